@@ -1,0 +1,90 @@
+package protocol
+
+import (
+	"fmt"
+	"slices"
+)
+
+// A Turn is all that has happened since the previous one. Its Records must be
+// written atomically and durably before any of its Frames is sent or any batch in
+// Delivered is shown. Otherwise a crash could make the member contradict itself.
+type Turn struct {
+	Records   []Record
+	Frames    []Frame // to append to our log
+	Delivered []Slot  // in order; the caller skips those that opened to garbage
+}
+
+// A Record is one change to the stored state. A nil Value deletes the key.
+type Record struct {
+	Key, Value []byte
+}
+
+// HasOutput reports whether a Flush would give frames or deliveries. Until then
+// there is no hurry: a crash would only make us read some frames again.
+func (m *Machine) HasOutput() bool { return len(m.output.Frames)+len(m.output.Delivered) > 0 }
+
+// Flush ends a turn. Config.Load must reflect its records before the next Flush;
+// the machine may be used meanwhile.
+func (m *Machine) Flush() Turn {
+	m.queue.evict()
+	turn := m.output
+	m.output = Turn{}
+	for _, t := range m.dirty {
+		switch {
+		case t.stage != gone:
+			turn.Records = append(turn.Records, Record{tallyKey(t.slot), t.encode()})
+		case t.stored:
+			turn.Records = append(turn.Records, Record{Key: tallyKey(t.slot)})
+		}
+		t.dirty, t.stored = false, true
+	}
+	clear(m.dirty)
+	m.dirty = m.dirty[:0]
+	for i := range m.members {
+		if voter := &m.members[i]; voter.dirty {
+			turn.Records = append(turn.Records, Record{voterKey(i), voter.encode()})
+			voter.dirty = false
+		}
+	}
+	if m.ledgerDirty {
+		turn.Records = append(turn.Records, Record{ledgerKey(), m.encodeLedger()})
+		m.ledgerDirty = false
+	}
+	return turn
+}
+
+func (m *Machine) restore() error {
+	if err := m.load(ledgerKey(), "the ledger", m.decodeLedger); err != nil {
+		return err
+	}
+	for i := range m.members {
+		if err := m.load(voterKey(i), fmt.Sprint("member ", i), m.members[i].decode); err != nil {
+			return err
+		}
+		for ahead := range m.cfg.Window {
+			if err := m.restoreOpen(Slot{i, m.members[i].committed + 1 + ahead}); err != nil {
+				return err
+			}
+		}
+	}
+	for i := range m.members {
+		slices.Sort(m.members[i].barrier)
+	}
+	return m.fillFront()
+}
+
+func (m *Machine) restoreOpen(s Slot) error {
+	t, err := m.loadTally(s)
+	if err != nil || t == nil {
+		return err
+	}
+	if t.committed {
+		return damaged("slot " + s.String())
+	}
+	*m.cell(s) = t
+	for _, a := range t.acks {
+		m.members[a.voter].barrier = append(m.members[a.voter].barrier, a.position)
+	}
+	m.revisit(t)
+	return nil
+}

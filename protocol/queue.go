@@ -1,0 +1,163 @@
+package protocol
+
+import "slices"
+
+// The queue holds committed slots in the order of commit, which is the order of
+// delivery.
+//
+// It has no bound: the share that its head lacks may lie in a peer's log behind
+// any number of other slots, which we must commit to read that far. So it is a
+// list linked through the slots' records, and only a part is in memory.
+type queue struct {
+	head, tail Slot // meaningful if length > 0
+	length     uint64
+
+	front  []*tally        // the first Config.Cache slots; only these are opened
+	cached map[Slot]*tally // includes front, and every slot with unsaved changes
+}
+
+// A stage is not stored: after a restart, opening starts over.
+type stage uint8
+
+const (
+	behind  stage = iota // not yet in the front
+	sealed               // waiting for shares
+	opening              // with the caller
+	opened
+	gone // delivered
+)
+
+func (m *Machine) enqueue(t *tally) error {
+	q := &m.queue
+	if q.length == 0 {
+		q.head = t.slot
+	} else {
+		last, err := m.queued(q.tail)
+		if err != nil {
+			return err
+		}
+		last.next = t.slot
+		m.touch(last)
+	}
+	q.tail, q.cached[t.slot] = t.slot, t
+	q.length++
+	m.ledgerDirty = true
+	return m.fillFront()
+}
+
+// queued returns the tally of a slot that is committed and not delivered.
+func (m *Machine) queued(s Slot) (*tally, error) {
+	if t := m.queue.cached[s]; t != nil {
+		return t, nil
+	}
+	t, err := m.loadTally(s)
+	if err != nil {
+		return nil, err
+	}
+	if t == nil || !t.committed {
+		return nil, damaged("slot " + s.String())
+	}
+	m.queue.cached[s] = t
+	return t, nil
+}
+
+func (m *Machine) fillFront() error {
+	q := &m.queue
+	for uint64(len(q.front)) < min(q.length, uint64(m.cfg.Cache)) {
+		next := q.head
+		if len(q.front) > 0 {
+			next = q.front[len(q.front)-1].next
+		}
+		t, err := m.queued(next)
+		if err != nil {
+			return err
+		}
+		t.stage = sealed
+		q.front = append(q.front, t)
+	}
+	return nil
+}
+
+// evict forgets the slots behind the front that Config.Load can bring back.
+func (q *queue) evict() {
+	for s, t := range q.cached {
+		if t.stage == behind && !t.dirty {
+			delete(q.cached, s)
+		}
+	}
+}
+
+// A MemberShare is a share and the member whose log it came from.
+type MemberShare struct {
+	Member int
+	Share  Share
+}
+
+// An Opening asks the caller to decrypt a committed batch.
+type Opening struct {
+	Slot   Slot
+	Shares []MemberShare // at least n-f, from distinct members, none known to be bad
+}
+
+// Openings applies rule 4: it hands out each committed batch that has n-f shares.
+// Our own batches wait like any other, because showing one sooner would let its
+// readers act on it before enough members have ACKed it. The caller answers each
+// opening with Opened, in any order.
+func (m *Machine) Openings() []Opening {
+	var openings []Opening
+	for _, t := range m.queue.front {
+		if t.stage != sealed || len(t.acks) < m.shareQuorum {
+			continue
+		}
+		shares := make([]MemberShare, 0, len(t.acks))
+		for _, a := range t.acks {
+			if !a.bad {
+				shares = append(shares, MemberShare{a.voter, a.share})
+			}
+		}
+		if len(shares) >= m.shareQuorum {
+			t.stage = opening
+			openings = append(openings, Opening{t.slot, shares})
+		}
+	}
+	return openings
+}
+
+// Opened ends an opening. The shares of the members in bad are dropped. If the
+// rest were enough to find the plaintext, or to prove it garbage, ok is true;
+// otherwise the batch is handed out again once it has enough shares.
+func (m *Machine) Opened(s Slot, ok bool, bad []int) {
+	t := m.queue.cached[s]
+	if t == nil || t.stage != opening {
+		return
+	}
+	for i, a := range t.acks {
+		if slices.Contains(bad, a.voter) {
+			t.acks[i].bad = true
+			m.touch(t)
+		}
+	}
+	if t.stage = sealed; ok {
+		t.stage = opened
+	}
+}
+
+// Rule 5: deliver from the head of the queue only.
+func (m *Machine) deliver() error {
+	q := &m.queue
+	for len(q.front) > 0 && q.front[0].stage == opened {
+		t := q.front[0]
+		t.stage = gone
+		m.touch(t)
+		q.front = slices.Delete(q.front, 0, 1)
+		delete(q.cached, t.slot)
+		q.head = t.next
+		q.length--
+
+		m.members[t.slot.Sender].delivered++
+		m.ledgerDirty = true
+		m.output.Delivered = append(m.output.Delivered, t.slot)
+		m.revisit(m.known(Slot{t.slot.Sender, t.slot.Number + m.cfg.Window})) // no longer held back
+	}
+	return m.fillFront()
+}

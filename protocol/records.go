@@ -1,0 +1,152 @@
+package protocol
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+
+	"github.com/bcrb-net/bcrb/internal/codec"
+)
+
+// The stored form of a machine, as docs/formats.md lays it out.
+
+func ledgerKey() []byte         { return []byte{'l'} }
+func voterKey(voter int) []byte { return []byte{'v', byte(voter)} }
+
+func tallyKey(s Slot) []byte {
+	return binary.BigEndian.AppendUint64(append(make([]byte, 0, 10), 't', byte(s.Sender)), s.Number)
+}
+
+func damaged(what string) error { return fmt.Errorf("the stored record of %s is damaged", what) }
+
+// load runs decode on the record under key, if there is one.
+func (m *Machine) load(key []byte, what string, decode func(*codec.Reader)) error {
+	value, err := m.cfg.Load(key)
+	if err != nil || value == nil {
+		return err
+	}
+	r := codec.NewReader(value)
+	if decode(r); r.Finish() != nil {
+		return damaged(what)
+	}
+	return nil
+}
+
+func appendSlot(b []byte, s Slot) []byte {
+	return binary.AppendUvarint(append(b, byte(s.Sender)), s.Number)
+}
+
+func (m *Machine) readSlot(r *codec.Reader) Slot { return Slot{r.Below(len(m.members)), r.Uvarint()} }
+
+func (m *Machine) encodeLedger() []byte {
+	b := appendSlot(appendSlot(make([]byte, 0, 16+8*len(m.members)), m.queue.head), m.queue.tail)
+	for i := range m.members {
+		b = binary.AppendUvarint(b, m.members[i].committed)
+		b = binary.AppendUvarint(b, m.members[i].delivered)
+	}
+	return b
+}
+
+func (m *Machine) decodeLedger(r *codec.Reader) {
+	m.queue.head, m.queue.tail = m.readSlot(r), m.readSlot(r)
+	for i := range m.members {
+		sender := &m.members[i]
+		sender.committed, sender.delivered = r.Uvarint(), r.Uvarint()
+		r.Require(sender.delivered <= sender.committed)
+		m.queue.length += sender.committed - sender.delivered
+	}
+}
+
+func (p *member) encode() []byte {
+	b := binary.AppendUvarint(make([]byte, 0, 16+4*len(p.acked)), p.position)
+	b = binary.AppendUvarint(b, p.proposed)
+	for _, number := range p.acked {
+		b = binary.AppendUvarint(b, number)
+	}
+	return b
+}
+
+func (p *member) decode(r *codec.Reader) {
+	p.position, p.proposed = r.Uvarint(), r.Uvarint()
+	for sender := range p.acked {
+		p.acked[sender] = r.Uvarint()
+		p.ackTotal += p.acked[sender]
+	}
+}
+
+// A digestTable shortens a record, in which nearly all digests are the same. Each
+// is written as its number in the table, followed by its bytes the first time.
+type digestTable []Digest
+
+func (table *digestTable) append(b []byte, d Digest) []byte {
+	if i := slices.Index(*table, d); i >= 0 {
+		return binary.AppendUvarint(b, uint64(i))
+	}
+	b = binary.AppendUvarint(b, uint64(len(*table)))
+	*table = append(*table, d)
+	return append(b, d[:]...)
+}
+
+func (table *digestTable) read(r *codec.Reader) (d Digest) {
+	if i := r.Below(len(*table) + 1); i < len(*table) {
+		return (*table)[i]
+	}
+	r.Fill(d[:])
+	*table = append(*table, d)
+	return d
+}
+
+func (t *tally) encode() []byte {
+	b := make([]byte, 0, 64+12*len(t.echoes)+(len(Share{})+8)*len(t.acks))
+	if b = codec.AppendBool(b, t.committed); t.committed {
+		b = appendSlot(b, t.next)
+	} else {
+		table := append(make(digestTable, 0, 4), Digest{})
+		b = table.append(table.append(b, t.init), t.held)
+		for _, votes := range [...][]vote{t.echoes, t.readies} {
+			for _, v := range votes {
+				if b = binary.AppendUvarint(b, v.position); v.cast() {
+					b = table.append(b, v.digest)
+				}
+			}
+		}
+	}
+	for i := range t.acks {
+		a := &t.acks[i]
+		b = binary.AppendUvarint(append(b, byte(a.voter)), a.position)
+		b = append(codec.AppendBool(b, a.bad), a.share[:]...)
+	}
+	return b
+}
+
+// loadTally returns nil if the slot has no record.
+func (m *Machine) loadTally(s Slot) (t *tally, err error) {
+	err = m.load(tallyKey(s), "slot "+s.String(), func(r *codec.Reader) {
+		if r.Bool() {
+			t = &tally{slot: s, committed: true, next: m.readSlot(r)}
+		} else {
+			t = m.newTally(s)
+			t.decodeVotes(r)
+		}
+		t.stored = true
+		for r.More() {
+			a := ack{voter: r.Below(len(m.members)), position: r.Uvarint(), bad: r.Bool()}
+			r.Fill(a.share[:])
+			r.Require(t.ackOf(a.voter) < 0)
+			t.acks = append(t.acks, a)
+		}
+	})
+	return t, err
+}
+
+func (t *tally) decodeVotes(r *codec.Reader) {
+	table := digestTable{{}}
+	t.init, t.held = table.read(r), table.read(r)
+	for _, votes := range [...][]vote{t.echoes, t.readies} {
+		for i := range votes {
+			if votes[i].position = r.Uvarint(); votes[i].cast() {
+				votes[i].digest = table.read(r)
+			}
+		}
+	}
+}

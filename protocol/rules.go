@@ -1,0 +1,90 @@
+package protocol
+
+import "slices"
+
+func (m *Machine) advance(t *tally) error {
+	if t.committed {
+		return nil
+	}
+	m.echo(t)
+	m.ready(t)
+	return m.commit(t)
+}
+
+// Rule 1: ECHO the first valid INIT of a slot, once. Having sent READY does not
+// excuse us, for others may need this ECHO to reach their quorum.
+func (m *Machine) echo(t *tally) {
+	if t.init == (Digest{}) || t.echoes[m.cfg.Self].cast() || m.heldBack(t.slot) {
+		return
+	}
+	m.say(t, Frame{Kind: Echo, Slot: t.slot, Digest: t.init})
+}
+
+// Rule 2: send READY, once, on a quorum of clear ECHOs or on enough clear READYs
+// that one is from a correct member.
+func (m *Machine) ready(t *tally) {
+	if t.readies[m.cfg.Self].cast() {
+		return
+	}
+	digest, ok := m.clearQuorum(t.echoes, m.echoQuorum)
+	if !ok {
+		digest, ok = m.clearQuorum(t.readies, m.readySupport)
+	}
+	if ok {
+		m.say(t, Frame{Kind: Ready, Slot: t.slot, Digest: digest})
+	}
+}
+
+// Rule 3: commit, queue and ACK. Our own READY is the proof that the slot's
+// causes are committed here, so the other READYs need not be clear; waiting for
+// that could take for ever.
+func (m *Machine) commit(t *tally) error {
+	own := t.readies[m.cfg.Self]
+	t.certified = own.cast() && votesFor(own.digest, t.readies) >= m.commitQuorum
+	sender := &m.members[t.slot.Sender]
+	if !t.certified || t.slot.Number != sender.committed+1 || t.held != own.digest {
+		return nil
+	}
+	share, err := m.cfg.Share(t.slot)
+	if err != nil {
+		return err
+	}
+	*m.cell(t.slot) = nil
+	sender.committed++
+	t.committed, t.echoes, t.readies = true, nil, nil
+	m.liftBarriers(t)
+	m.revisit(m.known(Slot{t.slot.Sender, t.slot.Number + 1}))
+	m.say(t, Frame{Kind: Ack, Slot: t.slot, Share: share})
+	return m.enqueue(t)
+}
+
+// clearQuorum finds a digest that at least need clear votes name.
+func (m *Machine) clearQuorum(votes []vote, need int) (Digest, bool) {
+	type candidate struct {
+		digest Digest
+		votes  int
+	}
+	candidates := make([]candidate, 0, 4)
+	for voter, v := range votes {
+		if !v.cast() || !m.isClear(voter, v) {
+			continue
+		}
+		i := slices.IndexFunc(candidates, func(c candidate) bool { return c.digest == v.digest })
+		if i < 0 {
+			i, candidates = len(candidates), append(candidates, candidate{digest: v.digest})
+		}
+		if candidates[i].votes++; candidates[i].votes >= need {
+			return v.digest, true
+		}
+	}
+	return Digest{}, false
+}
+
+func votesFor(digest Digest, votes []vote) (count int) {
+	for _, v := range votes {
+		if v.cast() && v.digest == digest {
+			count++
+		}
+	}
+	return count
+}

@@ -1,0 +1,115 @@
+package protocol
+
+import (
+	"math"
+	"slices"
+)
+
+// A tally is all that we know of one slot, from its first frame to its delivery.
+type tally struct {
+	slot Slot
+
+	// Until commit.
+	init      Digest // of the first valid INIT
+	held      Digest // of the ciphertext that the caller holds
+	echoes    []vote // by voter, our own included
+	readies   []vote
+	certified bool // commitQuorum READYs agree with ours
+
+	acks []ack // in the order read
+
+	// From commit on.
+	committed bool
+	next      Slot // the slot queued after this one, if any
+	stage     stage
+
+	due, dirty bool // in Machine.due, in Machine.dirty
+	stored     bool // has a record, which delivery must delete
+}
+
+// A vote is an ECHO or a READY.
+type vote struct {
+	digest   Digest
+	position uint64 // in the voter's log, from 1; zero if there is no vote
+}
+
+// outsideLog is the position of a READY that came by repair. No barrier lies
+// beyond it, so such a vote is never clear.
+const outsideLog = math.MaxUint64
+
+func (v vote) cast() bool  { return v.position != 0 }
+func (v vote) inLog() bool { return v.cast() && v.position != outsideLog }
+
+type ack struct {
+	voter    int
+	position uint64
+	share    Share
+	bad      bool // its proof failed
+}
+
+func (t *tally) ackOf(voter int) int {
+	return slices.IndexFunc(t.acks, func(a ack) bool { return a.voter == voter })
+}
+
+// inWindow reports whether a slot is uncommitted and close enough to be tallied.
+func (m *Machine) inWindow(s Slot) bool {
+	if s.Sender < 0 || s.Sender >= len(m.members) {
+		return false
+	}
+	committed := m.members[s.Sender].committed
+	return s.Number > committed && s.Number <= committed+m.cfg.Window
+}
+
+func (m *Machine) cell(s Slot) **tally { return &m.members[s.Sender].open[s.Number%m.cfg.Window] }
+
+// known returns the tally of a slot in the window, or nil if there is none.
+func (m *Machine) known(s Slot) *tally {
+	if !m.inWindow(s) {
+		return nil
+	}
+	return *m.cell(s)
+}
+
+// tallyOf returns the tally of a slot that must be in the window.
+func (m *Machine) tallyOf(s Slot) *tally {
+	cell := m.cell(s)
+	if *cell == nil {
+		*cell = m.newTally(s)
+	}
+	return *cell
+}
+
+func (m *Machine) newTally(s Slot) *tally {
+	n := len(m.members)
+	votes := make([]vote, 2*n)
+	return &tally{slot: s, echoes: votes[:n], readies: votes[n:]}
+}
+
+// openTallies yields the uncommitted slots, each sender's in rising order.
+func (m *Machine) openTallies(yield func(*tally) bool) {
+	for sender := range m.members {
+		for ahead := range m.cfg.Window {
+			t := *m.cell(Slot{sender, m.members[sender].committed + 1 + ahead})
+			if t != nil && !yield(t) {
+				return
+			}
+		}
+	}
+}
+
+// revisit has the next Settle try the rules on t, which may be nil.
+func (m *Machine) revisit(t *tally) {
+	if t != nil && !t.due && !t.committed {
+		t.due = true
+		m.due = append(m.due, t)
+	}
+}
+
+// touch notes that t has changed: it must be saved, and a rule may now apply.
+func (m *Machine) touch(t *tally) {
+	if !t.dirty {
+		t.dirty = true
+		m.dirty = append(m.dirty, t)
+	}
+	m.revisit(t)
+}
