@@ -1,0 +1,115 @@
+package home
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/textfile"
+)
+
+// Config is the content of [ConfigFile]. The zero value means all defaults.
+type Config struct {
+	Listen   []multiaddr.Multiaddr
+	Announce []multiaddr.Multiaddr
+	Peers    []multiaddr.Multiaddr // each ends in /p2p/ID
+	MDNS     bool
+	Relay    bool
+	Retain   int64 // bytes of history to keep; 0 keeps all
+}
+
+var configFormat = textfile.Format{Kind: "config file", Version: 1, VersionOptional: true}
+
+type configFile struct {
+	Version  int64    `toml:"version"`
+	Listen   []string `toml:"listen"`
+	Announce []string `toml:"announce"`
+	Peers    []string `toml:"peers"`
+	MDNS     bool     `toml:"mdns"`
+	Relay    bool     `toml:"relay"`
+	Retain   string   `toml:"retain"`
+}
+
+// ReadConfig reads the home's settings. With no file they are all zero.
+func ReadConfig(dir string) (Config, error) {
+	c, err := load(dir, ConfigFile, parseConfig)
+	if errors.Is(err, fs.ErrNotExist) {
+		return Config{}, nil
+	}
+	return c, err
+}
+
+func parseConfig(data []byte) (Config, error) {
+	file, err := textfile.Parse[configFile](data, configFormat)
+	if err != nil {
+		return Config{}, err
+	}
+	c := Config{MDNS: file.MDNS, Relay: file.Relay}
+	if c.Listen, err = parseAddrs("listen", file.Listen); err != nil {
+		return Config{}, err
+	}
+	if c.Announce, err = parseAddrs("announce", file.Announce); err != nil {
+		return Config{}, err
+	}
+	if c.Peers, err = parseAddrs("peers", file.Peers); err != nil {
+		return Config{}, err
+	}
+	for i, addr := range c.Peers {
+		if _, id := peer.SplitAddr(addr); id == "" {
+			return Config{}, fmt.Errorf("peers, entry %d: %s does not say who is there; add /p2p/ and the member's peer ID", i+1, addr)
+		}
+	}
+	if file.Retain != "" {
+		if c.Retain, err = ParseSize(file.Retain); err != nil {
+			return Config{}, fmt.Errorf("retain: %w", err)
+		}
+	}
+	return c, nil
+}
+
+func parseAddrs(key string, values []string) ([]multiaddr.Multiaddr, error) {
+	var addrs []multiaddr.Multiaddr
+	for i, s := range values {
+		addr, err := textfile.Multiaddr(s)
+		if err != nil {
+			return nil, fmt.Errorf("%s, entry %d: %w", key, i+1, err)
+		}
+		addrs = append(addrs, addr)
+	}
+	return addrs, nil
+}
+
+// WriteConfig replaces the home's settings.
+func WriteConfig(dir string, c Config) error {
+	data := c.marshal()
+	if _, err := parseConfig(data); err != nil {
+		return err
+	}
+	return WriteFile(filepath.Join(dir, ConfigFile), data, 0o644)
+}
+
+func (c Config) marshal() []byte {
+	b := fmt.Appendf(nil, `# Settings of this bcrb node, read when it starts. Flags win over them.
+version = %d
+
+# Multiaddrs to listen on.
+listen = %s
+# Multiaddrs at which others reach this node, if not those above.
+announce = %s
+# More multiaddrs of members, each ending in /p2p/ID.
+peers = %s
+# Look for members on the local network.
+mdns = %t
+# Carry traffic between members that cannot reach each other.
+relay = %t
+# How much history to keep. Without this, all of it is kept.
+`, configFormat.Version, textfile.List(c.Listen), textfile.List(c.Announce), textfile.List(c.Peers), c.MDNS, c.Relay)
+	if c.Retain == 0 {
+		return append(b, "# retain = \"10GiB\"\n"...)
+	}
+	return fmt.Appendf(b, "retain = %q\n", formatSize(c.Retain))
+}

@@ -1,0 +1,102 @@
+// Package home reads and writes a node's folder.
+package home
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/bcrb-net/bcrb/internal/textfile"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// The entries of a home.
+const (
+	IdentityFile    = "identity.key"
+	ShareFile       = "share.key"
+	GroupFile       = "group.toml"
+	CertificateFile = "certificate.toml"
+	ConfigFile      = "config.toml"
+	DataDir         = "data"
+	SocketFile      = "node.sock"
+)
+
+var (
+	// ErrNoIdentity reports a folder that is missing, or is not yet a home.
+	ErrNoIdentity = errors.New("no identity")
+	// ErrNotJoined reports a home that has not finished a key ceremony.
+	ErrNotJoined = errors.New("has not joined a group")
+)
+
+// ReadIdentity reads the home's identity, or fails with [ErrNoIdentity].
+func ReadIdentity(dir string) (*keys.Identity, error) {
+	id, err := load(dir, IdentityFile, keys.ParseIdentity)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%w in %s; make one with `bcrb-node init --name NAME`, or name another home with --home", ErrNoIdentity, dir)
+	}
+	return id, err
+}
+
+// ReadGroup reads the home's group file, or fails with [ErrNotJoined].
+func ReadGroup(dir string) (*keys.Group, error) {
+	g, err := load(dir, GroupFile, keys.ParseGroup)
+	return g, notJoined(err, dir, GroupFile)
+}
+
+// ReadKeyring reads the identity, group, certificate and share, and checks that
+// they belong together. If one is missing, the error is [ErrNoIdentity] or
+// [ErrNotJoined].
+func ReadKeyring(dir string) (*keys.Keyring, error) {
+	id, err := ReadIdentity(dir)
+	if err != nil {
+		return nil, err
+	}
+	g, err := ReadGroup(dir)
+	if err != nil {
+		return nil, err
+	}
+	cert, err := load(dir, CertificateFile, func(data []byte) (*keys.Certificate, error) {
+		return keys.ParseCertificate(data, g)
+	})
+	if err != nil {
+		return nil, notJoined(err, dir, CertificateFile)
+	}
+	share, err := load(dir, ShareFile, keys.ParseShare)
+	if err != nil {
+		return nil, notJoined(err, dir, ShareFile)
+	}
+	ring, err := keys.NewKeyring(id, g, cert, share)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", dir, err)
+	}
+	return ring, nil
+}
+
+// notJoined turns the absence of a file into ErrNotJoined.
+func notJoined(err error, dir, name string) error {
+	if !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return fmt.Errorf("the node in %s %w (it has no %s); join with `bcrb-node run --join FILE`", dir, ErrNotJoined, name)
+}
+
+// load parses one file of a home, and names the file in any error.
+func load[T any](dir, name string, parse func([]byte) (T, error)) (value T, err error) {
+	path := filepath.Join(dir, name)
+	f, err := os.Open(path)
+	if err != nil {
+		return value, err
+	}
+	defer f.Close()
+	data, err := io.ReadAll(io.LimitReader(f, textfile.MaxSize+1))
+	if err != nil {
+		return value, err
+	}
+	if value, err = parse(data); err != nil {
+		return value, fmt.Errorf("%s: %w", path, err)
+	}
+	return value, nil
+}

@@ -1,0 +1,48 @@
+package home
+
+import (
+	"fmt"
+	"math/big"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/bcrb-net/bcrb/internal/textfile"
+)
+
+var sizePattern = regexp.MustCompile(`^([0-9]{1,30}(?:\.[0-9]{1,30})?)\pZ*([A-Za-z]*)$`)
+
+// units has no bare K, M or G: tools disagree on what those mean.
+var units = map[string]int64{
+	"": 1, "b": 1,
+	"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12,
+	"kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30, "tib": 1 << 40,
+}
+
+// ParseSize reads a number of bytes, such as "10GiB", "1.5 GB" or "4096".
+func ParseSize(s string) (int64, error) {
+	match := sizePattern.FindStringSubmatch(textfile.Trim(s))
+	if match == nil || units[strings.ToLower(match[2])] == 0 {
+		return 0, fmt.Errorf(`%.64q is not a size; write a number and one of B, KiB, MiB, GiB, TiB, kB, MB, GB or TB, such as "10GiB"`, s)
+	}
+	size, _ := new(big.Rat).SetString(match[1]) // the pattern admits only decimals
+	size.Mul(size, big.NewRat(units[strings.ToLower(match[2])], 1))
+	bytes := new(big.Int).Quo(size.Num(), size.Denom())
+	switch {
+	case !bytes.IsInt64():
+		return 0, fmt.Errorf("%q is too large a size; the limit is just under 8388608TiB", s)
+	case bytes.Sign() == 0 && size.Sign() != 0:
+		return 0, fmt.Errorf(`%q is less than a byte; add a unit, as in "0.5GiB"`, s)
+	}
+	return bytes.Int64(), nil
+}
+
+// formatSize writes n exactly, in the largest binary unit that divides it.
+func formatSize(n int64) string {
+	for _, unit := range []string{"TiB", "GiB", "MiB", "KiB"} {
+		if size := units[strings.ToLower(unit)]; n%size == 0 {
+			return strconv.FormatInt(n/size, 10) + unit
+		}
+	}
+	return strconv.FormatInt(n, 10) + "B"
+}

@@ -1,0 +1,58 @@
+package textfile
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/multiformats/go-multiaddr"
+)
+
+// Multiaddr parses an address that a person typed or pasted. Given host:port,
+// its error spells out the multiaddr that was meant.
+func Multiaddr(s string) (multiaddr.Multiaddr, error) {
+	s = Trim(s)
+	if !utf8.ValidString(s) || strings.ContainsFunc(s, func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) }) {
+		return nil, fmt.Errorf("%.200q has a space or an invisible character in it; give one address, in one piece", s)
+	}
+	if meant, ok := fromHostPort(s); ok {
+		return nil, fmt.Errorf("%.200q is host:port, not a multiaddr; write %s", s, meant)
+	}
+	addr, err := multiaddr.NewMultiaddr(s)
+	if err != nil {
+		cause := strings.TrimPrefix(err.Error(), fmt.Sprintf("failed to parse multiaddr %q: ", s))
+		return nil, fmt.Errorf("%.200q is not a multiaddr (%s); write one like /ip4/192.0.2.1/tcp/4001", s, escape(cause))
+	}
+	return addr, nil
+}
+
+// fromHostPort translates [tcp://]host:port[/rest] to a multiaddr.
+func fromHostPort(s string) (string, bool) {
+	hostPort, rest, hasRest := strings.Cut(strings.TrimPrefix(s, "tcp://"), "/")
+	host, port, err := net.SplitHostPort(hostPort)
+	if err != nil {
+		return "", false
+	}
+	if _, err := strconv.ParseUint(port, 10, 16); err != nil {
+		return "", false
+	}
+	if host == "" {
+		host = "0.0.0.0"
+	}
+	kind := "dns"
+	if ip, err := netip.ParseAddr(host); err == nil {
+		kind = "ip6"
+		if ip.Is4() {
+			kind = "ip4"
+		}
+	}
+	meant := "/" + kind + "/" + host + "/tcp/" + port
+	if hasRest {
+		meant += "/" + rest
+	}
+	return meant, true
+}

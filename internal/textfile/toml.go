@@ -1,0 +1,179 @@
+package textfile
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+)
+
+// ErrNewerVersion reports a file in a format that this release predates.
+var ErrNewerVersion = errors.New("written by a newer release of bcrb")
+
+// A Format describes one kind of TOML file.
+type Format struct {
+	Kind            string // what users call the file, such as "group file"
+	Version         int64  // the version that this release reads and writes
+	VersionOptional bool   // people write the file by hand, and may leave the version out
+}
+
+// Parse decodes data into a T, a struct whose fields all have toml tags. It
+// refuses unknown keys, but first a newer version, which would explain them.
+// Errors never quote a value, so the file may hold secrets.
+func Parse[T any](data []byte, f Format) (T, error) {
+	var out T
+	text, err := Decode(data)
+	if err != nil {
+		return out, err
+	}
+	var table map[string]any
+	if err := toml.Unmarshal([]byte(text), &table); err != nil {
+		return out, syntaxError(err, text)
+	}
+	if err := f.checkVersion(table); err != nil {
+		return out, err
+	}
+	if err := checkTable(table, reflect.TypeFor[T]()); err != nil {
+		return out, fmt.Errorf("not a valid %s: %w", f.Kind, err)
+	}
+	if err := toml.Unmarshal([]byte(text), &out); err != nil {
+		return out, syntaxError(err, text)
+	}
+	return out, nil
+}
+
+func (f Format) checkVersion(table map[string]any) error {
+	value, present := table["version"]
+	version, _ := value.(int64)
+	switch {
+	case !present && f.VersionOptional:
+		return nil
+	case !present:
+		return fmt.Errorf("not a valid %s: it has no version line; check that it is the right file, and whole", f.Kind)
+	case version > f.Version:
+		return fmt.Errorf("this %s was %w (format version %d; this release reads %d); upgrade bcrb",
+			f.Kind, ErrNewerVersion, version, f.Version)
+	case version != f.Version:
+		return fmt.Errorf("not a valid %s: write its version as: version = %d", f.Kind, f.Version)
+	}
+	return nil
+}
+
+// checkTable compares a table with the struct that it will fill. The decoder
+// can do so too, but it ignores case and its errors speak of Go types.
+func checkTable(table map[string]any, t reflect.Type) error {
+	var known []string
+	for field := range t.Fields() {
+		known = append(known, field.Tag.Get("toml"))
+	}
+	for _, key := range slices.Sorted(maps.Keys(table)) {
+		i := slices.Index(known, key)
+		if i < 0 {
+			return fmt.Errorf("unknown key %.64q; remove it or use one of: %s", key, strings.Join(known, ", "))
+		}
+		if err := checkValue(key, table[key], t.Field(i).Type); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func checkValue(key string, value any, t reflect.Type) error {
+	if t.Kind() != reflect.Slice {
+		if reflect.TypeOf(value) != t {
+			return fmt.Errorf("%s must be %s", key, spelling[t.Kind()])
+		}
+		return nil
+	}
+	items, isList := value.([]any)
+	if t.Elem().Kind() == reflect.Struct {
+		return checkTables(key, items, isList, t.Elem())
+	}
+	if !isList || slices.ContainsFunc(items, func(item any) bool { return reflect.TypeOf(item) != t.Elem() }) {
+		return fmt.Errorf(`%s must be a list of quoted values, as in %[1]s = ["...", "..."]`, key)
+	}
+	return nil
+}
+
+func checkTables(key string, items []any, isList bool, t reflect.Type) error {
+	misplaced := fmt.Errorf("each entry of %s must start with the line [[%[1]s]]", key)
+	if !isList {
+		return misplaced
+	}
+	for i, item := range items {
+		table, ok := item.(map[string]any)
+		if !ok {
+			return misplaced
+		}
+		if err := checkTable(table, t); err != nil {
+			return fmt.Errorf("[[%s]] entry %d: %w", key, i+1, err)
+		}
+	}
+	return nil
+}
+
+var spelling = map[reflect.Kind]string{
+	reflect.String: "text in double quotes",
+	reflect.Int64:  "a whole number, without quotes",
+	reflect.Bool:   "true or false, without quotes",
+}
+
+func syntaxError(err error, text string) error {
+	cause := strings.TrimPrefix(err.Error(), "toml: ")
+	located, ok := errors.AsType[*toml.DecodeError](err)
+	if !ok {
+		return fmt.Errorf("not valid TOML: %q", cause)
+	}
+	row, column := located.Position()
+	hint := `write each setting once, as key = "value"`
+	if lines := strings.Split(text, "\n"); row >= 1 && row <= len(lines) {
+		switch line := lines[row-1]; {
+		case strings.ContainsAny(line, "“”„‘’"):
+			hint = `replace the curly quotes with straight ones (")`
+		case strings.ContainsAny(line, "\u00a0\u200b\u202f\u3000"):
+			hint = "the line has a non-breaking or invisible space; type it again"
+		}
+	}
+	return fmt.Errorf("line %d, column %d is not valid TOML (%s); %s", row, column, escape(cause), hint)
+}
+
+// escape keeps control characters in the decoder's message off the terminal.
+func escape(s string) string {
+	quoted := fmt.Sprintf("%.200q", s)
+	return strings.ReplaceAll(quoted[1:len(quoted)-1], `\"`, `"`)
+}
+
+// Quote returns valid UTF-8 text as a TOML string.
+func Quote(s string) string {
+	var b strings.Builder
+	b.WriteByte('"')
+	for _, r := range s {
+		switch {
+		case r == '"' || r == '\\':
+			b.WriteByte('\\')
+			b.WriteRune(r)
+		case r < ' ' || r == 0x7f || r == '\ufffd':
+			fmt.Fprintf(&b, `\u%04x`, r)
+		default:
+			b.WriteRune(r)
+		}
+	}
+	b.WriteByte('"')
+	return b.String()
+}
+
+// List returns items as a TOML array of strings, one a line if there are several.
+func List[T fmt.Stringer](items []T) string {
+	quoted := make([]string, len(items))
+	for i, item := range items {
+		quoted[i] = Quote(item.String())
+	}
+	if len(items) < 2 {
+		return "[" + strings.Join(quoted, "") + "]"
+	}
+	return "[\n  " + strings.Join(quoted, ",\n  ") + ",\n]"
+}

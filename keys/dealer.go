@@ -1,0 +1,54 @@
+package keys
+
+import (
+	"crypto/rand"
+	"fmt"
+
+	"github.com/gtank/ristretto255"
+)
+
+// Deal makes a key for g without a ceremony, given the identities of all its
+// members in any order; shares[i] belongs to ids[i]. The caller sees every
+// secret, so this suits only tests and trials.
+func Deal(g *Group, ids []*Identity) (cert *Certificate, shares []*Share, err error) {
+	secret := make([]*scalar, g.Threshold())
+	for i := range secret {
+		var wide [64]byte
+		rand.Read(wide[:])
+		secret[i] = ristretto255.NewScalar().FromUniformBytes(wide[:])
+	}
+	return deal(g, ids, secret)
+}
+
+// deal shares out the polynomial with the given coefficients.
+func deal(g *Group, ids []*Identity, secret []*scalar) (*Certificate, []*Share, error) {
+	if len(ids) != g.Size() {
+		return nil, nil, fmt.Errorf("dealing needs the identities of all %d members, but got %d", g.Size(), len(ids))
+	}
+	p := make(Polynomial, len(secret))
+	for i, coefficient := range secret {
+		p[i] = encodePoint(mulBase(coefficient))
+	}
+	signed := statement(g, p)
+	sigs := make([][]byte, g.Size())
+	shares := make([]*Share, g.Size())
+	for i, id := range ids {
+		member, ok := g.Number(id.id)
+		if !ok {
+			return nil, nil, notMember(id.id, g)
+		}
+		if sigs[member] != nil {
+			return nil, nil, fmt.Errorf("the identity of %s is given twice", id.name)
+		}
+		var err error
+		if sigs[member], err = id.key.Sign(signed); err != nil {
+			return nil, nil, err
+		}
+		shares[i] = &Share{group: g.id, peer: id.id, secret: evalSecret(secret, member)}
+	}
+	cert, err := NewCertificate(g, p, sigs)
+	if err != nil {
+		return nil, nil, err
+	}
+	return cert, shares, nil
+}

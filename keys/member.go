@@ -1,0 +1,162 @@
+package keys
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/textfile"
+)
+
+// A Member is one entry of a group.
+type Member struct {
+	Name  string
+	ID    peer.ID
+	Addrs []multiaddr.Multiaddr // where to dial it, without the final /p2p/ID; may be empty
+}
+
+// Lines returns the member as NAME=MULTIADDR/p2p/ID, once for each address, or
+// as NAME=/p2p/ID if it has none.
+func (m Member) Lines() []string {
+	if len(m.Addrs) == 0 {
+		return []string{fmt.Sprintf("%s=/p2p/%s", m.Name, m.ID)}
+	}
+	lines := make([]string, len(m.Addrs))
+	for i, addr := range m.Addrs {
+		lines[i] = fmt.Sprintf("%s=%s/p2p/%s", m.Name, addr, m.ID)
+	}
+	return lines
+}
+
+// ParseMembers reads lines as [Member.Lines] gives them, in the order of their
+// first mention. The lines of one member merge. Blank lines, # comments, and
+// stray spaces and quotes are ignored.
+func ParseMembers(text []byte) ([]Member, error) {
+	decoded, err := textfile.Decode(text)
+	if err != nil {
+		return nil, err
+	}
+	var members []Member
+	for i, line := range strings.Split(decoded, "\n") {
+		line, _, _ = strings.Cut(line, "#")
+		if line = textfile.Trim(line); line == "" {
+			continue
+		}
+		m, err := parseMemberLine(line)
+		if err == nil {
+			members, err = merge(members, m)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("line %d: %w", i+1, err)
+		}
+	}
+	return members, nil
+}
+
+func parseMemberLine(line string) (Member, error) {
+	const form = "write NAME=MULTIADDR/p2p/ID, as `bcrb-node init` prints it"
+	name, rest, ok := strings.Cut(line, "=")
+	if !ok {
+		return Member{}, fmt.Errorf("%.200q does not start with NAME=; %s", line, form)
+	}
+	m := Member{Name: textfile.Trim(name)}
+	if err := checkMemberName(m.Name); err != nil {
+		return Member{}, err
+	}
+	full, err := textfile.Multiaddr(strings.TrimRight(rest, ",;"))
+	if err != nil {
+		return Member{}, fmt.Errorf("member %s: %w", m.Name, err)
+	}
+	addr, id := peer.SplitAddr(full)
+	if id == "" {
+		return Member{}, fmt.Errorf("member %s: %s does not end in a peer ID; %s", m.Name, full, form)
+	}
+	m.ID = id
+	if len(addr) > 0 {
+		m.Addrs = []multiaddr.Multiaddr{addr}
+	}
+	return m.normalize()
+}
+
+// merge adds m to members, or its addresses to its earlier entry.
+func merge(members []Member, m Member) (_ []Member, err error) {
+	i := slices.IndexFunc(members, func(o Member) bool { return o.ID == m.ID && o.Name == m.Name })
+	if i < 0 {
+		return admit(members, m)
+	}
+	m.Addrs = append(members[i].Addrs, m.Addrs...)
+	members[i], err = m.normalize()
+	return members, err
+}
+
+// admit appends m unless it could be mistaken for one of members.
+func admit(members []Member, m Member) ([]Member, error) {
+	for _, o := range members {
+		switch {
+		case o.ID == m.ID && o.Name == m.Name:
+			return nil, fmt.Errorf("member %s (peer ID %s) is listed twice; keep one entry, with all its addresses", m.Name, m.ID)
+		case o.ID == m.ID:
+			return nil, fmt.Errorf("members %s and %s have the same peer ID %s; remove one, or have each run `bcrb-node init` in a home of its own",
+				o.Name, m.Name, m.ID)
+		case strings.EqualFold(o.Name, m.Name):
+			return nil, fmt.Errorf("members %s (%s) and %s (%s) have the same name, ignoring case; rename one", o.Name, o.ID, m.Name, m.ID)
+		}
+	}
+	if len(members) == MaxMembers {
+		return nil, fmt.Errorf("member %s is one too many: a group has at most %d members", m.Name, MaxMembers)
+	}
+	return append(members, m), nil
+}
+
+// normalize checks m and returns a copy whose addresses are distinct and do not
+// end in its peer ID.
+func (m Member) normalize() (Member, error) {
+	if err := checkMemberName(m.Name); err != nil {
+		return Member{}, err
+	}
+	if err := checkPeerID(m.ID); err != nil {
+		return Member{}, fmt.Errorf("member %s: %w", m.Name, err)
+	}
+	out := Member{Name: m.Name, ID: m.ID}
+	for _, full := range m.Addrs {
+		addr, id := peer.SplitAddr(full)
+		switch {
+		case id != "" && id != m.ID:
+			return Member{}, fmt.Errorf("member %s: address %s ends in another peer's ID; remove its /p2p/ part", m.Name, full)
+		case len(addr) == 0 || slices.ContainsFunc(out.Addrs, addr.Equal):
+			continue
+		case addr[len(addr)-1].Code() == multiaddr.P_P2P:
+			return Member{}, fmt.Errorf("member %s: address %s ends in two peer IDs; keep only the member's own", m.Name, full)
+		case len(out.Addrs) == maxAddrs:
+			return Member{}, fmt.Errorf("member %s has more than %d addresses; remove some", m.Name, maxAddrs)
+		}
+		out.Addrs = append(out.Addrs, slices.Clone(addr))
+	}
+	return out, nil
+}
+
+var memberName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]*$`)
+
+func checkMemberName(name string) error {
+	if len(name) > maxMemberName || !memberName.MatchString(name) {
+		return fmt.Errorf("%.80q is not a valid member name; use 1 to %d of A-Z, a-z, 0-9, '.', '_' and '-', starting with a letter or digit",
+			name, maxMemberName)
+	}
+	return nil
+}
+
+// checkPeerID accepts only the one ID that libp2p derives from an Ed25519 key.
+// Under another spelling of its key a member could be listed twice.
+func checkPeerID(id peer.ID) error {
+	key, err := id.ExtractPublicKey()
+	if err != nil || key.Type() != crypto.Ed25519 || !id.MatchesPublicKey(key) {
+		return errors.New("the peer ID is not that of an Ed25519 key; use the one from `bcrb-node init`, which starts with 12D3KooW")
+	}
+	return nil
+}

@@ -1,0 +1,176 @@
+package keys
+
+import (
+	"crypto/aes"
+	"crypto/cipher"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+)
+
+// A ciphertext is the body, AES-256-GCM of seed ‖ plaintext, and then the header
+// u ‖ ū ‖ proof. In that order, one pass of SHA-256 gives both the hash of the
+// body and the digest of the whole.
+const (
+	seedSize   = 32
+	gcmTagSize = 16
+	headerSize = 32 + 32 + proofSize
+
+	// SealPrefix is the room that [Keyring.Seal] needs before the plaintext.
+	SealPrefix = seedSize
+	// SealOverhead is how much longer a ciphertext is than its plaintext.
+	SealOverhead = seedSize + gcmTagSize + headerSize
+)
+
+// A Ciphertext is a sealed batch whose proof holds for its slot.
+type Ciphertext struct {
+	Data    []byte
+	Digest  [32]byte // SHA-256 of Data
+	Capsule Capsule
+}
+
+// A Capsule is what sharing and opening need to know of a checked ciphertext:
+// its label and its point u. Store it to avoid checking twice, but never accept
+// one from a peer: it stands for a check that was made here.
+type Capsule [64]byte
+
+func (c *Capsule) label() []byte { return c[:32] }
+func (c *Capsule) u() []byte     { return c[32:] }
+
+// A BatchKey decrypts one ciphertext.
+type BatchKey [32]byte
+
+// Format hides the key under every verb.
+func (BatchKey) Format(f fmt.State, _ rune) { fmt.Fprint(f, "batch key") }
+
+// Seal encrypts buf[SealPrefix:] for this member's given slot, overwriting buf.
+// The ciphertext reuses buf if its capacity is at least the plaintext's length
+// plus [SealOverhead]. Seal panics if buf is shorter than [SealPrefix].
+func (k *Keyring) Seal(slot uint64, buf []byte) Ciphertext {
+	if len(buf) < SealPrefix {
+		panic("keys: Seal needs SealPrefix bytes before the plaintext")
+	}
+	seed := buf[:seedSize]
+	rand.Read(seed)
+	r := tagExponent.scalar(seed)
+	return k.seal(slot, buf, r, mul(r, k.groupKey))
+}
+
+// seal encrypts buf, seed included, with the exponent r and the secret S = rY.
+func (k *Keyring) seal(slot uint64, buf []byte, r *scalar, shared *point) Ciphertext {
+	nonce := tagSealNonce.scalar(buf[:seedSize])
+	u, uBar := encodePoint(mulBase(r)), encodePoint(mul(r, secondGenerator))
+
+	buf = slices.Grow(buf, SealOverhead-SealPrefix)
+	body := newAEAD(batchKey(u[:], shared)).Seal(buf[:0], gcmNonce[:], buf, nil)
+	hash := sha256.New()
+	hash.Write(body)
+	label := k.label(k.self, slot, hash.Sum(nil))
+
+	data := append(append(body, u[:]...), uBar[:]...)
+	data = sealClaim(label, u[:], uBar[:]).prove(data, r, nonce, secondGenerator)
+	hash.Write(data[len(body):])
+	return Ciphertext{Data: data, Digest: [32]byte(hash.Sum(nil)), Capsule: newCapsule(label, u[:])}
+}
+
+// Check verifies that data was sealed by its proof's maker for that slot of that
+// member. The result aliases data. Its Digest is set even with an error.
+func (k *Keyring) Check(owner int, slot uint64, data []byte) (Ciphertext, error) {
+	body := data[:max(0, len(data)-headerSize)]
+	header := data[len(body):]
+	hash := sha256.New()
+	hash.Write(body)
+	bodyHash := hash.Sum(nil)
+	hash.Write(header)
+	c := Ciphertext{Digest: [32]byte(hash.Sum(nil))}
+
+	if err := errors.Join(k.group.checkNumber(owner), checkLength(data)); err != nil {
+		return c, err
+	}
+	encodedU, encodedUBar, proof := header[:32], header[32:64], header[64:]
+	u, okU := decodePoint(encodedU)
+	uBar, okUBar := decodePoint(encodedUBar)
+	if !okU || !okUBar || isIdentity(u) {
+		return c, errors.New("the ciphertext's header holds an invalid point")
+	}
+	label := k.label(owner, slot, bodyHash)
+	if !sealClaim(label, encodedU, encodedUBar).verify(proof, secondGenerator, u, uBar) {
+		return c, errors.New("the ciphertext's proof does not hold for this slot")
+	}
+	c.Data, c.Capsule = data, newCapsule(label, encodedU)
+	return c, nil
+}
+
+func checkLength(data []byte) error {
+	if len(data) < SealOverhead {
+		return fmt.Errorf("the ciphertext has %d bytes, but the shortest has %d", len(data), SealOverhead)
+	}
+	return nil
+}
+
+// label ties a ciphertext to one slot. Without that, a member could copy a
+// pending ciphertext into a slot of its own and have it opened early.
+func (k *Keyring) label(owner int, slot uint64, bodyHash []byte) [32]byte {
+	var place [9]byte
+	place[0] = byte(owner)
+	binary.BigEndian.PutUint64(place[1:], slot)
+	return tagLabel.hash(k.group.id[:], place[:], bodyHash)
+}
+
+var encodedSecondGenerator = encodePoint(secondGenerator)
+
+// sealClaim says that u = rG and ū = rH for one r.
+func sealClaim(label [32]byte, u, uBar []byte) claim {
+	return claim{tagSealChallenge, slices.Concat(label[:], encodedGenerator[:], u, encodedSecondGenerator[:], uBar)}
+}
+
+func newCapsule(label [32]byte, u []byte) (c Capsule) {
+	copy(c.label(), label[:])
+	copy(c.u(), u)
+	return c
+}
+
+func batchKey(u []byte, shared *point) BatchKey {
+	s := encodePoint(shared)
+	return tagBatchKey.hash(u, s[:])
+}
+
+// gcmNonce can be fixed because a key encrypts only once.
+var gcmNonce [12]byte
+
+func newAEAD(key BatchKey) cipher.AEAD {
+	block, err := aes.NewCipher(key[:])
+	if err != nil {
+		panic(err) // only for a key of the wrong size
+	}
+	aead, err := cipher.NewGCM(block)
+	if err != nil {
+		panic(err) // only for a block of the wrong size
+	}
+	return aead
+}
+
+// Decrypt returns the plaintext of a ciphertext that [Keyring.Open] has opened
+// before. It writes into scratch if cap(scratch) >= len(data); the two must not
+// overlap.
+func Decrypt(key BatchKey, data, scratch []byte) ([]byte, error) {
+	if err := checkLength(data); err != nil {
+		return nil, err
+	}
+	_, plaintext, ok := decrypt(key, data, scratch)
+	if !ok {
+		return nil, errors.New("the ciphertext does not decrypt with its key; one of them is damaged")
+	}
+	return plaintext, nil
+}
+
+func decrypt(key BatchKey, data, scratch []byte) (seed, plaintext []byte, ok bool) {
+	out, err := newAEAD(key).Open(scratch[:0], gcmNonce[:], data[:len(data)-headerSize], nil)
+	if err != nil {
+		return nil, nil, false
+	}
+	return out[:seedSize], out[seedSize:], true
+}
