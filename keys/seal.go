@@ -76,8 +76,8 @@ func (k *Keyring) seal(slot uint64, buf []byte, r *scalar, shared *point) Cipher
 	return Ciphertext{Data: data, Digest: [32]byte(hash.Sum(nil)), Capsule: newCapsule(label, u[:])}
 }
 
-// Check verifies that data was sealed by its proof's maker for that slot of that
-// member. The result aliases data. Its Digest is set even with an error.
+// Check verifies that data was sealed for that slot of that member. The result
+// aliases data. Its Digest is set even with an error.
 func (k *Keyring) Check(owner int, slot uint64, data []byte) (Ciphertext, error) {
 	body := data[:max(0, len(data)-headerSize)]
 	header := data[len(body):]
@@ -114,10 +114,9 @@ func checkLength(data []byte) error {
 // label ties a ciphertext to one slot. Without that, a member could copy a
 // pending ciphertext into a slot of its own and have it opened early.
 func (k *Keyring) label(owner int, slot uint64, bodyHash []byte) [32]byte {
-	var place [9]byte
-	place[0] = byte(owner)
-	binary.BigEndian.PutUint64(place[1:], slot)
-	return tagLabel.hash(k.group.id[:], place[:], bodyHash)
+	place := binary.BigEndian.AppendUint16(make([]byte, 0, 10), uint16(owner))
+	place = binary.BigEndian.AppendUint64(place, slot)
+	return tagLabel.hash(k.group.id[:], place, bodyHash)
 }
 
 var encodedSecondGenerator = encodePoint(secondGenerator)
