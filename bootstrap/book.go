@@ -1,0 +1,145 @@
+package bootstrap
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+const bookHeader = "bcrb addresses 1\n"
+
+// book holds each member's latest record, and keeps a copy on disk. The copy is a
+// convenience: trouble with it is logged, and stops nothing.
+type book struct {
+	group   *keys.Group
+	path    string
+	changed chan struct{}
+
+	mu      sync.Mutex
+	records []record
+	updates []*rate.Limiter
+	unsaved bool
+}
+
+func openBook(group *keys.Group, path string) *book {
+	b := &book{group: group, path: path, changed: make(chan struct{}, 1), records: make([]record, group.Size())}
+	for range b.records {
+		b.updates = append(b.updates, rate.NewLimiter(rate.Every(recordInterval), burst))
+	}
+	if path == "" {
+		return b
+	}
+	f, err := os.Open(path)
+	if err == nil {
+		defer f.Close()
+		err = b.load(bufio.NewReader(f))
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		log.Warnw("cannot read all remembered addresses; they will be learned again", "file", path, "err", err)
+	}
+	return b
+}
+
+func (b *book) load(r io.Reader) error {
+	header := make([]byte, len(bookHeader))
+	if _, err := io.ReadFull(r, header); err != nil || string(header) != bookHeader {
+		return errors.New("not an address file of version 1")
+	}
+	return readRecords(r, len(b.records), func(data []byte) error {
+		rec, err := parseRecord(b.group, data)
+		if err == nil {
+			b.records[rec.member] = rec
+		}
+		return err
+	})
+}
+
+func (b *book) get(member int) record {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.records[member]
+}
+
+// put keeps r if it is newer than what we hold, and its member is within its rate.
+func (b *book) put(r record) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	old := b.records[r.member]
+	if r.serial <= old.serial || !b.updates[r.member].Allow() {
+		return false
+	}
+	b.records[r.member] = r
+	if r.relay != old.relay || !sameAddrs(r.addrs, old.addrs) {
+		b.unsaved = true
+		nudge(b.changed)
+	}
+	return true
+}
+
+// serials lists how new each member's record is, with 0 for none.
+func (b *book) serials() []uint64 {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	serials := make([]uint64, len(b.records))
+	for i, r := range b.records {
+		serials[i] = r.serial
+	}
+	return serials
+}
+
+// appendNewer appends the records that someone with those serials lacks.
+func (b *book) appendNewer(dst []byte, serials []uint64) []byte {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for i, r := range b.records {
+		if r.serial > serials[i] {
+			dst = appendSized(dst, r.signed)
+		}
+	}
+	return dst
+}
+
+func (b *book) keepSaved(ctx context.Context) {
+	for {
+		select {
+		case <-b.changed:
+			b.save()
+		case <-ctx.Done():
+			return
+		}
+		select {
+		case <-time.After(saveInterval):
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// save writes the file if an address has changed. Calls must not overlap.
+func (b *book) save() {
+	if !b.setUnsaved(false) || b.path == "" {
+		return
+	}
+	data := b.appendNewer([]byte(bookHeader), make([]uint64, b.group.Size()))
+	if err := home.WriteFile(b.path, data, 0o600); err != nil {
+		b.setUnsaved(true)
+		log.Warnw("cannot remember the members' addresses", "err", err)
+	}
+}
+
+func (b *book) setUnsaved(unsaved bool) (was bool) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	was, b.unsaved = b.unsaved, unsaved
+	return was
+}

@@ -1,0 +1,183 @@
+package bootstrap
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/sec"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
+	ma "github.com/multiformats/go-multiaddr"
+	"golang.org/x/time/rate"
+
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+var (
+	errNetworkClosed = errors.New("the network is closed")
+	errNoAddress     = errors.New("no address known yet")
+	errNoAnswer      = errors.New("no answer")
+)
+
+// contact is what we know of one member, besides its signed record.
+type contact struct {
+	id       peer.ID
+	given    []ma.Multiaddr // by the group file and Config.Peers
+	requests *rate.Limiter  // the exchanges that it may ask of us
+
+	// Each flag is set while that task runs for this member.
+	dialling, exchanging, reserving, upgrading atomic.Bool
+	// moved is set when it has addresses that have not been dialled yet.
+	moved atomic.Bool
+	// met is set from a new connection until we have asked it for records.
+	met atomic.Bool
+
+	mu          sync.Mutex
+	nearby      []ma.Multiaddr // heard over mDNS, so only hints
+	seesUsAt    ma.Multiaddr   // our address as it last reported it
+	reservation reservation
+
+	upgrade backoff // owned by the upkeep loop
+}
+
+func newContacts(group *keys.Group, peers []ma.Multiaddr) ([]*contact, error) {
+	contacts := make([]*contact, group.Size())
+	for i, m := range group.Members() {
+		contacts[i] = &contact{id: m.ID, requests: rate.NewLimiter(rate.Every(upkeepInterval/4), 2*burst)}
+		for _, a := range m.Addrs {
+			contacts[i].give(a)
+		}
+	}
+	for _, a := range peers {
+		transport, id := peer.SplitAddr(a)
+		if id == "" || len(transport) == 0 {
+			return nil, fmt.Errorf("peer %q needs an address and a member's ID, as in /ip4/192.0.2.1/tcp/4001/p2p/ID", a)
+		}
+		i, ok := group.Number(id)
+		if !ok {
+			return nil, fmt.Errorf("peer %s is not a member of group %q: check its ID against the group file", a, group.Name())
+		}
+		contacts[i].give(a)
+	}
+	return contacts, nil
+}
+
+func (c *contact) give(a ma.Multiaddr) {
+	if a, _ = peer.SplitAddr(a); len(a) > 0 {
+		c.given = appendNew(c.given, a)
+	}
+}
+
+// Connect makes one bounded attempt to reach a member, directly or through a relay,
+// and returns at once if it is connected. No failure delays the next attempt: the
+// caller sets the pace, which should be about once a second, with jitter.
+func (n *Network) Connect(ctx context.Context, member int) error {
+	switch {
+	case member < 0 || member >= len(n.members):
+		return fmt.Errorf("no member %d in a group of %d", member, len(n.members))
+	case n.ctx.Err() != nil:
+		return errNetworkClosed
+	case member == n.self || n.connected(member):
+		return nil
+	}
+	err := n.dial(ctx, member)
+	switch {
+	case err == nil || n.connected(member): // it may have dialled us meanwhile
+		return nil
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case n.ctx.Err() != nil:
+		return errNetworkClosed
+	}
+	return explainDial(err)
+}
+
+func (n *Network) connected(member int) bool {
+	return n.host.Network().Connectedness(n.members[member].id) == network.Connected
+}
+
+func (n *Network) dial(ctx context.Context, member int) error {
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
+	defer context.AfterFunc(n.ctx, cancel)()
+
+	c := n.members[member]
+	if s, ok := n.host.Network().(*swarm.Swarm); ok {
+		s.Backoff().Clear(c.id)
+	}
+	c.mu.Lock()
+	addrs := slices.Concat(c.given, c.nearby)
+	c.mu.Unlock()
+	// The peerstore forgets these after two minutes, so replaced ones need no removal.
+	addrs = slices.Concat(addrs, n.book.get(member).addrs, n.circuitsTo(member))
+	return n.host.Connect(ctx, peer.AddrInfo{ID: c.id, Addrs: addrs})
+}
+
+// rankAddrs prefers TCP, which moves bulk data for less CPU than QUIC, and near
+// addresses to far ones. The swarm skips a delay when all earlier dials have failed.
+func rankAddrs(addrs []ma.Multiaddr) []network.AddrDelay {
+	addrs = slices.Clone(addrs)
+	slices.SortStableFunc(addrs, func(a, b ma.Multiaddr) int { return distance(a) - distance(b) })
+	ranked := make([]network.AddrDelay, len(addrs))
+	nextTCP, nextQUIC, nextRelay := time.Duration(0), quicDelay, relayDelay
+	for i, a := range addrs {
+		next := &nextQUIC
+		if isRelayed(a) {
+			next = &nextRelay
+		} else if hasProtocol(a, ma.P_TCP) {
+			next = &nextTCP
+		}
+		ranked[i] = network.AddrDelay{Addr: a, Delay: *next}
+		*next += dialStagger
+	}
+	return ranked
+}
+
+// explainDial turns libp2p's report, which runs over many lines, into one line.
+func explainDial(err error) error {
+	const maxCauses = 3
+	failure, ok := errors.AsType[*swarm.DialError](err)
+	switch {
+	case !ok:
+		return dialCause(err)
+	case errors.Is(failure.Cause, swarm.ErrNoAddresses):
+		return errNoAddress
+	case len(failure.DialErrors) == 0 && errors.Is(failure.Cause, swarm.ErrNoGoodAddresses):
+		return errors.New("none of its addresses resolves to one that can be dialled")
+	case len(failure.DialErrors) == 0:
+		return dialCause(failure.Cause)
+	}
+	var causes []string
+	for _, e := range failure.DialErrors {
+		where := e.Address.String()
+		if isRelayed(e.Address) {
+			where = "relay"
+		}
+		causes = append(causes, fmt.Sprintf("%s: %v", where, dialCause(e.Cause)))
+	}
+	slices.Sort(causes) // the same failure reads the same each time
+	causes = slices.Compact(causes)
+	if len(causes) > maxCauses {
+		causes = append(causes[:maxCauses], fmt.Sprintf("and %d more", len(causes)-maxCauses))
+	}
+	return errors.New(strings.Join(causes, "; "))
+}
+
+func dialCause(err error) error {
+	if mismatch, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok {
+		return fmt.Errorf("another peer answers there (%s)", mismatch.Actual)
+	}
+	if errors.Is(err, context.DeadlineExceeded) || os.IsTimeout(rootCause(err)) {
+		return errNoAnswer
+	}
+	line, _, _ := strings.Cut(rootCause(err).Error(), "\n")
+	return errors.New(line)
+}

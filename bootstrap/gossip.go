@@ -1,0 +1,114 @@
+package bootstrap
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+
+	logging "github.com/ipfs/go-log/v2"
+	pubsub "github.com/libp2p/go-libp2p-pubsub"
+	pb "github.com/libp2p/go-libp2p-pubsub/pb"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+)
+
+var errNotMember = errors.New("not a member")
+
+// startGossip joins the topic on which members publish their records.
+func (n *Network) startGossip() error {
+	router := n.cfg.PubSub
+	if router == nil {
+		var err error
+		if router, err = n.newRouter(); err != nil {
+			return fmt.Errorf("start pubsub: %w", err)
+		}
+	}
+	name := n.scoped("addresses/1")
+	if err := router.RegisterTopicValidator(name, n.validateRecord, pubsub.WithValidatorInline(true)); err != nil {
+		return fmt.Errorf("cannot join the group's pubsub topic; is the group already open on this router? %w", err)
+	}
+	// The errors of leaving say only that the router has stopped first.
+	n.onClose(func() error { _ = router.UnregisterTopicValidator(name); return nil })
+
+	topic, err := router.Join(name, pubsub.WithTopicMessageIdFn(recordMessageID))
+	if err != nil {
+		return fmt.Errorf("join the group's pubsub topic: %w", err)
+	}
+	n.onClose(func() error { _ = topic.Close(); return nil })
+
+	// The validator takes the records in, so there is nothing to read: relaying is enough.
+	stop, err := topic.Relay()
+	if err != nil {
+		return fmt.Errorf("join the group's pubsub topic: %w", err)
+	}
+	n.onClose(func() error { stop(); return nil })
+	n.topic = topic
+	return nil
+}
+
+// newRouter starts a GossipSub router for members only, under the group's own
+// protocol ID. On our own host it also speaks the usual one, to hear members that
+// use their application's router.
+func (n *Network) newRouter() (*pubsub.PubSub, error) {
+	own := protocol.ID(n.scoped("meshsub/1.1.0"))
+	protocols := []protocol.ID{own}
+	if n.ownsHost() {
+		protocols = append(protocols, pubsub.GossipSubID_v11)
+	}
+	n.onClose(func() error {
+		n.withdraw(own)
+		return nil
+	})
+	return pubsub.NewGossipSub(n.ctx, n.host,
+		pubsub.WithGossipSubProtocols(protocols, func(feature pubsub.GossipSubFeature, _ protocol.ID) bool {
+			return pubsub.GossipSubDefaultFeatures(feature, pubsub.GossipSubID_v11)
+		}),
+		pubsub.WithPeerFilter(func(id peer.ID, _ string) bool { return n.isMember(id) }),
+		pubsub.WithAppSpecificRpcInspector(func(id peer.ID, _ *pubsub.RPC) error {
+			if !n.isMember(id) {
+				return errNotMember
+			}
+			return nil
+		}),
+		pubsub.WithSubscriptionFilter(pubsub.NewAllowlistSubscriptionFilter(n.scoped("addresses/1"))),
+		pubsub.WithMaxMessageSize(64<<10),
+		pubsub.WithValidateWorkers(1),
+		pubsub.WithLogger(slog.New(logging.SlogHandler()).With("logger", "pubsub")),
+	)
+}
+
+func recordMessageID(m *pb.Message) string {
+	sum := sha256.Sum256(m.Data)
+	return string(sum[:])
+}
+
+// validateRecord lets a record travel on only if it is the latest that we know, so
+// replays stop at the first member that they reach.
+func (n *Network) validateRecord(_ context.Context, from peer.ID, m *pubsub.Message) pubsub.ValidationResult {
+	if !n.isMember(from) {
+		return pubsub.ValidationIgnore
+	}
+	if err := n.learn(m.Data); err != nil {
+		return pubsub.ValidationReject
+	}
+	// It need not be news: an exchange may have brought it a moment earlier.
+	if member, _, _ := peekRecord(n.group, m.Data); bytes.Equal(m.Data, n.book.get(member).signed) {
+		return pubsub.ValidationAccept
+	}
+	return pubsub.ValidationIgnore
+}
+
+// publishRecord sends our latest record once, as soon as a member listens.
+func (n *Network) publishRecord() {
+	if !n.unpublished.Load() || !slices.ContainsFunc(n.topic.ListPeers(), n.isMember) {
+		return
+	}
+	n.unpublished.Store(false)
+	if err := n.topic.Publish(n.ctx, n.book.get(n.self).signed); err != nil {
+		log.Debugw("cannot publish our addresses", "err", err)
+	}
+}

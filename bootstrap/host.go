@@ -1,0 +1,150 @@
+package bootstrap
+
+import (
+	"fmt"
+	"reflect"
+	"slices"
+
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/connmgr"
+	"github.com/libp2p/go-libp2p/core/control"
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/transport"
+	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
+	"github.com/libp2p/go-libp2p/p2p/security/noise"
+	tls "github.com/libp2p/go-libp2p/p2p/security/tls"
+	libp2pquic "github.com/libp2p/go-libp2p/p2p/transport/quic"
+	"github.com/libp2p/go-libp2p/p2p/transport/quicreuse"
+	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	ma "github.com/multiformats/go-multiaddr"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/quic-go/quic-go"
+)
+
+// startHost makes our own host, which does not listen yet.
+func (n *Network) startHost() error {
+	if !n.ownsHost() {
+		return nil
+	}
+	var err error
+	if n.plan, err = planListening(n.cfg); err != nil {
+		return err
+	}
+	resources, err := newResourceManager(len(n.members))
+	if err != nil {
+		return fmt.Errorf("set resource limits: %w", err)
+	}
+	window := streamWindow(len(n.members))
+	h, err := libp2p.New(
+		libp2p.Identity(n.identity.PrivKey()),
+		libp2p.UserAgent("bcrb"),
+		libp2p.NoListenAddrs,
+		libp2p.AddrsFactory(func(addrs []ma.Multiaddr) []ma.Multiaddr {
+			return slices.Concat(n.plan.announce, addrs)
+		}),
+
+		tcpTransport(n.plan.mayBeBehindNAT()),
+		quicTransport(window),
+		libp2p.EnableRelay(),
+		// TLS comes first because its AES-GCM moves bulk data faster than Noise's ChaCha20.
+		libp2p.Security(tls.ID, tls.New),
+		libp2p.Security(noise.ID, noise.New),
+		libp2p.Muxer(yamux.ID, newMuxer(window)),
+
+		libp2p.ConnectionGater(memberGater{n.isMember}),
+		libp2p.ConnectionManager(connmgr.NullConnMgr{}), // only members connect: nothing to trim
+		libp2p.ResourceManager(resources),
+
+		libp2p.SwarmOpts(swarm.WithDialRanker(rankAddrs), swarm.WithDialTimeoutLocal(dialTimeout)),
+		// These would take a long outage for a network without UDP or IPv6, and stop dialling.
+		libp2p.UDPBlackHoleSuccessCounter(nil),
+		libp2p.IPv6BlackHoleSuccessCounter(nil),
+		// Relays and hole punching do not wait for a verdict on our reachability here.
+		libp2p.ForceReachabilityPrivate(),
+		libp2p.DisableIdentifyAddressDiscovery(),
+		withoutMetrics,
+	)
+	if err != nil {
+		_ = resources.Close()
+		return fmt.Errorf("make the libp2p host: %w", err)
+	}
+	n.host = h
+	n.onClose(h.Close)
+	return nil
+}
+
+// withoutMetrics also names a registry: even with metrics off, libp2p's event bus
+// would register in the global one.
+func withoutMetrics(cfg *libp2p.Config) error {
+	cfg.DisableMetrics = true
+	cfg.PrometheusRegisterer = prometheus.NewRegistry()
+	return nil
+}
+
+// tcpTransport dials from the listening port only if asked to. Hole punching needs
+// that, but it lets a second process bind the port unnoticed, and lets two crossing
+// dials merge into one socket on which both handshakes fail.
+func tcpTransport(dialFromListener bool) libp2p.Option {
+	if dialFromListener {
+		return libp2p.Transport(tcp.NewTCPTransport, tcp.WithConnectionTimeout(silenceTimeout))
+	}
+	return libp2p.Transport(tcp.NewTCPTransport, tcp.WithConnectionTimeout(silenceTimeout), tcp.DisableReuseport())
+}
+
+func newMuxer(window int) *yamux.Transport {
+	muxer := *yamux.DefaultTransport
+	muxer.InitialStreamWindowSize = minStreamWindow
+	muxer.MaxStreamWindowSize = uint32(window)
+	return &muxer
+}
+
+func quicTransport(window int) libp2p.Option {
+	return libp2p.Transport(func(key crypto.PrivKey, conns *quicreuse.ConnManager, gater connmgr.ConnectionGater, resources network.ResourceManager) (transport.Transport, error) {
+		conns.ClientConfig().HandshakeIdleTimeout = silenceTimeout
+		setQUICWindows(conns.ClientConfig(), window)
+		if server := quicServerConfig(conns); server != nil {
+			setQUICWindows(server, window)
+		} else {
+			log.Warn("this version of libp2p keeps its default receive windows on inbound QUIC connections")
+		}
+		return libp2pquic.NewTransport(key, conns, nil, gater, resources)
+	})
+}
+
+// setQUICWindows leaves room in the connection's window when the bulk streams are
+// full. Without it a paused log would block the very repair that it waits for.
+func setQUICWindows(c *quic.Config, window int) {
+	c.InitialStreamReceiveWindow = minStreamWindow
+	c.MaxStreamReceiveWindow = uint64(window)
+	c.InitialConnectionReceiveWindow = uint64(bulkStreams*window + minStreamWindow/4)
+	c.MaxConnectionReceiveWindow = c.InitialConnectionReceiveWindow
+}
+
+// quicServerConfig reaches the settings of inbound connections, for which libp2p
+// has no option. The resource manager is no substitute: it caps a connection's
+// window but not its streams', so one paused stream could take it all.
+func quicServerConfig(conns *quicreuse.ConnManager) *quic.Config {
+	field := reflect.ValueOf(conns).Elem().FieldByName("serverConfig")
+	if !field.IsValid() || field.Type() != reflect.TypeFor[*quic.Config]() {
+		return nil
+	}
+	return (*quic.Config)(field.UnsafePointer())
+}
+
+// memberGater lets only members connect, or be dialled.
+type memberGater struct{ isMember func(peer.ID) bool }
+
+func (g memberGater) InterceptPeerDial(id peer.ID) bool { return g.isMember(id) }
+
+func (g memberGater) InterceptSecured(_ network.Direction, id peer.ID, _ network.ConnMultiaddrs) bool {
+	return g.isMember(id)
+}
+
+func (memberGater) InterceptAddrDial(peer.ID, ma.Multiaddr) bool { return true }
+
+func (memberGater) InterceptAccept(network.ConnMultiaddrs) bool { return true }
+
+func (memberGater) InterceptUpgraded(network.Conn) (bool, control.DisconnectReason) { return true, 0 }
