@@ -2,6 +2,8 @@ package keys
 
 import (
 	"encoding/binary"
+	"math/big"
+	"slices"
 
 	"github.com/gtank/ristretto255"
 )
@@ -23,6 +25,10 @@ var (
 		wide := tagGenerator.wideHash()
 		return ristretto255.NewElement().FromUniformBytes(wide[:])
 	}()
+	encodedSecondGenerator = encodePoint(secondGenerator)
+
+	// order is the number of points, a prime.
+	order, _ = new(big.Int).SetString("1000000000000000000000000000000014def9dea2f79cd65812631a5cf5d3ed", 16)
 )
 
 func mul(s *scalar, p *point) *point { return ristretto255.NewElement().ScalarMult(s, p) }
@@ -32,6 +38,47 @@ func mulBase(s *scalar) *point { return ristretto255.NewElement().ScalarBaseMult
 // sumPublic returns the sum of each scalar times its point.
 func sumPublic(scalars []*scalar, points []*point) *point {
 	return ristretto255.NewElement().VarTimeMultiScalarMult(scalars, points)
+}
+
+// shortBits is the length of multiplier up to which plain doubling and adding
+// beats sumPublic, which builds tables and always doubles 256 times.
+const shortBits = 48
+
+// sumIntegersPublic is sumPublic for integers of either sign. It takes less time
+// the shorter they are.
+func sumIntegersPublic(factors []*big.Int, points []*point) *point {
+	length := 0
+	sizes, signed := make([]*big.Int, len(factors)), slices.Clone(points)
+	for i, f := range factors {
+		length, sizes[i] = max(length, f.BitLen()), new(big.Int).Abs(f)
+		if f.Sign() < 0 {
+			signed[i] = ristretto255.NewElement().Negate(points[i])
+		}
+	}
+	if length > shortBits {
+		scalars := make([]*scalar, len(sizes))
+		for i, size := range sizes {
+			scalars[i] = reducePublic(size)
+		}
+		return sumPublic(scalars, signed)
+	}
+	sum := ristretto255.NewElement()
+	for bit := length - 1; bit >= 0; bit-- {
+		sum.Add(sum, sum)
+		for i, size := range sizes {
+			if size.Bit(bit) == 1 {
+				sum.Add(sum, signed[i])
+			}
+		}
+	}
+	return sum
+}
+
+func reducePublic(v *big.Int) *scalar {
+	b := new(big.Int).Mod(v, order).FillBytes(make([]byte, 32))
+	slices.Reverse(b)
+	s, _ := decodeScalar(b) // it is below the order
+	return s
 }
 
 func equal(p, q *point) bool { return p.Equal(q) == 1 }

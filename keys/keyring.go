@@ -21,8 +21,10 @@ type Keyring struct {
 	groupKey   *point            // Y
 	groupTable func() *table     // multiples of Y
 	verifiers  []func() verifier // by member; only the checked path needs others'
-	lagrange   *lagrange
-	suspects   []atomic.Bool // by member: it has sent a bad share
+	lagrange   lagrange
+
+	suspects []atomic.Bool              // by member: it has sent a bad share
+	prepared *atomic.Pointer[ephemeral] // for the next Seal, or nil
 }
 
 // A verifier is a member's verification key: its share times the generator.
@@ -52,6 +54,7 @@ func NewKeyring(id *Identity, g *Group, cert *Certificate, share *Share) (*Keyri
 		verifiers:  make([]func() verifier, g.Size()),
 		lagrange:   newLagrange(g.Size()),
 		suspects:   make([]atomic.Bool, g.Size()),
+		prepared:   new(atomic.Pointer[ephemeral]),
 	}
 	for i := range k.verifiers {
 		k.verifiers[i] = sync.OnceValue(func() verifier {

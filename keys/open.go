@@ -45,7 +45,7 @@ func (k *Keyring) Share(c Capsule) (DecryptionShare, error) {
 	value := mul(k.secret, u).Encode(share[:0])
 	// The secret and the capsule fix the claim, so no nonce serves two claims.
 	nonce := tagShareNonce.scalar(k.secret.Encode(nil), c[:])
-	k.shareClaim(&c, k.self, value).prove(value, k.secret, nonce, u)
+	k.shareClaim(&c, k.self, value).prove(value, k.secret, nonce, commit(nonce, u))
 	return share, nil
 }
 
@@ -58,7 +58,8 @@ func (k *Keyring) shareClaim(c *Capsule, member int, value []byte) claim {
 // Open decrypts c with the shares of n−f members; of several shares from one
 // member, the first counts. It checks proofs only when it must, so it may
 // succeed without noticing a bad share. Opened.Bad is set even with an error.
-// An error other than [ErrTooFewShares] and [ErrGarbage] is a local one.
+// An error other than [ErrTooFewShares] and [ErrGarbage] is a local one, such as
+// c.Data not matching c.Digest.
 //
 // Open writes into scratch if cap(scratch) >= len(c.Data); the two must not
 // overlap. It never changes c.Data.

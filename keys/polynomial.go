@@ -1,6 +1,7 @@
 package keys
 
 import (
+	"math/big"
 	"math/bits"
 	"slices"
 
@@ -36,56 +37,67 @@ func evalPublic(coefficients []*point, member int) *point {
 // lagrange interpolates at zero from any subset of the points x = 1…n. The
 // coefficient of x in a subset that lacks the points M is
 //
-//	(−1)^(x−1) · C(n, x) · ∏ (m − x)/m   over m in M,
+//	(−1)^(x−1) · C(n, x) · ∏ (m − x)/m   over m in M.
 //
-// so tables of size n serve all subsets, with no inversion and no cache.
+// Over a common denominator these are integers far shorter than a scalar, so
+// they multiply quickly, and are cheap enough to find that they need no cache.
 type lagrange struct {
-	binomials []*scalar // by member: (−1)^(x−1) · C(n, x)
-	inverses  []*scalar // by member: 1/x
+	binomials []*big.Int // by member: (−1)^(x−1) · C(n, x)
 }
 
-func newLagrange(n int) *lagrange {
-	l := &lagrange{binomials: make([]*scalar, n), inverses: make([]*scalar, n)}
-	c := ristretto255.NewScalar().Negate(scalarOf(1))
+func newLagrange(n int) lagrange {
+	l := lagrange{binomials: make([]*big.Int, n)}
+	c := big.NewInt(-1)
 	for i := range n {
-		l.inverses[i] = ristretto255.NewScalar().Invert(scalarOf(uint64(i + 1)))
-		c = ristretto255.NewScalar().Multiply(c, scalarOf(uint64(n-i)))
-		l.binomials[i] = c.Negate(c.Multiply(c, l.inverses[i]))
+		c = new(big.Int).Mul(c, big.NewInt(int64(i-n)))
+		l.binomials[i] = c.Quo(c, big.NewInt(int64(i+1)))
 	}
 	return l
 }
 
 // combinePublic returns the value at zero of the polynomial that has the given
 // values at the given members, which must be distinct.
-func (l *lagrange) combinePublic(members []int, values []*point) *point {
+func (l lagrange) combinePublic(members []int, values []*point) *point {
+	numerators, denominator := l.coefficients(members)
+	sum := sumIntegersPublic(numerators, values)
+	if denominator.BitLen() == 1 {
+		return sum
+	}
+	return sumPublic([]*scalar{reducePublic(denominator.ModInverse(denominator, order))}, []*point{sum})
+}
+
+// coefficients returns the members' coefficients over their least common
+// denominator, which is positive.
+func (l lagrange) coefficients(members []int) (numerators []*big.Int, denominator *big.Int) {
 	var missing []int
-	scale := scalarOf(1)
-	for m := range l.inverses {
+	for m := range l.binomials {
 		if !slices.Contains(members, m) {
 			missing = append(missing, m)
-			scale.Multiply(scale, l.inverses[m])
 		}
 	}
-	coefficients := make([]*scalar, len(members))
+	denominator = distances(-1, missing) // member −1 would be at x = 0
+	common := new(big.Int).Set(denominator)
+	numerators = make([]*big.Int, len(members))
 	for i, member := range members {
 		c := distances(member, missing)
-		coefficients[i] = c.Multiply(c.Multiply(c, scale), l.binomials[member])
+		numerators[i] = c.Mul(c, l.binomials[member])
+		common.GCD(nil, nil, common, c)
 	}
-	return sumPublic(coefficients, values)
+	for _, c := range numerators {
+		c.Quo(c, common)
+	}
+	return numerators, denominator.Quo(denominator, common)
 }
 
 // distances returns the product of m − member over the missing members.
-func distances(member int, missing []int) *scalar {
-	product := scalarOf(1)
-	for chunk := range slices.Chunk(missing, 9) { // nine factors below 2^7 fit an int64
+func distances(member int, missing []int) *big.Int {
+	product := big.NewInt(1)
+	for chunk := range slices.Chunk(missing, 8) { // eight factors up to 2^7 fit an int64
 		part := int64(1)
 		for _, m := range chunk {
 			part *= int64(m - member)
 		}
-		product.Multiply(product, scalarOf(uint64(max(part, -part))))
-		if part < 0 {
-			product.Negate(product)
-		}
+		product.Mul(product, big.NewInt(part))
 	}
 	return product
 }

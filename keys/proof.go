@@ -13,16 +13,19 @@ type claim struct {
 	context []byte // the label, and the encodings of both bases and both points
 }
 
-// challenge binds the claim to the prover's two commitments.
-func (c claim) challenge(onG, onBase *point) *scalar {
-	a, b := encodePoint(onG), encodePoint(onBase)
-	return c.tag.scalar(c.context, a[:], b[:])
+// A commitment is a nonce times G and times the other base, encoded.
+type commitment [2][32]byte
+
+func commit(nonce *scalar, base *point) commitment {
+	return commitment{encodePoint(mulBase(nonce)), encodePoint(mul(nonce, base))}
 }
 
-// prove appends a proof for the logarithm x. Using one nonce for two different
-// claims would reveal x.
-func (c claim) prove(dst []byte, x, nonce *scalar, base *point) []byte {
-	e := c.challenge(mulBase(nonce), mul(nonce, base))
+func (c claim) challenge(w commitment) *scalar { return c.tag.scalar(c.context, w[0][:], w[1][:]) }
+
+// prove appends a proof for the logarithm x, given a nonce and its commitment.
+// Using one nonce for two different claims would reveal x.
+func (c claim) prove(dst []byte, x, nonce *scalar, w commitment) []byte {
+	e := c.challenge(w)
 	z := ristretto255.NewScalar().Multiply(e, x)
 	return z.Add(z, nonce).Encode(e.Encode(dst))
 }
@@ -37,5 +40,5 @@ func (c claim) verify(proof []byte, base, onG, onBase *point) bool {
 	minusE := ristretto255.NewScalar().Negate(e)
 	a := ristretto255.NewElement().VarTimeDoubleScalarBaseMult(minusE, onG, z)
 	b := sumPublic([]*scalar{minusE, z}, []*point{onBase, base})
-	return c.challenge(a, b).Equal(e) == 1
+	return c.challenge(commitment{encodePoint(a), encodePoint(b)}).Equal(e) == 1
 }

@@ -46,6 +46,38 @@ type BatchKey [32]byte
 // Format hides the key under every verb.
 func (BatchKey) Format(f fmt.State, _ rune) { fmt.Fprint(f, "batch key") }
 
+// An ephemeral is all of a ciphertext that depends on neither plaintext nor slot,
+// which includes all its curve arithmetic. It is secret, and serves only once.
+type ephemeral struct {
+	seed       [seedSize]byte
+	r, nonce   *scalar
+	u, uBar    [32]byte
+	commitment commitment
+	key        BatchKey
+}
+
+func (k *Keyring) newEphemeral() *ephemeral {
+	var seed [seedSize]byte
+	rand.Read(seed[:])
+	return k.deriveEphemeral(seed)
+}
+
+func (k *Keyring) deriveEphemeral(seed [seedSize]byte) *ephemeral {
+	e := &ephemeral{seed: seed, r: tagExponent.scalar(seed[:]), nonce: tagSealNonce.scalar(seed[:])}
+	e.u, e.uBar = encodePoint(mulBase(e.r)), encodePoint(mul(e.r, secondGenerator))
+	e.commitment = commit(e.nonce, secondGenerator)
+	e.key = batchKey(e.u[:], mul(e.r, k.groupKey))
+	return e
+}
+
+// Prepare does the costly part of the next [Keyring.Seal] now, unless that is
+// already done. Calling it while idle shortens a message's way; it is optional.
+func (k *Keyring) Prepare() {
+	if k.prepared.Load() == nil {
+		k.prepared.Store(k.newEphemeral())
+	}
+}
+
 // Seal encrypts buf[SealPrefix:] for this member's given slot, overwriting buf.
 // The ciphertext reuses buf if its capacity is at least the plaintext's length
 // plus [SealOverhead]. Seal panics if buf is shorter than [SealPrefix].
@@ -53,27 +85,25 @@ func (k *Keyring) Seal(slot uint64, buf []byte) Ciphertext {
 	if len(buf) < SealPrefix {
 		panic("keys: Seal needs SealPrefix bytes before the plaintext")
 	}
-	seed := buf[:seedSize]
-	rand.Read(seed)
-	r := tagExponent.scalar(seed)
-	return k.seal(slot, buf, r, mul(r, k.groupKey))
+	e := k.prepared.Swap(nil)
+	if e == nil {
+		e = k.newEphemeral()
+	}
+	return k.seal(e, slot, buf)
 }
 
-// seal encrypts buf, seed included, with the exponent r and the secret S = rY.
-func (k *Keyring) seal(slot uint64, buf []byte, r *scalar, shared *point) Ciphertext {
-	nonce := tagSealNonce.scalar(buf[:seedSize])
-	u, uBar := encodePoint(mulBase(r)), encodePoint(mul(r, secondGenerator))
-
+func (k *Keyring) seal(e *ephemeral, slot uint64, buf []byte) Ciphertext {
 	buf = slices.Grow(buf, SealOverhead-SealPrefix)
-	body := newAEAD(batchKey(u[:], shared)).Seal(buf[:0], gcmNonce[:], buf, nil)
+	copy(buf, e.seed[:])
+	body := newAEAD(e.key).Seal(buf[:0], gcmNonce[:], buf, nil)
 	hash := sha256.New()
 	hash.Write(body)
 	label := k.label(k.self, slot, hash.Sum(nil))
 
-	data := append(append(body, u[:]...), uBar[:]...)
-	data = sealClaim(label, u[:], uBar[:]).prove(data, r, nonce, secondGenerator)
+	data := append(append(body, e.u[:]...), e.uBar[:]...)
+	data = sealClaim(label, e.u[:], e.uBar[:]).prove(data, e.r, e.nonce, e.commitment)
 	hash.Write(data[len(body):])
-	return Ciphertext{Data: data, Digest: [32]byte(hash.Sum(nil)), Capsule: newCapsule(label, u[:])}
+	return Ciphertext{Data: data, Digest: [32]byte(hash.Sum(nil)), Capsule: newCapsule(label, e.u[:])}
 }
 
 // Check verifies that data was sealed for that slot of that member. The result
@@ -118,8 +148,6 @@ func (k *Keyring) label(owner int, slot uint64, bodyHash []byte) [32]byte {
 	place = binary.BigEndian.AppendUint64(place, slot)
 	return tagLabel.hash(k.group.id[:], place, bodyHash)
 }
-
-var encodedSecondGenerator = encodePoint(secondGenerator)
 
 // sealClaim says that u = rG and ū = rH for one r.
 func sealClaim(label [32]byte, u, uBar []byte) claim {
