@@ -1,0 +1,163 @@
+package bootstrap
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"reflect"
+	"sync"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/dkg"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// None of these bears on the result: a ceremony waits for ever.
+const (
+	ceremonyDials     = 8                // dials at once; more would time each other out in a large group
+	ceremonyRetry     = time.Second      // mean pause between attempts to reach a member
+	ceremonyHeartbeat = 5 * time.Second  // longest silence that we keep on a stream
+	ceremonySilence   = 30 * time.Second // longest silence that we bear
+	ceremonyFarewell  = 2 * time.Second  // time for the others to read our last word
+	ceremonyReport    = time.Second      // least time between reports of progress
+)
+
+// CeremonyConfig holds the settings of [Network.HoldCeremony].
+type CeremonyConfig struct {
+	// StateFile keeps this member's secrets, so that the ceremony can resume.
+	// Use one file for each group ID, and remove it only after the result is
+	// safely stored.
+	StateFile string
+	// Progress, if set, is called on HoldCeremony's goroutine: at the start,
+	// at most once a second when something has changed, and on success.
+	Progress func(CeremonyProgress)
+}
+
+// HoldCeremony makes the group's key together with all other members, and
+// returns the certificate and this member's share. It waits for absent members
+// until ctx ends; a later call resumes. A bad deal ends it with an error that
+// names the dealer.
+//
+// Once the result is stored, call [Network.ServeCertificate] for the sake of
+// members that missed it.
+func (n *Network) HoldCeremony(ctx context.Context, cfg CeremonyConfig) (*keys.Certificate, *keys.Share, error) {
+	saved, err := os.ReadFile(cfg.StateFile)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, nil, fmt.Errorf("resume the ceremony: %w", err)
+	}
+	part, err := dkg.New(n.cfg.Identity, n.cfg.Group, saved, func(state []byte) error {
+		if err := home.WriteFile(cfg.StateFile, state, 0o600); err != nil {
+			return fmt.Errorf("save the ceremony's state: %w", err)
+		}
+		return nil
+	})
+	if errors.Is(err, dkg.ErrBadState) {
+		err = fmt.Errorf("%s: %w", cfg.StateFile, err)
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	c := &ceremony{net: n, part: part, progress: cfg.Progress, links: make([]error, n.cfg.Group.Size())}
+	if err := c.run(ctx); err != nil {
+		return nil, nil, err
+	}
+	cert, share := part.Result()
+	return cert, share, nil
+}
+
+// ServeCertificate hands cert to any member that is still in the ceremony,
+// until stop is called.
+func (n *Network) ServeCertificate(cert *keys.Certificate) (stop func()) {
+	return n.speak([]dkg.Statement{dkg.CertificateStatement(n.cfg.Identity, n.cfg.Group, cert)}).close
+}
+
+// ceremony joins our part to the network. Only run's goroutine touches it.
+type ceremony struct {
+	net      *Network
+	part     *dkg.Ceremony
+	links    []error // by member: why we cannot hear it, if we know
+	progress func(CeremonyProgress)
+	reported CeremonyProgress
+}
+
+func (c *ceremony) run(ctx context.Context) error {
+	speaker := c.net.speak(c.part.Statements())
+	defer speaker.close()
+
+	var listeners sync.WaitGroup
+	listening, stopListening := context.WithCancel(ctx)
+	defer listeners.Wait()
+	defer stopListening()
+	events := make(chan heard)
+	dials := make(chan struct{}, ceremonyDials)
+	for _, i := range rand.Perm(len(c.links)) { // at random, so that few dials cross
+		if i != c.net.self {
+			l := ceremonyListener{net: c.net, member: i, events: events, dials: dials, arrived: speaker.arrivals[i]}
+			listeners.Go(func() { l.run(listening) })
+		}
+	}
+
+	err := c.loop(ctx, events, speaker)
+	// Before the farewell, or two members would each wait for the other to hang up.
+	stopListening()
+	if _, bad := errors.AsType[*dkg.BadDealError](err); bad {
+		// Even those that are not listening yet should learn why we left.
+		pause(ctx, ceremonyFarewell)
+	} else if err == nil {
+		// We may be the only one to hold every signature, and about to leave.
+		speaker.awaitHangUps(ctx)
+	}
+	return err
+}
+
+func (c *ceremony) loop(ctx context.Context, events <-chan heard, speaker *ceremonySpeaker) error {
+	ticker := time.NewTicker(ceremonyReport)
+	defer ticker.Stop()
+	c.report()
+	for {
+		if cert, _ := c.part.Result(); cert != nil {
+			c.report()
+			return nil
+		}
+		select {
+		case <-ctx.Done():
+			return fmt.Errorf("the key ceremony is unfinished, and resumes at the next start: %w", ctx.Err())
+		case <-ticker.C:
+			c.report()
+		case e := <-events:
+			c.links[e.member] = e.problem
+			if e.message == nil {
+				continue
+			}
+			err := c.part.Receive(e.member, e.message)
+			speaker.update(c.part.Statements())
+			if err != nil {
+				return err
+			}
+		}
+	}
+}
+
+func (c *ceremony) report() {
+	if c.progress == nil {
+		return
+	}
+	if p := c.snapshot(); !reflect.DeepEqual(p, c.reported) {
+		c.reported = p
+		c.progress(p.clone())
+	}
+}
+
+// pause reports whether d passed before ctx ended.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
+}

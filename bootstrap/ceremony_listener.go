@@ -1,0 +1,120 @@
+package bootstrap
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"github.com/bcrb-net/bcrb/internal/dkg"
+)
+
+// heard is a member's message or, if that is nil, why none can be had.
+type heard struct {
+	member  int
+	message []byte
+	problem error
+}
+
+// A ceremonyListener keeps a stream open to one member and passes on what it says.
+type ceremonyListener struct {
+	net     *Network
+	member  int
+	events  chan<- heard
+	dials   chan struct{}   // holds a token for each dial in progress
+	arrived <-chan struct{} // the member has come to listen to us, so it is there
+}
+
+func (l ceremonyListener) run(ctx context.Context) {
+	const leastPause = ceremonyRetry / 10 // however often we are woken
+	for l.tell(ctx, heard{member: l.member, problem: l.attempt(ctx)}) && pause(ctx, leastPause) {
+		select {
+		case <-ctx.Done():
+			return
+		case <-l.arrived:
+		case <-time.After(ceremonyRetry/2 + rand.N(ceremonyRetry)):
+		}
+	}
+}
+
+func (l ceremonyListener) tell(ctx context.Context, e heard) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case l.events <- e:
+		return true
+	}
+}
+
+// attempt listens for as long as one stream lasts, and says why it ended. The
+// same cause gives the same words, so that progress changes only with news.
+func (l ceremonyListener) attempt(ctx context.Context) error {
+	if err := l.connect(ctx); err != nil {
+		return fmt.Errorf("%w (%w)", errUnreachable, err)
+	}
+	err := l.listen(ctx)
+	m := l.net.cfg.Group.Member(l.member)
+	log.Debugw("cannot hear a member's part in the ceremony", "member", m.Name, "err", err)
+	if errors.Is(err, errCeremonyFrame) || errors.Is(err, errUnencrypted) {
+		return err
+	}
+	theirs, err := l.net.host.Peerstore().GetProtocols(m.ID)
+	if err != nil || !l.net.connected(l.member) || slices.Contains(theirs, ceremonyProtocol(l.net.cfg.Group)) {
+		return fmt.Errorf("%w (it hung up)", errUnreachable)
+	}
+	return explainRefusal(theirs)
+}
+
+// connect waits for a turn to dial, unless the member dials us first.
+func (l ceremonyListener) connect(ctx context.Context) error {
+	for !l.net.connected(l.member) {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-l.arrived:
+		case l.dials <- struct{}{}:
+			defer func() { <-l.dials }()
+			return l.net.Connect(ctx, l.member)
+		}
+	}
+	return nil
+}
+
+func (l ceremonyListener) listen(ctx context.Context) error {
+	opening, cancel := context.WithTimeout(network.WithNoDial(ctx, "just connected"), ceremonySilence)
+	defer cancel()
+	s, err := l.net.Host().NewStream(opening, l.net.cfg.Group.Member(l.member).ID, ceremonyProtocol(l.net.cfg.Group))
+	if err != nil {
+		return err
+	}
+	defer s.Reset()
+	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
+	if unencrypted(s) {
+		return errUnencrypted
+	}
+	for messages := 0; ; {
+		_ = s.SetReadDeadline(time.Now().Add(ceremonySilence)) // not all transports have deadlines
+		msg, err := readCeremonyFrame(s)
+		if e, ok := errors.AsType[net.Error](err); ok && e.Timeout() {
+			// Left open, a dead connection would get our next stream too.
+			_ = s.Conn().Close()
+		}
+		if err != nil {
+			return err
+		}
+		if len(msg) == 0 {
+			continue
+		}
+		if messages++; messages > dkg.MaxStatements {
+			return errCeremonyFrame
+		}
+		if !l.tell(ctx, heard{member: l.member, message: msg}) {
+			return ctx.Err()
+		}
+	}
+}

@@ -1,0 +1,101 @@
+package bootstrap
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/display"
+)
+
+// CeremonyProgress is the state of a key ceremony, as one member sees it.
+type CeremonyProgress struct {
+	Group       string                // the group's name
+	Fingerprint string                // of the group file, for members to compare
+	Addrs       []multiaddr.Multiaddr // where the others can dial this member
+	Members     int
+	Deals       int // good deals, our own included
+	Signatures  int // of the key that we signed, which takes all deals
+	Done        bool
+	Waiting     []AwaitedMember
+}
+
+// AwaitedMember is a member whose deal or, once all deals are in, whose
+// signature is missing.
+type AwaitedMember struct {
+	Name   string
+	Reason string // such as "unreachable"; empty if nothing is known to be wrong
+}
+
+// String gives the counts in one line, followed by an indented line for each
+// reason to wait. It is safe to print on a terminal.
+func (p CeremonyProgress) String() string {
+	if p.Done {
+		return fmt.Sprintf("key ceremony: done, %d of %d signatures", p.Signatures, p.Members)
+	}
+	var b strings.Builder
+	fmt.Fprintf(&b, "key ceremony: %d of %d deals, %d of %d signatures", p.Deals, p.Members, p.Signatures, p.Members)
+	var reasons []string
+	names := make(map[string][]string)
+	for _, m := range p.Waiting {
+		if names[m.Reason] == nil {
+			reasons = append(reasons, m.Reason)
+		}
+		names[m.Reason] = append(names[m.Reason], m.Name)
+	}
+	for _, reason := range reasons {
+		b.WriteString("\n  waiting for " + strings.Join(names[reason], ", "))
+		if reason != "" {
+			b.WriteString(": " + reason)
+		}
+	}
+	return b.String()
+}
+
+func (p CeremonyProgress) clone() CeremonyProgress {
+	p.Addrs, p.Waiting = slices.Clone(p.Addrs), slices.Clone(p.Waiting)
+	return p
+}
+
+func (c *ceremony) snapshot() CeremonyProgress {
+	g := c.net.cfg.Group
+	p := CeremonyProgress{Group: g.Name(), Fingerprint: g.Fingerprint(), Addrs: c.net.Addrs(), Members: g.Size()}
+	for i := range p.Members {
+		s := c.part.Standing(i)
+		if s.Dealt {
+			p.Deals++
+		}
+		if s.Signed {
+			p.Signatures++
+		}
+	}
+	p.Done = p.Signatures == p.Members
+	var awaited []int
+	for i := range p.Members {
+		// One that has dealt and then stopped is news even while deals are missing.
+		if s := c.part.Standing(i); !s.Dealt || s.Problem != "" || p.Deals == p.Members && !s.Signed {
+			awaited = append(awaited, i)
+		}
+	}
+	for _, i := range awaited {
+		p.Waiting = append(p.Waiting, AwaitedMember{Name: g.Member(i).Name, Reason: c.reason(i, len(awaited))})
+	}
+	slices.SortFunc(p.Waiting, func(a, b AwaitedMember) int { return strings.Compare(a.Name, b.Name) })
+	return p
+}
+
+// reason leaves out how each dial failed while that would fill the screen.
+func (c *ceremony) reason(member, awaited int) string {
+	const maxDetailed = 8
+	problem, link := c.part.Standing(member).Problem, c.links[member]
+	switch {
+	case problem != "" || link == nil:
+		return problem
+	case awaited > maxDetailed && errors.Is(link, errUnreachable):
+		return errUnreachable.Error()
+	}
+	return display.Escape(link.Error()) // a member chooses its own addresses
+}

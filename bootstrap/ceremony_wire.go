@@ -1,0 +1,77 @@
+package bootstrap
+
+import (
+	"encoding/binary"
+	"errors"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/bcrb-net/bcrb/internal/dkg"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// Each member opens a stream to each other one, and only listens on it. The
+// other end sends all that it has said so far, and then what it says next.
+// Nothing is acknowledged or remembered, so either end may die at any moment.
+
+const (
+	ceremonyFamily  = "/bcrb/ceremony/"
+	ceremonyVersion = ceremonyFamily + "1/"
+)
+
+var (
+	errUnreachable   = errors.New("unreachable")
+	errCeremonyFrame = errors.New("it sent more than the ceremony allows")
+	errUnencrypted   = errors.New("the link is not encrypted, so no deal can cross it")
+)
+
+// ceremonyProtocol names the group, since several may share a host.
+func ceremonyProtocol(g *keys.Group) protocol.ID {
+	return protocol.ID(ceremonyVersion + g.ID().String())
+}
+
+// explainRefusal tells from the protocols that a peer announces why ours is
+// not among them.
+func explainRefusal(theirs []protocol.ID) error {
+	reason := errors.New("connected, but not in the ceremony")
+	for _, p := range theirs {
+		if strings.HasPrefix(string(p), ceremonyVersion) {
+			return errors.New("it has another group file (compare fingerprints)")
+		}
+		if strings.HasPrefix(string(p), ceremonyFamily) {
+			reason = errors.New("it runs another version of bcrb")
+		}
+	}
+	return reason
+}
+
+// unencrypted spots an application's host that was built with
+// libp2p.NoSecurity, over which a deal would give its share away.
+func unencrypted(s network.Stream) bool {
+	return strings.HasPrefix(string(s.Conn().ConnState().Security), "/plaintext/")
+}
+
+// writeCeremonyFrame sends a message, or a heartbeat if msg is empty.
+func writeCeremonyFrame(s network.Stream, msg []byte) error {
+	_ = s.SetWriteDeadline(time.Now().Add(ceremonySilence)) // not all transports have deadlines
+	_, err := s.Write(append(binary.BigEndian.AppendUint32(nil, uint32(len(msg))), msg...))
+	return err
+}
+
+func readCeremonyFrame(r io.Reader) ([]byte, error) {
+	var length [4]byte
+	if _, err := io.ReadFull(r, length[:]); err != nil {
+		return nil, err
+	}
+	size := binary.BigEndian.Uint32(length[:])
+	if size > dkg.MaxMessageSize {
+		return nil, errCeremonyFrame
+	}
+	msg := make([]byte, size)
+	_, err := io.ReadFull(r, msg)
+	return msg, err
+}

@@ -1,0 +1,96 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/display"
+	"github.com/bcrb-net/bcrb/internal/textfile"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+func newGroupCommand() *cobra.Command {
+	var name, out string
+	cmd := &cobra.Command{
+		Use:   "group --name NAME --out FILE [MEMBER]...",
+		Short: "Write a group file from the members' lines",
+		Long: `Write a group file from the lines that init printed, given as arguments or on
+standard input. Print the number of members n, the faults f that they tolerate,
+and a fingerprint for them to compare. The file holds no secret.
+
+One member runs this and sends the file to the others: each run makes a different
+group, even from the same lines. An existing file is never replaced.`,
+		Example: `  cat alice.txt bob.txt carol.txt dave.txt | bcrb-node group --name team --out group.toml`,
+		Args:    cobra.ArbitraryArgs,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			switch {
+			case name == "":
+				return usageErrorf("give --name, the group's name")
+			case out == "":
+				return usageErrorf("give --out, the file to write")
+			}
+			members, err := readMembers(cmd, args)
+			if err != nil {
+				return err
+			}
+			g, err := node.CreateGroup(out, name, members...)
+			if err != nil {
+				return err
+			}
+			return reportGroup(cmd, g, out)
+		},
+	}
+	cmd.Flags().StringVar(&name, "name", "", "the group's `NAME`")
+	cmd.Flags().StringVar(&out, "out", "", "write the group file to `FILE`")
+	return cmd
+}
+
+func readMembers(cmd *cobra.Command, args []string) (members []keys.Member, err error) {
+	text := []byte(strings.Join(args, "\n"))
+	if len(args) == 0 {
+		if isTerminal(cmd.InOrStdin()) {
+			notef(cmd, "paste the members' lines, then end the input (Ctrl-D)")
+		}
+		text, err = interruptible(cmd.Context(), func() ([]byte, error) {
+			return io.ReadAll(io.LimitReader(cmd.InOrStdin(), textfile.MaxSize+1))
+		})
+		if err != nil {
+			return nil, fmt.Errorf("read standard input: %w", err)
+		}
+	}
+	members, err = keys.ParseMembers(text)
+	if err == nil && len(members) == 0 {
+		err = usageErrorf("no members; give the lines that 'bcrb-node init' printed, as arguments or on standard input")
+	}
+	return members, err
+}
+
+func reportGroup(cmd *cobra.Command, g *keys.Group, file string) error {
+	_, err := fmt.Fprintf(cmd.OutOrStdout(), "group %s: n = %d, f = %d, fingerprint %s\n",
+		display.Escape(g.Name()), g.Size(), g.Faults(), g.Fingerprint())
+	if err != nil {
+		return err
+	}
+	if g.Faults() == 0 {
+		notef(cmd, "a group of fewer than four tolerates no fault")
+	}
+	members := g.Members()
+	for _, m := range members {
+		for _, addr := range m.Addrs {
+			// Only a warning: a program with its own host may have other transports.
+			if err := checkDialable(addr); err != nil {
+				notef(cmd, "member %s: %v", m.Name, err)
+			}
+		}
+	}
+	if len(members) > 1 && !slices.ContainsFunc(members, func(m keys.Member) bool { return len(m.Addrs) > 0 }) {
+		notef(cmd, "no member has an address, so they will need --peer or --mdns to find each other")
+	}
+	notef(cmd, "send the file to every member; each then runs: bcrb-node run --join %s", shellQuote(file))
+	return nil
+}

@@ -1,0 +1,80 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+func newInitCommand() *cobra.Command {
+	var (
+		name  string
+		addrs multiaddrsFlag
+	)
+	cmd := &cobra.Command{
+		Use:   "init --name NAME",
+		Short: "Make a member's identity",
+		Long: `Make a home with a new identity, and print the member's line, once for each
+address. The lines hold no secret: send them to whoever runs 'bcrb-node group'.
+One member of the group with an address is enough. An identity is never replaced.`,
+		Example: `  bcrb-node init --name alice --addr /dns4/alice.example.org/tcp/4001
+  bcrb-node init --name bob`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return initHome(cmd, name, addrs) },
+	}
+	addHomeFlag(cmd)
+	cmd.Flags().StringVar(&name, "name", "", "the member's `NAME`: letters, digits, '.', '_' and '-'")
+	cmd.Flags().Var(&addrs, "addr", "others can dial this member at `MULTIADDR` (repeatable)")
+	return cmd
+}
+
+func initHome(cmd *cobra.Command, name string, addrs []multiaddr.Multiaddr) error {
+	dir, err := homeDir(cmd)
+	if err != nil {
+		return err
+	}
+	if name == "" {
+		return usageErrorf("give --name, by which the other members will know this one")
+	}
+	if _, err := keys.NewIdentity(name); err != nil {
+		return usageErrorf("--name: %w", err)
+	}
+	for _, addr := range addrs {
+		if err := checkDialable(addr); err != nil {
+			return usageErrorf("--addr %w", err)
+		}
+	}
+	member, err := node.Init(dir, name, addrs...)
+	if err != nil {
+		return err
+	}
+	if _, err := fmt.Fprintln(cmd.OutOrStdout(), strings.Join(member.Lines(), "\n")); err != nil {
+		return err
+	}
+	notef(cmd, "made the identity of %s in %s; send the output to whoever runs 'bcrb-node group'", name, dir)
+	return nil
+}
+
+// checkDialable catches an address that would leave the others waiting for ever.
+func checkDialable(addr multiaddr.Multiaddr) error {
+	var codes []int
+	for _, c := range addr {
+		codes = append(codes, c.Code())
+	}
+	hosts := []int{multiaddr.P_IP4, multiaddr.P_IP6, multiaddr.P_DNS, multiaddr.P_DNS4, multiaddr.P_DNS6}
+	switch {
+	case len(codes) == 0 || !slices.Contains(hosts, codes[0]) ||
+		!slices.Equal(codes[1:], []int{multiaddr.P_TCP}) && !slices.Equal(codes[1:], []int{multiaddr.P_UDP, multiaddr.P_QUIC_V1}):
+		return fmt.Errorf("%s cannot be dialled; use /ip4/ADDRESS/tcp/PORT or /ip4/ADDRESS/udp/PORT/quic-v1, or the same with /ip6, /dns4 or /dns6", addr)
+	case manet.IsIPUnspecified(addr) || addr[1].Value() == "0":
+		return fmt.Errorf("%s is only good for listening; give the address and port that others dial, or none", addr)
+	}
+	return nil
+}

@@ -1,0 +1,311 @@
+// Package dkg is the key ceremony without its network: Pedersen's distributed
+// key generation, in which all n members take part.
+//
+// Each member deals a random polynomial of n−f coefficients. One that holds n
+// good deals adds them up and signs the sum, once; n signatures over one sum
+// are the group's certificate. So a dealer that shows two faces can stall the
+// ceremony, but cannot split it.
+//
+// There are no timeouts, and a complaint is never answered. The secret key is
+// the sum of the members' constant terms, and nobody ever computes it. Nor can
+// a late dealer cancel the others' terms: it must give good shares to n−f
+// correct members, and whoever knows that many knows the polynomial.
+package dkg
+
+import (
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// Tags keep each use of a hash or a signature apart. Each follows its length,
+// as those of package keys do.
+const (
+	coefficientTag = "\x1b" + "bcrb/1 ceremony coefficient"
+	messageTag     = "\x17" + "bcrb/1 ceremony message"
+	resultTag      = "\x16" + "bcrb/1 ceremony result"
+)
+
+var (
+	// ErrShareLost means that the certificate bears this member's signature,
+	// but the stored state does not hold the share that went with it.
+	ErrShareLost = errors.New("the group already has a key that this member signed, but the share that went with it is not here")
+	// ErrBadState means that the stored state cannot be used.
+	ErrBadState = errors.New("cannot resume the ceremony from its saved state")
+
+	errNotMember = errors.New("this identity is not a member of the group")
+)
+
+// BadDealError ends a ceremony that this member has not yet signed.
+type BadDealError struct {
+	Dealer keys.Member
+	Cause  error
+}
+
+func (e *BadDealError) Error() string {
+	return fmt.Sprintf("%s (%s) sent a bad deal: %v", e.Dealer.Name, e.Dealer.ID, e.Cause)
+}
+
+// Standing is how far one member has come, as seen from here.
+type Standing struct {
+	Dealt   bool   // its deal is in the sum
+	Signed  bool   // it has signed the sum that we signed
+	Problem string // what it last did wrong or complained of, if anything
+}
+
+type member struct {
+	Standing
+	deal      [sha256.Size]byte // hash of its deal
+	result    [sha256.Size]byte // hash of the sum that it says it signed
+	signature []byte            // unchecked until Signed is set
+}
+
+// A Ceremony is one member's part. It is not safe for concurrent use.
+type Ceremony struct {
+	id    *keys.Identity
+	group *keys.Group
+	self  int
+	save  func([]byte) error
+
+	state      state
+	members    []member
+	statements []Statement // only ever appended to
+	sum        deal        // of the members that have Dealt
+
+	polynomial keys.Polynomial // what we signed; nil before
+	keyring    *keys.Keyring
+	share      *keys.Share
+	err        error // why we stopped
+}
+
+// New begins a ceremony, or resumes it if saved holds what save was last
+// given. When save returns, its argument must be safe from a power cut. It is
+// called before a statement that depends on it appears.
+func New(id *keys.Identity, g *keys.Group, saved []byte, save func([]byte) error) (*Ceremony, error) {
+	self, ok := g.Number(id.ID())
+	if !ok {
+		return nil, errNotMember
+	}
+	c := &Ceremony{id: id, group: g, self: self, save: save, members: make([]member, g.Size())}
+	if saved == nil {
+		rand.Read(c.state.seed[:])
+	} else {
+		var err error
+		if c.state, err = parseState(saved, g, self); err != nil {
+			return nil, fmt.Errorf("%w: %w", ErrBadState, err)
+		}
+	}
+	// Saved again on resuming: the last run may have died between a write and its sync.
+	if err := save(c.state.marshal(g, self)); err != nil {
+		return nil, err
+	}
+	c.dealOwn()
+	var err error
+	if c.state.signed != nil {
+		err = c.sign()
+	} else {
+		err = c.addUp()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+// HasSigned reports whether a saved state holds a share that its member signed for.
+func HasSigned(id *keys.Identity, g *keys.Group, saved []byte) (bool, error) {
+	self, ok := g.Number(id.ID())
+	if !ok {
+		return false, errNotMember
+	}
+	s, err := parseState(saved, g, self)
+	if err != nil {
+		return false, fmt.Errorf("%w: %w", ErrBadState, err)
+	}
+	return s.signed != nil, nil
+}
+
+// Statements returns all that this member has to say so far. Each call's
+// result begins with that of the call before.
+func (c *Ceremony) Statements() []Statement { return slices.Clip(c.statements) }
+
+// Standing returns how far a member has come.
+func (c *Ceremony) Standing(member int) Standing { return c.members[member].Standing }
+
+// Result returns the certificate and this member's share, or nils until then.
+func (c *Ceremony) Result() (*keys.Certificate, *keys.Share) {
+	if c.keyring == nil {
+		return nil, nil
+	}
+	return c.keyring.Certificate(), c.share
+}
+
+// Receive takes a message from another member, in any order and any number of
+// times. An error ends the ceremony; lesser faults show in the sender's Standing.
+func (c *Ceremony) Receive(from int, msg []byte) error {
+	if c.err == nil && c.keyring == nil {
+		c.err = c.receive(from, msg)
+	}
+	return c.err
+}
+
+func (c *Ceremony) receive(from int, msg []byte) error {
+	kind, body, err := openMessage(c.group, from, c.self, msg)
+	switch {
+	case err != nil:
+		c.members[from].Problem = err.Error()
+	case kind == kindDeal:
+		return c.receiveDeal(from, body)
+	case kind == kindSignature && len(body) == sha256.Size+signatureSize:
+		return c.receiveSignature(from, body)
+	case kind == kindCertificate:
+		return c.receiveCertificate(from, body)
+	case kind == kindComplaint && len(body) == 1 && int(body[0]) < len(c.members):
+		// Hearsay, which either of the two may have caused: shown, never acted on.
+		c.members[from].Problem = fmt.Sprintf("it stopped, and says that %s sent it a bad deal", c.group.Member(int(body[0])).Name)
+	default:
+		c.members[from].Problem = "it sent a malformed message"
+	}
+	return nil
+}
+
+func (c *Ceremony) say(kind kind, body []byte) {
+	c.statements = append(c.statements, Statement{id: c.id, group: c.group, kind: kind, body: body})
+}
+
+func (c *Ceremony) dealOwn() {
+	secret := secretPolynomial(c.state.seed, c.group.Threshold())
+	c.sum = deal{secret.Commit(nil), secret.Eval(c.self).V}
+	c.members[c.self].Dealt = true
+	c.statements = []Statement{{id: c.id, group: c.group, kind: kindDeal, body: flatten(polynomialOf(c.sum.public)), secret: secret}}
+}
+
+func (c *Ceremony) receiveDeal(from int, body []byte) error {
+	if c.state.signed != nil {
+		// Others may be running on our signature, so no deal can stop us now.
+		return nil
+	}
+	m, hash := &c.members[from], sha256.Sum256(body)
+	if m.Dealt {
+		if m.deal != hash {
+			return c.complain(from, errors.New("it differs from the one before"))
+		}
+		return nil
+	}
+	d, err := openDeal(body, c.group.Threshold(), c.self)
+	if err != nil {
+		return c.complain(from, err)
+	}
+	if c.sum, err = c.sum.plus(d); err != nil {
+		return err
+	}
+	m.Dealt, m.deal = true, hash
+	return c.addUp()
+}
+
+func (c *Ceremony) complain(dealer int, cause error) error {
+	c.say(kindComplaint, []byte{byte(dealer)})
+	return &BadDealError{Dealer: c.group.Member(dealer), Cause: cause}
+}
+
+// addUp settles on the sum once it holds every deal.
+func (c *Ceremony) addUp() error {
+	if slices.ContainsFunc(c.members, func(m member) bool { return !m.Dealt }) {
+		return nil
+	}
+	c.state.signed = &c.sum
+	if err := c.save(c.state.marshal(c.group, c.self)); err != nil {
+		return err
+	}
+	return c.sign()
+}
+
+// sign signs the stored sum, which is the only one that we ever sign.
+func (c *Ceremony) sign() (err error) {
+	c.share, err = keys.NewShare(c.group, c.id.ID(), [elementSize]byte(scalarOf(c.state.signed.secret).Encode(nil)))
+	if err != nil {
+		return err
+	}
+	c.polynomial = polynomialOf(c.state.signed.public)
+	own := &c.members[c.self]
+	if own.signature, err = c.id.SignKey(c.group, c.polynomial); err != nil {
+		return err
+	}
+	own.result = sha256.Sum256(slices.Concat([]byte(resultTag), flatten(c.polynomial)))
+	c.say(kindSignature, slices.Concat(own.result[:], own.signature))
+	for i := range c.members {
+		c.members[i].Dealt = true
+		c.checkSignature(i)
+	}
+	return c.certify()
+}
+
+func (c *Ceremony) receiveSignature(from int, body []byte) error {
+	m := &c.members[from]
+	if m.Signed {
+		return nil
+	}
+	m.result, m.signature = [sha256.Size]byte(body), slices.Clone(body[sha256.Size:])
+	if c.polynomial == nil {
+		return nil
+	}
+	c.checkSignature(from)
+	return c.certify()
+}
+
+// checkSignature never ends the ceremony: a member may show us one signature
+// and give another to a certificate that we must then accept.
+func (c *Ceremony) checkSignature(from int) {
+	switch m := &c.members[from]; {
+	case m.signature == nil:
+	case m.result != c.members[c.self].result:
+		m.Problem = "it signed another key, so some member has dealt two ways; if this lasts, start afresh with a new group file"
+	case keys.VerifyKeySignature(c.group, from, c.polynomial, m.signature) != nil:
+		m.Problem = "its signature of the key is invalid"
+	default:
+		m.Signed, m.Problem = true, ""
+	}
+}
+
+// certify makes the certificate once every member has signed.
+func (c *Ceremony) certify() error {
+	signatures := make([][]byte, len(c.members))
+	for i, m := range c.members {
+		if !m.Signed {
+			return nil
+		}
+		signatures[i] = m.signature
+	}
+	cert, err := keys.NewCertificate(c.group, c.polynomial, signatures)
+	if err != nil {
+		return err
+	}
+	return c.accept(cert)
+}
+
+func (c *Ceremony) receiveCertificate(from int, body []byte) error {
+	cert, err := keys.ParseCertificate(body, c.group)
+	if err != nil {
+		c.members[from].Problem = "it sent an invalid certificate"
+		return nil
+	}
+	if !slices.Equal(cert.Polynomial(), c.polynomial) {
+		return ErrShareLost
+	}
+	return c.accept(cert)
+}
+
+func (c *Ceremony) accept(cert *keys.Certificate) (err error) {
+	if c.keyring, err = keys.NewKeyring(c.id, c.group, cert, c.share); err != nil {
+		return err
+	}
+	for i := range c.members {
+		c.members[i].Standing = Standing{Dealt: true, Signed: true}
+	}
+	c.statements = append(c.statements, CertificateStatement(c.id, c.group, cert))
+	return nil
+}

@@ -1,0 +1,88 @@
+package dkg
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/drand/kyber/share"
+
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+const (
+	// MaxMessageSize bounds a message. The longest is the certificate of a
+	// full group.
+	MaxMessageSize = 64 << 10
+	// MaxStatements is the most that a member says: its deal, its signature
+	// and the certificate.
+	MaxStatements = 3
+
+	headerSize    = len(keys.GroupID{}) + 3 // then kind, sender, recipient
+	signatureSize = 64
+)
+
+type kind byte
+
+const (
+	kindDeal        kind = 1 + iota // the commitments and the recipient's share
+	kindSignature                   // the hash of the summed polynomial and a signature for the certificate
+	kindCertificate                 // the certificate, as in its file
+	kindComplaint                   // the number of a dealer whose deal was bad
+)
+
+// A Statement is one thing that a member says to all others. It is immutable,
+// and safe for concurrent use.
+type Statement struct {
+	id     *keys.Identity
+	group  *keys.Group
+	kind   kind
+	body   []byte
+	secret *share.PriPoly // of a deal only
+}
+
+// CertificateStatement is all that a member has to say once the ceremony is over.
+func CertificateStatement(id *keys.Identity, g *keys.Group, cert *keys.Certificate) Statement {
+	return Statement{id: id, group: g, kind: kindCertificate, body: cert.Marshal()}
+}
+
+// For returns the signed message that makes the statement to one member. A
+// deal holds a secret in the clear: it must travel encrypted, to that member only.
+func (s Statement) For(member int) ([]byte, error) {
+	self, ok := s.group.Number(s.id.ID())
+	if !ok {
+		return nil, errNotMember
+	}
+	groupID := s.group.ID()
+	signed := slices.Concat([]byte(messageTag), groupID[:], []byte{byte(s.kind), byte(self), byte(member)}, s.body)
+	if s.secret != nil {
+		signed = scalarOf(s.secret.Eval(member).V).Encode(signed)
+	}
+	signature, err := s.id.PrivKey().Sign(signed)
+	if err != nil {
+		return nil, fmt.Errorf("sign a ceremony message: %w", err)
+	}
+	return append(signed[len(messageTag):], signature...), nil
+}
+
+// openMessage checks that one member signed msg for another, in this group.
+func openMessage(g *keys.Group, from, to int, msg []byte) (kind, []byte, error) {
+	if len(msg) < headerSize+signatureSize || len(msg) > MaxMessageSize {
+		return 0, nil, errors.New("it sent a message of an impossible length")
+	}
+	signed, signature := msg[:len(msg)-signatureSize], msg[len(msg)-signatureSize:]
+	if keys.GroupID(signed) != g.ID() {
+		return 0, nil, errors.New("it sent a message of another group")
+	}
+	if int(signed[headerSize-2]) != from || int(signed[headerSize-1]) != to {
+		return 0, nil, errors.New("it passed on a message between other members")
+	}
+	key, err := g.Member(from).ID.ExtractPublicKey()
+	if err != nil {
+		return 0, nil, fmt.Errorf("its peer ID holds no key: %w", err)
+	}
+	if ok, err := key.Verify(slices.Concat([]byte(messageTag), signed), signature); err != nil || !ok {
+		return 0, nil, errors.New("it sent a message with a bad signature")
+	}
+	return kind(signed[headerSize-3]), signed[headerSize:], nil
+}

@@ -1,0 +1,183 @@
+package dkg
+
+import (
+	"crypto/cipher"
+	"encoding/binary"
+	"encoding/hex"
+	"fmt"
+	"io"
+	"math/bits"
+
+	"github.com/drand/kyber"
+	"github.com/gtank/ristretto255"
+)
+
+// elementSize is the length of an encoded point or scalar.
+const elementSize = 32
+
+// ristretto presents ristretto255 as a kyber group.
+type ristretto struct{}
+
+func (ristretto) String() string       { return "ristretto255" }
+func (ristretto) ScalarLen() int       { return elementSize }
+func (ristretto) PointLen() int        { return elementSize }
+func (ristretto) Scalar() kyber.Scalar { return new(scalar) }
+func (ristretto) Point() kyber.Point   { return new(point).Null() }
+
+type scalar struct {
+	v ristretto255.Scalar
+	// public repeats v if SetInt64 made it, and is 0 otherwise. kyber makes
+	// only members' numbers that way, so they may be used in variable time.
+	public uint64
+}
+
+func scalarOf(s kyber.Scalar) *ristretto255.Scalar { return &s.(*scalar).v }
+
+// set is how every result is stored: it lets operands alias s, and it
+// forgets that s was public.
+func (s *scalar) set(v *ristretto255.Scalar) kyber.Scalar {
+	*s = scalar{v: *v}
+	return s
+}
+
+func (s *scalar) Equal(t kyber.Scalar) bool       { return s.v.Equal(scalarOf(t)) == 1 }
+func (s *scalar) Set(t kyber.Scalar) kyber.Scalar { return s.set(scalarOf(t)) }
+func (s *scalar) Clone() kyber.Scalar             { return new(scalar).Set(s) }
+func (s *scalar) Zero() kyber.Scalar              { return s.set(ristretto255.NewScalar()) }
+func (s *scalar) One() kyber.Scalar               { return s.SetInt64(1) }
+
+func (s *scalar) Add(a, b kyber.Scalar) kyber.Scalar {
+	return s.set(ristretto255.NewScalar().Add(scalarOf(a), scalarOf(b)))
+}
+
+func (s *scalar) Sub(a, b kyber.Scalar) kyber.Scalar {
+	return s.set(ristretto255.NewScalar().Subtract(scalarOf(a), scalarOf(b)))
+}
+
+func (s *scalar) Mul(a, b kyber.Scalar) kyber.Scalar {
+	return s.set(ristretto255.NewScalar().Multiply(scalarOf(a), scalarOf(b)))
+}
+
+func (s *scalar) Div(a, b kyber.Scalar) kyber.Scalar {
+	return s.Mul(a, new(scalar).Inv(b))
+}
+
+func (s *scalar) Neg(a kyber.Scalar) kyber.Scalar {
+	return s.set(ristretto255.NewScalar().Negate(scalarOf(a)))
+}
+
+func (s *scalar) Inv(a kyber.Scalar) kyber.Scalar {
+	return s.set(ristretto255.NewScalar().Invert(scalarOf(a)))
+}
+
+func (s *scalar) SetInt64(v int64) kyber.Scalar {
+	if v < 0 {
+		return s.Neg(s.SetBytes(binary.LittleEndian.AppendUint64(nil, -uint64(v))))
+	}
+	s.SetBytes(binary.LittleEndian.AppendUint64(nil, uint64(v)))
+	s.public = uint64(v)
+	return s
+}
+
+// SetBytes reduces a little-endian number of at most 64 bytes.
+func (s *scalar) SetBytes(b []byte) kyber.Scalar {
+	var wide [2 * elementSize]byte
+	copy(wide[:len(b)], b)
+	return s.set(ristretto255.NewScalar().FromUniformBytes(wide[:]))
+}
+
+func (s *scalar) Pick(rand cipher.Stream) kyber.Scalar { return s.SetBytes(uniformBytes(rand)) }
+
+// String hides the value, since most scalars here are secrets.
+func (s *scalar) String() string                         { return "scalar" }
+func (s *scalar) MarshalSize() int                       { return elementSize }
+func (s *scalar) MarshalBinary() ([]byte, error)         { return s.v.Encode(nil), nil }
+func (s *scalar) MarshalTo(w io.Writer) (int, error)     { return w.Write(s.v.Encode(nil)) }
+func (s *scalar) UnmarshalFrom(r io.Reader) (int, error) { return readElement(s, r) }
+
+func (s *scalar) UnmarshalBinary(b []byte) error {
+	if len(b) != elementSize { // Decode would panic
+		return fmt.Errorf("a scalar has %d bytes, not %d", elementSize, len(b))
+	}
+	v := ristretto255.NewScalar()
+	if err := v.Decode(b); err != nil {
+		return err
+	}
+	s.set(v)
+	return nil
+}
+
+type point struct{ v ristretto255.Element }
+
+func pointOf(p kyber.Point) *ristretto255.Element { return &p.(*point).v }
+
+func (p *point) set(v *ristretto255.Element) kyber.Point {
+	p.v = *v
+	return p
+}
+
+func (p *point) Equal(q kyber.Point) bool         { return p.v.Equal(pointOf(q)) == 1 }
+func (p *point) Set(q kyber.Point) kyber.Point    { return p.set(pointOf(q)) }
+func (p *point) Clone() kyber.Point               { return &point{p.v} }
+func (p *point) Null() kyber.Point                { return p.set(p.v.Zero()) }
+func (p *point) Base() kyber.Point                { return p.set(p.v.Base()) }
+func (p *point) Add(a, b kyber.Point) kyber.Point { return p.set(p.v.Add(pointOf(a), pointOf(b))) }
+func (p *point) Sub(a, b kyber.Point) kyber.Point { return p.set(p.v.Subtract(pointOf(a), pointOf(b))) }
+func (p *point) Neg(a kyber.Point) kyber.Point    { return p.set(p.v.Negate(pointOf(a))) }
+
+// Mul sets p to s·q, where a nil q is the base point.
+func (p *point) Mul(s kyber.Scalar, q kyber.Point) kyber.Point {
+	k := s.(*scalar)
+	switch {
+	case q == nil:
+		return p.set(ristretto255.NewElement().ScalarBaseMult(&k.v))
+	case k.public != 0:
+		return p.mulPublic(k.public, *pointOf(q))
+	default:
+		return p.set(ristretto255.NewElement().ScalarMult(&k.v, pointOf(q)))
+	}
+}
+
+// mulPublic doubles and adds. Checking a deal multiplies by the member's
+// number once per coefficient, and that number has 8 bits, not 253.
+func (p *point) mulPublic(k uint64, q ristretto255.Element) kyber.Point {
+	p.v = q
+	for bit := bits.Len64(k) - 2; bit >= 0; bit-- {
+		p.v.Add(&p.v, &p.v)
+		if k>>bit&1 == 1 {
+			p.v.Add(&p.v, &q)
+		}
+	}
+	return p
+}
+
+func (p *point) Pick(rand cipher.Stream) kyber.Point {
+	return p.set(ristretto255.NewElement().FromUniformBytes(uniformBytes(rand)))
+}
+
+// A point has no room for data, so embedding only picks one.
+func (p *point) EmbedLen() int                                  { return 0 }
+func (p *point) Embed(_ []byte, rand cipher.Stream) kyber.Point { return p.Pick(rand) }
+func (p *point) Data() ([]byte, error)                          { return nil, nil }
+
+func (p *point) String() string                         { return hex.EncodeToString(p.v.Encode(nil)) }
+func (p *point) MarshalSize() int                       { return elementSize }
+func (p *point) MarshalBinary() ([]byte, error)         { return p.v.Encode(nil), nil }
+func (p *point) MarshalTo(w io.Writer) (int, error)     { return w.Write(p.v.Encode(nil)) }
+func (p *point) UnmarshalBinary(b []byte) error         { return p.v.Decode(b) }
+func (p *point) UnmarshalFrom(r io.Reader) (int, error) { return readElement(p, r) }
+
+func uniformBytes(rand cipher.Stream) []byte {
+	b := make([]byte, 2*elementSize)
+	rand.XORKeyStream(b, b)
+	return b
+}
+
+func readElement(into kyber.Marshaling, r io.Reader) (int, error) {
+	b := make([]byte, elementSize)
+	n, err := io.ReadFull(r, b)
+	if err != nil {
+		return n, err
+	}
+	return n, into.UnmarshalBinary(b)
+}
