@@ -1,0 +1,40 @@
+package check
+
+// Usage is what a correct member holds as a write begins.
+type Usage struct {
+	OpenSlots   int // uncommitted, in memory
+	PendingAcks int // for those slots
+	Cached      int // committed slots in memory
+	Writing     int // records in this write
+	Stored      int // records on disk before it
+	Queued      int // slots committed and undelivered when the last write began
+}
+
+// Holds checks that a member's memory depends on the size of the group, the window
+// and the cache, and never on history or on what its peers have sent.
+func (c *Checker) Holds(member int, u Usage) {
+	n := len(c.cfg.Faulty)
+	slots := n * int(c.cfg.Window)
+	for _, bound := range [...]struct {
+		what        string
+		held, limit int
+	}{
+		{"open slots", u.OpenSlots, slots},
+		{"pending ACKs", u.PendingAcks, (n - 1) * u.OpenSlots},
+		{"committed slots in memory", u.Cached, c.cfg.Cache + u.Writing},
+		{"records on disk", u.Stored, 1 + n + slots + u.Queued},
+	} {
+		if bound.held > bound.limit {
+			c.fail(Memory, nil, "member %d holds %d %s; the bound is %d", member, bound.held, bound.what, bound.limit)
+		}
+	}
+}
+
+// Promoted notes that a correct member sent a batch of its own, or an ECHO
+// for anyone's. It may do so only within a window of what it has delivered, or a
+// sender could outrun the group's delivery without limit.
+func (c *Checker) Promoted(member int, p Place) {
+	if delivered := c.delivered[member][p.Sender]; p.Number > delivered+c.cfg.Window {
+		c.fail(Memory, []Place{p}, "member %d promoted %v, having delivered only %d of that sender's", member, p, delivered)
+	}
+}

@@ -1,0 +1,37 @@
+package sim
+
+import (
+	"context"
+	"iter"
+	"runtime"
+	"sync"
+	"sync/atomic"
+)
+
+// RunAll plays count seeds from first on all cores, and yields the results in no
+// fixed order.
+func RunAll(first, count uint64) iter.Seq[Result] {
+	return func(yield func(Result) bool) {
+		ctx, stop := context.WithCancel(context.Background())
+		defer stop()
+		var taken atomic.Uint64
+		var workers sync.WaitGroup
+		results := make(chan Result, 64)
+		for range runtime.GOMAXPROCS(0) {
+			workers.Go(func() {
+				for i := taken.Add(1); i <= count && ctx.Err() == nil; i = taken.Add(1) {
+					results <- Run(first + i - 1)
+				}
+			})
+		}
+		go func() {
+			workers.Wait()
+			close(results)
+		}()
+		for result := range results {
+			if ctx.Err() == nil && !yield(result) {
+				stop()
+			}
+		}
+	}
+}
