@@ -1,0 +1,61 @@
+#!/usr/bin/env bash
+# Installs the last commit as users do, from a release archive and with
+# "go install", and runs a group from each, outside the checkout.
+set -euo pipefail
+
+root=$(cd "$(dirname "$0")/.." && pwd)
+work=$(mktemp -d)
+nodes=()
+stop_nodes() {
+	[ ${#nodes[@]} -gt 0 ] || return 0
+	kill "${nodes[@]}" || true
+	wait "${nodes[@]}" || true
+	nodes=()
+}
+trap 'stop_nodes; rm -rf "$work"' EXIT
+
+# check runs the demo, then sends a file between two processes of a group of four.
+check() {
+	local bcrb=$1 net=$work/$2-net home version
+	version=$("$bcrb" version)
+	echo "$2: $version"
+	[[ $version == "bcrb-node v"* ]] || {
+		echo "the binary does not know its version" >&2
+		return 1
+	}
+	"$bcrb" demo >/dev/null
+	"$bcrb" testnet --dir "$net" --base-port $((20000 + RANDOM % 10000)) >/dev/null
+	for home in "$net"/node?; do
+		"$bcrb" run --home "$home" >/dev/null &
+		nodes+=($!)
+	done
+	"$bcrb" status --home "$net/node1" --wait 60s >/dev/null
+	"$bcrb" status --home "$net/node4" --wait 60s >/dev/null
+	"$bcrb" publish --home "$net/node1" --lines --file "$work/text" --wait --timeout 60s >/dev/null
+	timeout 60 "$bcrb" tail --home "$net/node4" --raw --count "$(wc -l <"$work/text")" | cmp - "$work/text"
+	stop_nodes
+}
+
+git clone -q "$root" "$work/repo"
+module=$(go list -C "$work/repo" -m)
+go mod download -C "$work/repo"
+cp "$root/LICENSE" "$work/text"
+cd "$work"
+
+repo/scripts/release.sh -o dist "$(go env GOHOSTOS)/$(go env GOHOSTARCH)" >/dev/null
+(cd dist && sha256sum --check --quiet SHA256SUMS)
+mkdir archive
+tar -C archive --strip-components=1 -xzf dist/*.tar.gz
+check "$work/archive/bcrb-node" archive
+
+# Git is told to find the module's address in the clone. The dependencies, which
+# go.sum has vouched for above, come from the usual module cache into a
+# throwaway one, so this needs no network and leaves no version behind.
+env GIT_ALLOW_PROTOCOL=file GIT_CONFIG_COUNT=1 \
+	GIT_CONFIG_KEY_0="url.file://$work/repo.insteadOf" GIT_CONFIG_VALUE_0="https://$module" \
+	GONOPROXY="$module" GOPROXY="file://$(go env GOMODCACHE)/cache/download" GOSUMDB=off \
+	GOMODCACHE="$work/modules" GOBIN="$work/bin" CGO_ENABLED=0 \
+	go install -trimpath -modcacherw "$module/cmd/bcrb-node@$(git -C repo rev-parse HEAD)"
+check "$work/bin/bcrb-node" go-install
+
+echo "install: 2 passed, 0 failed"

@@ -1,0 +1,71 @@
+#!/usr/bin/env bash
+# Builds static archives of bcrb-node, and their checksums.
+#
+# Usage: scripts/release.sh [-o DIR] [OS/ARCH]...
+#
+# DIR defaults to dist in the checkout, and the targets to all six. The version
+# is the one that Go records from git: the commit's tag, else a pseudo-version.
+set -euo pipefail
+
+root=$(cd "$(dirname "$0")/.." && pwd)
+out=$root/dist
+
+fail() {
+	echo "release.sh: $2" >&2
+	exit "$1"
+}
+
+while getopts o: option; do
+	case $option in
+	o) out=$OPTARG ;;
+	*) fail 2 "usage: scripts/release.sh [-o DIR] [OS/ARCH]..." ;;
+	esac
+done
+shift $((OPTIND - 1))
+[ $# -gt 0 ] || set -- {linux,darwin,windows}/{amd64,arm64}
+
+for target; do
+	grep -qxF -- "$target" <<<"$(go tool dist list)" || fail 2 "unknown target '$target'; give OS/ARCH, such as linux/arm64"
+	[[ $target != windows/* ]] || command -v zip >/dev/null || fail 1 "Windows archives need zip; install it"
+done
+
+mkdir -p "$out"
+out=$(cd "$out" && pwd)
+stage=$(mktemp -d)
+trap 'rm -rf "$stage"' EXIT
+
+# The archives stay in the stage until all are built: a new file in the checkout
+# would mark the later ones' version as dirty.
+archives=()
+for target; do
+	os=${target%/*} arch=${target#*/}
+	binary=$stage/bcrb-node
+	[ "$os" != windows ] || binary+=.exe
+	CGO_ENABLED=0 GOOS=$os GOARCH=$arch \
+		go build -C "$root" -trimpath -buildvcs=true -ldflags='-s -w' -o "$binary" ./cmd/bcrb-node
+
+	version=$(go version -m "$binary" | awk '$1 == "mod" { print $3 }')
+	name=bcrb-node-${version//[()]/}-$os-$arch
+	mkdir "$stage/$name"
+	mv "$binary" "$stage/$name"
+	cp -R "$root"/{LICENSE,README.md,docs} "$stage/$name"
+	[ "$os" != linux ] || cp -R "$root/contrib" "$stage/$name"
+
+	if [ "$os" = windows ]; then
+		archives+=("$name.zip")
+		(cd "$stage" && zip -qrX "$name.zip" "$name")
+	else
+		archives+=("$name.tar.gz")
+		tar -C "$stage" -czf "$stage/$name.tar.gz" "$name"
+	fi
+	rm -r "${stage:?}/$name"
+done
+
+sha256=(sha256sum)
+command -v sha256sum >/dev/null || sha256=(shasum -a 256)
+cd "$stage"
+"${sha256[@]}" "${archives[@]}" >SHA256SUMS
+for file in "${archives[@]}" SHA256SUMS; do
+	mv "$file" "$out"
+	echo "$out/$file"
+done

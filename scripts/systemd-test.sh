@@ -1,0 +1,23 @@
+#!/usr/bin/env bash
+# Checks contrib/bcrb-node.service with systemd-analyze, which it installs on
+# Debian if it is missing.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+if ! command -v systemd-analyze >/dev/null; then
+	apt-get update -qq
+	DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends systemd >/dev/null
+fi
+
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+
+# verify wants the program to exist, and never runs it.
+sed 's#^ExecStart=/usr/local/bin/bcrb-node #ExecStart=/bin/true #' contrib/bcrb-node.service >"$work/bcrb-node.service"
+
+# A misspelt setting is only a warning, so any word about the unit is a failure.
+if ! report=$(systemd-analyze verify "$work/bcrb-node.service" 2>&1) || [[ $report == *bcrb-node* ]]; then
+	echo "$report" >&2
+	exit 1
+fi
+echo "systemd: 1 passed, 0 failed"
