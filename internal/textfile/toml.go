@@ -73,7 +73,7 @@ func checkTable(table map[string]any, t reflect.Type) error {
 	for _, key := range slices.Sorted(maps.Keys(table)) {
 		i := slices.Index(known, key)
 		if i < 0 {
-			return fmt.Errorf("unknown key %.64q; remove it or use one of: %s", key, strings.Join(known, ", "))
+			return fmt.Errorf("unknown key %.24q; remove it or use one of: %s", key, strings.Join(known, ", "))
 		}
 		if err := checkValue(key, table[key], t.Field(i).Type); err != nil {
 			return err

@@ -1,0 +1,148 @@
+package textfile
+
+import (
+	"errors"
+	"reflect"
+	"strings"
+	"testing"
+	"unicode"
+	"unicode/utf8"
+)
+
+func wantError(t *testing.T, input string, err error, want string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), want) {
+		t.Errorf("%.80q: got error %v, want one with %q", input, err, want)
+	}
+}
+
+func TestDecode(t *testing.T) {
+	const want = "a\né😀"
+	for name, data := range map[string]string{
+		"UTF-8":             want,
+		"marks":             "\ufeffa\n\ufeffé😀",
+		"CRLF":              "a\r\né😀",
+		"CR":                "a\ré😀",
+		"UTF-16LE":          "\xff\xfea\x00\r\x00\n\x00\xe9\x00\x3d\xd8\x00\xde",
+		"UTF-16BE":          "\xfe\xff\x00a\x00\n\x00\xe9\xd8\x3d\xde\x00",
+		"UTF-16LE, no mark": "a\x00\n\x00\xe9\x00\x3d\xd8\x00\xde",
+		"UTF-16BE, no mark": "\x00a\x00\n\x00\xe9\xd8\x3d\xde\x00",
+	} {
+		if got, err := Decode([]byte(data)); got != want || err != nil {
+			t.Errorf("%s: got %q, %v", name, got, err)
+		}
+	}
+	for data, want := range map[string]string{
+		"a\ncaf\xe9":                      "line 2 is not UTF-8",
+		"\xff\xfe\x00\x00a\x00\x00\x00":   "save the file as UTF-8",
+		"\xff\xfea\x00b":                  "starts as UTF-16",
+		"\xff\xfe\x3d\xd8":                "starts as UTF-16",
+		strings.Repeat("a", MaxSize+1):    "1 MiB",
+		"a = 1\n\x00\x00\x00\x00\x00\x00": "line 2",
+	} {
+		_, err := Decode([]byte(data))
+		wantError(t, data, err, want)
+	}
+}
+
+type sample struct {
+	Version int64    `toml:"version"`
+	Name    string   `toml:"name"`
+	On      bool     `toml:"on"`
+	List    []string `toml:"list"`
+	Items   []item   `toml:"items"`
+}
+
+type item struct {
+	ID string `toml:"id"`
+}
+
+var sampleFormat = Format{Kind: "sample file", Version: 1}
+
+const sampleText = "version = 1\nname = 'a'\non = true\nlist = ['b']\n[[items]]\nid = 'c'\n"
+
+func TestParse(t *testing.T) {
+	got, err := Parse[sample]([]byte(sampleText), sampleFormat)
+	if want := (sample{1, "a", true, []string{"b"}, []item{{"c"}}}); err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("got %v, %v", got, err)
+	}
+	if _, err := Parse[sample](nil, Format{Version: 1, VersionOptional: true}); err != nil {
+		t.Error(err)
+	}
+	if _, err := Parse[sample]([]byte("added = 1\nname = 5\nversion = 2"), sampleFormat); !errors.Is(err, ErrNewerVersion) {
+		t.Errorf("a newer file gave %v", err)
+	}
+}
+
+func TestParseErrors(t *testing.T) {
+	const v = "version = 1\n"
+	for text, want := range map[string]string{
+		"":                                "no version line",
+		"version = '1'":                   "version = 1",
+		"version = 0":                     "version = 1",
+		v + "nmae = 'a'":                  `unknown key "nmae"; remove it or use one of: version, name, on, list, items`,
+		v + "Name = 'a'":                  `unknown key "Name"`,
+		v + "[[items]]\n[[items]]\nx = 1": `[[items]] entry 2: unknown key "x"`,
+		v + "[items]":                     "must start with the line [[items]]",
+		v + "items = [1]":                 "must start with the line [[items]]",
+		v + "name = 1":                    "name must be text in double quotes",
+		v + "on = 'yes'":                  "on must be true or false",
+		v + "list = 'a'":                  `list = ["...", "..."]`,
+		v + "list = [1]":                  `list = ["...", "..."]`,
+		v + "name = “a”":                  "curly quotes",
+		v + "name\u00a0= 'a'":             "non-breaking",
+		v + "\nname: a":                   "line 3",
+		v + "name = 'a'\nname = 'b'":      "once",
+	} {
+		_, err := Parse[sample]([]byte(text), sampleFormat)
+		wantError(t, text, err, want)
+	}
+}
+
+func TestMultiaddr(t *testing.T) {
+	if addr, err := Multiaddr(" “/ip6/::1/tcp/1/” "); err != nil || addr.String() != "/ip6/::1/tcp/1" {
+		t.Errorf("got %v, %v", addr, err)
+	}
+	for s, want := range map[string]string{
+		"192.0.2.1:4001":        "write /ip4/192.0.2.1/tcp/4001",
+		"[2001:db8::1]:4001":    "write /ip6/2001:db8::1/tcp/4001",
+		"tcp://a.example:1/p2p": "write /dns/a.example/tcp/1/p2p",
+		":4001":                 "write /ip4/0.0.0.0/tcp/4001",
+		"":                      "write one like /ip4/",
+		"/ip4/192.0.2/tcp/1":    "is not a multiaddr",
+		"/dns/a\x1b/tcp/1":      "invisible character",
+	} {
+		_, err := Multiaddr(s)
+		wantError(t, s, err, want)
+	}
+}
+
+func FuzzDecoders(f *testing.F) {
+	for _, seed := range []string{sampleText, "\xff\xfea\x00", "/dns4/a.example/tcp/1", "[::1]:1", "\"\\\x7f\ufffd"} {
+		f.Add([]byte(seed))
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		text, decodeErr := Decode(data)
+		if !utf8.ValidString(text) || strings.ContainsAny(text, "\r\x00") {
+			t.Fatalf("decoded to %q", text)
+		}
+		_, parseErr := Parse[sample](data, sampleFormat)
+		addr, addrErr := Multiaddr(string(data))
+		for _, err := range []error{decodeErr, parseErr, addrErr} {
+			if err != nil && strings.ContainsFunc(err.Error(), unicode.IsControl) {
+				t.Fatalf("control character in %q", err)
+			}
+		}
+		if addrErr == nil {
+			if again, err := Multiaddr(addr.String()); err != nil || !again.Equal(addr) {
+				t.Fatalf("%q came back as %q, %v", addr, again, err)
+			}
+		}
+		if utf8.Valid(data) && len(data) < MaxSize/8 {
+			got, err := Parse[sample]([]byte("version = 1\nname = "+Quote(string(data))), sampleFormat)
+			if err != nil || got.Name != string(data) {
+				t.Fatalf("quoted, it came back as %q, %v", got.Name, err)
+			}
+		}
+	})
+}

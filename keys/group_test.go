@@ -1,0 +1,176 @@
+package keys
+
+import (
+	"crypto/rand"
+	"fmt"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+	"unicode/utf16"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
+)
+
+func TestSizesAndNumbers(t *testing.T) {
+	for n, faults := range map[int]int{1: 0, 3: 0, 4: 1, 6: 1, 7: 2, 128: 42} {
+		g := newFixture(n).group
+		if g.Size() != n || g.Faults() != faults || g.Threshold() != n-faults {
+			t.Errorf("n = %d: size %d, faults %d, threshold %d", n, g.Size(), g.Faults(), g.Threshold())
+		}
+		for i, m := range g.Members() {
+			if got, ok := g.Number(m.ID); !ok || got != i || i > 0 && g.Member(i-1).ID >= m.ID {
+				t.Errorf("n = %d: member %d is out of order", n, i)
+			}
+		}
+		if _, ok := g.Number(testIdentity("stranger").id); ok {
+			t.Error("a stranger has a number")
+		}
+	}
+}
+
+func TestGroupIDCoversAllButAddresses(t *testing.T) {
+	g := newFixture(4).group
+	edited := func(edit func([]Member)) GroupID {
+		members := g.Members()
+		edit(members)
+		return must(newGroup(g.name, g.salt, members)).ID()
+	}
+	if edited(slices.Reverse) != g.id || edited(func(m []Member) { m[0].Addrs = []multiaddr.Multiaddr{multiaddr.StringCast("/ip6/::1/tcp/1")} }) != g.id {
+		t.Error("order or addresses changed the ID")
+	}
+	for what, id := range map[string]GroupID{
+		"salt":        must(NewGroup(g.name, g.members)).ID(),
+		"name":        must(newGroup("other", g.salt, g.members)).ID(),
+		"member name": edited(func(m []Member) { m[0].Name = strings.ToUpper(m[0].Name) }),
+		"peer ID":     edited(func(m []Member) { m[0].ID = testIdentity("stranger").id }),
+	} {
+		if id == g.id || id.fingerprint() == g.Fingerprint() {
+			t.Errorf("another %s gives the same ID", what)
+		}
+	}
+}
+
+func TestNewGroupRefuses(t *testing.T) {
+	members := newFixture(4).group.members
+	for _, name := range []string{"", strings.Repeat("a", 256), "a\nb", "a\u0085", "\xff"} {
+		wantError(t, errorOf(NewGroup(name, members)), "not a valid group name")
+	}
+	for _, name := range []string{"", "-a", "a b", "é", "a\n", strings.Repeat("a", 65)} {
+		wantError(t, errorOf(NewIdentity(name)), "not a valid member name")
+		wantError(t, errorOf(NewGroup("g", []Member{{Name: name, ID: members[0].ID}})), "not a valid member name")
+	}
+	wantError(t, errorOf(NewGroup("g", nil)), "no members")
+	wantError(t, errorOf(NewGroup("g", append(newFixture(128).group.Members(), Member{Name: "x", ID: testIdentity("x").id}))), "at most 128")
+
+	_, secp, _ := crypto.GenerateSecp256k1Key(rand.Reader)
+	// The same key with its two protobuf fields swapped would be a second member.
+	respelled := "\x00\x24" + members[0].ID[4:] + "\x08\x01"
+	for _, id := range []peer.ID{"", must(peer.IDFromPublicKey(secp)), respelled} {
+		wantError(t, errorOf(NewGroup("g", []Member{{Name: "a", ID: id}})), "member a", "Ed25519")
+	}
+}
+
+func asUTF16(s string) string {
+	var b []byte
+	for _, unit := range utf16.Encode([]rune("\ufeff" + s)) {
+		b = append(b, byte(unit), byte(unit>>8))
+	}
+	return string(b)
+}
+
+func TestGroupFileAsPeopleSaveIt(t *testing.T) {
+	g := newFixture(4).group
+	clean := string(g.Marshal())
+	entries := strings.Split(clean, "[[members]]")
+	slices.Reverse(entries[1:])
+	for name, text := range map[string]string{
+		"byte-order mark":    "\ufeff" + clean,
+		"UTF-16 with CRLF":   asUTF16(strings.ReplaceAll(clean, "\n", "\r\n")),
+		"comments and gaps":  strings.ReplaceAll(clean, "\n", " # note\n\n\t"),
+		"reordered":          strings.Join(entries, "[[members]]"),
+		"no empty addresses": strings.ReplaceAll(clean, "addrs = []", ""),
+		"address with ID":    strings.Replace(clean, "2.2/tcp/4001", "2.2/tcp/4001/p2p/"+testIdentity("node2").id.String(), 1),
+	} {
+		if got, err := ParseGroup([]byte(text)); err != nil || !reflect.DeepEqual(got, g) {
+			t.Errorf("%s: got %v, %v", name, got, err)
+		}
+	}
+}
+
+func TestGroupFileErrorsNameTheEntryAndTheMend(t *testing.T) {
+	clean := string(newFixture(4).group.Marshal())
+	id1, id2 := testIdentity("node1").id.String(), testIdentity("node2").id.String()
+	for _, test := range [][]string{
+		{id2, id1, "node1", "node2", "same peer ID", "remove one"},
+		{id2, id2[:40], "node2", "not a peer ID"},
+		{`"node2"`, `"NODE1"`, "NODE1", "rename one"},
+		{"/ip4/192.0.2.2/tcp/4001", "192.0.2.2:4001", "node2", "write /ip4/192.0.2.2/tcp/4001"},
+		{"2.2/tcp/4001", "2.2/tcp/4001/p2p/" + id1, "node2", "another peer's ID"},
+		{"addrs = []", "address = []", "[[members]] entry", `unknown key "address"`, "addrs"},
+		{"version = 1", "version = 2\nquorum = 3", "newer release", "upgrade"},
+		{"epoch = 0", "epoch = 1", "epoch 1", "upgrade"},
+		{`salt = "`, `salt = "00`, "salt", "64 hexadecimal digits"},
+	} {
+		wantError(t, errorOf(ParseGroup([]byte(strings.Replace(clean, test[0], test[1], 1)))), test[2:]...)
+	}
+	twice := clean + clean[strings.LastIndex(clean, "[[members]]"):]
+	wantError(t, errorOf(ParseGroup([]byte(twice))), "listed twice", "keep one")
+	wantError(t, errorOf(ParseGroup(golden("identity.key"))), "not a valid group file")
+}
+
+func memberLines(members []Member) (lines []string) {
+	for _, m := range members {
+		lines = append(lines, m.Lines()...)
+	}
+	return lines
+}
+
+func TestMemberLinesAsPeoplePasteThem(t *testing.T) {
+	want := newFixture(4).group.members
+	each := func(format string) (text string) {
+		for _, line := range memberLines(want) {
+			name, addr, _ := strings.Cut(line, "=")
+			text += fmt.Sprintf(format, name, addr)
+		}
+		return text
+	}
+	for _, text := range []string{
+		each("%s=%s\n"),
+		each("%s=%s\n") + each("%s=%s\n"),
+		each(" \t%s = %s \r\n\r\n"),
+		each("\"%s=%s\",\n"),
+		each("'%s'='%s' # laptop\n"),
+		each("\ufeff“%s=%s”\u00a0\u200b\n"),
+		each("# a comment\n`%s=%s`\n"),
+		asUTF16(each("%s=%s\r\n")),
+	} {
+		if got, err := ParseMembers([]byte(text)); err != nil || !reflect.DeepEqual(got, want) {
+			t.Errorf("ParseMembers(%q) = %v, %v", text, got, err)
+		}
+	}
+}
+
+func TestMemberLineErrorsNameTheLineAndTheMend(t *testing.T) {
+	a, b := "/p2p/"+testIdentity("a").id.String(), "/p2p/"+testIdentity("b").id.String()
+	var many string
+	for port := range maxAddrs + 1 {
+		many += fmt.Sprintf("a=/ip6/::1/tcp/%d%s\n", port, a)
+	}
+	for text, words := range map[string][]string{
+		"a=" + a + "\n\nb=" + a:    {"line 3", "a and b", "same peer ID"},
+		"a=" + a + "\na=" + b:      {"line 2", "same name"},
+		"a=host.example:4001" + a:  {"line 1", "member a", "write /dns/host.example/tcp/4001" + a},
+		"a=/ip4/192.0.2.1/tcp/1":   {"does not end in a peer ID", "NAME=MULTIADDR/p2p/ID"},
+		a:                          {"does not start with NAME="},
+		"a=" + a[:30]:              {"member a", "not a multiaddr"},
+		"a=" + a + " b=" + b:       {"a space"},
+		"a=/ip6/::1/tcp/1" + b + a: {"another peer's ID"},
+		"\x1b[2J=" + a:             {`"\x1b[2J" is not a valid member name`},
+		many:                       {"line 33", "more than 32 addresses"},
+	} {
+		wantError(t, errorOf(ParseMembers([]byte(text))), words...)
+	}
+}
