@@ -1,0 +1,377 @@
+package bootstrap
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/dkg"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+const ceremonyPatience = 5 * time.Minute
+
+// ceremonyRig is a group of members m0, m1, … on loopback. Each knows the
+// address of the first to start, and no other.
+type ceremonyRig struct {
+	testing.TB
+	group *keys.Group
+	ids   []*keys.Identity
+	dir   string
+	peers []ma.Multiaddr
+}
+
+func newCeremonyRig(tb testing.TB, n int) *ceremonyRig {
+	r := &ceremonyRig{TB: tb}
+	var members []keys.Member
+	for i := range n {
+		id, err := keys.NewIdentity(fmt.Sprint("m", i))
+		r.check(err)
+		r.ids, members = append(r.ids, id), append(members, keys.Member{Name: id.Name(), ID: id.ID()})
+	}
+	return r.regroup(members)
+}
+
+// regroup returns a rig with the same identities and another group file.
+func (r *ceremonyRig) regroup(members []keys.Member) *ceremonyRig {
+	g, err := keys.NewGroup("test", members)
+	r.check(err)
+	return &ceremonyRig{TB: r.TB, group: g, ids: r.ids, dir: r.TempDir(), peers: r.peers}
+}
+
+func (r *ceremonyRig) check(err error) {
+	r.Helper()
+	if err != nil {
+		r.Fatal(err)
+	}
+}
+
+func (r *ceremonyRig) number(i int) int {
+	number, _ := r.group.Number(r.ids[i].ID())
+	return number
+}
+
+// start brings member i up, on h unless that is nil.
+func (r *ceremonyRig) start(i int, h host.Host) *Network {
+	r.Helper()
+	cfg := Config{Identity: r.ids[i], Group: r.group, Peers: r.peers, Host: h}
+	if h == nil {
+		cfg.Listen = []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}
+	}
+	n, err := Start(r.Context(), cfg)
+	r.check(err)
+	r.Cleanup(func() { n.Close() })
+	if r.peers == nil {
+		r.peers = n.Addrs()
+	}
+	return n
+}
+
+func (r *ceremonyRig) host(i int, opts ...libp2p.Option) host.Host {
+	h, err := libp2p.New(append(opts, libp2p.Identity(r.ids[i].PrivKey()), libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"))...)
+	r.check(err)
+	r.Cleanup(func() { h.Close() })
+	return h
+}
+
+// impostor is a part for member i that a test speaks by hand.
+func (r *ceremonyRig) impostor(i int) *dkg.Ceremony {
+	part, err := dkg.New(r.ids[i], r.group, nil, func([]byte) error { return nil })
+	r.check(err)
+	return part
+}
+
+// answer has n send fixed bytes to each listener, and then stay silent.
+func (r *ceremonyRig) answer(n *Network, frames func(to int) []byte) {
+	n.Host().SetStreamHandler(ceremonyProtocol(r.group), func(s network.Stream) {
+		defer s.Reset()
+		to, _ := r.group.Number(s.Conn().RemotePeer())
+		_, _ = s.Write(frames(to))
+		_, _ = io.Copy(io.Discard, s)
+	})
+}
+
+func ceremonyFrame(msg []byte) []byte {
+	return append(binary.BigEndian.AppendUint32(nil, uint32(len(msg))), msg...)
+}
+
+// ceremonyRun is a call of HoldCeremony in the background.
+type ceremonyRun struct {
+	rig    *ceremonyRig
+	cancel context.CancelFunc
+	done   chan struct{}
+	ring   *keys.Keyring
+	err    error
+
+	mu   sync.Mutex
+	text string // of the latest progress
+}
+
+// hold runs the ceremony on n. Unless the member is to stay, it leaves the moment it is done.
+func (r *ceremonyRig) hold(n *Network, stay bool) *ceremonyRun {
+	ctx, cancel := context.WithTimeout(r.Context(), ceremonyPatience)
+	run, stop := &ceremonyRun{rig: r, cancel: cancel, done: make(chan struct{})}, func() {}
+	r.Cleanup(func() {
+		run.kill()
+		stop()
+	})
+	go func() {
+		defer close(run.done)
+		cert, share, err := n.HoldCeremony(ctx, CeremonyConfig{
+			StateFile: filepath.Join(r.dir, n.cfg.Identity.Name()),
+			Progress: func(p CeremonyProgress) {
+				run.mu.Lock()
+				defer run.mu.Unlock()
+				run.text = p.String()
+			},
+		})
+		if run.err = err; err == nil {
+			run.ring, run.err = keys.NewKeyring(n.cfg.Identity, r.group, cert, share)
+		}
+		if stay && err == nil {
+			stop = n.ServeCertificate(cert)
+		} else if !stay {
+			n.Close()
+		}
+	}()
+	return run
+}
+
+func (run *ceremonyRun) kill() {
+	run.cancel()
+	<-run.done
+}
+
+func (run *ceremonyRun) await(want string) {
+	run.rig.Helper()
+	for ended := false; ; {
+		run.mu.Lock()
+		text := run.text
+		run.mu.Unlock()
+		if strings.Contains(text, want) {
+			return
+		}
+		if ended {
+			run.rig.Fatalf("the ceremony ended (%v) before it reported %q; last: %s", run.err, want, text)
+		}
+		select {
+		case <-run.done:
+			ended = true
+		case <-time.After(10 * time.Millisecond):
+		}
+	}
+}
+
+func (r *ceremonyRig) requireOneKey(runs ...*ceremonyRun) {
+	r.Helper()
+	for i, run := range runs {
+		run.await("done")
+		<-run.done
+		r.check(run.err)
+		if run.ring.KeyHash() != runs[0].ring.KeyHash() {
+			r.Fatalf("runs 0 and %d ended with different keys", i)
+		}
+	}
+}
+
+func TestCeremonyEndsForAllThoughEachLeavesAtOnce(t *testing.T) {
+	t.Parallel()
+	for _, size := range []int{1, 2, 7} {
+		r := newCeremonyRig(t, size)
+		var runs []*ceremonyRun
+		for i := range size {
+			runs = append(runs, r.hold(r.start(i, nil), false))
+		}
+		r.requireOneKey(runs...)
+	}
+}
+
+func TestCeremonyWaitsAndResumes(t *testing.T) {
+	t.Parallel()
+	r := newCeremonyRig(t, 3)
+	first := r.hold(r.start(0, nil), true)
+	first.await("1 of 3 deals, 0 of 3 signatures\n  waiting for m1, m2: unreachable (no address known yet)")
+	second := r.hold(r.start(1, nil), false)
+	first.await("2 of 3 deals")
+	second.kill()
+	if !errors.Is(second.err, context.Canceled) {
+		t.Fatalf("an interrupted ceremony gave %v", second.err)
+	}
+	third := r.hold(r.start(2, nil), true)
+	first.await("3 of 3 deals, 1 of 3 signatures")
+	third.await("2 of 3 deals, 0 of 3 signatures\n  waiting for m1: unreachable")
+	r.requireOneKey(first, r.hold(r.start(1, nil), true), third)
+}
+
+func TestCeremonyHandsTheCertificateToALatecomer(t *testing.T) {
+	t.Parallel()
+	r := newCeremonyRig(t, 3)
+	nets := []*Network{r.start(0, nil), r.start(1, nil), r.start(2, nil)}
+	runs := []*ceremonyRun{r.hold(nets[0], true), r.hold(nets[1], false), r.hold(nets[2], false)}
+	r.requireOneKey(runs...)
+	// m2 has only its state, as if killed after signing, and m1 never returns.
+	r.requireOneKey(runs[0], r.hold(r.start(2, nil), false))
+
+	r.check(os.Remove(filepath.Join(r.dir, "m1")))
+	wiped := r.hold(r.start(1, nil), false)
+	if <-wiped.done; !errors.Is(wiped.err, dkg.ErrShareLost) {
+		t.Fatalf("a member that lost its share got %v", wiped.err)
+	}
+}
+
+func TestCeremonySaysWhyItWaits(t *testing.T) {
+	t.Parallel()
+	r := newCeremonyRig(t, 6)
+	run := r.hold(r.start(0, nil), true)
+	other := r.regroup(r.group.Members())
+	other.hold(other.start(1, nil), true)
+	nets := []*Network{r.start(2, nil), r.start(3, nil), r.start(4, nil), r.start(5, nil)}
+	nets[0].Host().SetStreamHandler(ceremonyFamily+"2/x", func(s network.Stream) { _ = s.Reset() })
+	r.answer(nets[2], func(int) []byte { return []byte{0xff, 0xff, 0xff, 0xff} })
+	r.answer(nets[3], func(int) []byte { return bytes.Repeat(ceremonyFrame([]byte("noise")), 100) })
+	for _, n := range nets {
+		r.check(n.Connect(t.Context(), r.number(0)))
+	}
+	run.await("m1: it has another group file")
+	run.await("m2: it runs another version")
+	run.await("m3: connected, but not in the ceremony")
+	run.await("m4: it sent more than the ceremony allows")
+	run.await("m5: it sent a message of an impossible length")
+}
+
+func TestCeremonyBlamesABadDealAndTellsTheOthers(t *testing.T) {
+	t.Parallel()
+	r := newCeremonyRig(t, 4) // m3 stays away, so that nobody can sign
+	victim, witness := r.hold(r.start(0, nil), false), r.hold(r.start(1, nil), false)
+	witness.await("2 of 4 deals")
+	dealer, faces := r.start(2, nil), []*dkg.Ceremony{r.impostor(2), r.impostor(2)}
+	r.answer(dealer, func(to int) (frames []byte) {
+		if to == r.number(0) {
+			for _, face := range faces {
+				msg, _ := face.Statements()[0].For(to)
+				frames = append(frames, ceremonyFrame(msg)...)
+			}
+		}
+		return frames
+	})
+	r.check(dealer.Connect(t.Context(), r.number(0)))
+	<-victim.done
+	if bad, ok := errors.AsType[*dkg.BadDealError](victim.err); !ok || bad.Dealer.Name != "m2" {
+		t.Fatalf("got %v", victim.err)
+	}
+	witness.await("m0: it stopped, and says that m2 sent it a bad deal")
+}
+
+func TestCeremonyStallsOnATwoFacedDealer(t *testing.T) {
+	t.Parallel()
+	r := newCeremonyRig(t, 3)
+	runs := []*ceremonyRun{r.hold(r.start(0, nil), false), r.hold(r.start(1, nil), false)}
+	dealer := r.start(2, nil)
+	faces := map[int]dkg.Statement{r.number(0): r.impostor(2).Statements()[0], r.number(1): r.impostor(2).Statements()[0]}
+	r.answer(dealer, func(to int) []byte {
+		msg, _ := faces[to].For(to)
+		return ceremonyFrame(msg)
+	})
+	r.check(dealer.Connect(t.Context(), r.number(0)))
+	runs[0].await("m1: it signed another key")
+	runs[1].await("m0: it signed another key")
+}
+
+func TestCeremoniesOfTwoGroupsShareHosts(t *testing.T) {
+	t.Parallel()
+	a := newCeremonyRig(t, 2)
+	b := a.regroup(a.group.Members())
+	hosts := []host.Host{a.host(0), a.host(1)}
+	runsA := []*ceremonyRun{a.hold(a.start(0, hosts[0]), true), a.hold(a.start(1, hosts[1]), true)}
+	runsB := []*ceremonyRun{b.hold(b.start(0, hosts[0]), true), b.hold(b.start(1, hosts[1]), true)}
+	a.requireOneKey(runsA...)
+	b.requireOneKey(runsB...)
+	if runsA[0].ring.KeyHash() == runsB[0].ring.KeyHash() {
+		t.Fatal("two groups have one key")
+	}
+}
+
+// An application's host may admit anyone, or encrypt nothing.
+func TestCeremonyDealsOnlyToMembersInPrivate(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		member bool
+		opts   []libp2p.Option
+	}{
+		"a member":       {member: true},
+		"a stranger":     {},
+		"a bare channel": {member: true, opts: []libp2p.Option{libp2p.NoSecurity}},
+	} {
+		r := newCeremonyRig(t, 2)
+		h := r.host(0, c.opts...)
+		r.hold(r.start(0, h), true).await("1 of 2 deals")
+		if !c.member {
+			r.ids[1] = newCeremonyRig(t, 1).ids[0]
+		}
+		caller := r.host(1, c.opts...)
+		r.check(caller.Connect(t.Context(), peer.AddrInfo{ID: h.ID(), Addrs: h.Addrs()}))
+		s, err := caller.NewStream(t.Context(), h.ID(), ceremonyProtocol(r.group))
+		if err == nil {
+			_, err = readCeremonyFrame(s)
+		}
+		if dealt := err == nil; dealt != (name == "a member") {
+			t.Errorf("%s asked for a deal and got the error %v", name, err)
+		}
+	}
+}
+
+func TestCeremonyProgressSparesTheScreen(t *testing.T) {
+	t.Parallel()
+	r := newCeremonyRig(t, 11)
+	r.hold(r.start(0, nil), false).await("\n  waiting for m1, m10, m2, m3, m4, m5, m6, m7, m8, m9: unreachable")
+}
+
+func FuzzCeremonyFrame(f *testing.F) {
+	f.Add(ceremonyFrame([]byte("hello")))
+	f.Add([]byte{0xff, 0, 0, 0})
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if msg, err := readCeremonyFrame(bytes.NewReader(data)); err == nil && !bytes.HasPrefix(data, ceremonyFrame(msg)) {
+			t.Fatalf("%x is not a frame of %x", data, msg)
+		}
+	})
+}
+
+// BenchmarkCeremony times a whole group in one process, from starting the hosts
+// to the last keyring. 128 members need about 17,000 open files.
+func BenchmarkCeremony(b *testing.B) {
+	for _, size := range []int{4, 31, 128} {
+		b.Run(fmt.Sprint("members=", size), func(b *testing.B) {
+			for b.Loop() {
+				r := newCeremonyRig(b, size)
+				var nets []*Network
+				var runs []*ceremonyRun
+				for i := range size {
+					nets = append(nets, r.start(i, nil))
+					runs = append(runs, r.hold(nets[i], true))
+				}
+				r.requireOneKey(runs...)
+				b.StopTimer()
+				for _, n := range slices.Backward(nets) {
+					n.Close()
+				}
+				b.StartTimer()
+			}
+		})
+	}
+}
