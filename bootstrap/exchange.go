@@ -109,7 +109,7 @@ func (n *Network) refreshRecord() error {
 	serial := max(last.serial+1, uint64(max(time.Now().UnixNano(), 0)))
 	r, err := record{member: n.self, serial: serial, relay: n.cfg.Relay, addrs: addrs}.sign(n.identity, n.group)
 	if err == nil && n.book.put(r) {
-		n.unpublished.Store(true)
+		n.unpublished = true
 		if n.ownsHost() {
 			n.dropStrandedConns()
 		}

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"time"
 
 	logging "github.com/ipfs/go-log/v2"
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
@@ -102,12 +103,19 @@ func (n *Network) validateRecord(_ context.Context, from peer.ID, m *pubsub.Mess
 	return pubsub.ValidationIgnore
 }
 
-// publishRecord sends our latest record once, as soon as a member listens.
-func (n *Network) publishRecord() {
-	if !n.unpublished.Load() || !slices.ContainsFunc(n.topic.ListPeers(), n.isMember) {
+// publishRecord sends our latest record once. GossipSub drops what is published
+// before a heartbeat has put the listeners in its mesh, so it waits for that.
+func (n *Network) publishRecord(now time.Time) {
+	if !n.unpublished {
 		return
 	}
-	n.unpublished.Store(false)
+	if n.meshingSince.IsZero() || !slices.ContainsFunc(n.topic.ListPeers(), n.isMember) {
+		n.meshingSince = now
+	}
+	if now.Sub(n.meshingSince) < meshDelay {
+		return
+	}
+	n.unpublished, n.meshingSince = false, time.Time{}
 	if err := n.topic.Publish(n.ctx, n.book.get(n.self).signed); err != nil {
 		log.Debugw("cannot publish our addresses", "err", err)
 	}

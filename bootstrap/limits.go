@@ -31,7 +31,8 @@ const (
 	relayDelay  = 500 * time.Millisecond
 
 	upkeepInterval = time.Second
-	requestTimeout = 5 * time.Second // an exchange of records, or a reservation
+	meshDelay      = 2500 * time.Millisecond // more than a heartbeat of GossipSub after the last empty look
+	requestTimeout = 5 * time.Second         // an exchange of records, or a reservation
 	// exchangeInterval is how often a node that misses nobody asks for records anyway,
 	// since pubsub may drop them.
 	exchangeInterval = 30 * time.Second

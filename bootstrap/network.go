@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	logging "github.com/ipfs/go-log/v2"
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
@@ -106,8 +107,10 @@ type Network struct {
 
 	// changed wakes the upkeep loop: a connection or a record is new.
 	changed chan struct{}
-	// unpublished is set while our latest record has not gone out over pubsub.
-	unpublished atomic.Bool
+
+	// Owned by the upkeep loop.
+	unpublished  bool      // our latest record has not gone out over pubsub
+	meshingSince time.Time // since when it has had listeners
 
 	ctx    context.Context // ends with Close
 	cancel context.CancelFunc

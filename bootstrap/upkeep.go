@@ -57,12 +57,12 @@ func (n *Network) upkeep() {
 			if err := n.refreshRecord(); err != nil {
 				log.Warn(err)
 			}
+			n.publishRecord(now)
 			if n.missesSomeone() || now.Sub(lastAsked) >= exchangeInterval {
 				lastAsked = now
 				n.askAnyone()
 			}
 		}
-		n.publishRecord()
 		for member := range n.members {
 			if member != n.self {
 				n.tend(member, greetings)

@@ -1,0 +1,67 @@
+package bootstrap
+
+import (
+	"io"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// Loopback is exempt from these limits, so the test asks the manager and dials nothing.
+func TestLargestGroupFitsBehindOneAddress(t *testing.T) {
+	for _, from := range []string{"/ip4/192.0.2.1/tcp/1", "/ip6/2001:db8::1/tcp/1"} {
+		resources := must(newResourceManager(keys.MaxMembers))
+		defer resources.Close()
+		admitted := 0
+		for ; admitted < 100*keys.MaxMembers; admitted++ {
+			if _, err := resources.OpenConnection(network.DirInbound, true, ma.StringCast(from)); err != nil {
+				break
+			}
+		}
+		if admitted < 4*keys.MaxMembers || admitted > 16*keys.MaxMembers {
+			t.Errorf("%s got %d connections", from, admitted)
+		}
+	}
+}
+
+// A log that is paused waits for repair on the same connection. In either direction,
+// on either transport, it must hold no more than its window and block nothing else.
+func TestPausedStreamIsBoundedAndBlocksNoOther(t *testing.T) {
+	const size = 16
+	for _, listen := range []string{anyTCP, anyQUIC} {
+		t.Run(listen, func(t *testing.T) {
+			t.Parallel()
+			g := newTestGroup(t, size)
+			server := g.start(t, 0, Config{Listen: castAddrs(listen)})
+			client := g.start(t, 1, Config{Peers: server.Addrs()})
+			mustConnect(t, client, 0)
+			for _, pair := range [][2]*Network{{client, server}, {server, client}} {
+				if held := fillPausedStream(t, pair[0], pair[1]); held > streamWindow(size)+64<<10 {
+					t.Errorf("a paused stream took %d bytes, over its window of %d", held, streamWindow(size))
+				}
+				transfer(t, pair[0], pair[1], 4<<20)
+			}
+		})
+	}
+}
+
+// fillPausedStream lets a stream's window grow, stops its reader, and returns how
+// many more bytes it takes.
+func fillPausedStream(t *testing.T, from, to *Network) int {
+	const warmUp = 16 << 20
+	paused := make(chan struct{})
+	to.Host().SetStreamHandler("/pause", func(s network.Stream) {
+		_, _ = io.CopyN(io.Discard, s, warmUp)
+		close(paused)
+	})
+	s := must(from.Host().NewStream(t.Context(), to.Host().ID(), "/pause"))
+	must(s.Write(make([]byte, warmUp)))
+	<-paused
+	_ = s.SetWriteDeadline(time.Now().Add(300 * time.Millisecond))
+	held, _ := s.Write(make([]byte, 2*maxStreamWindow))
+	return held
+}
