@@ -63,18 +63,6 @@ func newScenario(seed uint64) scenario {
 func (s scenario) size() int      { return len(s.roles) }
 func (s scenario) tolerated() int { return (s.size() - 1) / 3 }
 
-// cast gives every faulty member the same role.
-func (s scenario) cast(r *role) scenario {
-	cast := make([]*role, s.size())
-	for member := range cast {
-		if s.roles[member] != nil {
-			cast[member] = r
-		}
-	}
-	s.roles = cast
-	return s
-}
-
 func (s scenario) String() string {
 	parts := []string{fmt.Sprintf("%d members, window %d, cache %d", s.size(), s.window, s.cache)}
 	if s.real {

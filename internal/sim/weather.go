@@ -18,7 +18,9 @@ type weather struct {
 	talkers  []int // the members that publish
 
 	steps    int
+	last     bool    // the storm ends with this phase
 	batches  int     // how many more may be published
+	pace     float64 // the chance of that at each step
 	burst    int     // the most frames read from a link at once
 	generous bool    // the coalition hands out its shares
 	crash    float64 // these two are chances each time that a member does its chores
@@ -60,9 +62,10 @@ func (w *world) newWeather() *weather {
 	for member := range n {
 		sky.version[member], sky.slowDisk[member] = w.IntN(2), w.chance(0.1)
 	}
+	sky.pace = pick(w.dice, 2., 4, 30) * float64(sky.batches) / float64(sky.steps)
 	favour := pick(w.dice, 0.3, 0.6, 0.9, 1)
 	sky.favoured = matrix(n, func(int, int) bool { return w.chance(favour) })
-	pick(w.dice, w.scatter, w.scatter, w.scatter, w.isolate, w.partition, w.wings)(sky)
+	pick(w.dice, w.scatter, w.scatter, w.scatter, w.scatter, w.isolate, w.partition, w.wings)(sky)
 	return sky
 }
 
@@ -80,40 +83,44 @@ func (w *world) isolate(sky *weather) {
 	sky.stalled = matrix(w.size(), func(reader, _ int) bool { return reader == deaf })
 }
 
-// partition splits the correct members. The coalition talks to both sides, and
-// tells each its own version.
+// partition splits the correct members in halves. The coalition backs everything
+// on both sides, and tells each its own version.
 func (w *world) partition(sky *weather) {
+	for i, index := range w.Perm(len(w.correct)) {
+		sky.version[w.correct[index].id] = i % 2
+	}
+	for _, a := range w.adversaries {
+		sky.talkers = append(sky.talkers, a.member())
+	}
 	sky.name = "partition"
+	sky.favoured = matrix(w.size(), func(int, int) bool { return true })
 	sky.stalled = matrix(w.size(), func(reader, author int) bool {
 		return w.roles[author] == nil && sky.version[reader] != sky.version[author]
 	})
 }
 
-// wings joins two members by a hub that is one short of a quorum, counting the
-// coalition. Each wing is helped with one sender only, so the two logs run ahead in
+// wings joins two senders by a hub that is one short of a quorum, counting the
+// coalition. Each is helped with its own batches only, so their logs run ahead in
 // different directions, and whoever reads them later is paused in both.
 func (w *world) wings(sky *weather) {
+	const deaf, wing, hub = 0, 1, 2
 	n := w.size()
-	const deaf, left, right, hub = 0, 1, 2, 3
 	place := make([]int, n)
-	var senders []int
+	sky.talkers = nil
 	for i, index := range w.Perm(len(w.correct)) {
-		member := w.correct[index].id
-		if i < n-w.tolerated()-len(w.adversaries)+1 {
-			place[member] = min(left+i, hub)
-		}
-		if place[member] == hub || len(w.correct) < 4 {
-			senders = append(senders, member)
+		switch member := w.correct[index].id; {
+		case i < 2:
+			place[member], sky.talkers = wing, append(sky.talkers, member)
+		case i <= len(w.correct)-w.tolerated():
+			place[member] = hub
 		}
 	}
-	sky.name, sky.talkers, sky.generous, sky.repair = "two wings", senders[:2], true, 0
-	sky.steps, sky.batches = 40*n*n, 2*int(min(w.window, 3))+2
+	sky.name, sky.last, sky.generous, sky.repair = "two wings", true, true, 0
+	sky.steps, sky.batches, sky.pace = 80*n*n, 2*int(min(w.window, 3))+2, 0.5
 	sky.stalled = matrix(n, func(reader, author int) bool {
-		return place[reader] == deaf || place[reader] != hub && place[author] != hub && w.roles[author] == nil
+		return place[reader] == deaf || place[reader] == wing && place[author] == wing
 	})
-	sky.favoured = matrix(n, func(member, sender int) bool {
-		return place[member] == hub || place[member] != deaf && sender == senders[place[member]-left]
-	})
+	sky.favoured = matrix(n, func(member, sender int) bool { return place[member] == hub || member == sender })
 }
 
 func (sky *weather) String() string {

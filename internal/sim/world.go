@@ -93,7 +93,9 @@ func (w *world) play() {
 	}()
 	for range 1 + w.IntN(3) {
 		for range 1 + w.IntN(4) {
-			w.phase()
+			if w.phase(); w.sky.last {
+				break
+			}
 		}
 		w.heal()
 	}
@@ -118,8 +120,7 @@ func (w *world) phase() {
 	w.setWeather(w.newWeather())
 	for left := w.sky.steps; left > 0 && !w.broken(); left-- {
 		w.step++
-		// Publishing is spread over the phase, with a lean toward its start.
-		if w.IntN(left) < 3*w.sky.batches && w.publish(pick(w.dice, w.sky.talkers...)) {
+		if w.sky.batches > 0 && w.chance(w.sky.pace) && w.publish(pick(w.dice, w.sky.talkers...)) {
 			w.sky.batches--
 		}
 		w.advance(pick(w.dice, w.peers...))

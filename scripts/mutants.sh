@@ -1,0 +1,229 @@
+#!/usr/bin/env bash
+# Plants faults one at a time, and fails unless the tests catch every one.
+# The work tree is never changed: the edits go to copies, through `go test -overlay`.
+#
+#   scripts/mutants.sh [NAME]...
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+# Each mutant is a function. `edit FILE OLD NEW` replaces a text that must occur
+# exactly once. `caught_by` names a test that must pass before the edits and fail
+# after them; `simulator PROMISE` asks that the quick seeds see that promise break.
+
+mutant_echo-every-init() {
+	edit protocol/read.go 'if t.init != (Digest{}) {
+			return false
+		}' 'if t.init == f.Digest {
+			return false
+		}
+		t.echoes[m.cfg.Self] = vote{}'
+	edit protocol/read.go 'if t.echoes[from].cast() {' 'if t.echoes[from].digest == f.Digest {'
+	simulator progress
+}
+
+mutant_commit-on-clear-readies-only() {
+	edit protocol/rules.go 'votesFor(own.digest, t.readies) >= m.commitQuorum' \
+		'func() bool { d, ok := m.clearQuorum(t.readies, m.commitQuorum); return ok && d == own.digest }()'
+	edit protocol/barrier.go 'if !t.readies[m.cfg.Self].cast() {' 'if !t.certified {'
+	simulator progress
+}
+
+mutant_no-echo-after-ready() {
+	edit protocol/rules.go '|| m.heldBack(t.slot) {' '|| m.heldBack(t.slot) || t.readies[m.cfg.Self].cast() {'
+	simulator progress
+}
+
+mutant_no-barrier-on-echo() {
+	edit protocol/rules.go 'm.clearQuorum(t.echoes,' 'm.clearQuorum(ahead(t.echoes),'
+	ignore_barrier
+}
+
+mutant_no-barrier-on-ready() {
+	edit protocol/rules.go 'm.clearQuorum(t.readies,' 'm.clearQuorum(ahead(t.readies),'
+	ignore_barrier
+}
+
+# ahead moves votes to the start of their logs, where no ACK is before them.
+ignore_barrier() {
+	edit protocol/rules.go 'func votesFor(' 'func ahead(votes []vote) []vote {
+	votes = slices.Clone(votes)
+	for i := range votes {
+		if votes[i].inLog() {
+			votes[i].position = 1
+		}
+	}
+	return votes
+}
+
+func votesFor('
+	simulator order
+}
+
+mutant_commit-without-own-ready() {
+	edit protocol/rules.go 'own := t.readies[m.cfg.Self]' 'own := t.readies[m.cfg.Self]
+	if !own.cast() {
+		own = vote{t.held, 1}
+	}'
+	simulator order
+}
+
+mutant_threshold-f-plus-1() {
+	edit protocol/machine.go 'n - f,' 'f + 1,'
+	edit keys/group.go 'return g.Size() - g.Faults()' 'return g.Faults() + 1'
+	simulator order
+}
+
+mutant_barrier-waits-for-share-check() {
+	edit protocol/read.go 'if !t.committed {' 'if !t.committed && t.held != (Digest{}) {'
+	simulator order
+}
+
+mutant_no-ciphertext-repair() {
+	edit protocol/repair.go 'Ciphertext: t.held != own.digest' 'Ciphertext: false'
+	simulator progress
+}
+
+mutant_no-ready-repair() {
+	edit protocol/repair.go 'Readies: !t.certified' 'Readies: false'
+	simulator progress
+}
+
+mutant_small-echo-quorum() {
+	edit protocol/machine.go '(n+f)/2 + 1,' '2*f + 1,'
+	simulator progress
+}
+
+mutant_small-commit-quorum() {
+	edit protocol/machine.go '2*f + 1,' 'f + 1,'
+	simulator progress
+}
+
+mutant_repaired-ready-is-clear() {
+	edit protocol/barrier.go 'return v.inLog() && (len(b) == 0 ||' 'return v.cast() && (!v.inLog() || len(b) == 0 ||'
+	edit protocol/repair.go 'Readies: !t.certified}' 'Readies: !t.certified}
+			if !own.cast() && !yield(Want{Slot: t.slot, Digest: t.held, Readies: true}) {
+				return
+			}'
+	simulator order
+}
+
+mutant_drop-frames-beyond-window() {
+	edit protocol/read.go 'return Verdict{Paused: true}, nil' 'm.count(from, f)
+		return Verdict{}, nil'
+	simulator progress
+}
+
+mutant_echo-not-held-back() {
+	edit protocol/rules.go ' || m.heldBack(t.slot) {' ' {'
+	simulator memory
+}
+
+mutant_cache-never-evicts() {
+	edit protocol/flush.go 'm.queue.evict()' ''
+	simulator memory
+}
+
+mutant_restart-forgets-barrier() {
+	edit protocol/flush.go 'slices.Sort(m.members[i].barrier)' 'm.members[i].barrier = slices.Clone(barrier(nil))'
+	simulator order
+}
+
+mutant_restart-forgets-own-batches() {
+	edit protocol/records.go 'p.position, p.proposed = r.Uvarint(), r.Uvarint()' 'p.position, _ = r.Uvarint(), r.Uvarint()'
+	simulator durability
+}
+
+mutant_blame-too-eager() {
+	edit protocol/read.go 'voter.ackTotal + uint64(len(m.members))*m.cfg.Window' 'voter.ackTotal + m.cfg.Window'
+	simulator blame
+}
+
+mutant_label-without-slot() {
+	edit keys/seal.go 'place = binary.BigEndian.AppendUint64(place, slot)' ''
+	caught_by ./keys .
+}
+
+mutant_fast-path-without-s-check() {
+	edit keys/open.go 'ok = ok && equal(shared, o.groupTable().mulPublic(r))' ''
+	caught_by ./keys .
+	caught_by ./internal/sim TestEachAdversaryOnRealCryptography 'agreement broke.*'
+}
+
+mutant_simulated-node-sends-before-write() {
+	edit internal/sim/disk.go 'r.next, r.writing = write{}, &wr' 'r.next, r.writing = write{}, &wr
+	for _, e := range wr.entries {
+		r.send(e)
+	}
+	wr.entries = nil'
+	simulator blame
+}
+
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+
+die() {
+	echo "mutants.sh: $*" >&2
+	exit 1
+}
+
+edit() {
+	local copy=$work/edited/$1 text
+	[[ -f $1 ]] || die "$name no longer applies: there is no $1; update the mutant"
+	mkdir -p "$(dirname "$copy")"
+	[[ -f $copy ]] || cp "$1" "$copy"
+	text=$(<"$copy")
+	[[ $text == *"$2"* && ${text#*"$2"} != *"$2"* ]] ||
+		die "$name no longer applies: $1 must hold this exactly once; update the mutant"$'\n'"$2"
+	printf '%s\n' "${text%%"$2"*}$3${text#*"$2"}" >"$copy"
+}
+
+write_overlay() {
+	local file separator=
+	printf '{"Replace":{'
+	while read -r file; do
+		printf '%s"%s":"%s"' "$separator" "${file#"$work/edited/"}" "$file"
+		separator=,
+	done < <(find "$work/edited" -type f)
+	printf '}}\n'
+}
+
+# caught_by PACKAGE TESTS [PATTERN]: only a failed test is a catch, and its output
+# must match PATTERN. A compile error, a crash or a timeout is none.
+caught_by() {
+	local pattern=${3:-'^--- FAIL: [A-Za-z0-9_]+'} out=$work/out
+	if [[ $sound != *"[$1 $2]"* ]]; then
+		go test -run "$2" "$1" >"$out" 2>&1 || die "$1 fails with no mutant:"$'\n'"$(<"$out")"
+		sound+="[$1 $2]"
+	fi
+	write_overlay >"$work/overlay.json"
+	go test -overlay "$work/overlay.json" -vet=off -count=1 -timeout 5m -run "$2" "$1" >"$out" 2>&1 || true
+	if grep -q -e '\[build failed\]' -e '\[setup failed\]' "$out"; then
+		die "$name does not compile; update the mutant"$'\n'"$(<"$out")"
+	elif grep -q '^--- FAIL' "$out" && grep -Eq "$pattern" "$out"; then
+		printf 'caught    %-36s %s: %s\n' "$name" "${1#./}" \
+			"$(grep -Eo "$pattern" "$out" | sed 's/^--- FAIL: //' | awk 'NR <= 2 { printf "%s%s", s, $0; s = ", " }')"
+	else
+		printf 'SURVIVED  %-36s %s\n' "$name" "${1#./}"
+		head -n 20 "$out" | sed 's/^/    /'
+		survivors=$((survivors + 1))
+	fi
+}
+
+simulator() { caught_by ./internal/sim TestQuickSeeds "($1) broke in [0-9]+ of [0-9]+ seeds"; }
+
+all=$(sed -n 's/^mutant_\(.*\)() {$/\1/p' scripts/mutants.sh)
+for name in "$@"; do
+	if ! declare -F "mutant_$name" >/dev/null; then
+		printf 'Usage: scripts/mutants.sh [NAME]...\nThere is no mutant "%s". The names are:\n%s\n' "$name" "$all" >&2
+		exit 2
+	fi
+done
+
+sound= survivors=0 planted=0
+for name in ${*:-$all}; do
+	rm -rf "$work/edited"
+	"mutant_$name"
+	planted=$((planted + 1))
+done
+((survivors == 0)) || die "$survivors of $planted mutants survived"
+echo "all $planted mutants caught in $SECONDS s"
