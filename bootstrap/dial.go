@@ -37,6 +37,8 @@ type contact struct {
 	dialling, exchanging, reserving, upgrading atomic.Bool
 	// moved is set when it has addresses that have not been dialled yet.
 	moved atomic.Bool
+	// silent is set if the last attempt to reach it ran out of time.
+	silent atomic.Bool
 	// met is set from a new connection until we have asked it for records.
 	met atomic.Bool
 
@@ -88,7 +90,7 @@ func (n *Network) Connect(ctx context.Context, member int) error {
 	case member == n.self || n.connected(member):
 		return nil
 	}
-	err := n.dial(ctx, member)
+	err := n.dialInTurn(ctx, member)
 	switch {
 	case err == nil || n.connected(member): // it may have dialled us meanwhile
 		return nil
@@ -102,6 +104,25 @@ func (n *Network) Connect(ctx context.Context, member int) error {
 
 func (n *Network) connected(member int) bool {
 	return n.host.Network().Connectedness(n.members[member].id) == network.Connected
+}
+
+// dialInTurn spreads out the handshakes of a large group. All at once they would
+// cross, and starve each other into timeouts. A member that was silent last time
+// needs no turn, so that the absent do not hold up the rest.
+func (n *Network) dialInTurn(ctx context.Context, member int) error {
+	c := n.members[member]
+	if !c.silent.Load() {
+		select {
+		case n.turns <- struct{}{}:
+			defer func() { <-n.turns }()
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	started := time.Now()
+	err := n.dial(ctx, member)
+	c.silent.Store(err != nil && time.Since(started) >= silenceTimeout)
+	return err
 }
 
 func (n *Network) dial(ctx context.Context, member int) error {

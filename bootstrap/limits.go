@@ -23,6 +23,7 @@ const (
 	silenceTimeout = 2500 * time.Millisecond
 	// dialTimeout bounds a whole attempt, with its handshakes on a busy machine.
 	dialTimeout = 15 * time.Second
+	maxDials    = 16
 
 	// An attempt tries TCP, then QUIC, then relays, each address a little after the
 	// one before, so that it seldom makes more than one connection.

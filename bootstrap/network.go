@@ -105,6 +105,8 @@ type Network struct {
 	topic    *pubsub.Topic
 	puncher  *holepunch.Service // nil on an application's host
 
+	// turns holds a token for each dial in progress.
+	turns chan struct{}
 	// changed wakes the upkeep loop: a connection or a record is new.
 	changed chan struct{}
 
@@ -139,6 +141,7 @@ func Start(ctx context.Context, cfg Config) (*Network, error) {
 		host:     cfg.Host,
 		members:  members,
 		book:     openBook(cfg.Group, cfg.AddressFile),
+		turns:    make(chan struct{}, maxDials),
 		changed:  make(chan struct{}, 1),
 	}
 	n.self, _ = cfg.Group.Number(cfg.Identity.ID())

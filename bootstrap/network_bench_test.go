@@ -26,7 +26,7 @@ func BenchmarkStream(b *testing.B) {
 
 // BenchmarkMesh times a group from nothing to a full mesh, when all know one member only.
 func BenchmarkMesh(b *testing.B) {
-	for _, size := range []int{4, 16, 64, 128} {
+	for _, size := range []int{4, 16, 32, 128} {
 		b.Run(fmt.Sprint(size), func(b *testing.B) {
 			for range b.N {
 				formMesh(b, newTestGroup(b, size))

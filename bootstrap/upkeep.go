@@ -63,10 +63,8 @@ func (n *Network) upkeep() {
 				n.askAnyone()
 			}
 		}
-		for member := range n.members {
-			if member != n.self {
-				n.tend(member, greetings)
-			}
+		for step := 1; step < len(n.members); step++ { // each node starts elsewhere, so few dials cross
+			n.tend((n.self+step)%len(n.members), greetings)
 		}
 	}
 }
