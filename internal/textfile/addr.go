@@ -16,8 +16,8 @@ import (
 // its error spells out the multiaddr that was meant.
 func Multiaddr(s string) (multiaddr.Multiaddr, error) {
 	s = Trim(s)
-	if !utf8.ValidString(s) || strings.ContainsFunc(s, func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) }) {
-		return nil, fmt.Errorf("%.200q has a space or an invisible character in it; give one address, in one piece", s)
+	if !utf8.ValidString(s) || strings.ContainsFunc(s, func(r rune) bool { return isStray(r) || !unicode.IsPrint(r) }) {
+		return nil, fmt.Errorf("%.200q has a space, a quote or an invisible character in it; give one address, in one piece", s)
 	}
 	if meant, ok := fromHostPort(s); ok {
 		return nil, fmt.Errorf("%.200q is host:port, not a multiaddr; write %s", s, meant)

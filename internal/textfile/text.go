@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
 	"unicode"
 	"unicode/utf16"
@@ -18,10 +19,14 @@ const MaxSize = 1 << 20
 
 const byteOrderMark = "\ufeff"
 
-var lineEnds = strings.NewReplacer("\r\n", "\n", "\r", "\n")
+var (
+	lineEnds  = strings.NewReplacer("\r\n", "\n", "\r", "\n")
+	codeFence = regexp.MustCompile("^ *```[a-z]* *$")
+)
 
-// Decode returns data as UTF-8 with LF line ends and no byte-order mark. It
-// reads UTF-8 and UTF-16, and refuses code pages, which cannot be told apart.
+// Decode returns data as UTF-8 with LF line ends, no byte-order mark, and blank
+// lines for the code fences that come along from a chat. It reads UTF-8 and
+// UTF-16, and refuses code pages, which cannot be told apart.
 func Decode(data []byte) (string, error) {
 	if len(data) > MaxSize {
 		return "", errors.New("the text is longer than the limit of 1 MiB; check that this is the right file")
@@ -39,7 +44,7 @@ func Decode(data []byte) (string, error) {
 			return "", fmt.Errorf("line %d is not UTF-8 text; save the file as UTF-8", i+1)
 		}
 		// Files joined end to end have a mark at the start of each part.
-		lines[i] = strings.TrimLeft(line, byteOrderMark)
+		lines[i] = codeFence.ReplaceAllString(strings.TrimLeft(line, byteOrderMark), "")
 	}
 	return strings.Join(lines, "\n"), nil
 }
@@ -72,8 +77,8 @@ func decodeUTF16(data []byte, order binary.ByteOrder) (string, error) {
 
 // Trim removes what pasting leaves around a value: spaces of any width,
 // invisible formatting characters, and straight or curly quotes.
-func Trim(s string) string {
-	return strings.TrimFunc(s, func(r rune) bool {
-		return unicode.In(r, unicode.White_Space, unicode.Cf, unicode.Quotation_Mark) || r == '`'
-	})
+func Trim(s string) string { return strings.TrimFunc(s, isStray) }
+
+func isStray(r rune) bool {
+	return unicode.In(r, unicode.White_Space, unicode.Cf, unicode.Quotation_Mark) || r == '`'
 }

@@ -66,6 +66,10 @@ func TestParse(t *testing.T) {
 	if want := (sample{1, "a", true, []string{"b"}, []item{{"c"}}}); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, %v", got, err)
 	}
+	pasted := "```toml\nversion\u00a0=\u00a01\n\u00a0name = 'a\u00a0=\u00a0b'\u00a0\n```\n"
+	if got, err := Parse[sample]([]byte(pasted), sampleFormat); err != nil || got.Name != "a\u00a0=\u00a0b" {
+		t.Errorf("got %q, %v", got.Name, err)
+	}
 	if _, err := Parse[sample](nil, Format{Version: 1, VersionOptional: true}); err != nil {
 		t.Error(err)
 	}
@@ -90,7 +94,7 @@ func TestParseErrors(t *testing.T) {
 		v + "list = 'a'":                  `list = ["...", "..."]`,
 		v + "list = [1]":                  `list = ["...", "..."]`,
 		v + "name = “a”":                  "curly quotes",
-		v + "name\u00a0= 'a'":             "non-breaking",
+		v + "name\u200b= 'a'":             "non-breaking",
 		v + "\nname: a":                   "line 3",
 		v + "name = 'a'\nname = 'b'":      "once",
 	} {
@@ -110,6 +114,7 @@ func TestMultiaddr(t *testing.T) {
 		":4001":                 "write /ip4/0.0.0.0/tcp/4001",
 		"":                      "write one like /ip4/",
 		"/ip4/192.0.2/tcp/1":    "is not a multiaddr",
+		"/dns/a'/tcp/1":         "a quote",
 		"/dns/a\x1b/tcp/1":      "invisible character",
 	} {
 		_, err := Multiaddr(s)
@@ -118,7 +123,7 @@ func TestMultiaddr(t *testing.T) {
 }
 
 func FuzzDecoders(f *testing.F) {
-	for _, seed := range []string{sampleText, "\xff\xfea\x00", "/dns4/a.example/tcp/1", "[::1]:1", "\"\\\x7f\ufffd"} {
+	for _, seed := range []string{sampleText, "\xff\xfea\x00", "/dns4/a.example/tcp/1", "[::1]:1", "/unix/a", "/ip6zone/a/ip6/::1/http-path/%20", "\"\\\x7f\ufffd"} {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -23,13 +24,14 @@ type Format struct {
 
 // Parse decodes data into a T, a struct whose fields all have toml tags. It
 // refuses unknown keys, but first a newer version, which would explain them.
-// Errors never quote a value, so the file may hold secrets.
+// Errors do not show the line at fault, for it may hold a secret.
 func Parse[T any](data []byte, f Format) (T, error) {
 	var out T
 	text, err := Decode(data)
 	if err != nil {
 		return out, err
 	}
+	text = plainSpaces(text)
 	var table map[string]any
 	if err := toml.Unmarshal([]byte(text), &table); err != nil {
 		return out, syntaxError(err, text)
@@ -44,6 +46,17 @@ func Parse[T any](data []byte, f Format) (T, error) {
 		return out, syntaxError(err, text)
 	}
 	return out, nil
+}
+
+var (
+	outsideValues = regexp.MustCompile(`(?m)^[\w\t\p{Zs}]*(=[\t\p{Zs}]*)?|[\t\p{Zs}]+$`)
+	anySpace      = regexp.MustCompile(`\p{Zs}`)
+)
+
+// plainSpaces mends the non-breaking spaces that mail and web pages put around
+// keys and at line ends. Those within a value stay.
+func plainSpaces(text string) string {
+	return outsideValues.ReplaceAllStringFunc(text, func(s string) string { return anySpace.ReplaceAllString(s, " ") })
 }
 
 func (f Format) checkVersion(table map[string]any) error {
