@@ -130,7 +130,7 @@ func TestSecretsDoNotPrint(t *testing.T) {
 	}
 	var secrets []string
 	for _, b := range [][]byte{id.seed[:8], share.secret.Encode(nil)[:8], key[:8]} {
-		secrets = append(secrets, fmt.Sprintf("%x", b), strings.Trim(fmt.Sprint(b), "[]"), string(b),
+		secrets = append(secrets, fmt.Sprintf("%x", b), strings.Trim(fmt.Sprintf("%d", b), "[]"), string(b),
 			strings.Trim(fmt.Sprintf("%#v", b)[6:], "{}"))
 	}
 	secrets = append(secrets, share.secret.String())

@@ -84,7 +84,7 @@ func TestParseErrors(t *testing.T) {
 		"":                                "no version line",
 		"version = '1'":                   "version = 1",
 		"version = 0":                     "version = 1",
-		v + "nmae = 'a'":                  `unknown key "nmae"; remove it or use one of: version, name, on, list, items`,
+		v + "nick = 'a'":                  `unknown key "nick"; remove it or use one of: version, name, on, list, items`,
 		v + "Name = 'a'":                  `unknown key "Name"`,
 		v + "[[items]]\n[[items]]\nx = 1": `[[items]] entry 2: unknown key "x"`,
 		v + "[items]":                     "must start with the line [[items]]",
