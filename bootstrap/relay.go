@@ -6,8 +6,10 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/client"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
 	ma "github.com/multiformats/go-multiaddr"
@@ -66,13 +68,25 @@ func (n *Network) reserve(c *contact, conn network.Conn) {
 	ctx, cancel := context.WithTimeout(network.WithNoDial(n.ctx, "reserve"), requestTimeout)
 	defer cancel()
 	wait := reservationInterval
-	if _, err := client.Reserve(ctx, n.host, peer.AddrInfo{ID: c.id}); err != nil {
+	if _, err := client.Reserve(ctx, impatientHost{n.host}, peer.AddrInfo{ID: c.id}); err != nil {
 		log.Debugw("no place on the relay", "peer", c.id, "err", err)
 		wait = upkeepInterval
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.reservation = reservation{conn, time.Now().Add(wait)}
+}
+
+// impatientHost ends each stream with the context that opened it. Reserve would
+// otherwise wait a minute for a mute relay, and Close with it.
+type impatientHost struct{ host.Host }
+
+func (h impatientHost) NewStream(ctx context.Context, id peer.ID, protocols ...protocol.ID) (network.Stream, error) {
+	s, err := h.Host.NewStream(ctx, id, protocols...)
+	if err == nil {
+		context.AfterFunc(ctx, func() { _ = s.Reset() })
+	}
+	return s, err
 }
 
 // circuitsTo returns ways to a member through a few of the relays that we reach.
