@@ -138,7 +138,7 @@ func (p *peer) show(b *batch, text string) {
 func (p *peer) blame(accused int, s protocol.Slot, fault protocol.Fault) {
 	if p.isCorrect() {
 		p.w.counts[countBlamed]++
-		p.w.note(s, "%d blames %d: %s", p.id, accused, fault)
+		p.w.note(s, "%d blames %d over %v: %s", p.id, accused, s, fault)
 		p.w.checker.Blamed(p.id, accused, check.Place(s), string(fault))
 	}
 }

@@ -9,7 +9,7 @@
 //	coalition.go  what faulty members do together
 //	adversary.go  what each kind does alone
 //	cipher.go     stand-in cryptography; tdh2.go and forge.go use the real one
-//	bracha.go     two other protocols, which compare.go measures ours against
+//	bracha.go     two other protocols, for compare.go and cost.go
 //	check/        the judge
 package sim
 
