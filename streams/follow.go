@@ -1,0 +1,203 @@
+package streams
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	libp2p "github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/multiformats/go-multiaddr"
+	"github.com/multiformats/go-multistream"
+
+	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+var errDirectPath = errors.New("moving from a relay to a direct connection")
+
+// follow keeps a stream open on the peer's log until the mesh closes.
+func (l *link) follow() {
+	for pause := firstRedial; ; pause = min(2*pause, lastRedial) {
+		began := time.Now()
+		err := l.followOnce(l.ctx)
+		if l.ctx.Err() != nil {
+			return
+		}
+		l.blameIfProvable(err)
+		l.update(func(s *LinkState) {
+			if s.Following && time.Since(began) > lastRedial {
+				pause = firstRedial
+			}
+			problem := describe(err)
+			if problem != s.Problem {
+				log.Infow("link is down", "member", l.name, "cause", err)
+			}
+			s.Following, s.Addr, s.Problem = false, nil, problem
+		})
+		// The jitter keeps two members from dialling each other in step.
+		if sleep(l.ctx, firstRedial/2+rand.N(firstRedial/2)) != nil {
+			return
+		}
+		select {
+		case <-time.After((pause-firstRedial)/2 + rand.N(pause/2)):
+		case <-l.redial:
+		case <-l.ctx.Done():
+			return
+		}
+	}
+}
+
+// describe puts an error in one line for a status report.
+func describe(err error) string {
+	switch {
+	case errors.Is(err, multistream.ErrNotSupported[libp2p.ID]{}):
+		return "reachable, but not running the group yet"
+	case errors.Is(err, network.ErrReset), errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+		return "connection lost"
+	}
+	return strings.Join(strings.Fields(err.Error()), " ")
+}
+
+// open starts a stream on an existing connection and sends the greeting and request.
+func (l *link) open(ctx context.Context, request []byte, protocols ...libp2p.ID) (*conn, error) {
+	opening, cancel := context.WithTimeout(network.WithNoDial(ctx, "connected already"), silence)
+	defer cancel()
+	s, err := l.cfg.Host.NewStream(opening, l.id, protocols...)
+	if err != nil {
+		return nil, err
+	}
+	c := attach(ctx, s, readBuffer)
+	if err = c.send(append(l.greeting.Append(nil), request...)); err == nil {
+		err = wire.ReadReply(c.reader)
+	}
+	if err != nil {
+		c.dropIfSilent(err)
+		c.close()
+		return nil, err
+	}
+	return c, nil
+}
+
+func (l *link) followOnce(ctx context.Context) error {
+	if err := l.cfg.Connect(ctx, l.member); err != nil {
+		return err
+	}
+	cursor, err := l.cfg.Backend.Resume(ctx, l.member)
+	if err != nil {
+		return err
+	}
+	// libp2p picks the fallback without asking if that is all it has heard of, and
+	// what it has heard may be stale. Forgetting it keeps the order of preference.
+	_ = l.cfg.Host.Peerstore().RemoveProtocols(l.id, wire.AnyLog)
+	c, err := l.open(ctx, cursor.Append(nil), wire.LogProtocol(l.greeting.Group), wire.AnyLog)
+	if err != nil {
+		return err
+	}
+	defer c.close()
+	addr := c.stream.Conn().RemoteMultiaddr()
+	l.update(func(s *LinkState) { s.Following, s.Addr, s.Problem = true, addr, "" })
+	log.Infow("link is up", "member", l.name, "address", addr, "position", cursor.Position)
+	return c.duplex(ctx,
+		func(ctx context.Context) error { return l.readLog(ctx, c, cursor) },
+		func(ctx context.Context) error { return l.sendReports(ctx, c) })
+}
+
+func (l *link) readLog(ctx context.Context, c *conn, at Cursor) error {
+	select {
+	case <-l.started:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	for {
+		header, err := wire.ReadChunkHeader(c.reader)
+		if err != nil {
+			return err
+		}
+		l.end.Store(header.End)
+		if header.Frames == 0 {
+			continue
+		}
+		chunk, err := l.readChunk(c, header, at)
+		if err != nil {
+			return err
+		}
+		if err := l.cfg.Backend.Receive(ctx, l.member, chunk); err != nil {
+			return err
+		}
+		at = Cursor{Position: header.Mark.Position, Hash: header.Mark.Hash}
+	}
+}
+
+// readChunk hashes and verifies here, on the link's own goroutine. That spreads the
+// work over the cores and still keeps each log in order.
+func (l *link) readChunk(c *conn, header wire.ChunkHeader, at Cursor) (Chunk, error) {
+	chunk := Chunk{Frames: make([]Incoming, header.Frames), Mark: header.Mark}
+	hash, room := at.Hash, wire.MaxCiphertext
+	for i := range chunk.Frames {
+		frame, data, err := wire.ReadFrame(c.reader, l.member, len(l.links), room)
+		if err != nil {
+			return Chunk{}, err
+		}
+		room -= len(data)
+		in := &chunk.Frames[i]
+		if in.Frame = frame; frame.Kind == protocol.Init {
+			l.checkInit(in, data)
+		}
+		hash = hash.Next(in.Frame)
+		in.Hash = hash
+	}
+	if header.Mark.Position != at.Position+uint64(header.Frames) || header.Mark.Hash != hash {
+		return Chunk{}, fmt.Errorf("%w: the mark of a chunk does not match its frames", wire.ErrMalformed)
+	}
+	return chunk, nil
+}
+
+func (l *link) checkInit(in *Incoming, data []byte) {
+	if in.Slot.Number <= l.cfg.Backend.Committed(l.member) {
+		in.Digest = sha256.Sum256(data)
+		return
+	}
+	ciphertext, err := l.cfg.Keyring.Check(l.member, in.Slot.Number, data)
+	if in.Digest, in.Invalid = ciphertext.Digest, err != nil; err == nil {
+		in.Ciphertext = &ciphertext
+	}
+}
+
+// sendReports doubles as our heartbeat. While the log is paused we read nothing, so
+// a failed write here is how we learn that the stream is gone.
+func (l *link) sendReports(ctx context.Context, c *conn) error {
+	beat := time.NewTimer(heartbeat)
+	defer beat.Stop()
+	for {
+		if err := c.send(wire.AppendReport(nil, l.stored.Load())); err != nil {
+			return err
+		}
+		if isRelayed(c.stream.Conn()) && slices.ContainsFunc(l.cfg.Host.Network().ConnsToPeer(l.id), isDirect) {
+			return errDirectPath
+		}
+		beat.Reset(heartbeat)
+		select {
+		case <-beat.C:
+		case <-l.report:
+			if err := sleep(ctx, reportGap); err != nil {
+				return err
+			}
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func isRelayed(c network.Conn) bool {
+	_, err := c.RemoteMultiaddr().ValueForProtocol(multiaddr.P_CIRCUIT)
+	return err == nil
+}
+
+func isDirect(c network.Conn) bool { return !isRelayed(c) }

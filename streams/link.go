@@ -1,0 +1,101 @@
+package streams
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
+	"golang.org/x/time/rate"
+
+	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// A link is all that a mesh keeps for one peer. Each has its own goroutines, limits
+// and buffers, so no peer can hold up another.
+type link struct {
+	*Mesh
+	member int
+	id     peer.ID
+	name   string
+
+	// Following its log.
+	end    atomic.Uint64 // the length that it last claimed
+	stored atomic.Uint64 // how much of it we have on disk
+	report chan struct{} // stored has moved
+	redial chan struct{} // it has just shown a sign of life
+
+	// Serving ours.
+	passed     atomic.Uint64 // how much of it the peer has on disk
+	handshakes *rate.Limiter
+	allowance  *rate.Limiter
+	serving    sync.Mutex // held for the life of the one stream that is served
+	sent       uint64     // the furthest that we have sent; under serving
+	greeted    bool       // under serving
+	answering  chan struct{}
+
+	stateMu sync.Mutex
+	state   LinkState
+	evict   context.CancelFunc // ends the newest stream that asked to be served
+}
+
+func newLink(m *Mesh, member int) *link {
+	who := m.cfg.Keyring.Group().Member(member)
+	return &link{
+		Mesh: m, member: member, id: who.ID, name: who.Name,
+		report:     make(chan struct{}, 1),
+		redial:     make(chan struct{}, 1),
+		answering:  make(chan struct{}, 2), // its last request may not have ended here yet
+		handshakes: rate.NewLimiter(handshakesPerSecond, handshakesPerSecond),
+		allowance:  rate.NewLimiter(allowancePerSecond, allowanceBurst),
+		state:      LinkState{Problem: "connecting"},
+		evict:      func() {},
+	}
+}
+
+// LinkState describes the streams between us and one peer.
+type LinkState struct {
+	Following bool                // we have a stream on its log
+	Serving   bool                // it has a stream on ours
+	Addr      multiaddr.Multiaddr // where it is, while Following
+	Problem   string              // why we are not Following
+	End       uint64              // how long it says that its log is
+	Passed    uint64              // how much of our log it has on disk, as far as we have heard
+}
+
+// Link reports on a member other than ourselves.
+func (m *Mesh) Link(member int) LinkState {
+	l := m.links[member]
+	l.stateMu.Lock()
+	defer l.stateMu.Unlock()
+	state := l.state
+	state.End, state.Passed = l.end.Load(), l.passed.Load()
+	return state
+}
+
+// Stored tells a peer how much of its log we have on disk, so that it can prune.
+func (m *Mesh) Stored(member int, position uint64) {
+	if l := m.links[member]; l.stored.Swap(position) != position {
+		signal(l.report)
+	}
+}
+
+func (l *link) update(change func(*LinkState)) {
+	l.stateMu.Lock()
+	defer l.stateMu.Unlock()
+	change(&l.state)
+}
+
+var errWrongCiphertext = errors.New("it sent a ciphertext other than the one asked for")
+
+func (l *link) blameIfProvable(err error) {
+	switch {
+	case errors.Is(err, wire.ErrMalformed):
+		l.cfg.Backend.Blame(l.member, protocol.MalformedFrame)
+	case errors.Is(err, errWrongCiphertext):
+		l.cfg.Backend.Blame(l.member, protocol.InvalidCiphertext)
+	}
+}

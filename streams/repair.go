@@ -1,0 +1,113 @@
+package streams
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// Repair puts 1 to 256 queries to a connected peer, and passes each answer to take
+// as it arrives. The peer serves one request of ours at a time.
+func (m *Mesh) Repair(ctx context.Context, member int, queries []Query, take func(Answer) error) (err error) {
+	if len(queries) == 0 || len(queries) > wire.MaxQueries {
+		return fmt.Errorf("a repair request has 1 to %d queries, not %d", wire.MaxQueries, len(queries))
+	}
+	l := m.links[member]
+	defer func() { l.blameIfProvable(err) }()
+	c, err := l.open(ctx, wire.AppendQueries(nil, queries), wire.RepairProtocol(m.greeting.Group))
+	if err != nil {
+		return err
+	}
+	defer c.close()
+	for _, q := range queries {
+		ready, data, err := wire.ReadAnswer(c.reader, q)
+		if err != nil {
+			return err
+		}
+		answer := Answer{Slot: q.Slot, Ready: ready}
+		if len(data) > 0 {
+			ciphertext, err := m.cfg.Keyring.Check(q.Slot.Sender, q.Slot.Number, data)
+			if err != nil || ciphertext.Digest != q.Ciphertext {
+				return errWrongCiphertext
+			}
+			answer.Ciphertext = &ciphertext
+		}
+		if err := take(answer); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (l *link) answerRepair(s network.Stream) error {
+	c := attach(l.ctx, s, smallBuffer)
+	defer c.close()
+	select {
+	case l.answering <- struct{}{}:
+		defer func() { <-l.answering }()
+	default:
+		return errTooFast
+	}
+	if err := l.allowance.WaitN(l.ctx, requestCost); err != nil {
+		return err
+	}
+	if err := l.greet(c); err != nil {
+		return err
+	}
+	queries, err := wire.ReadQueries(c.reader, len(l.links))
+	if err != nil {
+		return err
+	}
+	if err := l.allowance.WaitN(l.ctx, queryCost*len(queries)); err != nil {
+		return err
+	}
+	readies, err := l.cfg.Backend.Readies(l.ctx, queries)
+	if err != nil {
+		return err
+	}
+	if err := l.sendAnswers(c, queries, readies); err != nil {
+		return err
+	}
+	c.linger()
+	return nil
+}
+
+func (l *link) sendAnswers(c *conn, queries []Query, readies []protocol.Digest) error {
+	pending := wire.AppendReply(nil, nil)
+	for i, q := range queries {
+		data, err := l.ciphertextFor(q)
+		if err != nil {
+			return err
+		}
+		if pending = wire.AppendAnswer(pending, readies[i], len(data)); data == nil {
+			continue
+		}
+		if err := l.allowance.WaitN(l.ctx, len(data)); err != nil {
+			return err
+		}
+		if err := c.send(pending); err != nil {
+			return err
+		}
+		if err := c.send(data); err != nil {
+			return err
+		}
+		pending = pending[:0]
+	}
+	return c.send(pending)
+}
+
+// ciphertextFor returns nil unless q asks for the very ciphertext that we hold.
+func (l *link) ciphertextFor(q Query) ([]byte, error) {
+	if q.Ciphertext == (protocol.Digest{}) {
+		return nil, nil
+	}
+	held, err := l.cfg.Backend.Ciphertext(q.Slot)
+	if err != nil || held.Digest == q.Ciphertext {
+		return held.Data, err
+	}
+	return nil, l.allowance.WaitN(l.ctx, len(held.Data)) // reading it was work all the same
+}

@@ -1,0 +1,234 @@
+package streams
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+var errTooFast = errors.New("too many streams")
+
+// serve shakes hands with a follower and sends it our log.
+func (l *link) serve(s network.Stream) error {
+	ctx, cancel := context.WithCancel(l.ctx)
+	defer cancel()
+	c := attach(ctx, s, smallBuffer)
+	defer c.close()
+	if !l.handshakes.Allow() {
+		return errTooFast
+	}
+	cursor, err := l.shakeHands(c)
+	if err != nil {
+		return err
+	}
+
+	// A peer gets one stream. The newest wins, as the old one may be dead.
+	l.stateMu.Lock()
+	l.evict()
+	l.evict = cancel
+	l.stateMu.Unlock()
+	l.serving.Lock()
+	defer l.serving.Unlock()
+
+	if !l.greeted {
+		l.greeted = true
+		l.countHandshake()
+	}
+	l.update(func(s *LinkState) { s.Serving = true })
+	defer l.update(func(s *LinkState) { s.Serving = false })
+	signal(l.redial)
+	signal(l.report)
+	return c.duplex(ctx,
+		func(context.Context) error { return l.readReports(c) },
+		func(ctx context.Context) error { return l.sendLog(ctx, c, cursor.Position) })
+}
+
+// greet reads a peer's greeting, and refuses it unless it matches ours.
+func (l *link) greet(c *conn) error {
+	greeting, err := wire.ReadGreeting(c.reader)
+	if err != nil {
+		return err
+	}
+	if refusal := l.check(greeting); refusal != nil {
+		return c.refuse(refusal)
+	}
+	return nil
+}
+
+func (l *link) shakeHands(c *conn) (Cursor, error) {
+	if err := l.greet(c); err != nil {
+		return Cursor{}, err
+	}
+	cursor, err := wire.ReadResume(c.reader)
+	if err != nil {
+		return Cursor{}, err
+	}
+	if err := l.checkMark(cursor.Mark); err != nil {
+		return Cursor{}, err
+	}
+	cause, err := l.compare(cursor.Position, cursor.Hash)
+	if err != nil {
+		return Cursor{}, err
+	}
+	if cause != 0 {
+		return Cursor{}, c.refuse(&wire.Refusal{Cause: cause, Detail: fmt.Sprint("at position ", cursor.Position)})
+	}
+	return cursor, nil
+}
+
+// compare holds a position and hash against our log. A match has cause zero.
+func (l *link) compare(position uint64, hash Hash) (wire.Cause, error) {
+	floor, end, _ := l.cfg.Backend.LogBounds()
+	switch {
+	case position < floor:
+		return wire.Pruned, nil
+	case position > end:
+		return wire.Fork, nil
+	}
+	ours, err := l.cfg.Backend.LogHash(position)
+	if err != nil || ours == hash {
+		return 0, err
+	}
+	return wire.Fork, nil
+}
+
+// checkMark halts the node if a peer holds proof that our log was once different.
+// Only we can make a mark, so no peer can halt a healthy node.
+func (l *link) checkMark(mark Mark) error {
+	if !mark.MadeWith(l.markKey) {
+		return nil
+	}
+	cause, err := l.compare(mark.Position, mark.Hash)
+	if cause != wire.Fork {
+		return err
+	}
+	err = fmt.Errorf("%w: %s holds our mark for frame %d of a log that is not the one stored here, "+
+		"so this home was restored from a backup, wiped or run twice; "+
+		"do not start it again (its history can still be exported)", ErrForked, l.name, mark.Position)
+	l.cfg.Backend.Halt(err)
+	return err
+}
+
+func (l *link) readReports(c *conn) error {
+	for {
+		position, err := wire.ReadReport(c.reader)
+		if err != nil {
+			return err
+		}
+		_, end, _ := l.cfg.Backend.LogBounds()
+		l.passed.Store(min(position, end))
+	}
+}
+
+// sendLog writes with no deadline, because a follower may pause for any time. Its
+// reports tell whether it is alive.
+func (l *link) sendLog(ctx context.Context, c *conn, position uint64) error {
+	w := logWriter{link: l, stream: c.stream, position: position, buffer: wire.AppendReply(nil, nil)}
+	beat := time.NewTicker(heartbeat)
+	defer beat.Stop()
+	for beating := true; ; {
+		_, end, grown := l.cfg.Backend.LogBounds()
+		if beating {
+			w.buffer = wire.ChunkHeader{End: end}.Append(w.buffer)
+		}
+		if err := w.sendUpTo(ctx, end); err != nil {
+			return err
+		}
+		select {
+		case <-grown:
+			beating = false
+		case <-beat.C:
+			beating = true
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// A logWriter packs frames into chunks, and chunks into few writes.
+type logWriter struct {
+	*link
+	stream   network.Stream
+	position uint64
+	buffer   []byte // whole chunks, not yet written
+	frames   []byte // the chunk being built
+}
+
+func (w *logWriter) sendUpTo(ctx context.Context, end uint64) error {
+	for w.position < end {
+		entries, err := w.cfg.Backend.LogEntries(w.position)
+		if err != nil {
+			return err
+		}
+		for len(entries) > 0 {
+			count, err := w.sendChunk(ctx, entries[:min(len(entries), wire.MaxChunkFrames)], end)
+			if err != nil {
+				return err
+			}
+			entries = entries[count:]
+		}
+	}
+	return w.flush()
+}
+
+// sendChunk sends as many of the entries as make a chunk, and returns how many.
+func (w *logWriter) sendChunk(ctx context.Context, entries []Entry, end uint64) (count int, err error) {
+	var large []byte // a ciphertext that has a chunk to itself, and is not copied
+	for w.frames = w.frames[:0]; count < len(entries) && len(w.frames) < chunkBytes && large == nil; count++ {
+		data, err := w.ciphertextOf(entries[count].Frame)
+		if err != nil {
+			return 0, err
+		}
+		if len(data) >= chunkBytes && count > 0 {
+			break
+		}
+		if w.frames = wire.AppendFrame(w.frames, entries[count].Frame, len(data)); len(data) >= chunkBytes {
+			large = data
+		} else {
+			w.frames = append(w.frames, data...)
+		}
+	}
+	if w.position < w.sent { // it has had this before
+		if err := w.allowance.WaitN(ctx, len(w.frames)+len(large)+count*frameCost); err != nil {
+			return 0, err
+		}
+	}
+	w.position += uint64(count)
+	w.sent = max(w.sent, w.position)
+	mark := wire.NewMark(w.markKey, w.position, entries[count-1].Hash)
+	w.buffer = wire.ChunkHeader{End: max(end, w.position), Frames: count, Mark: mark}.Append(w.buffer)
+	w.buffer = append(w.buffer, w.frames...)
+	if large != nil || len(w.buffer) >= chunkBytes {
+		err = w.flush()
+	}
+	if large != nil && err == nil {
+		_, err = w.stream.Write(large)
+	}
+	return count, err
+}
+
+func (w *logWriter) ciphertextOf(f protocol.Frame) ([]byte, error) {
+	if f.Kind != protocol.Init {
+		return nil, nil
+	}
+	ciphertext, err := w.cfg.Backend.Ciphertext(f.Slot)
+	if err == nil && ciphertext.Digest != f.Digest {
+		err = fmt.Errorf("the ciphertext of slot %v is pruned", f.Slot)
+	}
+	return ciphertext.Data, err
+}
+
+func (w *logWriter) flush() error {
+	if len(w.buffer) == 0 {
+		return nil
+	}
+	_, err := w.stream.Write(w.buffer)
+	w.buffer = w.buffer[:0]
+	return err
+}
