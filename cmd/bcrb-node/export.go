@@ -1,0 +1,60 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+// exportBuffer is how much output export gathers for one write.
+const exportBuffer = 128 << 10
+
+func newExportCommand() *cobra.Command {
+	var from uint64
+	cmd := &cobra.Command{
+		Use:   "export",
+		Short: "Print a stopped node's history as JSON",
+		Long: `Print a stopped node's history as tail --json does. It needs no peers, and works
+in a home that may no longer run.`,
+		Example: "  bcrb-node export --home old-node > history.jsonl",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			dir, err := homeDir(cmd)
+			if err != nil {
+				return err
+			}
+			ctx := cmd.Context()
+			if api.NewClient(dir).Ping(ctx) == nil {
+				return fmt.Errorf("the node is running; stop it, or use: bcrb-node tail --home %s --json --no-follow", shellQuote(dir))
+			}
+			_, err = interruptible(ctx, func() (struct{}, error) { return struct{}{}, export(cmd, dir, from) })
+			if err != nil && ctx.Err() != nil {
+				return errInterrupted
+			}
+			return err
+		},
+	}
+	addHomeFlag(cmd)
+	cmd.Flags().Uint64Var(&from, "from", 0, "start at `INDEX` (default the oldest kept)")
+	return cmd
+}
+
+func export(cmd *cobra.Command, dir string, from uint64) error {
+	out := newPrinter(cmd, new(api.JSONEncoder).Append)
+	defer out.progress.clear()
+	for m, err := range node.History(cmd.Context(), dir, from) {
+		if err != nil {
+			return errors.Join(err, out.flush()) // what precedes the damage is still good
+		}
+		if out.add(m); len(out.buf) >= exportBuffer {
+			if err := out.flush(); err != nil {
+				return err
+			}
+		}
+	}
+	return out.flush()
+}

@@ -1,0 +1,87 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/multiformats/go-multiaddr"
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/textfile"
+)
+
+// addHomeFlag gives cmd the --home flag, which homeDir reads.
+func addHomeFlag(cmd *cobra.Command) {
+	cmd.Flags().String("home", "", "the node's home `DIR` (default $BCRB_HOME, else ~/.bcrb)")
+	_ = cmd.MarkFlagDirname("home") // fails only for a flag that does not exist
+}
+
+// homeDir returns the home that cmd is to work in.
+func homeDir(cmd *cobra.Command) (string, error) {
+	if flag := cmd.Flags().Lookup("home"); flag.Changed {
+		// An unset shell variable must not send a message through another node.
+		if flag.Value.String() == "" {
+			return "", usageErrorf("--home is empty; give a folder")
+		}
+		return flag.Value.String(), nil
+	}
+	if dir := os.Getenv("BCRB_HOME"); dir != "" {
+		return dir, nil
+	}
+	user, err := os.UserHomeDir()
+	if err != nil {
+		return "", fmt.Errorf("%w; give --home or set BCRB_HOME", err)
+	}
+	return filepath.Join(user, ".bcrb"), nil
+}
+
+// explainNotRunning adds the next step to [api.ErrNotRunning], and returns any
+// other error, or nil, as it is.
+func explainNotRunning(err error, dir string) error {
+	if !errors.Is(err, api.ErrNotRunning) {
+		return err
+	}
+	if _, statErr := os.Stat(filepath.Join(dir, home.IdentityFile)); statErr != nil {
+		return fmt.Errorf("%w, which is not a node's home; check --home, or make one with 'bcrb-node init' or 'bcrb-node testnet'", err)
+	}
+	if _, statErr := os.Stat(filepath.Join(dir, home.CertificateFile)); statErr != nil {
+		return fmt.Errorf("%w, which has not finished joining a group; every member must run 'bcrb-node run --join FILE'", err)
+	}
+	return fmt.Errorf("%w; start it with: bcrb-node run --home %s", err, shellQuote(dir))
+}
+
+// shellQuote spells s as one word of a command that the user may paste.
+func shellQuote(s string) string {
+	const plain = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-+=:,./@"
+	if s != "" && strings.Trim(s, plain) == "" {
+		return s
+	}
+	return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'"
+}
+
+// multiaddrsFlag is a flag that takes one multiaddr each time it is given.
+type multiaddrsFlag []multiaddr.Multiaddr
+
+func (f *multiaddrsFlag) Set(text string) error {
+	addr, err := textfile.Multiaddr(text)
+	if err != nil {
+		return err
+	}
+	*f = append(*f, addr)
+	return nil
+}
+
+func (f *multiaddrsFlag) String() string {
+	if len(*f) == 0 {
+		return ""
+	}
+	return fmt.Sprint([]multiaddr.Multiaddr(*f))
+}
+
+// Type has the suffix by which shell completion knows that a flag may repeat.
+func (*multiaddrsFlag) Type() string { return "multiaddrArray" }

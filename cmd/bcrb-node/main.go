@@ -1,0 +1,144 @@
+// Command bcrb-node runs a member of a Byzantine causal reliable broadcast
+// group, and publishes and reads through it. docs/cli.md is its manual.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/gologshim"
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/display"
+)
+
+// Exit statuses other than success.
+const (
+	exitFailure = 1
+	exitUsage   = 2
+	exitPartial = 3 // publish failed after something was, or may have been, accepted
+)
+
+func main() {
+	// Each libp2p logger fixes its handler at first use, so this comes first.
+	gologshim.SetDefaultHandler(logging.SlogHandler())
+	os.Exit(execute(signalContext(), newRootCommand()))
+}
+
+func newRootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "bcrb-node",
+		Short: "Byzantine causal reliable broadcast for a fixed group of libp2p peers",
+		Example: `  bcrb-node demo                        # watch a group of four at work
+  bcrb-node testnet --dir net           # make homes for a group on this machine
+  bcrb-node run --home net/node1        # run a member; start the others likewise
+  bcrb-node publish --home net/node1 hello
+  bcrb-node tail --home net/node2`,
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	addCommands(root, "Set up and run:",
+		newDemoCommand(),
+		newTestnetCommand(),
+		newInitCommand(),
+		newGroupCommand(),
+		newRunCommand(),
+	)
+	addCommands(root, "Use a node:",
+		newPublishCommand(),
+		newTailCommand(),
+		newChatCommand(),
+		newStatusCommand(),
+		newExportCommand(),
+	)
+	root.AddCommand(newVersionCommand(), newCompletionCommand())
+	root.Version = version()
+	root.SetVersionTemplate("bcrb-node {{.Version}}\n")
+	return root
+}
+
+// addCommands lists commands under one heading of the help, in the order given.
+func addCommands(root *cobra.Command, heading string, commands ...*cobra.Command) {
+	cobra.EnableCommandSorting = false
+	root.AddGroup(&cobra.Group{ID: heading, Title: heading})
+	for _, cmd := range commands {
+		cmd.GroupID = heading
+	}
+	root.AddCommand(commands...)
+}
+
+// execute runs the command line, reports its error and returns its exit status.
+func execute(ctx context.Context, root *cobra.Command) int {
+	// Whatever cobra refuses before a command's RunE is wrong usage.
+	started := false
+	for _, cmd := range root.Commands() {
+		run := cmd.RunE
+		cmd.RunE = func(cmd *cobra.Command, args []string) error {
+			started = true
+			return run(cmd, args)
+		}
+	}
+	if len(os.Args) == 1 {
+		fmt.Fprint(root.ErrOrStderr(), root.Short, "\n\n", root.UsageString())
+		return exitUsage
+	}
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil || isClosedPipe(err) {
+		return 0
+	}
+	status, text := exitFailure, err.Error()
+	if exit, ok := errors.AsType[*exitError](err); ok {
+		status = exit.status
+	} else if !started {
+		status, text = exitUsage, strings.Join(strings.Fields(text), " ")
+	}
+	notef(cmd, "%s", text)
+	if status == exitUsage {
+		fmt.Fprintf(cmd.ErrOrStderr(), "Run '%s --help' for usage.\n", cmd.CommandPath())
+	}
+	return status
+}
+
+// exitError is an error with an exit status other than exitFailure.
+type exitError struct {
+	error
+	status int
+}
+
+func (e *exitError) Unwrap() error { return e.error }
+
+// usageErrorf reports a mistake in the command line.
+func usageErrorf(format string, args ...any) error {
+	return &exitError{fmt.Errorf(format, args...), exitUsage}
+}
+
+// notef tells the user something that is not a result, in exactly one line:
+// paths and peers' words may hold anything.
+func notef(cmd *cobra.Command, format string, args ...any) {
+	fmt.Fprintf(cmd.ErrOrStderr(), "bcrb-node: %s\n", display.Escape(fmt.Sprintf(format, args...)))
+}
+
+// errInterrupted is the cause of a context that Ctrl-C or SIGTERM ended.
+var errInterrupted = errors.New("interrupted")
+
+// signalContext ends at the first Ctrl-C or SIGTERM. A second kills the process.
+func signalContext() context.Context {
+	// A closed pipe becomes an error from Write, so that commands clean up.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+
+	ctx, cancel := context.WithCancelCause(context.Background())
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	go func() {
+		<-signals
+		signal.Stop(signals)
+		cancel(errInterrupted)
+	}()
+	return ctx
+}

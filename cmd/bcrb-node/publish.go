@@ -1,0 +1,147 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/display"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+type publishFlags struct {
+	file         string
+	lines, exact bool
+	wait         bool
+	timeout      time.Duration
+}
+
+func newPublishCommand() *cobra.Command {
+	var f publishFlags
+	cmd := &cobra.Command{
+		Use:   "publish [MESSAGE]",
+		Short: "Send a message, a file or lines to the group",
+		Long: `Send the argument, the file or standard input to the group, as one message of up
+to 4 MiB or as a message per line. Print the last accepted message's seq.
+An accepted message is on this node's disk, and is delivered even after a crash.
+
+With --lines, a line ends at LF or CRLF, and neither that ending nor a leading
+UTF-8 byte-order mark is sent. No other byte is changed.
+
+Exit status 1 means that nothing was sent. Exit status 3 means that publish
+failed after something was, or may have been, accepted; it says how much.`,
+		Example: `  bcrb-node publish "hello, group"
+  bcrb-node publish --file photo.jpg --wait --timeout 30s
+  tail -f app.log | bcrb-node publish --lines
+  bcrb-node publish -- "-5 degrees"`,
+		RunE: f.run,
+	}
+	addHomeFlag(cmd)
+	flags := cmd.Flags()
+	flags.StringVar(&f.file, "file", "", "read `FILE`; - is standard input")
+	flags.BoolVar(&f.lines, "lines", false, "send each line as a message, as soon as it is complete")
+	flags.BoolVar(&f.exact, "exact", false, "with --lines: split at LF, and keep every other byte")
+	flags.BoolVar(&f.wait, "wait", false, "wait until this node has delivered the messages")
+	flags.DurationVar(&f.timeout, "timeout", 0, "give up after `DURATION` in all, such as 30s (default never)")
+	return cmd
+}
+
+func (f *publishFlags) check(cmd *cobra.Command, args []string) error {
+	switch hasFile := cmd.Flags().Changed("file"); {
+	case len(args) > 1:
+		return usageErrorf("got %d arguments; put the message in quotes", len(args))
+	case len(args) == 1 && hasFile:
+		return usageErrorf("give a message or --file, not both")
+	case hasFile && f.file == "":
+		return usageErrorf("--file is empty; give a file, or - for standard input")
+	case f.exact && !f.lines:
+		return usageErrorf("--exact needs --lines; a whole message is always sent exactly")
+	case f.timeout < 0:
+		return usageErrorf("--timeout is negative")
+	}
+	return nil
+}
+
+func (f *publishFlags) run(cmd *cobra.Command, args []string) error {
+	if err := f.check(cmd, args); err != nil {
+		return err
+	}
+	dir, err := homeDir(cmd)
+	if err != nil {
+		return err
+	}
+	ctx := cmd.Context()
+	if f.timeout > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, f.timeout, fmt.Errorf("timed out after %s", f.timeout))
+		defer cancel()
+	}
+	// Opening a FIFO blocks until it has a writer.
+	in, err := interruptible(ctx, func() (io.ReadCloser, error) { return f.open(cmd, args) })
+	if err != nil {
+		return err
+	}
+	defer in.Close()
+
+	p := &publisher{client: api.NewClient(dir)}
+	// Before reading, so that nobody types, or waits on a slow pipe, in vain.
+	if err := p.client.Ping(ctx); err != nil {
+		return explainNotRunning(p.explain(ctx, err), dir)
+	}
+	typed := len(args) == 0 && (f.file == "" || f.file == "-") && isTerminal(cmd.InOrStdin())
+	if typed {
+		notef(cmd, "reading standard input; end it with Ctrl-D")
+	}
+	stopWatching := p.watch(cmd, !typed)
+	err = f.send(ctx, p, in)
+	stopWatching()
+	return p.conclude(cmd.OutOrStdout(), p.explain(ctx, err))
+}
+
+func (f *publishFlags) open(cmd *cobra.Command, args []string) (io.ReadCloser, error) {
+	switch {
+	case len(args) == 1:
+		return io.NopCloser(strings.NewReader(args[0])), nil
+	case f.file != "" && f.file != "-":
+		return os.Open(f.file)
+	}
+	return io.NopCloser(cmd.InOrStdin()), nil
+}
+
+func (f *publishFlags) send(ctx context.Context, p *publisher, in io.Reader) (err error) {
+	if f.lines {
+		err = sendLines(ctx, in, f.exact, p.sendBatch)
+	} else {
+		err = sendWhole(ctx, in, p)
+	}
+	if err == nil && f.wait {
+		err = p.awaitDelivery(ctx)
+	}
+	return err
+}
+
+func sendWhole(ctx context.Context, in io.Reader, p *publisher) error {
+	message, err := interruptible(ctx, func() ([]byte, error) {
+		return io.ReadAll(io.LimitReader(in, node.MaxMessageSize+1))
+	})
+	if err != nil {
+		return err
+	}
+	if len(message) > node.MaxMessageSize {
+		return errors.New(overLimit("the message") + "; split it, or send a message per line with --lines")
+	}
+	var batch api.Batch
+	batch.Add(message)
+	return p.sendBatch(ctx, &batch)
+}
+
+func overLimit(what string) string {
+	return fmt.Sprintf("%s is over the limit of %s (%d bytes)", what, display.Size(node.MaxMessageSize), node.MaxMessageSize)
+}

@@ -1,0 +1,147 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/display"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+// diagnosisTimeout bounds asking the node why it keeps a publisher waiting.
+const diagnosisTimeout = time.Second
+
+// publisher sends batches, one at a time to keep their order, and accounts for them.
+type publisher struct {
+	client *api.Client
+
+	last       uint64 // seq of the last accepted message
+	doubtful   uint64 // messages after those, whose fate is unknown
+	undecided  bool   // all were accepted, but the wait for delivery failed
+	accepted   atomic.Uint64
+	bytes      atomic.Int64
+	waitingFor atomic.Uint64 // numbers the request that the node has yet to answer; else 0
+	requests   uint64
+}
+
+// begin marks a request as waiting until end is called.
+func (p *publisher) begin() (end func()) {
+	p.requests++
+	p.waitingFor.Store(p.requests)
+	return func() { p.waitingFor.Store(0) }
+}
+
+func (p *publisher) sendBatch(ctx context.Context, batch *api.Batch) error {
+	defer p.begin()()
+	count := uint64(batch.Len())
+	first, err := p.client.PublishBatch(ctx, batch)
+	switch {
+	case err == nil:
+		p.last = first + count - 1
+		p.accepted.Add(count)
+		p.bytes.Add(int64(batch.Size()))
+	case errors.Is(err, node.ErrUnknownOutcome):
+		p.doubtful = count
+	}
+	return err
+}
+
+func (p *publisher) awaitDelivery(ctx context.Context) error {
+	if p.last == 0 {
+		return nil
+	}
+	defer p.begin()()
+	err := p.client.AwaitDelivery(ctx, p.last)
+	p.undecided = err != nil
+	return err
+}
+
+// watch shows progress on a terminal, and says once why if the node keeps a
+// request waiting for lack of a quorum.
+func (p *publisher) watch(cmd *cobra.Command, showProgress bool) (stop func()) {
+	ctx, cancel := context.WithCancel(cmd.Context())
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		line := newProgress(cmd.ErrOrStderr())
+		defer line.clear()
+		tick := time.NewTicker(progressDelay)
+		defer tick.Stop()
+		var seen, told uint64
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-tick.C:
+			}
+			waiting := p.waitingFor.Load()
+			if waiting != 0 && waiting == seen && waiting != told {
+				if why := p.diagnose(ctx); why != "" {
+					line.clear()
+					notef(cmd, "%s", why)
+					told = waiting
+				}
+			}
+			seen = waiting
+			if count := p.accepted.Load(); showProgress && count > 0 && line.due() {
+				line.show("%s accepted, %s", display.Count(count, "message"), display.Size(p.bytes.Load()))
+			}
+		}
+	})
+	return func() {
+		cancel()
+		watcher.Wait()
+	}
+}
+
+// diagnose says why the node cannot deliver, or nothing if it can or is mute.
+func (p *publisher) diagnose(ctx context.Context) string {
+	ctx, cancel := context.WithTimeout(ctx, diagnosisTimeout)
+	defer cancel()
+	if status, err := p.client.Status(ctx); err == nil && !status.Ready {
+		return describeState(status)
+	}
+	return ""
+}
+
+// explain turns the end of ctx into its cause.
+func (p *publisher) explain(ctx context.Context, err error) error {
+	if err == nil || ctx.Err() == nil {
+		return err
+	}
+	if why := p.diagnose(context.WithoutCancel(ctx)); why != "" {
+		return fmt.Errorf("%w (%s)", context.Cause(ctx), why)
+	}
+	return context.Cause(ctx)
+}
+
+// conclude prints the last accepted seq, and adds to a failure how far it got.
+func (p *publisher) conclude(out io.Writer, err error) error {
+	accepted := p.accepted.Load()
+	if accepted > 0 {
+		if _, printErr := fmt.Fprintln(out, p.last); err == nil && !isClosedPipe(printErr) {
+			err = printErr
+		}
+	}
+	tally := fmt.Sprintf("%s accepted, up to seq %d", display.Count(accepted, "message"), p.last)
+	switch {
+	case err == nil:
+		return nil
+	case accepted == 0 && p.doubtful == 0:
+		return fmt.Errorf("nothing was sent: %w", err)
+	case accepted == 0:
+		tally = fmt.Sprintf("%s may have been accepted (check with tail before sending again)", display.Count(p.doubtful, "message"))
+	case p.doubtful > 0:
+		tally += fmt.Sprintf(", and perhaps the next %d (check with tail before sending again)", p.doubtful)
+	case p.undecided:
+		tally += ", but not yet seen delivered (do not send again)"
+	}
+	return &exitError{fmt.Errorf("%s: %w", tally, err), exitPartial}
+}

@@ -1,0 +1,177 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+const (
+	// While the node takes one batch, up to readAhead reads of readSize gather
+	// for the next. So batches grow with the load, and a lone line waits for nothing.
+	readSize  = 64 << 10
+	readAhead = 16
+
+	// batchTarget is the size at which a batch goes although more is waiting.
+	batchTarget = 512 << 10
+
+	utf8BOM = "\xef\xbb\xbf"
+)
+
+// sendLines sends each line of in as a message. If a line is refused or the
+// input fails, all the whole lines before it have been sent.
+func sendLines(ctx context.Context, in io.Reader, exact bool, send func(context.Context, *api.Batch) error) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	chunks, spare := readChunks(ctx, in)
+	s := &lineSplitter{exact: exact, send: func(batch *api.Batch) error { return send(ctx, batch) }}
+	for {
+		var c chunk
+		select {
+		case c = <-chunks:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		if err := s.write(c.data); err != nil {
+			return err
+		}
+		switch {
+		case errors.Is(c.err, io.EOF):
+			return s.finish()
+		case c.err != nil:
+			return s.fail(c.err)
+		}
+		spare <- c.data
+		if len(chunks) == 0 || s.batch.Size() >= batchTarget {
+			if err := s.flush(); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+// chunk is the result of one read.
+type chunk struct {
+	data []byte
+	err  error
+}
+
+// readChunks reads until an error or the end of ctx, into buffers that the
+// caller hands back through spare. A read of standard input cannot be
+// cancelled, so the goroutine may outlast ctx by one read.
+func readChunks(ctx context.Context, in io.Reader) (chunks <-chan chunk, spare chan<- []byte) {
+	full, empty := make(chan chunk, readAhead), make(chan []byte, readAhead)
+	for range readAhead {
+		empty <- make([]byte, readSize)
+	}
+	go func() {
+		for {
+			select {
+			case buf := <-empty:
+				n, err := in.Read(buf[:readSize])
+				full <- chunk{buf[:n], err} // has room for every buffer
+				if err != nil {
+					return
+				}
+			case <-ctx.Done():
+				return
+			}
+		}
+	}()
+	return full, empty
+}
+
+// lineSplitter cuts a stream into lines, and gathers them into batches.
+type lineSplitter struct {
+	exact   bool
+	send    func(*api.Batch) error
+	batch   api.Batch
+	partial []byte // the start of a line whose end has not come
+	lines   uint64 // complete so far
+}
+
+func (s *lineSplitter) write(data []byte) error {
+	for {
+		line, rest, complete := bytes.Cut(data, []byte{'\n'})
+		if !complete || len(s.partial) > 0 {
+			s.partial = append(s.partial, line...)
+			line = s.partial
+		}
+		if !complete {
+			if len(line) > len(utf8BOM)+node.MaxMessageSize+len("\r") {
+				return s.refuseLongLine()
+			}
+			return nil
+		}
+		if !s.exact {
+			line = bytes.TrimSuffix(line, []byte{'\r'})
+		}
+		if err := s.add(line); err != nil {
+			return err
+		}
+		s.partial, data = s.partial[:0], rest
+	}
+}
+
+// finish sends the rest, with a last line that has no newline.
+func (s *lineSplitter) finish() error {
+	onlyBOM := s.lines == 0 && !s.exact && string(s.partial) == utf8BOM // an empty file, as Notepad saves it
+	if len(s.partial) > 0 && !onlyBOM {
+		if err := s.add(s.partial); err != nil {
+			return err
+		}
+	}
+	return s.flush()
+}
+
+func (s *lineSplitter) add(line []byte) error {
+	if s.lines == 0 && !s.exact {
+		if isWideText(line) {
+			return errors.New("the input starts with a UTF-16 or UTF-32 byte-order mark, so its lines cannot be split at LF; " +
+				"convert it (iconv -f UTF-16 -t UTF-8), or add --exact to split it all the same")
+		}
+		line = bytes.TrimPrefix(line, []byte(utf8BOM))
+	}
+	if len(line) > node.MaxMessageSize {
+		return s.refuseLongLine()
+	}
+	if !s.batch.Add(line) {
+		if err := s.flush(); err != nil {
+			return err
+		}
+		s.batch.Add(line)
+	}
+	s.lines++
+	return nil
+}
+
+func isWideText(start []byte) bool {
+	start = bytes.TrimPrefix(start, []byte{0, 0})
+	return bytes.HasPrefix(start, []byte{0xff, 0xfe}) || bytes.HasPrefix(start, []byte{0xfe, 0xff})
+}
+
+func (s *lineSplitter) refuseLongLine() error {
+	return s.fail(errors.New(overLimit(fmt.Sprintf("line %d", s.lines+1)) + "; split it, and send again from that line"))
+}
+
+// fail sends the lines before the trouble, so that how much is accepted does
+// not depend on how the input happened to arrive.
+func (s *lineSplitter) fail(cause error) error {
+	if err := s.flush(); err != nil {
+		return err
+	}
+	return cause
+}
+
+func (s *lineSplitter) flush() error {
+	if s.batch.Len() == 0 {
+		return nil
+	}
+	defer s.batch.Reset()
+	return s.send(&s.batch)
+}

@@ -1,0 +1,135 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/display"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+const (
+	reportInterval = 500 * time.Millisecond
+
+	// maxProblems bounds the causes remembered for one absent member.
+	maxProblems = 8
+
+	// catchUpFrames is how far the peers' logs must be ahead to show progress.
+	catchUpFrames = 1000
+)
+
+// reporter tells run's user what changes, and is silent while nothing does.
+type reporter struct {
+	cmd        *cobra.Command
+	progress   *progress
+	introduced bool
+	addrs      []string
+	state      string
+	members    map[string]*memberReport
+}
+
+type memberReport struct {
+	problems []string // told since it was last online
+	faults   uint64   // its count when last told
+}
+
+func newReporter(cmd *cobra.Command) *reporter {
+	return &reporter{cmd: cmd, progress: newProgress(cmd.ErrOrStderr()), members: make(map[string]*memberReport)}
+}
+
+func (r *reporter) notef(format string, args ...any) {
+	r.progress.clear()
+	notef(r.cmd, format, args...)
+}
+
+// ceremony reports a step of the key ceremony.
+func (r *reporter) ceremony(p node.JoinProgress) {
+	if !r.introduced {
+		r.introduced = true
+		r.notef("joining group %q, fingerprint %s", p.Group, p.Fingerprint)
+	}
+	addrs := make([]string, len(p.Addrs))
+	for i, addr := range p.Addrs {
+		addrs[i] = addr.String()
+	}
+	r.addresses(addrs)
+	fmt.Fprintln(r.cmd.ErrOrStderr(), "bcrb-node:", p)
+}
+
+// watch reports on n until it stops or ctx ends.
+func (r *reporter) watch(ctx context.Context, n *node.Node) {
+	defer r.progress.clear()
+	status := n.Status()
+	r.notef("%s of group %q, fingerprint %s", status.Name, status.Group, status.Fingerprint)
+	r.addresses(status.Addrs)
+
+	// The first report waits a tick, for the members that answer at once.
+	tick := time.NewTicker(reportInterval)
+	defer tick.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-n.Done():
+			return
+		case <-tick.C:
+			r.update(n.Status())
+		}
+	}
+}
+
+// addresses prints those that are new, one a line, as run's result.
+func (r *reporter) addresses(addrs []string) {
+	for _, addr := range addrs {
+		if !slices.Contains(r.addrs, addr) {
+			r.progress.clear()
+			fmt.Fprintln(r.cmd.OutOrStdout(), display.Escape(addr))
+		}
+	}
+	r.addrs = addrs
+}
+
+func (r *reporter) update(status node.Status) {
+	r.addresses(status.Addrs)
+	var ahead uint64
+	for _, m := range status.Members {
+		if !m.Self {
+			r.member(m)
+			ahead += m.Ahead
+		}
+	}
+	if state := describeState(status); state != r.state {
+		r.state = state
+		r.notef("%s", state)
+	}
+	if ahead < catchUpFrames {
+		r.progress.clear()
+	} else if r.progress.due() {
+		r.progress.show("catching up: %d delivered, %d frames to read", status.Delivered, ahead)
+	}
+}
+
+func (r *reporter) member(m node.MemberStatus) {
+	told := r.members[m.Name]
+	if told == nil {
+		told = new(memberReport)
+		r.members[m.Name] = told
+	}
+	switch {
+	case m.Online:
+		told.problems = nil
+	case m.Problem != "" && !slices.Contains(told.problems, m.Problem):
+		// Redials take turns among a few causes, and each is news only once.
+		told.problems = append(told.problems[max(0, len(told.problems)-maxProblems+1):], m.Problem)
+		r.notef("%s is offline: %s", m.Name, m.Problem)
+	}
+	// Only at each doubling, so that a faulty member cannot fill the journal.
+	if m.Faults > 0 && m.Faults >= 2*told.faults {
+		told.faults = m.Faults
+		r.notef("%s has made %s; the last: %s", m.Name, display.Count(m.Faults, "fault"), m.LastFault)
+	}
+}

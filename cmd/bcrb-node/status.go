@@ -1,0 +1,182 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/display"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+const (
+	// statusTimeout keeps a health check from hanging with a frozen node.
+	statusTimeout = 10 * time.Second
+	statusRetry   = 50 * time.Millisecond
+)
+
+func newStatusCommand() *cobra.Command {
+	var (
+		asJSON bool
+		wait   time.Duration
+	)
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Show members, links, lag and faults",
+		Long:  "Show members, links, lag and faults. Exit with 0 only if the node runs and can deliver.",
+		Example: `  bcrb-node status
+  bcrb-node status --wait 30s >/dev/null && echo ready
+  bcrb-node status --json | jq -r '.members[] | select(.online | not) | .name'`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			dir, err := homeDir(cmd)
+			if err != nil {
+				return err
+			}
+			if wait < 0 {
+				return usageErrorf("--wait is negative")
+			}
+			status, err := awaitStatus(cmd.Context(), api.NewClient(dir), wait)
+			if err != nil {
+				return explainNotRunning(err, dir)
+			}
+			if out := cmd.OutOrStdout(); asJSON {
+				err = json.NewEncoder(out).Encode(status)
+			} else {
+				_, err = io.WriteString(out, formatStatus(status, useColor(out)))
+			}
+			if !status.Ready {
+				return errors.New(describeState(status))
+			}
+			return err
+		},
+	}
+	addHomeFlag(cmd)
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
+	cmd.Flags().DurationVar(&wait, "wait", 0, "first wait up to `DURATION` for the node to start and be ready")
+	return cmd
+}
+
+// awaitStatus asks until the node is ready or wait is over, and at least once.
+func awaitStatus(ctx context.Context, client *api.Client, wait time.Duration) (node.Status, error) {
+	for deadline := time.Now().Add(wait); ; time.Sleep(statusRetry) {
+		attempt, cancel := context.WithTimeout(ctx, statusTimeout)
+		status, err := client.Status(attempt)
+		cancel()
+		switch {
+		case ctx.Err() != nil:
+			return status, context.Cause(ctx)
+		case errors.Is(err, context.DeadlineExceeded):
+			err = fmt.Errorf("the node did not answer in %s; is its process stopped, or its disk stuck?", statusTimeout)
+		}
+		if status.Ready || !time.Now().Before(deadline) {
+			return status, err
+		}
+	}
+}
+
+// describeState says in a phrase whether the node can deliver, and who is missing.
+func describeState(s node.Status) string {
+	var offline []string
+	for _, m := range s.Members {
+		if !m.Online && !m.Self {
+			offline = append(offline, m.Name)
+		}
+	}
+	online := fmt.Sprintf("%d of %d members online", len(s.Members)-len(offline), len(s.Members))
+	switch {
+	case s.Ready && len(offline) == 0:
+		return "ready: " + online
+	case s.Ready:
+		return fmt.Sprintf("ready: %s, without %s", online, display.List(offline))
+	case len(offline) == 0:
+		return "not ready: " + online
+	}
+	return fmt.Sprintf("no quorum: %s, %d needed; waiting for %s", online, s.Quorum, display.List(offline))
+}
+
+// Colours, as SGR parameters. They are of one length, so columns stay aligned.
+const (
+	colorPlain = "39"
+	colorGood  = "32"
+	colorBad   = "31"
+)
+
+func formatStatus(s node.Status, colored bool) string {
+	paint := func(color, text string) string {
+		if !colored {
+			return text
+		}
+		return "\x1b[" + color + "m" + text + "\x1b[0m"
+	}
+	verdict := map[bool]string{true: colorGood, false: colorBad}
+
+	var out strings.Builder
+	table := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
+	fmt.Fprintf(table, "State\t%s\n", paint(verdict[s.Ready], describeState(s)))
+	fmt.Fprintf(table, "Group\t%s, fingerprint %s\n", display.Escape(s.Group), s.Fingerprint)
+	fmt.Fprintf(table, "Node\t%s, %s\n", s.Name, s.ID)
+	fmt.Fprintf(table, "Messages\t%s\n", describeMessages(s))
+	fmt.Fprintf(table, "Disk\t%s\n\n", describeDisk(s))
+
+	fmt.Fprintf(table, "MEMBER\t%s\tDELIVERED\tLAG\tFAULTS\tADDRESS\n", paint(colorPlain, "LINK"))
+	for _, m := range s.Members {
+		link, lag, addr := paint(colorBad, "offline"), strconv.FormatUint(m.Lag, 10), "-"
+		if m.Self {
+			link, lag = paint(colorPlain, "self"), "-"
+		} else if m.Online {
+			link, addr = paint(colorGood, "online"), display.Escape(m.Addr)
+		}
+		fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%d\t%s\n", m.Name, link, m.Delivered, lag, m.Faults, addr)
+	}
+	table.Flush()
+	if notes := statusNotes(s); len(notes) > 0 {
+		out.WriteString("\n" + strings.Join(notes, "\n") + "\n")
+	}
+	return out.String()
+}
+
+func describeMessages(s node.Status) string {
+	text := fmt.Sprintf("%d delivered, %d published here", s.Delivered, s.Published)
+	if s.Pending > 0 {
+		text += fmt.Sprintf(", %d of those pending", s.Pending)
+	}
+	return text
+}
+
+func describeDisk(s node.Status) string {
+	text := display.Size(s.DiskBytes)
+	if s.Retain > 0 {
+		text += ", retaining " + display.Size(s.Retain)
+	}
+	if s.Oldest > 1 {
+		text += fmt.Sprintf(", history from index %d", s.Oldest)
+	}
+	return text
+}
+
+// statusNotes lists what is out of the ordinary, a line each.
+func statusNotes(s node.Status) (notes []string) {
+	add := func(when bool, format string, args ...any) {
+		if when {
+			notes = append(notes, display.Escape(fmt.Sprintf(format, args...)))
+		}
+	}
+	for _, m := range s.Members {
+		add(!m.Online && m.Problem != "", "%s is offline: %s", m.Name, m.Problem)
+		add(m.Ahead >= catchUpFrames, "%s is %d frames ahead; this node is catching up", m.Name, m.Ahead)
+		add(m.HeldBytes > 0, "%s holds back the pruning of %s", m.Name, display.Size(m.HeldBytes))
+		add(m.Faults > 0, "%s's last fault: %s", m.Name, m.LastFault)
+	}
+	add(s.BlockedVotes > 0, "%s waiting for earlier messages", display.Count(uint64(s.BlockedVotes), "vote"))
+	return notes
+}

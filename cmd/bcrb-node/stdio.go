@@ -1,0 +1,100 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"time"
+
+	"golang.org/x/term"
+)
+
+// isTerminal reports whether a standard stream, of either direction, is a terminal.
+func isTerminal[S any](stream S) bool {
+	f, ok := any(stream).(*os.File)
+	return ok && term.IsTerminal(int(f.Fd()))
+}
+
+// isSmartTerminal reports whether w acts on escape sequences.
+func isSmartTerminal(w io.Writer) bool {
+	return isTerminal(w) && os.Getenv("TERM") != "dumb" && enableEscapes(w.(*os.File))
+}
+
+// useColor follows https://no-color.org.
+func useColor(w io.Writer) bool {
+	return os.Getenv("NO_COLOR") == "" && isSmartTerminal(w)
+}
+
+// isClosedPipe reports whether err says that our output's reader has had
+// enough, as head does. Sockets fail with another type of error.
+func isClosedPipe(err error) bool {
+	pathErr, ok := err.(*fs.PathError) //nolint:errorlint // a wrapped one has something to add, such as an exit status
+	return ok && errors.Is(pathErr.Err, errClosedPipe)
+}
+
+// interruptGrace is how long interruptible lets its function end by itself.
+const interruptGrace = 250 * time.Millisecond
+
+// interruptible runs f, which may block on a standard stream. Nothing can
+// cancel that, so when ctx ends f is left for the process's exit to stop.
+func interruptible[T any](ctx context.Context, f func() (T, error)) (value T, err error) {
+	type result struct {
+		value T
+		err   error
+	}
+	done := make(chan result, 1)
+	go func() {
+		value, err := f()
+		done <- result{value, err}
+	}()
+	select {
+	case r := <-done:
+		return r.value, r.err
+	case <-ctx.Done():
+	}
+	select {
+	case r := <-done:
+		return r.value, r.err
+	case <-time.After(interruptGrace):
+		return value, context.Cause(ctx)
+	}
+}
+
+const (
+	progressDelay    = time.Second // quick work shows no progress
+	progressInterval = 200 * time.Millisecond
+)
+
+// progress is a line that rewrites itself on a terminal, and is silent elsewhere.
+type progress struct {
+	w     io.Writer // nil if silent
+	next  time.Time
+	shown bool
+}
+
+func newProgress(w io.Writer) *progress {
+	if !isSmartTerminal(w) {
+		return &progress{}
+	}
+	return &progress{w: w, next: time.Now().Add(progressDelay)}
+}
+
+// due reports whether it is time for show.
+func (p *progress) due() bool {
+	return p.w != nil && !time.Now().Before(p.next)
+}
+
+func (p *progress) show(format string, args ...any) {
+	fmt.Fprintf(p.w, "\r\x1b[K%s", fmt.Sprintf(format, args...))
+	p.shown, p.next = true, time.Now().Add(progressInterval)
+}
+
+func (p *progress) clear() {
+	if p.shown {
+		fmt.Fprint(p.w, "\r\x1b[K")
+		p.shown = false
+	}
+}

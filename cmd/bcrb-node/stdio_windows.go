@@ -1,0 +1,20 @@
+package main
+
+import (
+	"os"
+
+	"golang.org/x/sys/windows"
+)
+
+const errClosedPipe = windows.ERROR_NO_DATA
+
+// enableEscapes asks the console to act on escape sequences.
+func enableEscapes(f *os.File) bool {
+	var mode uint32
+	console := windows.Handle(f.Fd())
+	return windows.GetConsoleMode(console, &mode) == nil &&
+		windows.SetConsoleMode(console, mode|windows.ENABLE_VIRTUAL_TERMINAL_PROCESSING) == nil
+}
+
+// awaitClosedPipe cannot tell on Windows, where the next write finds out.
+func awaitClosedPipe(*os.File) bool { return false }

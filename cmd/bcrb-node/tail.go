@@ -1,0 +1,189 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/display"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+type tailFlags struct {
+	from, count       uint64
+	onlyNew, noFollow bool
+	json, raw         bool
+}
+
+func newTailCommand() *cobra.Command {
+	var f tailFlags
+	cmd := &cobra.Command{
+		Use:   "tail",
+		Short: "Print the history, then follow",
+		Long: `Print the messages that the node has delivered, then each new one, as
+"INDEX NAME: TEXT" with control characters escaped. While following, tail waits
+out a restart of the node and resumes with no gap or repeat.`,
+		Example: `  bcrb-node tail
+  bcrb-node tail --new --count 1 --raw       # wait for the next message
+  bcrb-node tail --from 1000 --no-follow --json | jq -r .name`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
+	}
+	addHomeFlag(cmd)
+	flags := cmd.Flags()
+	flags.Uint64Var(&f.from, "from", 0, "start at `INDEX` (default the oldest kept)")
+	flags.BoolVar(&f.onlyNew, "new", false, "skip the history")
+	flags.Uint64Var(&f.count, "count", 0, "stop after `N` messages")
+	flags.BoolVar(&f.noFollow, "no-follow", false, "stop at the end of the history")
+	flags.BoolVar(&f.json, "json", false, "print one JSON object a line")
+	flags.BoolVar(&f.raw, "raw", false, "print each payload as it is, and a newline")
+	return cmd
+}
+
+func (f *tailFlags) run(cmd *cobra.Command) error {
+	counted := cmd.Flags().Changed("count")
+	switch {
+	case f.onlyNew && cmd.Flags().Changed("from"):
+		return usageErrorf("give --from or --new, not both")
+	case f.json && f.raw:
+		return usageErrorf("give --json or --raw, not both")
+	}
+	dir, err := homeDir(cmd)
+	if err != nil {
+		return err
+	}
+	if counted && f.count == 0 {
+		return explainNotRunning(api.NewClient(dir).Ping(cmd.Context()), dir)
+	}
+	ctx := untilPipeCloses(cmd.Context(), cmd.OutOrStdout())
+	_, err = interruptible(ctx, func() (struct{}, error) { return struct{}{}, f.print(ctx, cmd, dir) })
+	switch {
+	case err == nil:
+		return nil
+	case cmd.Context().Err() != nil && (counted || f.noFollow):
+		return errInterrupted // a script must not take the output for complete
+	case ctx.Err() != nil:
+		return nil
+	case errors.Is(err, node.ErrPruned):
+		return fmt.Errorf("%w; leave out --from to start at the oldest message kept", err)
+	}
+	return explainNotRunning(err, dir)
+}
+
+func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, dir string) error {
+	out := newPrinter(cmd, f.format())
+	defer out.progress.clear()
+	query := api.Query{From: f.from, Follow: !f.noFollow}
+	if f.onlyNew {
+		query.From = node.Live
+	}
+	lost := false
+	query.OnLink = func(up bool) {
+		out.progress.clear()
+		if !up {
+			notef(cmd, "the node has stopped; waiting for it to return")
+		} else if lost {
+			notef(cmd, "the node is back")
+		}
+		lost = !up
+	}
+	for chunk, err := range api.NewClient(dir).Chunks(ctx, query) {
+		if err != nil {
+			return err
+		}
+		for _, m := range chunk {
+			if out.add(m); out.count == f.count {
+				return out.flush()
+			}
+		}
+		if err := out.flush(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (f *tailFlags) format() messageFormat {
+	switch {
+	case f.json:
+		return new(api.JSONEncoder).Append
+	case f.raw:
+		return func(dst []byte, m node.Message) []byte { return append(append(dst, m.Data...), '\n') }
+	}
+	return appendTextLine
+}
+
+// messageFormat appends a message's line.
+type messageFormat func(dst []byte, m node.Message) []byte
+
+func appendTextLine(dst []byte, m node.Message) []byte {
+	dst = append(strconv.AppendUint(dst, m.Index, 10), ' ')
+	dst = append(append(dst, m.Name...), ": "...)
+	return append(display.AppendEscaped(dst, m.Data), '\n')
+}
+
+// printer writes whole lines to standard output, many at a time.
+type printer struct {
+	w        io.Writer
+	format   messageFormat
+	progress *progress
+	buf      []byte
+	count    uint64
+}
+
+func newPrinter(cmd *cobra.Command, format messageFormat) *printer {
+	p := &printer{w: cmd.OutOrStdout(), format: format, progress: &progress{}}
+	// What goes to a terminal or down a pipe may share the screen with progress.
+	if _, ok := fileOfType(p.w, 0); ok {
+		p.progress = newProgress(cmd.ErrOrStderr())
+	}
+	return p
+}
+
+func (p *printer) add(m node.Message) {
+	p.buf = p.format(p.buf, m)
+	p.count++
+}
+
+func (p *printer) flush() error {
+	_, err := p.w.Write(p.buf)
+	p.buf = p.buf[:0]
+	if p.progress.due() {
+		p.progress.show("%s written", display.Count(p.count, "message"))
+	}
+	return err
+}
+
+// untilPipeCloses ends ctx when w is a pipe that loses its reader, so that
+// "tail | head" need not wait for one more message. The watch cannot be
+// cancelled, and lasts until the process exits.
+func untilPipeCloses(ctx context.Context, w io.Writer) context.Context {
+	pipe, ok := fileOfType(w, fs.ModeNamedPipe)
+	if !ok {
+		return ctx
+	}
+	ctx, cancel := context.WithCancelCause(ctx)
+	go func() {
+		if awaitClosedPipe(pipe) {
+			cancel(errClosedPipe)
+		}
+	}()
+	return ctx
+}
+
+// fileOfType returns w if it is a file with those type bits: none for a regular file.
+func fileOfType(w io.Writer, kind fs.FileMode) (*os.File, bool) {
+	f, ok := w.(*os.File)
+	if !ok {
+		return nil, false
+	}
+	info, err := f.Stat()
+	return f, err == nil && info.Mode().Type() == kind
+}

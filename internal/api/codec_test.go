@@ -1,0 +1,122 @@
+package api
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"reflect"
+	"testing"
+	"testing/iotest"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/node"
+)
+
+const sampleID = "12D3KooWD3eckifWpRn9wQpMG9R9hX3sD158z7EqHWmweQAJU5SA"
+
+func samples(t testing.TB) []node.Message {
+	t.Helper()
+	id, err := peer.Decode(sampleID)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return []node.Message{
+		{Index: 7, Sender: id, Name: "ann", Seq: 1, Data: []byte("a \"b\"\n")},
+		{Index: 8, Sender: id, Name: "ann", Seq: 2, Data: []byte{}},
+		{Index: 9, Sender: id, Name: "ann", Seq: 3, Data: []byte("ok\xff")},
+	}
+}
+
+func encodeAll(encode func([]byte, node.Message) []byte, dst []byte, messages []node.Message) []byte {
+	for _, m := range messages {
+		dst = encode(dst, m)
+	}
+	return dst
+}
+
+func decodeAll(r io.Reader) (all []node.Message, err error) {
+	for decoder := (recordDecoder{r: r}); err == nil; {
+		var chunk []node.Message
+		chunk, err = decoder.read()
+		for _, m := range chunk {
+			m.Data = bytes.Clone(m.Data)
+			all = append(all, m)
+		}
+	}
+	return all, err
+}
+
+func TestJSONLines(t *testing.T) {
+	const want = `{"index":7,"sender":"` + sampleID + `","name":"ann","seq":1,"text":"a \"b\"\n"}
+{"index":8,"sender":"` + sampleID + `","name":"ann","seq":2,"text":""}
+{"index":9,"sender":"` + sampleID + `","name":"ann","seq":3,"bytes":"b2v/"}
+`
+	messages, encode := samples(t), new(JSONEncoder).Append
+	got := encodeAll(encode, nil, messages)
+	if string(got) != want {
+		t.Errorf("got\n%swant\n%s", got, want)
+	}
+	if allocs := testing.AllocsPerRun(10, func() { encodeAll(encode, got[:0], messages) }); allocs > 0 {
+		t.Errorf("encoding allocates %v times", allocs)
+	}
+}
+
+func TestRecords(t *testing.T) {
+	messages := append(samples(t), node.Message{Index: 10, Sender: "id", Name: "bo", Seq: 1, Data: []byte("hi")})
+	stream := encodeAll(new(recordEncoder).Append, nil, messages)
+	const last = "S\x00\x00\x00\x05\x02idbo" + "M\x00\x00\x00\x12\x00\x00\x00\x00\x00\x00\x00\x0a\x00\x00\x00\x00\x00\x00\x00\x01hi"
+	if !bytes.HasSuffix(stream, []byte(last)) {
+		t.Errorf("the stream %q does not end in %q", stream, last)
+	}
+	got, err := decodeAll(iotest.OneByteReader(bytes.NewReader(stream)))
+	if !errors.Is(err, io.EOF) || !reflect.DeepEqual(got, messages) {
+		t.Errorf("decoded %v, %v", got, err)
+	}
+	got, err = decodeAll(bytes.NewReader(stream[:len(stream)-1]))
+	if !errors.Is(err, io.ErrUnexpectedEOF) || len(got) != 3 {
+		t.Errorf("a cut stream gave %d messages and %v", len(got), err)
+	}
+	for _, bad := range []string{"M\xff\xff\xff\xff", "X\x00\x00\x00\x00", "S\x00\x00\x00\x01\x05", last[10:]} {
+		if _, err := decodeAll(bytes.NewReader([]byte(bad))); !errors.Is(err, errBadRecord) {
+			t.Errorf("%q gave %v", bad, err)
+		}
+	}
+}
+
+func TestBatchLimits(t *testing.T) {
+	var b Batch
+	if !b.Add(make([]byte, node.MaxBatchSize)) || !b.Add(nil) || b.Add([]byte{1}) {
+		t.Error("a batch must take exactly MaxBatchSize bytes")
+	}
+	b.Reset()
+	for b.Add(nil) {
+	}
+	if messages, err := splitBatch(nil, b.body); err != nil || len(messages) != node.MaxBatchMessages {
+		t.Errorf("a full batch split into %d messages, %v", len(messages), err)
+	}
+	if _, err := splitBatch(nil, append(b.body, 0, 0, 0, 0)); !errors.Is(err, node.ErrTooLarge) {
+		t.Errorf("one message more gave %v", err)
+	}
+}
+
+func FuzzDecode(f *testing.F) {
+	f.Add(encodeAll(new(recordEncoder).Append, nil, samples(f)))
+	f.Add([]byte("\x00\x00\x00\x02hi\x00\x00\x00\x00"))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if messages, err := splitBatch(nil, data); err == nil {
+			var b Batch
+			for _, m := range messages {
+				b.Add(m)
+			}
+			if !bytes.Equal(b.body, data) {
+				t.Fatalf("the batch %q became %q", data, b.body)
+			}
+		}
+		whole, _ := decodeAll(bytes.NewReader(data))
+		halves, _ := decodeAll(iotest.HalfReader(iotest.DataErrReader(bytes.NewReader(data))))
+		if !reflect.DeepEqual(whole, halves) {
+			t.Fatalf("%q decodes as %v or %v, depending on the reads", data, whole, halves)
+		}
+	})
+}

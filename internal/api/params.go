@@ -1,0 +1,72 @@
+package api
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// params reads a request's query, and keeps the first mistake in it. An empty
+// value counts as absent.
+type params struct {
+	values url.Values
+	err    error
+}
+
+// parseParams refuses names other than the known ones: a misspelt "from" would
+// otherwise replay the whole history.
+func parseParams(r *http.Request, known ...string) *params {
+	values, err := url.ParseQuery(r.URL.RawQuery)
+	p := &params{values: values}
+	if err != nil {
+		p.err = fmt.Errorf("%w: %w", errBadRequest, err)
+	}
+	for name := range values {
+		if !slices.Contains(known, name) {
+			p.err = fmt.Errorf("%w: unknown parameter %q; this request takes %s", errBadRequest, name, strings.Join(known, ", "))
+		}
+	}
+	return p
+}
+
+func (p *params) reject(name, want string) {
+	if p.err == nil {
+		p.err = fmt.Errorf("%w: %s is %q; give %s", errBadRequest, name, p.values.Get(name), want)
+	}
+}
+
+func parseParam[T any](p *params, name, want string, parse func(string) (T, error)) (value T) {
+	if text := p.values.Get(name); text != "" {
+		var err error
+		if value, err = parse(text); err != nil {
+			p.reject(name, want)
+		}
+	}
+	return value
+}
+
+func (p *params) number(name, want string) uint64 {
+	return parseParam(p, name, want, func(s string) (uint64, error) { return strconv.ParseUint(s, 10, 64) })
+}
+
+func (p *params) flag(name string) bool {
+	return parseParam(p, name, "true or false", strconv.ParseBool)
+}
+
+// withTimeout applies the "timeout" parameter to ctx.
+func (p *params) withTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
+	const want = "a duration such as 500ms or 10s"
+	timeout := parseParam(p, "timeout", want, time.ParseDuration)
+	if timeout < 0 {
+		p.reject("timeout", want)
+	}
+	if timeout <= 0 {
+		return ctx, func() {}
+	}
+	return context.WithTimeout(ctx, timeout)
+}

@@ -1,0 +1,122 @@
+package api
+
+import (
+	"math"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/bcrb-net/bcrb/node"
+)
+
+// Headers of a message stream, with which a client can resume it.
+const (
+	headerFrom   = "Bcrb-From"   // the first index, or 0 for the oldest kept
+	headerOrigin = "Bcrb-Origin" // whose indexes these are
+)
+
+// stream is the answer to one GET /v1/messages.
+type stream struct {
+	w          http.ResponseWriter
+	encode     func([]byte, node.Message) []byte
+	from, last uint64
+	buf        []byte
+	started    bool // the status line is sent, so an error can no longer be
+}
+
+func (s *Server) messages(w http.ResponseWriter, r *http.Request) error {
+	out, err := s.newStream(w, r)
+	if err != nil {
+		return err
+	}
+	// A reader that has stalled must not hold up Close.
+	defer onDone(r.Context(), func() { _ = http.NewResponseController(w).SetWriteDeadline(time.Now()) })()
+
+	err = out.copyFrom(r, s.node)
+	if err == nil || out.started || len(out.buf) > 0 {
+		if flushErr := out.flush(); err != nil || flushErr != nil {
+			// Cutting the connection keeps the stream from passing as complete.
+			// A request from the next index is told the cause.
+			panic(http.ErrAbortHandler)
+		}
+	}
+	return err
+}
+
+func (s *Server) newStream(w http.ResponseWriter, r *http.Request) (*stream, error) {
+	p := parseParams(r, "from", "follow", "format")
+	out := &stream{w: w, last: s.node.Delivered()}
+	if p.values.Get("from") == "new" {
+		out.from = out.last + 1
+	} else if out.from = p.number("from", `an index, or "new"`); out.from == node.Live {
+		p.reject("from", "a smaller index")
+	}
+	if p.flag("follow") {
+		out.last = math.MaxUint64
+	}
+	switch p.values.Get("format") {
+	case "", "json":
+		out.encode = new(JSONEncoder).Append
+		w.Header().Set("Content-Type", "application/x-ndjson")
+	case "binary":
+		out.encode = new(recordEncoder).Append
+		w.Header().Set("Content-Type", "application/octet-stream")
+	default:
+		p.reject("format", "json or binary")
+	}
+	if p.err != nil {
+		return nil, p.err
+	}
+	w.Header().Set(headerFrom, strconv.FormatUint(out.from, 10))
+	w.Header().Set(headerOrigin, s.origin)
+	return out, nil
+}
+
+// copyFrom encodes n's messages up to the last one wanted. It writes when the
+// buffer is full or the next message has yet to be delivered.
+func (s *stream) copyFrom(r *http.Request, n *node.Node) error {
+	first := s.from
+	if first == 0 {
+		first = max(n.Status().Oldest, 1)
+	}
+	if first > s.last {
+		return nil
+	}
+	if first > n.Delivered() {
+		if err := s.flush(); err != nil {
+			return err
+		}
+	}
+	var delivered uint64
+	for m, err := range n.Messages(r.Context(), s.from) {
+		if err != nil || m.Index > s.last {
+			return err
+		}
+		s.buf = s.encode(s.buf, m)
+		if m.Index == s.last {
+			return nil
+		}
+		if m.Index >= delivered {
+			delivered = n.Delivered()
+		}
+		if m.Index >= delivered || len(s.buf) >= streamBuffer {
+			if err := s.flush(); err != nil {
+				return err
+			}
+		}
+	}
+	return node.ErrClosed
+}
+
+func (s *stream) flush() error {
+	s.started = true
+	_, err := s.w.Write(s.buf)
+	s.buf = s.buf[:0]
+	if cap(s.buf) > 4*streamBuffer {
+		s.buf = nil // one large message should not cost its size for as long as the reader stays
+	}
+	if err != nil {
+		return err
+	}
+	return http.NewResponseController(s.w).Flush()
+}

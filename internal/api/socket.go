@@ -1,0 +1,108 @@
+package api
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/bcrb-net/bcrb/internal/home"
+)
+
+// maxSocketPath is the longest path that fits sun_path on every system.
+const maxSocketPath = 103
+
+// socketAddress returns a path to dir's socket that is short enough to bind or
+// dial. It holds until release is called.
+func socketAddress(dir string) (path string, release func(), err error) {
+	// An absolute path cannot begin with @, which would name an abstract
+	// socket, and those have no permissions.
+	if dir, err = filepath.Abs(dir); err != nil {
+		return "", nil, err
+	}
+	release = func() {}
+	if len(filepath.Join(dir, home.SocketFile)) > maxSocketPath {
+		dir, release, err = shortAlias(dir)
+	}
+	return filepath.Join(dir, home.SocketFile), release, err
+}
+
+func dial(ctx context.Context, dir string) (*net.UnixConn, error) {
+	path, release, err := socketAddress(dir)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	var dialer net.Dialer
+	return dialer.DialUnix(ctx, "unix", nil, &net.UnixAddr{Net: "unix", Name: path})
+}
+
+// listener removes its socket when closed, unless another has taken its place.
+type listener struct {
+	*net.UnixListener
+	path string
+	file fs.FileInfo
+}
+
+// listen opens dir's socket, for its owner only.
+func listen(dir string) (*listener, error) {
+	if err := removeStale(dir); err != nil {
+		return nil, err
+	}
+	address, release, err := socketAddress(dir)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	config := net.ListenConfig{Control: restrictToOwner}
+	inner, err := config.Listen(context.Background(), "unix", address)
+	if err != nil {
+		return nil, err
+	}
+	l := &listener{UnixListener: inner.(*net.UnixListener), path: filepath.Join(dir, home.SocketFile)}
+	if err = os.Chmod(l.path, 0o600); err == nil {
+		l.file, err = os.Lstat(l.path)
+	}
+	if err != nil {
+		return nil, errors.Join(err, inner.Close())
+	}
+	l.SetUnlinkOnClose(false) // the address may be an alias, gone by then
+	return l, nil
+}
+
+func (l *listener) Close() error {
+	var err error
+	if file, statErr := os.Lstat(l.path); statErr == nil && os.SameFile(file, l.file) {
+		err = os.Remove(l.path)
+	}
+	return errors.Join(err, l.UnixListener.Close())
+}
+
+// removeStale removes the socket that a killed node left behind.
+func removeStale(dir string) error {
+	path := filepath.Join(dir, home.SocketFile)
+	file, err := os.Lstat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return err
+	case file.Mode().Type() != fs.ModeSocket:
+		return fmt.Errorf("%s is not a socket; move it away", path)
+	}
+	if conn, err := dial(context.Background(), dir); err == nil {
+		conn.Close()
+		return fmt.Errorf("another process serves %s; stop it first", path)
+	}
+	return os.Remove(path)
+}
+
+// isRefused reports whether a dial found a socket on which nobody listens.
+func isRefused(err error) bool {
+	const wsaeConnRefused = syscall.Errno(10061) // Windows
+	return errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, wsaeConnRefused)
+}

@@ -1,0 +1,25 @@
+package api
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"syscall"
+)
+
+// shortAlias returns a short name for dir, which holds until release is called.
+func shortAlias(dir string) (alias string, release func(), err error) {
+	f, err := os.Open(dir)
+	if err != nil {
+		return "", nil, err
+	}
+	return fmt.Sprintf("/proc/self/fd/%d", f.Fd()), func() { f.Close() }, nil
+}
+
+// restrictToOwner sets the mode that bind gives the socket's file, so that it
+// is never open to others, whatever the umask.
+func restrictToOwner(_, _ string, conn syscall.RawConn) error {
+	var chmodErr error
+	err := conn.Control(func(fd uintptr) { chmodErr = syscall.Fchmod(int(fd), 0o600) })
+	return errors.Join(err, chmodErr)
+}
