@@ -51,6 +51,7 @@ const (
 	MalformedFrame    Fault = "malformed frame"
 	InvalidCiphertext Fault = "invalid ciphertext"
 	BadShare          Fault = "bad share"
+	GarbageBatch      Fault = "garbage batch"
 	SecondVote        Fault = "second vote"
 	OutOfTurn         Fault = "frame out of turn"
 )

@@ -78,14 +78,6 @@ func (c *conn) close() {
 	_ = c.stream.Reset()
 }
 
-// dropIfSilent closes a dead connection, which libp2p would otherwise go on choosing
-// for new streams.
-func (c *conn) dropIfSilent(err error) {
-	if errors.Is(err, errSilent) {
-		_ = c.stream.Conn().Close()
-	}
-}
-
 // duplex runs the two directions of a stream until either fails, and returns the
 // first failure.
 func (c *conn) duplex(ctx context.Context, read, write func(context.Context) error) error {
@@ -100,9 +92,7 @@ func (c *conn) duplex(ctx context.Context, read, write func(context.Context) err
 		defer close(written)
 		end(write(ctx))
 	}()
-	err := read(ctx)
-	c.dropIfSilent(err)
-	end(err)
+	end(read(ctx))
 	<-written
 	return context.Cause(ctx)
 }

@@ -31,6 +31,7 @@ func (l *link) follow() {
 			return
 		}
 		l.blameIfProvable(err)
+		l.dropIfSilent(err)
 		l.update(func(s *LinkState) {
 			if s.Following && time.Since(began) > lastRedial {
 				pause = firstRedial
@@ -78,7 +79,6 @@ func (l *link) open(ctx context.Context, request []byte, protocols ...libp2p.ID)
 		err = wire.ReadReply(c.reader)
 	}
 	if err != nil {
-		c.dropIfSilent(err)
 		c.close()
 		return nil, err
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
@@ -97,5 +98,18 @@ func (l *link) blameIfProvable(err error) {
 		l.cfg.Backend.Blame(l.member, protocol.MalformedFrame)
 	case errors.Is(err, errWrongCiphertext):
 		l.cfg.Backend.Blame(l.member, protocol.InvalidCiphertext)
+	}
+}
+
+// dropIfSilent closes the connections that were there throughout a silence. libp2p
+// would otherwise go on choosing a dead one for new streams.
+func (l *link) dropIfSilent(err error) {
+	if !errors.Is(err, errSilent) {
+		return
+	}
+	for _, c := range l.cfg.Host.Network().ConnsToPeer(l.id) {
+		if time.Since(c.Stat().Opened) > silence-heartbeat {
+			_ = c.Close()
+		}
 	}
 }

@@ -45,6 +45,8 @@ type Mesh struct {
 	markKey  [32]byte
 	links    []*link // by member; nil for ourselves
 
+	notifiee network.NotifyBundle
+
 	ctx     context.Context
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -71,6 +73,11 @@ func New(cfg Config) *Mesh {
 			m.links[member] = newLink(m, member)
 		}
 	}
+	m.notifiee.ConnectedF = func(_ network.Network, c network.Conn) {
+		if l := m.linkTo(c); l != nil {
+			signal(l.redial)
+		}
+	}
 	if m.awaited == 0 {
 		close(m.started)
 	}
@@ -86,6 +93,7 @@ func (m *Mesh) Start() error {
 	}
 	h.SetStreamHandler(wire.RepairProtocol(group), m.handler((*link).answerRepair))
 	h.SetStreamHandler(wire.LogProtocol(group), m.handler((*link).serve))
+	h.Network().Notify(&m.notifiee)
 	h.SetStreamHandler(wire.AnyLog, refuseUnknownGroup)
 	for _, l := range m.links {
 		if l != nil {
@@ -103,6 +111,7 @@ func (m *Mesh) Close() {
 	m.stop()
 	m.mu.Unlock()
 	if h := m.cfg.Host; wasOpen {
+		h.Network().StopNotify(&m.notifiee)
 		h.RemoveStreamHandler(wire.RepairProtocol(m.greeting.Group))
 		h.RemoveStreamHandler(wire.LogProtocol(m.greeting.Group))
 		servesGroup := func(id libp2p.ID) bool { return strings.HasPrefix(string(id), string(wire.AnyLog)+"/") }
@@ -129,8 +138,8 @@ func (m *Mesh) countHandshake() {
 // handler admits members only, and makes Close wait for the stream.
 func (m *Mesh) handler(handle func(*link, network.Stream) error) network.StreamHandler {
 	return func(s network.Stream) {
-		member, isMember := m.cfg.Keyring.Group().Number(s.Conn().RemotePeer())
-		if !isMember || m.links[member] == nil {
+		l := m.linkTo(s.Conn())
+		if l == nil {
 			refuseUnknownGroup(s) // a stranger learns nothing, not even that it guessed right
 			return
 		}
@@ -139,12 +148,19 @@ func (m *Mesh) handler(handle func(*link, network.Stream) error) network.StreamH
 			return
 		}
 		defer m.running.Done()
-		l := m.links[member]
 		if err := handle(l, s); err != nil && m.ctx.Err() == nil {
 			l.blameIfProvable(err)
 			log.Debugw("incoming stream ended", "member", l.name, "protocol", s.Protocol(), "cause", err)
 		}
 	}
+}
+
+// linkTo returns nil unless the connection leads to another member.
+func (m *Mesh) linkTo(c network.Conn) *link {
+	if member, ok := m.cfg.Keyring.Group().Number(c.RemotePeer()); ok {
+		return m.links[member]
+	}
+	return nil
 }
 
 func (m *Mesh) enter() bool {

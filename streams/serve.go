@@ -44,9 +44,11 @@ func (l *link) serve(s network.Stream) error {
 	defer l.update(func(s *LinkState) { s.Serving = false })
 	signal(l.redial)
 	signal(l.report)
-	return c.duplex(ctx,
+	err = c.duplex(ctx,
 		func(context.Context) error { return l.readReports(c) },
 		func(ctx context.Context) error { return l.sendLog(ctx, c, cursor.Position) })
+	l.dropIfSilent(err)
+	return err
 }
 
 // greet reads a peer's greeting, and refuses it unless it matches ours.

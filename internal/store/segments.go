@@ -1,0 +1,137 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"io/fs"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/bcrb-net/bcrb/internal/codec"
+	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+const maxExtent = wire.MaxCiphertext
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// segments are files of bare ciphertexts, end to end. What is where is known only
+// from Pebble, so nothing needs recovery after a crash: each run starts a new file.
+type segments struct {
+	fs    vfs.FS
+	dir   string
+	limit uint64 // the size at which a new file is begun
+
+	file   vfs.File // nil until this run has needed one
+	number uint64
+	active segmentRecord
+}
+
+// An extent is the place of one ciphertext.
+type extent struct {
+	segment  uint64 // from 1
+	offset   uint64
+	length   int
+	checksum uint32
+}
+
+// A segmentRecord tells when a file can go: once every sender is pruned up to its
+// highest slot in there.
+type segmentRecord struct {
+	size    uint64
+	highest []uint64 // by sender
+}
+
+func (r segmentRecord) encode() []byte {
+	return appendNumbers(appendNumbers(nil, r.size), r.highest...)
+}
+
+func decodeSegmentRecord(r *codec.Reader, members int) segmentRecord {
+	record := segmentRecord{size: r.Uvarint(), highest: make([]uint64, members)}
+	for sender := range record.highest {
+		record.highest[sender] = r.Uvarint()
+	}
+	return record
+}
+
+func (s *segments) path(number uint64) string {
+	return s.fs.PathJoin(s.dir, fmt.Sprintf("%08d.seg", number))
+}
+
+// makeRoom begins a new file if need be. It is called once for each write, so a
+// crash can leave at most one file unrecorded, which the next run replaces.
+func (s *segments) makeRoom(next *Summary) error {
+	if s.file != nil && s.active.size < s.limit {
+		return nil
+	}
+	if err := s.close(); err != nil {
+		return err
+	}
+	next.segment++
+	file, err := s.fs.Create(s.path(next.segment), vfs.WriteCategoryUnspecified)
+	if err != nil {
+		return err
+	}
+	s.file, s.number = file, next.segment
+	s.active = segmentRecord{highest: make([]uint64, len(next.Senders))}
+	return syncDir(s.fs, s.dir)
+}
+
+func (s *segments) append(slot protocol.Slot, data []byte) (extent, error) {
+	e := extent{segment: s.number, offset: s.active.size, length: len(data), checksum: crc32.Checksum(data, castagnoli)}
+	// Unlike Write, WriteAt is not allowed to scribble on data, which others are reading.
+	if _, err := s.file.WriteAt(data, int64(e.offset)); err != nil {
+		return extent{}, err
+	}
+	s.active.size += uint64(len(data))
+	s.active.highest[slot.Sender] = max(s.active.highest[slot.Sender], slot.Number)
+	return e, nil
+}
+
+// read is safe alongside the other methods.
+func (s *segments) read(e extent) ([]byte, error) {
+	path := s.path(e.segment)
+	file, err := s.fs.Open(path)
+	if err != nil {
+		return nil, fmt.Errorf("reading the store: %w", err)
+	}
+	defer file.Close()
+	data := make([]byte, e.length)
+	n, err := file.ReadAt(data, int64(e.offset))
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, fmt.Errorf("reading the store: %w", err)
+	}
+	if n < len(data) || crc32.Checksum(data, castagnoli) != e.checksum {
+		return nil, damaged(fmt.Sprintf("%s fails its checksum at byte %d", path, e.offset))
+	}
+	return data, nil
+}
+
+func (s *segments) remove(numbers []uint64) error {
+	for _, number := range numbers {
+		if err := s.fs.Remove(s.path(number)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	return syncDir(s.fs, s.dir)
+}
+
+func (s *segments) close() error {
+	if s.file == nil {
+		return nil
+	}
+	file := s.file
+	s.file = nil
+	return file.Close()
+}
+
+func syncDir(fs vfs.FS, dir string) error {
+	file, err := fs.OpenDir(dir)
+	if err != nil {
+		return err
+	}
+	return errors.Join(file.Sync(), file.Close())
+}

@@ -1,0 +1,256 @@
+// Package store keeps one member's state in one group on disk: the protocol's
+// records, its own log, its place in the others' logs, ciphertexts and history.
+//
+// All of that is in Pebble, except that large ciphertexts go to append-only segment
+// files, which spares them from being rewritten by compactions. One goroutine calls
+// Commit and Tidy; any may read. Pebble shows a write before it is synced, so reads
+// of the log and of history go only as far as the Summary, which moves after the sync.
+package store
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/codec"
+	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+var log = logging.Logger("bcrb/store")
+
+var (
+	// ErrPruned means that what was asked for is no longer kept.
+	ErrPruned = errors.New("pruned")
+	// ErrMissing means that Open found no store, and was not to create one.
+	ErrMissing = errors.New("no store")
+	// ErrClosed is returned by reads after Close.
+	ErrClosed = errors.New("the store is closed")
+)
+
+// Options say where a store is and whose.
+type Options struct {
+	Dir    string
+	FS     vfs.FS // nil for the real one
+	Group  *keys.Group
+	Member peer.ID
+
+	Create   bool // make the store if there is none
+	ReadOnly bool
+	Retain   int64 // bytes of history to keep; zero keeps all
+}
+
+// A Store is one member's data.
+type Store struct {
+	opts     Options
+	members  int
+	fence    *fence
+	db       *pebble.DB
+	segments segments
+	cache    cache
+
+	// life is held for reading while db is in use, for Pebble panics once closed.
+	life   sync.RWMutex
+	closed bool
+
+	mu           sync.Mutex
+	summary      Summary
+	logTail      []wire.Entry // the last frames, up to summary.LogEnd; never overwritten
+	logGrown     chan struct{}
+	historyGrown chan struct{}
+}
+
+// Open checks that the store in opts.Dir is of a known format and belongs to this
+// member, before it changes anything there.
+func Open(opts Options) (*Store, error) {
+	if opts.FS == nil {
+		opts.FS = vfs.Default
+	}
+	fresh, err := checkLabel(opts)
+	if err != nil {
+		return nil, err
+	}
+	s := &Store{
+		opts:         opts,
+		members:      opts.Group.Size(),
+		fence:        newFence(opts.FS),
+		logGrown:     make(chan struct{}),
+		historyGrown: make(chan struct{}),
+	}
+	s.segments = segments{fs: opts.FS, dir: opts.FS.PathJoin(opts.Dir, "batches"), limit: segmentSize(opts.Retain)}
+	if err := s.open(fresh); err != nil {
+		_ = s.Close()
+		return nil, fmt.Errorf("opening the store in %s: %w", opts.Dir, err)
+	}
+	return s, nil
+}
+
+func (s *Store) open(fresh bool) error {
+	if fresh {
+		if err := s.opts.FS.MkdirAll(s.segments.dir, 0o700); err != nil {
+			return err
+		}
+	}
+	var db *pebble.DB
+	err := s.fence.run(func() (err error) {
+		db, err = pebble.Open(s.opts.FS.PathJoin(s.opts.Dir, "db"), s.pebbleOptions(fresh))
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	s.db = db
+	s.summary = Summary{Oldest: 1, Senders: make([]Sender, s.members)}
+	found, err := s.get(summaryKey(), s.summary.decode)
+	switch {
+	case err != nil:
+		return err
+	case !fresh && !found:
+		return damaged("its summary is missing")
+	case !fresh:
+		return nil
+	case s.summary.LogEnd > 0:
+		return damaged(labelFile + " is missing")
+	}
+	// The label comes last, so a store that has one is complete.
+	if err := s.commit(s.db.NewBatch(), s.summary); err != nil {
+		return err
+	}
+	return writeLabel(s.opts)
+}
+
+func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
+	o := &pebble.Options{
+		FS:                 s.fence,
+		Logger:             pebbleLogger{s.fence},
+		FormatMajorVersion: pebble.FormatWALSyncChunks,
+		ErrorIfNotExists:   !fresh,
+		ReadOnly:           s.opts.ReadOnly,
+		CacheSize:          blockCacheSize,
+		MemTableSize:       memTableSize(s.opts.Retain),
+		MaxOpenFiles:       maxOpenTables,
+		// Pebble retries a failed flush for ever, while writes stall.
+		EventListener: &pebble.EventListener{
+			BackgroundError: s.fence.fail,
+			DataCorruption:  func(info pebble.DataCorruptionInfo) { s.fence.fail(damaged(info.Path + " fails its checksum")) },
+		},
+		MemTableStopWritesThreshold: 4,
+	}
+	if s.opts.Retain > 0 {
+		o.FlushDelayDeleteRange = reclaimDelay
+	}
+	// Ciphertexts, digests and shares do not compress.
+	o.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
+	return o
+}
+
+// Failed is closed once a write has failed or damage has been found. The store
+// then writes nothing more, and Err says why.
+func (s *Store) Failed() <-chan struct{} { return s.fence.failed }
+
+// Err returns why the store has failed, or nil.
+func (s *Store) Err() error { return s.fence.cause() }
+
+// Close releases the store, after Commit and Tidy have returned. A failed store
+// cannot be shut down in good order; it is cut off from its files and abandoned.
+func (s *Store) Close() error {
+	s.life.Lock()
+	defer s.life.Unlock()
+	if s.closed {
+		return nil
+	}
+	s.closed = true
+	defer s.fence.Close()
+	err := s.segments.close()
+	if s.db != nil {
+		err = errors.Join(err, s.fence.run(s.db.Close))
+	}
+	return err
+}
+
+func damaged(what string) error { return fmt.Errorf("the store is damaged: %s", what) }
+
+// failRead stops the store for a read that found it unreadable.
+func (s *Store) failRead(err error) error {
+	s.fence.fail(err)
+	return err
+}
+
+// get decodes the record under key, if there is one. The reader's bytes are valid
+// only during the call.
+func (s *Store) get(key []byte, decode func(*codec.Reader)) (found bool, err error) {
+	s.life.RLock()
+	defer s.life.RUnlock()
+	if s.closed {
+		return false, ErrClosed
+	}
+	value, closer, err := s.db.Get(key)
+	if errors.Is(err, pebble.ErrNotFound) {
+		return false, nil
+	} else if err != nil {
+		return false, s.failRead(err)
+	}
+	defer closer.Close()
+	r := codec.NewReader(value)
+	if decode(r); r.Finish() != nil {
+		return false, s.failRead(damaged(fmt.Sprintf("record %x is malformed", key)))
+	}
+	return true, nil
+}
+
+// scan decodes the records of one kind in order, from a key on, until visit
+// returns false. Both arguments of visit are valid only during the call.
+func (s *Store) scan(from []byte, visit func(key []byte, value *codec.Reader) bool) error {
+	s.life.RLock()
+	defer s.life.RUnlock()
+	if s.closed {
+		return ErrClosed
+	}
+	it, err := s.db.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: []byte{from[0] + 1}})
+	if err != nil {
+		return s.failRead(err)
+	}
+	for more := it.First(); more; more = more && it.Next() {
+		r := codec.NewReader(it.Value())
+		if more = visit(it.Key(), r); r.Finish() != nil {
+			err = damaged(fmt.Sprintf("record %x is malformed", it.Key()))
+			break
+		}
+	}
+	if err = errors.Join(err, it.Close()); err != nil {
+		return s.failRead(err)
+	}
+	return nil
+}
+
+// Load returns a record of the protocol's, or nil.
+func (s *Store) Load(key []byte) (value []byte, err error) {
+	_, err = s.get(protocolKey(key), func(r *codec.Reader) { value = bytes.Clone(r.Rest()) })
+	return value, err
+}
+
+// Cursor returns our place in a member's log.
+func (s *Store) Cursor(member int) (cursor wire.Cursor, err error) {
+	_, err = s.get(cursorKey(member), func(r *codec.Reader) { cursor = wire.ReadCursor(r) })
+	return cursor, err
+}
+
+// DiskBytes returns about how much room the store takes.
+func (s *Store) DiskBytes() int64 {
+	total := int64(s.Summary().SegmentBytes)
+	fs := s.opts.FS
+	dir := fs.PathJoin(s.opts.Dir, "db")
+	names, _ := fs.List(dir) // a figure for reports: what cannot be seen counts as nothing
+	for _, name := range names {
+		if info, err := fs.Stat(fs.PathJoin(dir, name)); err == nil {
+			total += info.Size()
+		}
+	}
+	return total
+}

@@ -1,0 +1,39 @@
+package store
+
+import "time"
+
+const (
+	// inlineLimit is the largest ciphertext that is kept in Pebble. A larger one
+	// costs a second sync, but is written once.
+	inlineLimit = 32 << 10
+
+	cacheSize      = 24 << 20 // of ciphertexts that are on disk already
+	cacheEntries   = 4096
+	blockCacheSize = 8 << 20
+	maxOpenTables  = 128
+
+	logTailSize     = 4096 // frames; up to twice as many are in memory
+	logRecordFrames = 512
+
+	historyPage = 64 // batches returned by one read
+
+	// batchOverhead is what a batch's records count for against Options.Retain.
+	batchOverhead = 256
+	// tidyLimit bounds the records that one Tidy removes, as it delays Commit.
+	tidyLimit = 8192
+	// reclaimDelay is how long Pebble may sit on a range deletion.
+	reclaimDelay = 5 * time.Second
+)
+
+// Room is returned a file at a time, so files are kept small next to retain.
+
+func segmentSize(retain int64) uint64 { return fractionOf(retain, 16, 256<<10, 64<<20) }
+
+func memTableSize(retain int64) uint64 { return fractionOf(retain, 32, 512<<10, 4<<20) }
+
+func fractionOf(retain int64, divisor, least, most uint64) uint64 {
+	if retain == 0 {
+		return most
+	}
+	return min(max(uint64(retain)/divisor, least), most)
+}

@@ -1,0 +1,127 @@
+package node
+
+import (
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// metrics is a prometheus.Collector. What Status knows is read from it at each
+// scrape, so the two never disagree.
+type metrics struct {
+	node *Node
+
+	phases                   *prometheus.HistogramVec
+	writes                   prometheus.Histogram
+	batches, bytes, repaired prometheus.Counter
+
+	ofNode   []reading[Status]
+	ofMember []reading[MemberStatus]
+}
+
+type reading[T Status | MemberStatus] struct {
+	desc  *prometheus.Desc
+	kind  prometheus.ValueType
+	value func(*T) float64
+}
+
+func newMetrics(n *Node) *metrics {
+	labels := prometheus.Labels{"group": n.group.Fingerprint(), "node": n.ring.Identity().Name()}
+	histogram := func(name, help string) prometheus.HistogramOpts {
+		return prometheus.HistogramOpts{Name: name, Help: help, ConstLabels: labels, Buckets: prometheus.ExponentialBuckets(125e-6, 2, 18)}
+	}
+	counter := func(name, help string) prometheus.Counter {
+		return prometheus.NewCounter(prometheus.CounterOpts{Name: name, Help: help, ConstLabels: labels})
+	}
+	desc := func(name, help string, by ...string) *prometheus.Desc {
+		return prometheus.NewDesc(name, help, by, labels)
+	}
+	const gauge, total = prometheus.GaugeValue, prometheus.CounterValue
+	return &metrics{
+		node:     n,
+		phases:   prometheus.NewHistogramVec(histogram("bcrb_phase_seconds", "Time from sealing one of our batches to the end of each phase."), []string{"phase"}),
+		writes:   prometheus.NewHistogram(histogram("bcrb_write_seconds", "Time taken by one synced write.")),
+		batches:  counter("bcrb_delivered_batches_total", "Batches delivered."),
+		bytes:    counter("bcrb_delivered_bytes_total", "Bytes of ciphertext delivered."),
+		repaired: counter("bcrb_repaired_batches_total", "Ciphertexts fetched outside their sender's log."),
+		ofNode: []reading[Status]{
+			{desc("bcrb_ready", "1 if the node can deliver."), gauge, func(s *Status) float64 { return oneIf(s.Ready) }},
+			{desc("bcrb_delivered_messages_total", "Messages delivered."), total, func(s *Status) float64 { return float64(s.Delivered) }},
+			{desc("bcrb_published_messages_total", "Own messages accepted."), total, func(s *Status) float64 { return float64(s.Published) }},
+			{desc("bcrb_pending_messages", "Own messages accepted and not yet delivered."), gauge, func(s *Status) float64 { return float64(s.Pending) }},
+			{desc("bcrb_blocked_votes", "Votes that wait for their causes."), gauge, func(s *Status) float64 { return float64(s.BlockedVotes) }},
+			{desc("bcrb_disk_bytes", "Size of the store."), gauge, func(s *Status) float64 { return float64(s.DiskBytes) }},
+		},
+		ofMember: []reading[MemberStatus]{
+			{desc("bcrb_member_online", "1 if the member is online.", "member"), gauge, func(m *MemberStatus) float64 { return oneIf(m.Online) }},
+			{desc("bcrb_member_lag_batches", "Batches committed here that the member has not ACKed.", "member"), gauge, func(m *MemberStatus) float64 { return float64(m.Lag) }},
+			{desc("bcrb_member_ahead_frames", "Frames of the member's log not yet read here.", "member"), gauge, func(m *MemberStatus) float64 { return float64(m.Ahead) }},
+			{desc("bcrb_member_held_bytes", "History over retain that is kept for the member.", "member"), gauge, func(m *MemberStatus) float64 { return float64(m.HeldBytes) }},
+			{desc("bcrb_member_faults_total", "Provable misbehaviour by the member.", "member"), total, func(m *MemberStatus) float64 { return float64(m.Faults) }},
+		},
+	}
+}
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
+
+var phaseEndedBy = map[protocol.Kind]string{protocol.Init: "accept", protocol.Ready: "ready", protocol.Ack: "commit"}
+
+func (m *metrics) onWrite(w *store.Write, began time.Time) {
+	now := time.Now()
+	m.writes.Observe(now.Sub(began).Seconds())
+	observe := func(slot protocol.Slot, phase string) {
+		if slot.Sender != m.node.self || phase == "" {
+			return
+		}
+		if sealed, ok := m.node.outbox.sealedAt(slot.Number); ok {
+			m.phases.WithLabelValues(phase).Observe(now.Sub(sealed).Seconds())
+		}
+	}
+	for i := range w.Frames {
+		observe(w.Frames[i].Slot, phaseEndedBy[w.Frames[i].Kind])
+	}
+	for _, d := range w.Deliveries {
+		observe(d.Slot, "deliver")
+		m.batches.Inc()
+		m.bytes.Add(float64(d.Size))
+	}
+}
+
+func (m *metrics) live() []prometheus.Collector {
+	return []prometheus.Collector{m.phases, m.writes, m.batches, m.bytes, m.repaired}
+}
+
+func (m *metrics) Describe(out chan<- *prometheus.Desc) {
+	for _, collector := range m.live() {
+		collector.Describe(out)
+	}
+	for _, r := range m.ofNode {
+		out <- r.desc
+	}
+	for _, r := range m.ofMember {
+		out <- r.desc
+	}
+}
+
+func (m *metrics) Collect(out chan<- prometheus.Metric) {
+	for _, collector := range m.live() {
+		collector.Collect(out)
+	}
+	status := m.node.Status()
+	for _, r := range m.ofNode {
+		out <- prometheus.MustNewConstMetric(r.desc, r.kind, r.value(&status))
+	}
+	for _, r := range m.ofMember {
+		for _, member := range status.Members {
+			out <- prometheus.MustNewConstMetric(r.desc, r.kind, r.value(&member), member.Name)
+		}
+	}
+}

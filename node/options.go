@@ -1,0 +1,123 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	pubsub "github.com/libp2p/go-libp2p-pubsub"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/multiformats/go-multiaddr"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/bcrb-net/bcrb/bootstrap"
+	"github.com/bcrb-net/bcrb/internal/home"
+)
+
+// MinRetain is the smallest size that [WithRetain] takes, other than zero.
+const MinRetain = 1 << 20
+
+// An Option is a setting for [Open]. It wins over the home's config.toml.
+type Option func(*settings) error
+
+type settings struct {
+	network     bootstrap.Config
+	mdns, relay *bool
+	retain      *int64
+	registry    prometheus.Registerer
+	join        joinSettings
+	fs          vfs.FS // for the store; tests put one here that can lose power
+}
+
+func set(change func(*settings)) Option {
+	return func(s *settings) error {
+		change(s)
+		return nil
+	}
+}
+
+// WithHost runs the node on the application's own host, which must have the home's
+// identity. The node never closes, gates or reconfigures it, and ignores the
+// settings in config.toml that only a host of its own could follow.
+func WithHost(h host.Host) Option {
+	return func(s *settings) error {
+		if s.network.Host = h; h == nil {
+			return errors.New("WithHost needs a host, not nil")
+		}
+		return nil
+	}
+}
+
+// WithPubSub has members' addresses spread over the application's own router, which
+// must run on the host given to [WithHost].
+func WithPubSub(router *pubsub.PubSub) Option {
+	return set(func(s *settings) { s.network.PubSub = router })
+}
+
+// WithPeers gives addresses of members, each ending in /p2p/ID, besides those in the
+// group file. They replace the peers in config.toml.
+func WithPeers(addrs ...multiaddr.Multiaddr) Option {
+	return set(func(s *settings) { s.network.Peers = append(s.network.Peers, addrs...) })
+}
+
+// WithListenAddrs sets where the node listens. The default is the ports of its own
+// addresses in the group file, or else any free port.
+func WithListenAddrs(addrs ...multiaddr.Multiaddr) Option {
+	return set(func(s *settings) { s.network.Listen = append(s.network.Listen, addrs...) })
+}
+
+// WithAnnounceAddrs tells the members of addresses that lead to this node but belong
+// to none of its interfaces, such as a forwarded port.
+func WithAnnounceAddrs(addrs ...multiaddr.Multiaddr) Option {
+	return set(func(s *settings) { s.network.Announce = append(s.network.Announce, addrs...) })
+}
+
+// WithMDNS sets whether the node looks for members on the local network.
+func WithMDNS(on bool) Option { return set(func(s *settings) { s.mdns = &on }) }
+
+// WithRelay sets whether the node carries connections between members that cannot
+// reach each other.
+func WithRelay(on bool) Option { return set(func(s *settings) { s.relay = &on }) }
+
+// WithRetain prunes history that is over the given size, oldest first, once every
+// member has it. Zero keeps everything, which is the default.
+func WithRetain(bytes int64) Option { return set(func(s *settings) { s.retain = &bytes }) }
+
+// WithMetrics registers the node's metrics for as long as it runs. They carry the
+// group and the member as labels, so several nodes can share a registry.
+func WithMetrics(registry prometheus.Registerer) Option {
+	return set(func(s *settings) { s.registry = registry })
+}
+
+func (s *settings) networkOver(file home.Config) bootstrap.Config {
+	if s.network.Host != nil {
+		file = home.Config{Peers: file.Peers}
+	}
+	cfg := s.network
+	cfg.Listen, cfg.Announce, cfg.Peers = listOr(cfg.Listen, file.Listen), listOr(cfg.Announce, file.Announce), listOr(cfg.Peers, file.Peers)
+	cfg.MDNS, cfg.Relay = valueOr(s.mdns, file.MDNS), valueOr(s.relay, file.Relay)
+	return cfg
+}
+
+func (s *settings) retainOver(file home.Config) (int64, error) {
+	retain := valueOr(s.retain, file.Retain)
+	if retain != 0 && retain < MinRetain {
+		return 0, fmt.Errorf("retain is %d bytes, but must be at least 1MiB, or 0 to keep everything", retain)
+	}
+	return retain, nil
+}
+
+func valueOr[T bool | int64](chosen *T, fallback T) T {
+	if chosen != nil {
+		return *chosen
+	}
+	return fallback
+}
+
+func listOr(chosen, fallback []multiaddr.Multiaddr) []multiaddr.Multiaddr {
+	if len(chosen) > 0 {
+		return slices.Clone(chosen)
+	}
+	return fallback
+}

@@ -1,0 +1,157 @@
+package node
+
+import (
+	"context"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// Status is a snapshot of a node and of the group as that node sees it.
+type Status struct {
+	Group       string   `json:"group"` // the group's name
+	GroupID     string   `json:"group_id"`
+	Fingerprint string   `json:"fingerprint"`
+	Name        string   `json:"name"` // this member's
+	ID          peer.ID  `json:"id"`
+	Addrs       []string `json:"addrs"`
+
+	// Ready means that the node can deliver: it runs, has started, and at least
+	// Quorum members are online, itself included.
+	Ready bool `json:"ready"`
+	// Starting means that too few members have shaken hands since Open for the node
+	// to be sure that its store is current. Publish waits meanwhile.
+	Starting bool `json:"starting"`
+	Quorum   int  `json:"quorum"`
+
+	Delivered uint64 `json:"delivered"` // the index of the last message
+	Oldest    uint64 `json:"oldest"`    // the index of the first one kept
+	Published uint64 `json:"published"` // the seq of our last accepted message
+	Pending   uint64 `json:"pending"`   // our accepted messages that are not delivered here yet
+
+	// BlockedVotes counts votes that wait for their causes to be committed here.
+	BlockedVotes int   `json:"blocked_votes"`
+	DiskBytes    int64 `json:"disk_bytes"`
+	Retain       int64 `json:"retain"` // zero if all history is kept
+
+	Members []MemberStatus `json:"members"` // in the order of their peer IDs
+}
+
+// MemberStatus describes one member, which may be the node itself.
+type MemberStatus struct {
+	Name string  `json:"name"`
+	ID   peer.ID `json:"id"`
+	Self bool    `json:"self"`
+
+	// Online means that we follow its log and it follows ours.
+	Online  bool   `json:"online"`
+	Addr    string `json:"addr,omitempty"`    // where it is connected
+	Problem string `json:"problem,omitempty"` // why it is not online
+
+	Delivered uint64 `json:"delivered"` // the seq of its last message delivered here
+	Lag       uint64 `json:"lag"`       // batches committed here that it has not ACKed
+	Ahead     uint64 `json:"ahead"`     // frames that it says it has sent, and we have not read
+	// HeldBytes is how much history over Retain is kept because it lacks the oldest.
+	HeldBytes int64 `json:"held_bytes"`
+
+	// Faults counts provable misbehaviour since this node was opened. It is zero for
+	// every correct member.
+	Faults    uint64 `json:"faults"`
+	LastFault string `json:"last_fault,omitempty"`
+}
+
+// Status reports on the node. For one that has stopped, Ready is false and only
+// what was on disk is filled in.
+func (n *Node) Status() Status {
+	summary := n.store.Summary()
+	s := Status{
+		Group: n.group.Name(), GroupID: n.group.ID().String(), Fingerprint: n.group.Fingerprint(),
+		Name: n.ring.Identity().Name(), ID: n.ID(), Addrs: []string{}, Quorum: n.group.Threshold(),
+		Delivered: summary.Delivered, Oldest: summary.Oldest, Published: summary.Published,
+		Pending:   summary.Published - min(summary.Senders[n.self].Seq, summary.Published),
+		DiskBytes: n.store.DiskBytes(), Retain: n.retain,
+	}
+	for number, member := range n.group.Members() {
+		m := MemberStatus{Name: member.Name, ID: member.ID, Self: number == n.self, Delivered: summary.Senders[number].Seq}
+		if m.Faults = n.faults[number].count.Load(); m.Faults > 0 {
+			m.LastFault = string(*n.faults[number].last.Load())
+		}
+		s.Members = append(s.Members, m)
+	}
+	if view, err := n.view(); err == nil {
+		n.addLinks(&s, view, summary)
+	}
+	return s
+}
+
+// A view is what Status needs from the loop.
+type view struct {
+	blockedVotes int
+	members      []memberView
+	excess       int64  // of history over retain
+	mustPass     uint64 // how much of our log all must have before the oldest batch goes
+}
+
+type memberView struct {
+	position, lag uint64
+	lacksOldest   bool
+}
+
+func (n *Node) view() (*view, error) {
+	v := &view{members: make([]memberView, n.group.Size()), excess: n.store.Excess()}
+	var oldest protocol.Slot
+	if v.excess > 0 {
+		var err error
+		if oldest, v.mustPass, err = n.store.NextToPrune(); err != nil {
+			return nil, err
+		}
+	}
+	machine := n.loop.machine
+	return v, n.loop.ask(context.Background(), n.loop.calls, func() {
+		v.blockedVotes = machine.Stats().BlockedVotes
+		for voter := range v.members {
+			m := &v.members[voter]
+			m.position = machine.Progress(voter).Position
+			m.lacksOldest = machine.Acked(voter, oldest.Sender) < oldest.Number
+			for sender := range v.members {
+				committed := machine.Progress(sender).Committed
+				m.lag += committed - min(machine.Acked(voter, sender), committed)
+			}
+		}
+	})
+}
+
+func (n *Node) addLinks(s *Status, v *view, summary store.Summary) {
+	for _, addr := range n.Addrs() {
+		s.Addrs = append(s.Addrs, addr.String())
+	}
+	online := 1
+	for number, seen := range v.members {
+		m := &s.Members[number]
+		if m.Online = m.Self; m.Self {
+			continue
+		}
+		link := n.mesh.Link(number)
+		m.Online, m.Problem = link.Following && link.Serving, link.Problem
+		m.Lag, m.Ahead = seen.lag, link.End-min(seen.position, link.End)
+		if link.Following {
+			m.Addr = link.Addr.String()
+		}
+		if m.Online {
+			online++
+		} else if link.Following {
+			m.Problem = "connected, but not following our log"
+		}
+		if seen.lacksOldest || max(link.Passed, summary.LogFloor) < v.mustPass {
+			m.HeldBytes = v.excess
+		}
+	}
+	select {
+	case <-n.mesh.Started():
+	default:
+		s.Starting = true
+	}
+	s.BlockedVotes, s.Ready = v.blockedVotes, !s.Starting && online >= s.Quorum && n.Err() == nil
+}

@@ -1,0 +1,49 @@
+package node
+
+import (
+	"runtime"
+	"time"
+)
+
+// None of these bears on safety, and members need not agree on them.
+const (
+	// tick paces what is never urgent: repair, pruning, and saving frames that have
+	// led to nothing yet.
+	tick = 100 * time.Millisecond
+	// trimEvery paces the removal of log frames.
+	trimEvery = time.Second
+
+	// The loop takes no more input while this much waits for the disk.
+	maxUnwrittenBytes  = 8 << 20
+	maxUnwrittenFrames = 16 << 10
+	// eventsPerTurn is how many events may share one run of the rules.
+	eventsPerTurn = 64
+
+	// A chunk with more ciphertext than this is taken before the next one is read.
+	largeChunk = 512 << 10
+	// faultPause slows the log of a member that has just misbehaved.
+	faultPause    = 100 * time.Millisecond
+	faultLogEvery = 10 * time.Second
+
+	// openAtOnce is how many committed batches may be with the openers.
+	openAtOnce = 64
+
+	// coalesceBytes is where separate calls stop being packed into one batch. Past
+	// it the cost of a batch is already spread thin, and only memory would grow.
+	coalesceBytes = 1 << 20
+	// prepareAfter is the quiet after which the next batch's randomness is made.
+	prepareAfter = 2 * time.Millisecond
+
+	// repairGrace is how long a log may take to bring what a slot lacks.
+	repairGrace = 500 * time.Millisecond
+	// repairEagerly is how long there is no grace after a log has failed to.
+	repairEagerly = 5 * time.Second
+	// repairPatience is how long a peer has before another is asked as well.
+	repairPatience = 2 * time.Second
+	// readyRepairRest replaces repairGrace for READYs while no log is paused, as they
+	// must then be on their way.
+	readyRepairRest = 5 * time.Second
+	maxQueries      = 256
+)
+
+func openers() int { return min(runtime.GOMAXPROCS(0), 4) }
