@@ -1,0 +1,166 @@
+// Package localgroup runs a whole group of real nodes in one process, on
+// loopback ports that the system picks. The demo and nodetest are built on it.
+package localgroup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+const pollInterval = 10 * time.Millisecond
+
+// A Group is the members' homes and those of their nodes that are running.
+// Member i is named node(i+1). Its methods are safe for concurrent use.
+type Group struct {
+	homes []string
+
+	// mu is held while a node opens. Of any two members, one therefore starts
+	// later and is given the other's address, which is all that joins them.
+	mu    sync.Mutex
+	nodes []*node.Node // nil while stopped
+}
+
+// New deals the keys of a group of size members and writes their homes under
+// dir. It starts no node.
+func New(dir string, size int) (*Group, error) {
+	homes, err := home.Testnet(dir, size, 0)
+	if err != nil {
+		return nil, err
+	}
+	return &Group{homes: homes, nodes: make([]*node.Node, size)}, nil
+}
+
+// Size is the number of members, running or not.
+func (g *Group) Size() int { return len(g.homes) }
+
+// Home is member i's folder.
+func (g *Group) Home(i int) string { return g.homes[i] }
+
+// Name is member i's name.
+func (g *Group) Name(i int) string { return filepath.Base(g.homes[i]) }
+
+// Node is member i's node, or nil while it is stopped.
+func (g *Group) Node(i int) *node.Node {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.nodes[i]
+}
+
+// Running returns the nodes that are running, in the members' order.
+func (g *Group) Running() []*node.Node {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.running()
+}
+
+func (g *Group) running() []*node.Node {
+	var nodes []*node.Node
+	for _, n := range g.nodes {
+		if n != nil {
+			nodes = append(nodes, n)
+		}
+	}
+	return nodes
+}
+
+// Start opens member i's node and tells it where the running members listen.
+// It does not wait for them to connect.
+func (g *Group) Start(ctx context.Context, i int, opts ...node.Option) (*node.Node, error) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.nodes[i] != nil {
+		return nil, fmt.Errorf("start %s: it is already running", g.Name(i))
+	}
+	var peers []multiaddr.Multiaddr
+	for _, n := range g.running() {
+		peers = append(peers, n.Addrs()...)
+	}
+	n, err := node.Open(ctx, g.homes[i], append([]node.Option{node.WithPeers(peers...)}, opts...)...)
+	if err != nil {
+		return nil, fmt.Errorf("start %s: %w", g.Name(i), err)
+	}
+	g.nodes[i] = n
+	return n, nil
+}
+
+// Stop closes member i's node, if it is running, and keeps its home.
+func (g *Group) Stop(i int) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.stop(i)
+}
+
+func (g *Group) stop(i int) error {
+	n := g.nodes[i]
+	if n == nil {
+		return nil
+	}
+	g.nodes[i] = nil
+	if err := n.Close(); err != nil {
+		return fmt.Errorf("stop %s: %w", g.Name(i), err)
+	}
+	return nil
+}
+
+// Close stops every node.
+func (g *Group) Close() error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	errs := make([]error, len(g.nodes))
+	var wg sync.WaitGroup
+	for i := range g.nodes {
+		wg.Go(func() { errs[i] = g.stop(i) })
+	}
+	wg.Wait()
+	return errors.Join(errs...)
+}
+
+// AwaitLinks waits until each running member has every other running member
+// online and, if they are enough for a quorum, is ready to deliver.
+func (g *Group) AwaitLinks(ctx context.Context) error {
+	tick := time.NewTicker(pollInterval)
+	defer tick.Stop()
+	for {
+		missing := missingLinks(g.Running())
+		if missing == nil {
+			return nil
+		}
+		select {
+		case <-tick.C:
+		case <-ctx.Done():
+			return fmt.Errorf("%w: %w", missing, context.Cause(ctx))
+		}
+	}
+}
+
+// missingLinks describes the first of nodes that is not fully connected.
+func missingLinks(nodes []*node.Node) error {
+	for _, n := range nodes {
+		status := n.Status()
+		var absent []string
+		for _, m := range status.Members {
+			for _, other := range nodes {
+				if m.ID == other.ID() && !m.Self && !m.Online {
+					absent = append(absent, strings.TrimSuffix(m.Name+": "+m.Problem, ": "))
+				}
+			}
+		}
+		if len(absent) > 0 {
+			return fmt.Errorf("%s has no link to %s", status.Name, strings.Join(absent, "; "))
+		}
+		if len(nodes) >= status.Quorum && !status.Ready {
+			return fmt.Errorf("%s is not ready", status.Name)
+		}
+	}
+	return nil
+}
