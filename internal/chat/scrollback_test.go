@@ -1,0 +1,107 @@
+package chat
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"testing"
+)
+
+// drawNumbered gives message i between one and three rows, each unique.
+func drawNumbered(e entry) []string {
+	var rows []string
+	for row := range e.index%3 + 1 {
+		rows = append(rows, fmt.Sprint(e.index, ".", row))
+	}
+	return rows
+}
+
+func entriesOf(s span) []entry {
+	var entries []entry
+	for i := s.first; i <= s.last; i++ {
+		entries = append(entries, entry{index: i})
+	}
+	return entries
+}
+
+// fill fetches until the scrollback wants no more.
+func fill(t *testing.T, s *scrollback) {
+	t.Helper()
+	for range 2 * maxPages {
+		want, ok := s.wanted()
+		if !ok {
+			return
+		}
+		if want.first < s.stored.first || want.last > s.stored.last || want.last-want.first >= s.page() {
+			t.Fatalf("wants %v of %v", want, s.stored)
+		}
+		s.add(entriesOf(want))
+	}
+	t.Fatal("it never stops fetching")
+}
+
+func TestScrollingReachesEveryRowBothWays(t *testing.T) {
+	s := &scrollback{stored: span{5, 2000}, height: 10, draw: drawNumbered}
+	var all []string
+	for _, e := range entriesOf(s.stored) {
+		all = append(all, drawNumbered(e)...)
+	}
+	end := len(all)
+	for _, step := range []int{7, -9} {
+		for range len(all) / 6 {
+			fill(t, s)
+			if got, want := s.rows(s.height), all[end-s.height:end]; !slices.Equal(got, want) {
+				t.Fatalf("shows %v, want %v", got, want)
+			}
+			s.scroll(step)
+			end = min(max(end-step, s.height), len(all))
+		}
+	}
+	if !s.following() {
+		t.Error("it does not follow again at the bottom")
+	}
+}
+
+// Floods, pruning, scrolling and late pages, in any order, never leave a gap,
+// a repeat or more than the bound, and never move a reader who scrolled back.
+func TestRandomUse(t *testing.T) {
+	for seed := range uint64(50) {
+		random := rand.New(rand.NewPCG(seed, 0))
+		s := &scrollback{stored: span{1, 0}, height: 1 + random.IntN(40), draw: drawNumbered}
+		var inFlight []entry
+		for range 500 {
+			switch random.IntN(8) {
+			case 0:
+				s.stored.last += random.Uint64N(1 << random.IntN(14))
+			case 1:
+				s.stored.first = min(s.stored.first+random.Uint64N(300), s.stored.last+1)
+			case 2, 3:
+				s.scroll(random.IntN(400) - 200)
+			case 4:
+				s.follow()
+			default:
+				if anchor := s.anchor; inFlight != nil {
+					s.add(inFlight)
+					if held := s.held(); s.anchor != anchor || anchor != 0 && (anchor < held.first || anchor > held.last) {
+						t.Fatalf("seed %d: the reader was at %d, and is at %d in %v", seed, anchor, s.anchor, held)
+					}
+				}
+				inFlight = nil
+				if want, ok := s.wanted(); ok {
+					inFlight = entriesOf(want)
+				}
+			}
+			for i, e := range s.entries {
+				if e.index != s.entries[0].index+uint64(i) || i >= maxPages*int(s.page()) {
+					t.Fatalf("seed %d: entry %d of %v has index %d", seed, i, s.held(), e.index)
+				}
+			}
+		}
+		s.stored.last++
+		s.follow()
+		fill(t, s)
+		if s.held().last != s.stored.last {
+			t.Fatalf("seed %d: holds %v of %v", seed, s.held(), s.stored)
+		}
+	}
+}
