@@ -17,7 +17,7 @@ import (
 
 const (
 	lockFile    = "node.lock"
-	addressFile = "addresses.toml"
+	addressFile = "addresses"
 	// startedFile lies outside the data folder, so that it outlives its loss.
 	startedFile = "started.toml"
 	startedText = "# This home has run, so it must never start with an empty data folder.\nversion = 1\n"
