@@ -1,0 +1,115 @@
+package main
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// cryptoCosts are the median times of a batch's four operations in one group.
+type cryptoCosts struct {
+	Small, Large operations // on a plaintext of one byte, and of largeBatch
+}
+
+type operations struct{ Seal, Check, Share, Open time.Duration }
+
+const largeBatch = 256 << 10
+
+// perMember is the average member's time for one batch: one seals it, the
+// others check it, and all share and open it.
+func (o operations) perMember(n float64) float64 {
+	return (o.Seal.Seconds()+(n-1)*o.Check.Seconds())/n + o.Share.Seconds() + o.Open.Seconds()
+}
+
+func (c cryptoCosts) perMember(n, bytes float64) float64 {
+	small, large := c.Small.perMember(n), c.Large.perMember(n)
+	return small + (large-small)*bytes/largeBatch
+}
+
+func measureCrypto() (map[int]cryptoCosts, error) {
+	costs := map[int]cryptoCosts{}
+	for _, n := range append(slices.Clone(groupSizes), forecastMembers) {
+		rings, err := dealKeyrings(n)
+		if err != nil {
+			return nil, err
+		}
+		var c cryptoCosts
+		if c.Small, err = timeOperations(rings, 1); err != nil {
+			return nil, err
+		}
+		if c.Large, err = timeOperations(rings, largeBatch); err != nil {
+			return nil, err
+		}
+		costs[n] = c
+	}
+	return costs, nil
+}
+
+func dealKeyrings(n int) (rings []*keys.Keyring, err error) {
+	ids, members := make([]*keys.Identity, n), make([]keys.Member, n)
+	for i := range n {
+		if ids[i], err = keys.NewIdentity(fmt.Sprint("node", i+1)); err != nil {
+			return nil, err
+		}
+		members[i] = keys.Member{Name: ids[i].Name(), ID: ids[i].ID()}
+	}
+	g, err := keys.NewGroup("bench", members)
+	if err != nil {
+		return nil, err
+	}
+	certificate, shares, err := keys.Deal(g, ids)
+	if err != nil {
+		return nil, err
+	}
+	rings = make([]*keys.Keyring, n)
+	for i := range n {
+		if rings[i], err = keys.NewKeyring(ids[i], g, certificate, shares[i]); err != nil {
+			return nil, err
+		}
+	}
+	return rings, nil
+}
+
+func timeOperations(rings []*keys.Keyring, size int) (operations, error) {
+	const rounds = 11
+	var seal, check, share, open stopwatch
+	sender, reader := rings[0], rings[1]
+	buffer, scratch := make([]byte, size+keys.SealOverhead), make([]byte, size+keys.SealOverhead)
+	for slot := uint64(1); slot <= rounds; slot++ {
+		start := time.Now()
+		sealed := sender.Seal(slot, buffer[:keys.SealPrefix+size])
+		seal.lap(&start)
+		checked, err := reader.Check(sender.Self(), slot, sealed.Data)
+		if err != nil {
+			return operations{}, err
+		}
+		check.lap(&start)
+		// On a real network the first n−f shares come from ever different members.
+		shares := make([]keys.MemberShare, reader.Group().Threshold())
+		for i, member := range rand.Perm(len(rings))[:len(shares)] {
+			shares[i].Member = rings[member].Self()
+			if shares[i].Share, err = rings[member].Share(checked.Capsule); err != nil {
+				return operations{}, err
+			}
+			share.lap(&start)
+		}
+		if _, err := reader.Open(checked, shares, scratch); err != nil {
+			return operations{}, err
+		}
+		open.lap(&start)
+	}
+	return operations{seal.median(), check.median(), share.median(), open.median()}, nil
+}
+
+type stopwatch []time.Duration
+
+// lap records the time since start, and starts again.
+func (s *stopwatch) lap(start *time.Time) {
+	*s = append(*s, time.Since(*start))
+	*start = time.Now()
+}
+
+func (s stopwatch) median() time.Duration { return percentile(slices.Sorted(slices.Values(s)), 50) }

@@ -1,0 +1,120 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"strconv"
+
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	"github.com/multiformats/go-multiaddr"
+)
+
+// links is the network between the members, all on loopback. Member i is
+// dialled at port base+i. With a delay, a proxy holds that port and the member
+// listens at another.
+type links struct {
+	spec
+	base    int
+	proxy   *proxy // nil without a delay
+	closers []io.Closer
+}
+
+func newLinks(s spec) (*links, error) {
+	// Below the ports that the kernel gives to outgoing connections.
+	const lowest, highest, attempts = 20000, 32000, 50
+	var err error
+	for range attempts {
+		l := &links{spec: s, base: lowest + rand.N(highest-lowest)}
+		if err = l.open(); err == nil {
+			return l, nil
+		}
+		l.close()
+	}
+	return nil, fmt.Errorf("find %d free loopback ports: %w", 2*s.N, err)
+}
+
+func (l *links) open() error {
+	for i := range 2 * l.N {
+		held, err := holdPort(l.base + i)
+		if err != nil {
+			return err
+		}
+		if down := i >= l.live() && i < l.N; down {
+			l.closers = append(l.closers, held)
+		} else {
+			held.Close()
+		}
+	}
+	if l.Delay == 0 {
+		return nil
+	}
+	l.proxy = newProxy(l.Delay)
+	l.closers = append(l.closers, l.proxy)
+	for i := range l.live() {
+		if err := l.proxy.forward(l.dialAt(i), l.listenAt(i)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (l *links) close() {
+	for _, c := range l.closers {
+		c.Close()
+	}
+}
+
+// A port is a TCP port on loopback.
+type port int
+
+func (p port) String() string { return net.JoinHostPort("127.0.0.1", strconv.Itoa(int(p))) }
+
+func (p port) multiaddr() multiaddr.Multiaddr {
+	return multiaddr.StringCast("/ip4/127.0.0.1/tcp/" + strconv.Itoa(int(p)))
+}
+
+func (l *links) dialAt(member int) port { return port(l.base + member) }
+
+func (l *links) listenAt(member int) port {
+	if l.Delay > 0 {
+		return port(l.base + l.N + member)
+	}
+	return l.dialAt(member)
+}
+
+// newHost returns a host without limits that tells its peers only the address
+// at which they should dial it.
+func (l *links) newHost(member int, identity libp2p.Option) (host.Host, error) {
+	return libp2p.New(
+		identity,
+		libp2p.Transport(tcp.NewTCPTransport),
+		libp2p.ListenAddrs(l.listenAt(member).multiaddr()),
+		libp2p.AddrsFactory(func([]multiaddr.Multiaddr) []multiaddr.Multiaddr {
+			return []multiaddr.Multiaddr{l.dialAt(member).multiaddr()}
+		}),
+		libp2p.ResourceManager(&network.NullResourceManager{}),
+		libp2p.DisableRelay(),
+		libp2p.DisableMetrics(),
+	)
+}
+
+// carried returns the bytes that have passed between members in this process.
+func (l *links) carried() (uint64, error) {
+	received, err := tcpReceived()
+	if err != nil || l.proxy == nil {
+		return received, err
+	}
+	// Each byte is received twice, by the proxy and by a member. More than
+	// that, beyond what is in the sockets' buffers, took a direct link.
+	relayed := l.proxy.relayed.Load()
+	if received > 2*relayed+relayed/20+4096 {
+		return 0, errors.New("members found a way around the delaying proxy")
+	}
+	return relayed, nil
+}

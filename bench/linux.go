@@ -1,0 +1,107 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// cpuTimes returns the user and system time of each process, to the nanosecond.
+func cpuTimes(pids []int) ([]time.Duration, error) {
+	times := make([]time.Duration, len(pids))
+	for i, pid := range pids {
+		var t unix.Timespec
+		clock := int32(^pid<<3 | 2) // what clock_getcpuclockid(3) returns
+		if err := unix.ClockGettime(clock, &t); err != nil {
+			return nil, fmt.Errorf("read the CPU time of process %d: %w", pid, err)
+		}
+		times[i] = time.Duration(t.Nano())
+	}
+	return times, nil
+}
+
+func peakResident(pid int) (int64, error) {
+	value, err := procField(fmt.Sprintf("/proc/%d/status", pid), "VmHWM")
+	if err != nil {
+		return 0, err
+	}
+	kib, err := strconv.ParseInt(strings.TrimSuffix(value, " kB"), 10, 64)
+	return kib << 10, err
+}
+
+// procField returns the value of the first line "name: value" in a file.
+func procField(path, name string) (string, error) {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return "", err
+	}
+	for line := range strings.Lines(string(text)) {
+		if key, value, _ := strings.Cut(line, ":"); strings.TrimSpace(key) == name {
+			return strings.TrimSpace(value), nil
+		}
+	}
+	return "", fmt.Errorf("%s has no %s", path, name)
+}
+
+// tcpReceived returns the bytes that this process's open TCP sockets have
+// received. The kernel counts them, so every system is measured alike, with
+// its framing and encryption, and at no cost during the run.
+func tcpReceived() (uint64, error) {
+	fds, err := os.ReadDir("/proc/self/fd")
+	if err != nil {
+		return 0, err
+	}
+	var total uint64
+	for _, entry := range fds {
+		fd, err := strconv.Atoi(entry.Name())
+		if err != nil {
+			return 0, err
+		}
+		if info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
+			total += info.Bytes_received
+		}
+	}
+	return total, nil
+}
+
+// holdPort binds a loopback port without listening, so that connections to it
+// are refused and no other program can take it.
+func holdPort(port int) (*os.File, error) {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return nil, err
+	}
+	f := os.NewFile(uintptr(fd), "port "+strconv.Itoa(port))
+	if err := unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}, Port: port}); err != nil {
+		f.Close()
+		return nil, err
+	}
+	return f, nil
+}
+
+// checkDisk refuses a folder that is in memory, where a sync costs nothing,
+// and returns its free bytes.
+func checkDisk(dir string) (int64, error) {
+	var fs unix.Statfs_t
+	if err := unix.Statfs(dir, &fs); err != nil {
+		return 0, fmt.Errorf("%s: %w; name a folder on a disk with --dir", dir, err)
+	}
+	if fs.Type == unix.TMPFS_MAGIC {
+		return 0, fmt.Errorf("%s is in memory, where syncs are free; name a folder on a disk with --dir", dir)
+	}
+	return int64(fs.Bavail) * fs.Bsize, nil
+}
+
+// settleDisk finishes the writes that one case would leave to the next.
+func settleDisk(dir string) error {
+	f, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	return unix.Syncfs(int(f.Fd()))
+}

@@ -1,0 +1,124 @@
+package main
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// A driver puts loads on a group. Each load returns once every member has all
+// that it published.
+type driver struct {
+	*ledger
+	group group
+	// allowance is how many more messages a full load may publish before the
+	// disk budget is spent.
+	allowance atomic.Int64
+}
+
+func (d *driver) send(ctx context.Context, c *caller, next call) error {
+	msgs, err := d.issue(ctx, c, next)
+	if err != nil {
+		return err
+	}
+	return d.group.publish(ctx, c.number%d.Senders, msgs)
+}
+
+// eachCaller runs load in one goroutine per caller.
+func (d *driver) eachCaller(ctx context.Context, load func(context.Context, *caller) error) error {
+	g, ctx := errgroup.WithContext(ctx)
+	for _, c := range d.callers {
+		g.Go(func() error {
+			if err := load(ctx, c); err != nil {
+				return err
+			}
+			return d.drain(ctx, c)
+		})
+	}
+	return g.Wait()
+}
+
+// idle has the callers take turns to send one message into a silent group.
+func (d *driver) idle(ctx context.Context, length time.Duration) error {
+	const leastTurns = 3
+	end := time.Now().Add(length)
+	for turn := 0; turn < leastTurns || time.Now().Before(end); turn++ {
+		c, start := d.callers[turn%len(d.callers)], time.Now()
+		if err := d.send(ctx, c, call{count: 1, due: start}); err != nil {
+			return err
+		}
+		if err := d.drain(ctx, c); err != nil {
+			return err
+		}
+		// Let late votes and duplicates pass before the next turn.
+		pause := min(max(time.Since(start), 2*time.Millisecond), 20*time.Millisecond+d.Delay)
+		if err := sleep(ctx, pause); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// full has every caller publish as fast as the system and the window let it.
+func (d *driver) full(ctx context.Context, length time.Duration) error {
+	var over atomic.Bool
+	defer time.AfterFunc(length, func() { over.Store(true) }).Stop()
+	return d.eachCaller(ctx, func(ctx context.Context, c *caller) error {
+		for {
+			if err := d.send(ctx, c, call{count: d.Batch}); err != nil {
+				return err
+			}
+			if d.allowance.Add(-int64(d.Batch)) <= 0 || over.Load() {
+				return nil
+			}
+		}
+	})
+}
+
+// paced offers rate messages a second, evenly spaced. A message's latency runs
+// from when it was due, so a system that holds its caller up is charged for
+// every message that waited meanwhile.
+func (d *driver) paced(ctx context.Context, rate float64, length time.Duration) error {
+	spacing := max(1, time.Duration(float64(d.Callers)/rate*float64(time.Second)))
+	gather := min(d.Linger, time.Duration(d.Batch-1)*spacing)
+	start := time.Now()
+	return d.eachCaller(ctx, func(ctx context.Context, c *caller) error {
+		due := start.Add(spacing * time.Duration(c.number) / time.Duration(d.Callers))
+		for left := max(1, int(length/spacing)); left > 0; {
+			if err := sleep(ctx, time.Until(due)+gather); err != nil {
+				return err
+			}
+			count := min(1+int(time.Since(due)/spacing), d.Batch, left)
+			if err := d.send(ctx, c, call{count: count, due: due, spacing: spacing}); err != nil {
+				return err
+			}
+			due = due.Add(time.Duration(count) * spacing)
+			left -= count
+		}
+		return nil
+	})
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	if d > 0 {
+		timer := time.NewTimer(d)
+		defer timer.Stop()
+		select {
+		case <-timer.C:
+		case <-ctx.Done():
+		}
+	}
+	return context.Cause(ctx)
+}
+
+// await polls until ready reports true.
+func await(ctx context.Context, ready func() bool) error {
+	for !ready() {
+		if err := sleep(ctx, 20*time.Millisecond); err != nil {
+			return err
+		}
+	}
+	return nil
+}

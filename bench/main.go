@@ -1,0 +1,234 @@
+// Command bench measures bcrb beside GossipSub and CometBFT. It needs Linux.
+// Run it through scripts/bench.sh; docs/performance.md gives the method.
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+)
+
+const usage = `Usage:
+  scripts/bench.sh [--write]        run every case; --write updates docs/performance.md
+  scripts/bench.sh --targets        run only the cases that the targets need
+  scripts/bench.sh [FLAGS] CASE...  run the named cases
+
+A case is a system, then any settings, joined by commas: bcrb,n=16,size=32
+
+Systems:
+  bcrb      the library, all members in one process
+  cli       bcrb-node run, publish --lines and tail --raw, three processes a member
+  gossip    GossipSub, one message a publish
+  packed    GossipSub, many messages a publish
+  comet     CometBFT
+  none      the harness alone
+
+Settings:
+  n         members (4)
+  size      bytes in a message (256)
+  down      members that never start (0)
+  delay     one-way delay of every link, such as 50ms (0)
+  senders   members that publish (all that are up)
+  callers   publishing goroutines in all (one a sender)
+  batch     messages in one call; 1 makes bcrb use plain Publish
+  window    messages that a caller may have under way
+  linger    how long a caller gathers messages under a paced load
+
+Flags:
+`
+
+type options struct {
+	targets, write, list bool
+	save, load           string
+	docs, dir, command   string
+	diskGiB              int64
+	duration             time.Duration
+	percent              int
+	profile              profile
+	cases                []string
+}
+
+func main() {
+	if os.Getenv(childVariable) != "" {
+		os.Exit(childMain())
+	}
+	o, err := parseOptions(os.Args[1:])
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(2)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	err = o.execute(ctx)
+	stop()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func (o *options) flagSet() *flag.FlagSet {
+	flags := flag.NewFlagSet("bench", flag.ExitOnError)
+	flags.Usage = func() {
+		fmt.Fprint(flags.Output(), usage)
+		flags.PrintDefaults()
+	}
+	flags.BoolVar(&o.targets, "targets", false, "run only the cases that the targets need")
+	flags.BoolVar(&o.write, "write", false, "rewrite the tables and plots of performance.md")
+	flags.BoolVar(&o.list, "list", false, "print the cases' names instead of running them")
+	flags.StringVar(&o.save, "save", "", "write the results to this JSON `file`")
+	flags.StringVar(&o.load, "load", "", "take the results from a saved `file`; named cases are run again and replace theirs")
+	flags.StringVar(&o.docs, "docs", "../docs", "`folder` of performance.md")
+	flags.StringVar(&o.dir, "dir", "/var/tmp", "`folder` on a disk for the members' stores")
+	flags.StringVar(&o.command, "command", "", "`path` of bcrb-node")
+	flags.Int64Var(&o.diskGiB, "disk", 8, "end a full load once the members have stored this many `GiB`")
+	flags.DurationVar(&o.duration, "duration", 0, "how long the load that --phase names lasts")
+	flags.StringVar(&o.profile.Phase, "phase", "full", "the `load` that --duration and the profiles apply to: idle, full or paced")
+	flags.IntVar(&o.percent, "percent", 50, "a named case's paced load, in percent of its full rate; 0 for none")
+	flags.StringVar(&o.profile.CPU, "cpuprofile", "", "write a CPU profile of the one named case to this `file`")
+	flags.StringVar(&o.profile.Memory, "memprofile", "", "write an allocation profile of the one named case to this `file`")
+	return flags
+}
+
+func parseOptions(args []string) (*options, error) {
+	o := &options{}
+	flags := o.flagSet()
+	for { // flags may follow the cases
+		if err := flags.Parse(args); err != nil {
+			return nil, err
+		}
+		if flags.NArg() == 0 {
+			return o, o.check()
+		}
+		o.cases, args = append(o.cases, flags.Arg(0)), flags.Args()[1:]
+	}
+}
+
+func (o *options) check() error {
+	profiling := o.profile.CPU != "" || o.profile.Memory != ""
+	for _, name := range o.cases {
+		s, err := parseSpec(name)
+		if err != nil {
+			return err
+		}
+		if profiling && s.System == "cli" {
+			return errors.New("a profile of the cli case would show only the harness; profile the bcrb case")
+		}
+	}
+	switch {
+	case o.profile.Phase != "idle" && o.profile.Phase != "full" && o.profile.Phase != "paced":
+		return fmt.Errorf("--phase is idle, full or paced, not %q", o.profile.Phase)
+	case o.duration < 0 || o.percent < 0 || o.diskGiB < 1 || o.diskGiB > 1<<20:
+		return errors.New("--duration, --percent or --disk is out of range")
+	case profiling && len(o.cases) != 1:
+		return errors.New("a profile needs exactly one named case, such as bcrb,n=16")
+	case o.targets && len(o.cases) > 0:
+		return errors.New("give either --targets or the names of cases")
+	case o.write && o.load == "" && (o.targets || len(o.cases) > 0):
+		return errors.New("--write needs every case; give it alone, or with --load")
+	}
+	return nil
+}
+
+func (o *options) execute(ctx context.Context) error {
+	entries, err := o.entries()
+	if err != nil {
+		return err
+	}
+	if o.list {
+		for _, e := range entries {
+			fmt.Println(e.name)
+		}
+		return nil
+	}
+	r, err := o.newReport()
+	if err != nil {
+		return err
+	}
+	if err := o.runAll(ctx, entries, r); err != nil {
+		return err
+	}
+	switch {
+	case o.targets:
+		fmt.Print("\n", r.targetsTable())
+	case len(o.cases) == 0 || o.load != "":
+		r.print(os.Stdout)
+	}
+	if o.write {
+		if err := r.writeDocs(o.docs); err != nil {
+			return err
+		}
+	}
+	return r.failures()
+}
+
+// entries returns the cases to run.
+func (o *options) entries() (entries []entry, err error) {
+	switch {
+	case o.load != "":
+		entries, err = fromSuite(o.cases)
+	case o.targets:
+		entries = targetCases()
+	case len(o.cases) == 0:
+		entries = allCases()
+	default:
+		p := plan{Rest: time.Second, Idle: time.Second, Full: 4 * time.Second, Paced: 2 * time.Second}
+		if o.percent > 0 {
+			p.Percents = []int{o.percent}
+		}
+		for _, name := range o.cases {
+			entries = append(entries, entry{name, p})
+		}
+	}
+	for i := range entries {
+		p := &entries[i].plan
+		length := map[string]*time.Duration{"idle": &p.Idle, "full": &p.Full, "paced": &p.Paced}[o.profile.Phase]
+		if o.duration > 0 && *length > 0 {
+			*length = o.duration
+		}
+	}
+	return entries, err
+}
+
+func (o *options) newReport() (r *report, err error) {
+	r = &report{Results: map[string]result{}}
+	if o.load != "" {
+		text, err := os.ReadFile(o.load)
+		if err != nil {
+			return nil, err
+		}
+		if err := json.Unmarshal(text, r); err != nil || r.Results == nil {
+			return nil, errors.Join(fmt.Errorf("%s was not written by --save", o.load), err)
+		}
+		return r, nil
+	}
+	r.Machine = describeMachine()
+	if !o.targets && len(o.cases) == 0 {
+		r.Crypto, err = measureCrypto()
+	}
+	return r, err
+}
+
+// runAll carries on past a failed case, which the report then holds.
+func (o *options) runAll(ctx context.Context, entries []entry, r *report) error {
+	for _, e := range entries {
+		start := time.Now()
+		res, err := o.runChild(ctx, e)
+		if err != nil {
+			return err
+		}
+		r.Results[e.name] = res
+		fmt.Fprintf(os.Stderr, "%s (%.0f s)\n%s", e.name, time.Since(start).Seconds(), res.summary())
+		if o.save != "" {
+			if err := r.save(o.save); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,236 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"os"
+	"slices"
+	"sync"
+	"time"
+)
+
+// A job is one case as its child process gets it.
+type job struct {
+	Name string
+	Spec spec
+	plan
+	Dir       string
+	Command   string
+	DiskBytes int64
+	Patience  time.Duration // for the group to start, and for any sign of progress
+	Profile   profile
+}
+
+// A plan says how long each load lasts. Zero leaves a load out.
+type plan struct {
+	Rest, Idle, Full, Paced time.Duration
+	Percents                []int // of the full rate, one paced load each
+}
+
+// A result is what one case measured.
+type result struct {
+	Name       string
+	Spec       spec
+	Error      string `json:",omitempty"`
+	Idle, Full sample
+	Paced      map[int]sample // by percent
+	PeakBytes  int64          // resident in the largest process that holds a member, up to the end of the full load
+	RestCPU    float64        // share of a core that the busiest such process uses with nothing to do
+	DiskSpent  bool           // the full load ended early
+}
+
+// A sample covers one load, from the first publish to the last delivery.
+type sample struct {
+	Messages, Calls uint64
+	Elapsed, CPU    time.Duration
+	WireBytes       uint64
+	Median, P99     time.Duration
+	Offered         float64 // messages a second, of a paced load
+}
+
+func (s sample) rate() float64           { return float64(s.Messages) / s.Elapsed.Seconds() }
+func (s sample) cpuPerMessage() float64  { return s.CPU.Seconds() / float64(s.Messages) }
+func (s sample) wirePerMessage() float64 { return float64(s.WireBytes) / float64(s.Messages) }
+
+// A run is a job in progress.
+type run struct {
+	job
+	driver *driver
+	links  *links
+	// Process IDs: those that hold members, and all whose CPU time counts.
+	members, workers []int
+}
+
+// measure starts a group, takes it through the job's plan, and checks that
+// everything arrived.
+func measure(ctx context.Context, j job, sys system) (result, error) {
+	res := result{Name: j.Name, Spec: j.Spec, Paced: map[int]sample{}}
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	links, err := newLinks(j.Spec)
+	if err != nil {
+		return res, err
+	}
+	defer links.close()
+
+	book := newLedger(j.Spec, sys.ordered, fail)
+	late := time.AfterFunc(j.Patience, func() { fail(fmt.Errorf("the group was not ready after %v", j.Patience)) })
+	g, err := sys.start(ctx, site{j.Spec, j.Dir, j.Command, links, book.deliver, fail})
+	late.Stop()
+	if err == nil {
+		err = newRun(j, sys, &driver{ledger: book, group: g}, links).follow(ctx, &res)
+	}
+	closeErr := g.close()
+	if cause := context.Cause(ctx); cause != nil {
+		err = cause
+	}
+	return res, errors.Join(err, closeErr, book.audit())
+}
+
+func newRun(j job, sys system, d *driver, links *links) *run {
+	r := &run{job: j, driver: d, links: links, members: []int{os.Getpid()}, workers: []int{os.Getpid()}}
+	if p, ok := d.group.(*processes); ok {
+		r.members, r.workers = p.pids()
+	}
+	d.allowance.Store(math.MaxInt64)
+	if sys.stores {
+		d.allowance.Store(j.DiskBytes / int64(j.Spec.Size*j.Spec.live()))
+	}
+	return r
+}
+
+func (r *run) follow(ctx context.Context, res *result) (err error) {
+	d := r.driver
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	watcher.Go(func() { d.watch(ctx, r.Patience+r.Rest) })
+
+	if err := d.idle(ctx, 0); err != nil { // first use of every path, not timed
+		return err
+	}
+	if r.Rest > 0 {
+		if res.RestCPU, err = r.rest(ctx); err != nil {
+			return err
+		}
+	}
+	if r.Idle > 0 {
+		if res.Idle, err = r.sample("idle", func() error { return d.idle(ctx, r.Idle) }); err != nil {
+			return err
+		}
+	}
+	if r.Full == 0 {
+		return nil
+	}
+	if err := r.saturate(ctx, res); err != nil {
+		return err
+	}
+	for _, percent := range r.Percents {
+		rate := res.Full.rate() * float64(percent) / 100
+		// The paced loads together may store as much again as the full one.
+		length := min(r.Paced, res.Full.Elapsed)
+		s, err := r.sample("paced", func() error { return d.paced(ctx, rate, length) })
+		if err != nil {
+			return err
+		}
+		s.Offered = rate
+		res.Paced[percent] = s
+	}
+	return nil
+}
+
+func (r *run) saturate(ctx context.Context, res *result) (err error) {
+	d := r.driver
+	// Heaps and flow-control windows grow during a warm-up. Where one round of
+	// calls takes seconds, that growth is lost in the round.
+	if r.Spec.N <= 16 && r.Spec.System != "cli" {
+		if err := d.full(ctx, min(r.Full/8, time.Second)); err != nil {
+			return err
+		}
+	}
+	if res.Full, err = r.sample("full", func() error { return d.full(ctx, r.Full) }); err != nil {
+		return err
+	}
+	res.DiskSpent = d.allowance.Load() <= 0
+	for _, pid := range r.members {
+		peak, err := peakResident(pid)
+		if err != nil {
+			return err
+		}
+		res.PeakBytes = max(res.PeakBytes, peak)
+	}
+	return nil
+}
+
+// rest returns the largest share of a core that a member's process uses while
+// nobody publishes.
+func (r *run) rest(ctx context.Context) (float64, error) {
+	before, err := cpuTimes(r.members)
+	if err != nil {
+		return 0, err
+	}
+	start := time.Now()
+	if err := sleep(ctx, r.Rest); err != nil {
+		return 0, err
+	}
+	used, err := cpuTimes(r.members)
+	if err != nil {
+		return 0, err
+	}
+	for i := range used {
+		used[i] -= before[i]
+	}
+	return slices.Max(used).Seconds() / time.Since(start).Seconds(), nil
+}
+
+// sample runs one load and returns what it took.
+func (r *run) sample(phase string, load func() error) (sample, error) {
+	r.driver.takeLatencies()
+	stopProfile, err := r.Profile.start(phase)
+	if err != nil {
+		return sample{}, err
+	}
+	before, beforeErr := r.counters()
+	start := time.Now()
+	loadErr := load()
+	elapsed := time.Since(start)
+	s, afterErr := r.counters()
+	if err := errors.Join(loadErr, beforeErr, afterErr, stopProfile()); err != nil {
+		return sample{}, err
+	}
+	s.Elapsed = elapsed
+	s.Messages -= before.Messages
+	s.Calls -= before.Calls
+	s.CPU -= before.CPU
+	if s.WireBytes < before.WireBytes {
+		return s, errors.New("a connection broke during the load and took its byte count with it")
+	}
+	s.WireBytes -= before.WireBytes
+	if latencies := r.driver.takeLatencies(); len(latencies) > 0 {
+		slices.Sort(latencies)
+		s.Median, s.P99 = percentile(latencies, 50), percentile(latencies, 99)
+	}
+	return s, nil
+}
+
+// counters returns the running totals that a sample is the difference of.
+func (r *run) counters() (s sample, err error) {
+	s.Messages, s.Calls = r.driver.totals()
+	times, err := cpuTimes(r.workers)
+	if err != nil {
+		return s, err
+	}
+	for _, t := range times {
+		s.CPU += t
+	}
+	s.WireBytes, err = r.links.carried()
+	return s, err
+}
+
+// percentile returns the nearest rank.
+func percentile(sorted []time.Duration, p int) time.Duration {
+	return sorted[(len(sorted)*p+99)/100-1]
+}

@@ -1,0 +1,134 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"strings"
+	"time"
+)
+
+// A report is the results of one run, from which all tables and plots follow.
+type report struct {
+	Machine string
+	Crypto  map[int]cryptoCosts // by group size
+	Results map[string]result   // by the case's name
+}
+
+func describeMachine() string {
+	model, err := procField("/proc/cpuinfo", "model name")
+	if err != nil {
+		model = runtime.GOARCH
+	}
+	return fmt.Sprintf("Measured on %s with %d cores (%s), Linux and %s.",
+		time.Now().Format(time.DateOnly), runtime.NumCPU(), model, runtime.Version())
+}
+
+func (r *report) save(path string) error {
+	text, err := json.MarshalIndent(r, "", "\t")
+	if err != nil {
+		return err
+	}
+	return os.WriteFile(path, text, 0o644)
+}
+
+func (r *report) failures() error {
+	var errs []error
+	for _, name := range slices.Sorted(maps.Keys(r.Results)) {
+		if text := r.Results[name].Error; text != "" {
+			errs = append(errs, fmt.Errorf("%s failed: %s", name, text))
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// summary is what is shown as soon as a case ends.
+func (res result) summary() string {
+	if res.Error != "" {
+		return "  FAILED: " + res.Error + "\n"
+	}
+	var b strings.Builder
+	line := func(load string, s sample) {
+		if s.Messages == 0 {
+			return
+		}
+		fmt.Fprintf(&b, "  %-5s %10s messages/s %8s µs CPU %10s wire bytes", load,
+			figure(s.rate(), ""), figure(s.cpuPerMessage()*1e6, ""), wireBytes(s))
+		fmt.Fprintf(&b, "  %5s cores busy", figure(s.CPU.Seconds()/s.Elapsed.Seconds(), ""))
+		if s.Median > 0 {
+			fmt.Fprintf(&b, "  median / p99 %s ms", latencies(s))
+		}
+		b.WriteByte('\n')
+	}
+	line("idle", res.Idle)
+	line("full", res.Full)
+	for _, percent := range slices.Sorted(maps.Keys(res.Paced)) {
+		line(fmt.Sprintf("%d%%", percent), res.Paced[percent])
+	}
+	fmt.Fprintf(&b, "  batch %d, window %d, peak %s MiB", res.Spec.Batch, res.Spec.Window, mebibytes(res.PeakBytes))
+	if res.RestCPU > 0 {
+		fmt.Fprintf(&b, ", %s of a core at rest", figure(100*res.RestCPU, "%"))
+	}
+	if res.DiskSpent {
+		fmt.Fprintf(&b, ", disk budget spent after %.1f s", res.Full.Elapsed.Seconds())
+	}
+	return b.String() + "\n"
+}
+
+// A section is a generated part of performance.md.
+type section struct{ marker, text string }
+
+func (r *report) sections() []section {
+	return []section{
+		{"machine", r.Machine + "\n"},
+		{"members", r.membersTable().String()},
+		{"sizes", r.sizesTable().String()},
+		{"trouble", r.troubleTable().String()},
+		{"interfaces", r.interfacesTable().String()},
+		{"constants", r.constantsTable().String()},
+		{"check", r.checkTable().String()},
+		{"forecast", r.forecastTable().String()},
+		{"targets", r.targetsTable().String()},
+	}
+}
+
+func (r *report) print(w io.Writer) {
+	for _, s := range r.sections() {
+		fmt.Fprint(w, "\n", s.text)
+	}
+}
+
+func (r *report) writeDocs(dir string) error {
+	path := filepath.Join(dir, "performance.md")
+	old, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	page := string(old)
+	for _, s := range r.sections() {
+		if page, err = s.replaceIn(page); err != nil {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+	}
+	return errors.Join(
+		os.WriteFile(path, []byte(page), 0o644),
+		os.WriteFile(filepath.Join(dir, "latency.svg"), r.latencyPlot(), 0o644),
+		os.WriteFile(filepath.Join(dir, "cost.svg"), r.costPlot(), 0o644),
+	)
+}
+
+func (s section) replaceIn(page string) (string, error) {
+	begin, end := "<!-- bench:"+s.marker+" -->\n", "<!-- /bench:"+s.marker+" -->"
+	before, rest, _ := strings.Cut(page, begin)
+	_, after, found := strings.Cut(rest, end)
+	if !found {
+		return "", fmt.Errorf("put back the lines %s and %s", strings.TrimSpace(begin), end)
+	}
+	return before + begin + "\n" + s.text + "\n" + end + after, nil
+}
