@@ -1,0 +1,68 @@
+#!/usr/bin/env bash
+# Runs real groups on separate hosts, breaks the network between them, and checks
+# that every member delivers every message, in order. The hosts are Linux network
+# namespaces with no link to any other network. Needs root.
+#
+# Usage: scripts/netns-test.sh [SCENARIO]...
+#
+#   partition  a 2|2 split heals within 5 s, after a short and a long outage
+#   blackhole  a link that silently drops everything is noticed within 10 s
+#   move       a member changes its IP address
+#   relay      two members behind strict NATs exchange 100 MiB through a third
+#   punch      two members behind ordinary NATs leave the relay
+#   crowd      12 members share one address
+#   mdns       members without addresses find each other on a LAN
+#   ipv6       a group on IPv6 alone, by address and by name
+#
+# OUTAGE sets the long outage in seconds (default 60). BCRB_NODE names a binary
+# to test in place of a fresh build.
+set -euo pipefail
+
+all=(partition blackhole move relay punch crowd mdns ipv6)
+root=$(cd "$(dirname "$0")/.." && pwd)
+
+die() {
+	echo "netns-test: $1" >&2
+	exit "${2:-1}"
+}
+
+install_tools() {
+	local tool missing=()
+	for tool in ip:iproute2 nft:nftables jq:jq unshare:util-linux; do
+		command -v "${tool%:*}" >/dev/null || missing+=("${tool#*:}")
+	done
+	((${#missing[@]})) || return 0
+	command -v apt-get >/dev/null || die "install ${missing[*]} first"
+	apt-get update -qq
+	DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "${missing[@]}" >/dev/null
+}
+
+(($#)) || set -- "${all[@]}"
+for scenario; do
+	[[ " ${all[*]} " == *" $scenario "* ]] || die "no scenario \"$scenario\"; choose from: ${all[*]}" 2
+done
+[[ $(uname) == Linux && $EUID == 0 ]] || die "run this as root on Linux"
+install_tools
+
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+if [[ -z ${BCRB_NODE:-} ]]; then
+	BCRB_NODE=$work/bcrb-node
+	go -C "$root" build -o "$BCRB_NODE" ./cmd/bcrb-node
+fi
+BCRB_NODE=$(realpath "$BCRB_NODE")
+export BCRB_NODE
+
+failed=0
+for scenario; do
+	echo "$scenario"
+	mkdir -p "$work/run"
+	# Each scenario has its own network, mounts and process table. Its host names can
+	# clash with no others, and however it ends, the kernel removes all that it made.
+	(cd "$work/run" && exec unshare --net --mount --pid --fork --kill-child --mount-proc \
+		bash "$root/scripts/netns/scenarios.sh" "$scenario") || failed=$((failed + 1))
+	rm -rf "$work/run"
+done
+echo "took $SECONDS s on $(nproc) cores, load average $(cut -d' ' -f1 /proc/loadavg)"
+echo "netns: $(($# - failed)) passed, $failed failed"
+((failed == 0))

@@ -1,0 +1,189 @@
+# shellcheck shell=bash
+# Hosts, members and checks for scenarios.sh. A member's home, log and sent lines
+# are files in the working directory, named after it.
+
+patience=60 # seconds to wait for what has no deadline of its own
+declare -A host_of pid_of
+round=0
+
+fail() {
+	echo "  FAILED: $*"
+	local m
+	for m in "${!host_of[@]}"; do
+		tail -n 6 "$m.log" 2>/dev/null | sed "s/^/    $m: /"
+	done | sort -s -k1,1
+	exit 1
+}
+
+# Time
+
+now() { echo $((${EPOCHREALTIME/[.,]/} / 1000)); }
+start_clock() { started=$(now); }
+
+# report WHAT [LIMIT] prints the time since start_clock, and fails beyond LIMIT seconds.
+report() {
+	local ms=$(($(now) - started))
+	printf '  %s: %d.%d s\n' "$1" $((ms / 1000)) $((ms % 1000 / 100))
+	[[ -z ${2:-} ]] || ((ms <= $2 * 1000)) || fail "the limit is $2 s"
+}
+
+# await COMMAND... repeats the command until it succeeds.
+await() {
+	local deadline=$((SECONDS + patience))
+	until "$@"; do
+		((SECONDS < deadline)) || fail "waited $patience s for: $*"
+		sleep 0.1
+	done
+}
+
+# Hosts
+
+# make_lan makes the bridge that joins the hosts, once sure that it leads nowhere else.
+make_lan() {
+	[[ $$ == 1 && -z $(ip -o address show up) ]] || fail "run scripts/netns-test.sh, which isolates this script"
+	mount -t tmpfs none /run
+	ip link add lan up type bridge mcast_snooping 0
+}
+
+on() { ip netns exec "$@"; }
+
+new_host() {
+	ip netns add "$1"
+	ip -n "$1" link set lo up
+}
+
+# lan_host HOST ADDRESS/BITS
+lan_host() {
+	new_host "$1"
+	ip link add "to-$1" up master lan type veth peer name eth0 netns "$1"
+	ip -n "$1" link set eth0 up
+	if [[ $2 == *:* ]]; then
+		ip -n "$1" address add "$2" dev eth0 nodad
+	else
+		ip -n "$1" address add "$2" dev eth0
+	fi
+}
+
+# nat_host HOST N [FLAG] makes a host at 10.0.N.2 behind a router at 192.0.2.N that
+# lets nothing in unasked. With the flag fully-random no hole can be punched.
+nat_host() {
+	local router=nat-$1
+	lan_host "$router" "192.0.2.$2/24"
+	new_host "$1"
+	ip -n "$router" link add inside up type veth peer name eth0 netns "$1"
+	ip -n "$router" address add "10.0.$2.1/24" dev inside
+	ip -n "$1" link set eth0 up
+	ip -n "$1" address add "10.0.$2.2/24" dev eth0
+	ip -n "$1" route add default via "10.0.$2.1"
+	on "$router" sh -c 'echo 1 >/proc/sys/net/ipv4/ip_forward'
+	on "$router" nft -f - <<-END
+		table ip router {
+			chain out { type nat hook postrouting priority srcnat; oifname eth0 masquerade ${3:-}; }
+			chain self { type filter hook input priority filter; iifname eth0 drop; }
+			chain through { type filter hook forward priority filter; iifname eth0 ct state new drop; }
+		}
+	END
+}
+
+# drop HOST MATCH silently drops the packets that arrive at HOST and fit an nftables match.
+drop() {
+	on "$1" nft -f - <<<"table inet fault { chain in { type filter hook input priority filter; $2 drop; }; }"
+}
+
+mend() { on "$1" nft delete table inet fault; }
+
+# Members
+
+# bcrb MEMBER COMMAND [ARG]... reaches the member by its socket file, so from any host.
+bcrb() { BCRB_HOME=$PWD/$1 "$BCRB_NODE" "${@:2}"; }
+
+# member MEMBER HOST [MULTIADDR]
+member() {
+	host_of[$1]=$2
+	bcrb "$1" init --name "$1" ${3:+--addr "$3"} >"$1.line" 2>"$1.log"
+	: >"$1.sent"
+}
+
+# group MEMBER... writes their group file, and gives each a copy.
+group() {
+	local m
+	cat "${@/%/.line}" | "$BCRB_NODE" group --name netns --out "$1.toml" >/dev/null 2>>"$1.log"
+	for m in "${@:2}"; do cp "$1.toml" "$m.toml"; done
+	for m; do echo "$@" >"$m.members"; done
+}
+
+# run MEMBER [FLAG]...
+run() {
+	ip netns exec "${host_of[$1]}" "$BCRB_NODE" run --home "$PWD/$1" --join "$1.toml" "${@:2}" >>"$1.log" 2>&1 &
+	pid_of[$1]=$!
+}
+
+stop() {
+	kill "${pid_of[$1]}"
+	wait "${pid_of[$1]}" || fail "$1 did not stop cleanly"
+}
+
+# shows MEMBER FILTER tests the member's status with a jq filter.
+shows() {
+	[[ $(bcrb "$1" status --json 2>/dev/null | jq "$2") == true ]]
+}
+
+# sees MEMBER OTHER FILTER tests what the member's status says of another.
+sees() { shows "$1" ".members[] | select(.name == \"$2\") | $3"; }
+
+await_mesh() {
+	local m
+	for m; do await shows "$m" '.ready and all(.members[]; .online)'; done
+}
+
+# Traffic. Each line is "ROUND SENDER NUMBER". A round begins only after every member
+# has delivered the one before, so causal order keeps the rounds apart.
+
+# send MEMBER... has them all publish at once, each COUNT lines with PAD random bytes.
+send() {
+	local m
+	round=$((round + 1))
+	publishers=()
+	for m; do
+		if ((${PAD:-0})); then
+			head -c $((PAD * COUNT * 3 / 4)) /dev/urandom | base64 -w "$PAD" | awk -v head="$round $m" '{ print head, NR, $0 }'
+		else
+			seq -f "$round $m %.0f" "${COUNT:-500}"
+		fi | tee -a "$m.sent" >"$m.next"
+		bcrb "$m" publish --lines --file "$m.next" --timeout 1h >/dev/null 2>>"$m.log" &
+		publishers+=($!)
+	done
+}
+
+sent_by_group_of() {
+	local members
+	read -ra members <"$1.members"
+	cat "${members[@]/%/.sent}"
+}
+
+# settle MEMBER... waits until they have delivered all that their group has sent.
+settle() {
+	local m pid
+	for m; do await shows "$m" ".delivered >= $(sent_by_group_of "$m" | wc -l)"; done
+	for pid in "${publishers[@]}"; do wait "$pid" || fail "a publish failed"; done
+	publishers=()
+}
+
+exchange() {
+	send "$@"
+	settle "$@"
+}
+
+# verify MEMBER... compares what they delivered with what was sent.
+verify() {
+	local m
+	for m; do
+		bcrb "$m" tail --raw --no-follow >delivered
+		[[ -s delivered ]] || fail "$m delivered nothing"
+		sort -c -s -n -k1,1 delivered 2>/dev/null || fail "$m delivered a message before its cause"
+		cmp -s <(sort -s -k2,2 delivered) <(sent_by_group_of "$m" | sort -s -k2,2) ||
+			fail "$m lost, repeated, changed or reordered a sender's messages"
+		shows "$m" 'all(.members[]; .faults == 0)' || fail "$m blames a correct member"
+	done
+	echo "  $# members each delivered $(wc -l <delivered) messages, whole and in order"
+}

@@ -1,0 +1,211 @@
+# shellcheck shell=bash
+# Runs one scenario of netns-test.sh, which lists them and sets up their isolation.
+set -euo pipefail
+export LC_ALL=C
+# shellcheck source=scripts/netns/lib.sh
+source "$(dirname "$0")/lib.sh"
+
+# two_groups runs a group on TCP and another on QUIC, side by side on four hosts.
+two_groups() {
+	local i m
+	for i in 1 2 3 4; do
+		lan_host "h$i" "192.0.2.$i/24"
+		member "tcp$i" "h$i" "/ip4/192.0.2.$i/tcp/4001"
+		member "quic$i" "h$i" "/ip4/192.0.2.$i/udp/4001/quic-v1"
+	done
+	group tcp{1..4}
+	group quic{1..4}
+	everyone=({tcp,quic}{1..4})
+	for m in "${everyone[@]}"; do run "$m"; done
+	await_mesh "${everyone[@]}"
+	exchange "${everyone[@]}"
+}
+
+scenario_partition() {
+	local outage h m before
+	two_groups
+	for outage in 3 12 "${OUTAGE:-60}"; do
+		before=$(sent_by_group_of tcp1 | wc -l)
+		for h in h1 h2; do drop "$h" 'ip saddr { 192.0.2.3, 192.0.2.4 }'; done
+		for h in h3 h4; do drop "$h" 'ip saddr { 192.0.2.1, 192.0.2.2 }'; done
+		send "${everyone[@]}"
+		sleep "$outage"
+		for m in "${everyone[@]}"; do
+			shows "$m" ".delivered == $before" || fail "$m delivered without a quorum"
+		done
+		for h in h1 h2 h3 h4; do mend "$h"; done
+		start_clock
+		settle "${everyone[@]}"
+		await_mesh "${everyone[@]}"
+		report "healed and caught up after an outage of $outage s" 5
+	done
+	verify "${everyone[@]}"
+}
+
+scenario_blackhole() {
+	local g
+	two_groups
+	start_clock
+	drop h1 'ip saddr 192.0.2.2'
+	drop h2 'ip saddr 192.0.2.1'
+	for g in tcp quic; do
+		await sees "${g}1" "${g}2" '.online | not'
+		await sees "${g}2" "${g}1" '.online | not'
+	done
+	report "noticed at both ends" 10
+	exchange "${everyone[@]}"
+	mend h1
+	mend h2
+	await_mesh "${everyone[@]}"
+	exchange "${everyone[@]}"
+	verify "${everyone[@]}"
+}
+
+scenario_move() {
+	local i
+	for i in 1 2 3 4; do
+		lan_host "h$i" "192.0.2.$i/24"
+		member "m$i" "h$i" "/ip4/192.0.2.$i/tcp/4001"
+	done
+	group m{1..4}
+	for i in 1 2 3 4; do run "m$i"; done
+	await_mesh m{1..4}
+	exchange m{1..4}
+
+	# m2 and m3 take no calls from the new address, so they must learn it from m1.
+	for i in 2 3; do drop "h$i" 'ip saddr 192.0.2.44 tcp dport 4001'; done
+	ip -n h4 address del 192.0.2.4/24 dev eth0
+	ip -n h4 address add 192.0.2.44/24 dev eth0
+	start_clock
+	send m{1..4}
+	for i in 1 2 3; do await sees "m$i" m4 '.online and (.addr | contains("192.0.2.44/"))'; done
+	settle m{1..4}
+	report "found at the new address and caught up"
+
+	# With m1 gone and m4 shut out, only m2's memory of the address can join the two.
+	stop m1
+	stop m3
+	stop m2
+	run m2
+	await sees m2 m4 .online
+	run m1
+	run m3
+	await_mesh m{1..4}
+	exchange m{1..4}
+	verify m{1..4}
+}
+
+# behind_nats [FLAG] runs a relay, and members a and b behind a NAT each.
+behind_nats() {
+	lan_host public 192.0.2.1/24
+	nat_host ha 2 "$@"
+	nat_host hb 3 "$@"
+	member hub public /ip4/192.0.2.1/tcp/4001
+	member a ha
+	member b hb
+	group hub a b
+	start_clock
+	run hub --relay
+	run a
+	run b
+	await_mesh hub a b
+}
+
+relayed='.online and (.addr | contains("p2p-circuit"))'
+direct='.online and (.addr | contains("p2p-circuit") | not)'
+
+scenario_relay() {
+	behind_nats fully-random
+	report "ceremony held through the relay"
+	start_clock
+	COUNT=100 PAD=$((512 << 10)) send a b
+	settle hub a b
+	report "100 MiB exchanged"
+	await sees a b "$relayed"
+	await sees b a "$relayed"
+
+	stop hub
+	run hub --relay
+	start_clock
+	exchange hub a b
+	report "delivering again after the relay's restart"
+	verify hub a b
+}
+
+scenario_punch() {
+	behind_nats
+	send hub a b
+	await sees a b "$direct"
+	await sees b a "$direct"
+	report "ceremony held and relay left"
+	settle hub a b
+	exchange hub a b
+	verify hub a b
+}
+
+scenario_crowd() {
+	local m
+	lan_host apart 192.0.2.1/24
+	lan_host shared 192.0.2.2/24
+	member hub apart /ip4/192.0.2.1/tcp/4001
+	for m in m{1..12}; do member "$m" shared; done
+	group hub m{1..12}
+	start_clock
+	for m in hub m{1..12}; do run "$m"; done
+	await_mesh hub m{1..12}
+	report "ceremony held and all connected"
+	shows hub '[.members[] | .addr // "" | select(contains("/192.0.2.2/"))] | length == 12' ||
+		fail "the members do not share one address"
+	exchange hub m{1..12}
+	verify hub m{1..12}
+}
+
+scenario_mdns() {
+	local i
+	for i in 1 2 3 4; do
+		lan_host "h$i" "192.0.2.$i/24"
+		member "m$i" "h$i"
+	done
+	group m{1..4}
+	start_clock
+	for i in 1 2 3 4; do run "m$i" --mdns; done
+	await_mesh m{1..4}
+	report "found each other and held the ceremony"
+	exchange m{1..4}
+
+	# When all addresses change at once, no record is of any help.
+	for i in 1 2 3 4; do
+		ip -n "h$i" address flush dev eth0
+		ip -n "h$i" address add "198.51.100.$i/24" dev eth0
+	done
+	start_clock
+	exchange m{1..4}
+	report "delivering again after every address changed"
+	verify m{1..4}
+}
+
+scenario_ipv6() {
+	local i
+	for i in 1 2 3 4; do lan_host "h$i" "2001:db8::$i/64"; done
+	echo "2001:db8::3 three.test" >hosts
+	mount --bind hosts /etc/hosts
+	member m1 h1 /ip6/2001:db8::1/tcp/4001
+	member m2 h2 /ip6/2001:db8::2/udp/4001/quic-v1
+	member m3 h3 /dns6/three.test/tcp/4001
+	member m4 h4
+	group m{1..4}
+	run m3
+	run m4
+	start_clock
+	# Until the others run, m4 has only a name to go by.
+	await grep -q '2 of 4 deals' m4.log
+	run m1
+	run m2
+	await_mesh m{1..4}
+	report "ceremony held and all connected"
+	exchange m{1..4}
+	verify m{1..4}
+}
+
+make_lan
+"scenario_$1"
