@@ -1,0 +1,221 @@
+package protocol
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+)
+
+// TestScripts plays each file in testdata against member 0. A line is a command,
+// and the indented lines under it are all that must come of it:
+//
+//	group N WINDOW      start a machine, which opens two slots at once
+//	1,2: ECHO 3/1 a     members 1 and 2 each log that frame; a letter is a digest
+//	publish a           fill our next slot
+//	opened 3/1          that opening succeeded
+//	rejected 3/1 2      it failed, for member 2's share was bad
+//	fetched 3/1 a       repair brought a ciphertext
+//	told 2 3/1 a        repair brought member 2's READY
+//	wants               list what repair should ask for
+//
+// Each script runs twice. The second time, the machine is restored from its records
+// after every command, which must make no difference.
+func TestScripts(t *testing.T) {
+	files, err := filepath.Glob("testdata/*.txt")
+	if err != nil || len(files) == 0 {
+		t.Fatalf("no scripts: %v", err)
+	}
+	for _, file := range files {
+		text, err := os.ReadFile(file)
+		if err != nil {
+			t.Fatal(err)
+		}
+		name := strings.TrimSuffix(filepath.Base(file), ".txt")
+		t.Run(name, func(t *testing.T) { (&player{T: t}).play(string(text)) })
+		t.Run(name+"/restarting", func(t *testing.T) { (&player{T: t, restarts: true}).play(string(text)) })
+	}
+}
+
+type player struct {
+	*testing.T
+	restarts bool
+
+	cfg     Config
+	machine *Machine
+	records map[string][]byte
+	unread  [][]Frame
+	offered map[Slot]bool
+	opened  map[Slot]bool
+	trace   []string
+}
+
+func (p *player) play(script string) {
+	lines := strings.Split(script, "\n")
+	for i, line := range lines {
+		if line == "" || line[0] == '#' || line[0] == '\t' {
+			continue
+		}
+		var want []string
+		for _, next := range lines[i+1:] {
+			if !strings.HasPrefix(next, "\t") {
+				break
+			}
+			want = append(want, next[1:])
+		}
+		p.trace = nil
+		p.command(strings.Fields(line))
+		p.settle()
+		if !slices.Equal(p.trace, want) {
+			p.Fatalf("line %d: %s\n got: %q\nwant: %q", i+1, line, p.trace, want)
+		}
+		if p.restarts {
+			p.restore()
+			p.settle()
+			if !slices.Equal(p.trace, want) {
+				p.Fatalf("line %d: a restart added %q", i+1, p.trace[len(want):])
+			}
+		}
+	}
+}
+
+func (p *player) command(words []string) {
+	switch words[0] {
+	case "group":
+		p.records, p.offered, p.opened = map[string][]byte{}, map[Slot]bool{}, map[Slot]bool{}
+		p.cfg = Config{
+			Members: p.number(words[1]), Window: uint64(p.number(words[2])), Cache: 2,
+			Load:  func(key []byte) ([]byte, error) { return p.records[string(key)], nil },
+			Share: func(Slot) (Share, error) { return Share{}, nil },
+		}
+		p.unread = make([][]Frame, p.cfg.Members)
+		p.restore()
+	case "publish":
+		slot, _ := p.machine.NextSlot()
+		if p.machine.Propose(slot, Digest{words[1][0]}) != nil {
+			p.note("window full")
+		}
+	case "opened":
+		p.opened[p.slot(words[1])] = true
+		p.machine.Opened(p.slot(words[1]), true, nil)
+	case "rejected":
+		delete(p.offered, p.slot(words[1]))
+		p.machine.Opened(p.slot(words[1]), false, []int{p.number(words[2])})
+	case "fetched":
+		if !p.machine.RepairCiphertext(p.slot(words[1]), Digest{words[2][0]}) {
+			p.note("not wanted")
+		}
+	case "told":
+		p.machine.RepairReady(p.number(words[1]), p.slot(words[2]), Digest{words[3][0]})
+	case "wants":
+		p.listWants()
+	default:
+		p.log(words)
+	}
+}
+
+func (p *player) listWants() {
+	for want := range p.machine.Wants() {
+		if want.Ciphertext {
+			p.note(fmt.Sprintf("ciphertext %v %c", want.Slot, want.Digest[0]))
+		}
+		if want.Readies {
+			p.note(fmt.Sprint("readies ", want.Slot))
+		}
+	}
+}
+
+func (p *player) log(words []string) {
+	f := Frame{Kind: Kind(slices.Index([]string{"", "INIT", "ECHO", "READY", "ACK"}, words[1])), Slot: p.slot(words[2])}
+	if f.Kind != Ack {
+		f.Digest[0] = words[3][0]
+	}
+	for word := range strings.SplitSeq(strings.TrimSuffix(words[0], ":"), ",") {
+		from := p.number(word)
+		p.unread[from] = append(p.unread[from], f)
+		if p.read(from); len(p.unread[from]) > 0 {
+			p.note(fmt.Sprint("paused ", from))
+		}
+	}
+}
+
+func (p *player) read(from int) (moved bool) {
+	for len(p.unread[from]) > 0 {
+		verdict, err := p.machine.Read(from, p.unread[from][0])
+		p.check(err)
+		if verdict.Paused {
+			break
+		}
+		if verdict.Fault != "" {
+			p.note(fmt.Sprintf("blame %d: %s", from, verdict.Fault))
+		}
+		p.unread[from], moved = p.unread[from][1:], true
+	}
+	return moved
+}
+
+func (p *player) settle() {
+	for moved := true; moved; {
+		p.check(p.machine.Settle())
+		p.flush()
+		moved = false
+		for _, opening := range p.machine.Openings() {
+			if p.opened[opening.Slot] { // before a restart
+				p.machine.Opened(opening.Slot, true, nil)
+				moved = true
+			} else if !p.offered[opening.Slot] {
+				p.offered[opening.Slot] = true
+				p.note(fmt.Sprint("open ", opening.Slot))
+			}
+		}
+		for from := range p.unread {
+			moved = p.read(from) || moved
+		}
+	}
+}
+
+func (p *player) flush() {
+	turn := p.machine.Flush()
+	for _, record := range turn.Records {
+		p.records[string(record.Key)] = record.Value
+	}
+	for _, slot := range turn.Delivered {
+		p.note(fmt.Sprint("deliver ", slot))
+	}
+	for _, f := range turn.Frames {
+		if f.Kind == Ack {
+			p.note(fmt.Sprint(f.Kind, " ", f.Slot))
+		} else {
+			p.note(fmt.Sprintf("%v %v %c", f.Kind, f.Slot, f.Digest[0]))
+		}
+	}
+}
+
+func (p *player) restore() {
+	var err error
+	p.machine, err = New(p.cfg)
+	p.check(err)
+}
+
+func (p *player) note(line string) { p.trace = append(p.trace, line) }
+
+func (p *player) check(err error) {
+	p.Helper()
+	if err != nil {
+		p.Fatal(err)
+	}
+}
+
+func (p *player) number(word string) int {
+	n, err := strconv.Atoi(word)
+	p.check(err)
+	return n
+}
+
+func (p *player) slot(word string) Slot {
+	sender, number, _ := strings.Cut(word, "/")
+	return Slot{p.number(sender), uint64(p.number(number))}
+}
