@@ -1,0 +1,148 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"os/signal"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/demo"
+	"github.com/bcrb-net/bcrb/internal/localgroup"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+type demoFlags struct {
+	nodes int
+	keep  bool
+}
+
+func newDemoCommand() *cobra.Command {
+	var f demoFlags
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Run a real group on this machine and check the outcome",
+		Long: `Start a group of real nodes on loopback, in a temporary folder, and play a short
+conversation in which one member stops and comes back. Then check agreement and
+causal order against what each member delivered, and clean up.`,
+		Example: `  bcrb-node demo
+  bcrb-node demo --nodes 7
+  bcrb-node demo --keep      # then chat, publish and tail from other terminals`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
+	}
+	cmd.Flags().IntVar(&f.nodes, "nodes", 4, "run `N` members")
+	cmd.Flags().BoolVar(&f.keep, "keep", false, "leave the group running until Ctrl-C, and print commands to try on it")
+	return cmd
+}
+
+func (f *demoFlags) run(cmd *cobra.Command) (err error) {
+	if f.nodes < 1 || f.nodes > keys.MaxMembers {
+		return usageErrorf("--nodes is %d; a group has 1 to %d members", f.nodes, keys.MaxMembers)
+	}
+	ctx, out := cmd.Context(), cmd.OutOrStdout()
+	if !signal.Ignored(syscall.SIGHUP) {
+		// Closing the terminal must not leave the folder behind.
+		var stop context.CancelFunc
+		ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
+		defer stop()
+	}
+
+	dir, err := os.MkdirTemp("", "bcrb-demo-")
+	if err != nil {
+		return fmt.Errorf("%w; set TMPDIR to a folder that you can write to", err)
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
+	group, err := localgroup.New(dir, f.nodes)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, group.Close()) }()
+
+	if err := demo.Run(ctx, group, out); err != nil || !f.keep {
+		return err
+	}
+	return keepGroup(ctx, group, dir, out)
+}
+
+// keepGroup serves every running member's socket until ctx ends or a node fails.
+func keepGroup(ctx context.Context, group *localgroup.Group, dir string, out io.Writer) error {
+	members, running := errgroup.WithContext(ctx)
+	running, stop := context.WithCancel(running)
+	defer stop()
+	var homes []string
+	for i := range group.Size() {
+		n := group.Node(i)
+		if n == nil {
+			continue
+		}
+		server, err := api.Serve(n, group.Home(i))
+		if err != nil {
+			stop()
+			return errors.Join(err, members.Wait())
+		}
+		homes = append(homes, group.Home(i))
+		members.Go(func() error {
+			select {
+			case <-running.Done():
+				return server.Close()
+			case <-n.Done():
+				return errors.Join(fmt.Errorf("%s stopped: %w", group.Name(i), n.Err()), server.Close())
+			}
+		})
+	}
+	if err := suggestCommands(out, ownCommand(dir), homes); err != nil {
+		stop()
+		_ = members.Wait() // nobody can know where the group is, which is the failure to report
+		return err
+	}
+	return members.Wait()
+}
+
+func suggestCommands(out io.Writer, command string, homes []string) error {
+	first, second := shellQuote(homes[0]), shellQuote(homes[1%len(homes)])
+	_, err := fmt.Fprintf(out, `
+The group is still running. Try these in other terminals:
+
+  %[1]s chat --home %[2]s
+  %[1]s chat --home %[3]s
+  %[1]s publish --home %[2]s hello
+  %[1]s tail --home %[3]s
+  %[1]s status --home %[2]s
+
+Ctrl-C here stops the group and removes its folder.
+`, command, first, second)
+	return err
+}
+
+// ownCommand returns a shell word that runs this very program from any folder.
+func ownCommand(dir string) string {
+	const name = "bcrb-node"
+	path, err := os.Executable()
+	if err != nil {
+		return name
+	}
+	if found, err := exec.LookPath(name); err == nil && isSameFile(found, path) {
+		return name
+	}
+	// Under go run the path works too, but is too long to read.
+	if link := filepath.Join(dir, filepath.Base(path)); strings.Contains(path, "go-build") && os.Symlink(path, link) == nil {
+		path = link
+	}
+	return shellQuote(path)
+}
+
+func isSameFile(a, b string) bool {
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
+}
