@@ -18,7 +18,6 @@ import (
 
 // None of these bears on the result: a ceremony waits for ever.
 const (
-	ceremonyDials     = 8                // dials at once; more would time each other out in a large group
 	ceremonyRetry     = time.Second      // mean pause between attempts to reach a member
 	ceremonyHeartbeat = 5 * time.Second  // longest silence that we keep on a stream
 	ceremonySilence   = 30 * time.Second // longest silence that we bear
@@ -93,10 +92,9 @@ func (c *ceremony) run(ctx context.Context) error {
 	defer listeners.Wait()
 	defer stopListening()
 	events := make(chan heard)
-	dials := make(chan struct{}, ceremonyDials)
 	for _, i := range rand.Perm(len(c.links)) { // at random, so that few dials cross
 		if i != c.net.self {
-			l := ceremonyListener{net: c.net, member: i, events: events, dials: dials, arrived: speaker.arrivals[i]}
+			l := ceremonyListener{net: c.net, member: i, events: events, arrived: speaker.arrivals[i]}
 			listeners.Go(func() { l.run(listening) })
 		}
 	}

@@ -26,7 +26,6 @@ type ceremonyListener struct {
 	net     *Network
 	member  int
 	events  chan<- heard
-	dials   chan struct{}   // holds a token for each dial in progress
 	arrived <-chan struct{} // the member has come to listen to us, so it is there
 }
 
@@ -54,7 +53,7 @@ func (l ceremonyListener) tell(ctx context.Context, e heard) bool {
 // attempt listens for as long as one stream lasts, and says why it ended. The
 // same cause gives the same words, so that progress changes only with news.
 func (l ceremonyListener) attempt(ctx context.Context) error {
-	if err := l.connect(ctx); err != nil {
+	if err := l.net.Connect(ctx, l.member); err != nil {
 		return fmt.Errorf("%w (%w)", errUnreachable, err)
 	}
 	err := l.listen(ctx)
@@ -68,21 +67,6 @@ func (l ceremonyListener) attempt(ctx context.Context) error {
 		return fmt.Errorf("%w (it hung up)", errUnreachable)
 	}
 	return explainRefusal(theirs)
-}
-
-// connect waits for a turn to dial, unless the member dials us first.
-func (l ceremonyListener) connect(ctx context.Context) error {
-	for !l.net.connected(l.member) {
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-l.arrived:
-		case l.dials <- struct{}{}:
-			defer func() { <-l.dials }()
-			return l.net.Connect(ctx, l.member)
-		}
-	}
-	return nil
 }
 
 func (l ceremonyListener) listen(ctx context.Context) error {

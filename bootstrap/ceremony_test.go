@@ -35,6 +35,7 @@ type ceremonyRig struct {
 	ids   []*keys.Identity
 	dir   string
 	peers []ma.Multiaddr
+	quic  bool
 }
 
 func newCeremonyRig(tb testing.TB, n int) *ceremonyRig {
@@ -71,7 +72,9 @@ func (r *ceremonyRig) number(i int) int {
 func (r *ceremonyRig) start(i int, h host.Host) *Network {
 	r.Helper()
 	cfg := Config{Identity: r.ids[i], Group: r.group, Peers: r.peers, Host: h}
-	if h == nil {
+	if r.quic {
+		cfg.Listen = []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/udp/0/quic-v1")}
+	} else if h == nil {
 		cfg.Listen = []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}
 	}
 	n, err := Start(r.Context(), cfg)
@@ -353,12 +356,14 @@ func FuzzCeremonyFrame(f *testing.F) {
 }
 
 // BenchmarkCeremony times a whole group in one process, from starting the hosts
-// to the last keyring. 128 members need about 17,000 open files.
+// to the last keyring. It uses QUIC, since over TCP 128 members would need more
+// open files than a process is commonly allowed.
 func BenchmarkCeremony(b *testing.B) {
 	for _, size := range []int{4, 31, 128} {
 		b.Run(fmt.Sprint("members=", size), func(b *testing.B) {
 			for b.Loop() {
 				r := newCeremonyRig(b, size)
+				r.quic = true
 				var nets []*Network
 				var runs []*ceremonyRun
 				for i := range size {

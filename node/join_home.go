@@ -32,8 +32,8 @@ func stateFile(dir string, g *keys.Group) string {
 	return filepath.Join(dir, fmt.Sprintf("ceremony-%x.key", id[:8]))
 }
 
-// group returns the group that the node is to run in. It writes nothing, as
-// the home is not locked yet.
+// group returns the group that the node is to run in, and makes an offered one
+// the home's own. The home must be locked.
 func (j joinSettings) group(dir string, id *keys.Identity) (*keys.Group, error) {
 	current, err := home.ReadGroup(dir)
 	if j.offered == nil || err != nil && !errors.Is(err, home.ErrNotJoined) {
@@ -43,12 +43,13 @@ func (j joinSettings) group(dir string, id *keys.Identity) (*keys.Group, error) 
 		return nil, fmt.Errorf("%s (%s) is not a member of %s in %s; check the home, or have the file made anew with this member's line",
 			id.Name(), id.ID(), describeGroup(j.offered), j.file)
 	}
-	if current == nil || current.ID() != j.offered.ID() {
-		if err := j.checkFree(dir, id, current); err != nil {
-			return nil, err
-		}
+	if current != nil && current.ID() == j.offered.ID() {
+		return j.offered, nil // its addresses serve this run; the home's may have been edited
 	}
-	return j.offered, nil
+	if err := j.checkFree(dir, id, current); err != nil {
+		return nil, err
+	}
+	return j.offered, home.WriteFile(filepath.Join(dir, home.GroupFile), j.offered.Marshal(), 0o644)
 }
 
 // checkFree refuses if others may be relying on this home's share in another
@@ -92,7 +93,7 @@ func certifies(dir string, g *keys.Group) bool {
 }
 
 // keyring returns the home's keys, after holding the ceremony if that is asked
-// for and still due. The home must be locked.
+// for and still due.
 func (j joinSettings) keyring(ctx context.Context, dir string, net *bootstrap.Network) (*keys.Keyring, error) {
 	if j.offered != nil {
 		if err := j.join(ctx, dir, net); err != nil {
@@ -110,9 +111,6 @@ func (j joinSettings) keyring(ctx context.Context, dir string, net *bootstrap.Ne
 }
 
 func (j joinSettings) join(ctx context.Context, dir string, net *bootstrap.Network) error {
-	if err := j.adopt(dir); err != nil {
-		return err
-	}
 	state := stateFile(dir, j.offered)
 	hasShare, hasCert := exists(dir, home.ShareFile), exists(dir, home.CertificateFile)
 	switch {
@@ -133,22 +131,6 @@ func (j joinSettings) join(ctx context.Context, dir string, net *bootstrap.Netwo
 		return err
 	}
 	return home.WriteFile(filepath.Join(dir, home.CertificateFile), cert.Marshal(), 0o644)
-}
-
-// adopt makes the offered group the home's own.
-func (j joinSettings) adopt(dir string) error {
-	id, err := home.ReadIdentity(dir)
-	if err != nil {
-		return err
-	}
-	// Another process may have signed since we looked without the lock.
-	if _, err := j.group(dir, id); err != nil {
-		return err
-	}
-	if current, err := home.ReadGroup(dir); err == nil && current.ID() == j.offered.ID() {
-		return nil // keeps any addresses that the user has added
-	}
-	return home.WriteFile(filepath.Join(dir, home.GroupFile), j.offered.Marshal(), 0o644)
 }
 
 // keep writes a secret, unless a run that was cut short has written the same.

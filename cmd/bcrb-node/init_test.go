@@ -1,0 +1,152 @@
+//go:build unix
+
+package main
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+)
+
+// nineCommands returns the commands that form a group, as the manual prints them.
+func nineCommands(t *testing.T) []string {
+	page, err := os.ReadFile("../../docs/setup.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	commands := regexp.MustCompile(`(?m)^(cat .*\| )?bcrb-node (init|group|run --join) [^#\n]*`).FindAllString(string(page), 9)
+	if len(commands) != 9 {
+		t.Fatalf("docs/setup.md has only these commands: %q", commands)
+	}
+	return commands
+}
+
+// formGroup runs the first five commands in one folder, which stands in for
+// sending files. Addresses turn into loopback ones, and those after the first
+// few are left out. It returns the arguments of the last four commands.
+func formGroup(t *testing.T, addresses int) (c *cluster, runs [][]string, fingerprint string) {
+	c = &cluster{t: t, dir: t.TempDir(), nodes: make([]*process, 4)}
+	commands := nineCommands(t)
+	addrFlag := regexp.MustCompile(`--addr /\w+/[^/]+/(tcp|udp)/\d+(\S*)`)
+	var out []byte
+	for i, command := range commands[:5] {
+		command = addrFlag.ReplaceAllStringFunc(command, func(flag string) string {
+			if addresses--; addresses < 0 {
+				return ""
+			}
+			port, err := freePorts(1)
+			if err != nil {
+				t.Fatal(err)
+			}
+			return addrFlag.ReplaceAllString(flag, fmt.Sprintf("--addr /ip4/127.0.0.1/$1/%d$2", port))
+		})
+		cmd := exec.Command("sh", "-c", command)
+		cmd.Dir, cmd.Env = c.dir, append(os.Environ(), "BCRB_HOME="+c.home(i%4+1))
+		var err error
+		if out, err = cmd.CombinedOutput(); err != nil {
+			t.Fatalf("%s: %v\n%s", command, err, out)
+		}
+	}
+	summary := regexp.MustCompile(`n = 4, f = 1, (fingerprint .+)`).FindSubmatch(out)
+	if summary == nil {
+		t.Fatalf("group printed %q", out)
+	}
+	for _, command := range commands[5:] {
+		args := strings.Fields(command)[1:]
+		file := &args[slices.Index(args, "--join")+1]
+		*file = filepath.Join(c.dir, *file)
+		runs = append(runs, args)
+	}
+	return c, runs, string(summary[1])
+}
+
+// requireDelivery shows that all have one key, for each must open the same batch.
+func (c *cluster) requireDelivery() {
+	c.t.Helper()
+	for i := range c.nodes {
+		c.awaitReady(i + 1)
+	}
+	c.start(4, nil, "publish", "hello").exits(0)
+	for i := range c.nodes {
+		c.start(i+1, nil, "tail", "--raw", "--count", "1").prints("hello")
+		if left, _ := filepath.Glob(filepath.Join(c.home(i+1), "ceremony*")); left != nil {
+			c.t.Errorf("the ceremony's secrets were left in %s", left)
+		}
+	}
+}
+
+func TestNineCommands(t *testing.T) {
+	for name, addresses := range map[string]int{"as printed": 99, "one address": 1} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c, runs, fingerprint := formGroup(t, addresses)
+			for i := range slices.Backward(runs) { // the reachable member comes last
+				c.nodes[i] = c.start(i+1, nil, runs[i]...)
+				c.nodes[i].says(fingerprint)
+			}
+			c.nodes[3].says("waiting for alice")
+			c.requireDelivery()
+
+			// Afterwards --join may stay or go.
+			for i, args := range [][]string{runs[0], {"run"}} {
+				c.nodes[i].signal(syscall.SIGTERM).exits(0)
+				c.nodes[i] = c.start(i+1, nil, args...)
+				c.awaitReady(i + 1)
+			}
+		})
+	}
+}
+
+// Each member is killed as its home reaches each stage, and then some at random.
+func TestCeremonySurvivesKills(t *testing.T) {
+	t.Parallel()
+	c, runs, _ := formGroup(t, 99)
+	restart := func(i int) {
+		if c.nodes[i] != nil {
+			if c.nodes[i].signal(syscall.SIGKILL).wait() >= 0 {
+				t.Fatalf("member %d had stopped by itself", i+1)
+			}
+		}
+		c.nodes[i] = c.start(i+1, nil, runs[i]...)
+	}
+	const dealtSize = 113 // of the ceremony's file, which grows when the member signs
+	stage := func(i int) int {
+		if _, err := os.Stat(filepath.Join(c.home(i+1), "share.key")); err == nil {
+			return 3
+		}
+		files, _ := filepath.Glob(filepath.Join(c.home(i+1), "ceremony*"))
+		for _, file := range files {
+			if info, err := os.Stat(file); err == nil && info.Size() > dealtSize {
+				return 2
+			}
+		}
+		return len(files)
+	}
+	seen := make([]int, len(runs))
+	for i := range runs {
+		restart(i)
+	}
+	for deadline := time.Now().Add(patience); slices.Min(seen) < 3; time.Sleep(200 * time.Microsecond) {
+		for i := range runs {
+			if now := stage(i); now > seen[i] {
+				seen[i] = now
+				restart(i)
+				if rand.IntN(3) == 0 {
+					restart(rand.IntN(len(runs)))
+				}
+			}
+		}
+		if time.Now().After(deadline) {
+			t.Fatalf("the members are stuck at the stages %v", seen)
+		}
+	}
+	c.requireDelivery()
+}
