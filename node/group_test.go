@@ -1,0 +1,299 @@
+package node_test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"go.uber.org/goleak"
+
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+func waitFor(t *testing.T, what string, holds func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(2 * time.Minute); !holds(); time.Sleep(2 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting until %s", what)
+		}
+	}
+}
+
+func send(t *testing.T, n *node.Node, text string) uint64 {
+	t.Helper()
+	seq, err := n.Publish(t.Context(), []byte(text))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return seq
+}
+
+func textsOf(messages []node.Message) (texts []string) {
+	for _, m := range messages {
+		texts = append(texts, string(m.Data))
+	}
+	return texts
+}
+
+func requireNoBlame(t *testing.T, n *node.Node) {
+	t.Helper()
+	for _, m := range n.Status().Members {
+		if m.Faults > 0 {
+			t.Errorf("%s is blamed for: %s", m.Name, m.LastFault)
+		}
+	}
+}
+
+// Not parallel, so that it has the process to itself when it looks for leaks.
+func TestGroupsOfEverySize(t *testing.T) {
+	for _, size := range []int{1, 2, 4, 7, 16} {
+		before := goleak.IgnoreCurrent()
+		t.Run(fmt.Sprint(size), func(t *testing.T) { exerciseGroup(t, size) })
+		goleak.VerifyNone(t, before)
+	}
+}
+
+// exerciseGroup has several goroutines publish at every member, and checks that each
+// message is delivered everywhere under the seq that its publisher was told.
+func exerciseGroup(t *testing.T, size int) {
+	const writers = 8
+	each := max(16/size, 1)
+	g := nodetest.New(t, size)
+	var told sync.Map
+	var publishing sync.WaitGroup
+	for w := range size * writers {
+		n := g.Node(w % size)
+		publishing.Go(func() {
+			for i := range each {
+				text := fmt.Sprint(w, "/", i)
+				seq, err := n.Publish(t.Context(), []byte(text))
+				if err != nil {
+					t.Error(err)
+				}
+				told.Store(fmt.Sprint(n.ID(), "/", seq), text)
+			}
+		})
+	}
+	publishing.Wait()
+	for i := range size {
+		last := map[string]uint64{}
+		for place, m := range g.Await(i, size*writers*each) {
+			want, _ := told.Load(fmt.Sprint(m.Sender, "/", m.Seq))
+			if last[m.Name]++; m.Index != uint64(place+1) || m.Seq != last[m.Name] || want != string(m.Data) {
+				t.Fatalf("member %d, place %d: got %+v, want %v", i, place+1, m, want)
+			}
+		}
+		requireNoBlame(t, g.Node(i))
+	}
+}
+
+func TestChainReachesAMemberAfterItsAuthorHasGone(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 4)
+	g.Stop(3)
+	var chain []string
+	for i := range 100 {
+		author := g.Node(i % 3)
+		waitFor(t, "the author has the chain so far", func() bool { return author.Delivered() == uint64(i) })
+		chain = append(chain, fmt.Sprint("link ", i))
+		send(t, author, chain[i])
+	}
+	for i := range 3 {
+		g.Await(i, len(chain))
+	}
+	g.Stop(1)
+	g.Start(3)
+	if got := textsOf(g.Await(3, len(chain))); !slices.Equal(got, chain) {
+		t.Errorf("delivered %q", got)
+	}
+	requireNoBlame(t, g.Node(3))
+}
+
+func TestWithoutAQuorumMessagesWait(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 4)
+	n := g.Node(0)
+	g.Stop(3)
+	want := []string{"one is down"}
+	send(t, n, want[0])
+	g.Await(0, 1)
+	g.Await(1, 1)
+
+	g.Stop(2)
+	for i := range protocol.Window {
+		want = append(want, fmt.Sprint("two are down ", i))
+		send(t, n, want[i+1])
+	}
+
+	// The window is full, so this one waits, and can still be taken back.
+	ctx, cancel := context.WithCancel(t.Context())
+	result := make(chan error)
+	go func() {
+		_, err := n.Publish(ctx, []byte("withdrawn"))
+		result <- err
+	}()
+	waitFor(t, "the call waits", func() bool { return n.Waiting() == 1 })
+	waitFor(t, "the node knows", func() bool { return !n.Status().Ready })
+	cancel()
+	if err := <-result; !errors.Is(err, context.Canceled) {
+		t.Errorf("got %v", err)
+	}
+	status := n.Status()
+	if status.Delivered != 1 || status.Pending != protocol.Window {
+		t.Errorf("delivered %d, pending %d", status.Delivered, status.Pending)
+	}
+	for _, m := range status.Members {
+		if down := m.Name == "node3" || m.Name == "node4"; m.Online == down || (m.Problem != "") != down {
+			t.Errorf("%s: online %v, problem %q", m.Name, m.Online, m.Problem)
+		}
+	}
+
+	g.Start(3)
+	want = append(want, "one is back")
+	send(t, n, "one is back")
+	for _, i := range []int{0, 1, 3} {
+		if got := textsOf(g.Await(i, len(want))); !slices.Equal(got, want) {
+			t.Errorf("member %d delivered %q", i, got)
+		}
+	}
+}
+
+func TestLimits(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 4)
+	n, largest := g.Node(0), make([]byte, node.MaxMessageSize)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(largest)
+	for limit, payloads := range map[string][][]byte{
+		"a message of 4194305 bytes is over the limit of 4 MiB": {append(slices.Clip(largest), 0)},
+		"together are over the limit of 4 MiB":                  {largest, {0}},
+		"over the limit of 65536":                               make([][]byte, node.MaxBatchMessages+1),
+	} {
+		if _, err := n.PublishBatch(t.Context(), payloads); !errors.Is(err, node.ErrTooLarge) || !strings.Contains(err.Error(), limit) {
+			t.Errorf("got %v, want %q", err, limit)
+		}
+	}
+	if _, err := n.PublishBatch(t.Context(), nil); err == nil {
+		t.Error("accepted an empty batch")
+	}
+
+	var want [][]byte
+	fullest := slices.Collect(slices.Chunk(largest, node.MaxBatchSize/node.MaxBatchMessages))
+	for _, payloads := range [][][]byte{{{}}, {largest}, fullest} {
+		if first, err := n.PublishBatch(t.Context(), payloads); err != nil || first != uint64(len(want)+1) {
+			t.Fatalf("got seq %d: %v", first, err)
+		}
+		want = append(want, payloads...)
+	}
+	for i, m := range g.Await(3, len(want)) {
+		if !bytes.Equal(m.Data, want[i]) {
+			t.Fatalf("message %d changed", i+1)
+		}
+	}
+}
+
+func TestReaders(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 1)
+	n := g.Node(0)
+	if _, err := n.PublishBatch(t.Context(), bytes.Fields([]byte("a b c"))); err != nil {
+		t.Fatal(err)
+	}
+	for _, m := range g.Await(0, 3) {
+		clear(m.Data) // must not reach any other reader
+	}
+	live, ahead := n.Messages(t.Context(), node.Live), n.Messages(t.Context(), 5)
+	send(t, n, "d")
+	send(t, n, "e")
+	for want, messages := range map[string]func(func(node.Message, error) bool){
+		"abcde": n.Messages(t.Context(), 0), "bcde": n.Messages(t.Context(), 2), "de": live, "e": ahead,
+	} {
+		got := ""
+		for m, err := range messages {
+			if got += string(m.Data); err != nil || m.Index == 5 {
+				break
+			}
+		}
+		if got != want {
+			t.Errorf("got %q, want %q", got, want)
+		}
+	}
+
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	var cancelled, closed error
+	for _, cancelled = range n.Messages(ctx, 0) {
+		cancel()
+	}
+	for _, closed = range n.Messages(t.Context(), 0) {
+		g.Stop(0)
+	}
+	if !errors.Is(cancelled, context.Canceled) || !errors.Is(closed, node.ErrClosed) {
+		t.Errorf("readers ended with %v and %v", cancelled, closed)
+	}
+}
+
+func TestClosedNodeAcceptsNothing(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 1)
+	n := g.Node(0)
+	var accepted uint64
+	stopped := make(chan error)
+	go func() {
+		for {
+			seq, err := n.Publish(t.Context(), nil)
+			if err != nil {
+				stopped <- err
+				return
+			}
+			accepted = seq
+		}
+	}()
+	g.Await(0, 20)
+	g.Stop(0)
+	if err := <-stopped; !errors.Is(err, node.ErrClosed) || n.Close() != nil || n.Status().Ready {
+		t.Errorf("got %v", err)
+	}
+	if seq := send(t, g.Start(0), ""); seq != accepted+1 {
+		t.Errorf("%d were accepted, and the next is %d", accepted, seq)
+	}
+}
+
+func TestMetrics(t *testing.T) {
+	t.Parallel()
+	registry := prometheus.NewPedanticRegistry()
+	g := nodetest.New(t, 2, node.WithMetrics(registry))
+	send(t, g.Node(0), "counted")
+	sum := func(name string) (total float64) {
+		families, err := registry.Gather()
+		if err != nil {
+			t.Fatal(err)
+		}
+		for _, family := range families {
+			for _, m := range family.GetMetric() {
+				if family.GetName() == name {
+					total += m.GetCounter().GetValue() + m.GetGauge().GetValue() + float64(m.GetHistogram().GetSampleCount())
+				}
+			}
+		}
+		return total
+	}
+	for name, want := range map[string]float64{
+		"bcrb_delivered_messages_total": 2, "bcrb_published_messages_total": 1, "bcrb_phase_seconds": 4, "bcrb_member_online": 4,
+	} {
+		waitFor(t, fmt.Sprint(name, " adds up to ", want), func() bool { return sum(name) == want })
+	}
+	g.Stop(1)
+	if got := sum("bcrb_delivered_messages_total"); got != 1 {
+		t.Errorf("a closed node is still counted: %v", got)
+	}
+}

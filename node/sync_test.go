@@ -1,0 +1,118 @@
+package node_test
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+)
+
+// A watchedDisk counts writes, and can hold up syncs.
+type watchedDisk struct {
+	writes, stalled atomic.Int64
+	stalling        atomic.Bool
+	spared          atomic.Int64 // syncs to let through first
+	resumed         chan struct{}
+	resume          func()
+}
+
+// watchDisk restarts member 0 on such a disk.
+func watchDisk(t *testing.T, g *nodetest.Group) (*node.Node, *watchedDisk) {
+	d := &watchedDisk{resumed: make(chan struct{})}
+	d.resume = sync.OnceFunc(func() { close(d.resumed) })
+	t.Cleanup(d.resume)
+	g.Stop(0)
+	return g.Start(0, node.WithStoreFS(errorfs.Wrap(vfs.Default, errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if op.Kind.ReadOrWrite() == errorfs.OpIsWrite {
+			d.writes.Add(1)
+		}
+		if (op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData) && d.stalling.Load() && d.spared.Add(-1) < 0 {
+			d.stalled.Add(1)
+			<-d.resumed
+		}
+		return nil
+	})))), d
+}
+
+// In a group of one, a single write holds all four frames of a batch. While that
+// write's sync hangs, none of them may be seen.
+func TestNothingLeavesBeforeItsWrite(t *testing.T) {
+	t.Parallel()
+	for name, size := range map[string]int{"in Pebble": 10, "in a segment": 100 << 10} {
+		t.Run(name, func(t *testing.T) {
+			g := nodetest.New(t, 1)
+			n, disk := watchDisk(t, g)
+			disk.stalling.Store(true)
+			ctx, cancel := context.WithCancel(t.Context())
+			confirmed := make(chan error, 1)
+			go func() {
+				_, err := n.Publish(ctx, make([]byte, size))
+				confirmed <- err
+			}()
+			waitFor(t, "the sync hangs", func() bool { return disk.stalled.Load() > 0 })
+			cancel() // too late to matter
+
+			patience, giveUp := context.WithTimeout(t.Context(), 100*time.Millisecond)
+			defer giveUp()
+			if readies, err := n.AnswerRepair(patience); !errors.Is(err, context.DeadlineExceeded) {
+				t.Errorf("repair was answered: %x, %v", readies, err)
+			}
+			if n.Offered() > 0 || n.Delivered() > 0 || len(confirmed) > 0 {
+				t.Errorf("%d frames offered, %d messages shown, %d confirmed", n.Offered(), n.Delivered(), len(confirmed))
+			}
+
+			disk.resume()
+			if err := <-confirmed; err != nil || n.Offered() != 4 {
+				t.Errorf("afterwards, %d frames offered: %v", n.Offered(), err)
+			}
+			g.Await(0, 1)
+		})
+	}
+}
+
+// The write after the frames' is the delivery's, which Pebble can show before its sync.
+func TestNothingIsShownBeforeItsWrite(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 1)
+	n, disk := watchDisk(t, g)
+	disk.spared.Store(1)
+	disk.stalling.Store(true)
+	send(t, n, "not yet")
+	waitFor(t, "the sync hangs", func() bool { return disk.stalled.Load() > 0 })
+	patience, giveUp := context.WithTimeout(t.Context(), 100*time.Millisecond)
+	defer giveUp()
+	for m, err := range n.Messages(patience, 0) {
+		if err == nil {
+			t.Errorf("shown: %q", m.Data)
+		}
+	}
+	disk.resume()
+	g.Await(0, 1)
+}
+
+func TestIdleGroupWritesNothing(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 4)
+	n, disk := watchDisk(t, g)
+	send(t, n, "the last word")
+	g.Await(0, 1)
+	waitFor(t, "the log is trimmed", func() bool { return n.LogKept() == 0 })
+	// Silence can only be seen over time: this spans heartbeats and every timer of the
+	// loop. A node that wrote on any of them would never get through one such spell.
+	waitFor(t, "three seconds pass without a write", func() bool {
+		before := disk.writes.Load()
+		time.Sleep(3 * time.Second)
+		return disk.writes.Load() == before
+	})
+	if disk.writes.Load() == 0 || !n.Status().Ready {
+		t.Error("the disk was not watched, or the group fell apart")
+	}
+}
