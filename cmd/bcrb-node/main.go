@@ -11,8 +11,6 @@ import (
 	"strings"
 	"syscall"
 
-	logging "github.com/ipfs/go-log/v2"
-	"github.com/libp2p/go-libp2p/gologshim"
 	"github.com/spf13/cobra"
 
 	"github.com/bcrb-net/bcrb/internal/display"
@@ -26,8 +24,7 @@ const (
 )
 
 func main() {
-	// Each libp2p logger fixes its handler at first use, so this comes first.
-	gologshim.SetDefaultHandler(logging.SlogHandler())
+	routeLogs()
 	os.Exit(execute(signalContext(), newRootCommand()))
 }
 

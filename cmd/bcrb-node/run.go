@@ -7,11 +7,11 @@ import (
 	"os"
 	"runtime/debug"
 
-	logging "github.com/ipfs/go-log/v2"
 	"github.com/multiformats/go-multiaddr"
 	"github.com/spf13/cobra"
 
 	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/display"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -120,6 +120,9 @@ func (f *runFlags) options(cmd *cobra.Command) ([]node.Option, error) {
 		if err != nil {
 			return nil, usageErrorf("--retain: %w", err)
 		}
+		if size != 0 && size < node.MinRetain {
+			return nil, usageErrorf("--retain is %s; give at least %s, or 0 to keep everything", display.Size(size), display.Size(node.MinRetain))
+		}
 		opts = append(opts, node.WithRetain(size))
 	}
 	return opts, nil
@@ -145,16 +148,6 @@ func serve(cmd *cobra.Command, n *node.Node, dir string, report *reporter) error
 	}
 	notef(cmd, "stopped")
 	return nil
-}
-
-func setLogLevel(name string) error {
-	switch name {
-	case "":
-		return nil
-	case "debug", "info", "warn", "error":
-		return logging.SetLogLevel("*", name)
-	}
-	return usageErrorf("--log-level is %q; give debug, info, warn or error", name)
 }
 
 // The soft limit on Go's memory leaves room, in 256 MiB, for the program's code

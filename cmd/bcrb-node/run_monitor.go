@@ -9,7 +9,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	logging "github.com/ipfs/go-log/v2"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
@@ -17,8 +16,6 @@ import (
 
 	"github.com/bcrb-net/bcrb/node"
 )
-
-var log = logging.Logger("bcrb/cmd")
 
 // Anyone may reach the monitor, so it bounds what they can hold.
 const (

@@ -1,11 +1,13 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
 	"strings"
 	"text/tabwriter"
@@ -87,7 +89,7 @@ func awaitStatus(ctx context.Context, client *api.Client, wait time.Duration) (n
 // describeState says in a phrase whether the node can deliver, and who is missing.
 func describeState(s node.Status) string {
 	var offline []string
-	for _, m := range s.Members {
+	for _, m := range byName(s.Members) {
 		if !m.Online && !m.Self {
 			offline = append(offline, m.Name)
 		}
@@ -99,9 +101,17 @@ func describeState(s node.Status) string {
 	case s.Ready:
 		return fmt.Sprintf("ready: %s, without %s", online, display.List(offline))
 	case len(offline) == 0:
-		return "not ready: " + online
+		return "starting: " + online
 	}
 	return fmt.Sprintf("no quorum: %s, %d needed; waiting for %s", online, s.Quorum, display.List(offline))
+}
+
+// byName sorts as people do, with node2 before node10.
+func byName(members []node.MemberStatus) []node.MemberStatus {
+	stem := func(name string) string { return strings.ToLower(strings.TrimRight(name, "0123456789")) }
+	return slices.SortedFunc(slices.Values(members), func(a, b node.MemberStatus) int {
+		return cmp.Or(cmp.Compare(stem(a.Name), stem(b.Name)), cmp.Compare(len(a.Name), len(b.Name)), cmp.Compare(a.Name, b.Name))
+	})
 }
 
 // Colours, as SGR parameters. They are of one length, so columns stay aligned.
@@ -129,7 +139,7 @@ func formatStatus(s node.Status, colored bool) string {
 	fmt.Fprintf(table, "Disk\t%s\n\n", describeDisk(s))
 
 	fmt.Fprintf(table, "MEMBER\t%s\tDELIVERED\tLAG\tFAULTS\tADDRESS\n", paint(colorPlain, "LINK"))
-	for _, m := range s.Members {
+	for _, m := range byName(s.Members) {
 		link, lag, addr := paint(colorBad, "offline"), strconv.FormatUint(m.Lag, 10), "-"
 		if m.Self {
 			link, lag = paint(colorPlain, "self"), "-"
@@ -171,7 +181,7 @@ func statusNotes(s node.Status) (notes []string) {
 			notes = append(notes, display.Escape(fmt.Sprintf(format, args...)))
 		}
 	}
-	for _, m := range s.Members {
+	for _, m := range byName(s.Members) {
 		add(!m.Online && m.Problem != "", "%s is offline: %s", m.Name, m.Problem)
 		add(m.Ahead >= catchUpFrames, "%s is %d frames ahead; this node is catching up", m.Name, m.Ahead)
 		add(m.HeldBytes > 0, "%s holds back the pruning of %s", m.Name, display.Size(m.HeldBytes))

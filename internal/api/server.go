@@ -82,10 +82,10 @@ func shutdown(web *http.Server, served <-chan error) error {
 
 func (s *Server) routes() http.Handler {
 	mux := http.NewServeMux()
-	mux.Handle("/v1/status", methods{http.MethodGet: s.status})
-	mux.Handle("/v1/messages", methods{http.MethodGet: s.messages, http.MethodPost: s.publish})
-	mux.Handle("/v1/batches", methods{http.MethodPost: s.publishBatch})
-	mux.Handle("/v1/delivery", methods{http.MethodGet: s.delivery})
+	mux.Handle("/v1/status", s.dispatch(methods{http.MethodGet: s.status}))
+	mux.Handle("/v1/messages", s.dispatch(methods{http.MethodGet: s.messages, http.MethodPost: s.publish}))
+	mux.Handle("/v1/batches", s.dispatch(methods{http.MethodPost: s.publishBatch}))
+	mux.Handle("/v1/delivery", s.dispatch(methods{http.MethodGet: s.delivery}))
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
 		writeError(w, fmt.Errorf("%w: the paths are /v1/messages, /v1/batches, /v1/delivery and /v1/status", errNotFound))
 	})
@@ -96,21 +96,31 @@ func (s *Server) routes() http.Handler {
 // it has written nothing.
 type methods map[string]func(http.ResponseWriter, *http.Request) error
 
-func (m methods) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	handle, ok := m[r.Method]
-	if !ok {
-		allowed := strings.Join(slices.Sorted(maps.Keys(m)), ", ")
-		w.Header().Set("Allow", allowed)
-		writeError(w, fmt.Errorf("%w: %s takes %s", errMethod, r.URL.Path, allowed))
-		return
+func (s *Server) dispatch(m methods) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		handle, ok := m[r.Method]
+		if !ok {
+			allowed := strings.Join(slices.Sorted(maps.Keys(m)), ", ")
+			w.Header().Set("Allow", allowed)
+			writeError(w, fmt.Errorf("%w: %s takes %s", errMethod, r.URL.Path, allowed))
+		} else if err := handle(w, r); err != nil {
+			writeError(w, s.markClosed(r.Context(), err))
+		}
 	}
-	err := handle(w, r)
-	if errors.Is(err, context.Canceled) && !errors.Is(err, node.ErrUnknownOutcome) && r.Context().Err() != nil {
-		err = context.Cause(r.Context()) // tells our closing from the client's giving up
+}
+
+// markClosed makes every error that comes of our stopping, for whatever
+// reason, match ErrClosed, which tells a client that it may try again later.
+func (s *Server) markClosed(ctx context.Context, err error) error {
+	switch {
+	case errors.Is(err, node.ErrClosed) || errors.Is(err, node.ErrUnknownOutcome):
+		return err
+	case s.node.Err() != nil:
+		return fmt.Errorf("%w: %w", node.ErrClosed, s.node.Err())
+	case errors.Is(err, context.Canceled) && ctx.Err() != nil:
+		return context.Cause(ctx)
 	}
-	if err != nil {
-		writeError(w, err)
-	}
+	return err
 }
 
 func (s *Server) status(w http.ResponseWriter, _ *http.Request) error {

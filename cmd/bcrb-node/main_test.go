@@ -1,0 +1,127 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"regexp"
+	"strconv"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/rogpeppe/go-internal/testscript"
+)
+
+// patience bounds every wait in these tests. Only a failure takes that long.
+const patience = 2 * time.Minute
+
+// TestMain puts this binary on the PATH as bcrb-node.
+func TestMain(m *testing.M) {
+	// The race detector would keep each of hundreds of processes a second longer.
+	os.Setenv("GORACE", os.Getenv("GORACE")+" atexit_sleep_ms=0")
+	testscript.Main(m, map[string]func(){"bcrb-node": main})
+}
+
+func TestScript(t *testing.T) {
+	testscript.Run(t, testscript.Params{
+		Dir:                 "testdata/script",
+		RequireExplicitExec: true,
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){
+			"exits":     scriptExits,
+			"freeports": scriptFreePorts,
+			"get":       scriptGet,
+			"waitfor":   scriptWaitFor,
+		},
+	})
+}
+
+// "exits STATUS ARG..." runs bcrb-node and checks its exit status.
+func scriptExits(ts *testscript.TestScript, _ bool, args []string) {
+	if got := strconv.Itoa(exitStatus(ts.Exec("bcrb-node", args[1:]...))); got != args[0] {
+		ts.Fatalf("exit status %s, want %s", got, args[0])
+	}
+}
+
+// "freeports N" sets $PORT to the first of N free ports, and $LASTPORT to the last.
+func scriptFreePorts(ts *testscript.TestScript, _ bool, args []string) {
+	count, err := strconv.Atoi(args[0])
+	ts.Check(err)
+	port, err := freePorts(count)
+	ts.Check(err)
+	ts.Setenv("PORT", strconv.Itoa(port))
+	ts.Setenv("LASTPORT", strconv.Itoa(port+count-1))
+}
+
+// "get URL" prints the response's status code and body.
+func scriptGet(ts *testscript.TestScript, _ bool, args []string) {
+	resp, err := http.Get(args[0])
+	ts.Check(err)
+	defer resp.Body.Close()
+	body, err := io.ReadAll(resp.Body)
+	ts.Check(err)
+	fmt.Fprintf(ts.Stdout(), "%d %s", resp.StatusCode, body)
+}
+
+// "waitfor FILE REGEXP" waits until the file matches.
+func scriptWaitFor(ts *testscript.TestScript, _ bool, args []string) {
+	pattern := regexp.MustCompile("(?m)" + args[1])
+	var text []byte
+	if !eventually(func() bool {
+		text, _ = os.ReadFile(ts.MkAbs(args[0]))
+		return pattern.Match(text)
+	}) {
+		ts.Fatalf("%s never matched; it holds:\n%s", args[0], text)
+	}
+}
+
+func eventually(holds func() bool) bool {
+	for deadline := time.Now().Add(patience); !holds(); time.Sleep(20 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			return false
+		}
+	}
+	return true
+}
+
+func exitStatus(err error) int {
+	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
+		return exit.ExitCode()
+	} else if err != nil {
+		return -1
+	}
+	return 0
+}
+
+// Ports come from below the range that the kernel gives to outgoing
+// connections, and none is handed out twice.
+var (
+	firstPort  = 10000 + rand.IntN(20000)
+	portsTaken atomic.Int64
+)
+
+func freePorts(count int) (first int, err error) {
+	for range 50 {
+		first = firstPort + int(portsTaken.Add(int64(count))) - count
+		if err = checkPorts(first, count); err == nil {
+			break
+		}
+	}
+	return first, err
+}
+
+func checkPorts(first, count int) error {
+	for port := first; port < first+count; port++ {
+		l, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", port))
+		if err != nil {
+			return err
+		}
+		l.Close()
+	}
+	return nil
+}
