@@ -1,0 +1,135 @@
+package audit
+
+import (
+	"strings"
+	"testing"
+)
+
+// A script is a run of two members, written by hand.
+type script struct{ *Ledger }
+
+func (s script) try(sender int, seq uint64) (*Attempt, Message) {
+	a, payloads := s.Attempt(sender, 1, 10)
+	return a, Message{Sender: sender, Seq: seq, Data: payloads[0]}
+}
+
+func (s script) publish(sender int, seq uint64) Message {
+	a, m := s.try(sender, seq)
+	a.Accepted(seq)
+	return m
+}
+
+func (s script) show(member int, messages ...Message) {
+	for _, m := range messages {
+		m.Index = s.Next(member)
+		s.Show(member, m)
+	}
+}
+
+func (s script) showAll(messages ...Message) {
+	s.show(0, messages...)
+	s.show(1, messages...)
+}
+
+func TestCheck(t *testing.T) {
+	for _, c := range []struct {
+		name, want string
+		run        func(script)
+	}{
+		{"concurrent messages in either order", "", func(s script) {
+			a, b := s.publish(0, 1), s.publish(1, 1)
+			s.show(0, a, b)
+			s.show(1, b, a)
+		}},
+		{"unknown outcomes, delivered or not", "", func(s script) {
+			s.try(0, 1)
+			_, m := s.try(0, 1)
+			s.showAll(m)
+		}},
+		{"pruned before it was read", "", func(s script) {
+			a, b := s.publish(0, 1), s.publish(0, 2)
+			s.show(0, a, b)
+			s.Holds(1, 2, 2)
+			s.show(1, b)
+		}},
+		{"accepted and never delivered", "lost", func(s script) { s.publish(0, 1) }},
+		{"delivered by one only", "lost", func(s script) {
+			_, m := s.try(0, 1)
+			s.show(0, m)
+		}},
+		{"a seq skipped", "lost", func(s script) { s.showAll(s.publish(0, 2)) }},
+		{"half a batch", "lost", func(s script) {
+			_, payloads := s.Attempt(0, 2, 10)
+			s.showAll(Message{Seq: 1, Data: payloads[0]})
+		}},
+		{"shown twice", "repeated", func(s script) {
+			m := s.publish(0, 1)
+			s.showAll(m, m)
+		}},
+		{"sent twice", "renumbered", func(s script) {
+			_, m := s.try(0, 1)
+			s.showAll(m, Message{Seq: 2, Data: m.Data})
+		}},
+		{"another seq than was told", "renumbered", func(s script) {
+			a, m := s.try(0, 1)
+			a.Accepted(2)
+			s.showAll(m)
+		}},
+		{"members differ on a seq", "reused", func(s script) {
+			_, a := s.try(0, 1)
+			_, b := s.try(0, 1)
+			s.show(0, a)
+			s.show(1, b)
+		}},
+		{"refused and delivered", "refused", func(s script) {
+			a, m := s.try(0, 1)
+			a.Refused()
+			s.showAll(m)
+		}},
+		{"changed bytes", "forged", func(s script) {
+			m := s.publish(0, 1)
+			m.Data[0]++
+			s.showAll(m)
+		}},
+		{"another's name", "forged", func(s script) {
+			m := s.publish(0, 1)
+			m.Sender = 1
+			s.showAll(m)
+		}},
+		{"a sender's order", "repeated or out of order", func(s script) {
+			a, b := s.publish(0, 1), s.publish(0, 2)
+			s.showAll(b, a)
+		}},
+		{"an answer first", "effect before cause", func(s script) {
+			question := s.publish(0, 1)
+			s.show(0, question)
+			answer := s.publish(1, 1)
+			s.show(0, answer)
+			s.show(1, answer, question)
+		}},
+		{"another message at a shown index", "moved", func(s script) {
+			a, b := s.publish(0, 1), s.publish(1, 1)
+			s.showAll(a, b)
+			b.Index = 1
+			s.Show(0, b)
+		}},
+		{"a shorter history after a restart", "forgotten", func(s script) {
+			s.showAll(s.publish(0, 1))
+			s.Holds(0, 1, 0)
+		}},
+		{"an index skipped", "gap", func(s script) {
+			m := s.publish(0, 1)
+			m.Index = 2
+			s.Show(0, m)
+		}},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			s := script{New(2)}
+			c.run(s)
+			_, err := s.Check()
+			if (err == nil) != (c.want == "") || err != nil && !strings.HasPrefix(err.Error(), c.want) {
+				t.Errorf("got %v, want %q", err, c.want)
+			}
+		})
+	}
+}

@@ -1,0 +1,127 @@
+package audit
+
+import "fmt"
+
+// Totals counts the messages of a run.
+type Totals struct {
+	Accepted  uint64 // their publisher was told a seq
+	Unknown   uint64 // their publisher was told nothing
+	Delivered uint64 // at each member
+	Unread    uint64 // pruned before they were shown, summed over the members
+}
+
+func (t Totals) String() string {
+	s := fmt.Sprintf("%d messages accepted, %d of unknown outcome, %d delivered by every member", t.Accepted, t.Unknown, t.Delivered)
+	if t.Unread > 0 {
+		s += fmt.Sprintf(" (%d deliveries pruned unread)", t.Unread)
+	}
+	return s
+}
+
+// Check returns the first broken promise of a run that has come to rest: publishing
+// has ended, and every member has shown all that it will deliver.
+func (l *Ledger) Check() (t Totals, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.broken != nil {
+		return t, l.broken
+	}
+	firsts, err := l.number()
+	if err != nil {
+		return t, err
+	}
+	last, err := l.lastSeqs(firsts)
+	if err != nil {
+		return t, err
+	}
+	for _, seq := range last {
+		t.Delivered += seq
+	}
+	for _, a := range l.attempts {
+		if a.first > 0 {
+			t.Accepted += a.count
+		} else if !a.refused {
+			t.Unknown += a.count
+		}
+	}
+	for member, history := range l.histories {
+		unread, err := checkOrder(history, len(last))
+		if err != nil {
+			return t, fmt.Errorf("%w, at member %d", err, member)
+		}
+		// No seq comes twice or is over its sender's last, so equal counts mean equal sets.
+		if uint64(len(history)) != t.Delivered {
+			return t, fmt.Errorf("lost: member %d has %d of the %d messages that were accepted or shown", member, len(history), t.Delivered)
+		}
+		t.Unread += unread
+	}
+	return t, nil
+}
+
+// number finds the first seq of every attempt that was accepted or shown.
+func (l *Ledger) number() (map[*Attempt]uint64, error) {
+	firsts := map[*Attempt]uint64{}
+	for _, a := range l.attempts {
+		if a.first > 0 {
+			firsts[a] = a.first
+		}
+	}
+	for member, history := range l.histories {
+		for i, e := range history {
+			if e.attempt == nil {
+				continue
+			}
+			if e.attempt.refused {
+				return nil, fmt.Errorf("refused: member %d shows at index %d what was said not to be sent", member, i+1)
+			}
+			if first, ok := firsts[e.attempt]; ok && first+e.part != e.seq {
+				return nil, fmt.Errorf("renumbered: member %d shows at index %d as seq %d what is also seq %d", member, i+1, e.seq, first+e.part)
+			}
+			firsts[e.attempt] = e.seq - e.part
+		}
+	}
+	return firsts, nil
+}
+
+// lastSeqs returns each sender's last seq, and checks that none was used twice.
+func (l *Ledger) lastSeqs(firsts map[*Attempt]uint64) ([]uint64, error) {
+	type place struct {
+		sender int
+		seq    uint64
+	}
+	taken, last := map[place]bool{}, make([]uint64, len(l.known))
+	for a, first := range firsts {
+		for part := range a.count {
+			p := place{a.sender, first + part}
+			if taken[p] {
+				return nil, fmt.Errorf("reused: member %d has two messages with seq %d", p.sender, p.seq)
+			}
+			taken[p], last[p.sender] = true, max(last[p.sender], p.seq)
+		}
+	}
+	return last, nil
+}
+
+// checkOrder fails if a message comes after one that had to wait for it: a later one
+// of its sender, or one published after it had been shown somewhere.
+func checkOrder(history []entry, members int) (unread uint64, err error) {
+	own, causes := make([]uint64, members), make([]uint64, members)
+	for i, e := range history {
+		if e.attempt == nil {
+			unread++
+			continue
+		}
+		sender := e.attempt.sender
+		if e.seq <= own[sender] {
+			return 0, fmt.Errorf("repeated or out of order: index %d is seq %d of member %d, after its seq %d", i+1, e.seq, sender, own[sender])
+		}
+		if e.seq <= causes[sender] {
+			return 0, fmt.Errorf("effect before cause: index %d, seq %d of member %d, comes too late", i+1, e.seq, sender)
+		}
+		own[sender] = e.seq
+		for other, seq := range e.attempt.after {
+			causes[other] = max(causes[other], seq)
+		}
+	}
+	return unread, nil
+}
