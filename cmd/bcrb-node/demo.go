@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -22,8 +23,9 @@ import (
 )
 
 type demoFlags struct {
-	nodes int
-	keep  bool
+	nodes  int
+	attack string
+	keep   bool
 }
 
 func newDemoCommand() *cobra.Command {
@@ -33,14 +35,21 @@ func newDemoCommand() *cobra.Command {
 		Short: "Run a real group on this machine and check the outcome",
 		Long: `Start a group of real nodes on loopback, in a temporary folder, and play a short
 conversation in which one member stops and comes back. Then check agreement and
-causal order against what each member delivered, and clean up.`,
+causal order against what each member delivered, and clean up.
+
+With --attack, the last member misbehaves instead. The demo tells what it tried and
+what the others saw, and fails if it never got under way or a promise was broken.`,
 		Example: `  bcrb-node demo
   bcrb-node demo --nodes 7
+  bcrb-node demo --attack front-run
   bcrb-node demo --keep      # then chat, publish and tail from other terminals`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
 	}
 	cmd.Flags().IntVar(&f.nodes, "nodes", 4, "run `N` members")
+	cmd.Flags().StringVar(&f.attack, "attack", "", "have one member try `NAME`: "+strings.Join(demo.Attacks(), ", "))
+	// This fails only for a flag that does not exist.
+	_ = cmd.RegisterFlagCompletionFunc("attack", cobra.FixedCompletions(demo.Attacks(), cobra.ShellCompDirectiveNoFileComp))
 	cmd.Flags().BoolVar(&f.keep, "keep", false, "leave the group running until Ctrl-C, and print commands to try on it")
 	return cmd
 }
@@ -48,6 +57,10 @@ causal order against what each member delivered, and clean up.`,
 func (f *demoFlags) run(cmd *cobra.Command) (err error) {
 	if f.nodes < 1 || f.nodes > keys.MaxMembers {
 		return usageErrorf("--nodes is %d; a group has 1 to %d members", f.nodes, keys.MaxMembers)
+	}
+	play, err := f.choosePlay(cmd.Flags().Changed("attack"))
+	if err != nil {
+		return err
 	}
 	ctx, out := cmd.Context(), cmd.OutOrStdout()
 	if !signal.Ignored(syscall.SIGHUP) {
@@ -68,10 +81,24 @@ func (f *demoFlags) run(cmd *cobra.Command) (err error) {
 	}
 	defer func() { err = errors.Join(err, group.Close()) }()
 
-	if err := demo.Run(ctx, group, out); err != nil || !f.keep {
+	if err := play(ctx, group, out); err != nil || !f.keep {
 		return err
 	}
 	return keepGroup(ctx, group, dir, out)
+}
+
+func (f *demoFlags) choosePlay(attacked bool) (func(context.Context, *localgroup.Group, io.Writer) error, error) {
+	switch {
+	case !attacked:
+		return demo.Run, nil
+	case !slices.Contains(demo.Attacks(), f.attack):
+		return nil, usageErrorf("--attack is %q; choose from %s", f.attack, strings.Join(demo.Attacks(), ", "))
+	case f.nodes < demo.MinAttackSize:
+		return nil, usageErrorf("--attack needs --nodes %d or more; a smaller group tolerates no fault", demo.MinAttackSize)
+	}
+	return func(ctx context.Context, g *localgroup.Group, out io.Writer) error {
+		return demo.RunAttack(ctx, g, f.attack, out)
+	}, nil
 }
 
 // keepGroup serves every running member's socket until ctx ends or a node fails.
