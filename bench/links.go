@@ -23,6 +23,9 @@ type links struct {
 	base    int
 	proxy   *proxy // nil without a delay
 	closers []io.Closer
+
+	received                map[uint64]uint64 // by socket, when last read
+	allReceived, allRelayed uint64
 }
 
 func newLinks(s spec) (*links, error) {
@@ -104,17 +107,29 @@ func (l *links) newHost(member int, identity libp2p.Option) (host.Host, error) {
 	)
 }
 
-// carried returns the bytes that have passed between members in this process.
-func (l *links) carried() (uint64, error) {
-	received, err := tcpReceived()
-	if err != nil || l.proxy == nil {
-		return received, err
+// carried returns the bytes that have passed between members in this process
+// since the last call, and how many sockets have closed, taking their counts
+// with them.
+func (l *links) carried() (bytes uint64, closed int, err error) {
+	now, err := tcpReceived()
+	if err != nil {
+		return 0, 0, err
 	}
-	// Each byte is received twice, by the proxy and by a member. More than
-	// that, beyond what is in the sockets' buffers, took a direct link.
-	relayed := l.proxy.relayed.Load()
-	if received > 2*relayed+relayed/20+4096 {
-		return 0, errors.New("members found a way around the delaying proxy")
+	for socket, count := range now {
+		bytes += count - l.received[socket]
+		delete(l.received, socket)
 	}
-	return relayed, nil
+	closed, l.received = len(l.received), now
+	if l.proxy == nil {
+		return bytes, closed, nil
+	}
+	// Each byte is received twice, by the proxy and by a member. A socket's count
+	// includes what waits in it, so only a lasting excess shows a direct link.
+	relayed := l.proxy.relayed.Swap(0)
+	l.allReceived += bytes
+	l.allRelayed += relayed
+	if l.allReceived > 2*l.allRelayed+l.allRelayed/20+4096 {
+		return 0, 0, errors.New("members found a way around the delaying proxy")
+	}
+	return relayed, 0, nil
 }

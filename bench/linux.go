@@ -47,25 +47,27 @@ func procField(path, name string) (string, error) {
 	return "", fmt.Errorf("%s has no %s", path, name)
 }
 
-// tcpReceived returns the bytes that this process's open TCP sockets have
-// received. The kernel counts them, so every system is measured alike, with
-// its framing and encryption, and at no cost during the run.
-func tcpReceived() (uint64, error) {
+// tcpReceived returns the bytes that each open TCP socket of this process has
+// received, by the socket's cookie. The kernel counts them, so every system is
+// measured alike, with its framing and encryption, and at no cost during a load.
+func tcpReceived() (map[uint64]uint64, error) {
 	fds, err := os.ReadDir("/proc/self/fd")
 	if err != nil {
-		return 0, err
+		return nil, err
 	}
-	var total uint64
+	received := map[uint64]uint64{}
 	for _, entry := range fds {
 		fd, err := strconv.Atoi(entry.Name())
 		if err != nil {
-			return 0, err
+			return nil, err
 		}
-		if info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
-			total += info.Bytes_received
+		info, infoErr := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
+		cookie, cookieErr := unix.GetsockoptUint64(fd, unix.SOL_SOCKET, unix.SO_COOKIE)
+		if infoErr == nil && cookieErr == nil && info.Bytes_received > 0 {
+			received[cookie] = info.Bytes_received
 		}
 	}
-	return total, nil
+	return received, nil
 }
 
 // holdPort binds a loopback port without listening, so that connections to it

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 	"time"
 )
@@ -88,7 +89,7 @@ func (o *options) flagSet() *flag.FlagSet {
 	flags.StringVar(&o.command, "command", "", "`path` of bcrb-node")
 	flags.Int64Var(&o.diskGiB, "disk", 8, "end a full load once the members have stored this many `GiB`")
 	flags.DurationVar(&o.duration, "duration", 0, "how long the load that --phase names lasts")
-	flags.StringVar(&o.profile.Phase, "phase", "full", "the `load` that --duration and the profiles apply to: idle, full or paced")
+	flags.StringVar(&o.profile.Phase, "phase", "full", "the `part` that --duration and the profiles apply to: start, idle, full or paced")
 	flags.IntVar(&o.percent, "percent", 50, "a named case's paced load, in percent of its full rate; 0 for none")
 	flags.StringVar(&o.profile.CPU, "cpuprofile", "", "write a CPU profile of the one named case to this `file`")
 	flags.StringVar(&o.profile.Memory, "memprofile", "", "write an allocation profile of the one named case to this `file`")
@@ -121,8 +122,8 @@ func (o *options) check() error {
 		}
 	}
 	switch {
-	case o.profile.Phase != "idle" && o.profile.Phase != "full" && o.profile.Phase != "paced":
-		return fmt.Errorf("--phase is idle, full or paced, not %q", o.profile.Phase)
+	case !slices.Contains([]string{"start", "idle", "full", "paced"}, o.profile.Phase):
+		return fmt.Errorf("--phase is start, idle, full or paced, not %q", o.profile.Phase)
 	case o.duration < 0 || o.percent < 0 || o.diskGiB < 1 || o.diskGiB > 1<<20:
 		return errors.New("--duration, --percent or --disk is out of range")
 	case profiling && len(o.cases) != 1:
@@ -188,7 +189,7 @@ func (o *options) entries() (entries []entry, err error) {
 	for i := range entries {
 		p := &entries[i].plan
 		length := map[string]*time.Duration{"idle": &p.Idle, "full": &p.Full, "paced": &p.Paced}[o.profile.Phase]
-		if o.duration > 0 && *length > 0 {
+		if o.duration > 0 && length != nil && *length > 0 {
 			*length = o.duration
 		}
 	}

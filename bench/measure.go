@@ -19,7 +19,7 @@ type job struct {
 	Dir       string
 	Command   string
 	DiskBytes int64
-	Patience  time.Duration // for the group to start, and for any sign of progress
+	Patience  time.Duration // for any sign of progress; a group has twice as long to start
 	Profile   profile
 }
 
@@ -34,6 +34,7 @@ type result struct {
 	Name       string
 	Spec       spec
 	Error      string `json:",omitempty"`
+	Startup    time.Duration
 	Idle, Full sample
 	Paced      map[int]sample // by percent
 	PeakBytes  int64          // resident in the largest process that holds a member, up to the end of the full load
@@ -46,6 +47,7 @@ type sample struct {
 	Messages, Calls uint64
 	Elapsed, CPU    time.Duration
 	WireBytes       uint64
+	Closed          int // sockets that closed meanwhile, whose bytes are missing
 	Median, P99     time.Duration
 	Offered         float64 // messages a second, of a paced load
 }
@@ -76,10 +78,16 @@ func measure(ctx context.Context, j job, sys system) (result, error) {
 	defer links.close()
 
 	book := newLedger(j.Spec, sys.ordered, fail)
-	late := time.AfterFunc(j.Patience, func() { fail(fmt.Errorf("the group was not ready after %v", j.Patience)) })
+	stopProfile, err := j.Profile.start("start")
+	if err != nil {
+		return res, err
+	}
+	began, limit := time.Now(), 2*j.Patience
+	late := time.AfterFunc(limit, func() { fail(fmt.Errorf("the group was not ready after %v", limit)) })
 	g, err := sys.start(ctx, site{j.Spec, j.Dir, j.Command, links, book.deliver, fail})
 	late.Stop()
-	if err == nil {
+	res.Startup = time.Since(began)
+	if err = errors.Join(err, stopProfile()); err == nil {
 		err = newRun(j, sys, &driver{ledger: book, group: g}, links).follow(ctx, &res)
 	}
 	closeErr := g.close()
@@ -205,10 +213,6 @@ func (r *run) sample(phase string, load func() error) (sample, error) {
 	s.Messages -= before.Messages
 	s.Calls -= before.Calls
 	s.CPU -= before.CPU
-	if s.WireBytes < before.WireBytes {
-		return s, errors.New("a connection broke during the load and took its byte count with it")
-	}
-	s.WireBytes -= before.WireBytes
 	if latencies := r.driver.takeLatencies(); len(latencies) > 0 {
 		slices.Sort(latencies)
 		s.Median, s.P99 = percentile(latencies, 50), percentile(latencies, 99)
@@ -216,7 +220,7 @@ func (r *run) sample(phase string, load func() error) (sample, error) {
 	return s, nil
 }
 
-// counters returns the running totals that a sample is the difference of.
+// counters returns running totals, and the wire bytes since its last call.
 func (r *run) counters() (s sample, err error) {
 	s.Messages, s.Calls = r.driver.totals()
 	times, err := cpuTimes(r.workers)
@@ -226,7 +230,7 @@ func (r *run) counters() (s sample, err error) {
 	for _, t := range times {
 		s.CPU += t
 	}
-	s.WireBytes, err = r.links.carried()
+	s.WireBytes, s.Closed, err = r.links.carried()
 	return s, err
 }
 

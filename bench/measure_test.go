@@ -136,3 +136,15 @@ func TestRealGroups(t *testing.T) {
 		})
 	}
 }
+
+func TestWayAroundTheProxyFailsTheRun(t *testing.T) {
+	bypassing := systems["packed"]
+	bypassing.start = func(ctx context.Context, s site) (group, error) {
+		s.links = &links{spec: spec{N: s.N}, base: int(s.links.listenAt(0))}
+		return startGossip(ctx, s)
+	}
+	_, err := measure(t.Context(), testJob(t, "packed,delay=1ms", plan{Idle: time.Millisecond}), bypassing)
+	if err == nil || !strings.Contains(err.Error(), "around the delaying proxy") {
+		t.Fatalf("got %v", err)
+	}
+}

@@ -103,7 +103,7 @@ func (r *report) checkTable() table {
 				b, parts := shapeOf(res, s), float64(s.Calls)*float64(n)
 				least, most := b.bytes()
 				return []string{
-					span(least, most), figure(float64(s.WireBytes)/parts, ""),
+					span(least, most), s.wireBound() + figure(float64(s.WireBytes)/parts, ""),
 					figure(r.cryptoTime(b)*1e6, ""), figure(r.totalTime(b)*1e6, ""), figure(s.CPU.Seconds()/parts*1e6, ""),
 				}
 			})

@@ -64,6 +64,9 @@ func (res result) summary() string {
 		if s.Median > 0 {
 			fmt.Fprintf(&b, "  median / p99 %s ms", latencies(s))
 		}
+		if s.Closed > 0 {
+			fmt.Fprintf(&b, "  %d sockets closed", s.Closed)
+		}
 		b.WriteByte('\n')
 	}
 	line("idle", res.Idle)
@@ -71,7 +74,8 @@ func (res result) summary() string {
 	for _, percent := range slices.Sorted(maps.Keys(res.Paced)) {
 		line(fmt.Sprintf("%d%%", percent), res.Paced[percent])
 	}
-	fmt.Fprintf(&b, "  batch %d, window %d, peak %s MiB", res.Spec.Batch, res.Spec.Window, mebibytes(res.PeakBytes))
+	fmt.Fprintf(&b, "  batch %d, window %d, ready in %.1f s, peak %s MiB",
+		res.Spec.Batch, res.Spec.Window, res.Startup.Seconds(), mebibytes(res.PeakBytes))
 	if res.RestCPU > 0 {
 		fmt.Fprintf(&b, ", %s of a core at rest", figure(100*res.RestCPU, "%"))
 	}

@@ -24,7 +24,14 @@ func wireBytes(s sample) string {
 	if s.WireBytes == 0 {
 		return noFigure
 	}
-	return figure(s.wirePerMessage(), "")
+	return s.wireBound() + figure(s.wirePerMessage(), "")
+}
+
+func (s sample) wireBound() string {
+	if s.Closed > 0 {
+		return "≥ "
+	}
+	return ""
 }
 
 func (r *report) membersTable() table {
