@@ -32,7 +32,7 @@ left() { echo $((SECONDS < limit ? limit - SECONDS : 1)); }
 
 go build -o "$bcrb" ./cmd/bcrb-node
 {
-	"$bcrb" init --home "$work/m1" --name m1 --addr "/ip4/127.0.0.1/tcp/$port"
+	"$bcrb" init --home "$work/m1" --name m1 --addr "/ip4/127.0.0.1/tcp/$port" 2>"$work/m1.log"
 	for ((i = 2; i <= members; i++)); do
 		"$bcrb" init --home "$work/m$i" --name "m$i" 2>"$work/m$i.log"
 	done
@@ -40,7 +40,7 @@ go build -o "$bcrb" ./cmd/bcrb-node
 
 SECONDS=0
 for ((i = 1; i <= members; i++)); do
-	"$bcrb" run --home "$work/m$i" --join "$work/group.toml" 2>"$work/m$i.log" &
+	"$bcrb" run --home "$work/m$i" --join "$work/group.toml" >"$work/m$i.log" 2>&1 &
 	pids+=($!)
 done
 for ((i = 1; i <= members; i++)); do

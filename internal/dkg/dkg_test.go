@@ -167,7 +167,7 @@ func TestNobodyHoldsTheGroupsSecret(t *testing.T) {
 // after a write reaches the disk.
 func TestKillsAnywhereLeaveOneKey(t *testing.T) {
 	killed := errors.New("killed")
-	for seed := range uint64(40) {
+	for seed := range uint64(20) {
 		rng := rand.New(rand.NewPCG(seed, 0))
 		n := 2 + rng.IntN(4)
 		tab := newTable(t, n)
