@@ -9,6 +9,7 @@ import (
 
 	"github.com/multiformats/go-multiaddr"
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/home"
@@ -53,6 +54,25 @@ func explainNotRunning(err error, dir string) error {
 		return fmt.Errorf("%w, which has not finished joining a group; every member must run 'bcrb-node run --join FILE'", err)
 	}
 	return fmt.Errorf("%w; start it with: bcrb-node run --home %s", err, shellQuote(dir))
+}
+
+// explainFlagError rewords the refusals that quote Go's own parsers.
+func explainFlagError(_ *cobra.Command, err error) error {
+	invalid, ok := errors.AsType[*pflag.InvalidValueError](err)
+	if !ok {
+		return err
+	}
+	flag := invalid.GetFlag()
+	want, ok := map[string]string{
+		"bool":     "true or false",
+		"int":      "a whole number",
+		"uint64":   "a whole number that is not negative",
+		"duration": "a number with a unit, such as 500ms, 30s or 2m",
+	}[flag.Value.Type()]
+	if !ok {
+		return fmt.Errorf("--%s: %w", flag.Name, invalid.Unwrap())
+	}
+	return fmt.Errorf("--%s is %q; give %s", flag.Name, invalid.GetValue(), want)
 }
 
 // shellQuote spells s as one word of a command that the user may paste.

@@ -55,8 +55,17 @@ func newRootCommand() *cobra.Command {
 		newExportCommand(),
 	)
 	root.AddCommand(newVersionCommand(), newCompletionCommand())
+	root.SetFlagErrorFunc(explainFlagError)
 	root.Version = version()
 	root.SetVersionTemplate("bcrb-node {{.Version}}\n")
+
+	// Left to itself, cobra answers help on a misspelt command with success.
+	root.InitDefaultHelpCmd()
+	help, _, _ := root.Find([]string{"help"})
+	help.Args = func(_ *cobra.Command, topic []string) error {
+		_, _, err := root.Find(topic)
+		return err
+	}
 	return root
 }
 
@@ -75,10 +84,11 @@ func execute(ctx context.Context, root *cobra.Command) int {
 	// Whatever cobra refuses before a command's RunE is wrong usage.
 	started := false
 	for _, cmd := range root.Commands() {
-		run := cmd.RunE
-		cmd.RunE = func(cmd *cobra.Command, args []string) error {
-			started = true
-			return run(cmd, args)
+		if run := cmd.RunE; run != nil {
+			cmd.RunE = func(cmd *cobra.Command, args []string) error {
+				started = true
+				return run(cmd, args)
+			}
 		}
 	}
 	if len(os.Args) == 1 {

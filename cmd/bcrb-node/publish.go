@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/display"
@@ -43,6 +44,12 @@ failed after something was, or may have been, accepted; it says how much.`,
   bcrb-node publish -- "-5 degrees"`,
 		RunE: f.run,
 	}
+	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
+		if _, ok := errors.AsType[*pflag.NotExistError](err); ok {
+			return fmt.Errorf("%w; if that is the message, put -- before it", err)
+		}
+		return explainFlagError(cmd, err)
+	})
 	addHomeFlag(cmd)
 	flags := cmd.Flags()
 	flags.StringVar(&f.file, "file", "", "read `FILE`; - is standard input")
@@ -59,6 +66,8 @@ func (f *publishFlags) check(cmd *cobra.Command, args []string) error {
 		return usageErrorf("got %d arguments; put the message in quotes", len(args))
 	case len(args) == 1 && hasFile:
 		return usageErrorf("give a message or --file, not both")
+	case len(args) == 1 && args[0] == "-" && cmd.ArgsLenAtDash() != 0:
+		return usageErrorf("to read standard input, leave out the -; to send a dash, put -- before it")
 	case hasFile && f.file == "":
 		return usageErrorf("--file is empty; give a file, or - for standard input")
 	case f.exact && !f.lines:

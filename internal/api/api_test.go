@@ -89,6 +89,22 @@ func TestPublishAndRead(t *testing.T) {
 	}
 }
 
+func TestPrunedHistory(t *testing.T) {
+	ctx, g := testContext(t), nodetest.New(t, 1, node.WithRetain(node.MinRetain))
+	_, c := serve(t, g.Node(0), g.Home(0))
+	for must(c.Status(ctx)).Oldest <= 1 {
+		must(c.Publish(ctx, make([]byte, node.MinRetain/2)))
+		time.Sleep(20 * time.Millisecond)
+	}
+	for _, follow := range []bool{false, true} {
+		next, stop := iter.Pull2(c.Messages(ctx, Query{From: 1, Follow: follow}))
+		if _, err, _ := next(); !errors.Is(err, node.ErrPruned) {
+			t.Errorf("follow=%t: reading a pruned index gave %v", follow, err)
+		}
+		stop()
+	}
+}
+
 func TestBadRequests(t *testing.T) {
 	ctx, g := testContext(t), nodetest.New(t, 1)
 	_, c := serve(t, g.Node(0), g.Home(0))
