@@ -28,6 +28,7 @@ type lack struct {
 type repairPeer struct {
 	// As one to ask.
 	busy         bool
+	busySince    time.Time
 	cost         time.Duration // of one ciphertext, lately
 	askedReadies time.Time
 
@@ -78,7 +79,7 @@ func (l *loop) planRepair() {
 			p.queries = append(p.queries, overdueReadies[:min(len(overdueReadies), maxQueries-len(p.queries))]...)
 		}
 		if queries := p.queries; len(queries) > 0 {
-			p.busy, p.queries = true, nil
+			p.busy, p.busySince, p.queries = true, now, nil
 			l.spawn(func() error { return l.request(member, queries) })
 		}
 	}
@@ -110,7 +111,7 @@ func (r *repairer) planCiphertext(want protocol.Want, lack *lack, now time.Time)
 	if mayComeByLog || now.Before(lack.retry) {
 		return
 	}
-	member, ok := r.fastest(want.Slot.Sender)
+	member, ok := r.fastest(want.Slot.Sender, now)
 	if lack.tries > 0 || now.Sub(lack.noticed) > repairPatience {
 		member, ok = r.nextInTurn(lack, now)
 	}
@@ -122,16 +123,21 @@ func (r *repairer) planCiphertext(want protocol.Want, lack *lack, now time.Time)
 }
 
 // fastest picks a free peer other than the sender, who has had its chance. It would
-// rather wait for a busy one than use one that is much slower.
-func (r *repairer) fastest(sender int) (member int, ok bool) {
+// rather wait for a busy one than use one that is much slower. Time spent busy counts
+// as cost, or a faulty peer could answer fast once and then keep us waiting for ever.
+func (r *repairer) fastest(sender int, now time.Time) (member int, ok bool) {
 	best := time.Duration(-1)
 	for i := range r.peers {
 		p := &r.peers[i]
 		if i == sender || !p.online {
 			continue
 		}
-		if best < 0 || p.cost < best {
-			best = p.cost
+		cost := p.cost
+		if p.busy {
+			cost = max(cost, now.Sub(p.busySince))
+		}
+		if best < 0 || cost < best {
+			best = cost
 		}
 		if p.free() && (!ok || p.cost < r.peers[member].cost) {
 			member, ok = i, true

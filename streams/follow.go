@@ -122,9 +122,12 @@ func (l *link) readLog(ctx context.Context, c *conn, at Cursor) error {
 		}
 		l.end.Store(header.End)
 		if header.Frames == 0 {
+			if err := l.paceIdle(ctx); err != nil {
+				return err
+			}
 			continue
 		}
-		chunk, err := l.readChunk(c, header, at)
+		chunk, err := l.readChunk(ctx, c, header, at)
 		if err != nil {
 			return err
 		}
@@ -137,7 +140,7 @@ func (l *link) readLog(ctx context.Context, c *conn, at Cursor) error {
 
 // readChunk hashes and verifies here, on the link's own goroutine. That spreads the
 // work over the cores and still keeps each log in order.
-func (l *link) readChunk(c *conn, header wire.ChunkHeader, at Cursor) (Chunk, error) {
+func (l *link) readChunk(ctx context.Context, c *conn, header wire.ChunkHeader, at Cursor) (Chunk, error) {
 	chunk := Chunk{Frames: make([]Incoming, header.Frames), Mark: header.Mark}
 	hash, room := at.Hash, wire.MaxCiphertext
 	for i := range chunk.Frames {
@@ -148,6 +151,9 @@ func (l *link) readChunk(c *conn, header wire.ChunkHeader, at Cursor) (Chunk, er
 		room -= len(data)
 		in := &chunk.Frames[i]
 		if in.Frame = frame; frame.Kind == protocol.Init {
+			if err := l.chargeInit(ctx, frame.Slot.Number, len(data)); err != nil {
+				return Chunk{}, err
+			}
 			l.checkInit(in, data)
 		}
 		hash = hash.Next(in.Frame)
@@ -157,6 +163,16 @@ func (l *link) readChunk(c *conn, header wire.ChunkHeader, at Cursor) (Chunk, er
 		return Chunk{}, fmt.Errorf("%w: the mark of a chunk does not match its frames", wire.ErrMalformed)
 	}
 	return chunk, nil
+}
+
+// chargeInit lets each slot be checked once for free. Faults cannot limit the rest,
+// since a peer that hangs up before the end of each chunk commits none.
+func (l *link) chargeInit(ctx context.Context, number uint64, size int) error {
+	if number > l.checked && number <= l.cfg.Backend.Committed(l.member)+lookAhead {
+		l.checked = number
+		return nil
+	}
+	return l.waste.WaitN(ctx, checkCost+size)
 }
 
 func (l *link) checkInit(in *Incoming, data []byte) {

@@ -23,15 +23,21 @@ type link struct {
 	id     peer.ID
 	name   string
 
+	// Both directions draw on these.
+	waste *rate.Limiter
+	idle  *rate.Limiter
+
 	// Following its log.
-	end    atomic.Uint64 // the length that it last claimed
-	stored atomic.Uint64 // how much of it we have on disk
-	report chan struct{} // stored has moved
-	redial chan struct{} // it has just shown a sign of life
+	checked uint64        // the highest INIT that was checked free of charge; follow's own
+	end     atomic.Uint64 // the length that it last claimed
+	stored  atomic.Uint64 // how much of it we have on disk
+	report  chan struct{} // stored has moved
+	redial  chan struct{} // it has just shown a sign of life
 
 	// Serving ours.
 	passed     atomic.Uint64 // how much of it the peer has on disk
 	handshakes *rate.Limiter
+	requests   *rate.Limiter
 	allowance  *rate.Limiter
 	serving    sync.Mutex // held for the life of the one stream that is served
 	sent       uint64     // the furthest that we have sent; under serving
@@ -41,6 +47,9 @@ type link struct {
 	stateMu sync.Mutex
 	state   LinkState
 	evict   context.CancelFunc // ends the newest stream that asked to be served
+	// given holds, by sender and place in the window, the highest slot whose
+	// ciphertext we have fetched for it.
+	given [][protocol.Window]uint64
 }
 
 func newLink(m *Mesh, member int) *link {
@@ -52,6 +61,10 @@ func newLink(m *Mesh, member int) *link {
 		answering:  make(chan struct{}, 2), // its last request may not have ended here yet
 		handshakes: rate.NewLimiter(handshakesPerSecond, handshakesPerSecond),
 		allowance:  rate.NewLimiter(allowancePerSecond, allowanceBurst),
+		requests:   rate.NewLimiter(requestsPerSecond, requestsPerSecond/5),
+		waste:      rate.NewLimiter(wastePerSecond, wasteBurst),
+		idle:       rate.NewLimiter(idlePerSecond, idlePerSecond/10),
+		given:      make([][protocol.Window]uint64, len(m.links)),
 		state:      LinkState{Problem: "connecting"},
 		evict:      func() {},
 	}
@@ -88,6 +101,15 @@ func (l *link) update(change func(*LinkState)) {
 	l.stateMu.Lock()
 	defer l.stateMu.Unlock()
 	change(&l.state)
+}
+
+// paceIdle is called for each heartbeat and report. They pass no other limit, and
+// without this one a peer could keep a core busy with them.
+func (l *link) paceIdle(ctx context.Context) error {
+	if l.idle.Allow() {
+		return nil
+	}
+	return sleep(ctx, idleRest)
 }
 
 var errWrongCiphertext = errors.New("it sent a ciphertext other than the one asked for")

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	"golang.org/x/time/rate"
 
 	"github.com/bcrb-net/bcrb/internal/wire"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -52,7 +53,7 @@ func (l *link) answerRepair(s network.Stream) error {
 	default:
 		return errTooFast
 	}
-	if err := l.allowance.WaitN(l.ctx, requestCost); err != nil {
+	if err := l.requests.Wait(l.ctx); err != nil {
 		return err
 	}
 	if err := l.greet(c); err != nil {
@@ -86,9 +87,6 @@ func (l *link) sendAnswers(c *conn, queries []Query, readies []protocol.Digest) 
 		if pending = wire.AppendAnswer(pending, readies[i], len(data)); data == nil {
 			continue
 		}
-		if err := l.allowance.WaitN(l.ctx, len(data)); err != nil {
-			return err
-		}
 		if err := c.send(pending); err != nil {
 			return err
 		}
@@ -106,8 +104,25 @@ func (l *link) ciphertextFor(q Query) ([]byte, error) {
 		return nil, nil
 	}
 	held, err := l.cfg.Backend.Ciphertext(q.Slot)
-	if err != nil || held.Digest == q.Ciphertext {
-		return held.Data, err
+	if err != nil || held.Data == nil {
+		return nil, err
 	}
-	return nil, l.allowance.WaitN(l.ctx, len(held.Data)) // reading it was work all the same
+	// Reading it was work, even if it is not the one.
+	if err := l.payerFor(q.Slot).WaitN(l.ctx, len(held.Data)); err != nil || held.Digest != q.Ciphertext {
+		return nil, err
+	}
+	return held.Data, nil
+}
+
+// payerFor tells catching up from asking for the same again. A correct peer asks only
+// within its window, so it never goes back by a whole one.
+func (l *link) payerFor(slot protocol.Slot) *rate.Limiter {
+	l.stateMu.Lock()
+	defer l.stateMu.Unlock()
+	given := &l.given[slot.Sender][slot.Number%protocol.Window]
+	if slot.Number <= *given {
+		return l.waste
+	}
+	*given = slot.Number
+	return l.allowance
 }

@@ -45,7 +45,7 @@ func (l *link) serve(s network.Stream) error {
 	signal(l.redial)
 	signal(l.report)
 	err = c.duplex(ctx,
-		func(context.Context) error { return l.readReports(c) },
+		func(ctx context.Context) error { return l.readReports(ctx, c) },
 		func(ctx context.Context) error { return l.sendLog(ctx, c, cursor.Position) })
 	l.dropIfSilent(err)
 	return err
@@ -117,7 +117,7 @@ func (l *link) checkMark(mark Mark) error {
 	return err
 }
 
-func (l *link) readReports(c *conn) error {
+func (l *link) readReports(ctx context.Context, c *conn) error {
 	for {
 		position, err := wire.ReadReport(c.reader)
 		if err != nil {
@@ -125,6 +125,9 @@ func (l *link) readReports(c *conn) error {
 		}
 		_, end, _ := l.cfg.Backend.LogBounds()
 		l.passed.Store(min(position, end))
+		if err := l.paceIdle(ctx); err != nil {
+			return err
+		}
 	}
 }
 
@@ -197,7 +200,7 @@ func (w *logWriter) sendChunk(ctx context.Context, entries []Entry, end uint64) 
 		}
 	}
 	if w.position < w.sent { // it has had this before
-		if err := w.allowance.WaitN(ctx, len(w.frames)+len(large)+count*frameCost); err != nil {
+		if err := w.waste.WaitN(ctx, len(w.frames)+len(large)+count*frameCost); err != nil {
 			return 0, err
 		}
 	}

@@ -1,6 +1,11 @@
 package streams
 
-import "time"
+import (
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/protocol"
+)
 
 // None of these bears on safety, and members need not agree on them, except that
 // one member's heartbeat must be well within another's silence.
@@ -20,12 +25,24 @@ const (
 	smallBuffer = 512
 
 	handshakesPerSecond = 50
+	requestsPerSecond   = 250
+	// Heartbeats and reports pile up during a pause, and are then read at this rate.
+	idlePerSecond = 10_000
+	idleRest      = time.Second / 10
 
-	// A peer may draw on its allowance for repair, and for parts of our log that it
-	// has had before. It is enough to catch up faster than a group can deliver.
+	// A peer draws on its allowance for repair. It is enough to catch up faster than
+	// a group can deliver.
 	allowancePerSecond = 128 << 20
 	allowanceBurst     = 16 << 20
-	requestCost        = 128 << 10 // what the work of a request counts for, in bytes
-	queryCost          = 8 << 10
-	frameCost          = 512
+	queryCost          = 8 << 10 // what the work of a query counts for, in bytes
+
+	// Work that we do twice for a peer is waste, which a correct one causes only when
+	// a stream breaks. The burst covers all that can be in flight then.
+	wastePerSecond = 16 << 20
+	wasteBurst     = 48 << 20
+	frameCost      = 64       // of sending a frame again
+	checkCost      = 64 << 10 // of checking a ciphertext's proof
+	// lookAhead is further past a sender's last commit than a correct log is ever read:
+	// the window, a paused chunk and the one after it.
+	lookAhead = protocol.Window + 2*wire.MaxChunkFrames
 )
