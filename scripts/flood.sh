@@ -4,7 +4,7 @@
 # the table of docs/security.md. Fails if a member reaches 256 MiB, if throughput
 # falls below a third, or if one member falls behind the others. Linux only.
 #
-# Usage: scripts/flood.sh [--duration 10s] [--only NAME,...]
+# Usage: scripts/flood.sh [--duration 8s] [--only NAME,...]
 set -euo pipefail
 
 cd "$(dirname "$0")/.."

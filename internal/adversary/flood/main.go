@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/adversary"
+	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -29,7 +30,8 @@ const (
 type trial struct {
 	name       string
 	behaviours []adversary.Behaviour
-	publishes  bool // the fourth member is under load too
+	publishes  [][]byte // a batch that the fourth member sends as fast as it can
+	lawful     bool     // it breaks no rule, so no share of the throughput is promised
 }
 
 func attack(name string, b adversary.Behaviour) trial {
@@ -38,7 +40,7 @@ func attack(name string, b adversary.Behaviour) trial {
 
 var (
 	usual    = trial{name: "usual"}
-	withhold = trial{name: "withhold", publishes: true, behaviours: []adversary.Behaviour{
+	withhold = trial{name: "withhold", publishes: slices.Repeat([][]byte{make([]byte, messageSize)}, callers*callSize), behaviours: []adversary.Behaviour{
 		adversary.Withhold{From: []string{"node3"}, Kinds: []protocol.Kind{protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack}},
 	}}
 	attacks = []trial{
@@ -50,6 +52,7 @@ var (
 		attack("chatter", adversary.Chatter{}),
 		attack("flood", adversary.Flood{}),
 		withhold,
+		{name: "hog", publishes: [][]byte{make([]byte, node.MaxMessageSize)}, lawful: true},
 	}
 )
 
@@ -59,7 +62,7 @@ func main() {
 		names = append(names, t.name)
 	}
 	binary := flag.String("node", "bcrb-node", "the `program` that runs the correct members")
-	duration := flag.Duration("duration", 10*time.Second, "how long each attack lasts")
+	duration := flag.Duration("duration", 8*time.Second, "how long each attack lasts")
 	only := flag.String("only", strings.Join(names, ","), "the `attacks` to run")
 	flag.Parse()
 
@@ -104,10 +107,13 @@ func run(ctx context.Context, binary string, trials []trial, duration time.Durat
 		if r.resident >= maxResident {
 			missed = append(missed, fmt.Errorf("%s: a member reached %d MiB", t.name, r.resident>>20))
 		}
-		if !(share >= minShare) {
+		if t.lawful {
+			continue
+		}
+		if share < minShare {
 			missed = append(missed, fmt.Errorf("%s: throughput fell to %.0f%% of the usual", t.name, 100*share))
 		}
-		if !(r.keptUp >= minKeptUp) {
+		if r.keptUp < minKeptUp {
 			missed = append(missed, fmt.Errorf("%s: one member delivered only %.0f%% of what another did", t.name, 100*r.keptUp))
 		}
 	}

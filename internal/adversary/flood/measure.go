@@ -129,7 +129,7 @@ func stopMembers(members []member) (err error) {
 }
 
 // load publishes until ctx ends.
-func load(ctx context.Context, members []member, villain *adversary.Member, villainToo bool) *errgroup.Group {
+func load(ctx context.Context, members []member, villain *adversary.Member, villainBatch [][]byte) *errgroup.Group {
 	var publishers errgroup.Group
 	keep := func(publish func() error) {
 		publishers.Go(func() error {
@@ -155,8 +155,8 @@ func load(ctx context.Context, members []member, villain *adversary.Member, vill
 			})
 		}
 	}
-	if villainToo {
-		keep(func() error { return villain.Publish(ctx, slices.Repeat([][]byte{message}, callers*callSize)...) })
+	if villainBatch != nil {
+		keep(func() error { return villain.Publish(ctx, villainBatch...) })
 	}
 	return &publishers
 }
@@ -169,12 +169,12 @@ func observe(ctx context.Context, members []member, duration time.Duration) (r r
 	case <-ctx.Done():
 		return r, ctx.Err()
 	}
+	statuses, err := statusOfAll(ctx, members)
+	if err != nil {
+		return r, err
+	}
 	var fromCorrect, fromAll []uint64
-	for _, m := range members {
-		status, err := m.Status(ctx)
-		if err != nil {
-			return r, err
-		}
+	for i, status := range statuses {
 		count := status.Delivered
 		for _, sender := range status.Members {
 			if sender.Name == villainName {
@@ -184,15 +184,31 @@ func observe(ctx context.Context, members []member, duration time.Duration) (r r
 			}
 		}
 		fromCorrect, fromAll = append(fromCorrect, count), append(fromAll, status.Delivered)
-		resident, err := peakResident(m.process.Process.Pid)
+		resident, err := peakResident(members[i].process.Process.Pid)
 		if err != nil {
 			return r, err
 		}
 		r.resident = max(r.resident, resident)
 	}
+	if slices.Max(fromCorrect) == 0 {
+		return r, errors.New("no correct member's message was delivered")
+	}
 	r.rate = float64(slices.Min(fromCorrect)) / time.Since(began).Seconds()
 	r.keptUp = float64(slices.Min(fromAll)) / float64(slices.Max(fromAll))
 	return r, nil
+}
+
+// statusOfAll asks all at once, so that their counts can be compared.
+func statusOfAll(ctx context.Context, members []member) ([]node.Status, error) {
+	statuses := make([]node.Status, len(members))
+	var asking errgroup.Group
+	for i, m := range members {
+		asking.Go(func() (err error) {
+			statuses[i], err = m.Status(ctx)
+			return err
+		})
+	}
+	return statuses, asking.Wait()
 }
 
 func peakResident(pid int) (int64, error) {

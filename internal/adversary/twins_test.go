@@ -1,0 +1,112 @@
+package adversary
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"testing"
+
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/control"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+// A twin is an honest node that shares its identity with another. It listens
+// nowhere, so its gate alone decides who meets it.
+type twin struct {
+	*node.Node
+	scene *scene
+	host  host.Host
+	gate  gate
+}
+
+// A gate admits the peers that it holds.
+type gate struct{ sync.Map }
+
+func (g *gate) InterceptPeerDial(id peer.ID) bool {
+	_, ok := g.Load(id)
+	return ok
+}
+
+func (g *gate) InterceptUpgraded(c network.Conn) (bool, control.DisconnectReason) {
+	return g.InterceptPeerDial(c.RemotePeer()), 0
+}
+
+func (*gate) InterceptAddrDial(peer.ID, multiaddr.Multiaddr) bool                      { return true }
+func (*gate) InterceptAccept(network.ConnMultiaddrs) bool                              { return false }
+func (*gate) InterceptSecured(network.Direction, peer.ID, network.ConnMultiaddrs) bool { return true }
+
+func (s *scene) startTwin(dir string, meets ...int) *twin {
+	id, err := home.ReadIdentity(dir)
+	s.check(err)
+	w := &twin{scene: s}
+	w.host, err = libp2p.New(libp2p.Identity(id.PrivKey()), libp2p.NoListenAddrs, libp2p.ConnectionGater(&w.gate),
+		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), libp2p.DisableMetrics())
+	s.check(err)
+	w.meet(meets...)
+	opts := []node.Option{node.WithHost(w.host)}
+	for _, n := range s.group.Running() {
+		opts = append(opts, node.WithPeers(n.Addrs()...))
+	}
+	w.Node, err = node.Open(s.ctx, dir, opts...)
+	s.check(err)
+	s.Cleanup(func() { s.check(errors.Join(w.Close(), w.host.Close())) })
+	return w
+}
+
+// meet cuts the twin off from all correct members but these.
+func (w *twin) meet(members ...int) {
+	for i, n := range w.scene.group.Running() {
+		if slices.Contains(members, i) {
+			w.gate.Store(n.ID(), true)
+		} else {
+			w.gate.Delete(n.ID())
+			_ = w.host.Network().ClosePeer(n.ID()) // it may be closing already
+		}
+	}
+}
+
+func TestTwinsCannotSplitTheGroupAndAreCaught(t *testing.T) {
+	s := newScene(t, 4, 1)
+	copied := filepath.Join(t.TempDir(), "twin")
+	s.check(os.CopyFS(copied, os.DirFS(s.group.Home(3))))
+	for _, secret := range []string{home.IdentityFile, home.ShareFile} {
+		s.check(os.Chmod(filepath.Join(copied, secret), 0o600))
+	}
+	s.startCorrect()
+
+	// Both get through their start before there is any mark to betray them.
+	first := s.startTwin(s.group.Home(3), 0, 1)
+	s.until("the first twin has started", func() bool { return first.Status().Ready })
+	first.meet(0)
+	second := s.startTwin(copied, 1, 2)
+	s.until("the second twin has started", func() bool { return second.Status().Ready })
+
+	for w, text := range map[*twin]string{first: "yes", second: "no"} {
+		_, err := w.Publish(s.ctx, []byte(text))
+		s.check(err)
+	}
+	s.sent++
+	s.finish()
+	if history := s.history(s.group.Node(0)); !slices.Contains(history, "node4#1 no") {
+		t.Errorf("node1 delivered %q, but only the second twin had a quorum", history)
+	}
+
+	// The members hold marks of the second twin's log, and now take them to the first.
+	second.meet()
+	first.meet(0, 1, 2)
+	s.until("the first twin stops", func() bool { return first.Err() != nil })
+	if err := first.Err(); !errors.Is(err, node.ErrForked) {
+		t.Errorf("the twin stopped with %v, want %v", err, node.ErrForked)
+	}
+	s.finish()
+}
