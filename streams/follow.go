@@ -146,6 +146,9 @@ func (l *link) readChunk(ctx context.Context, c *conn, header wire.ChunkHeader, 
 	for i := range chunk.Frames {
 		frame, data, err := wire.ReadFrame(c.reader, l.member, len(l.links), room)
 		if err != nil {
+			if len(data) > 0 { // a few bytes made us find room for all these
+				_ = l.waste.WaitN(ctx, len(data)) // err is the better cause to report
+			}
 			return Chunk{}, err
 		}
 		room -= len(data)

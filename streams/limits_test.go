@@ -61,6 +61,15 @@ func TestOnlyTheFirstCheckOfASlotIsFree(t *testing.T) {
 	}
 }
 
+func TestRoomForACiphertextThatNeverComesIsCharged(t *testing.T) {
+	_, l, wasted := loneLink(t)
+	promise := wire.AppendFrame(nil, protocol.Frame{Kind: protocol.Init, Slot: protocol.Slot{Number: 1}}, wire.MaxCiphertext)
+	_, err := l.readChunk(t.Context(), connOver(promise), wire.ChunkHeader{Frames: 1}, Cursor{})
+	if !errors.Is(err, io.EOF) || wasted() != wire.MaxCiphertext {
+		t.Errorf("got %v and a charge of %d, want EOF and %d", err, wasted(), wire.MaxCiphertext)
+	}
+}
+
 func TestOnlyTheFirstRepairOfASlotIsOnTheAllowance(t *testing.T) {
 	m, l, wasted := loneLink(t)
 	var queries []Query
