@@ -140,13 +140,25 @@ mutant_blame-too-eager() {
 
 mutant_label-without-slot() {
 	edit keys/seal.go 'place = binary.BigEndian.AppendUint64(place, slot)' ''
-	caught_by ./keys .
+	caught_by ./keys TestCheckRefusesAnotherPlace
 }
 
 mutant_fast-path-without-s-check() {
 	edit keys/open.go 'ok = ok && equal(shared, o.groupTable().mulPublic(r))' ''
-	caught_by ./keys .
+	caught_by ./keys TestCraftedShareCannotSplitTheVerdict
 	caught_by ./internal/sim TestEachAdversaryOnRealCryptography 'agreement broke.*'
+}
+
+mutant_node-sends-before-write() {
+	edit internal/store/commit.go 's.reveal(next, entries)' ''
+	edit internal/store/commit.go 'if err := s.commit(b, next); err != nil {' 's.reveal(next, entries)
+	if err := s.commit(b, next); err != nil {'
+	caught_by ./node TestNothingLeavesBeforeItsWrite '[1-9][0-9]* frames offered, [0-9]+ messages shown'
+}
+
+mutant_node-repairs-before-write() {
+	edit node/backend.go 'err == nil && synced != nil {' 'false {'
+	caught_by ./node TestNothingLeavesBeforeItsWrite 'repair was answered'
 }
 
 mutant_simulated-node-sends-before-write() {
