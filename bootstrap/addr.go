@@ -1,6 +1,7 @@
 package bootstrap
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -47,6 +48,8 @@ func distance(a ma.Multiaddr) int {
 		return 2
 	}
 }
+
+func farthestFirst(a, b ma.Multiaddr) int { return cmp.Or(distance(b)-distance(a), a.Compare(b)) }
 
 // shareable picks the addresses to tell other members. Loopback is among them only
 // if there is nothing else, as elsewhere it leads to the wrong machine.

@@ -176,17 +176,19 @@ func explainDial(err error) error {
 	case len(failure.DialErrors) == 0:
 		return dialCause(failure.Cause)
 	}
+	// In a fixed order, the same failure reads the same each time.
+	failed := slices.SortedFunc(slices.Values(failure.DialErrors), func(a, b swarm.TransportError) int {
+		return farthestFirst(a.Address, b.Address)
+	})
 	var causes []string
-	for _, e := range failure.DialErrors {
+	for _, e := range failed {
 		where := e.Address.String()
 		if isRelayed(e.Address) {
 			where = "relay"
 		}
 		causes = append(causes, fmt.Sprintf("%s: %v", where, dialCause(e.Cause)))
 	}
-	slices.Sort(causes) // the same failure reads the same each time
-	causes = slices.Compact(causes)
-	if len(causes) > maxCauses {
+	if causes = slices.Compact(causes); len(causes) > maxCauses {
 		causes = append(causes[:maxCauses], fmt.Sprintf("and %d more", len(causes)-maxCauses))
 	}
 	return errors.New(strings.Join(causes, "; "))
@@ -200,5 +202,8 @@ func dialCause(err error) error {
 		return errNoAnswer
 	}
 	line, _, _ := strings.Cut(rootCause(err).Error(), "\n")
+	if strings.Contains(line, "NO_RESERVATION") { // the relay client has no error type for it
+		line = "the member is not connected to it"
+	}
 	return errors.New(line)
 }

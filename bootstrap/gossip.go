@@ -13,6 +13,8 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	pb "github.com/libp2p/go-libp2p-pubsub/pb"
+	"github.com/libp2p/go-libp2p/core/connmgr"
+	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 )
@@ -64,7 +66,7 @@ func (n *Network) newRouter() (*pubsub.PubSub, error) {
 		n.withdraw(own)
 		return nil
 	})
-	return pubsub.NewGossipSub(n.ctx, n.host,
+	return pubsub.NewGossipSub(n.ctx, untaggedHost{n.host},
 		pubsub.WithGossipSubProtocols(protocols, func(feature pubsub.GossipSubFeature, _ protocol.ID) bool {
 			return pubsub.GossipSubDefaultFeatures(feature, pubsub.GossipSubID_v11)
 		}),
@@ -81,6 +83,12 @@ func (n *Network) newRouter() (*pubsub.PubSub, error) {
 		pubsub.WithLogger(slog.New(logging.SlogHandler()).With("logger", "pubsub")),
 	)
 }
+
+// untaggedHost keeps a router away from the connection manager, where the peers of
+// its mesh would stay protected after it has stopped.
+type untaggedHost struct{ host.Host }
+
+func (untaggedHost) ConnManager() connmgr.ConnManager { return connmgr.NullConnMgr{} }
 
 func recordMessageID(m *pb.Message) string {
 	sum := sha256.Sum256(m.Data)

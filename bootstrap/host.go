@@ -43,7 +43,7 @@ func (n *Network) startHost() error {
 		libp2p.UserAgent("bcrb"),
 		libp2p.NoListenAddrs,
 		libp2p.AddrsFactory(func(addrs []ma.Multiaddr) []ma.Multiaddr {
-			return slices.Concat(n.plan.announce, addrs)
+			return appendNew(slices.Clone(n.plan.announce), shareable(addrs)...)
 		}),
 
 		tcpTransport(n.plan.mayBeBehindNAT()),

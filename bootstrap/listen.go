@@ -157,8 +157,7 @@ func (n *Network) ownAddrs() []ma.Multiaddr {
 	} else {
 		addrs = slices.Clone(n.host.Addrs())
 	}
-	slices.SortFunc(addrs, ma.Multiaddr.Compare)
-	slices.SortStableFunc(addrs, func(a, b ma.Multiaddr) int { return distance(b) - distance(a) })
+	slices.SortFunc(addrs, farthestFirst)
 	return appendNew(slices.Clone(n.plan.announce), addrs...)
 }
 

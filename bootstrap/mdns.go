@@ -14,20 +14,18 @@ import (
 
 const mdnsService = "_bcrb._udp"
 
-// startMDNS does not fail on a machine that has no network yet: it waits for one.
-func (n *Network) startMDNS() error {
-	if !n.cfg.MDNS {
-		return nil
-	}
-	if !slices.ContainsFunc(n.plan.required, leavesMachine) {
+func (n *Network) checkMDNS() error {
+	if n.cfg.MDNS && !slices.ContainsFunc(n.plan.required, leavesMachine) {
 		return fmt.Errorf("mDNS is of no use on %s: listen on an address that the local network reaches, such as /ip4/0.0.0.0/tcp/0", n.plan.required[0])
 	}
-	n.spawn(func() {
-		for n.ctx.Err() == nil {
-			n.runMDNS()
-		}
-	})
 	return nil
+}
+
+// keepMDNS does not give up on a machine that has no network yet: it waits for one.
+func (n *Network) keepMDNS() {
+	for n.ctx.Err() == nil {
+		n.runMDNS()
+	}
 }
 
 // runMDNS advertises and browses until our addresses change, since the service

@@ -149,7 +149,7 @@ func Start(ctx context.Context, cfg Config) (*Network, error) {
 
 	for _, step := range []func() error{
 		n.startHost, n.protectMembers, n.watchMembers, n.startGossip, n.startRelay,
-		n.listen, n.refreshRecord, n.serveExchange, n.startPuncher, n.startMDNS,
+		n.checkMDNS, n.listen, n.refreshRecord, n.serveExchange, n.startPuncher,
 	} {
 		if err = ctx.Err(); err == nil {
 			err = step()
@@ -157,6 +157,9 @@ func Start(ctx context.Context, cfg Config) (*Network, error) {
 		if err != nil {
 			return nil, errors.Join(err, n.Close())
 		}
+	}
+	if cfg.MDNS {
+		n.spawn(n.keepMDNS)
 	}
 	n.spawn(n.upkeep)
 	n.spawn(func() { n.book.keepSaved(n.ctx) })

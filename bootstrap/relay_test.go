@@ -2,13 +2,14 @@ package bootstrap
 
 import (
 	"io"
+	"strings"
 	"testing"
 
 	"github.com/libp2p/go-libp2p/core/network"
 )
 
 func TestRelayCarriesMembersUntilThereIsADirectWay(t *testing.T) {
-	g := newTestGroup(t, 3)
+	g := newTestGroup(t, 4)
 	relay := g.start(t, 0, Config{Relay: true})
 	a := g.start(t, 1, Config{Host: applicationHost(t, g.ids[1]), Peers: relay.Addrs()})
 	b := g.start(t, 2, Config{Host: applicationHost(t, g.ids[2]), Peers: relay.Addrs()})
@@ -23,6 +24,10 @@ func TestRelayCarriesMembersUntilThereIsADirectWay(t *testing.T) {
 	relay.Close()
 	eventually(t, "the circuit to end", func() bool { return !a.connected(2) && !b.connected(1) })
 	awaitMesh(t, g.start(t, 0, Config{Relay: true, Listen: addrs}), a, b)
+
+	eventually(t, "the relay to refuse an absent member", func() bool {
+		return strings.Contains(a.Connect(t.Context(), 3).Error(), "relay: the member is not connected to it")
+	})
 
 	if err := b.Host().Network().Listen(castAddrs(anyTCP)...); err != nil {
 		t.Fatal(err)

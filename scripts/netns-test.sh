@@ -5,20 +5,22 @@
 #
 # Usage: scripts/netns-test.sh [SCENARIO]...
 #
-#   partition  a 2|2 split heals within 5 s, after a short and a long outage
-#   blackhole  a link that silently drops everything is noticed within 10 s
-#   move       a member changes its IP address
-#   relay      two members behind strict NATs exchange 100 MiB through a third
-#   punch      two members behind ordinary NATs leave the relay
-#   crowd      12 members share one address
-#   mdns       members without addresses find each other on a LAN
-#   ipv6       a group on IPv6 alone, by address and by name
+#   partition   a 2|2 split heals within 5 s, after short and long outages
+#   blackhole   a link that silently drops everything is noticed within 10 s
+#   move        a member changes its IP address
+#   relay       two members behind strict NATs exchange 100 MiB through a third
+#   punch-tcp   two members behind ordinary NATs leave the relay
+#   punch-quic  the same over QUIC
+#   forward     a member behind a NAT announces a forwarded port
+#   crowd       12 members share one address
+#   mdns        members without addresses find each other on a LAN
+#   ipv6        a group on IPv6 alone, by address and by name
 #
 # OUTAGE sets the long outage in seconds (default 60). BCRB_NODE names a binary
 # to test in place of a fresh build.
 set -euo pipefail
 
-all=(partition blackhole move relay punch crowd mdns ipv6)
+all=(partition blackhole move relay punch-tcp punch-quic forward crowd mdns ipv6)
 root=$(cd "$(dirname "$0")/.." && pwd)
 
 die() {

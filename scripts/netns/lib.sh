@@ -4,6 +4,8 @@
 
 patience=60 # seconds to wait for what has no deadline of its own
 declare -A host_of pid_of
+declare -A awaited # what it means if a background command fails, by process ID
+long_outage=${OUTAGE:-60}
 round=0
 
 fail() {
@@ -80,9 +82,14 @@ nat_host() {
 		table ip router {
 			chain out { type nat hook postrouting priority srcnat; oifname eth0 masquerade ${3:-}; }
 			chain self { type filter hook input priority filter; iifname eth0 drop; }
-			chain through { type filter hook forward priority filter; iifname eth0 ct state new drop; }
+			chain through { type filter hook forward priority filter; iifname eth0 ct state new ct status ! dnat drop; }
 		}
 	END
+}
+
+# forward_port HOST N PORT has the router of nat_host HOST N pass a TCP port on.
+forward_port() {
+	on "nat-$1" nft -f - <<<"table ip router { chain in { type nat hook prerouting priority dstnat; iifname eth0 tcp dport $3 dnat to 10.0.$2.2; }; }"
 }
 
 # drop HOST MATCH silently drops the packets that arrive at HOST and fit an nftables match.
@@ -90,7 +97,20 @@ drop() {
 	on "$1" nft -f - <<<"table inet fault { chain in { type filter hook input priority filter; $2 drop; }; }"
 }
 
-mend() { on "$1" nft delete table inet fault; }
+# sever ADDRESSES ADDRESSES silently drops all between two comma-separated sets, until mend.
+sever() {
+	nft -f - <<-END
+		table bridge fault {
+			chain through {
+				type filter hook forward priority filter
+				ip saddr { $1 } ip daddr { $2 } drop
+				ip saddr { $2 } ip daddr { $1 } drop
+			}
+		}
+	END
+}
+
+mend() { nft delete table bridge fault; }
 
 # Members
 
@@ -143,15 +163,14 @@ await_mesh() {
 send() {
 	local m
 	round=$((round + 1))
-	publishers=()
 	for m; do
 		if ((${PAD:-0})); then
 			head -c $((PAD * COUNT * 3 / 4)) /dev/urandom | base64 -w "$PAD" | awk -v head="$round $m" '{ print head, NR, $0 }'
 		else
 			seq -f "$round $m %.0f" "${COUNT:-500}"
 		fi | tee -a "$m.sent" >"$m.next"
-		bcrb "$m" publish --lines --file "$m.next" --timeout 1h >/dev/null 2>>"$m.log" &
-		publishers+=($!)
+		bcrb "$m" publish --lines --file "$m.next" --timeout "$((patience + long_outage))s" >/dev/null 2>>"$m.log" &
+		awaited[$!]="$m could not publish"
 	done
 }
 
@@ -161,12 +180,23 @@ sent_by_group_of() {
 	cat "${members[@]/%/.sent}"
 }
 
-# settle MEMBER... waits until they have delivered all that their group has sent.
+# expect MEMBER... starts a reader at each, which ends when the member has delivered
+# all that its group has sent. Polling would add its own cost to the times.
+expect() {
+	local m
+	for m; do
+		timeout $((patience + long_outage)) "$BCRB_NODE" tail --home "$PWD/$m" --count 1 \
+			--from "$(sent_by_group_of "$m" | wc -l)" >/dev/null 2>>"$m.log" &
+		awaited[$!]="$m did not deliver all that was sent"
+	done
+}
+
+# settle MEMBER... waits for every publish and reader, and for these members as well.
 settle() {
-	local m pid
-	for m; do await shows "$m" ".delivered >= $(sent_by_group_of "$m" | wc -l)"; done
-	for pid in "${publishers[@]}"; do wait "$pid" || fail "a publish failed"; done
-	publishers=()
+	local pid
+	expect "$@"
+	for pid in "${!awaited[@]}"; do wait "$pid" || fail "${awaited[$pid]}"; done
+	awaited=()
 }
 
 exchange() {

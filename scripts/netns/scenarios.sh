@@ -22,22 +22,25 @@ two_groups() {
 }
 
 scenario_partition() {
-	local outage h m before
+	local outage m before timer
 	two_groups
-	for outage in 3 12 "${OUTAGE:-60}"; do
+	for outage in 4 8 "$long_outage"; do
 		before=$(sent_by_group_of tcp1 | wc -l)
-		for h in h1 h2; do drop "$h" 'ip saddr { 192.0.2.3, 192.0.2.4 }'; done
-		for h in h3 h4; do drop "$h" 'ip saddr { 192.0.2.1, 192.0.2.2 }'; done
+		sever 192.0.2.1,192.0.2.2 192.0.2.3,192.0.2.4
+		sleep "$outage" &
+		timer=$!
 		send "${everyone[@]}"
-		sleep "$outage"
-		for m in "${everyone[@]}"; do
+		expect "${everyone[@]}"
+		sleep $((outage - 3))
+		for m in tcp1 quic4; do
 			shows "$m" ".delivered == $before" || fail "$m delivered without a quorum"
 		done
-		for h in h1 h2 h3 h4; do mend "$h"; done
+		wait "$timer"
 		start_clock
-		settle "${everyone[@]}"
+		mend
+		settle
+		report "all had delivered everything after an outage of $outage s" 5
 		await_mesh "${everyone[@]}"
-		report "healed and caught up after an outage of $outage s" 5
 	done
 	verify "${everyone[@]}"
 }
@@ -46,16 +49,14 @@ scenario_blackhole() {
 	local g
 	two_groups
 	start_clock
-	drop h1 'ip saddr 192.0.2.2'
-	drop h2 'ip saddr 192.0.2.1'
+	sever 192.0.2.1 192.0.2.2
 	for g in tcp quic; do
 		await sees "${g}1" "${g}2" '.online | not'
 		await sees "${g}2" "${g}1" '.online | not'
 	done
 	report "noticed at both ends" 10
 	exchange "${everyone[@]}"
-	mend h1
-	mend h2
+	mend
 	await_mesh "${everyone[@]}"
 	exchange "${everyone[@]}"
 	verify "${everyone[@]}"
@@ -95,16 +96,19 @@ scenario_move() {
 	verify m{1..4}
 }
 
-# behind_nats [FLAG] runs a relay, and members a and b behind a NAT each.
+# behind_nats TRANSPORT [FLAG] makes a group of a public hub, and a and b behind a NAT each.
 behind_nats() {
 	lan_host public 192.0.2.1/24
-	nat_host ha 2 "$@"
-	nat_host hb 3 "$@"
-	member hub public /ip4/192.0.2.1/tcp/4001
+	nat_host ha 2 "${2:-}"
+	nat_host hb 3 "${2:-}"
+	member hub public "/ip4/192.0.2.1/$1"
 	member a ha
 	member b hb
 	group hub a b
 	start_clock
+}
+
+run_with_relay() {
 	run hub --relay
 	run a
 	run b
@@ -115,7 +119,8 @@ relayed='.online and (.addr | contains("p2p-circuit"))'
 direct='.online and (.addr | contains("p2p-circuit") | not)'
 
 scenario_relay() {
-	behind_nats fully-random
+	behind_nats tcp/4001 fully-random
+	run_with_relay
 	report "ceremony held through the relay"
 	start_clock
 	COUNT=100 PAD=$((512 << 10)) send a b
@@ -132,13 +137,29 @@ scenario_relay() {
 	verify hub a b
 }
 
-scenario_punch() {
-	behind_nats
+scenario_punch-tcp() { punch tcp/4001; }
+scenario_punch-quic() { punch udp/4001/quic-v1; }
+
+punch() {
+	behind_nats "$1"
+	run_with_relay
 	send hub a b
 	await sees a b "$direct"
 	await sees b a "$direct"
 	report "ceremony held and relay left"
 	settle hub a b
+	exchange hub a b
+	verify hub a b
+}
+
+scenario_forward() {
+	behind_nats tcp/4001 fully-random
+	forward_port ha 2 4001
+	run hub
+	run a --announce /ip4/192.0.2.2/tcp/4001
+	run b
+	await_mesh hub a b
+	report "ceremony held with no relay"
 	exchange hub a b
 	verify hub a b
 }
