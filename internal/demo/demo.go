@@ -4,6 +4,7 @@ package demo
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"time"
@@ -12,6 +13,9 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/localgroup"
 )
+
+// quickSize is the largest group whose demo is over in seconds.
+const quickSize = 32
 
 // Run starts every member of a new group, plays the conversation, and tells it
 // to out. It fails if a promise was broken. The caller closes the group.
@@ -24,8 +28,10 @@ func Run(ctx context.Context, g *localgroup.Group, out io.Writer) error {
 	p := &play{group: g, recorder: NewRecorder(g), out: out, away: g.Size() - 1}
 	for _, act := range []func(context.Context) error{p.start, p.converse, p.outage, p.comeBack, p.judge} {
 		if err := act(ctx); err != nil {
-			if ctx.Err() != nil {
-				return fmt.Errorf("%w (%w)", context.Cause(ctx), err)
+			if cause := context.Cause(ctx); errors.Is(ctx.Err(), context.DeadlineExceeded) {
+				return fmt.Errorf("%w (%w)", cause, err)
+			} else if cause != nil {
+				return cause
 			}
 			return err
 		}
@@ -35,7 +41,7 @@ func Run(ctx context.Context, g *localgroup.Group, out io.Writer) error {
 
 // patience grows with the number of links, since one machine serves them all.
 func patience(size int) time.Duration {
-	return time.Minute + time.Duration(size*size)*time.Second/20
+	return time.Minute + time.Duration(size*size)*time.Second/5
 }
 
 // A play is one run of the conversation.
@@ -58,6 +64,9 @@ func (p *play) start(ctx context.Context) error {
 		fmt.Fprintln(p.out, "Starting 1 node on loopback.")
 	} else {
 		fmt.Fprintf(p.out, "Starting %d nodes on loopback, each with its own keys, store and libp2p host.\n", size)
+	}
+	if size > quickSize {
+		fmt.Fprintf(p.out, "One process serves all %d links between them, so this may take minutes.\n", size*(size-1)/2)
 	}
 	for i := range size {
 		if _, err := p.group.Start(ctx, i); err != nil {
@@ -97,7 +106,13 @@ func (p *play) outage(ctx context.Context) error {
 		return nil
 	case p.faults() == 0:
 		fmt.Fprintf(p.out, "     -- %s stops; a message is accepted, but delivery must wait --\n", name)
-		return p.reply(ctx, 0, "They pass. Is anyone there?")
+		if err := p.reply(ctx, 0, "They pass. Is anyone there?"); err != nil {
+			return err
+		}
+		if p.group.Node(0).Status().Pending == 0 {
+			return fmt.Errorf("%s delivered a message without a quorum", p.group.Name(0))
+		}
+		return nil
 	}
 	fmt.Fprintf(p.out, "     -- %s stops; the others carry on --\n", name)
 	if err := p.reply(ctx, 2, "They pass. Who writes the notes?"); err != nil {
