@@ -15,14 +15,14 @@ cleanup() {
 }
 trap cleanup EXIT
 
-go -C "$repo" run ./cmd/bcrb-node testnet --dir "$work/net" --nodes 1 >/dev/null 2>&1
+go -C "$repo" run ./cmd/bcrb-node testnet --dir "$work/net" --nodes 1 >/dev/null
 # Any free port will do for a group of one.
 sed -i.old -E 's|/tcp/[0-9]+|/tcp/0|' "$work/net/node1/config.toml"
 
 cd "$work"
 cp "$repo/examples/hello/main.go" .
 go mod init example.com/hello
-go mod edit -replace "github.com/bcrb-net/bcrb=$repo"
+go mod edit -require github.com/bcrb-net/bcrb@v0.0.0 -replace "github.com/bcrb-net/bcrb=$repo"
 go get .
 go build -o hello .
 
