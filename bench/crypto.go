@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"math/rand/v2"
+	"runtime"
 	"slices"
 	"time"
 
@@ -75,11 +76,13 @@ func dealKeyrings(n int) (rings []*keys.Keyring, err error) {
 
 func timeOperations(rings []*keys.Keyring, size int) (operations, error) {
 	const rounds = 11
+	runtime.LockOSThread() // for threadTime
+	defer runtime.UnlockOSThread()
 	var seal, check, share, open stopwatch
 	sender, reader := rings[0], rings[1]
 	buffer, scratch := make([]byte, size+keys.SealOverhead), make([]byte, size+keys.SealOverhead)
 	for slot := uint64(1); slot <= rounds; slot++ {
-		start := time.Now()
+		start := threadTime()
 		sealed := sender.Seal(slot, buffer[:keys.SealPrefix+size])
 		seal.lap(&start)
 		checked, err := reader.Check(sender.Self(), slot, sealed.Data)
@@ -106,10 +109,10 @@ func timeOperations(rings []*keys.Keyring, size int) (operations, error) {
 
 type stopwatch []time.Duration
 
-// lap records the time since start, and starts again.
-func (s *stopwatch) lap(start *time.Time) {
-	*s = append(*s, time.Since(*start))
-	*start = time.Now()
+// lap records the CPU time since start, and starts again.
+func (s *stopwatch) lap(start *time.Duration) {
+	*s = append(*s, threadTime()-*start)
+	*start = threadTime()
 }
 
 func (s stopwatch) median() time.Duration { return percentile(slices.Sorted(slices.Values(s)), 50) }

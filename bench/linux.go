@@ -24,6 +24,13 @@ func cpuTimes(pids []int) ([]time.Duration, error) {
 	return times, nil
 }
 
+// threadTime returns the CPU time of the calling thread.
+func threadTime() time.Duration {
+	var t unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &t) // every Linux has this clock
+	return time.Duration(t.Nano())
+}
+
 func peakResident(pid int) (int64, error) {
 	value, err := procField(fmt.Sprintf("/proc/%d/status", pid), "VmHWM")
 	if err != nil {

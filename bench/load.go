@@ -23,6 +23,10 @@ func (d *driver) send(ctx context.Context, c *caller, next call) error {
 	if err != nil {
 		return err
 	}
+	return d.publish(ctx, c, msgs)
+}
+
+func (d *driver) publish(ctx context.Context, c *caller, msgs [][]byte) error {
 	return d.group.publish(ctx, c.number%d.Senders, msgs)
 }
 
@@ -63,14 +67,19 @@ func (d *driver) idle(ctx context.Context, length time.Duration) error {
 
 // full has every caller publish as fast as the system and the window let it.
 func (d *driver) full(ctx context.Context, length time.Duration) error {
-	var over atomic.Bool
-	defer time.AfterFunc(length, func() { over.Store(true) }).Stop()
+	offering, stop := context.WithTimeout(ctx, length)
+	defer stop()
 	return d.eachCaller(ctx, func(ctx context.Context, c *caller) error {
-		for {
-			if err := d.send(ctx, c, call{count: d.Batch}); err != nil {
+		// Every caller makes one call, however short the load.
+		for wait := ctx; ; wait = offering {
+			msgs, err := d.issue(wait, c, call{count: d.Batch})
+			if err != nil {
+				return ctx.Err() // nil if only the time is up
+			}
+			if err := d.publish(ctx, c, msgs); err != nil {
 				return err
 			}
-			if d.allowance.Add(-int64(d.Batch)) <= 0 || over.Load() {
+			if d.allowance.Add(-int64(d.Batch)) <= 0 {
 				return nil
 			}
 		}

@@ -115,7 +115,7 @@ func (r *run) follow(ctx context.Context, res *result) (err error) {
 	defer watcher.Wait()
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	watcher.Go(func() { d.watch(ctx, r.Patience+r.Rest) })
+	watcher.Go(func() { d.watch(ctx, r.Patience+2*r.Rest) })
 
 	if err := d.idle(ctx, 0); err != nil { // first use of every path, not timed
 		return err
@@ -138,7 +138,7 @@ func (r *run) follow(ctx context.Context, res *result) (err error) {
 	}
 	for _, percent := range r.Percents {
 		rate := res.Full.rate() * float64(percent) / 100
-		// The paced loads together may store as much again as the full one.
+		// So a paced load stores no more than the full one did.
 		length := min(r.Paced, res.Full.Elapsed)
 		s, err := r.sample("paced", func() error { return d.paced(ctx, rate, length) })
 		if err != nil {
@@ -176,6 +176,9 @@ func (r *run) saturate(ctx context.Context, res *result) (err error) {
 // rest returns the largest share of a core that a member's process uses while
 // nobody publishes.
 func (r *run) rest(ctx context.Context) (float64, error) {
+	if err := sleep(ctx, r.Rest/4); err != nil { // for the work of starting to end
+		return 0, err
+	}
 	before, err := cpuTimes(r.members)
 	if err != nil {
 		return 0, err

@@ -59,10 +59,10 @@ func targetCases() []entry {
 		{"bcrb", both},
 		{"bcrb" + memberDown, both},
 		{plainPublish, full},
-		{"cli", plan{Rest: seconds(5), Idle: seconds(1), Full: seconds(5)}},
+		{"cli", plan{Rest: seconds(4), Idle: seconds(1), Full: seconds(5)}},
 		{"packed,n=16", both},
 		{"bcrb,n=16", both},
-		{"cli,n=16", plan{Rest: seconds(3), Idle: seconds(1), Full: seconds(5)}},
+		{"cli,n=16", plan{Rest: seconds(4), Idle: seconds(1), Full: seconds(5)}},
 		{"bcrb" + slowLinks, plan{Idle: seconds(2), Full: seconds(3)}},
 		{oneSender, plan{Full: seconds(2)}},
 	}
@@ -85,17 +85,17 @@ func allCases() []entry {
 	add(harnessAlone, plan{Full: seconds(0.5)})
 	for _, n := range groupSizes[1:] {
 		for _, system := range contenders {
-			// Beyond this, CometBFT's polling of n² links is all that one would see.
-			if system != "comet" || n <= 16 {
+			// Beyond this, one turn of CometBFT's proposers outlasts the other cases.
+			if system != "comet" || n <= 7 {
 				add(withMembers(system, n), plan{Idle: seconds(0.5), Full: seconds(2), Paced: seconds(1), Percents: []int{50}})
 			}
 		}
 	}
 	for _, size := range messageSizes {
 		for _, system := range contenders {
-			// From here on a pack is a few messages, or one.
+			// There a pack would be one message.
 			if system != "packed" || size < 1<<20 {
-				add(withSize(system, size), plan{Idle: seconds(0.3), Full: seconds(1.5)})
+				add(withSize(system, size), plan{Idle: seconds(0.3), Full: seconds(1)})
 			}
 		}
 	}

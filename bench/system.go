@@ -94,7 +94,7 @@ func gossipWindow(s spec) int {
 	if s.Delay > 0 {
 		return min(512, s.fit(16<<20))
 	}
-	return min(max(2, 256/s.N), s.fit(8<<20))
+	return min(max(2, 128/s.N), s.fit(8<<20))
 }
 
 // packLinger spaces the packs so that their signatures and duplicates, which
