@@ -83,14 +83,6 @@ func allCases() []entry {
 	}
 	add(largePacks, plan{Full: seconds(3)})
 	add(harnessAlone, plan{Full: seconds(0.5)})
-	for _, n := range groupSizes[1:] {
-		for _, system := range contenders {
-			// Beyond this, one turn of CometBFT's proposers outlasts the other cases.
-			if system != "comet" || n <= 7 {
-				add(withMembers(system, n), plan{Idle: seconds(0.5), Full: seconds(2), Paced: seconds(1), Percents: []int{50}})
-			}
-		}
-	}
 	for _, size := range messageSizes {
 		for _, system := range contenders {
 			// There a pack would be one message.
@@ -102,6 +94,15 @@ func allCases() []entry {
 	for _, system := range contenders {
 		add(system+memberDown, plan{Idle: seconds(0.5), Full: seconds(2)})
 		add(system+slowLinks, plan{Idle: seconds(0.5), Full: seconds(2)})
+	}
+	// The slowest come last, so a run that is cut short has saved the rest.
+	for _, n := range groupSizes[1:] {
+		for _, system := range contenders {
+			// Beyond this, one turn of CometBFT's proposers outlasts the other cases.
+			if system != "comet" || n <= 7 {
+				add(withMembers(system, n), plan{Idle: seconds(0.5), Full: seconds(2), Paced: seconds(1), Percents: []int{50}})
+			}
+		}
 	}
 	return entries
 }
