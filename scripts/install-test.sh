@@ -55,7 +55,8 @@ env GIT_ALLOW_PROTOCOL=file GIT_CONFIG_COUNT=1 \
 	GIT_CONFIG_KEY_0="url.file://$work/repo.insteadOf" GIT_CONFIG_VALUE_0="https://$module" \
 	GONOPROXY="$module" GOPROXY="file://$(go env GOMODCACHE)/cache/download" GOSUMDB=off \
 	GOMODCACHE="$work/modules" GOBIN="$work/bin" CGO_ENABLED=0 \
-	go install -trimpath -modcacherw "$module/cmd/bcrb-node@$(git -C repo rev-parse HEAD)"
+	go install -trimpath -modcacherw "$module/cmd/bcrb-node@$(git -C repo rev-parse HEAD)" 2>&1 |
+	sed '/^go: downloading /d' >&2
 check "$work/bin/bcrb-node" go-install
 
 echo "install: 2 passed, 0 failed"
