@@ -13,6 +13,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/internal/textfile"
 )
 
 const (
@@ -22,6 +23,8 @@ const (
 	startedFile = "started.toml"
 	startedText = "# This home has run, so it must never start with an empty data folder.\nversion = 1\n"
 )
+
+var startedFormat = textfile.Format{Kind: "start marker", Version: 1}
 
 func lockHome(dir string) (io.Closer, error) {
 	// Within one process locks are told apart by name, so a home must have only one.
@@ -33,8 +36,11 @@ func lockHome(dir string) (io.Closer, error) {
 		return nil, err
 	}
 	lock, err := vfs.Default.Lock(filepath.Join(path, lockFile))
+	if errors.Is(err, syscall.EROFS) {
+		return io.NopCloser(nil), nil // no node can run here, but its history can be read
+	}
 	if _, ok := errors.AsType[*fs.PathError](err); ok {
-		return nil, fmt.Errorf("locking the home: %w", err)
+		return nil, withAdvice(fmt.Errorf("locking the home: %w", err))
 	} else if err != nil {
 		return nil, fmt.Errorf("the home %s is in use by another node (%w); stop that one first, or use another home", dir, err)
 	}
@@ -45,29 +51,73 @@ func lockHome(dir string) (io.Closer, error) {
 // again from nothing would contradict what it said before.
 func openStore(dir string, opts store.Options) (*store.Store, error) {
 	marker := filepath.Join(dir, startedFile)
-	_, err := os.Stat(marker)
-	first := errors.Is(err, fs.ErrNotExist)
-	if err != nil && !first {
+	started, err := hasStarted(marker)
+	if err != nil {
 		return nil, err
 	}
-	opts.Dir, opts.Create = filepath.Join(dir, home.DataDir), first && !opts.ReadOnly
+	opts.Dir, opts.Create = filepath.Join(dir, home.DataDir), !started && !opts.ReadOnly
 	s, err := store.Open(opts)
-	if errors.Is(err, store.ErrMissing) && !first {
+	switch {
+	case errors.Is(err, store.ErrMissing) && started:
 		return nil, fmt.Errorf("this home has run before, but its store in %s is missing; put the current one back (never a backup), "+
 			"or else this member cannot rejoin until the group is formed anew", opts.Dir)
-	}
-	if err != nil || !opts.Create {
-		return s, err
+	case errors.Is(err, store.ErrRetired):
+		return nil, fmt.Errorf("%w: %w; put the current data folder back if there is one, or else export the history", ErrForked, err)
+	case err != nil:
+		return nil, withAdvice(err)
+	case !opts.Create:
+		return s, nil
 	}
 	if err := home.WriteFile(marker, []byte(startedText), 0o644); err != nil {
-		return nil, errors.Join(err, s.Close())
+		_ = s.Close() // err is the one to report
+		return nil, withAdvice(err)
 	}
 	return s, nil
 }
 
-func storeFailure(err error) error {
-	if errors.Is(err, syscall.ENOSPC) {
-		return fmt.Errorf("the disk is full (%w); make room and start the node again", err)
+func hasStarted(marker string) (bool, error) {
+	data, err := os.ReadFile(marker)
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	} else if err != nil {
+		return false, err
 	}
-	return fmt.Errorf("stopped to protect the data: %w", err)
+	type started struct {
+		Version int64 `toml:"version"`
+	}
+	if _, err := textfile.Parse[started](data, startedFormat); err != nil {
+		return false, fmt.Errorf("%s: %w", marker, err)
+	}
+	return true, nil
+}
+
+// retireIfForked remembers a fork. The peer that proved it may be away at the next
+// start, which a supervisor will attempt unasked.
+func (n *Node) retireIfForked() {
+	if cause := n.Err(); errors.Is(cause, ErrForked) {
+		if err := n.store.Retire(cause); err != nil {
+			log.Errorw("cannot record that this store must not run again", "err", err)
+		}
+	}
+}
+
+func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
+
+// withAdvice adds the next step to the errors of a store that have one.
+func withAdvice(err error) error {
+	switch {
+	case isFull(err):
+		return fmt.Errorf("the disk is full (%w); make room outside the data folder, and start the node again", err)
+	case errors.Is(err, store.ErrDamaged):
+		return fmt.Errorf("%w; check the disk and export what is left, but never restore a backup", err)
+	}
+	return err
+}
+
+// storeFailure explains why a running node stops.
+func storeFailure(err error) error {
+	if isFull(err) || errors.Is(err, store.ErrDamaged) {
+		return withAdvice(err)
+	}
+	return fmt.Errorf("the disk failed (%w); start the node again once it works", err)
 }

@@ -46,6 +46,7 @@ func (w *write) finished() <-chan struct{} {
 }
 
 func (n *Node) runWriter() error {
+	defer n.retireIfForked()
 	for {
 		select {
 		case w := <-n.loop.writes:
@@ -62,6 +63,9 @@ func (n *Node) runWriter() error {
 // perform is the only way out for anything the loop has decided. Commit lets the
 // streams and readers see frames and deliveries, after its sync; the rest follows here.
 func (n *Node) perform(w *write) error {
+	if err := n.store.Err(); err != nil {
+		return err // before the write, so its requests are known not to be sent
+	}
 	seq, began := n.store.Summary().Published, time.Now()
 	if len(w.Records) > 0 { // any other change comes with one
 		if err := n.store.Commit(w.Write); err != nil {

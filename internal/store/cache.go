@@ -47,3 +47,9 @@ func (c *cache) release(written []*Held) {
 		}
 	}
 }
+
+func (c *cache) empty() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.bySlot, c.written, c.bytes = nil, nil, 0
+}

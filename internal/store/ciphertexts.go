@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -48,7 +49,10 @@ func (c *ciphertextRecord) decode(r *codec.Reader) {
 		c.Data = bytes.Clone(r.Rest())
 		return
 	}
-	c.extent.offset, c.extent.length, c.extent.checksum = r.Uvarint(), r.Below(maxExtent+1), uint32(r.Uvarint())
+	c.extent.offset, c.extent.length = r.Uvarint(), r.Below(maxExtent+1)
+	checksum := r.Uvarint()
+	r.Require(checksum <= math.MaxUint32)
+	c.extent.checksum = uint32(checksum)
 }
 
 func (s *Store) putCiphertexts(b *pebble.Batch, next *Summary, held []*Held) error {
@@ -103,7 +107,7 @@ func (s *Store) Ciphertext(slot protocol.Slot) (keys.Ciphertext, error) {
 	if errors.Is(err, fs.ErrNotExist) && s.isPruned(slot) {
 		return keys.Ciphertext{}, nil
 	} else if err != nil {
-		return keys.Ciphertext{}, s.failRead(err)
+		return keys.Ciphertext{}, s.fail(err)
 	}
 	return record.Ciphertext, nil
 }
@@ -117,7 +121,7 @@ func (s *Store) Committed(slot protocol.Slot) (keys.Ciphertext, error) {
 	if s.isPruned(slot) {
 		return c, fmt.Errorf("slot %v is %w", slot, ErrPruned)
 	}
-	return c, s.failRead(damaged(fmt.Sprintf("the ciphertext of slot %v is missing", slot)))
+	return c, s.fail(damaged(fmt.Sprintf("the ciphertext of slot %v is missing", slot)))
 }
 
 func (s *Store) isPruned(slot protocol.Slot) bool {

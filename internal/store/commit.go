@@ -20,12 +20,14 @@ type Write struct {
 // Commit makes a write durable, all or nothing, and only then lets readers of the
 // log and of history see it. After an error the store has failed.
 func (s *Store) Commit(w Write) error {
+	if err := s.Err(); err != nil {
+		return err
+	}
 	next, b := s.draft(), s.db.NewBatch()
 	// Segments are synced first: a record must never point at bytes that a power cut
 	// could take. The other way round, bytes are merely left over.
 	if err := s.putCiphertexts(b, &next, w.Held); err != nil {
-		s.fence.fail(err)
-		return err
+		return s.fail(err)
 	}
 	for _, record := range w.Records {
 		if record.Value == nil {
@@ -55,10 +57,13 @@ func (s *Store) commit(b *pebble.Batch, next Summary) error {
 		defer b.Close()
 		return b.Commit(pebble.Sync)
 	})
-	if err != nil {
-		s.fence.fail(err)
+	if err == nil {
+		err = s.attest(next)
 	}
-	return err
+	if err != nil {
+		return s.fail(err)
+	}
+	return nil
 }
 
 // reveal shows readers what has been synced, and wakes them.

@@ -7,9 +7,12 @@ import (
 	"io/fs"
 	"os"
 	"sync"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
+
+var errLocked = errors.New("cannot lock")
 
 // A fence stands between Pebble and the disk. Pebble answers a failed write by
 // exiting, panicking or retrying for ever, none of which a library may do. So the
@@ -24,8 +27,9 @@ type fence struct {
 	failed   chan struct{}
 	err      error // set before failed is closed
 
-	locked sync.Mutex
-	lock   io.Closer // Pebble's, on its folder
+	busy     sync.RWMutex // held for reading while the disk is in use
+	released bool
+	handles  sync.Map // the set of those that are open
 }
 
 func newFence(fs vfs.FS) *fence { return &fence{FS: fs, failed: make(chan struct{})} }
@@ -63,22 +67,52 @@ func (f *fence) run(call func() error) error {
 
 // guard returns only if the store has not failed and write succeeds.
 func (f *fence) guard(write func() error) error {
-	if f.cause() == nil {
-		err := write()
-		if err == nil {
-			return nil
+	f.busy.RLock()
+	err := f.cause()
+	if err == nil {
+		if err = write(); err != nil {
+			f.fail(err)
 		}
-		f.fail(err)
 	}
-	select {}
+	f.busy.RUnlock()
+	if err != nil {
+		select {}
+	}
+	return nil
 }
 
-func (f *fence) guardFile(open func() (vfs.File, error)) (vfs.File, error) {
-	fenced := &fencedFile{fence: f}
-	return fenced, f.guard(func() (err error) {
-		fenced.File, err = open()
+func (f *fence) guardFile(open func() (vfs.File, error)) (file vfs.File, err error) {
+	err = f.guard(func() error {
+		opened, err := open()
+		if err == nil {
+			file = &fencedFile{File: opened, held: f.hold(opened), fence: f}
+		}
 		return err
 	})
+	return file, err
+}
+
+// admit lets Pebble see how a read went, until the store has been released. Only a
+// compaction can be reading then, and it would retry any error at once, for ever.
+func (f *fence) admit(read func()) {
+	f.busy.RLock()
+	released := f.released
+	if !released {
+		read()
+	}
+	f.busy.RUnlock()
+	if released {
+		select {}
+	}
+}
+
+func (f *fence) Open(name string, opts ...vfs.OpenOption) (file vfs.File, err error) {
+	f.admit(func() {
+		if file, err = f.FS.Open(name, opts...); err == nil {
+			file = &readFile{File: file, held: f.hold(file)}
+		}
+	})
+	return file, err
 }
 
 func (f *fence) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
@@ -98,7 +132,7 @@ func (f *fence) OpenDir(name string) (vfs.File, error) {
 	if err != nil {
 		return nil, err // Pebble probes for folders this way
 	}
-	return &fencedFile{File: dir, fence: f}, nil
+	return &fencedFile{File: dir, held: f.hold(dir), fence: f}, nil
 }
 
 func (f *fence) Rename(from, to string) error {
@@ -119,34 +153,77 @@ func (f *fence) Remove(name string) (err error) {
 	return err
 }
 
-// Lock keeps hold of the lock, because a parked Pebble would never release it.
 func (f *fence) Lock(name string) (io.Closer, error) {
 	lock, err := f.FS.Lock(name)
-	if err != nil {
-		return nil, fmt.Errorf("locking %s (is another node using it?): %w", name, err)
+	if errors.Is(err, syscall.EROFS) {
+		return io.NopCloser(nil), nil // there is no writer to keep out, and reading must work
+	} else if err != nil {
+		return nil, fmt.Errorf("%w %s (is another node using it?): %w", errLocked, name, err)
 	}
-	f.locked.Lock()
-	defer f.locked.Unlock()
-	f.lock = lock
-	return f, nil
+	return f.hold(lock), nil
 }
 
-// Close releases the lock, if it is held.
-func (f *fence) Close() error {
-	f.locked.Lock()
-	defer f.locked.Unlock()
-	lock := f.lock
-	if f.lock = nil; lock == nil {
-		return nil
+// A handle is a file or lock of Pebble's, which it would never close once parked.
+type handle struct {
+	fence  *fence
+	closer io.Closer
+}
+
+func (f *fence) hold(closer io.Closer) *handle {
+	h := &handle{f, closer}
+	f.handles.Store(h, nil)
+	return h
+}
+
+func (h *handle) Close() error {
+	if _, open := h.fence.handles.LoadAndDelete(h); open {
+		return h.closer.Close()
 	}
-	return lock.Close()
+	return nil
+}
+
+// release waits for writes under way, so that none can reach a store that has been
+// opened anew, and closes whatever Pebble has left open.
+func (f *fence) release() {
+	f.busy.Lock()
+	defer f.busy.Unlock()
+	f.released = true
+	for h := range f.handles.Range {
+		_ = h.(*handle).Close() // all that was confirmed has been synced
+	}
 }
 
 func (f *fence) Unwrap() vfs.FS { return f.FS }
 
+type readFile struct {
+	vfs.File
+	held *handle
+}
+
+func (f *readFile) ReadAt(p []byte, offset int64) (n int, err error) {
+	f.held.fence.admit(func() { n, err = f.File.ReadAt(p, offset) })
+	return n, err
+}
+
+func (f *readFile) Stat() (info vfs.FileInfo, err error) {
+	f.held.fence.admit(func() { info, err = f.File.Stat() })
+	return info, err
+}
+
+func (f *readFile) Close() error { return f.held.Close() }
+
 type fencedFile struct {
 	vfs.File
+	held  *handle
 	fence *fence
+}
+
+// Preallocate is only advice, so its failure is not the store's.
+func (f *fencedFile) Preallocate(offset, length int64) error {
+	return f.fence.guard(func() error {
+		_ = f.File.Preallocate(offset, length)
+		return nil
+	})
 }
 
 func (f *fencedFile) Write(p []byte) (n int, err error) {
@@ -167,7 +244,7 @@ func (f *fencedFile) SyncTo(length int64) (full bool, err error) {
 
 func (f *fencedFile) Sync() error     { return f.fence.guard(f.File.Sync) }
 func (f *fencedFile) SyncData() error { return f.fence.guard(f.File.SyncData) }
-func (f *fencedFile) Close() error    { return f.fence.guard(f.File.Close) }
+func (f *fencedFile) Close() error    { return f.fence.guard(f.held.Close) }
 
 // pebbleLogger keeps Pebble from printing, and from exiting.
 type pebbleLogger struct{ fence *fence }

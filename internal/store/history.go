@@ -90,7 +90,7 @@ func (s *Store) Batches(index uint64) ([]Batch, error) {
 	case index < s.Summary().Oldest:
 		return nil, fmt.Errorf("message %d is %w", index, ErrPruned)
 	}
-	return nil, s.failRead(damaged(fmt.Sprintf("message %d is missing", index)))
+	return nil, s.fail(damaged(fmt.Sprintf("message %d is missing", index)))
 }
 
 // Plaintext decrypts a batch into memory that the caller may keep.
@@ -101,7 +101,7 @@ func (s *Store) Plaintext(b Batch) ([]byte, error) {
 	}
 	plaintext, err := keys.Decrypt(b.Key, c.Data, nil)
 	if err != nil {
-		return nil, s.failRead(damaged(fmt.Sprintf("message %d does not decrypt", b.FirstIndex)))
+		return nil, s.fail(damaged(fmt.Sprintf("message %d does not decrypt", b.FirstIndex)))
 	}
 	return plaintext, nil
 }

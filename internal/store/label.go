@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -26,18 +27,13 @@ type label struct {
 // checkLabel reports whether the store is yet to be made.
 func checkLabel(opts Options) (fresh bool, err error) {
 	path := opts.FS.PathJoin(opts.Dir, labelFile)
-	file, err := opts.FS.Open(path)
+	data, err := readSmallFile(opts.FS, path)
 	if errors.Is(err, fs.ErrNotExist) {
 		if opts.Create {
 			return true, nil
 		}
 		return false, fmt.Errorf("%w in %s", ErrMissing, opts.Dir)
 	} else if err != nil {
-		return false, err
-	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, textfile.MaxSize+1))
-	if err != nil {
 		return false, err
 	}
 	found, err := textfile.Parse[label](data, labelFormat)
@@ -55,18 +51,55 @@ func checkLabel(opts Options) (fresh bool, err error) {
 }
 
 func writeLabel(opts Options) error {
-	path := opts.FS.PathJoin(opts.Dir, labelFile)
+	text := fmt.Sprintf("version = %d\ngroup = %q\nmember = %q\n", labelFormat.Version, opts.Group.ID(), opts.Member)
+	if err := writeSmallFile(opts, labelFile, text); err != nil {
+		return err
+	}
+	return syncDir(opts.FS, opts.FS.PathDir(opts.Dir))
+}
+
+// retiredFile is inside the store, so that it goes wherever a stale copy does.
+const retiredFile = "retired.toml"
+
+// Retire makes every later Open fail with ErrRetired, unless it is read-only.
+func (s *Store) Retire(cause error) error {
+	return writeSmallFile(s.opts, retiredFile, fmt.Sprintf("# This store must never run again.\nversion = 1\ncause = %q\n", cause.Error()))
+}
+
+func checkRetired(opts Options) error {
+	path := opts.FS.PathJoin(opts.Dir, retiredFile)
+	_, err := opts.FS.Stat(path)
+	switch {
+	case opts.ReadOnly || errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return err
+	}
+	return fmt.Errorf("%w, as %s records", ErrRetired, path)
+}
+
+func readSmallFile(disk vfs.FS, path string) ([]byte, error) {
+	file, err := disk.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return io.ReadAll(io.LimitReader(file, textfile.MaxSize+1))
+}
+
+// writeSmallFile is atomic, and whatever else is in the folder is durable first.
+func writeSmallFile(opts Options, name, text string) error {
+	path := opts.FS.PathJoin(opts.Dir, name)
 	file, err := opts.FS.Create(path+".new", vfs.WriteCategoryUnspecified)
 	if err != nil {
 		return err
 	}
-	_, err = fmt.Fprintf(file, "version = %d\ngroup = %q\nmember = %q\n", labelFormat.Version, opts.Group.ID(), opts.Member)
-	// The first folder sync makes sure of what the label will vouch for.
-	if err := errors.Join(err, file.Sync(), file.Close(), syncDir(opts.FS, opts.Dir)); err != nil {
+	_, err = file.Write([]byte(text))
+	if err := cmp.Or(err, file.Sync(), file.Close(), syncDir(opts.FS, opts.Dir)); err != nil {
 		return err
 	}
 	if err := opts.FS.Rename(path+".new", path); err != nil {
 		return err
 	}
-	return errors.Join(syncDir(opts.FS, opts.Dir), syncDir(opts.FS, opts.FS.PathDir(opts.Dir)))
+	return syncDir(opts.FS, opts.Dir)
 }

@@ -78,7 +78,7 @@ func (s *Store) LogEntries(after uint64) ([]wire.Entry, error) {
 		if after < s.Summary().LogFloor {
 			return nil, fmt.Errorf("frame %d of the log is %w", after+1, ErrPruned)
 		}
-		return nil, s.failRead(damaged(fmt.Sprintf("frame %d of the log is missing", after+1)))
+		return nil, s.fail(damaged(fmt.Sprintf("frame %d of the log is missing", after+1)))
 	}
 	return entries[uint64(len(entries))-(last-after):], nil
 }

@@ -11,7 +11,10 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io/fs"
+	"strings"
 	"sync"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -30,6 +33,10 @@ var (
 	ErrPruned = errors.New("pruned")
 	// ErrMissing means that Open found no store, and was not to create one.
 	ErrMissing = errors.New("no store")
+	// ErrDamaged means that what is stored is not what was written.
+	ErrDamaged = errors.New("the store is damaged")
+	// ErrRetired means that Retire has been called on the store in an earlier run.
+	ErrRetired = errors.New("the store is retired")
 	// ErrClosed is returned by reads after Close.
 	ErrClosed = errors.New("the store is closed")
 )
@@ -52,6 +59,7 @@ type Store struct {
 	members  int
 	fence    *fence
 	db       *pebble.DB
+	witness  vfs.File // nil if read-only
 	segments segments
 	cache    cache
 
@@ -74,6 +82,9 @@ func Open(opts Options) (*Store, error) {
 	}
 	fresh, err := checkLabel(opts)
 	if err != nil {
+		return nil, err
+	}
+	if err := checkRetired(opts); err != nil {
 		return nil, err
 	}
 	s := &Store{
@@ -103,7 +114,7 @@ func (s *Store) open(fresh bool) error {
 		return err
 	})
 	if err != nil {
-		return err
+		return classify(err)
 	}
 	s.db = db
 	s.summary = Summary{Oldest: 1, Senders: make([]Sender, s.members)}
@@ -113,10 +124,11 @@ func (s *Store) open(fresh bool) error {
 		return err
 	case !fresh && !found:
 		return damaged("its summary is missing")
-	case !fresh:
-		return nil
-	case s.summary.LogEnd > 0:
+	case fresh && s.summary.writes > 0:
 		return damaged(labelFile + " is missing")
+	}
+	if err := s.checkWitness(); err != nil || !fresh {
+		return err
 	}
 	// The label comes last, so a store that has one is complete.
 	if err := s.commit(s.db.NewBatch(), s.summary); err != nil {
@@ -127,17 +139,18 @@ func (s *Store) open(fresh bool) error {
 
 func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
 	o := &pebble.Options{
-		FS:                 s.fence,
-		Logger:             pebbleLogger{s.fence},
-		FormatMajorVersion: pebble.FormatWALSyncChunks,
-		ErrorIfNotExists:   !fresh,
-		ReadOnly:           s.opts.ReadOnly,
-		CacheSize:          blockCacheSize,
-		MemTableSize:       memTableSize(s.opts.Retain),
-		MaxOpenFiles:       maxOpenTables,
+		FS:                  s.fence,
+		Logger:              pebbleLogger{s.fence},
+		FormatMajorVersion:  pebble.FormatWALSyncChunks,
+		ErrorIfNotExists:    !fresh,
+		ReadOnly:            s.opts.ReadOnly,
+		CacheSize:           blockCacheSize,
+		MemTableSize:        memTableSize(s.opts.Retain),
+		MaxOpenFiles:        maxOpenTables,
+		MaxManifestFileSize: int64(manifestSize(s.opts.Retain)),
 		// Pebble retries a failed flush for ever, while writes stall.
 		EventListener: &pebble.EventListener{
-			BackgroundError: s.fence.fail,
+			BackgroundError: func(err error) { _ = s.fail(err) },
 			DataCorruption:  func(info pebble.DataCorruptionInfo) { s.fence.fail(damaged(info.Path + " fails its checksum")) },
 		},
 		MemTableStopWritesThreshold: 4,
@@ -166,18 +179,33 @@ func (s *Store) Close() error {
 		return nil
 	}
 	s.closed = true
-	defer s.fence.Close()
+	defer s.fence.release()
+	s.cache.empty() // parked goroutines keep the store reachable
 	err := s.segments.close()
+	if s.witness != nil {
+		err = errors.Join(err, s.witness.Close())
+	}
 	if s.db != nil {
 		err = errors.Join(err, s.fence.run(s.db.Close))
 	}
 	return err
 }
 
-func damaged(what string) error { return fmt.Errorf("the store is damaged: %s", what) }
+func damaged(what string) error { return fmt.Errorf("%w: %s", ErrDamaged, what) }
 
-// failRead stops the store for a read that found it unreadable.
-func (s *Store) failRead(err error) error {
+// classify takes any error of Pebble's for damage, unless it came from the system and
+// is not about a missing file. Pebble does not mark all that it finds as corruption.
+func classify(err error) error {
+	_, system := errors.AsType[syscall.Errno](err)
+	if system && !errors.Is(err, fs.ErrNotExist) || errors.Is(err, ErrDamaged) || errors.Is(err, errLocked) {
+		return err
+	}
+	return damaged(strings.Join(strings.Fields(err.Error()), " ")) // it may run over several lines
+}
+
+// fail stops the store, for a write or a read that went wrong.
+func (s *Store) fail(err error) error {
+	err = classify(err)
 	s.fence.fail(err)
 	return err
 }
@@ -194,12 +222,12 @@ func (s *Store) get(key []byte, decode func(*codec.Reader)) (found bool, err err
 	if errors.Is(err, pebble.ErrNotFound) {
 		return false, nil
 	} else if err != nil {
-		return false, s.failRead(err)
+		return false, s.fail(err)
 	}
 	defer closer.Close()
 	r := codec.NewReader(value)
 	if decode(r); r.Finish() != nil {
-		return false, s.failRead(damaged(fmt.Sprintf("record %x is malformed", key)))
+		return false, s.fail(damaged(fmt.Sprintf("record %x is malformed", key)))
 	}
 	return true, nil
 }
@@ -214,7 +242,7 @@ func (s *Store) scan(from []byte, visit func(key []byte, value *codec.Reader) bo
 	}
 	it, err := s.db.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: []byte{from[0] + 1}})
 	if err != nil {
-		return s.failRead(err)
+		return s.fail(err)
 	}
 	for more := it.First(); more; more = more && it.Next() {
 		r := codec.NewReader(it.Value())
@@ -224,7 +252,7 @@ func (s *Store) scan(from []byte, visit func(key []byte, value *codec.Reader) bo
 		}
 	}
 	if err = errors.Join(err, it.Close()); err != nil {
-		return s.failRead(err)
+		return s.fail(err)
 	}
 	return nil
 }
@@ -244,11 +272,11 @@ func (s *Store) Cursor(member int) (cursor wire.Cursor, err error) {
 // DiskBytes returns about how much room the store takes.
 func (s *Store) DiskBytes() int64 {
 	total := int64(s.Summary().SegmentBytes)
-	fs := s.opts.FS
-	dir := fs.PathJoin(s.opts.Dir, "db")
-	names, _ := fs.List(dir) // a figure for reports: what cannot be seen counts as nothing
+	disk := s.opts.FS
+	dir := disk.PathJoin(s.opts.Dir, "db")
+	names, _ := disk.List(dir) // a figure for reports: what cannot be seen counts as nothing
 	for _, name := range names {
-		if info, err := fs.Stat(fs.PathJoin(dir, name)); err == nil {
+		if info, err := disk.Stat(disk.PathJoin(dir, name)); err == nil {
 			total += info.Size()
 		}
 	}

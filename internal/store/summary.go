@@ -9,6 +9,8 @@ import (
 
 // A Summary is the extent of what is on disk. Every write stores a new one.
 type Summary struct {
+	writes uint64 // since the store was made
+
 	// The frames of our log after LogFloor are kept, up to LogEnd.
 	LogFloor, LogEnd uint64
 	logHash          wire.Hash // at LogEnd
@@ -45,12 +47,13 @@ func (s *Store) Summary() Summary {
 func (s *Store) draft() Summary {
 	summary := s.Summary()
 	summary.Senders = slices.Clone(summary.Senders)
+	summary.writes++
 	return summary
 }
 
 func (s *Summary) counters() []*uint64 {
 	return []*uint64{
-		&s.LogFloor, &s.LogEnd, &s.Published, &s.Oldest, &s.Delivered, &s.HistoryBytes,
+		&s.writes, &s.LogFloor, &s.LogEnd, &s.Published, &s.Oldest, &s.Delivered, &s.HistoryBytes,
 		&s.batches, &s.prunedBatches, &s.SegmentBytes, &s.segment, &s.sweepTo,
 	}
 }

@@ -114,8 +114,7 @@ func (s *Store) sweep() error {
 		return err
 	}
 	if err := s.segments.remove(dead); err != nil {
-		s.fence.fail(err)
-		return err
+		return s.fail(err)
 	}
 	b := s.db.NewBatch()
 	for _, number := range dead {

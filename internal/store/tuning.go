@@ -31,6 +31,8 @@ func segmentSize(retain int64) uint64 { return fractionOf(retain, 16, 256<<10, 6
 
 func memTableSize(retain int64) uint64 { return fractionOf(retain, 32, 512<<10, 4<<20) }
 
+func manifestSize(retain int64) uint64 { return fractionOf(retain, 128, 32<<10, 1<<20) }
+
 func fractionOf(retain int64, divisor, least, most uint64) uint64 {
 	if retain == 0 {
 		return most

@@ -1,0 +1,220 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"math/rand/v2"
+	"path"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+
+	"github.com/bcrb-net/bcrb/internal/store/storetest"
+)
+
+// live makes a store, reopens, compacts and prunes it, until something fails.
+func live(opts Options) (confirmed step, err error) {
+	opts.Retain = 128 << 10
+	for _, last := range []step{3, 14} {
+		s, err := Open(opts)
+		if err != nil {
+			return confirmed, err
+		}
+		if confirmed, err = advance(s, last-2); err == nil {
+			err = s.fence.run(func() error { return s.db.Compact(context.Background(), []byte{0}, []byte{0xff}, false) })
+		}
+		if err == nil {
+			confirmed, err = advance(s, last)
+		}
+		if err != nil {
+			// Readers need Pebble's main lock at times. This hangs if it is parked with it.
+			s.db.NewSnapshot()
+		}
+		if err != nil && (lastStep(s) != confirmed || (confirmed+1).commit(s) == nil) {
+			return confirmed, errors.Join(errWrong, s.Close())
+		}
+		if err = errors.Join(err, s.Close()); err != nil {
+			return confirmed, err
+		}
+	}
+	return confirmed, nil
+}
+
+// requireRecovery checks that a store has all that was confirmed, and at most one
+// whole write more, and that it can go on.
+func requireRecovery(t *testing.T, opts Options, confirmed step, write int) {
+	t.Helper()
+	s, err := Open(opts)
+	if err != nil {
+		t.Fatalf("after write %d: %v", write, err)
+	}
+	found, before := lastStep(s), verify(s)
+	_, err = advance(s, found+4)
+	if err := errors.Join(before, err, verify(s), s.Close()); err != nil || found < confirmed || found > confirmed+1 {
+		t.Fatalf("after write %d, with %d steps confirmed and %d found: %v", write, confirmed, found, err)
+	}
+}
+
+func TestPowerCutAtEveryWrite(t *testing.T) {
+	t.Parallel()
+	opts, rng := testOptions(t, nil), rand.New(rand.NewPCG(1, 2))
+	for write := 1; ; write++ {
+		disk := storetest.NewDisk(t, testHome)
+		cut := disk.CutAt(write)
+		var confirmed step
+		var err error
+		ended := make(chan struct{})
+		opts.FS = disk
+		go func(opts Options) {
+			defer close(ended)
+			confirmed, err = live(opts)
+		}(opts)
+		select {
+		case <-cut:
+		case <-ended:
+			if check(t, err); write < 100 {
+				t.Errorf("the whole run took only %d writes", write)
+			}
+			return
+		}
+		opts.FS = disk.Reboot(vfs.CrashCloneCfg{UnsyncedDataPercent: 50 * (write % 3), RNG: rng})
+		disk.Abandon(syscall.EIO)
+		if <-ended; errors.Is(err, errWrong) {
+			t.Fatalf("at write %d: %v", write, err)
+		}
+		requireRecovery(t, opts, confirmed, write)
+	}
+}
+
+// Only one write fails, so nothing but the store's own care stops the next.
+func TestFailureAtEveryWrite(t *testing.T) {
+	t.Parallel()
+	opts := testOptions(t, nil)
+	for write := 1; ; write++ {
+		var left atomic.Int64
+		left.Store(int64(write))
+		disk := &countingFS{FS: storetest.NewDisk(t, testHome)}
+		opts.FS = errorfs.Wrap(disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
+			if op.Kind.ReadOrWrite() == errorfs.OpIsWrite && op.Kind != errorfs.OpFilePreallocate && left.Add(-1) == 0 {
+				return syscall.ENOSPC
+			}
+			return nil
+		}))
+		confirmed, err := live(opts)
+		if left.Load() > 0 {
+			if check(t, err); write < 100 {
+				t.Errorf("the whole run took only %d writes", write)
+			}
+			return
+		}
+		if !errors.Is(err, syscall.ENOSPC) || disk.open.Load() != 0 {
+			t.Fatalf("write %d failed, which gave %v and left %d files open", write, err, disk.open.Load())
+		}
+		requireRecovery(t, opts, confirmed, write)
+	}
+}
+
+// A countingFS counts the files that were created and are still open.
+type countingFS struct {
+	vfs.FS
+	open atomic.Int64
+}
+
+type countedFile struct {
+	vfs.File
+	open *atomic.Int64
+}
+
+func (c *countingFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	file, err := c.FS.Create(name, category)
+	if err != nil {
+		return nil, err
+	}
+	c.open.Add(1)
+	return countedFile{file, &c.open}, nil
+}
+
+func (f countedFile) Close() error {
+	f.open.Add(-1)
+	return f.File.Close()
+}
+
+// Any file may be removed, cut short or have a bit flipped. The store must then
+// report an error, unless it still has everything.
+func TestDamageIsNeverSilent(t *testing.T) {
+	t.Parallel()
+	opts := testOptions(t, vfs.NewMem())
+	const last step = 14
+	for _, upTo := range []step{7, last} { // the first run ends up in a table, the second in the log
+		s := mustOpen(t, opts)
+		mustAdvance(t, s, upTo)
+		check(t, s.Close())
+	}
+	whole, rng := files(t, opts.FS, opts.Dir), rand.New(rand.NewPCG(1, 2))
+	reported := map[string]int{}
+	for _, victim := range slices.Sorted(maps.Keys(whole)) {
+		for _, content := range spoil(whole[victim], rng) {
+			opts.FS, opts.Create = vfs.NewMem(), false
+			for name, intact := range whole {
+				if check(t, opts.FS.MkdirAll(path.Dir(name), 0o700)); name != victim {
+					overwrite(t, opts.FS, name, intact)
+				} else if content != nil {
+					overwrite(t, opts.FS, name, string(content))
+				}
+			}
+			err := readAll(t, opts, last)
+			if err != nil && (strings.Contains(err.Error(), "\n") || !errors.Is(err, ErrDamaged) && path.Base(victim) != labelFile) {
+				t.Errorf("%s with %d of %d bytes: %v", victim, len(content), len(whole[victim]), err)
+			} else if err != nil {
+				reported[path.Ext(victim)]++
+			}
+		}
+	}
+	if reported[".seg"] == 0 || reported[".sst"] == 0 || reported[".log"] == 0 {
+		t.Errorf("damage was reported only in %v", reported)
+	}
+}
+
+// spoil returns damaged copies of a file, with nil for its loss.
+func spoil(content string, rng *rand.Rand) [][]byte {
+	copies := [][]byte{nil, []byte(content[:len(content)/2])}
+	for i := range min(len(content), 6) {
+		at := rng.IntN(len(content))
+		if i < 2 {
+			at = max(len(content)-1-rng.IntN(200), 0) // where a torn write would be
+		}
+		flipped := []byte(content)
+		flipped[at] ^= 1 << rng.IntN(8)
+		copies = append(copies, flipped)
+	}
+	return copies
+}
+
+func readAll(t *testing.T, opts Options, last step) error {
+	var closed atomic.Bool
+	defer closed.Store(true)
+	opts.FS = errorfs.Wrap(opts.FS, errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if (op.Kind == errorfs.OpOpen || op.Kind == errorfs.OpFileReadAt) && closed.Swap(false) {
+			t.Errorf("a compaction still reads %s after Close", op.Path)
+		}
+		return nil
+	}))
+	s, err := Open(opts)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	if lastStep(s) != last {
+		return wrongUnless(nil, "loss", last)
+	}
+	if err = verify(s); err != nil && s.Err() == nil {
+		return wrongUnless(nil, "carrying on after the damage", last)
+	}
+	return err
+}

@@ -1,0 +1,135 @@
+// Package storetest has a disk that can lose power, for tests of the store and the node.
+package storetest
+
+import (
+	"errors"
+	"path/filepath"
+	"sync/atomic"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+)
+
+// A Disk is a file system in memory. Once its power is cut no write or sync returns,
+// not even one that had begun. Its user may therefore keep running: it can learn of
+// nothing that came after the cut.
+type Disk struct {
+	vfs.FS
+	mem *vfs.MemFS
+
+	fuse      atomic.Pointer[fuse]
+	off       atomic.Bool
+	abandoned chan struct{}
+	verdict   error // set before abandoned is closed
+}
+
+type fuse struct {
+	writes atomic.Int64 // left until it blows
+	disks  []*Disk
+	blown  chan struct{}
+}
+
+// NewDisk returns a disk on which the folder dir is durable, and empty.
+func NewDisk(tb testing.TB, dir string) *Disk {
+	mem := vfs.NewCrashableMem()
+	if err := mem.MkdirAll(dir, 0o700); err != nil {
+		tb.Fatal(err)
+	}
+	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		parent, err := mem.OpenDir(filepath.Dir(dir))
+		if err == nil {
+			err = errors.Join(parent.Sync(), parent.Close())
+		}
+		if err != nil {
+			tb.Fatal(err)
+		}
+	}
+	return powerOn(mem)
+}
+
+func powerOn(mem *vfs.MemFS) *Disk {
+	d := &Disk{mem: mem, abandoned: make(chan struct{})}
+	d.FS = errorfs.Wrap(mem, errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if op.Kind.ReadOrWrite() == errorfs.OpIsRead {
+			return nil
+		}
+		return d.step()
+	}))
+	return d
+}
+
+// CutAt cuts the power, of the other disks too, just before the given write from now.
+// The end of a sync counts as a write as well. The channel is closed at the cut.
+func (d *Disk) CutAt(write int, others ...*Disk) <-chan struct{} {
+	f := &fuse{disks: append([]*Disk{d}, others...), blown: make(chan struct{})}
+	f.writes.Store(int64(write))
+	d.fuse.Store(f)
+	return f.blown
+}
+
+func (d *Disk) step() error {
+	if f := d.fuse.Load(); f != nil && f.writes.Add(-1) == 0 {
+		for _, disk := range f.disks {
+			disk.off.Store(true)
+		}
+		close(f.blown)
+	}
+	if !d.off.Load() {
+		return nil
+	}
+	<-d.abandoned
+	return d.verdict
+}
+
+// Reboot cuts the power if it is still on, and returns the disk as it is found afterwards.
+func (d *Disk) Reboot(cfg vfs.CrashCloneCfg) *Disk {
+	d.off.Store(true)
+	return powerOn(d.mem.CrashClone(cfg))
+}
+
+// Abandon lets the writes that hang, and all later ones, fail with err, or succeed if
+// that is nil, so that their user can stop.
+func (d *Disk) Abandon(err error) {
+	d.verdict = err
+	close(d.abandoned)
+}
+
+// Create is as in [vfs.FS].
+func (d *Disk) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	return d.watch(d.FS.Create(name, category))
+}
+
+// ReuseForWrite is as in [vfs.FS].
+func (d *Disk) ReuseForWrite(from, to string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	// Pebble's own version takes a lock twice, and so can deadlock with CrashClone.
+	if err := d.Rename(from, to); err != nil {
+		return nil, err
+	}
+	return d.watch(d.FS.OpenReadWrite(to, category))
+}
+
+// OpenDir is as in [vfs.FS].
+func (d *Disk) OpenDir(name string) (vfs.File, error) { return d.watch(d.FS.OpenDir(name)) }
+
+func (d *Disk) watch(f vfs.File, err error) (vfs.File, error) {
+	if err != nil {
+		return nil, err
+	}
+	return file{f, d}, nil
+}
+
+// A file looks at the power again after a sync, which may have missed the cut.
+type file struct {
+	vfs.File
+	disk *Disk
+}
+
+func (f file) Sync() error {
+	if err := f.File.Sync(); err != nil {
+		return err
+	}
+	return f.disk.step()
+}
+
+func (f file) SyncData() error { return f.Sync() }

@@ -1,0 +1,59 @@
+package store
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/bcrb-net/bcrb/internal/codec"
+)
+
+// Pebble takes a damaged end of its write-ahead log for a write that a crash cut
+// short, and a deleted log for an empty one, so it may open as it was some time ago.
+// The witness file tells these apart: it repeats two counters after each sync. It is
+// never synced itself. A power cut leaves it behind, torn or absent, but never ahead.
+const witnessFile = "witness"
+
+type witness struct{ writes, delivered uint64 }
+
+func (w witness) encode() []byte {
+	b := withNumber(withNumber(make([]byte, 0, 20), w.writes), w.delivered)
+	return binary.BigEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))
+}
+
+// decodeWitness gives zeros, which vouch for nothing, unless data is whole.
+func decodeWitness(data []byte) witness {
+	r := codec.NewReader(data)
+	if w := (witness{r.Uint64(), r.Uint64()}); string(w.encode()) == string(data) {
+		return w
+	}
+	return witness{}
+}
+
+func (s *Store) checkWitness() error {
+	path := s.opts.FS.PathJoin(s.opts.Dir, witnessFile)
+	data, err := readSmallFile(s.opts.FS, path)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	w := decodeWitness(data)
+	if s.opts.ReadOnly {
+		// A reader gets all that is left, and then an error for what is not.
+		s.summary.Delivered = max(s.summary.Delivered, w.delivered)
+		return nil
+	}
+	if w.writes > s.summary.writes {
+		return damaged(fmt.Sprintf("its last %d writes are missing from the write-ahead log", w.writes-s.summary.writes))
+	}
+	s.witness, err = s.opts.FS.OpenReadWrite(path, vfs.WriteCategoryUnspecified)
+	return err
+}
+
+func (s *Store) attest(synced Summary) error {
+	_, err := s.witness.WriteAt(witness{synced.writes, synced.Delivered}.encode(), 0)
+	return err
+}
