@@ -1,0 +1,149 @@
+package node_test
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+
+	"github.com/bcrb-net/bcrb/internal/localgroup"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+)
+
+// segmentText is too large to be kept in Pebble.
+var segmentText = strings.Repeat("large ", 6000)
+
+func requireOneLine(t *testing.T, err error, phrase string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), phrase) || strings.Contains(err.Error(), "\n") {
+		t.Fatalf("want one line with %q, got: %v", phrase, err)
+	}
+}
+
+func TestFailedWriteStopsTheNodeUntilItIsOpenedAgain(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct {
+		name, text, phrase string
+		op                 errorfs.OpKind
+		cause              error
+	}{
+		{"full log", "small", "the disk is full", errorfs.OpFileWrite, syscall.ENOSPC},
+		{"full segment", segmentText, "the disk is full", errorfs.OpFileWriteAt, syscall.ENOSPC},
+		{"failed sync", "small", "the disk failed", errorfs.OpFileSyncData, syscall.EIO},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			t.Parallel()
+			g, err := localgroup.New(t.TempDir(), 2)
+			noError(t, err)
+			t.Cleanup(func() { _ = g.Close() })
+			var failing atomic.Bool
+			disk := node.WithStoreFS(errorfs.Wrap(vfs.Default, errorfs.InjectorFunc(func(op errorfs.Op) error {
+				if op.Kind == c.op && failing.Load() {
+					return c.cause
+				}
+				return nil
+			})))
+			peer, err := g.Start(t.Context(), 1)
+			noError(t, err)
+			n, err := g.Start(t.Context(), 0, disk)
+			noError(t, err)
+			noError(t, n.AwaitDelivery(t.Context(), send(t, n, "first")))
+
+			failing.Store(true)
+			_, outcome := n.Publish(t.Context(), []byte(c.text))
+			requireOneLine(t, outcome, c.phrase)
+			<-n.Done()
+			requireOneLine(t, n.Err(), c.phrase)
+			if _, err := n.Publish(t.Context(), nil); !errors.Is(err, c.cause) || errors.Is(err, node.ErrUnknownOutcome) {
+				t.Errorf("a later call gave %v", err)
+			}
+			requireOneLine(t, g.Stop(0), c.cause.Error())
+			if c.op != errorfs.OpFileWriteAt { // which opening does not need
+				_, err = g.Start(t.Context(), 0, disk)
+				requireOneLine(t, err, c.cause.Error())
+			}
+
+			failing.Store(false)
+			n, err = g.Start(t.Context(), 0, disk)
+			noError(t, err)
+			want := []string{"first", "last"}
+			if n.Status().Published == 2 && errors.Is(outcome, node.ErrUnknownOutcome) {
+				want = slices.Insert(want, 1, c.text)
+			}
+			send(t, n, "last")
+			waitFor(t, "the peer has it all", func() bool { return peer.Delivered() >= uint64(len(want)) })
+			requireNoBlame(t, peer)
+			noError(t, g.Close())
+			if got, err := exported(t, g.Home(1)); err != nil || !slices.Equal(textsOf(got), want) {
+				t.Errorf("the peer delivered %.20q: %v", textsOf(got), err)
+			}
+		})
+	}
+}
+
+func TestDamageIsReportedAndNeverDelivered(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 1)
+	var texts []string
+	for _, text := range []string{strings.Repeat("in a table ", 2000), segmentText, "restart", "in the log"} {
+		if text == "restart" {
+			g.Stop(0)
+			g.Start(0)
+		}
+		texts = append(texts, text)
+		send(t, g.Node(0), text)
+		g.Await(0, len(texts))
+	}
+	g.Stop(0)
+
+	flip := func(path string) error {
+		data, err := os.ReadFile(path)
+		if err == nil {
+			data[len(data)*2/3] ^= 1
+			err = os.WriteFile(path, data, 0o600)
+		}
+		return err
+	}
+	for how, spoil := range map[string]func(string) error{"flipped": flip, "removed": os.Remove} {
+		for _, pattern := range []string{"batches/*.seg", "db/*.sst", "db/*.log"} {
+			t.Run(fmt.Sprint(how, " ", pattern), func(t *testing.T) {
+				dir := copyOfHome(t, g.Home(0))
+				paths, err := filepath.Glob(filepath.Join(dir, "data", pattern))
+				noError(t, err)
+				for _, path := range paths {
+					noError(t, spoil(path))
+				}
+				got, err := exported(t, dir)
+				if requireOneLine(t, err, "damaged"); !slices.Equal(textsOf(got), texts[:len(got)]) {
+					t.Errorf("exported %.20q", textsOf(got))
+				}
+				requireOneLine(t, readUntilStopped(t, dir, texts), "never restore a backup")
+			})
+		}
+	}
+}
+
+// readUntilStopped returns why a node would not open, or stopped when it was read.
+func readUntilStopped(t *testing.T, dir string, texts []string) error {
+	n, err := node.Open(t.Context(), dir)
+	if err != nil {
+		return err
+	}
+	defer n.Close()
+	for m, err := range n.Messages(t.Context(), 0) {
+		if err == nil && (int(m.Index) == len(texts) || string(m.Data) != texts[m.Index-1]) {
+			t.Fatalf("it showed %.20q at index %d", m.Data, m.Index)
+		}
+	}
+	<-n.Done()
+	return n.Err()
+}
