@@ -76,7 +76,7 @@ func (l ceremonyListener) listen(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	defer s.Reset()
+	defer func() { _ = s.Reset() }()
 	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
 	if unencrypted(s) {
 		return errUnencrypted

@@ -9,7 +9,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -19,7 +18,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	ma "github.com/multiformats/go-multiaddr"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/bcrb-net/bcrb/internal/dkg"
 	"github.com/bcrb-net/bcrb/keys"
@@ -35,7 +36,6 @@ type ceremonyRig struct {
 	ids   []*keys.Identity
 	dir   string
 	peers []ma.Multiaddr
-	quic  bool
 }
 
 func newCeremonyRig(tb testing.TB, n int) *ceremonyRig {
@@ -72,9 +72,7 @@ func (r *ceremonyRig) number(i int) int {
 func (r *ceremonyRig) start(i int, h host.Host) *Network {
 	r.Helper()
 	cfg := Config{Identity: r.ids[i], Group: r.group, Peers: r.peers, Host: h}
-	if r.quic {
-		cfg.Listen = []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/udp/0/quic-v1")}
-	} else if h == nil {
+	if h == nil {
 		cfg.Listen = []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}
 	}
 	n, err := Start(r.Context(), cfg)
@@ -103,7 +101,7 @@ func (r *ceremonyRig) impostor(i int) *dkg.Ceremony {
 // answer has n send fixed bytes to each listener, and then stay silent.
 func (r *ceremonyRig) answer(n *Network, frames func(to int) []byte) {
 	n.Host().SetStreamHandler(ceremonyProtocol(r.group), func(s network.Stream) {
-		defer s.Reset()
+		defer func() { _ = s.Reset() }()
 		to, _ := r.group.Number(s.Conn().RemotePeer())
 		_, _ = s.Write(frames(to))
 		_, _ = io.Copy(io.Discard, s)
@@ -355,28 +353,45 @@ func FuzzCeremonyFrame(f *testing.F) {
 	})
 }
 
-// BenchmarkCeremony times a whole group in one process, from starting the hosts
-// to the last keyring. It uses QUIC, since over TCP 128 members would need more
-// open files than a process is commonly allowed.
+// BenchmarkCeremony times a whole group in one process, from connected hosts to
+// the last keyring. The hosts are connected first, each pair once: 128 members
+// then take about 16,500 open files, and crossing dials would add thousands.
 func BenchmarkCeremony(b *testing.B) {
 	for _, size := range []int{4, 31, 128} {
 		b.Run(fmt.Sprint("members=", size), func(b *testing.B) {
 			for b.Loop() {
+				b.StopTimer()
 				r := newCeremonyRig(b, size)
-				r.quic = true
-				var nets []*Network
-				var runs []*ceremonyRun
-				for i := range size {
-					nets = append(nets, r.start(i, nil))
-					runs = append(runs, r.hold(nets[i], true))
+				hosts := r.mesh()
+				b.StartTimer()
+				nets, runs := make([]*Network, size), make([]*ceremonyRun, size)
+				for i, h := range hosts {
+					nets[i] = r.start(i, h)
+				}
+				for i, n := range nets {
+					runs[i] = r.hold(n, true)
 				}
 				r.requireOneKey(runs...)
 				b.StopTimer()
-				for _, n := range slices.Backward(nets) {
-					n.Close()
+				for i, n := range nets {
+					r.check(errors.Join(n.Close(), hosts[i].Close()))
 				}
 				b.StartTimer()
 			}
 		})
 	}
+}
+
+func (r *ceremonyRig) mesh() (hosts []host.Host) {
+	var dials errgroup.Group
+	dials.SetLimit(4)
+	for i := range r.ids {
+		h := r.host(i, libp2p.Transport(tcp.NewTCPTransport), libp2p.ResourceManager(new(network.NullResourceManager)), libp2p.DisableMetrics())
+		for _, other := range hosts {
+			dials.Go(func() error { return h.Connect(r.Context(), *host.InfoFromHost(other)) })
+		}
+		hosts = append(hosts, h)
+	}
+	r.check(dials.Wait())
+	return hosts
 }
