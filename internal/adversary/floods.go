@@ -62,7 +62,7 @@ func (FarSlots) source(m *Member) source {
 	}
 }
 
-// Repeats sends one vote, one small INIT and one large INIT over and over. Their
+// Repeats sends one vote, one large INIT and one small INIT over and over. Their
 // slot never commits, because the one before it stays empty.
 type Repeats struct{}
 
@@ -74,9 +74,9 @@ func (Repeats) source(m *Member) source {
 		entries := chunkOf(echoOf(m.ownSlot(2)))
 		switch position / wire.MaxChunkFrames % 3 {
 		case 1:
-			return chunkOf(small())
-		case 2:
 			entries[0] = large()
+		case 2:
+			return chunkOf(small())
 		}
 		return entries
 	}
