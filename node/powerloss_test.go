@@ -155,11 +155,7 @@ func (g *grid) cut() {
 	for _, i := range victims {
 		disks = append(disks, g.machines[i].disk)
 	}
-	select {
-	case <-disks[0].CutAt(1+g.rng.IntN(120), disks[1:]...):
-	case <-time.After(5 * time.Minute):
-		g.t.Fatalf("the group is stuck: %s", g.describe())
-	}
+	g.await(disks[0].CutAt(1+g.rng.IntN(120), disks[1:]...))
 	// The nodes run on meanwhile, but each write hangs. Whatever they still send, show
 	// or confirm must therefore be on the disks as they are now.
 	time.Sleep(time.Duration(g.rng.IntN(10)) * time.Millisecond)
@@ -176,9 +172,22 @@ func (g *grid) cut() {
 	g.cutCount += len(victims)
 }
 
+func (g *grid) await(cut <-chan struct{}) {
+	for stuck := time.After(5 * time.Minute); ; g.requireRunning() {
+		select {
+		case <-cut:
+			return
+		case <-stuck:
+			g.t.Fatalf("the group is stuck: %s", g.describe())
+		case <-time.After(100 * time.Millisecond):
+		}
+	}
+}
+
 func (g *grid) requireRunning() {
+	noError(g.t, g.ledger.Err())
 	for i, m := range g.machines {
-		if err := errors.Join(m.node.Err(), g.ledger.Err()); err != nil {
+		if err := m.node.Err(); err != nil {
 			g.t.Fatalf("%s: %v", g.Name(i), err)
 		}
 	}

@@ -85,6 +85,10 @@ func (s *soak) maltreat(ctx context.Context) error {
 	}
 	began := time.Now()
 	for reported := began; time.Since(began) < s.duration || s.killed < s.kills; {
+		if time.Since(reported) > time.Minute {
+			reported = time.Now()
+			s.report(began)
+		}
 		if err := s.prove(ctx); err != nil {
 			return err
 		}
@@ -92,10 +96,6 @@ func (s *soak) maltreat(ctx context.Context) error {
 			if err := errors.Join(s.pause(ctx, 2*time.Second), s.checkBlame(ctx), s.strike(ctx)); err != nil {
 				return err
 			}
-		}
-		if time.Since(reported) > time.Minute {
-			reported = time.Now()
-			s.report(began)
 		}
 	}
 	s.report(began)

@@ -120,6 +120,19 @@ func TestFailureAtEveryWrite(t *testing.T) {
 	}
 }
 
+func TestReadersEndWhileCloseHangs(t *testing.T) {
+	disk := storetest.NewDisk(t, testHome)
+	s := mustOpen(t, testOptions(t, disk))
+	cut, closed := disk.CutAt(1), make(chan error)
+	go func() { closed <- s.Close() }()
+	<-cut
+	if _, err := s.Cursor(1); !errors.Is(err, ErrClosed) {
+		t.Errorf("a read gave %v", err)
+	}
+	disk.Abandon(nil)
+	check(t, <-closed)
+}
+
 // A countingFS counts the files that were created and are still open.
 type countingFS struct {
 	vfs.FS

@@ -174,11 +174,12 @@ func (s *Store) Err() error { return s.fence.cause() }
 // cannot be shut down in good order; it is cut off from its files and abandoned.
 func (s *Store) Close() error {
 	s.life.Lock()
-	defer s.life.Unlock()
-	if s.closed {
+	closed := s.closed
+	s.closed = true
+	s.life.Unlock() // so that readers learn of it even if the disk hangs below
+	if closed {
 		return nil
 	}
-	s.closed = true
 	defer s.fence.release()
 	s.cache.empty() // parked goroutines keep the store reachable
 	err := s.segments.close()

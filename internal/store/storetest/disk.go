@@ -106,7 +106,7 @@ func (d *Disk) ReuseForWrite(from, to string, category vfs.DiskWriteCategory) (v
 	if err := d.Rename(from, to); err != nil {
 		return nil, err
 	}
-	return d.watch(d.FS.OpenReadWrite(to, category))
+	return d.watch(d.OpenReadWrite(to, category))
 }
 
 // OpenDir is as in [vfs.FS].
