@@ -77,8 +77,11 @@ func (l *loop) run() error {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
 	// Until the mesh has started, the store may be a stale copy, so no rule may run.
-	for starting := l.mesh.Started(); ; {
+	starting := l.mesh.Started()
+	for resting := false; ; {
 		var err error
+		wasResting := resting
+		resting = false
 		select {
 		case handle := <-l.inputsIfRoom():
 			err = handle()
@@ -88,6 +91,7 @@ func (l *loop) run() error {
 			l.writing = nil
 		case <-ticker.C:
 			l.onTick()
+			resting = true
 		case <-starting:
 			starting = nil
 		case <-l.ctx.Done():
@@ -98,6 +102,13 @@ func (l *loop) run() error {
 		}
 		if err != nil {
 			return err
+		}
+		// With nothing to write or repair, only trimming needs a tick.
+		resting = resting && l.writing == nil && l.next.unwrittenFrames == 0 && len(l.repair.lacks) == 0
+		if resting && !wasResting {
+			ticker.Reset(trimEvery)
+		} else if wasResting && !resting {
+			ticker.Reset(tick)
 		}
 	}
 }

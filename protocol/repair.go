@@ -55,7 +55,8 @@ func (m *Machine) RepairReady(from int, s Slot, digest Digest) {
 }
 
 // Readied returns the digest of our READY in an uncommitted slot, to answer a peer
-// with. In a committed slot, that is the digest of the ciphertext held.
+// with. In a committed slot, that is the digest of the ciphertext held. Like a frame,
+// the answer may be sent only once the turn that holds that READY is on disk.
 func (m *Machine) Readied(s Slot) (Digest, bool) {
 	t := m.known(s)
 	if t == nil {

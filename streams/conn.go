@@ -97,6 +97,13 @@ func (c *conn) duplex(ctx context.Context, read, write func(context.Context) err
 	return context.Cause(ctx)
 }
 
+// untilBeat puts all heartbeats on one grid of the clock, so that an idle process
+// wakes once for all its streams and not once for each.
+func untilBeat() time.Duration {
+	now := time.Now()
+	return now.Truncate(heartbeat).Add(heartbeat).Sub(now)
+}
+
 func sleep(ctx context.Context, d time.Duration) error {
 	timer := time.NewTimer(d)
 	defer timer.Stop()

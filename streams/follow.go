@@ -201,7 +201,7 @@ func (l *link) sendReports(ctx context.Context, c *conn) error {
 		if isRelayed(c.stream.Conn()) && slices.ContainsFunc(l.cfg.Host.Network().ConnsToPeer(l.id), isDirect) {
 			return errDirectPath
 		}
-		beat.Reset(heartbeat)
+		beat.Reset(untilBeat())
 		select {
 		case <-beat.C:
 		case <-l.report:

@@ -135,12 +135,13 @@ func (l *link) readReports(ctx context.Context, c *conn) error {
 // reports tell whether it is alive.
 func (l *link) sendLog(ctx context.Context, c *conn, position uint64) error {
 	w := logWriter{link: l, stream: c.stream, position: position, buffer: wire.AppendReply(nil, nil)}
-	beat := time.NewTicker(heartbeat)
+	beat := time.NewTimer(heartbeat)
 	defer beat.Stop()
 	for beating := true; ; {
 		_, end, grown := l.cfg.Backend.LogBounds()
 		if beating {
 			w.buffer = wire.ChunkHeader{End: end}.Append(w.buffer)
+			beat.Reset(untilBeat())
 		}
 		if err := w.sendUpTo(ctx, end); err != nil {
 			return err
