@@ -41,11 +41,11 @@ func TestRetainWaitsForAnAbsentMember(t *testing.T) {
 				return false
 			}
 		}
-		return status.DiskBytes < 3*node.MinRetain
+		return (count+1-status.Oldest)*size <= node.MinRetain && status.DiskBytes < 3*node.MinRetain
 	})
 	oldest := n.Status().Oldest
-	if kept := (count + 1 - oldest) * size; kept > node.MinRetain || kept < node.MinRetain/2 {
-		t.Fatalf("%d bytes are kept", kept)
+	if kept := (count + 1 - oldest) * size; kept < node.MinRetain/2 {
+		t.Fatalf("only %d bytes are kept", kept)
 	}
 
 	g.Stop(0)
