@@ -158,6 +158,13 @@ func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
 	if s.opts.Retain > 0 {
 		o.FlushDelayDeleteRange = reclaimDelay
 	}
+	if s.opts.Retain > 0 && s.opts.Retain < smallRetain {
+		size := int64(tableSize(s.opts.Retain))
+		o.LBaseMaxBytes = 4 * size
+		for level := range o.TargetFileSizes {
+			o.TargetFileSizes[level] = size
+		}
+	}
 	// Ciphertexts, digests and shares do not compress.
 	o.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
 	return o

@@ -23,6 +23,9 @@ const (
 	tidyLimit = 8192
 	// reclaimDelay is how long Pebble may sit on a range deletion.
 	reclaimDelay = 5 * time.Second
+	// Under smallRetain, Pebble's own sizes would keep much of the history in the one
+	// level that it rewrites whole, and so need room for it twice.
+	smallRetain = 512 << 20
 )
 
 // Room is returned a file at a time, so files are kept small next to retain.
@@ -30,6 +33,8 @@ const (
 func segmentSize(retain int64) uint64 { return fractionOf(retain, 16, 256<<10, 64<<20) }
 
 func memTableSize(retain int64) uint64 { return fractionOf(retain, 32, 512<<10, 4<<20) }
+
+func tableSize(retain int64) uint64 { return fractionOf(retain, 32, 512<<10, 16<<20) }
 
 func manifestSize(retain int64) uint64 { return fractionOf(retain, 128, 32<<10, 1<<20) }
 
