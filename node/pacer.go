@@ -15,6 +15,7 @@ import (
 // let messages gather. The pacer tells the two apart by comparing the time that
 // batches take now with the least they have taken.
 type pacer struct {
+	minDepth      float64
 	longestGap    time.Duration
 	least, recent time.Duration // from sealing to delivery; zero until measured
 	lastSealed    time.Time
@@ -29,8 +30,10 @@ type pacedSlot struct {
 }
 
 const (
-	// minDepth keeps the next batch coming while the last one waits for a disk.
-	minDepth = 2
+	// However busy we are, this many batches may be under way, so that there is work
+	// to do while one waits for a disk. A small group has fewer other senders to fill in.
+	minDepth, minDepthIfSmall = 2, 4
+	smallGroup                = 5
 	// The longest gap keeps one slow batch, as during an outage, from holding up the
 	// next. It grows as the work for a batch does.
 	longestGapFloor   = 50 * time.Millisecond
@@ -38,7 +41,11 @@ const (
 )
 
 func newPacer(members int) pacer {
-	return pacer{longestGap: max(longestGapFloor, time.Duration(members*members)*longestGapPerPair)}
+	p := pacer{minDepth: minDepth, longestGap: max(longestGapFloor, time.Duration(members*members)*longestGapPerPair)}
+	if members <= smallGroup {
+		p.minDepth = minDepthIfSmall
+	}
+	return p
 }
 
 // wait returns how long the next batch should wait; zero or less is not at all.
@@ -46,7 +53,7 @@ func (p *pacer) wait(now time.Time) time.Duration {
 	gap := p.longestGap / 4
 	if p.recent > 0 {
 		ratio := float64(p.least) / float64(p.recent)
-		depth := max(minDepth, protocol.Window*ratio*ratio)
+		depth := max(p.minDepth, protocol.Window*ratio*ratio)
 		gap = min(time.Duration(float64(p.recent)/depth), p.longestGap)
 	}
 	return p.lastSealed.Add(gap).Sub(now)

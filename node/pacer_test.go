@@ -24,7 +24,7 @@ func TestPacer(t *testing.T) {
 	const ms = time.Millisecond
 	for name, c := range map[string]struct{ got, want time.Duration }{
 		"long links use the whole window":    {gapAfter(0, 160*ms), 160 * ms / protocol.Window},
-		"queueing makes batches gather":      {gapAfter(0, 3*ms, 30*ms), 30 * ms / minDepth},
+		"queueing makes batches gather":      {gapAfter(0, 3*ms, 30*ms), 30 * ms / minDepthIfSmall},
 		"a slower network is not queueing":   {gapAfter(time.Second, 3*ms, 160*ms), 160 * ms / protocol.Window},
 		"an outage does not hold up the end": {gapAfter(0, 3*ms, time.Hour), longestGapFloor},
 	} {

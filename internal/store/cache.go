@@ -14,6 +14,7 @@ type cache struct {
 	bySlot  map[protocol.Slot]*Held
 	written []*Held // oldest first; only these may be evicted
 	bytes   int     // in written
+	spent   int     // of those, in batches that are delivered
 }
 
 func (c *cache) get(slot protocol.Slot) *Held {
@@ -31,17 +32,30 @@ func (c *cache) pin(held *Held) {
 	c.bySlot[held.slot] = held
 }
 
-func (c *cache) release(written []*Held) {
+// release makes room after a write. A delivered batch is wanted only by the readers
+// that are about to wake, so few are kept: the heap then stays small and warm.
+func (c *cache) release(written []*Held, deliveries []Delivery) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, held := range written {
 		c.written = append(c.written, held)
 		c.bytes += len(held.Data)
 	}
-	for c.bytes > cacheSize || len(c.written) > cacheEntries {
+	fresh := 0
+	for _, d := range deliveries {
+		if held := c.bySlot[d.Slot]; held != nil {
+			held.delivered = true
+			fresh += len(held.Data)
+		}
+	}
+	c.spent += fresh
+	keep := fresh + spentCacheSize
+	for c.bytes > cacheSize || len(c.written) > cacheEntries || c.spent > keep && c.written[0].delivered {
 		oldest := c.written[0]
 		c.written[0], c.written = nil, c.written[1:]
-		c.bytes -= len(oldest.Data)
+		if c.bytes -= len(oldest.Data); oldest.delivered {
+			c.spent -= len(oldest.Data)
+		}
 		if c.bySlot[oldest.slot] == oldest { // repair may have replaced it
 			delete(c.bySlot, oldest.slot)
 		}
@@ -51,5 +65,5 @@ func (c *cache) release(written []*Held) {
 func (c *cache) empty() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.bySlot, c.written, c.bytes = nil, nil, 0
+	c.bySlot, c.written, c.bytes, c.spent = nil, nil, 0, 0
 }

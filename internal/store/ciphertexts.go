@@ -18,12 +18,13 @@ import (
 type Held struct {
 	slot protocol.Slot
 	keys.Ciphertext
+	delivered bool // under the cache's mutex
 }
 
 // Hold makes c the ciphertext of a slot, readable at once. It stays in memory until
 // the result has been passed to Commit, so the caller bounds how many are waiting.
 func (s *Store) Hold(slot protocol.Slot, c keys.Ciphertext) *Held {
-	held := &Held{slot, c}
+	held := &Held{slot: slot, Ciphertext: c}
 	s.cache.pin(held)
 	return held
 }

@@ -47,7 +47,7 @@ func (s *Store) Commit(w Write) error {
 		return err
 	}
 	s.reveal(next, entries)
-	s.cache.release(w.Held)
+	s.cache.release(w.Held, w.Deliveries)
 	return nil
 }
 

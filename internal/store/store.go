@@ -78,7 +78,7 @@ type Store struct {
 // member, before it changes anything there.
 func Open(opts Options) (*Store, error) {
 	if opts.FS == nil {
-		opts.FS = vfs.Default
+		opts.FS = systemDisk()
 	}
 	fresh, err := checkLabel(opts)
 	if err != nil {

@@ -8,6 +8,7 @@ const (
 	inlineLimit = 32 << 10
 
 	cacheSize      = 24 << 20 // of ciphertexts that are on disk already
+	spentCacheSize = 1 << 20  // of those that were delivered before the last write
 	cacheEntries   = 4096
 	blockCacheSize = 8 << 20
 	maxOpenTables  = 128
