@@ -16,6 +16,7 @@ type entry struct {
 // setting changed.
 const (
 	plainPublish = "bcrb,callers=256,batch=1"
+	oneApp       = plainPublish + ",senders=1"
 	oneSender    = "bcrb,delay=50ms,senders=1,batch=1"
 	largePacks   = "packed,n=16,batch=1024"
 	harnessAlone = "none"
@@ -58,6 +59,7 @@ func targetCases() []entry {
 		{"packed", both},
 		{"bcrb", both},
 		{"bcrb" + memberDown, both},
+		{oneApp, full},
 		{plainPublish, full},
 		{"cli", plan{Rest: seconds(4), Idle: seconds(1), Full: seconds(5)}},
 		{"packed,n=16", both},

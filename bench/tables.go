@@ -88,7 +88,8 @@ func (r *report) interfacesTable() table {
 	const commandLine = "`publish --lines` to `tail --raw`"
 	for _, row := range []struct{ name, label string }{
 		{"bcrb", "`PublishBatch`, a goroutine a member"},
-		{plainPublish, "`Publish`, 256 goroutines in all"},
+		{oneApp, "`Publish`, 256 goroutines at one member"},
+		{plainPublish, "`Publish`, 64 goroutines at each member"},
 		{oneSender, "`Publish`, one goroutine, 50 ms links"},
 		{"cli", commandLine},
 		{"cli,n=16", commandLine},

@@ -13,7 +13,8 @@ import (
 )
 
 const (
-	reportInterval = 500 * time.Millisecond
+	reportInterval     = 500 * time.Millisecond
+	calmReportInterval = 3 * time.Second // so that an idle node seldom wakes
 
 	// maxProblems bounds the causes remembered for one absent member.
 	maxProblems = 8
@@ -77,9 +78,18 @@ func (r *reporter) watch(ctx context.Context, n *node.Node) {
 		case <-n.Done():
 			return
 		case <-tick.C:
-			r.update(n.Status())
+			status = n.Status()
+			r.update(status)
+			if tick.Reset(reportInterval); isCalm(status) {
+				tick.Reset(calmReportInterval)
+			}
 		}
 	}
+}
+
+// isCalm reports whether everyone is online and all that they sent has been read.
+func isCalm(status node.Status) bool {
+	return !slices.ContainsFunc(status.Members, func(m node.MemberStatus) bool { return !m.Online || m.Ahead > 0 })
 }
 
 // addresses prints those that are new, one a line, as run's result.

@@ -58,19 +58,26 @@ func TestLongLogIsReadFromDiskAndTrimmed(t *testing.T) {
 func TestCacheIsBoundedButKeepsWhatIsUnwritten(t *testing.T) {
 	var c cache
 	hold := func(number uint64, data []byte) *Held {
-		h := &Held{protocol.Slot{Number: number}, keys.Ciphertext{Data: data}}
+		h := &Held{slot: protocol.Slot{Number: number}, Ciphertext: keys.Ciphertext{Data: data}}
 		c.pin(h)
 		return h
 	}
 	unwritten, large := hold(1, nil), make([]byte, cacheSize/4)
 	for n := range uint64(10) {
-		c.release([]*Held{hold(n+2, large)})
+		c.release([]*Held{hold(n+2, large)}, nil)
 	}
 	if len(c.bySlot) != 1+4 {
 		t.Errorf("%d large entries", len(c.bySlot))
 	}
+	c.release(nil, []Delivery{{Slot: protocol.Slot{Number: 8}}, {Slot: protocol.Slot{Number: 9}}})
+	if len(c.bySlot) != 1+4 {
+		t.Error("a batch left before its readers could wake")
+	}
+	if c.release(nil, nil); len(c.bySlot) != 1+2 || c.spent != 0 {
+		t.Errorf("%d entries and %d bytes stay after delivery", len(c.bySlot), c.spent)
+	}
 	for n := range uint64(2 * cacheEntries) {
-		c.release([]*Held{hold(n+12, nil)})
+		c.release([]*Held{hold(n+12, nil)}, nil)
 	}
 	if len(c.bySlot) != 1+cacheEntries || c.get(unwritten.slot) != unwritten {
 		t.Errorf("%d small entries, or the unwritten one is gone", len(c.bySlot))
