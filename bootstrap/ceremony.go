@@ -25,6 +25,12 @@ const (
 	ceremonyReport    = time.Second      // least time between reports of progress
 )
 
+// stretch lengthens the heartbeat and the silence for a large group, whose n² streams
+// would otherwise keep a few cores busy just with showing that they are alive.
+func (n *Network) stretch(d time.Duration) time.Duration {
+	return d * time.Duration((n.group.Size()+31)/32)
+}
+
 // CeremonyConfig holds the settings of [Network.HoldCeremony].
 type CeremonyConfig struct {
 	// StateFile keeps this member's secrets, so that the ceremony can resume.

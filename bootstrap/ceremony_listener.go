@@ -70,7 +70,8 @@ func (l ceremonyListener) attempt(ctx context.Context) error {
 }
 
 func (l ceremonyListener) listen(ctx context.Context) error {
-	opening, cancel := context.WithTimeout(network.WithNoDial(ctx, "just connected"), ceremonySilence)
+	patience := l.net.stretch(ceremonySilence)
+	opening, cancel := context.WithTimeout(network.WithNoDial(ctx, "just connected"), patience)
 	defer cancel()
 	s, err := l.net.Host().NewStream(opening, l.net.cfg.Group.Member(l.member).ID, ceremonyProtocol(l.net.cfg.Group))
 	if err != nil {
@@ -82,7 +83,7 @@ func (l ceremonyListener) listen(ctx context.Context) error {
 		return errUnencrypted
 	}
 	for messages := 0; ; {
-		_ = s.SetReadDeadline(time.Now().Add(ceremonySilence)) // not all transports have deadlines
+		_ = s.SetReadDeadline(time.Now().Add(patience)) // not all transports have deadlines
 		msg, err := readCeremonyFrame(s)
 		if e, ok := errors.AsType[net.Error](err); ok && e.Timeout() {
 			// Left open, a dead connection would get our next stream too.

@@ -74,6 +74,7 @@ func (sp *ceremonySpeaker) handle(s network.Stream) {
 }
 
 func (sp *ceremonySpeaker) send(member int, s network.Stream, hungUp <-chan struct{}) error {
+	patience := sp.net.stretch(ceremonySilence)
 	for sent := 0; ; {
 		sp.mu.Lock()
 		statements, more := sp.statements, sp.more
@@ -83,7 +84,7 @@ func (sp *ceremonySpeaker) send(member int, s network.Stream, hungUp <-chan stru
 			if err != nil {
 				return err
 			}
-			if err := writeCeremonyFrame(s, msg); err != nil {
+			if err := writeCeremonyFrame(s, msg, patience); err != nil {
 				return err
 			}
 		}
@@ -91,8 +92,8 @@ func (sp *ceremonySpeaker) send(member int, s network.Stream, hungUp <-chan stru
 		case <-hungUp:
 			return nil
 		case <-more:
-		case <-time.After(ceremonyHeartbeat):
-			if err := writeCeremonyFrame(s, nil); err != nil {
+		case <-time.After(sp.net.stretch(ceremonyHeartbeat)):
+			if err := writeCeremonyFrame(s, nil, patience); err != nil {
 				return err
 			}
 		}

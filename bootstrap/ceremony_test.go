@@ -18,6 +18,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	ma "github.com/multiformats/go-multiaddr"
 	"golang.org/x/sync/errgroup"
@@ -385,8 +386,13 @@ func BenchmarkCeremony(b *testing.B) {
 func (r *ceremonyRig) mesh() (hosts []host.Host) {
 	var dials errgroup.Group
 	dials.SetLimit(4)
+	// With all members on a few cores a ping can wait long for its turn, and yamux
+	// would take that for a dead connection.
+	patient := *yamux.DefaultTransport
+	patient.EnableKeepAlive, patient.ConnectionWriteTimeout = false, ceremonyPatience
 	for i := range r.ids {
-		h := r.host(i, libp2p.Transport(tcp.NewTCPTransport), libp2p.ResourceManager(new(network.NullResourceManager)), libp2p.DisableMetrics())
+		h := r.host(i, libp2p.Transport(tcp.NewTCPTransport), libp2p.Muxer(yamux.ID, &patient),
+			libp2p.ResourceManager(new(network.NullResourceManager)), libp2p.DisableMetrics())
 		for _, other := range hosts {
 			dials.Go(func() error { return h.Connect(r.Context(), *host.InfoFromHost(other)) })
 		}
