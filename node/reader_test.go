@@ -1,0 +1,86 @@
+package node_test
+
+import (
+	"encoding/binary"
+	"iter"
+	"runtime"
+	"testing"
+	"time"
+
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+)
+
+// pour has member 0 publish count numbered messages, and waits until all have them.
+func pour(tb testing.TB, g *nodetest.Group, members, count, size int) {
+	payloads := make([][]byte, 4000)
+	for i := range payloads {
+		payloads[i] = make([]byte, size)
+	}
+	before := g.Node(0).Status().Published
+	for sent := 0; sent < count; sent += len(payloads) {
+		for i, payload := range payloads {
+			binary.BigEndian.PutUint64(payload, before+uint64(sent+i+1))
+		}
+		if _, err := g.Node(0).PublishBatch(tb.Context(), payloads); err != nil {
+			tb.Fatal(err)
+		}
+	}
+	for i := range members {
+		for _, err := range g.Node(i).Messages(tb.Context(), before+uint64(count)) {
+			if err != nil {
+				tb.Fatal(err)
+			}
+			break
+		}
+	}
+}
+
+// stall takes one message and stops in the middle of its batch. The result reads on
+// up to an index, and checks that nothing is missing.
+func stall(tb testing.TB, n *node.Node) (resume func(last uint64)) {
+	next, stop := iter.Pull2(n.Messages(tb.Context(), 0))
+	tb.Cleanup(stop)
+	var index uint64
+	resume = func(last uint64) {
+		for index < last {
+			m, err, _ := next()
+			if index++; err != nil || m.Index != index || binary.BigEndian.Uint64(m.Data) != index {
+				tb.Fatalf("message %d came as %d: %v", index, m.Index, err)
+			}
+		}
+	}
+	resume(1)
+	return resume
+}
+
+func TestStalledReaderHoldsNobodyBack(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 4)
+	pour(t, g, 4, 4000, 8)
+	resume := stall(t, g.Node(1))
+	pour(t, g, 4, 100_000, 8) // more batches than the window holds
+	resume(104_000)
+}
+
+// BenchmarkStalledReader passes a million messages with no reader, and then another
+// million past one that has stalled. It reports both rates, and the heap after each.
+func BenchmarkStalledReader(b *testing.B) {
+	const count = 1_000_000
+	for b.Loop() {
+		g := nodetest.New(b, 4)
+		measure := func(label string) {
+			began := time.Now()
+			pour(b, g, 4, count, 256)
+			b.ReportMetric(count/time.Since(began).Seconds(), label+"-messages/s")
+			runtime.GC()
+			var memory runtime.MemStats
+			runtime.ReadMemStats(&memory)
+			b.ReportMetric(float64(memory.HeapAlloc)/(1<<20), label+"-heap-MiB")
+		}
+		measure("free")
+		resume := stall(b, g.Node(1))
+		measure("stalled")
+		resume(2 * count)
+	}
+}
