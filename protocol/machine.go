@@ -124,8 +124,7 @@ func (m *Machine) Settle() error {
 		return err
 	}
 	for len(m.due) > 0 {
-		// Commits mark more slots due, so the list grows under the loop.
-		for i := 0; i < len(m.due); i++ {
+		for i := 0; i < len(m.due); i++ { //nolint:intrange // commits make more slots due, so the list grows
 			t := m.due[i]
 			t.due = false
 			if err := m.advance(t); err != nil {

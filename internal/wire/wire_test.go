@@ -141,7 +141,7 @@ func TestCutIsNotMalformed(t *testing.T) {
 		"greeting": "greeting", "refusal": "reply", "queries": "queries", "answer": "answer",
 	} {
 		whole := all[vector].encoded
-		for length := range len(whole) {
+		for length := range whole {
 			if _, err := decoders[decoder](reader(whole[:length])); !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
 				t.Errorf("%s cut at %d: got %v", vector, length, err)
 			}
