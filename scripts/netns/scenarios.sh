@@ -132,6 +132,7 @@ scenario_relay() {
 	stop hub
 	run hub --relay
 	start_clock
+	await_mesh hub a b
 	exchange hub a b
 	report "delivering again after the relay's restart"
 	verify hub a b
