@@ -18,10 +18,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
-	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	ma "github.com/multiformats/go-multiaddr"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/bcrb-net/bcrb/internal/dkg"
 	"github.com/bcrb-net/bcrb/keys"
@@ -352,52 +349,4 @@ func FuzzCeremonyFrame(f *testing.F) {
 			t.Fatalf("%x is not a frame of %x", data, msg)
 		}
 	})
-}
-
-// BenchmarkCeremony times a whole group in one process, from connected hosts to
-// the last keyring. The hosts are connected first, each pair once: 128 members
-// then take about 16,500 open files, and crossing dials would add thousands.
-func BenchmarkCeremony(b *testing.B) {
-	for _, size := range []int{4, 31, 128} {
-		b.Run(fmt.Sprint("members=", size), func(b *testing.B) {
-			for b.Loop() {
-				b.StopTimer()
-				r := newCeremonyRig(b, size)
-				hosts := r.mesh()
-				b.StartTimer()
-				nets, runs := make([]*Network, size), make([]*ceremonyRun, size)
-				for i, h := range hosts {
-					nets[i] = r.start(i, h)
-				}
-				for i, n := range nets {
-					runs[i] = r.hold(n, true)
-				}
-				r.requireOneKey(runs...)
-				b.StopTimer()
-				for i, n := range nets {
-					r.check(errors.Join(n.Close(), hosts[i].Close()))
-				}
-				b.StartTimer()
-			}
-		})
-	}
-}
-
-func (r *ceremonyRig) mesh() (hosts []host.Host) {
-	var dials errgroup.Group
-	dials.SetLimit(4)
-	// With all members on a few cores a ping can wait long for its turn, and yamux
-	// would take that for a dead connection.
-	patient := *yamux.DefaultTransport
-	patient.EnableKeepAlive, patient.ConnectionWriteTimeout = false, ceremonyPatience
-	for i := range r.ids {
-		h := r.host(i, libp2p.Transport(tcp.NewTCPTransport), libp2p.Muxer(yamux.ID, &patient),
-			libp2p.ResourceManager(new(network.NullResourceManager)), libp2p.DisableMetrics())
-		for _, other := range hosts {
-			dials.Go(func() error { return h.Connect(r.Context(), *host.InfoFromHost(other)) })
-		}
-		hosts = append(hosts, h)
-	}
-	r.check(dials.Wait())
-	return hosts
 }
