@@ -4,7 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
 	"path/filepath"
+	"strconv"
+	"strings"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
@@ -20,6 +23,10 @@ type Config struct {
 	MDNS     bool
 	Relay    bool
 	Retain   int64 // bytes of history to keep; 0 keeps all
+
+	// Only the command follows these. Empty means not set.
+	Metrics  string // HOST:PORT
+	LogLevel string // debug, info, warn or error
 }
 
 var configFormat = textfile.Format{Kind: "config file", Version: 1, VersionOptional: true}
@@ -32,6 +39,8 @@ type configFile struct {
 	MDNS     bool     `toml:"mdns"`
 	Relay    bool     `toml:"relay"`
 	Retain   string   `toml:"retain"`
+	Metrics  string   `toml:"metrics"`
+	LogLevel string   `toml:"log_level"`
 }
 
 // ReadConfig reads the home's settings. With no file they are all zero.
@@ -68,7 +77,40 @@ func parseConfig(data []byte) (Config, error) {
 			return Config{}, fmt.Errorf("retain: %w", err)
 		}
 	}
+	if file.Metrics != "" {
+		if c.Metrics, err = parseHostPort(file.Metrics); err != nil {
+			return Config{}, fmt.Errorf("metrics: %w", err)
+		}
+	}
+	if file.LogLevel != "" {
+		if c.LogLevel, err = ParseLogLevel(file.LogLevel); err != nil {
+			return Config{}, fmt.Errorf("log_level: %w", err)
+		}
+	}
 	return c, nil
+}
+
+func parseHostPort(s string) (string, error) {
+	address := textfile.Trim(s)
+	_, port, err := net.SplitHostPort(address)
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	if err != nil || strings.ContainsFunc(address, func(r rune) bool { return r <= ' ' || r > '~' || r == '/' }) {
+		return "", fmt.Errorf(`%.80q is not HOST:PORT; write one like "127.0.0.1:9090"`, s)
+	}
+	return address, nil
+}
+
+// ParseLogLevel reads a level in any case, and returns debug, info, warn or error.
+func ParseLogLevel(s string) (string, error) {
+	switch level := strings.ToLower(textfile.Trim(s)); level {
+	case "debug", "info", "warn", "error":
+		return level, nil
+	case "warning":
+		return "warn", nil
+	}
+	return "", fmt.Errorf("%.64q is not a level; give debug, info, warn or error", s)
 }
 
 func parseAddrs(key string, values []string) ([]multiaddr.Multiaddr, error) {
@@ -109,7 +151,15 @@ relay = %t
 # How much history to keep. Without this, all of it is kept.
 `, configFormat.Version, textfile.List(c.Listen), textfile.List(c.Announce), textfile.List(c.Peers), c.MDNS, c.Relay)
 	if c.Retain == 0 {
-		return append(b, "# retain = \"10GiB\"\n"...)
+		b = append(b, "# retain = \"10GiB\"\n"...)
+	} else {
+		b = fmt.Appendf(b, "retain = %q\n", formatSize(c.Retain))
 	}
-	return fmt.Appendf(b, "retain = %q\n", formatSize(c.Retain))
+	if c.Metrics != "" {
+		b = fmt.Appendf(b, "metrics = %s\n", textfile.Quote(c.Metrics))
+	}
+	if c.LogLevel != "" {
+		b = fmt.Appendf(b, "log_level = %s\n", textfile.Quote(c.LogLevel))
+	}
+	return b
 }

@@ -27,6 +27,7 @@ func TestHandWrittenConfig(t *testing.T) {
 		"":                         {},
 		string(Config{}.marshal()): {},
 		"\ufeff# mine\r\n\r\nrelay = true\r\nretain = '1.5 gb'": {Relay: true, Retain: 15e8},
+		"metrics = ' [::1]:9090'\nlog_level = 'WARNING'":        {Metrics: "[::1]:9090", LogLevel: "warn"},
 	} {
 		if got, err := parseConfig([]byte(text)); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%q: got %+v, %v", text, got, err)
@@ -40,6 +41,8 @@ func TestConfigErrorsNameTheFileTheEntryAndTheMend(t *testing.T) {
 		`listen = ["/ip6/::/tcp/1", "0.0.0.0:4001"]`: {"listen, entry 2", "write /ip4/0.0.0.0/tcp/4001"},
 		`announce = ["a.example:1"]`:                 {"announce, entry 1", "write /dns/a.example/tcp/1"},
 		`peers = ["/ip6/::1/tcp/1"]`:                 {"peers, entry 1", "add /p2p/"},
+		`metrics = "9090"`:                           {"metrics", "127.0.0.1:9090"},
+		`log_level = "loud"`:                         {"log_level", "debug, info, warn or error"},
 		`peer = []`:                                  {`unknown key "peer"`, "peers"},
 		`retain = "10G"`:                             {"retain", `"10GiB"`},
 		`retain = 10`:                                {"retain must be text in double quotes"},
