@@ -3,13 +3,10 @@ package node
 import (
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"syscall"
-
-	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
@@ -17,7 +14,6 @@ import (
 )
 
 const (
-	lockFile    = "node.lock"
 	addressFile = "addresses"
 	// startedFile lies outside the data folder, so that it outlives its loss.
 	startedFile = "started.toml"
@@ -25,27 +21,6 @@ const (
 )
 
 var startedFormat = textfile.Format{Kind: "start marker", Version: 1}
-
-func lockHome(dir string) (io.Closer, error) {
-	// Within one process locks are told apart by name, so a home must have only one.
-	path, err := filepath.EvalSymlinks(dir)
-	if err == nil {
-		path, err = filepath.Abs(path)
-	}
-	if err != nil {
-		return nil, err
-	}
-	lock, err := vfs.Default.Lock(filepath.Join(path, lockFile))
-	if errors.Is(err, syscall.EROFS) {
-		return io.NopCloser(nil), nil // no node can run here, but its history can be read
-	}
-	if _, ok := errors.AsType[*fs.PathError](err); ok {
-		return nil, withAdvice(fmt.Errorf("locking the home: %w", err))
-	} else if err != nil {
-		return nil, fmt.Errorf("the home %s is in use by another node (%w); stop that one first, or use another home", dir, err)
-	}
-	return lock, nil
-}
 
 // openStore makes a store only for a home that has never run. A member that began
 // again from nothing would contradict what it said before.

@@ -99,7 +99,7 @@ func (r *reader) readHome(ctx context.Context, dir string) error {
 	if r.group, err = home.ReadGroup(dir); err != nil {
 		return err
 	}
-	lock, err := lockHome(dir)
+	lock, err := home.LockToRead(dir)
 	if err != nil {
 		return err
 	}

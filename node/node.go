@@ -99,11 +99,13 @@ func (n *Node) openHome(ctx context.Context, dir string, s *settings) error {
 	if err != nil {
 		return err
 	}
-	lock, err := lockHome(dir)
-	if err != nil {
-		return err
+	if !home.HasLock(ctx) {
+		lock, err := home.Lock(dir)
+		if err != nil {
+			return withAdvice(err)
+		}
+		n.onStop(lock.Close)
 	}
-	n.onStop(lock.Close)
 	file, err := home.ReadConfig(dir)
 	if err != nil {
 		return err

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/bcrb-net/bcrb/internal/files"
 	"github.com/bcrb-net/bcrb/internal/textfile"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -88,7 +89,7 @@ func load[T any](dir, name string, parse func([]byte) (T, error)) (value T, err 
 	path := filepath.Join(dir, name)
 	f, err := os.Open(path)
 	if err != nil {
-		return value, err
+		return value, files.Explain(err)
 	}
 	defer f.Close()
 	data, err := io.ReadAll(io.LimitReader(f, textfile.MaxSize+1))

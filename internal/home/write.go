@@ -8,10 +8,13 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+
+	"github.com/bcrb-net/bcrb/internal/files"
 )
 
 // WriteFile replaces the file at path. A crash leaves the old content or the new,
 // and after a nil return, the new. Missing folders are made, for the owner only.
+// What root writes in another user's home becomes that user's.
 func WriteFile(path string, data []byte, perm fs.FileMode) error {
 	return write(path, data, perm, os.Rename)
 }
@@ -38,7 +41,7 @@ func renameNew(temp, path string) error {
 func write(path string, data []byte, perm fs.FileMode, install func(temp, path string) error) (err error) {
 	defer func() {
 		if err != nil {
-			err = fmt.Errorf("write %s: %w", path, err)
+			err = fmt.Errorf("write %s: %w", path, files.Explain(err))
 		}
 	}()
 	dir := filepath.Dir(path)
@@ -49,6 +52,7 @@ func write(path string, data []byte, perm fs.FileMode, install func(temp, path s
 	if err != nil {
 		return err
 	}
+	OwnerOf(dir).Give(f.Fd())
 	_, err = f.Write(data)
 	if err = cmp.Or(err, f.Chmod(perm), f.Sync(), f.Close()); err == nil {
 		err = install(f.Name(), path)

@@ -1,0 +1,23 @@
+//go:build unix
+
+package files
+
+import (
+	"io/fs"
+	"syscall"
+)
+
+const openPlainDir = syscall.O_RDONLY | syscall.O_DIRECTORY | syscall.O_NOFOLLOW
+
+func ownerIDs(info fs.FileInfo) (uid, gid int, known bool) {
+	stat, known := info.Sys().(*syscall.Stat_t)
+	if !known {
+		return 0, 0, false
+	}
+	return int(stat.Uid), int(stat.Gid), true
+}
+
+func chown(fd uintptr, uid, gid int) { _ = syscall.Fchown(int(fd), uid, gid) }
+
+// MakePrivate closes an open file to other users, if its file system has modes.
+func MakePrivate(fd uintptr) { _ = syscall.Fchmod(int(fd), 0o600) }

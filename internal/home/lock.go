@@ -1,0 +1,68 @@
+package home
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"path/filepath"
+
+	"github.com/bcrb-net/bcrb/internal/files"
+)
+
+const lockFile = "node.lock"
+
+// ErrInUse reports a home that is locked, by this process or another.
+var ErrInUse = errors.New("in use")
+
+// Lock takes a home for one node, until the result is closed or the process ends.
+// It fails with [ErrInUse], or with [ErrNoIdentity] in a folder that is no home.
+func Lock(dir string) (io.Closer, error) {
+	if _, err := ReadIdentity(dir); err != nil {
+		return nil, err
+	}
+	return lock(dir, &files.Locks{Owner: OwnerOf(dir)})
+}
+
+// LockToRead keeps nodes out of a home, but not other readers. It writes nothing.
+func LockToRead(dir string) (io.Closer, error) { return lock(dir, &files.Locks{Shared: true}) }
+
+// The folder's lock holds if the lock file is deleted. The file's holds against a
+// copy made of hard links, and against the first release, which knows no other.
+func lock(dir string, locks *files.Locks) (io.Closer, error) {
+	err := locks.Dir(dir)
+	if err == nil {
+		err = locks.File(filepath.Join(dir, lockFile))
+	}
+	if err == nil {
+		return locks, nil
+	}
+	_ = locks.Close() // err is the one to report
+	if !errors.Is(err, files.ErrLocked) {
+		return nil, fmt.Errorf("locking the home: %w", err)
+	}
+	if running, _ := InUse(dir); !running && !locks.Shared {
+		return nil, fmt.Errorf("the home %s is %w by another node or by an export of its history; wait for that to end, or stop it", dir, ErrInUse)
+	}
+	return nil, fmt.Errorf("the home %s is %w by another node; stop that one first, or use another home", dir, ErrInUse)
+}
+
+// InUse reports whether a node holds the home, in this process or another. It makes
+// nothing, and cannot make a starting node fail.
+func InUse(dir string) (bool, error) {
+	if locked, _ := files.IsLocked(dir); locked { // not every file system can tell
+		return true, nil
+	}
+	return files.IsLocked(filepath.Join(dir, lockFile))
+}
+
+type lockKey struct{}
+
+// WithLock tells node.Open that its caller holds the home's [Lock]. The lock stays
+// the caller's, to close once the node has stopped.
+func WithLock(ctx context.Context, lock io.Closer) context.Context {
+	return context.WithValue(ctx, lockKey{}, lock)
+}
+
+// HasLock reports whether ctx comes from [WithLock].
+func HasLock(ctx context.Context) bool { return ctx.Value(lockKey{}) != nil }
