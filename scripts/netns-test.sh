@@ -15,12 +15,22 @@
 #   crowd       12 members share one address
 #   mdns        members without addresses find each other on a LAN
 #   ipv6        a group on IPv6 alone, by address and by name
+#   throttle    a slow link never drops, and a message takes at most 1.3 times its
+#               wire time
 #
-# OUTAGE sets the long outage in seconds (default 60). BCRB_NODE names a binary
-# to test in place of a fresh build.
+# Settings, in the environment:
+#
+#   BCRB_NODE   a binary to test in place of a fresh build
+#   LOGS        a folder in which to keep the members' logs
+#   OUTAGE      partition: the long outage in seconds (60)
+#   CASES       throttle: which to run (tcp-up tcp-down quic-up quic-down)
+#   RATE        throttle: the slow link's kbit/s (256)
+#   QUEUE       throttle: how many ms of packets its router holds (500)
+#   COUNT       throttle: how many messages to send (1)
+#   SIZE        throttle: the KiB of each, up to 4095 (what fills the link for 40 s)
 set -euo pipefail
 
-all=(partition blackhole move relay punch-tcp punch-quic forward crowd mdns ipv6)
+all=(partition blackhole move relay punch-tcp punch-quic forward crowd mdns ipv6 throttle)
 root=$(cd "$(dirname "$0")/.." && pwd)
 
 die() {
@@ -39,6 +49,11 @@ install_tools() {
 	DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "${missing[@]}" >/dev/null
 }
 
+keep_logs() {
+	mkdir -p "$1"
+	(cd "$work/run" && find . -maxdepth 2 -name '*.log' | tar -c -T -) | tar -x -C "$1"
+}
+
 (($#)) || set -- "${all[@]}"
 for scenario; do
 	[[ " ${all[*]} " == *" $scenario "* ]] || die "no scenario \"$scenario\"; choose from: ${all[*]}" 2
@@ -53,6 +68,7 @@ if [[ -z ${BCRB_NODE:-} ]]; then
 	go -C "$root" build -o "$BCRB_NODE" ./cmd/bcrb-node
 fi
 BCRB_NODE=$(realpath "$BCRB_NODE")
+[[ -x $BCRB_NODE ]] || die "$BCRB_NODE is not a program" 2
 export BCRB_NODE
 
 failed=0
@@ -63,6 +79,7 @@ for scenario; do
 	# clash with no others, and however it ends, the kernel removes all that it made.
 	(cd "$work/run" && exec unshare --net --mount --pid --fork --kill-child --mount-proc \
 		bash "$root/scripts/netns/scenarios.sh" "$scenario") || failed=$((failed + 1))
+	[[ -z ${LOGS:-} ]] || keep_logs "$LOGS/$scenario"
 	rm -rf "$work/run"
 done
 echo "took $SECONDS s on $(nproc) cores, load average $(cut -d' ' -f1 /proc/loadavg)"

@@ -66,10 +66,9 @@ lan_host() {
 	fi
 }
 
-# nat_host HOST N [FLAG] makes a host at 10.0.N.2 behind a router at 192.0.2.N that
-# lets nothing in unasked. With the flag fully-random no hole can be punched.
-nat_host() {
-	local router=nat-$1
+# routed_host HOST N makes a host at 10.0.N.2 behind router-HOST, which is at 192.0.2.N.
+routed_host() {
+	local router=router-$1
 	lan_host "$router" "192.0.2.$2/24"
 	new_host "$1"
 	ip -n "$router" link add inside up type veth peer name eth0 netns "$1"
@@ -78,7 +77,13 @@ nat_host() {
 	ip -n "$1" address add "10.0.$2.2/24" dev eth0
 	ip -n "$1" route add default via "10.0.$2.1"
 	on "$router" sh -c 'echo 1 >/proc/sys/net/ipv4/ip_forward'
-	on "$router" nft -f - <<-END
+}
+
+# nat_host HOST N [FLAG] is routed_host with a router that lets nothing in unasked.
+# With the flag fully-random no hole can be punched.
+nat_host() {
+	routed_host "$1" "$2"
+	on "router-$1" nft -f - <<-END
 		table ip router {
 			chain out { type nat hook postrouting priority srcnat; oifname eth0 masquerade ${3:-}; }
 			chain self { type filter hook input priority filter; iifname eth0 drop; }
@@ -89,7 +94,7 @@ nat_host() {
 
 # forward_port HOST N PORT has the router of nat_host HOST N pass a TCP port on.
 forward_port() {
-	on "nat-$1" nft -f - <<<"table ip router { chain in { type nat hook prerouting priority dstnat; iifname eth0 tcp dport $3 dnat to 10.0.$2.2; }; }"
+	on "router-$1" nft -f - <<<"table ip router { chain in { type nat hook prerouting priority dstnat; iifname eth0 tcp dport $3 dnat to 10.0.$2.2; }; }"
 }
 
 # drop HOST MATCH silently drops the packets that arrive at HOST and fit an nftables match.

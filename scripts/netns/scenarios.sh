@@ -4,6 +4,8 @@ set -euo pipefail
 export LC_ALL=C
 # shellcheck source=scripts/netns/lib.sh
 source "$(dirname "$0")/lib.sh"
+# shellcheck source=scripts/netns/throttle.sh
+source "$(dirname "$0")/throttle.sh"
 
 # two_groups runs a group on TCP and another on QUIC, side by side on four hosts.
 two_groups() {
