@@ -12,6 +12,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/api"
@@ -19,6 +20,16 @@ import (
 	"github.com/bcrb-net/bcrb/internal/soak/rig"
 	"github.com/bcrb-net/bcrb/node"
 )
+
+func (s *soak) startPublishing(ctx context.Context, member int) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var publisher sync.WaitGroup
+	publisher.Go(func() { s.publish(ctx, member, rand.New(rand.NewPCG(s.seed, uint64(member)+1))) })
+	return func() {
+		cancel()
+		publisher.Wait()
+	}
+}
 
 // publish keeps one member publishing. It goes at once when a tail has just shown
 // something, which makes chains of cause and effect as tight as they can be.
@@ -54,11 +65,11 @@ func (s *soak) attempt(ctx context.Context, member, count, size int) (first uint
 
 // tail runs the command of that name until it ends, gives the ledger what it prints,
 // and returns the last index.
-func (s *soak) tail(ctx context.Context, member int, args ...string) (last uint64, err error) {
+func (s *soak) tail(ctx context.Context, binary string, member int, args ...string) (last uint64, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var complaint strings.Builder
-	cmd := s.Members[member].Command(ctx, "tail", append(args, "--json")...)
+	cmd := s.Members[member].Command(ctx, binary, "tail", append(args, "--json")...)
 	cmd.Stderr = &complaint
 	out, err := cmd.StdoutPipe()
 	if err != nil {

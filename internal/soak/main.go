@@ -2,6 +2,7 @@
 
 // Soak keeps a group of real processes under load while it kills them, freezes them
 // and cuts their connections, and then audits the outcome. scripts/soak.sh runs it.
+// For scripts/upgrade-test.sh it deals no blows, and upgrades the group instead.
 package main
 
 import (
@@ -16,15 +17,24 @@ import (
 )
 
 type settings struct {
-	binary             string
+	binary, release    string
 	nodes, kills, rate int
 	duration           time.Duration
 	seed               uint64
 }
 
+// binaries returns the one that the group starts on, and then any that it moves to.
+func (s settings) binaries() []string {
+	if s.release == "" {
+		return []string{s.binary}
+	}
+	return []string{s.release, s.binary}
+}
+
 func main() {
 	var cfg settings
 	flag.StringVar(&cfg.binary, "binary", "bcrb-node", "the command to test")
+	flag.StringVar(&cfg.release, "upgrade-from", "", "start on this older command, and upgrade the members in place of any blows")
 	flag.IntVar(&cfg.nodes, "nodes", 4, "members")
 	flag.DurationVar(&cfg.duration, "duration", time.Minute, "run at least this long")
 	flag.IntVar(&cfg.kills, "kills", 10, "run until at least this many processes have been killed")
@@ -33,6 +43,10 @@ func main() {
 	flag.Parse()
 	if flag.NArg() > 0 || cfg.nodes < 1 || cfg.rate < 1 {
 		fmt.Fprintln(os.Stderr, "soak takes only flags, and -nodes and -rate must be at least 1; see -help")
+		os.Exit(2)
+	}
+	if cfg.release != "" && cfg.nodes < 2 {
+		fmt.Fprintln(os.Stderr, "-upgrade-from needs at least 2 nodes, or no message can be kept pending")
 		os.Exit(2)
 	}
 	if err := runInTemp(cfg); err != nil {

@@ -8,11 +8,11 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/soak/audit"
 	"github.com/bcrb-net/bcrb/internal/soak/rig"
+	"github.com/bcrb-net/bcrb/node"
 )
 
 // proveEvery is how many blows may fall before the group must show that it still works.
@@ -40,7 +40,7 @@ func run(ctx context.Context, cfg settings, dir string) (err error) {
 			p.close()
 		}
 	}()
-	if s.Group, err = rig.New(ctx, cfg.binary, dir, cfg.nodes, fail); err != nil {
+	if s.Group, err = rig.New(ctx, cfg.binaries()[0], dir, cfg.nodes, fail); err != nil {
 		return err
 	}
 	defer rig.Kill(s.Members...)
@@ -48,12 +48,19 @@ func run(ctx context.Context, cfg settings, dir string) (err error) {
 		return err
 	}
 	for member := range s.Members {
-		tails.Go(func() {
-			_, err := s.tail(ctx, member)
-			fail(errors.Join(errors.New("a following tail ended"), err))
-		})
+		for _, binary := range cfg.binaries() {
+			tails.Go(func() {
+				_, err := s.tail(ctx, binary, member)
+				fail(errors.Join(errors.New("a following tail ended"), err))
+			})
+		}
 	}
-	if err = s.maltreat(ctx); err == nil {
+	trial := s.maltreat
+	if cfg.release != "" {
+		trial = s.upgrade
+	}
+	err = trial(ctx)
+	if err == nil {
 		err = s.judge(ctx)
 	}
 	if ctx.Err() != nil {
@@ -76,12 +83,9 @@ func (s *soak) start(ctx context.Context) error {
 
 // maltreat keeps the group under load, and deals it blows until the run is long enough.
 func (s *soak) maltreat(ctx context.Context) error {
-	loading, stop := context.WithCancel(ctx)
-	var publishers sync.WaitGroup
-	defer publishers.Wait()
-	defer stop()
 	for member := range s.Members {
-		publishers.Go(func() { s.publish(loading, member, rand.New(rand.NewPCG(s.seed, uint64(member)+1))) })
+		stop := s.startPublishing(ctx, member)
+		defer stop()
 	}
 	began := time.Now()
 	for reported := began; time.Since(began) < s.duration || s.killed < s.kills; {
@@ -156,16 +160,9 @@ func (s *soak) kill(ctx context.Context, victims []*rig.Member) error {
 }
 
 // freeze lasts now and then until the others have taken the victims for dead.
-func (s *soak) freeze(ctx context.Context, victims []*rig.Member) (err error) {
-	for _, m := range victims {
-		err = errors.Join(err, m.Signal(syscall.SIGSTOP))
-	}
-	err = errors.Join(err, s.pause(ctx, 10*time.Second))
-	for _, m := range victims {
-		err = errors.Join(err, m.Signal(syscall.SIGCONT))
-	}
+func (s *soak) freeze(ctx context.Context, victims []*rig.Member) error {
 	s.frozen += len(victims)
-	return err
+	return errors.Join(rig.Freeze(victims...), s.pause(ctx, 10*time.Second), rig.Thaw(victims...))
 }
 
 // checkBlame runs before every blow, as a node's count of faults ends with its process.
@@ -177,13 +174,20 @@ func (s *soak) checkBlame(ctx context.Context) error {
 		if err != nil {
 			return fmt.Errorf("status of %s: %w", m.Name, err)
 		}
-		for _, other := range status.Members {
-			if other.Faults > 0 {
-				return fmt.Errorf("%s blames %s: %s", m.Name, other.Name, other.LastFault)
-			}
+		if err := blameIn(status); err != nil {
+			return err
 		}
 	}
 	return s.ledger.Err()
+}
+
+func blameIn(status node.Status) error {
+	for _, other := range status.Members {
+		if other.Faults > 0 {
+			return fmt.Errorf("%s blames %s: %s", status.Name, other.Name, other.LastFault)
+		}
+	}
+	return nil
 }
 
 // prove has every member deliver a new message of its own, and its tail show that.
@@ -239,11 +243,13 @@ func (s *soak) judge(ctx context.Context) error {
 		if err := rig.Start(ctx, m); err != nil {
 			return err
 		}
-		last, err := s.tail(ctx, i, "--no-follow")
-		if err != nil {
-			return err
+		for _, binary := range s.binaries() {
+			last, err := s.tail(ctx, binary, i, "--no-follow")
+			if err != nil {
+				return err
+			}
+			s.ledger.Holds(i, 1, last)
 		}
-		s.ledger.Holds(i, 1, last)
 	}
 	totals, err := s.ledger.Check()
 	if err == nil {

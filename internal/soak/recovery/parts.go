@@ -111,7 +111,7 @@ func (t *trial) history(ctx context.Context) error {
 	t.report(since(began) < 2*time.Second, "ready %v after SIGKILL", since(began))
 
 	began = time.Now()
-	out, err := m.Command(ctx, "tail", "--no-follow", "--from", fmt.Sprint(total-9)).Output()
+	out, err := m.Command(ctx, m.Binary, "tail", "--no-follow", "--from", fmt.Sprint(total-9)).Output()
 	t.report(since(began) < 500*time.Millisecond && bytes.Count(out, []byte("\n")) == 10, "tail of the last ten in %v", since(began))
 	return err
 }

@@ -33,11 +33,11 @@ type Group struct {
 type Member struct {
 	*api.Client
 	Name, Home string
+	Binary     string   // what its next start runs
 	Flags      []string // for run
 	// Port is the member's in the group file. Spare is another that was free.
 	Port, Spare int
 
-	binary  string
 	fail    func(error)
 	process *os.Process // nil while it is down
 	killed  chan struct{}
@@ -60,7 +60,7 @@ func New(ctx context.Context, binary, dir string, size int, fail func(error)) (*
 		name := fmt.Sprint("node", i+1)
 		home := filepath.Join(dir, name)
 		g.Members = append(g.Members, &Member{
-			Client: api.NewClient(home), Name: name, Home: home, Port: base + i, Spare: base + size + i, binary: binary, fail: fail,
+			Client: api.NewClient(home), Name: name, Home: home, Port: base + i, Spare: base + size + i, Binary: binary, fail: fail,
 		})
 	}
 	return g, nil
@@ -87,9 +87,9 @@ func freePorts(count int) (base int, err error) {
 // Addr returns a port's address on loopback.
 func Addr(port int) string { return fmt.Sprint("127.0.0.1:", port) }
 
-// Command returns one of the member's commands, which ctx kills.
-func (m *Member) Command(ctx context.Context, name string, args ...string) *exec.Cmd {
-	return exec.CommandContext(ctx, m.binary, append([]string{name, "--home", m.Home}, args...)...)
+// Command returns one of a binary's commands for the member's home, which ctx kills.
+func (m *Member) Command(ctx context.Context, binary, name string, args ...string) *exec.Cmd {
+	return exec.CommandContext(ctx, binary, append([]string{name, "--home", m.Home}, args...)...)
 }
 
 // Launch starts the member's process unless it is up, and does not wait for it.
@@ -103,7 +103,7 @@ func (m *Member) Launch() error {
 		return err
 	}
 	defer log.Close()
-	cmd := m.Command(context.Background(), "run", m.Flags...)
+	cmd := m.Command(context.Background(), m.Binary, "run", m.Flags...)
 	cmd.Stderr = log
 	if err := cmd.Start(); err != nil {
 		return err
@@ -115,7 +115,7 @@ func (m *Member) Launch() error {
 		err := cmd.Wait()
 		select {
 		case <-killed:
-			if !cmd.ProcessState.Exited() {
+			if !cmd.ProcessState.Exited() || cmd.ProcessState.Success() {
 				return
 			}
 		default:
@@ -134,8 +134,44 @@ func lastLine(path string) []byte {
 // PID returns the ID of the process of a member that is up.
 func (m *Member) PID() int { return m.process.Pid }
 
-// Signal signals a member that is up.
-func (m *Member) Signal(s syscall.Signal) error { return m.process.Signal(s) }
+// Freeze suspends members that are up, and returns once none of their threads runs.
+func Freeze(members ...*Member) error {
+	for _, m := range members {
+		if err := m.process.Signal(syscall.SIGSTOP); err != nil {
+			return fmt.Errorf("freeze %s: %w", m.Name, err)
+		}
+		var err error = syscall.EINTR
+		for errors.Is(err, syscall.EINTR) {
+			_, err = syscall.Wait4(m.PID(), nil, syscall.WUNTRACED, nil)
+		}
+		if err != nil {
+			return fmt.Errorf("freeze %s: %w", m.Name, err)
+		}
+	}
+	return nil
+}
+
+// Thaw undoes Freeze.
+func Thaw(members ...*Member) (err error) {
+	for _, m := range members {
+		err = errors.Join(err, m.process.Signal(syscall.SIGCONT))
+	}
+	return err
+}
+
+// Stop sends SIGTERM to a member that is up, and waits for it, or kills it when ctx ends.
+func (m *Member) Stop(ctx context.Context) error {
+	process := m.process
+	close(m.killed)
+	_ = process.Signal(syscall.SIGTERM) // if it has ended, that has been reported
+	spare := context.AfterFunc(ctx, func() { _ = process.Kill() })
+	<-m.exited
+	m.process = nil
+	if !spare() {
+		return fmt.Errorf("%s did not stop: %w", m.Name, context.Cause(ctx))
+	}
+	return nil
+}
 
 // Kill sends SIGKILL to all of the members that are up, and then waits for them.
 func Kill(members ...*Member) {
@@ -188,6 +224,17 @@ func Ready(ctx context.Context, m *Member) error {
 	status, err := m.Status(ctx)
 	if err == nil && !status.Ready {
 		return errors.New("it is not ready")
+	}
+	return err
+}
+
+// Linked is a check for Await: the member has a link with every other.
+func Linked(ctx context.Context, m *Member) error {
+	status, err := m.Status(ctx)
+	for _, other := range status.Members {
+		if !other.Self && !other.Online {
+			return fmt.Errorf("it has no link with %s: %s", other.Name, other.Problem)
+		}
 	}
 	return err
 }

@@ -1,0 +1,13 @@
+#!/usr/bin/env bash
+# Fails if a Go program written against any release could no longer compile.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+# shellcheck source=scripts/releases.sh
+source scripts/releases.sh
+
+go build -C scripts/apicheck -buildvcs=false -o "$PWD/.tools/apicheck" .
+for release in "${releases[@]}"; do
+	old=$(release_source "$release")
+	echo "against release ${release:0:7}"
+	.tools/apicheck "$old" .
+done

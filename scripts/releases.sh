@@ -1,0 +1,31 @@
+# shellcheck shell=bash
+# The releases in releases.txt, for the scripts that source this from the checkout's root.
+
+mapfile -t releases < <(sed -E 's/#.*//; s/[[:space:]]//g; /^$/d' scripts/releases.txt)
+((${#releases[@]})) || {
+	echo "scripts/releases.txt lists no release" >&2
+	exit 1
+}
+
+# release_source COMMIT prints a folder with that commit's files. It is kept, so that
+# Go's build cache serves the next run.
+release_source() {
+	local dir=$PWD/.tools/release-$1 stage
+	if [[ ! -d $dir ]]; then
+		git cat-file -e "$1^{commit}" 2>/dev/null || {
+			echo "release ${1:0:7} is not in this checkout's git history: run \"git fetch --unshallow\", or use a full clone" >&2
+			return 1
+		}
+		mkdir -p .tools && stage=$(mktemp -d "$dir.XXXXXX") || return
+		git archive "$1" | tar -x -C "$stage" && mv "$stage" "$dir" || return
+	fi
+	echo "$dir"
+}
+
+# release_binary COMMIT prints the path of that commit's bcrb-node.
+release_binary() {
+	local dir
+	dir=$(release_source "$1") || return
+	go -C "$dir" build -buildvcs=false -o bcrb-node ./cmd/bcrb-node || return
+	echo "$dir/bcrb-node"
+}
