@@ -9,15 +9,15 @@ import (
 )
 
 func loadState(path, group string) (state, error) {
+	s := state{Group: group, Registers: make(map[string]register)}
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return state{Group: group, Entries: make(map[string]entry)}, nil
+		return s, nil
 	}
 	if err != nil {
 		return state{}, err
 	}
-	var s state
-	if err := json.Unmarshal(data, &s); err != nil || s.Group != group || s.Entries == nil {
+	if err := json.Unmarshal(data, &s); err != nil || s.Group != group || s.Registers == nil {
 		return state{}, fmt.Errorf("%s is damaged or another group's; remove it to rebuild the map from the history", path)
 	}
 	return s, nil

@@ -1,6 +1,6 @@
 // Kv is a replicated key-value map. It resumes from its saved index after a
 // crash, and converges although concurrent writes reach the members in
-// different orders. Any member may overwrite any key.
+// different orders. Any member may overwrite any key, but none can lock one.
 //
 //	go run ./cmd/bcrb-node testnet --dir net
 //	go run ./examples/kv net/node1    # and node2, node3, node4, a terminal each

@@ -1,12 +1,10 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"math"
 	"sync"
 	"unicode/utf8"
 
@@ -15,52 +13,6 @@ import (
 
 // saveEvery bounds the work that a crash can lose while messages pour in.
 const saveEvery = 10_000
-
-// A write is the payload of one message.
-type write struct {
-	Key     string  `json:"key"`
-	Value   *string `json:"value"`   // nil deletes
-	Version uint64  `json:"version"` // one more than the version that it replaces
-}
-
-// An entry is the winning write of a key. A deletion stays as an entry, or a
-// concurrent write that arrived after it would bring the key back.
-type entry struct {
-	Value   *string `json:"value"`
-	Version uint64  `json:"version"`
-	Writer  string  `json:"writer"`
-	Seq     uint64  `json:"seq"`
-}
-
-// beats is a total order on writes, made only of what is the same at every
-// member. That is why the maps converge whatever the order of arrival. A
-// message's Index is local to one node, and must never take part.
-func (e entry) beats(other entry) bool {
-	return cmp.Or(
-		cmp.Compare(e.Version, other.Version),
-		cmp.Compare(e.Writer, other.Writer),
-		cmp.Compare(e.Seq, other.Seq),
-	) > 0
-}
-
-// A state is the result of the messages up to Index. They are saved together,
-// so after a crash no message is skipped or applied twice.
-type state struct {
-	Group   string           `json:"group"`
-	Index   uint64           `json:"index"`
-	Entries map[string]entry `json:"entries"`
-}
-
-func (s *state) apply(m node.Message) {
-	s.Index = m.Index
-	var w write
-	if json.Unmarshal(m.Data, &w) != nil || w.Version == 0 {
-		return // not a write: every member gets the same bytes, and skips them too
-	}
-	if e := (entry{w.Value, w.Version, m.Name, m.Seq}); e.beats(s.Entries[w.Key]) {
-		s.Entries[w.Key] = e
-	}
-}
 
 // A Map is one member's replica. It is safe for concurrent use.
 type Map struct {
@@ -128,9 +80,9 @@ func (m *Map) All() map[string]string {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	all := make(map[string]string)
-	for key, e := range m.state.Entries {
-		if e.Value != nil {
-			all[key] = *e.Value
+	for key, r := range m.state.Registers {
+		if value := r.winner().Value; value != nil {
+			all[key] = *value
 		}
 	}
 	return all
@@ -146,16 +98,16 @@ func (m *Map) write(ctx context.Context, key string, value *string) error {
 	if !utf8.ValidString(key) || value != nil && !utf8.ValidString(*value) {
 		return errors.New("keys and values must be UTF-8")
 	}
+	if len(key) > maxKey {
+		return fmt.Errorf("the key has %d bytes, and the limit is %d", len(key), maxKey)
+	}
 	if err := m.Sync(ctx); err != nil {
 		return err
 	}
 	m.mu.Lock()
-	current := m.state.Entries[key]
+	w := m.state.Registers[key].overwrite(key, value)
 	m.mu.Unlock()
-	if current.Version == math.MaxUint64 {
-		return fmt.Errorf("%s wrote the last possible version of %q; use another key", current.Writer, key)
-	}
-	payload, err := json.Marshal(write{key, value, current.Version + 1})
+	payload, err := json.Marshal(w)
 	if err != nil {
 		return err
 	}

@@ -50,12 +50,12 @@ func TestOrderOfArrivalDoesNotMatter(t *testing.T) {
 		{Name: "cy", Seq: 1, Data: []byte(`not a write`)},
 	}
 	for _, order := range [][]int{{0, 1, 2}, {0, 2, 1}, {1, 0, 2}, {1, 2, 0}, {2, 0, 1}, {2, 1, 0}} {
-		s := state{Entries: make(map[string]entry)}
+		s := state{Registers: make(map[string]register)}
 		for _, i := range order {
 			s.apply(writes[i])
 		}
-		if want := map[string]entry{"k": {Version: 1, Writer: "bob", Seq: 1}}; !maps.Equal(s.Entries, want) {
-			t.Errorf("order %v gives %v, want %v", order, s.Entries, want)
+		if got := s.Registers["k"].winner(); got.Seq != 1 || got.Value != nil {
+			t.Errorf("order %v gives %+v, want bob's deletion", order, got)
 		}
 	}
 }
@@ -91,6 +91,53 @@ func TestConcurrentWritesConverge(t *testing.T) {
 	}
 }
 
+func TestFaultyMemberCannotLockAKey(t *testing.T) {
+	g := nodetest.New(t, 4)
+	writer, reader := load(t, g, 0), load(t, g, 1)
+	follow(t, writer)
+	follow(t, reader)
+	attacks := []string{
+		`{"key":"k","value":"frozen","version":18446744073709551615}`,
+		`{"key":"k","value":"frozen","version":18446744073709551614}`,
+		`{"key":"k","value":"frozen","version":1,"replaces":{"node1":18446744073709551615,"nobody":0}}`,
+		`{"key":"k","value":"frozen","version":1e99}`,
+		`{"key":"` + strings.Repeat("<", node.MaxMessageSize/4) + `","value":"too long to name again","version":1}`,
+		strings.Repeat("[", 100_000),
+		`null`,
+	}
+	delivered := 0
+	for i, attack := range attacks {
+		_, err := g.Node(3).Publish(t.Context(), []byte(attack))
+		must(t, err)
+		g.Await(0, delivered+1)
+		want := map[string]string{"k": fmt.Sprint("after attack ", i)}
+		must(t, writer.Set(t.Context(), "k", want["k"]))
+		delivered += 2
+		g.Await(1, delivered)
+		must(t, reader.Sync(t.Context()))
+		if !maps.Equal(writer.All(), want) || !maps.Equal(reader.All(), want) {
+			t.Fatalf("the writer has %.40q and the reader %.40q, want %q", writer.All(), reader.All(), want)
+		}
+	}
+}
+
+func TestRebuildsFromWritesThatHaveOnlyVersions(t *testing.T) {
+	g := nodetest.New(t, 2)
+	for i, member := range []int{1, 0} {
+		_, err := g.Node(member).Publish(t.Context(), fmt.Appendf(nil, `{"key":"k","value":"v%d","version":%[1]d}`, i+1))
+		must(t, err)
+	}
+	g.Await(0, 2)
+	saved := fmt.Sprintf(`{"group":%q,"index":2,"entries":{"k":{"value":"v2","version":2,"writer":"node1","seq":1}}}`, g.Node(0).Status().GroupID)
+	must(t, os.WriteFile(filepath.Join(g.Home(0), "kv.json"), []byte(saved), 0o600))
+	m := load(t, g, 0)
+	follow(t, m)
+	must(t, m.Sync(t.Context()))
+	if got := m.All()["k"]; got != "v2" {
+		t.Errorf("got %q, want v2", got)
+	}
+}
+
 func TestResumesFromSavedIndex(t *testing.T) {
 	g := nodetest.New(t, 4)
 	writer := load(t, g, 0)
@@ -107,7 +154,7 @@ func TestResumesFromSavedIndex(t *testing.T) {
 	must(t, writer.Delete(t.Context(), "b"))
 	g.Await(1, 3)
 	g.Stop(1)
-	must(t, os.WriteFile(reader.path+".new", []byte(`{"index":3,"ent`), 0o600))
+	must(t, os.WriteFile(reader.path+".new", []byte(`{"applied":3,"reg`), 0o600))
 	must(t, writer.Set(t.Context(), "c", "written while it was down"))
 
 	g.Start(1)
