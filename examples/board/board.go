@@ -32,8 +32,9 @@ type Trader struct {
 	node *node.Node
 }
 
-// Place publishes an order. It travels sealed: no other member can read it
-// until its place ahead of any reaction is fixed.
+// Place publishes an order. It travels sealed, and an order written after reading
+// it comes later on every board. An order that comes earlier on one board proves
+// nothing: a faulty trader can seal many beforehand, and finish one after reading.
 func (t *Trader) Place(ctx context.Context, lot, price int) error {
 	payload, err := json.Marshal(Order{Lot: lot, Price: price})
 	if err != nil {

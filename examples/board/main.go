@@ -1,12 +1,18 @@
 // Board is a sealed-order board that runs on the application's own libp2p
-// hosts. It shows what protection from front-running gives, and what causal
-// order does not.
+// hosts. It shows what sealing gives: an order written after reading another
+// is behind it on every board. It also shows what causal order does not give,
+// which is why it awards no lot by place.
 //
 //	go run ./examples/board
 //
 // For each lot, alice and bob bid at the same moment, and mallory outbids alice
 // the instant she can read alice's order. A visitor from outside the group then
 // reads all four boards, and counts who came first on each.
+//
+// Mallory runs an ordinary node. With a faulty one she could seal an order for
+// every price beforehand, and finish only the one that just beats alice's. It
+// could then come first at up to f correct traders, here one, and so could any
+// order that is merely concurrent with alice's.
 package main
 
 import (
@@ -35,11 +41,12 @@ func main() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	frontRun, _ := ahead(boards, "mallory", "alice")
+	overtaken, _ := ahead(boards, "mallory", "alice")
 	fmt.Printf("%d lots, %d boards.\n\n", lots, len(boards))
-	fmt.Println("mallory read each of alice's orders as early as she could, and outbid it.")
-	fmt.Printf("  Lots on which she got ahead of alice, on any board: %d\n", frontRun)
-	fmt.Printf("  An order made after reading another is behind it everywhere.\n\n")
+	fmt.Println("mallory read each of alice's orders on her own board, and then wrote a higher one.")
+	fmt.Printf("  Lots on which she got ahead of alice, on any board: %d\n", overtaken)
+	fmt.Printf("  An order written after reading another is behind it everywhere.\n")
+	fmt.Printf("  One sealed beforehand need not be: an earlier place does not prove a blind bid.\n\n")
 
 	somewhere, everywhere := ahead(boards, "bob", "alice")
 	fmt.Println("alice and bob bid at the same moment, neither having seen the other's order.")

@@ -5,7 +5,7 @@ import (
 	"testing"
 )
 
-func TestNoOrderIsFrontRun(t *testing.T) {
+func TestOrderWrittenAfterReadingComesLater(t *testing.T) {
 	boards, err := trade(t.Context())
 	if err != nil {
 		t.Fatal(err)
@@ -19,8 +19,8 @@ func TestNoOrderIsFrontRun(t *testing.T) {
 			}
 		}
 	}
-	if frontRun, _ := ahead(boards, "mallory", "alice"); frontRun != 0 {
-		t.Errorf("mallory got ahead of alice on %d lots", frontRun)
+	if overtaken, _ := ahead(boards, "mallory", "alice"); overtaken != 0 {
+		t.Errorf("mallory got ahead of alice on %d lots", overtaken)
 	}
 }
 
