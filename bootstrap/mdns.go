@@ -1,18 +1,30 @@
 package bootstrap
 
 import (
+	"context"
+	"crypto/rand"
+	"errors"
 	"fmt"
 	"slices"
+	"strings"
+	"sync"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/host"
-	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/p2p/discovery/mdns"
+	"github.com/libp2p/zeroconf/v2"
 	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 )
 
-const mdnsService = "_bcrb._udp"
+// The records are those of libp2p's mDNS, under a service name of our own. Its package
+// is not used, because that finds nobody and never closes unless both IPv4 and IPv6
+// have multicast.
+const (
+	mdnsService = "_bcrb._udp"
+	mdnsDomain  = "local"
+	mdnsPrefix  = "dnsaddr="
+	mdnsPort    = 4001 // a record needs one, but only its text is read
+)
 
 func (n *Network) checkMDNS() error {
 	if n.cfg.MDNS && !slices.ContainsFunc(n.plan.required, leavesMachine) {
@@ -32,14 +44,22 @@ func (n *Network) keepMDNS() {
 // knows only those that it started with. It also starts afresh now and then while a
 // member is missing, because a browser asks ever more rarely.
 func (n *Network) runMDNS() {
-	addrs := shareable(n.interfaceAddrs())
-	service := mdns.NewMdnsService(advertisedHost{n.host, addrs}, mdnsService, mdnsListener{n})
-	defer service.Close()
-	err := service.Start()
-	if err != nil {
-		log.Warnw("mDNS is not running yet", "err", err)
-	}
 	serial, started := n.book.get(n.self).serial, time.Now()
+	server, err := advertise(n.host.ID(), shareable(n.interfaceAddrs()))
+	if err != nil {
+		log.Warnw("mDNS is not running yet: it needs a network interface with an address and multicast", "err", err)
+	} else {
+		defer server.Shutdown()
+	}
+
+	var browsers sync.WaitGroup
+	defer browsers.Wait()
+	ctx, stop := context.WithCancel(n.ctx)
+	defer stop()
+	for _, family := range []zeroconf.IPType{zeroconf.IPv4, zeroconf.IPv6} {
+		browsers.Go(func() { n.browse(ctx, family) })
+	}
+
 	ticker := time.NewTicker(upkeepInterval)
 	defer ticker.Stop()
 	for n.book.get(n.self).serial == serial {
@@ -54,36 +74,78 @@ func (n *Network) runMDNS() {
 	}
 }
 
-type mdnsListener struct{ *Network }
+// advertise answers queries on whichever IP families have multicast.
+func advertise(id peer.ID, addrs []ma.Multiaddr) (*zeroconf.Server, error) {
+	var texts, ips []string
+	for _, a := range addrs {
+		ip, err := manet.ToIP(a)
+		if err != nil {
+			continue
+		}
+		texts = append(texts, fmt.Sprintf("%s%s/p2p/%s", mdnsPrefix, a, id))
+		ips = []string{ip.String()} // browsers skip a record that has none
+	}
+	if len(texts) == 0 {
+		return nil, errors.New("there is no address to advertise")
+	}
+	// Browsers report a name only once, so new addresses need a new one.
+	name := strings.ToLower(rand.Text())
+	return zeroconf.RegisterProxy(name, mdnsService, mdnsDomain, mdnsPort, name, ips, texts, nil)
+}
 
-// HandlePeerFound notes a hint. Anyone on the network can forge one, so it only adds
-// to the addresses that we dial, and the handshake shows who is there.
-func (l mdnsListener) HandlePeerFound(found peer.AddrInfo) {
-	member, ok := l.group.Number(found.ID)
-	if !ok {
+// browse listens on one IP family until ctx ends, or returns at once if it cannot.
+func (n *Network) browse(ctx context.Context, family zeroconf.IPType) {
+	entries, ended := make(chan *zeroconf.ServiceEntry), make(chan error)
+	go func() {
+		ended <- zeroconf.Browse(ctx, mdnsService, mdnsDomain, entries, zeroconf.SelectIPTraffic(family))
+	}()
+	// Browse closes entries only if it got started, and cannot end while one is unread.
+	for open := entries; ; {
+		select {
+		case entry, ok := <-open:
+			if !ok {
+				open = nil
+				continue
+			}
+			for id, addrs := range parseHints(entry.Text) {
+				n.noteNearby(id, addrs)
+			}
+		case err := <-ended:
+			if err != nil {
+				log.Debugw("mDNS cannot browse on one IP family", "err", err)
+			}
+			return
+		}
+	}
+}
+
+// parseHints returns the addresses in a record's text that we could dial.
+func parseHints(texts []string) map[peer.ID][]ma.Multiaddr {
+	hints := map[peer.ID][]ma.Multiaddr{}
+	for _, text := range texts {
+		text, ok := strings.CutPrefix(text, mdnsPrefix)
+		full, err := ma.NewMultiaddr(text)
+		if !ok || err != nil {
+			continue
+		}
+		a, id := peer.SplitAddr(full)
+		if id != "" && isTCPOrQUIC(a) {
+			hints[id] = append(hints[id], a)
+		}
+	}
+	return hints
+}
+
+// noteNearby notes a hint. Anyone on the network can forge one, so it only adds to
+// the addresses that we dial, and the handshake shows who is there.
+func (n *Network) noteNearby(id peer.ID, addrs []ma.Multiaddr) {
+	member, ok := n.group.Number(id)
+	if !ok || member == n.self {
 		return
 	}
-	addrs := shareable(slices.DeleteFunc(found.Addrs, func(a ma.Multiaddr) bool { return !isTCPOrQUIC(a) }))
-	c := l.members[member]
+	c := n.members[member]
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.nearby = addrs
+	c.nearby = shareable(addrs)
 	c.moved.Store(true) // dialled at the next tick, so a flood of hints sets no pace
 }
-
-// advertisedHost shows the mDNS service our present addresses, not the host's cached ones.
-type advertisedHost struct {
-	host.Host
-	addrs []ma.Multiaddr
-}
-
-func (h advertisedHost) Network() network.Network {
-	return advertisedNetwork{h.Host.Network(), h.addrs}
-}
-
-type advertisedNetwork struct {
-	network.Network
-	addrs []ma.Multiaddr
-}
-
-func (n advertisedNetwork) InterfaceListenAddresses() ([]ma.Multiaddr, error) { return n.addrs, nil }

@@ -14,6 +14,9 @@
 #   forward     a member behind a NAT announces a forwarded port
 #   crowd       12 members share one address
 #   mdns        members without addresses find each other on a LAN
+#   mdns-ipv4, mdns-ipv6   the same with only one version of IP, and then they stop
+#   mdns-none              without multicast, they still meet by address, and stop
+#   mdns-release           members on each release and on this build find each other
 #   ipv6        a group on IPv6 alone, by address and by name
 #   throttle    a slow link never drops, and a message takes at most 1.3 times its
 #               wire time
@@ -30,7 +33,7 @@
 #   SIZE        throttle: the KiB of each, up to 4095 (what fills the link for 40 s)
 set -euo pipefail
 
-all=(partition blackhole move relay punch-tcp punch-quic forward crowd mdns ipv6 throttle)
+all=(partition blackhole move relay punch-tcp punch-quic forward crowd mdns mdns-{ipv4,ipv6,none,release} ipv6 throttle)
 root=$(cd "$(dirname "$0")/.." && pwd)
 
 die() {
@@ -70,6 +73,21 @@ fi
 BCRB_NODE=$(realpath "$BCRB_NODE")
 [[ -x $BCRB_NODE ]] || die "$BCRB_NODE is not a program" 2
 export BCRB_NODE
+
+if [[ " $* " == *" mdns-release "* ]]; then
+	# Links keep any space in the checkout's path out of the list.
+	BCRB_RELEASES=$(
+		cd "$root"
+		# shellcheck source=scripts/releases.sh
+		source scripts/releases.sh
+		for release in "${releases[@]}"; do
+			binary=$(release_binary "$release") || exit
+			ln -s "$binary" "$work/$release"
+			echo "$work/$release"
+		done
+	)
+	export BCRB_RELEASES
+fi
 
 failed=0
 for scenario; do

@@ -143,8 +143,11 @@ run() {
 	pid_of[$1]=$!
 }
 
+has_ended() { ! kill -0 "$1" 2>/dev/null; }
+
 stop() {
 	kill "${pid_of[$1]}"
+	await has_ended "${pid_of[$1]}"
 	wait "${pid_of[$1]}" || fail "$1 did not stop cleanly"
 }
 

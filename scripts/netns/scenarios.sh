@@ -208,6 +208,72 @@ scenario_mdns() {
 	verify m{1..4}
 }
 
+scenario_mdns-ipv4() { mdns_on_one_family 4; }
+scenario_mdns-ipv6() { mdns_on_one_family 6; }
+
+# mdns_on_one_family 4|6 has only that version of IP on the LAN.
+mdns_on_one_family() {
+	local i
+	for i in 1 2; do
+		if (($1 == 4)); then
+			lan_host "h$i" "192.0.2.$i/24"
+			ip -n "h$i" link set eth0 mtu 1200 # too small for IPv6, which leaves the device
+		else
+			lan_host "h$i" "2001:db8::$i/64"
+			on "h$i" sh -c 'echo 0 >/proc/sys/net/ipv4/igmp_max_memberships'
+		fi
+		member "m$i" "h$i"
+	done
+	group m1 m2
+	start_clock
+	for i in 1 2; do run "m$i" --mdns; done
+	await_mesh m1 m2
+	report "found each other and held the ceremony"
+	exchange m1 m2
+	verify m1 m2
+	for i in 1 2; do stop "m$i"; done
+}
+
+scenario_mdns-none() {
+	local i
+	for i in 1 2; do
+		lan_host "h$i" "192.0.2.$i/24"
+		ip -n "h$i" link set eth0 multicast off
+	done
+	member m1 h1 /ip4/192.0.2.1/tcp/4001
+	member m2 h2
+	group m1 m2
+	for i in 1 2; do GOLOG_LOG_LEVEL=warn run "m$i" --mdns; done
+	await_mesh m1 m2
+	await grep -q 'mDNS is not running' m1.log
+	exchange m1 m2
+	verify m1 m2
+	for i in 1 2; do stop "m$i"; done
+}
+
+# In each pair one side cannot take calls, so it is the one that must find the other.
+scenario_mdns-release() {
+	local release finder n=0
+	for release in $BCRB_RELEASES; do
+		for finder in old new; do
+			n=$((n + 1))
+			lan_host "old$n" "192.0.2.$((2 * n))/24"
+			lan_host "new$n" "192.0.2.$((2 * n + 1))/24"
+			drop "$finder$n" 'tcp flags == syn'
+			BCRB_NODE=$release member "old$n" "old$n"
+			member "new$n" "new$n"
+			BCRB_NODE=$release group "old$n" "new$n"
+			start_clock
+			BCRB_NODE=$release run "old$n" --mdns --listen /ip4/0.0.0.0/tcp/4001
+			run "new$n" --mdns --listen /ip4/0.0.0.0/tcp/4001
+			await_mesh "old$n" "new$n"
+			report "the $finder node found the other, and they held the ceremony"
+			exchange "old$n" "new$n"
+			verify "old$n" "new$n"
+		done
+	done
+}
+
 scenario_ipv6() {
 	local i
 	for i in 1 2 3 4; do lan_host "h$i" "2001:db8::$i/64"; done
