@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -23,9 +22,7 @@ type links struct {
 	base    int
 	proxy   *proxy // nil without a delay
 	closers []io.Closer
-
-	received                map[uint64]uint64 // by socket, when last read
-	allReceived, allRelayed uint64
+	sockets map[uint64]socket // when last read
 }
 
 func newLinks(s spec) (*links, error) {
@@ -111,25 +108,34 @@ func (l *links) newHost(member int, identity libp2p.Option) (host.Host, error) {
 // since the last call, and how many sockets have closed, taking their counts
 // with them.
 func (l *links) carried() (bytes uint64, closed int, err error) {
-	now, err := tcpReceived()
+	now, err := tcpSockets()
 	if err != nil {
 		return 0, 0, err
 	}
-	for socket, count := range now {
-		bytes += count - l.received[socket]
-		delete(l.received, socket)
+	for cookie, s := range now {
+		if l.proxy != nil && l.bypasses(s) {
+			return 0, 0, fmt.Errorf("members found a way around the delaying proxy, between %v and %v", s.ends[0], s.ends[1])
+		}
+		bytes += s.received - l.sockets[cookie].received
+		delete(l.sockets, cookie)
 	}
-	closed, l.received = len(l.received), now
-	if l.proxy == nil {
-		return bytes, closed, nil
+	closed, l.sockets = len(l.sockets), now
+	if l.proxy != nil {
+		return l.proxy.relayed.Swap(0), 0, nil
 	}
-	// Each byte is received twice, by the proxy and by a member. A socket's count
-	// includes what waits in it, so only a lasting excess shows a direct link.
-	relayed := l.proxy.relayed.Swap(0)
-	l.allReceived += bytes
-	l.allRelayed += relayed
-	if l.allReceived > 2*l.allRelayed+l.allRelayed/20+4096 {
-		return 0, 0, errors.New("members found a way around the delaying proxy")
+	return bytes, closed, nil
+}
+
+// bypasses reports whether a connection has a member at one end, and the proxy at
+// neither. Counts of bytes cannot tell: any number may wait unread in a socket.
+func (l *links) bypasses(s socket) bool {
+	atMember := false
+	for _, end := range s.ends {
+		p := port(end.Port())
+		if !end.IsValid() || end.Addr() == proxySource || l.dialAt(0) <= p && p < l.dialAt(l.N) {
+			return false
+		}
+		atMember = atMember || l.listenAt(0) <= p && p < l.listenAt(l.N)
 	}
-	return relayed, 0, nil
+	return atMember
 }

@@ -1,7 +1,9 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"strconv"
 	"strings"
@@ -54,27 +56,45 @@ func procField(path, name string) (string, error) {
 	return "", fmt.Errorf("%s has no %s", path, name)
 }
 
-// tcpReceived returns the bytes that each open TCP socket of this process has
-// received, by the socket's cookie. The kernel counts them, so every system is
-// measured alike, with its framing and encryption, and at no cost during a load.
-func tcpReceived() (map[uint64]uint64, error) {
+// A socket is one end of a TCP connection. The kernel counts its bytes, so every
+// system is measured alike, with its framing and encryption, and at no cost during
+// a load.
+type socket struct {
+	ends     [2]netip.AddrPort
+	received uint64
+}
+
+// tcpSockets returns this process's sockets that have received anything, by cookie.
+func tcpSockets() (map[uint64]socket, error) {
 	fds, err := os.ReadDir("/proc/self/fd")
 	if err != nil {
 		return nil, err
 	}
-	received := map[uint64]uint64{}
+	sockets := map[uint64]socket{}
 	for _, entry := range fds {
 		fd, err := strconv.Atoi(entry.Name())
 		if err != nil {
 			return nil, err
 		}
-		info, infoErr := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
 		cookie, cookieErr := unix.GetsockoptUint64(fd, unix.SOL_SOCKET, unix.SO_COOKIE)
-		if infoErr == nil && cookieErr == nil && info.Bytes_received > 0 {
-			received[cookie] = info.Bytes_received
+		info, infoErr := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
+		ends := [2]netip.AddrPort{addrPort(unix.Getsockname(fd)), addrPort(unix.Getpeername(fd))}
+		// The descriptor may have passed to another socket meanwhile.
+		again, againErr := unix.GetsockoptUint64(fd, unix.SOL_SOCKET, unix.SO_COOKIE)
+		if errors.Join(cookieErr, infoErr, againErr) == nil && again == cookie && info.Bytes_received > 0 {
+			sockets[cookie] = socket{ends, info.Bytes_received}
 		}
 	}
-	return received, nil
+	return sockets, nil
+}
+
+// addrPort is not valid for the far end of a connection that has been reset.
+func addrPort(a unix.Sockaddr, err error) netip.AddrPort {
+	ip4, ok := a.(*unix.SockaddrInet4)
+	if err != nil || !ok {
+		return netip.AddrPort{}
+	}
+	return netip.AddrPortFrom(netip.AddrFrom4(ip4.Addr), uint16(ip4.Port))
 }
 
 // holdPort binds a loopback port without listening, so that connections to it

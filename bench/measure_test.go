@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"net"
 	"strings"
 	"testing"
 	"time"
@@ -146,5 +147,35 @@ func TestWayAroundTheProxyFailsTheRun(t *testing.T) {
 	_, err := measure(t.Context(), testJob(t, "packed,delay=1ms", plan{Idle: time.Millisecond}), bypassing)
 	if err == nil || !strings.Contains(err.Error(), "around the delaying proxy") {
 		t.Fatalf("got %v", err)
+	}
+}
+
+// On a busy machine, the proxy may not have read what members have sent it.
+func TestBacklogAtTheProxyIsNoWayAround(t *testing.T) {
+	stalled, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer stalled.Close()
+	l := &links{spec: spec{N: 1, Delay: time.Millisecond}, base: stalled.Addr().(*net.TCPAddr).Port, proxy: newProxy(time.Millisecond)}
+	defer l.proxy.Close()
+	member, err := net.Dial("tcp", l.dialAt(0).String())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer member.Close()
+	unread, err := stalled.Accept()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer unread.Close()
+	if _, err := member.Write(make([]byte, 16<<10)); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := unread.Read(make([]byte, 1)); err != nil { // so it has arrived
+		t.Fatal(err)
+	}
+	if _, _, err := l.carried(); err != nil {
+		t.Fatal(err)
 	}
 }

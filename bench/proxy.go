@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"net"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -14,6 +15,9 @@ const (
 	// than any case keeps on a link, so the proxy delays but never throttles.
 	chunksUnderWay = 4096
 )
+
+// proxySource is the address that only the proxy dials from.
+var proxySource = netip.MustParseAddr("127.0.0.2")
 
 // A proxy forwards TCP connections and holds every byte for a fixed time, in
 // both directions.
@@ -64,7 +68,8 @@ func (p *proxy) forward(from, to port) error {
 }
 
 func (p *proxy) join(in net.Conn, to port) {
-	out, err := net.Dial("tcp", to.String())
+	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: proxySource.AsSlice()}}
+	out, err := dialer.Dial("tcp", to.String())
 	if err != nil {
 		in.Close()
 		return
