@@ -36,6 +36,22 @@ check() {
 	stop_nodes
 }
 
+# check_licences goes by the modules that the binary itself says it contains.
+check_licences() {
+	local modules module
+	modules=$(go version -m "$1/bcrb-node" | awk '$1 == "dep" { print $2 }')
+	for module in go ${modules:?the binary lists no dependencies}; do
+		grep -qisE 'copyright|licen[cs]e|public domain' "$1/licenses/$module"/* || {
+			echo "the archive lacks the licence of $module" >&2
+			return 1
+		}
+	done
+	[ -s "$1/licenses/github.com/prometheus/client_golang/NOTICE" ] || {
+		echo "the archive lacks the notices that the Apache licence requires" >&2
+		return 1
+	}
+}
+
 git clone -q "$root" "$work/repo"
 module=$(go list -C "$work/repo" -m)
 go mod download -C "$work/repo"
@@ -46,6 +62,7 @@ repo/scripts/release.sh -o dist "$(go env GOHOSTOS)/$(go env GOHOSTARCH)" >/dev/
 (cd dist && sha256sum --check --quiet SHA256SUMS)
 mkdir archive
 tar -C archive --strip-components=1 -xzf dist/*.tar.gz
+check_licences archive
 check "$work/archive/bcrb-node" archive
 
 # Git is told to find the module's address in the clone. The dependencies, which

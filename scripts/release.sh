@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds static archives of bcrb-node, and their checksums.
+# Builds static archives of bcrb-node with its dependencies' licences, and their checksums.
 #
 # Usage: scripts/release.sh [-o DIR] [OS/ARCH]...
 #
@@ -34,6 +34,30 @@ out=$(cd "$out" && pwd)
 stage=$(mktemp -d)
 trap 'rm -rf "$stage"' EXIT
 
+# licences OS ARCH DIR copies the licences and notices of all that is linked in: Go's,
+# and those in each package's folder or above it within its module.
+licences() {
+	local module top dir file found
+	mkdir -p "$3/go"
+	cat "$(go env GOROOT)/LICENSE" >"$3/go/LICENSE"
+	CGO_ENABLED=0 GOOS=$1 GOARCH=$2 go list -C "$root" -deps \
+		-f '{{with .Module}}{{if not .Main}}{{.Path}}|{{.Dir}}|{{$.Dir}}{{end}}{{end}}' ./cmd/bcrb-node >"$stage/packages"
+	while IFS='|' read -r module top dir; do
+		found=
+		while [[ $dir == "$top"* ]]; do
+			for file in "$dir"/{[Ll][Ii][Cc][Ee][Nn][CcSs][Ee],COPYING,COPYRIGHT,UNLICENSE,NOTICE,PATENTS}*; do
+				[[ -f $file && $file != *.go ]] || continue
+				found=yes
+				[[ ! -e $3/$module${file#"$top"} ]] || continue
+				mkdir -p "$3/$module${dir#"$top"}"
+				cat "$file" >"$3/$module${file#"$top"}" # cp would keep it read-only
+			done
+			dir=${dir%/*}
+		done
+		[ -n "$found" ] || fail 1 "$module has no licence file, so it cannot be shipped"
+	done <"$stage/packages"
+}
+
 # The archives stay in the stage until all are built: a new file in the checkout
 # would mark the later ones' version as dirty.
 archives=()
@@ -49,6 +73,7 @@ for target; do
 	mkdir "$stage/$name"
 	mv "$binary" "$stage/$name"
 	cp -R "$root"/{LICENSE,README.md,docs} "$stage/$name"
+	licences "$os" "$arch" "$stage/$name/licenses"
 	[ "$os" != linux ] || cp -R "$root/contrib" "$stage/$name"
 
 	if [ "$os" = windows ]; then
