@@ -12,6 +12,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bcrb-net/bcrb/internal/textfile"
 )
@@ -122,6 +123,21 @@ func (g *Group) Members() []Member {
 	return members
 }
 
+// WithAddrs returns the same group, with other addresses for member number i.
+func (g *Group) WithAddrs(i int, addrs []multiaddr.Multiaddr) (*Group, error) {
+	if err := g.checkNumber(i); err != nil {
+		return nil, err
+	}
+	m, err := Member{Name: g.members[i].Name, ID: g.members[i].ID, Addrs: addrs}.normalize()
+	if err != nil {
+		return nil, err
+	}
+	changed := *g
+	changed.members = slices.Clone(g.members)
+	changed.members[i] = m
+	return &changed, nil
+}
+
 // Number returns the number of the member with that peer ID, if there is one.
 func (g *Group) Number(id peer.ID) (int, bool) {
 	if i, ok := slices.BinarySearchFunc(g.members, id, compareID); ok {
@@ -177,7 +193,7 @@ func ParseGroup(data []byte) (*Group, error) {
 func (e memberEntry) parse() (Member, error) {
 	id, err := peer.Decode(textfile.Trim(e.ID))
 	if err != nil {
-		return Member{}, fmt.Errorf("id %.80q is not a peer ID; copy what follows /p2p/ in the member's line from `bcrb-node init`", e.ID)
+		return Member{}, fmt.Errorf("id %.80q is not a peer ID; copy what follows /p2p/ in the member's own line", e.ID)
 	}
 	m := Member{Name: textfile.Trim(e.Name), ID: id}
 	for _, s := range e.Addrs {

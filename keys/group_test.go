@@ -2,7 +2,6 @@ package keys
 
 import (
 	"crypto/rand"
-	"fmt"
 	"reflect"
 	"slices"
 	"strings"
@@ -53,6 +52,17 @@ func TestGroupIDCoversAllButAddresses(t *testing.T) {
 	}
 }
 
+func TestWithAddrsLeavesTheGroupAlone(t *testing.T) {
+	g := newFixture(4).group
+	before := string(g.Marshal())
+	addr := multiaddr.StringCast("/ip6/::1/tcp/9")
+	changed := must(ParseGroup(must(g.WithAddrs(2, []multiaddr.Multiaddr{addr, addr})).Marshal()))
+	if got := changed.Member(2).Addrs; changed.ID() != g.ID() || len(got) != 1 || !got[0].Equal(addr) || string(g.Marshal()) != before {
+		t.Errorf("got %s", changed.Marshal())
+	}
+	wantError(t, errorOf(g.WithAddrs(4, nil)), "no member number 4")
+}
+
 func TestNewGroupRefuses(t *testing.T) {
 	members := newFixture(4).group.members
 	for _, name := range []string{"", strings.Repeat("a", 256), "a\nb", "a\u0085", "\xff"} {
@@ -87,12 +97,14 @@ func TestGroupFileAsPeopleSaveIt(t *testing.T) {
 	entries := strings.Split(clean, "[[members]]")
 	slices.Reverse(entries[1:])
 	for name, text := range map[string]string{
-		"byte-order mark":    "\ufeff" + clean,
-		"UTF-16 with CRLF":   asUTF16(strings.ReplaceAll(clean, "\n", "\r\n")),
-		"comments and gaps":  strings.ReplaceAll(clean, "\n", " # note\n\n\t"),
-		"reordered":          strings.Join(entries, "[[members]]"),
-		"no empty addresses": strings.ReplaceAll(clean, "addrs = []", ""),
-		"address with ID":    strings.Replace(clean, "2.2/tcp/4001", "2.2/tcp/4001/p2p/"+testIdentity("node2").id.String(), 1),
+		"byte-order mark":      "\ufeff" + clean,
+		"UTF-16 with CRLF":     asUTF16(strings.ReplaceAll(clean, "\n", "\r\n")),
+		"comments and gaps":    strings.ReplaceAll(clean, "\n", " # note\n\n\t"),
+		"reordered":            strings.Join(entries, "[[members]]"),
+		"quoted in a mail":     "> " + strings.ReplaceAll(clean, "\n", "\n> "),
+		"one address, no list": strings.Replace(clean, `["/ip4/192.0.2.2/tcp/4001"]`, `"/ip4/192.0.2.2/tcp/4001"`, 1),
+		"no empty addresses":   strings.ReplaceAll(clean, "addrs = []", ""),
+		"address with ID":      strings.Replace(clean, "2.2/tcp/4001", "2.2/tcp/4001/p2p/"+testIdentity("node2").id.String(), 1),
 	} {
 		if got, err := ParseGroup([]byte(text)); err != nil || !reflect.DeepEqual(got, g) {
 			t.Errorf("%s: got %v, %v", name, got, err)
@@ -119,58 +131,4 @@ func TestGroupFileErrorsNameTheEntryAndTheMend(t *testing.T) {
 	twice := clean + clean[strings.LastIndex(clean, "[[members]]"):]
 	wantError(t, errorOf(ParseGroup([]byte(twice))), "listed twice", "keep one")
 	wantError(t, errorOf(ParseGroup(golden("identity.key"))), "not a valid group file")
-}
-
-func memberLines(members []Member) (lines []string) {
-	for _, m := range members {
-		lines = append(lines, m.Lines()...)
-	}
-	return lines
-}
-
-func TestMemberLinesAsPeoplePasteThem(t *testing.T) {
-	want := newFixture(4).group.members
-	each := func(format string) (text string) {
-		for _, line := range memberLines(want) {
-			name, addr, _ := strings.Cut(line, "=")
-			text += fmt.Sprintf(format, name, addr)
-		}
-		return text
-	}
-	for _, text := range []string{
-		each("%s=%s\n"),
-		each("%s=%s\n") + each("%s=%s\n"),
-		each(" \t%s = %s \r\n\r\n"),
-		each("\"%s=%s\",\n"),
-		each("'%s'='%s' # laptop\n"),
-		each("\ufeff“%s=%s”\u00a0\u200b\n"),
-		each("# a comment\n`%s=%s`\n"),
-		asUTF16(each("%s=%s\r\n")),
-	} {
-		if got, err := ParseMembers([]byte(text)); err != nil || !reflect.DeepEqual(got, want) {
-			t.Errorf("ParseMembers(%q) = %v, %v", text, got, err)
-		}
-	}
-}
-
-func TestMemberLineErrorsNameTheLineAndTheMend(t *testing.T) {
-	a, b := "/p2p/"+testIdentity("a").id.String(), "/p2p/"+testIdentity("b").id.String()
-	var many string
-	for port := range maxAddrs + 1 {
-		many += fmt.Sprintf("a=/ip6/::1/tcp/%d%s\n", port, a)
-	}
-	for text, words := range map[string][]string{
-		"a=" + a + "\n\nb=" + a:    {"line 3", "a and b", "same peer ID"},
-		"a=" + a + "\na=" + b:      {"line 2", "same name"},
-		"a=host.example:4001" + a:  {"line 1", "member a", "write /dns/host.example/tcp/4001" + a},
-		"a=/ip4/192.0.2.1/tcp/1":   {"does not end in a peer ID", "NAME=MULTIADDR/p2p/ID"},
-		a:                          {"does not start with NAME="},
-		"a=" + a[:30]:              {"member a", "not a multiaddr"},
-		"a=" + a + " b=" + b:       {"a space"},
-		"a=/ip6/::1/tcp/1" + b + a: {"another peer's ID"},
-		"\x1b[2J=" + a:             {`"\x1b[2J" is not a valid member name`},
-		many:                       {"line 33", "more than 32 addresses"},
-	} {
-		wantError(t, errorOf(ParseMembers([]byte(text))), words...)
-	}
 }

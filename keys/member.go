@@ -10,8 +10,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
-
-	"github.com/bcrb-net/bcrb/internal/textfile"
 )
 
 // A Member is one entry of a group.
@@ -34,56 +32,6 @@ func (m Member) Lines() []string {
 	return lines
 }
 
-// ParseMembers reads lines as [Member.Lines] gives them, in the order of their
-// first mention. The lines of one member merge. Blank lines, # comments, and
-// stray spaces and quotes are ignored.
-func ParseMembers(text []byte) ([]Member, error) {
-	decoded, err := textfile.Decode(text)
-	if err != nil {
-		return nil, err
-	}
-	var members []Member
-	for i, line := range strings.Split(decoded, "\n") {
-		line, _, _ = strings.Cut(line, "#")
-		if line = textfile.Trim(line); line == "" {
-			continue
-		}
-		m, err := parseMemberLine(line)
-		if err == nil {
-			members, err = merge(members, m)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("line %d: %w", i+1, err)
-		}
-	}
-	return members, nil
-}
-
-func parseMemberLine(line string) (Member, error) {
-	const form = "write NAME=MULTIADDR/p2p/ID, as `bcrb-node init` prints it"
-	name, rest, ok := strings.Cut(line, "=")
-	if !ok {
-		return Member{}, fmt.Errorf("%.200q does not start with NAME=; %s", line, form)
-	}
-	m := Member{Name: textfile.Trim(name)}
-	if err := checkMemberName(m.Name); err != nil {
-		return Member{}, err
-	}
-	full, err := textfile.Multiaddr(strings.TrimRight(rest, ",;"))
-	if err != nil {
-		return Member{}, fmt.Errorf("member %s: %w", m.Name, err)
-	}
-	addr, id := peer.SplitAddr(full)
-	if id == "" {
-		return Member{}, fmt.Errorf("member %s: %s does not end in a peer ID; %s", m.Name, full, form)
-	}
-	m.ID = id
-	if len(addr) > 0 {
-		m.Addrs = []multiaddr.Multiaddr{addr}
-	}
-	return m.normalize()
-}
-
 // merge adds m to members, or its addresses to its earlier entry.
 func merge(members []Member, m Member) (_ []Member, err error) {
 	i := slices.IndexFunc(members, func(o Member) bool { return o.ID == m.ID && o.Name == m.Name })
@@ -102,10 +50,10 @@ func admit(members []Member, m Member) ([]Member, error) {
 		case o.ID == m.ID && o.Name == m.Name:
 			return nil, fmt.Errorf("member %s (peer ID %s) is listed twice; keep one entry, with all its addresses", m.Name, m.ID)
 		case o.ID == m.ID:
-			return nil, fmt.Errorf("members %s and %s have the same peer ID %s; remove one, or have each run `bcrb-node init` in a home of its own",
+			return nil, fmt.Errorf("members %s and %s have the same peer ID %s; remove one, or give each an identity and a home of its own",
 				o.Name, m.Name, m.ID)
 		case strings.EqualFold(o.Name, m.Name):
-			return nil, fmt.Errorf("members %s (%s) and %s (%s) have the same name, ignoring case; rename one", o.Name, o.ID, m.Name, m.ID)
+			return nil, fmt.Errorf("members %s (%s) and %s (%s) have the same name, ignoring case; rename one, in its identity file too", o.Name, o.ID, m.Name, m.ID)
 		}
 	}
 	if len(members) == MaxMembers {
@@ -156,7 +104,7 @@ func checkMemberName(name string) error {
 func checkPeerID(id peer.ID) error {
 	key, err := id.ExtractPublicKey()
 	if err != nil || key.Type() != crypto.Ed25519 || !id.MatchesPublicKey(key) {
-		return errors.New("the peer ID is not that of an Ed25519 key; use the one from `bcrb-node init`, which starts with 12D3KooW")
+		return errors.New("the peer ID is not that of an Ed25519 key; use the one in the member's own line, which starts with 12D3KooW")
 	}
 	return nil
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io/fs"
 	"net"
-	"path/filepath"
 	"strconv"
 	"strings"
 
@@ -32,15 +31,15 @@ type Config struct {
 var configFormat = textfile.Format{Kind: "config file", Version: 1, VersionOptional: true}
 
 type configFile struct {
-	Version  int64    `toml:"version"`
-	Listen   []string `toml:"listen"`
-	Announce []string `toml:"announce"`
-	Peers    []string `toml:"peers"`
-	MDNS     bool     `toml:"mdns"`
-	Relay    bool     `toml:"relay"`
-	Retain   string   `toml:"retain"`
-	Metrics  string   `toml:"metrics"`
-	LogLevel string   `toml:"log_level"`
+	Version  int64           `toml:"version"`
+	Listen   []string        `toml:"listen"`
+	Announce []string        `toml:"announce"`
+	Peers    []string        `toml:"peers"`
+	MDNS     bool            `toml:"mdns"`
+	Relay    bool            `toml:"relay"`
+	Retain   textfile.Amount `toml:"retain"`
+	Metrics  string          `toml:"metrics"`
+	LogLevel string          `toml:"log_level"`
 }
 
 // ReadConfig reads the home's settings. With no file they are all zero.
@@ -71,9 +70,12 @@ func parseConfig(data []byte) (Config, error) {
 		if _, id := peer.SplitAddr(addr); id == "" {
 			return Config{}, fmt.Errorf("peers, entry %d: %s does not say who is there; add /p2p/ and the member's peer ID", i+1, addr)
 		}
+		if err := textfile.CheckTransport(addr); err != nil {
+			return Config{}, fmt.Errorf("peers, entry %d: %w", i+1, err)
+		}
 	}
-	if file.Retain != "" {
-		if c.Retain, err = ParseSize(file.Retain); err != nil {
+	if file.Retain.Given {
+		if c.Retain, err = ParseSize(file.Retain.Text); err != nil {
 			return Config{}, fmt.Errorf("retain: %w", err)
 		}
 	}
@@ -123,43 +125,4 @@ func parseAddrs(key string, values []string) ([]multiaddr.Multiaddr, error) {
 		addrs = append(addrs, addr)
 	}
 	return addrs, nil
-}
-
-// WriteConfig replaces the home's settings.
-func WriteConfig(dir string, c Config) error {
-	data := c.marshal()
-	if _, err := parseConfig(data); err != nil {
-		return err
-	}
-	return WriteFile(filepath.Join(dir, ConfigFile), data, 0o644)
-}
-
-func (c Config) marshal() []byte {
-	b := fmt.Appendf(nil, `# Settings of this bcrb node, read when it starts. Flags win over them.
-version = %d
-
-# Multiaddrs to listen on.
-listen = %s
-# Multiaddrs at which others reach this node, if not those above.
-announce = %s
-# More multiaddrs of members, each ending in /p2p/ID.
-peers = %s
-# Look for members on the local network.
-mdns = %t
-# Carry traffic between members that cannot reach each other.
-relay = %t
-# How much history to keep. Without this, all of it is kept.
-`, configFormat.Version, textfile.List(c.Listen), textfile.List(c.Announce), textfile.List(c.Peers), c.MDNS, c.Relay)
-	if c.Retain == 0 {
-		b = append(b, "# retain = \"10GiB\"\n"...)
-	} else {
-		b = fmt.Appendf(b, "retain = %q\n", formatSize(c.Retain))
-	}
-	if c.Metrics != "" {
-		b = fmt.Appendf(b, "metrics = %s\n", textfile.Quote(c.Metrics))
-	}
-	if c.LogLevel != "" {
-		b = fmt.Appendf(b, "log_level = %s\n", textfile.Quote(c.LogLevel))
-	}
-	return b
 }

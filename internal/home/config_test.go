@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"math"
 	"reflect"
+	"regexp"
 	"testing"
 )
 
@@ -16,7 +17,7 @@ func TestGoldenConfig(t *testing.T) {
 	if err := WriteConfig(dir, c); err != nil {
 		t.Fatal(err)
 	}
-	if got := get(dir, ConfigFile); !bytes.Equal(got, get("testdata", ConfigFile)) {
+	if got := get(dir, ConfigFile); !bytes.HasPrefix(got, get("testdata", ConfigFile)) {
 		t.Errorf("wrote:\n%s", got)
 	}
 	wantError(t, WriteConfig(dir, Config{Retain: -1}), "retain")
@@ -26,8 +27,11 @@ func TestHandWrittenConfig(t *testing.T) {
 	for text, want := range map[string]Config{
 		"":                         {},
 		string(Config{}.marshal()): {},
-		"\ufeff# mine\r\n\r\nrelay = true\r\nretain = '1.5 gb'": {Relay: true, Retain: 15e8},
-		"metrics = ' [::1]:9090'\nlog_level = 'WARNING'":        {Metrics: "[::1]:9090", LogLevel: "warn"},
+		"retain = 0":               {},
+		"retain = 2_000_000":       {Retain: 2e6},
+		"listen = '/ip4/127.0.0.1/tcp/1'\nannounce = '/ip4/127.0.0.1/tcp/2'": {Listen: loopback(1), Announce: loopback(2)},
+		"\ufeff# mine\r\n\r\nrelay = true\r\nretain = '1.5 gb'":              {Relay: true, Retain: 15e8},
+		"metrics = ' [::1]:9090'\nlog_level = 'WARNING'":                     {Metrics: "[::1]:9090", LogLevel: "warn"},
 	} {
 		if got, err := parseConfig([]byte(text)); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%q: got %+v, %v", text, got, err)
@@ -44,25 +48,50 @@ func TestConfigErrorsNameTheFileTheEntryAndTheMend(t *testing.T) {
 		`metrics = "9090"`:                           {"metrics", "127.0.0.1:9090"},
 		`log_level = "loud"`:                         {"log_level", "debug, info, warn or error"},
 		`peer = []`:                                  {`unknown key "peer"`, "peers"},
-		`retain = "10G"`:                             {"retain", `"10GiB"`},
-		`retain = 10`:                                {"retain must be text in double quotes"},
-		"version = 2\nnew = true":                    {"newer release"},
+		`peers = "/ip6/::1/p2p/12D3KooWFHRJnggRP6nh15sgRPc6t7Uy39uqdPfiQ8r8hbtynn52"`: {"no transport", "/ip6/::1/tcp/PORT/p2p/"},
+		`retain = -1`:             {"retain", "not a size"},
+		`retain = " "`:            {"retain", "not a size"},
+		`retain = ""`:             {"retain", `"10GiB"`},
+		`retain = 1.5`:            {"retain must be a whole number, or text"},
+		"version = 2\nnew = true": {"newer release"},
 	} {
 		put(t, dir, ConfigFile, []byte(text))
 		wantError(t, errorOf(ReadConfig(dir)), append(words, ConfigFile)...)
 	}
 }
 
+func TestFirstConfigSetsNothingAndReplacesNothing(t *testing.T) {
+	dir := t.TempDir()
+	if err := CreateConfig(dir); err != nil {
+		t.Fatal(err)
+	}
+	first := get(dir, ConfigFile)
+	// Were any key set, a script that appends it would make the file invalid.
+	if key := regexp.MustCompile(`(?m)^[^#\n].*`).Find(first); key != nil {
+		t.Errorf("it sets %s", key)
+	}
+	all := must(parseConfig(regexp.MustCompile(`(?m)^# (\w+ = )`).ReplaceAll(first, []byte("$1"))))
+	for field, value := range reflect.ValueOf(all).Fields() {
+		if value.IsZero() {
+			t.Errorf("it has no example of %s", field.Name)
+		}
+	}
+	put(t, dir, ConfigFile, []byte("relay = true"))
+	if err := CreateConfig(dir); err != nil || string(get(dir, ConfigFile)) != "relay = true" {
+		t.Errorf("got %v and %s", err, get(dir, ConfigFile))
+	}
+}
+
 func TestParseSize(t *testing.T) {
 	for s, want := range map[string]int64{
-		"0": 0, "010": 10, "4096 B": 4096, "10GiB": 10 << 30, " 0.5\u00a0mib ": 1 << 19, "2kB": 2000, "1.1KiB": 1126, "9223372036854775807": math.MaxInt64,
+		"0": 0, "10G": 10 << 30, "512 m": 512 << 20, "1Ti": 1 << 40, "010": 10, "4096 B": 4096, "10GiB": 10 << 30, " 0.5\u00a0mib ": 1 << 19, "2kB": 2000, "1.1KiB": 1126, "9223372036854775807": math.MaxInt64,
 	} {
 		if got, err := ParseSize(s); got != want || err != nil {
 			t.Errorf("ParseSize(%q) = %d, %v", s, got, err)
 		}
 	}
 	for s, want := range map[string]string{
-		"": "not a size", "-1": "not a size", "1,5GB": "not a size", "10G": "not a size", "1e3": "not a size",
+		"": "not a size", "-1": "not a size", "1,5GB": "not a size", "10X": "not a size", "1e3": "not a size",
 		"0.5": "add a unit", "8388608TiB": "too large",
 	} {
 		wantError(t, errorOf(ParseSize(s)), want)

@@ -12,18 +12,20 @@ import (
 
 var sizePattern = regexp.MustCompile(`^([0-9]{1,30}(?:\.[0-9]{1,30})?)\pZ*([A-Za-z]*)$`)
 
-// units has no bare K, M or G: tools disagree on what those mean.
+// A bare K, M, G or T is binary, as for du, systemd and Docker.
 var units = map[string]int64{
-	"": 1, "b": 1,
+	"": 1, "b": 1, "byte": 1, "bytes": 1,
 	"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12,
 	"kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30, "tib": 1 << 40,
+	"ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30, "ti": 1 << 40,
+	"k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40,
 }
 
-// ParseSize reads a number of bytes, such as "10GiB", "1.5 GB" or "4096".
+// ParseSize reads a number of bytes, such as "10GiB", "10G", "1.5 GB" or "4096".
 func ParseSize(s string) (int64, error) {
 	match := sizePattern.FindStringSubmatch(textfile.Trim(s))
 	if match == nil || units[strings.ToLower(match[2])] == 0 {
-		return 0, fmt.Errorf(`%.64q is not a size; write a number and one of B, KiB, MiB, GiB, TiB, kB, MB, GB or TB, such as "10GiB"`, s)
+		return 0, fmt.Errorf(`%.64q is not a size; write a number and one of B, KiB, MiB, GiB, TiB, kB, MB, GB or TB, such as "10GiB", or 0 for no limit`, s)
 	}
 	size, _ := new(big.Rat).SetString(match[1]) // the pattern admits only decimals
 	size.Mul(size, big.NewRat(units[strings.ToLower(match[2])], 1))

@@ -81,6 +81,7 @@ func create(home string, id *keys.Identity, g *keys.Group, cert *keys.Certificat
 		{IdentityFile, id.Marshal(), 0o600},
 		{ConfigFile, c.marshal(), 0o644},
 		{GroupFile, g.Marshal(), 0o644},
+		{joinLinesFile, marshalLines(joinLinesHeading, g.Members()...), 0o644},
 		{ShareFile, share.Marshal(), 0o600},
 		{CertificateFile, cert.Marshal(), 0o644},
 	} {

@@ -30,6 +30,25 @@ func Multiaddr(s string) (multiaddr.Multiaddr, error) {
 	return addr, nil
 }
 
+// CheckTransport refuses an address that stops before it says how to connect, so
+// that no host could dial it. Transports that we lack pass, as an application's
+// host may have them.
+func CheckTransport(addr multiaddr.Multiaddr) error {
+	route, rest := multiaddr.SplitFunc(addr, func(c multiaddr.Component) bool {
+		return c.Code() == multiaddr.P_P2P || c.Code() == multiaddr.P_CIRCUIT
+	})
+	if len(route) == 0 {
+		return nil
+	}
+	switch route[len(route)-1].Code() {
+	case multiaddr.P_IP4, multiaddr.P_IP6, multiaddr.P_DNS, multiaddr.P_DNS4, multiaddr.P_DNS6:
+		return fmt.Errorf("%s has no transport; write %s/tcp/PORT%s, or /udp/PORT/quic-v1 for QUIC", addr, route, rest)
+	case multiaddr.P_UDP:
+		return fmt.Errorf("%s has no transport over UDP; write %s/quic-v1%s", addr, route, rest)
+	}
+	return nil
+}
+
 // fromHostPort translates [tcp://]host:port[/rest] to a multiaddr.
 func fromHostPort(s string) (string, bool) {
 	hostPort, rest, hasRest := strings.Cut(strings.TrimPrefix(s, "tcp://"), "/")

@@ -1,12 +1,16 @@
 package textfile
 
 import (
+	"encoding/binary"
 	"errors"
 	"reflect"
 	"strings"
 	"testing"
 	"unicode"
+	"unicode/utf16"
 	"unicode/utf8"
+
+	"github.com/multiformats/go-multiaddr"
 )
 
 func wantError(t *testing.T, input string, err error, want string) {
@@ -35,13 +39,42 @@ func TestDecode(t *testing.T) {
 	for data, want := range map[string]string{
 		"a\ncaf\xe9":                      "line 2 is not UTF-8",
 		"\xff\xfe\x00\x00a\x00\x00\x00":   "save the file as UTF-8",
-		"\xff\xfea\x00b":                  "starts as UTF-16",
-		"\xff\xfe\x3d\xd8":                "starts as UTF-16",
+		"\xff\xfe\x3d\xd8":                "damaged UTF-16",
 		strings.Repeat("a", MaxSize+1):    "1 MiB",
 		"a = 1\n\x00\x00\x00\x00\x00\x00": "line 2",
 	} {
 		_, err := Decode([]byte(data))
 		wantError(t, data, err, want)
+	}
+}
+
+func encode(s string, order binary.AppendByteOrder) (data []byte) {
+	for _, unit := range utf16.Encode([]rune(s)) {
+		data = order.AppendUint16(data, unit)
+	}
+	return data
+}
+
+// Text whose UTF-16 happens to consist of printable bytes is still UTF-16.
+func TestDecodeKeepsUTF16ThatLooksLikeASCII(t *testing.T) {
+	const want = "# ════════════\nname = \"あいうえおかきくけこ 桔獩椠⁳ 日本語 कमल\"\n• “a”\n# 桔獩桔獩桔獩"
+	for _, order := range []binary.AppendByteOrder{binary.LittleEndian, binary.BigEndian} {
+		if got, err := Decode(encode(byteOrderMark+want, order)); got != want || err != nil {
+			t.Errorf("%v: got %q, %v", order, got, err)
+		}
+	}
+}
+
+func TestDecodeAppendedText(t *testing.T) {
+	const first, second = "relay = true\r\n", "mdns = true\r\n"
+	for name, data := range map[string][]byte{
+		"UTF-16LE after UTF-8": append([]byte(first), encode(second, binary.LittleEndian)...),
+		"UTF-16BE after UTF-8": append([]byte(first), encode(second, binary.BigEndian)...),
+		"UTF-8 after UTF-16":   append(encode(byteOrderMark+first, binary.LittleEndian), second...),
+	} {
+		if got, err := Decode(data); got != "relay = true\nmdns = true\n" || err != nil {
+			t.Errorf("%s: got %q, %v", name, got, err)
+		}
 	}
 }
 
@@ -91,7 +124,7 @@ func TestParseErrors(t *testing.T) {
 		v + "items = [1]":                 "must start with the line [[items]]",
 		v + "name = 1":                    "name must be text in double quotes",
 		v + "on = 'yes'":                  "on must be true or false",
-		v + "list = 'a'":                  `list = ["...", "..."]`,
+		v + "list = 1":                    `list = ["...", "..."]`,
 		v + "list = [1]":                  `list = ["...", "..."]`,
 		v + "name = “a”":                  "curly quotes",
 		v + "name\u200b= 'a'":             "non-breaking",
@@ -119,6 +152,26 @@ func TestMultiaddr(t *testing.T) {
 	} {
 		_, err := Multiaddr(s)
 		wantError(t, s, err, want)
+	}
+}
+
+func TestCheckTransport(t *testing.T) {
+	const id = "/p2p/12D3KooWFHRJnggRP6nh15sgRPc6t7Uy39uqdPfiQ8r8hbtynn52"
+	for s, want := range map[string]string{
+		"/ip4/192.0.2.1":                       "write /ip4/192.0.2.1/tcp/PORT,",
+		"/dns4/a.example" + id:                 "write /dns4/a.example/tcp/PORT" + id,
+		"/ip6/::1/udp/4001" + id:               "write /ip6/::1/udp/4001/quic-v1" + id,
+		"/ip4/192.0.2.1" + id + "/p2p-circuit": "has no transport",
+	} {
+		wantError(t, s, CheckTransport(multiaddr.StringCast(s)), want)
+	}
+	for _, s := range []string{
+		id, "/dnsaddr/a.example", "/ip4/192.0.2.1/tcp/1", "/dns/a.example/tcp/443/wss" + id,
+		"/ip6/::1/udp/1/quic-v1/webtransport", "/ip4/192.0.2.1/tcp/1" + id + "/p2p-circuit",
+	} {
+		if err := CheckTransport(multiaddr.StringCast(s)); err != nil {
+			t.Error(err)
+		}
 	}
 }
 

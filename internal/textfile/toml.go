@@ -39,13 +39,16 @@ func Parse[T any](data []byte, f Format) (T, error) {
 	if err := f.checkVersion(table); err != nil {
 		return out, err
 	}
-	if err := checkTable(table, reflect.TypeFor[T]()); err != nil {
+	if err := fillStruct(reflect.ValueOf(&out).Elem(), table); err != nil {
 		return out, fmt.Errorf("not a valid %s: %w", f.Kind, err)
 	}
-	if err := toml.Unmarshal([]byte(text), &out); err != nil {
-		return out, syntaxError(err, text)
-	}
 	return out, nil
+}
+
+// An Amount is a value that may be written as text or as a whole number.
+type Amount struct {
+	Text  string
+	Given bool
 }
 
 var (
@@ -76,11 +79,11 @@ func (f Format) checkVersion(table map[string]any) error {
 	return nil
 }
 
-// checkTable compares a table with the struct that it will fill. The decoder
-// can do so too, but it ignores case and its errors speak of Go types.
-func checkTable(table map[string]any, t reflect.Type) error {
+// fillStruct sets the fields of out from table. The decoder can do so too, but
+// it ignores case, takes one spelling of each value, and speaks of Go types.
+func fillStruct(out reflect.Value, table map[string]any) error {
 	var known []string
-	for field := range t.Fields() {
+	for field := range out.Type().Fields() {
 		known = append(known, field.Tag.Get("toml"))
 	}
 	for _, key := range slices.Sorted(maps.Keys(table)) {
@@ -88,41 +91,68 @@ func checkTable(table map[string]any, t reflect.Type) error {
 		if i < 0 {
 			return fmt.Errorf("unknown key %.24q; remove it or use one of: %s", key, strings.Join(known, ", "))
 		}
-		if err := checkValue(key, table[key], t.Field(i).Type); err != nil {
+		if err := fillField(out.Field(i), key, table[key]); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func checkValue(key string, value any, t reflect.Type) error {
-	if t.Kind() != reflect.Slice {
-		if reflect.TypeOf(value) != t {
-			return fmt.Errorf("%s must be %s", key, spelling[t.Kind()])
-		}
+func fillField(field reflect.Value, key string, value any) error {
+	switch target := field.Addr().Interface().(type) {
+	case *Amount:
+		return fillAmount(target, key, value)
+	case *[]string:
+		return fillStrings(target, key, value)
+	}
+	if field.Kind() == reflect.Slice {
+		return fillStructs(field, key, value)
+	}
+	if reflect.TypeOf(value) != field.Type() {
+		return fmt.Errorf("%s must be %s", key, spelling[field.Kind()])
+	}
+	field.Set(reflect.ValueOf(value))
+	return nil
+}
+
+func fillAmount(amount *Amount, key string, value any) error {
+	switch value.(type) {
+	case string, int64:
+		*amount = Amount{Text: fmt.Sprint(value), Given: true}
 		return nil
 	}
+	return fmt.Errorf("%s must be a whole number, or text in double quotes", key)
+}
+
+// fillStrings takes a lone string as a list of one.
+func fillStrings(list *[]string, key string, value any) error {
 	items, isList := value.([]any)
-	if t.Elem().Kind() == reflect.Struct {
-		return checkTables(key, items, isList, t.Elem())
+	if !isList {
+		items = []any{value}
 	}
-	if !isList || slices.ContainsFunc(items, func(item any) bool { return reflect.TypeOf(item) != t.Elem() }) {
-		return fmt.Errorf(`%s must be a list of quoted values, as in %[1]s = ["...", "..."]`, key)
+	for _, item := range items {
+		s, ok := item.(string)
+		if !ok {
+			return fmt.Errorf(`%s must be a list of quoted values, as in %[1]s = ["...", "..."]`, key)
+		}
+		*list = append(*list, s)
 	}
 	return nil
 }
 
-func checkTables(key string, items []any, isList bool, t reflect.Type) error {
+func fillStructs(list reflect.Value, key string, value any) error {
 	misplaced := fmt.Errorf("each entry of %s must start with the line [[%[1]s]]", key)
+	items, isList := value.([]any)
 	if !isList {
 		return misplaced
 	}
+	list.Set(reflect.MakeSlice(list.Type(), len(items), len(items)))
 	for i, item := range items {
 		table, ok := item.(map[string]any)
 		if !ok {
 			return misplaced
 		}
-		if err := checkTable(table, t); err != nil {
+		if err := fillStruct(list.Index(i), table); err != nil {
 			return fmt.Errorf("[[%s]] entry %d: %w", key, i+1, err)
 		}
 	}

@@ -1,0 +1,86 @@
+package home
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"strconv"
+
+	"github.com/bcrb-net/bcrb/internal/textfile"
+)
+
+const configHeading = "# Settings of this bcrb node, read when it starts. Flags win over them.\n"
+
+// A setting is one key of the file, as it is written.
+type setting struct {
+	key     string
+	value   string // empty to show the example instead, commented out
+	example string
+	about   string
+}
+
+func (c Config) settings() []setting {
+	var retain string
+	if c.Retain != 0 {
+		retain = formatSize(c.Retain)
+	}
+	const examplePeer = `["/ip4/192.0.2.2/tcp/4001/p2p/12D3KooWFHRJnggRP6nh15sgRPc6t7Uy39uqdPfiQ8r8hbtynn52"]`
+	return []setting{
+		{"listen", textfile.List(c.Listen), `["/ip4/0.0.0.0/tcp/4001"]`, "Multiaddrs to listen on."},
+		{"announce", textfile.List(c.Announce), `["/dns4/node.example.org/tcp/4001"]`, "Multiaddrs at which others reach this node, if not those above."},
+		{"peers", textfile.List(c.Peers), examplePeer, "More multiaddrs of members, each ending in /p2p/ID."},
+		{"mdns", strconv.FormatBool(c.MDNS), "true", "Look for members on the local network."},
+		{"relay", strconv.FormatBool(c.Relay), "true", "Carry traffic between members that cannot reach each other."},
+		{"retain", quoteIfSet(retain), `"10GiB"`, "How much history to keep. Without this, all of it is kept."},
+		// The first release refuses these two keys, so they appear only when set.
+		{"metrics", quoteIfSet(c.Metrics), `"127.0.0.1:9090"`, "Serve /metrics, /healthz and /readyz at this HOST:PORT."},
+		{"log_level", quoteIfSet(c.LogLevel), `"info"`, "Log at debug, info, warn or error. Without this, errors only."},
+	}
+}
+
+func quoteIfSet(s string) string {
+	if s == "" {
+		return ""
+	}
+	return textfile.Quote(s)
+}
+
+func (s setting) appendTo(b []byte) []byte {
+	if s.value == "" {
+		return fmt.Appendf(b, "# %s\n# %s = %s\n", s.about, s.key, s.example)
+	}
+	return fmt.Appendf(b, "# %s\n%s = %s\n", s.about, s.key, s.value)
+}
+
+func (c Config) marshal() []byte {
+	b := fmt.Appendf(nil, "%sversion = %d\n\n", configHeading, configFormat.Version)
+	for _, s := range c.settings() {
+		b = s.appendTo(b)
+	}
+	return b
+}
+
+// WriteConfig replaces the home's settings.
+func WriteConfig(dir string, c Config) error {
+	data := c.marshal()
+	if _, err := parseConfig(data); err != nil {
+		return err
+	}
+	return WriteFile(filepath.Join(dir, ConfigFile), data, 0o644)
+}
+
+// CreateConfig gives the home a file that explains every setting, unless it has
+// one. All of it is comment, so that any key can be appended.
+func CreateConfig(dir string) error {
+	b := []byte(configHeading + "# The values are examples. To use one, remove the # before its key.\n")
+	for _, s := range (Config{}).settings() {
+		s.value = ""
+		b = s.appendTo(append(b, '\n'))
+	}
+	err := CreateFile(filepath.Join(dir, ConfigFile), b, 0o644)
+	if errors.Is(err, fs.ErrExist) {
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,110 @@
+package textfile
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"strings"
+	"unicode"
+	"unicode/utf16"
+	"unicode/utf8"
+)
+
+var (
+	markLE = []byte{0xff, 0xfe}
+	markBE = []byte{0xfe, 0xff}
+
+	errDamagedUTF16 = errors.New("the text has damaged UTF-16 in it; save the file as UTF-8")
+)
+
+// toUTF8 converts the parts of data that are UTF-16, and leaves the rest alone.
+// One text has several parts when files are joined with cat, or appended to by
+// a Windows shell.
+func toUTF8(data []byte) (string, error) {
+	var text strings.Builder
+	for len(data) > 0 {
+		order := utf16Order(data)
+		if order == nil {
+			n := narrowLength(data)
+			text.Write(data[:n])
+			data = data[n:]
+			continue
+		}
+		units := wideUnits(data, order)
+		part := string(utf16.Decode(units))
+		if strings.ContainsRune(part, utf8.RuneError) {
+			return "", errDamagedUTF16
+		}
+		text.WriteString(part)
+		data = data[2*len(units):]
+	}
+	return text.String(), nil
+}
+
+// utf16Order returns nil unless data starts as UTF-16 does: with a byte-order
+// mark, or with an ASCII character and the zero byte that pads it.
+func utf16Order(data []byte) binary.ByteOrder {
+	switch {
+	case len(data) < 2:
+		return nil
+	case bytes.HasPrefix(data, markLE), data[0] != 0 && data[1] == 0:
+		return binary.LittleEndian
+	case bytes.HasPrefix(data, markBE), data[0] == 0 && data[1] != 0:
+		return binary.BigEndian
+	}
+	return nil
+}
+
+func hasMark(data []byte) bool { return bytes.HasPrefix(data, markLE) || bytes.HasPrefix(data, markBE) }
+
+// narrowLength counts the bytes before the next part in UTF-16, at least one.
+func narrowLength(data []byte) int {
+	for i := 1; i < len(data); i++ {
+		// A line feed ends this part, even if the zero after it could pad it.
+		if data[i] != '\n' && utf16Order(data[i:]) != nil {
+			return i
+		}
+	}
+	return len(data)
+}
+
+// wideUnits returns the UTF-16 at the start of data, at least one unit.
+func wideUnits(data []byte, order binary.ByteOrder) []uint16 {
+	units := []uint16{order.Uint16(data)}
+	examined := 0 // no UTF-8 starts before this, which keeps the search linear
+	for i := 2; i+1 < len(data) && !hasMark(data[i:]); i += 2 {
+		if i >= examined {
+			n := plainLength(data[i:])
+			if isNarrowPart(data[i:i+n], data[i+n:], units[len(units)-1] == '\n') {
+				break
+			}
+			examined = i + n - 1
+		}
+		units = append(units, order.Uint16(data[i:]))
+	}
+	return units
+}
+
+// plainLength counts the bytes at the start of data that read as UTF-8 text.
+func plainLength(data []byte) int {
+	n := 0
+	for n < len(data) {
+		r, size := utf8.DecodeRune(data[n:])
+		if r == utf8.RuneError || unicode.IsControl(r) && !strings.ContainsRune("\t\r\n", r) {
+			break
+		}
+		n += size
+	}
+	return n
+}
+
+// isNarrowPart reports whether plain, met within UTF-16, is the start of a part
+// in UTF-8. Any two letters also spell a Chinese character, so it takes more: the
+// start of a line, where our files have ASCII, or a member's address.
+func isNarrowPart(plain, rest []byte, startsLine bool) bool {
+	const leastAtLineStart = 8 // more than a few bullets and quotes take
+	isBlank := len(plain) > 0 && len(bytes.Trim(plain, "\r\n"+byteOrderMark)) == 0
+	return startsLine && len(plain) >= leastAtLineStart ||
+		bytes.Contains(plain, []byte("/p2p/")) ||
+		isBlank && (len(rest) == 0 || hasMark(rest))
+}
