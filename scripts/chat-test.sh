@@ -86,8 +86,24 @@ expect "a paste waits for Enter" shows one '  pasted two'
 tm send-keys -t one Enter
 expect "a paste is one message" shows two '      │ pasted two'
 
+tm set-buffer $'left\tright'
+tm paste-buffer -p -t one
+expect "a pasted tab shows" shows one '> left→right'
+expect "the cursor counts it as one cell" property_is one '#{cursor_x}' 12
+tm send-keys -t one Enter
+expect "the tab arrives" shows two 'node1 │ left    right'
+type_in one /help
+expect "/help lists the commands" shows one '//word'
+type_in one /nick
+expect "an unknown command is refused" shows one 'Not sent'
+tm send-keys -t one C-u
+type_in one //quit
+expect "two slashes send one" shows two 'node1 │ /quit'
+expect "no command was sent" count_is two '/help|/nick' 0
+
 sh -c "$(suggested publish) && $(suggested status) && $(suggested tail) --no-follow" >"$work/suggested.out"
 expect "publish, status and tail run as printed" grep -q 'node2: Hello yourself' "$work/suggested.out"
+expect "the tab is still a tab" grep -qE $'left(\t|\\\\t)right' "$work/suggested.out"
 
 tm select-pane -t two -T untouched
 publish() { "$bcrb" publish --home "$homes/node3" --wait "$@" >/dev/null; }
@@ -153,5 +169,7 @@ start_solo
 expect "it goes when the node is back" shows three 'node1 │ during the crash'
 expect "nothing is repeated" count_is three 'the crash' 2
 expect "NO_COLOR is obeyed" test "$(screen three -e | grep -cE $'\033\\[([0-9]+;)*[39][0-8][;m]')" = 0
+type_in three /quit
+expect "/quit quits" shows three 'exit status 0'
 
 echo "chat: $passed passed, 0 failed"

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"io"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -23,16 +24,11 @@ func newChatCommand() *cobra.Command {
 		Long: `Chat with the group through a running node. Your own messages show as pending
 until they are delivered. If the node restarts, the chat carries on by itself.
 
-  Enter               send
-  Alt-Enter, Ctrl-J   start a new line in the same message
-  PgUp, PgDn, arrows  scroll through the whole history
-  Esc                 return to the newest message
-  Tab                 show or hide the members
-  Ctrl-C              quit
+  ` + strings.ReplaceAll(chat.KeyHelp+"\n"+chat.CommandHelp, "\n", "\n  ") + `
 
 Without a terminal, chat sends each line of its input, and prints the last 100
-messages and then new ones as tail does. It ends when its input has ended and
-been delivered.`,
+messages and then new ones as tail does. It ends when its input has ended, or
+reached /quit, and been delivered.`,
 		Example: `  bcrb-node chat
   bcrb-node chat --home net/node2
   echo hello | bcrb-node chat`,
@@ -98,7 +94,7 @@ func chatPlainly(cmd *cobra.Command, client *api.Client) error {
 // node, and returns once they are delivered.
 func sendPlainly(ctx context.Context, cmd *cobra.Command, p *publisher) error {
 	defer p.watch(cmd, false)()
-	err := sendLines(ctx, cmd.InOrStdin(), false, func(ctx context.Context, batch *api.Batch) error {
+	err := sendLines(ctx, newCommandFilter(cmd), false, func(ctx context.Context, batch *api.Batch) error {
 		return whenRunning(ctx, cmd, func() error { return p.sendBatch(ctx, batch) })
 	})
 	if err != nil {

@@ -18,8 +18,15 @@ import (
 
 const maxInputRows = 4
 
+// The text area would turn a tab into spaces. So it holds a stand-in, which Unicode
+// sets aside for such use, and the screen shows a sign.
+const (
+	tabStandIn = "\ufdd0"
+	tabSign    = "→"
+)
+
 // pasteCleaner undoes terminals' habit of pasting line ends as returns.
-var pasteCleaner = strings.NewReplacer("\r\n", "\n", "\r", "\n", "\t", "    ")
+var pasteCleaner = strings.NewReplacer("\r\n", "\n", "\r", "\n")
 
 type model struct {
 	link link
@@ -38,6 +45,7 @@ type model struct {
 	width, height int
 	cells         ansi.Method // how the renderer measures text
 	panelToggled  bool
+	helping       bool // until the next key
 	leaving       bool
 }
 
@@ -84,12 +92,12 @@ func (m *model) Update(msg tea.Msg) (tea.Model, tea.Cmd) {
 			m.cells = ansi.GraphemeWidth
 		}
 	case tea.KeyPressMsg:
-		m.refusal = ""
+		m.refusal, m.helping = "", false
 		cmd = m.press(msg)
 	case tea.PasteMsg:
-		m.refusal = ""
+		m.refusal, m.helping = "", false
 		if text := pasteCleaner.Replace(msg.Content); m.fits(text) {
-			m.input, cmd = m.input.Update(tea.PasteMsg{Content: text})
+			m.input, cmd = m.input.Update(tea.PasteMsg{Content: strings.ReplaceAll(text, "\t", tabStandIn)})
 		}
 	case statusMsg:
 		m.takeStatus(msg)
@@ -145,14 +153,13 @@ func (m *model) press(k tea.KeyPressMsg) (cmd tea.Cmd) {
 	arrowsScroll := m.input.Height() == 1
 	switch name := k.String(); {
 	case name == "ctrl+c" || name == "ctrl+d" && m.input.Value() == "":
-		m.leaving = true
-		return tea.Tick(leaveGrace, func(time.Time) tea.Msg { return tea.Quit() })
+		return m.leave()
 	case name == "ctrl+z":
 		return tea.Suspend
 	case name == "ctrl+l":
 		return tea.ClearScreen
 	case name == "enter":
-		m.submit()
+		return m.submit()
 	case name == "tab":
 		m.panelToggled = !m.panelToggled
 	case name == "esc":
@@ -174,9 +181,16 @@ func (m *model) press(k tea.KeyPressMsg) (cmd tea.Cmd) {
 	return cmd
 }
 
+func (m *model) leave() tea.Cmd {
+	m.leaving = true
+	return tea.Tick(leaveGrace, func(time.Time) tea.Msg { return tea.Quit() })
+}
+
+func (m *model) typed() string { return strings.ReplaceAll(m.input.Value(), tabStandIn, "\t") }
+
 // fits reports whether the input has room for more, and says so if not.
 func (m *model) fits(more string) bool {
-	text := m.input.Value() + more
+	text := m.typed() + more
 	if len(text) <= maxTextBytes && strings.Count(text, "\n") < maxTextLines {
 		return true
 	}
@@ -185,18 +199,26 @@ func (m *model) fits(more string) bool {
 	return false
 }
 
-func (m *model) submit() {
-	text := m.input.Value()
+func (m *model) submit() (cmd tea.Cmd) {
+	action, text := Interpret(m.typed())
 	switch {
+	case action == Quit:
+		cmd = m.leave()
+	case action == Help:
+		m.helping = true
+	case action == Unknown:
+		m.refusal = UnknownCommand
+		return nil
 	case strings.TrimSpace(text) == "":
 	case len(m.outbox) >= maxOutbox:
 		m.refusal = fmt.Sprintf("%d messages are waiting already; send this once they have gone.", maxOutbox)
-		return
+		return nil
 	default:
 		m.outbox = append(m.outbox, outgoing{text: text})
 	}
 	m.input.Reset()
 	m.history.follow()
+	return cmd
 }
 
 func (m *model) takeStatus(msg statusMsg) {

@@ -46,7 +46,7 @@ func (m *model) View() tea.View {
 		return v
 	}
 	above := slices.Concat([]string{m.header()}, m.body(), m.notice(), []string{m.rule()})
-	rows := append(above, strings.Split(m.input.View(), "\n")...)
+	rows := append(above, strings.Split(strings.ReplaceAll(m.input.View(), tabStandIn, tabSign), "\n")...)
 	over := max(len(rows)-m.height, 0)
 	v.Content = strings.Join(rows[over:], "\n")
 	if v.Cursor = m.input.Cursor(); v.Cursor != nil {
@@ -138,6 +138,9 @@ func (m *model) absent() []string {
 // body returns the rows between the header and the notice.
 func (m *model) body() []string {
 	height := m.bodyHeight()
+	if m.helping {
+		return m.help(height)
+	}
 	if m.width < panelFromWidth && m.panelToggled {
 		return m.panel(m.width, height)
 	}
@@ -146,6 +149,16 @@ func (m *model) body() []string {
 		for i, row := range m.panel(width-2, height) {
 			rows[i] = m.pad(rows[i], m.width-width) + "  " + row
 		}
+	}
+	return rows
+}
+
+// help returns height rows that list the commands and keys.
+func (m *model) help(height int) []string {
+	lines := strings.Split(CommandHelp+"\n"+KeyHelp, "\n")
+	rows := make([]string, max(height-len(lines), 0), height)
+	for _, line := range lines[:min(len(lines), height)] {
+		rows = append(rows, ansi.Truncate(line, m.width, "…"))
 	}
 	return rows
 }

@@ -106,13 +106,13 @@ func TestEachSenderKeepsOneColour(t *testing.T) {
 func TestPaste(t *testing.T) {
 	m := stillModel(80, 24, "ann")
 	m.Update(tea.PasteMsg{Content: "one\r\n\t二\rthree\x1b"})
-	want := "one\n    二\nthree"
-	if got := m.input.Value(); got != want || len(m.outbox) > 0 {
+	want := "one\n\t二\nthree"
+	if got := m.typed(); got != want || len(m.outbox) > 0 {
 		t.Fatalf("the input holds %q and the outbox %v, want %q and nothing", got, m.outbox, want)
 	}
 	for _, tooMuch := range []string{strings.Repeat("x", maxTextBytes), strings.Repeat("\n", maxTextLines)} {
 		m.Update(tea.PasteMsg{Content: tooMuch})
-		if m.input.Value() != want || !strings.Contains(m.screen(), "publish --file") {
+		if m.typed() != want || !strings.Contains(m.screen(), "publish --file") {
 			t.Errorf("after too long a paste:\n%s", m.screen())
 		}
 	}
