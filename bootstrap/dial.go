@@ -18,12 +18,14 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	"golang.org/x/time/rate"
 
+	"github.com/bcrb-net/bcrb/internal/textfile"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
 var (
 	errNetworkClosed = errors.New("the network is closed")
 	errNoAddress     = errors.New("no address known yet")
+	errNoTransport   = errors.New("this node has no transport for it; use one that ends in /tcp/PORT or /udp/PORT/quic-v1")
 	errNoAnswer      = errors.New("no answer")
 )
 
@@ -31,6 +33,7 @@ var (
 type contact struct {
 	id       peer.ID
 	given    []ma.Multiaddr // by the group file and Config.Peers
+	unusable error          // why an address in the group file is not among those, if one is not
 	requests *rate.Limiter  // the exchanges that it may ask of us
 
 	// Each flag is set while that task runs for this member.
@@ -63,6 +66,9 @@ func newContacts(group *keys.Group, peers []ma.Multiaddr) ([]*contact, error) {
 		if id == "" || len(transport) == 0 {
 			return nil, fmt.Errorf("peer %q needs an address and a member's ID, as in /ip4/192.0.2.1/tcp/4001/p2p/ID", a)
 		}
+		if err := textfile.CheckTransport(a); err != nil {
+			return nil, fmt.Errorf("peer %w", err)
+		}
 		i, ok := group.Number(id)
 		if !ok {
 			return nil, fmt.Errorf("peer %s is not a member of group %q: check its ID against the group file", a, group.Name())
@@ -73,9 +79,23 @@ func newContacts(group *keys.Group, peers []ma.Multiaddr) ([]*contact, error) {
 }
 
 func (c *contact) give(a ma.Multiaddr) {
-	if a, _ = peer.SplitAddr(a); len(a) > 0 {
+	if err := textfile.CheckTransport(a); err != nil {
+		c.unusable = err
+	} else if a, _ = peer.SplitAddr(a); len(a) > 0 {
 		c.given = appendNew(c.given, a)
 	}
+}
+
+// explain says why a dial failed, and what in the group file may be to blame.
+func (c *contact) explain(err error) error {
+	cause := explainDial(err)
+	switch {
+	case c.unusable == nil:
+		return cause
+	case errors.Is(cause, errNoAddress):
+		return fmt.Errorf("in the group file, %w", c.unusable)
+	}
+	return fmt.Errorf("%w; in the group file, %w", cause, c.unusable)
 }
 
 // Connect makes one bounded attempt to reach a member, directly or through a relay,
@@ -99,7 +119,7 @@ func (n *Network) Connect(ctx context.Context, member int) error {
 	case n.ctx.Err() != nil:
 		return errNetworkClosed
 	}
-	return explainDial(err)
+	return n.members[member].explain(err)
 }
 
 func (n *Network) connected(member int) bool {
@@ -200,6 +220,9 @@ func dialCause(err error) error {
 	}
 	if errors.Is(err, context.DeadlineExceeded) || os.IsTimeout(rootCause(err)) {
 		return errNoAnswer
+	}
+	if errors.Is(err, swarm.ErrNoTransport) {
+		return errNoTransport
 	}
 	line, _, _ := strings.Cut(rootCause(err).Error(), "\n")
 	if strings.Contains(line, "NO_RESERVATION") { // the relay client has no error type for it

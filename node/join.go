@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/multiformats/go-multiaddr"
 
@@ -17,9 +18,10 @@ import (
 )
 
 // Init is the first step in forming a group: it makes a home in dir with a new
-// identity. The result holds no secret; pass it, or its [keys.Member.Lines], to
-// whoever calls [CreateGroup]. The addresses are where others can dial this
-// member, and one member of the group that has any is enough.
+// identity, and a config.toml that only explains the settings. The result holds no
+// secret; pass it, or its [keys.Member.Lines], to whoever calls [CreateGroup]. The
+// addresses are where others can dial this member, and one member of the group
+// that has any is enough.
 //
 // If dir already has an identity, the error is [fs.ErrExist].
 func Init(dir, name string, addrs ...multiaddr.Multiaddr) (keys.Member, error) {
@@ -39,17 +41,21 @@ func Init(dir, name string, addrs ...multiaddr.Multiaddr) (keys.Member, error) {
 	if err != nil {
 		return keys.Member{}, err
 	}
-	return alone.Member(0), nil
+	member := alone.Member(0)
+	if err := errors.Join(home.WriteMember(dir, member), home.CreateConfig(dir)); err != nil {
+		return keys.Member{}, err
+	}
+	return member, nil
 }
 
 // identityExists repeats the member's line, which may be all that the user is after.
 func identityExists(dir string) error {
-	id, err := home.ReadIdentity(dir)
+	member, err := home.ReadMember(dir)
 	if err != nil {
 		return fmt.Errorf("%s: %w, and an identity is never replaced; choose another home", filepath.Join(dir, home.IdentityFile), fs.ErrExist)
 	}
 	return fmt.Errorf("%s: %w, and an identity is never replaced; choose another home, or go on as %s",
-		filepath.Join(dir, home.IdentityFile), fs.ErrExist, keys.Member{Name: id.Name(), ID: id.ID()}.Lines()[0])
+		filepath.Join(dir, home.IdentityFile), fs.ErrExist, strings.Join(member.Lines(), " "))
 }
 
 // CreateGroup is the second step: one member writes the group file, and hands
@@ -75,7 +81,8 @@ func CreateGroup(file, name string, members ...keys.Member) (*keys.Group, error)
 // them until its context ends, and the next Open with this option resumes.
 //
 // A home may change to another group file until it has signed a group's key.
-// After that, it refuses the file.
+// After that, it refuses the file. It also refuses one that lists its identity
+// under another name. Addresses edited in the file are kept in the home.
 func WithJoin(groupFile string) Option {
 	return func(s *settings) error {
 		g, err := readGroupFile(groupFile)

@@ -8,10 +8,13 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
+	"github.com/bcrb-net/bcrb/internal/display"
 	"github.com/bcrb-net/bcrb/internal/dkg"
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/textfile"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -25,63 +28,108 @@ type joinSettings struct {
 	progress func(JoinProgress)
 }
 
-// stateFile is named for its group. So a home that takes up another group and
-// then comes back still has its share, and still cannot sign a second key.
-func stateFile(dir string, g *keys.Group) string {
-	id := g.ID()
-	return filepath.Join(dir, fmt.Sprintf("ceremony-%x.key", id[:8]))
-}
-
 // group returns the group that the node is to run in, and makes an offered one
 // the home's own. The home must be locked.
 func (j joinSettings) group(dir string, id *keys.Identity) (*keys.Group, error) {
-	current, err := home.ReadGroup(dir)
-	if j.offered == nil || err != nil && !errors.Is(err, home.ErrNotJoined) {
-		return current, err
+	g, err := home.ReadGroup(dir)
+	if j.offered != nil && (err == nil || errors.Is(err, home.ErrNotJoined)) {
+		g, err = j.takeUp(dir, id, g)
 	}
-	if _, ok := j.offered.Number(id.ID()); !ok {
+	if err != nil {
+		return nil, err
+	}
+	warnOfSlips(dir, id, g)
+	return g, nil
+}
+
+// takeUp makes the offered group the home's. current is nil if it has none.
+func (j joinSettings) takeUp(dir string, id *keys.Identity, current *keys.Group) (*keys.Group, error) {
+	self, ok := j.offered.Number(id.ID())
+	if !ok {
 		return nil, fmt.Errorf("%s (%s) is not a member of %s in %s; check the home, or have the file made anew with this member's line",
 			id.Name(), id.ID(), describeGroup(j.offered), j.file)
 	}
+	if err := j.checkName(dir, id); err != nil {
+		return nil, err
+	}
 	if current != nil && current.ID() == j.offered.ID() {
-		return j.offered, nil // its addresses serve this run; the home's may have been edited
+		return j.takeAddrs(dir, self, current)
 	}
 	if err := j.checkFree(dir, id, current); err != nil {
+		return nil, err
+	}
+	if err := home.WriteLastJoin(dir, j.offered); err != nil {
 		return nil, err
 	}
 	return j.offered, home.WriteFile(filepath.Join(dir, home.GroupFile), j.offered.Marshal(), 0o644)
 }
 
+// otherName returns the name under which g lists id, if that is not its own. As
+// within a group, case makes no difference.
+func otherName(id *keys.Identity, g *keys.Group) (string, bool) {
+	self, ok := g.Number(id.ID())
+	if !ok {
+		return "", false
+	}
+	listed := g.Member(self).Name
+	return listed, !strings.EqualFold(listed, id.Name())
+}
+
+// checkName refuses to join under another name, unless it is too late: once the
+// home has signed, others may be running on its share.
+func (j joinSettings) checkName(dir string, id *keys.Identity) error {
+	listed, differs := otherName(id, j.offered)
+	if !differs || hasKey(dir) {
+		return nil
+	}
+	signed, err := hasSigned(dir, id, j.offered)
+	if signed || err != nil {
+		return err
+	}
+	return fmt.Errorf("%s lists %s (%s) under the name %s, which all its messages would bear for good; "+
+		"have the file made anew with this member's own line, or, if that name is meant, put it in %s",
+		j.file, id.Name(), id.ID(), listed, filepath.Join(dir, home.IdentityFile))
+}
+
+// warnOfSlips tells of mistakes in g that a node can run with. It logs them as
+// errors, which alone show by default.
+func warnOfSlips(dir string, id *keys.Identity, g *keys.Group) {
+	if listed, differs := otherName(id, g); differs {
+		log.Errorf("the group lists %s under the name %s, which all its messages bear; form a new group, or, if that name is meant, put it in %s",
+			id.Name(), listed, filepath.Join(dir, home.IdentityFile))
+	}
+	for _, m := range g.Members() {
+		for _, addr := range m.Addrs {
+			if err := textfile.CheckTransport(addr); err != nil {
+				log.Errorf("group file, member %s: %s", m.Name, display.Escape(err.Error()))
+			}
+		}
+	}
+}
+
+func hasKey(dir string) bool { return exists(dir, home.ShareFile) || exists(dir, home.CertificateFile) }
+
 // checkFree refuses if others may be relying on this home's share in another
 // group. current is nil if the home has no group file.
 func (j joinSettings) checkFree(dir string, id *keys.Identity, current *keys.Group) error {
-	const wayOn = "a home serves one group, so make another with `bcrb-node init --home DIR`"
-	hasKey := exists(dir, home.ShareFile) || exists(dir, home.CertificateFile)
+	const wayOn = "a home serves one group, so make another home for this one"
 	switch {
-	case hasKey && current != nil:
+	case hasKey(dir) && current != nil:
 		return fmt.Errorf("the home %s belongs to another group, %s, not to %s in %s; %s",
 			dir, describeGroup(current), describeGroup(j.offered), j.file, wayOn)
-	case hasKey && !certifies(dir, j.offered):
+	case hasKey(dir) && !certifies(dir, j.offered):
 		return fmt.Errorf("the home %s holds the key of another group than %s in %s; %s", dir, describeGroup(j.offered), j.file, wayOn)
 	case current == nil:
 		return nil
 	}
-	path := stateFile(dir, current)
-	saved, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	if err != nil {
+	signed, err := hasSigned(dir, id, current)
+	if !signed {
 		return err
-	}
-	// A state that cannot be read cannot be resumed either, so it is no reason to stay.
-	if signed, _ := dkg.HasSigned(id, current, saved); !signed {
-		return nil
 	}
 	old := filepath.Join(dir, home.GroupFile)
 	return fmt.Errorf("the home %s has signed the key of another group, %s, whose members may be running on it; "+
 		"join with %s to finish that, or, if they agree that it failed, move that file away and join again (the share stays in %s)",
-		dir, describeGroup(current), old, filepath.Base(path))
+		dir, describeGroup(current), old, filepath.Base(stateFile(dir, current)))
 }
 
 func certifies(dir string, g *keys.Group) bool {
@@ -104,8 +152,8 @@ func (j joinSettings) keyring(ctx context.Context, dir string, net *bootstrap.Ne
 	if err != nil {
 		return nil, err
 	}
-	if err := os.Remove(stateFile(dir, ring.Group())); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("remove the finished ceremony's secrets: %w", err)
+	if err := removeStates(dir, ring.Group()); err != nil {
+		return nil, fmt.Errorf("remove the ceremony's secrets: %w", err)
 	}
 	return ring, nil
 }

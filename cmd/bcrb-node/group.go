@@ -2,14 +2,11 @@ package main
 
 import (
 	"fmt"
-	"io"
 	"slices"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/bcrb-net/bcrb/internal/display"
-	"github.com/bcrb-net/bcrb/internal/textfile"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -17,16 +14,17 @@ import (
 func newGroupCommand() *cobra.Command {
 	var name, out string
 	cmd := &cobra.Command{
-		Use:   "group --name NAME --out FILE [MEMBER]...",
+		Use:   "group --name NAME --out FILE [LINE | FILE]...",
 		Short: "Write a group file from the members' lines",
-		Long: `Write a group file from the lines that init printed, given as arguments or on
-standard input. Print the number of members n, the faults f that they tolerate,
-and a fingerprint for them to compare. The file holds no secret.
+		Long: `Write a group file from the lines that init printed, given as arguments, in files
+or on standard input. Print the number of members n, the faults f that they
+tolerate, and a fingerprint for them to compare. The file holds no secret.
 
 One member runs this and sends the file to the others: each run makes a different
 group, even from the same lines. An existing file is never replaced.`,
-		Example: `  cat alice.txt bob.txt carol.txt dave.txt | bcrb-node group --name team --out group.toml`,
-		Args:    cobra.ArbitraryArgs,
+		Example: `  bcrb-node group --name team --out group.toml alice.txt bob.txt carol.txt dave.txt
+  cat *.txt | bcrb-node group --name team --out group.toml`,
+		Args: cobra.ArbitraryArgs,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			switch {
 			case name == "":
@@ -50,32 +48,13 @@ group, even from the same lines. An existing file is never replaced.`,
 	return cmd
 }
 
-func readMembers(cmd *cobra.Command, args []string) (members []keys.Member, err error) {
-	text := []byte(strings.Join(args, "\n"))
-	if len(args) == 0 {
-		if isTerminal(cmd.InOrStdin()) {
-			notef(cmd, "paste the members' lines, then end the input (Ctrl-D)")
-		}
-		text, err = interruptible(cmd.Context(), func() ([]byte, error) {
-			return io.ReadAll(io.LimitReader(cmd.InOrStdin(), textfile.MaxSize+1))
-		})
-		if err != nil {
-			return nil, fmt.Errorf("read standard input: %w", err)
-		}
-	}
-	members, err = keys.ParseMembers(text)
-	if err == nil && len(members) == 0 {
-		err = usageErrorf("no members; give the lines that 'bcrb-node init' printed, as arguments or on standard input")
-	}
-	return members, err
-}
-
 func reportGroup(cmd *cobra.Command, g *keys.Group, file string) error {
 	_, err := fmt.Fprintf(cmd.OutOrStdout(), "group %s: n = %d, f = %d, fingerprint %s\n",
 		display.Escape(g.Name()), g.Size(), g.Faults(), g.Fingerprint())
 	if err != nil {
 		return err
 	}
+	showMembers(cmd.ErrOrStderr(), g, "")
 	if g.Faults() == 0 {
 		notef(cmd, "a group of fewer than four tolerates no fault")
 	}

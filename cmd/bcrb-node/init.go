@@ -2,6 +2,8 @@ package main
 
 import (
 	"fmt"
+	"io/fs"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -9,6 +11,8 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 	"github.com/spf13/cobra"
 
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/textfile"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -23,7 +27,10 @@ func newInitCommand() *cobra.Command {
 		Short: "Make a member's identity",
 		Long: `Make a home with a new identity, and print the member's line, once for each
 address. The lines hold no secret: send them to whoever runs 'bcrb-node group'.
-One member of the group with an address is enough. An identity is never replaced.`,
+One member of the group with an address is enough.
+
+An identity is never replaced. In a home that has one, init prints its line again,
+with the addresses given now or else those given last, and exits with 1.`,
 		Example: `  bcrb-node init --name alice --addr /dns4/alice.example.org/tcp/4001
   bcrb-node init --name bob`,
 		Args: cobra.NoArgs,
@@ -40,30 +47,66 @@ func initHome(cmd *cobra.Command, name string, addrs []multiaddr.Multiaddr) erro
 	if err != nil {
 		return err
 	}
+	for _, addr := range addrs {
+		if err := checkDialable(addr); err != nil {
+			return usageErrorf("--addr %w", err)
+		}
+	}
+	if known, err := home.ReadMember(dir); err == nil && (name == "" || name == known.Name) {
+		return repeatLines(cmd, dir, known, addrs)
+	}
 	if name == "" {
 		return usageErrorf("give --name, by which the other members will know this one")
 	}
 	if _, err := keys.NewIdentity(name); err != nil {
 		return usageErrorf("--name: %w", err)
 	}
-	for _, addr := range addrs {
-		if err := checkDialable(addr); err != nil {
-			return usageErrorf("--addr %w", err)
-		}
-	}
 	member, err := node.Init(dir, name, addrs...)
 	if err != nil {
 		return err
 	}
-	if _, err := fmt.Fprintln(cmd.OutOrStdout(), strings.Join(member.Lines(), "\n")); err != nil {
+	if err := printLines(cmd, member); err != nil {
 		return err
 	}
 	notef(cmd, "made the identity of %s in %s; send the output to whoever runs 'bcrb-node group'", name, dir)
 	return nil
 }
 
+// repeatLines prints a member's lines again, since the shell has just emptied the
+// file that held them. It still fails: that is how scripts tell that no home was made.
+func repeatLines(cmd *cobra.Command, dir string, member keys.Member, addrs []multiaddr.Multiaddr) error {
+	former := member.Addrs
+	if len(addrs) > 0 {
+		member.Addrs = addrs
+	}
+	alone, err := keys.NewGroup(member.Name, []keys.Member{member}) // checks the addresses, and drops repeats
+	if err != nil {
+		return err
+	}
+	member = alone.Member(0)
+	if err := printLines(cmd, member); err != nil {
+		return err
+	}
+	if !slices.EqualFunc(former, member.Addrs, multiaddr.Multiaddr.Equal) {
+		notef(cmd, "the line had %s before; a group file that is already written keeps that until it is edited", describeAddrs(former))
+		if err := home.WriteMember(dir, member); err != nil {
+			return err
+		}
+	}
+	return fmt.Errorf("%s: %w, and an identity is never replaced; printed the line of %s again",
+		filepath.Join(dir, home.IdentityFile), fs.ErrExist, member.Name)
+}
+
+func printLines(cmd *cobra.Command, member keys.Member) error {
+	_, err := fmt.Fprintln(cmd.OutOrStdout(), strings.Join(member.Lines(), "\n"))
+	return err
+}
+
 // checkDialable catches an address that would leave the others waiting for ever.
 func checkDialable(addr multiaddr.Multiaddr) error {
+	if err := textfile.CheckTransport(addr); err != nil {
+		return err
+	}
 	var codes []int
 	for _, c := range addr {
 		codes = append(codes, c.Code())

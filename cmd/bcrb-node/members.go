@@ -1,0 +1,57 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/display"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// showMembers lists who is in g, for people to check before the names are fixed.
+// It marks self, which may be empty.
+func showMembers(w io.Writer, g *keys.Group, self peer.ID) {
+	members := g.Members()
+	slices.SortFunc(members, func(a, b keys.Member) int { return strings.Compare(strings.ToLower(a.Name), strings.ToLower(b.Name)) })
+	var text strings.Builder
+	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
+	for _, m := range members {
+		name := m.Name
+		if m.ID == self {
+			name += " (you)"
+		}
+		fmt.Fprintf(table, "  %s\t%s\t%s\n", name, m.ID, display.Escape(describeAddrs(m.Addrs)))
+	}
+	_ = table.Flush() // a Builder cannot fail
+	fmt.Fprintf(w, "bcrb-node: members of %q:\n%s", g.Name(), text.String())
+}
+
+func describeAddrs(addrs []multiaddr.Multiaddr) string {
+	if len(addrs) == 0 {
+		return "no address"
+	}
+	texts := make([]string, len(addrs))
+	for i, addr := range addrs {
+		texts[i] = addr.String()
+	}
+	return strings.Join(texts, " ")
+}
+
+// showJoined lists the members of the group that the home in dir has taken up. It
+// reads the home's copy, as the file given to --join may have been a pipe.
+func showJoined(w io.Writer, dir string) {
+	id, err := home.ReadIdentity(dir)
+	if err != nil {
+		return // the node has just read both, and reports what goes wrong with them
+	}
+	if g, err := home.ReadGroup(dir); err == nil {
+		showMembers(w, g, id.ID())
+	}
+}

@@ -1,0 +1,16 @@
+package dkg
+
+import (
+	"bytes"
+	"crypto/sha256"
+
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// IsUnsigned reports whether saved is, for certain, the state of a member that has
+// signed no key, in whatever group. No group can be running on such a state.
+func IsUnsigned(saved []byte) bool {
+	const end = len(stateHeading) + len(keys.GroupID{}) + 1 + len(state{}.seed)
+	return len(saved) == end+sha256.Size && bytes.HasPrefix(saved, []byte(stateHeading)) &&
+		sha256.Sum256(saved[:end]) == [sha256.Size]byte(saved[end:])
+}
