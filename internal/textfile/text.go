@@ -25,7 +25,7 @@ var (
 // Decode returns data as UTF-8 with LF line ends, and without what comes along
 // from a mail or a chat: the > of a quoted line, and code fences. It reads UTF-8,
 // UTF-16 and files of both joined end to end, and refuses code pages, which cannot
-// be told apart. A byte-order mark stays only in the middle of a line.
+// be told apart, outside comments. A byte-order mark stays only within a line.
 func Decode(data []byte) (string, error) {
 	if len(data) > MaxSize {
 		return "", errors.New("the text is longer than the limit of 1 MiB; check that this is the right file")
@@ -36,6 +36,7 @@ func Decode(data []byte) (string, error) {
 	}
 	lines := strings.Split(lineEnds.Replace(text), "\n")
 	for i, line := range lines {
+		line = mendComment(line)
 		if !utf8.ValidString(line) || strings.Contains(line, "\x00") {
 			return "", fmt.Errorf("line %d is not UTF-8 text; save the file as UTF-8", i+1)
 		}
@@ -44,6 +45,16 @@ func Decode(data []byte) (string, error) {
 		lines[i] = codeFence.ReplaceAllString(mailQuote.ReplaceAllString(line, ""), "")
 	}
 	return strings.Join(lines, "\n"), nil
+}
+
+// mendComment replaces what is not UTF-8 in a line's comment, where it means nothing.
+func mendComment(line string) string {
+	before, comment, found := strings.Cut(line, "#")
+	mayBeInValue := strings.Count(before, `"`)%2 == 1 || strings.Count(before, "'")%2 == 1 || strings.Contains(before, `\`)
+	if !found || mayBeInValue {
+		return line
+	}
+	return before + "#" + strings.ToValidUTF8(comment, "?")
 }
 
 // Trim removes what pasting leaves around a value: spaces of any width,

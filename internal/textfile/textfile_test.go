@@ -37,6 +37,8 @@ func TestDecode(t *testing.T) {
 		}
 	}
 	for data, want := range map[string]string{
+		"a = '#caf\xe9'":                  "line 1 is not UTF-8",
+		"a = \"\\\"#caf\xe9\"":            "line 1 is not UTF-8",
 		"a\ncaf\xe9":                      "line 2 is not UTF-8",
 		"\xff\xfe\x00\x00a\x00\x00\x00":   "save the file as UTF-8",
 		"\xff\xfe\x3d\xd8":                "damaged UTF-16",
@@ -99,7 +101,7 @@ func TestParse(t *testing.T) {
 	if want := (sample{1, "a", true, []string{"b"}, []item{{"c"}}}); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, %v", got, err)
 	}
-	pasted := "```toml\nversion\u00a0=\u00a01\n\u00a0name = 'a\u00a0=\u00a0b'\u00a0\n```\n"
+	pasted := "```toml\n# caf\xe9\non = true # caf\xe9\nversion\u00a0=\u00a01\n\u00a0name = 'a\u00a0=\u00a0b'\u00a0\n```\n"
 	if got, err := Parse[sample]([]byte(pasted), sampleFormat); err != nil || got.Name != "a\u00a0=\u00a0b" {
 		t.Errorf("got %q, %v", got.Name, err)
 	}
