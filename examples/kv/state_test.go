@@ -56,7 +56,7 @@ func TestFaultyWritesNeitherSplitNorFreeze(t *testing.T) {
 		// To name a write before it is made does no more than to overwrite it afterwards,
 		// and each member's one entry can do that only once.
 		value := "correct"
-		for range len(names) {
+		for range names {
 			w.publish(t, "ann", w.replica(t).overwrite("k", &value))
 			if got := w.replica(t).winner().Value; got != nil && *got == value {
 				return
