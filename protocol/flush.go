@@ -12,6 +12,10 @@ type Turn struct {
 	Records   []Record
 	Frames    []Frame // to append to our log
 	Delivered []Slot  // in order; the caller skips those that opened to garbage
+
+	// Equivocated lists the slots that committed with another batch than their sender
+	// had shown us, which proves it faulty.
+	Equivocated []Slot
 }
 
 // A Record is one change to the stored state. A nil Value deletes the key.

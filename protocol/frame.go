@@ -54,4 +54,5 @@ const (
 	GarbageBatch      Fault = "garbage batch"
 	SecondVote        Fault = "second vote"
 	OutOfTurn         Fault = "frame out of turn"
+	Equivocation      Fault = "two batches in one slot"
 )

@@ -49,6 +49,9 @@ func (m *Machine) commit(t *tally) error {
 	if err != nil {
 		return err
 	}
+	if t.init != (Digest{}) && t.init != own.digest {
+		m.output.Equivocated = append(m.output.Equivocated, t.slot)
+	}
 	*m.cell(t.slot) = nil
 	sender.committed++
 	t.committed, t.echoes, t.readies = true, nil, nil

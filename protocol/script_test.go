@@ -182,6 +182,9 @@ func (p *player) flush() {
 	for _, record := range turn.Records {
 		p.records[string(record.Key)] = record.Value
 	}
+	for _, slot := range turn.Equivocated {
+		p.note(fmt.Sprintf("blame %d: %s", slot.Sender, Equivocation))
+	}
 	for _, slot := range turn.Delivered {
 		p.note(fmt.Sprint("deliver ", slot))
 	}

@@ -54,6 +54,9 @@ func (r *replica) beginWrite() {
 	for i := range turn.Frames {
 		wr.entries[i] = r.entryOf(&turn.Frames[i])
 	}
+	for _, s := range turn.Equivocated {
+		r.blame(s.Sender, s, protocol.Equivocation)
+	}
 	for _, s := range turn.Delivered {
 		wr.shown = append(wr.shown, delivery{r.holding(s), r.opened[s]})
 		delete(r.opened, s)
