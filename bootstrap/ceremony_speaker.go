@@ -9,6 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 
 	"github.com/bcrb-net/bcrb/internal/dkg"
+	"github.com/bcrb-net/bcrb/internal/handlers"
 )
 
 // A ceremonySpeaker sends our statements to every member that comes to listen.
@@ -37,7 +38,7 @@ func (n *Network) speak(statements []dkg.Statement) *ceremonySpeaker {
 	for i := range sp.arrivals {
 		sp.arrivals[i] = make(chan struct{}, 1)
 	}
-	n.Host().SetStreamHandler(ceremonyProtocol(n.cfg.Group), sp.handle)
+	handlers.Set(n.host, ceremonyProtocol(n.cfg.Group), sp.handle)
 	return sp
 }
 
@@ -152,7 +153,7 @@ func (sp *ceremonySpeaker) close() {
 	sp.closed = true
 	sp.mu.Unlock()
 	if !again {
-		sp.net.Host().RemoveStreamHandler(ceremonyProtocol(sp.net.cfg.Group))
+		handlers.Remove(sp.net.host, ceremonyProtocol(sp.net.cfg.Group))
 	}
 	for _, s := range sp.openStreams() {
 		_ = s.Reset()

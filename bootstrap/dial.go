@@ -27,6 +27,8 @@ var (
 	errNoAddress     = errors.New("no address known yet")
 	errNoTransport   = errors.New("this node has no transport for it; use one that ends in /tcp/PORT or /udp/PORT/quic-v1")
 	errNoAnswer      = errors.New("no answer")
+	errLimitedRelay  = errors.New("connected only through a limited relay, which cuts its circuits short; " +
+		"give a direct address, or use a relay without limits")
 )
 
 // contact is what we know of one member, besides its signed record.
@@ -112,7 +114,11 @@ func (n *Network) Connect(ctx context.Context, member int) error {
 	}
 	err := n.dialInTurn(ctx, member)
 	switch {
-	case err == nil || n.connected(member): // it may have dialled us meanwhile
+	case n.connected(member): // it may have dialled us meanwhile
+		return nil
+	case n.host.Network().Connectedness(n.members[member].id) == network.Limited:
+		return errLimitedRelay
+	case err == nil:
 		return nil
 	case ctx.Err() != nil:
 		return ctx.Err()

@@ -9,6 +9,8 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/bcrb-net/bcrb/internal/handlers"
 )
 
 // Pubsub tells only those who are listening at the time. In an exchange a node
@@ -18,7 +20,7 @@ import (
 func (n *Network) exchangeProtocol() protocol.ID { return protocol.ID(n.scoped("addresses/1")) }
 
 func (n *Network) serveExchange() error {
-	n.host.SetStreamHandler(n.exchangeProtocol(), func(s network.Stream) {
+	handlers.Set(n.host, n.exchangeProtocol(), func(s network.Stream) {
 		member, ok := n.group.Number(s.Conn().RemotePeer())
 		if !ok || !n.members[member].requests.Allow() || !n.spawn(func() { n.converse(s, n.answerExchange) }) {
 			_ = s.Reset()

@@ -15,8 +15,11 @@ import (
 	pb "github.com/libp2p/go-libp2p-pubsub/pb"
 	"github.com/libp2p/go-libp2p/core/connmgr"
 	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/bcrb-net/bcrb/internal/handlers"
 )
 
 var errNotMember = errors.New("not a member")
@@ -66,7 +69,7 @@ func (n *Network) newRouter() (*pubsub.PubSub, error) {
 		n.withdraw(own)
 		return nil
 	})
-	return pubsub.NewGossipSub(n.ctx, untaggedHost{n.host},
+	return pubsub.NewGossipSub(n.ctx, routerHost{n.host},
 		pubsub.WithGossipSubProtocols(protocols, func(feature pubsub.GossipSubFeature, _ protocol.ID) bool {
 			return pubsub.GossipSubDefaultFeatures(feature, pubsub.GossipSubID_v11)
 		}),
@@ -84,11 +87,18 @@ func (n *Network) newRouter() (*pubsub.PubSub, error) {
 	)
 }
 
-// untaggedHost keeps a router away from the connection manager, where the peers of
-// its mesh would stay protected after it has stopped.
-type untaggedHost struct{ host.Host }
+// routerHost is the host as a group's own router sees it.
+type routerHost struct{ host.Host }
 
-func (untaggedHost) ConnManager() connmgr.ConnManager { return connmgr.NullConnMgr{} }
+// ConnManager keeps the router away from the real one, where the peers of its mesh
+// would stay protected after it has stopped.
+func (routerHost) ConnManager() connmgr.ConnManager { return connmgr.NullConnMgr{} }
+
+// SetStreamHandler may leave the router unlisted, and so without a mesh. Records then
+// spread by exchanges alone.
+func (h routerHost) SetStreamHandler(id protocol.ID, handler network.StreamHandler) {
+	handlers.Set(h.Host, id, handler)
+}
 
 func recordMessageID(m *pb.Message) string {
 	sum := sha256.Sum256(m.Data)

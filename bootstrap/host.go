@@ -98,6 +98,7 @@ func newMuxer(window int) *yamux.Transport {
 	muxer := *yamux.DefaultTransport
 	muxer.InitialStreamWindowSize = minStreamWindow
 	muxer.MaxStreamWindowSize = uint32(window)
+	muxer.ConnectionWriteTimeout = writeTimeout
 	return &muxer
 }
 

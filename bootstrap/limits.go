@@ -51,6 +51,10 @@ const (
 	minUpgradeInterval = 2 * time.Second
 	maxUpgradeInterval = 30 * time.Second
 
+	// writeTimeout is how long yamux waits for room in a socket. On a slow link that
+	// comes rarely, and it is the streams that tell a dead one.
+	writeTimeout = 10 * time.Minute
+
 	// windowBudget bounds what the transports buffer while every peer's streams are paused.
 	windowBudget = 48 << 20
 	// bulkStreams is how many streams from one peer carry bulk data: its log, and repair.

@@ -23,6 +23,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/protocol/holepunch"
 	ma "github.com/multiformats/go-multiaddr"
 
+	"github.com/bcrb-net/bcrb/internal/handlers"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -244,7 +245,7 @@ func (n *Network) protectMembers() error {
 
 // withdraw stops serving a protocol and ends its streams, on a host that may live on.
 func (n *Network) withdraw(id protocol.ID) {
-	n.host.RemoveStreamHandler(id)
+	handlers.Remove(n.host, id)
 	for _, conn := range n.host.Network().Conns() {
 		for _, s := range conn.GetStreams() {
 			if s.Protocol() == id {

@@ -3,10 +3,10 @@ package streams
 import (
 	"bufio"
 	"context"
-	"errors"
-	"fmt"
 	"io"
-	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -14,46 +14,43 @@ import (
 	"github.com/bcrb-net/bcrb/internal/wire"
 )
 
-var errSilent = fmt.Errorf("silent for %v", silence)
-
-// A conn is a stream whose reads fail on silence, and that is reset when its
-// context ends.
+// A conn is a stream with a member. It is reset when its context ends, and fails when
+// its connection has gone silent.
 type conn struct {
-	stream  network.Stream
-	reader  *bufio.Reader
-	renewed time.Time // when the read deadline last moved
-	detach  func() bool
+	stream network.Stream
+	reader *bufio.Reader
+	pulse  *pulse
+	count  *atomic.Uint64 // of the bytes read, if not nil
+	close  func()
 }
 
-func attach(ctx context.Context, s network.Stream, buffer int) *conn {
-	c := &conn{stream: s, detach: context.AfterFunc(ctx, func() { _ = s.Reset() })}
+func (l *link) attach(ctx context.Context, s network.Stream, buffer int) *conn {
+	c := &conn{stream: s, pulse: l.watch(s.Conn())}
 	c.reader = bufio.NewReaderSize(c, buffer)
+	detach := context.AfterFunc(ctx, func() { _ = s.Reset() })
+	c.close = sync.OnceFunc(func() {
+		detach()
+		_ = s.Reset()
+		c.pulse.release()
+	})
 	return c
 }
 
-// Read times out only while we are waiting and no byte comes. Neither a slow large
-// frame nor a pause of our own counts against the peer.
 func (c *conn) Read(p []byte) (int, error) {
-	if now := time.Now(); now.Sub(c.renewed) > heartbeat/4 {
-		c.renewed = now
-		_ = c.stream.SetReadDeadline(now.Add(silence)) // fails only on a closed stream, as Read then will
+	n, err := c.pulse.read(c.stream, p)
+	if c.count != nil {
+		c.count.Add(uint64(n))
 	}
-	n, err := c.stream.Read(p)
-	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() {
-		return n, errSilent
-	}
-	return n, err
+	return n, c.pulse.explain(err)
 }
 
-// send writes a message that the peer has no excuse to leave unread.
+// send writes in pieces. The peer sees nothing of a piece until all of it is there,
+// and yamux gives up on the connection if one takes long to leave.
 func (c *conn) send(message []byte) error {
-	for len(message) > 0 {
-		_ = c.stream.SetWriteDeadline(time.Now().Add(silence))
-		n, err := c.stream.Write(message[:min(len(message), chunkBytes)])
-		if err != nil {
-			return err
+	for piece := range slices.Chunk(message, pieceBytes) {
+		if _, err := c.stream.Write(piece); err != nil {
+			return c.pulse.explain(err)
 		}
-		message = message[n:]
 	}
 	return nil
 }
@@ -61,39 +58,33 @@ func (c *conn) send(message []byte) error {
 // refuse tells the peer why, and returns the refusal as an error.
 func (c *conn) refuse(refusal *wire.Refusal) error {
 	if c.send(wire.AppendReply(nil, refusal)) == nil {
-		c.linger()
+		linger(c.stream, c)
 	}
 	return refusal
 }
 
 // linger waits for the peer to hang up, as a reset could overtake our last words.
-func (c *conn) linger() {
-	_ = c.stream.CloseWrite()
-	_ = c.stream.SetReadDeadline(time.Now().Add(silence))
-	_, _ = io.CopyN(io.Discard, c.stream, smallBuffer)
-}
-
-func (c *conn) close() {
-	c.detach()
-	_ = c.stream.Reset()
+func linger(s network.Stream, r io.Reader) {
+	_ = s.CloseWrite()
+	_, _ = io.CopyN(io.Discard, r, smallBuffer)
 }
 
 // duplex runs the two directions of a stream until either fails, and returns the
 // first failure.
 func (c *conn) duplex(ctx context.Context, read, write func(context.Context) error) error {
+	return both(ctx, write, func(ctx context.Context) error {
+		context.AfterFunc(ctx, func() { _ = c.stream.Reset() })
+		return read(ctx)
+	})
+}
+
+// both runs two tasks until either ends, and returns why that did.
+func both(ctx context.Context, one, other func(context.Context) error) error {
 	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	end := func(err error) {
-		cancel(err)
-		_ = c.stream.Reset()
-	}
-	written := make(chan struct{})
-	go func() {
-		defer close(written)
-		end(write(ctx))
-	}()
-	end(read(ctx))
-	<-written
+	var beside sync.WaitGroup
+	beside.Go(func() { cancel(one(ctx)) })
+	cancel(other(ctx))
+	beside.Wait()
 	return context.Cause(ctx)
 }
 

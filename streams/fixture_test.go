@@ -36,17 +36,20 @@ func eventually(t *testing.T, what string, holds func() bool) {
 // A cast is some identities, each with a host that admits anyone.
 type cast struct {
 	*testing.T
-	ids   []*keys.Identity
-	hosts map[peer.ID]host.Host
+	ids    []*keys.Identity
+	hosts  map[peer.ID]host.Host
+	shared bool
 }
 
-func newCast(t *testing.T, size int) *cast {
+func newCast(t *testing.T, size int, transport ...libp2p.Option) *cast {
 	t.Parallel()
+	if transport == nil {
+		transport = []libp2p.Option{libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport())}
+	}
 	c := &cast{T: t, hosts: map[peer.ID]host.Host{}}
 	for i := range size {
 		id := must(keys.NewIdentity(fmt.Sprint("member", i)))
-		h := must(libp2p.New(libp2p.Identity(id.PrivKey()), libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"),
-			libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), libp2p.DisableMetrics()))
+		h := must(libp2p.New(libp2p.Identity(id.PrivKey()), libp2p.ChainOptions(transport...), libp2p.DisableMetrics()))
 		t.Cleanup(func() { _ = h.Close() })
 		c.ids, c.hosts[id.ID()] = append(c.ids, id), h
 	}
@@ -70,12 +73,17 @@ func (c *cast) deal(group *keys.Group, ids []*keys.Identity) []*testMember {
 	members := make([]*testMember, len(ids))
 	for i, id := range ids {
 		ring := must(keys.NewKeyring(id, group, cert, shares[i]))
-		members[ring.Self()] = &testMember{
-			cast: c, ring: ring, host: c.hosts[id.ID()], grown: make(chan struct{}), held: map[protocol.Slot]keys.Ciphertext{},
-			read: make([][]Incoming, len(ids)), cursors: make([]Cursor, len(ids)),
-		}
+		members[ring.Self()] = c.newMember(ring)
 	}
 	return members
+}
+
+func (c *cast) newMember(ring *keys.Keyring) *testMember {
+	size := ring.Group().Size()
+	return &testMember{
+		cast: c, ring: ring, host: c.hosts[ring.Identity().ID()], grown: make(chan struct{}), held: map[protocol.Slot]keys.Ciphertext{},
+		read: make([][]Incoming, size), cursors: make([]Cursor, size),
+	}
 }
 
 func (c *cast) group() []*testMember { return c.deal(groupOf(c.ids), c.ids) }
@@ -105,7 +113,7 @@ type testMember struct {
 }
 
 func (m *testMember) start() *testMember {
-	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m, Connect: func(ctx context.Context, member int) error {
+	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m, SharedHost: m.cast.shared, Connect: func(ctx context.Context, member int) error {
 		return m.cast.connect(ctx, m.host, m.ring.Group().Member(member).ID)
 	}})
 	if err := m.mesh.Start(); err != nil {

@@ -31,7 +31,7 @@ func (l *link) follow() {
 			return
 		}
 		l.blameIfProvable(err)
-		l.dropIfSilent(err)
+		l.heedRefusal(err)
 		l.update(func(s *LinkState) {
 			if s.Following && time.Since(began) > lastRedial {
 				pause = firstRedial
@@ -55,6 +55,19 @@ func (l *link) follow() {
 	}
 }
 
+// heedRefusal acts on what a peer says about us, as far as it can be believed.
+func (l *link) heedRefusal(err error) {
+	refusal, ok := errors.AsType[*wire.Refusal](err)
+	switch {
+	case !ok:
+	case refusal.Cause == wire.Twin:
+		l.twinLog.Do(func() { log.Errorw("a member has turned this node away", "member", l.name, "cause", err.Error()) })
+	case refusal.Cause == wire.Pruned && !l.pruned:
+		l.pruned = true
+		l.countPruned(l.name)
+	}
+}
+
 // describe puts an error in one line for a status report.
 func describe(err error) string {
 	switch {
@@ -68,13 +81,19 @@ func describe(err error) string {
 
 // open starts a stream on an existing connection and sends the greeting and request.
 func (l *link) open(ctx context.Context, request []byte, protocols ...libp2p.ID) (*conn, error) {
-	opening, cancel := context.WithTimeout(network.WithNoDial(ctx, "connected already"), silence)
+	began := time.Now()
+	opening, cancel := context.WithTimeout(network.WithNoDial(ctx, "connected already"), l.patience())
 	defer cancel()
 	s, err := l.cfg.Host.NewStream(opening, l.id, protocols...)
 	if err != nil {
+		if errors.Is(opening.Err(), context.DeadlineExceeded) {
+			l.dropIdleConns(began)
+			return nil, errSilent
+		}
 		return nil, err
 	}
-	c := attach(ctx, s, readBuffer)
+	c := l.attach(ctx, s, readBuffer)
+	c.count = &l.received
 	if err = c.send(append(l.greeting.Append(nil), request...)); err == nil {
 		err = wire.ReadReply(c.reader)
 	}
@@ -93,49 +112,87 @@ func (l *link) followOnce(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// libp2p picks the fallback without asking if that is all it has heard of, and
-	// what it has heard may be stale. Forgetting it keeps the order of preference.
-	_ = l.cfg.Host.Peerstore().RemoveProtocols(l.id, wire.AnyLog)
-	c, err := l.open(ctx, cursor.Append(nil), wire.LogProtocol(l.greeting.Group), wire.AnyLog)
+	c, err := l.openLog(ctx, cursor)
 	if err != nil {
 		return err
 	}
-	defer c.close()
 	addr := c.stream.Conn().RemoteMultiaddr()
 	l.update(func(s *LinkState) { s.Following, s.Addr, s.Problem = true, addr, "" })
 	log.Infow("link is up", "member", l.name, "address", addr, "position", cursor.Position)
+	if !l.accepted {
+		l.accepted = true
+		l.countHandshake(&l.awaitedOwners)
+	}
+	if l.sharesWindow(c.stream) {
+		return l.followAhead(ctx, c, &cursor)
+	}
+	return l.followOn(ctx, c, &cursor, l.receive)
+}
+
+func (l *link) openLog(ctx context.Context, at Cursor) (*conn, error) {
+	// libp2p picks the fallback without asking if that is all it has heard of, and
+	// what it has heard may be stale. Forgetting it keeps the order of preference.
+	_ = l.cfg.Host.Peerstore().RemoveProtocols(l.id, wire.AnyLog)
+	return l.open(ctx, at.Append(nil), wire.LogProtocol(l.greeting.Group), wire.AnyLog)
+}
+
+// followOn passes each chunk on c to take, and moves at past it, until c fails.
+func (l *link) followOn(ctx context.Context, c *conn, at *Cursor, take func(context.Context, Chunk) error) error {
+	defer c.close()
 	return c.duplex(ctx,
-		func(ctx context.Context) error { return l.readLog(ctx, c, cursor) },
+		func(ctx context.Context) error { return l.readLog(ctx, c, at, take) },
 		func(ctx context.Context) error { return l.sendReports(ctx, c) })
 }
 
-func (l *link) readLog(ctx context.Context, c *conn, at Cursor) error {
+func (l *link) receive(ctx context.Context, chunk Chunk) error {
 	select {
 	case <-l.started:
+		return l.cfg.Backend.Receive(ctx, l.member, chunk)
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	for {
-		header, err := wire.ReadChunkHeader(c.reader)
+}
+
+func (l *link) readLog(ctx context.Context, c *conn, at *Cursor, take func(context.Context, Chunk) error) error {
+	for end := at.Position; ; {
+		chunk, err := l.nextChunk(ctx, c, *at, &end)
 		if err != nil {
 			return err
 		}
-		l.end.Store(header.End)
-		if header.Frames == 0 {
-			if err := l.paceIdle(ctx); err != nil {
-				return err
-			}
-			continue
+		if len(chunk.Frames) == 0 {
+			err = l.paceIdle(ctx)
+		} else {
+			*at = Cursor{Position: chunk.Mark.Position, Hash: chunk.Mark.Hash, Mark: chunk.Mark}
+			err = take(ctx, chunk)
 		}
-		chunk, err := l.readChunk(ctx, c, header, at)
 		if err != nil {
 			return err
 		}
-		if err := l.cfg.Backend.Receive(ctx, l.member, chunk); err != nil {
-			return err
-		}
-		at = Cursor{Position: header.Mark.Position, Hash: header.Mark.Hash}
 	}
+}
+
+// nextChunk reads a chunk or a heartbeat, and updates the end of the log as claimed.
+func (l *link) nextChunk(ctx context.Context, c *conn, at Cursor, end *uint64) (Chunk, error) {
+	if *end > at.Position {
+		defer l.expectMore()()
+	}
+	header, err := wire.ReadChunkHeader(c.reader)
+	if err != nil {
+		return Chunk{}, err
+	}
+	*end = header.End
+	l.end.Store(header.End)
+	if header.Frames == 0 {
+		return Chunk{}, nil
+	}
+	defer l.expectMore()()
+	return l.readChunk(ctx, c, header, at)
+}
+
+// expectMore notes that the peer owes us bytes, until done is called.
+func (l *link) expectMore() (done func()) {
+	l.receiving.Add(1)
+	return func() { l.receiving.Add(-1) }
 }
 
 // readChunk hashes and verifies here, on the link's own goroutine. That spreads the

@@ -20,7 +20,6 @@ import (
 func loneLink(t *testing.T) (m *testMember, l *link, wasted func() int) {
 	m = newCast(t, 2).group()[0]
 	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m})
-	m.mesh.countHandshake()
 	t.Cleanup(m.mesh.stop)
 	l = m.mesh.links[1]
 	l.waste = rate.NewLimiter(rate.Every(time.Hour), wasteBurst)
@@ -98,7 +97,7 @@ func TestHeartbeatsAndReportsArePaced(t *testing.T) {
 	const count = 10 * idlePerSecond
 	for name, read := range map[string]func(context.Context) error{
 		"heartbeats": func(ctx context.Context) error {
-			return l.readLog(ctx, connOver(bytes.Repeat(wire.ChunkHeader{}.Append(nil), count)), Cursor{})
+			return l.readLog(ctx, connOver(bytes.Repeat(wire.ChunkHeader{}.Append(nil), count)), &Cursor{}, l.receive)
 		},
 		"reports": func(ctx context.Context) error {
 			return l.readReports(ctx, connOver(bytes.Repeat(wire.AppendReport(nil, 0), count)))

@@ -27,15 +27,24 @@ type link struct {
 	waste *rate.Limiter
 	idle  *rate.Limiter
 
+	twinLog rate.Sometimes
+
 	// Following its log.
 	checked uint64        // the highest INIT that was checked free of charge; follow's own
 	end     atomic.Uint64 // the length that it last claimed
 	stored  atomic.Uint64 // how much of it we have on disk
 	report  chan struct{} // stored has moved
 	redial  chan struct{} // it has just shown a sign of life
+	// What it has said to our handshakes; follow's own.
+	accepted, pruned bool
+
+	// From its log and its answers to repair.
+	received  atomic.Uint64
+	receiving atomic.Int32 // streams on which it has promised more
 
 	// Serving ours.
 	passed     atomic.Uint64 // how much of it the peer has on disk
+	unreported atomic.Uint64 // about how many bytes we have sent beyond that
 	handshakes *rate.Limiter
 	requests   *rate.Limiter
 	allowance  *rate.Limiter
@@ -46,7 +55,12 @@ type link struct {
 
 	stateMu sync.Mutex
 	state   LinkState
-	evict   context.CancelFunc // ends the newest stream that asked to be served
+	seat    seat
+	pulses  map[string]*pulse // by connection
+	// knocking ends the latest streams that have asked for our log. Older ones that are
+	// still shaking hands make way.
+	knocking [maxKnocking]context.CancelFunc
+	knocks   int
 	// given holds, by sender and place in the window, the highest slot whose
 	// ciphertext we have fetched for it.
 	given [][protocol.Window]uint64
@@ -66,7 +80,8 @@ func newLink(m *Mesh, member int) *link {
 		idle:       rate.NewLimiter(idlePerSecond, idlePerSecond/10),
 		given:      make([][protocol.Window]uint64, len(m.links)),
 		state:      LinkState{Problem: "connecting"},
-		evict:      func() {},
+		pulses:     map[string]*pulse{},
+		twinLog:    rate.Sometimes{Interval: time.Minute},
 	}
 }
 
@@ -75,9 +90,13 @@ type LinkState struct {
 	Following bool                // we have a stream on its log
 	Serving   bool                // it has a stream on ours
 	Addr      multiaddr.Multiaddr // where it is, while Following
-	Problem   string              // why we are not Following
+	Problem   string              // why we are not Following, or what else is wrong
 	End       uint64              // how long it says that its log is
 	Passed    uint64              // how much of our log it has on disk, as far as we have heard
+
+	Silent    bool   // it has stopped answering, on a connection that is not ours to close
+	Received  uint64 // bytes of its log and of its answers to repair
+	Receiving bool   // it is in the middle of sending more
 }
 
 // Link reports on a member other than ourselves.
@@ -87,6 +106,17 @@ func (m *Mesh) Link(member int) LinkState {
 	defer l.stateMu.Unlock()
 	state := l.state
 	state.End, state.Passed = l.end.Load(), l.passed.Load()
+	state.Received, state.Receiving = l.received.Load(), l.receiving.Load() > 0
+	state.Silent = len(l.pulses) > 0
+	for _, p := range l.pulses {
+		state.Silent = state.Silent && p.silent()
+	}
+	switch {
+	case time.Since(l.seat.twinSeen) < silence:
+		state.Problem = twinProblem
+	case state.Silent:
+		state.Problem = errSilent.Error()
+	}
 	return state
 }
 
@@ -120,18 +150,5 @@ func (l *link) blameIfProvable(err error) {
 		l.cfg.Backend.Blame(l.member, protocol.MalformedFrame)
 	case errors.Is(err, errWrongCiphertext):
 		l.cfg.Backend.Blame(l.member, protocol.InvalidCiphertext)
-	}
-}
-
-// dropIfSilent closes the connections that were there throughout a silence. libp2p
-// would otherwise go on choosing a dead one for new streams.
-func (l *link) dropIfSilent(err error) {
-	if !errors.Is(err, errSilent) {
-		return
-	}
-	for _, c := range l.cfg.Host.Network().ConnsToPeer(l.id) {
-		if time.Since(c.Stat().Opened) > silence-heartbeat {
-			_ = c.Close()
-		}
 	}
 }

@@ -7,35 +7,43 @@
 package streams
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	libp2p "github.com/libp2p/go-libp2p/core/protocol"
 
+	"github.com/bcrb-net/bcrb/internal/handlers"
 	"github.com/bcrb-net/bcrb/internal/wire"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
 var log = logging.Logger("bcrb/streams")
 
-// ErrForked means that a peer showed us a mark of ours that our log does not bear
-// out. Going on would contradict what this member has already said.
+// ErrForked means that our store is behind what this member has said: a peer showed
+// us a mark of ours that our log does not bear out, or more peers than can be lying
+// have pruned frames that we lack. Going on could contradict what was said.
 var ErrForked = errors.New("this member has said more than its store remembers")
 
-// Config describes a mesh. All fields are required.
+// Config describes a mesh. All fields but the last are required.
 type Config struct {
 	Host    host.Host
 	Keyring *keys.Keyring
 	// Connect makes one attempt to connect Host to a member, unless it is connected.
 	Connect func(ctx context.Context, member int) error
 	Backend Backend
+	// SharedHost says that other groups or protocols use Host's connections too. The
+	// mesh then never lets a stream of its own block them, and leaves it to the
+	// transports to close one that has gone silent.
+	SharedHost bool
 }
 
 // A Mesh is one member's streams in one group. It is safe for concurrent use.
@@ -51,9 +59,13 @@ type Mesh struct {
 	stop    context.CancelFunc
 	running sync.WaitGroup
 
-	mu      sync.Mutex
-	awaited int           // handshakes still needed
-	started chan struct{} // closed when awaited reaches zero
+	made    time.Time
+	started chan struct{} // closed when no handshake is awaited
+
+	mu sync.Mutex
+	// The handshakes still needed, on our log and on the others'.
+	awaitedFollowers, awaitedOwners int
+	pruners                         []string // who say that they have pruned what we lack
 }
 
 // New returns a mesh that does nothing until Start.
@@ -64,8 +76,11 @@ func New(cfg Config) *Mesh {
 		greeting: wire.Greeting{Version: wire.Version, Group: group.ID(), Key: cfg.Keyring.KeyHash()},
 		markKey:  cfg.Keyring.MarkKey(),
 		links:    make([]*link, group.Size()),
-		awaited:  group.Threshold() - 1,
+		made:     time.Now(),
 		started:  make(chan struct{}),
+
+		awaitedFollowers: group.Threshold() - 1,
+		awaitedOwners:    group.Threshold() - 1,
 	}
 	m.ctx, m.stop = context.WithCancel(context.Background())
 	for member := range m.links {
@@ -78,7 +93,7 @@ func New(cfg Config) *Mesh {
 			signal(l.redial)
 		}
 	}
-	if m.awaited == 0 {
+	if m.awaitedFollowers == 0 {
 		close(m.started)
 	}
 	return m
@@ -87,14 +102,16 @@ func New(cfg Config) *Mesh {
 // Start begins to serve and to dial. It fails if the host already runs this group.
 func (m *Mesh) Start() error {
 	h, group := m.cfg.Host, m.greeting.Group
-	if slices.Contains(h.Mux().Protocols(), wire.LogProtocol(group)) {
+	if handlers.Serves(h, wire.LogProtocol(group)) {
 		m.stop()
 		return fmt.Errorf("this host already runs a node of group %q", m.cfg.Keyring.Group().Name())
 	}
-	h.SetStreamHandler(wire.RepairProtocol(group), m.handler((*link).answerRepair))
-	h.SetStreamHandler(wire.LogProtocol(group), m.handler((*link).serve))
+	handlers.Set(h, wire.RepairProtocol(group), m.handler((*link).answerRepair))
+	handlers.Set(h, wire.LogProtocol(group), m.handler((*link).serve))
 	h.Network().Notify(&m.notifiee)
-	h.SetStreamHandler(wire.AnyLog, refuseUnknownGroup)
+	if !m.cfg.SharedHost { // which may yet start the group that it is asked for
+		h.SetStreamHandler(wire.AnyLog, m.refuseUnknownGroup)
+	}
 	for _, l := range m.links {
 		if l != nil {
 			m.running.Go(l.follow)
@@ -112,27 +129,46 @@ func (m *Mesh) Close() {
 	m.mu.Unlock()
 	if h := m.cfg.Host; wasOpen {
 		h.Network().StopNotify(&m.notifiee)
-		h.RemoveStreamHandler(wire.RepairProtocol(m.greeting.Group))
-		h.RemoveStreamHandler(wire.LogProtocol(m.greeting.Group))
-		servesGroup := func(id libp2p.ID) bool { return strings.HasPrefix(string(id), string(wire.AnyLog)+"/") }
-		if !slices.ContainsFunc(h.Mux().Protocols(), servesGroup) {
-			h.RemoveStreamHandler(wire.AnyLog)
+		own := wire.LogProtocol(m.greeting.Group)
+		servesOther := func(id libp2p.ID) bool { return id != own && strings.HasPrefix(string(id), string(wire.AnyLog)+"/") }
+		if !slices.ContainsFunc(h.Mux().Protocols(), servesOther) {
+			h.RemoveStreamHandler(wire.AnyLog) // first, or it would call our own group another
 		}
+		handlers.Remove(h, wire.RepairProtocol(m.greeting.Group))
+		handlers.Remove(h, own)
 	}
 	m.running.Wait()
 }
 
-// Started is closed once n-f-1 peers have shown us their marks. Until then the
-// store may be a stale copy, so the mesh passes on no frames, and the caller must
-// add none to its log.
+// Started is closed once n-f-1 peers have shown us their marks, and as many have
+// accepted our place in their logs. Until then the store may be a stale copy, so the
+// mesh passes on no frames, and the caller must add none to its log.
 func (m *Mesh) Started() <-chan struct{} { return m.started }
 
-func (m *Mesh) countHandshake() {
+func (m *Mesh) countHandshake(awaited *int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.awaited--; m.awaited == 0 {
+	*awaited--
+	if *awaited == 0 && m.awaitedFollowers <= 0 && m.awaitedOwners <= 0 {
 		close(m.started)
 	}
+}
+
+// countPruned halts the node once a correct member must be among those who say so. A
+// correct one prunes only what we have reported to be on our disk.
+func (m *Mesh) countPruned(name string) {
+	m.mu.Lock()
+	m.pruners = append(m.pruners, name)
+	names := slices.Sorted(slices.Values(m.pruners))
+	m.mu.Unlock()
+	if len(names) == m.cfg.Keyring.Group().Faults()+1 {
+		m.cfg.Backend.Halt(forked(fmt.Sprintf("it lacks frames that it had confirmed to %s", strings.Join(names, " and "))))
+	}
+}
+
+func forked(evidence string) error {
+	return fmt.Errorf("%w: %s, so this home was restored from a backup, wiped or run twice; "+
+		"do not start it again (its history can still be exported)", ErrForked, evidence)
 }
 
 // handler admits members only, and makes Close wait for the stream.
@@ -140,7 +176,7 @@ func (m *Mesh) handler(handle func(*link, network.Stream) error) network.StreamH
 	return func(s network.Stream) {
 		l := m.linkTo(s.Conn())
 		if l == nil {
-			refuseUnknownGroup(s) // a stranger learns nothing, not even that it guessed right
+			turnAway(s, func(wire.Greeting) bool { return true }) // a stranger learns nothing, not even that it guessed right
 			return
 		}
 		if !m.enter() {
@@ -190,17 +226,28 @@ func otherVersion(g wire.Greeting) *wire.Refusal {
 	return &wire.Refusal{Cause: wire.OtherVersion, Detail: fmt.Sprintf("it has %d, you have %d", wire.Version, g.Version)}
 }
 
-// refuseUnknownGroup needs no state, so the groups on one host can share it.
-func refuseUnknownGroup(s network.Stream) {
-	c := attach(context.Background(), s, smallBuffer)
-	defer c.close()
-	greeting, err := wire.ReadGreeting(c.reader)
-	if err != nil {
+// refuseUnknownGroup serves all groups on the host, and works on after Close. A member
+// that fell back on it just before its group started is left to try again.
+func (m *Mesh) refuseUnknownGroup(s network.Stream) {
+	turnAway(s, func(g wire.Greeting) bool {
+		stranger := g.Group == m.greeting.Group && m.linkTo(s.Conn()) == nil
+		return stranger || !handlers.Serves(m.cfg.Host, wire.LogProtocol(g.Group))
+	})
+}
+
+// turnAway reads a greeting from anyone, and refuses it if that is deserved.
+func turnAway(s network.Stream, deserved func(wire.Greeting) bool) {
+	defer func() { _ = s.Reset() }()
+	_ = s.SetDeadline(time.Now().Add(silence)) // fails only on a closed stream, as the rest then will
+	greeting, err := wire.ReadGreeting(bufio.NewReaderSize(s, smallBuffer))
+	if err != nil || !deserved(greeting) {
 		return
 	}
 	refusal := &wire.Refusal{Cause: wire.OtherGroup}
 	if greeting.Version != wire.Version {
 		refusal = otherVersion(greeting)
 	}
-	_ = c.refuse(refusal)
+	if _, err := s.Write(wire.AppendReply(nil, refusal)); err == nil {
+		linger(s, s)
+	}
 }

@@ -24,6 +24,7 @@ func (m *Mesh) Repair(ctx context.Context, member int, queries []Query, take fun
 		return err
 	}
 	defer c.close()
+	defer l.expectMore()()
 	for _, q := range queries {
 		ready, data, err := wire.ReadAnswer(c.reader, q)
 		if err != nil {
@@ -45,7 +46,7 @@ func (m *Mesh) Repair(ctx context.Context, member int, queries []Query, take fun
 }
 
 func (l *link) answerRepair(s network.Stream) error {
-	c := attach(l.ctx, s, smallBuffer)
+	c := l.attach(l.ctx, s, smallBuffer)
 	defer c.close()
 	select {
 	case l.answering <- struct{}{}:
@@ -73,7 +74,7 @@ func (l *link) answerRepair(s network.Stream) error {
 	if err := l.sendAnswers(c, queries, readies); err != nil {
 		return err
 	}
-	c.linger()
+	linger(s, c)
 	return nil
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -18,37 +19,55 @@ var errTooFast = errors.New("too many streams")
 func (l *link) serve(s network.Stream) error {
 	ctx, cancel := context.WithCancel(l.ctx)
 	defer cancel()
-	c := attach(ctx, s, smallBuffer)
+	c := l.attach(ctx, s, smallBuffer)
 	defer c.close()
 	if !l.handshakes.Allow() {
 		return errTooFast
 	}
+	admitted := l.knock(cancel)
 	cursor, err := l.shakeHands(c)
 	if err != nil {
 		return err
 	}
-
-	// A peer gets one stream. The newest wins, as the old one may be dead.
-	l.stateMu.Lock()
-	l.evict()
-	l.evict = cancel
-	l.stateMu.Unlock()
+	if refusal := l.takeSeat(c, cancel); refusal != nil {
+		return c.refuse(refusal)
+	}
+	defer l.leaveSeat(c)
+	admitted()
 	l.serving.Lock()
 	defer l.serving.Unlock()
 
 	if !l.greeted {
 		l.greeted = true
-		l.countHandshake()
+		l.countHandshake(&l.awaitedFollowers)
 	}
 	l.update(func(s *LinkState) { s.Serving = true })
 	defer l.update(func(s *LinkState) { s.Serving = false })
+	defer l.unreported.Store(0)
 	signal(l.redial)
 	signal(l.report)
-	err = c.duplex(ctx,
+	return c.duplex(ctx,
 		func(ctx context.Context) error { return l.readReports(ctx, c) },
 		func(ctx context.Context) error { return l.sendLog(ctx, c, cursor.Position) })
-	l.dropIfSilent(err)
-	return err
+}
+
+// knock bounds the handshakes in progress, which a slow link may drag out for any
+// time. It ends the oldest, unless that has been admitted.
+func (l *link) knock(end context.CancelFunc) (admitted func()) {
+	var spared atomic.Bool
+	l.stateMu.Lock()
+	defer l.stateMu.Unlock()
+	l.knocks++
+	place := &l.knocking[l.knocks%maxKnocking]
+	if *place != nil {
+		(*place)()
+	}
+	*place = func() {
+		if !spared.Load() {
+			end()
+		}
+	}
+	return func() { spared.Store(true) }
 }
 
 // greet reads a peer's greeting, and refuses it unless it matches ours.
@@ -110,21 +129,26 @@ func (l *link) checkMark(mark Mark) error {
 	if cause != wire.Fork {
 		return err
 	}
-	err = fmt.Errorf("%w: %s holds our mark for frame %d of a log that is not the one stored here, "+
-		"so this home was restored from a backup, wiped or run twice; "+
-		"do not start it again (its history can still be exported)", ErrForked, l.name, mark.Position)
+	err = forked(fmt.Sprintf("%s holds our mark for frame %d of a log that is not the one stored here", l.name, mark.Position))
 	l.cfg.Backend.Halt(err)
 	return err
 }
 
 func (l *link) readReports(ctx context.Context, c *conn) error {
+	var awaited, covers uint64 // a report of that position covers that many unreported bytes
 	for {
 		position, err := wire.ReadReport(c.reader)
 		if err != nil {
 			return err
 		}
 		_, end, _ := l.cfg.Backend.LogBounds()
-		l.passed.Store(min(position, end))
+		if position > end { // the handshake has shown that it read no other log of ours
+			return fmt.Errorf("%w: a report of %d frames, from a log of %d", wire.ErrMalformed, position, end)
+		}
+		l.passed.Store(position)
+		if position >= awaited {
+			awaited, covers = end, l.unreported.Add(-covers)
+		}
 		if err := l.paceIdle(ctx); err != nil {
 			return err
 		}
@@ -134,7 +158,7 @@ func (l *link) readReports(ctx context.Context, c *conn) error {
 // sendLog writes with no deadline, because a follower may pause for any time. Its
 // reports tell whether it is alive.
 func (l *link) sendLog(ctx context.Context, c *conn, position uint64) error {
-	w := logWriter{link: l, stream: c.stream, position: position, buffer: wire.AppendReply(nil, nil)}
+	w := logWriter{link: l, conn: c, position: position, buffer: wire.AppendReply(nil, nil)}
 	beat := time.NewTimer(heartbeat)
 	defer beat.Stop()
 	for beating := true; ; {
@@ -160,7 +184,7 @@ func (l *link) sendLog(ctx context.Context, c *conn, position uint64) error {
 // A logWriter packs frames into chunks, and chunks into few writes.
 type logWriter struct {
 	*link
-	stream   network.Stream
+	conn     *conn
 	position uint64
 	buffer   []byte // whole chunks, not yet written
 	frames   []byte // the chunk being built
@@ -205,6 +229,7 @@ func (w *logWriter) sendChunk(ctx context.Context, entries []Entry, end uint64) 
 			return 0, err
 		}
 	}
+	w.unreported.Add(uint64(len(w.frames) + len(large)))
 	w.position += uint64(count)
 	w.sent = max(w.sent, w.position)
 	mark := wire.NewMark(w.markKey, w.position, entries[count-1].Hash)
@@ -214,7 +239,7 @@ func (w *logWriter) sendChunk(ctx context.Context, entries []Entry, end uint64) 
 		err = w.flush()
 	}
 	if large != nil && err == nil {
-		_, err = w.stream.Write(large)
+		err = w.conn.send(large)
 	}
 	return count, err
 }
@@ -231,10 +256,13 @@ func (w *logWriter) ciphertextOf(f protocol.Frame) ([]byte, error) {
 }
 
 func (w *logWriter) flush() error {
-	if len(w.buffer) == 0 {
-		return nil
-	}
-	_, err := w.stream.Write(w.buffer)
+	data := w.buffer
 	w.buffer = w.buffer[:0]
-	return err
+	if len(data) > pieceBytes/2 { // a header that comes soon tells the follower to be patient
+		if err := w.conn.send(data[:smallBuffer]); err != nil {
+			return err
+		}
+		data = data[smallBuffer:]
+	}
+	return w.conn.send(data)
 }

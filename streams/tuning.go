@@ -11,7 +11,13 @@ import (
 // one member's heartbeat must be well within another's silence.
 const (
 	heartbeat = 2 * time.Second
-	silence   = 7 * time.Second // after which a connection is taken for dead
+	silence   = 7 * time.Second // after which a calm connection is taken for dead
+	// While bulk data moves, a link of 256 kbit/s needs half a second for a piece to
+	// each member, and TCP may back off for many more after a loss.
+	busySilence          = 30 * time.Second
+	busySilencePerMember = time.Second
+	// sharedSilence is the last resort on a host whose transports notice nothing.
+	sharedSilence = 10 * time.Minute
 	// reportGap is the least time between two reports of our durable position.
 	reportGap = 200 * time.Millisecond
 
@@ -19,10 +25,23 @@ const (
 	lastRedial  = time.Second
 
 	// chunkBytes is where a chunk is cut, so that votes are not held up by a large
-	// ciphertext behind them. It is also the size of one write.
-	chunkBytes  = 60 << 10
+	// ciphertext behind them.
+	chunkBytes = 60 << 10
+	// pieceBytes is the size of one write. With yamux's header it fills a TLS record.
+	pieceBytes  = 16<<10 - 12
 	readBuffer  = 16 << 10
 	smallBuffer = 512
+
+	// What is read ahead of a paused log, where it cannot be left in the stream.
+	readAheadBudget = 48 << 20 // for all peers
+	leastReadAhead  = 1 << 20
+	mostReadAhead   = 8 << 20
+	readAheadChunks = 1024
+	frameMemory     = 256
+
+	// twinSwaps is how often two connections must evict each other to count as two nodes.
+	twinSwaps   = 4
+	maxKnocking = 4
 
 	handshakesPerSecond = 50
 	requestsPerSecond   = 250
@@ -43,6 +62,6 @@ const (
 	frameCost      = 64       // of sending a frame again
 	checkCost      = 64 << 10 // of checking a ciphertext's proof
 	// lookAhead is further past a sender's last commit than a correct log is ever read:
-	// the window, a paused chunk and the one after it.
-	lookAhead = protocol.Window + 2*wire.MaxChunkFrames
+	// the window, a paused chunk, the one after it, and the smallest INITs read ahead.
+	lookAhead = protocol.Window + 2*wire.MaxChunkFrames + mostReadAhead/(2*frameMemory)
 )

@@ -73,10 +73,11 @@ const (
 	OtherKey
 	Fork
 	Pruned
+	Twin
 )
 
 func (c Cause) String() string {
-	if c < OtherVersion || c > Pruned {
+	if c < OtherVersion || c > Twin {
 		return fmt.Sprintf("cause %d", uint8(c))
 	}
 	return [...]string{
@@ -84,7 +85,8 @@ func (c Cause) String() string {
 		"it runs another group; compare the group files' fingerprints",
 		"it holds another key for this group",
 		"its log has forked from the one that we read",
-		"it has pruned frames that we lack, so our store must have been rolled back",
+		"it says that it has pruned frames that we lack, so either it lies or our store has lost writes",
+		"it says that another copy of our identity is running; stop the one that was started by mistake",
 	}[c-OtherVersion]
 }
 

@@ -1,0 +1,136 @@
+package streams
+
+import (
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+)
+
+var errSilent = fmt.Errorf("silent for %v", silence)
+
+// A pulse tells a slow connection from a dead one. A heartbeat may queue behind
+// megabytes of another stream, so any byte on any of our streams counts as life.
+//
+// It takes the place of deadlines, which would also cost yamux a window update if
+// one passed while its send queue was full.
+type pulse struct {
+	link *link
+	conn network.Conn
+
+	waiting atomic.Int32 // reads that are blocked; a pause of our own is no silence
+	heard   atomic.Int64 // on Mesh.clock
+	dead    atomic.Bool
+
+	// Under link.stateMu.
+	streams int
+	timer   *time.Timer
+}
+
+// watch returns the pulse of a connection, which lasts until each caller releases it.
+func (l *link) watch(conn network.Conn) *pulse {
+	l.stateMu.Lock()
+	defer l.stateMu.Unlock()
+	p := l.pulses[conn.ID()]
+	if p == nil {
+		p = &pulse{link: l, conn: conn}
+		p.beat()
+		p.timer = time.AfterFunc(silence, p.check)
+		l.pulses[conn.ID()] = p
+	}
+	p.streams++
+	return p
+}
+
+func (p *pulse) release() {
+	p.link.stateMu.Lock()
+	defer p.link.stateMu.Unlock()
+	p.streams--
+	if p.streams == 0 {
+		p.timer.Stop()
+		delete(p.link.pulses, p.conn.ID())
+	}
+}
+
+func (p *pulse) beat()                { p.heard.Store(int64(p.link.clock())) }
+func (p *pulse) quiet() time.Duration { return p.link.clock() - time.Duration(p.heard.Load()) }
+
+func (p *pulse) read(s network.Stream, b []byte) (int, error) {
+	if p.waiting.Add(1) == 1 {
+		p.beat()
+	}
+	n, err := s.Read(b)
+	p.waiting.Add(-1)
+	if n > 0 {
+		p.beat()
+	}
+	return n, err
+}
+
+// explain gives the reason why we closed the connection, if we did.
+func (p *pulse) explain(err error) error {
+	if err != nil && p.dead.Load() {
+		return errSilent
+	}
+	return err
+}
+
+// silent reports whether we have waited longer than a slow link would explain.
+func (p *pulse) silent() bool {
+	quiet := p.quiet()
+	return p.waiting.Load() > 0 && quiet >= silence && quiet >= p.link.patience()
+}
+
+func (p *pulse) check() {
+	l, quiet := p.link, p.quiet()
+	lastHeard := time.Now().Add(-quiet)
+	superseded := quiet >= silence && slices.ContainsFunc(l.cfg.Host.Network().ConnsToPeer(l.id), func(c network.Conn) bool {
+		return c.ID() != p.conn.ID() && c.Stat().Opened.After(lastHeard)
+	})
+	// On a shared host the connection may be full of bytes that we cannot see.
+	if superseded || p.silent() && (!l.cfg.SharedHost || quiet >= sharedSilence) {
+		p.dead.Store(true)
+		_ = p.conn.Close()
+		l.dropIdleConns(lastHeard)
+		return
+	}
+	l.stateMu.Lock()
+	defer l.stateMu.Unlock()
+	if p.streams > 0 {
+		p.timer.Reset(max(silence-quiet, time.Second))
+	}
+}
+
+// dropIdleConns closes older connections that carry no stream of ours. They may have
+// died unnoticed, and libp2p would go on choosing them for new streams.
+func (l *link) dropIdleConns(before time.Time) {
+	if l.cfg.SharedHost {
+		return
+	}
+	for _, c := range l.cfg.Host.Network().ConnsToPeer(l.id) {
+		l.stateMu.Lock()
+		idle := l.pulses[c.ID()] == nil
+		l.stateMu.Unlock()
+		if idle && c.Stat().Opened.Before(before) {
+			_ = c.Close()
+		}
+	}
+}
+
+// patience is the longest silence of a live peer. Bulk data to or from any member
+// may be filling the link that they all share.
+func (m *Mesh) patience() time.Duration {
+	if slices.ContainsFunc(m.links, func(l *link) bool { return l != nil && l.carriesBulk() }) {
+		return busySilence + time.Duration(len(m.links))*busySilencePerMember
+	}
+	return silence
+}
+
+func (l *link) carriesBulk() bool {
+	return l.receiving.Load() > 0 || len(l.answering) > 0 || l.unreported.Load() > pieceBytes
+}
+
+// clock is monotonic, and fits an atomic.
+func (m *Mesh) clock() time.Duration { return time.Since(m.made) }

@@ -1,0 +1,75 @@
+package streams
+
+import (
+	"errors"
+	"io"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+)
+
+// muteStream returns a stream of l's on which we wait, to a peer that says nothing
+// unless the test does.
+func muteStream(m *testMember, l *link) (ours *conn, theirs network.Stream, failed <-chan error) {
+	c, arrived, result := m.cast, make(chan network.Stream, 1), make(chan error, 1)
+	c.hosts[l.id].SetStreamHandler("/mute", func(s network.Stream) { arrived <- s })
+	if err := c.connect(c.Context(), m.host, l.id); err != nil {
+		c.Fatal(err)
+	}
+	ours = l.attach(c.Context(), must(m.host.NewStream(c.Context(), l.id, "/mute")), smallBuffer)
+	c.Cleanup(ours.close)
+	ours.pulse.timer.Stop() // the test says when time has passed
+	must(ours.stream.Write([]byte{0}))
+	go func() {
+		_, err := io.Copy(io.Discard, ours)
+		result <- err
+	}()
+	eventually(c.T, "the read waits", func() bool { return ours.pulse.waiting.Load() > 0 && ours.pulse.quiet() > 20*time.Millisecond })
+	return ours, <-arrived, result
+}
+
+func TestSilenceClosesOnlyWhatMustBeDead(t *testing.T) {
+	const longerThanBusy = 2 * busySilence
+	for name, c := range map[string]struct {
+		quiet          time.Duration
+		shared, bulk   bool
+		closed, silent bool
+	}{
+		"calm":                      {quiet: silence, closed: true},
+		"bulk under way":            {quiet: 2 * silence, bulk: true},
+		"bulk, and far too long":    {quiet: longerThanBusy, bulk: true, closed: true},
+		"shared host":               {quiet: longerThanBusy, shared: true, silent: true},
+		"shared host, the last try": {quiet: sharedSilence, shared: true, closed: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			m, l, _ := loneLink(t)
+			l.cfg.SharedHost = c.shared
+			if c.bulk {
+				l.unreported.Store(2 * pieceBytes)
+			}
+			ours, _, failed := muteStream(m, l)
+			ours.pulse.heard.Add(-int64(c.quiet))
+			ours.pulse.check()
+			if closed := ours.stream.Conn().IsClosed(); closed != c.closed {
+				t.Fatalf("closed: %v", closed)
+			}
+			if c.closed {
+				if err := <-failed; !errors.Is(err, errSilent) {
+					t.Errorf("the read ended with %v", err)
+				}
+			} else if state := m.mesh.Link(1); state.Silent != c.silent {
+				t.Errorf("the link is %+v", state)
+			}
+		})
+	}
+}
+
+func TestAByteOnAnotherStreamCountsAsLife(t *testing.T) {
+	m, l, _ := loneLink(t)
+	starved, _, _ := muteStream(m, l)
+	_, busy, _ := muteStream(m, l)
+	starved.pulse.heard.Add(-int64(time.Hour))
+	must(busy.Write([]byte{1}))
+	eventually(t, "the byte is heard", func() bool { return starved.pulse.quiet() < time.Hour })
+}

@@ -1,0 +1,120 @@
+package streams
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+)
+
+var errReadAheadFull = errors.New("enough is read ahead")
+
+// sharesWindow reports whether a stream that we left unread would hold up the others
+// on its connection, as under QUIC's window for the whole connection. A muxer such
+// as yamux has none, and a host of our own leaves room in it.
+func (l *link) sharesWindow(s network.Stream) bool {
+	return l.cfg.SharedHost && s.Conn().ConnState().StreamMultiplexer == ""
+}
+
+// A readAhead takes chunks off a stream as fast as they come, and keeps them for the
+// backend. When it is full the stream is ended, not paused.
+type readAhead struct {
+	chunks  chan Chunk
+	size    atomic.Int64
+	limit   int64
+	drained chan struct{} // it is at most half full
+}
+
+func newReadAhead(members int) *readAhead {
+	limit := min(max(readAheadBudget/max(members-1, 1), leastReadAhead), mostReadAhead)
+	return &readAhead{chunks: make(chan Chunk, readAheadChunks), limit: int64(limit), drained: make(chan struct{}, 1)}
+}
+
+func sizeOf(chunk Chunk) int64 {
+	size := len(chunk.Frames) * frameMemory
+	for i := range chunk.Frames {
+		if c := chunk.Frames[i].Ciphertext; c != nil {
+			size += len(c.Data)
+		}
+	}
+	return int64(size)
+}
+
+// put must not be called while it is full. It keeps the chunk that fills it.
+func (r *readAhead) put(_ context.Context, chunk Chunk) error {
+	r.size.Add(sizeOf(chunk))
+	r.chunks <- chunk
+	if r.over(1) {
+		return errReadAheadFull
+	}
+	return nil
+}
+
+// over reports whether it holds at least that fraction of what it may.
+func (r *readAhead) over(divisor int) bool {
+	return r.size.Load() >= r.limit/int64(divisor) || len(r.chunks) >= cap(r.chunks)/divisor
+}
+
+func (r *readAhead) feed(ctx context.Context, receive func(context.Context, Chunk) error) error {
+	for {
+		select {
+		case chunk := <-r.chunks:
+			size := sizeOf(chunk)
+			if err := receive(ctx, chunk); err != nil {
+				return err
+			}
+			r.size.Add(-size)
+			if !r.over(2) {
+				signal(r.drained)
+			}
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// followAhead reads the log through a readAhead, on c and the streams that follow it.
+func (l *link) followAhead(ctx context.Context, c *conn, at *Cursor) error {
+	ahead := newReadAhead(len(l.links))
+	return both(ctx,
+		func(ctx context.Context) error { return ahead.feed(ctx, l.receive) },
+		func(ctx context.Context) error {
+			for {
+				err := l.followOn(ctx, c, at, ahead.put)
+				if !errors.Is(err, errReadAheadFull) {
+					return err
+				}
+				if c, err = l.reopen(ctx, ahead, *at); err != nil {
+					return err
+				}
+			}
+		})
+}
+
+// reopen opens the log again once there is room. Meanwhile it shakes hands whenever
+// the peer may have restarted, as that cannot start without our mark.
+func (l *link) reopen(ctx context.Context, ahead *readAhead, at Cursor) (*conn, error) {
+	for ahead.over(2) {
+		select {
+		case <-ahead.drained:
+		case <-time.After(untilBeat()):
+			if l.cfg.Host.Network().Connectedness(l.id) != network.Connected {
+				return nil, network.ErrReset
+			}
+		case <-l.redial:
+			c, err := l.openLog(ctx, at)
+			if err != nil || !ahead.over(2) {
+				return c, err
+			}
+			c.close()
+			if err := sleep(ctx, reportGap); err != nil { // or two such members would keep waking each other
+				return nil, err
+			}
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+	return l.openLog(ctx, at)
+}
