@@ -25,9 +25,15 @@ func (n *Node) LogKept() uint64 {
 	return end - floor
 }
 
-// AnswerRepair returns what a peer would be told of our READY in our first slot.
-func (n *Node) AnswerRepair(ctx context.Context) ([]protocol.Digest, error) {
-	return backend{n}.Readies(ctx, []streams.Query{{Slot: protocol.Slot{Sender: n.self, Number: 1}}})
+// AnswerRepair returns what a peer would be told of our READY in a slot of ours.
+func (n *Node) AnswerRepair(ctx context.Context, number uint64) ([]protocol.Digest, error) {
+	return backend{n}.Readies(ctx, []streams.Query{{Slot: protocol.Slot{Sender: n.self, Number: number}}})
+}
+
+// Proposed returns our highest slot that the loop has filled, on disk or not.
+func (n *Node) Proposed() (number uint64) {
+	_ = n.loop.ask(context.Background(), n.loop.calls, func() { number = n.loop.machine.Progress(n.self).Proposed })
+	return number
 }
 
 // Waiting returns how many calls of Publish are not sealed yet.

@@ -16,6 +16,8 @@ type intake struct {
 	busy chan struct{}
 }
 
+func (in *intake) paused() bool { return len(in.unread.Frames) > 0 }
+
 func (in *intake) finishChunk() {
 	in.unread = streams.Chunk{}
 	<-in.busy
@@ -38,6 +40,11 @@ func (l *loop) read(member int) (count int, err error) {
 		if verdict.Hold {
 			l.hold(frame.Slot, *frame.Ciphertext)
 		}
+		if verdict.Fault == "" && frame.Kind == protocol.Init {
+			if verdict.Fault, err = l.judgeLateInit(frame.Frame); err != nil {
+				return 0, err
+			}
+		}
 		if verdict.Fault != "" {
 			l.faults.record(member, verdict.Fault)
 		}
@@ -54,9 +61,22 @@ func (l *loop) read(member int) (count int, err error) {
 	return count, nil
 }
 
+// judgeLateInit holds an INIT against the batch that has committed in its slot, if
+// one has. The machine has forgotten that batch, but the store has not.
+func (l *loop) judgeLateInit(init protocol.Frame) (protocol.Fault, error) {
+	if init.Slot.Number > l.machine.Progress(init.Slot.Sender).Committed {
+		return "", nil
+	}
+	committed, err := l.store.Header(init.Slot)
+	if err != nil || committed.Digest == init.Digest || committed.Digest == (protocol.Digest{}) {
+		return "", err
+	}
+	return protocol.Equivocation, nil
+}
+
 func (l *loop) anyLogPaused() bool {
 	for member := range l.intakes {
-		if len(l.intakes[member].unread.Frames) > 0 {
+		if l.intakes[member].paused() {
 			return true
 		}
 	}

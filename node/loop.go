@@ -76,6 +76,7 @@ func (l *loop) share(slot protocol.Slot) (protocol.Share, error) {
 func (l *loop) run() error {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
+	defer l.repair.timer.Stop()
 	// Until the mesh has started, the store may be a stale copy, so no rule may run.
 	starting := l.mesh.Started()
 	for resting := false; ; {
@@ -92,6 +93,8 @@ func (l *loop) run() error {
 		case <-ticker.C:
 			l.onTick()
 			resting = true
+		case <-l.repair.timer.C:
+			l.repair.due = true
 		case <-starting:
 			starting = nil
 		case <-l.ctx.Done():
@@ -104,7 +107,7 @@ func (l *loop) run() error {
 			return err
 		}
 		// With nothing to write or repair, only trimming needs a tick.
-		resting = resting && l.writing == nil && l.next.unwrittenFrames == 0 && len(l.repair.lacks) == 0
+		resting = resting && l.writing == nil && l.next.unwrittenFrames == 0 && len(l.repair.wants) == 0
 		if resting && !wasResting {
 			ticker.Reset(trimEvery)
 		} else if wasResting && !resting {
@@ -123,7 +126,7 @@ func (l *loop) inputsIfRoom() <-chan event {
 func (l *loop) onTick() {
 	l.next.overdue = l.next.unwrittenFrames > 0 || len(l.next.Held) > 0
 	l.next.horizon = l.horizonIfDue()
-	l.repair.ticked = true
+	l.repair.due = true
 }
 
 func (l *loop) turn() error {
@@ -173,6 +176,9 @@ func (l *loop) drain() (err error) {
 func (l *loop) flush() {
 	w, turn := l.next, l.machine.Flush()
 	w.Records, w.Frames = turn.Records, turn.Frames
+	for _, slot := range turn.Equivocated {
+		l.faults.record(slot.Sender, protocol.Equivocation)
+	}
 	for _, slot := range turn.Delivered {
 		w.Deliveries = append(w.Deliveries, l.opened[slot])
 		delete(l.opened, slot)

@@ -1,8 +1,11 @@
 // Package node runs one member of a bcrb group inside an application.
 //
 // Every correct member delivers every message, in causal order, as long as fewer
-// than a third of the members are faulty. Nobody can read a message until its place
-// in that order is fixed.
+// than a third of the members are faulty. A message stays encrypted until whatever is
+// written after reading it must come later, at every correct member. That is less than
+// a total order: a faulty member can seal several answers beforehand, choose one after
+// reading, and have it come first at up to f correct members. So never conclude from
+// the order at one member that an author had not read a later message.
 //
 // A node lives in a home folder, which [Init], [CreateGroup] and [WithJoin] set up.
 // [Open] starts it, [Node.Publish] sends, and [Node.Messages] reads. All methods are
@@ -140,7 +143,7 @@ func (n *Node) start(s *settings) (err error) {
 		return err
 	}
 	n.outbox = newOutbox(n, n.loop.machine.Progress(n.self))
-	n.mesh = streams.New(streams.Config{Host: n.network.Host(), Keyring: n.ring, Connect: n.network.Connect, Backend: backend{n}})
+	n.mesh = streams.New(streams.Config{Host: n.network.Host(), Keyring: n.ring, Connect: n.network.Connect, Backend: backend{n}, SharedHost: s.network.Host != nil})
 	for member, in := range n.loop.intakes {
 		if member != n.self {
 			n.mesh.Stored(member, in.cursor.Position)

@@ -48,7 +48,7 @@ type MemberStatus struct {
 	// Online means that we follow its log and it follows ours.
 	Online  bool   `json:"online"`
 	Addr    string `json:"addr,omitempty"`    // where it is connected
-	Problem string `json:"problem,omitempty"` // why it is not online
+	Problem string `json:"problem,omitempty"` // why it is not online, or what else is wrong
 
 	Delivered uint64 `json:"delivered"` // the seq of its last message delivered here
 	Lag       uint64 `json:"lag"`       // batches committed here that it has not ACKed
@@ -134,14 +134,14 @@ func (n *Node) addLinks(s *Status, v *view, summary store.Summary) {
 			continue
 		}
 		link := n.mesh.Link(number)
-		m.Online, m.Problem = link.Following && link.Serving, link.Problem
+		m.Online, m.Problem = link.Following && link.Serving && !link.Silent, link.Problem
 		m.Lag, m.Ahead = seen.lag, link.End-min(seen.position, link.End)
 		if link.Following {
 			m.Addr = link.Addr.String()
 		}
 		if m.Online {
 			online++
-		} else if link.Following {
+		} else if m.Problem == "" {
 			m.Problem = "connected, but not following our log"
 		}
 		if seen.lacksOldest || max(link.Passed, summary.LogFloor) < v.mustPass {

@@ -33,17 +33,6 @@ const (
 	coalesceBytes = 1 << 20
 	// prepareAfter is the quiet after which the next batch's randomness is made.
 	prepareAfter = 2 * time.Millisecond
-
-	// repairGrace is how long a log may take to bring what a slot lacks.
-	repairGrace = 500 * time.Millisecond
-	// repairEagerly is how long there is no grace after a log has failed to.
-	repairEagerly = 5 * time.Second
-	// repairPatience is how long a peer has before another is asked as well.
-	repairPatience = 2 * time.Second
-	// readyRepairRest replaces repairGrace for READYs while no log is paused, as they
-	// must then be on their way.
-	readyRepairRest = 5 * time.Second
-	maxQueries      = 256
 )
 
 func openers() int { return min(runtime.GOMAXPROCS(0), 4) }

@@ -1,0 +1,43 @@
+package repair
+
+import (
+	"math"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// None of these bears on safety, and members need not agree on them.
+const (
+	// A sender's log may keep us waiting for one part in graceShare of the time, and
+	// for longestGrace at once.
+	graceShare   = 20
+	longestGrace = 250 * time.Millisecond
+
+	// slack is how many times slower than the best a source may be.
+	slack = 4
+	// These bound the wait for a peer's first byte.
+	leastPatience   = 10 * time.Millisecond
+	longestPatience = 2 * time.Second
+	// lookAgain paces the search for a peer while none can be asked.
+	lookAgain = 100 * time.Millisecond
+	// lastResort is how long READYs have to come by a log that is not paused.
+	lastResort = 5 * time.Second
+
+	// slowestRate, 256 kbit/s, is taken for our link's until it has shown more.
+	slowestRate = 32_000
+	rateLife    = time.Minute
+	// piece is how much may be in transit before any of it can be read.
+	piece = 16 << 10
+
+	probeBytes = wire.MaxQueries * 36
+	// A link that carries a probe within fastProbe is not a slow one.
+	fastProbe = 10 * time.Millisecond
+	// After a probe comes a rest of probeRests times its length.
+	probeRests       = 20
+	longestProbeRest = 20 * time.Second
+)
+
+// probedSlot is never reached, so it costs a peer nothing to look up.
+var probedSlot = protocol.Slot{Number: math.MaxUint64}

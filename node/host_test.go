@@ -1,0 +1,133 @@
+package node_test
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
+	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/client"
+	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
+	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	"github.com/multiformats/go-multiaddr"
+	"golang.org/x/time/rate"
+
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+)
+
+func newHost(t *testing.T, opts ...libp2p.Option) host.Host {
+	t.Helper()
+	h, err := libp2p.New(append(opts, libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), libp2p.DisableMetrics())...)
+	noError(t, err)
+	t.Cleanup(func() { _ = h.Close() })
+	return h
+}
+
+var onLoopback = libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")
+
+// A throttle is yamux as libp2p sets it up, over an uplink that all connections share.
+type throttle struct {
+	limit *rate.Limiter
+	sent  atomic.Int64
+}
+
+func (u *throttle) NewConn(c net.Conn, server bool, scope network.PeerScope) (network.MuxedConn, error) {
+	return yamux.DefaultTransport.NewConn(throttled{c, u}, server, scope)
+}
+
+type throttled struct {
+	net.Conn
+	uplink *throttle
+}
+
+func (c throttled) Write(p []byte) (int, error) {
+	for packet := range slices.Chunk(p, c.uplink.limit.Burst()) {
+		_ = c.uplink.limit.WaitN(context.Background(), len(packet))
+		if _, err := c.Conn.Write(packet); err != nil {
+			return 0, err
+		}
+	}
+	c.uplink.sent.Add(int64(len(p)))
+	return len(p), nil
+}
+
+// The message is on the wire for 12 s, and the sender's heartbeats queue behind it.
+func TestSlowUplinkDropsNoLinkAndSendsNothingTwice(t *testing.T) {
+	t.Parallel()
+	const size = 128 << 10
+	g := nodetest.New(t, 4)
+	g.Stop(0)
+	id, err := home.ReadIdentity(g.Home(0))
+	noError(t, err)
+	uplink := &throttle{limit: rate.NewLimiter(256_000/8, 1400)}
+	h := newHost(t, libp2p.Identity(id.PrivKey()), onLoopback, libp2p.Muxer(yamux.ID, uplink))
+	n := g.Start(0, node.WithHost(h))
+	var drops atomic.Int32
+	h.Network().Notify(&network.NotifyBundle{DisconnectedF: func(network.Network, network.Conn) { drops.Add(1) }})
+	before := uplink.sent.Load()
+
+	send(t, n, strings.Repeat("x", size))
+	for i := range 4 {
+		g.Await(i, 1)
+	}
+	if sent := uplink.sent.Load() - before; drops.Load() > 0 || sent > 3*size*13/10 {
+		t.Errorf("%d connections dropped, and %d bytes sent for 3 copies of %d", drops.Load(), sent, size)
+	}
+}
+
+func TestManyGroupsLeaveIdentifyWorking(t *testing.T) {
+	t.Parallel()
+	a, b := startApp(t, "a"), startApp(t, "b")
+	before := a.settings()
+	var nodes []*node.Node
+	for i := range 24 {
+		homes := appHomes(t, fmt.Sprint("group", i), a, b)
+		for j, app := range []*hostApp{a, b} {
+			nodes = append(nodes, openHome(t, homes[j], node.WithHost(app.host)))
+		}
+	}
+	passBetween(t, nodes[len(nodes)-2], nodes[len(nodes)-1], 1, "the last group works")
+
+	visitor := newHost(t, libp2p.NoListenAddrs)
+	noError(t, visitor.Connect(appContext(t), *host.InfoFromHost(a.host)))
+	if known, err := visitor.Peerstore().SupportsProtocols(a.host.ID(), appProtocol); err != nil || len(known) == 0 {
+		t.Errorf("a new peer does not learn of the application's protocol: %v", err)
+	}
+	for _, n := range nodes {
+		noError(t, n.Close())
+	}
+	if after := a.settings(); !slices.Equal(before, after) {
+		t.Errorf("the host was left with %q", after)
+	}
+}
+
+func TestLimitedRelayIsNamed(t *testing.T) {
+	t.Parallel()
+	public := newHost(t, onLoopback)
+	service, err := relay.New(public)
+	noError(t, err)
+	defer service.Close()
+	var apps []*hostApp
+	for _, name := range []string{"a", "b"} {
+		id, err := keys.NewIdentity(name)
+		noError(t, err)
+		apps = append(apps, &hostApp{identity: id, host: newHost(t, libp2p.Identity(id.PrivKey()), libp2p.NoListenAddrs, libp2p.EnableRelay())})
+	}
+	_, err = client.Reserve(appContext(t), apps[1].host, *host.InfoFromHost(public))
+	noError(t, err)
+	circuit := multiaddr.StringCast(fmt.Sprintf("%s/p2p/%s/p2p-circuit/p2p/%s", public.Addrs()[0], public.ID(), apps[1].host.ID()))
+	n := openHome(t, appHomes(t, "far", apps...)[0], node.WithHost(apps[0].host), node.WithPeers(circuit))
+	waitFor(t, "the cause is named", func() bool {
+		return slices.ContainsFunc(n.Status().Members, func(m node.MemberStatus) bool { return strings.Contains(m.Problem, "limited relay") })
+	})
+}
