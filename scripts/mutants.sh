@@ -161,6 +161,32 @@ mutant_node-repairs-before-write() {
 	caught_by ./node TestNothingLeavesBeforeItsWrite 'repair was answered'
 }
 
+mutant_node-repairs-before-the-next-write() {
+	edit node/loop.go 'case l.machine.HasOutput():' 'case l.machine.HasOutput() && l.writing == nil:'
+	caught_by ./node TestRepairWaitsForTheWriteThatHoldsItsReady 'repair was answered'
+}
+
+mutant_node-has-no-barrier() {
+	edit protocol/barrier.go ' && (len(b) == 0 || v.position < b[0])' ' && len(b) >= 0'
+	caught_by ./internal/adversary TestFrontRunnerAlwaysComesSecond 'node3 delivered .* first'
+	caught_by ./internal/demo 'TestAttacks/front-run' 'the front-run check failed'
+}
+
+mutant_node-ignores-repaired-readies() {
+	edit node/repair.go 'l.machine.RepairReady(member, a.Slot, a.Ready)' ''
+	caught_by ./internal/adversary TestRepairBringsAReadyThatNoLogDoes 'gave up waiting until the victim delivers' -patience 20s
+}
+
+mutant_node-prunes-without-acks() {
+	edit node/writer.go 'h.Acked[sender] = min(h.Acked[sender], l.machine.Acked(voter, sender))' '_ = voter'
+	caught_by ./internal/adversary TestPruningWaitsForAMemberThatLacksCiphertexts 'which the victim lacks'
+}
+
+mutant_one-liar-stops-a-node() {
+	edit streams/mesh.go '.Faults()+1 {' '.Faults() {'
+	caught_by ./streams TestItTakesMoreThanFPrunedLogsToHalt 'the word of one member halted it'
+}
+
 mutant_simulated-node-sends-before-write() {
 	edit internal/sim/disk.go 'r.next, r.writing = write{}, &wr' 'r.next, r.writing = write{}, &wr
 	for _, e := range wr.entries {
@@ -199,7 +225,7 @@ write_overlay() {
 	printf '}}\n'
 }
 
-# caught_by PACKAGE TESTS [PATTERN]: only a failed test is a catch, and its output
+# caught_by PACKAGE TESTS [PATTERN [FLAG]...]: only a failed test is a catch, and its output
 # must match PATTERN. A compile error, a crash or a timeout is none.
 caught_by() {
 	local pattern=${3:-'^--- FAIL: [A-Za-z0-9_]+'} out=$work/out
@@ -208,7 +234,7 @@ caught_by() {
 		sound+="[$1 $2]"
 	fi
 	write_overlay >"$work/overlay.json"
-	go test -overlay "$work/overlay.json" -vet=off -count=1 -timeout 5m -run "$2" "$1" >"$out" 2>&1 || true
+	go test -overlay "$work/overlay.json" -vet=off -count=1 -timeout 5m -run "$2" "$1" "${@:4}" >"$out" 2>&1 || true
 	if grep -q -e '\[build failed\]' -e '\[setup failed\]' "$out"; then
 		die "$name does not compile; update the mutant"$'\n'"$(<"$out")"
 	elif grep -q '^--- FAIL' "$out" && grep -Eq "$pattern" "$out"; then

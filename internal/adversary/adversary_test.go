@@ -42,25 +42,6 @@ func TestWithoutMisbehaviourItIsAGoodMember(t *testing.T) {
 	}
 }
 
-func TestFrontRunnerAlwaysComesSecond(t *testing.T) {
-	s := play(t, 4, FrontRun{Lagging: []string{"node3"}, Answer: func(m []byte) []byte { return append([]byte("re "), m...) }})
-	for i := range manySlots {
-		s.publish(i%2, fmt.Sprint("bid ", i))
-		s.sent++ // its answer
-	}
-	s.judge()
-	for _, n := range s.group.Running() {
-		seen := map[string]bool{}
-		for _, line := range s.history(n) {
-			_, text, _ := strings.Cut(line, " ")
-			if bid, isAnswer := strings.CutPrefix(text, "re "); isAnswer && !seen[bid] {
-				t.Errorf("%s delivered %q first", n.Status().Name, line)
-			}
-			seen[text] = true
-		}
-	}
-}
-
 func TestVictimKeepsUp(t *testing.T) {
 	victim := []string{"node3"}
 	for name, b := range map[string]Behaviour{
@@ -165,6 +146,7 @@ func TestMalformedBytesAreBlamedOnTheirSender(t *testing.T) {
 		"no such member":  chunk(vote(4, 1, 1)),
 		"slot zero":       chunk(vote(0, 0, 1)),
 		"no digest":       chunk(vote(0, 1, 0)),
+		"report too far":  FalseReports{},
 		"too many asked":  RawRepair{0xff, 0xff},
 		"query for other": RawRepair(wire.AppendQueries(nil, []wire.Query{{Slot: protocol.Slot{Sender: 200, Number: 1}}})),
 	} {

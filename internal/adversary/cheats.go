@@ -53,6 +53,17 @@ func (b FrontRun) install(m *Member) {
 	}
 }
 
+// Tempted reports whether a lagging member has had its chance to put the answer in
+// that slot first: it has either committed it, or stored all that we have shown it
+// and holds back a correct member's ECHO and READY from each log that it hears.
+func (m *Member) Tempted(name string, slot uint64, blockedVotes func() int) bool {
+	member := slices.IndexFunc(m.group.Members(), func(member keys.Member) bool { return member.Name == name })
+	m.mu.Lock()
+	committed, stored := m.machine.Acked(member, m.self) >= slot, len(m.logs[member].entries) == 0
+	m.mu.Unlock()
+	return committed || stored && blockedVotes() >= 2*m.group.Faults()
+}
+
 // openEarly adds our share to the others', without waiting for the slot to commit.
 func (m *Member) openEarly(slot protocol.Slot, others []keys.MemberShare) (plaintext []byte, ok bool) {
 	c, isHeld := m.held[slot]

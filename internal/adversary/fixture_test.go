@@ -2,6 +2,7 @@ package adversary
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"slices"
 	"testing"
@@ -11,11 +12,11 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-const patience = 2 * time.Minute
+var patience = flag.Duration("patience", 2*time.Minute, "how long a test may wait; less helps when it is meant to fail")
 
 // A scene is a group whose last members are faulty.
 type scene struct {
-	*testing.T
+	testing.TB
 	ctx      context.Context
 	group    *localgroup.Group
 	correct  int // how many
@@ -23,29 +24,37 @@ type scene struct {
 	sent     uint64 // messages that every correct member must deliver
 }
 
-func newScene(t *testing.T, size, faulty int) *scene {
-	t.Parallel()
+func newScene(t testing.TB, size, faulty int) *scene {
+	if test, ok := t.(*testing.T); ok {
+		test.Parallel()
+	}
 	group, err := localgroup.New(t.TempDir(), size)
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), *patience)
 	t.Cleanup(cancel)
-	s := &scene{T: t, ctx: ctx, group: group, correct: size - faulty}
+	s := &scene{TB: t, ctx: ctx, group: group, correct: size - faulty}
 	s.check(err)
 	t.Cleanup(func() { s.check(group.Close()) })
 	return s
 }
 
 // play starts a group with one villain for each behaviour.
-func play(t *testing.T, size int, behaviours ...Behaviour) *scene {
+func play(t testing.TB, size int, behaviours ...Behaviour) *scene {
 	s := newScene(t, size, len(behaviours))
 	var opts []node.Option
-	for i, b := range behaviours {
-		villain, err := Start(s.group.Home(s.correct+i), b)
-		s.check(err)
-		t.Cleanup(func() { s.check(villain.Close()) })
-		s.villains, opts = append(s.villains, villain), append(opts, node.WithPeers(villain.Addr()))
+	for _, b := range behaviours {
+		opts = append(opts, s.startVillain(b))
 	}
 	s.startCorrect(opts...)
 	return s
+}
+
+// startVillain returns the option with which a correct member finds it.
+func (s *scene) startVillain(b Behaviour) node.Option {
+	villain, err := Start(s.group.Home(s.correct+len(s.villains)), b)
+	s.check(err)
+	s.Cleanup(func() { s.check(villain.Close()) })
+	s.villains = append(s.villains, villain)
+	return node.WithPeers(villain.Addr())
 }
 
 func (s *scene) startCorrect(opts ...node.Option) {

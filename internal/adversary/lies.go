@@ -47,8 +47,7 @@ func (SlowRepair) install(m *Member) {
 
 // FalseMarks tries to convince each peer that its log has forked, which would stop
 // it. It shakes hands with marks that are forged, altered, borrowed from another
-// log or replayed, and claims to have stored all that the peer will ever say, so
-// that the positions it replays are pruned.
+// log, or replayed after their positions are pruned.
 //
 // Tried counts the handshakes, and Landed those that the peer refused with a cause.
 type FalseMarks struct{}
@@ -57,7 +56,6 @@ type FalseMarks struct{}
 const FalseMarkKinds = 7
 
 func (FalseMarks) install(m *Member) {
-	m.hooks.report = func(uint64) ([]byte, time.Duration) { return wire.AppendReport(nil, math.MaxUint64), reportGap }
 	first := make([]wire.Cursor, m.group.Size())
 	rounds := make([]atomic.Uint64, m.group.Size())
 	m.hooks.pester = append(m.hooks.pester, func(peer int) error {
@@ -103,6 +101,13 @@ func (m *Member) falseCursors(peer int, first, now wire.Cursor) [FalseMarkKinds]
 		{Position: farAway, Mark: now.Mark},
 		first,
 	}
+}
+
+// FalseReports claims to have stored more of each log than there is.
+type FalseReports struct{}
+
+func (FalseReports) install(m *Member) {
+	m.hooks.report = func(uint64) ([]byte, time.Duration) { return wire.AppendReport(nil, math.MaxUint64), reportGap }
 }
 
 // RawLog sends these bytes in place of its log, on every stream that asks.

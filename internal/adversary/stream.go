@@ -21,6 +21,7 @@ type stream struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	helper sync.WaitGroup
+	pace   func(*stream, []byte) error // if set, it does the sending
 }
 
 func (m *Member) attach(raw network.Stream, peer int) *stream {
@@ -34,6 +35,9 @@ func (m *Member) attach(raw network.Stream, peer int) *stream {
 }
 
 func (s *stream) send(message []byte) error {
+	if s.pace != nil {
+		return s.pace(s, message)
+	}
 	_, err := s.raw.Write(message)
 	return err
 }

@@ -21,35 +21,35 @@ import (
 )
 
 // A twin is an honest node that shares its identity with another. It listens
-// nowhere, so its gate alone decides who meets it.
+// nowhere, so its door alone decides who meets it.
 type twin struct {
 	*node.Node
 	scene *scene
 	host  host.Host
-	gate  gate
+	door  door
 }
 
-// A gate admits the peers that it holds.
-type gate struct{ sync.Map }
+// A door admits the peers that it holds.
+type door struct{ sync.Map }
 
-func (g *gate) InterceptPeerDial(id peer.ID) bool {
-	_, ok := g.Load(id)
+func (d *door) InterceptPeerDial(id peer.ID) bool {
+	_, ok := d.Load(id)
 	return ok
 }
 
-func (g *gate) InterceptUpgraded(c network.Conn) (bool, control.DisconnectReason) {
-	return g.InterceptPeerDial(c.RemotePeer()), 0
+func (d *door) InterceptUpgraded(c network.Conn) (bool, control.DisconnectReason) {
+	return d.InterceptPeerDial(c.RemotePeer()), 0
 }
 
-func (*gate) InterceptAddrDial(peer.ID, multiaddr.Multiaddr) bool                      { return true }
-func (*gate) InterceptAccept(network.ConnMultiaddrs) bool                              { return false }
-func (*gate) InterceptSecured(network.Direction, peer.ID, network.ConnMultiaddrs) bool { return true }
+func (*door) InterceptAddrDial(peer.ID, multiaddr.Multiaddr) bool                      { return true }
+func (*door) InterceptAccept(network.ConnMultiaddrs) bool                              { return false }
+func (*door) InterceptSecured(network.Direction, peer.ID, network.ConnMultiaddrs) bool { return true }
 
 func (s *scene) startTwin(dir string, meets ...int) *twin {
 	id, err := home.ReadIdentity(dir)
 	s.check(err)
 	w := &twin{scene: s}
-	w.host, err = libp2p.New(libp2p.Identity(id.PrivKey()), libp2p.NoListenAddrs, libp2p.ConnectionGater(&w.gate),
+	w.host, err = libp2p.New(libp2p.Identity(id.PrivKey()), libp2p.NoListenAddrs, libp2p.ConnectionGater(&w.door),
 		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), libp2p.DisableMetrics())
 	s.check(err)
 	w.meet(meets...)
@@ -67,9 +67,9 @@ func (s *scene) startTwin(dir string, meets ...int) *twin {
 func (w *twin) meet(members ...int) {
 	for i, n := range w.scene.group.Running() {
 		if slices.Contains(members, i) {
-			w.gate.Store(n.ID(), true)
+			w.door.Store(n.ID(), true)
 		} else {
-			w.gate.Delete(n.ID())
+			w.door.Delete(n.ID())
 			_ = w.host.Network().ClosePeer(n.ID()) // it may be closing already
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/adversary"
+	"github.com/bcrb-net/bcrb/internal/gate"
 	"github.com/bcrb-net/bcrb/internal/localgroup"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -48,7 +49,7 @@ func RunAttack(ctx context.Context, g *localgroup.Group, name string, out io.Wri
 	defer cancel()
 
 	s := newStage(g, out)
-	defer func() { err = errors.Join(err, s.close()) }()
+	defer func() { err = errors.Join(err, s.close(ctx)) }()
 	if err := attacks[i].play(s, ctx); err != nil {
 		return err
 	}
@@ -67,6 +68,7 @@ type stage struct {
 	correct     []int
 	bystanders  []int
 	victims     []int
+	gates       map[int]*gate.Host // by victim, in a scene that delays what they hear
 
 	// said is what the correct members must deliver from the villain, and no more.
 	said []string
@@ -85,11 +87,31 @@ func newStage(g *localgroup.Group, out io.Writer) *stage {
 	return s
 }
 
-func (s *stage) close() error {
-	if s.villain == nil {
-		return nil
+// close leaves the correct members running, each on a host of its own.
+func (s *stage) close(ctx context.Context) (err error) {
+	for i, gates := range s.gates {
+		err = errors.Join(err, s.group.Stop(i), gates.Close())
+		if err == nil && ctx.Err() == nil {
+			_, err = s.group.Start(ctx, i)
+		}
 	}
-	return s.villain.Close()
+	if s.villain != nil {
+		err = errors.Join(err, s.villain.Close())
+	}
+	return err
+}
+
+// gateVictims must be called before they start.
+func (s *stage) gateVictims() error {
+	s.gates = map[int]*gate.Host{}
+	for _, i := range s.victims {
+		gates, err := gate.NewHost(s.group.Home(i))
+		if err != nil {
+			return err
+		}
+		s.gates[i] = gates
+	}
+	return nil
 }
 
 func (s *stage) tell(format string, args ...any) { fmt.Fprintf(s.out, "  "+format+"\n", args...) }
@@ -117,7 +139,11 @@ func (s *stage) begin(ctx context.Context, plan string, b adversary.Behaviour, m
 
 func (s *stage) start(ctx context.Context, members []int) error {
 	for _, i := range members {
-		if _, err := s.group.Start(ctx, i, node.WithPeers(s.villain.Addr())); err != nil {
+		opts := []node.Option{node.WithPeers(s.villain.Addr())}
+		if gates := s.gates[i]; gates != nil {
+			opts = append(opts, node.WithHost(gates))
+		}
+		if _, err := s.group.Start(ctx, i, opts...); err != nil {
 			return err
 		}
 	}

@@ -2,10 +2,10 @@ package demo
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/bcrb-net/bcrb/internal/adversary"
+	"github.com/bcrb-net/bcrb/internal/gate"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -25,8 +25,19 @@ const bid = "I bid 100."
 func (s *stage) frontRun(ctx context.Context) error {
 	answer := func(message []byte) []byte { return fmt.Appendf(nil, "One better than: %s", message) }
 	plan := "it keeps its share to itself, so as to read a bid before anyone, and races its answer\nto the members that lag."
-	if err := s.begin(ctx, plan, adversary.FrontRun{Lagging: s.names(s.victims), Answer: answer}, s.bystanders); err != nil {
+	if err := s.gateVictims(); err != nil {
 		return err
+	}
+	if err := s.begin(ctx, plan, adversary.FrontRun{Lagging: s.names(s.victims), Answer: answer}, s.correct); err != nil {
+		return err
+	}
+	// The victims hear f others: enough to commit the answer, and too few for the bid.
+	unheard := s.bystanders[:len(s.bystanders)-len(s.victims)]
+	s.tell("-- slow links: from %s to %s --", s.list(unheard), s.list(s.victims))
+	for _, gates := range s.gates {
+		for _, i := range unheard {
+			gates.Shut(gate.Log, s.group.Node(i).ID())
+		}
 	}
 	if err := s.say(ctx, 0, bid); err != nil {
 		return err
@@ -36,12 +47,16 @@ func (s *stage) frontRun(ctx context.Context) error {
 	}
 	s.said = []string{string(answer([]byte(bid)))}
 	s.tell("%s decrypts it, and publishes %q", s.villainName, s.said[0])
-	if !s.everywhere(func(status node.Status) bool { return status.Delivered == 0 })() {
-		return errors.New("a message was delivered while the bid lacked a share")
+	for _, i := range s.victims {
+		heldBack := func() int { return s.group.Node(i).Status().BlockedVotes }
+		if err := s.until(ctx, notUnderWay, func() bool { return s.villain.Tempted(s.group.Name(i), 1, heldBack) }); err != nil {
+			return err
+		}
 	}
-	s.tell("The answer has shares enough to be opened, and the bid has not. Nobody delivers.")
-	if err := s.victimsArrive(ctx); err != nil {
-		return err
+	s.tell("The answer has reached %s, and the bid has not.", s.list(s.victims))
+	s.tell("-- the links recover --")
+	for _, gates := range s.gates {
+		gates.Open()
 	}
 	s.verdict = func(t Transcript) error {
 		return s.report("front-run", "all delivered the bid before the answer",
@@ -76,17 +91,16 @@ func (s *stage) equivocate(ctx context.Context) error {
 	if err := s.begin(ctx, plan, adversary.Equivocate{To: s.names(s.victims), Lie: []byte(lie)}, s.correct); err != nil {
 		return err
 	}
-	// A victim that repairs the slot before it reads the lie never votes for it.
-	for range protocol.Window {
-		if err := s.villainSays(ctx, "I vote yes."); err != nil {
+	if err := s.villainSays(ctx, "I vote yes."); err != nil {
+		return err
+	}
+	for _, i := range s.victims {
+		if err := s.until(ctx, notUnderWay, func() bool { return s.villainIn(s.group.Node(i).Status()).Faults > 0 }); err != nil {
 			return err
 		}
-		if s.villain.Score().Landed > 0 {
-			s.tell("%s voted for the lie, lost, and fetched the other version from a peer.", s.list(s.victims))
-			return nil
-		}
 	}
-	return errors.New(notUnderWay)
+	s.tell("%s saw the lie lose the vote, and fetched the other version from a peer.", s.list(s.victims))
+	return nil
 }
 
 func (s *stage) withhold(ctx context.Context) error {

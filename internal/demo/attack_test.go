@@ -21,8 +21,9 @@ func TestAttacks(t *testing.T) {
 	}{
 		{"front-run", 4, "delivered node1#1 node4#1 node2#1;", true},
 		{"front-run", 5, "delivered node1#1 node5#1 node2#1;", true},
-		{"equivocate", 4, "node2#1; no provable fault", true},
-		{"equivocate", 7, "node2#1; no provable fault", true},
+		{"front-run", 7, "delivered node1#1 node7#1 node2#1;", true},
+		{"equivocate", 4, "(last: two batches in one slot)", false},
+		{"equivocate", 7, "(last: two batches in one slot)", false},
 		{"withhold", 4, "delivered node4#1 node2#1; no provable fault", true},
 		{"bad-share", 4, "(last: bad share)", false},
 		{"copy-ciphertext", 4, "(last: invalid ciphertext)", true},
@@ -51,7 +52,7 @@ func TestAttackIsRefused(t *testing.T) {
 // A villain that does nothing wrong must not pass for an attack survived.
 func TestIdleAttackFails(t *testing.T) {
 	s := newStage(newGroup(t, 4), io.Discard)
-	defer s.close()
+	defer s.close(t.Context())
 	if err := s.begin(t.Context(), "", adversary.Withhold{}, s.correct); err != nil {
 		t.Fatal(err)
 	}
