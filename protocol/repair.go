@@ -2,16 +2,16 @@ package protocol
 
 import "iter"
 
-// Rule 8: a slot that we sent READY for will commit everywhere, but its ciphertext
-// may never come in the sender's log, and the READYs that we lack may lie in logs
-// that the window has paused. So we ask for both outside the logs.
+// Rule 8: a slot that a correct member sent READY for may commit everywhere, but its
+// ciphertext may never come in the sender's log, and the READYs that we lack may lie in
+// logs that the window has paused. So we ask for both outside the logs.
 
-// A Want is what a slot lacks to commit, after we have sent READY for it.
+// A Want is what a slot lacks to commit.
 type Want struct {
 	Slot       Slot
-	Digest     Digest // the one that our READY names
+	Digest     Digest // the only one that can commit there
 	Ciphertext bool
-	Readies    bool
+	Readies    bool // only after our own READY
 }
 
 // Wants yields what to ask the peers for, over the whole window. The caller keeps
@@ -19,13 +19,29 @@ type Want struct {
 func (m *Machine) Wants() iter.Seq[Want] {
 	return func(yield func(Want) bool) {
 		for t := range m.openTallies {
-			own := t.readies[m.cfg.Self]
-			want := Want{Slot: t.slot, Digest: own.digest, Ciphertext: t.held != own.digest, Readies: !t.certified}
-			if own.cast() && (want.Ciphertext || want.Readies) && !yield(want) {
+			digest, known := m.winner(t)
+			want := Want{Slot: t.slot, Digest: digest, Ciphertext: t.held != digest}
+			want.Readies = t.readies[m.cfg.Self].cast() && !t.certified
+			if known && (want.Ciphertext || want.Readies) && !yield(want) {
 				return
 			}
 		}
 	}
+}
+
+// winner returns the digest of our READY or, while we hold nothing for the slot, one
+// that a correct member's READY must name. Waiting for those to be clear would fetch a
+// chain of answers one round trip at a time.
+func (m *Machine) winner(t *tally) (Digest, bool) {
+	if own := t.readies[m.cfg.Self]; own.cast() || t.held != (Digest{}) {
+		return own.digest, own.cast()
+	}
+	for _, v := range t.readies {
+		if v.cast() && votesFor(v.digest, t.readies) >= m.readySupport {
+			return v.digest, true
+		}
+	}
+	return Digest{}, false
 }
 
 // RepairCiphertext offers a ciphertext that a peer sent on request. If it returns
@@ -35,7 +51,7 @@ func (m *Machine) RepairCiphertext(s Slot, digest Digest) bool {
 	if t == nil || t.held == digest {
 		return false
 	}
-	if own := t.readies[m.cfg.Self]; !own.cast() || own.digest != digest {
+	if winner, known := m.winner(t); !known || winner != digest {
 		return false
 	}
 	t.held = digest

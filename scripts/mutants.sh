@@ -79,12 +79,12 @@ mutant_barrier-waits-for-share-check() {
 }
 
 mutant_no-ciphertext-repair() {
-	edit protocol/repair.go 'Ciphertext: t.held != own.digest' 'Ciphertext: false'
+	edit protocol/repair.go 'Ciphertext: t.held != digest' 'Ciphertext: false'
 	simulator progress
 }
 
 mutant_no-ready-repair() {
-	edit protocol/repair.go 'Readies: !t.certified' 'Readies: false'
+	edit protocol/repair.go '.cast() && !t.certified' '.cast() && false'
 	simulator progress
 }
 
@@ -100,8 +100,8 @@ mutant_small-commit-quorum() {
 
 mutant_repaired-ready-is-clear() {
 	edit protocol/barrier.go 'return v.inLog() && (len(b) == 0 ||' 'return v.cast() && (!v.inLog() || len(b) == 0 ||'
-	edit protocol/repair.go 'Readies: !t.certified}' 'Readies: !t.certified}
-			if !own.cast() && !yield(Want{Slot: t.slot, Digest: t.held, Readies: true}) {
+	edit protocol/repair.go '.cast() && !t.certified' '.cast() && !t.certified
+			if !t.readies[m.cfg.Self].cast() && !yield(Want{Slot: t.slot, Digest: t.held, Readies: true}) {
 				return
 			}'
 	simulator order

@@ -50,7 +50,7 @@ func (r *round) keepsWaiting(slot protocol.Slot, f *fetch) bool {
 		return false
 	case senderLog:
 		source = &r.peers[slot.Sender]
-		if !source.Online || source.Paused || source.Proposed >= slot.Number {
+		if !source.Online || source.Proposed >= slot.Number {
 			return false // it cannot come that way now
 		}
 		granted = r.now.Add(source.graceLeft())
@@ -60,13 +60,13 @@ func (r *round) keepsWaiting(slot protocol.Slot, f *fetch) bool {
 		granted = f.since.Add(r.patience << min(f.passes, 3))
 	}
 	until := granted
-	if f.source != senderLog || !r.promising {
+	if f.source != senderLog || !r.roomy {
 		until = later(granted, r.earnedBy(source, slot, f))
 	}
 	if !until.After(r.now) {
 		return false
 	}
-	r.crawling = r.crawling || until.After(granted) || source.Receiving && f.source == senderLog
+	r.crawling = r.crawling || f.source == senderLog && (source.Receiving || until.After(granted))
 	r.wakeAt(until)
 	return true
 }
@@ -124,7 +124,7 @@ func (r *round) cheapest(sender int, except []int) (member int, ok bool) {
 // planProbe finds out whether it is our own link that makes a ciphertext crawl. It
 // times a request for READYs, whose answer is small but of a known size.
 func (r *round) planProbe() (Request, bool) {
-	if !r.crawling || r.promising {
+	if !r.crawling || r.roomy {
 		return Request{}, false
 	}
 	if r.nextProbe.After(r.now) {

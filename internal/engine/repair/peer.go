@@ -16,8 +16,6 @@ type peer struct {
 	cost         time.Duration // of its last answer; zero if it has never been asked
 	rate         float64       // bytes a second, which our link can therefore carry
 	measured     time.Time     // when that was
-	fetchedFrom  bool          // the rate is that of a ciphertext, not of a probe
-	promising    bool          // it has only been probed, and that was fast
 	askedReadies time.Time
 }
 
@@ -48,27 +46,21 @@ func (p *peer) graceLeft() time.Duration {
 
 func (p *peer) failed(took time.Duration) {
 	p.cost = min(2*max(p.cost, took, leastPatience), longestPatience)
-	p.promising = false
 }
 
 func (p *peer) fetched(now time.Time, took time.Duration, got Outcome) {
 	p.cost = max(took/time.Duration(got.Ciphertexts), 1)
 	if got.Bytes >= piece { // less than that measures the distance, and not the speed
 		p.rate, p.measured = float64(got.Bytes)/took.Seconds(), now
-		p.fetchedFrom, p.promising = true, false
 	}
 }
 
 // probed never lowers a recent rate, since a probe is too small to fill a long link.
 func (p *peer) probed(now time.Time, took time.Duration) {
 	p.cost = took
-	rate := probeBytes / took.Seconds()
-	if now.Sub(p.measured) < rateLife {
-		p.rate = max(p.rate, rate)
-	} else {
-		p.rate, p.measured, p.fetchedFrom = rate, now, false
+	if rate := probeBytes / took.Seconds(); rate > p.rate || now.Sub(p.measured) >= rateLife {
+		p.rate, p.measured = rate, now
 	}
-	p.promising = !p.fetchedFrom && took < fastProbe
 }
 
 func timeFor(bytes uint64, perByte float64) time.Duration {

@@ -53,6 +53,9 @@ type Planner struct {
 
 	planned   time.Time
 	nextProbe time.Time
+	// roomy means that the last answer came so fast that our link cannot be full, and may
+	// be much faster than we know. A second copy costs little then.
+	roomy bool
 }
 
 // New returns a planner for a group of that size.
@@ -103,13 +106,15 @@ func (p *Planner) Ended(now time.Time, r Request, got Outcome) {
 	switch {
 	case got.Answers < len(r.Queries) || got.Ciphertexts < asked:
 		peer.failed(took)
+		return
 	case asked > 0:
 		peer.fetched(now, took, got)
 	case r.probe:
 		peer.probed(now, took)
 	}
-	if r.probe {
-		p.nextProbe = now.Add(min(max(probeRests*took, leastPatience), longestProbeRest))
+	if r.probe || got.Bytes >= piece {
+		p.roomy = took < roomyWithin
+		p.nextProbe = now.Add(min(probeRests*took, longestProbeRest))
 	}
 }
 
@@ -123,9 +128,6 @@ type round struct {
 	perByte  float64       // seconds that a byte earns
 	patience time.Duration // with a peer that has been asked
 	crawling bool          // a fetch waits only because bytes are coming
-	// promising means that our link is not a slow one, and may be much faster than we
-	// know. A second copy then costs little, and will show the true rate.
-	promising bool
 }
 
 func (r *round) observe(views []View) {
@@ -137,7 +139,6 @@ func (r *round) observe(views []View) {
 		}
 		if r.now.Sub(peer.measured) < rateLife {
 			rate = max(rate, peer.rate)
-			r.promising = r.promising || peer.promising && views[i].Online
 		}
 		if views[i].Online && peer.cost > 0 {
 			fastest = min(fastest, peer.cost)

@@ -159,7 +159,6 @@ func TestNoWaitForALogThatCannotBringIt(t *testing.T) {
 	}{
 		"it may yet":         {View{Online: true}, false},
 		"offline":            {View{}, true},
-		"paused":             {View{Online: true, Paused: true}, true},
 		"past that slot":     {View{Online: true, Proposed: 1}, true},
 		"sending, but ahead": {View{Online: true, Receiving: true, Proposed: 2}, true},
 	} {

@@ -32,9 +32,9 @@ const (
 	piece = 16 << 10
 
 	probeBytes = wire.MaxQueries * 36
-	// A link that carries a probe within fastProbe is not a slow one.
-	fastProbe = 10 * time.Millisecond
-	// After a probe comes a rest of probeRests times its length.
+	// A link that carries a probe within roomyWithin is neither slow nor full.
+	roomyWithin = 10 * time.Millisecond
+	// After a probe or a large fetch comes a rest of probeRests times its length.
 	probeRests       = 20
 	longestProbeRest = 20 * time.Second
 )
