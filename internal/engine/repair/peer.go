@@ -14,6 +14,7 @@ type peer struct {
 
 	busy         bool
 	cost         time.Duration // of its last answer; zero if it has never been asked
+	costed       time.Time     // when that was
 	rate         float64       // bytes a second, which our link can therefore carry
 	measured     time.Time     // when that was
 	askedReadies time.Time
@@ -27,11 +28,11 @@ func (p *peer) observe(v View, then, now time.Time, perByte float64) {
 	p.graceSpent = min(max(p.graceSpent-elapsed/graceShare, 0), longestGrace)
 	p.awaited = false
 
-	// Time cannot be saved up: a burst pays for one piece ahead, and no more.
+	// A little time can be saved up, for the gaps that a loss causes on a full link.
 	if v.Received > p.Received {
 		p.earned = later(p.earned, then).Add(timeFor(v.Received-p.Received, perByte))
 	}
-	if limit := now.Add(timeFor(piece, perByte)); p.earned.After(limit) {
+	if limit := now.Add(min(timeFor(savedBytes, perByte), longestSaving)); p.earned.After(limit) {
 		p.earned = limit
 	}
 	p.View = v
@@ -44,12 +45,21 @@ func (p *peer) graceLeft() time.Duration {
 	return 0
 }
 
-func (p *peer) failed(took time.Duration) {
-	p.cost = min(2*max(p.cost, took, leastPatience), longestPatience)
+// price forgets a cost in time. Otherwise one bad moment of each correct peer would
+// leave us for good with a faulty one that is just a little faster than that.
+func (p *peer) price(now time.Time) time.Duration {
+	if now.Sub(p.costed) > costLives*p.cost {
+		return 0
+	}
+	return p.cost
+}
+
+func (p *peer) failed(now time.Time, took time.Duration) {
+	p.cost, p.costed = min(2*max(p.cost, took, leastPatience), longestPatience), now
 }
 
 func (p *peer) fetched(now time.Time, took time.Duration, got Outcome) {
-	p.cost = max(took/time.Duration(got.Ciphertexts), 1)
+	p.cost, p.costed = max(took/time.Duration(got.Ciphertexts), 1), now
 	if got.Bytes >= piece { // less than that measures the distance, and not the speed
 		p.rate, p.measured = float64(got.Bytes)/took.Seconds(), now
 	}
@@ -57,7 +67,7 @@ func (p *peer) fetched(now time.Time, took time.Duration, got Outcome) {
 
 // probed never lowers a recent rate, since a probe is too small to fill a long link.
 func (p *peer) probed(now time.Time, took time.Duration) {
-	p.cost = took
+	p.cost, p.costed = took, now
 	if rate := probeBytes / took.Seconds(); rate > p.rate || now.Sub(p.measured) >= rateLife {
 		p.rate, p.measured = rate, now
 	}

@@ -51,11 +51,15 @@ type Planner struct {
 	fetches map[protocol.Slot]*fetch    // of ciphertexts; at most one for each slot in the window
 	unready map[protocol.Slot]time.Time // since when each has lacked READYs
 
-	planned   time.Time
-	nextProbe time.Time
-	// roomy means that the last answer came so fast that our link cannot be full, and may
-	// be much faster than we know. A second copy costs little then.
-	roomy bool
+	planned time.Time
+	// The last test of our link, which was a probe or a large fetch, and its size.
+	tested    time.Time
+	testBytes uint64
+	// trial means that a probe was so fast that our link may be far faster than we know.
+	// One ciphertext is then fetched to find out.
+	trial bool
+	// Until roomyUntil, second copies have proved so cheap that no log is waited for.
+	roomyUntil time.Time
 }
 
 // New returns a planner for a group of that size.
@@ -99,22 +103,25 @@ func (p *Planner) Ended(now time.Time, r Request, got Outcome) {
 			continue
 		}
 		asked++
-		if f := p.fetches[q.Slot]; f != nil && f.source == r.Member {
-			f.source = nobody
+		if f := p.fetches[q.Slot]; f != nil && f.answer.source == peer {
+			f.answer = wait{}
 		}
 	}
 	switch {
 	case got.Answers < len(r.Queries) || got.Ciphertexts < asked:
-		peer.failed(took)
+		peer.failed(now, took)
 		return
 	case asked > 0:
 		peer.fetched(now, took, got)
 	case r.probe:
 		peer.probed(now, took)
+		p.trial = took < fastProbe
 	}
-	if r.probe || got.Bytes >= piece {
-		p.roomy = took < roomyWithin
-		p.nextProbe = now.Add(min(probeRests*took, longestProbeRest))
+	if got.Bytes >= piece {
+		p.tested, p.testBytes, p.roomyUntil = now, uint64(got.Bytes), time.Time{}
+		if peer.cost < cheapCopy {
+			p.roomyUntil = now.Add(rateLife)
+		}
 	}
 }
 
@@ -125,32 +132,37 @@ type round struct {
 	wake    time.Time
 	queries [][]wire.Query // by member
 
+	rate     float64       // the best that our link is known to carry
+	measured int           // peers that this is known from
 	perByte  float64       // seconds that a byte earns
 	patience time.Duration // with a peer that has been asked
 	crawling bool          // a fetch waits only because bytes are coming
 }
 
 func (r *round) observe(views []View) {
-	receiving, rate, fastest := 0, float64(slowestRate), longestPatience
+	receiving, fastest := 0, longestPatience
+	r.rate = slowestRate
 	for i := range r.peers {
 		peer := &r.peers[i]
 		if views[i].Receiving {
 			receiving++
 		}
 		if r.now.Sub(peer.measured) < rateLife {
-			rate = max(rate, peer.rate)
+			r.rate, r.measured = max(r.rate, peer.rate), r.measured+1
 		}
 		if views[i].Online && peer.cost > 0 {
 			fastest = min(fastest, peer.cost)
 		}
 	}
-	r.perByte = slack * float64(max(receiving, 1)) / rate
+	r.perByte = slack * float64(max(receiving, 1)) / r.rate
 	r.patience = min(max(slack*fastest, leastPatience), longestPatience)
 	for i := range r.peers {
 		r.peers[i].observe(views[i], r.planned, r.now, r.perByte)
 	}
 	r.planned = r.now
 }
+
+func (r *round) roomy() bool { return r.now.Before(r.roomyUntil) }
 
 func (r *round) wakeAt(t time.Time) {
 	if r.wake.IsZero() || t.Before(r.wake) {

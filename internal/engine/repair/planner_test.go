@@ -112,7 +112,7 @@ func (w *world) land(wanted protocol.Slot) (ended, got bool) {
 }
 
 func TestWaitsAndSecondCopies(t *testing.T) {
-	const slots, large = 100, 1 << 20
+	const slots, large = 200, 1 << 20
 	late := func(delay time.Duration) source { return source{delay: delay, rate: lan.rate} }
 	liar := source{rate: 1e9, lacks: true}
 	for _, c := range []struct {
@@ -132,6 +132,7 @@ func TestWaitsAndSecondCopies(t *testing.T) {
 		{"our own link is slow", newWorld(large, source{rate: slowestRate}, slow, slow), 0, 33 * time.Second, 0},
 		{"and is shared", newWorld(large, source{rate: slowestRate / 2}, slow, slow), 0, 66 * time.Second, 0},
 		{"a peer answers just in time", newWorld(200, mute, late(longestPatience-ms), lan), 0, 3 * ms, slots + 1},
+		{"a peer spoils the probe", newWorld(large, source{rate: slowestRate}, late(5*time.Second), lan, lan, lan, lan), 0, 15 * ms, 2 * slots},
 		{"a peer never answers", newWorld(200, mute, mute, lan), 0, 3 * ms, slots + 1},
 		{"a peer is quick to say no", newWorld(200, mute, liar, wan), 0, 103 * ms, 3 * slots},
 		{"only a slow peer has it", newWorld(200, mute, liar, liar, late(5*time.Second)), 0, 5500 * ms, 100 * slots},
@@ -183,6 +184,25 @@ func TestEndlessBytesDoNotBuyEndlessTime(t *testing.T) {
 		}
 	}
 	t.Error("still waiting after twice the largest batch")
+}
+
+func TestABacklogOfTheLargestBatchesIsNotFetchedAgain(t *testing.T) {
+	const batches = 3
+	p, now, views := New(4), time.Unix(1, 0), []View{{}, {Online: true, Receiving: true}, {Online: true}, {Online: true}}
+	for log := &views[sender]; log.Committed < batches; log.Received += slowestRate {
+		now, log.Committed = now.Add(time.Second), log.Received/wire.MaxCiphertext
+		var wants []protocol.Want
+		for number := log.Committed + 1; number <= batches; number++ {
+			wants = append(wants, protocol.Want{Slot: protocol.Slot{Sender: sender, Number: number}, Digest: protocol.Digest{1}, Ciphertext: true})
+		}
+		requests, _ := p.Plan(now, wants, views)
+		for _, r := range requests {
+			if !r.probe {
+				t.Fatalf("asked for %v after %d bytes", r.Queries[0].Slot, log.Received)
+			}
+			p.Ended(now.Add(time.Second), r, Outcome{Answers: len(r.Queries)})
+		}
+	}
 }
 
 func TestReadiesAreAskedForWhereALogIsPaused(t *testing.T) {

@@ -20,6 +20,8 @@ const (
 	// These bound the wait for a peer's first byte.
 	leastPatience   = 10 * time.Millisecond
 	longestPatience = 2 * time.Second
+	// A peer is tried afresh after costLives times what its last answer cost.
+	costLives = 100
 	// lookAgain paces the search for a peer while none can be asked.
 	lookAgain = 100 * time.Millisecond
 	// lastResort is how long READYs have to come by a log that is not paused.
@@ -30,10 +32,15 @@ const (
 	rateLife    = time.Minute
 	// piece is how much may be in transit before any of it can be read.
 	piece = 16 << 10
+	// What bytes have earned in advance is limited both ways.
+	savedBytes    = 512 << 10
+	longestSaving = 4 * time.Second
 
 	probeBytes = wire.MaxQueries * 36
-	// A link that carries a probe within roomyWithin is neither slow nor full.
-	roomyWithin = 10 * time.Millisecond
+	// A link that carries a probe within fastProbe is neither slow nor full.
+	fastProbe = 4 * time.Millisecond
+	// cheapCopy is the time for one ciphertext under which asking beats waiting.
+	cheapCopy = 10 * time.Millisecond
 	// After a probe or a large fetch comes a rest of probeRests times its length.
 	probeRests       = 20
 	longestProbeRest = 20 * time.Second
