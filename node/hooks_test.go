@@ -1,13 +1,6 @@
 package node
 
-import (
-	"context"
-
-	"github.com/cockroachdb/pebble/v2/vfs"
-
-	"github.com/bcrb-net/bcrb/protocol"
-	"github.com/bcrb-net/bcrb/streams"
-)
+import "github.com/cockroachdb/pebble/v2/vfs"
 
 // What the tests outside the package need from inside it.
 
@@ -25,20 +18,5 @@ func (n *Node) LogKept() uint64 {
 	return end - floor
 }
 
-// AnswerRepair returns what a peer would be told of our READY in a slot of ours.
-func (n *Node) AnswerRepair(ctx context.Context, number uint64) ([]protocol.Digest, error) {
-	return backend{n}.Readies(ctx, []streams.Query{{Slot: protocol.Slot{Sender: n.self, Number: number}}})
-}
-
-// Proposed returns our highest slot that the loop has filled, on disk or not.
-func (n *Node) Proposed() (number uint64) {
-	_ = n.loop.ask(context.Background(), n.loop.calls, func() { number = n.loop.machine.Progress(n.self).Proposed })
-	return number
-}
-
 // Waiting returns how many calls of Publish are not sealed yet.
-func (n *Node) Waiting() int {
-	n.outbox.mu.Lock()
-	defer n.outbox.mu.Unlock()
-	return len(n.outbox.waiting)
-}
+func (n *Node) Waiting() int { return n.outbox.Len() }

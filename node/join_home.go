@@ -207,11 +207,6 @@ func explainCeremony(err error) error {
 	return err
 }
 
-// serveCertificate lets members that missed the end of the ceremony finish it.
-func serveCertificate(net *bootstrap.Network, ring *keys.Keyring) (stop func()) {
-	return net.ServeCertificate(ring.Certificate())
-}
-
 func describeGroup(g *keys.Group) string {
 	return fmt.Sprintf("%q (fingerprint %s)", g.Name(), g.Fingerprint())
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/batch"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/internal/task"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -52,7 +53,7 @@ func (n *Node) Messages(ctx context.Context, from uint64) iter.Seq2[Message, err
 		for err == nil {
 			summary, grown := n.store.Watch()
 			if err = r.readUpTo(ctx, summary.Delivered); err == nil {
-				err = n.await(ctx, grown)
+				err = task.Await(ctx, n.ctx, grown)
 			}
 		}
 		if errors.Is(err, store.ErrClosed) {

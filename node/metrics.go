@@ -1,22 +1,17 @@
 package node
 
 import (
-	"time"
-
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/bcrb-net/bcrb/internal/store"
-	"github.com/bcrb-net/bcrb/protocol"
+	"github.com/bcrb-net/bcrb/internal/engine"
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 // metrics is a prometheus.Collector. What Status knows is read from it at each
 // scrape, so the two never disagree.
 type metrics struct {
-	node *Node
-
-	phases                   *prometheus.HistogramVec
-	writes                   prometheus.Histogram
-	batches, bytes, repaired prometheus.Counter
+	status func() Status
+	meters engine.Meters
 
 	ofNode   []reading[Status]
 	ofMember []reading[MemberStatus]
@@ -28,8 +23,8 @@ type reading[T Status | MemberStatus] struct {
 	value func(*T) float64
 }
 
-func newMetrics(n *Node) *metrics {
-	labels := prometheus.Labels{"group": n.group.Fingerprint(), "node": n.ring.Identity().Name()}
+func newMetrics(ring *keys.Keyring, status func() Status) *metrics {
+	labels := prometheus.Labels{"group": ring.Group().Fingerprint(), "node": ring.Identity().Name()}
 	histogram := func(name, help string) prometheus.HistogramOpts {
 		return prometheus.HistogramOpts{Name: name, Help: help, ConstLabels: labels, Buckets: prometheus.ExponentialBuckets(125e-6, 2, 18)}
 	}
@@ -41,12 +36,14 @@ func newMetrics(n *Node) *metrics {
 	}
 	const gauge, total = prometheus.GaugeValue, prometheus.CounterValue
 	return &metrics{
-		node:     n,
-		phases:   prometheus.NewHistogramVec(histogram("bcrb_phase_seconds", "Time from sealing one of our batches to the end of each phase."), []string{"phase"}),
-		writes:   prometheus.NewHistogram(histogram("bcrb_write_seconds", "Time taken by one synced write.")),
-		batches:  counter("bcrb_delivered_batches_total", "Batches delivered."),
-		bytes:    counter("bcrb_delivered_bytes_total", "Bytes of ciphertext delivered."),
-		repaired: counter("bcrb_repaired_batches_total", "Ciphertexts fetched outside their sender's log."),
+		status: status,
+		meters: engine.Meters{
+			Phases:   prometheus.NewHistogramVec(histogram("bcrb_phase_seconds", "Time from sealing one of our batches to the end of each phase."), []string{"phase"}),
+			Writes:   prometheus.NewHistogram(histogram("bcrb_write_seconds", "Time taken by one synced write.")),
+			Batches:  counter("bcrb_delivered_batches_total", "Batches delivered."),
+			Bytes:    counter("bcrb_delivered_bytes_total", "Bytes of ciphertext delivered."),
+			Repaired: counter("bcrb_repaired_batches_total", "Ciphertexts fetched outside their sender's log."),
+		},
 		ofNode: []reading[Status]{
 			{desc("bcrb_ready", "1 if the node can deliver."), gauge, func(s *Status) float64 { return oneIf(s.Ready) }},
 			{desc("bcrb_delivered_messages_total", "Messages delivered."), total, func(s *Status) float64 { return float64(s.Delivered) }},
@@ -72,31 +69,8 @@ func oneIf(condition bool) float64 {
 	return 0
 }
 
-var phaseEndedBy = map[protocol.Kind]string{protocol.Init: "accept", protocol.Ready: "ready", protocol.Ack: "commit"}
-
-func (m *metrics) onWrite(w *store.Write, began time.Time) {
-	now := time.Now()
-	m.writes.Observe(now.Sub(began).Seconds())
-	observe := func(slot protocol.Slot, phase string) {
-		if slot.Sender != m.node.self || phase == "" {
-			return
-		}
-		if sealed, ok := m.node.outbox.sealedAt(slot.Number); ok {
-			m.phases.WithLabelValues(phase).Observe(now.Sub(sealed).Seconds())
-		}
-	}
-	for i := range w.Frames {
-		observe(w.Frames[i].Slot, phaseEndedBy[w.Frames[i].Kind])
-	}
-	for _, d := range w.Deliveries {
-		observe(d.Slot, "deliver")
-		m.batches.Inc()
-		m.bytes.Add(float64(d.Size))
-	}
-}
-
 func (m *metrics) live() []prometheus.Collector {
-	return []prometheus.Collector{m.phases, m.writes, m.batches, m.bytes, m.repaired}
+	return []prometheus.Collector{m.meters.Phases, m.meters.Writes, m.meters.Batches, m.meters.Bytes, m.meters.Repaired}
 }
 
 func (m *metrics) Describe(out chan<- *prometheus.Desc) {
@@ -115,7 +89,7 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 	for _, collector := range m.live() {
 		collector.Collect(out)
 	}
-	status := m.node.Status()
+	status := m.status()
 	for _, r := range m.ofNode {
 		out <- prometheus.MustNewConstMetric(r.desc, r.kind, r.value(&status))
 	}

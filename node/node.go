@@ -17,13 +17,13 @@ import (
 	"errors"
 	"path/filepath"
 	"slices"
-	"sync"
 
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
+	"github.com/bcrb-net/bcrb/internal/engine"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
@@ -44,19 +44,14 @@ var (
 type Node struct {
 	ring    *keys.Keyring
 	group   *keys.Group
-	self    int
 	retain  int64
 	network *bootstrap.Network
 	store   *store.Store
-	mesh    *streams.Mesh
-	loop    *loop
-	outbox  *outbox
-	faults  faultBook
-	metrics *metrics
+	outbox  *engine.Outbox
+	engine  *engine.Engine
 
-	ctx     context.Context
-	halt    context.CancelCauseFunc
-	workers sync.WaitGroup
+	ctx  context.Context
+	halt context.CancelCauseFunc
 	// undo holds what stopping must release, in the order acquired.
 	undo     []func() error
 	done     chan struct{}
@@ -73,7 +68,7 @@ func Open(ctx context.Context, dir string, opts ...Option) (*Node, error) {
 			return nil, err
 		}
 	}
-	n := &Node{done: make(chan struct{})}
+	n := &Node{outbox: engine.NewOutbox(), done: make(chan struct{})}
 	n.ctx, n.halt = context.WithCancelCause(context.Background())
 	err := n.openHome(ctx, dir, &s)
 	if err == nil {
@@ -128,7 +123,6 @@ func (n *Node) openHome(ctx context.Context, dir string, s *settings) error {
 	if n.ring, err = s.join.keyring(ctx, dir, n.network); err != nil {
 		return err
 	}
-	n.self = n.ring.Self()
 	if n.store, err = openStore(dir, store.Options{FS: s.fs, Group: n.group, Member: id.ID(), Retain: n.retain}); err != nil {
 		return err
 	}
@@ -137,39 +131,28 @@ func (n *Node) openHome(ctx context.Context, dir string, s *settings) error {
 }
 
 func (n *Node) start(s *settings) (err error) {
-	n.faults = newFaultBook(n.group)
-	n.metrics = newMetrics(n)
-	if n.loop, err = newLoop(n); err != nil {
+	metrics := newMetrics(n.ring, n.Status)
+	n.engine, err = engine.Start(n.ctx, engine.Config{
+		Keyring: n.ring, Store: n.store, Outbox: n.outbox, Meters: metrics.meters, Fail: n.fail,
+		Host: n.network.Host(), SharedHost: s.network.Host != nil, Connect: n.network.Connect,
+	})
+	if err != nil {
 		return err
 	}
-	n.outbox = newOutbox(n, n.loop.machine.Progress(n.self))
-	n.mesh = streams.New(streams.Config{Host: n.network.Host(), Keyring: n.ring, Connect: n.network.Connect, Backend: backend{n}, SharedHost: s.network.Host != nil})
-	for member, in := range n.loop.intakes {
-		if member != n.self {
-			n.mesh.Stored(member, in.cursor.Position)
-		}
-	}
-	if err := n.mesh.Start(); err != nil {
-		return err
-	}
-	stopServing := serveCertificate(n.network, n.ring)
+	// Members that missed the end of the ceremony can then finish it.
+	stopServing := n.network.ServeCertificate(n.ring.Certificate())
 	n.onStop(func() error {
 		stopServing()
-		n.mesh.Close()
+		n.engine.Close()
+		n.retireIfForked()
 		return nil
 	})
-	n.spawn(n.loop.run)
-	n.spawn(n.runWriter)
-	n.spawn(n.outbox.run)
-	for range openers() {
-		n.spawn(n.runOpener)
-	}
 	if s.registry != nil {
-		if err := s.registry.Register(n.metrics); err != nil {
+		if err := s.registry.Register(metrics); err != nil {
 			return err
 		}
 		n.onStop(func() error {
-			s.registry.Unregister(n.metrics)
+			s.registry.Unregister(metrics)
 			return nil
 		})
 	}
@@ -178,15 +161,7 @@ func (n *Node) start(s *settings) (err error) {
 
 func (n *Node) onStop(release func() error) { n.undo = append(n.undo, release) }
 
-// spawn runs a worker until the node stops. A worker that fails stops the node.
-func (n *Node) spawn(work func() error) {
-	n.workers.Go(func() {
-		if err := work(); err != nil {
-			n.fail(err)
-		}
-	})
-}
-
+// fail stops the node. A failed store is the true cause of whatever follows from it.
 func (n *Node) fail(err error) {
 	if cause := n.store.Err(); cause != nil {
 		err = storeFailure(cause)
@@ -195,11 +170,11 @@ func (n *Node) fail(err error) {
 }
 
 func (n *Node) shutDown() {
-	n.workers.Wait()
 	for _, release := range slices.Backward(n.undo) {
 		n.closeErr = errors.Join(n.closeErr, release())
 	}
 	close(n.done)
+	n.outbox.Close(n.Err())
 }
 
 // Close stops the node and releases its home. Accepted messages that are not yet

@@ -5,7 +5,7 @@ import "github.com/libp2p/go-libp2p/core/host"
 // Isolate begins to stop the node, and ends its streams without waiting for its disk.
 func (n *Node) Isolate() {
 	n.halt(ErrClosed)
-	n.mesh.Close()
+	n.engine.Disconnect()
 }
 
 // OwnHost returns the host that the node runs on.

@@ -6,6 +6,8 @@ import (
 	"fmt"
 
 	"github.com/bcrb-net/bcrb/internal/batch"
+	"github.com/bcrb-net/bcrb/internal/engine"
+	"github.com/bcrb-net/bcrb/internal/task"
 )
 
 // The limits on what can be published.
@@ -20,7 +22,7 @@ const (
 
 var (
 	// ErrTooLarge means that a message or a batch is over its limit.
-	ErrTooLarge = errors.New("too large")
+	ErrTooLarge = engine.ErrTooLarge
 	// ErrUnknownOutcome means that the write of a message failed part way. If it
 	// reached the disk it will be sent when the node is next opened, and
 	// Status.Published will then count it. Any other error means that nothing was sent.
@@ -41,33 +43,11 @@ func (n *Node) Publish(ctx context.Context, payload []byte) (seq uint64, err err
 // PublishBatch is like [Node.Publish] for one or more messages, which are accepted
 // all or none and delivered together, in order. It returns the seq of the first.
 func (n *Node) PublishBatch(ctx context.Context, payloads [][]byte) (first uint64, err error) {
-	r, err := newRequest(payloads)
-	if err != nil {
-		return 0, err
+	first, err = n.outbox.Publish(ctx, payloads)
+	if failed, ok := errors.AsType[*engine.WriteError](err); ok {
+		return 0, fmt.Errorf("%w: %w", ErrUnknownOutcome, storeFailure(failed.Cause))
 	}
-	if err := ctx.Err(); err != nil {
-		return 0, err
-	}
-	n.outbox.add(r)
-	for cancelled := ctx.Done(); ; cancelled = nil {
-		select {
-		case <-r.done:
-			return r.first, r.err
-		case <-cancelled:
-			if n.outbox.withdraw(r) {
-				return 0, ctx.Err()
-			}
-		case <-n.done:
-			// The writer has ended, so a request that it did not finish was never written.
-			select {
-			case <-r.done:
-				return r.first, r.err
-			default:
-				n.outbox.withdraw(r)
-				return 0, n.Err()
-			}
-		}
-	}
+	return first, err
 }
 
 // AwaitDelivery waits until this node has delivered its own message with that seq.
@@ -75,53 +55,11 @@ func (n *Node) PublishBatch(ctx context.Context, payloads [][]byte) (first uint6
 func (n *Node) AwaitDelivery(ctx context.Context, seq uint64) error {
 	for {
 		summary, grown := n.store.Watch()
-		if summary.Senders[n.self].Seq >= seq {
+		if summary.Senders[n.ring.Self()].Seq >= seq {
 			return nil
 		}
-		if err := n.await(ctx, grown); err != nil {
+		if err := task.Await(ctx, n.ctx, grown); err != nil {
 			return err
 		}
 	}
-}
-
-// A request is one call's messages, which stay in the caller's memory until sealed.
-type request struct {
-	payloads [][]byte
-	load
-
-	done  chan struct{}
-	first uint64
-	err   error
-}
-
-// A load measures some messages against the limits of a batch.
-type load struct{ count, bytes, encoded int }
-
-func (l load) plus(other load) load {
-	return load{l.count + other.count, l.bytes + other.bytes, l.encoded + other.encoded}
-}
-
-func newRequest(payloads [][]byte) (*request, error) {
-	if len(payloads) == 0 {
-		return nil, errors.New("a batch needs at least one message")
-	}
-	if len(payloads) > MaxBatchMessages {
-		return nil, fmt.Errorf("%w: a batch of %d messages is over the limit of %d", ErrTooLarge, len(payloads), MaxBatchMessages)
-	}
-	r := &request{payloads: payloads, done: make(chan struct{})}
-	for _, payload := range payloads {
-		if len(payload) > MaxMessageSize {
-			return nil, fmt.Errorf("%w: a message of %d bytes is over the limit of 4 MiB (%d bytes)", ErrTooLarge, len(payload), MaxMessageSize)
-		}
-		r.load = r.plus(load{1, len(payload), batch.Size(payload)})
-		if r.bytes > MaxBatchSize {
-			return nil, fmt.Errorf("%w: the messages of a batch together are over the limit of 4 MiB (%d bytes)", ErrTooLarge, MaxBatchSize)
-		}
-	}
-	return r, nil
-}
-
-func (r *request) finish(first uint64, err error) {
-	r.first, r.err = first, err
-	close(r.done)
 }

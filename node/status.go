@@ -1,12 +1,9 @@
 package node
 
 import (
-	"context"
-
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/bcrb-net/bcrb/internal/store"
-	"github.com/bcrb-net/bcrb/protocol"
+	"github.com/bcrb-net/bcrb/internal/engine"
 )
 
 // Status is a snapshot of a node and of the group as that node sees it.
@@ -65,93 +62,48 @@ type MemberStatus struct {
 // Status reports on the node. For one that has stopped, Ready is false and only
 // what was on disk is filled in.
 func (n *Node) Status() Status {
-	summary := n.store.Summary()
+	summary, self := n.store.Summary(), n.ring.Self()
 	s := Status{
 		Group: n.group.Name(), GroupID: n.group.ID().String(), Fingerprint: n.group.Fingerprint(),
 		Name: n.ring.Identity().Name(), ID: n.ID(), Addrs: []string{}, Quorum: n.group.Threshold(),
 		Delivered: summary.Delivered, Oldest: summary.Oldest, Published: summary.Published,
-		Pending:   summary.Published - min(summary.Senders[n.self].Seq, summary.Published),
+		Pending:   summary.Published - min(summary.Senders[self].Seq, summary.Published),
 		DiskBytes: n.store.DiskBytes(), Retain: n.retain,
 	}
 	for number, member := range n.group.Members() {
-		m := MemberStatus{Name: member.Name, ID: member.ID, Self: number == n.self, Delivered: summary.Senders[number].Seq}
-		if m.Faults = n.faults[number].count.Load(); m.Faults > 0 {
-			m.LastFault = string(*n.faults[number].last.Load())
-		}
-		s.Members = append(s.Members, m)
+		faults, last := n.engine.Faults(number)
+		s.Members = append(s.Members, MemberStatus{
+			Name: member.Name, ID: member.ID, Self: number == self,
+			Delivered: summary.Senders[number].Seq, Faults: faults, LastFault: string(last),
+		})
 	}
-	if view, err := n.view(); err == nil {
-		n.addLinks(&s, view, summary)
+	view, err := n.engine.View()
+	if err != nil {
+		return s
 	}
-	return s
-}
-
-// A view is what Status needs from the loop.
-type view struct {
-	blockedVotes int
-	members      []memberView
-	excess       int64  // of history over retain
-	mustPass     uint64 // how much of our log all must have before the oldest batch goes
-}
-
-type memberView struct {
-	position, lag uint64
-	lacksOldest   bool
-}
-
-func (n *Node) view() (*view, error) {
-	v := &view{members: make([]memberView, n.group.Size()), excess: n.store.Excess()}
-	var oldest protocol.Slot
-	if v.excess > 0 {
-		var err error
-		if oldest, v.mustPass, err = n.store.NextToPrune(); err != nil {
-			return nil, err
-		}
-	}
-	machine := n.loop.machine
-	return v, n.loop.ask(context.Background(), n.loop.calls, func() {
-		v.blockedVotes = machine.Stats().BlockedVotes
-		for voter := range v.members {
-			m := &v.members[voter]
-			m.position = machine.Progress(voter).Position
-			m.lacksOldest = machine.Acked(voter, oldest.Sender) < oldest.Number
-			for sender := range v.members {
-				committed := machine.Progress(sender).Committed
-				m.lag += committed - min(machine.Acked(voter, sender), committed)
-			}
-		}
-	})
-}
-
-func (n *Node) addLinks(s *Status, v *view, summary store.Summary) {
 	for _, addr := range n.Addrs() {
 		s.Addrs = append(s.Addrs, addr.String())
 	}
-	online := 1
-	for number, seen := range v.members {
+	online := 0
+	for number := range s.Members {
 		m := &s.Members[number]
-		if m.Online = m.Self; m.Self {
-			continue
-		}
-		link := n.mesh.Link(number)
-		m.Online, m.Problem = link.Following && link.Serving && !link.Silent, link.Problem
-		m.Lag, m.Ahead = seen.lag, link.End-min(seen.position, link.End)
-		if link.Following {
-			m.Addr = link.Addr.String()
-		}
+		m.add(view.Members[number])
 		if m.Online {
 			online++
-		} else if m.Problem == "" {
-			m.Problem = "connected, but not following our log"
-		}
-		if seen.lacksOldest || max(link.Passed, summary.LogFloor) < v.mustPass {
-			m.HeldBytes = v.excess
 		}
 	}
-	select {
-	case <-n.mesh.Started():
-	default:
-		s.Starting = true
+	s.Starting, s.BlockedVotes = view.Starting, view.BlockedVotes
+	s.Ready = !s.Starting && online >= s.Quorum && n.Err() == nil
+	return s
+}
+
+func (m *MemberStatus) add(v engine.MemberView) {
+	m.Online = m.Self || v.Following && v.Serving && !v.Silent
+	m.Problem, m.Lag, m.Ahead, m.HeldBytes = v.Problem, v.Lag, v.Ahead, v.HeldBytes
+	if v.Following {
+		m.Addr = v.Addr.String()
 	}
-	s.BlockedVotes, s.Ready = v.blockedVotes, !s.Starting && online >= s.Quorum && n.Err() == nil
+	if !m.Online && m.Problem == "" {
+		m.Problem = "connected, but not following our log"
+	}
 }

@@ -2,7 +2,6 @@ package node_test
 
 import (
 	"context"
-	"errors"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -22,12 +21,11 @@ type watchedDisk struct {
 	spared          atomic.Int64 // syncs to let through first
 	resumed         chan struct{}
 	resume          func()
-	step            chan struct{} // lets one stalled sync through
 }
 
 // watchDisk restarts member 0 on such a disk.
 func watchDisk(t *testing.T, g *nodetest.Group) (*node.Node, *watchedDisk) {
-	d := &watchedDisk{resumed: make(chan struct{}), step: make(chan struct{})}
+	d := &watchedDisk{resumed: make(chan struct{})}
 	d.resume = sync.OnceFunc(func() { close(d.resumed) })
 	t.Cleanup(d.resume)
 	g.Stop(0)
@@ -37,10 +35,7 @@ func watchDisk(t *testing.T, g *nodetest.Group) (*node.Node, *watchedDisk) {
 		}
 		if (op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData) && d.stalling.Load() && d.spared.Add(-1) < 0 {
 			d.stalled.Add(1)
-			select {
-			case <-d.resumed:
-			case <-d.step:
-			}
+			<-d.resumed
 		}
 		return nil
 	})))), d
@@ -64,11 +59,7 @@ func TestNothingLeavesBeforeItsWrite(t *testing.T) {
 			waitFor(t, "the sync hangs", func() bool { return disk.stalled.Load() > 0 })
 			cancel() // too late to matter
 
-			patience, giveUp := context.WithTimeout(t.Context(), 100*time.Millisecond)
-			defer giveUp()
-			if readies, err := n.AnswerRepair(patience, 1); !errors.Is(err, context.DeadlineExceeded) {
-				t.Errorf("repair was answered: %x, %v", readies, err)
-			}
+			time.Sleep(100 * time.Millisecond) // for whatever should not happen
 			if n.Offered() > 0 || n.Delivered() > 0 || len(confirmed) > 0 {
 				t.Errorf("%d frames offered, %d messages shown, %d confirmed", n.Offered(), n.Delivered(), len(confirmed))
 			}
@@ -79,36 +70,6 @@ func TestNothingLeavesBeforeItsWrite(t *testing.T) {
 			}
 			g.Await(0, 1)
 		})
-	}
-}
-
-// A READY that is decided during one write goes into the next, so the end of the first
-// must not let repair show it.
-func TestRepairWaitsForTheWriteThatHoldsItsReady(t *testing.T) {
-	t.Parallel()
-	g := nodetest.New(t, 1)
-	n, disk := watchDisk(t, g)
-	disk.stalling.Store(true)
-	var calls sync.WaitGroup
-	defer calls.Wait()
-	defer disk.resume()
-	for slot := range uint64(2) {
-		calls.Go(func() { _, _ = n.Publish(t.Context(), nil) })
-		waitFor(t, "the slot is filled, and a sync hangs", func() bool { return n.Proposed() > slot && disk.stalled.Load() > 0 })
-	}
-	offeredAtAnswer := make(chan uint64, 1)
-	calls.Go(func() {
-		_, _ = n.AnswerRepair(t.Context(), 2)
-		offeredAtAnswer <- n.Offered()
-	})
-	// A wrong answer shows itself sooner, and a right one never does while the disk hangs.
-	for range 2 {
-		time.Sleep(200 * time.Millisecond)
-		disk.step <- struct{}{}
-	}
-	disk.resume()
-	if offered := <-offeredAtAnswer; offered < 8 {
-		t.Errorf("repair was answered with %d of 8 frames on disk", offered)
 	}
 }
 

@@ -157,13 +157,13 @@ mutant_node-sends-before-write() {
 }
 
 mutant_node-repairs-before-write() {
-	edit node/backend.go 'err == nil && synced != nil {' 'false {'
-	caught_by ./node TestNothingLeavesBeforeItsWrite 'repair was answered'
+	edit internal/engine/backend.go 'err == nil && synced != nil {' 'false {'
+	caught_by ./internal/engine TestRepairWaitsForTheWriteThatHoldsItsReady 'repair was answered for slot 1'
 }
 
 mutant_node-repairs-before-the-next-write() {
-	edit node/loop.go 'case l.machine.HasOutput():' 'case l.machine.HasOutput() && l.writing == nil:'
-	caught_by ./node TestRepairWaitsForTheWriteThatHoldsItsReady 'repair was answered'
+	edit internal/engine/loop.go 'case l.machine.HasOutput():' 'case l.machine.HasOutput() && l.writing == nil:'
+	caught_by ./internal/engine TestRepairWaitsForTheWriteThatHoldsItsReady 'repair was answered for slot 2'
 }
 
 mutant_node-has-no-barrier() {
@@ -173,12 +173,12 @@ mutant_node-has-no-barrier() {
 }
 
 mutant_node-ignores-repaired-readies() {
-	edit node/repair.go 'l.machine.RepairReady(member, a.Slot, a.Ready)' ''
+	edit internal/engine/repairer.go 'l.machine.RepairReady(member, a.Slot, a.Ready)' ''
 	caught_by ./internal/adversary TestRepairBringsAReadyThatNoLogDoes 'gave up waiting until the victim delivers' -patience 20s
 }
 
 mutant_node-prunes-without-acks() {
-	edit node/writer.go 'h.Acked[sender] = min(h.Acked[sender], l.machine.Acked(voter, sender))' '_ = voter'
+	edit internal/engine/horizon.go 'h.Acked[sender] = min(h.Acked[sender], l.machine.Acked(voter, sender))' '_ = voter'
 	caught_by ./internal/adversary TestPruningWaitsForAMemberThatLacksCiphertexts 'which the victim lacks'
 }
 

@@ -1,6 +1,7 @@
-package node
+package engine
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -11,39 +12,47 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// runOpener decrypts committed batches off the loop, to learn each one's key and
+// An opener decrypts committed batches off the loop, to learn each one's key and
 // how many messages it holds. The plaintext is not kept: each reader decrypts a copy
 // of its own, which costs about as much as copying would.
-func (n *Node) runOpener() error {
-	var scratch []byte
+type opener struct {
+	ring     *keys.Keyring
+	store    *store.Store
+	faults   faultBook
+	mail     mailbox
+	openings <-chan protocol.Opening
+	scratch  []byte
+}
+
+func (o *opener) run(ctx context.Context) error {
 	for {
 		select {
-		case opening := <-n.loop.openings:
-			c, err := n.store.Committed(opening.Slot)
-			if err != nil {
+		case opening := <-o.openings:
+			if err := o.open(ctx, opening); err != nil {
 				return err
 			}
-			scratch = slices.Grow(scratch[:0], len(c.Data))
-			if err := n.open(opening, c, scratch); err != nil {
-				return err
-			}
-		case <-n.ctx.Done():
+		case <-ctx.Done():
 			return nil
 		}
 	}
 }
 
-func (n *Node) open(opening protocol.Opening, c keys.Ciphertext, scratch []byte) error {
+func (o *opener) open(ctx context.Context, opening protocol.Opening) error {
+	c, err := o.store.Committed(opening.Slot)
+	if err != nil {
+		return err
+	}
 	shares := make([]keys.MemberShare, len(opening.Shares))
 	for i, s := range opening.Shares {
 		shares[i] = keys.MemberShare{Member: s.Member, Share: keys.DecryptionShare(s.Share)}
 	}
-	opened, err := n.ring.Open(c, shares, scratch)
-	if slices.Contains(opened.Bad, n.self) {
+	o.scratch = slices.Grow(o.scratch[:0], len(c.Data))
+	opened, err := o.ring.Open(c, shares, o.scratch)
+	if slices.Contains(opened.Bad, o.ring.Self()) {
 		return fmt.Errorf("our own share for slot %v fails its proof, so this machine's memory or disk is failing", opening.Slot)
 	}
 	for _, member := range opened.Bad {
-		n.faults.record(member, protocol.BadShare)
+		o.faults.record(member, protocol.BadShare)
 	}
 	settled := !errors.Is(err, keys.ErrTooFewShares)
 	delivery := store.Delivery{Slot: opening.Slot, Size: len(c.Data)}
@@ -53,14 +62,15 @@ func (n *Node) open(opening protocol.Opening, c keys.Ciphertext, scratch []byte)
 	}
 	switch {
 	case errors.Is(err, keys.ErrGarbage), errors.Is(err, batch.ErrMalformed):
-		n.faults.record(opening.Slot.Sender, protocol.GarbageBatch)
+		o.faults.record(opening.Slot.Sender, protocol.GarbageBatch)
 	case err != nil && settled:
 		// Other members may well open it, so to skip it would break agreement.
 		return fmt.Errorf("opening slot %v: %w", opening.Slot, err)
 	}
-	l, bad := n.loop, opened.Bad
-	return l.post(n.ctx, l.calls, func() error {
-		if l.machine.Opened(delivery.Slot, settled, bad); settled {
+	bad := opened.Bad
+	return o.mail.calls.post(ctx, func(l *loop) error {
+		l.machine.Opened(delivery.Slot, settled, bad)
+		if settled {
 			l.opened[delivery.Slot] = delivery
 		}
 		return nil

@@ -1,4 +1,4 @@
-package node
+package engine
 
 import (
 	"context"
@@ -8,58 +8,55 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
+	"github.com/bcrb-net/bcrb/streams"
 )
-
-// An event runs on the loop's goroutine. An error from it stops the node.
-type event func() error
 
 // The loop owns the protocol machine. It never waits for the disk or the network:
 // while one write is being synced, the turns that follow gather into the next.
 type loop struct {
-	*Node
-	machine *protocol.Machine
-	intakes []intake // by member
-	repair  repairer
-	opened  map[protocol.Slot]store.Delivery // waiting for the head of the queue
-
-	// inputs add to what must be written, and wait while too much is; calls never wait.
-	inputs, calls chan event
-	openings      chan protocol.Opening
-	writes        chan *write
-
-	next     *write // being gathered
-	writing  *write // with the writer, or nil
-	lastTrim time.Time
-
+	// Shared with other goroutines.
+	ring      *keys.Keyring
+	store     *store.Store
+	mesh      *streams.Mesh
+	faults    faultBook
+	flight    *flight
 	committed []atomic.Uint64 // by sender, for the streams to read
+
+	mail     mailbox
+	openings chan<- protocol.Opening
+	writes   chan<- *write
+
+	// Its own.
+	machine  *protocol.Machine
+	intakes  []intake // by member
+	repairer *repairer
+	opened   map[protocol.Slot]store.Delivery // waiting for the head of the queue
+	next     *write                           // being gathered
+	writing  *write                           // with the writer, or nil
+	lastTrim time.Time
 }
 
-func newLoop(n *Node) (l *loop, err error) {
-	size := n.group.Size()
-	l = &loop{
-		Node:      n,
-		intakes:   make([]intake, size),
-		repair:    newRepairer(size),
-		opened:    map[protocol.Slot]store.Delivery{},
-		inputs:    make(chan event, size),
-		calls:     make(chan event, openAtOnce),
-		openings:  make(chan protocol.Opening, openAtOnce),
-		writes:    make(chan *write, 1),
-		next:      newWrite(),
-		committed: make([]atomic.Uint64, size),
-	}
-	l.machine, err = protocol.New(protocol.Config{Members: size, Self: n.self, Cache: openAtOnce, Load: n.store.Load, Share: l.share})
+// restore fills in the loop's own state from the store.
+func (l *loop) restore() (err error) {
+	members, self := l.ring.Group().Size(), l.ring.Self()
+	l.machine, err = protocol.New(protocol.Config{Members: members, Self: self, Cache: openAtOnce, Load: l.store.Load, Share: l.share})
 	if err != nil {
-		return nil, err
+		return err
 	}
+	l.intakes, l.opened, l.next = make([]intake, members), map[protocol.Slot]store.Delivery{}, newWrite()
 	for member := range l.intakes {
 		l.committed[member].Store(l.machine.Progress(member).Committed)
-		l.intakes[member].busy = make(chan struct{}, 1)
-		if l.intakes[member].cursor, err = n.store.Cursor(member); err != nil {
-			return nil, err
+		if member == self {
+			continue
 		}
+		cursor, err := l.store.Cursor(member)
+		if err != nil {
+			return err
+		}
+		l.intakes[member].cursor = cursor
+		l.mesh.Stored(member, cursor.Position)
 	}
-	return l, nil
+	return nil
 }
 
 // share is called by the machine as a slot commits.
@@ -73,31 +70,30 @@ func (l *loop) share(slot protocol.Slot) (protocol.Share, error) {
 	return protocol.Share(share), err
 }
 
-func (l *loop) run() error {
+func (l *loop) run(ctx context.Context) error {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
-	defer l.repair.timer.Stop()
+	defer l.repairer.timer.Stop()
 	// Until the mesh has started, the store may be a stale copy, so no rule may run.
 	starting := l.mesh.Started()
 	for resting := false; ; {
 		var err error
-		wasResting := resting
-		resting = false
+		ticked := false
 		select {
 		case handle := <-l.inputsIfRoom():
-			err = handle()
-		case handle := <-l.calls:
-			err = handle()
+			err = handle(l)
+		case handle := <-l.mail.calls.events:
+			err = handle(l)
 		case <-l.writing.finished():
 			l.writing = nil
 		case <-ticker.C:
 			l.onTick()
-			resting = true
-		case <-l.repair.timer.C:
-			l.repair.due = true
+			ticked = true
+		case <-l.repairer.timer.C:
+			l.repairer.due = true
 		case <-starting:
 			starting = nil
-		case <-l.ctx.Done():
+		case <-ctx.Done():
 			return nil
 		}
 		if err == nil && starting == nil {
@@ -107,12 +103,13 @@ func (l *loop) run() error {
 			return err
 		}
 		// With nothing to write or repair, only trimming needs a tick.
-		resting = resting && l.writing == nil && l.next.unwrittenFrames == 0 && len(l.repair.wants) == 0
-		if resting && !wasResting {
+		rest := ticked && l.writing == nil && l.next.unwrittenFrames == 0 && len(l.repairer.wants) == 0
+		if rest && !resting {
 			ticker.Reset(trimEvery)
-		} else if wasResting && !resting {
+		} else if resting && !rest {
 			ticker.Reset(tick)
 		}
+		resting = rest
 	}
 }
 
@@ -120,13 +117,13 @@ func (l *loop) inputsIfRoom() <-chan event {
 	if l.next.full() {
 		return nil
 	}
-	return l.inputs
+	return l.mail.inputs.events
 }
 
 func (l *loop) onTick() {
 	l.next.overdue = l.next.unwrittenFrames > 0 || len(l.next.Held) > 0
 	l.next.horizon = l.horizonIfDue()
-	l.repair.due = true
+	l.repairer.due = true
 }
 
 func (l *loop) turn() error {
@@ -153,7 +150,7 @@ func (l *loop) turn() error {
 	if l.writing == nil && (l.machine.HasOutput() || l.next.due()) {
 		l.flush()
 	}
-	l.planRepair()
+	l.repairer.plan(l.machine, l.intakes, l.ring.Self())
 	return nil
 }
 
@@ -162,9 +159,9 @@ func (l *loop) drain() (err error) {
 	for i := 0; i < eventsPerTurn && err == nil; i++ {
 		select {
 		case handle := <-l.inputsIfRoom():
-			err = handle()
-		case handle := <-l.calls:
-			err = handle()
+			err = handle(l)
+		case handle := <-l.mail.calls.events:
+			err = handle(l)
 		default:
 			return nil
 		}
@@ -182,8 +179,8 @@ func (l *loop) flush() {
 	for _, slot := range turn.Delivered {
 		w.Deliveries = append(w.Deliveries, l.opened[slot])
 		delete(l.opened, slot)
-		if slot.Sender == l.self {
-			l.outbox.onDelivered(slot.Number)
+		if slot.Sender == l.ring.Self() {
+			l.flight.onDelivered(slot.Number)
 		}
 	}
 	l.next, l.writing = newWrite(), w
@@ -206,43 +203,4 @@ func (l *loop) covering() <-chan struct{} {
 		return l.writing.synced
 	}
 	return nil
-}
-
-// post queues an event for the loop.
-func (l *loop) post(ctx context.Context, queue chan<- event, e event) error {
-	select {
-	case queue <- e:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-l.ctx.Done():
-		return l.Err()
-	}
-}
-
-// await waits for c to be closed, unless the caller or the node gives up first.
-func (n *Node) await(ctx context.Context, c <-chan struct{}) error {
-	select {
-	case <-c:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-n.ctx.Done():
-		return n.Err()
-	}
-}
-
-// ask runs query on the loop. After an error it may yet run, so the caller must not
-// look at anything that it sets.
-func (l *loop) ask(ctx context.Context, queue chan<- event, query func()) error {
-	answered := make(chan struct{})
-	err := l.post(ctx, queue, func() error {
-		query()
-		close(answered)
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	return l.await(ctx, answered)
 }

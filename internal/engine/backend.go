@@ -1,0 +1,115 @@
+package engine
+
+import (
+	"context"
+	"sync/atomic"
+
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/internal/task"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+	"github.com/bcrb-net/bcrb/streams"
+)
+
+// backend is the engine as its streams see it. It runs on their goroutines.
+type backend struct {
+	store     *store.Store
+	mail      mailbox
+	faults    faultBook
+	fail      func(error)
+	committed []atomic.Uint64 // by sender; the loop writes them
+
+	// handed has, by member, a channel that the loop closes when it is done with that
+	// member's last chunk. Each belongs to the goroutine that follows that log.
+	handed []<-chan struct{}
+}
+
+func newBackend(cfg Config, mail mailbox, faults faultBook) *backend {
+	return &backend{
+		store: cfg.Store, mail: mail, faults: faults, fail: cfg.Fail,
+		committed: make([]atomic.Uint64, len(faults)), handed: make([]<-chan struct{}, len(faults)),
+	}
+}
+
+func (b *backend) LogBounds() (floor, end uint64, grown <-chan struct{}) { return b.store.LogBounds() }
+func (b *backend) LogEntries(after uint64) ([]streams.Entry, error)      { return b.store.LogEntries(after) }
+func (b *backend) LogHash(position uint64) (streams.Hash, error)         { return b.store.LogHash(position) }
+func (b *backend) Ciphertext(s protocol.Slot) (keys.Ciphertext, error)   { return b.store.Ciphertext(s) }
+func (b *backend) Committed(sender int) uint64                           { return b.committed[sender].Load() }
+func (b *backend) Blame(member int, fault protocol.Fault)                { b.faults.record(member, fault) }
+func (b *backend) Halt(err error)                                        { b.fail(err) }
+
+// Receive lets a stream read one small chunk ahead of the loop, and no more.
+func (b *backend) Receive(ctx context.Context, member int, chunk streams.Chunk) error {
+	if b.faults[member].fresh.Swap(false) {
+		if err := task.Sleep(ctx, faultPause); err != nil {
+			return err
+		}
+	}
+	if before := b.handed[member]; before != nil {
+		if err := b.mail.inputs.await(ctx, before); err != nil {
+			return err
+		}
+	}
+	large, done := ciphertextBytes(chunk) > largeChunk, make(chan struct{})
+	if err := b.mail.inputs.post(ctx, func(l *loop) error { return l.takeChunk(member, chunk, done) }); err != nil {
+		return err
+	}
+	b.handed[member] = done
+	if large {
+		return b.mail.inputs.await(ctx, done)
+	}
+	return nil
+}
+
+func ciphertextBytes(chunk streams.Chunk) (size int) {
+	for i := range chunk.Frames {
+		if c := chunk.Frames[i].Ciphertext; c != nil {
+			size += len(c.Data)
+		}
+	}
+	return size
+}
+
+// Resume goes through the same queue as the chunks, so it comes after them all.
+func (b *backend) Resume(ctx context.Context, member int) (streams.Cursor, error) {
+	var cursor streams.Cursor
+	err := b.mail.inputs.ask(ctx, func(l *loop) {
+		l.intakes[member].endChunk()
+		cursor = l.intakes[member].cursor
+	})
+	if err != nil {
+		return streams.Cursor{}, err
+	}
+	return cursor, nil
+}
+
+// Readies waits for the disk like any frame does: a READY that a crash could undo
+// must not leave by the side door either.
+func (b *backend) Readies(ctx context.Context, queries []streams.Query) ([]protocol.Digest, error) {
+	readies, committed := make([]protocol.Digest, len(queries)), make([]bool, len(queries))
+	var synced <-chan struct{}
+	err := b.mail.calls.ask(ctx, func(l *loop) {
+		for i, q := range queries {
+			readies[i], _ = l.machine.Readied(q.Slot)
+			committed[i] = q.Slot.Number <= l.machine.Progress(q.Slot.Sender).Committed
+		}
+		synced = l.covering()
+	})
+	if err == nil && synced != nil {
+		err = b.mail.calls.await(ctx, synced)
+	}
+	if err != nil {
+		return nil, err
+	}
+	for i, q := range queries {
+		if committed[i] {
+			header, err := b.store.Header(q.Slot)
+			if err != nil {
+				return nil, err
+			}
+			readies[i] = header.Digest
+		}
+	}
+	return readies, nil
+}

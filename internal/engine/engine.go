@@ -1,0 +1,107 @@
+// Package engine runs the broadcast for one member list with one key.
+//
+// What must outlive that is given to it: the host, the [Outbox] of messages that have
+// no slot yet, and the store, which alone counts indexes and seqs and keeps history.
+//
+// Each part has its own goroutines, and holds only what it uses. None but the loop
+// touches the protocol's state; the others reach that through a mailbox.
+//
+//	Outbox ─▶ sealer ─▶ ┌──────┐ ─▶ writer ─▶ store ─▶ streams ─▶ peers
+//	streams ─▶ backend ▶│ loop │◀─▶ openers
+//	                    └──────┘◀─▶ repair requests
+package engine
+
+import (
+	"context"
+
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/core/host"
+
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/internal/task"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+	"github.com/bcrb-net/bcrb/streams"
+)
+
+var log = logging.Logger("bcrb/node") // the name by which operators know it
+
+// Config is all that an engine is given. It closes none of it.
+type Config struct {
+	Keyring *keys.Keyring
+	Store   *store.Store
+	Outbox  *Outbox
+	Meters  Meters
+
+	// These are as in [streams.Config].
+	Host       host.Host
+	SharedHost bool
+	Connect    func(ctx context.Context, member int) error
+
+	// Fail is told why the engine cannot go on. It must end the context given to Start,
+	// and not wait.
+	Fail func(error)
+}
+
+// An Engine is safe for concurrent use.
+type Engine struct {
+	workers *task.Group
+	mail    mailbox
+	mesh    *streams.Mesh
+	store   *store.Store
+	faults  faultBook
+}
+
+// Start takes up the protocol where the store left it, and runs it until ctx ends.
+func Start(ctx context.Context, cfg Config) (*Engine, error) {
+	ring, workers := cfg.Keyring, task.NewGroup(ctx)
+	members := ring.Group().Size()
+	spawn := func(work func(context.Context) error) {
+		workers.Go(func() {
+			if err := work(workers.Context()); err != nil && workers.Context().Err() == nil {
+				cfg.Fail(err)
+			}
+		})
+	}
+	var (
+		mail     = newMailbox(workers.Context(), members)
+		faults   = newFaultBook(ring.Group())
+		writes   = make(chan *write, 1)
+		openings = make(chan protocol.Opening, openAtOnce)
+		backend  = newBackend(cfg, mail, faults)
+		mesh     = streams.New(streams.Config{Host: cfg.Host, SharedHost: cfg.SharedHost, Keyring: ring, Connect: cfg.Connect, Backend: backend})
+	)
+	l := &loop{
+		ring: ring, store: cfg.Store, mesh: mesh, mail: mail, faults: faults, committed: backend.committed,
+		writes: writes, openings: openings, repairer: newRepairer(ring.Group(), mesh, mail, spawn, cfg.Meters.Repaired),
+	}
+	err := l.restore()
+	if err == nil {
+		err = mesh.Start()
+	}
+	if err != nil {
+		workers.Stop(err)
+		return nil, err
+	}
+	l.flight = newFlight(members, l.machine.Progress(ring.Self()))
+
+	spawn(l.run)
+	spawn((&writer{self: ring.Self(), store: cfg.Store, writes: writes, stored: mesh.Stored, flight: l.flight, meters: cfg.Meters}).run)
+	spawn((&sealer{ring: ring, outbox: cfg.Outbox, flight: l.flight, mail: mail, started: mesh.Started()}).run)
+	for range openers() {
+		spawn((&opener{ring: ring, store: cfg.Store, faults: faults, mail: mail, openings: openings}).run)
+	}
+	return &Engine{workers: workers, mail: mail, mesh: mesh, store: cfg.Store, faults: faults}, nil
+}
+
+// Disconnect begins to stop the engine, and returns once nothing more can leave it.
+func (e *Engine) Disconnect() {
+	e.workers.Stop(nil)
+	e.mesh.Close()
+}
+
+// Close also waits for a write that is under way. Both are safe to repeat.
+func (e *Engine) Close() {
+	e.Disconnect()
+	e.workers.Wait()
+}

@@ -1,0 +1,42 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// Meters are what an engine measures as it runs. All are required.
+type Meters struct {
+	Phases   *prometheus.HistogramVec // seconds since one of our batches was sealed, by phase
+	Writes   prometheus.Histogram     // seconds
+	Batches  prometheus.Counter       // delivered
+	Bytes    prometheus.Counter       // of their ciphertexts
+	Repaired prometheus.Counter       // ciphertexts
+}
+
+var phaseEndedBy = map[protocol.Kind]string{protocol.Init: "accept", protocol.Ready: "ready", protocol.Ack: "commit"}
+
+func (w *writer) measure(done *store.Write, began time.Time) {
+	now := time.Now()
+	w.meters.Writes.Observe(now.Sub(began).Seconds())
+	observe := func(slot protocol.Slot, phase string) {
+		if slot.Sender != w.self || phase == "" {
+			return
+		}
+		if sealed, ok := w.flight.sealedAt(slot.Number); ok {
+			w.meters.Phases.WithLabelValues(phase).Observe(now.Sub(sealed).Seconds())
+		}
+	}
+	for i := range done.Frames {
+		observe(done.Frames[i].Slot, phaseEndedBy[done.Frames[i].Kind])
+	}
+	for _, d := range done.Deliveries {
+		observe(d.Slot, "deliver")
+		w.meters.Batches.Inc()
+		w.meters.Bytes.Add(float64(d.Size))
+	}
+}

@@ -1,0 +1,133 @@
+package engine
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/batch"
+	"github.com/bcrb-net/bcrb/internal/task"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// The sealer packs what waits in the outbox into batches, and encrypts them.
+type sealer struct {
+	ring    *keys.Keyring
+	outbox  *Outbox
+	flight  *flight
+	mail    mailbox
+	started <-chan struct{}
+}
+
+func (s *sealer) run(ctx context.Context) error {
+	if err := task.Await(ctx, ctx, s.started); err != nil {
+		return err
+	}
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for prepared := false; ; {
+		underWay, wait := s.flight.state(time.Now())
+		var alarm <-chan time.Time
+		switch waiting := s.outbox.Len() > 0; {
+		case waiting && underWay < protocol.Window && wait <= 0:
+			if err := s.seal(ctx); err != nil {
+				return err
+			}
+			prepared = false
+			continue
+		case waiting && underWay < protocol.Window:
+			timer.Reset(wait)
+			alarm = timer.C
+		case underWay == 0 && !prepared:
+			timer.Reset(prepareAfter)
+			alarm = timer.C
+		default:
+			timer.Stop()
+		}
+		select {
+		case <-s.outbox.filled:
+		case <-s.flight.landed:
+		case <-alarm:
+			if underWay == 0 {
+				s.ring.Prepare()
+				prepared = true
+			}
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+func (s *sealer) seal(ctx context.Context) error {
+	requests, total := s.outbox.take()
+	if len(requests) == 0 {
+		return nil // withdrawn meanwhile
+	}
+	slot := protocol.Slot{Sender: s.ring.Self(), Number: s.flight.launch(time.Now())}
+	buffer := make([]byte, keys.SealPrefix, total.encoded+keys.SealOverhead)
+	for _, r := range requests {
+		for _, payload := range r.payloads {
+			buffer = batch.Append(buffer, payload)
+		}
+	}
+	c := s.ring.Seal(slot.Number, buffer)
+	return s.mail.inputs.post(ctx, func(l *loop) error {
+		if err := l.machine.Propose(slot, c.Digest); err != nil {
+			return err
+		}
+		l.hold(slot, c)
+		l.next.requests = append(l.next.requests, requests...)
+		l.next.Published += uint64(total.count)
+		return nil
+	})
+}
+
+// A flight is our own batches between sealing and delivery. The sealer adds to it, the
+// loop takes from it, and the writer times it.
+type flight struct {
+	landed task.Signal
+
+	mu                sync.Mutex
+	sealed, delivered uint64 // our slots
+	pacer             pacer
+}
+
+func newFlight(members int, own protocol.Progress) *flight {
+	return &flight{landed: task.NewSignal(), sealed: own.Proposed, delivered: own.Delivered, pacer: newPacer(members)}
+}
+
+// state returns how many batches are under way, and how long the next should wait.
+func (f *flight) state(now time.Time) (underWay uint64, wait time.Duration) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.sealed <= f.delivered {
+		return 0, 0
+	}
+	return f.sealed - f.delivered, f.pacer.wait(now)
+}
+
+// launch returns the number of our next slot.
+func (f *flight) launch(now time.Time) uint64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	alone := f.sealed <= f.delivered
+	f.sealed++
+	f.pacer.onSealed(f.sealed, now, alone)
+	return f.sealed
+}
+
+func (f *flight) onDelivered(slot uint64) {
+	f.mu.Lock()
+	f.delivered = slot
+	f.pacer.onDelivered(slot, time.Now())
+	f.mu.Unlock()
+	f.landed.Raise()
+}
+
+// sealedAt returns when a recent slot of ours was sealed, if that was in this run.
+func (f *flight) sealedAt(slot uint64) (time.Time, bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.pacer.sealedAt(slot)
+}

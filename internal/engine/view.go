@@ -1,0 +1,79 @@
+package engine
+
+import (
+	"context"
+
+	"github.com/bcrb-net/bcrb/protocol"
+	"github.com/bcrb-net/bcrb/streams"
+)
+
+// A View is the group as a running engine sees it.
+type View struct {
+	Starting     bool // too few members have shaken hands
+	BlockedVotes int
+	Members      []MemberView
+}
+
+// A MemberView is zero for ourselves.
+type MemberView struct {
+	streams.LinkState
+	Lag       uint64 // batches committed here that it has not ACKed
+	Ahead     uint64 // frames that it says it has sent, and we have not read
+	HeldBytes int64  // history over retain that is kept because it lacks the oldest
+}
+
+// View fails once the engine has stopped.
+func (e *Engine) View() (View, error) {
+	var oldest protocol.Slot
+	var mustPass uint64 // how much of our log all must have before that batch goes
+	excess := e.store.Excess()
+	if excess > 0 {
+		var err error
+		if oldest, mustPass, err = e.store.NextToPrune(); err != nil {
+			return View{}, err
+		}
+	}
+	floor, _, _ := e.store.LogBounds()
+	v := View{Members: make([]MemberView, len(e.faults))}
+	err := e.mail.calls.ask(context.Background(), func(l *loop) {
+		v.BlockedVotes = l.machine.Stats().BlockedVotes
+		for member := range v.Members {
+			if member == l.ring.Self() {
+				continue
+			}
+			m := l.viewOf(member)
+			if l.machine.Acked(member, oldest.Sender) < oldest.Number || max(m.Passed, floor) < mustPass {
+				m.HeldBytes = excess
+			}
+			v.Members[member] = m
+		}
+	})
+	if err != nil {
+		return View{}, err
+	}
+	select {
+	case <-e.mesh.Started():
+	default:
+		v.Starting = true
+	}
+	return v, nil
+}
+
+func (l *loop) viewOf(member int) MemberView {
+	m := MemberView{LinkState: l.mesh.Link(member)}
+	m.Ahead = m.End - min(l.machine.Progress(member).Position, m.End)
+	for sender := range l.intakes {
+		committed := l.machine.Progress(sender).Committed
+		m.Lag += committed - min(l.machine.Acked(member, sender), committed)
+	}
+	return m
+}
+
+// Faults returns what a member has been caught at. It works after Close too.
+func (e *Engine) Faults(member int) (count uint64, last protocol.Fault) {
+	count = e.faults[member].count.Load()
+	if count > 0 {
+		last = *e.faults[member].last.Load()
+	}
+	return count, last
+}
