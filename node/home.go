@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -9,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/osfile"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/internal/textfile"
 )
@@ -31,6 +33,7 @@ func openStore(dir string, opts store.Options) (*store.Store, error) {
 		return nil, err
 	}
 	opts.Dir, opts.Create = filepath.Join(dir, home.DataDir), !started && !opts.ReadOnly
+	opts.Owner = home.OwnerOf(dir)
 	s, err := store.Open(opts)
 	switch {
 	case errors.Is(err, store.ErrMissing) && started:
@@ -52,6 +55,7 @@ func openStore(dir string, opts store.Options) (*store.Store, error) {
 
 func hasStarted(marker string) (bool, error) {
 	data, err := os.ReadFile(marker)
+	err = osfile.Explain(err)
 	if errors.Is(err, fs.ErrNotExist) {
 		return false, nil
 	} else if err != nil {
@@ -79,20 +83,32 @@ func (n *Node) retireIfForked() {
 func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
 // withAdvice adds the next step to the errors of a store that have one.
-func withAdvice(err error) error {
+func withAdvice(err error) error { return cmp.Or(advise(err), err) }
+
+// advise returns nil if there is no advice.
+func advise(err error) error {
 	switch {
 	case isFull(err):
 		return fmt.Errorf("the disk is full (%w); make room outside the data folder, and start the node again", err)
 	case errors.Is(err, store.ErrDamaged):
 		return fmt.Errorf("%w; check the disk and export what is left, but never restore a backup", err)
+	case errors.Is(err, store.ErrDisplaced):
+		return fmt.Errorf("%w; put back the very same files, never a backup, and start the node again", err)
+	case errors.Is(err, syscall.EROFS):
+		return fmt.Errorf("the disk is mounted read-only (%w); check it, mount it for writing, and start the node again", err)
+	case osfile.IsPassing(err):
+		return fmt.Errorf("the system is short of descriptors or memory (%w); free some or raise the limit, and try again", err)
 	}
-	return err
+	return nil
 }
 
 // storeFailure explains why a running node stops.
 func storeFailure(err error) error {
-	if isFull(err) || errors.Is(err, store.ErrDamaged) {
-		return withAdvice(err)
+	if errors.Is(err, fs.ErrPermission) || errors.Is(err, osfile.ErrBrokenLink) {
+		return err // it has its own next step
+	}
+	if advised := advise(err); advised != nil {
+		return advised
 	}
 	return fmt.Errorf("the disk failed (%w); start the node again once it works", err)
 }

@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"iter"
 	"math"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/internal/batch"
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/osfile"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/internal/task"
 	"github.com/bcrb-net/bcrb/keys"
@@ -43,6 +45,8 @@ type Message struct {
 //
 // The sequence has no gaps, and ends only with an error: the context's, the node's
 // [Node.Err], or [ErrPruned]. A slow reader reads from disk and holds nobody back.
+// If the process stays out of descriptors or memory for five seconds, the sequence
+// ends with that error. The node runs on, so read again from the next index.
 func (n *Node) Messages(ctx context.Context, from uint64) iter.Seq2[Message, error] {
 	if from == Live {
 		from = n.Delivered() + 1
@@ -68,7 +72,7 @@ func (n *Node) Delivered() uint64 { return n.store.Summary().Delivered }
 
 // History yields the messages kept in the home of a stopped node, from an index on,
 // and changes nothing there. It needs no share and no other member, so it also
-// works on a home that may no longer run.
+// works on a home that may no longer run, or that it may not write to.
 func History(ctx context.Context, dir string, from uint64) iter.Seq2[Message, error] {
 	return func(yield func(Message, error) bool) {
 		r := reader{next: from, yield: yield}
@@ -98,6 +102,9 @@ func (r *reader) readHome(ctx context.Context, dir string) error {
 		return err
 	}
 	if r.group, err = home.ReadGroup(dir); err != nil {
+		return err
+	}
+	if dir, err = home.Absolute(dir); err != nil {
 		return err
 	}
 	lock, err := home.LockToRead(dir)
@@ -141,13 +148,13 @@ func (r *reader) readUpTo(ctx context.Context, last uint64) error {
 }
 
 func (r *reader) readPage(ctx context.Context, from uint64) error {
-	batches, err := r.store.Batches(from)
+	batches, err := outlastShortage(ctx, func() ([]store.Batch, error) { return r.store.Batches(from) })
 	if err != nil {
 		return err
 	}
 	cancelled := ctx.Done()
 	for _, b := range batches {
-		plaintext, err := r.store.Plaintext(b)
+		plaintext, err := outlastShortage(ctx, func() ([]byte, error) { return r.store.Plaintext(b) })
 		if err != nil {
 			return err
 		}
@@ -168,4 +175,25 @@ func (r *reader) readPage(ctx context.Context, from uint64) error {
 		r.next = m.Index
 	}
 	return nil
+}
+
+// readerPatience is bounded because the reader may itself hold what is lacking.
+const readerPatience = 5 * time.Second
+
+// outlastShortage repeats a read that failed for lack of descriptors or memory. The
+// store pauses between attempts.
+func outlastShortage[T any](ctx context.Context, read func() (T, error)) (T, error) {
+	result, err := read()
+	if !osfile.IsPassing(err) {
+		return result, err
+	}
+	for end := time.Now().Add(readerPatience); osfile.IsPassing(err); result, err = read() {
+		if ctx.Err() != nil {
+			return result, ctx.Err()
+		}
+		if time.Now().After(end) {
+			return result, withAdvice(err)
+		}
+	}
+	return result, err
 }

@@ -97,6 +97,9 @@ func (n *Node) openHome(ctx context.Context, dir string, s *settings) error {
 	if err != nil {
 		return err
 	}
+	if dir, err = home.Absolute(dir); err != nil {
+		return err
+	}
 	if !home.HasLock(ctx) {
 		lock, err := home.Lock(dir)
 		if err != nil {
@@ -123,7 +126,7 @@ func (n *Node) openHome(ctx context.Context, dir string, s *settings) error {
 	if n.ring, err = s.join.keyring(ctx, dir, n.network); err != nil {
 		return err
 	}
-	if n.store, err = openStore(dir, store.Options{FS: s.fs, Group: n.group, Member: id.ID(), Retain: n.retain}); err != nil {
+	if n.store, err = openStore(dir, store.Options{FS: s.fs, Group: n.group, Member: id.ID(), Retain: n.retain, Stop: n.ctx.Done()}); err != nil {
 		return err
 	}
 	n.onStop(n.store.Close)

@@ -99,7 +99,7 @@ func execute(ctx context.Context, root *cobra.Command) int {
 	if err == nil || isClosedPipe(err) {
 		return 0
 	}
-	status, text := exitFailure, err.Error()
+	status, text := exitFailure, inCommandTerms(err.Error())
 	if exit, ok := errors.AsType[*exitError](err); ok {
 		status = exit.status
 	} else if !started {

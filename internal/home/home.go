@@ -9,7 +9,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/bcrb-net/bcrb/internal/files"
+	"github.com/bcrb-net/bcrb/internal/osfile"
 	"github.com/bcrb-net/bcrb/internal/textfile"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -32,11 +32,17 @@ var (
 	ErrNotJoined = errors.New("has not joined a group")
 )
 
+// The next steps that those errors give. The command words them anew for its users.
+const (
+	InitAdvice = "make one with node.Init, or open another home"
+	JoinAdvice = "join one by passing node.WithJoin to node.Open"
+)
+
 // ReadIdentity reads the home's identity, or fails with [ErrNoIdentity].
 func ReadIdentity(dir string) (*keys.Identity, error) {
 	id, err := load(dir, IdentityFile, keys.ParseIdentity)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("%w in %s; make one with `bcrb-node init --name NAME`, or name another home with --home", ErrNoIdentity, dir)
+		return nil, fmt.Errorf("%w in %s; %s", ErrNoIdentity, dir, InitAdvice)
 	}
 	return id, err
 }
@@ -81,7 +87,7 @@ func notJoined(err error, dir, name string) error {
 	if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	return fmt.Errorf("the node in %s %w (it has no %s); join with `bcrb-node run --join FILE`", dir, ErrNotJoined, name)
+	return fmt.Errorf("the node in %s %w (it has no %s); %s", dir, ErrNotJoined, name, JoinAdvice)
 }
 
 // load parses one file of a home, and names the file in any error.
@@ -89,7 +95,7 @@ func load[T any](dir, name string, parse func([]byte) (T, error)) (value T, err 
 	path := filepath.Join(dir, name)
 	f, err := os.Open(path)
 	if err != nil {
-		return value, files.Explain(err)
+		return value, osfile.Explain(err)
 	}
 	defer f.Close()
 	data, err := io.ReadAll(io.LimitReader(f, textfile.MaxSize+1))

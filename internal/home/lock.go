@@ -7,7 +7,7 @@ import (
 	"io"
 	"path/filepath"
 
-	"github.com/bcrb-net/bcrb/internal/files"
+	"github.com/bcrb-net/bcrb/internal/osfile"
 )
 
 const lockFile = "node.lock"
@@ -21,16 +21,16 @@ func Lock(dir string) (io.Closer, error) {
 	if _, err := ReadIdentity(dir); err != nil {
 		return nil, err
 	}
-	return lock(dir, &files.Locks{Owner: OwnerOf(dir)})
+	return lock(dir, &osfile.Locks{Owner: OwnerOf(dir)})
 }
 
 // LockToRead keeps nodes out of a home, but not other readers. It writes nothing.
-func LockToRead(dir string) (io.Closer, error) { return lock(dir, &files.Locks{Shared: true}) }
+func LockToRead(dir string) (io.Closer, error) { return lock(dir, &osfile.Locks{Shared: true}) }
 
 // The folder's lock holds if the lock file is deleted. The file's holds against a
 // copy made of hard links, and against the first release, which knows no other.
-func lock(dir string, locks *files.Locks) (io.Closer, error) {
-	err := locks.Dir(dir)
+func lock(dir string, locks *osfile.Locks) (io.Closer, error) {
+	err := locks.Dir(filepath.Clean(dir))
 	if err == nil {
 		err = locks.File(filepath.Join(dir, lockFile))
 	}
@@ -38,7 +38,7 @@ func lock(dir string, locks *files.Locks) (io.Closer, error) {
 		return locks, nil
 	}
 	_ = locks.Close() // err is the one to report
-	if !errors.Is(err, files.ErrLocked) {
+	if !errors.Is(err, osfile.ErrLocked) {
 		return nil, fmt.Errorf("locking the home: %w", err)
 	}
 	if running, _ := InUse(dir); !running && !locks.Shared {
@@ -50,10 +50,10 @@ func lock(dir string, locks *files.Locks) (io.Closer, error) {
 // InUse reports whether a node holds the home, in this process or another. It makes
 // nothing, and cannot make a starting node fail.
 func InUse(dir string) (bool, error) {
-	if locked, _ := files.IsLocked(dir); locked { // not every file system can tell
+	if locked, _ := osfile.IsLocked(filepath.Clean(dir)); locked { // not every file system can tell
 		return true, nil
 	}
-	return files.IsLocked(filepath.Join(dir, lockFile))
+	return osfile.IsLocked(filepath.Join(dir, lockFile))
 }
 
 type lockKey struct{}

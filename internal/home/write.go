@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"runtime"
 
-	"github.com/bcrb-net/bcrb/internal/files"
+	"github.com/bcrb-net/bcrb/internal/osfile"
 )
 
 // WriteFile replaces the file at path. A crash leaves the old content or the new,
@@ -41,7 +41,7 @@ func renameNew(temp, path string) error {
 func write(path string, data []byte, perm fs.FileMode, install func(temp, path string) error) (err error) {
 	defer func() {
 		if err != nil {
-			err = fmt.Errorf("write %s: %w", path, files.Explain(err))
+			err = fmt.Errorf("write %s: %w", path, osfile.Explain(err))
 		}
 	}()
 	dir := filepath.Dir(path)

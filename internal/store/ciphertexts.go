@@ -85,7 +85,7 @@ func (s *Store) putCiphertexts(b *pebble.Batch, next *Summary, held []*Held) err
 // Header returns the digest and capsule of a slot's ciphertext, or zeros if none is
 // held. It spares reading a large one; Data may be nil.
 func (s *Store) Header(slot protocol.Slot) (keys.Ciphertext, error) {
-	record, err := s.ciphertextRecord(slot)
+	record, err := persistFor(&s.patience, func() (ciphertextRecord, error) { return s.ciphertextRecord(slot) })
 	return record.Ciphertext, err
 }
 
@@ -100,6 +100,10 @@ func (s *Store) ciphertextRecord(slot protocol.Slot) (record ciphertextRecord, e
 // Ciphertext returns what is held for a slot; Data is nil if that is nothing. The
 // caller must not change Data.
 func (s *Store) Ciphertext(slot protocol.Slot) (keys.Ciphertext, error) {
+	return persistFor(&s.patience, func() (keys.Ciphertext, error) { return s.ciphertext(slot) })
+}
+
+func (s *Store) ciphertext(slot protocol.Slot) (keys.Ciphertext, error) {
 	record, err := s.ciphertextRecord(slot)
 	if err != nil || record.extent.segment == 0 {
 		return record.Ciphertext, err
@@ -108,14 +112,18 @@ func (s *Store) Ciphertext(slot protocol.Slot) (keys.Ciphertext, error) {
 	if errors.Is(err, fs.ErrNotExist) && s.isPruned(slot) {
 		return keys.Ciphertext{}, nil
 	} else if err != nil {
-		return keys.Ciphertext{}, s.fail(err)
+		return keys.Ciphertext{}, s.failUnlessPassing(err)
 	}
 	return record.Ciphertext, nil
 }
 
 // Committed is like Ciphertext for a slot that must have one, unless it is pruned.
 func (s *Store) Committed(slot protocol.Slot) (keys.Ciphertext, error) {
-	c, err := s.Ciphertext(slot)
+	return persistFor(&s.patience, func() (keys.Ciphertext, error) { return s.committed(slot) })
+}
+
+func (s *Store) committed(slot protocol.Slot) (keys.Ciphertext, error) {
+	c, err := s.ciphertext(slot)
 	if err != nil || c.Data != nil {
 		return c, err
 	}

@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"sync"
-	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -23,6 +22,7 @@ var errLocked = errors.New("cannot lock")
 type fence struct {
 	vfs.FS
 
+	diagnose func(error) error
 	failOnce sync.Once
 	failed   chan struct{}
 	err      error // set before failed is closed
@@ -32,11 +32,13 @@ type fence struct {
 	handles  sync.Map // the set of those that are open
 }
 
-func newFence(fs vfs.FS) *fence { return &fence{FS: fs, failed: make(chan struct{})} }
+func newFence(fs vfs.FS, diagnose func(error) error) *fence {
+	return &fence{FS: fs, diagnose: diagnose, failed: make(chan struct{})}
+}
 
 func (f *fence) fail(err error) {
 	f.failOnce.Do(func() {
-		f.err = err
+		f.err = f.diagnose(err)
 		close(f.failed)
 	})
 }
@@ -155,10 +157,8 @@ func (f *fence) Remove(name string) (err error) {
 
 func (f *fence) Lock(name string) (io.Closer, error) {
 	lock, err := f.FS.Lock(name)
-	if errors.Is(err, syscall.EROFS) {
-		return io.NopCloser(nil), nil // there is no writer to keep out, and reading must work
-	} else if err != nil {
-		return nil, fmt.Errorf("%w %s (is another node using it?): %w", errLocked, name, err)
+	if err != nil {
+		return nil, fmt.Errorf("%w %s: %w", errLocked, name, err)
 	}
 	return f.hold(lock), nil
 }

@@ -71,6 +71,9 @@ func (s *Store) Watch() (Summary, <-chan struct{}) {
 
 // Batches returns a run of batches without gaps or garbage. The first holds the
 // message with the given index, which must have been delivered.
+//
+// Unlike all other reads, this one and Plaintext do not wait for a shortage to pass.
+// They return its error, and the store carries on.
 func (s *Store) Batches(index uint64) ([]Batch, error) {
 	var batches []Batch
 	end, next := s.Summary().Delivered, index
@@ -95,7 +98,7 @@ func (s *Store) Batches(index uint64) ([]Batch, error) {
 
 // Plaintext decrypts a batch into memory that the caller may keep.
 func (s *Store) Plaintext(b Batch) ([]byte, error) {
-	c, err := s.Committed(b.Slot)
+	c, err := s.committed(b.Slot)
 	if err != nil {
 		return nil, err
 	}

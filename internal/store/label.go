@@ -50,12 +50,12 @@ func checkLabel(opts Options) (fresh bool, err error) {
 	return false, nil
 }
 
-func writeLabel(opts Options) error {
-	text := fmt.Sprintf("version = %d\ngroup = %q\nmember = %q\n", labelFormat.Version, opts.Group.ID(), opts.Member)
-	if err := writeSmallFile(opts, labelFile, text); err != nil {
+func (s *Store) writeLabel() error {
+	text := fmt.Sprintf("version = %d\ngroup = %q\nmember = %q\n", labelFormat.Version, s.opts.Group.ID(), s.opts.Member)
+	if err := s.writeSmallFile(labelFile, text); err != nil {
 		return err
 	}
-	return syncDir(opts.FS, opts.FS.PathDir(opts.Dir))
+	return syncDir(s.disk, s.disk.PathDir(s.opts.Dir))
 }
 
 // retiredFile is inside the store, so that it goes wherever a stale copy does.
@@ -63,7 +63,7 @@ const retiredFile = "retired.toml"
 
 // Retire makes every later Open fail with ErrRetired, unless it is read-only.
 func (s *Store) Retire(cause error) error {
-	return writeSmallFile(s.opts, retiredFile, fmt.Sprintf("# This store must never run again.\nversion = 1\ncause = %q\n", cause.Error()))
+	return s.writeSmallFile(retiredFile, fmt.Sprintf("# This store must never run again.\nversion = 1\ncause = %q\n", cause.Error()))
 }
 
 func checkRetired(opts Options) error {
@@ -88,18 +88,18 @@ func readSmallFile(disk vfs.FS, path string) ([]byte, error) {
 }
 
 // writeSmallFile is atomic, and whatever else is in the folder is durable first.
-func writeSmallFile(opts Options, name, text string) error {
-	path := opts.FS.PathJoin(opts.Dir, name)
-	file, err := opts.FS.Create(path+".new", vfs.WriteCategoryUnspecified)
+func (s *Store) writeSmallFile(name, text string) error {
+	path := s.disk.PathJoin(s.opts.Dir, name)
+	file, err := s.disk.Create(path+".new", vfs.WriteCategoryUnspecified)
 	if err != nil {
 		return err
 	}
 	_, err = file.Write([]byte(text))
-	if err := cmp.Or(err, file.Sync(), file.Close(), syncDir(opts.FS, opts.Dir)); err != nil {
+	if err := cmp.Or(err, file.Sync(), file.Close(), syncDir(s.disk, s.opts.Dir)); err != nil {
 		return err
 	}
-	if err := opts.FS.Rename(path+".new", path); err != nil {
+	if err := s.disk.Rename(path+".new", path); err != nil {
 		return err
 	}
-	return syncDir(opts.FS, opts.Dir)
+	return syncDir(s.disk, s.opts.Dir)
 }

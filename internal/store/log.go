@@ -65,6 +65,10 @@ func (s *Store) LogEntries(after uint64) ([]wire.Entry, error) {
 	if end-after <= uint64(len(tail)) {
 		return tail[uint64(len(tail))-(end-after):], nil
 	}
+	return persistFor(&s.patience, func() ([]wire.Entry, error) { return s.storedEntries(after, end) })
+}
+
+func (s *Store) storedEntries(after, end uint64) ([]wire.Entry, error) {
 	var entries []wire.Entry
 	var last uint64
 	err := s.scan(logKey(after+1), func(key []byte, r *codec.Reader) bool {

@@ -5,16 +5,18 @@
 // files, which spares them from being rewritten by compactions. One goroutine calls
 // Commit and Tidy; any may read. Pebble shows a write before it is synced, so reads
 // of the log and of history go only as far as the Summary, which moves after the sync.
+//
+// Between Pebble and the disk stand a fence, which stops the store at its first
+// failure; a patientDisk, which waits out shortages; and a placedDisk, which notices
+// files that were taken away.
 package store
 
 import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io/fs"
-	"strings"
+	"path/filepath"
 	"sync"
-	"syscall"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -22,6 +24,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/internal/codec"
+	"github.com/bcrb-net/bcrb/internal/osfile"
 	"github.com/bcrb-net/bcrb/internal/wire"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -37,6 +40,10 @@ var (
 	ErrDamaged = errors.New("the store is damaged")
 	// ErrRetired means that Retire has been called on the store in an earlier run.
 	ErrRetired = errors.New("the store is retired")
+	// ErrInUse means that another store has the same files open.
+	ErrInUse = errors.New("in use")
+	// ErrDisplaced means that files of an open store were deleted, moved or replaced.
+	ErrDisplaced = errors.New("the store's files were taken away while it was open")
 	// ErrClosed is returned by reads after Close.
 	ErrClosed = errors.New("the store is closed")
 )
@@ -44,19 +51,26 @@ var (
 // Options say where a store is and whose.
 type Options struct {
 	Dir    string
-	FS     vfs.FS // nil for the real one
+	FS     vfs.FS // nil for the real one, on which alone Dir is locked and watched
 	Group  *keys.Group
 	Member peer.ID
 
 	Create   bool // make the store if there is none
 	ReadOnly bool
 	Retain   int64 // bytes of history to keep; zero keeps all
+
+	Owner osfile.Owner    // of the files to be made
+	Stop  <-chan struct{} // once closed, calls no longer wait for a shortage to pass
 }
 
 // A Store is one member's data.
 type Store struct {
 	opts     Options
 	members  int
+	disk     vfs.FS // opts.FS, patient and in place
+	locks    osfile.Locks
+	place    *place // nil if read-only or not on the real disk
+	patience patience
 	fence    *fence
 	db       *pebble.DB
 	witness  vfs.File // nil if read-only
@@ -77,12 +91,16 @@ type Store struct {
 // Open checks that the store in opts.Dir is of a known format and belongs to this
 // member, before it changes anything there.
 func Open(opts Options) (*Store, error) {
-	if opts.FS == nil {
-		opts.FS = systemDisk()
+	isReal := opts.FS == nil
+	if isReal {
+		opts.FS, opts.Dir = systemDisk(), filepath.Clean(opts.Dir)
+		if err := checkLinks(opts.Dir); err != nil {
+			return nil, err
+		}
 	}
 	fresh, err := checkLabel(opts)
 	if err != nil {
-		return nil, err
+		return nil, osfile.Explain(err)
 	}
 	if err := checkRetired(opts); err != nil {
 		return nil, err
@@ -90,27 +108,44 @@ func Open(opts Options) (*Store, error) {
 	s := &Store{
 		opts:         opts,
 		members:      opts.Group.Size(),
-		fence:        newFence(opts.FS),
+		patience:     patience{stop: opts.Stop, closing: make(chan struct{})},
 		logGrown:     make(chan struct{}),
 		historyGrown: make(chan struct{}),
 	}
-	s.segments = segments{fs: opts.FS, dir: opts.FS.PathJoin(opts.Dir, "batches"), limit: segmentSize(opts.Retain)}
+	disk := opts.FS
+	if isReal {
+		if disk, err = s.claim(); err != nil {
+			_ = s.locks.Close()
+			return nil, openError(opts, err)
+		}
+	}
+	s.disk = patientDisk{disk, &s.patience}
+	s.fence = newFence(s.disk, s.diagnose)
+	s.segments = segments{fs: s.disk, dir: disk.PathJoin(opts.Dir, segmentDir), limit: segmentSize(opts.Retain)}
 	if err := s.open(fresh); err != nil {
 		_ = s.Close()
-		return nil, fmt.Errorf("opening the store in %s: %w", opts.Dir, err)
+		return nil, openError(opts, err)
+	}
+	s.patience.started.Store(true)
+	if s.place != nil {
+		go s.watch()
 	}
 	return s, nil
 }
 
+func openError(opts Options, err error) error {
+	return fmt.Errorf("opening the store in %s: %w", opts.Dir, osfile.Explain(err))
+}
+
 func (s *Store) open(fresh bool) error {
 	if fresh {
-		if err := s.opts.FS.MkdirAll(s.segments.dir, 0o700); err != nil {
+		if err := s.disk.MkdirAll(s.segments.dir, 0o700); err != nil {
 			return err
 		}
 	}
 	var db *pebble.DB
 	err := s.fence.run(func() (err error) {
-		db, err = pebble.Open(s.opts.FS.PathJoin(s.opts.Dir, "db"), s.pebbleOptions(fresh))
+		db, err = pebble.Open(s.disk.PathJoin(s.opts.Dir, databaseDir), s.pebbleOptions(fresh))
 		return err
 	})
 	if err != nil {
@@ -134,7 +169,7 @@ func (s *Store) open(fresh bool) error {
 	if err := s.commit(s.db.NewBatch(), s.summary); err != nil {
 		return err
 	}
-	return writeLabel(s.opts)
+	return s.writeLabel()
 }
 
 func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
@@ -150,7 +185,7 @@ func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
 		MaxManifestFileSize: int64(manifestSize(s.opts.Retain)),
 		// Pebble retries a failed flush for ever, while writes stall.
 		EventListener: &pebble.EventListener{
-			BackgroundError: func(err error) { _ = s.fail(err) },
+			BackgroundError: func(err error) { _ = s.failUnlessPassing(err) },
 			DataCorruption:  func(info pebble.DataCorruptionInfo) { s.fence.fail(damaged(info.Path + " fails its checksum")) },
 		},
 		MemTableStopWritesThreshold: 4,
@@ -187,7 +222,9 @@ func (s *Store) Close() error {
 	if closed {
 		return nil
 	}
+	defer s.locks.Close()
 	defer s.fence.release()
+	close(s.patience.closing)
 	s.cache.empty() // parked goroutines keep the store reachable
 	err := s.segments.close()
 	if s.witness != nil {
@@ -196,25 +233,6 @@ func (s *Store) Close() error {
 	if s.db != nil {
 		err = errors.Join(err, s.fence.run(s.db.Close))
 	}
-	return err
-}
-
-func damaged(what string) error { return fmt.Errorf("%w: %s", ErrDamaged, what) }
-
-// classify takes any error of Pebble's for damage, unless it came from the system and
-// is not about a missing file. Pebble does not mark all that it finds as corruption.
-func classify(err error) error {
-	_, system := errors.AsType[syscall.Errno](err)
-	if system && !errors.Is(err, fs.ErrNotExist) || errors.Is(err, ErrDamaged) || errors.Is(err, errLocked) {
-		return err
-	}
-	return damaged(strings.Join(strings.Fields(err.Error()), " ")) // it may run over several lines
-}
-
-// fail stops the store, for a write or a read that went wrong.
-func (s *Store) fail(err error) error {
-	err = classify(err)
-	s.fence.fail(err)
 	return err
 }
 
@@ -230,7 +248,7 @@ func (s *Store) get(key []byte, decode func(*codec.Reader)) (found bool, err err
 	if errors.Is(err, pebble.ErrNotFound) {
 		return false, nil
 	} else if err != nil {
-		return false, s.fail(err)
+		return false, s.failUnlessPassing(err)
 	}
 	defer closer.Close()
 	r := codec.NewReader(value)
@@ -238,6 +256,13 @@ func (s *Store) get(key []byte, decode func(*codec.Reader)) (found bool, err err
 		return false, s.fail(damaged(fmt.Sprintf("record %x is malformed", key)))
 	}
 	return true, nil
+}
+
+func (s *Store) getPatiently(key []byte, decode func(*codec.Reader)) error {
+	return s.patience.persist(func() error {
+		_, err := s.get(key, decode)
+		return err
+	})
 }
 
 // scan decodes the records of one kind in order, from a key on, until visit
@@ -250,7 +275,7 @@ func (s *Store) scan(from []byte, visit func(key []byte, value *codec.Reader) bo
 	}
 	it, err := s.db.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: []byte{from[0] + 1}})
 	if err != nil {
-		return s.fail(err)
+		return s.failUnlessPassing(err)
 	}
 	for more := it.First(); more; more = more && it.Next() {
 		r := codec.NewReader(it.Value())
@@ -260,20 +285,20 @@ func (s *Store) scan(from []byte, visit func(key []byte, value *codec.Reader) bo
 		}
 	}
 	if err = errors.Join(err, it.Close()); err != nil {
-		return s.fail(err)
+		return s.failUnlessPassing(err)
 	}
 	return nil
 }
 
 // Load returns a record of the protocol's, or nil.
 func (s *Store) Load(key []byte) (value []byte, err error) {
-	_, err = s.get(protocolKey(key), func(r *codec.Reader) { value = bytes.Clone(r.Rest()) })
+	err = s.getPatiently(protocolKey(key), func(r *codec.Reader) { value = bytes.Clone(r.Rest()) })
 	return value, err
 }
 
 // Cursor returns our place in a member's log.
 func (s *Store) Cursor(member int) (cursor wire.Cursor, err error) {
-	_, err = s.get(cursorKey(member), func(r *codec.Reader) { cursor = wire.ReadCursor(r) })
+	err = s.getPatiently(cursorKey(member), func(r *codec.Reader) { cursor = wire.ReadCursor(r) })
 	return cursor, err
 }
 
@@ -281,7 +306,7 @@ func (s *Store) Cursor(member int) (cursor wire.Cursor, err error) {
 func (s *Store) DiskBytes() int64 {
 	total := int64(s.Summary().SegmentBytes)
 	disk := s.opts.FS
-	dir := disk.PathJoin(s.opts.Dir, "db")
+	dir := disk.PathJoin(s.opts.Dir, databaseDir)
 	names, _ := disk.List(dir) // a figure for reports: what cannot be seen counts as nothing
 	for _, name := range names {
 		if info, err := disk.Stat(disk.PathJoin(dir, name)); err == nil {

@@ -17,11 +17,16 @@ type Horizon struct {
 // Options.Retain. It writes nothing if there is nothing to remove, and leaves for
 // the next call what is more than a bounded amount of work.
 func (s *Store) Tidy(h Horizon) error {
-	before, next, b := s.Summary(), s.draft(), s.db.NewBatch()
-	if err := s.trimLog(b, &next, h.Passed); err != nil {
-		return err
-	}
-	err := s.prune(b, &next, h.Acked)
+	var next Summary
+	var b *pebble.Batch
+	before := s.Summary()
+	err := s.patience.persist(func() error {
+		next, b = s.draft(), s.db.NewBatch()
+		if err := s.trimLog(b, &next, h.Passed); err != nil {
+			return err
+		}
+		return s.prune(b, &next, h.Acked)
+	})
 	if err != nil || next.LogFloor == before.LogFloor && next.prunedBatches == before.prunedBatches {
 		return err
 	}
@@ -52,10 +57,12 @@ func (s *Summary) oldestKey() []byte { return historyKey(s.Oldest-1, s.prunedBat
 // have passed before it can go.
 func (s *Store) NextToPrune() (slot protocol.Slot, passed uint64, err error) {
 	summary := s.Summary()
-	err = s.scan(summary.oldestKey(), func(key []byte, r *codec.Reader) bool {
-		oldest := decodeBatch(key, r, s.members)
-		slot, passed = oldest.Slot, oldest.logEnd
-		return false
+	err = s.patience.persist(func() error {
+		return s.scan(summary.oldestKey(), func(key []byte, r *codec.Reader) bool {
+			oldest := decodeBatch(key, r, s.members)
+			slot, passed = oldest.Slot, oldest.logEnd
+			return false
+		})
 	})
 	return slot, passed, err
 }
@@ -94,21 +101,10 @@ func (s *Store) prune(pending *pebble.Batch, next *Summary, acked []uint64) erro
 // sweep deletes the segments that hold only pruned ciphertexts. A file goes before
 // its record, so a crash cannot leave one that nobody knows of.
 func (s *Store) sweep() error {
-	next := s.draft()
-	var dead []uint64
-	err := s.scan(segmentKey(0), func(key []byte, r *codec.Reader) bool {
-		number, record := numberIn(key, 0), decodeSegmentRecord(r, s.members)
-		if number > next.sweepTo || s.segments.file != nil && number == s.segments.number {
-			return false
-		}
-		for sender, highest := range record.highest {
-			if highest > next.Senders[sender].pruned {
-				return true
-			}
-		}
-		dead = append(dead, number)
-		next.SegmentBytes -= record.size
-		return true
+	var next Summary
+	dead, err := persistFor(&s.patience, func() ([]uint64, error) {
+		next = s.draft()
+		return s.deadSegments(&next)
 	})
 	if err != nil || len(dead) == 0 {
 		return err
@@ -122,4 +118,23 @@ func (s *Store) sweep() error {
 	}
 	s.reveal(next, nil)
 	return s.commit(b, next)
+}
+
+// deadSegments also takes their size off next.
+func (s *Store) deadSegments(next *Summary) (dead []uint64, err error) {
+	err = s.scan(segmentKey(0), func(key []byte, r *codec.Reader) bool {
+		number, record := numberIn(key, 0), decodeSegmentRecord(r, s.members)
+		if number > next.sweepTo || s.segments.file != nil && number == s.segments.number {
+			return false
+		}
+		for sender, highest := range record.highest {
+			if highest > next.Senders[sender].pruned {
+				return true
+			}
+		}
+		dead = append(dead, number)
+		next.SegmentBytes -= record.size
+		return true
+	})
+	return dead, err
 }

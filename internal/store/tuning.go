@@ -27,6 +27,15 @@ const (
 	// Under smallRetain, Pebble's own sizes would keep much of the history in the one
 	// level that it rewrites whole, and so need room for it twice.
 	smallRetain = 512 << 20
+
+	placeCheckEvery  = time.Second
+	coarsestFileTime = 2 * time.Second // FAT's
+
+	// In a shortage of descriptors or memory:
+	shortagePause       = 20 * time.Millisecond  // between attempts
+	shortageRead        = 100 * time.Millisecond // a read keeps trying, which also paces Pebble's own retries
+	shortageGrace       = time.Second            // anything else keeps trying, at the least
+	shortageWarnSeconds = 60                     // between warnings
 )
 
 // Room is returned a file at a time, so files are kept small next to retain.

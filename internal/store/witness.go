@@ -35,8 +35,8 @@ func decodeWitness(data []byte) witness {
 }
 
 func (s *Store) checkWitness() error {
-	path := s.opts.FS.PathJoin(s.opts.Dir, witnessFile)
-	data, err := readSmallFile(s.opts.FS, path)
+	path := s.disk.PathJoin(s.opts.Dir, witnessFile)
+	data, err := readSmallFile(s.disk, path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
@@ -49,7 +49,7 @@ func (s *Store) checkWitness() error {
 	if w.writes > s.summary.writes {
 		return damaged(fmt.Sprintf("its last %d writes are missing from the write-ahead log", w.writes-s.summary.writes))
 	}
-	s.witness, err = s.opts.FS.OpenReadWrite(path, vfs.WriteCategoryUnspecified)
+	s.witness, err = s.disk.OpenReadWrite(path, vfs.WriteCategoryUnspecified)
 	return err
 }
 

@@ -1,6 +1,6 @@
-// Package files has what a home and its store need from the system beyond package
+// Package osfile has what a home and its store need from the system beyond package
 // os: locks that hold, ownership, and errors that name their true cause.
-package files
+package osfile
 
 import (
 	"errors"

@@ -1,6 +1,6 @@
 //go:build unix && !linux
 
-package files
+package osfile
 
 import (
 	"os"

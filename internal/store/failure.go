@@ -1,0 +1,52 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"syscall"
+
+	"github.com/bcrb-net/bcrb/internal/osfile"
+)
+
+func damaged(what string) error { return fmt.Errorf("%w: %s", ErrDamaged, what) }
+
+// classify takes any error of Pebble's for damage, unless it came from the system and
+// is not about a missing file. Pebble does not mark all that it finds as corruption.
+func classify(err error) error {
+	err = osfile.Explain(err)
+	if _, system := errors.AsType[syscall.Errno](err); system && !isMissing(err) {
+		return err
+	}
+	for _, known := range []error{ErrDamaged, ErrDisplaced, errLocked, osfile.ErrBrokenLink} {
+		if errors.Is(err, known) {
+			return err
+		}
+	}
+	return damaged(strings.Join(strings.Fields(err.Error()), " ")) // it may run over several lines
+}
+
+// diagnose returns the cause behind a failure. Files that were taken away show up as
+// all kinds of other errors.
+func (s *Store) diagnose(err error) error {
+	if s.place != nil {
+		if cause := s.place.check(nil); errors.Is(cause, ErrDisplaced) {
+			return cause
+		}
+	}
+	return osfile.Explain(err)
+}
+
+// fail stops the store, and returns why it has stopped.
+func (s *Store) fail(err error) error {
+	s.fence.fail(classify(err))
+	return s.Err()
+}
+
+// failUnlessPassing is for a read, which changes nothing and so can be made again.
+func (s *Store) failUnlessPassing(err error) error {
+	if osfile.IsPassing(err) {
+		return err
+	}
+	return s.fail(err)
+}
