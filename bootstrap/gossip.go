@@ -10,7 +10,6 @@ import (
 	"slices"
 	"time"
 
-	logging "github.com/ipfs/go-log/v2"
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	pb "github.com/libp2p/go-libp2p-pubsub/pb"
 	"github.com/libp2p/go-libp2p/core/connmgr"
@@ -20,6 +19,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bcrb-net/bcrb/internal/handlers"
+	"github.com/bcrb-net/bcrb/internal/logbridge"
 )
 
 var errNotMember = errors.New("not a member")
@@ -83,7 +83,7 @@ func (n *Network) newRouter() (*pubsub.PubSub, error) {
 		pubsub.WithSubscriptionFilter(pubsub.NewAllowlistSubscriptionFilter(n.scoped("addresses/1"))),
 		pubsub.WithMaxMessageSize(64<<10),
 		pubsub.WithValidateWorkers(1),
-		pubsub.WithLogger(slog.New(logging.SlogHandler()).With("logger", "pubsub")),
+		pubsub.WithLogger(slog.New(logbridge.Handler()).With("logger", "pubsub")),
 	)
 }
 

@@ -20,4 +20,11 @@ if ! report=$(systemd-analyze verify "$work/bcrb-node.service" 2>&1) || [[ $repo
 	echo "$report" >&2
 	exit 1
 fi
-echo "systemd: 1 passed, 0 failed"
+
+# Go exits with status 2 at a panic, so no status may be exempt from restarting.
+if ! grep -qxE 'Restart=(on-failure|always)' contrib/bcrb-node.service ||
+	grep -E '^(RestartPreventExitStatus|SuccessExitStatus)=' contrib/bcrb-node.service >&2; then
+	echo "the unit would not restart after a panic" >&2
+	exit 1
+fi
+echo "systemd: 2 passed, 0 failed"

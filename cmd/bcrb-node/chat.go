@@ -39,11 +39,11 @@ reached /quit, and been delivered.`,
 				return err
 			}
 			client := api.NewClient(dir)
-			if err := client.Ping(cmd.Context()); err != nil {
+			if err := reachNode(cmd.Context(), client, dir); err != nil {
 				return explainNotRunning(err, dir)
 			}
 			if isTerminal(cmd.InOrStdin()) && isSmartTerminal(cmd.OutOrStdout()) {
-				return chat.Run(cmd.Context(), client, cmd.InOrStdin(), cmd.OutOrStdout())
+				return chat.Run(cmd.Context(), client, cmd.InOrStdin(), fileOf(cmd.OutOrStdout()))
 			}
 			return chatPlainly(cmd, client)
 		},
@@ -59,9 +59,10 @@ func chatPlainly(cmd *cobra.Command, client *api.Client) error {
 		return err
 	}
 	view := plainView{
-		client: client,
-		out:    newPrinter(cmd, appendTextLine),
-		next:   max(status.Oldest, status.Delivered-min(status.Delivered, plainHistory)+1),
+		client:    client,
+		onFailure: func(cause string) { noteFailure(cmd, cause) },
+		out:       newPrinter(cmd, appendTextLine),
+		next:      max(status.Oldest, status.Delivered-min(status.Delivered, plainHistory)+1),
 	}
 	defer view.out.progress.clear()
 
@@ -81,7 +82,7 @@ func chatPlainly(cmd *cobra.Command, client *api.Client) error {
 		if cmd.Context().Err() != nil && isTerminal(cmd.InOrStdin()) && p.doubtful == 0 {
 			return nil // Ctrl-C is how a person leaves
 		}
-		return p.conclude(io.Discard, p.explain(ctx, err))
+		return p.conclude(p.explain(ctx, err))
 	}
 	if cmd.Context().Err() != nil {
 		return errInterrupted
@@ -122,13 +123,14 @@ func whenRunning(ctx context.Context, cmd *cobra.Command, call func() error) err
 
 // plainView prints each message once, over any number of reads.
 type plainView struct {
-	client *api.Client
-	out    *printer
-	next   uint64
+	client    *api.Client
+	onFailure func(cause string)
+	out       *printer
+	next      uint64
 }
 
 func (v *plainView) print(ctx context.Context, follow bool) error {
-	for chunk, err := range v.client.Chunks(ctx, api.Query{From: v.next, Follow: follow}) {
+	for chunk, err := range v.client.Chunks(ctx, api.Query{From: v.next, Follow: follow, OnFailure: v.onFailure}) {
 		if err != nil {
 			return err
 		}

@@ -7,11 +7,9 @@ import (
 	"io"
 	"os"
 	"os/exec"
-	"os/signal"
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
@@ -63,12 +61,6 @@ func (f *demoFlags) run(cmd *cobra.Command) (err error) {
 		return err
 	}
 	ctx, out := cmd.Context(), cmd.OutOrStdout()
-	if !signal.Ignored(syscall.SIGHUP) {
-		// Closing the terminal must not leave the folder behind.
-		var stop context.CancelFunc
-		ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
-		defer stop()
-	}
 
 	dir, err := os.MkdirTemp("", "bcrb-demo-")
 	if err != nil {

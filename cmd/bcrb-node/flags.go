@@ -11,8 +11,6 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/bcrb-net/bcrb/internal/api"
-	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/textfile"
 )
 
@@ -39,21 +37,6 @@ func homeDir(cmd *cobra.Command) (string, error) {
 		return "", fmt.Errorf("%w; give --home or set BCRB_HOME", err)
 	}
 	return filepath.Join(user, ".bcrb"), nil
-}
-
-// explainNotRunning adds the next step to [api.ErrNotRunning], and returns any
-// other error, or nil, as it is.
-func explainNotRunning(err error, dir string) error {
-	if !errors.Is(err, api.ErrNotRunning) {
-		return err
-	}
-	if _, statErr := os.Stat(filepath.Join(dir, home.IdentityFile)); statErr != nil {
-		return fmt.Errorf("%w, which is not a node's home; check --home, or make one with 'bcrb-node init' or 'bcrb-node testnet'", err)
-	}
-	if _, statErr := os.Stat(filepath.Join(dir, home.CertificateFile)); statErr != nil {
-		return fmt.Errorf("%w, which has not finished joining a group; every member must run 'bcrb-node run --join FILE'", err)
-	}
-	return fmt.Errorf("%w; start it with: bcrb-node run --home %s", err, shellQuote(dir))
 }
 
 // explainFlagError rewords the refusals that quote Go's own parsers.

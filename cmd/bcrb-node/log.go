@@ -2,22 +2,90 @@ package main
 
 import (
 	"bytes"
+	"fmt"
 	stdlog "log"
+	"net/url"
+	"os"
+	"path/filepath"
 
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/gologshim"
+	"go.uber.org/zap"
+
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/logbridge"
 )
 
 var log = logging.Logger("bcrb/cmd")
 
-// routeLogs sends every library's logs through go-log, which is quiet by
-// default. It must come first: each libp2p logger fixes its handler at first use.
-func routeLogs() {
-	gologshim.SetDefaultHandler(logging.SlogHandler())
+// routeLogs sends every library's logs through go-log, which is quiet by default,
+// and go-log's through queues. It must come first: each libp2p logger fixes its
+// handler at first use. Call flush before exiting.
+func routeLogs(stderr *queue) (flush func()) {
+	sink, err := queueLogs(stderr)
+	if err != nil {
+		fmt.Fprintln(stderr, "bcrb-node: setting up the logs:", err)
+	}
+	gologshim.SetDefaultHandler(logbridge.Handler())
 	// quic-go uses the standard logger for its advice on socket buffers.
 	stdlog.SetFlags(0)
 	stdlog.SetOutput(warnings{})
+	return func() { _ = sink.Sync() } // cannot fail
 }
+
+// queueLogs puts a queue before each output that go-log's variables name.
+func queueLogs(stderr *queue) (sink logSink, err error) {
+	config := logging.GetConfig()
+	if config.Stderr {
+		sink = append(sink, stderr)
+	}
+	var others []string
+	if config.Stdout {
+		others = append(others, "stdout")
+	}
+	if config.File != "" {
+		path, err := filepath.Abs(config.File)
+		if err != nil {
+			return nil, err
+		}
+		others = append(others, path)
+	}
+	if config.URL != "" {
+		others = append(others, config.URL)
+	}
+	for _, name := range others {
+		w, _, err := zap.Open(name)
+		if err != nil {
+			return nil, err
+		}
+		sink = append(sink, &queue{w: w})
+	}
+	if err := zap.RegisterSink("queue", func(*url.URL) (zap.Sink, error) { return sink, nil }); err != nil {
+		return nil, err
+	}
+	config.Stderr, config.Stdout, config.File, config.URL = false, false, "", "queue:"
+	logging.SetupLogging(config)
+	return sink, nil
+}
+
+// logSink is a [zap.Sink] that never blocks its logger.
+type logSink []*queue
+
+func (s logSink) Write(line []byte) (int, error) {
+	for _, q := range s {
+		_, _ = q.Write(line) // cannot fail
+	}
+	return len(line), nil
+}
+
+func (s logSink) Sync() error {
+	for _, q := range s {
+		q.flush()
+	}
+	return nil
+}
+
+func (logSink) Close() error { return nil }
 
 type warnings struct{}
 
@@ -26,12 +94,13 @@ func (warnings) Write(line []byte) (int, error) {
 	return len(line), nil
 }
 
-func setLogLevel(name string) error {
-	switch name {
-	case "":
-		return nil
-	case "debug", "info", "warn", "error":
-		return logging.SetLogLevel("*", name)
+// setLogLevel takes the flag's level, else the environment's, else the file's.
+func setLogLevel(flag string, file home.Config) error {
+	if flag != "" {
+		return logging.SetLogLevel("*", flag)
 	}
-	return usageErrorf("--log-level is %q; give debug, info, warn or error", name)
+	if file.LogLevel == "" || os.Getenv("GOLOG_LOG_LEVEL") != "" {
+		return nil
+	}
+	return logging.SetLogLevel("*", file.LogLevel)
 }

@@ -24,8 +24,14 @@ const (
 )
 
 func main() {
-	routeLogs()
-	os.Exit(execute(signalContext(), newRootCommand()))
+	ctx, stderr := signalContext(), newNotes(os.Stderr)
+	flushLogs := routeLogs(&stderr.queue)
+	root := newRootCommand()
+	root.SetOut(results{os.Stdout, ctx})
+	root.SetErr(stderr)
+	status := execute(ctx, root)
+	flushLogs()
+	os.Exit(status)
 }
 
 func newRootCommand() *cobra.Command {
@@ -131,17 +137,23 @@ func notef(cmd *cobra.Command, format string, args ...any) {
 	fmt.Fprintf(cmd.ErrOrStderr(), "bcrb-node: %s\n", display.Escape(fmt.Sprintf(format, args...)))
 }
 
-// errInterrupted is the cause of a context that Ctrl-C or SIGTERM ended.
+// errInterrupted is the cause of a context that a signal ended.
 var errInterrupted = errors.New("interrupted")
 
-// signalContext ends at the first Ctrl-C or SIGTERM. A second kills the process.
+// signalContext ends at the first Ctrl-C, SIGTERM or SIGHUP. After that, either
+// of the first two kills the process.
 func signalContext() context.Context {
 	// A closed pipe becomes an error from Write, so that commands clean up.
-	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	unheeded := make(chan os.Signal, 1)
+	signal.Notify(unheeded, syscall.SIGPIPE)
 
 	ctx, cancel := context.WithCancelCause(context.Background())
 	signals := make(chan os.Signal, 1)
 	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+		signal.Notify(signals, syscall.SIGHUP)
+		signal.Notify(unheeded, syscall.SIGHUP) // a closing terminal and its shell send one each
+	}
 	go func() {
 		<-signals
 		signal.Stop(signals)

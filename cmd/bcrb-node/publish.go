@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -24,6 +26,8 @@ type publishFlags struct {
 	timeout      time.Duration
 }
 
+var errWaitValue = usageErrorf("--wait has no value; to bound the wait, give --timeout as well")
+
 func newPublishCommand() *cobra.Command {
 	var f publishFlags
 	cmd := &cobra.Command{
@@ -34,7 +38,8 @@ to 4 MiB or as a message per line. Print the last accepted message's seq.
 An accepted message is on this node's disk, and is delivered even after a crash.
 
 With --lines, a line ends at LF or CRLF, and neither that ending nor a leading
-UTF-8 byte-order mark is sent. No other byte is changed.
+UTF-8 byte-order mark is sent. No other byte is changed. An argument that names a
+file is refused there, unless it follows --; to send a file's lines, use --file.
 
 Exit status 1 means that nothing was sent. Exit status 3 means that publish
 failed after something was, or may have been, accepted; it says how much.`,
@@ -47,6 +52,9 @@ failed after something was, or may have been, accepted; it says how much.`,
 	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
 		if _, ok := errors.AsType[*pflag.NotExistError](err); ok {
 			return fmt.Errorf("%w; if that is the message, put -- before it", err)
+		}
+		if invalid, ok := errors.AsType[*pflag.InvalidValueError](err); ok && invalid.GetFlag().Name == "wait" && isDuration(invalid.GetValue()) {
+			return errWaitValue
 		}
 		return explainFlagError(cmd, err)
 	})
@@ -62,12 +70,16 @@ failed after something was, or may have been, accepted; it says how much.`,
 
 func (f *publishFlags) check(cmd *cobra.Command, args []string) error {
 	switch hasFile := cmd.Flags().Changed("file"); {
+	case f.wait && cmd.ArgsLenAtDash() != 0 && (len(args) > 1 || hasFile) && slices.ContainsFunc(args, isDuration):
+		return errWaitValue
 	case len(args) > 1:
 		return usageErrorf("got %d arguments; put the message in quotes", len(args))
 	case len(args) == 1 && hasFile:
 		return usageErrorf("give a message or --file, not both")
 	case len(args) == 1 && args[0] == "-" && cmd.ArgsLenAtDash() != 0:
 		return usageErrorf("to read standard input, leave out the -; to send a dash, put -- before it")
+	case len(args) == 1 && f.lines && cmd.ArgsLenAtDash() != 0 && namesFile(args[0]):
+		return usageErrorf("%s is a file; to send its lines, give --file %s; to send its name, put -- before it", args[0], shellQuote(args[0]))
 	case hasFile && f.file == "":
 		return usageErrorf("--file is empty; give a file, or - for standard input")
 	case f.exact && !f.lines:
@@ -76,6 +88,27 @@ func (f *publishFlags) check(cmd *cobra.Command, args []string) error {
 		return usageErrorf("--timeout is negative")
 	}
 	return nil
+}
+
+// namesFile includes pipes, as from <(command), and links that lead nowhere. A
+// folder counts only if spelt as a path, for many are named by everyday words.
+func namesFile(arg string) bool {
+	file, err := os.Lstat(arg)
+	return err == nil && (!file.IsDir() || filepath.Base(arg) != arg)
+}
+
+// warnOfSlips points out a message that looks meant as a value of --wait, which
+// takes none here, although it does for status.
+func (f *publishFlags) warnOfSlips(cmd *cobra.Command, args []string) {
+	if f.wait && len(args) == 1 && cmd.ArgsLenAtDash() != 0 && isDuration(args[0]) {
+		notef(cmd, "warning: %q is taken as the message, because --wait has no value; to bound the wait, give --timeout %s; "+
+			"to silence this, put -- before the message", args[0], args[0])
+	}
+}
+
+func isDuration(arg string) bool {
+	_, err := time.ParseDuration(arg)
+	return err == nil && arg != "0"
 }
 
 func (f *publishFlags) run(cmd *cobra.Command, args []string) error {
@@ -101,9 +134,10 @@ func (f *publishFlags) run(cmd *cobra.Command, args []string) error {
 
 	p := &publisher{client: api.NewClient(dir)}
 	// Before reading, so that nobody types, or waits on a slow pipe, in vain.
-	if err := p.client.Ping(ctx); err != nil {
+	if err := reachNode(ctx, p.client, dir); err != nil {
 		return explainNotRunning(p.explain(ctx, err), dir)
 	}
+	f.warnOfSlips(cmd, args)
 	typed := len(args) == 0 && (f.file == "" || f.file == "-") && isTerminal(cmd.InOrStdin())
 	if typed {
 		notef(cmd, "reading standard input; end it with Ctrl-D")
@@ -111,7 +145,12 @@ func (f *publishFlags) run(cmd *cobra.Command, args []string) error {
 	stopWatching := p.watch(cmd, !typed)
 	err = f.send(ctx, p, in)
 	stopWatching()
-	return p.conclude(cmd.OutOrStdout(), p.explain(ctx, err))
+	err = explainNotRunning(p.explain(ctx, err), dir)
+	_, printErr := interruptibleAfter(ctx, stallAfter, func() (int, error) { return p.printLast(cmd.OutOrStdout()) })
+	if err == nil && !isClosedPipe(printErr) {
+		err = printErr
+	}
+	return p.conclude(err)
 }
 
 func (f *publishFlags) open(cmd *cobra.Command, args []string) (io.ReadCloser, error) {

@@ -122,14 +122,19 @@ func (p *publisher) explain(ctx context.Context, err error) error {
 	return context.Cause(ctx)
 }
 
-// conclude prints the last accepted seq, and adds to a failure how far it got.
-func (p *publisher) conclude(out io.Writer, err error) error {
-	accepted := p.accepted.Load()
-	if accepted > 0 {
-		if _, printErr := fmt.Fprintln(out, p.last); err == nil && !isClosedPipe(printErr) {
-			err = printErr
-		}
+// printLast prints the last accepted seq, if there is one.
+func (p *publisher) printLast(out io.Writer) (int, error) {
+	if p.last == 0 {
+		return 0, nil
 	}
+	return fmt.Fprintln(out, p.last)
+}
+
+// conclude adds to a failure how far it got.
+func (p *publisher) conclude(err error) error {
+	// A message can be accepted long before tail shows it.
+	const check = "before sending again, wait until status shows none pending, and check with tail"
+	accepted := p.accepted.Load()
 	tally := fmt.Sprintf("%s accepted, up to seq %d", display.Count(accepted, "message"), p.last)
 	switch {
 	case err == nil:
@@ -137,9 +142,9 @@ func (p *publisher) conclude(out io.Writer, err error) error {
 	case accepted == 0 && p.doubtful == 0:
 		return fmt.Errorf("nothing was sent: %w", err)
 	case accepted == 0:
-		tally = fmt.Sprintf("%s may have been accepted (check with tail before sending again)", display.Count(p.doubtful, "message"))
+		tally = fmt.Sprintf("%s may have been accepted (%s)", display.Count(p.doubtful, "message"), check)
 	case p.doubtful > 0:
-		tally += fmt.Sprintf(", and perhaps the next %d (check with tail before sending again)", p.doubtful)
+		tally += fmt.Sprintf(", and perhaps the next %d (%s)", p.doubtful, check)
 	case p.undecided:
 		tally += ", but not yet seen delivered (do not send again)"
 	}

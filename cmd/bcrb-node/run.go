@@ -1,9 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"runtime/debug"
 
@@ -30,8 +32,8 @@ func newRunCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run",
 		Short: "Run the node",
-		Long: `Run the node until Ctrl-C or SIGTERM. It prints the addresses at which others can
-dial it, then says whom it is waiting for. Flags override the home's config.toml.`,
+		Long: `Run the node until Ctrl-C, SIGTERM or SIGHUP. It prints the addresses at which others
+can dial it, then says whom it is waiting for. Flags override the home's config.toml.`,
 		Example: `  bcrb-node run --join group.toml       # the first time: hold the key ceremony
   bcrb-node run --listen /ip4/0.0.0.0/tcp/4001 --retain 10GiB
   bcrb-node run --metrics 127.0.0.1:9090`,
@@ -48,7 +50,7 @@ dial it, then says whom it is waiting for. Flags override the home's config.toml
 	flags.BoolVar(&f.relay, "relay", false, "relay for members that cannot reach each other")
 	flags.StringVar(&f.retain, "retain", "", "prune history beyond `SIZE`, such as 10GiB; 0 keeps it all")
 	flags.StringVar(&f.metrics, "metrics", "", "serve /metrics, /healthz and /readyz on `HOST:PORT`")
-	flags.StringVar(&f.logLevel, "log-level", "", "log at `LEVEL`: debug, info, warn or error (default $GOLOG_LOG_LEVEL, else error)")
+	flags.StringVar(&f.logLevel, "log-level", "", "log at `LEVEL`: debug, info, warn or error (default $GOLOG_LOG_LEVEL, else config.toml, else error)")
 	return cmd
 }
 
@@ -61,35 +63,109 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
-	if err := setLogLevel(f.logLevel); err != nil {
+	if stdout := fileOf(cmd.OutOrStdout()); stdout != nil {
+		cmd.SetOut(newNotes(stdout)) // a node does not wait to be heard
+	}
+	// The lock comes first: without it, the socket and the note may be another node's.
+	lock, err := home.Lock(dir)
+	if err != nil {
 		return err
 	}
-	var monitor *monitor
-	if f.metrics != "" {
-		if monitor, err = startMonitor(f.metrics); err != nil {
-			return err
-		}
-		defer monitor.close()
-		opts = append(opts, node.WithMetrics(monitor.registry))
-		notef(cmd, "metrics at http://%s/metrics", monitor.addr)
-	}
-	report := newReporter(cmd)
-	if f.join != "" {
-		opts = append(opts, node.WithJoin(f.join), node.WithJoinProgress(report.ceremony))
+	defer lock.Close()
+	note := api.NewStopNote(dir)
+	server, err := api.Listen(dir)
+	if err != nil {
+		note.Close(err)
+		return err
 	}
 
-	n, err := node.Open(cmd.Context(), dir, opts...)
-	if errors.Is(err, context.Canceled) && cmd.Context().Err() != nil {
-		notef(cmd, "stopped; the same command carries on from here")
+	r := &runner{cmd: cmd, dir: dir, server: server, report: newReporter(cmd)}
+	failure := f.openAndWatch(home.WithLock(cmd.Context(), lock), r, opts)
+	note.Close(failure)
+	return r.stop(failure)
+}
+
+// runner holds the parts of a run, as far as it has come.
+type runner struct {
+	cmd     *cobra.Command
+	dir     string
+	server  *api.Server
+	report  *reporter
+	monitor *monitor   // nil without metrics
+	node    *node.Node // nil until it is open
+}
+
+// openAndWatch returns nil at a signal, or else why the node cannot run.
+func (f *runFlags) openAndWatch(ctx context.Context, r *runner, opts []node.Option) error {
+	config, err := home.ReadConfig(r.dir)
+	if err != nil {
+		return err
+	}
+	if err := setLogLevel(f.logLevel, config); err != nil {
+		return err
+	}
+	if address := cmp.Or(f.metrics, config.Metrics); address != "" {
+		if r.monitor, err = startMonitor(address); err != nil {
+			return err
+		}
+		opts = append(opts, node.WithMetrics(r.monitor.ofNode))
+		notef(r.cmd, "metrics at http://%s/metrics", r.monitor.addr)
+	}
+	if f.join != "" {
+		opts = append(opts, node.WithJoin(f.join), node.WithJoinProgress(r.onCeremony))
+	}
+
+	r.node, err = node.Open(ctx, r.dir, opts...)
+	if errors.Is(err, context.Canceled) && ctx.Err() != nil {
 		return nil
 	}
 	if err != nil {
 		return err
 	}
-	if monitor != nil {
-		monitor.node.Store(n)
+	limitMemory(len(r.node.Status().Members))
+	r.server.SetNode(r.node)
+	if r.monitor != nil {
+		r.monitor.node.Store(r.node)
 	}
-	return serve(cmd, n, dir, report)
+	r.report.watch(ctx, r.node)
+	return r.node.Err()
+}
+
+func (r *runner) onCeremony(p node.JoinProgress) {
+	// The ceremony has just read both files, and its own errors are the ones to report.
+	id, idErr := home.ReadIdentity(r.dir)
+	group, groupErr := home.ReadGroup(r.dir)
+	if idErr == nil && groupErr == nil {
+		r.server.SetCeremony(group, id.ID(), p)
+	}
+	r.report.ceremony(p)
+}
+
+// stop tells the clients of any failure, and closes everything.
+func (r *runner) stop(failure error) error {
+	if r.monitor != nil {
+		defer r.monitor.close()
+	}
+	if failure != nil {
+		r.server.Fail(failure)
+	}
+	closeErr := r.server.Close()
+	if r.node != nil {
+		closeErr = errors.Join(closeErr, r.node.Close())
+	}
+	switch {
+	case failure != nil && r.node == nil:
+		return failure
+	case failure != nil:
+		return fmt.Errorf("the node stopped: %w", failure)
+	case closeErr != nil:
+		return fmt.Errorf("closing the node: %w", closeErr)
+	case r.node == nil:
+		notef(r.cmd, "stopped; the same command carries on from here")
+	default:
+		notef(r.cmd, "stopped")
+	}
+	return nil
 }
 
 // options holds only the flags that were given, so that config.toml decides the rest.
@@ -98,6 +174,16 @@ func (f *runFlags) options(cmd *cobra.Command) ([]node.Option, error) {
 		if flag := cmd.Flags().Lookup(name); flag.Changed && flag.Value.String() == "" {
 			return nil, usageErrorf("--%s is empty", name)
 		}
+	}
+	if _, _, err := net.SplitHostPort(f.metrics); f.metrics != "" && err != nil {
+		return nil, usageErrorf("--metrics is %q; give HOST:PORT, such as 127.0.0.1:9090", f.metrics)
+	}
+	if f.logLevel != "" {
+		level, err := home.ParseLogLevel(f.logLevel)
+		if err != nil {
+			return nil, usageErrorf("--log-level: %w", err)
+		}
+		f.logLevel = level
 	}
 	for _, addr := range f.peers {
 		if _, err := addr.ValueForProtocol(multiaddr.P_P2P); err != nil {
@@ -126,28 +212,6 @@ func (f *runFlags) options(cmd *cobra.Command) ([]node.Option, error) {
 		opts = append(opts, node.WithRetain(size))
 	}
 	return opts, nil
-}
-
-// serve runs n until a signal or its own failure stops it, and closes it.
-func serve(cmd *cobra.Command, n *node.Node, dir string, report *reporter) error {
-	limitMemory(len(n.Status().Members))
-	server, err := api.Serve(n, dir)
-	if err != nil {
-		_ = n.Close() // err is the one to report
-		return err
-	}
-	report.watch(cmd.Context(), n)
-
-	failure := n.Err()
-	closeErr := errors.Join(server.Close(), n.Close())
-	switch {
-	case failure != nil:
-		return fmt.Errorf("the node stopped: %w", failure)
-	case closeErr != nil:
-		return fmt.Errorf("closing the node: %w", closeErr)
-	}
-	notef(cmd, "stopped")
-	return nil
 }
 
 // The soft limit on Go's memory leaves room, in 256 MiB, for the program's code

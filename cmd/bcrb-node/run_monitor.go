@@ -12,45 +12,60 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
-	"golang.org/x/net/netutil"
 
+	"github.com/bcrb-net/bcrb/internal/connlimit"
 	"github.com/bcrb-net/bcrb/node"
 )
 
 // Anyone may reach the monitor, so it bounds what they can hold.
 const (
-	monitorConnections = 64
-	monitorScrapes     = 4
-	monitorTimeout     = 30 * time.Second
+	monitorDescriptorParts = 16
+	monitorConnections     = 64
+	monitorScrapes         = 4
+	monitorTimeout         = 30 * time.Second
 )
+
+const monitorFarewell = "HTTP/1.1 408 Request Timeout\r\nConnection: close\r\nContent-Type: text/plain\r\n\r\n" +
+	"too many connections: this one's place went to another; close unused ones, and try again\n"
 
 // monitor serves metrics and health over TCP, and nothing that touches messages.
 type monitor struct {
-	addr     net.Addr
-	registry *prometheus.Registry
-	node     atomic.Pointer[node.Node] // nil while it opens or holds the ceremony
-	server   http.Server
-	serving  sync.WaitGroup
+	addr    net.Addr
+	ofNode  *prometheus.Registry
+	node    atomic.Pointer[node.Node] // nil while it opens or holds the ceremony
+	server  http.Server
+	serving sync.WaitGroup
 }
 
 func startMonitor(address string) (*monitor, error) {
-	if _, _, err := net.SplitHostPort(address); err != nil {
-		return nil, usageErrorf("--metrics is %q; give HOST:PORT, such as 127.0.0.1:9090", address)
-	}
 	listener, err := net.Listen("tcp", address)
 	if err != nil {
-		return nil, fmt.Errorf("%w; give another address to --metrics", err)
+		return nil, fmt.Errorf("%w; give another address to --metrics, or as metrics in config.toml", err)
 	}
-	m := &monitor{addr: listener.Addr(), registry: prometheus.NewRegistry()}
-	m.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	m := &monitor{addr: listener.Addr(), ofNode: prometheus.NewRegistry()}
+	ofProcess := prometheus.NewRegistry()
+	ofProcess.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	// An alert on bcrb_ready must also see a node that has not opened, or has stopped.
+	unready := prometheus.NewRegistry()
+	unready.MustRegister(prometheus.NewGauge(prometheus.GaugeOpts{Name: "bcrb_ready", Help: "1 if the node can deliver."}))
+	options := promhttp.HandlerOpts{MaxRequestsInFlight: monitorScrapes}
+	withNode := promhttp.HandlerFor(prometheus.Gatherers{ofProcess, m.ofNode}, options)
+	withoutNode := promhttp.HandlerFor(prometheus.Gatherers{ofProcess, unready}, options)
 
 	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{MaxRequestsInFlight: monitorScrapes}))
+	mux.HandleFunc("GET /metrics", func(w http.ResponseWriter, r *http.Request) {
+		if n := m.node.Load(); n != nil && n.Err() == nil {
+			withNode.ServeHTTP(w, r)
+		} else {
+			withoutNode.ServeHTTP(w, r)
+		}
+	})
 	mux.HandleFunc("GET /healthz", m.healthz)
 	mux.HandleFunc("GET /readyz", m.readyz)
 	m.server = http.Server{Handler: mux, ReadTimeout: monitorTimeout, WriteTimeout: monitorTimeout, MaxHeaderBytes: 16 << 10}
+	clients := connlimit.New(listener, &m.server, connlimit.Share(monitorDescriptorParts, monitorConnections), []byte(monitorFarewell))
 	m.serving.Go(func() {
-		if err := m.server.Serve(netutil.LimitListener(listener, monitorConnections)); !errors.Is(err, http.ErrServerClosed) {
+		if err := m.server.Serve(clients); !errors.Is(err, http.ErrServerClosed) {
 			log.Errorw("serving metrics failed", "err", err)
 		}
 	})

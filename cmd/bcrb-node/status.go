@@ -47,17 +47,22 @@ func newStatusCommand() *cobra.Command {
 			if wait < 0 {
 				return usageErrorf("--wait is negative")
 			}
-			status, err := awaitStatus(cmd.Context(), api.NewClient(dir), wait)
+			report, err := awaitStatus(cmd, dir, wait)
 			if err != nil {
 				return explainNotRunning(err, dir)
 			}
 			if out := cmd.OutOrStdout(); asJSON {
-				err = json.NewEncoder(out).Encode(status)
+				err = json.NewEncoder(out).Encode(report)
+			} else if report.Ceremony != nil {
+				_, err = io.WriteString(out, formatCeremony(report))
 			} else {
-				_, err = io.WriteString(out, formatStatus(status, useColor(out)))
+				_, err = io.WriteString(out, formatStatus(report.Status, useColor(out)))
 			}
-			if !status.Ready {
-				return errors.New(describeState(status))
+			switch {
+			case report.Ceremony != nil:
+				return fmt.Errorf("not ready: %s", report.Ceremony)
+			case !report.Ready:
+				return errors.New(describeState(report.Status))
 			}
 			return err
 		},
@@ -68,22 +73,44 @@ func newStatusCommand() *cobra.Command {
 	return cmd
 }
 
-// awaitStatus asks until the node is ready or wait is over, and at least once.
-func awaitStatus(ctx context.Context, client *api.Client, wait time.Duration) (node.Status, error) {
+// awaitStatus asks until the node is ready or wait is over, and at least once. It
+// outwaits a failure, after which a supervisor may start the node again.
+func awaitStatus(cmd *cobra.Command, dir string, wait time.Duration) (api.Report, error) {
+	ctx, client := cmd.Context(), api.NewClient(dir)
+	told := ""
 	for deadline := time.Now().Add(wait); ; time.Sleep(statusRetry) {
 		attempt, cancel := context.WithTimeout(ctx, statusTimeout)
-		status, err := client.Status(attempt)
+		report, err := client.Report(attempt)
 		cancel()
 		switch {
 		case ctx.Err() != nil:
-			return status, context.Cause(ctx)
+			return report, context.Cause(ctx)
 		case errors.Is(err, context.DeadlineExceeded):
 			err = fmt.Errorf("the node did not answer in %s; is its process stopped, or its disk stuck?", statusTimeout)
 		}
-		if status.Ready || !time.Now().Before(deadline) {
-			return status, err
+		if report.Ready || !time.Now().Before(deadline) || err != nil && checkRetired(dir) != nil {
+			return report, err
+		}
+		if cause := api.StopCause(err); cause != "" && cause != told {
+			told = cause
+			notef(cmd, "waiting for the node to start again; it stopped: %s", cause)
 		}
 	}
+}
+
+func formatCeremony(r api.Report) string {
+	var out strings.Builder
+	fmt.Fprintf(&out, "State  %s\n", display.Escape(r.Ceremony.String()))
+	fmt.Fprintf(&out, "Group  %s, fingerprint %s\n", display.Escape(r.Group), r.Fingerprint)
+	fmt.Fprintf(&out, "Node   %s, %s\n", r.Name, r.ID)
+	gap := "\n"
+	for _, m := range r.Ceremony.Waiting {
+		if m.Reason != "" {
+			fmt.Fprintf(&out, "%s%s\n", gap, display.Escape(m.Name+": "+m.Reason))
+			gap = ""
+		}
+	}
+	return out.String()
 }
 
 // describeState says in a phrase whether the node can deliver, and who is missing.
@@ -138,7 +165,7 @@ func formatStatus(s node.Status, colored bool) string {
 	fmt.Fprintf(table, "Messages\t%s\n", describeMessages(s))
 	fmt.Fprintf(table, "Disk\t%s\n\n", describeDisk(s))
 
-	fmt.Fprintf(table, "MEMBER\t%s\tDELIVERED\tLAG\tFAULTS\tADDRESS\n", paint(colorPlain, "LINK"))
+	fmt.Fprintf(table, "MEMBER\t%s\tMESSAGES FROM IT\tBATCHES BEHIND\tFAULTS\tADDRESS\n", paint(colorPlain, "LINK"))
 	for _, m := range byName(s.Members) {
 		link, lag, addr := paint(colorBad, "offline"), strconv.FormatUint(m.Lag, 10), "-"
 		if m.Self {
@@ -183,6 +210,7 @@ func statusNotes(s node.Status) (notes []string) {
 	}
 	for _, m := range byName(s.Members) {
 		add(!m.Online && m.Problem != "", "%s is offline: %s", m.Name, m.Problem)
+		add(m.Online && m.Problem != "", "%s: %s", m.Name, m.Problem)
 		add(m.Ahead >= catchUpFrames, "%s is %d frames ahead; this node is catching up", m.Name, m.Ahead)
 		add(m.HeldBytes > 0, "%s holds back the pruning of %s", m.Name, display.Size(m.HeldBytes))
 		add(m.Faults > 0, "%s's last fault: %s", m.Name, m.LastFault)

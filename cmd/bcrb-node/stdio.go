@@ -12,15 +12,25 @@ import (
 	"golang.org/x/term"
 )
 
-// isTerminal reports whether a standard stream, of either direction, is a terminal.
+// fileOf returns the file behind a standard stream, of either direction, or nil.
+func fileOf[S any](stream S) *os.File {
+	switch s := any(stream).(type) {
+	case *os.File:
+		return s
+	case interface{ file() *os.File }:
+		return s.file()
+	}
+	return nil
+}
+
 func isTerminal[S any](stream S) bool {
-	f, ok := any(stream).(*os.File)
-	return ok && term.IsTerminal(int(f.Fd()))
+	f := fileOf(stream)
+	return f != nil && term.IsTerminal(int(f.Fd()))
 }
 
 // isSmartTerminal reports whether w acts on escape sequences.
 func isSmartTerminal(w io.Writer) bool {
-	return isTerminal(w) && os.Getenv("TERM") != "dumb" && enableEscapes(w.(*os.File))
+	return isTerminal(w) && os.Getenv("TERM") != "dumb" && enableEscapes(fileOf(w))
 }
 
 // useColor follows https://no-color.org.
@@ -40,7 +50,11 @@ const interruptGrace = 250 * time.Millisecond
 
 // interruptible runs f, which may block on a standard stream. Nothing can
 // cancel that, so when ctx ends f is left for the process's exit to stop.
-func interruptible[T any](ctx context.Context, f func() (T, error)) (value T, err error) {
+func interruptible[T any](ctx context.Context, f func() (T, error)) (T, error) {
+	return interruptibleAfter(ctx, interruptGrace, f)
+}
+
+func interruptibleAfter[T any](ctx context.Context, grace time.Duration, f func() (T, error)) (value T, err error) {
 	type result struct {
 		value T
 		err   error
@@ -58,7 +72,7 @@ func interruptible[T any](ctx context.Context, f func() (T, error)) (value T, er
 	select {
 	case r := <-done:
 		return r.value, r.err
-	case <-time.After(interruptGrace):
+	case <-time.After(grace):
 		return value, context.Cause(ctx)
 	}
 }

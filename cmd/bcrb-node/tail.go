@@ -60,7 +60,7 @@ func (f *tailFlags) run(cmd *cobra.Command) error {
 		return err
 	}
 	if counted && f.count == 0 {
-		return explainNotRunning(api.NewClient(dir).Ping(cmd.Context()), dir)
+		return explainNotRunning(reachNode(cmd.Context(), api.NewClient(dir), dir), dir)
 	}
 	ctx := untilPipeCloses(cmd.Context(), cmd.OutOrStdout())
 	_, err = interruptible(ctx, func() (struct{}, error) { return struct{}{}, f.print(ctx, cmd, dir) })
@@ -84,9 +84,14 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, dir string) e
 	if f.onlyNew {
 		query.From = node.Live
 	}
+	client := api.NewClient(dir)
+	query.OnFailure = func(cause string) { noteFailure(cmd, cause) }
 	lost := false
 	query.OnLink = func(up bool) {
 		out.progress.clear()
+		if up && out.count == 0 {
+			f.warnPastTheEnd(ctx, cmd, client)
+		}
 		if !up {
 			notef(cmd, "the node has stopped; waiting for it to return")
 		} else if lost {
@@ -94,7 +99,7 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, dir string) e
 		}
 		lost = !up
 	}
-	for chunk, err := range api.NewClient(dir).Chunks(ctx, query) {
+	for chunk, err := range client.Chunks(ctx, query) {
 		if err != nil {
 			return err
 		}
@@ -108,6 +113,29 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, dir string) e
 		}
 	}
 	return nil
+}
+
+// warnPastTheEnd is no error, because an index yet to come may be waited for. It
+// asks for the status, which every release of the node gives.
+func (f *tailFlags) warnPastTheEnd(ctx context.Context, cmd *cobra.Command, client *api.Client) {
+	if f.from <= 1 {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
+	defer cancel()
+	status, err := client.Status(ctx)
+	warning := api.PastTheEnd(f.from, status.Delivered)
+	if err != nil || warning == "" {
+		return
+	}
+	if !f.noFollow {
+		warning += "; waiting for it, and skipping all before it"
+	}
+	notef(cmd, "--from: %s (each node has its own indexes)", warning)
+}
+
+func noteFailure(cmd *cobra.Command, cause string) {
+	notef(cmd, "the node stopped: %s", cause)
 }
 
 func (f *tailFlags) format() messageFormat {
@@ -140,6 +168,9 @@ type printer struct {
 
 func newPrinter(cmd *cobra.Command, format messageFormat) *printer {
 	p := &printer{w: cmd.OutOrStdout(), format: format, progress: &progress{}}
+	if f := fileOf(p.w); f != nil {
+		p.w = f // its callers are interruptible as a whole, which spares a copy
+	}
 	// What goes to a terminal or down a pipe may share the screen with progress.
 	if _, ok := fileOfType(p.w, 0); ok {
 		p.progress = newProgress(cmd.ErrOrStderr())
@@ -180,8 +211,8 @@ func untilPipeCloses(ctx context.Context, w io.Writer) context.Context {
 
 // fileOfType returns w if it is a file with those type bits: none for a regular file.
 func fileOfType(w io.Writer, kind fs.FileMode) (*os.File, bool) {
-	f, ok := w.(*os.File)
-	if !ok {
+	f := fileOf(w)
+	if f == nil {
 		return nil, false
 	}
 	info, err := f.Stat()

@@ -7,9 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"net"
 	"net/http"
+	"syscall"
 	"time"
 
 	"github.com/bcrb-net/bcrb/node"
@@ -19,6 +19,9 @@ const (
 	// verdictGrace is how long a publisher that gave up waits to hear whether
 	// it was in time.
 	verdictGrace = 3 * time.Second
+
+	// queuePatience is how long to try a socket whose queue is full.
+	queuePatience = 5 * time.Second
 
 	maxAnswer = 4 << 20
 )
@@ -52,6 +55,11 @@ func (c *Client) Ping(ctx context.Context) error {
 // Status returns the node's status.
 func (c *Client) Status(ctx context.Context) (node.Status, error) {
 	return getJSON[node.Status](ctx, c, "/v1/status")
+}
+
+// Report is Status with the state of a key ceremony.
+func (c *Client) Report(ctx context.Context) (Report, error) {
+	return getJSON[Report](ctx, c, "/v1/status")
 }
 
 // AwaitDelivery waits until the node has delivered its own message seq.
@@ -115,27 +123,26 @@ func (c *Client) get(ctx context.Context, target string) (conn net.Conn, hangUp 
 	if conn, err = c.connect(ctx); err != nil {
 		return nil, nil, err
 	}
-	if err := writeRequest(conn, http.MethodGet, target, nil); err != nil {
-		conn.Close()
-		return nil, nil, errLost
-	}
+	// If this fails so does reading, unless the node has said why it hung up.
+	_ = writeRequest(conn, http.MethodGet, target, nil)
 	stop := context.AfterFunc(ctx, func() { conn.Close() })
 	return conn, func() { stop(); conn.Close() }, nil
 }
 
 func (c *Client) connect(ctx context.Context) (*net.UnixConn, error) {
 	conn, err := dial(ctx, c.dir)
+	// The queue of newcomers is full for as long as the node is clearing places.
+	for deadline := time.Now().Add(queuePatience); errors.Is(err, syscall.EAGAIN) && time.Now().Before(deadline); {
+		time.Sleep(redialInterval)
+		conn, err = dial(ctx, c.dir)
+	}
 	switch {
 	case err == nil:
 		return conn, nil
 	case ctx.Err() != nil:
 		return nil, ctx.Err()
-	case errors.Is(err, fs.ErrPermission):
-		return nil, fmt.Errorf("the node in %s is open only to the user who runs it: %w", c.dir, fs.ErrPermission)
-	case errors.Is(err, fs.ErrNotExist) || isRefused(err):
-		return nil, fmt.Errorf("%w in %s", ErrNotRunning, c.dir)
 	}
-	return nil, fmt.Errorf("connecting to the node in %s: %w", c.dir, err)
+	return nil, explainDial(c.dir, err)
 }
 
 // blame prefers the end of ctx to whatever failure that brought about.

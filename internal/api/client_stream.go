@@ -8,6 +8,7 @@ import (
 	"io"
 	"iter"
 	"net/http"
+	"slices"
 	"strconv"
 	"time"
 
@@ -16,6 +17,9 @@ import (
 
 // redialInterval is the pause between attempts to reach a node that has gone.
 const redialInterval = 100 * time.Millisecond
+
+// passing lists the errors that a follower waits out.
+var passing = []error{errLost, errBusy, errDropped, ErrNotRunning, ErrStarting, node.ErrClosed}
 
 // Query selects messages.
 type Query struct {
@@ -29,6 +33,10 @@ type Query struct {
 	// OnLink, if set, is called by the iterating goroutine with true whenever
 	// the stream opens, and with false whenever a follower loses it.
 	OnLink func(up bool)
+
+	// OnFailure, if set, is called likewise when a follower learns that the node
+	// stopped by itself, once for each cause in a row.
+	OnFailure func(cause string)
 }
 
 // Messages yields the messages that q selects, which the caller may keep. An
@@ -67,13 +75,14 @@ type reader struct {
 	query  Query  // From moves past each message yielded
 	origin string // set by the first answer
 	up     bool
+	cause  string // the last one reported since the link was up
 }
 
 func (r *reader) run(ctx context.Context, yield func([]node.Message) bool) error {
 	for {
 		from := r.query.From
 		err := r.readOnce(ctx, yield)
-		gone := errors.Is(err, errLost) || errors.Is(err, ErrNotRunning) || errors.Is(err, node.ErrClosed)
+		gone := slices.ContainsFunc(passing, func(kind error) bool { return errors.Is(err, kind) })
 		switch {
 		case !gone || r.origin == "" || ctx.Err() != nil:
 			return err
@@ -83,6 +92,7 @@ func (r *reader) run(ctx context.Context, yield func([]node.Message) bool) error
 			return err
 		}
 		r.setLink(false)
+		r.setCause(StopCause(err))
 		select {
 		case <-time.After(redialInterval):
 		case <-ctx.Done():
@@ -140,7 +150,7 @@ func (r *reader) begin(header http.Header) error {
 	if err != nil {
 		return fmt.Errorf("reading the node's %s header: %w", headerFrom, err)
 	}
-	r.origin, r.query.From = origin, from
+	r.origin, r.query.From, r.cause = origin, from, ""
 	r.setLink(true)
 	return nil
 }
@@ -150,4 +160,14 @@ func (r *reader) setLink(up bool) {
 		r.query.OnLink(up)
 	}
 	r.up = up
+}
+
+func (r *reader) setCause(cause string) {
+	if cause == "" || cause == r.cause {
+		return
+	}
+	r.cause = cause
+	if r.query.OnFailure != nil {
+		r.query.OnFailure(cause)
+	}
 }

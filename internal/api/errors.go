@@ -14,7 +14,13 @@ import (
 // that met it had no effect.
 var ErrNotRunning = errors.New("no node is running")
 
+// ErrStarting means that the node runs, but is opening its home or holding the
+// key ceremony. The request had no effect.
+var ErrStarting = errors.New("the node is still starting")
+
 var (
+	errBusy       = errors.New("too many clients")
+	errDropped    = errors.New("connection dropped")
 	errBadRequest = errors.New("bad request")
 	errNotFound   = errors.New("not found")
 	errMethod     = errors.New("method not allowed")
@@ -31,6 +37,9 @@ var errorKinds = []struct {
 	{node.ErrTooLarge, "too_large", http.StatusRequestEntityTooLarge},
 	{node.ErrPruned, "pruned", http.StatusGone},
 	{node.ErrClosed, "closed", http.StatusServiceUnavailable},
+	{ErrStarting, "starting", http.StatusServiceUnavailable},
+	{errBusy, "busy", http.StatusServiceUnavailable},
+	{errDropped, "dropped", http.StatusRequestTimeout},
 	{context.DeadlineExceeded, "timeout", http.StatusServiceUnavailable},
 	{context.Canceled, "canceled", http.StatusServiceUnavailable},
 	{errBadRequest, "bad_request", http.StatusBadRequest},
@@ -43,15 +52,50 @@ var errorKinds = []struct {
 type failure struct {
 	Message string `json:"error"`
 	Code    string `json:"code"`
+	Cause   string `json:"cause,omitempty"` // what stopped the node, if it failed
 }
+
+// stoppedBy returns the answer of a node that has stopped for that cause.
+func stoppedBy(cause error) error {
+	if errors.Is(cause, node.ErrClosed) {
+		return node.ErrClosed
+	}
+	return &failure{Message: "the node stopped: " + cause.Error(), Code: "closed", Cause: cause.Error()}
+}
+
+// StopCause returns what stopped the node, if err comes of its having failed.
+func StopCause(err error) string {
+	if f, ok := errors.AsType[*failure](err); ok {
+		return f.Cause
+	}
+	if absent, ok := errors.AsType[*notRunningError](err); ok {
+		return absent.cause
+	}
+	return ""
+}
+
+type notRunningError struct {
+	dir   string
+	cause string // from the home's stop note
+}
+
+func (e *notRunningError) Error() string {
+	text := ErrNotRunning.Error() + " in " + e.dir
+	if e.cause != "" {
+		text += "; its last run stopped: " + e.cause
+	}
+	return text
+}
+
+func (*notRunningError) Unwrap() error { return ErrNotRunning }
 
 func newFailure(err error) (f *failure, status int) {
 	for _, kind := range errorKinds {
 		if errors.Is(err, kind.err) {
-			return &failure{err.Error(), kind.code}, kind.status
+			return &failure{err.Error(), kind.code, StopCause(err)}, kind.status
 		}
 	}
-	return &failure{err.Error(), "failed"}, http.StatusInternalServerError
+	return &failure{Message: err.Error(), Code: "failed"}, http.StatusInternalServerError
 }
 
 func (f *failure) Error() string { return f.Message }

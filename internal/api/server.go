@@ -12,55 +12,87 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
-	"golang.org/x/sync/semaphore"
 
+	"github.com/bcrb-net/bcrb/internal/connlimit"
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// shutdownGrace is how long Close lets requests finish their answers.
-const shutdownGrace = 5 * time.Second
+const (
+	// shutdownGrace is how long Close lets requests finish their answers.
+	shutdownGrace = 5 * time.Second
+
+	// idleTimeout bounds the wait for a request, and for a client to take an answer.
+	idleTimeout = time.Minute
+
+	// Clients get a quarter of the descriptors, up to maxConnections.
+	descriptorParts = 4
+	maxConnections  = 2048
+)
 
 // Server serves one node on the socket in its home.
 type Server struct {
-	node    *node.Node
-	origin  string // names the order that indexes count in: one member of one group
-	bodies  *semaphore.Weighted
-	uploads sync.Pool
-	close   func() error
+	stage    atomic.Pointer[stage]
+	bodies   *room
+	visited  atomic.Bool // some client has made a request
+	stopping context.Context
+	stop     context.CancelCauseFunc
+	close    func() error
+
+	// Requests that may last have a part of the connections each. The parts leave
+	// some over, so that a newcomer always finds a place.
+	readers, publishers, awaiters seats
 }
 
-// Serve starts serving n, which runs in the home dir. It replaces a socket
-// left by a node that was killed. Close the server before the node.
+// Serve starts serving n, which runs in the home dir. Close the server before the node.
 func Serve(n *node.Node, dir string) (*Server, error) {
-	l, err := listen(dir)
-	if err != nil {
-		return nil, fmt.Errorf("opening the node's socket: %w", err)
+	s, err := Listen(dir)
+	if err == nil {
+		s.SetNode(n)
 	}
-	s := &Server{
-		node:   n,
-		origin: n.Status().GroupID + "/" + n.ID().String(),
-		bodies: semaphore.NewWeighted(bodyBudget),
-	}
-	s.uploads.New = func() any { return new(upload) }
+	return s, err
+}
 
-	ctx, cancel := context.WithCancelCause(context.Background())
+// Listen starts serving for a node that is yet to open in the home dir, whose
+// lock the caller holds. It replaces a socket left by a node that was killed.
+func Listen(dir string) (*Server, error) {
+	socket, err := listen(dir)
+	if err != nil {
+		return nil, fmt.Errorf("opening the node's socket: %w", explainListen(dir, err))
+	}
+	return serveOn(socket, connlimit.Share(descriptorParts, maxConnections), new(stage)), nil
+}
+
+func serveOn(socket net.Listener, connections int, first *stage) *Server {
+	s := &Server{
+		bodies:  newRoom(bodyBudget),
+		readers: make(seats, connections/2), publishers: make(seats, connections/4), awaiters: make(seats, connections/8),
+	}
+	s.enter(first)
+	s.stopping, s.stop = context.WithCancelCause(context.Background())
 	web := &http.Server{
 		Handler:           s.routes(),
-		BaseContext:       func(net.Listener) context.Context { return ctx },
-		ReadHeaderTimeout: time.Minute,
+		BaseContext:       func(net.Listener) context.Context { return s.stopping },
+		ReadHeaderTimeout: idleTimeout,
+		IdleTimeout:       idleTimeout,
 		MaxHeaderBytes:    16 << 10,
 		ErrorLog:          slog.NewLogLogger(logging.SlogHandler(), slog.LevelError),
 	}
+	clients := connlimit.New(socket, web, connections, wholeResponse(fmt.Errorf(
+		"%w: the node has its limit of %d connections, and gave this one's place to another; close unused ones, and try again",
+		errDropped, connections)))
 	served := make(chan error, 1)
-	go func() { served <- web.Serve(l) }()
+	go func() { served <- web.Serve(clients) }()
 	s.close = sync.OnceValue(func() error {
-		cancel(node.ErrClosed)
+		s.stop(s.whyStopped(node.ErrClosed))
+		web.SetKeepAlivesEnabled(false) // closes those between requests, which expect no words
+		clients.DismissAll(wholeResponse(context.Cause(s.stopping)))
 		return shutdown(web, served)
 	})
-	return s, nil
+	return s
 }
 
 // Close removes the socket, ends the streams, and tells each waiting publisher
@@ -98,34 +130,46 @@ type methods map[string]func(http.ResponseWriter, *http.Request) error
 
 func (s *Server) dispatch(m methods) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
+		s.visited.Store(true)
 		handle, ok := m[r.Method]
 		if !ok {
 			allowed := strings.Join(slices.Sorted(maps.Keys(m)), ", ")
 			w.Header().Set("Allow", allowed)
 			writeError(w, fmt.Errorf("%w: %s takes %s", errMethod, r.URL.Path, allowed))
-		} else if err := handle(w, r); err != nil {
-			writeError(w, s.markClosed(r.Context(), err))
+			return
+		}
+		if err := handle(w, r); err != nil {
+			if r.ContentLength != 0 {
+				w.Header().Set("Connection", "close") // or the answer would wait for the rest of the body
+			}
+			writeError(w, s.whyStopped(err))
 		}
 	}
 }
 
-// markClosed makes every error that comes of our stopping, for whatever
-// reason, match ErrClosed, which tells a client that it may try again later.
-func (s *Server) markClosed(ctx context.Context, err error) error {
-	switch {
-	case errors.Is(err, node.ErrClosed) || errors.Is(err, node.ErrUnknownOutcome):
-		return err
-	case s.node.Err() != nil:
-		return fmt.Errorf("%w: %w", node.ErrClosed, s.node.Err())
-	case errors.Is(err, context.Canceled) && ctx.Err() != nil:
+// seats bounds the connections that are kept for one kind of request.
+type seats chan struct{}
+
+// take waits for a seat. Until it has one, the connection may lose its place.
+func (s seats) take(ctx context.Context, r *http.Request) error {
+	select {
+	case s <- struct{}{}:
+	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
-	return err
+	if !connlimit.Of(r).Keep(func() { <-s }) {
+		return errDropped
+	}
+	return nil
 }
 
-func (s *Server) status(w http.ResponseWriter, _ *http.Request) error {
-	writeJSON(w, http.StatusOK, s.node.Status())
-	return nil
+func (s seats) tryTake(r *http.Request) bool {
+	select {
+	case s <- struct{}{}:
+		return connlimit.Of(r).Keep(func() { <-s })
+	default:
+		return false
+	}
 }
 
 func writeError(w http.ResponseWriter, err error) {
@@ -133,8 +177,18 @@ func writeError(w http.ResponseWriter, err error) {
 	writeJSON(w, status, body)
 }
 
+// writeJSON ignores errors, which only mean that the client has gone.
 func writeJSON[T any](w http.ResponseWriter, status int, body T) {
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(idleTimeout))
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(body) // fails only if the client has gone
+	_ = json.NewEncoder(w).Encode(body)
+}
+
+// wholeResponse is writeError for a connection that has no request in hand.
+func wholeResponse(err error) []byte {
+	f, status := newFailure(err)
+	body, _ := json.Marshal(f) // strings always encode
+	return fmt.Appendf(nil, "HTTP/1.1 %d %s\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n%s\n",
+		status, http.StatusText(status), len(body)+1, body)
 }

@@ -1,20 +1,15 @@
 package api
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"net/http"
-	"time"
 
+	"github.com/bcrb-net/bcrb/internal/connlimit"
 	"github.com/bcrb-net/bcrb/internal/display"
 	"github.com/bcrb-net/bcrb/node"
 )
-
-// bodyBudget bounds the bytes of all request bodies in memory. Further
-// publishers wait their turn.
-const bodyBudget = 32 << 20
 
 // receipt answers a publish with the seq of its first message.
 type receipt struct {
@@ -22,78 +17,64 @@ type receipt struct {
 	Count int    `json:"count,omitempty"` // for a batch
 }
 
-// upload is the memory of one publish, kept for the next.
-type upload struct {
-	body     bytes.Buffer
-	messages [][]byte
-}
+// A publishFunc gives a request's body to the node.
+type publishFunc func(ctx context.Context, n *node.Node, body []byte) (receipt, error)
 
 func (s *Server) publish(w http.ResponseWriter, r *http.Request) error {
-	return s.accept(w, r, node.MaxMessageSize, func(ctx context.Context, u *upload) (receipt, error) {
-		seq, err := s.node.Publish(ctx, u.body.Bytes())
+	return s.accept(w, r, node.MaxMessageSize, func(ctx context.Context, n *node.Node, body []byte) (receipt, error) {
+		seq, err := n.Publish(ctx, body)
 		return receipt{Seq: seq}, err
 	})
 }
 
 func (s *Server) publishBatch(w http.ResponseWriter, r *http.Request) error {
-	return s.accept(w, r, maxBatchBody, func(ctx context.Context, u *upload) (_ receipt, err error) {
-		if u.messages, err = splitBatch(u.messages[:0], u.body.Bytes()); err != nil {
+	return s.accept(w, r, maxBatchBody, func(ctx context.Context, n *node.Node, body []byte) (receipt, error) {
+		messages, err := splitBatch(nil, body)
+		if err != nil {
 			return receipt{}, err
 		}
-		first, err := s.node.PublishBatch(ctx, u.messages)
-		return receipt{Seq: first, Count: len(u.messages)}, err
+		first, err := n.PublishBatch(ctx, messages)
+		return receipt{Seq: first, Count: len(messages)}, err
 	})
 }
 
-// accept reads a whole body of at most limit bytes, and only then publishes.
-func (s *Server) accept(w http.ResponseWriter, r *http.Request, limit int64, publish func(context.Context, *upload) (receipt, error)) error {
+func (s *Server) accept(w http.ResponseWriter, r *http.Request, limit int, publish publishFunc) error {
 	p := parseParams(r, "timeout")
 	ctx, cancel := p.withTimeout(r.Context())
 	defer cancel()
 	if p.err != nil {
 		return p.err
 	}
-	size := r.ContentLength
-	if size > limit {
-		return tooLarge(limit)
+	answer, err := s.readAndPublish(ctx, w, r, limit, publish)
+	if errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, node.ErrUnknownOutcome) {
+		return s.explainUnsent(p.values.Get("timeout"))
 	}
-	if size < 0 {
-		size = limit
+	if err == nil {
+		writeJSON(w, http.StatusOK, answer)
 	}
-	if err := s.bodies.Acquire(ctx, size); err != nil {
-		return err
-	}
-	defer s.bodies.Release(size)
-
-	u := s.uploads.Get().(*upload)
-	if err := readBody(ctx, w, r, limit, &u.body); err != nil {
-		return err
-	}
-	answer, err := publish(ctx, u)
-	if err != nil {
-		return err
-	}
-	s.uploads.Put(u)
-	writeJSON(w, http.StatusOK, answer)
-	return nil
+	return err
 }
 
-func readBody(ctx context.Context, w http.ResponseWriter, r *http.Request, limit int64, body *bytes.Buffer) error {
-	defer onDone(ctx, func() { _ = http.NewResponseController(w).SetReadDeadline(time.Now()) })()
-	body.Reset()
-	body.Grow(int(r.ContentLength) + bytes.MinRead)
-	_, err := body.ReadFrom(http.MaxBytesReader(w, r.Body, limit))
-	if _, ok := errors.AsType[*http.MaxBytesError](err); ok {
-		return tooLarge(limit)
-	}
-	if ctx.Err() != nil {
-		w.Header().Set("Connection", "close") // it may have the deadline set above
-		return ctx.Err()
-	}
+// readAndPublish publishes only a whole body, and only for a client that is still there.
+func (s *Server) readAndPublish(ctx context.Context, w http.ResponseWriter, r *http.Request, limit int, publish publishFunc) (receipt, error) {
+	body, release, err := s.bodies.read(ctx, w, r, limit)
+	defer release()
 	if err != nil {
-		return fmt.Errorf("%w: reading the body: %w", errBadRequest, err)
+		return receipt{}, err
 	}
-	return nil
+	now, err := s.running(ctx)
+	if err != nil {
+		return receipt{}, err
+	}
+	if err := s.publishers.take(ctx, r); err != nil {
+		return receipt{}, err
+	}
+	// A request outlives its client in the socket's buffer, and ctx learns of that
+	// too late. The client may have looked for its message since, and sent it again.
+	if connlimit.Of(r).Gone() {
+		return receipt{}, context.Canceled
+	}
+	return publish(ctx, now.node, body)
 }
 
 // onDone is [context.AfterFunc] with a stop that also waits for f, as a
@@ -128,9 +109,16 @@ func (s *Server) delivery(w http.ResponseWriter, r *http.Request) error {
 	if p.err != nil {
 		return p.err
 	}
-	if err := s.node.AwaitDelivery(ctx, seq); err != nil {
-		return err
+	now, err := s.running(ctx)
+	if err == nil {
+		s.awaiters.tryTake(r) // without a seat it waits all the same, while there is room
+		err = now.node.AwaitDelivery(ctx, seq)
 	}
-	writeJSON(w, http.StatusOK, receipt{Seq: seq})
-	return nil
+	if errors.Is(err, context.DeadlineExceeded) {
+		return s.explainUndelivered(seq, p.values.Get("timeout"))
+	}
+	if err == nil {
+		writeJSON(w, http.StatusOK, receipt{Seq: seq})
+	}
+	return err
 }

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"fmt"
 	"math"
 	"net/http"
 	"strconv"
@@ -13,6 +14,9 @@ import (
 const (
 	headerFrom   = "Bcrb-From"   // the first index, or 0 for the oldest kept
 	headerOrigin = "Bcrb-Origin" // whose indexes these are
+
+	headerDelivered = "Bcrb-Delivered" // the last index when the request came
+	headerWarning   = "Bcrb-Warning"   // for people, if from is past the end
 )
 
 // stream is the answer to one GET /v1/messages.
@@ -25,14 +29,21 @@ type stream struct {
 }
 
 func (s *Server) messages(w http.ResponseWriter, r *http.Request) error {
-	out, err := s.newStream(w, r)
+	now, err := s.running(r.Context())
 	if err != nil {
 		return err
+	}
+	out, err := newStream(w, r, now)
+	if err != nil {
+		return err
+	}
+	if !s.readers.tryTake(r) {
+		return fmt.Errorf("%w: the node has its limit of %d readers; close some, and try again", errBusy, cap(s.readers))
 	}
 	// A reader that has stalled must not hold up Close.
 	defer onDone(r.Context(), func() { _ = http.NewResponseController(w).SetWriteDeadline(time.Now()) })()
 
-	err = out.copyFrom(r, s.node)
+	err = out.copyFrom(r, now.node)
 	if err == nil || out.started || len(out.buf) > 0 {
 		if flushErr := out.flush(); err != nil || flushErr != nil {
 			// Cutting the connection keeps the stream from passing as complete.
@@ -43,9 +54,10 @@ func (s *Server) messages(w http.ResponseWriter, r *http.Request) error {
 	return err
 }
 
-func (s *Server) newStream(w http.ResponseWriter, r *http.Request) (*stream, error) {
+func newStream(w http.ResponseWriter, r *http.Request, now *stage) (*stream, error) {
 	p := parseParams(r, "from", "follow", "format")
-	out := &stream{w: w, last: s.node.Delivered()}
+	delivered := now.node.Delivered()
+	out := &stream{w: w, last: delivered}
 	if p.values.Get("from") == "new" {
 		out.from = out.last + 1
 	} else if out.from = p.number("from", `an index, or "new"`); out.from == node.Live {
@@ -68,8 +80,24 @@ func (s *Server) newStream(w http.ResponseWriter, r *http.Request) (*stream, err
 		return nil, p.err
 	}
 	w.Header().Set(headerFrom, strconv.FormatUint(out.from, 10))
-	w.Header().Set(headerOrigin, s.origin)
+	w.Header().Set(headerOrigin, now.origin)
+	w.Header().Set(headerDelivered, strconv.FormatUint(delivered, 10))
+	if warning := PastTheEnd(out.from, delivered); warning != "" {
+		w.Header().Set(headerWarning, warning)
+	}
 	return out, nil
+}
+
+// PastTheEnd warns of an index that is neither in a history ending at last nor
+// the next to come, and returns nothing for any other.
+func PastTheEnd(from, last uint64) string {
+	switch {
+	case from <= last+1:
+		return ""
+	case last == 0:
+		return fmt.Sprintf("index %d is past the end of this node's history, which is empty", from)
+	}
+	return fmt.Sprintf("index %d is past the end of this node's history, whose last index is %d", from, last)
 }
 
 // copyFrom encodes n's messages up to the last one wanted. It writes when the

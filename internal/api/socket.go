@@ -92,13 +92,20 @@ func removeStale(dir string) error {
 	case err != nil:
 		return err
 	case file.Mode().Type() != fs.ModeSocket:
-		return fmt.Errorf("%s is not a socket; move it away", path)
+		return notASocket(path)
 	}
 	if conn, err := dial(context.Background(), dir); err == nil {
 		conn.Close()
 		return fmt.Errorf("another process serves %s; stop it first", path)
 	}
 	return os.Remove(path)
+}
+
+func notASocket(path string) error {
+	if target, err := os.Readlink(path); err == nil {
+		return fmt.Errorf("%s is a link to %s, where the node's own socket belongs; remove the link", path, target)
+	}
+	return fmt.Errorf("%s is not a socket; move it away", path)
 }
 
 // isRefused reports whether a dial found a socket on which nobody listens.

@@ -11,6 +11,7 @@ import (
 	"charm.land/lipgloss/v2"
 	"github.com/charmbracelet/x/ansi"
 
+	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/display"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -101,6 +102,8 @@ func (m *model) noticeText() string {
 	switch {
 	case m.refusal != "":
 		return m.refusal
+	case api.StopCause(m.away) != "":
+		return "The node stopped: " + display.Escape(api.StopCause(m.away)) + ". What you send waits here."
 	case IsAway(m.away):
 		return "The node is not running. What you send waits here until it is back."
 	case errors.Is(m.away, context.DeadlineExceeded):

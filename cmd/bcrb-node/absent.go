@@ -1,0 +1,68 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/home"
+)
+
+// reachNode checks that a node which has messages serves the home dir.
+func reachNode(ctx context.Context, client *api.Client, dir string) error {
+	if err := client.Ping(ctx); err != nil || hasJoined(dir) {
+		return err
+	}
+	report, err := client.Report(ctx)
+	if err == nil && report.Ceremony != nil {
+		return report.Ceremony.Refusal()
+	}
+	return err
+}
+
+func hasJoined(dir string) bool {
+	_, err := os.Stat(filepath.Join(dir, home.CertificateFile))
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
+// explainNotRunning finds the cause of [api.ErrNotRunning] and the next step, and
+// returns any other error, or nil, as it is.
+func explainNotRunning(err error, dir string) error {
+	if !errors.Is(err, api.ErrNotRunning) {
+		return err
+	}
+	if inUse, _ := home.InUse(dir); inUse { // if that cannot be told, the rest is still so
+		return fmt.Errorf("a node is running in %s, but has no socket there; it may be embedded in a program, "+
+			"which is then the way to it, or be starting or stopping, or have had its %s removed", dir, home.SocketFile)
+	}
+	if retired := checkRetired(dir); retired != nil {
+		return retired
+	}
+	_, identityErr := home.ReadIdentity(dir)
+	switch {
+	case errors.Is(identityErr, home.ErrNoIdentity):
+		return fmt.Errorf("%w, which is not a node's home; check --home, or make one with 'bcrb-node init' or 'bcrb-node testnet'", err)
+	case api.StopCause(err) != "":
+		return err // the cause brings its own next step
+	case identityErr != nil:
+		return fmt.Errorf("%w: %w", err, identityErr)
+	case !hasJoined(dir):
+		return fmt.Errorf("%w, which has not finished joining a group; every member must run 'bcrb-node run --join FILE'", err)
+	}
+	return fmt.Errorf("%w; start it with: bcrb-node run --home %s", err, shellQuote(dir))
+}
+
+// checkRetired fails for a home whose node is known never to start again.
+func checkRetired(dir string) error {
+	cause, retired, _ := home.Retired(dir)
+	if !retired {
+		return nil
+	}
+	return fmt.Errorf("the home %s is retired, and its node must not run again: %s; read its history with: bcrb-node export --home %s",
+		dir, cmp.Or(cause, "its store is behind what this member once sent"), shellQuote(dir))
+}

@@ -1,0 +1,45 @@
+package api
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/bcrb-net/bcrb/internal/osfile"
+	"github.com/bcrb-net/bcrb/internal/home"
+)
+
+// explainDial finds out why dir's socket could not be dialled. Only a socket
+// that is absent or deaf means that no node is running.
+func explainDial(dir string, dialErr error) error {
+	path := filepath.Join(dir, home.SocketFile)
+	if err := osfile.CheckLinks(path); err != nil {
+		return err
+	}
+	if file, err := os.Stat(dir); err == nil && !file.IsDir() {
+		return fmt.Errorf("%s is a file, and a node's home is a folder; check --home", dir)
+	}
+	if file, err := os.Stat(path); err == nil && file.Mode().Type() != fs.ModeSocket {
+		return notASocket(path)
+	}
+	switch {
+	case errors.Is(dialErr, fs.ErrPermission):
+		return osfile.Explain(&fs.PathError{Op: "connecting to", Path: path, Err: fs.ErrPermission})
+	case errors.Is(dialErr, fs.ErrNotExist) || isRefused(dialErr):
+		return &notRunningError{dir: dir, cause: readStopNote(dir)}
+	case errors.Is(dialErr, syscall.EAGAIN):
+		return fmt.Errorf("%w: the node in %s takes no more connections; is its process stopped, or a client flooding it?", errBusy, dir)
+	}
+	return fmt.Errorf("connecting to the node in %s: %w", dir, dialErr)
+}
+
+// explainListen names the folder, where the system names only the socket's address.
+func explainListen(dir string, err error) error {
+	if errors.Is(err, fs.ErrPermission) {
+		return osfile.Explain(&fs.PathError{Op: "writing in", Path: dir, Err: fs.ErrPermission})
+	}
+	return err
+}

@@ -1,0 +1,191 @@
+// Package connlimit bounds the connections of an HTTP server without locking
+// anyone out: a newcomer takes the place of the one that has been silent longest.
+package connlimit
+
+import (
+	"context"
+	"net"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// grace is the time that a connection has to make its request before it can
+	// lose its place. Newcomers wait in the kernel meanwhile.
+	grace = 100 * time.Millisecond
+
+	// farewellTimeout bounds writing to a client that does not read.
+	farewellTimeout = 10 * time.Millisecond
+
+	minLimit = 8
+)
+
+// Share returns one part in parts of the process's descriptors, up to most.
+func Share(parts, most int) int {
+	return int(max(minLimit, min(descriptorLimit()/uint64(parts), uint64(most))))
+}
+
+// Listener holds at most its limit of connections, and one that waits for a place.
+type Listener struct {
+	net.Listener
+	limit    int
+	farewell []byte
+
+	mu        sync.Mutex
+	conns     map[*Conn]struct{}
+	dismissal []byte // set by DismissAll
+}
+
+// New bounds inner, on which only server may serve. A connection that loses its
+// place is sent farewell, a whole HTTP response.
+func New(inner net.Listener, server *http.Server, limit int, farewell []byte) *Listener {
+	server.ConnContext = func(ctx context.Context, c net.Conn) context.Context {
+		return context.WithValue(ctx, connKey{}, c)
+	}
+	server.ConnState = func(c net.Conn, state http.ConnState) {
+		if state == http.StateIdle || state == http.StateClosed {
+			c.(*Conn).endRequest()
+		}
+	}
+	return &Listener{Listener: inner, limit: limit, farewell: farewell, conns: make(map[*Conn]struct{})}
+}
+
+// Accept returns the next connection once it has a place.
+func (l *Listener) Accept() (net.Conn, error) {
+	inner, err := l.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	c := &Conn{Conn: inner, listener: l}
+	for !l.admit(c) {
+		time.Sleep(grace / 20)
+	}
+	return c, nil
+}
+
+func (l *Listener) admit(c *Conn) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.dismissal != nil {
+		l.dismiss(c, l.dismissal)
+		return true
+	}
+	if len(l.conns) >= l.limit {
+		quietest := l.quietest()
+		if quietest == nil {
+			return false
+		}
+		l.dismiss(quietest, l.farewell)
+	}
+	c.since = time.Now()
+	c.heard.Store(c.since.UnixNano())
+	l.conns[c] = struct{}{}
+	return true
+}
+
+func (l *Listener) quietest() (quietest *Conn) {
+	settled := time.Now().Add(-grace)
+	for c := range l.conns {
+		if c.release != nil || c.since.After(settled) {
+			continue
+		}
+		if quietest == nil || c.heard.Load() < quietest.heard.Load() {
+			quietest = c
+		}
+	}
+	return quietest
+}
+
+// DismissAll sends farewell to every connection that is not kept, and to any
+// that comes later, and closes them.
+func (l *Listener) DismissAll(farewell []byte) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.dismissal = farewell
+	for c := range l.conns {
+		if c.release == nil {
+			l.dismiss(c, farewell)
+		}
+	}
+}
+
+func (l *Listener) dismiss(c *Conn, farewell []byte) {
+	delete(l.conns, c)
+	_ = c.SetWriteDeadline(time.Now().Add(farewellTimeout))
+	_, _ = c.Write(farewell) // a client that has gone needs none
+	_ = c.Conn.Close()
+}
+
+// Conn is a connection of a [Listener].
+type Conn struct {
+	net.Conn
+	listener *Listener
+	heard    atomic.Int64 // when the client last sent a byte, in Unix nanoseconds
+
+	// Guarded by the listener's mutex.
+	since   time.Time // when it connected or was last answered
+	release func()    // not nil while it is kept
+}
+
+type connKey struct{}
+
+// Of returns the connection on which r came.
+func Of(r *http.Request) *Conn { return r.Context().Value(connKey{}).(*Conn) }
+
+// Keep holds the connection's place until the request has been answered, and
+// then calls release. A handler must call it before it does anything that a
+// farewell would deny, and must keep fewer connections than the limit.
+//
+// If the place is already lost, Keep calls release and returns false.
+func (c *Conn) Keep(release func()) bool {
+	c.listener.mu.Lock()
+	defer c.listener.mu.Unlock()
+	if _, ok := c.listener.conns[c]; !ok {
+		release()
+		return false
+	}
+	c.release = release
+	return true
+}
+
+func (c *Conn) endRequest() {
+	c.listener.mu.Lock()
+	defer c.listener.mu.Unlock()
+	if c.release != nil {
+		c.release()
+	}
+	c.since, c.release = time.Now(), nil
+}
+
+// Gone reports whether no answer can reach the client of a Unix socket, even if
+// some of its request is still unread. An empty write finds that out.
+func (c *Conn) Gone() bool {
+	_, err := c.Write(nil)
+	return err != nil
+}
+
+func (c *Conn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if n > 0 {
+		c.heard.Store(time.Now().UnixNano())
+	}
+	return n, err
+}
+
+// CloseWrite lets the server finish an answer to a request that it left unread.
+func (c *Conn) CloseWrite() error {
+	if half, ok := c.Conn.(interface{ CloseWrite() error }); ok {
+		return half.CloseWrite()
+	}
+	return nil
+}
+
+// Close gives up the connection's place.
+func (c *Conn) Close() error {
+	c.listener.mu.Lock()
+	delete(c.listener.conns, c)
+	c.listener.mu.Unlock()
+	return c.Conn.Close()
+}
