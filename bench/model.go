@@ -6,7 +6,7 @@ import (
 	"math"
 	"strconv"
 
-	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/keys"
 )
 

@@ -8,7 +8,7 @@ import (
 
 	"github.com/multiformats/go-multiaddr"
 
-	"github.com/bcrb-net/bcrb/internal/display"
+	"github.com/bcrb-net/bcrb/internal/format/display"
 )
 
 // CeremonyProgress is the state of a key ceremony, as one member sees it.

@@ -8,8 +8,8 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 
+	"github.com/bcrb-net/bcrb/internal/base/handlers"
 	"github.com/bcrb-net/bcrb/internal/dkg"
-	"github.com/bcrb-net/bcrb/internal/handlers"
 )
 
 // A ceremonySpeaker sends our statements to every member that comes to listen.

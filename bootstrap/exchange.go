@@ -10,7 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/protocol"
 
-	"github.com/bcrb-net/bcrb/internal/handlers"
+	"github.com/bcrb-net/bcrb/internal/base/handlers"
 )
 
 // Pubsub tells only those who are listening at the time. In an exchange a node

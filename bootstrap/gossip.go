@@ -18,8 +18,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 
-	"github.com/bcrb-net/bcrb/internal/handlers"
-	"github.com/bcrb-net/bcrb/internal/logbridge"
+	"github.com/bcrb-net/bcrb/internal/base/handlers"
+	"github.com/bcrb-net/bcrb/internal/base/logbridge"
 )
 
 var errNotMember = errors.New("not a member")

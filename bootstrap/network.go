@@ -23,7 +23,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/protocol/holepunch"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/bcrb-net/bcrb/internal/handlers"
+	"github.com/bcrb-net/bcrb/internal/base/handlers"
 	"github.com/bcrb-net/bcrb/keys"
 )
 

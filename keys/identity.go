@@ -9,7 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/bcrb-net/bcrb/internal/textfile"
+	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
 
 // An Identity is a member's name and its secret Ed25519 key, which is also the

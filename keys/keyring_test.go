@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/bcrb-net/bcrb/internal/textfile"
+	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
 
 func TestKeyringChecksTheWholeBinding(t *testing.T) {

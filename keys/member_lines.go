@@ -9,7 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
 
-	"github.com/bcrb-net/bcrb/internal/textfile"
+	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
 
 const (

@@ -9,10 +9,10 @@ import (
 	"path/filepath"
 	"syscall"
 
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
+	"github.com/bcrb-net/bcrb/internal/format/textfile"
 	"github.com/bcrb-net/bcrb/internal/home"
-	"github.com/bcrb-net/bcrb/internal/osfile"
 	"github.com/bcrb-net/bcrb/internal/store"
-	"github.com/bcrb-net/bcrb/internal/textfile"
 )
 
 const (

@@ -12,8 +12,8 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
+	"github.com/bcrb-net/bcrb/internal/format/textfile"
 	"github.com/bcrb-net/bcrb/internal/home"
-	"github.com/bcrb-net/bcrb/internal/textfile"
 	"github.com/bcrb-net/bcrb/keys"
 )
 

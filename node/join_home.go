@@ -11,10 +11,10 @@ import (
 	"strings"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
-	"github.com/bcrb-net/bcrb/internal/display"
 	"github.com/bcrb-net/bcrb/internal/dkg"
+	"github.com/bcrb-net/bcrb/internal/format/display"
+	"github.com/bcrb-net/bcrb/internal/format/textfile"
 	"github.com/bcrb-net/bcrb/internal/home"
-	"github.com/bcrb-net/bcrb/internal/textfile"
 	"github.com/bcrb-net/bcrb/keys"
 )
 

@@ -10,11 +10,11 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/bcrb-net/bcrb/internal/batch"
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/home"
-	"github.com/bcrb-net/bcrb/internal/osfile"
 	"github.com/bcrb-net/bcrb/internal/store"
-	"github.com/bcrb-net/bcrb/internal/task"
 	"github.com/bcrb-net/bcrb/keys"
 )
 

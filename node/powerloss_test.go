@@ -14,8 +14,8 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/bcrb-net/bcrb/internal/localgroup"
-	"github.com/bcrb-net/bcrb/internal/soak/audit"
+	"github.com/bcrb-net/bcrb/internal/lab/audit"
+	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
 	"github.com/bcrb-net/bcrb/internal/store/storetest"
 	"github.com/bcrb-net/bcrb/node"
 )

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/bcrb-net/bcrb/internal/batch"
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/engine"
-	"github.com/bcrb-net/bcrb/internal/task"
+	"github.com/bcrb-net/bcrb/internal/format/batch"
 )
 
 // The limits on what can be published.

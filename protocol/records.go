@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/bcrb-net/bcrb/internal/codec"
+	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
 // The stored form of a machine, as docs/formats.md lays it out.

@@ -11,5 +11,5 @@ cd "$(dirname "$0")/.."
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
-go build -o "$work/" ./cmd/bcrb-node ./internal/adversary/flood
+go build -o "$work/" ./cmd/bcrb-node ./internal/lab/flood
 "$work/flood" --node "$work/bcrb-node" "$@"

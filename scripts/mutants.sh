@@ -146,7 +146,7 @@ mutant_label-without-slot() {
 mutant_fast-path-without-s-check() {
 	edit keys/open.go 'ok = ok && equal(shared, o.groupTable().mulPublic(r))' ''
 	caught_by ./keys TestCraftedShareCannotSplitTheVerdict
-	caught_by ./internal/sim TestEachAdversaryOnRealCryptography 'agreement broke.*'
+	caught_by ./internal/lab/sim TestEachAdversaryOnRealCryptography 'agreement broke.*'
 }
 
 mutant_node-sends-before-write() {
@@ -168,18 +168,18 @@ mutant_node-repairs-before-the-next-write() {
 
 mutant_node-has-no-barrier() {
 	edit protocol/barrier.go ' && (len(b) == 0 || v.position < b[0])' ' && len(b) >= 0'
-	caught_by ./internal/adversary TestFrontRunnerAlwaysComesSecond 'node3 delivered .* first'
-	caught_by ./internal/demo 'TestAttacks/front-run' 'the front-run check failed'
+	caught_by ./internal/lab/adversary TestFrontRunnerAlwaysComesSecond 'node3 delivered .* first'
+	caught_by ./cmd/bcrb-node/internal/demo 'TestAttacks/front-run' 'the front-run check failed'
 }
 
 mutant_node-ignores-repaired-readies() {
 	edit internal/engine/repairer.go 'l.machine.RepairReady(member, a.Slot, a.Ready)' ''
-	caught_by ./internal/adversary TestRepairBringsAReadyThatNoLogDoes 'gave up waiting until the victim delivers' -patience 20s
+	caught_by ./internal/lab/adversary TestRepairBringsAReadyThatNoLogDoes 'gave up waiting until the victim delivers' -patience 20s
 }
 
 mutant_node-prunes-without-acks() {
 	edit internal/engine/horizon.go 'h.Acked[sender] = min(h.Acked[sender], l.machine.Acked(voter, sender))' '_ = voter'
-	caught_by ./internal/adversary TestPruningWaitsForAMemberThatLacksCiphertexts 'which the victim lacks'
+	caught_by ./internal/lab/adversary TestPruningWaitsForAMemberThatLacksCiphertexts 'which the victim lacks'
 }
 
 mutant_one-liar-stops-a-node() {
@@ -188,7 +188,7 @@ mutant_one-liar-stops-a-node() {
 }
 
 mutant_simulated-node-sends-before-write() {
-	edit internal/sim/disk.go 'r.next, r.writing = write{}, &wr' 'r.next, r.writing = write{}, &wr
+	edit internal/lab/sim/disk.go 'r.next, r.writing = write{}, &wr' 'r.next, r.writing = write{}, &wr
 	for _, e := range wr.entries {
 		r.send(e)
 	}
@@ -247,7 +247,7 @@ caught_by() {
 	fi
 }
 
-simulator() { caught_by ./internal/sim TestQuickSeeds "($1) broke in [0-9]+ of [0-9]+ seeds"; }
+simulator() { caught_by ./internal/lab/sim TestQuickSeeds "($1) broke in [0-9]+ of [0-9]+ seeds"; }
 
 all=$(sed -n 's/^mutant_\(.*\)() {$/\1/p' scripts/mutants.sh)
 for name in "$@"; do

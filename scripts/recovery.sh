@@ -6,5 +6,5 @@ cd "$(dirname "$0")/.."
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-go build -o "$work" ./cmd/bcrb-node ./internal/soak/recovery
+go build -o "$work" ./cmd/bcrb-node ./internal/lab/recovery
 "$work/recovery" -binary "$work/bcrb-node" "$@"

@@ -6,5 +6,5 @@ cd "$(dirname "$0")/.."
 # `go run` would turn every exit status into 1.
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-go build -o "$work/simulate" ./internal/sim/simulate
+go build -o "$work/simulate" ./internal/lab/sim/simulate
 "$work/simulate" "$@"

@@ -6,5 +6,5 @@ cd "$(dirname "$0")/.."
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-go build -o "$work" ./cmd/bcrb-node ./internal/soak
+go build -o "$work" ./cmd/bcrb-node ./internal/lab/soak
 "$work/soak" -binary "$work/bcrb-node" "$@"

@@ -21,8 +21,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	libp2p "github.com/libp2p/go-libp2p/core/protocol"
 
-	"github.com/bcrb-net/bcrb/internal/handlers"
-	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/internal/base/handlers"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/keys"
 )
 

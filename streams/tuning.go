@@ -3,7 +3,7 @@ package streams
 import (
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
 // A seat is the one place from which a peer may follow our log. The newest stream

@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/bcrb-net/bcrb/cmd/bcrb-node/internal/chat"
 	"github.com/bcrb-net/bcrb/internal/api"
-	"github.com/bcrb-net/bcrb/internal/chat"
 )
 
 const (

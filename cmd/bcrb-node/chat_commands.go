@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/chat"
+	"github.com/bcrb-net/bcrb/cmd/bcrb-node/internal/chat"
 )
 
 // commandFilter passes on the input of a plain chat, less the commands that it obeys.

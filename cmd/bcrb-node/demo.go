@@ -14,9 +14,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/bcrb-net/bcrb/cmd/bcrb-node/internal/demo"
 	"github.com/bcrb-net/bcrb/internal/api"
-	"github.com/bcrb-net/bcrb/internal/demo"
-	"github.com/bcrb-net/bcrb/internal/localgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
 	"github.com/bcrb-net/bcrb/keys"
 )
 

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/bcrb-net/bcrb/internal/textfile"
+	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
 
 // addHomeFlag gives cmd the --home flag, which homeDir reads.

@@ -12,8 +12,8 @@ import (
 	"github.com/libp2p/go-libp2p/gologshim"
 	"go.uber.org/zap"
 
+	"github.com/bcrb-net/bcrb/internal/base/logbridge"
 	"github.com/bcrb-net/bcrb/internal/home"
-	"github.com/bcrb-net/bcrb/internal/logbridge"
 )
 
 var log = logging.Logger("bcrb/cmd")

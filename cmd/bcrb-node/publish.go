@@ -15,7 +15,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/bcrb-net/bcrb/internal/api"
-	"github.com/bcrb-net/bcrb/internal/display"
+	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
 )
 

@@ -13,7 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/bcrb-net/bcrb/internal/connlimit"
+	"github.com/bcrb-net/bcrb/internal/base/connlimit"
 	"github.com/bcrb-net/bcrb/node"
 )
 

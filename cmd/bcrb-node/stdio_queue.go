@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/display"
+	"github.com/bcrb-net/bcrb/internal/format/display"
 )
 
 const (

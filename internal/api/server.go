@@ -17,7 +17,7 @@ import (
 
 	logging "github.com/ipfs/go-log/v2"
 
-	"github.com/bcrb-net/bcrb/internal/connlimit"
+	"github.com/bcrb-net/bcrb/internal/base/connlimit"
 	"github.com/bcrb-net/bcrb/node"
 )
 

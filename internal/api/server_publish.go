@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"net/http"
 
-	"github.com/bcrb-net/bcrb/internal/connlimit"
-	"github.com/bcrb-net/bcrb/internal/display"
+	"github.com/bcrb-net/bcrb/internal/base/connlimit"
+	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
 )
 

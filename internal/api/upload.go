@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/connlimit"
+	"github.com/bcrb-net/bcrb/internal/base/connlimit"
 )
 
 const (

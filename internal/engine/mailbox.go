@@ -3,7 +3,7 @@ package engine
 import (
 	"context"
 
-	"github.com/bcrb-net/bcrb/internal/task"
+	"github.com/bcrb-net/bcrb/internal/base/task"
 )
 
 // An event runs on the loop's goroutine, which is the only way to get at the loop. An

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/bcrb-net/bcrb/internal/batch"
-	"github.com/bcrb-net/bcrb/internal/task"
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/format/batch"
 )
 
 // ErrTooLarge means that a message or a batch is over its limit.

@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/batch"
-	"github.com/bcrb-net/bcrb/internal/task"
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )

@@ -5,7 +5,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/bcrb-net/bcrb/internal/osfile"
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
 )
 
 // OwnerOf returns who is to have what root makes in a home: the owner of its

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/bcrb-net/bcrb/internal/osfile"
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
 )
 
 func damaged(what string) error { return fmt.Errorf("%w: %s", ErrDamaged, what) }

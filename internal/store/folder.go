@@ -10,7 +10,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/bcrb-net/bcrb/internal/osfile"
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
 )
 
 // The folders within a store's.

@@ -9,8 +9,8 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/bcrb-net/bcrb/internal/codec"
-	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
 var update = flag.Bool("update", false, "rewrite testdata/records.txt")

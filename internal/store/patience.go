@@ -6,7 +6,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/bcrb-net/bcrb/internal/osfile"
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
 )
 
 // patience waits out a shortage of descriptors or memory, which says nothing about

@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/osfile"
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
 )
 
 // A place knows which files the store has, and notices when someone else deletes,

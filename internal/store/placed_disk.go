@@ -5,7 +5,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/bcrb-net/bcrb/internal/osfile"
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
 )
 
 // A placedDisk keeps a place up to date with the store's own changes, and makes new

@@ -3,8 +3,8 @@ package store
 import (
 	"slices"
 
-	"github.com/bcrb-net/bcrb/internal/codec"
-	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
 // A Summary is the extent of what is on disk. Every write stores a new one.

@@ -3,7 +3,7 @@ package store
 import (
 	"github.com/cockroachdb/pebble/v2"
 
-	"github.com/bcrb-net/bcrb/internal/codec"
+	"github.com/bcrb-net/bcrb/internal/format/codec"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 

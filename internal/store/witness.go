@@ -9,7 +9,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/bcrb-net/bcrb/internal/codec"
+	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
 // Pebble takes a damaged end of its write-ahead log for a write that a crash cut

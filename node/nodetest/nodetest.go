@@ -20,7 +20,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/localgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
 	"github.com/bcrb-net/bcrb/node"
 )
 

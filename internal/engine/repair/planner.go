@@ -15,7 +15,7 @@ import (
 	"maps"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/wire"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 

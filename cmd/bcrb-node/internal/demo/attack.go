@@ -1,0 +1,301 @@
+package demo
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/lab/adversary"
+	"github.com/bcrb-net/bcrb/internal/lab/gate"
+	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+// MinAttackSize is the smallest group that tolerates a faulty member.
+const MinAttackSize = 4
+
+// An attack is one scene of attack_scenes.go.
+type attack struct {
+	name string
+	play func(*stage, context.Context) error
+}
+
+// Attacks returns the names that RunAttack takes.
+func Attacks() []string {
+	var names []string
+	for _, a := range attacks {
+		names = append(names, a.name)
+	}
+	return names
+}
+
+// RunAttack starts a new group whose last member misbehaves in the named way, and
+// tells out what it tried and what the others saw. It fails if the attack never got
+// under way, or if a promise was broken. The caller closes the group.
+func RunAttack(ctx context.Context, g *localgroup.Group, name string, out io.Writer) (err error) {
+	i := slices.Index(Attacks(), name)
+	if i < 0 {
+		return fmt.Errorf("no attack is called %q; choose from %s", name, strings.Join(Attacks(), ", "))
+	}
+	if g.Size() < MinAttackSize {
+		return fmt.Errorf("a group of %d tolerates no fault; an attack needs at least %d members", g.Size(), MinAttackSize)
+	}
+	limit := patience(g.Size())
+	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("the demo did not finish in %v", limit))
+	defer cancel()
+
+	s := newStage(g, out)
+	defer func() { err = errors.Join(err, s.close(ctx)) }()
+	if err := attacks[i].play(s, ctx); err != nil {
+		return err
+	}
+	return s.judge(ctx)
+}
+
+// A stage is a group with one faulty member, the last. The f members before that are
+// its victims, and the rest, from member 0, are too few to deliver by themselves.
+type stage struct {
+	group    *localgroup.Group
+	recorder *Recorder
+	out      io.Writer
+
+	villain     *adversary.Member
+	villainName string
+	correct     []int
+	bystanders  []int
+	victims     []int
+	gates       map[int]*gate.Host // by victim, in a scene that delays what they hear
+
+	// said is what the correct members must deliver from the villain, and no more.
+	said []string
+	// verdict, if set, checks and reports one more thing about the histories.
+	verdict func(Transcript) error
+}
+
+func newStage(g *localgroup.Group, out io.Writer) *stage {
+	last := g.Size() - 1
+	s := &stage{group: g, recorder: NewRecorder(g), out: out, villainName: g.Name(last)}
+	for i := range last {
+		s.correct = append(s.correct, i)
+	}
+	split := last - last/3
+	s.bystanders, s.victims = s.correct[:split], s.correct[split:]
+	return s
+}
+
+// close leaves the correct members running, each on a host of its own.
+func (s *stage) close(ctx context.Context) (err error) {
+	for i, gates := range s.gates {
+		err = errors.Join(err, s.group.Stop(i), gates.Close())
+		if err == nil && ctx.Err() == nil {
+			_, err = s.group.Start(ctx, i)
+		}
+	}
+	if s.villain != nil {
+		err = errors.Join(err, s.villain.Close())
+	}
+	return err
+}
+
+// gateVictims must be called before they start.
+func (s *stage) gateVictims() error {
+	s.gates = map[int]*gate.Host{}
+	for _, i := range s.victims {
+		gates, err := gate.NewHost(s.group.Home(i))
+		if err != nil {
+			return err
+		}
+		s.gates[i] = gates
+	}
+	return nil
+}
+
+func (s *stage) tell(format string, args ...any) { fmt.Fprintf(s.out, "  "+format+"\n", args...) }
+
+func (s *stage) names(members []int) (names []string) {
+	for _, i := range members {
+		names = append(names, s.group.Name(i))
+	}
+	return names
+}
+
+func (s *stage) list(members []int) string { return strings.Join(s.names(members), ", ") }
+
+// begin starts the villain and the given correct members.
+func (s *stage) begin(ctx context.Context, plan string, b adversary.Behaviour, members []int) (err error) {
+	fmt.Fprintf(s.out, "A group of %d on loopback. %s holds a real share, and misbehaves:\n%s\n\n", s.group.Size(), s.villainName, plan)
+	if s.villain, err = adversary.Start(s.group.Home(s.group.Size()-1), b); err != nil {
+		return err
+	}
+	if len(members) < len(s.correct) {
+		s.tell("-- slow to connect: %s --", s.list(s.victims))
+	}
+	return s.start(ctx, members)
+}
+
+func (s *stage) start(ctx context.Context, members []int) error {
+	for _, i := range members {
+		opts := []node.Option{node.WithPeers(s.villain.Addr())}
+		if gates := s.gates[i]; gates != nil {
+			opts = append(opts, node.WithHost(gates))
+		}
+		if _, err := s.group.Start(ctx, i, opts...); err != nil {
+			return err
+		}
+	}
+	return s.until(ctx, "the members did not connect", s.everywhere(func(status node.Status) bool {
+		online := 0
+		for _, m := range status.Members {
+			if m.Online {
+				online++
+			}
+		}
+		return status.Ready && online > len(s.group.Running())
+	}))
+}
+
+func (s *stage) victimsArrive(ctx context.Context) error {
+	s.tell("-- now connected: %s --", s.list(s.victims))
+	return s.start(ctx, s.victims)
+}
+
+func (s *stage) say(ctx context.Context, i int, text string) error {
+	s.tell("%s publishes %q", s.group.Name(i), text)
+	_, err := s.recorder.Publish(ctx, i, text)
+	return err
+}
+
+// villainSays publishes text, and waits until every correct member has delivered it.
+func (s *stage) villainSays(ctx context.Context, text string) error {
+	s.tell("%s publishes %q", s.villainName, text)
+	if err := s.villain.Publish(ctx, []byte(text)); err != nil {
+		return err
+	}
+	s.said = append(s.said, text)
+	return s.awaitSaid(ctx)
+}
+
+func (s *stage) awaitSaid(ctx context.Context) error {
+	return s.until(ctx, "not all delivered what "+s.villainName+" published", s.everywhere(func(status node.Status) bool {
+		return s.villainIn(status).Delivered >= uint64(len(s.said))
+	}))
+}
+
+func (s *stage) villainIn(status node.Status) node.MemberStatus {
+	return status.Members[slices.IndexFunc(status.Members, func(m node.MemberStatus) bool { return m.Name == s.villainName })]
+}
+
+// everywhere turns a condition on one member into one on all that are running.
+func (s *stage) everywhere(holds func(node.Status) bool) func() bool {
+	return func() bool {
+		return !slices.ContainsFunc(s.group.Running(), func(n *node.Node) bool { return !holds(n.Status()) })
+	}
+}
+
+// until waits for a condition. It gives up if a correct member stops.
+func (s *stage) until(ctx context.Context, otherwise string, holds func() bool) error {
+	tick := time.NewTicker(10 * time.Millisecond)
+	defer tick.Stop()
+	for !holds() {
+		for _, n := range s.group.Running() {
+			if err := n.Err(); err != nil {
+				return fmt.Errorf("%s stopped: %w", n.Status().Name, err)
+			}
+		}
+		select {
+		case <-tick.C:
+		case <-ctx.Done():
+			return fmt.Errorf("%s: %w", otherwise, context.Cause(ctx))
+		}
+	}
+	return nil
+}
+
+const notUnderWay = "the attack never got under way"
+
+// awaitCaught waits until every running member has counted that many faults.
+func (s *stage) awaitCaught(ctx context.Context, count uint64) error {
+	return s.until(ctx, notUnderWay+", or went unnoticed", s.everywhere(func(status node.Status) bool {
+		return s.villainIn(status).Faults >= count
+	}))
+}
+
+func (s *stage) judge(ctx context.Context) error {
+	if s.villain.Score().Tried == 0 {
+		return errors.New(notUnderWay)
+	}
+	if err := s.say(ctx, 1, "Still here, and still in step."); err != nil {
+		return err
+	}
+	if err := s.awaitSaid(ctx); err != nil {
+		return err
+	}
+	t, err := s.recorder.Transcript(ctx)
+	if err != nil {
+		return err
+	}
+	s.writeViews(t)
+	fmt.Fprintln(s.out, "\nChecked against those histories:")
+	err = errors.Join(t.Report(s.out),
+		s.report("containment", "from "+s.villainName+" came only what it properly published", s.checkSaid(t)),
+		s.report("blame", "no correct member was counted faulty", s.checkBlame()))
+	if s.verdict != nil {
+		err = errors.Join(err, s.verdict(t))
+	}
+	return err
+}
+
+func (s *stage) report(name, claim string, err error) error {
+	if err != nil {
+		s.tell("FAILED  %-12s  %v", name, err)
+		return fmt.Errorf("the %s check failed: %w", name, err)
+	}
+	s.tell("ok      %-12s  %s", name, claim)
+	return nil
+}
+
+func (s *stage) writeViews(t Transcript) {
+	fmt.Fprintln(s.out, "\nWhat the correct members saw:")
+	for _, i := range s.correct {
+		name, faults := s.group.Name(i), "no provable fault"
+		if v := s.villainIn(s.group.Node(i).Status()); v.Faults > 0 {
+			faults = fmt.Sprintf("faults by %s: %d (last: %s)", s.villainName, v.Faults, v.LastFault)
+		}
+		var ids []string
+		for _, m := range t.Delivered[name] {
+			ids = append(ids, fmt.Sprintf("%s#%d", m.Name, m.Seq))
+		}
+		s.tell("%s  delivered %s; %s", name, strings.Join(ids, " "), faults)
+	}
+}
+
+func (s *stage) checkSaid(t Transcript) error {
+	for _, member := range t.members() {
+		var got []string
+		for _, m := range t.Delivered[member] {
+			if m.Name == s.villainName {
+				got = append(got, string(m.Data))
+			}
+		}
+		if !slices.Equal(got, s.said) {
+			return fmt.Errorf("%s delivered %q from %s, not %q", member, got, s.villainName, s.said)
+		}
+	}
+	return nil
+}
+
+func (s *stage) checkBlame() error {
+	for _, n := range s.group.Running() {
+		status := n.Status()
+		for _, m := range status.Members {
+			if m.Faults > 0 && m.Name != s.villainName {
+				return fmt.Errorf("%s blames %s: %s", status.Name, m.Name, m.LastFault)
+			}
+		}
+	}
+	return nil
+}

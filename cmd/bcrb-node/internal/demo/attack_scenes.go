@@ -1,0 +1,193 @@
+package demo
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/bcrb-net/bcrb/internal/lab/adversary"
+	"github.com/bcrb-net/bcrb/internal/lab/gate"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+var attacks = []attack{
+	{"front-run", (*stage).frontRun},
+	{"equivocate", (*stage).equivocate},
+	{"withhold", (*stage).withhold},
+	{"bad-share", (*stage).badShare},
+	{"copy-ciphertext", (*stage).copyCiphertext},
+	{"garbage", (*stage).garbage},
+	{"flood", (*stage).flood},
+}
+
+const bid = "I bid 100."
+
+func (s *stage) frontRun(ctx context.Context) error {
+	answer := func(message []byte) []byte { return fmt.Appendf(nil, "One better than: %s", message) }
+	plan := "it keeps its share to itself, so as to read a bid before anyone, and races its answer\nto the members that lag."
+	if err := s.gateVictims(); err != nil {
+		return err
+	}
+	if err := s.begin(ctx, plan, adversary.FrontRun{Lagging: s.names(s.victims), Answer: answer}, s.correct); err != nil {
+		return err
+	}
+	// The victims hear f others: enough to commit the answer, and too few for the bid.
+	unheard := s.bystanders[:len(s.bystanders)-len(s.victims)]
+	s.tell("-- slow links: from %s to %s --", s.list(unheard), s.list(s.victims))
+	for _, gates := range s.gates {
+		for _, i := range unheard {
+			gates.Shut(gate.Log, s.group.Node(i).ID())
+		}
+	}
+	if err := s.say(ctx, 0, bid); err != nil {
+		return err
+	}
+	if err := s.villain.AwaitShares(ctx, 1); err != nil {
+		return fmt.Errorf("%s: %w", notUnderWay, err)
+	}
+	s.said = []string{string(answer([]byte(bid)))}
+	s.tell("%s decrypts it, and publishes %q", s.villainName, s.said[0])
+	for _, i := range s.victims {
+		heldBack := func() int { return s.group.Node(i).Status().BlockedVotes }
+		if err := s.until(ctx, notUnderWay, func() bool { return s.villain.Tempted(s.group.Name(i), 1, heldBack) }); err != nil {
+			return err
+		}
+	}
+	s.tell("The answer has reached %s, and the bid has not.", s.list(s.victims))
+	s.tell("-- the links recover --")
+	for _, gates := range s.gates {
+		gates.Open()
+	}
+	s.verdict = func(t Transcript) error {
+		return s.report("front-run", "all delivered the bid before the answer",
+			t.checkBefore(messageID{s.group.Name(0), 1}, messageID{s.villainName, 1}))
+	}
+	if err := s.awaitSaid(ctx); err != nil {
+		return err
+	}
+	return s.leave()
+}
+
+// leave stops the villain, which would otherwise answer the closing message too.
+func (s *stage) leave() error {
+	s.tell("-- %s leaves --", s.villainName)
+	return s.villain.Close()
+}
+
+func (t Transcript) checkBefore(cause, effect messageID) error {
+	for _, member := range t.members() {
+		at := places(t.Delivered[member])
+		first, hasCause := at[cause]
+		if second, hasEffect := at[effect]; !hasCause || !hasEffect || second < first {
+			return fmt.Errorf("%s did not deliver %v and then %v", member, cause, effect)
+		}
+	}
+	return nil
+}
+
+func (s *stage) equivocate(ctx context.Context) error {
+	const lie = "I vote no."
+	plan := fmt.Sprintf("whatever it publishes, it shows %s a valid %q in the same slot.", s.list(s.victims), lie)
+	if err := s.begin(ctx, plan, adversary.Equivocate{To: s.names(s.victims), Lie: []byte(lie)}, s.correct); err != nil {
+		return err
+	}
+	if err := s.villainSays(ctx, "I vote yes."); err != nil {
+		return err
+	}
+	for _, i := range s.victims {
+		if err := s.until(ctx, notUnderWay, func() bool { return s.villainIn(s.group.Node(i).Status()).Faults > 0 }); err != nil {
+			return err
+		}
+	}
+	s.tell("%s saw the lie lose the vote, and fetched the other version from a peer.", s.list(s.victims))
+	return nil
+}
+
+func (s *stage) withhold(ctx context.Context) error {
+	plan := fmt.Sprintf("it sends %s none of its ciphertexts, votes or shares, even on request.", s.list(s.victims))
+	b := adversary.Withhold{From: s.names(s.victims), Kinds: []protocol.Kind{protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack}}
+	if err := s.begin(ctx, plan, b, s.correct); err != nil {
+		return err
+	}
+	if err := s.villainSays(ctx, "This is not for everyone."); err != nil {
+		return err
+	}
+	if err := s.until(ctx, notUnderWay, func() bool { return s.villain.Score().Landed >= uint64(len(s.victims)) }); err != nil {
+		return err
+	}
+	s.tell("%s learnt of it from the others' votes, and fetched it from a peer.", s.list(s.victims))
+	return nil
+}
+
+func (s *stage) badShare(ctx context.Context) error {
+	plan := "it sends wrong decryption shares, to make good messages look like garbage."
+	if err := s.begin(ctx, plan, adversary.BadShare{}, s.bystanders); err != nil {
+		return err
+	}
+	if err := s.say(ctx, 0, bid); err != nil {
+		return err
+	}
+	if err := s.awaitCaught(ctx, 1); err != nil {
+		return err
+	}
+	s.tell("%s fail to decrypt it, check the proofs, and wait for a better share.", s.list(s.bystanders))
+	return s.victimsArrive(ctx)
+}
+
+func (s *stage) copyCiphertext(ctx context.Context) error {
+	plan := "it copies each sealed message into a slot of its own, to have it opened there early."
+	if err := s.begin(ctx, plan, adversary.CopyCiphertext{}, s.correct); err != nil {
+		return err
+	}
+	if err := s.say(ctx, 0, bid); err != nil {
+		return err
+	}
+	if err := s.awaitCaught(ctx, 1); err != nil {
+		return err
+	}
+	s.tell("%s offers a copy. Its proof holds only for %s's slot, so all refuse it.", s.villainName, s.group.Name(0))
+	s.verdict = func(Transcript) (err error) {
+		if votes := s.villain.Score().Landed; votes > 0 {
+			err = fmt.Errorf("the copies drew %d votes", votes)
+		}
+		return s.report("secrecy", "no correct member voted for a copy", err)
+	}
+	return s.villainSays(ctx, "Then I bid 90, unseen.")
+}
+
+func (s *stage) garbage(ctx context.Context) error {
+	plan := "under good proofs, it sends a batch that does not decrypt and one that only half parses."
+	if err := s.begin(ctx, plan, adversary.Garbage{}, s.correct); err != nil {
+		return err
+	}
+	s.tell("%s fills two slots with garbage", s.villainName)
+	if err := s.villainSays(ctx, "This one is real."); err != nil {
+		return err
+	}
+	if err := s.awaitCaught(ctx, 2); err != nil {
+		return err
+	}
+	s.tell("All commit the two, open them, and skip them whole.")
+	return nil
+}
+
+func (s *stage) flood(ctx context.Context) error {
+	plan := "it floods all with ACKs that never commit, repeats, far slots and repair requests."
+	if err := s.begin(ctx, plan, adversary.Flood{}, s.correct); err != nil {
+		return err
+	}
+	if err := s.say(ctx, 0, bid); err != nil {
+		return err
+	}
+	pausedAtFarSlots := s.everywhere(func(status node.Status) bool {
+		villain := s.villainIn(status)
+		return villain.Faults >= adversary.FloodFaults && villain.Ahead > 0
+	})
+	if err := s.until(ctx, notUnderWay, func() bool { return pausedAtFarSlots() && s.villain.Score().Landed > 0 }); err != nil {
+		return err
+	}
+	score := s.villain.Score()
+	s.tell("%s has sent %d frames and requests, and drawn %d answers.", s.villainName, score.Tried, score.Landed)
+	s.tell("All have counted the repeats, and stopped reading its log at the first far slot.")
+	return nil
+}

@@ -1,0 +1,75 @@
+package demo
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/lab/adversary"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+func TestAttacks(t *testing.T) {
+	for _, c := range []struct {
+		name string
+		size int
+		want string // of what the correct members saw
+		all  bool   // every one of them must have
+	}{
+		{"front-run", 4, "delivered node1#1 node4#1 node2#1;", true},
+		{"front-run", 5, "delivered node1#1 node5#1 node2#1;", true},
+		{"front-run", 7, "delivered node1#1 node7#1 node2#1;", true},
+		{"equivocate", 4, "(last: two batches in one slot)", false},
+		{"equivocate", 7, "(last: two batches in one slot)", false},
+		{"withhold", 4, "delivered node4#1 node2#1; no provable fault", true},
+		{"bad-share", 4, "(last: bad share)", false},
+		{"copy-ciphertext", 4, "(last: invalid ciphertext)", true},
+		{"garbage", 4, "delivered node4#1 node2#1; faults by node4: 2 (last: garbage batch)", true},
+		{"flood", 4, "; faults by node4: ", true},
+	} {
+		t.Run(fmt.Sprint(c.name, "/", c.size), func(t *testing.T) {
+			t.Parallel()
+			var out strings.Builder
+			if err := RunAttack(t.Context(), newGroup(t, c.size), c.name, &out); err != nil {
+				t.Fatalf("%v\n%s", err, &out)
+			}
+			if got := strings.Count(out.String(), c.want); got == 0 || c.all && got != c.size-1 {
+				t.Errorf("%q appears %d times", c.want, got)
+			}
+			t.Log("\n", &out)
+		})
+	}
+}
+
+func TestAttackIsRefused(t *testing.T) {
+	expect(t, "unknown", RunAttack(t.Context(), newGroup(t, 4), "bribe", io.Discard), "choose from front-run")
+	expect(t, "too small", RunAttack(t.Context(), newGroup(t, 3), "flood", io.Discard), "at least 4 members")
+}
+
+// A villain that does nothing wrong must not pass for an attack survived.
+func TestIdleAttackFails(t *testing.T) {
+	s := newStage(newGroup(t, 4), io.Discard)
+	defer s.close(t.Context())
+	if err := s.begin(t.Context(), "", adversary.Withhold{}, s.correct); err != nil {
+		t.Fatal(err)
+	}
+	if err := s.villainSays(t.Context(), "hello"); err != nil {
+		t.Fatal(err)
+	}
+	expect(t, "verdict", s.judge(t.Context()), notUnderWay)
+	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+	defer cancel()
+	expect(t, "faults", s.awaitCaught(ctx, 1), notUnderWay)
+}
+
+func TestAttackChecksCanFail(t *testing.T) {
+	transcript := Transcript{Delivered: map[string][]node.Message{
+		"node1": {{Name: "node4", Seq: 1, Data: []byte("no")}, {Name: "node1", Seq: 1}},
+	}}
+	expect(t, "order", transcript.checkBefore(messageID{"node1", 1}, messageID{"node4", 1}), "node1 did not deliver")
+	s := &stage{villainName: "node4", said: []string{"yes"}}
+	expect(t, "containment", s.checkSaid(transcript), `delivered ["no"] from node4`)
+}

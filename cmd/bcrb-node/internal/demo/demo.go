@@ -1,0 +1,193 @@
+// Package demo plays a short conversation on a real group, and checks the
+// promises against what the members really delivered.
+package demo
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
+)
+
+// quickSize is the largest group whose demo is over in seconds.
+const quickSize = 32
+
+// Run starts every member of a new group, plays the conversation, and tells it
+// to out. It fails if a promise was broken. The caller closes the group.
+func Run(ctx context.Context, g *localgroup.Group, out io.Writer) error {
+	limit := patience(g.Size())
+	ctx, cancel := context.WithTimeoutCause(ctx, limit,
+		fmt.Errorf("the demo did not finish in %v; on a busy machine, try fewer --nodes", limit))
+	defer cancel()
+
+	p := &play{group: g, recorder: NewRecorder(g), out: out, away: g.Size() - 1}
+	for _, act := range []func(context.Context) error{p.start, p.converse, p.outage, p.comeBack, p.judge} {
+		if err := act(ctx); err != nil {
+			if cause := context.Cause(ctx); errors.Is(ctx.Err(), context.DeadlineExceeded) {
+				return fmt.Errorf("%w (%w)", cause, err)
+			} else if cause != nil {
+				return cause
+			}
+			return err
+		}
+	}
+	return nil
+}
+
+// patience grows with the number of links, since one machine serves them all.
+func patience(size int) time.Duration {
+	return time.Minute + time.Duration(size*size)*time.Second/5
+}
+
+// A play is one run of the conversation.
+type play struct {
+	group    *localgroup.Group
+	recorder *Recorder
+	out      io.Writer
+	away     int // the member that is stopped and comes back
+	told     int // how many published messages have been printed
+}
+
+func (p *play) faults() int { return (p.group.Size() - 1) / 3 }
+
+// speaker casts a part, so that a small group's members take several.
+func (p *play) speaker(part int) int { return part % p.group.Size() }
+
+func (p *play) start(ctx context.Context) error {
+	size := p.group.Size()
+	if size == 1 {
+		fmt.Fprintln(p.out, "Starting 1 node on loopback.")
+	} else {
+		fmt.Fprintf(p.out, "Starting %d nodes on loopback, each with its own keys, store and libp2p host.\n", size)
+	}
+	if size > quickSize {
+		fmt.Fprintf(p.out, "One process serves all %d links between them, so this may take minutes.\n", size*(size-1)/2)
+	}
+	for i := range size {
+		if _, err := p.group.Start(ctx, i); err != nil {
+			return err
+		}
+	}
+	if err := p.group.AwaitLinks(ctx); err != nil {
+		return err
+	}
+	if f := p.faults(); f > 0 {
+		fmt.Fprintf(p.out, "It takes %d of them to decrypt a message, and any %d may fail or lie.\n\n", size-f, f)
+	} else {
+		fmt.Fprint(p.out, "A group of fewer than 4 tolerates no fault: use --nodes 4 to see one survived.\n\n")
+	}
+	return nil
+}
+
+func (p *play) converse(ctx context.Context) error {
+	if err := p.reply(ctx, p.speaker(0), "Shall we release today?"); err != nil {
+		return err
+	}
+	return p.reply(ctx, p.speaker(1), "Yes, once the tests pass.")
+}
+
+// outage stops one member, and shows what a group of this size does about it.
+func (p *play) outage(ctx context.Context) error {
+	if _, err := p.recorder.Transcript(ctx); err != nil {
+		return err
+	}
+	if err := p.group.Stop(p.away); err != nil {
+		return err
+	}
+	name := p.group.Name(p.away)
+	switch {
+	case p.group.Size() == 1:
+		fmt.Fprintf(p.out, "     -- %s stops --\n", name)
+		return nil
+	case p.faults() == 0:
+		fmt.Fprintf(p.out, "     -- %s stops; a message is accepted, but delivery must wait --\n", name)
+		if err := p.reply(ctx, 0, "They pass. Is anyone there?"); err != nil {
+			return err
+		}
+		if p.group.Node(0).Status().Pending == 0 {
+			return fmt.Errorf("%s delivered a message without a quorum", p.group.Name(0))
+		}
+		return nil
+	}
+	fmt.Fprintf(p.out, "     -- %s stops; the others carry on --\n", name)
+	if err := p.reply(ctx, 2, "They pass. Who writes the notes?"); err != nil {
+		return err
+	}
+	if err := p.together(ctx, "I will.", "Let me."); err != nil {
+		return err
+	}
+	if err := p.reply(ctx, 2, "You both spoke at once. Share them."); err != nil {
+		return err
+	}
+	_, err := p.recorder.Transcript(ctx)
+	return err
+}
+
+func (p *play) comeBack(ctx context.Context) error {
+	if _, err := p.group.Start(ctx, p.away); err != nil {
+		return err
+	}
+	fmt.Fprintf(p.out, "     -- %s starts again from its disk --\n", p.group.Name(p.away))
+	return p.reply(ctx, p.away, "Back, and I missed nothing. Release it.")
+}
+
+func (p *play) judge(ctx context.Context) error {
+	t, err := p.recorder.Transcript(ctx)
+	if err != nil {
+		return err
+	}
+	members := make([]string, p.group.Size())
+	for i := range members {
+		members[i] = p.group.Name(i)
+	}
+	fmt.Fprintln(p.out, "\nWhat each member delivered, in its order:")
+	t.writeOrders(p.out, members)
+	if p.faults() > 0 {
+		fmt.Fprintln(p.out, "Messages 4 and 5 were published at once, so either may come first.")
+	}
+	fmt.Fprintln(p.out, "\nChecked against those histories:")
+	return t.Report(p.out)
+}
+
+// reply publishes text as member i, once it has delivered all that went before.
+func (p *play) reply(ctx context.Context, i int, text string) error {
+	if _, err := p.recorder.Await(ctx, i); err != nil {
+		return err
+	}
+	if _, err := p.recorder.Publish(ctx, i, text); err != nil {
+		return err
+	}
+	p.tell()
+	return nil
+}
+
+// together publishes texts[i] as member i, all at once, in answer to all that
+// went before.
+func (p *play) together(ctx context.Context, texts ...string) error {
+	if _, err := p.recorder.Transcript(ctx); err != nil {
+		return err
+	}
+	var speakers errgroup.Group
+	for i, text := range texts {
+		speakers.Go(func() error {
+			_, err := p.recorder.Publish(ctx, i, text)
+			return err
+		})
+	}
+	err := speakers.Wait()
+	p.tell()
+	return err
+}
+
+// tell prints the messages published since it was last called.
+func (p *play) tell() {
+	for _, s := range p.recorder.published()[p.told:] {
+		p.told++
+		fmt.Fprintf(p.out, "  %d  %s: %s\n", p.told, s.Name, s.Data)
+	}
+}

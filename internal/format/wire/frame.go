@@ -1,0 +1,152 @@
+// Package wire encodes all that running members send each other, as laid out in
+// docs/formats.md. Every value has one encoding, and every length is checked
+// before anything is allocated for it.
+package wire
+
+import (
+	"bufio"
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/bcrb-net/bcrb/internal/format/batch"
+	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// The sizes of frames on the wire. None depends on the size of the group.
+const (
+	InitSize = 1 + 8 + 4 // without the ciphertext
+	VoteSize = 1 + slotSize + len(protocol.Digest{})
+	AckSize  = 1 + slotSize + len(protocol.Share{})
+
+	// MaxCiphertext is enough for any batch within the limits.
+	MaxCiphertext = batch.MaxEncoded + keys.SealOverhead
+
+	slotSize = 1 + 8
+)
+
+// ErrMalformed marks bytes that no correct member sends, as opposed to a stream
+// that merely broke.
+var ErrMalformed = errors.New("malformed")
+
+func malformed(format string, value uint64) error {
+	return fmt.Errorf("%w: "+format, ErrMalformed, value)
+}
+
+// AppendFrame appends a frame as it is sent. An INIT's ciphertext, which has the
+// given length, must follow.
+func AppendFrame(b []byte, f protocol.Frame, ciphertextLength int) []byte {
+	if f.Kind != protocol.Init {
+		return AppendStored(b, f)
+	}
+	b = binary.BigEndian.AppendUint64(append(b, byte(f.Kind)), f.Slot.Number)
+	return binary.BigEndian.AppendUint32(b, uint32(ciphertextLength))
+}
+
+// ReadFrame reads a frame of owner's log. For an INIT it returns the ciphertext,
+// which may have at most limit bytes, and leaves the digest to the caller.
+func ReadFrame(r *bufio.Reader, owner, members, limit int) (f protocol.Frame, ciphertext []byte, err error) {
+	first, err := r.Peek(1)
+	if err != nil {
+		return f, nil, err
+	}
+	size := VoteSize
+	switch kind := protocol.Kind(first[0]); kind {
+	case protocol.Init:
+		size = InitSize
+	case protocol.Ack:
+		size = AckSize
+	case protocol.Echo, protocol.Ready:
+	default:
+		return f, nil, malformed("frame of kind %d", uint64(kind))
+	}
+	b, err := next(r, size)
+	if err != nil {
+		return f, nil, err
+	}
+	if size != InitSize {
+		fields := codec.NewReader(b)
+		if f = ReadStored(fields, members); fields.Finish() != nil {
+			return f, nil, malformed("vote for a slot that cannot exist, of member %d", uint64(b[1]))
+		}
+		return f, nil, nil
+	}
+	f = protocol.Frame{Kind: protocol.Init, Slot: protocol.Slot{Sender: owner, Number: binary.BigEndian.Uint64(b[1:])}}
+	if f.Slot.Number == 0 {
+		return f, nil, malformed("INIT for slot %d", 0)
+	}
+	ciphertext, err = readCiphertext(r, binary.BigEndian.Uint32(b[9:]), limit)
+	return f, ciphertext, err
+}
+
+func readCiphertext(r io.Reader, length uint32, limit int) ([]byte, error) {
+	if int64(length) > int64(limit) {
+		return nil, malformed("ciphertext of %d bytes is over the limit", uint64(length))
+	}
+	ciphertext := make([]byte, length)
+	_, err := io.ReadFull(r, ciphertext)
+	return ciphertext, err
+}
+
+// next consumes size bytes, which stay valid until r is read again.
+func next(r *bufio.Reader, size int) ([]byte, error) {
+	b, err := r.Peek(size)
+	if err != nil {
+		return nil, err
+	}
+	_, err = r.Discard(size)
+	return b, err
+}
+
+// AppendStored appends a frame as it is stored and hashed: an INIT then looks like
+// a vote, with the digest in place of the ciphertext.
+func AppendStored(b []byte, f protocol.Frame) []byte {
+	b = appendSlot(append(b, byte(f.Kind)), f.Slot)
+	if f.Kind == protocol.Ack {
+		return append(b, f.Share[:]...)
+	}
+	return append(b, f.Digest[:]...)
+}
+
+// ReadStored reads what AppendStored wrote.
+func ReadStored(r *codec.Reader, members int) protocol.Frame {
+	f := protocol.Frame{Kind: protocol.Kind(r.Byte()), Slot: readSlot(r, members)}
+	r.Require(f.Kind >= protocol.Init && f.Kind <= protocol.Ack)
+	if f.Kind == protocol.Ack {
+		r.Fill(f.Share[:])
+	} else {
+		r.Fill(f.Digest[:])
+	}
+	return f
+}
+
+func appendSlot(b []byte, s protocol.Slot) []byte {
+	return binary.BigEndian.AppendUint64(append(b, byte(s.Sender)), s.Number)
+}
+
+func readSlot(r *codec.Reader, members int) protocol.Slot {
+	s := protocol.Slot{Sender: int(r.Byte()), Number: r.Uint64()}
+	r.Require(s.Sender < members && s.Number > 0)
+	return s
+}
+
+// A Hash is the running hash of a log. That of an empty log is zero.
+type Hash [32]byte
+
+const logHashTag = "bcrb/1/log\x00"
+
+// Next returns the running hash after one more frame.
+func (h Hash) Next(f protocol.Frame) Hash {
+	var buffer [len(logHashTag) + len(h) + AckSize]byte
+	return sha256.Sum256(AppendStored(append(append(buffer[:0], logHashTag...), h[:]...), f))
+}
+
+// An Entry is a frame with the running hash of its log just after it.
+type Entry struct {
+	protocol.Frame
+	Hash Hash
+}

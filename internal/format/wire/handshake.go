@@ -1,0 +1,131 @@
+package wire
+
+import (
+	"bufio"
+	"encoding/binary"
+	"fmt"
+
+	libp2p "github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// Version is the wire version. It travels in the greeting and not in the protocol
+// ID, so that a mismatch can be told to the other side.
+const Version = 1
+
+// AnyLog is the protocol that a follower falls back on if the peer does not serve
+// its group. All that happens there is a refusal.
+const AnyLog libp2p.ID = "/bcrb/log"
+
+// LogProtocol is the protocol on which a member serves its log for one group.
+func LogProtocol(group keys.GroupID) libp2p.ID { return AnyLog + libp2p.ID("/"+group.String()) }
+
+// RepairProtocol is the protocol on which a member answers repair requests.
+func RepairProtocol(group keys.GroupID) libp2p.ID { return libp2p.ID("/bcrb/repair/" + group.String()) }
+
+// A Greeting opens every stream.
+type Greeting struct {
+	Version uint16
+	Group   keys.GroupID
+	Key     [32]byte // the hash of the public polynomial
+}
+
+// Append appends the greeting's encoding.
+func (g Greeting) Append(b []byte) []byte {
+	return append(append(binary.BigEndian.AppendUint16(b, g.Version), g.Group[:]...), g.Key[:]...)
+}
+
+// ReadGreeting reads what Greeting.Append wrote. It stops after a version other
+// than ours, as it cannot know what follows.
+func ReadGreeting(r *bufio.Reader) (g Greeting, err error) {
+	b, err := next(r, 2)
+	if err != nil {
+		return g, err
+	}
+	if g.Version = binary.BigEndian.Uint16(b); g.Version != Version {
+		return g, nil
+	}
+	if b, err = next(r, len(g.Group)+len(g.Key)); err != nil {
+		return g, err
+	}
+	copy(g.Key[:], b[copy(g.Group[:], b):])
+	return g, nil
+}
+
+// ReadResume reads the cursor that follows the greeting on a log stream.
+func ReadResume(r *bufio.Reader) (Cursor, error) {
+	b, err := next(r, CursorSize)
+	if err != nil {
+		return Cursor{}, err
+	}
+	return ReadCursor(codec.NewReader(b)), nil
+}
+
+// A Cause is why a stream was refused. Later versions may add more.
+type Cause uint8
+
+// The causes of a refusal. Zero is taken by acceptance.
+const (
+	OtherVersion Cause = iota + 1
+	OtherGroup
+	OtherKey
+	Fork
+	Pruned
+	Twin
+)
+
+func (c Cause) String() string {
+	if c < OtherVersion || c > Twin {
+		return fmt.Sprintf("cause %d", uint8(c))
+	}
+	return [...]string{
+		"it speaks another wire version",
+		"it runs another group; compare the group files' fingerprints",
+		"it holds another key for this group",
+		"its log has forked from the one that we read",
+		"it says that it has pruned frames that we lack, so either it lies or our store has lost writes",
+		"it says that another copy of our identity is running; stop the one that was started by mistake",
+	}[c-OtherVersion]
+}
+
+// A Refusal turns a stream down.
+type Refusal struct {
+	Cause  Cause
+	Detail string // for people, at most 255 bytes; as untrusted as the peer
+}
+
+func (r *Refusal) Error() string {
+	if r.Detail == "" {
+		return fmt.Sprintf("refused: %v", r.Cause)
+	}
+	return fmt.Sprintf("refused: %v (%+q)", r.Cause, r.Detail)
+}
+
+// AppendReply appends the answer to a greeting: acceptance if refusal is nil. Its
+// form is the same in every wire version.
+func AppendReply(b []byte, refusal *Refusal) []byte {
+	if refusal == nil {
+		return append(b, 0)
+	}
+	detail := refusal.Detail[:min(len(refusal.Detail), 255)]
+	return append(append(b, byte(refusal.Cause), byte(len(detail))), detail...)
+}
+
+// ReadReply returns nil for acceptance, and a *Refusal for a refusal.
+func ReadReply(r *bufio.Reader) error {
+	cause, err := r.ReadByte()
+	if err != nil || cause == 0 {
+		return err
+	}
+	length, err := r.ReadByte()
+	if err != nil {
+		return err
+	}
+	detail, err := next(r, int(length))
+	if err != nil {
+		return err
+	}
+	return &Refusal{Cause: Cause(cause), Detail: string(detail)}
+}

@@ -1,0 +1,124 @@
+package adversary
+
+import (
+	"slices"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// Each of these is just late, and breaks no rule. Tried counts what was delayed.
+
+// ackLag is how many slots a [Late] member's ACKs for its own trail behind. That is
+// too many for them to be of use, and too few to show as a fault.
+const ackLag = 2 * protocol.Window
+
+// Late makes everyone wait for its victims' shares, by giving none of its own, and
+// shows those victims one kind of frame late. Later frames overtake it where a
+// correct log could have that order, so that the victims know what they lack.
+type Late struct {
+	To    []string // members' names
+	Kind  protocol.Kind
+	Delay time.Duration
+}
+
+func (b Late) install(m *Member) {
+	acks := make([][]entry, m.group.Size())
+	late := make([][]entry, m.group.Size())
+	release := func(to int) {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		m.logs[to].entries, late[to] = append(m.logs[to].entries, late[to][0]), late[to][1:]
+		m.settle()
+	}
+	m.hooks.show = func(to int, e entry) []entry {
+		if e.Kind == protocol.Ack && e.Slot.Sender == m.self {
+			acks[to] = append(acks[to], e)
+			if len(acks[to]) <= ackLag {
+				return nil
+			}
+			e, acks[to] = acks[to][0], acks[to][1:]
+		}
+		// Nothing may follow an ACK for its slot, so an ACK waits for all before it.
+		if !m.among(b.To, to) || e.Kind != b.Kind && (e.Kind != protocol.Ack || len(late[to]) == 0) {
+			return []entry{e}
+		}
+		late[to] = append(late[to], e)
+		m.tried.Add(1)
+		time.AfterFunc(b.Delay, func() { release(to) })
+		return nil
+	}
+	m.ignoreRepair(b.To)
+}
+
+// Trickle sends its victims its log in small steps, with a pause after each.
+type Trickle struct {
+	To    []string // members' names
+	Step  int      // bytes
+	Pause time.Duration
+}
+
+func (b Trickle) install(m *Member) {
+	m.hooks.serve = func(w *logWriter) error {
+		if m.among(b.To, w.peer) {
+			w.pace = b.pace(m)
+		}
+		return m.serveShown(w)
+	}
+}
+
+func (b Trickle) pace(m *Member) func(*stream, []byte) error {
+	return func(s *stream, message []byte) error {
+		for step := range slices.Chunk(message, b.Step) {
+			m.tried.Add(1)
+			if _, err := s.raw.Write(step); err != nil {
+				return err
+			}
+			if err := sleep(s.ctx, b.Pause); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+// LateRepair answers each request for repair truly, after a delay. With a Step it
+// sends that many bytes after each such delay.
+type LateRepair struct {
+	Delay time.Duration
+	Step  int
+}
+
+func (b LateRepair) install(m *Member) {
+	m.hooks.answer = func(s *stream, q wire.Query) error {
+		if b.Step > 0 {
+			s.pace = Trickle{Step: b.Step, Pause: b.Delay}.pace(m)
+			return m.answerHonestly(s, q)
+		}
+		m.tried.Add(1)
+		if err := sleep(s.ctx, b.Delay); err != nil {
+			return err
+		}
+		return m.answerHonestly(s, q)
+	}
+}
+
+// LateReports confirms what it has read of each log only that often.
+type LateReports struct{ Delay time.Duration }
+
+func (b LateReports) install(m *Member) {
+	m.hooks.report = func(position uint64) ([]byte, time.Duration) {
+		m.tried.Add(1)
+		return wire.AppendReport(nil, position), max(b.Delay, time.Millisecond)
+	}
+}
+
+// All is several behaviours in one member.
+type All []Behaviour
+
+func (all All) install(m *Member) {
+	for _, b := range all {
+		b.install(m)
+	}
+}

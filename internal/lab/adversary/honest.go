@@ -1,0 +1,149 @@
+package adversary
+
+import (
+	"context"
+
+	"github.com/bcrb-net/bcrb/internal/format/batch"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// An entry is a frame, with its ciphertext if it is an INIT.
+type entry struct {
+	protocol.Frame
+	data []byte
+}
+
+func initOf(slot protocol.Slot, c keys.Ciphertext) entry {
+	return entry{protocol.Frame{Kind: protocol.Init, Slot: slot, Digest: c.Digest}, c.Data}
+}
+
+// A draft is a batch that waits to learn its slot number.
+type draft func(number uint64) keys.Ciphertext
+
+func (m *Member) draftOf(messages ...[]byte) draft {
+	buffer := make([]byte, keys.SealPrefix)
+	for _, message := range messages {
+		buffer = batch.Append(buffer, message)
+	}
+	return func(number uint64) keys.Ciphertext { return m.ring.Seal(number, buffer) }
+}
+
+func (m *Member) ownSlot(number uint64) protocol.Slot {
+	return protocol.Slot{Sender: m.self, Number: number}
+}
+
+// Publish sends messages as one batch, and returns once that has a slot.
+func (m *Member) Publish(ctx context.Context, messages ...[]byte) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.hooks.publish()
+	m.drafts = append(m.drafts, m.draftOf(messages...))
+	m.settle()
+	return m.await(ctx, func() bool { return len(m.drafts) == 0 })
+}
+
+// AwaitShares waits until n-f members, itself among them, have ACKed the member's
+// first count slots. Those are then committed, and anyone may decrypt them.
+func (m *Member) AwaitShares(ctx context.Context, count uint64) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.await(ctx, func() bool {
+		ackers := 0
+		for voter := range m.group.Size() {
+			if m.machine.Acked(voter, m.self) >= count {
+				ackers++
+			}
+		}
+		return ackers >= m.group.Threshold()
+	})
+}
+
+func (m *Member) load(key []byte) ([]byte, error) { return m.records[string(key)], nil }
+
+func (m *Member) share(slot protocol.Slot) (protocol.Share, error) {
+	share, err := m.ring.Share(m.held[slot].Capsule)
+	return protocol.Share(share), err
+}
+
+// settle runs the rules, and shows each follower what the hooks make of the result.
+func (m *Member) settle() {
+	if err := m.runRules(); err != nil {
+		m.halt(err)
+		return
+	}
+	turn := m.machine.Flush()
+	for _, record := range turn.Records {
+		if m.records[string(record.Key)] = record.Value; record.Value == nil {
+			delete(m.records, string(record.Key))
+		}
+	}
+	for _, frame := range turn.Frames {
+		e := entry{Frame: frame}
+		if frame.Kind == protocol.Init {
+			e.data = m.held[frame.Slot].Data
+		}
+		m.say(e)
+	}
+	for _, slot := range turn.Delivered {
+		if slot.Number > keptSlots {
+			delete(m.held, protocol.Slot{Sender: slot.Sender, Number: slot.Number - keptSlots})
+		}
+	}
+	close(m.changed)
+	m.changed = make(chan struct{})
+}
+
+func (m *Member) runRules() error {
+	for moved := true; moved; {
+		if err := m.machine.Settle(); err != nil {
+			return err
+		}
+		moved = false
+		for _, opening := range m.machine.Openings() {
+			m.machine.Opened(opening.Slot, true, nil) // nobody here reads it
+			moved = true
+		}
+		if slot, room := m.machine.NextSlot(); room && len(m.drafts) > 0 {
+			c := m.drafts[0](slot.Number)
+			m.drafts, m.held[slot], moved = m.drafts[1:], c, true
+			if err := m.machine.Propose(slot, c.Digest); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (m *Member) say(e entry) {
+	for to := range m.logs {
+		if to != m.self {
+			m.logs[to].entries = append(m.logs[to].entries, m.hooks.show(to, e)...)
+		}
+	}
+}
+
+// take reads one frame of a peer's log, waiting while the window pauses it.
+func (m *Member) take(ctx context.Context, from int, frame protocol.Frame, c keys.Ciphertext) error {
+	fits := func() bool {
+		return frame.Slot.Number <= m.machine.Progress(frame.Slot.Sender).Committed+protocol.Window
+	}
+	if !fits() {
+		m.settle()
+	}
+	if err := m.await(ctx, fits); err != nil {
+		return err
+	}
+	verdict, err := m.machine.Read(from, frame)
+	if err != nil {
+		m.halt(err)
+		return err
+	}
+	if verdict.Hold {
+		m.held[frame.Slot] = c
+	}
+	cursor := &m.cursors[from]
+	cursor.Position, cursor.Hash = cursor.Position+1, cursor.Hash.Next(frame)
+	m.hooks.heard(from, entry{frame, c.Data})
+	return nil
+}

@@ -1,0 +1,210 @@
+// Package adversary is a misbehaving member of a local test group. It has a real
+// identity and share and speaks the real wire format, but keeps a separate log for
+// each follower, so that it can tell them different things.
+//
+// A [Member] is honest except where a [Behaviour] says otherwise. It listens on
+// loopback and never dials, so it meets only nodes that were given its address.
+package adversary
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+const (
+	retryPause = 10 * time.Millisecond
+	reportGap  = 200 * time.Millisecond
+	heartbeat  = time.Second
+	// keptSlots is how many of a sender's delivered ciphertexts stay, for repair.
+	keptSlots = 4 * protocol.Window
+)
+
+var errClosed = errors.New("the adversary is closed")
+
+// A Behaviour is one way to break the rules. Its comment says what it counts in
+// the member's [Score].
+type Behaviour interface {
+	install(*Member)
+}
+
+// hooks are where behaviours replace the honest conduct.
+type hooks struct {
+	// These run under Member.mu.
+	show    func(to int, e entry) []entry // what a follower gets for an honest frame
+	heard   func(from int, e entry)       // a frame of a peer's log has been read
+	publish func()                        // a message is about to be queued
+
+	serve  func(*logWriter) error                                   // writes a follower's stream
+	report func(position uint64) (bytes []byte, rest time.Duration) // how we acknowledge a log
+	answer func(*stream, wire.Query) error                          // answers one repair query
+	pester []func(peer int) error                                   // each is repeated for every peer
+}
+
+// A Score tells whether an attack got under way.
+type Score struct {
+	Tried  uint64 // the misdeeds that were sent
+	Landed uint64 // those that a correct member was seen to react to
+}
+
+// A Member is a running adversary. It is safe for concurrent use.
+type Member struct {
+	ring     *keys.Keyring
+	group    *keys.Group
+	self     int
+	greeting wire.Greeting
+	host     host.Host
+	hooks    hooks
+
+	tried, landed atomic.Uint64
+
+	ctx     context.Context
+	halt    context.CancelCauseFunc
+	running sync.WaitGroup
+
+	mu      sync.Mutex
+	changed chan struct{} // closed and replaced when anything below does
+	machine *protocol.Machine
+	records map[string][]byte
+	held    map[protocol.Slot]keys.Ciphertext
+	drafts  []draft
+	logs    []shownLog    // by follower
+	cursors []wire.Cursor // by the log's owner
+}
+
+// Start runs the member whose home is dir. It writes nothing there.
+func Start(dir string, behaviours ...Behaviour) (*Member, error) {
+	ring, err := home.ReadKeyring(dir)
+	if err != nil {
+		return nil, err
+	}
+	group := ring.Group()
+	m := &Member{
+		ring: ring, group: group, self: ring.Self(),
+		greeting: wire.Greeting{Version: wire.Version, Group: group.ID(), Key: ring.KeyHash()},
+		changed:  make(chan struct{}),
+		records:  map[string][]byte{},
+		held:     map[protocol.Slot]keys.Ciphertext{},
+		logs:     make([]shownLog, group.Size()),
+		cursors:  make([]wire.Cursor, group.Size()),
+	}
+	if m.machine, err = protocol.New(protocol.Config{Members: group.Size(), Self: m.self, Load: m.load, Share: m.share}); err != nil {
+		return nil, err
+	}
+	m.hooks = hooks{
+		show:    func(_ int, e entry) []entry { return []entry{e} },
+		heard:   func(int, entry) {},
+		publish: func() {},
+		serve:   m.serveShown,
+		report:  func(position uint64) ([]byte, time.Duration) { return wire.AppendReport(nil, position), reportGap },
+		answer:  m.answerHonestly,
+	}
+	for _, b := range behaviours {
+		b.install(m)
+	}
+	if err := m.listen(); err != nil {
+		return nil, fmt.Errorf("starting the adversary's host: %w", err)
+	}
+	return m, nil
+}
+
+func (m *Member) listen() (err error) {
+	m.host, err = libp2p.New(
+		libp2p.Identity(m.ring.Identity().PrivKey()),
+		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
+		libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"),
+		libp2p.ResourceManager(&network.NullResourceManager{}),
+		libp2p.DisableRelay(),
+		libp2p.DisableMetrics(),
+	)
+	if err != nil {
+		return err
+	}
+	m.ctx, m.halt = context.WithCancelCause(context.Background())
+	m.host.SetStreamHandler(wire.LogProtocol(m.greeting.Group), m.handler(m.serveLog))
+	m.host.SetStreamHandler(wire.RepairProtocol(m.greeting.Group), m.handler(m.serveRepair))
+	for peer := range m.group.Size() {
+		if peer == m.self {
+			continue
+		}
+		for _, task := range append(slices.Clone(m.hooks.pester), m.follow) {
+			m.running.Go(func() {
+				for m.ctx.Err() == nil {
+					if task(peer) != nil {
+						_ = sleep(m.ctx, retryPause) // the loop's condition sees the end
+					}
+				}
+			})
+		}
+	}
+	return nil
+}
+
+// Addr returns the address at which the correct members must be told to dial.
+func (m *Member) Addr() multiaddr.Multiaddr {
+	return m.host.Addrs()[0].Encapsulate(multiaddr.StringCast("/p2p/" + m.host.ID().String()))
+}
+
+// Score returns what the behaviours have counted so far.
+func (m *Member) Score() Score { return Score{Tried: m.tried.Load(), Landed: m.landed.Load()} }
+
+// Close stops the member, and is safe to repeat. It returns an error if the member
+// had failed by itself.
+func (m *Member) Close() error {
+	m.mu.Lock()
+	m.halt(errClosed)
+	m.mu.Unlock()
+	err := m.host.Close()
+	m.running.Wait()
+	if cause := context.Cause(m.ctx); !errors.Is(cause, errClosed) {
+		return cause
+	}
+	return err
+}
+
+// among reports whether a member has one of the names.
+func (m *Member) among(names []string, member int) bool {
+	return slices.Contains(names, m.group.Member(member).Name)
+}
+
+// await is called with mu held, and releases it until done holds.
+func (m *Member) await(ctx context.Context, done func() bool) error {
+	for !done() {
+		changed := m.changed
+		m.mu.Unlock()
+		select {
+		case <-changed:
+		case <-ctx.Done():
+		case <-m.ctx.Done():
+		}
+		m.mu.Lock()
+		if err := errors.Join(ctx.Err(), context.Cause(m.ctx)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}

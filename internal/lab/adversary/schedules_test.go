@@ -1,0 +1,149 @@
+package adversary
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/internal/lab/gate"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// Each test here forces the one schedule in which a safeguard is needed, in a group
+// of four with node3 as the victim.
+
+const victim = 2
+
+var victimName = []string{"node3"}
+
+func playGated(t *testing.T, b Behaviour, opts ...node.Option) (*scene, *gate.Host) {
+	s := newScene(t, 4, 1)
+	gates, err := gate.NewHost(s.group.Home(victim))
+	s.check(err)
+	t.Cleanup(func() { s.check(gates.Close()) })
+	opts = append(opts, s.startVillain(b))
+	for i := range victim {
+		_, err := s.group.Start(s.ctx, i, opts...)
+		s.check(err)
+	}
+	_, err = s.group.Start(s.ctx, victim, append(opts, node.WithHost(gates), node.WithRetain(0))...)
+	s.check(err)
+	s.check(s.group.AwaitLinks(s.ctx))
+	return s, gates
+}
+
+// The victim hears nothing from the bidder, and too little from node2 to commit the
+// bid. It has every vote for the answer, and only the barrier holds those back.
+func TestFrontRunnerAlwaysComesSecond(t *testing.T) {
+	s, gates := playGated(t, FrontRun{Lagging: victimName, Answer: func(m []byte) []byte { return append([]byte("re "), m...) }})
+	for round := range uint64(3) {
+		gates.Shut(gate.Log, s.group.Node(0).ID())
+		s.publish(0, fmt.Sprint("bid ", round))
+		s.sent++ // its answer
+		s.check(s.villains[0].AwaitShares(s.ctx, round+1))
+		s.until("the victim has weighed the answer", func() bool {
+			return s.villains[0].Tempted(s.group.Name(victim), round+1, func() int { return s.group.Node(victim).Status().BlockedVotes })
+		})
+		gates.Open()
+		s.settle()
+	}
+	s.judge()
+	for _, n := range s.group.Running() {
+		seen := map[string]bool{}
+		for _, line := range s.history(n) {
+			_, text, _ := strings.Cut(line, " ")
+			if bid, isAnswer := strings.CutPrefix(text, "re "); isAnswer && !seen[bid] {
+				t.Errorf("%s delivered %q first", n.Status().Name, line)
+			}
+			seen[text] = true
+		}
+	}
+}
+
+// The victim's own READY and node2's are one too few. Node1's is in a log that does
+// not move, so only repair can bring it.
+func TestRepairBringsAReadyThatNoLogDoes(t *testing.T) {
+	s, gates := playGated(t, Withhold{victimName, []protocol.Kind{protocol.Ready}})
+	gates.Shut(gate.Log, s.group.Node(0).ID())
+	s.villainPublishes("hello")
+	s.until("the victim delivers", func() bool { return s.group.Node(victim).Delivered() == 1 })
+	gates.Open()
+	s.finish()
+}
+
+// The victim has read all logs to the end, but has no ciphertext. Only its missing
+// ACKs tell the others that it still needs theirs.
+func TestPruningWaitsForAMemberThatLacksCiphertexts(t *testing.T) {
+	s, gates := playGated(t, Withhold{victimName, []protocol.Kind{protocol.Init}}, node.WithRetain(node.MinRetain))
+	villain, holders := s.villains[0], s.group.Running()[:victim]
+	gates.Shut(gate.Repair, holders[0].ID(), holders[1].ID())
+	publish := func(text string) {
+		s.villainPublishes(text)
+		for _, n := range holders {
+			s.until("the others deliver", func() bool { return n.Delivered() == s.sent })
+		}
+	}
+	for range 4 {
+		publish(string(make([]byte, node.MinRetain/2)))
+	}
+	// A node trims its log and prunes its history in one step. So once a position from
+	// after those deliveries is gone, it has had the chance to prune.
+	for _, n := range holders {
+		number, _ := villain.group.Number(n.ID())
+		s.until("the villain has read the ACKs", func() bool { return villain.acked(number) == 4 })
+	}
+	cursors := []wire.Cursor{}
+	for _, n := range holders {
+		number, _ := villain.group.Number(n.ID())
+		cursors = append(cursors, villain.cursor(number))
+	}
+	publish("the logs grow")
+	for i, n := range holders {
+		number, _ := villain.group.Number(n.ID())
+		s.until("the log is trimmed", func() bool { return villain.isPruned(number, cursors[i]) })
+		if oldest := n.Status().Oldest; oldest != 1 {
+			t.Fatalf("%s pruned up to message %d, which the victim lacks", s.group.Name(i), oldest)
+		}
+	}
+	gates.Open()
+	s.settle()
+	s.until("they prune at last", func() bool {
+		return !slices.ContainsFunc(holders, func(n *node.Node) bool { return n.Status().Oldest == 1 })
+	})
+}
+
+func (m *Member) acked(voter int) uint64 {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.machine.Acked(voter, m.self)
+}
+
+// isPruned asks with a wrong hash, which is refused either way, and so leaves the
+// member's own stream on that log alone.
+func (m *Member) isPruned(peer int, at wire.Cursor) bool {
+	_, err := m.openLog(peer, wire.Cursor{Position: at.Position, Hash: wire.Hash{1}})
+	return err != nil && strings.Contains(err.Error(), wire.Pruned.String())
+}
+
+// The lie may come before the victim commits the other batch, or after.
+func TestEquivocationIsCounted(t *testing.T) {
+	for _, late := range []bool{false, true} {
+		t.Run(fmt.Sprint("after commit: ", late), func(t *testing.T) {
+			s, gates := playGated(t, Equivocate{victimName, []byte("lie")})
+			villain := s.villains[0]
+			if late {
+				gates.Shut(gate.Log, villain.host.ID())
+			} else {
+				gates.Shut(gate.Repair, s.group.Node(0).ID(), s.group.Node(1).ID())
+			}
+			s.villainPublishes("truth")
+			s.until("the victim has one version", func() bool { return villain.Score().Landed > 0 || s.group.Node(victim).Delivered() == 1 })
+			gates.Open()
+			s.until("it has counted the other", func() bool { return s.viewOf(s.group.Node(victim), 3).LastFault == string(protocol.Equivocation) })
+			s.finish()
+		})
+	}
+}
