@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -23,7 +24,7 @@ const bookHeader = "bcrb addresses 1\n"
 type book struct {
 	group   *keys.Group
 	path    string
-	changed chan struct{}
+	changed task.Signal
 
 	mu      sync.Mutex
 	records []record
@@ -32,7 +33,7 @@ type book struct {
 }
 
 func openBook(group *keys.Group, path string) *book {
-	b := &book{group: group, path: path, changed: make(chan struct{}, 1), records: make([]record, group.Size())}
+	b := &book{group: group, path: path, changed: task.NewSignal(), records: make([]record, group.Size())}
 	for range b.records {
 		b.updates = append(b.updates, rate.NewLimiter(rate.Every(recordInterval), burst))
 	}
@@ -81,7 +82,7 @@ func (b *book) put(r record) bool {
 	b.records[r.member] = r
 	if r.relay != old.relay || !sameAddrs(r.addrs, old.addrs) {
 		b.unsaved = true
-		nudge(b.changed)
+		b.changed.Raise()
 	}
 	return true
 }

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/dkg"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
@@ -110,7 +111,7 @@ func (c *ceremony) run(ctx context.Context) error {
 	stopListening()
 	if _, bad := errors.AsType[*dkg.BadDealError](err); bad {
 		// Even those that are not listening yet should learn why we left.
-		pause(ctx, ceremonyFarewell)
+		_ = task.Sleep(ctx, ceremonyFarewell) // err is the one to report
 	} else if err == nil {
 		// We may be the only one to hold every signature, and about to leave.
 		speaker.awaitHangUps(ctx)
@@ -153,15 +154,5 @@ func (c *ceremony) report() {
 	if p := c.snapshot(); !reflect.DeepEqual(p, c.reported) {
 		c.reported = p
 		c.progress(p.clone())
-	}
-}
-
-// pause reports whether d passed before ctx ended.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
 	}
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/dkg"
 )
 
@@ -31,7 +32,7 @@ type ceremonyListener struct {
 
 func (l ceremonyListener) run(ctx context.Context) {
 	const leastPause = ceremonyRetry / 10 // however often we are woken
-	for l.tell(ctx, heard{member: l.member, problem: l.attempt(ctx)}) && pause(ctx, leastPause) {
+	for l.tell(ctx, heard{member: l.member, problem: l.attempt(ctx)}) && task.Sleep(ctx, leastPause) == nil {
 		select {
 		case <-ctx.Done():
 			return

@@ -9,14 +9,15 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 
 	"github.com/bcrb-net/bcrb/internal/base/handlers"
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/dkg"
 )
 
 // A ceremonySpeaker sends our statements to every member that comes to listen.
 type ceremonySpeaker struct {
 	net      *Network
-	arrivals []chan struct{} // by member: signalled when it opens a stream
-	hangUps  chan struct{}   // signalled when any stream ends
+	arrivals []task.Signal // by member: signalled when it opens a stream
+	hangUps  task.Signal   // signalled when any stream ends
 	handlers sync.WaitGroup
 
 	mu         sync.Mutex
@@ -29,14 +30,14 @@ type ceremonySpeaker struct {
 func (n *Network) speak(statements []dkg.Statement) *ceremonySpeaker {
 	sp := &ceremonySpeaker{
 		net:        n,
-		arrivals:   make([]chan struct{}, n.cfg.Group.Size()),
-		hangUps:    make(chan struct{}, 1),
+		arrivals:   make([]task.Signal, n.cfg.Group.Size()),
+		hangUps:    task.NewSignal(),
 		statements: statements,
 		more:       make(chan struct{}),
 		streams:    make([]network.Stream, n.cfg.Group.Size()),
 	}
 	for i := range sp.arrivals {
-		sp.arrivals[i] = make(chan struct{}, 1)
+		sp.arrivals[i] = task.NewSignal()
 	}
 	handlers.Set(n.host, ceremonyProtocol(n.cfg.Group), sp.handle)
 	return sp
@@ -60,7 +61,7 @@ func (sp *ceremonySpeaker) handle(s network.Stream) {
 		return
 	}
 	defer sp.release(member, s)
-	nudge(sp.arrivals[member])
+	sp.arrivals[member].Raise()
 
 	hungUp := make(chan struct{})
 	go func() {
@@ -124,7 +125,7 @@ func (sp *ceremonySpeaker) release(member int, s network.Stream) {
 		sp.streams[member] = nil
 	}
 	sp.mu.Unlock()
-	nudge(sp.hangUps)
+	sp.hangUps.Raise()
 	sp.handlers.Done()
 }
 
@@ -159,12 +160,4 @@ func (sp *ceremonySpeaker) close() {
 		_ = s.Reset()
 	}
 	sp.handlers.Wait()
-}
-
-// nudge leaves a signal on a channel of capacity one.
-func nudge(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }

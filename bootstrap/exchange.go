@@ -22,7 +22,7 @@ func (n *Network) exchangeProtocol() protocol.ID { return protocol.ID(n.scoped("
 func (n *Network) serveExchange() error {
 	handlers.Set(n.host, n.exchangeProtocol(), func(s network.Stream) {
 		member, ok := n.group.Number(s.Conn().RemotePeer())
-		if !ok || !n.members[member].requests.Allow() || !n.spawn(func() { n.converse(s, n.answerExchange) }) {
+		if !ok || !n.members[member].requests.Allow() || !n.tasks.Go(func() { n.converse(s, n.answerExchange) }) {
 			_ = s.Reset()
 		}
 	})
@@ -97,7 +97,7 @@ func (n *Network) learn(data []byte) error {
 		return err
 	}
 	n.members[member].moved.Store(true)
-	nudge(n.changed)
+	n.changed.Raise()
 	return nil
 }
 

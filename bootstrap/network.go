@@ -24,6 +24,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/bcrb-net/bcrb/internal/base/handlers"
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -109,16 +110,14 @@ type Network struct {
 	// turns holds a token for each dial in progress.
 	turns chan struct{}
 	// changed wakes the upkeep loop: a connection or a record is new.
-	changed chan struct{}
+	changed task.Signal
 
 	// Owned by the upkeep loop.
 	unpublished  bool      // our latest record has not gone out over pubsub
 	meshingSince time.Time // since when it has had listeners
 
-	ctx    context.Context // ends with Close
-	cancel context.CancelFunc
-	mu     sync.Mutex // orders tasks.Add before tasks.Wait
-	tasks  sync.WaitGroup
+	tasks *task.Group
+	ctx   context.Context // that of tasks, which ends with Close
 
 	undo      []func() error // run by Close, last first
 	closeOnce sync.Once
@@ -142,11 +141,12 @@ func Start(ctx context.Context, cfg Config) (*Network, error) {
 		host:     cfg.Host,
 		members:  members,
 		book:     openBook(cfg.Group, cfg.AddressFile),
+		tasks:    task.NewGroup(context.Background()),
 		turns:    make(chan struct{}, maxDials),
-		changed:  make(chan struct{}, 1),
+		changed:  task.NewSignal(),
 	}
 	n.self, _ = cfg.Group.Number(cfg.Identity.ID())
-	n.ctx, n.cancel = context.WithCancel(context.Background())
+	n.ctx = n.tasks.Context()
 
 	for _, step := range []func() error{
 		n.startHost, n.protectMembers, n.watchMembers, n.startGossip, n.startRelay,
@@ -160,10 +160,10 @@ func Start(ctx context.Context, cfg Config) (*Network, error) {
 		}
 	}
 	if cfg.MDNS {
-		n.spawn(n.keepMDNS)
+		n.tasks.Go(n.keepMDNS)
 	}
-	n.spawn(n.upkeep)
-	n.spawn(func() { n.book.keepSaved(n.ctx) })
+	n.tasks.Go(n.upkeep)
+	n.tasks.Go(func() { n.book.keepSaved(n.ctx) })
 	return n, nil
 }
 
@@ -183,9 +183,7 @@ func (n *Network) Addrs() []ma.Multiaddr {
 // application's. It is safe to repeat.
 func (n *Network) Close() error {
 	n.closeOnce.Do(func() {
-		n.mu.Lock()
-		n.cancel()
-		n.mu.Unlock()
+		n.tasks.Stop(nil)
 		for i := len(n.undo) - 1; i >= 0; i-- {
 			n.closeErr = errors.Join(n.closeErr, n.undo[i]())
 		}
@@ -197,20 +195,9 @@ func (n *Network) Close() error {
 
 func (n *Network) onClose(f func() error) { n.undo = append(n.undo, f) }
 
-// spawn runs f in a goroutine that Close waits for. It refuses once Close has begun.
-func (n *Network) spawn(f func()) bool {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if n.ctx.Err() != nil {
-		return false
-	}
-	n.tasks.Go(f)
-	return true
-}
-
-// spawnOnce is spawn, unless the task that busy stands for is still running.
-func (n *Network) spawnOnce(busy *atomic.Bool, f func()) bool {
-	return busy.CompareAndSwap(false, true) && n.spawn(func() {
+// goOnce starts f, unless the task that busy stands for is still running.
+func (n *Network) goOnce(busy *atomic.Bool, f func()) bool {
+	return busy.CompareAndSwap(false, true) && n.tasks.Go(func() {
 		defer busy.Store(false)
 		f()
 	})

@@ -60,7 +60,7 @@ func (n *Network) keepReservation(member int) {
 		return
 	}
 	if conn := n.directConn(member); conn != nil {
-		n.spawnOnce(&c.reserving, func() { n.reserve(c, conn) })
+		n.goOnce(&c.reserving, func() { n.reserve(c, conn) })
 	}
 }
 

@@ -74,7 +74,7 @@ func (n *Network) keepUpgrading(member int) {
 	if n.directConn(member) != nil {
 		c.upgrade = backoff{}
 	} else if c.upgrade.due(time.Now()) {
-		n.spawnOnce(&c.upgrading, func() { n.upgrade(member) })
+		n.goOnce(&c.upgrading, func() { n.upgrade(member) })
 	}
 }
 

@@ -17,7 +17,7 @@ func (n *Network) watchMembers() error {
 		return fmt.Errorf("watch for connections: %w", err)
 	}
 	n.onClose(events.Close)
-	n.spawn(func() {
+	n.tasks.Go(func() {
 		for e := range events.Out() {
 			n.identified(e.(event.EvtPeerIdentificationCompleted))
 		}
@@ -38,7 +38,7 @@ func (n *Network) identified(e event.EvtPeerIdentificationCompleted) {
 		c.mu.Unlock()
 	}
 	c.met.Store(true)
-	nudge(n.changed)
+	n.changed.Raise()
 }
 
 // upkeep starts whatever is due, and never waits for a peer itself.
@@ -74,7 +74,7 @@ func (n *Network) tend(member int, greetings *rate.Limiter) {
 	if !n.connected(member) {
 		// Callers of Connect would get there too, but up to a second later.
 		if c.moved.Load() {
-			n.spawnOnce(&c.dialling, func() {
+			n.goOnce(&c.dialling, func() {
 				c.moved.Store(false)
 				_ = n.Connect(n.ctx, member)
 			})
@@ -109,5 +109,5 @@ func (n *Network) askAnyone() {
 }
 
 func (n *Network) ask(member int) bool {
-	return n.spawnOnce(&n.members[member].exchanging, func() { n.exchangeWith(member) })
+	return n.goOnce(&n.members[member].exchanging, func() { n.exchangeWith(member) })
 }

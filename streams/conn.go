@@ -94,22 +94,3 @@ func untilBeat() time.Duration {
 	now := time.Now()
 	return now.Truncate(heartbeat).Add(heartbeat).Sub(now)
 }
-
-func sleep(ctx context.Context, d time.Duration) error {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// signal wakes whoever waits on a channel of capacity one, now or next.
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}

@@ -16,6 +16,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multistream"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -43,7 +44,7 @@ func (l *link) follow() {
 			s.Following, s.Addr, s.Problem = false, nil, problem
 		})
 		// The jitter keeps two members from dialling each other in step.
-		if sleep(l.ctx, firstRedial/2+rand.N(firstRedial/2)) != nil {
+		if task.Sleep(l.ctx, firstRedial/2+rand.N(firstRedial/2)) != nil {
 			return
 		}
 		select {
@@ -262,7 +263,7 @@ func (l *link) sendReports(ctx context.Context, c *conn) error {
 		select {
 		case <-beat.C:
 		case <-l.report:
-			if err := sleep(ctx, reportGap); err != nil {
+			if err := task.Sleep(ctx, reportGap); err != nil {
 				return err
 			}
 		case <-ctx.Done():

@@ -20,7 +20,7 @@ import (
 func loneLink(t *testing.T) (m *testMember, l *link, wasted func() int) {
 	m = newCast(t, 2).group()[0]
 	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m})
-	t.Cleanup(m.mesh.stop)
+	t.Cleanup(func() { m.mesh.tasks.Stop(nil) })
 	l = m.mesh.links[1]
 	l.waste = rate.NewLimiter(rate.Every(time.Hour), wasteBurst)
 	return m, l, func() int { return wasteBurst - int(l.waste.Tokens()) }

@@ -11,6 +11,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 	"golang.org/x/time/rate"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -33,8 +34,8 @@ type link struct {
 	checked uint64        // the highest INIT that was checked free of charge; follow's own
 	end     atomic.Uint64 // the length that it last claimed
 	stored  atomic.Uint64 // how much of it we have on disk
-	report  chan struct{} // stored has moved
-	redial  chan struct{} // it has just shown a sign of life
+	report  task.Signal   // stored has moved
+	redial  task.Signal   // it has just shown a sign of life
 	// What it has said to our handshakes; follow's own.
 	accepted, pruned bool
 
@@ -70,8 +71,8 @@ func newLink(m *Mesh, member int) *link {
 	who := m.cfg.Keyring.Group().Member(member)
 	return &link{
 		Mesh: m, member: member, id: who.ID, name: who.Name,
-		report:     make(chan struct{}, 1),
-		redial:     make(chan struct{}, 1),
+		report:     task.NewSignal(),
+		redial:     task.NewSignal(),
 		answering:  make(chan struct{}, 2), // its last request may not have ended here yet
 		handshakes: rate.NewLimiter(handshakesPerSecond, handshakesPerSecond),
 		allowance:  rate.NewLimiter(allowancePerSecond, allowanceBurst),
@@ -123,7 +124,7 @@ func (m *Mesh) Link(member int) LinkState {
 // Stored tells a peer how much of its log we have on disk, so that it can prune.
 func (m *Mesh) Stored(member int, position uint64) {
 	if l := m.links[member]; l.stored.Swap(position) != position {
-		signal(l.report)
+		l.report.Raise()
 	}
 }
 
@@ -139,7 +140,7 @@ func (l *link) paceIdle(ctx context.Context) error {
 	if l.idle.Allow() {
 		return nil
 	}
-	return sleep(ctx, idleRest)
+	return task.Sleep(ctx, idleRest)
 }
 
 var errWrongCiphertext = errors.New("it sent a ciphertext other than the one asked for")

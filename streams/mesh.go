@@ -22,6 +22,7 @@ import (
 	libp2p "github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bcrb-net/bcrb/internal/base/handlers"
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -55,9 +56,8 @@ type Mesh struct {
 
 	notifiee network.NotifyBundle
 
-	ctx     context.Context
-	stop    context.CancelFunc
-	running sync.WaitGroup
+	tasks *task.Group
+	ctx   context.Context // that of tasks
 
 	made    time.Time
 	started chan struct{} // closed when no handshake is awaited
@@ -76,13 +76,14 @@ func New(cfg Config) *Mesh {
 		greeting: wire.Greeting{Version: wire.Version, Group: group.ID(), Key: cfg.Keyring.KeyHash()},
 		markKey:  cfg.Keyring.MarkKey(),
 		links:    make([]*link, group.Size()),
+		tasks:    task.NewGroup(context.Background()),
 		made:     time.Now(),
 		started:  make(chan struct{}),
 
 		awaitedFollowers: group.Threshold() - 1,
 		awaitedOwners:    group.Threshold() - 1,
 	}
-	m.ctx, m.stop = context.WithCancel(context.Background())
+	m.ctx = m.tasks.Context()
 	for member := range m.links {
 		if member != cfg.Keyring.Self() {
 			m.links[member] = newLink(m, member)
@@ -90,7 +91,7 @@ func New(cfg Config) *Mesh {
 	}
 	m.notifiee.ConnectedF = func(_ network.Network, c network.Conn) {
 		if l := m.linkTo(c); l != nil {
-			signal(l.redial)
+			l.redial.Raise()
 		}
 	}
 	if m.awaitedFollowers == 0 {
@@ -103,7 +104,7 @@ func New(cfg Config) *Mesh {
 func (m *Mesh) Start() error {
 	h, group := m.cfg.Host, m.greeting.Group
 	if handlers.Serves(h, wire.LogProtocol(group)) {
-		m.stop()
+		m.tasks.Stop(nil)
 		return fmt.Errorf("this host already runs a node of group %q", m.cfg.Keyring.Group().Name())
 	}
 	handlers.Set(h, wire.RepairProtocol(group), m.handler((*link).answerRepair))
@@ -114,7 +115,7 @@ func (m *Mesh) Start() error {
 	}
 	for _, l := range m.links {
 		if l != nil {
-			m.running.Go(l.follow)
+			m.tasks.Go(l.follow)
 		}
 	}
 	return nil
@@ -123,11 +124,8 @@ func (m *Mesh) Start() error {
 // Close ends every stream and waits until the backend is no longer in use. It
 // leaves the host and its connections open.
 func (m *Mesh) Close() {
-	m.mu.Lock()
-	wasOpen := m.ctx.Err() == nil
-	m.stop()
-	m.mu.Unlock()
-	if h := m.cfg.Host; wasOpen {
+	if m.tasks.Stop(nil) {
+		h := m.cfg.Host
 		h.Network().StopNotify(&m.notifiee)
 		own := wire.LogProtocol(m.greeting.Group)
 		servesOther := func(id libp2p.ID) bool { return id != own && strings.HasPrefix(string(id), string(wire.AnyLog)+"/") }
@@ -137,7 +135,7 @@ func (m *Mesh) Close() {
 		handlers.Remove(h, wire.RepairProtocol(m.greeting.Group))
 		handlers.Remove(h, own)
 	}
-	m.running.Wait()
+	m.tasks.Wait()
 }
 
 // Started is closed once n-f-1 peers have shown us their marks, and as many have
@@ -179,14 +177,14 @@ func (m *Mesh) handler(handle func(*link, network.Stream) error) network.StreamH
 			turnAway(s, func(wire.Greeting) bool { return true }) // a stranger learns nothing, not even that it guessed right
 			return
 		}
-		if !m.enter() {
+		handled := m.tasks.Do(func() {
+			if err := handle(l, s); err != nil && l.ctx.Err() == nil {
+				l.blameIfProvable(err)
+				log.Debugw("incoming stream ended", "member", l.name, "protocol", s.Protocol(), "cause", err)
+			}
+		})
+		if !handled {
 			_ = s.Reset()
-			return
-		}
-		defer m.running.Done()
-		if err := handle(l, s); err != nil && m.ctx.Err() == nil {
-			l.blameIfProvable(err)
-			log.Debugw("incoming stream ended", "member", l.name, "protocol", s.Protocol(), "cause", err)
 		}
 	}
 }
@@ -197,16 +195,6 @@ func (m *Mesh) linkTo(c network.Conn) *link {
 		return m.links[member]
 	}
 	return nil
-}
-
-func (m *Mesh) enter() bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.ctx.Err() != nil {
-		return false
-	}
-	m.running.Add(1)
-	return true
 }
 
 // check compares a peer's greeting with ours.

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+
+	"github.com/bcrb-net/bcrb/internal/base/task"
 )
 
 var errReadAheadFull = errors.New("enough is read ahead")
@@ -24,12 +26,12 @@ type readAhead struct {
 	chunks  chan Chunk
 	size    atomic.Int64
 	limit   int64
-	drained chan struct{} // it is at most half full
+	drained task.Signal // it is at most half full
 }
 
 func newReadAhead(members int) *readAhead {
 	limit := min(max(readAheadBudget/max(members-1, 1), leastReadAhead), mostReadAhead)
-	return &readAhead{chunks: make(chan Chunk, readAheadChunks), limit: int64(limit), drained: make(chan struct{}, 1)}
+	return &readAhead{chunks: make(chan Chunk, readAheadChunks), limit: int64(limit), drained: task.NewSignal()}
 }
 
 func sizeOf(chunk Chunk) int64 {
@@ -67,7 +69,7 @@ func (r *readAhead) feed(ctx context.Context, receive func(context.Context, Chun
 			}
 			r.size.Add(-size)
 			if !r.over(2) {
-				signal(r.drained)
+				r.drained.Raise()
 			}
 		case <-ctx.Done():
 			return ctx.Err()
@@ -109,7 +111,7 @@ func (l *link) reopen(ctx context.Context, ahead *readAhead, at Cursor) (*conn, 
 				return c, err
 			}
 			c.close()
-			if err := sleep(ctx, reportGap); err != nil { // or two such members would keep waking each other
+			if err := task.Sleep(ctx, reportGap); err != nil { // or two such members would keep waking each other
 				return nil, err
 			}
 		case <-ctx.Done():

@@ -44,8 +44,8 @@ func (l *link) serve(s network.Stream) error {
 	l.update(func(s *LinkState) { s.Serving = true })
 	defer l.update(func(s *LinkState) { s.Serving = false })
 	defer l.unreported.Store(0)
-	signal(l.redial)
-	signal(l.report)
+	l.redial.Raise()
+	l.report.Raise()
 	return c.duplex(ctx,
 		func(ctx context.Context) error { return l.readReports(ctx, c) },
 		func(ctx context.Context) error { return l.sendLog(ctx, c, cursor.Position) })

@@ -203,7 +203,7 @@ func (Garbage) install(m *Member) {
 		data := m.proveNoise(number)
 		c, err := m.ring.Check(m.self, number, data)
 		if err != nil {
-			m.halt(err)
+			m.tasks.Stop(err)
 			return keys.Ciphertext{Data: data, Digest: sha256.Sum256(data)}
 		}
 		return c

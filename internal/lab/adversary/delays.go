@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -75,7 +76,7 @@ func (b Trickle) pace(m *Member) func(*stream, []byte) error {
 			if _, err := s.raw.Write(step); err != nil {
 				return err
 			}
-			if err := sleep(s.ctx, b.Pause); err != nil {
+			if err := task.Sleep(s.ctx, b.Pause); err != nil {
 				return err
 			}
 		}
@@ -97,7 +98,7 @@ func (b LateRepair) install(m *Member) {
 			return m.answerHonestly(s, q)
 		}
 		m.tried.Add(1)
-		if err := sleep(s.ctx, b.Delay); err != nil {
+		if err := task.Sleep(s.ctx, b.Delay); err != nil {
 			return err
 		}
 		return m.answerHonestly(s, q)

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -78,7 +79,7 @@ func (s *scene) until(what string, holds func() bool) {
 		for _, n := range s.group.Running() {
 			s.check(n.Err())
 		}
-		if sleep(s.ctx, retryPause) != nil {
+		if task.Sleep(s.ctx, retryPause) != nil {
 			s.Fatalf("gave up waiting until %s", what)
 		}
 	}

@@ -69,7 +69,7 @@ func (m *Member) share(slot protocol.Slot) (protocol.Share, error) {
 // settle runs the rules, and shows each follower what the hooks make of the result.
 func (m *Member) settle() {
 	if err := m.runRules(); err != nil {
-		m.halt(err)
+		m.tasks.Stop(err)
 		return
 	}
 	turn := m.machine.Flush()
@@ -136,7 +136,7 @@ func (m *Member) take(ctx context.Context, from int, frame protocol.Frame, c key
 	}
 	verdict, err := m.machine.Read(from, frame)
 	if err != nil {
-		m.halt(err)
+		m.tasks.Stop(err)
 		return err
 	}
 	if verdict.Hold {

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -39,7 +40,7 @@ func (SlowRepair) install(m *Member) {
 		m.tried.Add(1)
 		err := s.send(wire.AppendAnswer(nil, q.Ciphertext, wire.MaxCiphertext))
 		for err == nil {
-			err = errors.Join(sleep(s.ctx, heartbeat), s.send([]byte{0}))
+			err = errors.Join(task.Sleep(s.ctx, heartbeat), s.send([]byte{0}))
 		}
 		return err
 	}
@@ -77,7 +78,7 @@ func (FalseMarks) install(m *Member) {
 		}
 		rounds[peer].Add(1)
 		m.tried.Add(1)
-		return sleep(m.ctx, 3*retryPause)
+		return task.Sleep(m.ctx, 3*retryPause)
 	})
 }
 

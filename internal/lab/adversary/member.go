@@ -21,6 +21,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/multiformats/go-multiaddr"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
@@ -73,9 +74,8 @@ type Member struct {
 
 	tried, landed atomic.Uint64
 
-	ctx     context.Context
-	halt    context.CancelCauseFunc
-	running sync.WaitGroup
+	tasks *task.Group
+	ctx   context.Context // that of tasks
 
 	mu      sync.Mutex
 	changed chan struct{} // closed and replaced when anything below does
@@ -135,18 +135,19 @@ func (m *Member) listen() (err error) {
 	if err != nil {
 		return err
 	}
-	m.ctx, m.halt = context.WithCancelCause(context.Background())
+	m.tasks = task.NewGroup(context.Background())
+	m.ctx = m.tasks.Context()
 	m.host.SetStreamHandler(wire.LogProtocol(m.greeting.Group), m.handler(m.serveLog))
 	m.host.SetStreamHandler(wire.RepairProtocol(m.greeting.Group), m.handler(m.serveRepair))
 	for peer := range m.group.Size() {
 		if peer == m.self {
 			continue
 		}
-		for _, task := range append(slices.Clone(m.hooks.pester), m.follow) {
-			m.running.Go(func() {
+		for _, work := range append(slices.Clone(m.hooks.pester), m.follow) {
+			m.tasks.Go(func() {
 				for m.ctx.Err() == nil {
-					if task(peer) != nil {
-						_ = sleep(m.ctx, retryPause) // the loop's condition sees the end
+					if work(peer) != nil {
+						_ = task.Sleep(m.ctx, retryPause) // the loop's condition sees the end
 					}
 				}
 			})
@@ -166,11 +167,9 @@ func (m *Member) Score() Score { return Score{Tried: m.tried.Load(), Landed: m.l
 // Close stops the member, and is safe to repeat. It returns an error if the member
 // had failed by itself.
 func (m *Member) Close() error {
-	m.mu.Lock()
-	m.halt(errClosed)
-	m.mu.Unlock()
+	m.tasks.Stop(errClosed)
 	err := m.host.Close()
-	m.running.Wait()
+	m.tasks.Wait()
 	if cause := context.Cause(m.ctx); !errors.Is(cause, errClosed) {
 		return cause
 	}
@@ -198,13 +197,4 @@ func (m *Member) await(ctx context.Context, done func() bool) error {
 		}
 	}
 	return nil
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	libp2p "github.com/libp2p/go-libp2p/core/protocol"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -80,27 +81,17 @@ func (m *Member) openLog(peer int, at wire.Cursor) (*stream, error) {
 func (m *Member) handler(handle func(*stream) error) network.StreamHandler {
 	return func(raw network.Stream) {
 		peer, isMember := m.group.Number(raw.Conn().RemotePeer())
-		if !isMember || !m.enter() {
+		handled := isMember && m.tasks.Do(func() {
+			s := m.attach(raw, peer)
+			defer s.close()
+			if _, err := wire.ReadGreeting(s.reader); err == nil {
+				_ = handle(s) // the peer comes back if it wants more
+			}
+		})
+		if !handled {
 			_ = raw.Reset()
-			return
-		}
-		defer m.running.Done()
-		s := m.attach(raw, peer)
-		defer s.close()
-		if _, err := wire.ReadGreeting(s.reader); err == nil {
-			_ = handle(s) // the peer comes back if it wants more
 		}
 	}
-}
-
-func (m *Member) enter() bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.ctx.Err() != nil {
-		return false
-	}
-	m.running.Add(1)
-	return true
 }
 
 func (m *Member) cursor(peer int) wire.Cursor {
@@ -121,7 +112,7 @@ func (m *Member) follow(peer int) error {
 		if err := s.send(report); err != nil {
 			return err
 		}
-		return sleep(s.ctx, rest)
+		return task.Sleep(s.ctx, rest)
 	})
 	for {
 		if err := m.followChunk(s); err != nil {
