@@ -22,7 +22,8 @@ func (p Polynomial) decode(g *Group) ([]*point, error) {
 	points := make([]*point, len(p))
 	for i := range p {
 		var ok bool
-		if points[i], ok = decodePoint(p[i][:]); !ok {
+		points[i], ok = decodePoint(p[i][:])
+		if !ok {
 			return nil, fmt.Errorf("coefficient %d of the polynomial is not a ristretto255 element", i)
 		}
 	}

@@ -136,7 +136,8 @@ func (o *opening) run() error {
 	if o.unlock(shared) {
 		return nil
 	}
-	if shared, ok = o.combine(func(int) bool { return false }); !ok {
+	shared, ok = o.combine(func(int) bool { return false })
+	if !ok {
 		return ErrTooFewShares
 	}
 	if o.unlock(shared) {

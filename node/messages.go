@@ -56,7 +56,8 @@ func (n *Node) Messages(ctx context.Context, from uint64) iter.Seq2[Message, err
 		err := n.Err()
 		for err == nil {
 			summary, grown := n.store.Watch()
-			if err = r.readUpTo(ctx, summary.Delivered); err == nil {
+			err = r.readUpTo(ctx, summary.Delivered)
+			if err == nil {
 				err = task.Await(ctx, n.ctx, grown)
 			}
 		}

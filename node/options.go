@@ -42,7 +42,8 @@ func set(change func(*settings)) Option {
 // settings in config.toml that only a host of its own could follow.
 func WithHost(h host.Host) Option {
 	return func(s *settings) error {
-		if s.network.Host = h; h == nil {
+		s.network.Host = h
+		if h == nil {
 			return errors.New("WithHost needs a host, not nil")
 		}
 		return nil

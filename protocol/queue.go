@@ -137,7 +137,8 @@ func (m *Machine) Opened(s Slot, ok bool, bad []int) {
 			m.touch(t)
 		}
 	}
-	if t.stage = sealed; ok {
+	t.stage = sealed
+	if ok {
 		t.stage = opened
 	}
 }

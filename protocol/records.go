@@ -98,14 +98,16 @@ func (table *digestTable) read(r *codec.Reader) (d Digest) {
 
 func (t *tally) encode() []byte {
 	b := make([]byte, 0, 64+12*len(t.echoes)+(len(Share{})+8)*len(t.acks))
-	if b = codec.AppendBool(b, t.committed); t.committed {
+	b = codec.AppendBool(b, t.committed)
+	if t.committed {
 		b = appendSlot(b, t.next)
 	} else {
 		table := append(make(digestTable, 0, 4), Digest{})
 		b = table.append(table.append(b, t.init), t.held)
 		for _, votes := range [...][]vote{t.echoes, t.readies} {
 			for _, v := range votes {
-				if b = binary.AppendUvarint(b, v.position); v.cast() {
+				b = binary.AppendUvarint(b, v.position)
+				if v.cast() {
 					b = table.append(b, v.digest)
 				}
 			}
@@ -144,7 +146,8 @@ func (t *tally) decodeVotes(r *codec.Reader) {
 	t.init, t.held = table.read(r), table.read(r)
 	for _, votes := range [...][]vote{t.echoes, t.readies} {
 		for i := range votes {
-			if votes[i].position = r.Uvarint(); votes[i].cast() {
+			votes[i].position = r.Uvarint()
+			if votes[i].cast() {
 				votes[i].digest = table.read(r)
 			}
 		}

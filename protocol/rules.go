@@ -76,7 +76,8 @@ func (m *Machine) clearQuorum(votes []vote, need int) (Digest, bool) {
 		if i < 0 {
 			i, candidates = len(candidates), append(candidates, candidate{digest: v.digest})
 		}
-		if candidates[i].votes++; candidates[i].votes >= need {
+		candidates[i].votes++
+		if candidates[i].votes >= need {
 			return v.digest, true
 		}
 	}

@@ -73,7 +73,8 @@ func (p *pacer) onSealed(number uint64, now time.Time, first bool) {
 
 func (p *pacer) onDelivered(number uint64, now time.Time) {
 	s := p.slot(number)
-	if p.lastDelivered = now; s.number != number {
+	p.lastDelivered = now
+	if s.number != number {
 		return
 	}
 	took := max(now.Sub(s.sealed), time.Microsecond)

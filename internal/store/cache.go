@@ -53,7 +53,8 @@ func (c *cache) release(written []*Held, deliveries []Delivery) {
 	for c.bytes > cacheSize || len(c.written) > cacheEntries || c.spent > keep && c.written[0].delivered {
 		oldest := c.written[0]
 		c.written[0], c.written = nil, c.written[1:]
-		if c.bytes -= len(oldest.Data); oldest.delivered {
+		c.bytes -= len(oldest.Data)
+		if oldest.delivered {
 			c.spent -= len(oldest.Data)
 		}
 		if c.bySlot[oldest.slot] == oldest { // repair may have replaced it

@@ -37,7 +37,8 @@ type ciphertextRecord struct {
 
 func (c *ciphertextRecord) encode() []byte {
 	b := append(append(make([]byte, 0, 128+len(c.Data)), c.Digest[:]...), c.Capsule[:]...)
-	if b = appendNumbers(b, c.extent.segment); c.extent.segment == 0 {
+	b = appendNumbers(b, c.extent.segment)
+	if c.extent.segment == 0 {
 		return append(b, c.Data...)
 	}
 	return appendNumbers(b, c.extent.offset, uint64(c.extent.length), uint64(c.extent.checksum))
@@ -46,7 +47,8 @@ func (c *ciphertextRecord) encode() []byte {
 func (c *ciphertextRecord) decode(r *codec.Reader) {
 	r.Fill(c.Digest[:])
 	r.Fill(c.Capsule[:])
-	if c.extent.segment = r.Uvarint(); c.extent.segment == 0 {
+	c.extent.segment = r.Uvarint()
+	if c.extent.segment == 0 {
 		c.Data = bytes.Clone(r.Rest())
 		return
 	}

@@ -110,7 +110,8 @@ func (f *fence) admit(read func()) {
 
 func (f *fence) Open(name string, opts ...vfs.OpenOption) (file vfs.File, err error) {
 	f.admit(func() {
-		if file, err = f.FS.Open(name, opts...); err == nil {
+		file, err = f.FS.Open(name, opts...)
+		if err == nil {
 			file = &readFile{File: file, held: f.hold(file)}
 		}
 	})
@@ -147,7 +148,8 @@ func (f *fence) MkdirAll(dir string, perm os.FileMode) error {
 
 func (f *fence) Remove(name string) (err error) {
 	_ = f.guard(func() error {
-		if err = f.FS.Remove(name); errors.Is(err, fs.ErrNotExist) {
+		err = f.FS.Remove(name)
+		if errors.Is(err, fs.ErrNotExist) {
 			return nil // Pebble expects that at times
 		}
 		return err

@@ -39,7 +39,8 @@ func (s *Store) appendLogRecord(entries []wire.Entry, r *codec.Reader) []wire.En
 }
 
 func (s *Store) extendLogTail(entries []wire.Entry) {
-	if s.logTail = append(s.logTail, entries...); len(s.logTail) > 2*logTailSize {
+	s.logTail = append(s.logTail, entries...)
+	if len(s.logTail) > 2*logTailSize {
 		// Readers may still hold the old array.
 		s.logTail = append(make([]wire.Entry, 0, 2*logTailSize+logRecordFrames), s.logTail[len(s.logTail)-logTailSize:]...)
 	}
@@ -102,7 +103,8 @@ func (s *Store) LogHash(position uint64) (wire.Hash, error) {
 // trimLog raises the floor toward passed. The record that holds the frame at the
 // floor stays, for its hash.
 func (s *Store) trimLog(b *pebble.Batch, next *Summary, passed uint64) error {
-	if passed = min(passed, next.LogEnd); passed <= next.LogFloor {
+	passed = min(passed, next.LogEnd)
+	if passed <= next.LogFloor {
 		return nil
 	}
 	removed := 0

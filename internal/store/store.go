@@ -279,7 +279,8 @@ func (s *Store) scan(from []byte, visit func(key []byte, value *codec.Reader) bo
 	}
 	for more := it.First(); more; more = more && it.Next() {
 		r := codec.NewReader(it.Value())
-		if more = visit(it.Key(), r); r.Finish() != nil {
+		more = visit(it.Key(), r)
+		if r.Finish() != nil {
 			err = damaged(fmt.Sprintf("record %x is malformed", it.Key()))
 			break
 		}

@@ -104,7 +104,8 @@ func (g *Group) Await(i, count int) []node.Message {
 		if err != nil {
 			g.tb.Fatalf("nodetest: %s delivered %d of %d messages: %v", g.local.Name(i), len(got), count, err)
 		}
-		if got = append(got, m); len(got) == count {
+		got = append(got, m)
+		if len(got) == count {
 			break
 		}
 	}

@@ -102,7 +102,8 @@ func (r *round) askNext(want protocol.Want, f *fetch) {
 		if r.waitsUntil(f.asked.Add(min(r.patience<<min(f.passes, 8), longestPatience))) {
 			return
 		}
-		if member, ok = r.cheapest(want.Slot.Sender, nil); !ok {
+		member, ok = r.cheapest(want.Slot.Sender, nil)
+		if !ok {
 			r.wakeAt(r.now.Add(lookAgain))
 			return
 		}
