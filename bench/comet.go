@@ -44,7 +44,8 @@ func (a *cometApp) FinalizeBlock(_ context.Context, block *abci.RequestFinalizeB
 	defer a.group.gate.RUnlock()
 	results, ok := make([]*abci.ExecTxResult, len(block.Txs)), &abci.ExecTxResult{}
 	for i, tx := range block.Txs {
-		if results[i] = ok; !a.group.closed {
+		results[i] = ok
+		if !a.group.closed {
 			a.group.deliver(a.member, tx)
 		}
 	}

@@ -118,7 +118,8 @@ func (c *caller) arrive(seq uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	done := c.underWay[seq]
-	if done.missing--; done.missing != 0 {
+	done.missing--
+	if done.missing != 0 {
 		c.underWay[seq] = done
 		return
 	}

@@ -31,7 +31,8 @@ func newLinks(s spec) (*links, error) {
 	var err error
 	for range attempts {
 		l := &links{spec: s, base: lowest + rand.N(highest-lowest)}
-		if err = l.open(); err == nil {
+		err = l.open()
+		if err == nil {
 			return l, nil
 		}
 		l.close()

@@ -87,7 +87,8 @@ func measure(ctx context.Context, j job, sys system) (result, error) {
 	g, err := sys.start(ctx, site{j.Spec, j.Dir, j.Command, links, book.deliver, fail})
 	late.Stop()
 	res.Startup = time.Since(began)
-	if err = errors.Join(err, stopProfile()); err == nil {
+	err = errors.Join(err, stopProfile())
+	if err == nil {
 		err = newRun(j, sys, &driver{ledger: book, group: g}, links).follow(ctx, &res)
 	}
 	closeErr := g.close()

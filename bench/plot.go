@@ -142,7 +142,8 @@ func (c chart) ticks(coordinate func(point) float64) []float64 {
 			if step*power <= low {
 				ticks = nil
 			}
-			if ticks = append(ticks, step*power); step*power > high {
+			ticks = append(ticks, step*power)
+			if step*power > high {
 				return ticks
 			}
 		}

@@ -54,11 +54,13 @@ func (s *spec) set(field string) error {
 	var err error
 	switch {
 	case counts[key] != nil:
-		if *counts[key], err = strconv.Atoi(value); err != nil || *counts[key] < 0 {
+		*counts[key], err = strconv.Atoi(value)
+		if err != nil || *counts[key] < 0 {
 			return fmt.Errorf("%s needs a whole number, not %q", key, value)
 		}
 	case durations[key] != nil:
-		if *durations[key], err = time.ParseDuration(value); err != nil || *durations[key] < 0 {
+		*durations[key], err = time.ParseDuration(value)
+		if err != nil || *durations[key] < 0 {
 			return fmt.Errorf("%s needs a duration such as 50ms, not %q", key, value)
 		}
 	default:

@@ -96,7 +96,8 @@ func (l ceremonyListener) listen(ctx context.Context) error {
 		if len(msg) == 0 {
 			continue
 		}
-		if messages++; messages > dkg.MaxStatements {
+		messages++
+		if messages > dkg.MaxStatements {
 			return errCeremonyFrame
 		}
 		if !l.tell(ctx, heard{member: l.member, message: msg}) {

@@ -83,8 +83,10 @@ func newContacts(group *keys.Group, peers []ma.Multiaddr) ([]*contact, error) {
 func (c *contact) give(a ma.Multiaddr) {
 	if err := textfile.CheckTransport(a); err != nil {
 		c.unusable = err
-	} else if a, _ = peer.SplitAddr(a); len(a) > 0 {
-		c.given = appendNew(c.given, a)
+		return
+	}
+	if transport, _ := peer.SplitAddr(a); len(transport) > 0 {
+		c.given = appendNew(c.given, transport)
 	}
 }
 
@@ -214,7 +216,8 @@ func explainDial(err error) error {
 		}
 		causes = append(causes, fmt.Sprintf("%s: %v", where, dialCause(e.Cause)))
 	}
-	if causes = slices.Compact(causes); len(causes) > maxCauses {
+	causes = slices.Compact(causes)
+	if len(causes) > maxCauses {
 		causes = append(causes[:maxCauses], fmt.Sprintf("and %d more", len(causes)-maxCauses))
 	}
 	return errors.New(strings.Join(causes, "; "))

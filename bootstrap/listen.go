@@ -53,7 +53,8 @@ func planListening(cfg Config) (listenPlan, error) {
 
 	self, _ := cfg.Group.Number(id)
 	for _, a := range slices.Concat(cfg.Group.Member(self).Addrs, plan.announce) {
-		if a, _ = peer.SplitAddr(a); isTCPOrQUIC(a) {
+		a, _ = peer.SplitAddr(a)
+		if isTCPOrQUIC(a) {
 			plan.addPortOf(a)
 		}
 	}

@@ -152,7 +152,8 @@ func Start(ctx context.Context, cfg Config) (*Network, error) {
 		n.startHost, n.protectMembers, n.watchMembers, n.startGossip, n.startRelay,
 		n.checkMDNS, n.listen, n.refreshRecord, n.serveExchange, n.startPuncher,
 	} {
-		if err = ctx.Err(); err == nil {
+		err = ctx.Err()
+		if err == nil {
 			err = step()
 		}
 		if err != nil {

@@ -61,7 +61,8 @@ func peekRecord(group *keys.Group, data []byte) (member int, serial uint64, err 
 	if len(data) < recordHeaderSize+recordSignatureSize || len(data) > maxRecordSize {
 		return 0, 0, fmt.Errorf("%w: %d bytes long", errBadRecord, len(data))
 	}
-	if member = int(data[0]); member >= group.Size() {
+	member = int(data[0])
+	if member >= group.Size() {
 		return 0, 0, fmt.Errorf("%w: no member %d", errBadRecord, member)
 	}
 	return member, binary.BigEndian.Uint64(data[1:]), nil

@@ -44,7 +44,8 @@ func (n *Network) punchAddrs() []ma.Multiaddr {
 			addrs = appendNew(addrs, seen)
 		}
 	}
-	if addrs = shareable(appendNew(addrs, n.book.get(n.self).addrs...)); len(addrs) > 0 {
+	addrs = shareable(appendNew(addrs, n.book.get(n.self).addrs...))
+	if len(addrs) > 0 {
 		return addrs
 	}
 	return n.plan.required

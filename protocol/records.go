@@ -26,7 +26,8 @@ func (m *Machine) load(key []byte, what string, decode func(*codec.Reader)) erro
 		return err
 	}
 	r := codec.NewReader(value)
-	if decode(r); r.Finish() != nil {
+	decode(r)
+	if r.Finish() != nil {
 		return damaged(what)
 	}
 	return nil

@@ -95,7 +95,8 @@ func (l *link) open(ctx context.Context, request []byte, protocols ...libp2p.ID)
 	}
 	c := l.attach(ctx, s, readBuffer)
 	c.count = &l.received
-	if err = c.send(append(l.greeting.Append(nil), request...)); err == nil {
+	err = c.send(append(l.greeting.Append(nil), request...))
+	if err == nil {
 		err = wire.ReadReply(c.reader)
 	}
 	if err != nil {
@@ -211,7 +212,8 @@ func (l *link) readChunk(ctx context.Context, c *conn, header wire.ChunkHeader, 
 		}
 		room -= len(data)
 		in := &chunk.Frames[i]
-		if in.Frame = frame; frame.Kind == protocol.Init {
+		in.Frame = frame
+		if frame.Kind == protocol.Init {
 			if err := l.chargeInit(ctx, frame.Slot.Number, len(data)); err != nil {
 				return Chunk{}, err
 			}
@@ -242,7 +244,8 @@ func (l *link) checkInit(in *Incoming, data []byte) {
 		return
 	}
 	ciphertext, err := l.cfg.Keyring.Check(l.member, in.Slot.Number, data)
-	if in.Digest, in.Invalid = ciphertext.Digest, err != nil; err == nil {
+	in.Digest, in.Invalid = ciphertext.Digest, err != nil
+	if err == nil {
 		in.Ciphertext = &ciphertext
 	}
 }

@@ -85,7 +85,8 @@ func (l *link) sendAnswers(c *conn, queries []Query, readies []protocol.Digest) 
 		if err != nil {
 			return err
 		}
-		if pending = wire.AppendAnswer(pending, readies[i], len(data)); data == nil {
+		pending = wire.AppendAnswer(pending, readies[i], len(data))
+		if data == nil {
 			continue
 		}
 		if err := c.send(pending); err != nil {

@@ -218,7 +218,8 @@ func (w *logWriter) sendChunk(ctx context.Context, entries []Entry, end uint64) 
 		if len(data) >= chunkBytes && count > 0 {
 			break
 		}
-		if w.frames = wire.AppendFrame(w.frames, entries[count].Frame, len(data)); len(data) >= chunkBytes {
+		w.frames = wire.AppendFrame(w.frames, entries[count].Frame, len(data))
+		if len(data) >= chunkBytes {
 			large = data
 		} else {
 			w.frames = append(w.frames, data...)

@@ -50,7 +50,8 @@ func export(cmd *cobra.Command, dir string, from uint64) error {
 		if err != nil {
 			return errors.Join(err, out.flush()) // what precedes the damage is still good
 		}
-		if out.add(m); len(out.buf) >= exportBuffer {
+		out.add(m)
+		if len(out.buf) >= exportBuffer {
 			if err := out.flush(); err != nil {
 				return err
 			}

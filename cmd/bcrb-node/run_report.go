@@ -80,7 +80,8 @@ func (r *reporter) watch(ctx context.Context, n *node.Node) {
 		case <-tick.C:
 			status = n.Status()
 			r.update(status)
-			if tick.Reset(reportInterval); isCalm(status) {
+			tick.Reset(reportInterval)
+			if isCalm(status) {
 				tick.Reset(calmReportInterval)
 			}
 		}

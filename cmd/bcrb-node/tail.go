@@ -104,7 +104,8 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, dir string) e
 			return err
 		}
 		for _, m := range chunk {
-			if out.add(m); out.count == f.count {
+			out.add(m)
+			if out.count == f.count {
 				return out.flush()
 			}
 		}

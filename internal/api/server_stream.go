@@ -60,8 +60,11 @@ func newStream(w http.ResponseWriter, r *http.Request, now *stage) (*stream, err
 	out := &stream{w: w, last: delivered}
 	if p.values.Get("from") == "new" {
 		out.from = out.last + 1
-	} else if out.from = p.number("from", `an index, or "new"`); out.from == node.Live {
-		p.reject("from", "a smaller index")
+	} else {
+		out.from = p.number("from", `an index, or "new"`)
+		if out.from == node.Live {
+			p.reject("from", "a smaller index")
+		}
 	}
 	if p.flag("follow") {
 		out.last = math.MaxUint64

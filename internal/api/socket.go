@@ -64,7 +64,8 @@ func listen(dir string) (*listener, error) {
 		return nil, err
 	}
 	l := &listener{UnixListener: inner.(*net.UnixListener), path: filepath.Join(dir, home.SocketFile)}
-	if err = os.Chmod(l.path, 0o600); err == nil {
+	err = os.Chmod(l.path, 0o600)
+	if err == nil {
 		l.file, err = os.Lstat(l.path)
 	}
 	if err != nil {

@@ -54,7 +54,8 @@ func parseState(data []byte, g *keys.Group, self int) (state, error) {
 	if copy(s.seed[:], rest) < len(s.seed) {
 		return state{}, damaged
 	}
-	if rest = rest[len(s.seed):]; len(rest) > 0 {
+	rest = rest[len(s.seed):]
+	if len(rest) > 0 {
 		sum, err := openDeal(rest, g.Threshold(), self)
 		if err != nil {
 			return state{}, damaged

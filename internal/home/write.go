@@ -54,7 +54,8 @@ func write(path string, data []byte, perm fs.FileMode, install func(temp, path s
 	}
 	OwnerOf(dir).Give(f.Fd())
 	_, err = f.Write(data)
-	if err = cmp.Or(err, f.Chmod(perm), f.Sync(), f.Close()); err == nil {
+	err = cmp.Or(err, f.Chmod(perm), f.Sync(), f.Close())
+	if err == nil {
 		err = install(f.Name(), path)
 	}
 	if err != nil {

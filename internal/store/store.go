@@ -252,7 +252,8 @@ func (s *Store) get(key []byte, decode func(*codec.Reader)) (found bool, err err
 	}
 	defer closer.Close()
 	r := codec.NewReader(value)
-	if decode(r); r.Finish() != nil {
+	decode(r)
+	if r.Finish() != nil {
 		return false, s.fail(damaged(fmt.Sprintf("record %x is malformed", key)))
 	}
 	return true, nil
@@ -285,7 +286,8 @@ func (s *Store) scan(from []byte, visit func(key []byte, value *codec.Reader) bo
 			break
 		}
 	}
-	if err = errors.Join(err, it.Close()); err != nil {
+	err = errors.Join(err, it.Close())
+	if err != nil {
 		return s.failUnlessPassing(err)
 	}
 	return nil

@@ -22,7 +22,8 @@ func NewReader(data []byte) *Reader { return &Reader{rest: data} }
 
 // Bytes returns the next n bytes without copying them.
 func (r *Reader) Bytes(n int) []byte {
-	if r.Require(n >= 0 && n <= len(r.rest)); r.failed {
+	r.Require(n >= 0 && n <= len(r.rest))
+	if r.failed {
 		return nil
 	}
 	field := r.rest[:n:n]
@@ -53,7 +54,8 @@ func (r *Reader) Uint64() uint64 {
 // Uvarint reads a base-128 varint in its shortest form.
 func (r *Reader) Uvarint() uint64 {
 	value, size := binary.Uvarint(r.rest)
-	if r.Require(size == 1 || size > 1 && r.rest[size-1] != 0); r.failed {
+	r.Require(size == 1 || size > 1 && r.rest[size-1] != 0)
+	if r.failed {
 		return 0
 	}
 	r.rest = r.rest[size:]
@@ -63,7 +65,8 @@ func (r *Reader) Uvarint() uint64 {
 // Below reads a varint that must be less than limit.
 func (r *Reader) Below(limit int) int {
 	value := r.Uvarint()
-	if r.Require(value < uint64(limit)); r.failed {
+	r.Require(value < uint64(limit))
+	if r.failed {
 		return 0
 	}
 	return int(value)

@@ -70,7 +70,8 @@ func ReadFrame(r *bufio.Reader, owner, members, limit int) (f protocol.Frame, ci
 	}
 	if size != InitSize {
 		fields := codec.NewReader(b)
-		if f = ReadStored(fields, members); fields.Finish() != nil {
+		f = ReadStored(fields, members)
+		if fields.Finish() != nil {
 			return f, nil, malformed("vote for a slot that cannot exist, of member %d", uint64(b[1]))
 		}
 		return f, nil, nil

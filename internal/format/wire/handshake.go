@@ -44,7 +44,8 @@ func ReadGreeting(r *bufio.Reader) (g Greeting, err error) {
 	if err != nil {
 		return g, err
 	}
-	if g.Version = binary.BigEndian.Uint16(b); g.Version != Version {
+	g.Version = binary.BigEndian.Uint16(b)
+	if g.Version != Version {
 		return g, nil
 	}
 	if b, err = next(r, len(g.Group)+len(g.Key)); err != nil {

@@ -46,7 +46,8 @@ func ReadQueries(r *bufio.Reader, members int) ([]Query, error) {
 		}
 		fields := codec.NewReader(b)
 		queries[i].Slot = readSlot(fields, members)
-		if fields.Fill(queries[i].Ciphertext[:]); fields.Finish() != nil {
+		fields.Fill(queries[i].Ciphertext[:])
+		if fields.Finish() != nil {
 			return nil, malformed("query for a slot that cannot exist, of member %d", uint64(b[0]))
 		}
 	}

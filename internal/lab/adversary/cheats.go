@@ -96,7 +96,8 @@ func (b Equivocate) install(m *Member) {
 		if _, ok := lies[e.Slot]; !ok {
 			lies[e.Slot] = m.draftOf(b.Lie)(e.Slot.Number)
 		}
-		if e.Digest = lies[e.Slot].Digest; e.Kind == protocol.Init {
+		e.Digest = lies[e.Slot].Digest
+		if e.Kind == protocol.Init {
 			e.data = lies[e.Slot].Data
 			m.tried.Add(1)
 		}

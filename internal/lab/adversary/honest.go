@@ -74,7 +74,8 @@ func (m *Member) settle() {
 	}
 	turn := m.machine.Flush()
 	for _, record := range turn.Records {
-		if m.records[string(record.Key)] = record.Value; record.Value == nil {
+		m.records[string(record.Key)] = record.Value
+		if record.Value == nil {
 			delete(m.records, string(record.Key))
 		}
 	}

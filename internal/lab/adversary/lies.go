@@ -69,11 +69,13 @@ func (FalseMarks) install(m *Member) {
 		}
 		lies := m.falseCursors(peer, first[peer], now)
 		s, err := m.openLog(peer, lies[rounds[peer].Load()%FalseMarkKinds])
-		if err == nil {
+		_, refused := errors.AsType[*wire.Refusal](err)
+		switch {
+		case err == nil:
 			s.close()
-		} else if _, refused := errors.AsType[*wire.Refusal](err); refused {
+		case refused:
 			m.landed.Add(1)
-		} else {
+		default:
 			return err // the lie was not heard, so it is told again
 		}
 		rounds[peer].Add(1)

@@ -29,7 +29,8 @@ func (l *shownLog) chunkAfter(position uint64) []entry {
 	}
 	entries, room := l.entries[position-l.floor:], wire.MaxCiphertext
 	for i, e := range entries {
-		if room -= len(e.data); room < 0 || i == wire.MaxChunkFrames {
+		room -= len(e.data)
+		if room < 0 || i == wire.MaxChunkFrames {
 			return entries[:i]
 		}
 	}

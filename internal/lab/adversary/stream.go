@@ -64,7 +64,8 @@ func (m *Member) open(peer int, id libp2p.ID, request []byte) (*stream, error) {
 		return nil, err
 	}
 	s := m.attach(raw, peer)
-	if err = s.send(append(m.greeting.Append(nil), request...)); err == nil {
+	err = s.send(append(m.greeting.Append(nil), request...))
+	if err == nil {
 		err = wire.ReadReply(s.reader)
 	}
 	if err != nil {

@@ -150,7 +150,8 @@ func (t *trial) starve(ctx context.Context) error {
 	for i := range used {
 		trying, cancel := context.WithTimeout(ctx, spell)
 		_, err := deliver(trying, *messages, t.Members[0])
-		if cancel(); !errors.Is(err, context.DeadlineExceeded) {
+		cancel()
+		if !errors.Is(err, context.DeadlineExceeded) {
 			return errors.Join(errors.New("publishing did not wait for a quorum"), err)
 		}
 		if used[i], err = diskUse(t.Members[:2]...); err != nil {

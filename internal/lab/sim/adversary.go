@@ -169,7 +169,8 @@ func (a flood) move(to *peer) {
 		e.slot.Number = to.progress(e.slot.Sender).Committed + 1 + w.Uint64N(w.window)
 	case 4:
 		// A far slot pauses the log for good, so that one is rare.
-		if e.slot.Number += w.window; w.chance(0.05) {
+		e.slot.Number += w.window
+		if w.chance(0.05) {
 			e.slot.Number = math.MaxUint64
 		}
 	case 5:

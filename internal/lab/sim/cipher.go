@@ -98,7 +98,10 @@ func (c standIn) open(b *batch, shares []protocol.MemberShare) (text string, bad
 	for _, s := range shares {
 		if s.Share != c.share(s.Member, b) {
 			bad = append(bad, s.Member)
-		} else if good++; good == c.threshold {
+			continue
+		}
+		good++
+		if good == c.threshold {
 			ok = true
 			break
 		}

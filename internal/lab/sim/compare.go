@@ -30,7 +30,8 @@ func Races(first, count uint64) ([]Race, error) {
 				s.roles[member] = frontRunRole
 			}
 			w := newWorld(s, nil)
-			if w.play(); w.broken() {
+			w.play()
+			if w.broken() {
 				return nil, fmt.Errorf("%v, seed %d with front-runners only: %w", r, s.seed, w.checker.Violation())
 			}
 			race.score(w)
@@ -46,7 +47,8 @@ func (race *Race) score(w *world) {
 	for _, p := range w.correct {
 		shown := map[*batch]bool{}
 		for _, b := range p.history {
-			switch shown[b] = true; {
+			shown[b] = true
+			switch {
 			case counted[b]:
 			case b.answers != nil && !shown[b.answers]:
 				counted[b] = true

@@ -111,7 +111,8 @@ func (r *replica) release(wr *write) {
 		r.show(d.batch, d.text)
 	}
 	for _, e := range wr.entries {
-		if r.send(e); e.kind == protocol.Init {
+		r.send(e)
+		if e.kind == protocol.Init {
 			r.accept(e.batch)
 		}
 	}

@@ -94,7 +94,8 @@ func (r *replica) chores() {
 	// A turn with no output is written only now and then, so a crash often finds
 	// frames read and not recorded.
 	if r.writing == nil && (r.machine.HasOutput() || len(r.next.answers) > 0 || w.chance(0.1)) {
-		if r.beginWrite(); !w.sky.slowDisk[r.id] && w.chance(0.6) {
+		r.beginWrite()
+		if !w.sky.slowDisk[r.id] && w.chance(0.6) {
 			r.endWrite()
 		}
 	}

@@ -53,7 +53,8 @@ func newScenario(seed uint64) scenario {
 	}
 	mixed, r := d.chance(0.5), pick(d, roles...)
 	for _, member := range d.Perm(n)[:faulty] {
-		if s.roles[member] = r; mixed {
+		s.roles[member] = r
+		if mixed {
 			r = pick(d, roles...)
 		}
 	}

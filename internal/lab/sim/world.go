@@ -38,7 +38,8 @@ func newWorld(s scenario, t *trace) *world {
 		batches: map[protocol.Digest]*batch{}, offers: make([][][]*batch, n),
 	}
 	group := dealtGroup(n)
-	if w.cipher = (standIn{group.Threshold()}); s.real {
+	w.cipher = standIn{group.Threshold()}
+	if s.real {
 		w.cipher = tdh2{group}
 		w.counts[countReal]++
 	}
@@ -93,7 +94,8 @@ func (w *world) play() {
 	}()
 	for range 1 + w.IntN(3) {
 		for range 1 + w.IntN(4) {
-			if w.phase(); w.sky.last {
+			w.phase()
+			if w.sky.last {
 				break
 			}
 		}
@@ -111,7 +113,8 @@ func must(err error) {
 }
 
 func (w *world) setWeather(sky *weather) {
-	if w.sky = sky; !w.broken() {
+	w.sky = sky
+	if !w.broken() {
 		w.note(protocol.Slot{}, "%v", sky)
 	}
 }

@@ -81,7 +81,8 @@ func (s *soak) tail(ctx context.Context, binary string, member int, args ...stri
 	if last, err = s.readLines(member, out); err != nil {
 		cancel()
 	}
-	if err = errors.Join(err, cmd.Wait()); err != nil {
+	err = errors.Join(err, cmd.Wait())
+	if err != nil {
 		return 0, fmt.Errorf("tail of %s: %w: %s", s.Members[member].Name, err, complaint.String())
 	}
 	return last, nil
@@ -97,7 +98,8 @@ func (s *soak) readLines(member int, out io.Reader) (last uint64, err error) {
 		if err := json.Unmarshal(lines.Bytes(), &line); err != nil {
 			return 0, err
 		}
-		if last++; line.Index != last {
+		last++
+		if line.Index != last {
 			return 0, fmt.Errorf("line %d has index %d", last, line.Index)
 		}
 		sender := slices.IndexFunc(s.Members, func(m *rig.Member) bool { return m.Name == line.Name })

@@ -143,7 +143,8 @@ func (s *soak) strike(ctx context.Context) error {
 
 func (s *soak) kill(ctx context.Context, victims []*rig.Member) error {
 	rig.Kill(victims...)
-	if s.killed += len(victims); len(victims) == len(s.Members) {
+	s.killed += len(victims)
+	if len(victims) == len(s.Members) {
 		s.blackouts++
 	}
 	if s.rng.IntN(4) == 0 { // once more, while it recovers

@@ -94,7 +94,8 @@ func (l link) fetch(origin string, s span) tea.Cmd {
 				return pageMsg{err: err}
 			}
 			for _, m := range chunk {
-				if entries = append(entries, newEntry(m)); m.Index == s.last {
+				entries = append(entries, newEntry(m))
+				if m.Index == s.last {
 					return pageMsg{origin: origin, entries: entries}
 				}
 			}

@@ -105,7 +105,8 @@ func (m *model) Update(msg tea.Msg) (tea.Model, tea.Cmd) {
 	case pageMsg:
 		m.takePage(msg)
 	case sentMsg:
-		if m.outbox.settle(msg.seq, msg.err); IsAway(msg.err) {
+		m.outbox.settle(msg.seq, msg.err)
+		if IsAway(msg.err) {
 			m.away = msg.err
 		}
 	}
@@ -225,7 +226,8 @@ func (m *model) takeStatus(msg statusMsg) {
 	if m.retry {
 		m.fetching, m.retry = false, false
 	}
-	if m.away = msg.err; msg.err != nil {
+	m.away = msg.err
+	if msg.err != nil {
 		return
 	}
 	if origin(msg.status) != origin(m.status) {
@@ -244,7 +246,8 @@ func (m *model) setStatus(status node.Status) {
 }
 
 func (m *model) takePage(msg pageMsg) {
-	if m.fetchErr = msg.err; msg.err != nil {
+	m.fetchErr = msg.err
+	if msg.err != nil {
 		m.retry = true
 		return
 	}

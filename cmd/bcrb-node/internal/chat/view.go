@@ -50,7 +50,8 @@ func (m *model) View() tea.View {
 	rows := append(above, strings.Split(strings.ReplaceAll(m.input.View(), tabStandIn, tabSign), "\n")...)
 	over := max(len(rows)-m.height, 0)
 	v.Content = strings.Join(rows[over:], "\n")
-	if v.Cursor = m.input.Cursor(); v.Cursor != nil {
+	v.Cursor = m.input.Cursor()
+	if v.Cursor != nil {
 		v.Cursor.Y += len(above) - over
 	}
 	return v

@@ -104,7 +104,8 @@ func (t Transcript) CheckOrder() error {
 	for _, member := range t.members() {
 		last := make(map[string]uint64)
 		for _, m := range t.Delivered[member] {
-			if last[m.Name]++; m.Seq != last[m.Name] {
+			last[m.Name]++
+			if m.Seq != last[m.Name] {
 				return fmt.Errorf("%s delivered %v where message %d was due", member, idOf(m), last[m.Name])
 			}
 		}

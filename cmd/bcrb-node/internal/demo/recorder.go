@@ -64,7 +64,8 @@ func (r *Recorder) Await(ctx context.Context, i int) ([]node.Message, error) {
 			return nil, fmt.Errorf("%s has %d messages still to deliver: %w", r.group.Name(i), len(due), err)
 		}
 		history = append(history, m)
-		if delete(due, idOf(m)); len(due) == 0 && m.Index >= known {
+		delete(due, idOf(m))
+		if len(due) == 0 && m.Index >= known {
 			break
 		}
 	}

@@ -137,9 +137,10 @@ func (c *Checker) Delivered(member int, p Place, text string) {
 		c.fail(Integrity, []Place{p}, "member %d delivered %v when number %d was next", member, p, next)
 		return
 	}
-	if chosen := &c.chosen[p.Sender]; uint64(len(*chosen)) < p.Number {
-		*chosen = append(*chosen, text)
-	} else if other := (*chosen)[p.Number-1]; other != text {
+	if uint64(len(c.chosen[p.Sender])) < p.Number {
+		c.chosen[p.Sender] = append(c.chosen[p.Sender], text)
+	}
+	if other := c.chosen[p.Sender][p.Number-1]; other != text {
 		c.fail(Agreement, []Place{p}, "member %d delivered %q in %v, where another delivered %q", member, text, p, other)
 	}
 	switch b := c.byText[text]; {

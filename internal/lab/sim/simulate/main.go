@@ -53,7 +53,8 @@ func parse(args []string) (o options, err error) {
 	}
 	given := map[string]bool{}
 	flags.Visit(func(f *flag.Flag) { given[f.Name] = true })
-	switch o.replay = given["replay"]; {
+	o.replay = given["replay"]
+	switch {
 	case flags.NArg() > 0:
 		return o, fmt.Errorf("unexpected argument %q", flags.Arg(0))
 	case o.replay && (given["first"] || given["count"] || o.compare):
@@ -100,7 +101,8 @@ func search(first, count uint64, stdout, stderr io.Writer) int {
 			return faultFound
 		}
 		counts.Add(result.Counts)
-		if done++; time.Since(reported) > 10*time.Second {
+		done++
+		if time.Since(reported) > 10*time.Second {
 			fmt.Fprintf(stderr, "%d of %d seeds\n", done, count)
 			reported = time.Now()
 		}
