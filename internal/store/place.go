@@ -7,7 +7,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
-	"strings"
+	"regexp"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -80,14 +80,11 @@ func newPlace(dir string) (*place, error) {
 	return p, nil
 }
 
-// isNeeded tells the files without which data is lost from locks and strangers.
-func isNeeded(name string) bool {
-	switch filepath.Ext(name) {
-	case ".seg", ".sst", ".log":
-		return true
-	}
-	return name == labelFile || strings.HasPrefix(name, "MANIFEST-") || strings.HasPrefix(name, "marker.")
-}
+var numberedFile = regexp.MustCompile(`^(\d{6,}\.(seg|sst|log)|MANIFEST-\d+|marker\.[a-z-]+\.\d+\.(\d+|MANIFEST-\d+))$`)
+
+// isNeeded tells the files without which data is lost from locks, and from strangers
+// such as an operator's log, which may come and go.
+func isNeeded(name string) bool { return name == labelFile || numberedFile.MatchString(name) }
 
 func (p *place) add(path string, open *pinned) {
 	if isNeeded(filepath.Base(path)) {

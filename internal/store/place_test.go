@@ -47,6 +47,33 @@ func TestSyncOfADeletedFileDoesNotCount(t *testing.T) {
 	}
 }
 
+func TestOnlyTheStoresOwnFilesAreMissed(t *testing.T) {
+	t.Parallel()
+	s := openOnDisk(t, 0)
+	mustAdvance(t, s, 4)
+	check(t, s.db.Flush())
+	check(t, s.Close())
+	strangers := []string{"node.log", "2030.log", "db/MANIFEST-000001.bak", "db/marker.txt", "batches/old.seg"}
+	for _, name := range strangers {
+		check(t, os.WriteFile(filepath.Join(s.opts.Dir, name), nil, 0o600))
+	}
+	p, err := newPlace(s.opts.Dir)
+	check(t, err)
+	for _, name := range strangers {
+		check(t, os.Remove(filepath.Join(s.opts.Dir, name)))
+	}
+	check(t, p.check(nil))
+
+	for _, pattern := range []string{labelFile, "db/*.log", "db/*.sst", "db/MANIFEST-*", "db/marker.manifest.*", "db/marker.format-*", "batches/*.seg"} {
+		paths, err := filepath.Glob(filepath.Join(s.opts.Dir, pattern))
+		check(t, errors.Join(err, os.Rename(paths[0], paths[0]+"~")))
+		if err := p.check(nil); !errors.Is(err, ErrDisplaced) {
+			t.Errorf("without %s, the check gave %v", paths[0], err)
+		}
+		check(t, os.Rename(paths[0]+"~", paths[0]))
+	}
+}
+
 // Pruning, flushes and compactions make, reuse and remove files all the time.
 func TestOwnChangesAreNotTakenForLosses(t *testing.T) {
 	t.Parallel()
