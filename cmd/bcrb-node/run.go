@@ -138,7 +138,7 @@ func (r *runner) onCeremony(p node.JoinProgress) {
 	if idErr == nil && groupErr == nil {
 		r.server.SetCeremony(group, id.ID(), p)
 	}
-	r.report.ceremony(p)
+	r.report.ceremony(r.dir, p)
 }
 
 // stop tells the clients of any failure, and closes everything.

@@ -47,11 +47,12 @@ func (r *reporter) notef(format string, args ...any) {
 	notef(r.cmd, format, args...)
 }
 
-// ceremony reports a step of the key ceremony.
-func (r *reporter) ceremony(p node.JoinProgress) {
+// ceremony reports a step of the key ceremony in the home dir.
+func (r *reporter) ceremony(dir string, p node.JoinProgress) {
 	if !r.introduced {
 		r.introduced = true
 		r.notef("joining group %q, fingerprint %s", p.Group, p.Fingerprint)
+		showJoined(r.cmd.ErrOrStderr(), dir)
 	}
 	addrs := make([]string, len(p.Addrs))
 	for i, addr := range p.Addrs {
