@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 
@@ -57,5 +58,16 @@ func export(cmd *cobra.Command, dir string, from uint64) error {
 			}
 		}
 	}
+	if out.count == 0 && from > 1 && !reaches(cmd.Context(), dir, from-1) {
+		notef(cmd, "--from: index %d is past the end of this node's history (each node has its own indexes)", from)
+	}
 	return out.flush()
+}
+
+// reaches reports whether the home has delivered that index, even if it is pruned.
+func reaches(ctx context.Context, dir string, index uint64) bool {
+	for range node.History(ctx, dir, index) {
+		return true
+	}
+	return false
 }
