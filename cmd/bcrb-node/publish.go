@@ -72,6 +72,8 @@ func (f *publishFlags) check(cmd *cobra.Command, args []string) error {
 	switch hasFile := cmd.Flags().Changed("file"); {
 	case f.wait && cmd.ArgsLenAtDash() != 0 && (len(args) > 1 || hasFile) && slices.ContainsFunc(args, isDuration):
 		return errWaitValue
+	case len(args) > 1 && f.lines && cmd.ArgsLenAtDash() != 0 && namesFile(args[0]) && namesFile(args[1]):
+		return usageErrorf("the arguments are files; to send their lines, give each in turn to --file")
 	case len(args) > 1:
 		return usageErrorf("got %d arguments; put the message in quotes", len(args))
 	case len(args) == 1 && hasFile:
