@@ -17,6 +17,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
@@ -242,8 +243,12 @@ func TestTimeoutsAndIndexesAreExplained(t *testing.T) {
 	}
 }
 
-func TestDeniedSocketIsReportedAsItself(t *testing.T) {
+func TestDeniedSocketIsReportedAsItselfUnlessLeftOver(t *testing.T) {
 	dir := t.TempDir()
+	var lock osfile.Locks
+	if err := lock.File(filepath.Join(dir, "node.lock")); err != nil {
+		t.Fatal(err)
+	}
 	defer must(listen(dir)).Close()
 	path := filepath.Join(dir, home.SocketFile)
 	if err := os.Chmod(path, 0); err != nil {
@@ -255,5 +260,11 @@ func TestDeniedSocketIsReportedAsItself(t *testing.T) {
 	}
 	if err := explainDial(dir, err); errors.Is(err, ErrNotRunning) || !strings.Contains(err.Error(), path+" has mode 0000") {
 		t.Errorf("got %v", err)
+	}
+	if err := lock.Close(); err != nil {
+		t.Fatal(err)
+	}
+	if err := explainDial(dir, err); !errors.Is(err, ErrNotRunning) {
+		t.Errorf("with no node in the home, got %v", err)
 	}
 }

@@ -13,7 +13,7 @@ import (
 )
 
 // explainDial finds out why dir's socket could not be dialled. Only a socket
-// that is absent or deaf means that no node is running.
+// that is absent, deaf or left over means that no node is running.
 func explainDial(dir string, dialErr error) error {
 	path := filepath.Join(dir, home.SocketFile)
 	if err := osfile.CheckLinks(path); err != nil {
@@ -26,14 +26,22 @@ func explainDial(dir string, dialErr error) error {
 		return notASocket(path)
 	}
 	switch {
-	case errors.Is(dialErr, fs.ErrPermission):
+	case errors.Is(dialErr, fs.ErrPermission) && !isLeftOver(dir):
 		return osfile.Explain(&fs.PathError{Op: "connecting to", Path: path, Err: fs.ErrPermission})
-	case errors.Is(dialErr, fs.ErrNotExist) || isRefused(dialErr):
+	case errors.Is(dialErr, fs.ErrPermission) || errors.Is(dialErr, fs.ErrNotExist) || isRefused(dialErr):
 		return &notRunningError{dir: dir, cause: readStopNote(dir)}
 	case errors.Is(dialErr, syscall.EAGAIN):
 		return fmt.Errorf("%w: the node in %s takes no more connections; is its process stopped, or a client flooding it?", errBusy, dir)
 	}
 	return fmt.Errorf("connecting to the node in %s: %w", dir, dialErr)
+}
+
+// isLeftOver reports whether dir surely has a socket and no node, as after root's
+// run was killed. Whose that socket is does not matter, for the next run replaces it.
+func isLeftOver(dir string) bool {
+	_, statErr := os.Lstat(filepath.Join(dir, home.SocketFile))
+	inUse, err := home.InUse(dir)
+	return statErr == nil && err == nil && !inUse
 }
 
 // explainListen names the folder, where the system names only the socket's address.
