@@ -41,6 +41,9 @@ Settings:
   window    messages that a caller may have under way
   linger    how long a caller gathers messages under a paced load
 
+Stores are removed after each case. The exit status is 1 if a case failed; a missed
+target does not change it.
+
 Flags:
 `
 

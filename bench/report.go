@@ -95,16 +95,17 @@ func (r *report) sections() []section {
 		{"sizes", r.sizesTable().String()},
 		{"trouble", r.troubleTable().String()},
 		{"interfaces", r.interfacesTable().String()},
-		{"constants", r.constantsTable().String()},
-		{"check", r.checkTable().String()},
 		{"forecast", r.forecastTable().String()},
-		{"targets", r.targetsTable().String()},
 	}
 }
 
+// print adds what the manual leaves out: the workings of the model, and the targets.
 func (r *report) print(w io.Writer) {
 	for _, s := range r.sections() {
 		fmt.Fprint(w, "\n", s.text)
+	}
+	for _, t := range []table{r.constantsTable(), r.checkTable(), r.targetsTable()} {
+		fmt.Fprint(w, "\n", t)
 	}
 }
 

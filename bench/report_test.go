@@ -43,6 +43,11 @@ func TestTargetVerdicts(t *testing.T) {
 			t.Errorf("%s: %s at %v, want %s", g.what, g.verdict(), g.figure, want)
 		}
 	}
+	var printed strings.Builder
+	r.print(&printed)
+	if !strings.Contains(printed.String(), r.targetsTable().String()) {
+		t.Errorf("the output lacks the targets:\n%s", &printed)
+	}
 	if r.failures() == nil {
 		t.Error("a failed case does not fail the run")
 	}

@@ -17,6 +17,7 @@ type entry struct {
 const (
 	plainPublish = "bcrb,callers=256,batch=1"
 	oneApp       = plainPublish + ",senders=1"
+	plainLoop    = "bcrb,senders=1,batch=1"
 	oneSender    = "bcrb,delay=50ms,senders=1,batch=1"
 	largePacks   = "packed,n=16,batch=1024"
 	harnessAlone = "none"
@@ -83,6 +84,7 @@ func allCases() []entry {
 	for _, system := range contenders {
 		add(system, plan{Paced: seconds(1), Percents: curve})
 	}
+	add(plainLoop, plan{Full: seconds(3)})
 	add(largePacks, plan{Full: seconds(3)})
 	add(harnessAlone, plan{Full: seconds(0.5)})
 	for _, size := range messageSizes {

@@ -90,6 +90,7 @@ func (r *report) interfacesTable() table {
 		{"bcrb", "`PublishBatch`, a goroutine a member"},
 		{oneApp, "`Publish`, 256 goroutines at one member"},
 		{plainPublish, "`Publish`, 64 goroutines at each member"},
+		{plainLoop, "`Publish`, one goroutine"},
 		{oneSender, "`Publish`, one goroutine, 50 ms links"},
 		{"cli", commandLine},
 		{"cli,n=16", commandLine},
