@@ -160,7 +160,7 @@ func (m *Mesh) countPruned(name string) {
 	names := slices.Sorted(slices.Values(m.pruners))
 	m.mu.Unlock()
 	if len(names) == m.cfg.Keyring.Group().Faults()+1 {
-		m.cfg.Backend.Halt(forked(fmt.Sprintf("it lacks frames that it had confirmed to %s", strings.Join(names, " and "))))
+		m.cfg.Backend.Halt(forked(fmt.Sprintf("it lacks data that it had confirmed as stored to %s", strings.Join(names, " and "))))
 	}
 }
 

@@ -129,7 +129,7 @@ func (l *link) checkMark(mark Mark) error {
 	if cause != wire.Fork {
 		return err
 	}
-	err = forked(fmt.Sprintf("%s holds our mark for frame %d of a log that is not the one stored here", l.name, mark.Position))
+	err = forked(fmt.Sprintf("%s has proof that it sent votes or messages which are not stored here (up to position %d of its log)", l.name, mark.Position))
 	l.cfg.Backend.Halt(err)
 	return err
 }

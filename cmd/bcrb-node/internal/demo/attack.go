@@ -125,9 +125,14 @@ func (s *stage) names(members []int) (names []string) {
 
 func (s *stage) list(members []int) string { return strings.Join(s.names(members), ", ") }
 
+// primer defines the words that the scenes and the names of faults use.
+const primer = `A sender encrypts its messages as a batch, and offers that for its next numbered slot.
+The members vote on which batch fills the slot. Only then does each release its share
+of the batch's key, and it takes the shares of over two thirds of them to decrypt it.`
+
 // begin starts the villain and the given correct members.
 func (s *stage) begin(ctx context.Context, plan string, b adversary.Behaviour, members []int) (err error) {
-	fmt.Fprintf(s.out, "A group of %d on loopback. %s holds a real share, and misbehaves:\n%s\n\n", s.group.Size(), s.villainName, plan)
+	fmt.Fprintf(s.out, "%s\n\nIn this group of %d on loopback, %s misbehaves:\n%s\n\n", primer, s.group.Size(), s.villainName, plan)
 	if s.villain, err = adversary.Start(s.group.Home(s.group.Size()-1), b); err != nil {
 		return err
 	}
@@ -259,7 +264,7 @@ func (s *stage) report(name, claim string, err error) error {
 }
 
 func (s *stage) writeViews(t Transcript) {
-	fmt.Fprintln(s.out, "\nWhat the correct members saw:")
+	fmt.Fprintln(s.out, "\nWhat the correct members saw (NAME#1 is that member's first message):")
 	for _, i := range s.correct {
 		name, faults := s.group.Name(i), "no provable fault"
 		if v := s.villainIn(s.group.Node(i).Status()); v.Faults > 0 {

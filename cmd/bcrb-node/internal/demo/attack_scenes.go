@@ -104,7 +104,7 @@ func (s *stage) equivocate(ctx context.Context) error {
 }
 
 func (s *stage) withhold(ctx context.Context) error {
-	plan := fmt.Sprintf("it sends %s none of its ciphertexts, votes or shares, even on request.", s.list(s.victims))
+	plan := fmt.Sprintf("it sends %s none of its batches, votes or shares, even on request.", s.list(s.victims))
 	b := adversary.Withhold{From: s.names(s.victims), Kinds: []protocol.Kind{protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack}}
 	if err := s.begin(ctx, plan, b, s.correct); err != nil {
 		return err
@@ -130,12 +130,12 @@ func (s *stage) badShare(ctx context.Context) error {
 	if err := s.awaitCaught(ctx, 1); err != nil {
 		return err
 	}
-	s.tell("%s fail to decrypt it, check the proofs, and wait for a better share.", s.list(s.bystanders))
+	s.tell("%s fail to decrypt it, find out which share is wrong, and wait for a good one.", s.list(s.bystanders))
 	return s.victimsArrive(ctx)
 }
 
 func (s *stage) copyCiphertext(ctx context.Context) error {
-	plan := "it copies each sealed message into a slot of its own, to have it opened there early."
+	plan := "it offers each encrypted batch of the others as its own, to have it decrypted early."
 	if err := s.begin(ctx, plan, adversary.CopyCiphertext{}, s.correct); err != nil {
 		return err
 	}
@@ -145,7 +145,7 @@ func (s *stage) copyCiphertext(ctx context.Context) error {
 	if err := s.awaitCaught(ctx, 1); err != nil {
 		return err
 	}
-	s.tell("%s offers a copy. Its proof holds only for %s's slot, so all refuse it.", s.villainName, s.group.Name(0))
+	s.tell("%s offers a copy. The encryption ties it to %s's slot, so all refuse it.", s.villainName, s.group.Name(0))
 	s.verdict = func(Transcript) (err error) {
 		if votes := s.villain.Score().Landed; votes > 0 {
 			err = fmt.Errorf("the copies drew %d votes", votes)
@@ -156,7 +156,7 @@ func (s *stage) copyCiphertext(ctx context.Context) error {
 }
 
 func (s *stage) garbage(ctx context.Context) error {
-	plan := "under good proofs, it sends a batch that does not decrypt and one that only half parses."
+	plan := "it sends two batches that look valid: one does not decrypt, and one only half parses."
 	if err := s.begin(ctx, plan, adversary.Garbage{}, s.correct); err != nil {
 		return err
 	}
@@ -167,12 +167,12 @@ func (s *stage) garbage(ctx context.Context) error {
 	if err := s.awaitCaught(ctx, 2); err != nil {
 		return err
 	}
-	s.tell("All commit the two, open them, and skip them whole.")
+	s.tell("All vote for the two, find them to be garbage, and skip them whole.")
 	return nil
 }
 
 func (s *stage) flood(ctx context.Context) error {
-	plan := "it floods all with ACKs that never commit, repeats, far slots and repair requests."
+	plan := "it floods all with shares for empty slots, repeated votes, votes on slots far ahead,\nand requests to send batches again."
 	if err := s.begin(ctx, plan, adversary.Flood{}, s.correct); err != nil {
 		return err
 	}
@@ -187,7 +187,7 @@ func (s *stage) flood(ctx context.Context) error {
 		return err
 	}
 	score := s.villain.Score()
-	s.tell("%s has sent %d frames and requests, and drawn %d answers.", s.villainName, score.Tried, score.Landed)
-	s.tell("All have counted the repeats, and stopped reading its log at the first far slot.")
+	s.tell("%s has sent %d shares, votes and requests, and drawn %d answers.", s.villainName, score.Tried, score.Landed)
+	s.tell("All have counted the repeats, and stopped listening to it at the first slot far ahead.")
 	return nil
 }
