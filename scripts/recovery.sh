@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Measures catching up, restarting, pruning and reconnecting on real processes, on
-# Linux. The history part needs 11 GB in $TMPDIR. See --help and docs/operations.md.
+# Linux. The history part needs 11 GB in $TMPDIR. See --help and docs/testing.md.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

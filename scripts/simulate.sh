@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the simulator: see --help, and docs/simulation.md.
+# Runs the simulator: see --help, and docs/testing.md.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

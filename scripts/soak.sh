@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Kills, freezes and disconnects real nodes under load, then audits what they
-# delivered. It takes about a minute by default; see --help and docs/operations.md.
+# delivered. It takes about a minute by default; see --help and docs/testing.md.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

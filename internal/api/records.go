@@ -12,7 +12,7 @@ import (
 )
 
 // The binary form of a message stream is a series of records: a kind, a 4-byte
-// length and that many bytes. docs/api.md has the layout.
+// length and that many bytes. docs/formats.md has the layout.
 const (
 	kindSender  = 'S' // names the sender of the messages that follow
 	kindMessage = 'M'

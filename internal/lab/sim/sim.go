@@ -1,16 +1,3 @@
-// Package sim runs groups of real protocol machines through hostile schedules,
-// crashes and colluding members. A seed fixes a whole run.
-//
-//	scenario.go   what a seed chooses once: size, window, adversaries
-//	weather.go    what it chooses for each phase: stalls, partitions, crashes
-//	world.go      the schedule
-//	replica.go    a member: its machine, its keys and repair
-//	disk.go       its writes and restarts
-//	coalition.go  what faulty members do together
-//	adversary.go  what each kind does alone
-//	cipher.go     stand-in cryptography; tdh2.go and forge.go use the real one
-//	bracha.go     two other protocols, for compare.go and cost.go
-//	check/        the judge
 package sim
 
 import (

@@ -8,7 +8,7 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// compare prints the tables of docs/simulation.md.
+// compare prints how bcrb and the baselines fare against front-runners, and what each costs.
 func compare(first, count uint64, out io.Writer) error {
 	races, err := sim.Races(first, count)
 	if err != nil {
