@@ -7,8 +7,9 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"syscall"
 	"time"
+
+	"github.com/bcrb-net/bcrb/internal/lab/rig"
 )
 
 // childVariable holds the job of a child process. Each case gets a process,
@@ -77,15 +78,14 @@ func (j job) spawn(ctx context.Context) (res result, err error) {
 	cmd := exec.CommandContext(ctx, self)
 	cmd.Env = append(os.Environ(), childVariable+"="+string(encoded))
 	cmd.Stdout, cmd.Stderr = &out, os.Stderr
-	cmd.SysProcAttr = diesWithParent()
-	if err := cmd.Run(); ctx.Err() != nil {
+	cmd.SysProcAttr = rig.DiesWithParent()
+	err = cmd.Run()
+	if ctx.Err() != nil {
 		return res, fmt.Errorf("not finished after %v", limit)
-	} else if err != nil {
+	}
+	if err != nil {
 		return res, fmt.Errorf("the case's process failed: %w", err)
 	}
 	err = json.Unmarshal(out.Bytes(), &res)
 	return res, err
 }
-
-// diesWithParent leaves no process behind, however a run ends.
-func diesWithParent() *syscall.SysProcAttr { return &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} }

@@ -12,6 +12,8 @@ import (
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/base/task"
 )
 
 // gossip is GossipSub with its default signing and mesh. The messages of one
@@ -47,7 +49,7 @@ func startGossip(ctx context.Context, s site) (group, error) {
 			return g, err
 		}
 	}
-	return g, sleep(ctx, pubsub.GossipSubHeartbeatInterval+s.Delay+50*time.Millisecond)
+	return g, task.Sleep(ctx, pubsub.GossipSubHeartbeatInterval+s.Delay+50*time.Millisecond)
 }
 
 func (g *gossip) addMember(ctx context.Context, member int) error {

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/bcrb-net/bcrb/internal/base/task"
 )
 
 // A ledger checks that every member gets every message, intact and once, and
@@ -164,7 +166,7 @@ func (l *ledger) takeLatencies() []time.Duration {
 // watch fails the run when nothing arrives for a whole period, which is how
 // the loss of a call's last message shows.
 func (l *ledger) watch(ctx context.Context, period time.Duration) {
-	for seen := l.arrivals.Load(); sleep(ctx, period) == nil; {
+	for seen := l.arrivals.Load(); task.Sleep(ctx, period) == nil; {
 		now := l.arrivals.Load()
 		if now == seen {
 			l.fail(fmt.Errorf("nothing arrived for %v", period))

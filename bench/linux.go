@@ -6,54 +6,16 @@ import (
 	"net/netip"
 	"os"
 	"strconv"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
-
-// cpuTimes returns the user and system time of each process, to the nanosecond.
-func cpuTimes(pids []int) ([]time.Duration, error) {
-	times := make([]time.Duration, len(pids))
-	for i, pid := range pids {
-		var t unix.Timespec
-		clock := int32(^pid<<3 | 2) // what clock_getcpuclockid(3) returns
-		if err := unix.ClockGettime(clock, &t); err != nil {
-			return nil, fmt.Errorf("read the CPU time of process %d: %w", pid, err)
-		}
-		times[i] = time.Duration(t.Nano())
-	}
-	return times, nil
-}
 
 // threadTime returns the CPU time of the calling thread.
 func threadTime() time.Duration {
 	var t unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &t) // every Linux has this clock
 	return time.Duration(t.Nano())
-}
-
-func peakResident(pid int) (int64, error) {
-	value, err := procField(fmt.Sprintf("/proc/%d/status", pid), "VmHWM")
-	if err != nil {
-		return 0, err
-	}
-	kib, err := strconv.ParseInt(strings.TrimSuffix(value, " kB"), 10, 64)
-	return kib << 10, err
-}
-
-// procField returns the value of the first line "name: value" in a file.
-func procField(path, name string) (string, error) {
-	text, err := os.ReadFile(path)
-	if err != nil {
-		return "", err
-	}
-	for line := range strings.Lines(string(text)) {
-		if key, value, _ := strings.Cut(line, ":"); strings.TrimSpace(key) == name {
-			return strings.TrimSpace(value), nil
-		}
-	}
-	return "", fmt.Errorf("%s has no %s", path, name)
 }
 
 // A socket is one end of a TCP connection. The kernel counts its bytes, so every

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/bcrb-net/bcrb/internal/base/task"
 )
 
 // A driver puts loads on a group. Each load returns once every member has all
@@ -58,7 +60,7 @@ func (d *driver) idle(ctx context.Context, length time.Duration) error {
 		}
 		// Let late votes and duplicates pass before the next turn.
 		pause := min(max(time.Since(start), 2*time.Millisecond), 20*time.Millisecond+d.Delay)
-		if err := sleep(ctx, pause); err != nil {
+		if err := task.Sleep(ctx, pause); err != nil {
 			return err
 		}
 	}
@@ -96,7 +98,7 @@ func (d *driver) paced(ctx context.Context, rate float64, length time.Duration) 
 	return d.eachCaller(ctx, func(ctx context.Context, c *caller) error {
 		due := start.Add(spacing * time.Duration(c.number) / time.Duration(d.Callers))
 		for left := max(1, int(length/spacing)); left > 0; {
-			if err := sleep(ctx, time.Until(due)+gather); err != nil {
+			if err := task.Sleep(ctx, time.Until(due)+gather); err != nil {
 				return err
 			}
 			count := min(1+int(time.Since(due)/spacing), d.Batch, left)
@@ -110,22 +112,10 @@ func (d *driver) paced(ctx context.Context, rate float64, length time.Duration) 
 	})
 }
 
-func sleep(ctx context.Context, d time.Duration) error {
-	if d > 0 {
-		timer := time.NewTimer(d)
-		defer timer.Stop()
-		select {
-		case <-timer.C:
-		case <-ctx.Done():
-		}
-	}
-	return context.Cause(ctx)
-}
-
 // await polls until ready reports true.
 func await(ctx context.Context, ready func() bool) error {
 	for !ready() {
-		if err := sleep(ctx, 20*time.Millisecond); err != nil {
+		if err := task.Sleep(ctx, 20*time.Millisecond); err != nil {
 			return err
 		}
 	}

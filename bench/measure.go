@@ -9,6 +9,9 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/lab/rig"
 )
 
 // A job is one case as its child process gets it.
@@ -164,31 +167,25 @@ func (r *run) saturate(ctx context.Context, res *result) (err error) {
 		return err
 	}
 	res.DiskSpent = d.allowance.Load() <= 0
-	for _, pid := range r.members {
-		peak, err := peakResident(pid)
-		if err != nil {
-			return err
-		}
-		res.PeakBytes = max(res.PeakBytes, peak)
-	}
-	return nil
+	res.PeakBytes, err = rig.PeakMemory(r.members)
+	return err
 }
 
 // rest returns the largest share of a core that a member's process uses while
 // nobody publishes.
 func (r *run) rest(ctx context.Context) (float64, error) {
-	if err := sleep(ctx, r.Rest/4); err != nil { // for the work of starting to end
+	if err := task.Sleep(ctx, r.Rest/4); err != nil { // for the work of starting to end
 		return 0, err
 	}
-	before, err := cpuTimes(r.members)
+	before, err := rig.CPUTimes(r.members)
 	if err != nil {
 		return 0, err
 	}
 	start := time.Now()
-	if err := sleep(ctx, r.Rest); err != nil {
+	if err := task.Sleep(ctx, r.Rest); err != nil {
 		return 0, err
 	}
-	used, err := cpuTimes(r.members)
+	used, err := rig.CPUTimes(r.members)
 	if err != nil {
 		return 0, err
 	}
@@ -227,7 +224,7 @@ func (r *run) sample(phase string, load func() error) (sample, error) {
 // counters returns running totals, and the wire bytes since its last call.
 func (r *run) counters() (s sample, err error) {
 	s.Messages, s.Calls = r.driver.totals()
-	times, err := cpuTimes(r.workers)
+	times, err := rig.CPUTimes(r.workers)
 	if err != nil {
 		return s, err
 	}

@@ -4,27 +4,25 @@ import (
 	"bufio"
 	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"os/exec"
 	"sync"
-	"syscall"
-	"time"
 
 	"github.com/bcrb-net/bcrb/internal/home"
-	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/internal/lab/rig"
 )
 
 // processes is bcrb as a shell uses it. Each member is a `run`, fed by a
 // `publish --lines` and read by a `tail --raw`.
 type processes struct {
 	site
-	nodes, clients []*exec.Cmd
-	inputs         []*lineWriter
-	stop           context.CancelFunc
-	running        sync.WaitGroup
+	members []*rig.Member
+	clients []*exec.Cmd
+	inputs  []*lineWriter
+	stop    context.CancelFunc
+	running sync.WaitGroup
 }
 
 type lineWriter struct {
@@ -42,40 +40,31 @@ func startProcesses(ctx context.Context, s site) (group, error) {
 	if err != nil {
 		return g, err
 	}
-	homes = homes[:s.live()]
-	for _, dir := range homes {
-		cmd := g.prepare(ctx, dir, "run")
-		if err := g.launch(ctx, cmd, func() {}); err != nil {
-			return g, err
-		}
-		g.nodes = append(g.nodes, cmd)
+	for _, dir := range homes[:s.live()] {
+		g.members = append(g.members, rig.Adopt(s.command, dir, s.fail))
 	}
-	for i, dir := range homes {
-		if err := await(ctx, func() bool { return g.ready(ctx, dir) }); err != nil {
-			return g, err
-		}
-		if err := errors.Join(g.startTail(ctx, i, dir), g.startPublish(ctx, dir)); err != nil {
+	if err := rig.Start(ctx, g.members...); err != nil {
+		return g, err
+	}
+	if err := rig.AwaitLinks(ctx, g.members...); err != nil {
+		return g, err
+	}
+	for i := range g.members {
+		if err := errors.Join(g.startTail(ctx, i), g.startPublish(ctx, i)); err != nil {
 			return g, err
 		}
 	}
 	return g, nil
 }
 
-func (g *processes) prepare(ctx context.Context, dir string, args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(ctx, g.command, append(args, "--home", dir)...)
-	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
-	cmd.WaitDelay = 2 * time.Second
-	cmd.SysProcAttr = diesWithParent()
-	return cmd
-}
-
-// launch starts cmd, runs read, and fails the run if cmd ends before ctx does.
+// launch starts a client, runs read, and fails the run if it ends before ctx does.
 func (g *processes) launch(ctx context.Context, cmd *exec.Cmd, read func()) error {
 	var stderr bytes.Buffer
 	cmd.Stderr = &stderr
 	if err := cmd.Start(); err != nil {
 		return err
 	}
+	g.clients = append(g.clients, cmd)
 	g.running.Go(func() {
 		read()
 		_ = cmd.Wait() // any end is a failure, and ProcessState tells which
@@ -86,19 +75,12 @@ func (g *processes) launch(ctx context.Context, cmd *exec.Cmd, read func()) erro
 	return nil
 }
 
-func (g *processes) ready(ctx context.Context, dir string) bool {
-	var status node.Status
-	out, err := g.prepare(ctx, dir, "status", "--json").Output()
-	return err == nil && json.Unmarshal(out, &status) == nil && connected(status, g.live())
-}
-
-func (g *processes) startTail(ctx context.Context, member int, dir string) error {
-	cmd := g.prepare(ctx, dir, "tail", "--raw")
+func (g *processes) startTail(ctx context.Context, member int) error {
+	cmd := g.members[member].Command(ctx, g.command, "tail", "--raw")
 	out, err := cmd.StdoutPipe()
 	if err != nil {
 		return err
 	}
-	g.clients = append(g.clients, cmd)
 	return g.launch(ctx, cmd, func() {
 		lines := bufio.NewReaderSize(out, g.Size+64<<10)
 		for {
@@ -115,13 +97,12 @@ func (g *processes) startTail(ctx context.Context, member int, dir string) error
 	})
 }
 
-func (g *processes) startPublish(ctx context.Context, dir string) error {
-	cmd := g.prepare(ctx, dir, "publish", "--lines")
+func (g *processes) startPublish(ctx context.Context, member int) error {
+	cmd := g.members[member].Command(ctx, g.command, "publish", "--lines")
 	in, err := cmd.StdinPipe()
 	if err != nil {
 		return err
 	}
-	g.clients = append(g.clients, cmd)
 	g.inputs = append(g.inputs, &lineWriter{Writer: bufio.NewWriterSize(in, g.Batch*(g.Size+1))})
 	return g.launch(ctx, cmd, func() {})
 }
@@ -139,9 +120,7 @@ func (g *processes) publish(_ context.Context, member int, msgs [][]byte) error 
 
 // pids returns the IDs of the `run` processes, and of all.
 func (g *processes) pids() (nodes, all []int) {
-	for _, cmd := range g.nodes {
-		nodes = append(nodes, cmd.Process.Pid)
-	}
+	nodes = rig.PIDs(g.members...)
 	for _, cmd := range g.clients {
 		all = append(all, cmd.Process.Pid)
 	}
@@ -151,5 +130,6 @@ func (g *processes) pids() (nodes, all []int) {
 func (g *processes) close() error {
 	g.stop()
 	g.running.Wait()
+	rig.Kill(g.members...)
 	return nil
 }

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/bcrb-net/bcrb/internal/base/task"
 )
 
 const (
@@ -106,7 +108,7 @@ func (p *proxy) read(ctx context.Context, from net.Conn, queue chan<- chunk) {
 
 func (p *proxy) write(ctx context.Context, to net.Conn, queue <-chan chunk) {
 	for c := range queue {
-		if sleep(ctx, time.Until(c.due)) != nil {
+		if task.Sleep(ctx, time.Until(c.due)) != nil {
 			return
 		}
 		if _, err := to.Write(c.buffer[:c.size]); err != nil {

@@ -12,6 +12,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/bcrb-net/bcrb/internal/lab/rig"
 )
 
 // A report is the results of one run, from which all tables and plots follow.
@@ -22,7 +24,7 @@ type report struct {
 }
 
 func describeMachine() string {
-	model, err := procField("/proc/cpuinfo", "model name")
+	model, err := rig.ProcField("/proc/cpuinfo", "model name")
 	if err != nil {
 		model = runtime.GOARCH
 	}

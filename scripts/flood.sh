@@ -6,10 +6,8 @@
 #
 # Usage: scripts/flood.sh [--duration 8s] [--only NAME,...]
 set -euo pipefail
-
 cd "$(dirname "$0")/.."
-work=$(mktemp -d)
-trap 'rm -rf "$work"' EXIT
+# shellcheck source=scripts/rig.sh
+source scripts/rig.sh
 
-go build -o "$work/" ./cmd/bcrb-node ./internal/lab/flood
-"$work/flood" --node "$work/bcrb-node" "$@"
+run_on_rig flood "$@"

@@ -3,8 +3,7 @@
 # Linux. The history part needs 11 GB in $TMPDIR. See --help and docs/testing.md.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+# shellcheck source=scripts/rig.sh
+source scripts/rig.sh
 
-work=$(mktemp -d)
-trap 'rm -rf "$work"' EXIT
-go build -o "$work" ./cmd/bcrb-node ./internal/lab/recovery
-"$work/recovery" -binary "$work/bcrb-node" "$@"
+run_on_rig recovery "$@"

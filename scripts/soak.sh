@@ -3,8 +3,7 @@
 # delivered. It takes about a minute by default; see --help and docs/testing.md.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+# shellcheck source=scripts/rig.sh
+source scripts/rig.sh
 
-work=$(mktemp -d)
-trap 'rm -rf "$work"' EXIT
-go build -o "$work" ./cmd/bcrb-node ./internal/lab/soak
-"$work/soak" -binary "$work/bcrb-node" "$@"
+run_on_rig soak "$@"

@@ -1,3 +1,5 @@
+//go:build linux
+
 // Command flood measures what one faulty member of four can do to the memory and
 // throughput of the other three, which run as processes. Use scripts/flood.sh.
 package main
@@ -61,7 +63,7 @@ func main() {
 	for _, t := range attacks {
 		names = append(names, t.name)
 	}
-	binary := flag.String("node", "bcrb-node", "the `program` that runs the correct members")
+	binary := flag.String("binary", "bcrb-node", "the `program` that runs the correct members")
 	duration := flag.Duration("duration", 8*time.Second, "how long each attack lasts")
 	only := flag.String("only", strings.Join(names, ","), "the `attacks` to run")
 	flag.Parse()
@@ -79,7 +81,8 @@ func main() {
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := run(ctx, *binary, trials, *duration)
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		exit(1, err)
 	}
 }

@@ -1,3 +1,5 @@
+//go:build linux
+
 package main
 
 import (
@@ -5,16 +7,16 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"slices"
-	"strings"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/lab/adversary"
+	"github.com/bcrb-net/bcrb/internal/lab/rig"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -25,7 +27,6 @@ const (
 	messageSize = 100
 
 	villainName = "node4"
-	startLimit  = time.Minute
 )
 
 type result struct {
@@ -33,12 +34,6 @@ type result struct {
 	keptUp   float64 // all that the slowest member delivered, over the fastest's
 	resident int64   // the highest peak among the members, in bytes
 	faults   uint64  // the most that one of them counted
-}
-
-// A member is a correct node's process.
-type member struct {
-	*api.Client
-	process *exec.Cmd
 }
 
 func measure(ctx context.Context, binary string, t trial, duration time.Duration) (r result, err error) {
@@ -56,9 +51,22 @@ func measure(ctx context.Context, binary string, t trial, duration time.Duration
 		return r, err
 	}
 	defer func() { err = errors.Join(err, villain.Close()) }()
-	members, err := startMembers(ctx, binary, homes[:3], villain.Addr().String())
-	defer func() { err = errors.Join(err, stopMembers(members)) }()
-	if err != nil {
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	var members []*rig.Member
+	for _, dir := range homes[:3] {
+		members = append(members, rig.Adopt(binary, dir, fail))
+	}
+	defer rig.Kill(members...)
+	r, err = t.run(ctx, members, villain, duration)
+	if ctx.Err() != nil {
+		return r, context.Cause(ctx)
+	}
+	return r, err
+}
+
+func (t trial) run(ctx context.Context, members []*rig.Member, villain *adversary.Member, duration time.Duration) (r result, err error) {
+	if err := start(ctx, members, villain); err != nil {
 		return r, err
 	}
 	// This is what repair requests will ask for.
@@ -73,70 +81,49 @@ func measure(ctx context.Context, binary string, t trial, duration time.Duration
 	if err == nil && len(t.behaviours) > 0 && villain.Score().Tried == 0 {
 		err = errors.New("the attack never got under way")
 	}
-	return r, errors.Join(err, publishers.Wait())
+	err = errors.Join(err, publishers.Wait())
+	stopping, cancel := context.WithTimeout(ctx, rig.Patience)
+	defer cancel()
+	return r, errors.Join(err, rig.Stop(stopping, members...))
 }
 
-// startMembers returns those that it started, even with an error.
-func startMembers(ctx context.Context, binary string, homes []string, villain string) (members []member, err error) {
-	ctx, cancel := context.WithTimeout(ctx, startLimit)
-	defer cancel()
-	peers := []string{"--peer", villain}
-	for _, dir := range homes {
-		m := member{api.NewClient(dir), exec.Command(binary, append([]string{"run", "--home", dir}, peers...)...)}
-		m.process.Stderr = new(strings.Builder)
-		if err := m.process.Start(); err != nil {
-			return members, err
-		}
-		members = append(members, m)
-		status, err := m.await(ctx, func(s node.Status) bool { return len(s.Addrs) > 0 })
+// start tells each member where those before it listen, as the group file has no addresses.
+func start(ctx context.Context, members []*rig.Member, villain *adversary.Member) error {
+	peers := []string{"--peer", villain.Addr().String()}
+	learnAddr := func(ctx context.Context, m *rig.Member) error {
+		status, err := m.Status(ctx)
 		if err != nil {
-			return members, err
+			return err
+		}
+		if len(status.Addrs) == 0 {
+			return errors.New("it has no address")
 		}
 		peers = append(peers, "--peer", status.Addrs[0])
+		return nil
 	}
-	for _, m := range members {
-		if _, err := m.await(ctx, linkedToTheCorrect); err != nil {
-			return members, err
+	for i, m := range members {
+		m.Flags = slices.Clone(peers)
+		if err := m.Launch(); err != nil {
+			return err
+		}
+		if err := rig.Await(ctx, members[i:i+1], learnAddr); err != nil {
+			return err
 		}
 	}
-	return members, nil
-}
-
-func linkedToTheCorrect(s node.Status) bool {
-	return s.Ready && !slices.ContainsFunc(s.Members, func(m node.MemberStatus) bool { return !m.Online && m.Name != villainName })
-}
-
-func (m member) await(ctx context.Context, holds func(node.Status) bool) (node.Status, error) {
-	for ctx.Err() == nil {
-		if status, err := m.Status(ctx); err == nil && holds(status) {
-			return status, nil
-		}
-		time.Sleep(20 * time.Millisecond)
-	}
-	return node.Status{}, fmt.Errorf("a member did not start: %w", ctx.Err())
-}
-
-func stopMembers(members []member) (err error) {
-	for _, m := range members {
-		_ = m.process.Process.Signal(os.Interrupt) // if it has ended already, Wait says how
-	}
-	for _, m := range members {
-		if failure := m.process.Wait(); failure != nil {
-			err = errors.Join(err, fmt.Errorf("%v: %w\n%s", m.process, failure, m.process.Stderr))
-		}
-	}
-	return err
+	return rig.AwaitLinks(ctx, members...)
 }
 
 // load publishes until ctx ends.
-func load(ctx context.Context, members []member, villain *adversary.Member, villainBatch [][]byte) *errgroup.Group {
+func load(ctx context.Context, members []*rig.Member, villain *adversary.Member, villainBatch [][]byte) *errgroup.Group {
 	var publishers errgroup.Group
 	keep := func(publish func() error) {
 		publishers.Go(func() error {
 			for {
-				if err := publish(); ctx.Err() != nil {
+				err := publish()
+				if ctx.Err() != nil {
 					return nil
-				} else if err != nil {
+				}
+				if err != nil {
 					return err
 				}
 			}
@@ -162,19 +149,17 @@ func load(ctx context.Context, members []member, villain *adversary.Member, vill
 }
 
 // observe lets the load run, and reads the members' counts while it still does.
-func observe(ctx context.Context, members []member, duration time.Duration) (r result, err error) {
+func observe(ctx context.Context, members []*rig.Member, duration time.Duration) (r result, err error) {
 	began := time.Now()
-	select {
-	case <-time.After(duration):
-	case <-ctx.Done():
-		return r, ctx.Err()
+	if err := task.Sleep(ctx, duration); err != nil {
+		return r, err
 	}
 	statuses, err := statusOfAll(ctx, members)
 	if err != nil {
 		return r, err
 	}
 	var fromCorrect, fromAll []uint64
-	for i, status := range statuses {
+	for _, status := range statuses {
 		count := status.Delivered
 		for _, sender := range status.Members {
 			if sender.Name == villainName {
@@ -184,22 +169,18 @@ func observe(ctx context.Context, members []member, duration time.Duration) (r r
 			}
 		}
 		fromCorrect, fromAll = append(fromCorrect, count), append(fromAll, status.Delivered)
-		resident, err := peakResident(members[i].process.Process.Pid)
-		if err != nil {
-			return r, err
-		}
-		r.resident = max(r.resident, resident)
 	}
 	if slices.Max(fromCorrect) == 0 {
 		return r, errors.New("no correct member's message was delivered")
 	}
 	r.rate = float64(slices.Min(fromCorrect)) / time.Since(began).Seconds()
 	r.keptUp = float64(slices.Min(fromAll)) / float64(slices.Max(fromAll))
-	return r, nil
+	r.resident, err = rig.PeakMemory(rig.PIDs(members...))
+	return r, err
 }
 
 // statusOfAll asks all at once, so that their counts can be compared.
-func statusOfAll(ctx context.Context, members []member) ([]node.Status, error) {
+func statusOfAll(ctx context.Context, members []*rig.Member) ([]node.Status, error) {
 	statuses := make([]node.Status, len(members))
 	var asking errgroup.Group
 	for i, m := range members {
@@ -209,17 +190,4 @@ func statusOfAll(ctx context.Context, members []member) ([]node.Status, error) {
 		})
 	}
 	return statuses, asking.Wait()
-}
-
-func peakResident(pid int) (int64, error) {
-	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	if err != nil {
-		return 0, fmt.Errorf("measuring memory needs Linux: %w", err)
-	}
-	_, rest, _ := strings.Cut(string(text), "VmHWM:")
-	var kibibytes int64
-	if _, err := fmt.Sscan(rest, &kibibytes); err != nil {
-		return 0, fmt.Errorf("reading the peak memory of process %d: %w", pid, err)
-	}
-	return kibibytes << 10, nil
 }

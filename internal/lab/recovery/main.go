@@ -64,8 +64,8 @@ func main() {
 
 // A trial is one part's own group of four.
 type trial struct {
-	*rig.Group
-	missed bool
+	members []*rig.Member
+	missed  bool
 }
 
 func run(ctx context.Context, p part) error {
@@ -77,10 +77,10 @@ func run(ctx context.Context, p part) error {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	t := &trial{}
-	if t.Group, err = rig.New(ctx, *binary, dir, 4, fail); err != nil {
+	if t.members, err = rig.New(ctx, *binary, dir, 4, fail); err != nil {
 		return err
 	}
-	defer rig.Kill(t.Members...)
+	defer rig.Kill(t.members...)
 	load, _ := os.ReadFile("/proc/loadavg") // only for the reader
 	fmt.Printf("%s (load average %s)\n", p.name, strings.SplitN(string(load), " ", 2)[0])
 	err = p.measure(t, ctx)

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
 )
 
@@ -48,7 +49,7 @@ func deliver(ctx context.Context, count int, members ...*rig.Member) (time.Durat
 // catchUp times a member that missed a run of messages, from the start of its process:
 // once with their sender present, and once with it gone.
 func (t *trial) catchUp(ctx context.Context) error {
-	present, late := t.Members[:3], t.Members[3]
+	present, late := t.members[:3], t.members[3]
 	for round, sender := range []string{"present", "gone"} {
 		rig.Kill(late)
 		if err := start(ctx, present...); err != nil {
@@ -58,18 +59,18 @@ func (t *trial) catchUp(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		peak, err := peakMemory(present...)
+		peak, err := rig.PeakMemory(rig.PIDs(present...))
 		if err != nil {
 			return err
 		}
-		running := t.Members[round:]
-		rig.Kill(t.Members[:round]...)
+		running := t.members[round:]
+		rig.Kill(t.members[:round]...)
 		began := time.Now()
 		if err := errors.Join(late.Launch(), rig.Await(ctx, []*rig.Member{late}, rig.Delivered(uint64((round+1)**messages)))); err != nil {
 			return err
 		}
 		took := since(began)
-		after, err := peakMemory(running...)
+		after, err := rig.PeakMemory(rig.PIDs(running...))
 		if err != nil {
 			return err
 		}
@@ -82,21 +83,21 @@ func (t *trial) catchUp(ctx context.Context) error {
 // history compares processes that have delivered one run of messages with the same
 // processes after ten.
 func (t *trial) history(ctx context.Context) error {
-	if err := start(ctx, t.Members...); err != nil {
+	if err := start(ctx, t.members...); err != nil {
 		return err
 	}
 	var peaks [2]int64
 	for i, count := range []int{*messages, 9 * *messages} {
-		_, err := deliver(ctx, count, t.Members...)
+		_, err := deliver(ctx, count, t.members...)
 		if err != nil {
 			return err
 		}
-		if peaks[i], err = peakMemory(t.Members...); err != nil {
+		if peaks[i], err = rig.PeakMemory(rig.PIDs(t.members...)); err != nil {
 			return err
 		}
 	}
-	total, m := 10**messages, t.Members[1]
-	disk, err := diskUse(m)
+	total, m := 10**messages, t.members[1]
+	disk, err := rig.DiskUse(m)
 	if err != nil {
 		return err
 	}
@@ -119,19 +120,19 @@ func (t *trial) history(ctx context.Context) error {
 // retain publishes ten times the setting, and then leaves the group without a quorum.
 func (t *trial) retain(ctx context.Context) error {
 	limit := *retain << 20
-	for _, m := range t.Members {
+	for _, m := range t.members {
 		m.Flags = []string{"--retain", fmt.Sprint(*retain, "MiB")}
 	}
-	if err := start(ctx, t.Members...); err != nil {
+	if err := start(ctx, t.members...); err != nil {
 		return err
 	}
 	var peaks [2]int64
 	for half := range peaks {
 		for range 100 {
-			if _, err := deliver(ctx, int(limit/20/messageSize), t.Members...); err != nil {
+			if _, err := deliver(ctx, int(limit/20/messageSize), t.members...); err != nil {
 				return err
 			}
-			used, err := diskUse(t.Members...)
+			used, err := rig.DiskUse(t.members...)
 			if err != nil {
 				return err
 			}
@@ -145,16 +146,16 @@ func (t *trial) retain(ctx context.Context) error {
 
 func (t *trial) starve(ctx context.Context) error {
 	const spell = 20 * time.Second
-	rig.Kill(t.Members[2:]...)
+	rig.Kill(t.members[2:]...)
 	var used [2]int64
 	for i := range used {
 		trying, cancel := context.WithTimeout(ctx, spell)
-		_, err := deliver(trying, *messages, t.Members[0])
+		_, err := deliver(trying, *messages, t.members[0])
 		cancel()
 		if !errors.Is(err, context.DeadlineExceeded) {
 			return errors.Join(errors.New("publishing did not wait for a quorum"), err)
 		}
-		if used[i], err = diskUse(t.Members[:2]...); err != nil {
+		if used[i], err = rig.DiskUse(t.members[:2]...); err != nil {
 			return err
 		}
 	}
@@ -164,20 +165,20 @@ func (t *trial) starve(ctx context.Context) error {
 
 // reconnect watches one member while the others are killed and started again.
 func (t *trial) reconnect(ctx context.Context) error {
-	watched, others := t.Members[0], t.Members[1:]
-	watched.Flags = []string{"--metrics", rig.Addr(watched.Spare)}
+	watched, others := t.members[0], t.members[1:]
+	watched.ServeMetrics()
 	var counts [2]handles
 	for i, count := range []int{10 * len(others), *reconnects} { // the first is to warm up
 		for done := 0; done < count; done += len(others) {
 			rig.Kill(others...)
-			if err := errors.Join(start(ctx, t.Members...), rig.Await(ctx, t.Members[:1], allOnline)); err != nil {
+			if err := errors.Join(start(ctx, t.members...), rig.Await(ctx, t.members[:1], rig.LinkedWith(others))); err != nil {
 				return err
 			}
-			if _, err := deliver(ctx, 1, t.Members...); err != nil {
+			if _, err := deliver(ctx, 1, t.members...); err != nil {
 				return err
 			}
 		}
-		err := rig.Sleep(ctx, 10*time.Second) // for the losers among crossing dials to end
+		err := task.Sleep(ctx, 10*time.Second) // for the losers among crossing dials to end
 		if err != nil {
 			return err
 		}
@@ -188,17 +189,17 @@ func (t *trial) reconnect(ctx context.Context) error {
 	// Two members may or may not have a second connection, so the counts vary a little.
 	before, after := counts[0], counts[1]
 	t.report(after.goroutines <= before.goroutines+30 && after.descriptors <= before.descriptors+10,
-		"across %d reconnections: %d goroutines, then %d; %d descriptors, then %d",
+		"across %d reconnections: %.0f goroutines, then %.0f; %.0f descriptors, then %.0f",
 		*reconnects, before.goroutines, after.goroutines, before.descriptors, after.descriptors)
 	return nil
 }
 
-func allOnline(ctx context.Context, m *rig.Member) error {
-	status, err := m.Status(ctx)
-	for _, other := range status.Members {
-		if !other.Online {
-			return fmt.Errorf("%s is offline: %s", other.Name, other.Problem)
-		}
+type handles struct{ goroutines, descriptors float64 }
+
+func countHandles(ctx context.Context, m *rig.Member) (h handles, err error) {
+	if h.goroutines, err = m.Metric(ctx, "go_goroutines"); err != nil {
+		return h, err
 	}
-	return err
+	h.descriptors, err = m.Metric(ctx, "process_open_fds")
+	return h, err
 }

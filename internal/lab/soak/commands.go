@@ -19,13 +19,13 @@ import (
 // checkCommands uses the commands of both versions on one member's node. Their tails
 // follow it all the time.
 func (s *soak) checkCommands(ctx context.Context, member int) error {
-	m := s.Members[member]
+	m := s.members[member]
 	var fields [][]string
 	for _, binary := range s.binaries() {
 		if err := s.publishWith(ctx, binary, member); err != nil {
 			return err
 		}
-		out, err := output(m.Command(ctx, binary, "status", "--json", "--wait", rig.Patience.String()))
+		out, err := rig.Output(m.Command(ctx, binary, "status", "--json", "--wait", rig.Patience.String()))
 		if err != nil {
 			return err
 		}
@@ -41,9 +41,9 @@ func (s *soak) checkCommands(ctx context.Context, member int) error {
 func (s *soak) publishWith(ctx context.Context, binary string, member int) error {
 	const count = 3
 	attempt, lines := s.ledger.Attempt(member, count, 40)
-	cmd := s.Members[member].Command(ctx, binary, "publish", "--lines", "--wait")
+	cmd := s.members[member].Command(ctx, binary, "publish", "--lines", "--wait")
 	cmd.Stdin = bytes.NewReader(bytes.Join(lines, []byte("\n")))
-	out, err := output(cmd)
+	out, err := rig.Output(cmd)
 	if err != nil {
 		return err
 	}
@@ -102,7 +102,7 @@ func (s *soak) checkFlags(ctx context.Context) error {
 func (s *soak) compareOffers(ctx context.Context, offer *regexp.Regexp, args ...string) ([]string, error) {
 	var offers [2][]string
 	for i, binary := range s.binaries() {
-		out, err := output(exec.CommandContext(ctx, binary, append([]string{"__complete"}, args...)...))
+		out, err := rig.Output(exec.CommandContext(ctx, binary, append([]string{"__complete"}, args...)...))
 		if err != nil {
 			return nil, err
 		}
@@ -123,14 +123,4 @@ func checkKept(what string, released, now []string) error {
 		}
 	}
 	return nil
-}
-
-func output(cmd *exec.Cmd) (string, error) {
-	var complaint strings.Builder
-	cmd.Stderr = &complaint
-	out, err := cmd.Output()
-	if err != nil {
-		return "", fmt.Errorf("%v: %w: %s", cmd, err, complaint.String())
-	}
-	return string(out), nil
 }

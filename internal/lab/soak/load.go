@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/lab/audit"
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
 	"github.com/bcrb-net/bcrb/node"
@@ -34,8 +35,8 @@ func (s *soak) startPublishing(ctx context.Context, member int) (stop func()) {
 // publish keeps one member publishing. It goes at once when a tail has just shown
 // something, which makes chains of cause and effect as tight as they can be.
 func (s *soak) publish(ctx context.Context, member int, rng *rand.Rand) {
-	gap := time.Second * time.Duration(len(s.Members)) / time.Duration(s.rate)
-	for rig.Sleep(ctx, time.Duration(rng.Int64N(int64(gap)+1))) == nil {
+	gap := time.Second * time.Duration(len(s.members)) / time.Duration(s.rate)
+	for task.Sleep(ctx, time.Duration(rng.Int64N(int64(gap)+1))) == nil {
 		select {
 		case <-s.shown:
 		case <-time.After(gap):
@@ -54,7 +55,7 @@ func (s *soak) attempt(ctx context.Context, member, count, size int) (first uint
 	for _, payload := range payloads {
 		batch.Add(payload)
 	}
-	first, err = s.Members[member].PublishBatch(ctx, &batch)
+	first, err = s.members[member].PublishBatch(ctx, &batch)
 	if err == nil {
 		attempt.Accepted(first)
 	} else if !errors.Is(err, node.ErrUnknownOutcome) {
@@ -69,7 +70,7 @@ func (s *soak) tail(ctx context.Context, binary string, member int, args ...stri
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var complaint strings.Builder
-	cmd := s.Members[member].Command(ctx, binary, "tail", append(args, "--json")...)
+	cmd := s.members[member].Command(ctx, binary, "tail", append(args, "--json")...)
 	cmd.Stderr = &complaint
 	out, err := cmd.StdoutPipe()
 	if err != nil {
@@ -83,7 +84,7 @@ func (s *soak) tail(ctx context.Context, binary string, member int, args ...stri
 	}
 	err = errors.Join(err, cmd.Wait())
 	if err != nil {
-		return 0, fmt.Errorf("tail of %s: %w: %s", s.Members[member].Name, err, complaint.String())
+		return 0, fmt.Errorf("tail of %s: %w: %s", s.members[member].Name, err, complaint.String())
 	}
 	return last, nil
 }
@@ -102,7 +103,7 @@ func (s *soak) readLines(member int, out io.Reader) (last uint64, err error) {
 		if line.Index != last {
 			return 0, fmt.Errorf("line %d has index %d", last, line.Index)
 		}
-		sender := slices.IndexFunc(s.Members, func(m *rig.Member) bool { return m.Name == line.Name })
+		sender := slices.IndexFunc(s.members, func(m *rig.Member) bool { return m.Name == line.Name })
 		s.ledger.Show(member, audit.Message{Index: line.Index, Sender: sender, Seq: line.Seq, Data: []byte(line.Text)})
 		select {
 		case s.shown <- struct{}{}:

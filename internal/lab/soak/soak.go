@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/lab/audit"
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
 	"github.com/bcrb-net/bcrb/node"
@@ -20,7 +21,7 @@ const proveEvery = 8
 
 type soak struct {
 	settings
-	*rig.Group
+	members []*rig.Member
 	proxies []*proxy
 	ledger  *audit.Ledger
 	shown   chan struct{} // a tail has just printed a message
@@ -40,14 +41,14 @@ func run(ctx context.Context, cfg settings, dir string) (err error) {
 			p.close()
 		}
 	}()
-	if s.Group, err = rig.New(ctx, cfg.binaries()[0], dir, cfg.nodes, fail); err != nil {
+	if s.members, err = rig.New(ctx, cfg.binaries()[0], dir, cfg.nodes, fail); err != nil {
 		return err
 	}
-	defer rig.Kill(s.Members...)
+	defer rig.Kill(s.members...)
 	if err := s.start(ctx); err != nil {
 		return err
 	}
-	for member := range s.Members {
+	for member := range s.members {
 		for _, binary := range cfg.binaries() {
 			tails.Go(func() {
 				_, err := s.tail(ctx, binary, member)
@@ -70,7 +71,7 @@ func run(ctx context.Context, cfg settings, dir string) (err error) {
 }
 
 func (s *soak) start(ctx context.Context) error {
-	for _, m := range s.Members {
+	for _, m := range s.members {
 		p, err := startProxy(ctx, rig.Addr(m.Port), rig.Addr(m.Spare))
 		if err != nil {
 			return err
@@ -78,12 +79,12 @@ func (s *soak) start(ctx context.Context) error {
 		s.proxies = append(s.proxies, p)
 		m.Flags = []string{"--listen", fmt.Sprint("/ip4/127.0.0.1/tcp/", m.Spare)}
 	}
-	return rig.Start(ctx, s.Members...)
+	return rig.Start(ctx, s.members...)
 }
 
 // maltreat keeps the group under load, and deals it blows until the run is long enough.
 func (s *soak) maltreat(ctx context.Context) error {
-	for member := range s.Members {
+	for member := range s.members {
 		stop := s.startPublishing(ctx, member)
 		defer stop()
 	}
@@ -112,26 +113,26 @@ func (s *soak) report(began time.Time) {
 }
 
 func (s *soak) pause(ctx context.Context, longest time.Duration) error {
-	return rig.Sleep(ctx, time.Duration(s.rng.Int64N(int64(longest))))
+	return task.Sleep(ctx, time.Duration(s.rng.Int64N(int64(longest))))
 }
 
 func (s *soak) pick(count int) (members []*rig.Member) {
-	for _, i := range s.rng.Perm(len(s.Members))[:count] {
-		members = append(members, s.Members[i])
+	for _, i := range s.rng.Perm(len(s.members))[:count] {
+		members = append(members, s.members[i])
 	}
 	return members
 }
 
 // strike deals one blow, and leaves every member running but perhaps far behind.
 func (s *soak) strike(ctx context.Context) error {
-	several := 1 + s.rng.IntN(len(s.Members))
+	several := 1 + s.rng.IntN(len(s.members))
 	switch roll := s.rng.IntN(10); {
 	case roll < 3:
 		return s.kill(ctx, s.pick(1))
 	case roll < 5:
 		return s.kill(ctx, s.pick(several))
 	case roll < 6:
-		return s.kill(ctx, s.Members)
+		return s.kill(ctx, s.members)
 	case roll < 7:
 		return s.freeze(ctx, s.pick(min(several, 2)))
 	}
@@ -144,7 +145,7 @@ func (s *soak) strike(ctx context.Context) error {
 func (s *soak) kill(ctx context.Context, victims []*rig.Member) error {
 	rig.Kill(victims...)
 	s.killed += len(victims)
-	if len(victims) == len(s.Members) {
+	if len(victims) == len(s.members) {
 		s.blackouts++
 	}
 	if s.rng.IntN(4) == 0 { // once more, while it recovers
@@ -170,7 +171,7 @@ func (s *soak) freeze(ctx context.Context, victims []*rig.Member) error {
 func (s *soak) checkBlame(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, rig.Patience)
 	defer cancel()
-	for _, m := range s.Members {
+	for _, m := range s.members {
 		status, err := m.Status(ctx)
 		if err != nil {
 			return fmt.Errorf("status of %s: %w", m.Name, err)
@@ -195,7 +196,7 @@ func blameIn(status node.Status) error {
 func (s *soak) prove(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, rig.Patience)
 	defer cancel()
-	for i, m := range s.Members {
+	for i, m := range s.members {
 		seq, err := s.attempt(ctx, i, 1, 0)
 		if err == nil {
 			err = m.AwaitDelivery(ctx, seq)
@@ -211,11 +212,11 @@ func (s *soak) prove(ctx context.Context) error {
 }
 
 func (s *soak) awaitTail(ctx context.Context, member int) error {
-	status, err := s.Members[member].Status(ctx)
+	status, err := s.members[member].Status(ctx)
 	if err != nil {
 		return err
 	}
-	return rig.Await(ctx, s.Members[member:member+1], func(context.Context, *rig.Member) error {
+	return rig.Await(ctx, s.members[member:member+1], func(context.Context, *rig.Member) error {
 		if shown := s.ledger.Next(member) - 1; shown < status.Delivered {
 			return errors.Join(fmt.Errorf("its tail has shown %d of %d", shown, status.Delivered), s.ledger.Err())
 		}
@@ -229,18 +230,18 @@ func (s *soak) judge(ctx context.Context) error {
 	if err := s.prove(ctx); err != nil {
 		return err
 	}
-	for _, m := range s.Members {
+	for _, m := range s.members {
 		status, err := m.Status(ctx)
 		if err != nil {
 			return err
 		}
 		total += status.Published
 	}
-	if err := errors.Join(rig.Await(ctx, s.Members, rig.Delivered(total)), s.checkBlame(ctx)); err != nil {
+	if err := errors.Join(rig.Await(ctx, s.members, rig.Delivered(total)), s.checkBlame(ctx)); err != nil {
 		return err
 	}
-	rig.Kill(s.Members...)
-	for i, m := range s.Members {
+	rig.Kill(s.members...)
+	for i, m := range s.members {
 		if err := rig.Start(ctx, m); err != nil {
 			return err
 		}

@@ -18,8 +18,8 @@ func (s *soak) upgrade(ctx context.Context) error {
 	if err := s.checkFlags(ctx); err != nil {
 		return err
 	}
-	stops := make([]func(), len(s.Members))
-	for member := range s.Members {
+	stops := make([]func(), len(s.members))
+	for member := range s.members {
 		stops[member] = s.startPublishing(ctx, member)
 	}
 	defer func() {
@@ -30,7 +30,7 @@ func (s *soak) upgrade(ctx context.Context) error {
 	if err := s.carryLoad(ctx); err != nil {
 		return err
 	}
-	for member, m := range s.Members {
+	for member, m := range s.members {
 		stops[member]()
 		if err := s.upgradeMember(ctx, member); err != nil {
 			return fmt.Errorf("upgrading %s: %w", m.Name, err)
@@ -46,10 +46,10 @@ func (s *soak) upgrade(ctx context.Context) error {
 // carryLoad waits until every pair of members is linked, as a quorum would hide a pair
 // that cannot talk, and until all have delivered some more.
 func (s *soak) carryLoad(ctx context.Context) error {
-	if err := rig.Await(ctx, s.Members, rig.Linked); err != nil {
+	if err := rig.Await(ctx, s.members, rig.LinkedWith(s.members)); err != nil {
 		return err
 	}
-	if err := rig.Await(ctx, s.Members, rig.Delivered(s.ledger.Next(0)+messagesBetweenSwaps)); err != nil {
+	if err := rig.Await(ctx, s.members, rig.Delivered(s.ledger.Next(0)+messagesBetweenSwaps)); err != nil {
 		return err
 	}
 	if err := s.prove(ctx); err != nil {
@@ -65,13 +65,13 @@ func (s *soak) upgradeMember(ctx context.Context, member int) error {
 	if err := s.checkCommands(ctx, member); err != nil {
 		return err
 	}
-	m := s.Members[member]
-	others := slices.Delete(slices.Clone(s.Members), member, member+1)
+	m := s.members[member]
+	others := slices.Delete(slices.Clone(s.members), member, member+1)
 	if err := rig.Freeze(others...); err != nil {
 		return err
 	}
 	size := 100
-	if member >= len(s.Members)/2 {
+	if member >= len(s.members)/2 {
 		size = 100 << 10 // large enough for a segment file
 	}
 	seq, err := s.attempt(ctx, member, 1, size)
@@ -83,7 +83,7 @@ func (s *soak) upgradeMember(ctx context.Context, member int) error {
 	}
 	how := "stopped"
 	if member%2 == 0 {
-		err = m.Stop(ctx)
+		err = rig.Stop(ctx, m)
 	} else {
 		how = "killed"
 		rig.Kill(m)

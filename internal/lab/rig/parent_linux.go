@@ -1,0 +1,6 @@
+package rig
+
+import "syscall"
+
+// DiesWithParent leaves no process behind, however the tool that started it ends.
+func DiesWithParent() *syscall.SysProcAttr { return &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} }
