@@ -2,7 +2,9 @@
 # Plants faults one at a time, and fails unless the tests catch every one.
 # The work tree is never changed: the edits go to copies, through `go test -overlay`.
 #
-#   scripts/mutants.sh [NAME]...
+#   scripts/mutants.sh [--check] [NAME]...
+#
+# --check builds and runs nothing. It fails if a mutant's text or test is gone.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -229,6 +231,8 @@ write_overlay() {
 # must match PATTERN. A compile error, a crash or a timeout is none.
 caught_by() {
 	local pattern=${3:-'^--- FAIL: [A-Za-z0-9_]+'} out=$work/out
+	grep -qs "^func ${2%%/*}" "$1"/*_test.go || die "$name no longer applies: $1 has no ${2%%/*}; update the mutant"
+	((!check)) || return 0
 	if [[ $sound != *"[$1 $2]"* ]]; then
 		go test -run "$2" "$1" >"$out" 2>&1 || die "$1 fails with no mutant:"$'\n'"$(<"$out")"
 		sound+="[$1 $2]"
@@ -249,10 +253,16 @@ caught_by() {
 
 simulator() { caught_by ./internal/lab/sim TestQuickSeeds "($1) broke in [0-9]+ of [0-9]+ seeds"; }
 
+check=0
+if [[ ${1:-} == --check ]]; then
+	check=1
+	shift
+fi
+
 all=$(sed -n 's/^mutant_\(.*\)() {$/\1/p' scripts/mutants.sh)
 for name in "$@"; do
 	if ! declare -F "mutant_$name" >/dev/null; then
-		printf 'Usage: scripts/mutants.sh [NAME]...\nThere is no mutant "%s". The names are:\n%s\n' "$name" "$all" >&2
+		printf 'Usage: scripts/mutants.sh [--check] [NAME]...\nThere is no mutant "%s". The names are:\n%s\n' "$name" "$all" >&2
 		exit 2
 	fi
 done
@@ -263,5 +273,9 @@ for name in ${*:-$all}; do
 	"mutant_$name"
 	planted=$((planted + 1))
 done
+if ((check)); then
+	echo "all $planted mutants still apply"
+	exit
+fi
 ((survivors == 0)) || die "$survivors of $planted mutants survived"
 echo "all $planted mutants caught in $SECONDS s"
