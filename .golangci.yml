@@ -4,6 +4,7 @@ linters:
   enable:
     - bodyclose
     - copyloopvar
+    - depguard
     - errorlint
     - intrange
     - misspell
@@ -12,6 +13,169 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    # Imports point one way. The rules go from the lowest level to the highest; each denies
+    # all of our packages and then allows some. Tests may import more.
+    depguard:
+      rules:
+        base:
+          files: ["${config-path}/internal/base/**", "!$test"]
+          list-mode: lax
+          deny: &ours
+            - {pkg: github.com/bcrb-net/bcrb/, desc: imports point one way; see .golangci.yml}
+        plain-formats:
+          files: ["${config-path}/internal/format/**", "!${config-path}/internal/format/wire/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/format/
+        protocol:
+          files: ["${config-path}/protocol/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/format/codec
+        keys:
+          files: ["${config-path}/keys/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/format/textfile
+        wire:
+          files: ["${config-path}/internal/format/wire/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/keys
+            - github.com/bcrb-net/bcrb/protocol
+        dkg:
+          files: ["${config-path}/internal/dkg/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/keys
+        home:
+          files: ["${config-path}/internal/home/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/base/
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/keys
+        store-and-streams:
+          files: ["${config-path}/internal/store/**", "${config-path}/streams/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/base/
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/keys
+            - github.com/bcrb-net/bcrb/protocol
+        bootstrap:
+          files: ["${config-path}/bootstrap/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/base/
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/internal/dkg
+            - github.com/bcrb-net/bcrb/internal/home
+            - github.com/bcrb-net/bcrb/keys
+        engine:
+          files: ["${config-path}/internal/engine/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/base/
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/internal/engine/
+            - github.com/bcrb-net/bcrb/internal/store$
+            - github.com/bcrb-net/bcrb/keys
+            - github.com/bcrb-net/bcrb/protocol
+            - github.com/bcrb-net/bcrb/streams
+        node:
+          files: ["${config-path}/node/**", "!${config-path}/node/nodetest/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/bootstrap
+            - github.com/bcrb-net/bcrb/internal/base/
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/internal/dkg
+            - github.com/bcrb-net/bcrb/internal/engine$
+            - github.com/bcrb-net/bcrb/internal/home
+            - github.com/bcrb-net/bcrb/internal/store$
+            - github.com/bcrb-net/bcrb/keys
+            - github.com/bcrb-net/bcrb/protocol
+            - github.com/bcrb-net/bcrb/streams
+        nodetest:
+          files: ["${config-path}/node/nodetest/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/lab/localgroup
+            - github.com/bcrb-net/bcrb/node$
+        api:
+          files: ["${config-path}/internal/api/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/base/
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/internal/home
+            - github.com/bcrb-net/bcrb/keys
+            - github.com/bcrb-net/bcrb/node$
+        command:
+          files:
+            - "${config-path}/cmd/**"
+            - "!${config-path}/cmd/bcrb-node/demo.go"
+            - "!${config-path}/cmd/bcrb-node/internal/demo/**"
+            - "!$test"
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/cmd/
+            - github.com/bcrb-net/bcrb/internal/api
+            - github.com/bcrb-net/bcrb/internal/base/
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/internal/home
+            - github.com/bcrb-net/bcrb/keys
+            - github.com/bcrb-net/bcrb/node$
+        # Only what a user can import.
+        examples:
+          files: ["${config-path}/examples/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/bootstrap
+            - github.com/bcrb-net/bcrb/keys
+            - github.com/bcrb-net/bcrb/node
+            - github.com/bcrb-net/bcrb/protocol
+            - github.com/bcrb-net/bcrb/streams
+
+        # These hold across levels.
+        no-io:
+          files: ["${config-path}/protocol/**", "${config-path}/keys/**", "!$test"]
+          list-mode: lax
+          deny:
+            - {pkg: io, desc: protocol and keys do no I/O}
+            - {pkg: log, desc: protocol and keys do no I/O}
+            - {pkg: net, desc: protocol and keys do no I/O}
+            - {pkg: os, desc: protocol and keys do no I/O}
+            - {pkg: syscall, desc: protocol and keys do no I/O}
+            - {pkg: time, desc: protocol and keys have no clock}
+        lab-stays-out:
+          files:
+            - "${config-path}/**"
+            - "!${config-path}/internal/lab/**"
+            - "!${config-path}/bench/**"
+            - "!${config-path}/cmd/bcrb-node/demo.go"
+            - "!${config-path}/cmd/bcrb-node/internal/demo/**"
+            - "!${config-path}/node/nodetest/**"
+            - "!$test"
+          list-mode: lax
+          deny:
+            - {pkg: github.com/bcrb-net/bcrb/internal/lab/, desc: the lab is no part of the product}
     nolintlint:
       require-explanation: true
       require-specific: true
