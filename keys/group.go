@@ -13,20 +13,19 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
-
-	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
 
 // A GroupID names a group: it hashes the protocol version, the group's name,
-// salt and epoch, and the members' names and peer IDs, but not their addresses.
+// salt and epoch, the members' names and peer IDs but not their addresses, and the
+// IDs of any earlier epochs.
 type GroupID [32]byte
 
 // String returns the ID in hexadecimal.
 func (id GroupID) String() string { return hex.EncodeToString(id[:]) }
 
-// fingerprint keeps 128 bits, so that whoever writes the file cannot cheaply
-// find two groups that look alike.
-func (id GroupID) fingerprint() string {
+// Fingerprint returns the start of the ID in a form for people to compare. It keeps
+// 128 bits, so that whoever writes the file cannot cheaply find two that look alike.
+func (id GroupID) Fingerprint() string {
 	var parts []string
 	for part := range slices.Chunk(id[:16], 2) {
 		parts = append(parts, hex.EncodeToString(part))
@@ -34,15 +33,15 @@ func (id GroupID) fingerprint() string {
 	return strings.Join(parts, "-")
 }
 
-// epoch counts changes of membership, which this release does not make.
-const epoch = 0
-
-// A Group is a fixed list of members. It holds no secret and never changes.
+// A Group is a fixed list of members. It holds no secret and never changes: a change
+// of members makes a [Group.Successor], and each list in that line is an epoch.
 type Group struct {
-	name    string
-	salt    [32]byte
-	members []Member // sorted by peer ID
-	id      GroupID
+	name        string
+	salt        [32]byte
+	members     []Member // sorted by peer ID
+	id          GroupID
+	descent     descent
+	predecessor *Group // nil if not known
 }
 
 // NewGroup makes a group of 1 to 128 members. It draws a random salt, so no two
@@ -50,17 +49,17 @@ type Group struct {
 func NewGroup(name string, members []Member) (*Group, error) {
 	var salt [32]byte
 	rand.Read(salt[:])
-	return newGroup(name, salt, members)
+	return newGroup(name, salt, members, descent{})
 }
 
-func newGroup(name string, salt [32]byte, members []Member) (*Group, error) {
+func newGroup(name string, salt [32]byte, members []Member, from descent) (*Group, error) {
 	if name == "" || len(name) > maxGroupName || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
 		return nil, fmt.Errorf("%.80q is not a valid group name; use 1 to %d bytes of UTF-8 with no control characters", name, maxGroupName)
 	}
 	if len(members) == 0 {
 		return nil, errors.New("the group has no members; list at least one")
 	}
-	g := &Group{name: name, salt: salt}
+	g := &Group{name: name, salt: salt, descent: from}
 	for _, m := range members {
 		m, err := m.normalize()
 		if err != nil {
@@ -81,12 +80,15 @@ func (g *Group) hash() GroupID {
 	b := binary.BigEndian.AppendUint32(nil, protocolVersion)
 	b = appendShort(b, g.name)
 	b = append(b, g.salt[:]...)
-	b = binary.BigEndian.AppendUint64(b, epoch)
+	b = binary.BigEndian.AppendUint64(b, g.descent.epoch)
 	b = append(b, byte(len(g.members)))
 	for _, m := range g.members {
 		b = appendShort(appendShort(b, m.Name), string(m.ID))
 	}
-	return tagGroupID.hash(b)
+	if g.descent.epoch == 0 {
+		return tagGroupID.hash(b)
+	}
+	return tagGroupID.hash(b, g.descent.follows[:], g.descent.first[:])
 }
 
 // ID returns the group's ID.
@@ -96,7 +98,7 @@ func (g *Group) ID() GroupID { return g.id }
 func (g *Group) Name() string { return g.name }
 
 // Fingerprint returns the start of the ID in a form for people to compare.
-func (g *Group) Fingerprint() string { return g.id.fingerprint() }
+func (g *Group) Fingerprint() string { return g.id.Fingerprint() }
 
 // Size returns n, the number of members.
 func (g *Group) Size() int { return len(g.members) }
@@ -151,72 +153,4 @@ func (g *Group) checkNumber(i int) error {
 		return fmt.Errorf("a group of %d has no member number %d", g.Size(), i)
 	}
 	return nil
-}
-
-type groupFile struct {
-	Version int64         `toml:"version"`
-	Name    string        `toml:"name"`
-	Salt    string        `toml:"salt"`
-	Epoch   int64         `toml:"epoch"`
-	Members []memberEntry `toml:"members"`
-}
-
-type memberEntry struct {
-	Name  string   `toml:"name"`
-	ID    string   `toml:"id"`
-	Addrs []string `toml:"addrs"`
-}
-
-// ParseGroup reads a group file. Its encoding, line ends, comments and order of
-// members make no difference.
-func ParseGroup(data []byte) (*Group, error) {
-	file, err := textfile.Parse[groupFile](data, textfile.Format{Kind: "group file", Version: fileVersion})
-	if err != nil {
-		return nil, err
-	}
-	if file.Epoch != epoch {
-		return nil, fmt.Errorf("the group is at epoch %d, but this release knows only epoch %d; upgrade bcrb", file.Epoch, epoch)
-	}
-	var salt [32]byte
-	if err := decodeHex(salt[:], "salt", file.Salt); err != nil {
-		return nil, err
-	}
-	members := make([]Member, len(file.Members))
-	for i, entry := range file.Members {
-		if members[i], err = entry.parse(); err != nil {
-			return nil, fmt.Errorf("[[members]] entry %d (%.64q): %w", i+1, entry.Name, err)
-		}
-	}
-	return newGroup(file.Name, salt, members)
-}
-
-func (e memberEntry) parse() (Member, error) {
-	id, err := peer.Decode(textfile.Trim(e.ID))
-	if err != nil {
-		return Member{}, fmt.Errorf("id %.80q is not a peer ID; copy what follows /p2p/ in the member's own line", e.ID)
-	}
-	m := Member{Name: textfile.Trim(e.Name), ID: id}
-	for _, s := range e.Addrs {
-		addr, err := textfile.Multiaddr(s)
-		if err != nil {
-			return Member{}, err
-		}
-		m.Addrs = append(m.Addrs, addr)
-	}
-	return m, checkMemberName(m.Name)
-}
-
-// Marshal returns the group file.
-func (g *Group) Marshal() []byte {
-	b := fmt.Appendf(nil, `# A bcrb group. Every member needs a copy; it holds no secret.
-# Addresses may be edited. Any other change makes it a different group.
-version = %d
-name = %s
-salt = "%x"
-epoch = %d
-`, fileVersion, textfile.Quote(g.name), g.salt, epoch)
-	for _, m := range g.members {
-		b = fmt.Appendf(b, "\n[[members]]\nname = \"%s\"\nid = \"%s\"\naddrs = %s\n", m.Name, m.ID, textfile.List(m.Addrs))
-	}
-	return b
 }

@@ -35,18 +35,18 @@ func TestGroupIDCoversAllButAddresses(t *testing.T) {
 	edited := func(edit func([]Member)) GroupID {
 		members := g.Members()
 		edit(members)
-		return must(newGroup(g.name, g.salt, members)).ID()
+		return must(newGroup(g.name, g.salt, members, descent{})).ID()
 	}
 	if edited(slices.Reverse) != g.id || edited(func(m []Member) { m[0].Addrs = []multiaddr.Multiaddr{multiaddr.StringCast("/ip6/::1/tcp/1")} }) != g.id {
 		t.Error("order or addresses changed the ID")
 	}
 	for what, id := range map[string]GroupID{
 		"salt":        must(NewGroup(g.name, g.members)).ID(),
-		"name":        must(newGroup("other", g.salt, g.members)).ID(),
+		"name":        must(newGroup("other", g.salt, g.members, descent{})).ID(),
 		"member name": edited(func(m []Member) { m[0].Name = strings.ToUpper(m[0].Name) }),
 		"peer ID":     edited(func(m []Member) { m[0].ID = testIdentity("stranger").id }),
 	} {
-		if id == g.id || id.fingerprint() == g.Fingerprint() {
+		if id == g.id || id.Fingerprint() == g.Fingerprint() {
 			t.Errorf("another %s gives the same ID", what)
 		}
 	}
@@ -122,8 +122,8 @@ func TestGroupFileErrorsNameTheEntryAndTheMend(t *testing.T) {
 		{"/ip4/192.0.2.2/tcp/4001", "192.0.2.2:4001", "node2", "write /ip4/192.0.2.2/tcp/4001"},
 		{"2.2/tcp/4001", "2.2/tcp/4001/p2p/" + id1, "node2", "another peer's ID"},
 		{"addrs = []", "address = []", "[[members]] entry", `unknown key "address"`, "addrs"},
-		{"version = 1", "version = 2\nquorum = 3", "newer release", "upgrade"},
-		{"epoch = 0", "epoch = 1", "epoch 1", "upgrade"},
+		{"version = 1", "version = 3\nquorum = 3", "newer release", "upgrade"},
+		{"epoch = 0", "epoch = 1", "epoch 1", "good copy"},
 		{`salt = "`, `salt = "00`, "salt", "64 hexadecimal digits"},
 	} {
 		wantError(t, errorOf(ParseGroup([]byte(strings.Replace(clean, test[0], test[1], 1)))), test[2:]...)

@@ -26,6 +26,10 @@ const (
 	tagSealChallenge  tag = "bcrb/1 ciphertext challenge"
 	tagShareNonce     tag = "bcrb/1 share nonce"
 	tagShareChallenge tag = "bcrb/1 share challenge"
+	tagRenewal        tag = "bcrb/1 renewal salt"
+	tagCoinBase       tag = "bcrb/1 coin base"
+	tagCoinLabel      tag = "bcrb/1 coin label"
+	tagCoin           tag = "bcrb/1 coin"
 )
 
 // frame appends the tag, its length first, and then the parts. Each part has a

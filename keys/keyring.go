@@ -74,7 +74,7 @@ func notMember(id peer.ID, g *Group) error {
 
 func otherGroup(what string, found GroupID, g *Group) error {
 	return fmt.Errorf("the %s belongs to another group, with fingerprint %s, while the group file gives %s; restore the files that go together",
-		what, found.fingerprint(), g.Fingerprint())
+		what, found.Fingerprint(), g.Fingerprint())
 }
 
 // Self returns this member's number.

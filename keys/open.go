@@ -37,16 +37,19 @@ type Opened struct {
 // Share returns this member's decryption share, the same at every call. It helps
 // anyone to read the batch, so call it only for a committed ciphertext.
 func (k *Keyring) Share(c Capsule) (DecryptionShare, error) {
-	var share DecryptionShare
 	u, ok := decodePoint(c.u())
 	if !ok || isIdentity(u) {
-		return share, errCapsule
+		return DecryptionShare{}, errCapsule
 	}
+	return k.share(c, u), nil
+}
+
+func (k *Keyring) share(c Capsule, u *point) (share DecryptionShare) {
 	value := mul(k.secret, u).Encode(share[:0])
 	// The secret and the capsule fix the claim, so no nonce serves two claims.
 	nonce := tagShareNonce.scalar(k.secret.Encode(nil), c[:])
 	k.shareClaim(&c, k.self, value).prove(value, k.secret, nonce, commit(nonce, u))
-	return share, nil
+	return share
 }
 
 // shareClaim says that the member's verification key is xG and value is xu.

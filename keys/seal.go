@@ -82,6 +82,13 @@ func (k *Keyring) Prepare() {
 // The ciphertext reuses buf if its capacity is at least the plaintext's length
 // plus [SealOverhead]. Seal panics if buf is shorter than [SealPrefix].
 func (k *Keyring) Seal(slot uint64, buf []byte) Ciphertext {
+	c, _ := k.SealWithKey(slot, buf)
+	return c
+}
+
+// SealWithKey is like [Keyring.Seal], and also returns the key for [Decrypt], with
+// which the sender can get its messages back if the batch is never opened.
+func (k *Keyring) SealWithKey(slot uint64, buf []byte) (Ciphertext, BatchKey) {
 	if len(buf) < SealPrefix {
 		panic("keys: Seal needs SealPrefix bytes before the plaintext")
 	}
@@ -89,7 +96,7 @@ func (k *Keyring) Seal(slot uint64, buf []byte) Ciphertext {
 	if e == nil {
 		e = k.newEphemeral()
 	}
-	return k.seal(e, slot, buf)
+	return k.seal(e, slot, buf), e.key
 }
 
 func (k *Keyring) seal(e *ephemeral, slot uint64, buf []byte) Ciphertext {

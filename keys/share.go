@@ -72,5 +72,5 @@ secret = "%x"
 
 // Format prints whose share it is under every verb, and never the secret.
 func (s Share) Format(f fmt.State, _ rune) {
-	fmt.Fprintf(f, "share of %s in group %s", s.peer, s.group.fingerprint())
+	fmt.Fprintf(f, "share of %s in group %s", s.peer, s.group.Fingerprint())
 }

@@ -161,7 +161,7 @@ func TestJoinChangesGroupsUntilItHasSigned(t *testing.T) {
 	right, _ := j.groupFile(1)
 	j.fails(j.try(wrong), "resumes at the next start")
 	_, err := j.open(t.Context(), 0)
-	j.fails(err, "run --join")
+	j.fails(err, "WithJoin")
 	j.check(j.try(right))
 	j.fails(j.try(wrong), "belongs to another group")
 	j.check(j.try(right))

@@ -1,6 +1,7 @@
 package textfile
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -19,6 +20,7 @@ var ErrNewerVersion = errors.New("written by a newer release of bcrb")
 type Format struct {
 	Kind            string // what users call the file, such as "group file"
 	Version         int64  // the version that this release reads and writes
+	Oldest          int64  // an earlier one that it reads too, if not zero
 	VersionOptional bool   // people write the file by hand, and may leave the version out
 }
 
@@ -65,6 +67,7 @@ func plainSpaces(text string) string {
 func (f Format) checkVersion(table map[string]any) error {
 	value, present := table["version"]
 	version, _ := value.(int64)
+	oldest := cmp.Or(f.Oldest, f.Version)
 	switch {
 	case !present && f.VersionOptional:
 		return nil
@@ -73,8 +76,8 @@ func (f Format) checkVersion(table map[string]any) error {
 	case version > f.Version:
 		return fmt.Errorf("this %s was %w (format version %d; this release reads %d); upgrade bcrb",
 			f.Kind, ErrNewerVersion, version, f.Version)
-	case version != f.Version:
-		return fmt.Errorf("not a valid %s: write its version as: version = %d", f.Kind, f.Version)
+	case version < oldest:
+		return fmt.Errorf("not a valid %s: write its version as: version = %d", f.Kind, oldest)
 	}
 	return nil
 }

@@ -1,0 +1,147 @@
+package keys
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/format/textfile"
+)
+
+// successorVersion marks the files of later epochs, which the first release cannot read.
+const successorVersion = 2
+
+type groupFile struct {
+	Version int64         `toml:"version"`
+	Name    string        `toml:"name"`
+	Salt    string        `toml:"salt"`
+	Epoch   int64         `toml:"epoch"`
+	Members []memberEntry `toml:"members"`
+
+	First   string `toml:"first"`
+	Follows string `toml:"follows"`
+	// The rest of what the predecessor's ID hashes.
+	FormerSalt    string        `toml:"former_salt"`
+	FormerFollows string        `toml:"former_follows"`
+	FormerMembers []memberEntry `toml:"former_members"`
+}
+
+// ParseGroup reads a group file. Its encoding, line ends, comments and order of
+// members make no difference.
+func ParseGroup(data []byte) (*Group, error) {
+	file, err := textfile.Parse[groupFile](data, textfile.Format{Kind: "group file", Version: successorVersion, Oldest: fileVersion})
+	if err != nil {
+		return nil, err
+	}
+	if err := file.checkEpoch(); err != nil {
+		return nil, err
+	}
+	g, err := file.parse("")
+	if err != nil || len(file.FormerMembers) == 0 && file.FormerSalt == "" && file.FormerFollows == "" {
+		return g, err
+	}
+	former := groupFile{
+		Name: file.Name, Salt: file.FormerSalt, Epoch: file.Epoch - 1, Members: file.FormerMembers,
+		First: file.First, Follows: file.FormerFollows,
+	}
+	if g.predecessor, err = former.parse("former_"); err != nil {
+		return nil, err
+	}
+	if g.predecessor.id != g.descent.follows || g.predecessor.FirstID() != g.descent.first {
+		return nil, errors.New("the former members are not those of the epoch that the file follows; only addresses may be edited, so get a good copy")
+	}
+	return g, g.checkNames()
+}
+
+func (f groupFile) checkEpoch() error {
+	descends := f.First+f.Follows+f.FormerSalt+f.FormerFollows != "" || len(f.FormerMembers) > 0
+	switch {
+	case f.Version == fileVersion && (f.Epoch != 0 || descends):
+		return fmt.Errorf("a group file of version 1 is of epoch 0 and follows none, but this one says epoch %d; get a good copy", f.Epoch)
+	case f.Version == successorVersion && f.Epoch < 1:
+		return fmt.Errorf("a group file of version 2 is of a later epoch than 0, but this one says epoch %d; get a good copy", f.Epoch)
+	case f.Epoch == 1 && f.FormerFollows != "":
+		return errors.New("epoch 0 follows none, so a file of epoch 1 has no former_follows; get a good copy")
+	}
+	return nil
+}
+
+// parse names the file's keys with prefix in its errors.
+func (f groupFile) parse(prefix string) (g *Group, err error) {
+	var salt [32]byte
+	if err := decodeHex(salt[:], prefix+"salt", f.Salt); err != nil {
+		return nil, err
+	}
+	from := descent{epoch: uint64(f.Epoch)}
+	if from.epoch > 0 {
+		if err := cmp.Or(decodeHex(from.first[:], "first", f.First), decodeHex(from.follows[:], prefix+"follows", f.Follows)); err != nil {
+			return nil, err
+		}
+	}
+	members := make([]Member, len(f.Members))
+	for i, entry := range f.Members {
+		if members[i], err = entry.parse(); err != nil {
+			return nil, fmt.Errorf("[[%smembers]] entry %d (%.64q): %w", prefix, i+1, entry.Name, err)
+		}
+	}
+	return newGroup(f.Name, salt, members, from)
+}
+
+type memberEntry struct {
+	Name  string   `toml:"name"`
+	ID    string   `toml:"id"`
+	Addrs []string `toml:"addrs"`
+}
+
+func (e memberEntry) parse() (Member, error) {
+	id, err := peer.Decode(textfile.Trim(e.ID))
+	if err != nil {
+		return Member{}, fmt.Errorf("id %.80q is not a peer ID; copy what follows /p2p/ in the member's own line", e.ID)
+	}
+	m := Member{Name: textfile.Trim(e.Name), ID: id}
+	for _, s := range e.Addrs {
+		addr, err := textfile.Multiaddr(s)
+		if err != nil {
+			return Member{}, err
+		}
+		m.Addrs = append(m.Addrs, addr)
+	}
+	return m, checkMemberName(m.Name)
+}
+
+// Marshal returns the group file.
+func (g *Group) Marshal() []byte {
+	version := fileVersion
+	if g.Epoch() > 0 {
+		version = successorVersion
+	}
+	b := fmt.Appendf(nil, `# A bcrb group. Every member needs a copy; it holds no secret.
+# Addresses may be edited. Any other change makes it a different group.
+version = %d
+name = %s
+salt = "%x"
+epoch = %d
+`, version, textfile.Quote(g.name), g.salt, g.Epoch())
+	if g.Epoch() > 0 {
+		b = fmt.Appendf(b, "first = \"%s\"\nfollows = \"%s\"\n", g.descent.first, g.descent.follows)
+	}
+	former := g.predecessor
+	if former == nil {
+		return appendEntries(b, "members", g.members)
+	}
+	b = fmt.Appendf(b, "former_salt = \"%x\"\n", former.salt)
+	if former.Epoch() > 0 {
+		b = fmt.Appendf(b, "former_follows = \"%s\"\n", former.descent.follows)
+	}
+	b = append(appendEntries(b, "members", g.members), "\n# The members of the epoch before, from whom a newcomer gets the history.\n"...)
+	return appendEntries(b, "former_members", former.members)
+}
+
+func appendEntries(b []byte, table string, members []Member) []byte {
+	for _, m := range members {
+		b = fmt.Appendf(b, "\n[[%s]]\nname = \"%s\"\nid = \"%s\"\naddrs = %s\n", table, m.Name, m.ID, textfile.List(m.Addrs))
+	}
+	return b
+}
