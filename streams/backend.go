@@ -50,6 +50,21 @@ type Backend interface {
 	Halt(error)
 }
 
+// A StatementBackend is the part of a node that closes an epoch. Its statements travel
+// apart from the logs, so that no window pauses them. A mesh does not look inside them.
+type StatementBackend interface {
+	// Said returns all our statements so far, and a channel that is closed when there
+	// are more. They must be on disk, have at most 2048 bytes each, and only ever be
+	// appended to.
+	Said() (statements [][]byte, grown <-chan struct{})
+	// Hear takes a member's next statements, which begin again with its first whenever
+	// a stream has broken. The mark covers them, and is never older than HeardMark.
+	// Hear may block, and is not called until the mesh has started.
+	Hear(ctx context.Context, member int, statements [][]byte, mark Mark) error
+	// HeardMark returns the latest mark of a member's statements, or zero.
+	HeardMark(member int) Mark
+}
+
 // A Chunk is a run of frames from one log.
 type Chunk struct {
 	Frames []Incoming

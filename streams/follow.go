@@ -12,9 +12,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
-	libp2p "github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/multiformats/go-multiaddr"
-	"github.com/multiformats/go-multistream"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
@@ -43,17 +41,24 @@ func (l *link) follow() {
 			}
 			s.Following, s.Addr, s.Problem = false, nil, problem
 		})
-		// The jitter keeps two members from dialling each other in step.
-		if task.Sleep(l.ctx, firstRedial/2+rand.N(firstRedial/2)) != nil {
-			return
-		}
-		select {
-		case <-time.After((pause-firstRedial)/2 + rand.N(pause/2)):
-		case <-l.redial:
-		case <-l.ctx.Done():
+		if l.rest(pause, l.redial) != nil {
 			return
 		}
 	}
+}
+
+// rest waits between two attempts, for about pause or until the peer shows a sign of
+// life. The jitter keeps two members from dialling each other in step.
+func (l *link) rest(pause time.Duration, sign task.Signal) error {
+	if err := task.Sleep(l.ctx, firstRedial/2+rand.N(firstRedial/2)); err != nil {
+		return err
+	}
+	select {
+	case <-time.After((pause-firstRedial)/2 + rand.N(pause/2)):
+	case <-sign:
+	case <-l.ctx.Done():
+	}
+	return l.ctx.Err()
 }
 
 // heedRefusal acts on what a peer says about us, as far as it can be believed.
@@ -72,38 +77,12 @@ func (l *link) heedRefusal(err error) {
 // describe puts an error in one line for a status report.
 func describe(err error) string {
 	switch {
-	case errors.Is(err, multistream.ErrNotSupported[libp2p.ID]{}):
+	case errors.Is(err, errNotServed):
 		return "reachable, but not running the group yet"
 	case errors.Is(err, network.ErrReset), errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 		return "connection lost"
 	}
 	return strings.Join(strings.Fields(err.Error()), " ")
-}
-
-// open starts a stream on an existing connection and sends the greeting and request.
-func (l *link) open(ctx context.Context, request []byte, protocols ...libp2p.ID) (*conn, error) {
-	began := time.Now()
-	opening, cancel := context.WithTimeout(network.WithNoDial(ctx, "connected already"), l.patience())
-	defer cancel()
-	s, err := l.cfg.Host.NewStream(opening, l.id, protocols...)
-	if err != nil {
-		if errors.Is(opening.Err(), context.DeadlineExceeded) {
-			l.dropIdleConns(began)
-			return nil, errSilent
-		}
-		return nil, err
-	}
-	c := l.attach(ctx, s, readBuffer)
-	c.count = &l.received
-	err = c.send(append(l.greeting.Append(nil), request...))
-	if err == nil {
-		err = wire.ReadReply(c.reader)
-	}
-	if err != nil {
-		c.close()
-		return nil, err
-	}
-	return c, nil
 }
 
 func (l *link) followOnce(ctx context.Context) error {
@@ -121,6 +100,7 @@ func (l *link) followOnce(ctx context.Context) error {
 	addr := c.stream.Conn().RemoteMultiaddr()
 	l.update(func(s *LinkState) { s.Following, s.Addr, s.Problem = true, addr, "" })
 	log.Infow("link is up", "member", l.name, "address", addr, "position", cursor.Position)
+	l.rehear.Raise()
 	if !l.accepted {
 		l.accepted = true
 		l.countHandshake(&l.awaitedOwners)
@@ -129,13 +109,6 @@ func (l *link) followOnce(ctx context.Context) error {
 		return l.followAhead(ctx, c, &cursor)
 	}
 	return l.followOn(ctx, c, &cursor, l.receive)
-}
-
-func (l *link) openLog(ctx context.Context, at Cursor) (*conn, error) {
-	// libp2p picks the fallback without asking if that is all it has heard of, and
-	// what it has heard may be stale. Forgetting it keeps the order of preference.
-	_ = l.cfg.Host.Peerstore().RemoveProtocols(l.id, wire.AnyLog)
-	return l.open(ctx, at.Append(nil), wire.LogProtocol(l.greeting.Group), wire.AnyLog)
 }
 
 // followOn passes each chunk on c to take, and moves at past it, until c fails.
@@ -259,7 +232,7 @@ func (l *link) sendReports(ctx context.Context, c *conn) error {
 		if err := c.send(wire.AppendReport(nil, l.stored.Load())); err != nil {
 			return err
 		}
-		if isRelayed(c.stream.Conn()) && slices.ContainsFunc(l.cfg.Host.Network().ConnsToPeer(l.id), isDirect) {
+		if l.hasBetterPath(c) {
 			return errDirectPath
 		}
 		beat.Reset(untilBeat())
@@ -273,6 +246,10 @@ func (l *link) sendReports(ctx context.Context, c *conn) error {
 			return ctx.Err()
 		}
 	}
+}
+
+func (l *link) hasBetterPath(c *conn) bool {
+	return isRelayed(c.stream.Conn()) && slices.ContainsFunc(l.cfg.Host.Network().ConnsToPeer(l.id), isDirect)
 }
 
 func isRelayed(c network.Conn) bool {

@@ -3,6 +3,7 @@ package streams
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -54,12 +55,20 @@ type link struct {
 	greeted    bool       // under serving
 	answering  chan struct{}
 
+	// Statements, its and ours.
+	heard  uint64      // the most that one stream has brought; hear's own
+	rehear task.Signal // it has just shown a sign of life
+	saying sync.Mutex  // held for the life of the one stream that is served
+	told   int         // the most that we have sent; under saying
+
 	stateMu sync.Mutex
 	state   LinkState
 	seat    seat
 	pulses  map[string]*pulse // by connection
-	// knocking ends the latest streams that have asked for our log. Older ones that are
-	// still shaking hands make way.
+	// endListener ends the latest stream that has asked for our statements.
+	endListener context.CancelFunc
+	// knocking ends the latest streams that have asked for our log or statements. Older
+	// ones that are still shaking hands make way.
 	knocking [maxKnocking]context.CancelFunc
 	knocks   int
 	// given holds, by sender and place in the window, the highest slot whose
@@ -73,6 +82,7 @@ func newLink(m *Mesh, member int) *link {
 		Mesh: m, member: member, id: who.ID, name: who.Name,
 		report:     task.NewSignal(),
 		redial:     task.NewSignal(),
+		rehear:     task.NewSignal(),
 		answering:  make(chan struct{}, 2), // its last request may not have ended here yet
 		handshakes: rate.NewLimiter(handshakesPerSecond, handshakesPerSecond),
 		allowance:  rate.NewLimiter(allowancePerSecond, allowanceBurst),
@@ -115,8 +125,8 @@ func (m *Mesh) Link(member int) LinkState {
 	switch {
 	case time.Since(l.seat.twinSeen) < silence:
 		state.Problem = twinProblem
-	case state.Silent:
-		state.Problem = errSilent.Error()
+	case state.Silent: // the same words each time, or every second would be news
+		state.Problem = fmt.Sprintf("%v for over %v", errSilent, l.patience())
 	}
 	return state
 }

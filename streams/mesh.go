@@ -1,7 +1,8 @@
 // Package streams gives each pair of members a reliable, authenticated FIFO
 // channel. A [Mesh] keeps one stream open to every peer and follows that peer's log
-// on it, serves our own log likewise, and carries repair requests. A stream that
-// breaks is resumed where it left off, so nothing is lost, repeated or reordered.
+// on it, serves our own log likewise, and carries repair requests and the statements
+// that close an epoch. A log's stream that breaks is resumed where it left off, so
+// nothing is lost, repeated or reordered.
 //
 // Most applications want package node instead, which is the [Backend] of a mesh.
 package streams
@@ -14,6 +15,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
@@ -30,11 +32,11 @@ import (
 var log = logging.Logger("bcrb/streams")
 
 // ErrForked means that our store is behind what this member has said: a peer showed
-// us a mark of ours that our log does not bear out, or more peers than can be lying
-// have pruned frames that we lack. Going on could contradict what was said.
+// us a mark of ours that our log or our statements do not bear out, or more peers than
+// can be lying have pruned frames that we lack. Going on could contradict what was said.
 var ErrForked = errors.New("this member has said more than its store remembers")
 
-// Config describes a mesh. All fields but the last are required.
+// Config describes a mesh. All fields but the last two are required.
 type Config struct {
 	Host    host.Host
 	Keyring *keys.Keyring
@@ -42,9 +44,12 @@ type Config struct {
 	Connect func(ctx context.Context, member int) error
 	Backend Backend
 	// SharedHost says that other groups or protocols use Host's connections too. The
-	// mesh then never lets a stream of its own block them, and leaves it to the
-	// transports to close one that has gone silent.
+	// mesh then never lets a stream of its own block them, and gives the transports ten
+	// minutes to close one that has gone silent. But once a newer connection with that
+	// peer has come, it closes one on which its own streams have been quiet for 7 s.
 	SharedHost bool
+	// Statements, if set, lets the group close its epoch.
+	Statements StatementBackend
 }
 
 // A Mesh is one member's streams in one group. It is safe for concurrent use.
@@ -52,7 +57,9 @@ type Mesh struct {
 	cfg      Config
 	greeting wire.Greeting
 	markKey  [32]byte
-	links    []*link // by member; nil for ourselves
+	marker   *marker
+	links    []*link     // by member; nil for ourselves
+	hearing  atomic.Bool // FollowStatements has been called
 
 	notifiee network.NotifyBundle
 
@@ -75,6 +82,7 @@ func New(cfg Config) *Mesh {
 		cfg:      cfg,
 		greeting: wire.Greeting{Version: wire.Version, Group: group.ID(), Key: cfg.Keyring.KeyHash()},
 		markKey:  cfg.Keyring.MarkKey(),
+		marker:   newMarker(cfg.Keyring.MarkKey()),
 		links:    make([]*link, group.Size()),
 		tasks:    task.NewGroup(context.Background()),
 		made:     time.Now(),
@@ -107,6 +115,9 @@ func (m *Mesh) Start() error {
 		m.tasks.Stop(nil)
 		return fmt.Errorf("this host already runs a node of group %q", m.cfg.Keyring.Group().Name())
 	}
+	if m.cfg.Statements != nil { // before the log, whose followers rely on that
+		handlers.Set(h, wire.ClosingProtocol(group), m.handler((*link).say))
+	}
 	handlers.Set(h, wire.RepairProtocol(group), m.handler((*link).answerRepair))
 	handlers.Set(h, wire.LogProtocol(group), m.handler((*link).serve))
 	h.Network().Notify(&m.notifiee)
@@ -134,6 +145,9 @@ func (m *Mesh) Close() {
 		}
 		handlers.Remove(h, wire.RepairProtocol(m.greeting.Group))
 		handlers.Remove(h, own)
+		if m.cfg.Statements != nil {
+			handlers.Remove(h, wire.ClosingProtocol(m.greeting.Group))
+		}
 	}
 	m.tasks.Wait()
 }

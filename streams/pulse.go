@@ -1,6 +1,7 @@
 package streams
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -9,7 +10,11 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 )
 
-var errSilent = fmt.Errorf("silent for %v", silence)
+var errSilent = errors.New("silent")
+
+func silentFor(wait time.Duration) error {
+	return fmt.Errorf("%w for %v", errSilent, wait.Truncate(time.Second))
+}
 
 // A pulse tells a slow connection from a dead one. A heartbeat may queue behind
 // megabytes of another stream, so any byte on any of our streams counts as life.
@@ -22,7 +27,7 @@ type pulse struct {
 
 	waiting atomic.Int32 // reads that are blocked; a pause of our own is no silence
 	heard   atomic.Int64 // on Mesh.clock
-	dead    atomic.Bool
+	fatal   atomic.Int64 // the silence for which we closed it, if we did
 
 	// Under link.stateMu.
 	streams int
@@ -71,8 +76,8 @@ func (p *pulse) read(s network.Stream, b []byte) (int, error) {
 
 // explain gives the reason why we closed the connection, if we did.
 func (p *pulse) explain(err error) error {
-	if err != nil && p.dead.Load() {
-		return errSilent
+	if quiet := p.fatal.Load(); err != nil && quiet > 0 {
+		return silentFor(time.Duration(quiet))
 	}
 	return err
 }
@@ -91,7 +96,7 @@ func (p *pulse) check() {
 	})
 	// On a shared host the connection may be full of bytes that we cannot see.
 	if superseded || p.silent() && (!l.cfg.SharedHost || quiet >= sharedSilence) {
-		p.dead.Store(true)
+		p.fatal.Store(int64(quiet))
 		_ = p.conn.Close()
 		l.dropIdleConns(lastHeard)
 		return

@@ -41,7 +41,7 @@ const (
 
 	// twinSwaps is how often two connections must evict each other to count as two nodes.
 	twinSwaps   = 4
-	maxKnocking = 4
+	maxKnocking = 8
 
 	handshakesPerSecond = 50
 	requestsPerSecond   = 250
@@ -60,6 +60,7 @@ const (
 	wastePerSecond = 16 << 20
 	wasteBurst     = 48 << 20
 	frameCost      = 64       // of sending a frame again
+	statementCost  = 1 << 10  // of sending or hearing a statement again
 	checkCost      = 64 << 10 // of checking a ciphertext's proof
 	// lookAhead is further past a sender's last commit than a correct log is ever read:
 	// the window, a paused chunk, the one after it, and the smallest INITs read ahead.

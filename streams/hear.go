@@ -1,0 +1,163 @@
+package streams
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
+)
+
+// FollowStatements keeps a stream open on every peer's statements from now on. Ours
+// are served without it. It does nothing the second time, or without [Config.Statements].
+func (m *Mesh) FollowStatements() {
+	if m.cfg.Statements == nil || m.hearing.Swap(true) {
+		return
+	}
+	for _, l := range m.links {
+		if l != nil {
+			m.tasks.Go(l.hear)
+		}
+	}
+}
+
+// hear leaves the dialling, and the account of what is wrong, to follow.
+func (l *link) hear() {
+	for pause := firstRedial; ; pause = min(2*pause, lastRedial) {
+		began := time.Now()
+		err := l.hearOnce(l.ctx)
+		if l.ctx.Err() != nil {
+			return
+		}
+		l.blameIfProvable(err)
+		log.Debugw("cannot hear a member's statements", "member", l.name, "cause", err)
+		if time.Since(began) > lastRedial {
+			pause = firstRedial
+		}
+		if l.rest(pause, l.rehear) != nil {
+			return
+		}
+	}
+}
+
+func (l *link) hearOnce(ctx context.Context) error {
+	request := wire.AppendBeat(wire.AppendMark(nil, l.heardMark()))
+	c, err := l.open(ctx, request, wire.ClosingProtocol(l.greeting.Group))
+	if err != nil {
+		return err
+	}
+	defer c.close()
+	c.count = nil // what is received tells how a log or a repair is getting on
+	return c.duplex(ctx,
+		func(ctx context.Context) error { return l.readStatements(ctx, c) },
+		func(ctx context.Context) error { return l.sendBeats(ctx, c) })
+}
+
+func (l *link) readStatements(ctx context.Context, c *conn) error {
+	for at := (Mark{}); ; {
+		chunk, err := wire.ReadStatementChunk(c.reader)
+		if err != nil {
+			return err
+		}
+		if len(chunk.Statements) == 0 {
+			err = l.paceIdle(ctx)
+		} else {
+			err = l.takeStatements(ctx, at, chunk)
+			at = chunk.Mark
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// takeStatements checks the chunk that follows a mark, and passes it on.
+func (l *link) takeStatements(ctx context.Context, after Mark, chunk wire.StatementChunk) error {
+	position, hash := after.Position+uint64(len(chunk.Statements)), after.Hash
+	for _, statement := range chunk.Statements {
+		hash = hash.NextStatement(statement)
+	}
+	if chunk.Mark.Position != position || chunk.Mark.Hash != hash {
+		return fmt.Errorf("%w: the mark of a chunk does not match its statements", wire.ErrMalformed)
+	}
+	if position > uint64(wire.StatementsPerMember*len(l.links)) {
+		return fmt.Errorf("%w: %d statements are more than a closing needs", wire.ErrMalformed, position)
+	}
+	if after.Position < l.heard {
+		if err := l.chargeStatements(ctx, chunk.Statements); err != nil {
+			return err
+		}
+	}
+	l.heard = max(l.heard, position)
+	if err := task.Await(ctx, l.ctx, l.started); err != nil {
+		return err
+	}
+	mark := chunk.Mark
+	if held := l.heardMark(); held.Position > position {
+		mark = held
+	}
+	return l.cfg.Statements.Hear(ctx, l.member, chunk.Statements, mark)
+}
+
+// chargeStatements is for those that are sent or heard once again.
+func (l *link) chargeStatements(ctx context.Context, statements [][]byte) error {
+	cost := 0
+	for _, statement := range statements {
+		cost += statementCost + len(statement)
+	}
+	return l.waste.WaitN(ctx, cost)
+}
+
+// sendBeats is also how we learn that the stream is gone while the backend blocks.
+func (l *link) sendBeats(ctx context.Context, c *conn) error {
+	for {
+		if err := task.Sleep(ctx, untilBeat()); err != nil {
+			return err
+		}
+		if err := c.send(wire.AppendBeat(nil)); err != nil {
+			return err
+		}
+		if l.hasBetterPath(c) {
+			return errDirectPath
+		}
+	}
+}
+
+func (l *link) heardMark() Mark {
+	if l.cfg.Statements == nil {
+		return Mark{}
+	}
+	return l.cfg.Statements.HeardMark(l.member)
+}
+
+// openLogAfterMark shows the peer the mark of its statements first, since the log's
+// handshake counts toward its start. The log's protocol is agreed on even before that:
+// a peer could otherwise begin to serve both just after it had turned the mark away.
+func (l *link) openLogAfterMark(ctx context.Context, at Cursor, mark Mark) (*conn, error) {
+	c, err := l.newConn(ctx, l.agreeOnLog)
+	if err != nil {
+		return nil, err
+	}
+	err = l.showMark(ctx, mark)
+	if err == nil {
+		err = l.ask(c, at.Append(nil))
+	}
+	if err != nil {
+		c.close()
+		return nil, err
+	}
+	return c, nil
+}
+
+func (l *link) showMark(ctx context.Context, mark Mark) error {
+	c, err := l.open(ctx, wire.AppendMark(nil, mark), wire.ClosingProtocol(l.greeting.Group))
+	if err == nil {
+		c.close()
+	}
+	if errors.Is(err, errNotServed) { // it runs a release that makes no statements
+		return nil
+	}
+	return err
+}

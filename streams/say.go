@@ -1,0 +1,133 @@
+package streams
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"github.com/bcrb-net/bcrb/internal/format/wire"
+)
+
+// A marker makes and checks the marks of our statements.
+type marker struct {
+	key [32]byte
+
+	mu     sync.Mutex
+	hashes []Hash // by position, as far as they have been needed
+}
+
+func newMarker(markKey [32]byte) *marker {
+	return &marker{key: wire.StatementKey(markKey), hashes: make([]Hash, 1)}
+}
+
+// mark returns the mark just after our first statements.
+func (m *marker) mark(first [][]byte) Mark {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for last := len(m.hashes) - 1; last < len(first); last++ {
+		m.hashes = append(m.hashes, m.hashes[last].NextStatement(first[last]))
+	}
+	return wire.NewMark(m.key, uint64(len(first)), m.hashes[len(first)])
+}
+
+// refutes reports whether a mark proves that we once said something other than said.
+func (m *marker) refutes(mark Mark, said [][]byte) bool {
+	return mark.MadeWith(m.key) && (mark.Position > uint64(len(said)) || m.mark(said[:mark.Position]) != mark)
+}
+
+// say checks a follower's mark, and sends it our statements if it stays to hear them.
+func (l *link) say(s network.Stream) error {
+	ctx, cancel := context.WithCancel(l.ctx)
+	defer cancel()
+	c := l.attach(ctx, s, smallBuffer)
+	defer c.close()
+	if !l.handshakes.Allow() {
+		return errTooFast
+	}
+	admitted := l.knock(cancel)
+	if err := l.checkStatementMark(c); err != nil {
+		return err
+	}
+	if err := wire.ReadBeat(c.reader); err != nil {
+		return err
+	}
+	l.replaceListener(cancel)
+	admitted()
+	l.saying.Lock()
+	defer l.saying.Unlock()
+	l.rehear.Raise()
+	return c.duplex(ctx,
+		func(ctx context.Context) error { return l.readBeats(ctx, c) },
+		func(ctx context.Context) error { return l.sendStatements(ctx, c) })
+}
+
+// checkStatementMark is the handshake. It halts the node as checkMark does.
+func (l *link) checkStatementMark(c *conn) error {
+	if err := l.greet(c); err != nil {
+		return err
+	}
+	mark, err := wire.ReadMark(c.reader)
+	if err != nil {
+		return err
+	}
+	said, _ := l.cfg.Statements.Said()
+	if l.marker.refutes(mark, said) {
+		err := forked(fmt.Sprintf("%s has proof that it made statements on a change of members which are not stored here (up to number %d)", l.name, mark.Position))
+		l.cfg.Backend.Halt(err)
+		return err
+	}
+	return c.send(wire.AppendReply(nil, nil))
+}
+
+// replaceListener ends the peer's stream before this one, which may be dead.
+func (l *link) replaceListener(end context.CancelFunc) {
+	l.stateMu.Lock()
+	defer l.stateMu.Unlock()
+	if l.endListener != nil {
+		l.endListener()
+	}
+	l.endListener = end
+}
+
+func (l *link) readBeats(ctx context.Context, c *conn) error {
+	for {
+		if err := wire.ReadBeat(c.reader); err != nil {
+			return err
+		}
+		if err := l.paceIdle(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+func (l *link) sendStatements(ctx context.Context, c *conn) error {
+	for position := 0; ; {
+		said, grown := l.cfg.Statements.Said()
+		for statements := range slices.Chunk(said[position:], wire.MaxChunkStatements) {
+			if position < l.told {
+				if err := l.chargeStatements(ctx, statements); err != nil {
+					return err
+				}
+			}
+			position += len(statements)
+			l.told = max(l.told, position)
+			chunk := wire.StatementChunk{Statements: statements, Mark: l.marker.mark(said[:position])}
+			if err := c.send(chunk.Append(nil)); err != nil {
+				return err
+			}
+		}
+		select {
+		case <-grown:
+		case <-time.After(untilBeat()):
+			if err := c.send(wire.StatementChunk{}.Append(nil)); err != nil {
+				return err
+			}
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
