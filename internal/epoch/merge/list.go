@@ -1,0 +1,135 @@
+package merge
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/bcrb-net/bcrb/internal/format/batch"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// An Entry is one batch in a member's list of an author's batches.
+type Entry struct {
+	Epoch, Slot, FirstSeq uint64
+	Messages              int
+	Digest                protocol.Digest
+	Key                   keys.BatchKey
+	Index                 uint64 // of its first message, at that member
+}
+
+func (e *Entry) lastSeq() uint64 { return e.FirstSeq + uint64(e.Messages) - 1 }
+
+func (e *Entry) alike(other *Entry) bool {
+	return other != nil && e.Epoch == other.Epoch && e.Slot == other.Slot && e.FirstSeq == other.FirstSeq &&
+		e.Messages == other.Messages && e.Digest == other.Digest && e.Key == other.Key
+}
+
+// A Request asks for at most Limit batches of an author, from the one that ends at seq
+// UpTo back.
+type Request struct {
+	Author int
+	UpTo   uint64
+	Limit  int
+}
+
+// A Page is a member's reply. About what lies below its entries it has not answered,
+// unless it gives Oldest.
+type Page struct {
+	Request
+	Entries []Entry // newest first, without gaps
+	// Oldest, unless zero, says that the rest is pruned, and is the member's lowest index
+	// at that moment or later. A member prunes while we copy, so only the batches that it
+	// listed from there on are known to come after the pruned ones.
+	Oldest uint64
+}
+
+// ErrBadPage means that a page cannot have come from a correct member.
+var ErrBadPage = errors.New("the page is not a run of batches from the seq that was asked for")
+
+func (p *Page) wellFormed() bool {
+	next := p.UpTo
+	for i := range p.Entries {
+		e := &p.Entries[i]
+		if e.Messages < 1 || e.Messages > batch.MaxMessages || uint64(e.Messages) > next {
+			return false
+		}
+		next -= uint64(e.Messages)
+		if e.FirstSeq != next+1 || e.Index == 0 {
+			return false
+		}
+	}
+	return len(p.Entries) <= p.Limit
+}
+
+// A list is what one member has told of an author's batches that are not placed.
+type list struct {
+	entries []Entry
+	oldest  uint64 // as in Page
+}
+
+func (l *list) head() *Entry {
+	if len(l.entries) == 0 {
+		return nil
+	}
+	return &l.entries[0]
+}
+
+func (l *list) answers() bool { return len(l.entries) > 0 || l.oldest != 0 }
+
+// next returns the highest seq up to left of which the list does not tell.
+func (l *list) next(left uint64) uint64 {
+	if len(l.entries) == 0 {
+		return left
+	}
+	return l.entries[len(l.entries)-1].FirstSeq - 1
+}
+
+func (l *list) dropAbove(seq uint64) {
+	for len(l.entries) > 0 && l.entries[0].FirstSeq > seq {
+		l.entries = l.entries[1:]
+	}
+}
+
+// Wants returns the pages to ask of a member now, at most one for each author. It does
+// not remember what was asked: a page may come late, twice or never.
+func (m *Merger) Wants(member int) (requests []Request) {
+	if m.ended || member == m.self {
+		return nil
+	}
+	for _, r := range m.rivals {
+		l := &r.lists[member]
+		upTo, floor := l.next(m.left[r.author]), m.floors[r.author]
+		if l.oldest == 0 && upTo > floor && len(l.entries) <= m.depth/2 {
+			limit := min(uint64(m.depth-len(l.entries)), upTo-floor)
+			requests = append(requests, Request{Author: r.author, UpTo: upTo, Limit: int(limit)})
+		}
+	}
+	return requests
+}
+
+// Take copies what is new in a member's page. A bad page changes nothing.
+func (m *Merger) Take(member int, p Page) error {
+	if !p.wellFormed() {
+		return ErrBadPage
+	}
+	i := slices.IndexFunc(m.rivals, func(r *rival) bool { return r.author == p.Author })
+	if i < 0 || member == m.self {
+		return nil
+	}
+	r := m.rivals[i]
+	l := &r.lists[member]
+	next, answered := l.next(m.left[r.author]), l.answers()
+	if l.oldest != 0 || p.UpTo < next {
+		return nil
+	}
+	fresh := list{entries: p.Entries}
+	fresh.dropAbove(next)
+	room := m.depth - len(l.entries)
+	l.entries = append(l.entries, fresh.entries[:min(len(fresh.entries), room)]...)
+	if len(fresh.entries) <= room {
+		l.oldest = p.Oldest
+	}
+	r.stale = r.stale || l.answers() != answered
+	return nil
+}

@@ -1,0 +1,164 @@
+// Package merge makes one order, from the newest batch back, out of the lists in which
+// the members of a newcomer's predecessor tell their histories. Their orders differ and
+// f of them may lie. It does no I/O, and is given the time.
+package merge
+
+import (
+	"slices"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+)
+
+// A Step is what to do next.
+type Step struct {
+	Kind Kind
+
+	// With Place: the batch, whose Index is the newcomer's own.
+	Author   int
+	Entry    Entry
+	Unproven bool // a lying member may have bent its place
+
+	// With Wait: when to ask again if no page has come, or zero if only a page can help.
+	Until time.Time
+}
+
+// A Kind tells steps apart.
+type Kind int
+
+const (
+	Wait  Kind = iota
+	Place      // the batch goes just below those placed so far
+	End        // all is placed, or too few members keep any more
+)
+
+// A Merger is not safe for concurrent use.
+type Merger struct {
+	outcome *chronicle.Chronicle
+	n, f    int
+	self    int
+	left    []uint64 // by author: its last seq that is not placed
+	index   uint64   // their sum, and so the last index that is not placed
+
+	// Every message of an epoch comes before all of the next, and the outcome says where
+	// each begins. So only the latest epoch with seqs left has rivals worth asking about.
+	epoch  uint64
+	floors []uint64 // by author: its last seq before that epoch
+	rivals []*rival
+	depth  int // how many entries a list may hold
+
+	patience patience
+	ended    bool
+}
+
+// New merges what came before the outcome's latest epoch, up to each author's seq in left.
+// Members are numbered as in the epoch before that one. A member that rejoins is one of
+// them and gives its number as self; any other newcomer gives -1.
+func New(outcome *chronicle.Chronicle, left []uint64, self int) *Merger {
+	n := len(outcome.Epochs[outcome.Latest()-1].Authors)
+	m := &Merger{
+		outcome: outcome, n: n, f: (n - 1) / 3, self: self, left: slices.Clone(left),
+		epoch: outcome.Latest(), floors: outcome.Seqs(), patience: newPatience(n),
+	}
+	for _, seq := range left {
+		m.index += seq
+	}
+	m.findRivals()
+	return m
+}
+
+// findRivals goes back through the epochs until one has seqs left.
+func (m *Merger) findRivals() {
+	for len(m.rivals) == 0 && m.epoch > 0 {
+		m.epoch--
+		epoch := m.outcome.Epochs[m.epoch]
+		for member, author := range epoch.Authors {
+			m.floors[author] -= epoch.Sent[member]
+			if m.left[author] > m.floors[author] {
+				m.rivals = append(m.rivals, newRival(author, len(m.rivals), m.n, len(epoch.Authors)))
+			}
+		}
+		m.depth = min(entryBudget/(m.n*max(len(m.rivals), 1)), MaxPage)
+	}
+	m.ended = len(m.rivals) == 0
+}
+
+// Next decides one step from the pages so far. A batch that it returns counts as placed.
+func (m *Merger) Next(now time.Time) Step {
+	m.patience.charge(now)
+	if m.ended {
+		return Step{Kind: End}
+	}
+	m.recount()
+	best, support := m.best()
+	if support > m.f {
+		return m.place(best, false)
+	}
+
+	silent := m.silent()
+	if len(silent) > m.f {
+		return Step{Kind: Wait}
+	}
+	stake := forOrder
+	if slices.ContainsFunc(m.rivals, func(r *rival) bool { return r.listers == 0 }) {
+		stake = forEnd
+	}
+	others := slices.DeleteFunc(silent, func(member int) bool { return member == m.self })
+	if rest := m.patience.await(others, stake, now); rest > 0 {
+		return Step{Kind: Wait, Until: now.Add(rest)}
+	}
+	if stake == forEnd {
+		m.ended = true
+		return Step{Kind: End}
+	}
+	return m.place(best, true)
+}
+
+// best returns the best supported candidate, or nil and -1 if there is none.
+func (m *Merger) best() (best *rival, support int) {
+	support, bestSum := -1, 0
+	for _, candidate := range m.rivals {
+		if candidate.listers == 0 {
+			continue
+		}
+		least, sum := candidate.listers, 0
+		for _, r := range m.rivals {
+			if r != candidate {
+				least, sum = min(least, candidate.after[r.number]), sum+candidate.after[r.number]
+			}
+		}
+		if least > support || least == support && sum > bestSum {
+			best, support, bestSum = candidate, least, sum
+		}
+	}
+	return best, support
+}
+
+// silent returns the members that have not answered about every rival.
+func (m *Merger) silent() (members []int) {
+	for member := range m.n {
+		if slices.ContainsFunc(m.rivals, func(r *rival) bool { return !r.lists[member].answers() }) {
+			members = append(members, member)
+		}
+	}
+	return members
+}
+
+func (m *Merger) place(r *rival, unproven bool) Step {
+	step := Step{Kind: Place, Author: r.author, Entry: r.entry, Unproven: unproven}
+	m.index -= uint64(r.entry.Messages)
+	step.Entry.Index = m.index + 1
+	m.left[r.author] = r.entry.FirstSeq - 1
+	for member := range r.lists {
+		if r.holds[member] != 0 {
+			m.patience.credit(member)
+		}
+		r.lists[member].dropAbove(m.left[r.author])
+	}
+	r.stale = true
+	if m.left[r.author] == m.floors[r.author] {
+		m.rivals = slices.DeleteFunc(m.rivals, func(other *rival) bool { return other == r })
+		m.findRivals()
+	}
+	return step
+}
