@@ -54,11 +54,29 @@ func (m *Machine) Flush() Turn {
 		turn.Records = append(turn.Records, Record{ledgerKey(), m.encodeLedger()})
 		m.ledgerDirty = false
 	}
+	if m.ending != nil {
+		turn.Records = m.ending.flush(turn.Records)
+	}
 	return turn
+}
+
+func (e *ending) flush(records []Record) []Record {
+	for slot, share := range e.unsaved {
+		records = append(records, Record{withheldKey(slot), share[:]})
+	}
+	e.saving, e.unsaved = e.unsaved, nil
+	if e.dirty {
+		records = append(records, Record{endingKey(), e.encode()})
+		e.dirty = false
+	}
+	return records
 }
 
 func (m *Machine) restore() error {
 	if err := m.load(ledgerKey(), "the ledger", m.decodeLedger); err != nil {
+		return err
+	}
+	if err := m.load(endingKey(), "the epoch's end", m.decodeEnding); err != nil {
 		return err
 	}
 	for i := range m.members {

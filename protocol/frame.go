@@ -16,7 +16,7 @@ type Digest [32]byte
 // A Share is a decryption share with its proof. The machine never looks inside.
 type Share [96]byte
 
-// Kind tells the four frames apart.
+// Kind tells the frames apart.
 type Kind uint8
 
 // The frames, in the order in which a batch meets them.
@@ -25,13 +25,16 @@ const (
 	Echo
 	Ready
 	Ack
+	// While an epoch closes, an ACK comes in two parts.
+	Blank  // an ACK without its share
+	Reveal // that share
 )
 
 func (k Kind) String() string {
-	if k < Init || k > Ack {
+	if k < Init || k > Reveal {
 		return fmt.Sprintf("Kind(%d)", uint8(k))
 	}
-	return [...]string{"INIT", "ECHO", "READY", "ACK"}[k-Init]
+	return [...]string{"INIT", "ECHO", "READY", "ACK", "BLANK", "SHARE"}[k-Init]
 }
 
 // A Frame is one entry of a member's log. An INIT's ciphertext stays with the
@@ -40,7 +43,7 @@ type Frame struct {
 	Kind   Kind
 	Slot   Slot
 	Digest Digest // in INIT, ECHO and READY
-	Share  Share  // in ACK
+	Share  Share  // in ACK and SHARE
 }
 
 // A Fault is something that no correct member ever does. The zero value is none.

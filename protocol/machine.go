@@ -8,6 +8,7 @@
 //	queue.go    4 open, 5 deliver
 //	read.go     6 what is kept, 7 the window
 //	repair.go   8 repair
+//	ending.go   C1 stop and C5 finish, when the members change
 //	barrier.go  the causal barrier, which decides when a vote is clear
 //
 // A caller feeds a [Machine] with Read, Propose, Opened and the two Repair
@@ -62,6 +63,7 @@ type Machine struct {
 
 	members []member
 	queue   queue
+	ending  *ending // nil until Stop
 
 	due          []*tally // slots in which a rule may now apply
 	barrierMoved bool     // a vote in any slot may have become clear
@@ -82,6 +84,7 @@ type member struct {
 	proposed uint64   // the highest INIT among them
 	acked    []uint64 // the highest ACK among them, for each sender
 	ackTotal uint64   // the sum of acked
+	blanks   uint64   // how many of its ACKs were blank
 	barrier  barrier
 	dirty    bool
 }
@@ -120,6 +123,9 @@ func New(cfg Config) (*Machine, error) {
 // Settle applies the rules until none has anything left to do. It may move the
 // window, so a paused log is worth reading again afterwards.
 func (m *Machine) Settle() error {
+	if err := m.revealShares(); err != nil {
+		return err
+	}
 	if err := m.deliver(); err != nil {
 		return err
 	}

@@ -73,6 +73,9 @@ func (m *Machine) fillFront() error {
 			return err
 		}
 		t.stage = sealed
+		if m.isVoid(t.slot) {
+			t.stage = opened // it only has to leave the queue
+		}
 		q.front = append(q.front, t)
 	}
 	return nil
@@ -111,7 +114,7 @@ func (m *Machine) Openings() []Opening {
 		}
 		shares := make([]MemberShare, 0, len(t.acks))
 		for _, a := range t.acks {
-			if !a.bad {
+			if a.state == given {
 				shares = append(shares, MemberShare{a.voter, a.share})
 			}
 		}
@@ -133,7 +136,7 @@ func (m *Machine) Opened(s Slot, ok bool, bad []int) {
 	}
 	for i, a := range t.acks {
 		if slices.Contains(bad, a.voter) {
-			t.acks[i].bad = true
+			t.acks[i].state = disproved
 			m.touch(t)
 		}
 	}
@@ -157,8 +160,13 @@ func (m *Machine) deliver() error {
 
 		m.members[t.slot.Sender].delivered++
 		m.ledgerDirty = true
-		m.output.Delivered = append(m.output.Delivered, t.slot)
+		if !m.isVoid(t.slot) {
+			m.output.Delivered = append(m.output.Delivered, t.slot)
+		}
 		m.revisit(m.known(Slot{t.slot.Sender, t.slot.Number + m.cfg.Window})) // no longer held back
+		if err := m.fillFront(); err != nil {
+			return err
+		}
 	}
-	return m.fillFront()
+	return nil
 }

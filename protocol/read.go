@@ -21,6 +21,9 @@ func (m *Machine) Read(from int, f Frame) (Verdict, error) {
 		m.Skip(from)
 		return Verdict{Fault: MalformedFrame}, nil
 	}
+	if m.isVoid(f.Slot) { // no commit will ever move the window up to it
+		return Verdict{Fault: m.count(from, f)}, nil
+	}
 	// Rule 7: a frame beyond the window waits. Dropping it would lose a vote, and
 	// reading past it could lose an ACK from the barrier.
 	sender := &m.members[f.Slot.Sender]
@@ -33,7 +36,7 @@ func (m *Machine) Read(from int, f Frame) (Verdict, error) {
 	switch {
 	case f.Slot.Number > sender.committed:
 		t = m.tallyOf(f.Slot)
-	case f.Slot.Number > sender.delivered && f.Kind == Ack:
+	case f.Slot.Number > sender.delivered && f.Kind >= Ack:
 		var err error
 		if t, err = m.queued(f.Slot); err != nil {
 			return Verdict{}, err
@@ -56,10 +59,10 @@ func (m *Machine) Skip(from int) {
 }
 
 func (m *Machine) wellFormed(from int, f Frame) bool {
-	return f.Kind >= Init && f.Kind <= Ack &&
+	return f.Kind >= Init && f.Kind <= Reveal &&
 		f.Slot.Sender >= 0 && f.Slot.Sender < len(m.members) && f.Slot.Number > 0 &&
 		(f.Kind != Init || f.Slot.Sender == from) &&
-		(f.Kind == Ack || f.Digest != Digest{})
+		(f.Kind >= Ack || f.Digest != Digest{})
 }
 
 // Rule 6: keep only the first INIT of a slot, and each voter's first ECHO, READY
@@ -85,11 +88,21 @@ func (m *Machine) keep(t *tally, from int, f Frame) bool {
 			return false
 		}
 		t.readies[from] = vote{f.Digest, voter.position}
-	case Ack:
+	case Reveal:
+		i := t.ackOf(from)
+		if i < 0 || t.acks[i].state != withheld {
+			return false
+		}
+		t.acks[i].state, t.acks[i].share = given, f.Share
+	case Ack, Blank:
 		if t.ackOf(from) >= 0 {
 			return false
 		}
-		t.acks = append(t.acks, ack{voter: from, position: voter.position, share: f.Share})
+		a := ack{voter: from, position: voter.position, share: f.Share}
+		if f.Kind == Blank {
+			a.state = withheld
+		}
+		t.acks = append(t.acks, a)
 		// The share may be bad, and we may lack the ciphertext to tell. But if it is
 		// good, someone may already be reading the batch.
 		if !t.committed {
@@ -112,7 +125,9 @@ func (m *Machine) count(from int, f Frame) Fault {
 	case Init:
 		inTurn = f.Slot.Number == voter.proposed+1
 		voter.proposed = max(voter.proposed, f.Slot.Number)
-	case Ack:
+	case Reveal:
+		inTurn = f.Slot.Number <= *acked
+	case Ack, Blank:
 		inTurn = f.Slot.Number == *acked+1
 		voter.ackTotal += max(*acked, f.Slot.Number) - *acked
 		*acked = max(*acked, f.Slot.Number)
@@ -120,8 +135,11 @@ func (m *Machine) count(from int, f Frame) Fault {
 	if !inTurn {
 		return OutOfTurn
 	}
+	if f.Kind == Blank {
+		voter.blanks++
+	}
 	slots := voter.ackTotal + uint64(len(m.members))*m.cfg.Window
-	if voter.position > voter.proposed+3*slots {
+	if voter.position > voter.proposed+3*slots+voter.blanks {
 		return SecondVote // more frames than there are slots to speak of
 	}
 	return ""
@@ -137,10 +155,10 @@ func (m *Machine) heldBack(s Slot) bool {
 var ErrNotNext = errors.New("that slot is not ours to fill now")
 
 // NextSlot returns the slot that our next batch will fill, and whether the window
-// has room for it yet.
+// has room for it yet. After Stop it never has.
 func (m *Machine) NextSlot() (Slot, bool) {
 	s := Slot{m.cfg.Self, m.members[m.cfg.Self].proposed + 1}
-	return s, !m.heldBack(s) && m.inWindow(s)
+	return s, !m.Stopped() && !m.heldBack(s) && m.inWindow(s)
 }
 
 // Propose fills our next slot with a ciphertext that was sealed for it. The

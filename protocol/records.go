@@ -12,9 +12,12 @@ import (
 
 func ledgerKey() []byte         { return []byte{'l'} }
 func voterKey(voter int) []byte { return []byte{'v', byte(voter)} }
+func endingKey() []byte         { return []byte{'e'} }
+func tallyKey(s Slot) []byte    { return slotKey('t', s) }
+func withheldKey(s Slot) []byte { return slotKey('w', s) }
 
-func tallyKey(s Slot) []byte {
-	return binary.BigEndian.AppendUint64(append(make([]byte, 0, 10), 't', byte(s.Sender)), s.Number)
+func slotKey(kind byte, s Slot) []byte {
+	return binary.BigEndian.AppendUint64(append(make([]byte, 0, 10), kind, byte(s.Sender)), s.Number)
 }
 
 func damaged(what string) error { return fmt.Errorf("the stored record of %s is damaged", what) }
@@ -64,6 +67,9 @@ func (p *member) encode() []byte {
 	for _, number := range p.acked {
 		b = binary.AppendUvarint(b, number)
 	}
+	if p.blanks > 0 {
+		b = binary.AppendUvarint(b, p.blanks)
+	}
 	return b
 }
 
@@ -72,6 +78,31 @@ func (p *member) decode(r *codec.Reader) {
 	for sender := range p.acked {
 		p.acked[sender] = r.Uvarint()
 		p.ackTotal += p.acked[sender]
+	}
+	if r.More() {
+		p.blanks = r.Uvarint()
+		r.Require(p.blanks > 0)
+	}
+}
+
+func (e *ending) encode() (b []byte) {
+	for _, number := range slices.Concat(e.revealed, e.blank, e.cut) {
+		b = binary.AppendUvarint(b, number)
+	}
+	return b
+}
+
+func (m *Machine) decodeEnding(r *codec.Reader) {
+	bySender := func() []uint64 {
+		numbers := make([]uint64, len(m.members))
+		for sender := range numbers {
+			numbers[sender] = r.Uvarint()
+		}
+		return numbers
+	}
+	m.ending = &ending{revealed: bySender(), blank: bySender()}
+	if r.More() {
+		m.ending.cut = bySender()
 	}
 }
 
@@ -117,7 +148,7 @@ func (t *tally) encode() []byte {
 	for i := range t.acks {
 		a := &t.acks[i]
 		b = binary.AppendUvarint(append(b, byte(a.voter)), a.position)
-		b = append(codec.AppendBool(b, a.bad), a.share[:]...)
+		b = append(append(b, byte(a.state)), a.share[:]...)
 	}
 	return b
 }
@@ -133,7 +164,7 @@ func (m *Machine) loadTally(s Slot) (t *tally, err error) {
 		}
 		t.stored = true
 		for r.More() {
-			a := ack{voter: r.Below(len(m.members)), position: r.Uvarint(), bad: r.Bool()}
+			a := ack{voter: r.Below(len(m.members)), position: r.Uvarint(), state: shareState(r.Below(int(shareStates)))}
 			r.Fill(a.share[:])
 			r.Require(t.ackOf(a.voter) < 0)
 			t.acks = append(t.acks, a)

@@ -57,7 +57,7 @@ func (m *Machine) commit(t *tally) error {
 	t.committed, t.echoes, t.readies = true, nil, nil
 	m.liftBarriers(t)
 	m.revisit(m.known(Slot{t.slot.Sender, t.slot.Number + 1}))
-	m.say(t, Frame{Kind: Ack, Slot: t.slot, Share: share})
+	m.acknowledge(t, share)
 	return m.enqueue(t)
 }
 

@@ -44,8 +44,17 @@ type ack struct {
 	voter    int
 	position uint64
 	share    Share
-	bad      bool // its proof failed
+	state    shareState
 }
+
+type shareState uint8
+
+const (
+	given shareState = iota
+	disproved
+	withheld // the ACK was blank
+	shareStates
+)
 
 func (t *tally) ackOf(voter int) int {
 	return slices.IndexFunc(t.acks, func(a ack) bool { return a.voter == voter })
@@ -57,7 +66,7 @@ func (m *Machine) inWindow(s Slot) bool {
 		return false
 	}
 	committed := m.members[s.Sender].committed
-	return s.Number > committed && s.Number <= committed+m.cfg.Window
+	return s.Number > committed && s.Number <= committed+m.cfg.Window && !m.isVoid(s)
 }
 
 func (m *Machine) cell(s Slot) **tally { return &m.members[s.Sender].open[s.Number%m.cfg.Window] }

@@ -19,9 +19,10 @@ import (
 
 // The sizes of frames on the wire. None depends on the size of the group.
 const (
-	InitSize = 1 + 8 + 4 // without the ciphertext
-	VoteSize = 1 + slotSize + len(protocol.Digest{})
-	AckSize  = 1 + slotSize + len(protocol.Share{})
+	InitSize  = 1 + 8 + 4 // without the ciphertext
+	VoteSize  = 1 + slotSize + len(protocol.Digest{})
+	BlankSize = 1 + slotSize
+	AckSize   = 1 + slotSize + len(protocol.Share{})
 
 	// MaxCiphertext is enough for any batch within the limits.
 	MaxCiphertext = batch.MaxEncoded + keys.SealOverhead
@@ -58,8 +59,10 @@ func ReadFrame(r *bufio.Reader, owner, members, limit int) (f protocol.Frame, ci
 	switch kind := protocol.Kind(first[0]); kind {
 	case protocol.Init:
 		size = InitSize
-	case protocol.Ack:
+	case protocol.Ack, protocol.Reveal:
 		size = AckSize
+	case protocol.Blank:
+		size = BlankSize
 	case protocol.Echo, protocol.Ready:
 	default:
 		return f, nil, malformed("frame of kind %d", uint64(kind))
@@ -107,8 +110,11 @@ func next(r *bufio.Reader, size int) ([]byte, error) {
 // a vote, with the digest in place of the ciphertext.
 func AppendStored(b []byte, f protocol.Frame) []byte {
 	b = appendSlot(append(b, byte(f.Kind)), f.Slot)
-	if f.Kind == protocol.Ack {
+	switch f.Kind {
+	case protocol.Ack, protocol.Reveal:
 		return append(b, f.Share[:]...)
+	case protocol.Blank:
+		return b
 	}
 	return append(b, f.Digest[:]...)
 }
@@ -116,11 +122,13 @@ func AppendStored(b []byte, f protocol.Frame) []byte {
 // ReadStored reads what AppendStored wrote.
 func ReadStored(r *codec.Reader, members int) protocol.Frame {
 	f := protocol.Frame{Kind: protocol.Kind(r.Byte()), Slot: readSlot(r, members)}
-	r.Require(f.Kind >= protocol.Init && f.Kind <= protocol.Ack)
-	if f.Kind == protocol.Ack {
-		r.Fill(f.Share[:])
-	} else {
+	switch f.Kind {
+	case protocol.Init, protocol.Echo, protocol.Ready:
 		r.Fill(f.Digest[:])
+	case protocol.Ack, protocol.Reveal:
+		r.Fill(f.Share[:])
+	default:
+		r.Require(f.Kind == protocol.Blank)
 	}
 	return f
 }

@@ -115,7 +115,7 @@ var decoders = map[string]func(*bufio.Reader) ([]byte, error){
 func TestRejected(t *testing.T) {
 	zeros := strings.Repeat("00", 40)
 	for _, c := range []struct{ why, decoder, input string }{
-		{"unknown kind", "frame", "05"},
+		{"unknown kind", "frame", "07"},
 		{"no such sender", "frame", "02040000000000000001" + zeros},
 		{"vote for slot 0", "frame", "0200" + zeros},
 		{"INIT for slot 0", "frame", "01" + zeros},

@@ -1,0 +1,215 @@
+package change
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"iter"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+const (
+	// approvalLife keeps a forgotten approval from taking effect long after.
+	approvalLife = 24 * time.Hour
+	// maxConfirmed bounds a notice. With it, an epoch has under twice as many mandates.
+	maxConfirmed = 16
+)
+
+// ErrLeft means that this member is no longer in the group.
+var ErrLeft = errors.New("this member has left the group")
+
+// Check refuses a group that could not be our epoch's successor.
+func (m *Machine) Check(g *keys.Group) error {
+	present := m.at.Group
+	switch {
+	case m.role() == Leaver:
+		return ErrLeft
+	case g.FirstID() != present.FirstID():
+		return fmt.Errorf("that file is of another group, %q with fingerprint %s", g.Name(), g.Fingerprint())
+	case g.Epoch() <= present.Epoch():
+		return fmt.Errorf("that file is of epoch %d, which is not a new one, as the group is at epoch %d; propose the change anew", g.Epoch(), present.Epoch())
+	case g.Predecessor() == nil:
+		return errors.New("that file lacks its former members; get a whole copy")
+	case g.Predecessor().ID() != present.ID():
+		return fmt.Errorf("that file is of epoch %d, and does not follow this node's epoch %d; if the node is behind, let it catch up", g.Epoch(), present.Epoch())
+	case m.at.Chronicle == nil:
+		return nil
+	}
+	return m.at.Chronicle.CheckNames(g)
+}
+
+// Approve backs g in place of whatever our operator approved before.
+func (m *Machine) Approve(now time.Time, g *keys.Group) error {
+	if err := m.Check(g); err != nil {
+		return err
+	}
+	confirmed, closing := 0, false
+	for s := range m.candidates {
+		if s.Group.ID() == g.ID() && s.IsMandate() {
+			return nil // it has all the approval that it needs
+		}
+		closing = closing || s.IsMandate()
+		if s.confirmation != nil && s.Group.ID() != g.ID() {
+			confirmed++
+		}
+	}
+	switch {
+	case closing:
+		return errors.New("another change is already taking effect; wait for it, and propose this one anew")
+	case confirmed >= maxConfirmed:
+		return fmt.Errorf("this member has confirmed %d proposals in this epoch, which is the most; approve one of those", confirmed)
+	}
+	m.enter(g)
+	m.ledger.approved, m.ledger.approvedAt, m.changed = g.ID(), now, true
+	return nil
+}
+
+// Withdraw backs nothing, unless it is too late for that to matter.
+func (m *Machine) Withdraw() error {
+	if s := m.ledger.find(m.ledger.approved); s != nil && (s.confirmation != nil || s.IsMandate()) {
+		return fmt.Errorf("proposal %s has its key, and this member has confirmed it, which cannot be taken back; it may take effect at any time",
+			s.Group.Fingerprint())
+	}
+	m.ledger.approved, m.changed = keys.GroupID{}, true
+	return nil
+}
+
+// Certify takes the result of the ceremony that a Plan asked for.
+func (m *Machine) Certify(id keys.GroupID, cert *keys.Certificate) {
+	if s := m.ledger.find(id); s != nil && s.Certificate == nil {
+		s.Certificate, m.changed = cert, true
+	}
+}
+
+// takeProofs keeps every mandate. Short of that, a faulty member could make up any
+// number of certified successors, so we keep only those that we have a part in.
+func (m *Machine) takeProofs() {
+	for _, h := range m.sortedHeard() {
+		for _, p := range h.Proofs {
+			if !p.follows(m.at.Group.ID()) {
+				continue
+			}
+			if p.IsMandate() && !m.enter(p.Group).IsMandate() {
+				m.enter(p.Group).Confirmations, m.changed = p.Confirmations, true
+			}
+			m.Certify(p.Group.ID(), p.Certificate)
+		}
+	}
+}
+
+// sortedHeard makes a simulated run depend on its seed alone.
+func (m *Machine) sortedHeard() (all []*heard) {
+	for _, id := range slices.Sorted(maps.Keys(m.heard)) {
+		all = append(all, m.heard[id])
+	}
+	return all
+}
+
+func (m *Machine) back(now time.Time) {
+	l := &m.ledger
+	if l.approved != (keys.GroupID{}) && now.Sub(l.approvedAt).Abs() >= approvalLife {
+		l.approved, m.changed = keys.GroupID{}, true
+	}
+	m.backing = nil
+	if m.role() == Member && m.at.Current {
+		if s := l.find(l.approved); s != nil {
+			m.backing = s.Group
+		} else if len(m.askers()) > 0 && m.renewalBar(now) == nil {
+			m.backing = m.enter(m.renewal).Group
+		}
+	}
+	m.noteContest(now)
+	before := len(l.successors)
+	l.successors = slices.DeleteFunc(l.successors, func(s *successor) bool {
+		return !s.dealt && s.confirmation == nil && !s.IsMandate() && s.Group.ID() != l.approved && !isSame(s.Group, m.backing)
+	})
+	m.changed = m.changed || len(l.successors) < before
+}
+
+// backings yields what each member backs, ourselves included.
+func (m *Machine) backings(now time.Time) iter.Seq2[int, *keys.Group] {
+	return func(yield func(int, *keys.Group) bool) {
+		if self, _ := m.at.Group.Number(m.cfg.Self); m.backing != nil && !yield(self, m.backing) {
+			return
+		}
+		for member, h := range m.fellows {
+			lapsed := !h.online() && now.Sub(h.goneAt) >= approvalLife
+			if h.Role == Member && h.Backs != nil && !lapsed && !yield(member, h.Backs) {
+				return
+			}
+		}
+	}
+}
+
+// favourite returns the proposal that n−f members back, of which there is at most one.
+func (m *Machine) favourite(now time.Time) *keys.Group {
+	backers := map[keys.GroupID]int{}
+	for _, g := range m.backings(now) {
+		backers[g.ID()]++
+		if backers[g.ID()] >= m.at.Group.Threshold() && m.Check(g) == nil {
+			return g
+		}
+	}
+	return nil
+}
+
+// chooseCeremony has a staying member take part whether or not it approved. A batch
+// without its key could be lost in a change, so that must be delivered first.
+func (m *Machine) chooseCeremony(now time.Time) {
+	m.ceremony = nil
+	g := cmp.Or(m.favourite(now), m.offered)
+	unable := m.role() == Leaver || m.role() == Member && (!m.at.Current || m.at.Keyless)
+	if g == nil || unable || !lists(g, m.cfg.Self) {
+		return
+	}
+	s := m.enter(g)
+	if s.Certificate == nil {
+		m.ceremony, m.changed = s.Group, m.changed || !s.dealt
+		s.dealt = true
+	}
+}
+
+// confirm waits for the certificate, and looks at what we back only then. Otherwise the
+// ceremony's last signer could save up a proposal that has since been given up.
+func (m *Machine) confirm() {
+	if m.backing == nil {
+		return
+	}
+	s := m.enter(m.backing)
+	if s.Certificate != nil && s.confirmation == nil {
+		s.confirmation, m.changed = new(m.cfg.Confirm(s.Group.ID())), true
+	}
+}
+
+func (m *Machine) gatherConfirmations() {
+	for s := range m.candidates {
+		if s.Certificate == nil || s.IsMandate() {
+			continue
+		}
+		if all := m.confirmationsOf(s); len(all) >= m.at.Group.Threshold() {
+			for _, spare := range slices.Sorted(maps.Keys(all))[m.at.Group.Threshold():] {
+				delete(all, spare)
+			}
+			s.Confirmations, m.changed = all, true
+		}
+	}
+}
+
+func (m *Machine) confirmationsOf(s *successor) map[int]Signature {
+	all := map[int]Signature{}
+	if self, _ := m.at.Group.Number(m.cfg.Self); s.confirmation != nil {
+		all[self] = s.confirmation.Signature
+	}
+	for member, h := range m.fellows {
+		for _, c := range h.Confirmations {
+			if c.Successor == s.Group.ID() {
+				all[member] = c.Signature
+			}
+		}
+	}
+	return all
+}

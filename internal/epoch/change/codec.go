@@ -1,0 +1,191 @@
+package change
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/internal/format/textfile"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+const (
+	maxProofs = 2*maxConfirmed + 4 // every mandate of an epoch, and the certificates awaited
+	cacheSize = 16
+)
+
+// A Codec encodes and checks notices and ledgers. Every peer sends and is sent the same
+// few files, so it remembers the last ones. It is safe for concurrent use.
+type Codec struct {
+	mu      sync.Mutex
+	files   map[*keys.Group][]byte
+	checked map[[sha256.Size]byte]Proof
+}
+
+func remember[K comparable, V []byte | Proof](cache *map[K]V, key K, value V) {
+	if *cache == nil || len(*cache) >= cacheSize {
+		*cache = map[K]V{}
+	}
+	(*cache)[key] = value
+}
+
+func (c *Codec) file(g *keys.Group) []byte {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.files[g] == nil {
+		remember(&c.files, g, g.Marshal())
+	}
+	return c.files[g]
+}
+
+func appendSized(b, data []byte) []byte {
+	return append(binary.AppendUvarint(b, uint64(len(data))), data...)
+}
+
+func readSized(r *codec.Reader, limit int) []byte { return r.Bytes(r.Below(limit + 1)) }
+
+// appendProof takes one without a certificate too.
+func (c *Codec) appendProof(b []byte, p Proof) []byte {
+	var certificate []byte
+	if p.Certificate != nil {
+		certificate = p.Certificate.Marshal()
+	}
+	body := appendSized(appendSized(nil, c.file(p.Group)), certificate)
+	for _, member := range slices.Sorted(maps.Keys(p.Confirmations)) {
+		signature := p.Confirmations[member]
+		body = append(append(body, byte(member)), signature[:]...)
+	}
+	return appendSized(b, body)
+}
+
+func (c *Codec) readProof(r *codec.Reader) (Proof, error) {
+	body := readSized(r, 3*textfile.MaxSize)
+	hash := sha256.Sum256(body)
+	c.mu.Lock()
+	p, known := c.checked[hash]
+	c.mu.Unlock()
+	if known {
+		return p, nil
+	}
+	p, err := parseProof(codec.NewReader(body))
+	if err != nil {
+		return Proof{}, err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	remember(&c.checked, hash, p)
+	return p, nil
+}
+
+func parseProof(r *codec.Reader) (p Proof, err error) {
+	file, certificate := readSized(r, textfile.MaxSize), readSized(r, textfile.MaxSize)
+	if p.Group, err = keys.ParseGroup(file); err != nil {
+		return p, err
+	}
+	former := p.Group.Predecessor()
+	if former == nil {
+		return p, errors.New("a successor lacks its former members")
+	}
+	if len(certificate) == 0 {
+		return p, r.Finish()
+	}
+	if p.Certificate, err = keys.ParseCertificate(certificate, p.Group); err != nil || !r.More() {
+		return p, cmp.Or(err, r.Finish())
+	}
+	p.Confirmations = map[int]Signature{}
+	for last := -1; len(p.Confirmations) < former.Threshold(); {
+		member, c := r.Below(former.Size()), Confirmation{Successor: p.Group.ID()}
+		r.Fill(c.Signature[:])
+		if member <= last {
+			return p, codec.ErrMalformed
+		}
+		if err := c.check(former.Member(member)); err != nil {
+			return p, err
+		}
+		p.Confirmations[member], last = c.Signature, member
+	}
+	return p, r.Finish()
+}
+
+// EncodeNotice returns a notice as it is sent.
+func (c *Codec) EncodeNotice(n Notice) []byte {
+	b := codec.AppendBool(binary.AppendUvarint([]byte{byte(n.Role)}, n.Epoch), n.Copying)
+	b = codec.AppendBool(append(append(b, n.ID[:]...), n.Awaits[:]...), n.Backs != nil)
+	if n.Backs != nil {
+		b = c.appendProof(b, Proof{Group: n.Backs})
+	}
+	b = append(b, byte(len(n.Confirmations)))
+	for _, confirmation := range n.Confirmations {
+		b = append(append(b, confirmation.Successor[:]...), confirmation.Signature[:]...)
+	}
+	b = append(b, byte(len(n.Proofs)))
+	for _, p := range n.Proofs {
+		b = c.appendProof(b, p)
+	}
+	if n.End == nil {
+		return b
+	}
+	b = append(append(b, n.End.Of[:]...), n.End.Successor[:]...)
+	b = codec.AppendBool(codec.AppendBool(b, n.End.Settled), n.End.Former)
+	if n.End.Outcome == nil {
+		return b
+	}
+	return n.End.Outcome.Append(b)
+}
+
+// DecodeNotice reads a peer's notice, and checks every signature in it.
+func (c *Codec) DecodeNotice(from peer.ID, data []byte) (Notice, error) {
+	r := codec.NewReader(data)
+	n := Notice{Role: Role(r.Below(int(roles))), Epoch: r.Uvarint(), Copying: r.Bool()}
+	r.Fill(n.ID[:])
+	r.Fill(n.Awaits[:])
+	if r.Bool() {
+		backed, err := c.readProof(r)
+		if err != nil {
+			return Notice{}, fmt.Errorf("the proposal that it backs: %w", err)
+		}
+		r.Require(backed.Certificate == nil && backed.follows(n.ID))
+		n.Backs = backed.Group
+	}
+	for range r.Below(maxConfirmed + 2) { // the renewal is over and above
+		var confirmation Confirmation
+		r.Fill(confirmation.Successor[:])
+		r.Fill(confirmation.Signature[:])
+		if err := confirmation.check(keys.Member{Name: "the sender", ID: from}); err != nil {
+			return Notice{}, err
+		}
+		n.Confirmations = append(n.Confirmations, confirmation)
+	}
+	for range r.Below(maxProofs + 1) {
+		p, err := c.readProof(r)
+		if err != nil {
+			return Notice{}, fmt.Errorf("a successor that it passes on: %w", err)
+		}
+		r.Require(p.Certificate != nil)
+		n.Proofs = append(n.Proofs, p)
+	}
+	if r.More() {
+		n.End = readEnd(r)
+	}
+	return n, r.Finish()
+}
+
+func readEnd(r *codec.Reader) *End {
+	end := new(End)
+	r.Fill(end.Of[:])
+	r.Fill(end.Successor[:])
+	end.Settled, end.Former = r.Bool(), r.Bool()
+	if r.More() {
+		end.Outcome = chronicle.Read(r)
+	}
+	return end
+}

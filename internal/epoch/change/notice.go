@@ -1,0 +1,108 @@
+package change
+
+import (
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// A Role is how a node stands to its epoch.
+type Role uint8
+
+// The roles.
+const (
+	Member   Role = iota // it has started the epoch
+	Newcomer             // it waits for the epoch's end, to start the next
+	Rejoiner             // so does this member, which has lost its disk, and asks for the renewal
+	Leaver               // the epoch was its last
+	roles
+)
+
+// A Notice is all that one node has to tell another just now. Each replaces the last,
+// so none needs an acknowledgement, and either side may restart at any moment.
+type Notice struct {
+	Role    Role
+	Epoch   uint64
+	Copying bool
+
+	// These are about that epoch, and are left out for a peer that has no part in it.
+	ID            keys.GroupID
+	Backs         *keys.Group
+	Confirmations []Confirmation // the sender's own
+	Awaits        keys.GroupID   // the successor whose ceremony it is in
+
+	// These answer the recipient's own notice.
+	Proofs []Proof
+	End    *End
+}
+
+// An End tells how the recipient's epoch has ended.
+type End struct {
+	Of, Successor keys.GroupID
+	Outcome       *chronicle.Chronicle // as the successor began; only for members of either
+	Settled       bool                 // the epoch is served no longer, and its leavers are released
+	Former        bool                 // the recipient is not in the latest epoch
+}
+
+// NoticeFor returns what to tell a peer. It may be sent once the last Plan's ledger is
+// on disk.
+func (m *Machine) NoticeFor(to peer.ID) Notice {
+	n := Notice{Role: m.role(), Epoch: m.at.Group.Epoch(), Copying: m.at.Copying}
+	if m.confides(to) {
+		n.ID, n.Backs = m.at.Group.ID(), m.backing
+		for s := range m.candidates {
+			if s.confirmation != nil {
+				n.Confirmations = append(n.Confirmations, *s.confirmation)
+			}
+		}
+		if m.ceremony != nil {
+			n.Awaits = m.ceremony.ID()
+		}
+	}
+	if theirs := m.heard[to]; theirs != nil {
+		n.Proofs, n.End = m.proofsFor(to, theirs.Notice), m.endFor(to, theirs.Notice)
+	}
+	return n
+}
+
+// confides reports whether a peer has a part in our epoch, or in what may follow it.
+func (m *Machine) confides(id peer.ID) bool {
+	for s := range m.candidates {
+		if lists(s.Group, id) {
+			return true
+		}
+	}
+	return lists(m.at.Group, id)
+}
+
+// proofsFor passes on every mandate of the peer's epoch, and the certificate it waits for.
+func (m *Machine) proofsFor(to peer.ID, theirs Notice) (proofs []Proof) {
+	for _, s := range m.ledger.successors {
+		concerned := lists(s.Group, to) || lists(s.Group.Predecessor(), to)
+		wanted := s.IsMandate() || s.Group.ID() == theirs.Awaits || isSame(s.Group, theirs.Backs)
+		if s.Certificate != nil && s.follows(theirs.ID) && theirs.Role != Leaver && concerned && wanted {
+			proofs = append(proofs, s.Proof)
+		}
+	}
+	return proofs
+}
+
+func (m *Machine) endFor(to peer.ID, theirs Notice) *End {
+	c, epoch := m.at.Chronicle, theirs.Epoch
+	if c == nil || epoch >= c.Latest() || c.Epochs[epoch].ID != theirs.ID {
+		return nil
+	}
+	end := &End{Of: theirs.ID, Successor: c.Epochs[epoch+1].ID, Settled: m.isSettled(epoch), Former: !c.Lists(c.Latest(), to)}
+	if theirs.Role != Leaver && (c.Lists(epoch, to) || c.Lists(epoch+1, to)) {
+		end.Outcome = c.Until(epoch + 1)
+	}
+	return end
+}
+
+func lists(g *keys.Group, id peer.ID) bool {
+	_, listed := g.Number(id)
+	return listed
+}
+
+func isSame(a, b *keys.Group) bool { return a != nil && b != nil && a.ID() == b.ID() }

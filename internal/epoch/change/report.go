@@ -1,0 +1,79 @@
+package change
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// A View is the state of changes, for people. Members go by their numbers in our epoch.
+type View struct {
+	Role      Role
+	Proposals []Proposal
+
+	Askers     []int // who ask for the renewal
+	RenewalBar error // why we do not back it, if anyone asks
+
+	Awaited   []peer.ID // for whom an ended epoch is still served
+	Released  bool      // we have left, and nobody needs us
+	Dismissed bool      // we have left without finishing, and LastSeq is set
+	LastSeq   uint64
+}
+
+// A Proposal is a successor that some member backs or has confirmed.
+type Proposal struct {
+	Group               *keys.Group
+	Backers, Confirmers []int
+	Certified, Mandate  bool
+}
+
+// View reports on the machine as of the last Step.
+func (m *Machine) View(now time.Time) View {
+	v := View{Role: m.role(), Dismissed: m.ledger.dismissed, LastSeq: m.ledger.lastSeq}
+	for _, epoch := range m.ledger.unsettled {
+		v.Awaited = append(v.Awaited, m.awaited(epoch)...)
+	}
+	slices.Sort(v.Awaited)
+	v.Awaited = slices.Compact(v.Awaited)
+	if v.Role == Leaver {
+		v.Released = len(m.ledger.unsettled) == 0
+		return v
+	}
+	v.Proposals, v.Askers = m.proposals(now), m.askers()
+	if len(v.Askers) > 0 && v.Role == Member {
+		v.RenewalBar = m.renewalBar(now)
+	}
+	return v
+}
+
+func (m *Machine) proposals(now time.Time) (all []Proposal) {
+	entry := func(g *keys.Group) *Proposal {
+		i := slices.IndexFunc(all, func(p Proposal) bool { return isSame(p.Group, g) })
+		if i < 0 {
+			i, all = len(all), append(all, Proposal{Group: g})
+		}
+		return &all[i]
+	}
+	for s := range m.candidates {
+		if s.IsMandate() || s.confirmation != nil || s.Group.ID() == m.ledger.approved || isSame(s.Group, m.backing) || isSame(s.Group, m.offered) {
+			entry(s.Group)
+		}
+	}
+	for member, g := range m.backings(now) {
+		if m.Check(g) == nil {
+			p := entry(g)
+			p.Backers = append(p.Backers, member)
+		}
+	}
+	for i := range all {
+		if s := m.ledger.find(all[i].Group.ID()); s != nil {
+			all[i].Group, all[i].Certified, all[i].Mandate = s.Group, s.Certificate != nil, s.IsMandate()
+			all[i].Confirmers = slices.Sorted(maps.Keys(m.confirmationsOf(s)))
+		}
+	}
+	return all
+}

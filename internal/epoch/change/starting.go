@@ -1,0 +1,106 @@
+package change
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+var (
+	// ErrLost means that the epoch has ended in another successor than the one hoped for.
+	ErrLost = errors.New("the proposal lost")
+	// ErrMovedOn means that the epoch in which a member asks to rejoin is over.
+	ErrMovedOn = errors.New("the group has moved past this home's group file")
+	// ErrStale means that the others have heard from us in a later epoch than our disk knows.
+	ErrStale = errors.New("the other members have seen it start a later epoch")
+)
+
+// A Start is the step from one epoch to the next. A leaver makes it too, in its chronicle.
+type Start struct {
+	Proof
+	Outcome *chronicle.Chronicle // for one that has no chronicle of its own
+}
+
+// Offer has a newcomer take part in g's ceremony, without waiting for it to be backed.
+func (m *Machine) Offer(g *keys.Group) { m.offered = g }
+
+func (m *Machine) start() (*Start, error) {
+	switch m.role() {
+	case Leaver:
+		return nil, nil
+	case Member:
+		if s := m.ledger.find(m.at.Winner); s != nil && s.IsMandate() {
+			return &Start{Proof: s.Proof}, nil
+		}
+		return nil, m.heedSettlement()
+	}
+	return m.startAsNewcomer()
+}
+
+func (m *Machine) startAsNewcomer() (*Start, error) {
+	end := m.agreedEnd(func(_ *heard, a, b *End) bool { return a.Successor == b.Successor })
+	if end == nil {
+		return nil, nil
+	}
+	// Only a ceremony that this home began can have given it a share that has never spoken.
+	s := m.ledger.find(end.Successor)
+	switch {
+	case (s == nil || !s.dealt) && m.role() == Rejoiner:
+		return nil, fmt.Errorf("%w: epoch %d has been followed by %s", ErrMovedOn, m.at.Group.Epoch(), end.Successor.Fingerprint())
+	case s == nil || !s.dealt:
+		return nil, fmt.Errorf("%w: epoch %d has been followed by %s", ErrLost, m.at.Group.Epoch(), end.Successor.Fingerprint())
+	case m.agreedEnd(func(_ *heard, _, b *End) bool { return b.Former }) != nil:
+		return nil, fmt.Errorf("%w: it was removed again before it had started", ErrLeft)
+	}
+	end = m.agreedEnd(func(_ *heard, a, b *End) bool { return sameOutcome(a, b) })
+	if end == nil || s.Certificate == nil || !end.Outcome.Holds(s.Group) {
+		return nil, nil
+	}
+	return &Start{Proof: s.Proof, Outcome: end.Outcome}, nil
+}
+
+// heedSettlement is for a member whose epoch the others have stopped serving. If it is
+// a slow leaver, it learns only the outcome. If it is still a member, they have waited
+// for its own word that it had moved on, so its disk has been rolled back.
+func (m *Machine) heedSettlement() error {
+	end := m.agreedEnd(func(_ *heard, a, b *End) bool { return b.Settled && b.Former && sameOutcome(a, b) })
+	if end != nil {
+		author, _ := end.Outcome.Author(m.cfg.Self)
+		m.ledger.dismissed, m.ledger.lastSeq, m.changed = true, end.Outcome.Seqs()[author], true
+		return nil
+	}
+	if m.agreedEnd(func(h *heard, _, b *End) bool { return b.Settled && !b.Former && h.Role == Member }) != nil {
+		return ErrStale
+	}
+	return nil
+}
+
+// agreedEnd returns an End of our epoch that f+1 of its members bear out, so that a
+// correct one does. It is itself among those.
+func (m *Machine) agreedEnd(bearsOut func(teller *heard, end, theirs *End) bool) *End {
+	var tellers []*heard
+	for _, id := range memberIDs(m.at.Group) {
+		if h := m.heard[id]; h != nil && h.End != nil && h.End.Of == m.at.Group.ID() {
+			tellers = append(tellers, h)
+		}
+	}
+	for _, first := range tellers {
+		alike := 0
+		for _, other := range tellers {
+			if bearsOut(other, first.End, other.End) {
+				alike++
+			}
+		}
+		if alike > m.at.Group.Faults() && bearsOut(first, first.End, first.End) {
+			return first.End
+		}
+	}
+	return nil
+}
+
+func sameOutcome(a, b *End) bool {
+	return a.Outcome != nil && b.Outcome != nil && bytes.Equal(a.Outcome.Append(nil), b.Outcome.Append(nil))
+}
