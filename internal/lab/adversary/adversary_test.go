@@ -64,29 +64,6 @@ func TestVictimKeepsUp(t *testing.T) {
 	}
 }
 
-// One villain makes the victim need repair, and the other is among those it asks.
-func TestRepairOutlastsALiar(t *testing.T) {
-	for name, c := range map[string]struct {
-		liar  Behaviour
-		fault protocol.Fault
-	}{
-		"false": {FalseRepair{}, protocol.InvalidCiphertext},
-		"slow":  {SlowRepair{}, ""},
-	} {
-		t.Run(name, func(t *testing.T) {
-			s := play(t, 7, Withhold{[]string{"node5"}, []protocol.Kind{protocol.Init}}, c.liar)
-			s.until("the victim has asked the liar", func() bool {
-				s.villainPublishes("secret")
-				s.settle()
-				return s.villains[1].Score().Tried > 0
-			})
-			s.villainPublishes("one more")
-			s.finish()
-			s.until("the liar is judged", func() bool { return s.viewOf(s.group.Node(4), 6).LastFault == string(c.fault) })
-		})
-	}
-}
-
 func TestFalseMarksStopNobody(t *testing.T) {
 	s := play(t, 4, FalseMarks{})
 	s.until("each lie has been told twice over", func() bool {

@@ -14,15 +14,15 @@ import (
 // FalseRepair answers every query with a READY that nobody sent, and with a
 // ciphertext other than the one asked for.
 //
-// Tried counts the answers.
+// Tried counts the false ciphertexts. A false READY proves nothing against it.
 type FalseRepair struct{}
 
 func (FalseRepair) install(m *Member) {
 	m.hooks.answer = func(s *stream, q wire.Query) error {
-		m.tried.Add(1)
 		if q.Ciphertext == (protocol.Digest{}) {
 			return s.answer(protocol.Digest{1}, nil)
 		}
+		m.tried.Add(1)
 		return s.answer(protocol.Digest{1}, m.draftOf([]byte("not what you asked for"))(q.Slot.Number).Data)
 	}
 }

@@ -12,8 +12,8 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Each test here forces the one schedule in which a safeguard is needed, in a group
-// of four with node3 as the victim.
+// Each test here forces the one schedule in which a safeguard is needed, with node3 as
+// the victim.
 
 const victim = 2
 
@@ -21,18 +21,59 @@ var victimName = []string{"node3"}
 
 func playGated(t *testing.T, b Behaviour, opts ...node.Option) (*scene, *gate.Host) {
 	s := newScene(t, 4, 1)
+	return s, s.startGated(append(opts, s.startVillain(b))...)
+}
+
+// startGated is startCorrect with gates before the victim.
+func (s *scene) startGated(opts ...node.Option) *gate.Host {
 	gates, err := gate.NewHost(s.group.Home(victim))
 	s.check(err)
-	t.Cleanup(func() { s.check(gates.Close()) })
-	opts = append(opts, s.startVillain(b))
-	for i := range victim {
-		_, err := s.group.Start(s.ctx, i, opts...)
-		s.check(err)
+	s.Cleanup(func() { s.check(gates.Close()) })
+	for i := range s.correct {
+		if i != victim {
+			_, err := s.group.Start(s.ctx, i, opts...)
+			s.check(err)
+		}
 	}
 	_, err = s.group.Start(s.ctx, victim, append(opts, node.WithHost(gates), node.WithRetain(0))...)
 	s.check(err)
 	s.check(s.group.AwaitLinks(s.ctx))
-	return s, gates
+	return gates
+}
+
+// One villain makes the victim need repair. Until the other has lied, no other answer
+// gets through.
+func TestRepairOutlastsALiar(t *testing.T) {
+	const liar = 6
+	for name, c := range map[string]struct {
+		liar  Behaviour
+		fault protocol.Fault
+	}{
+		"false": {FalseRepair{}, protocol.InvalidCiphertext},
+		"slow":  {SlowRepair{}, ""},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newScene(t, 7, 2)
+			gates := s.startGated(s.startVillain(Withhold{victimName, []protocol.Kind{protocol.Init}}), s.startVillain(c.liar))
+			n := s.group.Node(victim)
+			s.villainPublishes("shows how fast peers answer, which shortens the wait for each")
+			s.settle()
+
+			for _, m := range n.Status().Members {
+				if m.Name != s.group.Name(liar) {
+					gates.Shut(gate.Repair, m.ID)
+				}
+			}
+			s.villainPublishes("secret")
+			s.until("the liar has lied", func() bool { return s.villains[1].Score().Tried > 0 })
+			s.until("the liar is judged", func() bool { return s.viewOf(n, liar).LastFault == string(c.fault) })
+			if n.Delivered() == s.sent {
+				t.Error("the victim needed no answer")
+			}
+			gates.Open()
+			s.finish()
+		})
+	}
 }
 
 // The victim hears nothing from the bidder, and too little from node2 to commit the
