@@ -127,7 +127,7 @@ func TestProbeIsNeverInTheWay(t *testing.T) {
 	if _, err := os.Lstat(filepath.Join(dir, "node.lock")); err == nil {
 		t.Error("the probe made a lock file")
 	}
-	probed := make(chan error)
+	probed := make(chan struct{})
 	go func() {
 		defer close(probed)
 		for range 3000 {

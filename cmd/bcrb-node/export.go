@@ -66,8 +66,8 @@ func export(cmd *cobra.Command, dir string, from uint64) error {
 
 // reaches reports whether the home has delivered that index, even if it is pruned.
 func reaches(ctx context.Context, dir string, index uint64) bool {
-	for range node.History(ctx, dir, index) {
-		return true
+	for _, err := range node.History(ctx, dir, index) {
+		return err == nil || errors.Is(err, node.ErrPruned)
 	}
 	return false
 }

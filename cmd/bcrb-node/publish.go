@@ -137,7 +137,7 @@ func (f *publishFlags) run(cmd *cobra.Command, args []string) error {
 	p := &publisher{client: api.NewClient(dir)}
 	// Before reading, so that nobody types, or waits on a slow pipe, in vain.
 	if err := reachNode(ctx, p.client, dir); err != nil {
-		return explainNotRunning(p.explain(ctx, err), dir)
+		return p.conclude(explainNotRunning(p.explain(ctx, err), dir))
 	}
 	f.warnOfSlips(cmd, args)
 	typed := len(args) == 0 && (f.file == "" || f.file == "-") && isTerminal(cmd.InOrStdin())

@@ -12,6 +12,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -38,14 +39,14 @@ const (
 	post = "POST /v1/messages HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n%s"
 )
 
-func wantRefusal(t *testing.T, conn net.Conn, code, says string) *failure {
+func wantRefusal(t *testing.T, conn net.Conn, code, says string) (cause string) {
 	t.Helper()
 	_, _, err := readResponse(conn)
 	f, ok := errors.AsType[*failure](err)
 	if !ok || f.Code != code || !strings.Contains(f.Message, says) {
 		t.Fatalf("got %#v, want %s: %s", err, code, says)
 	}
-	return f
+	return f.Cause
 }
 
 func listenLimited(t *testing.T, dir string, connections int) (*Server, *Client) {
@@ -107,11 +108,14 @@ func TestLargeUploadsDoNotWaitForEachOther(t *testing.T) {
 	m := newRoom(100)
 	a, b := &upload{room: m}, &upload{room: m}
 	grows := func(u *upload) bool { _, ok := u.tryReserve(50); u.filling = time.Time{}; return ok }
-	if !grows(a) || !grows(b) || !grows(a) || !grows(a) || grows(b) {
-		t.Fatal("exactly one upload should go past the budget")
+	if got := []bool{grows(a), grows(b), grows(a), grows(a), grows(b)}; !slices.Equal(got, []bool{true, true, true, true, false}) {
+		t.Fatalf("exactly one upload should go past the budget, but they grew so: %v", got)
 	}
-	if a.release(); !grows(b) || !grows(b) {
-		t.Error("the other did not get its turn")
+	a.release()
+	for range 2 {
+		if !grows(b) {
+			t.Error("the other did not get its turn")
+		}
 	}
 }
 
@@ -212,8 +216,8 @@ func TestFailureReachesEveryClient(t *testing.T) {
 	const cause = "the disk is full"
 	s.Fail(errors.New(cause))
 	for _, conn := range append(waiting, send(t, c, get, "/v1/status"), send(t, c, get, "/v1/messages")) {
-		if f := wantRefusal(t, conn, "closed", cause); f.Cause != cause {
-			t.Errorf("the cause is %q", f.Cause)
+		if got := wantRefusal(t, conn, "closed", cause); got != cause {
+			t.Errorf("the cause is %q", got)
 		}
 	}
 	s.Close()
