@@ -100,7 +100,7 @@ func (m *Merger) Next(now time.Time) Step {
 		return Step{Kind: Wait}
 	}
 	stake := forOrder
-	if slices.ContainsFunc(m.rivals, func(r *rival) bool { return r.listers == 0 }) {
+	if best == nil || m.mayPrecedeUnlisted(best) {
 		stake = forEnd
 	}
 	others := slices.DeleteFunc(silent, func(member int) bool { return member == m.self })
@@ -132,6 +132,13 @@ func (m *Merger) best() (best *rival, support int) {
 		}
 	}
 	return best, support
+}
+
+// mayPrecedeUnlisted reports whether a rival that cannot be placed may belong after the
+// candidate. One that f+1 put before it is no reason to end: an author that has long been
+// quiet would then cut the history short at the first tie among the others.
+func (m *Merger) mayPrecedeUnlisted(candidate *rival) bool {
+	return slices.ContainsFunc(m.rivals, func(r *rival) bool { return r.listers == 0 && candidate.after[r.number] <= m.f })
 }
 
 // silent returns the members that have not answered about every rival.
