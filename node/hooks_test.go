@@ -8,13 +8,13 @@ func WithStoreFS(fs vfs.FS) Option { return set(func(s *settings) { s.fs = fs })
 
 // Offered returns how many frames the streams may send.
 func (n *Node) Offered() uint64 {
-	_, end, _ := n.store.LogBounds()
+	_, end, _ := n.store.Epoch(n.store.Summary().Epoch).LogBounds()
 	return end
 }
 
 // LogKept returns how many frames of its log the node still stores.
 func (n *Node) LogKept() uint64 {
-	floor, end, _ := n.store.LogBounds()
+	floor, end, _ := n.store.Epoch(n.store.Summary().Epoch).LogBounds()
 	return end - floor
 }
 

@@ -15,7 +15,6 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
-	"github.com/bcrb-net/bcrb/keys"
 )
 
 // Live, as the index to read from, stands for the next message to be delivered.
@@ -52,7 +51,7 @@ func (n *Node) Messages(ctx context.Context, from uint64) iter.Seq2[Message, err
 		from = n.Delivered() + 1
 	}
 	return func(yield func(Message, error) bool) {
-		r := reader{store: n.store, group: n.group, next: from, yield: yield}
+		r := reader{store: n.store, next: from, yield: yield}
 		err := n.Err()
 		for err == nil {
 			summary, grown := n.store.Watch()
@@ -86,7 +85,6 @@ var errStopped = errors.New("stopped")
 
 type reader struct {
 	store *store.Store
-	group *keys.Group
 	next  uint64 // zero until the oldest message kept has been found
 	yield func(Message, error) bool
 }
@@ -102,7 +100,8 @@ func (r *reader) readHome(ctx context.Context, dir string) error {
 	if err != nil {
 		return err
 	}
-	if r.group, err = home.ReadGroup(dir); err != nil {
+	group, err := home.ReadGroup(dir)
+	if err != nil {
 		return err
 	}
 	if dir, err = home.Absolute(dir); err != nil {
@@ -113,7 +112,7 @@ func (r *reader) readHome(ctx context.Context, dir string) error {
 		return err
 	}
 	defer lock.Close()
-	r.store, err = openStore(dir, store.Options{Group: r.group, Member: id.ID(), ReadOnly: true})
+	r.store, err = openStore(dir, store.Options{Group: group, Member: id.ID(), ReadOnly: true})
 	if errors.Is(err, store.ErrMissing) {
 		return nil // it has never run
 	} else if err != nil {
@@ -153,13 +152,13 @@ func (r *reader) readPage(ctx context.Context, from uint64) error {
 	if err != nil {
 		return err
 	}
-	cancelled := ctx.Done()
+	cancelled, roster := ctx.Done(), r.store.Chronicle().Roster
 	for _, b := range batches {
 		plaintext, err := outlastShortage(ctx, func() ([]byte, error) { return r.store.Plaintext(b) })
 		if err != nil {
 			return err
 		}
-		sender := r.group.Member(b.Slot.Sender)
+		sender := roster[b.Author]
 		m := Message{Index: b.FirstIndex, Sender: sender.ID, Name: sender.Name, Seq: b.FirstSeq}
 		for m.Data = range batch.Messages(plaintext) {
 			select {

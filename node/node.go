@@ -136,7 +136,7 @@ func (n *Node) openHome(ctx context.Context, dir string, s *settings) error {
 func (n *Node) start(s *settings) (err error) {
 	metrics := newMetrics(n.ring, n.Status)
 	n.engine, err = engine.Start(n.ctx, engine.Config{
-		Keyring: n.ring, Store: n.store, Outbox: n.outbox, Meters: metrics.meters, Fail: n.fail,
+		Keyring: n.ring, Store: n.store.Epoch(n.group.Epoch()), Outbox: n.outbox, Meters: metrics.meters, Fail: n.fail,
 		Host: n.network.Host(), SharedHost: s.network.Host != nil, Connect: n.network.Connect,
 	})
 	if err != nil {

@@ -174,7 +174,7 @@ func TestHomeIsRefusedUntouched(t *testing.T) {
 		path := filepath.Join(dir, name)
 		text, err := os.ReadFile(path)
 		noError(t, err)
-		noError(t, os.WriteFile(path, []byte(strings.Replace(string(text), "version = 1", "version = 2", 1)), 0o600))
+		noError(t, os.WriteFile(path, []byte(strings.Replace(string(text), "version = ", "version = 9", 1)), 0o600))
 		_ = requireRefusal(t, dir, "newer release")
 		noError(t, os.WriteFile(path, text, 0o600))
 	}

@@ -13,7 +13,7 @@ import (
 
 // backend is the engine as its streams see it. It runs on their goroutines.
 type backend struct {
-	store     *store.Store
+	store     *store.Epoch
 	mail      mailbox
 	faults    faultBook
 	fail      func(error)

@@ -29,7 +29,7 @@ var log = logging.Logger("bcrb/node") // the name by which operators know it
 // Config is all that an engine is given. It closes none of it.
 type Config struct {
 	Keyring *keys.Keyring
-	Store   *store.Store
+	Store   *store.Epoch
 	Outbox  *Outbox
 	Meters  Meters
 
@@ -48,7 +48,7 @@ type Engine struct {
 	workers *task.Group
 	mail    mailbox
 	mesh    *streams.Mesh
-	store   *store.Store
+	store   *store.Epoch
 	faults  faultBook
 }
 

@@ -24,6 +24,7 @@ import (
 type solo struct {
 	*testing.T
 	cfg      Config
+	store    *store.Store
 	stalling atomic.Bool
 	stalled  atomic.Int32
 	step     chan struct{}
@@ -51,7 +52,8 @@ func newSolo(t *testing.T) *solo {
 	s.check(err)
 	t.Cleanup(func() { s.check(errors.Join(st.Close(), h.Close())) })
 	counter := prometheus.NewCounter(prometheus.CounterOpts{Name: "count"})
-	s.cfg = Config{Keyring: ring, Store: st, Outbox: NewOutbox(), Host: h, Fail: func(err error) { t.Error(err) }, Meters: Meters{
+	s.store = st
+	s.cfg = Config{Keyring: ring, Store: st.Epoch(0), Outbox: NewOutbox(), Host: h, Fail: func(err error) { t.Error(err) }, Meters: Meters{
 		Phases: prometheus.NewHistogramVec(prometheus.HistogramOpts{Name: "phases"}, []string{"phase"}),
 		Writes: prometheus.NewHistogram(prometheus.HistogramOpts{Name: "writes"}), Batches: counter, Bytes: counter, Repaired: counter,
 	}}
@@ -107,7 +109,7 @@ func TestOutboxSeqAndIndexOutliveAnEngine(t *testing.T) {
 	if seq := <-accepted; seq != 2 {
 		t.Errorf("the next engine gave it seq %d", seq)
 	}
-	s.until("both are delivered", func() bool { return s.cfg.Store.Summary().Delivered == 2 })
+	s.until("both are delivered", func() bool { return s.store.Summary().Delivered == 2 })
 }
 
 // Slot 1's READY is in the write that hangs. Slot 2's is decided meanwhile, and so goes

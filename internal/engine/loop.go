@@ -16,7 +16,7 @@ import (
 type loop struct {
 	// Shared with other goroutines.
 	ring      *keys.Keyring
-	store     *store.Store
+	store     *store.Epoch
 	mesh      *streams.Mesh
 	faults    faultBook
 	flight    *flight

@@ -17,7 +17,7 @@ import (
 // of its own, which costs about as much as copying would.
 type opener struct {
 	ring     *keys.Keyring
-	store    *store.Store
+	store    *store.Epoch
 	faults   faultBook
 	mail     mailbox
 	openings <-chan protocol.Opening

@@ -7,6 +7,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/batch"
+	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -71,14 +72,14 @@ func (s *sealer) seal(ctx context.Context) error {
 			buffer = batch.Append(buffer, payload)
 		}
 	}
-	c := s.ring.Seal(slot.Number, buffer)
+	c, key := s.ring.SealWithKey(slot.Number, buffer)
 	return s.mail.inputs.post(ctx, func(l *loop) error {
 		if err := l.machine.Propose(slot, c.Digest); err != nil {
 			return err
 		}
 		l.hold(slot, c)
 		l.next.requests = append(l.next.requests, requests...)
-		l.next.Published += uint64(total.count)
+		l.next.Sealed = append(l.next.Sealed, store.Sealed{Slot: slot.Number, Key: key, Messages: total.count})
 		return nil
 	})
 }

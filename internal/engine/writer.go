@@ -48,7 +48,7 @@ func (w *write) finished() <-chan struct{} {
 // goroutine that changes the store.
 type writer struct {
 	self   int
-	store  *store.Store
+	store  *store.Epoch
 	writes <-chan *write
 	stored func(member int, position uint64) // tells a peer how much of its log is on disk
 	flight *flight
@@ -75,8 +75,8 @@ func (w *writer) perform(next *write) error {
 	if err := w.store.Err(); err != nil {
 		return err // before the write, so its requests are known not to be sent
 	}
-	seq, began := w.store.Summary().Published, time.Now()
-	if len(next.Records) > 0 { // any other change comes with one
+	seq, began := w.store.Published(), time.Now()
+	if len(next.Records) > 0 || len(next.Statements) > 0 || len(next.Marks) > 0 { // any other change comes with a record
 		if err := w.store.Commit(next.Write); err != nil {
 			for _, r := range next.requests {
 				r.finish(0, &WriteError{err})

@@ -2,9 +2,8 @@ package store
 
 import (
 	"bytes"
-	"errors"
+	"cmp"
 	"fmt"
-	"io/fs"
 	"math"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -23,9 +22,9 @@ type Held struct {
 
 // Hold makes c the ciphertext of a slot, readable at once. It stays in memory until
 // the result has been passed to Commit, so the caller bounds how many are waiting.
-func (s *Store) Hold(slot protocol.Slot, c keys.Ciphertext) *Held {
+func (e *Epoch) Hold(slot protocol.Slot, c keys.Ciphertext) *Held {
 	held := &Held{slot: slot, Ciphertext: c}
-	s.cache.pin(held)
+	e.cache.pin(held)
 	return held
 }
 
@@ -58,83 +57,86 @@ func (c *ciphertextRecord) decode(r *codec.Reader) {
 	c.extent.checksum = uint32(checksum)
 }
 
-func (s *Store) putCiphertexts(b *pebble.Batch, next *Summary, held []*Held) error {
-	appended := false
+func (e *Epoch) putCiphertexts(b *pebble.Batch, next *Summary, held []*Held) (err error) {
+	segments := &e.store.segments
 	for _, h := range held {
 		record := ciphertextRecord{Ciphertext: h.Ciphertext}
 		if len(h.Data) > inlineLimit {
-			if !appended {
-				if err := s.segments.makeRoom(next); err != nil {
+			if !segments.unsynced {
+				if err := segments.makeRoom(next); err != nil {
 					return err
 				}
 			}
-			extent, err := s.segments.append(h.slot, h.Data)
-			if err != nil {
+			if record.extent, err = segments.append(h.slot, h.Data); err != nil {
 				return err
 			}
-			record.Data, record.extent, appended = nil, extent, true
+			record.Data = nil
 			next.SegmentBytes += uint64(len(h.Data))
 		}
-		put(b, ciphertextKey(h.slot), record.encode())
+		put(b, e.ciphertextKey(h.slot), record.encode())
 	}
-	if !appended {
-		return nil
-	}
-	put(b, segmentKey(next.segment), s.segments.active.encode())
-	return s.segments.file.SyncData()
+	return segments.finish(b)
 }
 
 // Header returns the digest and capsule of a slot's ciphertext, or zeros if none is
 // held. It spares reading a large one; Data may be nil.
-func (s *Store) Header(slot protocol.Slot) (keys.Ciphertext, error) {
-	record, err := persistFor(&s.patience, func() (ciphertextRecord, error) { return s.ciphertextRecord(slot) })
-	return record.Ciphertext, err
-}
-
-func (s *Store) ciphertextRecord(slot protocol.Slot) (record ciphertextRecord, err error) {
-	if held := s.cache.get(slot); held != nil {
-		return ciphertextRecord{Ciphertext: held.Ciphertext}, nil
+func (e *Epoch) Header(slot protocol.Slot) (keys.Ciphertext, error) {
+	if held := e.cache.get(slot); held != nil {
+		return held.Ciphertext, e.checkKept()
 	}
-	_, err = s.get(ciphertextKey(slot), record.decode)
-	return record, err
+	var record ciphertextRecord
+	err := e.get(e.ciphertextKey(slot), record.decode)
+	return record.Ciphertext, err
 }
 
 // Ciphertext returns what is held for a slot; Data is nil if that is nothing. The
 // caller must not change Data.
-func (s *Store) Ciphertext(slot protocol.Slot) (keys.Ciphertext, error) {
-	return persistFor(&s.patience, func() (keys.Ciphertext, error) { return s.ciphertext(slot) })
+func (e *Epoch) Ciphertext(slot protocol.Slot) (keys.Ciphertext, error) {
+	if held := e.cache.get(slot); held != nil {
+		return held.Ciphertext, e.checkKept()
+	}
+	c, err := persistFor(&e.store.patience, func() (keys.Ciphertext, error) { return e.store.readCiphertext(e.scope, slot) })
+	return c, cmp.Or(err, e.checkKept())
 }
 
-func (s *Store) ciphertext(slot protocol.Slot) (keys.Ciphertext, error) {
-	record, err := s.ciphertextRecord(slot)
+// Committed is like Ciphertext for a slot that must have one, unless it is pruned.
+func (e *Epoch) Committed(slot protocol.Slot) (keys.Ciphertext, error) {
+	c, err := e.Ciphertext(slot)
+	if err != nil || c.Data != nil {
+		return c, err
+	}
+	if slot.Number <= e.sender(slot.Sender).pruned {
+		return c, fmt.Errorf("slot %v is %w", slot, ErrPruned)
+	}
+	return c, e.store.fail(damaged(fmt.Sprintf("the ciphertext of slot %v is missing", slot)))
+}
+
+// ciphertext reads in any epoch, even a deleted one.
+func (s *Store) ciphertext(epoch uint64, slot protocol.Slot) (keys.Ciphertext, error) {
+	if e := s.Epoch(epoch); e != nil {
+		if held := e.cache.get(slot); held != nil {
+			return held.Ciphertext, nil
+		}
+	}
+	return s.readCiphertext(scope(epoch), slot)
+}
+
+func (s *Store) readCiphertext(epoch scope, slot protocol.Slot) (keys.Ciphertext, error) {
+	var record ciphertextRecord
+	key := epoch.ciphertextKey(slot)
+	_, err := s.get(key, record.decode)
 	if err != nil || record.extent.segment == 0 {
 		return record.Ciphertext, err
 	}
 	record.Data, err = s.segments.read(record.extent)
-	if errors.Is(err, fs.ErrNotExist) && s.isPruned(slot) {
-		return keys.Ciphertext{}, nil
-	} else if err != nil {
+	if isMissing(err) {
+		// A segment is swept only after the records that point into it have gone.
+		if found, err := s.get(key, record.decode); !found {
+			return keys.Ciphertext{}, err
+		}
+	}
+	if err != nil {
 		return keys.Ciphertext{}, s.failUnlessPassing(err)
 	}
 	return record.Ciphertext, nil
-}
-
-// Committed is like Ciphertext for a slot that must have one, unless it is pruned.
-func (s *Store) Committed(slot protocol.Slot) (keys.Ciphertext, error) {
-	return persistFor(&s.patience, func() (keys.Ciphertext, error) { return s.committed(slot) })
-}
-
-func (s *Store) committed(slot protocol.Slot) (keys.Ciphertext, error) {
-	c, err := s.ciphertext(slot)
-	if err != nil || c.Data != nil {
-		return c, err
-	}
-	if s.isPruned(slot) {
-		return c, fmt.Errorf("slot %v is %w", slot, ErrPruned)
-	}
-	return c, s.fail(damaged(fmt.Sprintf("the ciphertext of slot %v is missing", slot)))
-}
-
-func (s *Store) isPruned(slot protocol.Slot) bool {
-	return slot.Number <= s.Summary().Senders[slot.Sender].pruned
 }

@@ -1,6 +1,8 @@
 package store
 
 import (
+	"errors"
+
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
@@ -14,49 +16,89 @@ type Write struct {
 	Held       []*Held
 	Cursors    map[int]wire.Cursor // by member
 	Deliveries []Delivery
-	Published  uint64 // how many more of our messages are sealed
+	Sealed     []Sealed          // our own batches, in order
+	Statements [][]byte          // ours, which the store keeps and the caller must not change
+	Marks      map[int]wire.Mark // of the peers' statements, by member
 }
 
 // Commit makes a write durable, all or nothing, and only then lets readers of the
-// log and of history see it. After an error the store has failed.
-func (s *Store) Commit(w Write) error {
-	if err := s.Err(); err != nil {
+// log, of statements and of history see it.
+func (e *Epoch) Commit(w Write) error {
+	if err := e.beginWrite(); err != nil {
 		return err
 	}
+	s := e.store
+	defer s.endWrite()
 	next, b := s.draft(), s.db.NewBatch()
+	if err := e.putSealed(b, &next, w.Sealed); err != nil {
+		return err
+	}
 	// Segments are synced first: a record must never point at bytes that a power cut
 	// could take. The other way round, bytes are merely left over.
-	if err := s.putCiphertexts(b, &next, w.Held); err != nil {
+	if err := e.putCiphertexts(b, &next, w.Held); err != nil {
 		return s.fail(err)
 	}
 	for _, record := range w.Records {
 		if record.Value == nil {
-			remove(b, protocolKey(record.Key))
+			remove(b, e.protocolKey(record.Key))
 		} else {
-			put(b, protocolKey(record.Key), record.Value)
+			put(b, e.protocolKey(record.Key), record.Value)
 		}
 	}
 	for member, cursor := range w.Cursors {
-		put(b, cursorKey(member), cursor.Append(make([]byte, 0, wire.CursorSize)))
+		put(b, e.cursorKey(member), cursor.Append(make([]byte, 0, wire.CursorSize)))
 	}
-	entries := putFrames(b, &next, w.Frames)
-	putDeliveries(b, &next, w.Deliveries)
-	next.Published += w.Published
+	for member, mark := range w.Marks {
+		put(b, e.markKey(member), wire.AppendMark(nil, mark))
+	}
+	e.putStatements(b, w.Statements)
+	entries := e.putFrames(b, &next, w.Frames)
+	e.putDeliveries(b, &next, w.Deliveries)
 
 	if err := s.commit(b, next); err != nil {
 		return err
 	}
 	s.reveal(next, entries)
-	s.cache.release(w.Held, w.Deliveries)
+	e.revealStatements(w.Statements)
+	e.cache.release(w.Held, w.Deliveries)
 	return nil
 }
 
-func (s *Store) commit(b *pebble.Batch, next Summary) error {
-	put(b, summaryKey(), next.encode())
-	err := s.fence.run(func() error {
+// beginWrite waits for its turn. Unless it fails, endWrite must follow.
+func (s *Store) beginWrite() error {
+	s.writing.Lock()
+	err := s.checkWritable()
+	if err != nil {
+		s.writing.Unlock()
+	}
+	return err
+}
+
+func (s *Store) endWrite() { s.writing.Unlock() }
+
+func (s *Store) checkWritable() error {
+	s.life.RLock()
+	defer s.life.RUnlock()
+	switch {
+	case s.closed:
+		return ErrClosed
+	case s.opts.ReadOnly:
+		return errors.New("the store is open only for reading")
+	}
+	return s.Err()
+}
+
+func (s *Store) sync(b *pebble.Batch) error {
+	return s.fence.run(func() error {
 		defer b.Close()
 		return b.Commit(pebble.Sync)
 	})
+}
+
+// commit adds the summary to a write. After an error the store has failed.
+func (s *Store) commit(b *pebble.Batch, next Summary) error {
+	put(b, summaryKey(), next.encode())
+	err := s.sync(b)
 	if err == nil {
 		err = s.attest(next)
 	}
@@ -71,10 +113,9 @@ func (s *Store) reveal(next Summary, entries []wire.Entry) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(entries) > 0 {
-		s.extendLogTail(entries)
-		wake(&s.logGrown)
+		s.epochs[next.Epoch].extendLog(entries)
 	}
-	if next.Delivered > s.summary.Delivered {
+	if next.Delivered > s.summary.Delivered || s.summary.Copying && (!next.Copying || next.Oldest < s.summary.Oldest) {
 		wake(&s.historyGrown)
 	}
 	s.summary = next
@@ -89,4 +130,5 @@ func wake(c *chan struct{}) {
 
 func put(b *pebble.Batch, key, value []byte)       { _ = b.Set(key, value, nil) }
 func remove(b *pebble.Batch, key []byte)           { _ = b.Delete(key, nil) }
+func removeKind(b *pebble.Batch, from []byte)      { removeRange(b, from, endOfKind(from)) }
 func removeRange(b *pebble.Batch, from, to []byte) { _ = b.DeleteRange(from, to, nil) }

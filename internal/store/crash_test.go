@@ -126,7 +126,7 @@ func TestReadersEndWhileCloseHangs(t *testing.T) {
 	cut, closed := disk.CutAt(1), make(chan error)
 	go func() { closed <- s.Close() }()
 	<-cut
-	if _, err := s.Cursor(1); !errors.Is(err, ErrClosed) {
+	if _, err := latest(s).Cursor(1); !errors.Is(err, ErrClosed) {
 		t.Errorf("a read gave %v", err)
 	}
 	disk.Abandon(nil)

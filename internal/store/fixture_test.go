@@ -45,6 +45,8 @@ func mustOpen(t testing.TB, opts Options) *Store {
 	return s
 }
 
+func latest(s *Store) *Epoch { return s.Epoch(s.Summary().Epoch) }
+
 // A step is the n-th write of a made-up run, which touches every kind of record. All
 // of it follows from n, so a store can be checked against the number of its writes.
 type step uint64
@@ -72,13 +74,13 @@ func (n step) delivery() Delivery {
 }
 
 func (n step) commit(s *Store) error {
-	return s.Commit(Write{
+	return latest(s).Commit(Write{
 		Records:    []protocol.Record{{Key: fmt.Append(nil, n-1)}, {Key: fmt.Append(nil, n), Value: []byte("last")}},
 		Frames:     n.frames(),
-		Held:       []*Held{s.Hold(n.slot(), n.ciphertext())},
+		Held:       []*Held{latest(s).Hold(n.slot(), n.ciphertext())},
 		Cursors:    map[int]wire.Cursor{1: {Position: uint64(n)}},
 		Deliveries: []Delivery{n.delivery()},
-		Published:  1,
+		Sealed:     []Sealed{{Slot: uint64(n), Key: keys.BatchKey{byte(n)}, Messages: 1}},
 	})
 }
 
@@ -101,7 +103,7 @@ func advance(s *Store, last step) (step, error) {
 			return n - 1, err
 		}
 		if n%4 == 0 {
-			if err := s.Tidy((n - 2).horizon()); err != nil {
+			if err := latest(s).Tidy((n - 2).horizon()); err != nil {
 				return n, err
 			}
 		}
@@ -129,7 +131,7 @@ func verify(s *Store) error {
 			if hash = hash.Next(f); position+1 < summary.LogFloor {
 				continue
 			}
-			if entries, err := s.LogEntries(position); err != nil || entries[0] != (wire.Entry{Frame: f, Hash: hash}) {
+			if entries, err := latest(s).LogEntries(position); err != nil || entries[0] != (wire.Entry{Frame: f, Hash: hash}) {
 				return wrongUnless(err, "frames", n)
 			}
 		}
@@ -140,7 +142,7 @@ func verify(s *Store) error {
 			return err
 		}
 	}
-	if cursor, err := s.Cursor(1); err != nil || cursor.Position != uint64(last) {
+	if cursor, err := latest(s).Cursor(1); err != nil || cursor.Position != uint64(last) {
 		return wrongUnless(err, "cursor", last)
 	}
 	sameSeqs := slices.EqualFunc(summary.Senders, seqs, func(s Sender, seq uint64) bool { return s.Seq == seq })
@@ -151,7 +153,7 @@ func verify(s *Store) error {
 }
 
 func (n step) verify(s *Store, want Batch, pruned bool) error {
-	if value, err := s.Load(fmt.Append(nil, n)); err != nil || (value != nil) != (n == lastStep(s)) {
+	if value, err := latest(s).Load(fmt.Append(nil, n)); err != nil || (value != nil) != (n == lastStep(s)) {
 		return wrongUnless(err, "record", n)
 	}
 	if pruned {
@@ -163,7 +165,7 @@ func (n step) verify(s *Store, want Batch, pruned bool) error {
 		}
 		return nil
 	}
-	c, err := s.Committed(n.slot())
+	c, err := latest(s).Committed(n.slot())
 	if w := n.ciphertext(); err != nil || !bytes.Equal(c.Data, w.Data) || c.Digest != w.Digest || c.Capsule != w.Capsule {
 		return wrongUnless(err, "ciphertext", n)
 	}

@@ -50,7 +50,7 @@ func TestGoldenRecords(t *testing.T) {
 
 // FuzzRecords requires whatever a decoder accepts to be the one encoding of its result.
 func FuzzRecords(f *testing.F) {
-	_, pairs := records(f)
+	s, pairs := records(f)
 	for _, pair := range pairs {
 		f.Add(pair[0], pair[1])
 	}
@@ -68,14 +68,14 @@ func FuzzRecords(f *testing.F) {
 				return c.encode()
 			},
 			"history": func(r *codec.Reader) []byte {
-				b := decodeBatch(key, r, testMembers)
+				b := decodeBatch(key, r, s.Chronicle())
 				return b.encode()
 			},
 			"segment": func(r *codec.Reader) []byte { return decodeSegmentRecord(r, testMembers).encode() },
 			"cursor":  func(r *codec.Reader) []byte { return wire.ReadCursor(r).Append(nil) },
 			"log": func(r *codec.Reader) []byte {
 				b := bytes.Clone(value[:min(len(value), len(wire.Hash{}))])
-				for _, e := range (&Store{members: testMembers}).appendLogRecord(nil, r) {
+				for _, e := range appendLogRecord(nil, r, testMembers) {
 					b = wire.AppendStored(b, e.Frame)
 				}
 				return b

@@ -6,6 +6,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/bcrb-net/bcrb/internal/format/batch"
+	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -22,47 +23,71 @@ type Delivery struct {
 // A Batch is a delivery with its place in history.
 type Batch struct {
 	Delivery
+	Epoch                uint64
+	Author               int // in the chronicle's roster
 	FirstIndex, FirstSeq uint64
 
-	ordinal uint64
+	ordinal uint64 // zero if it was copied
 	logEnd  uint64 // our log's length at delivery, which is past our INIT for it
 	segment uint64 // the newest segment at delivery
 }
 
-func (b *Batch) lastIndex() uint64 { return b.FirstIndex + uint64(b.Messages) - 1 }
-func (b *Batch) key() []byte       { return historyKey(b.lastIndex(), b.ordinal) }
-func (b *Batch) weight() uint64    { return uint64(b.Size) + batchOverhead }
+func (b *Batch) lastIndex() uint64   { return b.FirstIndex + uint64(b.Messages) - 1 }
+func (b *Batch) lastSeq() uint64     { return b.FirstSeq + uint64(b.Messages) - 1 }
+func (b *Batch) place() historyPlace { return historyPlace{b.lastIndex(), b.ordinal, b.Epoch} }
+func (b *Batch) weight() uint64      { return uint64(b.Size) + batchOverhead }
 
 func (b *Batch) encode() []byte {
 	return appendNumbers(append(make([]byte, 0, 64), b.Key[:]...),
 		uint64(b.Slot.Sender), b.Slot.Number, uint64(b.Messages), uint64(b.Size), b.FirstSeq, b.logEnd, b.segment)
 }
 
-func decodeBatch(key []byte, r *codec.Reader, members int) (b Batch) {
+func decodeBatch(key []byte, r *codec.Reader, c *chronicle.Chronicle) (b Batch) {
+	b.Epoch = numberIn(key, 2)
+	authors := authorsOf(c, b.Epoch, r)
 	r.Fill(b.Key[:])
-	b.Slot = protocol.Slot{Sender: r.Below(members), Number: r.Uvarint()}
+	b.Slot = protocol.Slot{Sender: r.Below(len(authors)), Number: r.Uvarint()}
+	b.Author = authors[b.Slot.Sender]
 	b.Messages, b.Size = r.Below(batch.MaxMessages+1), r.Below(maxExtent+1)
 	b.FirstSeq, b.logEnd, b.segment = r.Uvarint(), r.Uvarint(), r.Uvarint()
 	b.FirstIndex, b.ordinal = numberIn(key, 0)+1-uint64(b.Messages), numberIn(key, 1)
 	return b
 }
 
-func putDeliveries(pending *pebble.Batch, next *Summary, deliveries []Delivery) {
+func putBatch(pending *pebble.Batch, b *Batch) {
+	put(pending, b.place().key(), b.encode())
+	putAuthorRecord(pending, b)
+}
+
+func putAuthorRecord(pending *pebble.Batch, b *Batch) {
+	if b.Messages > 0 {
+		put(pending, authorKey(b.Author, b.lastSeq()), b.place().encode())
+	}
+}
+
+func (e *Epoch) putDeliveries(pending *pebble.Batch, next *Summary, deliveries []Delivery) {
+	authors := next.chronicle.Epochs[next.Epoch].Authors
 	for _, d := range deliveries {
 		sender := &next.Senders[d.Slot.Sender]
 		next.batches++
 		b := Batch{
-			Delivery: d, FirstIndex: next.Delivered + 1, FirstSeq: sender.Seq + 1,
+			Delivery: d, Epoch: next.Epoch, Author: authors[d.Slot.Sender], FirstIndex: next.Delivered + 1, FirstSeq: sender.Seq + 1,
 			ordinal: next.batches, logEnd: next.LogEnd, segment: next.segment,
 		}
 		next.Delivered += uint64(d.Messages)
 		sender.Seq += uint64(d.Messages)
 		next.HistoryBytes += b.weight()
-		put(pending, b.key(), b.encode())
+		sender.delivered = d.Slot.Number
+		putBatch(pending, &b)
+		if d.Slot.Sender == e.self {
+			next.Own = sender.Seq
+			remove(pending, e.sealedKey(d.Slot.Number))
+		}
 	}
 }
 
-// Watch returns the summary, and a channel that is closed at the next delivery.
+// Watch returns the summary, and a channel that is closed at the next delivery, Advance
+// or placement, and at the end of the copying.
 func (s *Store) Watch() (Summary, <-chan struct{}) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -72,13 +97,17 @@ func (s *Store) Watch() (Summary, <-chan struct{}) {
 // Batches returns a run of batches without gaps or garbage. The first holds the
 // message with the given index, which must have been delivered.
 //
-// Unlike all other reads, this one and Plaintext do not wait for a shortage to pass.
+// Unlike the reads of an epoch, this one and Plaintext do not wait for a shortage to pass.
 // They return its error, and the store carries on.
 func (s *Store) Batches(index uint64) ([]Batch, error) {
 	var batches []Batch
-	end, next := s.Summary().Delivered, index
-	err := s.scan(historyKey(index, 0), func(key []byte, r *codec.Reader) bool {
-		b := decodeBatch(key, r, s.members)
+	summary := s.Summary()
+	if index < summary.Oldest {
+		return nil, prunedMessage(index)
+	}
+	end, next := summary.Delivered, index
+	err := s.scan(historyKey(index, 0, 0), func(key []byte, r *codec.Reader) bool {
+		b := decodeBatch(key, r, s.Chronicle())
 		if b.FirstIndex > next || b.lastIndex() > end {
 			return false
 		}
@@ -91,16 +120,23 @@ func (s *Store) Batches(index uint64) ([]Batch, error) {
 	case err != nil || len(batches) > 0:
 		return batches, err
 	case index < s.Summary().Oldest:
-		return nil, fmt.Errorf("message %d is %w", index, ErrPruned)
+		return nil, prunedMessage(index)
 	}
 	return nil, s.fail(damaged(fmt.Sprintf("message %d is missing", index)))
 }
 
+func prunedMessage(index uint64) error { return fmt.Errorf("message %d is %w", index, ErrPruned) }
+
 // Plaintext decrypts a batch into memory that the caller may keep.
 func (s *Store) Plaintext(b Batch) ([]byte, error) {
-	c, err := s.committed(b.Slot)
-	if err != nil {
+	c, err := s.ciphertext(b.Epoch, b.Slot)
+	switch {
+	case err != nil:
 		return nil, err
+	case c.Data == nil && b.FirstIndex < s.Summary().Oldest:
+		return nil, prunedMessage(b.FirstIndex)
+	case c.Data == nil:
+		return nil, s.fail(damaged(fmt.Sprintf("the ciphertext of message %d is missing", b.FirstIndex)))
 	}
 	plaintext, err := keys.Decrypt(b.Key, c.Data, nil)
 	if err != nil {

@@ -9,29 +9,80 @@ import (
 // The first byte of a key tells the kind of record. Numbers are big-endian, so
 // records sort by them.
 
-func summaryKey() []byte              { return []byte{'M'} }
-func protocolKey(key []byte) []byte   { return append([]byte{'P'}, key...) }
-func cursorKey(member int) []byte     { return []byte{'R', byte(member)} }
-func logKey(last uint64) []byte       { return withNumber([]byte{'L'}, last) }
-func segmentKey(number uint64) []byte { return withNumber([]byte{'S'}, number) }
+func summaryKey() []byte             { return []byte{'M'} }
+func chronicleKey() []byte           { return []byte{'N'} }
+func uncopiedKey() []byte            { return []byte{'U'} }
+func migrationKey() []byte           { return []byte{'G'} }
+func keptKey(epoch uint64) []byte    { return withNumber([]byte{'F'}, epoch) }
+func owedKey(position uint64) []byte { return withNumber([]byte{'O'}, position) }
 
-func ciphertextKey(s protocol.Slot) []byte { return withNumber([]byte{'C', byte(s.Sender)}, s.Number) }
+func segmentKey(number, epoch uint64) []byte {
+	return withEpoch(withNumber([]byte{'S'}, number), epoch)
+}
 
 // A garbage batch has the same last index as the batch before it. The ordinal, its
-// place among all delivered batches, tells them apart.
-func historyKey(lastIndex, ordinal uint64) []byte {
-	return withNumber(withNumber([]byte{'H'}, lastIndex), ordinal)
+// place among all batches delivered here, tells them apart. A copied batch has none.
+func historyKey(lastIndex, ordinal, epoch uint64) []byte {
+	return withEpoch(withNumber(withNumber(append(make([]byte, 0, 25), 'H'), lastIndex), ordinal), epoch)
+}
+
+func authorKey(author int, lastSeq uint64) []byte {
+	return withNumber(withNumber(append(make([]byte, 0, 17), 'A'), uint64(author)), lastSeq)
+}
+
+// A scope is the number of an epoch, and makes the keys of the records that each epoch
+// has for itself. Those of epoch 0 have no prefix.
+type scope uint64
+
+func (e scope) key(kind byte, rest ...byte) []byte {
+	key := make([]byte, 0, 18+len(rest))
+	if e > 0 {
+		key = withNumber(append(key, 'E'), uint64(e))
+	}
+	return append(append(key, kind), rest...)
+}
+
+// runningKinds are the kinds of record that go when their epoch is deleted.
+const runningKinds = "PRLTKB"
+
+func (e scope) protocolKey(key []byte) []byte     { return e.key('P', key...) }
+func (e scope) cursorKey(member int) []byte       { return e.key('R', byte(member)) }
+func (e scope) logKey(last uint64) []byte         { return withNumber(e.key('L'), last) }
+func (e scope) statementKey(number uint64) []byte { return withNumber(e.key('T'), number) }
+func (e scope) markKey(member int) []byte         { return e.key('K', byte(member)) }
+func (e scope) sealedKey(slot uint64) []byte      { return withNumber(e.key('B'), slot) }
+
+func (e scope) ciphertextKey(s protocol.Slot) []byte {
+	return withNumber(e.key('C', byte(s.Sender)), s.Number)
+}
+
+// endOfKind returns the least key above all that are of the same kind and scope as key.
+func endOfKind(key []byte) []byte {
+	if key[0] == 'E' {
+		return scope(numberIn(key, 0)).key(key[9] + 1)
+	}
+	return []byte{key[0] + 1}
 }
 
 func withNumber(key []byte, number uint64) []byte { return binary.BigEndian.AppendUint64(key, number) }
 
-// numberIn returns the i-th number of a key that has nothing else after its kind.
+func withEpoch(key []byte, epoch uint64) []byte {
+	if epoch == 0 {
+		return key
+	}
+	return withNumber(key, epoch)
+}
+
+// numberIn returns the i-th number after a key's first byte, or 0 if it has none.
 func numberIn(key []byte, i int) uint64 {
 	if len(key) < 9+8*i {
 		return 0
 	}
 	return binary.BigEndian.Uint64(key[1+8*i:])
 }
+
+// lastNumberIn returns the number with which a key ends.
+func lastNumberIn(key []byte) uint64 { return numberIn(key[max(len(key)-9, 0):], 0) }
 
 func appendNumbers(b []byte, numbers ...uint64) []byte {
 	for _, number := range numbers {

@@ -16,7 +16,7 @@ import (
 // checked without opening Pebble, which would write.
 const labelFile = "store.toml"
 
-var labelFormat = textfile.Format{Kind: "store label", Version: 1}
+var labelFormat = textfile.Format{Kind: "store label", Version: 2, Oldest: 1}
 
 type label struct {
 	Version int64  `toml:"version"`
@@ -24,34 +24,34 @@ type label struct {
 	Member  string `toml:"member"`
 }
 
-// checkLabel reports whether the store is yet to be made.
-func checkLabel(opts Options) (fresh bool, err error) {
+// checkLabel returns the store's version, or 0 if it is yet to be made.
+func checkLabel(opts Options) (version int64, err error) {
 	path := opts.FS.PathJoin(opts.Dir, labelFile)
 	data, err := readSmallFile(opts.FS, path)
 	if errors.Is(err, fs.ErrNotExist) {
 		if opts.Create {
-			return true, nil
+			return 0, nil
 		}
-		return false, fmt.Errorf("%w in %s", ErrMissing, opts.Dir)
+		return 0, fmt.Errorf("%w in %s", ErrMissing, opts.Dir)
 	} else if err != nil {
-		return false, err
+		return 0, err
 	}
 	found, err := textfile.Parse[label](data, labelFormat)
 	if err != nil {
-		return false, fmt.Errorf("%s: %w", path, err)
+		return 0, fmt.Errorf("%s: %w", path, err)
 	}
 	const mend = "move it back to its own home, and put this member's own data folder here"
-	if found.Group != opts.Group.ID().String() {
-		return false, fmt.Errorf("the store in %s belongs to another group, with ID %+q; %s", opts.Dir, found.Group, mend)
+	if found.Group != opts.Group.FirstID().String() {
+		return 0, fmt.Errorf("the store in %s belongs to another group, with ID %+q; %s", opts.Dir, found.Group, mend)
 	}
 	if found.Member != opts.Member.String() {
-		return false, fmt.Errorf("the store in %s belongs to another member, %+q; %s", opts.Dir, found.Member, mend)
+		return 0, fmt.Errorf("the store in %s belongs to another member, %+q; %s", opts.Dir, found.Member, mend)
 	}
-	return false, nil
+	return found.Version, nil
 }
 
 func (s *Store) writeLabel() error {
-	text := fmt.Sprintf("version = %d\ngroup = %q\nmember = %q\n", labelFormat.Version, s.opts.Group.ID(), s.opts.Member)
+	text := fmt.Sprintf("version = %d\ngroup = %q\nmember = %q\n", labelFormat.Version, s.opts.Group.FirstID(), s.opts.Member)
 	if err := s.writeSmallFile(labelFile, text); err != nil {
 		return err
 	}

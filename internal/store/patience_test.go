@@ -101,7 +101,7 @@ func TestShortagesAreWaitedOut(t *testing.T) {
 
 func readCiphertexts(s *Store) error {
 	for n := step(1); n <= lastStep(s); n++ {
-		if _, err := s.Committed(n.slot()); err != nil {
+		if _, err := latest(s).Committed(n.slot()); err != nil {
 			return err
 		}
 	}

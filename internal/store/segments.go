@@ -7,6 +7,7 @@ import (
 	"io"
 	"io/fs"
 
+	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/bcrb-net/bcrb/internal/format/codec"
@@ -25,9 +26,9 @@ type segments struct {
 	dir   string
 	limit uint64 // the size at which a new file is begun
 
-	file   vfs.File // nil until this run has needed one
-	number uint64
-	active segmentRecord
+	file     vfs.File // nil until this run has needed one
+	active   storedSegment
+	unsynced bool
 }
 
 // An extent is the place of one ciphertext.
@@ -45,47 +46,78 @@ type segmentRecord struct {
 	highest []uint64 // by sender
 }
 
+// A storedSegment is a record with what its key says. Its slots are all of one epoch.
+type storedSegment struct {
+	segmentRecord
+	number, epoch uint64
+}
+
+func (s storedSegment) key() []byte { return segmentKey(s.number, s.epoch) }
+
+func (r segmentRecord) isWithin(pruned []uint64) bool {
+	for sender, highest := range r.highest {
+		if highest > pruned[sender] {
+			return false
+		}
+	}
+	return true
+}
+
 func (r segmentRecord) encode() []byte {
 	return appendNumbers(appendNumbers(nil, r.size), r.highest...)
 }
 
 func decodeSegmentRecord(r *codec.Reader, members int) segmentRecord {
-	record := segmentRecord{size: r.Uvarint(), highest: make([]uint64, members)}
-	for sender := range record.highest {
-		record.highest[sender] = r.Uvarint()
-	}
-	return record
+	return segmentRecord{size: r.Uvarint(), highest: decodeNumbers(r, members)}
 }
 
 func (s *segments) path(number uint64) string {
 	return s.fs.PathJoin(s.dir, fmt.Sprintf("%08d.seg", number))
 }
 
+func (s *segments) hasRoom(epoch uint64) bool {
+	return s.file != nil && s.active.epoch == epoch && s.active.size < s.limit
+}
+
 // makeRoom begins a new file if need be. It is called once for each write, so a
 // crash can leave at most one file unrecorded, which the next run replaces.
 func (s *segments) makeRoom(next *Summary) error {
-	if s.file != nil && s.active.size < s.limit {
+	if s.hasRoom(next.Epoch) {
 		return nil
 	}
+	next.segment++
+	return s.begin(next.segment, next.Epoch, len(next.Senders))
+}
+
+func (s *segments) begin(number, epoch uint64, members int) error {
 	if err := s.close(); err != nil {
 		return err
 	}
-	next.segment++
-	file, err := s.fs.Create(s.path(next.segment), vfs.WriteCategoryUnspecified)
+	file, err := s.fs.Create(s.path(number), vfs.WriteCategoryUnspecified)
 	if err != nil {
 		return err
 	}
-	s.file, s.number = file, next.segment
-	s.active = segmentRecord{highest: make([]uint64, len(next.Senders))}
+	s.file, s.active = file, storedSegment{segmentRecord{highest: make([]uint64, members)}, number, epoch}
 	return syncDir(s.fs, s.dir)
 }
 
+// finish syncs what has been appended, and adds the file's record to a write.
+func (s *segments) finish(b *pebble.Batch) error {
+	if !s.unsynced {
+		return nil
+	}
+	s.unsynced = false
+	put(b, s.active.key(), s.active.encode())
+	return s.file.SyncData()
+}
+
 func (s *segments) append(slot protocol.Slot, data []byte) (extent, error) {
-	e := extent{segment: s.number, offset: s.active.size, length: len(data), checksum: crc32.Checksum(data, castagnoli)}
+	e := extent{segment: s.active.number, offset: s.active.size, length: len(data), checksum: crc32.Checksum(data, castagnoli)}
 	// Unlike Write, WriteAt is not allowed to scribble on data, which others are reading.
 	if _, err := s.file.WriteAt(data, int64(e.offset)); err != nil {
 		return extent{}, err
 	}
+	s.unsynced = true
 	s.active.size += uint64(len(data))
 	s.active.highest[slot.Sender] = max(s.active.highest[slot.Sender], slot.Number)
 	return e, nil
@@ -110,9 +142,9 @@ func (s *segments) read(e extent) ([]byte, error) {
 	return data, nil
 }
 
-func (s *segments) remove(numbers []uint64) error {
-	for _, number := range numbers {
-		if err := s.fs.Remove(s.path(number)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+func (s *segments) remove(dead []storedSegment) error {
+	for _, segment := range dead {
+		if err := s.fs.Remove(s.path(segment.number)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}

@@ -1,9 +1,10 @@
-// Package store keeps one member's state in one group on disk: the protocol's
-// records, its own log, its place in the others' logs, ciphertexts and history.
+// Package store keeps one member's state in one group on disk. For each [Epoch] that is
+// the protocol's records, its own log and statements, and its place in the others'.
+// History and its ciphertexts run through all epochs.
 //
 // All of that is in Pebble, except that large ciphertexts go to append-only segment
-// files, which spares them from being rewritten by compactions. One goroutine calls
-// Commit and Tidy; any may read. Pebble shows a write before it is synced, so reads
+// files, which spares them from being rewritten by compactions. Any goroutine may read
+// or write, and writes take turns. Pebble shows a write before it is synced, so reads
 // of the log and of history go only as far as the Summary, which moves after the sync.
 //
 // Between Pebble and the disk stand a fence, which stops the store at its first
@@ -12,7 +13,6 @@
 package store
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -24,8 +24,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
-	"github.com/bcrb-net/bcrb/internal/format/codec"
-	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -44,20 +43,27 @@ var (
 	ErrInUse = errors.New("in use")
 	// ErrDisplaced means that files of an open store were deleted, moved or replaced.
 	ErrDisplaced = errors.New("the store's files were taken away while it was open")
-	// ErrClosed is returned by reads after Close.
+	// ErrEnded is returned by writes to an epoch after Advance.
+	ErrEnded = errors.New("the epoch has ended")
+	// ErrClosed is returned by reads and writes after Close.
 	ErrClosed = errors.New("the store is closed")
 )
 
 // Options say where a store is and whose.
 type Options struct {
 	Dir    string
-	FS     vfs.FS // nil for the real one, on which alone Dir is locked and watched
-	Group  *keys.Group
+	FS     vfs.FS      // nil for the real one, on which alone Dir is locked and watched
+	Group  *keys.Group // of any epoch
 	Member peer.ID
 
 	Create   bool // make the store if there is none
 	ReadOnly bool
 	Retain   int64 // bytes of history to keep; zero keeps all
+
+	// Outcome is where a newcomer's store begins, if one is made.
+	Outcome *chronicle.Chronicle
+	// Progress, if set, is told how many batches a migration has passed.
+	Progress func(done, total uint64)
 
 	Owner osfile.Owner    // of the files to be made
 	Stop  <-chan struct{} // once closed, calls no longer wait for a shortage to pass
@@ -66,7 +72,6 @@ type Options struct {
 // A Store is one member's data.
 type Store struct {
 	opts     Options
-	members  int
 	disk     vfs.FS // opts.FS, patient and in place
 	locks    osfile.Locks
 	place    *place // nil if read-only or not on the real disk
@@ -74,8 +79,12 @@ type Store struct {
 	fence    *fence
 	db       *pebble.DB
 	witness  vfs.File // nil if read-only
+
+	placing sync.Mutex // held throughout Place, and taken before writing
+	copies  segments
+
+	writing  sync.Mutex // held from a draft of the summary until it is revealed
 	segments segments
-	cache    cache
 
 	// life is held for reading while db is in use, for Pebble panics once closed.
 	life   sync.RWMutex
@@ -83,13 +92,12 @@ type Store struct {
 
 	mu           sync.Mutex
 	summary      Summary
-	logTail      []wire.Entry // the last frames, up to summary.LogEnd; never overwritten
-	logGrown     chan struct{}
+	epochs       map[uint64]*Epoch // the kept ones, and the latest if it lists us
 	historyGrown chan struct{}
 }
 
 // Open checks that the store in opts.Dir is of a known format and belongs to this
-// member, before it changes anything there.
+// member, before it changes anything there. Unless read-only, it migrates an older one.
 func Open(opts Options) (*Store, error) {
 	isReal := opts.FS == nil
 	if isReal {
@@ -98,18 +106,23 @@ func Open(opts Options) (*Store, error) {
 			return nil, err
 		}
 	}
-	fresh, err := checkLabel(opts)
+	version, err := checkLabel(opts)
 	if err != nil {
 		return nil, osfile.Explain(err)
 	}
 	if err := checkRetired(opts); err != nil {
 		return nil, err
 	}
+	var first *chronicle.Chronicle
+	if version == 0 {
+		if first, err = firstChronicle(opts); err != nil {
+			return nil, err
+		}
+	}
 	s := &Store{
 		opts:         opts,
-		members:      opts.Group.Size(),
 		patience:     patience{stop: opts.Stop, closing: make(chan struct{})},
-		logGrown:     make(chan struct{}),
+		epochs:       map[uint64]*Epoch{},
 		historyGrown: make(chan struct{}),
 	}
 	disk := opts.FS
@@ -122,7 +135,8 @@ func Open(opts Options) (*Store, error) {
 	s.disk = patientDisk{disk, &s.patience}
 	s.fence = newFence(s.disk, s.diagnose)
 	s.segments = segments{fs: s.disk, dir: disk.PathJoin(opts.Dir, segmentDir), limit: segmentSize(opts.Retain)}
-	if err := s.open(fresh); err != nil {
+	s.copies = s.segments
+	if err := s.open(version, first); err != nil {
 		_ = s.Close()
 		return nil, openError(opts, err)
 	}
@@ -137,7 +151,9 @@ func openError(opts Options, err error) error {
 	return fmt.Errorf("opening the store in %s: %w", opts.Dir, osfile.Explain(err))
 }
 
-func (s *Store) open(fresh bool) error {
+// open makes a new store if it is given a chronicle to begin with.
+func (s *Store) open(version int64, first *chronicle.Chronicle) error {
+	fresh := first != nil
 	if fresh {
 		if err := s.disk.MkdirAll(s.segments.dir, 0o700); err != nil {
 			return err
@@ -152,24 +168,15 @@ func (s *Store) open(fresh bool) error {
 		return classify(err)
 	}
 	s.db = db
-	s.summary = Summary{Oldest: 1, Senders: make([]Sender, s.members)}
-	found, err := s.get(summaryKey(), s.summary.decode)
-	switch {
-	case err != nil:
-		return err
-	case !fresh && !found:
-		return damaged("its summary is missing")
-	case fresh && s.summary.writes > 0:
-		return damaged(labelFile + " is missing")
+	if fresh {
+		err = s.create(first)
+	} else {
+		err = s.load(version)
 	}
-	if err := s.checkWitness(); err != nil || !fresh {
+	if err != nil {
 		return err
 	}
-	// The label comes last, so a store that has one is complete.
-	if err := s.commit(s.db.NewBatch(), s.summary); err != nil {
-		return err
-	}
-	return s.writeLabel()
+	return s.loadEpochs()
 }
 
 func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
@@ -189,9 +196,7 @@ func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
 			DataCorruption:  func(info pebble.DataCorruptionInfo) { s.fence.fail(damaged(info.Path + " fails its checksum")) },
 		},
 		MemTableStopWritesThreshold: 4,
-	}
-	if s.opts.Retain > 0 {
-		o.FlushDelayDeleteRange = reclaimDelay
+		FlushDelayDeleteRange:       reclaimDelay,
 	}
 	if s.opts.Retain > 0 && s.opts.Retain < smallRetain {
 		size := int64(tableSize(s.opts.Retain))
@@ -212,7 +217,7 @@ func (s *Store) Failed() <-chan struct{} { return s.fence.failed }
 // Err returns why the store has failed, or nil.
 func (s *Store) Err() error { return s.fence.cause() }
 
-// Close releases the store, after Commit and Tidy have returned. A failed store
+// Close releases the store, after any write that is under way. A failed store
 // cannot be shut down in good order; it is cut off from its files and abandoned.
 func (s *Store) Close() error {
 	s.life.Lock()
@@ -225,8 +230,14 @@ func (s *Store) Close() error {
 	defer s.locks.Close()
 	defer s.fence.release()
 	close(s.patience.closing)
-	s.cache.empty() // parked goroutines keep the store reachable
-	err := s.segments.close()
+	s.placing.Lock()
+	defer s.placing.Unlock()
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	for _, e := range s.epochs {
+		e.cache.empty() // parked goroutines keep the store reachable
+	}
+	err := errors.Join(s.segments.close(), s.copies.close())
 	if s.witness != nil {
 		err = errors.Join(err, s.witness.Close())
 	}
@@ -234,75 +245,6 @@ func (s *Store) Close() error {
 		err = errors.Join(err, s.fence.run(s.db.Close))
 	}
 	return err
-}
-
-// get decodes the record under key, if there is one. The reader's bytes are valid
-// only during the call.
-func (s *Store) get(key []byte, decode func(*codec.Reader)) (found bool, err error) {
-	s.life.RLock()
-	defer s.life.RUnlock()
-	if s.closed {
-		return false, ErrClosed
-	}
-	value, closer, err := s.db.Get(key)
-	if errors.Is(err, pebble.ErrNotFound) {
-		return false, nil
-	} else if err != nil {
-		return false, s.failUnlessPassing(err)
-	}
-	defer closer.Close()
-	r := codec.NewReader(value)
-	decode(r)
-	if r.Finish() != nil {
-		return false, s.fail(damaged(fmt.Sprintf("record %x is malformed", key)))
-	}
-	return true, nil
-}
-
-func (s *Store) getPatiently(key []byte, decode func(*codec.Reader)) error {
-	return s.patience.persist(func() error {
-		_, err := s.get(key, decode)
-		return err
-	})
-}
-
-// scan decodes the records of one kind in order, from a key on, until visit
-// returns false. Both arguments of visit are valid only during the call.
-func (s *Store) scan(from []byte, visit func(key []byte, value *codec.Reader) bool) error {
-	s.life.RLock()
-	defer s.life.RUnlock()
-	if s.closed {
-		return ErrClosed
-	}
-	it, err := s.db.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: []byte{from[0] + 1}})
-	if err != nil {
-		return s.failUnlessPassing(err)
-	}
-	for more := it.First(); more; more = more && it.Next() {
-		r := codec.NewReader(it.Value())
-		more = visit(it.Key(), r)
-		if r.Finish() != nil {
-			err = damaged(fmt.Sprintf("record %x is malformed", it.Key()))
-			break
-		}
-	}
-	err = errors.Join(err, it.Close())
-	if err != nil {
-		return s.failUnlessPassing(err)
-	}
-	return nil
-}
-
-// Load returns a record of the protocol's, or nil.
-func (s *Store) Load(key []byte) (value []byte, err error) {
-	err = s.getPatiently(protocolKey(key), func(r *codec.Reader) { value = bytes.Clone(r.Rest()) })
-	return value, err
-}
-
-// Cursor returns our place in a member's log.
-func (s *Store) Cursor(member int) (cursor wire.Cursor, err error) {
-	err = s.getPatiently(cursorKey(member), func(r *codec.Reader) { cursor = wire.ReadCursor(r) })
-	return cursor, err
 }
 
 // DiskBytes returns about how much room the store takes.

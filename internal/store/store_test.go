@@ -23,7 +23,7 @@ func TestWritesComeBack(t *testing.T) {
 		check(t, verify(s))
 		mustAdvance(t, s, last)
 		check(t, errors.Join(verify(s), s.Close(), s.Close()))
-		if _, err := s.Cursor(1); !errors.Is(err, ErrClosed) {
+		if _, err := latest(s).Cursor(1); !errors.Is(err, ErrClosed) {
 			t.Errorf("a read after Close gave %v", err)
 		}
 	}
@@ -35,22 +35,22 @@ func TestLongLogIsReadFromDiskAndTrimmed(t *testing.T) {
 	for n := range step(logTailSize + logRecordFrames) {
 		frames = append(frames, (n + 1).frames()...)
 	}
-	check(t, s.Commit(Write{Frames: frames}))
+	check(t, latest(s).Commit(Write{Frames: frames}))
 	for _, floor := range []int{0, 1, logRecordFrames, 3*logRecordFrames + 7, len(frames)} {
-		check(t, s.Tidy(Horizon{Passed: uint64(floor)}))
+		check(t, latest(s).Tidy(Horizon{Passed: uint64(floor)}))
 		var got []protocol.Frame
 		for floor+len(got) < len(frames) {
-			entries, err := s.LogEntries(uint64(floor + len(got)))
+			entries, err := latest(s).LogEntries(uint64(floor + len(got)))
 			check(t, err)
 			for _, e := range entries {
 				got = append(got, e.Frame)
 			}
 		}
-		if _, err := s.LogHash(uint64(floor)); err != nil || !slices.Equal(got, frames[floor:]) {
+		if _, err := latest(s).LogHash(uint64(floor)); err != nil || !slices.Equal(got, frames[floor:]) {
 			t.Errorf("from %d: %d frames, and the hash there gave %v", floor, len(got), err)
 		}
 	}
-	if _, err := s.LogEntries(0); !errors.Is(err, ErrPruned) || s.Err() != nil {
+	if _, err := latest(s).LogEntries(0); !errors.Is(err, ErrPruned) || s.Err() != nil {
 		t.Errorf("a trimmed frame gave %v, and the store %v", err, s.Err())
 	}
 }
@@ -92,7 +92,7 @@ func TestRefusedStoreIsUntouched(t *testing.T) {
 		}
 	}
 	for want, change := range map[string]func(*testing.T, *Options){
-		textfile.ErrNewerVersion.Error(): relabel("version = 1", "version = 2\nshards = 3"),
+		textfile.ErrNewerVersion.Error(): relabel("version = 2", "version = 3\nshards = 3"),
 		"belongs to another group":       relabel(`group = "`, `group = "00`),
 		"belongs to another member":      func(_ *testing.T, o *Options) { o.Member = o.Group.Member(1).ID },
 		"no store": func(t *testing.T, o *Options) {
@@ -159,13 +159,13 @@ func TestPruningWaitsForTheHorizon(t *testing.T) {
 	}
 	full := s.Summary().SegmentBytes
 	for _, c := range []struct{ passed, acked, want step }{{0, last, 0}, {9, last, 9}, {last, 20, 20}} {
-		check(t, s.Tidy(Horizon{c.passed.horizon().Passed, c.acked.horizon().Acked}))
-		slot, _, err := s.NextToPrune()
-		if check(t, errors.Join(err, verify(s))); slot != (c.want+1).slot() || s.Excess() == 0 {
-			t.Errorf("%+v: the oldest is %v, with an excess of %d", c, slot, s.Excess())
+		check(t, latest(s).Tidy(Horizon{c.passed.horizon().Passed, c.acked.horizon().Acked}))
+		slot, _, err := latest(s).NextToPrune()
+		if check(t, errors.Join(err, verify(s))); slot != (c.want+1).slot() || latest(s).Excess() == 0 {
+			t.Errorf("%+v: the oldest is %v, with an excess of %d", c, slot, latest(s).Excess())
 		}
 	}
-	check(t, errors.Join(s.Tidy(last.horizon()), verify(s), s.Close()))
+	check(t, errors.Join(latest(s).Tidy(last.horizon()), verify(s), s.Close()))
 
 	s = mustOpen(t, opts)
 	var onDisk uint64
@@ -177,7 +177,7 @@ func TestPruningWaitsForTheHorizon(t *testing.T) {
 		t.Errorf("%d bytes of history; %d in segments, counted as %d, down from %d", kept, onDisk, summary.SegmentBytes, full)
 	}
 	for _, n := range []step{1, 3} { // in Pebble, and in a segment
-		if _, err := s.Committed(n.slot()); !errors.Is(err, ErrPruned) {
+		if _, err := latest(s).Committed(n.slot()); !errors.Is(err, ErrPruned) {
 			t.Errorf("the ciphertext of step %d gave %v", n, err)
 		}
 	}

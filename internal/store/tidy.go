@@ -14,20 +14,27 @@ type Horizon struct {
 }
 
 // Tidy removes log frames behind the horizon, and history behind it that is over
-// Options.Retain. It writes nothing if there is nothing to remove, and leaves for
-// the next call what is more than a bounded amount of work.
-func (s *Store) Tidy(h Horizon) error {
+// Options.Retain. A deleted or copied epoch is wholly behind it, and a kept one stops
+// the pruning. It writes nothing if there is nothing to remove, and leaves for the next
+// call what is more than a bounded amount of work.
+func (e *Epoch) Tidy(h Horizon) error {
+	if err := e.beginWrite(); err != nil {
+		return err
+	}
+	s := e.store
+	defer s.endWrite()
 	var next Summary
 	var b *pebble.Batch
 	before := s.Summary()
 	err := s.patience.persist(func() error {
 		next, b = s.draft(), s.db.NewBatch()
-		if err := s.trimLog(b, &next, h.Passed); err != nil {
+		if err := e.trimLog(b, &next, h.Passed); err != nil {
 			return err
 		}
-		return s.prune(b, &next, h.Acked)
+		return e.prune(b, &next, h.Acked)
 	})
-	if err != nil || next.LogFloor == before.LogFloor && next.prunedBatches == before.prunedBatches {
+	pruned := next.HistoryBytes < before.HistoryBytes
+	if err != nil || next.LogFloor == before.LogFloor && !pruned {
 		return err
 	}
 	// Readers learn of it first, so that they never take pruning for damage.
@@ -35,106 +42,97 @@ func (s *Store) Tidy(h Horizon) error {
 	if err := s.commit(b, next); err != nil {
 		return err
 	}
-	if next.prunedBatches > before.prunedBatches {
-		return s.sweep()
+	if pruned {
+		return s.sweep(next.sweepTo)
 	}
 	return nil
 }
 
 // Excess returns by how many bytes history is over Options.Retain. A little is let
-// pass, so that pruning goes in steps and not at every delivery.
-func (s *Store) Excess() int64 {
-	excess := int64(s.Summary().HistoryBytes) - s.opts.Retain
-	if s.opts.Retain == 0 || excess <= s.opts.Retain/32 {
+// pass, so that pruning goes in steps and not at every delivery. It is zero for an epoch
+// that has ended and during the copying, as nothing is pruned then.
+func (e *Epoch) Excess() int64 {
+	summary, retain := e.store.Summary(), e.store.opts.Retain
+	excess := int64(summary.HistoryBytes) - retain
+	if retain == 0 || excess <= retain/32 || summary.Copying || summary.Epoch != e.number() {
 		return 0
 	}
 	return excess
 }
 
-func (s *Summary) oldestKey() []byte { return historyKey(s.Oldest-1, s.prunedBatches+1) }
+func (s *Summary) oldestKey() []byte { return historyKey(s.Oldest-1, s.prunedBatches+1, 0) }
 
 // NextToPrune returns the oldest batch kept, and how much of our log a peer must
-// have passed before it can go.
-func (s *Store) NextToPrune() (slot protocol.Slot, passed uint64, err error) {
+// have passed before it can go. Both are zero if that batch is of another epoch.
+func (e *Epoch) NextToPrune() (slot protocol.Slot, passed uint64, err error) {
+	s := e.store
 	summary := s.Summary()
 	err = s.patience.persist(func() error {
 		return s.scan(summary.oldestKey(), func(key []byte, r *codec.Reader) bool {
-			oldest := decodeBatch(key, r, s.members)
-			slot, passed = oldest.Slot, oldest.logEnd
+			if oldest := decodeBatch(key, r, s.Chronicle()); oldest.Epoch == e.number() {
+				slot, passed = oldest.Slot, oldest.logEnd
+			}
 			return false
 		})
 	})
 	return slot, passed, err
 }
 
-func (s *Store) prune(pending *pebble.Batch, next *Summary, acked []uint64) error {
-	if s.Excess() == 0 {
+// A span is the batches that one step prunes of one author in one epoch.
+type span struct{ first, last Batch }
+
+type spanKey struct {
+	epoch  uint64
+	author int
+}
+
+func (e *Epoch) prune(pending *pebble.Batch, next *Summary, acked []uint64) error {
+	if e.Excess() == 0 {
 		return nil
 	}
-	before := s.Summary()
-	err := s.scan(before.oldestKey(), func(key []byte, r *codec.Reader) bool {
-		b := decodeBatch(key, r, s.members)
-		// A member that got a batch of ours by repair has ACKed it, yet must still be
-		// sent its INIT to read on in our log. Hence the wait for the floor.
-		if b.Slot.Number > acked[b.Slot.Sender] || b.logEnd > next.LogFloor {
+	from, spans, count := next.oldestKey(), map[spanKey]*span{}, 0
+	err := e.store.scan(from, func(key []byte, r *codec.Reader) bool {
+		b := decodeBatch(key, r, next.chronicle)
+		if !e.mayPrune(&b, acked, next.LogFloor) {
 			return false
 		}
-		next.Senders[b.Slot.Sender].pruned = b.Slot.Number
-		next.Oldest, next.prunedBatches, next.sweepTo = b.lastIndex()+1, b.ordinal, b.segment
+		if b.Epoch == e.number() {
+			next.Senders[b.Slot.Sender].pruned = b.Slot.Number
+		}
+		whose := spanKey{b.Epoch, b.Author}
+		if spans[whose] == nil {
+			spans[whose] = &span{first: b}
+		}
+		spans[whose].last = b
+		next.Oldest, next.prunedBatches, next.sweepTo = b.lastIndex()+1, b.ordinal, max(next.sweepTo, b.segment)
 		next.HistoryBytes -= b.weight()
-		return next.prunedBatches-before.prunedBatches < tidyLimit && next.HistoryBytes > uint64(s.opts.Retain)
+		count++
+		return count < tidyLimit && next.HistoryBytes > uint64(e.store.opts.Retain)
 	})
-	if err != nil || next.prunedBatches == before.prunedBatches {
+	if err != nil || count == 0 {
 		return err
 	}
-	removeRange(pending, before.oldestKey(), next.oldestKey())
-	for sender := range next.Senders {
-		if from, to := before.Senders[sender].pruned, next.Senders[sender].pruned; to > from {
-			removeRange(pending,
-				ciphertextKey(protocol.Slot{Sender: sender, Number: from + 1}),
-				ciphertextKey(protocol.Slot{Sender: sender, Number: to + 1}))
-		}
+	removeRange(pending, from, next.oldestKey())
+	for _, span := range spans {
+		span.remove(pending)
 	}
 	return nil
 }
 
-// sweep deletes the segments that hold only pruned ciphertexts. A file goes before
-// its record, so a crash cannot leave one that nobody knows of.
-func (s *Store) sweep() error {
-	var next Summary
-	dead, err := persistFor(&s.patience, func() ([]uint64, error) {
-		next = s.draft()
-		return s.deadSegments(&next)
-	})
-	if err != nil || len(dead) == 0 {
-		return err
+func (e *Epoch) mayPrune(b *Batch, acked []uint64, logFloor uint64) bool {
+	if b.Epoch != e.number() {
+		return e.store.Epoch(b.Epoch) == nil
 	}
-	if err := s.segments.remove(dead); err != nil {
-		return s.fail(err)
-	}
-	b := s.db.NewBatch()
-	for _, number := range dead {
-		remove(b, segmentKey(number))
-	}
-	s.reveal(next, nil)
-	return s.commit(b, next)
+	// A member that got a batch of ours by repair has ACKed it, yet must still be
+	// sent its INIT to read on in our log. Hence the wait for the floor.
+	return b.Slot.Number <= acked[b.Slot.Sender] && b.logEnd <= logFloor
 }
 
-// deadSegments also takes their size off next.
-func (s *Store) deadSegments(next *Summary) (dead []uint64, err error) {
-	err = s.scan(segmentKey(0), func(key []byte, r *codec.Reader) bool {
-		number, record := numberIn(key, 0), decodeSegmentRecord(r, s.members)
-		if number > next.sweepTo || s.segments.file != nil && number == s.segments.number {
-			return false
-		}
-		for sender, highest := range record.highest {
-			if highest > next.Senders[sender].pruned {
-				return true
-			}
-		}
-		dead = append(dead, number)
-		next.SegmentBytes -= record.size
-		return true
-	})
-	return dead, err
+func (s *span) remove(pending *pebble.Batch) {
+	epoch, author := scope(s.first.Epoch), s.first.Author
+	after := protocol.Slot{Sender: s.last.Slot.Sender, Number: s.last.Slot.Number + 1}
+	removeRange(pending, epoch.ciphertextKey(s.first.Slot), epoch.ciphertextKey(after))
+	if s.last.lastSeq() >= s.first.FirstSeq { // else it is all garbage
+		removeRange(pending, authorKey(author, s.first.FirstSeq), authorKey(author, s.last.lastSeq()+1))
+	}
 }

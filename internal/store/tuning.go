@@ -22,6 +22,8 @@ const (
 	batchOverhead = 256
 	// tidyLimit bounds the records that one Tidy removes, as it delays Commit.
 	tidyLimit = 8192
+	// migrationStep is how many batches one write of a migration covers.
+	migrationStep = 8192
 	// reclaimDelay is how long Pebble may sit on a range deletion.
 	reclaimDelay = 5 * time.Second
 	// Under smallRetain, Pebble's own sizes would keep much of the history in the one

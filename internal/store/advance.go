@@ -1,0 +1,156 @@
+package store
+
+import (
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// Advance ends the latest epoch and begins its successor, in one write. The cut is each
+// sender's last slot, and must be exactly what has been delivered. Our batches beyond
+// it become owed, unless the successor does not list us.
+func (s *Store) Advance(successor *keys.Group, cut []uint64) error {
+	if err := s.beginWrite(); err != nil {
+		return err
+	}
+	defer s.endWrite()
+	final, next, b := s.Summary(), s.draft(), s.db.NewBatch()
+	if err := s.checkEnd(&final, successor, cut); err != nil {
+		return fmt.Errorf("ending epoch %d: %w", final.Epoch, err)
+	}
+	seqs := make([]uint64, len(final.Senders))
+	for member, sender := range final.Senders {
+		seqs[member] = sender.Seq
+	}
+	next.enter(final.chronicle.Next(seqs, successor))
+	ended, begun := s.Epoch(final.Epoch), s.newEpoch(&next, next.Epoch)
+	if begun == nil {
+		removeKind(b, owedKey(0))
+		next.owed = 0
+	} else if err := ended.putOwed(b, &next); err != nil {
+		return err
+	}
+	put(b, keptKey(final.Epoch), final.encodeKept())
+	put(b, chronicleKey(), next.chronicle.Append(nil))
+	if err := s.segments.close(); err != nil { // a segment holds one epoch's ciphertexts
+		return s.fail(err)
+	}
+	if err := s.commit(b, next); err != nil {
+		return err
+	}
+	ended.cache.empty()
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.summary, ended.final, ended.logTail = next, &final, nil
+	if begun != nil {
+		s.epochs[next.Epoch] = begun
+	}
+	wake(&s.historyGrown)
+	return nil
+}
+
+func (s *Store) checkEnd(final *Summary, successor *keys.Group, cut []uint64) error {
+	before := successor.Predecessor()
+	if successor.Epoch() != final.Epoch+1 || before != nil && !final.chronicle.Holds(before) {
+		return fmt.Errorf("group %s is not its successor", successor.Fingerprint())
+	}
+	if s.Epoch(final.Epoch) == nil {
+		return fmt.Errorf("%s is not a member of it", s.opts.Member)
+	}
+	delivered := make([]uint64, len(final.Senders))
+	for member, sender := range final.Senders {
+		delivered[member] = sender.delivered
+	}
+	if !slices.Equal(cut, delivered) {
+		return fmt.Errorf("the cut is %v, but the slots delivered are %v", cut, delivered)
+	}
+	return nil
+}
+
+// Kept returns the epochs that have ended and are not deleted, in order.
+func (s *Store) Kept() (numbers []uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for number, e := range s.epochs {
+		if e.final != nil {
+			numbers = append(numbers, number)
+		}
+	}
+	slices.Sort(numbers)
+	return numbers
+}
+
+// Delete removes all of an ended epoch but its history, which may then be pruned. It
+// is safe to repeat.
+func (s *Store) Delete(number uint64) error {
+	if err := s.beginWrite(); err != nil {
+		return err
+	}
+	defer s.endWrite()
+	e, next := s.Epoch(number), s.draft()
+	if number >= next.Epoch {
+		return fmt.Errorf("epoch %d cannot be deleted, as it has not ended", number)
+	}
+	if e == nil {
+		return nil
+	}
+	b, err := persistFor(&s.patience, e.deletion)
+	if err != nil {
+		return err
+	}
+	// Readers learn of it first, so that they never take it for damage.
+	e.deleted.Store(true)
+	if err := s.commit(b, next); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	s.summary = next
+	delete(s.epochs, number)
+	s.mu.Unlock()
+	return s.sweep(next.segment)
+}
+
+func (e *Epoch) deletion() (*pebble.Batch, error) {
+	b, void := e.store.db.NewBatch(), map[uint64]uint64{}
+	remove(b, keptKey(e.number()))
+	for _, kind := range []byte(runningKinds) {
+		removeKind(b, e.key(kind))
+	}
+	for member, sender := range e.final.Senders {
+		from := e.ciphertextKey(protocol.Slot{Sender: member, Number: sender.delivered + 1})
+		to := e.ciphertextKey(protocol.Slot{Sender: member, Number: math.MaxUint64})
+		err := e.store.scanTo(from, to, func(key []byte, r *codec.Reader) bool {
+			var record ciphertextRecord
+			record.decode(r)
+			if record.extent.segment > 0 {
+				void[record.extent.segment] += uint64(record.extent.length)
+			}
+			remove(b, key)
+			return true
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	// A segment with nothing else in it need not wait for pruning.
+	for number, size := range void {
+		key := segmentKey(number, e.number())
+		_, err := e.store.get(key, func(r *codec.Reader) {
+			if record := decodeSegmentRecord(r, e.members); record.size == size {
+				clear(record.highest)
+				put(b, key, record.encode())
+			}
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return b, nil
+}

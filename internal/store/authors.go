@@ -1,0 +1,102 @@
+package store
+
+import (
+	"fmt"
+
+	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// Every batch of history but garbage has an author record, which leads from its author
+// and last seq to its history record.
+
+type historyPlace struct{ lastIndex, ordinal, epoch uint64 }
+
+func (p historyPlace) key() []byte { return historyKey(p.lastIndex, p.ordinal, p.epoch) }
+
+func (p historyPlace) encode() []byte {
+	return appendNumbers(make([]byte, 0, 16), p.lastIndex, p.ordinal, p.epoch)
+}
+
+func (p *historyPlace) decode(r *codec.Reader) {
+	*p = historyPlace{r.Uvarint(), r.Uvarint(), r.Uvarint()}
+}
+
+// Listed is a batch as one member tells another of it.
+type Listed struct {
+	Epoch, Slot, FirstSeq uint64
+	Messages              int
+	Digest                protocol.Digest
+	Key                   keys.BatchKey
+	Index                 uint64 // of its first message, at the member that lists it
+}
+
+// List returns up to limit of an author's batches, newest first, without gaps or
+// garbage. The first holds seq upTo. If that is not here, there are none.
+//
+// Like Batches, this and Stored do not wait for a shortage to pass.
+func (s *Store) List(author int, upTo uint64, limit int) ([]Listed, error) {
+	var list []Listed
+	for seq := upTo; seq > 0 && len(list) < limit; {
+		entry, found, err := s.listed(author, seq)
+		if err != nil {
+			return nil, err
+		}
+		if !found {
+			break
+		}
+		list, seq = append(list, entry), entry.FirstSeq-1
+	}
+	return list, nil
+}
+
+func (s *Store) listed(author int, seq uint64) (entry Listed, found bool, err error) {
+	summary := s.Summary()
+	if author < 0 || author >= len(summary.chronicle.Roster) {
+		return Listed{}, false, nil
+	}
+	var place historyPlace
+	err = s.scanTo(authorKey(author, seq), authorKey(author+1, 0), func(_ []byte, r *codec.Reader) bool {
+		place.decode(r)
+		return false
+	})
+	if err != nil || place.lastIndex < summary.Oldest || place.lastIndex > summary.Delivered {
+		return Listed{}, false, err
+	}
+	var b Batch
+	found, err = s.get(place.key(), func(r *codec.Reader) { b = decodeBatch(place.key(), r, summary.chronicle) })
+	if err != nil || b.FirstSeq > seq {
+		return Listed{}, false, err
+	}
+	entry = Listed{Epoch: b.Epoch, Slot: b.Slot.Number, FirstSeq: b.FirstSeq, Messages: b.Messages, Key: b.Key, Index: b.FirstIndex}
+	if found {
+		found, err = s.get(scope(b.Epoch).ciphertextKey(b.Slot), func(r *codec.Reader) {
+			r.Fill(entry.Digest[:])
+			r.Rest()
+		})
+	}
+	if err == nil && !found && place.lastIndex >= s.Summary().Oldest {
+		err = s.fail(damaged(fmt.Sprintf("message %d is missing", place.lastIndex)))
+	}
+	return entry, found, err
+}
+
+// Stored returns the ciphertext of a delivered batch, which the caller must not change,
+// or nil if there is no such batch here.
+func (s *Store) Stored(author int, epoch, slot uint64) ([]byte, error) {
+	c := s.Chronicle()
+	if author < 0 || author >= len(c.Roster) {
+		return nil, nil
+	}
+	member, listed := c.Number(epoch, c.Roster[author].ID)
+	if !listed {
+		return nil, nil
+	}
+	// Of a deleted or copied epoch, only delivered batches are stored.
+	if e := s.Epoch(epoch); e != nil && slot > e.sender(member).delivered {
+		return nil, nil
+	}
+	stored, err := s.ciphertext(epoch, protocol.Slot{Sender: member, Number: slot})
+	return stored.Data, err
+}

@@ -1,0 +1,172 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/bcrb-net/bcrb/internal/format/batch"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// Copied is a batch from before this store began. Its Index is not used.
+type Copied struct {
+	Listed
+	Author   int
+	Data     []byte
+	Unproven bool
+}
+
+// Uncopied returns, for each author up to the epoch in which this store began, the last
+// of its seqs from before then that has not been placed.
+func (s *Store) Uncopied() []uint64 { return slices.Clone(s.Summary().uncopied) }
+
+// Room returns how many more bytes of history fit in Options.Retain.
+func (s *Store) Room() int64 {
+	if s.opts.Retain == 0 {
+		return math.MaxInt64
+	}
+	return max(s.opts.Retain-int64(s.Summary().HistoryBytes), 0)
+}
+
+// Place puts batches, newest first, into the indexes just below Oldest, all or none.
+// With done it also ends the copying. It holds up Commit only for its last sync.
+func (s *Store) Place(batches []Copied, done bool) error {
+	s.placing.Lock()
+	defer s.placing.Unlock()
+	if err := s.checkWritable(); err != nil {
+		return err
+	}
+	// Nothing else moves Oldest during the copying, or changes what is uncopied.
+	placed, uncopied, err := arrange(s.Summary(), batches)
+	if err != nil {
+		return fmt.Errorf("placing copied history: %w", err)
+	}
+	pending := s.db.NewBatch()
+	appended, err := s.putCopies(pending, placed, batches)
+	if err == nil && done {
+		err = s.copies.close()
+	}
+	if err != nil {
+		return s.failUnlessClosed(err)
+	}
+	put(pending, uncopiedKey(), appendNumbers(nil, uncopied...))
+
+	if err := s.beginWrite(); err != nil {
+		return err
+	}
+	defer s.endWrite()
+	next := s.draft()
+	next.uncopied, next.Copying = uncopied, !done
+	next.SegmentBytes += appended
+	for i, b := range placed {
+		next.Oldest = b.FirstIndex
+		next.HistoryBytes += b.weight()
+		if batches[i].Unproven {
+			next.Unproven++
+		}
+	}
+	if err := s.commit(pending, next); err != nil {
+		return err
+	}
+	s.reveal(next, nil)
+	if done {
+		return s.sweep(next.segment) // those that a crash left empty
+	}
+	return nil
+}
+
+// arrange gives each batch its indexes, if it is the newest that its author has left.
+func arrange(summary Summary, batches []Copied) (placed []Batch, uncopied []uint64, err error) {
+	if !summary.Copying {
+		return nil, nil, errors.New("the store is not copying")
+	}
+	uncopied, oldest := slices.Clone(summary.uncopied), summary.Oldest
+	for _, c := range batches {
+		member, messages := -1, uint64(c.Messages)
+		if c.Epoch < summary.Since {
+			member = slices.Index(summary.chronicle.Epochs[c.Epoch].Authors, c.Author)
+		}
+		switch {
+		case member < 0:
+			return nil, nil, fmt.Errorf("author %d is no member of an epoch %d that came before this store", c.Author, c.Epoch)
+		case c.Messages < 1 || c.Messages > batch.MaxMessages || len(c.Data) == 0 || len(c.Data) > maxExtent:
+			return nil, nil, fmt.Errorf("no batch has %d messages in %d bytes", c.Messages, len(c.Data))
+		case c.Slot == 0 || c.Slot == math.MaxUint64:
+			return nil, nil, fmt.Errorf("there is no slot %d", c.Slot)
+		case messages > uncopied[c.Author] || c.FirstSeq != uncopied[c.Author]-messages+1:
+			return nil, nil, fmt.Errorf("author %d is copied down to seq %d, which %d messages from seq %d do not meet",
+				c.Author, uncopied[c.Author]+1, c.Messages, c.FirstSeq)
+		}
+		uncopied[c.Author] -= messages
+		oldest -= messages
+		placed = append(placed, Batch{
+			Delivery: Delivery{Slot: protocol.Slot{Sender: member, Number: c.Slot}, Key: c.Key, Messages: c.Messages, Size: len(c.Data)},
+			Epoch:    c.Epoch, Author: c.Author, FirstIndex: oldest, FirstSeq: c.FirstSeq,
+		})
+	}
+	return placed, uncopied, nil
+}
+
+// putCopies returns how many bytes it has added to segments, which it syncs.
+func (s *Store) putCopies(pending *pebble.Batch, placed []Batch, batches []Copied) (appended uint64, err error) {
+	for i, b := range placed {
+		record := ciphertextRecord{Ciphertext: keys.Ciphertext{Data: batches[i].Data, Digest: batches[i].Digest}}
+		if b.Size > inlineLimit {
+			if err := s.makeRoomForCopy(pending, b.Epoch); err != nil {
+				return 0, err
+			}
+			if record.extent, err = s.copies.append(b.Slot, record.Data); err != nil {
+				return 0, err
+			}
+			record.Data, b.segment = nil, record.extent.segment
+			appended += uint64(b.Size)
+		}
+		put(pending, scope(b.Epoch).ciphertextKey(b.Slot), record.encode())
+		putBatch(pending, &b)
+	}
+	return appended, s.copies.finish(pending)
+}
+
+// makeRoomForCopy records a segment before it makes the file. Commit numbers segments
+// meanwhile, so the next run could not otherwise tell which file a crash had left.
+func (s *Store) makeRoomForCopy(pending *pebble.Batch, epoch uint64) error {
+	if s.copies.hasRoom(epoch) {
+		return nil
+	}
+	if err := s.copies.finish(pending); err != nil {
+		return err
+	}
+	members := len(s.Chronicle().Epochs[epoch].Authors)
+	number, err := s.reserveSegment(epoch, members)
+	if err != nil {
+		return err
+	}
+	return s.copies.begin(number, epoch, members)
+}
+
+func (s *Store) reserveSegment(epoch uint64, members int) (number uint64, err error) {
+	if err := s.beginWrite(); err != nil {
+		return 0, err
+	}
+	defer s.endWrite()
+	next, b := s.draft(), s.db.NewBatch()
+	next.segment++
+	put(b, segmentKey(next.segment, epoch), segmentRecord{highest: make([]uint64, members)}.encode())
+	if err := s.commit(b, next); err != nil {
+		return 0, err
+	}
+	s.reveal(next, nil)
+	return next.segment, nil
+}
+
+func (s *Store) failUnlessClosed(err error) error {
+	if errors.Is(err, ErrClosed) {
+		return err
+	}
+	return s.fail(err)
+}

@@ -1,0 +1,150 @@
+package store
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"fmt"
+	"slices"
+	"sync/atomic"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
+)
+
+// An Epoch is the part of a store that one engine uses. Once the epoch has ended, its
+// writes fail with ErrEnded. Once it is deleted, its reads fail with ErrPruned.
+type Epoch struct {
+	store *Store
+	scope
+	members, self int
+	cache         cache
+	deleted       atomic.Bool // set before its records go
+
+	// Under the store's mutex:
+	final      *Summary     // nil until it has ended
+	logTail    []wire.Entry // the last frames, up to the log's end; never overwritten
+	logGrown   chan struct{}
+	statements [][]byte // never overwritten
+	saidMore   chan struct{}
+}
+
+// Epoch returns the latest epoch, if that lists us, or a kept one. For any other it
+// returns nil.
+func (s *Store) Epoch(number uint64) *Epoch {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.epochs[number]
+}
+
+// newEpoch returns nil for one that does not list us.
+func (s *Store) newEpoch(summary *Summary, number uint64) *Epoch {
+	self, listed := summary.chronicle.Number(number, s.opts.Member)
+	if !listed {
+		return nil
+	}
+	return &Epoch{
+		store: s, scope: scope(number), members: len(summary.chronicle.Epochs[number].Authors), self: self,
+		logGrown: make(chan struct{}), saidMore: make(chan struct{}),
+	}
+}
+
+func (e *Epoch) number() uint64 { return uint64(e.scope) }
+
+// extent has the epoch's log bounds and slots. It needs the store's mutex.
+func (e *Epoch) extent() *Summary { return cmp.Or(e.final, &e.store.summary) }
+
+func (e *Epoch) sender(member int) Sender {
+	e.store.mu.Lock()
+	defer e.store.mu.Unlock()
+	return e.extent().Senders[member]
+}
+
+// checkKept comes after a read, to tell a record that Delete took from one that is
+// absent or lost.
+func (e *Epoch) checkKept() error {
+	if e.deleted.Load() {
+		return fmt.Errorf("epoch %d is %w", e.number(), ErrPruned)
+	}
+	return nil
+}
+
+// beginWrite is the store's, for as long as the epoch runs.
+func (e *Epoch) beginWrite() error {
+	if err := e.store.beginWrite(); err != nil {
+		return err
+	}
+	if e.final != nil { // only writers set it
+		e.store.endWrite()
+		return fmt.Errorf("writing in epoch %d: %w", e.number(), ErrEnded)
+	}
+	return nil
+}
+
+func (e *Epoch) get(key []byte, decode func(*codec.Reader)) error {
+	return cmp.Or(e.store.getPatiently(key, decode), e.checkKept())
+}
+
+// Err returns why the store has failed, or nil.
+func (e *Epoch) Err() error { return e.store.Err() }
+
+// Published returns how many of our messages have been sealed, in any epoch.
+func (e *Epoch) Published() uint64 { return e.store.Summary().Published }
+
+// Load returns a record of the protocol's, or nil.
+func (e *Epoch) Load(key []byte) (value []byte, err error) {
+	err = e.get(e.protocolKey(key), func(r *codec.Reader) { value = bytes.Clone(r.Rest()) })
+	return value, err
+}
+
+// Cursor returns our place in a member's log.
+func (e *Epoch) Cursor(member int) (cursor wire.Cursor, err error) {
+	err = e.get(e.cursorKey(member), func(r *codec.Reader) { cursor = wire.ReadCursor(r) })
+	return cursor, err
+}
+
+// Mark returns the latest mark of a member's statements, or zero.
+func (e *Epoch) Mark(member int) (mark wire.Mark, err error) {
+	err = e.get(e.markKey(member), func(r *codec.Reader) { mark = decodeMark(r) })
+	return mark, err
+}
+
+func decodeMark(r *codec.Reader) wire.Mark {
+	mark, err := wire.ReadMark(bufio.NewReaderSize(bytes.NewReader(r.Bytes(wire.MarkSize)), wire.MarkSize))
+	r.Require(err == nil)
+	return mark
+}
+
+// Statements returns all of ours that are synced, which the caller must not change,
+// and a channel that is closed when there are more.
+func (e *Epoch) Statements() ([][]byte, <-chan struct{}) {
+	e.store.mu.Lock()
+	defer e.store.mu.Unlock()
+	return slices.Clip(e.statements), e.saidMore
+}
+
+func (e *Epoch) putStatements(b *pebble.Batch, statements [][]byte) {
+	for i, statement := range statements {
+		put(b, e.statementKey(uint64(len(e.statements)+i+1)), statement)
+	}
+}
+
+func (e *Epoch) revealStatements(statements [][]byte) {
+	if len(statements) == 0 {
+		return
+	}
+	e.store.mu.Lock()
+	defer e.store.mu.Unlock()
+	e.statements = append(e.statements, statements...)
+	wake(&e.saidMore)
+}
+
+func (e *Epoch) loadStatements() error {
+	return e.store.scan(e.statementKey(0), func(key []byte, r *codec.Reader) bool {
+		e.statements = append(e.statements, bytes.Clone(r.Rest()))
+		r.Require(lastNumberIn(key) == uint64(len(e.statements)))
+		return true
+	})
+}

@@ -1,0 +1,105 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/codec"
+)
+
+// A store of format 1 is one of epoch 0 that lacks the chronicle, the author records
+// and the end of the summary. Migrating adds those, and rewrites nothing.
+
+var errMigrationStopped = errors.New("stopped while moving it to the new format; the next start goes on from there")
+
+// loadFormat1 gives a summary that is good for reading history.
+func (s *Store) loadFormat1() error {
+	g := s.opts.Group
+	if g.Epoch() > 0 {
+		return fmt.Errorf("it is from before the group's first change of members, but the home is in epoch %d; put the current data folder back", g.Epoch())
+	}
+	s.summary.enter(chronicle.New(g))
+	if err := s.require(summaryKey(), "summary", s.summary.decodeFormat1); err != nil {
+		return err
+	}
+	if self, listed := s.summary.chronicle.Number(0, s.opts.Member); listed {
+		s.summary.Own = s.summary.Senders[self].Seq
+	}
+	s.summary.keyless, s.summary.uncopied = s.summary.Published, make([]uint64, g.Size())
+	return nil
+}
+
+// A migration is how far through history the steps so far have come.
+type migration struct {
+	lastIndex, ordinal uint64
+	delivered          []uint64 // slots, by sender
+}
+
+func (m *migration) encode() []byte {
+	return appendNumbers(appendNumbers(nil, m.lastIndex, m.ordinal), m.delivered...)
+}
+
+func (m *migration) decode(r *codec.Reader) {
+	m.lastIndex, m.ordinal, m.delivered = r.Uvarint(), r.Uvarint(), decodeNumbers(r, len(m.delivered))
+}
+
+func (s *Store) migrate() error {
+	next := s.draft()
+	m := migration{lastIndex: next.Oldest - 1, ordinal: next.prunedBatches}
+	for _, sender := range next.Senders {
+		m.delivered = append(m.delivered, sender.pruned)
+	}
+	if _, err := s.get(migrationKey(), m.decode); err != nil {
+		return err
+	}
+	for {
+		if s.opts.Progress != nil {
+			s.opts.Progress(m.ordinal-next.prunedBatches, next.batches-next.prunedBatches)
+		}
+		if m.ordinal >= next.batches {
+			break
+		}
+		if err := s.migrateStep(&m); err != nil {
+			return err
+		}
+	}
+	for member, slot := range m.delivered {
+		next.Senders[member].delivered = slot
+	}
+	b := s.db.NewBatch()
+	remove(b, migrationKey())
+	put(b, chronicleKey(), next.chronicle.Append(nil))
+	if err := s.commit(b, next); err != nil {
+		return err
+	}
+	s.summary = next
+	return nil
+}
+
+// migrateStep leaves the summary in format 1.
+func (s *Store) migrateStep(m *migration) error {
+	select {
+	case <-s.opts.Stop:
+		return errMigrationStopped
+	default:
+	}
+	pending, from := s.db.NewBatch(), m.ordinal
+	err := s.scan(historyKey(m.lastIndex, m.ordinal+1, 0), func(key []byte, r *codec.Reader) bool {
+		b := decodeBatch(key, r, s.summary.chronicle)
+		if b.ordinal != m.ordinal+1 {
+			return false
+		}
+		putAuthorRecord(pending, &b)
+		m.lastIndex, m.ordinal, m.delivered[b.Slot.Sender] = b.lastIndex(), b.ordinal, b.Slot.Number
+		return m.ordinal-from < migrationStep
+	})
+	if err != nil {
+		return err
+	}
+	if m.ordinal == from {
+		return damaged(fmt.Sprintf("the batch after message %d is missing", m.lastIndex))
+	}
+	put(pending, migrationKey(), m.encode())
+	return s.sync(pending)
+}

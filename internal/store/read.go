@@ -1,0 +1,72 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/bcrb-net/bcrb/internal/format/codec"
+)
+
+// get decodes the record under key, if there is one. The reader's bytes are valid
+// only during the call.
+func (s *Store) get(key []byte, decode func(*codec.Reader)) (found bool, err error) {
+	s.life.RLock()
+	defer s.life.RUnlock()
+	if s.closed {
+		return false, ErrClosed
+	}
+	value, closer, err := s.db.Get(key)
+	if errors.Is(err, pebble.ErrNotFound) {
+		return false, nil
+	} else if err != nil {
+		return false, s.failUnlessPassing(err)
+	}
+	defer closer.Close()
+	r := codec.NewReader(value)
+	decode(r)
+	if r.Finish() != nil {
+		return false, s.fail(damaged(fmt.Sprintf("record %x is malformed", key)))
+	}
+	return true, nil
+}
+
+func (s *Store) getPatiently(key []byte, decode func(*codec.Reader)) error {
+	return s.patience.persist(func() error {
+		_, err := s.get(key, decode)
+		return err
+	})
+}
+
+// scan decodes the records of one kind in order, from a key on, until visit
+// returns false. Both arguments of visit are valid only during the call.
+func (s *Store) scan(from []byte, visit func(key []byte, value *codec.Reader) bool) error {
+	return s.scanTo(from, endOfKind(from), visit)
+}
+
+// scanTo is a scan that ends before a given key.
+func (s *Store) scanTo(from, to []byte, visit func(key []byte, value *codec.Reader) bool) error {
+	s.life.RLock()
+	defer s.life.RUnlock()
+	if s.closed {
+		return ErrClosed
+	}
+	it, err := s.db.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: to})
+	if err != nil {
+		return s.failUnlessPassing(err)
+	}
+	for more := it.First(); more; more = more && it.Next() {
+		r := codec.NewReader(it.Value())
+		more = visit(it.Key(), r)
+		if r.Finish() != nil {
+			err = damaged(fmt.Sprintf("record %x is malformed", it.Key()))
+			break
+		}
+	}
+	err = errors.Join(err, it.Close())
+	if err != nil {
+		return s.failUnlessPassing(err)
+	}
+	return nil
+}

@@ -1,0 +1,81 @@
+package store
+
+import (
+	"math"
+
+	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// sweep deletes the segments, up to a number, in which no ciphertext is left. A file
+// goes before its record, so a crash cannot leave one that nobody knows of.
+func (s *Store) sweep(upTo uint64) error {
+	dead, err := persistFor(&s.patience, func() ([]storedSegment, error) { return s.deadSegments(upTo) })
+	if err != nil || len(dead) == 0 {
+		return err
+	}
+	if err := s.segments.remove(dead); err != nil {
+		return s.fail(err)
+	}
+	next, b := s.draft(), s.db.NewBatch()
+	for _, segment := range dead {
+		remove(b, segment.key())
+		next.SegmentBytes -= segment.size
+	}
+	s.reveal(next, nil)
+	return s.commit(b, next)
+}
+
+func (s *Store) deadSegments(upTo uint64) (dead []storedSegment, err error) {
+	var idle []storedSegment
+	summary := s.Summary()
+	err = s.scanTo(segmentKey(0, 0), segmentKey(upTo+1, 0), func(key []byte, r *codec.Reader) bool {
+		segment := storedSegment{number: numberIn(key, 0), epoch: numberIn(key, 1)}
+		segment.segmentRecord = decodeSegmentRecord(r, len(authorsOf(summary.chronicle, segment.epoch, r)))
+		active := s.segments.file != nil && segment.number == s.segments.active.number
+		copying := summary.Copying && segment.epoch < summary.Since
+		if !active && !copying {
+			idle = append(idle, segment)
+		}
+		return true
+	})
+	if err != nil {
+		return nil, err
+	}
+	pruned := map[uint64][]uint64{} // by epoch
+	for _, segment := range idle {
+		if pruned[segment.epoch] == nil {
+			if pruned[segment.epoch], err = s.prunedSlots(segment.epoch, len(segment.highest)); err != nil {
+				return nil, err
+			}
+		}
+		if segment.isWithin(pruned[segment.epoch]) {
+			dead = append(dead, segment)
+		}
+	}
+	return dead, nil
+}
+
+// prunedSlots returns, by sender, the slot up to which no ciphertext is left.
+func (s *Store) prunedSlots(epoch uint64, members int) ([]uint64, error) {
+	pruned, e := make([]uint64, members), s.Epoch(epoch)
+	for member := range pruned {
+		if e != nil {
+			pruned[member] = e.sender(member).pruned
+			continue
+		}
+		// A deleted or copied epoch gains no more ciphertexts, so its records tell.
+		pruned[member] = math.MaxUint64
+		from := scope(epoch).ciphertextKey(protocol.Slot{Sender: member})
+		to := scope(epoch).ciphertextKey(protocol.Slot{Sender: member, Number: math.MaxUint64})
+		err := s.scanTo(from, to, func(key []byte, r *codec.Reader) bool {
+			r.Rest()
+			pruned[member] = max(lastNumberIn(key), 1) - 1
+			return false
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return pruned, nil
+}
