@@ -1,0 +1,131 @@
+package merge
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+var start = time.Unix(1e9, 0)
+
+// outcomeOf has n members in every epoch, and what each sent in those that have ended.
+func outcomeOf(n int, sent ...[]uint64) *chronicle.Chronicle {
+	c := &chronicle.Chronicle{Roster: make([]chronicle.Person, n)}
+	authors := make([]int, n)
+	for author := range authors {
+		authors[author] = author
+	}
+	for _, sent := range append(sent, nil) {
+		c.Epochs = append(c.Epochs, chronicle.Epoch{Authors: authors, Sent: sent})
+	}
+	return c
+}
+
+func entryOf(author int, epoch, firstSeq uint64, messages int) Entry {
+	return Entry{Epoch: epoch, Slot: firstSeq, FirstSeq: firstSeq, Messages: messages, Digest: protocol.Digest{byte(author), byte(firstSeq)}}
+}
+
+// A shelf is a member's history, as it tells it.
+type shelf struct {
+	byAuthor     map[int][]Entry // oldest first
+	last, oldest uint64          // indexes; all below oldest is pruned
+}
+
+func (s *shelf) add(author int, e Entry) {
+	if s.byAuthor == nil {
+		s.byAuthor = map[int][]Entry{}
+	}
+	e.Index = s.last + 1
+	s.last += uint64(e.Messages)
+	s.byAuthor[author] = append(s.byAuthor[author], e)
+}
+
+func (s *shelf) page(q Request) Page {
+	p, entries := Page{Request: q}, s.byAuthor[q.Author]
+	i, found := slices.BinarySearchFunc(entries, q.UpTo, func(e Entry, seq uint64) int { return cmp.Compare(e.lastSeq(), seq) })
+	for ; found && i >= 0 && len(p.Entries) < q.Limit; i-- {
+		if entries[i].Index < s.oldest {
+			p.Oldest = s.oldest
+			break
+		}
+		p.Entries = append(p.Entries, entries[i])
+	}
+	return p
+}
+
+func (s *shelf) answer(tb testing.TB, m *Merger, member int) {
+	for _, q := range m.Wants(member) {
+		if err := m.Take(member, s.page(q)); err != nil {
+			tb.Fatal(err)
+		}
+	}
+}
+
+// parseShelf reads a history, oldest first. "b2" is the second batch of author b, of one
+// message. A "!" after it forges the key, "/" begins the next epoch, and all before a "|"
+// is pruned. About a batch that is left out, the member has not answered.
+func parseShelf(text string) *shelf {
+	s, epoch := new(shelf), uint64(0)
+	for word := range strings.FieldsSeq(text) {
+		switch word {
+		case "|":
+			s.oldest = s.last + 1
+		case "/":
+			epoch++
+		default:
+			author := int(word[0] - 'a')
+			e := entryOf(author, epoch, uint64(word[1]-'0'), 1)
+			if strings.HasSuffix(word, "!") {
+				e.Key[0] = 1
+			}
+			s.add(author, e)
+		}
+	}
+	return s
+}
+
+// mergerOf returns a merger for a group whose history is the given one.
+func mergerOf(n int, history string, self int) *Merger {
+	var sent [][]uint64
+	for epoch := range strings.SplitSeq(history, "/") {
+		sent = append(sent, make([]uint64, n))
+		for word := range strings.FieldsSeq(epoch) {
+			sent[len(sent)-1][word[0]-'a']++
+		}
+	}
+	outcome := outcomeOf(n, sent...)
+	return New(outcome, outcome.Seqs(), self)
+}
+
+// trace merges as far as it can. It writes batches as parseShelf does, with a "?" if the
+// step was unproven, then each wait, and last "end" or "stuck".
+func trace(t *testing.T, m *Merger, shelves []*shelf) string {
+	var words []string
+	for now := start; len(words) < 50; {
+		for member, s := range shelves {
+			s.answer(t, m, member)
+		}
+		switch step := m.Next(now); {
+		case step.Kind == End:
+			return strings.Join(append(words, "end"), " ")
+		case step.Kind == Place:
+			word := fmt.Sprintf("%c%d", 'a'+step.Author, step.Entry.FirstSeq)
+			word += strings.Repeat("!", int(step.Entry.Key[0]))
+			if step.Unproven {
+				word += "?"
+			}
+			words = append(words, word)
+		case step.Until.IsZero():
+			return strings.Join(append(words, "stuck"), " ")
+		default:
+			words, now = append(words, step.Until.Sub(now).String()), step.Until
+		}
+	}
+	return strings.Join(words, " ")
+}
