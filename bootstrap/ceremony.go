@@ -55,7 +55,7 @@ func (n *Network) HoldCeremony(ctx context.Context, cfg CeremonyConfig) (*keys.C
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, nil, fmt.Errorf("resume the ceremony: %w", err)
 	}
-	part, err := dkg.New(n.cfg.Identity, n.cfg.Group, saved, func(state []byte) error {
+	part, err := dkg.New(n.station.cfg.Identity, n.group, saved, func(state []byte) error {
 		if err := home.WriteFile(cfg.StateFile, state, 0o600); err != nil {
 			return fmt.Errorf("save the ceremony's state: %w", err)
 		}
@@ -67,7 +67,7 @@ func (n *Network) HoldCeremony(ctx context.Context, cfg CeremonyConfig) (*keys.C
 	if err != nil {
 		return nil, nil, err
 	}
-	c := &ceremony{net: n, part: part, progress: cfg.Progress, links: make([]error, n.cfg.Group.Size())}
+	c := &ceremony{net: n, part: part, progress: cfg.Progress, links: make([]error, n.group.Size())}
 	if err := c.run(ctx); err != nil {
 		return nil, nil, err
 	}
@@ -76,9 +76,9 @@ func (n *Network) HoldCeremony(ctx context.Context, cfg CeremonyConfig) (*keys.C
 }
 
 // ServeCertificate hands cert to any member that is still in the ceremony,
-// until stop is called.
+// until stop is called or the network is closed.
 func (n *Network) ServeCertificate(cert *keys.Certificate) (stop func()) {
-	return n.speak([]dkg.Statement{dkg.CertificateStatement(n.cfg.Identity, n.cfg.Group, cert)}).close
+	return n.speak([]dkg.Statement{dkg.CertificateStatement(n.station.cfg.Identity, n.group, cert)}).close
 }
 
 // ceremony joins our part to the network. Only run's goroutine touches it.
@@ -131,6 +131,8 @@ func (c *ceremony) loop(ctx context.Context, events <-chan heard, speaker *cerem
 		select {
 		case <-ctx.Done():
 			return fmt.Errorf("the key ceremony is unfinished, and resumes at the next start: %w", ctx.Err())
+		case <-c.net.ctx.Done():
+			return fmt.Errorf("the key ceremony is unfinished, and resumes at the next start: %w", errNetworkClosed)
 		case <-ticker.C:
 			c.report()
 		case e := <-events:

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	"golang.org/x/time/rate"
 
-	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/dkg"
 )
 
@@ -31,8 +31,8 @@ type ceremonyListener struct {
 }
 
 func (l ceremonyListener) run(ctx context.Context) {
-	const leastPause = ceremonyRetry / 10 // however often we are woken
-	for l.tell(ctx, heard{member: l.member, problem: l.attempt(ctx)}) && task.Sleep(ctx, leastPause) == nil {
+	attempts := rate.NewLimiter(rate.Every(ceremonyRetry/10), burst) // however often we are woken
+	for attempts.Wait(ctx) == nil && l.tell(ctx, heard{member: l.member, problem: l.attempt(ctx)}) {
 		select {
 		case <-ctx.Done():
 			return
@@ -58,23 +58,23 @@ func (l ceremonyListener) attempt(ctx context.Context) error {
 		return fmt.Errorf("%w (%w)", errUnreachable, err)
 	}
 	err := l.listen(ctx)
-	m := l.net.cfg.Group.Member(l.member)
+	m := l.net.group.Member(l.member)
 	log.Debugw("cannot hear a member's part in the ceremony", "member", m.Name, "err", err)
 	if errors.Is(err, errCeremonyFrame) || errors.Is(err, errUnencrypted) {
 		return err
 	}
-	theirs, err := l.net.host.Peerstore().GetProtocols(m.ID)
-	if err != nil || !l.net.connected(l.member) || slices.Contains(theirs, ceremonyProtocol(l.net.cfg.Group)) {
+	theirs, err := l.net.Host().Peerstore().GetProtocols(m.ID)
+	if err != nil || !l.net.connected(l.member) || slices.Contains(theirs, ceremonyProtocol(l.net.group)) {
 		return fmt.Errorf("%w (it hung up)", errUnreachable)
 	}
-	return explainRefusal(theirs)
+	return explainRefusal(l.net.group, theirs)
 }
 
 func (l ceremonyListener) listen(ctx context.Context) error {
 	patience := l.net.stretch(ceremonySilence)
 	opening, cancel := context.WithTimeout(network.WithNoDial(ctx, "just connected"), patience)
 	defer cancel()
-	s, err := l.net.Host().NewStream(opening, l.net.cfg.Group.Member(l.member).ID, ceremonyProtocol(l.net.cfg.Group))
+	s, err := l.net.Host().NewStream(opening, l.net.group.Member(l.member).ID, ceremonyProtocol(l.net.group))
 	if err != nil {
 		return err
 	}

@@ -61,7 +61,7 @@ func (p CeremonyProgress) clone() CeremonyProgress {
 }
 
 func (c *ceremony) snapshot() CeremonyProgress {
-	g := c.net.cfg.Group
+	g := c.net.group
 	p := CeremonyProgress{Group: g.Name(), Fingerprint: g.Fingerprint(), Addrs: c.net.Addrs(), Members: g.Size()}
 	for i := range p.Members {
 		s := c.part.Standing(i)

@@ -19,6 +19,7 @@ type ceremonySpeaker struct {
 	arrivals []task.Signal // by member: signalled when it opens a stream
 	hangUps  task.Signal   // signalled when any stream ends
 	handlers sync.WaitGroup
+	close    func() // stops it and waits; safe to repeat
 
 	mu         sync.Mutex
 	statements []dkg.Statement
@@ -30,17 +31,44 @@ type ceremonySpeaker struct {
 func (n *Network) speak(statements []dkg.Statement) *ceremonySpeaker {
 	sp := &ceremonySpeaker{
 		net:        n,
-		arrivals:   make([]task.Signal, n.cfg.Group.Size()),
+		arrivals:   make([]task.Signal, n.group.Size()),
 		hangUps:    task.NewSignal(),
 		statements: statements,
 		more:       make(chan struct{}),
-		streams:    make([]network.Stream, n.cfg.Group.Size()),
+		streams:    make([]network.Stream, n.group.Size()),
 	}
 	for i := range sp.arrivals {
 		sp.arrivals[i] = task.NewSignal()
 	}
-	handlers.Set(n.host, ceremonyProtocol(n.cfg.Group), sp.handle)
+	ctx, cancel := context.WithCancel(n.ctx)
+	serving, ended := make(chan struct{}), make(chan struct{})
+	sp.close = cancel
+	if n.tasks.Go(func() { sp.serve(ctx, serving, ended) }) {
+		<-serving
+		sp.close = func() {
+			cancel()
+			<-ended
+		}
+	}
 	return sp
+}
+
+// serve is a task of the network, so that no handler outlives that on a host that does.
+func (sp *ceremonySpeaker) serve(ctx context.Context, serving, ended chan<- struct{}) {
+	defer close(ended)
+	h, id := sp.net.Host(), ceremonyProtocol(sp.net.group)
+	handlers.Set(h, id, sp.handle)
+	close(serving)
+	<-ctx.Done()
+
+	sp.mu.Lock()
+	sp.closed = true
+	sp.mu.Unlock()
+	handlers.Remove(h, id)
+	for _, s := range sp.openStreams() {
+		_ = s.Reset()
+	}
+	sp.handlers.Wait()
 }
 
 func (sp *ceremonySpeaker) update(statements []dkg.Statement) {
@@ -55,7 +83,7 @@ func (sp *ceremonySpeaker) update(statements []dkg.Statement) {
 
 func (sp *ceremonySpeaker) handle(s network.Stream) {
 	// The authenticated peer ID alone decides whose share goes into a deal.
-	member, ok := sp.net.cfg.Group.Number(s.Conn().RemotePeer())
+	member, ok := sp.net.group.Number(s.Conn().RemotePeer())
 	if !ok || unencrypted(s) || !sp.admit(member, s) {
 		_ = s.Reset()
 		return
@@ -69,7 +97,7 @@ func (sp *ceremonySpeaker) handle(s network.Stream) {
 		_, _ = s.Read(make([]byte, 1)) // a listener sends nothing
 	}()
 	if err := sp.send(member, s, hungUp); err != nil {
-		log.Debugw("cannot send our part in the ceremony", "member", sp.net.cfg.Group.Member(member).Name, "err", err)
+		log.Debugw("cannot send our part in the ceremony", "member", sp.net.group.Member(member).Name, "err", err)
 	}
 	_ = s.Reset()
 	<-hungUp
@@ -146,18 +174,4 @@ func (sp *ceremonySpeaker) awaitHangUps(ctx context.Context) {
 		case <-sp.hangUps:
 		}
 	}
-}
-
-func (sp *ceremonySpeaker) close() {
-	sp.mu.Lock()
-	again := sp.closed
-	sp.closed = true
-	sp.mu.Unlock()
-	if !again {
-		handlers.Remove(sp.net.host, ceremonyProtocol(sp.net.cfg.Group))
-	}
-	for _, s := range sp.openStreams() {
-		_ = s.Reset()
-	}
-	sp.handlers.Wait()
 }

@@ -133,7 +133,7 @@ func (r *ceremonyRig) hold(n *Network, stay bool) *ceremonyRun {
 	go func() {
 		defer close(run.done)
 		cert, share, err := n.HoldCeremony(ctx, CeremonyConfig{
-			StateFile: filepath.Join(r.dir, n.cfg.Identity.Name()),
+			StateFile: filepath.Join(r.dir, n.station.cfg.Identity.Name()),
 			Progress: func(p CeremonyProgress) {
 				run.mu.Lock()
 				defer run.mu.Unlock()
@@ -141,7 +141,7 @@ func (r *ceremonyRig) hold(n *Network, stay bool) *ceremonyRun {
 			},
 		})
 		if run.err = err; err == nil {
-			run.ring, run.err = keys.NewKeyring(n.cfg.Identity, r.group, cert, share)
+			run.ring, run.err = keys.NewKeyring(n.station.cfg.Identity, r.group, cert, share)
 		}
 		if stay && err == nil {
 			stop = n.ServeCertificate(cert)

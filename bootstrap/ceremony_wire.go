@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
@@ -36,7 +37,11 @@ func ceremonyProtocol(g *keys.Group) protocol.ID {
 
 // explainRefusal tells from the protocols that a peer announces why ours is
 // not among them.
-func explainRefusal(theirs []protocol.ID) error {
+func explainRefusal(g *keys.Group, theirs []protocol.ID) error {
+	// One that runs the epoch before has the right file, whatever other ceremonies it lists.
+	if before := g.Predecessor(); before != nil && slices.Contains(theirs, exchangeProtocol(before)) {
+		return errors.New("it runs an older release, or has not heard of the proposal")
+	}
 	reason := errors.New("connected, but not in the ceremony")
 	for _, p := range theirs {
 		if strings.HasPrefix(string(p), ceremonyVersion) {

@@ -53,8 +53,8 @@ func TestNewAddressSpreadsOverPubSub(t *testing.T) {
 	a := g.start(t, 0, Config{})
 	h := applicationHost(t, g.ids[1], anyTCP)
 	b := g.start(t, 1, Config{Host: h, PubSub: must(pubsub.NewGossipSub(t.Context(), h)), Peers: a.Addrs()})
-	a.withdraw(a.exchangeProtocol())
-	b.withdraw(b.exchangeProtocol())
+	a.station.withdraw(exchangeProtocol(g.Group))
+	b.station.withdraw(exchangeProtocol(g.Group))
 	mustConnect(t, b, 0)
 	// Pubsub may lose a record, but not every one.
 	first, moved := b.book.get(1).serial, time.Time{}
@@ -87,8 +87,8 @@ func TestAddressesAreRemembered(t *testing.T) {
 
 	cfg.Peers = nil
 	n = g.start(t, 2, cfg)
-	if got := n.book.get(1).addrs; !sameAddrs(got, other.ownAddrs()) {
-		t.Errorf("remembered %v, want %v", got, other.ownAddrs())
+	if got := n.book.get(1).addrs; !sameAddrs(got, other.station.ownAddrs()) {
+		t.Errorf("remembered %v, want %v", got, other.station.ownAddrs())
 	}
 	mustConnect(t, n, 1)
 	n.exchangeWith(1)
@@ -151,7 +151,7 @@ func TestStrangerGetsNoRecords(t *testing.T) {
 		if err := dialHost(t.Context(), h, n.Host()); err != nil {
 			t.Fatal(err)
 		}
-		s, err := h.NewStream(t.Context(), n.Host().ID(), n.exchangeProtocol())
+		s, err := h.NewStream(t.Context(), n.Host().ID(), exchangeProtocol(g.Group))
 		if err != nil {
 			return false
 		}

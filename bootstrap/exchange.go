@@ -11,23 +11,24 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bcrb-net/bcrb/internal/base/handlers"
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 // Pubsub tells only those who are listening at the time. In an exchange a node
 // catches up: it sends its own record and the serials that it holds, and gets back
 // every newer record.
 
-func (n *Network) exchangeProtocol() protocol.ID { return protocol.ID(n.scoped("addresses/1")) }
+func exchangeProtocol(g *keys.Group) protocol.ID { return protocol.ID(scoped(g.ID(), "addresses/1")) }
 
 func (n *Network) serveExchange() error {
-	handlers.Set(n.host, n.exchangeProtocol(), func(s network.Stream) {
+	handlers.Set(n.Host(), exchangeProtocol(n.group), func(s network.Stream) {
 		member, ok := n.group.Number(s.Conn().RemotePeer())
 		if !ok || !n.members[member].requests.Allow() || !n.tasks.Go(func() { n.converse(s, n.answerExchange) }) {
 			_ = s.Reset()
 		}
 	})
 	n.onClose(func() error {
-		n.withdraw(n.exchangeProtocol())
+		n.station.withdraw(exchangeProtocol(n.group))
 		return nil
 	})
 	return nil
@@ -36,7 +37,7 @@ func (n *Network) serveExchange() error {
 func (n *Network) exchangeWith(member int) {
 	ctx, cancel := context.WithTimeout(network.WithNoDial(n.ctx, "exchange"), requestTimeout)
 	defer cancel()
-	s, err := n.host.NewStream(ctx, n.members[member].id, n.exchangeProtocol())
+	s, err := n.Host().NewStream(ctx, n.members[member].id, exchangeProtocol(n.group))
 	if err != nil {
 		log.Debugw("cannot ask for addresses", "peer", n.members[member].id, "err", err)
 		return
@@ -96,24 +97,24 @@ func (n *Network) learn(data []byte) error {
 	if err != nil || !n.book.put(r) {
 		return err
 	}
-	n.members[member].moved.Store(true)
-	n.changed.Raise()
+	n.station.noteRecord(n.members[member].id, r)
 	return nil
 }
 
 // refreshRecord signs a new record of our own if the last one is out of date.
 func (n *Network) refreshRecord() error {
-	last, addrs := n.book.get(n.self), shareable(n.ownAddrs())
-	if last.serial > 0 && last.relay == n.cfg.Relay && sameAddrs(last.addrs, addrs) {
+	s := n.station
+	last, addrs := n.book.get(n.self), shareable(s.ownAddrs())
+	if last.serial > 0 && last.relay == s.cfg.Relay && sameAddrs(last.addrs, addrs) {
 		return nil
 	}
 	// The clock keeps serials rising when the address file is lost.
 	serial := max(last.serial+1, uint64(max(time.Now().UnixNano(), 0)))
-	r, err := record{member: n.self, serial: serial, relay: n.cfg.Relay, addrs: addrs}.sign(n.identity, n.group)
+	r, err := record{member: n.self, serial: serial, relay: s.cfg.Relay, addrs: addrs}.sign(s.cfg.Identity, n.group)
 	if err == nil && n.book.put(r) {
 		n.unpublished = true
-		if n.ownsHost() {
-			n.dropStrandedConns()
+		if s.ownsHost() {
+			s.dropStrandedConns()
 		}
 	}
 	return err

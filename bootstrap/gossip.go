@@ -4,36 +4,21 @@ import (
 	"bytes"
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
-	"log/slog"
 	"slices"
 	"time"
 
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	pb "github.com/libp2p/go-libp2p-pubsub/pb"
-	"github.com/libp2p/go-libp2p/core/connmgr"
-	"github.com/libp2p/go-libp2p/core/host"
-	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/protocol"
-
-	"github.com/bcrb-net/bcrb/internal/base/handlers"
-	"github.com/bcrb-net/bcrb/internal/base/logbridge"
 )
 
-var errNotMember = errors.New("not a member")
+// topicName is the same as the name of the exchange.
+func (n *Network) topicName() string { return string(exchangeProtocol(n.group)) }
 
-// startGossip joins the topic on which members publish their records.
-func (n *Network) startGossip() error {
-	router := n.cfg.PubSub
-	if router == nil {
-		var err error
-		if router, err = n.newRouter(); err != nil {
-			return fmt.Errorf("start pubsub: %w", err)
-		}
-	}
-	name := n.scoped("addresses/1")
+// joinTopic joins the topic on which members publish their records.
+func (n *Network) joinTopic() error {
+	router, name := n.station.router, n.topicName()
 	if err := router.RegisterTopicValidator(name, n.validateRecord, pubsub.WithValidatorInline(true)); err != nil {
 		return fmt.Errorf("cannot join the group's pubsub topic; is the group already open on this router? %w", err)
 	}
@@ -54,50 +39,6 @@ func (n *Network) startGossip() error {
 	n.onClose(func() error { stop(); return nil })
 	n.topic = topic
 	return nil
-}
-
-// newRouter starts a GossipSub router for members only, under the group's own
-// protocol ID. On our own host it also speaks the usual one, to hear members that
-// use their application's router.
-func (n *Network) newRouter() (*pubsub.PubSub, error) {
-	own := protocol.ID(n.scoped("meshsub/1.1.0"))
-	protocols := []protocol.ID{own}
-	if n.ownsHost() {
-		protocols = append(protocols, pubsub.GossipSubID_v11)
-	}
-	n.onClose(func() error {
-		n.withdraw(own)
-		return nil
-	})
-	return pubsub.NewGossipSub(n.ctx, routerHost{n.host},
-		pubsub.WithGossipSubProtocols(protocols, func(feature pubsub.GossipSubFeature, _ protocol.ID) bool {
-			return pubsub.GossipSubDefaultFeatures(feature, pubsub.GossipSubID_v11)
-		}),
-		pubsub.WithPeerFilter(func(id peer.ID, _ string) bool { return n.isMember(id) }),
-		pubsub.WithAppSpecificRpcInspector(func(id peer.ID, _ *pubsub.RPC) error {
-			if !n.isMember(id) {
-				return errNotMember
-			}
-			return nil
-		}),
-		pubsub.WithSubscriptionFilter(pubsub.NewAllowlistSubscriptionFilter(n.scoped("addresses/1"))),
-		pubsub.WithMaxMessageSize(64<<10),
-		pubsub.WithValidateWorkers(1),
-		pubsub.WithLogger(slog.New(logbridge.Handler()).With("logger", "pubsub")),
-	)
-}
-
-// routerHost is the host as a group's own router sees it.
-type routerHost struct{ host.Host }
-
-// ConnManager keeps the router away from the real one, where the peers of its mesh
-// would stay protected after it has stopped.
-func (routerHost) ConnManager() connmgr.ConnManager { return connmgr.NullConnMgr{} }
-
-// SetStreamHandler may leave the router unlisted, and so without a mesh. Records then
-// spread by exchanges alone.
-func (h routerHost) SetStreamHandler(id protocol.ID, handler network.StreamHandler) {
-	handlers.Set(h.Host, id, handler)
 }
 
 func recordMessageID(m *pb.Message) string {

@@ -24,29 +24,30 @@ import (
 	"github.com/quic-go/quic-go"
 )
 
-// startHost makes our own host, which does not listen yet.
-func (n *Network) startHost() error {
-	if !n.ownsHost() {
+// startHost makes our own host, which does not listen yet. Its ports, its windows and
+// its limits on connections are those for the first network's group.
+func (s *station) startHost() error {
+	if !s.ownsHost() {
 		return nil
 	}
 	var err error
-	if n.plan, err = planListening(n.cfg); err != nil {
+	if s.plan, err = planListening(s.cfg); err != nil {
 		return err
 	}
-	resources, err := newResourceManager(len(n.members))
+	resources, err := newResourceManager(s.cfg.Group.Size(), func() int { return s.roster().streamsPerPeer() })
 	if err != nil {
 		return fmt.Errorf("set resource limits: %w", err)
 	}
-	window := streamWindow(len(n.members))
+	window := streamWindow(s.cfg.Group.Size())
 	h, err := libp2p.New(
-		libp2p.Identity(n.identity.PrivKey()),
+		libp2p.Identity(s.cfg.Identity.PrivKey()),
 		libp2p.UserAgent("bcrb"),
 		libp2p.NoListenAddrs,
 		libp2p.AddrsFactory(func(addrs []ma.Multiaddr) []ma.Multiaddr {
-			return appendNew(slices.Clone(n.plan.announce), shareable(addrs)...)
+			return appendNew(slices.Clone(s.plan.announce), shareable(addrs)...)
 		}),
 
-		tcpTransport(n.plan.mayBeBehindNAT()),
+		tcpTransport(s.plan.mayBeBehindNAT()),
 		quicTransport(window),
 		libp2p.EnableRelay(),
 		// TLS comes first because its AES-GCM moves bulk data faster than Noise's ChaCha20.
@@ -54,8 +55,8 @@ func (n *Network) startHost() error {
 		libp2p.Security(noise.ID, noise.New),
 		libp2p.Muxer(yamux.ID, newMuxer(window)),
 
-		libp2p.ConnectionGater(memberGater{n.isMember}),
-		libp2p.ConnectionManager(connmgr.NullConnMgr{}), // only members connect: nothing to trim
+		libp2p.ConnectionGater(gater{s.allows}),
+		libp2p.ConnectionManager(connmgr.NullConnMgr{}), // no stranger connects: nothing to trim
 		libp2p.ResourceManager(resources),
 
 		libp2p.SwarmOpts(swarm.WithDialRanker(rankAddrs), swarm.WithDialTimeoutLocal(dialTimeout)),
@@ -71,8 +72,8 @@ func (n *Network) startHost() error {
 		_ = resources.Close()
 		return fmt.Errorf("make the libp2p host: %w", err)
 	}
-	n.host = h
-	n.onClose(h.Close)
+	s.host = h
+	s.onClose(h.Close)
 	return nil
 }
 
@@ -103,7 +104,7 @@ func newMuxer(window int) *yamux.Transport {
 }
 
 func quicTransport(window int) libp2p.Option {
-	return libp2p.Transport(func(key crypto.PrivKey, conns *quicreuse.ConnManager, gater connmgr.ConnectionGater, resources network.ResourceManager) (transport.Transport, error) {
+	return libp2p.Transport(func(key crypto.PrivKey, conns *quicreuse.ConnManager, gate connmgr.ConnectionGater, resources network.ResourceManager) (transport.Transport, error) {
 		conns.ClientConfig().HandshakeIdleTimeout = silenceTimeout
 		setQUICWindows(conns.ClientConfig(), window)
 		if server := quicServerConfig(conns); server != nil {
@@ -111,7 +112,7 @@ func quicTransport(window int) libp2p.Option {
 		} else {
 			log.Warn("this version of libp2p keeps its default receive windows on inbound QUIC connections")
 		}
-		return libp2pquic.NewTransport(key, conns, nil, gater, resources)
+		return libp2pquic.NewTransport(key, conns, nil, gate, resources)
 	})
 }
 
@@ -135,17 +136,17 @@ func quicServerConfig(conns *quicreuse.ConnManager) *quic.Config {
 	return (*quic.Config)(field.UnsafePointer())
 }
 
-// memberGater lets only members connect, or be dialled.
-type memberGater struct{ isMember func(peer.ID) bool }
+// A gater lets only the peers of the roster connect, or be dialled.
+type gater struct{ allows func(peer.ID) bool }
 
-func (g memberGater) InterceptPeerDial(id peer.ID) bool { return g.isMember(id) }
+func (g gater) InterceptPeerDial(id peer.ID) bool { return g.allows(id) }
 
-func (g memberGater) InterceptSecured(_ network.Direction, id peer.ID, _ network.ConnMultiaddrs) bool {
-	return g.isMember(id)
+func (g gater) InterceptSecured(_ network.Direction, id peer.ID, _ network.ConnMultiaddrs) bool {
+	return g.allows(id)
 }
 
-func (memberGater) InterceptAddrDial(peer.ID, ma.Multiaddr) bool { return true }
+func (gater) InterceptAddrDial(peer.ID, ma.Multiaddr) bool { return true }
 
-func (memberGater) InterceptAccept(network.ConnMultiaddrs) bool { return true }
+func (gater) InterceptAccept(network.ConnMultiaddrs) bool { return true }
 
-func (memberGater) InterceptUpgraded(network.Conn) (bool, control.DisconnectReason) { return true, 0 }
+func (gater) InterceptUpgraded(network.Conn) (bool, control.DisconnectReason) { return true, 0 }

@@ -4,8 +4,11 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	"github.com/libp2p/go-libp2p/x/rate"
+
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 // Limits of an address record, which all members must agree on.
@@ -44,6 +47,11 @@ const (
 	// burst is how far each of the rates here may be exceeded after a quiet time.
 	burst = 8
 
+	// maxTopics is how many of a peer's subscriptions our own router remembers.
+	maxTopics = 64
+
+	// maxRelayed only sizes the relay's tables; the roster says whom it carries.
+	maxRelayed          = 4 * keys.MaxMembers
 	maxRelaysPerDial    = 3
 	relayBufferSize     = 32 << 10
 	reservationInterval = 20 * time.Minute // a reservation lasts an hour
@@ -73,19 +81,18 @@ func streamWindow(size int) int {
 // libp2p's defaults stop at eight connections. Streams are limited for each member
 // and not in total, so that no member can use up another's. Memory is bounded by
 // streamWindow instead: a memory limit here would make streams fail to open.
-func newResourceManager(size int) (network.ResourceManager, error) {
+func newResourceManager(size int, streamsPerPeer func() int) (network.ResourceManager, error) {
 	var (
 		connsPerAddress = 8*size + 32
 		strangers       = rcmgr.LimitVal(4 * connsPerAddress) // connections not yet authenticated
-		streams         = rcmgr.LimitVal(2*size + 32)         // a relayed link takes one at each end
 		arrivals        = rate.Limit{RPS: float64(connsPerAddress), Burst: 2 * connsPerAddress}
 	)
 	limits := rcmgr.PartialLimitConfig{
 		Transient:   rcmgr.ResourceLimits{ConnsInbound: strangers},
-		PeerDefault: rcmgr.ResourceLimits{ConnsInbound: 16, StreamsInbound: streams},
+		PeerDefault: rcmgr.ResourceLimits{ConnsInbound: 16},
 	}
 	return rcmgr.NewResourceManager(
-		rcmgr.NewFixedLimiter(limits.Build(rcmgr.InfiniteLimits)),
+		growingLimiter{rcmgr.NewFixedLimiter(limits.Build(rcmgr.InfiniteLimits)), streamsPerPeer},
 		rcmgr.WithMetricsDisabled(),
 		rcmgr.WithLimitPerSubnet(
 			[]rcmgr.ConnLimitPerSubnet{{PrefixLength: 32, ConnCount: connsPerAddress}},
@@ -100,4 +107,30 @@ func newResourceManager(size int) (network.ResourceManager, error) {
 			},
 		}),
 	)
+}
+
+// streamsPerPeer is how many streams a peer may have open to us. A relayed link takes
+// one at each end.
+func (r *roster) streamsPerPeer() int { return 2*len(r.active) + 8*len(r.networks) + 32 }
+
+// A growingLimiter lets the limit on a peer's streams follow the roster.
+type growingLimiter struct {
+	rcmgr.Limiter
+	streams func() int
+}
+
+func (l growingLimiter) GetPeerLimits(id peer.ID) rcmgr.Limit {
+	return growingLimit{l.Limiter.GetPeerLimits(id), l.streams}
+}
+
+type growingLimit struct {
+	rcmgr.Limit
+	streams func() int
+}
+
+func (l growingLimit) GetStreamLimit(direction network.Direction) int {
+	if direction == network.DirInbound {
+		return l.streams()
+	}
+	return l.Limit.GetStreamLimit(direction)
 }

@@ -124,22 +124,22 @@ func (p listenPlan) mayBeBehindNAT() bool {
 }
 
 // listen takes one address at a time, because libp2p is content if any one works.
-func (n *Network) listen() error {
-	for _, a := range n.plan.required {
-		if err := n.listenOn(a); err != nil {
+func (s *station) listen() error {
+	for _, a := range s.plan.required {
+		if err := s.listenOn(a); err != nil {
 			return err
 		}
 	}
-	for _, a := range n.plan.optional {
-		if err := n.listenOn(a); err != nil {
+	for _, a := range s.plan.optional {
+		if err := s.listenOn(a); err != nil {
 			log.Debug(err)
 		}
 	}
 	return nil
 }
 
-func (n *Network) listenOn(a ma.Multiaddr) error {
-	err := n.host.Network().(interface{ AddListenAddr(ma.Multiaddr) error }).AddListenAddr(a)
+func (s *station) listenOn(a ma.Multiaddr) error {
+	err := s.host.Network().(interface{ AddListenAddr(ma.Multiaddr) error }).AddListenAddr(a)
 	if err == nil {
 		return nil
 	}
@@ -151,21 +151,21 @@ func (n *Network) listenOn(a ma.Multiaddr) error {
 }
 
 // ownAddrs returns our addresses, announced ones first and loopback last.
-func (n *Network) ownAddrs() []ma.Multiaddr {
+func (s *station) ownAddrs() []ma.Multiaddr {
 	var addrs []ma.Multiaddr
-	if n.ownsHost() {
-		addrs = n.interfaceAddrs()
+	if s.ownsHost() {
+		addrs = s.interfaceAddrs()
 	} else {
-		addrs = slices.Clone(n.host.Addrs())
+		addrs = slices.Clone(s.host.Addrs())
 	}
 	slices.SortFunc(addrs, farthestFirst)
-	return appendNew(slices.Clone(n.plan.announce), addrs...)
+	return appendNew(slices.Clone(s.plan.announce), addrs...)
 }
 
 // interfaceAddrs asks the system each time. The host's own list is up to a minute
 // old, which is too long for a member that has moved.
-func (n *Network) interfaceAddrs() []ma.Multiaddr {
-	addrs := slices.DeleteFunc(n.host.Network().ListenAddresses(), isRelayed)
+func (s *station) interfaceAddrs() []ma.Multiaddr {
+	addrs := slices.DeleteFunc(s.host.Network().ListenAddresses(), isRelayed)
 	if !slices.ContainsFunc(addrs, manet.IsIPUnspecified) {
 		return addrs
 	}
@@ -183,12 +183,12 @@ func (n *Network) interfaceAddrs() []ma.Multiaddr {
 
 // dropStrandedConns closes connections from addresses that this machine no longer
 // has. They would otherwise look open until a timeout.
-func (n *Network) dropStrandedConns() {
+func (s *station) dropStrandedConns() {
 	interfaces, err := manet.InterfaceMultiaddrs()
 	if err != nil {
 		return
 	}
-	for _, conn := range n.host.Network().Conns() {
+	for _, conn := range s.host.Network().Conns() {
 		local := conn.LocalMultiaddr()
 		if isTCPOrQUIC(local) && leavesMachine(local) && !manet.IsIPUnspecified(local) && !ma.Contains(interfaces, local[:1]) {
 			_ = conn.Close()

@@ -26,26 +26,26 @@ const (
 	mdnsPort    = 4001 // a record needs one, but only its text is read
 )
 
-func (n *Network) checkMDNS() error {
-	if n.cfg.MDNS && !slices.ContainsFunc(n.plan.required, leavesMachine) {
-		return fmt.Errorf("mDNS is of no use on %s: listen on an address that the local network reaches, such as /ip4/0.0.0.0/tcp/0", n.plan.required[0])
+func (s *station) checkMDNS() error {
+	if s.cfg.MDNS && !slices.ContainsFunc(s.plan.required, leavesMachine) {
+		return fmt.Errorf("mDNS is of no use on %s: listen on an address that the local network reaches, such as /ip4/0.0.0.0/tcp/0", s.plan.required[0])
 	}
 	return nil
 }
 
 // keepMDNS does not give up on a machine that has no network yet: it waits for one.
-func (n *Network) keepMDNS() {
-	for n.ctx.Err() == nil {
-		n.runMDNS()
+func (s *station) keepMDNS() {
+	for s.ctx.Err() == nil {
+		s.runMDNS()
 	}
 }
 
 // runMDNS advertises and browses until our addresses change, since the service
 // knows only those that it started with. It also starts afresh now and then while a
 // member is missing, because a browser asks ever more rarely.
-func (n *Network) runMDNS() {
-	serial, started := n.book.get(n.self).serial, time.Now()
-	server, err := advertise(n.host.ID(), shareable(n.interfaceAddrs()))
+func (s *station) runMDNS() {
+	addrs, started := s.ownAddrs(), time.Now()
+	server, err := advertise(s.host.ID(), shareable(s.interfaceAddrs()))
 	if err != nil {
 		log.Warnw("mDNS is not running yet: it needs a network interface with an address and multicast", "err", err)
 	} else {
@@ -54,20 +54,20 @@ func (n *Network) runMDNS() {
 
 	var browsers sync.WaitGroup
 	defer browsers.Wait()
-	ctx, stop := context.WithCancel(n.ctx)
+	ctx, stop := context.WithCancel(s.ctx)
 	defer stop()
 	for _, family := range []zeroconf.IPType{zeroconf.IPv4, zeroconf.IPv6} {
-		browsers.Go(func() { n.browse(ctx, family) })
+		browsers.Go(func() { s.browse(ctx, family) })
 	}
 
 	ticker := time.NewTicker(upkeepInterval)
 	defer ticker.Stop()
-	for n.book.get(n.self).serial == serial {
+	for sameAddrs(s.ownAddrs(), addrs) {
 		select {
-		case <-n.ctx.Done():
+		case <-s.ctx.Done():
 			return
 		case now := <-ticker.C:
-			if now.Sub(started) >= exchangeInterval && (err != nil || n.missesSomeone()) {
+			if now.Sub(started) >= exchangeInterval && (err != nil || slices.ContainsFunc(s.roster().networks, (*Network).missesSomeone)) {
 				return
 			}
 		}
@@ -94,7 +94,7 @@ func advertise(id peer.ID, addrs []ma.Multiaddr) (*zeroconf.Server, error) {
 }
 
 // browse listens on one IP family until ctx ends, or returns at once if it cannot.
-func (n *Network) browse(ctx context.Context, family zeroconf.IPType) {
+func (s *station) browse(ctx context.Context, family zeroconf.IPType) {
 	entries, ended := make(chan *zeroconf.ServiceEntry), make(chan error)
 	go func() {
 		ended <- zeroconf.Browse(ctx, mdnsService, mdnsDomain, entries, zeroconf.SelectIPTraffic(family))
@@ -108,7 +108,7 @@ func (n *Network) browse(ctx context.Context, family zeroconf.IPType) {
 				continue
 			}
 			for id, addrs := range parseHints(entry.Text) {
-				n.noteNearby(id, addrs)
+				s.noteNearby(id, addrs)
 			}
 		case err := <-ended:
 			if err != nil {
@@ -138,12 +138,11 @@ func parseHints(texts []string) map[peer.ID][]ma.Multiaddr {
 
 // noteNearby notes a hint. Anyone on the network can forge one, so it only adds to
 // the addresses that we dial, and the handshake shows who is there.
-func (n *Network) noteNearby(id peer.ID, addrs []ma.Multiaddr) {
-	member, ok := n.group.Number(id)
-	if !ok || member == n.self {
+func (s *station) noteNearby(id peer.ID, addrs []ma.Multiaddr) {
+	c, ok := s.roster().peers[id]
+	if !ok {
 		return
 	}
-	c := n.members[member]
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.nearby = shareable(addrs)

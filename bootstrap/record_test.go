@@ -84,7 +84,7 @@ func FuzzAddressRecords(f *testing.F) {
 	f.Add(appendSized([]byte(bookHeader), good))
 	f.Add(append(appendSized(nil, good), make([]byte, 16)...))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		n := &Network{group: g.Group, book: openBook(g.Group, ""), members: must(newContacts(g.Group, nil))}
+		n := newNetwork(newStation(Config{Identity: g.ids[0]}), g.Group, "")
 		_ = n.book.load(bytes.NewReader(data))
 		for _, side := range []func(io.ReadWriter) error{n.askExchange, n.answerExchange} {
 			_ = side(struct {

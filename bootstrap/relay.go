@@ -20,26 +20,38 @@ import (
 // members. libp2p's own relay selection is of no use in a group: it wants relays
 // with public addresses, and strangers to probe reachability.
 
-// startRelay serves members without a limit on time or bytes. The gater has already
-// kept everyone else off this host.
-func (n *Network) startRelay() error {
-	if !n.cfg.Relay {
+// startRelay serves the active peers without a limit on time or bytes.
+func (s *station) startRelay() error {
+	if !s.cfg.Relay {
 		return nil
 	}
-	size := len(n.members)
 	resources := relay.DefaultResources()
 	resources.Limit = nil
 	resources.BufferSize = relayBufferSize
-	resources.MaxCircuits = 2 * size // for each member; dials may cross
-	resources.MaxReservations = size
-	resources.MaxReservationsPerIP = size
-	resources.MaxReservationsPerASN = size
-	service, err := relay.New(n.host, relay.WithResources(resources))
+	resources.MaxCircuits = maxRelayed // for each peer
+	resources.MaxReservations = maxRelayed
+	resources.MaxReservationsPerIP = maxRelayed
+	resources.MaxReservationsPerASN = maxRelayed
+	service, err := relay.New(s.host, relay.WithResources(resources), relay.WithACL(relayFilter{s}))
 	if err != nil {
 		return fmt.Errorf("start the relay: %w", err)
 	}
-	n.onClose(service.Close)
+	s.onClose(service.Close)
 	return nil
+}
+
+// A relayFilter keeps former members, who may still connect, off the relay.
+type relayFilter struct{ station *station }
+
+func (f relayFilter) carries(id peer.ID) bool {
+	l, ok := f.station.roster().peers[id]
+	return ok && l.active
+}
+
+func (f relayFilter) AllowReserve(id peer.ID, _ ma.Multiaddr) bool { return f.carries(id) }
+
+func (f relayFilter) AllowConnect(from peer.ID, _ ma.Multiaddr, to peer.ID) bool {
+	return f.carries(from) && f.carries(to)
 }
 
 // reservation is our place on a relay, which ends with the connection.
@@ -48,27 +60,26 @@ type reservation struct {
 	renew time.Time
 }
 
-func (n *Network) keepReservation(member int) {
-	if !n.book.get(member).relay {
+func (s *station) keepReservation(c *contact) {
+	if !s.offersRelay(c) {
 		return
 	}
-	c := n.members[member]
 	c.mu.Lock()
 	held := c.reservation
 	c.mu.Unlock()
 	if held.conn != nil && !held.conn.IsClosed() && time.Now().Before(held.renew) {
 		return
 	}
-	if conn := n.directConn(member); conn != nil {
-		n.goOnce(&c.reserving, func() { n.reserve(c, conn) })
+	if conn := s.directConn(c.id); conn != nil {
+		s.goOnce(&c.reserving, func() { s.reserve(c, conn) })
 	}
 }
 
-func (n *Network) reserve(c *contact, conn network.Conn) {
-	ctx, cancel := context.WithTimeout(network.WithNoDial(n.ctx, "reserve"), requestTimeout)
+func (s *station) reserve(c *contact, conn network.Conn) {
+	ctx, cancel := context.WithTimeout(network.WithNoDial(s.ctx, "reserve"), requestTimeout)
 	defer cancel()
 	wait := reservationInterval
-	if _, err := client.Reserve(ctx, impatientHost{n.host}, peer.AddrInfo{ID: c.id}); err != nil {
+	if _, err := client.Reserve(ctx, impatientHost{s.host}, peer.AddrInfo{ID: c.id}); err != nil {
 		log.Debugw("no place on the relay", "peer", c.id, "err", err)
 		wait = upkeepInterval
 	}
@@ -89,20 +100,22 @@ func (h impatientHost) NewStream(ctx context.Context, id peer.ID, protocols ...p
 	return s, err
 }
 
-// circuitsTo returns ways to a member through a few of the relays that we reach.
-func (n *Network) circuitsTo(member int) []ma.Multiaddr {
+// circuitsTo returns ways to a peer through a few of the relays that we reach.
+func (s *station) circuitsTo(id peer.ID) []ma.Multiaddr {
 	var circuits []ma.Multiaddr
-	for _, via := range rand.Perm(len(n.members)) {
-		if via != member && len(circuits) < maxRelaysPerDial && n.book.get(via).relay && n.directConn(via) != nil {
-			circuits = append(circuits, p2pAddr(n.members[via].id).Encapsulate(ma.StringCast("/p2p-circuit")))
+	active := s.roster().active
+	for _, i := range rand.Perm(len(active)) {
+		via := active[i].contact
+		if via.id != id && len(circuits) < maxRelaysPerDial && s.offersRelay(via) && s.directConn(via.id) != nil {
+			circuits = append(circuits, p2pAddr(via.id).Encapsulate(ma.StringCast("/p2p-circuit")))
 		}
 	}
 	return circuits
 }
 
-// directConn returns a connection with the member that no relay carries, or nil.
-func (n *Network) directConn(member int) network.Conn {
-	for _, conn := range n.host.Network().ConnsToPeer(n.members[member].id) {
+// directConn returns a connection with the peer that no relay carries, or nil.
+func (s *station) directConn(id peer.ID) network.Conn {
+	for _, conn := range s.host.Network().ConnsToPeer(id) {
 		if !isRelayed(conn.RemoteMultiaddr()) {
 			return conn
 		}

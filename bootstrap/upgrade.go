@@ -14,19 +14,19 @@ import (
 
 // startPuncher runs libp2p's hole punching by hand. As a host option it would try
 // each relayed connection once only, and not at all until it has a public address.
-func (n *Network) startPuncher() error {
-	if !n.ownsHost() {
+func (s *station) startPuncher() error {
+	if !s.ownsHost() {
 		return nil
 	}
-	ids := n.host.(interface{ IDService() identify.IDService }).IDService()
-	puncher, err := holepunch.NewService(n.host, ids, n.punchAddrs, holepunch.DirectDialTimeout(silenceTimeout))
+	ids := s.host.(interface{ IDService() identify.IDService }).IDService()
+	puncher, err := holepunch.NewService(s.host, ids, s.punchAddrs, holepunch.DirectDialTimeout(silenceTimeout))
 	if err != nil {
 		return fmt.Errorf("start hole punching: %w", err)
 	}
-	n.puncher = puncher
-	n.onClose(func() error {
+	s.puncher = puncher
+	s.onClose(func() error {
 		// The service waits for its streams, which only a closed connection ends early.
-		_ = n.host.Network().Close()
+		_ = s.host.Network().Close()
 		return puncher.Close()
 	})
 	return nil
@@ -34,21 +34,21 @@ func (n *Network) startPuncher() error {
 
 // punchAddrs returns where relays see us, and then our own addresses. It is never
 // empty, or the service would not start.
-func (n *Network) punchAddrs() []ma.Multiaddr {
+func (s *station) punchAddrs() []ma.Multiaddr {
 	var addrs []ma.Multiaddr
-	for member, c := range n.members {
+	for _, c := range s.roster().active {
 		c.mu.Lock()
 		seen := c.seesUsAt
 		c.mu.Unlock()
-		if seen != nil && n.book.get(member).relay {
+		if seen != nil && s.offersRelay(c.contact) {
 			addrs = appendNew(addrs, seen)
 		}
 	}
-	addrs = shareable(appendNew(addrs, n.book.get(n.self).addrs...))
+	addrs = shareable(appendNew(addrs, s.ownAddrs()...))
 	if len(addrs) > 0 {
 		return addrs
 	}
-	return n.plan.required
+	return s.plan.required
 }
 
 // backoff spaces the attempts to replace one relayed link.
@@ -69,23 +69,22 @@ func (b *backoff) due(now time.Time) bool {
 	return started
 }
 
-// keepUpgrading looks for a direct way to a member for as long as a relay carries it.
-func (n *Network) keepUpgrading(member int) {
-	c := n.members[member]
-	if n.directConn(member) != nil {
-		c.upgrade = backoff{}
-	} else if c.upgrade.due(time.Now()) {
-		n.goOnce(&c.upgrading, func() { n.upgrade(member) })
+// keepUpgrading looks for a direct way to a peer for as long as a relay carries it.
+func (s *station) keepUpgrading(l *listing) {
+	if s.directConn(l.id) != nil {
+		l.upgrade = backoff{}
+	} else if l.upgrade.due(time.Now()) {
+		s.goOnce(&l.upgrading, func() { s.upgrade(l) })
 	}
 }
 
-func (n *Network) upgrade(member int) {
-	id := n.members[member].id
-	err := n.dial(network.WithForceDirectDial(n.ctx, "leave the relay"), member)
+func (s *station) upgrade(l *listing) {
+	id := l.id
+	err := s.dial(network.WithForceDirectDial(s.ctx, "leave the relay"), l)
 	// A punch must be started by the end that was dialled.
 	inbound := func(conn network.Conn) bool { return conn.Stat().Direction == network.DirInbound }
-	if err != nil && n.puncher != nil && slices.ContainsFunc(n.host.Network().ConnsToPeer(id), inbound) {
-		err = n.puncher.DirectConnect(id)
+	if err != nil && s.puncher != nil && slices.ContainsFunc(s.host.Network().ConnsToPeer(id), inbound) {
+		err = s.puncher.DirectConnect(id)
 	}
 	if err != nil {
 		log.Debugw("staying on the relay", "peer", id, "err", err)

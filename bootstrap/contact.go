@@ -1,0 +1,89 @@
+package bootstrap
+
+import (
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/format/textfile"
+)
+
+// A contact is what a station has learned of one peer. It lasts as long as the peer is
+// in the roster, whichever networks come and go.
+type contact struct {
+	id peer.ID
+
+	// Each flag is set while that task runs for this peer.
+	dialling, reserving, upgrading atomic.Bool
+	// moved is set when it has addresses that have not been dialled yet.
+	moved atomic.Bool
+	// silent is set if the last attempt to reach it ran out of time.
+	silent atomic.Bool
+
+	mu          sync.Mutex
+	latest      record         // with the highest serial in any network, open or closed
+	nearby      []ma.Multiaddr // heard over mDNS, so only hints
+	seesUsAt    ma.Multiaddr   // our address as it last reported it
+	reservation reservation
+
+	upgrade backoff  // owned by the station's upkeep loop
+	topics  []string // that it has subscribed to, oldest first; owned by our own router
+}
+
+func (c *contact) remember(r record) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if r.serial > c.latest.serial {
+		c.latest = r
+	}
+}
+
+// noteRecord takes in a record that is new to one network.
+func (s *station) noteRecord(id peer.ID, r record) {
+	if l, ok := s.roster().peers[id]; ok {
+		l.remember(r)
+		l.moved.Store(true)
+		s.changed.Raise()
+	}
+}
+
+// recordsOf returns a peer's latest record, and its record in each open network. Serials
+// are sure to rise only within a network, so the highest may not be the newest.
+func (s *station) recordsOf(c *contact) []record {
+	c.mu.Lock()
+	records := []record{c.latest}
+	c.mu.Unlock()
+	for _, n := range s.roster().networks {
+		if member, ok := n.group.Number(c.id); ok {
+			records = append(records, n.book.get(member))
+		}
+	}
+	return records
+}
+
+func (s *station) signedAddrs(c *contact) (addrs []ma.Multiaddr) {
+	for _, r := range s.recordsOf(c) {
+		addrs = appendNew(addrs, r.addrs...)
+	}
+	return addrs
+}
+
+func (s *station) offersRelay(c *contact) bool {
+	return slices.ContainsFunc(s.recordsOf(c), func(r record) bool { return r.relay })
+}
+
+// addrsOf leaves out what anyone can forge, and what could not stand in a group file.
+func (s *station) addrsOf(id peer.ID) []ma.Multiaddr {
+	var addrs []ma.Multiaddr
+	if id == s.host.ID() {
+		addrs = s.ownAddrs()
+	} else if l, ok := s.roster().peers[id]; ok {
+		addrs = appendNew(s.signedAddrs(l.contact), l.given...)
+	}
+	return shareable(slices.DeleteFunc(addrs, func(a ma.Multiaddr) bool {
+		return isRelayed(a) || hasProtocol(a, ma.P_P2P) || textfile.CheckTransport(a) != nil
+	}))
+}

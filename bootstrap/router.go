@@ -1,0 +1,111 @@
+package bootstrap
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"regexp"
+	"slices"
+
+	pubsub "github.com/libp2p/go-libp2p-pubsub"
+	pb "github.com/libp2p/go-libp2p-pubsub/pb"
+	"github.com/libp2p/go-libp2p/core/connmgr"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/bcrb-net/bcrb/internal/base/handlers"
+	"github.com/bcrb-net/bcrb/internal/base/logbridge"
+)
+
+var (
+	errStranger  = errors.New("neither a member nor admitted")
+	topicPattern = regexp.MustCompile(`^/bcrb/[0-9a-f]{64}/addresses/1$`)
+)
+
+// startRouter starts one GossipSub router for all epochs, under the group's own
+// protocol ID, unless the application has given us its own. On our own host it also
+// speaks the usual ID, to hear members that use their application's router.
+func (s *station) startRouter() error {
+	if s.router != nil {
+		return nil
+	}
+	own := protocol.ID(scoped(s.cfg.Group.FirstID(), "meshsub/1.1.0"))
+	protocols := []protocol.ID{own}
+	if s.ownsHost() {
+		protocols = append(protocols, pubsub.GossipSubID_v11)
+	}
+	s.onClose(func() error {
+		s.withdraw(own)
+		return nil
+	})
+	router, err := pubsub.NewGossipSub(s.ctx, routerHost{s.host},
+		pubsub.WithGossipSubProtocols(protocols, func(feature pubsub.GossipSubFeature, _ protocol.ID) bool {
+			return pubsub.GossipSubDefaultFeatures(feature, pubsub.GossipSubID_v11)
+		}),
+		pubsub.WithPeerFilter(s.mayHear),
+		pubsub.WithAppSpecificRpcInspector(func(id peer.ID, _ *pubsub.RPC) error {
+			if !s.allows(id) {
+				return errStranger
+			}
+			return nil
+		}),
+		pubsub.WithSubscriptionFilter(topicFilter{s}),
+		pubsub.WithMaxMessageSize(64<<10),
+		pubsub.WithValidateWorkers(1),
+		pubsub.WithLogger(slog.New(logbridge.Handler()).With("logger", "pubsub")),
+	)
+	if err != nil {
+		return fmt.Errorf("start pubsub: %w", err)
+	}
+	s.router = router
+	return nil
+}
+
+// mayHear keeps each epoch's records among its own members.
+func (s *station) mayHear(id peer.ID, topic string) bool {
+	return slices.ContainsFunc(s.roster().networks, func(n *Network) bool { return n.isMember(id) && n.topicName() == topic })
+}
+
+// A topicFilter takes subscriptions to any epoch's topic. A peer announces each only
+// once, and may well open that epoch before we do.
+type topicFilter struct{ station *station }
+
+func (topicFilter) CanSubscribe(topic string) bool { return topicPattern.MatchString(topic) }
+
+// FilterIncomingSubscriptions ends a peer's oldest subscription when it has too many.
+func (f topicFilter) FilterIncomingSubscriptions(id peer.ID, subs []*pb.RPC_SubOpts) ([]*pb.RPC_SubOpts, error) {
+	l, ok := f.station.roster().peers[id]
+	if !ok {
+		return nil, errStranger
+	}
+	subs = pubsub.FilterSubscriptions(subs, f.CanSubscribe)
+	if len(subs) > maxTopics {
+		return nil, pubsub.ErrTooManySubscriptions
+	}
+	for _, sub := range subs {
+		l.topics = slices.DeleteFunc(l.topics, func(topic string) bool { return topic == sub.GetTopicid() })
+		if sub.GetSubscribe() {
+			l.topics = append(l.topics, sub.GetTopicid())
+		}
+	}
+	for len(l.topics) > maxTopics {
+		subs = append(subs, &pb.RPC_SubOpts{Topicid: new(l.topics[0]), Subscribe: new(false)})
+		l.topics = slices.Delete(l.topics, 0, 1)
+	}
+	return subs, nil
+}
+
+// routerHost is the host as our own router sees it.
+type routerHost struct{ host.Host }
+
+// ConnManager keeps the router away from the real one, where the peers of its mesh
+// would stay protected after it has stopped.
+func (routerHost) ConnManager() connmgr.ConnManager { return connmgr.NullConnMgr{} }
+
+// SetStreamHandler may leave the router unlisted, and so without a mesh. Records then
+// spread by exchanges alone.
+func (h routerHost) SetStreamHandler(id protocol.ID, handler network.StreamHandler) {
+	handlers.Set(h.Host, id, handler)
+}

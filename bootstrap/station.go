@@ -1,0 +1,216 @@
+package bootstrap
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	pubsub "github.com/libp2p/go-libp2p-pubsub"
+	"github.com/libp2p/go-libp2p/core/event"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/p2p/protocol/holepunch"
+
+	"github.com/bcrb-net/bcrb/internal/base/handlers"
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// A station is what the epochs of one group share: the host, who may connect to it, and
+// the ways to reach them. It knows peers by ID, and ends with its last network.
+type station struct {
+	lifetime
+	cfg     Config // of the first network
+	host    host.Host
+	plan    listenPlan // zero on an application's host
+	router  *pubsub.PubSub
+	puncher *holepunch.Service // nil on an application's host
+
+	// turns holds a token for each dial in progress.
+	turns chan struct{}
+	// changed wakes the upkeep loop: a connection, a record or the roster is new.
+	changed task.Signal
+
+	mu     sync.Mutex // orders the replacements of latest, which libp2p reads at any time
+	latest atomic.Pointer[roster]
+	closed bool
+}
+
+func newStation(cfg Config) *station {
+	cfg.Peers = slices.Clone(cfg.Peers)
+	s := &station{
+		lifetime: newLifetime(),
+		cfg:      cfg,
+		host:     cfg.Host,
+		router:   cfg.PubSub,
+		turns:    make(chan struct{}, maxDials),
+		changed:  task.NewSignal(),
+	}
+	s.latest.Store(new(roster))
+	return s
+}
+
+func (s *station) start() error {
+	for _, step := range []func() error{
+		s.startHost, s.watchPeers, s.startRouter, s.startRelay, s.checkMDNS, s.listen, s.startPuncher,
+	} {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	if s.cfg.MDNS {
+		s.tasks.Go(s.keepMDNS)
+	}
+	s.tasks.Go(s.upkeep)
+	return nil
+}
+
+func (s *station) ownsHost() bool { return s.cfg.Host == nil }
+
+func (s *station) roster() *roster { return s.latest.Load() }
+
+func (s *station) allows(id peer.ID) bool { return s.roster().peers[id] != nil }
+
+func (s *station) add(n *Network) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	r := s.roster()
+	if s.closed {
+		return errNetworkClosed
+	}
+	if slices.ContainsFunc(r.networks, func(open *Network) bool { return open.group.ID() == n.group.ID() }) {
+		return fmt.Errorf("the group with fingerprint %s is already open on this host", n.group.Fingerprint())
+	}
+	s.relist(append(slices.Clone(r.networks), n), r.admitted)
+	for member, m := range n.members {
+		s.roster().peers[m.id].remember(n.book.get(member))
+	}
+	return nil
+}
+
+// remove ends the station if n was its last network.
+func (s *station) remove(n *Network) error {
+	s.mu.Lock()
+	r := s.roster()
+	s.relist(slices.DeleteFunc(slices.Clone(r.networks), func(open *Network) bool { return open == n }), r.admitted)
+	last := len(r.networks) == 1
+	s.closed = last
+	s.mu.Unlock()
+	if last {
+		return s.end()
+	}
+	return nil
+}
+
+func (s *station) admit(peers []keys.Member) {
+	peers = slices.Clone(peers)
+	for i := range peers {
+		peers[i].Addrs = slices.Clone(peers[i].Addrs)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.relist(s.roster().networks, peers)
+}
+
+func (s *station) relist(networks []*Network, admitted []keys.Member) {
+	s.latest.Store(s.roster().next(networks, admitted, s.cfg.Peers))
+	s.changed.Raise()
+}
+
+// watchPeers notes each new connection, once it is identified.
+func (s *station) watchPeers() error {
+	events, err := s.host.EventBus().Subscribe(new(event.EvtPeerIdentificationCompleted))
+	if err != nil {
+		return fmt.Errorf("watch for connections: %w", err)
+	}
+	s.onClose(events.Close)
+	s.tasks.Go(func() {
+		for e := range events.Out() {
+			s.identified(e.(event.EvtPeerIdentificationCompleted))
+		}
+	})
+	return nil
+}
+
+func (s *station) identified(e event.EvtPeerIdentificationCompleted) {
+	r := s.roster()
+	l, ok := r.peers[e.Peer]
+	if !ok {
+		return
+	}
+	// Only a connection that we dialled shows how a NAT maps our port.
+	if e.Conn.Stat().Direction == network.DirOutbound && !isRelayed(e.Conn.RemoteMultiaddr()) && isTCPOrQUIC(e.ObservedAddr) {
+		l.mu.Lock()
+		l.seesUsAt = e.ObservedAddr
+		l.mu.Unlock()
+	}
+	for _, n := range r.networks {
+		if member, ok := n.group.Number(e.Peer); ok {
+			n.members[member].met.Store(true)
+			n.changed.Raise()
+		}
+	}
+	s.changed.Raise()
+}
+
+// upkeep starts whatever is due, and never waits for a peer itself.
+func (s *station) upkeep() {
+	ticker := time.NewTicker(upkeepInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-s.ctx.Done():
+			return
+		case <-s.changed:
+		case <-ticker.C:
+		}
+		if s.ownsHost() {
+			s.hangUpOnStrangers()
+		}
+		for _, l := range s.roster().active {
+			s.tend(l)
+		}
+	}
+}
+
+// hangUpOnStrangers runs at every turn, as a connection may have passed the gater just
+// before its peer left the roster.
+func (s *station) hangUpOnStrangers() {
+	for _, conn := range s.host.Network().Conns() {
+		if !s.allows(conn.RemotePeer()) {
+			s.tasks.Go(func() { _ = conn.Close() })
+		}
+	}
+}
+
+func (s *station) tend(l *listing) {
+	if !s.connected(l.id) {
+		// Callers of Connect would get there too, but up to a second later.
+		if l.moved.Load() {
+			s.goOnce(&l.dialling, func() {
+				l.moved.Store(false)
+				_ = s.reach(s.ctx, s.ctx, l.id)
+			})
+		}
+		return
+	}
+	l.moved.Store(false)
+	s.keepReservation(l.contact)
+	s.keepUpgrading(l)
+}
+
+// withdraw stops serving a protocol and ends its streams, on a host that may live on.
+func (s *station) withdraw(id protocol.ID) {
+	handlers.Remove(s.host, id)
+	for _, conn := range s.host.Network().Conns() {
+		for _, stream := range conn.GetStreams() {
+			if stream.Protocol() == id {
+				_ = stream.Reset()
+			}
+		}
+	}
+}
