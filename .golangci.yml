@@ -81,6 +81,14 @@ linters:
             - github.com/bcrb-net/bcrb/internal/dkg
             - github.com/bcrb-net/bcrb/internal/home
             - github.com/bcrb-net/bcrb/keys
+        notices:
+          files: ["${config-path}/internal/epoch/notices/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/base/
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/keys
         engine:
           files: ["${config-path}/internal/engine/**", "!$test"]
           list-mode: lax

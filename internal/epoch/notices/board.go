@@ -1,0 +1,167 @@
+// Package notices keeps telling each peer the latest of what we have to say to it. A
+// notice is a snapshot, so one that is replaced before it has left is skipped, and a new
+// stream needs nothing but the latest. One protocol serves all of a group's epochs.
+//
+// We dial only the peers that we seek. The others are told only while they seek us, so
+// a former member costs no goroutine and no connection until it asks.
+package notices
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"sync"
+
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/core/event"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/bcrb-net/bcrb/internal/base/handlers"
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+var log = logging.Logger("bcrb/notices")
+
+// ErrOldRelease means that a peer is connected, but takes no notices from anyone. A
+// present release also looks like that between starting its host and its board.
+var ErrOldRelease = errors.New("it runs an older release, which cannot change members")
+
+// Config describes a board. All fields are required.
+type Config struct {
+	Host  host.Host
+	First keys.GroupID // the ID of epoch 0
+	// Reach makes one attempt to connect Host to a peer, unless it is connected.
+	Reach func(context.Context, peer.ID) error
+	// Hear takes a notice, which is its to keep, on the stream's goroutine. It must
+	// return when ctx ends. An error ends that stream.
+	Hear func(ctx context.Context, from peer.ID, notice []byte) error
+	// Gone reports that a peer which was heard has no stream left. It is ordered with
+	// Hear for that peer, and is not called for the streams that Close ends.
+	Gone func(from peer.ID)
+}
+
+// A Post is what we have to say to one peer.
+type Post struct {
+	Notice []byte // at most MaxNotice bytes, and never changed once posted
+	Seek   bool   // dial the peer, and ask for its notices too
+}
+
+// A Board sends and receives a node's notices. It is safe for concurrent use.
+type Board struct {
+	cfg      Config
+	protocol protocol.ID
+	tasks    *task.Group
+
+	mu        sync.Mutex
+	posts     map[peer.ID]Post
+	senders   map[peer.ID]*sender   // for those whom we seek, or who seek us
+	listeners map[peer.ID]*listener // for those who have opened a stream
+}
+
+// Start returns a board with nothing posted, which so far listens to nobody.
+func Start(cfg Config) *Board {
+	b := &Board{
+		cfg:       cfg,
+		protocol:  protocol.ID("/bcrb/notices/" + cfg.First.String()),
+		tasks:     task.NewGroup(context.Background()),
+		senders:   map[peer.ID]*sender{},
+		listeners: map[peer.ID]*listener{},
+	}
+	b.watchPeers()
+	handlers.Set(cfg.Host, b.protocol, b.handle)
+	return b
+}
+
+// Close ends every stream, and waits until Hear and Gone have returned. It is safe to repeat.
+func (b *Board) Close() {
+	if b.tasks.Stop(nil) {
+		handlers.Remove(b.cfg.Host, b.protocol)
+	}
+	b.tasks.Wait()
+}
+
+// Post replaces all that was posted, and never waits. Only these peers are listened to.
+func (b *Board) Post(posts map[peer.ID]Post) {
+	posts = maps.Clone(posts)
+	delete(posts, b.cfg.Host.ID())
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.posts = posts
+	for id, l := range b.listeners {
+		if _, posted := posts[id]; !posted {
+			l.hangUp()
+			b.forget(id)
+		}
+	}
+	for id := range b.senders {
+		b.review(id)
+	}
+	for id := range posts {
+		b.review(id)
+	}
+}
+
+// Trouble returns why our notices do not reach a peer, or nil if nothing is known to be wrong.
+func (b *Board) Trouble(id peer.ID) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if s := b.senders[id]; s != nil {
+		return s.trouble
+	}
+	return nil
+}
+
+// review starts, wakes or stops a peer's sender. It is called under mu.
+func (b *Board) review(id peer.ID) {
+	post, posted := b.posts[id]
+	s, l := b.senders[id], b.listeners[id]
+	wanted := posted && (post.Seek || l != nil && l.seeking)
+	switch {
+	case wanted && s == nil:
+		b.senders[id] = startSender(b, id, post)
+	case wanted:
+		s.post = post
+		s.changed.Raise()
+	case s != nil:
+		s.stop()
+		delete(b.senders, id)
+	}
+}
+
+// watchPeers wakes a sender when its peer connects, leaves or serves a new protocol.
+func (b *Board) watchPeers() {
+	events, err := b.cfg.Host.EventBus().Subscribe([]any{
+		new(event.EvtPeerIdentificationCompleted), new(event.EvtPeerConnectednessChanged),
+	})
+	if err != nil {
+		log.Warnw("cannot watch for connections, so notices may be late", "err", err)
+		return
+	}
+	b.tasks.Go(func() {
+		defer events.Close()
+		for {
+			select {
+			case <-b.tasks.Context().Done():
+				return
+			case e := <-events.Out():
+				switch e := e.(type) {
+				case event.EvtPeerIdentificationCompleted:
+					b.nudge(e.Peer)
+				case event.EvtPeerConnectednessChanged:
+					b.nudge(e.Peer)
+				}
+			}
+		}
+	})
+}
+
+func (b *Board) nudge(id peer.ID) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if s := b.senders[id]; s != nil {
+		s.nudge()
+	}
+}

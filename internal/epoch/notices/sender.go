@@ -1,0 +1,230 @@
+package notices
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/multiformats/go-multiaddr"
+	"github.com/multiformats/go-multistream"
+	"golang.org/x/time/rate"
+
+	"github.com/bcrb-net/bcrb/internal/base/task"
+)
+
+var (
+	errLost       = errors.New("connection lost")
+	errNoAnswer   = errors.New("connected, but it does not answer")
+	errRefused    = errors.New("it does not listen to this node")
+	errBetterConn = errors.New("moving to a newer connection")
+)
+
+// A sender keeps a stream open to one peer, and our latest notice on it.
+type sender struct {
+	board   *Board
+	id      peer.ID
+	stop    context.CancelFunc
+	pace    pace
+	changed task.Signal // post may be new
+	retry   task.Signal // the next attempt may work
+
+	// Under Board.mu.
+	post    Post
+	trouble error
+	conn    network.Conn // of the latest attempt that got that far
+	abort   context.CancelCauseFunc
+}
+
+func startSender(b *Board, id peer.ID, post Post) *sender {
+	ctx, stop := context.WithCancel(b.tasks.Context())
+	s := &sender{board: b, id: id, stop: stop, pace: newPace(), changed: task.NewSignal(), retry: task.NewSignal(), post: post}
+	b.tasks.Go(func() { s.run(ctx) })
+	return s
+}
+
+// nudge is called under Board.mu. Without heartbeats, a newer connection is the only
+// early sign that the peer has restarted and our stream is dead.
+func (s *sender) nudge() {
+	s.retry.Raise()
+	if best := s.bestConn(); s.conn != nil && best != nil && best != s.conn {
+		s.abort(errBetterConn)
+	}
+}
+
+// bestConn prefers direct connections, and then new ones. It may return nil.
+func (s *sender) bestConn() (best network.Conn) {
+	for _, c := range s.board.cfg.Host.Network().ConnsToPeer(s.id) {
+		switch {
+		case c.Stat().Limited || c.IsClosed():
+		case best == nil, isDirect(c) && !isDirect(best):
+			best = c
+		case isDirect(c) == isDirect(best) && c.Stat().Opened.After(best.Stat().Opened):
+			best = c
+		}
+	}
+	return best
+}
+
+func isDirect(c network.Conn) bool {
+	_, err := c.RemoteMultiaddr().ValueForProtocol(multiaddr.P_CIRCUIT)
+	return err != nil
+}
+
+func (s *sender) run(ctx context.Context) {
+	attempts := rate.NewLimiter(streamsPerSecond, streamsPerSecond)
+	for pause := firstRetry; attempts.Wait(ctx) == nil; pause *= 2 {
+		began := time.Now()
+		err := s.attempt(ctx)
+		if errors.Is(err, errBetterConn) {
+			pause = firstRetry
+			continue
+		}
+		wasWell := s.report(err) == nil
+		switch {
+		case wasWell && time.Since(began) > lastRetry:
+			pause = firstRetry
+		case errors.Is(err, ErrOldRelease):
+			pause = min(pause, oldReleaseRetry)
+		default:
+			pause = min(pause, lastRetry)
+		}
+		select {
+		case <-time.After(pause/2 + rand.N(pause)): // so that two peers do not dial in step
+		case <-s.retry:
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (s *sender) report(trouble error) (before error) {
+	s.board.mu.Lock()
+	defer s.board.mu.Unlock()
+	before, s.trouble = s.trouble, trouble
+	return before
+}
+
+func (s *sender) latest() Post {
+	s.board.mu.Lock()
+	defer s.board.mu.Unlock()
+	return s.post
+}
+
+// attempt lasts as long as one stream, and says why that ended.
+func (s *sender) attempt(ctx context.Context) error {
+	if s.latest().Seek {
+		if err := s.board.cfg.Reach(ctx, s.id); err != nil {
+			return err
+		}
+	}
+	ctx, abort := context.WithCancelCause(ctx)
+	s.board.mu.Lock()
+	conn := s.bestConn()
+	s.conn, s.abort = conn, abort
+	s.board.mu.Unlock()
+
+	if conn == nil {
+		abort(errLost)
+	} else {
+		abort(s.converse(ctx, abort, conn))
+	}
+	return context.Cause(ctx)
+}
+
+func (s *sender) converse(ctx context.Context, abort context.CancelCauseFunc, conn network.Conn) error {
+	opening := time.AfterFunc(openTimeout, func() { abort(errNoAnswer) })
+	defer opening.Stop()
+	stream, err := conn.NewStream(ctx)
+	if err != nil {
+		return errLost
+	}
+	defer func() { _ = stream.Reset() }()
+	context.AfterFunc(ctx, func() { _ = stream.Reset() })
+	if err := s.shakeHands(stream); err != nil {
+		return err
+	}
+	opening.Stop()
+	if err := checkSize(s.latest()); err != nil {
+		return err
+	}
+	s.report(nil)
+
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		_, _ = stream.Read(make([]byte, 1)) // nothing more is due, so this is the end
+		abort(errLost)
+	})
+	abort(s.send(ctx, stream))
+	watcher.Wait()
+	return context.Cause(ctx)
+}
+
+// shakeHands asks for the protocol by name, as the host's list for the peer may be stale.
+func (s *sender) shakeHands(stream network.Stream) error {
+	err := multistream.SelectProtoOrFail(s.board.protocol, stream)
+	if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) {
+		return ErrOldRelease
+	}
+	if err == nil {
+		var reply [1]byte
+		_, err = io.ReadFull(stream, reply[:])
+		if err == nil && reply[0] == welcome {
+			return stream.SetProtocol(s.board.protocol)
+		}
+	}
+	if stream.Conn().IsClosed() {
+		return errLost
+	}
+	return errRefused // whose reset may overtake the agreement on the protocol
+}
+
+func (s *sender) send(ctx context.Context, w io.Writer) error {
+	for {
+		post := s.latest()
+		if err := checkSize(post); err != nil {
+			return err
+		}
+		if writePost(w, post) != nil {
+			return errLost
+		}
+		if err := s.pace.wait(ctx, len(post.Notice)); err != nil {
+			return err
+		}
+		for post.equal(s.latest()) {
+			select {
+			case <-s.changed:
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		}
+	}
+}
+
+func (p Post) equal(q Post) bool { return p.Seek == q.Seek && bytes.Equal(p.Notice, q.Notice) }
+
+func checkSize(p Post) error {
+	if len(p.Notice) > MaxNotice {
+		return fmt.Errorf("our notice has %d bytes, and at most %d can be sent", len(p.Notice), MaxNotice)
+	}
+	return nil
+}
+
+func writePost(w io.Writer, p Post) error {
+	if _, err := w.Write(header{seeking: p.Seek, size: len(p.Notice)}.append(nil)); err != nil {
+		return err
+	}
+	for piece := range slices.Chunk(p.Notice, pieceBytes) {
+		if _, err := w.Write(piece); err != nil {
+			return err
+		}
+	}
+	return nil
+}
