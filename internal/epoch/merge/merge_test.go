@@ -31,13 +31,13 @@ func TestRules(t *testing.T) {
 		{"support is the least over rivals", "a1 b1 c1", []string{"a1 b1 c1", "a1 c1 b1", "", ""}, "stuck"},
 		{"and not the sum", "a1 b1 c1 d1", []string{"c1 d1 a1 b1", "c1 d1 a1 b1", "b1 c1 d1 a1", "a1 b1 c1 d1"}, "b1 a1 d1 c1 end"},
 		{"a liar is outvoted on order", "a1 b1", []string{"b1 a1", "a1 b1", "a1 b1", ""}, "b1 a1 end"},
-		{"ties go to the higher sum", "a1 b1 c1", []string{"a1 c1 b1", "a1 c1 b1", "b1 c1 a1", "a1 b1 c1"}, "b1 c1 a1 end"},
+		{"ties go to the higher sum", "a1 b1 c1", []string{"c1 a1 b1", "a1 c1 b1", "c1 b1 a1", "c1 b1 a1"}, "b1 a1 c1 end"},
 
 		{"the latest epoch goes first", "a1 / b1", []string{"a1 / b1", "a1 / b1", "", ""}, "b1 a1 end"},
 		{"even if it is not listed", "a1 / b1", []string{"a1", "a1", "a1", ""}, "stuck"},
 		{"an earlier epoch need not be", "a1 / b1", []string{"/ b1", "/ b1", "", ""}, "b1 stuck"},
 		{"an epoch may be empty", "a1 b1 / / a2 /", []string{"a1 b1 / / a2", "a1 b1 / / a2", "", ""}, "a2 b1 a1 end"},
-		{"entries must fit the outcome", "a1 /", []string{"/ a1", "/ a1", "a1", "a1"}, "a1 end"},
+		{"entries must fit the outcome", "a1 /", []string{"/ a1", "/ a1", "", ""}, "stuck"},
 
 		{"pruned comes before held", "a1 b1", []string{"a1 | b1", "a1 | b1", "", ""}, "b1 stuck"},
 		{"copying ends with too few", "a1 b1", []string{"a1 b1", "a1 | b1", "a1 | b1", "a1 | b1"}, "b1 end"},
