@@ -47,23 +47,26 @@ func (m *Machine) Approve(now time.Time, g *keys.Group) error {
 	if err := m.Check(g); err != nil {
 		return err
 	}
-	confirmed, closing := 0, false
+	if err := checkFile(g); err != nil {
+		return err
+	}
+	confirmed, again, closing := 0, false, false
 	for s := range m.candidates {
 		if s.Group.ID() == g.ID() && s.IsMandate() {
 			return nil // it has all the approval that it needs
 		}
 		closing = closing || s.IsMandate()
-		if s.confirmation != nil && s.Group.ID() != g.ID() {
-			confirmed++
+		if s.confirmation != nil {
+			confirmed, again = confirmed+1, again || isSame(s.Group, g)
 		}
 	}
 	switch {
 	case closing:
 		return errors.New("another change is already taking effect; wait for it, and propose this one anew")
-	case confirmed >= maxConfirmed:
+	case confirmed >= maxConfirmed && !again:
 		return fmt.Errorf("this member has confirmed %d proposals in this epoch, which is the most; approve one of those", confirmed)
 	}
-	m.enter(g)
+	m.enter(g).Group = g // our operator's addresses, rather than a peer's
 	m.ledger.approved, m.ledger.approvedAt, m.changed = g.ID(), now, true
 	return nil
 }

@@ -95,6 +95,9 @@ func parseProof(r *codec.Reader) (p Proof, err error) {
 	if former == nil {
 		return p, errors.New("a successor lacks its former members")
 	}
+	if err := checkFile(p.Group); err != nil {
+		return p, err
+	}
 	if len(certificate) == 0 {
 		return p, r.Finish()
 	}
@@ -114,6 +117,15 @@ func parseProof(r *codec.Reader) (p Proof, err error) {
 		p.Confirmations[member], last = c.Signature, member
 	}
 	return p, r.Finish()
+}
+
+// checkFile refuses a group that we could not read back. A terse file may grow beyond
+// the limit as we write it, and would then spoil our ledger and our notices.
+func checkFile(g *keys.Group) error {
+	if _, err := keys.ParseGroup(g.Marshal()); err != nil {
+		return fmt.Errorf("that successor cannot be stored: %w", err)
+	}
+	return nil
 }
 
 // EncodeNotice returns a notice as it is sent.

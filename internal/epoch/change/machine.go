@@ -118,12 +118,20 @@ func (m *Machine) turnPage(now time.Time) {
 	l.guests = m.hopefuls()
 	l.successors = slices.DeleteFunc(l.successors, func(s *successor) bool { return !s.IsMandate() })
 	l.epoch, l.approved, l.approvedAt, l.contested = m.at.Group.ID(), keys.GroupID{}, time.Time{}, false
+	l.dismissed, l.lastSeq = false, 0
 	clear(m.courted)
 	m.offered, m.backing, m.ceremony, m.changed = nil, nil, nil, true
 }
 
 // Hear takes a peer's notice, whose signatures have been checked.
 func (m *Machine) Hear(from peer.ID, n Notice) {
+	// One faulty member can bring in hundreds of guests, so keep nothing large of theirs.
+	if !m.confides(from) {
+		n = Notice{Role: n.Role, Epoch: n.Epoch, Copying: n.Copying, ID: n.ID, Awaits: n.Awaits}
+	}
+	if n.End != nil && !m.isOurs(n.End) {
+		n.End = nil
+	}
 	m.heard[from] = &heard{Notice: n}
 	if n.Backs != nil && n.ID == m.at.Group.ID() && lists(m.at.Group, from) {
 		m.courted[from] = n.Backs
@@ -141,6 +149,7 @@ func (m *Machine) Lose(now time.Time, id peer.ID) {
 func (m *Machine) Step(now time.Time) Plan {
 	var plan Plan
 	m.takeProofs()
+	m.boundPause(now)
 	m.back(now)
 	m.confirm()
 	m.gatherConfirmations()

@@ -34,11 +34,17 @@ func (m *Machine) renewalBar(now time.Time) error {
 	if member, found := m.backsAnother(now); found {
 		return fmt.Errorf("%s backs another proposal", m.at.Group.Member(member).Name)
 	}
-	// A clock that was set back must not make the pause longer than any can be.
-	if wait := m.ledger.quietUntil.Sub(now); wait > 0 && wait <= longestPause {
+	if wait := m.ledger.quietUntil.Sub(now); wait > 0 {
 		return fmt.Errorf("the last renewal was too recent, and the next may come in %v", wait.Round(time.Second))
 	}
 	return nil
+}
+
+// boundPause keeps a clock that was set back from making the pause longer than any can be.
+func (m *Machine) boundPause(now time.Time) {
+	if latest := now.Add(longestPause); m.ledger.quietUntil.After(latest) {
+		m.ledger.quietUntil, m.changed = latest, true
+	}
 }
 
 func (m *Machine) backsAnother(now time.Time) (member int, found bool) {

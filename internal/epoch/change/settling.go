@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 )
 
 // leaverGrace is how much longer an epoch is served for a leaver that is finishing it.
@@ -37,8 +39,9 @@ func (m *Machine) mayGo(now time.Time, epoch uint64) bool {
 	if m.due[epoch].IsZero() {
 		m.due[epoch] = now
 	}
-	finishing := slices.ContainsFunc(m.leavers(epoch), func(id peer.ID) bool {
-		h := m.heard[id]
+	// It may be a later change that has made a leaver of a slow member.
+	finishing := slices.ContainsFunc(m.at.Chronicle.Members(epoch), func(p chronicle.Person) bool {
+		h := m.heard[p.ID]
 		return h != nil && h.online() && h.Role == Member && h.Epoch <= epoch
 	})
 	return !finishing || now.Sub(m.due[epoch]) >= leaverGrace

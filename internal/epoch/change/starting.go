@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/keys"
@@ -56,7 +57,7 @@ func (m *Machine) startAsNewcomer() (*Start, error) {
 		return nil, fmt.Errorf("%w: it was removed again before it had started", ErrLeft)
 	}
 	end = m.agreedEnd(func(_ *heard, a, b *End) bool { return sameOutcome(a, b) })
-	if end == nil || s.Certificate == nil || !end.Outcome.Holds(s.Group) {
+	if end == nil || s.Certificate == nil || !describes(end.Outcome, s.Group) {
 		return nil, nil
 	}
 	return &Start{Proof: s.Proof, Outcome: end.Outcome}, nil
@@ -76,6 +77,22 @@ func (m *Machine) heedSettlement() error {
 		return ErrStale
 	}
 	return nil
+}
+
+// isOurs reports whether an End could be that of our epoch.
+func (m *Machine) isOurs(end *End) bool {
+	g, c := m.at.Group, end.Outcome
+	if c == nil {
+		return end.Of == g.ID()
+	}
+	return end.Of == g.ID() && c.Latest() == g.Epoch()+1 && c.Epochs[c.Latest()].ID == end.Successor && describes(c, g)
+}
+
+// describes reports whether c has g as an epoch, with g's members.
+func describes(c *chronicle.Chronicle, g *keys.Group) bool {
+	return c.Holds(g) && slices.EqualFunc(c.Members(g.Epoch()), g.Members(), func(p chronicle.Person, m keys.Member) bool {
+		return p.ID == m.ID && p.Name == m.Name
+	})
 }
 
 // agreedEnd returns an End of our epoch that f+1 of its members bear out, so that a
