@@ -101,6 +101,24 @@ linters:
             - github.com/bcrb-net/bcrb/keys
             - github.com/bcrb-net/bcrb/protocol
             - github.com/bcrb-net/bcrb/streams
+        merge:
+          files: ["${config-path}/internal/epoch/merge/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/keys
+            - github.com/bcrb-net/bcrb/protocol
+        history:
+          files: ["${config-path}/internal/epoch/history/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/base/
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/internal/epoch/merge
+            - github.com/bcrb-net/bcrb/internal/store$
+            - github.com/bcrb-net/bcrb/keys
         node:
           files: ["${config-path}/node/**", "!${config-path}/node/nodetest/**", "!$test"]
           list-mode: lax

@@ -1,0 +1,237 @@
+// Package history lets a newcomer copy what its group delivered before it came, from
+// members that it does not trust. Package merge decides the order.
+package history
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/time/rate"
+
+	"github.com/bcrb-net/bcrb/internal/base/handlers"
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/epoch/merge"
+	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+var (
+	errNotAllowed = errors.New("the peer is not a member")
+	errStopped    = errors.New("history is no longer served")
+)
+
+// Serve answers the peers that are allowed, which it asks at every request and again before
+// every write. Once stop has returned, the store is no longer used.
+func Serve(h host.Host, first keys.GroupID, s *store.Store, allowed func(peer.ID) bool) (stop func()) {
+	srv := &server{store: s, allowed: allowed, tasks: task.NewGroup(context.Background()), guests: map[peer.ID]*guest{}}
+	handlers.Set(h, protocolID(first), func(stream network.Stream) {
+		// The stream's end is all that a peer is told of an error; the store reports its own.
+		srv.tasks.Do(func() { _ = srv.serve(stream) })
+		_ = stream.Reset()
+	})
+	return func() {
+		if srv.tasks.Stop(errStopped) {
+			handlers.Remove(h, protocolID(first))
+		}
+		srv.tasks.Wait()
+	}
+}
+
+type server struct {
+	store   *store.Store
+	allowed func(peer.ID) bool
+	tasks   *task.Group
+
+	mu     sync.Mutex
+	guests map[peer.ID]*guest // only peers that have been allowed
+}
+
+// A guest is what one peer may use, over however many streams.
+type guest struct {
+	allowance *rate.Limiter
+	streams   chan struct{}
+	evict     [lanes]context.CancelFunc // guarded by server.mu
+}
+
+func (s *server) guest(id peer.ID) *guest {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.guests[id] == nil {
+		s.guests[id] = &guest{
+			allowance: rate.NewLimiter(allowancePerSecond, allowanceBurst),
+			streams:   make(chan struct{}, maxStreams),
+		}
+	}
+	return s.guests[id]
+}
+
+// takeLane ends the lane's last stream, which a peer that has restarted cannot.
+func (s *server) takeLane(g *guest, lane byte, cancel context.CancelFunc) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if g.evict[lane] != nil {
+		g.evict[lane]()
+	}
+	g.evict[lane] = cancel
+}
+
+func (s *server) serve(stream network.Stream) error {
+	id := stream.Conn().RemotePeer()
+	if !s.allowed(id) {
+		return errNotAllowed
+	}
+	g := s.guest(id)
+	select {
+	case g.streams <- struct{}{}:
+		defer func() { <-g.streams }()
+	default:
+		return nil
+	}
+	ctx, cancel := context.WithCancel(s.tasks.Context())
+	defer cancel()
+	defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()
+
+	lane, err := readOpening(stream)
+	if err != nil {
+		return err
+	}
+	s.takeLane(g, lane, cancel)
+	v := &visit{server: s, ctx: ctx, id: id, stream: stream, allowance: g.allowance}
+	if lane == listLane {
+		return v.answerAll(v.sendPages)
+	}
+	return v.answerAll(v.sendCiphertexts)
+}
+
+func readOpening(stream network.Stream) (lane byte, err error) {
+	_ = stream.SetReadDeadline(time.Now().Add(silence))
+	opening, err := readBytes(stream, 2)
+	if err != nil {
+		return 0, err
+	}
+	if opening[0] != version || opening[1] >= lanes {
+		return 0, codec.ErrMalformed
+	}
+	return opening[1], stream.SetReadDeadline(time.Time{})
+}
+
+// A visit is one stream.
+type visit struct {
+	*server
+	ctx       context.Context
+	id        peer.ID
+	stream    network.Stream
+	allowance *rate.Limiter
+}
+
+func (v *visit) answerAll(send func(w io.Writer, request []byte) error) error {
+	w := bufio.NewWriterSize(v, bufferBytes)
+	for {
+		request, err := readRecord(v.stream, maxRequest)
+		if err != nil {
+			return err
+		}
+		if !v.allowed(v.id) {
+			return errNotAllowed
+		}
+		if err := v.pay(requestCost); err != nil {
+			return err
+		}
+		if err := send(w, request); err != nil {
+			return err
+		}
+		if err := w.Flush(); err != nil {
+			return err
+		}
+	}
+}
+
+func (v *visit) pay(cost int) error { return v.allowance.WaitN(v.ctx, cost) }
+
+// Write asks again whether the peer is allowed. Otherwise one that is about to be removed
+// could ask for batches to come, and stall the answer until the next epoch has them.
+func (v *visit) Write(data []byte) (written int, err error) {
+	if !v.allowed(v.id) {
+		return 0, errNotAllowed
+	}
+	for written < len(data) && err == nil {
+		piece := data[written:min(written+2*bufferBytes, len(data))]
+		if err := v.pay(len(piece)); err != nil {
+			return written, err
+		}
+		_ = v.stream.SetWriteDeadline(time.Now().Add(unread))
+		var n int
+		n, err = v.stream.Write(piece)
+		written += n
+	}
+	return written, err
+}
+
+func (v *visit) sendPages(w io.Writer, record []byte) error {
+	requests, err := decodeRequests(record)
+	if err != nil {
+		return err
+	}
+	// What is missing is pruned only if it was here before we looked.
+	copying, ended := v.store.Summary().Copying, v.store.Chronicle().Seqs()
+	for _, q := range requests {
+		page := merge.Page{Request: q}
+		if q.Author < len(ended) {
+			if page.Entries, err = v.list(q); err != nil {
+				return err
+			}
+			if len(page.Entries) == 0 && !copying && q.UpTo <= ended[q.Author] {
+				page.Oldest = v.store.Summary().Oldest
+			}
+		}
+		if err := v.pay(pageCost + entryCost*len(page.Entries)); err != nil {
+			return err
+		}
+		if err := writeRecord(w, encodePage(page)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (v *visit) list(q merge.Request) ([]merge.Entry, error) {
+	listed, err := v.store.List(q.Author, q.UpTo, q.Limit)
+	entries := make([]merge.Entry, len(listed))
+	for i, l := range listed {
+		entries[i] = merge.Entry(l)
+	}
+	return entries, err
+}
+
+func (v *visit) sendCiphertexts(w io.Writer, record []byte) error {
+	locations, err := decodeLocations(record)
+	if err != nil {
+		return err
+	}
+	if err := v.pay(lookupCost * len(locations)); err != nil {
+		return err
+	}
+	before, sent := v.store.Summary(), 0
+	for _, l := range locations {
+		data, err := v.store.Stored(l.author, l.epoch, l.slot)
+		if err != nil {
+			return err
+		}
+		if err := writeAnswer(w, answer{data: data, pruned: !before.Copying && l.epoch < before.Epoch}); err != nil {
+			return err
+		}
+		sent += len(data)
+		if sent >= runBytes {
+			break
+		}
+	}
+	return nil
+}

@@ -1,0 +1,214 @@
+package history
+
+import (
+	"math/big"
+	"slices"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/epoch/merge"
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// A wanted batch has its place, and needs its ciphertext. Fetching goroutines read only
+// the first three fields, which never change.
+type wanted struct {
+	author   int
+	entry    merge.Entry
+	unproven bool
+
+	fetched  bool
+	data     []byte
+	claim    *run    // never a rescue
+	prunedAt big.Int // a bit for each member that said so
+}
+
+func (b *wanted) mayBeAt(member int) bool { return b.prunedAt.Bit(member) == 0 }
+
+// A run is batches that one member has been asked for.
+//
+// No run is cut short for being slow, as the slow link may be our own. When the one that
+// placing waits for is overdue, a rescue asks another member for the same, and the loser
+// is dropped. Only a rescue has a time limit, which doubles for a member that overruns it.
+type run struct {
+	member, lane int
+	batches      []*wanted
+	began        time.Time
+	limit        time.Duration // zero unless it is a rescue
+	cancel       func()
+}
+
+func (r *run) isRescue() bool { return r.limit > 0 }
+
+// A window holds the batches between merging and placing, and plans whom to ask for each.
+// It does no I/O, and is given the time.
+type window struct {
+	self    int
+	sources []source  // by member
+	batches []*wanted // newest first
+	runs    []*run
+	bytes   int         // fetched, and not yet in the store
+	message map[int]int // by author: the size of a message, going by its last batch
+	scarce  time.Time   // when n−f members had first pruned a batch that we waited for
+}
+
+func newWindow(members, self int) *window {
+	return &window{self: self, sources: slices.Repeat([]source{{took: guessedRun}}, members), message: map[int]int{}}
+}
+
+func (w *window) full() bool { return len(w.batches) >= windowBatches }
+
+func (w *window) add(step merge.Step) {
+	w.batches = append(w.batches, &wanted{author: step.Author, entry: step.Entry, unproven: step.Unproven})
+}
+
+// awaited returns the first batch if placing must wait for it, or else nil.
+func (w *window) awaited() *wanted {
+	if len(w.batches) == 0 || w.batches[0].fetched {
+		return nil
+	}
+	return w.batches[0]
+}
+
+// plan returns a run to begin, or nil. Each must be passed to finish.
+func (w *window) plan(now time.Time) *run {
+	r := w.planNext(now)
+	if r == nil {
+		r = w.planRescue(now)
+	}
+	if r != nil {
+		w.runs = append(w.runs, r)
+	}
+	return r
+}
+
+func (w *window) planNext(now time.Time) *run {
+	running := len(w.runs)
+	if slices.ContainsFunc(w.runs, (*run).isRescue) {
+		running--
+	}
+	if running == maxRuns {
+		return nil
+	}
+	first := slices.IndexFunc(w.batches, func(b *wanted) bool { return !b.fetched && b.claim == nil })
+	if first < 0 || first > 0 && w.bytes+running*runBytes >= windowBytes {
+		return nil
+	}
+	member, found := w.choose(w.batches[first], now)
+	if !found || !w.favoured(member, now) && w.anyFavoured(w.batches[first], now) {
+		return nil
+	}
+	r := w.newRun(member, w.batches[first:], now)
+	for _, b := range r.batches {
+		b.claim = r
+	}
+	return r
+}
+
+func (w *window) planRescue(now time.Time) *run {
+	b := w.awaited()
+	if b == nil || slices.ContainsFunc(w.runs, (*run).isRescue) {
+		return nil
+	}
+	member, found := w.choose(b, now)
+	if !found {
+		return nil
+	}
+	twoRuns := 2 * w.sources[member].took
+	if b.claim != nil && now.Sub(b.claim.began) < overdue+twoRuns {
+		return nil
+	}
+	r := w.newRun(member, w.batches, now)
+	r.limit = max(twoRuns, leastRescue)
+	return r
+}
+
+// newRun takes about runBytes from the start of the batches.
+func (w *window) newRun(member int, batches []*wanted, now time.Time) *run {
+	r, size := &run{member: member, lane: w.freeLane(member), began: now}, 0
+	for _, b := range batches[:min(len(batches), runBatches)] {
+		if size >= runBytes || b.fetched || b.claim != batches[0].claim || !b.mayBeAt(member) {
+			break
+		}
+		message, known := w.message[b.author]
+		if !known {
+			message = guessedMessage
+		}
+		size += keys.SealOverhead + b.entry.Messages*min(message, runBytes/b.entry.Messages+1)
+		r.batches = append(r.batches, b)
+	}
+	return r
+}
+
+// finish takes a run's answers, and cancels the runs that have nothing left to bring.
+func (w *window) finish(r *run, answers []answer, failed bool, now time.Time) {
+	w.runs = slices.DeleteFunc(w.runs, func(other *run) bool { return other == r })
+	lostRace := r.isRescue() && allFetched(r.batches)
+	for _, b := range r.batches {
+		if b.claim == r {
+			b.claim = nil
+		}
+	}
+	pruned := false
+	for i, a := range answers {
+		switch b := r.batches[i]; {
+		case a.pruned:
+			b.prunedAt.SetBit(&b.prunedAt, r.member, 1)
+			pruned = true
+		case a.data == nil:
+			failed = true
+		case !b.fetched:
+			b.fetched, b.data = true, a.data
+			w.bytes += len(a.data)
+			w.message[b.author] = (len(a.data) - keys.SealOverhead) / b.entry.Messages
+		}
+	}
+	if !lostRace {
+		w.sources[r.member].record(now.Sub(r.began), failed, pruned, now)
+	}
+	for _, other := range w.runs {
+		if allFetched(other.batches) {
+			other.cancel()
+		}
+	}
+}
+
+func allFetched(batches []*wanted) bool {
+	return !slices.ContainsFunc(batches, func(b *wanted) bool { return !b.fetched })
+}
+
+// takeReady removes batches from the start for one write, until they fill the room. The
+// caller takes their size off w.bytes once they are written.
+func (w *window) takeReady(room int64) (ready []store.Copied, size int) {
+	for len(w.batches) > 0 && w.batches[0].fetched && int64(size) < min(room, placeBytes) {
+		b := w.batches[0]
+		ready = append(ready, store.Copied{Listed: store.Listed(b.entry), Author: b.author, Data: b.data, Unproven: b.unproven})
+		size += len(b.data)
+		b.data, w.batches[0], w.batches = nil, nil, w.batches[1:]
+	}
+	return ready, size
+}
+
+// exhausted reports whether too few keep the first batch: n−f have pruned it, and the rest
+// have had their grace. They get it only once, as those n−f have hardly anything older.
+func (w *window) exhausted(now time.Time) bool {
+	b := w.awaited()
+	if b == nil {
+		return false
+	}
+	n, pruned, others := len(w.sources), 0, 0
+	for member := range n {
+		if !b.mayBeAt(member) {
+			pruned++
+		} else if member != w.self {
+			others++
+		}
+	}
+	if pruned < n-(n-1)/3 {
+		return false
+	}
+	if w.scarce.IsZero() {
+		w.scarce = now
+	}
+	return others == 0 || now.Sub(w.scarce) >= merge.Grace
+}
