@@ -274,6 +274,38 @@ mutant_merge-hides-unproven-steps() {
 	caught_by ./internal/epoch/merge TestCopiedHistory
 }
 
+mutant_history-skips-the-digest() {
+	edit internal/epoch/history/lane.go 'if a.data != nil && sha256' 'if false && sha256'
+	caught_by ./internal/epoch/history TestOneMemberCannot
+}
+
+mutant_history-skips-the-count() {
+	edit internal/epoch/history/copy.go 'messages != b.Messages {' 'messages < 0 {'
+	caught_by ./internal/epoch/history TestBatchThatDoesNot
+}
+
+mutant_history-writes-to-a-leaver() {
+	edit internal/epoch/history/serve.go 'if !v.allowed(v.id) {
+		return 0,' 'if false {
+		return 0,'
+	caught_by ./internal/epoch/history TestOnlyMembers
+}
+
+mutant_history-calls-uncopied-pruned() {
+	edit internal/epoch/history/serve.go '!copying && ' '(copying || !copying) && '
+	caught_by ./internal/epoch/history TestWhatIsNotHereYet
+}
+
+mutant_history-never-rescues() {
+	edit internal/epoch/history/window.go 'r = w.planRescue(now)' 'return nil'
+	caught_by ./internal/epoch/history TestWindow
+}
+
+mutant_history-fetches-without-bound() {
+	edit internal/epoch/history/window.go '>= windowBytes {' '>= 64*windowBytes {'
+	caught_by ./internal/epoch/history TestWindow
+}
+
 mutant_simulated-node-sends-before-write() {
 	edit internal/lab/sim/disk.go 'r.next, r.writing = write{}, &wr' 'r.next, r.writing = write{}, &wr
 	for _, e := range wr.entries {

@@ -1,0 +1,147 @@
+package history
+
+import (
+	"errors"
+	"io"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/epoch/merge"
+)
+
+var (
+	firstBatch = &wanted{entry: merge.Entry{Slot: 1}}
+	firstPage  = []merge.Request{{UpTo: 1, Limit: 1}}
+)
+
+func (w *world) laneTo(from, to *node, number byte) *lane {
+	cfg := w.config(from)
+	l := &lane{cfg: &cfg, member: to.id.ID(), number: number}
+	w.tb.Cleanup(l.close)
+	return l
+}
+
+// pair returns a member that has one batch, and a newcomer.
+func pair(t *testing.T) (w *world, newcomer, member *node) {
+	t.Parallel()
+	w = newWorld(t, 1)
+	w.deliver([]sealed{w.seal(0, 1, 10)}, w.members...)
+	newcomer, old := w.join()
+	return w, newcomer, old[0]
+}
+
+// The peer stops being a member at each point in turn, until it has had two answers.
+func TestOnlyMembersAreServed(t *testing.T) {
+	w, newcomer, member := pair(t)
+	var yeses atomic.Int64
+	stop := Serve(member.host, w.group.FirstID(), member.store, func(id peer.ID) bool {
+		return id == newcomer.id.ID() && yeses.Add(-1) >= 0
+	})
+	defer stop()
+	// It is asked at the opening, and then at the request and the write of each answer.
+	for allowed, want := range []int{0, 0, 0, 1, 1, 2} {
+		yeses.Store(int64(allowed))
+		l, got := w.laneTo(newcomer, member, listLane), 0
+		for got < 3 {
+			if _, err := l.list(t.Context(), firstPage); err != nil {
+				break
+			}
+			got++
+		}
+		if got != want {
+			t.Errorf("allowed %d times, it had %d answers, want %d", allowed, got, want)
+		}
+	}
+}
+
+func TestWhatIsNotHereYetIsNotCalledPruned(t *testing.T) {
+	w, newcomer, member := pair(t)
+	w.serve(member, newcomer)
+	lists, ciphertexts := w.laneTo(newcomer, member, listLane), w.laneTo(newcomer, member, listLane+1)
+	pages := must(lists.list(t.Context(), []merge.Request{{UpTo: 2, Limit: 1}, {Author: 99, UpTo: 1, Limit: 1}}))
+	pages = append(pages, must(w.laneTo(member, newcomer, listLane).list(t.Context(), firstPage))...)
+	for _, p := range pages {
+		if len(p.Entries) > 0 || p.Oldest != 0 {
+			t.Errorf("got %+v", p)
+		}
+	}
+	for _, a := range must(ciphertexts.fetch(t.Context(), []*wanted{{author: 1, entry: merge.Entry{Epoch: 1, Slot: 1}}})) {
+		if a.pruned || a.data != nil {
+			t.Errorf("got %+v", a)
+		}
+	}
+}
+
+func TestALaneHasOneStream(t *testing.T) {
+	w, newcomer, member := pair(t)
+	w.serve(member)
+	older, newer := w.laneTo(newcomer, member, listLane), w.laneTo(newcomer, member, listLane)
+	must(older.list(t.Context(), firstPage))
+	must(newer.list(t.Context(), firstPage))
+	if _, err := older.Read(make([]byte, 1)); !errors.Is(err, network.ErrReset) {
+		t.Errorf("the older stream got %v", err)
+	}
+}
+
+func TestStreamsOfAPeerAreLimited(t *testing.T) {
+	w, newcomer, member := pair(t)
+	w.serve(member)
+	ended := make(chan error, maxStreams+1)
+	for range maxStreams + 1 {
+		l := w.laneTo(newcomer, member, listLane)
+		check(t, l.open(t.Context()))
+		_, _ = l.stream.Write([]byte{version})
+		l.extendDeadline()
+		go func(stream network.Stream) {
+			_, err := stream.Read(make([]byte, 1))
+			ended <- err
+		}(l.stream)
+	}
+	if err := <-ended; !errors.Is(err, network.ErrReset) {
+		t.Errorf("one stream too many got %v", err)
+	}
+}
+
+func TestNewStreamsBringNoNewAllowance(t *testing.T) {
+	const requests = 30
+	w, newcomer, member := pair(t)
+	w.serve(member)
+	began, nobodys := time.Now(), slices.Repeat([]*wanted{{author: 99}}, runBatches)
+	for range requests {
+		must(w.laneTo(newcomer, member, listLane+1).fetch(t.Context(), nobodys))
+	}
+	least := (requests*runBatches*lookupCost - allowanceBurst) * time.Second / allowancePerSecond
+	if took := time.Since(began); took < least {
+		t.Errorf("served in %v what takes %v", took, least)
+	}
+}
+
+func TestBadRequestsEndTheStream(t *testing.T) {
+	w, newcomer, member := pair(t)
+	w.serve(member)
+	for name, c := range map[string]struct {
+		lane    byte
+		request []byte
+	}{
+		"no such lane":  {lanes, []byte{0, 0, 1}},
+		"empty":         {listLane, nil},
+		"page too long": {listLane, encodeRequests([]merge.Request{{UpTo: 1, Limit: merge.MaxPage + 1}})},
+		"run too long":  {listLane + 1, encodeLocations(make([]location, runBatches+1))},
+		"too large":     {listLane + 1, make([]byte, maxRequest+1)},
+	} {
+		err := w.laneTo(newcomer, member, c.lane).exchange(t.Context(), c.request, func(r io.Reader) error {
+			_, err := readBytes(r, 1)
+			return err
+		})
+		if !errors.Is(err, network.ErrReset) {
+			t.Errorf("%s: got %v", name, err)
+		}
+	}
+	w.copyTo(newcomer)
+	w.verifyWhole(newcomer)
+}
