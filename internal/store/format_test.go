@@ -2,32 +2,71 @@ package store
 
 import (
 	"bytes"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
+	"reflect"
+	"slices"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
 )
 
 var update = flag.Bool("update", false, "rewrite testdata/records.txt")
 
-// records returns all keys and values after a step with a small ciphertext, and one
-// with a large ciphertext.
+// records returns those of a store after a step with a small ciphertext and one with a
+// large one. Then come those that are new after a change of epoch, those of a newcomer,
+// whose store it also returns, and that of a migration.
 func records(t testing.TB) (s *Store, pairs [][2][]byte) {
-	s = mustOpen(t, testOptions(t, vfs.NewMem()))
-	check(t, step(1).commit(s))
-	check(t, step(5).commit(s))
+	collect := func(s *Store) {
+		for _, pair := range allRecords(t, s) {
+			if !slices.ContainsFunc(pairs, func(seen [2][]byte) bool { return reflect.DeepEqual(seen, pair) }) {
+				pairs = append(pairs, pair)
+			}
+		}
+	}
+	opts := testOptions(t, vfs.NewMem())
+	s = mustOpen(t, opts)
+	check(t, errors.Join(step(1).commit(s), step(5).commit(s)))
+	collect(s)
+
+	opts.FS, opts.Member = vfs.NewMem(), opts.Group.Member(1).ID
+	changed, successor := mustOpen(t, opts), opts.Group.Renewal()
+	void, key := newPlot(t, 1).ring.SealWithKey(1, append(make([]byte, keys.SealPrefix), "owed"...))
+	check(t, errors.Join(
+		latest(changed).Commit(Write{
+			Held:       []*Held{latest(changed).Hold(protocol.Slot{Sender: 1, Number: 1}, void)},
+			Sealed:     []Sealed{{Slot: 1, Key: key, Messages: 1}},
+			Deliveries: []Delivery{step(1).delivery()},
+		}),
+		changed.Advance(successor, []uint64{1, 0, 0, 0})))
+	kept := slices.DeleteFunc(allRecords(t, changed), func(pair [2][]byte) bool { return !bytes.ContainsAny(pair[0][:1], "FMNO") })
+	pairs = append(pairs, kept...) // the rest has random bytes
+
+	opts.FS, opts.Outcome = vfs.NewMem(), changed.Chronicle()
+	newcomer := mustOpen(t, opts)
+	check(t, errors.Join(
+		step(5).commit(newcomer),
+		latest(newcomer).Commit(Write{Statements: [][]byte{[]byte("said")}, Marks: map[int]wire.Mark{2: {Position: 1}}}),
+		newcomer.Place([]Copied{{Listed: Listed{Slot: 1, FirstSeq: 1, Messages: 1}, Data: []byte("copied"), Unproven: true}}, false)))
+	collect(newcomer)
+	return newcomer, append(pairs, [2][]byte{migrationKey(), (&migration{3, 2, []uint64{2, 0, 0, 0}}).encode()})
+}
+
+func allRecords(t testing.TB, s *Store) (pairs [][2][]byte) {
 	it, err := s.db.NewIter(nil)
 	check(t, err)
 	for it.First(); it.Valid(); it.Next() {
 		pairs = append(pairs, [2][]byte{bytes.Clone(it.Key()), bytes.Clone(it.Value())})
 	}
 	check(t, it.Close())
-	return s, pairs
+	return pairs
 }
 
 func TestGoldenRecords(t *testing.T) {
@@ -58,10 +97,28 @@ func FuzzRecords(f *testing.F) {
 	f.Fuzz(func(t *testing.T, key, value []byte) {
 		for name, recode := range map[string]func(*codec.Reader) []byte{
 			"summary": func(r *codec.Reader) []byte {
-				s := Summary{Senders: make([]Sender, testMembers)}
+				s := Summary{Senders: make([]Sender, testMembers), Epoch: 1}
 				s.decode(r)
 				return s.encode()
 			},
+			"summary of format 1": func(r *codec.Reader) []byte {
+				s := Summary{Senders: make([]Sender, testMembers)}
+				s.decodeFormat1(r)
+				return s.encodeFormat1()
+			},
+			"author": func(r *codec.Reader) []byte {
+				var p historyPlace
+				p.decode(r)
+				return p.encode()
+			},
+			"migration": func(r *codec.Reader) []byte {
+				m := migration{delivered: make([]uint64, testMembers)}
+				m.decode(r)
+				return m.encode()
+			},
+			"kept":     func(r *codec.Reader) []byte { return decodeKept(r, testMembers).encodeKept() },
+			"uncopied": func(r *codec.Reader) []byte { return appendNumbers(nil, decodeNumbers(r, testMembers)...) },
+			"mark":     func(r *codec.Reader) []byte { return wire.AppendMark(nil, decodeMark(r)) },
 			"ciphertext": func(r *codec.Reader) []byte {
 				var c ciphertextRecord
 				c.decode(r)

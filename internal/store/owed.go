@@ -60,10 +60,8 @@ func (e *Epoch) Owed() int {
 // OwedBatch returns the plaintext of one of them, counting from 0 for the oldest that
 // no Commit has taken off.
 func (e *Epoch) OwedBatch(i int) (plaintext []byte, err error) {
-	if err := e.beginWrite(); err != nil { // so that no Commit is half seen
-		return nil, err
-	}
-	defer e.store.endWrite()
+	e.store.writing.Lock() // so that no Commit is half seen
+	defer e.store.writing.Unlock()
 	owed, found := e.Owed(), false
 	if i < 0 || i >= owed {
 		return nil, fmt.Errorf("there is no owed batch %d among %d", i, owed)

@@ -56,6 +56,10 @@ func TestShortagesAreWaitedOut(t *testing.T) {
 		return errors.Join(err, s.fence.run(s.db.Flush))
 	}
 	compact := func(s *Store) error {
+		// Opening may have compacted all there was, so make a table that is not cached.
+		if err := errors.Join((lastStep(s) + 1).commit(s), s.fence.run(s.db.Flush)); err != nil {
+			return err
+		}
 		for s.fence.run(func() error { return s.db.Compact(t.Context(), []byte{0}, []byte{255}, false) }) != nil {
 			if err := s.Err(); err != nil {
 				return err

@@ -131,6 +131,8 @@ func Open(opts Options) (*Store, error) {
 			_ = s.locks.Close()
 			return nil, openError(opts, err)
 		}
+	} else if opts.ReadOnly {
+		disk = claimedDisk{disk} // a reader writes nothing, not even a lock
 	}
 	s.disk = patientDisk{disk, &s.patience}
 	s.fence = newFence(s.disk, s.diagnose)

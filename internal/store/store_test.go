@@ -122,9 +122,10 @@ func TestRefusedStoreIsUntouched(t *testing.T) {
 }
 
 func TestSecondOpenIsRefused(t *testing.T) {
-	opts := testOptions(t, vfs.NewMem())
+	opts := testOptions(t, nil) // only the real disk is locked by the store itself
+	opts.Dir = t.TempDir()
 	s := mustOpen(t, opts)
-	if _, err := Open(opts); err == nil || !strings.Contains(err.Error(), "another node") {
+	if _, err := Open(opts); !errors.Is(err, ErrInUse) || !strings.Contains(err.Error(), "another node") {
 		t.Errorf("got %v", err)
 	}
 	mustAdvance(t, s, 5)

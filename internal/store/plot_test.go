@@ -1,0 +1,261 @@
+package store
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+const (
+	small = 100
+	large = inlineLimit + 100
+)
+
+// A plot is a list of acts on a store through several epochs, each of them atomic and
+// with what the store must hold after it.
+type plot struct {
+	testing.TB
+	opts Options
+	acts []act
+	now  expected
+
+	ring    *keys.Keyring // of another group, which a store cannot tell
+	people  []keys.Member
+	group   *keys.Group
+	slots   []uint64 // by member, the last one used in this epoch
+	cut     []uint64
+	pending []plain // ours, sealed and not delivered
+	random  *rand.ChaCha8
+}
+
+type act struct {
+	do    func(*Store) error
+	after expected
+}
+
+// A plain is a batch with its plaintext.
+type plain struct {
+	Copied
+	text []byte
+}
+
+func newPlot(t testing.TB, member int) *plot {
+	homes, err := home.Testnet(t.TempDir(), 1, 0)
+	check(t, err)
+	ring, err := home.ReadKeyring(homes[0])
+	check(t, err)
+	opts := testOptions(t, nil)
+	opts.Member = opts.Group.Member(member).ID
+	p := &plot{TB: t, opts: opts, ring: ring, people: opts.Group.Members(), random: rand.NewChaCha8([32]byte{})}
+	p.now = expected{chronicle: chronicle.New(opts.Group), seqs: make([]uint64, testMembers)}
+	p.begin(opts.Group)
+	return p
+}
+
+// newcomer returns the plot of a member that joins at the start of this epoch.
+func (p *plot) newcomer(member int) *plot {
+	n := newPlot(p.TB, member)
+	n.opts.Group, n.opts.Outcome = p.group, p.now.chronicle
+	n.now = expected{
+		chronicle: p.now.chronicle, seqs: slices.Clone(p.now.seqs), history: slices.Clone(p.now.history),
+		uncopied: len(p.now.history), copying: true, published: p.now.seqs[member], delivered: p.now.delivered,
+	}
+	n.acts = nil
+	n.begin(p.group)
+	return n
+}
+
+func (p *plot) begin(g *keys.Group) {
+	p.group, p.slots, p.cut = g, make([]uint64, g.Size()), make([]uint64, g.Size())
+	if p.now.chronicle.Lists(g.Epoch(), p.opts.Member) {
+		p.now.open = append(p.now.open, openEpoch{number: g.Epoch()})
+	}
+	if len(p.acts) == 0 {
+		p.add(func(*Store) error { return nil })
+	}
+}
+
+func (p *plot) add(do func(*Store) error) { p.acts = append(p.acts, act{do, p.now.clone()}) }
+
+func (p *plot) self() int {
+	author, _ := p.now.chronicle.Author(p.opts.Member)
+	return author
+}
+
+func (p *plot) slotOf(b plain) protocol.Slot {
+	member, _ := p.now.chronicle.Number(b.Epoch, p.people[b.Author].ID)
+	return protocol.Slot{Sender: member, Number: b.Slot}
+}
+
+func (p *plot) write(author, messages, size int) plain {
+	b := plain{text: make([]byte, size)}
+	_, _ = p.random.Read(b.text)
+	b.Author, b.Messages = author, messages
+	return b
+}
+
+// encrypt puts a batch into its author's next slot.
+func (p *plot) encrypt(b plain) plain {
+	b.Epoch = p.group.Epoch()
+	sender := p.slotOf(b).Sender
+	p.slots[sender]++
+	b.Slot = p.slots[sender]
+	c, key := p.ring.SealWithKey(b.Slot, append(make([]byte, keys.SealPrefix), b.text...))
+	b.Data, b.Digest, b.Key = c.Data, c.Digest, key
+	return b
+}
+
+// commit adds a record of every running kind to the write, and holds the ciphertext.
+func (p *plot) commit(w Write, held plain) {
+	open := &p.now.open[len(p.now.open)-1]
+	open.commits++
+	w.Frames, w.Statements = []protocol.Frame{open.frame(open.commits)}, [][]byte{open.text(open.commits)}
+	w.Records = []protocol.Record{{Key: []byte("last"), Value: open.text(open.commits)}}
+	w.Cursors, w.Marks = map[int]wire.Cursor{0: {Position: open.commits}}, map[int]wire.Mark{0: {Position: open.commits}}
+	slot := p.slotOf(held)
+	p.add(func(s *Store) error {
+		w, e := w, latest(s)
+		if held.Data != nil {
+			w.Held = []*Held{e.Hold(slot, keys.Ciphertext{Data: held.Data, Digest: held.Digest})}
+		}
+		return e.Commit(w)
+	})
+}
+
+func (p *plot) delivery(b plain) Write {
+	slot := p.slotOf(b)
+	b.Index, b.FirstSeq = p.now.delivered+1, p.now.seqs[b.Author]+1
+	p.now.delivered += uint64(b.Messages)
+	p.now.seqs[b.Author] += uint64(b.Messages)
+	p.cut[slot.Sender] = slot.Number
+	if b.Messages > 0 {
+		p.now.history = append(p.now.history, b)
+	}
+	return Write{Deliveries: []Delivery{{Slot: slot, Key: b.Key, Messages: b.Messages, Size: len(b.Data)}}}
+}
+
+// hear delivers another member's batch, which is garbage if it has no messages.
+func (p *plot) hear(author, messages, size int) {
+	b := p.encrypt(p.write(author, messages, size))
+	p.commit(p.delivery(b), b)
+}
+
+// overhear holds another member's batch, which will be void.
+func (p *plot) overhear(author, size int) {
+	b := p.encrypt(p.write(author, 1, size))
+	p.now.void = append(p.now.void, b)
+	p.commit(Write{}, b)
+}
+
+func (p *plot) seal(b plain, owed bool) {
+	b = p.encrypt(b)
+	p.pending = append(p.pending, b)
+	p.commit(Write{Sealed: []Sealed{{Slot: b.Slot, Key: b.Key, Messages: b.Messages, Owed: owed}}}, b)
+}
+
+func (p *plot) publish(messages, size int) {
+	p.now.published += uint64(messages)
+	p.seal(p.write(p.self(), messages, size), false)
+}
+
+func (p *plot) repay() {
+	b := p.now.owed[0]
+	p.now.owed = p.now.owed[1:]
+	p.seal(b, true)
+}
+
+func (p *plot) deliverOwn() {
+	b := p.pending[0]
+	p.pending = p.pending[1:]
+	p.commit(p.delivery(b), plain{})
+}
+
+// change ends the epoch in a successor with the given authors.
+func (p *plot) change(authors ...int) {
+	var members []keys.Member
+	for _, author := range authors {
+		members = append(members, p.people[author])
+	}
+	successor, err := p.group.Successor(members)
+	check(p, err)
+	var seqs []uint64
+	for _, author := range p.now.chronicle.Epochs[p.group.Epoch()].Authors {
+		seqs = append(seqs, p.now.seqs[author])
+	}
+	p.now.chronicle = p.now.chronicle.Next(seqs, successor)
+	p.now.void = append(p.now.void, p.pending...)
+	p.now.owed, p.pending = append(p.pending, p.now.owed...), nil
+	if !slices.Contains(authors, p.self()) {
+		p.now.owed = nil
+	}
+	cut := p.cut
+	p.begin(successor)
+	p.add(func(s *Store) error { return s.Advance(successor, cut) })
+}
+
+func (p *plot) delete(number uint64) {
+	p.now.open = slices.DeleteFunc(p.now.open, func(e openEpoch) bool { return e.number == number })
+	p.add(func(s *Store) error { return s.Delete(number) })
+}
+
+// place copies some batches, and counts the first as unproven.
+func (p *plot) place(count int, done bool) {
+	var batches []Copied
+	for range count {
+		p.now.uncopied--
+		batches = append(batches, p.now.history[p.now.uncopied].Copied)
+	}
+	if count > 0 {
+		batches[0].Unproven = true
+		p.now.unproven++
+	}
+	p.now.copying = !done
+	p.add(func(s *Store) error { return s.Place(batches, done) })
+}
+
+// tidy has every member up to date.
+func (p *plot) tidy() {
+	h := Horizon{Passed: p.now.open[len(p.now.open)-1].commits, Acked: slices.Clone(p.cut)}
+	p.add(func(s *Store) error { return latest(s).Tidy(h) })
+}
+
+// perform runs the acts from one on, and returns the last that was confirmed.
+func (p *plot) perform(s *Store, from int) (confirmed int, err error) {
+	for i := from; i < len(p.acts); i++ {
+		if err := p.acts[i].do(s); err != nil {
+			return i - 1, fmt.Errorf("act %d: %w", i, err)
+		}
+	}
+	return len(p.acts) - 1, nil
+}
+
+// veteran passes through three epochs, in which its number and the group's size change.
+// It owes batches of both that have ended.
+func veteran(t testing.TB) *plot {
+	p := newPlot(t, 1)
+	p.hear(0, 2, large)
+	p.hear(2, 0, small)
+	p.publish(3, small)
+	p.deliverOwn()
+	p.hear(2, 1, large)
+	p.publish(1, large)
+	p.publish(2, small)
+	p.publish(4, small)
+	p.overhear(3, large)
+	p.change(1, 2, 3)
+	p.hear(3, 0, small)
+	p.repay()
+	p.repay()
+	p.hear(3, 2, large)
+	p.deliverOwn()
+	p.hear(2, 5, small)
+	p.change(0, 1, 2, 3)
+	return p
+}
