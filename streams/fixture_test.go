@@ -95,10 +95,11 @@ func (c *cast) connect(ctx context.Context, from host.Host, to peer.ID) error {
 
 // A testMember is a mesh on a Backend that keeps everything in memory.
 type testMember struct {
-	cast *cast
-	ring *keys.Keyring
-	host host.Host
-	mesh *Mesh
+	cast       *cast
+	ring       *keys.Keyring
+	host       host.Host
+	mesh       *Mesh
+	statements StatementBackend
 
 	mu      sync.Mutex
 	log     []Entry
@@ -113,7 +114,7 @@ type testMember struct {
 }
 
 func (m *testMember) start() *testMember {
-	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m, SharedHost: m.cast.shared, Connect: func(ctx context.Context, member int) error {
+	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m, Statements: m.statements, SharedHost: m.cast.shared, Connect: func(ctx context.Context, member int) error {
 		return m.cast.connect(ctx, m.host, m.ring.Group().Member(member).ID)
 	}})
 	if err := m.mesh.Start(); err != nil {

@@ -3,6 +3,7 @@ package streams
 import (
 	"errors"
 	"io"
+	"strings"
 	"testing"
 	"time"
 
@@ -55,7 +56,7 @@ func TestSilenceClosesOnlyWhatMustBeDead(t *testing.T) {
 				t.Fatalf("closed: %v", closed)
 			}
 			if c.closed {
-				if err := <-failed; !errors.Is(err, errSilent) {
+				if err := <-failed; !errors.Is(err, errSilent) || waitIn(err) < c.quiet {
 					t.Errorf("the read ended with %v", err)
 				}
 			} else if state := m.mesh.Link(1); state.Silent != c.silent {
@@ -72,4 +73,8 @@ func TestAByteOnAnotherStreamCountsAsLife(t *testing.T) {
 	starved.pulse.heard.Add(-int64(time.Hour))
 	must(busy.Write([]byte{1}))
 	eventually(t, "the byte is heard", func() bool { return starved.pulse.quiet() < time.Hour })
+}
+
+func waitIn(err error) time.Duration {
+	return must(time.ParseDuration(strings.TrimPrefix(err.Error(), "silent for ")))
 }
