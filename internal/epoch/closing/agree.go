@@ -55,6 +55,14 @@ func (a *agreement) note(from int, s Statement) {
 // Rule C3. Having said DONE is no reason to leave: others may need our part in later
 // rounds to get there too. With 2f+1 DONEs, every correct member will hear f+1.
 func (m *Machine) agree(about *subject) {
+	for _, v := range [...]Values{No, Yes} {
+		if about.done.naming[v] >= m.someCorrect {
+			m.decide(about, v)
+		}
+		if about.done.naming[v] >= m.manyCorrect && about.ended == 0 {
+			about.ended = v
+		}
+	}
 	if about.ended != 0 {
 		return
 	}
@@ -64,14 +72,6 @@ func (m *Machine) agree(about *subject) {
 	for number, r := range about.rounds {
 		if r != nil {
 			m.play(about, number, r)
-		}
-	}
-	for _, v := range [...]Values{No, Yes} {
-		if about.done.naming[v] >= m.someCorrect {
-			m.decide(about, v)
-		}
-		if about.done.naming[v] >= m.manyCorrect {
-			about.ended = v
 		}
 	}
 }
