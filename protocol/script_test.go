@@ -21,6 +21,9 @@ import (
 //	fetched 3/1 a       repair brought a ciphertext
 //	told 2 3/1 a        repair brought member 2's READY
 //	wants               list what repair should ask for
+//	stop                apply rule C1
+//	cut 0,2,1,0         apply rule C5, with that last slot of each sender
+//	finished            ask whether the epoch is over here
 //
 // Each script runs twice. The second time, the machine is restored from its records
 // after every command, which must make no difference.
@@ -89,7 +92,7 @@ func (p *player) command(words []string) {
 		p.cfg = Config{
 			Members: p.number(words[1]), Window: uint64(p.number(words[2])), Cache: 2,
 			Load:  func(key []byte) ([]byte, error) { return p.records[string(key)], nil },
-			Share: func(Slot) (Share, error) { return Share{}, nil },
+			Share: func(s Slot) (Share, error) { return shareFor(s), nil },
 		}
 		p.unread = make([][]Frame, p.cfg.Members)
 		p.restore()
@@ -112,6 +115,16 @@ func (p *player) command(words []string) {
 		p.machine.RepairReady(p.number(words[1]), p.slot(words[2]), Digest{words[3][0]})
 	case "wants":
 		p.listWants()
+	case "stop":
+		p.note(fmt.Sprint("stopped at ", p.machine.Stop()))
+	case "cut":
+		var cut []uint64
+		for word := range strings.SplitSeq(words[1], ",") {
+			cut = append(cut, uint64(p.number(word)))
+		}
+		p.machine.Cut(cut)
+	case "finished":
+		p.note(fmt.Sprint(p.machine.Finished()))
 	default:
 		p.log(words)
 	}
@@ -129,10 +142,11 @@ func (p *player) listWants() {
 }
 
 func (p *player) log(words []string) {
-	f := Frame{Kind: Kind(slices.Index([]string{"", "INIT", "ECHO", "READY", "ACK"}, words[1])), Slot: p.slot(words[2])}
-	if f.Kind != Ack {
+	f := Frame{Kind: Kind(slices.Index([]string{"", "INIT", "ECHO", "READY", "ACK", "BLANK", "SHARE"}, words[1])), Slot: p.slot(words[2])}
+	if f.Kind < Ack {
 		f.Digest[0] = words[3][0]
 	}
+	f.Share = shareIn(f)
 	for word := range strings.SplitSeq(strings.TrimSuffix(words[0], ":"), ",") {
 		from := p.number(word)
 		p.unread[from] = append(p.unread[from], f)
@@ -163,6 +177,9 @@ func (p *player) settle() {
 		p.flush()
 		moved = false
 		for _, opening := range p.machine.Openings() {
+			if slices.ContainsFunc(opening.Shares, func(s MemberShare) bool { return s.Share != shareFor(opening.Slot) }) {
+				p.Fatalf("%v is opened with a share that is not its own", opening.Slot)
+			}
 			if p.opened[opening.Slot] { // before a restart
 				p.machine.Opened(opening.Slot, true, nil)
 				moved = true
@@ -189,12 +206,24 @@ func (p *player) flush() {
 		p.note(fmt.Sprint("deliver ", slot))
 	}
 	for _, f := range turn.Frames {
-		if f.Kind == Ack {
+		if f.Share != shareIn(f) {
+			p.Fatalf("%v %v has the share %x", f.Kind, f.Slot, f.Share[:3])
+		}
+		if f.Kind >= Ack {
 			p.note(fmt.Sprint(f.Kind, " ", f.Slot))
 		} else {
 			p.note(fmt.Sprintf("%v %v %c", f.Kind, f.Slot, f.Digest[0]))
 		}
 	}
+}
+
+func shareFor(s Slot) Share { return Share{1, byte(s.Sender), byte(s.Number)} }
+
+func shareIn(f Frame) Share {
+	if f.Kind == Ack || f.Kind == Reveal {
+		return shareFor(f.Slot)
+	}
+	return Share{}
 }
 
 func (p *player) restore() {

@@ -50,6 +50,8 @@ func vectors() map[string]vector {
 		"ECHO":      {AppendFrame(nil, echo, 0), "02" + slotHex + digestHex},
 		"READY":     {AppendFrame(nil, protocol.Frame{Kind: protocol.Ready, Slot: slot, Digest: filled(0xdd)}, 0), "03" + slotHex + digestHex},
 		"ACK":       {AppendFrame(nil, protocol.Frame{Kind: protocol.Ack, Slot: slot, Share: protocol.Share{7}}, 0), "04" + slotHex + "07" + strings.Repeat("00", 95)},
+		"BLANK":     {AppendFrame(nil, protocol.Frame{Kind: protocol.Blank, Slot: slot, Share: protocol.Share{7}}, 0), "05" + slotHex},
+		"SHARE":     {AppendFrame(nil, protocol.Frame{Kind: protocol.Reveal, Slot: slot, Share: protocol.Share{7}}, 0), "06" + slotHex + "07" + strings.Repeat("00", 95)},
 		"heartbeat": {ChunkHeader{End: 1}.Append(nil), one + "0000"},
 		"chunk":     {ChunkHeader{End: 1, Frames: 1, Mark: mark}.Append(nil), one + "0001" + markHex},
 		"cursor":    {Cursor{1, mark.Hash, mark}.Append(nil), one + goldenHash + markHex},
@@ -118,6 +120,8 @@ func TestRejected(t *testing.T) {
 		{"unknown kind", "frame", "07"},
 		{"no such sender", "frame", "02040000000000000001" + zeros},
 		{"vote for slot 0", "frame", "0200" + zeros},
+		{"BLANK for slot 0", "frame", "0500" + zeros},
+		{"SHARE of no such sender", "frame", "06040000000000000001" + zeros + zeros + zeros},
 		{"INIT for slot 0", "frame", "01" + zeros},
 		{"huge INIT", "frame", "010000000000000001ffffffff"},
 		{"huge chunk", "chunk", "00000000000000010201"},
@@ -137,7 +141,7 @@ func TestRejected(t *testing.T) {
 func TestCutIsNotMalformed(t *testing.T) {
 	all := vectors()
 	for vector, decoder := range map[string]string{
-		"INIT": "frame", "ECHO": "frame", "ACK": "frame", "chunk": "chunk", "cursor": "cursor",
+		"INIT": "frame", "ECHO": "frame", "ACK": "frame", "BLANK": "frame", "SHARE": "frame", "chunk": "chunk", "cursor": "cursor",
 		"greeting": "greeting", "refusal": "reply", "queries": "queries", "answer": "answer",
 	} {
 		whole := all[vector].encoded
@@ -153,12 +157,15 @@ func TestFramesRoundTripAtOneSize(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		members := rapid.IntRange(1, protocol.MaxMembers).Draw(t, "members")
 		f := protocol.Frame{
-			Kind: rapid.SampledFrom([]protocol.Kind{protocol.Echo, protocol.Ready, protocol.Ack}).Draw(t, "kind"),
+			Kind: protocol.Kind(rapid.IntRange(int(protocol.Echo), int(protocol.Reveal)).Draw(t, "kind")),
 			Slot: protocol.Slot{Sender: rapid.IntRange(0, members-1).Draw(t, "sender"), Number: rapid.Uint64Min(1).Draw(t, "number")},
 		}
 		body, size := f.Digest[:], 42
-		if f.Kind == protocol.Ack {
+		switch f.Kind {
+		case protocol.Ack, protocol.Reveal:
 			body, size = f.Share[:], 106
+		case protocol.Blank:
+			body, size = nil, 10
 		}
 		copy(body, rapid.SliceOfN(rapid.Byte(), len(body), len(body)).Draw(t, "body"))
 		encoded := AppendFrame(nil, f, 0)
