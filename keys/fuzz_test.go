@@ -19,6 +19,7 @@ func FuzzDecoders(f *testing.F) {
 	lines := strings.Join(memberLines(fix.group.members), "\n")
 	for _, seed := range [][]byte{
 		golden("identity.key"), golden("share.key"), golden("group.toml"), golden("certificate.toml"),
+		golden("successor.toml"), fix.successor().Renewal().Marshal(), fix.successor().alone().Marshal(), new(fix.coin(2, 3).Share())[:],
 		[]byte(lines), []byte(asUTF16(lines)), c.Data, c.Capsule[:], shares[1].Share[:],
 	} {
 		f.Add(seed)
@@ -40,6 +41,9 @@ func FuzzDecoders(f *testing.F) {
 			}
 		}
 		if len(data) == len(DecryptionShare{}) {
+			if genuine := fix.coin(2, 3).Share(); fix.coin(2, 3).Add(0, DecryptionShare(data)) != bytes.Equal(data, genuine[:]) {
+				t.Fatal("a share of the coin is judged wrongly")
+			}
 			k.suspects[1].Store(false)
 			got, err := k.Open(c, []MemberShare{shares[0], {1, DecryptionShare(data)}, shares[2], shares[3]}, nil)
 			wrong := !bytes.Equal(data[:32], shares[1].Share[:32])

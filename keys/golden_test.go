@@ -50,7 +50,13 @@ digest = %x
 	for _, s := range f.sharesOf(c) {
 		b = fmt.Appendf(b, "share_%d = %x\n", s.Member, s.Share)
 	}
-	return b
+	next, coin := f.successor(), f.coin(2, 3)
+	b = fmt.Appendf(b, "successor_id = %s\nrenewal_id = %s\nsuccessors_renewal_id = %s\n", next.ID(), f.group.Renewal().ID(), next.Renewal().ID())
+	b = fmt.Appendf(b, "coin_name = 0203\ncoin_share_0 = %x\ncoin_rounds_2_to_17 = ", coin.Share())
+	for round := range uint8(16) {
+		b = append(b, map[bool]byte{false: '0', true: '1'}[f.toss(2, 2+round, 0, 1, 2)])
+	}
+	return fmt.Appendf(b, "\nconfirmation_0 = %x\n", must(f.ids[0].key.Sign(tag("bcrb/1 confirmation").frame(nil, next.id[:]))))
 }
 
 func TestWritesTheGoldenFiles(t *testing.T) {
@@ -59,6 +65,7 @@ func TestWritesTheGoldenFiles(t *testing.T) {
 		"identity.key":     f.ids[0].Marshal(),
 		"share.key":        f.shares[0].Marshal(),
 		"group.toml":       f.group.Marshal(),
+		"successor.toml":   f.successor().Marshal(),
 		"certificate.toml": f.cert.Marshal(),
 		"vectors.txt":      makeVectors(f),
 	} {

@@ -42,6 +42,9 @@ func ParseGroup(data []byte) (*Group, error) {
 	if err != nil || len(file.FormerMembers) == 0 && file.FormerSalt == "" && file.FormerFollows == "" {
 		return g, err
 	}
+	if len(file.FormerMembers) == 0 {
+		return nil, errors.New("the file lists no former members, so its end is missing; get a whole copy")
+	}
 	former := groupFile{
 		Name: file.Name, Salt: file.FormerSalt, Epoch: file.Epoch - 1, Members: file.FormerMembers,
 		First: file.First, Follows: file.FormerFollows,

@@ -60,10 +60,12 @@ func refMul(s group.Scalar, p []byte) []byte {
 
 var refG = must(circl.Generator().MarshalBinary())
 
-// refH applies the element derivation of RFC 9496, which circl does not export,
+func refH() []byte { return refHashToPoint("second generator") }
+
+// refHashToPoint applies the element derivation of RFC 9496, which circl does not export,
 // with the library that lies under circl's group.
-func refH() []byte {
-	sum := sha512.Sum512(refFrame("second generator"))
+func refHashToPoint(name string, parts ...[]byte) []byte {
+	sum := sha512.Sum512(refFrame(name, parts...))
 	var p, q ristretto.Point
 	p.SetElligator((*[32]byte)(sum[:32]))
 	q.SetElligator((*[32]byte)(sum[32:]))
@@ -121,6 +123,40 @@ func TestSecondImplementationRecomputesTheVectors(t *testing.T) {
 		secret := f.shares[i].secret.Encode(nil)
 		x, nonce := refScalar(secret), refHashToScalar("share nonce", secret, label, u)
 		expect(name, slices.Concat(refMul(x, u), refProof("share challenge", label, u, x, nonce)))
+	}
+}
+
+func TestSecondImplementationRecomputesTheVectorsOfAChange(t *testing.T) {
+	f, vectors := newFixture(4), readVectors(t)
+	expect := func(name string, value []byte) []byte {
+		t.Helper()
+		if got := hex.EncodeToString(value); got != vectors[name] {
+			t.Errorf("%s is %s, but the vector is %s", name, got, vectors[name])
+		}
+		return value
+	}
+	first, members := must(hex.DecodeString(vectors["group_id"])), f.successor().members
+	idOf := func(epoch byte, salt, follows []byte, members []Member) []byte {
+		listing := slices.Concat([]byte{0, 0, 0, 1, 15}, []byte(`Café "vectors"`), salt, make([]byte, 7), []byte{epoch, 4})
+		for _, m := range members {
+			listing = slices.Concat(listing, []byte{5}, []byte(m.Name), []byte{38}, []byte(m.ID))
+		}
+		return refHash("group id", listing, follows, first)
+	}
+	salt := sha256.Sum256([]byte("next salt"))
+	next := expect("successor_id", idOf(1, salt[:], first, members))
+	expect("renewal_id", idOf(1, refHash("renewal salt", first), first, f.group.members))
+	expect("successors_renewal_id", idOf(2, refHash("renewal salt", next), next, members))
+	expect("confirmation_0", ed25519.Sign(ed25519.NewKeyFromSeed(f.ids[0].seed[:]), refFrame("confirmation", next)))
+
+	name, secret := must(hex.DecodeString(vectors["coin_name"])), f.shares[0].secret.Encode(nil)
+	base, label, x := refHashToPoint("coin base", first, name), refHash("coin label", first, name), refScalar(secret)
+	expect("coin_share_0", slices.Concat(refMul(x, base), refProof("share challenge", label, base, x, refHashToScalar("share nonce", secret, label, base))))
+	for i, bit := range []byte(vectors["coin_rounds_2_to_17"]) {
+		product := refMul(refScalar(f.secret[0].Encode(nil)), refHashToPoint("coin base", first, []byte{2, byte(2 + i)}))
+		if refHash("coin", product)[0]&1 != bit-'0' {
+			t.Errorf("the coin of round %d is not %c", 2+i, bit)
+		}
 	}
 }
 

@@ -1,0 +1,102 @@
+package keys
+
+import (
+	"crypto/sha256"
+	"reflect"
+	"strings"
+	"testing"
+)
+
+// successor puts node5 in the place of member 0.
+func (f *fixture) successor() *Group {
+	members := append(f.group.Members()[1:], Member{Name: "node5", ID: testIdentity("node5").id})
+	next := must(f.group.Successor(members))
+	next.salt = sha256.Sum256([]byte("next salt"))
+	next.id = next.hash()
+	return next
+}
+
+func TestALineOfEpochs(t *testing.T) {
+	first := newFixture(4).group
+	g, seen := first, map[GroupID]bool{first.ID(): true}
+	for epoch := uint64(1); epoch <= 3; epoch++ {
+		for _, next := range []*Group{g.Renewal(), must(g.Successor(g.members)), must(g.Successor(g.members))} {
+			former := next.Predecessor()
+			if seen[next.ID()] || next.Epoch() != epoch || next.FirstID() != first.ID() || former.ID() != g.ID() || former.Predecessor() != nil {
+				t.Fatalf("epoch %d is\n%s", epoch, next.Marshal())
+			}
+			if got, err := ParseGroup(next.Marshal()); err != nil || !reflect.DeepEqual(got, next) {
+				t.Fatalf("epoch %d came back as %v, %v", epoch, got, err)
+			}
+			if got := must(ParseGroup(former.Marshal())); got.ID() != g.ID() {
+				t.Fatalf("epoch %d has another ID without its former members", epoch-1)
+			}
+			seen[next.ID()] = true
+		}
+		g = g.Renewal()
+	}
+}
+
+func TestMembersWithOtherAddressesFindTheSameRenewal(t *testing.T) {
+	g := newFixture(4).group
+	if must(g.WithAddrs(0, nil)).Renewal().ID() != g.Renewal().ID() {
+		t.Error("the renewals differ")
+	}
+}
+
+func TestSuccessorRefuses(t *testing.T) {
+	g := newFixture(4).group
+	wantError(t, errorOf(g.Successor(nil)), "no members")
+	wantError(t, errorOf(g.Successor(append(g.Members(), g.Member(0)))), "listed twice")
+	wantError(t, errorOf(g.Successor([]Member{{Name: "other", ID: g.Member(0).ID}})), g.Member(0).Name, "keeps its name")
+	if _, err := g.Successor([]Member{{Name: g.Member(0).Name, ID: testIdentity("stranger").id}}); err != nil {
+		t.Errorf("a name cannot pass to a new peer ID: %v", err)
+	}
+}
+
+func TestSuccessorFileAsPeopleSaveIt(t *testing.T) {
+	g, clean := newFixture(4).successor(), string(golden("successor.toml"))
+	members, former := strings.Index(clean, "[[members]]"), strings.Index(clean, "[[former_members]]")
+	for name, text := range map[string]string{
+		"as written":           clean,
+		"byte-order mark":      "\ufeff" + clean,
+		"CRLF":                 strings.ReplaceAll(clean, "\n", "\r\n"),
+		"UTF-16 with CRLF":     asUTF16(strings.ReplaceAll(clean, "\n", "\r\n")),
+		"comments and gaps":    strings.ReplaceAll(clean, "\n", " # note\n\n\t"),
+		"former members first": clean[:members] + clean[former:] + clean[members:former],
+		"quoted in a mail":     "> " + strings.ReplaceAll(clean, "\n", "\n> "),
+		"no empty addresses":   strings.ReplaceAll(clean, "addrs = []", ""),
+		"one address, no list": strings.ReplaceAll(clean, `["/ip4/192.0.2.2/tcp/4001"]`, `"/ip4/192.0.2.2/tcp/4001"`),
+	} {
+		if got, err := ParseGroup([]byte(text)); err != nil || !reflect.DeepEqual(got, g) {
+			t.Errorf("%s: got %v, %v", name, got, err)
+		}
+	}
+	if got := must(ParseGroup([]byte(strings.ReplaceAll(clean, "192.0.2.", "198.51.100.")))); got.ID() != g.ID() {
+		t.Error("other addresses changed the ID")
+	}
+}
+
+func TestBadSuccessorFiles(t *testing.T) {
+	f, clean := newFixture(4), string(golden("successor.toml"))
+	first, zeros := f.group.ID().String(), GroupID{}.String()
+	leaver := f.group.Member(0)
+	for _, test := range [][]string{
+		{"version = 2", "version = 1", "version 1", "good copy"},
+		{"epoch = 1", "epoch = 0", "says epoch 0"},
+		{"epoch = 1", "epoch = -1", "says epoch -1"},
+		{"epoch = 1", "epoch = 2", "former_follows", "64 hexadecimal digits"},
+		{"epoch = 1", "epoch = 1\nformer_follows = \"" + first + `"`, "no former_follows"},
+		{`first = "` + first, `first = "` + zeros, "not those of the epoch"},
+		{`follows = "` + first, `follows = "` + zeros, "not those of the epoch"},
+		{`follows = "` + first + `"`, "", "follows", "64 hexadecimal digits"},
+		{`former_salt = "`, `former_salt = "00`, "former_salt", "64 hexadecimal digits"},
+		{leaver.ID.String(), testIdentity("stranger").id.String(), "not those of the epoch", "only addresses"},
+		{leaver.ID.String(), "x", "[[former_members]] entry 1", leaver.Name, "not a peer ID"},
+		{`"node2"`, `"other"`, "node2", "keeps its name"},
+		{clean[strings.LastIndex(clean, "[[former_members]]"):], "", "not those of the epoch"},
+		{clean[strings.Index(clean, "[[former_members]]"):], "", "no former members", "whole copy"},
+	} {
+		wantError(t, errorOf(ParseGroup([]byte(strings.Replace(clean, test[0], test[1], 1)))), test[2:]...)
+	}
+}
