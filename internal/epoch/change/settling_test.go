@@ -1,0 +1,113 @@
+package change
+
+import (
+	"testing"
+	"time"
+)
+
+func doneCopying(at *Position) { at.Copying = false }
+
+func TestAnEpochIsServedUntilAllHaveStartedTheNext(t *testing.T) {
+	w := newWorld(t, "abcd")
+	g := w.change("abc", "abcde")
+	w.wait(time.Hour)
+	w.restart("abc")
+	w.expect("abce", serving(0))
+	if got := w.node('a').View(w.now).Awaited; len(got) != 1 || got[0] != w.id('d') {
+		t.Errorf("it waits for %v", got)
+	}
+
+	// With no leavers to copy from, the newcomer's copying is no reason to keep it.
+	w.finish("d", g)
+	w.expect("", serving(0))
+	w.restart("abcde")
+	w.expect("", serving(0))
+	if _, kept := w.node('a').ledger.Proof(g.ID()); kept {
+		t.Error("the mandate is still kept")
+	}
+}
+
+func TestASlowMemberStillGetsTheMandate(t *testing.T) {
+	w := newWorld(t, "abcd")
+	g := w.propose("abcd")
+	w.hoarder = 'a'
+	w.approve("abc", g)
+	w.switchOff("d")
+	w.node('a').Certify(g.ID(), w.dealt[g.ID()])
+	w.finish("abc", g)
+	w.restart("abcd")
+	w.expect("d", holdingMandate(g))
+	w.expect("", stopped)
+}
+
+func TestLeaversAreReleasedOnceNewcomersHaveCopied(t *testing.T) {
+	w := newWorld(t, "abcd")
+	w.change("abcd", "abce")
+	w.wait(time.Hour)
+	w.expect("abcde", serving(0))
+	w.expect("", released)
+	w.move("e", doneCopying)
+	w.expect("", serving(0))
+	w.expect("d", released)
+	if w.node('a').Contacts()[w.id('d')].Seek || w.node('d').Contacts()[w.id('a')].Seek {
+		t.Error("a leaver that is released still seeks, or is sought")
+	}
+}
+
+func TestAMemberThatHasSinceLeftIsNotAwaited(t *testing.T) {
+	w := newWorld(t, "abcd")
+	w.change("abcd", "abce")
+	w.switchOff("e")
+	w.expect("", released)
+
+	// The first leaver cannot see this, and has to be told.
+	w.change("abc", "abc")
+	w.expect("", serving(0))
+	w.expect("d", released)
+}
+
+func TestOneMemberCannotReleaseALeaver(t *testing.T) {
+	w := newWorld(t, "abcd")
+	g := w.change("abcd", "abce")
+	w.switchOff("c")
+	w.lie('c', "d", Notice{Epoch: 1, End: &End{Of: w.first.ID(), Successor: g.ID(), Settled: true, Former: true}})
+	w.expect("", released)
+}
+
+func TestASlowLeaverGetsAMinuteAndThenOnlyTheOutcome(t *testing.T) {
+	w := newWorld(t, "abcd")
+	w.change("abc", "abc")
+	w.wait(time.Minute - time.Second)
+	w.expect("abc", serving(0))
+	if !w.node('a').plan.Timed {
+		t.Error("nothing would end the minute")
+	}
+	w.wait(time.Second)
+	w.expect("", serving(0))
+	w.switchOff("abc")
+	w.restart("d")
+	if v := w.node('d').View(w.now); !v.Released || !v.Dismissed || v.LastSeq != 7 {
+		t.Errorf("the leaver sees %+v", v)
+	}
+}
+
+func TestASlowMemberThatALaterChangeRemovesGetsItsMinuteToo(t *testing.T) {
+	w := newWorld(t, "abcd")
+	w.change("abc", "abcd")
+	w.change("abc", "abc")
+	w.expect("abc", serving(0))
+	w.wait(time.Minute)
+	w.expect("", serving(0))
+	w.expect("", serving(1))
+	w.expect("d", released)
+}
+
+func TestALeaverThatIsOfflineIsNotWaitedFor(t *testing.T) {
+	w := newWorld(t, "abcd")
+	w.switchOff("d")
+	w.change("abc", "abc")
+	w.expect("", serving(0))
+	w.change("abc", "ab")
+	w.restart("abd")
+	w.expect("cd", released)
+}
