@@ -23,7 +23,11 @@ linters:
           deny: &ours
             - {pkg: github.com/bcrb-net/bcrb/, desc: imports point one way; see .golangci.yml}
         plain-formats:
-          files: ["${config-path}/internal/format/**", "!${config-path}/internal/format/wire/**", "!$test"]
+          files:
+            - "${config-path}/internal/format/**"
+            - "!${config-path}/internal/format/chronicle/**"
+            - "!${config-path}/internal/format/wire/**"
+            - "!$test"
           list-mode: lax
           deny: *ours
           allow:
@@ -48,6 +52,28 @@ linters:
             - github.com/bcrb-net/bcrb/internal/format/
             - github.com/bcrb-net/bcrb/keys
             - github.com/bcrb-net/bcrb/protocol
+        chronicle:
+          files: ["${config-path}/internal/format/chronicle/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/format/codec
+            - github.com/bcrb-net/bcrb/keys
+        closing:
+          files: ["${config-path}/internal/epoch/closing/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/format/codec
+            - github.com/bcrb-net/bcrb/keys
+            - github.com/bcrb-net/bcrb/protocol
+        change:
+          files: ["${config-path}/internal/epoch/change/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/keys
         dkg:
           files: ["${config-path}/internal/dkg/**", "!$test"]
           list-mode: lax
