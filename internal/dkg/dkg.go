@@ -118,15 +118,32 @@ func New(id *keys.Identity, g *keys.Group, saved []byte, save func([]byte) error
 
 // HasSigned reports whether a saved state holds a share that its member signed for.
 func HasSigned(id *keys.Identity, g *keys.Group, saved []byte) (bool, error) {
+	_, err := SignedShare(id, g, saved)
+	if errors.Is(err, ErrShareLost) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// SignedShare returns the share in a saved state, which goes with the certificate that its
+// member signed. If it signed none, the error is [ErrShareLost].
+func SignedShare(id *keys.Identity, g *keys.Group, saved []byte) (*keys.Share, error) {
 	self, ok := g.Number(id.ID())
 	if !ok {
-		return false, errNotMember
+		return nil, errNotMember
 	}
 	s, err := parseState(saved, g, self)
 	if err != nil {
-		return false, fmt.Errorf("%w: %w", ErrBadState, err)
+		return nil, fmt.Errorf("%w: %w", ErrBadState, err)
 	}
-	return s.signed != nil, nil
+	if s.signed == nil {
+		return nil, ErrShareLost
+	}
+	return s.signed.share(id, g)
+}
+
+func (d deal) share(id *keys.Identity, g *keys.Group) (*keys.Share, error) {
+	return keys.NewShare(g, id.ID(), [elementSize]byte(scalarOf(d.secret).Encode(nil)))
 }
 
 // Statements returns all that this member has to say so far. Each call's
@@ -226,7 +243,7 @@ func (c *Ceremony) addUp() error {
 
 // sign signs the stored sum, which is the only one that we ever sign.
 func (c *Ceremony) sign() (err error) {
-	c.share, err = keys.NewShare(c.group, c.id.ID(), [elementSize]byte(scalarOf(c.state.signed.secret).Encode(nil)))
+	c.share, err = c.state.signed.share(c.id, c.group)
 	if err != nil {
 		return err
 	}

@@ -23,6 +23,8 @@ type Config struct {
 	Relay    bool
 	Retain   int64 // bytes of history to keep; 0 keeps all
 
+	NoAutoRejoin bool // auto_rejoin = false
+
 	// Only the command follows these. Empty means not set.
 	Metrics  string // HOST:PORT
 	LogLevel string // debug, info, warn or error
@@ -40,6 +42,8 @@ type configFile struct {
 	Retain   textfile.Amount `toml:"retain"`
 	Metrics  string          `toml:"metrics"`
 	LogLevel string          `toml:"log_level"`
+
+	AutoRejoin *bool `toml:"auto_rejoin"`
 }
 
 // ReadConfig reads the home's settings. With no file they are all zero.
@@ -56,7 +60,7 @@ func parseConfig(data []byte) (Config, error) {
 	if err != nil {
 		return Config{}, err
 	}
-	c := Config{MDNS: file.MDNS, Relay: file.Relay}
+	c := Config{MDNS: file.MDNS, Relay: file.Relay, NoAutoRejoin: file.AutoRejoin != nil && !*file.AutoRejoin}
 	if c.Listen, err = parseAddrs("listen", file.Listen); err != nil {
 		return Config{}, err
 	}

@@ -21,7 +21,10 @@ type setting struct {
 }
 
 func (c Config) settings() []setting {
-	var retain string
+	var retain, autoRejoin string
+	if c.NoAutoRejoin {
+		autoRejoin = "false"
+	}
 	if c.Retain != 0 {
 		retain = formatSize(c.Retain)
 	}
@@ -33,9 +36,10 @@ func (c Config) settings() []setting {
 		{"mdns", strconv.FormatBool(c.MDNS), "true", "Look for members on the local network."},
 		{"relay", strconv.FormatBool(c.Relay), "true", "Carry traffic between members that cannot reach each other."},
 		{"retain", quoteIfSet(retain), `"10GiB"`, "How much history to keep. Without this, all of it is kept."},
-		// The first release refuses these two keys, so they appear only when set.
+		// The first release refuses these keys, so they appear only when set.
 		{"metrics", quoteIfSet(c.Metrics), `"127.0.0.1:9090"`, "Serve /metrics, /healthz and /readyz at this HOST:PORT."},
 		{"log_level", quoteIfSet(c.LogLevel), `"info"`, "Log at debug, info, warn or error. Without this, errors only."},
+		{"auto_rejoin", autoRejoin, "false", "Whether to take back a member that has lost its disk without being asked to approve."},
 	}
 }
 

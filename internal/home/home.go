@@ -49,7 +49,7 @@ func ReadIdentity(dir string) (*keys.Identity, error) {
 
 // ReadGroup reads the home's group file, or fails with [ErrNotJoined].
 func ReadGroup(dir string) (*keys.Group, error) {
-	g, err := load(dir, GroupFile, keys.ParseGroup)
+	g, err := load(dir, present(dir, GroupFile), keys.ParseGroup)
 	return g, notJoined(err, dir, GroupFile)
 }
 
@@ -57,21 +57,25 @@ func ReadGroup(dir string) (*keys.Group, error) {
 // they belong together. If one is missing, the error is [ErrNoIdentity] or
 // [ErrNotJoined].
 func ReadKeyring(dir string) (*keys.Keyring, error) {
+	return readKeyring(dir, func(name string) string { return present(dir, name) })
+}
+
+func readKeyring(dir string, find func(name string) string) (*keys.Keyring, error) {
 	id, err := ReadIdentity(dir)
 	if err != nil {
 		return nil, err
 	}
-	g, err := ReadGroup(dir)
+	g, err := load(dir, find(GroupFile), keys.ParseGroup)
 	if err != nil {
-		return nil, err
+		return nil, notJoined(err, dir, GroupFile)
 	}
-	cert, err := load(dir, CertificateFile, func(data []byte) (*keys.Certificate, error) {
+	cert, err := load(dir, find(CertificateFile), func(data []byte) (*keys.Certificate, error) {
 		return keys.ParseCertificate(data, g)
 	})
 	if err != nil {
 		return nil, notJoined(err, dir, CertificateFile)
 	}
-	share, err := load(dir, ShareFile, keys.ParseShare)
+	share, err := load(dir, find(ShareFile), keys.ParseShare)
 	if err != nil {
 		return nil, notJoined(err, dir, ShareFile)
 	}

@@ -65,6 +65,34 @@ func write(path string, data []byte, perm fs.FileMode, install func(temp, path s
 	return syncDir(dir)
 }
 
+// Remove removes a file or a folder with all in it, durably, if it is there.
+func Remove(path string) error {
+	if !exists(path) {
+		return nil
+	}
+	if err := os.RemoveAll(path); err != nil {
+		return osfile.Explain(err)
+	}
+	return syncDir(filepath.Dir(path))
+}
+
+// move is a durable rename.
+func move(from, to string) error {
+	if err := rename(from, to); err != nil {
+		return err
+	}
+	return cmp.Or(syncDir(filepath.Dir(to)), syncDir(filepath.Dir(from)))
+}
+
+func rename(from, to string) error { return osfile.Explain(os.Rename(from, to)) }
+
+func ignoreMissing(err error) error {
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
+
 // makeDir is os.MkdirAll with each new folder synced into its parent.
 func makeDir(dir string) error {
 	parent := filepath.Dir(dir)
@@ -74,7 +102,7 @@ func makeDir(dir string) error {
 	if err := makeDir(parent); err != nil {
 		return err
 	}
-	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+	if err := OwnerOf(parent).Mkdir(dir); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
 	return syncDir(parent)

@@ -108,6 +108,10 @@ func fillField(field reflect.Value, key string, value any) error {
 	case *[]string:
 		return fillStrings(target, key, value)
 	}
+	if field.Kind() == reflect.Pointer { // which stays nil if the key is left out
+		field.Set(reflect.New(field.Type().Elem()))
+		return fillField(field.Elem(), key, value)
+	}
 	if field.Kind() == reflect.Slice {
 		return fillStructs(field, key, value)
 	}

@@ -1,0 +1,105 @@
+package home
+
+import (
+	"cmp"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// The three key files in the home itself are the present epoch's. Those of an ended epoch
+// that is still served lie in a folder with its number.
+const (
+	epochsDir = "epochs"
+	// The next epoch's files are written in draftDir. Once that has become nextDir they
+	// count, wherever each of them is, so no crash can leave the three mixed.
+	draftDir = "draft"
+	nextDir  = "next"
+)
+
+var keyFiles = []string{GroupFile, CertificateFile, ShareFile}
+
+// present returns where one of the present epoch's key files is, within the home.
+func present(dir, name string) string {
+	moving := filepath.Join(epochsDir, nextDir, name)
+	if _, err := os.Lstat(filepath.Join(dir, moving)); err == nil {
+		return moving
+	}
+	return name
+}
+
+// Switch makes the given files the home's own, all or none.
+func Switch(dir string, g *keys.Group, cert *keys.Certificate, share *keys.Share) error {
+	if err := FinishSwitch(dir); err != nil {
+		return err
+	}
+	draft := filepath.Join(dir, epochsDir, draftDir)
+	if err := writeKeyFiles(draft, g, cert, share); err != nil {
+		return err
+	}
+	if err := move(draft, filepath.Join(dir, epochsDir, nextDir)); err != nil {
+		return err
+	}
+	return FinishSwitch(dir)
+}
+
+// FinishSwitch completes a Switch that a crash has cut short, if there is one.
+func FinishSwitch(dir string) error {
+	next := filepath.Join(dir, epochsDir, nextDir)
+	if _, err := os.Lstat(next); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	for _, name := range keyFiles {
+		if err := ignoreMissing(rename(filepath.Join(next, name), filepath.Join(dir, name))); err != nil {
+			return err
+		}
+	}
+	if err := syncDir(dir); err != nil {
+		return err
+	}
+	return Remove(next)
+}
+
+func writeKeyFiles(folder string, g *keys.Group, cert *keys.Certificate, share *keys.Share) error {
+	if err := WriteFile(filepath.Join(folder, GroupFile), g.Marshal(), 0o644); err != nil {
+		return err
+	}
+	if err := WriteFile(filepath.Join(folder, CertificateFile), cert.Marshal(), 0o644); err != nil {
+		return err
+	}
+	return WriteFile(filepath.Join(folder, ShareFile), share.Marshal(), 0o600)
+}
+
+func epochDir(epoch uint64) string { return filepath.Join(epochsDir, strconv.FormatUint(epoch, 10)) }
+
+// KeepEpoch copies the present epoch's keys to where they outlive a Switch.
+func KeepEpoch(dir string, ring *keys.Keyring) error {
+	share, err := load(dir, present(dir, ShareFile), keys.ParseShare)
+	if err != nil {
+		return err
+	}
+	return writeKeyFiles(filepath.Join(dir, epochDir(ring.Group().Epoch())), ring.Group(), ring.Certificate(), share)
+}
+
+// ReadEpoch reads what KeepEpoch wrote.
+func ReadEpoch(dir string, epoch uint64) (*keys.Keyring, error) {
+	return readKeyring(dir, func(name string) string { return filepath.Join(epochDir(epoch), name) })
+}
+
+// DropEpochs removes the keys of all ended epochs but the given ones.
+func DropEpochs(dir string, kept []uint64) error {
+	entries, err := os.ReadDir(filepath.Join(dir, epochsDir))
+	err = ignoreMissing(err)
+	for _, entry := range entries {
+		epoch, notNumber := strconv.ParseUint(entry.Name(), 10, 64)
+		if notNumber == nil && !slices.Contains(kept, epoch) || entry.Name() == draftDir {
+			err = cmp.Or(err, Remove(filepath.Join(dir, epochsDir, entry.Name())))
+		}
+	}
+	return err
+}
