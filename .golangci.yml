@@ -123,6 +123,7 @@ linters:
             - github.com/bcrb-net/bcrb/internal/base/
             - github.com/bcrb-net/bcrb/internal/format/
             - github.com/bcrb-net/bcrb/internal/engine/
+            - github.com/bcrb-net/bcrb/internal/epoch/closing
             - github.com/bcrb-net/bcrb/internal/store$
             - github.com/bcrb-net/bcrb/keys
             - github.com/bcrb-net/bcrb/protocol
@@ -145,6 +146,20 @@ linters:
             - github.com/bcrb-net/bcrb/internal/epoch/merge
             - github.com/bcrb-net/bcrb/internal/store$
             - github.com/bcrb-net/bcrb/keys
+        keeper:
+          files: ["${config-path}/internal/epoch/keeper/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/bootstrap
+            - github.com/bcrb-net/bcrb/internal/base/
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/internal/dkg
+            - github.com/bcrb-net/bcrb/internal/engine$
+            - github.com/bcrb-net/bcrb/internal/epoch/
+            - github.com/bcrb-net/bcrb/internal/home
+            - github.com/bcrb-net/bcrb/internal/store$
+            - github.com/bcrb-net/bcrb/keys
         node:
           files: ["${config-path}/node/**", "!${config-path}/node/nodetest/**", "!$test"]
           list-mode: lax
@@ -155,6 +170,8 @@ linters:
             - github.com/bcrb-net/bcrb/internal/format/
             - github.com/bcrb-net/bcrb/internal/dkg
             - github.com/bcrb-net/bcrb/internal/engine$
+            - github.com/bcrb-net/bcrb/internal/epoch/change
+            - github.com/bcrb-net/bcrb/internal/epoch/keeper
             - github.com/bcrb-net/bcrb/internal/home
             - github.com/bcrb-net/bcrb/internal/store$
             - github.com/bcrb-net/bcrb/keys

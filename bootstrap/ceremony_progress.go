@@ -21,6 +21,9 @@ type CeremonyProgress struct {
 	Signatures  int // of the key that we signed, which takes all deals
 	Done        bool
 	Waiting     []AwaitedMember
+	// Change says what a newcomer, or a member that rejoins, waits for when that is not a
+	// ceremony. The counts are then zero.
+	Change string
 }
 
 // AwaitedMember is a member whose deal or, once all deals are in, whose
@@ -33,6 +36,9 @@ type AwaitedMember struct {
 // String gives the counts in one line, followed by an indented line for each
 // reason to wait. It is safe to print on a terminal.
 func (p CeremonyProgress) String() string {
+	if p.Change != "" {
+		return p.Change
+	}
 	if p.Done {
 		return fmt.Sprintf("key ceremony: done, %d of %d signatures", p.Signatures, p.Members)
 	}

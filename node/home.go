@@ -10,40 +10,39 @@ import (
 	"syscall"
 
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
+	"github.com/bcrb-net/bcrb/internal/dkg"
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/epoch/keeper"
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
 )
 
-const (
-	addressFile = "addresses"
-	// startedFile lies outside the data folder, so that it outlives its loss.
-	startedFile = "started.toml"
-	startedText = "# This home has run, so it must never start with an empty data folder.\nversion = 1\n"
-)
+const startedText = "# This home has run, so it must never start with an empty data folder.\nversion = 1\n"
 
 var startedFormat = textfile.Format{Kind: "start marker", Version: 1}
 
 // openStore makes a store only for a home that has never run. A member that began
 // again from nothing would contradict what it said before.
 func openStore(dir string, opts store.Options) (*store.Store, error) {
-	marker := filepath.Join(dir, startedFile)
+	marker := filepath.Join(dir, home.StartedFile)
 	started, err := hasStarted(marker)
 	if err != nil {
 		return nil, err
 	}
-	opts.Dir, opts.Create = filepath.Join(dir, home.DataDir), !started && !opts.ReadOnly
+	opts.Dir, opts.Create = filepath.Join(dir, home.DataDir), !started && !opts.ReadOnly && (opts.Group.Epoch() == 0 || opts.Outcome != nil)
 	opts.Owner = home.OwnerOf(dir)
 	s, err := store.Open(opts)
 	switch {
-	case errors.Is(err, store.ErrMissing) && started:
-		return nil, fmt.Errorf("this home has run before, but its store in %s is missing; put the current one back (never a backup), "+
-			"or else this member cannot rejoin until the group is formed anew", opts.Dir)
+	case errors.Is(err, store.ErrMissing) && (started || !opts.ReadOnly):
+		return nil, fmt.Errorf("this home has run before, but its store in %s is missing; put the current one back (never a backup), or else %s",
+			opts.Dir, home.RejoinAdvice)
 	case errors.Is(err, store.ErrRetired):
-		return nil, fmt.Errorf("%w: %w; put the current data folder back if there is one, or else export the history", ErrForked, err)
+		return nil, fmt.Errorf("%w: %w; put the current data folder back if there is one, or else export the history, and %s",
+			ErrForked, err, home.RejoinAdvice)
 	case err != nil:
 		return nil, withAdvice(err)
-	case !opts.Create:
+	case started || opts.ReadOnly:
 		return s, nil
 	}
 	if err := home.WriteFile(marker, []byte(startedText), 0o644); err != nil {
@@ -70,14 +69,50 @@ func hasStarted(marker string) (bool, error) {
 	return true, nil
 }
 
-// retireIfForked remembers a fork. The peer that proved it may be away at the next
-// start, which a supervisor will attempt unasked.
-func (n *Node) retireIfForked() {
-	if cause := n.Err(); errors.Is(cause, ErrForked) {
-		if err := n.store.Retire(cause); err != nil {
+// closeStore remembers a fork. The peer that proved it may be away at the next start,
+// which a supervisor will attempt unasked.
+func (n *Node) closeStore() error {
+	s := n.opened.Load()
+	if s == nil {
+		return nil
+	}
+	if cause := n.Err(); errors.Is(cause, ErrForked) && !errors.Is(cause, keeper.ErrBehind) {
+		if err := s.Retire(cause); err != nil {
 			log.Errorw("cannot record that this store must not run again", "err", err)
 		}
 	}
+	return s.Close()
+}
+
+// explain gives the next step for whatever has stopped a node. A failed store is the true
+// cause of all that follows from it.
+func (n *Node) explain(err error) error {
+	if s := n.opened.Load(); s != nil && s.Err() != nil {
+		return storeFailure(s.Err())
+	}
+	_, badDeal := errors.AsType[*dkg.BadDealError](err)
+	switch {
+	case errors.Is(err, change.ErrStale), errors.Is(err, keeper.ErrBehind):
+		return fmt.Errorf("%w: %w; put the current data folder back if there is one, or else %s", ErrForked, err, home.RejoinAdvice)
+	case errors.Is(err, ErrForked):
+		return fmt.Errorf("%w; to bring the member back, %s", err, home.RejoinAdvice)
+	case errors.Is(err, change.ErrMovedOn):
+		return fmt.Errorf("%w; copy %s from a running member, and with that file %s", err, home.GroupFile, home.RejoinAdvice)
+	case errors.Is(err, dkg.ErrShareLost):
+		return fmt.Errorf("%w; copy %s from a running member, and with that file %s", err, home.GroupFile, home.RejoinAdvice)
+	case errors.Is(err, ErrProposalLost):
+		return fmt.Errorf("%w; have a member propose the change anew, and join with that file", err)
+	case badDeal:
+		return fmt.Errorf("the key ceremony failed: %w; have the change proposed anew, without that member unless it is mended", err)
+	}
+	return withAdvice(err)
+}
+
+func lostKey(dir string) error {
+	if exists(dir, home.ShareFile) {
+		return fmt.Errorf("the home %s has joined its group but lost %s; copy that from any other member", dir, home.CertificateFile)
+	}
+	return fmt.Errorf("the home %s has joined its group but lost %s; put that back, or else %s", dir, home.ShareFile, home.RejoinAdvice)
 }
 
 func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }

@@ -83,6 +83,10 @@ func CreateGroup(file, name string, members ...keys.Member) (*keys.Group, error)
 // A home may change to another group file until it has signed a group's key.
 // After that, it refuses the file. It also refuses one that lists its identity
 // under another name. Addresses edited in the file are kept in the home.
+//
+// With a file from [Node.Successor] that adds this member, Open also waits until that
+// epoch has started, or fails with [ErrProposalLost]. The history is copied afterwards.
+// A member may go on passing the file of any earlier epoch.
 func WithJoin(groupFile string) Option {
 	return func(s *settings) error {
 		g, err := readGroupFile(groupFile)

@@ -33,7 +33,7 @@ type joinSettings struct {
 func (j joinSettings) group(dir string, id *keys.Identity) (*keys.Group, error) {
 	g, err := home.ReadGroup(dir)
 	if j.offered != nil && (err == nil || errors.Is(err, home.ErrNotJoined)) {
-		g, err = j.takeUp(dir, id, g)
+		g, err = j.choose(dir, id, g)
 	}
 	if err != nil {
 		return nil, err
@@ -140,22 +140,20 @@ func certifies(dir string, g *keys.Group) bool {
 	return err == nil
 }
 
-// keyring returns the home's keys, after holding the ceremony if that is asked
-// for and still due.
-func (j joinSettings) keyring(ctx context.Context, dir string, net *bootstrap.Network) (*keys.Keyring, error) {
-	if j.offered != nil {
+// finishJoining holds the first ceremony, if that is asked for and still due.
+func (j joinSettings) finishJoining(ctx context.Context, dir string, g *keys.Group, net *bootstrap.Network) error {
+	if j.offered != nil && j.offered.ID() == g.ID() {
 		if err := j.join(ctx, dir, net); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	ring, err := home.ReadKeyring(dir)
-	if err != nil {
-		return nil, err
+	if _, err := home.ReadKeyring(dir); err != nil {
+		return err
 	}
-	if err := removeStates(dir, ring.Group()); err != nil {
-		return nil, fmt.Errorf("remove the ceremony's secrets: %w", err)
+	if err := removeStates(dir, g); err != nil {
+		return fmt.Errorf("remove the ceremony's secrets: %w", err)
 	}
-	return ring, nil
+	return nil
 }
 
 func (j joinSettings) join(ctx context.Context, dir string, net *bootstrap.Network) error {
@@ -166,10 +164,8 @@ func (j joinSettings) join(ctx context.Context, dir string, net *bootstrap.Netwo
 		return nil
 	case exists(dir, filepath.Base(state)): // resume
 	// With no state, a new ceremony could sign a second key for this group.
-	case hasCert:
-		return fmt.Errorf("the home %s has joined its group but lost %s; restore that from a backup, or form a new group", dir, home.ShareFile)
-	case hasShare:
-		return fmt.Errorf("the home %s has joined its group but lost %s; copy that from any other member", dir, home.CertificateFile)
+	case hasCert, hasShare:
+		return lostKey(dir)
 	}
 	cert, share, err := net.HoldCeremony(ctx, bootstrap.CeremonyConfig{StateFile: state, Progress: j.progress})
 	if err != nil {
@@ -200,7 +196,7 @@ func explainCeremony(err error) error {
 	case badDeal:
 		return fmt.Errorf("the key ceremony failed: %w; start afresh with a new group file, without that member unless it is mended", err)
 	case errors.Is(err, dkg.ErrShareLost):
-		return fmt.Errorf("%w; restore %s and %s from a backup, or form a new group", err, home.ShareFile, home.CertificateFile)
+		return fmt.Errorf("%w; %s", err, home.RejoinAdvice)
 	case errors.Is(err, dkg.ErrBadState):
 		return fmt.Errorf("%w; restore the file, or have all members start afresh with a new group file", err)
 	}

@@ -40,7 +40,8 @@ type Message struct {
 
 // Messages yields the history from an index on, and then each message as it is
 // delivered. Index 0 stands for the oldest message kept, and [Live] for the first
-// one delivered after this call.
+// one delivered after this call. A newcomer copies the history from the newest message
+// back, so there an earlier index waits until it has been copied, and 0 until all has.
 //
 // The sequence has no gaps, and ends only with an error: the context's, the node's
 // [Node.Err], or [ErrPruned]. A slow reader reads from disk and holds nobody back.
@@ -55,7 +56,9 @@ func (n *Node) Messages(ctx context.Context, from uint64) iter.Seq2[Message, err
 		err := n.Err()
 		for err == nil {
 			summary, grown := n.store.Watch()
-			err = r.readUpTo(ctx, summary.Delivered)
+			if !summary.Copying || r.next >= summary.Oldest {
+				err = r.readUpTo(ctx, summary.Delivered)
+			}
 			if err == nil {
 				err = task.Await(ctx, n.ctx, grown)
 			}
@@ -138,6 +141,9 @@ func (r *reader) readUpTo(ctx context.Context, last uint64) error {
 		if errors.Is(err, ErrPruned) {
 			if r.next == 0 {
 				continue // pruning overtook us before the first message
+			}
+			if r.store.Summary().Copying {
+				return fmt.Errorf("message %d has not been copied yet, as if %w; the oldest here is %d", r.next, ErrPruned, oldest)
 			}
 			return fmt.Errorf("message %d has been %w; the oldest kept is %d", r.next, ErrPruned, r.store.Summary().Oldest)
 		}

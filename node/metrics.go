@@ -23,8 +23,8 @@ type reading[T Status | MemberStatus] struct {
 	value func(*T) float64
 }
 
-func newMetrics(ring *keys.Keyring, status func() Status) *metrics {
-	labels := prometheus.Labels{"group": ring.Group().Fingerprint(), "node": ring.Identity().Name()}
+func newMetrics(g *keys.Group, id *keys.Identity, status func() Status) *metrics {
+	labels := prometheus.Labels{"group": g.FirstID().Fingerprint(), "node": id.Name()}
 	histogram := func(name, help string) prometheus.HistogramOpts {
 		return prometheus.HistogramOpts{Name: name, Help: help, ConstLabels: labels, Buckets: prometheus.ExponentialBuckets(125e-6, 2, 18)}
 	}
@@ -51,6 +51,10 @@ func newMetrics(ring *keys.Keyring, status func() Status) *metrics {
 			{desc("bcrb_pending_messages", "Own messages accepted and not yet delivered."), gauge, func(s *Status) float64 { return float64(s.Pending) }},
 			{desc("bcrb_blocked_votes", "Votes that wait for their causes."), gauge, func(s *Status) float64 { return float64(s.BlockedVotes) }},
 			{desc("bcrb_disk_bytes", "Size of the store."), gauge, func(s *Status) float64 { return float64(s.DiskBytes) }},
+			{desc("bcrb_epoch", "Changes of members so far."), gauge, func(s *Status) float64 { return float64(s.Epoch) }},
+			{desc("bcrb_open_proposals", "Changes of members that wait or are under way."), gauge, func(s *Status) float64 { return float64(len(s.Proposals)) }},
+			{desc("bcrb_closing", "1 while publishing pauses for a change of members."), gauge, func(s *Status) float64 { return oneIf(s.Closing) }},
+			{desc("bcrb_uncopied_messages", "Messages from before this member came that it may yet copy."), gauge, func(s *Status) float64 { return oneIf(!s.HistoryComplete) * float64(s.Oldest-1) }},
 		},
 		ofMember: []reading[MemberStatus]{
 			{desc("bcrb_member_online", "1 if the member is online.", "member"), gauge, func(m *MemberStatus) float64 { return oneIf(m.Online) }},

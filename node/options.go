@@ -22,12 +22,13 @@ const MinRetain = 1 << 20
 type Option func(*settings) error
 
 type settings struct {
-	network     bootstrap.Config
-	mdns, relay *bool
-	retain      *int64
-	registry    prometheus.Registerer
-	join        joinSettings
-	fs          vfs.FS // for the store; tests put one here that can lose power
+	network                 bootstrap.Config
+	mdns, relay, autoRejoin *bool
+	migrating               func(done, total uint64)
+	retain                  *int64
+	registry                prometheus.Registerer
+	join                    joinSettings
+	fs                      vfs.FS // for the store; tests put one here that can lose power
 }
 
 func set(change func(*settings)) Option {
@@ -84,6 +85,16 @@ func WithRelay(on bool) Option { return set(func(s *settings) { s.relay = &on })
 // WithRetain prunes history that is over the given size, oldest first, once every
 // member has it. Zero keeps everything, which is the default.
 func WithRetain(bytes int64) Option { return set(func(s *settings) { s.retain = &bytes }) }
+
+// WithAutoRejoin sets whether the node backs a new epoch by itself when a member that has
+// lost its data asks for one; see [Rejoin]. It does by default.
+func WithAutoRejoin(on bool) Option { return set(func(s *settings) { s.autoRejoin = &on }) }
+
+// WithMigrationProgress has [Open] call report, before it returns, as it brings the store
+// of an earlier release up to date. That takes time in proportion to the history.
+func WithMigrationProgress(report func(done, total uint64)) Option {
+	return set(func(s *settings) { s.migrating = report })
+}
 
 // WithMetrics registers the node's metrics for as long as it runs. They carry the
 // group and the member as labels, so several nodes can share a registry.

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/engine"
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
 	"github.com/bcrb-net/bcrb/internal/format/batch"
 )
 
@@ -33,8 +33,9 @@ var (
 // among this member's messages. It returns once the message is on disk, which is
 // before any member has delivered it; see [Node.AwaitDelivery].
 //
-// Concurrent calls share batches. Publish waits while the node is starting or too
-// many of its batches are under way. Once the message is sealed into a batch, the
+// Concurrent calls share batches. Publish waits while the node is starting, while the
+// members change, or while too many of its batches are under way.
+// Once the message is sealed into a batch, the
 // context no longer matters. The payload is not used after Publish returns.
 func (n *Node) Publish(ctx context.Context, payload []byte) (seq uint64, err error) {
 	return n.PublishBatch(ctx, [][]byte{payload})
@@ -51,15 +52,25 @@ func (n *Node) PublishBatch(ctx context.Context, payloads [][]byte) (first uint6
 }
 
 // AwaitDelivery waits until this node has delivered its own message with that seq.
-// Whatever any member publishes from then on is delivered after it, everywhere.
+// Whatever any member publishes from then on is delivered after it, everywhere. If this
+// member leaves first, the error is [ErrLeft], and Status.Notes says what was lost.
 func (n *Node) AwaitDelivery(ctx context.Context, seq uint64) error {
 	for {
+		state := n.keeper.State()
 		summary, grown := n.store.Watch()
-		if summary.Senders[n.ring.Self()].Seq >= seq {
+		switch {
+		case summary.Own >= seq:
 			return nil
+		case state.Role == change.Leaver:
+			return fmt.Errorf("%w, and its last message that counts has seq %d", ErrLeft, state.LastSeq())
 		}
-		if err := task.Await(ctx, n.ctx, grown); err != nil {
-			return err
+		select {
+		case <-grown:
+		case <-state.Over:
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-n.ctx.Done():
+			return n.Err()
 		}
 	}
 }

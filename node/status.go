@@ -4,6 +4,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/internal/engine"
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 // Status is a snapshot of a node and of the group as that node sees it.
@@ -34,6 +35,22 @@ type Status struct {
 	Retain       int64 `json:"retain"` // zero if all history is kept
 
 	Members []MemberStatus `json:"members"` // in the order of their peer IDs
+
+	// Epoch counts the changes of members. The group's ID, its fingerprint and its members
+	// are those of this epoch, which for a member that has left is its last.
+	Epoch      uint64 `json:"epoch"`
+	SinceEpoch uint64 `json:"since_epoch"` // the one in which this node's indexes began
+	// HistoryComplete is false while a newcomer copies the history, and Oldest falls.
+	HistoryComplete bool `json:"history_complete"`
+	// Unproven counts the copied batches whose place too few members bore out.
+	Unproven uint64 `json:"unproven"`
+
+	Proposals []Proposal `json:"proposals"`
+	Closing   bool       `json:"closing"`   // a change is taking effect, and Publish waits
+	Rejoining []string   `json:"rejoining"` // the members that ask to come back
+	Left      bool       `json:"left"`
+	Released  bool       `json:"released"` // it has left, and no member needs it any more
+	Notes     []string   `json:"notes"`    // on all of these, for people
 }
 
 // MemberStatus describes one member, which may be the node itself.
@@ -62,27 +79,23 @@ type MemberStatus struct {
 // Status reports on the node. For one that has stopped, Ready is false and only
 // what was on disk is filled in.
 func (n *Node) Status() Status {
-	summary, self := n.store.Summary(), n.ring.Self()
-	s := Status{
-		Group: n.group.Name(), GroupID: n.group.ID().String(), Fingerprint: n.group.Fingerprint(),
-		Name: n.ring.Identity().Name(), ID: n.ID(), Addrs: []string{}, Quorum: n.group.Threshold(),
-		Delivered: summary.Delivered, Oldest: summary.Oldest, Published: summary.Published,
-		Pending:   summary.Published - min(summary.Senders[self].Seq, summary.Published),
-		DiskBytes: n.store.DiskBytes(), Retain: n.retain,
+	state := n.keeper.State()
+	s := n.storedStatus(state.Group)
+	var view engine.View
+	running := state.Engine != nil
+	if running {
+		var err error
+		view, err = state.Engine.View()
+		running = err == nil
 	}
-	for number, member := range n.group.Members() {
-		faults, last := n.engine.Faults(number)
-		s.Members = append(s.Members, MemberStatus{
-			Name: member.Name, ID: member.ID, Self: number == self,
-			Delivered: summary.Senders[number].Seq, Faults: faults, LastFault: string(last),
-		})
+	n.addChanges(&s, state, view.Unheard)
+	if n.Err() == nil {
+		for _, addr := range state.Network.Addrs() {
+			s.Addrs = append(s.Addrs, addr.String())
+		}
 	}
-	view, err := n.engine.View()
-	if err != nil {
+	if !running {
 		return s
-	}
-	for _, addr := range n.Addrs() {
-		s.Addrs = append(s.Addrs, addr.String())
 	}
 	online := 0
 	for number := range s.Members {
@@ -93,7 +106,33 @@ func (n *Node) Status() Status {
 		}
 	}
 	s.Starting, s.BlockedVotes = view.Starting, view.BlockedVotes
-	s.Ready = !s.Starting && online >= s.Quorum && n.Err() == nil
+	s.Ready = !s.Starting && !s.Left && online >= s.Quorum && n.Err() == nil
+	return s
+}
+
+func (n *Node) storedStatus(g *keys.Group) Status {
+	summary := n.store.Summary()
+	s := Status{
+		Group: g.Name(), GroupID: g.ID().String(), Fingerprint: g.Fingerprint(),
+		Name: n.identity.Name(), ID: n.ID(), Addrs: []string{}, Quorum: g.Threshold(),
+		Delivered: summary.Delivered, Oldest: summary.Oldest, Published: summary.Published,
+		Pending:   summary.Published - min(summary.Own, summary.Published),
+		DiskBytes: n.store.DiskBytes(), Retain: n.retain,
+		Epoch: g.Epoch(), SinceEpoch: summary.Since, HistoryComplete: !summary.Copying, Unproven: summary.Unproven,
+	}
+	c := n.store.Chronicle() // which is no older than the summary
+	ended := c.Seqs()
+	for _, member := range g.Members() {
+		m := MemberStatus{Name: member.Name, ID: member.ID, Self: member.ID == s.ID}
+		if number, present := c.Number(summary.Epoch, member.ID); present {
+			m.Delivered = summary.Senders[number].Seq
+		} else if author, known := c.Author(member.ID); known {
+			m.Delivered = ended[author]
+		}
+		faults, last := n.faults.Of(member.ID)
+		m.Faults, m.LastFault = faults, string(last)
+		s.Members = append(s.Members, m)
+	}
 	return s
 }
 

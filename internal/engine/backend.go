@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/epoch/closing"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -17,7 +18,8 @@ type backend struct {
 	mail      mailbox
 	faults    faultBook
 	fail      func(error)
-	committed []atomic.Uint64 // by sender; the loop writes them
+	committed []atomic.Uint64                 // by sender; the loop writes them
+	outcome   atomic.Pointer[closing.Outcome] // and this, once it has finished
 
 	// handed has, by member, a channel that the loop closes when it is done with that
 	// member's last chunk. Each belongs to the goroutine that follows that log.
@@ -43,6 +45,11 @@ func (b *backend) Halt(err error)                                        { b.fai
 func (b *backend) Receive(ctx context.Context, member int, chunk streams.Chunk) error {
 	if b.faults[member].fresh.Swap(false) {
 		if err := task.Sleep(ctx, faultPause); err != nil {
+			return err
+		}
+	}
+	if b.outcome.Load() != nil {
+		if err := task.Sleep(ctx, finishedPause); err != nil {
 			return err
 		}
 	}

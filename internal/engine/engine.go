@@ -1,4 +1,4 @@
-// Package engine runs the broadcast for one member list with one key.
+// Package engine runs the broadcast for one member list with one key, and its closing.
 //
 // What must outlive that is given to it: the host, the [Outbox] of messages that have
 // no slot yet, and the store, which alone counts indexes and seqs and keeps history.
@@ -13,11 +13,13 @@ package engine
 
 import (
 	"context"
+	"sync/atomic"
 
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/host"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/epoch/closing"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -32,12 +34,15 @@ type Config struct {
 	Store   *store.Epoch
 	Outbox  *Outbox
 	Meters  Meters
+	Faults  *Faults
 
 	// These are as in [streams.Config].
 	Host       host.Host
 	SharedHost bool
 	Connect    func(ctx context.Context, member int) error
 
+	// Changed is raised when [Engine.Current] or [Engine.Outcome] has.
+	Changed task.Signal
 	// Fail is told why the engine cannot go on. It must end the context given to Start,
 	// and not wait.
 	Fail func(error)
@@ -49,7 +54,8 @@ type Engine struct {
 	mail    mailbox
 	mesh    *streams.Mesh
 	store   *store.Epoch
-	faults  faultBook
+	members int
+	outcome *atomic.Pointer[closing.Outcome]
 }
 
 // Start takes up the protocol where the store left it, and runs it until ctx ends.
@@ -65,17 +71,29 @@ func Start(ctx context.Context, cfg Config) (*Engine, error) {
 	}
 	var (
 		mail     = newMailbox(workers.Context(), members)
-		faults   = newFaultBook(ring.Group())
+		faults   = cfg.Faults.book(ring.Group())
 		writes   = make(chan *write, 1)
 		openings = make(chan protocol.Opening, openAtOnce)
 		backend  = newBackend(cfg, mail, faults)
-		mesh     = streams.New(streams.Config{Host: cfg.Host, SharedHost: cfg.SharedHost, Keyring: ring, Connect: cfg.Connect, Backend: backend})
 	)
+	statements, err := newStatements(cfg.Store, mail, members)
+	if err != nil {
+		workers.Stop(err)
+		return nil, err
+	}
+	mesh := streams.New(streams.Config{
+		Host: cfg.Host, SharedHost: cfg.SharedHost, Keyring: ring, Connect: cfg.Connect, Backend: backend, Statements: statements,
+	})
 	l := &loop{
 		ring: ring, store: cfg.Store, mesh: mesh, mail: mail, faults: faults, committed: backend.committed,
+		outcome: &backend.outcome, changed: cfg.Changed, stopSealing: task.NewSignal(),
 		writes: writes, openings: openings, repairer: newRepairer(ring.Group(), mesh, mail, spawn, cfg.Meters.Repaired),
 	}
-	err := l.restore()
+	sealer := &sealer{ring: ring, outbox: cfg.Outbox, mail: mail, started: mesh.Started(), stop: l.stopSealing}
+	err = l.restore()
+	if err == nil && l.sealing {
+		sealer.owed, err = readOwed(cfg.Store)
+	}
 	if err == nil {
 		err = mesh.Start()
 	}
@@ -84,14 +102,19 @@ func Start(ctx context.Context, cfg Config) (*Engine, error) {
 		return nil, err
 	}
 	l.flight = newFlight(members, l.machine.Progress(ring.Self()))
+	sealer.flight = l.flight
+	l.heedStop()
+	l.checkFinished()
 
+	if l.sealing {
+		spawn(sealer.run)
+	}
 	spawn(l.run)
 	spawn((&writer{self: ring.Self(), store: cfg.Store, writes: writes, stored: mesh.Stored, flight: l.flight, meters: cfg.Meters}).run)
-	spawn((&sealer{ring: ring, outbox: cfg.Outbox, flight: l.flight, mail: mail, started: mesh.Started()}).run)
 	for range openers() {
 		spawn((&opener{ring: ring, store: cfg.Store, faults: faults, mail: mail, openings: openings}).run)
 	}
-	return &Engine{workers: workers, mail: mail, mesh: mesh, store: cfg.Store, faults: faults}, nil
+	return &Engine{workers: workers, mail: mail, mesh: mesh, store: cfg.Store, members: members, outcome: l.outcome}, nil
 }
 
 // Disconnect begins to stop the engine, and returns once nothing more can leave it.

@@ -53,7 +53,7 @@ func newSolo(t *testing.T) *solo {
 	t.Cleanup(func() { s.check(errors.Join(st.Close(), h.Close())) })
 	counter := prometheus.NewCounter(prometheus.CounterOpts{Name: "count"})
 	s.store = st
-	s.cfg = Config{Keyring: ring, Store: st.Epoch(0), Outbox: NewOutbox(), Host: h, Fail: func(err error) { t.Error(err) }, Meters: Meters{
+	s.cfg = Config{Keyring: ring, Store: st.Epoch(0), Outbox: NewOutbox(), Faults: new(Faults), Host: h, Fail: func(err error) { t.Error(err) }, Meters: Meters{
 		Phases: prometheus.NewHistogramVec(prometheus.HistogramOpts{Name: "phases"}, []string{"phase"}),
 		Writes: prometheus.NewHistogram(prometheus.HistogramOpts{Name: "writes"}), Batches: counter, Bytes: counter, Repaired: counter,
 	}}
@@ -128,7 +128,7 @@ func TestRepairWaitsForTheWriteThatHoldsItsReady(t *testing.T) {
 			return filled && s.stalled.Load() > 0
 		})
 		asking.Go(func() {
-			_, err := newBackend(s.cfg, e.mail, e.faults).Readies(t.Context(), []streams.Query{{Slot: protocol.Slot{Number: number}}})
+			_, err := newBackend(s.cfg, e.mail, s.cfg.Faults.book(s.cfg.Keyring.Group())).Readies(t.Context(), []streams.Query{{Slot: protocol.Slot{Number: number}}})
 			if _, end, _ := s.cfg.Store.LogBounds(); err != nil || end < 4*number {
 				t.Errorf("repair was answered for slot %d with %d frames on disk: %v", number, end, err)
 			}

@@ -1,17 +1,25 @@
 package engine
 
 import (
+	"sync"
 	"sync/atomic"
 
+	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/time/rate"
 
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A faultBook counts what each member has been caught at since the node started. It
-// is not stored, or a faulty member could make us write at will.
-type faultBook []memberFaults
+// Faults counts what each member has been caught at since the node started, through all
+// epochs. It is not stored, or a faulty member could make us write at will.
+type Faults struct {
+	mu     sync.Mutex
+	byPeer map[peer.ID]*memberFaults
+}
+
+// A faultBook is the part of [Faults] for one epoch, by member.
+type faultBook []*memberFaults
 
 type memberFaults struct {
 	name    string
@@ -21,17 +29,34 @@ type memberFaults struct {
 	logging rate.Sometimes
 }
 
-func newFaultBook(group *keys.Group) faultBook {
-	book := make(faultBook, group.Size())
-	for member := range book {
-		book[member].name = group.Member(member).Name
-		book[member].logging.Interval = faultLogEvery
+func (f *Faults) book(group *keys.Group) (book faultBook) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.byPeer == nil {
+		f.byPeer = map[peer.ID]*memberFaults{}
+	}
+	for _, m := range group.Members() {
+		if f.byPeer[m.ID] == nil {
+			f.byPeer[m.ID] = &memberFaults{name: m.Name, logging: rate.Sometimes{Interval: faultLogEvery}}
+		}
+		book = append(book, f.byPeer[m.ID])
 	}
 	return book
 }
 
+// Of returns what a member has been caught at.
+func (f *Faults) Of(id peer.ID) (count uint64, last protocol.Fault) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	m := f.byPeer[id]
+	if m == nil || m.count.Load() == 0 {
+		return 0, ""
+	}
+	return m.count.Load(), *m.last.Load()
+}
+
 func (book faultBook) record(member int, fault protocol.Fault) {
-	m := &book[member]
+	m := book[member]
 	m.last.Store(&fault)
 	m.fresh.Store(true)
 	count := m.count.Add(1)

@@ -22,9 +22,22 @@ func (in *intake) endChunk() {
 	in.unread, in.done = streams.Chunk{}, nil
 }
 
+// passOver moves past the chunk, if there is one, with no effect.
+func (in *intake) passOver() {
+	if in.done != nil {
+		mark := in.unread.Mark
+		in.cursor = streams.Cursor{Position: mark.Position, Hash: mark.Hash, Mark: mark}
+	}
+	in.endChunk()
+}
+
 // takeChunk reads at once, so that the chunk's bytes count against the next input.
 func (l *loop) takeChunk(member int, chunk streams.Chunk, done chan<- struct{}) error {
 	l.intakes[member].unread, l.intakes[member].done = chunk, done
+	if l.finished() {
+		l.intakes[member].passOver()
+		return nil
+	}
 	_, err := l.read(member)
 	return err
 }

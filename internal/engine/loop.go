@@ -5,6 +5,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/epoch/closing"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -21,14 +23,19 @@ type loop struct {
 	faults    faultBook
 	flight    *flight
 	committed []atomic.Uint64 // by sender, for the streams to read
+	outcome   *atomic.Pointer[closing.Outcome]
 
-	mail     mailbox
-	openings chan<- protocol.Opening
-	writes   chan<- *write
+	mail                 mailbox
+	openings             chan<- protocol.Opening
+	writes               chan<- *write
+	stopSealing, changed task.Signal
 
 	// Its own.
 	machine  *protocol.Machine
-	intakes  []intake // by member
+	closer   *closing.Machine
+	sealing  bool       // the sealer has not ended
+	tooLate  []*request // that it packed as the epoch began to close
+	intakes  []intake   // by member
 	repairer *repairer
 	opened   map[protocol.Slot]store.Delivery // waiting for the head of the queue
 	next     *write                           // being gathered
@@ -43,6 +50,10 @@ func (l *loop) restore() (err error) {
 	if err != nil {
 		return err
 	}
+	if err := l.restoreCloser(); err != nil {
+		return err
+	}
+	l.sealing = !l.machine.Stopped()
 	l.intakes, l.opened, l.next = make([]intake, members), map[protocol.Slot]store.Delivery{}, newWrite()
 	for member := range l.intakes {
 		l.committed[member].Store(l.machine.Progress(member).Committed)
@@ -93,14 +104,19 @@ func (l *loop) run(ctx context.Context) error {
 			l.repairer.due = true
 		case <-starting:
 			starting = nil
+			l.changed.Raise()
 		case <-ctx.Done():
 			return nil
 		}
-		if err == nil && starting == nil {
+		if err == nil && starting == nil && !l.finished() {
 			err = l.turn()
 		}
 		if err != nil {
 			return err
+		}
+		if l.finished() {
+			ticker.Stop()
+			continue
 		}
 		// With nothing to write or repair, only trimming needs a tick.
 		rest := ticked && l.writing == nil && l.next.unwrittenFrames == 0 && len(l.repairer.wants) == 0
@@ -114,7 +130,7 @@ func (l *loop) run(ctx context.Context) error {
 }
 
 func (l *loop) inputsIfRoom() <-chan event {
-	if l.next.full() {
+	if l.next.full() && !l.finished() {
 		return nil
 	}
 	return l.mail.inputs.events
@@ -135,7 +151,7 @@ func (l *loop) turn() error {
 		if err := l.machine.Settle(); err != nil {
 			return err
 		}
-		moved = false
+		moved = l.closer.Settle() // a cut lets paused logs be read on
 		for member := range l.intakes {
 			count, err := l.read(member)
 			if err != nil {
@@ -147,12 +163,15 @@ func (l *loop) turn() error {
 	for _, opening := range l.machine.Openings() {
 		l.openings <- opening // has room for all that the machine hands out
 	}
-	if l.writing == nil && (l.machine.HasOutput() || l.next.due()) {
+	if l.writing == nil && (l.hasOutput() || l.next.due()) {
 		l.flush()
 	}
 	l.repairer.plan(l.machine, l.intakes, l.ring.Self())
+	l.checkFinished()
 	return nil
 }
+
+func (l *loop) hasOutput() bool { return l.machine.HasOutput() || l.closer.HasOutput() }
 
 // drain handles the events that are already waiting.
 func (l *loop) drain() (err error) {
@@ -171,8 +190,11 @@ func (l *loop) drain() (err error) {
 
 // flush hands the writer all that has changed.
 func (l *loop) flush() {
-	w, turn := l.next, l.machine.Flush()
-	w.Records, w.Frames = turn.Records, turn.Frames
+	w, turn, said := l.next, l.machine.Flush(), l.closer.Flush()
+	w.Records, w.Frames, w.Statements = append(turn.Records, said.Records...), turn.Frames, said.Statements
+	for _, member := range said.Cheats {
+		l.faults.record(member, badCoinShare)
+	}
 	for _, slot := range turn.Equivocated {
 		l.faults.record(slot.Sender, protocol.Equivocation)
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/batch"
@@ -28,18 +29,21 @@ type Outbox struct {
 	mu      sync.Mutex
 	waiting []*request
 
-	closed chan struct{}
-	cause  error // set before closed is
+	closing sync.Once
+	closed  chan struct{}
+	cause   error // set before closed is
 }
 
 // NewOutbox returns an empty one.
 func NewOutbox() *Outbox { return &Outbox{filled: task.NewSignal(), closed: make(chan struct{})} }
 
-// Close fails all calls of Publish with cause. No engine may be running, so that a
-// request that is not finished by now was never written.
+// Close fails all calls of Publish with cause. No engine may be sealing, so that a
+// request that is not finished by now was never written. Only the first call counts.
 func (o *Outbox) Close(cause error) {
-	o.cause = cause
-	close(o.closed)
+	o.closing.Do(func() {
+		o.cause = cause
+		close(o.closed)
+	})
 }
 
 // Publish waits until the messages are on disk, and returns the seq of the first. Any
@@ -53,22 +57,24 @@ func (o *Outbox) Publish(ctx context.Context, payloads [][]byte) (first uint64, 
 		return 0, err
 	}
 	o.add(r)
-	for cancelled := ctx.Done(); ; cancelled = nil {
+	for cancelled := ctx.Done(); ; {
 		select {
-		case <-r.done:
-			return r.first, r.err
+		case <-r.wake:
+			if r.done.Load() {
+				return r.first, r.err
+			}
+			cancelled = ctx.Done() // it has been put back, and can be withdrawn again
 		case <-cancelled:
 			if o.withdraw(r) {
 				return 0, ctx.Err()
 			}
+			cancelled = nil
 		case <-o.closed:
-			select {
-			case <-r.done:
+			if r.done.Load() {
 				return r.first, r.err
-			default:
-				o.withdraw(r)
-				return 0, o.cause
 			}
+			o.withdraw(r)
+			return 0, o.cause
 		}
 	}
 }
@@ -118,12 +124,23 @@ func (o *Outbox) take() (requests []*request, total load) {
 	return requests, total
 }
 
+// putBack undoes take, for a batch that its epoch had no slot for.
+func (o *Outbox) putBack(requests []*request) {
+	o.mu.Lock()
+	o.waiting = slices.Concat(requests, o.waiting)
+	o.mu.Unlock()
+	for _, r := range requests {
+		r.wake.Raise()
+	}
+}
+
 // A request is one call's messages, which stay in the caller's memory until sealed.
 type request struct {
 	payloads [][]byte
 	load
 
-	done  chan struct{}
+	wake  task.Signal
+	done  atomic.Bool // set after the two below
 	first uint64
 	err   error
 }
@@ -142,7 +159,7 @@ func newRequest(payloads [][]byte) (*request, error) {
 	if len(payloads) > batch.MaxMessages {
 		return nil, fmt.Errorf("%w: a batch of %d messages is over the limit of %d", ErrTooLarge, len(payloads), batch.MaxMessages)
 	}
-	r := &request{payloads: payloads, done: make(chan struct{})}
+	r := &request{payloads: payloads, wake: task.NewSignal()}
 	for _, payload := range payloads {
 		if len(payload) > batch.MaxBytes {
 			return nil, fmt.Errorf("%w: a message of %d bytes is over the limit of 4 MiB (%d bytes)", ErrTooLarge, len(payload), batch.MaxBytes)
@@ -157,5 +174,6 @@ func newRequest(payloads [][]byte) (*request, error) {
 
 func (r *request) finish(first uint64, err error) {
 	r.first, r.err = first, err
-	close(r.done)
+	r.done.Store(true)
+	r.wake.Raise()
 }

@@ -106,6 +106,9 @@ func (a asker) ask(ctx context.Context, request repair.Request) error {
 
 // takeAnswer reports whether the answer brought a ciphertext that was lacking.
 func (l *loop) takeAnswer(member int, a streams.Answer) bool {
+	if l.finished() {
+		return false
+	}
 	if a.Ready != (protocol.Digest{}) {
 		l.machine.RepairReady(member, a.Slot, a.Ready)
 	}

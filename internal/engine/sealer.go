@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"fmt"
 	"sync"
 	"time"
 
@@ -19,18 +20,49 @@ type sealer struct {
 	flight  *flight
 	mail    mailbox
 	started <-chan struct{}
+	stop    task.Signal // the epoch is closing
+	owed    [][]byte    // the plaintexts of our void batches, which come before anything new
+}
+
+// readOwed takes no more memory than the batches will, for they all fit in the window.
+func readOwed(e *store.Epoch) (owed [][]byte, err error) {
+	owed = make([][]byte, e.Owed())
+	for i := range owed {
+		if owed[i], err = e.OwedBatch(i); err != nil {
+			return nil, err
+		}
+	}
+	return owed, nil
 }
 
 func (s *sealer) run(ctx context.Context) error {
 	if err := task.Await(ctx, ctx, s.started); err != nil {
 		return err
 	}
+	if err := s.sealUntilStopped(ctx); err != nil {
+		return err
+	}
+	s.owed = nil
+	// By the same queue as the batches, so after them all.
+	return s.mail.inputs.post(ctx, func(l *loop) error {
+		s.outbox.putBack(l.tooLate)
+		l.sealing, l.tooLate = false, nil
+		return nil
+	})
+}
+
+func (s *sealer) sealUntilStopped(ctx context.Context) error {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
-	for prepared := false; ; {
+	for prepared := false; len(s.stop) == 0; {
 		underWay, wait := s.flight.state(time.Now())
 		var alarm <-chan time.Time
 		switch waiting := s.outbox.Len() > 0; {
+		case len(s.owed) > 0 && underWay < protocol.Window:
+			if err := s.sealAgain(ctx); err != nil {
+				return err
+			}
+			continue
 		case waiting && underWay < protocol.Window && wait <= 0:
 			if err := s.seal(ctx); err != nil {
 				return err
@@ -54,10 +86,13 @@ func (s *sealer) run(ctx context.Context) error {
 				s.ring.Prepare()
 				prepared = true
 			}
-		case <-ctx.Done():
+		case <-s.stop:
 			return nil
+		case <-ctx.Done():
+			return ctx.Err()
 		}
 	}
+	return nil
 }
 
 func (s *sealer) seal(ctx context.Context) error {
@@ -65,21 +100,43 @@ func (s *sealer) seal(ctx context.Context) error {
 	if len(requests) == 0 {
 		return nil // withdrawn meanwhile
 	}
-	slot := protocol.Slot{Sender: s.ring.Self(), Number: s.flight.launch(time.Now())}
 	buffer := make([]byte, keys.SealPrefix, total.encoded+keys.SealOverhead)
 	for _, r := range requests {
 		for _, payload := range r.payloads {
 			buffer = batch.Append(buffer, payload)
 		}
 	}
+	return s.propose(ctx, buffer, store.Sealed{Messages: total.count}, requests)
+}
+
+// sealAgain draws a fresh seed, as every sealing does. With the old one, the shares for
+// this batch would open the void one too.
+func (s *sealer) sealAgain(ctx context.Context) error {
+	plaintext := s.owed[0]
+	s.owed[0], s.owed = nil, s.owed[1:]
+	count, err := batch.Count(plaintext)
+	if err != nil {
+		return fmt.Errorf("a batch of ours from an earlier epoch: %w", err)
+	}
+	buffer := append(make([]byte, keys.SealPrefix, len(plaintext)+keys.SealOverhead), plaintext...)
+	return s.propose(ctx, buffer, store.Sealed{Messages: count, Owed: true}, nil)
+}
+
+func (s *sealer) propose(ctx context.Context, buffer []byte, sealed store.Sealed, requests []*request) error {
+	slot := protocol.Slot{Sender: s.ring.Self(), Number: s.flight.launch(time.Now())}
 	c, key := s.ring.SealWithKey(slot.Number, buffer)
+	sealed.Slot, sealed.Key = slot.Number, key
 	return s.mail.inputs.post(ctx, func(l *loop) error {
+		if l.machine.Stopped() {
+			l.tooLate = append(l.tooLate, requests...)
+			return nil
+		}
 		if err := l.machine.Propose(slot, c.Digest); err != nil {
 			return err
 		}
 		l.hold(slot, c)
 		l.next.requests = append(l.next.requests, requests...)
-		l.next.Sealed = append(l.next.Sealed, store.Sealed{Slot: slot.Number, Key: key, Messages: total.count})
+		l.next.Sealed = append(l.next.Sealed, sealed)
 		return nil
 	})
 }

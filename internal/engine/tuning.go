@@ -24,6 +24,9 @@ const (
 	// faultPause slows the log of a member that has just misbehaved.
 	faultPause    = 100 * time.Millisecond
 	faultLogEvery = 10 * time.Second
+	// finishedPause slows the logs of an epoch that has ended here, which are read only to
+	// keep them from filling their connections.
+	finishedPause = 10 * time.Millisecond
 
 	// openAtOnce is how many committed batches may be with the openers.
 	openAtOnce = 64

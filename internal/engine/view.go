@@ -12,6 +12,7 @@ type View struct {
 	Starting     bool // too few members have shaken hands
 	BlockedVotes int
 	Members      []MemberView
+	Unheard      []int // whose STOP is awaited, if the epoch is closing
 }
 
 // A MemberView is zero for ourselves.
@@ -34,9 +35,10 @@ func (e *Engine) View() (View, error) {
 		}
 	}
 	floor, _, _ := e.store.LogBounds()
-	v := View{Members: make([]MemberView, len(e.faults))}
+	v := View{Members: make([]MemberView, e.members)}
 	err := e.mail.calls.ask(context.Background(), func(l *loop) {
 		v.BlockedVotes = l.machine.Stats().BlockedVotes
+		v.Unheard = l.closer.Awaited()
 		for member := range v.Members {
 			if member == l.ring.Self() {
 				continue
@@ -51,11 +53,7 @@ func (e *Engine) View() (View, error) {
 	if err != nil {
 		return View{}, err
 	}
-	select {
-	case <-e.mesh.Started():
-	default:
-		v.Starting = true
-	}
+	v.Starting = !e.Current()
 	return v, nil
 }
 
@@ -67,13 +65,4 @@ func (l *loop) viewOf(member int) MemberView {
 		m.Lag += committed - min(l.machine.Acked(member, sender), committed)
 	}
 	return m
-}
-
-// Faults returns what a member has been caught at. It works after Close too.
-func (e *Engine) Faults(member int) (count uint64, last protocol.Fault) {
-	count = e.faults[member].count.Load()
-	if count > 0 {
-		last = *e.faults[member].last.Load()
-	}
-	return count, last
 }

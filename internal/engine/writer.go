@@ -23,7 +23,7 @@ type write struct {
 
 func newWrite() *write {
 	return &write{
-		Write:  store.Write{Cursors: map[int]streams.Cursor{}},
+		Write:  store.Write{Cursors: map[int]streams.Cursor{}, Marks: map[int]streams.Mark{}},
 		synced: make(chan struct{}),
 		done:   make(chan struct{}),
 	}

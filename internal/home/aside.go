@@ -27,7 +27,7 @@ const (
 )
 
 // ofAnEpoch matches all that a member may have spoken on the strength of.
-var ofAnEpoch = regexp.MustCompile(`^(started\.toml|share\.key|certificate\.toml|changes|epochs|(ceremony|successor)-[0-9a-f]{16}\.key)$`)
+var ofAnEpoch = regexp.MustCompile(`^(started\.toml|share\.key|certificate\.toml|changes|epochs|(ceremony|successor-[0-9]+)-[0-9a-f]{16}\.key)$`)
 
 type asidePlan struct {
 	Version int64 `toml:"version"`
@@ -74,10 +74,10 @@ func (p asidePlan) carryOut(dir string) error {
 	if err != nil {
 		return err
 	}
-	if err := moveInto(folder, paths); err != nil {
+	if err := moveInto(dir, folder, paths); err != nil {
 		return err
 	}
-	if err := p.moveData(filepath.Join(dir, DataDir), folder); err != nil {
+	if err := p.moveData(dir, folder); err != nil {
 		return err
 	}
 	// Without its group file, the history in there could not be exported.
@@ -99,11 +99,12 @@ func (p asidePlan) carryOut(dir string) error {
 
 // moveData leaves a link or a mount point in place, so that the new store goes on the
 // disk that was meant for it, and sets the old one aside within.
-func (p asidePlan) moveData(data, folder string) error {
+func (p asidePlan) moveData(dir, folder string) error {
+	data := filepath.Join(dir, DataDir)
 	_, notLink := os.Readlink(data)
 	entries, unreadable := os.ReadDir(data)
 	if notLink != nil || unreadable != nil {
-		err := moveInto(folder, []string{data})
+		err := moveInto(dir, folder, []string{data})
 		if !errors.Is(err, syscall.EBUSY) && !errors.Is(err, syscall.EXDEV) {
 			return ignoreMissing(err)
 		}
@@ -114,11 +115,11 @@ func (p asidePlan) moveData(data, folder string) error {
 			paths = append(paths, filepath.Join(data, entry.Name()))
 		}
 	}
-	return moveInto(filepath.Join(data, p.name()), paths)
+	return moveInto(dir, filepath.Join(data, p.name()), paths)
 }
 
-func moveInto(folder string, paths []string) error {
-	if err := makeDir(folder); err != nil {
+func moveInto(dir, folder string, paths []string) error {
+	if err := makeDir(folder, OwnerOf(dir)); err != nil {
 		return err
 	}
 	for _, path := range paths {

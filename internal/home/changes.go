@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strconv"
 
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -14,16 +15,16 @@ import (
 // ChangesFile has what a node must remember of proposals.
 const ChangesFile = "changes"
 
-// These also match what a write that was cut short leaves behind.
 var (
-	successorName = regexp.MustCompile(`^\.?successor-[0-9a-f]{16}\.key(\.[0-9]+)?$`)
+	// successorName also matches what a write that was cut short leaves behind.
+	successorName = regexp.MustCompile(`^\.?successor-([0-9]+)-[0-9a-f]{16}\.key(\.[0-9]+)?$`)
 	addressName   = regexp.MustCompile(`^addresses(-[0-9a-f]{16})?$`)
 )
 
 // SuccessorFile returns the path of our secret state in a successor's key ceremony.
 func SuccessorFile(dir string, g *keys.Group) string {
 	id := g.ID()
-	return filepath.Join(dir, fmt.Sprintf("successor-%x.key", id[:8]))
+	return filepath.Join(dir, fmt.Sprintf("successor-%d-%x.key", g.Epoch(), id[:8]))
 }
 
 // HasSuccessors reports whether the home has taken part in a successor's ceremony.
@@ -32,9 +33,16 @@ func HasSuccessors(dir string) bool {
 	return len(paths) > 0
 }
 
-// DropSuccessors removes the states of all successors' ceremonies but the given ones'.
-func DropSuccessors(dir string, kept []*keys.Group) error {
-	return dropOthers(dir, successorName, kept, SuccessorFile)
+// DropSuccessors removes our states in the ceremonies for the given epoch and earlier ones.
+func DropSuccessors(dir string, decided uint64) error {
+	paths, err := matching(dir, successorName)
+	for _, path := range paths {
+		epoch, _ := strconv.ParseUint(successorName.FindStringSubmatch(filepath.Base(path))[1], 10, 64)
+		if epoch <= decided {
+			err = cmp.Or(err, Remove(path))
+		}
+	}
+	return err
 }
 
 // AddressFile returns the path at which the members' addresses in one epoch are kept.
@@ -48,13 +56,9 @@ func AddressFile(dir string, g *keys.Group) string {
 
 // DropAddresses removes the address files of all epochs but the given ones.
 func DropAddresses(dir string, kept []*keys.Group) error {
-	return dropOthers(dir, addressName, kept, AddressFile)
-}
-
-func dropOthers(dir string, kind *regexp.Regexp, kept []*keys.Group, pathOf func(string, *keys.Group) string) error {
-	paths, err := matching(dir, kind)
+	paths, err := matching(dir, addressName)
 	for _, path := range paths {
-		if !slices.ContainsFunc(kept, func(g *keys.Group) bool { return pathOf(dir, g) == path }) {
+		if !slices.ContainsFunc(kept, func(g *keys.Group) bool { return AddressFile(dir, g) == path }) {
 			err = cmp.Or(err, Remove(path))
 		}
 	}

@@ -39,7 +39,7 @@ func Switch(dir string, g *keys.Group, cert *keys.Certificate, share *keys.Share
 		return err
 	}
 	draft := filepath.Join(dir, epochsDir, draftDir)
-	if err := writeKeyFiles(draft, g, cert, share); err != nil {
+	if err := writeKeyFiles(dir, draft, g, cert, share); err != nil {
 		return err
 	}
 	if err := move(draft, filepath.Join(dir, epochsDir, nextDir)); err != nil {
@@ -65,7 +65,10 @@ func FinishSwitch(dir string) error {
 	return Remove(next)
 }
 
-func writeKeyFiles(folder string, g *keys.Group, cert *keys.Certificate, share *keys.Share) error {
+func writeKeyFiles(dir, folder string, g *keys.Group, cert *keys.Certificate, share *keys.Share) error {
+	if err := makeDir(folder, OwnerOf(dir)); err != nil {
+		return err
+	}
 	if err := WriteFile(filepath.Join(folder, GroupFile), g.Marshal(), 0o644); err != nil {
 		return err
 	}
@@ -83,7 +86,7 @@ func KeepEpoch(dir string, ring *keys.Keyring) error {
 	if err != nil {
 		return err
 	}
-	return writeKeyFiles(filepath.Join(dir, epochDir(ring.Group().Epoch())), ring.Group(), ring.Certificate(), share)
+	return writeKeyFiles(dir, filepath.Join(dir, epochDir(ring.Group().Epoch())), ring.Group(), ring.Certificate(), share)
 }
 
 // ReadEpoch reads what KeepEpoch wrote.

@@ -34,8 +34,9 @@ var (
 
 // The next steps that those errors give. The command words them anew for its users.
 const (
-	InitAdvice = "make one with node.Init, or open another home"
-	JoinAdvice = "join one by passing node.WithJoin to node.Open"
+	InitAdvice   = "make one with node.Init, or open another home"
+	JoinAdvice   = "join one by passing node.WithJoin to node.Open"
+	RejoinAdvice = "call node.Rejoin and open the node again"
 )
 
 // ReadIdentity reads the home's identity, or fails with [ErrNoIdentity].

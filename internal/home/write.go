@@ -45,7 +45,7 @@ func write(path string, data []byte, perm fs.FileMode, install func(temp, path s
 		}
 	}()
 	dir := filepath.Dir(path)
-	if err := makeDir(dir); err != nil {
+	if err := makeDir(dir, osfile.Owner{}); err != nil {
 		return err
 	}
 	f, err := os.CreateTemp(dir, "."+filepath.Base(path)+".*")
@@ -94,15 +94,15 @@ func ignoreMissing(err error) error {
 }
 
 // makeDir is os.MkdirAll with each new folder synced into its parent.
-func makeDir(dir string) error {
+func makeDir(dir string, owner osfile.Owner) error {
 	parent := filepath.Dir(dir)
 	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) || parent == dir {
 		return err
 	}
-	if err := makeDir(parent); err != nil {
+	if err := makeDir(parent, owner); err != nil {
 		return err
 	}
-	if err := OwnerOf(parent).Mkdir(dir); err != nil && !errors.Is(err, fs.ErrExist) {
+	if err := owner.Mkdir(dir); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
 	return syncDir(parent)

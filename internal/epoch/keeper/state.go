@@ -1,0 +1,53 @@
+package keeper
+
+import (
+	"maps"
+
+	"github.com/bcrb-net/bcrb/bootstrap"
+	"github.com/bcrb-net/bcrb/internal/engine"
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// A State is a keeper as one of its steps left it. It never changes.
+type State struct {
+	change.View
+	Group   *keys.Group    // as in [change.Position]
+	Store   *store.Store   // nil until an epoch has been started
+	Engine  *engine.Engine // of Group, or nil
+	Network *bootstrap.Network
+	Over    <-chan struct{} // closed once there is a newer state
+
+	over     chan struct{}
+	keyless  bool
+	ceremony bootstrap.CeremonyProgress // zero unless one is running
+	failed   map[keys.GroupID]error
+}
+
+// State returns the latest.
+func (k *Keeper) State() *State {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.state
+}
+
+func (k *Keeper) publish(view change.View) {
+	s := &State{View: view, Group: k.group, Store: k.store, Network: k.anyNetwork(), over: make(chan struct{}), failed: maps.Clone(k.failed)}
+	s.Over = s.over
+	if e := k.epochs[k.group.Epoch()]; e != nil {
+		s.Engine, s.keyless = e.engine, e.store.Keyless()
+	}
+	if c := k.ceremony; c != nil && c.tasks != nil {
+		s.ceremony = c.progress
+	}
+	if k.cfg.Store == nil && k.cfg.Progress != nil {
+		k.tellProgress(s)
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.state != nil {
+		close(k.state.over)
+	}
+	k.state = s
+}
