@@ -16,17 +16,19 @@ func (m *Machine) isSettled(epoch uint64) bool { return !slices.Contains(m.ledge
 
 // settle lets go of the ended epochs that nobody needs any more.
 func (m *Machine) settle(now time.Time) {
-	l, before := &m.ledger, len(m.ledger.unsettled)
+	l := &m.ledger
 	released := l.dismissed || m.role() == Leaver && m.toldReleased()
-	l.unsettled = slices.DeleteFunc(l.unsettled, func(epoch uint64) bool {
-		if !released && !m.mayGo(now, epoch) {
-			return false
+	for i := len(l.unsettled) - 1; i >= 0; i-- { // an epoch may be waiting for a later one to go
+		epoch := l.unsettled[i]
+		if released || m.mayGo(now, epoch) {
+			if i > 0 && m.due[l.unsettled[i-1]].IsZero() { // a slow member gets one minute for both
+				m.due[l.unsettled[i-1]] = m.due[epoch]
+			}
+			delete(m.due, epoch)
+			l.successors = slices.DeleteFunc(l.successors, func(s *successor) bool { return s.Group.Epoch() == epoch+1 })
+			l.unsettled, m.changed = slices.Delete(l.unsettled, i, i+1), true
 		}
-		delete(m.due, epoch)
-		l.successors = slices.DeleteFunc(l.successors, func(s *successor) bool { return s.Group.Epoch() == epoch+1 })
-		return true
-	})
-	m.changed = m.changed || len(l.unsettled) < before
+	}
 }
 
 func (m *Machine) mayGo(now time.Time, epoch uint64) bool {
@@ -48,12 +50,9 @@ func (m *Machine) mayGo(now time.Time, epoch uint64) bool {
 }
 
 // awaited returns the members of an ended epoch's successor that may still need it: to
-// finish it, or to copy history from its leavers. One that has since left needs nothing.
+// finish it, or to copy history from its leavers.
 func (m *Machine) awaited(epoch uint64) (ids []peer.ID) {
 	c, hasLeavers := m.at.Chronicle, len(m.leavers(epoch)) > 0
-	if epoch+1 < c.Latest() && !hasLeavers {
-		return nil // whoever is still a member has signed a later key, and so has started
-	}
 	for _, p := range c.Members(epoch + 1) {
 		var says Notice
 		if p.ID == m.cfg.Self {
@@ -62,12 +61,26 @@ func (m *Machine) awaited(epoch uint64) (ids []peer.ID) {
 			says = h.Notice
 		}
 		started := says.Epoch > epoch && (says.Role == Member || says.Role == Leaver)
-		copying := says.Role == Member && says.Copying
-		if c.Lists(c.Latest(), p.ID) && (!started || hasLeavers && copying) {
+		waits := !started || says.Copying
+		if !hasLeavers { // and whoever has signed a later key has started
+			waits = !started && !c.Lists(epoch+2, p.ID)
+		}
+		if waits && m.isNeeded(p.ID, epoch) {
 			ids = append(ids, p.ID)
 		}
 	}
 	return ids
+}
+
+// isNeeded reports whether a peer is a member of an epoch, after the given one, that is
+// still served. Having been removed is no excuse: an epoch can end without a slow member
+// while faulty ones help, and if those then fall silent the rest need it to finish, and
+// their newcomers need its history.
+func (m *Machine) isNeeded(id peer.ID, after uint64) bool {
+	c := m.at.Chronicle
+	return c.Lists(c.Latest(), id) || slices.ContainsFunc(m.ledger.unsettled, func(epoch uint64) bool {
+		return epoch > after && c.Lists(epoch, id)
+	})
 }
 
 func (m *Machine) leavers(epoch uint64) (ids []peer.ID) {

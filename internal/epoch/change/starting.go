@@ -53,7 +53,7 @@ func (m *Machine) startAsNewcomer() (*Start, error) {
 		return nil, fmt.Errorf("%w: epoch %d has been followed by %s", ErrMovedOn, m.at.Group.Epoch(), end.Successor.Fingerprint())
 	case s == nil || !s.dealt:
 		return nil, fmt.Errorf("%w: epoch %d has been followed by %s", ErrLost, m.at.Group.Epoch(), end.Successor.Fingerprint())
-	case m.agreedEnd(func(_ *heard, _, b *End) bool { return b.Former }) != nil:
+	case m.agreedEnd(func(_ *heard, _, b *End) bool { return b.Former && b.Settled }) != nil: // until then, others may need it
 		return nil, fmt.Errorf("%w: it was removed again before it had started", ErrLeft)
 	}
 	end = m.agreedEnd(func(_ *heard, a, b *End) bool { return sameOutcome(a, b) })
