@@ -29,7 +29,8 @@ var (
 )
 
 // Serve answers the peers that are allowed, which it asks at every request and again before
-// every write. Once stop has returned, the store is no longer used.
+// every write. A leaver may be allowed, as newcomers may be waiting for its copy; it gets nothing
+// from after its last epoch. Once stop has returned, the store is no longer used.
 func Serve(h host.Host, first keys.GroupID, s *store.Store, allowed func(peer.ID) bool) (stop func()) {
 	srv := &server{store: s, allowed: allowed, tasks: task.NewGroup(context.Background()), guests: map[peer.ID]*guest{}}
 	handlers.Set(h, protocolID(first), func(stream network.Stream) {
@@ -188,7 +189,9 @@ func (v *visit) sendPages(w io.Writer, record []byte) error {
 			if page.Entries, err = v.list(q); err != nil {
 				return err
 			}
-			if len(page.Entries) == 0 && !copying && q.UpTo <= ended[q.Author] {
+			if len(page.Entries) > 0 && v.leftBefore(page.Entries[0].Epoch) {
+				page.Entries = nil
+			} else if len(page.Entries) == 0 && !copying && q.UpTo <= ended[q.Author] {
 				page.Oldest = v.store.Summary().Oldest
 			}
 		}
@@ -200,6 +203,18 @@ func (v *visit) sendPages(w io.Writer, record []byte) error {
 		}
 	}
 	return nil
+}
+
+// leftBefore reports whether the peer is a former member, in neither that epoch nor any since.
+func (v *visit) leftBefore(epoch uint64) bool {
+	c := v.store.Chronicle()
+	for later := min(epoch, c.Latest()); later <= c.Latest(); later++ {
+		if c.Lists(later, v.id) {
+			return false
+		}
+	}
+	_, former := c.Author(v.id)
+	return former
 }
 
 func (v *visit) list(q merge.Request) ([]merge.Entry, error) {
@@ -224,6 +239,9 @@ func (v *visit) sendCiphertexts(w io.Writer, record []byte) error {
 		data, err := v.store.Stored(l.author, l.epoch, l.slot)
 		if err != nil {
 			return err
+		}
+		if v.leftBefore(l.epoch) {
+			data = nil
 		}
 		if err := writeAnswer(w, answer{data: data, pruned: !before.Copying && l.epoch < before.Epoch}); err != nil {
 			return err

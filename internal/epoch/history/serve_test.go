@@ -59,6 +59,25 @@ func TestOnlyMembersAreServed(t *testing.T) {
 	}
 }
 
+func TestALeaverGetsNothingOfLaterEpochs(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, 2)
+	member, leaver := w.members[0], w.members[1]
+	w.deliver([]sealed{w.seal(0, 1, 10)}, w.members...)
+	w.change(member)
+	w.deliver([]sealed{w.seal(0, 1, 10)}, member)
+	w.serve(member)
+	pages := must(w.laneTo(leaver, member, listLane).list(t.Context(), []merge.Request{{UpTo: 1, Limit: 2}, {UpTo: 2, Limit: 2}}))
+	if len(pages[0].Entries) != 1 || len(pages[1].Entries) != 0 {
+		t.Fatalf("want only its own epoch listed, got %+v", pages)
+	}
+	later := &wanted{entry: merge.Entry{Epoch: 1, Slot: 1}}
+	answers := must(w.laneTo(leaver, member, listLane+1).fetch(t.Context(), []*wanted{{entry: pages[0].Entries[0]}, later}))
+	if answers[0].data == nil || answers[1].data != nil {
+		t.Errorf("want only its own epoch's ciphertext, got %+v", answers)
+	}
+}
+
 func TestWhatIsNotHereYetIsNotCalledPruned(t *testing.T) {
 	w, newcomer, member := pair(t)
 	w.serve(member, newcomer)
