@@ -3,9 +3,11 @@ package sim
 import (
 	"fmt"
 	"io"
+	"iter"
 	"math/rand/v2"
 
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
+	"github.com/bcrb-net/bcrb/internal/lab/sim/seeded"
 )
 
 // A Result is the outcome of one seed.
@@ -18,6 +20,9 @@ type Result struct {
 
 // Run plays one seed.
 func Run(seed uint64) Result { return newScenario(seed).run(nil) }
+
+// RunAll plays count seeds from first.
+func RunAll(first, count uint64) iter.Seq[Result] { return seeded.All(first, count, Run) }
 
 // Replay plays one seed and writes its trace to out. Unless full is set, it keeps
 // to the weather, the crashes and the batches that a violation concerns.

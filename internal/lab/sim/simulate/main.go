@@ -10,13 +10,12 @@ import (
 	"os"
 	"runtime/debug"
 	"time"
-
-	"github.com/bcrb-net/bcrb/internal/lab/sim"
 )
 
 const usage = `Usage:
   scripts/simulate.sh [--first SEED] [--count N]   run seeds on all cores
   scripts/simulate.sh --replay SEED [--full]       run one seed and print its trace
+  scripts/simulate.sh --changes ...                either of those, with changes of members
   scripts/simulate.sh --compare [--first SEED] [--count N]
                                                    measure against two other protocols
 `
@@ -38,6 +37,7 @@ func main() {
 type options struct {
 	first, count, seed    uint64
 	replay, full, compare bool
+	changes               bool
 }
 
 func parse(args []string) (o options, err error) {
@@ -48,6 +48,7 @@ func parse(args []string) (o options, err error) {
 	flags.Uint64Var(&o.seed, "replay", 0, "")
 	flags.BoolVar(&o.full, "full", false, "")
 	flags.BoolVar(&o.compare, "compare", false, "")
+	flags.BoolVar(&o.changes, "changes", false, "")
 	if err := flags.Parse(args); err != nil {
 		return o, err
 	}
@@ -58,7 +59,9 @@ func parse(args []string) (o options, err error) {
 	case flags.NArg() > 0:
 		return o, fmt.Errorf("unexpected argument %q", flags.Arg(0))
 	case o.replay && (given["first"] || given["count"] || o.compare):
-		return o, errors.New("--replay goes with no flag but --full")
+		return o, errors.New("--replay goes with no flag but --full and --changes")
+	case o.changes && o.compare:
+		return o, errors.New("--compare has no changes of members")
 	case o.full && !o.replay:
 		return o, errors.New("--full needs --replay")
 	case o.count == 0:
@@ -79,7 +82,7 @@ func run(args []string, stdout, stderr io.Writer) int {
 		fmt.Fprintf(stderr, "simulate: %v\n%s", err, usage)
 		return wrongUsage
 	case o.replay:
-		return replay(o.seed, o.full, stdout)
+		return replay(o.simulator(), o.seed, o.full, stdout)
 	case o.compare:
 		if err := compare(o.first, o.count, stdout); err != nil {
 			fmt.Fprintln(stderr, "simulate:", err)
@@ -87,36 +90,41 @@ func run(args []string, stdout, stderr io.Writer) int {
 		}
 		return passed
 	}
-	return search(o.first, o.count, stdout, stderr)
+	return search(o.simulator(), o.first, o.count, stdout, stderr)
 }
 
-func search(first, count uint64, stdout, stderr io.Writer) int {
-	var counts sim.Counts
+func (o options) simulator() simulator {
+	if o.changes {
+		return new(changingMembers)
+	}
+	return new(fixedMembers)
+}
+
+func search(s simulator, first, count uint64, stdout, stderr io.Writer) int {
 	done, start, reported := 0, time.Now(), time.Now()
-	for result := range sim.RunAll(first, count) {
-		if result.Violation != nil {
-			if replay(result.Seed, false, stdout) == passed {
-				fmt.Fprintf(stdout, "FAULT in seed %d that its replay does not show: %v\n", result.Seed, result.Violation)
+	for seed, fault := range s.play(first, count) {
+		if fault != "" {
+			if replay(s, seed, false, stdout) == passed {
+				fmt.Fprintf(stdout, "FAULT in seed %d that its replay does not show: %s\n", seed, fault)
 			}
 			return faultFound
 		}
-		counts.Add(result.Counts)
 		done++
 		if time.Since(reported) > 10*time.Second {
 			fmt.Fprintf(stderr, "%d of %d seeds\n", done, count)
 			reported = time.Now()
 		}
 	}
-	fmt.Fprintf(stdout, "%vno fault in seeds %d to %d (%v)\n", counts, first, first+count-1, time.Since(start).Round(time.Second))
+	fmt.Fprintf(stdout, "%vno fault in seeds %d to %d (%v)\n", s, first, first+count-1, time.Since(start).Round(time.Second))
 	return passed
 }
 
-func replay(seed uint64, full bool, out io.Writer) int {
-	result := sim.Replay(seed, out, full)
-	if result.Violation == nil {
+func replay(s simulator, seed uint64, full bool, out io.Writer) int {
+	fault := s.replay(seed, out, full)
+	if fault == "" {
 		fmt.Fprintf(out, "no fault in seed %d\n", seed)
 		return passed
 	}
-	fmt.Fprintf(out, "FAULT %v\nreplay: scripts/simulate.sh --replay %d\n", result.Violation, seed)
+	fmt.Fprintf(out, "FAULT %s\nreplay: %s --replay %d\n", fault, s.command(), seed)
 	return faultFound
 }

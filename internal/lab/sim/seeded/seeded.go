@@ -1,4 +1,5 @@
-package sim
+// Package seeded has what the simulators share: a way to play many seeds at once.
+package seeded
 
 import (
 	"context"
@@ -8,9 +9,9 @@ import (
 	"sync/atomic"
 )
 
-// RunAll plays count seeds from first on all cores, and yields the results in no
+// All plays count seeds from first on all cores, and yields the results in no
 // fixed order.
-func RunAll(first, count uint64) iter.Seq[Result] {
+func All[Result any](first, count uint64, run func(seed uint64) Result) iter.Seq[Result] {
 	return func(yield func(Result) bool) {
 		ctx, stop := context.WithCancel(context.Background())
 		defer stop()
@@ -20,7 +21,7 @@ func RunAll(first, count uint64) iter.Seq[Result] {
 		for range runtime.GOMAXPROCS(0) {
 			workers.Go(func() {
 				for i := taken.Add(1); i <= count && ctx.Err() == nil; i = taken.Add(1) {
-					results <- Run(first + i - 1)
+					results <- run(first + i - 1)
 				}
 			})
 		}

@@ -1,0 +1,101 @@
+package epochs
+
+import "github.com/bcrb-net/bcrb/internal/lab/sim/epochs/judge"
+
+// The ceremony is a model. Each member deals, signs once it has all dealings, and has the
+// certificate once it has all signatures of those same dealings. Two members exchange
+// these only while both their plans name the ceremony.
+
+// dealings stand for a key. They hold, by person, the life in which it dealt.
+type dealings [judge.People]uint8
+
+// A part is what a node stores of one ceremony.
+type part struct {
+	dealings dealings
+	dealers  set
+	signers  set
+}
+
+func (n *node) sharesIn(e *epoch) bool {
+	p := n.parts[e]
+	return p != nil && e.certified && p.signers.Has(n.id) && p.dealings == e.key
+}
+
+// partIn returns our part in e's ceremony, or nil if we are not in it just now.
+func (n *node) partIn(e *epoch) *part {
+	if n == nil || !sameGroup(n.plan.Ceremony, e.group) {
+		return nil
+	}
+	return n.parts[e]
+}
+
+// attend takes the ceremony a step further, and reports whether it could.
+func (n *node) attend() bool {
+	w := n.w
+	if n.plan.Ceremony == nil || !w.chance(w.sky.speed) {
+		return false
+	}
+	e := w.epochs[n.plan.Ceremony.ID()]
+	if n.parts[e] == nil {
+		if n.parts == nil {
+			n.parts = map[*epoch]*part{}
+		}
+		n.parts[e] = &part{dealers: only(n.id)}
+		n.parts[e].dealings[n.id] = n.life
+		e.dealers |= only(n.id)
+		return true
+	}
+	p, before := n.parts[e], *n.parts[e]
+	for person := range (e.Members &^ only(n.id)).All {
+		n.exchange(e, p, person)
+	}
+	if p.dealers == e.Members && !p.signers.Has(n.id) {
+		p.signers |= only(n.id)
+		w.signed(n, e, p.dealings)
+	}
+	if p.signers == e.Members {
+		n.machine.Certify(e.group.ID(), w.certificate(e))
+		n.due = true
+	}
+	return *p != before
+}
+
+func (n *node) exchange(e *epoch, p *part, person int) {
+	w := n.w
+	if w.faulty.Has(person) {
+		if w.coalition.deals {
+			p.dealers |= only(person)
+		}
+		if w.coalition.deals && w.coalition.signs && p.signers.Has(n.id) {
+			p.signers |= only(person)
+		}
+		return
+	}
+	other := w.nodes[person]
+	theirs := other.partIn(e)
+	if theirs == nil || w.sky.stalls(n, other, notices) {
+		return
+	}
+	if !p.dealers.Has(person) {
+		p.dealers, p.dealings[person] = p.dealers|only(person), other.life
+	}
+	if theirs.signers.Has(person) && p.signers.Has(n.id) && theirs.dealings == p.dealings {
+		p.signers |= only(person)
+	}
+}
+
+// signed notes a correct member's signature. With the last, the coalition has the certificate.
+func (w *world) signed(n *node, e *epoch, key dealings) {
+	w.note("%d signs the key of %v", n.id, e)
+	if e.signers == 0 {
+		e.key = key
+	}
+	if key == e.key {
+		e.signers |= only(n.id)
+	}
+	if e.signers == e.Members&^w.faulty && !e.certified {
+		e.certified = true
+		w.strand(e)
+		w.judge.Certified(e.Epoch)
+	}
+}

@@ -1,0 +1,213 @@
+package epochs
+
+import (
+	"slices"
+	"testing"
+
+	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+const (
+	no, yes, both = closing.No, closing.Yes, closing.Both
+
+	liar = 3 // in a group of four, and the subject of the agreement under attack
+)
+
+// A scheduler delivers each statement to each member when it likes, in any order, and speaks
+// for the liar. It knows a coin as soon as the released shares and the liar's make n−f.
+type scheduler struct {
+	dice
+	seed     uint64
+	real     bool
+	file     *file
+	machines [liar]*closing.Machine
+	said     [liar][]closing.Statement
+}
+
+func newScheduler(seed uint64, real bool) *scheduler {
+	s := &scheduler{dice: newDice(seed, 0), seed: seed, real: real, file: fileOf(nil, only(liar+1)-1, 0)}
+	load := func([]byte) ([]byte, error) { return nil, nil }
+	for member := range s.machines {
+		broadcast := sure(protocol.New(protocol.Config{
+			Members: liar + 1, Self: member, Load: load,
+			Share: func(protocol.Slot) (protocol.Share, error) { return protocol.Share{}, nil },
+		}))
+		s.machines[member] = sure(closing.New(closing.Config{
+			Members: liar + 1, Self: member, Broadcast: broadcast, Load: load,
+			Coin: func(subject, round uint8) closing.Tosser { return newCoin(s.file, member, subject, round, seed, real) },
+		}))
+		s.machines[member].Hold(keys.GroupID{1})
+		s.settle(member)
+	}
+	return s
+}
+
+func (s *scheduler) settle(member int) {
+	s.machines[member].Settle()
+	for _, data := range s.machines[member].Flush().Statements {
+		s.said[member] = append(s.said[member], sure(closing.Decode(data, liar+1)))
+	}
+}
+
+type filter func(closing.Statement) bool
+
+func saying(word closing.Word, round int, values ...closing.Values) filter {
+	return func(s closing.Statement) bool {
+		return s.Subject == liar && s.Word == word && s.Round == round && (values == nil || slices.Contains(values, s.Values))
+	}
+}
+
+// deliver gives a member what the others have said so far, if it passes the filter.
+func (s *scheduler) deliver(to int, pass filter) {
+	for from, said := range s.said {
+		for _, statement := range said {
+			if from != to && pass(statement) {
+				s.machines[to].Hear(from, statement)
+			}
+		}
+	}
+	s.settle(to)
+}
+
+// flood delivers to all until they have no more to say.
+func (s *scheduler) flood(pass filter) {
+	for count := -1; count != len(slices.Concat(s.said[:]...)); {
+		count = len(slices.Concat(s.said[:]...))
+		for to := range s.machines {
+			s.deliver(to, pass)
+		}
+	}
+}
+
+// push gives a member all statements of one kind for the values, and the liar's for the first.
+func (s *scheduler) push(to int, word closing.Word, round int, values ...closing.Values) {
+	s.machines[to].Hear(liar, closing.Statement{Word: word, Subject: liar, Round: round, Values: values[0]})
+	s.deliver(to, saying(word, round, values...))
+}
+
+// first returns the values of a member's first statement that passes, or zero.
+func (s *scheduler) first(member int, pass filter) closing.Values {
+	if i := slices.IndexFunc(s.said[member], pass); i >= 0 {
+		return s.said[member][i].Values
+	}
+	return 0
+}
+
+// coin returns zero while the scheduler cannot know it.
+func (s *scheduler) coin(round int) closing.Values {
+	if round < 2 {
+		return []closing.Values{yes, no}[round]
+	}
+	c := newCoin(s.file, liar, liar, uint8(round), s.seed, s.real)
+	c.Add(liar, c.Share())
+	for member, said := range s.said {
+		if i := slices.IndexFunc(said, saying(closing.Coin, round)); i >= 0 {
+			c.Add(member, said[i].Share)
+		}
+	}
+	switch heads, known := c.Toss(); {
+	case !known:
+		return 0
+	case heads:
+		return yes
+	}
+	return no
+}
+
+// split lets only member 0 accept the liar's STOP before the other agreements end, so that it
+// starts with yes and the rest with no.
+func (s *scheduler) split() {
+	for member := range s.machines {
+		s.machines[member].Hear(liar, closing.Statement{Word: closing.Stop, Subject: liar, Report: s.said[0][0].Report})
+	}
+	s.flood(saying(closing.Seen, 0))
+	s.deliver(0, saying(closing.Sure, 0))
+	s.flood(func(statement closing.Statement) bool { return statement.Subject != liar })
+}
+
+// prolong tries to leave the members split for another round, and reports whether they were
+// split at the start of this one.
+//
+// Two scouts that hold different values are made to say AUX for one each, while the third
+// hears nothing. It can then be led to either value, and is led away from the coin, which a
+// scout is left to adopt. If the coin is still hidden, the scheduler either guesses it, or
+// first takes the scouts through the round to draw out their shares.
+func (s *scheduler) prolong(round int) bool {
+	scouts, third := map[closing.Values]int{}, 0+1+2
+	for member := range s.machines {
+		scouts[s.first(member, saying(closing.Val, round))^both] = member
+	}
+	if _, idle := scouts[both]; idle || len(scouts) < 2 {
+		return false
+	}
+	third -= scouts[no] + scouts[yes]
+	for _, v := range []closing.Values{no, yes} {
+		s.push(scouts[v], closing.Val, round, v)
+	}
+	for _, v := range []closing.Values{no, yes} {
+		s.push(scouts[v], closing.Val, round, v^both)
+	}
+	if s.coin(round) == 0 && s.chance(0.5) {
+		s.takeThrough(round, scouts[no], scouts[yes])
+	}
+	away := s.coin(round) ^ both
+	if away == both {
+		away = pick(s.dice, no, yes)
+	}
+	s.push(third, closing.Val, round, away)
+	s.push(third, closing.Aux, round, away)
+	s.push(scouts[away], closing.Aux, round, away)
+	s.push(third, closing.Conf, round, away)
+	s.takeThrough(round, scouts[away^both], scouts[away])
+	s.flood(func(statement closing.Statement) bool {
+		return statement.Word >= closing.Val && statement.Word != closing.Done && statement.Round == round
+	})
+	return true
+}
+
+func (s *scheduler) takeThrough(round int, scouts ...int) {
+	for _, scout := range scouts {
+		own := s.first(scout, saying(closing.Aux, round))
+		s.push(scout, closing.Aux, round, own, own^both)
+	}
+	for _, scout := range scouts {
+		s.push(scout, closing.Conf, round, both, no, yes)
+	}
+}
+
+// TestASchedulerThatSeesTheCoinCannotKeepAnAgreementGoing plays the attack that CONF is there
+// to stop. With every rule in place, the best that it can do is to guess.
+func TestASchedulerThatSeesTheCoinCannotKeepAnAgreementGoing(t *testing.T) {
+	const seeds, realSeeds = 400, 5
+	var lasted [closing.MaxRounds + 1]int
+	for seed := range uint64(seeds) {
+		s := newScheduler(seed, seed < realSeeds)
+		s.split()
+		round := 0
+		for round < closing.MaxRounds && s.prolong(round) {
+			round++
+		}
+		lasted[round]++
+		s.flood(func(closing.Statement) bool { return true })
+		var decided closing.Values
+		for member, m := range s.machines {
+			decided |= s.first(member, saying(closing.Done, 0))
+			if m.Outcome() == nil && decided != both {
+				t.Errorf("seed %d: member %d never ends, after %d split rounds", seed, member, round)
+			}
+		}
+		if decided == both {
+			t.Errorf("seed %d: members say DONE for both values", seed)
+		}
+		if t.Failed() {
+			return
+		}
+	}
+	t.Logf("seeds by the number of rounds that they began split: %v", lasted[:16])
+	// It knows the coins of rounds 0 and 1, and must win those and some guesses.
+	if lasted[0]+lasted[1]+lasted[2] > 0 || lasted[5] == 0 {
+		t.Error("the scheduler does not even win where it knows the coin, or guesses it")
+	}
+}

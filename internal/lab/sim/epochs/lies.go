@@ -1,0 +1,164 @@
+package epochs
+
+import (
+	"slices"
+
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/epoch/merge"
+	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+)
+
+// A telling is the last notice that one faulty person gave one node.
+type telling struct {
+	notice change.Notice
+	lied   int // in which phase
+}
+
+// address lets a faulty person give a node a new notice, and reports whether it did.
+func (c *coalition) address(liar int, to *node) bool {
+	w, manner := c.w, c.notices[to.id]
+	if manner == silent {
+		return to.lose(liar)
+	}
+	last := c.told[[2]int{liar, to.id}]
+	if last == nil {
+		last = new(telling)
+		c.told[[2]int{liar, to.id}] = last
+	}
+	if !w.chance(w.sky.speed*w.sky.speed) || manner == lying && last.lied == w.phases && !w.chance(0.1) {
+		return false
+	}
+	notice := change.Notice{Epoch: w.latest.Number}
+	if !c.candid {
+		notice = c.support(liar, to)
+	}
+	if manner == lying {
+		c.distort(&notice, to)
+		last.lied = w.phases
+	} else if to.online.Has(liar) && sameNotice(&last.notice, &notice) {
+		return false
+	}
+	if notice.Role == change.Rejoiner && to.group.Members.Has(liar) {
+		w.judge.Asked(to.group.Epoch)
+	}
+	last.notice = notice
+	to.hear(liar, notice)
+	return true
+}
+
+// support backs and confirms whatever the node may want, and passes on what the coalition
+// holds. It claims to have started the latest epoch only to those who have.
+func (c *coalition) support(liar int, to *node) change.Notice {
+	w, e := c.w, to.group
+	notice := change.Notice{Epoch: e.Number, ID: e.group.ID(), Backs: e.favourite.group}
+	if c.asks && e.Number < w.changes && e.favourite.Renewal && !e.renewal.certified && w.chance(0.9) {
+		notice.Role = change.Rejoiner
+	}
+	mandates := 0
+	for _, p := range e.proposals {
+		if c.hasMandate(p) {
+			mandates++
+		}
+	}
+	if c.hoards && mandates < 2 {
+		return notice
+	}
+	// Each node is shown a different one first.
+	for i := range e.proposals {
+		p := e.proposals[(i+c.version[to.id])%len(e.proposals)]
+		if !p.certified {
+			continue
+		}
+		notice.Confirmations = append(notice.Confirmations, w.confirmation(liar, p))
+		notice.Proofs = append(notice.Proofs, c.proof(p))
+		if c.hoards && c.hasMandate(p) {
+			w.counts[countSavedUp]++
+			break
+		}
+	}
+	return notice
+}
+
+func (c *coalition) hasMandate(e *epoch) bool {
+	return e.certified && (e.confirmed|c.w.faulty&e.parent.Members).Len() >= e.parent.group.Threshold()
+}
+
+func (c *coalition) proof(e *epoch) change.Proof {
+	w := c.w
+	if e.mandate == nil && c.hasMandate(e) {
+		e.mandate = map[int]change.Signature{}
+		for member, person := range e.parent.people {
+			if (e.confirmed | w.faulty).Has(person) && len(e.mandate) < e.parent.group.Threshold() {
+				e.mandate[member] = w.confirmation(person, e).Signature
+			}
+		}
+	}
+	return change.Proof{Group: e.group, Certificate: w.certificate(e), Confirmations: e.mandate}
+}
+
+// distort changes a notice in ways that DecodeNotice would let through.
+func (c *coalition) distort(notice *change.Notice, to *node) {
+	w, e := c.w, to.group
+	w.counts[countFalseNotices]++
+	notice.Copying = w.chance(0.3)
+	notice.Epoch = pick(w.dice, e.Number, e.Number+1, uint64(w.IntN(int(w.latest.Number)+1)))
+	notice.Role = pick(w.dice, notice.Role, notice.Role, change.Newcomer, change.Leaver)
+	notice.Backs = pick(w.dice, e.proposals...).group
+	notice.Awaits = pick(w.dice, e.proposals...).group.ID()
+	if w.chance(0.3) { // it poses as slow, or as having a part in a later epoch
+		other := pick(w.dice, w.line...)
+		notice.Epoch, notice.ID, notice.Backs = other.Number, other.group.ID(), nil
+	}
+	if e.outcome != nil && w.chance(0.7) {
+		notice.End = c.falseEnd(e)
+	}
+}
+
+// falseEnd depends on the phase and not on the liar, so that all of them bear it out.
+func (c *coalition) falseEnd(e *epoch) *change.End {
+	phase := c.w.phases
+	successor := e.proposals[phase%len(e.proposals)]
+	if e.successor != nil && phase%3 != 0 {
+		successor = e.successor
+	}
+	seqs, lastSeqs := seqsOf(e.outcome), make([]uint64, e.size())
+	for member, person := range e.people {
+		lastSeqs[member] = seqs[person] + uint64((member+phase)%3)
+	}
+	var outcome *chronicle.Chronicle
+	if phase%5 != 0 {
+		outcome = e.outcome.Next(lastSeqs, successor.group)
+	}
+	return &change.End{Of: e.group.ID(), Successor: successor.group.ID(), Outcome: outcome, Settled: true, Former: phase%2 == 0}
+}
+
+// page answers a request for a list. A lie reverses the order, makes up batches, or says
+// that all is pruned, and is the same from every faulty member.
+func (c *coalition) page(author int, r merge.Request) merge.Page {
+	w := c.w
+	p := merge.Page{Request: r}
+	for _, n := range w.present {
+		if theirs := n.page(author, r); len(theirs.Entries) > len(p.Entries) {
+			p = theirs
+		}
+	}
+	if c.lists != lying {
+		return p
+	}
+	w.counts[countFalsePages]++
+	lie := (w.phases + author) % 6
+	for i := range p.Entries {
+		switch e := &p.Entries[i]; lie {
+		case 0:
+			e.Digest = w.batches[0].digest()
+		case 1:
+			e.Messages++
+		default:
+			e.Index = 1000 - e.Index
+		}
+	}
+	if lie == 2 {
+		p.Entries, p.Oldest = slices.Clip(p.Entries[:len(p.Entries)/2]), 1000
+	}
+	return p
+}

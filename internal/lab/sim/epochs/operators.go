@@ -1,0 +1,231 @@
+package epochs
+
+import (
+	"math/bits"
+	"slices"
+
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/lab/sim/epochs/judge"
+)
+
+// maxSize keeps runs cheap. Seven is the first size with two faulty members.
+const maxSize = 7
+
+// operate has the operators do something now and then, in the latest epoch.
+func (w *world) operate() {
+	e := w.latest
+	switch {
+	case w.chance(w.mishaps):
+		w.mishap(pick(w.dice, w.present...))
+	case w.chance(0.3):
+		w.switchOffIfReleased(pick(w.dice, w.present...))
+	}
+	for _, n := range w.present { // the worst moment to lose a disk
+		if w.mishaps > 0 && n.sharesIn(e.favourite) && w.chance(w.mishaps) {
+			w.mishap(n)
+		}
+	}
+	if e.Number >= w.changes {
+		return
+	}
+	// A hoarded mandate looks to the operators like a proposal that hangs.
+	hangs := w.coalition.hoards && w.coalition.hasMandate(e.favourite) && e.stoppedFor == nil && len(e.proposals) < 5
+	waits := e.favourite.Renewal && (w.lostIn(e) != 0 || w.asking)
+	if hangs || e.favourite.Renewal && !waits || w.chance(w.rivalry) && len(e.proposals) < 5 {
+		w.propose(w.nextMembers(e))
+	}
+	for person := range e.unasked.All {
+		if n := w.nodes[person]; n != nil && w.chance(0.6) && n.approve(e.favourite) {
+			e.unasked &^= only(person)
+		}
+	}
+	if n := pick(w.dice, w.present...); w.chance(w.rivalry) && n.group == e && e.Members.Has(n.id) && !e.unasked.Has(n.id) {
+		n.withdraw()
+		e.unasked |= only(n.id) // to approve again later
+	}
+}
+
+// nextMembers chooses a successor's members.
+func (w *world) nextMembers(e *epoch) set {
+	stay := e.Members &^ w.dead
+	if behind := w.behind(e); behind != 0 && w.chance(0.9) {
+		stay &^= behind
+		if members := w.resize(stay, e.size()); w.tolerates(members) {
+			return members
+		}
+	}
+	for range 5 {
+		var members set
+		switch size := e.size(); w.IntN(8) {
+		case 0:
+			members = e.Members // a fresh key, which hangs if a member is dead
+		case 1:
+			members = w.newcomers(pick(w.dice, 4, 4, size))
+		case 2, 3:
+			members = w.resize(stay, pick(w.dice, 4, 4, 7, 7, 1, 2, 5))
+		case 4:
+			members = stay&^w.laggards | w.former()
+		default:
+			members = w.resize(stay&^pick(w.dice, only(pick(w.dice, e.people...)), w.laggards, w.laggards), size)
+		}
+		if w.tolerates(members) {
+			return members
+		}
+	}
+	return stay &^ w.faulty
+}
+
+// behind returns the laggards that have not started e, or are still copying.
+func (w *world) behind(e *epoch) (people set) {
+	for person := range (w.laggards & e.Members).All {
+		if n := w.nodes[person]; n.group != e || n.copying {
+			people |= only(person)
+		}
+	}
+	return people
+}
+
+func (w *world) tolerates(members set) bool {
+	return members != 0 && members.Len() <= maxSize && (members&(w.faulty|w.dead)).Len() <= (members.Len()-1)/3
+}
+
+func (w *world) resize(members set, size int) set {
+	for members.Len() > size {
+		members &^= only(pick(w.dice, bits.TrailingZeros32(uint32(members)), bits.Len32(uint32(members))-1))
+	}
+	return members | w.newcomers(size-members.Len())
+}
+
+// newcomers returns the first people who have never been members, so rivals share some.
+func (w *world) newcomers(count int) (people set) {
+	for person := range (^w.roster &^ w.dead).All {
+		if people.Len() < count {
+			people |= only(person)
+		}
+	}
+	return people
+}
+
+// former returns a leaver that was released and switched off, if there is one.
+func (w *world) former() set { return w.retired & -w.retired }
+
+// propose makes a successor of the latest epoch, and starts its newcomers.
+func (w *world) propose(members set) {
+	e := w.latest
+	if members == 0 {
+		return
+	}
+	p := w.newEpoch(e, members, len(e.proposals))
+	e.favourite, e.unasked = p, e.Members&^w.faulty
+	if w.hoarding { // the fewest who make a mandate with the coalition
+		for (e.unasked|e.Members&w.faulty).Len() > e.group.Threshold() && w.chance(0.7) {
+			e.unasked &^= only(pick(w.dice, e.people...))
+		}
+	}
+	for person := range (members &^ e.Members &^ w.faulty).All {
+		n := w.node(person)
+		if n.group != e || n.off {
+			n.wipe()
+			n.group = e
+		}
+		n.halt()
+		n.offered, n.off, w.retired = p, false, w.retired&^only(person)
+	}
+}
+
+func never() bool { return false }
+
+// ready brings the machine up to date, and reports whether an operator can give it orders.
+func (n *node) ready() bool {
+	if n.up && n.due {
+		n.step(never)
+	}
+	return n.up && !n.due && len(n.plan.Mandates) == 0
+}
+
+func (n *node) approve(e *epoch) bool {
+	w := n.w
+	if !n.ready() || n.chronicle == nil || n.machine.Approve(w.now, e.group) != nil {
+		return false
+	}
+	w.note("%d approves %v", n.id, e)
+	w.judge.Approved(n.id, e.Epoch, w.now)
+	n.step(never)
+	return true
+}
+
+func (n *node) withdraw() {
+	if w := n.w; n.ready() && n.machine.Withdraw() == nil {
+		w.note("%d withdraws", n.id)
+		w.counts[countWithdrawn]++
+		w.judge.Approved(n.id, nil, w.now)
+		n.step(never)
+	}
+}
+
+func (n *node) wipe() {
+	n.halt()
+	for _, s := range n.seats {
+		s.in.seats[s.self] = nil
+	}
+	n.home = home{}
+	n.life++
+	n.w.judge.Wiped(n.id)
+}
+
+// mishap takes a member's disk or its life, or switches off a leaver before its time, if
+// every epoch that may still need it can bear that.
+func (w *world) mishap(n *node) {
+	if n.chronicle == nil || n.off {
+		return
+	}
+	dies := !w.latest.Members.Has(n.id) || w.chance(0.3)
+	var hit []*epoch
+	for _, e := range w.all {
+		started := e.Number < uint64(len(w.line)) && w.line[e.Number] == e
+		open := e.parent == w.latest && (dies || e.dealers.Has(n.id))
+		if e.Members.Has(n.id) && e.Number >= w.restedIn && (started || open) {
+			hit = append(hit, e)
+		}
+	}
+	if slices.ContainsFunc(hit, func(e *epoch) bool {
+		return (e.Members & (w.faulty | e.lost | only(n.id))).Len() > e.group.Faults()
+	}) {
+		return
+	}
+	for _, e := range hit {
+		e.lost |= only(n.id)
+	}
+	if dies {
+		w.note("%d is switched off for good", n.id)
+		w.counts[countDead]++
+		n.halt()
+		n.off, w.dead = true, w.dead|only(n.id)
+		return
+	}
+	w.note("%d loses its disk", n.id)
+	group := n.group
+	n.wipe()
+	n.group, n.marked = group, true
+	for _, e := range hit {
+		w.judge.Asked(e.Epoch)
+	}
+	w.judge.Asked(group.Epoch)
+}
+
+func (w *world) lostIn(e *epoch) set { return e.Members & (e.lost | w.dead) }
+
+func (w *world) switchOffIfReleased(n *node) {
+	if !n.up || n.due || n.chronicle == nil || n.chronicle.Lists(n.chronicle.Latest(), peerID(n.id)) && !n.dismissed() {
+		return
+	}
+	if view := n.machine.View(w.now); view.Role == change.Leaver && view.Released {
+		w.note("%d is released, and switched off", n.id)
+		w.counts[countReleased]++
+		if w.latest.Members.Has(n.id) {
+			w.judge.Fail(judge.Authority, "%d is released, though it is a member", n.id)
+		}
+		n.halt()
+		n.off, w.retired = true, w.retired|only(n.id)
+	}
+}

@@ -1,0 +1,132 @@
+package epochs
+
+import (
+	"crypto/ed25519"
+	"crypto/sha256"
+	"fmt"
+	"regexp"
+	"sync"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/lab/sim/epochs/judge"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// Identities and groups cost more to make than a run does to play, so all runs share
+// them. Peer IDs number the members and group IDs break ties, so neither may be random.
+
+// maxPooled bounds the pool's memory. Groups beyond it are made anew by each run.
+const maxPooled = 30_000
+
+type population struct {
+	identities [judge.People]*keys.Identity
+	persons    map[peer.ID]int
+}
+
+var everyone = sync.OnceValue(func() *population {
+	all := &population{persons: map[peer.ID]int{}}
+	for person := range all.identities {
+		name := fmt.Sprint("p", person)
+		seed := sha256.Sum256([]byte(name))
+		key := sure(crypto.UnmarshalEd25519PrivateKey(ed25519.NewKeyFromSeed(seed[:])))
+		id := sure(peer.IDFromPrivateKey(key))
+		file := fmt.Appendf(nil, "version = 1\nname = %q\nid = %q\nseed = \"%x\"\n", name, id.String(), seed)
+		all.identities[person], all.persons[id] = sure(keys.ParseIdentity(file)), person
+	}
+	return all
+})
+
+func peerID(person int) peer.ID { return everyone().identities[person].ID() }
+
+// A file is a group file, and what follows from it alone.
+type file struct {
+	group  *keys.Group
+	people []int // by member number
+	dealt  func() (*keys.Certificate, []*keys.Keyring)
+}
+
+type recipe struct {
+	follows keys.GroupID
+	members set
+	salt    int
+}
+
+// renewalSalt stands for the salt that Group.Renewal chooses.
+const renewalSalt = -1
+
+var (
+	poolLock sync.Mutex
+	pool     = map[recipe]*file{}
+	saltLine = regexp.MustCompile(`(?m)^salt = .*$`)
+)
+
+// fileOf returns a successor of parent, or a first epoch if that is nil.
+func fileOf(parent *keys.Group, members set, salt int) *file {
+	r := recipe{members: members, salt: salt}
+	if parent != nil {
+		r.follows = parent.ID()
+	}
+	poolLock.Lock()
+	f := pool[r]
+	poolLock.Unlock()
+	if f != nil {
+		return f
+	}
+	f = newFile(r.group(parent))
+	poolLock.Lock()
+	defer poolLock.Unlock()
+	if len(pool) < maxPooled {
+		pool[r] = f
+	}
+	return f
+}
+
+func (r recipe) group(parent *keys.Group) *keys.Group {
+	if r.salt == renewalSalt {
+		return parent.Renewal()
+	}
+	var members []keys.Member
+	for person := range r.members.All {
+		members = append(members, keys.Member{Name: everyone().identities[person].Name(), ID: peerID(person)})
+	}
+	var random *keys.Group
+	if parent == nil {
+		random = sure(keys.NewGroup("simulation", members))
+	} else {
+		random = sure(parent.Successor(members))
+	}
+	return sure(keys.ParseGroup(saltLine.ReplaceAll(random.Marshal(), fmt.Appendf(nil, `salt = "%064x"`, r.salt+1))))
+}
+
+func newFile(g *keys.Group) *file {
+	f := &file{group: g}
+	var identities []*keys.Identity
+	for _, m := range g.Members() {
+		person := everyone().persons[m.ID]
+		f.people, identities = append(f.people, person), append(identities, everyone().identities[person])
+	}
+	f.dealt = sync.OnceValues(func() (*keys.Certificate, []*keys.Keyring) {
+		certificate, shares, err := keys.Deal(g, identities)
+		must(err)
+		rings := make([]*keys.Keyring, len(shares))
+		for member, share := range shares {
+			rings[member] = sure(keys.NewKeyring(identities[member], g, certificate, share))
+		}
+		return certificate, rings
+	})
+	return f
+}
+
+// must ends the run at an error that nothing in the simulation can excuse.
+func must(err error) {
+	if err != nil {
+		panic(err)
+	}
+}
+
+func sure[T any](value T, err error) T {
+	must(err)
+	return value
+}
