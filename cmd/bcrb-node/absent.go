@@ -51,7 +51,7 @@ func explainNotRunning(err error, dir string) error {
 		return err // the cause brings its own next step
 	case identityErr != nil:
 		return fmt.Errorf("%w: %w", err, identityErr)
-	case !hasJoined(dir):
+	case !hasJoined(dir) && !home.IsMarked(dir):
 		return fmt.Errorf("%w, which has not finished joining a group; every member must run 'bcrb-node run --join FILE'", err)
 	}
 	return fmt.Errorf("%w; start it with: bcrb-node run --home %s", err, shellQuote(dir))
@@ -63,6 +63,7 @@ func checkRetired(dir string) error {
 	if !retired {
 		return nil
 	}
-	return fmt.Errorf("the home %s is retired, and its node must not run again: %s; read its history with: bcrb-node export --home %s",
+	return fmt.Errorf("the home %s is retired, and its node must not run again: %s; "+
+		"bring it back with 'bcrb-node rejoin', or read its history with: bcrb-node export --home %s",
 		dir, cmp.Or(cause, "its store is behind what this member once sent"), shellQuote(dir))
 }

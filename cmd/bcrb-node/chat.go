@@ -9,6 +9,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/cmd/bcrb-node/internal/chat"
 	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/node"
 )
 
 const (
@@ -64,6 +65,10 @@ func chatPlainly(cmd *cobra.Command, client *api.Client) error {
 		next:      max(status.Oldest, status.Delivered-min(status.Delivered, plainHistory)+1),
 	}
 	defer view.out.progress.clear()
+	if api.IsCopying(status) {
+		notef(cmd, "the node is still copying history, so earlier messages may be missing here")
+	}
+	defer noteChanges(cmd, client, view.next)()
 
 	// Whichever direction ends first stops the other.
 	ctx, stop := context.WithCancelCause(cmd.Context())
@@ -88,6 +93,36 @@ func chatPlainly(cmd *cobra.Command, client *api.Client) error {
 	}
 	_, err = interruptible(cmd.Context(), func() (struct{}, error) { return struct{}{}, view.print(cmd.Context(), false) })
 	return err
+}
+
+// noteChanges says who joins and leaves from that index on, until stop.
+func noteChanges(cmd *cobra.Command, client *api.Client, from uint64) (stop func()) {
+	var last node.Status
+	told := 1 // epoch 0 is no change
+	look := func(ctx context.Context, status node.Status) {
+		if status.Epoch == last.Epoch && status.Left == last.Left {
+			return
+		}
+		epochs, err := client.Epochs(ctx)
+		if err != nil {
+			return // the next look asks again
+		}
+		for last = status; told < len(epochs); told++ {
+			if begun := epochs[told]; begun.FirstIndex >= from {
+				notef(cmd, "before index %d: %s", begun.FirstIndex, api.DescribeChange(epochs[told-1], begun))
+			}
+		}
+	}
+	stopWatching := watchStatus(cmd.Context(), client, look)
+	return func() {
+		stopWatching()
+		// A short chat may be over before the first look.
+		ctx, cancel := context.WithTimeout(cmd.Context(), statusTimeout)
+		defer cancel()
+		if status, err := client.Status(ctx); err == nil {
+			look(ctx, status)
+		}
+	}
 }
 
 // sendPlainly sends the lines of standard input, waiting out restarts of the

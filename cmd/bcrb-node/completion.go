@@ -1,6 +1,13 @@
 package main
 
-import "github.com/spf13/cobra"
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/node"
+)
 
 // newCompletionCommand replaces cobra's own, which answers a misspelt shell
 // with its help and success, for the shell to source.
@@ -29,4 +36,33 @@ func newCompletionCommand() *cobra.Command {
 			return usageErrorf("name one shell: bash, zsh, fish or powershell")
 		},
 	}
+}
+
+// statusToComplete is empty unless the node answers at once.
+func statusToComplete(cmd *cobra.Command) node.Status {
+	dir, err := homeDir(cmd)
+	if err != nil {
+		return node.Status{}
+	}
+	ctx, cancel := context.WithTimeout(cmd.Context(), diagnosisTimeout)
+	defer cancel()
+	status, _ := api.NewClient(dir).Status(ctx) // a shell has no place for an error
+	return status
+}
+
+func completeMembers(cmd *cobra.Command, _ []string, _ string) (names []string, _ cobra.ShellCompDirective) {
+	for _, m := range byName(statusToComplete(cmd).Members) {
+		names = append(names, m.Name)
+	}
+	return names, cobra.ShellCompDirectiveNoFileComp
+}
+
+func completeProposals(cmd *cobra.Command, args []string, _ string) (fingerprints []string, _ cobra.ShellCompDirective) {
+	if len(args) > 0 {
+		return nil, cobra.ShellCompDirectiveNoFileComp
+	}
+	for _, p := range statusToComplete(cmd).Proposals {
+		fingerprints = append(fingerprints, cobra.CompletionWithDesc(p.Fingerprint, describeAim(p)))
+	}
+	return fingerprints, cobra.ShellCompDirectiveDefault
 }

@@ -32,8 +32,9 @@ func newDemoCommand() *cobra.Command {
 		Use:   "demo",
 		Short: "Run a real group on this machine and check the outcome",
 		Long: `Start a group of real nodes on loopback, in a temporary folder, and play a short
-conversation in which one member stops and comes back. Then check agreement and
-causal order against what each member delivered, and clean up.
+conversation in which one member stops and comes back. Check agreement and causal
+order against what each member delivered. Then replace a member, with a real key
+ceremony, check again, and clean up.
 
 With --attack, the last member misbehaves instead. The demo tells what it tried and
 what the others saw, and fails if it never got under way or a promise was broken.`,

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -45,6 +46,9 @@ in a home that may no longer run.`,
 }
 
 func export(cmd *cobra.Command, dir string, from uint64) error {
+	if from == 0 {
+		noteMissingStart(cmd, dir)
+	}
 	out := newPrinter(cmd, new(api.JSONEncoder).Append)
 	defer out.progress.clear()
 	for m, err := range node.History(cmd.Context(), dir, from) {
@@ -62,6 +66,20 @@ func export(cmd *cobra.Command, dir string, from uint64) error {
 		notef(cmd, "--from: index %d is past the end of this node's history (each node has its own indexes)", from)
 	}
 	return out.flush()
+}
+
+// noteMissingStart keeps a newcomer's partial copy from passing for the whole history.
+// Whatever else is wrong is for the export itself to report.
+func noteMissingStart(cmd *cobra.Command, dir string) {
+	if g, err := home.ReadGroup(dir); err != nil || g.Epoch() == 0 {
+		return
+	}
+	for _, err := range node.History(cmd.Context(), dir, 1) {
+		if errors.Is(err, node.ErrPruned) {
+			notef(cmd, "the history is not whole: %v", err)
+		}
+		break
+	}
 }
 
 // reaches reports whether the home has delivered that index, even if it is pruned.

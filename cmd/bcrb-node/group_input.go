@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -76,14 +77,7 @@ func readMemberArg(cmd *cobra.Command, arg string) ([]keys.Member, error) {
 }
 
 func readMemberFile(cmd *cobra.Command, path string) ([]keys.Member, error) {
-	text, err := interruptible(cmd.Context(), func() ([]byte, error) {
-		f, err := os.Open(path) // waits, if it is a named pipe
-		if err != nil {
-			return nil, err
-		}
-		defer f.Close()
-		return readText(f)
-	})
+	text, err := readTextFile(cmd.Context(), path)
 	if err != nil {
 		return nil, err
 	}
@@ -95,6 +89,17 @@ func readMemberFile(cmd *cobra.Command, path string) ([]keys.Member, error) {
 		return nil, fmt.Errorf("%s has no member's line; its member can print that again with 'bcrb-node init'", path)
 	}
 	return members, nil
+}
+
+func readTextFile(ctx context.Context, path string) ([]byte, error) {
+	return interruptible(ctx, func() ([]byte, error) {
+		f, err := os.Open(path) // waits, if it is a named pipe
+		if err != nil {
+			return nil, err
+		}
+		defer f.Close()
+		return readText(f)
+	})
 }
 
 // readText reads enough for the parser to tell a text that is too long.

@@ -11,4 +11,5 @@ import (
 var inCommandTerms = strings.NewReplacer(
 	home.InitAdvice, "make one with `bcrb-node init --name NAME`, or name another home with --home",
 	home.JoinAdvice, "join with `bcrb-node run --join FILE`",
+	home.RejoinAdvice, "run `bcrb-node rejoin` and start the node again",
 ).Replace

@@ -37,7 +37,7 @@ func main() {
 func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "bcrb-node",
-		Short: "Byzantine causal reliable broadcast for a fixed group of libp2p peers",
+		Short: "Byzantine causal reliable broadcast for a group of libp2p peers",
 		Example: `  bcrb-node demo                        # watch a group of four at work
   bcrb-node testnet --dir net           # make homes for a group on this machine
   bcrb-node run --home net/node1        # run a member; start the others likewise
@@ -59,6 +59,11 @@ func newRootCommand() *cobra.Command {
 		newChatCommand(),
 		newStatusCommand(),
 		newExportCommand(),
+	)
+	addCommands(root, "Change the members:",
+		newChangeCommand(),
+		newApproveCommand(),
+		newRejoinCommand(),
 	)
 	root.AddCommand(newVersionCommand(), newCompletionCommand())
 	root.SetFlagErrorFunc(explainFlagError)

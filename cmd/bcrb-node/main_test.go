@@ -19,7 +19,7 @@ import (
 )
 
 // patience bounds every wait in these tests. Only a failure takes that long.
-const patience = 2 * time.Minute
+const patience = 30 * time.Second
 
 // TestMain puts this binary on the PATH as bcrb-node.
 func TestMain(m *testing.M) {

@@ -145,6 +145,8 @@ func (p *publisher) conclude(err error) error {
 		tally = fmt.Sprintf("%s may have been accepted (%s)", display.Count(p.doubtful, "message"), check)
 	case p.doubtful > 0:
 		tally += fmt.Sprintf(", and perhaps the next %d (%s)", p.doubtful, check)
+	case p.undecided && errors.Is(err, node.ErrLeft):
+		tally += ", but too late for the last to be delivered (status says which are lost)"
 	case p.undecided:
 		tally += ", but not yet seen delivered (do not send again)"
 	}

@@ -35,6 +35,7 @@ func newRunCommand() *cobra.Command {
 		Long: `Run the node until Ctrl-C, SIGTERM or SIGHUP. It prints the addresses at which others
 can dial it, then says whom it is waiting for. Flags override the home's config.toml.`,
 		Example: `  bcrb-node run --join group.toml       # the first time: hold the key ceremony
+  bcrb-node run --join next.toml        # as a newcomer, with the file that change wrote
   bcrb-node run --listen /ip4/0.0.0.0/tcp/4001 --retain 10GiB
   bcrb-node run --metrics 127.0.0.1:9090`,
 		Args: cobra.NoArgs,
@@ -42,7 +43,7 @@ can dial it, then says whom it is waiting for. Flags override the home's config.
 	}
 	addHomeFlag(cmd)
 	flags := cmd.Flags()
-	flags.StringVar(&f.join, "join", "", "first hold the key ceremony for the group in `FILE`, unless that is done")
+	flags.StringVar(&f.join, "join", "", "first join the group or the proposal in `FILE`, by its key ceremony, unless that is done")
 	flags.Var(&f.listen, "listen", "listen on `MULTIADDR` (repeatable)")
 	flags.Var(&f.announce, "announce", "tell members to dial `MULTIADDR`, such as a forwarded port (repeatable)")
 	flags.Var(&f.peers, "peer", "dial a member at `MULTIADDR`, which ends in /p2p/ID (repeatable)")
@@ -112,22 +113,24 @@ func (f *runFlags) openAndWatch(ctx context.Context, r *runner, opts []node.Opti
 		notef(r.cmd, "metrics at http://%s/metrics", r.monitor.addr)
 	}
 	if f.join != "" {
-		opts = append(opts, node.WithJoin(f.join), node.WithJoinProgress(r.onCeremony))
+		opts = append(opts, node.WithJoin(f.join))
 	}
+	opts = append(opts, node.WithJoinProgress(r.onCeremony), node.WithMigrationProgress(r.report.migration))
 
 	r.node, err = node.Open(ctx, r.dir, opts...)
+	r.report.progress.clear()
 	if errors.Is(err, context.Canceled) && ctx.Err() != nil {
 		return nil
 	}
 	if err != nil {
 		return err
 	}
-	limitMemory(len(r.node.Status().Members))
+	limitMemory(r.node.Status())
 	r.server.SetNode(r.node)
 	if r.monitor != nil {
 		r.monitor.node.Store(r.node)
 	}
-	r.report.watch(ctx, r.node)
+	r.report.watch(ctx, r.node, limitMemory)
 	return r.node.Err()
 }
 
@@ -221,8 +224,8 @@ const (
 	memoryPerMember = 10 << 20
 )
 
-func limitMemory(members int) {
+func limitMemory(status node.Status) {
 	if os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetMemoryLimit(max(memoryLimit, int64(members)*memoryPerMember))
+		debug.SetMemoryLimit(max(memoryLimit, int64(len(status.Members))*memoryPerMember))
 	}
 }

@@ -6,8 +6,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/spf13/cobra"
 
+	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -30,7 +32,11 @@ type reporter struct {
 	introduced bool
 	addrs      []string
 	state      string
-	members    map[string]*memberReport
+	members    map[peer.ID]*memberReport
+	change     changeReport
+
+	migrating    bool
+	lastWorkLine time.Time
 }
 
 type memberReport struct {
@@ -39,7 +45,9 @@ type memberReport struct {
 }
 
 func newReporter(cmd *cobra.Command) *reporter {
-	return &reporter{cmd: cmd, progress: newProgress(cmd.ErrOrStderr()), members: make(map[string]*memberReport)}
+	r := &reporter{cmd: cmd, progress: newProgress(cmd.ErrOrStderr()), members: make(map[peer.ID]*memberReport)}
+	r.change.news = newNews(func(line string) { r.notef("%s", line) })
+	return r
 }
 
 func (r *reporter) notef(format string, args ...any) {
@@ -47,7 +55,7 @@ func (r *reporter) notef(format string, args ...any) {
 	notef(r.cmd, format, args...)
 }
 
-// ceremony reports a step of the key ceremony in the home dir.
+// ceremony reports a step that the home dir has made in joining its group.
 func (r *reporter) ceremony(dir string, p node.JoinProgress) {
 	if !r.introduced {
 		r.introduced = true
@@ -59,15 +67,17 @@ func (r *reporter) ceremony(dir string, p node.JoinProgress) {
 		addrs[i] = addr.String()
 	}
 	r.addresses(addrs)
-	fmt.Fprintln(r.cmd.ErrOrStderr(), "bcrb-node:", p)
+	fmt.Fprintln(r.cmd.ErrOrStderr(), "bcrb-node:", inCommandTerms(p.String()))
 }
 
-// watch reports on n until it stops or ctx ends.
-func (r *reporter) watch(ctx context.Context, n *node.Node) {
+// watch reports on n until it stops or ctx ends, and calls onEpoch when one begins.
+func (r *reporter) watch(ctx context.Context, n *node.Node, onEpoch func(node.Status)) {
 	defer r.progress.clear()
 	status := n.Status()
 	r.notef("%s of group %q, fingerprint %s", status.Name, status.Group, status.Fingerprint)
 	r.addresses(status.Addrs)
+	r.change.epochs = int(status.Epoch) + 1
+	r.changes(status, n.Epochs())
 
 	// The first report waits a tick, for the members that answer at once.
 	tick := time.NewTicker(reportInterval)
@@ -79,7 +89,17 @@ func (r *reporter) watch(ctx context.Context, n *node.Node) {
 		case <-n.Done():
 			return
 		case <-tick.C:
+			last := status
 			status = n.Status()
+			if status.Epoch != last.Epoch {
+				clear(r.members) // faults and links belong to an epoch
+				onEpoch(status)
+			}
+			var epochs []node.Epoch
+			if status.Epoch != last.Epoch || status.Left != last.Left {
+				epochs = n.Epochs()
+			}
+			r.changes(status, epochs)
 			r.update(status)
 			tick.Reset(reportInterval)
 			if isCalm(status) {
@@ -89,8 +109,15 @@ func (r *reporter) watch(ctx context.Context, n *node.Node) {
 	}
 }
 
-// isCalm reports whether everyone is online and all that they sent has been read.
+// isCalm reports whether everyone is online, all that they sent has been read, and no
+// change is under way.
 func isCalm(status node.Status) bool {
+	if status.Released {
+		return true
+	}
+	if len(status.Proposals) > 0 || api.IsCopying(status) {
+		return false
+	}
 	return !slices.ContainsFunc(status.Members, func(m node.MemberStatus) bool { return !m.Online || m.Ahead > 0 })
 }
 
@@ -107,6 +134,9 @@ func (r *reporter) addresses(addrs []string) {
 
 func (r *reporter) update(status node.Status) {
 	r.addresses(status.Addrs)
+	if status.Left {
+		return
+	}
 	var ahead uint64
 	for _, m := range status.Members {
 		if !m.Self {
@@ -118,18 +148,20 @@ func (r *reporter) update(status node.Status) {
 		r.state = state
 		r.notef("%s", state)
 	}
-	if ahead < catchUpFrames {
+	switch {
+	case api.IsCopying(status): // that has the line
+	case ahead < catchUpFrames:
 		r.progress.clear()
-	} else if r.progress.due() {
+	case r.progress.due():
 		r.progress.show("catching up: %d delivered, %d frames to read", status.Delivered, ahead)
 	}
 }
 
 func (r *reporter) member(m node.MemberStatus) {
-	told := r.members[m.Name]
+	told := r.members[m.ID]
 	if told == nil {
 		told = new(memberReport)
-		r.members[m.Name] = told
+		r.members[m.ID] = told
 	}
 	switch {
 	case m.Online:

@@ -33,8 +33,8 @@ func newStatusCommand() *cobra.Command {
 	)
 	cmd := &cobra.Command{
 		Use:   "status",
-		Short: "Show members, links, lag and faults",
-		Long:  "Show members, links, lag and faults. Exit with 0 only if the node runs and can deliver.",
+		Short: "Show members, links, lag, faults and proposals",
+		Long:  "Show members, links, lag, faults and proposed changes. Exit with 0 only if the node runs and can deliver.",
 		Example: `  bcrb-node status
   bcrb-node status --wait 30s >/dev/null && echo ready
   bcrb-node status --json | jq -r '.members[] | select(.online | not) | .name'`,
@@ -88,7 +88,7 @@ func awaitStatus(cmd *cobra.Command, dir string, wait time.Duration) (api.Report
 		case errors.Is(err, context.DeadlineExceeded):
 			err = fmt.Errorf("the node did not answer in %s; is its process stopped, or its disk stuck?", statusTimeout)
 		}
-		if report.Ready || !time.Now().Before(deadline) || err != nil && checkRetired(dir) != nil {
+		if report.Ready || report.Left || !time.Now().Before(deadline) || err != nil && checkRetired(dir) != nil {
 			return report, err
 		}
 		if cause := api.StopCause(err); cause != "" && cause != told {
@@ -101,7 +101,7 @@ func awaitStatus(cmd *cobra.Command, dir string, wait time.Duration) (api.Report
 func formatCeremony(r api.Report) string {
 	var out strings.Builder
 	fmt.Fprintf(&out, "State  %s\n", display.Escape(r.Ceremony.String()))
-	fmt.Fprintf(&out, "Group  %s, fingerprint %s\n", display.Escape(r.Group), r.Fingerprint)
+	fmt.Fprintf(&out, "Group  %s\n", describeGroup(r.Status))
 	fmt.Fprintf(&out, "Node   %s, %s\n", r.Name, r.ID)
 	gap := "\n"
 	for _, m := range r.Ceremony.Waiting {
@@ -111,6 +111,14 @@ func formatCeremony(r api.Report) string {
 		}
 	}
 	return out.String()
+}
+
+func describeGroup(s node.Status) string {
+	text := display.Escape(s.Group) + ", fingerprint " + s.Fingerprint
+	if s.Epoch > 0 {
+		text += fmt.Sprintf(", epoch %d", s.Epoch)
+	}
+	return text
 }
 
 // describeState says in a phrase whether the node can deliver, and who is missing.
@@ -123,6 +131,10 @@ func describeState(s node.Status) string {
 	}
 	online := fmt.Sprintf("%d of %d members online", len(s.Members)-len(offline), len(s.Members))
 	switch {
+	case s.Released:
+		return "left the group, and released: this node may be stopped"
+	case s.Left:
+		return "left the group; keep this node running until it is released"
 	case s.Ready && len(offline) == 0:
 		return "ready: " + online
 	case s.Ready:
@@ -133,12 +145,14 @@ func describeState(s node.Status) string {
 	return fmt.Sprintf("no quorum: %s, %d needed; waiting for %s", online, s.Quorum, display.List(offline))
 }
 
-// byName sorts as people do, with node2 before node10.
 func byName(members []node.MemberStatus) []node.MemberStatus {
+	return slices.SortedFunc(slices.Values(members), func(a, b node.MemberStatus) int { return compareNames(a.Name, b.Name) })
+}
+
+// compareNames sorts as people do, with node2 before node10.
+func compareNames(a, b string) int {
 	stem := func(name string) string { return strings.ToLower(strings.TrimRight(name, "0123456789")) }
-	return slices.SortedFunc(slices.Values(members), func(a, b node.MemberStatus) int {
-		return cmp.Or(cmp.Compare(stem(a.Name), stem(b.Name)), cmp.Compare(len(a.Name), len(b.Name)), cmp.Compare(a.Name, b.Name))
-	})
+	return cmp.Or(cmp.Compare(stem(a), stem(b)), cmp.Compare(len(a), len(b)), cmp.Compare(a, b))
 }
 
 // Colours, as SGR parameters. They are of one length, so columns stay aligned.
@@ -160,7 +174,7 @@ func formatStatus(s node.Status, colored bool) string {
 	var out strings.Builder
 	table := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(table, "State\t%s\n", paint(verdict[s.Ready], describeState(s)))
-	fmt.Fprintf(table, "Group\t%s, fingerprint %s\n", display.Escape(s.Group), s.Fingerprint)
+	fmt.Fprintf(table, "Group\t%s\n", describeGroup(s))
 	fmt.Fprintf(table, "Node\t%s, %s\n", s.Name, s.ID)
 	fmt.Fprintf(table, "Messages\t%s\n", describeMessages(s))
 	fmt.Fprintf(table, "Disk\t%s\n\n", describeDisk(s))
@@ -176,10 +190,22 @@ func formatStatus(s node.Status, colored bool) string {
 		fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%d\t%s\n", m.Name, link, m.Delivered, lag, m.Faults, addr)
 	}
 	table.Flush()
+	for _, p := range s.Proposals {
+		out.WriteString("\n" + formatProposal(p))
+	}
 	if notes := statusNotes(s); len(notes) > 0 {
 		out.WriteString("\n" + strings.Join(notes, "\n") + "\n")
 	}
 	return out.String()
+}
+
+func formatProposal(p node.Proposal) string {
+	text := fmt.Sprintf("Proposal  %s, for epoch %d\nChange    %s\nApproved  by %s\nStage     %s\n",
+		p.Fingerprint, p.Epoch, describeAim(p), describeApprovers(p), describeStage(p))
+	for _, reason := range waitingReasons(p) {
+		text += "          " + display.Escape(reason) + "\n"
+	}
+	return text
 }
 
 func describeMessages(s node.Status) string {
@@ -209,12 +235,16 @@ func statusNotes(s node.Status) (notes []string) {
 		}
 	}
 	for _, m := range byName(s.Members) {
-		add(!m.Online && m.Problem != "", "%s is offline: %s", m.Name, m.Problem)
+		add(!m.Online && m.Problem != "" && !s.Left, "%s is offline: %s", m.Name, m.Problem)
 		add(m.Online && m.Problem != "", "%s: %s", m.Name, m.Problem)
 		add(m.Ahead >= catchUpFrames, "%s is %d frames ahead; this node is catching up", m.Name, m.Ahead)
 		add(m.HeldBytes > 0, "%s holds back the pruning of %s", m.Name, display.Size(m.HeldBytes))
 		add(m.Faults > 0, "%s's last fault: %s", m.Name, m.LastFault)
 	}
 	add(s.BlockedVotes > 0, "%s waiting for earlier messages", display.Count(uint64(s.BlockedVotes), "vote"))
+	add(api.IsCopying(s), "%s", describeCopying(s))
+	for _, note := range changeNotes(s) {
+		add(true, "%s", note)
+	}
 	return notes
 }

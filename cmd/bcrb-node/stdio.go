@@ -96,6 +96,8 @@ func newProgress(w io.Writer) *progress {
 	return &progress{w: w, next: time.Now().Add(progressDelay)}
 }
 
+func (p *progress) silent() bool { return p.w == nil }
+
 // due reports whether it is time for show.
 func (p *progress) due() bool {
 	return p.w != nil && !time.Now().Before(p.next)

@@ -86,6 +86,13 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, dir string) e
 	}
 	client := api.NewClient(dir)
 	query.OnFailure = func(cause string) { noteFailure(cmd, cause) }
+	query.OnCopying = func(oldest uint64) {
+		notef(cmd, "the node is still copying history from the other members, newest first; waiting for it, "+
+			"or give --from %d to start with what is here", oldest)
+	}
+	if query.Follow {
+		defer noteLeaving(ctx, cmd, client)()
+	}
 	lost := false
 	query.OnLink = func(up bool) {
 		out.progress.clear()
@@ -133,6 +140,17 @@ func (f *tailFlags) warnPastTheEnd(ctx context.Context, cmd *cobra.Command, clie
 		warning += "; waiting for it, and skipping all before it"
 	}
 	notef(cmd, "--from: %s (each node has its own indexes)", warning)
+}
+
+// noteLeaving tells a follower, until stop, if the node will deliver no more.
+func noteLeaving(ctx context.Context, cmd *cobra.Command, client *api.Client) (stop func()) {
+	told := false
+	return watchStatus(ctx, client, func(_ context.Context, status node.Status) {
+		if status.Left && !told {
+			notef(cmd, "this member has left the group, so its history ends at index %d", status.Delivered)
+		}
+		told = status.Left
+	})
 }
 
 func noteFailure(cmd *cobra.Command, cause string) {

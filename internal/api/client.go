@@ -23,7 +23,7 @@ const (
 	// queuePatience is how long to try a socket whose queue is full.
 	queuePatience = 5 * time.Second
 
-	maxAnswer = 4 << 20
+	maxAnswer = 64 << 20 // the list of epochs only ever grows
 )
 
 // errLost means that the connection broke, or the node did not answer.
@@ -108,8 +108,12 @@ func (c *Client) post(ctx context.Context, target string, body []byte) (uint64, 
 	return 0, blame(ctx, err)
 }
 
-func getJSON[T any](ctx context.Context, c *Client, target string) (answer T, err error) {
-	conn, hangUp, err := c.get(ctx, target)
+func getJSON[T any](ctx context.Context, c *Client, target string) (T, error) {
+	return askJSON[T](ctx, c, http.MethodGet, target, nil)
+}
+
+func askJSON[T any](ctx context.Context, c *Client, method, target string, body []byte) (answer T, err error) {
+	conn, hangUp, err := c.ask(ctx, method, target, body)
 	if err != nil {
 		return answer, err
 	}
@@ -118,14 +122,14 @@ func getJSON[T any](ctx context.Context, c *Client, target string) (answer T, er
 	return answer, blame(ctx, err)
 }
 
-// get sends a request. Its connection lasts until hangUp or the end of ctx.
-func (c *Client) get(ctx context.Context, target string) (conn net.Conn, hangUp func(), err error) {
+// ask sends a request. Its connection lasts until hangUp or the end of ctx.
+func (c *Client) ask(ctx context.Context, method, target string, body []byte) (conn net.Conn, hangUp func(), err error) {
 	if conn, err = c.connect(ctx); err != nil {
 		return nil, nil, err
 	}
-	// If this fails so does reading, unless the node has said why it hung up.
-	_ = writeRequest(conn, http.MethodGet, target, nil)
 	stop := context.AfterFunc(ctx, func() { conn.Close() })
+	// If this fails so does reading, unless the node has said why it hung up.
+	_ = writeRequest(conn, method, target, body)
 	return conn, func() { stop(); conn.Close() }, nil
 }
 
@@ -173,11 +177,11 @@ func readResponse(conn net.Conn) (http.Header, io.Reader, error) {
 	if resp.StatusCode == http.StatusOK {
 		return resp.Header, resp.Body, nil
 	}
-	refusal := new(failure)
-	if json.NewDecoder(io.LimitReader(resp.Body, maxAnswer)).Decode(refusal) != nil {
+	said := new(failure)
+	if json.NewDecoder(io.LimitReader(resp.Body, maxAnswer)).Decode(said) != nil {
 		return nil, nil, errLost
 	}
-	return nil, nil, refusal
+	return nil, nil, said
 }
 
 func readJSON[T any](conn net.Conn) (answer T, err error) {

@@ -8,7 +8,6 @@ import (
 	"io"
 	"iter"
 	"net/http"
-	"slices"
 	"strconv"
 	"time"
 
@@ -18,8 +17,10 @@ import (
 // redialInterval is the pause between attempts to reach a node that has gone.
 const redialInterval = 100 * time.Millisecond
 
-// passing lists the errors that a follower waits out.
-var passing = []error{errLost, errBusy, errDropped, ErrNotRunning, ErrStarting, node.ErrClosed}
+// isPassing reports whether err is one that a follower waits out.
+func isPassing(err error) bool {
+	return isAny(err, errLost, errBusy, errDropped, ErrNotRunning, ErrStarting, node.ErrClosed)
+}
 
 // Query selects messages.
 type Query struct {
@@ -37,6 +38,10 @@ type Query struct {
 	// OnFailure, if set, is called likewise when a follower learns that the node
 	// stopped by itself, once for each cause in a row.
 	OnFailure func(cause string)
+
+	// OnCopying, if set, is called likewise when the stream opens but must wait for
+	// history that the node is still copying, with the oldest index that it has.
+	OnCopying func(oldest uint64)
 }
 
 // Messages yields the messages that q selects, which the caller may keep. An
@@ -76,17 +81,18 @@ type reader struct {
 	origin string // set by the first answer
 	up     bool
 	cause  string // the last one reported since the link was up
+	waited bool   // the last answer began before its first message was copied
 }
 
 func (r *reader) run(ctx context.Context, yield func([]node.Message) bool) error {
 	for {
 		from := r.query.From
+		r.waited = false
 		err := r.readOnce(ctx, yield)
-		gone := slices.ContainsFunc(passing, func(kind error) bool { return errors.Is(err, kind) })
 		switch {
-		case !gone || r.origin == "" || ctx.Err() != nil:
+		case !isPassing(err) || r.origin == "" || ctx.Err() != nil:
 			return err
-		case r.query.From != from:
+		case r.query.From != from || r.waited:
 			continue // if the node cut the stream for a reason, it now says which
 		case !r.query.Follow:
 			return err
@@ -107,7 +113,7 @@ func (r *reader) readOnce(ctx context.Context, yield func([]node.Message) bool) 
 	if r.query.From != node.Live {
 		from = strconv.FormatUint(r.query.From, 10)
 	}
-	conn, hangUp, err := r.client.get(ctx, fmt.Sprintf("/v1/messages?format=binary&from=%s&follow=%t", from, r.query.Follow))
+	conn, hangUp, err := r.client.ask(ctx, http.MethodGet, fmt.Sprintf("/v1/messages?format=binary&from=%s&follow=%t", from, r.query.Follow), nil)
 	if err != nil {
 		return err
 	}
@@ -144,7 +150,7 @@ func (r *reader) readOnce(ctx context.Context, yield func([]node.Message) bool) 
 func (r *reader) begin(header http.Header) error {
 	origin := header.Get(headerOrigin)
 	if r.origin != "" && origin != r.origin {
-		return fmt.Errorf("%s now holds another node, whose indexes differ; start reading afresh", r.client.dir)
+		return fmt.Errorf("%s now holds another node, or one that has rejoined its group, whose indexes differ; start reading afresh", r.client.dir)
 	}
 	from, err := strconv.ParseUint(header.Get(headerFrom), 10, 64)
 	if err != nil {
@@ -152,6 +158,11 @@ func (r *reader) begin(header http.Header) error {
 	}
 	r.origin, r.query.From, r.cause = origin, from, ""
 	r.setLink(true)
+	oldest, err := strconv.ParseUint(header.Get(headerCopying), 10, 64)
+	r.waited = err == nil
+	if r.waited && r.query.OnCopying != nil {
+		r.query.OnCopying(oldest)
+	}
 	return nil
 }
 

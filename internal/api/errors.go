@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
 
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -14,8 +15,8 @@ import (
 // that met it had no effect.
 var ErrNotRunning = errors.New("no node is running")
 
-// ErrStarting means that the node runs, but is opening its home or holding the
-// key ceremony. The request had no effect.
+// ErrStarting means that the node runs, but is opening its home or still joining
+// its group. The request had no effect.
 var ErrStarting = errors.New("the node is still starting")
 
 var (
@@ -24,7 +25,17 @@ var (
 	errBadRequest = errors.New("bad request")
 	errNotFound   = errors.New("not found")
 	errMethod     = errors.New("method not allowed")
+	errRefused    = errors.New("refused")
 )
+
+// A refusal is the node's no to a step in a change of members, in its own words.
+type refusal struct{ error }
+
+func (r refusal) Unwrap() []error { return []error{r.error, errRefused} }
+
+func isAny(err error, kinds ...error) bool {
+	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
+}
 
 // errorKinds maps errors to their form on the wire and back. The first match
 // wins, so that no other cause can hide an unknown outcome.
@@ -36,6 +47,8 @@ var errorKinds = []struct {
 	{node.ErrUnknownOutcome, "unknown_outcome", http.StatusInternalServerError},
 	{node.ErrTooLarge, "too_large", http.StatusRequestEntityTooLarge},
 	{node.ErrPruned, "pruned", http.StatusGone},
+	{node.ErrLeft, "left", http.StatusConflict},
+	{node.ErrProposalLost, "proposal_lost", http.StatusConflict},
 	{node.ErrClosed, "closed", http.StatusServiceUnavailable},
 	{ErrStarting, "starting", http.StatusServiceUnavailable},
 	{errBusy, "busy", http.StatusServiceUnavailable},
@@ -45,6 +58,7 @@ var errorKinds = []struct {
 	{errBadRequest, "bad_request", http.StatusBadRequest},
 	{errNotFound, "not_found", http.StatusNotFound},
 	{errMethod, "method_not_allowed", http.StatusMethodNotAllowed},
+	{errRefused, "refused", http.StatusUnprocessableEntity},
 }
 
 // failure is the body of every error response. As an error it matches the one

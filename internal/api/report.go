@@ -13,7 +13,7 @@ import (
 // Report is the answer to GET /v1/status.
 type Report struct {
 	node.Status
-	Ceremony *Ceremony `json:"ceremony,omitempty"` // nil unless the node is holding it
+	Ceremony *Ceremony `json:"ceremony,omitempty"` // nil once the node has joined
 }
 
 // Ceremony says how far a key ceremony has come.
@@ -22,6 +22,8 @@ type Ceremony struct {
 	Deals      int       `json:"deals"`
 	Signatures int       `json:"signatures"`
 	Waiting    []Awaited `json:"waiting"`
+	// Change is set instead while the node waits for the change that lets it in.
+	Change string `json:"change,omitempty"`
 }
 
 // Awaited is a member whose part in the ceremony is missing.
@@ -31,6 +33,9 @@ type Awaited struct {
 }
 
 func (c *Ceremony) String() string {
+	if c.Change != "" {
+		return c.Change
+	}
 	text := fmt.Sprintf("key ceremony: %d of %d deals, %d of %d signatures", c.Deals, c.Members, c.Signatures, c.Members)
 	var names []string
 	for _, m := range c.Waiting {
@@ -52,8 +57,9 @@ func joiningReport(g *keys.Group, self peer.ID, p node.JoinProgress) *Report {
 		Status: node.Status{
 			Group: g.Name(), GroupID: g.ID().String(), Fingerprint: g.Fingerprint(),
 			ID: self, Addrs: []string{}, Starting: true, Quorum: g.Threshold(),
+			Epoch: g.Epoch(), Rejoining: []string{}, Notes: []string{}, Proposals: []node.Proposal{},
 		},
-		Ceremony: &Ceremony{Members: p.Members, Deals: p.Deals, Signatures: p.Signatures, Waiting: []Awaited{}},
+		Ceremony: &Ceremony{Members: p.Members, Deals: p.Deals, Signatures: p.Signatures, Waiting: []Awaited{}, Change: p.Change},
 	}
 	for _, addr := range p.Addrs {
 		r.Addrs = append(r.Addrs, addr.String())

@@ -18,6 +18,7 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 
 	"github.com/bcrb-net/bcrb/internal/base/connlimit"
+	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -113,20 +114,32 @@ func shutdown(web *http.Server, served <-chan error) error {
 }
 
 func (s *Server) routes() http.Handler {
+	paths := map[string]methods{
+		"/v1/status":     {http.MethodGet: s.status},
+		"/v1/messages":   {http.MethodGet: s.messages, http.MethodPost: s.publish},
+		"/v1/batches":    {http.MethodPost: s.publishBatch},
+		"/v1/delivery":   {http.MethodGet: s.delivery},
+		"/v1/epochs":     {http.MethodGet: handleChange(s, listEpochs)},
+		"/v1/successors": {http.MethodPost: handleChange(s, makeSuccessor)},
+		"/v1/proposal":   {http.MethodGet: handleChange(s, findProposal, "fingerprint")},
+		"/v1/approval":   {http.MethodPost: handleChange(s, approve), http.MethodDelete: handleChange(s, withdraw)},
+		"/v1/outcome":    {http.MethodPost: handleChange(s, awaitOutcome)},
+	}
 	mux := http.NewServeMux()
-	mux.Handle("/v1/status", s.dispatch(methods{http.MethodGet: s.status}))
-	mux.Handle("/v1/messages", s.dispatch(methods{http.MethodGet: s.messages, http.MethodPost: s.publish}))
-	mux.Handle("/v1/batches", s.dispatch(methods{http.MethodPost: s.publishBatch}))
-	mux.Handle("/v1/delivery", s.dispatch(methods{http.MethodGet: s.delivery}))
+	for path, m := range paths {
+		mux.Handle(path, s.dispatch(m))
+	}
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
-		writeError(w, fmt.Errorf("%w: the paths are /v1/messages, /v1/batches, /v1/delivery and /v1/status", errNotFound))
+		writeError(w, fmt.Errorf("%w: the paths are %s", errNotFound, display.List(slices.Sorted(maps.Keys(paths)))))
 	})
 	return mux
 }
 
-// methods holds the handlers of one path. A handler returns an error only if
-// it has written nothing.
-type methods map[string]func(http.ResponseWriter, *http.Request) error
+// A handler returns an error only if it has written nothing.
+type handler func(http.ResponseWriter, *http.Request) error
+
+// methods holds the handlers of one path.
+type methods map[string]handler
 
 func (s *Server) dispatch(m methods) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {

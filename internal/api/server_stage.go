@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -26,8 +27,9 @@ const (
 // is opening its home.
 type stage struct {
 	node    *node.Node
-	origin  string  // names the order that indexes count in: one member of one group
-	joining *Report // during the key ceremony
+	origin  string
+	copying atomic.Bool // the node may still be copying history, which it never begins again
+	joining *Report     // during the key ceremony, and while it waits to be let in
 	over    chan struct{}
 }
 
@@ -38,7 +40,7 @@ func (s *Server) enter(next *stage) {
 	}
 }
 
-// SetCeremony records how far the member self has come in g's key ceremony.
+// SetCeremony records how far the member self has come in joining g.
 func (s *Server) SetCeremony(g *keys.Group, self peer.ID, p node.JoinProgress) {
 	if p.Done {
 		s.enter(new(stage))
@@ -49,7 +51,10 @@ func (s *Server) SetCeremony(g *keys.Group, self peer.ID, p node.JoinProgress) {
 
 // SetNode starts serving n.
 func (s *Server) SetNode(n *node.Node) {
-	s.enter(&stage{node: n, origin: n.Status().GroupID + "/" + n.ID().String()})
+	status := n.Status()
+	running := &stage{node: n, origin: Origin(status, n.Epochs())}
+	running.copying.Store(IsCopying(status))
+	s.enter(running)
 }
 
 // Fail ends all requests with what stopped the node, or kept it from opening,

@@ -1,12 +1,15 @@
 package api
 
 import (
+	"cmp"
+	"context"
 	"fmt"
 	"math"
 	"net/http"
 	"strconv"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -17,7 +20,11 @@ const (
 
 	headerDelivered = "Bcrb-Delivered" // the last index when the request came
 	headerWarning   = "Bcrb-Warning"   // for people, if from is past the end
+	headerCopying   = "Bcrb-Copying"   // the oldest index so far, if the stream must wait for older ones
 )
+
+// copyingInterval is the pause between looks at a node that is copying history.
+const copyingInterval = 100 * time.Millisecond
 
 // stream is the answer to one GET /v1/messages.
 type stream struct {
@@ -43,7 +50,10 @@ func (s *Server) messages(w http.ResponseWriter, r *http.Request) error {
 	// A reader that has stalled must not hold up Close.
 	defer onDone(r.Context(), func() { _ = http.NewResponseController(w).SetWriteDeadline(time.Now()) })()
 
-	err = out.copyFrom(r, now.node)
+	err = out.awaitHistory(r.Context(), now)
+	if err == nil {
+		err = out.copyFrom(r, now.node)
+	}
 	if err == nil || out.started || len(out.buf) > 0 {
 		if flushErr := out.flush(); err != nil || flushErr != nil {
 			// Cutting the connection keeps the stream from passing as complete.
@@ -101,6 +111,31 @@ func PastTheEnd(from, last uint64) string {
 		return fmt.Sprintf("index %d is past the end of this node's history, which is empty", from)
 	}
 	return fmt.Sprintf("index %d is past the end of this node's history, whose last index is %d", from, last)
+}
+
+// awaitHistory waits until the first message wanted is copied, or never will be. It
+// says so first, since that may take long.
+func (s *stream) awaitHistory(ctx context.Context, now *stage) error {
+	for now.copying.Load() {
+		status := now.node.Status()
+		if status.HistoryComplete {
+			now.copying.Store(false)
+			return nil
+		}
+		if s.from >= status.Oldest {
+			return nil
+		}
+		if !s.started {
+			s.w.Header().Set(headerCopying, strconv.FormatUint(status.Oldest, 10))
+			if err := s.flush(); err != nil {
+				return err
+			}
+		}
+		if err := cmp.Or(now.node.Err(), task.Sleep(ctx, copyingInterval)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // copyFrom encodes n's messages up to the last one wanted. It writes when the

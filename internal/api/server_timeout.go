@@ -62,7 +62,7 @@ func lackOfQuorum(status node.Status) string {
 			offline = append(offline, m.Name)
 		}
 	}
-	if status.Ready || len(offline) == 0 {
+	if status.Ready || status.Left || len(offline) == 0 {
 		return ""
 	}
 	slices.Sort(offline)

@@ -1,7 +1,7 @@
 // Package nodetest gives a test a running group in one call.
 //
 // Nothing is mocked: the members are real nodes with real keys and stores,
-// connected over loopback. Only the key ceremony is replaced, by a dealer.
+// connected over loopback. Only the first key ceremony is replaced, by a dealer.
 //
 //	func TestGreeting(t *testing.T) {
 //		g := nodetest.New(t, 4)
@@ -88,6 +88,23 @@ func (g *Group) Start(i int, opts ...node.Option) *node.Node {
 	n := g.open(i, opts)
 	g.awaitLinks()
 	return n
+}
+
+// Change adds that many new members, which take the next numbers, and removes
+// those listed, as operators would: every running member approves, and a real key
+// ceremony follows. It needs a quorum running, and every member that stays.
+//
+// It returns once the new members are connected and ready. Newcomers may still be
+// copying history, which [Group.Await] waits for. A removed member that was running
+// runs on, as one that has left, until [Group.Stop].
+func (g *Group) Change(add int, remove ...int) {
+	g.tb.Helper()
+	ctx, cancel := context.WithTimeout(g.tb.Context(), patience)
+	defer cancel()
+	if err := g.local.Change(ctx, add, remove, g.opts...); err != nil {
+		g.tb.Fatalf("nodetest: %v", err)
+	}
+	g.awaitLinks()
 }
 
 // Await waits until member i has delivered count messages since the group was

@@ -1,6 +1,7 @@
 package nodetest_test
 
 import (
+	"slices"
 	"testing"
 
 	"github.com/bcrb-net/bcrb/node"
@@ -42,5 +43,31 @@ func TestStoppedMembersComeBack(t *testing.T) {
 			got[1].Name != "node4" || string(got[1].Data) != "all were down" {
 			t.Errorf("member %d delivered %+v", i, got)
 		}
+	}
+}
+
+func TestChangeReplacesMembers(t *testing.T) {
+	g := nodetest.New(t, 4)
+	publish(t, g.Node(3), "first")
+	for i := range 4 {
+		g.Await(i, 1)
+	}
+	g.Stop(3)
+	g.Change(1, 3)
+	publish(t, g.Node(4), "second")
+	g.Await(0, 2)
+
+	// No member stays, so the newcomers know of each other only from Change.
+	g.Change(2, 0, 1, 2, 4)
+	publish(t, g.Node(5), "third")
+	var got []string
+	for _, m := range g.Await(6, 3) {
+		got = append(got, m.Name+" "+string(m.Data))
+	}
+	if want := []string{"node4 first", "node5 second", "node6 third"}; !slices.Equal(got, want) {
+		t.Errorf("the last newcomer delivered %q, want %q", got, want)
+	}
+	if status := g.Node(0).Status(); !status.Left {
+		t.Errorf("a removed member's status is %+v", status)
 	}
 }

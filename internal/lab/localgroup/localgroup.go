@@ -22,7 +22,7 @@ const pollInterval = 10 * time.Millisecond
 // A Group is the members' homes and those of their nodes that are running.
 // Member i is named node(i+1). Its methods are safe for concurrent use.
 type Group struct {
-	homes []string
+	dir string
 
 	// mu is held while a node opens. Of any two members, one therefore starts
 	// later and is given the other's address, which is all that joins them.
@@ -33,21 +33,24 @@ type Group struct {
 // New deals the keys of a group of size members and writes their homes under
 // dir. It starts no node.
 func New(dir string, size int) (*Group, error) {
-	homes, err := home.Testnet(dir, size, 0)
-	if err != nil {
+	if _, err := home.Testnet(dir, size, 0); err != nil {
 		return nil, err
 	}
-	return &Group{homes: homes, nodes: make([]*node.Node, size)}, nil
+	return &Group{dir: dir, nodes: make([]*node.Node, size)}, nil
 }
 
-// Size is the number of members, running or not.
-func (g *Group) Size() int { return len(g.homes) }
+// Size is the number of members, running or not, with all that were ever added.
+func (g *Group) Size() int {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return len(g.nodes)
+}
 
 // Home is member i's folder.
-func (g *Group) Home(i int) string { return g.homes[i] }
+func (g *Group) Home(i int) string { return filepath.Join(g.dir, g.Name(i)) }
 
 // Name is member i's name.
-func (g *Group) Name(i int) string { return filepath.Base(g.homes[i]) }
+func (g *Group) Name(i int) string { return fmt.Sprint("node", i+1) }
 
 // Node is member i's node, or nil while it is stopped.
 func (g *Group) Node(i int) *node.Node {
@@ -81,16 +84,26 @@ func (g *Group) Start(ctx context.Context, i int, opts ...node.Option) (*node.No
 	if g.nodes[i] != nil {
 		return nil, fmt.Errorf("start %s: it is already running", g.Name(i))
 	}
-	var peers []multiaddr.Multiaddr
-	for _, n := range g.running() {
-		peers = append(peers, n.Addrs()...)
-	}
-	n, err := node.Open(ctx, g.homes[i], append([]node.Option{node.WithPeers(peers...)}, opts...)...)
+	n, err := node.Open(ctx, g.Home(i), append([]node.Option{node.WithPeers(g.peersFor(i)...)}, opts...)...)
 	if err != nil {
 		return nil, fmt.Errorf("start %s: %w", g.Name(i), err)
 	}
 	g.nodes[i] = n
 	return n, nil
+}
+
+// peersFor leaves out the newcomers that a home from before the first change would refuse.
+func (g *Group) peersFor(i int) (peers []multiaddr.Multiaddr) {
+	known, err := home.ReadGroup(g.Home(i))
+	if err != nil {
+		return nil // Open says what is wrong
+	}
+	for _, n := range g.running() {
+		if _, listed := known.Number(n.ID()); listed || known.Epoch() > 0 {
+			peers = append(peers, n.Addrs()...)
+		}
+	}
+	return peers
 }
 
 // Stop closes member i's node, if it is running, and keeps its home.
@@ -126,12 +139,13 @@ func (g *Group) Close() error {
 }
 
 // AwaitLinks waits until each running member has every other running member
-// online and, if they are enough for a quorum, is ready to deliver.
+// online and, if they are enough for a quorum, is ready to deliver. Those that have
+// left do not count.
 func (g *Group) AwaitLinks(ctx context.Context) error {
 	tick := time.NewTicker(pollInterval)
 	defer tick.Stop()
 	for {
-		missing := missingLinks(g.Running())
+		missing := missingLinks(present(g.Running()))
 		if missing == nil {
 			return nil
 		}

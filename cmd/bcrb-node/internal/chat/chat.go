@@ -27,7 +27,7 @@ const (
 // Run shows the full-screen chat on a terminal until the user quits or ctx
 // ends. Its error quotes any message that was typed and not accepted.
 func Run(ctx context.Context, client *api.Client, in io.Reader, out io.Writer) error {
-	status, err := client.Status(ctx)
+	status, err := look(ctx, client, snapshot{})
 	if err != nil {
 		return err
 	}
@@ -51,7 +51,7 @@ type link struct {
 
 type (
 	statusMsg struct {
-		status node.Status
+		status snapshot
 		err    error
 	}
 	pageMsg struct {
@@ -65,14 +65,14 @@ type (
 	}
 )
 
-// watch reports the status once a message after delivered has come, or after
+// watch reports the status once a message has come since the last one, or after
 // statusInterval.
-func (l link) watch(delivered uint64) tea.Cmd {
+func (l link) watch(last snapshot) tea.Cmd {
 	return func() tea.Msg {
 		wait, cancel := context.WithTimeout(l.ctx, statusInterval)
 		defer cancel()
 		time.Sleep(framePause)
-		for _, err := range l.client.Chunks(wait, api.Query{From: delivered + 1, Follow: true}) {
+		for _, err := range l.client.Chunks(wait, api.Query{From: last.Delivered + 1, Follow: true}) {
 			if err != nil {
 				<-wait.Done() // the status will say what is wrong
 			}
@@ -80,7 +80,7 @@ func (l link) watch(delivered uint64) tea.Cmd {
 		}
 		ask, cancel := context.WithTimeout(l.ctx, statusTimeout)
 		defer cancel()
-		status, err := l.client.Status(ask)
+		status, err := look(ask, l.client, last)
 		return statusMsg{status, err}
 	}
 }

@@ -31,11 +31,11 @@ var pasteCleaner = strings.NewReplacer("\r\n", "\n", "\r", "\n")
 type model struct {
 	link link
 
-	status   node.Status // the last one received, with its members sorted by name
-	away     error       // why the node does not answer, until the next status
-	fetchErr error       // why the last page did not come, until the next one does
-	fetching bool        // a page is on its way, or failed since the last status
-	retry    bool        // fetching is to be cleared by the next status
+	status   snapshot // the last one received, with its members sorted by name
+	away     error    // why the node does not answer, until the next status
+	fetchErr error    // why the last page did not come, until the next one does
+	fetching bool     // a page is on its way, or failed since the last status
+	retry    bool     // fetching is to be cleared by the next status
 
 	history scrollback
 	outbox  outbox
@@ -49,7 +49,7 @@ type model struct {
 	leaving       bool
 }
 
-func newModel(l link, status node.Status) *model {
+func newModel(l link, status snapshot) *model {
 	m := &model{link: l, input: newInput(), cells: ansi.WcWidth}
 	m.history.draw = m.drawEntry
 	m.setStatus(status)
@@ -80,7 +80,7 @@ func newInput() textarea.Model {
 	return input
 }
 
-func (m *model) Init() tea.Cmd { return m.link.watch(m.status.Delivered) }
+func (m *model) Init() tea.Cmd { return m.link.watch(m.status) }
 
 func (m *model) Update(msg tea.Msg) (tea.Model, tea.Cmd) {
 	var cmd tea.Cmd
@@ -101,7 +101,7 @@ func (m *model) Update(msg tea.Msg) (tea.Model, tea.Cmd) {
 		}
 	case statusMsg:
 		m.takeStatus(msg)
-		cmd = m.link.watch(m.status.Delivered)
+		cmd = m.link.watch(m.status)
 	case pageMsg:
 		m.takePage(msg)
 	case sentMsg:
@@ -125,7 +125,7 @@ func (m *model) proceed() tea.Cmd {
 	var fetch, send tea.Cmd
 	if !m.fetching {
 		if s, ok := m.history.wanted(); ok {
-			m.fetching, fetch = true, m.link.fetch(origin(m.status), s)
+			m.fetching, fetch = true, m.link.fetch(m.status.origin(), s)
 		} else {
 			m.outbox.dropDelivered(m.self().Delivered)
 		}
@@ -230,8 +230,8 @@ func (m *model) takeStatus(msg statusMsg) {
 	if msg.err != nil {
 		return
 	}
-	if origin(msg.status) != origin(m.status) {
-		// Another node has moved into the home, and its numbers mean other things.
+	if msg.status.origin() != m.status.origin() {
+		// Another node has moved into the home, or this one has rejoined, so the indexes mean other things.
 		m.history.entries = nil
 		m.history.follow()
 		m.outbox.abandon()
@@ -239,7 +239,7 @@ func (m *model) takeStatus(msg statusMsg) {
 	m.setStatus(msg.status)
 }
 
-func (m *model) setStatus(status node.Status) {
+func (m *model) setStatus(status snapshot) {
 	slices.SortFunc(status.Members, func(a, b node.MemberStatus) int { return compareNames(a.Name, b.Name) })
 	m.status = status
 	m.history.stored = span{max(status.Oldest, 1), status.Delivered}
@@ -252,7 +252,7 @@ func (m *model) takePage(msg pageMsg) {
 		return
 	}
 	m.fetching = false
-	if msg.origin == origin(m.status) {
+	if msg.origin == m.status.origin() {
 		m.history.add(msg.entries)
 		m.outbox.dropDelivered(m.self().Delivered)
 	}
@@ -266,9 +266,6 @@ func (m *model) self() node.MemberStatus {
 	}
 	return node.MemberStatus{}
 }
-
-// origin names the order that a node's indexes count in.
-func origin(s node.Status) string { return s.GroupID + "/" + s.ID.String() }
 
 // compareNames puts node2 before node10.
 func compareNames(a, b string) int {

@@ -38,7 +38,7 @@ func serve(t *testing.T, g *nodetest.Group, i int) *api.Server {
 func startSession(t *testing.T, dir string) *session {
 	t.Helper()
 	client := api.NewClient(dir)
-	status, err := client.Status(t.Context())
+	status, err := look(t.Context(), client, snapshot{})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -186,7 +186,7 @@ func TestAnotherNodeInTheHomeStartsAfresh(t *testing.T) {
 	m.show("ann", "of the old group")
 	m.Update(statusMsg{err: api.ErrNotRunning})
 	m.outbox = outbox{{text: "for the old group"}}
-	m.Update(statusMsg{status: node.Status{GroupID: "other", Name: "ann", Members: m.status.Members}})
+	m.Update(statusMsg{status: snapshot{Status: node.Status{GroupID: "other", Name: "ann", Members: m.status.Members}}})
 	if screen := m.screen(); strings.Contains(screen, "of the old group") || m.outbox[0].stage != refused {
 		t.Errorf("outbox %v, screen:\n%s", m.outbox, screen)
 	}

@@ -111,6 +111,8 @@ func (m *model) noticeText() string {
 		return "The node is not answering. Still trying."
 	case m.away != nil:
 		return fmt.Sprintf("Cannot reach the node: %v. Still trying.", m.away)
+	case m.status.Left:
+		return "This member has left the group. It keeps its history, but sends and gets no more."
 	case online < m.status.Quorum:
 		if len(absent) > maxNamedAbsent {
 			absent = append(absent[:maxNamedAbsent-1], fmt.Sprintf("%d others", len(absent)-maxNamedAbsent+1))
@@ -121,6 +123,8 @@ func (m *model) noticeText() string {
 		return "The node cannot deliver yet, so messages wait. The status command says more."
 	case m.fetchErr != nil && !errors.Is(m.fetchErr, node.ErrPruned) && !IsAway(m.fetchErr):
 		return fmt.Sprintf("Cannot read messages: %v. Still trying.", m.fetchErr)
+	case api.IsCopying(m.status.Status):
+		return fmt.Sprintf("Copying history from the other members: %s to go.", display.Count(max(m.status.Oldest, 1)-1, "older message"))
 	}
 	return ""
 }
@@ -173,6 +177,7 @@ func (m *model) conversation(height int) []string {
 	for i := len(m.outbox) - 1; i >= 0 && len(pending) < height/2 && m.history.following(); i-- {
 		pending = append(m.drawOutgoing(m.outbox[i]), pending...)
 	}
+	pending = append(m.drawLastChanges(), pending...)
 	pending = pending[max(len(pending)-height/2, 0):]
 	rows := append(m.history.rows(height-len(pending)), pending...)
 	if len(rows) == 0 && height > 0 && m.status.Delivered == 0 {
@@ -233,7 +238,7 @@ func (m *model) drawEntry(e entry) []string {
 	if e.note != "" {
 		rows = append(rows, styled(aside, wrap("("+e.note+")", m.textWidth()))...)
 	}
-	return m.attribute(e.name, "│", rows)
+	return append(m.drawChanges(e.index), m.attribute(e.name, "│", rows)...)
 }
 
 func (m *model) drawOutgoing(o outgoing) []string {

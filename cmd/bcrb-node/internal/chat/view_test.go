@@ -21,7 +21,7 @@ func stillModel(width, height int, names ...string) *model {
 	for i, name := range names {
 		status.Members = append(status.Members, node.MemberStatus{Name: name, Self: i == 0, Online: true})
 	}
-	m := newModel(link{}, status)
+	m := newModel(link{}, snapshot{Status: status})
 	m.Update(tea.WindowSizeMsg{Width: width, Height: height})
 	return m
 }

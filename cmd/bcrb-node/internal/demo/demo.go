@@ -26,7 +26,7 @@ func Run(ctx context.Context, g *localgroup.Group, out io.Writer) error {
 	defer cancel()
 
 	p := &play{group: g, recorder: NewRecorder(g), out: out, away: g.Size() - 1}
-	for _, act := range []func(context.Context) error{p.start, p.converse, p.outage, p.comeBack, p.judge} {
+	for _, act := range []func(context.Context) error{p.start, p.converse, p.outage, p.comeBack, p.judge, p.replace} {
 		if err := act(ctx); err != nil {
 			if cause := context.Cause(ctx); errors.Is(ctx.Err(), context.DeadlineExceeded) {
 				return fmt.Errorf("%w (%w)", cause, err)

@@ -37,7 +37,7 @@ func TestRun(t *testing.T) {
 			if err := Run(t.Context(), newGroup(t, size), &out); err != nil {
 				t.Fatalf("%v\n%s", err, &out)
 			}
-			for _, text := range append(want, "ok      causal order") {
+			for _, text := range append(want, "ok      causal order", fmt.Sprintf("node%d: New here", size+1), "hold after the change") {
 				if !strings.Contains(out.String(), text) {
 					t.Errorf("no %q in:\n%s", text, &out)
 				}

@@ -1,0 +1,110 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// proposalPatience is how long a proposal has to arrive from the member that made it.
+const proposalPatience = 10 * time.Second
+
+type approveFlags struct {
+	waitFlags
+	withdraw bool
+}
+
+func newApproveCommand() *cobra.Command {
+	var f approveFlags
+	cmd := &cobra.Command{
+		Use:   "approve FINGERPRINT | FILE",
+		Short: "Approve a proposed change of members",
+		Long: `Approve a proposal that status lists, or the one in a file that change wrote, and
+print its fingerprint. Get that from the proposer by a way that you trust.
+
+A member backs one proposal: the last that it approved, until that is withdrawn or
+a day old. Once the member has confirmed the new key, it is too late to withdraw.`,
+		Example: `  bcrb-node approve 8994-d75b-9e1f-3d51-b3fb-cc80-5b5c-d54f
+  bcrb-node approve next.toml --wait --timeout 10m
+  bcrb-node approve --withdraw`,
+		Args:              f.args(f.checkArgs),
+		ValidArgsFunction: completeProposals,
+		RunE:              f.run,
+	}
+	addHomeFlag(cmd)
+	cmd.Flags().BoolVar(&f.withdraw, "withdraw", false, "back no proposal")
+	f.register(cmd)
+	return cmd
+}
+
+func (f *approveFlags) checkArgs(_ *cobra.Command, args []string) error {
+	switch {
+	case f.withdraw && (len(args) > 0 || f.wait):
+		return errors.New("--withdraw takes neither a proposal nor --wait; a member backs only one")
+	case !f.withdraw && (len(args) != 1 || args[0] == ""):
+		return errors.New("give one proposal: its fingerprint, as 'bcrb-node status' lists it, or its file")
+	}
+	return nil
+}
+
+func (f *approveFlags) run(cmd *cobra.Command, args []string) error {
+	return f.withNode(cmd, func(ctx context.Context, a approver) error {
+		if f.withdraw {
+			err := a.client.Withdraw(ctx)
+			if err == nil {
+				notef(cmd, "this member backs no proposal")
+			}
+			return err
+		}
+		next, err := f.find(ctx, a.client, args[0])
+		if err != nil {
+			return err
+		}
+		if err := a.client.Approve(ctx, next); api.IsRefusal(err) {
+			return err
+		} else if err != nil {
+			return inDoubt(ctx, next, err)
+		}
+		if err := showApproved(cmd, next); err != nil {
+			return err
+		}
+		return a.finish(ctx, next)
+	})
+}
+
+func (f *approveFlags) find(ctx context.Context, client *api.Client, arg string) (*keys.Group, error) {
+	_, err := os.Lstat(arg)
+	switch {
+	case err == nil:
+		return readProposal(ctx, arg)
+	case strings.Trim(arg, "0123456789abcdefABCDEF- ") == "":
+		// The node must give up before we do, for only it can list the open proposals.
+		patience := min(proposalPatience, cmp.Or(f.timeout*9/10, proposalPatience))
+		return client.Proposal(ctx, arg, patience)
+	case errors.Is(err, fs.ErrNotExist):
+		return nil, fmt.Errorf("%.200q is neither a file nor a fingerprint; 'bcrb-node status' lists the open proposals", arg)
+	}
+	return nil, err
+}
+
+func readProposal(ctx context.Context, path string) (*keys.Group, error) {
+	text, err := readTextFile(ctx, path)
+	if err != nil {
+		return nil, err
+	}
+	g, err := keys.ParseGroup(text)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return g, nil
+}

@@ -1,0 +1,129 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+type changeFlags struct {
+	waitFlags
+	add, remove []string
+	out         string
+}
+
+func newChangeCommand() *cobra.Command {
+	var f changeFlags
+	cmd := &cobra.Command{
+		Use:   "change [--add MEMBER]... [--remove NAME]... [--out FILE]",
+		Short: "Propose to add, remove or replace members",
+		Long: `Propose the group's next list of members through the running node, approve it, and
+print its fingerprint. With no change of members, propose a fresh key.
+
+The group runs on as it is until n-f of its members have approved the fingerprint,
+and every newcomer has started with 'bcrb-node run --join FILE'. Each run of change
+makes a different proposal, so one member runs it and the others run approve.`,
+		Example: `  bcrb-node change --remove dave --add "$(cat erin.txt)" --out next.toml
+  bcrb-node change --add erin.txt --add frank.txt --out next.toml
+  bcrb-node change --remove dave --wait --timeout 1h`,
+		Args:              f.args(cobra.NoArgs),
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE:              func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
+	}
+	addHomeFlag(cmd)
+	flags := cmd.Flags()
+	flags.StringArrayVar(&f.add, "add", nil, "add `MEMBER`: the lines that init printed, or their file (repeatable)")
+	flags.StringArrayVar(&f.remove, "remove", nil, "remove the member called `NAME` (repeatable)")
+	flags.StringVar(&f.out, "out", "", "write the proposal, which newcomers need, to a new `FILE` (default in the home, if anyone joins)")
+	_ = cmd.RegisterFlagCompletionFunc("remove", completeMembers) // fails only for a flag that does not exist
+	f.register(cmd)
+	return cmd
+}
+
+func (f *changeFlags) run(cmd *cobra.Command) error {
+	if cmd.Flags().Changed("out") && f.out == "" {
+		return usageErrorf("--out is empty; give a file")
+	}
+	add, err := f.newcomers(cmd)
+	if err != nil {
+		return err
+	}
+	return f.withNode(cmd, func(ctx context.Context, a approver) error {
+		next, err := a.client.Successor(ctx, add, f.remove...)
+		if err != nil {
+			return err
+		}
+		file := f.out
+		if file == "" && len(add) > 0 {
+			file = filepath.Join(a.dir, "proposal-"+next.Fingerprint()[:9]+".toml")
+		}
+		if err := propose(ctx, a.client, next, file); err != nil {
+			return err
+		}
+		if err := showApproved(cmd, next); err != nil {
+			return err
+		}
+		showNextSteps(cmd, next, file)
+		return a.finish(ctx, next)
+	})
+}
+
+// newcomers refuses an empty --add, as from a failed $(cat FILE), which would turn a
+// replacement into a removal.
+func (f *changeFlags) newcomers(cmd *cobra.Command) (members []keys.Member, err error) {
+	for _, arg := range f.add {
+		more, err := readMemberArg(cmd, arg)
+		if err != nil {
+			return nil, fmt.Errorf("--add: %w", err)
+		}
+		if len(more) == 0 {
+			return nil, usageErrorf("--add has no member's line; give what 'bcrb-node init' printed, or its file")
+		}
+		members = addMembers(members, more)
+	}
+	return members, nil
+}
+
+// propose writes the file, if one is named, before it approves: so a proposal never
+// stands without it, and one that is refused leaves nothing behind.
+func propose(ctx context.Context, client *api.Client, next *keys.Group, file string) error {
+	if file != "" {
+		err := home.CreateFile(file, next.Marshal(), 0o644)
+		if errors.Is(err, fs.ErrExist) {
+			return fmt.Errorf("%s: %w, and a new one would be a different proposal; choose another name, or approve that one with: bcrb-node approve %s",
+				file, fs.ErrExist, shellQuote(file))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	err := client.Approve(ctx, next)
+	switch {
+	case err == nil:
+		return nil
+	case !api.IsRefusal(err):
+		return inDoubt(ctx, next, err)
+	case file != "":
+		return errors.Join(err, os.Remove(file))
+	}
+	return err
+}
+
+func showNextSteps(cmd *cobra.Command, next *keys.Group, file string) {
+	present := next.Predecessor()
+	if more := present.Threshold() - 1; more > 0 {
+		notef(cmd, "%d more of the %d members must run: bcrb-node approve %s", more, present.Size(), next.Fingerprint())
+	}
+	for _, m := range membersNotIn(next, present) {
+		notef(cmd, "send %s to %s, who runs: bcrb-node run --join %s", file, m.Name, shellQuote(filepath.Base(file)))
+	}
+}

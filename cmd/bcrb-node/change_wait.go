@@ -1,0 +1,101 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+// waitFlags are those that change and approve share.
+type waitFlags struct {
+	wait    bool
+	timeout time.Duration
+}
+
+func (f *waitFlags) register(cmd *cobra.Command) {
+	cmd.Flags().BoolVar(&f.wait, "wait", false, "wait until this node has finished the epoch; fail if another proposal won")
+	cmd.Flags().DurationVar(&f.timeout, "timeout", 0, "give up after `DURATION` in all, such as 10m (default never)")
+}
+
+// args checks these flags before the command's own arguments.
+func (f *waitFlags) args(check cobra.PositionalArgs) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		switch {
+		case f.wait && slices.ContainsFunc(args, isDuration):
+			return errWaitValue
+		case f.timeout < 0:
+			return errors.New("--timeout is negative")
+		}
+		return check(cmd, args)
+	}
+}
+
+// An approver is a running node, as change and approve use it.
+type approver struct {
+	cmd    *cobra.Command
+	dir    string
+	client *api.Client
+	wait   bool
+}
+
+// withNode calls act within the timeout, and explains its failure.
+func (f *waitFlags) withNode(cmd *cobra.Command, act func(context.Context, approver) error) error {
+	dir, err := homeDir(cmd)
+	if err != nil {
+		return err
+	}
+	ctx := cmd.Context()
+	if f.timeout > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, f.timeout, fmt.Errorf("timed out after %s", f.timeout))
+		defer cancel()
+	}
+	err = act(ctx, approver{cmd: cmd, dir: dir, client: api.NewClient(dir), wait: f.wait})
+	return explainNotRunning(withCause(ctx, err), dir)
+}
+
+// withCause turns the end of ctx into its cause.
+func withCause(ctx context.Context, err error) error {
+	if err != nil && errors.Is(err, ctx.Err()) {
+		return context.Cause(ctx)
+	}
+	return err
+}
+
+func inDoubt(ctx context.Context, next *keys.Group, err error) error {
+	return fmt.Errorf("%w; proposal %s may have been approved, which 'bcrb-node status' shows", withCause(ctx, err), next.Fingerprint())
+}
+
+// finish waits for the change if that is asked for, and says meanwhile what it lacks.
+func (a approver) finish(ctx context.Context, next *keys.Group) error {
+	if !a.wait {
+		return nil
+	}
+	news := newNews(func(line string) { notef(a.cmd, "%s", line) })
+	var state string
+	stop := watchStatus(ctx, a.client, func(_ context.Context, status node.Status) {
+		for _, p := range status.Proposals {
+			if p.Fingerprint == next.Fingerprint() {
+				state = " (" + describeProgress(p) + ")"
+				news.tell(proposalLines(p))
+			}
+		}
+	})
+	err := a.client.AwaitChange(ctx, next)
+	stop()
+	switch {
+	case err == nil:
+		notef(a.cmd, "the change is made: the group is in epoch %d", next.Epoch())
+	case ctx.Err() != nil:
+		return fmt.Errorf("%w%s; the approval stands, so the change may still be made", context.Cause(ctx), state)
+	}
+	return err
+}

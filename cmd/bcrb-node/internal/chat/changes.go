@@ -1,0 +1,55 @@
+package chat
+
+import (
+	"context"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+// A snapshot is a node's status, with the epochs that led to it.
+type snapshot struct {
+	node.Status
+	epochs []node.Epoch // none before the first change
+}
+
+// look asks for the epochs only when they have changed since last.
+func look(ctx context.Context, client *api.Client, last snapshot) (snapshot, error) {
+	status, err := client.Status(ctx)
+	now := snapshot{Status: status}
+	switch {
+	case err != nil || status.Epoch == 0 && !status.Left:
+	case status.GroupID == last.GroupID && status.Left == last.Left:
+		now.epochs = last.epochs
+	default:
+		now.epochs, err = client.Epochs(ctx)
+	}
+	return now, err
+}
+
+// origin names the order that the node's indexes count in.
+func (s snapshot) origin() string { return api.Origin(s.Status, s.epochs) }
+
+// drawChanges returns the rows that say who joined and left just before that index.
+// They start in the column of names, where no sender can write.
+func (m *model) drawChanges(index uint64) (rows []string) {
+	epochs := m.status.epochs
+	for i := 1; i < len(epochs); i++ {
+		if epochs[i].FirstIndex == index {
+			text := "── " + clean(api.DescribeChange(epochs[i-1], epochs[i])) + " ──"
+			rows = append(rows, styled(aside, wrap(text, max(m.width-m.panelWidth(), 1)))...)
+		}
+	}
+	return rows
+}
+
+// drawLastChanges returns those that no message on the screen follows.
+func (m *model) drawLastChanges() []string {
+	switch {
+	case !m.history.following():
+		return nil
+	case len(m.history.entries) == 0:
+		return m.drawChanges(m.status.Delivered + 1)
+	}
+	return m.drawChanges(m.history.held().last + 1)
+}

@@ -1,0 +1,74 @@
+package main
+
+import (
+	"context"
+	"regexp"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+const (
+	watchInterval = 2 * time.Second
+
+	// Any member can keep making proposals, and must not fill a journal that way.
+	newsBurst    = 100
+	newsInterval = time.Minute
+)
+
+// watchStatus calls look with the node's status now and then, starting at once, until
+// stop. It passes over the times when the node does not answer.
+func watchStatus(ctx context.Context, client *api.Client, look func(context.Context, node.Status)) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		for {
+			if report, err := client.Report(ctx); err == nil && report.Ceremony == nil {
+				look(ctx, report.Status)
+			}
+			select {
+			case <-time.After(watchInterval):
+			case <-ctx.Done():
+				return
+			}
+		}
+	})
+	return func() {
+		cancel()
+		watcher.Wait()
+	}
+}
+
+// countdown matches a time left, whose running down is no news.
+var countdown = regexp.MustCompile(`\bin (\d+[hms])+\b`)
+
+// news tells each line once, for as long as it stays true.
+type news struct {
+	say   func(line string)
+	told  map[string]bool
+	quota *rate.Limiter
+}
+
+func newNews(say func(line string)) *news {
+	return &news{say: say, quota: rate.NewLimiter(rate.Every(newsInterval), newsBurst)}
+}
+
+// tell takes all that is true now. What is over the quota waits for a later call.
+func (n *news) tell(lines []string) {
+	told := make(map[string]bool)
+	for _, line := range lines {
+		gist := countdown.ReplaceAllString(line, "")
+		switch {
+		case told[gist] || n.told[gist]:
+			told[gist] = true
+		case n.quota.Allow():
+			told[gist] = true
+			n.say(line)
+		}
+	}
+	n.told = told
+}
