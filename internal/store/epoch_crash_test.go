@@ -29,7 +29,9 @@ func cutAtEveryWrite(t *testing.T, newDisk func() *storetest.Disk, work func(vfs
 		}
 		found := disk.Reboot(vfs.CrashCloneCfg{UnsyncedDataPercent: 50 * (write % 3), RNG: rng})
 		disk.Abandon(syscall.EIO)
-		<-ended
+		if err := <-ended; err != nil && !errors.Is(err, syscall.EIO) {
+			t.Fatalf("the cut at write %d gave %v", write, err)
+		}
 		if err := examine(found); err != nil {
 			t.Fatalf("after write %d: %v", write, err)
 		}
