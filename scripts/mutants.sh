@@ -10,7 +10,8 @@ cd "$(dirname "$0")/.."
 
 # Each mutant is a function. `edit FILE OLD NEW` replaces a text that must occur
 # exactly once. `caught_by` names a test that must pass before the edits and fail
-# after them; `simulator PROMISE` asks that the quick seeds see that promise break.
+# after them; `simulator PROMISE` asks that the quick seeds see that promise break, and
+# `changes PROMISE` asks it of those with changes of members.
 
 mutant_echo-every-init() {
 	edit protocol/read.go 'if t.init != (Digest{}) {
@@ -306,6 +307,99 @@ mutant_history-fetches-without-bound() {
 	caught_by ./internal/epoch/history TestWindow
 }
 
+mutant_full-acks-after-stop() {
+	edit protocol/ending.go 'if e == nil || e.cut != nil {' 'if e == nil || true {'
+	changes 'one end|nothing lost'
+}
+
+mutant_too-few-stops-count() {
+	edit internal/epoch/closing/agree.go 'counting >= m.allButFew &&' 'counting >= max(m.allButFew-1, 1) &&'
+	changes 'one end|nothing lost'
+}
+
+mutant_no-ack-after-stop() {
+	edit protocol/ending.go 'm.say(t, Frame{Kind: Blank, Slot: t.slot})' ''
+	edit protocol/ending.go 'Frame{Kind: Reveal,' 'Frame{Kind: Ack,'
+	changes order
+}
+
+mutant_no-votes-after-stop() {
+	edit protocol/rules.go 'm.echo(t)
+	m.ready(t)' 'if !m.Stopped() {
+		m.echo(t)
+		m.ready(t)
+	}'
+	changes 'no hostage'
+}
+
+mutant_no-share-frames() {
+	edit protocol/ending.go 'return e.revealed[sender] <' 'return false && e.revealed[sender] <'
+	changes 'no hostage'
+}
+
+mutant_seen-without-having-committed() {
+	edit internal/epoch/closing/spread.go 'if count > m.cfg' 'if false && count > m.cfg'
+	changes 'no hostage'
+}
+
+mutant_first-stops-without-agreement() {
+	edit internal/epoch/closing/machine.go 'case about.ended == No:
+		case about.ended == Yes && about.accepted != nil:' 'case about.accepted == nil:
+		case true:'
+	edit internal/epoch/closing/machine.go 'cut := make(' 'if len(counted) < m.allButFew {
+		return false
+	}
+	cut := make('
+	changes 'one end'
+}
+
+mutant_void-acks-stay-in-the-barrier() {
+	edit protocol/ending.go 'm.liftBarriers(t)' ''
+	changes 'no hostage'
+}
+
+mutant_void-frame-pauses-a-log() {
+	edit protocol/read.go 'if m.isVoid(f.Slot) {' 'if m.isVoid(f.Slot) && f.Slot.Number <= m.members[f.Slot.Sender].committed+m.cfg.Window {'
+	changes 'no hostage'
+}
+
+mutant_done-without-the-coin() {
+	edit internal/epoch/closing/agree.go 'if named == coin {' 'if named != Both {'
+	coin_scheduler 'members say DONE for both values'
+}
+
+mutant_no-conf() {
+	edit internal/epoch/closing/agree.go 'named := m.result(&r.conf, justified)' 'named := m.result(&r.aux, justified)'
+	coin_scheduler 'never ends, after 64 split rounds'
+}
+
+mutant_coin-shared-as-a-round-begins() {
+	edit internal/epoch/closing/agree.go 'var justified Values' 'm.toss(about, number, r)
+	var justified Values'
+	coin_scheduler 'never ends, after 64 split rounds'
+}
+
+mutant_seen-without-the-mandate() {
+	edit internal/epoch/closing/spread.go '|| !slices.Contains(m.mandates, about.stop.Successor) {' '{'
+	edit internal/epoch/closing/machine.go 'mostNamed(counted), cut' 'counted[0].Successor, cut'
+	changes authority
+}
+
+mutant_removed-member-is-never-needed() {
+	edit internal/epoch/change/settling.go 'return epoch > after &&' 'return false &&'
+	caught_by ./internal/epoch/change TestAnEpochIsServedForARemovedMember
+}
+
+mutant_removed-newcomer-gives-up-at-once() {
+	edit internal/epoch/change/starting.go 'b.Former && b.Settled })' 'b.Former })'
+	caught_by ./internal/epoch/change TestARemovedNewcomerStarts
+}
+
+mutant_leaver-copies-later-epochs() {
+	edit internal/epoch/history/serve.go 'return former' 'return former && false'
+	caught_by ./internal/epoch/history TestALeaverGetsNothingOfLaterEpochs
+}
+
 mutant_simulated-node-sends-before-write() {
 	edit internal/lab/sim/disk.go 'r.next, r.writing = write{}, &wr' 'r.next, r.writing = write{}, &wr
 	for _, e := range wr.entries {
@@ -369,6 +463,8 @@ caught_by() {
 }
 
 simulator() { caught_by ./internal/lab/sim TestQuickSeeds "($1) broke in [0-9]+ of [0-9]+ seeds"; }
+changes() { caught_by ./internal/lab/sim/epochs TestQuickSeeds "($1) broke in [0-9]+ of [0-9]+ seeds"; }
+coin_scheduler() { caught_by ./internal/lab/sim/epochs TestASchedulerThatSeesTheCoin "$1"; }
 
 check=0
 if [[ ${1:-} == --check ]]; then
