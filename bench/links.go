@@ -12,6 +12,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/lab/delay"
 )
 
 // links is the network between the members, all on loopback. Member i is
@@ -20,7 +22,7 @@ import (
 type links struct {
 	spec
 	base    int
-	proxy   *proxy // nil without a delay
+	proxy   *delay.Proxy // nil without a delay
 	closers []io.Closer
 	sockets map[uint64]socket // when last read
 }
@@ -55,10 +57,10 @@ func (l *links) open() error {
 	if l.Delay == 0 {
 		return nil
 	}
-	l.proxy = newProxy(l.Delay)
+	l.proxy = delay.New(l.Delay)
 	l.closers = append(l.closers, l.proxy)
 	for i := range l.live() {
-		if err := l.proxy.forward(l.dialAt(i), l.listenAt(i)); err != nil {
+		if err := l.proxy.Forward(l.dialAt(i).String(), l.listenAt(i).String()); err != nil {
 			return err
 		}
 	}
@@ -122,7 +124,7 @@ func (l *links) carried() (bytes uint64, closed int, err error) {
 	}
 	closed, l.sockets = len(l.sockets), now
 	if l.proxy != nil {
-		return l.proxy.relayed.Swap(0), 0, nil
+		return l.proxy.Relayed(), 0, nil
 	}
 	return bytes, closed, nil
 }
@@ -133,7 +135,7 @@ func (l *links) bypasses(s socket) bool {
 	atMember := false
 	for _, end := range s.ends {
 		p := port(end.Port())
-		if !end.IsValid() || end.Addr() == proxySource || l.dialAt(0) <= p && p < l.dialAt(l.N) {
+		if !end.IsValid() || end.Addr() == delay.Source || l.dialAt(0) <= p && p < l.dialAt(l.N) {
 			return false
 		}
 		atMember = atMember || l.listenAt(0) <= p && p < l.listenAt(l.N)

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/bcrb-net/bcrb/internal/lab/delay"
 )
 
 // A mishap stands between a system and the ledger at member 2.
@@ -157,7 +159,7 @@ func TestBacklogAtTheProxyIsNoWayAround(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer stalled.Close()
-	l := &links{spec: spec{N: 1, Delay: time.Millisecond}, base: stalled.Addr().(*net.TCPAddr).Port, proxy: newProxy(time.Millisecond)}
+	l := &links{spec: spec{N: 1, Delay: time.Millisecond}, base: stalled.Addr().(*net.TCPAddr).Port, proxy: delay.New(time.Millisecond)}
 	defer l.proxy.Close()
 	member, err := net.Dial("tcp", l.dialAt(0).String())
 	if err != nil {

@@ -1,4 +1,5 @@
-package main
+// Package delay makes loopback links as slow as distant ones, where the kernel cannot.
+package delay
 
 import (
 	"context"
@@ -18,12 +19,12 @@ const (
 	chunksUnderWay = 4096
 )
 
-// proxySource is the address that only the proxy dials from.
-var proxySource = netip.MustParseAddr("127.0.0.2")
+// Source is the address that only a proxy dials from.
+var Source = netip.MustParseAddr("127.0.0.2")
 
-// A proxy forwards TCP connections and holds every byte for a fixed time, in
+// A Proxy forwards TCP connections and holds every byte for a fixed time, in
 // both directions.
-type proxy struct {
+type Proxy struct {
 	delay   time.Duration
 	relayed atomic.Uint64
 	buffers sync.Pool
@@ -38,21 +39,27 @@ type chunk struct {
 	due    time.Time
 }
 
-func newProxy(delay time.Duration) *proxy {
-	p := &proxy{delay: delay}
+// New returns a proxy that forwards nothing yet.
+func New(delay time.Duration) *Proxy {
+	p := &Proxy{delay: delay}
 	p.buffers.New = func() any { return new([chunkSize]byte) }
 	p.ctx, p.stop = context.WithCancel(context.Background())
 	return p
 }
 
-func (p *proxy) Close() error {
+// Close cuts every connection.
+func (p *Proxy) Close() error {
 	p.stop()
 	p.running.Wait()
 	return nil
 }
 
-func (p *proxy) forward(from, to port) error {
-	listener, err := net.Listen("tcp", from.String())
+// Relayed returns the bytes that it has read since the last call.
+func (p *Proxy) Relayed() uint64 { return p.relayed.Swap(0) }
+
+// Forward listens at one HOST:PORT, and joins each caller to another.
+func (p *Proxy) Forward(from, to string) error {
+	listener, err := net.Listen("tcp", from)
 	if err != nil {
 		return err
 	}
@@ -69,9 +76,9 @@ func (p *proxy) forward(from, to port) error {
 	return nil
 }
 
-func (p *proxy) join(in net.Conn, to port) {
-	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: proxySource.AsSlice()}}
-	out, err := dialer.Dial("tcp", to.String())
+func (p *Proxy) join(in net.Conn, to string) {
+	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: Source.AsSlice()}}
+	out, err := dialer.Dial("tcp", to)
 	if err != nil {
 		in.Close()
 		return
@@ -89,7 +96,7 @@ func (p *proxy) join(in net.Conn, to port) {
 	out.Close()
 }
 
-func (p *proxy) read(ctx context.Context, from net.Conn, queue chan<- chunk) {
+func (p *Proxy) read(ctx context.Context, from net.Conn, queue chan<- chunk) {
 	defer close(queue)
 	for {
 		buffer := p.buffers.Get().(*[chunkSize]byte)
@@ -106,7 +113,7 @@ func (p *proxy) read(ctx context.Context, from net.Conn, queue chan<- chunk) {
 	}
 }
 
-func (p *proxy) write(ctx context.Context, to net.Conn, queue <-chan chunk) {
+func (p *Proxy) write(ctx context.Context, to net.Conn, queue <-chan chunk) {
 	for c := range queue {
 		if task.Sleep(ctx, time.Until(c.due)) != nil {
 			return
