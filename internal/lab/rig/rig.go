@@ -23,7 +23,7 @@ type Member struct {
 	Binary     string   // what its next start runs
 	Flags      []string // for run
 	// Port is the member's in the group file. Spare is another that was free.
-	// Only New sets them.
+	// New or FindPorts sets them.
 	Port, Spare int
 
 	fail    func(error)
@@ -54,6 +54,13 @@ func New(ctx context.Context, binary, dir string, size int, fail func(error)) ([
 // If its process ends without being told to, that is reported to fail.
 func Adopt(binary, home string, fail func(error)) *Member {
 	return &Member{Client: api.NewClient(home), Name: filepath.Base(home), Home: home, Binary: binary, fail: fail}
+}
+
+// FindPorts is for an adopted member. The ports of one that is down count as free.
+func (m *Member) FindPorts() (err error) {
+	m.Port, err = freePorts(2)
+	m.Spare = m.Port + 1
+	return err
 }
 
 // freePorts stays below the range that systems hand out, where another program
