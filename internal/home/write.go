@@ -54,7 +54,7 @@ func write(path string, data []byte, perm fs.FileMode, install func(temp, path s
 	}
 	OwnerOf(dir).Give(f.Fd())
 	_, err = f.Write(data)
-	err = cmp.Or(err, f.Chmod(perm), f.Sync(), f.Close())
+	err = cmp.Or(err, f.Chmod(perm), osfile.Sync(f), f.Close())
 	if err == nil {
 		err = install(f.Name(), path)
 	}
@@ -116,5 +116,5 @@ func syncDir(dir string) error {
 	if err != nil {
 		return err
 	}
-	return cmp.Or(f.Sync(), f.Close())
+	return cmp.Or(osfile.Sync(f), f.Close())
 }

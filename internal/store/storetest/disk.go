@@ -1,4 +1,4 @@
-// Package storetest has a disk that can lose power, for tests of the store and the node.
+// Package storetest has disks that can lose power, for tests of the store, the home and the node.
 package storetest
 
 import (

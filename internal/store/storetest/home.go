@@ -1,0 +1,157 @@
+package storetest
+
+import (
+	"cmp"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
+)
+
+// A Home is a real folder that can lose power. It stands in for every sync within it: those
+// of package home, and those of a store that is given FS. As on a [Disk], none returns once
+// the power is cut.
+type Home struct {
+	tb       testing.TB
+	dir      string
+	step     func(*Home, string)
+	off      atomic.Bool
+	released chan struct{}
+	platter  *platter
+}
+
+var homes sync.Map // by folder
+
+func init() {
+	realSync := osfile.Sync
+	osfile.Sync = func(f *os.File) error {
+		for dir := f.Name(); dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+			if h, found := homes.Load(dir); found {
+				return h.(*Home).syncPath(f.Name())
+			}
+		}
+		return realSync(f)
+	}
+}
+
+// NewHome takes all that is in dir to be durable. It calls step as each sync begins and as
+// it ends, with the path within dir. That is the place to call Cut.
+func NewHome(tb testing.TB, dir string, step func(h *Home, path string)) *Home {
+	if runtime.GOOS == "windows" {
+		tb.Skip("Windows neither syncs folders nor renames open files")
+	}
+	p, err := newPlatter(dir)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	h := &Home{tb: tb, dir: dir, step: step, released: make(chan struct{}), platter: p}
+	homes.Store(dir, h)
+	return h
+}
+
+// Cut takes the power away.
+func (h *Home) Cut() { h.off.Store(true) }
+
+// IsCut reports whether the power is gone.
+func (h *Home) IsCut() bool { return h.off.Load() }
+
+// PowerOff cuts the power if it is still on, and leaves in the folder what was synced, and
+// about that percentage of the rest. The Home is of no more use.
+//
+// Meanwhile it lets all syncs succeed, to no effect, and calls stop, which must wait until
+// the folder is out of use. So by now nobody may be listening to its user.
+func (h *Home) PowerOff(unsyncedPercent int, rng *rand.Rand, stop func()) {
+	h.Cut()
+	left, err := h.platter.remains(func() bool { return rng.IntN(100) < unsyncedPercent })
+	close(h.released)
+	stop()
+	homes.Delete(h.dir)
+	h.platter.close()
+	if err := cmp.Or(err, os.RemoveAll(h.dir), left.write(h.dir)); err != nil {
+		h.tb.Fatal(err)
+	}
+}
+
+func (h *Home) syncPath(path string) error {
+	node, err := h.platter.find(path)
+	if err != nil {
+		return err
+	}
+	return h.sync(node, path)
+}
+
+func (h *Home) sync(node *inode, path string) error {
+	within, err := filepath.Rel(h.dir, path)
+	if err == nil && h.powered(within) {
+		err = h.platter.sync(node, path)
+		h.powered(within)
+	}
+	return err
+}
+
+func (h *Home) powered(path string) bool {
+	if !h.IsCut() {
+		h.step(h, path)
+	}
+	if !h.IsCut() {
+		return true
+	}
+	<-h.released
+	return false
+}
+
+// FS is the file system for a store in the folder.
+func (h *Home) FS() vfs.FS { return homeFS{vfs.Default, h} }
+
+type homeFS struct {
+	vfs.FS
+	home *Home
+}
+
+func (d homeFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	return d.follow(name)(d.FS.Create(name, category))
+}
+
+func (d homeFS) OpenReadWrite(name string, category vfs.DiskWriteCategory, opts ...vfs.OpenOption) (vfs.File, error) {
+	return d.follow(name)(d.FS.OpenReadWrite(name, category, opts...))
+}
+
+func (d homeFS) ReuseForWrite(from, to string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	return d.follow(to)(d.FS.ReuseForWrite(from, to, category))
+}
+
+func (d homeFS) OpenDir(name string) (vfs.File, error) { return d.follow(name)(d.FS.OpenDir(name)) }
+
+func (d homeFS) follow(path string) func(vfs.File, error) (vfs.File, error) {
+	return func(f vfs.File, err error) (vfs.File, error) {
+		if err != nil {
+			return nil, err
+		}
+		node, err := d.home.platter.find(path)
+		if err != nil {
+			return nil, cmp.Or(err, f.Close())
+		}
+		return homeFile{f, d.home, node, path}, nil
+	}
+}
+
+type homeFile struct {
+	vfs.File
+	home *Home
+	node *inode
+	path string
+}
+
+func (f homeFile) Sync() error     { return f.home.sync(f.node, f.path) }
+func (f homeFile) SyncData() error { return f.Sync() }
+
+// Neither of these promises anything, and both would keep the real disk busy.
+func (homeFile) SyncTo(int64) (bool, error)     { return false, nil }
+func (homeFile) Preallocate(int64, int64) error { return nil }

@@ -1,0 +1,236 @@
+package storetest
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+)
+
+// A platter is what a disk holds of a folder for sure. Syncing a file keeps its content,
+// and syncing a folder keeps its names. Nothing else is sure, except that a rename is atomic.
+type platter struct {
+	dir  string
+	root *inode
+
+	mu     sync.Mutex
+	inodes []*inode
+	names  names
+}
+
+// An inode is a file or a folder, whatever it is called.
+type inode struct {
+	file   *os.File // held open, so that no other can take on its identity
+	info   fs.FileInfo
+	synced []byte
+}
+
+type place struct {
+	folder *inode
+	name   string
+}
+
+type names map[place]*inode
+
+// move takes a node from any other place.
+func (n names) move(node *inode, to place) {
+	n.remove(node)
+	n[to] = node
+}
+
+func (n names) remove(node *inode) {
+	maps.DeleteFunc(n, func(_ place, other *inode) bool { return other == node })
+}
+
+func (n names) placeOf(node *inode) (place, bool) {
+	for at, other := range n {
+		if other == node {
+			return at, true
+		}
+	}
+	return place{}, false
+}
+
+func newPlatter(dir string) (p *platter, err error) {
+	p = &platter{dir: dir, names: names{}}
+	if p.root, err = p.inodeAt(dir); err != nil {
+		return nil, err
+	}
+	err = p.list(p.names, p.root, dir, true)
+	for _, node := range p.inodes {
+		if err == nil && !node.info.IsDir() {
+			node.synced, err = node.read(nil)
+		}
+	}
+	return p, err
+}
+
+func (p *platter) close() {
+	for _, node := range p.inodes {
+		_ = node.file.Close() // it was only read
+	}
+}
+
+func (p *platter) find(path string) (*inode, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.inodeAt(path)
+}
+
+func (p *platter) inodeAt(path string) (*inode, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	info, err := file.Stat()
+	if err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	for _, node := range p.inodes {
+		if os.SameFile(node.info, info) {
+			return node, file.Close()
+		}
+	}
+	node := &inode{file: file, info: info}
+	p.inodes = append(p.inodes, node)
+	return node, nil
+}
+
+// list adds the names that a folder has now. Its user may be removing some meanwhile.
+func (p *platter) list(to names, folder *inode, path string, deep bool) error {
+	entries, err := os.ReadDir(path)
+	if err != nil {
+		return err
+	}
+	for _, entry := range entries {
+		child := filepath.Join(path, entry.Name())
+		node, err := p.inodeAt(child)
+		if err == nil {
+			to.move(node, place{folder, entry.Name()})
+		}
+		if err == nil && deep && node.info.IsDir() {
+			err = p.list(to, node, child, deep)
+		}
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *platter) sync(node *inode, path string) (err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !node.info.IsDir() {
+		node.synced, err = node.read(node.synced)
+		return err
+	}
+	now, err := p.steadyList(node, path, false)
+	maps.DeleteFunc(p.names, func(at place, _ *inode) bool { return at.folder == node })
+	for at, child := range now {
+		p.names.move(child, at)
+	}
+	return err
+}
+
+// steadyList looks until it sees the same twice, as one look can miss a file that is being
+// renamed. Whoever does that soon comes to a sync, and waits.
+func (p *platter) steadyList(folder *inode, path string, deep bool) (names, error) {
+	for last := names(nil); ; {
+		now := names{}
+		err := p.list(now, folder, path, deep)
+		if err != nil || last != nil && maps.Equal(now, last) {
+			return now, err
+		}
+		last = now
+	}
+}
+
+func (n *inode) read(buffer []byte) ([]byte, error) {
+	info, err := n.file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	buffer = slices.Grow(buffer[:0], int(info.Size()))
+	size, err := n.file.ReadAt(buffer[:info.Size()], 0)
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return buffer[:size], err
+}
+
+// An image is a file or a folder as it is found after a power cut.
+type image struct {
+	mode     fs.FileMode
+	data     []byte
+	children map[string]image
+}
+
+// remains asks lucky, of each change of name and each block that is not synced, whether
+// it has reached the disk all the same.
+func (p *platter) remains(lucky func() bool) (image, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	now, err := p.steadyList(p.root, p.dir, true)
+	if err != nil {
+		return image{}, err
+	}
+	left := maps.Clone(p.names)
+	for _, node := range p.inodes {
+		was, _ := p.names.placeOf(node)
+		at, exists := now.placeOf(node)
+		switch {
+		case at == was || !lucky():
+		case exists:
+			left.move(node, at)
+		case now[was] == nil: // otherwise it goes only with the rename that replaced it
+			left.remove(node)
+		}
+	}
+	return imageOf(p.root, left, lucky)
+}
+
+const blockSize = 4096
+
+func imageOf(node *inode, left names, lucky func() bool) (image, error) {
+	im := image{mode: node.info.Mode(), data: slices.Clone(node.synced), children: map[string]image{}}
+	if node.info.IsDir() {
+		for at, child := range left {
+			if at.folder != node {
+				continue
+			}
+			found, err := imageOf(child, left, lucky)
+			if err != nil {
+				return im, err
+			}
+			im.children[at.name] = found
+		}
+		return im, nil
+	}
+	written, err := node.read(nil)
+	for start := 0; start < len(written); start += blockSize {
+		if lucky() {
+			end := min(start+blockSize, len(written))
+			im.data = append(im.data, make([]byte, max(0, end-len(im.data)))...)
+			copy(im.data[start:], written[start:end])
+		}
+	}
+	return im, err
+}
+
+func (im image) write(path string) error {
+	if !im.mode.IsDir() {
+		return os.WriteFile(path, im.data, im.mode.Perm())
+	}
+	err := os.Mkdir(path, im.mode.Perm())
+	for name, child := range im.children {
+		if err == nil {
+			err = child.write(filepath.Join(path, name))
+		}
+	}
+	return err
+}
