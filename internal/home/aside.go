@@ -10,6 +10,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
 
@@ -60,12 +61,25 @@ func Recover(dir string) error {
 	plan, err := load(dir, asideFile, func(data []byte) (asidePlan, error) {
 		return textfile.Parse[asidePlan](data, textfile.Format{Kind: "note of a move", Version: 1})
 	})
-	if errors.Is(err, fs.ErrNotExist) {
-		return FinishSwitch(dir)
-	} else if err != nil {
+	moving := err == nil
+	if err := ignoreMissing(err); err != nil {
 		return err
 	}
-	return plan.carryOut(dir)
+	// A process that was killed may have left names that are not durable, and we are about
+	// to rely on them. The folders that files move to come before those that they leave.
+	folders := []string{".", epochsDir}
+	if moving {
+		folders = []string{plan.name(), filepath.Join(DataDir, plan.name()), DataDir, "."}
+	}
+	for _, folder := range folders {
+		if err := ignoreMissing(syncDir(filepath.Join(dir, folder))); err != nil {
+			return osfile.Explain(err)
+		}
+	}
+	if moving {
+		return plan.carryOut(dir)
+	}
+	return FinishSwitch(dir)
 }
 
 func (p asidePlan) carryOut(dir string) error {

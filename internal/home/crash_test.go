@@ -1,0 +1,263 @@
+package home
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"runtime"
+	"testing"
+
+	"github.com/bcrb-net/bcrb/internal/store/storetest"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// A mishap ends some work at the start or the end of one of its syncs.
+type mishap struct {
+	work func(dir string) error
+	step int // from 1; zero for never
+}
+
+// suffer runs each work until its mishap, which ends it as a kill would, and cuts the power
+// after the last. It reports whether that one came to its end first.
+func suffer(t *testing.T, dir string, unsyncedPercent int, rng *rand.Rand, mishaps ...mishap) (finished bool) {
+	var now mishap
+	disk := storetest.NewHome(t, dir, func(*storetest.Home, string) {
+		if now.step--; now.step == 0 {
+			runtime.Goexit()
+		}
+	})
+	for _, now = range mishaps {
+		ended := make(chan struct{})
+		finished = false
+		go func() {
+			defer close(ended)
+			if err := now.work(dir); err != nil {
+				t.Error(err)
+			}
+			finished = true
+		}()
+		<-ended
+	}
+	disk.PowerOff(unsyncedPercent, rng, func() {})
+	return finished
+}
+
+// atEveryStep gives examine a copy of the home after each mishap that work can have, if
+// it follows those before.
+func atEveryStep(t *testing.T, original string, before []mishap, work func(string) error, examine func(dir string, finished bool) error) {
+	t.Helper()
+	dir, rng := filepath.Join(t.TempDir(), "home"), rand.New(rand.NewPCG(1, uint64(len(before))))
+	for step, finished := 1, false; !finished; step++ {
+		for _, percent := range []int{0, 50, 50} {
+			restore(t, dir, original)
+			finished = suffer(t, dir, percent, rng, append(before, mishap{work: work, step: step})...)
+			if err := examine(dir, finished); err != nil {
+				t.Fatalf("after a cut at step %d that spared %d%% of what was not synced: %v", step, percent, err)
+			}
+		}
+	}
+}
+
+func restore(t *testing.T, dir, original string) {
+	if err := errors.Join(os.RemoveAll(dir), os.CopyFS(dir, os.DirFS(original))); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// kills returns work's mishaps at the start of each sync, where most is in danger.
+func kills(t *testing.T, original string, work func(string) error) (all []mishap) {
+	for dir, step := t.TempDir(), 1; ; step += 2 {
+		restore(t, dir, original)
+		if suffer(t, dir, 0, rand.New(rand.NewPCG(0, 0)), mishap{work, step}) {
+			return all
+		}
+		all = append(all, mishap{work, step})
+	}
+}
+
+// contents maps the paths of the files in dir to what they hold. It leaves out those that
+// a write was still making.
+func contents(t *testing.T, dir string) map[string]string {
+	found := map[string]string{}
+	err := fs.WalkDir(os.DirFS(dir), ".", func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && !entry.IsDir() && entry.Name()[0] != '.' {
+			found[path] = string(get(dir, path))
+		}
+		return err
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return found
+}
+
+// switching returns a home, its next group, and the work that takes it there.
+func switching(t *testing.T) (dir string, next *keys.Group, work func(string) error) {
+	dir = must(Testnet(t.TempDir(), 1, 0))[0]
+	next = must(ReadGroup(dir)).Renewal()
+	cert, shares, err := keys.Deal(next, []*keys.Identity{must(ReadIdentity(dir))})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return dir, next, func(dir string) error { return Switch(dir, next, cert, shares[0]) }
+}
+
+// checkKeys reads the key files before and after Recover, which must bring the same
+// epoch's into the home itself.
+func checkKeys(dir string, mustBe *keys.Group) error {
+	found, err := ReadKeyring(dir)
+	if err != nil {
+		return fmt.Errorf("mixed key files: %w", err)
+	}
+	if mustBe != nil && found.Group().ID() != mustBe.ID() {
+		return errors.New("the switch is undone")
+	}
+	if err := Recover(dir); err != nil {
+		return err
+	}
+	recovered, err := readKeyring(dir, func(name string) string { return name })
+	if err == nil && recovered.Group().ID() != found.Group().ID() {
+		return errors.New("the home's own files are of another epoch than was read")
+	}
+	return err
+}
+
+func TestSwitchIsAllOrNoneAtEveryCut(t *testing.T) {
+	t.Parallel()
+	original, next, work := switching(t)
+	atEveryStep(t, original, nil, work, func(dir string, finished bool) error {
+		if finished {
+			return checkKeys(dir, next)
+		}
+		if err := checkKeys(dir, nil); err != nil {
+			return err
+		}
+		suffer(t, dir, 0, rand.New(rand.NewPCG(0, 0)), mishap{work: work})
+		return checkKeys(dir, next)
+	})
+}
+
+// A process that is killed leaves renames that the next one sees, and a cut can still undo.
+func TestSwitchBearsAKillAndThenACut(t *testing.T) {
+	t.Parallel()
+	original, next, work := switching(t)
+	all := kills(t, original, work)
+	for _, kill := range all[len(all)-4:] { // the others only leave a draft
+		var seen *keys.Group
+		recoverAndRead := func(dir string) (err error) {
+			if err = Recover(dir); err == nil {
+				seen, err = ReadGroup(dir)
+			}
+			return err
+		}
+		atEveryStep(t, original, []mishap{kill}, recoverAndRead, func(dir string, finished bool) error {
+			if finished && seen.ID() == next.ID() {
+				return checkKeys(dir, next)
+			}
+			return checkKeys(dir, nil)
+		})
+	}
+}
+
+func TestRecoverMakesDurableWhatAKilledProcessWrote(t *testing.T) {
+	t.Parallel()
+	dir := must(Testnet(t.TempDir(), 1, 0))[0]
+	write := func(dir string) error { return WriteFile(filepath.Join(dir, ChangesFile), []byte("approved"), 0o600) }
+	const beforeTheFolderIsSynced = 3
+	suffer(t, dir, 0, rand.New(rand.NewPCG(0, 0)), mishap{work: write, step: beforeTheFolderIsSynced}, mishap{work: Recover})
+	if contents(t, dir)[ChangesFile] != "approved" {
+		t.Error("a cut took what the next process had read")
+	}
+}
+
+func TestKeptEpochIsWholeOnceWritten(t *testing.T) {
+	t.Parallel()
+	original, _, _ := switching(t)
+	ring := must(ReadKeyring(original))
+	keep := func(dir string) error { return KeepEpoch(dir, ring) }
+	atEveryStep(t, original, nil, keep, func(dir string, finished bool) error {
+		if !finished {
+			suffer(t, dir, 0, rand.New(rand.NewPCG(0, 0)), mishap{work: keep})
+		}
+		return errorOf(ReadEpoch(dir, 0))
+	})
+}
+
+// veteran returns a home that has run, and its files as they must be once set aside.
+func veteran(t *testing.T) (dir string, aside map[string]string) {
+	dir = must(Testnet(t.TempDir(), 1, 0))[0]
+	moving := []string{StartedFile, ChangesFile, "successor-1-0123456789abcdef.key", "epochs/0/share.key", "data/db/000001.log"}
+	for _, name := range moving {
+		if err := WriteFile(filepath.Join(dir, name), []byte(name), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	aside = contents(t, dir)
+	for _, name := range append(moving, ShareFile, CertificateFile) {
+		aside["set-aside-1/"+name] = aside[name]
+		delete(aside, name)
+	}
+	aside["set-aside-1/"+GroupFile] = aside[GroupFile]
+	aside[markFile] = markText
+	return dir, aside
+}
+
+func setAside(dir string) error { return errorOf(SetAside(dir, true)) }
+
+func recoverTo(t *testing.T, dir string, allowed ...map[string]string) error {
+	if err := Recover(dir); err != nil {
+		return err
+	}
+	found := contents(t, dir)
+	for _, want := range allowed {
+		if maps.Equal(found, want) {
+			return nil
+		}
+	}
+	return fmt.Errorf("half set aside: the home holds %.20q", found)
+}
+
+func TestSetAsideIsAllOrNoneAtEveryCut(t *testing.T) {
+	t.Parallel()
+	original, aside := veteran(t)
+	untouched := contents(t, original)
+	atEveryStep(t, original, nil, setAside, func(dir string, finished bool) error {
+		if finished && !maps.Equal(contents(t, dir), aside) {
+			return errors.New("it was not durable on return")
+		}
+		return recoverTo(t, dir, aside, untouched)
+	})
+}
+
+func TestSetAsideBearsAKillAndThenACut(t *testing.T) {
+	t.Parallel()
+	original, aside := veteran(t)
+	dir := t.TempDir()
+	for _, kill := range kills(t, original, setAside)[2:] { // from when the note is durable
+		for _, step := range []int{0, 2, 4} {
+			restore(t, dir, original)
+			suffer(t, dir, 0, rand.New(rand.NewPCG(0, 0)), kill, mishap{Recover, step})
+			if err := recoverTo(t, dir, aside); err != nil {
+				t.Fatalf("after a kill at step %d and a cut at step %d: %v", kill.step, step, err)
+			}
+		}
+	}
+}
+
+func TestRecoverBearsACutAtEveryStep(t *testing.T) {
+	t.Parallel()
+	original, aside := veteran(t)
+	const beforeTheNoteIsDurable = 3
+	killed := mishap{work: setAside, step: beforeTheNoteIsDurable}
+	untouched := contents(t, original)
+	atEveryStep(t, original, []mishap{killed}, Recover, func(dir string, finished bool) error {
+		if finished {
+			return recoverTo(t, dir, aside)
+		}
+		return recoverTo(t, dir, aside, untouched)
+	})
+}
