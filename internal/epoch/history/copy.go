@@ -22,6 +22,8 @@ type Config struct {
 	First keys.GroupID
 	Store *store.Store
 	Reach func(context.Context, peer.ID) error // connects to a member of the predecessor
+	// GiveUp, if it fires, ends the copying for good with what has been placed.
+	GiveUp <-chan struct{}
 }
 
 // Copy fills in the history from before the store's first epoch, going on from wherever an
@@ -33,7 +35,7 @@ func Copy(ctx context.Context, cfg Config) error {
 		return nil
 	}
 	c := newCopier(ctx, cfg)
-	err := c.run()
+	err := c.run(cfg.GiveUp)
 	c.stop()
 	if err != nil || !cfg.Store.Summary().Copying {
 		return err
@@ -93,7 +95,7 @@ func (c *copier) stop() {
 	}
 }
 
-func (c *copier) run() error {
+func (c *copier) run(giveUp <-chan struct{}) error {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
 	ctx, again := c.tasks.Context(), task.NewSignal()
@@ -123,6 +125,8 @@ func (c *copier) run() error {
 			}
 		case <-again:
 		case <-ticker.C:
+		case <-giveUp:
+			return nil
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}

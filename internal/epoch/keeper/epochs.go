@@ -85,7 +85,7 @@ func (k *Keeper) advance(start *change.Start) error {
 		if k.store, err = k.cfg.CreateStore(start.Group, start.Outcome); err != nil {
 			return err
 		}
-		k.useHistory(true)
+		k.useHistory()
 	} else {
 		if err := k.persist(func() error { return home.KeepEpoch(k.cfg.Dir, old.ring) }); err != nil {
 			return err
@@ -197,6 +197,7 @@ func (k *Keeper) letGo(unsettled []uint64, view change.View) error {
 		k.cfg.Outbox.Close(change.ErrLeft)
 	}
 	if view.Released && k.stopServing != nil {
+		k.released.Raise()
 		k.stopServing()
 		k.stopServing, dropped = nil, true
 		if err := k.persist(func() error { return home.Remove(filepath.Join(k.cfg.Dir, home.ShareFile)) }); err != nil {

@@ -80,7 +80,8 @@ type Keeper struct {
 	ceremony     *ceremony         // the last one begun in this epoch
 	failed       map[keys.GroupID]error
 	admitted     []keys.Member
-	stopServing  func() // history
+	stopServing  func()      // history
+	released     task.Signal // ends the copying
 	lastProgress bootstrap.CeremonyProgress
 
 	mu    sync.Mutex
@@ -93,7 +94,7 @@ func Start(ctx context.Context, cfg Config) (*Keeper, error) {
 	k := &Keeper{
 		cfg: cfg, tasks: task.NewGroup(ctx), events: make(chan func() error, eventsPerStep), woken: task.NewSignal(),
 		networks: map[keys.GroupID]network{cfg.Group.ID(): {cfg.Network, cfg.Group}},
-		epochs:   map[uint64]*epoch{}, failed: map[keys.GroupID]error{},
+		epochs:   map[uint64]*epoch{}, failed: map[keys.GroupID]error{}, released: task.NewSignal(),
 	}
 	k.board = notices.Start(notices.Config{Host: cfg.Network.Host(), First: cfg.Group.FirstID(), Reach: cfg.Network.Reach, Hear: k.hear, Gone: k.lose})
 	if err := k.resume(); err != nil {

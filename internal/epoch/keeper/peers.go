@@ -90,18 +90,18 @@ func (k *Keeper) postNotices() {
 	k.board.Post(posts)
 }
 
-// useHistory serves our history to the members of the latest epoch, and goes on with any
-// copying.
-func (k *Keeper) useHistory(member bool) {
+// useHistory serves our history to all who are not released, and goes on with any copying
+// until we are. A leaver copies too, as the next newcomers may be waiting for its list.
+func (k *Keeper) useHistory() {
 	s, host, first := k.store, k.cfg.Network.Host(), k.cfg.Group.FirstID()
 	k.stopServing = history.Serve(host, first, s, func(id peer.ID) bool {
 		c := s.Chronicle()
-		return c.Lists(c.Latest(), id)
+		return c.Lists(c.Latest(), id) || slices.ContainsFunc(s.Kept(), func(epoch uint64) bool { return c.Lists(epoch, id) })
 	})
-	if member && s.Summary().Copying {
+	if s.Summary().Copying {
 		k.spawn(func(ctx context.Context) error {
 			defer k.woken.Raise()
-			return history.Copy(ctx, history.Config{Host: host, First: first, Store: s, Reach: k.cfg.Network.Reach})
+			return history.Copy(ctx, history.Config{Host: host, First: first, Store: s, Reach: k.cfg.Network.Reach, GiveUp: k.released})
 		})
 	}
 }

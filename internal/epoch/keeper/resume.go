@@ -53,7 +53,7 @@ func (k *Keeper) resume() error {
 			return err
 		}
 	}
-	k.useHistory(staying)
+	k.useHistory()
 	return k.tidyHome()
 }
 
