@@ -183,9 +183,11 @@ func (v *visit) sendPages(w io.Writer, record []byte) error {
 	}
 	// What is missing is pruned only if it was here before we looked.
 	copying, ended := v.store.Summary().Copying, v.store.Chronicle().Seqs()
+	lastSeqs, hasLeft := v.seqsOnLeaving()
 	for _, q := range requests {
 		page := merge.Page{Request: q}
-		if q.Author < len(ended) {
+		later := hasLeft && (q.Author >= len(lastSeqs) || q.UpTo > lastSeqs[q.Author])
+		if q.Author < len(ended) && !later {
 			if page.Entries, err = v.list(q); err != nil {
 				return err
 			}
@@ -217,6 +219,19 @@ func (v *visit) leftBefore(epoch uint64) bool {
 	return former
 }
 
+// seqsOnLeaving returns how far each author had come when the peer left, if it has.
+func (v *visit) seqsOnLeaving() (seqs []uint64, hasLeft bool) {
+	c := v.store.Chronicle()
+	if !v.leftBefore(c.Latest()) {
+		return nil, false
+	}
+	without := c.Latest()
+	for without > 0 && !c.Lists(without-1, v.id) {
+		without--
+	}
+	return c.Until(without).Seqs(), true
+}
+
 func (v *visit) list(q merge.Request) ([]merge.Entry, error) {
 	listed, err := v.store.List(q.Author, q.UpTo, q.Limit)
 	entries := make([]merge.Entry, len(listed))
@@ -236,12 +251,9 @@ func (v *visit) sendCiphertexts(w io.Writer, record []byte) error {
 	}
 	before, sent := v.store.Summary(), 0
 	for _, l := range locations {
-		data, err := v.store.Stored(l.author, l.epoch, l.slot)
+		data, err := v.stored(l)
 		if err != nil {
 			return err
-		}
-		if v.leftBefore(l.epoch) {
-			data = nil
 		}
 		if err := writeAnswer(w, answer{data: data, pruned: !before.Copying && l.epoch < before.Epoch}); err != nil {
 			return err
@@ -252,4 +264,17 @@ func (v *visit) sendCiphertexts(w io.Writer, record []byte) error {
 		}
 	}
 	return nil
+}
+
+// stored looks before it reads, as what is not sent is not paid for, and again afterwards,
+// as the epoch may have changed meanwhile.
+func (v *visit) stored(l location) ([]byte, error) {
+	if v.leftBefore(l.epoch) {
+		return nil, nil
+	}
+	data, err := v.store.Stored(l.author, l.epoch, l.slot)
+	if err != nil || v.leftBefore(l.epoch) {
+		return nil, err
+	}
+	return data, nil
 }

@@ -164,3 +164,22 @@ func TestBadRequestsEndTheStream(t *testing.T) {
 	w.copyTo(newcomer)
 	w.verifyWhole(newcomer)
 }
+
+// What is not sent is not paid for, so it must not be read either. A closed store fails
+// any read.
+func TestALeaverCannotMakeUsReadLaterEpochs(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, 2)
+	member, leaver := w.members[0], w.members[1]
+	w.change(member)
+	w.deliver([]sealed{w.seal(0, 1, 10)}, member)
+	w.serve(member)
+	check(t, member.store.Close())
+	if _, err := w.laneTo(leaver, member, listLane).list(t.Context(), firstPage); err != nil {
+		t.Errorf("listing: %v", err)
+	}
+	later := &wanted{entry: merge.Entry{Epoch: 1, Slot: 1}}
+	if _, err := w.laneTo(leaver, member, listLane+1).fetch(t.Context(), []*wanted{later}); err != nil {
+		t.Errorf("fetching: %v", err)
+	}
+}
