@@ -12,15 +12,25 @@ import (
 
 type digest = [sha256.Size]byte
 
-// A Ledger records one run, in which every member is correct. It is safe for
-// concurrent use.
+// A Ledger records one run. Only correct members may show messages or accept them. It
+// is safe for concurrent use.
 type Ledger struct {
 	mu        sync.Mutex
 	attempts  []*Attempt
 	origins   map[digest]origin
-	known     []uint64  // by sender, the highest seq shown anywhere
-	histories [][]entry // by member, then by index
-	broken    error     // the first promise that Show or Holds saw broken
+	known     []uint64   // by sender, the highest seq shown anywhere
+	histories []*history // by member
+	erased    []*history // what members had shown before they lost their disks
+	lastSeqs  []lastSeq
+	broken    error // the first promise that Show or Holds saw broken
+}
+
+// A history is what one member has shown from one disk.
+type history struct {
+	member  int
+	entries []entry // by index
+	epochs  []Epoch
+	ended   bool // before the run did
 }
 
 // An origin is one message of an attempt.
@@ -43,8 +53,9 @@ type Attempt struct {
 	count  uint64
 	after  []uint64 // what had been shown anywhere before the call
 
-	first   uint64 // the seq that it was told, or zero
-	refused bool
+	first    uint64 // the seq that it was told, or zero
+	refused  bool
+	mayLapse bool // its sender has since left or lost its disk
 }
 
 // A Message is what a reader was shown.
@@ -57,7 +68,11 @@ type Message struct {
 
 // New returns an empty ledger for members numbered from 0.
 func New(members int) *Ledger {
-	return &Ledger{origins: map[digest]origin{}, known: make([]uint64, members), histories: make([][]entry, members)}
+	l := &Ledger{origins: map[digest]origin{}}
+	for range members {
+		l.Join()
+	}
+	return l
 }
 
 // Attempt returns count messages of about size bytes, unlike any others, for sender
@@ -95,7 +110,7 @@ func (l *Ledger) Show(member int, m Message) {
 	sum := sha256.Sum256(m.Data)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	e, history := entry{l.origins[sum], m.Seq}, l.histories[member]
+	e, history := entry{l.origins[sum], m.Seq}, l.histories[member].entries
 	switch {
 	case e.attempt == nil || e.attempt.sender != m.Sender || m.Seq <= e.part:
 		l.breach("forged: member %d shows at index %d what member %d never published as seq %d", member, m.Index, m.Sender, m.Seq)
@@ -104,7 +119,7 @@ func (l *Ledger) Show(member int, m Message) {
 		l.breach("gap: member %d shows index %d after %d", member, m.Index, len(history))
 		return
 	case m.Index > uint64(len(history)):
-		l.histories[member] = append(history, e)
+		l.histories[member].entries = append(history, e)
 	case history[m.Index-1] != e:
 		l.breach("moved: member %d shows another message at index %d than it did before", member, m.Index)
 		return
@@ -117,11 +132,12 @@ func (l *Ledger) Show(member int, m Message) {
 func (l *Ledger) Holds(member int, oldest, last uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if shown := uint64(len(l.histories[member])); last < shown {
+	h := l.histories[member]
+	if shown := uint64(len(h.entries)); last < shown {
 		l.breach("forgotten: member %d has shown %d messages, and now has %d", member, shown, last)
 	}
-	for uint64(len(l.histories[member]))+1 < oldest {
-		l.histories[member] = append(l.histories[member], entry{})
+	for uint64(len(h.entries))+1 < oldest {
+		h.entries = append(h.entries, entry{})
 	}
 }
 
@@ -129,7 +145,7 @@ func (l *Ledger) Holds(member int, oldest, last uint64) {
 func (l *Ledger) Next(member int) uint64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return uint64(len(l.histories[member])) + 1
+	return uint64(len(l.histories[member].entries)) + 1
 }
 
 func (l *Ledger) breach(format string, args ...any) {

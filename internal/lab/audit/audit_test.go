@@ -31,6 +31,16 @@ func (s script) showAll(messages ...Message) {
 	s.show(1, messages...)
 }
 
+// wantVerdict expects an error that begins with want, or none if that is empty.
+func wantVerdict(t *testing.T, run func(script), want string) {
+	s := script{New(2)}
+	run(s)
+	_, err := s.Check()
+	if (err == nil) != (want == "") || err != nil && !strings.HasPrefix(err.Error(), want) {
+		t.Errorf("got %v, want %q", err, want)
+	}
+}
+
 func TestCheck(t *testing.T) {
 	for _, c := range []struct {
 		name, want string
@@ -123,13 +133,6 @@ func TestCheck(t *testing.T) {
 			s.Show(0, m)
 		}},
 	} {
-		t.Run(c.name, func(t *testing.T) {
-			s := script{New(2)}
-			c.run(s)
-			_, err := s.Check()
-			if (err == nil) != (c.want == "") || err != nil && !strings.HasPrefix(err.Error(), c.want) {
-				t.Errorf("got %v, want %q", err, c.want)
-			}
-		})
+		t.Run(c.name, func(t *testing.T) { wantVerdict(t, c.run, c.want) })
 	}
 }

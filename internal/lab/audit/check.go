@@ -1,17 +1,25 @@
 package audit
 
-import "fmt"
+import (
+	"cmp"
+	"fmt"
+	"slices"
+)
 
 // Totals counts the messages of a run.
 type Totals struct {
 	Accepted  uint64 // their publisher was told a seq
 	Unknown   uint64 // their publisher was told nothing
-	Delivered uint64 // at each member
+	Lapsed    uint64 // accepted, and then undelivered as their sender left or lost its disk
+	Delivered uint64 // at each member that stayed
 	Unread    uint64 // pruned before they were shown, summed over the members
 }
 
 func (t Totals) String() string {
 	s := fmt.Sprintf("%d messages accepted, %d of unknown outcome, %d delivered by every member", t.Accepted, t.Unknown, t.Delivered)
+	if t.Lapsed > 0 {
+		s += fmt.Sprintf(" (%d lapsed as their senders left or lost their disks)", t.Lapsed)
+	}
 	if t.Unread > 0 {
 		s += fmt.Sprintf(" (%d deliveries pruned unread)", t.Unread)
 	}
@@ -30,7 +38,7 @@ func (l *Ledger) Check() (t Totals, err error) {
 	if err != nil {
 		return t, err
 	}
-	last, err := l.lastSeqs(firsts)
+	last, err := l.highestSeqs(firsts)
 	if err != nil {
 		return t, err
 	}
@@ -43,39 +51,50 @@ func (l *Ledger) Check() (t Totals, err error) {
 		} else if !a.refused {
 			t.Unknown += a.count
 		}
+		if a.first > 0 && firsts[a] == 0 {
+			t.Lapsed += a.count
+		}
 	}
-	for member, history := range l.histories {
-		unread, err := checkOrder(history, len(last))
+	for _, h := range l.allHistories() {
+		unread, err := checkOrder(h.entries, len(last))
+		if err == nil && h.ended && unread == 0 {
+			err = checkCauses(h.entries, len(last))
+		}
 		if err != nil {
-			return t, fmt.Errorf("%w, at member %d", err, member)
+			return t, fmt.Errorf("%w, at member %d", err, h.member)
 		}
 		// No seq comes twice or is over its sender's last, so equal counts mean equal sets.
-		if uint64(len(history)) != t.Delivered {
-			return t, fmt.Errorf("lost: member %d has %d of the %d messages that were accepted or shown", member, len(history), t.Delivered)
+		if !h.ended && uint64(len(h.entries)) != t.Delivered {
+			return t, fmt.Errorf("lost: member %d has %d of the %d messages that were accepted or shown", h.member, len(h.entries), t.Delivered)
 		}
 		t.Unread += unread
 	}
-	return t, nil
+	if err := l.checkLastSeqs(firsts); err != nil {
+		return t, err
+	}
+	return t, l.checkEpochs()
 }
 
-// number finds the first seq of every attempt that was accepted or shown.
+func (l *Ledger) allHistories() []*history { return slices.Concat(l.erased, l.histories) }
+
+// number finds the first seq of every attempt that was shown, or that must be.
 func (l *Ledger) number() (map[*Attempt]uint64, error) {
 	firsts := map[*Attempt]uint64{}
 	for _, a := range l.attempts {
-		if a.first > 0 {
+		if a.first > 0 && !a.mayLapse {
 			firsts[a] = a.first
 		}
 	}
-	for member, history := range l.histories {
-		for i, e := range history {
+	for _, h := range l.allHistories() {
+		for i, e := range h.entries {
 			if e.attempt == nil {
 				continue
 			}
 			if e.attempt.refused {
-				return nil, fmt.Errorf("refused: member %d shows at index %d what was said not to be sent", member, i+1)
+				return nil, fmt.Errorf("refused: member %d shows at index %d what was said not to be sent", h.member, i+1)
 			}
-			if first, ok := firsts[e.attempt]; ok && first+e.part != e.seq {
-				return nil, fmt.Errorf("renumbered: member %d shows at index %d as seq %d what is also seq %d", member, i+1, e.seq, first+e.part)
+			if first := cmp.Or(e.attempt.first, firsts[e.attempt]); first > 0 && first+e.part != e.seq {
+				return nil, fmt.Errorf("renumbered: member %d shows at index %d as seq %d what is also seq %d", h.member, i+1, e.seq, first+e.part)
 			}
 			firsts[e.attempt] = e.seq - e.part
 		}
@@ -83,8 +102,8 @@ func (l *Ledger) number() (map[*Attempt]uint64, error) {
 	return firsts, nil
 }
 
-// lastSeqs returns each sender's last seq, and checks that none was used twice.
-func (l *Ledger) lastSeqs(firsts map[*Attempt]uint64) ([]uint64, error) {
+// highestSeqs returns each sender's last seq, and checks that none was used twice.
+func (l *Ledger) highestSeqs(firsts map[*Attempt]uint64) ([]uint64, error) {
 	type place struct {
 		sender int
 		seq    uint64

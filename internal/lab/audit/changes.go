@@ -1,0 +1,157 @@
+package audit
+
+import (
+	"fmt"
+	"slices"
+)
+
+// An Epoch is one list of members, as some member tells of it.
+type Epoch struct {
+	FirstIndex uint64
+	Members    []int
+}
+
+// A lastSeq is where a sender was told that its first so many attempts end.
+type lastSeq struct {
+	sender, attempts int
+	seq              uint64
+}
+
+// Join adds a member, and returns its number. It owes the whole history, and in causal
+// order: only a member that lies in its lists can bend an unproven step of the copying.
+func (l *Ledger) Join() (member int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	member = len(l.histories)
+	l.known, l.histories = append(l.known, 0), append(l.histories, &history{member: member})
+	return member
+}
+
+// Leave records that a member will publish and show no more. Its last accepted messages
+// may lapse, unless any member shows them.
+func (l *Ledger) Leave(member int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.leave(member)
+}
+
+func (l *Ledger) leave(member int) {
+	l.histories[member].ended = true
+	for _, a := range l.attempts {
+		a.mayLapse = a.mayLapse || a.sender == member
+	}
+}
+
+// LoseDisk is like [Ledger.Leave], but the member goes on to show a history with new indexes.
+func (l *Ledger) LoseDisk(member int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.leave(member)
+	l.erased = append(l.erased, l.histories[member])
+	l.histories[member] = &history{member: member}
+}
+
+// LastSeq records what a member that has left or rejoined was told: of all that it has
+// published so far, the group delivers up to that seq and no more.
+func (l *Ledger) LastSeq(member int, seq uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.lastSeqs = append(l.lastSeqs, lastSeq{member, len(l.attempts), seq})
+}
+
+// Epochs records the epochs that a member lists, from the first. It must have shown
+// all messages before the last of them.
+func (l *Ledger) Epochs(member int, epochs []Epoch) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.histories[member].epochs = epochs
+}
+
+func (l *Ledger) checkLastSeqs(firsts map[*Attempt]uint64) error {
+	for _, told := range l.lastSeqs {
+		var last uint64
+		for _, a := range l.attempts[:told.attempts] {
+			if a.sender == told.sender && firsts[a] > 0 {
+				last = max(last, firsts[a]+a.count-1)
+			}
+		}
+		if last != told.seq {
+			return fmt.Errorf("misled: member %d was told that its messages end at seq %d, and they end at %d", told.sender, told.seq, last)
+		}
+	}
+	return nil
+}
+
+// checkCauses finds the gaps in a history that has ended early, where counting cannot.
+func checkCauses(entries []entry, members int) error {
+	seqs := make([]uint64, members)
+	for i, e := range entries {
+		if e.seq != seqs[e.attempt.sender]+1 {
+			return fmt.Errorf("lost: index %d is seq %d of member %d, after its seq %d", i+1, e.seq, e.attempt.sender, seqs[e.attempt.sender])
+		}
+		for sender, seq := range e.attempt.after {
+			if seqs[sender] < seq {
+				return fmt.Errorf("effect before cause: index %d comes without seq %d of member %d", i+1, seq, sender)
+			}
+		}
+		seqs[e.attempt.sender] = e.seq
+	}
+	return nil
+}
+
+// checkEpochs holds every history against the longest list of epochs, which all others
+// must begin like. So it also covers one whose member died without telling its own.
+func (l *Ledger) checkEpochs() error {
+	var epochs []Epoch
+	for _, h := range l.allHistories() {
+		if len(h.epochs) > len(epochs) {
+			epochs = h.epochs
+		}
+	}
+	found := map[origin]int{}
+	for _, h := range l.allHistories() {
+		if err := h.checkEpochs(epochs, found); err != nil {
+			return fmt.Errorf("%w, at member %d", err, h.member)
+		}
+	}
+	return nil
+}
+
+// checkEpochs notes in found the epoch of each message.
+func (h *history) checkEpochs(epochs []Epoch, found map[origin]int) error {
+	for number, e := range h.epochs {
+		if e.FirstIndex != epochs[number].FirstIndex || !slices.Equal(e.Members, epochs[number].Members) {
+			return fmt.Errorf("two ends: epoch %d is %v, and elsewhere %v", number, e, epochs[number])
+		}
+		if uint64(len(h.entries))+1 < e.FirstIndex {
+			return fmt.Errorf("lost: epoch %d begins at index %d, and only %d were shown", number, e.FirstIndex, len(h.entries))
+		}
+	}
+	if len(epochs) == 0 {
+		return nil
+	}
+	number, last := 0, -1 // the last epoch that lists the history's member
+	for i, e := range epochs {
+		if slices.Contains(e.Members, h.member) {
+			last = i
+		}
+	}
+	for i, e := range h.entries {
+		for number+1 < len(epochs) && epochs[number+1].FirstIndex <= uint64(i+1) {
+			number++
+		}
+		elsewhere, seen := found[e.origin]
+		switch {
+		case e.attempt == nil:
+			continue
+		case number > last:
+			return fmt.Errorf("not shut out: index %d is of epoch %d, after the member had left", i+1, number)
+		case !slices.Contains(epochs[number].Members, e.attempt.sender):
+			return fmt.Errorf("not shut out: index %d is from member %d, which is not in epoch %d", i+1, e.attempt.sender, number)
+		case seen && elsewhere != number:
+			return fmt.Errorf("two ends: index %d is in epoch %d, and elsewhere that message is in %d", i+1, number, elsewhere)
+		}
+		found[e.origin] = number
+	}
+	return nil
+}
