@@ -18,11 +18,10 @@ import (
 
 // checkCommands uses the commands of both versions on one member's node. Their tails
 // follow it all the time.
-func (s *soak) checkCommands(ctx context.Context, member int) error {
-	m := s.members[member]
+func (s *soak) checkCommands(ctx context.Context, m *member) error {
 	var fields [][]string
 	for _, binary := range s.binaries() {
-		if err := s.publishWith(ctx, binary, member); err != nil {
+		if err := s.publishWith(ctx, binary, m); err != nil {
 			return err
 		}
 		out, err := rig.Output(m.Command(ctx, binary, "status", "--json", "--wait", rig.Patience.String()))
@@ -38,10 +37,10 @@ func (s *soak) checkCommands(ctx context.Context, member int) error {
 	return checkKept("status --json", fields[0], fields[1])
 }
 
-func (s *soak) publishWith(ctx context.Context, binary string, member int) error {
+func (s *soak) publishWith(ctx context.Context, binary string, m *member) error {
 	const count = 3
-	attempt, lines := s.ledger.Attempt(member, count, 40)
-	cmd := s.members[member].Command(ctx, binary, "publish", "--lines", "--wait")
+	attempt, lines := s.ledger.Attempt(m.number, count, 40)
+	cmd := m.Command(ctx, binary, "publish", "--lines", "--wait")
 	cmd.Stdin = bytes.NewReader(bytes.Join(lines, []byte("\n")))
 	out, err := rig.Output(cmd)
 	if err != nil {

@@ -15,6 +15,7 @@ type proxy struct {
 	listener net.Listener
 	target   string
 	running  sync.WaitGroup
+	cancel   context.CancelFunc
 
 	mu    sync.Mutex
 	conns map[*net.TCPConn]bool
@@ -25,7 +26,8 @@ func startProxy(ctx context.Context, addr, target string) (*proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &proxy{listener: listener, target: target, conns: map[*net.TCPConn]bool{}}
+	ctx, cancel := context.WithCancel(ctx)
+	p := &proxy{listener: listener, target: target, cancel: cancel, conns: map[*net.TCPConn]bool{}}
 	p.running.Go(func() {
 		for {
 			conn, err := listener.Accept()
@@ -73,8 +75,8 @@ func (p *proxy) cut() int {
 	return count
 }
 
-// close returns once the context given to startProxy has ended too.
 func (p *proxy) close() {
+	p.cancel()
 	p.listener.Close()
 	p.running.Wait()
 }

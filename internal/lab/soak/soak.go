@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"time"
 
@@ -21,73 +22,71 @@ const proveEvery = 8
 
 type soak struct {
 	settings
-	members []*rig.Member
-	proxies []*proxy
-	ledger  *audit.Ledger
-	shown   chan struct{} // a tail has just printed a message
-	rng     *rand.Rand
+	dir      string
+	lifetime context.Context // of the run, which fail ends
+	fail     func(error)
+	ledger   *audit.Ledger
+	shown    chan struct{} // a tail has just printed a message
+	rng      *rand.Rand
+
+	members []*member // those in the group that should be running
+	hostile string    // the name of the one that may be blamed, if any
+
+	mu     sync.Mutex
+	roster []*member // all that there have been, by number
 
 	killed, blackouts, frozen, cut int
+	changeTally
 }
 
-func run(ctx context.Context, cfg settings, dir string) (err error) {
+func run(ctx context.Context, cfg settings, dir string) error {
 	ctx, fail := context.WithCancelCause(ctx)
-	s := &soak{settings: cfg, ledger: audit.New(cfg.nodes), shown: make(chan struct{}), rng: rand.New(rand.NewPCG(cfg.seed, 0))}
-	var tails sync.WaitGroup
+	defer fail(nil)
+	s := &soak{
+		settings: cfg, dir: dir, lifetime: ctx, fail: fail,
+		ledger: audit.New(0), shown: make(chan struct{}), rng: rand.New(rand.NewPCG(cfg.seed, 0)),
+	}
 	defer func() {
-		fail(nil)
-		tails.Wait()
-		for _, p := range s.proxies {
-			p.close()
+		for _, m := range s.roster {
+			m.switchOff()
+			m.proxy.close()
 		}
 	}()
-	if s.members, err = rig.New(ctx, cfg.binaries()[0], dir, cfg.nodes, fail); err != nil {
-		return err
-	}
-	defer rig.Kill(s.members...)
-	if err := s.start(ctx); err != nil {
-		return err
-	}
-	for member := range s.members {
-		for _, binary := range cfg.binaries() {
-			tails.Go(func() {
-				_, err := s.tail(ctx, binary, member)
-				fail(errors.Join(errors.New("a following tail ended"), err))
-			})
-		}
-	}
-	trial := s.maltreat
-	if cfg.release != "" {
-		trial = s.upgrade
-	}
-	err = trial(ctx)
-	if err == nil {
-		err = s.judge(ctx)
-	}
+	err := s.try(ctx)
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
+	}
+	if err != nil {
+		s.saveStatuses(ctx)
 	}
 	return err
 }
 
-func (s *soak) start(ctx context.Context) error {
-	for _, m := range s.members {
-		p, err := startProxy(ctx, rig.Addr(m.Port), rig.Addr(m.Spare))
-		if err != nil {
+func (s *soak) try(ctx context.Context) error {
+	if err := s.form(ctx); err != nil {
+		return err
+	}
+	s.startPublishing(s.members...)
+	var trials []func(context.Context) error
+	if s.release != "" {
+		trials = append(trials, s.upgrade)
+	}
+	if s.changes > 0 {
+		trials = append(trials, s.changeMembers)
+	}
+	if len(trials) == 0 {
+		trials = append(trials, s.maltreat)
+	}
+	for _, trial := range trials {
+		if err := trial(ctx); err != nil {
 			return err
 		}
-		s.proxies = append(s.proxies, p)
-		m.Flags = []string{"--listen", fmt.Sprint("/ip4/127.0.0.1/tcp/", m.Spare)}
 	}
-	return rig.Start(ctx, s.members...)
+	return s.judge(ctx)
 }
 
-// maltreat keeps the group under load, and deals it blows until the run is long enough.
+// maltreat deals the group blows until the run is long enough.
 func (s *soak) maltreat(ctx context.Context) error {
-	for member := range s.members {
-		stop := s.startPublishing(ctx, member)
-		defer stop()
-	}
 	began := time.Now()
 	for reported := began; time.Since(began) < s.duration || s.killed < s.kills; {
 		if time.Since(reported) > time.Minute {
@@ -116,11 +115,12 @@ func (s *soak) pause(ctx context.Context, longest time.Duration) error {
 	return task.Sleep(ctx, time.Duration(s.rng.Int64N(int64(longest))))
 }
 
-func (s *soak) pick(count int) (members []*rig.Member) {
-	for _, i := range s.rng.Perm(len(s.members))[:count] {
-		members = append(members, s.members[i])
-	}
-	return members
+func (s *soak) pick(count int) []*member { return shuffled(s.rng, s.members)[:count] }
+
+func shuffled[T any](rng *rand.Rand, items []T) []T {
+	items = slices.Clone(items)
+	rng.Shuffle(len(items), func(i, j int) { items[i], items[j] = items[j], items[i] })
+	return items
 }
 
 // strike deals one blow, and leaves every member running but perhaps far behind.
@@ -128,16 +128,16 @@ func (s *soak) strike(ctx context.Context) error {
 	several := 1 + s.rng.IntN(len(s.members))
 	switch roll := s.rng.IntN(10); {
 	case roll < 3:
-		return s.kill(ctx, s.pick(1))
+		return s.kill(ctx, processes(s.pick(1)))
 	case roll < 5:
-		return s.kill(ctx, s.pick(several))
+		return s.kill(ctx, processes(s.pick(several)))
 	case roll < 6:
-		return s.kill(ctx, s.members)
+		return s.kill(ctx, processes(s.members))
 	case roll < 7:
-		return s.freeze(ctx, s.pick(min(several, 2)))
+		return s.freeze(ctx, processes(s.pick(min(several, 2))))
 	}
-	for _, i := range s.rng.Perm(len(s.proxies))[:several] {
-		s.cut += s.proxies[i].cut()
+	for _, m := range s.pick(several) {
+		s.cut += m.proxy.cut()
 	}
 	return nil
 }
@@ -176,16 +176,16 @@ func (s *soak) checkBlame(ctx context.Context) error {
 		if err != nil {
 			return fmt.Errorf("status of %s: %w", m.Name, err)
 		}
-		if err := blameIn(status); err != nil {
+		if err := s.blameIn(status); err != nil {
 			return err
 		}
 	}
 	return s.ledger.Err()
 }
 
-func blameIn(status node.Status) error {
+func (s *soak) blameIn(status node.Status) error {
 	for _, other := range status.Members {
-		if other.Faults > 0 {
+		if other.Faults > 0 && other.Name != s.hostile {
 			return fmt.Errorf("%s blames %s: %s", status.Name, other.Name, other.LastFault)
 		}
 	}
@@ -196,61 +196,69 @@ func blameIn(status node.Status) error {
 func (s *soak) prove(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, rig.Patience)
 	defer cancel()
-	for i, m := range s.members {
-		seq, err := s.attempt(ctx, i, 1, 0)
+	for _, m := range s.members {
+		seq, err := s.attempt(ctx, m, 1, 0)
 		if err == nil {
 			err = m.AwaitDelivery(ctx, seq)
 		}
 		if err != nil {
 			return fmt.Errorf("%s is stuck: %w", m.Name, err)
 		}
-		if err := s.awaitTail(ctx, i); err != nil {
+		if err := s.awaitTail(ctx, m); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (s *soak) awaitTail(ctx context.Context, member int) error {
-	status, err := s.members[member].Status(ctx)
+func (s *soak) awaitTail(ctx context.Context, m *member) error {
+	status, err := m.Status(ctx)
 	if err != nil {
 		return err
 	}
-	return rig.Await(ctx, s.members[member:member+1], func(context.Context, *rig.Member) error {
-		if shown := s.ledger.Next(member) - 1; shown < status.Delivered {
+	return m.await(ctx, func(context.Context, *rig.Member) error {
+		if shown := s.ledger.Next(m.number) - 1; shown < status.Delivered {
 			return errors.Join(fmt.Errorf("its tail has shown %d of %d", shown, status.Delivered), s.ledger.Err())
 		}
 		return nil
 	})
 }
 
-// judge lets the group come to rest, and reads every history again after a last crash.
-func (s *soak) judge(ctx context.Context) error {
-	var total uint64
+// rest stops the load, and waits until every member has delivered all of it.
+func (s *soak) rest(ctx context.Context) error {
+	for _, m := range s.members {
+		m.stopPublishing()
+	}
 	if err := s.prove(ctx); err != nil {
 		return err
 	}
-	for _, m := range s.members {
-		status, err := m.Status(ctx)
-		if err != nil {
-			return err
-		}
-		total += status.Published
-	}
-	if err := errors.Join(rig.Await(ctx, s.members, rig.Delivered(total)), s.checkBlame(ctx)); err != nil {
+	// The last proof was published after all else had been delivered somewhere.
+	last, err := s.members[len(s.members)-1].Status(ctx)
+	if err != nil {
 		return err
 	}
-	rig.Kill(s.members...)
-	for i, m := range s.members {
-		if err := rig.Start(ctx, m); err != nil {
+	return errors.Join(rig.Await(ctx, processes(s.members), rig.Delivered(last.Delivered)), s.checkBlame(ctx))
+}
+
+// judge lets the group come to rest, and reads every history again after a last crash.
+func (s *soak) judge(ctx context.Context) error {
+	if err := s.rest(ctx); err != nil {
+		return err
+	}
+	rig.Kill(processes(s.members)...)
+	for _, m := range s.members {
+		if err := rig.Start(ctx, m.Member); err != nil {
 			return err
 		}
 		for _, binary := range s.binaries() {
-			last, err := s.tail(ctx, binary, i, "--no-follow")
+			last, err := s.tail(ctx, binary, m, "--no-follow")
 			if err != nil {
 				return err
 			}
-			s.ledger.Holds(i, 1, last)
+			s.ledger.Holds(m.number, 1, last)
+		}
+		if err := s.noteEpochs(ctx, m); err != nil {
+			return err
 		}
 	}
 	totals, err := s.ledger.Check()

@@ -4,8 +4,9 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
-	"slices"
+	"regexp"
 
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
 )
@@ -18,24 +19,19 @@ func (s *soak) upgrade(ctx context.Context) error {
 	if err := s.checkFlags(ctx); err != nil {
 		return err
 	}
-	stops := make([]func(), len(s.members))
-	for member := range s.members {
-		stops[member] = s.startPublishing(ctx, member)
-	}
-	defer func() {
-		for _, stop := range stops {
-			stop()
-		}
-	}()
 	if err := s.carryLoad(ctx); err != nil {
 		return err
 	}
-	for member, m := range s.members {
-		stops[member]()
-		if err := s.upgradeMember(ctx, member); err != nil {
+	for i, m := range s.members {
+		var err error
+		if s.changes > 0 && i == len(s.members)-1 {
+			err = s.upgradeLast(ctx, m)
+		} else {
+			err = s.upgradeMember(ctx, m)
+		}
+		if err != nil {
 			return fmt.Errorf("upgrading %s: %w", m.Name, err)
 		}
-		stops[member] = s.startPublishing(ctx, member)
 		if err := s.carryLoad(ctx); err != nil {
 			return fmt.Errorf("after upgrading %s: %w", m.Name, err)
 		}
@@ -43,13 +39,46 @@ func (s *soak) upgrade(ctx context.Context) error {
 	return nil
 }
 
+// upgradeLast has the others approve a fresh key first, which must wait for that member.
+func (s *soak) upgradeLast(ctx context.Context, last *member) error {
+	others := without(s.members, last)
+	p, err := s.propose(ctx, others[0])
+	if err != nil {
+		return err
+	}
+	reason := regexp.MustCompile("waiting for " + last.Name + ": .*older release.*")
+	for _, m := range others {
+		if err := s.approve(ctx, m, p.fingerprint); err != nil {
+			return err
+		}
+	}
+	var said string
+	err = rig.Await(ctx, processes(others), func(ctx context.Context, m *rig.Member) error {
+		out, err := rig.Output(m.Command(ctx, s.binary, "status"))
+		said = reason.FindString(out)
+		if err == nil && said == "" {
+			return fmt.Errorf("its status does not say that the change waits for an upgrade:\n%s", out)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	fmt.Printf("a change is approved, and status says %q\n", said)
+	if err := errors.Join(s.carryLoad(ctx), s.upgradeMember(ctx, last)); err != nil {
+		return err
+	}
+	s.epoch++
+	return rig.Await(ctx, processes(s.members), s.isSettled)
+}
+
 // carryLoad waits until every pair of members is linked, as a quorum would hide a pair
 // that cannot talk, and until all have delivered some more.
 func (s *soak) carryLoad(ctx context.Context) error {
-	if err := rig.Await(ctx, s.members, rig.LinkedWith(s.members)); err != nil {
+	if err := rig.Await(ctx, processes(s.members), rig.LinkedWith(processes(s.members))); err != nil {
 		return err
 	}
-	if err := rig.Await(ctx, s.members, rig.Delivered(s.ledger.Next(0)+messagesBetweenSwaps)); err != nil {
+	if err := rig.Await(ctx, processes(s.members), rig.Delivered(s.ledger.Next(0)+messagesBetweenSwaps)); err != nil {
 		return err
 	}
 	if err := s.prove(ctx); err != nil {
@@ -58,44 +87,45 @@ func (s *soak) carryLoad(ctx context.Context) error {
 	return s.checkBlame(ctx)
 }
 
-// upgradeMember needs the member's own load to have stopped, so that its window has room.
-func (s *soak) upgradeMember(ctx context.Context, member int) error {
+// upgradeMember stops the member's own load meanwhile, so that its window has room.
+func (s *soak) upgradeMember(ctx context.Context, m *member) error {
+	m.stopPublishing()
+	defer s.startPublishing(m)
 	ctx, cancel := context.WithTimeout(ctx, rig.Patience)
 	defer cancel()
-	if err := s.checkCommands(ctx, member); err != nil {
+	if err := s.checkCommands(ctx, m); err != nil {
 		return err
 	}
-	m := s.members[member]
-	others := slices.Delete(slices.Clone(s.members), member, member+1)
+	others := processes(without(s.members, m))
 	if err := rig.Freeze(others...); err != nil {
 		return err
 	}
 	size := 100
-	if member >= len(s.members)/2 {
+	if m.number >= len(s.members)/2 {
 		size = 100 << 10 // large enough for a segment file
 	}
-	seq, err := s.attempt(ctx, member, 1, size)
+	seq, err := s.attempt(ctx, m, 1, size)
 	if err != nil {
 		return err
 	}
-	if err := checkPending(ctx, m, seq); err != nil {
+	if err := s.checkPending(ctx, m, seq); err != nil {
 		return fmt.Errorf("on the release: %w", err)
 	}
 	how := "stopped"
-	if member%2 == 0 {
-		err = rig.Stop(ctx, m)
+	if m.number%2 == 0 {
+		err = rig.Stop(ctx, m.Member)
 	} else {
 		how = "killed"
-		rig.Kill(m)
+		rig.Kill(m.Member)
 	}
 	if err != nil {
 		return err
 	}
 	m.Binary = s.binary
-	if err := rig.Start(ctx, m); err != nil {
+	if err := rig.Start(ctx, m.Member); err != nil {
 		return err
 	}
-	if err := checkPending(ctx, m, seq); err != nil {
+	if err := s.checkPending(ctx, m, seq); err != nil {
 		return fmt.Errorf("on the new binary: %w", err)
 	}
 	if err := rig.Thaw(others...); err != nil {
@@ -105,10 +135,10 @@ func (s *soak) upgradeMember(ctx context.Context, member int) error {
 		return fmt.Errorf("waiting for its pending message: %w", err)
 	}
 	fmt.Printf("%s: %s with seq %d pending, which the new binary delivered\n", m.Name, how, seq)
-	return s.checkCommands(ctx, member)
+	return s.checkCommands(ctx, m)
 }
 
-func checkPending(ctx context.Context, m *rig.Member, seq uint64) error {
+func (s *soak) checkPending(ctx context.Context, m *member, seq uint64) error {
 	status, err := m.Status(ctx)
 	if err != nil {
 		return err
@@ -116,5 +146,5 @@ func checkPending(ctx context.Context, m *rig.Member, seq uint64) error {
 	if status.Published != seq || status.Pending == 0 {
 		return fmt.Errorf("seq %d should be pending, but %d are published and %d pending", seq, status.Published, status.Pending)
 	}
-	return blameIn(status)
+	return s.blameIn(status)
 }
