@@ -395,6 +395,16 @@ mutant_removed-newcomer-gives-up-at-once() {
 	caught_by ./internal/epoch/change TestARemovedNewcomerStarts
 }
 
+mutant_leaver-cannot-finish-copying() {
+	edit internal/epoch/keeper/peers.go 'return c.Lists(epoch, id) })' 'return false })'
+	caught_by ./node TestMemberRemovedWhileCopyingMayFinish
+}
+
+mutant_unsought-notices-are-kept-whole() {
+	edit internal/epoch/notices/listener.go 'return unsoughtBytes' 'return MaxNotice'
+	caught_by ./internal/epoch/notices TestOnlyTheStartIsKept
+}
+
 mutant_leaver-copies-later-epochs() {
 	edit internal/epoch/history/serve.go 'return former' 'return former && false'
 	caught_by ./internal/epoch/history TestALeaverGetsNothingOfLaterEpochs

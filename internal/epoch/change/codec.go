@@ -157,9 +157,7 @@ func (c *Codec) EncodeNotice(n Notice) []byte {
 // DecodeNotice reads a peer's notice, and checks every signature in it.
 func (c *Codec) DecodeNotice(from peer.ID, data []byte) (Notice, error) {
 	r := codec.NewReader(data)
-	n := Notice{Role: Role(r.Below(int(roles))), Epoch: r.Uvarint(), Copying: r.Bool()}
-	r.Fill(n.ID[:])
-	r.Fill(n.Awaits[:])
+	n := readStanding(r)
 	if r.Bool() {
 		backed, err := c.readProof(r)
 		if err != nil {
@@ -189,6 +187,22 @@ func (c *Codec) DecodeNotice(from peer.ID, data []byte) (Notice, error) {
 		n.End = readEnd(r)
 	}
 	return n, r.Finish()
+}
+
+// DecodeStanding reads from the start of a notice where its sender stands, which is all
+// that a machine keeps from a peer that it does not seek.
+func DecodeStanding(start []byte) (Notice, error) {
+	r := codec.NewReader(start)
+	n := readStanding(r)
+	r.Rest()
+	return n, r.Finish()
+}
+
+func readStanding(r *codec.Reader) Notice {
+	n := Notice{Role: Role(r.Below(int(roles))), Epoch: r.Uvarint(), Copying: r.Bool()}
+	r.Fill(n.ID[:])
+	r.Fill(n.Awaits[:])
+	return n
 }
 
 func readEnd(r *codec.Reader) *End {

@@ -161,9 +161,14 @@ func FuzzDecoders(f *testing.F) {
 				t.Fatal(err)
 			}
 		}
+		standing, standingErr := DecodeStanding(data[:min(len(data), 80)])
 		n, err := w.codec.DecodeNotice(w.id('a'), data)
 		if err != nil {
 			return
+		}
+		want := Notice{Role: n.Role, Epoch: n.Epoch, Copying: n.Copying, ID: n.ID, Awaits: n.Awaits}
+		if standingErr != nil || !reflect.DeepEqual(standing, want) {
+			t.Fatalf("the start of %+v was read as %+v, %v", n, standing, standingErr)
 		}
 		if again, err := w.codec.DecodeNotice(w.id('a'), w.codec.EncodeNotice(n)); err != nil || !reflect.DeepEqual(again, n) {
 			t.Fatalf("%+v came back as %+v, %v", n, again, err)

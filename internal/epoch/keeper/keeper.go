@@ -15,6 +15,7 @@ import (
 
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/time/rate"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
@@ -70,6 +71,8 @@ type Keeper struct {
 	woken  task.Signal
 	codec  change.Codec
 	board  *notices.Board
+	// badNotices keeps a removed member from filling our log.
+	badNotices rate.Sometimes
 
 	// These belong to the goroutine.
 	machine      *change.Machine
@@ -95,6 +98,7 @@ func Start(ctx context.Context, cfg Config) (*Keeper, error) {
 		cfg: cfg, tasks: task.NewGroup(ctx), events: make(chan func() error, eventsPerStep), woken: task.NewSignal(),
 		networks: map[keys.GroupID]network{cfg.Group.ID(): {cfg.Network, cfg.Group}},
 		epochs:   map[uint64]*epoch{}, failed: map[keys.GroupID]error{}, released: task.NewSignal(),
+		badNotices: rate.Sometimes{Interval: time.Minute},
 	}
 	k.board = notices.Start(notices.Config{Host: cfg.Network.Host(), First: cfg.Group.FirstID(), Reach: cfg.Network.Reach, Hear: k.hear, Gone: k.lose})
 	if err := k.resume(); err != nil {

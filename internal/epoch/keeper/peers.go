@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
 	"github.com/bcrb-net/bcrb/internal/epoch/history"
 	"github.com/bcrb-net/bcrb/internal/epoch/notices"
 	"github.com/bcrb-net/bcrb/internal/home"
@@ -57,10 +58,13 @@ func (k *Keeper) closeSpareNetworks() {
 
 // hear checks a notice on its stream's goroutine, so that no peer's signatures hold up
 // the keeper.
-func (k *Keeper) hear(ctx context.Context, from peer.ID, data []byte) error {
-	notice, err := k.codec.DecodeNotice(from, data)
+func (k *Keeper) hear(ctx context.Context, from peer.ID, data []byte, whole bool) error {
+	notice, err := change.DecodeStanding(data)
+	if whole {
+		notice, err = k.codec.DecodeNotice(from, data)
+	}
 	if err != nil {
-		log.Warnw("a peer sent a bad notice", "peer", from, "err", err)
+		k.badNotices.Do(func() { log.Warnw("a peer sent a bad notice", "peer", from, "err", err) })
 		return err
 	}
 	return k.post(ctx, func() error {

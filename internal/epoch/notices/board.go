@@ -36,8 +36,9 @@ type Config struct {
 	// Reach makes one attempt to connect Host to a peer, unless it is connected.
 	Reach func(context.Context, peer.ID) error
 	// Hear takes a notice, which is its to keep, on the stream's goroutine. It must
-	// return when ctx ends. An error ends that stream.
-	Hear func(ctx context.Context, from peer.ID, notice []byte) error
+	// return when ctx ends. An error ends that stream. Of a long notice from a peer
+	// that we do not seek it gets only the start, and whole is false.
+	Hear func(ctx context.Context, from peer.ID, notice []byte, whole bool) error
 	// Gone reports that a peer which was heard has no stream left. It is ordered with
 	// Hear for that peer, and is not called for the streams that Close ends.
 	Gone func(from peer.ID)

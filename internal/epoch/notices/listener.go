@@ -86,12 +86,12 @@ func (b *Board) listen(ctx context.Context, id peer.ID, l *listener, s network.S
 		if err := l.pace.wait(ctx, h.size); err != nil {
 			return err
 		}
-		notice, err := readNotice(s, h)
+		notice, err := readNotice(s, h, b.keepOf(id))
 		if err != nil {
 			return err
 		}
 		l.heard = true
-		if err := b.cfg.Hear(ctx, id, notice); err != nil {
+		if err := b.cfg.Hear(ctx, id, notice, len(notice) == h.size); err != nil {
 			return err
 		}
 		b.mu.Lock()
@@ -99,6 +99,17 @@ func (b *Board) listen(ctx context.Context, id peer.ID, l *listener, s network.S
 		b.review(id)
 		b.mu.Unlock()
 	}
+}
+
+// keepOf returns how many bytes of a peer's notice are kept. One faulty member can bring
+// in hundreds of peers that we do not seek, and a removed one stays such a peer for good.
+func (b *Board) keepOf(id peer.ID) int {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.posts[id].Seek {
+		return MaxNotice
+	}
+	return unsoughtBytes
 }
 
 // endStream reports whether s was the peer's last.

@@ -82,7 +82,10 @@ func (p *testPeer) start() *testPeer {
 			p.host.Network().(*swarm.Swarm).Backoff().Clear(id)
 			return p.host.Connect(ctx, peer.AddrInfo{ID: id})
 		},
-		Hear: func(_ context.Context, _ peer.ID, notice []byte) error {
+		Hear: func(_ context.Context, _ peer.ID, notice []byte, whole bool) error {
+			if !whole {
+				notice = append(notice, "..."...)
+			}
 			p.note(string(notice))
 			if string(notice) == "nonsense" {
 				return errors.New("nonsense")
@@ -144,7 +147,7 @@ func framed(notice string) []byte { return append(header{size: len(notice)}.appe
 
 func TestTheLatestNoticeArrivesInOrderAndOnce(t *testing.T) {
 	a, b := newPair(t)
-	b.start().tell(a, "", false)
+	b.start().tell(a, "", true)
 	a.start()
 	for i := range 1000 {
 		a.tell(b, fmt.Sprintf("%03d", i/2), true)
@@ -186,6 +189,18 @@ func TestAPeerThatIsNotSoughtIsToldOnlyWhileItSeeks(t *testing.T) {
 	if dials := member.dials.Load(); dials > 0 {
 		t.Errorf("it dialled %d times", dials)
 	}
+}
+
+func TestOnlyTheStartIsKeptFromAPeerThatIsNotSought(t *testing.T) {
+	member, former := newPair(t)
+	member.start().tell(former, "you have left", false)
+	former.start().tell(member, strings.Repeat("x", 1<<20), true)
+	former.awaitLast("you have left")
+	if events := member.events(); !slices.Equal(events, []string{strings.Repeat("x", unsoughtBytes) + "..."}) {
+		t.Fatalf("heard %.200q", events)
+	}
+	former.tell(member, "the next one", true)
+	member.awaitLast("the next one")
 }
 
 func TestOnlyPostedPeersAreHeardOrTold(t *testing.T) {
@@ -279,7 +294,7 @@ func TestAFloodIsPacedAcrossStreams(t *testing.T) {
 }
 
 func TestAClaimedSizeTakesNoMemory(t *testing.T) {
-	notice, err := readNotice(strings.NewReader("short"), header{size: MaxNotice})
+	notice, err := readNotice(strings.NewReader("short"), header{size: MaxNotice}, MaxNotice)
 	if !errors.Is(err, io.ErrUnexpectedEOF) || cap(notice) > 4<<10 {
 		t.Errorf("took %d bytes and got %v", cap(notice), err)
 	}
@@ -318,7 +333,7 @@ func FuzzNotice(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if notice, err := readNotice(r, h); err == nil && !bytes.HasPrefix(data, append(h.append(nil), notice...)) {
+		if notice, err := readNotice(r, h, unsoughtBytes); err == nil && !bytes.HasPrefix(data, append(h.append(nil), notice...)) {
 			t.Errorf("%x is not a notice of %x", data, notice)
 		}
 	})

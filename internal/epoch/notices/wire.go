@@ -15,6 +15,8 @@ const MaxNotice = 8 << 20
 
 const (
 	headerSize = 1 + 4
+	// unsoughtBytes is enough for a notice to say where its sender stands.
+	unsoughtBytes = 128
 	// welcome is all that a listener ever sends.
 	welcome = 0
 )
@@ -41,10 +43,14 @@ func readHeader(r io.Reader) (header, error) {
 	return header{seeking: b[0] == 1, size: int(size)}, nil
 }
 
-// readNotice takes memory as the bytes arrive, and not on the header's word.
-func readNotice(r io.Reader, h header) ([]byte, error) {
+// readNotice takes memory as the bytes arrive, and not on the header's word. It passes
+// over all but the first keep.
+func readNotice(r io.Reader, h header, keep int) ([]byte, error) {
 	var notice bytes.Buffer
-	_, err := io.CopyN(&notice, r, int64(h.size))
+	_, err := io.CopyN(&notice, r, int64(min(h.size, keep)))
+	if err == nil && h.size > keep {
+		_, err = io.CopyN(io.Discard, r, int64(h.size-keep))
+	}
 	if errors.Is(err, io.EOF) {
 		err = io.ErrUnexpectedEOF
 	}
