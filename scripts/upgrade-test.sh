@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Builds each release from git history, runs a group on it under load, and moves one
-# member at a time to the checkout's build, each with a message pending.
+# member at a time to the checkout's build, each with a message pending. A change of
+# members must wait for the last of them, and more changes follow.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 # shellcheck source=scripts/releases.sh
@@ -9,5 +10,5 @@ source scripts/releases.sh
 for release in "${releases[@]}"; do
 	old=$(release_binary "$release")
 	echo "from release ${release:0:7}"
-	scripts/soak.sh -upgrade-from "$old" "$@"
+	scripts/soak.sh -upgrade-from "$old" -changes 2 "$@"
 done
