@@ -515,17 +515,17 @@ mutant_leaver-told-later-outcomes() {
 }
 
 mutant_epoch-deleted-before-all-start() {
-	edit internal/epoch/change/settling.go '(!started || hasLeavers && copying)' '(!started && hasLeavers || hasLeavers && copying)'
+	edit internal/epoch/change/settling.go 'waits = !started && !c.Lists(epoch+2, p.ID)' 'waits = false'
 	caught_by ./internal/epoch/change TestAnEpochIsServedUntil
 }
 
 mutant_leaver-released-during-copying() {
-	edit internal/epoch/change/settling.go '(!started || hasLeavers && copying)' '(!started || false && copying)'
+	edit internal/epoch/change/settling.go 'waits := !started || says.Copying' 'waits := !started'
 	caught_by ./internal/epoch/change TestLeaversAreReleased
 }
 
 mutant_leaver-waits-for-the-removed() {
-	edit internal/epoch/change/settling.go 'c.Lists(c.Latest(), p.ID) && ' ''
+	edit internal/epoch/change/settling.go 'waits && m.isNeeded(p.ID, epoch)' 'waits'
 	caught_by ./internal/epoch/change TestAMemberThatHasSinceLeft
 }
 

@@ -55,6 +55,8 @@ func (m *Machine) startAsNewcomer() (*Start, error) {
 		return nil, fmt.Errorf("%w: epoch %d has been followed by %s", ErrLost, m.at.Group.Epoch(), end.Successor.Fingerprint())
 	case m.agreedEnd(func(_ *heard, _, b *End) bool { return b.Former && b.Settled }) != nil: // until then, others may need it
 		return nil, fmt.Errorf("%w: it was removed again before it had started", ErrLeft)
+	case m.isStale():
+		return nil, ErrStale
 	}
 	end = m.agreedEnd(func(_ *heard, a, b *End) bool { return sameOutcome(a, b) })
 	if end == nil || s.Certificate == nil || !describes(end.Outcome, s.Group) {
@@ -64,8 +66,7 @@ func (m *Machine) startAsNewcomer() (*Start, error) {
 }
 
 // heedSettlement is for a member whose epoch the others have stopped serving. If it is
-// a slow leaver, it learns only the outcome. If it is still a member, they have waited
-// for its own word that it had moved on, so its disk has been rolled back.
+// a slow leaver, it learns only the outcome.
 func (m *Machine) heedSettlement() error {
 	end := m.agreedEnd(func(_ *heard, a, b *End) bool { return b.Settled && b.Former && sameOutcome(a, b) })
 	if end != nil {
@@ -73,10 +74,16 @@ func (m *Machine) heedSettlement() error {
 		m.ledger.dismissed, m.ledger.lastSeq, m.changed = true, end.Outcome.Seqs()[author], true
 		return nil
 	}
-	if m.agreedEnd(func(h *heard, _, b *End) bool { return b.Settled && !b.Former && h.Role == Member }) != nil {
+	if m.isStale() {
 		return ErrStale
 	}
 	return nil
+}
+
+// isStale reports whether members have stopped serving our epoch though we are still one of
+// them. They wait for our own word that we have moved on, so our disk has been rolled back.
+func (m *Machine) isStale() bool {
+	return m.agreedEnd(func(h *heard, _, b *End) bool { return b.Settled && !b.Former && h.Role == Member }) != nil
 }
 
 // isOurs reports whether an End could be that of our epoch.

@@ -117,6 +117,20 @@ func TestARolledBackMemberIsStopped(t *testing.T) {
 	w.expectStop('d', ErrStale)
 }
 
+func TestANewcomerRolledBackToBeforeItsStartIsStopped(t *testing.T) {
+	w := newWorld(t, "abcd")
+	g := w.propose("abcde")
+	w.join('e', g)
+	w.approve("abc", g)
+	e := w.node('e')
+	position, stored := e.position, e.stored
+	w.finish("abcd", g)
+	w.expect("abcde", started(g))
+	e.position, e.stored = position, stored
+	w.restart("e")
+	w.expectStop('e', ErrStale)
+}
+
 func TestOneLiarNeitherStopsNorDismisses(t *testing.T) {
 	w := newWorld(t, "abcd")
 	w.switchOff("d")
