@@ -15,6 +15,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/gate"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -24,6 +25,8 @@ type crew struct {
 	testing.TB
 	dir  string
 	opts []node.Option
+	// gates are the hosts of those members that run on an application's.
+	gates map[string]*gate.Host
 
 	mu    sync.Mutex
 	nodes map[string]*node.Node
@@ -31,14 +34,34 @@ type crew struct {
 }
 
 func newCrew(tb testing.TB, size int, opts ...node.Option) *crew {
-	c := &crew{TB: tb, dir: tb.TempDir(), opts: opts, nodes: map[string]*node.Node{}, told: map[string]string{}}
+	return formCrew(tb, size, false, opts)
+}
+
+func newGatedCrew(tb testing.TB, size int, opts ...node.Option) *crew {
+	return formCrew(tb, size, true, opts)
+}
+
+func formCrew(tb testing.TB, size int, gated bool, opts []node.Option) *crew {
+	c := &crew{TB: tb, dir: tb.TempDir(), opts: opts, gates: map[string]*gate.Host{}, nodes: map[string]*node.Node{}, told: map[string]string{}}
 	homes, err := home.Testnet(c.dir, size, 0)
 	c.check(err)
+	for _, dir := range homes {
+		if gated {
+			c.gates[filepath.Base(dir)] = c.hostOf(filepath.Base(dir))
+		}
+	}
 	tb.Cleanup(func() { c.stop(c.names()...) })
 	for _, dir := range homes {
 		c.start(filepath.Base(dir))
 	}
 	return c
+}
+
+func (c *crew) hostOf(name string) *gate.Host {
+	h, err := gate.NewHost(c.home(name))
+	c.check(err)
+	c.Cleanup(func() { c.check(h.Close()) })
+	return h
 }
 
 func (c *crew) check(err error) {
@@ -99,6 +122,9 @@ func (c *crew) open(ctx context.Context, name string, opts ...node.Option) error
 		}
 	}
 	base := []node.Option{node.WithListenAddrs(multiaddr.StringCast("/ip4/127.0.0.1/tcp/0")), node.WithPeers(peers...)}
+	if h := c.gates[name]; h != nil {
+		base[0] = node.WithHost(h)
+	}
 	n, err := node.Open(ctx, c.home(name), slices.Concat(base, c.opts, opts)...)
 	if err == nil {
 		c.mu.Lock()

@@ -73,7 +73,10 @@ func (n *Node) prepare(ctx context.Context, cfg *keeper.Config, s *settings, net
 	}
 	n.onStop(n.closeStore)
 	started := exists(dir, home.StartedFile)
-	if started { // a store that must not run is refused before a port is opened
+	if started { // a home that must not run is refused before its store is migrated or a port opened
+		if _, err := home.ReadKeyring(dir); err != nil && !errors.Is(err, home.ErrNotJoined) {
+			return err
+		}
 		if cfg.Store, err = cfg.CreateStore(group, nil); err != nil {
 			return err
 		}

@@ -1,0 +1,80 @@
+package node_test
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"testing"
+
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+// answers reports whether a request gets anything but the refusal that any stranger would.
+func answers(ctx context.Context, from host.Host, to peer.ID, id protocol.ID, request []byte) bool {
+	s, err := from.NewStream(ctx, to, id)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = s.Reset() }()
+	_, _ = s.Write(request) // the read tells
+	refusal := wire.AppendReply(nil, &wire.Refusal{Cause: wire.OtherGroup})
+	answer := make([]byte, len(refusal)+1)
+	n, _ := s.Read(answer)
+	return n > 0 && !bytes.Equal(answer[:n], refusal)
+}
+
+// The members run on applications' hosts, which let anyone connect, so each protocol must
+// guard itself. A member that stays shows that the requests would be answered.
+func TestRemovedMemberIsAnsweredNothingOfTheNextEpoch(t *testing.T) {
+	t.Parallel()
+	c := newGatedCrew(t, 5)
+	next := c.change([]string{"node1", "node2", "node3", "node4"}, nil, "node5")
+	c.deliver("node1", "not for node5")
+	c.stop("node4", "node5")
+
+	ring, err := home.ReadKeyring(c.home("node1"))
+	c.check(err)
+	greeting := wire.Greeting{Version: wire.Version, Group: next.ID(), Key: ring.KeyHash()}.Append(make([]byte, 0, 256))
+	padded := greeting[:cap(greeting)]
+	listFirstAuthor := []byte{1, 0, 0, 0, 0, 3, 0, 1, 1}
+	for id, request := range map[protocol.ID][]byte{
+		wire.LogProtocol(next.ID()):                             padded,
+		wire.RepairProtocol(next.ID()):                          padded,
+		wire.ClosingProtocol(next.ID()):                         padded,
+		protocol.ID("/bcrb/history/" + next.FirstID().String()): listFirstAuthor,
+	} {
+		for name, stays := range map[string]bool{"node4": true, "node5": false} {
+			asker, asked := c.gates[name], c.gates["node1"]
+			c.check(asker.Connect(c.patient(), *host.InfoFromHost(asked)))
+			if answers(c.patient(), asker, asked.ID(), id, request) != stays {
+				t.Errorf("%s is answered on %s: %t", name, id, !stays)
+			}
+		}
+	}
+}
+
+func TestRemovingAnAbsentMemberFreesTheDisk(t *testing.T) {
+	t.Parallel()
+	const count, size = 60, 100 << 10
+	c := newCrew(t, 4, node.WithRetain(node.MinRetain))
+	c.stop("node4")
+	for i := range count {
+		c.deliver("node1", fmt.Sprintf("%*d", size, i))
+	}
+	if s := c.node("node1").Status(); s.Oldest != 1 || s.DiskBytes < count*size {
+		t.Fatalf("the oldest is %d, in %d bytes", s.Oldest, s.DiskBytes)
+	}
+	c.change(firstThree, nil, "node4")
+	for _, name := range firstThree {
+		c.until(name+" has returned the room", func() bool {
+			s := c.node(name).Status()
+			return (count+1-s.Oldest)*size <= node.MinRetain && s.DiskBytes < 3*node.MinRetain
+		})
+	}
+}
