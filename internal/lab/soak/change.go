@@ -23,11 +23,12 @@ import (
 const retryPause = 50 * time.Millisecond
 
 type changeTally struct {
-	epoch    uint64 // the one that the group is in, or is changing to
-	made     int    // leaves out the changes that only set the stage for another
-	renewed  bool   // the last change was a renewal, so members would wait before the next
-	hits     [stages]int
-	unproven uint64
+	epoch     uint64    // the one that the group is in, or is changing to
+	made      int       // leaves out the changes that only set the stage for another
+	renewed   bool      // the last change was a renewal, so members would wait before the next
+	departing []*member // have left, and are not released yet
+	hits      [stages]int
+	unproven  uint64
 }
 
 // A change says who comes and goes.
@@ -35,7 +36,8 @@ type change struct {
 	joining, leaving []*member
 	absent           *member // is removed too, and is no longer among the running members
 	rejoining        *member
-	calm             bool // nobody is killed
+	calm             bool    // no killer is at work
+	casualty         *member // stays, but dies as the epoch closes; the next change must remove it
 }
 
 // changeMembers makes changes of every kind in turn, each round in a new order.
@@ -87,8 +89,10 @@ func (s *soak) carryOut(ctx context.Context, c change) error {
 
 	// Whichever fails first ends the other, as it may be waiting for that.
 	work, working := errgroup.WithContext(ctx)
-	if !c.calm {
-		k := killer{soak: s, rng: rand.New(rand.NewPCG(s.seed, s.rng.Uint64())), present: s.members, arrivals: arrivals}
+	k := killer{soak: s, rng: rand.New(rand.NewPCG(s.seed, s.rng.Uint64())), present: s.members, arrivals: arrivals}
+	if c.casualty != nil {
+		work.Go(func() error { return k.fell(working, c.casualty, approvers[0]) })
+	} else if !c.calm {
 		work.Go(func() error { return k.run(working) })
 	}
 	work.Go(func() error { return s.gatherApprovals(working, p, approvers) })
@@ -99,7 +103,12 @@ func (s *soak) carryOut(ctx context.Context, c change) error {
 		return err
 	}
 	s.members, s.renewed = append(without(s.members, c.leaving...), arrivals...), len(approvers) == 0
-	return s.settle(ctx, c.leaving, arrivals)
+	s.departing = append(s.departing, c.leaving...)
+	if c.casualty != nil {
+		s.members = without(s.members, c.casualty)
+		return rig.Await(ctx, processes(s.members), s.hasStarted)
+	}
+	return s.settle(ctx, arrivals)
 }
 
 func (c change) flags() (flags []string) {
@@ -115,7 +124,7 @@ func (c change) flags() (flags []string) {
 	return flags
 }
 
-// chooseApprovers returns just n−f members, of which the last stays. A renewal needs none.
+// chooseApprovers returns just n−f members. A renewal needs none.
 func (s *soak) chooseApprovers(c change) []*member {
 	if c.rejoining != nil && !s.renewed {
 		return nil
@@ -124,8 +133,7 @@ func (s *soak) chooseApprovers(c change) []*member {
 	if c.absent != nil || c.rejoining != nil {
 		n++
 	}
-	last := shuffled(s.rng, without(s.members, c.leaving...))[0]
-	return append(shuffled(s.rng, without(s.members, last))[:n-(n-1)/3-1], last)
+	return shuffled(s.rng, without(s.members, c.casualty))[:n-(n-1)/3]
 }
 
 type proposal struct{ fingerprint, file string }
@@ -180,15 +188,16 @@ func (s *soak) welcome(ctx context.Context, m *member) error {
 	return err
 }
 
-func (s *soak) settle(ctx context.Context, leavers, arrivals []*member) error {
+func (s *soak) settle(ctx context.Context, arrivals []*member) error {
 	if err := rig.Await(ctx, processes(s.members), s.isSettled); err != nil {
 		return err
 	}
-	for _, m := range leavers {
+	for _, m := range s.departing {
 		if err := s.seeOff(ctx, m); err != nil {
 			return fmt.Errorf("%s, which has left: %w", m.Name, err)
 		}
 	}
+	s.departing = nil
 	for _, m := range arrivals {
 		status, err := m.Status(ctx)
 		if err != nil {
@@ -199,13 +208,22 @@ func (s *soak) settle(ctx context.Context, leavers, arrivals []*member) error {
 	return s.checkBlame(ctx)
 }
 
+func (s *soak) hasStarted(ctx context.Context, m *rig.Member) error {
+	status, err := m.Status(ctx)
+	if err == nil && (status.Epoch != s.epoch || !status.Ready) {
+		return fmt.Errorf("it is not ready in epoch %d, but in %d with proposals %+v", s.epoch, status.Epoch, status.Proposals)
+	}
+	return err
+}
+
 func (s *soak) isSettled(ctx context.Context, m *rig.Member) error {
+	if err := s.hasStarted(ctx, m); err != nil {
+		return err
+	}
 	status, err := m.Status(ctx)
 	switch {
 	case err != nil:
 		return err
-	case status.Epoch != s.epoch || !status.Ready:
-		return fmt.Errorf("it is not ready in epoch %d, but in %d with proposals %+v", s.epoch, status.Epoch, status.Proposals)
 	case !status.HistoryComplete:
 		return fmt.Errorf("it has copied only back to index %d", status.Oldest)
 	case status.Oldest > 1:

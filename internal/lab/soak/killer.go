@@ -87,13 +87,8 @@ func (k killer) strikeAt(ctx context.Context, target stage, size int) error {
 		choice = k.present
 	}
 	first := choice[k.rng.IntN(len(choice))]
-	at, err := k.stageOf(ctx, first)
-	for ; err != nil || at < target; at, err = k.stageOf(ctx, first) {
-		if task.Sleep(ctx, glance) != nil {
-			return errors.Join(fmt.Errorf("%s never came to the stage %q: %w", first.Name, stageNames[target], context.Cause(ctx)), err)
-		}
-	}
-	if err := k.linger(ctx, 10*time.Millisecond); err != nil {
+	at, err := k.awaitStage(ctx, first, target)
+	if err != nil {
 		return err
 	}
 	victims := processes(append(shuffled(k.rng, without(everyone, first))[:size-1], first))
@@ -115,6 +110,28 @@ func (k killer) strikeAt(ctx context.Context, target stage, size int) error {
 		err = errors.Join(err, m.Launch())
 	}
 	return err
+}
+
+// fell leaves its victim dead. It waits for another member's mandate, as the change
+// might else depend on what only the victim knows.
+func (k killer) fell(ctx context.Context, victim, witness *member) error {
+	_, err := k.awaitStage(ctx, witness, closing)
+	rig.Kill(victim.Member)
+	k.killed++
+	return err
+}
+
+// awaitStage returns a random moment after it has seen the member at a stage, or past it.
+func (k killer) awaitStage(ctx context.Context, m *member, target stage) (stage, error) {
+	for {
+		at, err := k.stageOf(ctx, m)
+		if err == nil && at >= target {
+			return at, k.linger(ctx, 10*time.Millisecond)
+		}
+		if task.Sleep(ctx, glance) != nil {
+			return 0, errors.Join(fmt.Errorf("%s never came to the stage %q: %w", m.Name, stageNames[target], context.Cause(ctx)), err)
+		}
+	}
 }
 
 func (k killer) linger(ctx context.Context, longest time.Duration) error {

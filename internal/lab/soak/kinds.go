@@ -30,6 +30,8 @@ var kinds = []kind{
 	{"a restored member rejoins", (*soak).rejoinRestored},
 	{shrinking, (*soak).shrink},
 	{"remove a hostile member", (*soak).removeHostile},
+	{"replace a member that died in a change", (*soak).replaceCasualty},
+	{"replace every member", (*soak).replaceAll},
 	{"fresh key", (*soak).freshKey},
 }
 
@@ -55,15 +57,22 @@ func (s *soak) changeAndProve(ctx context.Context, c change) error {
 func (s *soak) freshKey(ctx context.Context) error { return s.changeAndProve(ctx, change{}) }
 
 func (s *soak) grow(ctx context.Context) error {
-	var c change
-	for range 1 + s.rng.IntN(3) {
+	joining, err := s.recruitSome(ctx, 1+s.rng.IntN(3))
+	if err != nil {
+		return err
+	}
+	return s.changeAndProve(ctx, change{joining: joining})
+}
+
+func (s *soak) recruitSome(ctx context.Context, count int) (recruits []*member, err error) {
+	for range count {
 		m, err := s.recruit(ctx, "")
 		if err != nil {
-			return err
+			return nil, err
 		}
-		c.joining = append(c.joining, m)
+		recruits = append(recruits, m)
 	}
-	return s.changeAndProve(ctx, c)
+	return recruits, nil
 }
 
 func (s *soak) shrink(ctx context.Context) error {
@@ -74,11 +83,40 @@ func (s *soak) replaceLive(ctx context.Context) error {
 	return s.replace(ctx, change{leaving: s.pick(1)}, "")
 }
 
-// replaceDead gives the newcomer the dead member's name.
+func (s *soak) replaceAll(ctx context.Context) error {
+	joining, err := s.recruitSome(ctx, len(s.members))
+	if err != nil {
+		return err
+	}
+	return s.changeAndProve(ctx, change{joining: joining, leaving: s.members})
+}
+
 func (s *soak) replaceDead(ctx context.Context) error {
 	dead := s.pick(1)[0]
-	s.retire(dead)
-	return s.replace(ctx, change{absent: dead}, dead.Name)
+	rig.Kill(dead.Member)
+	s.members = without(s.members, dead)
+	return s.bury(ctx, dead)
+}
+
+// replaceCasualty makes two changes overlap: the first one's leaver is released only by the second.
+func (s *soak) replaceCasualty(ctx context.Context) error {
+	two := s.pick(2)
+	if err := s.replace(ctx, change{leaving: two[:1], casualty: two[1]}, ""); err != nil {
+		return err
+	}
+	return s.bury(ctx, two[1])
+}
+
+// bury gives a dead member's name to a newcomer. The member then comes back, to learn
+// that it has left and which of its messages count.
+func (s *soak) bury(ctx context.Context, dead *member) error {
+	if err := s.replace(ctx, change{absent: dead}, dead.Name); err != nil {
+		return err
+	}
+	if err := rig.Start(ctx, dead.Member); err != nil {
+		return err
+	}
+	return s.seeOff(ctx, dead)
 }
 
 func (s *soak) replace(ctx context.Context, c change, name string) error {
