@@ -45,6 +45,12 @@ func openStore(dir string, opts store.Options) (*store.Store, error) {
 	case started || opts.ReadOnly:
 		return s, nil
 	}
+	// A crash before the marker leaves a store, and the group may since have moved on.
+	if opts.Outcome != nil && !s.Chronicle().Holds(opts.Group) {
+		_ = s.Close() // nothing was written
+		return nil, fmt.Errorf("the store in %s is left from epoch %d, and this member now joins epoch %d; move that folder away, and start the node again",
+			opts.Dir, s.Summary().Epoch, opts.Group.Epoch())
+	}
 	if err := home.WriteFile(marker, []byte(startedText), 0o644); err != nil {
 		_ = s.Close() // err is the one to report
 		return nil, withAdvice(err)
