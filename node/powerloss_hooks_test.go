@@ -1,6 +1,11 @@
 package node
 
-import "github.com/libp2p/go-libp2p/core/host"
+import (
+	"github.com/libp2p/go-libp2p/core/host"
+
+	"github.com/bcrb-net/bcrb/internal/epoch/keeper"
+	"github.com/bcrb-net/bcrb/internal/store"
+)
 
 // Isolate begins to stop the node, and ends its streams without waiting for its disk.
 func (n *Node) Isolate() {
@@ -10,3 +15,6 @@ func (n *Node) Isolate() {
 
 // OwnHost returns the host that the node runs on.
 func (n *Node) OwnHost() host.Host { return n.keeper.State().Network.Host() }
+
+// Standing is the part of Status that is known without waiting for a disk that may hang.
+func (n *Node) Standing() (*keeper.State, store.Summary) { return n.keeper.State(), n.store.Summary() }

@@ -25,7 +25,7 @@ type mishap struct {
 // after the last. It reports whether that one came to its end first.
 func suffer(t *testing.T, dir string, unsyncedPercent int, rng *rand.Rand, mishaps ...mishap) (finished bool) {
 	var now mishap
-	disk := storetest.NewHome(t, dir, func(*storetest.Home, string) {
+	disk := storetest.NewHome(t, dir, func(string) {
 		if now.step--; now.step == 0 {
 			runtime.Goexit()
 		}

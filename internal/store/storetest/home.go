@@ -21,7 +21,7 @@ import (
 type Home struct {
 	tb       testing.TB
 	dir      string
-	step     func(*Home, string)
+	step     func(path string)
 	off      atomic.Bool
 	released chan struct{}
 	platter  *platter
@@ -43,7 +43,7 @@ func init() {
 
 // NewHome takes all that is in dir to be durable. It calls step as each sync begins and as
 // it ends, with the path within dir. That is the place to call Cut.
-func NewHome(tb testing.TB, dir string, step func(h *Home, path string)) *Home {
+func NewHome(tb testing.TB, dir string, step func(path string)) *Home {
 	if runtime.GOOS == "windows" {
 		tb.Skip("Windows neither syncs folders nor renames open files")
 	}
@@ -98,7 +98,7 @@ func (h *Home) sync(node *inode, path string) error {
 
 func (h *Home) powered(path string) bool {
 	if !h.IsCut() {
-		h.step(h, path)
+		h.step(path)
 	}
 	if !h.IsCut() {
 		return true

@@ -82,18 +82,26 @@ func (p *platter) find(path string) (*inode, error) {
 }
 
 func (p *platter) inodeAt(path string) (*inode, error) {
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, err
+	}
+	for _, node := range p.inodes {
+		if os.SameFile(node.info, info) {
+			return node, nil
+		}
+	}
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
-	info, err := file.Stat()
+	opened, err := file.Stat()
 	if err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
-	for _, node := range p.inodes {
-		if os.SameFile(node.info, info) {
-			return node, file.Close()
-		}
+	if !os.SameFile(opened, info) { // it has just been replaced
+		_ = file.Close() // it was only read
+		return p.inodeAt(path)
 	}
 	node := &inode{file: file, info: info}
 	p.inodes = append(p.inodes, node)
