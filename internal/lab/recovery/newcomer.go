@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
@@ -25,6 +26,10 @@ func (t *trial) newcomer(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	spent, err := cpuOf(t.members)
+	if err != nil {
+		return err
+	}
 	first, leaver := t.members[0], t.last()
 	rig.Kill(leaver)
 	load := task.NewGroup(ctx)
@@ -40,7 +45,8 @@ func (t *trial) newcomer(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	before, err := observe(ctx, newcomer)
+	running := slices.DeleteFunc(slices.Clone(t.members), func(m *rig.Member) bool { return m == leaver })
+	before, err := observe(ctx, running)
 	if err != nil {
 		return err
 	}
@@ -50,7 +56,7 @@ func (t *trial) newcomer(ctx context.Context) error {
 	if err := rig.Await(ctx, []*rig.Member{newcomer}, copied); err != nil {
 		return err
 	}
-	after, err := observe(ctx, newcomer)
+	after, err := observe(ctx, running)
 	if err != nil {
 		return err
 	}
@@ -66,15 +72,31 @@ func (t *trial) newcomer(ctx context.Context) error {
 		before.Oldest-after.Oldest, took.Round(time.Millisecond), after.Oldest, copying, usual, total)
 	t.report(meanwhile >= usual/2, "meanwhile the group delivered %.0f a second at the newcomer, %.0f%% of its rate (target: 50%%)", meanwhile, 100*meanwhile/usual)
 	t.report(peak <= memoryLimit, "the newcomer's peak memory was %s (target: %s)", mib(peak), mib(memoryLimit))
+	perDelivery := spent / time.Duration(total)
+	rest := after.cpu - before.cpu - perDelivery*time.Duration(after.Delivered-before.Delivered)
+	fmt.Printf("        CPU time of all members: %v for each message delivered, about %v for each copied\n", perDelivery, rest/time.Duration(before.Oldest-after.Oldest))
 	return nil
 }
 
 type observation struct {
-	node.Status
-	at time.Time
+	node.Status // of the newcomer
+	at          time.Time
+	cpu         time.Duration // of all
 }
 
-func observe(ctx context.Context, m *rig.Member) (observation, error) {
-	status, err := m.Status(ctx)
-	return observation{status, time.Now()}, err
+func observe(ctx context.Context, members []*rig.Member) (observation, error) {
+	status, err := members[len(members)-1].Status(ctx)
+	if err != nil {
+		return observation{}, err
+	}
+	cpu, err := cpuOf(members)
+	return observation{status, time.Now(), cpu}, err
+}
+
+func cpuOf(members []*rig.Member) (total time.Duration, err error) {
+	times, err := rig.CPUTimes(rig.PIDs(members...))
+	for _, spent := range times {
+		total += spent
+	}
+	return total, err
 }

@@ -17,10 +17,11 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
 )
 
-const (
-	probeEvery = 50 * time.Millisecond // in the whole group
-	probeSpell = time.Second           // before and after a change
-)
+const probeSpell = time.Second // before and after a change
+
+// probeEvery follows the cost of a batch, which all members pay on one machine. A pause may
+// be longer than the longest wait by that much.
+func probeEvery(members int) time.Duration { return time.Duration(members*members) * time.Millisecond }
 
 // pauseWithin times replacements of a running member and of a dead one. No other can be
 // down, as the new key needs all that stay.
@@ -38,6 +39,7 @@ func pauseWithin(target, oneWay time.Duration) func(*trial, context.Context) err
 		if err := start(ctx, t.members...); err != nil {
 			return err
 		}
+		every := probeEvery(len(t.members))
 		for _, leaver := range []string{"running", "dead"} {
 			var longest, usual []time.Duration
 			for range *pauses {
@@ -48,8 +50,8 @@ func pauseWithin(target, oneWay time.Duration) func(*trial, context.Context) err
 				slices.Sort(waits)
 				longest, usual = append(longest, slices.Max(waits)), append(usual, waits[len(waits)/2])
 			}
-			t.report(slices.Max(longest) < target, "n = %d, links of %v, a %s member replaced: longest waits %v (target: under %v); usual wait %v",
-				len(t.members), oneWay, leaver, longest, target, slices.Min(usual))
+			t.report(slices.Max(longest)+every < target, "n = %d, links of %v, a %s member replaced: longest waits %v (target: under %v); usual wait %v, with a message every %v",
+				len(t.members), oneWay, leaver, longest, target, slices.Min(usual), every)
 		}
 		return nil
 	}
@@ -121,7 +123,7 @@ func probe(ctx context.Context, members []*rig.Member, event func(context.Contex
 // sendProbes ends with an empty message, which comes after all the others everywhere.
 func sendProbes(ctx context.Context, members []*rig.Member, began time.Time, over <-chan struct{}) error {
 	var calls errgroup.Group
-	ticker := time.NewTicker(probeEvery)
+	ticker := time.NewTicker(probeEvery(len(members) + 1))
 	defer ticker.Stop()
 	for turn := 0; ; turn++ {
 		select {
