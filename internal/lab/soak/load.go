@@ -61,9 +61,9 @@ func (s *soak) startTails(m *member) {
 	m.stopTails = background(s.lifetime, tails...)
 }
 
-// foundNodeDown reports whether a command failed only because its node had been killed.
+// foundNodeDown reports whether a command failed only because its node was down or starting.
 func foundNodeDown(err error) bool {
-	signs := []string{api.ErrNotRunning.Error(), api.ErrStarting.Error(), "lost the connection to the node"}
+	signs := []string{api.ErrNotRunning.Error(), api.ErrStarting.Error(), "lost the connection to the node", "but has no socket there"}
 	return err != nil && slices.ContainsFunc(signs, func(sign string) bool { return strings.Contains(err.Error(), sign) })
 }
 
