@@ -173,9 +173,9 @@ func (k *Keeper) describeWait(s *State) string {
 			continue
 		}
 		stage, waiting := k.Stage(s, p, nil)
-		line := fmt.Sprintf("proposal %s waits for its %s", p.Group.Fingerprint(), stage)
+		line := fmt.Sprintf("proposal %s is at the stage of %s", p.Group.Fingerprint(), stage)
 		if len(waiting) > 0 {
-			line += ", by " + describeAwaited(waiting)
+			line += ", waiting for " + describeAwaited(waiting)
 		}
 		if p.Certified {
 			line += "; this member has signed its key, and must stay until the epoch ends"
