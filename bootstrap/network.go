@@ -5,6 +5,8 @@
 // in its latest signed address record. Records spread over a pubsub topic as they
 // change, and a node fetches those that it missed from any member it can reach.
 // So one reachable member is enough, and no outside service is ever asked.
+//
+// A [Network] serves one epoch. [Network.Beside] runs others on the same host.
 package bootstrap
 
 import (

@@ -6,6 +6,9 @@
 // them one [Certificate] for its public side. A [Keyring] is those four things
 // checked against each other.
 //
+// A group's members change by a [Group.Successor], which gets a key of its own. While
+// they agree on how the old epoch ends, they toss a [Coin] with its key.
+//
 // A keyring encrypts batches with TDH2 (Shoup and Gennaro, "Securing Threshold
 // Cryptosystems against Chosen Ciphertext Attack") over ristretto255. The sender
 // calls [Keyring.Seal]. Every member calls [Keyring.Check] before it votes,

@@ -75,7 +75,8 @@ func (n *Node) Delivered() uint64 { return n.store.Summary().Delivered }
 
 // History yields the messages kept in the home of a stopped node, from an index on,
 // and changes nothing there. It needs no share and no other member, so it also
-// works on a home that may no longer run, or that it may not write to.
+// works on a home that may no longer run, or that it may not write to, and on
+// the folder that [Rejoin] has set aside in one.
 func History(ctx context.Context, dir string, from uint64) iter.Seq2[Message, error] {
 	return func(yield func(Message, error) bool) {
 		r := reader{next: from, yield: yield}
@@ -99,7 +100,7 @@ func (r *reader) end(err error) {
 }
 
 func (r *reader) readHome(ctx context.Context, dir string) error {
-	id, err := home.ReadIdentity(dir)
+	id, err := home.IdentityBehind(dir)
 	if err != nil {
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/home"
@@ -63,6 +64,7 @@ func checkRetired(dir string) error {
 	if !retired {
 		return nil
 	}
+	cause, _, _ = strings.Cut(cause, "; ") // without its own advice
 	return fmt.Errorf("the home %s is retired, and its node must not run again: %s; "+
 		"bring it back with 'bcrb-node rejoin', or read its history with: bcrb-node export --home %s",
 		dir, cmp.Or(cause, "its store is behind what this member once sent"), shellQuote(dir))

@@ -35,7 +35,7 @@ makes a different proposal, so one member runs it and the others run approve.`,
 		Example: `  bcrb-node change --remove dave --add "$(cat erin.txt)" --out next.toml
   bcrb-node change --add erin.txt --add frank.txt --out next.toml
   bcrb-node change --remove dave --wait --timeout 1h`,
-		Args:              f.args(cobra.NoArgs),
+		Args:              f.args(refuseBareMembers),
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE:              func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
 	}
@@ -47,6 +47,13 @@ makes a different proposal, so one member runs it and the others run approve.`,
 	_ = cmd.RegisterFlagCompletionFunc("remove", completeMembers) // fails only for a flag that does not exist
 	f.register(cmd)
 	return cmd
+}
+
+func refuseBareMembers(_ *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return fmt.Errorf("%.80q has no flag; put --add or --remove before each member", args[0])
+	}
+	return nil
 }
 
 func (f *changeFlags) run(cmd *cobra.Command) error {

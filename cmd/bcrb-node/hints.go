@@ -13,3 +13,16 @@ var inCommandTerms = strings.NewReplacer(
 	home.JoinAdvice, "join with `bcrb-node run --join FILE`",
 	home.RejoinAdvice, "run `bcrb-node rejoin` and start the node again",
 ).Replace
+
+// reworded is an error in the terms of inCommandTerms.
+type reworded struct{ error }
+
+func (r reworded) Error() string { return inCommandTerms(r.error.Error()) }
+func (r reworded) Unwrap() error { return r.error }
+
+func withCommandAdvice(err error) error {
+	if err == nil {
+		return nil
+	}
+	return reworded{err}
+}

@@ -26,8 +26,8 @@ func newInitCommand() *cobra.Command {
 		Use:   "init --name NAME",
 		Short: "Make a member's identity",
 		Long: `Make a home with a new identity, and print the member's line, once for each
-address. The lines hold no secret: send them to whoever runs 'bcrb-node group'.
-One member of the group with an address is enough.
+address. The lines hold no secret: send them to whoever runs 'bcrb-node group'
+or 'bcrb-node change'. One member of the group with an address is enough.
 
 An identity is never replaced. In a home that has one, init prints its line again,
 with the addresses given now or else those given last, and exits with 1.`,
@@ -68,7 +68,7 @@ func initHome(cmd *cobra.Command, name string, addrs []multiaddr.Multiaddr) erro
 	if err := printLines(cmd, member); err != nil {
 		return err
 	}
-	notef(cmd, "made the identity of %s in %s; send the output to whoever runs 'bcrb-node group'", name, dir)
+	notef(cmd, "made the identity of %s in %s; send the output to whoever runs 'bcrb-node group' or 'bcrb-node change'", name, dir)
 	return nil
 }
 

@@ -3,6 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
+	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -42,6 +43,7 @@ func rejoin(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
+	api.DropStopNote(dir) // it would go on saying to rejoin
 	if aside != "" {
 		notef(cmd, "moved what the home held to %s", aside)
 	}

@@ -82,6 +82,7 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 
 	r := &runner{cmd: cmd, dir: dir, server: server, report: newReporter(cmd)}
 	failure := f.openAndWatch(home.WithLock(cmd.Context(), lock), r, opts)
+	failure = withCommandAdvice(failure) // clients show it as it is
 	note.Close(failure)
 	return r.stop(failure)
 }

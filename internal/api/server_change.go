@@ -129,6 +129,9 @@ func parseChange(body []byte) (add []keys.Member, remove []string, err error) {
 
 func findProposal(ctx context.Context, c changeCall) (successorAnswer, error) {
 	g, err := c.node.Proposal(ctx, c.params.values.Get("fingerprint"))
+	if errors.Is(err, context.DeadlineExceeded) { // the wait is ours, and no news to the user
+		err = timeoutError(strings.TrimSuffix(err.Error(), ": "+context.DeadlineExceeded.Error()))
+	}
 	if err != nil {
 		return successorAnswer{}, refusal{err}
 	}

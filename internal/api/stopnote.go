@@ -49,6 +49,9 @@ func (n *StopNote) Close(cause error) {
 	n.file.Close()
 }
 
+// DropStopNote removes a cause that has been dealt with.
+func DropStopNote(dir string) { _ = os.Remove(filepath.Join(dir, stopNoteFile)) }
+
 func readStopNote(dir string) string {
 	file, err := os.Open(filepath.Join(dir, stopNoteFile))
 	if err != nil {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 const (
@@ -142,6 +143,17 @@ func moveInto(dir, folder string, paths []string) error {
 		}
 	}
 	return nil
+}
+
+// IdentityBehind returns the identity of the member whose history is in dir. A folder from
+// SetAside holds no copy of that secret, so there it is the one of the home around it.
+func IdentityBehind(dir string) (*keys.Identity, error) {
+	id, err := ReadIdentity(dir)
+	folder, _ := Absolute(dir)
+	if errors.Is(err, ErrNoIdentity) && strings.HasPrefix(filepath.Base(folder), asidePrefix) && exists(folder) {
+		return ReadIdentity(filepath.Dir(filepath.Clean(folder)))
+	}
+	return id, err
 }
 
 // IsMarked reports whether the home waits to rejoin its group.

@@ -77,7 +77,7 @@ func (f Format) checkVersion(table map[string]any) error {
 		return fmt.Errorf("this %s was %w (format version %d; this release reads %d); upgrade bcrb",
 			f.Kind, ErrNewerVersion, version, f.Version)
 	case version < oldest:
-		return fmt.Errorf("not a valid %s: write its version as: version = %d", f.Kind, oldest)
+		return fmt.Errorf("not a valid %s: write its version as a plain number, such as: version = %d", f.Kind, oldest)
 	}
 	return nil
 }
