@@ -66,6 +66,7 @@ func (m *Machine) Approve(now time.Time, g *keys.Group) error {
 	case confirmed >= maxConfirmed && !again:
 		return fmt.Errorf("this member has confirmed %d proposals in this epoch, which is the most; approve one of those", confirmed)
 	}
+	m.court(m.cfg.Self, g)
 	m.enter(g).Group = g // our operator's addresses, rather than a peer's
 	m.ledger.approved, m.ledger.approvedAt, m.changed = g.ID(), now, true
 	return nil

@@ -54,22 +54,35 @@ func (m *Machine) sought() (groups []*keys.Group) {
 	return groups
 }
 
+// court remembers the newcomers that a member backs. It may turn to another proposal
+// before any ceremony, and they must still be let in to learn that theirs has lost.
+func (m *Machine) court(backer peer.ID, g *keys.Group) {
+	m.courted[backer] = gather(keys.MaxMembers, newcomers(g), m.courted[backer])
+}
+
 // hopefuls returns the peers that proposals in the ledger's epoch would add.
-func (m *Machine) hopefuls() (ids []peer.ID) {
-	var proposals []*keys.Group
+func (m *Machine) hopefuls() []peer.ID {
+	var all [][]peer.ID
 	for _, s := range m.ledger.successors {
 		if s.follows(m.ledger.epoch) {
-			proposals = append(proposals, s.Group)
+			all = append(all, newcomers(s.Group))
 		}
 	}
 	for _, backer := range slices.Sorted(maps.Keys(m.courted)) {
-		proposals = append(proposals, m.courted[backer])
+		all = append(all, m.courted[backer])
 	}
-	for _, g := range proposals {
-		for _, id := range memberIDs(g) {
-			if len(ids) < maxGuests && !lists(g.Predecessor(), id) && !slices.Contains(ids, id) {
-				ids = append(ids, id)
-			}
+	return gather(maxGuests, all...)
+}
+
+func newcomers(g *keys.Group) []peer.ID {
+	return slices.DeleteFunc(memberIDs(g), func(id peer.ID) bool { return lists(g.Predecessor(), id) })
+}
+
+// gather returns the first distinct peers, up to a limit.
+func gather(limit int, from ...[]peer.ID) (ids []peer.ID) {
+	for _, id := range slices.Concat(from...) {
+		if len(ids) < limit && !slices.Contains(ids, id) {
+			ids = append(ids, id)
 		}
 	}
 	return ids

@@ -67,9 +67,9 @@ type Machine struct {
 	changed bool // the ledger, since the last Step
 
 	heard   map[peer.ID]*heard
-	courted map[peer.ID]*keys.Group // what each member last backed in this epoch, if it has since let go
-	offered *keys.Group             // by a newcomer's operator
-	due     map[uint64]time.Time    // since when each ended epoch has waited only for slow leavers
+	courted map[peer.ID][]peer.ID // by member: the latest newcomers that it has backed in this epoch
+	offered *keys.Group           // by a newcomer's operator
+	due     map[uint64]time.Time  // since when each ended epoch has waited only for slow leavers
 
 	// As of the last Step.
 	backing, ceremony *keys.Group
@@ -86,7 +86,7 @@ func (h *heard) online() bool { return h.goneAt.IsZero() }
 // New returns a machine with the ledger that was last stored, or an empty one if that
 // is nil. Call Stand first.
 func New(cfg Config, stored *Ledger) *Machine {
-	m := &Machine{cfg: cfg, heard: map[peer.ID]*heard{}, courted: map[peer.ID]*keys.Group{}, due: map[uint64]time.Time{}}
+	m := &Machine{cfg: cfg, heard: map[peer.ID]*heard{}, courted: map[peer.ID][]peer.ID{}, due: map[uint64]time.Time{}}
 	if stored != nil {
 		m.ledger = *stored.clone()
 	}
@@ -134,7 +134,7 @@ func (m *Machine) Hear(from peer.ID, n Notice) {
 	}
 	m.heard[from] = &heard{Notice: n}
 	if n.Backs != nil && n.ID == m.at.Group.ID() && lists(m.at.Group, from) {
-		m.courted[from] = n.Backs
+		m.court(from, n.Backs)
 	}
 }
 

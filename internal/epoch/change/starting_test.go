@@ -79,6 +79,22 @@ func TestANewcomerLearnsThatItsProposalLost(t *testing.T) {
 	w.expectStop('e', ErrLost)
 }
 
+func TestANewcomerLearnsThatItsProposalLostBeforeAnyCeremony(t *testing.T) {
+	for _, backer := range []string{"a", "d"} { // which stays, and which leaves
+		w := newWorld(t, "abcd")
+		dropped := w.propose("abcde")
+		w.join('e', dropped)
+		w.approve(backer, dropped)
+		w.change("abcd", "abc")
+		for _, name := range "abc" {
+			if _, admitted := w.node(name).Contacts()[w.id('e')]; !admitted {
+				t.Errorf("%c has forgotten the newcomer that %s backed", name, backer)
+			}
+		}
+		w.expectStop('e', ErrLost)
+	}
+}
+
 func TestANewcomerJoinsTheWinnerIfItSignedThat(t *testing.T) {
 	w := newWorld(t, "abcd")
 	w.join('e', w.propose("abcdef"))
