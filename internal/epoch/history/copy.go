@@ -54,6 +54,7 @@ type copier struct {
 	merger  *merge.Merger
 	merged  bool
 	window  *window
+	yielder yielder
 	placing bool
 	scratch []byte // of the goroutine that places
 }
@@ -104,7 +105,9 @@ func (c *copier) run(giveUp <-chan struct{}) error {
 		if c.merge(now) {
 			again.Raise()
 		}
-		if !c.placing {
+		summary := c.store.Summary()
+		resting := c.yielder.rests(now, summary.Oldest, summary.Delivered)
+		if !c.placing && !resting {
 			room := c.store.Room()
 			if room <= 0 || c.merged && len(c.window.batches) == 0 || c.window.exhausted(now) {
 				return nil
@@ -114,8 +117,8 @@ func (c *copier) run(giveUp <-chan struct{}) error {
 		for number := range c.members {
 			c.list(number, now)
 		}
-		for r := c.window.plan(now); r != nil; r = c.window.plan(now) {
-			c.fetch(r)
+		if !resting {
+			c.fetchAll(now)
 		}
 
 		select {
@@ -204,6 +207,12 @@ func (c *copier) takePages(number int, pages []merge.Page) (answered bool) {
 		answered = answered || len(p.Entries) > 0 || p.Oldest != 0
 	}
 	return answered
+}
+
+func (c *copier) fetchAll(now time.Time) {
+	for r := c.window.plan(now); r != nil; r = c.window.plan(now) {
+		c.fetch(r)
+	}
 }
 
 func (c *copier) fetch(r *run) {

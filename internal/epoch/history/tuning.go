@@ -26,6 +26,11 @@ const (
 	placeBytes    = windowBytes / 2
 	stepsPerTurn  = 1024
 
+	// A copier rests for a spell after each in which it copied more than leastLead messages
+	// for each delivered. At quietLead the group has too little to do to be held up.
+	spell                = 200 * time.Millisecond
+	leastLead, quietLead = 2, 32
+
 	// guessedMessage stands for the size of an author's messages until some have come.
 	guessedMessage = 16 << 10
 	// guessedRun stands for the time that a member takes until it has been asked.

@@ -1,0 +1,37 @@
+package history
+
+import (
+	"math"
+	"testing"
+	"time"
+)
+
+func TestCopyingYieldsOnlyToABusyGroupThatItOutruns(t *testing.T) {
+	const ticks = 4000
+	for _, c := range []struct {
+		name         string
+		copied, live uint64 // in a tick
+		rested       float64
+	}{
+		{"idle", 1000, 0, 0},
+		{"a trickle", 1000, 5, 0},
+		{"busy", 1000, 100, 0.5},
+		{"as fast as the copying", 1000, 1000, 0},
+		{"nothing to be had", 0, 100, 0},
+	} {
+		var y yielder
+		now, rests := time.Now(), 0.0
+		oldest, delivered := uint64(1<<40), uint64(1<<40)
+		for range ticks {
+			if y.rests(now, oldest, delivered) {
+				rests++
+			} else {
+				oldest -= c.copied
+			}
+			now, delivered = now.Add(tick), delivered+c.live
+		}
+		if math.Abs(rests/ticks-c.rested) > 0.01 {
+			t.Errorf("%s: it rested for %.2f of the time, want %.2f", c.name, rests/ticks, c.rested)
+		}
+	}
+}
