@@ -132,7 +132,7 @@ func advise(err error) error {
 	case isFull(err):
 		return fmt.Errorf("the disk is full (%w); make room outside the data folder, and start the node again", err)
 	case errors.Is(err, store.ErrDamaged):
-		return fmt.Errorf("%w; check the disk and export what is left, but never restore a backup", err)
+		return fmt.Errorf("%w; never restore a backup, but check the disk, export what is left, and %s", err, home.RejoinAdvice)
 	case errors.Is(err, store.ErrDisplaced):
 		return fmt.Errorf("%w; put back the very same files, never a backup, and start the node again", err)
 	case errors.Is(err, syscall.EROFS):

@@ -180,7 +180,7 @@ func (m *Mesh) countPruned(name string) {
 
 func forked(evidence string) error {
 	return fmt.Errorf("%w: %s, so this home was restored from a backup, wiped or run twice; "+
-		"do not start it again (its history can still be exported)", ErrForked, evidence)
+		"its store must never run again, though its history can still be exported", ErrForked, evidence)
 }
 
 // handler admits members only, and makes Close wait for the stream.

@@ -184,6 +184,8 @@ func formatStatus(s node.Status, colored bool) string {
 		link, lag, addr := paint(colorBad, "offline"), strconv.FormatUint(m.Lag, 10), "-"
 		if m.Self {
 			link, lag = paint(colorPlain, "self"), "-"
+		} else if s.Released {
+			link, lag = paint(colorPlain, "-"), "-"
 		} else if m.Online {
 			link, addr = paint(colorGood, "online"), display.Escape(m.Addr)
 		}

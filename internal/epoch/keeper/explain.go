@@ -27,15 +27,14 @@ const (
 // Stage says how far a proposal has come, and whom it waits for. While the epoch closes,
 // those are the given members, whose STOPs have not been heard.
 func (k *Keeper) Stage(s *State, p change.Proposal, unheard []int) (stage string, waiting []bootstrap.AwaitedMember) {
+	speaks := func(member int) bool { return !slices.Contains(s.Askers, member) }
 	switch {
 	case p.Mandate:
-		return Closing, k.awaited(s.Group, func(member int) bool { return slices.Contains(unheard, member) })
+		return Closing, k.awaited(s.Group, func(member int) bool { return slices.Contains(unheard, member) && speaks(member) })
 	case p.Certified && (len(p.Backers) >= s.Group.Threshold() || len(p.Confirmers) > 0):
-		return Confirmation, k.awaited(s.Group, func(member int) bool { return !slices.Contains(p.Confirmers, member) })
+		return Confirmation, k.awaited(s.Group, func(member int) bool { return !slices.Contains(p.Confirmers, member) && speaks(member) })
 	case len(p.Backers) < s.Group.Threshold():
-		return Approval, k.awaited(s.Group, func(member int) bool {
-			return !slices.Contains(p.Backers, member) && !slices.Contains(s.Askers, member)
-		})
+		return Approval, k.awaited(s.Group, func(member int) bool { return !slices.Contains(p.Backers, member) && speaks(member) })
 	}
 	return Ceremony, k.awaitedInCeremony(s, p.Group)
 }
@@ -105,7 +104,7 @@ func (k *Keeper) Notes(s *State) (notes []string) {
 	case len(awaited) > 0 && s.Role == change.Leaver:
 		notes = append(notes, "keep this node running until it is released, which waits for "+display.List(awaited)+" to start the next epoch and hold its history")
 	case len(awaited) > 0:
-		notes = append(notes, "an ended epoch is kept, and its leavers wait to be released, until "+display.List(awaited)+" can do without it")
+		notes = append(notes, "an ended epoch is kept until "+display.List(awaited)+" can do without it; any member that has left it is released then")
 	}
 	if lost, published := s.LastSeq()+1, s.Store.Summary().Published; s.Role == change.Leaver && lost <= published {
 		notes = append(notes, fmt.Sprintf("this member's messages from seq %d to %d were accepted too late, and will never be delivered", lost, published))
