@@ -25,8 +25,7 @@ import (
 
 var log = logging.Logger("bcrb/notices")
 
-// ErrOldRelease means that a peer is connected, but takes no notices from anyone. A
-// present release also looks like that between starting its host and its board.
+// ErrOldRelease means that a peer is running the group, but takes no notices from anyone.
 var ErrOldRelease = errors.New("it runs an older release, which cannot change members")
 
 // Config describes a board. All fields are required.

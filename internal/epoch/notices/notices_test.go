@@ -21,6 +21,9 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"go.uber.org/goleak"
+
+	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 const gone = "(gone)"
@@ -231,6 +234,8 @@ func TestOnlyPostedPeersAreHeardOrTold(t *testing.T) {
 func TestOldReleaseIsNamedUntilItIsUpgradedOrAway(t *testing.T) {
 	a, b := newPair(t)
 	a.start().tell(b, "hello", true)
+	a.awaitTrouble(b, errNotRunning)
+	b.host.SetStreamHandler(wire.LogProtocol(keys.GroupID{}), func(s network.Stream) { _ = s.Reset() })
 	a.awaitTrouble(b, ErrOldRelease)
 	b.start().tell(a, "", false)
 	b.awaitLast("hello")

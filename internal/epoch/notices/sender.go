@@ -19,11 +19,13 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
 var (
 	errLost       = errors.New("connection lost")
 	errNoAnswer   = errors.New("connected, but it does not answer")
+	errNotRunning = errors.New("connected, but it is not running the group")
 	errRefused    = errors.New("it does not listen to this node")
 	errBetterConn = errors.New("moving to a newer connection")
 )
@@ -167,11 +169,21 @@ func (s *sender) converse(ctx context.Context, abort context.CancelCauseFunc, co
 	return context.Cause(ctx)
 }
 
+// whyUnsupported tells an older release from a present one that is starting or stopping.
+func (s *sender) whyUnsupported(id peer.ID) error {
+	firstLog := wire.LogProtocol(s.board.cfg.First)
+	listed, _ := s.board.cfg.Host.Peerstore().SupportsProtocols(id, firstLog, s.board.protocol) // none, if that fails
+	if slices.Equal(listed, []protocol.ID{firstLog}) {
+		return ErrOldRelease
+	}
+	return errNotRunning
+}
+
 // shakeHands asks for the protocol by name, as the host's list for the peer may be stale.
 func (s *sender) shakeHands(stream network.Stream) error {
 	err := multistream.SelectProtoOrFail(s.board.protocol, stream)
 	if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) {
-		return ErrOldRelease
+		return s.whyUnsupported(stream.Conn().RemotePeer())
 	}
 	if err == nil {
 		var reply [1]byte
