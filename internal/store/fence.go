@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"strings"
 	"sync"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -119,7 +120,29 @@ func (f *fence) Open(name string, opts ...vfs.OpenOption) (file vfs.File, err er
 }
 
 func (f *fence) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	return f.guardFile(func() (vfs.File, error) { return f.FS.Create(name, category) })
+	return f.guardFile(func() (vfs.File, error) {
+		if strings.HasPrefix(f.PathBase(name), "marker.") {
+			return createMarker(f.FS, name, category)
+		}
+		return f.FS.Create(name, category)
+	})
+}
+
+// createMarker orders what Pebble leaves to one sync of the folder: it makes a manifest,
+// makes a marker that names it, and removes the old marker. A power cut that kept a
+// later one of these without an earlier would leave a store that cannot be opened.
+func createMarker(disk vfs.FS, name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	if err := syncDir(disk, disk.PathDir(name)); err != nil {
+		return nil, err
+	}
+	marker, err := disk.Create(name, category)
+	if err != nil {
+		return nil, err
+	}
+	if err := syncDir(disk, disk.PathDir(name)); err != nil {
+		return nil, errors.Join(err, marker.Close())
+	}
+	return marker, nil
 }
 
 func (f *fence) ReuseForWrite(from, to string, category vfs.DiskWriteCategory) (vfs.File, error) {
