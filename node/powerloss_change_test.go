@@ -89,7 +89,8 @@ func (s *site) live(migrating bool) {
 		}
 	})
 	replace, renewKey, shrink := func() { s.change(1, 1) }, func() { s.change(0, 0) }, func() { s.change(0, 1) }
-	further := []func(){s.rejoin, replace} // of which only a first rejoin needs no operator
+	// A group has one rejoin, as a second would have to wait for minutes.
+	further := []func(){s.rejoin, replace}
 	s.rng.Shuffle(len(further), func(i, j int) { further[i], further[j] = further[j], further[i] })
 	if migrating {
 		s.migrate()
@@ -315,9 +316,9 @@ func (s *site) describe() string {
 
 func (s *site) audit() {
 	s.quiet.Store(true)
-	for _, m := range s.seats {
-		m.computer.publishing.Wait()
-	}
+	waitFor(s.t, "the publishers have ended", func() bool {
+		return !slices.ContainsFunc(s.seats, func(m *seat) bool { return !m.computer.published.Load() })
+	})
 	waitFor(s.t, "all is delivered and shown", func() bool {
 		s.requireSound()
 		var most uint64

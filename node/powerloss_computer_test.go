@@ -52,9 +52,10 @@ type computer struct {
 	cutIn phase
 
 	// ctx ends before the disk lets go, so nothing that is learnt after that counts.
-	ctx                 context.Context
-	silence             context.CancelFunc
-	running, publishing sync.WaitGroup
+	ctx       context.Context
+	silence   context.CancelFunc
+	running   sync.WaitGroup
+	published atomic.Bool // and will no more
 }
 
 type phase string
@@ -133,7 +134,6 @@ func (s *site) step(m *seat, c *computer, path string) {
 // boot gives the node a host of ours, which can be silenced even while Open waits.
 func (s *site) boot(m *seat) {
 	c := new(computer)
-	c.publishing.Add(1)
 	c.ctx, c.silence = context.WithCancel(context.Background())
 	c.disk = storetest.NewHome(s.t, m.dir, func(path string) { s.step(m, c, path) })
 	c.host = newHost(s.t, libp2p.Identity(m.id.PrivKey()), onLoopback, libp2p.ResourceManager(new(network.NullResourceManager)))
@@ -200,8 +200,8 @@ func (s *site) operate(m *seat, c *computer, rng *rand.Rand) error {
 	}
 	c.running.Go(func() { s.read(c.ctx, m, n) })
 	c.running.Go(func() {
-		defer c.publishing.Done()
 		s.publish(c.ctx, m, n, rng)
+		c.published.Store(true)
 	})
 	return m.approve(c.ctx, n)
 }
