@@ -153,7 +153,7 @@ func changeNotes(s node.Status) (notes []string) {
 		notes = append(notes, name+" asks to rejoin")
 	}
 	if s.Unproven > 0 {
-		notes = append(notes, fmt.Sprintf("the order of the copied history has %s that too few members vouched for", display.Count(uint64(s.Unproven), "step")))
+		notes = append(notes, fmt.Sprintf("the order of the copied history has %s that too few members vouched for", display.Count(s.Unproven, "step")))
 	}
 	for _, note := range s.Notes {
 		notes = append(notes, inCommandTerms(note))

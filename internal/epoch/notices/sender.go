@@ -157,7 +157,7 @@ func (s *sender) converse(ctx context.Context, abort context.CancelCauseFunc, co
 	if err := checkSize(s.latest()); err != nil {
 		return err
 	}
-	s.report(nil)
+	_ = s.report(nil)
 
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
