@@ -4,24 +4,27 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/protocol"
+	libp2p "github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/protocol"
 )
 
 // answers reports whether a request gets anything but the refusal that any stranger would.
-func answers(ctx context.Context, from host.Host, to peer.ID, id protocol.ID, request []byte) bool {
+func answers(ctx context.Context, from host.Host, to peer.ID, id libp2p.ID, request []byte) bool {
 	s, err := from.NewStream(ctx, to, id)
 	if err != nil {
 		return false
 	}
 	defer func() { _ = s.Reset() }()
+	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
 	_, _ = s.Write(request) // the read tells
 	refusal := wire.AppendReply(nil, &wire.Refusal{Cause: wire.OtherGroup})
 	answer := make([]byte, len(refusal)+1)
@@ -36,18 +39,18 @@ func TestRemovedMemberIsAnsweredNothingOfTheNextEpoch(t *testing.T) {
 	c := newGatedCrew(t, 5)
 	next := c.change([]string{"node1", "node2", "node3", "node4"}, nil, "node5")
 	c.deliver("node1", "not for node5")
+	c.settled("node1")
 	c.stop("node4", "node5")
 
 	ring, err := home.ReadKeyring(c.home("node1"))
 	c.check(err)
-	greeting := wire.Greeting{Version: wire.Version, Group: next.ID(), Key: ring.KeyHash()}.Append(make([]byte, 0, 256))
-	padded := greeting[:cap(greeting)]
+	greeting := wire.Greeting{Version: wire.Version, Group: next.ID(), Key: ring.KeyHash()}.Append(nil)
 	listFirstAuthor := []byte{1, 0, 0, 0, 0, 3, 0, 1, 1}
-	for id, request := range map[protocol.ID][]byte{
-		wire.LogProtocol(next.ID()):                             padded,
-		wire.RepairProtocol(next.ID()):                          padded,
-		wire.ClosingProtocol(next.ID()):                         padded,
-		protocol.ID("/bcrb/history/" + next.FirstID().String()): listFirstAuthor,
+	for id, request := range map[libp2p.ID][]byte{
+		wire.LogProtocol(next.ID()):                           slices.Concat(greeting, make([]byte, wire.CursorSize)),
+		wire.RepairProtocol(next.ID()):                        wire.AppendQueries(greeting, []wire.Query{{Slot: protocol.Slot{Number: 1}}}),
+		wire.ClosingProtocol(next.ID()):                       slices.Concat(greeting, make([]byte, wire.MarkSize)),
+		libp2p.ID("/bcrb/history/" + next.FirstID().String()): listFirstAuthor,
 	} {
 		for name, stays := range map[string]bool{"node4": true, "node5": false} {
 			asker, asked := c.gates[name], c.gates["node1"]

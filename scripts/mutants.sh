@@ -405,6 +405,11 @@ mutant_unsought-notices-are-kept-whole() {
 	caught_by ./internal/epoch/notices TestOnlyTheStartIsKept
 }
 
+mutant_history-served-to-former-members() {
+	edit internal/epoch/keeper/peers.go 'return c.Lists(c.Latest(), id) ||' 'return c.Lists(0, id) ||'
+	caught_by ./node TestRemovedMemberIsAnsweredNothing
+}
+
 mutant_leaver-copies-later-epochs() {
 	edit internal/epoch/history/serve.go 'return former' 'return former && false'
 	caught_by ./internal/epoch/history TestALeaverGetsNothingOfLaterEpochs

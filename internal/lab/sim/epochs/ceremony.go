@@ -87,14 +87,12 @@ func (n *node) exchange(e *epoch, p *part, person int) {
 // signed notes a correct member's signature. With the last, the coalition has the certificate.
 func (w *world) signed(n *node, e *epoch, key dealings) {
 	w.note("%d signs the key of %v", n.id, e)
-	if e.signers == 0 {
-		e.key = key
+	if e.signers == nil {
+		e.signers = map[dealings]set{}
 	}
-	if key == e.key {
-		e.signers |= only(n.id)
-	}
-	if e.signers == e.Members&^w.faulty && !e.certified {
-		e.certified = true
+	e.signers[key] |= only(n.id) // one that has lost its disk may sign a second key
+	if e.signers[key] == e.Members&^w.faulty && !e.certified {
+		e.key, e.certified = key, true
 		w.strand(e)
 		w.judge.Certified(e.Epoch)
 	}

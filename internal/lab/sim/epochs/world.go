@@ -57,11 +57,12 @@ type epoch struct {
 	outcome           *chronicle.Chronicle // of its parent, once a member has it
 
 	// While it is proposed.
-	dealers, signers set
-	key              dealings
-	certified        bool
-	confirmed        set // by these correct members, in notices
-	mandate          map[int]change.Signature
+	dealers   set
+	signers   map[dealings]set
+	key       dealings
+	certified bool
+	confirmed set // by these correct members, in notices
+	mandate   map[int]change.Signature
 
 	// Once it has won.
 	seats      []*seat // by member; nil for one that is faulty, or does not serve it
