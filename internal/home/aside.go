@@ -1,6 +1,7 @@
 package home
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -28,8 +29,14 @@ const (
 	asidePrefix = "set-aside-"
 )
 
-// ofAnEpoch matches all that a member may have spoken on the strength of.
-var ofAnEpoch = regexp.MustCompile(`^(started\.toml|share\.key|certificate\.toml|changes|epochs|(ceremony|successor-[0-9]+)-[0-9a-f]{16}\.key)$`)
+// epochNames are all that a member may have spoken on the strength of.
+const epochNames = `(started\.toml|share\.key|certificate\.toml|changes|epochs|(ceremony|successor-[0-9]+)-[0-9a-f]{16}\.key)`
+
+var (
+	ofAnEpoch = regexp.MustCompile(`^` + epochNames + `$`)
+	// halfWritten matches what a crash in WriteFile leaves of those, which may be a secret.
+	halfWritten = regexp.MustCompile(`^\.` + epochNames + `\.[0-9]+$`)
+)
 
 type asidePlan struct {
 	Version int64 `toml:"version"`
@@ -76,6 +83,13 @@ func Recover(dir string) error {
 		if err := ignoreMissing(syncDir(filepath.Join(dir, folder))); err != nil {
 			return osfile.Explain(err)
 		}
+	}
+	leftovers, err := matching(dir, halfWritten)
+	for _, path := range leftovers {
+		err = cmp.Or(err, Remove(path))
+	}
+	if err != nil {
+		return err
 	}
 	if moving {
 		return plan.carryOut(dir)

@@ -261,3 +261,24 @@ func TestRecoverBearsACutAtEveryStep(t *testing.T) {
 		return recoverTo(t, dir, aside, untouched)
 	})
 }
+
+func TestRecoverRemovesHalfWrittenSecrets(t *testing.T) {
+	dir := t.TempDir()
+	stays := map[string]bool{
+		".share.key.1234": false, ".successor-3-0123456789abcdef.key.5": false,
+		ShareFile: true, ".share.key.swp": true, ".notes.1234": true,
+	}
+	for name := range stays {
+		if err := os.WriteFile(filepath.Join(dir, name), nil, 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if err := Recover(dir); err != nil {
+		t.Fatal(err)
+	}
+	for name, want := range stays {
+		if exists(filepath.Join(dir, name)) != want {
+			t.Errorf("%s should be there: %t", name, want)
+		}
+	}
+}
