@@ -45,6 +45,9 @@ func displaced(path, how string) error { return fmt.Errorf("%w: %s was %s", ErrD
 // check is nil if a shortage keeps it from looking; there will be another.
 func (p *pinned) check() error {
 	written := p.written.Load()
+	if osfile.IsSurelyAt(p.path, p.info, written) {
+		return nil
+	}
 	info, err := os.Stat(p.path)
 	switch {
 	case isMissing(err) || errors.Is(err, syscall.ENOTDIR):
