@@ -52,14 +52,18 @@ func (f *waitFlags) withNode(cmd *cobra.Command, act func(context.Context, appro
 	if err != nil {
 		return err
 	}
-	ctx := cmd.Context()
-	if f.timeout > 0 {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeoutCause(ctx, f.timeout, fmt.Errorf("timed out after %s", f.timeout))
-		defer cancel()
-	}
+	ctx, cancel := withTimeout(cmd.Context(), f.timeout)
+	defer cancel()
 	err = act(ctx, approver{cmd: cmd, dir: dir, client: api.NewClient(dir), wait: f.wait})
 	return explainNotRunning(withCause(ctx, err), dir)
+}
+
+// withTimeout applies a --timeout, of which zero means none.
+func withTimeout(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
+	if timeout <= 0 {
+		return context.WithCancel(ctx)
+	}
+	return context.WithTimeoutCause(ctx, timeout, fmt.Errorf("timed out after %s", timeout))
 }
 
 // withCause turns the end of ctx into its cause.

@@ -121,12 +121,8 @@ func (f *publishFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	ctx := cmd.Context()
-	if f.timeout > 0 {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeoutCause(ctx, f.timeout, fmt.Errorf("timed out after %s", f.timeout))
-		defer cancel()
-	}
+	ctx, cancel := withTimeout(cmd.Context(), f.timeout)
+	defer cancel()
 	// Opening a FIFO blocks until it has a writer.
 	in, err := interruptible(ctx, func() (io.ReadCloser, error) { return f.open(cmd, args) })
 	if err != nil {

@@ -1,0 +1,188 @@
+# shellcheck shell=bash
+# Faults in one epoch's broadcast, and in the node around it.
+
+mutant_echo-every-init() {
+	edit protocol/read.go 'if t.init != (Digest{}) {
+			return false
+		}' 'if t.init == f.Digest {
+			return false
+		}
+		t.echoes[m.cfg.Self] = vote{}'
+	edit protocol/read.go 'if t.echoes[from].cast() {' 'if t.echoes[from].digest == f.Digest {'
+	simulator progress
+}
+
+mutant_commit-on-clear-readies-only() {
+	edit protocol/rules.go 'votesFor(own.digest, t.readies) >= m.commitQuorum' \
+		'func() bool { d, ok := m.clearQuorum(t.readies, m.commitQuorum); return ok && d == own.digest }()'
+	edit protocol/barrier.go 'if !t.readies[m.cfg.Self].cast() {' 'if !t.certified {'
+	simulator progress
+}
+
+mutant_no-echo-after-ready() {
+	edit protocol/rules.go '|| m.heldBack(t.slot) {' '|| m.heldBack(t.slot) || t.readies[m.cfg.Self].cast() {'
+	simulator progress
+}
+
+mutant_no-barrier-on-echo() {
+	edit protocol/rules.go 'm.clearQuorum(t.echoes,' 'm.clearQuorum(ahead(t.echoes),'
+	ignore_barrier
+}
+
+mutant_no-barrier-on-ready() {
+	edit protocol/rules.go 'm.clearQuorum(t.readies,' 'm.clearQuorum(ahead(t.readies),'
+	ignore_barrier
+}
+
+# ahead moves votes to the start of their logs, where no ACK is before them.
+ignore_barrier() {
+	edit protocol/rules.go 'func votesFor(' 'func ahead(votes []vote) []vote {
+	votes = slices.Clone(votes)
+	for i := range votes {
+		if votes[i].inLog() {
+			votes[i].position = 1
+		}
+	}
+	return votes
+}
+
+func votesFor('
+	simulator order
+}
+
+mutant_commit-without-own-ready() {
+	edit protocol/rules.go 'own := t.readies[m.cfg.Self]' 'own := t.readies[m.cfg.Self]
+	if !own.cast() {
+		own = vote{t.held, 1}
+	}'
+	simulator order
+}
+
+mutant_threshold-f-plus-1() {
+	edit protocol/machine.go 'n - f,' 'f + 1,'
+	edit keys/group.go 'return g.Size() - g.Faults()' 'return g.Faults() + 1'
+	simulator order
+}
+
+mutant_barrier-waits-for-share-check() {
+	edit protocol/read.go 'if !t.committed {' 'if !t.committed && t.held != (Digest{}) {'
+	simulator order
+}
+
+mutant_no-ciphertext-repair() {
+	edit protocol/repair.go 'Ciphertext: t.held != digest' 'Ciphertext: false'
+	simulator progress
+}
+
+mutant_no-ready-repair() {
+	edit protocol/repair.go '.cast() && !t.certified' '.cast() && false'
+	simulator progress
+}
+
+mutant_small-echo-quorum() {
+	edit protocol/machine.go '(n+f)/2 + 1,' '2*f + 1,'
+	simulator progress
+}
+
+mutant_small-commit-quorum() {
+	edit protocol/machine.go '2*f + 1,' 'f + 1,'
+	simulator progress
+}
+
+mutant_repaired-ready-is-clear() {
+	edit protocol/barrier.go 'return v.inLog() && (len(b) == 0 ||' 'return v.cast() && (!v.inLog() || len(b) == 0 ||'
+	edit protocol/repair.go '.cast() && !t.certified' '.cast() && !t.certified
+			if !t.readies[m.cfg.Self].cast() && !yield(Want{Slot: t.slot, Digest: t.held, Readies: true}) {
+				return
+			}'
+	simulator order
+}
+
+mutant_drop-frames-beyond-window() {
+	edit protocol/read.go 'return Verdict{Paused: true}, nil' 'm.count(from, f)
+		return Verdict{}, nil'
+	simulator progress
+}
+
+mutant_echo-not-held-back() {
+	edit protocol/rules.go ' || m.heldBack(t.slot) {' ' {'
+	simulator memory
+}
+
+mutant_cache-never-evicts() {
+	edit protocol/flush.go 'm.queue.evict()' ''
+	simulator memory
+}
+
+mutant_restart-forgets-barrier() {
+	edit protocol/flush.go 'slices.Sort(m.members[i].barrier)' 'm.members[i].barrier = slices.Clone(barrier(nil))'
+	simulator order
+}
+
+mutant_restart-forgets-own-batches() {
+	edit protocol/records.go 'p.position, p.proposed = r.Uvarint(), r.Uvarint()' 'p.position, _ = r.Uvarint(), r.Uvarint()'
+	simulator durability
+}
+
+mutant_blame-too-eager() {
+	edit protocol/read.go 'voter.ackTotal + uint64(len(m.members))*m.cfg.Window' 'voter.ackTotal + m.cfg.Window'
+	simulator blame
+}
+
+mutant_label-without-slot() {
+	edit keys/seal.go 'place = binary.BigEndian.AppendUint64(place, slot)' ''
+	caught_by ./keys TestCheckRefusesAnotherPlace
+}
+
+mutant_fast-path-without-s-check() {
+	edit keys/open.go 'ok = ok && equal(shared, o.groupTable().mulPublic(r))' ''
+	caught_by ./keys TestCraftedShareCannotSplitTheVerdict
+	caught_by ./internal/lab/sim TestEachAdversaryOnRealCryptography 'agreement broke.*'
+}
+
+mutant_node-sends-before-write() {
+	edit internal/store/commit.go 's.reveal(next, entries)' ''
+	edit internal/store/commit.go 'if err := s.commit(b, next); err != nil {' 's.reveal(next, entries)
+	if err := s.commit(b, next); err != nil {'
+	caught_by ./node TestNothingLeavesBeforeItsWrite '[1-9][0-9]* frames offered, [0-9]+ messages shown'
+}
+
+mutant_node-repairs-before-write() {
+	edit internal/engine/backend.go 'err == nil && synced != nil {' 'false {'
+	caught_by ./internal/engine TestRepairWaitsForTheWriteThatHoldsItsReady 'repair was answered for slot 1'
+}
+
+mutant_node-repairs-before-the-next-write() {
+	edit internal/engine/loop.go 'case l.machine.HasOutput():' 'case l.machine.HasOutput() && l.writing == nil:'
+	caught_by ./internal/engine TestRepairWaitsForTheWriteThatHoldsItsReady 'repair was answered for slot 2'
+}
+
+mutant_node-has-no-barrier() {
+	edit protocol/barrier.go ' && (len(b) == 0 || v.position < b[0])' ' && len(b) >= 0'
+	caught_by ./internal/lab/adversary TestFrontRunnerAlwaysComesSecond 'node3 delivered .* first'
+	caught_by ./cmd/bcrb-node/internal/demo 'TestAttacks/front-run' 'the front-run check failed'
+}
+
+mutant_node-ignores-repaired-readies() {
+	edit internal/engine/repairer.go 'l.machine.RepairReady(member, a.Slot, a.Ready)' ''
+	caught_by ./internal/lab/adversary TestRepairBringsAReadyThatNoLogDoes 'gave up waiting until the victim delivers' -patience 20s
+}
+
+mutant_node-prunes-without-acks() {
+	edit internal/engine/horizon.go 'h.Acked[sender] = min(h.Acked[sender], l.machine.Acked(voter, sender))' '_ = voter'
+	caught_by ./internal/lab/adversary TestPruningWaitsForAMemberThatLacksCiphertexts 'which the victim lacks'
+}
+
+mutant_one-liar-stops-a-node() {
+	edit streams/mesh.go '.Faults()+1 {' '.Faults() {'
+	caught_by ./streams TestItTakesMoreThanFPrunedLogsToHalt 'the word of one member halted it'
+}
+
+mutant_simulated-node-sends-before-write() {
+	edit internal/lab/sim/disk.go 'r.next, r.writing = write{}, &wr' 'r.next, r.writing = write{}, &wr
+	for _, e := range wr.entries {
+		r.send(e)
+	}
+	wr.entries = nil'
+	simulator blame
+}

@@ -1,0 +1,60 @@
+# shellcheck shell=bash
+# Faults that a power cut must find in a home.
+
+mutant_home-file-not-synced() {
+	edit internal/home/write.go 'f.Chmod(perm), osfile.Sync(f),' 'f.Chmod(perm),'
+	caught_by ./internal/home TestSwitchIsAllOrNone
+}
+
+mutant_switch-without-folder-sync() {
+	edit internal/home/epochs.go 'if err := syncDir(dir); err != nil {' 'if err := error(nil); err != nil {'
+	caught_by ./internal/home TestSwitchIsAllOrNone
+}
+
+mutant_switch-from-an-unsynced-draft() {
+	edit internal/home/epochs.go 'move(draft,' 'rename(draft,'
+	caught_by ./internal/home TestSwitchIsAllOrNone 'mixed key files'
+}
+
+mutant_set-aside-without-a-note() {
+	edit internal/home/aside.go 'WriteFile(filepath.Join(dir, asideFile),' 'os.WriteFile(filepath.Join(dir, asideFile),'
+	caught_by ./internal/home TestSetAsideIsAllOrNone
+}
+
+mutant_recover-trusts-a-killed-process() {
+	edit internal/home/aside.go 'range folders {' 'range folders[:0] {'
+	caught_by ./internal/home TestSwitchBearsAKill 'mixed key files'
+}
+
+mutant_marker-before-its-manifest() {
+	edit internal/store/fence.go 'strings.HasPrefix(f.PathBase(name), "marker.")' 'strings.HasPrefix(name, "never")'
+	caught_by ./internal/store TestPowerCutWhileOpening
+}
+
+mutant_ledger-not-synced() {
+	edit internal/epoch/keeper/keeper.go '"path/filepath"' '"os"
+	"path/filepath"'
+	edit internal/epoch/keeper/keeper.go 'home.WriteFile(' 'os.WriteFile('
+	power_cuts 'an approval is forgotten|approve any open proposal again'
+}
+
+mutant_ended-keys-kept-too-late() {
+	edit internal/epoch/keeper/epochs.go 'if err := k.persist(func() error { return home.KeepEpoch(' 'if err := k.store.Advance(start.Group, old.engine.Outcome().Cut); err != nil {
+			return err
+		}
+		if err := k.persist(func() error { return home.KeepEpoch('
+	edit internal/epoch/keeper/epochs.go 'old.ring) }); err != nil {
+			return err
+		}
+		if err := k.store.Advance(start.Group, old.engine.Outcome().Cut); err != nil {' 'old.ring) }); err != nil {'
+	power_cuts 'the keys of an ended epoch are lost'
+}
+
+power_cuts() { caught_by ./node TestPowerCutsDuringChanges "$1" -homecuts 300; }
+
+# The closing's rules that no schedule is likely to show.
+
+mutant_done-ignores-the-coin() {
+	edit internal/epoch/closing/agree.go 'if named == coin {' 'if named != Both {'
+	caught_by ./internal/epoch/closing TestScripts
+}
