@@ -52,13 +52,13 @@ func TestBreaks(t *testing.T) {
 		edits []string // old text, new text, and so on
 		want  string   // in the report, or empty if this is no break
 	}{
-		"internal package moved": {[]string{"internal/format/wire", "internal/format/wire"}, ""},
+		"internal package moved": {[]string{"internal/format/wire", "internal/moved/wire"}, ""},
 		"internal type renamed":  {[]string{"type Mark ", "type Note ", "Mark Mark", "Mark Note"}, ""},
 		"unseen parts changed":   {[]string{"Unseen()", "Gone()", "hidden int", "other string"}, ""},
 		"public type moved inside": {
 			[]string{"type Status struct{ Ready bool }", "type Status = wire.Status", "func Unseen() {}", "type Status struct{ Ready, New bool }"}, "",
 		},
-		"moved and changed":      {[]string{"internal/format/wire", "internal/format/wire", "[32]byte", "[64]byte"}, "wire.Hash"},
+		"moved and changed":      {[]string{"internal/format/wire", "internal/moved/wire", "[32]byte", "[64]byte"}, "wire.Hash"},
 		"method changed":         {[]string{"Next(int)", "Next(uint)"}, "Next"},
 		"nested field changed":   {[]string{"Position uint64", "Position uint32"}, "Position"},
 		"no longer comparable":   {[]string{"hidden int", "hidden []int"}, "comparable"},
