@@ -11,9 +11,11 @@ mutant_too-few-stops-count() {
 	changes 'one end|nothing lost'
 }
 
+# To its readers, a blank ACK that joins no barrier is no ACK at all.
 mutant_no-ack-after-stop() {
-	edit protocol/ending.go 'm.say(t, Frame{Kind: Blank, Slot: t.slot})' ''
-	edit protocol/ending.go 'Frame{Kind: Reveal,' 'Frame{Kind: Ack,'
+	edit protocol/read.go 'if !t.committed {
+			voter.barrier' 'if !t.committed && f.Kind != Blank {
+			voter.barrier'
 	changes order
 }
 
