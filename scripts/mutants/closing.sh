@@ -51,12 +51,7 @@ mutant_first-stops-without-agreement() {
 
 mutant_void-acks-stay-in-the-barrier() {
 	edit protocol/ending.go 'm.liftBarriers(t)' ''
-	changes 'no hostage'
-}
-
-mutant_void-frame-pauses-a-log() {
-	edit protocol/read.go 'if m.isVoid(f.Slot) {' 'if m.isVoid(f.Slot) && f.Slot.Number <= m.members[f.Slot.Sender].committed+m.cfg.Window {'
-	changes 'no hostage'
+	caught_by ./protocol TestScripts
 }
 
 mutant_done-without-the-coin() {

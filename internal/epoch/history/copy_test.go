@@ -79,7 +79,7 @@ func TestForgedHistoryIsNotCopied(t *testing.T) {
 func TestOneMemberCannotSpoilCiphertexts(t *testing.T) {
 	for name, send := range map[string]func(v *visit, out io.Writer, truth []byte) error{
 		"wrong bytes": func(_ *visit, out io.Writer, truth []byte) error {
-			truth[len(truth)-1]++
+			truth[4]++ // the first after the size
 			_, err := out.Write(truth)
 			return err
 		},

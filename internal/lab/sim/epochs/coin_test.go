@@ -132,8 +132,8 @@ func (s *scheduler) split() {
 //
 // Two scouts that hold different values are made to say AUX for one each, while the third
 // hears nothing. It can then be led to either value, and is led away from the coin, which a
-// scout is left to adopt. If the coin is still hidden, the scheduler either guesses it, or
-// first takes the scouts through the round to draw out their shares.
+// scout is left to adopt. If the coin is still hidden, the scheduler guesses it, or in every
+// other seed first takes the scouts through the round to draw out their shares.
 func (s *scheduler) prolong(round int) bool {
 	scouts, third := map[closing.Values]int{}, 0+1+2
 	for member := range s.machines {
@@ -149,7 +149,7 @@ func (s *scheduler) prolong(round int) bool {
 	for _, v := range []closing.Values{no, yes} {
 		s.push(scouts[v], closing.Val, round, v^both)
 	}
-	if s.coin(round) == 0 && s.chance(0.5) {
+	if s.coin(round) == 0 && s.seed%2 == 0 {
 		s.takeThrough(round, scouts[no], scouts[yes])
 	}
 	away := s.coin(round) ^ both
