@@ -153,8 +153,10 @@ func (n *Node) AwaitChange(ctx context.Context, successor *keys.Group) error {
 	for {
 		state, c := n.keeper.State(), n.store.Chronicle()
 		switch over := state.Group.Epoch() >= successor.Epoch() || state.Role == change.Leaver; {
-		case over && c.Holds(successor):
+		case over && c.Holds(successor), state.Dismissed && state.Winner == successor.ID():
 			return nil
+		case state.Dismissed && successor.Epoch() == state.Group.Epoch()+1:
+			return fmt.Errorf("%w: epoch %d has the fingerprint %s", ErrProposalLost, successor.Epoch(), state.Winner.Fingerprint())
 		case over && c.Latest() >= successor.Epoch():
 			return fmt.Errorf("%w: epoch %d has the fingerprint %s", ErrProposalLost, successor.Epoch(), c.Epochs[successor.Epoch()].ID.Fingerprint())
 		case over:

@@ -46,6 +46,14 @@ func TestDeadMemberIsReplacedUnderLoad(t *testing.T) {
 	if _, err := c.say("node4", "too late"); !errors.Is(err, node.ErrLeft) {
 		t.Errorf("publishing gave %v", err)
 	}
+	c.stop(firstThree...)
+	c.stop("node4")
+	c.start("node4")
+	c.approve(next, "node4")
+	c.check(c.node("node4").AwaitChange(c.patient(), next))
+	if err := c.node("node4").AwaitChange(c.patient(), c.node("node4").Group().Renewal()); !errors.Is(err, node.ErrProposalLost) {
+		t.Errorf("waiting for another proposal gave %v", err)
+	}
 }
 
 func TestMemberIsRemovedAgainstItsWill(t *testing.T) {

@@ -18,6 +18,9 @@ const ledgerHeading = "bcrb changes 1\n"
 func (c *Codec) EncodeLedger(l *Ledger) []byte {
 	b := append(append([]byte(ledgerHeading), l.epoch[:]...), l.approved[:]...)
 	b = codec.AppendBool(codec.AppendBool(b, l.contested), l.dismissed)
+	if l.dismissed {
+		b = append(b, l.winner[:]...)
+	}
 	numbers := []uint64{seconds(l.approvedAt), seconds(l.quietUntil), l.renewals, l.lastSeq, l.ended, uint64(len(l.unsettled))}
 	for _, number := range append(append(numbers, l.unsettled...), uint64(len(l.guests))) {
 		b = binary.AppendUvarint(b, number)
@@ -50,6 +53,9 @@ func (c *Codec) DecodeLedger(data []byte) (*Ledger, error) {
 	r.Fill(l.epoch[:])
 	r.Fill(l.approved[:])
 	l.contested, l.dismissed = r.Bool(), r.Bool()
+	if l.dismissed {
+		r.Fill(l.winner[:])
+	}
 	l.approvedAt, l.quietUntil = time.Unix(int64(r.Uvarint()), 0), time.Unix(int64(r.Uvarint()), 0)
 	l.renewals, l.lastSeq, l.ended = r.Uvarint(), r.Uvarint(), r.Uvarint()
 	for range r.Below(len(body)) {

@@ -26,6 +26,7 @@ func samples(t testing.TB) (*world, Notice, *Ledger) {
 	w.approve("abc", g)
 	l := a.ledger.clone()
 	l.renewals, l.quietUntil, l.contested, l.dismissed, l.lastSeq = 3, w.now.Add(firstPause), true, true, 9
+	l.winner = keys.GroupID{7}
 	return w, Notice{
 		Role: Leaver, Epoch: 1, Copying: true, ID: g.Predecessor().ID(), Backs: g, Awaits: g.ID(),
 		Confirmations: []Confirmation{Confirm(a.identity, g.ID())},

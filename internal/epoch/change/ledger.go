@@ -25,8 +25,9 @@ type Ledger struct {
 	quietUntil time.Time // before which we back no renewal
 	contested  bool      // another proposal is backed while the renewal is under way
 
-	dismissed bool   // we have left without finishing the epoch
-	lastSeq   uint64 // and this was our last message that counts
+	dismissed bool         // we have left without finishing the epoch
+	lastSeq   uint64       // and this was our last message that counts
+	winner    keys.GroupID // and this the successor
 }
 
 type successor struct {

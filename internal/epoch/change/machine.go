@@ -118,7 +118,7 @@ func (m *Machine) turnPage(now time.Time) {
 	l.guests = m.hopefuls()
 	l.successors = slices.DeleteFunc(l.successors, func(s *successor) bool { return !s.IsMandate() })
 	l.epoch, l.approved, l.approvedAt, l.contested = m.at.Group.ID(), keys.GroupID{}, time.Time{}, false
-	l.dismissed, l.lastSeq = false, 0
+	l.dismissed, l.lastSeq, l.winner = false, 0, keys.GroupID{}
 	clear(m.courted)
 	m.offered, m.backing, m.ceremony, m.changed = nil, nil, nil, true
 }

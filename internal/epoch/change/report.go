@@ -20,8 +20,9 @@ type View struct {
 
 	Awaited   []peer.ID // for whom an ended epoch is still served
 	Released  bool      // we have left, and nobody needs us
-	Dismissed bool      // we have left without finishing, and LastSeq is set
+	Dismissed bool      // we have left without finishing, and the next two are set
 	LastSeq   uint64
+	Winner    keys.GroupID
 }
 
 // A Proposal is a successor that some member backs or has confirmed.
@@ -33,7 +34,7 @@ type Proposal struct {
 
 // View reports on the machine as of the last Step.
 func (m *Machine) View(now time.Time) View {
-	v := View{Role: m.role(), Dismissed: m.ledger.dismissed, LastSeq: m.ledger.lastSeq}
+	v := View{Role: m.role(), Dismissed: m.ledger.dismissed, LastSeq: m.ledger.lastSeq, Winner: m.ledger.winner}
 	for _, epoch := range m.ledger.unsettled {
 		v.Awaited = append(v.Awaited, m.awaited(epoch)...)
 	}

@@ -76,7 +76,7 @@ func TestOneMemberCannotReleaseALeaver(t *testing.T) {
 
 func TestASlowLeaverGetsAMinuteAndThenOnlyTheOutcome(t *testing.T) {
 	w := newWorld(t, "abcd")
-	w.change("abc", "abc")
+	g := w.change("abc", "abc")
 	w.wait(time.Minute - time.Second)
 	w.expect("abc", serving(0))
 	if !w.node('a').plan.Timed {
@@ -86,7 +86,7 @@ func TestASlowLeaverGetsAMinuteAndThenOnlyTheOutcome(t *testing.T) {
 	w.expect("", serving(0))
 	w.switchOff("abc")
 	w.restart("d")
-	if v := w.node('d').View(w.now); !v.Released || !v.Dismissed || v.LastSeq != 7 {
+	if v := w.node('d').View(w.now); !v.Released || !v.Dismissed || v.LastSeq != 7 || v.Winner != g.ID() {
 		t.Errorf("the leaver sees %+v", v)
 	}
 }

@@ -72,6 +72,7 @@ func (m *Machine) heedSettlement() error {
 	if end != nil {
 		author, _ := end.Outcome.Author(m.cfg.Self)
 		m.ledger.dismissed, m.ledger.lastSeq, m.changed = true, end.Outcome.Seqs()[author], true
+		m.ledger.winner = end.Successor
 		return nil
 	}
 	if m.isStale() {

@@ -14,6 +14,9 @@ func (k *Keeper) Approve(ctx context.Context, successor *keys.Group) error {
 		if successor.Epoch() > 0 && k.store.Chronicle().Holds(successor) && successor.Epoch() == k.store.Chronicle().Latest() {
 			return nil // the others were enough
 		}
+		if s := k.State(); s.Dismissed && s.Winner == successor.ID() {
+			return nil
+		}
 		return k.machine.Approve(time.Now(), successor)
 	})
 }
