@@ -18,5 +18,5 @@ func (n *Node) LogKept() uint64 {
 	return end - floor
 }
 
-// Waiting returns how many calls of Publish are not sealed yet.
+// Waiting returns how many messages are not sealed yet.
 func (n *Node) Waiting() int { return n.outbox.Len() }

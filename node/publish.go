@@ -37,6 +37,7 @@ var (
 // members change, or while too many of its batches are under way.
 // Once the message is sealed into a batch, the
 // context no longer matters. The payload is not used after Publish returns.
+// A loop over Publish makes a batch of each message; see [Node.PublishAsync].
 func (n *Node) Publish(ctx context.Context, payload []byte) (seq uint64, err error) {
 	return n.PublishBatch(ctx, [][]byte{payload})
 }
@@ -45,10 +46,42 @@ func (n *Node) Publish(ctx context.Context, payload []byte) (seq uint64, err err
 // all or none and delivered together, in order. It returns the seq of the first.
 func (n *Node) PublishBatch(ctx context.Context, payloads [][]byte) (first uint64, err error) {
 	first, err = n.outbox.Publish(ctx, payloads)
+	return first, publishFailure(err)
+}
+
+// PublishAsync hands over a copy of a message without waiting for the disk, which makes
+// it the way to send a stream from one goroutine. Messages get their seqs in the order
+// of the calls, those of Publish included. It blocks only while 4 MiB are waiting, and
+// the context bounds only that: a message that is handed over cannot be taken back.
+//
+// A crash or [Node.Close] loses the messages that are not on disk yet, which are always
+// the latest. So call [Node.Flush], or wait for a receipt, before relying on one.
+func (n *Node) PublishAsync(ctx context.Context, payload []byte) (Receipt, error) {
+	receipt, err := n.outbox.HandOver(ctx, payload)
+	return Receipt{receipt}, err
+}
+
+// Flush waits until every message given to [Node.PublishAsync] before it is on disk, and
+// otherwise returns the error of the first that failed. If the context ends first, the
+// messages go on waiting.
+func (n *Node) Flush(ctx context.Context) error { return publishFailure(n.outbox.Flush(ctx)) }
+
+// A Receipt tells what became of a message given to [Node.PublishAsync]. It may be
+// copied, kept or dropped.
+type Receipt struct{ receipt engine.Receipt }
+
+// Wait returns what [Node.Publish] would have for the message. If the context ends first,
+// the message goes on waiting, and Wait can be called again.
+func (r Receipt) Wait(ctx context.Context) (seq uint64, err error) {
+	seq, err = r.receipt.Wait(ctx)
+	return seq, publishFailure(err)
+}
+
+func publishFailure(err error) error {
 	if failed, ok := errors.AsType[*engine.WriteError](err); ok {
-		return 0, fmt.Errorf("%w: %w", ErrUnknownOutcome, storeFailure(failed.Cause))
+		return fmt.Errorf("%w: %w", ErrUnknownOutcome, storeFailure(failed.Cause))
 	}
-	return first, err
+	return err
 }
 
 // AwaitDelivery waits until this node has delivered its own message with that seq.

@@ -2,32 +2,22 @@ package engine
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"slices"
 	"sync"
-	"sync/atomic"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/batch"
 )
 
-// ErrTooLarge means that a message or a batch is over its limit.
-var ErrTooLarge = errors.New("too large")
-
-// A WriteError is the failure of the write that held a message, which may or may not
-// have reached the disk.
-type WriteError struct{ Cause error }
-
-func (e *WriteError) Error() string { return e.Cause.Error() }
-
-// An Outbox is where messages wait for a slot. It holds no copy of them, so its size
-// is bounded by the callers that are blocked in Publish. It belongs to no one engine.
+// An Outbox is where messages wait for a slot. Its size is bounded by the callers that
+// are blocked in Publish, and by maxCopied. It belongs to no one engine.
 type Outbox struct {
 	filled task.Signal
 
 	mu      sync.Mutex
 	waiting []*request
+	total   load // of those
+	copied  copied
 
 	closing sync.Once
 	closed  chan struct{}
@@ -79,19 +69,28 @@ func (o *Outbox) Publish(ctx context.Context, payloads [][]byte) (first uint64, 
 	}
 }
 
-// Len returns how many calls are not sealed yet.
-func (o *Outbox) Len() int {
+// Len returns how many messages are not sealed yet.
+func (o *Outbox) Len() int { return o.load().count }
+
+func (o *Outbox) load() load {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return len(o.waiting)
+	return o.total
 }
 
 func (o *Outbox) add(r *request) {
 	o.mu.Lock()
+	defer o.mu.Unlock()
 	o.waiting = append(o.waiting, r)
-	first := len(o.waiting) == 1
-	o.mu.Unlock()
-	if first {
+	o.grow(r.load)
+}
+
+// grow wakes the sealer for a first message, and whenever the pacer would see a
+// difference. It needs the mutex.
+func (o *Outbox) grow(more load) {
+	before := o.total
+	o.total = before.plus(more)
+	if before.count == 0 || before.encoded < coalesceBytes && before.encoded/batchCost != o.total.encoded/batchCost {
 		o.filled.Raise()
 	}
 }
@@ -102,7 +101,7 @@ func (o *Outbox) withdraw(r *request) bool {
 	defer o.mu.Unlock()
 	i := slices.Index(o.waiting, r)
 	if i >= 0 {
-		o.waiting = slices.Delete(o.waiting, i, i+1)
+		o.waiting, o.total = slices.Delete(o.waiting, i, i+1), o.total.minus(r.load)
 	}
 	return i >= 0
 }
@@ -120,60 +119,17 @@ func (o *Outbox) take() (requests []*request, total load) {
 		total = more
 	}
 	requests = slices.Clone(o.waiting[:count])
-	o.waiting = slices.Delete(o.waiting, 0, count)
+	o.waiting, o.total = slices.Delete(o.waiting, 0, count), o.total.minus(total)
 	return requests, total
 }
 
 // putBack undoes take, for a batch that its epoch had no slot for.
 func (o *Outbox) putBack(requests []*request) {
 	o.mu.Lock()
+	defer o.mu.Unlock()
 	o.waiting = slices.Concat(requests, o.waiting)
-	o.mu.Unlock()
 	for _, r := range requests {
+		o.grow(r.load)
 		r.wake.Raise()
 	}
-}
-
-// A request is one call's messages, which stay in the caller's memory until sealed.
-type request struct {
-	payloads [][]byte
-	load
-
-	wake  task.Signal
-	done  atomic.Bool // set after the two below
-	first uint64
-	err   error
-}
-
-// A load measures some messages against the limits of a batch.
-type load struct{ count, bytes, encoded int }
-
-func (l load) plus(other load) load {
-	return load{l.count + other.count, l.bytes + other.bytes, l.encoded + other.encoded}
-}
-
-func newRequest(payloads [][]byte) (*request, error) {
-	if len(payloads) == 0 {
-		return nil, errors.New("a batch needs at least one message")
-	}
-	if len(payloads) > batch.MaxMessages {
-		return nil, fmt.Errorf("%w: a batch of %d messages is over the limit of %d", ErrTooLarge, len(payloads), batch.MaxMessages)
-	}
-	r := &request{payloads: payloads, wake: task.NewSignal()}
-	for _, payload := range payloads {
-		if len(payload) > batch.MaxBytes {
-			return nil, fmt.Errorf("%w: a message of %d bytes is over the limit of 4 MiB (%d bytes)", ErrTooLarge, len(payload), batch.MaxBytes)
-		}
-		r.load = r.plus(load{1, len(payload), batch.Size(payload)})
-		if r.bytes > batch.MaxBytes {
-			return nil, fmt.Errorf("%w: the messages of a batch together are over the limit of 4 MiB (%d bytes)", ErrTooLarge, batch.MaxBytes)
-		}
-	}
-	return r, nil
-}
-
-func (r *request) finish(first uint64, err error) {
-	r.first, r.err = first, err
-	r.done.Store(true)
-	r.wake.Raise()
 }

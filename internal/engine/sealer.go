@@ -102,9 +102,7 @@ func (s *sealer) seal(ctx context.Context) error {
 	}
 	buffer := make([]byte, keys.SealPrefix, total.encoded+keys.SealOverhead)
 	for _, r := range requests {
-		for _, payload := range r.payloads {
-			buffer = batch.Append(buffer, payload)
-		}
+		buffer = r.appendTo(buffer)
 	}
 	return s.propose(ctx, buffer, store.Sealed{Messages: total.count}, requests)
 }

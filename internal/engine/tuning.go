@@ -3,6 +3,8 @@ package engine
 import (
 	"runtime"
 	"time"
+
+	"github.com/bcrb-net/bcrb/internal/format/batch"
 )
 
 // None of these bears on safety, and members need not agree on them.
@@ -34,6 +36,16 @@ const (
 	// coalesceBytes is where separate calls stop being packed into one batch. Past
 	// it the cost of a batch is already spread thin, and only memory would grow.
 	coalesceBytes = 1 << 20
+	// batchCost is about what a batch costs a member however little it holds, in bytes
+	// that would cost as much.
+	batchCost = 64 << 10
+
+	// HandOver waits while its copies take maxCopied, each buffer of which counts for
+	// requestMemory more. No buffer holds more messages than a batch may.
+	maxCopied     = 4 << 20
+	largestCopies = batch.MaxMessages
+	requestMemory = 256
+
 	// prepareAfter is the quiet after which the next batch's randomness is made.
 	prepareAfter = 2 * time.Millisecond
 )
