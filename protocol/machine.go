@@ -59,6 +59,7 @@ type Machine struct {
 	echoQuorum   int // any two such sets share a correct member
 	readySupport int // includes a correct member
 	commitQuorum int // includes readySupport correct members
+	fastQuorum   int // includes echoQuorum correct members
 	shareQuorum  int // its correct members meet those of any echoQuorum
 
 	members []member
@@ -107,6 +108,7 @@ func New(cfg Config) (*Machine, error) {
 		echoQuorum:   (n+f)/2 + 1,
 		readySupport: f + 1,
 		commitQuorum: 2*f + 1,
+		fastQuorum:   (n+f)/2 + 1 + f,
 		shareQuorum:  n - f,
 		members:      make([]member, n),
 		queue:        queue{cached: map[Slot]*tally{}},

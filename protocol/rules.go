@@ -35,12 +35,13 @@ func (m *Machine) ready(t *tally) {
 	}
 }
 
-// Rule 3: commit, queue and ACK. Our own READY is the proof that the slot's
-// causes are committed here, so the other READYs need not be clear; waiting for
-// that could take for ever.
+// Rule 3: commit, queue and ACK, once the votes show that every correct member will
+// send READY. Our own READY is the proof that the slot's causes are committed here,
+// so the other votes need not be clear; waiting for that could take for ever.
 func (m *Machine) commit(t *tally) error {
 	own := t.readies[m.cfg.Self]
-	t.certified = own.cast() && votesFor(own.digest, t.readies) >= m.commitQuorum
+	t.certified = own.cast() &&
+		(votesFor(own.digest, t.echoes) >= m.fastQuorum || votesFor(own.digest, t.readies) >= m.commitQuorum)
 	sender := &m.members[t.slot.Sender]
 	if !t.certified || t.slot.Number != sender.committed+1 || t.held != own.digest {
 		return nil

@@ -14,7 +14,7 @@ type tally struct {
 	held      Digest // of the ciphertext that the caller holds
 	echoes    []vote // by voter, our own included
 	readies   []vote
-	certified bool // commitQuorum READYs agree with ours
+	certified bool // commitQuorum READYs or fastQuorum ECHOs agree with our READY
 
 	acks []ack // in the order read
 

@@ -52,10 +52,23 @@ func votesFor('
 
 mutant_commit-without-own-ready() {
 	edit protocol/rules.go 'own := t.readies[m.cfg.Self]' 'own := t.readies[m.cfg.Self]
-	if !own.cast() {
+	if !own.cast() && votesFor(t.held, t.readies) >= m.commitQuorum {
 		own = vote{t.held, 1}
 	}'
 	simulator order
+}
+
+mutant_fast-commit-without-own-ready() {
+	edit protocol/rules.go 'own := t.readies[m.cfg.Self]' 'own := t.readies[m.cfg.Self]
+	if !own.cast() && votesFor(t.held, t.echoes) >= m.fastQuorum {
+		own = vote{t.held, 1}
+	}'
+	simulator order
+}
+
+mutant_fast-commit-on-one-echo-fewer() {
+	edit protocol/machine.go '(n+f)/2 + 1 + f,' '(n+f)/2 + f,'
+	simulator progress
 }
 
 mutant_threshold-f-plus-1() {
