@@ -19,6 +19,7 @@ package protocol
 import (
 	"cmp"
 	"fmt"
+	"math"
 )
 
 // These values belong to the protocol version.
@@ -80,6 +81,8 @@ type member struct {
 	committed, delivered uint64
 	// open holds its slots committed+1 to committed+Window, by number mod Window.
 	open []*tally
+	// echoLimit is its last slot that we may ECHO. It is not stored.
+	echoLimit uint64
 
 	position uint64   // frames read from its log
 	proposed uint64   // the highest INIT among them
@@ -114,7 +117,7 @@ func New(cfg Config) (*Machine, error) {
 		queue:        queue{cached: map[Slot]*tally{}},
 	}
 	for i := range m.members {
-		m.members[i] = member{open: make([]*tally, cfg.Window), acked: make([]uint64, n)}
+		m.members[i] = member{open: make([]*tally, cfg.Window), echoLimit: math.MaxUint64, acked: make([]uint64, n)}
 	}
 	if err := m.restore(); err != nil {
 		return nil, fmt.Errorf("restoring protocol state: %w", err)

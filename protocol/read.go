@@ -151,6 +151,20 @@ func (m *Machine) heldBack(s Slot) bool {
 	return s.Number > m.members[s.Sender].delivered+m.cfg.Window
 }
 
+// LimitEchoes holds back our ECHO for a sender's slots after last, which slows that
+// sender if enough members do the same. The next Settle sends those that a higher limit
+// lets through. A new or restored machine has no limit.
+//
+// The limit outlasts Stop. Closing waits only for slots that a correct member has
+// committed, and those have had all the ECHOs that they need.
+func (m *Machine) LimitEchoes(sender int, last uint64) {
+	p := &m.members[sender]
+	for before := max(p.echoLimit, p.committed); before < min(last, p.committed+m.cfg.Window); before++ {
+		m.revisit(m.known(Slot{sender, before + 1}))
+	}
+	p.echoLimit = last
+}
+
 // ErrNotNext is returned by Propose for any slot but the one that NextSlot offers.
 var ErrNotNext = errors.New("that slot is not ours to fill now")
 

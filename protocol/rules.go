@@ -17,7 +17,9 @@ func (m *Machine) echo(t *tally) {
 	if t.init == (Digest{}) || t.echoes[m.cfg.Self].cast() || m.heldBack(t.slot) {
 		return
 	}
-	m.say(t, Frame{Kind: Echo, Slot: t.slot, Digest: t.init})
+	if t.slot.Number <= m.members[t.slot.Sender].echoLimit {
+		m.say(t, Frame{Kind: Echo, Slot: t.slot, Digest: t.init})
+	}
 }
 
 // Rule 2: send READY, once, on a quorum of clear ECHOs or on enough clear READYs

@@ -21,6 +21,7 @@ import (
 //	fetched 3/1 a       repair brought a ciphertext
 //	told 2 3/1 a        repair brought member 2's READY
 //	wants               list what repair should ask for
+//	limit 3 1           ECHO no slot of member 3 after 3/1
 //	stop                apply rule C1
 //	cut 0,2,1,0         apply rule C5, with that last slot of each sender
 //	finished            ask whether the epoch is over here
@@ -53,6 +54,7 @@ type player struct {
 	unread  [][]Frame
 	offered map[Slot]bool
 	opened  map[Slot]bool
+	limits  map[int]uint64 // on ECHOs, by sender; the caller sets them again after a restart
 	trace   []string
 }
 
@@ -94,7 +96,7 @@ func (p *player) command(words []string) {
 			Load:  func(key []byte) ([]byte, error) { return p.records[string(key)], nil },
 			Share: func(s Slot) (Share, error) { return shareFor(s), nil },
 		}
-		p.unread = make([][]Frame, p.cfg.Members)
+		p.unread, p.limits = make([][]Frame, p.cfg.Members), map[int]uint64{}
 		p.restore()
 	case "publish":
 		slot, _ := p.machine.NextSlot()
@@ -115,6 +117,10 @@ func (p *player) command(words []string) {
 		p.machine.RepairReady(p.number(words[1]), p.slot(words[2]), Digest{words[3][0]})
 	case "wants":
 		p.listWants()
+	case "limit":
+		sender, last := p.number(words[1]), uint64(p.number(words[2]))
+		p.limits[sender] = last
+		p.machine.LimitEchoes(sender, last)
 	case "stop":
 		p.note(fmt.Sprint("stopped at ", p.machine.Stop()))
 	case "cut":
@@ -230,6 +236,9 @@ func (p *player) restore() {
 	var err error
 	p.machine, err = New(p.cfg)
 	p.check(err)
+	for sender, last := range p.limits {
+		p.machine.LimitEchoes(sender, last)
+	}
 }
 
 func (p *player) note(line string) { p.trace = append(p.trace, line) }
