@@ -69,6 +69,7 @@ mutant_fast-commit-without-own-ready() {
 mutant_fast-commit-on-one-echo-fewer() {
 	edit protocol/machine.go '(n+f)/2 + 1 + f,' '(n+f)/2 + f,'
 	simulator progress
+	changes 'no hostage'
 }
 
 mutant_threshold-f-plus-1() {
@@ -120,6 +121,16 @@ mutant_drop-frames-beyond-window() {
 mutant_echo-not-held-back() {
 	edit protocol/rules.go ' || m.heldBack(t.slot) {' ' {'
 	simulator memory
+}
+
+mutant_echo-limit-ignored() {
+	edit protocol/read.go 'p.echoLimit = last' ''
+	caught_by ./protocol TestScripts
+}
+
+mutant_raised-limit-sends-no-echo() {
+	edit protocol/read.go 'm.revisit(m.known(Slot{sender, before + 1}))' ''
+	simulator progress
 }
 
 mutant_cache-never-evicts() {

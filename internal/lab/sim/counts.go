@@ -13,6 +13,9 @@ const (
 	countReal = iota
 	countDelivered
 	countGarbage
+	countFastCommits
+	countSlowCommits
+	countEchoesLetThrough
 	countPaused
 	countBlocked
 	countCrashes
@@ -37,6 +40,9 @@ var countNames = [...]string{
 	countReal:                "runs on real cryptography",
 	countDelivered:           "deliveries",
 	countGarbage:             "batches skipped as garbage",
+	countFastCommits:         "commits with too few READYs, and so on ECHOs",
+	countSlowCommits:         "commits with too few ECHOs, and so on READYs",
+	countEchoesLetThrough:    "lifted limits that had held back an ECHO",
 	countPaused:              "reads paused by the window",
 	countBlocked:             "votes seen behind a barrier",
 	countCrashes:             "crashes",

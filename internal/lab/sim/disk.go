@@ -127,7 +127,7 @@ func (r *replica) crash() {
 		r.w.counts[countLostTurns]++
 	}
 	r.w.note(protocol.Slot{}, "%d crashes", r.id)
-	*r = replica{peer: r.peer, disk: r.disk}
+	*r = replica{peer: r.peer, disk: r.disk, heard: r.heard}
 }
 
 // start builds a machine from the disk alone.
@@ -152,6 +152,7 @@ func (r *replica) share(s protocol.Slot) (protocol.Share, error) {
 	if b == nil {
 		return protocol.Share{}, fmt.Errorf("member %d commits %v without its ciphertext", r.id, s)
 	}
+	r.countPath(b)
 	return r.w.cipher.share(r.id, b), nil
 }
 

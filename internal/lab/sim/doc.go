@@ -19,6 +19,7 @@
 //     not landed. Any number of members may be down.
 //   - The seed also picks how many frames are read at once, when repair is asked for, and
 //     the order in which batches decrypt.
+//   - In one phase in four, members raise and lower limits on ECHOs. Healing lifts them.
 //
 // # Adversaries
 //
@@ -61,7 +62,8 @@
 //   - Soundness: no machine returns an error or panics.
 //
 // The test runs seeds 1 to 1,000. It also fails if they stop reaching something that they
-// should, such as a paused log, a repair, or any role's attack.
+// should, such as a paused log, a repair, or any role's attack, or if either path to
+// commit is taken less than once in twenty deliveries.
 //
 // # Reading a failure
 //
@@ -95,6 +97,7 @@
 //	world.go      the schedule
 //	replica.go    a member: its machine, its keys and repair
 //	disk.go       its writes and restarts
+//	paths.go      whether it committed on ECHOs or on READYs
 //	coalition.go  what faulty members do together
 //	adversary.go  what each kind does alone
 //	cipher.go     stand-in cryptography; tdh2.go and forge.go use the real one

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"math"
 	"slices"
 
 	"github.com/bcrb-net/bcrb/protocol"
@@ -9,7 +10,8 @@ import (
 // A replica drives a real machine as a node does.
 type replica struct {
 	*peer
-	disk disk
+	disk  disk
+	heard map[ballot]voters // in any run, so never fewer than the machine has
 
 	// A crash loses all the rest.
 	machine  *protocol.Machine // nil until the restart
@@ -21,7 +23,7 @@ type replica struct {
 }
 
 func newReplica(p *peer) *replica {
-	r := &replica{peer: p, disk: disk{records: map[string][]byte{}, held: map[protocol.Slot]*batch{}}}
+	r := &replica{peer: p, heard: map[ballot]voters{}, disk: disk{records: map[string][]byte{}, held: map[protocol.Slot]*batch{}}}
 	r.start()
 	return r
 }
@@ -46,6 +48,8 @@ func (r *replica) read(from int, e entry) bool {
 	must(err)
 	if verdict.Paused {
 		r.w.counts[countPaused]++
+	} else {
+		r.hear(from, e.kind, e.batch)
 	}
 	if verdict.Hold {
 		r.next.held = append(r.next.held, e.batch)
@@ -87,6 +91,10 @@ func (r *replica) chores() {
 		r.ask(pick(w.dice, w.peers...))
 		w.answerRepairs(r)
 	}
+	if w.chance(w.sky.limit) { // up or down; open settles
+		sender := pick(w.dice, w.sky.talkers...)
+		r.machine.LimitEchoes(sender, r.progress(sender).Committed+uint64(w.IntN(3)))
+	}
 	r.open(0.7)
 	if r.writing != nil && (!w.sky.slowDisk[r.id] || w.chance(0.1)) {
 		r.endWrite()
@@ -113,12 +121,23 @@ func (r *replica) finish() (worked bool) {
 		r.endWrite()
 		worked = true
 	}
+	r.liftLimits()
 	if r.machine.HasOutput() {
 		r.beginWrite()
 		r.endWrite()
 		worked = true
 	}
 	return worked
+}
+
+func (r *replica) liftLimits() {
+	idle := !r.machine.HasOutput()
+	for sender := range r.w.size() {
+		r.machine.LimitEchoes(sender, math.MaxUint64)
+	}
+	if r.settle(); idle && r.machine.HasOutput() {
+		r.w.counts[countEchoesLetThrough]++
+	}
 }
 
 // open decrypts each waiting batch with the given chance, so they end out of order.
@@ -195,6 +214,7 @@ func (a answer) deliver(from int) {
 	}
 	if a.ready != nil {
 		r.machine.RepairReady(from, a.slot, a.ready.digest)
+		r.hear(from, protocol.Ready, a.ready)
 		r.w.counts[countRepairedReadies]++
 		r.w.note(a.slot, "%d hears by repair of READY %v %v from %d", r.id, a.slot, a.ready, from)
 	}

@@ -33,6 +33,11 @@ func TestQuickSeeds(t *testing.T) {
 			t.Errorf("the quick seeds have no %s", countNames[i])
 		}
 	}
+	for _, path := range []int{countFastCommits, countSlowCommits} {
+		if counts[path] < counts[countDelivered]/20 && len(broken) == 0 {
+			t.Errorf("the quick seeds have only %d %s, for %d deliveries", counts[path], countNames[path], counts[countDelivered])
+		}
+	}
 }
 
 func TestEachAdversaryOnRealCryptography(t *testing.T) {

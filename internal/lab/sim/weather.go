@@ -23,8 +23,9 @@ type weather struct {
 	pace     float64 // the chance of that at each step
 	burst    int     // the most frames read from a link at once
 	generous bool    // the coalition hands out its shares
-	crash    float64 // these two are chances each time that a member does its chores
+	crash    float64 // these three are chances each time that a member does its chores
 	repair   float64
+	limit    float64 // that it moves its limit on some sender's ECHOs
 }
 
 func matrix(n int, cell func(row, column int) bool) [][]bool {
@@ -58,6 +59,7 @@ func (w *world) newWeather() *weather {
 		generous: w.chance(0.6),
 		crash:    pick(w.dice, 0, 0, 0.01, 0.05),
 		repair:   pick(w.dice, 0, 0, 0.05, 0.3),
+		limit:    pick(w.dice, 0, 0, 0, 0.3),
 	}
 	for member := range n {
 		sky.version[member], sky.slowDisk[member] = w.IntN(2), w.chance(0.1)

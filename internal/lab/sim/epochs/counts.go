@@ -26,6 +26,7 @@ const (
 	countWithdrawn
 	countDelivered
 	countVoidFrames
+	countMuted
 	countReveals
 	countResealed
 	countCoins
@@ -68,6 +69,7 @@ var countNames = [...]string{
 	countWithdrawn:       "approvals withdrawn",
 	countDelivered:       "deliveries",
 	countVoidFrames:      "void frames read",
+	countMuted:           "times that a stopped member gave up ECHOs",
 	countReveals:         "SHARE frames",
 	countResealed:        "void batches sealed again",
 	countCoins:           "coins that needed shares",

@@ -14,6 +14,7 @@
 //   - A node may crash between any two things that it does, and loses what has not landed.
 //   - Members lose their disks or die, and leavers are switched off early, as far as each
 //     epoch's f allows. Released leavers are switched off without limit.
+//   - Members limit their ECHOs. A calm lifts the limits, but not at a member that has stopped.
 //   - The clock jumps by seconds, minutes or a day.
 //
 // # The coalition

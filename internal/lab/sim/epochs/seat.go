@@ -1,6 +1,7 @@
 package epochs
 
 import (
+	"math"
 	"slices"
 
 	"github.com/bcrb-net/bcrb/internal/epoch/closing"
@@ -94,11 +95,34 @@ func (s *seat) work() (moved bool) {
 	if !s.running() {
 		return moved
 	}
+	s.limitEchoes()
 	if w.chance(w.sky.repair) {
 		moved = s.repair() || moved
 	}
 	moved = s.open() || moved
 	return s.save() || moved
+}
+
+// limitEchoes moves the limits in a storm, and lifts them in a calm. A seat that has stopped
+// only ever lowers them, for the epoch must close without another ECHO.
+func (s *seat) limitEchoes() {
+	w, stopped := s.world(), s.broadcast.Stopped()
+	if w.sky.calm && stopped || !w.sky.calm && !w.chance(w.sky.limit) {
+		return
+	}
+	for sender := range s.in.size() {
+		last := uint64(math.MaxUint64)
+		if stopped {
+			last = 0
+		} else if !w.sky.calm {
+			last = s.broadcast.Progress(sender).Committed + uint64(w.IntN(3))
+		}
+		s.broadcast.LimitEchoes(sender, last)
+	}
+	if stopped {
+		w.counts[countMuted]++
+	}
+	s.settle()
 }
 
 func (s *seat) follow(other *seat) (moved bool) {

@@ -31,7 +31,7 @@ type weather struct {
 	rounds int
 	burst  int // the most that is read from one stream at once
 	// The rest are chances.
-	speed, repair, crash, restart, talk float64
+	speed, repair, crash, restart, talk, limit float64
 }
 
 func (sky *weather) stalls(reader, author *node, c channel) bool {
@@ -58,6 +58,7 @@ func (w *world) newWeather() {
 		crash:   pick(w.dice, 0, 0, 0.005, 0.04),
 		restart: pick(w.dice, 0.1, 0.5, 1),
 		talk:    pick(w.dice, 0.05, 0.3, 0.6),
+		limit:   pick(w.dice, 0, 0, 0, 0.3),
 	}
 	w.coalition.stance = w.newStance()
 	if w.overtaking && w.chance(0.7) { // with a member missing, every other link is needed
