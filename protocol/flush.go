@@ -27,6 +27,35 @@ type Record struct {
 // there is no hurry: a crash would only make us read some frames again.
 func (m *Machine) HasOutput() bool { return len(m.output.Frames)+len(m.output.Delivered) > 0 }
 
+// AwaitsFastCommit reports whether the output is nothing but READYs, each in a slot that
+// ECHOs still to come would commit. The caller may then put off Flush for a moment, so that
+// the ACKs share its write. Those ECHOs may never come, and others may need the READYs.
+func (m *Machine) AwaitsFastCommit() bool {
+	frames := m.output.Frames
+	for i, f := range frames {
+		t := m.known(f.Slot)
+		if f.Kind != Ready || t == nil || t.held != f.Digest || m.possibleEchoes(t, f.Digest) < m.fastQuorum {
+			return false
+		}
+		previous := Slot{f.Slot.Sender, f.Slot.Number - 1}
+		if m.inWindow(previous) && !slices.ContainsFunc(frames[:i], func(f Frame) bool { return f.Slot == previous }) {
+			return false
+		}
+	}
+	return len(frames) > 0 && len(m.output.Delivered) == 0
+}
+
+// possibleEchoes adds to the ECHOs for a digest the peers that may yet send one.
+func (m *Machine) possibleEchoes(t *tally, digest Digest) int {
+	count := votesFor(digest, t.echoes)
+	for voter, v := range t.echoes {
+		if !v.cast() && voter != m.cfg.Self && t.ackOf(voter) < 0 {
+			count++
+		}
+	}
+	return count
+}
+
 // Flush ends a turn. Config.Load must reflect its records before the next Flush;
 // the machine may be used meanwhile.
 func (m *Machine) Flush() Turn {
