@@ -40,6 +40,12 @@ func (o *options) runChild(ctx context.Context, e entry) (res result, err error)
 	if j.Spec, err = parseSpec(e.name); err != nil {
 		return res, err
 	}
+	program := o.release
+	if j.Spec.System != "release" {
+		if program, err = os.Executable(); err != nil {
+			return res, err
+		}
+	}
 	free, err := checkDisk(o.dir)
 	if err != nil {
 		return res, err
@@ -49,7 +55,7 @@ func (o *options) runChild(ctx context.Context, e entry) (res result, err error)
 	if j.Dir, err = os.MkdirTemp(o.dir, "bcrb-bench-"); err != nil {
 		return res, err
 	}
-	if res, err = j.spawn(ctx); err != nil {
+	if res, err = j.spawn(ctx, program); err != nil {
 		res = result{Name: j.Name, Spec: j.Spec, Error: err.Error()}
 	}
 	if err := os.RemoveAll(j.Dir); err != nil {
@@ -61,21 +67,17 @@ func (o *options) runChild(ctx context.Context, e entry) (res result, err error)
 	return res, context.Cause(ctx)
 }
 
-func (j job) spawn(ctx context.Context) (res result, err error) {
-	self, err := os.Executable()
-	if err != nil {
-		return res, err
-	}
+func (j job) spawn(ctx context.Context, program string) (res result, err error) {
 	encoded, err := json.Marshal(j)
 	if err != nil {
 		return res, err
 	}
-	limit := 5*j.Patience + 2*(j.Rest+j.Idle+j.Full+j.Paced*time.Duration(len(j.Percents)))
+	limit := 5*j.Patience + 2*(j.Rest+j.Idle+j.Full+3*j.Flood+j.Paced*time.Duration(len(j.Rates)+len(j.Percents)))
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 
 	var out bytes.Buffer
-	cmd := exec.CommandContext(ctx, self)
+	cmd := exec.CommandContext(ctx, program)
 	cmd.Env = append(os.Environ(), childVariable+"="+string(encoded))
 	cmd.Stdout, cmd.Stderr = &out, os.Stderr
 	cmd.SysProcAttr = rig.DiesWithParent()

@@ -23,15 +23,16 @@ type ledger struct {
 	callers  []*caller
 	receipts [][]receipt   // by member and caller; a row belongs to its member's goroutine
 	arrivals atomic.Uint64 // of calls at members: the sign of progress
+	timed    atomic.Int64  // messages whose latency has been noted
 }
 
 // A caller is one publishing goroutine's stream of messages.
 type caller struct {
 	number int
-	room   *semaphore.Weighted // what is left of the window
+	room   *semaphore.Weighted // of size endless; all but the window is held back
 	msgs   [][]byte            // reused for each call
 
-	sent, calls uint64 // written by the publishing goroutine only
+	sent, calls, held uint64 // written by the publishing goroutine only
 
 	mu        sync.Mutex
 	underWay  map[uint64]call // by the seq of the last message
@@ -40,10 +41,11 @@ type caller struct {
 
 // A call is some messages published at once.
 type call struct {
-	count   int
-	due     time.Time     // of the first message; zero if the call is not timed
-	spacing time.Duration // between the due times of its messages
-	missing int           // members that lack it
+	count    int
+	from, to int           // the messages that are timed
+	due      time.Time     // of the first message
+	spacing  time.Duration // between the due times of its messages
+	missing  int           // members that lack it
 }
 
 // A receipt is what one member has of one caller's messages.
@@ -52,10 +54,14 @@ type receipt struct {
 	early map[uint64]bool // and these after it
 }
 
+// endless is more messages than a caller ever has under way.
+const endless = 1 << 40
+
 func newLedger(s spec, ordered bool, fail func(error)) *ledger {
 	l := &ledger{spec: s, format: newMessageFormat(s.Size), ordered: ordered, fail: fail}
 	for i := range s.Callers {
-		c := &caller{number: i, room: semaphore.NewWeighted(int64(s.Window)), underWay: map[uint64]call{}}
+		c := &caller{number: i, room: semaphore.NewWeighted(endless), underWay: map[uint64]call{}}
+		c.room.TryAcquire(endless - int64(s.Window))
 		for range s.Batch {
 			c.msgs = append(c.msgs, make([]byte, s.Size))
 		}
@@ -69,8 +75,14 @@ func newLedger(s spec, ordered bool, fail func(error)) *ledger {
 
 // issue waits for room in the window and returns the messages of a new call.
 func (l *ledger) issue(ctx context.Context, c *caller, next call) ([][]byte, error) {
-	if err := c.room.Acquire(ctx, int64(next.count)); err != nil {
+	if err := ctx.Err(); err != nil {
 		return nil, err
+	}
+	if !c.room.TryAcquire(int64(next.count)) {
+		c.held++
+		if err := c.room.Acquire(ctx, int64(next.count)); err != nil {
+			return nil, err
+		}
 	}
 	msgs := c.msgs[:next.count]
 	for i, msg := range msgs {
@@ -111,12 +123,12 @@ func (l *ledger) deliver(member int, msg []byte) {
 	}
 	if h.last {
 		l.arrivals.Add(1)
-		l.callers[h.caller].arrive(h.seq)
+		l.arrive(l.callers[h.caller], h.seq)
 	}
 }
 
 // arrive notes that one more member has the call that ends with seq.
-func (c *caller) arrive(seq uint64) {
+func (l *ledger) arrive(c *caller, seq uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	done := c.underWay[seq]
@@ -126,13 +138,23 @@ func (c *caller) arrive(seq uint64) {
 		return
 	}
 	delete(c.underWay, seq)
-	if !done.due.IsZero() {
+	if done.from < done.to {
 		first := time.Since(done.due)
-		for i := range done.count {
+		for i := done.from; i < done.to; i++ {
 			c.latencies = append(c.latencies, first-time.Duration(i)*done.spacing)
 		}
+		l.timed.Add(int64(done.to - done.from))
 	}
 	c.room.Release(int64(done.count))
+}
+
+// withoutWindow runs load with no bound on what c has under way.
+func (l *ledger) withoutWindow(ctx context.Context, c *caller, load func() error) error {
+	c.room.Release(endless - int64(l.Window))
+	if err := load(); err != nil {
+		return err
+	}
+	return c.room.Acquire(ctx, endless-int64(l.Window))
 }
 
 // drain waits until no call of c is under way.
@@ -145,12 +167,13 @@ func (l *ledger) drain(ctx context.Context, c *caller) error {
 }
 
 // totals and takeLatencies are for the pauses between loads.
-func (l *ledger) totals() (messages, calls uint64) {
+func (l *ledger) totals() (messages, calls, held uint64) {
 	for _, c := range l.callers {
 		messages += c.sent
 		calls += c.calls
+		held += c.held
 	}
-	return messages, calls
+	return messages, calls, held
 }
 
 func (l *ledger) takeLatencies() []time.Duration {

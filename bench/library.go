@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"sync"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
 
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/adversary"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -17,19 +19,32 @@ import (
 type library struct {
 	nodes   []*node.Node
 	hosts   []host.Host
+	bully   *bully // nil unless the spec has one
 	stop    context.CancelFunc
 	readers sync.WaitGroup
 }
 
-func startLibrary(ctx context.Context, s site) (group, error) {
+func startLibrary(ctx context.Context, s site) (group, error) { return openLibrary(ctx, s) }
+
+func openLibrary(ctx context.Context, s site) (*library, error) {
 	g := &library{}
 	ctx, g.stop = context.WithCancel(ctx)
 	homes, err := home.Testnet(s.dir, s.N, s.links.base)
 	if err != nil {
 		return g, err
 	}
+	if s.Bully != "" {
+		member, err := adversary.Start(homes[s.N-1])
+		if err != nil {
+			return g, err
+		}
+		g.bully = &bully{Member: member, name: filepath.Base(homes[s.N-1])}
+	}
 	for i := range s.live() {
 		var opts []node.Option
+		if g.bully != nil {
+			opts = append(opts, node.WithPeers(g.bully.Addr()))
+		}
 		if s.Delay > 0 {
 			// A node's own host would tell its peers the address behind the proxy.
 			id, err := home.ReadIdentity(homes[i])
@@ -47,17 +62,17 @@ func startLibrary(ctx context.Context, s site) (group, error) {
 			return g, err
 		}
 		g.nodes = append(g.nodes, n)
-		g.readers.Go(func() { follow(ctx, s, i, n) })
+		g.readers.Go(func() { g.follow(ctx, s, i, n) })
 	}
 	for _, n := range g.nodes {
-		if err := await(ctx, func() bool { return connected(n.Status(), s.live()) }); err != nil {
+		if err := await(ctx, func() bool { return connected(n.Status(), s.N-s.Down) }); err != nil {
 			return g, err
 		}
 	}
 	return g, nil
 }
 
-func follow(ctx context.Context, s site, member int, n *node.Node) {
+func (g *library) follow(ctx context.Context, s site, member int, n *node.Node) {
 	for m, err := range n.Messages(ctx, 0) {
 		if err != nil {
 			if ctx.Err() == nil {
@@ -65,7 +80,12 @@ func follow(ctx context.Context, s site, member int, n *node.Node) {
 			}
 			return
 		}
-		s.deliver(member, m.Data)
+		switch {
+		case g.bully == nil || m.Name != g.bully.name:
+			s.deliver(member, m.Data)
+		case member == 0:
+			g.bully.delivered.Add(1)
+		}
 	}
 }
 
@@ -88,10 +108,16 @@ func (g *library) publish(ctx context.Context, member int, msgs [][]byte) (err e
 	return err
 }
 
+func (g *library) lastMember() *bully { return g.bully }
+
 func (g *library) close() error {
 	g.stop()
 	g.readers.Wait()
-	return errors.Join(inParallel(g.nodes, (*node.Node).Close), inParallel(g.hosts, host.Host.Close))
+	var err error
+	if g.bully != nil {
+		err = g.bully.Close()
+	}
+	return errors.Join(err, inParallel(g.nodes, (*node.Node).Close), inParallel(g.hosts, host.Host.Close))
 }
 
 func inParallel[T any](items []T, do func(T) error) error {

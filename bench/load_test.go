@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -20,7 +21,7 @@ func TestPacedLoadChargesAStallToAllWhoWaited(t *testing.T) {
 			book.deliver(member, msg)
 		}}}
 		d := driver{ledger: book, group: g}
-		if err := d.paced(t.Context(), 1000, time.Second); err != nil {
+		if err := d.paced(t.Context(), pace{callers: d.callers, rate: 1000, length: time.Second}); err != nil {
 			t.Fatal(err)
 		}
 		want := make([]time.Duration, 1000)
@@ -29,6 +30,42 @@ func TestPacedLoadChargesAStallToAllWhoWaited(t *testing.T) {
 		}
 		if got := book.takeLatencies(); !slices.Equal(got, want) {
 			t.Errorf("latencies: %v", got)
+		}
+	})
+}
+
+// lagging delivers each call a fixed time after it was made.
+type lagging struct {
+	direct
+	lag  time.Duration
+	last time.Time // of a call
+}
+
+func (g *lagging) publish(ctx context.Context, member int, msgs [][]byte) error {
+	var kept [][]byte
+	for _, msg := range msgs {
+		kept = append(kept, slices.Clone(msg))
+	}
+	g.last = time.Now()
+	time.AfterFunc(g.lag, func() { _ = g.direct.publish(ctx, member, kept) })
+	return nil
+}
+
+func TestPacedLoadIsSteadyAroundItsTimedPart(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const lag = 2*time.Second + time.Microsecond // far more than the window covers
+		s := spec{N: 4, Size: 32, Senders: 1, Callers: 1, Batch: 8, Window: 8}
+		book := newLedger(s, true, func(err error) { t.Error(err) })
+		g := &lagging{direct: direct{site: site{spec: s, deliver: book.deliver}}, lag: lag}
+		d, start := driver{ledger: book, group: g, openLoop: true}, time.Now()
+		if err := d.paced(t.Context(), pace{d.callers, 100, time.Second / 2, time.Second}); err != nil {
+			t.Fatal(err)
+		}
+		if got := book.takeLatencies(); !slices.Equal(got, slices.Repeat([]time.Duration{lag}, 100)) {
+			t.Errorf("latencies: %v", got)
+		}
+		if offered := g.last.Sub(start); offered != 3490*time.Millisecond {
+			t.Errorf("the load ended after %v, and not as its last timed message arrived", offered)
 		}
 	})
 }

@@ -1,8 +1,9 @@
-// Command bench measures bcrb beside GossipSub and CometBFT. It needs Linux.
-// Run it through scripts/bench.sh; docs/performance.md gives the method.
+// Command bench measures bcrb beside its first release, GossipSub and CometBFT. It needs
+// Linux. Run it through scripts/bench.sh; docs/performance.md gives the method.
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -11,6 +12,8 @@ import (
 	"os"
 	"os/signal"
 	"slices"
+	"strconv"
+	"strings"
 	"syscall"
 	"time"
 )
@@ -21,9 +24,11 @@ const usage = `Usage:
   scripts/bench.sh [FLAGS] CASE...  run the named cases
 
 A case is a system, then any settings, joined by commas: bcrb,n=16,size=32
+To compare waits at fixed rates: --rate 2000,20000 bcrb,n=7 release,n=7
 
 Systems:
   bcrb      the library, all members in one process
+  release   the same, with the library of the first commit in scripts/releases.txt
   cli       bcrb-node run, publish --lines and tail --raw, three processes a member
   gossip    GossipSub, one message a publish
   packed    GossipSub, many messages a publish
@@ -35,6 +40,7 @@ Settings:
   size      bytes in a message (256)
   down      members that never start (0)
   delay     one-way delay of every link, such as 50ms (0)
+  bully     large or tiny: the last member floods 4 MiB messages, or batches of one byte
   senders   members that publish (all that are up)
   callers   publishing goroutines in all (one a sender)
   batch     messages in one call; 1 makes bcrb use plain Publish
@@ -51,6 +57,8 @@ type options struct {
 	targets, write, list bool
 	save, load           string
 	docs, dir, command   string
+	release              string
+	rates                []int
 	diskGiB              int64
 	duration             time.Duration
 	percent              int
@@ -90,13 +98,29 @@ func (o *options) flagSet() *flag.FlagSet {
 	flags.StringVar(&o.docs, "docs", "../docs", "`folder` of performance.md")
 	flags.StringVar(&o.dir, "dir", "/var/tmp", "`folder` on a disk for the members' stores")
 	flags.StringVar(&o.command, "command", "", "`path` of bcrb-node")
+	flags.StringVar(&o.release, "release", "", "`path` of the harness as compiled against the release; without it, those cases are left out")
+	flags.Func("rate", "run only paced loads on the named cases, at these messages a second: a `list` such as 2000,20000", o.setRates)
 	flags.Int64Var(&o.diskGiB, "disk", 8, "end a full load once the members have stored this many `GiB`")
 	flags.DurationVar(&o.duration, "duration", 0, "how long the load that --phase names lasts")
-	flags.StringVar(&o.profile.Phase, "phase", "full", "the `part` that --duration and the profiles apply to: start, idle, full or paced")
+	flags.StringVar(&o.profile.Phase, "phase", "", "the `part` that --duration and the profiles apply to: "+strings.Join(phases, ", ")+
+		"\n(default full, or paced with --rate; light and bullied are the loads beside a bully)")
 	flags.IntVar(&o.percent, "percent", 50, "a named case's paced load, in percent of its full rate; 0 for none")
 	flags.StringVar(&o.profile.CPU, "cpuprofile", "", "write a CPU profile of the one named case to this `file`")
 	flags.StringVar(&o.profile.Memory, "memprofile", "", "write an allocation profile of the one named case to this `file`")
 	return flags
+}
+
+var phases = []string{"start", "idle", "full", "paced", "light", "bullied"}
+
+func (o *options) setRates(list string) error {
+	for text := range strings.SplitSeq(list, ",") {
+		rate, err := strconv.Atoi(text)
+		if err != nil || rate < 1 {
+			return fmt.Errorf("%q is not a whole number above 0", text)
+		}
+		o.rates = append(o.rates, rate)
+	}
+	return nil
 }
 
 func parseOptions(args []string) (*options, error) {
@@ -107,6 +131,10 @@ func parseOptions(args []string) (*options, error) {
 			return nil, err
 		}
 		if flags.NArg() == 0 {
+			if len(o.rates) > 0 {
+				o.profile.Phase = cmp.Or(o.profile.Phase, "paced")
+			}
+			o.profile.Phase = cmp.Or(o.profile.Phase, "full")
 			return o, o.check()
 		}
 		o.cases, args = append(o.cases, flags.Arg(0)), flags.Args()[1:]
@@ -125,8 +153,12 @@ func (o *options) check() error {
 		}
 	}
 	switch {
-	case !slices.Contains([]string{"start", "idle", "full", "paced"}, o.profile.Phase):
-		return fmt.Errorf("--phase is start, idle, full or paced, not %q", o.profile.Phase)
+	case !slices.Contains(phases, o.profile.Phase):
+		return fmt.Errorf("--phase is one of %s, not %q", strings.Join(phases, ", "), o.profile.Phase)
+	case len(o.rates) > 0 && (len(o.cases) == 0 || o.load != ""):
+		return errors.New("--rate needs named cases, such as bcrb release, and no --load")
+	case profiling && len(o.rates) > 1:
+		return errors.New("a profile needs exactly one rate")
 	case o.duration < 0 || o.percent < 0 || o.diskGiB < 1 || o.diskGiB > 1<<20:
 		return errors.New("--duration, --percent or --disk is out of range")
 	case profiling && len(o.cases) != 1:
@@ -181,22 +213,36 @@ func (o *options) entries() (entries []entry, err error) {
 	case len(o.cases) == 0:
 		entries = allCases()
 	default:
-		p := plan{Rest: time.Second, Idle: time.Second, Full: 4 * time.Second, Paced: 2 * time.Second}
-		if o.percent > 0 {
-			p.Percents = []int{o.percent}
-		}
 		for _, name := range o.cases {
-			entries = append(entries, entry{name, p})
+			entries = append(entries, entry{name, o.planFor(name)})
 		}
 	}
 	for i := range entries {
 		p := &entries[i].plan
-		length := map[string]*time.Duration{"idle": &p.Idle, "full": &p.Full, "paced": &p.Paced}[o.profile.Phase]
+		length := map[string]*time.Duration{
+			"idle": &p.Idle, "full": &p.Full, "paced": &p.Paced, "light": &p.Flood, "bullied": &p.Flood,
+		}[o.profile.Phase]
 		if o.duration > 0 && length != nil && *length > 0 {
 			*length = o.duration
 		}
 	}
 	return entries, err
+}
+
+// planFor returns the loads of a named case.
+func (o *options) planFor(name string) plan {
+	s, _ := parseSpec(name) // check has seen to errors
+	switch {
+	case len(o.rates) > 0:
+		return atRates(s.N, o.rates...)
+	case s.Bully != "":
+		return besideBully
+	}
+	p := plan{Rest: time.Second, Idle: time.Second, Full: 4 * time.Second, Paced: 4 * time.Second}
+	if o.percent > 0 {
+		p.Percents = []int{o.percent}
+	}
+	return p
 }
 
 func (o *options) newReport() (r *report, err error) {
@@ -221,6 +267,10 @@ func (o *options) newReport() (r *report, err error) {
 // runAll carries on past a failed case, which the report then holds.
 func (o *options) runAll(ctx context.Context, entries []entry, r *report) error {
 	for _, e := range entries {
+		if system, _, _ := strings.Cut(e.name, ","); system == "release" && o.release == "" {
+			fmt.Fprintf(os.Stderr, "%s is left out: scripts/bench.sh builds the release only from a clone with its commit\n", e.name)
+			continue
+		}
 		start := time.Now()
 		res, err := o.runChild(ctx, e)
 		if err != nil {

@@ -10,6 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
 )
@@ -29,7 +31,9 @@ type job struct {
 // A plan says how long each load lasts. Zero leaves a load out.
 type plan struct {
 	Rest, Idle, Full, Paced time.Duration
-	Percents                []int // of the full rate, one paced load each
+	Flood                   time.Duration // of each load beside a bully
+	Rates                   []int         // messages a second, one paced load each
+	Percents                []int         // of the full rate, likewise
 }
 
 // A result is what one case measured.
@@ -39,10 +43,12 @@ type result struct {
 	Error      string `json:",omitempty"`
 	Startup    time.Duration
 	Idle, Full sample
+	AtRate     map[int]sample // by messages a second
 	Paced      map[int]sample // by percent
-	PeakBytes  int64          // resident in the largest process that holds a member, up to the end of the full load
-	RestCPU    float64        // share of a core that the busiest such process uses with nothing to do
-	DiskSpent  bool           // the full load ended early
+	Bullied    bullied
+	PeakBytes  int64   // resident in the largest process that holds a member, up to the end of the full load
+	RestCPU    float64 // share of a core that the busiest such process uses with nothing to do
+	DiskSpent  bool    // the full load ended early
 }
 
 // A sample covers one load, from the first publish to the last delivery.
@@ -52,10 +58,14 @@ type sample struct {
 	WireBytes       uint64
 	Closed          int // sockets that closed meanwhile, whose bytes are missing
 	Median, P99     time.Duration
+	Cores           float64 // busy on average; under a paced load, during its timed part
 	Offered         float64 // messages a second, of a paced load
+	Held            uint64  // calls that waited for the harness's window
+	BullyMessages   uint64
 }
 
 func (s sample) rate() float64           { return float64(s.Messages) / s.Elapsed.Seconds() }
+func (s sample) bullyRate() float64      { return float64(s.BullyMessages) / s.Elapsed.Seconds() }
 func (s sample) cpuPerMessage() float64  { return s.CPU.Seconds() / float64(s.Messages) }
 func (s sample) wirePerMessage() float64 { return float64(s.WireBytes) / float64(s.Messages) }
 
@@ -64,6 +74,7 @@ type run struct {
 	job
 	driver *driver
 	links  *links
+	bully  *bully // nil unless the spec has one
 	// Process IDs: those that hold members, and all whose CPU time counts.
 	members, workers []int
 }
@@ -71,7 +82,7 @@ type run struct {
 // measure starts a group, takes it through the job's plan, and checks that
 // everything arrived.
 func measure(ctx context.Context, j job, sys system) (result, error) {
-	res := result{Name: j.Name, Spec: j.Spec, Paced: map[int]sample{}}
+	res := result{Name: j.Name, Spec: j.Spec, AtRate: map[int]sample{}, Paced: map[int]sample{}}
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	links, err := newLinks(j.Spec)
@@ -92,7 +103,7 @@ func measure(ctx context.Context, j job, sys system) (result, error) {
 	res.Startup = time.Since(began)
 	err = errors.Join(err, stopProfile())
 	if err == nil {
-		err = newRun(j, sys, &driver{ledger: book, group: g}, links).follow(ctx, &res)
+		err = newRun(j, sys, &driver{ledger: book, group: g, openLoop: sys.library}, links).follow(ctx, &res)
 	}
 	closeErr := g.close()
 	if cause := context.Cause(ctx); cause != nil {
@@ -103,8 +114,11 @@ func measure(ctx context.Context, j job, sys system) (result, error) {
 
 func newRun(j job, sys system, d *driver, links *links) *run {
 	r := &run{job: j, driver: d, links: links, members: []int{os.Getpid()}, workers: []int{os.Getpid()}}
-	if p, ok := d.group.(*processes); ok {
+	if p, ok := d.group.(interface{ pids() (nodes, all []int) }); ok {
 		r.members, r.workers = p.pids()
+	}
+	if g, ok := d.group.(interface{ lastMember() *bully }); ok {
+		r.bully = g.lastMember()
 	}
 	d.allowance.Store(math.MaxInt64)
 	if sys.stores {
@@ -134,27 +148,55 @@ func (r *run) follow(ctx context.Context, res *result) (err error) {
 			return err
 		}
 	}
-	if r.Full == 0 {
-		return nil
+	// The library meets its fixed rates fresh. The others would lose messages or never
+	// catch up beyond their full rate, so that is found first.
+	steps := []func(context.Context, *result) error{r.saturate, r.fixedRates, r.percents}
+	if d.openLoop {
+		steps[0], steps[1] = steps[1], steps[0]
 	}
-	if err := r.saturate(ctx, res); err != nil {
-		return err
-	}
-	for _, percent := range r.Percents {
-		rate := res.Full.rate() * float64(percent) / 100
-		// So a paced load stores no more than the full one did.
-		length := min(r.Paced, res.Full.Elapsed)
-		s, err := r.sample("paced", func() error { return d.paced(ctx, rate, length) })
-		if err != nil {
+	for _, step := range steps {
+		if err := step(ctx, res); err != nil {
 			return err
 		}
-		s.Offered = rate
-		res.Paced[percent] = s
+	}
+	if r.bully != nil && r.Flood > 0 {
+		return r.besideBully(ctx, &res.Bullied)
+	}
+	return nil
+}
+
+// fixedRates leaves out those that are known to be too near the full rate.
+func (r *run) fixedRates(ctx context.Context, res *result) (err error) {
+	for _, rate := range r.Rates {
+		if res.Full.Messages > 0 && float64(rate) > 0.9*res.Full.rate() {
+			continue
+		}
+		if 2*float64(rate)*r.Paced.Seconds() > float64(r.driver.allowance.Load()) {
+			return fmt.Errorf("%d messages a second for %v would overrun the disk budget; raise --disk", rate, r.Paced)
+		}
+		if res.AtRate[rate], err = r.samplePaced(ctx, "paced", pace{r.driver.callers, float64(rate), r.Paced / 2, r.Paced}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *run) percents(ctx context.Context, res *result) (err error) {
+	// So a paced load stores about as much as the full one did, at most.
+	length := min(r.Paced, res.Full.Elapsed) / 2
+	for _, percent := range r.Percents {
+		rate := res.Full.rate() * float64(percent) / 100
+		if res.Paced[percent], err = r.samplePaced(ctx, "paced", pace{r.driver.callers, rate, length / 2, length}); err != nil {
+			return err
+		}
 	}
 	return nil
 }
 
 func (r *run) saturate(ctx context.Context, res *result) (err error) {
+	if r.Full == 0 {
+		return nil
+	}
 	d := r.driver
 	// Heaps and flow-control windows grow during a warm-up. Where one round of
 	// calls takes seconds, that growth is lost in the round.
@@ -174,25 +216,53 @@ func (r *run) saturate(ctx context.Context, res *result) (err error) {
 // rest returns the largest share of a core that a member's process uses while
 // nobody publishes.
 func (r *run) rest(ctx context.Context) (float64, error) {
-	if err := task.Sleep(ctx, r.Rest/4); err != nil { // for the work of starting to end
-		return 0, err
-	}
-	before, err := rig.CPUTimes(r.members)
+	shares, err := coresBusy(ctx, r.members, r.Rest/4, r.Rest) // once the work of starting has ended
 	if err != nil {
 		return 0, err
+	}
+	return slices.Max(shares), nil
+}
+
+// coresBusy waits, and then returns how many cores each process uses over a period.
+func coresBusy(ctx context.Context, pids []int, wait, period time.Duration) ([]float64, error) {
+	if err := task.Sleep(ctx, wait); err != nil {
+		return nil, err
+	}
+	before, err := rig.CPUTimes(pids)
+	if err != nil {
+		return nil, err
 	}
 	start := time.Now()
-	if err := task.Sleep(ctx, r.Rest); err != nil {
-		return 0, err
+	if err := task.Sleep(ctx, period); err != nil {
+		return nil, err
 	}
-	used, err := rig.CPUTimes(r.members)
+	after, err := rig.CPUTimes(pids)
 	if err != nil {
-		return 0, err
+		return nil, err
 	}
-	for i := range used {
-		used[i] -= before[i]
+	cores := make([]float64, len(pids))
+	for i := range cores {
+		cores[i] = (after[i] - before[i]).Seconds() / time.Since(start).Seconds()
 	}
-	return slices.Max(used).Seconds() / time.Since(start).Seconds(), nil
+	return cores, nil
+}
+
+func (r *run) samplePaced(ctx context.Context, phase string, p pace) (sample, error) {
+	var cores []float64
+	s, err := r.sample(phase, func() error {
+		g, ctx := errgroup.WithContext(ctx)
+		g.Go(func() error { return r.driver.paced(ctx, p) })
+		g.Go(func() (err error) {
+			cores, err = coresBusy(ctx, r.workers, p.warmUp, p.length)
+			return err
+		})
+		return g.Wait()
+	})
+	s.Offered, s.Cores = p.rate, 0
+	for _, c := range cores {
+		s.Cores += c
+	}
+	return s, err
 }
 
 // sample runs one load and returns what it took.
@@ -213,7 +283,10 @@ func (r *run) sample(phase string, load func() error) (sample, error) {
 	s.Elapsed = elapsed
 	s.Messages -= before.Messages
 	s.Calls -= before.Calls
+	s.Held -= before.Held
+	s.BullyMessages -= before.BullyMessages
 	s.CPU -= before.CPU
+	s.Cores = s.CPU.Seconds() / elapsed.Seconds()
 	if latencies := r.driver.takeLatencies(); len(latencies) > 0 {
 		slices.Sort(latencies)
 		s.Median, s.P99 = percentile(latencies, 50), percentile(latencies, 99)
@@ -223,7 +296,10 @@ func (r *run) sample(phase string, load func() error) (sample, error) {
 
 // counters returns running totals, and the wire bytes since its last call.
 func (r *run) counters() (s sample, err error) {
-	s.Messages, s.Calls = r.driver.totals()
+	s.Messages, s.Calls, s.Held = r.driver.totals()
+	if r.bully != nil {
+		s.BullyMessages = r.bully.delivered.Load()
+	}
 	times, err := rig.CPUTimes(r.workers)
 	if err != nil {
 		return s, err

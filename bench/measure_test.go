@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"errors"
 	"net"
 	"strings"
 	"testing"
@@ -117,6 +118,26 @@ func TestDiskBudgetEndsTheLoad(t *testing.T) {
 	res, err := measure(t.Context(), j, system{start: startDirect, stores: true})
 	if err != nil || !res.DiskSpent || res.Full.Messages > 1000 {
 		t.Fatalf("got %+v, %v", res, err)
+	}
+}
+
+func TestBullyIsMeasured(t *testing.T) {
+	const length = 100 * time.Millisecond
+	j := testJob(t, "bcrb,bully=tiny,batch=16", plan{Idle: length, Full: length, Flood: length})
+	res, err := measure(t.Context(), j, systems["bcrb"])
+	if err != nil {
+		t.Fatal(err)
+	}
+	if b := res.Bullied; res.Full.BullyMessages > 0 || b.Light.BullyMessages+b.Full.BullyMessages == 0 || b.Light.Median == 0 || b.Full.Messages == 0 {
+		t.Errorf("want a bully that is quiet at first, and two loads beside its flood; got %+v", res)
+	}
+}
+
+func TestBullyMayNotFillTheDisk(t *testing.T) {
+	j := testJob(t, "bcrb,bully=large", plan{Flood: time.Hour})
+	j.DiskBytes = 1 << 20
+	if _, err := measure(t.Context(), j, systems["bcrb"]); !errors.Is(err, errFloodedDisk) {
+		t.Fatalf("got %v", err)
 	}
 }
 

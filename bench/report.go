@@ -57,27 +57,27 @@ func (res result) summary() string {
 	}
 	var b strings.Builder
 	line := func(load string, s sample) {
-		if s.Messages == 0 {
-			return
+		if s.Messages > 0 {
+			fmt.Fprintf(&b, "  %-8s %s\n", load, s.summary())
 		}
-		fmt.Fprintf(&b, "  %-5s %10s messages/s %8s µs CPU %10s wire bytes", load,
-			figure(s.rate(), ""), figure(s.cpuPerMessage()*1e6, ""), wireBytes(s))
-		fmt.Fprintf(&b, "  %5s cores busy", figure(s.CPU.Seconds()/s.Elapsed.Seconds(), ""))
-		if s.Median > 0 {
-			fmt.Fprintf(&b, "  median / p99 %s ms", latencies(s))
-		}
-		if s.Closed > 0 {
-			fmt.Fprintf(&b, "  %d sockets closed", s.Closed)
-		}
-		b.WriteByte('\n')
 	}
 	line("idle", res.Idle)
+	for _, rate := range slices.Sorted(maps.Keys(res.AtRate)) {
+		line(figure(float64(rate), "/s"), res.AtRate[rate])
+	}
 	line("full", res.Full)
 	for _, percent := range slices.Sorted(maps.Keys(res.Paced)) {
 		line(fmt.Sprintf("%d%%", percent), res.Paced[percent])
 	}
-	fmt.Fprintf(&b, "  batch %d, window %d, ready in %.1f s, peak %s MiB",
-		res.Spec.Batch, res.Spec.Window, res.Startup.Seconds(), mebibytes(res.PeakBytes))
+	line("light", res.Bullied.Light)
+	line("bullied", res.Bullied.Full)
+	if res.Bullied.Full.Messages > 0 {
+		fmt.Fprintf(&b, "  beside the bully: %s of the rate, %s the idle median\n", figure(res.keptPercent(), "%"), figure(res.lightOverIdle(), "×"))
+	}
+	fmt.Fprintf(&b, "  batch %d, window %d, ready in %.1f s", res.Spec.Batch, res.Spec.Window, res.Startup.Seconds())
+	if res.PeakBytes > 0 {
+		fmt.Fprintf(&b, ", peak %s MiB", mebibytes(res.PeakBytes))
+	}
 	if res.RestCPU > 0 {
 		fmt.Fprintf(&b, ", %s of a core at rest", figure(100*res.RestCPU, "%"))
 	}
@@ -85,6 +85,28 @@ func (res result) summary() string {
 		fmt.Fprintf(&b, ", disk budget spent after %.1f s", res.Full.Elapsed.Seconds())
 	}
 	return b.String() + "\n"
+}
+
+func (s sample) summary() string {
+	var b strings.Builder
+	fmt.Fprintf(&b, "%10s messages/s %8s µs CPU %10s wire bytes  %5s cores busy",
+		figure(s.rate(), ""), figure(s.cpuPerMessage()*1e6, ""), wireBytes(s), figure(s.Cores, ""))
+	if s.Median > 0 {
+		fmt.Fprintf(&b, "  median / p99 %s ms", latencies(s))
+	}
+	if s.Offered > 0 {
+		fmt.Fprintf(&b, "  %s a call", figure(float64(s.Messages)/float64(s.Calls), ""))
+		if s.Held > 0 {
+			fmt.Fprintf(&b, "  the window held %d of %d calls", s.Held, s.Calls)
+		}
+	}
+	if s.BullyMessages > 0 {
+		fmt.Fprintf(&b, "  bully %s batches/s", figure(s.bullyRate(), ""))
+	}
+	if s.Closed > 0 {
+		fmt.Fprintf(&b, "  %d sockets closed", s.Closed)
+	}
+	return b.String()
 }
 
 // A section is a generated part of performance.md.

@@ -22,6 +22,8 @@ func TestCaseNames(t *testing.T) {
 		"bcrb,n=129":            "2 to 128",
 		"bcrb,size=0":           "size must be",
 		"bcrb,delay=50":         "such as 50ms",
+		"bcrb,bully=huge":       "large or tiny",
+		"comet,bully=tiny":      "only the library",
 		"bcrb,down=2":           "tolerates 1",
 		"bcrb,callers=2":        "as many callers",
 		"bcrb,batch=20000":      "a call holds",

@@ -18,6 +18,7 @@ type spec struct {
 	Size    int           // bytes in a message
 	Down    int           // members that never start
 	Delay   time.Duration // one way, on every link
+	Bully   bullying      // of the last member
 	Senders int           // members that publish
 	Callers int           // publishing goroutines in all, spread over the senders
 	Batch   int           // messages in one call, at most
@@ -25,7 +26,13 @@ type spec struct {
 	Linger  time.Duration // how long a caller gathers messages under a paced load
 }
 
-func (s spec) live() int { return s.N - s.Down }
+// live is how many correct members are up.
+func (s spec) live() int {
+	if s.Bully != "" {
+		return s.N - s.Down - 1
+	}
+	return s.N - s.Down
+}
 
 func parseSpec(name string) (spec, error) {
 	fields := strings.Split(name, ",")
@@ -63,6 +70,10 @@ func (s *spec) set(field string) error {
 		if err != nil || *durations[key] < 0 {
 			return fmt.Errorf("%s needs a duration such as 50ms, not %q", key, value)
 		}
+	case key == "bully":
+		if s.Bully = bullying(value); s.Bully != largeBully && s.Bully != tinyBully {
+			return fmt.Errorf("bully is %s or %s, not %q", largeBully, tinyBully, value)
+		}
 	default:
 		return fmt.Errorf("unknown setting %q; --help lists them", key)
 	}
@@ -78,6 +89,10 @@ func (s *spec) complete() error {
 		return fmt.Errorf("size must be from %d to %d", headerSize, node.MaxMessageSize)
 	case s.Down > (s.N-1)/3:
 		return fmt.Errorf("a group of %d tolerates %d members down", s.N, (s.N-1)/3)
+	case s.Bully != "" && (!systems[s.System].library || s.Delay > 0):
+		return fmt.Errorf("a bully joins only the library, on links with no delay")
+	case s.Bully != "" && s.Down+1 > (s.N-1)/3:
+		return fmt.Errorf("a group of %d cannot bear a bully and %d members down", s.N, s.Down)
 	case s.Senders > s.live():
 		return fmt.Errorf("only %d members are up to send", s.live())
 	case s.Callers > maxCallers:

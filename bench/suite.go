@@ -49,6 +49,13 @@ func withSize(system string, size int) string {
 
 func seconds(s float64) time.Duration { return time.Duration(s * float64(time.Second)) }
 
+// atRates gives larger groups longer, as their queues take longer to settle.
+func atRates(n int, rates ...int) plan {
+	return plan{Paced: min(seconds(1+float64(n)/4), seconds(10)), Rates: rates}
+}
+
+var besideBully = plan{Idle: seconds(1), Full: seconds(2), Flood: seconds(3)}
+
 // targetCases keeps the two sides of each ratio close in time, as the speed of
 // a machine drifts.
 func targetCases() []entry {

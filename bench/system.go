@@ -31,6 +31,9 @@ type system struct {
 	title   string
 	ordered bool // keeps each sender's order, so the ledger demands it
 	stores  bool // every member writes every message to disk
+	// library is bcrb in the harness's process. It holds its callers up by itself and
+	// never drops a message, so a paced load needs no window.
+	library bool
 	// start returns a group to be closed even with an error.
 	start  func(context.Context, site) (group, error)
 	batch  func(spec) int
@@ -40,7 +43,12 @@ type system struct {
 
 var systems = map[string]system{
 	"bcrb": {
-		title: "bcrb", ordered: true, stores: true, start: startLibrary,
+		title: "bcrb", ordered: true, stores: true, library: true, start: startLibrary,
+		batch: libraryBatch, window: batchWindow,
+	},
+	// The same, in a child process that was compiled against the release.
+	"release": {
+		title: "bcrb, first release", ordered: true, stores: true, library: true, start: startLibrary,
 		batch: libraryBatch, window: batchWindow,
 	},
 	"cli": {
