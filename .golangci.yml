@@ -233,6 +233,11 @@ linters:
             - {pkg: os, desc: protocol and keys do no I/O}
             - {pkg: syscall, desc: protocol and keys do no I/O}
             - {pkg: time, desc: protocol and keys have no clock}
+        one-curve:
+          files: ["${config-path}/**", "!${config-path}/internal/lab/**", "!$test"]
+          list-mode: lax
+          deny:
+            - {pkg: github.com/gtank/ristretto255, desc: it is the reference for tests; use curve25519-voi}
         lab-stays-out:
           files:
             - "${config-path}/**"

@@ -52,6 +52,7 @@ func BenchmarkOpen(b *testing.B) {
 		k := f.ring(0)
 		c := k.Seal(1, make([]byte, SealPrefix+256))
 		shares, scratch := f.sharesOf(c), make([]byte, len(c.Data))
+		shares[0].Share = must(k.Share(c.Capsule)) // a member shares before it opens
 		others, random := shares[1:], rand.New(rand.NewPCG(1, 2))
 		b.Run(fmt.Sprintf("n=%d/fast", n), func(b *testing.B) {
 			for b.Loop() {

@@ -28,7 +28,7 @@ func (p Polynomial) decode(g *Group) ([]*point, error) {
 		}
 	}
 	// A zero key hides nothing, and a zero last coefficient lowers the threshold.
-	if isIdentity(points[0]) || isIdentity(points[len(p)-1]) {
+	if points[0].IsIdentity() || points[len(p)-1].IsIdentity() {
 		return nil, errors.New("the first or last coefficient of the polynomial is zero")
 	}
 	return points, nil

@@ -1,10 +1,6 @@
 package keys
 
-import (
-	"slices"
-
-	"github.com/gtank/ristretto255"
-)
+import "slices"
 
 // A Coin is a random bit that all members find alike, and that nobody can know before
 // n−f of them have given their shares. It is a hash of xP, where x is the group's
@@ -24,9 +20,9 @@ type Coin struct {
 // Coin returns the group's coin with the given name.
 func (k *Keyring) Coin(subject, round uint8) *Coin {
 	name := []byte{subject, round}
-	wide := tagCoinBase.wideHash(k.group.id[:], name)
-	base := ristretto255.NewElement().FromUniformBytes(wide[:])
-	return &Coin{ring: k, base: base, capsule: newCapsule(tagCoinLabel.hash(k.group.id[:], name), base.Encode(nil))}
+	base := uniformPoint(tagCoinBase.wideHash(k.group.id[:], name))
+	encoded := encodePoint(base)
+	return &Coin{ring: k, base: base, capsule: newCapsule(tagCoinLabel.hash(k.group.id[:], name), encoded[:])}
 }
 
 // Share returns this member's share.
@@ -39,7 +35,7 @@ func (c *Coin) Add(member int, share DecryptionShare) (good bool) {
 	}
 	encoded, proof := share[:32], share[32:]
 	value, ok := decodePoint(encoded)
-	if !ok || !c.ring.shareClaim(&c.capsule, member, encoded).verify(proof, c.base, c.ring.verifiers[member]().point, value) {
+	if !ok || !c.ring.shareClaim(&c.capsule, member, encoded).verify(proof, expand(c.base), c.ring.verifiers[member]().point, value) {
 		return false
 	}
 	c.members, c.values = append(c.members, member), append(c.values, value)

@@ -1,135 +1,113 @@
 package keys
 
 import (
-	"encoding/binary"
 	"math/big"
 	"slices"
+	"sync"
 
-	"github.com/gtank/ristretto255"
+	"github.com/oasisprotocol/curve25519-voi/curve"
+	curvescalar "github.com/oasisprotocol/curve25519-voi/curve/scalar"
 )
 
 // Functions with "Public" in their name take time that depends on their
 // arguments, and must never be given a secret.
 
 type (
-	point  = ristretto255.Element
-	scalar = ristretto255.Scalar
+	// The zero value of a point is not the identity, and equals every point. Use newPoint.
+	point  = curve.RistrettoPoint
+	scalar = curvescalar.Scalar
+
+	// A table makes products with one point four times as fast, still in constant time.
+	table = curve.RistrettoBasepointTable
+	// An expandedPoint holds the few multiples that sumOfTwoPublic needs.
+	expandedPoint = curve.ExpandedRistrettoPoint
 )
 
 var (
-	generator        = ristretto255.NewElement().Base() // G
+	generator        = curve.RISTRETTO_BASEPOINT_POINT // G
 	encodedGenerator = encodePoint(generator)
 
 	// secondGenerator is H. It comes from a hash, so nobody knows its logarithm.
-	secondGenerator = func() *point {
-		wide := tagGenerator.wideHash()
-		return ristretto255.NewElement().FromUniformBytes(wide[:])
-	}()
-	encodedSecondGenerator = encodePoint(secondGenerator)
+	secondGenerator         = uniformPoint(tagGenerator.wideHash())
+	encodedSecondGenerator  = encodePoint(secondGenerator)
+	expandedSecondGenerator = expand(secondGenerator)
+	secondGeneratorTable    = lazyTable(secondGenerator)
 
 	// order is the number of points, a prime.
 	order, _ = new(big.Int).SetString("1000000000000000000000000000000014def9dea2f79cd65812631a5cf5d3ed", 16)
 )
 
-func mul(s *scalar, p *point) *point { return ristretto255.NewElement().ScalarMult(s, p) }
+// newPoint returns the identity.
+func newPoint() *point { return curve.NewRistrettoPoint() }
 
-func mulBase(s *scalar) *point { return ristretto255.NewElement().ScalarBaseMult(s) }
+func expand(p *point) *expandedPoint { return curve.NewExpandedRistrettoPoint(p) }
 
-// sumPublic returns the sum of each scalar times its point.
-func sumPublic(scalars []*scalar, points []*point) *point {
-	return ristretto255.NewElement().VarTimeMultiScalarMult(scalars, points)
+func lazyTable(p *point) func() *table {
+	return sync.OnceValue(func() *table { return curve.NewRistrettoBasepointTable(p) })
 }
 
-// shortBits is the length of multiplier up to which plain doubling and adding
-// beats sumPublic, which builds tables and always doubles 256 times.
-const shortBits = 48
+func mul(s *scalar, p *point) *point { return new(point).Mul(p, s) }
 
-// sumIntegersPublic is sumPublic for integers of either sign. It takes less time
-// the shorter they are.
-func sumIntegersPublic(factors []*big.Int, points []*point) *point {
-	length := 0
-	sizes, signed := make([]*big.Int, len(factors)), slices.Clone(points)
-	for i, f := range factors {
-		length, sizes[i] = max(length, f.BitLen()), new(big.Int).Abs(f)
-		if f.Sign() < 0 {
-			signed[i] = ristretto255.NewElement().Negate(points[i])
-		}
-	}
-	if length > shortBits {
-		scalars := make([]*scalar, len(sizes))
-		for i, size := range sizes {
-			scalars[i] = reducePublic(size)
-		}
-		return sumPublic(scalars, signed)
-	}
-	sum := ristretto255.NewElement()
-	for bit := length - 1; bit >= 0; bit-- {
-		sum.Add(sum, sum)
-		for i, size := range sizes {
-			if size.Bit(bit) == 1 {
-				sum.Add(sum, signed[i])
-			}
-		}
-	}
-	return sum
+func mulTable(s *scalar, t *table) *point { return new(point).MulBasepoint(t, s) }
+
+func mulBase(s *scalar) *point { return mulTable(s, curve.RISTRETTO_BASEPOINT_TABLE) }
+
+func mulPublic(s *scalar, p *point) *point { return sumWithBasePublic(s, p, new(scalar)) }
+
+// sumWithBasePublic returns aP + bG.
+func sumWithBasePublic(a *scalar, p *point, b *scalar) *point {
+	return new(point).DoubleScalarMulBasepointVartime(a, p, b)
 }
 
-func reducePublic(v *big.Int) *scalar {
-	b := new(big.Int).Mod(v, order).FillBytes(make([]byte, 32))
-	slices.Reverse(b)
-	s, _ := decodeScalar(b) // it is below the order
-	return s
+// sumOfTwoPublic returns aP + bQ.
+func sumOfTwoPublic(a *scalar, p *point, b *scalar, q *expandedPoint) *point {
+	return new(point).ExpandedMultiscalarMulVartime([]*scalar{b}, []*expandedPoint{q}, []*scalar{a}, []*point{p})
 }
 
 func equal(p, q *point) bool { return p.Equal(q) == 1 }
 
-func isIdentity(p *point) bool { return equal(p, ristretto255.NewElement()) }
+func encodePoint(p *point) [32]byte {
+	var b curve.CompressedRistretto
+	return *b.SetRistrettoPoint(p)
+}
 
-func encodePoint(p *point) (b [32]byte) {
-	p.Encode(b[:0])
+// decodePoint takes only canonical encodings, the identity's among them. It avoids
+// the library's UnmarshalBinary, which reads any wrong length as the identity.
+func decodePoint(b []byte) (*point, bool) {
+	if len(b) != curve.CompressedPointSize {
+		return nil, false
+	}
+	p, err := new(point).SetCompressed((*curve.CompressedRistretto)(b))
+	return p, err == nil
+}
+
+func uniformPoint(wide [64]byte) *point {
+	p, _ := new(point).SetUniformBytes(wide[:]) // only a wrong length fails
+	return p
+}
+
+func encodeScalar(s *scalar) (b [32]byte) {
+	_ = s.ToBytes(b[:]) // only a wrong length fails
 	return b
 }
 
-func decodePoint(b []byte) (*point, bool) {
-	p := ristretto255.NewElement()
-	return p, p.Decode(b) == nil
-}
-
-// decodeScalar takes exactly 32 bytes.
+// decodeScalar takes only 32 bytes that are below the order.
 func decodeScalar(b []byte) (*scalar, bool) {
-	s := ristretto255.NewScalar()
-	return s, s.Decode(b) == nil
+	s, err := new(scalar).SetCanonicalBytes(b)
+	return s, err == nil
 }
 
-func scalarOf(v uint64) *scalar {
-	var b [32]byte
-	binary.LittleEndian.PutUint64(b[:], v)
-	s, _ := decodeScalar(b[:]) // 64 bits are always below the group's order
+func uniformScalar(wide [64]byte) *scalar {
+	s, _ := new(scalar).SetBytesModOrderWide(wide[:]) // only a wrong length fails
 	return s
 }
 
-// A table holds multiples of a fixed point P, so that multiplying it needs no
-// doublings: table[i][d] is d·16^i·P.
-type table [64][16]point
+func scalarOf(v uint64) *scalar { return new(scalar).SetUint64(v) }
 
-func newTable(p *point) *table {
-	t := new(table)
-	step := *p
-	for i := range t {
-		t[i][0].Zero()
-		for d := 1; d < 16; d++ {
-			t[i][d].Add(&t[i][d-1], &step)
-		}
-		step.Add(&t[i][15], &step)
-	}
-	return t
-}
-
-func (t *table) mulPublic(s *scalar) *point {
-	sum := ristretto255.NewElement()
-	for i, b := range s.Encode(make([]byte, 0, 32)) {
-		sum.Add(sum, &t[2*i][b&15])
-		sum.Add(sum, &t[2*i+1][b>>4])
-	}
-	return sum
+// invertPublic returns 1/v, for a v that the order does not divide.
+func invertPublic(v *big.Int) *scalar {
+	b := new(big.Int).ModInverse(v, order).FillBytes(make([]byte, 32))
+	slices.Reverse(b)
+	s, _ := decodeScalar(b) // it is below the order
+	return s
 }

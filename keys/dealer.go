@@ -3,8 +3,6 @@ package keys
 import (
 	"crypto/rand"
 	"fmt"
-
-	"github.com/gtank/ristretto255"
 )
 
 // Deal makes a key for g without a ceremony, given the identities of all its
@@ -15,7 +13,7 @@ func Deal(g *Group, ids []*Identity) (cert *Certificate, shares []*Share, err er
 	for i := range secret {
 		var wide [64]byte
 		rand.Read(wide[:])
-		secret[i] = ristretto255.NewScalar().FromUniformBytes(wide[:])
+		secret[i] = uniformScalar(wide)
 	}
 	return deal(g, ids, secret)
 }

@@ -72,9 +72,13 @@ func padded(plaintext string) []byte { return append(make([]byte, SealPrefix), p
 // shifted returns s with d added to its point, and its proof unchanged.
 func shifted(s MemberShare, d *point) MemberShare {
 	value, _ := decodePoint(s.Share[:32])
-	value.Add(value, d).Encode(s.Share[:0])
+	copy(s.Share[:], pointBytes(value.Add(value, d)))
 	return s
 }
+
+func pointBytes(p *point) []byte { return new(encodePoint(p))[:] }
+
+func scalarBytes(s *scalar) []byte { return new(encodeScalar(s))[:] }
 
 func must[T any](v T, err error) T {
 	if err != nil {

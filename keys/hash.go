@@ -6,8 +6,6 @@ import (
 	"encoding/hex"
 	"fmt"
 	"strings"
-
-	"github.com/gtank/ristretto255"
 )
 
 // A tag keeps one use of a hash apart from all others.
@@ -53,10 +51,7 @@ func (t tag) wideHash(parts ...[]byte) [64]byte {
 	return sha512.Sum512(t.frame(make([]byte, 0, frameRoom), parts...))
 }
 
-func (t tag) scalar(parts ...[]byte) *scalar {
-	wide := t.wideHash(parts...)
-	return ristretto255.NewScalar().FromUniformBytes(wide[:])
-}
+func (t tag) scalar(parts ...[]byte) *scalar { return uniformScalar(t.wideHash(parts...)) }
 
 // appendShort appends s, of at most 255 bytes, after its length.
 func appendShort(b []byte, s string) []byte {

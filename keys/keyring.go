@@ -18,20 +18,17 @@ type Keyring struct {
 	self     int
 	secret   *scalar // our share of the logarithm of the group's key
 
-	groupKey   *point            // Y
-	groupTable func() *table     // multiples of Y
+	groupTable func() *table     // multiples of Y, the group's key
 	verifiers  []func() verifier // by member; only the checked path needs others'
 	lagrange   lagrange
 
 	suspects []atomic.Bool              // by member: it has sent a bad share
 	prepared *atomic.Pointer[ephemeral] // for the next Seal, or nil
+	recent   *recentPoints
 }
 
 // A verifier is a member's verification key: its share times the generator.
-type verifier struct {
-	point   *point
-	encoded [32]byte
-}
+type verifier encodedPoint
 
 // NewKeyring checks that id is a member of g, that cert and share are for g,
 // and that share is the one that cert gives to id's member number.
@@ -49,12 +46,12 @@ func NewKeyring(id *Identity, g *Group, cert *Certificate, share *Share) (*Keyri
 	}
 	k := &Keyring{
 		identity: id, group: g, cert: cert, self: self, secret: share.secret,
-		groupKey:   cert.points[0],
-		groupTable: sync.OnceValue(func() *table { return newTable(cert.points[0]) }),
+		groupTable: lazyTable(cert.points[0]),
 		verifiers:  make([]func() verifier, g.Size()),
 		lagrange:   newLagrange(g.Size()),
 		suspects:   make([]atomic.Bool, g.Size()),
 		prepared:   new(atomic.Pointer[ephemeral]),
+		recent:     new(recentPoints),
 	}
 	for i := range k.verifiers {
 		k.verifiers[i] = sync.OnceValue(func() verifier {

@@ -16,7 +16,7 @@ func TestKeyringChecksTheWholeBinding(t *testing.T) {
 	other := must(NewGroup(g.name, g.members))
 	otherCert, otherShares, _ := Deal(other, f.ids)
 	_, redealt, _ := Deal(g, f.ids)
-	relabelled := must(NewShare(g, id.id, [32]byte(f.shares[1].secret.Encode(nil))))
+	relabelled := must(NewShare(g, id.id, encodeScalar(f.shares[1].secret)))
 
 	wantError(t, errorOf(NewKeyring(testIdentity("x"), g, f.cert, f.shares[0])), "not a member")
 	wantError(t, errorOf(NewKeyring(id, g, f.cert, f.shares[1])), "share belongs to another peer ID", f.ids[1].id.String())
@@ -105,7 +105,7 @@ func TestDamagedSecretsAreRefusedWithoutBeingShown(t *testing.T) {
 		parse  func([]byte) error
 	}{
 		{f.ids[0].Marshal(), fmt.Sprintf("%x", f.ids[0].seed[:]), func(b []byte) error { return errorOf(ParseIdentity(b)) }},
-		{f.shares[0].Marshal(), fmt.Sprintf("%x", f.shares[0].secret.Encode(nil)), func(b []byte) error { return errorOf(ParseShare(b)) }},
+		{f.shares[0].Marshal(), fmt.Sprintf("%x", scalarBytes(f.shares[0].secret)), func(b []byte) error { return errorOf(ParseShare(b)) }},
 	} {
 		quoted := textfile.Quote(file.secret)
 		for _, damaged := range []string{file.secret, quoted[:60], quoted[:60] + `"`, quoted[:63] + `ff"`, "[" + quoted + "]", "\"\"\n" + file.secret + " = 1"} {
@@ -129,11 +129,10 @@ func TestSecretsDoNotPrint(t *testing.T) {
 		ring  Keyring
 	}
 	var secrets []string
-	for _, b := range [][]byte{id.seed[:8], share.secret.Encode(nil)[:8], key[:8]} {
+	for _, b := range [][]byte{id.seed[:8], scalarBytes(share.secret)[:8], key[:8]} {
 		secrets = append(secrets, fmt.Sprintf("%x", b), strings.Trim(fmt.Sprintf("%d", b), "[]"), string(b),
 			strings.Trim(fmt.Sprintf("%#v", b)[6:], "{}"))
 	}
-	secrets = append(secrets, share.secret.String())
 	check := func(verb string, values ...any) {
 		for _, value := range values {
 			text := fmt.Sprintf(verb, value)

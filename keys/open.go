@@ -37,18 +37,18 @@ type Opened struct {
 // Share returns this member's decryption share, the same at every call. It helps
 // anyone to read the batch, so call it only for a committed ciphertext.
 func (k *Keyring) Share(c Capsule) (DecryptionShare, error) {
-	u, ok := decodePoint(c.u())
-	if !ok || isIdentity(u) {
+	u, ok := k.recent.decode([32]byte(c.u()))
+	if !ok || u.IsIdentity() {
 		return DecryptionShare{}, errCapsule
 	}
 	return k.share(c, u), nil
 }
 
 func (k *Keyring) share(c Capsule, u *point) (share DecryptionShare) {
-	value := mul(k.secret, u).Encode(share[:0])
+	value, secret := k.recent.encode(mul(k.secret, u)), encodeScalar(k.secret)
 	// The secret and the capsule fix the claim, so no nonce serves two claims.
-	nonce := tagShareNonce.scalar(k.secret.Encode(nil), c[:])
-	k.shareClaim(&c, k.self, value).prove(value, k.secret, nonce, commit(nonce, u))
+	nonce := tagShareNonce.scalar(secret[:], c[:])
+	k.shareClaim(&c, k.self, value[:]).prove(append(share[:0], value[:]...), k.secret, nonce, commit(mulBase(nonce), mul(nonce, u)))
 	return share
 }
 
@@ -70,7 +70,7 @@ func (k *Keyring) Open(c Ciphertext, shares []MemberShare, scratch []byte) (Open
 	if err := checkLength(c.Data); err != nil {
 		return Opened{}, err
 	}
-	u, ok := decodePoint(c.Capsule.u())
+	u, ok := k.recent.decode([32]byte(c.Capsule.u()))
 	if !ok || !bytes.HasPrefix(c.Data[len(c.Data)-headerSize:], c.Capsule.u()) {
 		return Opened{}, errCapsule
 	}
@@ -174,11 +174,11 @@ func (o *opening) accept(s *candidate, trusted bool) bool {
 	encoded, proof := s.Share[:32], s.Share[32:]
 	ok := true
 	if s.value == nil {
-		s.value, ok = decodePoint(encoded)
+		s.value, ok = o.recent.decode([32]byte(encoded))
 	}
 	if ok && !trusted && !s.proven {
 		key := o.verifiers[s.Member]().point
-		s.proven = o.shareClaim(&o.c.Capsule, s.Member, encoded).verify(proof, o.u, key, s.value)
+		s.proven = o.shareClaim(&o.c.Capsule, s.Member, encoded).verify(proof, expand(o.u), key, s.value)
 		ok = s.proven
 	}
 	if !ok {
@@ -199,10 +199,9 @@ func (o *opening) unlock(shared *point) bool {
 	if !ok {
 		return false
 	}
-	// The shares that gave r went to every member, so it is a secret no longer.
 	r := tagExponent.scalar(seed)
 	ok = equal(o.u, mulBase(r))
-	ok = ok && equal(shared, o.groupTable().mulPublic(r)) // S = rY
+	ok = ok && equal(shared, mulTable(r, o.groupTable())) // S = rY
 	if ok {
 		o.result.Key, o.result.Plaintext = key, plaintext
 	}

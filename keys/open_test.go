@@ -9,8 +9,6 @@ import (
 	"slices"
 	"sync"
 	"testing"
-
-	"github.com/gtank/ristretto255"
 )
 
 func wantOpened(t *testing.T, k *Keyring, c Ciphertext, shares []MemberShare, plaintext string, bad ...int) {
@@ -165,7 +163,7 @@ func TestCraftedShareCannotSplitTheVerdict(t *testing.T) {
 	sender := f.ring(1)
 	e := sender.newEphemeral()
 	// Among members 0, 1 and 2, the coefficient of member 1 is −3.
-	wrong := ristretto255.NewElement().Subtract(mul(e.r, sender.groupKey), mulBase(scalarOf(3)))
+	wrong := newPoint().Sub(mul(e.r, sender.cert.points[0]), mulBase(scalarOf(3)))
 	e.key = batchKey(e.u[:], wrong)
 	c := must(f.ring(0).Check(1, 1, sender.seal(e, 1, padded("only for the victim")).Data))
 
@@ -192,13 +190,13 @@ func TestCraftedShareCannotPassOffAnotherSeed(t *testing.T) {
 	f := newFixture(4)
 	sender := f.ring(1)
 	e, other := sender.newEphemeral(), sender.newEphemeral()
-	wrong := mul(other.r, sender.groupKey)
+	wrong := mul(other.r, sender.cert.points[0])
 	e.seed, e.key = other.seed, batchKey(e.u[:], wrong)
 	c := must(f.ring(0).Check(1, 1, sender.seal(e, 1, padded("only for the victim")).Data))
 
-	shift := ristretto255.NewElement().Subtract(mul(e.r, sender.groupKey), wrong)
+	shift := newPoint().Sub(mul(e.r, sender.cert.points[0]), wrong)
 	shares := f.sharesOf(c)
-	shares[1] = shifted(shares[1], mul(ristretto255.NewScalar().Invert(scalarOf(3)), shift))
+	shares[1] = shifted(shares[1], mul(new(scalar).Invert(scalarOf(3)), shift))
 	wantUnopened(t, f.ring(0), c, shares, ErrGarbage, 1)
 }
 

@@ -4,15 +4,13 @@ import (
 	"math/big"
 	"math/bits"
 	"slices"
-
-	"github.com/gtank/ristretto255"
 )
 
 // evalSecret returns a member's share: the polynomial at x = member+1.
 func evalSecret(coefficients []*scalar, member int) *scalar {
-	x, sum := scalarOf(uint64(member+1)), ristretto255.NewScalar()
+	x, sum := scalarOf(uint64(member+1)), new(scalar)
 	for _, c := range slices.Backward(coefficients) {
-		sum.Add(sum.Multiply(sum, x), c)
+		sum.Add(sum.Mul(sum, x), c)
 	}
 	return sum
 }
@@ -20,7 +18,7 @@ func evalSecret(coefficients []*scalar, member int) *scalar {
 // evalPublic returns a member's verification key. As x has at most eight bits,
 // doubling and adding beats a general multiplication many times over.
 func evalPublic(coefficients []*point, member int) *point {
-	x, sum := uint(member+1), ristretto255.NewElement()
+	x, sum := uint(member+1), newPoint()
 	for _, c := range slices.Backward(coefficients) {
 		once := *sum
 		for bit := bits.Len(x) - 2; bit >= 0; bit-- {
@@ -58,40 +56,33 @@ func newLagrange(n int) lagrange {
 // combinePublic returns the value at zero of the polynomial that has the given
 // values at the given members, which must be distinct.
 func (l lagrange) combinePublic(members []int, values []*point) *point {
-	numerators, denominator := l.coefficients(members)
-	sum := sumIntegersPublic(numerators, values)
-	if denominator.BitLen() == 1 {
-		return sum
-	}
-	return sumPublic([]*scalar{reducePublic(denominator.ModInverse(denominator, order))}, []*point{sum})
-}
-
-// coefficients returns the members' coefficients over their least common
-// denominator, which is positive.
-func (l lagrange) coefficients(members []int) (numerators []*big.Int, denominator *big.Int) {
-	var missing []int
+	missing := make([]int, 0, MaxMembers)
 	for m := range l.binomials {
 		if !slices.Contains(members, m) {
 			missing = append(missing, m)
 		}
 	}
-	denominator = distances(-1, missing) // member −1 would be at x = 0
-	common := new(big.Int).Set(denominator)
-	numerators = make([]*big.Int, len(members))
+	// One allocation holds all factors: a binomial has under n bits, and a distance 7.
+	words := (len(l.binomials)+7*len(missing))/bits.UintSize + 2
+	room, terms := make([]big.Word, words*len(members)), make([]term, len(members))
 	for i, member := range members {
-		c := distances(member, missing)
-		numerators[i] = c.Mul(c, l.binomials[member])
-		common.GCD(nil, nil, common, c)
+		t := &terms[i]
+		t.point = *values[i]
+		t.factor.SetBits(room[i*words : i*words : (i+1)*words])
+		mulDistances(t.factor.Set(l.binomials[member]), member, missing)
 	}
-	for _, c := range numerators {
-		c.Quo(c, common)
+	sum := collapsePublic(terms)
+
+	// The coefficients add up to 1, so what divides all numerators divides the denominator.
+	denominator := mulDistances(big.NewInt(1), -1, missing) // member −1 would be at x = 0
+	if denominator.Cmp(&sum.factor) == 0 {
+		return &sum.point
 	}
-	return numerators, denominator.Quo(denominator, common)
+	return mulPublic(invertPublic(denominator.Quo(denominator, &sum.factor)), &sum.point)
 }
 
-// distances returns the product of m − member over the missing members.
-func distances(member int, missing []int) *big.Int {
-	product := big.NewInt(1)
+// mulDistances multiplies product by m − member for each missing member m, and returns it.
+func mulDistances(product *big.Int, member int, missing []int) *big.Int {
 	for chunk := range slices.Chunk(missing, 8) { // eight factors up to 2^7 fit an int64
 		part := int64(1)
 		for _, m := range chunk {

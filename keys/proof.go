@@ -1,7 +1,5 @@
 package keys
 
-import "github.com/gtank/ristretto255"
-
 // proofSize is that of a challenge and a response.
 const proofSize = 64
 
@@ -16,9 +14,7 @@ type claim struct {
 // A commitment is a nonce times G and times the other base, encoded.
 type commitment [2][32]byte
 
-func commit(nonce *scalar, base *point) commitment {
-	return commitment{encodePoint(mulBase(nonce)), encodePoint(mul(nonce, base))}
-}
+func commit(onG, onBase *point) commitment { return commitment{encodePoint(onG), encodePoint(onBase)} }
 
 func (c claim) challenge(w commitment) *scalar { return c.tag.scalar(c.context, w[0][:], w[1][:]) }
 
@@ -26,19 +22,19 @@ func (c claim) challenge(w commitment) *scalar { return c.tag.scalar(c.context, 
 // Using one nonce for two different claims would reveal x.
 func (c claim) prove(dst []byte, x, nonce *scalar, w commitment) []byte {
 	e := c.challenge(w)
-	z := ristretto255.NewScalar().Multiply(e, x)
-	return z.Add(z, nonce).Encode(e.Encode(dst))
+	z := new(scalar).Mul(e, x)
+	challenge, response := encodeScalar(e), encodeScalar(z.Add(z, nonce))
+	return append(append(dst, challenge[:]...), response[:]...)
 }
 
 // verify reports whether proof shows that onG = xG and onBase = x·base for one x.
-func (c claim) verify(proof []byte, base, onG, onBase *point) bool {
+func (c claim) verify(proof []byte, base *expandedPoint, onG, onBase *point) bool {
 	e, okE := decodeScalar(proof[:32])
 	z, okZ := decodeScalar(proof[32:proofSize])
 	if !okE || !okZ {
 		return false
 	}
-	minusE := ristretto255.NewScalar().Negate(e)
-	a := ristretto255.NewElement().VarTimeDoubleScalarBaseMult(minusE, onG, z)
-	b := sumPublic([]*scalar{minusE, z}, []*point{onBase, base})
-	return c.challenge(commitment{encodePoint(a), encodePoint(b)}).Equal(e) == 1
+	minusE := new(scalar).Neg(e)
+	w := commit(sumWithBasePublic(minusE, onG, z), sumOfTwoPublic(minusE, onBase, z, base))
+	return c.challenge(w).Equal(e) == 1
 }

@@ -78,16 +78,6 @@ func TestPropertyOneVerdict(t *testing.T) {
 	})
 }
 
-func TestPropertyTableMultipliesAsTheLibraryDoes(t *testing.T) {
-	table := newTable(secondGenerator)
-	rapid.Check(t, func(t *rapid.T) {
-		s := new(scalar).FromUniformBytes(rapid.SliceOfN(rapid.Byte(), 64, 64).Draw(t, "scalar"))
-		if !equal(table.mulPublic(s), mul(s, secondGenerator)) {
-			t.Fatal("the products differ")
-		}
-	})
-}
-
 func TestPropertyGroupFileRoundTrips(t *testing.T) {
 	printable := rapid.Rune().Filter(func(r rune) bool { return !unicode.IsControl(r) })
 	rapid.Check(t, func(t *rapid.T) {

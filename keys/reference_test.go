@@ -120,7 +120,7 @@ func TestSecondImplementationRecomputesTheVectors(t *testing.T) {
 	expect("digest", digest[:])
 
 	for i, name := range []string{"share_0", "share_1", "share_2", "share_3"} {
-		secret := f.shares[i].secret.Encode(nil)
+		secret := scalarBytes(f.shares[i].secret)
 		x, nonce := refScalar(secret), refHashToScalar("share nonce", secret, label, u)
 		expect(name, slices.Concat(refMul(x, u), refProof("share challenge", label, u, x, nonce)))
 	}
@@ -149,11 +149,11 @@ func TestSecondImplementationRecomputesTheVectorsOfAChange(t *testing.T) {
 	expect("successors_renewal_id", idOf(2, refHash("renewal salt", next), next, members))
 	expect("confirmation_0", ed25519.Sign(ed25519.NewKeyFromSeed(f.ids[0].seed[:]), refFrame("confirmation", next)))
 
-	name, secret := must(hex.DecodeString(vectors["coin_name"])), f.shares[0].secret.Encode(nil)
+	name, secret := must(hex.DecodeString(vectors["coin_name"])), scalarBytes(f.shares[0].secret)
 	base, label, x := refHashToPoint("coin base", first, name), refHash("coin label", first, name), refScalar(secret)
 	expect("coin_share_0", slices.Concat(refMul(x, base), refProof("share challenge", label, base, x, refHashToScalar("share nonce", secret, label, base))))
 	for i, bit := range []byte(vectors["coin_rounds_2_to_17"]) {
-		product := refMul(refScalar(f.secret[0].Encode(nil)), refHashToPoint("coin base", first, []byte{2, byte(2 + i)}))
+		product := refMul(refScalar(scalarBytes(f.secret[0])), refHashToPoint("coin base", first, []byte{2, byte(2 + i)}))
 		if refHash("coin", product)[0]&1 != bit-'0' {
 			t.Errorf("the coin of round %d is not %c", 2+i, bit)
 		}
@@ -174,14 +174,14 @@ func TestInterpolationMatchesKyber(t *testing.T) {
 			var secrets []*share.PriShare
 			var values []*point
 			for _, m := range members {
-				secrets = append(secrets, &share.PriShare{I: m, V: suite.Scalar().SetBytes(f.shares[m].secret.Encode(nil))})
+				secrets = append(secrets, &share.PriShare{I: m, V: suite.Scalar().SetBytes(scalarBytes(f.shares[m].secret))})
 				values = append(values, mul(f.shares[m].secret, base))
 			}
 			x := refScalar(must(must(share.RecoverSecret(suite, secrets, threshold, n)).MarshalBinary()))
 			if !bytes.Equal(refMul(x, refG), f.cert.polynomial[0][:]) {
 				t.Errorf("n = %d: the shares of %v do not give the group's key", n, members)
 			}
-			if got := newLagrange(n).combinePublic(members, values); !bytes.Equal(got.Encode(nil), refMul(x, u)) {
+			if got := newLagrange(n).combinePublic(members, values); !bytes.Equal(pointBytes(got), refMul(x, u)) {
 				t.Errorf("n = %d: members %v combine to another point than kyber's", n, members)
 			}
 		}
@@ -191,7 +191,7 @@ func TestInterpolationMatchesKyber(t *testing.T) {
 func TestEveryVerificationKeyOfTheLargestGroup(t *testing.T) {
 	f := newFixture(MaxMembers)
 	for i, s := range f.shares {
-		if !bytes.Equal(evalPublic(f.cert.points, i).Encode(nil), refMul(refScalar(s.secret.Encode(nil)), refG)) {
+		if !bytes.Equal(pointBytes(evalPublic(f.cert.points, i)), refMul(refScalar(scalarBytes(s.secret)), refG)) {
 			t.Errorf("the key of member %d is not its share times G", i)
 		}
 	}

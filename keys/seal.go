@@ -64,9 +64,9 @@ func (k *Keyring) newEphemeral() *ephemeral {
 
 func (k *Keyring) deriveEphemeral(seed [seedSize]byte) *ephemeral {
 	e := &ephemeral{seed: seed, r: tagExponent.scalar(seed[:]), nonce: tagSealNonce.scalar(seed[:])}
-	e.u, e.uBar = encodePoint(mulBase(e.r)), encodePoint(mul(e.r, secondGenerator))
-	e.commitment = commit(e.nonce, secondGenerator)
-	e.key = batchKey(e.u[:], mul(e.r, k.groupKey))
+	e.u, e.uBar = k.recent.encode(mulBase(e.r)), encodePoint(mulTable(e.r, secondGeneratorTable()))
+	e.commitment = commit(mulBase(e.nonce), mulTable(e.nonce, secondGeneratorTable()))
+	e.key = batchKey(e.u[:], mulTable(e.r, k.groupTable()))
 	return e
 }
 
@@ -130,13 +130,14 @@ func (k *Keyring) Check(owner int, slot uint64, data []byte) (Ciphertext, error)
 	encodedU, encodedUBar, proof := header[:32], header[32:64], header[64:]
 	u, okU := decodePoint(encodedU)
 	uBar, okUBar := decodePoint(encodedUBar)
-	if !okU || !okUBar || isIdentity(u) {
+	if !okU || !okUBar || u.IsIdentity() {
 		return c, errors.New("the ciphertext's header holds an invalid point")
 	}
 	label := k.label(owner, slot, bodyHash)
-	if !sealClaim(label, encodedU, encodedUBar).verify(proof, secondGenerator, u, uBar) {
+	if !sealClaim(label, encodedU, encodedUBar).verify(proof, expandedSecondGenerator, u, uBar) {
 		return c, errors.New("the ciphertext's proof does not hold for this slot")
 	}
+	k.recent.remember(u, [32]byte(encodedU))
 	c.Data, c.Capsule = data, newCapsule(label, encodedU)
 	return c, nil
 }

@@ -67,7 +67,7 @@ version = %d
 group = "%s"
 id = "%s"
 secret = "%x"
-`, fileVersion, s.group, s.peer, s.secret.Encode(nil))
+`, fileVersion, s.group, s.peer, encodeScalar(s.secret))
 }
 
 // Format prints whose share it is under every verb, and never the secret.

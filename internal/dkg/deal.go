@@ -64,14 +64,14 @@ func (d deal) plus(e deal) (deal, error) {
 
 // encode is the inverse of openDeal.
 func (d deal) encode() []byte {
-	return scalarOf(d.secret).Encode(flatten(polynomialOf(d.public)))
+	return append(flatten(polynomialOf(d.public)), d.secret.(*scalar).encode()...)
 }
 
 func polynomialOf(public *share.PubPoly) keys.Polynomial {
 	_, commitments := public.Info()
 	p := make(keys.Polynomial, len(commitments))
 	for i, c := range commitments {
-		p[i] = [elementSize]byte(pointOf(c).Encode(nil))
+		p[i] = [elementSize]byte(c.(*point).encode())
 	}
 	return p
 }

@@ -143,7 +143,7 @@ func SignedShare(id *keys.Identity, g *keys.Group, saved []byte) (*keys.Share, e
 }
 
 func (d deal) share(id *keys.Identity, g *keys.Group) (*keys.Share, error) {
-	return keys.NewShare(g, id.ID(), [elementSize]byte(scalarOf(d.secret).Encode(nil)))
+	return keys.NewShare(g, id.ID(), [elementSize]byte(d.secret.(*scalar).encode()))
 }
 
 // Statements returns all that this member has to say so far. Each call's

@@ -56,7 +56,7 @@ func (s Statement) For(member int) ([]byte, error) {
 	groupID := s.group.ID()
 	signed := slices.Concat([]byte(messageTag), groupID[:], []byte{byte(s.kind), byte(self), byte(member)}, s.body)
 	if s.secret != nil {
-		signed = scalarOf(s.secret.Eval(member).V).Encode(signed)
+		signed = append(signed, s.secret.Eval(member).V.(*scalar).encode()...)
 	}
 	signature, err := s.id.PrivKey().Sign(signed)
 	if err != nil {

@@ -4,12 +4,12 @@ import (
 	"crypto/cipher"
 	"encoding/binary"
 	"encoding/hex"
-	"fmt"
 	"io"
 	"math/bits"
 
 	"github.com/drand/kyber"
-	"github.com/gtank/ristretto255"
+	"github.com/oasisprotocol/curve25519-voi/curve"
+	curvescalar "github.com/oasisprotocol/curve25519-voi/curve/scalar"
 )
 
 // elementSize is the length of an encoded point or scalar.
@@ -25,17 +25,17 @@ func (ristretto) Scalar() kyber.Scalar { return new(scalar) }
 func (ristretto) Point() kyber.Point   { return new(point).Null() }
 
 type scalar struct {
-	v ristretto255.Scalar
+	v curvescalar.Scalar
 	// public repeats v if SetInt64 made it, and is 0 otherwise. kyber makes
 	// only members' numbers that way, so they may be used in variable time.
 	public uint64
 }
 
-func scalarOf(s kyber.Scalar) *ristretto255.Scalar { return &s.(*scalar).v }
+func scalarOf(s kyber.Scalar) *curvescalar.Scalar { return &s.(*scalar).v }
 
 // set is how every result is stored: it lets operands alias s, and it
 // forgets that s was public.
-func (s *scalar) set(v *ristretto255.Scalar) kyber.Scalar {
+func (s *scalar) set(v *curvescalar.Scalar) kyber.Scalar {
 	*s = scalar{v: *v}
 	return s
 }
@@ -43,19 +43,19 @@ func (s *scalar) set(v *ristretto255.Scalar) kyber.Scalar {
 func (s *scalar) Equal(t kyber.Scalar) bool       { return s.v.Equal(scalarOf(t)) == 1 }
 func (s *scalar) Set(t kyber.Scalar) kyber.Scalar { return s.set(scalarOf(t)) }
 func (s *scalar) Clone() kyber.Scalar             { return new(scalar).Set(s) }
-func (s *scalar) Zero() kyber.Scalar              { return s.set(ristretto255.NewScalar()) }
+func (s *scalar) Zero() kyber.Scalar              { return s.set(curvescalar.New()) }
 func (s *scalar) One() kyber.Scalar               { return s.SetInt64(1) }
 
 func (s *scalar) Add(a, b kyber.Scalar) kyber.Scalar {
-	return s.set(ristretto255.NewScalar().Add(scalarOf(a), scalarOf(b)))
+	return s.set(curvescalar.New().Add(scalarOf(a), scalarOf(b)))
 }
 
 func (s *scalar) Sub(a, b kyber.Scalar) kyber.Scalar {
-	return s.set(ristretto255.NewScalar().Subtract(scalarOf(a), scalarOf(b)))
+	return s.set(curvescalar.New().Sub(scalarOf(a), scalarOf(b)))
 }
 
 func (s *scalar) Mul(a, b kyber.Scalar) kyber.Scalar {
-	return s.set(ristretto255.NewScalar().Multiply(scalarOf(a), scalarOf(b)))
+	return s.set(curvescalar.New().Mul(scalarOf(a), scalarOf(b)))
 }
 
 func (s *scalar) Div(a, b kyber.Scalar) kyber.Scalar {
@@ -63,11 +63,11 @@ func (s *scalar) Div(a, b kyber.Scalar) kyber.Scalar {
 }
 
 func (s *scalar) Neg(a kyber.Scalar) kyber.Scalar {
-	return s.set(ristretto255.NewScalar().Negate(scalarOf(a)))
+	return s.set(curvescalar.New().Neg(scalarOf(a)))
 }
 
 func (s *scalar) Inv(a kyber.Scalar) kyber.Scalar {
-	return s.set(ristretto255.NewScalar().Invert(scalarOf(a)))
+	return s.set(curvescalar.New().Invert(scalarOf(a)))
 }
 
 func (s *scalar) SetInt64(v int64) kyber.Scalar {
@@ -83,7 +83,8 @@ func (s *scalar) SetInt64(v int64) kyber.Scalar {
 func (s *scalar) SetBytes(b []byte) kyber.Scalar {
 	var wide [2 * elementSize]byte
 	copy(wide[:len(b)], b)
-	return s.set(ristretto255.NewScalar().FromUniformBytes(wide[:]))
+	v, _ := curvescalar.NewFromBytesModOrderWide(wide[:]) // only a wrong length fails
+	return s.set(v)
 }
 
 func (s *scalar) Pick(rand cipher.Stream) kyber.Scalar { return s.SetBytes(uniformBytes(rand)) }
@@ -91,27 +92,30 @@ func (s *scalar) Pick(rand cipher.Stream) kyber.Scalar { return s.SetBytes(unifo
 // String hides the value, since most scalars here are secrets.
 func (s *scalar) String() string                         { return "scalar" }
 func (s *scalar) MarshalSize() int                       { return elementSize }
-func (s *scalar) MarshalBinary() ([]byte, error)         { return s.v.Encode(nil), nil }
-func (s *scalar) MarshalTo(w io.Writer) (int, error)     { return w.Write(s.v.Encode(nil)) }
+func (s *scalar) MarshalBinary() ([]byte, error)         { return s.encode(), nil }
+func (s *scalar) MarshalTo(w io.Writer) (int, error)     { return w.Write(s.encode()) }
 func (s *scalar) UnmarshalFrom(r io.Reader) (int, error) { return readElement(s, r) }
 
+func (s *scalar) encode() []byte {
+	b, _ := s.v.MarshalBinary() // it never fails
+	return b
+}
+
 func (s *scalar) UnmarshalBinary(b []byte) error {
-	if len(b) != elementSize { // Decode would panic
-		return fmt.Errorf("a scalar has %d bytes, not %d", elementSize, len(b))
-	}
-	v := ristretto255.NewScalar()
-	if err := v.Decode(b); err != nil {
+	v, err := curvescalar.NewFromCanonicalBytes(b)
+	if err != nil {
 		return err
 	}
 	s.set(v)
 	return nil
 }
 
-type point struct{ v ristretto255.Element }
+// The zero value of a point equals every point, so it may only receive a result.
+type point struct{ v curve.RistrettoPoint }
 
-func pointOf(p kyber.Point) *ristretto255.Element { return &p.(*point).v }
+func pointOf(p kyber.Point) *curve.RistrettoPoint { return &p.(*point).v }
 
-func (p *point) set(v *ristretto255.Element) kyber.Point {
+func (p *point) set(v *curve.RistrettoPoint) kyber.Point {
 	p.v = *v
 	return p
 }
@@ -119,28 +123,28 @@ func (p *point) set(v *ristretto255.Element) kyber.Point {
 func (p *point) Equal(q kyber.Point) bool         { return p.v.Equal(pointOf(q)) == 1 }
 func (p *point) Set(q kyber.Point) kyber.Point    { return p.set(pointOf(q)) }
 func (p *point) Clone() kyber.Point               { return &point{p.v} }
-func (p *point) Null() kyber.Point                { return p.set(p.v.Zero()) }
-func (p *point) Base() kyber.Point                { return p.set(p.v.Base()) }
+func (p *point) Null() kyber.Point                { return p.set(p.v.Identity()) }
+func (p *point) Base() kyber.Point                { return p.set(curve.RISTRETTO_BASEPOINT_POINT) }
 func (p *point) Add(a, b kyber.Point) kyber.Point { return p.set(p.v.Add(pointOf(a), pointOf(b))) }
-func (p *point) Sub(a, b kyber.Point) kyber.Point { return p.set(p.v.Subtract(pointOf(a), pointOf(b))) }
-func (p *point) Neg(a kyber.Point) kyber.Point    { return p.set(p.v.Negate(pointOf(a))) }
+func (p *point) Sub(a, b kyber.Point) kyber.Point { return p.set(p.v.Sub(pointOf(a), pointOf(b))) }
+func (p *point) Neg(a kyber.Point) kyber.Point    { return p.set(p.v.Neg(pointOf(a))) }
 
 // Mul sets p to s·q, where a nil q is the base point.
 func (p *point) Mul(s kyber.Scalar, q kyber.Point) kyber.Point {
 	k := s.(*scalar)
 	switch {
 	case q == nil:
-		return p.set(ristretto255.NewElement().ScalarBaseMult(&k.v))
+		return p.set(p.v.MulBasepoint(curve.RISTRETTO_BASEPOINT_TABLE, &k.v))
 	case k.public != 0:
 		return p.mulPublic(k.public, *pointOf(q))
 	default:
-		return p.set(ristretto255.NewElement().ScalarMult(&k.v, pointOf(q)))
+		return p.set(p.v.Mul(pointOf(q), &k.v))
 	}
 }
 
 // mulPublic doubles and adds. Checking a deal multiplies by the member's
 // number once per coefficient, and that number has 8 bits, not 253.
-func (p *point) mulPublic(k uint64, q ristretto255.Element) kyber.Point {
+func (p *point) mulPublic(k uint64, q curve.RistrettoPoint) kyber.Point {
 	p.v = q
 	for bit := bits.Len64(k) - 2; bit >= 0; bit-- {
 		p.v.Add(&p.v, &p.v)
@@ -152,7 +156,8 @@ func (p *point) mulPublic(k uint64, q ristretto255.Element) kyber.Point {
 }
 
 func (p *point) Pick(rand cipher.Stream) kyber.Point {
-	return p.set(ristretto255.NewElement().FromUniformBytes(uniformBytes(rand)))
+	_, _ = p.v.SetUniformBytes(uniformBytes(rand)) // only a wrong length fails
+	return p
 }
 
 // A point has no room for data, so embedding only picks one.
@@ -160,12 +165,23 @@ func (p *point) EmbedLen() int                                  { return 0 }
 func (p *point) Embed(_ []byte, rand cipher.Stream) kyber.Point { return p.Pick(rand) }
 func (p *point) Data() ([]byte, error)                          { return nil, nil }
 
-func (p *point) String() string                         { return hex.EncodeToString(p.v.Encode(nil)) }
+func (p *point) String() string                         { return hex.EncodeToString(p.encode()) }
 func (p *point) MarshalSize() int                       { return elementSize }
-func (p *point) MarshalBinary() ([]byte, error)         { return p.v.Encode(nil), nil }
-func (p *point) MarshalTo(w io.Writer) (int, error)     { return w.Write(p.v.Encode(nil)) }
-func (p *point) UnmarshalBinary(b []byte) error         { return p.v.Decode(b) }
+func (p *point) MarshalBinary() ([]byte, error)         { return p.encode(), nil }
+func (p *point) MarshalTo(w io.Writer) (int, error)     { return w.Write(p.encode()) }
 func (p *point) UnmarshalFrom(r io.Reader) (int, error) { return readElement(p, r) }
+
+func (p *point) encode() []byte { return new(curve.CompressedRistretto).SetRistrettoPoint(&p.v)[:] }
+
+// UnmarshalBinary avoids the library's own, which reads any wrong length as the identity.
+func (p *point) UnmarshalBinary(b []byte) error {
+	compressed, err := new(curve.CompressedRistretto).SetBytes(b)
+	if err != nil {
+		return err
+	}
+	_, err = p.v.SetCompressed(compressed)
+	return err
+}
 
 func uniformBytes(rand cipher.Stream) []byte {
 	b := make([]byte, 2*elementSize)

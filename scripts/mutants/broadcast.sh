@@ -159,9 +159,19 @@ mutant_label-without-slot() {
 }
 
 mutant_fast-path-without-s-check() {
-	edit keys/open.go 'ok = ok && equal(shared, o.groupTable().mulPublic(r))' ''
+	edit keys/open.go 'ok = ok && equal(shared, mulTable(r, o.groupTable()))' ''
 	caught_by ./keys TestCraftedShareCannotSplitTheVerdict
 	caught_by ./internal/lab/sim TestEachAdversaryOnRealCryptography 'agreement broke.*'
+}
+
+mutant_any-recent-point-will-do() {
+	edit keys/recent.go ' && known.encoded == encoded' ''
+	caught_by ./keys TestRecentPointsDecodeAlike
+}
+
+mutant_scalar-need-not-be-canonical() {
+	edit keys/curve.go 'SetCanonicalBytes(b)' 'SetBytesModOrder(b)'
+	caught_by ./keys TestDecodingMatchesTheOtherLibrary
 }
 
 mutant_node-sends-before-write() {
