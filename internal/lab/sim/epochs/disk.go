@@ -146,6 +146,9 @@ func (s *seat) state(data []byte) {
 		if s.in.stoppedFor != nil && s.in.stoppedFor != successor {
 			w.counts[countRivalStops]++
 		}
+		if s.in.stoppedFor == nil && w.racing && !w.sky.calm {
+			w.race(s)
+		}
 		s.in.stoppedFor = successor
 	}
 }

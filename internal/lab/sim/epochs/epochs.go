@@ -47,6 +47,7 @@ type scenario struct {
 	// What the coalition is after.
 	hoarding, asking, usurping bool
 	overtaking                 bool // it helps the group through two changes, past a member that lags
+	racing                     bool // it front-runs all that it can, while some members have stopped and others have not
 	// Chances: in each round, of a rival proposal and of a mishap; in each phase, of a laggard.
 	rivalry, mishaps, lag float64
 }

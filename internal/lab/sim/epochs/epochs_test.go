@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/bcrb-net/bcrb/internal/lab/sim/epochs/judge"
+	"github.com/bcrb-net/bcrb/internal/lab/sim/seeded"
 )
 
 var quickSeeds = flag.Uint64("seeds", 1000, "how many seeds TestQuickSeeds plays")
@@ -32,6 +33,24 @@ func TestQuickSeeds(t *testing.T) {
 		if count == 0 && len(broken) == 0 {
 			t.Errorf("the quick seeds have no %s", countNames[i])
 		}
+	}
+}
+
+// A blank ACK alone guards the order only with two faulty members: three others give their
+// shares, one has stopped, and the last lags. The quick seeds hardly ever get there.
+func TestFrontRunsAsAnEpochCloses(t *testing.T) {
+	race := func(seed uint64) Result {
+		return scenario{seed: seed, size: 7, faulty: only(0) | only(1), changes: 1, window: 16, cache: 64, racing: true}.run(nil)
+	}
+	var counts Counts
+	for result := range seeded.All(1, 100, race) {
+		counts.Add(result.Counts)
+		if v := result.Violation; v != nil {
+			t.Errorf("%s broke in race %d\n%v", v.Promise, result.Seed, v)
+		}
+	}
+	if counts[countFrontRuns] == 0 || counts[countReveals] == 0 {
+		t.Errorf("the races do not get under way:\n%v", counts)
 	}
 }
 

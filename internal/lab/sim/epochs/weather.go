@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/lab/sim/epochs/judge"
@@ -145,6 +146,22 @@ func (w *world) lagLogs() {
 func (w *world) lagStatements() {
 	w.sky.name, w.sky.burst = "slow statements", 4
 	w.stall(0.15, statements)
+}
+
+// race lasts from the first STOP to the end of its phase. Nobody else learns of the mandate, so
+// their shares open what the stopped member ACKs blank. One of them reads no correct log but
+// that member's, and the coalition helps it only with answers.
+func (w *world) race(stopped *seat) {
+	e := stopped.in
+	victim := pick(w.dice, slices.Collect((e.Members &^ w.faulty &^ only(stopped.node.id)).All)...)
+	w.sky = weather{name: "a race", burst: 64, speed: 1, repair: 1, restart: 1, talk: 1}
+	w.coalition.stance = stance{frontRuns: true, generous: true}
+	for person := range e.Members.All {
+		w.sky.stalled[notices][person], w.sky.stalled[statements][person] = ^set(0), ^set(0)
+		w.coalition.favoured[person] = ^set(0)
+	}
+	w.sky.stalled[logs][victim], w.coalition.favoured[victim] = ^only(stopped.node.id), w.faulty
+	w.note("-- %s, in which %d lags", w.sky.name, victim)
 }
 
 func (w *world) stall(chance float64, on ...channel) {
