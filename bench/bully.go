@@ -31,6 +31,13 @@ func (b bullying) messageSize() int {
 	return 1
 }
 
+func (b bullying) title() string {
+	if b == largeBully {
+		return "4 MiB messages"
+	}
+	return "tiny batches"
+}
+
 // A bully is a member that votes correctly, and publishes with no pacer when told to.
 type bully struct {
 	*adversary.Member

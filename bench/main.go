@@ -19,16 +19,19 @@ import (
 )
 
 const usage = `Usage:
-  scripts/bench.sh [--write]        run every case; --write updates docs/performance.md
-  scripts/bench.sh --targets        run only the cases that the targets need
-  scripts/bench.sh [FLAGS] CASE...  run the named cases
+  scripts/bench.sh [--write]              run every case; --write updates the docs' figures
+  scripts/bench.sh --targets [TOPIC...]   run only the cases that the targets need
+  scripts/bench.sh [FLAGS] CASE...        run the named cases
+
+The topics are wait, idle, throughput, publish, fairness and command.
 
 A case is a system, then any settings, joined by commas: bcrb,n=16,size=32
 To compare waits at fixed rates: --rate 2000,20000 bcrb,n=7 release,n=7
 
 Systems:
   bcrb      the library, all members in one process
-  release   the same, with the library of the first commit in scripts/releases.txt
+  async     the same, with a PublishAsync for each message
+  release   bcrb, with the library of the first commit in scripts/releases.txt
   cli       bcrb-node run, publish --lines and tail --raw, three processes a member
   gossip    GossipSub, one message a publish
   packed    GossipSub, many messages a publish
@@ -64,6 +67,7 @@ type options struct {
 	percent              int
 	profile              profile
 	cases                []string
+	topics               []topic
 }
 
 func main() {
@@ -91,7 +95,7 @@ func (o *options) flagSet() *flag.FlagSet {
 		flags.PrintDefaults()
 	}
 	flags.BoolVar(&o.targets, "targets", false, "run only the cases that the targets need")
-	flags.BoolVar(&o.write, "write", false, "rewrite the tables and plots of performance.md")
+	flags.BoolVar(&o.write, "write", false, "rewrite the tables and plots of performance.md, and the README's table")
 	flags.BoolVar(&o.list, "list", false, "print the cases' names instead of running them")
 	flags.StringVar(&o.save, "save", "", "write the results to this JSON `file`")
 	flags.StringVar(&o.load, "load", "", "take the results from a saved `file`; named cases are run again and replace theirs")
@@ -137,7 +141,12 @@ func parseOptions(args []string) (*options, error) {
 			o.profile.Phase = cmp.Or(o.profile.Phase, "full")
 			return o, o.check()
 		}
-		o.cases, args = append(o.cases, flags.Arg(0)), flags.Args()[1:]
+		if t := topic(flags.Arg(0)); slices.Contains(topics, t) {
+			o.topics = append(o.topics, t)
+		} else {
+			o.cases = append(o.cases, flags.Arg(0))
+		}
+		args = flags.Args()[1:]
 	}
 }
 
@@ -165,6 +174,8 @@ func (o *options) check() error {
 		return errors.New("a profile needs exactly one named case, such as bcrb,n=16")
 	case o.targets && len(o.cases) > 0:
 		return errors.New("give either --targets or the names of cases")
+	case !o.targets && len(o.topics) > 0:
+		return fmt.Errorf("%s is a topic; give --targets with it", o.topics[0])
 	case o.write && o.load == "" && (o.targets || len(o.cases) > 0):
 		return errors.New("--write needs every case; give it alone, or with --load")
 	}
@@ -191,7 +202,11 @@ func (o *options) execute(ctx context.Context) error {
 	}
 	switch {
 	case o.targets:
-		fmt.Print("\n", r.targetsTable())
+		for _, t := range []table{r.waitTable(), r.fairnessTable(), r.targetsTable(o.topics...)} {
+			if len(t) > 1 {
+				fmt.Print("\n", t)
+			}
+		}
 	case len(o.cases) == 0 || o.load != "":
 		r.print(os.Stdout)
 	}
@@ -209,7 +224,7 @@ func (o *options) entries() (entries []entry, err error) {
 	case o.load != "":
 		entries, err = fromSuite(o.cases)
 	case o.targets:
-		entries = targetCases()
+		entries = targetCases(o.topics...)
 	case len(o.cases) == 0:
 		entries = allCases()
 	default:

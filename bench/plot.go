@@ -2,29 +2,37 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"math"
+	"slices"
 	"strings"
+	"time"
 )
 
 func (r *report) latencyPlot() []byte {
-	chartOf := func(title string, latency func(sample) float64) chart {
-		c := chart{title: title, xLabel: "messages/s offered"}
-		for _, system := range contenders {
+	chartOf := func(n int, title string, wait func(sample) time.Duration) chart {
+		c := chart{title: fmt.Sprintf("%d members: %s, ms", n, title), xLabel: "messages/s offered"}
+		for _, system := range pacedSystems {
 			var line []point
-			for _, percent := range curve {
-				if s, ok := r.Results[system].Paced[percent]; ok {
-					line = append(line, point{s.Offered, latency(s) * 1e3})
+			res := r.Results[withMembers(system, n)]
+			for _, loads := range []map[int]sample{res.AtRate, res.Paced} {
+				for _, s := range loads {
+					line = append(line, point{s.Offered, wait(s).Seconds() * 1e3})
 				}
 			}
+			slices.SortFunc(line, func(a, b point) int { return cmp.Compare(a.x, b.x) })
 			c.lines = append(c.lines, line)
 		}
 		return c
 	}
-	return drawCharts(
-		chartOf("Median latency, ms", func(s sample) float64 { return s.Median.Seconds() }),
-		chartOf("99th percentile, ms", func(s sample) float64 { return s.P99.Seconds() }),
-	)
+	var charts []chart
+	for _, n := range plottedSizes {
+		charts = append(charts,
+			chartOf(n, "median wait", func(s sample) time.Duration { return s.Median }),
+			chartOf(n, "99th percentile", func(s sample) time.Duration { return s.P99 }))
+	}
+	return drawCharts(pacedSystems, charts...)
 }
 
 func (r *report) costPlot() []byte {
@@ -44,7 +52,7 @@ func (r *report) costPlot() []byte {
 		}
 		return c
 	}
-	return drawCharts(
+	return drawCharts(contenders,
 		chartOf("CPU per message and member, µs", func(res result, n float64) float64 {
 			return res.Full.cpuPerMessage() * 1e6 / n
 		}),
@@ -56,44 +64,47 @@ func (r *report) costPlot() []byte {
 
 type point struct{ x, y float64 }
 
-// A chart has logarithmic axes and one line per contender.
+// A chart has logarithmic axes and one line per system.
 type chart struct {
 	title, xLabel string
 	xTicks        []float64 // nil to fit the data
 	lines         [][]point
 }
 
-// Colours that differ also for the colour-blind, in the order of contenders.
-var colours = []string{"#0072b2", "#e69f00", "#d55e00", "#009e73"}
+// Colours that differ also for the colour-blind.
+var colours = map[string]string{"bcrb": "#0072b2", "release": "#999999", "gossip": "#e69f00", "packed": "#d55e00", "comet": "#009e73"}
 
 // The layout, in pixels.
 const (
-	chartWidth, pictureHeight = 430, 380
-	plotLeft, plotRight       = 60, 400
-	plotTop, plotBottom       = 40, 290
+	chartWidth, chartHeight = 430, 345
+	legendHeight            = 35
+	plotLeft, plotRight     = 60, 400
+	plotTop, plotBottom     = 40, 290
 )
 
-// drawCharts returns an SVG picture of the charts side by side.
-func drawCharts(charts ...chart) []byte {
+// drawCharts returns an SVG picture of the charts, two to a row. Their lines are in
+// the order of names.
+func drawCharts(names []string, charts ...chart) []byte {
 	var b bytes.Buffer
+	pictureHeight := (len(charts)+1)/2*chartHeight + legendHeight
 	fmt.Fprintf(&b, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" `+
-		`font-family="sans-serif" font-size="12" fill="#333">`+"\n", len(charts)*chartWidth, pictureHeight)
+		`font-family="sans-serif" font-size="12" fill="#333">`+"\n", 2*chartWidth, pictureHeight)
 	b.WriteString(`<rect width="100%" height="100%" fill="#fff"/>` + "\n")
 	for i, c := range charts {
-		fmt.Fprintf(&b, `<g transform="translate(%d)">`+"\n", i*chartWidth)
-		c.draw(&b)
+		fmt.Fprintf(&b, `<g transform="translate(%d %d)">`+"\n", i%2*chartWidth, i/2*chartHeight)
+		c.draw(&b, names)
 		b.WriteString("</g>\n")
 	}
-	for i, system := range contenders {
-		x, y := float64(plotLeft+i*190), float64(pictureHeight-20)
-		drawLine(&b, []point{{x, y}, {x + 24, y}}, colours[i])
+	for i, system := range names {
+		x, y := float64(plotLeft+i*160), float64(pictureHeight-20)
+		drawLine(&b, []point{{x, y}, {x + 24, y}}, colours[system])
 		drawText(&b, point{x + 34, y + 4}, "start", systems[system].title)
 	}
 	b.WriteString("</svg>\n")
 	return b.Bytes()
 }
 
-func (c chart) draw(b *bytes.Buffer) {
+func (c chart) draw(b *bytes.Buffer, names []string) {
 	xTicks, yTicks := c.xTicks, c.ticks(func(p point) float64 { return p.y })
 	if xTicks == nil {
 		xTicks = c.ticks(func(p point) float64 { return p.x })
@@ -114,7 +125,7 @@ func (c chart) draw(b *bytes.Buffer) {
 		for _, p := range line {
 			placed = append(placed, point{toX(p.x), toY(p.y)})
 		}
-		drawLine(b, placed, colours[i])
+		drawLine(b, placed, colours[names[i]])
 	}
 }
 
@@ -133,7 +144,7 @@ func (c chart) ticks(coordinate func(point) float64) []float64 {
 		return []float64{1, 10}
 	}
 	steps := []float64{1}
-	if high/low < 300 {
+	if high/low < 100 {
 		steps = []float64{1, 2, 5}
 	}
 	var ticks []float64

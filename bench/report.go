@@ -109,12 +109,14 @@ func (s sample) summary() string {
 	return b.String()
 }
 
-// A section is a generated part of performance.md.
+// A section is a generated part of a page.
 type section struct{ marker, text string }
 
 func (r *report) sections() []section {
 	return []section{
 		{"machine", r.Machine + "\n"},
+		{"wait", r.waitTable().String()},
+		{"fairness", r.fairnessTable().String()},
 		{"members", r.membersTable().String()},
 		{"sizes", r.sizesTable().String()},
 		{"trouble", r.troubleTable().String()},
@@ -133,23 +135,28 @@ func (r *report) print(w io.Writer) {
 	}
 }
 
+// writeDocs also rewrites the README, which lies beside dir.
 func (r *report) writeDocs(dir string) error {
-	path := filepath.Join(dir, "performance.md")
+	return errors.Join(
+		rewrite(filepath.Join(dir, "performance.md"), r.sections()...),
+		rewrite(filepath.Join(dir, "..", "README.md"), section{"headline", r.headlineTable().String()}),
+		os.WriteFile(filepath.Join(dir, "latency.svg"), r.latencyPlot(), 0o644),
+		os.WriteFile(filepath.Join(dir, "cost.svg"), r.costPlot(), 0o644),
+	)
+}
+
+func rewrite(path string, sections ...section) error {
 	old, err := os.ReadFile(path)
 	if err != nil {
 		return err
 	}
 	page := string(old)
-	for _, s := range r.sections() {
+	for _, s := range sections {
 		if page, err = s.replaceIn(page); err != nil {
 			return fmt.Errorf("%s: %w", path, err)
 		}
 	}
-	return errors.Join(
-		os.WriteFile(path, []byte(page), 0o644),
-		os.WriteFile(filepath.Join(dir, "latency.svg"), r.latencyPlot(), 0o644),
-		os.WriteFile(filepath.Join(dir, "cost.svg"), r.costPlot(), 0o644),
-	)
+	return os.WriteFile(path, []byte(page), 0o644)
 }
 
 func (s section) replaceIn(page string) (string, error) {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -40,8 +41,8 @@ func TestTargetVerdicts(t *testing.T) {
 	r := report{Results: map[string]result{
 		"bcrb": rate(3000), "gossip": rate(100), "packed": rate(4001), "comet": {Error: "lost a message"},
 	}}
-	for i, want := range []string{"met", "missed", "not measured", "not measured"} {
-		if g := r.targets()[i]; g.verdict() != want {
+	for i, want := range []string{"met", "not measured", "missed", "not measured"} {
+		if g := r.targets()[throughputTopic][i]; g.verdict() != want {
 			t.Errorf("%s: %s at %v, want %s", g.what, g.verdict(), g.figure, want)
 		}
 	}
@@ -55,12 +56,54 @@ func TestTargetVerdicts(t *testing.T) {
 	}
 }
 
+// A topic's cases must be enough to judge it, and a load that did not run must not
+// pass for a short wait.
+func TestEachTopicRunsTheLoadsThatItJudges(t *testing.T) {
+	ran := func(length time.Duration) sample {
+		if length == 0 {
+			return sample{}
+		}
+		return sample{Messages: 1, Elapsed: length, Median: length, P99: length}
+	}
+	for _, topic := range topics {
+		planned, empty := report{Results: map[string]result{}}, report{Results: map[string]result{}}
+		for _, e := range targetCases(topic) {
+			s, err := parseSpec(e.name)
+			if err != nil {
+				t.Fatal(err)
+			}
+			p := e.plan
+			res := result{
+				Spec: s, Idle: ran(p.Idle), Full: ran(p.Full), AtRate: map[int]sample{}, Bullied: bullied{ran(p.Flood), ran(p.Flood)},
+				PeakBytes: int64(p.Full), RestCPU: p.Rest.Seconds(),
+			}
+			for _, rate := range p.Rates {
+				res.AtRate[rate] = ran(p.Paced)
+			}
+			planned.Results[e.name], empty.Results[e.name] = res, result{Spec: s}
+		}
+		for i, g := range planned.targets()[topic] {
+			if without := empty.targets()[topic][i].verdict(); g.verdict() == "not measured" || without != "not measured" {
+				t.Errorf("%s: %s with its loads, and %s without", g.what, g.verdict(), without)
+			}
+		}
+	}
+}
+
 func TestWriteChangesOnlyTheMarkedParts(t *testing.T) {
 	page, err := os.ReadFile("../docs/performance.md")
 	if err != nil {
 		t.Fatal(err)
 	}
-	dir := t.TempDir()
+	readme, err := os.ReadFile("../README.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	root := t.TempDir()
+	dir := filepath.Join(root, "docs")
+	if err := errors.Join(os.Mkdir(dir, 0o700), os.WriteFile(filepath.Join(root, "README.md"), readme, 0o600)); err != nil {
+		t.Fatal(err)
+	}
 	write := func(page []byte, machine string) ([]byte, error) {
 		path := filepath.Join(dir, "performance.md")
 		if err := os.WriteFile(path, page, 0o600); err != nil {

@@ -15,23 +15,31 @@ type entry struct {
 // The cases that stand alone. The others are one of the contenders with one
 // setting changed.
 const (
-	plainPublish = "bcrb,callers=256,batch=1"
-	oneApp       = plainPublish + ",senders=1"
-	plainLoop    = "bcrb,senders=1,batch=1"
-	oneSender    = "bcrb,delay=50ms,senders=1,batch=1"
-	largePacks   = "packed,n=16,batch=1024"
-	harnessAlone = "none"
+	plainPublish   = "bcrb,callers=256,batch=1"
+	releasePublish = "release,callers=256,batch=1"
+	oneApp         = plainPublish + ",senders=1"
+	plainLoop      = "bcrb,senders=1,batch=1"
+	oneSender      = "bcrb,delay=50ms,senders=1,batch=1"
+	largePacks     = "packed,n=16,batch=1024"
+	harnessAlone   = "none"
 
 	memberDown = ",down=1"
 	slowLinks  = ",delay=50ms"
 )
 
 var (
-	contenders   = []string{"bcrb", "gossip", "packed", "comet"}
+	contenders = []string{"bcrb", "gossip", "packed", "comet"}
+	// pacedSystems are those that meet the working loads.
+	pacedSystems = []string{"bcrb", "release", "gossip", "packed", "comet"}
 	groupSizes   = []int{4, 7, 16, 31, 64}
-	messageSizes = []int{32, 256, 4 << 10, 64 << 10, 1 << 20}
-	curve        = []int{5, 25, 50, 75, 90} // percents of the full rate
+	pacedSizes   = []int{4, 7, 16}
+	plottedSizes = []int{4, 16}
+	messageSizes = []int{32, 256, 4 << 10, 1 << 20}
+	workingRates = []int{2000, 20000} // messages a second
+	bullyings    = []bullying{largeBully, tinyBully}
 )
+
+func withBully(system string, b bullying) string { return system + ",bully=" + string(b) }
 
 func withMembers(system string, n int) string {
 	if n == 4 {
@@ -56,77 +64,124 @@ func atRates(n int, rates ...int) plan {
 
 var besideBully = plan{Idle: seconds(1), Full: seconds(2), Flood: seconds(3)}
 
-// targetCases keeps the two sides of each ratio close in time, as the speed of
-// a machine drifts.
-func targetCases() []entry {
-	both := plan{Idle: seconds(1), Full: seconds(5)}
-	full := plan{Full: seconds(5)}
-	return []entry{
-		{"comet", both},
-		{"gossip", both},
-		{"packed", both},
-		{"bcrb", both},
-		{"bcrb" + memberDown, both},
-		{oneApp, full},
-		{plainPublish, full},
-		{"cli", plan{Rest: seconds(4), Idle: seconds(1), Full: seconds(5)}},
-		{"packed,n=16", both},
-		{"bcrb,n=16", both},
-		{"cli,n=16", plan{Rest: seconds(4), Idle: seconds(1), Full: seconds(5)}},
-		{"bcrb" + slowLinks, plan{Idle: seconds(2), Full: seconds(3)}},
-		{oneSender, plan{Full: seconds(2)}},
+// A suite is cases in the order in which they run.
+type suite []entry
+
+// add gives a case that is already there the longer of each load, and all the rates.
+func (s *suite) add(name string, p plan) {
+	i := slices.IndexFunc(*s, func(e entry) bool { return e.name == name })
+	if i < 0 {
+		*s = append(*s, entry{name, p})
+		return
+	}
+	union := func(a, b []int) []int { return slices.Compact(slices.Sorted(slices.Values(slices.Concat(a, b)))) }
+	q := &(*s)[i].plan
+	*q = plan{
+		Rest: max(p.Rest, q.Rest), Idle: max(p.Idle, q.Idle), Full: max(p.Full, q.Full),
+		Paced: max(p.Paced, q.Paced), Flood: max(p.Flood, q.Flood),
+		Rates: union(p.Rates, q.Rates), Percents: union(p.Percents, q.Percents),
 	}
 }
 
-func allCases() []entry {
-	entries := targetCases()
-	add := func(name string, p plan) {
-		i := slices.IndexFunc(entries, func(e entry) bool { return e.name == name })
-		if i < 0 {
-			entries = append(entries, entry{name, p})
-		} else if p.Paced > 0 {
-			entries[i].plan.Paced, entries[i].plan.Percents = p.Paced, p.Percents
+// targetCases returns the cases behind the chosen topics, or all. It keeps the two
+// sides of each ratio close in time, as the speed of a machine drifts.
+func targetCases(chosen ...topic) suite {
+	var s suite
+	add := func(t topic, p plan, names ...string) {
+		if t.among(chosen) {
+			for _, name := range names {
+				s.add(name, p)
+			}
 		}
 	}
-	for _, system := range contenders {
-		add(system, plan{Paced: seconds(1), Percents: curve})
+	idle, full := plan{Idle: seconds(1)}, plan{Full: seconds(4)}
+	againstRelease := func(n int) {
+		pair := []string{withMembers("bcrb", n), withMembers("release", n)}
+		add(waitTopic, atRates(n, workingRates...), pair...)
+		add(idleTopic, idle, pair...)
 	}
-	add(plainLoop, plan{Full: seconds(3)})
-	add(largePacks, plan{Full: seconds(3)})
-	add(harnessAlone, plan{Full: seconds(0.5)})
-	for _, size := range messageSizes {
-		for _, system := range contenders {
+	add(throughputTopic, full, "comet", "gossip", "packed", "bcrb")
+	add(publishTopic, full, "bcrb", "async")
+	againstRelease(4)
+	add(throughputTopic, full, "bcrb"+memberDown)
+	add(commandTopic, full, "bcrb")
+	command := plan{Rest: seconds(3), Idle: seconds(1), Full: seconds(4)}
+	add(commandTopic, command, "cli", "cli,n=16")
+	add(publishTopic, full, "gossip", oneApp, plainPublish, releasePublish)
+	againstRelease(7)
+	add(throughputTopic, full, "packed,n=16", "bcrb,n=16")
+	againstRelease(16)
+	add(throughputTopic, full, "packed,n=31", "bcrb,n=31")
+	add(idleTopic, plan{Idle: seconds(2)}, "bcrb"+slowLinks, "bcrb"+slowLinks+memberDown)
+	add(publishTopic, plan{Full: seconds(2)}, oneSender)
+	for _, b := range bullyings {
+		add(fairnessTopic, besideBully, withBully("bcrb", b))
+	}
+	return s
+}
+
+func allCases() suite {
+	s := targetCases()
+	for _, b := range bullyings {
+		s.add(withBully("release", b), besideBully)
+	}
+	s.add("release", plan{Full: seconds(2)})
+	s.add("async", plan{Idle: seconds(0.5), Paced: seconds(2), Rates: workingRates})
+	s.add(plainLoop, plan{Full: seconds(2)})
+	s.add(largePacks, plan{Full: seconds(2)})
+	s.add(harnessAlone, plan{Full: seconds(0.5)})
+	for _, system := range contenders {
+		for _, size := range messageSizes {
 			// There a pack would be one message.
 			if system != "packed" || size < 1<<20 {
-				add(withSize(system, size), plan{Idle: seconds(0.3), Full: seconds(1)})
+				s.add(withSize(system, size), plan{Idle: seconds(0.3), Full: seconds(1)})
 			}
 		}
-	}
-	for _, system := range contenders {
-		add(system+memberDown, plan{Idle: seconds(0.5), Full: seconds(2)})
-		add(system+slowLinks, plan{Idle: seconds(0.5), Full: seconds(2)})
+		s.add(system+memberDown, plan{Idle: seconds(0.5), Full: seconds(2)})
+		s.add(system+slowLinks, plan{Idle: seconds(0.5), Full: seconds(2)})
 	}
 	// The slowest come last, so a run that is cut short has saved the rest.
-	for _, n := range groupSizes[1:] {
+	for _, n := range groupSizes {
 		for _, system := range contenders {
-			// Beyond this, one turn of CometBFT's proposers outlasts the other cases.
-			if system != "comet" || n <= 7 {
-				add(withMembers(system, n), plan{Idle: seconds(0.5), Full: seconds(2), Paced: seconds(1), Percents: []int{50}})
+			// Beyond these, one turn of CometBFT's proposers outlasts the other cases, and
+			// GossipSub's figures only fall further.
+			if (system != "comet" || n <= 7) && (system != "gossip" || n <= 31) {
+				s.add(withMembers(system, n), plan{Idle: seconds(0.5), Full: seconds(2)})
 			}
 		}
 	}
-	return entries
+	s.addPacedLoads()
+	return s
+}
+
+// addPacedLoads gives the rivals the working loads, and the plot its other points.
+func (s *suite) addPacedLoads() {
+	for _, e := range *s {
+		for _, n := range pacedSizes {
+			if !slices.ContainsFunc(pacedSystems, func(system string) bool { return e.name == withMembers(system, n) }) {
+				continue
+			}
+			p := plan{Paced: seconds(2), Rates: workingRates}
+			if slices.Contains(plottedSizes, n) {
+				p.Rates = append([]int{200}, p.Rates...)
+			}
+			if n == 4 {
+				p.Percents = []int{75}
+			}
+			s.add(e.name, p)
+		}
+	}
 }
 
 func fromSuite(names []string) ([]entry, error) {
 	var entries []entry
-	suite := allCases()
+	all := allCases()
 	for _, name := range names {
-		i := slices.IndexFunc(suite, func(e entry) bool { return e.name == name })
+		i := slices.IndexFunc(all, func(e entry) bool { return e.name == name })
 		if i < 0 {
 			return nil, fmt.Errorf("the suite has no case %q; --list prints their names", name)
 		}
-		entries = append(entries, suite[i])
+		entries = append(entries, all[i])
 	}
 	return entries, nil
 }

@@ -51,6 +51,10 @@ var systems = map[string]system{
 		title: "bcrb, first release", ordered: true, stores: true, library: true, start: startLibrary,
 		batch: libraryBatch, window: batchWindow,
 	},
+	"async": {
+		title: "bcrb, PublishAsync", ordered: true, stores: true, library: true, start: startAsync,
+		batch: libraryBatch, window: batchWindow,
+	},
 	"cli": {
 		title: "bcrb-node", ordered: true, stores: true, start: startProcesses,
 		batch:  func(s spec) int { return s.fit(64 << 10) },
