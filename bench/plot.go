@@ -16,10 +16,17 @@ func (r *report) latencyPlot() []byte {
 		for _, system := range pacedSystems {
 			var line []point
 			res := r.Results[withMembers(system, n)]
-			for _, loads := range []map[int]sample{res.AtRate, res.Paced} {
-				for _, s := range loads {
+			add := func(s sample) {
+				// Two loads that are nearly the same would only draw their noise.
+				if !slices.ContainsFunc(line, func(p point) bool { return max(p.x/s.Offered, s.Offered/p.x) < 1.25 }) {
 					line = append(line, point{s.Offered, wait(s).Seconds() * 1e3})
 				}
+			}
+			for _, s := range res.AtRate {
+				add(s)
+			}
+			for _, s := range res.Paced {
+				add(s)
 			}
 			slices.SortFunc(line, func(a, b point) int { return cmp.Compare(a.x, b.x) })
 			c.lines = append(c.lines, line)
@@ -78,7 +85,7 @@ var colours = map[string]string{"bcrb": "#0072b2", "release": "#999999", "gossip
 const (
 	chartWidth, chartHeight = 430, 345
 	legendHeight            = 35
-	plotLeft, plotRight     = 60, 400
+	plotLeft, plotRight     = 60, 392
 	plotTop, plotBottom     = 40, 290
 )
 
@@ -168,6 +175,9 @@ func logScale(ticks []float64, from, to float64) func(float64) float64 {
 }
 
 func drawLine(b *bytes.Buffer, points []point, colour string) {
+	if len(points) == 0 {
+		return
+	}
 	var path []string
 	for _, p := range points {
 		path = append(path, fmt.Sprintf("%.1f,%.1f", p.x, p.y))
