@@ -35,7 +35,7 @@ type Opened struct {
 }
 
 // Share returns this member's decryption share, the same at every call. It helps
-// anyone to read the batch, so call it only for a committed ciphertext.
+// anyone to read the batch, so release it only for a committed ciphertext.
 func (k *Keyring) Share(c Capsule) (DecryptionShare, error) {
 	u, ok := k.recent.decode([32]byte(c.u()))
 	if !ok || u.IsIdentity() {
@@ -45,7 +45,7 @@ func (k *Keyring) Share(c Capsule) (DecryptionShare, error) {
 }
 
 func (k *Keyring) share(c Capsule, u *point) (share DecryptionShare) {
-	value, secret := k.recent.encode(mul(k.secret, u)), encodeScalar(k.secret)
+	value, secret := encodePoint(mul(k.secret, u)), encodeScalar(k.secret)
 	// The secret and the capsule fix the claim, so no nonce serves two claims.
 	nonce := tagShareNonce.scalar(secret[:], c[:])
 	k.shareClaim(&c, k.self, value[:]).prove(append(share[:0], value[:]...), k.secret, nonce, commit(mulBase(nonce), mul(nonce, u)))

@@ -2,9 +2,9 @@ package keys
 
 import "sync/atomic"
 
-// recentPoints saves decoding a point that an earlier step of the same batch had in hand:
-// its u, or our own share. A new point displaces the one in its place, which then only
-// has to be decoded again. The points are shared, so nobody may change them.
+// recentPoints saves decoding a point that an earlier step of the same batch had in hand.
+// A new point displaces the one in its place, which then only has to be decoded again. The
+// points are shared, so nobody may change them, and none may be secret.
 type recentPoints [256]atomic.Pointer[encodedPoint]
 
 // An encodedPoint is a point with its encoding.
