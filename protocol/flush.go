@@ -132,7 +132,7 @@ func (m *Machine) restoreOpen(s Slot) error {
 	if t.committed {
 		return damaged("slot " + s.String())
 	}
-	*m.cell(s) = t
+	m.place(t)
 	for _, a := range t.acks {
 		m.members[a.voter].barrier = append(m.members[a.voter].barrier, a.position)
 	}

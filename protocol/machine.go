@@ -80,7 +80,8 @@ type member struct {
 	// delivered <= committed; both count its slots here.
 	committed, delivered uint64
 	// open holds its slots committed+1 to committed+Window, by number mod Window.
-	open []*tally
+	open    []*tally
+	highest uint64 // no later slot is in open
 	// echoLimit is its last slot that we may ECHO. It is not stored.
 	echoLimit uint64
 

@@ -83,9 +83,14 @@ func (m *Machine) known(s Slot) *tally {
 func (m *Machine) tallyOf(s Slot) *tally {
 	cell := m.cell(s)
 	if *cell == nil {
-		*cell = m.newTally(s)
+		m.place(m.newTally(s))
 	}
 	return *cell
+}
+
+func (m *Machine) place(t *tally) {
+	sender := &m.members[t.slot.Sender]
+	*m.cell(t.slot), sender.highest = t, max(sender.highest, t.slot.Number)
 }
 
 func (m *Machine) newTally(s Slot) *tally {
@@ -97,8 +102,8 @@ func (m *Machine) newTally(s Slot) *tally {
 // openTallies yields the uncommitted slots, each sender's in rising order.
 func (m *Machine) openTallies(yield func(*tally) bool) {
 	for sender := range m.members {
-		for ahead := range m.cfg.Window {
-			t := *m.cell(Slot{sender, m.members[sender].committed + 1 + ahead})
+		for p, number := &m.members[sender], m.members[sender].committed+1; number <= p.highest; number++ {
+			t := *m.cell(Slot{sender, number})
 			if t != nil && !yield(t) {
 				return
 			}

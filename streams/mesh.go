@@ -57,6 +57,7 @@ type Mesh struct {
 	cfg      Config
 	greeting wire.Greeting
 	markKey  [32]byte
+	lastMark atomic.Pointer[Mark]
 	marker   *marker
 	links    []*link     // by member; nil for ourselves
 	hearing  atomic.Bool // FollowStatements has been called

@@ -233,7 +233,7 @@ func (w *logWriter) sendChunk(ctx context.Context, entries []Entry, end uint64) 
 	w.unreported.Add(uint64(len(w.frames) + len(large)))
 	w.position += uint64(count)
 	w.sent = max(w.sent, w.position)
-	mark := wire.NewMark(w.markKey, w.position, entries[count-1].Hash)
+	mark := w.markAt(w.position, entries[count-1].Hash)
 	w.buffer = wire.ChunkHeader{End: max(end, w.position), Frames: count, Mark: mark}.Append(w.buffer)
 	w.buffer = append(w.buffer, w.frames...)
 	if large != nil || len(w.buffer) >= chunkBytes {
@@ -243,6 +243,16 @@ func (w *logWriter) sendChunk(ctx context.Context, entries []Entry, end uint64) 
 		err = w.conn.send(large)
 	}
 	return count, err
+}
+
+// markAt makes a mark once for all the followers that keep up.
+func (m *Mesh) markAt(position uint64, hash Hash) Mark {
+	if last := m.lastMark.Load(); last != nil && last.Position == position {
+		return *last
+	}
+	mark := wire.NewMark(m.markKey, position, hash)
+	m.lastMark.Store(&mark)
+	return mark
 }
 
 func (w *logWriter) ciphertextOf(f protocol.Frame) ([]byte, error) {
