@@ -16,6 +16,8 @@ import (
 // sender's last slot, and must be exactly what has been delivered. Our batches beyond
 // it become owed, unless the successor does not list us.
 func (s *Store) Advance(successor *keys.Group, cut []uint64) error {
+	s.spooling.Lock()
+	defer s.spooling.Unlock()
 	if err := s.beginWrite(); err != nil {
 		return err
 	}
@@ -49,6 +51,7 @@ func (s *Store) Advance(successor *keys.Group, cut []uint64) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.summary, ended.final, ended.logTail = next, &final, nil
+	clear(s.inUse)
 	if begun != nil {
 		s.epochs[next.Epoch] = begun
 	}

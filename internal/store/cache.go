@@ -15,12 +15,38 @@ type cache struct {
 	written []*Held // oldest first; only these may be evicted
 	bytes   int     // in written
 	spent   int     // of those, in batches that are delivered
+	left    int     // the memory of the plaintexts that wait for a reader
+	// followed means that a reader has come for a batch in here since a plaintext was last
+	// left in vain.
+	followed bool
 }
 
 func (c *cache) get(slot protocol.Slot) *Held {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.bySlot[slot]
+}
+
+func (c *cache) leave(slot protocol.Slot, plaintext []byte) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	held := c.bySlot[slot]
+	if held == nil || !c.followed || held.plaintext != nil || c.left+cap(plaintext) > leftCacheSize {
+		return false
+	}
+	held.plaintext = plaintext
+	c.left += cap(plaintext)
+	return true
+}
+
+func (c *cache) claim(slot protocol.Slot) (plaintext []byte) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if held := c.bySlot[slot]; held != nil {
+		plaintext, held.plaintext, c.followed = held.plaintext, nil, true
+		c.left -= cap(plaintext)
+	}
+	return plaintext
 }
 
 func (c *cache) pin(held *Held) {
@@ -54,6 +80,8 @@ func (c *cache) release(written []*Held, deliveries []Delivery) {
 		oldest := c.written[0]
 		c.written[0], c.written = nil, c.written[1:]
 		c.bytes -= len(oldest.Data)
+		c.followed = c.followed && oldest.plaintext == nil
+		c.left -= cap(oldest.plaintext)
 		if oldest.delivered {
 			c.spent -= len(oldest.Data)
 		}
@@ -66,5 +94,5 @@ func (c *cache) release(written []*Held, deliveries []Delivery) {
 func (c *cache) empty() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.bySlot, c.written, c.bytes, c.spent = nil, nil, 0, 0
+	c.bySlot, c.written, c.bytes, c.spent, c.left = nil, nil, 0, 0, 0
 }

@@ -17,13 +17,24 @@ import (
 type Held struct {
 	slot protocol.Slot
 	keys.Ciphertext
-	delivered bool // under the cache's mutex
+	spooled *Spooled
+
+	// Under the cache's mutex.
+	delivered bool
+	plaintext []byte // left for a reader
 }
 
 // Hold makes c the ciphertext of a slot, readable at once. It stays in memory until
 // the result has been passed to Commit, so the caller bounds how many are waiting.
 func (e *Epoch) Hold(slot protocol.Slot, c keys.Ciphertext) *Held {
 	held := &Held{slot: slot, Ciphertext: c}
+	e.cache.pin(held)
+	return held
+}
+
+// HoldSpooled is like Hold, and spares Commit from writing the ciphertext.
+func (e *Epoch) HoldSpooled(c *Spooled) *Held {
+	held := &Held{slot: c.Slot, Ciphertext: c.Ciphertext, spooled: c}
 	e.cache.pin(held)
 	return held
 }
@@ -57,25 +68,35 @@ func (c *ciphertextRecord) decode(r *codec.Reader) {
 	c.extent.checksum = uint32(checksum)
 }
 
-func (e *Epoch) putCiphertexts(b *pebble.Batch, next *Summary, held []*Held) (err error) {
-	segments := &e.store.segments
+// spoolRest spools the large ones that are not yet, and returns those.
+func (e *Epoch) spoolRest(held []*Held) (large []*Spooled, err error) {
+	for _, h := range held {
+		if h.spooled == nil && IsLarge(h.Ciphertext) {
+			h.spooled = &Spooled{Slot: h.slot, Ciphertext: h.Ciphertext}
+			large = append(large, h.spooled)
+		}
+	}
+	return large, e.Spool(large)
+}
+
+func (e *Epoch) putCiphertexts(b *pebble.Batch, held []*Held) {
 	for _, h := range held {
 		record := ciphertextRecord{Ciphertext: h.Ciphertext}
-		if len(h.Data) > inlineLimit {
-			if !segments.unsynced {
-				if err := segments.makeRoom(next); err != nil {
-					return err
-				}
-			}
-			if record.extent, err = segments.append(h.slot, h.Data); err != nil {
-				return err
-			}
-			record.Data = nil
-			next.SegmentBytes += uint64(len(h.Data))
+		if h.spooled != nil {
+			record.Data, record.extent = nil, h.spooled.extent
 		}
 		put(b, e.ciphertextKey(h.slot), record.encode())
 	}
-	return segments.finish(b)
+}
+
+// Size returns the length of a slot's ciphertext, or zero if none is held.
+func (e *Epoch) Size(slot protocol.Slot) (int, error) {
+	if held := e.cache.get(slot); held != nil {
+		return len(held.Data), nil
+	}
+	var record ciphertextRecord
+	err := e.get(e.ciphertextKey(slot), record.decode)
+	return max(len(record.Data), record.extent.length), err
 }
 
 // Header returns the digest and capsule of a slot's ciphertext, or zeros if none is

@@ -14,6 +14,7 @@ type Write struct {
 	Records    []protocol.Record
 	Frames     []protocol.Frame // for our log
 	Held       []*Held
+	Spooled    []*Spooled          // no later than any of them is held
 	Cursors    map[int]wire.Cursor // by member
 	Deliveries []Delivery
 	Sealed     []Sealed          // our own batches, in order
@@ -24,6 +25,10 @@ type Write struct {
 // Commit makes a write durable, all or nothing, and only then lets readers of the
 // log, of statements and of history see it.
 func (e *Epoch) Commit(w Write) error {
+	late, err := e.spoolRest(w.Held)
+	if err != nil {
+		return err
+	}
 	if err := e.beginWrite(); err != nil {
 		return err
 	}
@@ -33,11 +38,10 @@ func (e *Epoch) Commit(w Write) error {
 	if err := e.putSealed(b, &next, w.Sealed); err != nil {
 		return err
 	}
-	// Segments are synced first: a record must never point at bytes that a power cut
-	// could take. The other way round, bytes are merely left over.
-	if err := e.putCiphertexts(b, &next, w.Held); err != nil {
-		return s.fail(err)
+	if err := e.putSpooled(b, &next, append(late, w.Spooled...)); err != nil {
+		return s.failUnlessClosed(err)
 	}
+	e.putCiphertexts(b, w.Held)
 	for _, record := range w.Records {
 		if record.Value == nil {
 			remove(b, e.protocolKey(record.Key))
@@ -53,11 +57,12 @@ func (e *Epoch) Commit(w Write) error {
 	}
 	e.putStatements(b, w.Statements)
 	entries := e.putFrames(b, &next, w.Frames)
-	e.putDeliveries(b, &next, w.Deliveries)
+	shown := e.putDeliveries(b, &next, w.Deliveries)
 
 	if err := s.commit(b, next); err != nil {
 		return err
 	}
+	s.remember(shown)
 	s.reveal(next, entries)
 	e.revealStatements(w.Statements)
 	e.cache.release(w.Held, w.Deliveries)

@@ -132,8 +132,6 @@ func (s *Store) putCopies(pending *pebble.Batch, placed []Batch, batches []Copie
 	return appended, s.copies.finish(pending)
 }
 
-// makeRoomForCopy records a segment before it makes the file. Commit numbers segments
-// meanwhile, so the next run could not otherwise tell which file a crash had left.
 func (s *Store) makeRoomForCopy(pending *pebble.Batch, epoch uint64) error {
 	if s.copies.hasRoom(epoch) {
 		return nil
@@ -142,26 +140,11 @@ func (s *Store) makeRoomForCopy(pending *pebble.Batch, epoch uint64) error {
 		return err
 	}
 	members := len(s.Chronicle().Epochs[epoch].Authors)
-	number, err := s.reserveSegment(epoch, members)
+	number, err := s.reserveSegment(epoch, members, 0)
 	if err != nil {
 		return err
 	}
 	return s.copies.begin(number, epoch, members)
-}
-
-func (s *Store) reserveSegment(epoch uint64, members int) (number uint64, err error) {
-	if err := s.beginWrite(); err != nil {
-		return 0, err
-	}
-	defer s.endWrite()
-	next, b := s.draft(), s.db.NewBatch()
-	next.segment++
-	put(b, segmentKey(next.segment, epoch), segmentRecord{highest: make([]uint64, members)}.encode())
-	if err := s.commit(b, next); err != nil {
-		return 0, err
-	}
-	s.reveal(next, nil)
-	return next.segment, nil
 }
 
 func (s *Store) failUnlessClosed(err error) error {

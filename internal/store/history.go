@@ -2,6 +2,7 @@ package store
 
 import (
 	"fmt"
+	"sort"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -65,7 +66,7 @@ func putAuthorRecord(pending *pebble.Batch, b *Batch) {
 	}
 }
 
-func (e *Epoch) putDeliveries(pending *pebble.Batch, next *Summary, deliveries []Delivery) {
+func (e *Epoch) putDeliveries(pending *pebble.Batch, next *Summary, deliveries []Delivery) (shown []Batch) {
 	authors := next.chronicle.Epochs[next.Epoch].Authors
 	for _, d := range deliveries {
 		sender := &next.Senders[d.Slot.Sender]
@@ -79,11 +80,39 @@ func (e *Epoch) putDeliveries(pending *pebble.Batch, next *Summary, deliveries [
 		next.HistoryBytes += b.weight()
 		sender.delivered = d.Slot.Number
 		putBatch(pending, &b)
+		if b.Messages > 0 {
+			shown = append(shown, b)
+		}
 		if d.Slot.Sender == e.self {
 			next.Own = sender.Seq
 			remove(pending, e.sealedKey(d.Slot.Number))
 		}
 	}
+	return shown
+}
+
+// remember keeps the newest batches at hand for the readers that keep up. It comes before
+// the summary that shows them.
+func (s *Store) remember(batches []Batch) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.newest = append(s.newest, batches...); len(s.newest) > 2*historyPage {
+		s.newest = append(make([]Batch, 0, 3*historyPage), s.newest[len(s.newest)-historyPage:]...)
+	}
+}
+
+// recall returns nothing unless the batch with that index is among the newest.
+func (s *Store) recall(index, end uint64) []Batch {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	reaching := func(index uint64) int {
+		return sort.Search(len(s.newest), func(i int) bool { return s.newest[i].lastIndex() >= index })
+	}
+	from, to := reaching(index), reaching(end+1)
+	if from >= to || s.newest[from].FirstIndex > index {
+		return nil
+	}
+	return s.newest[from:to:to]
 }
 
 // Watch returns the summary, and a channel that is closed at the next delivery, Advance
@@ -95,7 +124,7 @@ func (s *Store) Watch() (Summary, <-chan struct{}) {
 }
 
 // Batches returns a run of batches without gaps or garbage. The first holds the
-// message with the given index, which must have been delivered.
+// message with the given index, which must have been delivered. The caller must not change them.
 //
 // Unlike the reads of an epoch, this one and Plaintext do not wait for a shortage to pass.
 // They return its error, and the store carries on.
@@ -104,6 +133,9 @@ func (s *Store) Batches(index uint64) ([]Batch, error) {
 	summary := s.Summary()
 	if index < summary.Oldest {
 		return nil, prunedMessage(index)
+	}
+	if batches := s.recall(index, summary.Delivered); batches != nil {
+		return batches, nil
 	}
 	end, next := summary.Delivered, index
 	err := s.scan(historyKey(index, 0, 0), func(key []byte, r *codec.Reader) bool {
@@ -127,8 +159,20 @@ func (s *Store) Batches(index uint64) ([]Batch, error) {
 
 func prunedMessage(index uint64) error { return fmt.Errorf("message %d is %w", index, ErrPruned) }
 
+// Leave offers a committed batch's plaintext to its first reader, who then need not
+// decrypt it again. It reports whether it has taken the memory, which it does only while
+// some reader keeps up.
+func (e *Epoch) Leave(slot protocol.Slot, plaintext []byte) (taken bool) {
+	return e.cache.leave(slot, plaintext)
+}
+
 // Plaintext decrypts a batch into memory that the caller may keep.
 func (s *Store) Plaintext(b Batch) ([]byte, error) {
+	if e := s.Epoch(b.Epoch); e != nil {
+		if plaintext := e.cache.claim(b.Slot); plaintext != nil {
+			return plaintext, nil
+		}
+	}
 	c, err := s.ciphertext(b.Epoch, b.Slot)
 	switch {
 	case err != nil:

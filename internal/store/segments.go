@@ -54,6 +54,11 @@ type storedSegment struct {
 
 func (s storedSegment) key() []byte { return segmentKey(s.number, s.epoch) }
 
+func (r *segmentRecord) add(slot protocol.Slot, length int) {
+	r.size += uint64(length)
+	r.highest[slot.Sender] = max(r.highest[slot.Sender], slot.Number)
+}
+
 func (r segmentRecord) isWithin(pruned []uint64) bool {
 	for sender, highest := range r.highest {
 		if highest > pruned[sender] {
@@ -79,16 +84,6 @@ func (s *segments) hasRoom(epoch uint64) bool {
 	return s.file != nil && s.active.epoch == epoch && s.active.size < s.limit
 }
 
-// makeRoom begins a new file if need be. It is called once for each write, so a
-// crash can leave at most one file unrecorded, which the next run replaces.
-func (s *segments) makeRoom(next *Summary) error {
-	if s.hasRoom(next.Epoch) {
-		return nil
-	}
-	next.segment++
-	return s.begin(next.segment, next.Epoch, len(next.Senders))
-}
-
 func (s *segments) begin(number, epoch uint64, members int) error {
 	if err := s.close(); err != nil {
 		return err
@@ -106,8 +101,12 @@ func (s *segments) finish(b *pebble.Batch) error {
 	if !s.unsynced {
 		return nil
 	}
-	s.unsynced = false
 	put(b, s.active.key(), s.active.encode())
+	return s.sync()
+}
+
+func (s *segments) sync() error {
+	s.unsynced = false
 	return s.file.SyncData()
 }
 
@@ -118,8 +117,7 @@ func (s *segments) append(slot protocol.Slot, data []byte) (extent, error) {
 		return extent{}, err
 	}
 	s.unsynced = true
-	s.active.size += uint64(len(data))
-	s.active.highest[slot.Sender] = max(s.active.highest[slot.Sender], slot.Number)
+	s.active.add(slot, len(data))
 	return e, nil
 }
 

@@ -83,8 +83,10 @@ type Store struct {
 	placing sync.Mutex // held throughout Place, and taken before writing
 	copies  segments
 
-	writing  sync.Mutex // held from a draft of the summary until it is revealed
+	spooling sync.Mutex // held throughout Spool, and taken before writing
 	segments segments
+
+	writing sync.Mutex // held from a draft of the summary until it is revealed
 
 	// life is held for reading while db is in use, for Pebble panics once closed.
 	life   sync.RWMutex
@@ -94,6 +96,10 @@ type Store struct {
 	summary      Summary
 	epochs       map[uint64]*Epoch // the kept ones, and the latest if it lists us
 	historyGrown chan struct{}
+	newest       []Batch // the last that were delivered, but for garbage; never overwritten
+	// inUse counts, by segment, the spooled ciphertexts that its record does not show yet,
+	// and one more while it is open. It must not be swept meanwhile.
+	inUse map[uint64]int
 }
 
 // Open checks that the store in opts.Dir is of a known format and belongs to this
@@ -124,6 +130,7 @@ func Open(opts Options) (*Store, error) {
 		patience:     patience{stop: opts.Stop, closing: make(chan struct{})},
 		epochs:       map[uint64]*Epoch{},
 		historyGrown: make(chan struct{}),
+		inUse:        map[uint64]int{},
 	}
 	disk := opts.FS
 	if isReal {
@@ -178,7 +185,11 @@ func (s *Store) open(version int64, first *chronicle.Chronicle) error {
 	if err != nil {
 		return err
 	}
-	return s.loadEpochs()
+	if err := s.loadEpochs(); err != nil || s.opts.ReadOnly {
+		return err
+	}
+	// A run that failed as it spooled may have left a segment that holds nothing.
+	return s.sweep(s.summary.segment)
 }
 
 func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
@@ -234,6 +245,8 @@ func (s *Store) Close() error {
 	close(s.patience.closing)
 	s.placing.Lock()
 	defer s.placing.Unlock()
+	s.spooling.Lock()
+	defer s.spooling.Unlock()
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	for _, e := range s.epochs {

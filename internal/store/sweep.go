@@ -32,9 +32,8 @@ func (s *Store) deadSegments(upTo uint64) (dead []storedSegment, err error) {
 	err = s.scanTo(segmentKey(0, 0), segmentKey(upTo+1, 0), func(key []byte, r *codec.Reader) bool {
 		segment := storedSegment{number: numberIn(key, 0), epoch: numberIn(key, 1)}
 		segment.segmentRecord = decodeSegmentRecord(r, len(authorsOf(summary.chronicle, segment.epoch, r)))
-		active := s.segments.file != nil && segment.number == s.segments.active.number
 		copying := summary.Copying && segment.epoch < summary.Since
-		if !active && !copying {
+		if !s.isInUse(segment.number) && !copying {
 			idle = append(idle, segment)
 		}
 		return true

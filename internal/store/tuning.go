@@ -9,6 +9,7 @@ const (
 
 	cacheSize      = 24 << 20 // of ciphertexts that are on disk already
 	spentCacheSize = 1 << 20  // of those that were delivered before the last write
+	leftCacheSize  = 8 << 20  // of plaintexts that wait for their first reader
 	cacheEntries   = 4096
 	blockCacheSize = 8 << 20
 	maxOpenTables  = 128
