@@ -93,6 +93,25 @@ func ExampleNode_Publish() {
 	// "two" is on disk as message 2
 }
 
+func ExampleNode_PublishAsync() {
+	n, _, remove := exampleNode()
+	defer remove()
+	ctx := context.Background()
+
+	var last node.Receipt
+	for i := range 1000 {
+		var err error
+		if last, err = n.PublishAsync(ctx, fmt.Append(nil, "reading ", i)); err != nil {
+			log.Fatal(err)
+		}
+	}
+	if err := n.Flush(ctx); err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println(last.Wait(ctx))
+	// Output: 1000 <nil>
+}
+
 func ExampleNode_PublishBatch() {
 	n, _, remove := exampleNode("earlier")
 	defer remove()

@@ -61,6 +61,7 @@ func newMetrics(g *keys.Group, id *keys.Identity, status func() Status) *metrics
 			{desc("bcrb_member_lag_batches", "Batches committed here that the member has not ACKed.", "member"), gauge, func(m *MemberStatus) float64 { return float64(m.Lag) }},
 			{desc("bcrb_member_ahead_frames", "Frames of the member's log not yet read here.", "member"), gauge, func(m *MemberStatus) float64 { return float64(m.Ahead) }},
 			{desc("bcrb_member_held_bytes", "History over retain that is kept for the member.", "member"), gauge, func(m *MemberStatus) float64 { return float64(m.HeldBytes) }},
+			{desc("bcrb_member_held_back", "1 if votes for the member's batches are being delayed.", "member"), gauge, func(m *MemberStatus) float64 { return oneIf(m.HeldBack != "") }},
 			{desc("bcrb_member_faults_total", "Provable misbehaviour by the member.", "member"), total, func(m *MemberStatus) float64 { return float64(m.Faults) }},
 		},
 	}

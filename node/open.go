@@ -51,6 +51,7 @@ func (n *Node) open(ctx context.Context, dir string, s *settings) (err error) {
 	cfg := keeper.Config{
 		Dir: dir, Identity: n.identity, Group: group, SharedHost: s.network.Host != nil, Progress: s.join.progress,
 		AutoRejoin: valueOr(s.autoRejoin, !file.NoAutoRejoin), Outbox: n.outbox, Meters: metrics.meters, Faults: &n.faults, Fail: n.fail,
+		MemberRate: valueOr(s.memberRate, file.MemberRate),
 	}
 	if err := n.prepare(ctx, &cfg, s, s.networkOver(file)); err != nil {
 		return err

@@ -25,7 +25,7 @@ type settings struct {
 	network                 bootstrap.Config
 	mdns, relay, autoRejoin *bool
 	migrating               func(done, total uint64)
-	retain                  *int64
+	retain, memberRate      *int64
 	registry                prometheus.Registerer
 	join                    joinSettings
 	fs                      vfs.FS // for the store; tests put one here that can lose power
@@ -85,6 +85,19 @@ func WithRelay(on bool) Option { return set(func(s *settings) { s.relay = &on })
 // WithRetain prunes history that is over the given size, oldest first, once every
 // member has it. Zero keeps everything, which is the default.
 func WithRetain(bytes int64) Option { return set(func(s *settings) { s.retain = &bytes }) }
+
+// WithMemberRate delays this node's vote for any member that sends more bytes a second,
+// itself included. Once half of the members set it, counting only correct ones, nobody can
+// fill their disks faster. Nothing is dropped. Zero is no limit, which is the default.
+func WithMemberRate(bytesPerSecond int64) Option {
+	return func(s *settings) error {
+		s.memberRate = &bytesPerSecond
+		if bytesPerSecond != 0 && bytesPerSecond < home.MinMemberRate {
+			return fmt.Errorf("the member rate is %d bytes a second, but must be at least 1KiB/s, or 0 for no limit", bytesPerSecond)
+		}
+		return nil
+	}
+}
 
 // WithAutoRejoin sets whether the node backs a new epoch by itself when a member that has
 // lost its data asks for one; see [Rejoin]. It does by default.

@@ -51,12 +51,16 @@ func (n *Node) PublishBatch(ctx context.Context, payloads [][]byte) (first uint6
 
 // PublishAsync hands over a copy of a message without waiting for the disk, which makes
 // it the way to send a stream from one goroutine. Messages get their seqs in the order
-// of the calls, those of Publish included. It blocks only while 4 MiB are waiting, and
-// the context bounds only that: a message that is handed over cannot be taken back.
+// of the calls, those of Publish included. It blocks only while its buffers, of about
+// 4 MiB, are full. The context bounds only that: a message that is handed over cannot be
+// taken back.
 //
 // A crash or [Node.Close] loses the messages that are not on disk yet, which are always
 // the latest. So call [Node.Flush], or wait for a receipt, before relying on one.
 func (n *Node) PublishAsync(ctx context.Context, payload []byte) (Receipt, error) {
+	if err := n.Err(); err != nil {
+		return Receipt{}, err
+	}
 	receipt, err := n.outbox.HandOver(ctx, payload)
 	return Receipt{receipt}, err
 }

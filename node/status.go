@@ -70,6 +70,11 @@ type MemberStatus struct {
 	// HeldBytes is how much history over Retain is kept because it lacks the oldest.
 	HeldBytes int64 `json:"held_bytes"`
 
+	// HeldBack says why this node has delayed its votes for the member's batches within the
+	// last second: "member_rate" (see [WithMemberRate]), or "fair_share" if the node is
+	// congested and the member sends much more than the others. Otherwise it is empty.
+	HeldBack string `json:"held_back,omitempty"`
+
 	// Faults counts provable misbehaviour since this node was opened. It is zero for
 	// every correct member.
 	Faults    uint64 `json:"faults"`
@@ -139,6 +144,7 @@ func (n *Node) storedStatus(g *keys.Group) Status {
 func (m *MemberStatus) add(v engine.MemberView) {
 	m.Online = m.Self || v.Following && v.Serving && !v.Silent
 	m.Problem, m.Lag, m.Ahead, m.HeldBytes = v.Problem, v.Lag, v.Ahead, v.HeldBytes
+	m.HeldBack = string(v.HeldBack)
 	if v.Following {
 		m.Addr = v.Addr.String()
 	}

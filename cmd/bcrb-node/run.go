@@ -22,7 +22,7 @@ type runFlags struct {
 	join                    string
 	listen, announce, peers multiaddrsFlag
 	mdns, relay             bool
-	retain                  string
+	retain, memberRate      string
 	metrics                 string
 	logLevel                string
 }
@@ -50,6 +50,7 @@ can dial it, then says whom it is waiting for. Flags override the home's config.
 	flags.BoolVar(&f.mdns, "mdns", false, "find members on the local network")
 	flags.BoolVar(&f.relay, "relay", false, "relay for members that cannot reach each other")
 	flags.StringVar(&f.retain, "retain", "", "prune history beyond `SIZE`, such as 10GiB; 0 keeps it all")
+	flags.StringVar(&f.memberRate, "member-rate", "", "hold back a member that sends more than `RATE`, such as 1MiB/s; 0 is no limit")
 	flags.StringVar(&f.metrics, "metrics", "", "serve /metrics, /healthz and /readyz on `HOST:PORT`")
 	flags.StringVar(&f.logLevel, "log-level", "", "log at `LEVEL`: debug, info, warn or error (default $GOLOG_LOG_LEVEL, else config.toml, else error)")
 	return cmd
@@ -214,6 +215,13 @@ func (f *runFlags) options(cmd *cobra.Command) ([]node.Option, error) {
 			return nil, usageErrorf("--retain is %s; give at least %s, or 0 to keep everything", display.Size(size), display.Size(node.MinRetain))
 		}
 		opts = append(opts, node.WithRetain(size))
+	}
+	if cmd.Flags().Changed("member-rate") {
+		rate, err := home.ParseRate(f.memberRate)
+		if err != nil {
+			return nil, usageErrorf("--member-rate: %w", err)
+		}
+		opts = append(opts, node.WithMemberRate(rate))
 	}
 	return opts, nil
 }

@@ -83,6 +83,7 @@ func (b *backend) Resume(ctx context.Context, member int) (streams.Cursor, error
 	var cursor streams.Cursor
 	err := b.mail.inputs.ask(ctx, func(l *loop) {
 		l.intakes[member].endChunk()
+		l.flight.onNewLink(member)
 		cursor = l.intakes[member].cursor
 	})
 	if err != nil {

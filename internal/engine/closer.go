@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync/atomic"
 
 	"github.com/bcrb-net/bcrb/internal/epoch/closing"
@@ -59,6 +60,9 @@ func (l *loop) heedStop() {
 // checkFinished waits for the sealer, which may have requests to put back for the next epoch.
 func (l *loop) checkFinished() {
 	if l.sealing || l.writing != nil || l.hasOutput() || !l.machine.Finished() {
+		return
+	}
+	if slices.ContainsFunc(l.intakes, func(in intake) bool { return in.spooling != nil }) {
 		return
 	}
 	l.outcome.Store(l.closer.Outcome())

@@ -8,7 +8,7 @@
 //
 //	Outbox ─▶ sealer ─▶ ┌──────┐ ─▶ writer ─▶ store ─▶ streams ─▶ peers
 //	streams ─▶ backend ▶│ loop │◀─▶ openers
-//	                    └──────┘◀─▶ repair requests
+//	         spooler ◀─▶└──────┘◀─▶ repair requests
 package engine
 
 import (
@@ -35,6 +35,8 @@ type Config struct {
 	Outbox  *Outbox
 	Meters  Meters
 	Faults  *Faults
+	// MemberRate is the most bytes a second that we ECHO for each sender. Zero is no limit.
+	MemberRate int64
 
 	// These are as in [streams.Config].
 	Host       host.Host
@@ -73,6 +75,8 @@ func Start(ctx context.Context, cfg Config) (*Engine, error) {
 		mail     = newMailbox(workers.Context(), members)
 		faults   = cfg.Faults.book(ring.Group())
 		writes   = make(chan *write, 1)
+		spools   = make(chan spooling, members)
+		sharing  = make(chan earlyShare, openAtOnce)
 		openings = make(chan protocol.Opening, openAtOnce)
 		backend  = newBackend(cfg, mail, faults)
 	)
@@ -87,10 +91,10 @@ func Start(ctx context.Context, cfg Config) (*Engine, error) {
 	l := &loop{
 		ring: ring, store: cfg.Store, mesh: mesh, mail: mail, faults: faults, committed: backend.committed,
 		outcome: &backend.outcome, changed: cfg.Changed, stopSealing: task.NewSignal(),
-		writes: writes, openings: openings, repairer: newRepairer(ring.Group(), mesh, mail, spawn, cfg.Meters.Repaired),
+		writes: writes, spools: spools, openings: openings, sharing: sharing, repairer: newRepairer(ring.Group(), mesh, mail, spawn, cfg.Meters.Repaired),
 	}
-	sealer := &sealer{ring: ring, outbox: cfg.Outbox, mail: mail, started: mesh.Started(), stop: l.stopSealing}
-	err = l.restore()
+	sealer := &sealer{ring: ring, outbox: cfg.Outbox, mail: mail, spools: spools, started: mesh.Started(), stop: l.stopSealing}
+	err = l.restore(cfg.MemberRate)
 	if err == nil && l.sealing {
 		sealer.owed, err = readOwed(cfg.Store)
 	}
@@ -111,8 +115,9 @@ func Start(ctx context.Context, cfg Config) (*Engine, error) {
 	}
 	spawn(l.run)
 	spawn((&writer{self: ring.Self(), store: cfg.Store, writes: writes, stored: mesh.Stored, flight: l.flight, meters: cfg.Meters}).run)
+	spawn((&spooler{store: cfg.Store, mail: mail, queue: spools}).run)
 	for range openers() {
-		spawn((&opener{ring: ring, store: cfg.Store, faults: faults, mail: mail, openings: openings}).run)
+		spawn((&opener{ring: ring, store: cfg.Store, faults: faults, mail: mail, openings: openings, sharing: sharing}).run)
 	}
 	return &Engine{workers: workers, mail: mail, mesh: mesh, store: cfg.Store, members: members, outcome: l.outcome}, nil
 }

@@ -1,6 +1,9 @@
 package engine
 
 import (
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/protocol"
 	"github.com/bcrb-net/bcrb/streams"
 )
@@ -8,11 +11,15 @@ import (
 // An intake is our place in one peer's log. It belongs to the loop.
 type intake struct {
 	cursor streams.Cursor
-	unread streams.Chunk   // between turns, it has frames only if the window has paused them
+	unread streams.Chunk   // between turns, it has frames only if something has paused them
 	done   chan<- struct{} // tells the stream that it may hand over another; nil if there is no chunk
+
+	admitted          uint64         // its last slot that we may ECHO
+	spooling, spooled *store.Spooled // the ciphertext of its next INIT: with the spooler, and back
+	lastSpooled       uint64
 }
 
-func (in *intake) paused() bool { return in.done != nil }
+func (in *intake) paused() bool { return in.done != nil && in.spooling == nil }
 
 // endChunk drops what is left of the chunk, if there is one.
 func (in *intake) endChunk() {
@@ -47,6 +54,14 @@ func (l *loop) read(member int) (count int, err error) {
 	in := &l.intakes[member]
 	for ; count < len(in.unread.Frames); count++ {
 		frame := &in.unread.Frames[count]
+		if frame.Kind == protocol.Init && l.shares.Barred(member) {
+			break
+		}
+		if waits, err := l.awaitsSpool(member, frame); err != nil {
+			return 0, err
+		} else if waits {
+			break
+		}
 		verdict, err := l.offer(member, frame)
 		if err != nil {
 			return 0, err
@@ -54,11 +69,14 @@ func (l *loop) read(member int) (count int, err error) {
 		if verdict.Paused {
 			break
 		}
-		if verdict.Hold {
-			l.hold(frame.Slot, *frame.Ciphertext)
+		if spooled := in.takeSpooled(frame.Frame); verdict.Hold {
+			l.hold(frame.Slot, *frame.Ciphertext, spooled)
+		} else if spooled != nil {
+			l.shares.Took(time.Now(), frame.Slot, len(spooled.Data))
 		}
+		l.flight.onFrame(member, frame.Frame, frame.Slot.Sender == l.ring.Self())
 		if verdict.Fault != "" {
-			l.faults.record(member, verdict.Fault)
+			l.blame(member, verdict.Fault)
 		}
 		in.cursor = streams.Cursor{Position: in.cursor.Position + 1, Hash: frame.Hash, Mark: in.unread.Mark}
 	}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/engine/fair"
 	"github.com/bcrb-net/bcrb/internal/epoch/closing"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
@@ -27,24 +28,31 @@ type loop struct {
 
 	mail                 mailbox
 	openings             chan<- protocol.Opening
+	sharing              chan<- earlyShare
 	writes               chan<- *write
+	spools               chan<- spooling
 	stopSealing, changed task.Signal
 
 	// Its own.
-	machine  *protocol.Machine
-	closer   *closing.Machine
-	sealing  bool       // the sealer has not ended
-	tooLate  []*request // that it packed as the epoch began to close
-	intakes  []intake   // by member
-	repairer *repairer
-	opened   map[protocol.Slot]store.Delivery // waiting for the head of the queue
-	next     *write                           // being gathered
-	writing  *write                           // with the writer, or nil
-	lastTrim time.Time
+	machine   *protocol.Machine
+	closer    *closing.Machine
+	sealing   bool       // the sealer has not ended
+	tooLate   []*request // that it packed as the epoch began to close
+	intakes   []intake   // by member
+	repairer  *repairer
+	shares    *fair.Shares
+	admitting *time.Timer // for the next ECHO that the shares hold back
+	gatherer  gatherer
+	gathering *time.Timer // for a write that it puts off
+	early     map[protocol.Slot]earlyShare
+	opened    map[protocol.Slot]store.Delivery // waiting for the head of the queue
+	next      *write                           // being gathered
+	writing   *write                           // with the writer, or nil
+	lastTrim  time.Time
 }
 
 // restore fills in the loop's own state from the store.
-func (l *loop) restore() (err error) {
+func (l *loop) restore(memberRate int64) (err error) {
 	members, self := l.ring.Group().Size(), l.ring.Self()
 	l.machine, err = protocol.New(protocol.Config{Members: members, Self: self, Cache: openAtOnce, Load: l.store.Load, Share: l.share})
 	if err != nil {
@@ -67,24 +75,16 @@ func (l *loop) restore() (err error) {
 		l.intakes[member].cursor = cursor
 		l.mesh.Stored(member, cursor.Position)
 	}
-	return nil
-}
-
-// share is called by the machine as a slot commits.
-func (l *loop) share(slot protocol.Slot) (protocol.Share, error) {
-	header, err := l.store.Header(slot)
-	if err != nil {
-		return protocol.Share{}, err
-	}
-	l.committed[slot.Sender].Store(slot.Number)
-	share, err := l.ring.Share(header.Capsule)
-	return protocol.Share(share), err
+	l.early, l.gatherer, l.gathering = map[protocol.Slot]earlyShare{}, gatherer{members: members}, time.NewTimer(0)
+	return l.restoreShares(memberRate)
 }
 
 func (l *loop) run(ctx context.Context) error {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
 	defer l.repairer.timer.Stop()
+	defer l.admitting.Stop()
+	defer l.gathering.Stop()
 	// Until the mesh has started, the store may be a stale copy, so no rule may run.
 	starting := l.mesh.Started()
 	for resting := false; ; {
@@ -96,7 +96,9 @@ func (l *loop) run(ctx context.Context) error {
 		case handle := <-l.mail.calls.events:
 			err = handle(l)
 		case <-l.writing.finished():
-			l.writing = nil
+			l.onWritten()
+		case <-l.admitting.C:
+		case <-l.gathering.C:
 		case <-ticker.C:
 			l.onTick()
 			ticked = true
@@ -143,15 +145,31 @@ func (l *loop) onTick() {
 }
 
 func (l *loop) turn() error {
+	if err := l.settle(); err != nil {
+		return err
+	}
+	if l.writing == nil && (l.hasOutput() || l.next.due()) && !l.gathers() {
+		if err := l.flush(); err != nil {
+			return err
+		}
+	}
+	l.repairer.plan(l.machine, l.intakes, l.ring.Self())
+	l.checkFinished()
+	return nil
+}
+
+func (l *loop) settle() error {
 	if err := l.drain(); err != nil {
 		return err
 	}
 	// Reading lets slots commit, and commits move the window and let more be read.
 	for moved := true; moved; {
+		l.admit()
 		if err := l.machine.Settle(); err != nil {
 			return err
 		}
 		moved = l.closer.Settle() // a cut lets paused logs be read on
+		moved = l.admit() || moved
 		for member := range l.intakes {
 			count, err := l.read(member)
 			if err != nil {
@@ -163,12 +181,28 @@ func (l *loop) turn() error {
 	for _, opening := range l.machine.Openings() {
 		l.openings <- opening // has room for all that the machine hands out
 	}
-	if l.writing == nil && (l.hasOutput() || l.next.due()) {
-		l.flush()
-	}
-	l.repairer.plan(l.machine, l.intakes, l.ring.Self())
-	l.checkFinished()
 	return nil
+}
+
+// gathers reports whether to put the next write off, and then sets the timer for it.
+func (l *loop) gathers() bool {
+	if l.next.full() {
+		return false
+	}
+	now := time.Now()
+	due := l.gatherer.due(now, !l.closer.HasOutput() && l.machine.AwaitsFastCommit())
+	if due.After(now) {
+		l.gathering.Reset(due.Sub(now))
+	}
+	return due.After(now)
+}
+
+func (l *loop) onWritten() {
+	if took := l.writing.took; took > 0 {
+		l.shares.Wrote(took)
+		l.gatherer.onSynced(time.Now(), took)
+	}
+	l.writing = nil
 }
 
 func (l *loop) hasOutput() bool { return l.machine.HasOutput() || l.closer.HasOutput() }
@@ -189,14 +223,21 @@ func (l *loop) drain() (err error) {
 }
 
 // flush hands the writer all that has changed.
-func (l *loop) flush() {
+func (l *loop) flush() error {
 	w, turn, said := l.next, l.machine.Flush(), l.closer.Flush()
 	w.Records, w.Frames, w.Statements = append(turn.Records, said.Records...), turn.Frames, said.Statements
 	for _, member := range said.Cheats {
 		l.faults.record(member, badCoinShare)
 	}
 	for _, slot := range turn.Equivocated {
-		l.faults.record(slot.Sender, protocol.Equivocation)
+		l.blame(slot.Sender, protocol.Equivocation)
+	}
+	for i := range turn.Frames {
+		if f := &turn.Frames[i]; f.Kind == protocol.Echo {
+			if err := l.prepareShare(f.Slot); err != nil {
+				return err
+			}
+		}
 	}
 	for _, slot := range turn.Delivered {
 		w.Deliveries = append(w.Deliveries, l.opened[slot])
@@ -205,13 +246,21 @@ func (l *loop) flush() {
 			l.flight.onDelivered(slot.Number)
 		}
 	}
-	l.next, l.writing = newWrite(), w
+	l.gatherer.onWrite(time.Now())
+	l.gathering.Stop()
+	w.handed, l.next, l.writing = time.Now(), newWrite(), w
 	l.writes <- w
+	return nil
 }
 
 // hold keeps a ciphertext, which goes to disk with the frames that rest on it.
-func (l *loop) hold(slot protocol.Slot, c keys.Ciphertext) {
-	l.next.Held = append(l.next.Held, l.store.Hold(slot, c))
+func (l *loop) hold(slot protocol.Slot, c keys.Ciphertext, spooled *store.Spooled) {
+	if spooled != nil {
+		l.next.Held = append(l.next.Held, l.store.HoldSpooled(spooled))
+	} else {
+		l.next.Held = append(l.next.Held, l.store.Hold(slot, c))
+	}
+	l.shares.Took(time.Now(), slot, len(c.Data))
 	l.next.unwrittenBytes += len(c.Data)
 }
 

@@ -13,14 +13,15 @@ import (
 )
 
 // An opener decrypts committed batches off the loop, to learn each one's key and
-// how many messages it holds. The plaintext is not kept: each reader decrypts a copy
-// of its own, which costs about as much as copying would.
+// how many messages it holds. The first reader may get the plaintext. Any other decrypts
+// a copy of its own, which costs about as much as copying would.
 type opener struct {
 	ring     *keys.Keyring
 	store    *store.Epoch
 	faults   faultBook
 	mail     mailbox
 	openings <-chan protocol.Opening
+	sharing  <-chan earlyShare
 	scratch  []byte
 }
 
@@ -31,6 +32,8 @@ func (o *opener) run(ctx context.Context) error {
 			if err := o.open(ctx, opening); err != nil {
 				return err
 			}
+		case early := <-o.sharing:
+			_, _ = early.get() // the loop gets the same result
 		case <-ctx.Done():
 			return nil
 		}
@@ -46,7 +49,10 @@ func (o *opener) open(ctx context.Context, opening protocol.Opening) error {
 	for i, s := range opening.Shares {
 		shares[i] = keys.MemberShare{Member: s.Member, Share: keys.DecryptionShare(s.Share)}
 	}
-	o.scratch = slices.Grow(o.scratch[:0], len(c.Data))
+	// A reader may come to keep it, and should not find a small batch in a large buffer.
+	if size := len(c.Data); cap(o.scratch) < size || cap(o.scratch) > 2*size {
+		o.scratch = make([]byte, 0, size)
+	}
 	opened, err := o.ring.Open(c, shares, o.scratch)
 	if slices.Contains(opened.Bad, o.ring.Self()) {
 		return fmt.Errorf("our own share for slot %v fails its proof, so this machine's memory or disk is failing", opening.Slot)
@@ -59,6 +65,9 @@ func (o *opener) open(ctx context.Context, opening protocol.Opening) error {
 	if err == nil {
 		delivery.Key = opened.Key
 		delivery.Messages, err = batch.Count(opened.Plaintext)
+	}
+	if err == nil && o.store.Leave(opening.Slot, opened.Plaintext) {
+		o.scratch = nil
 	}
 	switch {
 	case errors.Is(err, keys.ErrGarbage), errors.Is(err, batch.ErrMalformed):

@@ -18,6 +18,7 @@ type Outbox struct {
 	waiting []*request
 	total   load // of those
 	copied  copied
+	cohort  cohort
 
 	closing sync.Once
 	closed  chan struct{}
@@ -51,6 +52,7 @@ func (o *Outbox) Publish(ctx context.Context, payloads [][]byte) (first uint64, 
 		select {
 		case <-r.wake:
 			if r.done.Load() {
+				r.awaitTurn(ctx)
 				return r.first, r.err
 			}
 			cancelled = ctx.Done() // it has been put back, and can be withdrawn again
@@ -70,19 +72,43 @@ func (o *Outbox) Publish(ctx context.Context, payloads [][]byte) (first uint64, 
 }
 
 // Len returns how many messages are not sealed yet.
-func (o *Outbox) Len() int { return o.load().count }
-
-func (o *Outbox) load() load {
+func (o *Outbox) Len() int {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.total
+	return o.total.count
+}
+
+// A cohort is the calls in the last batch. If no other came while it was being written,
+// and as many are waiting again, they are likely all the callers there are. Then the next
+// batch cannot grow, and each of them loses by waiting.
+type cohort struct {
+	calls int
+	last  *request
+	alone bool
+}
+
+// weight is the size of the next batch, as the pacer should see it. It is zero if none waits.
+func (o *Outbox) weight() int {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	weight := o.total.encoded
+	if o.cohort.alone && len(o.waiting) >= o.cohort.calls {
+		weight += o.cohort.calls * callBytes
+	}
+	return min(weight, coalesceBytes)
 }
 
 func (o *Outbox) add(r *request) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	if len(o.waiting) == 0 {
+		o.cohort.alone = o.cohort.last != nil && o.cohort.last.done.Load()
+	}
 	o.waiting = append(o.waiting, r)
 	o.grow(r.load)
+	if len(o.waiting) == o.cohort.calls {
+		o.filled.Raise()
+	}
 }
 
 // grow wakes the sealer for a first message, and whenever the pacer would see a
@@ -90,7 +116,7 @@ func (o *Outbox) add(r *request) {
 func (o *Outbox) grow(more load) {
 	before := o.total
 	o.total = before.plus(more)
-	if before.count == 0 || before.encoded < coalesceBytes && before.encoded/batchCost != o.total.encoded/batchCost {
+	if before.count == 0 || before.encoded < coalesceBytes && before.encoded/weighEvery != o.total.encoded/weighEvery {
 		o.filled.Raise()
 	}
 }
@@ -120,6 +146,10 @@ func (o *Outbox) take() (requests []*request, total load) {
 	}
 	requests = slices.Clone(o.waiting[:count])
 	o.waiting, o.total = slices.Delete(o.waiting, 0, count), o.total.minus(total)
+	o.cohort = cohort{}
+	if count > 1 && requests[count-1].kept == nil {
+		o.cohort = cohort{calls: count, last: requests[count-1]}
+	}
 	return requests, total
 }
 

@@ -33,6 +33,11 @@ func newRepairer(group *keys.Group, mesh *streams.Mesh, mail mailbox, spawn func
 
 func (r *repairer) plan(machine *protocol.Machine, intakes []intake, self int) {
 	r.wants = slices.AppendSeq(r.wants[:0], machine.Wants())
+	for i, want := range r.wants {
+		if c := intakes[want.Slot.Sender].spooling; c != nil && c.Slot == want.Slot && c.Digest == want.Digest {
+			r.wants[i].Ciphertext = false // it is here
+		}
+	}
 	if !r.due && !r.urgent(intakes) {
 		return
 	}
@@ -115,6 +120,6 @@ func (l *loop) takeAnswer(member int, a streams.Answer) bool {
 	if a.Ciphertext == nil || !l.machine.RepairCiphertext(a.Slot, a.Ciphertext.Digest) {
 		return false
 	}
-	l.hold(a.Slot, *a.Ciphertext)
+	l.hold(a.Slot, *a.Ciphertext, nil)
 	return true
 }

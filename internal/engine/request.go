@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -26,7 +27,9 @@ type request struct {
 	load
 
 	wake task.Signal // for the caller, if there is one
-	kept *Outbox     // that counts the copies, if there are any
+	// turn, if set, is closed when the pacer would let the caller's next batch go.
+	turn chan struct{}
+	kept *Outbox // that counts the copies, if there are any
 	// finished is closed after done is set, for copies, which many may wait for.
 	finished chan struct{}
 	done     atomic.Bool // set after the two below
@@ -77,6 +80,16 @@ func (r *request) appendTo(plaintext []byte) []byte {
 		plaintext = batch.Append(plaintext, payload)
 	}
 	return append(plaintext, r.copies...)
+}
+
+// awaitTurn cannot fail, for the messages are sent.
+func (r *request) awaitTurn(ctx context.Context) {
+	if r.turn != nil {
+		select {
+		case <-r.turn:
+		case <-ctx.Done():
+		}
+	}
 }
 
 func (r *request) finish(first uint64, err error) {

@@ -3,7 +3,6 @@ package engine
 import (
 	"context"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
@@ -19,9 +18,14 @@ type sealer struct {
 	outbox  *Outbox
 	flight  *flight
 	mail    mailbox
+	spools  chan<- spooling
 	started <-chan struct{}
 	stop    task.Signal // the epoch is closing
 	owed    [][]byte    // the plaintexts of our void batches, which come before anything new
+
+	// A lone caller that publishes steadily does its waiting for the pacer after its batch is
+	// sealed, not before. The pace is the same, but what it gathers meanwhile leaves at once.
+	resting *request
 }
 
 // readOwed takes no more memory than the batches will, for they all fit in the window.
@@ -54,10 +58,19 @@ func (s *sealer) run(ctx context.Context) error {
 func (s *sealer) sealUntilStopped(ctx context.Context) error {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
+	defer s.endRest()
 	for prepared := false; len(s.stop) == 0; {
-		underWay, wait := s.flight.state(time.Now())
+		weight := s.outbox.weight()
+		waiting := weight > 0
+		if !waiting && s.resting != nil {
+			weight = min(s.resting.encoded, coalesceBytes)
+		}
+		underWay, wait := s.flight.state(time.Now(), weight)
+		if waiting || wait <= 0 {
+			s.endRest()
+		}
 		var alarm <-chan time.Time
-		switch waiting := s.outbox.Len() > 0; {
+		switch {
 		case len(s.owed) > 0 && underWay < protocol.Window:
 			if err := s.sealAgain(ctx); err != nil {
 				return err
@@ -69,7 +82,7 @@ func (s *sealer) sealUntilStopped(ctx context.Context) error {
 			}
 			prepared = false
 			continue
-		case waiting && underWay < protocol.Window:
+		case waiting && underWay < protocol.Window, s.resting != nil:
 			timer.Reset(wait)
 			alarm = timer.C
 		case underWay == 0 && !prepared:
@@ -82,7 +95,7 @@ func (s *sealer) sealUntilStopped(ctx context.Context) error {
 		case <-s.outbox.filled:
 		case <-s.flight.landed:
 		case <-alarm:
-			if underWay == 0 {
+			if underWay == 0 && s.outbox.Len() == 0 {
 				s.ring.Prepare()
 				prepared = true
 			}
@@ -95,10 +108,20 @@ func (s *sealer) sealUntilStopped(ctx context.Context) error {
 	return nil
 }
 
+func (s *sealer) endRest() {
+	if s.resting != nil {
+		close(s.resting.turn)
+		s.resting = nil
+	}
+}
+
 func (s *sealer) seal(ctx context.Context) error {
 	requests, total := s.outbox.take()
 	if len(requests) == 0 {
 		return nil // withdrawn meanwhile
+	}
+	if r := requests[0]; len(requests) == 1 && r.kept == nil && s.flight.steady(time.Now()) {
+		r.turn, s.resting = make(chan struct{}), r
 	}
 	buffer := make([]byte, keys.SealPrefix, total.encoded+keys.SealOverhead)
 	for _, r := range requests {
@@ -124,7 +147,8 @@ func (s *sealer) propose(ctx context.Context, buffer []byte, sealed store.Sealed
 	slot := protocol.Slot{Sender: s.ring.Self(), Number: s.flight.launch(time.Now())}
 	c, key := s.ring.SealWithKey(slot.Number, buffer)
 	sealed.Slot, sealed.Key = slot.Number, key
-	return s.mail.inputs.post(ctx, func(l *loop) error {
+	var spooled *store.Spooled
+	fill := func(l *loop) error {
 		if l.machine.Stopped() {
 			l.tooLate = append(l.tooLate, requests...)
 			return nil
@@ -132,58 +156,20 @@ func (s *sealer) propose(ctx context.Context, buffer []byte, sealed store.Sealed
 		if err := l.machine.Propose(slot, c.Digest); err != nil {
 			return err
 		}
-		l.hold(slot, c)
+		l.hold(slot, c, spooled)
 		l.next.requests = append(l.next.requests, requests...)
 		l.next.Sealed = append(l.next.Sealed, sealed)
 		return nil
-	})
-}
-
-// A flight is our own batches between sealing and delivery. The sealer adds to it, the
-// loop takes from it, and the writer times it.
-type flight struct {
-	landed task.Signal
-
-	mu                sync.Mutex
-	sealed, delivered uint64 // our slots
-	pacer             pacer
-}
-
-func newFlight(members int, own protocol.Progress) *flight {
-	return &flight{landed: task.NewSignal(), sealed: own.Proposed, delivered: own.Delivered, pacer: newPacer(members)}
-}
-
-// state returns how many batches are under way, and how long the next should wait.
-func (f *flight) state(now time.Time) (underWay uint64, wait time.Duration) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.sealed <= f.delivered {
-		return 0, 0
 	}
-	return f.sealed - f.delivered, f.pacer.wait(now)
-}
-
-// launch returns the number of our next slot.
-func (f *flight) launch(now time.Time) uint64 {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	alone := f.sealed <= f.delivered
-	f.sealed++
-	f.pacer.onSealed(f.sealed, now, alone)
-	return f.sealed
-}
-
-func (f *flight) onDelivered(slot uint64) {
-	f.mu.Lock()
-	f.delivered = slot
-	f.pacer.onDelivered(slot, time.Now())
-	f.mu.Unlock()
-	f.landed.Raise()
-}
-
-// sealedAt returns when a recent slot of ours was sealed, if that was in this run.
-func (f *flight) sealedAt(slot uint64) (time.Time, bool) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.pacer.sealedAt(slot)
+	if !store.IsLarge(c) {
+		return s.mail.inputs.post(ctx, fill)
+	}
+	// Waiting keeps a smaller batch from overtaking this one.
+	filled := make(chan struct{})
+	spooled = &store.Spooled{Slot: slot, Ciphertext: c}
+	s.spools <- spooling{spooled, func(l *loop) error {
+		close(filled)
+		return fill(l)
+	}}
+	return s.mail.inputs.await(ctx, filled)
 }

@@ -36,15 +36,32 @@ const (
 	// coalesceBytes is where separate calls stop being packed into one batch. Past
 	// it the cost of a batch is already spread thin, and only memory would grow.
 	coalesceBytes = 1 << 20
-	// batchCost is about what a batch costs a member however little it holds, in bytes
-	// that would cost as much.
-	batchCost = 64 << 10
+	// weighEvery is the growth after which the pacer looks at a waiting batch again.
+	weighEvery = 32 << 10
 
 	// HandOver waits while its copies take maxCopied, each buffer of which counts for
 	// requestMemory more. No buffer holds more messages than a batch may.
 	maxCopied     = 4 << 20
 	largestCopies = batch.MaxMessages
 	requestMemory = 256
+
+	// A write has queued if it takes writeSpread times the least.
+	writeSpread      = 3
+	longestGathering = 50 * time.Millisecond
+	// After lingerMisses waits in vain for a fast commit, there is none for lingerRest.
+	lingerMisses = 3
+	lingerRest   = time.Second
+
+	// The group may keep leastBudget batches queued. Each sender may add one of bulkBytes,
+	// or four of twice that.
+	leastBudget = 2
+	bulkBytes   = 128 << 10
+	// A blocked call that is one of a closed cohort weighs callBytes more.
+	callBytes = 8 << 10
+	// The pacer's gap is firstGap until a delivery has been timed. longestGap only bounds
+	// the harm of timing one across an outage.
+	firstGap   = 12 * time.Millisecond
+	longestGap = 10 * time.Second
 
 	// prepareAfter is the quiet after which the next batch's randomness is made.
 	prepareAfter = 2 * time.Millisecond

@@ -2,7 +2,9 @@ package engine
 
 import (
 	"context"
+	"time"
 
+	"github.com/bcrb-net/bcrb/internal/engine/fair"
 	"github.com/bcrb-net/bcrb/protocol"
 	"github.com/bcrb-net/bcrb/streams"
 )
@@ -15,12 +17,13 @@ type View struct {
 	Unheard      []int // whose STOP is awaited, if the epoch is closing
 }
 
-// A MemberView is zero for ourselves.
+// A MemberView has only HeldBack for ourselves.
 type MemberView struct {
 	streams.LinkState
 	Lag       uint64 // batches committed here that it has not ACKed
 	Ahead     uint64 // frames that it says it has sent, and we have not read
 	HeldBytes int64  // history over retain that is kept because it lacks the oldest
+	HeldBack  fair.Reason
 }
 
 // View fails once the engine has stopped.
@@ -40,10 +43,13 @@ func (e *Engine) View() (View, error) {
 		v.BlockedVotes = l.machine.Stats().BlockedVotes
 		v.Unheard = l.closer.Awaited()
 		for member := range v.Members {
+			heldBack := l.shares.HeldBack(time.Now(), member)
 			if member == l.ring.Self() {
+				v.Members[member].HeldBack = heldBack
 				continue
 			}
 			m := l.viewOf(member)
+			m.HeldBack = heldBack
 			if l.machine.Acked(member, oldest.Sender) < oldest.Number || max(m.Passed, floor) < mustPass {
 				m.HeldBytes = excess
 			}

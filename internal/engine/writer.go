@@ -17,6 +17,9 @@ type write struct {
 	unwrittenBytes, unwrittenFrames int
 	overdue                         bool
 
+	handed time.Time     // to the writer
+	took   time.Duration // from then until it was durable; zero if there was nothing to write
+
 	synced chan struct{} // closed once the write is durable
 	done   chan struct{} // closed once the writer is free again
 }
@@ -76,13 +79,14 @@ func (w *writer) perform(next *write) error {
 		return err // before the write, so its requests are known not to be sent
 	}
 	seq, began := w.store.Published(), time.Now()
-	if len(next.Records) > 0 || len(next.Statements) > 0 || len(next.Marks) > 0 { // any other change comes with a record
+	if len(next.Records) > 0 || len(next.Statements) > 0 || len(next.Marks) > 0 || len(next.Spooled) > 0 { // any other change comes with a record
 		if err := w.store.Commit(next.Write); err != nil {
 			for _, r := range next.requests {
 				r.finish(0, &WriteError{err})
 			}
 			return err
 		}
+		next.took = time.Since(next.handed)
 		w.measure(&next.Write, began)
 	}
 	close(next.synced)

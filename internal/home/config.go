@@ -23,7 +23,8 @@ type Config struct {
 	Relay    bool
 	Retain   int64 // bytes of history to keep; 0 keeps all
 
-	NoAutoRejoin bool // auto_rejoin = false
+	MemberRate   int64 // bytes a second for each sender; 0 is no limit
+	NoAutoRejoin bool  // auto_rejoin = false
 
 	// Only the command follows these. Empty means not set.
 	Metrics  string // HOST:PORT
@@ -43,7 +44,8 @@ type configFile struct {
 	Metrics  string          `toml:"metrics"`
 	LogLevel string          `toml:"log_level"`
 
-	AutoRejoin *bool `toml:"auto_rejoin"`
+	MemberRate textfile.Amount `toml:"member_rate"`
+	AutoRejoin *bool           `toml:"auto_rejoin"`
 }
 
 // ReadConfig reads the home's settings. With no file they are all zero.
@@ -81,6 +83,11 @@ func parseConfig(data []byte) (Config, error) {
 	if file.Retain.Given {
 		if c.Retain, err = ParseSize(file.Retain.Text); err != nil {
 			return Config{}, fmt.Errorf("retain: %w", err)
+		}
+	}
+	if file.MemberRate.Given {
+		if c.MemberRate, err = ParseRate(file.MemberRate.Text); err != nil {
+			return Config{}, fmt.Errorf("member_rate: %w", err)
 		}
 	}
 	if file.Metrics != "" {

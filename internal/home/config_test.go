@@ -98,6 +98,25 @@ func TestParseSize(t *testing.T) {
 	}
 }
 
+func TestParseRate(t *testing.T) {
+	for s, want := range map[string]int64{"1MiB/s": 1 << 20, " 1.5 MB / s ": 1_500_000, "64K/sec": 64 << 10, "2mib/S": 2 << 20, "1024/s": 1024, "0": 0, "0/s": 0} {
+		if got, err := ParseRate(s); got != want || err != nil {
+			t.Errorf("ParseRate(%q) = %d, %v", s, got, err)
+		}
+	}
+	for s, want := range map[string]string{
+		"": "not a rate", "1MiB": "not a rate", "1MiB/h": "not a rate", "-1MiB/s": "not a rate", "8Mbit/s": "not a rate",
+		"8Mb/s": "could mean bits", "10/s": "at least 1KiB/s",
+	} {
+		wantError(t, errorOf(ParseRate(s)), want)
+	}
+	c := must(parseConfig([]byte(`member_rate = "3 MiB/s"`)))
+	if c.MemberRate != 3<<20 {
+		t.Errorf("the file gives %d", c.MemberRate)
+	}
+	wantError(t, errorOf(parseConfig([]byte("member_rate = 5"))), "member_rate", "1MiB/s")
+}
+
 func FuzzDecoders(f *testing.F) {
 	f.Add(get("testdata", ConfigFile))
 	f.Add([]byte("1.5 GiB"))

@@ -21,7 +21,10 @@ type setting struct {
 }
 
 func (c Config) settings() []setting {
-	var retain, autoRejoin string
+	var retain, autoRejoin, memberRate string
+	if c.MemberRate != 0 {
+		memberRate = formatSize(c.MemberRate) + "/s"
+	}
 	if c.NoAutoRejoin {
 		autoRejoin = "false"
 	}
@@ -39,6 +42,7 @@ func (c Config) settings() []setting {
 		// The first release refuses these keys, so they appear only when set.
 		{"metrics", quoteIfSet(c.Metrics), `"127.0.0.1:9090"`, "Serve /metrics, /healthz and /readyz at this HOST:PORT."},
 		{"log_level", quoteIfSet(c.LogLevel), `"info"`, "Log at debug, info, warn or error. Without this, errors only."},
+		{"member_rate", quoteIfSet(memberRate), `"1MiB/s"`, "Delay this node's votes for a member that sends more. Without this, there is no limit."},
 		{"auto_rejoin", autoRejoin, "false", "Whether to take back a member that has lost its disk without being asked to approve."},
 	}
 }

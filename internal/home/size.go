@@ -39,6 +39,30 @@ func ParseSize(s string) (int64, error) {
 	return bytes.Int64(), nil
 }
 
+// MinMemberRate is in bytes a second. Less is surely a unit left out.
+const MinMemberRate = 1 << 10
+
+var (
+	perSecond = regexp.MustCompile(`(?i)\pZ*/\pZ*s(ec(ond)?)?$`)
+	bitUnit   = regexp.MustCompile(`[KMGT]i?b$`)
+)
+
+// ParseRate reads bytes a second, such as "1MiB/s", or 0 for no limit.
+func ParseRate(s string) (int64, error) {
+	text := textfile.Trim(s)
+	size := perSecond.ReplaceAllString(text, "")
+	rate, err := ParseSize(size)
+	switch {
+	case err != nil || size == text && rate != 0:
+		return 0, fmt.Errorf(`%.64q is not a rate; write a size and /s, such as "1MiB/s", or 0 for no limit`, s)
+	case bitUnit.MatchString(size):
+		return 0, fmt.Errorf(`%q could mean bits; write bytes, such as "1MB/s" or "1MiB/s"`, s)
+	case rate != 0 && rate < MinMemberRate:
+		return 0, fmt.Errorf("%q is too low; give at least 1KiB/s, or 0 for no limit", s)
+	}
+	return rate, nil
+}
+
 // formatSize writes n exactly, in the largest binary unit that divides it.
 func formatSize(n int64) string {
 	for _, unit := range []string{"TiB", "GiB", "MiB", "KiB"} {

@@ -52,7 +52,7 @@ func (k *Keeper) runEpoch(ring *keys.Keyring) error {
 	}
 	e := &epoch{ring: ring, store: k.store.Epoch(ring.Group().Epoch())}
 	e.engine, err = engine.Start(k.tasks.Context(), engine.Config{
-		Keyring: ring, Store: e.store, Outbox: k.cfg.Outbox, Meters: k.cfg.Meters, Faults: k.cfg.Faults,
+		Keyring: ring, Store: e.store, Outbox: k.cfg.Outbox, Meters: k.cfg.Meters, Faults: k.cfg.Faults, MemberRate: k.cfg.MemberRate,
 		Host: net.Host(), SharedHost: k.cfg.SharedHost, Connect: net.Connect, Changed: k.woken, Fail: k.cfg.Fail,
 	})
 	if err != nil {

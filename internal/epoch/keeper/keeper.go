@@ -55,6 +55,7 @@ type Config struct {
 
 	AutoRejoin bool
 	Outbox     *engine.Outbox
+	MemberRate int64
 	Meters     engine.Meters
 	Faults     *engine.Faults
 

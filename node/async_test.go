@@ -1,0 +1,197 @@
+package node_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+
+	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+func handOver(t *testing.T, n *node.Node, payload []byte) node.Receipt {
+	t.Helper()
+	receipt, err := n.PublishAsync(t.Context(), payload)
+	noError(t, err)
+	return receipt
+}
+
+func TestAsyncMessagesKeepTheOrderOfTheCalls(t *testing.T) {
+	t.Parallel()
+	g, rng := nodetest.New(t, 4), rand.New(rand.NewPCG(1, 2))
+	n := g.Node(0)
+	noError(t, n.Flush(t.Context()))
+	var want []string
+	var buffer []byte
+	receipts := map[uint64]node.Receipt{}
+	for seq := uint64(1); seq <= 5000; seq++ {
+		text := fmt.Sprint(seq, strings.Repeat(".", rng.IntN(300)))
+		switch {
+		case seq == 2500:
+			text = strings.Repeat("!", node.MaxMessageSize)
+		case seq%7 == 0:
+			text = ""
+		}
+		if want = append(want, text); seq%999 != 0 {
+			buffer = append(buffer[:0], text...)
+			receipts[seq] = handOver(t, n, buffer)
+		} else if got := send(t, n, text); got != seq {
+			t.Fatalf("Publish got seq %d as call %d", got, seq)
+		}
+	}
+	noError(t, n.Flush(t.Context()))
+	if published := n.Status().Published; published != uint64(len(want)) {
+		t.Errorf("%d of %d are on disk after Flush", published, len(want))
+	}
+	for seq, receipt := range receipts {
+		if got, err := receipt.Wait(t.Context()); got != seq || err != nil {
+			t.Fatalf("the receipt of call %d gives %d, %v", seq, got, err)
+		}
+	}
+	if !slices.Equal(textsOf(g.Await(3, len(want))), want) {
+		t.Error("another member delivered other messages")
+	}
+	if _, err := n.PublishAsync(t.Context(), make([]byte, node.MaxMessageSize+1)); !errors.Is(err, node.ErrTooLarge) {
+		t.Errorf("got %v", err)
+	}
+	if _, err := (node.Receipt{}).Wait(t.Context()); err == nil {
+		t.Error("a receipt for nothing has a seq")
+	}
+}
+
+func TestMoreEmptyMessagesThanABatchHolds(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 1)
+	const count = 5 * node.MaxBatchMessages
+	for range count {
+		handOver(t, g.Node(0), nil)
+	}
+	noError(t, g.Node(0).AwaitDelivery(t.Context(), count))
+	requireNoBlame(t, g.Node(0))
+}
+
+func TestAsyncIsBoundedAndCloseTellsWhatWasLost(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 4)
+	n := g.Node(0)
+	noError(t, n.AwaitDelivery(t.Context(), send(t, n, "started")))
+	g.Stop(2)
+	g.Stop(3)
+	var kept node.Receipt
+	for range protocol.Window {
+		kept = handOver(t, n, nil)
+		noError(t, n.Flush(t.Context()))
+	}
+
+	const size, room = 1 << 20, 4
+	var lost node.Receipt
+	for range room {
+		lost = handOver(t, n, make([]byte, size))
+	}
+	brief, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+	defer cancel()
+	if _, err := n.PublishAsync(brief, nil); !errors.Is(err, context.DeadlineExceeded) || n.Waiting() != room {
+		t.Errorf("a full node gave %v, and holds %d", err, n.Waiting())
+	}
+	if err := n.Flush(brief); !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("Flush gave %v", err)
+	}
+
+	g.Stop(0)
+	seq, err := kept.Wait(brief)
+	if seq != protocol.Window+1 || err != nil {
+		t.Errorf("the last that was accepted gives %d, %v", seq, err)
+	}
+	_, waited := lost.Wait(t.Context())
+	_, later := n.PublishAsync(t.Context(), nil)
+	for _, err := range []error{waited, later, n.Flush(t.Context())} {
+		if !errors.Is(err, node.ErrClosed) {
+			t.Errorf("got %v", err)
+		}
+	}
+	if published := g.Start(0).Status().Published; published != seq {
+		t.Errorf("%d are on disk, and receipts told of %d", published, seq)
+	}
+}
+
+func TestFlushReportsAWriteThatFailedBeforeTheLastMessage(t *testing.T) {
+	t.Parallel()
+	g, err := localgroup.New(t.TempDir(), 1)
+	noError(t, err)
+	t.Cleanup(func() { _ = g.Close() })
+	var failing atomic.Bool
+	syncing, fail := make(chan struct{}), make(chan struct{})
+	n, err := g.Start(t.Context(), 0, node.WithStoreFS(errorfs.Wrap(vfs.Default, errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if op.Kind != errorfs.OpFileSyncData || !failing.Swap(false) {
+			return nil
+		}
+		close(syncing)
+		<-fail
+		return syscall.EIO
+	}))))
+	noError(t, err)
+	waitFor(t, "it has started", func() bool { return n.Status().Ready })
+	failing.Store(true)
+	first := handOver(t, n, nil)
+	<-syncing
+	second := handOver(t, n, nil)
+	close(fail)
+	if _, err := first.Wait(t.Context()); !errors.Is(err, node.ErrUnknownOutcome) {
+		t.Errorf("the first gave %v", err)
+	}
+	if _, err := second.Wait(t.Context()); !errors.Is(err, syscall.EIO) || errors.Is(err, node.ErrUnknownOutcome) {
+		t.Errorf("the second gave %v", err)
+	}
+	if err := n.Flush(t.Context()); !errors.Is(err, node.ErrUnknownOutcome) {
+		t.Errorf("Flush gave %v", err)
+	}
+}
+
+func TestAsyncMessagesKeepTheirOrderThroughChanges(t *testing.T) {
+	t.Parallel()
+	c := newCrew(t, 4)
+	n := c.node("node1")
+	changing, changed := context.WithCancel(t.Context())
+	defer changed()
+	handed := make(chan uint64)
+	go func() {
+		var count uint64
+		for changing.Err() == nil {
+			text := fmt.Sprint(count + 1)
+			receipt, err := n.PublishAsync(changing, []byte(text))
+			if err != nil {
+				break
+			}
+			count++
+			c.mu.Lock()
+			c.told[fmt.Sprint(n.ID(), "/", count)] = text
+			c.mu.Unlock()
+			if count%20 == 0 {
+				_, _ = receipt.Wait(changing) // keeps the history short
+			}
+		}
+		handed <- count
+	}()
+	for range 3 {
+		c.fail(c.node("node4").AwaitChange(c.patient(), c.change(firstThree, nil)))
+	}
+	changed()
+	count := <-handed
+	c.check(n.Flush(c.patient()))
+	if published := n.Status().Published; published != count {
+		t.Errorf("%d of %d are on disk", published, count)
+	}
+	c.audit(c.names()...)
+}
