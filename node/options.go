@@ -87,8 +87,8 @@ func WithRelay(on bool) Option { return set(func(s *settings) { s.relay = &on })
 func WithRetain(bytes int64) Option { return set(func(s *settings) { s.retain = &bytes }) }
 
 // WithMemberRate delays this node's vote for any member that sends more bytes a second,
-// itself included. Once half of the members set it, counting only correct ones, nobody can
-// fill their disks faster. Nothing is dropped. Zero is no limit, which is the default.
+// itself included. Once half of the members set it, counting only correct ones, no sender
+// can keep up more. Nothing is dropped. Zero is no limit, which is the default.
 func WithMemberRate(bytesPerSecond int64) Option {
 	return func(s *settings) error {
 		s.memberRate = &bytesPerSecond

@@ -34,9 +34,10 @@ var (
 // before any member has delivered it; see [Node.AwaitDelivery].
 //
 // Concurrent calls share batches. Publish waits while the node is starting, while the
-// members change, or while too many of its batches are under way.
-// Once the message is sealed into a batch, the
-// context no longer matters. The payload is not used after Publish returns.
+// members change, or while the group is busy with its earlier batches. Once the message
+// is sealed into a batch, the context cannot take it back. The payload is not used after
+// Publish returns.
+//
 // A loop over Publish makes a batch of each message; see [Node.PublishAsync].
 func (n *Node) Publish(ctx context.Context, payload []byte) (seq uint64, err error) {
 	return n.PublishBatch(ctx, [][]byte{payload})

@@ -189,8 +189,12 @@ func (l *loop) gathers() bool {
 	if l.next.full() {
 		return false
 	}
-	now := time.Now()
-	due := l.gatherer.due(now, !l.closer.HasOutput() && l.machine.AwaitsFastCommit())
+	now, underWay := time.Now(), uint64(0)
+	for sender := range l.intakes {
+		p := l.machine.Progress(sender)
+		underWay += max(p.Proposed, p.Committed) - p.Delivered
+	}
+	due := l.gatherer.due(now, underWay, !l.closer.HasOutput() && l.machine.AwaitsFastCommit())
 	if due.After(now) {
 		l.gathering.Reset(due.Sub(now))
 	}

@@ -11,12 +11,13 @@ import (
 // With none under way there is never a wait. It is given the time.
 //
 // Each batch costs every member the same work, however little it holds, so the budget is
-// the group's. If each of S senders seals one every gap, and each batch spends q in queues,
-// then S·q/gap are queued (Little's law). The pacer sets gap = S·q/budget, with a budget that
-// keeps the processors busy and no more. docs/performance.md has the whole model.
+// the group's. If each of S senders keeps d batches under way, and each spends q of its time
+// T in queues, then S·d·q/T are queued (Little's law). The pacer moves d towards where that
+// meets a budget which keeps the processors busy and no more, and seals a batch every T/d.
+// docs/performance.md has the whole model.
 //
-// q is what a delivery takes beyond two of the quickest round trips to a quorum, which
-// cover its four hops and syncs. A least time cannot inflate under load.
+// q is what T has beyond two of the quickest round trips to a quorum, which cover a
+// delivery's four hops and syncs. A least time cannot inflate under load.
 type pacer struct {
 	quorum     int // of ECHOs, without our own
 	peers      []pacedPeer
@@ -24,9 +25,9 @@ type pacer struct {
 	lastSealed time.Time
 
 	// As of our last delivery.
-	took    time.Duration // from sealing to delivery, lately; zero until measured
-	trip    time.Duration
-	senders int
+	took  time.Duration // T, lately; zero until measured
+	trip  time.Duration
+	depth float64 // d
 
 	trips []time.Duration // scratch
 }
@@ -43,28 +44,24 @@ type pacedSlot struct {
 }
 
 func newPacer(members int) pacer {
-	return pacer{quorum: (members + (members-1)/3) / 2, peers: make([]pacedPeer, members)}
+	return pacer{quorum: (members + (members-1)/3) / 2, peers: make([]pacedPeer, members), depth: firstDepth}
 }
 
 // wait returns how long a batch of some weight should wait; zero or less is not at all.
 func (p *pacer) wait(now time.Time, underWay uint64, weight int) time.Duration {
-	if underWay == 0 {
+	bulk := float64(weight) / bulkBytes
+	depth := min(p.depth+bulk*bulk, protocol.Window)
+	gap := time.Duration(float64(p.took) / depth)
+	switch {
+	case underWay == 0:
 		return 0
+	case p.took == 0:
+		gap = firstGap
+	case float64(underWay) >= depth:
+		// A delivery should make room. Without a quorum none will, and the window still fills.
+		gap = 2 * p.took
 	}
-	return p.lastSealed.Add(p.gap(weight)).Sub(now)
-}
-
-func (p *pacer) gap(weight int) time.Duration {
-	if p.took == 0 {
-		return firstGap
-	}
-	// A large batch gains little by growing, and needs others behind it to keep the disk
-	// and the links busy at once.
-	senders, bulk := float64(p.senders), float64(weight)/bulkBytes
-	budget := leastBudget + senders*bulk*bulk
-	queued := max(p.took-2*p.trip, 0)
-	// The window is spread evenly, or it would leave in a burst and then be shut.
-	return min(max(time.Duration(senders*float64(queued)/budget), p.took/protocol.Window), longestGap)
+	return p.lastSealed.Add(min(gap, longestGap)).Sub(now)
 }
 
 // isActive reports whether a member that sent its last batch then counts as a sender.
@@ -108,12 +105,29 @@ func (p *pacer) onDelivered(number uint64, now time.Time) {
 		p.took = took
 	}
 	p.took += (took - p.took) / 4
-	p.senders, p.trips = 1, p.trips[:0]
+	p.measureTrip(number)
+
+	// Over the d deliveries of one round this makes d into d·(T−q)/T + budget/S. To jump to
+	// the answer would overshoot, since T tells of the queue as it was a round ago.
+	target := p.depth*float64(2*p.trip)/float64(took) + queueBudget/float64(p.senders(now))
+	p.depth = min(p.depth+(target-p.depth)/max(p.depth, 1), protocol.Window)
+}
+
+func (p *pacer) senders(now time.Time) int {
+	count := 1
 	for _, peer := range p.peers {
 		if p.isActive(now, peer.lastInit) {
-			p.senders++
+			count++
 		}
-		if peer.trip > 0 && peer.echoed+1 >= number { // not one that is down
+	}
+	return count
+}
+
+// measureTrip leaves out the peers that have not echoed lately, as they may be down.
+func (p *pacer) measureTrip(delivered uint64) {
+	p.trips = p.trips[:0]
+	for _, peer := range p.peers {
+		if peer.trip > 0 && peer.echoed+1 >= delivered {
 			p.trips = append(p.trips, peer.trip)
 		}
 	}

@@ -52,15 +52,16 @@ const (
 	lingerMisses = 3
 	lingerRest   = time.Second
 
-	// The group may keep leastBudget batches queued. Each sender may add one of bulkBytes,
+	// The group may keep queueBudget batches queued. Each sender may add one of bulkBytes,
 	// or four of twice that.
-	leastBudget = 2
+	queueBudget = 2
 	bulkBytes   = 128 << 10
 	// A blocked call that is one of a closed cohort weighs callBytes more.
 	callBytes = 8 << 10
 	// The pacer's gap is firstGap until a delivery has been timed. longestGap only bounds
 	// the harm of timing one across an outage.
 	firstGap   = 12 * time.Millisecond
+	firstDepth = 4
 	longestGap = 10 * time.Second
 
 	// prepareAfter is the quiet after which the next batch's randomness is made.

@@ -1,0 +1,70 @@
+package engine
+
+import (
+	"testing"
+	"time"
+)
+
+// calmGatherer has seen only writes of a millisecond.
+func calmGatherer(now time.Time) *gatherer {
+	g := &gatherer{members: 4}
+	for range 100 {
+		g.onSynced(now, ms)
+	}
+	return g
+}
+
+func TestWritesRestOnlyWhileTheyQueue(t *testing.T) {
+	now := time.Unix(1, 0)
+	g := calmGatherer(now)
+	for _, c := range []struct{ took, least, most time.Duration }{
+		{2 * ms, -time.Hour, 0},
+		{10 * ms, 6 * ms, 7 * ms},
+		{time.Minute, longestGathering, longestGathering},
+		{ms, -time.Hour, 0},
+	} {
+		for range 100 {
+			g.onSynced(now, c.took)
+		}
+		if rest := g.due(now, 2, false).Sub(now); rest < c.least || rest > c.most {
+			t.Errorf("after writes of %v the rest is %v", c.took, rest)
+		}
+		if g.due(now, 1, false).After(now) {
+			t.Errorf("after writes of %v, a lone batch waits", c.took)
+		}
+	}
+	for _, took := range []time.Duration{time.Second, ms} {
+		if g.onSynced(now, took); g.due(now, 2, false).After(now) {
+			t.Error("one stall causes a rest")
+		}
+	}
+}
+
+func TestReadiesStopWaitingForEchoesThatNeverCome(t *testing.T) {
+	now := time.Unix(1, 0)
+	g := calmGatherer(now)
+	lingers := func(echoesCome bool) bool {
+		now = now.Add(ms)
+		due := g.due(now, 1, true)
+		if again := g.due(now.Add(ms/2), 1, true); again != due || due.Sub(now) > 4*ms {
+			t.Fatalf("due at %v, and then at %v", due.Sub(now), again.Sub(now))
+		}
+		waits := due.After(now)
+		if waits && !echoesCome {
+			now = due
+		}
+		g.onWrite(now)
+		return waits
+	}
+	for i := range 10 * lingerMisses {
+		if !lingers(i%lingerMisses == 0) {
+			t.Fatalf("gave up at write %d, though some ECHOs came", i)
+		}
+	}
+	if !lingers(false) || lingers(false) {
+		t.Error("did not give up just after the last miss")
+	}
+	if now = now.Add(lingerRest); !lingers(false) || lingers(false) {
+		t.Error("did not try just once after the rest")
+	}
+}

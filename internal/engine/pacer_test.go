@@ -1,0 +1,171 @@
+package engine
+
+import (
+	"testing"
+	"time"
+
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+const ms = time.Millisecond
+
+// A pacedGroup is the pacer's model, in virtual time. Every sender always has messages. A
+// batch crosses a link, has half its work done in its turn by the group's processors, is
+// echoed across a link, has the rest done likewise, and is delivered one link later.
+type pacedGroup struct {
+	members, senders int
+	link, work       time.Duration
+	weight           int
+	outage           time.Duration // of the processors, once all have begun
+	late             bool          // each sender first meets a group that is already busy
+}
+
+type pacedResult struct {
+	busy     float64       // the processors' share of the time
+	took     time.Duration // on average
+	underWay float64       // for each sender, on average
+}
+
+const modelStep, modelLength, modelMeasured = ms / 5, 80 * time.Second, 20 * time.Second
+
+type pacedRun struct {
+	pacedGroup
+	t, free           time.Duration // now, and when the processors are
+	events            map[time.Duration][]func()
+	pacers            []pacer
+	sealed, delivered []uint64
+	count             int
+	took              time.Duration
+}
+
+func (r *pacedRun) now() time.Time { return time.Unix(1, 0).Add(r.t) }
+
+func (r *pacedRun) at(t time.Duration, event func()) { r.events[t] = append(r.events[t], event) }
+
+// serve does half of a batch's work, and then crosses a link.
+func (r *pacedRun) serve(then func()) {
+	r.free = max(r.free, r.t) + r.work/2
+	r.at(r.free+r.link, then)
+}
+
+func (r *pacedRun) seal(sender int) {
+	r.sealed[sender]++
+	p, number, began := &r.pacers[sender], r.sealed[sender], r.t
+	p.onSealed(number, r.now())
+	delivered := func() {
+		p.onDelivered(number, r.now())
+		if r.delivered[sender]++; r.t >= modelLength-modelMeasured {
+			r.count, r.took = r.count+1, r.took+r.t-began
+		}
+	}
+	echoed := func() {
+		for peer := range r.members {
+			if peer != sender {
+				p.onEcho(peer, number, r.now())
+			}
+		}
+		r.serve(delivered)
+	}
+	r.at(r.t+r.link, func() {
+		for other := range r.pacers {
+			if other != sender {
+				r.pacers[other].onInit(sender, r.now())
+			}
+		}
+		r.serve(echoed)
+	})
+}
+
+// run starts the senders one after another. Unless they are late, each sends one batch
+// into a quiet group first.
+func (g pacedGroup) run() pacedResult {
+	r := &pacedRun{pacedGroup: g, events: map[time.Duration][]func(){}, sealed: make([]uint64, g.senders), delivered: make([]uint64, g.senders)}
+	for range g.senders {
+		r.pacers = append(r.pacers, newPacer(g.members))
+	}
+	const turn = 400 * ms
+	begun := time.Duration(g.senders) * turn
+	r.at(begun+turn, func() { r.free = max(r.free, r.t) + g.outage })
+	for ; r.t < modelLength; r.t += modelStep {
+		for _, event := range r.events[r.t] {
+			event()
+		}
+		delete(r.events, r.t)
+		for i := range min(g.senders, 1+int(r.t/turn)) {
+			underWay, quiet := r.sealed[i]-r.delivered[i], !g.late && r.t < begun && r.sealed[i] > 0
+			if !quiet && underWay < protocol.Window && r.pacers[i].wait(r.now(), underWay, g.weight) <= 0 {
+				r.seal(i)
+			}
+		}
+	}
+	return pacedResult{
+		busy:     float64(r.count) * g.work.Seconds() / modelMeasured.Seconds(),
+		took:     r.took / time.Duration(max(r.count, 1)),
+		underWay: r.took.Seconds() / float64(g.senders) / modelMeasured.Seconds(),
+	}
+}
+
+func TestPacerKeepsQueuesShortAndProcessorsBusy(t *testing.T) {
+	t.Parallel()
+	for _, g := range []pacedGroup{
+		{members: 4, senders: 1, link: ms / 5, work: 2 * ms},
+		{members: 4, senders: 4, link: ms / 5, work: 2 * ms},
+		{members: 16, senders: 16, link: ms / 5, work: 20 * ms},
+		{members: 31, senders: 3, link: ms / 5, work: 60 * ms},
+		{members: 4, senders: 4, link: 50 * ms, work: 10 * ms},
+		{members: 16, senders: 16, link: 50 * ms, work: 20 * ms},
+		{members: 4, senders: 4, link: ms / 5, work: 2 * ms, outage: 30 * time.Second},
+	} {
+		// The queue has the budget, or a batch from each sender, since that never waits.
+		limit := 2*(2*g.link+g.work) + time.Duration(max(queueBudget, g.senders)+1)*g.work
+		if r := g.run(); r.busy < 0.95 || r.took > limit {
+			t.Errorf("%+v: got %+v, want at most %v", g, r, limit)
+		}
+		// One that has never seen the group at rest takes some of the queue for distance.
+		g.late = true
+		if r := g.run(); r.busy < 0.95 || r.took > 2*limit {
+			t.Errorf("%+v: got %+v, want at most %v", g, r, 2*limit)
+		}
+	}
+}
+
+func TestPacerFillsLongLinks(t *testing.T) {
+	t.Parallel()
+	for _, senders := range []int{1, 4} {
+		g := pacedGroup{members: 4, senders: senders, link: 50 * ms, work: 2 * modelStep}
+		if r := g.run(); r.underWay < 0.95*protocol.Window || r.took > 3*g.link+5*ms {
+			t.Errorf("%d senders: %+v", senders, r)
+		}
+	}
+}
+
+func TestPacerKeepsSeveralLargeBatchesUnderWay(t *testing.T) {
+	t.Parallel()
+	g := pacedGroup{members: 16, senders: 16, link: ms / 5, work: 20 * ms, weight: 2 * bulkBytes}
+	if r := g.run(); r.underWay < 3 || r.underWay > 6 {
+		t.Errorf("%+v", r)
+	}
+}
+
+func TestPacerGoesByTheQuorumThatIsUp(t *testing.T) {
+	t.Parallel()
+	p, now := newPacer(4), time.Unix(1, 0)
+	trips := map[int]time.Duration{1: ms, 2: 2 * ms, 3: 100 * ms}
+	for number := uint64(1); number <= 6; number++ {
+		if number == 4 {
+			if p.trip != 2*ms {
+				t.Errorf("with all up, the trip is %v", p.trip)
+			}
+			delete(trips, 2)
+		}
+		p.onSealed(number, now)
+		for member, trip := range trips {
+			p.onEcho(member, number, now.Add(trip))
+		}
+		now = now.Add(200 * ms)
+		p.onDelivered(number, now)
+	}
+	if p.trip != 100*ms {
+		t.Errorf("with a near member down, the trip is %v", p.trip)
+	}
+}
