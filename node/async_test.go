@@ -126,6 +126,16 @@ func TestAsyncIsBoundedAndCloseTellsWhatWasLost(t *testing.T) {
 	}
 }
 
+func TestClosedNodeIsHandedNothing(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 1)
+	n := g.Node(0)
+	g.Stop(0)
+	if _, err := n.PublishAsync(t.Context(), []byte("too late")); !errors.Is(err, node.ErrClosed) || n.Waiting() > 0 {
+		t.Errorf("got %v, and %d wait", err, n.Waiting())
+	}
+}
+
 func TestFlushReportsAWriteThatFailedBeforeTheLastMessage(t *testing.T) {
 	t.Parallel()
 	g, err := localgroup.New(t.TempDir(), 1)

@@ -3,8 +3,11 @@ package adversary
 import (
 	"context"
 	"errors"
+	"fmt"
 	"testing"
+	"time"
 
+	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -28,5 +31,56 @@ func TestBullyFillsItsWindowAndBreaksNoRule(t *testing.T) {
 		if view := s.viewOf(n, 3); view.Faults > 0 {
 			t.Errorf("counted a %s", view.LastFault)
 		}
+	}
+}
+
+func TestMemberRateRestrainsABully(t *testing.T) {
+	const size, rate, each = 256 << 10, 32 << 10, 5
+	s := newScene(t, 4, 1)
+	start := time.Now()
+	s.startCorrect(s.startVillain(Withhold{}), node.WithMemberRate(rate))
+	ctx, stop := context.WithCancel(s.ctx)
+	ended := make(chan error, 1)
+	go func() { ended <- s.villains[0].Bully(ctx, size) }()
+	defer func() {
+		stop()
+		<-ended
+	}()
+	s.everywhere("the bully is named", func(n *node.Node) bool { return s.viewOf(n, 3).HeldBack == "member_rate" })
+
+	for i := range each * s.correct {
+		s.publish(i%s.correct, fmt.Sprint(i))
+	}
+	for i := range s.correct {
+		s.everywhere("the others get through", func(n *node.Node) bool { return s.viewOf(n, i).Delivered == each })
+	}
+	for _, n := range s.group.Running() {
+		bully := s.viewOf(n, 3)
+		if most := 1 + uint64((time.Since(start)+time.Second).Seconds()*rate/size); bully.Delivered > most || bully.Faults > 0 {
+			t.Errorf("the bully got %d batches through where the rate allows %d, with %d faults", bully.Delivered, most, bully.Faults)
+		}
+		for i := range s.correct {
+			if view := s.viewOf(n, i); view.HeldBack == "member_rate" {
+				t.Errorf("%s is held back too", view.Name)
+			}
+		}
+	}
+}
+
+// The others commit small batches, so holding back ECHO cannot keep the large ones that
+// the victim is shown off its disk. It has to stop reading them.
+func TestEquivocatorOverTheRateIsNotRead(t *testing.T) {
+	s := newScene(t, 4, 1)
+	found := s.startVillain(Equivocate{victimName, make([]byte, 256<<10)})
+	s.tellVictimALie(s.startGated(found, node.WithMemberRate(1<<10)))
+	n := s.group.Node(victim)
+	s.until("the victim has counted the lie", func() bool { return s.viewOf(n, 3).LastFault == string(protocol.Equivocation) })
+	for i := range 4 {
+		s.villainPublishes(fmt.Sprint(i))
+		s.settle()
+	}
+	s.finish()
+	if view := s.viewOf(n, 3); view.Faults != 1 || view.HeldBack != "member_rate" {
+		t.Errorf("the victim read %d lies, and holds their sender back for %q", view.Faults, view.HeldBack)
 	}
 }

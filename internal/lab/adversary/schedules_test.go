@@ -188,3 +188,34 @@ func TestEquivocationIsCounted(t *testing.T) {
 		})
 	}
 }
+
+// tellVictimALie has the victim ECHO an equivocator's false batch before it can learn of
+// the true one.
+func (s *scene) tellVictimALie(gates *gate.Host) {
+	s.Helper()
+	gates.Shut(gate.Repair, s.group.Node(0).ID(), s.group.Node(1).ID())
+	s.villainPublishes("truth")
+	s.until("the victim has echoed the lie", func() bool { return s.villains[0].Score().Landed > 0 })
+	gates.Open()
+}
+
+// withoutShares also keeps back every ACK, so that each correct member's share is needed.
+type withoutShares struct{ Behaviour }
+
+func (b withoutShares) install(m *Member) {
+	b.Behaviour.install(m)
+	show := m.hooks.show
+	m.hooks.show = func(to int, e entry) []entry {
+		if e.Kind == protocol.Ack {
+			return nil
+		}
+		return show(to, e)
+	}
+}
+
+// The victim works out its share as it ECHOs, and then another batch commits.
+func TestShareIsForTheBatchThatCommitted(t *testing.T) {
+	s, gates := playGated(t, withoutShares{Equivocate{victimName, []byte("lie")}})
+	s.tellVictimALie(gates)
+	s.finish()
+}
