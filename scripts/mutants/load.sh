@@ -1,0 +1,44 @@
+# shellcheck shell=bash
+# Faults in the spool, the limits on senders and the shares worked out early.
+
+mutant_spool-not-synced() {
+	edit internal/store/spool.go 'return s.segments.sync()' 'return nil'
+	caught_by ./internal/store TestPowerCutAtEveryWrite
+}
+
+mutant_sweep-takes-what-is-spooled() {
+	edit internal/store/sweep.go '!s.isInUse(segment.number) && ' ''
+	caught_by ./internal/store TestSweepSparesWhatIsSpooled
+}
+
+mutant_no-sweep-at-open() {
+	edit internal/store/store.go 'return s.sweep(s.summary.segment)' 'return nil'
+	caught_by ./internal/store TestOpenRemovesWhatAFailedRunSpooled 'segments are left'
+}
+
+mutant_plaintext-goes-to-every-reader() {
+	edit internal/store/cache.go 'held.plaintext, nil, true' 'held.plaintext, held.plaintext, true'
+	caught_by ./internal/store TestALeftPlaintextGoesToOneReader 'a later reader got'
+}
+
+mutant_echoes-ignore-the-limit() {
+	edit internal/engine/admit.go 'LimitEchoes(sender, committed[sender])' 'LimitEchoes(sender, 1<<62)'
+	edit internal/engine/admit.go 'LimitEchoes(sender, last)' 'LimitEchoes(sender, 1<<62)'
+	caught_by ./node TestMemberRateAtHalfTheMembersSetsThePace 'the rate allows no less'
+}
+
+mutant_equivocator-is-forgiven() {
+	edit internal/engine/fair/shares.go '{ s.senders[sender].equivocated = true }' '{}'
+	caught_by ./internal/engine/fair TestAnEquivocator
+	caught_by ./internal/lab/adversary TestEquivocatorOverTheRateIsNotRead 'the victim read [0-9]+ lies'
+}
+
+mutant_barred-sender-is-read() {
+	edit internal/engine/intake.go 'l.shares.Barred(member)' 'false'
+	caught_by ./internal/lab/adversary TestEquivocatorOverTheRateIsNotRead 'the victim read [0-9]+ lies'
+}
+
+mutant_early-share-for-another-batch() {
+	edit internal/engine/share.go ' && early.capsule == header.Capsule' ''
+	caught_by ./internal/lab/adversary TestShareIsForTheBatchThatCommitted 'our own share for slot .* fails its proof' -patience 20s
+}
