@@ -44,7 +44,7 @@ func TestMemberRateRestrainsABully(t *testing.T) {
 	go func() { ended <- s.villains[0].Bully(ctx, size) }()
 	defer func() {
 		stop()
-		<-ended
+		_ = <-ended // it only ever ends with an error
 	}()
 	s.everywhere("the bully is named", func(n *node.Node) bool { return s.viewOf(n, 3).HeldBack == "member_rate" })
 
