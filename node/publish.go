@@ -30,13 +30,14 @@ var (
 )
 
 // Publish sends a message to the group, and returns its seq: its place, from 1,
-// among this member's messages. It returns once the message is on disk, which is
-// before any member has delivered it; see [Node.AwaitDelivery].
+// among this member's messages. It returns with the message on disk, which does not mean
+// that any member has delivered it; see [Node.AwaitDelivery].
 //
 // Concurrent calls share batches. Publish waits while the node is starting, while the
-// members change, or while the group is busy with its earlier batches. Once the message
-// is sealed into a batch, the context cannot take it back. The payload is not used after
-// Publish returns.
+// members change, or while the group is busy with its earlier batches. A steady caller may
+// do that last wait with its message already sent. Once the message is sealed into a batch,
+// the end of the context cannot take it back, and is no error. The payload is not used
+// after Publish returns.
 //
 // A loop over Publish makes a batch of each message; see [Node.PublishAsync].
 func (n *Node) Publish(ctx context.Context, payload []byte) (seq uint64, err error) {

@@ -19,7 +19,7 @@ import (
 // q is what T has beyond two of the quickest round trips to a quorum, which cover a
 // delivery's four hops and syncs. A least time cannot inflate under load.
 type pacer struct {
-	quorum     int // of ECHOs, without our own
+	quorum     int // the peers whose shares a delivery needs
 	peers      []pacedPeer
 	slots      [2 * protocol.Window]pacedSlot
 	lastSealed time.Time
@@ -44,7 +44,7 @@ type pacedSlot struct {
 }
 
 func newPacer(members int) pacer {
-	return pacer{quorum: (members + (members-1)/3) / 2, peers: make([]pacedPeer, members), depth: firstDepth}
+	return pacer{quorum: members - (members-1)/3 - 1, peers: make([]pacedPeer, members), depth: firstDepth}
 }
 
 // wait returns how long a batch of some weight should wait; zero or less is not at all.

@@ -147,6 +147,18 @@ func TestPacerKeepsSeveralLargeBatchesUnderWay(t *testing.T) {
 	}
 }
 
+// Two ECHOs of three are a quorum, but it takes all three shares.
+func TestPacerGoesByTheFarthestMemberThatItNeeds(t *testing.T) {
+	t.Parallel()
+	p, now := newPacer(3), time.Unix(1, 0)
+	p.onSealed(1, now)
+	p.onEcho(1, 1, now.Add(ms))
+	p.onEcho(2, 1, now.Add(200*ms))
+	if p.onDelivered(1, now.Add(300*ms)); p.trip != 200*ms {
+		t.Errorf("the trip is %v", p.trip)
+	}
+}
+
 func TestPacerGoesByTheQuorumThatIsUp(t *testing.T) {
 	t.Parallel()
 	p, now := newPacer(4), time.Unix(1, 0)
