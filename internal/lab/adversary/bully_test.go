@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"testing"
 	"time"
 
@@ -40,12 +41,10 @@ func TestMemberRateRestrainsABully(t *testing.T) {
 	start := time.Now()
 	s.startCorrect(s.startVillain(Withhold{}), node.WithMemberRate(rate))
 	ctx, stop := context.WithCancel(s.ctx)
-	ended := make(chan error, 1)
-	go func() { ended <- s.villains[0].Bully(ctx, size) }()
-	defer func() {
-		stop()
-		_ = <-ended // it only ever ends with an error
-	}()
+	var bullying sync.WaitGroup
+	bullying.Go(func() { _ = s.villains[0].Bully(ctx, size) }) // it ends only with an error
+	defer bullying.Wait()
+	defer stop()
 	s.everywhere("the bully is named", func(n *node.Node) bool { return s.viewOf(n, 3).HeldBack == "member_rate" })
 
 	for i := range each * s.correct {
