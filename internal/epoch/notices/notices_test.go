@@ -71,6 +71,17 @@ func newPair(t *testing.T) (a, b *testPeer) {
 	return a, b
 }
 
+// newConnectedPair has one connection. Two peers that seek each other may both dial, and a
+// sender that moves to the newer connection starts again with its latest notice.
+func newConnectedPair(t *testing.T) (a, b *testPeer) {
+	a, b = newPair(t)
+	if err := a.host.Connect(t.Context(), peer.AddrInfo{ID: b.id()}); err != nil {
+		t.Fatal(err)
+	}
+	eventually(t, "both ends see the connection", func() bool { return len(b.host.Network().Conns()) > 0 })
+	return a, b
+}
+
 func (p *testPeer) learn(of *testPeer) {
 	p.host.Peerstore().AddAddrs(of.id(), of.host.Addrs(), time.Hour)
 }
@@ -149,7 +160,7 @@ func (p *testPeer) write(to *testPeer, data []byte) network.Stream {
 func framed(notice string) []byte { return append(header{size: len(notice)}.append(nil), notice...) }
 
 func TestTheLatestNoticeArrivesInOrderAndOnce(t *testing.T) {
-	a, b := newPair(t)
+	a, b := newConnectedPair(t)
 	b.start().tell(a, "", true)
 	a.start()
 	for i := range 1000 {
@@ -306,11 +317,7 @@ func TestAClaimedSizeTakesNoMemory(t *testing.T) {
 }
 
 func TestCloseLeavesNothingOnTheHost(t *testing.T) {
-	a, b := newPair(t)
-	if err := a.host.Connect(t.Context(), peer.AddrInfo{ID: b.id()}); err != nil {
-		t.Fatal(err)
-	}
-	eventually(t, "both ends see the connection", func() bool { return len(b.host.Network().Conns()) > 0 })
+	a, b := newConnectedPair(t)
 	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
 	for round := range 5 {
 		notice := fmt.Sprint(round)
