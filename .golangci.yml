@@ -57,6 +57,7 @@ linters:
           list-mode: lax
           deny: *ours
           allow:
+            - github.com/bcrb-net/bcrb/internal/format/batch
             - github.com/bcrb-net/bcrb/internal/format/codec
             - github.com/bcrb-net/bcrb/keys
         closing:

@@ -16,11 +16,15 @@
 // the shares of n−f members. docs/formats.md specifies every byte.
 package keys
 
-// protocolVersion is part of every group ID. It stands for the window, the
-// limits and the batch grammar, on which all members must agree.
-const protocolVersion = 1
+// A protocol version is part of every group ID. It stands for the window, the limits and
+// the batch grammar, on which all members must agree. Only epoch 0 can have the first.
+const (
+	firstProtocol  = 1
+	latestProtocol = 2
+)
 
-// fileVersion is the format version of the four files of this package.
+// fileVersion is the format version of this package's files, but for the group file,
+// which has its protocol's.
 const fileVersion = 1
 
 // MaxMembers is the size of the largest group.

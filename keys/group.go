@@ -36,6 +36,7 @@ func (id GroupID) Fingerprint() string {
 // A Group is a fixed list of members. It holds no secret and never changes: a change
 // of members makes a [Group.Successor], and each list in that line is an epoch.
 type Group struct {
+	protocol    int
 	name        string
 	salt        [32]byte
 	members     []Member // sorted by peer ID
@@ -45,21 +46,22 @@ type Group struct {
 }
 
 // NewGroup makes a group of 1 to 128 members. It draws a random salt, so no two
-// calls make the same group: one member calls it and hands out the file.
+// calls make the same group: one member calls it and hands out the file. It has the latest
+// protocol version.
 func NewGroup(name string, members []Member) (*Group, error) {
 	var salt [32]byte
 	rand.Read(salt[:])
-	return newGroup(name, salt, members, descent{})
+	return newGroup(latestProtocol, name, salt, members, descent{})
 }
 
-func newGroup(name string, salt [32]byte, members []Member, from descent) (*Group, error) {
+func newGroup(protocol int, name string, salt [32]byte, members []Member, from descent) (*Group, error) {
 	if name == "" || len(name) > maxGroupName || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
 		return nil, fmt.Errorf("%.80q is not a valid group name; use 1 to %d bytes of UTF-8 with no control characters", name, maxGroupName)
 	}
 	if len(members) == 0 {
 		return nil, errors.New("the group has no members; list at least one")
 	}
-	g := &Group{name: name, salt: salt, descent: from}
+	g := &Group{protocol: protocol, name: name, salt: salt, descent: from}
 	for _, m := range members {
 		m, err := m.normalize()
 		if err != nil {
@@ -77,7 +79,7 @@ func newGroup(name string, salt [32]byte, members []Member, from descent) (*Grou
 func compareID(m Member, id peer.ID) int { return strings.Compare(string(m.ID), string(id)) }
 
 func (g *Group) hash() GroupID {
-	b := binary.BigEndian.AppendUint32(nil, protocolVersion)
+	b := binary.BigEndian.AppendUint32(nil, uint32(g.protocol))
 	b = appendShort(b, g.name)
 	b = append(b, g.salt[:]...)
 	b = binary.BigEndian.AppendUint64(b, g.descent.epoch)
@@ -93,6 +95,10 @@ func (g *Group) hash() GroupID {
 
 // ID returns the group's ID.
 func (g *Group) ID() GroupID { return g.id }
+
+// Protocol returns the protocol version: 2, or 1 for a group whose messages have no topic
+// or time. Every successor has the latest.
+func (g *Group) Protocol() int { return g.protocol }
 
 // Name returns the group's name.
 func (g *Group) Name() string { return g.name }

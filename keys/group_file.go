@@ -10,9 +10,6 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
 
-// successorVersion marks the files of later epochs, which the first release cannot read.
-const successorVersion = 2
-
 type groupFile struct {
 	Version int64         `toml:"version"`
 	Name    string        `toml:"name"`
@@ -23,6 +20,7 @@ type groupFile struct {
 	First   string `toml:"first"`
 	Follows string `toml:"follows"`
 	// The rest of what the predecessor's ID hashes.
+	FormerVersion int64         `toml:"former_version"`
 	FormerSalt    string        `toml:"former_salt"`
 	FormerFollows string        `toml:"former_follows"`
 	FormerMembers []memberEntry `toml:"former_members"`
@@ -31,7 +29,7 @@ type groupFile struct {
 // ParseGroup reads a group file. Its encoding, line ends, comments and order of
 // members make no difference.
 func ParseGroup(data []byte) (*Group, error) {
-	file, err := textfile.Parse[groupFile](data, textfile.Format{Kind: "group file", Version: successorVersion, Oldest: fileVersion})
+	file, err := textfile.Parse[groupFile](data, textfile.Format{Kind: "group file", Version: latestProtocol, Oldest: firstProtocol})
 	if err != nil {
 		return nil, err
 	}
@@ -39,14 +37,14 @@ func ParseGroup(data []byte) (*Group, error) {
 		return nil, err
 	}
 	g, err := file.parse("")
-	if err != nil || len(file.FormerMembers) == 0 && file.FormerSalt == "" && file.FormerFollows == "" {
+	if err != nil || !file.looksBack() {
 		return g, err
 	}
 	if len(file.FormerMembers) == 0 {
 		return nil, errors.New("the file lists no former members, so its end is missing; get a whole copy")
 	}
 	former := groupFile{
-		Name: file.Name, Salt: file.FormerSalt, Epoch: file.Epoch - 1, Members: file.FormerMembers,
+		Version: file.FormerVersion, Name: file.Name, Salt: file.FormerSalt, Epoch: file.Epoch - 1, Members: file.FormerMembers,
 		First: file.First, Follows: file.FormerFollows,
 	}
 	if g.predecessor, err = former.parse("former_"); err != nil {
@@ -58,13 +56,19 @@ func ParseGroup(data []byte) (*Group, error) {
 	return g, g.checkNames()
 }
 
+func (f groupFile) looksBack() bool {
+	return f.FormerVersion != 0 || f.FormerSalt+f.FormerFollows != "" || len(f.FormerMembers) > 0
+}
+
 func (f groupFile) checkEpoch() error {
-	descends := f.First+f.Follows+f.FormerSalt+f.FormerFollows != "" || len(f.FormerMembers) > 0
+	descends := f.First+f.Follows != "" || f.looksBack()
 	switch {
-	case f.Version == fileVersion && (f.Epoch != 0 || descends):
+	case f.Version == firstProtocol && (f.Epoch != 0 || descends):
 		return fmt.Errorf("a group file of version 1 is of epoch 0 and follows none, but this one says epoch %d; get a good copy", f.Epoch)
-	case f.Version == successorVersion && f.Epoch < 1:
-		return fmt.Errorf("a group file of version 2 is of a later epoch than 0, but this one says epoch %d; get a good copy", f.Epoch)
+	case f.Epoch < 0, f.Epoch == 0 && descends:
+		return fmt.Errorf("epochs count from 0, which follows none, but this file says epoch %d; get a good copy", f.Epoch)
+	case f.looksBack() && f.FormerVersion != latestProtocol && (f.FormerVersion != firstProtocol || f.Epoch > 1):
+		return fmt.Errorf("former_version is missing, or not a version that epoch %d can have; get a good copy", f.Epoch-1)
 	case f.Epoch == 1 && f.FormerFollows != "":
 		return errors.New("epoch 0 follows none, so a file of epoch 1 has no former_follows; get a good copy")
 	}
@@ -89,7 +93,7 @@ func (f groupFile) parse(prefix string) (g *Group, err error) {
 			return nil, fmt.Errorf("[[%smembers]] entry %d (%.64q): %w", prefix, i+1, entry.Name, err)
 		}
 	}
-	return newGroup(f.Name, salt, members, from)
+	return newGroup(int(f.Version), f.Name, salt, members, from)
 }
 
 type memberEntry struct {
@@ -116,17 +120,13 @@ func (e memberEntry) parse() (Member, error) {
 
 // Marshal returns the group file.
 func (g *Group) Marshal() []byte {
-	version := fileVersion
-	if g.Epoch() > 0 {
-		version = successorVersion
-	}
 	b := fmt.Appendf(nil, `# A bcrb group. Every member needs a copy; it holds no secret.
 # Addresses may be edited. Any other change makes it a different group.
 version = %d
 name = %s
 salt = "%x"
 epoch = %d
-`, version, textfile.Quote(g.name), g.salt, g.Epoch())
+`, g.protocol, textfile.Quote(g.name), g.salt, g.Epoch())
 	if g.Epoch() > 0 {
 		b = fmt.Appendf(b, "first = \"%s\"\nfollows = \"%s\"\n", g.descent.first, g.descent.follows)
 	}
@@ -134,7 +134,7 @@ epoch = %d
 	if former == nil {
 		return appendEntries(b, "members", g.members)
 	}
-	b = fmt.Appendf(b, "former_salt = \"%x\"\n", former.salt)
+	b = fmt.Appendf(b, "former_version = %d\nformer_salt = \"%x\"\n", former.protocol, former.salt)
 	if former.Epoch() > 0 {
 		b = fmt.Appendf(b, "former_follows = \"%s\"\n", former.descent.follows)
 	}

@@ -137,7 +137,7 @@ func TestSecondImplementationRecomputesTheVectorsOfAChange(t *testing.T) {
 	}
 	first, members := must(hex.DecodeString(vectors["group_id"])), f.successor().members
 	idOf := func(epoch byte, salt, follows []byte, members []Member) []byte {
-		listing := slices.Concat([]byte{0, 0, 0, 1, 15}, []byte(`Café "vectors"`), salt, make([]byte, 7), []byte{epoch, 4})
+		listing := slices.Concat([]byte{0, 0, 0, 2, 15}, []byte(`Café "vectors"`), salt, make([]byte, 7), []byte{epoch, 4})
 		for _, m := range members {
 			listing = slices.Concat(listing, []byte{5}, []byte(m.Name), []byte{38}, []byte(m.ID))
 		}

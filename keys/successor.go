@@ -31,7 +31,7 @@ func (g *Group) Predecessor() *Group { return g.predecessor }
 func (g *Group) Successor(members []Member) (*Group, error) {
 	var salt [32]byte
 	rand.Read(salt[:])
-	next, err := newGroup(g.name, salt, members, g.descentOfNext())
+	next, err := newGroup(latestProtocol, g.name, salt, members, g.descentOfNext())
 	if err != nil {
 		return nil, err
 	}
@@ -45,7 +45,10 @@ func (g *Group) Successor(members []Member) (*Group, error) {
 // Renewal returns the one successor that every member can work out for itself. It has
 // the same members, and lets one that lost its disk come back.
 func (g *Group) Renewal() *Group {
-	next := &Group{name: g.name, salt: tagRenewal.hash(g.id[:]), members: g.members, descent: g.descentOfNext(), predecessor: g.alone()}
+	next := &Group{
+		protocol: latestProtocol, name: g.name, salt: tagRenewal.hash(g.id[:]), members: g.members,
+		descent: g.descentOfNext(), predecessor: g.alone(),
+	}
 	next.id = next.hash()
 	return next
 }

@@ -37,6 +37,20 @@ func TestALineOfEpochs(t *testing.T) {
 	}
 }
 
+func TestNewGroupsAndSuccessorsHaveTheLatestProtocol(t *testing.T) {
+	old := newFixture(4).group
+	fresh := must(NewGroup(old.name, old.members))
+	for _, g := range []*Group{fresh, fresh.Renewal(), old.Renewal(), must(old.Successor(old.members))} {
+		if got := must(ParseGroup(g.Marshal())); g.Protocol() != 2 || !reflect.DeepEqual(got, g) {
+			t.Errorf("got %+v from\n%s", got, g.Marshal())
+		}
+	}
+	lowered := must(ParseGroup([]byte(strings.Replace(string(fresh.Marshal()), "version = 2", "version = 1", 1))))
+	if old.Protocol() != 1 || lowered.Protocol() != 1 || lowered.ID() == fresh.ID() {
+		t.Error("the version is no part of the group")
+	}
+}
+
 func TestMembersWithOtherAddressesFindTheSameRenewal(t *testing.T) {
 	g := newFixture(4).group
 	if must(g.WithAddrs(0, nil)).Renewal().ID() != g.Renewal().ID() {
@@ -85,7 +99,9 @@ func TestBadSuccessorFiles(t *testing.T) {
 		{"version = 2", "version = 1", "version 1", "good copy"},
 		{"epoch = 1", "epoch = 0", "says epoch 0"},
 		{"epoch = 1", "epoch = -1", "says epoch -1"},
-		{"epoch = 1", "epoch = 2", "former_follows", "64 hexadecimal digits"},
+		{"epoch = 1", "epoch = 2", "former_version", "epoch 1 can have"},
+		{"former_version = 1", "", "former_version is missing"},
+		{"former_version = 1", "former_version = 2", "not those of the epoch"},
 		{"epoch = 1", "epoch = 1\nformer_follows = \"" + first + `"`, "no former_follows"},
 		{`first = "` + first, `first = "` + zeros, "not those of the epoch"},
 		{`follows = "` + first, `follows = "` + zeros, "not those of the epoch"},

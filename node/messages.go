@@ -1,18 +1,18 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"iter"
+	"maps"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/bcrb-net/bcrb/internal/base/osfile"
 	"github.com/bcrb-net/bcrb/internal/base/task"
-	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
 )
@@ -33,6 +33,12 @@ type Message struct {
 	Name   string
 	// Seq is its place, from 1, among the sender's messages, and the same everywhere.
 	Seq uint64
+	// Topic is empty unless the sender gave one; see [Envelope].
+	Topic string
+	// Time is the sender's clock as it sealed the message's batch, in UTC. It is only the
+	// sender's word, and says nothing about order. It lies between 1970 and 2255, or is
+	// zero, as it is for every message published under protocol version 1.
+	Time time.Time
 	// Data is the reader's to keep or change. It shares one allocation with the rest
 	// of its batch, so copy it to keep a few messages out of many.
 	Data []byte
@@ -48,25 +54,43 @@ type Message struct {
 // If the process stays out of descriptors or memory for five seconds, the sequence
 // ends with that error. The node runs on, so read again from the next index.
 func (n *Node) Messages(ctx context.Context, from uint64) iter.Seq2[Message, error] {
-	if from == Live {
-		from = n.Delivered() + 1
+	return n.Read(ctx, Query{From: from, Follow: true})
+}
+
+// Read is like [Node.Messages] for the messages that q selects.
+func (n *Node) Read(ctx context.Context, q Query) iter.Seq2[Message, error] {
+	invalid := q.Validate()
+	if q.From == Live {
+		q.From = n.Delivered() + 1
 	}
+	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
 	return func(yield func(Message, error) bool) {
-		r := reader{store: n.store, next: from, yield: yield}
-		err := n.Err()
-		for err == nil {
-			summary, grown := n.store.Watch()
-			if !summary.Copying || r.next >= summary.Oldest {
-				err = r.readUpTo(ctx, summary.Delivered)
-			}
-			if err == nil {
-				err = task.Await(ctx, n.ctx, grown)
-			}
+		r := newReader(q, yield)
+		r.store, r.awaitsCopying = n.store, true
+		err := cmp.Or(invalid, n.Err())
+		if err == nil {
+			err = n.feed(ctx, r)
 		}
 		if errors.Is(err, store.ErrClosed) {
 			err = n.Err()
 		}
 		r.end(err)
+	}
+}
+
+func (n *Node) feed(ctx context.Context, r *reader) error {
+	for last := n.Delivered(); ; {
+		summary, grown := n.store.Watch()
+		if r.query.Follow {
+			last = summary.Delivered
+		}
+		err := r.readUpTo(ctx, last)
+		if !errors.Is(err, errUncopied) && (err != nil || !r.query.Follow) {
+			return err
+		}
+		if err := task.Await(ctx, n.ctx, grown); err != nil {
+			return err
+		}
 	}
 }
 
@@ -79,23 +103,8 @@ func (n *Node) Delivered() uint64 { return n.store.Summary().Delivered }
 // the folder that [Rejoin] has set aside in one.
 func History(ctx context.Context, dir string, from uint64) iter.Seq2[Message, error] {
 	return func(yield func(Message, error) bool) {
-		r := reader{next: from, yield: yield}
+		r := newReader(Query{From: from}, yield)
 		r.end(r.readHome(ctx, dir))
-	}
-}
-
-// errStopped unwinds a reader whose caller has left its loop.
-var errStopped = errors.New("stopped")
-
-type reader struct {
-	store *store.Store
-	next  uint64 // zero until the oldest message kept has been found
-	yield func(Message, error) bool
-}
-
-func (r *reader) end(err error) {
-	if err != nil && !errors.Is(err, errStopped) {
-		r.yield(Message{}, err)
 	}
 }
 
@@ -124,83 +133,4 @@ func (r *reader) readHome(ctx context.Context, dir string) error {
 	}
 	defer r.store.Close()
 	return r.readUpTo(ctx, r.store.Summary().Delivered)
-}
-
-func (r *reader) readUpTo(ctx context.Context, last uint64) error {
-	for {
-		oldest, from := r.store.Summary().Oldest, r.next
-		if from == 0 {
-			from = oldest
-		}
-		if from > last {
-			return nil
-		}
-		err := ErrPruned
-		if from >= oldest {
-			err = r.readPage(ctx, from)
-		}
-		if errors.Is(err, ErrPruned) {
-			if r.next == 0 {
-				continue // pruning overtook us before the first message
-			}
-			if r.store.Summary().Copying {
-				return fmt.Errorf("message %d has not been copied yet, as if %w; the oldest here is %d", r.next, ErrPruned, oldest)
-			}
-			return fmt.Errorf("message %d has been %w; the oldest kept is %d", r.next, ErrPruned, r.store.Summary().Oldest)
-		}
-		if err != nil {
-			return err
-		}
-	}
-}
-
-func (r *reader) readPage(ctx context.Context, from uint64) error {
-	batches, err := outlastShortage(ctx, func() ([]store.Batch, error) { return r.store.Batches(from) })
-	if err != nil {
-		return err
-	}
-	cancelled, roster := ctx.Done(), r.store.Chronicle().Roster
-	for _, b := range batches {
-		plaintext, err := outlastShortage(ctx, func() ([]byte, error) { return r.store.Plaintext(b) })
-		if err != nil {
-			return err
-		}
-		sender := roster[b.Author]
-		m := Message{Index: b.FirstIndex, Sender: sender.ID, Name: sender.Name, Seq: b.FirstSeq}
-		for m.Data = range batch.Messages(plaintext) {
-			select {
-			case <-cancelled:
-				return ctx.Err()
-			default:
-			}
-			if m.Index >= from && !r.yield(m, nil) {
-				return errStopped
-			}
-			m.Index++
-			m.Seq++
-		}
-		r.next = m.Index
-	}
-	return nil
-}
-
-// readerPatience is bounded because the reader may itself hold what is lacking.
-const readerPatience = 5 * time.Second
-
-// outlastShortage repeats a read that failed for lack of descriptors or memory. The
-// store pauses between attempts.
-func outlastShortage[T any](ctx context.Context, read func() (T, error)) (T, error) {
-	result, err := read()
-	if !osfile.IsPassing(err) {
-		return result, err
-	}
-	for end := time.Now().Add(readerPatience); osfile.IsPassing(err); result, err = read() {
-		if ctx.Err() != nil {
-			return result, ctx.Err()
-		}
-		if time.Now().After(end) {
-			return result, withAdvice(err)
-		}
-	}
-	return result, err
 }

@@ -8,8 +8,9 @@
 // the order at one member that an author had not read a later message.
 //
 // A node lives in a home folder, which [Init], [CreateGroup] and [WithJoin] set up.
-// [Open] starts it, [Node.Publish] sends, and [Node.Messages] reads. [Node.Successor] and
-// [Node.Approve] change the members while it runs. All methods are safe for concurrent use.
+// [Open] starts it, [Node.Publish] sends, and [Node.Messages] reads. [Node.PublishWith] and
+// [Node.Read] add topics, safe retries and cursors. [Node.Successor] and [Node.Approve]
+// change the members while it runs. All methods are safe for concurrent use.
 package node
 
 import (
@@ -41,6 +42,7 @@ var (
 
 // A Node is one running member of a group.
 type Node struct {
+	home     string
 	identity *keys.Identity
 	retain   int64
 	store    *store.Store                // set before Open returns
@@ -68,7 +70,8 @@ func Open(ctx context.Context, dir string, opts ...Option) (*Node, error) {
 			return nil, err
 		}
 	}
-	n := &Node{outbox: engine.NewOutbox(), done: make(chan struct{})}
+	n := &Node{done: make(chan struct{})}
+	n.outbox = engine.NewOutbox(func(key store.Hash) (store.Accepted, bool) { return n.store.Accepted(key) })
 	n.ctx, n.halt = context.WithCancelCause(context.Background())
 	if err := n.open(ctx, dir, &s); err != nil {
 		n.halt(err)
@@ -119,6 +122,9 @@ func (n *Node) Err() error { return context.Cause(n.ctx) }
 
 // ID returns this member's peer ID.
 func (n *Node) ID() peer.ID { return n.identity.ID() }
+
+// Home returns the absolute path of the node's folder.
+func (n *Node) Home() string { return n.home }
 
 // Addrs returns the addresses at which other members can dial this one.
 func (n *Node) Addrs() []multiaddr.Multiaddr { return n.keeper.State().Network.Addrs() }

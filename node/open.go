@@ -26,6 +26,7 @@ func (n *Node) open(ctx context.Context, dir string, s *settings) (err error) {
 	if dir, err = home.Absolute(dir); err != nil {
 		return err
 	}
+	n.home = dir
 	if !home.HasLock(ctx) {
 		lock, err := home.Lock(dir)
 		if err != nil {

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,6 +27,7 @@ var (
 	// ErrUnknownOutcome means that the write of a message failed part way. If it
 	// reached the disk it will be sent when the node is next opened, and
 	// Status.Published will then count it. Any other error means that nothing was sent.
+	// With an [Envelope.Key], just publish again.
 	ErrUnknownOutcome = errors.New("the message may or may not have been accepted")
 )
 
@@ -47,7 +49,15 @@ func (n *Node) Publish(ctx context.Context, payload []byte) (seq uint64, err err
 // PublishBatch is like [Node.Publish] for one or more messages, which are accepted
 // all or none and delivered together, in order. It returns the seq of the first.
 func (n *Node) PublishBatch(ctx context.Context, payloads [][]byte) (first uint64, err error) {
-	first, err = n.outbox.Publish(ctx, payloads)
+	return n.PublishWith(ctx, Envelope{}, payloads...)
+}
+
+// PublishWith is [Node.PublishBatch] with a topic, an idempotency key or both.
+func (n *Node) PublishWith(ctx context.Context, e Envelope, payloads ...[]byte) (first uint64, err error) {
+	if err := n.admit(e); err != nil {
+		return 0, err
+	}
+	first, err = n.outbox.Publish(ctx, engine.Envelope(e), payloads)
 	return first, publishFailure(err)
 }
 
@@ -60,10 +70,16 @@ func (n *Node) PublishBatch(ctx context.Context, payloads [][]byte) (first uint6
 // A crash or [Node.Close] loses the messages that are not on disk yet, which are always
 // the latest. So call [Node.Flush], or wait for a receipt, before relying on one.
 func (n *Node) PublishAsync(ctx context.Context, payload []byte) (Receipt, error) {
-	if err := n.Err(); err != nil {
+	return n.PublishAsyncWith(ctx, Envelope{}, payload)
+}
+
+// PublishAsyncWith is [Node.PublishAsync] with a topic, an idempotency key or both. It also
+// blocks while an earlier call with the same key is not on disk yet.
+func (n *Node) PublishAsyncWith(ctx context.Context, e Envelope, payload []byte) (Receipt, error) {
+	if err := cmp.Or(n.Err(), n.admit(e)); err != nil {
 		return Receipt{}, err
 	}
-	receipt, err := n.outbox.HandOver(ctx, payload)
+	receipt, err := n.outbox.HandOver(ctx, engine.Envelope(e), payload)
 	return Receipt{receipt}, err
 }
 

@@ -40,6 +40,7 @@ type Status struct {
 	// are those of this epoch, which for a member that has left is its last.
 	Epoch      uint64 `json:"epoch"`
 	SinceEpoch uint64 `json:"since_epoch"` // the one in which this node's indexes began
+	Protocol   int    `json:"protocol"`    // this epoch's version; topics and times need 2
 	// HistoryComplete is false while a newcomer copies the history, and Oldest falls.
 	HistoryComplete bool `json:"history_complete"`
 	// Unproven counts the copied batches whose place too few members bore out.
@@ -123,7 +124,7 @@ func (n *Node) storedStatus(g *keys.Group) Status {
 		Delivered: summary.Delivered, Oldest: summary.Oldest, Published: summary.Published,
 		Pending:   summary.Published - min(summary.Own, summary.Published),
 		DiskBytes: n.store.DiskBytes(), Retain: n.retain,
-		Epoch: g.Epoch(), SinceEpoch: summary.Since, HistoryComplete: !summary.Copying, Unproven: summary.Unproven,
+		Epoch: g.Epoch(), Protocol: g.Protocol(), SinceEpoch: summary.Since, HistoryComplete: !summary.Copying, Unproven: summary.Unproven,
 	}
 	c := n.store.Chronicle() // which is no older than the summary
 	ended := c.Seqs()

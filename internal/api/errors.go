@@ -20,6 +20,13 @@ var ErrNotRunning = errors.New("no node is running")
 var ErrStarting = errors.New("the node is still starting")
 
 var (
+	// ErrUnauthorized means that a request over the network had no token, or a wrong one.
+	ErrUnauthorized = errors.New("not authorized")
+	// ErrForbidden means that a token lacks the right to a request.
+	ErrForbidden = errors.New("forbidden")
+)
+
+var (
 	errBusy       = errors.New("too many clients")
 	errDropped    = errors.New("connection dropped")
 	errBadRequest = errors.New("bad request")
@@ -47,6 +54,10 @@ var errorKinds = []struct {
 	{node.ErrUnknownOutcome, "unknown_outcome", http.StatusInternalServerError},
 	{node.ErrTooLarge, "too_large", http.StatusRequestEntityTooLarge},
 	{node.ErrPruned, "pruned", http.StatusGone},
+	{node.ErrKeyReused, "key_reused", http.StatusUnprocessableEntity},
+	{node.ErrNoTopics, "no_topics", http.StatusConflict},
+	{ErrUnauthorized, "unauthorized", http.StatusUnauthorized},
+	{ErrForbidden, "forbidden", http.StatusForbidden},
 	{node.ErrLeft, "left", http.StatusConflict},
 	{node.ErrProposalLost, "proposal_lost", http.StatusConflict},
 	{node.ErrClosed, "closed", http.StatusServiceUnavailable},

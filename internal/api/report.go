@@ -57,7 +57,7 @@ func joiningReport(g *keys.Group, self peer.ID, p node.JoinProgress) *Report {
 		Status: node.Status{
 			Group: g.Name(), GroupID: g.ID().String(), Fingerprint: g.Fingerprint(),
 			ID: self, Addrs: []string{}, Starting: true, Quorum: g.Threshold(),
-			Epoch: g.Epoch(), Rejoining: []string{}, Notes: []string{}, Proposals: []node.Proposal{},
+			Epoch: g.Epoch(), Protocol: g.Protocol(), Rejoining: []string{}, Notes: []string{}, Proposals: []node.Proposal{},
 		},
 		Ceremony: &Ceremony{Members: p.Members, Deals: p.Deals, Signatures: p.Signatures, Waiting: []Awaited{}, Change: p.Change},
 	}

@@ -53,7 +53,7 @@ func newSolo(t *testing.T) *solo {
 	t.Cleanup(func() { s.check(errors.Join(st.Close(), h.Close())) })
 	counter := prometheus.NewCounter(prometheus.CounterOpts{Name: "count"})
 	s.store = st
-	s.cfg = Config{Keyring: ring, Store: st.Epoch(0), Outbox: NewOutbox(), Faults: new(Faults), Host: h, Fail: func(err error) { t.Error(err) }, Meters: Meters{
+	s.cfg = Config{Keyring: ring, Store: st.Epoch(0), Outbox: NewOutbox(nil), Faults: new(Faults), Host: h, Fail: func(err error) { t.Error(err) }, Meters: Meters{
 		Phases: prometheus.NewHistogramVec(prometheus.HistogramOpts{Name: "phases"}, []string{"phase"}),
 		Writes: prometheus.NewHistogram(prometheus.HistogramOpts{Name: "writes"}), Batches: counter, Bytes: counter, Repaired: counter,
 	}}
@@ -90,7 +90,7 @@ func (s *solo) until(what string, holds func() bool) {
 func (s *solo) publish() <-chan uint64 {
 	accepted := make(chan uint64, 1)
 	go func() {
-		seq, _ := s.cfg.Outbox.Publish(s.Context(), [][]byte{nil})
+		seq, _ := s.cfg.Outbox.Publish(s.Context(), Envelope{}, [][]byte{nil})
 		accepted <- seq
 	}()
 	return accepted

@@ -64,7 +64,7 @@ func (o *opener) open(ctx context.Context, opening protocol.Opening) error {
 	delivery := store.Delivery{Slot: opening.Slot, Size: len(c.Data)}
 	if err == nil {
 		delivery.Key = opened.Key
-		delivery.Messages, err = batch.Count(opened.Plaintext)
+		delivery.Messages, err = versionOf(o.ring).Count(opened.Plaintext)
 	}
 	if err == nil && o.store.Leave(opening.Slot, opened.Plaintext) {
 		o.scratch = nil

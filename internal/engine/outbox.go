@@ -7,18 +7,21 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/batch"
+	"github.com/bcrb-net/bcrb/internal/store"
 )
 
 // An Outbox is where messages wait for a slot. Its size is bounded by the callers that
 // are blocked in Publish, and by maxCopied. It belongs to no one engine.
 type Outbox struct {
 	filled task.Signal
+	recall Recall
 
 	mu      sync.Mutex
 	waiting []*request
 	total   load // of those
 	copied  copied
 	cohort  cohort
+	claims  map[store.Hash]chan struct{} // the keys under way; each is closed as it ends
 
 	closing sync.Once
 	closed  chan struct{}
@@ -26,7 +29,12 @@ type Outbox struct {
 }
 
 // NewOutbox returns an empty one.
-func NewOutbox() *Outbox { return &Outbox{filled: task.NewSignal(), closed: make(chan struct{})} }
+func NewOutbox(recall Recall) *Outbox {
+	return &Outbox{filled: task.NewSignal(), recall: recall, claims: map[store.Hash]chan struct{}{}, closed: make(chan struct{})}
+}
+
+// An Envelope goes with the messages of one call. The caller has checked it.
+type Envelope struct{ Topic, Key string }
 
 // Close fails all calls of Publish with cause. No engine may be sealing, so that a
 // request that is not finished by now was never written. Only the first call counts.
@@ -39,14 +47,18 @@ func (o *Outbox) Close(cause error) {
 
 // Publish waits until the messages are on disk, and returns the seq of the first. Any
 // error but a [WriteError] means that they were not sent.
-func (o *Outbox) Publish(ctx context.Context, payloads [][]byte) (first uint64, err error) {
-	r, err := newRequest(payloads)
+func (o *Outbox) Publish(ctx context.Context, e Envelope, payloads [][]byte) (first uint64, err error) {
+	r, err := newRequest(e.Topic, payloads)
 	if err != nil {
 		return 0, err
 	}
 	if err := ctx.Err(); err != nil {
 		return 0, err
 	}
+	if r.keyed, first, err = o.claim(ctx, e, payloads); first > 0 || err != nil {
+		return first, err
+	}
+	defer o.unclaim(r.keyed)
 	o.add(r)
 	for cancelled := ctx.Done(); ; {
 		select {

@@ -6,7 +6,7 @@ func TestOnlyAClosedCohortWeighsMore(t *testing.T) {
 	const calls = 8
 	arrive := func(o *Outbox, count int) {
 		for range count {
-			r, err := newRequest([][]byte{{1}})
+			r, err := newRequest("", [][]byte{{1}})
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -21,7 +21,7 @@ func TestOnlyAClosedCohortWeighsMore(t *testing.T) {
 		"one is missing":   {0, calls - 1, false},
 		"others come, too": {1, calls, false},
 	} {
-		o := NewOutbox()
+		o := NewOutbox(nil)
 		arrive(o, calls)
 		taken, _ := o.take()
 		arrive(o, c.during)

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/bcrb-net/bcrb/internal/format/batch"
+	"github.com/bcrb-net/bcrb/internal/store"
 )
 
 // copied is an outbox's account of the messages that were handed over. It is under the
@@ -22,19 +23,24 @@ type Receipt struct {
 	place   int
 }
 
-// HandOver copies a message in behind all that wait, and waits only for room.
-func (o *Outbox) HandOver(ctx context.Context, payload []byte) (Receipt, error) {
+// HandOver copies a message in behind all that wait. It waits only for room, and for an
+// earlier call with the same key.
+func (o *Outbox) HandOver(ctx context.Context, e Envelope, payload []byte) (Receipt, error) {
 	size, err := loadOf(payload)
-	for err == nil {
-		if err := ctx.Err(); err != nil {
-			return Receipt{}, err
-		}
-		select {
-		case <-o.closed:
-			return Receipt{}, o.cause
-		default:
-		}
-		receipt, room := o.copyIn(payload, size)
+	if err != nil {
+		return Receipt{}, err
+	}
+	keyed, first, err := o.claim(ctx, e, [][]byte{payload})
+	if err != nil {
+		return Receipt{}, err
+	}
+	if first > 0 {
+		repeat := &request{first: first}
+		repeat.done.Store(true)
+		return Receipt{request: repeat}, nil
+	}
+	for err = o.usable(ctx); err == nil; err = o.usable(ctx) {
+		receipt, room := o.copyIn(e.Topic, keyed, payload, size)
 		if room == nil {
 			return receipt, nil
 		}
@@ -44,39 +50,65 @@ func (o *Outbox) HandOver(ctx context.Context, payload []byte) (Receipt, error) 
 		case <-o.closed:
 		}
 	}
+	o.unclaim(keyed)
 	return Receipt{}, err
 }
 
+func (o *Outbox) usable(ctx context.Context) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	select {
+	case <-o.closed:
+		return o.cause
+	default:
+		return nil
+	}
+}
+
 // copyIn returns a receipt, or else a channel to wait on before the next attempt.
-func (o *Outbox) copyIn(payload []byte, size load) (Receipt, <-chan struct{}) {
+func (o *Outbox) copyIn(topic string, keyed *store.Keyed, payload []byte, size load) (Receipt, <-chan struct{}) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	r := o.copied.last
-	open := len(o.waiting) > 0 && o.waiting[len(o.waiting)-1] == r
-	if !open || cap(r.copies)-len(r.copies) < size.encoded {
+	// A key stands for a whole request, so its message shares that with none.
+	open := len(o.waiting) > 0 && o.waiting[len(o.waiting)-1] == r && r.keyed == nil && keyed == nil
+	if !open || cap(r.copies)-len(r.copies) < size.encoded || r.memory-cap(r.copies) > largestCopies {
 		if o.copied.memory >= maxCopied {
 			if o.copied.room == nil {
 				o.copied.room = make(chan struct{})
 			}
 			return Receipt{}, o.copied.room
 		}
-		// A trickle gets small buffers, and a stream soon gets large ones.
-		capacity := max(size.encoded, min(o.total.encoded, largestCopies))
-		r = &request{copies: make([]byte, 0, capacity), kept: o, finished: make(chan struct{})}
+		capacity := size.encoded
+		if keyed == nil { // a trickle gets small buffers, and a stream soon gets large ones
+			capacity = max(capacity, min(o.total.encoded, largestCopies))
+		}
+		r = &request{copies: make([]byte, 0, capacity), keyed: keyed, kept: o, finished: make(chan struct{})}
 		o.waiting, o.copied.last = append(o.waiting, r), r
-		o.copied.memory += capacity + requestMemory
+		o.charge(r, capacity+requestMemory)
 	}
-	r.copies, r.load = batch.Append(r.copies, payload), r.plus(size)
+	if !r.runs.EndsIn(topic) {
+		size.bytes += len(topic)
+		o.charge(r, runMemory+len(topic))
+	}
+	r.copies, r.runs, r.load = batch.Append(r.copies, payload), r.runs.Add(batch.Run{Topic: topic, Messages: 1}), r.plus(size)
 	o.grow(size)
 	return Receipt{r, r.count - 1}, nil
 }
 
+func (o *Outbox) charge(r *request, memory int) {
+	r.memory += memory
+	o.copied.memory += memory
+}
+
 // release frees the copies of a finished request, which a receipt would otherwise keep.
 func (o *Outbox) release(r *request) {
+	o.unclaim(r.keyed)
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.copied.memory -= cap(r.copies) + requestMemory
-	r.copies = nil
+	o.copied.memory -= r.memory
+	r.copies, r.runs = nil, nil
 	if o.copied.failed == nil {
 		o.copied.failed = r.err
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/batch"
+	"github.com/bcrb-net/bcrb/internal/store"
 )
 
 // ErrTooLarge means that a message or a batch is over its limit.
@@ -24,12 +25,15 @@ func (e *WriteError) Error() string { return e.Cause.Error() }
 type request struct {
 	payloads [][]byte
 	copies   []byte // encoded as in a batch
+	runs     batch.Runs
+	keyed    *store.Keyed // set if the request has an idempotency key
 	load
 
 	wake task.Signal // for the caller, if there is one
 	// turn, if set, is closed when the pacer would let the caller's next batch go.
-	turn chan struct{}
-	kept *Outbox // that counts the copies, if there are any
+	turn   chan struct{}
+	kept   *Outbox // that counts the copies, if there are any
+	memory int     // that it counts
 	// finished is closed after done is set, for copies, which many may wait for.
 	finished chan struct{}
 	done     atomic.Bool // set after the two below
@@ -37,7 +41,8 @@ type request struct {
 	err      error
 }
 
-// A load measures some messages against the limits of a batch.
+// A load measures some messages against the limits of a batch. Their topics count among
+// the bytes, which keeps the header of a batch of many requests small.
 type load struct{ count, bytes, encoded int }
 
 func (l load) plus(other load) load {
@@ -55,14 +60,14 @@ func loadOf(payload []byte) (load, error) {
 	return load{1, len(payload), batch.Size(payload)}, nil
 }
 
-func newRequest(payloads [][]byte) (*request, error) {
+func newRequest(topic string, payloads [][]byte) (*request, error) {
 	if len(payloads) == 0 {
 		return nil, errors.New("a batch needs at least one message")
 	}
 	if len(payloads) > batch.MaxMessages {
 		return nil, fmt.Errorf("%w: a batch of %d messages is over the limit of %d", ErrTooLarge, len(payloads), batch.MaxMessages)
 	}
-	r := &request{payloads: payloads, wake: task.NewSignal()}
+	r := &request{payloads: payloads, runs: batch.Runs{{Topic: topic, Messages: len(payloads)}}, wake: task.NewSignal()}
 	for _, payload := range payloads {
 		more, err := loadOf(payload)
 		if err != nil {
@@ -72,6 +77,7 @@ func newRequest(payloads [][]byte) (*request, error) {
 			return nil, fmt.Errorf("%w: the messages of a batch together are over the limit of 4 MiB (%d bytes)", ErrTooLarge, batch.MaxBytes)
 		}
 	}
+	r.bytes += len(topic)
 	return r, nil
 }
 

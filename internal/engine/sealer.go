@@ -123,11 +123,30 @@ func (s *sealer) seal(ctx context.Context) error {
 	if r := requests[0]; len(requests) == 1 && r.kept == nil && s.flight.steady(time.Now()) {
 		r.turn, s.resting = make(chan struct{}), r
 	}
-	buffer := make([]byte, keys.SealPrefix, total.encoded+keys.SealOverhead)
+	buffer, sealed := pack(versionOf(s.ring), requests, total)
+	return s.propose(ctx, buffer, sealed, requests)
+}
+
+func versionOf(ring *keys.Keyring) batch.Version { return batch.Version(ring.Group().Protocol()) }
+
+// pack returns a buffer to seal, and what the store must know of it.
+func pack(version batch.Version, requests []*request, total load) (buffer []byte, sealed store.Sealed) {
+	header := batch.Header{Time: time.Now()}
+	for _, r := range requests {
+		for _, run := range r.runs {
+			header.Runs = header.Runs.Add(run)
+		}
+		if r.keyed != nil {
+			sealed.Keyed = append(sealed.Keyed, store.Keyed{Key: r.keyed.Key, Content: r.keyed.Content, Place: sealed.Messages})
+		}
+		sealed.Messages += r.count
+	}
+	start := version.AppendHeader(nil, header)
+	buffer = append(make([]byte, keys.SealPrefix, len(start)+total.encoded+keys.SealOverhead), start...)
 	for _, r := range requests {
 		buffer = r.appendTo(buffer)
 	}
-	return s.propose(ctx, buffer, store.Sealed{Messages: total.count}, requests)
+	return buffer, sealed
 }
 
 // sealAgain draws a fresh seed, as every sealing does. With the old one, the shares for
@@ -135,7 +154,7 @@ func (s *sealer) seal(ctx context.Context) error {
 func (s *sealer) sealAgain(ctx context.Context) error {
 	plaintext := s.owed[0]
 	s.owed[0], s.owed = nil, s.owed[1:]
-	count, err := batch.Count(plaintext)
+	count, err := versionOf(s.ring).Count(plaintext)
 	if err != nil {
 		return fmt.Errorf("a batch of ours from an earlier epoch: %w", err)
 	}

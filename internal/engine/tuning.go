@@ -40,10 +40,12 @@ const (
 	weighEvery = 32 << 10
 
 	// HandOver waits while its copies take maxCopied, each buffer of which counts for
-	// requestMemory more. No buffer holds more messages than a batch may.
+	// requestMemory more, and runMemory at each change of topic. No buffer holds more
+	// messages than a batch may.
 	maxCopied     = 4 << 20
 	largestCopies = batch.MaxMessages
 	requestMemory = 256
+	runMemory     = 32
 
 	// A write has queued if it takes writeSpread times the least.
 	writeSpread      = 3

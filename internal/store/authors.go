@@ -56,30 +56,44 @@ func (s *Store) listed(author int, seq uint64) (entry Listed, found bool, err er
 	if author < 0 || author >= len(summary.chronicle.Roster) {
 		return Listed{}, false, nil
 	}
+	b, found, err := s.holding(&summary, author, seq)
+	if err != nil || !found {
+		return Listed{}, false, err
+	}
+	entry = Listed{Epoch: b.Epoch, Slot: b.Slot.Number, FirstSeq: b.FirstSeq, Messages: b.Messages, Key: b.Key, Index: b.FirstIndex}
+	found, err = s.get(scope(b.Epoch).ciphertextKey(b.Slot), func(r *codec.Reader) {
+		r.Fill(entry.Digest[:])
+		r.Rest()
+	})
+	if err == nil && !found {
+		err = s.checkPruned(b.lastIndex())
+	}
+	return entry, found, err
+}
+
+// holding returns the batch with an author's seq, if that is delivered and kept.
+func (s *Store) holding(summary *Summary, author int, seq uint64) (b Batch, found bool, err error) {
 	var place historyPlace
 	err = s.scanTo(authorKey(author, seq), authorKey(author+1, 0), func(_ []byte, r *codec.Reader) bool {
 		place.decode(r)
 		return false
 	})
 	if err != nil || place.lastIndex < summary.Oldest || place.lastIndex > summary.Delivered {
-		return Listed{}, false, err
+		return Batch{}, false, err
 	}
-	var b Batch
 	found, err = s.get(place.key(), func(r *codec.Reader) { b = decodeBatch(place.key(), r, summary.chronicle) })
-	if err != nil || b.FirstSeq > seq {
-		return Listed{}, false, err
+	if err == nil && !found {
+		err = s.checkPruned(place.lastIndex)
 	}
-	entry = Listed{Epoch: b.Epoch, Slot: b.Slot.Number, FirstSeq: b.FirstSeq, Messages: b.Messages, Key: b.Key, Index: b.FirstIndex}
-	if found {
-		found, err = s.get(scope(b.Epoch).ciphertextKey(b.Slot), func(r *codec.Reader) {
-			r.Fill(entry.Digest[:])
-			r.Rest()
-		})
+	return b, found && b.FirstSeq <= seq, err
+}
+
+// checkPruned tells a record that has just been pruned from one that is lost.
+func (s *Store) checkPruned(index uint64) error {
+	if index < s.Summary().Oldest {
+		return nil
 	}
-	if err == nil && !found && place.lastIndex >= s.Summary().Oldest {
-		err = s.fail(damaged(fmt.Sprintf("message %d is missing", place.lastIndex)))
-	}
-	return entry, found, err
+	return s.fail(damaged(fmt.Sprintf("message %d is missing", index)))
 }
 
 // Stored returns the ciphertext of a delivered batch, which the caller must not change,

@@ -35,6 +35,7 @@ func (e *Epoch) Commit(w Write) error {
 	s := e.store
 	defer s.endWrite()
 	next, b := s.draft(), s.db.NewBatch()
+	keyed := s.idempotency.put(b, next.Published, w.Sealed)
 	if err := e.putSealed(b, &next, w.Sealed); err != nil {
 		return err
 	}
@@ -62,6 +63,7 @@ func (e *Epoch) Commit(w Write) error {
 	if err := s.commit(b, next); err != nil {
 		return err
 	}
+	s.idempotency.reveal(keyed)
 	s.remember(shown)
 	s.reveal(next, entries)
 	e.revealStatements(w.Statements)

@@ -38,15 +38,15 @@ func records(t testing.TB) (s *Store, pairs [][2][]byte) {
 
 	opts.FS, opts.Member = vfs.NewMem(), opts.Group.Member(1).ID
 	changed, successor := mustOpen(t, opts), opts.Group.Renewal()
-	void, key := newPlot(t, 1).ring.SealWithKey(1, append(make([]byte, keys.SealPrefix), "owed"...))
+	void, key := newPlot(t, 1).ring.SealWithKey(1, append(make([]byte, keys.SealPrefix), "\x04owed"...))
 	check(t, errors.Join(
 		latest(changed).Commit(Write{
 			Held:       []*Held{latest(changed).Hold(protocol.Slot{Sender: 1, Number: 1}, void)},
-			Sealed:     []Sealed{{Slot: 1, Key: key, Messages: 1}},
+			Sealed:     []Sealed{{Slot: 1, Key: key, Messages: 1, Keyed: []Keyed{{Key: Hash{1}, Content: Hash{2}}}}},
 			Deliveries: []Delivery{step(1).delivery()},
 		}),
 		changed.Advance(successor, []uint64{1, 0, 0, 0})))
-	kept := slices.DeleteFunc(allRecords(t, changed), func(pair [2][]byte) bool { return !bytes.ContainsAny(pair[0][:1], "FMNO") })
+	kept := slices.DeleteFunc(allRecords(t, changed), func(pair [2][]byte) bool { return !bytes.ContainsAny(pair[0][:1], "FIMNO") })
 	pairs = append(pairs, kept...) // the rest has random bytes
 
 	opts.FS, opts.Outcome = vfs.NewMem(), changed.Chronicle()
@@ -110,6 +110,11 @@ func FuzzRecords(f *testing.F) {
 				var p historyPlace
 				p.decode(r)
 				return p.encode()
+			},
+			"idempotency key": func(r *codec.Reader) []byte {
+				var k keyRecord
+				k.decode(r)
+				return k.encode()
 			},
 			"migration": func(r *codec.Reader) []byte {
 				m := migration{delivered: make([]uint64, testMembers)}

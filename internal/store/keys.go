@@ -16,6 +16,8 @@ func migrationKey() []byte           { return []byte{'G'} }
 func keptKey(epoch uint64) []byte    { return withNumber([]byte{'F'}, epoch) }
 func owedKey(position uint64) []byte { return withNumber([]byte{'O'}, position) }
 
+func idempotencyKey(seq uint64) []byte { return withNumber([]byte{'I'}, seq) }
+
 func segmentKey(number, epoch uint64) []byte {
 	return withEpoch(withNumber([]byte{'S'}, number), epoch)
 }

@@ -22,6 +22,7 @@ type Sealed struct {
 	Key      keys.BatchKey
 	Messages int
 	Owed     bool // it holds the messages of the first owed batch
+	Keyed    []Keyed
 }
 
 func (e *Epoch) putSealed(b *pebble.Batch, next *Summary, batches []Sealed) error {
@@ -73,7 +74,8 @@ func (e *Epoch) OwedBatch(i int) (plaintext []byte, err error) {
 	return plaintext, err
 }
 
-// putOwed puts our undelivered batches in front of what is owed.
+// putOwed puts our undelivered batches in front of what is owed, in the next epoch's
+// version. Only epoch 0 can have another, and nothing is owed in it.
 func (e *Epoch) putOwed(b *pebble.Batch, next *Summary) error {
 	if e.Keyless() {
 		return fmt.Errorf("our messages %d to %d are void, and the release that sealed them kept no key to seal them again", next.Own+1, next.keyless)
@@ -82,6 +84,7 @@ func (e *Epoch) putOwed(b *pebble.Batch, next *Summary) error {
 	if err != nil {
 		return err
 	}
+	epochs := next.chronicle.Epochs
 	var plaintext []byte
 	for _, sealed := range slices.Backward(void) {
 		c, err := e.Committed(protocol.Slot{Sender: e.self, Number: sealed.Slot})
@@ -90,6 +93,9 @@ func (e *Epoch) putOwed(b *pebble.Batch, next *Summary) error {
 		}
 		if plaintext, err = keys.Decrypt(sealed.Key, c.Data, plaintext[:0]); err != nil {
 			return e.store.fail(damaged(fmt.Sprintf("our batch in slot %d does not decrypt", sealed.Slot)))
+		}
+		if plaintext, err = epochs[e.number()].Version.Convert(plaintext, epochs[next.Epoch].Version); err != nil {
+			return e.store.fail(damaged(fmt.Sprintf("our batch in slot %d does not parse", sealed.Slot)))
 		}
 		next.owed++
 		put(b, owedKey(next.owed), plaintext)

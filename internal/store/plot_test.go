@@ -6,6 +6,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/internal/home"
@@ -95,11 +96,19 @@ func (p *plot) slotOf(b plain) protocol.Slot {
 }
 
 func (p *plot) write(author, messages, size int) plain {
-	b := plain{text: make([]byte, size)}
-	_, _ = p.random.Read(b.text)
+	var b plain
 	b.Author, b.Messages = author, messages
+	noise := make([]byte, size)
+	_, _ = p.random.Read(noise)
+	if p.group.Protocol() > 1 {
+		b.text = headerOf(b)
+	}
+	b.text = append(batch.Append(b.text, noise), make([]byte, max(messages-1, 0))...)
 	return b
 }
+
+// headerOf has no time, and one run on the empty topic.
+func headerOf(b plain) []byte { return []byte{0, 1, 0, byte(b.Messages)} }
 
 // encrypt puts a batch into its author's next slot.
 func (p *plot) encrypt(b plain) plain {
@@ -191,6 +200,11 @@ func (p *plot) change(authors ...int) {
 	}
 	p.now.chronicle = p.now.chronicle.Next(seqs, successor)
 	p.now.void = append(p.now.void, p.pending...)
+	for i, b := range p.pending {
+		if p.group.Protocol() == 1 {
+			p.pending[i].text = append(headerOf(b), b.text...)
+		}
+	}
 	p.now.owed, p.pending = append(p.pending, p.now.owed...), nil
 	if !slices.Contains(authors, p.self()) {
 		p.now.owed = nil

@@ -88,6 +88,8 @@ type Store struct {
 
 	writing sync.Mutex // held from a draft of the summary until it is revealed
 
+	idempotency idempotency
+
 	// life is held for reading while db is in use, for Pebble panics once closed.
 	life   sync.RWMutex
 	closed bool
@@ -186,6 +188,9 @@ func (s *Store) open(version int64, first *chronicle.Chronicle) error {
 		return err
 	}
 	if err := s.loadEpochs(); err != nil || s.opts.ReadOnly {
+		return err
+	}
+	if err := s.loadIdempotency(); err != nil {
 		return err
 	}
 	// A run that failed as it spooled may have left a segment that holds nothing.

@@ -17,6 +17,9 @@ const (
 	logTailSize     = 4096 // frames; up to twice as many are in memory
 	logRecordFrames = 512
 
+	// keptKeys is how many idempotency keys are remembered. It is a promise to users.
+	keptKeys = 100_000
+
 	historyPage = 64 // batches returned by one read
 
 	// batchOverhead is what a batch's records count for against Options.Retain.

@@ -11,7 +11,6 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/epoch/merge"
-	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -259,7 +258,7 @@ func (c *copier) checkContents(batches []store.Copied) error {
 		plaintext, err := keys.Decrypt(b.Key, b.Data, c.scratch)
 		messages := 0
 		if err == nil {
-			messages, err = batch.Count(plaintext)
+			messages, err = c.store.Chronicle().Epochs[b.Epoch].Version.Count(plaintext)
 		}
 		if err != nil || messages != b.Messages {
 			return fmt.Errorf("copying history: the batch of %s at seq %d does not hold the %d messages that members list, so more of epoch %d are faulty than it can bear",

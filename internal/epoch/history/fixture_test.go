@@ -124,6 +124,7 @@ func (w *world) reopen(n *node, retain int64) {
 
 func (w *world) sealFor(slot protocol.Slot, messages, size int, fill byte) sealed {
 	buf, message := make([]byte, keys.SealPrefix), bytes.Repeat([]byte{fill}, size)
+	buf = batch.Version(w.rings[0].Group().Protocol()).AppendHeader(buf, batch.Header{Runs: batch.Runs{{Messages: messages}}})
 	for range messages {
 		buf = batch.Append(buf, message)
 	}

@@ -1,4 +1,4 @@
-// Package batch is the grammar of a batch's plaintext: one or more messages,
+// Package batch is the grammar of a batch's plaintext: a header, and one or more messages,
 // each a shortest-form varint length and that many bytes.
 package batch
 
@@ -16,7 +16,8 @@ import (
 const (
 	MaxBytes    = 4 << 20 // of all the messages in a batch together
 	MaxMessages = 1 << 16
-	// MaxEncoded is an upper bound on a plaintext: no length takes over 4 bytes.
+	// MaxEncoded is the largest plaintext. The lengths take just over half of what it adds,
+	// which leaves room for a header with some topics.
 	MaxEncoded = MaxBytes + 4*MaxMessages
 )
 
@@ -34,27 +35,53 @@ func Append(batch, message []byte) []byte {
 }
 
 // Count checks a whole batch and returns how many messages it holds.
-func Count(batch []byte) (int, error) {
+func (v Version) Count(batch []byte) (int, error) {
 	r := codec.NewReader(batch)
-	count, total := 0, 0
+	announced, count, total := 0, 0, 0
+	if v.HasHeader() {
+		announced = checkHeader(r)
+	}
 	for ; r.More(); count++ {
-		total += len(r.Bytes(r.Below(MaxBytes + 1)))
+		total += len(readMessage(r))
 		r.Require(total <= MaxBytes && count < MaxMessages)
 	}
-	if r.Finish() != nil || count == 0 {
+	if r.Finish() != nil || count == 0 || len(batch) > MaxEncoded || v.HasHeader() && count != announced {
 		return 0, ErrMalformed
 	}
 	return count, nil
 }
 
-// Messages yields the messages of a batch that Count accepted. They share its
-// memory, but appending to one cannot reach the next.
-func Messages(batch []byte) iter.Seq[[]byte] {
-	return func(yield func([]byte) bool) {
-		for r := codec.NewReader(batch); r.More(); {
-			if !yield(r.Bytes(r.Below(MaxBytes + 1))) {
+func readMessage(r *codec.Reader) []byte { return r.Bytes(r.Below(MaxBytes + 1)) }
+
+// Messages yields the topic and bytes of each message in a batch that Count accepted. They
+// share its memory, but appending to one cannot reach the next.
+func (v Version) Messages(batch []byte) iter.Seq2[string, []byte] {
+	return func(yield func(string, []byte) bool) {
+		runs, body := codec.NewReader(batch), codec.NewReader(batch)
+		topic, left := "", MaxMessages
+		if v.HasHeader() {
+			checkHeader(body)
+			_, _, left = runs.Uvarint(), runs.Uvarint(), 0
+		}
+		for ; body.More(); left-- {
+			if left == 0 {
+				var name []byte
+				name, left = readRun(runs)
+				topic = string(name)
+			}
+			if !yield(topic, readMessage(body)) {
 				return
 			}
 		}
 	}
+}
+
+// Convert returns a batch of version v in a version that is no older. What had no header
+// gets the empty topic, and no time.
+func (v Version) Convert(batch []byte, to Version) ([]byte, error) {
+	if v.HasHeader() == to.HasHeader() {
+		return batch, nil
+	}
+	count, err := v.Count(batch)
+	return append(to.AppendHeader(nil, Header{Runs: Runs{{Messages: count}}}), batch...), err
 }

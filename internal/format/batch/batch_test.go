@@ -3,9 +3,17 @@ package batch
 import (
 	"bytes"
 	"encoding/hex"
-	"slices"
 	"testing"
 )
+
+const first, second Version = 1, 2
+
+func messagesOf(v Version, batch []byte) (messages [][]byte) {
+	for _, message := range v.Messages(batch) {
+		messages = append(messages, message)
+	}
+	return messages
+}
 
 func encode(messages ...[]byte) (b []byte) {
 	for _, message := range messages {
@@ -37,7 +45,7 @@ func TestCount(t *testing.T) {
 		"a padded length":     {[]byte{0x81, 0, 'a'}, 0},
 		"a length of 2^63":    {append(bytes.Repeat([]byte{0x80}, 9), 1), 0},
 	} {
-		if count, err := Count(c.batch); count != c.count || (err != nil) != (c.count == 0) {
+		if count, err := first.Count(c.batch); count != c.count || (err != nil) != (c.count == 0) {
 			t.Errorf("%s: got %d, %v; want %d", name, count, err, c.count)
 		}
 	}
@@ -52,7 +60,7 @@ func TestSize(t *testing.T) {
 }
 
 func TestAppendingToAMessageSparesTheNext(t *testing.T) {
-	messages := slices.Collect(Messages(encode([]byte("a"), []byte("b"))))
+	messages := messagesOf(first, encode([]byte("a"), []byte("b")))
 	if grown := append(messages[0], "xx"...); string(grown) != "axx" || string(messages[1]) != "b" {
 		t.Errorf("got %q and %q", grown, messages[1])
 	}
@@ -62,11 +70,11 @@ func TestAppendingToAMessageSparesTheNext(t *testing.T) {
 func FuzzBatch(f *testing.F) {
 	f.Add(encode([]byte("hi"), nil, make([]byte, 130)))
 	f.Fuzz(func(t *testing.T, batch []byte) {
-		count, err := Count(batch)
+		count, err := first.Count(batch)
 		if err != nil {
 			return
 		}
-		if messages := slices.Collect(Messages(batch)); len(messages) != count || !bytes.Equal(encode(messages...), batch) {
+		if messages := messagesOf(first, batch); len(messages) != count || !bytes.Equal(encode(messages...), batch) {
 			t.Errorf("%x counts %d messages and gives %q", batch, count, messages)
 		}
 	})

@@ -8,6 +8,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -28,8 +29,9 @@ type Person struct {
 // An Epoch is one member list.
 type Epoch struct {
 	ID      keys.GroupID
-	Authors []int    // by member number
-	Sent    []uint64 // messages delivered in it, by member number; nil until it has ended
+	Version batch.Version // of the protocol, which says how to read its batches
+	Authors []int         // by member number
+	Sent    []uint64      // messages delivered in it, by member number; nil until it has ended
 }
 
 // New begins the chronicle of a group at epoch 0.
@@ -48,7 +50,7 @@ func (c *Chronicle) Next(lastSeqs []uint64, successor *keys.Group) *Chronicle {
 }
 
 func (c *Chronicle) extend(g *keys.Group) *Chronicle {
-	e := Epoch{ID: g.ID()}
+	e := Epoch{ID: g.ID(), Version: batch.Version(g.Protocol())}
 	for _, m := range g.Members() {
 		author, known := c.Author(m.ID)
 		if !known {

@@ -75,9 +75,9 @@ func TestEncoding(t *testing.T) {
 	id := func(epoch int) string { return string(new(groups[epoch].ID())[:]) }
 	a, b, c := string(people[0].ID)+"\x01a", string(people[1].ID)+"\x01b", string(people[2].ID)+"\x01c"
 	whole := "\x02" +
-		id(0) + "\x01\x02" + "\x00" + a + "\x01" + b + "\x03\x05" +
-		id(1) + "\x01\x02" + "\x01" + "\x02" + c + "\x01\xc8\x01" +
-		id(2) + "\x01\x02" + "\x00" + "\x02"
+		id(0) + "\x02\x02" + "\x00" + a + "\x01" + b + "\x03\x05" +
+		id(1) + "\x02\x02" + "\x01" + "\x02" + c + "\x01\xc8\x01" +
+		id(2) + "\x02\x02" + "\x00" + "\x02"
 	if got := stages[2].Append(nil); string(got) != whole {
 		t.Fatalf("got %x, want %x", got, whole)
 	}
@@ -87,12 +87,13 @@ func TestEncoding(t *testing.T) {
 
 	last := whole[:len(whole)-4]
 	for why, data := range map[string]string{
-		"another protocol version": last + "\x02\x02\x00\x02",
-		"no members":               last + "\x01\x00",
-		"members out of order":     last + "\x01\x02\x02\x00",
-		"a member twice":           last + "\x01\x02\x02\x02",
-		"an unknown author":        last + "\x01\x02\x00\x04",
-		"a person twice":           last + "\x01\x02\x00\x03" + c,
+		"a later protocol version": last + "\x03\x02\x00\x02",
+		"version 1 after epoch 0":  last + "\x01\x02\x00\x02",
+		"no members":               last + "\x02\x00",
+		"members out of order":     last + "\x02\x02\x02\x00",
+		"a member twice":           last + "\x02\x02\x02\x02",
+		"an unknown author":        last + "\x02\x02\x00\x04",
+		"a person twice":           last + "\x02\x02\x00\x03" + c,
 		"too many messages":        strings.Replace(whole, b+"\x03", b+"\x80\x80\x80\x80\x80\x80\x40", 1),
 		"endless epochs":           "\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01" + whole[1:],
 		"a byte over":              whole + "\x00",

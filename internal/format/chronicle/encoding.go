@@ -7,14 +7,13 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
 const (
-	// protocolVersion is recorded for each epoch, as it says how to read its batches.
-	protocolVersion = 1
-	peerIDSize      = 38
+	peerIDSize = 38
 	// maxSent is more than any member can send in one epoch.
 	maxSent = math.MaxUint64 >> 16
 )
@@ -24,7 +23,7 @@ func (c *Chronicle) Append(b []byte) []byte {
 	b = binary.AppendUvarint(b, c.Latest())
 	people := 0
 	for _, e := range c.Epochs {
-		b = append(append(b, e.ID[:]...), protocolVersion, byte(len(e.Authors)))
+		b = append(append(b, e.ID[:]...), byte(e.Version), byte(len(e.Authors)))
 		for _, author := range e.Authors {
 			b = binary.AppendUvarint(b, uint64(author))
 			if author == people {
@@ -47,7 +46,8 @@ func Read(r *codec.Reader) *Chronicle {
 	for number := uint64(0); number <= latest && r.More(); number++ {
 		var e Epoch
 		r.Fill(e.ID[:])
-		r.Require(r.Byte() == protocolVersion)
+		e.Version = batch.Version(r.Byte())
+		r.Require(e.Version == 2 || e.Version == 1 && number == 0)
 		size := int(r.Byte())
 		r.Require(size >= 1 && size <= keys.MaxMembers)
 		for member := 0; member < size && r.More(); member++ {

@@ -6,7 +6,6 @@ import (
 
 	"github.com/gtank/ristretto255"
 
-	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -46,7 +45,7 @@ func (b FrontRun) install(m *Member) {
 		}
 		answered[e.Slot] = true
 		delete(shares, e.Slot)
-		for message := range batch.Messages(plaintext) {
+		for _, message := range m.version().Messages(plaintext) {
 			m.drafts = append(m.drafts, m.draftOf(b.Answer(message)))
 			m.tried.Add(1)
 		}
@@ -197,7 +196,7 @@ func (Garbage) install(m *Member) {
 		}
 	}
 	halfParsing := func(number uint64) keys.Ciphertext {
-		buffer := batch.Append(make([]byte, keys.SealPrefix), []byte("the half that parses"))
+		buffer := m.pack([]byte("the half that parses"))
 		return m.ring.Seal(number, append(buffer, 100, 'x'))
 	}
 	noise := func(number uint64) keys.Ciphertext {

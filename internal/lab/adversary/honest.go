@@ -2,6 +2,7 @@ package adversary
 
 import (
 	"context"
+	"time"
 
 	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/keys"
@@ -21,11 +22,20 @@ func initOf(slot protocol.Slot, c keys.Ciphertext) entry {
 // A draft is a batch that waits to learn its slot number.
 type draft func(number uint64) keys.Ciphertext
 
-func (m *Member) draftOf(messages ...[]byte) draft {
-	buffer := make([]byte, keys.SealPrefix)
+func (m *Member) version() batch.Version { return batch.Version(m.group.Protocol()) }
+
+// pack returns a buffer to seal.
+func (m *Member) pack(messages ...[]byte) []byte {
+	header := batch.Header{Time: time.Now(), Runs: batch.Runs{{Messages: len(messages)}}}
+	buffer := m.version().AppendHeader(make([]byte, keys.SealPrefix), header)
 	for _, message := range messages {
 		buffer = batch.Append(buffer, message)
 	}
+	return buffer
+}
+
+func (m *Member) draftOf(messages ...[]byte) draft {
+	buffer := m.pack(messages...)
 	return func(number uint64) keys.Ciphertext { return m.ring.Seal(number, buffer) }
 }
 

@@ -66,6 +66,7 @@ type tdh2 struct{ *group }
 func (c tdh2) seal(b *batch) {
 	buf := make([]byte, keys.SealPrefix)
 	if b.form != unparsable {
+		buf = grammar.Version(c.Protocol()).AppendHeader(buf, grammar.Header{Runs: grammar.Runs{{Messages: 1}}})
 		buf = grammar.Append(buf, []byte(b.text))
 	}
 	data := c.rings()[b.slot.Sender].Seal(b.slot.Number, slices.Clone(buf)).Data
@@ -115,8 +116,9 @@ func (k keyring) open(b *batch, shares []protocol.MemberShare) (text string, bad
 		return "", opened.Bad, errors.Is(err, keys.ErrGarbage)
 	}
 	must(err)
-	if _, err := grammar.Count(opened.Plaintext); err == nil {
-		for message := range grammar.Messages(opened.Plaintext) {
+	version := grammar.Version(k.Group().Protocol())
+	if _, err := version.Count(opened.Plaintext); err == nil {
+		for _, message := range version.Messages(opened.Plaintext) {
 			text += string(message)
 		}
 	}

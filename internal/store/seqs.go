@@ -1,0 +1,83 @@
+package store
+
+import (
+	"fmt"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+)
+
+// These translate between indexes and seqs by the author records, and read no history.
+// Like Batches, they do not wait for a shortage to pass.
+
+// lastSeqs returns each author's last seq delivered.
+func (s *Summary) lastSeqs() []uint64 {
+	seqs := s.chronicle.Seqs()
+	for member, author := range s.chronicle.Epochs[s.Epoch].Authors {
+		seqs[author] = s.Senders[member].Seq
+	}
+	return seqs
+}
+
+// indexOf returns zero if that message is not kept.
+func (s *Store) indexOf(summary *Summary, author int, seq uint64) (uint64, error) {
+	b, found, err := s.holding(summary, author, seq)
+	if err != nil || !found {
+		return 0, err
+	}
+	return b.FirstIndex + seq - b.FirstSeq, nil
+}
+
+// FirstAfter returns the index of the first message beyond the given seqs, or the next
+// index if there is none. It fails with ErrPruned unless all such messages are kept.
+func (s *Store) FirstAfter(seqs map[peer.ID]uint64) (uint64, error) {
+	summary := s.Summary()
+	first := summary.Delivered + 1
+	for author, last := range summary.lastSeqs() {
+		sender := summary.chronicle.Roster[author]
+		if seqs[sender.ID] >= last {
+			continue
+		}
+		index, err := s.indexOf(&summary, author, seqs[sender.ID]+1)
+		if err != nil {
+			return 0, err
+		}
+		if index == 0 {
+			return 0, fmt.Errorf("seq %d of %s (%s) has been %w", seqs[sender.ID]+1, sender.Name, sender.ID, ErrPruned)
+		}
+		first = min(first, index)
+	}
+	return first, nil
+}
+
+// SeqsBefore returns the last seq of each sender with messages below index, as far as
+// they are delivered. It fails with ErrPruned if index is not kept.
+func (s *Store) SeqsBefore(index uint64) (map[peer.ID]uint64, error) {
+	summary := s.Summary()
+	if index < summary.Oldest {
+		return nil, prunedMessage(index)
+	}
+	index = min(index, summary.Delivered+1)
+	seqs, later := map[peer.ID]uint64{}, summary.Delivered+1-index
+	for author, last := range summary.lastSeqs() {
+		low, high := last-min(last, later), min(last, index-1)
+		for low < high {
+			middle := high - (high-low)/2
+			at, err := s.indexOf(&summary, author, middle)
+			if err != nil {
+				return nil, err
+			}
+			if at < index { // what is not kept lies before all that is
+				low = middle
+			} else {
+				high = middle - 1
+			}
+		}
+		if low > 0 {
+			seqs[summary.chronicle.Roster[author].ID] = low
+		}
+	}
+	if index < s.Summary().Oldest { // pruning overtook the search
+		return nil, prunedMessage(index)
+	}
+	return seqs, nil
+}

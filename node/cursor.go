@@ -1,0 +1,71 @@
+package node
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+)
+
+// A Cursor is a reader's place in a form that holds at every member: the last seq that it
+// has had from each sender. A sender that is left out counts as 0. See [Query.After].
+//
+// Its text form is PEER-ID:SEQ,PEER-ID:SEQ,... and that of an empty one is empty.
+type Cursor map[peer.ID]uint64
+
+// ParseCursor reads the text form, in any order. The result is never nil.
+func ParseCursor(text string) (Cursor, error) {
+	c := Cursor{}
+	if strings.TrimSpace(text) == "" {
+		return c, nil
+	}
+	for part := range strings.SplitSeq(text, ",") {
+		name, number, found := strings.Cut(strings.TrimSpace(part), ":")
+		if !found {
+			return nil, fmt.Errorf("%.80q is not PEER-ID:SEQ; a cursor lists those, with commas between", part)
+		}
+		sender, err := peer.Decode(name)
+		if err != nil {
+			return nil, fmt.Errorf("%.80q in the cursor is not a peer ID; use a message's sender, not its name", name)
+		}
+		if _, twice := c[sender]; twice {
+			return nil, fmt.Errorf("the cursor lists %s twice", sender)
+		}
+		if c[sender], err = strconv.ParseUint(number, 10, 64); err != nil {
+			return nil, fmt.Errorf("%.80q in the cursor is not a seq, which is a whole number", number)
+		}
+	}
+	return c, nil
+}
+
+// Advance moves the cursor past m. Call it for each message, in the order read.
+func (c *Cursor) Advance(m Message) {
+	if *c == nil {
+		*c = Cursor{}
+	}
+	(*c)[m.Sender] = max((*c)[m.Sender], m.Seq)
+}
+
+// String returns the text form, in the order of the peer IDs.
+func (c Cursor) String() string {
+	parts := make([]string, 0, len(c))
+	for _, sender := range slices.Sorted(maps.Keys(c)) {
+		parts = append(parts, sender.String()+":"+strconv.FormatUint(c[sender], 10))
+	}
+	return strings.Join(parts, ",")
+}
+
+// MarshalText returns the text form.
+func (c Cursor) MarshalText() ([]byte, error) { return []byte(c.String()), nil }
+
+// UnmarshalText replaces the cursor, unless the text is malformed.
+func (c *Cursor) UnmarshalText(text []byte) error {
+	parsed, err := ParseCursor(string(text))
+	if err == nil {
+		*c = parsed
+	}
+	return err
+}

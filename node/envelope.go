@@ -1,0 +1,64 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/bcrb-net/bcrb/internal/engine"
+	"github.com/bcrb-net/bcrb/internal/format/topic"
+)
+
+const maxKeyLength = 255
+
+var (
+	// ErrKeyReused means that an [Envelope.Key] was first used with another topic or other
+	// payloads. Nothing was sent.
+	ErrKeyReused = engine.ErrKeyReused
+	// ErrNoTopics means that the group still has protocol version 1. Nothing was sent.
+	ErrNoTopics = errors.New("the group has protocol version 1, which has no topics")
+)
+
+// An Envelope has what goes with the messages of one call, besides their bytes.
+type Envelope struct {
+	// Topic has up to 128 of A-Z a-z 0-9 . _ / -. It is encrypted with the messages. Every
+	// member gets every topic, and all topics share one causal order.
+	Topic string
+
+	// Key, if set, makes the call safe to repeat at this node: a repeat sends nothing, and
+	// returns the first seq. The node remembers its last 100,000 keys through crashes and
+	// changes of members, but not through a [Rejoin]. No other member sees them.
+	//
+	// A key has up to 255 bytes. So that an HTTP header can carry it too, it has no ASCII
+	// control character, and no space at either end.
+	Key string
+}
+
+// Validate says what is wrong with the envelope, whatever the node.
+func (e Envelope) Validate() error {
+	switch {
+	case e.Key == "":
+	case len(e.Key) > maxKeyLength:
+		return fmt.Errorf("the key has %d bytes, and the limit is %d", len(e.Key), maxKeyLength)
+	case strings.ContainsFunc(e.Key, func(r rune) bool { return r < ' ' || r == 0x7f }):
+		return fmt.Errorf("the key %q has a control character", e.Key)
+	case strings.Trim(e.Key, " ") != e.Key:
+		return fmt.Errorf("the key %q begins or ends with a space", e.Key)
+	}
+	return topic.Check(e.Topic)
+}
+
+// admit needs no lock against a change of members, since the version only rises.
+func (n *Node) admit(e Envelope) error {
+	if e == (Envelope{}) {
+		return nil
+	}
+	if err := e.Validate(); err != nil {
+		return err
+	}
+	if c := n.store.Chronicle(); e.Topic != "" && !c.Epochs[c.Latest()].Version.HasHeader() {
+		return fmt.Errorf("%w; its next change of members brings version 2, so upgrade every member, "+
+			"run 'bcrb-node change' with no flags at one, and 'bcrb-node approve' at the others", ErrNoTopics)
+	}
+	return nil
+}

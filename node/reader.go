@@ -1,0 +1,153 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
+	"github.com/bcrb-net/bcrb/internal/format/topic"
+	"github.com/bcrb-net/bcrb/internal/store"
+)
+
+var (
+	// errStopped unwinds a reader whose caller has left its loop.
+	errStopped = errors.New("stopped")
+	// errUncopied has a reader wait until more history is copied.
+	errUncopied = errors.New("not copied yet")
+)
+
+// A reader takes one query through the store.
+type reader struct {
+	store         *store.Store
+	query         Query
+	yield         func(Message, error) bool
+	awaitsCopying bool
+
+	next   uint64 // zero while it has to be found
+	passed Cursor // nil unless the query has a cursor or asks for one
+	early  bool   // the start is yet to be delivered, so passed falls short of it
+	moved  bool   // it has read something, so a later start would leave a gap
+	search lastSearch
+}
+
+func newReader(q Query, yield func(Message, error) bool) *reader {
+	return &reader{query: q, yield: yield, passed: maps.Clone(q.After)}
+}
+
+func (r *reader) end(err error) {
+	if err != nil && !errors.Is(err, errStopped) {
+		r.yield(Message{}, err)
+	}
+}
+
+func (r *reader) readUpTo(ctx context.Context, last uint64) error {
+	for {
+		var err error
+		switch {
+		case r.next == 0, r.early && r.next <= last:
+			if err := r.findStart(ctx, last); err != nil {
+				return err
+			}
+		case r.next > last:
+			return nil
+		default:
+			err = r.readPage(ctx, last)
+		}
+		switch {
+		case errors.Is(err, ErrPruned) && (r.query.After != nil || r.query.From == 0 && !r.moved):
+			r.next = 0 // what has gone may not be wanted
+		case errors.Is(err, ErrPruned):
+			return r.explainPruned(r.next)
+		case err != nil:
+			return err
+		case r.query.Checkpoint != nil && r.next != 0:
+			if err := r.query.Checkpoint(Place{r.next, r.passed}); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+func (r *reader) explainPruned(index uint64) error {
+	summary := r.store.Summary()
+	if summary.Copying {
+		return fmt.Errorf("message %d has not been copied yet, as if %w; the oldest here is %d", index, ErrPruned, summary.Oldest)
+	}
+	return fmt.Errorf("message %d has been %w; the oldest kept is %d", index, ErrPruned, summary.Oldest)
+}
+
+func (r *reader) readPage(ctx context.Context, last uint64) error {
+	batches, err := outlastShortage(ctx, func() ([]store.Batch, error) { return r.store.Batches(r.next) })
+	if err != nil {
+		return err
+	}
+	wanted, roster := false, r.store.Chronicle().Roster
+	for _, b := range batches {
+		if b.FirstIndex > last {
+			break
+		}
+		sender := roster[b.Author].ID
+		lastSeq, had := b.FirstSeq+uint64(b.Messages)-1, r.passed[sender]
+		if had < lastSeq {
+			wanted = true
+			if err := r.yieldFrom(ctx, b, max(had+1, b.FirstSeq+r.next-b.FirstIndex)); err != nil {
+				return err
+			}
+			if r.passed != nil {
+				r.passed[sender] = lastSeq
+			}
+		}
+		r.next, r.moved = b.FirstIndex+uint64(b.Messages), true
+	}
+	if !wanted {
+		r.next = 0 // the cursor may cover much more, which a new search passes at once
+	}
+	return nil
+}
+
+func (r *reader) yieldFrom(ctx context.Context, b store.Batch, firstSeq uint64) error {
+	plaintext, err := outlastShortage(ctx, func() ([]byte, error) { return r.store.Plaintext(b) })
+	if err != nil {
+		return err
+	}
+	cancelled, filter, c := ctx.Done(), topic.Filter(r.query.Topics), r.store.Chronicle()
+	sender, version := c.Roster[b.Author], c.Epochs[b.Epoch].Version
+	m := Message{Index: b.FirstIndex, Sender: sender.ID, Name: sender.Name, Seq: b.FirstSeq, Time: version.Time(plaintext)}
+	for m.Topic, m.Data = range version.Messages(plaintext) {
+		select {
+		case <-cancelled:
+			return ctx.Err()
+		default:
+		}
+		if m.Seq >= firstSeq && filter.Selects(m.Topic) && !r.yield(m, nil) {
+			return errStopped
+		}
+		m.Index++
+		m.Seq++
+	}
+	return nil
+}
+
+// readerPatience is bounded because the reader may itself hold what is lacking.
+const readerPatience = 5 * time.Second
+
+// outlastShortage repeats a read that failed for lack of descriptors or memory. The
+// store pauses between attempts.
+func outlastShortage[T any](ctx context.Context, read func() (T, error)) (T, error) {
+	result, err := read()
+	if !osfile.IsPassing(err) {
+		return result, err
+	}
+	for end := time.Now().Add(readerPatience); osfile.IsPassing(err); result, err = read() {
+		if ctx.Err() != nil {
+			return result, ctx.Err()
+		}
+		if time.Now().After(end) {
+			return result, withAdvice(err)
+		}
+	}
+	return result, err
+}

@@ -1,0 +1,100 @@
+package node
+
+import (
+	"context"
+	"errors"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+)
+
+// findStart sets the reader's next index, and its cursor if it needs one.
+func (r *reader) findStart(ctx context.Context, last uint64) error {
+	for {
+		copying := r.awaitsCopying && r.store.Summary().Copying
+		next, err := r.startIndex(ctx, last, copying)
+		if err == nil && r.query.After == nil && r.query.Checkpoint != nil {
+			r.early = next > r.store.Summary().Delivered+1
+			r.passed, err = outlastShortage(ctx, func() (map[peer.ID]uint64, error) { return r.store.SeqsBefore(next) })
+		}
+		switch {
+		case err == nil:
+			r.next = next
+			return nil
+		case !errors.Is(err, ErrPruned):
+			return err
+		case copying:
+			return errUncopied
+		case r.query.After != nil:
+			return err
+		case r.query.From != 0:
+			return r.explainPruned(r.query.From)
+		}
+		// Pruning overtook us before the first message.
+	}
+}
+
+// startIndex fails with ErrPruned if the start is, or may be, before the oldest message.
+func (r *reader) startIndex(ctx context.Context, last uint64, copying bool) (uint64, error) {
+	switch q, oldest := r.query, r.store.Summary().Oldest; {
+	case q.After != nil:
+		return outlastShortage(ctx, func() (uint64, error) { return r.store.FirstAfter(r.passed) })
+	case q.Last != 0:
+		return r.startOfLast(ctx, last, copying)
+	case q.From == 0 && !copying:
+		return oldest, nil
+	case q.From < oldest:
+		return 0, ErrPruned
+	}
+	return r.query.From, nil
+}
+
+// A lastSearch goes back through the history. It outlasts a wait for the copying.
+type lastSearch struct {
+	from  uint64 // it has looked at all from this index on; zero before it begins
+	found uint64 // selected messages among those
+}
+
+// The search reads forwards, in stretches that double up to the longest.
+const firstStretch, longestStretch = 256, 64 << 10
+
+func (r *reader) startOfLast(ctx context.Context, last uint64, copying bool) (uint64, error) {
+	s := &r.search
+	if s.from == 0 {
+		s.from = last + 1
+	}
+	for stretch := uint64(firstStretch); ; stretch = min(2*stretch, longestStretch) {
+		oldest, lacking := r.store.Summary().Oldest, r.query.Last-s.found
+		switch {
+		case lacking == 0, s.from <= oldest && (!copying || oldest == 1):
+			return max(s.from, oldest), nil
+		case s.from <= oldest:
+			return 0, ErrPruned
+		case len(r.query.Topics) == 0:
+			step := min(lacking, s.from-oldest)
+			s.from, s.found = s.from-step, s.found+step
+			continue
+		}
+		from := s.from - min(stretch, s.from-oldest)
+		indexes, err := r.selectedIn(ctx, from, s.from-1)
+		if err != nil {
+			return 0, err
+		}
+		if count := uint64(len(indexes)); count >= lacking {
+			s.from, s.found = indexes[count-lacking], r.query.Last
+		} else {
+			s.from, s.found = from, s.found+count
+		}
+	}
+}
+
+func (r *reader) selectedIn(ctx context.Context, from, to uint64) (indexes []uint64, err error) {
+	scout := newReader(Query{From: from, Topics: r.query.Topics}, func(m Message, _ error) bool {
+		if m.Index <= to {
+			indexes = append(indexes, m.Index)
+		}
+		return true
+	})
+	scout.store = r.store
+	err = scout.readUpTo(ctx, to)
+	return indexes, err
+}
