@@ -219,7 +219,7 @@ func TestApproveRefuses(t *testing.T) {
 	w.change("abcd", "abc")
 	next := w.propose("ab")
 	whole := string(next.Marshal())
-	cutShort := whole[:strings.Index(whole, "former_salt")] + whole[strings.Index(whole, "[[members]]"):strings.Index(whole, "[[former_members]]")]
+	cutShort := whole[:strings.Index(whole, "former_version")] + whole[strings.Index(whole, "[[members]]"):strings.Index(whole, "[[former_members]]")]
 	renamed := append(w.members("abc"), keys.Member{Name: "x", ID: w.id('d')})
 	for words, g := range map[string]*keys.Group{
 		"another group":            newWorld(t, "a").propose("a"),
