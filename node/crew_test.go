@@ -41,10 +41,13 @@ func newGatedCrew(tb testing.TB, size int, opts ...node.Option) *crew {
 	return formCrew(tb, size, true, opts)
 }
 
-func formCrew(tb testing.TB, size int, gated bool, opts []node.Option) *crew {
+func formCrew(tb testing.TB, size int, gated bool, opts []node.Option, edits ...func(testing.TB, []string)) *crew {
 	c := &crew{TB: tb, dir: tb.TempDir(), opts: opts, gates: map[string]*gate.Host{}, nodes: map[string]*node.Node{}, told: map[string]string{}}
 	homes, err := home.Testnet(c.dir, size, 0)
 	c.check(err)
+	for _, edit := range edits {
+		edit(tb, homes)
+	}
 	for _, dir := range homes {
 		if gated {
 			c.gates[filepath.Base(dir)] = c.hostOf(filepath.Base(dir))

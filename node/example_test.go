@@ -2,6 +2,7 @@ package node_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log"
 	"os"
@@ -254,4 +255,47 @@ func ExampleWithHost() {
 	// Output:
 	// same peer: true
 	// host still listening: true
+}
+
+// A repeat with the same key sends nothing, even after a crash.
+func ExampleNode_PublishWith() {
+	n, _, remove := exampleNode()
+	defer remove()
+
+	envelope := node.Envelope{Topic: "orders/new", Key: "order 1042"}
+	for _, text := range []string{"two apples", "two apples", "three pears"} {
+		seq, err := n.PublishWith(context.Background(), envelope, []byte(text))
+		fmt.Println(seq, errors.Is(err, node.ErrKeyReused))
+	}
+	// Output:
+	// 1 false
+	// 1 false
+	// 0 true
+}
+
+// A cursor's text lets a reader carry on later, at this member or any other.
+func ExampleNode_Read() {
+	n, _, remove := exampleNode("one", "two", "three")
+	defer remove()
+
+	saved := ""
+	for range 3 {
+		cursor, err := node.ParseCursor(saved)
+		if err != nil {
+			log.Fatal(err)
+		}
+		for m, err := range n.Read(context.Background(), node.Query{After: cursor}) {
+			if err != nil {
+				log.Fatal(err)
+			}
+			fmt.Printf("%d: %s\n", m.Seq, m.Data)
+			cursor.Advance(m)
+			saved = cursor.String()
+			break
+		}
+	}
+	// Output:
+	// 1: one
+	// 2: two
+	// 3: three
 }

@@ -80,7 +80,7 @@ func (n step) commit(s *Store) error {
 		Held:       []*Held{latest(s).Hold(n.slot(), n.ciphertext())},
 		Cursors:    map[int]wire.Cursor{1: {Position: uint64(n)}},
 		Deliveries: []Delivery{n.delivery()},
-		Sealed:     []Sealed{{Slot: uint64(n), Key: keys.BatchKey{byte(n)}, Messages: 1}},
+		Sealed:     []Sealed{{Slot: uint64(n), Key: keys.BatchKey{byte(n)}, Messages: 1, Keyed: []Keyed{{Key: hashOf(uint64(n))}}}},
 	})
 }
 
@@ -140,6 +140,11 @@ func verify(s *Store) error {
 		seqs[n.slot().Sender] += uint64(want.Messages)
 		if err := n.verify(s, want, uint64(n) <= summary.prunedBatches); err != nil {
 			return err
+		}
+	}
+	for n := step(1); n <= last+1 && !s.opts.ReadOnly; n++ {
+		if accepted, found := s.Accepted(hashOf(uint64(n))); found != (n <= last) || found && accepted.Seq != uint64(n) {
+			return wrongUnless(nil, "idempotency key", n)
 		}
 	}
 	if cursor, err := latest(s).Cursor(1); err != nil || cursor.Position != uint64(last) {

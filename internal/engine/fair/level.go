@@ -1,6 +1,7 @@
 package fair
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"time"
@@ -77,10 +78,8 @@ func (l *level) review(now time.Time) {
 	switch {
 	case len(rates) < 2:
 		l.rate = 0
-	case congested && l.rate == 0:
-		l.rate = max(fall*rates[0], l.floor(rates))
 	case congested:
-		l.rate = max(fall*min(l.rate, rates[0]), l.floor(rates))
+		l.rate = max(fall*min(cmp.Or(l.rate, rates[0]), rates[0]), l.floor(rates))
 	case l.rate > 0:
 		l.rate = max(rise*l.rate, l.floor(rates))
 	}

@@ -1,0 +1,299 @@
+package node_test
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"math"
+	"math/rand/v2"
+	"reflect"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/bcrb-net/bcrb/internal/format/topic"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+)
+
+func cursorOver(messages []node.Message) node.Cursor {
+	c := node.Cursor{}
+	for _, m := range messages {
+		c.Advance(m)
+	}
+	return c
+}
+
+func errorOf(ctx context.Context, n *node.Node, q node.Query) error {
+	for _, err := range n.Read(ctx, q) {
+		return err
+	}
+	return nil
+}
+
+// chatter has the first members publish at once, so that their orders differ.
+func chatter(t *testing.T, g *nodetest.Group, members, calls int) {
+	var publishing sync.WaitGroup
+	for i := range members {
+		publishing.Go(func() {
+			rng := rand.New(rand.NewPCG(1, uint64(i)))
+			for range calls {
+				e := node.Envelope{Topic: []string{"", "a", "a/b", "b"}[rng.IntN(4)]}
+				if _, err := g.Node(i).PublishWith(t.Context(), e, make([][]byte, 1+rng.IntN(9))...); err != nil {
+					t.Error(err)
+				}
+			}
+			if err := g.Node(i).AwaitDelivery(t.Context(), g.Node(i).Status().Published); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	publishing.Wait()
+}
+
+// selectedBy is the definition of a query.
+func selectedBy(q node.Query, history []node.Message) []node.Message {
+	selected := slices.DeleteFunc(slices.Clone(history), func(m node.Message) bool {
+		return m.Index < q.From || m.Seq <= q.After[m.Sender] || !topic.Filter(q.Topics).Selects(m.Topic)
+	})
+	if q.Last > 0 && q.Last < uint64(len(selected)) {
+		selected = selected[uint64(len(selected))-q.Last:]
+	}
+	return selected
+}
+
+func sameMessages(a, b []node.Message) bool {
+	return slices.EqualFunc(a, b, func(a, b node.Message) bool { return a.Index == b.Index && a.Seq == b.Seq && a.Topic == b.Topic })
+}
+
+// The history has two epochs, a member that has left, and a newcomer's copy.
+func TestQueriesSelectWhatTheyDefine(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 4)
+	chatter(t, g, 4, 25)
+	g.Change(1, 3)
+	chatter(t, g, 3, 10)
+	total := g.Node(3).Status().Published
+	for i := range 3 {
+		total += g.Node(i).Status().Published
+	}
+	members, rng := []int{0, 1, 2, 4}, rand.New(rand.NewPCG(2, 2))
+	histories := map[int][]node.Message{}
+	for _, i := range members {
+		histories[i] = g.Await(i, int(total))
+	}
+	for range 300 {
+		i, other := members[rng.IntN(4)], members[rng.IntN(4)]
+		q := node.Query{Topics: [][]string{nil, {""}, {"a*"}, {"a/b", "b"}, {"none"}}[rng.IntN(5)]}
+		switch rng.IntN(4) {
+		case 0:
+			q.From = rng.Uint64N(total + 3)
+		case 1:
+			q.Last = []uint64{1, 1 + rng.Uint64N(total), math.MaxUint64}[rng.IntN(3)]
+		case 2:
+			q.After = cursorOver(histories[other][:rng.Uint64N(total+1)])
+		case 3: // all but one sender are far ahead
+			q.After = cursorOver(histories[other])
+			q.After[g.Node(other).ID()] = math.MaxUint64
+			m := histories[other][rng.Uint64N(total)]
+			q.After[m.Sender] = m.Seq - 1
+		}
+		checkQuery(t, g.Node(i), q, histories[i])
+	}
+}
+
+// checkQuery also requires each place to lead to exactly the rest.
+func checkQuery(t *testing.T, n *node.Node, q node.Query, history []node.Message) {
+	t.Helper()
+	want, given := selectedBy(q, history), maps.Clone(q.After)
+	if got := collect(t, n, q); !sameMessages(got, want) || !maps.Equal(given, q.After) {
+		t.Fatalf("%+v gives %d messages, not %d", q, len(got), len(want))
+	}
+	had, told := 0, -1
+	q.Checkpoint = func(p node.Place) error {
+		byCursor, byIndex := node.Query{After: p.Cursor, Topics: q.Topics}, node.Query{From: p.Next, Topics: q.Topics}
+		if !sameMessages(selectedBy(byCursor, history), want[had:]) || q.After == nil && !sameMessages(selectedBy(byIndex, history), want[had:]) {
+			return fmt.Errorf("%+v is not the place after %d messages of %+v", p, had, q)
+		}
+		told = had
+		return nil
+	}
+	for _, err := range n.Read(t.Context(), q) {
+		noError(t, err)
+		if had++; told < 0 {
+			t.Fatal("a message came before the first place")
+		}
+	}
+	if told != len(want) {
+		t.Fatalf("%+v: the last place came after %d of %d messages", q, told, len(want))
+	}
+}
+
+func TestAFollowerMayBeginAheadOfItsNode(t *testing.T) {
+	t.Parallel()
+	n := nodetest.New(t, 1).Node(0)
+	for _, byIndex := range []bool{false, true} {
+		start := n.Delivered()
+		q := node.Query{Follow: true, After: node.Cursor{n.ID(): start + 2}}
+		if byIndex {
+			q.After, q.From = nil, start+3
+		}
+		var got []string
+		done := errors.New("done")
+		q.Checkpoint = func(p node.Place) error {
+			if n.Status().Published == start {
+				send(t, n, "had")
+				sendWith(t, n, node.Envelope{}, "had too", "new")
+			}
+			if len(got) > 0 {
+				return fmt.Errorf("%w at %d", done, p.Cursor[n.ID()]-start)
+			}
+			return nil
+		}
+		for m, err := range n.Read(t.Context(), q) {
+			got = append(got, fmt.Sprintf("%s %v", m.Data, err))
+		}
+		if !slices.Equal(got, []string{"new <nil>", " done at 3"}) {
+			t.Errorf("%+v gives %q", q, got)
+		}
+	}
+}
+
+// A reader tells its place after each page of history that it reads.
+func TestACursorPassesOverWhatItCoversUnread(t *testing.T) {
+	t.Parallel()
+	const batches = 400
+	g := nodetest.New(t, 2)
+	n, quiet := g.Node(0), g.Node(1)
+	send(t, quiet, "first")
+	g.Await(0, 1)
+	for range batches {
+		send(t, n, "")
+	}
+	g.Await(0, batches+1)
+	for behind, most := range []int{2, 4} {
+		var places []uint64
+		got := collect(t, n, node.Query{After: node.Cursor{n.ID(): batches - 1, quiet.ID(): uint64(1 - behind)}, Checkpoint: func(p node.Place) error {
+			places = append(places, p.Next)
+			return nil
+		}})
+		if len(got) != 1+behind || len(places) > most {
+			t.Errorf("got %d messages, by way of the indexes %d", len(got), places)
+		}
+	}
+}
+
+func TestACursorNeedsOnlyWhatLiesBeyondIt(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 2, node.WithRetain(node.MinRetain))
+	n, quiet := g.Node(0), g.Node(1)
+	send(t, quiet, "pruned")
+	g.Await(0, 1)
+	for range 30 {
+		send(t, n, string(make([]byte, 100<<10)))
+	}
+	waitFor(t, "the start is pruned", func() bool { return n.Delivered() == 31 && n.Status().Oldest > 10 })
+	for name, c := range map[string]node.Cursor{"node2": {n.ID(): 28}, "node1": {n.ID(): 3, quiet.ID(): 1}} {
+		if err := errorOf(t.Context(), n, node.Query{After: c}); !errors.Is(err, node.ErrPruned) || !strings.Contains(err.Error(), name) {
+			t.Errorf("after %v: got %v", c, err)
+		}
+	}
+	if got := collect(t, n, node.Query{After: node.Cursor{n.ID(): 28, quiet.ID(): 1}}); len(got) != 2 || got[0].Seq != 29 {
+		t.Errorf("got %d messages", len(got))
+	}
+	var first node.Cursor
+	collect(t, n, node.Query{Last: 2, Checkpoint: func(p node.Place) error {
+		if first == nil {
+			first = maps.Clone(p.Cursor)
+		}
+		return nil
+	}})
+	if !maps.Equal(first, node.Cursor{n.ID(): 28, quiet.ID(): 1}) {
+		t.Errorf("the last two come after %v", first)
+	}
+	if got := collect(t, n, node.Query{Last: 1000, Topics: []string{""}}); len(got) == 0 || got[0].Index <= 10 || got[len(got)-1].Index != 31 {
+		t.Errorf("the last thousand are %d messages", len(got))
+	}
+}
+
+func TestQueriesWaitOnlyForTheHistoryThatTheyNeed(t *testing.T) {
+	t.Parallel()
+	c, startNode1 := stalledCopy(t)
+	erin := c.node("erin")
+	c.deliver("erin", "its own")
+	for _, q := range []node.Query{{Last: 1}, {After: node.Cursor{c.node("node1").ID(): 1}}} {
+		if got := textsOf(collect(t, erin, q)); !slices.Equal(got, []string{"its own"}) {
+			t.Errorf("%+v gives %q", q, got)
+		}
+	}
+	var readers sync.WaitGroup
+	for _, q := range []node.Query{{}, {From: 1}, {Last: 5}, {Last: 2, Topics: []string{"*"}}, {After: node.Cursor{}}} {
+		readers.Go(func() {
+			var got []string
+			for m, err := range erin.Read(c.patient(), q) {
+				got = append(got, fmt.Sprintf("%s %v", m.Data, err))
+			}
+			if !slices.Equal(got, []string{"before erin <nil>", "its own <nil>"}) {
+				t.Errorf("%+v gives %q", q, got)
+			}
+		})
+	}
+	c.stop("node1")
+	startNode1()
+	readers.Wait()
+}
+
+func TestBadQueries(t *testing.T) {
+	t.Parallel()
+	n := nodetest.New(t, 1).Node(0)
+	for _, q := range []node.Query{{From: 1, Last: 1}, {From: node.Live, After: node.Cursor{}}, {Last: 1, After: node.Cursor{}}, {Topics: []string{"*a"}}} {
+		if errorOf(t.Context(), n, q) == nil {
+			t.Errorf("%+v is taken", q)
+		}
+	}
+}
+
+func TestCursorText(t *testing.T) {
+	var c node.Cursor
+	var ids []string
+	for seq := range uint64(2) {
+		id, err := keys.NewIdentity("a")
+		noError(t, err)
+		c.Advance(node.Message{Sender: id.ID(), Seq: math.MaxUint64 - seq})
+		c.Advance(node.Message{Sender: id.ID(), Seq: 1})
+		ids = append(ids, fmt.Sprint(id.ID(), ":", math.MaxUint64-seq))
+	}
+	slices.Sort(ids)
+	var back struct{ C node.Cursor }
+	text, err := json.Marshal(struct{ C node.Cursor }{c})
+	if noError(t, err); string(text) != `{"C":"`+ids[0]+","+ids[1]+`"}` || json.Unmarshal(text, &back) != nil || !maps.Equal(back.C, c) {
+		t.Errorf("%s came back as %v", text, back.C)
+	}
+	for text, want := range map[string]node.Cursor{ids[1] + " , " + ids[0] + "\r\n": c, "": {}} {
+		if got, err := node.ParseCursor(text); err != nil || !reflect.DeepEqual(got, want) {
+			t.Errorf("%q gives %v, %v", text, got, err)
+		}
+	}
+	id, _, _ := strings.Cut(ids[0], ":")
+	for text, words := range map[string]string{
+		id: "not PEER-ID:SEQ", id + ":1,": "not PEER-ID:SEQ", "node1:3": "not its name", id + ":-1": "not a seq", id + ":1," + id + ":2": "twice",
+	} {
+		if _, err := node.ParseCursor(text); !strings.Contains(fmt.Sprint(err), words) {
+			t.Errorf("%q: got %v", text, err)
+		}
+	}
+}
+
+func FuzzCursor(f *testing.F) {
+	f.Add("12D3KooWHbogA5Qvs9VdkjKi1HxXZ11GAT2B5ARtfhveA8sXKUPj:7")
+	f.Fuzz(func(t *testing.T, text string) {
+		c, err := node.ParseCursor(text)
+		if again, againErr := node.ParseCursor(c.String()); err == nil && (againErr != nil || !maps.Equal(again, c)) {
+			t.Errorf("%q came back as %v, %v", text, again, againErr)
+		}
+	})
+}
