@@ -162,7 +162,12 @@ linters:
             - github.com/bcrb-net/bcrb/internal/store$
             - github.com/bcrb-net/bcrb/keys
         node:
-          files: ["${config-path}/node/**", "!${config-path}/node/nodetest/**", "!$test"]
+          files:
+            - "${config-path}/node/**"
+            - "!${config-path}/node/client/**"
+            - "!${config-path}/node/nodetest/**"
+            - "!${config-path}/node/server/**"
+            - "!$test"
           list-mode: lax
           deny: *ours
           allow:
@@ -190,6 +195,17 @@ linters:
           list-mode: lax
           deny: *ours
           allow:
+            - github.com/bcrb-net/bcrb/internal/base/
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/internal/home
+            - github.com/bcrb-net/bcrb/keys
+            - github.com/bcrb-net/bcrb/node$
+        client-and-server:
+          files: ["${config-path}/node/client/**", "${config-path}/node/server/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/api
             - github.com/bcrb-net/bcrb/internal/base/
             - github.com/bcrb-net/bcrb/internal/format/
             - github.com/bcrb-net/bcrb/internal/home

@@ -52,6 +52,7 @@ func newRootCommand() *cobra.Command {
 		newInitCommand(),
 		newGroupCommand(),
 		newRunCommand(),
+		newTokenCommand(),
 	)
 	addCommands(root, "Use a node:",
 		newPublishCommand(),
@@ -94,7 +95,7 @@ func addCommands(root *cobra.Command, heading string, commands ...*cobra.Command
 func execute(ctx context.Context, root *cobra.Command) int {
 	// Whatever cobra refuses before a command's RunE is wrong usage.
 	started := false
-	for _, cmd := range root.Commands() {
+	for _, cmd := range descendants(root) {
 		if run := cmd.RunE; run != nil {
 			cmd.RunE = func(cmd *cobra.Command, args []string) error {
 				started = true
@@ -121,6 +122,13 @@ func execute(ctx context.Context, root *cobra.Command) int {
 		fmt.Fprintf(cmd.ErrOrStderr(), "Run '%s --help' for usage.\n", cmd.CommandPath())
 	}
 	return status
+}
+
+func descendants(parent *cobra.Command) (all []*cobra.Command) {
+	for _, cmd := range parent.Commands() {
+		all = append(append(all, cmd), descendants(cmd)...)
+	}
+	return all
 }
 
 // exitError is an error with an exit status other than exitFailure.

@@ -25,6 +25,7 @@ type runFlags struct {
 	retain, memberRate      string
 	metrics                 string
 	logLevel                string
+	api                     apiFlags
 }
 
 func newRunCommand() *cobra.Command {
@@ -37,7 +38,8 @@ can dial it, then says whom it is waiting for. Flags override the home's config.
 		Example: `  bcrb-node run --join group.toml       # the first time: hold the key ceremony
   bcrb-node run --join next.toml        # as a newcomer, with the file that change wrote
   bcrb-node run --listen /ip4/0.0.0.0/tcp/4001 --retain 10GiB
-  bcrb-node run --metrics 127.0.0.1:9090`,
+  bcrb-node run --metrics 127.0.0.1:9090
+  bcrb-node run --api :8470 --api-cert cert.pem --api-key key.pem`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
 	}
@@ -52,6 +54,7 @@ can dial it, then says whom it is waiting for. Flags override the home's config.
 	flags.StringVar(&f.retain, "retain", "", "prune history beyond `SIZE`, such as 10GiB; 0 keeps it all")
 	flags.StringVar(&f.memberRate, "member-rate", "", "hold back a member that sends more than `RATE`, such as 1MiB/s; 0 is no limit")
 	flags.StringVar(&f.metrics, "metrics", "", "serve /metrics, /healthz and /readyz on `HOST:PORT`")
+	f.api.addTo(flags)
 	flags.StringVar(&f.logLevel, "log-level", "", "log at `LEVEL`: debug, info, warn or error (default $GOLOG_LOG_LEVEL, else config.toml, else error)")
 	return cmd
 }
@@ -63,6 +66,9 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 	}
 	opts, err := f.options(cmd)
 	if err != nil {
+		return err
+	}
+	if err := f.api.check(cmd.Flags()); err != nil {
 		return err
 	}
 	if stdout := fileOf(cmd.OutOrStdout()); stdout != nil {
@@ -113,6 +119,9 @@ func (f *runFlags) openAndWatch(ctx context.Context, r *runner, opts []node.Opti
 		}
 		opts = append(opts, node.WithMetrics(r.monitor.ofNode))
 		notef(r.cmd, "metrics at http://%s/metrics", r.monitor.addr)
+	}
+	if err := r.serveNetwork(f.api, config.API); err != nil {
+		return err
 	}
 	if f.join != "" {
 		opts = append(opts, node.WithJoin(f.join))

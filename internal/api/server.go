@@ -29,19 +29,30 @@ const (
 	// idleTimeout bounds the wait for a request, and for a client to take an answer.
 	idleTimeout = time.Minute
 
+	// maxHeader has room for the cursor of the largest group, both in the query and as an event's ID.
+	maxHeader = 32 << 10
+
 	// Clients get a quarter of the descriptors, up to maxConnections.
 	descriptorParts = 4
 	maxConnections  = 2048
 )
 
-// Server serves one node on the socket in its home.
-type Server struct {
+// life is what the socket and the network have in common.
+type life struct {
 	stage    atomic.Pointer[stage]
-	bodies   *room
 	visited  atomic.Bool // some client has made a request
 	stopping context.Context
 	stop     context.CancelCauseFunc
-	close    func() error
+	network  atomic.Pointer[network] // nil without ListenNetwork
+}
+
+// Server serves one node on the socket in its home. The network has a Server of its
+// own within that one, so that its clients can use up nothing of the owner's.
+type Server struct {
+	*life
+	bodies *room
+	close  func() error
+	remote bool // it is the network's
 
 	// Requests that may last have a part of the connections each. The parts leave
 	// some over, so that a newcomer always finds a place.
@@ -67,11 +78,15 @@ func Listen(dir string) (*Server, error) {
 	return serveOn(socket, connlimit.Share(descriptorParts, maxConnections), new(stage)), nil
 }
 
-func serveOn(socket net.Listener, connections int, first *stage) *Server {
-	s := &Server{
-		bodies:  newRoom(bodyBudget),
+func newServer(shared *life, connections int, bodies *room) *Server {
+	return &Server{
+		life: shared, bodies: bodies,
 		readers: make(seats, connections/2), publishers: make(seats, connections/4), awaiters: make(seats, connections/8),
 	}
+}
+
+func serveOn(socket net.Listener, connections int, first *stage) *Server {
+	s := newServer(new(life), connections, newRoom(bodyBudget))
 	s.enter(first)
 	s.stopping, s.stop = context.WithCancelCause(context.Background())
 	web := &http.Server{
@@ -79,7 +94,7 @@ func serveOn(socket net.Listener, connections int, first *stage) *Server {
 		BaseContext:       func(net.Listener) context.Context { return s.stopping },
 		ReadHeaderTimeout: idleTimeout,
 		IdleTimeout:       idleTimeout,
-		MaxHeaderBytes:    16 << 10,
+		MaxHeaderBytes:    maxHeader,
 		ErrorLog:          slog.NewLogLogger(logging.SlogHandler(), slog.LevelError),
 	}
 	clients := connlimit.New(socket, web, connections, wholeResponse(fmt.Errorf(
@@ -89,9 +104,13 @@ func serveOn(socket net.Listener, connections int, first *stage) *Server {
 	go func() { served <- web.Serve(clients) }()
 	s.close = sync.OnceValue(func() error {
 		s.stop(s.whyStopped(node.ErrClosed))
+		var networkErr error
+		if n := s.network.Load(); n != nil {
+			networkErr = n.close() // first, so that the port is free once the socket is gone
+		}
 		web.SetKeepAlivesEnabled(false) // closes those between requests, which expect no words
 		clients.DismissAll(wholeResponse(context.Cause(s.stopping)))
-		return shutdown(web, served)
+		return errors.Join(networkErr, shutdown(web, served))
 	})
 	return s
 }
@@ -129,6 +148,9 @@ func (s *Server) routes() http.Handler {
 	for path, m := range paths {
 		mux.Handle(path, s.dispatch(m))
 	}
+	if !s.remote {
+		mux.Handle(tokensChangedPath, s.dispatch(methods{http.MethodPost: s.applyTokens}))
+	}
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
 		writeError(w, fmt.Errorf("%w: the paths are %s", errNotFound, display.List(slices.Sorted(maps.Keys(paths)))))
 	})
@@ -151,13 +173,23 @@ func (s *Server) dispatch(m methods) http.HandlerFunc {
 			writeError(w, fmt.Errorf("%w: %s takes %s", errMethod, r.URL.Path, allowed))
 			return
 		}
+		if s.remote {
+			handle = s.network.Load().guard(handle)
+		}
 		if err := handle(w, r); err != nil {
-			if r.ContentLength != 0 {
-				w.Header().Set("Connection", "close") // or the answer would wait for the rest of the body
-			}
-			writeError(w, s.whyStopped(err))
+			s.refuse(w, r, err)
 		}
 	}
+}
+
+func (s *Server) refuse(w http.ResponseWriter, r *http.Request, err error) {
+	if r.ContentLength != 0 {
+		w.Header().Set("Connection", "close") // or the answer would wait for the rest of the body
+	}
+	if err = s.whyStopped(err); s.remote {
+		err = withoutDetail(err)
+	}
+	writeError(w, err)
 }
 
 // seats bounds the connections that are kept for one kind of request.
@@ -187,6 +219,9 @@ func (s seats) tryTake(r *http.Request) bool {
 
 func writeError(w http.ResponseWriter, err error) {
 	body, status := newFailure(err)
+	if status == http.StatusUnauthorized {
+		w.Header().Set("WWW-Authenticate", challenge(err))
+	}
 	writeJSON(w, status, body)
 }
 

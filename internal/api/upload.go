@@ -34,6 +34,8 @@ var errSlowUpload = fmt.Errorf("%w: the body came slowly, and other publishers n
 // A room shares memory among uploads as their bytes arrive, so that one which
 // sends nothing holds nothing.
 type room struct {
+	longest time.Duration // that a whole body may take; zero is no limit
+
 	mu      sync.Mutex
 	free    int
 	holders map[*upload]struct{}
@@ -64,6 +66,12 @@ type upload struct {
 func (m *room) read(ctx context.Context, w http.ResponseWriter, r *http.Request, limit int) (body []byte, release func(), err error) {
 	ctx, drop := context.WithCancelCause(ctx)
 	defer drop(nil)
+	if m.longest > 0 {
+		late := time.AfterFunc(m.longest, func() {
+			drop(fmt.Errorf("%w: the body was not whole after %s; gather it first, and send it again", errDropped, m.longest))
+		})
+		defer late.Stop()
+	}
 	u := &upload{room: m, w: w, r: r, drop: drop}
 	body, err = u.read(ctx, limit)
 	m.mu.Lock()

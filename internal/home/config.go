@@ -29,6 +29,7 @@ type Config struct {
 	// Only the command follows these. Empty means not set.
 	Metrics  string // HOST:PORT
 	LogLevel string // debug, info, warn or error
+	API      API
 }
 
 var configFormat = textfile.Format{Kind: "config file", Version: 1, VersionOptional: true}
@@ -46,6 +47,12 @@ type configFile struct {
 
 	MemberRate textfile.Amount `toml:"member_rate"`
 	AutoRejoin *bool           `toml:"auto_rejoin"`
+
+	API          string   `toml:"api"`
+	APICert      string   `toml:"api_cert"`
+	APIKey       string   `toml:"api_key"`
+	APIPlainHTTP bool     `toml:"api_plain_http"`
+	APIOrigins   []string `toml:"api_origins"`
 }
 
 // ReadConfig reads the home's settings. With no file they are all zero.
@@ -91,7 +98,7 @@ func parseConfig(data []byte) (Config, error) {
 		}
 	}
 	if file.Metrics != "" {
-		if c.Metrics, err = parseHostPort(file.Metrics); err != nil {
+		if c.Metrics, err = ParseHostPort(file.Metrics); err != nil {
 			return Config{}, fmt.Errorf("metrics: %w", err)
 		}
 	}
@@ -100,10 +107,14 @@ func parseConfig(data []byte) (Config, error) {
 			return Config{}, fmt.Errorf("log_level: %w", err)
 		}
 	}
+	if c.API, err = file.api(); err != nil {
+		return Config{}, err
+	}
 	return c, nil
 }
 
-func parseHostPort(s string) (string, error) {
+// ParseHostPort checks an address to listen on, and returns it without stray spaces.
+func ParseHostPort(s string) (string, error) {
 	address := textfile.Trim(s)
 	_, port, err := net.SplitHostPort(address)
 	if err == nil {

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"path/filepath"
 	"strconv"
+	"strings"
 
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
@@ -21,7 +22,10 @@ type setting struct {
 }
 
 func (c Config) settings() []setting {
-	var retain, autoRejoin, memberRate string
+	var retain, autoRejoin, memberRate, plainHTTP string
+	if c.API.PlainHTTP {
+		plainHTTP = "true"
+	}
 	if c.MemberRate != 0 {
 		memberRate = formatSize(c.MemberRate) + "/s"
 	}
@@ -44,6 +48,11 @@ func (c Config) settings() []setting {
 		{"log_level", quoteIfSet(c.LogLevel), `"info"`, "Log at debug, info, warn or error. Without this, errors only."},
 		{"member_rate", quoteIfSet(memberRate), `"1MiB/s"`, "Delay this node's votes for a member that sends more. Without this, there is no limit."},
 		{"auto_rejoin", autoRejoin, "false", "Whether to take back a member that has lost its disk without being asked to approve."},
+		{"api", quoteIfSet(c.API.Addr), `"127.0.0.1:8470"`, "Serve the API at this HOST:PORT, to holders of a token."},
+		{"api_cert", quoteIfSet(c.API.CertFile), `"tls/cert.pem"`, "The API's TLS certificate chain. A relative path starts at this folder."},
+		{"api_key", quoteIfSet(c.API.KeyFile), `"tls/key.pem"`, "The key of that certificate."},
+		{"api_plain_http", plainHTTP, "true", "Allow the API without TLS off loopback, where others may read tokens and messages."},
+		{"api_origins", listIfSet(c.API.Origins), `["https://app.example.org"]`, "The web origins whose pages may call the API."},
 	}
 }
 
@@ -52,6 +61,17 @@ func quoteIfSet(s string) string {
 		return ""
 	}
 	return textfile.Quote(s)
+}
+
+func listIfSet(items []string) string {
+	if len(items) == 0 {
+		return ""
+	}
+	quoted := make([]string, len(items))
+	for i, item := range items {
+		quoted[i] = textfile.Quote(item)
+	}
+	return "[" + strings.Join(quoted, ", ") + "]"
 }
 
 func (s setting) appendTo(b []byte) []byte {

@@ -4,6 +4,7 @@ package connlimit
 
 import (
 	"context"
+	"crypto/tls"
 	"net"
 	"net/http"
 	"sync"
@@ -12,9 +13,8 @@ import (
 )
 
 const (
-	// grace is the time that a connection has to make its request before it can
-	// lose its place. Newcomers wait in the kernel meanwhile.
-	grace = 100 * time.Millisecond
+	localGrace = 100 * time.Millisecond
+	placePoll  = 5 * time.Millisecond
 
 	// farewellTimeout bounds writing to a client that does not read.
 	farewellTimeout = 10 * time.Millisecond
@@ -30,26 +30,39 @@ func Share(parts, most int) int {
 // Listener holds at most its limit of connections, and one that waits for a place.
 type Listener struct {
 	net.Listener
+	// Grace is the time that a connection has to make its request before it can lose
+	// its place. Newcomers wait in the kernel meanwhile. Change it only before serving.
+	Grace time.Duration
+
 	limit    int
 	farewell []byte
 
 	mu        sync.Mutex
 	conns     map[*Conn]struct{}
-	dismissal []byte // set by DismissAll
+	closing   bool // DismissAll has been called
+	dismissal []byte
 }
 
 // New bounds inner, on which only server may serve. A connection that loses its
-// place is sent farewell, a whole HTTP response.
+// place is sent farewell, a whole HTTP response. TLS may be put on top of the
+// result, and then every farewell must be nil: it would not be encrypted.
 func New(inner net.Listener, server *http.Server, limit int, farewell []byte) *Listener {
 	server.ConnContext = func(ctx context.Context, c net.Conn) context.Context {
-		return context.WithValue(ctx, connKey{}, c)
+		return context.WithValue(ctx, connKey{}, beneath(c))
 	}
 	server.ConnState = func(c net.Conn, state http.ConnState) {
 		if state == http.StateIdle || state == http.StateClosed {
-			c.(*Conn).endRequest()
+			beneath(c).endRequest()
 		}
 	}
-	return &Listener{Listener: inner, limit: limit, farewell: farewell, conns: make(map[*Conn]struct{})}
+	return &Listener{Listener: inner, Grace: localGrace, limit: limit, farewell: farewell, conns: make(map[*Conn]struct{})}
+}
+
+func beneath(c net.Conn) *Conn {
+	if secured, ok := c.(*tls.Conn); ok {
+		c = secured.NetConn()
+	}
+	return c.(*Conn)
 }
 
 // Accept returns the next connection once it has a place.
@@ -60,7 +73,7 @@ func (l *Listener) Accept() (net.Conn, error) {
 	}
 	c := &Conn{Conn: inner, listener: l}
 	for !l.admit(c) {
-		time.Sleep(grace / 20)
+		time.Sleep(placePoll)
 	}
 	return c, nil
 }
@@ -68,7 +81,7 @@ func (l *Listener) Accept() (net.Conn, error) {
 func (l *Listener) admit(c *Conn) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.dismissal != nil {
+	if l.closing {
 		l.dismiss(c, l.dismissal)
 		return true
 	}
@@ -85,10 +98,15 @@ func (l *Listener) admit(c *Conn) bool {
 	return true
 }
 
+// quietest spares the trusted while any other has a place, even one within its grace.
 func (l *Listener) quietest() (quietest *Conn) {
-	settled := time.Now().Add(-grace)
+	spareTrusted := false
 	for c := range l.conns {
-		if c.release != nil || c.since.After(settled) {
+		spareTrusted = spareTrusted || !c.trusted
+	}
+	settled := time.Now().Add(-l.Grace)
+	for c := range l.conns {
+		if c.release != nil || c.since.After(settled) || c.trusted && spareTrusted {
 			continue
 		}
 		if quietest == nil || c.heard.Load() < quietest.heard.Load() {
@@ -103,7 +121,7 @@ func (l *Listener) quietest() (quietest *Conn) {
 func (l *Listener) DismissAll(farewell []byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.dismissal = farewell
+	l.closing, l.dismissal = true, farewell
 	for c := range l.conns {
 		if c.release == nil {
 			l.dismiss(c, farewell)
@@ -113,8 +131,10 @@ func (l *Listener) DismissAll(farewell []byte) {
 
 func (l *Listener) dismiss(c *Conn, farewell []byte) {
 	delete(l.conns, c)
-	_ = c.SetWriteDeadline(time.Now().Add(farewellTimeout))
-	_, _ = c.Write(farewell) // a client that has gone needs none
+	if len(farewell) > 0 {
+		_ = c.SetWriteDeadline(time.Now().Add(farewellTimeout))
+		_, _ = c.Write(farewell) // a client that has gone needs none
+	}
 	_ = c.Conn.Close()
 }
 
@@ -127,6 +147,7 @@ type Conn struct {
 	// Guarded by the listener's mutex.
 	since   time.Time // when it connected or was last answered
 	release func()    // not nil while it is kept
+	trusted bool
 }
 
 type connKey struct{}
@@ -138,7 +159,7 @@ func Of(r *http.Request) *Conn { return r.Context().Value(connKey{}).(*Conn) }
 // then calls release. A handler must call it before it does anything that a
 // farewell would deny, and must keep fewer connections than the limit.
 //
-// If the place is already lost, Keep calls release and returns false.
+// A request may call it more than once. If the place is already lost, Keep calls release and returns false.
 func (c *Conn) Keep(release func()) bool {
 	c.listener.mu.Lock()
 	defer c.listener.mu.Unlock()
@@ -146,8 +167,20 @@ func (c *Conn) Keep(release func()) bool {
 		release()
 		return false
 	}
-	c.release = release
+	if earlier := c.release; earlier != nil {
+		c.release = func() { release(); earlier() }
+	} else {
+		c.release = release
+	}
 	return true
+}
+
+// Trust marks the connection of a client that has proved who it is. It loses its
+// place only when all places are held by such.
+func (c *Conn) Trust() {
+	c.listener.mu.Lock()
+	defer c.listener.mu.Unlock()
+	c.trusted = true
 }
 
 func (c *Conn) endRequest() {
@@ -159,9 +192,13 @@ func (c *Conn) endRequest() {
 	c.since, c.release = time.Now(), nil
 }
 
-// Gone reports whether no answer can reach the client of a Unix socket, even if
-// some of its request is still unread. An empty write finds that out.
+// Gone reports whether the client has hung up, even if some of its request is still
+// unread. On a Unix socket an empty write finds that out. Over TCP that shows only a
+// reset, and hanging up cannot be told from shutting down the sending half.
 func (c *Conn) Gone() bool {
+	if tcp, ok := c.Conn.(*tcpConn); ok && hasHungUp(tcp.socket) {
+		return true
+	}
 	_, err := c.Write(nil)
 	return err != nil
 }

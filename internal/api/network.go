@@ -1,0 +1,165 @@
+package api
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	stdlog "log"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	logging "github.com/ipfs/go-log/v2"
+
+	"github.com/bcrb-net/bcrb/internal/base/connlimit"
+	"github.com/bcrb-net/bcrb/internal/home"
+)
+
+var log = logging.Logger("bcrb/api")
+
+// ErrPlainHTTP means that the API would be served off loopback, with neither TLS nor leave to do without.
+var ErrPlainHTTP = errors.New("tokens and messages would cross the network unencrypted")
+
+// The network's clients get an eighth of the descriptors, up to maxRemoteConnections.
+const (
+	remoteDescriptorParts = 8
+	maxRemoteConnections  = 1024
+	remoteBodyBudget      = 16 << 20
+)
+
+// networkLimits bound what clients over the network can hold.
+type networkLimits struct {
+	connections int
+	grace       time.Duration // before a newcomer can displace a connection; a few round trips
+	request     time.Duration // for the TLS handshake, and again for a request's header
+	body        time.Duration // for a whole body
+	idle        time.Duration // between requests, for a reader that takes nothing, and for a dead peer
+	tokenPoll   time.Duration // between looks at a token file that no command has announced
+}
+
+func usualLimits() networkLimits {
+	return networkLimits{
+		connections: connlimit.Share(remoteDescriptorParts, maxRemoteConnections),
+		grace:       time.Second, request: 10 * time.Second, body: 2 * time.Minute, idle: idleTimeout, tokenPoll: time.Second,
+	}
+}
+
+// network serves the holders of tokens over TCP.
+type network struct {
+	server  *Server
+	routes  http.Handler
+	tokens  *tokenTable
+	origins origins
+	// senders has a seat for every request under the right to publish, from its header on. Such
+	// a client must hear the outcome, and no farewell can be sent beneath TLS.
+	senders seats
+	close   func() error
+}
+
+// ListenNetwork also serves the holders of the tokens in the home dir, until Close,
+// and returns the URL. It may be called once, and not after Close.
+func (s *Server) ListenNetwork(dir string, config home.API) (url string, err error) {
+	return s.listenNetwork(dir, config, usualLimits())
+}
+
+func (s *Server) listenNetwork(dir string, config home.API, limits networkLimits) (url string, err error) {
+	n := &network{senders: make(seats, limits.connections*3/8)}
+	if n.origins, err = parseOrigins(config.Origins); err != nil {
+		return "", err
+	}
+	if n.tokens, err = openTokenTable(dir); err != nil {
+		return "", err
+	}
+	secure, err := tlsConfig(config.CertFile, config.KeyFile)
+	if err != nil {
+		return "", err
+	}
+	listener, url, err := bind(config, secure != nil, limits.idle)
+	if err != nil {
+		return "", err
+	}
+	bodies := newRoom(remoteBodyBudget)
+	bodies.longest = limits.body
+	n.server = newServer(s.life, limits.connections, bodies)
+	n.server.remote = true
+	n.routes = n.server.routes()
+	start := n.prepare(listener, secure, limits)
+	s.network.Store(n)
+	start()
+	return url, nil
+}
+
+// bind judges the address that it got, since a name may resolve to anything.
+func bind(config home.API, secure bool, patience time.Duration) (listener net.Listener, url string, err error) {
+	address, err := home.ParseHostPort(config.Addr)
+	if err != nil {
+		return nil, "", fmt.Errorf("the API's address: %w", err)
+	}
+	if listener, err = connlimit.ListenTCP(address, patience); err != nil {
+		return nil, "", err
+	}
+	bound := listener.Addr().(*net.TCPAddr)
+	if !secure && !config.PlainHTTP && !bound.IP.IsLoopback() {
+		listener.Close()
+		return nil, "", fmt.Errorf("%s is not a loopback address, so %w", address, ErrPlainHTTP)
+	}
+	host, _, _ := net.SplitHostPort(address) // a certificate is for the name, if there is one
+	if host == "" {
+		host = bound.IP.String()
+	}
+	scheme := "http://"
+	if secure {
+		scheme = "https://"
+	}
+	return listener, scheme + net.JoinHostPort(host, fmt.Sprint(bound.Port)), nil
+}
+
+// prepare sets n.close, and returns what starts the serving.
+func (n *network) prepare(listener net.Listener, secure *tls.Config, limits networkLimits) (start func()) {
+	stopping := n.server.stopping
+	web := &http.Server{
+		Handler:     n,
+		BaseContext: func(net.Listener) context.Context { return stopping },
+		// This also bounds the handshake, and passing over a body that was refused. Uploads
+		// set their own deadline, and the server lifts it for the answer.
+		ReadTimeout:                  limits.request,
+		IdleTimeout:                  limits.idle,
+		MaxHeaderBytes:               maxHeader,
+		DisableGeneralOptionsHandler: true,
+		ErrorLog:                     stdlog.New(serverLog{}, "", 0),
+		Protocols:                    new(http.Protocols),
+	}
+	// Every bound counts connections, which HTTP/2 would let carry any number of requests.
+	web.Protocols.SetHTTP1(true)
+	clients := connlimit.New(listener, web, limits.connections, nil)
+	clients.Grace = limits.grace
+	if listener = clients; secure != nil {
+		listener = tls.NewListener(clients, secure)
+	}
+	served := make(chan error, 1)
+	var polling sync.WaitGroup
+	n.close = func() error {
+		clients.DismissAll(nil)
+		defer polling.Wait()
+		return shutdown(web, served)
+	}
+	return func() {
+		polling.Go(func() { n.tokens.poll(stopping, limits.tokenPoll) })
+		go func() { served <- web.Serve(listener) }()
+	}
+}
+
+// serverLog keeps what any stranger can cause out of the log of errors.
+type serverLog struct{}
+
+func (serverLog) Write(line []byte) (int, error) {
+	if text := string(bytes.TrimSpace(line)); bytes.HasPrefix(line, []byte("http: TLS handshake error")) {
+		log.Debug(text)
+	} else {
+		log.Error(text)
+	}
+	return len(line), nil
+}
