@@ -48,9 +48,9 @@ func decodeAll(r io.Reader) (all []node.Message, err error) {
 }
 
 func TestJSONLines(t *testing.T) {
-	const want = `{"index":7,"sender":"` + sampleID + `","name":"ann","seq":1,"text":"a \"b\"\n"}
-{"index":8,"sender":"` + sampleID + `","name":"ann","seq":2,"text":""}
-{"index":9,"sender":"` + sampleID + `","name":"ann","seq":3,"bytes":"b2v/"}
+	const want = `{"index":7,"sender":"` + sampleID + `","name":"ann","seq":1,"text":"a \"b\"\n","topic":""}
+{"index":8,"sender":"` + sampleID + `","name":"ann","seq":2,"text":"","topic":""}
+{"index":9,"sender":"` + sampleID + `","name":"ann","seq":3,"bytes":"b2v/","topic":""}
 `
 	messages, encode := samples(t), new(JSONEncoder).Append
 	got := encodeAll(encode, nil, messages)

@@ -11,8 +11,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// ErrNotRunning means that no node answers on the home's socket. The request
-// that met it had no effect.
+// ErrNotRunning means that no node answers on the home's socket, or at the URL. The
+// request that met it had no effect.
 var ErrNotRunning = errors.New("no node is running")
 
 // ErrStarting means that the node runs, but is opening its home or still joining
@@ -72,6 +72,9 @@ var errorKinds = []struct {
 	{errRefused, "refused", http.StatusUnprocessableEntity},
 }
 
+// codeFailed is for every error of no known kind.
+const codeFailed = "failed"
+
 // failure is the body of every error response. As an error it matches the one
 // that the node returned.
 type failure struct {
@@ -120,7 +123,20 @@ func newFailure(err error) (f *failure, status int) {
 			return &failure{err.Error(), kind.code, StopCause(err)}, kind.status
 		}
 	}
-	return &failure{Message: err.Error(), Code: "failed"}, http.StatusInternalServerError
+	return &failure{Message: err.Error(), Code: codeFailed}, http.StatusInternalServerError
+}
+
+// status returns the one that goes with the code, or 0 if that is unknown.
+func (f *failure) status() int {
+	for _, kind := range errorKinds {
+		if kind.code == f.Code {
+			return kind.status
+		}
+	}
+	if f.Code == codeFailed {
+		return http.StatusInternalServerError
+	}
+	return 0
 }
 
 func (f *failure) Error() string { return f.Message }

@@ -3,6 +3,7 @@ package api
 import (
 	"encoding/base64"
 	"strconv"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -13,7 +14,14 @@ import (
 // JSONEncoder writes messages as lines of JSON, and allocates only when it
 // meets a new sender. It serves one group. The zero value is ready for use.
 type JSONEncoder struct {
+	// Base64 puts every payload in bytes, even one that is text.
+	Base64 bool
+
 	senders map[peer.ID][]byte // the fields between index and seq, for each member
+
+	// A batch's messages share their time, so it is formatted once.
+	time      time.Time
+	timeField []byte
 }
 
 // Append appends m's line, with its newline.
@@ -22,12 +30,29 @@ func (e *JSONEncoder) Append(dst []byte, m node.Message) []byte {
 	dst = strconv.AppendUint(dst, m.Index, 10)
 	dst = append(dst, e.senderFields(m)...)
 	dst = strconv.AppendUint(dst, m.Seq, 10)
-	if line, ok := display.AppendJSON(append(dst, `,"text":`...), m.Data); ok {
-		return append(line, "}\n"...)
+	dst = append(e.appendPayload(dst, m.Data), `,"topic":"`...)
+	dst = append(append(dst, m.Topic...), '"') // no character of a topic needs escaping
+	return append(e.appendTime(dst, m.Time), "}\n"...)
+}
+
+func (e *JSONEncoder) appendPayload(dst, data []byte) []byte {
+	if !e.Base64 {
+		if line, ok := display.AppendJSON(append(dst, `,"text":`...), data); ok {
+			return line
+		}
 	}
-	dst = append(dst, `,"bytes":"`...)
-	dst = base64.StdEncoding.AppendEncode(dst, m.Data)
-	return append(dst, "\"}\n"...)
+	return append(base64.StdEncoding.AppendEncode(append(dst, `,"bytes":"`...), data), '"')
+}
+
+func (e *JSONEncoder) appendTime(dst []byte, t time.Time) []byte {
+	if t.IsZero() {
+		return dst
+	}
+	if !t.Equal(e.time) {
+		e.time, e.timeField = t, append(e.timeField[:0], `,"time":"`...)
+		e.timeField = append(t.UTC().AppendFormat(e.timeField, "2006-01-02T15:04:05.000000Z"), '"')
+	}
+	return append(dst, e.timeField...)
 }
 
 func (e *JSONEncoder) senderFields(m node.Message) []byte {

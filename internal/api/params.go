@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/bcrb-net/bcrb/node"
 )
 
 // params reads a request's query, and keeps the first mistake in it. An empty
@@ -34,10 +36,33 @@ func parseParams(r *http.Request, known ...string) *params {
 	return p
 }
 
-func (p *params) reject(name, want string) {
-	if p.err == nil {
-		p.err = fmt.Errorf("%w: %s is %q; give %s", errBadRequest, name, p.values.Get(name), want)
+func (p *params) fail(cause error) {
+	if p.err == nil && cause != nil {
+		p.err = fmt.Errorf("%w: %w", errBadRequest, cause)
 	}
+}
+
+func (p *params) reject(name, want string) {
+	p.fail(fmt.Errorf("%s is %q; give %s", name, p.values.Get(name), want))
+}
+
+func (p *params) has(name string) bool { return p.values.Get(name) != "" }
+
+// once refuses a second value, which would be passed over.
+func (p *params) once(names ...string) {
+	for _, name := range names {
+		if len(p.values[name]) > 1 {
+			p.fail(fmt.Errorf("%s is given %d times; give it once", name, len(p.values[name])))
+		}
+	}
+}
+
+func (p *params) cursor(name, text string) node.Cursor {
+	c, err := node.ParseCursor(text)
+	if err != nil {
+		p.fail(fmt.Errorf("%s: %w", name, err))
+	}
+	return c
 }
 
 func parseParam[T any](p *params, name, want string, parse func(string) (T, error)) (value T) {

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"io"
 	"slices"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/internal/format/topic"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -17,9 +19,20 @@ const (
 	kindSender  = 'S' // names the sender of the messages that follow
 	kindMessage = 'M'
 
+	// Only format=binary2 has these, since the first release's client refuses them.
+	kindTopic      = 'T' // of the messages that follow
+	kindTime       = 'W' // likewise
+	kindCheckpoint = 'C'
+	kindKeepAlive  = 'K'
+	kindEnd        = 'E' // a proxy may turn a cut connection into a proper end
+
+	keepAliveRecord = string(kindKeepAlive) + "\x00\x00\x00\x00"
+	endRecord       = string(kindEnd) + "\x00\x00\x00\x00"
+
 	recordHeader  = 1 + lengthSize
 	messageHeader = 8 + 8 // index, seq
 	maxRecord     = messageHeader + node.MaxMessageSize
+	endOfTime     = 1 << 53 // in microseconds, as in a batch
 
 	// streamBuffer is how much of a stream is written or read at once.
 	streamBuffer = 128 << 10
@@ -45,22 +58,69 @@ func (e *recordEncoder) Append(dst []byte, m node.Message) []byte {
 	return append(dst, m.Data...)
 }
 
-type recordDecoder struct {
-	r        io.Reader
-	buf      []byte
-	rest     []byte // the end of buf that is read but not decoded: part of a record
-	sender   peer.ID
-	name     string
-	messages []node.Message
+// A fullRecordEncoder adds the topics, times and checkpoints.
+type fullRecordEncoder struct {
+	recordEncoder
+	topic string
+	time  time.Time
+	told  node.Cursor // what the checkpoints so far add up to
 }
 
-// read reads once and returns the messages that are then whole: perhaps none,
-// and perhaps along with an error. They hold until the next call.
+func (e *fullRecordEncoder) Append(dst []byte, m node.Message) []byte {
+	if m.Topic != e.topic {
+		e.topic = m.Topic
+		dst = append(binary.BigEndian.AppendUint32(append(dst, kindTopic), uint32(len(m.Topic))), m.Topic...)
+	}
+	if !m.Time.Equal(e.time) {
+		var micros uint64
+		if e.time = m.Time; !m.Time.IsZero() {
+			micros = uint64(m.Time.UnixMicro())
+		}
+		dst = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(append(dst, kindTime), 8), micros)
+	}
+	return e.recordEncoder.Append(dst, m)
+}
+
+// appendCheckpoint lists only the senders whose seq has risen since the last one.
+func (e *fullRecordEncoder) appendCheckpoint(dst []byte, p node.Place) []byte {
+	if e.told == nil {
+		e.told = node.Cursor{}
+	}
+	start := len(dst)
+	dst = binary.BigEndian.AppendUint64(append(dst, kindCheckpoint, 0, 0, 0, 0), p.Next)
+	for sender, seq := range p.Cursor {
+		if seq > e.told[sender] {
+			e.told[sender] = seq
+			dst = binary.BigEndian.AppendUint64(append(append(dst, byte(len(sender))), sender...), seq)
+		}
+	}
+	binary.BigEndian.PutUint32(dst[start+1:], uint32(len(dst)-start-recordHeader))
+	return dst
+}
+
+type recordDecoder struct {
+	r       io.Reader
+	buf     []byte
+	rest    []byte // the end of buf that is read but not decoded
+	readErr error
+	ended   bool
+
+	next       node.Message // what the records so far say of the next message
+	messages   []node.Message
+	checkpoint node.Place // follows those, unless its Next is 0; lists only the seqs that have risen
+}
+
+// read reads at most once, and returns the messages that are then whole, up to the next
+// checkpoint: perhaps none, and perhaps along with an error. They hold until the next call.
 func (d *recordDecoder) read() ([]node.Message, error) {
-	d.buf = slices.Grow(append(d.buf[:0], d.rest...), streamBuffer)
-	n, readErr := d.r.Read(d.buf[len(d.buf):cap(d.buf)])
-	d.buf = d.buf[:len(d.buf)+n]
-	d.rest, d.messages = d.buf, d.messages[:0]
+	if d.checkpoint.Next == 0 { // so rest is at most part of a record
+		d.buf = slices.Grow(append(d.buf[:0], d.rest...), streamBuffer)
+		var n int
+		n, d.readErr = d.r.Read(d.buf[len(d.buf):cap(d.buf)])
+		d.buf = d.buf[:len(d.buf)+n]
+		d.rest = d.buf
+	}
+	d.messages, d.checkpoint.Next = d.messages[:0], 0
 
 	for len(d.rest) >= recordHeader {
 		size := binary.BigEndian.Uint32(d.rest[1:])
@@ -74,29 +134,55 @@ func (d *recordDecoder) read() ([]node.Message, error) {
 		if !d.decode(d.rest[0], d.rest[recordHeader:end:end]) {
 			return d.messages, errBadRecord
 		}
-		d.rest = d.rest[end:]
+		if d.rest = d.rest[end:]; d.checkpoint.Next != 0 {
+			return d.messages, nil
+		}
 	}
-	if errors.Is(readErr, io.EOF) && len(d.rest) > 0 {
-		readErr = io.ErrUnexpectedEOF
+	if errors.Is(d.readErr, io.EOF) && len(d.rest) > 0 {
+		return d.messages, io.ErrUnexpectedEOF
 	}
-	return d.messages, readErr
+	return d.messages, d.readErr
 }
 
 func (d *recordDecoder) decode(kind byte, body []byte) bool {
-	switch {
+	switch m := &d.next; {
+	case kind == kindMessage && len(body) >= messageHeader && m.Sender != "":
+		m.Index, m.Seq, m.Data = binary.BigEndian.Uint64(body), binary.BigEndian.Uint64(body[8:]), body[messageHeader:]
+		d.messages = append(d.messages, *m)
 	case kind == kindSender && len(body) > 0 && int(body[0]) < len(body):
 		idEnd := 1 + int(body[0])
-		d.sender, d.name = peer.ID(body[1:idEnd]), string(body[idEnd:])
-	case kind == kindMessage && len(body) >= messageHeader && d.sender != "":
-		d.messages = append(d.messages, node.Message{
-			Index:  binary.BigEndian.Uint64(body),
-			Sender: d.sender,
-			Name:   d.name,
-			Seq:    binary.BigEndian.Uint64(body[8:]),
-			Data:   body[messageHeader:],
-		})
+		m.Sender, m.Name = peer.ID(body[1:idEnd]), string(body[idEnd:])
+	case kind == kindTopic && topic.Valid(body):
+		m.Topic = string(body)
+	case kind == kindTime && len(body) == 8 && binary.BigEndian.Uint64(body) < endOfTime:
+		m.Time = time.Time{}
+		if micros := binary.BigEndian.Uint64(body); micros > 0 {
+			m.Time = time.UnixMicro(int64(micros)).UTC()
+		}
+	case kind == kindCheckpoint && len(body) >= 8:
+		return d.decodeCheckpoint(binary.BigEndian.Uint64(body), body[8:])
+	case kind == kindEnd:
+		d.ended = true
 	default:
-		return false
+		// Later releases may add kinds in lower case.
+		return kind == kindKeepAlive || 'a' <= kind && kind <= 'z'
 	}
 	return true
+}
+
+func (d *recordDecoder) decodeCheckpoint(next uint64, seqs []byte) bool {
+	if d.checkpoint.Cursor == nil {
+		d.checkpoint.Cursor = node.Cursor{}
+	}
+	clear(d.checkpoint.Cursor)
+	for len(seqs) > 0 {
+		idEnd := 1 + int(seqs[0])
+		if idEnd+8 > len(seqs) {
+			return false
+		}
+		d.checkpoint.Cursor[peer.ID(seqs[1:idEnd])] = binary.BigEndian.Uint64(seqs[idEnd:])
+		seqs = seqs[idEnd+8:]
+	}
+	d.checkpoint.Next = next
+	return next != 0
 }

@@ -11,6 +11,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
+const headerKey = "Idempotency-Key"
+
 // receipt answers a publish with the seq of its first message.
 type receipt struct {
 	Seq   uint64 `json:"seq"`
@@ -18,34 +20,35 @@ type receipt struct {
 }
 
 // A publishFunc gives a request's body to the node.
-type publishFunc func(ctx context.Context, n *node.Node, body []byte) (receipt, error)
+type publishFunc func(ctx context.Context, n *node.Node, e node.Envelope, body []byte) (receipt, error)
 
 func (s *Server) publish(w http.ResponseWriter, r *http.Request) error {
-	return s.accept(w, r, node.MaxMessageSize, func(ctx context.Context, n *node.Node, body []byte) (receipt, error) {
-		seq, err := n.Publish(ctx, body)
+	return s.accept(w, r, node.MaxMessageSize, func(ctx context.Context, n *node.Node, e node.Envelope, body []byte) (receipt, error) {
+		seq, err := n.PublishWith(ctx, e, body)
 		return receipt{Seq: seq}, err
 	})
 }
 
 func (s *Server) publishBatch(w http.ResponseWriter, r *http.Request) error {
-	return s.accept(w, r, maxBatchBody, func(ctx context.Context, n *node.Node, body []byte) (receipt, error) {
+	return s.accept(w, r, maxBatchBody, func(ctx context.Context, n *node.Node, e node.Envelope, body []byte) (receipt, error) {
 		messages, err := splitBatch(nil, body)
 		if err != nil {
 			return receipt{}, err
 		}
-		first, err := n.PublishBatch(ctx, messages)
+		first, err := n.PublishWith(ctx, e, messages...)
 		return receipt{Seq: first, Count: len(messages)}, err
 	})
 }
 
 func (s *Server) accept(w http.ResponseWriter, r *http.Request, limit int, publish publishFunc) error {
-	p := parseParams(r, "timeout")
+	p := parseParams(r, "topic", "timeout")
+	envelope := parseEnvelope(p, r.Header)
 	ctx, cancel := p.withTimeout(r.Context())
 	defer cancel()
 	if p.err != nil {
 		return p.err
 	}
-	answer, err := s.readAndPublish(ctx, w, r, limit, publish)
+	answer, err := s.readAndPublish(ctx, w, r, envelope, limit, publish)
 	if errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, node.ErrUnknownOutcome) {
 		return s.explainUnsent(p.values.Get("timeout"))
 	}
@@ -55,8 +58,19 @@ func (s *Server) accept(w http.ResponseWriter, r *http.Request, limit int, publi
 	return err
 }
 
+func parseEnvelope(p *params, header http.Header) node.Envelope {
+	p.once("topic")
+	e := node.Envelope{Topic: p.values.Get("topic"), Key: header.Get(headerKey)}
+	// An empty key is an unset variable, and would leave a retry unprotected in silence.
+	if keys := header.Values(headerKey); len(keys) > 1 || len(keys) == 1 && e.Key == "" {
+		p.fail(errors.New(headerKey + " is empty or repeated; give one key, or leave the header out"))
+	}
+	p.fail(e.Validate())
+	return e
+}
+
 // readAndPublish publishes only a whole body, and only for a client that is still there.
-func (s *Server) readAndPublish(ctx context.Context, w http.ResponseWriter, r *http.Request, limit int, publish publishFunc) (receipt, error) {
+func (s *Server) readAndPublish(ctx context.Context, w http.ResponseWriter, r *http.Request, e node.Envelope, limit int, publish publishFunc) (receipt, error) {
 	body, release, err := s.bodies.read(ctx, w, r, limit)
 	defer release()
 	if err != nil {
@@ -74,7 +88,7 @@ func (s *Server) readAndPublish(ctx context.Context, w http.ResponseWriter, r *h
 	if connlimit.Of(r).Gone() {
 		return receipt{}, context.Canceled
 	}
-	return publish(ctx, now.node, body)
+	return publish(ctx, now.node, e, body)
 }
 
 // onDone is [context.AfterFunc] with a stop that also waits for f, as a

@@ -1,12 +1,13 @@
 package api
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"net/http"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
@@ -17,22 +18,40 @@ import (
 const (
 	headerFrom   = "Bcrb-From"   // the first index, or 0 for the oldest kept
 	headerOrigin = "Bcrb-Origin" // whose indexes these are
+	headerCursor = "Bcrb-Cursor" // the start, as it holds at every member
+	headerGroup  = "Bcrb-Group"  // with a cursor: the first epoch's ID, which says whose seqs these are
 
 	headerDelivered = "Bcrb-Delivered" // the last index when the request came
-	headerWarning   = "Bcrb-Warning"   // for people, if from is past the end
+	headerWarning   = "Bcrb-Warning"   // for people, if the start looks like a mistake
 	headerCopying   = "Bcrb-Copying"   // the oldest index so far, if the stream must wait for older ones
 )
 
-// copyingInterval is the pause between looks at a node that is copying history.
-const copyingInterval = 100 * time.Millisecond
+const (
+	// copyingInterval is the pause between looks at a node that is copying history.
+	copyingInterval = 100 * time.Millisecond
+	// checkpointInterval is the pause between the checkpoints of a reader that is behind.
+	checkpointInterval = 200 * time.Millisecond
+)
+
+// keepAliveInterval is well under the minute after which proxies cut a silent stream.
+var keepAliveInterval = 15 * time.Second
+
+// errEnough ends a read that has reached its limit between two messages.
+var errEnough = errors.New("the limit is reached")
 
 // stream is the answer to one GET /v1/messages.
 type stream struct {
-	w          http.ResponseWriter
-	encode     func([]byte, node.Message) []byte
-	from, last uint64
-	buf        []byte
-	started    bool // the status line is sent, so an error can no longer be
+	readRequest
+	now  *stage
+	out  outlet
+	last uint64 // the last index wanted
+	buf  []byte
+
+	count     uint64 // messages so far
+	passed    tracker
+	told      uint64    // the next index at the last checkpoint written
+	early     bool      // the start is past the end, so no cursor stands for it yet
+	lastCheck time.Time // zero before the first checkpoint
 }
 
 func (s *Server) messages(w http.ResponseWriter, r *http.Request) error {
@@ -40,7 +59,7 @@ func (s *Server) messages(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	out, err := newStream(w, r, now)
+	answer, err := newStream(w, r, now)
 	if err != nil {
 		return err
 	}
@@ -50,12 +69,9 @@ func (s *Server) messages(w http.ResponseWriter, r *http.Request) error {
 	// A reader that has stalled must not hold up Close.
 	defer onDone(r.Context(), func() { _ = http.NewResponseController(w).SetWriteDeadline(time.Now()) })()
 
-	err = out.awaitHistory(r.Context(), now)
-	if err == nil {
-		err = out.copyFrom(r, now.node)
-	}
-	if err == nil || out.started || len(out.buf) > 0 {
-		if flushErr := out.flush(); err != nil || flushErr != nil {
+	err = answer.run(r.Context())
+	if err == nil || answer.out.started || answer.count > 0 {
+		if flushErr := answer.flush(nil); err != nil || flushErr != nil {
 			// Cutting the connection keeps the stream from passing as complete.
 			// A request from the next index is told the cause.
 			panic(http.ErrAbortHandler)
@@ -65,124 +81,152 @@ func (s *Server) messages(w http.ResponseWriter, r *http.Request) error {
 }
 
 func newStream(w http.ResponseWriter, r *http.Request, now *stage) (*stream, error) {
-	p := parseParams(r, "from", "follow", "format")
 	delivered := now.node.Delivered()
-	out := &stream{w: w, last: delivered}
-	if p.values.Get("from") == "new" {
-		out.from = out.last + 1
-	} else {
-		out.from = p.number("from", `an index, or "new"`)
-		if out.from == node.Live {
-			p.reject("from", "a smaller index")
-		}
+	request, err := parseRead(r, now.node, delivered)
+	if err != nil {
+		return nil, err
 	}
-	if p.flag("follow") {
-		out.last = math.MaxUint64
+	q, header := request.query, w.Header()
+	s := &stream{readRequest: request, now: now, last: delivered, early: q.From > delivered+1}
+	s.out.w, s.out.filler = w, []byte(request.form.keepAlive)
+	if q.Follow || q.Last != 0 { // a count goes back from the end as the node then finds it
+		s.last = math.MaxUint64
 	}
-	switch p.values.Get("format") {
-	case "", "json":
-		out.encode = new(JSONEncoder).Append
-		w.Header().Set("Content-Type", "application/x-ndjson")
-	case "binary":
-		out.encode = new(recordEncoder).Append
-		w.Header().Set("Content-Type", "application/octet-stream")
-	default:
-		p.reject("format", "json or binary")
+	header.Set("Content-Type", request.form.contentType)
+	header.Set("Cache-Control", "no-store")
+	header.Set("X-Accel-Buffering", "no") // or nginx would hold messages back
+	header.Set(headerOrigin, now.origin)
+	header.Set(headerDelivered, strconv.FormatUint(delivered, 10))
+	if q.After == nil && q.Last == 0 {
+		header.Set(headerFrom, strconv.FormatUint(q.From, 10))
 	}
-	if p.err != nil {
-		return nil, p.err
+	warning := PastTheEnd(q.From, delivered)
+	if q.After != nil {
+		epochs := now.node.Epochs()
+		header.Set(headerGroup, epochs[0].GroupID)
+		warning = strangersIn(q.After, epochs)
 	}
-	w.Header().Set(headerFrom, strconv.FormatUint(out.from, 10))
-	w.Header().Set(headerOrigin, now.origin)
-	w.Header().Set(headerDelivered, strconv.FormatUint(delivered, 10))
-	if warning := PastTheEnd(out.from, delivered); warning != "" {
-		w.Header().Set(headerWarning, warning)
+	if warning != "" {
+		header.Set(headerWarning, warning)
 	}
-	return out, nil
+	return s, nil
 }
 
-// PastTheEnd warns of an index that is neither in a history ending at last nor
-// the next to come, and returns nothing for any other.
-func PastTheEnd(from, last uint64) string {
-	switch {
-	case from <= last+1:
-		return ""
-	case last == 0:
-		return fmt.Sprintf("index %d is past the end of this node's history, which is empty", from)
+func (s *stream) run(ctx context.Context) error {
+	if s.query.After == nil && s.query.Last == 0 {
+		s.announceCopying(s.query.From)
 	}
-	return fmt.Sprintf("index %d is past the end of this node's history, whose last index is %d", from, last)
-}
+	defer s.attend(ctx)()
 
-// awaitHistory waits until the first message wanted is copied, or never will be. It
-// says so first, since that may take long.
-func (s *stream) awaitHistory(ctx context.Context, now *stage) error {
-	for now.copying.Load() {
-		status := now.node.Status()
-		if status.HistoryComplete {
-			now.copying.Store(false)
-			return nil
+	q := s.query
+	q.Checkpoint = s.checkpoint
+	for m, err := range s.now.node.Read(ctx, q) {
+		if errors.Is(err, errEnough) || m.Index > s.last {
+			break
 		}
-		if s.from >= status.Oldest {
-			return nil
+		if err != nil {
+			return err
 		}
-		if !s.started {
-			s.w.Header().Set(headerCopying, strconv.FormatUint(status.Oldest, 10))
-			if err := s.flush(); err != nil {
+		s.buf = s.form.message(s.buf, m)
+		s.passed.pass(&m)
+		if s.count++; s.count == s.limit {
+			break
+		}
+		if len(s.buf) >= streamBuffer {
+			if err := s.flush(nil); err != nil {
 				return err
 			}
 		}
-		if err := cmp.Or(now.node.Err(), task.Sleep(ctx, copyingInterval)); err != nil {
-			return err
-		}
 	}
+	s.appendCheckpoint()
+	s.buf = append(s.buf, s.form.end...)
 	return nil
 }
 
-// copyFrom encodes n's messages up to the last one wanted. It writes when the
-// buffer is full or the next message has yet to be delivered.
-func (s *stream) copyFrom(r *http.Request, n *node.Node) error {
-	first := s.from
-	if first == 0 {
-		first = max(n.Status().Oldest, 1)
+func (s *stream) appendCheckpoint() {
+	s.early = s.early && s.passed.next <= s.query.From
+	if s.form.checkpoint != nil && !s.early && s.passed.next != s.told {
+		s.buf, s.told = s.form.checkpoint(s.buf, s.passed.place()), s.passed.next
 	}
-	if first > s.last {
-		return nil
-	}
-	if first > n.Delivered() {
-		if err := s.flush(); err != nil {
-			return err
-		}
-	}
-	var delivered uint64
-	for m, err := range n.Messages(r.Context(), s.from) {
-		if err != nil || m.Index > s.last {
-			return err
-		}
-		s.buf = s.encode(s.buf, m)
-		if m.Index == s.last {
-			return nil
-		}
-		if m.Index >= delivered {
-			delivered = n.Delivered()
-		}
-		if m.Index >= delivered || len(s.buf) >= streamBuffer {
-			if err := s.flush(); err != nil {
-				return err
-			}
-		}
-	}
-	return node.ErrClosed
 }
 
-func (s *stream) flush() error {
-	s.started = true
-	_, err := s.w.Write(s.buf)
+// checkpoint writes when the reader has caught up, and now and then on the way. It holds
+// back a start that has more behind it, so that a failure there still gets its status.
+func (s *stream) checkpoint(p node.Place) error {
+	s.passed.reach(p)
+	mark := len(s.buf)
+	if s.lastCheck.IsZero() {
+		s.lastCheck = time.Now()
+		s.out.setStart(s.startHeader(p))
+		s.appendCheckpoint()
+	}
+	switch {
+	case s.limit == 0 || p.Next > s.last:
+		return errEnough
+	case p.Next <= s.now.node.Delivered() && time.Since(s.lastCheck) < checkpointInterval:
+		return nil
+	}
+	s.lastCheck = time.Now()
+	s.appendCheckpoint()
+	return s.flush(s.buf[mark:])
+}
+
+func (s *stream) startHeader(p node.Place) http.Header {
+	header := http.Header{}
+	if s.query.After != nil || s.query.Last != 0 {
+		header.Set(headerFrom, strconv.FormatUint(p.Next, 10))
+	}
+	if !s.early && !s.form.hidesCursor {
+		header.Set(headerCursor, p.Cursor.String())
+	}
+	return header
+}
+
+// flush writes the buffer, which ends with that checkpoint, if any.
+func (s *stream) flush(checkpoint []byte) error {
+	filler := checkpoint
+	if s.form.keepAlive != "" {
+		filler = []byte(s.form.keepAlive)
+	}
+	err := s.out.write(s.buf, filler)
 	s.buf = s.buf[:0]
 	if cap(s.buf) > 4*streamBuffer {
 		s.buf = nil // one large message should not cost its size for as long as the reader stays
 	}
-	if err != nil {
-		return err
+	return err
+}
+
+// announceCopying says that the stream waits for history, since that may take long.
+func (s *stream) announceCopying(from uint64) {
+	if !s.now.copying.Load() {
+		return
 	}
-	return http.NewResponseController(s.w).Flush()
+	switch status := s.now.node.Status(); {
+	case status.HistoryComplete:
+		s.now.copying.Store(false)
+	case from < status.Oldest:
+		s.out.startWithout(headerCopying, strconv.FormatUint(status.Oldest, 10))
+	}
+}
+
+// attend speaks for the stream while it waits inside the node, until stop.
+func (s *stream) attend(ctx context.Context) (stop func()) {
+	// Only the search itself can tell whether a cursor or a count reaches into uncopied history.
+	mayWait := (s.query.After != nil || s.query.Last != 0) && s.now.copying.Load()
+	if !mayWait && s.form.checkpoint == nil {
+		return func() {}
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	var attendant sync.WaitGroup
+	attendant.Go(func() {
+		if mayWait && task.Sleep(ctx, copyingInterval) == nil {
+			s.announceCopying(0)
+		}
+		for task.Sleep(ctx, s.out.keepAlive()) == nil {
+		}
+	})
+	return func() {
+		cancel()
+		attendant.Wait()
+	}
 }

@@ -1,0 +1,69 @@
+package api
+
+import (
+	"maps"
+	"net/http"
+	"sync"
+	"time"
+)
+
+// An outlet is a response that a stream shares with the goroutine which keeps it alive.
+// Each writes only whole records.
+type outlet struct {
+	mu      sync.Mutex
+	w       http.ResponseWriter
+	found   bool // the stream knows where it starts
+	started bool // the status line is sent, so an error can no longer be
+	written time.Time
+	filler  []byte // what may follow the last write without changing its meaning
+}
+
+// setStart adds the headers that say where the stream starts, unless it is too late.
+func (o *outlet) setStart(header http.Header) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.found = true; !o.started {
+		maps.Copy(o.w.Header(), header)
+	}
+}
+
+// startWithout sends the headers, and one more, if the start is still unknown.
+func (o *outlet) startWithout(name, value string) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if !o.found && !o.started {
+		o.w.Header().Set(name, value)
+		_ = o.send(nil) // a failure ends the request's context
+	}
+}
+
+func (o *outlet) write(data, filler []byte) error {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.started && len(data) == 0 {
+		return nil
+	}
+	o.filler = append(o.filler[:0], filler...)
+	return o.send(data)
+}
+
+// keepAlive breaks a long silence, and returns the time until it may have to again.
+func (o *outlet) keepAlive() time.Duration {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if left := keepAliveInterval - time.Since(o.written); left > 0 {
+		return left
+	}
+	if o.started && len(o.filler) > 0 {
+		_ = o.send(o.filler) // a failure ends the request's context
+	}
+	return keepAliveInterval
+}
+
+func (o *outlet) send(data []byte) error {
+	o.started, o.written = true, time.Now()
+	if _, err := o.w.Write(data); err != nil {
+		return err
+	}
+	return http.NewResponseController(o.w).Flush()
+}

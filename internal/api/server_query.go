@@ -1,0 +1,131 @@
+package api
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"math"
+	"mime"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/bcrb-net/bcrb/internal/format/display"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+const (
+	headerLastEvent = "Last-Event-ID"
+	eventStreamType = "text/event-stream"
+
+	noLimit = math.MaxUint64
+)
+
+// A readRequest is what one GET /v1/messages asks for.
+type readRequest struct {
+	query node.Query // From is never [node.Live]
+	limit uint64
+	form  streamForm
+}
+
+func parseRead(r *http.Request, n *node.Node, delivered uint64) (readRequest, error) {
+	p := parseParams(r, "from", "after", "last", "topic", "limit", "follow", "format", "base64", "checkpoints")
+	p.once("after", "last", "limit")
+	request := readRequest{query: parseStart(p, delivered), limit: noLimit}
+	q := &request.query
+	q.Topics, q.Follow = p.values["topic"], p.flag("follow")
+	if p.has("limit") {
+		request.limit = p.number("limit", "a number of messages")
+	}
+
+	lines, checkpoints := JSONEncoder{Base64: p.flag("base64")}, p.flag("checkpoints")
+	switch cmp.Or(p.values.Get("format"), acceptedFormat(r)) {
+	case "json":
+		request.form = jsonForm(&lines, checkpoints)
+	case "binary":
+		request.form = plainRecordForm()
+		if checkpoints {
+			p.reject("format", "binary2, which has checkpoints")
+		}
+	case "binary2":
+		request.form = recordForm()
+	case "sse":
+		request.form, q.Follow = eventForm(&lines, n.ID()), true
+		if id := r.Header.Get(headerLastEvent); id != "" {
+			q.From, q.Last, q.After = 0, 0, p.cursor(headerLastEvent, id)
+		}
+	default:
+		p.reject("format", "json, sse, binary or binary2")
+	}
+	p.fail(q.Validate())
+	return request, p.err
+}
+
+func parseStart(p *params, delivered uint64) (q node.Query) {
+	after := p.values.Has("after")
+	if p.has("from") && p.has("last") || after && (p.has("from") || p.has("last")) {
+		p.fail(errors.New("give only one of from, after and last"))
+	}
+	switch {
+	case after:
+		q.After = p.cursor("after", p.values.Get("after"))
+	case p.has("last"):
+		if q.Last = p.number("last", "a number of messages"); q.Last == 0 {
+			q.From = delivered + 1
+		}
+	case p.values.Get("from") == "new":
+		q.From = delivered + 1
+	default:
+		if q.From = p.number("from", `an index, or "new"`); q.From == node.Live {
+			p.reject("from", "a smaller index")
+		}
+	}
+	return q
+}
+
+func acceptedFormat(r *http.Request) string {
+	for accepted := range strings.SplitSeq(strings.Join(r.Header.Values("Accept"), ","), ",") {
+		kind, options, _ := mime.ParseMediaType(accepted)
+		weight, weighed := options["q"]
+		if kind == eventStreamType && (!weighed || strings.Trim(weight, "0.") != "") {
+			return "sse"
+		}
+	}
+	return "json"
+}
+
+// PastTheEnd warns of an index that is neither in a history ending at last nor
+// the next to come, and returns nothing for any other.
+func PastTheEnd(from, last uint64) string {
+	switch {
+	case from <= last+1:
+		return ""
+	case last == 0:
+		return fmt.Sprintf("index %d is past the end of this node's history, which is empty", from)
+	}
+	return fmt.Sprintf("index %d is past the end of this node's history, whose last index is %d", from, last)
+}
+
+// strangersIn warns of the peers in a cursor that are in no epoch. That is no error,
+// because the cursor may come from a member that is a change ahead.
+func strangersIn(c node.Cursor, epochs []node.Epoch) string {
+	const mostNamed = 3
+	strangers := maps.Clone(c)
+	for _, e := range epochs {
+		for _, m := range e.Members {
+			delete(strangers, m.ID)
+		}
+	}
+	if len(strangers) == 0 {
+		return ""
+	}
+	var names []string
+	for _, id := range slices.Sorted(maps.Keys(strangers))[:min(len(strangers), mostNamed)] {
+		names = append(names, id.String())
+	}
+	if more := len(strangers) - len(names); more > 0 {
+		names = append(names, display.Count(uint64(more), "other"))
+	}
+	return fmt.Sprintf("the cursor names %s, never a member as far as this node knows; is it from another group?", display.List(names))
+}

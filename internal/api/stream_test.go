@@ -1,0 +1,213 @@
+package api
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+)
+
+// A caller makes requests as a program in another language would.
+type caller struct {
+	t   *testing.T
+	dir string
+}
+
+// do takes the headers as names and values in turn.
+func (c caller) do(method, target, body string, header ...string) *http.Response {
+	c.t.Helper()
+	transport := &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+		return dial(ctx, c.dir)
+	}}
+	r := must(http.NewRequestWithContext(testContext(c.t), method, "http://bcrb"+target, strings.NewReader(body)))
+	for i := 0; i < len(header); i += 2 {
+		r.Header.Add(header[i], header[i+1])
+	}
+	resp := must(transport.RoundTrip(r))
+	c.t.Cleanup(func() { resp.Body.Close() })
+	return resp
+}
+
+func (c caller) text(method, target, body string, header ...string) (http.Header, string) {
+	c.t.Helper()
+	resp := c.do(method, target, body, header...) //nolint:bodyclose // do sees to it
+	return resp.Header, string(must(io.ReadAll(resp.Body)))
+}
+
+func (c caller) follow(target string, header ...string) *bufio.Reader {
+	c.t.Helper()
+	return bufio.NewReader(c.do("GET", target, "", header...).Body) //nolint:bodyclose // do sees to it
+}
+
+// say publishes each TOPIC=TEXT, and waits for its delivery.
+func say(t *testing.T, n *node.Node, messages ...string) {
+	t.Helper()
+	for _, m := range messages {
+		topic, text, _ := strings.Cut(m, "=")
+		if err := n.AwaitDelivery(testContext(t), must(n.PublishWith(t.Context(), node.Envelope{Topic: topic}, []byte(text)))); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+// gist shortens JSON lines to the payloads, and <SEQ/NEXT> for a checkpoint with one sender.
+func gist(lines string) string {
+	var words []string
+	for line := range strings.Lines(lines) {
+		var l struct {
+			Text, Bytes, Error string
+			Cursor             *string
+			Next               uint64
+		}
+		if err := json.Unmarshal([]byte(line), &l); err != nil {
+			return lines
+		}
+		if l.Cursor != nil {
+			_, seq, _ := strings.Cut(*l.Cursor, ":")
+			l.Text = fmt.Sprintf("<%s/%d>", seq, l.Next)
+		}
+		words = append(words, l.Text+l.Bytes+l.Error)
+	}
+	return strings.Join(words, " ")
+}
+
+func TestSelectingMessages(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 1)
+	serve(t, g.Node(0), g.Home(0))
+	c, id := caller{t, g.Home(0)}, g.Node(0).ID().String()
+	say(t, g.Node(0), "=1", "a/x=2", "b=3", "a/y=4", "b=5")
+	const none = "(none)"
+	for _, r := range []struct{ query, want, from, cursor string }{
+		{"", "1 2 3 4 5", "0", ""},
+		{"topic=", "1", "0", ""},
+		{"topic=a/*&topic=", "1 2 4", "0", ""},
+		{"from=3&topic=b", "3 5", "3", id + ":2"},
+		{"after=", "1 2 3 4 5", "1", ""},
+		{"after=" + id + ":3", "4 5", "4", id + ":3"},
+		{"after=" + id + ":9", "", "6", id + ":9"},
+		{"last=2", "4 5", "4", id + ":3"},
+		{"last=2&topic=a/*", "2 4", "2", id + ":1"},
+		{"last=99&limit=2", "1 2", "1", ""},
+		{"last=0", "", "6", id + ":5"},
+		{"from=2&limit=0&follow=true", "", "2", id + ":1"},
+		{"from=9&checkpoints=true", "", "9", none},
+		{"limit=1&follow=true&base64=true", "MQ==", "0", ""},
+		{"topic=a/x&checkpoints=true", "</1> 2 <5/6>", "0", ""},
+		{"topic=b&limit=1&checkpoints=true", "</1> 3 <3/4>", "0", ""},
+		{"last=1&topic=a/x&checkpoints=true", "<1/2> 2 <5/6>", "2", id + ":1"},
+	} {
+		header, body := c.text("GET", "/v1/messages?"+r.query, "")
+		cursor := append(header.Values(headerCursor), none)[0]
+		// A slow machine may add checkpoints on the way.
+		got := regexp.MustCompile(`( <\d/\d>)+ `).ReplaceAllString(gist(body), " ")
+		if got != r.want || header.Get(headerFrom) != r.from || cursor != r.cursor {
+			t.Errorf("%s gave %q, from %s, cursor %s", r.query, got, header.Get(headerFrom), cursor)
+		}
+	}
+	for cursor, warns := range map[string]bool{id + ":9": false, sampleID + ":1," + id + ":1": true} {
+		if header, _ := c.text("GET", "/v1/messages?after="+cursor, ""); strings.Contains(header.Get(headerWarning), sampleID) != warns {
+			t.Errorf("after=%s gave the warning %q", cursor, header.Get(headerWarning))
+		}
+	}
+	for query, says := range map[string]string{
+		"from=0&after=": "only one of", "last=0&from=new": "only one of", "after=&after=": "once", "after=node1:3": "not a peer ID",
+		"topic=a*b": "* only at the end", "limit=-1": "a number", "format=xml": "sse", "format=binary&checkpoints=true": "binary2",
+	} {
+		if _, body := c.text("GET", "/v1/messages?"+query, ""); !strings.Contains(body, says) || !strings.Contains(body, "bad_request") {
+			t.Errorf("%s gave %s", query, body)
+		}
+	}
+}
+
+func TestKeysAndTopicsOverHTTP(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 1)
+	serve(t, g.Node(0), g.Home(0))
+	c := caller{t, g.Home(0)}
+	for _, r := range []struct {
+		target, body string
+		header       []string
+		want         string
+	}{
+		{"messages?topic=t", "hi", []string{headerKey, "k\xff"}, `{"seq":1}`},
+		{"messages?topic=t", "hi", []string{headerKey, "k\xff"}, `{"seq":1}`},
+		{"batches?topic=t", "\x00\x00\x00\x02hi", []string{headerKey, "k\xff"}, `{"seq":1,"count":1}`},
+		{"messages?topic=t", "ho", []string{headerKey, "k\xff"}, "key_reused"},
+		{"messages", "hi", []string{headerKey, "k\xff"}, "key_reused"},
+		{"messages", "hi", []string{headerKey, ""}, "empty or repeated"},
+		{"messages", "hi", []string{headerKey, "a", headerKey, "b"}, "empty or repeated"},
+		{"messages", "hi", []string{headerKey, strings.Repeat("k", 256)}, `limit is 255","code":"bad_request`},
+		{"messages?topic=a*", "hi", nil, "bad_request"},
+		{"messages?topic=a&topic=b", "hi", nil, "once"},
+		{"messages?topic=", "hi", nil, `{"seq":2}`},
+	} {
+		if _, got := c.text("POST", "/v1/"+r.target, r.body, r.header...); !strings.Contains(got, r.want) {
+			t.Errorf("%s with %q gave %s", r.target, r.header, got)
+		}
+	}
+}
+
+func readEvent(r *bufio.Reader) (event string) {
+	for !strings.HasSuffix(event, "\n\n") {
+		event += must(r.ReadString('\n'))
+	}
+	return event
+}
+
+func TestServerSentEvents(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 2)
+	serve(t, g.Node(0), g.Home(0))
+	serve(t, g.Node(1), g.Home(1))
+	expect := func(events *bufio.Reader, seq int, text string) {
+		t.Helper()
+		id, data, _ := strings.Cut(strings.TrimSuffix(readEvent(events), "\n"), "\n")
+		if id != fmt.Sprintf("id: %s:%d", g.Node(0).ID(), seq) || gist(strings.TrimPrefix(data, "data: ")) != text {
+			t.Fatalf("got %q and %q, want seq %d and %q", id, data, seq, text)
+		}
+	}
+	const target = "/v1/messages?from=new&topic=a"
+	events := caller{t, g.Home(0)}.follow(target, "Accept", "text/html, text/event-stream")
+	expect(events, 0, "")
+	say(t, g.Node(0), "a=one\r\n\nid: forged")
+	expect(events, 1, "one\r\n\nid: forged")
+	say(t, g.Node(0), "b=passed over")
+	expect(events, 2, "")
+	say(t, g.Node(0), "a=three")
+	g.Await(1, 3)
+
+	moved := caller{t, g.Home(1)}.follow(target+"&format=sse", headerLastEvent, g.Node(0).ID().String()+":2")
+	expect(moved, 2, "")
+	expect(moved, 3, "three")
+}
+
+func TestSilentStreamsAreKeptAlive(t *testing.T) {
+	usual := keepAliveInterval
+	t.Cleanup(func() { keepAliveInterval = usual })
+	keepAliveInterval = 5 * time.Millisecond
+	g := nodetest.New(t, 1)
+	serve(t, g.Node(0), g.Home(0))
+	const checkpoint = `{"cursor":"","next":1}` + "\n"
+	for query, want := range map[string]string{
+		"format=sse&from=9":     ":\n\n:\n\n",
+		"format=binary2&from=9": "K\x00\x00\x00\x00K\x00\x00\x00\x00",
+		"checkpoints=true":      checkpoint + checkpoint + checkpoint,
+	} {
+		got := make([]byte, len(want))
+		must(io.ReadFull(caller{t, g.Home(0)}.follow("/v1/messages?follow=true&"+query), got))
+		if string(got) != want {
+			t.Errorf("%s gave %q", query, got)
+		}
+	}
+}
