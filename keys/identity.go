@@ -28,6 +28,33 @@ func NewIdentity(name string) (*Identity, error) {
 	return identityFromSeed(name, seed)
 }
 
+// IdentityFromKey makes an identity of an application's existing libp2p key, which
+// must be Ed25519. The peer ID stays the same.
+func IdentityFromKey(name string, key crypto.PrivKey) (*Identity, error) {
+	if key == nil {
+		return nil, errors.New("there is no key to adopt")
+	}
+	if key.Type() != crypto.Ed25519 {
+		return nil, fmt.Errorf("the key is %s, and a member's must be Ed25519; give the member a new key, and a host of its own", key.Type())
+	}
+	raw, err := key.Raw()
+	if err != nil {
+		return nil, fmt.Errorf("reading the key: %w", err)
+	}
+	if len(raw) != ed25519.PrivateKeySize {
+		return nil, fmt.Errorf("the key has %d bytes, and an Ed25519 key has %d", len(raw), ed25519.PrivateKeySize)
+	}
+	id, err := identityFromSeed(name, [ed25519.SeedSize]byte(raw))
+	if err != nil {
+		return nil, err
+	}
+	// libp2p takes the public half on trust, and we would get another peer ID than the application's.
+	if !id.key.GetPublic().Equals(key.GetPublic()) {
+		return nil, errors.New("the key's public half does not belong to its secret half; it is damaged, so find a good copy")
+	}
+	return id, nil
+}
+
 func identityFromSeed(name string, seed [ed25519.SeedSize]byte) (*Identity, error) {
 	if err := checkMemberName(name); err != nil {
 		return nil, err

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
@@ -29,8 +30,23 @@ func Init(dir, name string, addrs ...multiaddr.Multiaddr) (keys.Member, error) {
 	if err != nil {
 		return keys.Member{}, err
 	}
+	return initHome(dir, id, addrs)
+}
+
+// InitWithKey is [Init] for an application that already has an Ed25519 libp2p key. The
+// member gets that key's peer ID, so the application's host can be given to [WithHost].
+// The home keeps a copy of the key.
+func InitWithKey(dir, name string, key crypto.PrivKey, addrs ...multiaddr.Multiaddr) (keys.Member, error) {
+	id, err := keys.IdentityFromKey(name, key)
+	if err != nil {
+		return keys.Member{}, err
+	}
+	return initHome(dir, id, addrs)
+}
+
+func initHome(dir string, id *keys.Identity, addrs []multiaddr.Multiaddr) (keys.Member, error) {
 	// What a group would refuse is better refused before the identity exists.
-	alone, err := keys.NewGroup(name, []keys.Member{{Name: name, ID: id.ID(), Addrs: addrs}})
+	alone, err := keys.NewGroup(id.Name(), []keys.Member{{Name: id.Name(), ID: id.ID(), Addrs: addrs}})
 	if err != nil {
 		return keys.Member{}, err
 	}

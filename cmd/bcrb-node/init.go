@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 	"github.com/spf13/cobra"
@@ -19,8 +20,8 @@ import (
 
 func newInitCommand() *cobra.Command {
 	var (
-		name  string
-		addrs multiaddrsFlag
+		name, keyFile string
+		addrs         multiaddrsFlag
 	)
 	cmd := &cobra.Command{
 		Use:   "init --name NAME",
@@ -29,20 +30,24 @@ func newInitCommand() *cobra.Command {
 address. The lines hold no secret: send them to whoever runs 'bcrb-node group'
 or 'bcrb-node change'. One member of the group with an address is enough.
 
+With --key, the identity is an existing Ed25519 libp2p key, and keeps its peer ID.
+
 An identity is never replaced. In a home that has one, init prints its line again,
 with the addresses given now or else those given last, and exits with 1.`,
 		Example: `  bcrb-node init --name alice --addr /dns4/alice.example.org/tcp/4001
-  bcrb-node init --name bob`,
+  bcrb-node init --name bob
+  bcrb-node init --name carol --key app/peer.key`,
 		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error { return initHome(cmd, name, addrs) },
+		RunE: func(cmd *cobra.Command, _ []string) error { return initHome(cmd, name, keyFile, addrs) },
 	}
 	addHomeFlag(cmd)
 	cmd.Flags().StringVar(&name, "name", "", "the member's `NAME`: letters, digits, '.', '_' and '-'")
 	cmd.Flags().Var(&addrs, "addr", "others can dial this member at `MULTIADDR` (repeatable)")
+	cmd.Flags().StringVar(&keyFile, "key", "", "adopt the libp2p private key in `FILE`: protobuf, raw or in base64, or Kubo's config; - is standard input")
 	return cmd
 }
 
-func initHome(cmd *cobra.Command, name string, addrs []multiaddr.Multiaddr) error {
+func initHome(cmd *cobra.Command, name, keyFile string, addrs []multiaddr.Multiaddr) error {
 	dir, err := homeDir(cmd)
 	if err != nil {
 		return err
@@ -52,7 +57,16 @@ func initHome(cmd *cobra.Command, name string, addrs []multiaddr.Multiaddr) erro
 			return usageErrorf("--addr %w", err)
 		}
 	}
-	if known, err := home.ReadMember(dir); err == nil && (name == "" || name == known.Name) {
+	var key crypto.PrivKey
+	if cmd.Flags().Changed("key") {
+		if key, err = readKeyFile(cmd, keyFile); err != nil {
+			return err
+		}
+	}
+	if known, err := home.ReadMember(dir); err == nil && key != nil && !known.ID.MatchesPrivateKey(key) {
+		return fmt.Errorf("%s: %w with another key, that of %s (%s), and an identity is never replaced; choose another home",
+			filepath.Join(dir, home.IdentityFile), fs.ErrExist, known.Name, known.ID)
+	} else if err == nil && (name == "" || name == known.Name) {
 		return repeatLines(cmd, dir, known, addrs)
 	}
 	if name == "" {
@@ -61,7 +75,12 @@ func initHome(cmd *cobra.Command, name string, addrs []multiaddr.Multiaddr) erro
 	if _, err := keys.NewIdentity(name); err != nil {
 		return usageErrorf("--name: %w", err)
 	}
-	member, err := node.Init(dir, name, addrs...)
+	var member keys.Member
+	if key == nil {
+		member, err = node.Init(dir, name, addrs...)
+	} else {
+		member, err = node.InitWithKey(dir, name, key, addrs...)
+	}
 	if err != nil {
 		return err
 	}
