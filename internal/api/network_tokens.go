@@ -1,7 +1,6 @@
 package api
 
 import (
-	"bufio"
 	"context"
 	"crypto/subtle"
 	"errors"
@@ -179,21 +178,4 @@ func ApplyTokens(ctx context.Context, dir string) error {
 		return nil
 	}
 	return err
-}
-
-// askSocket makes a request that needs no body, and returns the answer's status.
-func askSocket(ctx context.Context, dir, method, path string) (status int, err error) {
-	conn, err := dial(ctx, dir)
-	if err != nil {
-		return 0, explainDial(dir, err)
-	}
-	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	_, _ = fmt.Fprintf(conn, "%s %s HTTP/1.1\r\nHost: bcrb\r\nConnection: close\r\n\r\n", method, path) // a farewell may cut it short
-	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
-	if err != nil {
-		return 0, fmt.Errorf("the node in %s did not answer", dir)
-	}
-	defer response.Body.Close()
-	return response.StatusCode, nil
 }

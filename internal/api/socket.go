@@ -1,20 +1,26 @@
 package api
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"syscall"
+	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/home"
 )
 
 // maxSocketPath is the longest path that fits sun_path on every system.
 const maxSocketPath = 103
+
+const handoverPoll = 10 * time.Millisecond
 
 // socketAddress returns a path to dir's socket that is short enough to bind or
 // dial. It holds until release is called.
@@ -95,11 +101,47 @@ func removeStale(dir string) error {
 	case file.Mode().Type() != fs.ModeSocket:
 		return notASocket(path)
 	}
-	if conn, err := dial(context.Background(), dir); err == nil {
-		conn.Close()
-		return fmt.Errorf("another process serves %s; stop it first", path)
+	if !awaitHandover(dir) {
+		return fmt.Errorf("another process serves %s, or this one already does; stop that first", path)
 	}
-	return os.Remove(path)
+	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+// awaitHandover reports whether nobody listens on dir's socket. An embedded node gives up
+// the home's lock a moment before its server closes, so it waits for a server without a node.
+func awaitHandover(dir string) bool {
+	ctx, cancel := context.WithTimeout(context.Background(), 2*shutdownGrace)
+	defer cancel()
+	for {
+		conn, err := dial(context.Background(), dir)
+		if err != nil {
+			return true
+		}
+		conn.Close()
+		if status, _ := askSocket(ctx, dir, http.MethodGet, "/v1/status"); status == http.StatusOK || task.Sleep(ctx, handoverPoll) != nil {
+			return false
+		}
+	}
+}
+
+// askSocket makes a request that needs no body, and returns the answer's status.
+func askSocket(ctx context.Context, dir, method, path string) (status int, err error) {
+	conn, err := dial(ctx, dir)
+	if err != nil {
+		return 0, explainDial(dir, err)
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	_, _ = fmt.Fprintf(conn, "%s %s HTTP/1.1\r\nHost: bcrb\r\nConnection: close\r\n\r\n", method, path) // a farewell may cut it short
+	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
+	if err != nil {
+		return 0, fmt.Errorf("the node in %s did not answer", dir)
+	}
+	defer response.Body.Close()
+	return response.StatusCode, nil
 }
 
 func notASocket(path string) error {
