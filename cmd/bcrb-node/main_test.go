@@ -36,6 +36,8 @@ func TestScript(t *testing.T) {
 			"exits":     scriptExits,
 			"freeports": scriptFreePorts,
 			"get":       scriptGet,
+			"request":   scriptRequest,
+			"capture":   scriptCapture,
 			"waitfor":   scriptWaitFor,
 		},
 	})
