@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
@@ -94,8 +95,10 @@ func TestAKeyStandsForOneOfTheMessagesHandedOver(t *testing.T) {
 		_, err := n.PublishAsyncWith(t.Context(), e, []byte(fmt.Sprint(i)))
 		noError(t, err)
 	}
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute) // a key that is never freed blocks its repeat
+	defer cancel()
 	for i := 2; i < count; i += 3 {
-		if seq, err := sendAsync(t.Context(), n, node.Envelope{Key: fmt.Sprint(i)}, fmt.Sprint(i)); err != nil || seq != uint64(i+1) {
+		if seq, err := sendAsync(ctx, n, node.Envelope{Key: fmt.Sprint(i)}, fmt.Sprint(i)); err != nil || seq != uint64(i+1) {
 			t.Fatalf("the repeat of message %d got seq %d, %v", i+1, seq, err)
 		}
 	}
