@@ -14,6 +14,7 @@ import (
 // has had from each sender. A sender that is left out counts as 0. See [Query.After].
 //
 // Its text form is PEER-ID:SEQ,PEER-ID:SEQ,... and that of an empty one is empty.
+// Begin with Cursor{}: to a [Query], a nil one is no cursor at all.
 type Cursor map[peer.ID]uint64
 
 // ParseCursor reads the text form, in any order. The result is never nil.

@@ -6,7 +6,9 @@ import (
 	"strings"
 
 	"github.com/bcrb-net/bcrb/internal/engine"
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
 	"github.com/bcrb-net/bcrb/internal/format/topic"
+	"github.com/bcrb-net/bcrb/internal/store"
 )
 
 const maxKeyLength = 255
@@ -27,7 +29,9 @@ type Envelope struct {
 
 	// Key, if set, makes the call safe to repeat at this node: a repeat sends nothing, and
 	// returns the first seq. The node remembers its last 100,000 keys through crashes and
-	// changes of members, but not through a [Rejoin]. No other member sees them.
+	// changes of members, but not if it comes back by [Rejoin] or after it was removed. No
+	// other member sees them. An error speaks for its own call only, so after
+	// [ErrUnknownOutcome] repeat the call here until it succeeds.
 	//
 	// A key has up to 255 bytes. So that an HTTP header can carry it too, it has no ASCII
 	// control character, and no space at either end.
@@ -61,4 +65,12 @@ func (n *Node) admit(e Envelope) error {
 			"run 'bcrb-node change' with no flags at one, and 'bcrb-node approve' at the others", ErrNoTopics)
 	}
 	return nil
+}
+
+// recall disowns the keys of a leaver's messages that missed its last epoch, so that their
+// repeats fail as any other call does.
+func (n *Node) recall(key store.Hash) (store.Accepted, bool) {
+	accepted, found := n.store.Accepted(key)
+	state := n.keeper.State()
+	return accepted, found && (state.Role != change.Leaver || accepted.Seq <= state.LastSeq())
 }

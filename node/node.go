@@ -71,7 +71,7 @@ func Open(ctx context.Context, dir string, opts ...Option) (*Node, error) {
 		}
 	}
 	n := &Node{done: make(chan struct{})}
-	n.outbox = engine.NewOutbox(func(key store.Hash) (store.Accepted, bool) { return n.store.Accepted(key) })
+	n.outbox = engine.NewOutbox(n.recall)
 	n.ctx, n.halt = context.WithCancelCause(context.Background())
 	if err := n.open(ctx, dir, &s); err != nil {
 		n.halt(err)

@@ -27,7 +27,7 @@ var (
 	// ErrUnknownOutcome means that the write of a message failed part way. If it
 	// reached the disk it will be sent when the node is next opened, and
 	// Status.Published will then count it. Any other error means that nothing was sent.
-	// With an [Envelope.Key], just publish again.
+	// With an [Envelope.Key], reopen the node and publish again.
 	ErrUnknownOutcome = errors.New("the message may or may not have been accepted")
 )
 

@@ -31,8 +31,8 @@ type Query struct {
 
 	// Checkpoint, if set, is called between messages with the reader's place: before the
 	// first, whenever it has caught up, and every so often on the way. An error ends the
-	// sequence. The place also covers what the query has passed over, so it is the one to
-	// save when not all is selected.
+	// sequence. The place also covers what the query has passed over, so when not all is
+	// selected, take its cursor, and advance that with each message.
 	Checkpoint func(Place) error
 }
 
@@ -42,8 +42,9 @@ type Place struct {
 	// Next is the index to read from at this node. A reader that began with [Query.After]
 	// may have had later messages elsewhere, and must keep to the cursor.
 	Next uint64
-	// Cursor is where to read on at any member. It is valid only during the call, and must
-	// not be changed; keep a clone or its text.
+	// Cursor is where to read on at any member, and the caller's to keep and advance. It
+	// cannot cover what is not delivered yet, so it falls short of a [Query.From] that is
+	// past the end.
 	Cursor Cursor
 }
 

@@ -208,13 +208,19 @@ func TestACursorNeedsOnlyWhatLiesBeyondIt(t *testing.T) {
 	var first node.Cursor
 	collect(t, n, node.Query{Last: 2, Checkpoint: func(p node.Place) error {
 		if first == nil {
-			first = maps.Clone(p.Cursor)
+			first = p.Cursor
 		}
 		return nil
 	}})
 	if !maps.Equal(first, node.Cursor{n.ID(): 28, quiet.ID(): 1}) {
 		t.Errorf("the last two come after %v", first)
 	}
+	collect(t, n, node.Query{Last: 2, Topics: []string{"none"}, Checkpoint: func(p node.Place) error {
+		if p.Next != 32 {
+			t.Errorf("with nothing to select, it reads from %d", p.Next)
+		}
+		return nil
+	}})
 	if got := collect(t, n, node.Query{Last: 1000, Topics: []string{""}}); len(got) == 0 || got[0].Index <= 10 || got[len(got)-1].Index != 31 {
 		t.Errorf("the last thousand are %d messages", len(got))
 	}

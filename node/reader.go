@@ -64,7 +64,7 @@ func (r *reader) readUpTo(ctx context.Context, last uint64) error {
 		case err != nil:
 			return err
 		case r.query.Checkpoint != nil && r.next != 0:
-			if err := r.query.Checkpoint(Place{r.next, r.passed}); err != nil {
+			if err := r.query.Checkpoint(Place{r.next, maps.Clone(r.passed)}); err != nil {
 				return err
 			}
 		}
@@ -116,13 +116,17 @@ func (r *reader) yieldFrom(ctx context.Context, b store.Batch, firstSeq uint64) 
 	cancelled, filter, c := ctx.Done(), topic.Filter(r.query.Topics), r.store.Chronicle()
 	sender, version := c.Roster[b.Author], c.Epochs[b.Epoch].Version
 	m := Message{Index: b.FirstIndex, Sender: sender.ID, Name: sender.Name, Seq: b.FirstSeq, Time: version.Time(plaintext)}
+	judged, selected := "", filter.Selects("")
 	for m.Topic, m.Data = range version.Messages(plaintext) {
+		if m.Topic != judged {
+			judged, selected = m.Topic, filter.Selects(m.Topic)
+		}
 		select {
 		case <-cancelled:
 			return ctx.Err()
 		default:
 		}
-		if m.Seq >= firstSeq && filter.Selects(m.Topic) && !r.yield(m, nil) {
+		if m.Seq >= firstSeq && selected && !r.yield(m, nil) {
 			return errStopped
 		}
 		m.Index++

@@ -9,7 +9,7 @@ import (
 
 // findStart sets the reader's next index, and its cursor if it needs one.
 func (r *reader) findStart(ctx context.Context, last uint64) error {
-	for {
+	for ctx.Err() == nil {
 		copying := r.awaitsCopying && r.store.Summary().Copying
 		next, err := r.startIndex(ctx, last, copying)
 		if err == nil && r.query.After == nil && r.query.Checkpoint != nil {
@@ -31,6 +31,7 @@ func (r *reader) findStart(ctx context.Context, last uint64) error {
 		}
 		// Pruning overtook us before the first message.
 	}
+	return ctx.Err()
 }
 
 // startIndex fails with ErrPruned if the start is, or may be, before the oldest message.
@@ -52,6 +53,7 @@ func (r *reader) startIndex(ctx context.Context, last uint64, copying bool) (uin
 type lastSearch struct {
 	from  uint64 // it has looked at all from this index on; zero before it begins
 	found uint64 // selected messages among those
+	first uint64 // the index of the first of them, or the one after the end
 }
 
 // The search reads forwards, in stretches that double up to the longest.
@@ -60,18 +62,18 @@ const firstStretch, longestStretch = 256, 64 << 10
 func (r *reader) startOfLast(ctx context.Context, last uint64, copying bool) (uint64, error) {
 	s := &r.search
 	if s.from == 0 {
-		s.from = last + 1
+		s.from, s.first = last+1, last+1
 	}
 	for stretch := uint64(firstStretch); ; stretch = min(2*stretch, longestStretch) {
 		oldest, lacking := r.store.Summary().Oldest, r.query.Last-s.found
 		switch {
 		case lacking == 0, s.from <= oldest && (!copying || oldest == 1):
-			return max(s.from, oldest), nil
+			return max(s.first, oldest), nil
 		case s.from <= oldest:
 			return 0, ErrPruned
 		case len(r.query.Topics) == 0:
 			step := min(lacking, s.from-oldest)
-			s.from, s.found = s.from-step, s.found+step
+			s.from, s.first, s.found = s.from-step, s.from-step, s.found+step
 			continue
 		}
 		from := s.from - min(stretch, s.from-oldest)
@@ -79,11 +81,11 @@ func (r *reader) startOfLast(ctx context.Context, last uint64, copying bool) (ui
 		if err != nil {
 			return 0, err
 		}
-		if count := uint64(len(indexes)); count >= lacking {
-			s.from, s.found = indexes[count-lacking], r.query.Last
-		} else {
-			s.from, s.found = from, s.found+count
+		if count := uint64(len(indexes)); count > 0 {
+			taken := min(count, lacking)
+			s.first, s.found = indexes[count-taken], s.found+taken
 		}
+		s.from = from
 	}
 }
 

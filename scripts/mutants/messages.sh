@@ -34,6 +34,11 @@ mutant_key-shares-a-request() {
 	caught_by ./node TestAKeyStandsForOneOfTheMessagesHandedOver
 }
 
+mutant_leaver-vouches-for-a-lost-message() {
+	edit node/envelope.go 'accepted.Seq <= state.LastSeq()' 'true'
+	caught_by ./node TestALeaverVouchesOnlyForKeysThatCount 'the lost message has seq'
+}
+
 mutant_void-batch-keeps-its-version() {
 	edit internal/store/owed.go 'Convert(plaintext, epochs[next.Epoch].Version)' 'Convert(plaintext, epochs[e.number()].Version)'
 	caught_by ./internal/store TestEpochsComeBack 'an owed batch'

@@ -16,7 +16,7 @@ import (
 const (
 	MaxBytes    = 4 << 20 // of all the messages in a batch together
 	MaxMessages = 1 << 16
-	// MaxEncoded is the largest plaintext. The lengths take just over half of what it adds,
+	// MaxEncoded is the largest plaintext. The lengths take under half of what it adds,
 	// which leaves room for a header with some topics.
 	MaxEncoded = MaxBytes + 4*MaxMessages
 )
