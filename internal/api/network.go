@@ -36,14 +36,15 @@ type networkLimits struct {
 	grace       time.Duration // before a newcomer can displace a connection; a few round trips
 	request     time.Duration // for the TLS handshake, and again for a request's header
 	body        time.Duration // for a whole body
-	idle        time.Duration // between requests, for a reader that takes nothing, and for a dead peer
+	idle        time.Duration // between requests
+	stall       time.Duration // for a reader that takes nothing, and for a dead peer
 	tokenPoll   time.Duration // between looks at a token file that no command has announced
 }
 
 func usualLimits() networkLimits {
 	return networkLimits{
 		connections: connlimit.Share(remoteDescriptorParts, maxRemoteConnections),
-		grace:       time.Second, request: 10 * time.Second, body: 2 * time.Minute, idle: idleTimeout, tokenPoll: time.Second,
+		grace:       time.Second, request: 10 * time.Second, body: 2 * time.Minute, idle: idleTimeout, stall: time.Minute, tokenPoll: time.Second,
 	}
 }
 
@@ -77,7 +78,7 @@ func (s *Server) listenNetwork(dir string, config home.API, limits networkLimits
 	if err != nil {
 		return "", err
 	}
-	listener, url, err := bind(config, secure != nil, limits.idle)
+	listener, url, err := bind(config, secure != nil, limits.stall)
 	if err != nil {
 		return "", err
 	}

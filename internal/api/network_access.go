@@ -120,10 +120,10 @@ func withoutDetail(err error) error {
 	const seeLog = "its owner can find the cause in its log"
 	f, _ := newFailure(err)
 	switch {
+	case f.Code == "unknown_outcome":
+		f.Message, f.Cause = "the node stopped while storing the messages, which may yet be delivered; "+seeLog, ""
 	case f.Cause != "":
 		return stoppedBy(errors.New("it failed, and " + seeLog))
-	case f.Code == "unknown_outcome":
-		f.Message = "the node stopped while storing the messages, which may yet be delivered; " + seeLog
 	case f.Code == "failed":
 		f.Message = "the node could not answer; " + seeLog
 	default:

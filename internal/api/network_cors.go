@@ -4,16 +4,20 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/bcrb-net/bcrb/internal/home"
 )
 
 const (
 	allowedHeaders = "Authorization, Content-Type, Idempotency-Key, Last-Event-ID, Cache-Control"
-	exposedHeaders = "Bcrb-Cursor, Bcrb-From, Bcrb-Origin, Bcrb-Delivered, Bcrb-Warning, Bcrb-Copying, WWW-Authenticate"
 
 	preflightSeconds = "600"
 )
+
+var exposedHeaders = strings.Join([]string{
+	headerCursor, headerFrom, headerOrigin, headerGroup, headerDelivered, headerWarning, headerCopying, "WWW-Authenticate",
+}, ", ")
 
 // origins lists the sites whose pages a browser may let read our answers. They still need a token.
 type origins []string

@@ -1,0 +1,92 @@
+# shellcheck shell=bash
+# Faults in who may use the API over the network, and in what they can hold.
+
+mutant_any-secret-passes() {
+	edit internal/api/network_tokens.go 'hash[:]) == 1' 'hash[:]) >= 0'
+	caught_by ./internal/api TestEachRouteNeedsItsRight
+}
+
+mutant_token-changes-members() {
+	edit internal/api/network_access.go 'case !served:' 'case !served && false:'
+	caught_by ./internal/api TestEachRouteNeedsItsRight
+}
+
+mutant_rights-not-checked() {
+	edit internal/api/network_access.go '!slices.Contains(p.token.Rights, right)' 'slices.Contains(p.token.Rights, "")'
+	caught_by ./internal/api TestEachRouteNeedsItsRight
+}
+
+mutant_token-known-by-its-name() {
+	edit internal/api/network_tokens.go 'a.Hash == b.Hash' 'a.Name == b.Name'
+	caught_by ./internal/api TestRemovalEnds
+}
+
+mutant_removal-not-announced() {
+	edit cmd/bcrb-node/token.go 'api.ApplyTokens(ctx, dir)' 'api.ApplyTokens(ctx, dir+"/elsewhere")'
+	caught_by ./cmd/bcrb-node TestStreamGetsNothingThatIsPublishedAfter
+}
+
+mutant_damaged-tokens-keep-working() {
+	edit internal/api/network_tokens.go 'refusal := t.noteTrouble(err)' 'refusal := t.noteTrouble(nil); if err != nil { return nil }'
+	caught_by ./internal/api TestDamagedTokenFileShutsEveryoneOut
+}
+
+mutant_tokens-edited-without-the-lock() {
+	edit internal/home/tokens.go 'defer lock.Close()' 'lock.Close()'
+	caught_by ./internal/home TestConcurrentEdits
+}
+
+mutant_secret-left-in-the-query() {
+	edit internal/api/network_access.go 'r.URL.RawQuery = query' '_ = query'
+	caught_by ./internal/api TestOnlyAStreamTakesItsTokenFromTheQuery
+}
+
+mutant_every-origin-allowed() {
+	edit internal/api/network_cors.go 'slices.Contains(o, home.AnyOrigin)' 'len(o) > 0'
+	caught_by ./internal/api TestOnlyListedOrigins
+}
+
+mutant_failure-told-to-the-network() {
+	edit internal/api/server.go 'err = withoutDetail(err)' '_ = err'
+	caught_by ./internal/api TestFailureNamesNoFile
+}
+
+mutant_plain-http-anywhere() {
+	edit internal/api/network.go '!bound.IP.IsLoopback()' '!bound.IP.IsLoopback() && !bound.IP.IsUnspecified()'
+	caught_by ./internal/api TestPlainHTTPOffLoopback
+}
+
+mutant_stranger-displaces-a-client() {
+	edit internal/api/network_access.go 'connlimit.Of(r).Trust()' '_ = connlimit.Of(r)'
+	caught_by ./internal/api TestStrangersDisplaceOnlyEachOther
+}
+
+mutant_network-takes-the-owners-seats() {
+	edit internal/api/network.go 'n.server.remote = true' 'n.server.remote = true; s.readers = n.server.readers'
+	caught_by ./internal/api TestFullNetworkLeavesTheOwnerEverything
+}
+
+mutant_stranger-waits-for-ever() {
+	edit internal/api/network.go 'limits.request,' '0,'
+	caught_by ./internal/api TestSilenceBeforeAuthenticationIsBounded/TLS
+}
+
+mutant_write-waits-for-ever() {
+	edit internal/base/connlimit/tcp.go 'time.Now().Add(c.patience)' 'time.Now().Add(time.Hour)'
+	caught_by ./internal/base/connlimit TestWriteEndsAtTheEarlier
+}
+
+mutant_certificate-read-once() {
+	edit internal/api/network_tls.go ' && bytes.Equal(cert, p.cert) && bytes.Equal(key, p.key)' ''
+	caught_by ./internal/api TestCertificate
+}
+
+mutant_server-does-not-wait-for-the-last() {
+	edit internal/api/socket.go 'status == http.StatusOK' 'status >= 0'
+	caught_by ./node/server TestNextServerWaits
+}
+
+mutant_key-halves-not-compared() {
+	edit keys/identity.go 'Equals(key.GetPublic())' 'Equals(id.key.GetPublic())'
+	caught_by ./node TestInitWithKeyRefuses
+}
