@@ -117,7 +117,7 @@ expect "the screen was not cleared" shows two 'node2 │ Hello yourself'
 expect "nothing was recoloured" test "$(screen two -e | grep -c $'\033\\[41m')" = 0
 expect "the title was not changed" property_is two '#{pane_title}' untouched
 expect "the cursor was not moved" property_is two '#{cursor_x},#{cursor_y}' 2,23
-expect "nobody posed as node1" count_is two '^ *node1 │ forged' 0
+expect "nobody posed as node1" count_is two '^[0-9: ]*node1 │ forged' 0
 
 tm resize-window -t one -x 30 -y 12
 expect "a narrow screen drops the panel" lacks one '● node2'

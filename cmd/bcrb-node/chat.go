@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"strings"
 	"time"
 
@@ -18,6 +19,7 @@ const (
 )
 
 func newChatCommand() *cobra.Command {
+	var topic string
 	cmd := &cobra.Command{
 		Use:   "chat",
 		Short: "Chat with the group, full screen",
@@ -26,40 +28,65 @@ until they are delivered. If the node restarts, the chat carries on by itself.
 
   ` + strings.ReplaceAll(chat.KeyHelp+"\n"+chat.CommandHelp, "\n", "\n  ") + `
 
+With --topic, chat shows and sends only that topic. Without, it shows every topic,
+and sends with none. A time is the sender's own word.
+
 Without a terminal, chat sends each line of its input, and prints the last 100
 messages and then new ones as tail does. It ends when its input has ended, or
 reached /quit, and been delivered.`,
 		Example: `  bcrb-node chat
   bcrb-node chat --home net/node2
+  bcrb-node chat --topic ops
   echo hello | bcrb-node chat`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			dir, err := homeDir(cmd)
+			if err := checkTopic(topic); err != nil {
+				return err
+			}
+			t, err := findTarget(cmd)
 			if err != nil {
 				return err
 			}
-			client := api.NewClient(dir)
-			if err := reachNode(cmd.Context(), client, dir); err != nil {
-				return explainNotRunning(err, dir)
-			}
-			if isTerminal(cmd.InOrStdin()) && isSmartTerminal(cmd.OutOrStdout()) {
-				return chat.Run(cmd.Context(), client, cmd.InOrStdin(), fileOf(cmd.OutOrStdout()))
-			}
-			return chatPlainly(cmd, client)
+			return t.explain(runChat(cmd, t, chat.Room{Topic: topic, Only: cmd.Flags().Changed("topic")}))
 		},
 	}
-	addHomeFlag(cmd)
+	addTargetFlags(cmd)
+	cmd.Flags().StringVar(&topic, "topic", "", "show and send only `TOPIC`; '' is the messages that have none")
 	return cmd
 }
 
+func runChat(cmd *cobra.Command, t target, room chat.Room) error {
+	ctx := cmd.Context()
+	if err := t.reach(ctx); err != nil {
+		return err
+	}
+	// Before anything is typed in vain.
+	if room.Topic != "" {
+		if status, err := t.client.Status(ctx); err == nil && status.Protocol == 1 {
+			return fmt.Errorf("%w; upgrade every member, run 'bcrb-node change' with no flags at one, "+
+				"and 'bcrb-node approve' at the others", node.ErrNoTopics)
+		}
+	}
+	for _, err := range t.client.Chunks(ctx, api.Query{From: node.Live, Topics: room.Topics()}) {
+		if err != nil {
+			return err
+		}
+	}
+	if isTerminal(cmd.InOrStdin()) && isSmartTerminal(cmd.OutOrStdout()) {
+		return chat.Run(ctx, t.client, room, cmd.InOrStdin(), fileOf(cmd.OutOrStdout()))
+	}
+	return chatPlainly(cmd, t.client, room)
+}
+
 // chatPlainly is publish --lines --wait and tail at once.
-func chatPlainly(cmd *cobra.Command, client *api.Client) error {
+func chatPlainly(cmd *cobra.Command, client *api.Client, room chat.Room) error {
 	status, err := client.Status(cmd.Context())
 	if err != nil {
 		return err
 	}
 	view := plainView{
 		client:    client,
+		topics:    room.Topics(),
 		onFailure: func(cause string) { noteFailure(cmd, cause) },
 		out:       newPrinter(cmd, appendTextLine),
 		next:      max(status.Oldest, status.Delivered-min(status.Delivered, plainHistory)+1),
@@ -67,13 +94,15 @@ func chatPlainly(cmd *cobra.Command, client *api.Client) error {
 	defer view.out.progress.clear()
 	if api.IsCopying(status) {
 		notef(cmd, "the node is still copying history, so earlier messages may be missing here")
+	} else if err := view.rewind(cmd.Context()); err != nil {
+		return err
 	}
 	defer noteChanges(cmd, client, view.next)()
 
 	// Whichever direction ends first stops the other.
 	ctx, stop := context.WithCancelCause(cmd.Context())
 	defer stop(nil)
-	p := &publisher{client: client}
+	p := &publisher{client: client, envelope: node.Envelope{Topic: room.Topic}}
 	sent := make(chan error, 1)
 	go func() {
 		defer stop(nil)
@@ -158,13 +187,32 @@ func whenRunning(ctx context.Context, cmd *cobra.Command, call func() error) err
 // plainView prints each message once, over any number of reads.
 type plainView struct {
 	client    *api.Client
+	topics    []string
 	onFailure func(cause string)
 	out       *printer
 	next      uint64
 }
 
+// rewind finds where the last messages of a topic begin, before ours can be among them.
+func (v *plainView) rewind(ctx context.Context) error {
+	if v.topics == nil {
+		return nil
+	}
+	for m, err := range v.client.Messages(ctx, api.Query{Last: plainHistory, Topics: v.topics, Limit: 1}) {
+		if err != nil {
+			return err
+		}
+		v.next = m.Index
+	}
+	return nil
+}
+
 func (v *plainView) print(ctx context.Context, follow bool) error {
-	for chunk, err := range v.client.Chunks(ctx, api.Query{From: v.next, Follow: follow, OnFailure: v.onFailure}) {
+	query := api.Query{From: v.next, Topics: v.topics, Follow: follow, OnFailure: v.onFailure}
+	if v.topics != nil {
+		query.Checkpoint = func(p node.Place) error { v.next = p.Next; return nil }
+	}
+	for chunk, err := range v.client.Chunks(ctx, query) {
 		if err != nil {
 			return err
 		}

@@ -12,6 +12,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -24,6 +25,7 @@ type cluster struct {
 	t     *testing.T
 	dir   string
 	nodes []*process // member i is nodes[i-1]
+	env   []string   // for every command
 }
 
 // newCluster starts a group and waits until it is ready. Every node gets runFlags.
@@ -89,7 +91,7 @@ func (c *cluster) start(member int, stdin io.Reader, args ...string) *process {
 
 	ctx, kill := context.WithTimeout(context.Background(), 2*patience)
 	cmd := exec.CommandContext(ctx, "bcrb-node", args...)
-	cmd.Env = append(os.Environ(), "BCRB_HOME="+c.home(member))
+	cmd.Env = slices.Concat(os.Environ(), []string{"BCRB_HOME=" + c.home(member), "BCRB_URL=", "BCRB_TOKEN="}, c.env)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = stdin, childStdout, stderr
 	p := &process{t: c.t, cmd: cmd, pipe: stdout, stdout: bufio.NewReader(stdout), errPath: stderr.Name()}
 	c.t.Cleanup(func() {

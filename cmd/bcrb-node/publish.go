@@ -24,6 +24,7 @@ type publishFlags struct {
 	lines, exact bool
 	wait         bool
 	timeout      time.Duration
+	envelope     node.Envelope
 }
 
 var errWaitValue = usageErrorf("--wait has no value; to bound the wait, give --timeout as well")
@@ -41,10 +42,15 @@ With --lines, a line ends at LF or CRLF, and neither that ending nor a leading
 UTF-8 byte-order mark is sent. No other byte is changed. An argument that names a
 file is refused there, unless it follows --; to send a file's lines, use --file.
 
+With --id, the same command can be run again at the same node after any failure:
+a repeat sends nothing, and prints the same seq. With --lines too, the whole input
+is read first, and is accepted all or none.
+
 Exit status 1 means that nothing was sent. Exit status 3 means that publish
 failed after something was, or may have been, accepted; it says how much.`,
 		Example: `  bcrb-node publish "hello, group"
   bcrb-node publish --file photo.jpg --wait --timeout 30s
+  bcrb-node publish --topic orders/eu --id order-1041 '{"qty":2}'
   tail -f app.log | bcrb-node publish --lines
   bcrb-node publish -- "-5 degrees"`,
 		RunE: f.run,
@@ -58,11 +64,13 @@ failed after something was, or may have been, accepted; it says how much.`,
 		}
 		return explainFlagError(cmd, err)
 	})
-	addHomeFlag(cmd)
+	addTargetFlags(cmd)
 	flags := cmd.Flags()
 	flags.StringVar(&f.file, "file", "", "read `FILE`; - is standard input")
 	flags.BoolVar(&f.lines, "lines", false, "send each line as a message, as soon as it is complete")
 	flags.BoolVar(&f.exact, "exact", false, "with --lines: split at LF, and keep every other byte")
+	flags.StringVar(&f.envelope.Topic, "topic", "", "send on `TOPIC`: up to 128 of A-Z a-z 0-9 . _ / -")
+	flags.StringVar(&f.envelope.Key, "id", "", "send only once, however often this is run with the same `KEY`")
 	flags.BoolVar(&f.wait, "wait", false, "wait until this node has delivered the messages")
 	flags.DurationVar(&f.timeout, "timeout", 0, "give up after `DURATION` in all, such as 30s (default never)")
 	return cmd
@@ -88,6 +96,18 @@ func (f *publishFlags) check(cmd *cobra.Command, args []string) error {
 		return usageErrorf("--exact needs --lines; a whole message is always sent exactly")
 	case f.timeout < 0:
 		return usageErrorf("--timeout is negative")
+	case cmd.Flags().Changed("id") && f.envelope.Key == "":
+		return usageErrorf("--id is empty; give a key, or leave the flag out")
+	}
+	if err := (node.Envelope{Key: f.envelope.Key}).Validate(); err != nil {
+		return usageErrorf("--id: %w", err)
+	}
+	return checkTopic(f.envelope.Topic)
+}
+
+func checkTopic(topic string) error {
+	if err := (node.Envelope{Topic: topic}).Validate(); err != nil {
+		return usageErrorf("--topic: %w", err)
 	}
 	return nil
 }
@@ -117,7 +137,7 @@ func (f *publishFlags) run(cmd *cobra.Command, args []string) error {
 	if err := f.check(cmd, args); err != nil {
 		return err
 	}
-	dir, err := homeDir(cmd)
+	t, err := findTarget(cmd)
 	if err != nil {
 		return err
 	}
@@ -130,10 +150,10 @@ func (f *publishFlags) run(cmd *cobra.Command, args []string) error {
 	}
 	defer in.Close()
 
-	p := &publisher{client: api.NewClient(dir)}
+	p := &publisher{client: t.client, envelope: f.envelope}
 	// Before reading, so that nobody types, or waits on a slow pipe, in vain.
-	if err := reachNode(ctx, p.client, dir); err != nil {
-		return p.conclude(explainNotRunning(p.explain(ctx, err), dir))
+	if err := t.reach(ctx); err != nil {
+		return p.conclude(t.explain(p.explain(ctx, err)))
 	}
 	f.warnOfSlips(cmd, args)
 	typed := len(args) == 0 && (f.file == "" || f.file == "-") && isTerminal(cmd.InOrStdin())
@@ -143,7 +163,7 @@ func (f *publishFlags) run(cmd *cobra.Command, args []string) error {
 	stopWatching := p.watch(cmd, !typed)
 	err = f.send(ctx, p, in)
 	stopWatching()
-	err = explainNotRunning(p.explain(ctx, err), dir)
+	err = t.explain(p.explain(ctx, err))
 	_, printErr := interruptibleAfter(ctx, stallAfter, func() (int, error) { return p.printLast(cmd.OutOrStdout()) })
 	if err == nil && !isClosedPipe(printErr) {
 		err = printErr
@@ -162,9 +182,12 @@ func (f *publishFlags) open(cmd *cobra.Command, args []string) (io.ReadCloser, e
 }
 
 func (f *publishFlags) send(ctx context.Context, p *publisher, in io.Reader) (err error) {
-	if f.lines {
+	switch {
+	case f.lines && f.envelope.Key != "":
+		err = sendLinesAtOnce(ctx, in, f.exact, p.sendBatch)
+	case f.lines:
 		err = sendLines(ctx, in, f.exact, p.sendBatch)
-	} else {
+	default:
 		err = sendWhole(ctx, in, p)
 	}
 	if err == nil && f.wait {

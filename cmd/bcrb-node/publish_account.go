@@ -21,7 +21,8 @@ const diagnosisTimeout = time.Second
 
 // publisher sends batches, one at a time to keep their order, and accounts for them.
 type publisher struct {
-	client *api.Client
+	client   *api.Client
+	envelope node.Envelope
 
 	last       uint64 // seq of the last accepted message
 	doubtful   uint64 // messages after those, whose fate is unknown
@@ -42,7 +43,7 @@ func (p *publisher) begin() (end func()) {
 func (p *publisher) sendBatch(ctx context.Context, batch *api.Batch) error {
 	defer p.begin()()
 	count := uint64(batch.Len())
-	first, err := p.client.PublishBatch(ctx, batch)
+	first, err := p.client.PublishBatchWith(ctx, p.envelope, batch)
 	switch {
 	case err == nil:
 		p.last = first + count - 1
@@ -133,7 +134,10 @@ func (p *publisher) printLast(out io.Writer) (int, error) {
 // conclude adds to a failure how far it got.
 func (p *publisher) conclude(err error) error {
 	// A message can be accepted long before tail shows it.
-	const check = "before sending again, wait until status shows none pending, and check with tail"
+	check := "before sending again, wait until status shows none pending, and check with tail; publish --id makes a retry safe"
+	if p.envelope.Key != "" {
+		check = "it is safe to send again at this node, with the same --id"
+	}
 	accepted := p.accepted.Load()
 	tally := fmt.Sprintf("%s accepted, up to seq %d", display.Count(accepted, "message"), p.last)
 	switch {

@@ -8,6 +8,7 @@ import (
 	"io"
 
 	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -54,6 +55,32 @@ func sendLines(ctx context.Context, in io.Reader, exact bool, send func(context.
 		}
 	}
 }
+
+// sendLinesAtOnce sends all the lines of in as one batch, or none. A key stands for
+// one request, and batches cut as the input arrives would differ on a retry.
+func sendLinesAtOnce(ctx context.Context, in io.Reader, exact bool, send func(context.Context, *api.Batch) error) error {
+	var all api.Batch
+	err := sendLines(ctx, in, exact, func(_ context.Context, part *api.Batch) error {
+		if !all.AddAll(part) {
+			return fmt.Errorf("with --id the lines go as one batch, of at most %d lines and %s; split the input, and give each part its own --id",
+				node.MaxBatchMessages, display.Size(node.MaxBatchSize))
+		}
+		return nil
+	})
+	if long, ok := errors.AsType[longLineError](err); ok {
+		return errors.New(long.cause() + "; split it")
+	}
+	if err != nil || all.Len() == 0 {
+		return err
+	}
+	return send(ctx, &all)
+}
+
+// A longLineError is the number of a line that is too long for a message.
+type longLineError uint64
+
+func (e longLineError) cause() string { return overLimit(fmt.Sprintf("line %d", uint64(e))) }
+func (e longLineError) Error() string { return e.cause() + "; split it, and send again from that line" }
 
 // chunk is the result of one read.
 type chunk struct {
@@ -156,7 +183,7 @@ func isWideText(start []byte) bool {
 }
 
 func (s *lineSplitter) refuseLongLine() error {
-	return s.fail(errors.New(overLimit(fmt.Sprintf("line %d", s.lines+1)) + "; split it, and send again from that line"))
+	return s.fail(longLineError(s.lines + 1))
 }
 
 // fail sends the lines before the trouble, so that how much is accepted does

@@ -24,6 +24,8 @@ const (
 	// statusTimeout keeps a health check from hanging with a frozen node.
 	statusTimeout = 10 * time.Second
 	statusRetry   = 50 * time.Millisecond
+
+	remoteStatusRetry = 250 * time.Millisecond
 )
 
 func newStatusCommand() *cobra.Command {
@@ -40,16 +42,16 @@ func newStatusCommand() *cobra.Command {
   bcrb-node status --json | jq -r '.members[] | select(.online | not) | .name'`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			dir, err := homeDir(cmd)
+			t, err := findTarget(cmd)
 			if err != nil {
 				return err
 			}
 			if wait < 0 {
 				return usageErrorf("--wait is negative")
 			}
-			report, err := awaitStatus(cmd, dir, wait)
+			report, err := awaitStatus(cmd, t, wait)
 			if err != nil {
-				return explainNotRunning(err, dir)
+				return t.explain(err)
 			}
 			if out := cmd.OutOrStdout(); asJSON {
 				err = json.NewEncoder(out).Encode(report)
@@ -67,7 +69,7 @@ func newStatusCommand() *cobra.Command {
 			return err
 		},
 	}
-	addHomeFlag(cmd)
+	addTargetFlags(cmd)
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	cmd.Flags().DurationVar(&wait, "wait", 0, "first wait up to `DURATION` for the node to start and be ready")
 	return cmd
@@ -75,20 +77,23 @@ func newStatusCommand() *cobra.Command {
 
 // awaitStatus asks until the node is ready or wait is over, and at least once. It
 // outwaits a failure, after which a supervisor may start the node again.
-func awaitStatus(cmd *cobra.Command, dir string, wait time.Duration) (api.Report, error) {
-	ctx, client := cmd.Context(), api.NewClient(dir)
-	told := ""
-	for deadline := time.Now().Add(wait); ; time.Sleep(statusRetry) {
+func awaitStatus(cmd *cobra.Command, t target, wait time.Duration) (api.Report, error) {
+	ctx, told, pause := cmd.Context(), "", statusRetry
+	if t.client.IsRemote() {
+		pause = remoteStatusRetry
+	}
+	for deadline := time.Now().Add(wait); ; time.Sleep(pause) {
 		attempt, cancel := context.WithTimeout(ctx, statusTimeout)
-		report, err := client.Report(attempt)
+		report, err := t.client.Report(attempt)
 		cancel()
+		hopeless := err != nil && t.isHopeless(err)
 		switch {
 		case ctx.Err() != nil:
 			return report, context.Cause(ctx)
 		case errors.Is(err, context.DeadlineExceeded):
 			err = fmt.Errorf("the node did not answer in %s; is its process stopped, or its disk stuck?", statusTimeout)
 		}
-		if report.Ready || report.Left || !time.Now().Before(deadline) || err != nil && checkRetired(dir) != nil {
+		if report.Ready || report.Left || !time.Now().Before(deadline) || hopeless {
 			return report, err
 		}
 		if cause := api.StopCause(err); cause != "" && cause != told {

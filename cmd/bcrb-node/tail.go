@@ -16,54 +16,21 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-type tailFlags struct {
-	from, count       uint64
-	onlyNew, noFollow bool
-	json, raw         bool
-}
-
-func newTailCommand() *cobra.Command {
-	var f tailFlags
-	cmd := &cobra.Command{
-		Use:   "tail",
-		Short: "Print the history, then follow",
-		Long: `Print the messages that the node has delivered, then each new one, as
-"INDEX NAME: TEXT" with control characters escaped. While following, tail waits
-out a restart of the node and resumes with no gap or repeat.`,
-		Example: `  bcrb-node tail
-  bcrb-node tail --new --count 1 --raw       # wait for the next message
-  bcrb-node tail --from 1000 --no-follow --json | jq -r .name`,
-		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
-	}
-	addHomeFlag(cmd)
-	flags := cmd.Flags()
-	flags.Uint64Var(&f.from, "from", 0, "start at `INDEX` (default the oldest kept)")
-	flags.BoolVar(&f.onlyNew, "new", false, "skip the history")
-	flags.Uint64Var(&f.count, "count", 0, "stop after `N` messages")
-	flags.BoolVar(&f.noFollow, "no-follow", false, "stop at the end of the history")
-	flags.BoolVar(&f.json, "json", false, "print one JSON object a line")
-	flags.BoolVar(&f.raw, "raw", false, "print each payload as it is, and a newline")
-	return cmd
-}
-
 func (f *tailFlags) run(cmd *cobra.Command) error {
-	counted := cmd.Flags().Changed("count")
-	switch {
-	case f.onlyNew && cmd.Flags().Changed("from"):
-		return usageErrorf("give --from or --new, not both")
-	case f.json && f.raw:
-		return usageErrorf("give --json or --raw, not both")
-	}
-	dir, err := homeDir(cmd)
+	query, err := f.query(cmd)
 	if err != nil {
 		return err
 	}
+	t, err := findTarget(cmd)
+	if err != nil {
+		return err
+	}
+	counted := cmd.Flags().Changed("count")
 	if counted && f.count == 0 {
-		return explainNotRunning(reachNode(cmd.Context(), api.NewClient(dir), dir), dir)
+		return t.explain(t.reach(cmd.Context()))
 	}
 	ctx := untilPipeCloses(cmd.Context(), cmd.OutOrStdout())
-	_, err = interruptible(ctx, func() (struct{}, error) { return struct{}{}, f.print(ctx, cmd, dir) })
+	_, err = interruptible(ctx, func() (struct{}, error) { return struct{}{}, f.print(ctx, cmd, t.client, query) })
 	switch {
 	case err == nil:
 		return nil
@@ -71,20 +38,27 @@ func (f *tailFlags) run(cmd *cobra.Command) error {
 		return errInterrupted // a script must not take the output for complete
 	case ctx.Err() != nil:
 		return nil
+	case errors.Is(err, node.ErrPruned) && query.After != nil:
+		return fmt.Errorf("%w; try a member that keeps more, or leave out --after to start at the oldest message kept", err)
 	case errors.Is(err, node.ErrPruned):
 		return fmt.Errorf("%w; leave out --from to start at the oldest message kept", err)
 	}
-	return explainNotRunning(err, dir)
+	return t.explain(err)
 }
 
-func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, dir string) error {
+func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, client *api.Client, query api.Query) error {
 	out := newPrinter(cmd, f.format())
 	defer out.progress.clear()
-	query := api.Query{From: f.from, Follow: !f.noFollow}
-	if f.onlyNew {
-		query.From = node.Live
+	if f.checkpoints {
+		var lines api.JSONEncoder
+		query.Checkpoint = func(p node.Place) error {
+			out.buf = lines.AppendCheckpoint(out.buf, p)
+			return out.flush()
+		}
 	}
-	client := api.NewClient(dir)
+	if f.from <= 1 { // warnPastTheEnd speaks for an index
+		query.OnWarning = func(text string) { notef(cmd, "warning: %s", text) }
+	}
 	query.OnFailure = func(cause string) { noteFailure(cmd, cause) }
 	query.OnCopying = func(oldest uint64) {
 		notef(cmd, "the node is still copying history from the other members, newest first; waiting for it, "+
@@ -99,7 +73,9 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, dir string) e
 		if up && out.count == 0 {
 			f.warnPastTheEnd(ctx, cmd, client)
 		}
-		if !up {
+		if !up && client.IsRemote() {
+			notef(cmd, "the node does not answer; waiting for it to return")
+		} else if !up {
 			notef(cmd, "the node has stopped; waiting for it to return")
 		} else if lost {
 			notef(cmd, "the node is back")
@@ -112,9 +88,6 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, dir string) e
 		}
 		for _, m := range chunk {
 			out.add(m)
-			if out.count == f.count {
-				return out.flush()
-			}
 		}
 		if err := out.flush(); err != nil {
 			return err
@@ -160,7 +133,7 @@ func noteFailure(cmd *cobra.Command, cause string) {
 func (f *tailFlags) format() messageFormat {
 	switch {
 	case f.json:
-		return new(api.JSONEncoder).Append
+		return (&api.JSONEncoder{Base64: f.base64}).Append
 	case f.raw:
 		return func(dst []byte, m node.Message) []byte { return append(append(dst, m.Data...), '\n') }
 	}

@@ -30,6 +30,15 @@ func (b *Batch) Add(message []byte) bool {
 	return true
 }
 
+// AddAll copies another batch's messages into this one, or reports that they do not all fit.
+func (b *Batch) AddAll(other *Batch) bool {
+	if b.count+other.count > node.MaxBatchMessages || b.Size()+other.Size() > node.MaxBatchSize {
+		return false
+	}
+	b.body, b.count = append(b.body, other.body...), b.count+other.count
+	return true
+}
+
 // Len returns the number of messages.
 func (b *Batch) Len() int { return b.count }
 

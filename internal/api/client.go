@@ -65,6 +65,7 @@ func (c *Client) Report(ctx context.Context) (Report, error) {
 	if err == nil && report.GroupID == "" {
 		err = errNoNode
 	}
+	report.Protocol = max(report.Protocol, 1) // a release with only that version does not say so
 	return report, err
 }
 

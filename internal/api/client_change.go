@@ -58,7 +58,7 @@ func (c *Client) Withdraw(ctx context.Context) error {
 func (c *Client) AwaitChange(ctx context.Context, successor *keys.Group) error {
 	for {
 		_, err := askOfChange[successorAnswer](ctx, c, http.MethodPost, "/v1/outcome", successor.Marshal())
-		if !isPassing(err) {
+		if !IsPassing(err) {
 			return err
 		}
 		select {

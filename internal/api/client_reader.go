@@ -47,7 +47,7 @@ func (r *reader) run(ctx context.Context) error {
 		switch {
 		case r.stopped != nil || r.left == 0:
 			return r.stopped
-		case !isPassing(err) || r.series == "" || ctx.Err() != nil:
+		case !IsPassing(err) || r.series == "" || ctx.Err() != nil:
 			return blame(ctx, err)
 		case r.passed.next != next || r.waited:
 			continue // if the node cut the stream for a reason, it now says which

@@ -32,6 +32,9 @@ const (
 // ErrExposed refuses a URL that would show the token and the messages to the network.
 var ErrExposed = errors.New("plain HTTP beyond this machine would expose the token and the messages")
 
+// ErrMalformedToken refuses a token that a header could not carry.
+var ErrMalformedToken = errors.New("the token has a space, or a character that no token has; give just what 'bcrb-node token add' printed")
+
 // Remote says how to reach a node over the network.
 type Remote struct {
 	URL       string // may have a path, under which a proxy serves the node
@@ -58,7 +61,7 @@ func NewRemoteClient(config Remote) (*Client, error) {
 	}
 	r := &remote{url: u.String(), prefix: strings.TrimRight(u.EscapedPath(), "/"), header: "Host: " + u.Host + "\r\n"}
 	if token := strings.TrimSpace(config.Token); strings.ContainsFunc(token, func(c rune) bool { return c <= ' ' || c > '~' }) {
-		return nil, errors.New("the token has a space, or a character that no token has; give just what 'bcrb-node token add' printed")
+		return nil, ErrMalformedToken
 	} else if token != "" {
 		r.header += "Authorization: Bearer " + token + "\r\n"
 	}

@@ -12,8 +12,8 @@ import (
 // The pause between attempts to reach a node that has gone. On the network it doubles.
 const redialInterval, longestRedial = 100 * time.Millisecond, 2 * time.Second
 
-// isPassing reports whether err is one that a follower waits out.
-func isPassing(err error) bool {
+// IsPassing reports whether err is one that a follower waits out.
+func IsPassing(err error) bool {
 	return isAny(err, errLost, errBusy, errDropped, ErrNotRunning, ErrStarting, node.ErrClosed)
 }
 

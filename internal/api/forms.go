@@ -37,15 +37,8 @@ func recordForm() streamForm {
 
 func jsonForm(lines *JSONEncoder, checkpoints bool) streamForm {
 	form := streamForm{contentType: "application/x-ndjson", message: lines.Append}
-	if !checkpoints {
-		return form
-	}
-	var cursor cursorText
-	form.checkpoint = func(dst []byte, p node.Place) []byte {
-		cursor.cover(p.Cursor)
-		dst = cursor.appendTo(append(dst, `{"cursor":"`...))
-		dst = strconv.AppendUint(append(dst, `","next":`...), p.Next, 10)
-		return append(dst, "}\n"...)
+	if checkpoints {
+		form.checkpoint = lines.AppendCheckpoint
 	}
 	return form
 }

@@ -18,6 +18,7 @@ type JSONEncoder struct {
 	Base64 bool
 
 	senders map[peer.ID][]byte // the fields between index and seq, for each member
+	cursor  cursorText
 
 	// A batch's messages share their time, so it is formatted once.
 	time      time.Time
@@ -33,6 +34,14 @@ func (e *JSONEncoder) Append(dst []byte, m node.Message) []byte {
 	dst = append(e.appendPayload(dst, m.Data), `,"topic":"`...)
 	dst = append(append(dst, m.Topic...), '"') // no character of a topic needs escaping
 	return append(e.appendTime(dst, m.Time), "}\n"...)
+}
+
+// AppendCheckpoint appends the line that tells a reader where to resume.
+func (e *JSONEncoder) AppendCheckpoint(dst []byte, p node.Place) []byte {
+	e.cursor.cover(p.Cursor)
+	dst = e.cursor.appendTo(append(dst, `{"cursor":"`...))
+	dst = strconv.AppendUint(append(dst, `","next":`...), p.Next, 10)
+	return append(dst, "}\n"...)
 }
 
 func (e *JSONEncoder) appendPayload(dst, data []byte) []byte {

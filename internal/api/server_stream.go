@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/format/topic"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -105,6 +106,9 @@ func newStream(w http.ResponseWriter, r *http.Request, now *stage) (*stream, err
 		epochs := now.node.Epochs()
 		header.Set(headerGroup, epochs[0].GroupID)
 		warning = strangersIn(q.After, epochs)
+	}
+	if warning == "" && !topic.Filter(q.Topics).Selects("") && now.node.Group().Protocol() == 1 {
+		warning = node.ErrNoTopics.Error() + ", so nothing matches until its next change of members ('bcrb-node change')"
 	}
 	if warning != "" {
 		header.Set(headerWarning, warning)

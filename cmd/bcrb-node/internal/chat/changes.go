@@ -30,14 +30,12 @@ func look(ctx context.Context, client *api.Client, last snapshot) (snapshot, err
 // origin names the order that the node's indexes count in.
 func (s snapshot) origin() string { return api.Origin(s.Status, s.epochs) }
 
-// drawChanges returns the rows that say who joined and left just before that index.
-// They start in the column of names, where no sender can write.
-func (m *model) drawChanges(index uint64) (rows []string) {
+// drawChanges returns the rows that say who joined and left just before any index in s.
+func (m *model) drawChanges(s span) (rows []string) {
 	epochs := m.status.epochs
 	for i := 1; i < len(epochs); i++ {
-		if epochs[i].FirstIndex == index {
-			text := "── " + clean(api.DescribeChange(epochs[i-1], epochs[i])) + " ──"
-			rows = append(rows, styled(aside, wrap(text, max(m.width-m.panelWidth(), 1)))...)
+		if s.first <= epochs[i].FirstIndex && epochs[i].FirstIndex <= s.last {
+			rows = append(rows, m.drawDivider(clean(api.DescribeChange(epochs[i-1], epochs[i])))...)
 		}
 	}
 	return rows
@@ -48,8 +46,9 @@ func (m *model) drawLastChanges() []string {
 	switch {
 	case !m.history.following():
 		return nil
-	case len(m.history.entries) == 0:
-		return m.drawChanges(m.status.Delivered + 1)
+	case m.history.held == span{}:
+		return m.drawChanges(span{m.status.Delivered + 1, m.status.Delivered + 1})
 	}
-	return m.drawChanges(m.history.held().last + 1)
+	next := m.history.held.last + 1
+	return m.drawChanges(span{m.history.before(next).index + 1, next})
 }

@@ -22,7 +22,7 @@ func TestShowsWhoJoinedAndLeft(t *testing.T) {
 	leaver.see("This member has left the group")
 	stayer.say("after")
 	stayer.see("node1 │ after")
-	if !regexp.MustCompile(`^[^─]*before.*\n── node3 joined; node2 left ──.*\nnode1 │ after[^j]*$`).MatchString(stayer.screen()) {
+	if !regexp.MustCompile(`^[^;]*before.*\n── node3 joined; node2 left ──.*\n(─.*\n)?\d\d:\d\d node1 │ after[^j]*$`).MatchString(stayer.screen()) {
 		t.Errorf("the change is not once between the messages:\n%s", stayer.screen())
 	}
 	if stayer.status.origin() != origin {

@@ -1,6 +1,6 @@
 // Package chat is a terminal client of a running node.
 //
-// The node's disk is the scrollback. The screen holds one run of consecutive
+// The node's disk is the scrollback. The screen holds the messages of one run of
 // indexes and asks for the next page by index when it needs one, so a flood
 // costs it no memory, and a restart of the node can cause no gap or repeat.
 package chat
@@ -18,28 +18,57 @@ import (
 )
 
 const (
-	statusInterval = time.Second           // between looks at a quiet node
-	framePause     = 30 * time.Millisecond // between looks at a flooded one
-	statusTimeout  = 5 * time.Second       // after which a node counts as not answering
-	leaveGrace     = 2 * time.Second       // for typed messages to reach the node on quitting
+	statusInterval = time.Second            // between looks at a quiet node
+	framePause     = 30 * time.Millisecond  // between looks at a flooded one
+	remotePause    = 200 * time.Millisecond // between looks at one over the network
+	statusTimeout  = 5 * time.Second        // after which a node counts as not answering
+	leaveGrace     = 2 * time.Second        // for typed messages to reach the node on quitting
 )
+
+// A Room is what a chat sends on, and what it shows.
+type Room struct {
+	Topic string
+	Only  bool // show no other topic
+}
+
+// Topics returns the filter for a read.
+func (r Room) Topics() []string {
+	if !r.Only {
+		return nil
+	}
+	return []string{r.Topic}
+}
+
+// entry names a topic that is not the room's. A sender could write the same label as
+// text, but could as well choose that topic.
+func (r Room) entry(m node.Message) entry {
+	e := newEntry(m)
+	switch label := "[" + m.Topic + "]"; {
+	case m.Topic == r.Topic:
+	case len(e.lines) == 0:
+		e.lines = []string{label}
+	default:
+		e.lines[0] = label + " " + e.lines[0]
+	}
+	return e
+}
 
 // Run shows the full-screen chat on a terminal until the user quits or ctx
 // ends. Its error quotes any message that was typed and not accepted.
-func Run(ctx context.Context, client *api.Client, in io.Reader, out io.Writer) error {
+func Run(ctx context.Context, client *api.Client, room Room, in io.Reader, out io.Writer) error {
 	status, err := look(ctx, client, snapshot{})
 	if err != nil {
 		return err
 	}
 	calls, hangUp := context.WithCancel(ctx)
 	defer hangUp()
-	m := newModel(link{calls, client}, status)
+	m := newModel(link{calls, client, room}, status)
 	_, err = tea.NewProgram(m,
 		tea.WithContext(ctx), tea.WithInput(in), tea.WithOutput(out), tea.WithoutSignalHandler()).Run()
 	if ctx.Err() != nil {
 		err = nil
 	}
-	return errors.Join(err, m.outbox.unsent())
+	return errors.Join(err, m.shutOut, m.outbox.unsent())
 }
 
 // A link makes the commands that call the node. The model keeps at most one of
@@ -47,6 +76,7 @@ func Run(ctx context.Context, client *api.Client, in io.Reader, out io.Writer) e
 type link struct {
 	ctx    context.Context
 	client *api.Client
+	room   Room
 }
 
 type (
@@ -55,9 +85,9 @@ type (
 		err    error
 	}
 	pageMsg struct {
-		origin  string
-		entries []entry
-		err     error
+		origin string
+		page   page
+		err    error
 	}
 	sentMsg struct {
 		seq uint64
@@ -69,15 +99,7 @@ type (
 // statusInterval.
 func (l link) watch(last snapshot) tea.Cmd {
 	return func() tea.Msg {
-		wait, cancel := context.WithTimeout(l.ctx, statusInterval)
-		defer cancel()
-		time.Sleep(framePause)
-		for _, err := range l.client.Chunks(wait, api.Query{From: last.Delivered + 1, Follow: true}) {
-			if err != nil {
-				<-wait.Done() // the status will say what is wrong
-			}
-			break
-		}
+		l.awaitMessage(last.Delivered + 1)
 		ask, cancel := context.WithTimeout(l.ctx, statusTimeout)
 		defer cancel()
 		status, err := look(ask, l.client, last)
@@ -85,28 +107,58 @@ func (l link) watch(last snapshot) tea.Cmd {
 	}
 }
 
-// fetch reads the messages in s, keeping only what a screen can use of each.
-func (l link) fetch(origin string, s span) tea.Cmd {
+func (l link) awaitMessage(index uint64) {
+	if l.client.IsRemote() {
+		time.Sleep(remotePause) // a wait that is broken off would cost a connection each time
+		return
+	}
+	wait, cancel := context.WithTimeout(l.ctx, statusInterval)
+	defer cancel()
+	time.Sleep(framePause)
+	for _, err := range l.client.Chunks(wait, api.Query{From: index, Follow: true}) {
+		if err != nil {
+			<-wait.Done() // the status will say what is wrong
+		}
+		break
+	}
+}
+
+// errPast ends a read that has gone beyond its span.
+var errPast = errors.New("past the page")
+
+// fetch reads a page, keeping only what a screen can use of each message.
+func (l link) fetch(origin string, w want) tea.Cmd {
 	return func() tea.Msg {
-		var entries []entry
-		for chunk, err := range l.client.Chunks(l.ctx, api.Query{From: s.first}) {
-			if err != nil {
+		p := page{span: w.span}
+		q := api.Query{From: w.first, Limit: w.size()}
+		if l.room.Only {
+			q.Topics, q.Checkpoint = l.room.Topics(), func(at node.Place) error {
+				if at.Next > w.last+1 {
+					return errPast
+				}
+				return nil
+			}
+		}
+		for chunk, err := range l.client.Chunks(l.ctx, q) {
+			if err != nil && !errors.Is(err, errPast) {
 				return pageMsg{err: err}
 			}
 			for _, m := range chunk {
-				entries = append(entries, newEntry(m))
-				if m.Index == s.last {
-					return pageMsg{origin: origin, entries: entries}
+				if m.Index > w.last || !p.take(w, l.room.entry(m)) {
+					return pageMsg{origin: origin, page: p}
 				}
 			}
 		}
-		return pageMsg{err: errors.New("the node's history is shorter than it said")}
+		if !l.room.Only && uint64(len(p.entries)) < w.size() {
+			return pageMsg{err: errors.New("the node's history is shorter than it said")}
+		}
+		return pageMsg{origin: origin, page: p}
 	}
 }
 
 func (l link) send(text string) tea.Cmd {
 	return func() tea.Msg {
-		seq, err := l.client.Publish(l.ctx, []byte(text))
+		seq, err := l.client.PublishWith(l.ctx, node.Envelope{Topic: l.room.Topic}, []byte(text))
 		return sentMsg{seq, err}
 	}
 }

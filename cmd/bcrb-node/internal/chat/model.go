@@ -2,6 +2,7 @@ package chat
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -12,6 +13,7 @@ import (
 	tea "charm.land/bubbletea/v2"
 	"github.com/charmbracelet/x/ansi"
 
+	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -34,6 +36,7 @@ type model struct {
 	status   snapshot // the last one received, with its members sorted by name
 	away     error    // why the node does not answer, until the next status
 	fetchErr error    // why the last page did not come, until the next one does
+	shutOut  error    // the refusal of our token, which ends the chat
 	fetching bool     // a page is on its way, or failed since the last status
 	retry    bool     // fetching is to be cleared by the next status
 
@@ -51,7 +54,7 @@ type model struct {
 
 func newModel(l link, status snapshot) *model {
 	m := &model{link: l, input: newInput(), cells: ansi.WcWidth}
-	m.history.draw = m.drawEntry
+	m.history.draw, m.history.sparse = m.drawEntry, l.room.Only
 	m.setStatus(status)
 	return m
 }
@@ -116,7 +119,7 @@ func (m *model) Update(msg tea.Msg) (tea.Model, tea.Cmd) {
 
 // proceed starts whatever calls are now due.
 func (m *model) proceed() tea.Cmd {
-	if m.leaving && (m.away != nil || !m.outbox.busy()) {
+	if m.shutOut != nil || m.leaving && (m.away != nil || !m.outbox.busy()) {
 		return tea.Quit
 	}
 	if m.away != nil {
@@ -124,8 +127,8 @@ func (m *model) proceed() tea.Cmd {
 	}
 	var fetch, send tea.Cmd
 	if !m.fetching {
-		if s, ok := m.history.wanted(); ok {
-			m.fetching, fetch = true, m.link.fetch(m.status.origin(), s)
+		if w, ok := m.history.wanted(); ok {
+			m.fetching, fetch = true, m.link.fetch(m.status.origin(), w)
 		} else {
 			m.outbox.dropDelivered(m.self().Delivered)
 		}
@@ -227,13 +230,15 @@ func (m *model) takeStatus(msg statusMsg) {
 		m.fetching, m.retry = false, false
 	}
 	m.away = msg.err
+	if errors.Is(msg.err, api.ErrUnauthorized) || errors.Is(msg.err, api.ErrForbidden) {
+		m.shutOut = msg.err
+	}
 	if msg.err != nil {
 		return
 	}
 	if msg.status.origin() != m.status.origin() {
 		// Another node has moved into the home, or this one has rejoined, so the indexes mean other things.
-		m.history.entries = nil
-		m.history.follow()
+		m.history.clear()
 		m.outbox.abandon()
 	}
 	m.setStatus(msg.status)
@@ -253,7 +258,7 @@ func (m *model) takePage(msg pageMsg) {
 	}
 	m.fetching = false
 	if msg.origin == m.status.origin() {
-		m.history.add(msg.entries)
+		m.history.add(msg.page)
 		m.outbox.dropDelivered(m.self().Delivered)
 	}
 }

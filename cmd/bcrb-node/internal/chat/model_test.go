@@ -35,14 +35,16 @@ func serve(t *testing.T, g *nodetest.Group, i int) *api.Server {
 	return server
 }
 
-func startSession(t *testing.T, dir string) *session {
+func startSession(t *testing.T, dir string) *session { return startSessionIn(t, dir, Room{}) }
+
+func startSessionIn(t *testing.T, dir string, room Room) *session {
 	t.Helper()
 	client := api.NewClient(dir)
 	status, err := look(t.Context(), client, snapshot{})
 	if err != nil {
 		t.Fatal(err)
 	}
-	s := &session{model: newModel(link{t.Context(), client}, status), t: t, messages: make(chan tea.Msg)}
+	s := &session{model: newModel(link{t.Context(), client, room}, status), t: t, messages: make(chan tea.Msg)}
 	t.Cleanup(s.commands.Wait)
 	s.start(s.Init())
 	s.do(tea.WindowSizeMsg{Width: 100, Height: 24})
@@ -166,7 +168,7 @@ func TestFloodSparesAReaderWhoScrolledBack(t *testing.T) {
 	g.Await(0, 300)
 	s := startSession(t, g.Home(0))
 	s.see("#300.")
-	if first := s.history.held().first; first == 1 {
+	if first := s.history.held.first; first == 1 {
 		t.Error("it loaded the whole history before it was asked to")
 	}
 	for !strings.Contains(s.screen(), "│ #1.") {
@@ -179,6 +181,35 @@ func TestFloodSparesAReaderWhoScrolledBack(t *testing.T) {
 	s.see("│ #1.")
 	s.do(tea.KeyPressMsg{Code: tea.KeyEscape})
 	s.see("#50000.")
+}
+
+func TestRoomShowsAndSendsOnlyItsTopic(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 1)
+	serve(t, g, 0)
+	if _, err := g.Node(0).PublishWith(t.Context(), node.Envelope{Topic: "ops"}, []byte("long ago")); err != nil {
+		t.Fatal(err)
+	}
+	publishNumbers(t, g.Node(0), 1, 5000)
+	g.Await(0, 5001)
+	room, all := startSessionIn(t, g.Home(0), Room{Topic: "ops", Only: true}), startSession(t, g.Home(0))
+	room.see("node1 │ long ago")
+	publishNumbers(t, g.Node(0), 5001, 9000)
+	room.say("now")
+	room.see("node1 │ now")
+	if screen := room.screen(); strings.Contains(screen, "#") || !strings.Contains(screen, "long ago") || !strings.Contains(screen, "[ops]") {
+		t.Errorf("the room shows:\n%s", screen)
+	}
+	all.see("node1 │ [ops] now")
+	all.see("#9000.")
+}
+
+func TestRemovedTokenEndsTheChat(t *testing.T) {
+	m := stillModel(80, 24, "ann")
+	m.takeStatus(statusMsg{err: api.ErrUnauthorized})
+	if cmd := m.proceed(); cmd == nil || cmd() != tea.Quit() || !errors.Is(m.shutOut, api.ErrUnauthorized) {
+		t.Errorf("the chat goes on, with %v", m.shutOut)
+	}
 }
 
 func TestAnotherNodeInTheHomeStartsAfresh(t *testing.T) {

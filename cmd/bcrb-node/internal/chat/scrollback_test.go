@@ -16,12 +16,25 @@ func drawNumbered(e entry) []string {
 	return rows
 }
 
-func entriesOf(s span) []entry {
+// entriesOf shows every message, or for a sparse view bursts between long gaps.
+func entriesOf(s span, sparse bool) []entry {
 	var entries []entry
-	for i := s.first; i <= s.last; i++ {
-		entries = append(entries, entry{index: i})
+	for i := s.first; i <= s.last && i > 0; i++ {
+		if !sparse || i%1700 < 400 && i%2 == 0 {
+			entries = append(entries, entry{index: i})
+		}
 	}
 	return entries
+}
+
+func answer(w want, sparse bool) page {
+	p := page{span: w.span}
+	for _, e := range entriesOf(w.span, sparse) {
+		if !p.take(w, e) {
+			break
+		}
+	}
+	return p
 }
 
 // fill fetches until the scrollback wants no more.
@@ -32,33 +45,35 @@ func fill(t *testing.T, s *scrollback) {
 		if !ok {
 			return
 		}
-		if want.first < s.stored.first || want.last > s.stored.last || want.last-want.first >= s.page() {
+		if want.first < s.stored.first || want.last > s.stored.last || !s.sparse && want.size() > uint64(s.page()) {
 			t.Fatalf("wants %v of %v", want, s.stored)
 		}
-		s.add(entriesOf(want))
+		s.add(answer(want, s.sparse))
 	}
 	t.Fatal("it never stops fetching")
 }
 
 func TestScrollingReachesEveryRowBothWays(t *testing.T) {
-	s := &scrollback{stored: span{5, 2000}, height: 10, draw: drawNumbered}
-	var all []string
-	for _, e := range entriesOf(s.stored) {
-		all = append(all, drawNumbered(e)...)
-	}
-	end := len(all)
-	for _, step := range []int{7, -9} {
-		for range len(all) / 6 {
-			fill(t, s)
-			if got, want := s.rows(s.height), all[end-s.height:end]; !slices.Equal(got, want) {
-				t.Fatalf("shows %v, want %v", got, want)
-			}
-			s.scroll(step)
-			end = min(max(end-step, s.height), len(all))
+	for sparse, last := range map[bool]uint64{false: 2000, true: 10_000} {
+		s := &scrollback{stored: span{5, last}, sparse: sparse, height: 10, draw: drawNumbered}
+		var all []string
+		for _, e := range entriesOf(s.stored, sparse) {
+			all = append(all, drawNumbered(e)...)
 		}
-	}
-	if !s.following() {
-		t.Error("it does not follow again at the bottom")
+		end := len(all)
+		for _, step := range []int{7, -9} {
+			for range len(all) / 6 {
+				fill(t, s)
+				if got, want := s.rows(s.height), all[end-s.height:end]; !slices.Equal(got, want) {
+					t.Fatalf("shows %v, want %v", got, want)
+				}
+				s.scroll(step)
+				end = min(max(end-step, s.height), len(all))
+			}
+		}
+		if !s.following() {
+			t.Error("it does not follow again at the bottom")
+		}
 	}
 }
 
@@ -67,8 +82,8 @@ func TestScrollingReachesEveryRowBothWays(t *testing.T) {
 func TestRandomUse(t *testing.T) {
 	for seed := range uint64(50) {
 		random := rand.New(rand.NewPCG(seed, 0))
-		s := &scrollback{stored: span{1, 0}, height: 1 + random.IntN(40), draw: drawNumbered}
-		var inFlight []entry
+		s := &scrollback{stored: span{1, 0}, sparse: seed%2 == 1, height: 1 + random.IntN(40), draw: drawNumbered}
+		var inFlight page
 		for range 500 {
 			switch random.IntN(8) {
 			case 0:
@@ -80,28 +95,27 @@ func TestRandomUse(t *testing.T) {
 			case 4:
 				s.follow()
 			default:
-				if anchor := s.anchor; inFlight != nil {
+				if anchor := s.anchor; inFlight.last != 0 {
 					s.add(inFlight)
-					if held := s.held(); s.anchor != anchor || anchor != 0 && (anchor < held.first || anchor > held.last) {
-						t.Fatalf("seed %d: the reader was at %d, and is at %d in %v", seed, anchor, s.anchor, held)
+					if s.anchor != anchor || anchor != 0 && s.entries[s.bottom()].index != anchor {
+						t.Fatalf("seed %d: the reader was at %d, and is at %d in %v", seed, anchor, s.anchor, s.held)
+					}
+					same := slices.EqualFunc(s.entries, entriesOf(s.held, s.sparse), func(a, b entry) bool { return a.index == b.index })
+					if !same || len(s.entries) > maxPages*s.page() {
+						t.Fatalf("seed %d: the %d entries are not those of %v", seed, len(s.entries), s.held)
 					}
 				}
-				inFlight = nil
+				inFlight = page{}
 				if want, ok := s.wanted(); ok {
-					inFlight = entriesOf(want)
-				}
-			}
-			for i, e := range s.entries {
-				if e.index != s.entries[0].index+uint64(i) || i >= maxPages*int(s.page()) {
-					t.Fatalf("seed %d: entry %d of %v has index %d", seed, i, s.held(), e.index)
+					inFlight = answer(want, s.sparse)
 				}
 			}
 		}
 		s.stored.last++
 		s.follow()
 		fill(t, s)
-		if s.held().last != s.stored.last {
-			t.Fatalf("seed %d: holds %v of %v", seed, s.held(), s.stored)
+		if s.held.last != s.stored.last {
+			t.Fatalf("seed %d: holds %v of %v", seed, s.held, s.stored)
 		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"iter"
 	"strings"
+	"time"
 	"unicode/utf8"
 
 	"github.com/charmbracelet/x/ansi"
@@ -28,12 +29,13 @@ const (
 type entry struct {
 	index uint64
 	name  string
-	lines []string // hold no control character
-	note  string   // our own words about the message, if any
+	time  time.Time // local; zero if the sender gave none
+	lines []string  // hold no control character
+	note  string    // our own words about the message, if any
 }
 
 func newEntry(m node.Message) entry {
-	e := entry{index: m.Index, name: display.Escape(m.Name)}
+	e := entry{index: m.Index, name: display.Escape(m.Name), time: m.Time.Local()}
 	size := display.Size(int64(len(m.Data)))
 	switch {
 	case len(m.Data) == 0:

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	tea "charm.land/bubbletea/v2"
 	"charm.land/lipgloss/v2"
@@ -20,6 +21,7 @@ const (
 	minWidth, minHeight = 12, 4
 
 	panelFromWidth = 60 // below it, the members appear only on Tab, in place of the messages
+	timeFromWidth  = 40
 	maxNameColumn  = 16
 	maxNoticeRows  = 4
 	maxNamedAbsent = 4
@@ -64,6 +66,9 @@ func (m *model) bodyHeight() int {
 
 func (m *model) header() string {
 	left := " " + m.status.Name + " in " + clean(m.status.Group)
+	if topic := m.link.room.Topic; topic != "" {
+		left += " [" + topic + "]"
+	}
 	right := fmt.Sprintf(" %d/%d online ", len(m.status.Members)-len(m.absent()), len(m.status.Members))
 	if m.away != nil {
 		right = " offline "
@@ -180,7 +185,7 @@ func (m *model) conversation(height int) []string {
 	pending = append(m.drawLastChanges(), pending...)
 	pending = pending[max(len(pending)-height/2, 0):]
 	rows := append(m.history.rows(height-len(pending)), pending...)
-	if len(rows) == 0 && height > 0 && m.status.Delivered == 0 {
+	if len(rows) == 0 && height > 0 && (m.status.Delivered == 0 || m.history.held.first == 1) {
 		rows = []string{aside.Render(ansi.Truncate("No messages yet.", m.width, ""))}
 	}
 	return append(make([]string, height-len(rows)), rows...)
@@ -230,25 +235,54 @@ func (m *model) nameColumn() int {
 	return min(longest, maxNameColumn, m.width/4)
 }
 
-// textWidth is what is left of a row after the name, the bar and the panel.
-func (m *model) textWidth() int { return max(m.width-m.panelWidth()-m.nameColumn()-len(" | "), 1) }
+const clockLayout = "15:04 "
+
+func (m *model) timeColumn() int {
+	if m.status.Protocol < 2 || m.width < timeFromWidth {
+		return 0
+	}
+	return len(clockLayout)
+}
+
+// textWidth is what is left of a row after the time, the name, the bar and the panel.
+func (m *model) textWidth() int {
+	return max(m.width-m.panelWidth()-m.timeColumn()-m.nameColumn()-len(" | "), 1)
+}
+
+// drawDivider starts at the left edge, where no sender can write.
+func (m *model) drawDivider(text string) []string {
+	return styled(aside, wrap("── "+text+" ──", max(m.width-m.panelWidth(), 1)))
+}
+
+// drawDay names the day of a message if the one before, or else the clock, has another.
+func (m *model) drawDay(before, at time.Time) []string {
+	const layout = "Mon 2 Jan 2006"
+	if before.IsZero() {
+		before = time.Now()
+	}
+	if at.IsZero() || m.timeColumn() == 0 || at.Format(layout) == before.Format(layout) {
+		return nil
+	}
+	return m.drawDivider(at.Format(layout))
+}
 
 func (m *model) drawEntry(e entry) []string {
 	rows := m.wrapAll(e.lines)
 	if e.note != "" {
 		rows = append(rows, styled(aside, wrap("("+e.note+")", m.textWidth()))...)
 	}
-	return append(m.drawChanges(e.index), m.attribute(e.name, "│", rows)...)
+	before := m.history.before(e.index)
+	return slices.Concat(m.drawChanges(span{before.index + 1, e.index}), m.drawDay(before.time, e.time), m.attribute(e.time, e.name, "│", rows))
 }
 
 func (m *model) drawOutgoing(o outgoing) []string {
 	lines := newEntry(node.Message{Data: []byte(o.text)}).lines
 	if o.failed() {
 		note := styled(warning, wrap("("+o.note()+")", m.textWidth()))
-		return m.attribute(m.status.Name, "┊", append(styled(faint, m.wrapAll(lines)), note...))
+		return m.attribute(time.Time{}, m.status.Name, "┊", append(styled(faint, m.wrapAll(lines)), note...))
 	}
 	lines[len(lines)-1] += " (" + o.note() + ")"
-	return m.attribute(m.status.Name, "┊", styled(faint, m.wrapAll(lines)))
+	return m.attribute(time.Time{}, m.status.Name, "┊", styled(faint, m.wrapAll(lines)))
 }
 
 func (m *model) wrapAll(lines []string) []string {
@@ -259,20 +293,25 @@ func (m *model) wrapAll(lines []string) []string {
 	return rows
 }
 
-// attribute puts a bar before every row of a message, and its sender's name to
+// attribute puts a bar before every row of a message, and its time and sender's name to
 // the left of the first. Nothing that a sender writes gets left of the bar, so
 // none can pose as another. For the same reason a name is never shortened: one
 // that does not fit its column takes rows of its own.
-func (m *model) attribute(name, bar string, text []string) []string {
+func (m *model) attribute(at time.Time, name, bar string, text []string) []string {
 	style, column := m.styleOf(name), m.nameColumn()
 	var rows []string
 	if len(name) > column {
 		rows, name = styled(style, wrap(name, max(m.width-m.panelWidth(), 1))), ""
 	}
 	blank := " " + style.UnsetBold().Render(bar) + " "
+	margin := strings.Repeat(" ", m.timeColumn())
+	clock := margin
+	if margin != "" && !at.IsZero() {
+		clock = faint.Render(at.Format(clockLayout))
+	}
 	for _, row := range text {
-		rows = append(rows, style.Render(fmt.Sprintf("%*s", column, name))+blank+row)
-		name = ""
+		rows = append(rows, clock+style.Render(fmt.Sprintf("%*s", column, name))+blank+row)
+		clock, name = margin, ""
 	}
 	return rows
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 	"unicode"
 	"unicode/utf8"
 
@@ -27,9 +28,14 @@ func stillModel(width, height int, names ...string) *model {
 }
 
 func (m *model) show(name, payload string) {
+	m.showMessage(node.Message{Name: name, Data: []byte(payload)})
+}
+
+func (m *model) showMessage(message node.Message) {
 	m.status.Delivered++
+	message.Index = m.status.Delivered
 	m.setStatus(m.status)
-	m.history.add([]entry{newEntry(node.Message{Index: m.status.Delivered, Name: name, Data: []byte(payload)})})
+	m.history.add(page{span{m.status.Delivered, m.status.Delivered}, []entry{m.link.room.entry(message)}})
 }
 
 // screen is the view without styles or trailing spaces.
@@ -69,17 +75,47 @@ wait. Missing: a-name-too-long-for-its-column.
 	}
 }
 
+func TestTimesAndTopics(t *testing.T) {
+	m := stillModel(44, 13, "ann", "bob")
+	m.status.Protocol = 2
+	evening := time.Date(2020, 2, 28, 23, 59, 0, 0, time.Local)
+	m.show("ann", "from before times")
+	m.showMessage(node.Message{Name: "bob", Time: evening, Data: []byte("two\nlines")})
+	m.showMessage(node.Message{Name: "ann", Time: evening, Topic: "ops/eu", Data: []byte("hi")})
+	m.showMessage(node.Message{Name: "ann", Time: evening.Add(time.Minute), Topic: "ops"})
+	m.outbox = outbox{{text: "mine"}}
+	want := ` ann in test                     2/2 online
+
+      ann │ from before times
+── Fri 28 Feb 2020 ──
+23:59 bob │ two
+          │ lines
+23:59 ann │ [ops/eu] hi
+── Sat 29 Feb 2020 ──
+00:00 ann │ [ops]
+          │ (empty message)
+      ann ┊ mine (pending)
+`
+	if got := m.screen(); !strings.HasPrefix(got, want) {
+		t.Errorf("got:\n%s\nwant:\n%s", got, want)
+	}
+}
+
 func TestEverySizeFits(t *testing.T) {
 	var names []string
 	for i := range 30 {
 		names = append(names, fmt.Sprint("member", i))
 	}
 	m := stillModel(80, 24, names...)
+	m.status.Protocol = 2
+	for _, micros := range []int64{1, 1<<53 - 1} { // the first and last that a sender can claim
+		m.showMessage(node.Message{Name: "member2", Time: time.UnixMicro(micros), Topic: strings.Repeat("t", 128)})
+	}
 	m.show("member1", strings.Repeat("wide 日本語 👩‍👩‍👧 ", 30))
 	m.outbox = outbox{{text: "lost?", stage: doubtful}}
 	m.Update(tea.PasteMsg{Content: "one\rtwo\r日本語\rfour\rfive"})
 	m.refusal = strings.Repeat("a long notice ", 9)
-	for _, width := range []int{0, 1, 11, 12, 13, 30, 59, 60, 200} {
+	for _, width := range []int{0, 1, 11, 12, 13, 30, 40, 59, 60, 200} {
 		for _, height := range []int{0, 1, 3, 4, 5, 9, 24} {
 			for _, m.panelToggled = range []bool{false, true} {
 				m.Update(tea.WindowSizeMsg{Width: width, Height: height})

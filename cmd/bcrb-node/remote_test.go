@@ -1,0 +1,65 @@
+//go:build unix
+
+package main
+
+import (
+	"encoding/pem"
+	"io"
+	stdlog "log"
+	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+)
+
+// away runs commands as a machine with no home would.
+func (c *cluster) away(env ...string) *cluster {
+	return &cluster{t: c.t, dir: c.t.TempDir(), env: env}
+}
+
+func TestCommandsOverTheNetwork(t *testing.T) {
+	c := newCluster(t, 1, "--api", "127.0.0.1:0")
+	c.nodes[0].says("API at")
+	at := regexp.MustCompile(`http://[\d.:]+`).FindString(c.nodes[0].stderr())
+	holder := func(right string) *cluster {
+		return c.away("BCRB_URL="+at, "BCRB_TOKEN="+c.start(1, nil, "token", "add", strings.ReplaceAll(right, ",", "-"), "--allow", right).exits(0))
+	}
+	reader, writer, both := holder("read"), holder("publish"), holder("read,publish")
+
+	tail := reader.start(1, nil, "tail", "--topic", "a")
+	writer.start(1, nil, "publish", "--wait", "--topic", "a", "--id", "k", "one").prints("1")
+	tail.prints("1 node1: one")
+	if out := both.start(1, strings.NewReader("two\n"), "chat").exits(0); out != "1 node1: one\n2 node1: two\n" {
+		t.Errorf("chat printed %q", out)
+	}
+	writer.start(1, nil, "status").exits(0)
+	reader.start(1, nil, "publish", "no").exits(exitFailure, "nothing was sent", "lacks the right to publish")
+	writer.start(1, nil, "tail").exits(exitFailure, "lacks the right to read")
+	writer.start(1, strings.NewReader("no\n"), "chat").exits(exitFailure, "lacks the right to read")
+	c.away().start(1, nil, "status", "--url", at, "--wait", "1h").exits(exitFailure, "BCRB_TOKEN is not set")
+	c.away("BCRB_TOKEN=wrong").start(1, nil, "publish", "--url", at, "no").exits(exitFailure, "nothing was sent", "no such token")
+	reader.start(1, nil, "publish", "--home", c.home(1), "the flag outranks BCRB_URL").prints("3")
+
+	// Behind a proxy that speaks TLS, under a path.
+	backend, _ := url.Parse(at)
+	proxy := httptest.NewUnstartedServer(http.StripPrefix("/bcrb", httputil.NewSingleHostReverseProxy(backend)))
+	proxy.Config.ErrorLog = stdlog.New(io.Discard, "", 0)
+	proxy.StartTLS()
+	defer proxy.Close()
+	ca := filepath.Join(c.dir, "ca.pem")
+	if err := os.WriteFile(ca, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: proxy.Certificate().Raw}), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	both.start(1, nil, "publish", "--url", proxy.URL+"/bcrb/", "--ca", ca, "--topic", "a", "four").prints("4")
+	tail.prints("4 node1: four")
+	both.start(1, nil, "status", "--url", proxy.URL+"/bcrb", "--wait", "1h").exits(exitFailure, "--ca FILE")
+	both.start(1, nil, "tail", "--url", proxy.URL, "--ca", ca).exits(exitFailure, "404 Not Found", "check the URL")
+
+	c.start(1, nil, "token", "remove", "read").exits(0)
+	tail.exits(exitFailure, "not authorized")
+}

@@ -1,0 +1,89 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+type tailFlags struct {
+	from, last, count   uint64
+	after               string
+	topics              []string
+	onlyNew             bool
+	follow, noFollow    bool
+	json, raw           bool
+	base64, checkpoints bool
+}
+
+func newTailCommand() *cobra.Command {
+	var f tailFlags
+	cmd := &cobra.Command{
+		Use:   "tail",
+		Short: "Print the history, then follow",
+		Long: `Print the messages that the node has delivered, then each new one, as
+"INDEX NAME: TEXT" with control characters escaped. While following, tail waits
+out a restart of the node and resumes with no gap or repeat.
+
+An index holds only at this node. A cursor holds at every member: it lists the
+last seq that you have had from each sender, as PEER-ID:SEQ,PEER-ID:SEQ,...`,
+		Example: `  bcrb-node tail
+  bcrb-node tail -n 10 --topic 'orders/*'
+  bcrb-node tail --new --count 1 --raw       # wait for the next message
+  bcrb-node tail --from 1000 --no-follow --json | jq -r .name
+  bcrb-node tail --url https://node2:8443 --after "$CURSOR" --checkpoints`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
+	}
+	addTargetFlags(cmd)
+	flags := cmd.Flags()
+	flags.Uint64Var(&f.from, "from", 0, "start at `INDEX` (default the oldest kept)")
+	flags.StringVar(&f.after, "after", "", "start beyond `CURSOR`, which may come from any member")
+	flags.Uint64VarP(&f.last, "last", "n", 0, "start with the last `N` messages")
+	flags.BoolVar(&f.onlyNew, "new", false, "skip the history")
+	flags.StringArrayVar(&f.topics, "topic", nil, "print only `TOPIC`, in which a final * matches any rest; may be repeated")
+	flags.Uint64Var(&f.count, "count", 0, "stop after `N` messages")
+	flags.BoolVarP(&f.follow, "follow", "f", true, "go on with new messages")
+	flags.BoolVar(&f.noFollow, "no-follow", false, "stop at the end of the history")
+	flags.BoolVar(&f.json, "json", false, "print one JSON object a line")
+	flags.BoolVar(&f.base64, "base64", false, "like --json, with every payload in base64")
+	flags.BoolVar(&f.checkpoints, "checkpoints", false, "like --json, with lines between that give the cursor so far")
+	flags.BoolVar(&f.raw, "raw", false, "print each payload as it is, and a newline")
+	return cmd
+}
+
+// query checks the flags, and settles those that imply others.
+func (f *tailFlags) query(cmd *cobra.Command) (q api.Query, err error) {
+	given := cmd.Flags().Changed
+	var starts []string
+	for _, name := range []string{"from", "new", "after", "last"} {
+		if given(name) && (name != "new" || f.onlyNew) {
+			starts = append(starts, name)
+		}
+	}
+	switch f.json = f.json || f.base64 || f.checkpoints; {
+	case len(starts) > 1:
+		return q, usageErrorf("give --%s or --%s, not both", starts[0], starts[1])
+	case f.raw && (f.base64 || f.checkpoints):
+		return q, usageErrorf("--base64 and --checkpoints print JSON, so leave out --raw")
+	case f.json && f.raw:
+		return q, usageErrorf("give --json or --raw, not both")
+	case given("follow") && f.follow && f.noFollow:
+		return q, usageErrorf("give -f or --no-follow, not both")
+	}
+	f.noFollow = f.noFollow || !f.follow
+	q = api.Query{From: f.from, Last: f.last, Topics: f.topics, Limit: f.count, Follow: !f.noFollow}
+	if f.onlyNew || given("last") && f.last == 0 {
+		q.From = node.Live
+	}
+	if given("after") {
+		if q.After, err = node.ParseCursor(f.after); err != nil {
+			return q, usageErrorf("--after: %w", err)
+		}
+	}
+	if err := (node.Query{Topics: f.topics}).Validate(); err != nil {
+		return q, usageErrorf("--topic: %w", err)
+	}
+	return q, nil
+}

@@ -1,0 +1,124 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+)
+
+// A target is the running node that a command uses.
+type target struct {
+	client *api.Client
+	dir    string // empty if it is reached by URL
+}
+
+// addTargetFlags gives cmd the flags that findTarget reads.
+func addTargetFlags(cmd *cobra.Command) {
+	addHomeFlag(cmd)
+	flags := cmd.Flags()
+	flags.String("url", "", "use the node at `URL`, with the token in $BCRB_TOKEN (default $BCRB_URL, unless --home is given)")
+	flags.String("ca", "", "with an https URL: trust only the certificates in the PEM `FILE`")
+	flags.Bool("plain-http", false, "allow an http URL beyond this machine, which shows the token to the network")
+}
+
+func findTarget(cmd *cobra.Command) (target, error) {
+	flags := cmd.Flags()
+	source, url := "--url", flags.Lookup("url").Value.String()
+	switch {
+	case flags.Changed("url") && flags.Changed("home"):
+		return target{}, usageErrorf("give --home or --url, not both")
+	case flags.Changed("url") && url == "":
+		// An unset shell variable must not send a message through another node.
+		return target{}, usageErrorf("--url is empty; give one such as https://HOST:PORT")
+	case url == "" && !flags.Changed("home"):
+		source, url = "BCRB_URL", os.Getenv("BCRB_URL")
+	}
+	if url != "" {
+		return remoteTarget(cmd, source, url)
+	}
+	if flags.Changed("ca") || flags.Changed("plain-http") {
+		return target{}, usageErrorf("--ca and --plain-http need --url or BCRB_URL")
+	}
+	dir, err := homeDir(cmd)
+	return target{api.NewClient(dir), dir}, err
+}
+
+func remoteTarget(cmd *cobra.Command, source, url string) (_ target, err error) {
+	remote := api.Remote{URL: url, Token: os.Getenv("BCRB_TOKEN")}
+	remote.PlainHTTP, _ = cmd.Flags().GetBool("plain-http") // the flag exists
+	if ca := cmd.Flags().Lookup("ca"); ca.Changed {
+		if remote.TLS, err = trusting(ca.Value.String()); err != nil {
+			return target{}, fmt.Errorf("--ca: %w", err)
+		}
+	}
+	client, err := api.NewRemoteClient(remote)
+	switch {
+	case errors.Is(err, api.ErrExposed):
+		return target{}, usageErrorf("%w; use https, or add --plain-http if you trust the network", err)
+	case errors.Is(err, api.ErrMalformedToken):
+		return target{}, fmt.Errorf("BCRB_TOKEN: %w", err)
+	case err != nil:
+		return target{}, usageErrorf("%s: %w", source, err)
+	}
+	return target{client: client}, nil
+}
+
+func trusting(file string) (*tls.Config, error) {
+	text, err := os.ReadFile(file)
+	if err != nil {
+		return nil, err
+	}
+	roots := x509.NewCertPool()
+	if !roots.AppendCertsFromPEM(bytes.TrimPrefix(text, []byte(utf8BOM))) {
+		return nil, fmt.Errorf("%s holds no certificate in PEM form, which begins -----BEGIN CERTIFICATE-----", file)
+	}
+	return &tls.Config{RootCAs: roots}, nil
+}
+
+// reach checks that a node which has messages is there.
+func (t target) reach(ctx context.Context) error {
+	if !t.client.IsRemote() {
+		return reachNode(ctx, t.client, t.dir)
+	}
+	report, err := t.client.Report(ctx)
+	switch {
+	case errors.Is(err, api.ErrStarting):
+		return nil // it is opening its home, and requests wait for that
+	case err == nil && report.Ceremony != nil:
+		return report.Ceremony.Refusal()
+	}
+	return err
+}
+
+// isHopeless reports whether asking again cannot mend err.
+func (t target) isHopeless(err error) bool {
+	if t.client.IsRemote() {
+		return !api.IsPassing(err) && !errors.Is(err, context.DeadlineExceeded)
+	}
+	return checkRetired(t.dir) != nil
+}
+
+// explain adds the next step to a failure to reach the node, and returns any other
+// error, or nil, as it is.
+func (t target) explain(err error) error {
+	_, untrusted := errors.AsType[x509.UnknownAuthorityError](err)
+	switch {
+	case !t.client.IsRemote():
+		return explainNotRunning(err, t.dir)
+	case untrusted:
+		return fmt.Errorf("%w; give the certificate of its authority with --ca FILE", err)
+	case errors.Is(err, api.ErrNotRunning):
+		return fmt.Errorf("%w; check the URL, and that the node runs with --api", err)
+	case errors.Is(err, api.ErrUnauthorized) && os.Getenv("BCRB_TOKEN") == "":
+		return fmt.Errorf("%w: BCRB_TOKEN is not set; the node's owner makes a token with 'bcrb-node token add'", api.ErrUnauthorized)
+	}
+	return err
+}
