@@ -1,0 +1,57 @@
+package api
+
+import (
+	"bufio"
+	"net/http"
+	"testing"
+
+	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/bcrb-net/bcrb/internal/lab/gate"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+)
+
+//nolint:bodyclose // the caller sees to it
+func TestStreamsAtANewcomerSayThatTheyWait(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 1)
+	g.Stop(0)
+	host := must(gate.NewHost(g.Home(0)))
+	defer host.Close()
+	defer g.Stop(0)
+	old := g.Start(0, node.WithHost(host))
+	say(t, old, "=before")
+	host.RemoveStreamHandler(protocol.ID("/bcrb/history/" + old.Group().FirstID().String())) // until it restarts
+	g.Change(1)
+	say(t, old, "=after")
+	_, client := serve(t, g.Node(1), g.Home(1))
+	await(t, "the newcomer has the new message", func() bool { return g.Node(1).Delivered() == 2 })
+
+	c, waiting := caller{t, g.Home(1)}, map[string]*http.Response{}
+	for _, query := range []string{"from=2", "last=1", "after=" + old.ID().String() + ":1"} {
+		if _, body := c.text("GET", "/v1/messages?"+query, ""); gist(body) != "after" {
+			t.Errorf("%s gave %s", query, body)
+		}
+	}
+	for _, query := range []string{"", "from=1", "last=2", "after="} {
+		if waiting[query] = c.do("GET", "/v1/messages?"+query, ""); waiting[query].Header.Get(headerCopying) != "2" {
+			t.Errorf("%s began with %v", query, waiting[query].Header)
+		}
+	}
+	var got string
+	for m, err := range client.Messages(testContext(t), Query{Last: 2, OnCopying: func(uint64) {
+		g.Stop(0)
+		g.Start(0, node.WithHost(host))
+	}}) {
+		got += string(must(m, err).Data) + " "
+	}
+	if got != "before after " {
+		t.Errorf("the client read %q", got)
+	}
+	for query, resp := range waiting {
+		if line := must(bufio.NewReader(resp.Body).ReadString('\n')); gist(line) != "before" {
+			t.Errorf("%s went on with %s", query, line)
+		}
+	}
+}
