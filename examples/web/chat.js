@@ -1,0 +1,250 @@
+// A chat over a bcrb node's network API. All that members write reaches the page through textContent.
+
+const HISTORY = 100; // messages to start with
+const KEPT = 1000; // messages on the page
+const LONGEST = 2000; // characters shown of one
+const MOST_LINES = 20;
+
+const $ = (id) => document.getElementById(id);
+const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+
+let member; // {url, token}
+let ownID;
+let ownSeq = 0; // of this member's last message on the page
+
+// The API
+
+// A Refusal is an answer that asking again would not change.
+class Refusal extends Error {}
+
+async function call(path, query = {}, options = {}) {
+  const response = await fetch(`${member.url}${path}?${new URLSearchParams(query)}`, {
+    ...options,
+    headers: { Authorization: `Bearer ${member.token}`, ...options.headers },
+    signal: AbortSignal.timeout(10_000),
+  });
+  if (response.ok) return response;
+  const { error = `HTTP status ${response.status}` } = await response.json().catch(() => ({}));
+  throw response.status < 500 && response.status !== 408 ? new Refusal(error) : new Error(error);
+}
+
+// persist repeats an attempt until it succeeds or is refused.
+async function persist(attempt, onFailure = () => {}) {
+  for (;;) {
+    try {
+      return await attempt();
+    } catch (error) {
+      if (error instanceof Refusal) throw error;
+      onFailure();
+      await sleep(1000);
+    }
+  }
+}
+
+// cursorAt asks where a stream would start. Unlike an EventSource, it learns why one is refused.
+async function cursorAt(start) {
+  const response = await call("/v1/messages", { ...start, limit: 1 });
+  await response.body.cancel();
+  return response.headers.get("Bcrb-Cursor") ?? "";
+}
+
+// Reading
+
+async function follow() {
+  let cursor = await persist(() => cursorAt({ last: HISTORY }));
+  for (;;) {
+    const source = new EventSource(`${member.url}/v1/messages?${new URLSearchParams({ after: cursor, access_token: member.token })}`);
+    source.onopen = () => setState({ streaming: true });
+    source.onmessage = (event) => {
+      cursor = event.lastEventId;
+      showMessage(JSON.parse(event.data));
+    };
+    // The browser resumes a broken stream by itself, but gives up at any HTTP error,
+    // such as the 503 of a node that is starting.
+    await new Promise((resolve) => {
+      source.onerror = () => {
+        setState({ streaming: false });
+        if (source.readyState === EventSource.CLOSED) resolve();
+      };
+    });
+    await sleep(1000);
+    await persist(() => cursorAt({ after: cursor }));
+  }
+}
+
+// A stream is silent alike when the group is quiet, has no quorum, or its node is frozen.
+async function watchStatus() {
+  while (!state.ended) {
+    await sleep(2000);
+    setState({ status: await fetchStatus().catch(() => null) });
+  }
+}
+
+const fetchStatus = async () => (await call("/v1/status")).json();
+
+// Publishing
+
+let lastSend = Promise.resolve(); // each waits for the one before, which keeps them in order
+
+function send(topic, text) {
+  const row = makeRow({ name: "you", topic, text });
+  const note = (words) => (row.querySelector(".note").textContent = words);
+  note("Sending…");
+  $("outbox").append(row);
+  $("scroller").scrollTop = 0;
+
+  // Every try has the same key, so the message is sent once even if an answer is lost.
+  const key = crypto.getRandomValues(new Uint32Array(4)).join("-");
+  const request = { method: "POST", body: text, headers: { "Idempotency-Key": key } };
+  const post = async () => (await call("/v1/messages", { topic }, request)).json();
+  lastSend = lastSend
+    .then(() => persist(post, () => note("Not confirmed yet. Trying again…")))
+    .then(
+      ({ seq }) => {
+        row.dataset.seq = seq;
+        note("Saved. Waiting for the group…");
+        dropDelivered();
+      },
+      (refusal) => {
+        row.classList.add("refused");
+        note(`Failed: ${refusal.message}`);
+      },
+    );
+}
+
+// A message's delivery may come before or after the answer that gives its seq.
+function dropDelivered() {
+  for (const row of $("outbox").querySelectorAll("[data-seq]")) {
+    if (Number(row.dataset.seq) <= ownSeq) row.remove();
+  }
+}
+
+// Showing
+
+// Controls, and the characters that reorder text, are spelt out.
+const UNSAFE = /[^\P{Cc}\n\t]|[\p{Bidi_Control}\p{Zl}\p{Zp}]/gu;
+const visible = (text) => text.replace(UNSAFE, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`);
+
+function makeRow({ name, topic, time, text, bytes }) {
+  const row = $("message").content.firstElementChild.cloneNode(true);
+  const fill = (selector, words) => (row.querySelector(selector).textContent = visible(words));
+  fill(".name", name);
+  fill(".topic", topic ?? "");
+  if (time) {
+    fill("time", describeTime(time));
+    row.querySelector("time").title = `${time}, by the sender's clock`;
+  }
+  if (text === undefined) {
+    fill(".note", describeBytes(atob(bytes)));
+  } else if (text === "") {
+    fill(".note", "Empty");
+  } else {
+    const shown = text.slice(0, LONGEST).split("\n", MOST_LINES).join("\n");
+    fill(".body", shown);
+    if (shown !== text) fill(".note", `… and ${(text.length - shown.length).toLocaleString("en")} more characters`);
+  }
+  return row;
+}
+
+// The time is only the sender's word, so it may be any at all, and never decides the order.
+function describeTime(text) {
+  const time = new Date(text);
+  if (isNaN(time)) return "no valid time";
+  const today = time.toDateString() === new Date().toDateString();
+  return time.toLocaleString([], { dateStyle: today ? undefined : "medium", timeStyle: "short" });
+}
+
+function describeBytes(bytes) {
+  const hex = [...bytes.slice(0, 8)].map((c) => c.charCodeAt(0).toString(16).padStart(2, "0"));
+  return `Binary, ${bytes.length.toLocaleString("en")} B: ${hex.join(" ")}${bytes.length > hex.length ? " …" : ""}`;
+}
+
+function showMessage(message) {
+  const row = makeRow(message);
+  if (message.sender === ownID) {
+    row.classList.add("own");
+    ownSeq = message.seq;
+    dropDelivered();
+  }
+  $("messages").append(row);
+  if ($("messages").childElementCount > KEPT) $("messages").firstElementChild.remove();
+}
+
+const state = { streaming: false, status: null, ended: false };
+
+function setState(change) {
+  const { streaming, status, ended } = Object.assign(state, change);
+  const members = status?.members ?? [];
+  const online = `${members.filter((m) => m.online).length} of ${members.length} online`;
+  let [mood, words] = ["good", online];
+  if (ended) [mood, words] = ["bad", "Disconnected"];
+  else if (!streaming || !status) [mood, words] = ["waiting", "Reconnecting…"];
+  else if (status.left) [mood, words] = ["bad", "No longer a member"];
+  else if (!status.ready) [mood, words] = ["waiting", `No quorum: ${online}`];
+  $("state").className = mood;
+  if ($("state").textContent !== words) $("state").textContent = words; // screen readers announce each write
+}
+
+function showProblem(words) {
+  $("problem").textContent = visible(words);
+  $("problem").hidden = !words;
+}
+
+// Connecting
+
+async function connect(url, token) {
+  member = { url: url.replace(/\/+$/, ""), token };
+  showProblem("");
+  $("connect").disabled = true;
+  let status;
+  try {
+    status = await fetchStatus();
+  } catch (error) {
+    // A browser does not tell a page which of these it was.
+    const unreachable = `Cannot reach ${member.url}. Its node must be running with --api and --api-origin ${location.origin}, ` +
+      "and must use HTTPS unless it is on this machine.";
+    return showProblem(error instanceof Refusal ? `Cannot connect: ${error.message}` : unreachable);
+  } finally {
+    $("connect").disabled = false;
+  }
+  sessionStorage.member = JSON.stringify(member);
+  ownID = status.id;
+  $("group").textContent = visible(status.group);
+  $("me").textContent = `as ${visible(status.name)}`;
+  $("login").hidden = true;
+  $("chat").hidden = $("leave").hidden = false;
+  $("text").focus();
+
+  setState({ status });
+  watchStatus();
+  follow().catch((refusal) => {
+    setState({ ended: true });
+    showProblem(`Cannot read: ${refusal.message}`);
+  });
+}
+
+$("login").onsubmit = (event) => {
+  event.preventDefault();
+  connect($("url").value, $("token").value.trim());
+};
+
+$("composer").onsubmit = (event) => {
+  event.preventDefault();
+  send($("topic").value, $("text").value);
+  $("text").value = "";
+};
+
+$("leave").onclick = () => {
+  sessionStorage.clear();
+  location.reload();
+};
+
+window.onbeforeunload = (event) => {
+  if ($("outbox").querySelector("li:not(.refused, [data-seq])")) event.preventDefault();
+};
+
+if (sessionStorage.member) {
+  const { url, token } = JSON.parse(sessionStorage.member);
+  [$("url").value, $("token").value] = [url, token];
+  connect(url, token);
+}
