@@ -22,15 +22,24 @@ func (s *soak) upgrade(ctx context.Context) error {
 	if err := s.carryLoad(ctx); err != nil {
 		return err
 	}
+	status, err := s.members[0].Status(ctx)
+	if err != nil {
+		return err
+	}
+	predatesTopics := status.Protocol < topicsSince
 	for i, m := range s.members {
-		var err error
+		swap, check := s.upgradeMember, s.checkOldGroup
 		if s.changes > 0 && i == len(s.members)-1 {
-			err = s.upgradeLast(ctx, m)
-		} else {
-			err = s.upgradeMember(ctx, m)
+			swap, check = s.upgradeLast, s.checkNewGroup
 		}
-		if err != nil {
-			return fmt.Errorf("upgrading %s: %w", m.Name, err)
+		steps := []func(context.Context, *member) error{swap}
+		if predatesTopics {
+			steps = []func(context.Context, *member) error{s.checkOldNode, swap, check}
+		}
+		for _, step := range steps {
+			if err := step(ctx, m); err != nil {
+				return fmt.Errorf("upgrading %s: %w", m.Name, err)
+			}
 		}
 		if err := s.carryLoad(ctx); err != nil {
 			return fmt.Errorf("after upgrading %s: %w", m.Name, err)
