@@ -32,10 +32,15 @@ var (
 )
 
 // A Client talks to one node. It is safe for concurrent use, and outlives restarts of the node.
-type Client struct{ api *api.Client }
+type Client struct {
+	api   *api.Client
+	queue *queue
+}
+
+func wrap(c *api.Client) *Client { return &Client{c, &queue{api: c}} }
 
 // New returns a client for the node whose home is dir. It does not connect yet.
-func New(dir string) *Client { return &Client{api.NewClient(dir)} }
+func New(dir string) *Client { return wrap(api.NewClient(dir)) }
 
 // An Option changes how [NewRemote] reaches a node.
 type Option func(*settings)
@@ -62,12 +67,13 @@ func NewRemote(url, token string, opts ...Option) (*Client, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return &Client{c}, nil
+	return wrap(c), nil
 }
 
-// Close closes the connections that are kept for later calls, which otherwise takes two
-// seconds. It does not stop the node, or calls in progress.
+// Close gives up the messages of [Client.PublishAsync] that are not accepted yet, and closes
+// the connections that are kept for later calls. It does not stop the node, or other calls.
 func (c *Client) Close() error {
+	c.queue.abandon()
 	c.api.CloseIdle()
 	return nil
 }
@@ -76,10 +82,10 @@ func (c *Client) Close() error {
 // [node.ErrUnknownOutcome], and any other error means that nothing was sent. If the
 // context ends, it waits up to three seconds more to learn which.
 func (c *Client) Publish(ctx context.Context, payload []byte) (seq uint64, err error) {
-	return c.api.Publish(ctx, payload)
+	return c.PublishWith(ctx, node.Envelope{}, payload)
 }
 
-// PublishBatch is [node.Node.PublishBatch], and the way to send a stream.
+// PublishBatch is [node.Node.PublishBatch].
 func (c *Client) PublishBatch(ctx context.Context, payloads [][]byte) (first uint64, err error) {
 	return c.PublishWith(ctx, node.Envelope{}, payloads...)
 }
@@ -93,6 +99,9 @@ func (c *Client) PublishWith(ctx context.Context, e node.Envelope, payloads ...[
 			return 0, fmt.Errorf("%w: one call takes up to %d messages, and %d bytes in all",
 				node.ErrTooLarge, node.MaxBatchMessages, node.MaxBatchSize)
 		}
+	}
+	if err := c.queue.await(ctx); err != nil { // so that seqs follow the order of the calls
+		return 0, err
 	}
 	return c.api.PublishBatchWith(ctx, e, &batch)
 }

@@ -21,6 +21,7 @@ type member interface {
 	Publish(context.Context, []byte) (uint64, error)
 	PublishBatch(context.Context, [][]byte) (uint64, error)
 	PublishWith(context.Context, node.Envelope, ...[]byte) (uint64, error)
+	Flush(context.Context) error
 	AwaitDelivery(context.Context, uint64) error
 	Messages(context.Context, uint64) iter.Seq2[node.Message, error]
 	Read(context.Context, node.Query) iter.Seq2[node.Message, error]

@@ -1,0 +1,209 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+const (
+	// maxWaiting bounds the messages behind the request under way.
+	maxWaiting = node.MaxBatchSize
+	// These count towards it, or empty messages would cost nothing.
+	messageMemory = 4
+	parcelMemory  = 512
+)
+
+// PublishAsync is [node.Node.PublishAsync]: messages gather while one request is under
+// way, and go together in the next.
+//
+// A failure leaves no gap: the messages behind the one that failed are not sent, and
+// PublishAsync takes no more until [Client.Flush] has reported it.
+func (c *Client) PublishAsync(ctx context.Context, payload []byte) (Receipt, error) {
+	return c.PublishAsyncWith(ctx, node.Envelope{}, payload)
+}
+
+// PublishAsyncWith is [node.Node.PublishAsyncWith]. A message with a key, or with another
+// topic than the one before, starts a request of its own. A reused key is a failure like any other.
+func (c *Client) PublishAsyncWith(ctx context.Context, e node.Envelope, payload []byte) (Receipt, error) {
+	if err := e.Validate(); err != nil {
+		return Receipt{}, err
+	}
+	if len(payload) > node.MaxMessageSize {
+		return Receipt{}, fmt.Errorf("%w: a message has up to %d bytes", node.ErrTooLarge, node.MaxMessageSize)
+	}
+	for ctx.Err() == nil {
+		receipt, full, err := c.queue.add(e, payload)
+		if full == nil {
+			return receipt, err
+		}
+		select {
+		case <-full.done:
+		case <-ctx.Done():
+		}
+	}
+	return Receipt{}, ctx.Err()
+}
+
+// Flush is [node.Node.Flush]. It reports a failure once, and the receipts say which
+// messages that concerns.
+func (c *Client) Flush(ctx context.Context) error {
+	if err := c.queue.await(ctx); err != nil {
+		return err
+	}
+	return c.queue.takeFailure()
+}
+
+// A Receipt tells what became of a message given to [Client.PublishAsync]. It may be
+// copied, kept or dropped.
+type Receipt struct {
+	parcel *parcel
+	place  int
+}
+
+// Wait is [node.Receipt.Wait].
+func (r Receipt) Wait(ctx context.Context) (seq uint64, err error) {
+	if r.parcel == nil {
+		return 0, errors.New("the receipt is for no message")
+	}
+	if err := r.parcel.await(ctx); err != nil {
+		return 0, err
+	}
+	if r.parcel.err != nil {
+		return 0, r.parcel.err
+	}
+	return r.parcel.first + uint64(r.place), nil
+}
+
+// A parcel is the messages of one request.
+type parcel struct {
+	envelope node.Envelope
+	batch    api.Batch
+
+	done  chan struct{} // closed once first or err is set
+	first uint64
+	err   error
+}
+
+func (p *parcel) memory() int { return parcelMemory + p.batch.Size() + messageMemory*p.batch.Len() }
+
+// await prefers the parcel's end to the context's.
+func (p *parcel) await(ctx context.Context) error {
+	select {
+	case <-p.done:
+	case <-ctx.Done():
+	}
+	select {
+	case <-p.done:
+		return nil
+	default:
+		return ctx.Err()
+	}
+}
+
+func (p *parcel) finish(first uint64, err error) {
+	p.first, p.err, p.batch = first, err, api.Batch{}
+	close(p.done)
+}
+
+// A queue sends one parcel at a time, since concurrent requests have no set order. Its
+// goroutine runs only while there is something to send.
+type queue struct {
+	api *api.Client
+
+	mu      sync.Mutex
+	parcels []*parcel          // the first is under way, and takes no more messages
+	waiting int                // the memory of the others
+	cancel  context.CancelFunc // ends the goroutine
+	failure error              // not yet reported by Flush
+}
+
+// add takes a message, or else returns the parcel whose end will make room.
+func (q *queue) add(e node.Envelope, payload []byte) (_ Receipt, full *parcel, _ error) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	switch last := len(q.parcels) - 1; {
+	case q.failure != nil:
+		return Receipt{}, nil, notSent(q.failure)
+	case q.waiting >= maxWaiting:
+		return Receipt{}, q.parcels[0], nil
+	case last > 0 && e.Key == "" && q.parcels[last].envelope == e && q.parcels[last].batch.Add(payload):
+		q.waiting += len(payload) + messageMemory
+		return Receipt{q.parcels[last], q.parcels[last].batch.Len() - 1}, nil, nil
+	}
+	p := &parcel{envelope: e, done: make(chan struct{})}
+	p.batch.Add(payload)
+	if q.parcels = append(q.parcels, p); len(q.parcels) > 1 {
+		q.waiting += p.memory()
+	} else {
+		ctx, cancel := context.WithCancel(context.Background())
+		q.cancel = cancel
+		go func() {
+			defer cancel()
+			for next := p; next != nil; {
+				next = q.settle(q.api.PublishBatchWith(ctx, next.envelope, &next.batch))
+			}
+		}()
+	}
+	return Receipt{parcel: p}, nil, nil
+}
+
+// settle ends the parcel under way, and returns the next to send.
+func (q *queue) settle(first uint64, err error) *parcel {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if errors.Is(err, context.Canceled) && !errors.Is(err, node.ErrUnknownOutcome) {
+		err = errors.New("the client was closed before the message was accepted; call Flush first")
+	}
+	q.parcels[0].finish(first, err)
+	q.parcels = q.parcels[1:]
+	if err != nil {
+		for _, p := range q.parcels {
+			p.finish(0, notSent(err))
+		}
+		q.parcels, q.waiting, q.failure = nil, 0, err
+	}
+	if len(q.parcels) == 0 {
+		return nil
+	}
+	q.waiting -= q.parcels[0].memory()
+	return q.parcels[0]
+}
+
+// notSent does not wrap its cause, whose outcome may be unknown while this one's is not.
+func notSent(cause error) error {
+	return errors.New("not sent, because an earlier message failed: " + cause.Error())
+}
+
+// await waits for all that was added before it.
+func (q *queue) await(ctx context.Context) error {
+	q.mu.Lock()
+	if len(q.parcels) == 0 {
+		q.mu.Unlock()
+		return nil
+	}
+	last := q.parcels[len(q.parcels)-1]
+	q.mu.Unlock()
+	return last.await(ctx)
+}
+
+func (q *queue) takeFailure() (err error) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	err, q.failure = q.failure, nil
+	return err
+}
+
+// abandon gives up what is not accepted yet, and waits for the verdict on it.
+func (q *queue) abandon() {
+	q.mu.Lock()
+	if q.cancel != nil {
+		q.cancel()
+	}
+	q.mu.Unlock()
+	_ = q.await(context.Background())
+}

@@ -1,0 +1,103 @@
+package client_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+	"github.com/bcrb-net/bcrb/node/server"
+)
+
+func TestAStreamKeepsItsOrder(t *testing.T) {
+	ctx, n, _, c := start(t)
+	const count = 3000
+	envelope := func(i int) node.Envelope {
+		e := node.Envelope{Topic: fmt.Sprint("part/", i/1000)}
+		if i%1000 == 500 {
+			e.Key = fmt.Sprint(i)
+		}
+		return e
+	}
+	var receipts []client.Receipt
+	var payload []byte
+	for i := range count {
+		payload = fmt.Appendf(payload[:0], "%4000d", i) // more in all than may wait
+		receipts = append(receipts, must(c.PublishAsyncWith(ctx, envelope(i), payload)))
+	}
+	if seq := must(c.Publish(ctx, nil)); seq != count+1 {
+		t.Errorf("Publish overtook the stream, and got seq %d", seq)
+	}
+	must(0, errors.Join(c.Flush(ctx), n.AwaitDelivery(ctx, count)))
+	for i, m := range read(ctx, n, node.Query{}).messages[:count] {
+		if must(receipts[i].Wait(ctx)) != m.Seq || string(m.Data) != fmt.Sprintf("%4000d", i) || m.Topic != envelope(i).Topic {
+			t.Fatalf("message %d has seq %d, topic %q and ends in %q", i, m.Seq, m.Topic, m.Data[3990:])
+		}
+	}
+}
+
+func TestAFailureLeavesNoGapInAStream(t *testing.T) {
+	ctx, n, c, _ := start(t)
+	key := node.Envelope{Key: "used"}
+	must(c.PublishWith(ctx, key, []byte("first")))
+	failed := must(c.PublishAsyncWith(ctx, key, []byte("another")))
+	for range 100 { // whether it is refused at once depends on how fast the node is
+		if behind, err := c.PublishAsync(ctx, nil); err == nil {
+			if _, err := behind.Wait(ctx); err == nil || errors.Is(err, node.ErrKeyReused) {
+				t.Fatalf("a message behind the failure gave %v", err)
+			}
+		}
+	}
+	if _, err := failed.Wait(ctx); !errors.Is(err, node.ErrKeyReused) || !errors.Is(c.Flush(ctx), node.ErrKeyReused) {
+		t.Errorf("the failure came back as %v, or not from Flush", err)
+	}
+	if seq := must(must(c.PublishAsync(ctx, nil)).Wait(ctx)); seq != 2 || n.Status().Published != 2 {
+		t.Errorf("the stream went on at seq %d", seq)
+	}
+	if _, err := c.PublishAsync(ctx, make([]byte, node.MaxMessageSize+1)); !errors.Is(err, node.ErrTooLarge) {
+		t.Errorf("too large a message gave %v", err)
+	}
+}
+
+func TestAStreamIsBoundedAndEndsAtClose(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 4)
+	g.Stop(2)
+	g.Stop(3)
+	n := g.Node(0)
+	defer must(server.Serve(n)).Close()
+	c := client.New(n.Home())
+
+	// With no quorum the node soon takes no more. To stop early would weaken the test, and not fail it.
+	var receipts []client.Receipt
+	for err := error(nil); err == nil; {
+		if len(receipts) > 200 {
+			t.Fatal("it took 200 MiB for a group that delivers nothing")
+		}
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		var r client.Receipt
+		if r, err = c.PublishAsync(ctx, make([]byte, 1<<20)); err == nil {
+			receipts = append(receipts, r)
+		}
+		cancel()
+	}
+	c.Close()
+	var accepted, doubtful uint64
+	for _, r := range receipts {
+		if _, err := r.Wait(t.Context()); err == nil {
+			accepted++
+		} else if errors.Is(err, node.ErrUnknownOutcome) {
+			doubtful++
+		}
+	}
+	if published := n.Status().Published; published < accepted || published > accepted+doubtful {
+		t.Errorf("the node has %d messages, and the receipts say %d and perhaps %d more", published, accepted, doubtful)
+	}
+	if c.Flush(t.Context()) == nil {
+		t.Error("Flush hid the loss")
+	}
+}
