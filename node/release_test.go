@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"testing"
 
 	"github.com/multiformats/go-multiaddr"
 
+	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
@@ -19,10 +21,16 @@ var keepHomes = flag.String("keephomes", "", "write homes for a new format versi
 // The homes in testdata/homes are never rewritten, and every release must run them.
 // Each version has a group of two, whose keys protect nothing. It has history in a
 // table, a segment and the write-ahead log, and slots that node2 has yet to hear of.
+// From version 2 it also has a change of members, a token, and topics and keys.
 var (
 	keptHistory = []string{"node1: in a table", "node2: ", "node1: " + segmentText, "node2: \xff\x00 in the log"}
 	keptOpen    = []string{"node1: open", "node1: also open"}
 )
+
+// keptEnvelope gives node1's messages in the second epoch their topics and keys.
+func keptEnvelope(seq uint64) node.Envelope {
+	return node.Envelope{Topic: fmt.Sprint("kept/", seq), Key: fmt.Sprint("key ", seq)}
+}
 
 func linesOf(messages []node.Message) (lines []string) {
 	for _, m := range messages {
@@ -64,6 +72,9 @@ func runKeptHomes(t *testing.T, version string) {
 	for _, n := range nodes {
 		waitFor(t, "the open slots are delivered", func() bool { return n.Delivered() >= uint64(len(want)) })
 	}
+	if filepath.Base(version) != "v1" {
+		checkKeptSinceVersion2(t, nodes[0], nodes[1])
+	}
 	for i, n := range nodes {
 		requireNoBlame(t, n)
 		noError(t, n.Close())
@@ -73,24 +84,71 @@ func runKeptHomes(t *testing.T, version string) {
 	}
 }
 
+func checkKeptSinceVersion2(t *testing.T, sender, reader *node.Node) {
+	if epochs := reader.Epochs(); len(epochs) != 2 || epochs[1].FirstIndex != 3 {
+		t.Errorf("the epochs are %+v", epochs)
+	}
+	if tokens, err := home.ReadTokens(sender.Home()); err != nil || len(tokens) != 1 || tokens[0].Name != "kept" {
+		t.Errorf("the tokens are %+v, %v", tokens, err)
+	}
+	next := uint64(2)
+	for m, err := range reader.Read(t.Context(), node.Query{After: node.Cursor{sender.ID(): 1}, Topics: []string{"kept/*"}}) {
+		noError(t, err)
+		e := keptEnvelope(next)
+		if seq, err := sender.PublishWith(t.Context(), e, m.Data); err != nil || seq != next || m.Topic != e.Topic || m.Time.IsZero() {
+			t.Errorf("seq %d has topic %q and time %v, and its key gave %d, %v", next, m.Topic, m.Time, seq, err)
+		}
+		next++
+	}
+	if next != 5 {
+		t.Errorf("the topics end before seq %d", next)
+	}
+}
+
 func writeKeptHomes(t *testing.T, dir string) {
 	g := nodetest.New(t, 2)
+	publish := func(member int, line string) {
+		var e node.Envelope
+		if n := g.Node(member); member == 0 && n.Group().Epoch() > 0 {
+			e = keptEnvelope(n.Status().Published + 1)
+		}
+		_, err := g.Node(member).PublishWith(t.Context(), e, []byte(line[len("node1: "):]))
+		noError(t, err)
+	}
 	for i, line := range keptHistory {
-		send(t, g.Node(i%2), line[len("node1: "):])
+		publish(i%2, line)
 		for member := range 2 {
 			if g.Await(member, i+1); i == 1 {
 				g.Stop(member)
 				g.Start(member)
 			}
 		}
+		if i == 1 {
+			g.Change(0)
+		}
 	}
 	g.Stop(1)
 	for _, line := range keptOpen {
-		send(t, g.Node(0), line[len("node1: "):])
+		publish(0, line)
 	}
 	g.Stop(0)
+	_, err := home.AddToken(t.Context(), g.Home(0), "kept", home.Read)
+	noError(t, err)
 	for i := range 2 {
-		noError(t, os.RemoveAll(filepath.Join(g.Home(i), "addresses"))) // those ports are no longer ours
+		forgetAddresses(t, g.Home(i))
 		noError(t, os.CopyFS(filepath.Join(dir, filepath.Base(g.Home(i))), os.DirFS(g.Home(i))))
 	}
+}
+
+// forgetAddresses keeps later runs from dialling ports that are no longer ours.
+func forgetAddresses(t *testing.T, dir string) {
+	books, err := filepath.Glob(filepath.Join(dir, "addresses*"))
+	noError(t, err)
+	for _, path := range append(books, filepath.Join(dir, "last-join.txt")) {
+		noError(t, os.RemoveAll(path))
+	}
+	path := filepath.Join(dir, home.GroupFile)
+	group, err := os.ReadFile(path)
+	noError(t, err)
+	noError(t, os.WriteFile(path, regexp.MustCompile(`addrs = \[.*\]`).ReplaceAll(group, []byte("addrs = []")), 0o600))
 }
