@@ -58,7 +58,8 @@ func TestConcurrentRepeatsAreSentOnce(t *testing.T) {
 	var calls sync.WaitGroup
 	for i := range keys * callers {
 		calls.Go(func() {
-			e, err := node.Envelope{Key: fmt.Sprint(i / callers)}, error(nil)
+			e := node.Envelope{Key: fmt.Sprint(i / callers)}
+			var err error
 			if i%2 == 0 {
 				seqs[i/callers][i%callers], err = n.PublishWith(t.Context(), e, []byte(e.Key))
 			} else {
