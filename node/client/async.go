@@ -21,8 +21,8 @@ const (
 // PublishAsync is [node.Node.PublishAsync]: messages gather while one request is under
 // way, and go together in the next.
 //
-// A failure leaves no gap: the messages behind the one that failed are not sent, and
-// PublishAsync takes no more until [Client.Flush] has reported it.
+// A failure leaves no gap: the messages behind the one that failed are not sent, and this
+// client publishes nothing more. The receipts say where to go on, with a new one.
 func (c *Client) PublishAsync(ctx context.Context, payload []byte) (Receipt, error) {
 	return c.PublishAsyncWith(ctx, node.Envelope{}, payload)
 }
@@ -49,13 +49,12 @@ func (c *Client) PublishAsyncWith(ctx context.Context, e node.Envelope, payload 
 	return Receipt{}, ctx.Err()
 }
 
-// Flush is [node.Node.Flush]. It reports a failure once, and the receipts say which
-// messages that concerns.
+// Flush is [node.Node.Flush].
 func (c *Client) Flush(ctx context.Context) error {
 	if err := c.queue.await(ctx); err != nil {
 		return err
 	}
-	return c.queue.takeFailure()
+	return c.queue.failed()
 }
 
 // A Receipt tells what became of a message given to [Client.PublishAsync]. It may be
@@ -119,7 +118,7 @@ type queue struct {
 	parcels []*parcel          // the first is under way, and takes no more messages
 	waiting int                // the memory of the others
 	cancel  context.CancelFunc // ends the goroutine
-	failure error              // not yet reported by Flush
+	failure error              // the first, which is final
 }
 
 // add takes a message, or else returns the parcel whose end will make room.
@@ -176,7 +175,7 @@ func (q *queue) settle(first uint64, err error) *parcel {
 
 // notSent does not wrap its cause, whose outcome may be unknown while this one's is not.
 func notSent(cause error) error {
-	return errors.New("not sent, because an earlier message failed: " + cause.Error())
+	return errors.New("not sent, because an earlier message of this client failed: " + cause.Error())
 }
 
 // await waits for all that was added before it.
@@ -191,11 +190,10 @@ func (q *queue) await(ctx context.Context) error {
 	return last.await(ctx)
 }
 
-func (q *queue) takeFailure() (err error) {
+func (q *queue) failed() error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	err, q.failure = q.failure, nil
-	return err
+	return q.failure
 }
 
 // abandon gives up what is not accepted yet, and waits for the verdict on it.

@@ -41,7 +41,7 @@ func TestAStreamKeepsItsOrder(t *testing.T) {
 }
 
 func TestAFailureLeavesNoGapInAStream(t *testing.T) {
-	ctx, n, c, _ := start(t)
+	ctx, n, c, other := start(t)
 	key := node.Envelope{Key: "used"}
 	must(c.PublishWith(ctx, key, []byte("first")))
 	failed := must(c.PublishAsyncWith(ctx, key, []byte("another")))
@@ -55,10 +55,13 @@ func TestAFailureLeavesNoGapInAStream(t *testing.T) {
 	if _, err := failed.Wait(ctx); !errors.Is(err, node.ErrKeyReused) || !errors.Is(c.Flush(ctx), node.ErrKeyReused) {
 		t.Errorf("the failure came back as %v, or not from Flush", err)
 	}
-	if seq := must(must(c.PublishAsync(ctx, nil)).Wait(ctx)); seq != 2 || n.Status().Published != 2 {
+	if _, err := c.Publish(ctx, nil); err == nil || !errors.Is(c.Flush(ctx), node.ErrKeyReused) {
+		t.Error("the failure was forgotten once it was reported")
+	}
+	if seq := must(must(other.PublishAsync(ctx, nil)).Wait(ctx)); seq != 2 || n.Status().Published != 2 {
 		t.Errorf("the stream went on at seq %d", seq)
 	}
-	if _, err := c.PublishAsync(ctx, make([]byte, node.MaxMessageSize+1)); !errors.Is(err, node.ErrTooLarge) {
+	if _, err := other.PublishAsync(ctx, make([]byte, node.MaxMessageSize+1)); !errors.Is(err, node.ErrTooLarge) {
 		t.Errorf("too large a message gave %v", err)
 	}
 }

@@ -103,6 +103,9 @@ func (c *Client) PublishWith(ctx context.Context, e node.Envelope, payloads ...[
 	if err := c.queue.await(ctx); err != nil { // so that seqs follow the order of the calls
 		return 0, err
 	}
+	if err := c.queue.failed(); err != nil {
+		return 0, notSent(err)
+	}
 	return c.api.PublishBatchWith(ctx, e, &batch)
 }
 
@@ -118,7 +121,8 @@ func (c *Client) Messages(ctx context.Context, from uint64) iter.Seq2[node.Messa
 
 // Read is [node.Node.Read]. A follower that has once reached the node waits out its
 // restarts and a broken network, and goes on with no gap or repeat. If another member then
-// answers, as behind a load balancer, only one that began with [node.Query.After] goes on.
+// answers, as behind a load balancer, only one that began with [node.Query.After] goes on, and
+// only if that member knows the token too.
 func (c *Client) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message, error] {
 	err := q.Validate()
 	if err == nil && q.From == node.Live { // from this call on, and not from the loop's start
