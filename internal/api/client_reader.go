@@ -131,7 +131,7 @@ func (r *reader) take(chunk []node.Message, checkpoint node.Place) bool {
 	if checkpoint.Next != 0 {
 		r.passed.reach(checkpoint)
 		if r.checked = true; r.query.Checkpoint != nil {
-			r.stopped = r.query.Checkpoint(r.passed.place())
+			r.stopped = r.query.Checkpoint(node.Place{Next: r.passed.next, Cursor: maps.Clone(r.passed.place().Cursor)})
 		}
 	}
 	return r.stopped == nil

@@ -148,7 +148,6 @@ func (s *stream) run(ctx context.Context) error {
 }
 
 func (s *stream) appendCheckpoint() {
-	s.early = s.early && s.passed.next <= s.query.From
 	if s.form.checkpoint != nil && !s.early && s.passed.next != s.told {
 		s.buf, s.told = s.form.checkpoint(s.buf, s.passed.place()), s.passed.next
 	}
@@ -159,6 +158,10 @@ func (s *stream) appendCheckpoint() {
 func (s *stream) checkpoint(p node.Place) error {
 	s.passed.reach(p)
 	mark := len(s.buf)
+	if s.early && isWhole(p) {
+		s.early = false
+		s.appendCheckpoint()
+	}
 	if s.lastCheck.IsZero() {
 		s.lastCheck = time.Now()
 		s.out.setStart(s.startHeader(p))
@@ -173,6 +176,15 @@ func (s *stream) checkpoint(p node.Place) error {
 	s.lastCheck = time.Now()
 	s.appendCheckpoint()
 	return s.flush(s.buf[mark:])
+}
+
+// isWhole reports whether the cursor covers every index before the next.
+func isWhole(p node.Place) bool {
+	var covered uint64
+	for _, seq := range p.Cursor {
+		covered += seq
+	}
+	return covered == p.Next-1
 }
 
 func (s *stream) startHeader(p node.Place) http.Header {

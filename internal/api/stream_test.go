@@ -160,7 +160,7 @@ func TestKeysAndTopicsOverHTTP(t *testing.T) {
 
 func readEvent(r *bufio.Reader) (event string) {
 	for !strings.HasSuffix(event, "\n\n") {
-		event += must(r.ReadString('\n'))
+		event = strings.TrimPrefix(event+must(r.ReadString('\n')), ":\n\n") // a slow machine may be kept alive
 	}
 	return event
 }
@@ -190,6 +190,19 @@ func TestServerSentEvents(t *testing.T) {
 	moved := caller{t, g.Home(1)}.follow(target+"&format=sse", headerLastEvent, g.Node(0).ID().String()+":2")
 	expect(moved, 2, "")
 	expect(moved, 3, "three")
+}
+
+func TestAStartPastTheEndGetsAWholeCursorFirst(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 2)
+	serve(t, g.Node(0), g.Home(0))
+	events := caller{t, g.Home(0)}.follow("/v1/messages?format=sse&from=3")
+	must(g.Node(1).PublishBatch(t.Context(), make([][]byte, 2)))
+	g.Await(0, 2)
+	say(t, g.Node(0), "=three")
+	if got, want := readEvent(events), fmt.Sprintf("id: %s:2\n\n", g.Node(1).ID()); got != want {
+		t.Errorf("the first event is %q, want %q", got, want)
+	}
 }
 
 func TestSilentStreamsAreKeptAlive(t *testing.T) {

@@ -107,6 +107,20 @@ func TestClientsAgreeWithTheNode(t *testing.T) {
 	}
 }
 
+func TestACheckpointsCursorIsTheCallers(t *testing.T) {
+	ctx, n, local, _ := start(t)
+	must(0, n.AwaitDelivery(ctx, must(n.PublishBatch(ctx, make([][]byte, 6)))+5))
+	for _, m := range []member{n, local} {
+		var given []node.Place
+		for _, err := range m.Read(ctx, node.Query{Checkpoint: func(p node.Place) error { given = append(given, p); return nil }}) {
+			must(0, err)
+		}
+		if first, last := given[0].Cursor, given[len(given)-1].Cursor; first[n.ID()] != 0 || last[n.ID()] != 6 {
+			t.Errorf("%T: the first cursor has become %v, and the last %v", m, first, last)
+		}
+	}
+}
+
 func TestOnlyTheSocketChangesMembers(t *testing.T) {
 	ctx, n, local, remote := start(t)
 	successor := must(local.Successor(ctx, nil))

@@ -90,3 +90,18 @@ mutant_key-halves-not-compared() {
 	edit keys/identity.go 'Equals(key.GetPublic())' 'Equals(id.key.GetPublic())'
 	caught_by ./node TestInitWithKeyRefuses
 }
+
+mutant_checkpoint-shares-its-cursor() {
+	edit internal/api/client_reader.go 'maps.Clone(r.passed.place().Cursor)' 'r.passed.place().Cursor'
+	caught_by ./node/client TestACheckpointsCursorIsTheCallers
+}
+
+mutant_client-publishes-past-a-failure() {
+	edit node/client/client.go 'c.queue.failed(); err != nil' 'c.queue.failed(); err != nil && false'
+	caught_by ./node/client TestAFailureLeavesNoGap
+}
+
+mutant_late-start-has-no-cursor() {
+	edit internal/api/server_stream.go 'covered == p.Next-1' 'covered >= p.Next'
+	caught_by ./internal/api TestAStartPastTheEnd
+}
