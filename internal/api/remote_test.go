@@ -9,10 +9,13 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	stdlog "log"
 	"maps"
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
@@ -244,6 +247,40 @@ func TestCursorFollowerMovesAmongMembers(t *testing.T) {
 	astray.Store(true)
 	if err := firstError(c.Messages(ctx, Query{After: node.Cursor{}, Follow: true})); !strings.Contains(fmt.Sprint(err), "another group") {
 		t.Errorf("a follower led to another group got %v", err)
+	}
+}
+
+func TestASharedTokenLetsAFollowerMove(t *testing.T) {
+	t.Parallel()
+	ctx, g := testContext(t), nodetest.New(t, 2)
+	secret := must(home.AddToken(ctx, g.Home(0), "shared", home.Read))
+	must(home.AddToken(ctx, g.Home(1), "own", home.Read))
+	file := func(i int) string { return filepath.Join(g.Home(i), home.TokensFile) }
+	const heading = "[[tokens]]"
+	_, entry, _ := strings.Cut(string(must(os.ReadFile(file(0)))), heading)
+	must(0, home.WriteFile(file(1), append(must(os.ReadFile(file(1))), heading+entry...), 0o600))
+
+	var servers [2]*Server
+	var backends [2]*httputil.ReverseProxy
+	for i := range servers {
+		servers[i], _ = serve(t, g.Node(i), g.Home(i))
+		backends[i] = httputil.NewSingleHostReverseProxy(must(url.Parse(must(servers[i].ListenNetwork(g.Home(i), home.API{Addr: "127.0.0.1:0"})))))
+		backends[i].ErrorLog = stdlog.New(io.Discard, "", 0)
+	}
+	var chosen atomic.Int64
+	balancer := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { backends[chosen.Load()].ServeHTTP(w, r) }))
+	defer balancer.Close()
+
+	say(t, g.Node(1), "=one")
+	var got []string
+	for m, err := range must(NewRemoteClient(Remote{URL: balancer.URL, Token: secret})).Messages(ctx, Query{After: node.Cursor{}, Follow: true, Limit: 2}) {
+		if got = append(got, string(must(m, err).Data)); chosen.Swap(1) == 0 {
+			servers[0].Close()
+			say(t, g.Node(1), "=two")
+		}
+	}
+	if strings.Join(got, " ") != "one two" {
+		t.Errorf("it got %q", got)
 	}
 }
 
