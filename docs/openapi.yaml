@@ -9,8 +9,8 @@ info:
     The Unix socket `node.sock` in the node's home serves every operation, with no token. Over the network an
     operation needs a token with the right in its `x-right`, and those marked `owner` answer 403.
 
-    Later releases may add fields, so ignore those that you do not know. An unknown parameter is refused. An unknown
-    path gets the response NotFound, and an unknown method MethodNotAllowed.
+    Later releases may add fields, so ignore those that you do not know. An unknown parameter is refused, except by
+    /v1/status. An unknown path gets the response NotFound, and an unknown method MethodNotAllowed.
 servers:
   - url: "{scheme}://{address}"
     variables:

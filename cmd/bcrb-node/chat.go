@@ -105,8 +105,9 @@ func chatPlainly(cmd *cobra.Command, client *api.Client, room chat.Room) error {
 	p := &publisher{client: client, envelope: node.Envelope{Topic: room.Topic}}
 	sent := make(chan error, 1)
 	go func() {
-		defer stop(nil)
-		sent <- sendPlainly(ctx, cmd, p)
+		err := sendPlainly(ctx, cmd, p)
+		stop(err)
+		sent <- err
 	}()
 	_, err = interruptible(cmd.Context(), func() (struct{}, error) { return struct{}{}, view.print(ctx, true) })
 	stop(err)

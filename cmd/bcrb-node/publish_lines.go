@@ -70,8 +70,11 @@ func sendLinesAtOnce(ctx context.Context, in io.Reader, exact bool, send func(co
 	if long, ok := errors.AsType[longLineError](err); ok {
 		return errors.New(long.cause() + "; split it")
 	}
-	if err != nil || all.Len() == 0 {
+	if err != nil {
 		return err
+	}
+	if all.Len() == 0 { // or a retry that has lost its input would pass for success
+		return errors.New("the input has no lines, and --id needs at least one")
 	}
 	return send(ctx, &all)
 }

@@ -39,6 +39,9 @@ func TestCommandsOverTheNetwork(t *testing.T) {
 	}
 	writer.start(1, nil, "status").exits(0)
 	reader.start(1, nil, "publish", "no").exits(exitFailure, "nothing was sent", "lacks the right to publish")
+	reader.start(1, strings.NewReader("no\n"), "chat").exits(exitFailure, "nothing was sent", "lacks the right to publish")
+	writer.start(1, strings.NewReader(""), "publish", "--lines", "--id", "k").exits(exitFailure, "nothing was sent", "no lines")
+	writer.start(1, nil, "status", "--url", "http://127.0.0.1:65536", "--wait", "1h").exits(exitUsage, "port must be")
 	writer.start(1, nil, "tail").exits(exitFailure, "lacks the right to read")
 	writer.start(1, strings.NewReader("no\n"), "chat").exits(exitFailure, "lacks the right to read")
 	c.away().start(1, nil, "status", "--url", at, "--wait", "1h").exits(exitFailure, "BCRB_TOKEN is not set")

@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"syscall"
@@ -88,6 +89,9 @@ func parseURL(text string) (*url.URL, error) {
 		return nil, errors.New("the URL must look like https://HOST:PORT or http://127.0.0.1:PORT")
 	case u.User != nil || u.RawQuery != "" || u.Fragment != "":
 		return nil, errors.New("the URL must have no user, ? or #; the token is given apart from it")
+	}
+	if port, err := strconv.ParseUint(cmp.Or(u.Port(), "80"), 10, 16); err != nil || port == 0 {
+		return nil, errors.New("the URL's port must be from 1 to 65535")
 	}
 	return u, nil
 }

@@ -20,7 +20,7 @@ import (
 const tokensChangedPath = "/internal/tokens-changed"
 
 var (
-	errWrongToken   = fmt.Errorf("%w: this node has no such token; each member has its own, which its owner makes with 'bcrb-node token add'", ErrUnauthorized)
+	errWrongToken   = fmt.Errorf("%w: this node has no such token, or no longer; each member has its own, which its owner makes with 'bcrb-node token add'", ErrUnauthorized)
 	errTokenRemoved = fmt.Errorf("%w: the token was removed, or lost a right; ask the node's owner for another", ErrUnauthorized)
 	errTokensBroken = errors.New("the node cannot read its tokens, and so admits nobody; 'bcrb-node token list' tells its owner why")
 	errTokensBusy   = fmt.Errorf("%w: the node is short of descriptors or memory; try again", errBusy)
