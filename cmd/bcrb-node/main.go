@@ -10,6 +10,7 @@ import (
 	"os/signal"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -153,6 +154,10 @@ func notef(cmd *cobra.Command, format string, args ...any) {
 // errInterrupted is the cause of a context that a signal ended.
 var errInterrupted = errors.New("interrupted")
 
+// signalEcho is how soon a second signal is taken for the first. timeout(1) sends one to
+// the process and one to its group.
+const signalEcho = 100 * time.Millisecond
+
 // signalContext ends at the first Ctrl-C, SIGTERM or SIGHUP. After that, either
 // of the first two kills the process.
 func signalContext() context.Context {
@@ -169,8 +174,9 @@ func signalContext() context.Context {
 	}
 	go func() {
 		<-signals
-		signal.Stop(signals)
 		cancel(errInterrupted)
+		time.Sleep(signalEcho)
+		signal.Stop(signals)
 	}()
 	return ctx
 }
