@@ -70,11 +70,20 @@ def explanation(error):
 
 def members_file(path):
     try:
-        members = [line.split() for line in Path(path).read_text().splitlines() if line.strip()]
+        lines = Path(path).read_text(encoding="utf-8-sig").splitlines()
     except OSError as error:
         raise argparse.ArgumentTypeError(error) from None
-    if not members or any(len(m) != 2 or not m[0].startswith(("http://", "https://")) for m in members):
-        raise argparse.ArgumentTypeError(f"{path} needs a line for each member, such as: http://127.0.0.1:8081 TOKEN")
+    except UnicodeError:
+        raise argparse.ArgumentTypeError(f"{path} is not UTF-8") from None
+    members = []
+    for number, line in enumerate(lines, 1):
+        words = line.partition("#")[0].split()
+        if len(words) == 2 and words[0].startswith(("http://", "https://")):
+            members.append(words)
+        elif words:
+            raise argparse.ArgumentTypeError(f"line {number} of {path} must look like: http://127.0.0.1:8081 TOKEN")
+    if not members:
+        raise argparse.ArgumentTypeError(f"{path} lists no member")
     return members
 
 
@@ -87,6 +96,8 @@ def main():
     args = parser.parse_args()
     if args.patience <= 0:
         parser.error("--patience must be more than 0")
+    if args.cursor and not args.cursor.parent.is_dir():
+        parser.error(f"--cursor: there is no folder {args.cursor.parent}")
 
     start = args.cursor.read_text().strip() if args.cursor and args.cursor.exists() else None
     for message, cursor in follow(args.members, start, args.topic, args.patience):

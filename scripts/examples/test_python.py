@@ -20,7 +20,7 @@ class Consumer(unittest.TestCase):
         self.out, self.cursor = self.folder / "out", self.folder / "cursor"
 
     def arguments(self, members):
-        (self.folder / "members").write_text("".join(f"{url} {token}\n" for url, token in members))
+        (self.folder / "members").write_text("# ours\n" + "".join(f"{url} {token}\r\n" for url, token in members), "utf-8-sig")
         # With -I and -S it can import nothing but the standard library.
         return [sys.executable, "-I", "-S", EXAMPLES / "python/consumer.py", self.folder / "members", "--cursor", self.cursor]
 
