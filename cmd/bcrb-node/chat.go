@@ -51,7 +51,7 @@ reached /quit, and been delivered.`,
 		},
 	}
 	addTargetFlags(cmd)
-	cmd.Flags().StringVar(&topic, "topic", "", "show and send only `TOPIC`; '' is the messages that have none")
+	cmd.Flags().Var(&onceFlag{text: &topic}, "topic", "show and send only `TOPIC`; '' is the messages that have none")
 	return cmd
 }
 

@@ -41,6 +41,9 @@ func homeDir(cmd *cobra.Command) (string, error) {
 
 // explainFlagError rewords the refusals that quote Go's own parsers.
 func explainFlagError(_ *cobra.Command, err error) error {
+	if isTokenFlag(err) {
+		return fmt.Errorf("%w; put the token in BCRB_TOKEN, where other users cannot see it", err)
+	}
 	invalid, ok := errors.AsType[*pflag.InvalidValueError](err)
 	if !ok {
 		return err
@@ -56,6 +59,28 @@ func explainFlagError(_ *cobra.Command, err error) error {
 		return fmt.Errorf("--%s: %w", flag.Name, invalid.Unwrap())
 	}
 	return fmt.Errorf("--%s is %q; give %s", flag.Name, invalid.GetValue(), want)
+}
+
+func isTokenFlag(err error) bool {
+	unknown, ok := errors.AsType[*pflag.NotExistError](err)
+	return ok && unknown.GetSpecifiedName() == "token"
+}
+
+// onceFlag is a text that may be given only once, where dropping the first would do harm.
+type onceFlag struct {
+	text  *string
+	given bool
+}
+
+func (f *onceFlag) String() string { return *f.text }
+func (*onceFlag) Type() string     { return "string" }
+
+func (f *onceFlag) Set(text string) error {
+	if f.given {
+		return errors.New("a message has only one, so give it once")
+	}
+	*f.text, f.given = text, true
+	return nil
 }
 
 // shellQuote spells s as one word of a command that the user may paste.

@@ -55,6 +55,9 @@ func readKeyFile(cmd *cobra.Command, path string) (crypto.PrivKey, error) {
 }
 
 func parseKey(data []byte) (key crypto.PrivKey, err error) {
+	if _, err := keys.ParseIdentity(data); err == nil {
+		return nil, errors.New("this is a bcrb identity already; copy it into the new home as identity.key")
+	}
 	if _, raw := keyType(data); !raw {
 		if data, err = decodeKeyText(data); err != nil {
 			return nil, err

@@ -12,6 +12,8 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 // marshalledKeys returns a new key and its public half, as libp2p writes them.
@@ -81,6 +83,8 @@ func TestInitAdoptsOnlyAWholeEd25519Key(t *testing.T) {
 	adopt(public, file, 1, "this is a public key")
 	adopt(append(raw[:36:36], other[36:]...), file, 1, "public half does not belong")
 	adopt([]byte("-----BEGIN PRIVATE KEY-----\n"), file, 1, "this is PEM")
+	identity, _ := keys.IdentityFromKey("app", key)
+	adopt(identity.Marshal(), file, 1, "a bcrb identity already")
 	adopt(nil, file, 1, "no whole libp2p private key")
 	adopt(nil, base64.StdEncoding.EncodeToString(raw), 2, "takes a file, not the key itself")
 	if _, err := os.Stat(home); err == nil {

@@ -56,7 +56,7 @@ failed after something was, or may have been, accepted; it says how much.`,
 		RunE: f.run,
 	}
 	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
-		if _, ok := errors.AsType[*pflag.NotExistError](err); ok {
+		if _, ok := errors.AsType[*pflag.NotExistError](err); ok && !isTokenFlag(err) {
 			return fmt.Errorf("%w; if that is the message, put -- before it", err)
 		}
 		if invalid, ok := errors.AsType[*pflag.InvalidValueError](err); ok && invalid.GetFlag().Name == "wait" && isDuration(invalid.GetValue()) {
@@ -69,8 +69,8 @@ failed after something was, or may have been, accepted; it says how much.`,
 	flags.StringVar(&f.file, "file", "", "read `FILE`; - is standard input")
 	flags.BoolVar(&f.lines, "lines", false, "send each line as a message, as soon as it is complete")
 	flags.BoolVar(&f.exact, "exact", false, "with --lines: split at LF, and keep every other byte")
-	flags.StringVar(&f.envelope.Topic, "topic", "", "send on `TOPIC`: up to 128 of A-Z a-z 0-9 . _ / -")
-	flags.StringVar(&f.envelope.Key, "id", "", "send only once, however often this is run with the same `KEY`")
+	flags.Var(&onceFlag{text: &f.envelope.Topic}, "topic", "send on `TOPIC`: up to 128 of A-Z a-z 0-9 . _ / -")
+	flags.Var(&onceFlag{text: &f.envelope.Key}, "id", "send only once, however often this is run with the same `KEY`")
 	flags.BoolVar(&f.wait, "wait", false, "wait until this node has delivered the messages")
 	flags.DurationVar(&f.timeout, "timeout", 0, "give up after `DURATION` in all, such as 30s (default never)")
 	return cmd

@@ -42,6 +42,10 @@ func TestCommandsOverTheNetwork(t *testing.T) {
 	reader.start(1, strings.NewReader("no\n"), "chat").exits(exitFailure, "nothing was sent", "lacks the right to publish")
 	writer.start(1, strings.NewReader(""), "publish", "--lines", "--id", "k").exits(exitFailure, "nothing was sent", "no lines")
 	writer.start(1, nil, "status", "--url", "http://127.0.0.1:65536", "--wait", "1h").exits(exitUsage, "port must be")
+	writer.start(1, nil, "publish", "--topic", "a", "--topic", "b", "no").exits(exitUsage, "--topic", "give it once")
+	writer.start(1, nil, "publish", "--token", "secret", "no").exits(exitUsage, "BCRB_TOKEN")
+	reader.start(1, nil, "tail", "--url", at+"/v1/messages").exits(exitFailure, `"/v1/messages/v1/messages" is not a path`)
+	reader.start(1, nil, "tail", "--after", `{"cursor":"","next":1}`).exits(exitUsage, "only its cursor field")
 	writer.start(1, nil, "tail").exits(exitFailure, "lacks the right to read")
 	writer.start(1, strings.NewReader("no\n"), "chat").exits(exitFailure, "lacks the right to read")
 	c.away().start(1, nil, "status", "--url", at, "--wait", "1h").exits(exitFailure, "BCRB_TOKEN is not set")
@@ -62,6 +66,9 @@ func TestCommandsOverTheNetwork(t *testing.T) {
 	tail.prints("4 node1: four")
 	both.start(1, nil, "status", "--url", proxy.URL+"/bcrb", "--wait", "1h").exits(exitFailure, "--ca FILE")
 	both.start(1, nil, "tail", "--url", proxy.URL, "--ca", ca).exits(exitFailure, "404 Not Found", "check the URL")
+
+	both.start(1, nil, "status", "--url", strings.Replace(proxy.URL, "https", "http", 1)).exits(exitFailure, "use https://")
+	both.start(1, nil, "status", "--url", strings.Replace(proxy.URL, "127.0.0.1", "localhost", 1), "--ca", ca).exits(exitFailure, "subjectAltName")
 
 	c.start(1, nil, "token", "remove", "read").exits(0)
 	tail.exits(exitFailure, "not authorized")

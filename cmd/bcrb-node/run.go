@@ -190,7 +190,7 @@ func (f *runFlags) options(cmd *cobra.Command) ([]node.Option, error) {
 		}
 	}
 	if _, _, err := net.SplitHostPort(f.metrics); f.metrics != "" && err != nil {
-		return nil, usageErrorf("--metrics is %q; give HOST:PORT, such as 127.0.0.1:9090", f.metrics)
+		return nil, usageErrorf("--metrics is %q; give HOST:PORT, such as %s", f.metrics, home.MetricsExample)
 	}
 	if f.logLevel != "" {
 		level, err := home.ParseLogLevel(f.logLevel)

@@ -29,8 +29,8 @@ func (f *apiFlags) check(flags *pflag.FlagSet) error {
 			return usageErrorf("--%s is empty", name)
 		}
 	}
-	if _, err := home.ParseHostPort(f.Addr); f.Addr != "" && err != nil {
-		return usageErrorf("--api is %q; give HOST:PORT, such as 127.0.0.1:8470", f.Addr)
+	if _, err := home.ParseHostPort(f.Addr, home.APIExample); f.Addr != "" && err != nil {
+		return usageErrorf("--api is %q; give HOST:PORT, such as %s", f.Addr, home.APIExample)
 	}
 	for _, origin := range f.Origins {
 		if _, err := home.ParseOrigin(origin); err != nil {

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"strings"
+
 	"github.com/spf13/cobra"
 
 	"github.com/bcrb-net/bcrb/internal/api"
@@ -76,6 +78,9 @@ func (f *tailFlags) query(cmd *cobra.Command) (q api.Query, err error) {
 	q = api.Query{From: f.from, Last: f.last, Topics: f.topics, Limit: f.count, Follow: !f.noFollow}
 	if f.onlyNew || given("last") && f.last == 0 {
 		q.From = node.Live
+	}
+	if strings.HasPrefix(f.after, "{") {
+		return q, usageErrorf("--after is a whole checkpoint; give only its cursor field")
 	}
 	if given("after") {
 		if q.After, err = node.ParseCursor(f.after); err != nil {

@@ -110,11 +110,14 @@ func (t target) isHopeless(err error) bool {
 // error, or nil, as it is.
 func (t target) explain(err error) error {
 	_, untrusted := errors.AsType[x509.UnknownAuthorityError](err)
+	_, misnamed := errors.AsType[x509.HostnameError](err)
 	switch {
 	case !t.client.IsRemote():
 		return explainNotRunning(err, t.dir)
 	case untrusted:
 		return fmt.Errorf("%w; give the certificate of its authority with --ca FILE", err)
+	case misnamed:
+		return fmt.Errorf("%w; the certificate's subjectAltName must list the URL's host", err)
 	case errors.Is(err, api.ErrNotRunning):
 		return fmt.Errorf("%w; check the URL, and that the node runs with --api", err)
 	case errors.Is(err, api.ErrUnauthorized) && os.Getenv("BCRB_TOKEN") == "":

@@ -116,11 +116,16 @@ func (c *clientConn) send(r request) error {
 	return err
 }
 
-// readResponse returns the head and body of a success, else a *failure, a *foreignError
-// or errLost.
+// readResponse returns the head and body of a success, else a *failure, a *foreignError,
+// errNotHTTP or errLost.
 func readResponse(conn net.Conn) (http.Header, io.Reader, error) {
 	head := &io.LimitedReader{R: conn, N: maxAnswer}
 	in := bufio.NewReader(head)
+	if start, err := in.Peek(len("HTTP/")); err != nil {
+		return nil, nil, errLost
+	} else if string(start) != "HTTP/" {
+		return nil, nil, errNotHTTP
+	}
 	for {
 		resp, err := http.ReadResponse(in, nil) //nolint:bodyclose // the caller closes conn; Body.Close would drain an endless stream
 		switch {
@@ -168,7 +173,10 @@ func readJSON[T any](conn net.Conn) (answer T, err error) {
 	return answer, nil
 }
 
-var errNoNode = errors.New("the answer is not a bcrb node's; check the URL")
+var (
+	errNoNode  = errors.New("the answer is not a bcrb node's; check the URL")
+	errNotHTTP = errors.New("the answer is not HTTP; the URL needs the port of the node's --api, and not the one that members dial")
+)
 
 // readFailure takes for the node's word only a code of its own, under that code's status.
 func readFailure(resp *http.Response) error {
@@ -196,6 +204,9 @@ func (e *foreignError) Error() string {
 	text := strings.TrimSpace(fmt.Sprintf("the server answered %d %s", e.status, http.StatusText(e.status)))
 	if e.detail != "" {
 		text += fmt.Sprintf(" (%.200q)", e.detail)
+	}
+	if e.status == http.StatusBadRequest && strings.Contains(e.detail, "HTTPS") {
+		return text + "; use https://"
 	}
 	return text + "; check the URL, and any proxy before the node"
 }

@@ -95,7 +95,7 @@ func (s *Server) listenNetwork(dir string, config home.API, limits networkLimits
 
 // bind judges the address that it got, since a name may resolve to anything.
 func bind(config home.API, secure bool, patience time.Duration) (listener net.Listener, url string, err error) {
-	address, err := home.ParseHostPort(config.Addr)
+	address, err := home.ParseHostPort(config.Addr, home.APIExample)
 	if err != nil {
 		return nil, "", fmt.Errorf("the API's address: %w", err)
 	}

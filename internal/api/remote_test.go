@@ -250,6 +250,21 @@ func TestCursorFollowerMovesAmongMembers(t *testing.T) {
 	}
 }
 
+func TestAnotherProtocolsPortIsNamed(t *testing.T) {
+	t.Parallel()
+	c, _ := standIn(t, func(w http.ResponseWriter, _ *http.Request) {
+		conn, _, _ := http.NewResponseController(w).Hijack()
+		defer conn.Close()
+		_, _ = io.WriteString(conn, "\x13/multistream/1.0.0\n")
+	})
+	if _, err := c.Status(testContext(t)); !errors.Is(err, errNotHTTP) {
+		t.Errorf("got %v", err)
+	}
+	if _, err := c.Publish(testContext(t), nil); !errors.Is(err, node.ErrUnknownOutcome) {
+		t.Errorf("a publish that was not answered gave %v", err)
+	}
+}
+
 func TestASharedTokenLetsAFollowerMove(t *testing.T) {
 	t.Parallel()
 	ctx, g := testContext(t), nodetest.New(t, 2)

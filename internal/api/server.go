@@ -151,8 +151,8 @@ func (s *Server) routes() http.Handler {
 	if !s.remote {
 		mux.Handle(tokensChangedPath, s.dispatch(methods{http.MethodPost: s.applyTokens}))
 	}
-	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
-		writeError(w, fmt.Errorf("%w: the paths are %s", errNotFound, display.List(slices.Sorted(maps.Keys(paths)))))
+	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
+		writeError(w, fmt.Errorf("%w: %.80q is not a path here; the paths are %s", errNotFound, r.URL.Path, display.List(slices.Sorted(maps.Keys(paths)))))
 	})
 	return mux
 }

@@ -98,7 +98,7 @@ func parseConfig(data []byte) (Config, error) {
 		}
 	}
 	if file.Metrics != "" {
-		if c.Metrics, err = ParseHostPort(file.Metrics); err != nil {
+		if c.Metrics, err = ParseHostPort(file.Metrics, MetricsExample); err != nil {
 			return Config{}, fmt.Errorf("metrics: %w", err)
 		}
 	}
@@ -113,15 +113,21 @@ func parseConfig(data []byte) (Config, error) {
 	return c, nil
 }
 
+// Addresses to suggest to someone who has given a bad one.
+const (
+	MetricsExample = "127.0.0.1:9090"
+	APIExample     = "127.0.0.1:8470"
+)
+
 // ParseHostPort checks an address to listen on, and returns it without stray spaces.
-func ParseHostPort(s string) (string, error) {
+func ParseHostPort(s, example string) (string, error) {
 	address := textfile.Trim(s)
 	_, port, err := net.SplitHostPort(address)
 	if err == nil {
 		_, err = strconv.ParseUint(port, 10, 16)
 	}
 	if err != nil || strings.ContainsFunc(address, func(r rune) bool { return r <= ' ' || r > '~' || r == '/' }) {
-		return "", fmt.Errorf(`%.80q is not HOST:PORT; write one like "127.0.0.1:9090"`, s)
+		return "", fmt.Errorf(`%.80q is not HOST:PORT; write one like %q`, s, example)
 	}
 	return address, nil
 }

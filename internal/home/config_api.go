@@ -36,7 +36,7 @@ func (a API) Within(dir string) API {
 func (f configFile) api() (a API, err error) {
 	a = API{CertFile: textfile.Trim(f.APICert), KeyFile: textfile.Trim(f.APIKey), PlainHTTP: f.APIPlainHTTP}
 	if f.API != "" {
-		if a.Addr, err = ParseHostPort(f.API); err != nil {
+		if a.Addr, err = ParseHostPort(f.API, APIExample); err != nil {
 			return API{}, fmt.Errorf("api: %w", err)
 		}
 	}

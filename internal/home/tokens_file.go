@@ -68,8 +68,12 @@ func parseTokens(data []byte) ([]Token, error) {
 	hashes := make(map[TokenHash]bool)
 	for i, entry := range file.Tokens {
 		token, err := entry.parse()
-		if err == nil && (hashes[token.Hash] || findToken(tokens, token.Name) >= 0) {
-			err = errors.New("an earlier entry has the same name or hash")
+		switch {
+		case err != nil:
+		case hashes[token.Hash]:
+			err = fmt.Errorf("an earlier entry has the same secret as %s; delete one of them", token.Name)
+		case findToken(tokens, token.Name) >= 0:
+			err = fmt.Errorf("an earlier entry is named %s too; rename one of them", token.Name)
 		}
 		if err != nil {
 			return nil, fmt.Errorf("[[tokens]] entry %d: %w", i+1, err)
