@@ -90,10 +90,10 @@ func Start(ctx context.Context, cfg Config) (*Engine, error) {
 	})
 	l := &loop{
 		ring: ring, store: cfg.Store, mesh: mesh, mail: mail, faults: faults, committed: backend.committed,
-		outcome: &backend.outcome, changed: cfg.Changed, stopSealing: task.NewSignal(),
+		outcome: &backend.outcome, changed: cfg.Changed, stopSealing: task.NewSignal(), sieve: new(sieve),
 		writes: writes, spools: spools, openings: openings, sharing: sharing, repairer: newRepairer(ring.Group(), mesh, mail, spawn, cfg.Meters.Repaired),
 	}
-	sealer := &sealer{ring: ring, outbox: cfg.Outbox, mail: mail, spools: spools, started: mesh.Started(), stop: l.stopSealing}
+	sealer := &sealer{ring: ring, outbox: cfg.Outbox, mail: mail, sieve: l.sieve, spools: spools, started: mesh.Started(), stop: l.stopSealing}
 	err = l.restore(cfg.MemberRate)
 	if err == nil && l.sealing {
 		sealer.owed, err = readOwed(cfg.Store)

@@ -23,6 +23,7 @@ type loop struct {
 	mesh      *streams.Mesh
 	faults    faultBook
 	flight    *flight
+	sieve     *sieve
 	committed []atomic.Uint64 // by sender, for the streams to read
 	outcome   *atomic.Pointer[closing.Outcome]
 
@@ -264,7 +265,9 @@ func (l *loop) hold(slot protocol.Slot, c keys.Ciphertext, spooled *store.Spoole
 	} else {
 		l.next.Held = append(l.next.Held, l.store.Hold(slot, c))
 	}
-	l.shares.Took(time.Now(), slot, len(c.Data))
+	now := time.Now()
+	l.sieve.count(now, c)
+	l.shares.Took(now, slot, len(c.Data))
 	l.next.unwrittenBytes += len(c.Data)
 }
 

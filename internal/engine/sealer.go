@@ -17,6 +17,7 @@ type sealer struct {
 	ring    *keys.Keyring
 	outbox  *Outbox
 	flight  *flight
+	sieve   *sieve
 	mail    mailbox
 	spools  chan<- spooling
 	started <-chan struct{}
@@ -180,7 +181,7 @@ func (s *sealer) propose(ctx context.Context, buffer []byte, sealed store.Sealed
 		l.next.Sealed = append(l.next.Sealed, sealed)
 		return nil
 	}
-	if !store.IsLarge(c) {
+	if !s.sieve.picks(c) {
 		return s.mail.inputs.post(ctx, fill)
 	}
 	// Waiting keeps a smaller batch from overtaking this one.

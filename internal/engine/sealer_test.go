@@ -27,7 +27,8 @@ func TestALoneCallerWaitsForThePacerAfterItsBatchIsSealed(t *testing.T) {
 			defer running.Wait()
 			defer cancel()
 			sealer := &sealer{
-				ring: s.cfg.Keyring, outbox: s.cfg.Outbox, flight: newFlight(1, protocol.Progress{}),
+				sieve: new(sieve),
+				ring:  s.cfg.Keyring, outbox: s.cfg.Outbox, flight: newFlight(1, protocol.Progress{}),
 				mail: newMailbox(ctx, 1), stop: task.NewSignal(),
 			}
 			sealer.flight.pacer.took, sealer.flight.pacer.lastSealed = time.Hour, time.Now().Add(-c.sinceLast)

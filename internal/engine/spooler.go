@@ -8,7 +8,7 @@ import (
 	"github.com/bcrb-net/bcrb/streams"
 )
 
-// The spooler puts large ciphertexts on disk before the machine hears of them, so that no
+// The spooler puts what the sieve picks on disk before the machine hears of them, so that no
 // vote waits for their sync but those behind them in their own log.
 type spooler struct {
 	store *store.Epoch
@@ -65,7 +65,7 @@ func (l *loop) awaitsSpool(member int, frame *streams.Incoming) (bool, error) {
 	if in.spooling != nil {
 		return true, nil
 	}
-	if frame.Ciphertext == nil || !store.IsLarge(*frame.Ciphertext) || l.machine.Stopped() {
+	if frame.Ciphertext == nil || !l.sieve.picks(*frame.Ciphertext) || l.machine.Stopped() {
 		return false, nil
 	}
 	number, sender := frame.Slot.Number, l.machine.Progress(member)

@@ -30,6 +30,12 @@ const (
 	// keep them from filling their connections.
 	finishedPause = 10 * time.Millisecond
 
+	// Ciphertexts over middlingBytes are spooled while those that Pebble would get exceed
+	// thickRate, in bytes a second over sievePeriod.
+	middlingBytes = 4 << 10
+	thickRate     = 1 << 20
+	sievePeriod   = 250 * time.Millisecond
+
 	// openAtOnce is how many committed batches may be with the openers.
 	openAtOnce = 64
 

@@ -10,17 +10,17 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// IsLarge reports whether a ciphertext is one for [Epoch.Spool].
+// IsLarge reports whether a ciphertext must go to a segment. Any other may, by [Epoch.Spool].
 func IsLarge(c keys.Ciphertext) bool { return len(c.Data) > inlineLimit }
 
-// Spooled is a large ciphertext on its way into a segment.
+// Spooled is a ciphertext on its way into a segment.
 type Spooled struct {
 	Slot protocol.Slot
 	keys.Ciphertext
 	extent extent
 }
 
-// Spool puts large ciphertexts on disk without holding up Commit. Each must then be
+// Spool puts ciphertexts on disk without holding up Commit. Each must then be
 // passed to Commit once, whether or not it is held, so that its room is counted.
 //
 // It syncs them first: a record must never point at bytes that a power cut could take.

@@ -87,3 +87,17 @@ func TestOpenRemovesWhatAFailedRunSpooled(t *testing.T) {
 	}
 	check(t, verify(s))
 }
+
+func TestASmallCiphertextMayBeSpooledToo(t *testing.T) {
+	t.Parallel()
+	opts := testOptions(t, vfs.NewMem())
+	s, c := mustOpen(t, opts), &Spooled{Slot: protocol.Slot{Number: 9}, Ciphertext: step(4).ciphertext()}
+	check(t, latest(s).Spool([]*Spooled{c}))
+	check(t, latest(s).Commit(Write{Spooled: []*Spooled{c}, Held: []*Held{latest(s).HoldSpooled(c)}}))
+	check(t, s.Close())
+	s = mustOpen(t, opts)
+	got, err := latest(s).Ciphertext(c.Slot)
+	if err != nil || !bytes.Equal(got.Data, c.Data) || s.Summary().SegmentBytes != uint64(len(c.Data)) {
+		t.Errorf("got %d of %d bytes, with %d in segments: %v", len(got.Data), len(c.Data), s.Summary().SegmentBytes, err)
+	}
+}
