@@ -18,7 +18,6 @@ import (
 	tls "github.com/libp2p/go-libp2p/p2p/security/tls"
 	libp2pquic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/quicreuse"
-	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	ma "github.com/multiformats/go-multiaddr"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/quic-go/quic-go"
@@ -47,7 +46,7 @@ func (s *station) startHost() error {
 			return appendNew(slices.Clone(s.plan.announce), shareable(addrs)...)
 		}),
 
-		tcpTransport(s.plan.mayBeBehindNAT()),
+		s.tcpTransport(),
 		quicTransport(window),
 		libp2p.EnableRelay(),
 		// TLS comes first because its AES-GCM moves bulk data faster than Noise's ChaCha20.
@@ -83,16 +82,6 @@ func withoutMetrics(cfg *libp2p.Config) error {
 	cfg.DisableMetrics = true
 	cfg.PrometheusRegisterer = prometheus.NewRegistry()
 	return nil
-}
-
-// tcpTransport dials from the listening port only if asked to. Hole punching needs
-// that, but it lets a second process bind the port unnoticed, and lets two crossing
-// dials merge into one socket on which both handshakes fail.
-func tcpTransport(dialFromListener bool) libp2p.Option {
-	if dialFromListener {
-		return libp2p.Transport(tcp.NewTCPTransport, tcp.WithConnectionTimeout(silenceTimeout))
-	}
-	return libp2p.Transport(tcp.NewTCPTransport, tcp.WithConnectionTimeout(silenceTimeout), tcp.DisableReuseport())
 }
 
 func newMuxer(window int) *yamux.Transport {

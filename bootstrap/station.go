@@ -144,8 +144,9 @@ func (s *station) identified(e event.EvtPeerIdentificationCompleted) {
 	}
 	// Only a connection that we dialled shows how a NAT maps our port.
 	if e.Conn.Stat().Direction == network.DirOutbound && !isRelayed(e.Conn.RemoteMultiaddr()) && isTCPOrQUIC(e.ObservedAddr) {
+		seen := mappedFrom(s.punchPort(e.Conn.RemoteMultiaddr()), e.Conn.LocalMultiaddr(), e.ObservedAddr)
 		l.mu.Lock()
-		l.seesUsAt = e.ObservedAddr
+		l.seesUsAt = seen
 		l.mu.Unlock()
 	}
 	for _, n := range r.networks {

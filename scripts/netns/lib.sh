@@ -102,6 +102,18 @@ drop() {
 	on "$1" nft -f - <<<"table inet fault { chain in { type filter hook input priority filter; $2 drop; }; }"
 }
 
+# refuse_once HOST ADDRESS has HOST refuse the first TCP connection from ADDRESS.
+refuse_once() {
+	on "$1" nft -f - <<-END
+		table ip fault {
+			chain in {
+				type filter hook input priority filter
+				ip saddr $2 tcp flags syn / syn,ack numgen inc mod 1000000 0 reject with tcp reset
+			}
+		}
+	END
+}
+
 # sever ADDRESSES ADDRESSES silently drops all between two comma-separated sets, until mend.
 sever() {
 	nft -f - <<-END

@@ -140,12 +140,25 @@ scenario_relay() {
 	verify hub a b
 }
 
-scenario_punch-tcp() { punch tcp/4001; }
-scenario_punch-quic() { punch udp/4001/quic-v1; }
+scenario_punch-tcp() {
+	behind_nats tcp/4001
+	# To a, the relay seems to start just after its first dial. The next must still
+	# leave from the port that a will punch from.
+	refuse_once public 192.0.2.2
+	punch
+}
+
+scenario_punch-quic() {
+	behind_nats udp/4001/quic-v1
+	punch
+}
 
 punch() {
-	behind_nats "$1"
-	run_with_relay
+	run hub --relay
+	await shows hub true
+	run a
+	run b
+	await_mesh hub a b
 	send hub a b
 	await sees a b "$direct"
 	await sees b a "$direct"
