@@ -9,6 +9,7 @@ import (
 	"syscall"
 
 	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-reuseport"
 	ma "github.com/multiformats/go-multiaddr"
@@ -63,15 +64,24 @@ func tcpPort(a ma.Multiaddr) int {
 // punch will use.
 type portDialer struct{ port int }
 
-func (d portDialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
-	if d.port != 0 {
+func (d portDialer) DialContext(ctx context.Context, kind, address string) (net.Conn, error) {
+	if d.port != 0 && !isLoneUpgrade(ctx) {
 		fromPort := net.Dialer{LocalAddr: &net.TCPAddr{Port: d.port}, Control: reuseport.Control}
-		conn, err := fromPort.DialContext(ctx, network, address)
+		conn, err := fromPort.DialContext(ctx, kind, address)
 		if err == nil || ctx.Err() != nil || failedRemotely(err) {
 			return conn, err
 		}
 	}
-	return new(net.Dialer).DialContext(ctx, network, address)
+	return new(net.Dialer).DialContext(ctx, kind, address)
+}
+
+// isLoneUpgrade reports whether we dial past a relay while the peer does not dial us. From
+// the punches' port, that would enter the hole of a failed one. The peer's NAT expects no
+// answer to it, and the half-open socket blocks every punch for a minute.
+func isLoneUpgrade(ctx context.Context) bool {
+	direct, _ := network.GetForceDirectDial(ctx)
+	punch, _, _ := network.GetSimultaneousConnect(ctx)
+	return direct && !punch
 }
 
 func failedRemotely(err error) bool {

@@ -1,12 +1,14 @@
 package bootstrap
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net"
 	"syscall"
 	"testing"
 
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-reuseport"
 	ma "github.com/multiformats/go-multiaddr"
 )
@@ -45,6 +47,18 @@ func TestDialLeavesFromItsPortUnlessThatIsTaken(t *testing.T) {
 		t.Cleanup(func() { conn.Close() })
 		if port := conn.LocalAddr().(*net.TCPAddr).Port; (port != d.port) != taken {
 			t.Errorf("taken %v: left from port %d, with %d preferred", taken, port, d.port)
+		}
+	}
+}
+
+func TestOnlyPunchesLeaveARelayFromThePort(t *testing.T) {
+	d := portDialer{sharedPort(t)}
+	lone := network.WithForceDirectDial(t.Context(), "test")
+	for fromPort, ctx := range map[bool]context.Context{false: lone, true: network.WithSimultaneousConnect(lone, true, "test")} {
+		conn := must(d.DialContext(ctx, "tcp4", fmt.Sprint("127.0.0.1:", sharedPort(t))))
+		t.Cleanup(func() { conn.Close() })
+		if port := conn.LocalAddr().(*net.TCPAddr).Port; (port == d.port) != fromPort {
+			t.Errorf("punch %v: left from port %d, with %d for punches", fromPort, port, d.port)
 		}
 	}
 }

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Faults in who may use the API over the network, and in what they can hold.
+# Faults in who may use the API over the network and what they can hold, and in how members dial.
 
 mutant_any-secret-passes() {
 	edit internal/api/network_tokens.go 'hash[:]) == 1' 'hash[:]) >= 0'
@@ -104,4 +104,19 @@ mutant_client-publishes-past-a-failure() {
 mutant_late-start-has-no-cursor() {
 	edit internal/api/server_stream.go 'covered == p.Next-1' 'covered >= p.Next'
 	caught_by ./internal/api TestAStartPastTheEnd
+}
+
+mutant_refused-dial-changes-port() {
+	edit bootstrap/tcp.go '{syscall.ECONNREFUSED, ' '{'
+	caught_by ./bootstrap TestRefusedDialIsNotRepeatedFromAnotherPort
+}
+
+mutant_taken-port-ends-the-dial() {
+	edit bootstrap/tcp.go '|| failedRemotely(err)' '|| err != nil'
+	caught_by ./bootstrap TestDialLeavesFromItsPortUnlessThatIsTaken
+}
+
+mutant_lone-dial-from-the-punch-port() {
+	edit bootstrap/tcp.go 'return direct && !punch' 'return direct && !punch && false'
+	caught_by ./bootstrap TestOnlyPunchesLeaveARelayFromThePort
 }
