@@ -22,6 +22,8 @@ type contact struct {
 	moved atomic.Bool
 	// silent is set if the last attempt to reach it ran out of time.
 	silent atomic.Bool
+	// punching is reached through punchLock.
+	punching sync.RWMutex
 
 	mu          sync.Mutex
 	latest      record         // with the highest serial in any network, open or closed
@@ -30,6 +32,7 @@ type contact struct {
 	reservation reservation
 
 	upgrade backoff  // owned by the station's upkeep loop
+	punched string   // the ID of the last circuit to get its first punch; owned by the same
 	topics  []string // that it has subscribed to, oldest first; owned by our own router
 }
 

@@ -120,3 +120,18 @@ mutant_lone-dial-from-the-punch-port() {
 	edit bootstrap/tcp.go 'return direct && !punch' 'return direct && !punch && false'
 	caught_by ./bootstrap TestOnlyPunchesLeaveARelayFromThePort
 }
+
+mutant_punches-cross() {
+	edit bootstrap/punch.go 'ok && s.host.ID() < id' 'ok && s.host.ID() == id'
+	caught_by ./bootstrap TestCrossingPunches
+}
+
+mutant_both-punches-give-way() {
+	edit bootstrap/punch.go 'ok && s.host.ID() < id' 'ok'
+	caught_by ./bootstrap TestCrossingPunches
+}
+
+mutant_punch-on-the-busiest-circuit() {
+	edit bootstrap/punch.go 'conn.NewStream(ctx)' 'h.Host.Network().NewStream(ctx, id)'
+	caught_by ./bootstrap TestPunchStartsOnTheCircuit
+}

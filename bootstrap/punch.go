@@ -1,0 +1,141 @@
+package bootstrap
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/p2p/protocol/holepunch"
+	"github.com/libp2p/go-libp2p/p2p/protocol/identify"
+	ma "github.com/multiformats/go-multiaddr"
+	"github.com/multiformats/go-multistream"
+)
+
+var (
+	errNoCircuit = errors.New("it has not dialled us through a relay")
+	errAnswering = errors.New("it has started a hole punch itself")
+)
+
+// startPuncher runs libp2p's hole punching by hand. As a host option it would try
+// each relayed connection once only, and not at all until it has a public address.
+func (s *station) startPuncher() error {
+	if !s.ownsHost() {
+		return nil
+	}
+	ids := s.host.(interface{ IDService() identify.IDService }).IDService()
+	puncher, err := holepunch.NewService(punchHost{s.host, s}, ids, s.punchAddrs, holepunch.DirectDialTimeout(silenceTimeout))
+	if err != nil {
+		return fmt.Errorf("start hole punching: %w", err)
+	}
+	s.puncher = puncher
+	s.onClose(func() error {
+		// The service waits for its streams, which only a closed connection ends early.
+		_ = s.host.Network().Close()
+		return puncher.Close()
+	})
+	return nil
+}
+
+// punchAddrs returns where relays see us, and then our own addresses. It is never
+// empty, or the service would not start.
+func (s *station) punchAddrs() []ma.Multiaddr {
+	var addrs []ma.Multiaddr
+	for _, c := range s.roster().active {
+		c.mu.Lock()
+		seen := c.seesUsAt
+		c.mu.Unlock()
+		if seen != nil && s.offersRelay(c.contact) {
+			addrs = appendNew(addrs, seen)
+		}
+	}
+	addrs = shareable(appendNew(addrs, s.ownAddrs()...))
+	if len(addrs) > 0 {
+		return addrs
+	}
+	return s.plan.required
+}
+
+// punchCircuit returns the connection on which we may start a punch, or nil. The peer
+// answers only on a relayed one that it dialled.
+func (s *station) punchCircuit(id peer.ID) (newest network.Conn) {
+	if s.puncher == nil {
+		return nil
+	}
+	for _, conn := range s.host.Network().ConnsToPeer(id) {
+		if conn.Stat().Direction == network.DirInbound && isRelayed(conn.RemoteMultiaddr()) {
+			newest = conn
+		}
+	}
+	return newest
+}
+
+// punchLock keeps apart the punches that we start, which write-lock it, and those that we
+// answer. Two that cross give both ends the same role in the handshake. Only the lower
+// ID holds one that is shared, or each end could refuse the other's.
+func (s *station) punchLock(id peer.ID) *sync.RWMutex {
+	if l, ok := s.roster().peers[id]; ok && s.host.ID() < id {
+		return &l.punching
+	}
+	return new(sync.RWMutex)
+}
+
+func (s *station) punch(id peer.ID) error {
+	lock := s.punchLock(id)
+	if !lock.TryLock() {
+		return errAnswering
+	}
+	defer lock.Unlock()
+	return s.puncher.DirectConnect(id)
+}
+
+// punchHost is the host as libp2p's hole punching sees it.
+type punchHost struct {
+	host.Host
+	station *station
+}
+
+// Network hides new connections, for which the service would start punches without the lock.
+func (h punchHost) Network() network.Network { return silentNetwork{h.Host.Network()} }
+
+type silentNetwork struct{ network.Network }
+
+func (silentNetwork) Notify(network.Notifiee) {}
+
+func (h punchHost) SetStreamHandler(id protocol.ID, answer network.StreamHandler) {
+	h.Host.SetStreamHandler(id, func(stream network.Stream) {
+		lock := h.station.punchLock(stream.Conn().RemotePeer())
+		if !lock.TryRLock() {
+			_ = stream.Reset()
+			return
+		}
+		defer lock.RUnlock()
+		answer(stream)
+	})
+}
+
+// NewStream chooses the connection, as the host would take the busiest.
+func (h punchHost) NewStream(ctx context.Context, id peer.ID, _ ...protocol.ID) (network.Stream, error) {
+	conn := h.station.punchCircuit(id)
+	if conn == nil {
+		return nil, errNoCircuit
+	}
+	stream, err := conn.NewStream(ctx)
+	if err != nil {
+		return nil, err
+	}
+	_ = stream.SetDeadline(time.Now().Add(requestTimeout)) // until the service sets its own
+	if err = stream.SetProtocol(holepunch.Protocol); err == nil {
+		err = multistream.SelectProtoOrFail(holepunch.Protocol, stream)
+	}
+	if err != nil {
+		_ = stream.Reset()
+		return nil, err
+	}
+	return stream, nil
+}
