@@ -76,8 +76,8 @@ func (s *station) punchCircuit(id peer.ID) (newest network.Conn) {
 }
 
 // punchLock keeps apart the punches that we start, which write-lock it, and those that we
-// answer. Two that cross give both ends the same role in the handshake. Only the lower
-// ID holds one that is shared, or each end could refuse the other's.
+// answer. Two that cross give both ends the same role in the handshake. Only the end with
+// the lower ID gives way, or each could refuse the other. The other gets a fresh lock.
 func (s *station) punchLock(id peer.ID) *sync.RWMutex {
 	if l, ok := s.roster().peers[id]; ok && s.host.ID() < id {
 		return &l.punching
@@ -117,6 +117,17 @@ func (h punchHost) SetStreamHandler(id protocol.ID, answer network.StreamHandler
 		defer lock.RUnlock()
 		answer(stream)
 	})
+}
+
+// Connect forgets the addresses of a failed punch. A later dial there, with none coming the
+// other way, would enter the old hole. The peer's NAT expects no answer to it, and the
+// half-open socket blocks every punch for a minute.
+func (h punchHost) Connect(ctx context.Context, to peer.AddrInfo) error {
+	err := h.Host.Connect(ctx, to)
+	if err != nil {
+		h.Peerstore().SetAddrs(to.ID, to.Addrs, 0)
+	}
+	return err
 }
 
 // NewStream chooses the connection, as the host would take the busiest.

@@ -2,11 +2,13 @@ package bootstrap
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"sync/atomic"
 	"testing"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/core/transport"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
@@ -94,4 +96,14 @@ func TestPunchStartsOnTheCircuitThatThePeerDialled(t *testing.T) {
 		}
 	}()
 	eventually(t, "a punch", asked.Load)
+}
+
+func TestAddressOfFailedPunchIsNotDialledAgain(t *testing.T) {
+	g := newTestGroup(t, 2)
+	s := g.start(t, 0, Config{}).station
+	hole := peer.AddrInfo{ID: g.ids[1].ID(), Addrs: castAddrs(fmt.Sprint("/ip4/127.0.0.1/tcp/", refusingPort(t)))}
+	wantError(t, explainDial(punchHost{s.host, s}.Connect(t.Context(), hole)), "refused")
+	if err := s.reach(t.Context(), t.Context(), hole.ID); !errors.Is(err, errNoAddress) {
+		t.Errorf("got %v, want no address to dial", err)
+	}
 }

@@ -9,7 +9,6 @@ import (
 	"syscall"
 
 	"github.com/libp2p/go-libp2p"
-	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-reuseport"
 	ma "github.com/multiformats/go-multiaddr"
@@ -59,36 +58,31 @@ func tcpPort(a ma.Multiaddr) int {
 	return port
 }
 
-// A portDialer leaves its port only if that may be to blame. libp2p's own tries another
+// A portDialer falls back on another port only if its own may be to blame. libp2p's does so
 // after a refusal too, and so reaches a relay that has just started from a port that no
 // punch will use.
 type portDialer struct{ port int }
 
-func (d portDialer) DialContext(ctx context.Context, kind, address string) (net.Conn, error) {
-	if d.port != 0 && !isLoneUpgrade(ctx) {
+func (d portDialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
+	if d.port != 0 {
 		fromPort := net.Dialer{LocalAddr: &net.TCPAddr{Port: d.port}, Control: reuseport.Control}
-		conn, err := fromPort.DialContext(ctx, kind, address)
+		conn, err := fromPort.DialContext(ctx, network, address)
 		if err == nil || ctx.Err() != nil || failedRemotely(err) {
 			return conn, err
 		}
 	}
-	return new(net.Dialer).DialContext(ctx, kind, address)
+	return new(net.Dialer).DialContext(ctx, network, address)
 }
 
-// isLoneUpgrade reports whether we dial past a relay while the peer does not dial us. From
-// the punches' port, that would enter the hole of a failed one. The peer's NAT expects no
-// answer to it, and the half-open socket blocks every punch for a minute.
-func isLoneUpgrade(ctx context.Context) bool {
-	direct, _ := network.GetForceDirectDial(ctx)
-	punch, _, _ := network.GetSimultaneousConnect(ctx)
-	return direct && !punch
+var remoteFailures = []syscall.Errno{
+	syscall.ECONNREFUSED, syscall.ECONNRESET, syscall.EHOSTUNREACH, syscall.ENETUNREACH,
+	10061, 10054, 10065, 10051, // the same on Windows
 }
 
 func failedRemotely(err error) bool {
 	failure, _ := errors.AsType[net.Error](err)
 	errno, _ := errors.AsType[syscall.Errno](err)
-	return failure != nil && failure.Timeout() ||
-		slices.Contains([]syscall.Errno{syscall.ECONNREFUSED, syscall.ECONNRESET, syscall.EHOSTUNREACH, syscall.ENETUNREACH}, errno)
+	return failure != nil && failure.Timeout() || slices.Contains(remoteFailures, errno)
 }
 
 // mappedFrom returns where a NAT shows our port, given that it shows local as observed.

@@ -1,14 +1,12 @@
 package bootstrap
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"net"
 	"syscall"
 	"testing"
 
-	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-reuseport"
 	ma "github.com/multiformats/go-multiaddr"
 )
@@ -20,12 +18,17 @@ func sharedPort(t *testing.T) int {
 	return l.Addr().(*net.TCPAddr).Port
 }
 
+// refusingPort is a connection's own, so that no other test can start to listen there.
+func refusingPort(t *testing.T) int {
+	t.Helper()
+	conn := must(net.Dial("tcp4", fmt.Sprint("127.0.0.1:", sharedPort(t))))
+	t.Cleanup(func() { conn.Close() })
+	return conn.LocalAddr().(*net.TCPAddr).Port
+}
+
 func TestRefusedDialIsNotRepeatedFromAnotherPort(t *testing.T) {
 	d := portDialer{sharedPort(t)}
-	// A connection's own port refuses, and no other test can start to listen there.
-	refusing := must(net.Dial("tcp4", fmt.Sprint("127.0.0.1:", sharedPort(t))))
-	defer refusing.Close()
-	_, err := d.DialContext(t.Context(), "tcp4", refusing.LocalAddr().String())
+	_, err := d.DialContext(t.Context(), "tcp4", fmt.Sprint("127.0.0.1:", refusingPort(t)))
 	failure, ok := errors.AsType[*net.OpError](err)
 	if !ok || !errors.Is(err, syscall.ECONNREFUSED) {
 		t.Fatalf("got %v, want a refusal", err)
@@ -47,18 +50,6 @@ func TestDialLeavesFromItsPortUnlessThatIsTaken(t *testing.T) {
 		t.Cleanup(func() { conn.Close() })
 		if port := conn.LocalAddr().(*net.TCPAddr).Port; (port != d.port) != taken {
 			t.Errorf("taken %v: left from port %d, with %d preferred", taken, port, d.port)
-		}
-	}
-}
-
-func TestOnlyPunchesLeaveARelayFromThePort(t *testing.T) {
-	d := portDialer{sharedPort(t)}
-	lone := network.WithForceDirectDial(t.Context(), "test")
-	for fromPort, ctx := range map[bool]context.Context{false: lone, true: network.WithSimultaneousConnect(lone, true, "test")} {
-		conn := must(d.DialContext(ctx, "tcp4", fmt.Sprint("127.0.0.1:", sharedPort(t))))
-		t.Cleanup(func() { conn.Close() })
-		if port := conn.LocalAddr().(*net.TCPAddr).Port; (port == d.port) != fromPort {
-			t.Errorf("punch %v: left from port %d, with %d for punches", fromPort, port, d.port)
 		}
 	}
 }

@@ -107,7 +107,7 @@ mutant_late-start-has-no-cursor() {
 }
 
 mutant_refused-dial-changes-port() {
-	edit bootstrap/tcp.go '{syscall.ECONNREFUSED, ' '{'
+	edit bootstrap/tcp.go 'syscall.ECONNREFUSED, ' ''
 	caught_by ./bootstrap TestRefusedDialIsNotRepeatedFromAnotherPort
 }
 
@@ -116,9 +116,9 @@ mutant_taken-port-ends-the-dial() {
 	caught_by ./bootstrap TestDialLeavesFromItsPortUnlessThatIsTaken
 }
 
-mutant_lone-dial-from-the-punch-port() {
-	edit bootstrap/tcp.go 'return direct && !punch' 'return direct && !punch && false'
-	caught_by ./bootstrap TestOnlyPunchesLeaveARelayFromThePort
+mutant_failed-punch-is-dialled-again() {
+	edit bootstrap/punch.go 'h.Peerstore().SetAddrs(to.ID, to.Addrs, 0)' ''
+	caught_by ./bootstrap TestAddressOfFailedPunch
 }
 
 mutant_punches-cross() {

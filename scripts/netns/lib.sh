@@ -80,12 +80,13 @@ routed_host() {
 }
 
 # nat_host HOST N [FLAG] is routed_host with a router that lets nothing in unasked.
-# With the flag fully-random no hole can be punched.
+# With the flag fully-random no hole can be punched. With "to :FIRST-LAST" a port gets
+# another number, the same for every destination.
 nat_host() {
 	routed_host "$1" "$2"
 	on "router-$1" nft -f - <<-END
 		table ip router {
-			chain out { type nat hook postrouting priority srcnat; oifname eth0 masquerade ${3:-}; }
+			chain out { type nat hook postrouting priority srcnat; oifname eth0 meta l4proto { tcp, udp } masquerade ${3:-}; }
 			chain self { type filter hook input priority filter; iifname eth0 drop; }
 			chain through { type filter hook forward priority filter; iifname eth0 ct state new ct status ! dnat drop; }
 		}

@@ -141,7 +141,7 @@ scenario_relay() {
 }
 
 scenario_punch-tcp() {
-	behind_nats tcp/4001
+	behind_nats tcp/4001 "to :20000-29999"
 	# To a, the relay seems to start just after its first dial. The next must still
 	# leave from the port that a will punch from.
 	refuse_once public 192.0.2.2
