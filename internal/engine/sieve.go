@@ -25,7 +25,7 @@ func (s *sieve) picks(c keys.Ciphertext) bool {
 	return store.IsLarge(c) || isMiddling(c) && s.thick.Load()
 }
 
-// count leaves out the large ones, so that a flood of those puts no others behind it.
+// count leaves out the large ones, so that a flood of those alone puts no others behind it.
 func (s *sieve) count(now time.Time, c keys.Ciphertext) {
 	if !isMiddling(c) {
 		return

@@ -39,11 +39,11 @@ func (s *spooler) run(ctx context.Context) error {
 }
 
 func (s *spooler) spool(ctx context.Context, jobs []spooling) error {
-	large := make([]*store.Spooled, len(jobs))
+	spooled := make([]*store.Spooled, len(jobs))
 	for i, job := range jobs {
-		large[i] = job.ciphertext
+		spooled[i] = job.ciphertext
 	}
-	if err := s.store.Spool(large); err != nil {
+	if err := s.store.Spool(spooled); err != nil {
 		return err
 	}
 	for _, job := range jobs {

@@ -25,8 +25,8 @@ type Spooled struct {
 //
 // It syncs them first: a record must never point at bytes that a power cut could take.
 // The other way round, bytes are merely left over.
-func (e *Epoch) Spool(large []*Spooled) error {
-	if len(large) == 0 {
+func (e *Epoch) Spool(spooled []*Spooled) error {
+	if len(spooled) == 0 {
 		return nil
 	}
 	s := e.store
@@ -38,13 +38,13 @@ func (e *Epoch) Spool(large []*Spooled) error {
 	if s.Summary().Epoch != e.number() {
 		return fmt.Errorf("writing in epoch %d: %w", e.number(), ErrEnded)
 	}
-	if err := e.appendSpooled(large); err != nil {
+	if err := e.appendSpooled(spooled); err != nil {
 		return s.failUnlessClosed(err)
 	}
 	return nil
 }
 
-func (e *Epoch) appendSpooled(large []*Spooled) (err error) {
+func (e *Epoch) appendSpooled(spooled []*Spooled) (err error) {
 	s := e.store
 	if !s.segments.hasRoom(e.number()) {
 		if s.segments.file != nil {
@@ -58,8 +58,8 @@ func (e *Epoch) appendSpooled(large []*Spooled) (err error) {
 			return err
 		}
 	}
-	s.use(s.segments.active.number, len(large))
-	for _, c := range large {
+	s.use(s.segments.active.number, len(spooled))
+	for _, c := range spooled {
 		if c.extent, err = s.segments.append(c.Slot, c.Data); err != nil {
 			return err
 		}
@@ -100,9 +100,9 @@ func (s *Store) isInUse(segment uint64) bool {
 }
 
 // putSpooled brings the records of their segments up to date.
-func (e *Epoch) putSpooled(b *pebble.Batch, next *Summary, large []*Spooled) error {
+func (e *Epoch) putSpooled(b *pebble.Batch, next *Summary, spooled []*Spooled) error {
 	records := map[uint64]segmentRecord{}
-	for _, c := range large {
+	for _, c := range spooled {
 		number := c.extent.segment
 		record, known := records[number]
 		if !known {

@@ -2,7 +2,7 @@
 // the protocol's records, its own log and statements, and its place in the others'.
 // History and its ciphertexts run through all epochs.
 //
-// All of that is in Pebble, except that large ciphertexts go to append-only segment
+// All of that is in Pebble, except that spooled ciphertexts go to append-only segment
 // files, which spares them from being rewritten by compactions. Any goroutine may read
 // or write, and writes take turns. Pebble shows a write before it is synced, so reads
 // of the log and of history go only as far as the Summary, which moves after the sync.
