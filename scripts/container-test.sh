@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds the Containerfile with Podman, and runs compose.yaml on it with docker-compose, in a
+# Builds and runs compose.yaml on Podman, with the first docker-compose on the PATH, in a
 # network namespace with no link to any other. So no image is pulled: the one that compiles
 # is stood in for by BusyBox and this machine's Go. Needs root, and on Debian installs the rest.
 set -euo pipefail
@@ -8,10 +8,12 @@ cd "$(dirname "$0")/.."
 if [[ $$ != 1 ]]; then
 	# shellcheck source=scripts/debian.sh
 	source scripts/debian.sh
-	need_packages podman runc netavark aardvark-dns iptables iproute2 docker-compose busybox-static curl jq python3-yaml
-	go list -deps ./cmd/bcrb-node >/dev/null # fetches the modules while there is a network
+	need_packages podman runc netavark aardvark-dns iptables iproute2 docker-compose busybox-static curl jq
 	work=$(mktemp -d)
 	trap 'rm -rf "$work"' EXIT
+	# Gathers just the modules that the build needs, while there is a network.
+	GOPROXY=file://$(go env GOMODCACHE)/cache/download,$(go env GOPROXY) GOMODCACHE=$work/modules CGO_ENABLED=0 \
+		go list -deps ./cmd/bcrb-node >/dev/null 2>"$work/log" || { cat "$work/log" && exit 1; }
 	# However it ends, the kernel removes the processes, mounts and links that it made.
 	unshare --net --mount --pid --fork --kill-child --mount-proc bash scripts/container-test.sh "$work"
 	exit
@@ -23,7 +25,7 @@ passed=0
 declare -A token
 declare -A url=([alice]=http://127.0.0.1:8081 [bob]=http://127.0.0.1:8082 [carol]=http://127.0.0.1:8083 [dave]=http://127.0.0.1:8084)
 
-compose() { timeout 5m docker-compose --project-name bcrb --ansi never "$@" 2>>"$work/log"; }
+compose() { timeout 10m docker-compose --project-name bcrb --ansi never "$@" 2>>"$work/log"; }
 
 # expect WHAT COMMAND... fails unless COMMAND succeeds.
 expect() {
@@ -63,6 +65,8 @@ start_podman() {
 	mount -t tmpfs none /dev/shm
 	export CONTAINERS_CONF=$work/containers.conf CONTAINERS_STORAGE_CONF=$work/storage.conf DOCKER_HOST=unix:///run/podman.sock
 	export TMPDIR=$work no_proxy='*'
+	export DOCKER_BUILDKIT=0 COMPOSE_DOCKER_CLI_BUILD=0 # Podman has no BuildKit
+	export COMPOSE_COMPATIBILITY=true                   # names such as bcrb_alice_1, in every version
 	# runc, unlike crun, also works where both versions of cgroups are mounted.
 	cat >"$CONTAINERS_CONF" <<-EOF
 		[engine]
@@ -83,24 +87,15 @@ start_podman() {
 	eventually test -S /run/podman.sock
 }
 
+# The modules are offered as a proxy would, so the build still fetches and verifies them.
 make_base_image() {
-	mkdir -p "$work"/base/{bin,tmp}
+	mkdir -p "$work"/base/{bin,tmp,usr/local/go}
 	cp /bin/busybox "$work/base/bin"
 	chroot "$work/base" /bin/busybox --install -s /bin
+	cp -RL "$(go env GOROOT)/." "$work/base/usr/local/go"
+	mv "$work/modules/cache/download" "$work/base/modules"
 	tar -C "$work/base" -c . | podman import --quiet --change 'ENV PATH=/bin:/usr/local/bin:/usr/local/go/bin' \
-		--change 'ENV HOME=/root' - "$(awk '$1 == "FROM" { print $2; exit }' Containerfile)"
-}
-
-# Compose cannot lend a build this machine's Go, so each is started here as the file describes it.
-build_images() {
-	local service context file target
-	compose config | /usr/bin/python3 -c 'import json, sys, yaml; json.dump(yaml.safe_load(sys.stdin), sys.stdout)' |
-		jq -r '.services | to_entries[] | [.key, (.value.build | .context, .dockerfile, .target)] | @tsv' >"$work/builds" || return
-	while IFS=$'\t' read -r service context file target; do
-		podman build --format docker --pull-never --network none --tag "bcrb_$service" --target "$target" \
-			--volume "$(go env GOROOT):/usr/local/go:ro" --volume "$(go env GOMODCACHE):/root/go/pkg/mod:ro" \
-			--volume "$(go env GOCACHE):/root/.cache/go-build" --file "$context/$file" "$context" </dev/null || return
-	done <"$work/builds"
+		--change 'ENV HOME=/root' --change 'ENV GOPROXY=file:///modules' - "$(awk '$1 == "FROM" { print $2; exit }' Containerfile)"
 }
 
 files_in_image() { (cd "$(podman image mount bcrb_alice)" && find . -type f); }
@@ -124,11 +119,10 @@ allowed_origin() { api alice /v1/status -H "Origin: $1" -o /dev/null -w '%header
 start_podman
 trap 'podman rm --all --force --time 0 >/dev/null 2>&1 || true' EXIT
 expect "a base image is made" make_base_image
-expect "the images build" build_images
+expect "compose builds and starts" compose up --detach --build
 expect "the image holds one file" prints ./usr/local/bin/bcrb-node files_in_image
 expect "it runs alone, and can write a new volume" podman run --rm --network none bcrb_alice init --name erin
 
-expect "compose starts" compose up --detach --no-build
 expect "four members make a key and become healthy" eventually healthy "${members[@]}"
 expect "a node does not run as root" prints 65532 user_of alice
 expect "each gives out a token" add_tokens
