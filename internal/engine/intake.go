@@ -1,8 +1,6 @@
 package engine
 
 import (
-	"time"
-
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/protocol"
 	"github.com/bcrb-net/bcrb/streams"
@@ -69,10 +67,8 @@ func (l *loop) read(member int) (count int, err error) {
 		if verdict.Paused {
 			break
 		}
-		if spooled := in.takeSpooled(frame.Frame); verdict.Hold {
+		if spooled := l.takeSpooled(member, frame.Frame, verdict.Hold); verdict.Hold {
 			l.hold(frame.Slot, *frame.Ciphertext, spooled)
-		} else if spooled != nil {
-			l.shares.Took(time.Now(), frame.Slot, len(spooled.Data))
 		}
 		l.flight.onFrame(member, frame.Frame, frame.Slot.Sender == l.ring.Self())
 		if verdict.Fault != "" {

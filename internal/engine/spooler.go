@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"time"
 
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -85,16 +86,20 @@ func (l *loop) awaitsSpool(member int, frame *streams.Incoming) (bool, error) {
 	return true, nil
 }
 
-// takeSpooled returns this INIT's ciphertext, if it was spooled. That may have been on a
-// stream that has since broken.
-func (in *intake) takeSpooled(init protocol.Frame) *store.Spooled {
-	c := in.spooled
+// takeSpooled returns this INIT's ciphertext, if it was spooled and is wanted. That may have
+// been on a stream that has since broken. One that is not returned still counts against its
+// sender, for it is on disk.
+func (l *loop) takeSpooled(member int, init protocol.Frame, wanted bool) *store.Spooled {
+	c := l.intakes[member].spooled
 	if c == nil || init.Kind != protocol.Init {
 		return nil
 	}
-	in.spooled = nil
+	l.intakes[member].spooled = nil
 	if c.Slot != init.Slot || c.Digest != init.Digest {
-		return nil
+		l.blame(member, protocol.Equivocation) // a correct log never changes
+	} else if wanted {
+		return c
 	}
-	return c
+	l.shares.Took(time.Now(), c.Slot, len(c.Data))
+	return nil
 }

@@ -33,6 +33,16 @@ mutant_equivocator-is-forgiven() {
 	caught_by ./internal/lab/adversary TestEquivocatorOverTheRateIsNotRead 'the victim read [0-9]+ lies'
 }
 
+mutant_equivocator-is-free-without-a-rate() {
+	edit internal/engine/fair/shares.go 'cmp.Or(s.rate, equivocatorRate)' 'cmp.Or(s.rate)'
+	caught_by ./internal/engine/fair TestAnEquivocator 'with member_rate 0'
+}
+
+mutant_replaced-spool-is-free() {
+	edit internal/engine/spooler.go 'c.Slot, len(c.Data))' 'c.Slot, 0)'
+	caught_by ./internal/engine TestASpooledCiphertextThatIsReplacedStillCounts 'barred false'
+}
+
 mutant_barred-sender-is-read() {
 	edit internal/engine/intake.go 'l.shares.Barred(member)' 'false'
 	caught_by ./internal/lab/adversary TestEquivocatorOverTheRateIsNotRead 'the victim read [0-9]+ lies'

@@ -173,21 +173,23 @@ func TestCatchingUpLeavesNoLongDebt(t *testing.T) {
 
 // The sender shows us 4 MiB in every slot, and has the others commit something small.
 func TestAnEquivocatorCannotWriteFasterThanTheRate(t *testing.T) {
-	s, start := New(make([]uint64, 4), mib), time.Unix(1, 0)
-	written, slot := 0, protocol.Slot{Sender: 1}
-	for now := start; now.Sub(start) < time.Minute; now = now.Add(100 * ms) {
-		if s.Admit(now); s.Barred(slot.Sender) {
-			continue
+	for setting, rate := range map[int64]int{0: equivocatorRate, mib: mib, 2 * mib: 2 * mib} {
+		s, start := New(make([]uint64, 4), setting), time.Unix(1, 0)
+		written, slot := 0, protocol.Slot{Sender: 1}
+		for now := start; now.Sub(start) < time.Minute; now = now.Add(100 * ms) {
+			if s.Admit(now); s.Barred(slot.Sender) {
+				continue
+			}
+			slot.Number++
+			s.Took(now, slot, 4*mib)
+			s.Took(now, slot, 200)
+			s.Committed(now, slot)
+			s.Equivocated(slot.Sender)
+			written += 4 * mib
 		}
-		slot.Number++
-		s.Took(now, slot, 4*mib)
-		s.Took(now, slot, 200)
-		s.Committed(now, slot)
-		s.Equivocated(slot.Sender)
-		written += 4 * mib
-	}
-	if written < 56*mib || written > 68*mib {
-		t.Errorf("%d MiB in a minute", written/mib)
+		if written < 56*rate || written > 68*rate {
+			t.Errorf("with member_rate %d, %d MiB in a minute", setting, written/mib)
+		}
 	}
 }
 

@@ -6,6 +6,7 @@
 package fair
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/bcrb-net/bcrb/protocol"
@@ -98,13 +99,13 @@ func (s *Shares) Admit(now time.Time) (again time.Time) {
 func (s *Shares) admitDue(now time.Time, sender int) (time.Duration, Reason) {
 	p := &s.senders[sender]
 	if p.equivocated {
-		wait := p.stored.wait(now, s.rate, rateBurst)
+		wait := p.stored.wait(now, s.rateFor(p), rateBurst)
 		if p.barred = wait > 0; p.barred {
 			return wait, OverRate
 		}
 	}
 	for p.waiting[(p.admitted+1)%protocol.Window] > 0 {
-		forRate, forShare := p.stored.wait(now, s.rate, rateBurst), p.work.wait(now, s.level.rate, shareBurst)
+		forRate, forShare := p.stored.wait(now, s.rateFor(p), rateBurst), p.work.wait(now, s.level.rate, shareBurst)
 		switch {
 		case forRate > 0:
 			return max(forRate, forShare), OverRate
@@ -115,6 +116,15 @@ func (s *Shares) admitDue(now time.Time, sender int) (time.Duration, Reason) {
 		s.admitNext(now, sender)
 	}
 	return 0, ""
+}
+
+// rateFor limits an equivocator even if our operator has set no limit. Those of the other
+// members cannot, as they see only its small batches.
+func (s *Shares) rateFor(p *sender) float64 {
+	if p.equivocated {
+		return cmp.Or(s.rate, equivocatorRate)
+	}
+	return s.rate
 }
 
 // Admitted returns a sender's last slot that we may ECHO.
@@ -139,7 +149,7 @@ func (s *Shares) admitNext(now time.Time, sender int) {
 func (s *Shares) charge(now time.Time, sender, size int) {
 	p, cost := &s.senders[sender], float64(size+batchCost)
 	if p.equivocated {
-		p.stored.drain(now, s.rate)
+		p.stored.drain(now, s.rateFor(p))
 		p.stored.debt += float64(size + recordBytes)
 	} else {
 		p.stored.add(now, s.rate, rateBurst, float64(size+recordBytes))

@@ -10,6 +10,8 @@ const batchCost = 64 << 10
 const (
 	// recordBytes is what a batch takes on disk beside its ciphertext.
 	recordBytes = 256
+	// equivocatorRate stands in for an operator's rate that is not set.
+	equivocatorRate = 1 << 20
 	// A sender may be this far ahead of the operator's rate, and of the level.
 	rateBurst  = time.Second
 	shareBurst = 100 * time.Millisecond
