@@ -45,6 +45,7 @@ async function persist(attempt, onFailure = () => {}) {
 async function cursorAt(start) {
   const response = await call("/v1/messages", { ...start, limit: 1 });
   await response.body.cancel();
+  if (response.headers.has("Bcrb-Copying")) throw new Error("the node has yet to copy that history");
   return response.headers.get("Bcrb-Cursor") ?? "";
 }
 

@@ -157,6 +157,19 @@ class Page(unittest.TestCase):
         node.publish("after")
         self.expect_messages(["before", "after"])
 
+    def test_waits_for_a_node_that_is_copying(self):
+        (node,) = self.group(1)
+        self.browser.run("""
+            const real = fetch;
+            window.searches = 0;
+            window.fetch = (url, options) => String(url).includes("last=") && ++searches === 1
+                ? new Response("", { headers: { "Bcrb-Copying": "7" } })
+                : real(url, options);""")
+        self.enter(node)
+        self.say("hello")
+        self.expect_messages(["hello"])
+        self.assertEqual(self.browser.run("return searches"), 2)
+
     def test_a_lost_answer_sends_nothing_twice(self):
         (node,) = self.group(1)
         self.enter(node)
