@@ -127,7 +127,8 @@ paths:
               required: true
               schema: {type: string}
             Bcrb-Group:
-              description: With a cursor, the ID of the group's first epoch. Saved cursors hold wherever it is the same.
+              description: The ID of the group's first epoch. Saved cursors hold wherever it is the same.
+              required: true
               schema: {type: string}
             Bcrb-Delivered:
               description: The last index when the request came.

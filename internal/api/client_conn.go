@@ -216,7 +216,7 @@ func (e *foreignError) Unwrap() error {
 		http.StatusUnauthorized:          ErrUnauthorized,
 		http.StatusForbidden:             ErrForbidden,
 		http.StatusRequestEntityTooLarge: node.ErrTooLarge,
-		http.StatusTooManyRequests:       errBusy,
+		http.StatusTooManyRequests:       ErrBusy,
 		http.StatusBadGateway:            errLost,
 		http.StatusServiceUnavailable:    errLost,
 		http.StatusGatewayTimeout:        errLost,

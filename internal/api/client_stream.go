@@ -14,7 +14,7 @@ const redialInterval, longestRedial = 100 * time.Millisecond, 2 * time.Second
 
 // IsPassing reports whether err is one that a follower waits out.
 func IsPassing(err error) bool {
-	return isAny(err, errLost, errBusy, errDropped, ErrNotRunning, ErrStarting, node.ErrClosed)
+	return isAny(err, errLost, ErrBusy, errDropped, ErrNotRunning, ErrStarting, node.ErrClosed)
 }
 
 // Query selects messages.

@@ -24,10 +24,11 @@ var (
 	ErrUnauthorized = errors.New("not authorized")
 	// ErrForbidden means that a token lacks the right to a request.
 	ErrForbidden = errors.New("forbidden")
+	// ErrBusy means that the node has no room for a request just now.
+	ErrBusy = errors.New("too many clients")
 )
 
 var (
-	errBusy       = errors.New("too many clients")
 	errDropped    = errors.New("connection dropped")
 	errBadRequest = errors.New("bad request")
 	errNotFound   = errors.New("not found")
@@ -62,7 +63,7 @@ var errorKinds = []struct {
 	{node.ErrProposalLost, "proposal_lost", http.StatusConflict},
 	{node.ErrClosed, "closed", http.StatusServiceUnavailable},
 	{ErrStarting, "starting", http.StatusServiceUnavailable},
-	{errBusy, "busy", http.StatusServiceUnavailable},
+	{ErrBusy, "busy", http.StatusServiceUnavailable},
 	{errDropped, "dropped", http.StatusRequestTimeout},
 	{context.DeadlineExceeded, "timeout", http.StatusServiceUnavailable},
 	{context.Canceled, "canceled", http.StatusServiceUnavailable},

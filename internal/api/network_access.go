@@ -108,7 +108,7 @@ func (n *network) guard(handle handler) handler {
 		case r.Method == http.MethodGet && r.ContentLength != 0:
 			return fmt.Errorf("%w: a GET takes no body", errBadRequest)
 		case right == home.Publish && !n.senders.tryTake(r):
-			return fmt.Errorf("%w: the node has its limit of %d publishers over the network; try again", errBusy, cap(n.senders))
+			return fmt.Errorf("%w: the node has its limit of %d publishers over the network; try again", ErrBusy, cap(n.senders))
 		}
 		return p.explain(handle(w, r))
 	}

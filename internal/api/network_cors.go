@@ -46,9 +46,8 @@ func (o origins) answer(w http.ResponseWriter, r *http.Request) (done bool) {
 	if r.Method != http.MethodOptions || origin == "" || r.Header.Get("Access-Control-Request-Method") == "" {
 		return false
 	}
-	if r.ContentLength != 0 {
-		header.Set("Connection", "close") // or the answer would wait for the body
-	}
+	// Each answer renews a connection's grace, so a stranger that kept asking would keep its place.
+	header.Set("Connection", "close")
 	if !allowed {
 		writeError(w, fmt.Errorf("%w: pages from %.80q may not call this node; its owner can allow that with --api-origin", ErrForbidden, origin))
 		return true

@@ -74,6 +74,22 @@ func TestStrangersDisplaceOnlyEachOther(t *testing.T) {
 	})
 }
 
+func TestAStrangerGetsOneAnswerOnAConnection(t *testing.T) {
+	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+		const listed, asks = "https://app.example.org", "Access-Control-Request-Method: GET"
+		s.config.Origins, s.limits.idle = []string{listed}, time.Hour
+		s.start()
+		for status, v := range map[int]*visit{
+			204: s.ask("", "OPTIONS /v1/status", "Origin: "+listed, asks),
+			401: s.ask("", "GET /v1/status"),
+			403: s.ask("", "OPTIONS /v1/status", "Origin: null", asks),
+		} {
+			v.gets(status)
+			v.isClosed()
+		}
+	})
+}
+
 func TestFullNetworkLeavesTheOwnerEverything(t *testing.T) {
 	s := readySite(t)
 	s.limits.connections, s.limits.grace = 16, time.Millisecond

@@ -23,7 +23,7 @@ var (
 	errWrongToken   = fmt.Errorf("%w: this node has no such token, or no longer; each member has its own, which its owner makes with 'bcrb-node token add'", ErrUnauthorized)
 	errTokenRemoved = fmt.Errorf("%w: the token was removed, or lost a right; ask the node's owner for another", ErrUnauthorized)
 	errTokensBroken = errors.New("the node cannot read its tokens, and so admits nobody; 'bcrb-node token list' tells its owner why")
-	errTokensBusy   = fmt.Errorf("%w: the node is short of descriptors or memory; try again", errBusy)
+	errTokensBusy   = fmt.Errorf("%w: the node is short of descriptors or memory; try again", ErrBusy)
 )
 
 // A tokenTable holds requests to the home's token file. It reads the file for each

@@ -47,14 +47,15 @@ func (o *outlet) write(data, filler []byte) error {
 	return o.send(data)
 }
 
-// keepAlive breaks a long silence, and returns the time until it may have to again.
+// keepAlive breaks a long silence, and returns the time until it may have to again. A
+// long search for the start is such a silence, and then the headers go without it.
 func (o *outlet) keepAlive() time.Duration {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if left := keepAliveInterval - time.Since(o.written); left > 0 {
 		return left
 	}
-	if o.started && len(o.filler) > 0 {
+	if len(o.filler) > 0 {
 		_ = o.send(o.filler) // a failure ends the request's context
 	}
 	return keepAliveInterval

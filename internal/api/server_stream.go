@@ -20,7 +20,7 @@ const (
 	headerFrom   = "Bcrb-From"   // the first index, or 0 for the oldest kept
 	headerOrigin = "Bcrb-Origin" // whose indexes these are
 	headerCursor = "Bcrb-Cursor" // the start, as it holds at every member
-	headerGroup  = "Bcrb-Group"  // with a cursor: the first epoch's ID, which says whose seqs these are
+	headerGroup  = "Bcrb-Group"  // the first epoch's ID, which says whose seqs these are
 
 	headerDelivered = "Bcrb-Delivered" // the last index when the request came
 	headerWarning   = "Bcrb-Warning"   // for people, if the start looks like a mistake
@@ -65,7 +65,7 @@ func (s *Server) messages(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	if !s.readers.tryTake(r) {
-		return fmt.Errorf("%w: the node has its limit of %d readers; close some, and try again", errBusy, cap(s.readers))
+		return fmt.Errorf("%w: the node has its limit of %d readers; close some, and try again", ErrBusy, cap(s.readers))
 	}
 	// A reader that has stalled must not hold up Close.
 	defer onDone(r.Context(), func() { _ = http.NewResponseController(w).SetWriteDeadline(time.Now()) })()
@@ -89,7 +89,7 @@ func newStream(w http.ResponseWriter, r *http.Request, now *stage) (*stream, err
 	}
 	q, header := request.query, w.Header()
 	s := &stream{readRequest: request, now: now, last: delivered, early: q.From > delivered+1}
-	s.out.w, s.out.filler = w, []byte(request.form.keepAlive)
+	s.out.w, s.out.filler, s.out.written = w, []byte(request.form.keepAlive), time.Now()
 	if q.Follow || q.Last != 0 { // a count goes back from the end as the node then finds it
 		s.last = math.MaxUint64
 	}
@@ -101,10 +101,9 @@ func newStream(w http.ResponseWriter, r *http.Request, now *stage) (*stream, err
 	if q.After == nil && q.Last == 0 {
 		header.Set(headerFrom, strconv.FormatUint(q.From, 10))
 	}
-	warning := PastTheEnd(q.From, delivered)
+	warning, epochs := PastTheEnd(q.From, delivered), now.node.Epochs()
+	header.Set(headerGroup, epochs[0].GroupID)
 	if q.After != nil {
-		epochs := now.node.Epochs()
-		header.Set(headerGroup, epochs[0].GroupID)
 		warning = strangersIn(q.After, epochs)
 	}
 	if warning == "" && !topic.Filter(q.Topics).Selects("") && now.node.Group().Protocol() == 1 {

@@ -31,7 +31,7 @@ func explainDial(dir string, dialErr error) error {
 	case errors.Is(dialErr, fs.ErrPermission) || errors.Is(dialErr, fs.ErrNotExist) || isRefused(dialErr):
 		return &notRunningError{dir: dir, cause: readStopNote(dir)}
 	case errors.Is(dialErr, syscall.EAGAIN):
-		return fmt.Errorf("%w: the node in %s takes no more connections; is its process stopped, or a client flooding it?", errBusy, dir)
+		return fmt.Errorf("%w: the node in %s takes no more connections; is its process stopped, or a client flooding it?", ErrBusy, dir)
 	}
 	return fmt.Errorf("connecting to the node in %s: %w", dir, dialErr)
 }

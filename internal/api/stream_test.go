@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"regexp"
 	"strings"
 	"testing"
@@ -222,5 +223,17 @@ func TestSilentStreamsAreKeptAlive(t *testing.T) {
 		if string(got) != want {
 			t.Errorf("%s gave %q", query, got)
 		}
+	}
+}
+
+func TestALongSearchIsKeptAlive(t *testing.T) {
+	answer := httptest.NewRecorder()
+	out := outlet{w: answer, filler: []byte(":\n\n"), written: time.Now().Add(time.Hour)}
+	if out.keepAlive(); out.started {
+		t.Error("the status left early, so that a failed search could not have its own")
+	}
+	out.written = time.Now().Add(-keepAliveInterval)
+	if out.keepAlive(); answer.Body.String() != ":\n\n" {
+		t.Errorf("after a long silence it sent %q", answer.Body)
 	}
 }

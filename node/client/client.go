@@ -1,9 +1,9 @@
 // Package client uses a bcrb node that runs in another process: through the socket in its
 // home, or over the network with a token.
 //
-// A [Client] has the methods of [node.Node], which documents them. Those that cannot fail
-// there take a context and return an error here. Errors match those of package node with
-// [errors.Is].
+// A [Client] has the methods of [node.Node] for publishing, reading, status and changing
+// members, which are documented there. Those that cannot fail there take a context and
+// return an error here. Errors match those of package node with [errors.Is].
 package client
 
 import (
@@ -25,13 +25,16 @@ var (
 	ErrNotRunning = api.ErrNotRunning
 	// ErrStarting means that the node is opening its home, or has yet to join its group.
 	ErrStarting = api.ErrStarting
+	// ErrBusy means that the node has its limit of clients, so try again later.
+	ErrBusy = api.ErrBusy
 	// ErrUnauthorized means that the token is missing, wrong or removed.
 	ErrUnauthorized = api.ErrUnauthorized
 	// ErrForbidden means that the token lacks the right to a call.
 	ErrForbidden = api.ErrForbidden
 )
 
-// A Client talks to one node. It is safe for concurrent use, and outlives restarts of the node.
+// A Client talks to one node. It is safe for concurrent use, and outlives restarts of the node,
+// unless a message of [Client.PublishAsync] fails in one.
 type Client struct {
 	api   *api.Client
 	queue *queue

@@ -68,3 +68,8 @@ mutant_cursor-reads-what-it-covers() {
 	edit node/reader.go 'if !wanted {' 'if !wanted && false {'
 	caught_by ./node TestACursorPassesOverWhatItCoversUnread
 }
+
+mutant_preflight-keeps-its-connection() {
+	edit internal/api/network_cors.go 'header.Set("Connection", "close")' ''
+	caught_by ./internal/api TestAStrangerGetsOneAnswerOnAConnection 'left open'
+}
