@@ -50,7 +50,7 @@ func newPacer(members int) pacer {
 // wait returns how long a batch of some weight should wait; zero or less is not at all.
 func (p *pacer) wait(now time.Time, underWay uint64, weight int) time.Duration {
 	bulk := float64(weight) / bulkBytes
-	depth := min(p.depth+bulk*bulk, protocol.Window)
+	depth := min(p.depth+bulk*bulk*min(1, bulkBudget/float64(p.senders(now))), protocol.Window)
 	gap := time.Duration(float64(p.took) / depth)
 	switch {
 	case underWay == 0:

@@ -139,11 +139,14 @@ func TestPacerFillsLongLinks(t *testing.T) {
 	}
 }
 
-func TestPacerKeepsSeveralLargeBatchesUnderWay(t *testing.T) {
+func TestPacerSharesOneBudgetForLargeBatches(t *testing.T) {
 	t.Parallel()
-	g := pacedGroup{members: 16, senders: 16, link: ms / 5, work: 20 * ms, weight: 2 * bulkBytes}
-	if r := g.run(); r.underWay < 3 || r.underWay > 6 {
-		t.Errorf("%+v", r)
+	for _, senders := range []int{bulkBudget, 16} {
+		g := pacedGroup{members: 16, senders: senders, link: ms / 5, work: 20 * ms, weight: 2 * bulkBytes}
+		r := g.run()
+		if inGroup := r.underWay * float64(senders); inGroup < 3*bulkBudget || inGroup > 7*bulkBudget || r.busy < 0.95 {
+			t.Errorf("%d senders: %+v", senders, r)
+		}
 	}
 }
 

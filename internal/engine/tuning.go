@@ -60,9 +60,10 @@ const (
 	lingerMisses = 3
 	lingerRest   = time.Second
 
-	// The group may keep queueBudget batches queued. Each sender may add one of bulkBytes,
-	// or four of twice that.
+	// The group may keep queueBudget batches queued. It may add bulkBudget of bulkBytes, at
+	// most one from each sender, or four times as many of twice that size.
 	queueBudget = 2
+	bulkBudget  = 4
 	bulkBytes   = 128 << 10
 	// A blocked call that is one of a closed cohort weighs callBytes more.
 	callBytes = 8 << 10
