@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 )
@@ -26,6 +27,15 @@ type Record struct {
 // HasOutput reports whether a Flush would give frames or deliveries. Until then
 // there is no hurry: a crash would only make us read some frames again.
 func (m *Machine) HasOutput() bool { return len(m.output.Frames)+len(m.output.Delivered) > 0 }
+
+// EarliestOutput returns, of the frames that a Flush would give, the kind that comes first
+// in the life of a slot. It returns false if there are none.
+func (m *Machine) EarliestOutput() (Kind, bool) {
+	if len(m.output.Frames) == 0 {
+		return 0, false
+	}
+	return slices.MinFunc(m.output.Frames, func(a, b Frame) int { return cmp.Compare(a.Kind, b.Kind) }).Kind, true
+}
 
 // AwaitsFastCommit reports whether the output is nothing but READYs, each in a slot that
 // ECHOs still to come would commit. The caller may then put off Flush for a moment, so that

@@ -46,6 +46,13 @@ func (f *flight) steady(now time.Time) bool {
 	return f.pacer.isActive(now, f.pacer.lastSealed)
 }
 
+// isSending reports whether a peer has sent a batch lately.
+func (f *flight) isSending(member int, now time.Time) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.pacer.isActive(now, f.pacer.peers[member].lastInit)
+}
+
 // onFrame takes what a peer's frame tells of the group's pace.
 func (f *flight) onFrame(member int, frame protocol.Frame, ours bool) {
 	if frame.Kind != protocol.Init && (frame.Kind != protocol.Echo || !ours) {

@@ -2,13 +2,25 @@ package engine
 
 import "time"
 
+// An awaited is something from the peers that would add to the next write.
+type awaited uint8
+
+const (
+	nothing    awaited = iota
+	lastEchoes         // that let ACKs join our READYs
+	nextInits          // of the senders whose last batch has just been delivered
+	lastVotes          // for the other slots that we have echoed
+	lastShares         // for the other slots that we have committed
+	awaitedKinds
+)
+
 // A gatherer puts off a write for a moment when that is likely to save another. Each costs
 // a sync, and a packet to every peer. There are two such moments:
 //
 //   - Writes have been queueing for the disk or the processors. If other batches can add to
 //     the next, it rests for as long as they queued.
-//   - The write has nothing but READYs, and the last ECHOs would let the ACKs share it.
-//     Those may never come, so after a few waits in vain none is made for a while.
+//   - Something is awaited. It may never come, so after a few waits in vain for one kind,
+//     none is made for a while.
 //
 // It is given the time.
 type gatherer struct {
@@ -16,34 +28,41 @@ type gatherer struct {
 	least, usual time.Duration // that a write takes
 	rested       time.Time
 
-	lingered time.Time // zero unless READYs are being put off
-	misses   int       // in a row
-	resumes  time.Time
+	lingered time.Time // zero unless the write is being put off for something
+	latest   awaited   // what for
+	records  [awaitedKinds]lingerRecord
 }
 
+type lingerRecord struct {
+	misses  int // in a row
+	resumes time.Time
+}
+
+func (g *gatherer) queueing() bool { return g.usual > writeSpread*g.least }
+
 // due returns when to write, given how many batches the group has under way.
-func (g *gatherer) due(now time.Time, underWay uint64, awaitsEchoes bool) time.Time {
+func (g *gatherer) due(now time.Time, underWay uint64, what awaited) time.Time {
 	if underWay > 1 && now.Before(g.rested) {
 		return g.rested
 	}
-	if !awaitsEchoes {
+	if what == nothing || now.Before(g.records[what].resumes) {
 		return now
 	}
-	if g.lingered.IsZero() && !now.Before(g.resumes) {
-		// Each ECHO is behind a write like ours, and at worst they come one after another.
+	if g.latest = what; g.lingered.IsZero() {
+		// Each peer's frame is behind a write like ours, and at worst they come one after another.
 		g.lingered = now.Add(min(time.Duration(g.members)*g.usual, longestGathering))
 	}
 	return g.lingered
 }
 
 func (g *gatherer) onWrite(now time.Time) {
-	switch {
+	switch record := &g.records[g.latest]; {
 	case g.lingered.IsZero():
 	case now.Before(g.lingered):
-		g.misses = 0
+		record.misses = 0
 	default:
-		if g.misses++; g.misses >= lingerMisses {
-			g.resumes = now.Add(lingerRest)
+		if record.misses++; record.misses >= lingerMisses {
+			record.resumes = now.Add(lingerRest)
 		}
 	}
 	g.lingered = time.Time{}

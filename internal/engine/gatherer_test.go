@@ -26,15 +26,15 @@ func TestWritesRestOnlyWhileTheyQueue(t *testing.T) {
 		for range 100 {
 			g.onSynced(now, c.took)
 		}
-		if rest := g.due(now, 2, false).Sub(now); rest < c.least || rest > c.most {
+		if rest := g.due(now, 2, nothing).Sub(now); rest < c.least || rest > c.most {
 			t.Errorf("after writes of %v the rest is %v", c.took, rest)
 		}
-		if g.due(now, 1, false).After(now) {
+		if g.due(now, 1, nothing).After(now) {
 			t.Errorf("after writes of %v, a lone batch waits", c.took)
 		}
 	}
 	for _, took := range []time.Duration{time.Second, ms} {
-		if g.onSynced(now, took); g.due(now, 2, false).After(now) {
+		if g.onSynced(now, took); g.due(now, 2, nothing).After(now) {
 			t.Error("one stall causes a rest")
 		}
 	}
@@ -45,11 +45,11 @@ func TestReadiesStopWaitingForEchoesThatNeverCome(t *testing.T) {
 	g := calmGatherer(now)
 	lingers := func(echoesCome bool) bool {
 		now = now.Add(ms)
-		due := g.due(now, 1, true)
-		if again := g.due(now.Add(ms/2), 1, true); again != due || due.Sub(now) > 4*ms {
+		due := g.due(now, 1, lastEchoes)
+		waits, soon := due.After(now), now.Add(ms/2)
+		if again := g.due(soon, 1, lastEchoes); waits && again != due || !waits && again != soon || due.Sub(now) > 4*ms {
 			t.Fatalf("due at %v, and then at %v", due.Sub(now), again.Sub(now))
 		}
-		waits := due.After(now)
 		if waits && !echoesCome {
 			now = due
 		}
@@ -66,5 +66,20 @@ func TestReadiesStopWaitingForEchoesThatNeverCome(t *testing.T) {
 	}
 	if now = now.Add(lingerRest); !lingers(false) || lingers(false) {
 		t.Error("did not try just once after the rest")
+	}
+}
+
+// With a member down the last votes never come first, while the INITs always do.
+func TestEachKindOfWaitIsJudgedApart(t *testing.T) {
+	now := time.Unix(1, 0)
+	g := calmGatherer(now)
+	for range lingerMisses {
+		g.due(now, 1, nextInits)
+		g.onWrite(now)
+		now = g.due(now, 1, lastVotes)
+		g.onWrite(now)
+	}
+	if g.due(now, 1, lastVotes).After(now) || !g.due(now, 1, nextInits).After(now) {
+		t.Errorf("the records are %+v", g.records)
 	}
 }

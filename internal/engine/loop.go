@@ -185,23 +185,6 @@ func (l *loop) settle() error {
 	return nil
 }
 
-// gathers reports whether to put the next write off, and then sets the timer for it.
-func (l *loop) gathers() bool {
-	if l.next.full() {
-		return false
-	}
-	now, underWay := time.Now(), uint64(0)
-	for sender := range l.intakes {
-		p := l.machine.Progress(sender)
-		underWay += max(p.Proposed, p.Committed) - p.Delivered
-	}
-	due := l.gatherer.due(now, underWay, !l.closer.HasOutput() && l.machine.AwaitsFastCommit())
-	if due.After(now) {
-		l.gathering.Reset(due.Sub(now))
-	}
-	return due.After(now)
-}
-
 func (l *loop) onWritten() {
 	if took := l.writing.took; took > 0 {
 		l.shares.Wrote(took)
