@@ -46,11 +46,13 @@ func (f *flight) steady(now time.Time) bool {
 	return f.pacer.isActive(now, f.pacer.lastSealed)
 }
 
-// isSending reports whether a peer has sent a batch lately.
+// isSending reports whether a peer is sending one batch after another. One that has
+// just had its turn in a conversation is not.
 func (f *flight) isSending(member int, now time.Time) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.pacer.isActive(now, f.pacer.peers[member].lastInit)
+	peer := &f.pacer.peers[member]
+	return peer.steady && f.pacer.isActive(now, peer.lastInit)
 }
 
 // onFrame takes what a peer's frame tells of the group's pace.

@@ -36,6 +36,7 @@ type pacedPeer struct {
 	trip     time.Duration // the least from our sealing to its ECHO; zero until measured
 	echoed   uint64        // our latest slot that it has
 	lastInit time.Time
+	steady   bool // that followed closely on the one before
 }
 
 type pacedSlot struct {
@@ -78,7 +79,10 @@ func (p *pacer) onSealed(number uint64, now time.Time) {
 	p.lastSealed, *p.slot(number) = now, pacedSlot{number, now}
 }
 
-func (p *pacer) onInit(member int, now time.Time) { p.peers[member].lastInit = now }
+func (p *pacer) onInit(member int, now time.Time) {
+	peer := &p.peers[member]
+	peer.lastInit, peer.steady = now, p.isActive(now, peer.lastInit)
+}
 
 func (p *pacer) onEcho(member int, number uint64, now time.Time) {
 	sealed, known := p.sealedAt(number)

@@ -28,6 +28,7 @@ func newStepper(t *testing.T) stepper {
 	s.gatherer, s.flight = gatherer{least: ms, usual: 10 * ms}, newFlight(members, protocol.Progress{})
 	s.flight.pacer.took = 20 * ms
 	for _, sender := range []int{1, 2} {
+		s.flight.pacer.onInit(sender, s.now.Add(-20*ms))
 		s.flight.pacer.onInit(sender, s.now)
 		s.intakes[sender].admitted = 1
 	}
@@ -89,6 +90,10 @@ func TestNoWriteWaitsForOtherSendersWithoutCause(t *testing.T) {
 	for when, change := range map[string]func(*stepper){
 		"with no queue":          func(s *stepper) { s.gatherer.usual = 2 * ms },
 		"once they have stopped": func(s *stepper) { s.now = s.now.Add(time.Second) },
+		"in a conversation": func(s *stepper) {
+			s.now = s.now.Add(time.Second)
+			s.flight.pacer.onInit(2, s.now)
+		},
 		"with a batch of our own": func(s *stepper) {
 			s.check(s.machine.Propose(protocol.Slot{Number: 1}, protocol.Digest{1}))
 		},
