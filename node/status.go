@@ -16,6 +16,10 @@ type Status struct {
 	ID          peer.ID  `json:"id"`
 	Addrs       []string `json:"addrs"`
 
+	// LastingID identifies the group for as long as it exists, whereas GroupID changes with
+	// every epoch. It is the first epoch's ID. Store it beside a cursor or other saved state.
+	LastingID string `json:"lasting_id"`
+
 	// Ready means that the node can deliver: it runs, has started, and at least
 	// Quorum members are online, itself included.
 	Ready bool `json:"ready"`
@@ -119,7 +123,7 @@ func (n *Node) Status() Status {
 func (n *Node) storedStatus(g *keys.Group) Status {
 	summary := n.store.Summary()
 	s := Status{
-		Group: g.Name(), GroupID: g.ID().String(), Fingerprint: g.Fingerprint(),
+		Group: g.Name(), GroupID: g.ID().String(), LastingID: g.FirstID().String(), Fingerprint: g.Fingerprint(),
 		Name: n.identity.Name(), ID: n.ID(), Addrs: []string{}, Quorum: g.Threshold(),
 		Delivered: summary.Delivered, Oldest: summary.Oldest, Published: summary.Published,
 		Pending:   summary.Published - min(summary.Own, summary.Published),

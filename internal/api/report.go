@@ -55,7 +55,7 @@ func (c *Ceremony) Refusal() error {
 func joiningReport(g *keys.Group, self peer.ID, p node.JoinProgress) *Report {
 	r := &Report{
 		Status: node.Status{
-			Group: g.Name(), GroupID: g.ID().String(), Fingerprint: g.Fingerprint(),
+			Group: g.Name(), GroupID: g.ID().String(), LastingID: g.FirstID().String(), Fingerprint: g.Fingerprint(),
 			ID: self, Addrs: []string{}, Starting: true, Quorum: g.Threshold(),
 			Epoch: g.Epoch(), Protocol: g.Protocol(), Rejoining: []string{}, Notes: []string{}, Proposals: []node.Proposal{},
 		},
