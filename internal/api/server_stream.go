@@ -27,6 +27,9 @@ const (
 	headerCopying   = "Bcrb-Copying"   // the oldest index so far, if the stream must wait for older ones
 )
 
+// streamHeaders lists them all, for the pages that may read them.
+var streamHeaders = []string{headerCursor, headerFrom, headerOrigin, headerGroup, headerDelivered, headerWarning, headerCopying}
+
 const (
 	// copyingInterval is the pause between looks at a node that is copying history.
 	copyingInterval = 100 * time.Millisecond

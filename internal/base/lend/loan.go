@@ -1,0 +1,107 @@
+package lend
+
+import (
+	"context"
+	"time"
+	"unicode/utf8"
+)
+
+const (
+	// small is the size up to which loading a batch, or scanning a payload, is too quick to matter.
+	small = 128 << 10
+	// prompt is the time in which the client of a fast reader takes a write.
+	prompt = 100 * time.Millisecond
+)
+
+// A Loan is one reader's access to the batch that it is in. The node opens it for each batch and
+// selects each message in turn. The API's server reads the payload, and must not change it.
+// A Loan is for one goroutine.
+type Loan struct {
+	cache *Cache
+	speed queue
+
+	entry      *entry
+	size       int
+	load       func() ([]byte, error)
+	plaintext  []byte // nil while it is given back
+	start, end int    // of the selected payload
+}
+
+// NewLoan returns a loan that is not open yet.
+func (c *Cache) NewLoan() *Loan { return &Loan{cache: c} }
+
+type loanKey struct{}
+
+// With returns a context under which Node.Read leaves each Message.Data nil, and selects
+// the payload in l instead. A context carries the loan so that it stays out of the public API.
+func With(ctx context.Context, l *Loan) context.Context { return context.WithValue(ctx, loanKey{}, l) }
+
+// From returns the loan in ctx, or nil.
+func From(ctx context.Context) *Loan {
+	l, _ := ctx.Value(loanKey{}).(*Loan)
+	return l
+}
+
+// Open begins a batch of about size bytes. Every loan of the cache must use the same key for it.
+func (l *Loan) Open(key uint64, size int, load func() ([]byte, error)) {
+	l.entry, l.size, l.load = l.cache.open(key), size, load
+}
+
+// Close ends the batch.
+func (l *Loan) Close() {
+	l.cache.close(l.entry)
+	l.entry, l.load, l.plaintext = nil, nil, nil
+}
+
+// Plaintext returns the whole batch, which the caller must not keep across a [Loan.Wait].
+func (l *Loan) Plaintext(ctx context.Context) (_ []byte, err error) {
+	if l.plaintext == nil {
+		q := l.speed
+		if l.size <= small {
+			q = smallBatches
+		}
+		l.plaintext, err = l.cache.get(ctx, l.entry, q, l.load)
+	}
+	return l.plaintext, err
+}
+
+// Select says where in the plaintext the present message's payload lies.
+func (l *Loan) Select(start, end int) { l.start, l.end = start, end }
+
+// Payload returns the present message's bytes, which the caller must not keep across a [Loan.Wait].
+func (l *Loan) Payload(ctx context.Context) ([]byte, error) {
+	plaintext, err := l.Plaintext(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return plaintext[l.start:l.end], nil
+}
+
+// IsText reports whether payload, which must be the present one, is valid UTF-8. It scans a
+// large payload once for all its readers.
+func (l *Loan) IsText(payload []byte) bool {
+	if len(payload) <= small {
+		return utf8.Valid(payload)
+	}
+	e := l.entry
+	e.judging.Lock()
+	defer e.judging.Unlock()
+	if _, known := e.isText[l.start]; !known {
+		if e.isText == nil {
+			e.isText = map[int]bool{}
+		}
+		e.isText[l.start] = utf8.Valid(payload)
+	}
+	return e.isText[l.start]
+}
+
+// Wait gives the plaintext back, and calls write, which may block for as long as it likes.
+func (l *Loan) Wait(write func() error) error {
+	l.plaintext, l.speed = nil, fastReaders
+	began := time.Now()
+	err := write()
+	if time.Since(began) > prompt {
+		l.speed = slowReaders
+	}
+	return err
+}
