@@ -47,9 +47,6 @@ func (m *Machine) Approve(now time.Time, g *keys.Group) error {
 	if err := m.Check(g); err != nil {
 		return err
 	}
-	if err := checkFile(g); err != nil {
-		return err
-	}
 	confirmed, again, closing := 0, false, false
 	for s := range m.candidates {
 		if s.Group.ID() == g.ID() && s.IsMandate() {

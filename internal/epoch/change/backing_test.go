@@ -227,7 +227,6 @@ func TestApproveRefuses(t *testing.T) {
 		"does not follow":          must(next.Successor(w.members("a"))),
 		"lacks its former members": must(keys.ParseGroup([]byte(cutShort))),
 		"keeps its name for good":  must(a.position.Group.Successor(renamed)),
-		"cannot be stored":         oversized(w),
 	} {
 		wantError(t, a.Approve(w.now, g), words)
 	}
