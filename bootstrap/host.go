@@ -84,10 +84,13 @@ func withoutMetrics(cfg *libp2p.Config) error {
 	return nil
 }
 
+// newMuxer gives every stream a window that never grows. Whenever yamux v5 widens a window,
+// it forgets to tell the sender of some credit, and the stream hangs for good once the
+// forgotten credit adds up to half the window.
 func newMuxer(window int) *yamux.Transport {
 	muxer := *yamux.DefaultTransport
-	muxer.InitialStreamWindowSize = minStreamWindow
-	muxer.MaxStreamWindowSize = uint32(window)
+	muxer.InitialStreamWindowSize = uint32(min(window, maxFixedWindow))
+	muxer.MaxStreamWindowSize = muxer.InitialStreamWindowSize
 	muxer.ConnectionWriteTimeout = writeTimeout
 	return &muxer
 }

@@ -69,6 +69,8 @@ const (
 	bulkStreams     = 2
 	minStreamWindow = 1 << 20
 	maxStreamWindow = 16 << 20
+	// maxFixedWindow is lower, since on yamux even a stream that is never read gets it all.
+	maxFixedWindow = 4 << 20
 )
 
 // streamWindow is the largest receive window of a stream in a group of that size.
