@@ -11,22 +11,33 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 
+	"github.com/bcrb-net/bcrb/internal/base/stall"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
 // A conn is a stream with a member. It is reset when its context ends, and fails when
-// its connection has gone silent.
+// its connection has gone silent, or when the stream alone has stalled. Every read is owed
+// an answer or a heartbeat, so any read that blocks for long may be a stall.
 type conn struct {
 	stream network.Stream
 	reader *bufio.Reader
 	pulse  *pulse
 	count  *atomic.Uint64 // of the bytes read, if not nil
 	close  func()
+
+	reads, writes *stall.Timer
+	stalled       atomic.Pointer[error] // why we reset it, if it stalled
 }
 
 func (l *link) attach(ctx context.Context, s network.Stream, buffer int) *conn {
 	c := &conn{stream: s, pulse: l.watch(s.Conn())}
 	c.reader = bufio.NewReaderSize(c, buffer)
+	onStall := func(err error) {
+		c.stalled.Store(&err)
+		l.noteStall(err)
+		_ = s.Reset()
+	}
+	c.reads, c.writes = stall.NewTimer(s.Conn(), l.stallAfter, onStall), stall.NewTimer(s.Conn(), l.stallAfter, onStall)
 	detach := context.AfterFunc(ctx, func() { _ = s.Reset() })
 	c.close = sync.OnceFunc(func() {
 		detach()
@@ -37,19 +48,32 @@ func (l *link) attach(ctx context.Context, s network.Stream, buffer int) *conn {
 }
 
 func (c *conn) Read(p []byte) (int, error) {
+	c.reads.Start()
 	n, err := c.pulse.read(c.stream, p)
+	c.reads.Stop()
 	if c.count != nil {
 		c.count.Add(uint64(n))
 	}
-	return n, c.pulse.explain(err)
+	return n, c.explain(err)
+}
+
+// explain gives the reason why we ended the stream, if we did.
+func (c *conn) explain(err error) error {
+	if cause := c.stalled.Load(); err != nil && cause != nil {
+		return *cause
+	}
+	return c.pulse.explain(err)
 }
 
 // send writes in pieces. The peer sees nothing of a piece until all of it is there,
 // and yamux gives up on the connection if one takes long to leave.
 func (c *conn) send(message []byte) error {
 	for piece := range slices.Chunk(message, pieceBytes) {
-		if _, err := c.stream.Write(piece); err != nil {
-			return c.pulse.explain(err)
+		c.writes.Start()
+		_, err := c.stream.Write(piece)
+		c.writes.Stop()
+		if err != nil {
+			return c.explain(err)
 		}
 	}
 	return nil

@@ -1,6 +1,7 @@
 package streams
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -100,6 +101,7 @@ type testMember struct {
 	host       host.Host
 	mesh       *Mesh
 	statements StatementBackend
+	stallAfter time.Duration // if not zero
 
 	mu      sync.Mutex
 	log     []Entry
@@ -117,6 +119,7 @@ func (m *testMember) start() *testMember {
 	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m, Statements: m.statements, SharedHost: m.cast.shared, Connect: func(ctx context.Context, member int) error {
 		return m.cast.connect(ctx, m.host, m.ring.Group().Member(member).ID)
 	}})
+	m.mesh.stallAfter = cmp.Or(m.stallAfter, m.mesh.stallAfter)
 	if err := m.mesh.Start(); err != nil {
 		m.cast.Fatal(err)
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 	"golang.org/x/time/rate"
 
+	"github.com/bcrb-net/bcrb/internal/base/stall"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -65,6 +66,9 @@ type link struct {
 	state   LinkState
 	seat    seat
 	pulses  map[string]*pulse // by connection
+	// The latest stall of any of its streams.
+	stall     error
+	stalledAt time.Time
 	// endListener ends the latest stream that has asked for our statements.
 	endListener context.CancelFunc
 	// knocking ends the latest streams that have asked for our log or statements. Older
@@ -127,8 +131,17 @@ func (m *Mesh) Link(member int) LinkState {
 		state.Problem = twinProblem
 	case state.Silent: // the same words each time, or every second would be news
 		state.Problem = fmt.Sprintf("%v for over %v", errSilent, l.patience())
+	case state.Problem == "" && l.stall != nil && time.Since(l.stalledAt) < stall.Remembered:
+		state.Problem = fmt.Sprintf("%v, and was reopened", l.stall)
 	}
 	return state
+}
+
+func (l *link) noteStall(err error) {
+	log.Warnw("reopening a stream", "member", l.name, "cause", err.Error())
+	l.stateMu.Lock()
+	defer l.stateMu.Unlock()
+	l.stall, l.stalledAt = err, time.Now()
 }
 
 // Stored tells a peer how much of its log we have on disk, so that it can prune.

@@ -159,6 +159,9 @@ func (l *link) readReports(ctx context.Context, c *conn) error {
 // reports tell whether it is alive.
 func (l *link) sendLog(ctx context.Context, c *conn, position uint64) error {
 	w := logWriter{link: l, conn: c, position: position, buffer: wire.AppendReply(nil, nil)}
+	// A follower that has stored every whole chunk that we wrote cannot be pausing.
+	w.written.Store(position)
+	c.writes.Excused = func() bool { return l.passed.Load() < w.written.Load() }
 	beat := time.NewTimer(heartbeat)
 	defer beat.Stop()
 	for beating := true; ; {
@@ -186,8 +189,9 @@ type logWriter struct {
 	*link
 	conn     *conn
 	position uint64
-	buffer   []byte // whole chunks, not yet written
-	frames   []byte // the chunk being built
+	written  atomic.Uint64 // the position after the last chunk that is wholly in the stream
+	buffer   []byte        // whole chunks, not yet written
+	frames   []byte        // the chunk being built
 }
 
 func (w *logWriter) sendUpTo(ctx context.Context, end uint64) error {
@@ -204,7 +208,7 @@ func (w *logWriter) sendUpTo(ctx context.Context, end uint64) error {
 			entries = entries[count:]
 		}
 	}
-	return w.flush()
+	return w.flush(w.position)
 }
 
 // sendChunk sends as many of the entries as make a chunk, and returns how many.
@@ -236,11 +240,14 @@ func (w *logWriter) sendChunk(ctx context.Context, entries []Entry, end uint64) 
 	mark := w.markAt(w.position, entries[count-1].Hash)
 	w.buffer = wire.ChunkHeader{End: max(end, w.position), Frames: count, Mark: mark}.Append(w.buffer)
 	w.buffer = append(w.buffer, w.frames...)
-	if large != nil || len(w.buffer) >= chunkBytes {
-		err = w.flush()
-	}
-	if large != nil && err == nil {
-		err = w.conn.send(large)
+	switch {
+	case large != nil:
+		if err = w.flush(w.position - 1); err == nil {
+			err = w.conn.send(large)
+		}
+		w.written.Store(w.position)
+	case len(w.buffer) >= chunkBytes:
+		err = w.flush(w.position)
 	}
 	return count, err
 }
@@ -266,7 +273,9 @@ func (w *logWriter) ciphertextOf(f protocol.Frame) ([]byte, error) {
 	return ciphertext.Data, err
 }
 
-func (w *logWriter) flush() error {
+// flush writes the buffer, whose last whole chunk ends at the given position.
+func (w *logWriter) flush(position uint64) error {
+	defer w.written.Store(position)
 	data := w.buffer
 	w.buffer = w.buffer[:0]
 	if len(data) > pieceBytes/2 { // a header that comes soon tells the follower to be patient

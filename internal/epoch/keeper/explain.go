@@ -85,6 +85,11 @@ func (k *Keeper) awaitedInCeremony(s *State, g *keys.Group) []bootstrap.AwaitedM
 
 // Notes returns, in whole sentences, what an operator may need to act on.
 func (k *Keeper) Notes(s *State) (notes []string) {
+	for _, m := range s.Group.Members() {
+		if k.board.Stalled(m.ID) {
+			notes = append(notes, "the stream on which "+m.Name+" and this node tell each other of changes of members stalled, and was reopened")
+		}
+	}
 	if len(s.Askers) > 0 {
 		if note := renewalNote(s); note != "" {
 			notes = append(notes, note)

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"maps"
 	"sync"
+	"time"
 
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/event"
@@ -19,6 +20,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bcrb-net/bcrb/internal/base/handlers"
+	"github.com/bcrb-net/bcrb/internal/base/stall"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -54,21 +56,26 @@ type Board struct {
 	cfg      Config
 	protocol protocol.ID
 	tasks    *task.Group
+	// stallAfter is stall.Patience, unless a test shortens it.
+	stallAfter time.Duration
 
 	mu        sync.Mutex
 	posts     map[peer.ID]Post
 	senders   map[peer.ID]*sender   // for those whom we seek, or who seek us
 	listeners map[peer.ID]*listener // for those who have opened a stream
+	stalledAt map[peer.ID]time.Time // the latest stall of a stream with each
 }
 
 // Start returns a board with nothing posted, which so far listens to nobody.
 func Start(cfg Config) *Board {
 	b := &Board{
-		cfg:       cfg,
-		protocol:  protocol.ID("/bcrb/notices/" + cfg.First.String()),
-		tasks:     task.NewGroup(context.Background()),
-		senders:   map[peer.ID]*sender{},
-		listeners: map[peer.ID]*listener{},
+		cfg:        cfg,
+		protocol:   protocol.ID("/bcrb/notices/" + cfg.First.String()),
+		tasks:      task.NewGroup(context.Background()),
+		senders:    map[peer.ID]*sender{},
+		listeners:  map[peer.ID]*listener{},
+		stalledAt:  map[peer.ID]time.Time{},
+		stallAfter: stall.Patience,
 	}
 	b.watchPeers()
 	handlers.Set(cfg.Host, b.protocol, b.handle)

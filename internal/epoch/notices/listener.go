@@ -78,6 +78,7 @@ func (b *Board) listen(ctx context.Context, id peer.ID, l *listener, s network.S
 	if _, err := s.Write([]byte{welcome}); err != nil {
 		return err
 	}
+	owed := b.watch(s, func(error) { _ = s.Reset() }) // only once a header has promised more
 	for {
 		h, err := readHeader(s)
 		if err != nil {
@@ -86,7 +87,7 @@ func (b *Board) listen(ctx context.Context, id peer.ID, l *listener, s network.S
 		if err := l.pace.wait(ctx, h.size); err != nil {
 			return err
 		}
-		notice, err := readNotice(s, h, b.keepOf(id))
+		notice, err := readNotice(owed, h, b.keepOf(id))
 		if err != nil {
 			return err
 		}

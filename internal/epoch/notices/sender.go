@@ -164,7 +164,7 @@ func (s *sender) converse(ctx context.Context, abort context.CancelCauseFunc, co
 		_, _ = stream.Read(make([]byte, 1)) // nothing more is due, so this is the end
 		abort(errLost)
 	})
-	abort(s.send(ctx, stream))
+	abort(s.send(ctx, s.board.watch(stream, abort)))
 	watcher.Wait()
 	return context.Cause(ctx)
 }
