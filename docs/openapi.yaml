@@ -498,7 +498,7 @@ components:
         lag: {$ref: "#/components/schemas/Count"}
         ahead: {$ref: "#/components/schemas/Count"}
         held_bytes: {$ref: "#/components/schemas/Count"}
-        held_back: {type: string, enum: [member_rate, fair_share]}
+        held_back: {type: string, enum: [member_rate, fair_share, equivocation]}
         faults: {$ref: "#/components/schemas/Count"}
         last_fault: {type: string}
 

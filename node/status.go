@@ -76,8 +76,9 @@ type MemberStatus struct {
 	HeldBytes int64 `json:"held_bytes"`
 
 	// HeldBack says why this node has delayed its votes for the member's batches within the
-	// last second: "member_rate" (see [WithMemberRate]), or "fair_share" if the node is
-	// congested and the member sends much more than the others. Otherwise it is empty.
+	// last second: "member_rate" (see [WithMemberRate]), "fair_share" if the node is
+	// congested and the member sends much more than the others, or "equivocation" if no rate
+	// is set and the member has shown two batches for one slot. Otherwise it is empty.
 	HeldBack string `json:"held_back,omitempty"`
 
 	// Faults counts provable misbehaviour since this node was opened. It is zero for

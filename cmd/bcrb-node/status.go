@@ -246,7 +246,9 @@ func statusNotes(s node.Status) (notes []string) {
 		add(m.Online && m.Problem != "", "%s: %s", m.Name, m.Problem)
 		add(m.Ahead >= catchUpFrames, "%s is %d frames ahead; this node is catching up", m.Name, m.Ahead)
 		add(m.HeldBytes > 0, "%s holds back the pruning of %s", m.Name, display.Size(m.HeldBytes))
-		add(m.HeldBack != "", "%s is held back here: it sends more than its %s", m.Name, m.HeldBack)
+		equivocated := m.HeldBack == "equivocation"
+		add(equivocated, "%s is held back here: it has shown two different batches for one slot", m.Name)
+		add(m.HeldBack != "" && !equivocated, "%s is held back here: it sends more than its %s", m.Name, m.HeldBack)
 		add(m.Faults > 0, "%s's last fault: %s", m.Name, m.LastFault)
 	}
 	add(s.BlockedVotes > 0, "%s waiting for earlier messages", display.Count(uint64(s.BlockedVotes), "vote"))

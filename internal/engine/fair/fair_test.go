@@ -178,6 +178,9 @@ func TestAnEquivocatorCannotWriteFasterThanTheRate(t *testing.T) {
 		written, slot := 0, protocol.Slot{Sender: 1}
 		for now := start; now.Sub(start) < time.Minute; now = now.Add(100 * ms) {
 			if s.Admit(now); s.Barred(slot.Sender) {
+				if reason := s.HeldBack(now, slot.Sender); (reason == Equivocation) != (setting == 0) {
+					t.Fatalf("with member_rate %d, the reason is %q", setting, reason)
+				}
 				continue
 			}
 			slot.Number++

@@ -19,6 +19,8 @@ type Reason string
 const (
 	OverRate  Reason = "member_rate"
 	OverShare Reason = "fair_share"
+	// Equivocation stands for OverRate where the operator has set no rate.
+	Equivocation Reason = "equivocation"
 )
 
 // Shares has an account for each sender.
@@ -86,6 +88,9 @@ func (s *Shares) Admit(now time.Time) (again time.Time) {
 	s.level.review(now)
 	for i := range s.senders {
 		if wait, reason := s.admitDue(now, i); wait > 0 {
+			if reason == OverRate && s.rate == 0 {
+				reason = Equivocation
+			}
 			s.senders[i].reason, s.senders[i].heldAt = reason, now
 			if at := now.Add(min(wait, reviewEvery)); again.IsZero() || at.Before(again) {
 				again = at
