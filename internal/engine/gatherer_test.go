@@ -56,10 +56,17 @@ func TestReadiesStopWaitingForEchoesThatNeverCome(t *testing.T) {
 		g.onWrite(now)
 		return waits
 	}
+	// Each batch takes further writes, which repay the debt.
+	repay := func() {
+		for range 100 {
+			g.onWrite(now)
+		}
+	}
 	for i := range 10 * lingerMisses {
 		if !lingers(i%lingerMisses == 0) {
 			t.Fatalf("gave up at write %d, though some ECHOs came", i)
 		}
+		repay()
 	}
 	if !lingers(false) || lingers(false) {
 		t.Error("did not give up just after the last miss")
@@ -81,5 +88,36 @@ func TestEachKindOfWaitIsJudgedApart(t *testing.T) {
 	}
 	if g.due(now, 1, lastVotes).After(now) || !g.due(now, 1, nextInits).After(now) {
 		t.Errorf("the records are %+v", g.records)
+	}
+}
+
+// A batch takes four writes of a millisecond, and the READYs' write waits for a faulty
+// member's ECHO. The member knows how long we will wait, and picks when the ECHO comes.
+func TestNoTimingOfEchoesDelaysBatchesByMoreThanTheBudget(t *testing.T) {
+	const batches, members, never = 3000, 16, time.Hour
+	const repaid = 4 * lingerRepaid * float64(ms)
+	for name, c := range map[string]struct {
+		comes func(batch int, wait time.Duration) time.Duration
+		most  time.Duration // on average
+	}{
+		"every third on time":       {func(batch int, _ time.Duration) time.Duration { return time.Duration(batch%3) * never }, time.Duration(repaid)},
+		"always at the last moment": {func(_ int, wait time.Duration) time.Duration { return wait - 1 }, time.Duration(repaid) + lingerWorth*ms},
+	} {
+		now := time.Unix(1, 0)
+		g := calmGatherer(now)
+		g.members = members
+		var waited time.Duration
+		for batch := range batches {
+			now = now.Add(time.Second) // a rare batch must not be able to spend what idle time earns
+			due := g.due(now, 1, lastEchoes)
+			wait := min(due.Sub(now), max(c.comes(batch, due.Sub(now)), 0))
+			now, waited = now.Add(wait), waited+wait
+			for range 4 {
+				g.onWrite(now)
+			}
+		}
+		if allowed := batches*c.most + 2*members*ms; waited > allowed || waited == 0 {
+			t.Errorf("%s: a batch waits %v on average, and %v is allowed", name, waited/batches, allowed/batches)
+		}
 	}
 }

@@ -59,6 +59,9 @@ const (
 	// After lingerMisses waits in vain for a fast commit, there is none for lingerRest.
 	lingerMisses = 3
 	lingerRest   = time.Second
+	// The budget for each kind of wait, in usual writes; see gatherer.
+	lingerWorth  = 3
+	lingerRepaid = 1.0 / 8
 
 	// The group may keep queueBudget batches queued. It may add bulkBudget of bulkBytes, at
 	// most one from each sender, or four times as many of twice that size.

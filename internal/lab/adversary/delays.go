@@ -53,6 +53,20 @@ func (b Late) install(m *Member) {
 	m.ignoreRepair(b.To)
 }
 
+// Unsteady keeps the others waiting for the last ECHO of a fast commit. It sends the ECHO
+// for one slot in Every, so that they go on hoping, and leaves out the rest.
+type Unsteady struct{ Every uint64 }
+
+func (b Unsteady) install(m *Member) {
+	m.hooks.show = func(_ int, e entry) []entry {
+		if e.Kind != protocol.Echo || e.Slot.Number%b.Every == 0 {
+			return []entry{e}
+		}
+		m.tried.Add(1)
+		return nil
+	}
+}
+
 // Trickle sends its victims its log in small steps, with a pause after each.
 type Trickle struct {
 	To    []string // members' names

@@ -3,6 +3,7 @@ package adversary
 import (
 	"context"
 	"fmt"
+	"math"
 	"slices"
 	"sync"
 	"testing"
@@ -99,6 +100,36 @@ func BenchmarkLateness(b *testing.B) {
 				}
 			})
 		}
+	}
+}
+
+// BenchmarkLastEcho measures what one member of 16 can add to an idle group's median wait
+// through the ECHO that a fast commit needs. The member that never echoes is the baseline
+// for the last two, since any faulty member can deny the fast commit.
+//
+//	go test ./internal/lab/adversary -run - -bench LastEcho -benchtime 1x
+func BenchmarkLastEcho(b *testing.B) {
+	const members = 16
+	var everyone []string
+	for i := range members - 1 {
+		everyone = append(everyone, fmt.Sprint("node", i+1))
+	}
+	for _, c := range []struct {
+		name      string
+		behaviour Behaviour
+	}{
+		{"prompt", Unsteady{Every: 1}},
+		{"never", Unsteady{Every: math.MaxUint64}},
+		{"every-third", Unsteady{Every: 3}},
+		{"late-by-15ms", Late{everyone, protocol.Echo, 15 * time.Millisecond}},
+	} {
+		b.Run(c.name, func(b *testing.B) {
+			s := play(b, members, c.behaviour)
+			s.check(s.group.AwaitLinks(s.ctx))
+			s.medianWait(time.Second) // so that the members know how long a write takes
+			b.ReportMetric(s.medianWait(10*time.Second).Seconds()*1000, "median-ms")
+			b.ReportMetric(0, "ns/op")
+		})
 	}
 }
 
