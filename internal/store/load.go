@@ -101,7 +101,10 @@ func (s *Store) loadSummary(c *chronicle.Chronicle) error {
 		s.summary.uncopied = make([]uint64, authors)
 		return nil
 	}
-	return s.require(uncopiedKey(), "record of the copying", func(r *codec.Reader) { s.summary.uncopied = decodeNumbers(r, authors) })
+	return s.require(uncopiedKey(), "record of the copying", func(r *codec.Reader) {
+		s.summary.uncopied = decodeNumbers(r, authors)
+		s.summary.Abandoned = r.More() && r.Bool()
+	})
 }
 
 func (s *Store) require(key []byte, what string, decode func(*codec.Reader)) error {

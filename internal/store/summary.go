@@ -42,6 +42,7 @@ type Summary struct {
 	// These change rarely, so they have records of their own. They are shared too.
 	chronicle *chronicle.Chronicle
 	uncopied  []uint64
+	Abandoned bool // the copying was given up before it had come to its end
 }
 
 // A Sender is one member's part of the history.

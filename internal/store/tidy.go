@@ -14,8 +14,8 @@ type Horizon struct {
 }
 
 // Tidy removes log frames behind the horizon, and history behind it that is over
-// Options.Retain. A deleted or copied epoch is wholly behind it, and a kept one stops
-// the pruning. It writes nothing if there is nothing to remove, and leaves for the next
+// Options.Retain. A deleted or copied epoch is wholly behind it. A kept one stops the
+// pruning of itself and of all before it. It writes nothing if there is nothing to remove, and leaves for the next
 // call what is more than a bounded amount of work.
 func (e *Epoch) Tidy(h Horizon) error {
 	if err := e.beginWrite(); err != nil {
@@ -121,7 +121,9 @@ func (e *Epoch) prune(pending *pebble.Batch, next *Summary, acked []uint64) erro
 
 func (e *Epoch) mayPrune(b *Batch, acked []uint64, logFloor uint64) bool {
 	if b.Epoch != e.number() {
-		return e.store.Epoch(b.Epoch) == nil
+		// An epoch is also kept while a newcomer copies, and that one needs the earlier epochs too.
+		kept := e.store.Kept()
+		return len(kept) == 0 || kept[len(kept)-1] < b.Epoch
 	}
 	// A member that got a batch of ours by repair has ACKed it, yet must still be
 	// sent its INIT to read on in our log. Hence the wait for the floor.
