@@ -179,9 +179,15 @@ func (m *Mesh) countPruned(name string) {
 	names := slices.Sorted(slices.Values(m.pruners))
 	m.mu.Unlock()
 	if len(names) == m.cfg.Keyring.Group().Faults()+1 {
-		m.cfg.Backend.Halt(forked(fmt.Sprintf("it lacks data that it had confirmed as stored to %s", strings.Join(names, " and "))))
+		m.cfg.Backend.Halt(prunedError{forked(fmt.Sprintf("it lacks data that it had confirmed as stored to %s", strings.Join(names, " and ")))})
 	}
 }
+
+// A prunedError rests on the word of f+1 members, and not on a proof. It unwraps to their
+// refusal too, so that a backend which no longer trusts those members can ignore it.
+type prunedError struct{ error }
+
+func (e prunedError) Unwrap() []error { return []error{e.error, &wire.Refusal{Cause: wire.Pruned}} }
 
 func forked(evidence string) error {
 	return fmt.Errorf("%w: %s, so this home was restored from a backup, wiped or run twice; "+
