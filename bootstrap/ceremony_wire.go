@@ -40,6 +40,10 @@ func ceremonyProtocol(g *keys.Group) protocol.ID {
 func explainRefusal(g *keys.Group, theirs []protocol.ID) error {
 	// One that runs the epoch before has the right file, whatever other ceremonies it lists.
 	if before := g.Predecessor(); before != nil && slices.Contains(theirs, exchangeProtocol(before)) {
+		// Only a release that can change members takes notices.
+		if slices.Contains(theirs, protocol.ID("/bcrb/notices/"+g.FirstID().String())) {
+			return errors.New("it is online, but not in this proposal's ceremony; if that lasts, its own status says why")
+		}
 		return errors.New("it runs an older release, or has not heard of the proposal")
 	}
 	reason := errors.New("connected, but not in the ceremony")
