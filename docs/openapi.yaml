@@ -451,7 +451,7 @@ components:
       type: object
       required: [group, group_id, lasting_id, fingerprint, name, id, addrs, ready, starting, quorum, delivered, oldest, published, pending,
         blocked_votes, disk_bytes, retain, members, epoch, since_epoch, protocol, history_complete, unproven, proposals,
-        closing, rejoining, left, released, notes]
+        closing, rejoining, left, released, notes, uncopied, copy_waiting_for, switching]
       properties:
         group: {type: string}
         group_id: {type: string, description: The present epoch's ID.}
@@ -475,6 +475,9 @@ components:
         since_epoch: {$ref: "#/components/schemas/Count"}
         protocol: {type: integer, minimum: 1}
         history_complete: {type: boolean}
+        uncopied: {$ref: "#/components/schemas/Count"}
+        copy_waiting_for: {$ref: "#/components/schemas/Strings"}
+        switching: {type: boolean}
         unproven: {$ref: "#/components/schemas/Count"}
         proposals: {type: array, items: {$ref: "#/components/schemas/Proposal"}}
         closing: {type: boolean}

@@ -54,7 +54,7 @@ func newMetrics(g *keys.Group, id *keys.Identity, status func() Status) *metrics
 			{desc("bcrb_epoch", "Changes of members so far."), gauge, func(s *Status) float64 { return float64(s.Epoch) }},
 			{desc("bcrb_open_proposals", "Changes of members that wait or are under way."), gauge, func(s *Status) float64 { return float64(len(s.Proposals)) }},
 			{desc("bcrb_closing", "1 while publishing pauses for a change of members."), gauge, func(s *Status) float64 { return oneIf(s.Closing) }},
-			{desc("bcrb_uncopied_messages", "Messages from before this member came that it may yet copy."), gauge, func(s *Status) float64 { return oneIf(!s.HistoryComplete) * float64(s.Oldest-1) }},
+			{desc("bcrb_uncopied_messages", "Messages from before this member came that it may yet copy."), gauge, func(s *Status) float64 { return oneIf(!s.HistoryComplete && !s.Released) * float64(s.Oldest-1) }},
 		},
 		ofMember: []reading[MemberStatus]{
 			{desc("bcrb_member_online", "1 if the member is online.", "member"), gauge, func(m *MemberStatus) float64 { return oneIf(m.Online) }},

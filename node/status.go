@@ -45,8 +45,15 @@ type Status struct {
 	Epoch      uint64 `json:"epoch"`
 	SinceEpoch uint64 `json:"since_epoch"` // the one in which this node's indexes began
 	Protocol   int    `json:"protocol"`    // this epoch's version; topics and times need 2
-	// HistoryComplete is false while a newcomer copies the history, and Oldest falls.
+	// HistoryComplete is false while a newcomer copies the history, and Oldest falls. It
+	// stays false for a member that was removed and released before it had finished.
 	HistoryComplete bool `json:"history_complete"`
+	// Uncopied counts the messages from before this member came that it has not copied.
+	// Once the copying is over, this node will never have them.
+	Uncopied uint64 `json:"uncopied"`
+	// CopyWaitingFor names the members without whose history the copying cannot go on.
+	// See [Node.CopyWithout].
+	CopyWaitingFor []string `json:"copy_waiting_for"`
 	// Unproven counts the copied batches whose place too few members bore out.
 	Unproven uint64 `json:"unproven"`
 
@@ -56,6 +63,9 @@ type Status struct {
 	Left      bool       `json:"left"`
 	Released  bool       `json:"released"` // it has left, and no member needs it any more
 	Notes     []string   `json:"notes"`    // on all of these, for people
+	// Switching means that the node is not ready only because the members are moving to the
+	// next epoch. A quorum of them is online.
+	Switching bool `json:"switching"`
 }
 
 // MemberStatus describes one member, which may be the node itself.
@@ -129,7 +139,11 @@ func (n *Node) storedStatus(g *keys.Group) Status {
 		Delivered: summary.Delivered, Oldest: summary.Oldest, Published: summary.Published,
 		Pending:   summary.Published - min(summary.Own, summary.Published),
 		DiskBytes: n.store.DiskBytes(), Retain: n.retain,
-		Epoch: g.Epoch(), Protocol: g.Protocol(), SinceEpoch: summary.Since, HistoryComplete: !summary.Copying, Unproven: summary.Unproven,
+		Epoch: g.Epoch(), Protocol: g.Protocol(), SinceEpoch: summary.Since, Unproven: summary.Unproven,
+		HistoryComplete: !summary.Copying && !summary.Abandoned, CopyWaitingFor: []string{},
+	}
+	for _, count := range n.store.Uncopied() {
+		s.Uncopied += count
 	}
 	c := n.store.Chronicle() // which is no older than the summary
 	ended := c.Seqs()

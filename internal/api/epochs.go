@@ -19,8 +19,9 @@ func Origin(s node.Status, epochs []node.Epoch) string {
 }
 
 // IsCopying reports whether the node is still copying history. A release without
-// epochs never is, although its status does not call the history complete.
-func IsCopying(s node.Status) bool { return s.SinceEpoch > 0 && !s.HistoryComplete }
+// epochs never is, although its status does not call the history complete. Nor is a
+// released member, which has given up whatever it still lacked.
+func IsCopying(s node.Status) bool { return s.SinceEpoch > 0 && !s.HistoryComplete && !s.Released }
 
 // DescribeChange says who joined and left between two epochs.
 func DescribeChange(before, after node.Epoch) string {

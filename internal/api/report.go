@@ -58,6 +58,7 @@ func joiningReport(g *keys.Group, self peer.ID, p node.JoinProgress) *Report {
 			Group: g.Name(), GroupID: g.ID().String(), LastingID: g.FirstID().String(), Fingerprint: g.Fingerprint(),
 			ID: self, Addrs: []string{}, Starting: true, Quorum: g.Threshold(),
 			Epoch: g.Epoch(), Protocol: g.Protocol(), Rejoining: []string{}, Notes: []string{}, Proposals: []node.Proposal{},
+			CopyWaitingFor: []string{},
 		},
 		Ceremony: &Ceremony{Members: p.Members, Deals: p.Deals, Signatures: p.Signatures, Waiting: []Awaited{}, Change: p.Change},
 	}

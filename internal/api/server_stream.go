@@ -220,7 +220,7 @@ func (s *stream) announceCopying(from uint64) {
 		return
 	}
 	switch status := s.now.node.Status(); {
-	case status.HistoryComplete:
+	case !IsCopying(status):
 		s.now.copying.Store(false)
 	case from < status.Oldest:
 		s.out.startWithout(headerCopying, strconv.FormatUint(status.Oldest, 10))
