@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
@@ -118,8 +120,18 @@ func (e memberEntry) parse() (Member, error) {
 	return m, checkMemberName(m.Name)
 }
 
-// Marshal returns the group file.
+// Marshal returns the group file, which [ParseGroup] can always read. To that end it leaves
+// out an address that has no text form, such as a DNS name with a space in it. If the file
+// would be over 1 MiB, it also leaves out the addresses that exceed a member's share of that.
 func (g *Group) Marshal() []byte {
+	file := g.marshalWhole()
+	if len(file) > textfile.MaxSize {
+		return textfile.FitAddrs(file, textfile.MaxSize)
+	}
+	return file
+}
+
+func (g *Group) marshalWhole() []byte {
 	b := fmt.Appendf(nil, `# A bcrb group. Every member needs a copy; it holds no secret.
 # Addresses may be edited. Any other change makes it a different group.
 version = %d
@@ -144,7 +156,8 @@ epoch = %d
 
 func appendEntries(b []byte, table string, members []Member) []byte {
 	for _, m := range members {
-		b = fmt.Appendf(b, "\n[[%s]]\nname = \"%s\"\nid = \"%s\"\naddrs = %s\n", table, m.Name, m.ID, textfile.List(m.Addrs))
+		addrs := slices.DeleteFunc(slices.Clone(m.Addrs), func(a multiaddr.Multiaddr) bool { return !textfile.ReadsBack(a) })
+		b = fmt.Appendf(b, "\n[[%s]]\nname = \"%s\"\nid = \"%s\"\naddrs = %s\n", table, m.Name, m.ID, textfile.List(addrs))
 	}
 	return b
 }

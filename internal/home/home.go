@@ -48,12 +48,6 @@ func ReadIdentity(dir string) (*keys.Identity, error) {
 	return id, err
 }
 
-// ReadGroup reads the home's group file, or fails with [ErrNotJoined].
-func ReadGroup(dir string) (*keys.Group, error) {
-	g, err := load(dir, present(dir, GroupFile), keys.ParseGroup)
-	return g, notJoined(err, dir, GroupFile)
-}
-
 // ReadKeyring reads the identity, group, certificate and share, and checks that
 // they belong together. If one is missing, the error is [ErrNoIdentity] or
 // [ErrNotJoined].
@@ -66,7 +60,7 @@ func readKeyring(dir string, find func(name string) string) (*keys.Keyring, erro
 	if err != nil {
 		return nil, err
 	}
-	g, err := load(dir, find(GroupFile), keys.ParseGroup)
+	g, err := loadGroup(dir, find(GroupFile))
 	if err != nil {
 		return nil, notJoined(err, dir, GroupFile)
 	}
@@ -96,14 +90,18 @@ func notJoined(err error, dir, name string) error {
 }
 
 // load parses one file of a home, and names the file in any error.
-func load[T any](dir, name string, parse func([]byte) (T, error)) (value T, err error) {
+func load[T any](dir, name string, parse func([]byte) (T, error)) (T, error) {
+	return loadUpTo(dir, name, textfile.MaxSize+1, parse)
+}
+
+func loadUpTo[T any](dir, name string, limit int64, parse func([]byte) (T, error)) (value T, err error) {
 	path := filepath.Join(dir, name)
 	f, err := os.Open(path)
 	if err != nil {
 		return value, osfile.Explain(err)
 	}
 	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, textfile.MaxSize+1))
+	data, err := io.ReadAll(io.LimitReader(f, limit))
 	if err != nil {
 		return value, err
 	}

@@ -4,6 +4,9 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/format/textfile"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -56,10 +59,23 @@ func WriteLastJoin(dir string, g *keys.Group) error {
 	return WriteFile(filepath.Join(dir, joinLinesFile), marshalLines(joinLinesHeading, g.Members()...), 0o644)
 }
 
+// marshalLines leaves out the addresses that would keep the file from being read again. A line
+// takes more room than the same address in a group file, and a # in it starts a comment.
 func marshalLines(heading string, members ...keys.Member) []byte {
 	lines := []string{heading}
 	for _, m := range members {
-		lines = append(lines, m.Lines()...)
+		room, kept := (textfile.MaxSize-len(heading)-1)/len(members), keys.Member{Name: m.Name, ID: m.ID}
+		for i, line := range m.Lines()[:len(m.Addrs)] {
+			if len(line) < room && readsAs(line, m.Addrs[i]) {
+				room, kept.Addrs = room-len(line)-1, append(kept.Addrs, m.Addrs[i])
+			}
+		}
+		lines = append(lines, kept.Lines()...)
 	}
 	return []byte(strings.Join(lines, "\n") + "\n")
+}
+
+func readsAs(line string, addr multiaddr.Multiaddr) bool {
+	read, err := keys.ParseMembers([]byte(line))
+	return err == nil && len(read) == 1 && multiaddr.Contains(read[0].Addrs, addr)
 }

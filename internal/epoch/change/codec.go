@@ -1,6 +1,7 @@
 package change
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
@@ -21,6 +22,11 @@ import (
 const (
 	maxProofs = 2*maxConfirmed + 4 // every mandate of an epoch, and the certificates awaited
 	cacheSize = 16
+	// maxFile bounds a successor's file in a notice or a ledger. With 128 members it leaves
+	// each about 400 bytes of addresses, and the fullest notice is still under 8 MiB.
+	maxFile = 160 << 10
+	// maxBlob only keeps a length within an int: a blob ends where its record does.
+	maxBlob = 1 << 30
 )
 
 // A Codec encodes and checks notices and ledgers. Every peer sends and is sent the same
@@ -42,16 +48,18 @@ func (c *Codec) file(g *keys.Group) []byte {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.files[g] == nil {
-		remember(&c.files, g, g.Marshal())
+		remember(&c.files, g, fileOf(g))
 	}
 	return c.files[g]
 }
+
+func fileOf(g *keys.Group) []byte { return textfile.FitAddrs(g.Marshal(), maxFile) }
 
 func appendSized(b, data []byte) []byte {
 	return append(binary.AppendUvarint(b, uint64(len(data))), data...)
 }
 
-func readSized(r *codec.Reader, limit int) []byte { return r.Bytes(r.Below(limit + 1)) }
+func readSized(r *codec.Reader) []byte { return r.Bytes(r.Below(maxBlob)) }
 
 // appendProof takes one without a certificate too.
 func (c *Codec) appendProof(b []byte, p Proof) []byte {
@@ -68,7 +76,7 @@ func (c *Codec) appendProof(b []byte, p Proof) []byte {
 }
 
 func (c *Codec) readProof(r *codec.Reader) (Proof, error) {
-	body := readSized(r, 3*textfile.MaxSize)
+	body := readSized(r)
 	hash := sha256.Sum256(body)
 	c.mu.Lock()
 	p, known := c.checked[hash]
@@ -87,16 +95,13 @@ func (c *Codec) readProof(r *codec.Reader) (Proof, error) {
 }
 
 func parseProof(r *codec.Reader) (p Proof, err error) {
-	file, certificate := readSized(r, textfile.MaxSize), readSized(r, textfile.MaxSize)
-	if p.Group, err = keys.ParseGroup(file); err != nil {
+	file, certificate := readSized(r), readSized(r)
+	if p.Group, err = parseFile(file); err != nil {
 		return p, err
 	}
 	former := p.Group.Predecessor()
 	if former == nil {
 		return p, errors.New("a successor lacks its former members")
-	}
-	if err := checkFile(p.Group); err != nil {
-		return p, err
 	}
 	if len(certificate) == 0 {
 		return p, r.Finish()
@@ -119,13 +124,21 @@ func parseProof(r *codec.Reader) (p Proof, err error) {
 	return p, r.Finish()
 }
 
-// checkFile refuses a group that we could not read back. A terse file may grow beyond
-// the limit as we write it, and would then spoil our ledger and our notices.
-func checkFile(g *keys.Group) error {
-	if _, err := keys.ParseGroup(g.Marshal()); err != nil {
-		return fmt.Errorf("that successor cannot be stored: %w", err)
+// parseFile keeps no more addresses than we would send. It does not refuse a file for having
+// more: members may hold one proposal with different addresses, and earlier releases send and
+// store all that they have, even beyond the size that they can read.
+func parseFile(file []byte) (*keys.Group, error) {
+	if len(file) > textfile.MaxSize {
+		file = textfile.FitAddrs(file, maxFile)
 	}
-	return nil
+	g, err := keys.ParseGroup(file)
+	if err != nil {
+		return nil, err
+	}
+	if fitted := fileOf(g); !bytes.Equal(fitted, file) {
+		return keys.ParseGroup(fitted)
+	}
+	return g, nil
 }
 
 // EncodeNotice returns a notice as it is sent.

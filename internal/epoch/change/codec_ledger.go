@@ -64,7 +64,7 @@ func (c *Codec) DecodeLedger(data []byte) (*Ledger, error) {
 		l.unsettled = append(l.unsettled, epoch)
 	}
 	for range r.Below(maxGuests + 1) {
-		l.guests = append(l.guests, peer.ID(readSized(r, len(body))))
+		l.guests = append(l.guests, peer.ID(readSized(r)))
 	}
 	for r.More() {
 		p, err := c.readProof(r)

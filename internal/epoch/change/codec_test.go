@@ -8,13 +8,8 @@ import (
 	"maps"
 	"reflect"
 	"slices"
-	"strings"
 	"testing"
 
-	"github.com/multiformats/go-multiaddr"
-
-	"github.com/bcrb-net/bcrb/internal/format/codec"
-	"github.com/bcrb-net/bcrb/internal/format/textfile"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -115,20 +110,6 @@ func TestBadNoticesAreRefused(t *testing.T) {
 			t.Errorf("accepted %d bytes of %d", length, len(whole))
 		}
 	}
-}
-
-// oversized returns a successor whose file is one byte over the limit.
-func oversized(w *world) *keys.Group {
-	withHost := func(length int) *keys.Group {
-		return must(w.propose("a").WithAddrs(0, []multiaddr.Multiaddr{multiaddr.StringCast("/dns/" + strings.Repeat("a", length))}))
-	}
-	return withHost(textfile.MaxSize + 2 - len(withHost(1).Marshal()))
-}
-
-// Otherwise we would write it into our ledger, and fail to read that at the next start.
-func TestAFileThatWouldOutgrowTheLimitIsRefused(t *testing.T) {
-	_, terse, _ := bytes.Cut(oversized(newWorld(t, "a")).Marshal(), []byte("\n"))
-	wantError(t, errorOf(parseProof(codec.NewReader(appendSized(appendSized(nil, terse), nil)))), "cannot be stored")
 }
 
 func withChecksum(body []byte) []byte {

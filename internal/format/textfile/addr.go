@@ -30,6 +30,13 @@ func Multiaddr(s string) (multiaddr.Multiaddr, error) {
 	return addr, nil
 }
 
+// ReadsBack reports whether [Multiaddr] gives addr again from its text. One that a peer sent
+// in binary need not: its DNS name may hold a space, a quote or any other byte.
+func ReadsBack(addr multiaddr.Multiaddr) bool {
+	read, err := Multiaddr(addr.String())
+	return err == nil && read.Equal(addr)
+}
+
 // CheckTransport refuses an address that stops before it says how to connect, so
 // that no host could dial it. Transports that we lack pass, as an application's
 // host may have them.

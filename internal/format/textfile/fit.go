@@ -1,0 +1,58 @@
+package textfile
+
+import (
+	"bytes"
+	"fmt"
+)
+
+// maxAddrLine is several times what a relayed address with the longest DNS name takes.
+const maxAddrLine = 2 << 10
+
+// FitAddrs returns a group file, laid out as keys.Group.Marshal does it, with only those
+// addresses that leave it within limit bytes. Addresses are the one part of that file that
+// has no small bound, and no part of the group's ID, so the result names the same group.
+//
+// Each member gets an equal share of the room, and keeps its first addresses that fit in it.
+// An address of more than 2 KiB is always left out.
+func FitAddrs(file []byte, limit int) []byte {
+	const listStart = "addrs = ["
+	isList := func(line []byte) bool { return bytes.HasPrefix(line, []byte(listStart)) }
+	isAddr := func(line []byte) bool {
+		return bytes.HasPrefix(line, []byte(`  "`)) || bytes.HasPrefix(line, []byte(listStart+`"`)) && bytes.HasSuffix(bytes.TrimSpace(line), []byte(`"]`))
+	}
+	const emptyList = listStart + "]\n"
+	room, lists := limit-len(leftOutNote(len(file))), 0
+	for line := range bytes.Lines(file) {
+		if isList(line) {
+			room, lists = room-len(emptyList), lists+1
+		}
+		if !isAddr(line) {
+			room -= len(line)
+		}
+	}
+	var fitted []byte
+	left, leftOut := 0, 0
+	for line := range bytes.Lines(file) {
+		if isList(line) {
+			left = room / lists
+		}
+		switch {
+		case !isAddr(line):
+		case len(line) <= min(left, maxAddrLine):
+			left -= len(line)
+		case isList(line):
+			line, leftOut = []byte(emptyList), leftOut+1
+		default:
+			line, leftOut = nil, leftOut+1
+		}
+		fitted = append(fitted, line...)
+	}
+	if leftOut == 0 {
+		return file
+	}
+	return append(fitted, leftOutNote(leftOut)...)
+}
+
+func leftOutNote(count int) string {
+	return fmt.Sprintf("\n# Addresses that were too long or too many for this file, and are left out: %d.\n", count)
+}
