@@ -128,7 +128,10 @@ func withAdvice(err error) error { return cmp.Or(advise(err), err) }
 
 // advise returns nil if there is no advice.
 func advise(err error) error {
+	_, onlyHistory := errors.AsType[*store.UnreadableError](err)
 	switch {
+	case onlyHistory:
+		return fmt.Errorf("%w; never restore a backup, but check the disk, and start the node again", err)
 	case isFull(err):
 		return fmt.Errorf("the disk is full (%w); make room outside the data folder, and start the node again", err)
 	case errors.Is(err, store.ErrDamaged):

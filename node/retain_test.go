@@ -66,7 +66,7 @@ func TestRetainWaitsForAnAbsentMember(t *testing.T) {
 func TestReaderOvertakenByPruningGetsNoGap(t *testing.T) {
 	t.Parallel()
 	n := nodetest.New(t, 1, node.WithRetain(node.MinRetain)).Node(0)
-	send(t, n, "read")
+	noError(t, n.AwaitDelivery(t.Context(), send(t, n, "read"))) // so the reader has never caught up, and is not spared
 	for m, err := range n.Messages(t.Context(), 0) {
 		if m.Index != 1 {
 			if !errors.Is(err, node.ErrPruned) || n.Err() != nil {

@@ -1,8 +1,10 @@
 package store
 
 import (
+	"errors"
 	"fmt"
 
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -73,19 +75,30 @@ func (s *Store) listed(author int, seq uint64) (entry Listed, found bool, err er
 
 // holding returns the batch with an author's seq, if that is delivered and kept.
 func (s *Store) holding(summary *Summary, author int, seq uint64) (b Batch, found bool, err error) {
-	var place historyPlace
-	err = s.scanTo(authorKey(author, seq), authorKey(author+1, 0), func(_ []byte, r *codec.Reader) bool {
-		place.decode(r)
-		return false
-	})
+	place, err := s.placeOf(author, seq)
 	if err != nil || place.lastIndex < summary.Oldest || place.lastIndex > summary.Delivered {
 		return Batch{}, false, err
 	}
-	found, err = s.get(place.key(), func(r *codec.Reader) { b = decodeBatch(place.key(), r, summary.chronicle) })
-	if err == nil && !found {
+	found, err = s.tryGet(place.key(), func(r *codec.Reader) { b = decodeBatch(place.key(), r, summary.chronicle) })
+	if err != nil {
+		err = s.failAt(s.firstUnreadable(place.lastIndex), place.lastIndex, err)
+	} else if !found {
 		err = s.checkPruned(place.lastIndex)
 	}
 	return b, found && b.FirstSeq <= seq, err
+}
+
+// placeOf returns the place of an author's first batch that ends at or after seq, or zeros.
+func (s *Store) placeOf(author int, seq uint64) (place historyPlace, err error) {
+	err = s.tryScanTo(authorKey(author, seq), authorKey(author+1, 0), func(_ []byte, r *codec.Reader) bool {
+		place.decode(r)
+		return false
+	})
+	if err == nil || errors.Is(err, ErrClosed) || osfile.IsPassing(err) {
+		return place, err
+	}
+	return place, s.fail(fmt.Errorf("%w; the records there lead from seqs to indexes, so reading by cursor fails, but an export from index %d does not need them",
+		classify(err), s.Summary().Oldest))
 }
 
 // checkPruned tells a record that has just been pruned from one that is lost.
@@ -93,7 +106,7 @@ func (s *Store) checkPruned(index uint64) error {
 	if index < s.Summary().Oldest {
 		return nil
 	}
-	return s.fail(damaged(fmt.Sprintf("message %d is missing", index)))
+	return s.failAt(s.firstUnreadable(index), index, damaged(fmt.Sprintf("a record of message %d is missing", index)))
 }
 
 // Stored returns the ciphertext of a delivered batch, which the caller must not change,

@@ -116,7 +116,10 @@ func (e *Epoch) Ciphertext(slot protocol.Slot) (keys.Ciphertext, error) {
 	if held := e.cache.get(slot); held != nil {
 		return held.Ciphertext, e.checkKept()
 	}
-	c, err := persistFor(&e.store.patience, func() (keys.Ciphertext, error) { return e.store.readCiphertext(e.scope, slot) })
+	c, err := persistFor(&e.store.patience, func() (keys.Ciphertext, error) {
+		c, err := e.store.tryReadCiphertext(e.scope, slot)
+		return c, e.store.failUnlessPassing(err)
+	})
 	return c, cmp.Or(err, e.checkKept())
 }
 
@@ -134,30 +137,35 @@ func (e *Epoch) Committed(slot protocol.Slot) (keys.Ciphertext, error) {
 
 // ciphertext reads in any epoch, even a deleted one.
 func (s *Store) ciphertext(epoch uint64, slot protocol.Slot) (keys.Ciphertext, error) {
+	c, err := s.tryCiphertext(epoch, slot)
+	return c, s.failUnlessPassing(err)
+}
+
+func (s *Store) tryCiphertext(epoch uint64, slot protocol.Slot) (keys.Ciphertext, error) {
 	if e := s.Epoch(epoch); e != nil {
 		if held := e.cache.get(slot); held != nil {
 			return held.Ciphertext, nil
 		}
 	}
-	return s.readCiphertext(scope(epoch), slot)
+	return s.tryReadCiphertext(scope(epoch), slot)
 }
 
-func (s *Store) readCiphertext(epoch scope, slot protocol.Slot) (keys.Ciphertext, error) {
+func (s *Store) tryReadCiphertext(epoch scope, slot protocol.Slot) (keys.Ciphertext, error) {
 	var record ciphertextRecord
 	key := epoch.ciphertextKey(slot)
-	_, err := s.get(key, record.decode)
+	_, err := s.tryGet(key, record.decode)
 	if err != nil || record.extent.segment == 0 {
 		return record.Ciphertext, err
 	}
 	record.Data, err = s.segments.read(record.extent)
 	if isMissing(err) {
 		// A segment is swept only after the records that point into it have gone.
-		if found, err := s.get(key, record.decode); !found {
+		if found, err := s.tryGet(key, record.decode); !found {
 			return keys.Ciphertext{}, err
 		}
 	}
 	if err != nil {
-		return keys.Ciphertext{}, s.failUnlessPassing(err)
+		return keys.Ciphertext{}, err
 	}
 	return record.Ciphertext, nil
 }

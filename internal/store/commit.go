@@ -58,12 +58,14 @@ func (e *Epoch) Commit(w Write) error {
 	}
 	e.putStatements(b, w.Statements)
 	entries := e.putFrames(b, &next, w.Frames)
+	before := next.HistoryBytes
 	shown := e.putDeliveries(b, &next, w.Deliveries)
 
 	if err := s.commit(b, next); err != nil {
 		return err
 	}
 	s.idempotency.reveal(keyed)
+	s.followers.noteWrite(next.HistoryBytes - before)
 	s.remember(shown)
 	s.reveal(next, entries)
 	e.revealStatements(w.Statements)

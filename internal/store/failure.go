@@ -6,6 +6,8 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/cockroachdb/pebble/v2"
+
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
 )
 
@@ -14,6 +16,9 @@ func damaged(what string) error { return fmt.Errorf("%w: %s", ErrDamaged, what) 
 // classify takes any error of Pebble's for damage, unless it came from the system and
 // is not about a missing file. Pebble does not mark all that it finds as corruption.
 func classify(err error) error {
+	if info := pebble.ExtractDataCorruptionInfo(err); info != nil && !isMissing(err) {
+		return damaged(info.Path + " fails its checksum")
+	}
 	err = osfile.Explain(err)
 	if _, system := errors.AsType[syscall.Errno](err); system && !isMissing(err) {
 		return err
@@ -45,7 +50,7 @@ func (s *Store) fail(err error) error {
 
 // failUnlessPassing is for a read, which changes nothing and so can be made again.
 func (s *Store) failUnlessPassing(err error) error {
-	if osfile.IsPassing(err) {
+	if err == nil || errors.Is(err, ErrClosed) || osfile.IsPassing(err) {
 		return err
 	}
 	return s.fail(err)

@@ -9,9 +9,16 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
+// A read that fails stops the store. Those whose names begin with try leave that to the caller.
+
 // get decodes the record under key, if there is one. The reader's bytes are valid
 // only during the call.
 func (s *Store) get(key []byte, decode func(*codec.Reader)) (found bool, err error) {
+	found, err = s.tryGet(key, decode)
+	return found, s.failUnlessPassing(err)
+}
+
+func (s *Store) tryGet(key []byte, decode func(*codec.Reader)) (found bool, err error) {
 	s.life.RLock()
 	defer s.life.RUnlock()
 	if s.closed {
@@ -21,13 +28,13 @@ func (s *Store) get(key []byte, decode func(*codec.Reader)) (found bool, err err
 	if errors.Is(err, pebble.ErrNotFound) {
 		return false, nil
 	} else if err != nil {
-		return false, s.failUnlessPassing(err)
+		return false, err
 	}
 	defer closer.Close()
 	r := codec.NewReader(value)
 	decode(r)
 	if r.Finish() != nil {
-		return false, s.fail(damaged(fmt.Sprintf("record %x is malformed", key)))
+		return false, damaged(fmt.Sprintf("record %x is malformed", key))
 	}
 	return true, nil
 }
@@ -45,8 +52,16 @@ func (s *Store) scan(from []byte, visit func(key []byte, value *codec.Reader) bo
 	return s.scanTo(from, endOfKind(from), visit)
 }
 
+func (s *Store) tryScan(from []byte, visit func(key []byte, value *codec.Reader) bool) error {
+	return s.tryScanTo(from, endOfKind(from), visit)
+}
+
 // scanTo is a scan that ends before a given key.
 func (s *Store) scanTo(from, to []byte, visit func(key []byte, value *codec.Reader) bool) error {
+	return s.failUnlessPassing(s.tryScanTo(from, to, visit))
+}
+
+func (s *Store) tryScanTo(from, to []byte, visit func(key []byte, value *codec.Reader) bool) error {
 	s.life.RLock()
 	defer s.life.RUnlock()
 	if s.closed {
@@ -54,7 +69,7 @@ func (s *Store) scanTo(from, to []byte, visit func(key []byte, value *codec.Read
 	}
 	it, err := s.db.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: to})
 	if err != nil {
-		return s.failUnlessPassing(err)
+		return err
 	}
 	for more := it.First(); more; more = more && it.Next() {
 		r := codec.NewReader(it.Value())
@@ -64,9 +79,5 @@ func (s *Store) scanTo(from, to []byte, visit func(key []byte, value *codec.Read
 			break
 		}
 	}
-	err = errors.Join(err, it.Close())
-	if err != nil {
-		return s.failUnlessPassing(err)
-	}
-	return nil
+	return errors.Join(err, it.Close())
 }

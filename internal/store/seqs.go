@@ -27,6 +27,16 @@ func (s *Store) indexOf(summary *Summary, author int, seq uint64) (uint64, error
 	return b.FirstIndex + seq - b.FirstSeq, nil
 }
 
+// isBefore reports whether a message lies below index. It reads no history from below index,
+// so that a reader can start beyond damage.
+func (s *Store) isBefore(summary *Summary, author int, seq, index uint64) (bool, error) {
+	if place, err := s.placeOf(author, seq); err != nil || place.lastIndex < index {
+		return true, err
+	}
+	at, err := s.indexOf(summary, author, seq)
+	return at < index, err // what is not kept lies before all that is
+}
+
 // FirstAfter returns the index of the first message beyond the given seqs, or the next
 // index if there is none. It fails with ErrPruned unless all such messages are kept.
 func (s *Store) FirstAfter(seqs map[peer.ID]uint64) (uint64, error) {
@@ -62,11 +72,11 @@ func (s *Store) SeqsBefore(index uint64) (map[peer.ID]uint64, error) {
 		low, high := last-min(last, later), min(last, index-1)
 		for low < high {
 			middle := high - (high-low)/2
-			at, err := s.indexOf(&summary, author, middle)
+			before, err := s.isBefore(&summary, author, middle, index)
 			if err != nil {
 				return nil, err
 			}
-			if at < index { // what is not kept lies before all that is
+			if before {
 				low = middle
 			} else {
 				high = middle - 1

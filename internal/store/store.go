@@ -17,6 +17,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -89,6 +90,9 @@ type Store struct {
 	writing sync.Mutex // held from a draft of the summary until it is revealed
 
 	idempotency idempotency
+	followers   followers
+	// newestOnly is Summary.batches as of when pruning last came to the newest message.
+	newestOnly atomic.Uint64
 
 	// life is held for reading while db is in use, for Pebble panics once closed.
 	life   sync.RWMutex
@@ -211,7 +215,8 @@ func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
 		// Pebble retries a failed flush for ever, while writes stall.
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) { _ = s.failUnlessPassing(err) },
-			DataCorruption:  func(info pebble.DataCorruptionInfo) { s.fence.fail(damaged(info.Path + " fails its checksum")) },
+			// The read that met it fails too, and knows what is lost. By default Pebble would exit.
+			DataCorruption: func(pebble.DataCorruptionInfo) {},
 		},
 		MemTableStopWritesThreshold: 4,
 		FlushDelayDeleteRange:       reclaimDelay,

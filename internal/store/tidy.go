@@ -1,6 +1,8 @@
 package store
 
 import (
+	"time"
+
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/bcrb-net/bcrb/internal/format/codec"
@@ -15,8 +17,9 @@ type Horizon struct {
 
 // Tidy removes log frames behind the horizon, and history behind it that is over
 // Options.Retain. A deleted or copied epoch is wholly behind it. A kept one stops the
-// pruning of itself and of all before it. It writes nothing if there is nothing to remove, and leaves for the next
-// call what is more than a bounded amount of work.
+// pruning of itself and of all before it. The newest message is spared, and so is what a
+// [Follower] has yet to read. Tidy writes nothing if there is nothing to remove, and leaves
+// for the next call what is more than a bounded amount of work.
 func (e *Epoch) Tidy(h Horizon) error {
 	if err := e.beginWrite(); err != nil {
 		return err
@@ -50,11 +53,12 @@ func (e *Epoch) Tidy(h Horizon) error {
 
 // Excess returns by how many bytes history is over Options.Retain. A little is let
 // pass, so that pruning goes in steps and not at every delivery. It is zero for an epoch
-// that has ended and during the copying, as nothing is pruned then.
+// that has ended, during the copying, and when only the newest message's batch is left, as
+// nothing is pruned then.
 func (e *Epoch) Excess() int64 {
 	summary, retain := e.store.Summary(), e.store.opts.Retain
 	excess := int64(summary.HistoryBytes) - retain
-	if retain == 0 || excess <= retain/32 || summary.Copying || summary.Epoch != e.number() {
+	if retain == 0 || excess <= retain/32 || summary.Copying || summary.Epoch != e.number() || summary.batches == e.store.newestOnly.Load() && summary.batches > 0 {
 		return 0
 	}
 	return excess
@@ -91,8 +95,17 @@ func (e *Epoch) prune(pending *pebble.Batch, next *Summary, acked []uint64) erro
 		return nil
 	}
 	from, spans, count := next.oldestKey(), map[spanKey]*span{}, 0
+	firstSpared, allowance := e.store.followers.spared(time.Now(), next)
+	retain := uint64(e.store.opts.Retain)
 	err := e.store.scan(from, func(key []byte, r *codec.Reader) bool {
 		b := decodeBatch(key, r, next.chronicle)
+		// Without the allowance, a faulty sender's garbage could pile up behind the newest message.
+		if b.Messages > 0 && b.lastIndex() >= firstSpared && next.HistoryBytes <= retain+allowance {
+			if b.lastIndex() == next.Delivered {
+				e.store.newestOnly.Store(next.batches)
+			}
+			return false
+		}
 		if !e.mayPrune(&b, acked, next.LogFloor) {
 			return false
 		}
@@ -107,7 +120,7 @@ func (e *Epoch) prune(pending *pebble.Batch, next *Summary, acked []uint64) erro
 		next.Oldest, next.prunedBatches, next.sweepTo = b.lastIndex()+1, b.ordinal, max(next.sweepTo, b.segment)
 		next.HistoryBytes -= b.weight()
 		count++
-		return count < tidyLimit && next.HistoryBytes > uint64(e.store.opts.Retain)
+		return count < tidyLimit && next.HistoryBytes > retain
 	})
 	if err != nil || count == 0 {
 		return err

@@ -24,6 +24,11 @@ const (
 
 	// batchOverhead is what a batch's records count for against Options.Retain.
 	batchOverhead = 256
+	// Pruning spares the newest message, and those that a follower has yet to read, while
+	// history is within followerBytes of Options.Retain. That is one sender's full window.
+	followerBytes = 64 << 20
+	// followerTimeout is how long a follower may take over one batch and still be spared.
+	followerTimeout = 10 * time.Second
 	// tidyLimit bounds the records that one Tidy removes, as it delays Commit.
 	tidyLimit = 8192
 	// migrationStep is how many batches one write of a migration covers.
