@@ -15,9 +15,7 @@ const (
 	preflightSeconds = "600"
 )
 
-var exposedHeaders = strings.Join([]string{
-	headerCursor, headerFrom, headerOrigin, headerGroup, headerDelivered, headerWarning, headerCopying, "WWW-Authenticate",
-}, ", ")
+var exposedHeaders = strings.Join(streamHeaders, ", ") + ", WWW-Authenticate"
 
 // origins lists the sites whose pages a browser may let read our answers. They still need a token.
 type origins []string

@@ -28,6 +28,7 @@ const (
 type stage struct {
 	node    *node.Node
 	origin  string
+	memory  *streamMemory
 	copying atomic.Bool // the node may still be copying history, which it never begins again
 	joining *Report     // during the key ceremony, and while it waits to be let in
 	over    chan struct{}
@@ -52,7 +53,7 @@ func (s *Server) SetCeremony(g *keys.Group, self peer.ID, p node.JoinProgress) {
 // SetNode starts serving n.
 func (s *Server) SetNode(n *node.Node) {
 	status := n.Status()
-	running := &stage{node: n, origin: Origin(status, n.Epochs())}
+	running := &stage{node: n, origin: Origin(status, n.Epochs()), memory: newStreamMemory()}
 	running.copying.Store(IsCopying(status))
 	s.enter(running)
 }
