@@ -10,7 +10,8 @@ info:
     operation needs a token with the right in its `x-right`, and those marked `owner` answer 403.
 
     Later releases may add fields, so ignore those that you do not know. An unknown parameter is refused, except by
-    /v1/status. An unknown path gets the response NotFound, and an unknown method MethodNotAllowed.
+    /v1/status. An unknown path gets the response NotFound, and an unknown method MethodNotAllowed. Every
+    path also answers OPTIONS, and HEAD if it has a GET.
 servers:
   - url: "{scheme}://{address}"
     variables:
@@ -33,9 +34,9 @@ paths:
         - name: Idempotency-Key
           in: header
           description: >-
-            Up to 255 bytes. A repeat at this node sends nothing and gets the first seq. The node remembers its
-            last 100,000 keys.
-          schema: {type: string, minLength: 1, maxLength: 255}
+            Up to 255 bytes, bare or in double quotes, which are no part of the key. A repeat at this node sends
+            nothing and gets the first seq. The node remembers its last 100,000 keys.
+          schema: {type: string, minLength: 1}
         - $ref: "#/components/parameters/Timeout"
       requestBody:
         description: The message, of 0 bytes to 4 MiB. The content type is ignored.
@@ -54,6 +55,7 @@ paths:
         "408": {$ref: "#/components/responses/Dropped"}
         "409": {$ref: "#/components/responses/Conflict"}
         "413": {$ref: "#/components/responses/TooLarge"}
+        "415": {$ref: "#/components/responses/UnsupportedEncoding"}
         "422": {$ref: "#/components/responses/Refused"}
         "500": {$ref: "#/components/responses/Failed"}
         "503": {$ref: "#/components/responses/Unavailable"}
@@ -381,6 +383,11 @@ components:
       x-status: 413
       x-codes: [too_large]
       content: *error
+    UnsupportedEncoding:
+      description: The request has a Content-Encoding other than `identity`.
+      x-status: 415
+      x-codes: [unsupported_encoding]
+      content: *error
     Refused:
       description: The key was used for another request, or the change cannot be. Nothing has changed.
       x-status: 422
@@ -415,7 +422,8 @@ components:
         code:
           type: string
           enum: [bad_request, busy, canceled, closed, dropped, failed, forbidden, key_reused, left, method_not_allowed,
-            no_topics, not_found, proposal_lost, pruned, refused, starting, timeout, too_large, unauthorized, unknown_outcome]
+            no_topics, not_found, proposal_lost, pruned, refused, starting, timeout, too_large, unauthorized, unknown_outcome,
+            unsupported_encoding]
         cause: {type: string, description: The failure that has stopped the node.}
 
     Receipt:

@@ -33,6 +33,7 @@ var (
 	errBadRequest = errors.New("bad request")
 	errNotFound   = errors.New("not found")
 	errMethod     = errors.New("method not allowed")
+	errEncoding   = errors.New("unsupported encoding")
 	errRefused    = errors.New("refused")
 )
 
@@ -70,6 +71,7 @@ var errorKinds = []struct {
 	{errBadRequest, "bad_request", http.StatusBadRequest},
 	{errNotFound, "not_found", http.StatusNotFound},
 	{errMethod, "method_not_allowed", http.StatusMethodNotAllowed},
+	{errEncoding, "unsupported_encoding", http.StatusUnsupportedMediaType},
 	{errRefused, "refused", http.StatusUnprocessableEntity},
 }
 

@@ -9,6 +9,7 @@ import (
 	"mime"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/bcrb-net/bcrb/internal/format/display"
@@ -37,6 +38,9 @@ func parseRead(r *http.Request, n *node.Node, delivered uint64) (readRequest, er
 	q.Topics, q.Follow = p.values["topic"], p.flag("follow")
 	if p.has("limit") {
 		request.limit = p.number("limit", "a number of messages")
+	}
+	if r.Method == http.MethodHead { // which would otherwise read, or follow, for nobody
+		request.limit = 0
 	}
 
 	lines, checkpoints := JSONEncoder{Base64: p.flag("base64")}, p.flag("checkpoints")
@@ -84,13 +88,15 @@ func parseStart(p *params, delivered uint64) (q node.Query) {
 	return q
 }
 
+// acceptedFormat chooses events only if the client names them, and weighs no JSON above them.
 func acceptedFormat(r *http.Request) string {
+	weights := map[string]float64{}
 	for accepted := range strings.SplitSeq(strings.Join(r.Header.Values("Accept"), ","), ",") {
 		kind, options, _ := mime.ParseMediaType(accepted)
-		weight, weighed := options["q"]
-		if kind == eventStreamType && (!weighed || strings.Trim(weight, "0.") != "") {
-			return "sse"
-		}
+		weights[kind], _ = strconv.ParseFloat(cmp.Or(options["q"], "1"), 64) // a malformed weight counts as 0
+	}
+	if events := weights[eventStreamType]; events > 0 && events >= max(weights["application/x-ndjson"], weights["application/json"]) {
+		return "sse"
 	}
 	return "json"
 }
