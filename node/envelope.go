@@ -29,21 +29,27 @@ type Envelope struct {
 
 	// Key, if set, makes the call safe to repeat at this node: a repeat sends nothing, and
 	// returns the first seq. The node remembers its last 100,000 keys through crashes and
-	// changes of members, but not if it comes back by [Rejoin] or after it was removed. No
-	// other member sees them. An error speaks for its own call only, so after
-	// [ErrUnknownOutcome] repeat the call here until it succeeds.
+	// changes of members. No other member sees them. An error speaks for its own call only, so
+	// after [ErrUnknownOutcome] repeat the call here until it succeeds.
+	//
+	// A member that comes back, by [Rejoin] or by being added again, keeps the keys of its
+	// delivered messages if its former store is still in the home and readable. It forgets
+	// the keys of lost messages, so a repeat sends those again.
 	//
 	// A key has up to 255 bytes. So that an HTTP header can carry it too, it has no ASCII
-	// control character, and no space at either end.
+	// control character, and no space at either end. Double quotes around a key, as that header
+	// may have them, are no part of it: `"a"` and `a` are one key.
 	Key string
 }
 
 // Validate says what is wrong with the envelope, whatever the node.
 func (e Envelope) Validate() error {
-	switch {
+	switch bare := engine.BareKey(e.Key); {
 	case e.Key == "":
-	case len(e.Key) > maxKeyLength:
-		return fmt.Errorf("the key has %d bytes, and the limit is %d", len(e.Key), maxKeyLength)
+	case bare == "":
+		return errors.New("the key is empty within its quotes")
+	case len(bare) > maxKeyLength:
+		return fmt.Errorf("the key has %d bytes, and the limit is %d", len(bare), maxKeyLength)
 	case strings.ContainsFunc(e.Key, func(r rune) bool { return r < ' ' || r == 0x7f }):
 		return fmt.Errorf("the key %q has a control character", e.Key)
 	case strings.Trim(e.Key, " ") != e.Key:

@@ -7,7 +7,6 @@ import (
 	"fmt"
 
 	"github.com/bcrb-net/bcrb/internal/engine"
-	"github.com/bcrb-net/bcrb/internal/epoch/change"
 	"github.com/bcrb-net/bcrb/internal/format/batch"
 )
 
@@ -33,7 +32,9 @@ var (
 
 // Publish sends a message to the group, and returns its seq: its place, from 1,
 // among this member's messages. It returns with the message on disk, which does not mean
-// that any member has delivered it; see [Node.AwaitDelivery].
+// that any member has delivered it; see [Node.AwaitDelivery]. The message can still be lost if
+// this member is removed, or loses its disk, before then. If the member comes back, it gives
+// that seq to another message.
 //
 // Concurrent calls share batches. Publish waits while the node is starting, while the
 // members change, or while the group is busy with its earlier batches. A steady caller may
@@ -104,28 +105,4 @@ func publishFailure(err error) error {
 		return fmt.Errorf("%w: %w", ErrUnknownOutcome, storeFailure(failed.Cause))
 	}
 	return err
-}
-
-// AwaitDelivery waits until this node has delivered its own message with that seq.
-// Whatever any member publishes from then on is delivered after it, everywhere. If this
-// member leaves first, the error is [ErrLeft], and Status.Notes says what was lost.
-func (n *Node) AwaitDelivery(ctx context.Context, seq uint64) error {
-	for {
-		state := n.keeper.State()
-		summary, grown := n.store.Watch()
-		switch {
-		case summary.Own >= seq:
-			return nil
-		case state.Role == change.Leaver:
-			return fmt.Errorf("%w, and its last message that counts has seq %d", ErrLeft, state.LastSeq())
-		}
-		select {
-		case <-grown:
-		case <-state.Over:
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-n.ctx.Done():
-			return n.Err()
-		}
-	}
 }

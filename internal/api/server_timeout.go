@@ -30,6 +30,9 @@ func (s *Server) explainUndelivered(seq uint64, timeout string) error {
 	switch {
 	case status == nil:
 		return timeoutError(text + obstacle)
+	case seq > status.Published && status.SinceEpoch > 0:
+		return timeoutError(fmt.Sprintf("%s: this member's last seq is %d; if publishing returned seq %d before the member rejoined "+
+			"or was added again, that message is lost, and its seq will be given out again", text, status.Published, seq))
 	case seq > status.Published:
 		return timeoutError(fmt.Sprintf("%s: this member has published only %s; give the seq that publishing returned",
 			text, display.Count(status.Published, "message")))

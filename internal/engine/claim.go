@@ -6,6 +6,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/bcrb-net/bcrb/internal/store"
 )
@@ -23,8 +25,7 @@ func (o *Outbox) claim(ctx context.Context, e Envelope, payloads [][]byte) (keye
 	if e.Key == "" {
 		return nil, 0, nil
 	}
-	key := sha256.Sum256([]byte(e.Key))
-	keyed = &store.Keyed{Key: store.Hash(key[:]), Content: contentHash(e.Topic, payloads)}
+	keyed = &store.Keyed{Key: keyHash(BareKey(e.Key)), Content: contentHash(e.Topic, payloads)}
 	for other := o.tryClaim(keyed.Key); other != nil; other = o.tryClaim(keyed.Key) {
 		select {
 		case <-other:
@@ -34,7 +35,7 @@ func (o *Outbox) claim(ctx context.Context, e Envelope, payloads [][]byte) (keye
 			return nil, 0, o.cause
 		}
 	}
-	accepted, found := o.recall(keyed.Key)
+	accepted, found := o.recallInAnyForm(e.Key)
 	if !found {
 		return keyed, 0, nil
 	}
@@ -43,6 +44,45 @@ func (o *Outbox) claim(ctx context.Context, e Envelope, payloads [][]byte) (keye
 		return nil, 0, fmt.Errorf("%w: %q stands for seq %d, whose topic or bytes differ; give each message a key of its own", ErrKeyReused, e.Key, accepted.Seq)
 	}
 	return nil, accepted.Seq, nil
+}
+
+// BareKey removes the double quotes in which the IETF's draft puts an Idempotency-Key header,
+// and undoes the escapes \" and \\ (RFC 8941, section 3.3.3). Any other text is a key as it
+// stands. The result is never quoted itself, so a key means the same however many clients on
+// its way have quoted it.
+func BareKey(key string) string {
+	for len(key) >= 2 {
+		inner := unescaper.Replace(key[1 : len(key)-1])
+		if quote(inner) != key {
+			break
+		}
+		key = inner
+	}
+	return key
+}
+
+var (
+	escaper   = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
+	unescaper = strings.NewReplacer(`\\`, `\`, `\"`, `"`)
+)
+
+func quote(key string) string { return `"` + escaper.Replace(key) + `"` }
+
+// recallInAnyForm also finds the keys that earlier releases stored with their quotes. Those
+// releases may have stored two forms of one key, so the form that is given comes first.
+func (o *Outbox) recallInAnyForm(key string) (store.Accepted, bool) {
+	bare := BareKey(key)
+	for _, form := range slices.Compact([]string{key, bare, quote(bare)}) {
+		if accepted, found := o.recall(keyHash(form)); found {
+			return accepted, true
+		}
+	}
+	return store.Accepted{}, false
+}
+
+func keyHash(key string) store.Hash {
+	sum := sha256.Sum256([]byte(key))
+	return store.Hash(sum[:])
 }
 
 // tryClaim returns nil, or else a channel that is closed when the key is free.

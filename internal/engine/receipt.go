@@ -118,6 +118,13 @@ func (o *Outbox) release(r *request) {
 	}
 }
 
+// HasCopies reports whether a message that was handed over is not on disk yet.
+func (o *Outbox) HasCopies() bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.copied.memory > 0
+}
+
 // Flush waits for all that was handed over before it, and returns the first error.
 func (o *Outbox) Flush(ctx context.Context) error {
 	o.mu.Lock()

@@ -1,0 +1,110 @@
+package store
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
+	"github.com/bcrb-net/bcrb/internal/format/codec"
+)
+
+// A member that rejoins, or is added again, gets a new store, and goes on from its last seq
+// that the group delivered. Its former store, if it still has that, knows two things that
+// the group does not: the idempotency keys, and which later messages it had accepted.
+
+func lostKey() []byte { return []byte{'X'} }
+
+// Seqs is a run of our seqs, both ends included. The zero value is empty.
+type Seqs struct{ First, Last uint64 }
+
+// Has reports whether seq is in the run.
+func (r Seqs) Has(seq uint64) bool { return seq > 0 && r.First <= seq && seq <= r.Last }
+
+// Lost returns the seqs of the messages that a former store accepted and the group never
+// delivered. This store gives those seqs out again.
+func (s *Store) Lost() (lost Seqs, err error) {
+	if s.Summary().Since > 0 {
+		_, err = s.get(lostKey(), func(r *codec.Reader) { lost = Seqs{r.Uvarint(), r.Uvarint()} })
+	}
+	return lost, err
+}
+
+// Inherit takes over what the former stores in dirs know, in one write, and changes none of
+// them. It is for a new store that has published nothing yet, and is safe to repeat. A former
+// store that cannot be read is logged and passed over, since damage is a reason to rejoin.
+func (s *Store) Inherit(dirs []string) error {
+	if err := s.beginWrite(); err != nil {
+		return err
+	}
+	defer s.endWrite()
+	if len(s.idempotency.order) > 0 {
+		return nil
+	}
+	next := s.draft()
+	lost, keys := Seqs{First: next.Published + 1}, map[Hash]Accepted{}
+	for _, dir := range dirs {
+		published, err := s.readFormer(dir, keys)
+		if osfile.IsPassing(err) {
+			return err
+		} else if err != nil && !errors.Is(err, ErrMissing) {
+			log.Errorw("the idempotency keys in a former store cannot be read, so a repeat of one will be sent again", "folder", dir, "err", err.Error())
+		}
+		lost.Last = max(lost.Last, published)
+	}
+	if len(keys) == 0 && lost.Last < lost.First {
+		return nil
+	}
+	b, records := s.db.NewBatch(), newestKeys(keys)
+	for _, record := range records {
+		put(b, idempotencyKey(record.Seq), record.encode())
+	}
+	if lost.Last >= lost.First {
+		put(b, lostKey(), appendNumbers(nil, lost.First, lost.Last))
+	}
+	if err := s.commit(b, next); err != nil {
+		return err
+	}
+	s.idempotency.reveal(records)
+	s.reveal(next, nil)
+	return nil
+}
+
+// readFormer adds to keys those of a former store's keys whose messages the group delivered,
+// and returns the last seq that the store gave out.
+func (s *Store) readFormer(dir string, keys map[Hash]Accepted) (published uint64, err error) {
+	opts := Options{Dir: dir, FS: s.opts.FS, Group: s.opts.Group, Member: s.opts.Member, Stop: s.opts.Stop}
+	retired := checkRetired(opts) != nil
+	opts.ReadOnly = true
+	former, err := Open(opts)
+	if err != nil {
+		return 0, err
+	}
+	defer former.Close()
+	then, now := former.Summary(), s.Summary()
+	if err := former.loadIdempotency(); err != nil {
+		return then.Published, err
+	}
+	// In its last epoch only the former store gave out our seqs, so its messages count up to
+	// that epoch's end. A later seq may since have gone to another message. A retired store may
+	// have had a twin, and can vouch only for what it delivered.
+	last, ended := then.Own, now.chronicle.Until(min(then.Epoch+1, now.Epoch))
+	if author, known := ended.Author(s.opts.Member); known && !retired {
+		last = ended.Seqs()[author]
+	}
+	for key, accepted := range former.idempotency.accepted {
+		if accepted.Seq <= min(last, now.Published) && accepted.Seq > keys[key].Seq {
+			keys[key] = accepted
+		}
+	}
+	return then.Published, nil
+}
+
+// newestKeys returns as many keys as a store remembers, oldest first.
+func newestKeys(keys map[Hash]Accepted) (records []keyRecord) {
+	for key, accepted := range keys {
+		records = append(records, keyRecord{key, accepted})
+	}
+	slices.SortFunc(records, func(a, b keyRecord) int { return cmp.Compare(a.Seq, b.Seq) })
+	return records[max(len(records)-keptKeys, 0):]
+}
