@@ -39,12 +39,14 @@ type networkLimits struct {
 	idle        time.Duration // between requests
 	stall       time.Duration // for a reader that takes nothing, and for a dead peer
 	tokenPoll   time.Duration // between looks at a token file that no command has announced
+	discard     connlimit.DiscardLimits
 }
 
 func usualLimits() networkLimits {
 	return networkLimits{
 		connections: connlimit.Share(remoteDescriptorParts, maxRemoteConnections),
 		grace:       time.Second, request: 10 * time.Second, body: 2 * time.Minute, idle: idleTimeout, stall: time.Minute, tokenPoll: time.Second,
+		discard: usualDiscard,
 	}
 }
 
@@ -124,8 +126,8 @@ func (n *network) prepare(listener net.Listener, secure *tls.Config, limits netw
 	web := &http.Server{
 		Handler:     n,
 		BaseContext: func(net.Listener) context.Context { return stopping },
-		// This also bounds the handshake, and passing over a body that was refused. Uploads
-		// set their own deadline, and the server lifts it for the answer.
+		// This also bounds the handshake. Uploads set their own deadline, and the server
+		// lifts it for the answer.
 		ReadTimeout:                  limits.request,
 		IdleTimeout:                  limits.idle,
 		MaxHeaderBytes:               maxHeader,
@@ -136,7 +138,7 @@ func (n *network) prepare(listener net.Listener, secure *tls.Config, limits netw
 	// Every bound counts connections, which HTTP/2 would let carry any number of requests.
 	web.Protocols.SetHTTP1(true)
 	clients := connlimit.New(listener, web, limits.connections, nil)
-	clients.Grace = limits.grace
+	clients.Grace, clients.Discard = limits.grace, limits.discard
 	if listener = clients; secure != nil {
 		listener = tls.NewListener(clients, secure)
 	}

@@ -32,22 +32,48 @@ var rightsNeeded = map[string]home.Right{
 var (
 	errNoToken     = fmt.Errorf("%w: send a token as 'Authorization: Bearer SECRET'; the node's owner makes one with 'bcrb-node token add'", ErrUnauthorized)
 	errSecretInURL = fmt.Errorf("%w: only GET /v1/messages takes %s; send the token as 'Authorization: Bearer SECRET'", ErrUnauthorized, secretParam)
+	errTwoSecrets  = fmt.Errorf("%w: the request has two different tokens; send one, as 'Authorization: Bearer SECRET'", errBadRequest)
 )
 
-// challenge is the WWW-Authenticate header of RFC 6750.
-func challenge(err error) string {
-	if errors.Is(err, errNoToken) {
-		return `Bearer realm="bcrb"`
+// A missingRight refuses a token that is valid, but lacks the right to a request.
+type missingRight struct {
+	token string
+	right home.Right // empty if no token can have it
+}
+
+func (e missingRight) Error() string {
+	if e.right == "" {
+		return fmt.Sprintf("%v: no token may change the members; do that on the node's own socket", ErrForbidden)
 	}
-	return `Bearer realm="bcrb", error="invalid_token"`
+	return fmt.Sprintf("%v: the token %s lacks the right to %s; ask the node's owner for one made with --allow %[3]s", ErrForbidden, e.token, e.right)
+}
+
+func (missingRight) Unwrap() error { return ErrForbidden }
+
+// challenge returns the WWW-Authenticate header of RFC 6750, or "" if err is not about a token.
+func challenge(err error) string {
+	const bearer = `Bearer realm="bcrb"`
+	missing, isMissing := errors.AsType[missingRight](err)
+	switch {
+	case isMissing && missing.right != "":
+		return fmt.Sprintf(`%s, error="insufficient_scope", scope="%s"`, bearer, missing.right)
+	case isMissing:
+		return bearer + `, error="insufficient_scope"`
+	case errors.Is(err, errTwoSecrets):
+		return bearer + `, error="invalid_request"`
+	case isAny(err, errNoToken, errSecretInURL): // no token was looked at, so none is called invalid
+		return bearer
+	case errors.Is(err, ErrUnauthorized):
+		return bearer + `, error="invalid_token"`
+	}
+	return ""
 }
 
 type passKey struct{}
 
 // ServeHTTP lets only a preflight and the holder of a token go further than the header.
 func (n *network) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	w.Header().Set("X-Content-Type-Options", "nosniff")
-	w.Header().Set("Cache-Control", "no-store")
+	setCommonHeaders(w.Header())
 	if n.origins.answer(w, r) {
 		return
 	}
@@ -58,7 +84,7 @@ func (n *network) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	if err != nil {
 		log.Debugw("refused a request", "from", r.RemoteAddr, "err", err.Error())
-		w.Header().Set("Connection", "close")
+		closeAfterAnswer(w)
 		writeError(w, err)
 		return
 	}
@@ -71,41 +97,46 @@ func (n *network) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	n.routes.ServeHTTP(w, r)
 }
 
-// takeSecret returns the request's secret, and its query without any.
+// takeSecret returns the request's secret, and its query without any. A secret that is given
+// twice, as by a client and again by its proxy, counts once.
 func takeSecret(r *http.Request) (secret, query string, err error) {
-	var kept []string
-	for pair := range strings.SplitSeq(r.URL.RawQuery, "&") {
-		name, value, _ := strings.Cut(pair, "=")
-		if name, _ = url.QueryUnescape(name); name == secretParam {
-			secret, _ = url.QueryUnescape(value) // a malformed one counts as none
-		} else {
-			kept = append(kept, pair)
+	var secrets, kept []string
+	for _, credentials := range r.Header.Values("Authorization") {
+		if scheme, bearer, _ := strings.Cut(credentials, " "); strings.EqualFold(scheme, "Bearer") && bearer != "" {
+			secrets = append(secrets, strings.TrimSpace(bearer))
 		}
 	}
-	query = strings.Join(kept, "&")
-	scheme, bearer, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	switch {
-	case strings.EqualFold(scheme, "Bearer") && bearer != "":
-		return strings.TrimSpace(bearer), query, nil
-	case secret == "":
+	inHeader := len(secrets) > 0
+	for pair := range strings.SplitSeq(r.URL.RawQuery, "&") {
+		name, value, _ := strings.Cut(pair, "=")
+		if name, _ = url.QueryUnescape(name); name != secretParam {
+			kept = append(kept, pair)
+		} else if value, _ = url.QueryUnescape(value); value != "" { // a malformed one counts as none
+			secrets = append(secrets, value)
+		}
+	}
+	switch secrets = slices.Compact(secrets); {
+	case len(secrets) == 0:
 		return "", "", errNoToken
-	case r.Method != http.MethodGet || r.URL.Path != "/v1/messages":
+	case len(secrets) > 1:
+		return "", "", errTwoSecrets
+	case !inHeader && (routeMethod(r) != http.MethodGet || r.URL.Path != "/v1/messages"):
 		return "", "", errSecretInURL
 	}
-	return secret, query, nil
+	return secrets[0], strings.Join(kept, "&"), nil
 }
 
 // guard runs handle for a token that has the right, and says so if its removal ends the request.
 func (n *network) guard(handle handler) handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		p := r.Context().Value(passKey{}).(*pass)
-		right, served := rightsNeeded[r.Method+" "+r.Pattern]
+		right, served := rightsNeeded[routeMethod(r)+" "+r.Pattern]
 		switch {
 		case !served:
-			return fmt.Errorf("%w: no token may change the members; do that on the node's own socket", ErrForbidden)
+			return missingRight{token: p.token.Name}
 		case right != anyToken && !slices.Contains(p.token.Rights, right):
-			return fmt.Errorf("%w: the token %s lacks the right to %s; ask the node's owner for one made with --allow %[3]s", ErrForbidden, p.token.Name, right)
-		case r.Method == http.MethodGet && r.ContentLength != 0:
+			return missingRight{p.token.Name, right}
+		case routeMethod(r) == http.MethodGet && r.ContentLength != 0:
 			return fmt.Errorf("%w: a GET takes no body", errBadRequest)
 		case right == home.Publish && !n.senders.tryTake(r):
 			return fmt.Errorf("%w: the node has its limit of %d publishers over the network; try again", ErrBusy, cap(n.senders))

@@ -15,7 +15,7 @@ const (
 	preflightSeconds = "600"
 )
 
-var exposedHeaders = strings.Join(streamHeaders, ", ") + ", WWW-Authenticate"
+var exposedHeaders = strings.Join(streamHeaders, ", ") + ", WWW-Authenticate, Retry-After"
 
 // origins lists the sites whose pages a browser may let read our answers. They still need a token.
 type origins []string

@@ -10,7 +10,6 @@ import (
 	"net"
 	"net/http"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -36,6 +35,10 @@ const (
 	descriptorParts = 4
 	maxConnections  = 2048
 )
+
+// usualDiscard has room for a body far over the limit, such as a file that was sent by
+// mistake. A stranger gets as long as for a header, and a token's holder as long as for a body.
+var usualDiscard = connlimit.DiscardLimits{Bytes: 128 << 20, Silence: 5 * time.Second, Time: 10 * time.Second, TrustedTime: 2 * time.Minute}
 
 // life is what the socket and the network have in common.
 type life struct {
@@ -100,6 +103,7 @@ func serveOn(socket net.Listener, connections int, first *stage) *Server {
 	clients := connlimit.New(socket, web, connections, wholeResponse(fmt.Errorf(
 		"%w: the node has its limit of %d connections, and gave this one's place to another; close unused ones, and try again",
 		errDropped, connections)))
+	clients.Discard = usualDiscard
 	served := make(chan error, 1)
 	go func() { served <- web.Serve(clients) }()
 	s.close = sync.OnceValue(func() error {
@@ -152,9 +156,12 @@ func (s *Server) routes() http.Handler {
 		mux.Handle(tokensChangedPath, s.dispatch(methods{http.MethodPost: s.applyTokens}))
 	}
 	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
-		writeError(w, fmt.Errorf("%w: %.80q is not a path here; the paths are %s", errNotFound, r.URL.Path, display.List(slices.Sorted(maps.Keys(paths)))))
+		s.refuse(w, r, fmt.Errorf("%w: %.80q is not a path here; the paths are %s", errNotFound, r.URL.Path, display.List(slices.Sorted(maps.Keys(paths)))))
 	})
-	return mux
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		setCommonHeaders(w.Header())
+		mux.ServeHTTP(w, r)
+	})
 }
 
 // A handler returns an error only if it has written nothing.
@@ -166,14 +173,10 @@ type methods map[string]handler
 func (s *Server) dispatch(m methods) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		s.visited.Store(true)
-		handle, ok := m[r.Method]
+		handle, ok := m[routeMethod(r)]
 		if !ok {
-			allowed := strings.Join(slices.Sorted(maps.Keys(m)), ", ")
-			w.Header().Set("Allow", allowed)
-			writeError(w, fmt.Errorf("%w: %s takes %s", errMethod, r.URL.Path, allowed))
-			return
-		}
-		if s.remote {
+			handle = m.answerOther
+		} else if s.remote {
 			handle = s.network.Load().guard(handle)
 		}
 		if err := handle(w, r); err != nil {
@@ -184,12 +187,19 @@ func (s *Server) dispatch(m methods) http.HandlerFunc {
 
 func (s *Server) refuse(w http.ResponseWriter, r *http.Request, err error) {
 	if r.ContentLength != 0 {
-		w.Header().Set("Connection", "close") // or the answer would wait for the rest of the body
+		closeAfterAnswer(w)
 	}
 	if err = s.whyStopped(err); s.remote {
 		err = withoutDetail(err)
 	}
 	writeError(w, err)
+}
+
+// closeAfterAnswer keeps the HTTP server from waiting for the rest of the body, both before
+// the answer and after it. The connection discards that rest as it closes.
+func closeAfterAnswer(w http.ResponseWriter) {
+	w.Header().Set("Connection", "close")
+	_ = http.NewResponseController(w).SetReadDeadline(time.Now()) // fails only if the client has gone
 }
 
 // seats bounds the connections that are kept for one kind of request.
@@ -219,8 +229,11 @@ func (s seats) tryTake(r *http.Request) bool {
 
 func writeError(w http.ResponseWriter, err error) {
 	body, status := newFailure(err)
-	if status == http.StatusUnauthorized {
-		w.Header().Set("WWW-Authenticate", challenge(err))
+	if text := challenge(err); text != "" {
+		w.Header().Set("WWW-Authenticate", text)
+	}
+	if isAny(err, ErrBusy, ErrStarting, node.ErrClosed) && status == http.StatusServiceUnavailable {
+		w.Header().Set("Retry-After", retrySeconds)
 	}
 	writeJSON(w, status, body)
 }

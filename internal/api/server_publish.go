@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -45,8 +46,8 @@ func (s *Server) accept(w http.ResponseWriter, r *http.Request, limit int, publi
 	envelope := parseEnvelope(p, r.Header)
 	ctx, cancel := p.withTimeout(r.Context())
 	defer cancel()
-	if p.err != nil {
-		return p.err
+	if err := cmp.Or(p.err, checkEncoding(w, r)); err != nil {
+		return err
 	}
 	answer, err := s.readAndPublish(ctx, w, r, envelope, limit, publish)
 	if errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, node.ErrUnknownOutcome) {

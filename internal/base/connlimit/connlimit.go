@@ -33,17 +33,19 @@ type Listener struct {
 	// Grace is the time that a connection has to make its request before it can lose
 	// its place. Newcomers wait in the kernel meanwhile. Change it only before serving.
 	Grace time.Duration
+	// Discard lets a client finish sending a request that was answered early. Change it only before serving.
+	Discard DiscardLimits
 
 	limit    int
 	farewell []byte
 
 	mu        sync.Mutex
 	conns     map[*Conn]struct{}
-	closing   bool // DismissAll has been called
+	closing   time.Time // when DismissAll was called; zero until then
 	dismissal []byte
 }
 
-// New bounds inner, on which only server may serve. A connection that loses its
+// New bounds inner, on which only server may serve, whose handler must be set. A connection that loses its
 // place is sent farewell, a whole HTTP response. TLS may be put on top of the
 // result, and then every farewell must be nil: it would not be encrypted.
 func New(inner net.Listener, server *http.Server, limit int, farewell []byte) *Listener {
@@ -51,10 +53,12 @@ func New(inner net.Listener, server *http.Server, limit int, farewell []byte) *L
 		return context.WithValue(ctx, connKey{}, beneath(c))
 	}
 	server.ConnState = func(c net.Conn, state http.ConnState) {
+		beneath(c).midRequest.Store(state == http.StateActive)
 		if state == http.StateIdle || state == http.StateClosed {
 			beneath(c).endRequest()
 		}
 	}
+	server.Handler = notingBodies(server.Handler)
 	return &Listener{Listener: inner, Grace: localGrace, limit: limit, farewell: farewell, conns: make(map[*Conn]struct{})}
 }
 
@@ -81,7 +85,7 @@ func (l *Listener) Accept() (net.Conn, error) {
 func (l *Listener) admit(c *Conn) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.closing {
+	if !l.closing.IsZero() {
 		l.dismiss(c, l.dismissal)
 		return true
 	}
@@ -121,7 +125,7 @@ func (l *Listener) quietest() (quietest *Conn) {
 func (l *Listener) DismissAll(farewell []byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.closing, l.dismissal = true, farewell
+	l.closing, l.dismissal = time.Now(), farewell
 	for c := range l.conns {
 		if c.release == nil {
 			l.dismiss(c, farewell)
@@ -143,6 +147,8 @@ type Conn struct {
 	net.Conn
 	listener *Listener
 	heard    atomic.Int64 // when the client last sent a byte, in Unix nanoseconds
+	// midRequest is set while the client may still be sending a request.
+	midRequest atomic.Bool
 
 	// Guarded by the listener's mutex.
 	since   time.Time // when it connected or was last answered
@@ -186,10 +192,16 @@ func (c *Conn) Trust() {
 func (c *Conn) endRequest() {
 	c.listener.mu.Lock()
 	defer c.listener.mu.Unlock()
+	c.unkeep()
+	c.since = time.Now()
+}
+
+// unkeep needs the listener's mutex.
+func (c *Conn) unkeep() {
 	if c.release != nil {
 		c.release()
 	}
-	c.since, c.release = time.Now(), nil
+	c.release = nil
 }
 
 // Gone reports whether the client has hung up, even if some of its request is still
@@ -219,8 +231,12 @@ func (c *Conn) CloseWrite() error {
 	return nil
 }
 
-// Close gives up the connection's place.
+// Close gives up the connection's place. It may first wait, within the listener's
+// [DiscardLimits], for the client to finish its request.
 func (c *Conn) Close() error {
+	if c.midRequest.Swap(false) {
+		c.discard()
+	}
 	c.listener.mu.Lock()
 	delete(c.listener.conns, c)
 	c.listener.mu.Unlock()
