@@ -74,6 +74,11 @@ func (r *runner) serveNetwork(f apiFlags, file home.API) error {
 	} else if err != nil {
 		return err
 	}
+	if r.monitor != nil {
+		if err := r.server.RegisterMetrics(r.monitor.ofNode); err != nil {
+			return err
+		}
+	}
 	notef(r.cmd, "API at %s", url)
 	if tokens, err := home.ReadTokens(r.dir); err == nil && len(tokens) == 0 {
 		notef(r.cmd, "the API admits nobody yet; make a token with 'bcrb-node token add NAME --allow read,publish'")

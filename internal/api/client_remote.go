@@ -140,8 +140,13 @@ func (r *remote) prepare(_, address string, socket syscall.RawConn) error {
 
 // explain sets apart the failures that waiting does not mend.
 func (r *remote) explain(err error) error {
-	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	refused, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 	_, plain := errors.AsType[tls.RecordHeaderError](err)
+	if untrusted && len(refused.UnverifiedCertificates) > 0 {
+		if text, valid := describeValidity(refused.UnverifiedCertificates, time.Now()); !valid {
+			return fmt.Errorf("%s: %w; tell the node's owner: %s", r.url, err, text)
+		}
+	}
 	switch {
 	case plain:
 		return fmt.Errorf("%s does not speak TLS; check the port, or use http://", r.url)

@@ -9,6 +9,7 @@ import (
 	stdlog "log"
 	"net"
 	"net/http"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -38,7 +39,7 @@ type networkLimits struct {
 	body        time.Duration // for a whole body
 	idle        time.Duration // between requests
 	stall       time.Duration // for a reader that takes nothing, and for a dead peer
-	tokenPoll   time.Duration // between looks at a token file that no command has announced
+	tokenPoll   time.Duration // between looks at the token file, the certificate and its key
 	discard     connlimit.DiscardLimits
 }
 
@@ -52,14 +53,18 @@ func usualLimits() networkLimits {
 
 // network serves the holders of tokens over TCP.
 type network struct {
-	server  *Server
-	routes  http.Handler
-	tokens  *tokenTable
-	origins origins
+	server    *Server
+	routes    http.Handler
+	tokens    *tokenTable
+	origins   origins
+	url       string
+	pair      *keyPair // nil without TLS
+	tokenFile string
 	// senders has a seat for every request under the right to publish, from its header on. Such
 	// a client must hear the outcome, and no farewell can be sent beneath TLS.
-	senders seats
-	close   func() error
+	senders    seats
+	close      func() error
+	unregister func() // the metrics
 }
 
 // ListenNetwork also serves the holders of the tokens in the home dir, until Close,
@@ -69,27 +74,27 @@ func (s *Server) ListenNetwork(dir string, config home.API) (url string, err err
 }
 
 func (s *Server) listenNetwork(dir string, config home.API, limits networkLimits) (url string, err error) {
-	n := &network{senders: make(seats, limits.connections*3/8)}
+	n := &network{senders: make(seats, limits.connections*3/8), unregister: func() {}}
 	if n.origins, err = parseOrigins(config.Origins); err != nil {
 		return "", err
 	}
 	if n.tokens, err = openTokenTable(dir); err != nil {
 		return "", err
 	}
-	secure, err := tlsConfig(config.CertFile, config.KeyFile)
+	if n.pair, err = openKeyPair(config.CertFile, config.KeyFile); err != nil {
+		return "", err
+	}
+	listener, url, err := bind(config, n.pair != nil, limits.stall)
 	if err != nil {
 		return "", err
 	}
-	listener, url, err := bind(config, secure != nil, limits.stall)
-	if err != nil {
-		return "", err
-	}
+	n.url, n.tokenFile = url, filepath.Join(n.tokens.file.Dir, home.TokensFile)
 	bodies := newRoom(remoteBodyBudget)
 	bodies.longest = limits.body
 	n.server = newServer(s.life, limits.connections, bodies)
 	n.server.remote = true
 	n.routes = n.server.routes()
-	start := n.prepare(listener, secure, limits)
+	start := n.prepare(listener, limits)
 	s.network.Store(n)
 	start()
 	return url, nil
@@ -121,7 +126,7 @@ func bind(config home.API, secure bool, patience time.Duration) (listener net.Li
 }
 
 // prepare sets n.close, and returns what starts the serving.
-func (n *network) prepare(listener net.Listener, secure *tls.Config, limits networkLimits) (start func()) {
+func (n *network) prepare(listener net.Listener, limits networkLimits) (start func()) {
 	stopping := n.server.stopping
 	web := &http.Server{
 		Handler:     n,
@@ -139,18 +144,21 @@ func (n *network) prepare(listener net.Listener, secure *tls.Config, limits netw
 	web.Protocols.SetHTTP1(true)
 	clients := connlimit.New(listener, web, limits.connections, nil)
 	clients.Grace, clients.Discard = limits.grace, limits.discard
-	if listener = clients; secure != nil {
-		listener = tls.NewListener(clients, secure)
+	if listener = clients; n.pair != nil {
+		listener = tls.NewListener(clients, n.pair.tlsConfig())
 	}
 	served := make(chan error, 1)
 	var polling sync.WaitGroup
 	n.close = func() error {
+		n.unregister()
 		clients.DismissAll(nil)
 		defer polling.Wait()
 		return shutdown(web, served)
 	}
 	return func() {
 		polling.Go(func() { n.tokens.poll(stopping, limits.tokenPoll) })
+		logged := n.logWarnings(nil)
+		polling.Go(func() { n.watchFiles(stopping, limits.tokenPoll, logged) })
 		go func() { served <- web.Serve(listener) }()
 	}
 }

@@ -4,11 +4,13 @@ package api
 
 import (
 	"bufio"
+	"cmp"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
+	"crypto/x509/pkix"
 	"encoding/json"
 	"encoding/pem"
 	"errors"
@@ -19,6 +21,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -114,13 +117,37 @@ func (s *site) deliver(message []byte) {
 
 // certify writes a certificate that the site's visitors trust, and its key.
 func (s *site) certify(dir string, serial int64) (certFile, keyFile string) {
-	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
-	template := &x509.Certificate{SerialNumber: big.NewInt(serial), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, NotAfter: time.Now().Add(time.Hour)}
-	der := must(x509.CreateCertificate(rand.Reader, template, template, &key.PublicKey, key))
-	s.roots.AddCert(must(x509.ParseCertificate(der)))
+	return s.certifyChain(dir, serial, goodDates)
+}
+
+// dates are when a certificate begins and ends, counted from now.
+type dates struct{ from, until time.Duration }
+
+const day = 24 * time.Hour
+
+var goodDates = dates{-day, 90 * day}
+
+// certifyChain takes the dates of the site's own certificate, and then of each authority above
+// it. The visitors trust the last.
+func (s *site) certifyChain(dir string, serial int64, chain ...dates) (certFile, keyFile string) {
+	var signer *x509.Certificate
+	var signerKey *ecdsa.PrivateKey
+	var text []byte
+	for depth, d := range slices.Backward(chain) {
+		key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+		template := &x509.Certificate{
+			SerialNumber: big.NewInt(serial), Subject: pkix.Name{CommonName: fmt.Sprint("level ", depth)}, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
+			NotBefore: time.Now().Add(d.from), NotAfter: time.Now().Add(d.until), IsCA: depth > 0, BasicConstraintsValid: true,
+		}
+		der := must(x509.CreateCertificate(rand.Reader, template, cmp.Or(signer, template), &key.PublicKey, cmp.Or(signerKey, key)))
+		if signer, signerKey = must(x509.ParseCertificate(der)), key; text == nil {
+			s.roots.AddCert(signer)
+		}
+		text = append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}), text...)
+	}
 	certFile, keyFile = filepath.Join(dir, "cert.pem"), filepath.Join(dir, "key.pem")
-	s.write(certFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}))
-	s.write(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(key))}))
+	s.write(certFile, text)
+	s.write(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(signerKey))}))
 	return certFile, keyFile
 }
 

@@ -15,8 +15,8 @@ import (
 
 const maxPEMFile = 1 << 20
 
-// tlsConfig returns nil if neither file is given.
-func tlsConfig(certFile, keyFile string) (*tls.Config, error) {
+// openKeyPair returns nil if neither file is given.
+func openKeyPair(certFile, keyFile string) (*keyPair, error) {
 	if certFile == "" && keyFile == "" {
 		return nil, nil
 	} else if certFile == "" || keyFile == "" {
@@ -26,7 +26,7 @@ func tlsConfig(certFile, keyFile string) (*tls.Config, error) {
 	if err := pair.reload(); err != nil {
 		return nil, err
 	}
-	return &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}, GetCertificate: pair.get}, nil
+	return pair, nil
 }
 
 // A keyPair follows a certificate and its key on disk. It reads both by name at each
@@ -37,19 +37,28 @@ type keyPair struct {
 	mu        sync.Mutex
 	cert, key []byte // of the pair in use
 	current   *tls.Certificate
-	trouble   string // the last failure that was logged
+	chain     []*x509.Certificate // of current, the API's own first
+}
+
+func (p *keyPair) tlsConfig() *tls.Config {
+	return &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}, GetCertificate: p.get}
 }
 
 func (p *keyPair) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if err := p.reload(); err == nil {
-		p.trouble = ""
-	} else if err.Error() != p.trouble {
-		p.trouble = err.Error()
-		log.Errorw("the API keeps its former certificate", "err", p.trouble)
-	}
+	_ = p.reload() // the network's warnings report it
 	return p.current, nil
+}
+
+// inspect returns the chain that a handshake would get now and, if that is not the one on disk, why.
+func (p *keyPair) inspect() (chain []*x509.Certificate, trouble string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if err := p.reload(); err != nil {
+		trouble = err.Error()
+	}
+	return p.chain, trouble
 }
 
 func (p *keyPair) reload() error {
@@ -61,32 +70,33 @@ func (p *keyPair) reload() error {
 	if p.current != nil && bytes.Equal(cert, p.cert) && bytes.Equal(key, p.key) {
 		return nil
 	}
-	next, err := parseKeyPair(cert, key)
+	next, chain, err := parseKeyPair(cert, key)
 	if err != nil {
 		return fmt.Errorf("%s and %s are not a certificate and its key (%w); give both as PEM, the key without a passphrase", p.certFile, p.keyFile, err)
 	}
 	if p.current != nil {
 		log.Infow("the API has a new certificate", "file", p.certFile)
 	}
-	p.cert, p.key, p.current = cert, key, next
+	p.cert, p.key, p.current, p.chain = cert, key, next, chain
 	return nil
 }
 
 // parseKeyPair also refuses a chain that is cut short or damaged after its first certificate.
-func parseKeyPair(cert, key []byte) (*tls.Certificate, error) {
+func parseKeyPair(cert, key []byte) (*tls.Certificate, []*x509.Certificate, error) {
 	pair, err := tls.X509KeyPair(cert, key)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	if bytes.Count(cert, []byte("-----BEGIN CERTIFICATE-----")) != len(pair.Certificate) {
-		return nil, errors.New("a certificate of the chain is not whole")
+		return nil, nil, errors.New("a certificate of the chain is not whole")
 	}
-	for _, der := range pair.Certificate[1:] {
-		if _, err := x509.ParseCertificate(der); err != nil {
-			return nil, err
+	chain := make([]*x509.Certificate, len(pair.Certificate))
+	for i, der := range pair.Certificate {
+		if chain[i], err = x509.ParseCertificate(der); err != nil {
+			return nil, nil, err
 		}
 	}
-	return &pair, nil
+	return &pair, chain, nil
 }
 
 // readPEM refuses a pipe, which could be read only once, or block every handshake.

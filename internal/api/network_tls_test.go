@@ -75,12 +75,8 @@ func TestBadPairIsExplained(t *testing.T) {
 		"not a plain file": {cert, filepath.Dir(key)},
 		"needs both":       {"", key},
 	} {
-		if _, err := tlsConfig(files[0], files[1]); err == nil || !strings.Contains(err.Error(), says) {
+		if _, err := openKeyPair(files[0], files[1]); err == nil || !strings.Contains(err.Error(), says) {
 			t.Errorf("got %v, want %s", err, says)
 		}
-	}
-	pair := &keyPair{certFile: cert, keyFile: otherKey}
-	if _, _ = pair.get(nil); !strings.Contains(pair.trouble, "does not match") {
-		t.Errorf("it logged %q", pair.trouble)
 	}
 }

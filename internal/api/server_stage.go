@@ -121,10 +121,13 @@ func (s *Server) status(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
+	var report Report
 	if now.joining != nil {
-		writeJSON(w, http.StatusOK, now.joining)
-		return nil
+		report = *now.joining
+	} else {
+		report.Status = now.node.Status()
 	}
-	writeJSON(w, http.StatusOK, now.node.Status())
+	report.Notes = s.withWarnings(report.Notes)
+	writeJSON(w, http.StatusOK, report)
 	return nil
 }

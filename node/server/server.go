@@ -7,6 +7,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
@@ -18,6 +20,7 @@ type Network struct {
 	// Addr is the HOST:PORT to listen on. Port 0 takes a free one; see [Server.URL].
 	Addr string
 	// CertFile and KeyFile turn on TLS. They are PEM, and are read again when they change.
+	// From two weeks before the certificate expires, the log and the API's status say so.
 	CertFile, KeyFile string
 	// PlainHTTP allows doing without TLS off loopback, where others may read tokens and messages.
 	PlainHTTP bool
@@ -28,11 +31,19 @@ type Network struct {
 // An Option is a setting for [Serve].
 type Option func(*settings)
 
-type settings struct{ network *Network }
+type settings struct {
+	network  *Network
+	registry prometheus.Registerer
+}
 
 // WithNetwork also serves the API over TCP.
 func WithNetwork(network Network) Option {
 	return func(s *settings) { s.network = &network }
+}
+
+// WithMetrics registers when the network's certificate expires, until the server closes.
+func WithMetrics(registry prometheus.Registerer) Option {
+	return func(s *settings) { s.registry = registry }
 }
 
 // A Server serves one node.
@@ -66,6 +77,11 @@ func Serve(n *node.Node, opts ...Option) (*Server, error) {
 	if chosen.network != nil {
 		if s.url, err = inner.ListenNetwork(n.Home(), home.API(*chosen.network)); err != nil {
 			return nil, errors.Join(withAdvice(err), inner.Close())
+		}
+	}
+	if chosen.registry != nil {
+		if err := inner.RegisterMetrics(chosen.registry); err != nil {
+			return nil, errors.Join(err, inner.Close())
 		}
 	}
 	api.DropStopNote(n.Home()) // or commands would later blame an earlier run's failure
