@@ -79,6 +79,7 @@ func (n *Node) Read(ctx context.Context, q Query) iter.Seq2[Message, error] {
 }
 
 func (n *Node) feed(ctx context.Context, r *reader) error {
+	defer func() { r.follower.Close() }()
 	for last := n.Delivered(); ; {
 		summary, grown := n.store.Watch()
 		if r.query.Follow {
@@ -88,6 +89,10 @@ func (n *Node) feed(ctx context.Context, r *reader) error {
 		if !errors.Is(err, errUncopied) && (err != nil || !r.query.Follow) {
 			return err
 		}
+		if err == nil && r.follower == nil {
+			r.follower = n.store.Follow(r.next)
+		}
+		r.follower.Advance(r.next)
 		if err := task.Await(ctx, n.ctx, grown); err != nil {
 			return err
 		}

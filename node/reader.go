@@ -31,6 +31,8 @@ type reader struct {
 	early  bool   // the start is yet to be delivered, so passed falls short of it
 	moved  bool   // it has read something, so a later start would leave a gap
 	search lastSearch
+
+	follower *store.Follower // holds back pruning; nil until the reader has caught up
 }
 
 func newReader(q Query, yield func(Message, error) bool) *reader {
@@ -101,6 +103,7 @@ func (r *reader) readPage(ctx context.Context, last uint64) error {
 			}
 		}
 		r.next, r.moved = b.FirstIndex+uint64(b.Messages), true
+		r.follower.Advance(r.next)
 	}
 	if !wanted {
 		r.next = 0 // the cursor may cover much more, which a new search passes at once

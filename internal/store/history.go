@@ -138,9 +138,9 @@ func (s *Store) Batches(index uint64) ([]Batch, error) {
 		return batches, nil
 	}
 	end, next := summary.Delivered, index
-	err := s.scan(historyKey(index, 0, 0), func(key []byte, r *codec.Reader) bool {
+	err := s.tryScan(historyKey(index, 0, 0), func(key []byte, r *codec.Reader) bool {
 		b := decodeBatch(key, r, s.Chronicle())
-		if b.FirstIndex > next || b.lastIndex() > end {
+		if r.Finish() != nil || b.FirstIndex > next || b.lastIndex() > end {
 			return false
 		}
 		if b.Messages > 0 {
@@ -149,12 +149,14 @@ func (s *Store) Batches(index uint64) ([]Batch, error) {
 		return next <= end && len(batches) < historyPage
 	})
 	switch {
-	case err != nil || len(batches) > 0:
-		return batches, err
+	case len(batches) > 0: // the next call meets any damage beyond them
+		return batches, nil
+	case err != nil:
+		return nil, s.failAt(index, index, err)
 	case index < s.Summary().Oldest:
 		return nil, prunedMessage(index)
 	}
-	return nil, s.fail(damaged(fmt.Sprintf("message %d is missing", index)))
+	return nil, s.failAt(index, index, damaged(fmt.Sprintf("message %d is missing", index)))
 }
 
 func prunedMessage(index uint64) error { return fmt.Errorf("message %d is %w", index, ErrPruned) }
@@ -173,18 +175,18 @@ func (s *Store) Plaintext(b Batch) ([]byte, error) {
 			return plaintext, nil
 		}
 	}
-	c, err := s.ciphertext(b.Epoch, b.Slot)
+	c, err := s.tryCiphertext(b.Epoch, b.Slot)
 	switch {
 	case err != nil:
-		return nil, err
+		return nil, s.failAt(b.FirstIndex, b.lastIndex(), err)
 	case c.Data == nil && b.FirstIndex < s.Summary().Oldest:
 		return nil, prunedMessage(b.FirstIndex)
 	case c.Data == nil:
-		return nil, s.fail(damaged(fmt.Sprintf("the ciphertext of message %d is missing", b.FirstIndex)))
+		return nil, s.failAt(b.FirstIndex, b.lastIndex(), damaged(fmt.Sprintf("the ciphertext of message %d is missing", b.FirstIndex)))
 	}
 	plaintext, err := keys.Decrypt(b.Key, c.Data, nil)
 	if err != nil {
-		return nil, s.fail(damaged(fmt.Sprintf("message %d does not decrypt", b.FirstIndex)))
+		return nil, s.failAt(b.FirstIndex, b.lastIndex(), damaged(fmt.Sprintf("message %d does not decrypt", b.FirstIndex)))
 	}
 	return plaintext, nil
 }
