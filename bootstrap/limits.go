@@ -58,6 +58,10 @@ const (
 	// A relayed link is tried directly at intervals that double between these two.
 	minUpgradeInterval = 2 * time.Second
 	maxUpgradeInterval = 30 * time.Second
+	// holeLife is how long a Linux NAT remembers an unanswered SYN. maxHoles bounds the
+	// sockets that the addresses in members' punches can make us keep.
+	holeLife = 2 * time.Minute
+	maxHoles = 256
 
 	// writeTimeout is how long yamux waits for room in a socket. On a slow link that
 	// comes rarely, and it is the streams that tell a dead one.

@@ -119,9 +119,8 @@ func (h punchHost) SetStreamHandler(id protocol.ID, answer network.StreamHandler
 	})
 }
 
-// Connect forgets the addresses of a failed punch. A later dial there, with none coming the
-// other way, would enter the old hole. The peer's NAT expects no answer to it, and the
-// half-open socket blocks every punch for a minute.
+// Connect forgets the addresses of a failed punch. An ordinary dial there would enter the old
+// hole with no punch at the other end to take the connection; see [holes].
 func (h punchHost) Connect(ctx context.Context, to peer.AddrInfo) error {
 	err := h.Host.Connect(ctx, to)
 	if err != nil {

@@ -20,8 +20,9 @@ import (
 func (s *station) tcpTransport() libp2p.Option {
 	source := tcp.DisableReuseport()
 	if s.plan.mayBeBehindNAT() {
+		kept := &holes{tasks: s.tasks, open: map[string]*hole{}}
 		source = tcp.WithDialerForAddr(func(remote ma.Multiaddr) (tcp.ContextDialer, error) {
-			return portDialer{s.punchPort(remote)}, nil
+			return punchDialer{portDialer{s.punchPort(remote)}, kept}, nil
 		})
 	}
 	return libp2p.Transport(tcp.NewTCPTransport, tcp.WithConnectionTimeout(silenceTimeout), source)

@@ -10,6 +10,7 @@
 #   move        a member changes its IP address
 #   relay       two members behind strict NATs exchange 100 MiB through a third
 #   punch-tcp   two members behind ordinary NATs leave the relay
+#   punch-again the same after the first punches have failed
 #   punch-quic  the same over QUIC
 #   forward     a member behind a NAT announces a forwarded port
 #   crowd       12 members share one address
@@ -33,7 +34,7 @@
 #   SIZE        throttle: the KiB of each, up to 4095 (what fills the link for 40 s)
 set -euo pipefail
 
-all=(partition blackhole move relay punch-tcp punch-quic forward crowd mdns mdns-{ipv4,ipv6,none,release} ipv6 throttle)
+all=(partition blackhole move relay punch-{tcp,again,quic} forward crowd mdns mdns-{ipv4,ipv6,none,release} ipv6 throttle)
 root=$(cd "$(dirname "$0")/.." && pwd)
 
 die() {

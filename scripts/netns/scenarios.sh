@@ -148,6 +148,22 @@ scenario_punch-tcp() {
 	punch
 }
 
+# A failed punch leaves holes in both NATs, through which the next one's first packet
+# reaches an end that has not dialled yet.
+scenario_punch-again() {
+	behind_nats tcp/4001 "to :20000-29999"
+	sever 192.0.2.2 192.0.2.3
+	GOLOG_LOG_LEVEL=${GOLOG_LOG_LEVEL:-error},bcrb/bootstrap=debug run_with_relay
+	await grep -q 'all retries for hole punch' a.log b.log
+	mend
+	start_clock
+	await sees a b "$direct"
+	await sees b a "$direct"
+	report "relay left after failed punches"
+	exchange hub a b
+	verify hub a b
+}
+
 scenario_punch-quic() {
 	behind_nats udp/4001/quic-v1
 	punch
