@@ -161,7 +161,12 @@ func (l *link) nextChunk(ctx context.Context, c *conn, at Cursor, end *uint64) (
 		return Chunk{}, nil
 	}
 	defer l.expectMore()()
-	return l.readChunk(ctx, c, header, at)
+	began := l.clock()
+	chunk, err := l.readChunk(ctx, c, header, at)
+	if now := l.clock(); err == nil && now-began > heartbeat {
+		l.slowUntil.Store(int64(now + min(now-began, busySilence)))
+	}
+	return chunk, err
 }
 
 // expectMore notes that the peer owes us bytes, until done is called.

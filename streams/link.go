@@ -44,6 +44,7 @@ type link struct {
 	// From its log and its answers to repair.
 	received  atomic.Uint64
 	receiving atomic.Int32 // streams on which it has promised more
+	slowUntil atomic.Int64 // on Mesh.clock: it may still be sending the others what we have had
 
 	// Serving ours.
 	passed     atomic.Uint64 // how much of it the peer has on disk

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/quic-go/quic-go"
 )
 
 var errSilent = errors.New("silent")
@@ -29,6 +30,12 @@ type pulse struct {
 	heard   atomic.Int64 // on Mesh.clock
 	fatal   atomic.Int64 // the silence for which we closed it, if we did
 
+	// QUIC delivers each stream in order, so one packet that a full link drops again and
+	// again silences a stream, while the packets behind it keep arriving.
+	quic     *quic.Conn // nil on other transports
+	packets  atomic.Uint64
+	packetAt atomic.Int64 // when packets was last seen to grow, on Mesh.clock
+
 	// Under link.stateMu.
 	streams int
 	timer   *time.Timer
@@ -41,8 +48,9 @@ func (l *link) watch(conn network.Conn) *pulse {
 	p := l.pulses[conn.ID()]
 	if p == nil {
 		p = &pulse{link: l, conn: conn}
+		conn.As(&p.quic)
 		p.beat()
-		p.timer = time.AfterFunc(silence, p.check)
+		p.timer = time.AfterFunc(heartbeat, p.check)
 		l.pulses[conn.ID()] = p
 	}
 	p.streams++
@@ -85,10 +93,27 @@ func (p *pulse) explain(err error) error {
 // silent reports whether we have waited longer than a slow link would explain.
 func (p *pulse) silent() bool {
 	quiet := p.quiet()
-	return p.waiting.Load() > 0 && quiet >= silence && quiet >= p.link.patience()
+	if p.waiting.Load() == 0 || quiet < silence {
+		return false
+	}
+	if p.quic != nil && p.link.clock()-time.Duration(p.packetAt.Load()) < silence {
+		return quiet >= p.link.busyPatience()
+	}
+	return quiet >= p.link.patience()
+}
+
+// countPackets notes whether QUIC has had authentic packets since the last call.
+func (p *pulse) countPackets() {
+	if p.quic == nil {
+		return
+	}
+	if count := p.quic.ConnectionStats().PacketsReceived; p.packets.Swap(count) != count {
+		p.packetAt.Store(int64(p.link.clock()))
+	}
 }
 
 func (p *pulse) check() {
+	p.countPackets()
 	l, quiet := p.link, p.quiet()
 	lastHeard := time.Now().Add(-quiet)
 	superseded := quiet >= silence && slices.ContainsFunc(l.cfg.Host.Network().ConnsToPeer(l.id), func(c network.Conn) bool {
@@ -104,7 +129,11 @@ func (p *pulse) check() {
 	l.stateMu.Lock()
 	defer l.stateMu.Unlock()
 	if p.streams > 0 {
-		p.timer.Reset(max(silence-quiet, time.Second))
+		wait := max(silence-quiet, time.Second)
+		if p.quic != nil { // or a dead link's last packet would seem seconds newer than it is
+			wait = min(wait, untilBeat())
+		}
+		p.timer.Reset(wait)
 	}
 }
 
@@ -128,13 +157,18 @@ func (l *link) dropIdleConns(before time.Time) {
 // may be filling the link that they all share.
 func (m *Mesh) patience() time.Duration {
 	if slices.ContainsFunc(m.links, func(l *link) bool { return l != nil && l.carriesBulk() }) {
-		return busySilence + time.Duration(len(m.links))*busySilencePerMember
+		return m.busyPatience()
 	}
 	return silence
 }
 
+func (m *Mesh) busyPatience() time.Duration {
+	return busySilence + time.Duration(len(m.links))*busySilencePerMember
+}
+
 func (l *link) carriesBulk() bool {
-	return l.receiving.Load() > 0 || len(l.answering) > 0 || l.unreported.Load() > pieceBytes
+	return l.receiving.Load() > 0 || len(l.answering) > 0 || l.unreported.Load() > pieceBytes ||
+		l.clock() < time.Duration(l.slowUntil.Load())
 }
 
 // clock is monotonic, and fits an atomic.

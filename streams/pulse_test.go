@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/network"
 )
 
@@ -77,4 +78,26 @@ func TestAByteOnAnotherStreamCountsAsLife(t *testing.T) {
 
 func waitIn(err error) time.Duration {
 	return must(time.ParseDuration(strings.TrimPrefix(err.Error(), "silent for ")))
+}
+
+func TestQUICPacketsCountAsLifeForAWhile(t *testing.T) {
+	m := newCast(t, 2, libp2p.ListenAddrStrings("/ip4/127.0.0.1/udp/0/quic-v1")).group()[0]
+	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m})
+	ours, _, _ := muteStream(m, m.mesh.links[1])
+	p := ours.pulse
+	p.countPackets() // those of the handshake
+	for _, c := range []struct {
+		bytes, packets time.Duration // how long ago the last came
+		silent         bool
+	}{
+		{bytes: 2 * silence},
+		{bytes: 2 * silence, packets: silence, silent: true},
+		{bytes: 2 * busySilence, silent: true},
+	} {
+		p.heard.Store(int64(p.link.clock() - c.bytes))
+		p.packetAt.Store(int64(p.link.clock() - c.packets))
+		if p.packets.Load() == 0 || p.silent() != c.silent {
+			t.Errorf("%+v: %d packets, and silent is %t", c, p.packets.Load(), p.silent())
+		}
+	}
 }

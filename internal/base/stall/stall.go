@@ -28,7 +28,7 @@ const (
 
 	// QUIC keeps no order among streams, so on a full link a small probe can get through
 	// while a large packet is lost again and again. Its streams get this much more patience.
-	quicFactor = 3
+	quicFactor = 4
 	// The first probe delivers any credit that was still queued, and the second whatever the
 	// peer sent with it. The third is for a peer that needs a round trip of its own first.
 	probes = 3
