@@ -40,6 +40,10 @@ var (
 	errNotMember = errors.New("this identity is not a member of the group")
 )
 
+// SignedAnotherKey is the Problem of a member whose sum differs from ours. Nobody signs
+// twice, so the ceremony cannot finish if both are correct.
+const SignedAnotherKey = "it signed another key, so some member has lost its data during the ceremony, or has dealt two ways; if this lasts, start afresh with a new group file"
+
 // BadDealError ends a ceremony that this member has not yet signed.
 type BadDealError struct {
 	Dealer keys.Member
@@ -52,14 +56,15 @@ func (e *BadDealError) Error() string {
 
 // Standing is how far one member has come, as seen from here.
 type Standing struct {
-	Dealt   bool   // its deal is in the sum
+	Dealt   bool   // we have its deal
 	Signed  bool   // it has signed the sum that we signed
 	Problem string // what it last did wrong or complained of, if anything
 }
 
 type member struct {
 	Standing
-	deal      [sha256.Size]byte // hash of its deal
+	deal      deal              // its latest
+	dealHash  [sha256.Size]byte // of that deal as it was sent
 	result    [sha256.Size]byte // hash of the sum that it says it signed
 	signature []byte            // unchecked until Signed is set
 }
@@ -74,7 +79,6 @@ type Ceremony struct {
 	state      state
 	members    []member
 	statements []Statement // only ever appended to
-	sum        deal        // of the members that have Dealt
 
 	polynomial keys.Polynomial // what we signed; nil before
 	keyring    *keys.Keyring
@@ -196,9 +200,9 @@ func (c *Ceremony) say(kind kind, body []byte) {
 
 func (c *Ceremony) dealOwn() {
 	secret := secretPolynomial(c.state.seed, c.group.Threshold())
-	c.sum = deal{secret.Commit(nil), secret.Eval(c.self).V}
-	c.members[c.self].Dealt = true
-	c.statements = []Statement{{id: c.id, group: c.group, kind: kindDeal, body: flatten(polynomialOf(c.sum.public)), secret: secret}}
+	own := &c.members[c.self]
+	own.Dealt, own.deal = true, deal{secret.Commit(nil), secret.Eval(c.self).V}
+	c.statements = []Statement{{id: c.id, group: c.group, kind: kindDeal, body: flatten(polynomialOf(own.deal.public)), secret: secret}}
 }
 
 func (c *Ceremony) receiveDeal(from int, body []byte) error {
@@ -207,20 +211,19 @@ func (c *Ceremony) receiveDeal(from int, body []byte) error {
 		return nil
 	}
 	m, hash := &c.members[from], sha256.Sum256(body)
-	if m.Dealt {
-		if m.deal != hash {
-			return c.complain(from, errors.New("it differs from the one before"))
-		}
+	if m.Dealt && m.dealHash == hash {
 		return nil
 	}
 	d, err := openDeal(body, c.group.Threshold(), c.self)
 	if err != nil {
 		return c.complain(from, err)
 	}
-	if c.sum, err = c.sum.plus(d); err != nil {
-		return err
+	// A member that has lost its data deals anew, which replaces all that it said before.
+	// A restart of ours would do the same, as we store no deal until we sign.
+	if m.Dealt {
+		*m = member{}
 	}
-	m.Dealt, m.deal = true, hash
+	m.Dealt, m.deal, m.dealHash = true, d, hash
 	return c.addUp()
 }
 
@@ -234,7 +237,14 @@ func (c *Ceremony) addUp() error {
 	if slices.ContainsFunc(c.members, func(m member) bool { return !m.Dealt }) {
 		return nil
 	}
-	c.state.signed = &c.sum
+	sum := c.members[0].deal
+	for _, m := range c.members[1:] {
+		var err error
+		if sum, err = sum.plus(m.deal); err != nil {
+			return err
+		}
+	}
+	c.state.signed = &sum
 	if err := c.save(c.state.marshal(c.group, c.self)); err != nil {
 		return err
 	}
@@ -280,7 +290,7 @@ func (c *Ceremony) checkSignature(from int) {
 	switch m := &c.members[from]; {
 	case m.signature == nil:
 	case m.result != c.members[c.self].result:
-		m.Problem = "it signed another key, so some member has dealt two ways; if this lasts, start afresh with a new group file"
+		m.Problem = SignedAnotherKey
 	case keys.VerifyKeySignature(c.group, from, c.polynomial, m.signature) != nil:
 		m.Problem = "its signature of the key is invalid"
 	default:

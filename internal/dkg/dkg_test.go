@@ -239,7 +239,7 @@ func TestBadDealIsBlamedOnItsDealer(t *testing.T) {
 		{"coefficient 2 is zero", [][]byte{withElement(2, 0)}},
 		{"coefficient 1 is not a point", [][]byte{withElement(1, 0xff)}},
 		{"not a reduced scalar", [][]byte{withElement(3, 0xff)}},
-		{"differs from the one before", [][]byte{good, ofThreshold(3)}},
+		{"it has 96 bytes", [][]byte{good, ofThreshold(2)}},
 	} {
 		tab.restart(victim)
 		var err error
@@ -263,6 +263,26 @@ func TestBadDealIsBlamedOnItsDealer(t *testing.T) {
 			t.Fatalf("%s: a complaint was answered", c.cause)
 		}
 	}
+}
+
+func TestMemberThatLostItsDataDealsAnew(t *testing.T) {
+	const wiped, late = 2, 3
+	tab := newTable(t, 4)
+	for from := range late {
+		for to := range late {
+			if from != to {
+				tab.tell(tab.parts[from], tab.parts[to])
+			}
+		}
+	}
+	tab.parts[wiped] = tab.twin(wiped)
+	for to := range wiped {
+		tab.tell(tab.parts[wiped], tab.parts[to])
+	}
+	for range 3 {
+		tab.round()
+	}
+	tab.requireOneKey()
 }
 
 func TestTwoFacedDealerCannotSplitTheGroup(t *testing.T) {
