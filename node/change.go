@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
@@ -99,6 +100,21 @@ func (n *Node) Approve(ctx context.Context, successor *keys.Group) error {
 // Withdraw has this member back nothing. It fails once the member has confirmed what it
 // backs, which it does as soon as that has its key.
 func (n *Node) Withdraw(ctx context.Context) error { return n.keeper.Withdraw(ctx) }
+
+// CopyWithout is for a newcomer whose copying of history waits for members that are gone for
+// good, which [Status.CopyWaitingFor] names. The copying waits for them no longer, until the
+// node is closed. It still believes only what f+1 members list alike, so it ends for good at
+// the first batch that too few can supply, and more of its order may be [Status.Unproven].
+// A named member that does answer is still used.
+func (n *Node) CopyWithout(ctx context.Context, names ...string) error {
+	if len(names) == 0 {
+		return errors.New("name the members to go on without; the status says whom the copying waits for")
+	}
+	if err := cmp.Or(ctx.Err(), n.Err()); err != nil {
+		return err
+	}
+	return n.keeper.CopyWithout(names)
+}
 
 // Proposal waits until a member backs the successor with that fingerprint, or it has begun,
 // and returns it.

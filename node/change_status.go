@@ -1,6 +1,7 @@
 package node
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -66,18 +67,32 @@ type Awaited struct {
 func (n *Node) addChanges(s *Status, state *keeper.State, unheard []int) {
 	s.Left, s.Released = state.Role == change.Leaver, state.Released
 	s.Rejoining, s.Notes = namesAt(state.Group, state.Askers), append([]string{}, n.keeper.Notes(state)...)
-	s.Proposals = []Proposal{}
+	s.Proposals, s.CopyWaitingFor = []Proposal{}, n.keeper.CopyWaitingFor(state)
 	for _, p := range state.Proposals {
 		stage, waiting := n.keeper.Stage(state, p, unheard)
 		proposal := Proposal{
 			Fingerprint: p.Group.Fingerprint(), Epoch: p.Group.Epoch(), Renewal: p.Group.ID() == state.Group.Renewal().ID(),
-			Joining: namesNotIn(p.Group, state.Group), Leaving: namesNotIn(state.Group, p.Group), Approved: namesAt(state.Group, p.Backers),
+			Joining: namesNotIn(p.Group, state.Group), Leaving: namesNotIn(state.Group, p.Group), Approved: namesAt(state.Group, p.Approvers),
 			Stage: stage, WaitingFor: []Awaited{},
 		}
 		for _, m := range waiting {
 			proposal.WaitingFor = append(proposal.WaitingFor, Awaited(m))
 		}
 		s.Proposals, s.Closing = append(s.Proposals, proposal), s.Closing || p.Mandate
+	}
+}
+
+// explainMember adds what the engine of one epoch cannot know about a member.
+func (n *Node) explainMember(m *MemberStatus, number int, state *keeper.State) {
+	if e := n.store.Epoch(state.Group.Epoch()); e != nil && slices.Contains(state.Awaited, m.ID) && len(n.store.Kept()) > 0 {
+		m.HeldBytes = e.Excess()
+	}
+	switch {
+	case m.Online:
+	case slices.Contains(state.Askers, number):
+		m.Problem = "it is connected, but takes no part until it has rejoined"
+	case slices.Contains(state.Behind, number):
+		m.Problem = fmt.Sprintf("it is connected, but has not started epoch %d yet", state.Group.Epoch())
 	}
 }
 

@@ -8,10 +8,12 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
 	"github.com/bcrb-net/bcrb/internal/dkg"
+	"github.com/bcrb-net/bcrb/internal/epoch/keeper"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 	"github.com/bcrb-net/bcrb/internal/home"
@@ -30,7 +32,7 @@ type joinSettings struct {
 
 // group returns the group that the node is to run in, and makes an offered one
 // the home's own. The home must be locked.
-func (j joinSettings) group(dir string, id *keys.Identity) (*keys.Group, error) {
+func (j *joinSettings) group(dir string, id *keys.Identity) (*keys.Group, error) {
 	g, err := home.ReadGroup(dir)
 	if j.offered != nil && (err == nil || errors.Is(err, home.ErrNotJoined)) {
 		g, err = j.choose(dir, id, g)
@@ -167,14 +169,44 @@ func (j joinSettings) join(ctx context.Context, dir string, net *bootstrap.Netwo
 	case hasCert, hasShare:
 		return lostKey(dir)
 	}
-	cert, share, err := net.HoldCeremony(ctx, bootstrap.CeremonyConfig{StateFile: state, Progress: j.progress})
-	if err != nil {
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	cert, share, err := net.HoldCeremony(ctx, bootstrap.CeremonyConfig{StateFile: state, Progress: func(p JoinProgress) {
+		if markPassed(net, j.offered, p.Waiting) > j.offered.Faults() {
+			stop(errPassed)
+		}
+		if j.progress != nil {
+			j.progress(p)
+		}
+	}})
+	if err != nil && errors.Is(context.Cause(ctx), errPassed) {
+		return errPassed
+	} else if err != nil {
 		return explainCeremony(err)
 	}
 	if err := keep(filepath.Join(dir, home.ShareFile), share.Marshal()); err != nil {
 		return err
 	}
 	return home.WriteFile(filepath.Join(dir, home.CertificateFile), cert.Marshal(), 0o644)
+}
+
+// passedAdvice is for a home in the first ceremony of a group that has left its first epoch.
+// The group's first key took this member's signature, so the home has lost its data.
+const passedAdvice = "so this member has joined before and lost its data; copy " + home.GroupFile + " from a running member, and with that file " + home.RejoinAdvice
+
+var errPassed = errors.New("the other members run this group in a later epoch, " + passedAdvice)
+
+// markPassed corrects the reason for each awaited member that is past the first epoch, and
+// counts those members. They no longer hold the first certificate, which would have told us.
+func markPassed(net *bootstrap.Network, first *keys.Group, waiting []bootstrap.AwaitedMember) (count int) {
+	for _, m := range first.Members() {
+		i := slices.IndexFunc(waiting, func(w bootstrap.AwaitedMember) bool { return w.Name == m.Name })
+		if i >= 0 && keeper.HasPassedFirstEpoch(net.Host(), first.ID(), m.ID) {
+			waiting[i].Reason = "it runs this group in a later epoch, " + passedAdvice
+			count++
+		}
+	}
+	return count
 }
 
 // keep writes a secret, unless a run that was cut short has written the same.

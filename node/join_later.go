@@ -5,13 +5,14 @@ import (
 	"fmt"
 	"path/filepath"
 
+	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
 // choose decides what an offered file means to a home whose group may have changed its
 // members. current is nil if the home has no group file.
-func (j joinSettings) choose(dir string, id *keys.Identity, current *keys.Group) (*keys.Group, error) {
+func (j *joinSettings) choose(dir string, id *keys.Identity, current *keys.Group) (*keys.Group, error) {
 	if current == nil || current.ID() == j.offered.ID() {
 		return j.takeUp(dir, id, current)
 	}
@@ -32,8 +33,24 @@ func (j joinSettings) choose(dir string, id *keys.Identity, current *keys.Group)
 	if err != nil {
 		return nil, withAdvice(err)
 	}
-	log.Errorf("this former member comes back as a newcomer; its old data is now in %s", folder)
+	j.announce("this former member comes back as a newcomer; its old data is now in " + display.Escape(folder))
 	return j.takeUp(dir, id, nil)
+}
+
+// announce logs news that is no error, and puts it before the first report of progress.
+func (j *joinSettings) announce(news string) {
+	log.Warn(news)
+	report, told := j.progress, false
+	if report == nil {
+		return
+	}
+	j.progress = func(p JoinProgress) {
+		if !told {
+			told = true
+			report(JoinProgress{Group: p.Group, Fingerprint: p.Fingerprint, Addrs: p.Addrs, Members: p.Members, Change: news})
+		}
+		report(p)
+	}
 }
 
 // isReadded reports whether offered shows that id has left since current, and adds it again.

@@ -64,4 +64,9 @@ func TestReleaseEndsTheCopying(t *testing.T) {
 		}
 		break
 	}
+	c.restart("erin")
+	c.awaitNote("erin", "released before it had copied")
+	if s := c.node("erin").Status(); s.HistoryComplete || s.Uncopied != 1 {
+		t.Errorf("its status is %+v", s)
+	}
 }

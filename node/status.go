@@ -57,15 +57,16 @@ type Status struct {
 	// Unproven counts the copied batches whose place too few members bore out.
 	Unproven uint64 `json:"unproven"`
 
+	// Switching means that the node is not ready only because the members are moving to the
+	// next epoch. A quorum of them is online.
+	Switching bool `json:"switching"`
+
 	Proposals []Proposal `json:"proposals"`
 	Closing   bool       `json:"closing"`   // a change is taking effect, and Publish waits
 	Rejoining []string   `json:"rejoining"` // the members that ask to come back
 	Left      bool       `json:"left"`
 	Released  bool       `json:"released"` // it has left, and no member needs it any more
 	Notes     []string   `json:"notes"`    // on all of these, for people
-	// Switching means that the node is not ready only because the members are moving to the
-	// next epoch. A quorum of them is online.
-	Switching bool `json:"switching"`
 }
 
 // MemberStatus describes one member, which may be the node itself.
@@ -122,12 +123,14 @@ func (n *Node) Status() Status {
 	for number := range s.Members {
 		m := &s.Members[number]
 		m.add(view.Members[number])
+		n.explainMember(m, number, state)
 		if m.Online {
 			online++
 		}
 	}
 	s.Starting, s.BlockedVotes = view.Starting, view.BlockedVotes
 	s.Ready = !s.Starting && !s.Left && online >= s.Quorum && n.Err() == nil
+	s.Switching = !s.Ready && n.Err() == nil && state.Switching()
 	return s
 }
 

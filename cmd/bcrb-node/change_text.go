@@ -97,7 +97,7 @@ func describeProgress(p node.Proposal) string {
 
 func describeApprovers(p node.Proposal) string {
 	if len(p.Approved) == 0 {
-		return "nobody"
+		return "no member that this node has heard from"
 	}
 	return listNames(p.Approved)
 }

@@ -66,6 +66,7 @@ func newRootCommand() *cobra.Command {
 		newChangeCommand(),
 		newApproveCommand(),
 		newRejoinCommand(),
+		newCopyCommand(),
 	)
 	root.AddCommand(newVersionCommand(), newCompletionCommand())
 	root.SetFlagErrorFunc(explainFlagError)

@@ -38,6 +38,8 @@ func (r *reporter) changes(status node.Status, epochs []node.Epoch) {
 		r.beginWork(describeCopying(status))
 	case copying:
 		r.showWork(describeCopying(status))
+	case told.copying && status.Uncopied > 0:
+		r.notef("the copying has ended; history is copied from index %d, without the %s before it", status.Oldest, display.Count(status.Uncopied, "message"))
 	case told.copying:
 		r.notef("history is copied, from index %d", max(status.Oldest, 1))
 	}

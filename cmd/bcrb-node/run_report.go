@@ -139,7 +139,7 @@ func (r *reporter) update(status node.Status) {
 	}
 	var ahead uint64
 	for _, m := range status.Members {
-		if !m.Self {
+		if !m.Self && !status.Switching { // every link is made anew then
 			r.member(m)
 			ahead += m.Ahead
 		}

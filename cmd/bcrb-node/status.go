@@ -105,13 +105,13 @@ func awaitStatus(cmd *cobra.Command, t target, wait time.Duration) (api.Report, 
 
 func formatCeremony(r api.Report) string {
 	var out strings.Builder
-	fmt.Fprintf(&out, "State  %s\n", display.Escape(r.Ceremony.String()))
+	fmt.Fprintf(&out, "State  %s\n", display.Escape(inCommandTerms(r.Ceremony.String())))
 	fmt.Fprintf(&out, "Group  %s\n", describeGroup(r.Status))
 	fmt.Fprintf(&out, "Node   %s, %s\n", r.Name, r.ID)
 	gap := "\n"
 	for _, m := range r.Ceremony.Waiting {
 		if m.Reason != "" {
-			fmt.Fprintf(&out, "%s%s\n", gap, display.Escape(m.Name+": "+m.Reason))
+			fmt.Fprintf(&out, "%s%s\n", gap, display.Escape(m.Name+": "+inCommandTerms(m.Reason)))
 			gap = ""
 		}
 	}
@@ -144,6 +144,8 @@ func describeState(s node.Status) string {
 		return "ready: " + online
 	case s.Ready:
 		return fmt.Sprintf("ready: %s, without %s", online, display.List(offline))
+	case s.Switching && len(offline) > 0:
+		return "switching epochs: waiting for " + display.List(offline)
 	case len(offline) == 0:
 		return "starting: " + online
 	}

@@ -53,6 +53,15 @@ func (c *Client) Withdraw(ctx context.Context) error {
 	return err
 }
 
+// CopyWithout has the node's copying of history wait no longer for the named members.
+func (c *Client) CopyWithout(ctx context.Context, names ...string) error {
+	_, err := askJSON[struct{}](ctx, c, http.MethodPost, "/v1/copying?"+url.Values{"without": names}.Encode(), nil)
+	if errors.Is(err, errNotFound) {
+		return errors.New("the running node is of a release that cannot do that; restart it with this bcrb-node")
+	}
+	return err
+}
+
 // AwaitChange waits until the node has finished the epoch before successor, through
 // any restarts of the node.
 func (c *Client) AwaitChange(ctx context.Context, successor *keys.Group) error {

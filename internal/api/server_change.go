@@ -156,6 +156,14 @@ func withdraw(ctx context.Context, c changeCall) (struct{}, error) {
 	return struct{}{}, nil
 }
 
+// copyWithout takes the names as parameters, one in each.
+func copyWithout(ctx context.Context, c changeCall) (struct{}, error) {
+	if err := c.node.CopyWithout(ctx, c.params.values["without"]...); err != nil {
+		return struct{}{}, refusal{err}
+	}
+	return struct{}{}, nil
+}
+
 func awaitOutcome(ctx context.Context, c changeCall) (successorAnswer, error) {
 	g, err := c.successor()
 	if err != nil {

@@ -9,6 +9,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/bcrb-net/bcrb/internal/format/batch"
+	"github.com/bcrb-net/bcrb/internal/format/codec"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -35,7 +36,12 @@ func (s *Store) Room() int64 {
 
 // Place puts batches, newest first, into the indexes just below Oldest, all or none.
 // With done it also ends the copying. It holds up Commit only for its last sync.
-func (s *Store) Place(batches []Copied, done bool) error {
+func (s *Store) Place(batches []Copied, done bool) error { return s.placeCopies(batches, done, false) }
+
+// Abandon ends the copying, and records that it had not come to its end.
+func (s *Store) Abandon() error { return s.placeCopies(nil, true, true) }
+
+func (s *Store) placeCopies(batches []Copied, done, abandoned bool) error {
 	s.placing.Lock()
 	defer s.placing.Unlock()
 	if err := s.checkWritable(); err != nil {
@@ -54,14 +60,18 @@ func (s *Store) Place(batches []Copied, done bool) error {
 	if err != nil {
 		return s.failUnlessClosed(err)
 	}
-	put(pending, uncopiedKey(), appendNumbers(nil, uncopied...))
+	record := appendNumbers(nil, uncopied...)
+	if abandoned {
+		record = codec.AppendBool(record, true)
+	}
+	put(pending, uncopiedKey(), record)
 
 	if err := s.beginWrite(); err != nil {
 		return err
 	}
 	defer s.endWrite()
 	next := s.draft()
-	next.uncopied, next.Copying = uncopied, !done
+	next.uncopied, next.Copying, next.Abandoned = uncopied, !done, abandoned
 	next.SegmentBytes += appended
 	for i, b := range placed {
 		next.Oldest = b.FirstIndex

@@ -38,3 +38,8 @@ func (c *Client) AwaitChange(ctx context.Context, successor *keys.Group) error {
 	}
 	return c.api.AwaitChange(ctx, successor)
 }
+
+// CopyWithout is [node.Node.CopyWithout].
+func (c *Client) CopyWithout(ctx context.Context, names ...string) error {
+	return c.api.CopyWithout(ctx, names...)
+}

@@ -108,7 +108,7 @@ mutant_leaver-told-later-outcomes() {
 }
 
 mutant_epoch-deleted-before-all-start() {
-	edit internal/epoch/change/settling.go 'waits = !started && !c.Lists(epoch+2, p.ID)' 'waits = false'
+	edit internal/epoch/change/settling.go '!hasLeavers && c.Lists(epoch+2, p.ID)' '!hasLeavers'
 	caught_by ./internal/epoch/change TestAnEpochIsServedUntil
 }
 
@@ -173,4 +173,19 @@ mutant_marked-home-joins-unsigned() {
 		s.dealt = true
 	}'
 	caught_by ./internal/epoch/change TestAMarkedHomeJoinsNo
+}
+
+mutant_epoch-deleted-during-copying() {
+	edit internal/epoch/change/settling.go 'if !hasLeavers && c.Lists(epoch+2, p.ID) {' 'if !hasLeavers && (started || c.Lists(epoch+2, p.ID)) {'
+	caught_by ./node TestNothingIsPrunedWhileARejoinerCopies
+}
+
+mutant_ended-epoch-stops-the-node() {
+	edit internal/epoch/keeper/epochs.go 'hearsay && epoch <' 'hearsay && epoch >'
+	caught_by ./node TestRemovedMembersCannotRetire
+}
+
+mutant_leaver-spoils-its-removal() {
+	edit internal/epoch/change/spoiled.go ' && lists(s.Group, id)' ' && id != ""'
+	caught_by ./internal/epoch/change TestALeaverCannotSpoil
 }

@@ -67,7 +67,7 @@ mutant_merge-drops-a-slow-member() {
 }
 
 mutant_merge-waits-for-itself() {
-	edit internal/epoch/merge/merge.go 'bool { return member == m.self })' 'bool { return false })'
+	edit internal/epoch/merge/merge.go 'return member == m.self || m.excused' 'return m.excused'
 	caught_by ./internal/epoch/merge TestRules
 }
 
@@ -119,16 +119,21 @@ mutant_history-fetches-without-bound() {
 }
 
 mutant_leaver-cannot-finish-copying() {
-	edit internal/epoch/keeper/peers.go 'return c.Lists(epoch, id) })' 'return false })'
+	edit internal/epoch/keeper/history.go 'return c.Lists(epoch, id) })' 'return false })'
 	caught_by ./node TestMemberRemovedWhileCopyingMayFinish
 }
 
 mutant_history-served-to-former-members() {
-	edit internal/epoch/keeper/peers.go 'return c.Lists(c.Latest(), id) ||' 'return c.Lists(0, id) ||'
+	edit internal/epoch/keeper/history.go 'return c.Lists(c.Latest(), id) ||' 'return c.Lists(0, id) ||'
 	caught_by ./node TestRemovedMemberIsAnsweredNothing
 }
 
 mutant_leaver-copies-later-epochs() {
 	edit internal/epoch/history/serve.go 'return former' 'return former && false'
 	caught_by ./internal/epoch/history TestALeaverGetsNothingOfLaterEpochs
+}
+
+mutant_copied-slots-unchecked() {
+	edit internal/epoch/history/copy.go 'next.Slot <= b.Slot {' 'false {'
+	caught_by ./internal/epoch/history TestFalseSlots
 }

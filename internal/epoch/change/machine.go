@@ -3,6 +3,7 @@
 //
 //	backing.go   approve, make the key, confirm, and so come to a mandate
 //	renewal.go   back the renewal for a member that has lost its disk
+//	spoiled.go   give up a proposal whose ceremony a lost disk has spoiled
 //	starting.go  start the successor, as a member or a newcomer
 //	settling.go  release the leavers, and delete an epoch
 //
@@ -69,10 +70,12 @@ type Machine struct {
 	heard   map[peer.ID]*heard
 	courted map[peer.ID][]peer.ID // by member: the latest newcomers that it has backed in this epoch
 	offered *keys.Group           // by a newcomer's operator
+	spoiled []*keys.Group         // the successors of our epoch that can get no key
 	due     map[uint64]time.Time  // since when each ended epoch has waited only for slow leavers
 
 	// As of the last Step.
 	backing, ceremony *keys.Group
+	awaits            keys.GroupID // as in a Notice
 }
 
 // heard is a peer's last notice.
@@ -120,7 +123,8 @@ func (m *Machine) turnPage(now time.Time) {
 	l.epoch, l.approved, l.approvedAt, l.contested = m.at.Group.ID(), keys.GroupID{}, time.Time{}, false
 	l.dismissed, l.lastSeq, l.winner = false, 0, keys.GroupID{}
 	clear(m.courted)
-	m.offered, m.backing, m.ceremony, m.changed = nil, nil, nil, true
+	m.awaits = keys.GroupID{}
+	m.offered, m.spoiled, m.backing, m.ceremony, m.changed = nil, nil, nil, nil, true
 }
 
 // Hear takes a peer's notice, whose signatures have been checked.
@@ -150,10 +154,12 @@ func (m *Machine) Step(now time.Time) Plan {
 	var plan Plan
 	m.takeProofs()
 	m.boundPause(now)
+	m.heedSpoiled()
 	m.back(now)
 	m.confirm()
 	m.gatherConfirmations()
 	m.chooseCeremony(now)
+	m.awaits = m.chooseAwaits(now)
 	plan.Start, plan.Stop = m.start()
 	m.settle(now)
 

@@ -30,7 +30,7 @@ type Notice struct {
 	ID            keys.GroupID
 	Backs         *keys.Group
 	Confirmations []Confirmation // the sender's own
-	Awaits        keys.GroupID   // the successor whose ceremony it is in
+	Awaits        keys.GroupID   // the successor whose ceremony it is in, or the mark of a spoiled one
 
 	// These answer the recipient's own notice.
 	Proofs []Proof
@@ -50,14 +50,11 @@ type End struct {
 func (m *Machine) NoticeFor(to peer.ID) Notice {
 	n := Notice{Role: m.role(), Epoch: m.at.Group.Epoch(), Copying: m.at.Copying}
 	if m.confides(to) {
-		n.ID, n.Backs = m.at.Group.ID(), m.backing
+		n.ID, n.Backs, n.Awaits = m.at.Group.ID(), m.backing, m.awaits
 		for s := range m.candidates {
 			if s.confirmation != nil {
 				n.Confirmations = append(n.Confirmations, *s.confirmation)
 			}
-		}
-		if m.ceremony != nil {
-			n.Awaits = m.ceremony.ID()
 		}
 	}
 	if theirs := m.heard[to]; theirs != nil {

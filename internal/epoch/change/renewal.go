@@ -13,6 +13,9 @@ const (
 	longestPause = 24 * time.Hour
 )
 
+// ErrRival means that the renewal yields to a proposal that some member backs.
+var ErrRival = errors.New("backs another proposal")
+
 // askers returns the members that ask for the renewal, ourselves included.
 func (m *Machine) askers() (members []int) {
 	if self, listed := m.at.Group.Number(m.cfg.Self); listed && m.role() == Rejoiner {
@@ -31,8 +34,11 @@ func (m *Machine) renewalBar(now time.Time) error {
 	if !m.cfg.AutoRejoin {
 		return errors.New("auto_rejoin is false here")
 	}
+	if m.isSpoiled(m.renewal) {
+		return errors.New("a member lost its data during the renewal's key ceremony")
+	}
 	if member, found := m.backsAnother(now); found {
-		return fmt.Errorf("%s backs another proposal", m.at.Group.Member(member).Name)
+		return fmt.Errorf("%s %w", m.at.Group.Member(member).Name, ErrRival)
 	}
 	if wait := m.ledger.quietUntil.Sub(now); wait > 0 {
 		return fmt.Errorf("the last renewal was too recent, and the next may come in %v", wait.Round(time.Second))

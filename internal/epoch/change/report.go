@@ -18,7 +18,15 @@ type View struct {
 	Askers     []int // who ask for the renewal
 	RenewalBar error // why we do not back it, if anyone asks
 
+	Spoiled []*keys.Group // the proposals that can get no key
+
+	Online []int // the other members whose notices reach us
+	Behind []int // those of them that have not started our epoch
+	// Witnesses say that we have already started the epoch that we wait for.
+	Witnesses []peer.ID
+
 	Awaited   []peer.ID // for whom an ended epoch is still served
+	Copiers   []peer.ID // those of them that are known to be copying history
 	Released  bool      // we have left, and nobody needs us
 	Dismissed bool      // we have left without finishing, and the next two are set
 	LastSeq   uint64
@@ -29,7 +37,10 @@ type View struct {
 type Proposal struct {
 	Group               *keys.Group
 	Backers, Confirmers []int
-	Certified, Mandate  bool
+	// Approvers has the backers, and those whose approval is known in another way: from a
+	// confirmation, or from our own ledger before we have met a quorum.
+	Approvers          []int
+	Certified, Mandate bool
 }
 
 // View reports on the machine as of the last Step.
@@ -40,11 +51,31 @@ func (m *Machine) View(now time.Time) View {
 	}
 	slices.Sort(v.Awaited)
 	v.Awaited = slices.Compact(v.Awaited)
+	for _, id := range v.Awaited {
+		if h := m.heard[id]; h != nil && h.Copying || id == m.cfg.Self && m.at.Copying {
+			v.Copiers = append(v.Copiers, id)
+		}
+	}
 	if v.Role == Leaver {
 		v.Released = len(m.ledger.unsettled) == 0
 		return v
 	}
-	v.Proposals, v.Askers = m.proposals(now), m.askers()
+	v.Proposals, v.Askers, v.Spoiled = m.proposals(now), m.askers(), slices.Clone(m.spoiled)
+	for member, id := range memberIDs(m.at.Group) {
+		if h := m.heard[id]; h != nil && h.online() {
+			v.Online = append(v.Online, member)
+			if h.Epoch < m.at.Group.Epoch() {
+				v.Behind = append(v.Behind, member)
+			}
+		}
+	}
+	if v.Role == Newcomer {
+		for _, id := range slices.Sorted(maps.Keys(m.heard)) {
+			if h := m.heard[id]; h.End != nil && h.Role == Member && h.End.Settled && !h.End.Former {
+				v.Witnesses = append(v.Witnesses, id)
+			}
+		}
+	}
 	if len(v.Askers) > 0 && v.Role == Member {
 		v.RenewalBar = m.renewalBar(now)
 	}
@@ -71,10 +102,17 @@ func (m *Machine) proposals(now time.Time) (all []Proposal) {
 		}
 	}
 	for i := range all {
+		approvers := slices.Clone(all[i].Backers)
 		if s := m.ledger.find(all[i].Group.ID()); s != nil {
 			all[i].Group, all[i].Certified, all[i].Mandate = s.Group, s.Certificate != nil, s.IsMandate()
 			all[i].Confirmers = slices.Sorted(maps.Keys(m.confirmationsOf(s)))
+			approvers = slices.AppendSeq(append(approvers, all[i].Confirmers...), maps.Keys(s.Confirmations))
+			if self, listed := m.at.Group.Number(m.cfg.Self); listed && s.Group.ID() == m.ledger.approved {
+				approvers = append(approvers, self)
+			}
 		}
+		slices.Sort(approvers)
+		all[i].Approvers = slices.Compact(approvers)
 	}
 	return all
 }

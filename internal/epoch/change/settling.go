@@ -50,7 +50,8 @@ func (m *Machine) mayGo(now time.Time, epoch uint64) bool {
 }
 
 // awaited returns the members of an ended epoch's successor that may still need it: to
-// finish it, or to copy history from its leavers.
+// finish it, or to copy history. Keeping an epoch keeps its leavers running, and stops the
+// pruning of its history and of all before it.
 func (m *Machine) awaited(epoch uint64) (ids []peer.ID) {
 	c, hasLeavers := m.at.Chronicle, len(m.leavers(epoch)) > 0
 	for _, p := range c.Members(epoch + 1) {
@@ -62,8 +63,10 @@ func (m *Machine) awaited(epoch uint64) (ids []peer.ID) {
 		}
 		started := says.Epoch > epoch && (says.Role == Member || says.Role == Leaver)
 		waits := !started || says.Copying
-		if !hasLeavers { // and whoever has signed a later key has started
-			waits = !started && !c.Lists(epoch+2, p.ID)
+		// Whoever has signed a later key has started. If it still copies, the next epoch is
+		// kept for it, and only the leavers of this one would be missed.
+		if !hasLeavers && c.Lists(epoch+2, p.ID) {
+			waits = false
 		}
 		if waits && m.isNeeded(p.ID, epoch) {
 			ids = append(ids, p.ID)

@@ -10,6 +10,7 @@ func doneCopying(at *Position) { at.Copying = false }
 func TestAnEpochIsServedUntilAllHaveStartedTheNext(t *testing.T) {
 	w := newWorld(t, "abcd")
 	g := w.change("abc", "abcde")
+	w.move("e", doneCopying)
 	w.wait(time.Hour)
 	w.restart("abc")
 	w.expect("abce", serving(0))
@@ -17,13 +18,39 @@ func TestAnEpochIsServedUntilAllHaveStartedTheNext(t *testing.T) {
 		t.Errorf("it waits for %v", got)
 	}
 
-	// With no leavers to copy from, the newcomer's copying is no reason to keep it.
 	w.finish("d", g)
 	w.expect("", serving(0))
 	w.restart("abcde")
 	w.expect("", serving(0))
 	if _, kept := w.node('a').ledger.Proof(g.ID()); kept {
 		t.Error("the mandate is still kept")
+	}
+}
+
+func TestAnEpochIsKeptWhileANewcomerCopies(t *testing.T) {
+	for name, arrive := range map[rune]func(*world){
+		'e': func(w *world) { w.change("abcd", "abcde") },
+		'd': func(w *world) { w.rejoin('d'); w.finish("abc", w.renewal()) },
+	} {
+		w := newWorld(t, "abcd")
+		arrive(w)
+		all := w.where(func(*node) bool { return true })
+		w.restart(all)
+		w.expect(all, serving(0))
+		if got := w.node('a').View(w.now).Copiers; len(got) != 1 || got[0] != w.id(name) {
+			t.Errorf("the copiers are %v", got)
+		}
+
+		// One kept epoch stops the pruning of all before it, so they need not pile up.
+		w.change(all, all)
+		w.expect("", serving(0))
+		w.switchOff(string(name))
+		w.restart("abc")
+		w.wait(time.Hour)
+		w.restart(string(name))
+		w.expect(all, serving(1))
+		w.move(string(name), doneCopying)
+		w.expect("", serving(1))
 	}
 }
 

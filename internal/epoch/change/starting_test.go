@@ -142,6 +142,7 @@ func TestANewcomerRolledBackToBeforeItsStartIsStopped(t *testing.T) {
 	position, stored := e.position, e.stored
 	w.finish("abcd", g)
 	w.expect("abcde", started(g))
+	w.move("e", doneCopying)
 	e.position, e.stored = position, stored
 	w.restart("e")
 	w.expectStop('e', ErrStale)

@@ -2,7 +2,9 @@ package history
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
@@ -15,6 +17,12 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
+// ErrFalseHistory is proof that more members have lied than their epoch could bear. Nothing
+// of the false batch is stored, and Copy may be called again.
+var ErrFalseHistory = errors.New("more than f members list a false history")
+
+var errGivenUp = errors.New("the copying is given up")
+
 // Config is what Copy needs.
 type Config struct {
 	Host  host.Host
@@ -22,13 +30,14 @@ type Config struct {
 	Store *store.Store
 	Reach func(context.Context, peer.ID) error // connects to a member of the predecessor
 	// GiveUp, if it fires, ends the copying for good with what has been placed.
-	GiveUp <-chan struct{}
+	GiveUp  <-chan struct{}
+	Control *Control
 }
 
 // Copy fills in the history from before the store's first epoch, going on from wherever an
 // earlier call stopped. It returns nil once the store is no longer copying: it has all, or
 // has no more room, or too few members keep any more. Until then it waits for members that
-// are away. Its errors are the context's, the store's, and proof that more than f lied.
+// are away. Its errors are the context's, the store's, and [ErrFalseHistory].
 func Copy(ctx context.Context, cfg Config) error {
 	if !cfg.Store.Summary().Copying {
 		return nil
@@ -36,6 +45,13 @@ func Copy(ctx context.Context, cfg Config) error {
 	c := newCopier(ctx, cfg)
 	err := c.run(cfg.GiveUp)
 	c.stop()
+	cfg.Control.setAwaited(nil)
+	switch {
+	case errors.Is(err, errGivenUp):
+		return cfg.Store.Abandon()
+	case errors.Is(err, ErrFalseHistory):
+		cfg.Control.setProblem(err)
+	}
 	if err != nil || !cfg.Store.Summary().Copying {
 		return err
 	}
@@ -46,22 +62,30 @@ func Copy(ctx context.Context, cfg Config) error {
 // goroutine of its own, which hands back a function to call there.
 type copier struct {
 	store   *store.Store
+	control *Control
 	tasks   *task.Group
 	results chan func() error
 	members []member
 
 	merger  *merge.Merger
-	merged  bool
+	step    merge.Step // its last
 	window  *window
 	yielder yielder
 	placing bool
-	scratch []byte // of the goroutine that places
+
+	// These belong to the goroutine that places.
+	scratch []byte
+	lowest  map[int]store.Listed // by author: the oldest batch placed, or zero
 }
 
 // A member is one of the predecessor's.
 type member struct {
+	id      peer.ID
 	lanes   [lanes]lane
 	listing bool
+	askedAt time.Time // for the last list
+	silent  bool      // it had no list to give, the last time
+	barred  bool      // by the operator
 	listAt  time.Time // the earliest for the next request
 	entries int       // how many to ask for
 }
@@ -71,11 +95,11 @@ func newCopier(ctx context.Context, cfg Config) *copier {
 	predecessor := outcome.Latest() - 1
 	self, _ := outcome.Number(predecessor, cfg.Host.ID())
 	c := &copier{
-		store: cfg.Store, tasks: task.NewGroup(ctx), results: make(chan func() error),
+		store: cfg.Store, control: cfg.Control, lowest: map[int]store.Listed{}, tasks: task.NewGroup(ctx), results: make(chan func() error),
 		merger: merge.New(outcome, cfg.Store.Uncopied(), self),
 	}
 	for _, person := range outcome.Members(predecessor) {
-		m := member{entries: fewestListed}
+		m := member{id: person.ID, entries: fewestListed}
 		for number := range m.lanes {
 			m.lanes[number] = lane{cfg: &cfg, member: person.ID, number: byte(number)}
 		}
@@ -101,14 +125,16 @@ func (c *copier) run(giveUp <-chan struct{}) error {
 	ctx, again := c.tasks.Context(), task.NewSignal()
 	for {
 		now := time.Now()
+		c.heedOperator(now)
 		if c.merge(now) {
 			again.Raise()
 		}
+		c.control.setAwaited(c.awaited(now))
 		summary := c.store.Summary()
 		resting := c.yielder.rests(now, summary.Oldest, summary.Delivered)
 		if !c.placing && !resting {
 			room := c.store.Room()
-			if room <= 0 || c.merged && len(c.window.batches) == 0 || c.window.exhausted(now) {
+			if room <= 0 || c.step.Kind == merge.End && len(c.window.batches) == 0 || c.window.exhausted(now) {
 				return nil
 			}
 			c.place(room)
@@ -128,11 +154,38 @@ func (c *copier) run(giveUp <-chan struct{}) error {
 		case <-again:
 		case <-ticker.C:
 		case <-giveUp:
-			return nil
+			return errGivenUp
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
 	}
+}
+
+// listsNothing reports whether a member fails to answer requests for its list.
+func (m *member) listsNothing(now time.Time) bool {
+	return m.silent || m.listing && now.Sub(m.askedAt) >= merge.Grace
+}
+
+// heedOperator excuses the members that the operator has named, while they fail to answer.
+func (c *copier) heedOperator(now time.Time) {
+	for number := range c.members {
+		m := &c.members[number]
+		named, barred := c.control.stance(m.id)
+		m.barred, c.window.named[number] = barred, named
+		c.merger.Excuse(number, barred || named && m.listsNothing(now))
+	}
+}
+
+// awaited returns the members that fail to answer, if nothing can be placed without them.
+func (c *copier) awaited(now time.Time) (ids []peer.ID) {
+	numbers := c.window.failing()
+	if len(c.window.batches) == 0 {
+		numbers = slices.DeleteFunc(slices.Clone(c.step.Awaited), func(number int) bool { return !c.members[number].listsNothing(now) })
+	}
+	for _, number := range numbers {
+		ids = append(ids, c.members[number].id)
+	}
+	return ids
 }
 
 // spawn runs work on a goroutine, and then what it returns on the copier's.
@@ -151,19 +204,17 @@ func (c *copier) merge(now time.Time) (more bool) {
 		if c.window.full() {
 			return false
 		}
-		step := c.merger.Next(now)
-		if step.Kind != merge.Place {
-			c.merged = step.Kind == merge.End
+		if c.step = c.merger.Next(now); c.step.Kind != merge.Place {
 			return false
 		}
-		c.window.add(step)
+		c.window.add(c.step)
 	}
 	return true
 }
 
 func (c *copier) list(number int, now time.Time) {
 	m := &c.members[number]
-	if m.listing || now.Before(m.listAt) {
+	if m.listing || m.barred || now.Before(m.listAt) {
 		return
 	}
 	requests := c.merger.Wants(number)
@@ -173,14 +224,14 @@ func (c *copier) list(number int, now time.Time) {
 	for i := range requests {
 		requests[i].Limit = min(requests[i].Limit, m.entries/len(requests)+1)
 	}
-	m.listing = true
+	m.listing, m.askedAt = true, now
 	c.spawn(func() func() error {
 		pages, err := m.lanes[listLane].list(c.tasks.Context(), requests)
 		took := time.Since(now)
 		return func() error {
 			m.listing = false
 			m.pace(took)
-			if !c.takePages(number, pages) || err != nil {
+			if m.silent = !c.takePages(number, pages) || err != nil; m.silent {
 				m.listAt = time.Now().Add(retry)
 			}
 			return nil
@@ -245,6 +296,9 @@ func (c *copier) place(room int64) {
 		return func() error {
 			c.placing = false
 			c.window.bytes -= size
+			if err == nil {
+				c.control.setProblem(nil)
+			}
 			return err
 		}
 	})
@@ -261,9 +315,35 @@ func (c *copier) checkContents(batches []store.Copied) error {
 			messages, err = c.store.Chronicle().Epochs[b.Epoch].Version.Count(plaintext)
 		}
 		if err != nil || messages != b.Messages {
-			return fmt.Errorf("copying history: the batch of %s at seq %d does not hold the %d messages that members list, so more of epoch %d are faulty than it can bear",
-				c.store.Chronicle().Roster[b.Author].Name, b.FirstSeq, b.Messages, c.store.Summary().Since-1)
+			return c.falseBatch(b, fmt.Sprintf("does not hold the %d messages that they list", b.Messages))
+		}
+		if err := c.checkSlot(b); err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+// checkSlot makes an author's slots fall with its seqs. The store files ciphertexts by slot,
+// so a false slot could overwrite another batch, or have that pruned too soon.
+func (c *copier) checkSlot(b store.Copied) error {
+	next, known := c.lowest[b.Author]
+	if !known {
+		placed, err := c.store.List(b.Author, b.FirstSeq+uint64(b.Messages), 1)
+		if err != nil {
+			return err
+		}
+		if len(placed) > 0 {
+			next = placed[0]
+		}
+	}
+	if b.Slot == 0 || b.Slot == math.MaxUint64 || next.Slot != 0 && next.Epoch == b.Epoch && next.Slot <= b.Slot {
+		return c.falseBatch(b, fmt.Sprintf("cannot be in slot %d", b.Slot))
+	}
+	c.lowest[b.Author] = b.Listed
+	return nil
+}
+
+func (c *copier) falseBatch(b store.Copied, flaw string) error {
+	return fmt.Errorf("%w: the batch of %s at seq %d %s", ErrFalseHistory, c.store.Chronicle().Roster[b.Author].Name, b.FirstSeq, flaw)
 }

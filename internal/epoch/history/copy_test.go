@@ -53,7 +53,7 @@ func TestRejoinWithAnotherMemberSilent(t *testing.T) {
 	old := w.members
 	old[0].store = nil
 	w.change(old...)
-	old[1].host.SetStreamHandler(protocolID(w.group.FirstID()), func(s network.Stream) { _, _ = io.Copy(io.Discard, s) })
+	old[1].host.SetStreamHandler(ProtocolID(w.group.FirstID()), func(s network.Stream) { _, _ = io.Copy(io.Discard, s) })
 	w.serve(old[2:]...)
 	w.copyTo(old[0])
 	w.verifyWhole(old[0])

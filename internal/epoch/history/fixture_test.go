@@ -43,6 +43,8 @@ type node struct {
 	opts  store.Options
 	store *store.Store
 	cut   []uint64 // of its latest epoch
+
+	control Control
 }
 
 // A world is a group with real hosts and stores, whose deliveries a test makes up.
@@ -217,7 +219,7 @@ func (w *world) serve(nodes ...*node) {
 // serveBadly has a member list truly, and answer for ciphertexts as it is told.
 func (w *world) serveBadly(n *node, send func(v *visit, out io.Writer, request []byte) error) {
 	srv := &server{store: n.store, allowed: everyone}
-	n.host.SetStreamHandler(protocolID(w.group.FirstID()), func(stream network.Stream) {
+	n.host.SetStreamHandler(ProtocolID(w.group.FirstID()), func(stream network.Stream) {
 		v := &visit{server: srv, ctx: w.tb.Context(), stream: stream, allowance: rate.NewLimiter(rate.Inf, 0)}
 		if lane, _ := readOpening(stream); lane == listLane {
 			_ = v.answerAll(v.sendPages)
@@ -229,7 +231,7 @@ func (w *world) serveBadly(n *node, send func(v *visit, out io.Writer, request [
 }
 
 func (w *world) config(n *node) Config {
-	return Config{Host: n.host, First: w.group.FirstID(), Store: n.store, Reach: func(ctx context.Context, id peer.ID) error {
+	return Config{Host: n.host, First: w.group.FirstID(), Store: n.store, Control: &n.control, Reach: func(ctx context.Context, id peer.ID) error {
 		return n.host.Connect(ctx, peer.AddrInfo{ID: id, Addrs: w.nodes[id].host.Addrs()})
 	}}
 }

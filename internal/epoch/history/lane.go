@@ -33,7 +33,7 @@ func (l *lane) open(ctx context.Context) error {
 	if err := l.cfg.Reach(ctx, l.member); err != nil {
 		return err
 	}
-	stream, err := l.cfg.Host.NewStream(network.WithNoDial(ctx, "reached already"), l.member, protocolID(l.cfg.First))
+	stream, err := l.cfg.Host.NewStream(network.WithNoDial(ctx, "reached already"), l.member, ProtocolID(l.cfg.First))
 	l.stream = stream
 	return err
 }

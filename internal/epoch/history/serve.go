@@ -33,14 +33,14 @@ var (
 // from after its last epoch. Once stop has returned, the store is no longer used.
 func Serve(h host.Host, first keys.GroupID, s *store.Store, allowed func(peer.ID) bool) (stop func()) {
 	srv := &server{store: s, allowed: allowed, tasks: task.NewGroup(context.Background()), guests: map[peer.ID]*guest{}}
-	handlers.Set(h, protocolID(first), func(stream network.Stream) {
+	handlers.Set(h, ProtocolID(first), func(stream network.Stream) {
 		// The stream's end is all that a peer is told of an error; the store reports its own.
 		srv.tasks.Do(func() { _ = srv.serve(stream) })
 		_ = stream.Reset()
 	})
 	return func() {
 		if srv.tasks.Stop(errStopped) {
-			handlers.Remove(h, protocolID(first))
+			handlers.Remove(h, ProtocolID(first))
 		}
 		srv.tasks.Wait()
 	}

@@ -9,6 +9,7 @@ import (
 // A source is how a member has served us ciphertexts.
 type source struct {
 	took       time.Duration // for its last run
+	failed     bool          // its last run
 	retryAt    time.Time
 	favouredAt time.Time // before which it is asked only for want of others
 }
@@ -17,9 +18,9 @@ func (s *source) record(took time.Duration, failed, pruned bool, now time.Time) 
 	switch {
 	case failed:
 		// A quick refusal must not put it ahead of members that bring something.
-		*s = source{took: max(took, s.took, guessedRun), retryAt: now.Add(retry), favouredAt: now.Add(disfavour)}
+		*s = source{took: max(took, s.took, guessedRun), failed: true, retryAt: now.Add(retry), favouredAt: now.Add(disfavour)}
 	case pruned:
-		s.favouredAt = now.Add(disfavour)
+		s.failed, s.favouredAt = false, now.Add(disfavour)
 	default:
 		*s = source{took: took}
 	}

@@ -45,6 +45,7 @@ func (r *run) isRescue() bool { return r.limit > 0 }
 type window struct {
 	self    int
 	sources []source  // by member
+	named   []bool    // by member: the operator would go on without it
 	batches []*wanted // newest first
 	runs    []*run
 	bytes   int         // fetched, and not yet in the store
@@ -53,7 +54,7 @@ type window struct {
 }
 
 func newWindow(members, self int) *window {
-	return &window{self: self, sources: slices.Repeat([]source{{took: guessedRun}}, members), message: map[int]int{}}
+	return &window{self: self, sources: slices.Repeat([]source{{took: guessedRun}}, members), named: make([]bool, members), message: map[int]int{}}
 }
 
 func (w *window) full() bool { return len(w.batches) >= windowBatches }
@@ -189,19 +190,45 @@ func (w *window) takeReady(room int64) (ready []store.Copied, size int) {
 	return ready, size
 }
 
-// exhausted reports whether too few keep the first batch: n−f have pruned it, and the rest
-// have had their grace. They get it only once, as those n−f have hardly anything older.
+// holders returns the members that may have b, but for those that fail to answer and that
+// the operator would go on without.
+func (w *window) holders(b *wanted) (members []int) {
+	for member, s := range w.sources {
+		if member != w.self && b.mayBeAt(member) && (!w.named[member] || !s.failed) {
+			members = append(members, member)
+		}
+	}
+	return members
+}
+
+// failing returns the holders of the first batch, if every one of them fails to answer.
+func (w *window) failing() []int {
+	b := w.awaited()
+	if b == nil {
+		return nil
+	}
+	holders := w.holders(b)
+	if slices.ContainsFunc(holders, func(member int) bool { return !w.sources[member].failed }) {
+		return nil
+	}
+	return holders
+}
+
+// exhausted reports whether too few keep the first batch: it has no holder, or n−f have
+// pruned it and the rest have had their grace. They get that only once, as those n−f have
+// hardly anything older.
 func (w *window) exhausted(now time.Time) bool {
 	b := w.awaited()
 	if b == nil {
 		return false
 	}
-	n, pruned, others := len(w.sources), 0, 0
+	if len(w.holders(b)) == 0 {
+		return true
+	}
+	n, pruned := len(w.sources), 0
 	for member := range n {
 		if !b.mayBeAt(member) {
 			pruned++
-		} else if member != w.self {
-			others++
 		}
 	}
 	if pruned < n-(n-1)/3 {
@@ -210,5 +237,5 @@ func (w *window) exhausted(now time.Time) bool {
 	if w.scarce.IsZero() {
 		w.scarce = now
 	}
-	return others == 0 || now.Sub(w.scarce) >= merge.Grace
+	return now.Sub(w.scarce) >= merge.Grace
 }

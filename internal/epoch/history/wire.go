@@ -14,7 +14,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-func protocolID(first keys.GroupID) libp2p.ID { return libp2p.ID("/bcrb/history/" + first.String()) }
+// ProtocolID serves all of a group's epochs.
+func ProtocolID(first keys.GroupID) libp2p.ID { return libp2p.ID("/bcrb/history/" + first.String()) }
 
 // A stream opens with the version and its lane. A lane carries one request at a time, so
 // lists never wait behind ciphertexts, and one run is on its way while the next is asked for.

@@ -3,6 +3,7 @@ package keeper
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
@@ -40,6 +41,14 @@ func (k *Keeper) attend(g *keys.Group) error {
 	own := c.tasks
 	k.tasks.Go(func() { own.Do(func() { k.hold(own.Context(), net, c) }) })
 	return nil
+}
+
+// checkCeremony tells the machine if the running ceremony has come to two keys.
+func (k *Keeper) checkCeremony() {
+	c := k.ceremony
+	if c != nil && c.tasks != nil && slices.ContainsFunc(c.progress.Waiting, func(m bootstrap.AwaitedMember) bool { return m.Reason == dkg.SignedAnotherKey }) {
+		k.machine.KeysDiffer(c.group)
+	}
 }
 
 // stopCeremony waits, so that the state's file is ours afterwards. The network stays, as

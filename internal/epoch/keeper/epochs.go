@@ -9,10 +9,12 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"github.com/bcrb-net/bcrb/internal/dkg"
 	"github.com/bcrb-net/bcrb/internal/engine"
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
@@ -53,7 +55,7 @@ func (k *Keeper) runEpoch(ring *keys.Keyring) error {
 	e := &epoch{ring: ring, store: k.store.Epoch(ring.Group().Epoch())}
 	e.engine, err = engine.Start(k.tasks.Context(), engine.Config{
 		Keyring: ring, Store: e.store, Outbox: k.cfg.Outbox, Meters: k.cfg.Meters, Faults: k.cfg.Faults, MemberRate: k.cfg.MemberRate,
-		Host: net.Host(), SharedHost: k.cfg.SharedHost, Connect: net.Connect, Changed: k.woken, Fail: k.cfg.Fail,
+		Host: net.Host(), SharedHost: k.cfg.SharedHost, Connect: net.Connect, Changed: k.woken, Fail: failureOf(k.store, ring.Group().Epoch(), k.cfg.Fail),
 	})
 	if err != nil {
 		return err
@@ -66,6 +68,19 @@ func (k *Keeper) runEpoch(ring *keys.Keyring) error {
 	}
 	k.epochs[ring.Group().Epoch()] = e
 	return nil
+}
+
+// failureOf returns what an epoch's engine calls to stop the node. The members of an ended
+// epoch may all have left since, so their word that we lack their frames counts for nothing.
+// The store has delivered that epoch whole. A proof still counts, as only we can make one.
+func failureOf(s *store.Store, epoch uint64, fail func(error)) func(error) {
+	return func(err error) {
+		if _, hearsay := errors.AsType[*wire.Refusal](err); hearsay && epoch < s.Chronicle().Latest() {
+			log.Warnw("members of an ended epoch claim that this node lacks their data, which is ignored", "epoch", epoch)
+			return
+		}
+		fail(err)
+	}
 }
 
 // advance steps into the successor. The one write to the store is the step; a crash
@@ -158,6 +173,7 @@ func (k *Keeper) switchTo(next epochKeys) error {
 		return err
 	}
 	log.Infow("a new epoch starts", "epoch", next.ring.Group().Epoch(), "members", next.ring.Group().Size())
+	k.switchedAt = time.Now()
 	return k.enter(next.ring)
 }
 

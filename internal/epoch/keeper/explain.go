@@ -12,7 +12,9 @@ import (
 	"github.com/bcrb-net/bcrb/bootstrap"
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
 	"github.com/bcrb-net/bcrb/internal/epoch/notices"
+	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/internal/format/display"
+	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -33,8 +35,8 @@ func (k *Keeper) Stage(s *State, p change.Proposal, unheard []int) (stage string
 		return Closing, k.awaited(s.Group, func(member int) bool { return slices.Contains(unheard, member) && speaks(member) })
 	case p.Certified && (len(p.Backers) >= s.Group.Threshold() || len(p.Confirmers) > 0):
 		return Confirmation, k.awaited(s.Group, func(member int) bool { return !slices.Contains(p.Confirmers, member) && speaks(member) })
-	case len(p.Backers) < s.Group.Threshold():
-		return Approval, k.awaited(s.Group, func(member int) bool { return !slices.Contains(p.Backers, member) && speaks(member) })
+	case len(p.Approvers) < s.Group.Threshold():
+		return Approval, k.awaited(s.Group, func(member int) bool { return !slices.Contains(p.Approvers, member) && speaks(member) })
 	}
 	return Ceremony, k.awaitedInCeremony(s, p.Group)
 }
@@ -95,22 +97,16 @@ func (k *Keeper) Notes(s *State) (notes []string) {
 			notes = append(notes, note)
 		}
 	}
+	for _, g := range s.Spoiled {
+		if g.ID() != s.Group.Renewal().ID() {
+			notes = append(notes, fmt.Sprintf("proposal %s can get no key, as a member lost its data during the key ceremony, so its approvals are dropped; "+
+				"propose the change anew, which takes a new file for any newcomer", g.Fingerprint()))
+		}
+	}
 	if s.Store == nil {
 		return notes
 	}
-	c := s.Store.Chronicle()
-	var awaited []string
-	for _, id := range s.Awaited {
-		author, _ := c.Author(id)
-		awaited = append(awaited, c.Roster[author].Name)
-	}
-	slices.Sort(awaited)
-	switch {
-	case len(awaited) > 0 && s.Role == change.Leaver:
-		notes = append(notes, "keep this node running until it is released, which waits for "+display.List(awaited)+" to start the next epoch and hold its history")
-	case len(awaited) > 0:
-		notes = append(notes, "an ended epoch is kept until "+display.List(awaited)+" can do without it; any member that has left it is released then")
-	}
+	notes = slices.Concat(notes, k.copyingNotes(s), k.keepingNotes(s))
 	if lost, published := s.LastSeq()+1, s.Store.Summary().Published; s.Role == change.Leaver && lost <= published {
 		notes = append(notes, fmt.Sprintf("this member's messages from seq %d to %d were accepted too late, and will never be delivered", lost, published))
 	}
@@ -125,6 +121,70 @@ func (s *State) LastSeq() uint64 {
 	return s.Store.Summary().Own
 }
 
+func (k *Keeper) copyingNotes(s *State) (notes []string) {
+	summary := s.Store.Summary()
+	if !summary.Copying {
+		var uncopied uint64
+		for _, count := range s.Store.Uncopied() {
+			uncopied += count
+		}
+		lacks := "this node lacks the first " + display.Count(uncopied, "message")
+		switch {
+		case summary.Abandoned:
+			return []string{lacks + ", as it was released before it had copied them"}
+		case uncopied > 0 && summary.Oldest == uncopied+1 && s.Store.Room() > 0: // else its own retain is the reason
+			return []string{lacks + ", as too few members could supply them"}
+		}
+		return nil
+	}
+	if _, problem := k.copying.Waiting(); problem != nil {
+		notes = append(notes, fmt.Sprintf("the copying of history is held up, as %v; stop any removed member that is still running, "+
+			"or leave out each member that you distrust with: bcrb-node copy --without NAME", problem))
+	}
+	if names := k.CopyWaitingFor(s); len(names) > 0 {
+		needed := (len(s.Store.Chronicle().Members(summary.Since-1))-1)/3 + 1
+		notes = append(notes, fmt.Sprintf("the copying of history waits for %s, and holds back pruning; start any that is stopped, "+
+			"or give up whatever fewer than %d other members can supply, with: bcrb-node copy --without %s",
+			display.List(names), needed, strings.Join(names, " --without ")))
+	}
+	return notes
+}
+
+// keepingNotes says for whom ended epochs are kept. A newcomer has none to keep.
+func (k *Keeper) keepingNotes(s *State) (notes []string) {
+	if len(s.Awaited) == 0 || len(s.Store.Kept()) == 0 {
+		return nil
+	}
+	c := s.Store.Chronicle()
+	if s.Role == change.Leaver {
+		return []string{"keep this node running until it is released, which waits for " + listPeers(c, s.Awaited) + " to start the next epoch and hold its history"}
+	}
+	const cost = "; until then no history of it or before it is pruned, and no member that left it is released"
+	if others := slices.DeleteFunc(slices.Clone(s.Awaited), func(id peer.ID) bool { return slices.Contains(s.Copiers, id) }); len(others) > 0 {
+		notes = append(notes, "an ended epoch is kept until "+listPeers(c, others)+" can do without it"+cost)
+	}
+	if len(s.Copiers) > 0 {
+		notes = append(notes, "an ended epoch is kept while the history is copied by "+listPeers(c, s.Copiers)+cost+"; if that lasts, the status there says why")
+	}
+	return notes
+}
+
+// listPeers adds its peer ID to the name of a former member, if that name has passed to another.
+func listPeers(c *chronicle.Chronicle, ids []peer.ID) string {
+	var names []string
+	for _, id := range ids {
+		author, _ := c.Author(id)
+		name := c.Roster[author].Name
+		passed := slices.ContainsFunc(c.Roster, func(p chronicle.Person) bool { return p.ID != id && strings.EqualFold(p.Name, name) })
+		if passed && !c.Lists(c.Latest(), id) {
+			name = fmt.Sprintf("the former %s (%s)", name, id)
+		}
+		names = append(names, name)
+	}
+	slices.Sort(names)
+	return display.List(names)
+}
+
 func renewalNote(s *State) string {
 	var names []string
 	for _, member := range s.Askers {
@@ -133,8 +193,12 @@ func renewalNote(s *State) string {
 	slices.Sort(names)
 	switch askers := display.List(names); {
 	case len(names) > s.Group.Faults():
-		return fmt.Sprintf("%s cannot rejoin: more than f = %d members have lost their data, so too few are left to end the epoch, "+
-			"and the only way on is a new group", askers, s.Group.Faults())
+		return fmt.Sprintf("%s cannot rejoin: more than f = %d members ask at once, so too few are left to end the epoch; "+
+			"if one of those homes was marked by mistake, stop its node and take that back with: bcrb-node rejoin --undo; "+
+			"only if more than %[2]d have really lost their data must a new group be formed", askers, s.Group.Faults())
+	case errors.Is(s.RenewalBar, change.ErrRival):
+		return fmt.Sprintf("this node does not take %s back by itself while %v; complete that proposal, which takes back every member that it lists, "+
+			"or have those who back it run: bcrb-node approve --withdraw", askers, s.RenewalBar)
 	case s.RenewalBar != nil:
 		return fmt.Sprintf("this node does not take %s back by itself, as %v; a plain change, with no members added or removed, will do it", askers, s.RenewalBar)
 	}
@@ -152,6 +216,9 @@ func (k *Keeper) tellProgress(s *State) {
 	case s.Store != nil:
 		p.Fingerprint, p.Members = s.Group.Fingerprint(), s.Group.Size()
 		p.Deals, p.Signatures, p.Done = p.Members, p.Members, true
+	case len(s.Witnesses) > 0:
+		p.Change = fmt.Sprintf("according to %s, this one has started epoch %d before; if it has lost its data, stop it, copy %s from a running member, and with that file %s",
+			display.Count(uint64(len(s.Witnesses)), "member"), g.Epoch(), home.GroupFile, home.RejoinAdvice)
 	case s.ceremony.Fingerprint != "" && !s.ceremony.Done && !k.lacksApproval(s):
 		p = s.ceremony
 	default:
@@ -173,10 +240,14 @@ func (k *Keeper) lacksApproval(s *State) bool {
 func (k *Keeper) describeWait(s *State) string {
 	var lines []string
 	for _, p := range s.Proposals {
-		if _, listed := p.Group.Number(k.self()); !listed {
+		spoiled := slices.ContainsFunc(s.Spoiled, func(g *keys.Group) bool { return g.ID() == p.Group.ID() })
+		if _, listed := p.Group.Number(k.self()); !listed || spoiled {
 			continue
 		}
 		stage, waiting := k.Stage(s, p, nil)
+		if p.Mandate { // we hear no STOPs, but need the outcome from f+1 members
+			waiting = k.awaited(s.Group, func(member int) bool { return k.trouble(s.Group.Member(member).ID) != "" })
+		}
 		line := fmt.Sprintf("proposal %s is at the stage of %s", p.Group.Fingerprint(), stage)
 		if len(waiting) > 0 {
 			line += ", waiting for " + describeAwaited(waiting)

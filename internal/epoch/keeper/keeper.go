@@ -22,6 +22,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/engine"
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/epoch/history"
 	"github.com/bcrb-net/bcrb/internal/epoch/notices"
 	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/internal/home"
@@ -74,11 +75,13 @@ type Keeper struct {
 	board  *notices.Board
 	// badNotices keeps a removed member from filling our log.
 	badNotices rate.Sometimes
+	copying    history.Control
 
 	// These belong to the goroutine.
 	machine      *change.Machine
 	group        *keys.Group // as in [change.Position]
 	store        *store.Store
+	switchedAt   time.Time // when we last started a successor
 	networks     map[keys.GroupID]network
 	epochs       map[uint64]*epoch // all that have an engine
 	ceremony     *ceremony         // the last one begun in this epoch
@@ -115,7 +118,6 @@ func Start(ctx context.Context, cfg Config) (*Keeper, error) {
 // Close stops all that the keeper has started.
 func (k *Keeper) Close() (err error) {
 	k.tasks.Stop(nil)
-	k.board.Close()
 	k.tasks.Wait()
 	if k.stopServing != nil {
 		k.stopServing()
@@ -123,6 +125,7 @@ func (k *Keeper) Close() (err error) {
 	for _, e := range k.epochs {
 		e.close()
 	}
+	k.board.Close() // after the epochs, or peers would take this node for an older release
 	for _, n := range k.networks {
 		err = errors.Join(err, n.Close())
 	}
@@ -206,6 +209,7 @@ func (k *Keeper) step() (timed bool, err error) {
 func (k *Keeper) plan() (change.Plan, change.Position, error) {
 	now, at := time.Now(), k.position()
 	k.machine.Stand(now, at)
+	k.checkCeremony()
 	plan := k.machine.Step(now)
 	if plan.Ledger != nil {
 		data := k.codec.EncodeLedger(plan.Ledger)

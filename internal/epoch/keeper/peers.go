@@ -11,7 +11,6 @@ import (
 
 	"github.com/bcrb-net/bcrb/bootstrap"
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
-	"github.com/bcrb-net/bcrb/internal/epoch/history"
 	"github.com/bcrb-net/bcrb/internal/epoch/notices"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
@@ -92,20 +91,4 @@ func (k *Keeper) postNotices() {
 		k.cfg.Network.Admit(admitted)
 	}
 	k.board.Post(posts)
-}
-
-// useHistory serves our history to all who are not released, and goes on with any copying
-// until we are. A leaver copies too, as the next newcomers may be waiting for its list.
-func (k *Keeper) useHistory() {
-	s, host, first := k.store, k.cfg.Network.Host(), k.cfg.Group.FirstID()
-	k.stopServing = history.Serve(host, first, s, func(id peer.ID) bool {
-		c := s.Chronicle()
-		return c.Lists(c.Latest(), id) || slices.ContainsFunc(s.Kept(), func(epoch uint64) bool { return c.Lists(epoch, id) })
-	})
-	if s.Summary().Copying {
-		k.spawn(func(ctx context.Context) error {
-			defer k.woken.Raise()
-			return history.Copy(ctx, history.Config{Host: host, First: first, Store: s, Reach: k.cfg.Network.Reach, GiveUp: k.released})
-		})
-	}
 }

@@ -2,6 +2,8 @@ package keeper
 
 import (
 	"maps"
+	"slices"
+	"time"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
 	"github.com/bcrb-net/bcrb/internal/engine"
@@ -19,10 +21,21 @@ type State struct {
 	Network *bootstrap.Network
 	Over    <-chan struct{} // closed once there is a newer state
 
-	over     chan struct{}
-	keyless  bool
-	ceremony bootstrap.CeremonyProgress // zero unless one is running
-	failed   map[keys.GroupID]error
+	over       chan struct{}
+	switchedAt time.Time
+	keyless    bool
+	ceremony   bootstrap.CeremonyProgress // zero unless one is running
+	failed     map[keys.GroupID]error
+}
+
+// linkTime is how long the links of a new epoch may take to come up.
+const linkTime = 5 * time.Second
+
+// Switching reports whether a quorum is online, and is moving to the next epoch.
+func (s *State) Switching() bool {
+	closing := slices.ContainsFunc(s.Proposals, func(p change.Proposal) bool { return p.Mandate })
+	moving := closing || len(s.Behind) > 0 || time.Since(s.switchedAt) < linkTime
+	return moving && s.Role == change.Member && 1+len(s.Online)-len(s.Askers) >= s.Group.Threshold()
 }
 
 // State returns the latest.
@@ -34,7 +47,7 @@ func (k *Keeper) State() *State {
 
 func (k *Keeper) publish(view change.View) {
 	s := &State{View: view, Group: k.group, Store: k.store, Network: k.anyNetwork(), over: make(chan struct{}), failed: maps.Clone(k.failed)}
-	s.Over = s.over
+	s.Over, s.switchedAt = s.over, k.switchedAt
 	if e := k.epochs[k.group.Epoch()]; e != nil {
 		s.Engine, s.keyless = e.engine, e.store.Keyless()
 	}

@@ -21,6 +21,8 @@ type Step struct {
 
 	// With Wait: when to ask again if no page has come, or zero if only a page can help.
 	Until time.Time
+	// With Wait and no Until: the members of which some must answer.
+	Awaited []int
 }
 
 // A Kind tells steps apart.
@@ -48,6 +50,7 @@ type Merger struct {
 	depth  int // how many entries a list may hold
 
 	patience patience
+	excused  []bool // by member
 	ended    bool
 }
 
@@ -58,7 +61,7 @@ func New(outcome *chronicle.Chronicle, left []uint64, self int) *Merger {
 	n := len(outcome.Epochs[outcome.Latest()-1].Authors)
 	m := &Merger{
 		outcome: outcome, n: n, f: (n - 1) / 3, self: self, left: slices.Clone(left),
-		epoch: outcome.Latest(), floors: outcome.Seqs(), patience: newPatience(n),
+		epoch: outcome.Latest(), floors: outcome.Seqs(), patience: newPatience(n), excused: make([]bool, n),
 	}
 	for _, seq := range left {
 		m.index += seq
@@ -83,6 +86,11 @@ func (m *Merger) findRivals() {
 	m.ended = len(m.rivals) == 0
 }
 
+// Excuse says whether the merging may go on without a member's list. More than f may be
+// excused. That can leave steps unproven or end the merging early, but an entry still needs
+// f+1 lists.
+func (m *Merger) Excuse(member int, excused bool) { m.excused[member] = excused }
+
 // Next decides one step from the pages so far. A batch that it returns counts as placed.
 func (m *Merger) Next(now time.Time) Step {
 	m.patience.charge(now)
@@ -96,14 +104,14 @@ func (m *Merger) Next(now time.Time) Step {
 	}
 
 	silent := m.silent()
-	if len(silent) > m.f {
-		return Step{Kind: Wait}
+	others := slices.DeleteFunc(slices.Clone(silent), func(member int) bool { return member == m.self || m.excused[member] })
+	if len(others) > 0 && len(silent) > m.f {
+		return Step{Kind: Wait, Awaited: others}
 	}
 	stake := forOrder
 	if best == nil || m.mayPrecedeUnlisted(best) {
 		stake = forEnd
 	}
-	others := slices.DeleteFunc(silent, func(member int) bool { return member == m.self })
 	if rest := m.patience.await(others, stake, now); rest > 0 {
 		return Step{Kind: Wait, Until: now.Add(rest)}
 	}

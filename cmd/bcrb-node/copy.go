@@ -1,0 +1,43 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+)
+
+func newCopyCommand() *cobra.Command {
+	var without []string
+	cmd := &cobra.Command{
+		Use:   "copy --without NAME...",
+		Short: "Let a newcomer copy the history without members that are gone",
+		Long: `Tell a running newcomer to wait no longer for the named members while it copies the
+history. Its status says whom it waits for. Start those members instead, if you can.
+
+The node still believes only what f+1 members say alike. The copying ends for good at
+the first message that too few members can supply. If the node restarts before the
+copying has ended, run this again.`,
+		Example:           "  bcrb-node copy --without carol --without dave",
+		Args:              cobra.NoArgs,
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if len(without) == 0 {
+				return usageErrorf("give --without NAME for each member to go on without; 'bcrb-node status' says whom the copying waits for")
+			}
+			dir, err := homeDir(cmd)
+			if err != nil {
+				return err
+			}
+			ctx, cancel := withTimeout(cmd.Context(), statusTimeout)
+			defer cancel()
+			if err := api.NewClient(dir).CopyWithout(ctx, without...); err != nil {
+				return explainNotRunning(withCause(ctx, err), dir)
+			}
+			notef(cmd, "the copying waits no longer for %s; 'bcrb-node status' shows how far it comes", listNames(without))
+			return nil
+		},
+	}
+	addHomeFlag(cmd)
+	cmd.Flags().StringSliceVar(&without, "without", nil, "wait no longer for the member called `NAME` (repeatable)")
+	return cmd
+}

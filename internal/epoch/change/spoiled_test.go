@@ -1,0 +1,77 @@
+package change
+
+import (
+	"testing"
+
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// openProposal has e replace c, in a ceremony that does not finish.
+func openProposal(t *testing.T) (*world, *keys.Group) {
+	w := newWorld(t, "abcd")
+	g := w.propose("abde")
+	w.hoarder = 'a'
+	w.join('e', g)
+	w.approve("abc", g)
+	w.hoarder = 0
+	return w, g
+}
+
+func TestASpoiledProposalMakesWayForTheRenewal(t *testing.T) {
+	for _, finder := range "ade" {
+		w, g := openProposal(t)
+		renewal := w.renewal()
+		w.rejoin('d')
+		w.expect("abc", backing(g))
+		w.node(finder).KeysDiffer(g)
+		w.run()
+		w.expect("", inCeremony(g))
+		wantError(t, w.node('c').Approve(w.now, g), "can get no key")
+		w.restart("abc")
+		w.finish("abc", renewal)
+		w.expect("abcd", started(renewal))
+		w.expectStop('e', ErrLost)
+	}
+}
+
+func TestNoProposalIsSpoiledUnlessOneOfItsMembersRejoins(t *testing.T) {
+	w, g := openProposal(t)
+	w.node('a').KeysDiffer(g)
+	w.rejoin('c')
+	w.node('a').KeysDiffer(g)
+	w.run()
+	w.expect("ab", backing(g))
+}
+
+func TestALeaverCannotSpoilItsRemoval(t *testing.T) {
+	w, g := openProposal(t)
+	w.rejoin('d')
+	w.switchOff("c")
+	w.lie('c', "ab", Notice{ID: w.first.ID(), Awaits: spoiledMark(g)})
+	w.expect("ab", backing(g))
+}
+
+func TestTheGroupGoesOnWhenAMistakenMarkIsUndone(t *testing.T) {
+	w := newWorld(t, "abcd")
+	renewal, c := w.renewal(), w.node('c')
+	position, stored := c.position, c.stored
+	w.switchOff("d")
+	w.rejoin('c')
+	w.rejoin('d')
+	w.expect("", inCeremony(renewal))
+	c.position, c.stored = position, stored
+	w.restart("c")
+	w.finish("abc", renewal)
+	w.expect("abcd", started(renewal))
+}
+
+func TestAnApprovalShowsBeforeAQuorumIsMet(t *testing.T) {
+	w := newWorld(t, "abcd")
+	w.approve("a", w.propose("abc"))
+	w.switchOff("bcd")
+	w.node('a').position.Current = false
+	w.restart("a")
+	if all := w.node('a').View(w.now).Proposals; len(all) != 1 || len(all[0].Approvers) != 1 || len(all[0].Backers) != 0 {
+		t.Errorf("the proposals are %+v", all)
+	}
+}
