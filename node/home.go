@@ -30,7 +30,7 @@ func openStore(dir string, opts store.Options) (*store.Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	opts.Dir, opts.Create = filepath.Join(dir, home.DataDir), !started && !opts.ReadOnly && (opts.Group.Epoch() == 0 || opts.Outcome != nil)
+	opts.Dir, opts.Create = home.StoreDir(dir), !started && !opts.ReadOnly && (opts.Group.Epoch() == 0 || opts.Outcome != nil)
 	opts.Owner = home.OwnerOf(dir)
 	s, err := store.Open(opts)
 	switch {

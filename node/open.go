@@ -44,9 +44,13 @@ func (n *Node) open(ctx context.Context, dir string, s *settings) (err error) {
 	if err := home.Recover(dir); err != nil {
 		return withAdvice(err)
 	}
+	home.ProtectSecrets(dir)
 	group, err := s.join.group(dir, n.identity)
 	if err != nil {
 		return err
+	}
+	if err := checkFiles(dir, group); err != nil {
+		return withAdvice(err)
 	}
 	metrics := newMetrics(group, n.identity, n.Status)
 	cfg := keeper.Config{
@@ -61,6 +65,26 @@ func (n *Node) open(ctx context.Context, dir string, s *settings) (err error) {
 		return err
 	}
 	return n.register(s.registry, metrics)
+}
+
+// checkFiles finds files that cannot be rewritten, before anything depends on that. A member
+// can run with read-only keys until the next change, but one that waits for an epoch cannot.
+func checkFiles(dir string, group *keys.Group) error {
+	if err := home.CheckLedger(dir); err != nil {
+		return err
+	}
+	if err := home.CheckKeyFiles(dir); err != nil {
+		if awaitsEpoch(dir, group) {
+			return err
+		}
+		log.Error(err)
+	}
+	return home.MendGroupFile(dir, group)
+}
+
+// awaitsEpoch reports whether the home is that of a newcomer or a rejoining member.
+func awaitsEpoch(dir string, group *keys.Group) bool {
+	return !exists(dir, home.StartedFile) && (home.IsMarked(dir) || group.Epoch() > 0 && !hasKey(dir))
 }
 
 // prepare gives cfg its network and, unless the home must wait for an epoch, its store.
@@ -89,7 +113,7 @@ func (n *Node) prepare(ctx context.Context, cfg *keeper.Config, s *settings, net
 	}
 	n.onStop(cfg.Network.Close)
 
-	if !started && (home.IsMarked(dir) || group.Epoch() > 0 && !hasKey(dir)) {
+	if awaitsEpoch(dir, group) {
 		return checkOutsider(dir, group)
 	}
 	if group.Epoch() == 0 && (!started || exists(dir, home.ShareFile)) {

@@ -83,7 +83,8 @@ func WithMDNS(on bool) Option { return set(func(s *settings) { s.mdns = &on }) }
 func WithRelay(on bool) Option { return set(func(s *settings) { s.relay = &on }) }
 
 // WithRetain prunes history that is over the given size, oldest first, once every
-// member has it. Zero keeps everything, which is the default.
+// member has it. The newest message stays whatever its size, and so, within bounds, do
+// those that a follower which keeps up has yet to read. Zero keeps everything, which is the default.
 func WithRetain(bytes int64) Option { return set(func(s *settings) { s.retain = &bytes }) }
 
 // WithMemberRate delays this node's vote for any member that sends more bytes a second,

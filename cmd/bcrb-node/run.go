@@ -123,6 +123,9 @@ func (f *runFlags) openAndWatch(ctx context.Context, r *runner, opts []node.Opti
 	if err := r.serveNetwork(f.api, config.API); err != nil {
 		return err
 	}
+	if key := cmp.Or(f.api.KeyFile, config.API.Within(r.dir).KeyFile); key != "" {
+		home.WarnIfPublic(key)
+	}
 	if f.join != "" {
 		opts = append(opts, node.WithJoin(f.join))
 	}

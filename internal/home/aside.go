@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -22,7 +23,7 @@ const (
 
 	// markFile makes a home ask to come back as a newcomer.
 	markFile = "rejoin.toml"
-	markText = "# This member has lost its data, and waits for the next epoch.\nversion = 1\n"
+	markText = "# This member has lost its data, and waits for the next epoch.\nversion = 1\nfolder = %d\n"
 
 	// asideFile exists while files are being moved, so that a crash cannot leave half of them.
 	asideFile   = "setting-aside.toml"
@@ -35,13 +36,14 @@ const epochNames = `(started\.toml|share\.key|certificate\.toml|changes|epochs|(
 var (
 	ofAnEpoch = regexp.MustCompile(`^` + epochNames + `$`)
 	// halfWritten matches what a crash in WriteFile leaves of those, which may be a secret.
-	halfWritten = regexp.MustCompile(`^\.` + epochNames + `\.[0-9]+$`)
+	halfWritten = regexp.MustCompile(`^\.\.?` + epochNames + `(\.pending)?\.[0-9]+$`)
 )
 
 type asidePlan struct {
 	Version int64 `toml:"version"`
 	Folder  int64 `toml:"folder"`
 	Mark    bool  `toml:"mark"`
+	Undo    bool  `toml:"undo"` // the files move back from the folder
 }
 
 func (p asidePlan) name() string { return fmt.Sprint(asidePrefix, p.Folder) }
@@ -53,7 +55,10 @@ func SetAside(dir string, mark bool) (folder string, err error) {
 	for exists(filepath.Join(dir, plan.name())) || exists(filepath.Join(dir, DataDir, plan.name())) {
 		plan.Folder++
 	}
-	if err := FinishSwitch(dir); err != nil {
+	if err := cmp.Or(FinishSwitch(dir), checkReplaceable(filepath.Join(dir, GroupFile))); err != nil {
+		return "", err
+	}
+	if _, err := movable(dir); err != nil {
 		return "", err
 	}
 	text := fmt.Sprintf("version = 1\nfolder = %d\nmark = %t\n", plan.Folder, plan.Mark)
@@ -63,12 +68,36 @@ func SetAside(dir string, mark bool) (folder string, err error) {
 	return filepath.Join(dir, plan.name()), plan.carryOut(dir)
 }
 
+// movable returns the files that SetAside must move.
+func movable(dir string) ([]string, error) {
+	paths, err := matching(dir, ofAnEpoch)
+	for _, path := range paths {
+		if !isLink(path) && osfile.IsMountPoint(path) {
+			return nil, fmt.Errorf("%s must be moved aside, but is a mount point; put a plain copy of it in its place, and try again", path)
+		}
+	}
+	return paths, err
+}
+
+func readPlan(dir string) (asidePlan, error) {
+	return load(dir, asideFile, func(data []byte) (asidePlan, error) {
+		return textfile.Parse[asidePlan](data, textfile.Format{Kind: "note of a move", Version: 2, Oldest: 1})
+	})
+}
+
+// RecoverUndo is [Recover]. If that completes an [Undo], it returns the folder that was emptied.
+func RecoverUndo(dir string) (folder string, err error) {
+	plan, _ := readPlan(dir) // Recover reports a bad one
+	if err := Recover(dir); err != nil || !plan.Undo {
+		return "", err
+	}
+	return filepath.Join(dir, plan.name()), nil
+}
+
 // Recover completes whatever change to the home's files a crash has cut short. The
 // caller holds the lock.
 func Recover(dir string) error {
-	plan, err := load(dir, asideFile, func(data []byte) (asidePlan, error) {
-		return textfile.Parse[asidePlan](data, textfile.Format{Kind: "note of a move", Version: 1})
-	})
+	plan, err := readPlan(dir)
 	moving := err == nil
 	if err := ignoreMissing(err); err != nil {
 		return err
@@ -79,6 +108,9 @@ func Recover(dir string) error {
 	if moving {
 		folders = []string{plan.name(), filepath.Join(DataDir, plan.name()), DataDir, "."}
 	}
+	if plan.Undo {
+		slices.Reverse(folders)
+	}
 	for _, folder := range folders {
 		if err := ignoreMissing(syncDir(filepath.Join(dir, folder))); err != nil {
 			return osfile.Explain(err)
@@ -88,20 +120,35 @@ func Recover(dir string) error {
 	for _, path := range leftovers {
 		err = cmp.Or(err, Remove(path))
 	}
-	if err != nil {
+	if err := cmp.Or(err, recoverManaged(dir)); err != nil {
 		return err
 	}
-	if moving {
+	switch {
+	case plan.Undo:
+		return plan.moveBack(dir)
+	case moving:
 		return plan.carryOut(dir)
 	}
-	return FinishSwitch(dir)
+	return finishSwitchIfWritable(dir)
 }
 
 func (p asidePlan) carryOut(dir string) error {
 	folder := filepath.Join(dir, p.name())
-	paths, err := matching(dir, ofAnEpoch)
-	if err != nil {
+	paths, err := movable(dir)
+	if err := cmp.Or(err, makeDir(folder, OwnerOf(dir))); err != nil {
 		return err
+	}
+	// Without its group file, the history in there could not be exported. This comes
+	// first, while the certificate can still say which epoch's file that is.
+	if g, err := ReadGroup(dir); err == nil && !exists(filepath.Join(folder, GroupFile)) {
+		if err := WriteFile(filepath.Join(folder, GroupFile), g.Marshal(), 0o644); err != nil {
+			return err
+		}
+	}
+	for _, path := range paths {
+		if target, err := os.Readlink(path); err == nil {
+			log.Errorf("the link %s moves to %s, and %s keeps the old content; the new %s will be a plain file in the home", path, folder, target, filepath.Base(path))
+		}
 	}
 	if err := moveInto(dir, folder, paths); err != nil {
 		return err
@@ -109,14 +156,8 @@ func (p asidePlan) carryOut(dir string) error {
 	if err := p.moveData(dir, folder); err != nil {
 		return err
 	}
-	// Without its group file, the history in there could not be exported.
-	if group, err := os.ReadFile(filepath.Join(dir, GroupFile)); err == nil {
-		if err := WriteFile(filepath.Join(folder, GroupFile), group, 0o644); err != nil {
-			return err
-		}
-	}
 	if p.Mark {
-		err = WriteFile(filepath.Join(dir, markFile), []byte(markText), 0o644)
+		err = WriteFile(filepath.Join(dir, markFile), fmt.Appendf(nil, markText, p.Folder), 0o644)
 	} else {
 		err = Unmark(dir)
 	}
@@ -130,21 +171,41 @@ func (p asidePlan) carryOut(dir string) error {
 // disk that was meant for it, and sets the old one aside within.
 func (p asidePlan) moveData(dir, folder string) error {
 	data := filepath.Join(dir, DataDir)
-	_, notLink := os.Readlink(data)
-	entries, unreadable := os.ReadDir(data)
-	if notLink != nil || unreadable != nil {
+	paths, unreadable := storeEntries(data)
+	if !isLink(data) || unreadable != nil {
 		err := moveInto(dir, folder, []string{data})
 		if !errors.Is(err, syscall.EBUSY) && !errors.Is(err, syscall.EXDEV) {
 			return ignoreMissing(err)
 		}
 	}
-	var paths []string
+	return moveInto(dir, filepath.Join(data, p.name()), paths)
+}
+
+// storeEntries returns the paths in a data folder that belong to its store.
+func storeEntries(data string) (paths []string, err error) {
+	entries, err := os.ReadDir(data)
 	for _, entry := range entries {
 		if !strings.HasPrefix(entry.Name(), asidePrefix) && entry.Name() != "lost+found" {
 			paths = append(paths, filepath.Join(data, entry.Name()))
 		}
 	}
-	return moveInto(dir, filepath.Join(data, p.name()), paths)
+	return paths, err
+}
+
+// StoreDir returns the data folder of a home, or of a folder from SetAside.
+func StoreDir(dir string) string {
+	data := filepath.Join(dir, DataDir)
+	around, name := filepath.Split(filepath.Clean(dir))
+	if !asideName.MatchString(name) {
+		return data
+	}
+	if target, err := os.Readlink(data); err == nil && !filepath.IsAbs(target) {
+		return filepath.Join(around, target) // it was made to be followed from the home
+	}
+	if within := filepath.Join(around, DataDir, name); !exists(data) && exists(within) {
+		return within
+	}
+	return data
 }
 
 func moveInto(dir, folder string, paths []string) error {

@@ -54,11 +54,11 @@ func AddressFile(dir string, g *keys.Group) string {
 	return filepath.Join(dir, fmt.Sprintf("addresses-%x", id[:8]))
 }
 
-// DropAddresses removes the address files of all epochs but the given ones.
+// DropAddresses removes the address files of all epochs but the given ones, unless they are managed.
 func DropAddresses(dir string, kept []*keys.Group) error {
 	paths, err := matching(dir, addressName)
 	for _, path := range paths {
-		if !slices.ContainsFunc(kept, func(g *keys.Group) bool { return AddressFile(dir, g) == path }) {
+		if !slices.ContainsFunc(kept, func(g *keys.Group) bool { return AddressFile(dir, g) == path }) && !isManaged(path) {
 			err = cmp.Or(err, Remove(path))
 		}
 	}
@@ -74,3 +74,7 @@ func matching(dir string, name *regexp.Regexp) (paths []string, err error) {
 	}
 	return paths, err
 }
+
+// CheckLedger fails with [ErrReadOnly] if [ChangesFile] could not be written. Peers can make
+// that necessary at any time.
+func CheckLedger(dir string) error { return checkReplaceable(filepath.Join(dir, ChangesFile)) }

@@ -202,7 +202,7 @@ func veteran(t *testing.T) (dir string, aside map[string]string) {
 		delete(aside, name)
 	}
 	aside["set-aside-1/"+GroupFile] = aside[GroupFile]
-	aside[markFile] = markText
+	aside[markFile] = fmt.Sprintf(markText, 1)
 	return dir, aside
 }
 

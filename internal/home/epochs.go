@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"syscall"
 
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -33,7 +34,8 @@ func present(dir, name string) string {
 	return name
 }
 
-// Switch makes the given files the home's own, all or none.
+// Switch makes the given files the home's own, all or none. One whose place is taken by a
+// read-only managed file stays in nextDir, since by now the group relies on this member.
 func Switch(dir string, g *keys.Group, cert *keys.Certificate, share *keys.Share) error {
 	if err := FinishSwitch(dir); err != nil {
 		return err
@@ -45,7 +47,16 @@ func Switch(dir string, g *keys.Group, cert *keys.Certificate, share *keys.Share
 	if err := move(draft, filepath.Join(dir, epochsDir, nextDir)); err != nil {
 		return err
 	}
-	return FinishSwitch(dir)
+	return finishSwitchIfWritable(dir)
+}
+
+func finishSwitchIfWritable(dir string) error {
+	err := FinishSwitch(dir)
+	if errors.Is(err, ErrReadOnly) {
+		log.Errorf("the present epoch's file stays in %s, because %v", filepath.Join(dir, epochsDir, nextDir), err)
+		return nil
+	}
+	return err
 }
 
 // FinishSwitch completes a Switch that a crash has cut short, if there is one.
@@ -54,15 +65,44 @@ func FinishSwitch(dir string) error {
 	if _, err := os.Lstat(next); errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
+	var stuck error
 	for _, name := range keyFiles {
-		if err := ignoreMissing(rename(filepath.Join(next, name), filepath.Join(dir, name))); err != nil {
+		if err := install(dir, name); errors.Is(err, ErrReadOnly) {
+			stuck = err
+		} else if err != nil {
 			return err
 		}
 	}
 	if err := syncDir(dir); err != nil {
 		return err
 	}
+	if stuck != nil {
+		return stuck
+	}
 	return Remove(next)
+}
+
+// install brings one file from nextDir into the home, unless that is done.
+func install(dir, name string) error {
+	from, to := filepath.Join(dir, epochsDir, nextDir, name), filepath.Join(dir, name)
+	if !exists(from) {
+		return nil
+	}
+	if !isLink(to) {
+		if err := rename(from, to); !errors.Is(err, syscall.EBUSY) && !errors.Is(err, syscall.EXDEV) {
+			return err
+		}
+	}
+	if name == GroupFile {
+		if err := copyFile(from, filepath.Join(dir, groupCopyFile)); err != nil {
+			return err
+		}
+	}
+	// The sync is for the renames before this one, whose old names Remove will settle.
+	if err := cmp.Or(copyFile(from, to), syncDir(dir)); err != nil {
+		return err
+	}
+	return Remove(from)
 }
 
 func writeKeyFiles(dir, folder string, g *keys.Group, cert *keys.Certificate, share *keys.Share) error {

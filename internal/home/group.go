@@ -1,6 +1,10 @@
 package home
 
 import (
+	"bytes"
+	"os"
+	"path/filepath"
+
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -9,10 +13,53 @@ import (
 // that was over [textfile.MaxSize], and add up to twice that much with each epoch.
 const maxOldGroupFile = 256 << 20
 
+// groupCopyFile repeats a managed group file, which others may change under us: a platform may
+// put back the one that it was given, or a home that shares it may enter the next epoch first.
+const groupCopyFile = "group-copy.toml"
+
 // ReadGroup reads the home's group file, or fails with [ErrNotJoined].
 func ReadGroup(dir string) (*keys.Group, error) {
-	g, err := loadGroup(dir, present(dir, GroupFile))
+	g, err := loadGroupOf(dir, func(name string) string { return present(dir, name) })
 	return g, notJoined(err, dir, GroupFile)
+}
+
+// loadGroupOf prefers the copy if the group file is of another epoch than the certificate.
+func loadGroupOf(dir string, find func(name string) string) (*keys.Group, error) {
+	g, err := loadGroup(dir, find(GroupFile))
+	if err != nil {
+		return nil, err
+	}
+	kept, err := loadGroup(dir, groupCopyFile)
+	if err != nil || kept.ID() == g.ID() || kept.FirstID() != g.FirstID() {
+		return g, nil
+	}
+	if _, err := load(dir, find(CertificateFile), func(data []byte) (*keys.Certificate, error) { return keys.ParseCertificate(data, kept) }); err != nil {
+		return g, nil
+	}
+	return kept, nil
+}
+
+// MendGroupFile is for a node that starts in g, as ReadGroup gave it. It shortens a group file
+// that is too large for others to read, and keeps the copy of a managed one.
+func MendGroupFile(dir string, g *keys.Group) error {
+	path := filepath.Join(dir, GroupFile)
+	if info, err := os.Stat(path); err == nil && info.Size() > textfile.MaxSize && checkReplaceable(path) == nil {
+		log.Errorf("%s was over the limit of 1 MiB, and is written again without the addresses that are too long", path)
+		if err := WriteFile(path, g.Marshal(), 0o644); err != nil {
+			return err
+		}
+	}
+	if !isManaged(path) {
+		return nil
+	}
+	if found, err := loadGroup(dir, GroupFile); err == nil && found.ID() != g.ID() {
+		log.Errorf("%s is of epoch %d, but this member's keys are of epoch %d, so it runs on its own copy of that epoch's file", path, found.Epoch(), g.Epoch())
+	}
+	file := g.Marshal()
+	if kept, _ := os.ReadFile(filepath.Join(dir, groupCopyFile)); bytes.Equal(kept, file) {
+		return nil
+	}
+	return WriteFile(filepath.Join(dir, groupCopyFile), file, 0o644)
 }
 
 func loadGroup(dir, name string) (*keys.Group, error) {

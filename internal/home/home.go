@@ -60,7 +60,7 @@ func readKeyring(dir string, find func(name string) string) (*keys.Keyring, erro
 	if err != nil {
 		return nil, err
 	}
-	g, err := loadGroup(dir, find(GroupFile))
+	g, err := loadGroupOf(dir, find)
 	if err != nil {
 		return nil, notJoined(err, dir, GroupFile)
 	}
@@ -96,7 +96,10 @@ func load[T any](dir, name string, parse func([]byte) (T, error)) (T, error) {
 
 func loadUpTo[T any](dir, name string, limit int64, parse func([]byte) (T, error)) (value T, err error) {
 	path := filepath.Join(dir, name)
-	f, err := os.Open(path)
+	f, err := os.Open(pendingOf(path))
+	if err != nil {
+		f, err = os.Open(path)
+	}
 	if err != nil {
 		return value, osfile.Explain(err)
 	}

@@ -3,7 +3,6 @@ package home
 import (
 	"errors"
 	"io/fs"
-	"path/filepath"
 	"strconv"
 	"strings"
 )
@@ -11,7 +10,7 @@ import (
 // Retired reports whether the home's store must never run again, and why. It needs
 // no lock. The cause is empty if the store's note of it cannot be made out.
 func Retired(dir string) (cause string, retired bool, err error) {
-	cause, err = load(dir, filepath.Join(DataDir, "retired.toml"), func(data []byte) (string, error) {
+	cause, err = load(StoreDir(dir), "retired.toml", func(data []byte) (string, error) {
 		_, rest, _ := strings.Cut(string(data), "\ncause = ")
 		quoted, _ := strconv.QuotedPrefix(rest)
 		text, _ := strconv.Unquote(quoted)

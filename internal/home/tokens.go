@@ -33,7 +33,7 @@ const (
 var (
 	tokenName         = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
 	secretShape       = regexp.MustCompile(secretPrefix + `[A-Z2-7]{26}`)
-	halfWrittenTokens = regexp.MustCompile(`^\.tokens\.toml\.[0-9]+$`)
+	halfWrittenTokens = regexp.MustCompile(`^\.\.?tokens\.toml(\.pending)?\.[0-9]+$`)
 )
 
 // A Right is a kind of request that a token allows.

@@ -15,13 +15,30 @@ import (
 // WriteFile replaces the file at path. A crash leaves the old content or the new,
 // and after a nil return, the new. Missing folders are made, for the owner only.
 // What root writes in another user's home becomes that user's.
+//
+// A link or a mount point stays, and the file behind it gets the content, or else the error is
+// [ErrReadOnly]. After a crash, the new content of a mount point may take [Recover] to show.
 func WriteFile(path string, data []byte, perm fs.FileMode) error {
-	return write(path, data, perm, os.Rename)
+	target, err := targetOf(path)
+	if err != nil {
+		return err
+	}
+	// A pending copy outranks the file, so only an overwrite can replace both as one.
+	_, noPending := os.Lstat(pendingOf(path))
+	if noPending != nil || !exists(target) {
+		err := write(target, data, perm, OwnerOf(filepath.Dir(path)), os.Rename)
+		if err == nil {
+			return Remove(pendingOf(path))
+		} else if !needsOverwrite(err, path, target) {
+			return err
+		}
+	}
+	return overwrite(path, target, data, perm)
 }
 
 // CreateFile is like [WriteFile], but fails with [fs.ErrExist] if path exists.
 func CreateFile(path string, data []byte, perm fs.FileMode) error {
-	return write(path, data, perm, renameNew)
+	return write(path, data, perm, OwnerOf(filepath.Dir(path)), renameNew)
 }
 
 // renameNew gives temp the name path, unless that is taken.
@@ -38,7 +55,7 @@ func renameNew(temp, path string) error {
 	return os.Rename(temp, path)
 }
 
-func write(path string, data []byte, perm fs.FileMode, install func(temp, path string) error) (err error) {
+func write(path string, data []byte, perm fs.FileMode, owner osfile.Owner, install func(temp, path string) error) (err error) {
 	defer func() {
 		if err != nil {
 			err = fmt.Errorf("write %s: %w", path, osfile.Explain(err))
@@ -48,11 +65,11 @@ func write(path string, data []byte, perm fs.FileMode, install func(temp, path s
 	if err := makeDir(dir, osfile.Owner{}); err != nil {
 		return err
 	}
-	f, err := os.CreateTemp(dir, "."+filepath.Base(path)+".*")
+	f, err := createBeside(path)
 	if err != nil {
 		return err
 	}
-	OwnerOf(dir).Give(f.Fd())
+	owner.Give(f.Fd())
 	_, err = f.Write(data)
 	err = cmp.Or(err, f.Chmod(perm), osfile.Sync(f), f.Close())
 	if err == nil {
@@ -63,6 +80,10 @@ func write(path string, data []byte, perm fs.FileMode, install func(temp, path s
 		return err
 	}
 	return syncDir(dir)
+}
+
+func createBeside(path string) (*os.File, error) {
+	return os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*")
 }
 
 // Remove removes a file or a folder with all in it, durably, if it is there.

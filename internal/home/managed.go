@@ -1,0 +1,193 @@
+package home
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"syscall"
+	"time"
+
+	logging "github.com/ipfs/go-log/v2"
+
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
+)
+
+// A managed file is one that is a symbolic link or a mount point, as Docker, Kubernetes and
+// configuration tools make them. A rename would cut the link or fail, so we write through it.
+
+// Only errors show by default, so that is the level of whatever an operator must see.
+var log = logging.Logger("bcrb/node")
+
+// ErrReadOnly reports a managed file that cannot be written through.
+var ErrReadOnly = errors.New("cannot be replaced")
+
+const (
+	pendingSuffix = ".pending"
+	// Homes may share a managed file, and then take turns to overwrite it.
+	overwriteTimeout = 5 * time.Second
+	overwritePoll    = 5 * time.Millisecond
+)
+
+// pendingName leaves out the tokens, which have a lock and a writer of their own.
+var pendingName = regexp.MustCompile(`^\.(group\.toml|(member|last-join)\.txt|addresses(-[0-9a-f]{16})?|` + epochNames + `)\.pending$`)
+
+// pendingOf returns where a file's new content lies while the file is being overwritten.
+// That outranks the file itself, which a crash may leave torn.
+func pendingOf(path string) string {
+	return filepath.Join(filepath.Dir(path), "."+filepath.Base(path)+pendingSuffix)
+}
+
+func isLink(path string) bool {
+	_, err := os.Readlink(path)
+	return err == nil
+}
+
+func isManaged(path string) bool { return isLink(path) || osfile.IsMountPoint(path) }
+
+// targetOf returns the file that a write to path must change.
+func targetOf(path string) (string, error) {
+	if !isLink(path) {
+		return path, nil
+	}
+	// Unlike EvalSymlinks, Stat obeys the system's rules on whose links may be followed.
+	if _, err := os.Stat(path); err != nil {
+		return "", readOnly(path, err)
+	}
+	// The owner could aim the link at any file of root's.
+	if OwnerOf(filepath.Dir(path)) != (osfile.Owner{}) {
+		return "", fmt.Errorf("%s %w: it is a link, and root does not write through another user's; run as the home's owner", path, ErrReadOnly)
+	}
+	return filepath.EvalSymlinks(path)
+}
+
+func readOnly(path string, cause error) error {
+	if osfile.IsPassing(cause) {
+		return cause
+	}
+	kind := "a mount point"
+	if target, err := os.Readlink(path); err == nil {
+		kind = "a link to " + target
+	}
+	return fmt.Errorf("%s %w: it is %s, and writing there fails (%w); make that writable, or put a plain copy of the file in its place",
+		path, ErrReadOnly, kind, osfile.Explain(cause))
+}
+
+// checkReplaceable finds out whether WriteFile could write through a managed file.
+func checkReplaceable(path string) error {
+	if !isManaged(path) {
+		return nil
+	}
+	target, err := targetOf(path)
+	if err != nil {
+		return err
+	}
+	f, err := os.OpenFile(target, os.O_RDWR, 0)
+	if err == nil {
+		return f.Close()
+	}
+	if !osfile.IsMountPoint(target) {
+		if beside, err := createBeside(target); err == nil {
+			return cmp.Or(beside.Close(), os.Remove(beside.Name()))
+		}
+	}
+	return readOnly(path, err)
+}
+
+// CheckKeyFiles fails with [ErrReadOnly] if the home could not store the next epoch's keys.
+func CheckKeyFiles(dir string) error {
+	for _, name := range keyFiles {
+		if err := checkReplaceable(filepath.Join(dir, name)); err != nil {
+			return fmt.Errorf("this member cannot take part in a change of members or key, because %w", err)
+		}
+	}
+	return nil
+}
+
+// needsOverwrite reports whether err, from replacing target by a rename, leaves that way open.
+func needsOverwrite(err error, path, target string) bool {
+	return errors.Is(err, syscall.EBUSY) || target != path && (errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS))
+}
+
+// overwrite writes in place, with a pending copy to make that safe against a crash.
+func overwrite(path, target string, data []byte, perm fs.FileMode) error {
+	f, err := os.OpenFile(target, os.O_RDWR, 0)
+	if err != nil {
+		return readOnly(path, err)
+	}
+	defer f.Close()
+	if err := write(pendingOf(path), data, perm, OwnerOf(filepath.Dir(path)), os.Rename); err != nil {
+		return err
+	}
+	var turn osfile.Locks
+	defer turn.Close()
+	// A file system without locks is no reason to give up, so only waiting depends on the error.
+	for end := time.Now().Add(overwriteTimeout); errors.Is(turn.File(target), osfile.ErrLocked) && time.Now().Before(end); {
+		time.Sleep(overwritePoll)
+	}
+	_, err = f.Write(data)
+	if err := cmp.Or(err, f.Truncate(int64(len(data))), osfile.Sync(f)); err != nil {
+		return err
+	}
+	return Remove(pendingOf(path))
+}
+
+// recoverManaged completes the writes through managed files that a crash has cut short.
+func recoverManaged(dir string) error {
+	pending, err := matching(dir, pendingName)
+	if err != nil {
+		return err
+	}
+	for _, from := range pending {
+		name := strings.TrimSuffix(strings.TrimPrefix(filepath.Base(from), "."), pendingSuffix)
+		if err := copyFile(from, filepath.Join(dir, name)); err != nil {
+			return err
+		}
+	}
+	// Beside a link's target there may be a rename that is not durable, or half a secret.
+	for _, name := range []string{GroupFile, ChangesFile, ShareFile} {
+		path := filepath.Join(dir, name)
+		target, err := targetOf(path)
+		if err != nil || target == path {
+			continue
+		}
+		_ = syncDir(filepath.Dir(target)) // a folder that cannot be synced is not one that we write in
+		if name == ShareFile {
+			leftovers, _ := matching(filepath.Dir(target), regexp.MustCompile(`^\.`+regexp.QuoteMeta(filepath.Base(target))+`\.[0-9]+$`))
+			for _, leftover := range leftovers {
+				_ = Remove(leftover) // likewise
+			}
+		}
+	}
+	return nil
+}
+
+func copyFile(from, to string) error {
+	info, err := os.Stat(from)
+	if err != nil {
+		return err
+	}
+	data, err := os.ReadFile(from)
+	if err != nil {
+		return err
+	}
+	return WriteFile(to, data, info.Mode().Perm())
+}
+
+// DropShare deletes the share of a member that has left. If the file is managed, deleting it is
+// left to whoever manages it, and the operator is told so.
+func DropShare(dir string) error {
+	path := filepath.Join(dir, ShareFile)
+	if err := Remove(filepath.Join(dir, epochsDir, nextDir, ShareFile)); err != nil {
+		return err
+	}
+	if !isManaged(path) {
+		return Remove(path)
+	}
+	log.Errorf("this member has left, and its secret share is no longer needed; %s is a link or a mount point, so remove it and delete the file behind it yourself", path)
+	return nil
+}

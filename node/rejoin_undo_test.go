@@ -1,0 +1,64 @@
+package node_test
+
+import (
+	"context"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+func (c *crew) undoRejoin(name string) error {
+	_, err := node.UndoRejoin(c.home(name))
+	return err
+}
+
+// Two marked members of four are too many for a renewal, so only the undoing saves the group.
+func TestAMistakenRejoinIsUndone(t *testing.T) {
+	t.Parallel()
+	c := newCrew(t, 4)
+	c.deliver("node3", "first")
+	c.stop("node3", "node4")
+	c.check(os.RemoveAll(filepath.Join(c.home("node4"), home.DataDir)))
+	c.rejoin("node4", "")
+	c.rejoin("node3", "")
+	requireOneLine(t, c.undoRejoin("node4"), "has no store")
+
+	waiting, stop := context.WithCancel(c.patient())
+	stopped := make(chan error, 1)
+	go func() { stopped <- c.open(waiting, "node3") }()
+	c.until("node3 asks to rejoin", func() bool { return len(c.node("node1").Status().Rejoining) > 0 })
+	requireOneLine(t, c.undoRejoin("node3"), "in use")
+	stop()
+	requireOneLine(t, <-stopped, "goes on waiting")
+
+	c.check(c.undoRejoin("node3"))
+	c.start("node3")
+	c.start("node4")
+	if seq, s := c.deliver("node3", "second"), c.node("node3").Status(); seq != 2 || s.SinceEpoch != 0 {
+		t.Errorf("its seq went on at %d, with status %+v", seq, s)
+	}
+	c.audit(c.names()...)
+}
+
+func TestUndoIsRefusedOnceItCouldContradict(t *testing.T) {
+	t.Parallel()
+	c := newCrew(t, 4)
+	c.deliver("node4", "first")
+	c.stop("node4")
+	first := c.rejoin("node4", "")
+	c.start("node4")
+	c.stop("node4")
+	requireOneLine(t, c.undoRejoin("node4"), "taken part in a new epoch")
+
+	// Epoch 1's keys beside epoch 0's store are a restored backup.
+	second := filepath.Join(c.rejoin("node4", ""), home.DataDir)
+	c.check(os.RemoveAll(second))
+	c.check(os.Rename(filepath.Join(first, home.DataDir), second))
+	requireOneLine(t, c.undoRejoin("node4"), "older than the keys")
+	if !home.IsMarked(c.home("node4")) {
+		t.Error("a refusal removed the mark")
+	}
+}
