@@ -65,3 +65,11 @@ func fillPausedStream(t *testing.T, from, to *Network) int {
 	held, _ := s.Write(make([]byte, 2*maxStreamWindow))
 	return held
 }
+
+func TestYamuxWindowsNeverGrow(t *testing.T) {
+	for size := 1; size <= keys.MaxMembers; size++ {
+		if m := newMuxer(streamWindow(size)); m.InitialStreamWindowSize != m.MaxStreamWindowSize {
+			t.Fatalf("with %d members a window grows from %d to %d bytes", size, m.InitialStreamWindowSize, m.MaxStreamWindowSize)
+		}
+	}
+}
