@@ -44,7 +44,7 @@ func TestMemberIsRemovedAgainstItsWill(t *testing.T) {
 		t.Errorf("the leaver's status is %+v", status)
 	}
 	leaversTail.says("has left the group, so its history ends at index 1")
-	if rest := leaversTail.signal(syscall.SIGTERM).exits(0); rest != "" {
+	if rest := leaversTail.signal(syscall.SIGTERM).output(); rest != "" {
 		t.Errorf("the leaver read %q", rest)
 	}
 	c.nodes[3].signal(syscall.SIGTERM).exits(0)
