@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,11 +19,16 @@ const (
 	parcelMemory  = 512
 )
 
+// ErrEarlierFailure means that nothing was sent, because a message of [Client.PublishAsync]
+// failed before. [Client.Flush] returns that failure, and [Client.Resume] ends the refusals.
+var ErrEarlierFailure = errors.New("not sent, because an earlier message of this client failed")
+
 // PublishAsync is [node.Node.PublishAsync]: messages gather while one request is under
 // way, and go together in the next.
 //
-// A failure leaves no gap: the messages behind the one that failed are not sent, and this
-// client publishes nothing more. The receipts say where to go on, with a new one.
+// A failure leaves no gap: the messages behind the one that failed are not sent, and every
+// publishing call fails with [ErrEarlierFailure] until [Client.Resume]. The receipts say
+// where to go on.
 func (c *Client) PublishAsync(ctx context.Context, payload []byte) (Receipt, error) {
 	return c.PublishAsyncWith(ctx, node.Envelope{}, payload)
 }
@@ -36,8 +42,8 @@ func (c *Client) PublishAsyncWith(ctx context.Context, e node.Envelope, payload 
 	if len(payload) > node.MaxMessageSize {
 		return Receipt{}, fmt.Errorf("%w: a message has up to %d bytes", node.ErrTooLarge, node.MaxMessageSize)
 	}
-	for ctx.Err() == nil {
-		receipt, full, err := c.queue.add(e, payload)
+	for began := c.queue.current(); ctx.Err() == nil; {
+		receipt, full, err := c.queue.add(began, e, payload)
 		if full == nil {
 			return receipt, err
 		}
@@ -49,12 +55,26 @@ func (c *Client) PublishAsyncWith(ctx context.Context, e node.Envelope, payload 
 	return Receipt{}, ctx.Err()
 }
 
-// Flush is [node.Node.Flush].
+// Flush is [node.Node.Flush]. After a failure it returns that one until [Client.Resume].
 func (c *Client) Flush(ctx context.Context) error {
-	if err := c.queue.await(ctx); err != nil {
-		return err
+	failure, err := c.queue.outcome(ctx)
+	return cmp.Or(err, failure)
+}
+
+// Resume lets the client publish again after a message of [Client.PublishAsync] has failed.
+// It does nothing if none has, and sends nothing by itself: to leave no gap, publish again
+// from the first message whose receipt has an error. If that error is [node.ErrUnknownOutcome],
+// the message may have been accepted, and only a key makes its repeat safe.
+//
+// The client does not resume by itself when it has reported the failure, since another
+// goroutine could then publish past the gap unaware. So stop all of those first.
+func (c *Client) Resume() {
+	q := c.queue
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.stream.failure != nil {
+		q.stream = new(stream)
 	}
-	return c.queue.failed()
 }
 
 // A Receipt tells what became of a message given to [Client.PublishAsync]. It may be
@@ -118,16 +138,28 @@ type queue struct {
 	parcels []*parcel          // the first is under way, and takes no more messages
 	waiting int                // the memory of the others
 	cancel  context.CancelFunc // ends the goroutine
-	failure error              // the first, which is final
+	stream  *stream            // of those parcels
+}
+
+// A stream is the messages up to a Resume. A call belongs to the stream in which it began, so
+// one that is still waiting at a Resume learns of the failure all the same.
+type stream struct {
+	failure error // the first, which is final; under the queue's mutex
+}
+
+func (q *queue) current() *stream {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.stream
 }
 
 // add takes a message, or else returns the parcel whose end will make room.
-func (q *queue) add(e node.Envelope, payload []byte) (_ Receipt, full *parcel, _ error) {
+func (q *queue) add(s *stream, e node.Envelope, payload []byte) (_ Receipt, full *parcel, _ error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	switch last := len(q.parcels) - 1; {
-	case q.failure != nil:
-		return Receipt{}, nil, notSent(q.failure)
+	case s.failure != nil:
+		return Receipt{}, nil, notSent(s.failure)
 	case q.waiting >= maxWaiting:
 		return Receipt{}, q.parcels[0], nil
 	case last > 0 && e.Key == "" && q.parcels[last].envelope == e && q.parcels[last].batch.Add(payload):
@@ -164,7 +196,7 @@ func (q *queue) settle(first uint64, err error) *parcel {
 		for _, p := range q.parcels {
 			p.finish(0, notSent(err))
 		}
-		q.parcels, q.waiting, q.failure = nil, 0, err
+		q.parcels, q.waiting, q.stream.failure = nil, 0, err
 	}
 	if len(q.parcels) == 0 {
 		return nil
@@ -175,25 +207,30 @@ func (q *queue) settle(first uint64, err error) *parcel {
 
 // notSent does not wrap its cause, whose outcome may be unknown while this one's is not.
 func notSent(cause error) error {
-	return errors.New("not sent, because an earlier message of this client failed: " + cause.Error())
+	return fmt.Errorf("%w: %s; call Resume, and publish again from that message", ErrEarlierFailure, cause.Error())
 }
 
-// await waits for all that was added before it.
-func (q *queue) await(ctx context.Context) error {
-	q.mu.Lock()
-	if len(q.parcels) == 0 {
-		q.mu.Unlock()
-		return nil
-	}
-	last := q.parcels[len(q.parcels)-1]
-	q.mu.Unlock()
-	return last.await(ctx)
-}
-
-func (q *queue) failed() error {
+// outcome waits for all that was added before it, and returns the failure of their stream, if any.
+func (q *queue) outcome(ctx context.Context) (failure, err error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	return q.failure
+	s := q.stream
+	if len(q.parcels) > 0 {
+		last := q.parcels[len(q.parcels)-1]
+		q.mu.Unlock()
+		err = last.await(ctx)
+		q.mu.Lock()
+	}
+	return s.failure, err
+}
+
+// awaitTurn returns once a message that does not go through the queue may follow those that did.
+func (q *queue) awaitTurn(ctx context.Context) error {
+	failure, err := q.outcome(ctx)
+	if err == nil && failure != nil {
+		return notSent(failure)
+	}
+	return err
 }
 
 // abandon gives up what is not accepted yet, and waits for the verdict on it.
@@ -203,5 +240,5 @@ func (q *queue) abandon() {
 		q.cancel()
 	}
 	q.mu.Unlock()
-	_ = q.await(context.Background())
+	_, _ = q.outcome(context.Background()) // the receipts have it
 }

@@ -66,6 +66,32 @@ func TestAFailureLeavesNoGapInAStream(t *testing.T) {
 	}
 }
 
+func TestAClientPublishesAgainAfterResume(t *testing.T) {
+	t.Parallel()
+	ctx, n := t.Context(), nodetest.New(t, 1).Node(0)
+	c := client.New(n.Home())
+	c.Resume() // nothing has failed
+	failed := must(c.PublishAsync(ctx, []byte("one")))
+	if err := c.Flush(ctx); !errors.Is(err, client.ErrNotRunning) {
+		t.Fatalf("with no server, Flush gave %v", err)
+	}
+	defer must(server.Serve(n)).Close()
+	_, asyncErr := c.PublishAsync(ctx, []byte("past the gap"))
+	if _, err := c.Publish(ctx, []byte("past the gap")); !errors.Is(err, client.ErrEarlierFailure) || !errors.Is(asyncErr, client.ErrEarlierFailure) {
+		t.Fatalf("before Resume, publishing gave %v and %v", err, asyncErr)
+	}
+
+	c.Resume()
+	must(0, c.Flush(ctx))
+	again := must(c.PublishAsync(ctx, []byte("one")))
+	if second := must(c.Publish(ctx, []byte("two"))); must(again.Wait(ctx)) != 1 || second != 2 {
+		t.Errorf("the stream went on with seq %d", second)
+	}
+	if _, err := failed.Wait(ctx); !errors.Is(err, client.ErrNotRunning) {
+		t.Errorf("the first receipt now says %v", err)
+	}
+}
+
 func TestAStreamIsBoundedAndEndsAtClose(t *testing.T) {
 	t.Parallel()
 	g := nodetest.New(t, 4)

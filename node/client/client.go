@@ -33,14 +33,14 @@ var (
 	ErrForbidden = api.ErrForbidden
 )
 
-// A Client talks to one node. It is safe for concurrent use, and outlives restarts of the node,
-// unless a message of [Client.PublishAsync] fails in one.
+// A Client talks to one node. It is safe for concurrent use, and outlives restarts of the node.
+// If a message of [Client.PublishAsync] fails, as it may in one, call [Client.Resume] to publish again.
 type Client struct {
 	api   *api.Client
 	queue *queue
 }
 
-func wrap(c *api.Client) *Client { return &Client{c, &queue{api: c}} }
+func wrap(c *api.Client) *Client { return &Client{c, &queue{api: c, stream: new(stream)}} }
 
 // New returns a client for the node whose home is dir. It does not connect yet.
 func New(dir string) *Client { return wrap(api.NewClient(dir)) }
@@ -103,11 +103,8 @@ func (c *Client) PublishWith(ctx context.Context, e node.Envelope, payloads ...[
 				node.ErrTooLarge, node.MaxBatchMessages, node.MaxBatchSize)
 		}
 	}
-	if err := c.queue.await(ctx); err != nil { // so that seqs follow the order of the calls
+	if err := c.queue.awaitTurn(ctx); err != nil { // so that seqs follow the order of the calls
 		return 0, err
-	}
-	if err := c.queue.failed(); err != nil {
-		return 0, notSent(err)
 	}
 	return c.api.PublishBatchWith(ctx, e, &batch)
 }
