@@ -38,7 +38,9 @@ const (
 
 // usualDiscard has room for a body far over the limit, such as a file that was sent by
 // mistake. A stranger gets as long as for a header, and a token's holder as long as for a body.
-var usualDiscard = connlimit.DiscardLimits{Bytes: 128 << 20, Silence: 5 * time.Second, Time: 10 * time.Second, TrustedTime: 2 * time.Minute}
+var usualDiscard = connlimit.DiscardLimits{
+	Bytes: 128 << 20, Silence: 5 * time.Second, Time: 10 * time.Second, TrustedTime: 2 * time.Minute, ClosingTime: time.Second,
+}
 
 // life is what the socket and the network have in common.
 type life struct {

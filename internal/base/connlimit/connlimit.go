@@ -121,25 +121,37 @@ func (l *Listener) quietest() (quietest *Conn) {
 }
 
 // DismissAll sends farewell to every connection that is not kept, and to any
-// that comes later, and closes them.
+// that comes later, and closes them. One whose client may still be sending gets time to
+// discard, which begins when its handler returns.
 func (l *Listener) DismissAll(farewell []byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.closing, l.dismissal = time.Now(), farewell
 	for c := range l.conns {
-		if c.release == nil {
+		switch {
+		case c.release != nil:
+		case l.Discard.Bytes > 0 && c.midRequest.Load():
+			l.expel(c, farewell)
+			_ = c.CloseWrite() // a client that has gone needs no end
+			time.AfterFunc(l.Discard.ClosingTime, func() { _ = c.Conn.Close() })
+		default:
 			l.dismiss(c, farewell)
 		}
 	}
 }
 
 func (l *Listener) dismiss(c *Conn, farewell []byte) {
+	l.expel(c, farewell)
+	_ = c.Conn.Close()
+}
+
+// expel takes a connection's place away, and tells its client.
+func (l *Listener) expel(c *Conn, farewell []byte) {
 	delete(l.conns, c)
 	if len(farewell) > 0 {
 		_ = c.SetWriteDeadline(time.Now().Add(farewellTimeout))
 		_, _ = c.Write(farewell) // a client that has gone needs none
 	}
-	_ = c.Conn.Close()
 }
 
 // Conn is a connection of a [Listener].
@@ -234,7 +246,7 @@ func (c *Conn) CloseWrite() error {
 // Close gives up the connection's place. It may first wait, within the listener's
 // [DiscardLimits], for the client to finish its request.
 func (c *Conn) Close() error {
-	if c.midRequest.Swap(false) {
+	if c.midRequest.Load() {
 		c.discard()
 	}
 	c.listener.mu.Lock()

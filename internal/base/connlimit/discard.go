@@ -10,9 +10,6 @@ import (
 // connection is closed in stages, as RFC 9112, section 9.6, describes: the server ends its
 // own half, and discards what arrives until the client closes.
 
-// closingDiscard is how long after [Listener.DismissAll] a connection may still discard.
-const closingDiscard = time.Second
-
 // DiscardLimits bound what a connection reads after its last answer. It ends at the first
 // limit that it reaches. The zero value discards nothing.
 type DiscardLimits struct {
@@ -20,6 +17,7 @@ type DiscardLimits struct {
 	Silence     time.Duration // without a byte
 	Time        time.Duration // in all
 	TrustedTime time.Duration // instead of Time, after [Conn.Trust]
+	ClosingTime time.Duration // instead of both, counted from [Listener.DismissAll]
 }
 
 // notingBodies spares the connection of a request with no body, which is whole once its
@@ -59,7 +57,7 @@ func (c *Conn) discardDeadline() time.Time {
 	c.unkeep()
 	switch {
 	case !l.closing.IsZero():
-		return l.closing.Add(closingDiscard)
+		return l.closing.Add(l.Discard.ClosingTime)
 	case c.trusted:
 		return time.Now().Add(l.Discard.TrustedTime)
 	}
