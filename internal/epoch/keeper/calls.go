@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -16,6 +17,11 @@ func (k *Keeper) Approve(ctx context.Context, successor *keys.Group) error {
 		}
 		if s := k.State(); s.Dismissed && s.Winner == successor.ID() {
 			return nil
+		}
+		if _, staying := successor.Number(k.self()); staying && k.machine.Check(successor) == nil {
+			if err := home.CheckKeyFiles(k.cfg.Dir); err != nil {
+				return err
+			}
 		}
 		return k.machine.Approve(time.Now(), successor)
 	})

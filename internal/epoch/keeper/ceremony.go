@@ -9,6 +9,7 @@ import (
 	"github.com/bcrb-net/bcrb/bootstrap"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/dkg"
+	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -70,6 +71,9 @@ func (k *Keeper) hold(ctx context.Context, net *bootstrap.Network, c *ceremony) 
 			return nil
 		})
 	}}
+	if k.awaitWritableKeys(ctx, c.group, cfg.Progress) != nil {
+		return
+	}
 	for {
 		cert, _, err := net.HoldCeremony(ctx, cfg)
 		_, badDeal := errors.AsType[*dkg.BadDealError](err)
@@ -87,6 +91,26 @@ func (k *Keeper) hold(ctx context.Context, net *bootstrap.Network, c *ceremony) 
 			return
 		}
 		log.Errorw("the key ceremony of a proposal is held up", "proposal", c.group.Fingerprint(), "err", err)
+	}
+}
+
+// awaitWritableKeys keeps this member from dealing while it could not store the new keys.
+func (k *Keeper) awaitWritableKeys(ctx context.Context, g *keys.Group, report func(bootstrap.CeremonyProgress)) error {
+	for first := true; ; first = false {
+		err := home.CheckKeyFiles(k.cfg.Dir)
+		if err == nil {
+			return nil
+		}
+		if first {
+			log.Errorw("the key ceremony of a proposal is held up", "proposal", g.Fingerprint(), "err", err)
+			report(bootstrap.CeremonyProgress{
+				Group: g.Name(), Fingerprint: g.Fingerprint(), Members: g.Size(),
+				Waiting: []bootstrap.AwaitedMember{{Name: k.cfg.Identity.Name(), Reason: display.Escape(err.Error())}},
+			})
+		}
+		if err := task.Sleep(ctx, ceremonyRetry); err != nil {
+			return err
+		}
 	}
 }
 

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
 	"time"
 
@@ -216,7 +215,7 @@ func (k *Keeper) letGo(unsettled []uint64, view change.View) error {
 		k.released.Raise()
 		k.stopServing()
 		k.stopServing, dropped = nil, true
-		if err := k.persist(func() error { return home.Remove(filepath.Join(k.cfg.Dir, home.ShareFile)) }); err != nil {
+		if err := k.persist(func() error { return home.DropShare(k.cfg.Dir) }); err != nil {
 			return err
 		}
 	}
