@@ -51,7 +51,10 @@ func openStore(dir string, opts store.Options) (*store.Store, error) {
 		return nil, fmt.Errorf("the store in %s is left from epoch %d, and this member now joins epoch %d; move that folder away, and start the node again",
 			opts.Dir, s.Summary().Epoch, opts.Group.Epoch())
 	}
-	if err := home.WriteFile(marker, []byte(startedText), 0o644); err != nil {
+	if err = inherit(dir, s); err == nil {
+		err = home.WriteFile(marker, []byte(startedText), 0o644)
+	}
+	if err != nil {
 		_ = s.Close() // err is the one to report
 		return nil, withAdvice(err)
 	}

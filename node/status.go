@@ -31,7 +31,7 @@ type Status struct {
 	Delivered uint64 `json:"delivered"` // the index of the last message
 	Oldest    uint64 `json:"oldest"`    // the index of the first one kept
 	Published uint64 `json:"published"` // the seq of our last accepted message
-	Pending   uint64 `json:"pending"`   // our accepted messages that are not delivered here yet
+	Pending   uint64 `json:"pending"`   // our accepted messages that are not delivered yet; if Left, those that are lost
 
 	// BlockedVotes counts votes that wait for their causes to be committed here.
 	BlockedVotes int   `json:"blocked_votes"`
@@ -111,6 +111,7 @@ func (n *Node) Status() Status {
 		running = err == nil
 	}
 	n.addChanges(&s, state, view.Unheard)
+	n.addOwn(&s, state)
 	if n.Err() == nil {
 		for _, addr := range state.Network.Addrs() {
 			s.Addrs = append(s.Addrs, addr.String())

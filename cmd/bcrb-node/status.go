@@ -219,7 +219,9 @@ func formatProposal(p node.Proposal) string {
 
 func describeMessages(s node.Status) string {
 	text := fmt.Sprintf("%d delivered, %d published here", s.Delivered, s.Published)
-	if s.Pending > 0 {
+	if s.Pending > 0 && s.Left {
+		text += fmt.Sprintf(", %d of those lost", s.Pending)
+	} else if s.Pending > 0 {
 		text += fmt.Sprintf(", %d of those pending", s.Pending)
 	}
 	return text
