@@ -105,7 +105,7 @@ func (n *Node) Withdraw(ctx context.Context) error { return n.keeper.Withdraw(ct
 // good, which [Status.CopyWaitingFor] names. The copying waits for them no longer, until the
 // node is closed. It still believes only what f+1 members list alike, so it ends for good at
 // the first batch that too few can supply, and more of its order may be [Status.Unproven].
-// A named member that does answer is still used.
+// A named member that does answer is still used. At a node that is not copying, it does nothing.
 func (n *Node) CopyWithout(ctx context.Context, names ...string) error {
 	if len(names) == 0 {
 		return errors.New("name the members to go on without; the status says whom the copying waits for")

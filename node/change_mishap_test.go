@@ -122,7 +122,7 @@ func TestOperatorEndsACopyingThatWaitsForScrappedMembers(t *testing.T) {
 	c.awaitNote("erin", "bcrb-node copy --without node2 --without node3 --without node4")
 	requireOneLine(t, c.node("erin").CopyWithout(t.Context(), "node3", "fred"), "node1, node2, node3 and node4")
 	requireOneLine(t, c.node("erin").CopyWithout(t.Context()), "name the members")
-	requireOneLine(t, c.node("node1").CopyWithout(t.Context(), "node3"), "not copying")
+	c.check(c.node("node1").CopyWithout(t.Context(), "node3"))
 	c.check(c.node("erin").CopyWithout(t.Context(), c.node("erin").Status().CopyWaitingFor...))
 	c.awaitNote("erin", "lacks the first 1 message")
 	if s := c.node("erin").Status(); !s.HistoryComplete || s.Uncopied != 1 || len(s.CopyWaitingFor) > 0 {

@@ -1,6 +1,9 @@
 package main
 
 import (
+	"context"
+	"errors"
+
 	"github.com/spf13/cobra"
 
 	"github.com/bcrb-net/bcrb/internal/api"
@@ -30,7 +33,7 @@ copying has ended, run this again.`,
 			}
 			ctx, cancel := withTimeout(cmd.Context(), statusTimeout)
 			defer cancel()
-			if err := api.NewClient(dir).CopyWithout(ctx, without...); err != nil {
+			if err := copyWithout(ctx, api.NewClient(dir), without); err != nil {
 				return explainNotRunning(withCause(ctx, err), dir)
 			}
 			notef(cmd, "the copying waits no longer for %s; 'bcrb-node status' shows how far it comes", listNames(without))
@@ -40,4 +43,18 @@ copying has ended, run this again.`,
 	addHomeFlag(cmd)
 	cmd.Flags().StringSliceVar(&without, "without", nil, "wait no longer for the member called `NAME` (repeatable)")
 	return cmd
+}
+
+// copyWithout refuses a node that is not copying, as the operator has likely named the wrong home.
+func copyWithout(ctx context.Context, client *api.Client, names []string) error {
+	report, err := client.Report(ctx)
+	switch {
+	case err != nil:
+		return err
+	case report.Ceremony != nil:
+		return report.Ceremony.Refusal()
+	case !api.IsCopying(report.Status):
+		return errors.New("this node is not copying history; run this at a newcomer whose status says that its copying waits")
+	}
+	return client.CopyWithout(ctx, names...)
 }

@@ -66,7 +66,7 @@ func (k *Keeper) CopyWithout(names []string) error {
 	s := k.State().Store
 	summary := s.Summary()
 	if !summary.Copying {
-		return errors.New("this node is not copying history; ask the newcomer whose status says that its copying waits")
+		return nil // so that a repeat is no error
 	}
 	sources := slices.DeleteFunc(s.Chronicle().Members(summary.Since-1), func(p chronicle.Person) bool { return p.ID == k.self() })
 	var ids []peer.ID
