@@ -295,9 +295,9 @@ paths:
       x-right: owner
       security: []
       parameters: *onlyTimeout
-      responses:
+      responses: &doneResponses
         "200":
-          description: Withdrawn.
+          description: Done.
           content:
             application/json:
               schema: {type: object}
@@ -309,6 +309,21 @@ paths:
         "422": {$ref: "#/components/responses/Refused"}
         "500": {$ref: "#/components/responses/Failed"}
         "503": {$ref: "#/components/responses/Unavailable"}
+
+  /v1/copying:
+    post:
+      operationId: copyWithout
+      summary: Have a newcomer copy the history without members that are gone; safe to repeat
+      x-right: owner
+      security: []
+      parameters:
+        - name: without
+          in: query
+          required: true
+          description: A member's name. Repeat it for each.
+          schema: {type: array, items: {type: string}}
+        - $ref: "#/components/parameters/Timeout"
+      responses: *doneResponses
 
   /v1/outcome:
     post:

@@ -30,6 +30,7 @@ func TestBadChangesAreRefusedWithTheirCodes(t *testing.T) {
 		{http.MethodPost, "/v1/approval", string(foreign.Marshal()), "refused", "another group"},
 		{http.MethodPost, "/v1/outcome", string(foreign.Marshal()), "refused", "no successor of this group"},
 		{http.MethodPost, "/v1/outcome?timeout=50ms", string(g.Node(0).Group().Renewal().Marshal()), "timeout", "within 50ms"},
+		{http.MethodPost, "/v1/copying", "", "refused", "name the members"},
 		{http.MethodGet, "/v1/approval", "", "method_not_allowed", "DELETE, POST"},
 	} {
 		_, err := askJSON[successorAnswer](ctx, c, bad.method, bad.target, []byte(bad.body))

@@ -35,6 +35,7 @@ func TestEachRouteNeedsItsRight(t *testing.T) {
 		"GET /v1/proposal":       nil,
 		"POST /v1/approval":      nil,
 		"DELETE /v1/approval":    nil,
+		"POST /v1/copying":       nil,
 		"POST /v1/outcome":       nil,
 	} {
 		ask := func(secret string) *visit {

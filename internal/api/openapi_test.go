@@ -230,6 +230,7 @@ func TestRealAnswersFitOpenAPI(t *testing.T) {
 	s.check(c.do("POST", "/v1/approval", next.File), 200)
 	s.check(c.do("GET", "/v1/status", ""), 200)
 	s.check(c.do("GET", "/v1/proposal?fingerprint="+next.Fingerprint, ""), 200)
+	s.check(c.do("POST", "/v1/copying?without=dave", ""), 200)
 	s.check(c.do("POST", "/v1/outcome", next.File), 200)
 	s.check(c.do("GET", "/v1/epochs", ""), 200)
 

@@ -148,6 +148,7 @@ func (s *Server) routes() http.Handler {
 		"/v1/successors": {http.MethodPost: handleChange(s, makeSuccessor)},
 		"/v1/proposal":   {http.MethodGet: handleChange(s, findProposal, "fingerprint")},
 		"/v1/approval":   {http.MethodPost: handleChange(s, approve), http.MethodDelete: handleChange(s, withdraw)},
+		"/v1/copying":    {http.MethodPost: handleChange(s, copyWithout, "without")},
 		"/v1/outcome":    {http.MethodPost: handleChange(s, awaitOutcome)},
 	}
 	mux := http.NewServeMux()
