@@ -58,8 +58,15 @@ func reportGroup(cmd *cobra.Command, g *keys.Group, file string) error {
 	if g.Faults() == 0 {
 		notef(cmd, "a group of fewer than four tolerates no fault")
 	}
-	members := g.Members()
-	for _, m := range members {
+	written, err := keys.ParseGroup(g.Marshal())
+	if err != nil {
+		return err
+	}
+	members := written.Members()
+	for i, m := range members {
+		if lost := len(g.Member(i).Addrs) - len(m.Addrs); lost > 0 {
+			notef(cmd, "member %s: the file leaves out %d of its addresses, to stay within 1 MiB; give shorter or fewer ones", m.Name, lost)
+		}
 		for _, addr := range m.Addrs {
 			// Only a warning: a program with its own host may have other transports.
 			if err := checkDialable(addr); err != nil {

@@ -26,6 +26,26 @@ mutant_recover-trusts-a-killed-process() {
 	caught_by ./internal/home TestSwitchBearsAKill 'mixed key files'
 }
 
+mutant_overwrite-without-a-pending-copy() {
+	edit internal/home/managed.go 'write(pendingOf(path), data,' 'write(pendingOf(path)+".gone", data,'
+	caught_by ./internal/home TestOverwriteIsAllOrNone 'no pending copy'
+}
+
+mutant_undo-without-a-note() {
+	edit internal/home/undo.go 'WriteFile(filepath.Join(u.dir, asideFile),' 'os.WriteFile(filepath.Join(u.dir, asideFile),'
+	caught_by ./internal/home TestUndoIsAllOrNone
+}
+
+mutant_undo-after-dealing-twice() {
+	edit internal/home/undo.go 'case exists(filepath.Join(u.Folder, name)):' 'case false:'
+	caught_by ./internal/home TestUndoRefuses 'dealt in one key ceremony'
+}
+
+mutant_pruning-ignores-followers() {
+	edit internal/store/followers.go 'min(first, next), true' 'first, true'
+	caught_by ./internal/store TestPruningSparesAFollower 'large messages in a row'
+}
+
 mutant_marker-before-its-manifest() {
 	edit internal/store/fence.go 'strings.HasPrefix(f.PathBase(name), "marker.")' 'strings.HasPrefix(name, "never")'
 	caught_by ./internal/store TestPowerCutWhileOpening

@@ -1,0 +1,148 @@
+package node_test
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+)
+
+func TestAFollowerGetsMessagesLargerThanRetain(t *testing.T) {
+	t.Parallel()
+	const count = 5
+	n := nodetest.New(t, 1, node.WithRetain(node.MinRetain)).Node(0)
+	large := strings.Repeat("x", 2*node.MinRetain)
+	publish := func(text string) { noError(t, n.AwaitDelivery(t.Context(), send(t, n, text))) }
+	publish(large)
+	var got []uint64
+	for m, err := range n.Messages(t.Context(), 1) {
+		noError(t, err)
+		switch got = append(got, m.Index); m.Index {
+		case 1:
+			send(t, n, large) // for which it waits, and so has caught up
+		case 2:
+			for range count - 2 {
+				publish(large)
+			}
+		case 3:
+			waitFor(t, "pruning has run", func() bool { return n.Status().Oldest > 2 })
+		}
+		if m.Index == count {
+			break
+		}
+	}
+	if !slices.Equal(got, []uint64{1, 2, 3, 4, 5}) {
+		t.Errorf("it read %v", got)
+	}
+	waitFor(t, "the room is returned", func() bool { return n.Status().Oldest == count })
+}
+
+var damageReport = regexp.MustCompile(`; messages? (\d+)(?: to (\d+))? cannot be read here.* read on from index (\d+)`)
+
+// readAroundDamage follows the advice of each error, and returns the indexes that it names as lost.
+func readAroundDamage(t *testing.T, dir string, count uint64) (lost []uint64) {
+	for next := uint64(1); next <= count; {
+		for m, err := range node.History(t.Context(), dir, next) {
+			if err == nil {
+				if m.Index != next {
+					t.Fatalf("got message %d, want %d", m.Index, next)
+				}
+				next++
+				continue
+			}
+			said := damageReport.FindStringSubmatch(err.Error())
+			if said == nil || said[1] != fmt.Sprint(next) {
+				t.Fatalf("at message %d: %v", next, err)
+			}
+			for resume, _ := strconv.ParseUint(said[3], 10, 64); next < resume; next++ {
+				lost = append(lost, next)
+			}
+			if last := fmt.Sprint(next - 1); last != said[1] && last != said[2] {
+				t.Fatalf("the range and the advice disagree: %v", err)
+			}
+		}
+	}
+	return lost
+}
+
+func TestDamageNamesItsMessages(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 1)
+	// Each run has a segment file of its own. The small messages end up in Pebble's tables.
+	const count = 6 + 200
+	for index := 1; index <= count; index++ {
+		text := segmentText
+		if index > 6 {
+			text = strings.Repeat("small ", 50)
+		}
+		noError(t, g.Node(0).AwaitDelivery(t.Context(), send(t, g.Node(0), text)))
+		if index <= 6 && index%2 == 0 || index == count {
+			g.Stop(0)
+			g.Start(0)
+		}
+	}
+	g.Stop(0)
+	spoiled := func(pattern string, spoil func([]byte) []byte) string {
+		dir := copyOfHome(t, g.Home(0))
+		var largest []byte
+		var path string
+		for _, match := range matches(t, filepath.Join(dir, "data"), pattern) {
+			data, err := os.ReadFile(match)
+			if noError(t, err); len(data) > len(largest) {
+				largest, path = data, match
+			}
+		}
+		noError(t, os.Remove(path))
+		if data := spoil(largest); data != nil {
+			noError(t, os.WriteFile(path, data, 0o600))
+		}
+		return dir
+	}
+	flipAt := func(percent int) func([]byte) []byte {
+		return func(data []byte) []byte {
+			data[len(data)*percent/100] ^= 1
+			return data
+		}
+	}
+	for how, c := range map[string]struct {
+		spoil func([]byte) []byte
+		want  []uint64
+	}{
+		"flipped":   {flipAt(10), []uint64{3}},
+		"cut short": {func(data []byte) []byte { return data[:len(data)-1] }, []uint64{4}},
+		"removed":   {func([]byte) []byte { return nil }, []uint64{3, 4}},
+	} {
+		dir := spoiled("batches/00000002.seg", c.spoil)
+		if lost := readAroundDamage(t, dir, count); !slices.Equal(lost, c.want) {
+			t.Errorf("with a segment %s, messages %v are lost, want %v", how, lost, c.want)
+		}
+		n, err := node.Open(t.Context(), dir)
+		noError(t, err)
+		for range n.Messages(t.Context(), 0) {
+		}
+		requireOneLine(t, awaitStop(t, n), fmt.Sprint("read on from index ", c.want[len(c.want)-1]+1))
+		_ = n.Close() // it repeats the cause
+	}
+
+	hits := 0
+	for percent := 5; percent < 90; percent += 6 {
+		dir := spoiled("db/*.sst", flipAt(percent))
+		if _, err := exported(t, dir); err == nil || strings.Contains(err.Error(), "opening the store") {
+			continue
+		}
+		lost := readAroundDamage(t, dir, count)
+		if hits++; len(lost) == 0 || len(lost) > count/2 {
+			t.Errorf("with a bit flipped at %d%% of a table, messages %v are lost", percent, lost)
+		}
+	}
+	if hits == 0 {
+		t.Error("no damage to a table fell on history")
+	}
+}
