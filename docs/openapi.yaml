@@ -64,7 +64,8 @@ paths:
       summary: Stream messages
       description: >-
         Give at most one of `from`, `after` and `last`. If the node fails on the way, it cuts the connection without
-        the final chunk. Ask again from where you were, to get the rest or the cause.
+        the final chunk, or under HTTP/1.0 with a reset. Ask again from where you were, to get the rest or the cause.
+        A follower at a member that has left is cut after the last message, and then refused with `left`.
       x-right: read
       security:
         - bearer: []
@@ -74,9 +75,15 @@ paths:
           in: query
           description: This node's index of the first message, or `new`. The default is the oldest kept.
           schema: {type: string, pattern: "^([0-9]+|new)$"}
+        - name: origin
+          in: query
+          description: The Bcrb-Origin that was saved with `from`. A node whose origin differs refuses with `other_origin`.
+          schema: {type: string}
         - name: after
           in: query
-          description: Every message beyond this cursor, which may come from any member. Empty asks for the whole history.
+          description: >-
+            Every message beyond this cursor, which may come from any member. Empty asks for the whole history. If it
+            names its group, a node of another group refuses with `other_group`.
           allowEmptyValue: true
           schema: {$ref: "#/components/schemas/Cursor"}
         - name: last
@@ -110,9 +117,19 @@ paths:
           in: query
           description: Add Checkpoint lines to the JSON form.
           schema: {type: boolean, default: false}
+        - name: group_cursors
+          in: query
+          description: Have every cursor in the answer name its group. A cursor in the request that does so implies it.
+          schema: {type: boolean, default: false}
+        - name: named_events
+          in: query
+          description: >-
+            With server-sent events, give a name and data to those that are no messages: `checkpoint` has a
+            Checkpoint, and `left` an Error.
+          schema: {type: boolean, default: false}
         - name: Last-Event-ID
           in: header
-          description: With server-sent events, a cursor that outranks `from`, `after` and `last`.
+          description: With server-sent events, a cursor that outranks `from`, `origin`, `after` and `last`.
           schema: {$ref: "#/components/schemas/Cursor"}
       responses:
         "200":
@@ -142,6 +159,11 @@ paths:
             Bcrb-Copying:
               description: The oldest index so far, if the stream first waits for history that a newcomer is copying.
               schema: {$ref: "#/components/schemas/Count"}
+            Bcrb-Pruned:
+              description: >-
+                How many older messages this node no longer keeps, if a read from the start, or one that finds
+                fewer than `last`, reaches back to them. Absent if nothing is missing.
+              schema: {$ref: "#/components/schemas/Count"}
           content:
             application/x-ndjson:
               schema:
@@ -152,13 +174,14 @@ paths:
             text/event-stream:
               schema:
                 type: string
-                description: Each event's `data` is a Message, and its `id` the Cursor after it. Some have only an `id`.
+                description: Each event's `data` is a Message, and its `id` the Cursor after it. Without `named_events`, some have only an `id`.
             application/octet-stream:
               schema: {type: string, format: binary, description: The records of docs/formats.md.}
         "400": {$ref: "#/components/responses/BadRequest"}
         "401": {$ref: "#/components/responses/Unauthorized"}
         "403": {$ref: "#/components/responses/Forbidden"}
         "408": {$ref: "#/components/responses/Dropped"}
+        "409": {$ref: "#/components/responses/Conflict"}
         "410": {$ref: "#/components/responses/Pruned"}
         "500": {$ref: "#/components/responses/Failed"}
         "503": {$ref: "#/components/responses/Unavailable"}
@@ -384,9 +407,9 @@ components:
       x-codes: [dropped]
       content: *error
     Conflict:
-      description: This member has left, the group has no topics yet, or another proposal won.
+      description: This member has left, the group has no topics yet, another proposal won, or a cursor or index is from elsewhere.
       x-status: 409
-      x-codes: [left, no_topics, proposal_lost]
+      x-codes: [left, no_topics, other_group, other_origin, proposal_lost]
       content: *error
     Pruned:
       description: The start is older than the history kept.
@@ -426,8 +449,10 @@ components:
     Strings: {type: array, items: {type: string}}
     Cursor:
       type: string
-      description: PEER-ID:SEQ,... with the last seq had from each sender. One that is left out counts as 0.
-      pattern: "^([0-9A-Za-z]+:[0-9]+(,[0-9A-Za-z]+:[0-9]+)*)?$"
+      description: >-
+        PEER-ID:SEQ,... with the last seq had from each sender. One that is left out counts as 0. It may begin with
+        its group's lasting ID and a slash.
+      pattern: "^([0-9a-f]{64}/)?([0-9A-Za-z]+:[0-9]+(,[0-9A-Za-z]+:[0-9]+)*)?$"
 
     Error:
       type: object
@@ -437,8 +462,8 @@ components:
         code:
           type: string
           enum: [bad_request, busy, canceled, closed, dropped, failed, forbidden, key_reused, left, method_not_allowed,
-            no_topics, not_found, proposal_lost, pruned, refused, starting, timeout, too_large, unauthorized, unknown_outcome,
-            unsupported_encoding]
+            no_topics, not_found, other_group, other_origin, proposal_lost, pruned, refused, starting, timeout, too_large,
+            unauthorized, unknown_outcome, unsupported_encoding]
         cause: {type: string, description: The failure that has stopped the node.}
 
     Receipt:
@@ -469,6 +494,8 @@ components:
       properties:
         cursor: {$ref: "#/components/schemas/Cursor"}
         next: {type: integer, format: int64, minimum: 1, description: The index to read from at this node.}
+        origin: {type: string, description: "With `group_cursors`: as in Bcrb-Origin. Save it with `next`."}
+        pruned: {type: integer, format: int64, minimum: 1, description: As in Bcrb-Pruned.}
 
     Status:
       type: object

@@ -1,6 +1,8 @@
 package node
 
 import (
+	"encoding/hex"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -8,13 +10,16 @@ import (
 	"strings"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 // A Cursor is a reader's place in a form that holds at every member: the last seq that it
 // has had from each sender. A sender that is left out counts as 0. See [Query.After].
 //
 // Its text form is PEER-ID:SEQ,PEER-ID:SEQ,... and that of an empty one is empty.
-// Begin with Cursor{}: to a [Query], a nil one is no cursor at all.
+// Begin with Cursor{}: to a [Query], a nil one is no cursor at all. A cursor holds only in
+// its own group, so save it with [Place.Group], as [FormatGroupCursor] does.
 type Cursor map[peer.ID]uint64
 
 // ParseCursor reads the text form, in any order. The result is never nil.
@@ -22,6 +27,9 @@ func ParseCursor(text string) (Cursor, error) {
 	c := Cursor{}
 	if strings.TrimSpace(text) == "" {
 		return c, nil
+	}
+	if strings.Contains(text, "/") {
+		return nil, errors.New("the cursor has a slash, so it names its group; read it with ParseGroupCursor")
 	}
 	for part := range strings.SplitSeq(text, ",") {
 		name, number, found := strings.Cut(strings.TrimSpace(part), ":")
@@ -40,6 +48,25 @@ func ParseCursor(text string) (Cursor, error) {
 		}
 	}
 	return c, nil
+}
+
+// FormatGroupCursor returns GROUP/CURSOR, the text form of a cursor together with the lasting ID
+// of its group. The HTTP API and bcrb-node tail take it wherever they take a cursor.
+func FormatGroupCursor(group string, c Cursor) string { return group + "/" + c.String() }
+
+// ParseGroupCursor reads what [FormatGroupCursor] returns, for [Query.Group] and [Query.After].
+// It also reads a cursor that names no group, and then returns an empty group.
+func ParseGroupCursor(text string) (group string, c Cursor, err error) {
+	group, seqs, named := strings.Cut(strings.TrimSpace(text), "/")
+	if !named {
+		c, err = ParseCursor(text)
+		return "", c, err
+	}
+	if id, err := hex.DecodeString(group); err != nil || len(id) != len(keys.GroupID{}) {
+		return "", nil, fmt.Errorf("%.80q, before the cursor's slash, is not a group's lasting ID", group)
+	}
+	c, err = ParseCursor(seqs)
+	return strings.ToLower(group), c, err
 }
 
 // Advance moves the cursor past m. Call it for each message, in the order read.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"iter"
 	"maps"
 	"math"
@@ -12,7 +13,8 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/epoch/keeper"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
 )
@@ -50,7 +52,9 @@ type Message struct {
 // back, so there an earlier index waits until it has been copied, and 0 until all has.
 //
 // The sequence has no gaps, and ends only with an error: the context's, the node's
-// [Node.Err], or [ErrPruned]. A slow reader reads from disk and holds nobody back.
+// [Node.Err], [ErrPruned], or [ErrLeft] after the last message of a member that has left
+// the group. Keep such a node open until [Status.Released], as the others may need it.
+// A slow reader reads from disk and holds nobody back.
 // If the process stays out of descriptors or memory for five seconds, the sequence
 // ends with that error. The node runs on, so read again from the next index.
 func (n *Node) Messages(ctx context.Context, from uint64) iter.Seq2[Message, error] {
@@ -59,14 +63,15 @@ func (n *Node) Messages(ctx context.Context, from uint64) iter.Seq2[Message, err
 
 // Read is like [Node.Messages] for the messages that q selects.
 func (n *Node) Read(ctx context.Context, q Query) iter.Seq2[Message, error] {
-	invalid := q.Validate()
+	group, origin := n.lastingID(), n.Origin()
+	invalid := q.ValidateAt(group, origin)
 	if q.From == Live {
 		q.From = n.Delivered() + 1
 	}
 	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
 	return func(yield func(Message, error) bool) {
 		r := newReader(q, yield)
-		r.store, r.awaitsCopying = n.store, true
+		r.store, r.awaitsCopying, r.group, r.origin = n.store, true, group, origin
 		err := cmp.Or(invalid, n.Err())
 		if err == nil {
 			err = n.feed(ctx, r)
@@ -81,23 +86,45 @@ func (n *Node) Read(ctx context.Context, q Query) iter.Seq2[Message, error] {
 func (n *Node) feed(ctx context.Context, r *reader) error {
 	defer func() { r.follower.Close() }()
 	for last := n.Delivered(); ; {
+		state := n.keeper.State() // before the summary, which for a leaver is then final
 		summary, grown := n.store.Watch()
 		if r.query.Follow {
 			last = summary.Delivered
 		}
-		err := r.readUpTo(ctx, last)
-		if !errors.Is(err, errUncopied) && (err != nil || !r.query.Follow) {
+		switch err := r.readUpTo(ctx, last); {
+		case errors.Is(err, errUncopied):
+		case err != nil || !r.query.Follow:
 			return err
-		}
-		if err == nil && r.follower == nil {
-			r.follower = n.store.Follow(r.next)
+		case state.Role == change.Leaver:
+			return fmt.Errorf("%w, so its history ends at index %d; go on at another member", ErrLeft, last)
+		case r.follower == nil:
+			r.follower, r.moved = n.store.Follow(r.next), true
 		}
 		r.follower.Advance(r.next)
-		if err := task.Await(ctx, n.ctx, grown); err != nil {
+		if err := n.awaitNews(ctx, state, grown); err != nil {
 			return err
 		}
 	}
 }
+
+// awaitNews waits until the history has grown, or this member has left the group.
+func (n *Node) awaitNews(ctx context.Context, state *keeper.State, grown <-chan struct{}) error {
+	for role := state.Role; state.Role == role; state = n.keeper.State() {
+		select {
+		case <-state.Over:
+		case <-grown:
+			return nil
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-n.ctx.Done():
+			return n.Err()
+		}
+	}
+	return nil
+}
+
+// HasLeft reports whether a change has removed this member, so that it delivers no more.
+func (n *Node) HasLeft() bool { return n.keeper.State().Role == change.Leaver }
 
 // Delivered returns the index of the last message delivered, or 0.
 func (n *Node) Delivered() uint64 { return n.store.Summary().Delivered }
@@ -105,7 +132,8 @@ func (n *Node) Delivered() uint64 { return n.store.Summary().Delivered }
 // History yields the messages kept in the home of a stopped node, from an index on,
 // and changes nothing there. It needs no share and no other member, so it also
 // works on a home that may no longer run, or that it may not write to, and on
-// the folder that [Rejoin] has set aside in one.
+// the folder that [Rejoin] has set aside in one. Index 0 stands for the oldest message
+// kept. To learn whether that is the first, read from 1, which otherwise gives [ErrPruned].
 func History(ctx context.Context, dir string, from uint64) iter.Seq2[Message, error] {
 	return func(yield func(Message, error) bool) {
 		r := newReader(Query{From: from}, yield)

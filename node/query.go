@@ -21,12 +21,22 @@ type Query struct {
 	// Last starts that many selected messages before the end, or as far back as are kept.
 	Last uint64
 
+	// Group, unless empty, must be the node's [Status.LastingID], or the error is [ErrOtherGroup].
+	// Give it with a saved cursor. Seqs begin anew in a new group, even with the same members, so
+	// there the cursor would pass over messages that the reader has never had.
+	Group string
+
+	// Origin, unless empty, must be the node's [Node.Origin], or the error is [ErrOtherOrigin].
+	// Give it with a saved index.
+	Origin string
+
 	// Topics, unless empty, selects the messages on any of these. A final * matches any
 	// rest, and "" matches the messages that were given no topic.
 	Topics []string
 
 	// Follow goes on with each new message. Otherwise the sequence ends, with no error,
-	// after the last that was delivered when the loop began.
+	// after the last that was delivered when the loop began. At a member that has left the
+	// group, a follower gets all that the node delivered, and then [ErrLeft].
 	Follow bool
 
 	// Checkpoint, if set, is called between messages with the reader's place: before the
@@ -46,6 +56,16 @@ type Place struct {
 	// cannot cover what is not delivered yet, so it falls short of a [Query.From] that is
 	// past the end.
 	Cursor Cursor
+
+	// Group is what to save with Cursor, and Origin what to save with Next. See [Query.Group]
+	// and [Query.Origin].
+	Group, Origin string
+
+	// Pruned is not zero if the query reached back to messages that this node no longer keeps, or
+	// as a newcomer could not copy. It counts them, whatever their topics. That can happen to a
+	// read from index 0, and to one that finds fewer than [Query.Last] messages. Any other start
+	// fails with [ErrPruned] instead.
+	Pruned uint64
 }
 
 // Validate says what is wrong with the query, whatever the node.

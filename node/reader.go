@@ -7,6 +7,7 @@ import (
 	"maps"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/lend"
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
 	"github.com/bcrb-net/bcrb/internal/format/topic"
 	"github.com/bcrb-net/bcrb/internal/store"
@@ -25,11 +26,13 @@ type reader struct {
 	query         Query
 	yield         func(Message, error) bool
 	awaitsCopying bool
+	group, origin string
 
 	next   uint64 // zero while it has to be found
 	passed Cursor // nil unless the query has a cursor or asks for one
 	early  bool   // the start is yet to be delivered, so passed falls short of it
-	moved  bool   // it has read something, so a later start would leave a gap
+	moved  bool   // it has read something or caught up, so a later start would leave a gap
+	pruned uint64 // see [Place.Pruned]
 	search lastSearch
 
 	follower *store.Follower // holds back pruning; nil until the reader has caught up
@@ -66,7 +69,8 @@ func (r *reader) readUpTo(ctx context.Context, last uint64) error {
 		case err != nil:
 			return err
 		case r.query.Checkpoint != nil && r.next != 0:
-			if err := r.query.Checkpoint(Place{r.next, maps.Clone(r.passed)}); err != nil {
+			place := Place{Next: r.next, Cursor: maps.Clone(r.passed), Group: r.group, Origin: r.origin, Pruned: r.pruned}
+			if err := r.query.Checkpoint(place); err != nil {
 				return err
 			}
 		}
@@ -102,7 +106,7 @@ func (r *reader) readPage(ctx context.Context, last uint64) error {
 				r.passed[sender] = lastSeq
 			}
 		}
-		r.next, r.moved = b.FirstIndex+uint64(b.Messages), true
+		r.next = b.FirstIndex + uint64(b.Messages)
 		r.follower.Advance(r.next)
 	}
 	if !wanted {
@@ -111,29 +115,54 @@ func (r *reader) readPage(ctx context.Context, last uint64) error {
 	return nil
 }
 
+// yieldFrom gives the reader a plaintext of its own, unless it has a loan. With a loan, it keeps
+// no reference to the plaintext while it yields.
 func (r *reader) yieldFrom(ctx context.Context, b store.Batch, firstSeq uint64) error {
-	plaintext, err := outlastShortage(ctx, func() ([]byte, error) { return r.store.Plaintext(b) })
+	load := func() ([]byte, error) {
+		return outlastShortage(ctx, func() ([]byte, error) { return r.store.Plaintext(b) })
+	}
+	loan := lend.From(ctx)
+	if loan != nil {
+		loan.Open(b.FirstIndex, b.Size, load)
+		defer loan.Close()
+		load = func() ([]byte, error) { return loan.Plaintext(ctx) }
+	}
+	plaintext, err := load()
 	if err != nil {
 		return err
 	}
+	r.moved = true
 	cancelled, filter, c := ctx.Done(), topic.Filter(r.query.Topics), r.store.Chronicle()
 	sender, version := c.Roster[b.Author], c.Epochs[b.Epoch].Version
 	m := Message{Index: b.FirstIndex, Sender: sender.ID, Name: sender.Name, Seq: b.FirstSeq, Time: version.Time(plaintext)}
-	judged, selected := "", filter.Selects("")
-	for m.Topic, m.Data = range version.Messages(plaintext) {
-		if m.Topic != judged {
-			judged, selected = m.Topic, filter.Selects(m.Topic)
-		}
+	selected := filter.Selects("")
+	for walk := version.Walk(plaintext); walk.More(); m.Index, m.Seq = m.Index+1, m.Seq+1 {
 		select {
 		case <-cancelled:
 			return ctx.Err()
 		default:
 		}
-		if m.Seq >= firstSeq && selected && !r.yield(m, nil) {
+		if plaintext == nil {
+			if plaintext, err = load(); err != nil {
+				return err
+			}
+		}
+		name, start, end := walk.Next(plaintext)
+		if name != m.Topic {
+			m.Topic, selected = name, filter.Selects(name)
+		}
+		if m.Seq < firstSeq || !selected {
+			continue
+		}
+		if loan == nil {
+			m.Data = plaintext[start:end:end]
+		} else {
+			loan.Select(start, end)
+			plaintext = nil
+		}
+		if !r.yield(m, nil) {
 			return errStopped
 		}
-		m.Index++
-		m.Seq++
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -42,6 +43,7 @@ func (r *reader) startIndex(ctx context.Context, last uint64, copying bool) (uin
 	case q.Last != 0:
 		return r.startOfLast(ctx, last, copying)
 	case q.From == 0 && !copying:
+		r.pruned = oldest - 1
 		return oldest, nil
 	case q.From < oldest:
 		return 0, ErrPruned
@@ -68,6 +70,9 @@ func (r *reader) startOfLast(ctx context.Context, last uint64, copying bool) (ui
 		oldest, lacking := r.store.Summary().Oldest, r.query.Last-s.found
 		switch {
 		case lacking == 0, s.from <= oldest && (!copying || oldest == 1):
+			if lacking > 0 || s.first < oldest {
+				r.pruned = oldest - 1
+			}
 			return max(s.first, oldest), nil
 		case s.from <= oldest:
 			return 0, ErrPruned
@@ -77,26 +82,32 @@ func (r *reader) startOfLast(ctx context.Context, last uint64, copying bool) (ui
 			continue
 		}
 		from := s.from - min(stretch, s.from-oldest)
-		indexes, err := r.selectedIn(ctx, from, s.from-1)
+		count, first, err := r.selectedIn(ctx, from, s.from-1, 0)
+		if err == nil && count > lacking { // reading twice spares each reader a list of indexes
+			count, first, err = r.selectedIn(ctx, from, s.from-1, count-lacking)
+		}
 		if err != nil {
 			return 0, err
 		}
-		if count := uint64(len(indexes)); count > 0 {
-			taken := min(count, lacking)
-			s.first, s.found = indexes[count-taken], s.found+taken
+		if count > 0 {
+			s.first, s.found = first, s.found+count
 		}
 		s.from = from
 	}
 }
 
-func (r *reader) selectedIn(ctx context.Context, from, to uint64) (indexes []uint64, err error) {
+// selectedIn counts the selected messages between two indexes, other than the first skip, and
+// returns the index of the first that it counts.
+func (r *reader) selectedIn(ctx context.Context, from, to, skip uint64) (count, first uint64, err error) {
 	scout := newReader(Query{From: from, Topics: r.query.Topics}, func(m Message, _ error) bool {
-		if m.Index <= to {
-			indexes = append(indexes, m.Index)
+		if skip > 0 {
+			skip--
+		} else if m.Index <= to {
+			count, first = count+1, cmp.Or(first, m.Index)
 		}
 		return true
 	})
 	scout.store = r.store
 	err = scout.readUpTo(ctx, to)
-	return indexes, err
+	return count, first, err
 }

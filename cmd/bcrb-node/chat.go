@@ -84,8 +84,13 @@ func chatPlainly(cmd *cobra.Command, client *api.Client, room chat.Room) error {
 	if err != nil {
 		return err
 	}
+	_, origin, err := client.Identify(cmd.Context())
+	if err != nil {
+		return err
+	}
 	view := plainView{
 		client:    client,
+		origin:    origin,
 		topics:    room.Topics(),
 		onFailure: func(cause string) { noteFailure(cmd, cause) },
 		out:       newPrinter(cmd, appendTextLine),
@@ -188,6 +193,7 @@ func whenRunning(ctx context.Context, cmd *cobra.Command, call func() error) err
 // plainView prints each message once, over any number of reads.
 type plainView struct {
 	client    *api.Client
+	origin    string // of next
 	topics    []string
 	onFailure func(cause string)
 	out       *printer
@@ -209,7 +215,7 @@ func (v *plainView) rewind(ctx context.Context) error {
 }
 
 func (v *plainView) print(ctx context.Context, follow bool) error {
-	query := api.Query{From: v.next, Topics: v.topics, Follow: follow, OnFailure: v.onFailure}
+	query := api.Query{From: v.next, Origin: v.origin, Topics: v.topics, Follow: follow, OnFailure: v.onFailure}
 	if v.topics != nil {
 		query.Checkpoint = func(p node.Place) error { v.next = p.Next; return nil }
 	}

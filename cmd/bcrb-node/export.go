@@ -8,7 +8,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bcrb-net/bcrb/internal/api"
-	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -68,12 +67,9 @@ func export(cmd *cobra.Command, dir string, from uint64) error {
 	return out.flush()
 }
 
-// noteMissingStart keeps a newcomer's partial copy from passing for the whole history.
+// noteMissingStart keeps a pruned history, or a newcomer's partial copy, from passing for the whole history.
 // Whatever else is wrong is for the export itself to report.
 func noteMissingStart(cmd *cobra.Command, dir string) {
-	if g, err := home.ReadGroup(dir); err != nil || g.Epoch() == 0 {
-		return
-	}
 	for _, err := range node.History(cmd.Context(), dir, 1) {
 		if errors.Is(err, node.ErrPruned) {
 			notef(cmd, "the history is not whole: %v", err)

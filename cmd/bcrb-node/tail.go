@@ -50,7 +50,7 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, client *api.C
 	out := newPrinter(cmd, f.format())
 	defer out.progress.clear()
 	if f.checkpoints {
-		var lines api.JSONEncoder
+		lines := api.JSONEncoder{GroupCursors: f.groupCursors || query.Group != ""}
 		query.Checkpoint = func(p node.Place) error {
 			out.buf = lines.AppendCheckpoint(out.buf, p)
 			return out.flush()
@@ -64,9 +64,7 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, client *api.C
 		notef(cmd, "the node is still copying history from the other members, newest first; waiting for it, "+
 			"or give --from %d to start with what is here", oldest)
 	}
-	if query.Follow {
-		defer noteLeaving(ctx, cmd, client)()
-	}
+	query.OnPruned = func(count uint64) { notePruned(cmd, count) }
 	lost := false
 	query.OnLink = func(up bool) {
 		out.progress.clear()
@@ -115,15 +113,10 @@ func (f *tailFlags) warnPastTheEnd(ctx context.Context, cmd *cobra.Command, clie
 	notef(cmd, "--from: %s (each node has its own indexes)", warning)
 }
 
-// noteLeaving tells a follower, until stop, if the node will deliver no more.
-func noteLeaving(ctx context.Context, cmd *cobra.Command, client *api.Client) (stop func()) {
-	told := false
-	return watchStatus(ctx, client, func(_ context.Context, status node.Status) {
-		if status.Left && !told {
-			notef(cmd, "this member has left the group, so its history ends at index %d", status.Delivered)
-		}
-		told = status.Left
-	})
+// notePruned keeps a part of the history from passing for all of it.
+func notePruned(cmd *cobra.Command, count uint64) {
+	notef(cmd, "the history is not whole: this node lacks %s before index %d, pruned or never copied",
+		display.Count(count, "message"), count+1)
 }
 
 func noteFailure(cmd *cobra.Command, cause string) {

@@ -11,12 +11,13 @@ import (
 
 type tailFlags struct {
 	from, last, count   uint64
-	after               string
+	after, origin       string
 	topics              []string
 	onlyNew             bool
 	follow, noFollow    bool
 	json, raw           bool
 	base64, checkpoints bool
+	groupCursors        bool
 }
 
 func newTailCommand() *cobra.Command {
@@ -26,21 +27,25 @@ func newTailCommand() *cobra.Command {
 		Short: "Print the history, then follow",
 		Long: `Print the messages that the node has delivered, then each new one, as
 "INDEX NAME: TEXT" with control characters escaped. While following, tail waits
-out a restart of the node and resumes with no gap or repeat.
+out a restart of the node and resumes with no gap or repeat. At a member
+that has left the group, it prints the whole history and then fails.
 
 An index holds only at this node. A cursor holds at every member: it lists the
-last seq that you have had from each sender, as PEER-ID:SEQ,PEER-ID:SEQ,...`,
+last seq that you have had from each sender, as PEER-ID:SEQ,PEER-ID:SEQ,...
+Save the cursors of --group-cursors, which begin with their group's ID, so that
+a node of another group refuses them.`,
 		Example: `  bcrb-node tail
   bcrb-node tail -n 10 --topic 'orders/*'
   bcrb-node tail --new --count 1 --raw       # wait for the next message
   bcrb-node tail --from 1000 --no-follow --json | jq -r .name
-  bcrb-node tail --url https://node2:8443 --after "$CURSOR" --checkpoints`,
+  bcrb-node tail --url https://node2:8443 --after "$CURSOR" --group-cursors`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
 	}
 	addTargetFlags(cmd)
 	flags := cmd.Flags()
 	flags.Uint64Var(&f.from, "from", 0, "start at `INDEX` (default the oldest kept)")
+	flags.StringVar(&f.origin, "origin", "", "fail unless the node's indexes have that `ORIGIN`, as --group-cursors prints it")
 	flags.StringVar(&f.after, "after", "", "start beyond `CURSOR`, which may come from any member")
 	flags.Uint64VarP(&f.last, "last", "n", 0, "start with the last `N` messages")
 	flags.BoolVar(&f.onlyNew, "new", false, "skip the history")
@@ -51,6 +56,7 @@ last seq that you have had from each sender, as PEER-ID:SEQ,PEER-ID:SEQ,...`,
 	flags.BoolVar(&f.json, "json", false, "print one JSON object a line")
 	flags.BoolVar(&f.base64, "base64", false, "like --json, with every payload in base64")
 	flags.BoolVar(&f.checkpoints, "checkpoints", false, "like --json, with lines between that give the cursor so far")
+	flags.BoolVar(&f.groupCursors, "group-cursors", false, "like --checkpoints, with cursors that name their group")
 	flags.BoolVar(&f.raw, "raw", false, "print each payload as it is, and a newline")
 	return cmd
 }
@@ -64,9 +70,14 @@ func (f *tailFlags) query(cmd *cobra.Command) (q api.Query, err error) {
 			starts = append(starts, name)
 		}
 	}
+	f.checkpoints = f.checkpoints || f.groupCursors
 	switch f.json = f.json || f.base64 || f.checkpoints; {
 	case len(starts) > 1:
 		return q, usageErrorf("give --%s or --%s, not both", starts[0], starts[1])
+	case given("origin") && f.origin == "": // an unset shell variable must not turn the check off
+		return q, usageErrorf("--origin is empty; give the origin that was saved with the index")
+	case f.raw && f.groupCursors:
+		return q, usageErrorf("--group-cursors prints JSON, so leave out --raw")
 	case f.raw && (f.base64 || f.checkpoints):
 		return q, usageErrorf("--base64 and --checkpoints print JSON, so leave out --raw")
 	case f.json && f.raw:
@@ -75,7 +86,7 @@ func (f *tailFlags) query(cmd *cobra.Command) (q api.Query, err error) {
 		return q, usageErrorf("give -f or --no-follow, not both")
 	}
 	f.noFollow = f.noFollow || !f.follow
-	q = api.Query{From: f.from, Last: f.last, Topics: f.topics, Limit: f.count, Follow: !f.noFollow}
+	q = api.Query{From: f.from, Origin: f.origin, Last: f.last, Topics: f.topics, Limit: f.count, Follow: !f.noFollow}
 	if f.onlyNew || given("last") && f.last == 0 {
 		q.From = node.Live
 	}
@@ -83,7 +94,7 @@ func (f *tailFlags) query(cmd *cobra.Command) (q api.Query, err error) {
 		return q, usageErrorf("--after is a whole checkpoint; give only its cursor field")
 	}
 	if given("after") {
-		if q.After, err = node.ParseCursor(f.after); err != nil {
+		if q.Group, q.After, err = node.ParseGroupCursor(f.after); err != nil {
 			return q, usageErrorf("--after: %w", err)
 		}
 	}

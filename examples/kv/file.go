@@ -6,20 +6,37 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
+
+	"github.com/bcrb-net/bcrb/node"
 )
 
-func loadState(path, group string) (state, error) {
-	s := state{Group: group, Registers: make(map[string]register)}
+// loadState returns an empty state unless the saved one can go on at this node.
+func loadState(path string, n *node.Node) (state, error) {
+	// Status.GroupID would not do here, as it changes with the members.
+	status := n.Status()
+	empty := state{Group: status.LastingID, Origin: n.Origin(), Registers: make(map[string]register)}
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return s, nil
+		return empty, nil
 	}
 	if err != nil {
 		return state{}, err
 	}
-	if err := json.Unmarshal(data, &s); err != nil || s.Group != group || s.Registers == nil {
-		return state{}, fmt.Errorf("%s is damaged or another group's; remove it to rebuild the map from the history", path)
+	s := state{Registers: make(map[string]register)}
+	err = json.Unmarshal(data, &s)
+	// The first versions of this program saved the ID of the epoch in which they began, and no origin.
+	epoch := slices.IndexFunc(n.Epochs(), func(e node.Epoch) bool { return e.GroupID == s.Group })
+	if s.Origin == "" && epoch >= int(status.SinceEpoch) {
+		s.Origin = empty.Origin
 	}
+	switch {
+	case err != nil || epoch < 0 || s.Registers == nil:
+		return state{}, fmt.Errorf("%s is damaged or another group's; remove it to rebuild the map from the history", path)
+	case s.Origin != empty.Origin:
+		return empty, nil // the node has rejoined, so the saved index would skip or repeat messages
+	}
+	s.Group = empty.Group
 	return s, nil
 }
 

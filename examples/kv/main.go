@@ -51,7 +51,13 @@ func run(ctx context.Context, home string, in io.Reader, out io.Writer) error {
 	defer follower.Wait()
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
-	follower.Go(func() { stop(m.Follow(ctx)) })
+	follower.Go(func() {
+		if err := m.Follow(ctx); err != nil {
+			stop(err)
+		} else {
+			log.Print("this member has left the group, so the map no longer changes")
+		}
+	})
 
 	lines := bufio.NewScanner(in)
 	for lines.Scan() && ctx.Err() == nil {

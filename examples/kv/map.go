@@ -27,7 +27,7 @@ type Map struct {
 // Load returns the replica saved at path, or an empty one. It changes only
 // while Follow runs.
 func Load(n *node.Node, path string) (*Map, error) {
-	s, err := loadState(path, n.Status().GroupID)
+	s, err := loadState(path, n)
 	if err != nil {
 		return nil, err
 	}
@@ -35,11 +35,13 @@ func Load(n *node.Node, path string) (*Map, error) {
 }
 
 // Follow applies the messages after the saved index, then new ones as they
-// come, until ctx ends or the node stops.
+// come, until ctx ends, the node stops or this member has left the group.
 func (m *Map) Follow(ctx context.Context) error {
 	// Only Follow writes the state, so it may read it without the lock.
 	for message, err := range m.node.Messages(ctx, m.state.Index+1) {
-		if err != nil {
+		if errors.Is(err, node.ErrLeft) {
+			return nil // the map is final. The node should run on, as other members may still need it
+		} else if err != nil {
 			return err
 		}
 		m.mu.Lock()

@@ -70,7 +70,8 @@ func (r register) overwrite(key string, value *string) write {
 // A state is the result of the messages up to Index. They are saved together,
 // so after a crash no message is skipped or applied twice.
 type state struct {
-	Group     string              `json:"group"`
+	Group     string              `json:"group"`  // its lasting ID
+	Origin    string              `json:"origin"` // of Index
 	Index     uint64              `json:"applied"`
 	Registers map[string]register `json:"registers"`
 }

@@ -19,20 +19,30 @@ def read_from(url, token, cursor, topics, patience):
     The message is None where only the cursor has moved. Silence may mean a quiet group,
     a frozen node or one that is cut off. There is no need to know which, as moving is safe.
     """
-    query = {"format": "sse", "topic": topics, "after": [] if cursor is None else cursor}
+    query = {
+        "format": "sse",
+        "named_events": "true",
+        "group_cursors": "true",  # so that a node of another group refuses the cursor, rather than skip messages
+        "topic": topics,
+        "after": [] if cursor is None else cursor,
+    }
     request = urllib.request.Request(
         f"{url.rstrip('/')}/v1/messages?{urllib.parse.urlencode(query, doseq=True)}",
         headers={"Authorization": f"Bearer {token}"},
     )
     with urllib.request.urlopen(request, timeout=patience) as stream:
+        if pruned := stream.headers["Bcrb-Pruned"]:
+            print(f"{url}: the history is not whole: it starts after index {pruned}", file=sys.stderr)
         event, deadline = {}, time.monotonic() + patience
         for line in stream:
             if line != b"\n":  # only a blank line completes an event, so half of one is never used
                 field, _, value = line.partition(b":")
                 event[field] = value.strip()
                 continue
+            if event.get(b"event") == b"left":  # from now on it refuses this cursor
+                raise ConnectionError(json.loads(event[b"data"])["error"])
             if b"id" in event:
-                yield json.loads(event.get(b"data", b"null")), event[b"id"].decode()
+                yield None if b"event" in event else json.loads(event[b"data"]), event[b"id"].decode()
                 deadline = time.monotonic() + patience
             elif time.monotonic() > deadline:
                 raise TimeoutError
@@ -52,7 +62,7 @@ def follow(members, cursor=None, topics=(), patience=10):
             pass
         except urllib.error.HTTPError as error:
             print(f"{url}: {error}: {explanation(error)}", file=sys.stderr)
-            refused = error.code < 500  # a bad token or cursor, or pruned history: waiting is no cure
+            refused = error.code < 500  # a bad token or cursor, pruned history or a removed member: waiting is no cure
         except (OSError, http.client.HTTPException) as error:
             print(f"{url}: {error}", file=sys.stderr)
         refusals = refusals + 1 if refused else 0

@@ -14,7 +14,7 @@ let ownSeq = 0; // of this member's last message on the page
 
 // The API
 
-// A Refusal is an answer that asking again would not change.
+// A Refusal is an answer that asking again would not change. Its cause is the error's code.
 class Refusal extends Error {}
 
 async function call(path, query = {}, options = {}) {
@@ -24,8 +24,8 @@ async function call(path, query = {}, options = {}) {
     signal: AbortSignal.timeout(10_000),
   });
   if (response.ok) return response;
-  const { error = `HTTP status ${response.status}` } = await response.json().catch(() => ({}));
-  throw response.status < 500 && response.status !== 408 ? new Refusal(error) : new Error(error);
+  const { error = `HTTP status ${response.status}`, code } = await response.json().catch(() => ({}));
+  throw response.status < 500 && response.status !== 408 ? new Refusal(error, { cause: code }) : new Error(error);
 }
 
 // persist repeats an attempt until it succeeds or is refused.
@@ -42,10 +42,12 @@ async function persist(attempt, onFailure = () => {}) {
 }
 
 // cursorAt asks where a stream would start. Unlike an EventSource, it learns why one is refused.
+// The cursor names its group, so a node of another group refuses it, and does not skip messages.
 async function cursorAt(start) {
-  const response = await call("/v1/messages", { ...start, limit: 1 });
+  const response = await call("/v1/messages", { ...start, group_cursors: true, follow: true, limit: 1 });
   await response.body.cancel();
   if (response.headers.has("Bcrb-Copying")) throw new Error("the node has yet to copy that history");
+  if (response.headers.has("Bcrb-Pruned")) showProblem("Older messages are no longer kept at this member.");
   return response.headers.get("Bcrb-Cursor") ?? "";
 }
 
@@ -54,14 +56,16 @@ async function cursorAt(start) {
 async function follow() {
   let cursor = await persist(() => cursorAt({ last: HISTORY }));
   for (;;) {
-    const source = new EventSource(`${member.url}/v1/messages?${new URLSearchParams({ after: cursor, access_token: member.token })}`);
+    const query = new URLSearchParams({ after: cursor, named_events: true, access_token: member.token });
+    const source = new EventSource(`${member.url}/v1/messages?${query}`);
+    source.addEventListener("checkpoint", (event) => (cursor = event.lastEventId));
     source.onopen = () => setState({ streaming: true });
     source.onmessage = (event) => {
       cursor = event.lastEventId;
       showMessage(JSON.parse(event.data));
     };
     // The browser resumes a broken stream by itself, but gives up at any HTTP error,
-    // such as the 503 of a node that is starting.
+    // such as the 503 of a node that is starting, or the 409 of a member that has left.
     await new Promise((resolve) => {
       source.onerror = () => {
         setState({ streaming: false });
@@ -171,16 +175,16 @@ function showMessage(message) {
   if ($("messages").childElementCount > KEPT) $("messages").firstElementChild.remove();
 }
 
-const state = { streaming: false, status: null, ended: false };
+const state = { streaming: false, status: null, ended: false, left: false };
 
 function setState(change) {
-  const { streaming, status, ended } = Object.assign(state, change);
+  const { streaming, status, ended, left } = Object.assign(state, change);
   const members = status?.members ?? [];
   const online = `${members.filter((m) => m.online).length} of ${members.length} online`;
   let [mood, words] = ["good", online];
-  if (ended) [mood, words] = ["bad", "Disconnected"];
+  if (left || status?.left) [mood, words] = ["bad", "No longer a member"];
+  else if (ended) [mood, words] = ["bad", "Disconnected"];
   else if (!streaming || !status) [mood, words] = ["waiting", "Reconnecting…"];
-  else if (status.left) [mood, words] = ["bad", "No longer a member"];
   else if (!status.ready) [mood, words] = ["waiting", `No quorum: ${online}`];
   $("state").className = mood;
   if ($("state").textContent !== words) $("state").textContent = words; // screen readers announce each write
@@ -219,7 +223,7 @@ async function connect(url, token) {
   setState({ status });
   watchStatus();
   follow().catch((refusal) => {
-    setState({ ended: true });
+    setState({ ended: true, left: refusal.cause === "left" });
     showProblem(`Cannot read: ${refusal.message}`);
   });
 }

@@ -26,6 +26,10 @@ type reader struct {
 	left    uint64 // messages until the limit
 	stopped error  // what the caller's Checkpoint returned
 
+	pruned uint64 // only the first stream can say, since later ones start at an index
+
+	group, origin string // of the last answer
+
 	series string // whose indexes or seqs these are; set by the first answer
 	up     bool
 	cause  string // the last one reported since the link was up
@@ -36,17 +40,30 @@ func newReader(c *Client, q Query, yield func([]node.Message) bool) *reader {
 	return &reader{client: c, query: q, yield: yield, passed: tracker{cursor: maps.Clone(q.After)}, left: cmp.Or(q.Limit, noLimit)}
 }
 
+// leaverTries is how often a reader with a cursor asks at a URL that leads to a member which has
+// left. A load balancer may lead to another member the next time.
+const leaverTries = 8
+
 func (r *reader) run(ctx context.Context) error {
-	for pause := redialInterval; ; {
+	for pause, refusals := redialInterval, 0; ; {
 		next := r.passed.next
 		r.waited = false
 		err := r.readOnce(ctx, "binary2")
 		if isFromOldNode(err) {
 			err = r.readOldNode(ctx)
 		}
+		if errors.Is(err, node.ErrPruned) || errors.Is(err, node.ErrLeft) {
+			err = cmp.Or(r.checkSaved(ctx), err)
+		}
+		if refusals++; !errors.Is(err, node.ErrLeft) {
+			refusals = 0
+		}
 		switch {
 		case r.stopped != nil || r.left == 0:
 			return r.stopped
+		case refusals > 0 && refusals < leaverTries && r.query.After != nil && r.client.IsRemote():
+			r.client.CloseIdle() // a balancer may go by connection
+			continue
 		case !IsPassing(err) || r.series == "" || ctx.Err() != nil:
 			return blame(ctx, err)
 		case r.passed.next != next || r.waited:
@@ -64,6 +81,19 @@ func (r *reader) run(ctx context.Context) error {
 			return err
 		}
 	}
+}
+
+// checkSaved looks at Group and Origin when the node has refused before they could be compared.
+// Its refusal would mislead if the cursor or the index was never meant for it.
+func (r *reader) checkSaved(ctx context.Context) error {
+	if r.series != "" || r.query.Group == "" && r.query.Origin == "" {
+		return nil
+	}
+	group, origin, err := r.client.Identify(ctx)
+	if err != nil || group == "" {
+		return nil // the refusal stands
+	}
+	return node.Query{Group: r.query.Group, Origin: r.query.Origin}.ValidateAt(group, origin)
 }
 
 func (r *reader) readOldNode(ctx context.Context) error {
@@ -111,6 +141,8 @@ func (r *reader) readOnce(ctx context.Context, format string) error {
 				return nil
 			case r.left == 0 && old: // a new node ends the stream itself, which spares the connection
 				return nil
+			case decoder.left != nil:
+				return decoder.left
 			case err != nil && !errors.Is(err, errBadRecord):
 				return errLost
 			}
@@ -130,8 +162,15 @@ func (r *reader) take(chunk []node.Message, checkpoint node.Place) bool {
 	}
 	if checkpoint.Next != 0 {
 		r.passed.reach(checkpoint)
+		if checkpoint.Pruned > r.pruned {
+			if r.pruned = checkpoint.Pruned; r.query.OnPruned != nil {
+				r.query.OnPruned(r.pruned)
+			}
+		}
 		if r.checked = true; r.query.Checkpoint != nil {
-			r.stopped = r.query.Checkpoint(node.Place{Next: r.passed.next, Cursor: maps.Clone(r.passed.place().Cursor)})
+			r.stopped = r.query.Checkpoint(node.Place{
+				Next: r.passed.next, Cursor: maps.Clone(r.passed.place().Cursor), Group: r.group, Origin: r.origin, Pruned: r.pruned,
+			})
 		}
 	}
 	return r.stopped == nil
@@ -149,6 +188,13 @@ func (r *reader) begin(header http.Header) error {
 		return errNoNode
 	case r.series != "" && series != r.series:
 		return r.explainOtherNode()
+	case r.query.Group != "" && header.Get(headerGroup) == "":
+		return errNoFeature
+	}
+	// The client checks these itself, so that they also hold at a node of an earlier release.
+	r.group, r.origin = header.Get(headerGroup), header.Get(headerOrigin)
+	if err := (node.Query{Group: r.query.Group, Origin: r.query.Origin}).ValidateAt(r.group, r.origin); err != nil {
+		return err
 	}
 	if warning := header.Get(headerWarning); warning != "" && r.series == "" && r.query.OnWarning != nil {
 		r.query.OnWarning(warning)
@@ -173,14 +219,23 @@ func (r *reader) explainOtherNode() error {
 		place = r.client.remote.url + " now leads to"
 	}
 	if r.query.After != nil {
-		return fmt.Errorf("%s a node of another group, where the cursor means nothing", place)
+		return mismatch{place + " a node of another group, where the cursor means nothing", node.ErrOtherGroup}
 	}
 	advice := "start reading afresh"
 	if r.checked {
-		advice += fmt.Sprintf(", or at any member after the cursor '%s'", r.passed.place().Cursor)
+		advice += fmt.Sprintf(", or at any member after the cursor '%s'", node.FormatGroupCursor(r.group, r.passed.place().Cursor))
 	}
-	return fmt.Errorf("%s another node, or one that has rejoined its group, whose indexes differ; %s", place, advice)
+	return mismatch{place + " another node, or one that has rejoined its group, whose indexes differ; " + advice, node.ErrOtherOrigin}
 }
+
+// A mismatch says that a reader has been led to another node than it began at.
+type mismatch struct {
+	text string
+	kind error
+}
+
+func (m mismatch) Error() string { return m.text }
+func (m mismatch) Unwrap() error { return m.kind }
 
 func (r *reader) setLink(up bool) {
 	if up != r.up && r.query.OnLink != nil {

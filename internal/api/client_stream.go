@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"iter"
+	"net/http"
 	"time"
 
 	"github.com/bcrb-net/bcrb/node"
@@ -28,6 +29,9 @@ type Query struct {
 	Last   uint64
 	Topics []string
 
+	// Group and Origin are as in [node.Query].
+	Group, Origin string
+
 	// Limit, unless zero, ends the sequence after that many messages.
 	Limit uint64
 
@@ -36,6 +40,9 @@ type Query struct {
 
 	// OnWarning, if set, is called with what the node finds odd about the first request.
 	OnWarning func(text string)
+
+	// OnPruned, if set, is called before the first message if [node.Place.Pruned] is not zero.
+	OnPruned func(count uint64)
 
 	// Follow goes on past the history. A follower that has once reached the
 	// node waits out its restarts, and resumes with no gap or repeat.
@@ -86,4 +93,18 @@ func (c *Client) Chunks(ctx context.Context, q Query) iter.Seq2[[]node.Message, 
 			yield(nil, err)
 		}
 	}
+}
+
+// Identify returns the lasting ID of the node's group, and the origin of its indexes. Every
+// release gives them in the header of a stream, except that the first gives no group.
+func (c *Client) Identify(ctx context.Context) (group, origin string, err error) {
+	err = c.ask(ctx, request{method: http.MethodGet, target: "/v1/messages?from=new&format=binary"}, func(conn *clientConn) error {
+		conn.expectWithin(deadAfter)
+		header, _, err := readResponse(conn)
+		if group, origin = header.Get(headerGroup), header.Get(headerOrigin); err == nil && origin == "" {
+			return errNoNode
+		}
+		return err
+	})
+	return group, origin, blame(ctx, err)
 }

@@ -63,7 +63,7 @@ func TestJSONLines(t *testing.T) {
 
 func TestNoFormAllocatesForAMessage(t *testing.T) {
 	messages, buf := samples(t), make([]byte, 0, streamBuffer)
-	for _, form := range []streamForm{jsonForm(new(JSONEncoder), true), eventForm(new(JSONEncoder), ""), plainRecordForm(), recordForm()} {
+	for _, form := range []streamForm{jsonForm(new(JSONEncoder), true), eventForm(new(JSONEncoder), "", true), plainRecordForm(), recordForm()} {
 		if allocs := testing.AllocsPerRun(10, func() { encodeAll(form.message, buf, messages) }); allocs > 0 {
 			t.Errorf("%s allocates %v times", form.contentType, allocs)
 		}

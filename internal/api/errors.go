@@ -56,11 +56,13 @@ var errorKinds = []struct {
 	{node.ErrUnknownOutcome, "unknown_outcome", http.StatusInternalServerError},
 	{node.ErrTooLarge, "too_large", http.StatusRequestEntityTooLarge},
 	{node.ErrPruned, "pruned", http.StatusGone},
+	{node.ErrOtherGroup, "other_group", http.StatusConflict},
+	{node.ErrOtherOrigin, "other_origin", http.StatusConflict},
 	{node.ErrKeyReused, "key_reused", http.StatusUnprocessableEntity},
 	{node.ErrNoTopics, "no_topics", http.StatusConflict},
 	{ErrUnauthorized, "unauthorized", http.StatusUnauthorized},
 	{ErrForbidden, "forbidden", http.StatusForbidden},
-	{node.ErrLeft, "left", http.StatusConflict},
+	{node.ErrLeft, codeLeft, http.StatusConflict},
 	{node.ErrProposalLost, "proposal_lost", http.StatusConflict},
 	{node.ErrClosed, "closed", http.StatusServiceUnavailable},
 	{ErrStarting, "starting", http.StatusServiceUnavailable},
@@ -75,8 +77,10 @@ var errorKinds = []struct {
 	{errRefused, "refused", http.StatusUnprocessableEntity},
 }
 
-// codeFailed is for every error of no known kind.
-const codeFailed = "failed"
+const (
+	codeLeft   = "left"
+	codeFailed = "failed" // for every error of no known kind
+)
 
 // failure is the body of every error response. As an error it matches the one
 // that the node returned.

@@ -1,6 +1,8 @@
 package api
 
 import (
+	"encoding/json"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -15,6 +17,13 @@ type streamForm struct {
 	contentType string
 	message     func(dst []byte, m node.Message) []byte
 
+	// A message whose payload may not fit the buffer is appended in steps instead: beginPieces,
+	// then what that returns until the payload is used up, and then endPieces.
+	beginPieces func(dst []byte, m node.Message, size int, isText func() bool) ([]byte, pieceEncoder)
+	endPieces   func(dst []byte, m node.Message) []byte
+
+	// left, unless nil, appends the news that this member has left the group.
+	left func(dst []byte, err error) []byte
 	// checkpoint, unless nil, appends what a reader needs to resume from a place.
 	checkpoint func(dst []byte, p node.Place) []byte
 	// keepAlive is written to a silent stream. If it is empty, the last checkpoint is repeated.
@@ -25,51 +34,105 @@ type streamForm struct {
 	hidesCursor bool
 }
 
+// A pieceEncoder appends the start of rest in about room bytes, and returns how much of rest that was.
+type pieceEncoder func(dst, rest []byte, room int) (_ []byte, used int)
+
+// maxExpansion is the most bytes that any form needs for one of a payload, as in \u0000.
+const maxExpansion = 6
+
+func binaryForm(message func([]byte, node.Message) []byte, head func([]byte, node.Message, int) []byte) streamForm {
+	return streamForm{
+		contentType: "application/octet-stream", hidesCursor: true, message: message,
+		beginPieces: func(dst []byte, m node.Message, size int, _ func() bool) ([]byte, pieceEncoder) {
+			return head(dst, m, size), appendRawPiece
+		},
+		endPieces: func(dst []byte, _ node.Message) []byte { return dst },
+	}
+}
+
 func plainRecordForm() streamForm {
-	return streamForm{contentType: "application/octet-stream", message: new(recordEncoder).Append, hidesCursor: true}
+	e := new(recordEncoder)
+	return binaryForm(e.Append, e.appendHead)
 }
 
 func recordForm() streamForm {
-	e, form := new(fullRecordEncoder), plainRecordForm()
-	form.message, form.checkpoint, form.keepAlive, form.end = e.Append, e.appendCheckpoint, keepAliveRecord, endRecord
+	e := new(fullRecordEncoder)
+	form := binaryForm(e.Append, e.appendHead)
+	form.checkpoint, form.left, form.keepAlive, form.end = e.appendCheckpoint, appendLeftRecord, keepAliveRecord, endRecord
 	return form
 }
 
 func jsonForm(lines *JSONEncoder, checkpoints bool) streamForm {
-	form := streamForm{contentType: "application/x-ndjson", message: lines.Append}
+	form := streamForm{contentType: "application/x-ndjson", message: lines.Append, beginPieces: lines.beginPieces, endPieces: lines.endPieces}
 	if checkpoints {
 		form.checkpoint = lines.AppendCheckpoint
 	}
 	return form
 }
 
-// eventForm writes server-sent events, each with the cursor after it as its ID.
-func eventForm(lines *JSONEncoder, self peer.ID) streamForm {
-	var cursor cursorText
-	begun := false
-	appendID := func(dst []byte) []byte {
-		dst = append(dst, "id: "...)
-		if len(cursor) == 0 {
-			// An empty ID would have the browser start afresh, and with from=new leave a gap.
-			return append(dst, self.String()+":0\n"...)
-		}
-		return append(cursor.appendTo(dst), '\n')
-	}
+// An eventEncoder writes server-sent events, each with the cursor after it as its ID.
+type eventEncoder struct {
+	lines *JSONEncoder
+	self  peer.ID
+	// named gives a name and data to the events that are no messages. Some clients drop an event
+	// without data, and its ID too. Others take all data for a message, so they have to ask for it.
+	named bool
+
+	group  string // empty unless cursors name it
+	cursor cursorText
+	begun  bool
+}
+
+func eventForm(lines *JSONEncoder, self peer.ID, named bool) streamForm {
+	e := &eventEncoder{lines: lines, self: self, named: named}
 	return streamForm{
-		contentType: eventStreamType,
-		keepAlive:   ":\n\n",
-		message: func(dst []byte, m node.Message) []byte {
-			cursor.advance(m.Sender, m.Seq)
-			return append(lines.Append(append(appendID(dst), "data: "...), m), '\n')
+		contentType: eventStreamType, keepAlive: ":\n\n", checkpoint: e.appendCheckpoint, left: e.appendLeft,
+		message: func(dst []byte, m node.Message) []byte { return append(lines.Append(e.appendHead(dst, m), m), '\n') },
+		beginPieces: func(dst []byte, m node.Message, size int, isText func() bool) ([]byte, pieceEncoder) {
+			return lines.beginPieces(e.appendHead(dst, m), m, size, isText)
 		},
-		checkpoint: func(dst []byte, p node.Place) []byte {
-			if moved := cursor.cover(p.Cursor); begun && !moved {
-				return dst
-			}
-			begun = true
-			return append(appendID(dst), '\n')
-		},
+		endPieces: func(dst []byte, m node.Message) []byte { return append(lines.endPieces(dst, m), '\n') },
 	}
+}
+
+func (e *eventEncoder) appendID(dst []byte) []byte {
+	switch dst = append(dst, "id: "...); {
+	case e.group != "":
+		dst = append(append(dst, e.group...), '/')
+	case len(e.cursor) == 0:
+		// An empty ID would have the browser start afresh, and with from=new leave a gap.
+		dst = append(dst, e.self.String()+":0"...)
+	}
+	return append(e.cursor.appendTo(dst), '\n')
+}
+
+func (e *eventEncoder) appendHead(dst []byte, m node.Message) []byte {
+	e.cursor.advance(m.Sender, m.Seq)
+	return append(e.appendID(dst), "data: "...)
+}
+
+// appendCheckpoint is called before the first message.
+func (e *eventEncoder) appendCheckpoint(dst []byte, p node.Place) []byte {
+	if moved := e.cursor.cover(p.Cursor); e.begun && !moved {
+		return dst
+	}
+	if e.begun = true; e.lines.GroupCursors {
+		e.group = p.Group
+	}
+	if !e.named {
+		return append(e.appendID(dst), '\n')
+	}
+	dst = append(e.appendID(append(dst, "event: checkpoint\n"...)), "data: "...)
+	return append(e.lines.AppendCheckpoint(dst, p), '\n')
+}
+
+func (e *eventEncoder) appendLeft(dst []byte, err error) []byte {
+	if !e.named {
+		return append(dst, ": "+err.Error()+"\n\n"...)
+	}
+	f, _ := newFailure(err)
+	data, _ := json.Marshal(f) // strings always encode
+	return fmt.Appendf(dst, "event: left\ndata: %s\n\n", data)
 }
 
 // A cursorText writes what [node.Cursor.String] does, and allocates only for a new sender.

@@ -214,7 +214,8 @@ func TestRealAnswersFitOpenAPI(t *testing.T) {
 	s.check(c.do("POST", "/v1/batches", "\x00\x00\x00\x01\xff"), 200)
 	s.check(c.do("GET", "/v1/delivery?seq=2", ""), 200)
 	for _, query := range []string{
-		"checkpoints=true&from=1", "base64=true&last=1&topic=a/*&topic=b", "after=" + sampleID + ":1", "format=sse&limit=2", "format=binary", "format=binary2",
+		"checkpoints=true&from=1", "base64=true&last=1&topic=a/*&topic=b", "after=" + sampleID + ":1", "format=sse&limit=2&named_events=true",
+		"checkpoints=true&group_cursors=true", "format=binary", "format=binary2",
 	} {
 		s.check(c.do("GET", "/v1/messages?"+query, ""), 200)
 	}
@@ -250,6 +251,7 @@ func TestRealAnswersFitOpenAPI(t *testing.T) {
 		}
 	}
 	sameSet(t, "operations", operations, s.succeeded)
+	s.checkLine(s.spec.Components.Schemas["Checkpoint"].Value, string(new(JSONEncoder).AppendCheckpoint(nil, node.Place{Next: 2, Pruned: 1})))
 	for _, name := range []string{"Message", "Checkpoint"} {
 		sameSet(t, name, keysOf(s.spec.Components.Schemas[name].Value.Properties), s.fields[name])
 	}

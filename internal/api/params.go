@@ -57,12 +57,12 @@ func (p *params) once(names ...string) {
 	}
 }
 
-func (p *params) cursor(name, text string) node.Cursor {
-	c, err := node.ParseCursor(text)
+func (p *params) cursor(name, text string) (group string, c node.Cursor) {
+	group, c, err := node.ParseGroupCursor(text)
 	if err != nil {
 		p.fail(fmt.Errorf("%s: %w", name, err))
 	}
-	return c
+	return group, c
 }
 
 func parseParam[T any](p *params, name, want string, parse func(string) (T, error)) (value T) {

@@ -25,6 +25,9 @@ const (
 	kindCheckpoint = 'C'
 	kindKeepAlive  = 'K'
 	kindEnd        = 'E' // a proxy may turn a cut connection into a proper end
+	// The second release's client passes over these, as they are in lower case.
+	kindPruned = 'p' // before a checkpoint: how many older messages the query could not have
+	kindLeft   = 'l' // this member has left, and has no more
 
 	keepAliveRecord = string(kindKeepAlive) + "\x00\x00\x00\x00"
 	endRecord       = string(kindEnd) + "\x00\x00\x00\x00"
@@ -45,6 +48,11 @@ type recordEncoder struct {
 }
 
 func (e *recordEncoder) Append(dst []byte, m node.Message) []byte {
+	return append(e.appendHead(dst, m, len(m.Data)), m.Data...)
+}
+
+// appendHead appends all that comes before a payload of that size.
+func (e *recordEncoder) appendHead(dst []byte, m node.Message, size int) []byte {
 	if m.Sender != e.sender {
 		e.sender = m.Sender
 		dst = binary.BigEndian.AppendUint32(append(dst, kindSender), uint32(1+len(m.Sender)+len(m.Name)))
@@ -52,10 +60,20 @@ func (e *recordEncoder) Append(dst []byte, m node.Message) []byte {
 		dst = append(dst, m.Sender...)
 		dst = append(dst, m.Name...)
 	}
-	dst = binary.BigEndian.AppendUint32(append(dst, kindMessage), uint32(messageHeader+len(m.Data)))
+	dst = binary.BigEndian.AppendUint32(append(dst, kindMessage), uint32(messageHeader+size))
 	dst = binary.BigEndian.AppendUint64(dst, m.Index)
-	dst = binary.BigEndian.AppendUint64(dst, m.Seq)
-	return append(dst, m.Data...)
+	return binary.BigEndian.AppendUint64(dst, m.Seq)
+}
+
+func appendRawPiece(dst, rest []byte, room int) ([]byte, int) {
+	n := min(len(rest), room)
+	return append(dst, rest[:n]...), n
+}
+
+// appendLeftRecord gives the client the node's own words.
+func appendLeftRecord(dst []byte, left error) []byte {
+	text := left.Error()
+	return append(binary.BigEndian.AppendUint32(append(dst, kindLeft), uint32(len(text))), text...)
 }
 
 // A fullRecordEncoder adds the topics, times and checkpoints.
@@ -64,9 +82,15 @@ type fullRecordEncoder struct {
 	topic string
 	time  time.Time
 	told  node.Cursor // what the checkpoints so far add up to
+
+	pruned uint64 // as last told
 }
 
 func (e *fullRecordEncoder) Append(dst []byte, m node.Message) []byte {
+	return append(e.appendHead(dst, m, len(m.Data)), m.Data...)
+}
+
+func (e *fullRecordEncoder) appendHead(dst []byte, m node.Message, size int) []byte {
 	if m.Topic != e.topic {
 		e.topic = m.Topic
 		dst = append(binary.BigEndian.AppendUint32(append(dst, kindTopic), uint32(len(m.Topic))), m.Topic...)
@@ -78,13 +102,17 @@ func (e *fullRecordEncoder) Append(dst []byte, m node.Message) []byte {
 		}
 		dst = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(append(dst, kindTime), 8), micros)
 	}
-	return e.recordEncoder.Append(dst, m)
+	return e.recordEncoder.appendHead(dst, m, size)
 }
 
 // appendCheckpoint lists only the senders whose seq has risen since the last one.
 func (e *fullRecordEncoder) appendCheckpoint(dst []byte, p node.Place) []byte {
 	if e.told == nil {
 		e.told = node.Cursor{}
+	}
+	if p.Pruned != e.pruned {
+		e.pruned = p.Pruned
+		dst = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(append(dst, kindPruned), 8), p.Pruned)
 	}
 	start := len(dst)
 	dst = binary.BigEndian.AppendUint64(append(dst, kindCheckpoint, 0, 0, 0, 0), p.Next)
@@ -104,6 +132,7 @@ type recordDecoder struct {
 	rest    []byte // the end of buf that is read but not decoded
 	readErr error
 	ended   bool
+	left    error // not nil once the node has said that it has left
 
 	next       node.Message // what the records so far say of the next message
 	messages   []node.Message
@@ -161,6 +190,10 @@ func (d *recordDecoder) decode(kind byte, body []byte) bool {
 		}
 	case kind == kindCheckpoint && len(body) >= 8:
 		return d.decodeCheckpoint(binary.BigEndian.Uint64(body), body[8:])
+	case kind == kindPruned && len(body) == 8:
+		d.checkpoint.Pruned = binary.BigEndian.Uint64(body)
+	case kind == kindLeft:
+		d.left = &failure{Message: string(body), Code: codeLeft}
 	case kind == kindEnd:
 		d.ended = true
 	default:

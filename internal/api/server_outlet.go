@@ -8,7 +8,7 @@ import (
 )
 
 // An outlet is a response that a stream shares with the goroutine which keeps it alive.
-// Each writes only whole records.
+// The stream leaves no filler while it is in the middle of a record.
 type outlet struct {
 	mu      sync.Mutex
 	w       http.ResponseWriter

@@ -28,11 +28,14 @@ type readRequest struct {
 	query node.Query // From is never [node.Live]
 	limit uint64
 	form  streamForm
+
+	groupCursors bool // every cursor in the answer names its group
 }
 
 func parseRead(r *http.Request, n *node.Node, delivered uint64) (readRequest, error) {
-	p := parseParams(r, "from", "after", "last", "topic", "limit", "follow", "format", "base64", "checkpoints")
-	p.once("after", "last", "limit")
+	p := parseParams(r, "from", "origin", "after", "last", "topic", "limit", "follow", "format", "base64", "checkpoints",
+		"group_cursors", "named_events")
+	p.once("origin", "after", "last", "limit")
 	request := readRequest{query: parseStart(p, delivered), limit: noLimit}
 	q := &request.query
 	q.Topics, q.Follow = p.values["topic"], p.flag("follow")
@@ -43,8 +46,19 @@ func parseRead(r *http.Request, n *node.Node, delivered uint64) (readRequest, er
 		request.limit = 0
 	}
 
-	lines, checkpoints := JSONEncoder{Base64: p.flag("base64")}, p.flag("checkpoints")
-	switch cmp.Or(p.values.Get("format"), acceptedFormat(r)) {
+	format := cmp.Or(p.values.Get("format"), acceptedFormat(r))
+	if id := r.Header.Get(headerLastEvent); id != "" && format == "sse" {
+		group, after := p.cursor(headerLastEvent, id)
+		q.From, q.Origin, q.Last, q.After, q.Group = 0, "", 0, after, cmp.Or(group, q.Group)
+	}
+	// Whoever gives a cursor with its group understands that form, and should not lose the group.
+	request.groupCursors = p.flag("group_cursors") || q.Group != ""
+	lines := JSONEncoder{Base64: p.flag("base64"), GroupCursors: request.groupCursors}
+	checkpoints, namedEvents := p.flag("checkpoints"), p.flag("named_events")
+	if namedEvents && format != "sse" {
+		p.fail(errors.New("named_events is for server-sent events; give format=sse"))
+	}
+	switch format {
 	case "json":
 		request.form = jsonForm(&lines, checkpoints)
 	case "binary":
@@ -55,10 +69,7 @@ func parseRead(r *http.Request, n *node.Node, delivered uint64) (readRequest, er
 	case "binary2":
 		request.form = recordForm()
 	case "sse":
-		request.form, q.Follow = eventForm(&lines, n.ID()), true
-		if id := r.Header.Get(headerLastEvent); id != "" {
-			q.From, q.Last, q.After = 0, 0, p.cursor(headerLastEvent, id)
-		}
+		request.form, q.Follow = eventForm(&lines, n.ID(), namedEvents), true
 	default:
 		p.reject("format", "json, sse, binary or binary2")
 	}
@@ -68,12 +79,13 @@ func parseRead(r *http.Request, n *node.Node, delivered uint64) (readRequest, er
 
 func parseStart(p *params, delivered uint64) (q node.Query) {
 	after := p.values.Has("after")
+	q.Origin = p.values.Get("origin")
 	if p.has("from") && p.has("last") || after && (p.has("from") || p.has("last")) {
 		p.fail(errors.New("give only one of from, after and last"))
 	}
 	switch {
 	case after:
-		q.After = p.cursor("after", p.values.Get("after"))
+		q.Group, q.After = p.cursor("after", p.values.Get("after"))
 	case p.has("last"):
 		if q.Last = p.number("last", "a number of messages"); q.Last == 0 {
 			q.From = delivered + 1

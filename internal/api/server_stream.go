@@ -10,6 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/connlimit"
+	"github.com/bcrb-net/bcrb/internal/base/lend"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/topic"
 	"github.com/bcrb-net/bcrb/node"
@@ -25,10 +27,11 @@ const (
 	headerDelivered = "Bcrb-Delivered" // the last index when the request came
 	headerWarning   = "Bcrb-Warning"   // for people, if the start looks like a mistake
 	headerCopying   = "Bcrb-Copying"   // the oldest index so far, if the stream must wait for older ones
+	headerPruned    = "Bcrb-Pruned"    // how many messages the start would have reached back to, if they were kept
 )
 
 // streamHeaders lists them all, for the pages that may read them.
-var streamHeaders = []string{headerCursor, headerFrom, headerOrigin, headerGroup, headerDelivered, headerWarning, headerCopying}
+var streamHeaders = []string{headerCursor, headerFrom, headerOrigin, headerGroup, headerDelivered, headerWarning, headerCopying, headerPruned}
 
 const (
 	// copyingInterval is the pause between looks at a node that is copying history.
@@ -49,9 +52,13 @@ type stream struct {
 	now  *stage
 	out  outlet
 	last uint64 // the last index wanted
-	buf  []byte
 
-	count     uint64 // messages so far
+	loan  *lend.Loan
+	taken []byte // the buffer as the stream's memory gave it; nil between a write and the next append
+	buf   []byte // what waits to be written
+
+	checked   node.Place // the last checkpoint, without its cursor
+	count     uint64     // messages so far
 	passed    tracker
 	told      uint64    // the next index at the last checkpoint written
 	early     bool      // the start is past the end, so no cursor stands for it yet
@@ -73,13 +80,31 @@ func (s *Server) messages(w http.ResponseWriter, r *http.Request) error {
 	// A reader that has stalled must not hold up Close.
 	defer onDone(r.Context(), func() { _ = http.NewResponseController(w).SetWriteDeadline(time.Now()) })()
 
+	defer answer.dropBuffer()
+	conn := connlimit.Of(r)
+	conn.LimitUnsent()
+
+	// HTTP/1.0 has no final chunk to leave out, so only a reset can show that a stream was cut.
+	endsByClosing := !r.ProtoAtLeast(1, 1)
+	if endsByClosing {
+		conn.ResetOnClose(true)
+	}
 	err = answer.run(r.Context())
 	if err == nil || answer.out.started || answer.count > 0 {
+		if errors.Is(err, node.ErrLeft) && answer.form.left != nil {
+			answer.buf = answer.form.left(answer.buf, err)
+		}
 		if flushErr := answer.flush(nil); err != nil || flushErr != nil {
 			// Cutting the connection keeps the stream from passing as complete.
 			// A request from the next index is told the cause.
+			if endsByClosing {
+				conn.Abort(r.Context())
+			}
 			panic(http.ErrAbortHandler)
 		}
+	}
+	if endsByClosing {
+		conn.ResetOnClose(false)
 	}
 	return err
 }
@@ -90,8 +115,11 @@ func newStream(w http.ResponseWriter, r *http.Request, now *stage) (*stream, err
 	if err != nil {
 		return nil, err
 	}
-	q, header := request.query, w.Header()
-	s := &stream{readRequest: request, now: now, last: delivered, early: q.From > delivered+1}
+	q, header, epochs := request.query, w.Header(), now.node.Epochs()
+	if err := q.ValidateAt(epochs[0].GroupID, now.origin); err != nil { // before a wait for copying can send the status
+		return nil, err
+	}
+	s := &stream{readRequest: request, now: now, last: delivered, early: q.From > delivered+1, loan: now.memory.plaintexts.NewLoan()}
 	s.out.w, s.out.filler, s.out.written = w, []byte(request.form.keepAlive), time.Now()
 	if q.Follow || q.Last != 0 { // a count goes back from the end as the node then finds it
 		s.last = math.MaxUint64
@@ -104,13 +132,16 @@ func newStream(w http.ResponseWriter, r *http.Request, now *stage) (*stream, err
 	if q.After == nil && q.Last == 0 {
 		header.Set(headerFrom, strconv.FormatUint(q.From, 10))
 	}
-	warning, epochs := PastTheEnd(q.From, delivered), now.node.Epochs()
+	warning := PastTheEnd(q.From, delivered)
 	header.Set(headerGroup, epochs[0].GroupID)
 	if q.After != nil {
 		warning = strangersIn(q.After, epochs)
 	}
 	if warning == "" && !topic.Filter(q.Topics).Selects("") && now.node.Group().Protocol() == 1 {
 		warning = node.ErrNoTopics.Error() + ", so nothing matches until its next change of members ('bcrb-node change')"
+	}
+	if q.Follow && now.node.HasLeft() {
+		warning = fmt.Sprintf("%v, so the stream ends at index %d", node.ErrLeft, now.node.Delivered())
 	}
 	if warning != "" {
 		header.Set(headerWarning, warning)
@@ -126,22 +157,19 @@ func (s *stream) run(ctx context.Context) error {
 
 	q := s.query
 	q.Checkpoint = s.checkpoint
-	for m, err := range s.now.node.Read(ctx, q) {
+	for m, err := range s.now.node.Read(lend.With(ctx, s.loan), q) {
 		if errors.Is(err, errEnough) || m.Index > s.last {
 			break
 		}
 		if err != nil {
 			return err
 		}
-		s.buf = s.form.message(s.buf, m)
+		if err := s.appendMessage(ctx, m); err != nil {
+			return err
+		}
 		s.passed.pass(&m)
 		if s.count++; s.count == s.limit {
 			break
-		}
-		if len(s.buf) >= streamBuffer {
-			if err := s.flush(nil); err != nil {
-				return err
-			}
 		}
 	}
 	s.appendCheckpoint()
@@ -149,9 +177,63 @@ func (s *stream) run(ctx context.Context) error {
 	return nil
 }
 
+// room returns how much more the buffer takes before it should be written.
+func (s *stream) room() int {
+	if s.taken == nil {
+		s.taken = s.now.memory.takeBuffer()
+		s.buf = append(s.taken, s.buf...)
+	}
+	return cap(s.taken) - bufferSpare - len(s.buf)
+}
+
+func (s *stream) dropBuffer() {
+	if s.taken != nil {
+		s.now.memory.returnBuffer(s.taken)
+	}
+	s.taken, s.buf = nil, nil
+}
+
+// appendMessage writes the buffer whenever it fills up. The payload is borrowed, and is
+// fetched again after each write, so that a stalled reader holds nothing but its buffer.
+func (s *stream) appendMessage(ctx context.Context, m node.Message) error {
+	if s.taken != nil && s.room() < leastRoom {
+		if err := s.flush(nil); err != nil {
+			return err
+		}
+	}
+	payload, err := s.loan.Payload(ctx)
+	if err != nil {
+		return err
+	}
+	size := len(payload)
+	if size*maxExpansion <= s.room() {
+		m.Data = payload
+		s.buf = s.form.message(s.buf, m)
+		return nil
+	}
+	var appendPiece pieceEncoder
+	s.buf, appendPiece = s.form.beginPieces(s.buf, m, size, s.loan.IsText)
+	for done, used := 0, 0; done < size; done += used {
+		if s.room() < leastRoom {
+			if err := s.write(nil); err != nil { // no filler may go inside a message
+				return err
+			}
+		}
+		if payload, err = s.loan.Payload(ctx); err != nil {
+			return err
+		}
+		room := s.room()
+		s.buf, used = appendPiece(s.buf, payload[done:], room)
+	}
+	s.buf = s.form.endPieces(s.buf, m)
+	return nil
+}
+
 func (s *stream) appendCheckpoint() {
 	if s.form.checkpoint != nil && !s.early && s.passed.next != s.told {
-		s.buf, s.told = s.form.checkpoint(s.buf, s.passed.place()), s.passed.next
+		p := s.checked
+		p.Next, p.Cursor = s.passed.next, s.passed.place().Cursor
+		s.buf, s.told = s.form.checkpoint(s.buf, p), p.Next
 	}
 }
 
@@ -159,12 +241,14 @@ func (s *stream) appendCheckpoint() {
 // back a start that has more behind it, so that a failure there still gets its status.
 func (s *stream) checkpoint(p node.Place) error {
 	s.passed.reach(p)
+	overtaken := p.Pruned != s.checked.Pruned // pruning has moved the start, before the first message
+	s.checked, s.checked.Cursor = p, nil
 	mark := len(s.buf)
 	if s.early && isWhole(p) {
 		s.early = false
 		s.appendCheckpoint()
 	}
-	if s.lastCheck.IsZero() {
+	if s.lastCheck.IsZero() || overtaken {
 		s.lastCheck = time.Now()
 		s.out.setStart(s.startHeader(p))
 		s.appendCheckpoint()
@@ -174,6 +258,8 @@ func (s *stream) checkpoint(p node.Place) error {
 		return errEnough
 	case p.Next <= s.now.node.Delivered() && time.Since(s.lastCheck) < checkpointInterval:
 		return nil
+	case s.count == 0 && s.query.Follow && s.now.node.HasLeft():
+		return nil // if there is no message for it, the answer is a refusal
 	}
 	s.lastCheck = time.Now()
 	s.appendCheckpoint()
@@ -194,8 +280,15 @@ func (s *stream) startHeader(p node.Place) http.Header {
 	if s.query.After != nil || s.query.Last != 0 {
 		header.Set(headerFrom, strconv.FormatUint(p.Next, 10))
 	}
-	if !s.early && !s.form.hidesCursor {
+	switch {
+	case s.early || s.form.hidesCursor:
+	case s.groupCursors:
+		header.Set(headerCursor, node.FormatGroupCursor(p.Group, p.Cursor))
+	default:
 		header.Set(headerCursor, p.Cursor.String())
+	}
+	if p.Pruned != 0 {
+		header.Set(headerPruned, strconv.FormatUint(p.Pruned, 10))
 	}
 	return header
 }
@@ -206,12 +299,12 @@ func (s *stream) flush(checkpoint []byte) error {
 	if s.form.keepAlive != "" {
 		filler = []byte(s.form.keepAlive)
 	}
-	err := s.out.write(s.buf, filler)
-	s.buf = s.buf[:0]
-	if cap(s.buf) > 4*streamBuffer {
-		s.buf = nil // one large message should not cost its size for as long as the reader stays
-	}
-	return err
+	return s.write(filler)
+}
+
+func (s *stream) write(filler []byte) error {
+	defer s.dropBuffer()
+	return s.loan.Wait(func() error { return s.out.write(s.buf, filler) })
 }
 
 // announceCopying says that the stream waits for history, since that may take long.

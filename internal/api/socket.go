@@ -13,6 +13,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/connlimit"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/home"
 )
@@ -79,6 +80,14 @@ func listen(dir string) (*listener, error) {
 	}
 	l.SetUnlinkOnClose(false) // the address may be an alias, gone by then
 	return l, nil
+}
+
+func (l *listener) Accept() (net.Conn, error) {
+	conn, err := l.AcceptUnix()
+	if err != nil {
+		return nil, err
+	}
+	return connlimit.WrapUnix(conn), nil
 }
 
 func (l *listener) Close() error {

@@ -122,7 +122,8 @@ func (c *Client) Messages(ctx context.Context, from uint64) iter.Seq2[node.Messa
 // Read is [node.Node.Read]. A follower that has once reached the node waits out its
 // restarts and a broken network, and goes on with no gap or repeat. If another member then
 // answers, as behind a load balancer, only one that began with [node.Query.After] goes on, and
-// only if that member knows the token too.
+// only if that member knows the token too. Such a follower also asks a few more times before it
+// gives [node.ErrLeft], in case the URL then leads to another member.
 func (c *Client) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message, error] {
 	err := q.Validate()
 	if err == nil && q.From == node.Live { // from this call on, and not from the loop's start
@@ -134,7 +135,14 @@ func (c *Client) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message,
 	}
 	return c.api.Messages(ctx, api.Query{
 		From: q.From, After: maps.Clone(q.After), Last: q.Last, Topics: slices.Clone(q.Topics), Follow: q.Follow, Checkpoint: q.Checkpoint,
+		Group: q.Group, Origin: q.Origin,
 	})
+}
+
+// Origin is [node.Node.Origin]. Over the network it needs the right to read.
+func (c *Client) Origin(ctx context.Context) (string, error) {
+	_, origin, err := c.api.Identify(ctx)
+	return origin, err
 }
 
 // Delivered is [node.Node.Delivered].

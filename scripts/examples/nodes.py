@@ -25,8 +25,9 @@ def wait_for(what, look, wanted=bool):
 
 def free_ports(count):
     """Stays below the range that systems hand out, where a port could be taken while its node is down."""
+    lowest, highest = map(int, os.environ.get("PORTS", "20000-30000").split("-"))
     while True:
-        base = random.randrange(20000, 30000)
+        base = random.randrange(lowest, highest - count)
         try:
             for port in range(base, base + count):
                 socket.create_server(("127.0.0.1", port)).close()
@@ -87,3 +88,13 @@ def start_group(test, size, *flags):
     for node in nodes:
         node.await_ready()
     return nodes
+
+
+def make_certificate(test):
+    """Returns the paths of a certificate for 127.0.0.1 and of its key, which last as long as the test."""
+    folder = tempfile.TemporaryDirectory()
+    test.addCleanup(folder.cleanup)
+    cert, key = f"{folder.name}/cert.pem", f"{folder.name}/key.pem"
+    options = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=node -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run(["openssl", *options.split(), "-keyout", key, "-out", cert], check=True, capture_output=True)
+    return cert, key

@@ -77,9 +77,10 @@ func (l *Loan) Payload(ctx context.Context) ([]byte, error) {
 	return plaintext[l.start:l.end], nil
 }
 
-// IsText reports whether payload, which must be the present one, is valid UTF-8. It scans a
-// large payload once for all its readers.
-func (l *Loan) IsText(payload []byte) bool {
+// IsText reports whether the payload that [Loan.Payload] has just returned is valid UTF-8. It
+// scans a large payload once for all its readers.
+func (l *Loan) IsText() bool {
+	payload := l.plaintext[l.start:l.end]
 	if len(payload) <= small {
 		return utf8.Valid(payload)
 	}

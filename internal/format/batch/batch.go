@@ -57,23 +57,47 @@ func readMessage(r *codec.Reader) []byte { return r.Bytes(r.Below(MaxBytes + 1))
 // share its memory, but appending to one cannot reach the next.
 func (v Version) Messages(batch []byte) iter.Seq2[string, []byte] {
 	return func(yield func(string, []byte) bool) {
-		runs, body := codec.NewReader(batch), codec.NewReader(batch)
-		topic, left := "", MaxMessages
-		if v.HasHeader() {
-			checkHeader(body)
-			_, _, left = runs.Uvarint(), runs.Uvarint(), 0
-		}
-		for ; body.More(); left-- {
-			if left == 0 {
-				var name []byte
-				name, left = readRun(runs)
-				topic = string(name)
-			}
-			if !yield(topic, readMessage(body)) {
+		for w := v.Walk(batch); w.More(); {
+			if topic, start, end := w.Next(batch); !yield(topic, batch[start:end:end]) {
 				return
 			}
 		}
 	}
+}
+
+// A Walk is a position among the messages of a batch that Count accepted. It holds only
+// offsets, so the batch may leave memory between two steps.
+type Walk struct {
+	run, message, end int // the offsets of the next run, the next message and the batch's end
+	topic             string
+	left              int // messages of the present run
+}
+
+// Walk starts before the first message.
+func (v Version) Walk(batch []byte) Walk {
+	if !v.HasHeader() {
+		return Walk{end: len(batch), left: MaxMessages}
+	}
+	runs, body := codec.NewReader(batch), codec.NewReader(batch)
+	checkHeader(body)
+	_, _ = runs.Uvarint(), runs.Uvarint()
+	return Walk{run: len(batch) - len(runs.Rest()), message: len(batch) - len(body.Rest()), end: len(batch)}
+}
+
+// More reports whether another message follows.
+func (w *Walk) More() bool { return w.message < w.end }
+
+// Next returns the next message's topic, and where in the batch its bytes lie.
+func (w *Walk) Next(batch []byte) (topic string, start, end int) {
+	if w.left == 0 {
+		runs := codec.NewReader(batch[w.run:])
+		name, messages := readRun(runs)
+		w.topic, w.left, w.run = string(name), messages, len(batch)-len(runs.Rest())
+	}
+	body := codec.NewReader(batch[w.message:])
+	size := len(readMessage(body))
+	w.message, w.left = len(batch)-len(body.Rest()), w.left-1
+	return w.topic, w.message - size, w.message
 }
 
 // Convert returns a batch of version v in a version that is no older. What had no header

@@ -130,7 +130,7 @@ var errPast = errors.New("past the page")
 func (l link) fetch(origin string, w want) tea.Cmd {
 	return func() tea.Msg {
 		p := page{span: w.span}
-		q := api.Query{From: w.first, Limit: w.size()}
+		q := api.Query{From: w.first, Origin: origin, Limit: w.size()}
 		if l.room.Only {
 			q.Topics, q.Checkpoint = l.room.Topics(), func(at node.Place) error {
 				if at.Next > w.last+1 {

@@ -1,0 +1,112 @@
+//go:build unix
+
+package api
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"runtime"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+)
+
+func TestFollowersOfALeaverAreTold(t *testing.T) {
+	t.Parallel()
+	g := nodetest.New(t, 2)
+	_, client := serve(t, g.Node(1), g.Home(1))
+	say(t, g.Node(1), "=last words")
+	c := caller{t, g.Home(1)}
+	endings := map[string]string{
+		"follow=true":                  "}\n",
+		"follow=true&checkpoints=true": "\"next\":2}\n",
+		"follow=true&format=binary":    "last words",
+		"follow=true&format=binary2":   "go on at another member",
+		"format=sse":                   "\n\n: this member has left the group, so its history ends at index 1; go on at another member\n\n",
+		"format=sse&named_events=true": "\"code\":\"left\"}\n\n",
+	}
+	early := map[string]io.Reader{}
+	for query := range endings {
+		early[query] = c.follow("/v1/messages?" + query)
+	}
+	g.Change(0, 1)
+	await(t, "the member has left", g.Node(1).HasLeft)
+
+	for query, ending := range endings {
+		for _, stream := range []io.Reader{early[query], c.follow("/v1/messages?" + query)} {
+			got, err := io.ReadAll(stream)
+			if !strings.Contains(string(got), "last words") || !strings.HasSuffix(string(got), ending) || !errors.Is(err, io.ErrUnexpectedEOF) {
+				t.Errorf("%s gave %q, %v", query, got, err)
+			}
+		}
+		for _, start := range []string{"from=new", "from=9", "topic=other", "after=" + g.Node(1).ID().String() + ":1"} {
+			if _, body := c.text("GET", "/v1/messages?"+query+"&"+start, ""); !strings.HasPrefix(body, `{"error":"this member has left`) {
+				t.Errorf("%s with %s gave %q", query, start, body)
+			}
+		}
+	}
+	if _, body := c.text("GET", "/v1/messages", ""); gist(body) != "last words" {
+		t.Errorf("the history is %s", body)
+	}
+	var got []string
+	for m, err := range client.Messages(testContext(t), Query{Follow: true, OnLink: func(up bool) { got = append(got, fmt.Sprint(up)) }}) {
+		got = append(got, fmt.Sprint(string(m.Data), " ", errors.Is(err, node.ErrLeft)))
+	}
+	if text := strings.Join(got, ", "); text != "true, last words false,  true" {
+		t.Errorf("the client saw: %s", text)
+	}
+}
+
+// askInHTTP10 returns the body of an answer that ends where its connection does.
+func askInHTTP10(v *visit, secret, query string) io.Reader {
+	return v.say("GET /v1/messages?" + query + " HTTP/1.0\r\nAuthorization: Bearer " + secret + "\r\n\r\n").gets(http.StatusOK).body
+}
+
+func TestACutStreamIsAnErrorInHTTP10(t *testing.T) {
+	t.Parallel()
+	test := func(t *testing.T, s *site, connect func() *visit, cuts ...func()) {
+		s.deliver([]byte("hello"))
+		if body, err := io.ReadAll(askInHTTP10(connect(), s.secret, "topic=&"+strings.Repeat("topic=long&", 500))); gist(string(body)) != "hello" || err != nil {
+			t.Errorf("a whole history gave %s, %v", body, err)
+		}
+		secrets := []string{s.secret, s.token("removed", home.Read)}
+		for i, cut := range cuts {
+			stream := askInHTTP10(connect(), secrets[len(cuts)-1-i], "follow=true")
+			cut()
+			if _, err := io.ReadAll(stream); err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
+				t.Errorf("cut %d ended with %v", i, err)
+			}
+		}
+	}
+	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+		test(t, s.start(), s.visit, func() {
+			must(0, home.RemoveToken(t.Context(), s.dir, "removed"))
+			must(askSocket(t.Context(), s.dir, http.MethodPost, tokensChangedPath))
+		}, func() { s.server.Close() })
+	})
+	t.Run("socket", func(t *testing.T) {
+		if runtime.GOOS != "linux" {
+			t.Skip("only Linux resets a Unix socket")
+		}
+		s := readySite(t)
+		connect := func() *visit {
+			conn := must(dial(t.Context(), s.dir))
+			t.Cleanup(func() { conn.Close() })
+			_ = conn.SetDeadline(time.Now().Add(time.Minute))
+			return &visit{conn, t, bufio.NewReader(conn)}
+		}
+		gone := connect()
+		askInHTTP10(gone, "", "follow=true")
+		gone.Close()
+		await(t, "a follower that hung up has lost its seat", func() bool { return len(s.server.readers) == 0 })
+		test(t, s, connect, func() { s.node.Close() })
+	})
+}

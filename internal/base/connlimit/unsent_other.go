@@ -1,0 +1,11 @@
+//go:build !linux
+
+package connlimit
+
+import "net"
+
+// LimitUnsent leaves that to the system.
+func (*Conn) LimitUnsent() {}
+
+// unacknowledged cannot tell here.
+func unacknowledged(*net.TCPConn) int { return 0 }

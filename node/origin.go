@@ -1,0 +1,38 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+)
+
+var (
+	// ErrOtherGroup means that [Query.Group] is not this node's group, so a cursor that was
+	// saved with it says nothing about the messages here.
+	ErrOtherGroup = errors.New("the cursor is from another group")
+	// ErrOtherOrigin means that [Query.Origin] is not this node's, so an index that was saved
+	// with it would lead to other messages here.
+	ErrOtherOrigin = errors.New("the index is from another node, or from before this one rejoined its group")
+)
+
+// Origin names the order in which this node's indexes count. It stays the same through
+// restarts and changes of members. It differs at every other member, in every other group, and
+// after [Rejoin]. Save it beside an index, and give it back as [Query.Origin].
+func (n *Node) Origin() string {
+	return n.store.Chronicle().Epochs[n.store.Summary().Since].ID.String() + "/" + n.ID().String()
+}
+
+func (n *Node) lastingID() string { return n.store.Chronicle().Epochs[0].ID.String() }
+
+// ValidateAt is like [Query.Validate], and also checks Group and Origin against a node's
+// [Status.LastingID] and [Node.Origin]. Reading does this itself.
+func (q Query) ValidateAt(group, origin string) error {
+	switch {
+	case q.Group != "" && q.Group != group:
+		return fmt.Errorf("%w: it names the group %.80q, and this node's is %q; read at a member of that group, or start without the cursor",
+			ErrOtherGroup, q.Group, group)
+	case q.Origin != "" && q.Origin != origin:
+		return fmt.Errorf("%w: its origin is %.160q, and this node's is %q; resume from a cursor, or start without the index",
+			ErrOtherOrigin, q.Origin, origin)
+	}
+	return q.Validate()
+}
