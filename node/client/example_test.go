@@ -52,8 +52,13 @@ func Example() {
 		fmt.Println("sent", order, "as seq", seq)
 	}
 
-	cursor := node.Cursor{} // or one that was saved, at any member
-	for m, err := range c.Read(ctx, node.Query{After: cursor, Topics: []string{"orders/*"}, Follow: true}) {
+	// What node.FormatGroupCursor returned in an earlier run, at any member. It is empty at first.
+	saved := ""
+	group, cursor, err := node.ParseGroupCursor(saved)
+	if err != nil {
+		log.Fatal(err)
+	}
+	for m, err := range c.Read(ctx, node.Query{After: cursor, Group: group, Topics: []string{"orders/*"}, Follow: true}) {
 		if err != nil {
 			log.Fatal(err)
 		}

@@ -90,6 +90,13 @@ def start_group(test, size, *flags):
     return nodes
 
 
+def remove(leaver, stayers):
+    proposal = stayers[0].command("change", "--remove", Path(leaver.home).name)
+    for node in stayers[1:]:
+        node.command("approve", proposal)
+    leaver.command("approve", proposal, "--wait")
+
+
 def make_certificate(test):
     """Returns the paths of a certificate for 127.0.0.1 and of its key, which last as long as the test."""
     folder = tempfile.TemporaryDirectory()

@@ -10,7 +10,7 @@ import unittest
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from nodes import EXAMPLES, PATIENCE, start_group, wait_for
+from nodes import EXAMPLES, PATIENCE, remove, start_group, wait_for
 
 
 class Consumer(unittest.TestCase):
@@ -94,6 +94,23 @@ class Consumer(unittest.TestCase):
         self.start([second], "--topic", "orders/*")
         printed = wait_for("three messages", self.printed, lambda messages: len(messages) >= 3)
         self.assertEqual([m.get("text") or m["bytes"] for m in printed], ["one", "/w==", "two\n\ndata: \u2028"])
+
+    def test_moves_on_from_a_member_that_has_left(self):
+        *stayers, leaver = self.nodes
+        self.start([leaver, stayers[0]], "--patience", str(2 * PATIENCE))
+        leaver.publish("before")
+        wait_for("the first message", self.printed)
+        remove(leaver, stayers)
+        stayers[0].publish("after")
+        wait_for("both messages", lambda: [m["text"] for m in self.printed()], lambda texts: texts == ["before", "after"])
+
+    def test_its_cursor_is_refused_in_another_group(self):
+        self.start(self.nodes[:1])
+        wait_for("the cursor", self.cursor.exists)
+        [other] = start_group(self, 1)
+        done = subprocess.run(self.arguments([(other.url, other.token)]), capture_output=True, text=True, timeout=PATIENCE)
+        self.assertEqual(done.returncode, 1)
+        self.assertIn("another group", done.stderr)
 
     def test_says_why_every_member_refuses(self):
         members = [(node.url, "wrong") for node in self.nodes]

@@ -8,7 +8,7 @@ import threading
 import unittest
 
 from browser import ENTER, Browser
-from nodes import EXAMPLES, start_group, wait_for
+from nodes import EXAMPLES, remove, start_group, wait_for
 
 MARKUP = [
     "<script>window.hacked = true</script>",
@@ -72,6 +72,15 @@ class Page(unittest.TestCase):
         self.assertEqual(set(shapes), {self.browser.run("return message.content.firstElementChild.querySelectorAll('*').length")})
         self.assertEqual(self.browser.run("return scroller.scrollWidth - scroller.clientWidth"), 0)
         self.assertLess(self.browser.run("return Math.max(...[...messages.children].map(e => e.offsetHeight))"), 600)
+
+    def test_member_that_has_left(self):
+        stayer, leaver = self.group(2)
+        self.enter(leaver)
+        stayer.publish("last")
+        remove(leaver, [stayer])
+        self.expect("#problem", "go on at another member")
+        self.expect("#state", "No longer a member")
+        self.expect_messages(["last"])
 
     def test_chats(self):
         nodes = self.group(4)

@@ -1,0 +1,27 @@
+# shellcheck shell=bash
+# Faults in what readers are told, and in the memory that they share.
+
+mutant_follower-idles-at-a-leaver() {
+	edit node/messages.go 'case state.Role == change.Leaver:' 'case state.Role == change.Leaver && false:'
+	caught_by ./internal/api TestFollowersOfALeaverAreTold
+}
+
+mutant_cut-looks-whole-in-http10() {
+	edit internal/api/server_stream.go 'conn.ResetOnClose(true)' 'conn.ResetOnClose(false)'
+	caught_by ./internal/api TestACutStreamIsAnErrorInHTTP10 'ended with <nil>'
+}
+
+mutant_tls-announces-a-proper-end() {
+	edit internal/api/server_stream.go 'conn.Abort(r.Context())' '_ = r.Context()'
+	caught_by ./internal/api TestACutStreamIsAnErrorInHTTP10/TLS 'ended with <nil>'
+}
+
+mutant_cursor-holds-in-any-group() {
+	edit node/origin.go 'q.Group != "" && q.Group != group' 'q.Group != "" && group == ""'
+	caught_by ./node TestASavedPlaceHoldsOnlyWhereItWasMade 'in another group'
+}
+
+mutant_stalled-reader-keeps-its-plaintext() {
+	edit internal/base/lend/loan.go 'l.plaintext, l.speed = nil, fastReaders' 'l.speed = fastReaders'
+	caught_by ./internal/api TestStalledReadersHoldNoPlaintext 'never happened'
+}
