@@ -4,6 +4,7 @@ import (
 	"maps"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -12,8 +13,8 @@ import (
 type outlet struct {
 	mu      sync.Mutex
 	w       http.ResponseWriter
-	found   bool // the stream knows where it starts
-	started bool // the status line is sent, so an error can no longer be
+	found   bool        // the stream knows where it starts
+	started atomic.Bool // the status line is sent, so an error can no longer be
 	written time.Time
 	filler  []byte // what may follow the last write without changing its meaning
 }
@@ -22,7 +23,7 @@ type outlet struct {
 func (o *outlet) setStart(header http.Header) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.found = true; !o.started {
+	if o.found = true; !o.started.Load() {
 		maps.Copy(o.w.Header(), header)
 	}
 }
@@ -31,7 +32,7 @@ func (o *outlet) setStart(header http.Header) {
 func (o *outlet) startWithout(name, value string) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if !o.found && !o.started {
+	if !o.found && !o.started.Load() {
 		o.w.Header().Set(name, value)
 		_ = o.send(nil) // a failure ends the request's context
 	}
@@ -40,7 +41,7 @@ func (o *outlet) startWithout(name, value string) {
 func (o *outlet) write(data, filler []byte) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.started && len(data) == 0 {
+	if o.started.Load() && len(data) == 0 {
 		return nil
 	}
 	o.filler = append(o.filler[:0], filler...)
@@ -62,7 +63,8 @@ func (o *outlet) keepAlive() time.Duration {
 }
 
 func (o *outlet) send(data []byte) error {
-	o.started, o.written = true, time.Now()
+	o.started.Store(true)
+	o.written = time.Now()
 	if _, err := o.w.Write(data); err != nil {
 		return err
 	}

@@ -77,20 +77,24 @@ func (s *Server) messages(w http.ResponseWriter, r *http.Request) error {
 	if !s.readers.tryTake(r) {
 		return fmt.Errorf("%w: the node has its limit of %d readers; close some, and try again", ErrBusy, cap(s.readers))
 	}
-	// A reader that has stalled must not hold up Close.
-	defer onDone(r.Context(), func() { _ = http.NewResponseController(w).SetWriteDeadline(time.Now()) })()
-
 	defer answer.dropBuffer()
 	conn := connlimit.Of(r)
 	conn.LimitUnsent()
 
-	// HTTP/1.0 has no final chunk to leave out, so only a reset can show that a stream was cut.
+	// HTTP/1.0 has no final chunk to leave out, so only the connection can show that a stream was cut.
 	endsByClosing := !r.ProtoAtLeast(1, 1)
 	if endsByClosing {
 		conn.ResetOnClose(true)
 	}
+	// A reader that has stalled must not hold up Close.
+	defer onDone(r.Context(), func() {
+		if endsByClosing && answer.out.started.Load() {
+			connlimit.Abort(r) // now, since the HTTP server closes the connection as soon as a write fails
+		}
+		_ = http.NewResponseController(w).SetWriteDeadline(time.Now())
+	})()
 	err = answer.run(r.Context())
-	if err == nil || answer.out.started || answer.count > 0 {
+	if err == nil || answer.out.started.Load() || answer.count > 0 {
 		if errors.Is(err, node.ErrLeft) && answer.form.left != nil {
 			answer.buf = answer.form.left(answer.buf, err)
 		}
@@ -98,7 +102,7 @@ func (s *Server) messages(w http.ResponseWriter, r *http.Request) error {
 			// Cutting the connection keeps the stream from passing as complete.
 			// A request from the next index is told the cause.
 			if endsByClosing {
-				conn.Abort(r.Context())
+				connlimit.Abort(r)
 			}
 			panic(http.ErrAbortHandler)
 		}

@@ -229,7 +229,7 @@ func TestSilentStreamsAreKeptAlive(t *testing.T) {
 func TestALongSearchIsKeptAlive(t *testing.T) {
 	answer := httptest.NewRecorder()
 	out := outlet{w: answer, filler: []byte(":\n\n"), written: time.Now().Add(time.Hour)}
-	if out.keepAlive(); out.started {
+	if out.keepAlive(); out.started.Load() {
 		t.Error("the status left early, so that a failed search could not have its own")
 	}
 	out.written = time.Now().Add(-keepAliveInterval)

@@ -115,6 +115,8 @@ class DefaultsOnTheSocket(Defaults):
 
 
 class DefaultsWithTLS(Defaults):
+    test_killed = None  # nginx takes a reset beneath TLS for a proper end, and a killed node can send nothing else
+
     def start(self, *flags):
         cert, key = make_certificate(self)
         super().start("--api-cert", cert, "--api-key", key, *flags)

@@ -1,8 +1,8 @@
 # shellcheck shell=bash
 # Faults in what readers are told, and in the memory that they share.
 
-mutant_follower-idles-at-a-leaver() {
-	edit node/messages.go 'case state.Role == change.Leaver:' 'case state.Role == change.Leaver && false:'
+mutant_follower-is-not-told-of-leaving() {
+	edit node/messages.go '"%w, so its history ends' '"%v, so its history ends'
 	caught_by ./internal/api TestFollowersOfALeaverAreTold
 }
 
@@ -12,7 +12,7 @@ mutant_cut-looks-whole-in-http10() {
 }
 
 mutant_tls-announces-a-proper-end() {
-	edit internal/api/server_stream.go 'conn.Abort(r.Context())' '_ = r.Context()'
+	edit internal/base/connlimit/reset.go 'c := Of(r)' 'c := Of(r); if r.TLS != nil { return }'
 	caught_by ./internal/api TestACutStreamIsAnErrorInHTTP10/TLS 'ended with <nil>'
 }
 

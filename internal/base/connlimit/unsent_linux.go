@@ -1,6 +1,7 @@
 package connlimit
 
 import (
+	"math"
 	"net"
 
 	"golang.org/x/sys/unix"
@@ -24,4 +25,21 @@ func (c *Conn) LimitUnsent() {
 func unacknowledged(socket *net.TCPConn) (count int) {
 	control(socket, func(fd int) { count, _ = unix.IoctlGetInt(fd, unix.SIOCOUTQ) }) // zero on failure
 	return count
+}
+
+// sendNow queues data without waiting, even for a stalled client, and reports whether it all fitted.
+func sendNow(socket *net.TCPConn, data []byte) bool {
+	control(socket, func(fd int) {
+		send := func() {
+			n, _ := unix.SendmsgN(fd, data, nil, nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL) // zero on failure
+			data = data[n:]
+		}
+		// If either option is refused, the data may not fit, which the result shows.
+		_ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, math.MaxInt32)
+		if send(); len(data) > 0 {
+			_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUF, math.MaxInt32) // as much as the system allows
+			send()
+		}
+	})
+	return len(data) == 0
 }

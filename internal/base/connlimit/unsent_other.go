@@ -9,3 +9,6 @@ func (*Conn) LimitUnsent() {}
 
 // unacknowledged cannot tell here.
 func unacknowledged(*net.TCPConn) int { return 0 }
+
+// sendNow sends nothing here.
+func sendNow(*net.TCPConn, []byte) bool { return false }
