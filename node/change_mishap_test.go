@@ -208,3 +208,18 @@ func TestEmptyHomeIsToldToRejoin(t *testing.T) {
 	c.start("node4", node.WithJoin(first))
 	c.audit(c.names()...)
 }
+
+func TestReturningMemberIsToldWhereItsOldDataIs(t *testing.T) {
+	t.Parallel()
+	c := newCrew(t, 2)
+	former := keys.Member{Name: "node2", ID: c.node("node2").ID()}
+	c.change(c.names(), nil, "node2")
+	c.stop("node2")
+	next, join := c.propose("node1", []keys.Member{former})
+	c.approve(next, "node1")
+	var told []string
+	c.start("node2", join, node.WithJoinProgress(func(p node.JoinProgress) { told = append(told, p.String()) }))
+	if !strings.Contains(told[0], "set-aside-1") || strings.Contains(told[1], "set-aside-1") {
+		t.Errorf("it was told %q", told)
+	}
+}

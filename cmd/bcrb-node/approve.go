@@ -62,7 +62,7 @@ func (f *approveFlags) run(cmd *cobra.Command, args []string) error {
 		if f.withdraw {
 			err := a.client.Withdraw(ctx)
 			if err == nil {
-				notef(cmd, "this member backs no proposal")
+				notef(cmd, "this member now approves no proposal")
 			}
 			return err
 		}

@@ -44,9 +44,13 @@ func successionWarnings(present, next *keys.Group) (lines []string) {
 		lines = append(lines, fmt.Sprintf("warning: f falls from %d to %d, so the group will survive fewer faults; it takes %d members to keep f",
 			present.Faults(), next.Faults(), 3*present.Faults()+1))
 	}
-	if staying := present.Size() - len(membersNotIn(present, next)); staying <= present.Faults() {
+	switch staying := present.Size() - len(membersNotIn(present, next)); {
+	case staying <= present.Faults():
 		lines = append(lines, fmt.Sprintf("warning: %d of the present members will stay, fewer than f+1 = %d; "+
 			"newcomers get the history from those that leave, so keep them running until they are released", staying, present.Faults()+1))
+	case staying < present.Threshold() && len(membersNotIn(next, present)) > 0:
+		lines = append(lines, fmt.Sprintf("warning: more than f = %d members leave, and newcomers need some of them to copy the history; "+
+			"keep them running until they are released", present.Faults()))
 	}
 	for _, m := range membersNotIn(next, present) {
 		for _, addr := range m.Addrs {
@@ -144,7 +148,11 @@ func listNames(names []string) string {
 
 // describeCopying needs a status for which api.IsCopying holds.
 func describeCopying(s node.Status) string {
-	return fmt.Sprintf("copying history from the other members, newest first: %s to go", display.Count(max(s.Oldest, 1)-1, "message"))
+	rest := display.Count(max(s.Oldest, 1)-1, "message")
+	if s.Retain > 0 {
+		rest = "at most " + rest
+	}
+	return fmt.Sprintf("copying history from the other members, newest first: %s to go", rest)
 }
 
 // changeNotes lists what there is to say of changes, the proposals apart.

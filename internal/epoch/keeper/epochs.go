@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/dkg"
@@ -52,13 +53,20 @@ func (k *Keeper) runEpoch(ring *keys.Keyring) error {
 		return err
 	}
 	e := &epoch{ring: ring, store: k.store.Epoch(ring.Group().Epoch())}
+	var started atomic.Pointer[engine.Engine] // which may fail before Start has returned
+	s := k.store
+	fail := func(err error) {
+		finished := started.Load() != nil && started.Load().Outcome() != nil
+		k.failUnlessHearsay(err, finished || ring.Group().Epoch() < s.Chronicle().Latest())
+	}
 	e.engine, err = engine.Start(k.tasks.Context(), engine.Config{
 		Keyring: ring, Store: e.store, Outbox: k.cfg.Outbox, Meters: k.cfg.Meters, Faults: k.cfg.Faults, MemberRate: k.cfg.MemberRate,
-		Host: net.Host(), SharedHost: k.cfg.SharedHost, Connect: net.Connect, Changed: k.woken, Fail: failureOf(k.store, ring.Group().Epoch(), k.cfg.Fail),
+		Host: net.Host(), SharedHost: k.cfg.SharedHost, Connect: net.Connect, Changed: k.woken, Fail: fail,
 	})
 	if err != nil {
 		return err
 	}
+	started.Store(e.engine)
 	// Members that missed the end of the first ceremony can then finish it. A successor's
 	// certificate travels in notices.
 	e.stopServing = func() {}
@@ -69,17 +77,15 @@ func (k *Keeper) runEpoch(ring *keys.Keyring) error {
 	return nil
 }
 
-// failureOf returns what an epoch's engine calls to stop the node. The members of an ended
+// failUnlessHearsay is what an epoch's engine calls to stop the node. The members of an ended
 // epoch may all have left since, so their word that we lack their frames counts for nothing.
 // The store has delivered that epoch whole. A proof still counts, as only we can make one.
-func failureOf(s *store.Store, epoch uint64, fail func(error)) func(error) {
-	return func(err error) {
-		if _, hearsay := errors.AsType[*wire.Refusal](err); hearsay && epoch < s.Chronicle().Latest() {
-			log.Warnw("members of an ended epoch claim that this node lacks their data, which is ignored", "epoch", epoch)
-			return
-		}
-		fail(err)
+func (k *Keeper) failUnlessHearsay(err error, ended bool) {
+	if _, hearsay := errors.AsType[*wire.Refusal](err); hearsay && ended {
+		log.Warn("members of an ended epoch claim that this node lacks their data, which is ignored")
+		return
 	}
+	k.cfg.Fail(err)
 }
 
 // advance steps into the successor. The one write to the store is the step; a crash

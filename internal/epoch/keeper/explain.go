@@ -143,7 +143,7 @@ func (k *Keeper) copyingNotes(s *State) (notes []string) {
 	}
 	if names := k.CopyWaitingFor(s); len(names) > 0 {
 		needed := (len(s.Store.Chronicle().Members(summary.Since-1))-1)/3 + 1
-		notes = append(notes, fmt.Sprintf("the copying of history waits for %s, and holds back pruning; start any that is stopped, "+
+		notes = append(notes, fmt.Sprintf("the copying of history waits for %s, and holds back pruning; see that each runs and is not itself copying, "+
 			"or give up whatever fewer than %d other members can supply, with: bcrb-node copy --without %s",
 			display.List(names), needed, strings.Join(names, " --without ")))
 	}
@@ -159,7 +159,7 @@ func (k *Keeper) keepingNotes(s *State) (notes []string) {
 	if s.Role == change.Leaver {
 		return []string{"keep this node running until it is released, which waits for " + listPeers(c, s.Awaited) + " to start the next epoch and hold its history"}
 	}
-	const cost = "; until then no history of it or before it is pruned, and no member that left it is released"
+	const cost = "; meanwhile the history up to its end is not pruned, and no member that left it is released"
 	if others := slices.DeleteFunc(slices.Clone(s.Awaited), func(id peer.ID) bool { return slices.Contains(s.Copiers, id) }); len(others) > 0 {
 		notes = append(notes, "an ended epoch is kept until "+listPeers(c, others)+" can do without it"+cost)
 	}
@@ -241,7 +241,7 @@ func (k *Keeper) describeWait(s *State) string {
 	var lines []string
 	for _, p := range s.Proposals {
 		spoiled := slices.ContainsFunc(s.Spoiled, func(g *keys.Group) bool { return g.ID() == p.Group.ID() })
-		if _, listed := p.Group.Number(k.self()); !listed || spoiled {
+		if _, listed := p.Group.Number(k.self()); !listed || spoiled || len(s.Online) == 0 { // with nobody heard, the stage is unknown
 			continue
 		}
 		stage, waiting := k.Stage(s, p, nil)
@@ -251,6 +251,9 @@ func (k *Keeper) describeWait(s *State) string {
 		line := fmt.Sprintf("proposal %s is at the stage of %s", p.Group.Fingerprint(), stage)
 		if len(waiting) > 0 {
 			line += ", waiting for " + describeAwaited(waiting)
+		}
+		if needed := s.Group.Faults() + 1; p.Mandate && len(s.Online) < needed {
+			line += fmt.Sprintf("; it takes %d members of epoch %d to tell this one how that ended, so those that left must run until they are released", needed, s.Group.Epoch())
 		}
 		if p.Certified {
 			line += "; this member has signed its key, and must stay until the epoch ends"
