@@ -145,7 +145,8 @@ func ExampleNode_AwaitDelivery() {
 }
 
 // An application saves the index of the last message that it has dealt with,
-// and resumes from the one after.
+// and resumes from the one after. It should also save the node's origin, and
+// check that with [node.Query.Origin], since indexes are new after a rejoin.
 func ExampleNode_Messages() {
 	n, _, remove := exampleNode("one", "two", "three")
 	defer remove()
