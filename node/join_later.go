@@ -70,8 +70,10 @@ const smallestToRejoin = 4
 // Rejoin is for a member that has lost its data or its share, or holds only a backup, and so
 // must never speak in its epoch again. It moves all but the identity, the settings and the
 // group file into a folder, which it returns, and marks the home. The next [Open] asks the
-// other members for a new epoch with the same members, and waits for it. The member's seq
-// goes on, but its indexes are new.
+// other members for a new epoch with the same members, and waits for it. The member's indexes
+// are new, and its seqs go on from its last message that the group delivers. A later message
+// is lost, and its seq is given out again; see [Node.AwaitDelivery]. The idempotency keys are
+// kept if the folder still has a readable store when the new epoch starts.
 //
 // groupFile may be empty. It is the present group file, for a home whose own is missing or
 // out of date. On a home that is marked already Rejoin only takes that file, and returns "".

@@ -30,7 +30,7 @@ type Status struct {
 
 	Delivered uint64 `json:"delivered"` // the index of the last message
 	Oldest    uint64 `json:"oldest"`    // the index of the first one kept
-	Published uint64 `json:"published"` // the seq of our last accepted message
+	Published uint64 `json:"published"` // the seq of our last accepted message; see [Node.AwaitDelivery] for when it falls
 	Pending   uint64 `json:"pending"`   // our accepted messages that are not delivered yet; if Left, those that are lost
 
 	// BlockedVotes counts votes that wait for their causes to be committed here.

@@ -97,7 +97,7 @@ mutant_checkpoint-shares-its-cursor() {
 }
 
 mutant_client-publishes-past-a-failure() {
-	edit node/client/client.go 'c.queue.failed(); err != nil' 'c.queue.failed(); err != nil && false'
+	edit node/client/async.go 'err == nil && failure != nil' 'err == nil && failure != nil && false'
 	caught_by ./node/client TestAFailureLeavesNoGap
 }
 
