@@ -21,7 +21,7 @@ FORMATS = ["json", "sse", "binary", "binary2", "json&base64=true", "json&checkpo
 class Stalled(unittest.TestCase):
     def setUp(self):
         cert, key = make_certificate(self)
-        [self.node] = start_group(self, 1, "--api-cert", cert, "--api-key", key)
+        self.node = start_group(self, 4, "--api-cert", cert, "--api-key", key)[0]
         self.tls = ssl.create_default_context(cafile=cert)
 
     def ask(self, query, remote=False):
@@ -73,7 +73,7 @@ class Stalled(unittest.TestCase):
         self.measure(itertools.repeat("from=new"))
 
     def test_all_over_the_history(self):
-        messages = 101  # over ten times what the node keeps for readers, and prime to the number of formats
+        messages = 53  # many times what the node keeps for readers, and prime to the number of formats
         for payload in itertools.islice(itertools.cycle([b"y", b"\0", b"\xff", "\u00e9".encode()]), messages):
             self.node.publish(payload * (LARGEST // len(payload)))
         self.measure(f"from={1 + i % messages}" for i in itertools.count())

@@ -188,6 +188,9 @@ func (m *model) conversation(height int) []string {
 	if len(rows) == 0 && height > 0 && (m.status.Delivered == 0 || m.history.held.first == 1) {
 		rows = []string{aside.Render(ansi.Truncate("No messages yet.", m.width, ""))}
 	}
+	if len(rows) < height && m.status.Oldest > 1 && m.history.held.first <= m.status.Oldest && !api.IsCopying(m.status.Status) {
+		rows = slices.Insert(rows, 0, aside.Render(ansi.Truncate("Older messages are no longer kept here.", m.width, "")))
+	}
 	return append(make([]string, height-len(rows)), rows...)
 }
 

@@ -101,6 +101,14 @@ func TestTimesAndTopics(t *testing.T) {
 	}
 }
 
+func TestPrunedHistoryDoesNotPassForNone(t *testing.T) {
+	m := stillModel(60, 10, "ann")
+	m.status.Oldest, m.status.Delivered = 8, 7
+	if screen := m.screen(); !strings.Contains(screen, "no longer kept") || strings.Contains(screen, "No messages yet") {
+		t.Errorf("the screen is:\n%s", screen)
+	}
+}
+
 func TestEverySizeFits(t *testing.T) {
 	var names []string
 	for i := range 30 {
