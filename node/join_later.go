@@ -68,12 +68,12 @@ func isReadded(id *keys.Identity, current, offered *keys.Group) bool {
 const smallestToRejoin = 4
 
 // Rejoin is for a member that has lost its data or its share, or holds only a backup, and so
-// must never speak in its epoch again. It moves all but the identity, the settings and the
-// group file into a folder, which it returns, and marks the home. The next [Open] asks the
-// other members for a new epoch with the same members, and waits for it. The member's indexes
-// are new, and its seqs go on from its last message that the group delivers. A later message
-// is lost, and its seq is given out again; see [Node.AwaitDelivery]. The idempotency keys are
-// kept if the folder still has a readable store when the new epoch starts.
+// must never speak in its epoch again. It moves the data, the share and the certificate into
+// a folder, which it returns, and marks the home. The next [Open] asks the other members for
+// a new epoch with the same members, and waits for it. [UndoRejoin] takes back a mistake.
+//
+// The member's indexes are new. Its seqs go on from its last message that the group delivers,
+// so the seq of a message that only the lost disk held is given out again.
 //
 // groupFile may be empty. It is the present group file, for a home whose own is missing or
 // out of date. On a home that is marked already Rejoin only takes that file, and returns "".
@@ -101,7 +101,7 @@ func Rejoin(dir, groupFile string) (setAside string, err error) {
 		return "", fmt.Errorf("a group of %d cannot end its epoch without every member, so none can rejoin it; that takes at least %d, and the only way on is a new group",
 			g.Size(), smallestToRejoin)
 	}
-	if !home.IsMarked(dir) {
+	if !home.IsMarked(dir) || exists(dir, home.StartedFile) { // a crash can leave the mark on a home that has started
 		if setAside, err = home.SetAside(dir, true); err != nil {
 			return "", withAdvice(err)
 		}

@@ -100,3 +100,17 @@ func TestRejoinCanBeLeftToTheOperators(t *testing.T) {
 	c.fail(rejoined())
 	c.audit(c.names()...)
 }
+
+func TestRejoinOfAHomeThatStartedWithItsMarkLeft(t *testing.T) {
+	t.Parallel()
+	homes, err := home.Testnet(t.TempDir(), 4, 0)
+	noError(t, err)
+	_, err = node.Rejoin(homes[0], "")
+	noError(t, err)
+	started := filepath.Join(homes[0], home.StartedFile)
+	noError(t, os.WriteFile(started, []byte("version = 1\n"), 0o600))
+	aside, err := node.Rejoin(homes[0], "")
+	if _, statErr := os.Stat(started); err != nil || aside == "" || statErr == nil {
+		t.Errorf("the home would refuse to start, and go on advising a rejoin: %q, %v", aside, err)
+	}
+}
