@@ -138,8 +138,7 @@ func TestHeadIsGetWithoutTheBody(t *testing.T) {
 		{"", "/v1/messages?format=sse&access_token=" + s.secret, 200},
 		{s.secret, "/v1/messages?limit=x", 400}, {publisher, "/v1/messages", 403}, {s.secret, "/v1/batches", 405},
 	} {
-		response := must(http.ReadResponse(v.ask(c.secret, "HEAD "+c.target).in, &http.Request{Method: http.MethodHead}))
-		response.Body.Close()
+		response := must(http.ReadResponse(v.ask(c.secret, "HEAD "+c.target).in, &http.Request{Method: http.MethodHead})) //nolint:bodyclose // a HEAD has none
 		isStream := c.status == 200 && strings.HasPrefix(c.target, "/v1/messages")
 		if response.StatusCode != c.status || isStream && response.Header.Get(headerDelivered) != "1" {
 			t.Errorf("%s got %s with %v", c.target, response.Status, response.Header)

@@ -28,7 +28,8 @@ func TestKeysThatAnEarlierReleaseStoredWithQuotesAreFound(t *testing.T) {
 		return accepted, found
 	})
 	for key, want := range map[string]uint64{`"a\"b"`: 1, `a"b`: 1, `both`: 2, `"both"`: 3, `"\"c\""`: 4, `"new"`: 0} {
-		if _, seq, err := o.claim(t.Context(), Envelope{Key: key}, payloads); seq != want || err != nil {
+		keyed, seq, err := o.claim(t.Context(), Envelope{Key: key}, payloads)
+		if o.unclaim(keyed); seq != want || err != nil {
 			t.Errorf("%s has seq %d, %v; want %d", key, seq, err, want)
 		}
 	}
