@@ -62,3 +62,29 @@ func TestUndoIsRefusedOnceItCouldContradict(t *testing.T) {
 		t.Error("a refusal removed the mark")
 	}
 }
+
+// The state that it dealt from while marked must serve it as a member too.
+func TestUndoInTheMiddleOfTheRenewalsCeremony(t *testing.T) {
+	t.Parallel()
+	c := newCrew(t, 7)
+	c.deliver("node6", "first")
+	renewal := c.node("node6").Group().Renewal()
+	c.stop("node6", "node7") // without node7 the ceremony cannot end
+	c.rejoin("node6", "")
+	waiting, stop := context.WithCancel(c.patient())
+	stopped := make(chan error, 1)
+	go func() { stopped <- c.open(waiting, "node6") }()
+	c.until("node6 has dealt", func() bool { return home.HasSuccessors(c.home("node6")) })
+	stop()
+	requireOneLine(t, <-stopped, "goes on waiting")
+
+	c.check(c.undoRejoin("node6"))
+	c.start("node6")
+	c.start("node7")
+	c.approve(renewal, c.names()...)
+	c.fail(c.node("node6").AwaitChange(c.patient(), renewal))
+	if seq := c.deliver("node6", "second"); seq != 2 {
+		t.Errorf("its seq went on at %d", seq)
+	}
+	c.audit(c.names()...)
+}

@@ -82,7 +82,7 @@ func reportSetAside(cmd *cobra.Command, dir, aside string) {
 	if _, err := home.PlanUndo(dir); err == nil {
 		notef(cmd, "the home still had its data and its share; if it was healthy, and no backup, take this back with: bcrb-node rejoin --undo --home %s", shellQuote(dir))
 	}
-	notef(cmd, "a message that this member accepted but had not passed on is lost, and its seq will be given out again")
+	notef(cmd, "if this member had accepted a message but not passed it on, the rejoin loses that message, and its seq will be given out again")
 }
 
 func undoRejoin(cmd *cobra.Command, dir string) error {
