@@ -125,9 +125,13 @@ func TestDamageNamesItsMessages(t *testing.T) {
 		}
 		n, err := node.Open(t.Context(), dir)
 		noError(t, err)
-		for range n.Messages(t.Context(), 0) {
+		advice := fmt.Sprint("read on from index ", c.want[len(c.want)-1]+1)
+		for _, err := range n.Messages(t.Context(), 0) {
+			if err != nil {
+				requireOneLine(t, err, advice)
+			}
 		}
-		requireOneLine(t, awaitStop(t, n), fmt.Sprint("read on from index ", c.want[len(c.want)-1]+1))
+		requireOneLine(t, awaitStop(t, n), advice)
 		_ = n.Close() // it repeats the cause
 	}
 

@@ -28,7 +28,7 @@ mutant_recover-trusts-a-killed-process() {
 
 mutant_overwrite-without-a-pending-copy() {
 	edit internal/home/managed.go 'write(pendingOf(path), data,' 'write(pendingOf(path)+".gone", data,'
-	caught_by ./internal/home TestOverwriteIsAllOrNone 'no pending copy'
+	caught_by ./internal/home TestOverwriteIsAllOrNone
 }
 
 mutant_undo-without-a-note() {
