@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 
@@ -47,11 +48,11 @@ func (c *crew) watchJoining(ctx context.Context, name string, opts ...node.Optio
 	var last atomic.Pointer[node.JoinProgress]
 	last.Store(new(node.JoinProgress))
 	opened := make(chan error, 1)
-	go func() {
+	var opening sync.WaitGroup
+	opening.Go(func() {
 		opened <- c.open(ctx, name, append(opts, node.WithJoinProgress(func(p node.JoinProgress) { last.Store(&p) }))...)
-		close(opened)
-	}()
-	c.Cleanup(func() { <-opened })
+	})
+	c.Cleanup(opening.Wait)
 	return func() node.JoinProgress { return *last.Load() }, opened
 }
 
