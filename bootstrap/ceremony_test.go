@@ -3,6 +3,7 @@ package bootstrap
 import (
 	"bytes"
 	"context"
+	"crypto/ed25519"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -259,15 +260,16 @@ func TestCeremonyBlamesABadDealAndTellsTheOthers(t *testing.T) {
 	r := newCeremonyRig(t, 4) // m3 stays away, so that nobody can sign
 	victim, witness := r.hold(r.start(0, nil), false), r.hold(r.start(1, nil), false)
 	witness.await("2 of 4 deals")
-	dealer, faces := r.start(2, nil), []*dkg.Ceremony{r.impostor(2), r.impostor(2)}
-	r.answer(dealer, func(to int) (frames []byte) {
-		if to == r.number(0) {
-			for _, face := range faces {
-				msg, _ := face.Statements()[0].For(to)
-				frames = append(frames, ceremonyFrame(msg)...)
-			}
+	dealer, deal := r.start(2, nil), r.impostor(2).Statements()[0]
+	r.answer(dealer, func(to int) []byte {
+		if to != r.number(0) {
+			return nil
 		}
-		return frames
+		msg, _ := deal.For(to)
+		signed := msg[:len(msg)-ed25519.SignatureSize]
+		signed[len(signed)-32] ^= 1 // in the victim's share
+		signature := must(r.ids[2].PrivKey().Sign(append([]byte("\x17" + "bcrb/1 ceremony message"), signed...)))
+		return ceremonyFrame(append(signed, signature...))
 	})
 	r.check(dealer.Connect(t.Context(), r.number(0)))
 	<-victim.done

@@ -76,6 +76,7 @@ type site struct {
 	// standIns has the auditor's payloads for the messages that the kept homes came with.
 	standIns map[string][]byte
 	quiet    atomic.Bool
+	syncs    atomic.Uint64
 
 	fuse    atomic.Pointer[[]*computer] // nil unless armed: those that go with the first
 	armed   bool                        // the fuse is set, or has blown unnoticed

@@ -117,7 +117,8 @@ func (s *site) step(m *seat, c *computer, path string) {
 	if strings.HasPrefix(path, home.DataDir) {
 		chance = odds[now].store
 	}
-	if rand.IntN(chance) > 0 {
+	// Many goroutines sync at once, so each draw has a generator of its own.
+	if rand.New(rand.NewPCG(*powerSeed, s.syncs.Add(1))).IntN(chance) > 0 {
 		return
 	}
 	along := s.fuse.Swap(nil)

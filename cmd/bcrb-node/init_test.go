@@ -130,7 +130,7 @@ func TestCeremonySurvivesKills(t *testing.T) {
 		}
 		return len(files)
 	}
-	seen := make([]int, len(runs))
+	seen, rng := make([]int, len(runs)), rand.New(rand.NewPCG(1, 0))
 	for i := range runs {
 		restart(i)
 	}
@@ -139,8 +139,8 @@ func TestCeremonySurvivesKills(t *testing.T) {
 			if now := stage(i); now > seen[i] {
 				seen[i] = now
 				restart(i)
-				if rand.IntN(3) == 0 {
-					restart(rand.IntN(len(runs)))
+				if rng.IntN(3) == 0 {
+					restart(rng.IntN(len(runs)))
 				}
 			}
 		}
