@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Fails if a Go program written against any release could no longer compile.
+# Fails if a Go program written against any release could no longer compile, or if a route,
+# parameter or field in a release's description of the HTTP API is gone.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 # shellcheck source=scripts/releases.sh
@@ -10,4 +11,7 @@ for release in "${releases[@]}"; do
 	old=$(release_source "$release")
 	echo "against release ${release:0:7}"
 	.tools/apicheck "$old" .
+	if [[ -f $old/docs/openapi.yaml ]]; then
+		go test ./internal/api -run TestOpenAPIKeepsWhatWasReleased -released "$old/docs/openapi.yaml"
+	fi
 done

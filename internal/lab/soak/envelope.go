@@ -46,7 +46,7 @@ func (s *soak) checkOldGroup(ctx context.Context, m *member) error {
 	return err
 }
 
-// checkNewGroup follows the first change.
+// checkNewGroup tries a group whose epoch has topics.
 func (s *soak) checkNewGroup(ctx context.Context, m *member) error {
 	began := time.Now()
 	got, err := s.roundTrip(ctx, m, "soak/upgraded")

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
 )
@@ -32,9 +33,12 @@ func (s *soak) upgrade(ctx context.Context) error {
 		if s.changes > 0 && i == len(s.members)-1 {
 			swap, check = s.upgradeLast, s.checkNewGroup
 		}
-		steps := []func(context.Context, *member) error{swap}
-		if predatesTopics {
-			steps = []func(context.Context, *member) error{s.checkOldNode, swap, check}
+		steps := []func(context.Context, *member) error{s.checkOldNode, swap, check}
+		if !predatesTopics { // and so it can change members too
+			steps = []func(context.Context, *member) error{s.checkNewGroup, s.upgradeMember}
+			if s.changes > 0 && i == len(s.members)/2 {
+				steps = slices.Insert(steps, 0, s.changeKeyWhileMixed)
+			}
 		}
 		for _, step := range steps {
 			if err := step(ctx, m); err != nil {
@@ -45,6 +49,15 @@ func (s *soak) upgrade(ctx context.Context) error {
 			return fmt.Errorf("after upgrading %s: %w", m.Name, err)
 		}
 	}
+	return nil
+}
+
+// changeKeyWhileMixed has members of both versions hold a ceremony and close an epoch together.
+func (s *soak) changeKeyWhileMixed(ctx context.Context, _ *member) error {
+	if err := s.carryOut(ctx, change{calm: true}); err != nil {
+		return fmt.Errorf("changing the key with half of the members upgraded: %w", err)
+	}
+	fmt.Println("the key was changed with half of the members upgraded")
 	return nil
 }
 
