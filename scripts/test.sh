@@ -1,11 +1,10 @@
 #!/usr/bin/env bash
-# Runs the tests of every module, and the product's again under the race detector.
+# Runs every test of every module once.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-go test ./...
+# Most tests wait for the network or the disk, so more run at once than there are cores.
+export GOFLAGS="${GOFLAGS:-} -count=1 -p=3"
+go test ./... -parallel 4
 go test -C bench ./...
 go test -C scripts/apicheck ./...
-# A seed with changes of members runs on one goroutine, and would take ten times as long.
-mapfile -t packages < <(go list ./... | grep -v /lab/sim/epochs)
-CGO_ENABLED=1 go test -race -timeout 15m "${packages[@]}"

@@ -1,0 +1,49 @@
+#!/usr/bin/env bash
+# The checks that take too long for .ci/run. Run both before a release. It needs root on
+# Debian, and each check installs what else it uses. A check that fails does not stop the rest.
+#
+# Usage: scripts/release-check.sh [CHECK]...      with none, all of them
+set -euo pipefail
+cd "$(dirname "$0")/.."
+# shellcheck source=scripts/steps.sh
+source scripts/steps.sh
+
+checks=(
+	"race       scripts/race.sh --all"
+	"sizes      go test ./node -run TestLargestMessagesInARow -everysize -count=1 -timeout 1h"
+	"upgrade    scripts/upgrade-test.sh"
+	"soak       scripts/soak.sh"
+	"changes    scripts/soak.sh -changes 10 -kills 50"
+	"drills     scripts/drill.sh retry move"
+	"full-disk  scripts/full-disk.sh"
+	"netns      scripts/netns-test.sh"
+	"chat       scripts/chat-test.sh"
+	"embed      scripts/embed-test.sh"
+	"install    scripts/install-test.sh"
+	"examples   scripts/examples-test.sh"
+	"nginx      scripts/nginx-test.sh"
+	"container  scripts/container-test.sh"
+	"systemd    scripts/systemd-test.sh"
+	"mutants    scripts/mutants.sh"
+)
+names=("${checks[@]%% *}")
+
+for name; do
+	[[ " ${names[*]} " == *" $name "* ]] || {
+		echo "release-check.sh: there is no check \"$name\"; choose from: ${names[*]}" >&2
+		exit 2
+	}
+done
+
+failed=()
+for check in "${checks[@]}"; do
+	read -ra words <<<"$check"
+	if (($# == 0)) || [[ " $* " == *" ${words[0]} "* ]]; then
+		step "${words[@]:1}" || failed+=("${words[0]}")
+	fi
+done
+if ((${#failed[@]})); then
+	echo "release-check.sh: these checks failed: ${failed[*]}" >&2
+	exit 1
+fi
+echo "all checks passed in $SECONDS s"
