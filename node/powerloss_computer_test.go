@@ -257,7 +257,7 @@ func pause(ctx context.Context, n *node.Node, rng *rand.Rand) {
 // read goes over the whole history at each start, which shows whether any of it has moved.
 func (s *site) read(ctx context.Context, m *seat, n *node.Node) {
 	for message, err := range n.Messages(ctx, 1) {
-		if ctx.Err() != nil {
+		if ctx.Err() != nil || errors.Is(err, node.ErrLeft) {
 			return
 		}
 		if err != nil {
