@@ -11,6 +11,7 @@ import (
 	"os"
 	"runtime"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -62,6 +63,23 @@ func TestFollowersOfALeaverAreTold(t *testing.T) {
 	}
 	if text := strings.Join(got, ", "); text != "true, last words false,  true" {
 		t.Errorf("the client saw: %s", text)
+	}
+}
+
+func TestACursorFollowerAsksAgainAfterALeaver(t *testing.T) {
+	for leavers, want := range map[int]error{leaverTries - 1: nil, leaverTries: node.ErrLeft} {
+		var asked atomic.Int64
+		c, _ := standIn(t, func(w http.ResponseWriter, _ *http.Request) {
+			if asked.Add(1) <= int64(leavers) {
+				writeError(w, node.ErrLeft)
+				return
+			}
+			w.Header().Set(headerGroup, "group")
+			_, _ = io.WriteString(w, endRecord)
+		})
+		if err := firstError(c.Messages(testContext(t), Query{After: node.Cursor{}, Follow: true})); !errors.Is(err, want) {
+			t.Errorf("after %d members that had left, it got %v", leavers, err)
+		}
 	}
 }
 
