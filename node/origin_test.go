@@ -32,7 +32,9 @@ func TestFollowersOfALeaverEndAfterItsLastMessage(t *testing.T) {
 	g.Await(1, 2)
 	behind, stop := iter.Pull2(n.Messages(t.Context(), 0))
 	defer stop()
-	behind()
+	if _, err, _ := behind(); err != nil {
+		t.Fatal(err)
+	}
 	idle, ended := n.Messages(t.Context(), node.Live), make(chan error, 1)
 	go func() {
 		for _, err := range idle {

@@ -217,7 +217,7 @@ func (s *stream) appendMessage(ctx context.Context, m node.Message) error {
 	}
 	var appendPiece pieceEncoder
 	s.buf, appendPiece = s.form.beginPieces(s.buf, m, size, s.loan.IsText)
-	for done, used := 0, 0; done < size; done += used {
+	for done := 0; done < size; {
 		if s.room() < leastRoom {
 			if err := s.write(nil); err != nil { // no filler may go inside a message
 				return err
@@ -226,8 +226,9 @@ func (s *stream) appendMessage(ctx context.Context, m node.Message) error {
 		if payload, err = s.loan.Payload(ctx); err != nil {
 			return err
 		}
-		room := s.room()
-		s.buf, used = appendPiece(s.buf, payload[done:], room)
+		room := s.room() // which may give s.buf a new buffer
+		buf, used := appendPiece(s.buf, payload[done:], room)
+		s.buf, done = buf, done+used
 	}
 	s.buf = s.form.endPieces(s.buf, m)
 	return nil

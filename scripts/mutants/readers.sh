@@ -23,5 +23,5 @@ mutant_cursor-holds-in-any-group() {
 
 mutant_stalled-reader-keeps-its-plaintext() {
 	edit internal/base/lend/loan.go 'l.plaintext, l.speed = nil, fastReaders' 'l.speed = fastReaders'
-	caught_by ./internal/api TestStalledReadersHoldNoPlaintext 'never happened'
+	caught_by ./internal/base/lend TestReadersShareOnePlaintextWithinTheBudget
 }

@@ -4,8 +4,6 @@ import (
 	"context"
 	"net/http"
 	"time"
-
-	"github.com/bcrb-net/bcrb/internal/base/task"
 )
 
 // An answer to HTTP/1.0 of unknown length ends where its connection does. So if it is cut
@@ -57,7 +55,8 @@ func (c *tcpConn) resetOnClose(on bool) {
 // makes progress.
 func (c *tcpConn) drain(ctx context.Context) {
 	left, progress := unacknowledged(c.socket), time.Now()
-	for left > 0 && time.Since(progress) < c.patience && task.Sleep(ctx, drainPoll) == nil {
+	for left > 0 && time.Since(progress) < c.patience && ctx.Err() == nil {
+		time.Sleep(drainPoll)
 		if now := unacknowledged(c.socket); now < left {
 			left, progress = now, time.Now()
 		}
