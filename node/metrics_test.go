@@ -4,6 +4,7 @@ import (
 	"os"
 	"regexp"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -21,6 +22,7 @@ func TestManualListsEveryMetric(t *testing.T) {
 	for _, row := range regexp.MustCompile(`(?m)^\|.*`).FindAllString(string(page), -1) {
 		listed = append(listed, name.FindAllString(row, -1)...)
 	}
+	listed = slices.DeleteFunc(listed, func(name string) bool { return strings.HasPrefix(name, "bcrb_api_") }) // the server's own
 	slices.Sort(listed)
 
 	registry := prometheus.NewRegistry()

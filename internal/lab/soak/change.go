@@ -66,6 +66,11 @@ func (s *soak) carryOut(ctx context.Context, c change) error {
 	ctx, cancel := context.WithTimeout(ctx, rig.Patience)
 	defer cancel()
 	s.epoch++
+	for _, m := range append([]*member{c.absent}, c.leaving...) {
+		if m != nil {
+			m.leaving.Store(true)
+		}
+	}
 	approvers := s.chooseApprovers(c)
 	arrivals := c.joining
 	if c.rejoining != nil {

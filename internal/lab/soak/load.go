@@ -44,7 +44,7 @@ func (s *soak) startPublishing(members ...*member) {
 }
 
 // startTails has each binary's tail follow the member. One that has shown anything must
-// outlast every restart and change.
+// outlast every restart and change, until its member leaves.
 func (s *soak) startTails(m *member) {
 	var tails []func(context.Context)
 	for _, binary := range s.binaries() {
@@ -53,12 +53,16 @@ func (s *soak) startTails(m *member) {
 			for last == 0 && foundNodeDown(err) && task.Sleep(ctx, retryPause) == nil {
 				last, err = s.tail(ctx, binary, m)
 			}
-			if ctx.Err() == nil {
+			if ctx.Err() == nil && !endedAtLeaver(m, err) {
 				s.fail(errors.Join(errors.New("a following tail ended"), err))
 			}
 		})
 	}
 	m.stopTails = background(s.lifetime, tails...)
+}
+
+func endedAtLeaver(m *member, err error) bool {
+	return m.leaving.Load() && err != nil && strings.Contains(err.Error(), node.ErrLeft.Error())
 }
 
 // foundNodeDown reports whether a command failed only because its node was down or starting.

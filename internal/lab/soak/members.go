@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -24,6 +25,8 @@ type member struct {
 	id     peer.ID
 	line   string // what init printed, for a newcomer
 	proxy  *proxy
+	// leaving is set once a change is to remove it.
+	leaving atomic.Bool
 
 	stopPublishing, stopTails func()
 }
