@@ -268,7 +268,7 @@ func TestCeremonyBlamesABadDealAndTellsTheOthers(t *testing.T) {
 		msg, _ := deal.For(to)
 		signed := msg[:len(msg)-ed25519.SignatureSize]
 		signed[len(signed)-32] ^= 1 // in the victim's share
-		signature := must(r.ids[2].PrivKey().Sign(append([]byte("\x17" + "bcrb/1 ceremony message"), signed...)))
+		signature := must(r.ids[2].PrivKey().Sign(append([]byte("\x17"+"bcrb/1 ceremony message"), signed...)))
 		return ceremonyFrame(append(signed, signature...))
 	})
 	r.check(dealer.Connect(t.Context(), r.number(0)))

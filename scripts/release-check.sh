@@ -22,6 +22,7 @@ checks=(
 	"install    scripts/install-test.sh"
 	"examples   scripts/examples-test.sh"
 	"nginx      scripts/nginx-test.sh"
+	"readers    scripts/readers-test.sh"
 	"container  scripts/container-test.sh"
 	"systemd    scripts/systemd-test.sh"
 	"mutants    scripts/mutants.sh"

@@ -93,7 +93,9 @@ func TestAnExcusedWaitIsNoStallUntilTheExcuseEnds(t *testing.T) {
 	timer.Start()
 	staysQuiet(t, stalled)
 	over.Store(true)
-	<-stalled
+	if err := <-stalled; !errors.Is(err, ErrStalled) {
+		t.Error(err)
+	}
 }
 
 func TestAnOperationThatReturnsDuringTheProbingIsNoStall(t *testing.T) {
