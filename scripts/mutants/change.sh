@@ -186,6 +186,6 @@ mutant_ended-epoch-stops-the-node() {
 }
 
 mutant_leaver-spoils-its-removal() {
-	edit internal/epoch/change/spoiled.go ' && lists(s.Group, id)' ' && id != ""'
+	edit internal/epoch/change/spoiled.go 'i >= 0 && listed &&' 'i >= 0 && (listed || true) &&'
 	caught_by ./internal/epoch/change TestALeaverCannotSpoil
 }

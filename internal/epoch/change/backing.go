@@ -58,8 +58,8 @@ func (m *Machine) Approve(now time.Time, g *keys.Group) error {
 		}
 	}
 	switch {
-	case m.isSpoiled(g):
-		return errors.New("that proposal can get no key, as a member lost its data during the key ceremony; propose the change anew")
+	case m.spoiling(g) != nil:
+		return fmt.Errorf("that proposal can get no key, as %w; propose the change anew", m.spoiling(g))
 	case closing:
 		return errors.New("another change is already taking effect; wait for it, and propose this one anew")
 	case confirmed >= maxConfirmed && !again:
@@ -166,7 +166,7 @@ func (m *Machine) chooseCeremony(now time.Time) {
 	m.ceremony = nil
 	g := cmp.Or(m.favourite(now), m.offered)
 	unable := m.role() == Leaver || m.role() == Member && (!m.at.Current || m.at.Keyless)
-	if g == nil || unable || !lists(g, m.cfg.Self) || m.isSpoiled(g) {
+	if g == nil || unable || !lists(g, m.cfg.Self) || m.spoiling(g) != nil {
 		return
 	}
 	s := m.enter(g)

@@ -70,7 +70,7 @@ type Machine struct {
 	heard   map[peer.ID]*heard
 	courted map[peer.ID][]peer.ID // by member: the latest newcomers that it has backed in this epoch
 	offered *keys.Group           // by a newcomer's operator
-	spoiled []*keys.Group         // the successors of our epoch that can get no key
+	spoiled []Spoiled             // the successors of our epoch that can get no key
 	due     map[uint64]time.Time  // since when each ended epoch has waited only for slow leavers
 
 	// As of the last Step.

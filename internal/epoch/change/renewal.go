@@ -34,8 +34,8 @@ func (m *Machine) renewalBar(now time.Time) error {
 	if !m.cfg.AutoRejoin {
 		return errors.New("auto_rejoin is false here")
 	}
-	if m.isSpoiled(m.renewal) {
-		return errors.New("a member lost its data during the renewal's key ceremony")
+	if err := m.spoiling(m.renewal); err != nil {
+		return err
 	}
 	if member, found := m.backsAnother(now); found {
 		return fmt.Errorf("%s %w", m.at.Group.Member(member).Name, ErrRival)

@@ -18,7 +18,7 @@ type View struct {
 	Askers     []int // who ask for the renewal
 	RenewalBar error // why we do not back it, if anyone asks
 
-	Spoiled []*keys.Group // the proposals that can get no key
+	Spoiled []Spoiled
 
 	Online []int // the other members whose notices reach us
 	Behind []int // those of them that have not started our epoch

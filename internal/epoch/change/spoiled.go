@@ -2,8 +2,11 @@ package change
 
 import (
 	"crypto/sha256"
+	"fmt"
 	"slices"
 	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -23,31 +26,57 @@ func spoiledMark(g *keys.Group) keys.GroupID {
 	return sha256.Sum256(append([]byte(spoiledTag), id[:]...))
 }
 
+// A Spoiled is a proposal that can get no key. It names those on whose word we believe that,
+// so that an operator can leave out a faulty member that keeps saying so.
+type Spoiled struct {
+	Group  *keys.Group
+	Lost   string // the member that asked to rejoin
+	Finder string // the member that told us of the two keys, or this one if it saw them
+}
+
 // KeysDiffer tells that members have signed different keys in g's ceremony.
-func (m *Machine) KeysDiffer(g *keys.Group) {
-	listsAsker := slices.ContainsFunc(m.askers(), func(member int) bool { return lists(g, m.at.Group.Member(member).ID) })
-	if listsAsker && !m.isSpoiled(g) {
-		m.spoiled = append(m.spoiled, g)
+func (m *Machine) KeysDiffer(g *keys.Group) { m.spoil(g, m.cfg.Self) }
+
+func (m *Machine) spoil(g *keys.Group, finder peer.ID) {
+	askers := m.askers()
+	i := slices.IndexFunc(askers, func(member int) bool { return lists(g, m.at.Group.Member(member).ID) })
+	number, listed := g.Number(finder)
+	if i >= 0 && listed && !m.hasKey(g) && m.spoiling(g) == nil {
+		m.spoiled = append(m.spoiled, Spoiled{Group: g, Lost: m.at.Group.Member(askers[i]).Name, Finder: g.Member(number).Name})
 	}
 }
 
-func (m *Machine) isSpoiled(g *keys.Group) bool {
-	return slices.ContainsFunc(m.spoiled, func(other *keys.Group) bool { return isSame(g, other) })
+// hasKey reports whether g's ceremony has finished, after which no member can hold it up.
+func (m *Machine) hasKey(g *keys.Group) bool {
+	s := m.ledger.find(g.ID())
+	return s != nil && s.Certificate != nil
+}
+
+// spoiling returns why g is spoiled, or nil if it is not.
+func (m *Machine) spoiling(g *keys.Group) error {
+	for _, s := range m.spoiled {
+		if isSame(g, s.Group) {
+			return s
+		}
+	}
+	return nil
+}
+
+func (s Spoiled) Error() string {
+	return fmt.Sprintf("%s says that it has lost its data, and %s that the key ceremony then came to two keys", s.Lost, s.Finder)
 }
 
 // heedSpoiled learns of spoiled proposals from their members, and drops our approval of one.
 func (m *Machine) heedSpoiled() {
+	m.spoiled = slices.DeleteFunc(m.spoiled, func(s Spoiled) bool { return m.hasKey(s.Group) }) // so it was a lie
 	for s := range m.candidates {
-		if s.IsMandate() {
-			continue
-		}
 		mark := spoiledMark(s.Group)
 		for id, h := range m.heard {
-			if h.Awaits == mark && lists(s.Group, id) {
-				m.KeysDiffer(s.Group)
+			if h.Awaits == mark {
+				m.spoil(s.Group, id)
 			}
 		}
-		if s.Group.ID() == m.ledger.approved && m.isSpoiled(s.Group) {
+		if s.Group.ID() == m.ledger.approved && m.spoiling(s.Group) != nil {
 			m.ledger.approved, m.changed = keys.GroupID{}, true
 		}
 	}
@@ -59,7 +88,7 @@ func (m *Machine) chooseAwaits(now time.Time) keys.GroupID {
 		return m.ceremony.ID()
 	}
 	for _, g := range m.backings(now) {
-		if m.isSpoiled(g) {
+		if m.spoiling(g) != nil {
 			return spoiledMark(g)
 		}
 	}

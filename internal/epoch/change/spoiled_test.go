@@ -26,7 +26,7 @@ func TestASpoiledProposalMakesWayForTheRenewal(t *testing.T) {
 		w.node(finder).KeysDiffer(g)
 		w.run()
 		w.expect("", inCeremony(g))
-		wantError(t, w.node('c').Approve(w.now, g), "can get no key")
+		wantError(t, w.node('c').Approve(w.now, g), "can get no key, as d says that it has lost its data")
 		w.restart("abc")
 		w.finish("abc", renewal)
 		w.expect("abcd", started(renewal))
@@ -48,6 +48,21 @@ func TestALeaverCannotSpoilItsRemoval(t *testing.T) {
 	w.rejoin('d')
 	w.switchOff("c")
 	w.lie('c', "ab", Notice{ID: w.first.ID(), Awaits: spoiledMark(g)})
+	w.expect("ab", backing(g))
+}
+
+// Two members have confirmed, so the liar could complete the mandate whenever it liked.
+func TestAProposalWithAKeyCannotBeSpoiled(t *testing.T) {
+	w := newWorld(t, "abcd")
+	g := w.propose("abd")
+	w.hoarder = 'd'
+	w.approve("abd", g)
+	w.switchOff("d")
+	for _, n := range w.each("ab") {
+		n.enter(g).Certificate = w.deal(g)
+	}
+	w.run()
+	w.lie('d', "ab", Notice{Role: Rejoiner, ID: w.first.ID(), Awaits: spoiledMark(g)})
 	w.expect("ab", backing(g))
 }
 

@@ -97,10 +97,10 @@ func (k *Keeper) Notes(s *State) (notes []string) {
 			notes = append(notes, note)
 		}
 	}
-	for _, g := range s.Spoiled {
-		if g.ID() != s.Group.Renewal().ID() {
-			notes = append(notes, fmt.Sprintf("proposal %s can get no key, as a member lost its data during the key ceremony, so its approvals are dropped; "+
-				"propose the change anew, which takes a new file for any newcomer", g.Fingerprint()))
+	for _, p := range s.Spoiled {
+		if p.Group.ID() != s.Group.Renewal().ID() {
+			notes = append(notes, fmt.Sprintf("proposal %s can get no key, so its approvals are dropped: %v; propose the change anew, which takes "+
+				"a new file for any newcomer, and if this keeps happening leave %s out", p.Group.Fingerprint(), p, p.Lost))
 		}
 	}
 	if s.Store == nil {
@@ -240,7 +240,7 @@ func (k *Keeper) lacksApproval(s *State) bool {
 func (k *Keeper) describeWait(s *State) string {
 	var lines []string
 	for _, p := range s.Proposals {
-		spoiled := slices.ContainsFunc(s.Spoiled, func(g *keys.Group) bool { return g.ID() == p.Group.ID() })
+		spoiled := slices.ContainsFunc(s.Spoiled, func(other change.Spoiled) bool { return other.Group.ID() == p.Group.ID() })
 		if _, listed := p.Group.Number(k.self()); !listed || spoiled || len(s.Online) == 0 { // with nobody heard, the stage is unknown
 			continue
 		}
