@@ -3,7 +3,6 @@ package node
 import (
 	"errors"
 	"fmt"
-	"path/filepath"
 
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/internal/home"
@@ -107,7 +106,7 @@ func Rejoin(dir, groupFile string) (setAside string, err error) {
 		}
 	}
 	if isNew {
-		err = home.WriteFile(filepath.Join(dir, home.GroupFile), g.Marshal(), 0o644)
+		err = home.ReplaceGroupFile(dir, g)
 	}
 	return setAside, withAdvice(err)
 }

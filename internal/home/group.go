@@ -2,6 +2,8 @@ package home
 
 import (
 	"bytes"
+	"errors"
+	"io/fs"
 	"os"
 	"path/filepath"
 
@@ -23,20 +25,31 @@ func ReadGroup(dir string) (*keys.Group, error) {
 	return g, notJoined(err, dir, GroupFile)
 }
 
-// loadGroupOf prefers the copy if the group file is of another epoch than the certificate.
+// loadGroupOf prefers the copy if the certificate is for that, and the group file is of another
+// epoch or was left torn by a home that shares it. A home that waits to rejoin has no
+// certificate, and takes the later epoch.
 func loadGroupOf(dir string, find func(name string) string) (*keys.Group, error) {
 	g, err := loadGroup(dir, find(GroupFile))
-	if err != nil {
-		return nil, err
-	}
-	kept, err := loadGroup(dir, groupCopyFile)
-	if err != nil || kept.ID() == g.ID() || kept.FirstID() != g.FirstID() {
+	kept, noCopy := loadGroup(dir, groupCopyFile)
+	switch {
+	case noCopy != nil, err != nil && !isManaged(filepath.Join(dir, GroupFile)):
+		return g, err
+	case err == nil && (kept.ID() == g.ID() || kept.FirstID() != g.FirstID()):
 		return g, nil
 	}
-	if _, err := load(dir, find(CertificateFile), func(data []byte) (*keys.Certificate, error) { return keys.ParseCertificate(data, kept) }); err != nil {
-		return g, nil
+	_, unfit := load(dir, find(CertificateFile), func(data []byte) (*keys.Certificate, error) { return keys.ParseCertificate(data, kept) })
+	if unfit == nil || errors.Is(unfit, fs.ErrNotExist) && IsMarked(dir) && (err != nil || kept.Epoch() > g.Epoch()) {
+		return kept, nil
 	}
-	return kept, nil
+	return g, err
+}
+
+// ReplaceGroupFile gives a home that waits to rejoin the group file that its operator has named.
+func ReplaceGroupFile(dir string, g *keys.Group) error {
+	if err := WriteFile(filepath.Join(dir, GroupFile), g.Marshal(), 0o644); err != nil {
+		return err
+	}
+	return Remove(filepath.Join(dir, groupCopyFile))
 }
 
 // MendGroupFile is for a node that starts in g, as ReadGroup gave it. It shortens a group file
@@ -52,7 +65,9 @@ func MendGroupFile(dir string, g *keys.Group) error {
 	if !isManaged(path) {
 		return nil
 	}
-	if found, err := loadGroup(dir, GroupFile); err == nil && found.ID() != g.ID() {
+	if found, err := loadGroup(dir, GroupFile); err != nil {
+		log.Errorf("this member runs on its own copy of its group file: %v", err)
+	} else if found.ID() != g.ID() {
 		log.Errorf("%s is of epoch %d, but this member's keys are of epoch %d, so it runs on its own copy of that epoch's file", path, found.Epoch(), g.Epoch())
 	}
 	file := g.Marshal()

@@ -2,6 +2,7 @@ package home
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -146,6 +147,13 @@ func recoverManaged(dir string) error {
 		name := strings.TrimSuffix(strings.TrimPrefix(filepath.Base(from), "."), pendingSuffix)
 		if err := copyFile(from, filepath.Join(dir, name)); err != nil {
 			return err
+		}
+	}
+	if exists(pendingOf(filepath.Join(dir, TokensFile))) {
+		ctx, cancel := context.WithTimeout(context.Background(), overwriteTimeout)
+		defer cancel()
+		if err := editTokens(ctx, dir, func(tokens []Token) ([]Token, error) { return tokens, nil }); err != nil {
+			return fmt.Errorf("completing an interrupted change to %s: %w", TokensFile, err)
 		}
 	}
 	// Beside a link's target there may be a rename that is not durable, or half a secret.

@@ -97,9 +97,32 @@ func TestAHomeOutlastsAChangeToItsSharedGroupFile(t *testing.T) {
 	if err := work(dir); err != nil {
 		t.Fatal(err)
 	}
+	put(t, shared, GroupFile, next.Marshal()[:100]) // by a home that died while writing it
+	if must(ReadKeyring(dir)).Group().ID() != next.ID() {
+		t.Error("the home did not fall back on its copy")
+	}
 	put(t, shared, GroupFile, first.Marshal()) // by a platform that knows no better
 	if must(ReadKeyring(dir)).Group().ID() != next.ID() || must(ReadGroup(must(SetAside(dir, true)))).ID() != next.ID() {
 		t.Error("the home went back an epoch")
+	}
+	if must(ReadGroup(dir)).ID() != next.ID() {
+		t.Error("the home would rejoin an earlier epoch")
+	}
+	if err := ReplaceGroupFile(dir, first); err != nil || must(ReadGroup(dir)).ID() != first.ID() {
+		t.Errorf("the copy outranks the file that the operator gave: %v", err)
+	}
+}
+
+// Until the pending copy is gone, it would hide a token's removal from the file itself.
+func TestAStartCompletesAWriteOfTheTokens(t *testing.T) {
+	dir := must(Testnet(t.TempDir(), 1, 0))[0]
+	must(AddToken(t.Context(), dir, "first", Read))
+	path := filepath.Join(dir, TokensFile)
+	if err := errors.Join(os.Rename(path, pendingOf(path)), os.WriteFile(path, []byte("torn"), 0o600), Recover(dir)); err != nil {
+		t.Fatal(err)
+	}
+	if exists(pendingOf(path)) || len(must(ReadTokens(dir))) != 1 {
+		t.Error("the write is not complete")
 	}
 }
 
