@@ -29,6 +29,9 @@ const (
 	// QUIC keeps no order among streams, so on a full link a small probe can get through
 	// while a large packet is lost again and again. Its streams get this much more patience.
 	quicFactor = 4
+	// A write shows no progress until all of it has gone, and on QUIC the probes pass it. With
+	// this factor, 16 KiB have time to go to each of 127 peers over one link of 256 kbit/s.
+	quicWriteFactor = 32
 	// The first probe delivers any credit that was still queued, and the second whatever the
 	// peer sent with it. The third is for a peer that needs a round trip of its own first.
 	probes = 3
@@ -55,12 +58,16 @@ type Timer struct {
 	probing context.CancelFunc
 }
 
-// NewTimer returns a timer for a stream on conn. If an operation stalls, the timer calls
+// NewTimers returns the timers for a stream on conn. If an operation stalls, its timer calls
 // stalled on a goroutine of its own, and stalled should reset the stream.
-func NewTimer(conn network.Conn, patience time.Duration, stalled func(error)) *Timer {
+func NewTimers(conn network.Conn, patience time.Duration, stalled func(error)) (reads, writes *Timer) {
 	if conn.ConnState().StreamMultiplexer == "" {
-		patience *= quicFactor
+		return newTimer(conn, quicFactor*patience, stalled), newTimer(conn, quicWriteFactor*patience, stalled)
 	}
+	return newTimer(conn, patience, stalled), newTimer(conn, patience, stalled)
+}
+
+func newTimer(conn network.Conn, patience time.Duration, stalled func(error)) *Timer {
 	t := &Timer{conn: conn, patience: patience, stalled: stalled}
 	t.timer = time.AfterFunc(time.Hour, t.investigate)
 	t.timer.Stop()

@@ -58,7 +58,7 @@ func watched(t *testing.T) (*Timer, *jam, <-chan error) {
 		t.Fatal(err)
 	}
 	stalled := make(chan error, 1)
-	timer := NewTimer(hosts[0].Network().Conns()[0], patience, func(err error) { stalled <- err })
+	timer, _ := NewTimers(hosts[0].Network().Conns()[0], patience, func(err error) { stalled <- err })
 	t.Cleanup(timer.Stop)
 	return timer, link, stalled
 }

@@ -9,33 +9,34 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/stall"
 )
 
-// A watchedStream is one direction of a stream, on which every call should make progress.
+// A watchedStream is a stream on which every call should make progress.
 type watchedStream struct {
-	stream network.Stream
-	timer  *stall.Timer
+	stream        network.Stream
+	reads, writes *stall.Timer
 }
 
 // watch calls end if a read or write stalls. The sender then opens a new stream.
 func (b *Board) watch(s network.Stream, end func(error)) watchedStream {
 	id := s.Conn().RemotePeer()
-	return watchedStream{s, stall.NewTimer(s.Conn(), b.stallAfter, func(err error) {
+	reads, writes := stall.NewTimers(s.Conn(), b.stallAfter, func(err error) {
 		log.Warnw("reopening a stream of notices", "peer", id, "cause", err.Error())
 		b.mu.Lock()
 		b.stalledAt[id] = time.Now()
 		b.mu.Unlock()
 		end(err)
-	})}
+	})
+	return watchedStream{s, reads, writes}
 }
 
 func (w watchedStream) Read(p []byte) (int, error) {
-	w.timer.Start()
-	defer w.timer.Stop()
+	w.reads.Start()
+	defer w.reads.Stop()
 	return w.stream.Read(p)
 }
 
 func (w watchedStream) Write(p []byte) (int, error) {
-	w.timer.Start()
-	defer w.timer.Stop()
+	w.writes.Start()
+	defer w.writes.Stop()
 	return w.stream.Write(p)
 }
 
