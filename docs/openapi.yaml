@@ -55,7 +55,6 @@ paths:
         "408": {$ref: "#/components/responses/Dropped"}
         "409": {$ref: "#/components/responses/Conflict"}
         "413": {$ref: "#/components/responses/TooLarge"}
-        "415": {$ref: "#/components/responses/UnsupportedEncoding"}
         "422": {$ref: "#/components/responses/Refused"}
         "500": {$ref: "#/components/responses/Failed"}
         "503": {$ref: "#/components/responses/Unavailable"}
@@ -407,9 +406,9 @@ components:
       x-codes: [dropped]
       content: *error
     Conflict:
-      description: This member has left, the group has no topics yet, another proposal won, or a cursor or index is from elsewhere.
+      description: This member has left, a message was lost, the group has no topics yet, another proposal won, or a cursor or index is from elsewhere.
       x-status: 409
-      x-codes: [left, no_topics, other_group, other_origin, proposal_lost]
+      x-codes: [left, message_lost, no_topics, other_group, other_origin, proposal_lost]
       content: *error
     Pruned:
       description: The start is older than the history kept.
@@ -420,11 +419,6 @@ components:
       description: The body is over its limit.
       x-status: 413
       x-codes: [too_large]
-      content: *error
-    UnsupportedEncoding:
-      description: The request has a Content-Encoding other than `identity`.
-      x-status: 415
-      x-codes: [unsupported_encoding]
       content: *error
     Refused:
       description: The key was used for another request, or the change cannot be. Nothing has changed.
@@ -461,9 +455,9 @@ components:
         error: {type: string, description: For people.}
         code:
           type: string
-          enum: [bad_request, busy, canceled, closed, dropped, failed, forbidden, key_reused, left, method_not_allowed,
+          enum: [bad_request, busy, canceled, closed, dropped, failed, forbidden, key_reused, left, message_lost, method_not_allowed,
             no_topics, not_found, other_group, other_origin, proposal_lost, pruned, refused, starting, timeout, too_large,
-            unauthorized, unknown_outcome, unsupported_encoding]
+            unauthorized, unknown_outcome]
         cause: {type: string, description: The failure that has stopped the node.}
 
     Receipt:

@@ -46,8 +46,6 @@ type Envelope struct {
 func (e Envelope) Validate() error {
 	switch bare := engine.BareKey(e.Key); {
 	case e.Key == "":
-	case bare == "":
-		return errors.New("the key is empty within its quotes")
 	case len(bare) > maxKeyLength:
 		return fmt.Errorf("the key has %d bytes, and the limit is %d", len(bare), maxKeyLength)
 	case strings.ContainsFunc(e.Key, func(r rune) bool { return r < ' ' || r == 0x7f }):

@@ -1,6 +1,8 @@
 package node_test
 
 import (
+	"context"
+	"errors"
 	"testing"
 
 	"github.com/libp2p/go-libp2p/core/protocol"
@@ -48,6 +50,15 @@ func TestMemberRemovedWhileCopyingMayFinish(t *testing.T) {
 	c.until("the leaver has finished copying", func() bool { return c.node("erin").Status().HistoryComplete })
 	if s := c.node("erin").Status(); s.Oldest != 1 || !s.Left || s.Released {
 		t.Errorf("its status is %+v", s)
+	}
+
+	// A program that exits at a reader's error must not stop a leaver that is still needed.
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	for _, err := range c.node("erin").Messages(ctx, 1) {
+		if cancel(); errors.Is(err, node.ErrLeft) {
+			t.Error("a follower was ended before the release")
+		}
 	}
 }
 

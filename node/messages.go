@@ -13,6 +13,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/internal/base/lend"
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
 	"github.com/bcrb-net/bcrb/internal/epoch/keeper"
 	"github.com/bcrb-net/bcrb/internal/home"
@@ -53,7 +54,7 @@ type Message struct {
 //
 // The sequence has no gaps, and ends only with an error: the context's, the node's
 // [Node.Err], [ErrPruned], or [ErrLeft] after the last message of a member that has left
-// the group. Keep such a node open until [Status.Released], as the others may need it.
+// the group. That error waits for [Status.Released], so it is then safe to close the node.
 // A slow reader reads from disk and holds nobody back.
 // If the process stays out of descriptors or memory for five seconds, the sequence
 // ends with that error. The node runs on, so read again from the next index.
@@ -95,7 +96,9 @@ func (n *Node) feed(ctx context.Context, r *reader) error {
 		case errors.Is(err, errUncopied):
 		case err != nil || !r.query.Follow:
 			return err
-		case state.Role == change.Leaver:
+		// A program may close its node at any error, so it is told only when no member needs the
+		// node any more. A reader with a loan serves another process, which is told at once.
+		case state.Released, state.Role == change.Leaver && lend.From(ctx) != nil:
 			return fmt.Errorf("%w, so its history ends at index %d; go on at another member", ErrLeft, last)
 		case r.follower == nil:
 			r.follower, r.moved = n.store.Follow(r.next), true
@@ -107,9 +110,9 @@ func (n *Node) feed(ctx context.Context, r *reader) error {
 	}
 }
 
-// awaitNews waits until the history has grown, or this member has left the group.
+// awaitNews waits until the history has grown, or this member has left the group or been released.
 func (n *Node) awaitNews(ctx context.Context, state *keeper.State, grown <-chan struct{}) error {
-	for role := state.Role; state.Role == role; state = n.keeper.State() {
+	for before := state; state.Role == before.Role && state.Released == before.Released; state = n.keeper.State() {
 		select {
 		case <-state.Over:
 		case <-grown:

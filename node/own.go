@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
@@ -12,6 +13,10 @@ import (
 
 // This file says what became of the member's own messages.
 
+// ErrMessageLost means that a member had accepted a message, and lost it before it came back
+// to the group.
+var ErrMessageLost = errors.New("the message was lost")
+
 // AwaitDelivery waits until this node has delivered its own message with that seq.
 // Whatever any member publishes from then on is delivered after it, everywhere.
 //
@@ -20,10 +25,10 @@ import (
 //
 // A member that comes back, by [Rejoin] or by being added again, goes on from its last seq
 // that the group delivered. So the seqs of lost messages are given out again, and then stand
-// for the new messages. Until then they give ErrLeft, if the former store was there to tell.
+// for the new messages. Until then they give [ErrMessageLost], if the former store was there to tell.
 func (n *Node) AwaitDelivery(ctx context.Context, seq uint64) error {
 	if n.wasLost(seq) {
-		return lostError(seq)
+		return fmt.Errorf("%w: seq %d was accepted before this member came back to the group, and will never be delivered; publish it again", ErrMessageLost, seq)
 	}
 	for {
 		state := n.keeper.State()
@@ -54,16 +59,6 @@ func (n *Node) wasLost(seq uint64) bool {
 	lost, _ := n.store.Lost() // a store that fails stops the node
 	return lost.Has(seq)
 }
-
-// A lostError is the seq of a message that was lost before the member came back.
-type lostError uint64
-
-func (e lostError) Error() string {
-	return fmt.Sprintf("the message with seq %d was lost before this member came back to the group, and will never be delivered; "+
-		"publish it again", uint64(e))
-}
-
-func (lostError) Unwrap() error { return ErrLeft }
 
 // addOwn completes what s says of our messages. A leaver that missed the end of its last epoch
 // has not delivered all that the group did, and those are not pending.

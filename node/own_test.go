@@ -62,7 +62,7 @@ func (c *crew) checkComeback() {
 		if s := n.Status(); s.Published != 2 || s.Pending != 0 || !c.hasNote("node4", "messages with seq 3 to 4 before it came back") {
 			c.Fatalf("status is %+v", s)
 		}
-		if err := n.AwaitDelivery(c.patient(), 3); !errors.Is(err, node.ErrLeft) {
+		if err := n.AwaitDelivery(c.patient(), 3); !errors.Is(err, node.ErrMessageLost) || errors.Is(err, node.ErrLeft) {
 			c.Fatalf("the wait for a lost message gave %v", err)
 		}
 		c.stop("node4")

@@ -36,7 +36,8 @@ type Query struct {
 
 	// Follow goes on with each new message. Otherwise the sequence ends, with no error,
 	// after the last that was delivered when the loop began. At a member that has left the
-	// group, a follower gets all that the node delivered, and then [ErrLeft].
+	// group, a follower gets all that the node delivered, and then [ErrLeft]: in the node's own
+	// process once the member is released, and through the API at once.
 	Follow bool
 
 	// Checkpoint, if set, is called between messages with the reader's place: before the

@@ -65,6 +65,9 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, client *api.C
 			"or give --from %d to start with what is here", oldest)
 	}
 	query.OnPruned = func(count uint64) { notePruned(cmd, count) }
+	if query.Follow {
+		defer noteLeaving(ctx, cmd, client)()
+	}
 	lost := false
 	query.OnLink = func(up bool) {
 		out.progress.clear()
@@ -111,6 +114,18 @@ func (f *tailFlags) warnPastTheEnd(ctx context.Context, cmd *cobra.Command, clie
 		warning += "; waiting for it, and skipping all before it"
 	}
 	notef(cmd, "--from: %s (each node has its own indexes)", warning)
+}
+
+// noteLeaving tells a follower, until stop, if a node of an earlier release will deliver no
+// more. Such a node has no lasting ID in its status, and does not end the stream itself.
+func noteLeaving(ctx context.Context, cmd *cobra.Command, client *api.Client) (stop func()) {
+	told := false
+	return watchStatus(ctx, client, func(_ context.Context, status node.Status) {
+		if status.Left && status.LastingID == "" && !told {
+			notef(cmd, "this member has left the group, so its history ends at index %d", status.Delivered)
+		}
+		told = status.Left
+	})
 }
 
 // notePruned keeps a part of the history from passing for all of it.

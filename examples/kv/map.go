@@ -40,7 +40,7 @@ func (m *Map) Follow(ctx context.Context) error {
 	// Only Follow writes the state, so it may read it without the lock.
 	for message, err := range m.node.Messages(ctx, m.state.Index+1) {
 		if errors.Is(err, node.ErrLeft) {
-			return nil // the map is final. The node should run on, as other members may still need it
+			return nil // the map is final
 		} else if err != nil {
 			return err
 		}

@@ -39,6 +39,12 @@ func TestStreamsAtANewcomerSayThatTheyWait(t *testing.T) {
 			t.Errorf("%s began with %v", query, waiting[query].Header)
 		}
 	}
+	v := (&site{t: t, dir: g.Home(1)}).atSocket() // one connection, so each answer must end by itself
+	for query := range waiting {
+		if resp := must(http.ReadResponse(v.ask("", "HEAD /v1/messages?"+query).in, &http.Request{Method: http.MethodHead})); resp.Header.Get(headerCopying) != "2" {
+			t.Errorf("HEAD with %s gave %v", query, resp.Header)
+		}
+	}
 	var got string
 	for m, err := range client.Messages(testContext(t), Query{Last: 2, OnCopying: func(uint64) {
 		g.Stop(0)

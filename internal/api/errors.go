@@ -33,7 +33,6 @@ var (
 	errBadRequest = errors.New("bad request")
 	errNotFound   = errors.New("not found")
 	errMethod     = errors.New("method not allowed")
-	errEncoding   = errors.New("unsupported encoding")
 	errRefused    = errors.New("refused")
 )
 
@@ -63,6 +62,7 @@ var errorKinds = []struct {
 	{ErrUnauthorized, "unauthorized", http.StatusUnauthorized},
 	{ErrForbidden, "forbidden", http.StatusForbidden},
 	{node.ErrLeft, codeLeft, http.StatusConflict},
+	{node.ErrMessageLost, "message_lost", http.StatusConflict},
 	{node.ErrProposalLost, "proposal_lost", http.StatusConflict},
 	{node.ErrClosed, "closed", http.StatusServiceUnavailable},
 	{ErrStarting, "starting", http.StatusServiceUnavailable},
@@ -73,7 +73,6 @@ var errorKinds = []struct {
 	{errBadRequest, "bad_request", http.StatusBadRequest},
 	{errNotFound, "not_found", http.StatusNotFound},
 	{errMethod, "method_not_allowed", http.StatusMethodNotAllowed},
-	{errEncoding, "unsupported_encoding", http.StatusUnsupportedMediaType},
 	{errRefused, "refused", http.StatusUnprocessableEntity},
 }
 

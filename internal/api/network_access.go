@@ -32,7 +32,6 @@ var rightsNeeded = map[string]home.Right{
 var (
 	errNoToken     = fmt.Errorf("%w: send a token as 'Authorization: Bearer SECRET'; the node's owner makes one with 'bcrb-node token add'", ErrUnauthorized)
 	errSecretInURL = fmt.Errorf("%w: only GET /v1/messages takes %s; send the token as 'Authorization: Bearer SECRET'", ErrUnauthorized, secretParam)
-	errTwoSecrets  = fmt.Errorf("%w: the request has two different tokens; send one, as 'Authorization: Bearer SECRET'", errBadRequest)
 )
 
 // A missingRight refuses a token that is valid, but lacks the right to a request.
@@ -59,8 +58,6 @@ func challenge(err error) string {
 		return fmt.Sprintf(`%s, error="insufficient_scope", scope="%s"`, bearer, missing.right)
 	case isMissing:
 		return bearer + `, error="insufficient_scope"`
-	case errors.Is(err, errTwoSecrets):
-		return bearer + `, error="invalid_request"`
 	case isAny(err, errNoToken, errSecretInURL): // no token was looked at, so none is called invalid
 		return bearer
 	case errors.Is(err, ErrUnauthorized):
@@ -97,33 +94,28 @@ func (n *network) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	n.routes.ServeHTTP(w, r)
 }
 
-// takeSecret returns the request's secret, and its query without any. A secret that is given
-// twice, as by a client and again by its proxy, counts once.
+// takeSecret returns the request's secret, and its query without any.
 func takeSecret(r *http.Request) (secret, query string, err error) {
-	var secrets, kept []string
-	for _, credentials := range r.Header.Values("Authorization") {
-		if scheme, bearer, _ := strings.Cut(credentials, " "); strings.EqualFold(scheme, "Bearer") && bearer != "" {
-			secrets = append(secrets, strings.TrimSpace(bearer))
-		}
-	}
-	inHeader := len(secrets) > 0
+	var kept []string
 	for pair := range strings.SplitSeq(r.URL.RawQuery, "&") {
 		name, value, _ := strings.Cut(pair, "=")
-		if name, _ = url.QueryUnescape(name); name != secretParam {
+		if name, _ = url.QueryUnescape(name); name == secretParam {
+			secret, _ = url.QueryUnescape(value) // a malformed one counts as none
+		} else {
 			kept = append(kept, pair)
-		} else if value, _ = url.QueryUnescape(value); value != "" { // a malformed one counts as none
-			secrets = append(secrets, value)
 		}
 	}
-	switch secrets = slices.Compact(secrets); {
-	case len(secrets) == 0:
+	query = strings.Join(kept, "&")
+	scheme, bearer, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	switch {
+	case strings.EqualFold(scheme, "Bearer") && bearer != "":
+		return strings.TrimSpace(bearer), query, nil
+	case secret == "":
 		return "", "", errNoToken
-	case len(secrets) > 1:
-		return "", "", errTwoSecrets
-	case !inHeader && (routeMethod(r) != http.MethodGet || r.URL.Path != "/v1/messages"):
+	case routeMethod(r) != http.MethodGet || r.URL.Path != "/v1/messages":
 		return "", "", errSecretInURL
 	}
-	return secrets[0], strings.Join(kept, "&"), nil
+	return secret, query, nil
 }
 
 // guard runs handle for a token that has the right, and says so if its removal ends the request.

@@ -26,7 +26,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/base/connlimit"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
@@ -50,7 +49,7 @@ type site struct {
 func newSite(t *testing.T, n *node.Node, dir string) *site {
 	s := &site{t: t, node: n, dir: dir, config: home.API{Addr: "127.0.0.1:0"}, roots: x509.NewCertPool()}
 	s.limits = networkLimits{connections: 64, grace: time.Second, request: time.Hour, body: time.Hour, idle: time.Hour, stall: time.Hour, tokenPoll: time.Hour}
-	s.limits.discard = connlimit.DiscardLimits{Bytes: usualDiscard.Bytes, Silence: time.Hour, Time: time.Hour, TrustedTime: time.Hour}
+	s.limits.discard = usualDiscard
 	s.server, s.owner = serve(t, n, dir)
 	s.secret = s.token("all", home.Read, home.Publish)
 	return s

@@ -42,16 +42,3 @@ func (m methods) answerOther(w http.ResponseWriter, r *http.Request) error {
 	w.WriteHeader(http.StatusNoContent)
 	return nil
 }
-
-// checkEncoding refuses a compressed body. Readers would get the compressed bytes, with
-// nothing to tell them so.
-func checkEncoding(w http.ResponseWriter, r *http.Request) error {
-	for coding := range strings.SplitSeq(strings.Join(r.Header.Values("Content-Encoding"), ","), ",") {
-		if coding = strings.TrimSpace(coding); coding != "" && !strings.EqualFold(coding, "identity") {
-			w.Header().Set("Accept-Encoding", "identity")
-			return fmt.Errorf("%w: the node does not decode Content-Encoding %.40q; send the body uncompressed, "+
-				"or leave the header out to have the bytes taken as they are", errEncoding, coding)
-		}
-	}
-	return nil
-}

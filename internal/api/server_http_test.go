@@ -35,6 +35,11 @@ func (v *visit) upload(secret, request string, body []byte, chunked bool, header
 	return err
 }
 
+// No test's upload may depend on the clock, not even on the socket.
+func init() {
+	usualDiscard.Silence, usualDiscard.Time, usualDiscard.TrustedTime = time.Hour, time.Hour, time.Hour
+}
+
 func TestARefusalReachesAClientThatSendsItsWholeBodyFirst(t *testing.T) {
 	t.Parallel()
 	body := make([]byte, 3*node.MaxMessageSize) // more than the connection's buffers hold
@@ -162,12 +167,10 @@ func TestAnswersHaveTheHeadersThatHTTPAsksFor(t *testing.T) {
 	has(s.ask(reader, "PUT /v1/status"), 405, "Allow", "GET, HEAD, OPTIONS")
 	has(s.atSocket().ask("", "GET /v1/status"), 200, "Cache-Control", "no-store")
 	has(s.atSocket().ask("", "GET /nowhere"), 404, "Cache-Control", "no-store")
-	has(s.ask(reader, "GET /v1/messages", "Accept: application/json, text/event-stream;q=0.1"), 200, "Content-Type", "application/x-ndjson")
 	has(s.ask(reader, "GET /v1/messages", "Accept: */*, application/json;q=0.5, text/event-stream;q=0.9"), 200, "Content-Type", eventStreamType)
 
-	has(s.ask(s.secret, "POST /v1/messages", "Content-Encoding: identity, GZIP", "Content-Length: 1").say("x"), 415, "Accept-Encoding", "identity")
-	if text := s.ask(s.secret, "POST /v1/messages", "Content-Encoding: Identity").gets(200).rest(); text != `{"seq":1}`+"\n" {
-		t.Errorf("the next message got %s", text)
+	if text := s.ask(s.secret, "POST /v1/messages", "Content-Encoding: gzip").gets(200).rest(); text != `{"seq":1}`+"\n" {
+		t.Errorf("a body that releases took as it was got %s", text)
 	}
 
 	const challenge, realm = "WWW-Authenticate", `Bearer realm="bcrb"`
@@ -175,9 +178,7 @@ func TestAnswersHaveTheHeadersThatHTTPAsksFor(t *testing.T) {
 	has(s.ask(s.secret, "POST /v1/approval"), 403, challenge, realm+`, error="insufficient_scope"`)
 	has(s.ask("", "GET /v1/status", "Authorization: Basic dXNlcg=="), 401, challenge, realm)
 	has(s.ask("", "GET /v1/status?access_token="+reader), 401, challenge, realm)
-	has(s.ask(reader, "GET /v1/messages?access_token="+s.secret), 400, challenge, realm+`, error="invalid_request"`)
-	has(s.ask(reader, "GET /v1/status", "Authorization: Bearer "+s.secret), 400, challenge, realm+`, error="invalid_request"`)
-	has(s.ask(reader, "GET /v1/messages?access_token="+reader), 200, challenge, "")
+	has(s.ask(reader, "GET /v1/messages?access_token=wrong"), 200, challenge, "") // the header counts
 
 	has(s.ask(s.secret, "GET /v1/delivery?seq=9&timeout=1ms"), 503, "Retry-After", "")
 	s.server.SetCeremony(s.node.Group(), s.node.ID(), node.JoinProgress{Members: 1})

@@ -1,7 +1,6 @@
 package api
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -46,7 +45,7 @@ func (s *Server) accept(w http.ResponseWriter, r *http.Request, limit int, publi
 	envelope := parseEnvelope(p, r.Header)
 	ctx, cancel := p.withTimeout(r.Context())
 	defer cancel()
-	if err := cmp.Or(p.err, checkEncoding(w, r)); err != nil {
+	if err := p.err; err != nil {
 		return err
 	}
 	answer, err := s.readAndPublish(ctx, w, r, envelope, limit, publish)

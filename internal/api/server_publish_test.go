@@ -25,7 +25,7 @@ func TestAKeyIsTheSameQuotedOrBareByEveryWayIn(t *testing.T) {
 			}
 		}
 	}
-	for key, says := range map[string]string{`""`: "empty within its quotes", `"k` + longest + `"`: "256 bytes"} {
+	for key, says := range map[string]string{`"k` + longest + `"`: "256 bytes"} {
 		if _, text := c.text("POST", "/v1/messages", "tea", headerKey, key); !strings.Contains(text, says) {
 			t.Errorf("%s got %s", key, text)
 		}

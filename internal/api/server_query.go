@@ -9,7 +9,6 @@ import (
 	"mime"
 	"net/http"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/bcrb-net/bcrb/internal/format/display"
@@ -29,6 +28,7 @@ type readRequest struct {
 	limit uint64
 	form  streamForm
 
+	head         bool // only the header is wanted
 	groupCursors bool // every cursor in the answer names its group
 }
 
@@ -42,7 +42,7 @@ func parseRead(r *http.Request, n *node.Node, delivered uint64) (readRequest, er
 	if p.has("limit") {
 		request.limit = p.number("limit", "a number of messages")
 	}
-	if r.Method == http.MethodHead { // which would otherwise read, or follow, for nobody
+	if request.head = r.Method == http.MethodHead; request.head { // which would otherwise read, or follow, for nobody
 		request.limit = 0
 	}
 
@@ -100,15 +100,13 @@ func parseStart(p *params, delivered uint64) (q node.Query) {
 	return q
 }
 
-// acceptedFormat chooses events only if the client names them, and weighs no JSON above them.
 func acceptedFormat(r *http.Request) string {
-	weights := map[string]float64{}
 	for accepted := range strings.SplitSeq(strings.Join(r.Header.Values("Accept"), ","), ",") {
 		kind, options, _ := mime.ParseMediaType(accepted)
-		weights[kind], _ = strconv.ParseFloat(cmp.Or(options["q"], "1"), 64) // a malformed weight counts as 0
-	}
-	if events := weights[eventStreamType]; events > 0 && events >= max(weights["application/x-ndjson"], weights["application/json"]) {
-		return "sse"
+		weight, weighed := options["q"]
+		if kind == eventStreamType && (!weighed || strings.Trim(weight, "0.") != "") {
+			return "sse"
+		}
 	}
 	return "json"
 }

@@ -53,7 +53,7 @@ func (s *Server) SetCeremony(g *keys.Group, self peer.ID, p node.JoinProgress) {
 // SetNode starts serving n.
 func (s *Server) SetNode(n *node.Node) {
 	status := n.Status()
-	running := &stage{node: n, origin: Origin(status, n.Epochs()), memory: newStreamMemory()}
+	running := &stage{node: n, origin: n.Origin(), memory: newStreamMemory()}
 	running.copying.Store(IsCopying(status))
 	s.enter(running)
 }

@@ -154,8 +154,11 @@ func newStream(w http.ResponseWriter, r *http.Request, now *stage) (*stream, err
 }
 
 func (s *stream) run(ctx context.Context) error {
-	if s.query.After == nil && s.query.Last == 0 {
+	if s.query.After == nil && s.query.Last == 0 || s.head {
 		s.announceCopying(s.query.From)
+	}
+	if s.head && s.out.started.Load() { // the client has its answer, and may send its next request
+		return nil
 	}
 	defer s.attend(ctx)()
 

@@ -48,12 +48,12 @@ func (o *Outbox) claim(ctx context.Context, e Envelope, payloads [][]byte) (keye
 
 // BareKey removes the double quotes in which the IETF's draft puts an Idempotency-Key header,
 // and undoes the escapes \" and \\ (RFC 8941, section 3.3.3). Any other text is a key as it
-// stands. The result is never quoted itself, so a key means the same however many clients on
+// stands. Quotes are removed for as long as something is left, so a key means the same however many clients on
 // its way have quoted it.
 func BareKey(key string) string {
 	for len(key) >= 2 {
 		inner := unescaper.Replace(key[1 : len(key)-1])
-		if quote(inner) != key {
+		if inner == "" || quote(inner) != key {
 			break
 		}
 		key = inner
