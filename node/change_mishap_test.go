@@ -121,6 +121,7 @@ func TestOperatorEndsACopyingThatWaitsForScrappedMembers(t *testing.T) {
 	c, _ := replaceTwo(t)
 	c.stop("node3", "node4")
 	c.awaitNote("erin", "bcrb-node copy --without node2 --without node3 --without node4")
+	c.awaitNote("erin", "leaves 1 member to copy from, and 2 must agree, so this node would give up 1 message for good")
 	requireOneLine(t, c.node("erin").CopyWithout(t.Context(), "node3", "fred"), "node1, node2, node3 and node4")
 	requireOneLine(t, c.node("erin").CopyWithout(t.Context()), "name the members")
 	c.check(c.node("node1").CopyWithout(t.Context(), "node3"))
@@ -128,6 +129,9 @@ func TestOperatorEndsACopyingThatWaitsForScrappedMembers(t *testing.T) {
 	c.awaitNote("erin", "lacks the first 1 message")
 	if s := c.node("erin").Status(); !s.HistoryComplete || s.Uncopied != 1 || len(s.CopyWaitingFor) > 0 {
 		t.Errorf("its status is %+v", s)
+	}
+	for _, err := range c.node("erin").Messages(c.patient(), 1) {
+		requireOneLine(t, err, "never copied")
 	}
 	c.awaitNote("node1", "history is copied by fred;")
 }

@@ -106,7 +106,7 @@ func (n *Node) explain(err error) error {
 	case errors.Is(err, ErrForked):
 		return fmt.Errorf("%w; to bring the member back, %s", err, home.RejoinAdvice)
 	case errors.Is(err, change.ErrMovedOn):
-		return fmt.Errorf("%w; copy %s from a running member, and with that file %s", err, home.GroupFile, home.RejoinAdvice)
+		return fmt.Errorf("%w; unless that change has removed this member, copy %s from a running member, and with that file %s", err, home.GroupFile, home.RejoinAdvice)
 	case errors.Is(err, dkg.ErrShareLost):
 		return fmt.Errorf("%w; copy %s from a running member, and with that file %s", err, home.GroupFile, home.RejoinAdvice)
 	case errors.Is(err, ErrProposalLost):

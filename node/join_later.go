@@ -3,9 +3,13 @@ package node
 import (
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 
 	"github.com/bcrb-net/bcrb/internal/format/display"
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -100,6 +104,9 @@ func Rejoin(dir, groupFile string) (setAside string, err error) {
 		return "", fmt.Errorf("a group of %d cannot end its epoch without every member, so none can rejoin it; that takes at least %d, and the only way on is a new group",
 			g.Size(), smallestToRejoin)
 	}
+	if !isNew && hasLeft(dir, g, id) {
+		return "", fmt.Errorf("%w, so it cannot rejoin; have a member add it again, and start it with that proposal's file as --join", ErrLeft)
+	}
 	if !home.IsMarked(dir) || exists(dir, home.StartedFile) { // a crash can leave the mark on a home that has started
 		if setAside, err = home.SetAside(dir, true); err != nil {
 			return "", withAdvice(err)
@@ -109,6 +116,23 @@ func Rejoin(dir, groupFile string) (setAside string, err error) {
 		err = home.ReplaceGroupFile(dir, g)
 	}
 	return setAside, withAdvice(err)
+}
+
+// hasLeft reports whether the home knows that its member was removed. What cannot be read
+// shows nothing, as a damaged home is just what Rejoin is for.
+func hasLeft(dir string, g *keys.Group, id *keys.Identity) bool {
+	if data, err := os.ReadFile(filepath.Join(dir, home.ChangesFile)); err == nil {
+		if ledger, err := new(change.Codec).DecodeLedger(data); err == nil && ledger.Dismissed() {
+			return true
+		}
+	}
+	s, err := store.Open(store.Options{Dir: filepath.Join(dir, home.DataDir), Group: g, Member: id.ID(), ReadOnly: true})
+	if err != nil {
+		return false
+	}
+	defer s.Close()
+	c := s.Chronicle()
+	return c.Holds(g) && !c.Lists(c.Latest(), id.ID())
 }
 
 func groupToRejoin(dir, groupFile string) (g *keys.Group, isNew bool, err error) {

@@ -82,6 +82,13 @@ func (r *reader) explainPruned(index uint64) error {
 	if summary.Copying {
 		return fmt.Errorf("message %d has not been copied yet, as if %w; the oldest here is %d", index, ErrPruned, summary.Oldest)
 	}
+	var uncopied uint64
+	for _, count := range r.store.Uncopied() {
+		uncopied += count
+	}
+	if index <= uncopied {
+		return fmt.Errorf("message %d was never copied to this node, as if %w; the oldest here is %d", index, ErrPruned, summary.Oldest)
+	}
 	return fmt.Errorf("message %d has been %w; the oldest kept is %d", index, ErrPruned, summary.Oldest)
 }
 

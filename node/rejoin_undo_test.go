@@ -63,6 +63,27 @@ func TestUndoIsRefusedOnceItCouldContradict(t *testing.T) {
 	}
 }
 
+func TestRejoinRefusesWhereItCouldOnlyDoHarm(t *testing.T) {
+	t.Parallel()
+	c := newCrew(t, 5)
+	c.change(c.names(), nil, "node5")
+	c.until("node5 is released", func() bool { return c.node("node5").Status().Released })
+	c.stop("node4", "node5")
+	_, err := node.Rejoin(c.home("node5"), "")
+	requireOneLine(t, err, "have a member add it again")
+
+	data := filepath.Join(c.home("node4"), home.DataDir)
+	c.check(os.RemoveAll(data))
+	if err := os.Symlink(filepath.Join(t.TempDir(), "not mounted"), data); err != nil {
+		t.Skip(err)
+	}
+	_, err = node.Rejoin(c.home("node4"), "")
+	requireOneLine(t, err, "mount what it points to")
+	if home.IsMarked(c.home("node4")) || home.IsMarked(c.home("node5")) {
+		t.Error("a refusal left a mark")
+	}
+}
+
 // The state that it dealt from while marked must serve it as a member too.
 func TestUndoInTheMiddleOfTheRenewalsCeremony(t *testing.T) {
 	t.Parallel()

@@ -18,7 +18,8 @@ type Status struct {
 
 	// LastingID identifies the group for as long as it exists, whereas GroupID changes with
 	// every epoch. It is the first epoch's ID. Store it beside a cursor or other saved state.
-	LastingID string `json:"lasting_id"`
+	// It is empty only in the status of a node that runs an earlier release.
+	LastingID string `json:"lasting_id,omitempty"`
 
 	// Ready means that the node can deliver: it runs, has started, and at least
 	// Quorum members are online, itself included.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -47,6 +48,9 @@ in a home that may no longer run.`,
 func export(cmd *cobra.Command, dir string, from uint64) error {
 	if from == 0 {
 		noteMissingStart(cmd, dir)
+	}
+	if former, _ := filepath.Glob(filepath.Join(dir, "set-aside-*")); len(former) > 0 && !reaches(cmd.Context(), dir, 1) {
+		notef(cmd, "this home has no history yet; for what it held before, give --home %s", shellQuote(former[len(former)-1]))
 	}
 	out := newPrinter(cmd, new(api.JSONEncoder).Append)
 	defer out.progress.clear()

@@ -61,6 +61,10 @@ func SetAside(dir string, mark bool) (folder string, err error) {
 	if _, err := movable(dir); err != nil {
 		return "", err
 	}
+	// The data may be whole, on a volume that is not mounted, and the link says where the new data belongs.
+	if err := osfile.CheckLinks(filepath.Join(dir, DataDir)); err != nil {
+		return "", fmt.Errorf("%w; if that disk is lost, make an empty folder there, or remove the link", err)
+	}
 	text := fmt.Sprintf("version = 1\nfolder = %d\nmark = %t\n", plan.Folder, plan.Mark)
 	if err := WriteFile(filepath.Join(dir, asideFile), []byte(text), 0o644); err != nil {
 		return "", err

@@ -29,7 +29,7 @@ type Undo struct {
 // the files back could make the member contradict itself, or would not give a home that runs.
 func PlanUndo(dir string) (*Undo, error) {
 	if !IsMarked(dir) {
-		return nil, fmt.Errorf("the home %s is not waiting to rejoin; if it was, that is undone already, or it has taken part in a new epoch, after which its old data must never run again", dir)
+		return nil, fmt.Errorf("the home %s is not waiting to rejoin, so there is nothing to undo; if it has rejoined and taken part in a new epoch, what it set aside must never run again", dir)
 	}
 	group, err := ReadGroup(dir)
 	if err != nil {

@@ -25,6 +25,13 @@ func (c *Control) Waiting() (members []peer.ID, problem error) {
 	return c.awaited, c.problem
 }
 
+// Doubtful returns the members that are awaited, or that the operator has named.
+func (c *Control) Doubtful() []peer.ID {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Concat(c.awaited, c.without)
+}
+
 // GoOnWithout has the copying wait no longer for those members. One that answers is still
 // used. But once more than f have lied, the named members are not asked for their lists.
 func (c *Control) GoOnWithout(members ...peer.ID) {

@@ -142,12 +142,25 @@ func (k *Keeper) copyingNotes(s *State) (notes []string) {
 			"or leave out each member that you distrust with: bcrb-node copy --without NAME", problem))
 	}
 	if names := k.CopyWaitingFor(s); len(names) > 0 {
-		needed := (len(s.Store.Chronicle().Members(summary.Since-1))-1)/3 + 1
 		notes = append(notes, fmt.Sprintf("the copying of history waits for %s, and holds back pruning; see that each runs and is not itself copying, "+
-			"or give up whatever fewer than %d other members can supply, with: bcrb-node copy --without %s",
-			display.List(names), needed, strings.Join(names, " --without ")))
+			"or else go on with: bcrb-node copy --without %s", display.List(names), strings.Join(names, " --without ")), k.costOfGoingOn(s))
 	}
 	return notes
+}
+
+// costOfGoingOn says whether enough sources would be left. Two copiers can wait for each
+// other, and then it may be harmless to go on at one of them, and not at the other.
+func (k *Keeper) costOfGoingOn(s *State) string {
+	summary := s.Store.Summary()
+	members := s.Store.Chronicle().Members(summary.Since - 1)
+	needed, doubtful := (len(members)-1)/3+1, k.copying.Doubtful()
+	left := len(slices.DeleteFunc(members, func(p chronicle.Person) bool { return p.ID == k.self() || slices.Contains(doubtful, p.ID) }))
+	if left >= needed {
+		return fmt.Sprintf("going on leaves %s to copy from, and loses no message that %d of them keep", display.Count(uint64(left), "member"), needed)
+	}
+	return fmt.Sprintf("WARNING: going on leaves %s to copy from, and %d must agree, so this node would give up %s for good; "+
+		"if a member that it waits for is itself copying, look at that member's status first",
+		display.Count(uint64(left), "member"), needed, display.Count(summary.Oldest-1, "message"))
 }
 
 // keepingNotes says for whom ended epochs are kept. A newcomer has none to keep.
