@@ -3,8 +3,8 @@
 #
 # Usage: scripts/race.sh [--all]
 #
-# --all adds the other packages, the tests that repeat one scenario at every write, size or
-# seed, and those whose point is the amount of data.
+# --all runs every test of every package. Without it, the script leaves out the tests that repeat
+# one scenario at every write or seed, and most of those that start whole groups.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 export CGO_ENABLED=1
@@ -15,8 +15,14 @@ if [[ ${1:-} == --all ]]; then
 	exec go test -race -count=1 -timeout 30m "${packages[@]}"
 fi
 
-exhaustive='AtEvery|EverySize|^TestPower|^TestPacer|^TestDamage|^TestOwnChanges|^TestQueriesSelect|^TestScript|^Fuzz'
-bulky='LastKeysAreKept|PaddedAddress|ChainReaches|ManyGroups|CursorPassesOver|HundredEpochs|MoreEmptyMessages|InARow'
-go test -race -count=1 -p 3 -parallel 4 -skip "$exhaustive|$bulky" \
-	./node/... ./cmd/bcrb-node ./internal/api ./streams ./bootstrap ./internal/store ./internal/engine \
-	./internal/epoch/{history,keeper,notices} ./internal/base/...
+race() { go test -race -count=1 -p 3 -parallel 4 "$@"; }
+
+race ./node/{client,server} ./internal/{api,engine,store} ./streams ./bootstrap \
+	./internal/epoch/{history,keeper,notices} ./internal/base/{connlimit,lend,stall,task} \
+	-skip 'AtEvery|^TestPower|^TestPacer|^TestDamage|^TestOwnChanges|LastKeysAreKept|HundredEpochs|^Fuzz'
+
+# Whole groups are five times slower here, so these two packages run a few tests of each activity.
+publishing='Async|Concurrent|ARepeat|Withdrawn|Closed|MemberRateAtHalf|Nothing(IsShown|Leaves)|FailedWrite|FilesAtOnce'
+reading='TestReaders|Follower|StalledReader|Overtaken|Metrics|InPipes|UnreadOutput|OverTheNetwork|Embedded'
+changing='JoinInThree|DeadMemberIsReplaced|WipedMember|OperatorEnds|StaleCopy|Reconnections|SharedHost|HangUp'
+race ./node ./cmd/bcrb-node -run "$publishing|$reading|$changing"
