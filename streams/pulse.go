@@ -32,9 +32,10 @@ type pulse struct {
 
 	// QUIC delivers each stream in order, so one packet that a full link drops again and
 	// again silences a stream, while the packets behind it keep arriving.
-	quic     *quic.Conn // nil on other transports
-	packets  atomic.Uint64
-	packetAt atomic.Int64 // when packets was last seen to grow, on Mesh.clock
+	quic      *quic.Conn // nil on other transports
+	packets   atomic.Uint64
+	countedAt atomic.Int64 // on Mesh.clock
+	packetAt  atomic.Int64 // the last time of counting that a packet has followed
 
 	// Under link.stateMu.
 	streams int
@@ -49,6 +50,7 @@ func (l *link) watch(conn network.Conn) *pulse {
 	if p == nil {
 		p = &pulse{link: l, conn: conn}
 		conn.As(&p.quic)
+		p.countPackets()
 		p.beat()
 		p.timer = time.AfterFunc(heartbeat, p.check)
 		l.pulses[conn.ID()] = p
@@ -107,8 +109,9 @@ func (p *pulse) countPackets() {
 	if p.quic == nil {
 		return
 	}
+	before := p.countedAt.Swap(int64(p.link.clock()))
 	if count := p.quic.ConnectionStats().PacketsReceived; p.packets.Swap(count) != count {
-		p.packetAt.Store(int64(p.link.clock()))
+		p.packetAt.Store(before)
 	}
 }
 
@@ -130,7 +133,7 @@ func (p *pulse) check() {
 	defer l.stateMu.Unlock()
 	if p.streams > 0 {
 		wait := max(silence-quiet, time.Second)
-		if p.quic != nil { // or a dead link's last packet would seem seconds newer than it is
+		if p.quic != nil { // so that we know to within a heartbeat when the last packet came
 			wait = min(wait, untilBeat())
 		}
 		p.timer.Reset(wait)
