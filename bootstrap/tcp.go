@@ -12,12 +12,17 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-reuseport"
 	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/base/testhook"
 )
 
 // tcpTransport dials from the listening port only where a NAT may be in the way. Hole
 // punching needs that, but it lets a second process bind the port unnoticed, and lets
 // two crossing dials merge into one socket on which both handshakes fail.
 func (s *station) tcpTransport() libp2p.Option {
+	if simulated := testhook.Sockets(s.plan.required, silenceTimeout); simulated != nil {
+		return simulated
+	}
 	source := tcp.DisableReuseport()
 	if s.plan.mayBeBehindNAT() {
 		kept := &holes{tasks: s.tasks, open: map[string]*hole{}}

@@ -13,6 +13,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -25,6 +26,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
+	"github.com/bcrb-net/bcrb/internal/base/testhook"
 	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -113,7 +115,7 @@ type Store struct {
 func Open(opts Options) (*Store, error) {
 	isReal := opts.FS == nil
 	if isReal {
-		opts.FS, opts.Dir = systemDisk(), filepath.Clean(opts.Dir)
+		opts.FS, opts.Dir = cmp.Or(testhook.Disk(opts.Dir), systemDisk()), filepath.Clean(opts.Dir)
 		if err := checkLinks(opts.Dir); err != nil {
 			return nil, err
 		}

@@ -13,10 +13,11 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
+	"github.com/bcrb-net/bcrb/internal/base/testhook"
 )
 
 // A Home is a real folder that can lose power. It stands in for every sync within it: those
-// of package home, and those of a store that is given FS. As on a [Disk], none returns once
+// of package home, and those of a store in the folder. As on a [Disk], none returns once
 // the power is cut.
 type Home struct {
 	tb       testing.TB
@@ -32,13 +33,26 @@ var homes sync.Map // by folder
 func init() {
 	realSync := osfile.Sync
 	osfile.Sync = func(f *os.File) error {
-		for dir := f.Name(); dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-			if h, found := homes.Load(dir); found {
-				return h.(*Home).syncPath(f.Name())
-			}
+		if h := homeOf(f.Name()); h != nil {
+			return h.syncPath(f.Name())
 		}
 		return realSync(f)
 	}
+	testhook.Disk = func(dir string) vfs.FS {
+		if h := homeOf(dir); h != nil {
+			return h.FS()
+		}
+		return nil
+	}
+}
+
+func homeOf(path string) *Home {
+	for ; path != filepath.Dir(path); path = filepath.Dir(path) {
+		if h, found := homes.Load(path); found {
+			return h.(*Home)
+		}
+	}
+	return nil
 }
 
 // NewHome takes all that is in dir to be durable. It calls step as each sync begins and as
