@@ -493,13 +493,13 @@ components:
 
     Status:
       type: object
-      required: [group, group_id, lasting_id, fingerprint, name, id, addrs, ready, starting, quorum, delivered, oldest, published, pending,
+      required: [group, group_id, fingerprint, name, id, addrs, ready, starting, quorum, delivered, oldest, published, pending,
         blocked_votes, disk_bytes, retain, members, epoch, since_epoch, protocol, history_complete, unproven, proposals,
         closing, rejoining, left, released, notes, uncopied, copy_waiting_for, switching]
       properties:
         group: {type: string}
         group_id: {type: string, description: The present epoch's ID.}
-        lasting_id: {type: string, description: "The first epoch's ID, which identifies the group through all changes."}
+        lasting_id: {type: string, description: "The first epoch's ID, which identifies the group through all changes. Older nodes leave it out."}
         fingerprint: {type: string}
         name: {type: string}
         id: {$ref: "#/components/schemas/PeerID"}
