@@ -10,14 +10,14 @@ import (
 // stoppedBehind returns a player that has stopped, and then committed that many of
 // member 1's slots. It has flushed none of that.
 func stoppedBehind(t *testing.T, slots uint64) *player {
-	p := &player{T: t}
-	p.command([]string{"group", "4", "1"})
+	p := newPlayer(t)
+	p.Command([]string{"group", "4", "1"})
 	p.machine.Stop()
 	for number := uint64(1); number <= slots; number++ {
 		for _, line := range []string{"1: INIT 1/%d a", "1,2: READY 1/%d a"} {
 			p.log(strings.Fields(fmt.Sprintf(line, number)))
 		}
-		p.check(p.machine.Settle())
+		p.Check(p.machine.Settle())
 	}
 	return p
 }
@@ -30,8 +30,8 @@ func TestASharesRecordNeedNotBeStoredYet(t *testing.T) {
 			p.machine.Flush()
 		}
 		p.machine.Cut([]uint64{0, 1, 0, 0})
-		p.settle()
-		if last := p.trace[len(p.trace)-1]; last != "SHARE 1/1" {
+		p.Settle()
+		if last := p.Trace[len(p.Trace)-1]; last != "SHARE 1/1" {
 			t.Errorf("the log ends in %s", last)
 		}
 	}
@@ -43,12 +43,12 @@ func TestManySharesTakeSeveralTurns(t *testing.T) {
 	p.flush()
 	p.machine.Cut([]uint64{0, slots, 0, 0})
 	for _, want := range []int{revealsPerTurn, 1, 0} {
-		p.trace = nil
-		p.check(p.machine.Settle())
+		p.Trace = nil
+		p.Check(p.machine.Settle())
 		p.flush()
-		p.restore()
-		if len(p.trace) != want {
-			t.Fatalf("a turn has %d frames, want %d", len(p.trace), want)
+		p.Restore()
+		if len(p.Trace) != want {
+			t.Fatalf("a turn has %d frames, want %d", len(p.Trace), want)
 		}
 	}
 }
@@ -59,10 +59,10 @@ func TestFourFramesForEachSlotAreNoFault(t *testing.T) {
 		for _, line := range []string{"1: INIT 1/%d a", "1,2: ECHO 1/%d a", "1,2: READY 1/%d a", "1,2: BLANK 1/%d", "1,2: SHARE 1/%d"} {
 			p.log(strings.Fields(fmt.Sprintf(line, number)))
 		}
-		p.settle()
-		p.restore()
+		p.Settle()
+		p.Restore()
 	}
-	if trace := strings.Join(p.trace, "\n"); strings.Contains(trace, "blame") || !strings.Contains(trace, "BLANK 1/30") {
+	if trace := strings.Join(p.Trace, "\n"); strings.Contains(trace, "blame") || !strings.Contains(trace, "BLANK 1/30") {
 		t.Error(trace)
 	}
 }
@@ -86,7 +86,7 @@ func TestRecordsOfAnEnding(t *testing.T) {
 	p.machine.Cut([]uint64{0, 1, 0, 2})
 	p.flush()
 	expect("e", "00000000"+"00010000"+"00010002")
-	p.restore()
+	p.Restore()
 	p.records["w"+slot] = []byte{1}
 	if err := p.machine.Settle(); err == nil || !strings.Contains(err.Error(), "our share for slot 1/1 is damaged") {
 		t.Errorf("got %v", err)

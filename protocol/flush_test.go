@@ -24,14 +24,14 @@ func TestAwaitsFastCommit(t *testing.T) {
 		{"a delivery waits too", echoed + "; 1,2: READY 1/1 a; 1,2: ACK 1/1", "opened 1/1; 1,2: ECHO 1/2 b", false},
 	} {
 		t.Run(test.name, func(t *testing.T) {
-			p := &player{T: t}
+			p := newPlayer(t)
 			for line := range strings.SplitSeq("group 4 16; "+test.flushed, ";") {
-				p.command(strings.Fields(line))
-				p.settle()
+				p.Command(strings.Fields(line))
+				p.Settle()
 			}
 			for line := range strings.SplitSeq(test.unflushed, ";") {
-				p.command(strings.Fields(line))
-				p.check(p.machine.Settle())
+				p.Command(strings.Fields(line))
+				p.Check(p.machine.Settle())
 			}
 			if got := p.machine.AwaitsFastCommit(); got != test.want {
 				t.Errorf("got %v with the output %v", got, p.machine.output)

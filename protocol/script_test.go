@@ -2,16 +2,14 @@ package protocol
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/bcrb-net/bcrb/internal/lab/script"
 )
 
-// TestScripts plays each file in testdata against member 0. A line is a command,
-// and the indented lines under it are all that must come of it:
+// TestScripts plays each file in testdata against member 0. The commands are:
 //
 //	group N WINDOW      start a machine, which opens two slots at once
 //	1,2: ECHO 3/1 a     members 1 and 2 each log that frame; a letter is a digest
@@ -25,28 +23,14 @@ import (
 //	stop                apply rule C1
 //	cut 0,2,1,0         apply rule C5, with that last slot of each sender
 //	finished            ask whether the epoch is over here
-//
-// Each script runs twice. The second time, the machine is restored from its records
-// after every command, which must make no difference.
 func TestScripts(t *testing.T) {
-	files, err := filepath.Glob("testdata/*.txt")
-	if err != nil || len(files) == 0 {
-		t.Fatalf("no scripts: %v", err)
-	}
-	for _, file := range files {
-		text, err := os.ReadFile(file)
-		if err != nil {
-			t.Fatal(err)
-		}
-		name := strings.TrimSuffix(filepath.Base(file), ".txt")
-		t.Run(name, func(t *testing.T) { (&player{T: t}).play(string(text)) })
-		t.Run(name+"/restarting", func(t *testing.T) { (&player{T: t, restarts: true}).play(string(text)) })
-	}
+	script.Run(t, func(s *script.Session) script.Player { return &player{Session: s} })
 }
 
+func newPlayer(t *testing.T) *player { return &player{Session: &script.Session{T: t}} }
+
 type player struct {
-	*testing.T
-	restarts bool
+	*script.Session
 
 	cfg     Config
 	machine *Machine
@@ -55,82 +39,48 @@ type player struct {
 	offered map[Slot]bool
 	opened  map[Slot]bool
 	limits  map[int]uint64 // on ECHOs, by sender; the caller sets them again after a restart
-	trace   []string
 }
 
-func (p *player) play(script string) {
-	lines := strings.Split(script, "\n")
-	for i, line := range lines {
-		if line == "" || line[0] == '#' || line[0] == '\t' {
-			continue
-		}
-		var want []string
-		for _, next := range lines[i+1:] {
-			if !strings.HasPrefix(next, "\t") {
-				break
-			}
-			want = append(want, next[1:])
-		}
-		p.trace = nil
-		p.command(strings.Fields(line))
-		p.settle()
-		if !slices.Equal(p.trace, want) {
-			p.Fatalf("line %d: %s\n got: %q\nwant: %q", i+1, line, p.trace, want)
-		}
-		if p.restarts {
-			p.restore()
-			p.settle()
-			if !slices.Equal(p.trace, want) {
-				p.Fatalf("line %d: a restart added %q", i+1, p.trace[len(want):])
-			}
-		}
-	}
-}
-
-func (p *player) command(words []string) {
+func (p *player) Command(words []string) {
 	switch words[0] {
 	case "group":
 		p.records, p.offered, p.opened = map[string][]byte{}, map[Slot]bool{}, map[Slot]bool{}
 		p.cfg = Config{
-			Members: p.number(words[1]), Window: uint64(p.number(words[2])), Cache: 2,
+			Members: p.Number(words[1]), Window: uint64(p.Number(words[2])), Cache: 2,
 			Load:  func(key []byte) ([]byte, error) { return p.records[string(key)], nil },
 			Share: func(s Slot) (Share, error) { return shareFor(s), nil },
 		}
 		p.unread, p.limits = make([][]Frame, p.cfg.Members), map[int]uint64{}
-		p.restore()
+		p.Restore()
 	case "publish":
 		slot, _ := p.machine.NextSlot()
 		if p.machine.Propose(slot, Digest{words[1][0]}) != nil {
-			p.note("window full")
+			p.Note("window full")
 		}
 	case "opened":
 		p.opened[p.slot(words[1])] = true
 		p.machine.Opened(p.slot(words[1]), true, nil)
 	case "rejected":
 		delete(p.offered, p.slot(words[1]))
-		p.machine.Opened(p.slot(words[1]), false, []int{p.number(words[2])})
+		p.machine.Opened(p.slot(words[1]), false, []int{p.Number(words[2])})
 	case "fetched":
 		if !p.machine.RepairCiphertext(p.slot(words[1]), Digest{words[2][0]}) {
-			p.note("not wanted")
+			p.Note("not wanted")
 		}
 	case "told":
-		p.machine.RepairReady(p.number(words[1]), p.slot(words[2]), Digest{words[3][0]})
+		p.machine.RepairReady(p.Number(words[1]), p.slot(words[2]), Digest{words[3][0]})
 	case "wants":
 		p.listWants()
 	case "limit":
-		sender, last := p.number(words[1]), uint64(p.number(words[2]))
+		sender, last := p.Number(words[1]), uint64(p.Number(words[2]))
 		p.limits[sender] = last
 		p.machine.LimitEchoes(sender, last)
 	case "stop":
-		p.note(fmt.Sprint("stopped at ", p.machine.Stop()))
+		p.Note(fmt.Sprint("stopped at ", p.machine.Stop()))
 	case "cut":
-		var cut []uint64
-		for word := range strings.SplitSeq(words[1], ",") {
-			cut = append(cut, uint64(p.number(word)))
-		}
-		p.machine.Cut(cut)
+		p.machine.Cut(p.Numbers(words[1]))
 	case "finished":
-		p.note(fmt.Sprint(p.machine.Finished()))
+		p.Note(fmt.Sprint(p.machine.Finished()))
 	default:
 		p.log(words)
 	}
@@ -139,10 +89,10 @@ func (p *player) command(words []string) {
 func (p *player) listWants() {
 	for want := range p.machine.Wants() {
 		if want.Ciphertext {
-			p.note(fmt.Sprintf("ciphertext %v %c", want.Slot, want.Digest[0]))
+			p.Note(fmt.Sprintf("ciphertext %v %c", want.Slot, want.Digest[0]))
 		}
 		if want.Readies {
-			p.note(fmt.Sprint("readies ", want.Slot))
+			p.Note(fmt.Sprint("readies ", want.Slot))
 		}
 	}
 }
@@ -154,10 +104,10 @@ func (p *player) log(words []string) {
 	}
 	f.Share = shareIn(f)
 	for word := range strings.SplitSeq(strings.TrimSuffix(words[0], ":"), ",") {
-		from := p.number(word)
+		from := p.Number(word)
 		p.unread[from] = append(p.unread[from], f)
 		if p.read(from); len(p.unread[from]) > 0 {
-			p.note(fmt.Sprint("paused ", from))
+			p.Note(fmt.Sprint("paused ", from))
 		}
 	}
 }
@@ -165,21 +115,21 @@ func (p *player) log(words []string) {
 func (p *player) read(from int) (moved bool) {
 	for len(p.unread[from]) > 0 {
 		verdict, err := p.machine.Read(from, p.unread[from][0])
-		p.check(err)
+		p.Check(err)
 		if verdict.Paused {
 			break
 		}
 		if verdict.Fault != "" {
-			p.note(fmt.Sprintf("blame %d: %s", from, verdict.Fault))
+			p.Note(fmt.Sprintf("blame %d: %s", from, verdict.Fault))
 		}
 		p.unread[from], moved = p.unread[from][1:], true
 	}
 	return moved
 }
 
-func (p *player) settle() {
+func (p *player) Settle() {
 	for moved := true; moved; {
-		p.check(p.machine.Settle())
+		p.Check(p.machine.Settle())
 		p.flush()
 		moved = false
 		for _, opening := range p.machine.Openings() {
@@ -191,7 +141,7 @@ func (p *player) settle() {
 				moved = true
 			} else if !p.offered[opening.Slot] {
 				p.offered[opening.Slot] = true
-				p.note(fmt.Sprint("open ", opening.Slot))
+				p.Note(fmt.Sprint("open ", opening.Slot))
 			}
 		}
 		for from := range p.unread {
@@ -206,19 +156,19 @@ func (p *player) flush() {
 		p.records[string(record.Key)] = record.Value
 	}
 	for _, slot := range turn.Equivocated {
-		p.note(fmt.Sprintf("blame %d: %s", slot.Sender, Equivocation))
+		p.Note(fmt.Sprintf("blame %d: %s", slot.Sender, Equivocation))
 	}
 	for _, slot := range turn.Delivered {
-		p.note(fmt.Sprint("deliver ", slot))
+		p.Note(fmt.Sprint("deliver ", slot))
 	}
 	for _, f := range turn.Frames {
 		if f.Share != shareIn(f) {
 			p.Fatalf("%v %v has the share %x", f.Kind, f.Slot, f.Share[:3])
 		}
 		if f.Kind >= Ack {
-			p.note(fmt.Sprint(f.Kind, " ", f.Slot))
+			p.Note(fmt.Sprint(f.Kind, " ", f.Slot))
 		} else {
-			p.note(fmt.Sprintf("%v %v %c", f.Kind, f.Slot, f.Digest[0]))
+			p.Note(fmt.Sprintf("%v %v %c", f.Kind, f.Slot, f.Digest[0]))
 		}
 	}
 }
@@ -232,31 +182,16 @@ func shareIn(f Frame) Share {
 	return Share{}
 }
 
-func (p *player) restore() {
+func (p *player) Restore() {
 	var err error
 	p.machine, err = New(p.cfg)
-	p.check(err)
+	p.Check(err)
 	for sender, last := range p.limits {
 		p.machine.LimitEchoes(sender, last)
 	}
 }
 
-func (p *player) note(line string) { p.trace = append(p.trace, line) }
-
-func (p *player) check(err error) {
-	p.Helper()
-	if err != nil {
-		p.Fatal(err)
-	}
-}
-
-func (p *player) number(word string) int {
-	n, err := strconv.Atoi(word)
-	p.check(err)
-	return n
-}
-
 func (p *player) slot(word string) Slot {
 	sender, number, _ := strings.Cut(word, "/")
-	return Slot{p.number(sender), uint64(p.number(number))}
+	return Slot{p.Number(sender), uint64(p.Number(number))}
 }

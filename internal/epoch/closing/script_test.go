@@ -2,19 +2,16 @@ package closing
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 
+	"github.com/bcrb-net/bcrb/internal/lab/script"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// TestScripts plays each file in testdata against member 0. A line is a command,
-// and the indented lines under it are all that must come of it:
+// TestScripts plays each file in testdata against member 0. The commands are:
 //
 //	group N                  start a machine
 //	mandate a                hold that one; a letter is a successor
@@ -25,33 +22,20 @@ import (
 //	1,2: DONE 3 yes
 //	toss yes                 how coins will fall
 //
-// Each script runs twice. The second time, the machine is restored after every command
-// and hears the others again, which must make no difference.
+// A restored machine hears the others again.
 func TestScripts(t *testing.T) {
-	files, err := filepath.Glob("testdata/*.txt")
-	if err != nil || len(files) == 0 {
-		t.Fatalf("no scripts: %v", err)
-	}
-	for _, file := range files {
-		text, err := os.ReadFile(file)
-		if err != nil {
-			t.Fatal(err)
-		}
-		name := strings.TrimSuffix(filepath.Base(file), ".txt")
-		t.Run(name, func(t *testing.T) { (&player{T: t}).play(string(text)) })
-		t.Run(name+"/restarting", func(t *testing.T) { (&player{T: t, restarts: true}).play(string(text)) })
-	}
+	script.Run(t, func(s *script.Session) script.Player { return &player{Session: s} })
 }
 
+func newPlayer(t *testing.T) *player { return &player{Session: &script.Session{T: t}} }
+
 type player struct {
-	*testing.T
-	restarts bool
+	*script.Session
 
 	members   int
 	broadcast *protocol.Machine
 	machine   *Machine
 	heads     bool
-	trace     []string
 
 	// What outlasts a restart.
 	records  map[string][]byte
@@ -61,50 +45,24 @@ type player struct {
 	blamed   map[int]bool
 }
 
-func (p *player) play(script string) {
-	lines := strings.Split(script, "\n")
-	for i, line := range lines {
-		if line == "" || line[0] == '#' || line[0] == '\t' {
-			continue
-		}
-		var want []string
-		for _, next := range lines[i+1:] {
-			if !strings.HasPrefix(next, "\t") {
-				break
-			}
-			want = append(want, next[1:])
-		}
-		p.trace = nil
-		p.command(strings.Fields(line))
-		p.settle()
-		if p.restarts {
-			p.restore()
-			p.settle()
-		}
-		if !slices.Equal(p.trace, want) {
-			p.Fatalf("line %d: %s\n got: %q\nwant: %q", i+1, line, p.trace, want)
-		}
-	}
-}
-
-func (p *player) command(words []string) {
+func (p *player) Command(words []string) {
 	switch words[0] {
 	case "group":
-		p.members = p.number(words[1])
+		p.members = p.Number(words[1])
 		p.records, p.said, p.mandates = map[string][]byte{}, nil, nil
 		p.heard, p.blamed = make([][]Statement, p.members), map[int]bool{}
-		p.restore()
+		p.Restore()
 	case "mandate":
 		p.mandates = append(p.mandates, keys.GroupID{words[1][0]})
 		p.machine.Hold(keys.GroupID{words[1][0]})
 	case "commit":
-		p.commit(p.number(words[1]))
+		p.commit(p.Number(words[1]))
 	case "toss":
 		p.heads = words[1] == "yes"
 	default:
 		s, err := Decode(p.statement(words[1:]).Encode(), p.members)
-		p.check(err)
-		for _, from := range p.numbers(strings.TrimSuffix(words[0], ":")) {
+		p.Check(err)
+		for _, from := range p.Numbers(strings.TrimSuffix(words[0], ":")) {
 			p.heard[from] = append(p.heard[from], s)
 			p.machine.Hear(int(from), s)
 		}
@@ -114,23 +72,23 @@ func (p *player) command(words []string) {
 func (p *player) commit(sender int) {
 	f := protocol.Frame{Kind: protocol.Init, Slot: protocol.Slot{Sender: sender, Number: p.broadcast.Progress(sender).Committed + 1}, Digest: protocol.Digest{1}}
 	_, err := p.broadcast.Read(sender, f)
-	p.check(err)
+	p.Check(err)
 	f.Kind = protocol.Ready
 	for from := 1; from < p.members; from++ {
 		_, err := p.broadcast.Read(from, f)
-		p.check(err)
+		p.Check(err)
 	}
 }
 
 func (p *player) statement(words []string) Statement {
-	s := Statement{Word: Word(slices.Index([]string{"", "STOP", "SEEN", "SURE", "VAL", "AUX", "CONF", "COIN", "DONE"}, words[0])), Subject: p.number(words[1])}
+	s := Statement{Word: Word(slices.Index([]string{"", "STOP", "SEEN", "SURE", "VAL", "AUX", "CONF", "COIN", "DONE"}, words[0])), Subject: p.Number(words[1])}
 	last := words[len(words)-1]
 	if s.Word.hasRound() {
-		s.Round = p.number(words[2])
+		s.Round = p.Number(words[2])
 	}
 	switch {
 	case s.Word <= Sure:
-		s.Report = Report{keys.GroupID{words[2][0]}, p.numbers(last)}
+		s.Report = Report{keys.GroupID{words[2][0]}, p.Numbers(last)}
 	case s.Word != Coin:
 		s.Values = Values(slices.Index([]string{"", "no", "yes", "both"}, last))
 	case last != "bad":
@@ -155,47 +113,49 @@ func describeReport(r Report) string {
 	return fmt.Sprintf("%c %s", r.Successor[0], strings.NewReplacer("[", "", "]", "", " ", ",").Replace(fmt.Sprint(r.Committed)))
 }
 
-func (p *player) settle() {
-	p.check(p.broadcast.Settle())
+func (p *player) Settle() {
+	p.Check(p.broadcast.Settle())
 	cut := p.machine.Settle()
-	p.check(p.broadcast.Settle())
+	p.Check(p.broadcast.Settle())
 	turn, below := p.machine.Flush(), p.broadcast.Flush()
 	for _, record := range slices.Concat(turn.Records, below.Records) {
 		p.records[string(record.Key)] = record.Value
 	}
 	for _, member := range turn.Cheats {
 		if !p.blamed[member] {
-			p.blamed[member], p.trace = true, append(p.trace, fmt.Sprint("blame ", member))
+			p.blamed[member] = true
+			p.Note(fmt.Sprint("blame ", member))
 		}
 	}
 	for _, data := range turn.Statements {
 		s, err := Decode(data, p.members)
-		p.check(err)
-		p.said, p.trace = append(p.said, data), append(p.trace, describe(s))
+		p.Check(err)
+		p.said = append(p.said, data)
+		p.Note(describe(s))
 	}
 	if o := p.machine.Outcome(); cut {
-		p.trace = append(p.trace, "cut "+describeReport(Report{o.Successor, o.Cut}))
+		p.Note("cut " + describeReport(Report{o.Successor, o.Cut}))
 	}
 	for _, f := range below.Frames {
 		if f.Kind >= protocol.Ack {
-			p.trace = append(p.trace, fmt.Sprint(f.Kind, " ", f.Slot))
+			p.Note(fmt.Sprint(f.Kind, " ", f.Slot))
 		}
 	}
 }
 
-func (p *player) restore() {
+func (p *player) Restore() {
 	load := func(key []byte) ([]byte, error) { return p.records[string(key)], nil }
 	var err error
 	p.broadcast, err = protocol.New(protocol.Config{
 		Members: p.members, Load: load,
 		Share: func(protocol.Slot) (protocol.Share, error) { return protocol.Share{}, nil },
 	})
-	p.check(err)
+	p.Check(err)
 	p.machine, err = New(Config{
 		Members: p.members, Broadcast: p.broadcast, Said: p.said, Load: load,
 		Coin: func(subject, round uint8) Tosser { return &riggedCoin{p: p, good: goodShare(int(subject), int(round))} },
 	})
-	p.check(err)
+	p.Check(err)
 	for _, id := range p.mandates {
 		p.machine.Hold(id)
 	}
@@ -228,24 +188,4 @@ func (c *riggedCoin) Add(_ int, share keys.DecryptionShare) bool {
 
 func (c *riggedCoin) Toss() (heads, known bool) {
 	return c.p.heads, c.shares >= c.p.members-(c.p.members-1)/3
-}
-
-func (p *player) check(err error) {
-	p.Helper()
-	if err != nil {
-		p.Fatal(err)
-	}
-}
-
-func (p *player) number(word string) int {
-	n, err := strconv.Atoi(word)
-	p.check(err)
-	return n
-}
-
-func (p *player) numbers(list string) (all []uint64) {
-	for word := range strings.SplitSeq(list, ",") {
-		all = append(all, uint64(p.number(word)))
-	}
-	return all
 }

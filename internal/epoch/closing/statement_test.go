@@ -63,11 +63,11 @@ func TestBadStatementsAreRefused(t *testing.T) {
 }
 
 func TestTheOutcomeIsStored(t *testing.T) {
-	p := &player{T: t}
-	p.command([]string{"group", "1"})
-	p.command([]string{"mandate", "a"})
-	p.settle()
-	p.restore()
+	p := newPlayer(t)
+	p.Command([]string{"group", "1"})
+	p.Command([]string{"mandate", "a"})
+	p.Settle()
+	p.Restore()
 	want := &Outcome{keys.GroupID{'a'}, []uint64{0}}
 	if got := p.machine.Outcome(); !reflect.DeepEqual(got, want) || !bytes.Equal(p.records["o"], append(want.Successor[:], 0)) {
 		t.Errorf("the outcome is %+v, from %x", got, p.records["o"])
@@ -92,15 +92,15 @@ func FuzzStatements(f *testing.F) {
 		if err != nil {
 			return
 		}
-		p := &player{T: t}
-		p.command([]string{"group", "4"})
-		p.command([]string{"mandate", "a"})
-		p.settle()
-		p.trace = nil
+		p := newPlayer(t)
+		p.Command([]string{"group", "4"})
+		p.Command([]string{"mandate", "a"})
+		p.Settle()
+		p.Trace = nil
 		p.machine.Hear(3, s)
-		p.settle()
-		if !bytes.Equal(s.Encode(), data) || len(p.trace) > 0 && s.Word != Stop {
-			t.Fatalf("read %x as %+v, and said %q", data, s, p.trace)
+		p.Settle()
+		if !bytes.Equal(s.Encode(), data) || len(p.Trace) > 0 && s.Word != Stop {
+			t.Fatalf("read %x as %+v, and said %q", data, s, p.Trace)
 		}
 	})
 }
