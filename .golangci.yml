@@ -147,6 +147,21 @@ linters:
             - github.com/bcrb-net/bcrb/internal/epoch/merge
             - github.com/bcrb-net/bcrb/internal/store$
             - github.com/bcrb-net/bcrb/keys
+        keeper-core:
+          files: ["${config-path}/internal/epoch/keeper/core/**", "!$test"]
+          list-mode: strict # so that it can do no I/O
+          allow:
+            - cmp
+            - errors
+            - fmt
+            - maps
+            - slices
+            - time
+            - github.com/libp2p/go-libp2p/core/peer
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/internal/epoch/change
+            - github.com/bcrb-net/bcrb/internal/epoch/closing
+            - github.com/bcrb-net/bcrb/keys
         keeper:
           files: ["${config-path}/internal/epoch/keeper/**", "!$test"]
           list-mode: lax

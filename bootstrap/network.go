@@ -76,7 +76,7 @@ func Start(ctx context.Context, cfg Config) (*Network, error) {
 // further ports. Addresses learned in one network serve for all.
 //
 // The host and what runs on it last until the last of these networks is closed. Until
-// then Beside, Admit, Reach and AddrsOf work through any of them, even a closed one.
+// then Beside, Admit, Reach, Addrs and AddrsOf work through any of them, even a closed one.
 func (n *Network) Beside(ctx context.Context, g *keys.Group, addressFile string) (*Network, error) {
 	if g == nil || g.FirstID() != n.group.FirstID() {
 		return nil, fmt.Errorf("only an epoch of group %q can run beside it: check the group file", n.group.Name())

@@ -43,7 +43,7 @@ func (n *Node) Successor(add []keys.Member, remove ...string) (*keys.Group, erro
 	// A newcomer can dial only where the file says, and the group's own may say nothing.
 	present := state.Group
 	for number, m := range present.Members() {
-		if known, err := present.WithAddrs(number, append(m.Addrs, state.Network.AddrsOf(m.ID)...)); err == nil {
+		if known, err := present.WithAddrs(number, append(m.Addrs, n.network.AddrsOf(m.ID)...)); err == nil {
 			present = known
 		}
 	}

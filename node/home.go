@@ -81,23 +81,19 @@ func hasStarted(marker string) (bool, error) {
 // closeStore remembers a fork. The peer that proved it may be away at the next start,
 // which a supervisor will attempt unasked.
 func (n *Node) closeStore() error {
-	s := n.opened.Load()
-	if s == nil {
-		return nil
-	}
 	if cause := n.Err(); errors.Is(cause, ErrForked) && !errors.Is(cause, keeper.ErrBehind) {
-		if err := s.Retire(cause); err != nil {
+		if err := n.store.Retire(cause); err != nil {
 			log.Errorw("cannot record that this store must not run again", "err", err)
 		}
 	}
-	return s.Close()
+	return n.store.Close()
 }
 
 // explain gives the next step for whatever has stopped a node. A failed store is the true
 // cause of all that follows from it.
 func (n *Node) explain(err error) error {
-	if s := n.opened.Load(); s != nil && s.Err() != nil {
-		return storeFailure(s.Err())
+	if n.store != nil && n.store.Err() != nil {
+		return storeFailure(n.store.Err())
 	}
 	_, badDeal := errors.AsType[*dkg.BadDealError](err)
 	switch {

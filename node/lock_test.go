@@ -147,14 +147,21 @@ func TestProbeIsNeverInTheWay(t *testing.T) {
 func TestCallerMayHoldTheLock(t *testing.T) {
 	t.Parallel()
 	dir := soloHome(t)
-	lock, err := home.Lock(dir)
+	lock, err := node.LockHome(dir)
 	noError(t, err)
-	n, err := node.Open(home.WithLock(t.Context(), lock), dir)
-	noError(t, err)
-	noError(t, n.Close())
-	requireInUse(t, dir, true)
-	noError(t, lock.Close())
+	for range 2 {
+		n, err := lock.Open(t.Context())
+		noError(t, err)
+		_, err = lock.Open(t.Context())
+		requireOneLine(t, err, "close that node first")
+		requireOneLine(t, lock.Close(), "close that node first")
+		noError(t, n.Close())
+		requireInUse(t, dir, true)
+	}
+	noError(t, errors.Join(lock.Close(), lock.Close()))
 	requireInUse(t, dir, false)
+	_, err = lock.Open(t.Context())
+	requireOneLine(t, err, "is closed")
 }
 
 func TestReadersShareAHomeAndKeepNodesOut(t *testing.T) {

@@ -16,13 +16,12 @@ package node
 import (
 	"context"
 	"errors"
-	"slices"
-	"sync/atomic"
 
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
 
+	"github.com/bcrb-net/bcrb/bootstrap"
 	"github.com/bcrb-net/bcrb/internal/engine"
 	"github.com/bcrb-net/bcrb/internal/epoch/keeper"
 	"github.com/bcrb-net/bcrb/internal/store"
@@ -45,16 +44,18 @@ type Node struct {
 	home     string
 	identity *keys.Identity
 	retain   int64
-	store    *store.Store                // set before Open returns
-	opened   atomic.Pointer[store.Store] // the same, for what runs sooner
 	outbox   *engine.Outbox
 	faults   engine.Faults
-	keeper   *keeper.Keeper
 
-	ctx  context.Context
-	halt context.CancelCauseFunc
-	// undo holds what stopping must release, in the order acquired.
-	undo     []func() error
+	// These are what opening acquires, and are set before Open returns.
+	unlock     func() error
+	network    *bootstrap.Network
+	store      *store.Store
+	keeper     *keeper.Keeper
+	unregister func() // the metrics; nil without a registry
+
+	ctx      context.Context
+	halt     context.CancelCauseFunc
 	done     chan struct{}
 	closeErr error // set before done is closed
 }
@@ -64,16 +65,23 @@ type Node struct {
 // a home marked by [Rejoin] waits for its epoch to start. The context bounds only Open;
 // the node runs until [Node.Close].
 func Open(ctx context.Context, dir string, opts ...Option) (*Node, error) {
-	var s settings
-	for _, opt := range opts {
-		if err := opt(&s); err != nil {
-			return nil, err
-		}
+	s, err := newSettings(opts)
+	if err != nil {
+		return nil, err
 	}
-	n := &Node{done: make(chan struct{})}
+	lock, err := LockHome(dir)
+	if err != nil {
+		return nil, err
+	}
+	return openLocked(ctx, lock, s, lock.Close)
+}
+
+// openLocked calls unlock once the node has stopped, or has failed to open.
+func openLocked(ctx context.Context, lock *HomeLock, s *settings, unlock func() error) (*Node, error) {
+	n := &Node{home: lock.dir, identity: lock.identity, unlock: unlock, done: make(chan struct{})}
 	n.outbox = engine.NewOutbox(n.recall)
 	n.ctx, n.halt = context.WithCancelCause(context.Background())
-	if err := n.open(ctx, dir, &s); err != nil {
+	if err := n.open(ctx, s); err != nil {
 		n.halt(err)
 		n.shutDown()
 		return nil, err
@@ -89,17 +97,26 @@ func Open(ctx context.Context, dir string, opts ...Option) (*Node, error) {
 	return n, nil
 }
 
-func (n *Node) onStop(release func() error) { n.undo = append(n.undo, release) }
-
 // fail stops the node.
 func (n *Node) fail(err error) {
 	n.halt(n.explain(err))
 }
 
+// shutDown releases each part before those that it uses.
 func (n *Node) shutDown() {
-	for _, release := range slices.Backward(n.undo) {
-		n.closeErr = errors.Join(n.closeErr, release())
+	if n.unregister != nil {
+		n.unregister()
 	}
+	if n.keeper != nil {
+		n.closeErr = n.keeper.Close()
+	}
+	if n.network != nil {
+		n.closeErr = errors.Join(n.closeErr, n.network.Close())
+	}
+	if n.store != nil {
+		n.closeErr = errors.Join(n.closeErr, n.closeStore())
+	}
+	n.closeErr = errors.Join(n.closeErr, n.unlock())
 	close(n.done)
 	n.outbox.Close(n.Err())
 }
@@ -127,4 +144,4 @@ func (n *Node) ID() peer.ID { return n.identity.ID() }
 func (n *Node) Home() string { return n.home }
 
 // Addrs returns the addresses at which other members can dial this one.
-func (n *Node) Addrs() []multiaddr.Multiaddr { return n.keeper.State().Network.Addrs() }
+func (n *Node) Addrs() []multiaddr.Multiaddr { return n.network.Addrs() }

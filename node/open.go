@@ -9,62 +9,74 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
-	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/epoch/keeper"
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// open takes the home's lock before anything else, so that a second copy stops before it
-// touches a file or a port.
-func (n *Node) open(ctx context.Context, dir string, s *settings) (err error) {
-	if n.identity, err = home.ReadIdentity(dir); err != nil {
-		return err
-	}
-	if dir, err = home.Absolute(dir); err != nil {
-		return err
-	}
-	n.home = dir
-	if !home.HasLock(ctx) {
-		lock, err := home.Lock(dir)
-		if err != nil {
-			return withAdvice(err)
-		}
-		n.onStop(lock.Close)
-	}
-	file, err := home.ReadConfig(dir)
+// open acquires the parts of a node, one step for each. The home is locked already, so a second
+// copy has stopped before it touches a file or a port. After an error, shutDown releases the
+// parts that are there.
+func (n *Node) open(ctx context.Context, s *settings) error {
+	file, err := home.ReadConfig(n.home)
 	if err != nil {
 		return err
 	}
 	if n.retain, err = s.retainOver(file); err != nil {
 		return err
 	}
-	if err := home.Recover(dir); err != nil {
-		return withAdvice(err)
-	}
-	home.ProtectSecrets(dir)
-	group, err := s.join.group(dir, n.identity)
+	group, err := n.prepareHome(s)
 	if err != nil {
 		return err
 	}
-	if err := checkFiles(dir, group); err != nil {
-		return withAdvice(err)
+	// A home that has run has its store, and one that must not run again is refused before a port opens.
+	if exists(n.home, home.StartedFile) {
+		if n.store, err = n.reopenStore(s, group); err != nil {
+			return err
+		}
+	}
+	if n.network, err = n.startNetwork(ctx, s.networkOver(file), group); err != nil {
+		return err
 	}
 	metrics := newMetrics(group, n.identity, n.Status)
-	cfg := keeper.Config{
-		Dir: dir, Identity: n.identity, Group: group, SharedHost: s.network.Host != nil, Progress: s.join.progress,
-		AutoRejoin: valueOr(s.autoRejoin, !file.NoAutoRejoin), Outbox: n.outbox, Meters: metrics.meters, Faults: &n.faults, Fail: n.fail,
-		MemberRate: valueOr(s.memberRate, file.MemberRate),
+	n.keeper, err = keeper.New(n.ctx, keeper.Config{
+		Dir: n.home, Identity: n.identity, Group: group, Network: n.network, SharedHost: s.network.Host != nil,
+		AutoRejoin: valueOr(s.autoRejoin, !file.NoAutoRejoin), MemberRate: valueOr(s.memberRate, file.MemberRate),
+		Outbox: n.outbox, Meters: metrics.meters, Faults: &n.faults, Fail: n.fail,
+	})
+	if err != nil {
+		return n.explain(err)
 	}
-	if err := n.prepare(ctx, &cfg, s, s.networkOver(file)); err != nil {
+	first, err := n.join(ctx, s.join, group)
+	if err != nil {
 		return err
 	}
-	if err := n.startKeeper(ctx, cfg); err != nil {
-		return err
+	if n.store == nil {
+		if n.store, err = openStore(n.home, n.storeOptions(s, first)); err != nil {
+			return err
+		}
 	}
-	return n.register(s.registry, metrics)
+	if err := n.keeper.Run(n.store); errors.Is(err, home.ErrNotJoined) {
+		return lostKey(n.home)
+	} else if err != nil {
+		return n.explain(err)
+	}
+	n.unregister, err = register(s.registry, metrics)
+	return err
+}
+
+// prepareHome finishes what a crash has cut short, and returns the group to run in.
+func (n *Node) prepareHome(s *settings) (*keys.Group, error) {
+	if err := home.Recover(n.home); err != nil {
+		return nil, withAdvice(err)
+	}
+	home.ProtectSecrets(n.home)
+	group, err := s.join.group(n.home, n.identity)
+	if err != nil {
+		return nil, err
+	}
+	return group, withAdvice(checkFiles(n.home, group))
 }
 
 // checkFiles finds files that cannot be rewritten, before anything depends on that. A member
@@ -87,84 +99,54 @@ func awaitsEpoch(dir string, group *keys.Group) bool {
 	return !exists(dir, home.StartedFile) && (home.IsMarked(dir) || group.Epoch() > 0 && !hasKey(dir))
 }
 
-// prepare gives cfg its network and, unless the home must wait for an epoch, its store.
-func (n *Node) prepare(ctx context.Context, cfg *keeper.Config, s *settings, network bootstrap.Config) (err error) {
-	dir, group := cfg.Dir, cfg.Group
-	cfg.CreateStore = func(g *keys.Group, outcome *chronicle.Chronicle) (*store.Store, error) {
-		opened, err := openStore(dir, store.Options{
-			FS: s.fs, Group: g, Member: n.ID(), Retain: n.retain, Stop: n.ctx.Done(), Outcome: outcome, Progress: s.migrating,
-		})
-		n.opened.Store(opened)
-		return opened, err
+// reopenStore refuses a home with damaged keys before its store is migrated.
+func (n *Node) reopenStore(s *settings, group *keys.Group) (*store.Store, error) {
+	if _, err := home.ReadKeyring(n.home); err != nil && !errors.Is(err, home.ErrNotJoined) {
+		return nil, err
 	}
-	n.onStop(n.closeStore)
-	started := exists(dir, home.StartedFile)
-	if started { // a home that must not run is refused before its store is migrated or a port opened
-		if _, err := home.ReadKeyring(dir); err != nil && !errors.Is(err, home.ErrNotJoined) {
-			return err
-		}
-		if cfg.Store, err = cfg.CreateStore(group, nil); err != nil {
-			return err
-		}
-	}
-	network.Identity, network.Group, network.AddressFile = n.identity, group, home.AddressFile(dir, group)
-	if cfg.Network, err = bootstrap.Start(ctx, network); err != nil {
-		return err
-	}
-	n.onStop(cfg.Network.Close)
-
-	if awaitsEpoch(dir, group) {
-		return checkOutsider(dir, group)
-	}
-	if group.Epoch() == 0 && (!started || exists(dir, home.ShareFile)) {
-		if err := s.join.finishJoining(ctx, dir, group, cfg.Network); err != nil {
-			return err
-		}
-	}
-	if !started {
-		cfg.Store, err = cfg.CreateStore(group, nil)
-	}
-	return err
+	return openStore(n.home, n.storeOptions(s, &keeper.FirstEpoch{Group: group}))
 }
 
-func checkOutsider(dir string, g *keys.Group) error {
-	if !home.IsMarked(dir) && g.Predecessor() == nil {
-		return fmt.Errorf("%s lacks its former members; join with a whole copy", filepath.Join(dir, home.GroupFile))
+func (n *Node) storeOptions(s *settings, first *keeper.FirstEpoch) store.Options {
+	return store.Options{
+		FS: s.fs, Group: first.Group, Outcome: first.Outcome, Member: n.ID(), Retain: n.retain, Stop: n.ctx.Done(), Progress: s.migrating,
 	}
-	return nil
 }
 
-// startKeeper returns once the node is in an epoch.
-func (n *Node) startKeeper(ctx context.Context, cfg keeper.Config) (err error) {
-	n.keeper, err = keeper.Start(n.ctx, cfg)
-	n.onStop(n.keeper.Close)
-	if errors.Is(err, home.ErrNotJoined) {
-		return lostKey(cfg.Dir)
-	} else if err != nil {
-		return n.explain(err)
-	}
-	for state := n.keeper.State(); state.Store == nil; state = n.keeper.State() {
-		err := task.Await(ctx, n.ctx, state.Over)
-		if ctx.Err() != nil {
-			return fmt.Errorf("this member has not started its epoch yet, and goes on waiting at the next start: %w", ctx.Err())
-		} else if err != nil {
-			return err
+func (n *Node) startNetwork(ctx context.Context, cfg bootstrap.Config, group *keys.Group) (*bootstrap.Network, error) {
+	cfg.Identity, cfg.Group, cfg.AddressFile = n.identity, group, home.AddressFile(n.home, group)
+	return bootstrap.Start(ctx, cfg)
+}
+
+// join returns the epoch at which a new store would begin, once the home has its share in that
+// epoch. A founding member gets its share from the first ceremony. A newcomer or a rejoining
+// member gets it from a successor's ceremony, and also waits for the outcome.
+func (n *Node) join(ctx context.Context, j joinSettings, group *keys.Group) (first *keeper.FirstEpoch, err error) {
+	if !awaitsEpoch(n.home, group) {
+		if group.Epoch() == 0 && (n.store == nil || exists(n.home, home.ShareFile)) {
+			err = j.finishJoining(ctx, n.home, group, n.network)
 		}
+		return &keeper.FirstEpoch{Group: group}, err
 	}
-	n.store = n.keeper.State().Store
-	return nil
+	if !home.IsMarked(n.home) && group.Predecessor() == nil {
+		return nil, fmt.Errorf("%s lacks its former members; join with a whole copy", filepath.Join(n.home, home.GroupFile))
+	}
+	switch first, err = n.keeper.Join(ctx, j.progress); {
+	case err == nil:
+		return first, nil
+	case ctx.Err() != nil:
+		return nil, fmt.Errorf("this member has not started its epoch yet, and goes on waiting at the next start: %w", ctx.Err())
+	}
+	return nil, n.explain(err)
 }
 
-func (n *Node) register(registry prometheus.Registerer, metrics *metrics) error {
+// register returns nil if there is nothing to undo.
+func register(registry prometheus.Registerer, metrics *metrics) (unregister func(), err error) {
 	if registry == nil {
-		return nil
+		return nil, nil
 	}
 	if err := registry.Register(metrics); err != nil {
-		return err
+		return nil, err
 	}
-	n.onStop(func() error {
-		registry.Unregister(metrics)
-		return nil
-	})
-	return nil
+	return func() { registry.Unregister(metrics) }, nil
 }

@@ -31,6 +31,16 @@ type settings struct {
 	fs                      vfs.FS // for the store; tests put one here that can lose power
 }
 
+func newSettings(opts []Option) (*settings, error) {
+	s := new(settings)
+	for _, opt := range opts {
+		if err := opt(s); err != nil {
+			return nil, err
+		}
+	}
+	return s, nil
+}
+
 func set(change func(*settings)) Option {
 	return func(s *settings) error {
 		change(s)

@@ -114,7 +114,7 @@ func (n *Node) Status() Status {
 	n.addChanges(&s, state, view.Unheard)
 	n.addOwn(&s, state)
 	if n.Err() == nil {
-		for _, addr := range state.Network.Addrs() {
+		for _, addr := range n.network.Addrs() {
 			s.Addrs = append(s.Addrs, addr.String())
 		}
 	}

@@ -75,7 +75,7 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 		cmd.SetOut(newNotes(stdout)) // a node does not wait to be heard
 	}
 	// The lock comes first: without it, the socket and the note may be another node's.
-	lock, err := home.Lock(dir)
+	lock, err := node.LockHome(dir)
 	if err != nil {
 		return err
 	}
@@ -87,8 +87,8 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 		return err
 	}
 
-	r := &runner{cmd: cmd, dir: dir, server: server, report: newReporter(cmd)}
-	failure := f.openAndWatch(home.WithLock(cmd.Context(), lock), r, opts)
+	r := &runner{cmd: cmd, dir: dir, lock: lock, server: server, report: newReporter(cmd)}
+	failure := f.openAndWatch(cmd.Context(), r, opts)
 	failure = withCommandAdvice(failure) // clients show it as it is
 	note.Close(failure)
 	return r.stop(failure)
@@ -98,6 +98,7 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 type runner struct {
 	cmd     *cobra.Command
 	dir     string
+	lock    *node.HomeLock
 	server  *api.Server
 	report  *reporter
 	monitor *monitor   // nil without metrics
@@ -131,7 +132,7 @@ func (f *runFlags) openAndWatch(ctx context.Context, r *runner, opts []node.Opti
 	}
 	opts = append(opts, node.WithJoinProgress(r.onCeremony), node.WithMigrationProgress(r.report.migration))
 
-	r.node, err = node.Open(ctx, r.dir, opts...)
+	r.node, err = r.lock.Open(ctx, opts...)
 	r.report.progress.clear()
 	if errors.Is(err, context.Canceled) && ctx.Err() != nil {
 		return nil

@@ -1,7 +1,6 @@
 package home
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -55,14 +54,3 @@ func InUse(dir string) (bool, error) {
 	}
 	return osfile.IsLocked(filepath.Join(dir, lockFile))
 }
-
-type lockKey struct{}
-
-// WithLock tells node.Open that its caller holds the home's [Lock]. The lock stays
-// the caller's, to close once the node has stopped.
-func WithLock(ctx context.Context, lock io.Closer) context.Context {
-	return context.WithValue(ctx, lockKey{}, lock)
-}
-
-// HasLock reports whether ctx comes from [WithLock].
-func HasLock(ctx context.Context) bool { return ctx.Value(lockKey{}) != nil }

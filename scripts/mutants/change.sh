@@ -181,7 +181,7 @@ mutant_epoch-deleted-during-copying() {
 }
 
 mutant_ended-epoch-stops-the-node() {
-	edit internal/epoch/keeper/epochs.go 'hearsay && ended' 'hearsay && !ended'
+	edit internal/epoch/keeper/core/epochs.go 'hearsay && ended' 'hearsay && !ended'
 	caught_by ./node TestRemovedMembersCannotRetire
 }
 

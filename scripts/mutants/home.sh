@@ -52,21 +52,14 @@ mutant_marker-before-its-manifest() {
 }
 
 mutant_ledger-not-synced() {
-	edit internal/epoch/keeper/keeper.go '"path/filepath"' '"os"
+	edit internal/epoch/keeper/effects.go '"path/filepath"' '"os"
 	"path/filepath"'
-	edit internal/epoch/keeper/keeper.go 'home.WriteFile(' 'os.WriteFile('
+	edit internal/epoch/keeper/effects.go 'home.WriteFile(' 'os.WriteFile('
 	power_cuts 'an approval is forgotten|approve any open proposal again'
 }
 
 mutant_ended-keys-kept-too-late() {
-	edit internal/epoch/keeper/epochs.go 'if err := k.persist(func() error { return home.KeepEpoch(' 'if err := k.store.Advance(start.Group, old.engine.Outcome().Cut); err != nil {
-			return err
-		}
-		if err := k.persist(func() error { return home.KeepEpoch('
-	edit internal/epoch/keeper/epochs.go 'old.ring) }); err != nil {
-			return err
-		}
-		if err := k.store.Advance(start.Group, old.engine.Outcome().Cut); err != nil {' 'old.ring) }); err != nil {'
+	edit internal/epoch/keeper/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(step, KeepKeys{old.keys})'
 	power_cuts 'the keys of an ended epoch are lost'
 }
 

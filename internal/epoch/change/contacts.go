@@ -41,7 +41,7 @@ func (m *Machine) Contacts() map[peer.ID]Contact {
 }
 
 func (m *Machine) sought() (groups []*keys.Group) {
-	if m.role() == Leaver && len(m.ledger.unsettled) == 0 {
+	if m.isReleased() {
 		return nil
 	}
 	groups = append(groups, m.at.Group)

@@ -56,6 +56,8 @@ type Plan struct {
 	Unsettled []uint64       // the ended epochs to go on serving; delete all others
 	Stop      error          // why this node cannot go on, if it cannot
 
+	Left, Dismissed, Released bool // the last two as in a View
+
 	Timed bool // the mere passing of time may change the plan
 }
 
@@ -169,6 +171,7 @@ func (m *Machine) Step(now time.Time) Plan {
 		}
 	}
 	plan.Ceremony, plan.Unsettled = m.ceremony, slices.Clone(m.ledger.unsettled)
+	plan.Left, plan.Dismissed, plan.Released = m.role() == Leaver, m.ledger.dismissed, m.isReleased()
 	plan.Timed = m.backing != nil || len(m.due) > 0 || len(m.courted) > 0 || len(m.askers()) > 0
 	if m.changed {
 		plan.Ledger, m.changed = m.ledger.clone(), false

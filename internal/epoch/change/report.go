@@ -57,7 +57,7 @@ func (m *Machine) View(now time.Time) View {
 		}
 	}
 	if v.Role == Leaver {
-		v.Released = len(m.ledger.unsettled) == 0
+		v.Released = m.isReleased()
 		return v
 	}
 	v.Proposals, v.Askers, v.Spoiled = m.proposals(now), m.askers(), slices.Clone(m.spoiled)

@@ -14,6 +14,8 @@ const leaverGrace = time.Minute
 
 func (m *Machine) isSettled(epoch uint64) bool { return !slices.Contains(m.ledger.unsettled, epoch) }
 
+func (m *Machine) isReleased() bool { return m.role() == Leaver && len(m.ledger.unsettled) == 0 }
+
 // settle lets go of the ended epochs that nobody needs any more.
 func (m *Machine) settle(now time.Time) {
 	l := &m.ledger

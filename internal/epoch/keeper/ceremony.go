@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/dkg"
+	"github.com/bcrb-net/bcrb/internal/epoch/keeper/core"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
@@ -19,57 +21,38 @@ const ceremonyRetry = time.Second
 // A ceremony makes a successor's key, beside the running epoch.
 type ceremony struct {
 	group    *keys.Group
-	tasks    *task.Group // nil once it has been stopped
-	progress bootstrap.CeremonyProgress
+	tasks    *task.Group
+	progress atomic.Pointer[bootstrap.CeremonyProgress] // the latest, and never nil
 }
 
-// attend makes g's ceremony the one that runs, or none if g is nil.
-func (k *Keeper) attend(g *keys.Group) error {
-	if c := k.ceremony; g != nil && c != nil && c.tasks != nil && c.group.ID() == g.ID() {
-		return nil
-	}
-	k.stopCeremony()
-	if g == nil || k.failed[g.ID()] != nil {
-		return nil
-	}
+func (k *Keeper) startCeremony(g *keys.Group) error {
 	net, err := k.networkOf(g)
 	if err != nil {
 		return err
 	}
 	c := &ceremony{group: g, tasks: task.NewGroup(k.tasks.Context())}
+	c.progress.Store(new(bootstrap.CeremonyProgress))
 	k.ceremony = c
-	k.closeSpareNetworks()
-	own := c.tasks
-	k.tasks.Go(func() { own.Do(func() { k.hold(own.Context(), net, c) }) })
+	k.tasks.Go(func() { c.tasks.Do(func() { k.hold(c.tasks.Context(), net, c) }) })
 	return nil
 }
 
-// checkCeremony tells the machine if the running ceremony has come to two keys.
-func (k *Keeper) checkCeremony() {
-	c := k.ceremony
-	if c != nil && c.tasks != nil && slices.ContainsFunc(c.progress.Waiting, func(m bootstrap.AwaitedMember) bool { return m.Reason == dkg.SignedAnotherKey }) {
-		k.machine.KeysDiffer(c.group)
-	}
+func (c *ceremony) stop() {
+	c.tasks.Stop(nil)
+	c.tasks.Wait()
 }
 
-// stopCeremony waits, so that the state's file is ours afterwards. The network stays, as
-// that successor may well be the next epoch.
-func (k *Keeper) stopCeremony() {
-	if c := k.ceremony; c != nil && c.tasks != nil {
-		c.tasks.Stop(nil)
-		c.tasks.Wait()
-		c.tasks = nil
-	}
+func (c *ceremony) report() core.CeremonyReport {
+	differs := func(m bootstrap.AwaitedMember) bool { return m.Reason == dkg.SignedAnotherKey }
+	return core.CeremonyReport{TwoKeys: slices.ContainsFunc(c.progress.Load().Waiting, differs)}
 }
 
-// hold runs on a goroutine of its own. No failure of a ceremony stops a running group.
+// hold runs on a goroutine of its own. Its events are dropped only if the ceremony is no
+// longer wanted.
 func (k *Keeper) hold(ctx context.Context, net *bootstrap.Network, c *ceremony) {
-	tell := func(event func() error) { _ = k.post(ctx, event) } // fails only if the ceremony is no longer wanted
 	cfg := bootstrap.CeremonyConfig{StateFile: home.SuccessorFile(k.cfg.Dir, c.group), Progress: func(p bootstrap.CeremonyProgress) {
-		tell(func() error {
-			c.progress = p
-			return nil
-		})
+		c.progress.Store(&p)
+		k.woken.Raise()
 	}}
 	if k.awaitWritableKeys(ctx, c.group, cfg.Progress) != nil {
 		return
@@ -79,13 +62,10 @@ func (k *Keeper) hold(ctx context.Context, net *bootstrap.Network, c *ceremony) 
 		_, badDeal := errors.AsType[*dkg.BadDealError](err)
 		switch {
 		case err == nil:
-			tell(func() error {
-				k.machine.Certify(c.group.ID(), cert)
-				return nil
-			})
+			_ = k.post(ctx, core.CeremonyDone{Successor: c.group.ID(), Certificate: cert})
 			return
 		case badDeal || errors.Is(err, dkg.ErrShareLost) || errors.Is(err, dkg.ErrBadState):
-			tell(func() error { return k.giveUp(c.group, err) })
+			_ = k.post(ctx, core.CeremonyFailed{Successor: c.group.ID(), Err: err})
 			return
 		case task.Sleep(ctx, ceremonyRetry) != nil:
 			return
@@ -112,14 +92,4 @@ func (k *Keeper) awaitWritableKeys(ctx context.Context, g *keys.Group, report fu
 			return err
 		}
 	}
-}
-
-// giveUp ends only a newcomer whose operator asked for that very ceremony.
-func (k *Keeper) giveUp(g *keys.Group, cause error) error {
-	if k.store == nil && g.ID() == k.cfg.Group.ID() {
-		return cause
-	}
-	log.Errorw("the key ceremony of a proposal has failed", "proposal", g.Fingerprint(), "err", cause)
-	k.failed[g.ID()] = cause
-	return nil
 }

@@ -239,7 +239,7 @@ func (k *Keeper) tellProgress(s *State) {
 	}
 	if !reflect.DeepEqual(p, k.lastProgress) {
 		k.lastProgress = p
-		k.cfg.Progress(p)
+		k.progress(p)
 	}
 }
 

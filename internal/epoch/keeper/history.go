@@ -14,6 +14,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/epoch/history"
+	"github.com/bcrb-net/bcrb/internal/epoch/keeper/core"
 	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
@@ -30,25 +31,17 @@ func HasPassedFirstEpoch(h host.Host, first keys.GroupID, id peer.ID) bool {
 	return len(served) == 1 && served[0] == history.ProtocolID(first)
 }
 
-// useHistory serves our history to all who are not released, and goes on with any copying
-// until we are. A leaver copies too, as the next newcomers may be waiting for its list.
-func (k *Keeper) useHistory() {
-	s, host, first := k.store, k.cfg.Network.Host(), k.cfg.Group.FirstID()
-	k.stopServing = history.Serve(host, first, s, func(id peer.ID) bool {
-		c := s.Chronicle()
-		return c.Lists(c.Latest(), id) || slices.ContainsFunc(s.Kept(), func(epoch uint64) bool { return c.Lists(epoch, id) })
-	})
-	if s.Summary().Copying {
-		k.spawn(func(ctx context.Context) error {
-			return k.copyHistory(ctx, history.Config{Host: host, First: first, Store: s, Reach: k.cfg.Network.Reach, GiveUp: k.released, Control: &k.copying})
-		})
-	}
+func (k *Keeper) serveHistory() {
+	s := k.store
+	k.stopServing = history.Serve(k.cfg.Network.Host(), k.cfg.Group.FirstID(), s, func(id peer.ID) bool { return core.MayCopy(storedIn(s), id) })
 }
 
 // copyHistory outlasts lies. They come from members of an ended epoch, who must not be able
 // to stop the node.
-func (k *Keeper) copyHistory(ctx context.Context, cfg history.Config) error {
+func (k *Keeper) copyHistory(ctx context.Context) error {
 	defer k.woken.Raise()
+	net := k.cfg.Network
+	cfg := history.Config{Host: net.Host(), First: k.cfg.Group.FirstID(), Store: k.store, Reach: net.Reach, GiveUp: k.released, Control: &k.copying}
 	for {
 		err := history.Copy(ctx, cfg)
 		if !errors.Is(err, history.ErrFalseHistory) && !osfile.IsPassing(err) {
@@ -63,7 +56,7 @@ func (k *Keeper) copyHistory(ctx context.Context, cfg history.Config) error {
 
 // CopyWithout has the copying of history wait no longer for the members with those names.
 func (k *Keeper) CopyWithout(names []string) error {
-	s := k.State().Store
+	s := k.store
 	summary := s.Summary()
 	if !summary.Copying {
 		return nil // so that a repeat is no error

@@ -1,15 +1,14 @@
-// Package keeper takes a node from one epoch to the next. Package change decides what is
-// to be done, and the keeper does it: it stores the ledger, holds ceremonies, starts and
-// deletes engines, switches the home's keys, copies history and posts notices.
+// Package keeper takes a node from one epoch to the next. Package core decides what is to be
+// done, and the keeper does it: it stores the ledger, holds ceremonies, starts and deletes
+// engines, switches the home's keys, copies history and posts notices.
 //
-// One goroutine owns all of that. Others send it events, and read the [State] that it
-// last published.
+// One goroutine at a time owns all of that. Others send it events, and read the [State] that
+// it last published.
 package keeper
 
 import (
 	"context"
 	"errors"
-	"path/filepath"
 	"sync"
 	"time"
 
@@ -18,19 +17,21 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
-	"github.com/bcrb-net/bcrb/internal/base/osfile"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/engine"
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
 	"github.com/bcrb-net/bcrb/internal/epoch/history"
+	"github.com/bcrb-net/bcrb/internal/epoch/keeper/core"
 	"github.com/bcrb-net/bcrb/internal/epoch/notices"
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
 var log = logging.Logger("bcrb/node") // the name by which operators know it
+
+// ErrBehind means that the store does not know the epoch of the home's key files.
+var ErrBehind = core.ErrBehind
 
 const (
 	tick          = time.Second // while the plan depends on the time
@@ -47,29 +48,23 @@ type Config struct {
 	Network    *bootstrap.Network
 	SharedHost bool
 
-	// Store is nil for a newcomer or a marked home, for which CreateStore is called once
-	// the outcome is known. The keeper closes neither.
-	Store       *store.Store
-	CreateStore func(*keys.Group, *chronicle.Chronicle) (*store.Store, error)
-	// Progress, if set, is told what such a home is waiting for.
-	Progress func(bootstrap.CeremonyProgress)
-
 	AutoRejoin bool
 	Outbox     *engine.Outbox
 	MemberRate int64
 	Meters     engine.Meters
 	Faults     *engine.Faults
 
-	// Fail is told why the node cannot go on. It must end the context given to Start, and
-	// not wait.
+	// Fail is told why the node cannot go on, and never before Run is called. It must end the
+	// context given to New, and not wait.
 	Fail func(error)
 }
 
-// A Keeper is safe for concurrent use.
+// A Keeper is safe for concurrent use once Run has returned.
 type Keeper struct {
 	cfg    Config
 	tasks  *task.Group
-	events chan func() error
+	events chan core.Event
+	calls  chan call
 	woken  task.Signal
 	codec  change.Codec
 	board  *notices.Board
@@ -77,42 +72,86 @@ type Keeper struct {
 	badNotices rate.Sometimes
 	copying    history.Control
 
-	// These belong to the goroutine.
-	machine      *change.Machine
-	group        *keys.Group // as in [change.Position]
-	store        *store.Store
-	switchedAt   time.Time // when we last started a successor
+	// These belong to the goroutine that takes the steps.
+	core         *core.Core
+	store        *store.Store // nil until Run
+	switchedAt   time.Time    // when we last started a successor
 	networks     map[keys.GroupID]network
 	epochs       map[uint64]*epoch // all that have an engine
-	ceremony     *ceremony         // the last one begun in this epoch
-	failed       map[keys.GroupID]error
+	ceremony     *ceremony         // nil unless one is running
 	admitted     []keys.Member
-	stopServing  func()      // history
-	released     task.Signal // ends the copying
+	stopServing  func()                           // history
+	released     task.Signal                      // ends the copying
+	progress     func(bootstrap.CeremonyProgress) // as given to Join
 	lastProgress bootstrap.CeremonyProgress
 
 	mu    sync.Mutex
 	state *State
 }
 
-// Start takes up the home where it was left. A home that has a store is running its epoch
-// on return. Call Close after an error too.
-func Start(ctx context.Context, cfg Config) (*Keeper, error) {
+// A call is an operator's event. It is answered after the step that follows it.
+type call struct {
+	event   core.Event
+	refusal chan error
+}
+
+// New returns a keeper that has done nothing yet. A home that waits for its first epoch calls
+// Join next, and then every home calls Run. Call Close after an error from those too.
+func New(ctx context.Context, cfg Config) (*Keeper, error) {
 	k := &Keeper{
-		cfg: cfg, tasks: task.NewGroup(ctx), events: make(chan func() error, eventsPerStep), woken: task.NewSignal(),
+		cfg: cfg, tasks: task.NewGroup(ctx), events: make(chan core.Event, eventsPerStep), calls: make(chan call), woken: task.NewSignal(),
 		networks: map[keys.GroupID]network{cfg.Group.ID(): {cfg.Network, cfg.Group}},
-		epochs:   map[uint64]*epoch{}, failed: map[keys.GroupID]error{}, released: task.NewSignal(),
+		epochs:   map[uint64]*epoch{}, released: task.NewSignal(),
 		badNotices: rate.Sometimes{Interval: time.Minute},
 	}
+	ledger, err := k.readLedger()
+	if err != nil {
+		return nil, err
+	}
+	k.core = core.New(core.Config{
+		Config: change.Config{
+			Self: k.self(), AutoRejoin: cfg.AutoRejoin,
+			Confirm: func(successor keys.GroupID) change.Confirmation { return change.Confirm(cfg.Identity, successor) },
+		},
+		Group: cfg.Group, Ledger: ledger, Marked: home.IsMarked(cfg.Dir),
+	}, reader{k})
 	k.board = notices.Start(notices.Config{Host: cfg.Network.Host(), First: cfg.Group.FirstID(), Reach: cfg.Network.Reach, Hear: k.hear, Gone: k.lose})
-	if err := k.resume(); err != nil {
-		return k, err
+	return k, nil
+}
+
+// A FirstEpoch is the one at which the store of a newcomer or a rejoining member begins.
+type FirstEpoch = core.CreateStore
+
+// Join takes a newcomer or a marked home through its ceremony, and waits for the outcome of
+// the epoch before its own. The caller then makes the store. If progress is not nil, it is
+// told what the home waits for, and in Run that the wait is over.
+func (k *Keeper) Join(ctx context.Context, progress func(bootstrap.CeremonyProgress)) (*FirstEpoch, error) {
+	k.progress = progress
+	disarm := context.AfterFunc(ctx, func() { k.tasks.Stop(nil) })
+	first, err := k.step()
+	for first == nil && err == nil {
+		first, err = k.awaitAndStep()
 	}
-	timed, err := k.step()
-	if err == nil {
-		k.spawn(func(ctx context.Context) error { return k.run(ctx, timed) })
+	if !disarm() {
+		return nil, ctx.Err()
 	}
-	return k, err
+	return first, err
+}
+
+// Run takes up the home where it was left, and returns once the node is in its epoch. The
+// keeper then goes on by itself. It does not close the store.
+func (k *Keeper) Run(s *store.Store) error {
+	k.store = s
+	if _, err := k.step(); err != nil {
+		return err
+	}
+	k.spawn(func(context.Context) (err error) {
+		for err == nil {
+			_, err = k.awaitAndStep()
+		}
+		return err
+	})
+	return nil
 }
 
 // Close stops all that the keeper has started.
@@ -132,6 +171,43 @@ func (k *Keeper) Close() (err error) {
 	return err
 }
 
+// Approve backs a successor. That is on disk when it returns nil.
+func (k *Keeper) Approve(ctx context.Context, successor *keys.Group) error {
+	return k.call(ctx, core.Approve{Successor: successor})
+}
+
+// Withdraw backs nothing.
+func (k *Keeper) Withdraw(ctx context.Context) error { return k.call(ctx, core.Withdraw{}) }
+
+func (k *Keeper) call(ctx context.Context, event core.Event) error {
+	c, life := call{event, make(chan error, 1)}, k.tasks.Context()
+	if err := send(ctx, life, k.calls, c); err != nil {
+		return err
+	}
+	select { // It is too late to give up: the caller must know whether it has approved.
+	case err := <-c.refusal:
+		return err
+	case <-life.Done():
+		return context.Cause(life)
+	}
+}
+
+// post hands the core an event. It fails only if ctx ends or the keeper stops.
+func (k *Keeper) post(ctx context.Context, event core.Event) error {
+	return send(ctx, k.tasks.Context(), k.events, event)
+}
+
+func send[T any](caller, owner context.Context, to chan<- T, value T) error {
+	select {
+	case to <- value:
+		return nil
+	case <-caller.Done():
+		return caller.Err()
+	case <-owner.Done():
+		return context.Cause(owner)
+	}
+}
+
 func (k *Keeper) spawn(work func(context.Context) error) {
 	k.tasks.Go(func() {
 		ctx := k.tasks.Context()
@@ -141,107 +217,51 @@ func (k *Keeper) spawn(work func(context.Context) error) {
 	})
 }
 
-func (k *Keeper) run(ctx context.Context, timed bool) (err error) {
-	for err == nil {
-		var ticked <-chan time.Time
-		if timed {
-			ticked = time.After(tick)
-		}
-		select {
-		case handle := <-k.events:
-			err = handle()
-		case <-k.woken:
-		case <-ticked:
-		case <-ctx.Done():
-			return nil
-		}
-		for i := 0; i < eventsPerStep && len(k.events) > 0 && err == nil; i++ {
-			err = (<-k.events)()
-		}
-		if err == nil {
-			timed, err = k.step()
-		}
+// awaitAndStep waits for an event, hands the core all that have come, and takes a step.
+func (k *Keeper) awaitAndStep() (*FirstEpoch, error) {
+	var ticked <-chan time.Time
+	if k.core.Timed() {
+		ticked = time.After(tick)
 	}
-	return err
-}
-
-// post has the keeper's goroutine run an event, and then take a step.
-func (k *Keeper) post(ctx context.Context, event func() error) error {
+	c := call{event: core.Wake{}}
 	select {
-	case k.events <- event:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
+	case c = <-k.calls:
+	case c.event = <-k.events:
+	case <-k.woken:
+	case <-ticked:
 	case <-k.tasks.Context().Done():
-		return context.Cause(k.tasks.Context())
+		return nil, context.Cause(k.tasks.Context())
 	}
+	refusal := k.core.Handle(time.Now(), c.event)
+	for range len(k.events) {
+		_ = k.core.Handle(time.Now(), <-k.events) // only a call can be refused
+	}
+	if k.ceremony != nil {
+		_ = k.core.Handle(time.Now(), k.ceremony.report())
+	}
+	first, err := k.step()
+	if err == nil && c.refusal != nil {
+		c.refusal <- refusal
+	}
+	return first, err
 }
 
-// step carries out the machine's plan, and reports whether another is due in a while.
-func (k *Keeper) step() (timed bool, err error) {
-	plan, at, err := k.plan()
-	for err == nil && plan.Start != nil {
-		if err = k.advance(plan.Start); err == nil {
-			plan, at, err = k.plan()
+// step carries out the core's effects, and publishes the state that they leave. It stops
+// short at the making of the store, which is left to the caller of Join.
+func (k *Keeper) step() (*FirstEpoch, error) {
+	for {
+		switch effect := k.core.Next(time.Now()).(type) {
+		case nil:
+			k.publish()
+			return nil, nil
+		case core.CreateStore:
+			return &effect, nil
+		default:
+			if err := k.carryOut(effect); err != nil {
+				return nil, err
+			}
 		}
 	}
-	if err != nil {
-		return false, err
-	}
-	if present := k.epochs[k.group.Epoch()]; present != nil {
-		if err := present.hold(k.tasks.Context(), plan.Mandates); err != nil {
-			return false, err
-		}
-	}
-	view := k.machine.View(time.Now())
-	if err := k.letGo(plan.Unsettled, view); err != nil {
-		return false, err
-	}
-	if err := k.attend(plan.Ceremony); err != nil {
-		return false, err
-	}
-	k.postNotices()
-	k.publish(view)
-	// Nothing tells us when a keyless batch is delivered, or why a peer cannot be reached.
-	return plan.Timed || at.Keyless || k.store == nil, nil
-}
-
-func (k *Keeper) plan() (change.Plan, change.Position, error) {
-	now, at := time.Now(), k.position()
-	k.machine.Stand(now, at)
-	k.checkCeremony()
-	plan := k.machine.Step(now)
-	if plan.Ledger != nil {
-		data := k.codec.EncodeLedger(plan.Ledger)
-		if err := k.persist(func() error { return home.WriteFile(filepath.Join(k.cfg.Dir, home.ChangesFile), data, 0o600) }); err != nil {
-			return plan, at, err
-		}
-	}
-	return plan, at, plan.Stop
-}
-
-func (k *Keeper) position() change.Position {
-	if k.store == nil {
-		return change.Position{Group: k.group, Marked: k.group == k.cfg.Group}
-	}
-	at := change.Position{Group: k.group, Chronicle: k.store.Chronicle(), Copying: k.store.Summary().Copying}
-	if e := k.epochs[k.group.Epoch()]; e != nil && at.Chronicle.Latest() == k.group.Epoch() {
-		at.Current, at.Keyless = e.engine.Current(), e.store.Keyless()
-		if outcome := e.engine.Outcome(); outcome != nil {
-			at.Winner = outcome.Successor
-		}
-	}
-	return at
-}
-
-// persist repeats work on the home's files, which must bear that, until the system has
-// the descriptors and memory for it.
-func (k *Keeper) persist(work func() error) error {
-	err := work()
-	for osfile.IsPassing(err) && task.Sleep(k.tasks.Context(), shortagePause) == nil {
-		err = work()
-	}
-	return err
 }
 
 func (k *Keeper) self() peer.ID { return k.cfg.Identity.ID() }

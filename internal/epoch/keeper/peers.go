@@ -2,15 +2,14 @@ package keeper
 
 import (
 	"context"
-	"maps"
 	"reflect"
 	"slices"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/epoch/keeper/core"
 	"github.com/bcrb-net/bcrb/internal/epoch/notices"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
@@ -26,26 +25,16 @@ func (k *Keeper) networkOf(g *keys.Group) (*bootstrap.Network, error) {
 	if n, open := k.networks[g.ID()]; open {
 		return n.Network, nil
 	}
-	n, err := k.anyNetwork().Beside(k.tasks.Context(), g, home.AddressFile(k.cfg.Dir, g))
+	n, err := k.cfg.Network.Beside(k.tasks.Context(), g, home.AddressFile(k.cfg.Dir, g))
 	if err == nil {
 		k.networks[g.ID()] = network{n, g}
 	}
 	return n, err
 }
 
-func (k *Keeper) anyNetwork() *bootstrap.Network {
-	if n, open := k.networks[k.group.ID()]; open {
-		return n.Network
-	}
-	return slices.Collect(maps.Values(k.networks))[0].Network
-}
-
-// closeSpareNetworks leaves that of the home's group file, and so always one.
-func (k *Keeper) closeSpareNetworks() {
+func (k *Keeper) closeNetworks(except []keys.GroupID) {
 	for id, n := range k.networks {
-		e := k.epochs[n.group.Epoch()]
-		inUse := e != nil && e.ring.Group().ID() == id || k.ceremony != nil && k.ceremony.group.ID() == id
-		if inUse || id == k.group.ID() || k.store == nil && id == k.cfg.Group.ID() {
+		if slices.Contains(except, id) {
 			continue
 		}
 		if err := n.Close(); err != nil {
@@ -66,25 +55,18 @@ func (k *Keeper) hear(ctx context.Context, from peer.ID, data []byte, whole bool
 		k.badNotices.Do(func() { log.Warnw("a peer sent a bad notice", "peer", from, "err", err) })
 		return err
 	}
-	return k.post(ctx, func() error {
-		k.machine.Hear(from, notice)
-		return nil
-	})
+	return k.post(ctx, core.Heard{From: from, Notice: notice})
 }
 
 func (k *Keeper) lose(id peer.ID) {
-	_ = k.post(context.Background(), func() error { // fails only once nobody is listening
-		k.machine.Lose(time.Now(), id)
-		return nil
-	})
+	_ = k.post(context.Background(), core.Lost{Peer: id}) // fails only once nobody is listening
 }
 
-func (k *Keeper) postNotices() {
-	contacts := k.machine.Contacts()
-	admitted, posts := make([]keys.Member, 0, len(contacts)), make(map[peer.ID]notices.Post, len(contacts))
-	for _, id := range slices.Sorted(maps.Keys(contacts)) {
-		admitted = append(admitted, contacts[id].Member)
-		posts[id] = notices.Post{Notice: k.codec.EncodeNotice(k.machine.NoticeFor(id)), Seek: contacts[id].Seek}
+func (k *Keeper) postNotices(all []core.Post) {
+	admitted, posts := make([]keys.Member, 0, len(all)), make(map[peer.ID]notices.Post, len(all))
+	for _, p := range all {
+		admitted = append(admitted, p.To.Member)
+		posts[p.To.ID] = notices.Post{Notice: k.codec.EncodeNotice(p.Notice), Seek: p.To.Seek}
 	}
 	if !reflect.DeepEqual(admitted, k.admitted) {
 		k.admitted = admitted

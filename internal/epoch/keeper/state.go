@@ -1,7 +1,6 @@
 package keeper
 
 import (
-	"maps"
 	"slices"
 	"time"
 
@@ -15,11 +14,11 @@ import (
 // A State is a keeper as one of its steps left it. It never changes.
 type State struct {
 	change.View
-	Group   *keys.Group    // as in [change.Position]
-	Store   *store.Store   // nil until an epoch has been started
-	Engine  *engine.Engine // of Group, or nil
-	Network *bootstrap.Network
-	Over    <-chan struct{} // closed once there is a newer state
+	Group   *keys.Group        // as in [change.Position]
+	Store   *store.Store       // nil until an epoch has been started
+	Engine  *engine.Engine     // of Group, or nil
+	Network *bootstrap.Network // as in [Config]; once closed, it still knows the host
+	Over    <-chan struct{}    // closed once there is a newer state
 
 	over       chan struct{}
 	switchedAt time.Time
@@ -45,16 +44,24 @@ func (k *Keeper) State() *State {
 	return k.state
 }
 
-func (k *Keeper) publish(view change.View) {
-	s := &State{View: view, Group: k.group, Store: k.store, Network: k.anyNetwork(), over: make(chan struct{}), failed: maps.Clone(k.failed)}
-	s.Over, s.switchedAt = s.over, k.switchedAt
-	if e := k.epochs[k.group.Epoch()]; e != nil {
+func (k *Keeper) publish() {
+	s := &State{
+		View: k.core.View(time.Now()), Group: k.core.Group(), Store: k.store, Network: k.cfg.Network,
+		over: make(chan struct{}), switchedAt: k.switchedAt, failed: k.core.FailedCeremonies(),
+	}
+	s.Over = s.over
+	if e := k.epochs[s.Group.Epoch()]; e != nil {
 		s.Engine, s.keyless = e.engine, e.store.Keyless()
 	}
-	if c := k.ceremony; c != nil && c.tasks != nil {
-		s.ceremony = c.progress
+	if k.ceremony != nil {
+		s.ceremony = *k.ceremony.progress.Load()
 	}
-	if k.cfg.Store == nil && k.cfg.Progress != nil {
+	for id, err := range s.failed {
+		if k.state.failed[id] == nil {
+			log.Errorw("the key ceremony of a proposal has failed", "proposal", id.Fingerprint(), "err", err)
+		}
+	}
+	if k.progress != nil {
 		k.tellProgress(s)
 	}
 	k.mu.Lock()

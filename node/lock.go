@@ -1,0 +1,91 @@
+package node
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"sync"
+
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// A HomeLock keeps all other nodes out of a home, in this process or another. [Open] takes one
+// by itself. A program needs its own only if it uses the home before its node has opened or after
+// that has stopped, as when it serves the home's socket meanwhile. It is safe for concurrent use.
+type HomeLock struct {
+	dir      string // absolute
+	identity *keys.Identity
+
+	mu    sync.Mutex
+	files io.Closer // nil once closed
+	inUse bool      // by a node that is opening or running
+}
+
+// LockHome locks the home in dir, until [HomeLock.Close] or the end of the process.
+func LockHome(dir string) (*HomeLock, error) {
+	identity, err := home.ReadIdentity(dir)
+	if err != nil {
+		return nil, err
+	}
+	if dir, err = home.Absolute(dir); err != nil {
+		return nil, err
+	}
+	files, err := home.Lock(dir)
+	if err != nil {
+		return nil, withAdvice(err)
+	}
+	return &HomeLock{dir: dir, identity: identity, files: files}, nil
+}
+
+// Open is like the function [Open], but the home stays locked when the node stops. It fails
+// while another node runs under this lock.
+func (l *HomeLock) Open(ctx context.Context, opts ...Option) (*Node, error) {
+	s, err := newSettings(opts)
+	if err != nil {
+		return nil, err
+	}
+	if err := l.lend(); err != nil {
+		return nil, err
+	}
+	return openLocked(ctx, l, s, l.takeBack)
+}
+
+// Close unlocks the home. It fails, and does nothing, while a node runs under this lock. It is
+// safe to repeat.
+func (l *HomeLock) Close() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.inUse {
+		return l.errInUse()
+	}
+	files := l.files
+	if l.files = nil; files == nil {
+		return nil
+	}
+	return files.Close()
+}
+
+func (l *HomeLock) lend() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch {
+	case l.files == nil:
+		return fmt.Errorf("the lock on the home %s is closed; lock the home again", l.dir)
+	case l.inUse:
+		return l.errInUse()
+	}
+	l.inUse = true
+	return nil
+}
+
+func (l *HomeLock) takeBack() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.inUse = false
+	return nil
+}
+
+func (l *HomeLock) errInUse() error {
+	return fmt.Errorf("the home %s is %w by a node that runs under this lock; close that node first", l.dir, home.ErrInUse)
+}
