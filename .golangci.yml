@@ -265,6 +265,16 @@ linters:
             - {pkg: os, desc: protocol and keys do no I/O}
             - {pkg: syscall, desc: protocol and keys do no I/O}
             - {pkg: time, desc: protocol and keys have no clock}
+        deterministic-core:
+          files: ["${config-path}/internal/engine/*/**", "!$test"]
+          list-mode: lax
+          deny:
+            - {pkg: context, desc: only package engine itself waits}
+            - {pkg: github.com/bcrb-net/bcrb/internal/base/task, desc: only package engine itself starts goroutines}
+            - {pkg: github.com/ipfs/go-log, desc: the engine's core reports through its effects}
+            - {pkg: github.com/libp2p/, desc: the engine's core has no network}
+            - {pkg: math/rand, desc: the engine's core is deterministic}
+            - {pkg: os, desc: the engine's core reads through its Store}
         one-curve:
           files: ["${config-path}/**", "!${config-path}/internal/lab/**", "!$test"]
           list-mode: lax

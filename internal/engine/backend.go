@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/engine/core"
 	"github.com/bcrb-net/bcrb/internal/epoch/closing"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
@@ -18,10 +19,10 @@ type backend struct {
 	mail      mailbox
 	faults    faultBook
 	fail      func(error)
-	committed []atomic.Uint64                 // by sender; the loop writes them
+	committed []atomic.Uint64                 // by sender; the runner writes them
 	outcome   atomic.Pointer[closing.Outcome] // and this, once it has finished
 
-	// handed has, by member, a channel that the loop closes when it is done with that
+	// handed has, by member, a channel that the runner closes when it is done with that
 	// member's last chunk. Each belongs to the goroutine that follows that log.
 	handed []<-chan struct{}
 }
@@ -41,7 +42,7 @@ func (b *backend) Committed(sender int) uint64                           { retur
 func (b *backend) Blame(member int, fault protocol.Fault)                { b.faults.record(member, fault) }
 func (b *backend) Halt(err error)                                        { b.fail(err) }
 
-// Receive lets a stream read one small chunk ahead of the loop, and no more.
+// Receive lets a stream read one small chunk ahead of the runner, and no more.
 func (b *backend) Receive(ctx context.Context, member int, chunk streams.Chunk) error {
 	if b.faults[member].fresh.Swap(false) {
 		if err := task.Sleep(ctx, faultPause); err != nil {
@@ -59,7 +60,7 @@ func (b *backend) Receive(ctx context.Context, member int, chunk streams.Chunk) 
 		}
 	}
 	large, done := ciphertextBytes(chunk) > largeChunk, make(chan struct{})
-	if err := b.mail.inputs.post(ctx, func(l *loop) error { return l.takeChunk(member, chunk, done) }); err != nil {
+	if err := b.mail.inputs.post(ctx, message{event: core.Chunk{Member: member, Chunk: chunk}, done: done}); err != nil {
 		return err
 	}
 	b.handed[member] = done
@@ -81,43 +82,17 @@ func ciphertextBytes(chunk streams.Chunk) (size int) {
 // Resume goes through the same queue as the chunks, so it comes after them all.
 func (b *backend) Resume(ctx context.Context, member int) (streams.Cursor, error) {
 	var cursor streams.Cursor
-	err := b.mail.inputs.ask(ctx, func(l *loop) {
-		l.intakes[member].endChunk()
-		l.flight.onNewLink(member)
-		cursor = l.intakes[member].cursor
-	})
-	if err != nil {
+	if err := b.mail.inputs.ask(ctx, message{event: core.Resume{Member: member}, cursor: &cursor}); err != nil {
 		return streams.Cursor{}, err
 	}
 	return cursor, nil
 }
 
-// Readies waits for the disk like any frame does: a READY that a crash could undo
-// must not leave by the side door either.
+// Readies returns once the READYs are on disk.
 func (b *backend) Readies(ctx context.Context, queries []streams.Query) ([]protocol.Digest, error) {
-	readies, committed := make([]protocol.Digest, len(queries)), make([]bool, len(queries))
-	var synced <-chan struct{}
-	err := b.mail.calls.ask(ctx, func(l *loop) {
-		for i, q := range queries {
-			readies[i], _ = l.machine.Readied(q.Slot)
-			committed[i] = q.Slot.Number <= l.machine.Progress(q.Slot.Sender).Committed
-		}
-		synced = l.covering()
-	})
-	if err == nil && synced != nil {
-		err = b.mail.calls.await(ctx, synced)
-	}
-	if err != nil {
+	query := &core.ReadyQuery{Queries: queries}
+	if err := b.mail.calls.ask(ctx, message{event: query}); err != nil {
 		return nil, err
 	}
-	for i, q := range queries {
-		if committed[i] {
-			header, err := b.store.Header(q.Slot)
-			if err != nil {
-				return nil, err
-			}
-			readies[i] = header.Digest
-		}
-	}
-	return readies, nil
+	return query.Readies(b.store)
 }

@@ -3,26 +3,27 @@
 // What must outlive that is given to it: the host, the [Outbox] of messages that have
 // no slot yet, and the store, which alone counts indexes and seqs and keeps history.
 //
-// Each part has its own goroutines, and holds only what it uses. None but the loop
-// touches the protocol's state; the others reach that through a mailbox.
+// Package core makes the decisions. This package has the goroutines that wait for the disk,
+// the network and the cryptography on its behalf. Only the runner touches the core, and the
+// others reach the runner through a mailbox.
 //
-//	Outbox ─▶ sealer ─▶ ┌──────┐ ─▶ writer ─▶ store ─▶ streams ─▶ peers
-//	streams ─▶ backend ▶│ loop │◀─▶ openers
-//	         spooler ◀─▶└──────┘◀─▶ repair requests
+//	Outbox ─▶ sealer ─▶ ┌────────┐ ─▶ writer ─▶ store ─▶ streams ─▶ peers
+//	streams ─▶ backend ▶│ runner │◀─▶ openers
+//	         spooler ◀─▶└────────┘◀─▶ askers
 package engine
 
 import (
 	"context"
-	"sync/atomic"
+	"time"
 
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/host"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/engine/core"
 	"github.com/bcrb-net/bcrb/internal/epoch/closing"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
-	"github.com/bcrb-net/bcrb/protocol"
 	"github.com/bcrb-net/bcrb/streams"
 )
 
@@ -53,17 +54,18 @@ type Config struct {
 // An Engine is safe for concurrent use.
 type Engine struct {
 	workers *task.Group
-	mail    mailbox
 	mesh    *streams.Mesh
-	store   *store.Epoch
-	members int
-	outcome *atomic.Pointer[closing.Outcome]
+	backend *backend
 }
 
 // Start takes up the protocol where the store left it, and runs it until ctx ends.
-func Start(ctx context.Context, cfg Config) (*Engine, error) {
+func Start(ctx context.Context, cfg Config) (_ *Engine, err error) {
 	ring, workers := cfg.Keyring, task.NewGroup(ctx)
-	members := ring.Group().Size()
+	defer func() {
+		if err != nil {
+			workers.Stop(err)
+		}
+	}()
 	spawn := func(work func(context.Context) error) {
 		workers.Go(func() {
 			if err := work(workers.Context()); err != nil && workers.Context().Err() == nil {
@@ -71,55 +73,67 @@ func Start(ctx context.Context, cfg Config) (*Engine, error) {
 			}
 		})
 	}
-	var (
-		mail     = newMailbox(workers.Context(), members)
-		faults   = cfg.Faults.book(ring.Group())
-		writes   = make(chan *write, 1)
-		spools   = make(chan spooling, members)
-		sharing  = make(chan earlyShare, openAtOnce)
-		openings = make(chan protocol.Opening, openAtOnce)
-		backend  = newBackend(cfg, mail, faults)
-	)
+	members := ring.Group().Size()
+	mail := newMailbox(workers.Context(), members)
+	backend := newBackend(cfg, mail, cfg.Faults.book(ring.Group()))
 	statements, err := newStatements(cfg.Store, mail, members)
 	if err != nil {
-		workers.Stop(err)
 		return nil, err
 	}
 	mesh := streams.New(streams.Config{
 		Host: cfg.Host, SharedHost: cfg.SharedHost, Keyring: ring, Connect: cfg.Connect, Backend: backend, Statements: statements,
 	})
-	l := &loop{
-		ring: ring, store: cfg.Store, mesh: mesh, mail: mail, faults: faults, committed: backend.committed,
-		outcome: &backend.outcome, changed: cfg.Changed, stopSealing: task.NewSignal(), sieve: new(sieve),
-		writes: writes, spools: spools, openings: openings, sharing: sharing, repairer: newRepairer(ring.Group(), mesh, mail, spawn, cfg.Meters.Repaired),
-	}
-	sealer := &sealer{ring: ring, outbox: cfg.Outbox, mail: mail, sieve: l.sieve, spools: spools, started: mesh.Started(), stop: l.stopSealing}
-	err = l.restore(cfg.MemberRate)
-	if err == nil && l.sealing {
-		sealer.owed, err = readOwed(cfg.Store)
-	}
-	if err == nil {
-		err = mesh.Start()
-	}
+	c, err := core.New(time.Now(), core.Config{
+		Members: members, Self: ring.Self(), Version: versionOf(ring), MemberRate: cfg.MemberRate, Store: cfg.Store, Keys: ring, Link: mesh.Link,
+		Coin: func(subject, round uint8) closing.Tosser { return ring.Coin(subject, round) },
+	})
 	if err != nil {
-		workers.Stop(err)
 		return nil, err
 	}
-	l.flight = newFlight(members, l.machine.Progress(ring.Self()))
-	sealer.flight = l.flight
-	l.heedStop()
-	l.checkFinished()
+	sealing, err := c.NewSealer()
+	if err != nil {
+		return nil, err
+	}
+	r := newRunner(cfg, c, mesh, backend, spawn)
+	if err := mesh.Start(); err != nil {
+		return nil, err
+	}
+	r.carryOut(c.Effects()) // the epoch may be closing or finished already
 
-	if l.sealing {
-		spawn(sealer.run)
+	if sealing != nil {
+		spawn((&sealer{
+			Sealer: sealing, flight: c.Flight(), ring: ring, outbox: cfg.Outbox, mail: mail,
+			spools: r.spools, started: mesh.Started(), windowMoved: r.windowMoved, stop: r.stopSealing,
+		}).run)
 	}
-	spawn(l.run)
-	spawn((&writer{self: ring.Self(), store: cfg.Store, writes: writes, stored: mesh.Stored, flight: l.flight, meters: cfg.Meters}).run)
-	spawn((&spooler{store: cfg.Store, mail: mail, queue: spools}).run)
+	spawn((&writer{self: ring.Self(), store: cfg.Store, writes: r.writes, written: r.written, stored: mesh.Stored, flight: c.Flight(), meters: cfg.Meters}).run)
+	spawn(func(ctx context.Context) error { return runSpooler(ctx, cfg.Store, r.spools, mail) })
 	for range openers() {
-		spawn((&opener{ring: ring, store: cfg.Store, faults: faults, mail: mail, openings: openings, sharing: sharing}).run)
+		opener := c.NewOpener()
+		spawn(func(ctx context.Context) error { return runOpener(ctx, opener, r.openings, r.sharing, mail) })
 	}
-	return &Engine{workers: workers, mail: mail, mesh: mesh, store: cfg.Store, members: members, outcome: l.outcome}, nil
+	spawn(r.run)
+	return &Engine{workers: workers, mesh: mesh, backend: backend}, nil
+}
+
+// Hold tells of a mandate that is on disk, and so begins to close the epoch.
+func (e *Engine) Hold(ctx context.Context, successor keys.GroupID) error {
+	return e.backend.mail.calls.post(ctx, message{event: core.Mandate{Successor: successor}})
+}
+
+// Outcome is nil until the epoch is finished here, and that is on disk. From then on the
+// engine writes nothing, and only serves what it has said.
+func (e *Engine) Outcome() *closing.Outcome { return e.backend.outcome.Load() }
+
+// Current reports whether enough members have shaken hands to show that the store is no
+// stale copy.
+func (e *Engine) Current() bool {
+	select {
+	case <-e.mesh.Started():
+		return true
+	default:
+		return false
+	}
 }
 
 // Disconnect begins to stop the engine, and returns once nothing more can leave it.

@@ -123,12 +123,9 @@ func TestRepairWaitsForTheWriteThatHoldsItsReady(t *testing.T) {
 	defer s.resume()
 	for _, number := range []uint64{1, 2} {
 		s.publish()
-		s.until("the slot is filled, and a sync hangs", func() (filled bool) {
-			s.check(e.mail.calls.ask(t.Context(), func(l *loop) { filled = l.machine.Progress(0).Committed == number }))
-			return filled && s.stalled.Load() > 0
-		})
+		s.until("the slot is filled, and a sync hangs", func() bool { return e.backend.Committed(0) == number && s.stalled.Load() > 0 })
 		asking.Go(func() {
-			_, err := newBackend(s.cfg, e.mail, s.cfg.Faults.book(s.cfg.Keyring.Group())).Readies(t.Context(), []streams.Query{{Slot: protocol.Slot{Number: number}}})
+			_, err := e.backend.Readies(t.Context(), []streams.Query{{Slot: protocol.Slot{Number: number}}})
 			if _, end, _ := s.cfg.Store.LogBounds(); err != nil || end < 4*number {
 				t.Errorf("repair was answered for slot %d with %d frames on disk: %v", number, end, err)
 			}

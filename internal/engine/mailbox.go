@@ -4,30 +4,38 @@ import (
 	"context"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/engine/core"
+	"github.com/bcrb-net/bcrb/streams"
 )
 
-// An event runs on the loop's goroutine, which is the only way to get at the loop. An
-// error from it stops the engine.
-type event func(*loop) error
+// A message is an event for the core, with what the runner needs to answer its sender.
+type message struct {
+	event core.Event      // nil if only a view is wanted
+	done  chan<- struct{} // if set, is closed once the core is done with the event
 
-// A mailbox is how the other goroutines reach the loop.
+	requests []*request      // with core.Sealed: those in the batch
+	cursor   *streams.Cursor // with core.Resume: to be filled in
+	view     *viewRequest    // to be filled in
+}
+
+// A mailbox is how the other goroutines reach the runner.
 type mailbox struct {
 	inputs queue // add to what must be written, and wait while too much is
 	calls  queue // never wait
 }
 
 type queue struct {
-	events chan event
-	life   context.Context // the loop's
+	messages chan message
+	life     context.Context // the runner's
 }
 
 func newMailbox(life context.Context, members int) mailbox {
-	return mailbox{inputs: queue{make(chan event, members), life}, calls: queue{make(chan event, openAtOnce), life}}
+	return mailbox{inputs: queue{make(chan message, members), life}, calls: queue{make(chan message, core.OpenAtOnce), life}}
 }
 
-func (q queue) post(ctx context.Context, e event) error {
+func (q queue) post(ctx context.Context, m message) error {
 	select {
-	case q.events <- e:
+	case q.messages <- m:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
@@ -36,20 +44,16 @@ func (q queue) post(ctx context.Context, e event) error {
 	}
 }
 
-// ask waits for query to have run. After an error it may yet run, so the caller must
-// not look at anything that it sets.
-func (q queue) ask(ctx context.Context, query func(*loop)) error {
-	answered := make(chan struct{})
-	err := q.post(ctx, func(l *loop) error {
-		query(l)
-		close(answered)
-		return nil
-	})
-	if err != nil {
+// ask waits until the core is done with a message. After an error the message may yet be
+// handled, so the caller must not look at anything that is filled in.
+func (q queue) ask(ctx context.Context, m message) error {
+	done := make(chan struct{})
+	m.done = done
+	if err := q.post(ctx, m); err != nil {
 		return err
 	}
-	return q.await(ctx, answered)
+	return q.await(ctx, done)
 }
 
-// await waits for the loop or its writer to close c.
+// await waits for the runner to close c.
 func (q queue) await(ctx context.Context, c <-chan struct{}) error { return task.Await(ctx, q.life, c) }

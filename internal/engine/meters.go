@@ -27,7 +27,7 @@ func (w *writer) measure(done *store.Write, began time.Time) {
 		if slot.Sender != w.self || phase == "" {
 			return
 		}
-		if sealed, ok := w.flight.sealedAt(slot.Number); ok {
+		if sealed, ok := w.flight.SealedAt(slot.Number); ok {
 			w.meters.Phases.WithLabelValues(phase).Observe(now.Sub(sealed).Seconds())
 		}
 	}

@@ -2,42 +2,31 @@ package engine
 
 import (
 	"context"
-	"fmt"
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/engine/core"
+	"github.com/bcrb-net/bcrb/internal/engine/pace"
 	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
-	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// The sealer packs what waits in the outbox into batches, and encrypts them.
+// The sealer packs what waits in the outbox into batches, and has them encrypted.
 type sealer struct {
-	ring    *keys.Keyring
-	outbox  *Outbox
-	flight  *flight
-	sieve   *sieve
-	mail    mailbox
-	spools  chan<- spooling
-	started <-chan struct{}
-	stop    task.Signal // the epoch is closing
-	owed    [][]byte    // the plaintexts of our void batches, which come before anything new
+	*core.Sealer
+	flight      *pace.Flight
+	ring        *keys.Keyring
+	outbox      *Outbox
+	mail        mailbox
+	spools      chan<- spooling
+	started     <-chan struct{}
+	windowMoved task.Signal
+	stop        task.Signal // the epoch is closing
 
 	// A lone caller that publishes steadily does its waiting for the pacer after its batch is
 	// sealed, not before. The pace is the same, but what it gathers meanwhile leaves at once.
 	resting *request
-}
-
-// readOwed takes no more memory than the batches will, for they all fit in the window.
-func readOwed(e *store.Epoch) (owed [][]byte, err error) {
-	owed = make([][]byte, e.Owed())
-	for i := range owed {
-		if owed[i], err = e.OwedBatch(i); err != nil {
-			return nil, err
-		}
-	}
-	return owed, nil
 }
 
 func (s *sealer) run(ctx context.Context) error {
@@ -47,13 +36,8 @@ func (s *sealer) run(ctx context.Context) error {
 	if err := s.sealUntilStopped(ctx); err != nil {
 		return err
 	}
-	s.owed = nil
 	// By the same queue as the batches, so after them all.
-	return s.mail.inputs.post(ctx, func(l *loop) error {
-		s.outbox.putBack(l.tooLate)
-		l.sealing, l.tooLate = false, nil
-		return nil
-	})
+	return s.mail.inputs.post(ctx, message{event: core.SealingEnded{}})
 }
 
 func (s *sealer) sealUntilStopped(ctx context.Context) error {
@@ -66,24 +50,29 @@ func (s *sealer) sealUntilStopped(ctx context.Context) error {
 		if !waiting && s.resting != nil {
 			weight = min(s.resting.encoded, coalesceBytes)
 		}
-		underWay, wait := s.flight.state(time.Now(), weight)
+		room := s.HasRoom()
+		underWay, wait := s.flight.State(time.Now(), weight)
 		if waiting || wait <= 0 {
 			s.endRest()
 		}
 		var alarm <-chan time.Time
 		switch {
-		case len(s.owed) > 0 && underWay < protocol.Window:
-			if err := s.sealAgain(ctx); err != nil {
+		case s.Owes() && room:
+			sealed, err := s.Reseal(time.Now())
+			if err == nil {
+				err = s.propose(ctx, sealed, nil)
+			}
+			if err != nil {
 				return err
 			}
 			continue
-		case waiting && underWay < protocol.Window && wait <= 0:
+		case waiting && room && wait <= 0:
 			if err := s.seal(ctx); err != nil {
 				return err
 			}
 			prepared = false
 			continue
-		case waiting && underWay < protocol.Window, s.resting != nil:
+		case waiting && room, s.resting != nil:
 			timer.Reset(wait)
 			alarm = timer.C
 		case underWay == 0 && !prepared:
@@ -94,7 +83,7 @@ func (s *sealer) sealUntilStopped(ctx context.Context) error {
 		}
 		select {
 		case <-s.outbox.filled:
-		case <-s.flight.landed:
+		case <-s.windowMoved:
 		case <-alarm:
 			if underWay == 0 && s.outbox.Len() == 0 {
 				s.ring.Prepare()
@@ -121,11 +110,11 @@ func (s *sealer) seal(ctx context.Context) error {
 	if len(requests) == 0 {
 		return nil // withdrawn meanwhile
 	}
-	if r := requests[0]; len(requests) == 1 && r.kept == nil && s.flight.steady(time.Now()) {
+	if r := requests[0]; len(requests) == 1 && r.kept == nil && s.flight.Steady(time.Now()) {
 		r.turn, s.resting = make(chan struct{}), r
 	}
 	buffer, sealed := pack(versionOf(s.ring), requests, total)
-	return s.propose(ctx, buffer, sealed, requests)
+	return s.propose(ctx, s.Seal(time.Now(), buffer, sealed), requests)
 }
 
 func versionOf(ring *keys.Keyring) batch.Version { return batch.Version(ring.Group().Protocol()) }
@@ -150,46 +139,12 @@ func pack(version batch.Version, requests []*request, total load) (buffer []byte
 	return buffer, sealed
 }
 
-// sealAgain draws a fresh seed, as every sealing does. With the old one, the shares for
-// this batch would open the void one too.
-func (s *sealer) sealAgain(ctx context.Context) error {
-	plaintext := s.owed[0]
-	s.owed[0], s.owed = nil, s.owed[1:]
-	count, err := versionOf(s.ring).Count(plaintext)
-	if err != nil {
-		return fmt.Errorf("a batch of ours from an earlier epoch: %w", err)
-	}
-	buffer := append(make([]byte, keys.SealPrefix, len(plaintext)+keys.SealOverhead), plaintext...)
-	return s.propose(ctx, buffer, store.Sealed{Messages: count, Owed: true}, nil)
-}
-
-func (s *sealer) propose(ctx context.Context, buffer []byte, sealed store.Sealed, requests []*request) error {
-	slot := protocol.Slot{Sender: s.ring.Self(), Number: s.flight.launch(time.Now())}
-	c, key := s.ring.SealWithKey(slot.Number, buffer)
-	sealed.Slot, sealed.Key = slot.Number, key
-	var spooled *store.Spooled
-	fill := func(l *loop) error {
-		if l.machine.Stopped() {
-			l.tooLate = append(l.tooLate, requests...)
-			return nil
-		}
-		if err := l.machine.Propose(slot, c.Digest); err != nil {
-			return err
-		}
-		l.hold(slot, c, spooled)
-		l.next.requests = append(l.next.requests, requests...)
-		l.next.Sealed = append(l.next.Sealed, sealed)
-		return nil
-	}
-	if !s.sieve.picks(c) {
-		return s.mail.inputs.post(ctx, fill)
+func (s *sealer) propose(ctx context.Context, e core.Sealed, requests []*request) error {
+	if e.Spool == nil {
+		return s.mail.inputs.post(ctx, message{event: e, requests: requests})
 	}
 	// Waiting keeps a smaller batch from overtaking this one.
-	filled := make(chan struct{})
-	spooled = &store.Spooled{Slot: slot, Ciphertext: c}
-	s.spools <- spooling{spooled, func(l *loop) error {
-		close(filled)
-		return fill(l)
-	}}
-	return s.mail.inputs.await(ctx, filled)
+	done := make(chan struct{})
+	s.spools <- spooling{e.Spool, message{event: e, requests: requests, done: done}}
+	return s.mail.inputs.await(ctx, done)
 }

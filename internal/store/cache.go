@@ -55,7 +55,7 @@ func (c *cache) pin(held *Held) {
 	if c.bySlot == nil {
 		c.bySlot = map[protocol.Slot]*Held{}
 	}
-	c.bySlot[held.slot] = held
+	c.bySlot[held.Slot] = held
 }
 
 // release makes room after a write. A delivered batch is wanted only by the readers
@@ -85,8 +85,8 @@ func (c *cache) release(written []*Held, deliveries []Delivery) {
 		if oldest.delivered {
 			c.spent -= len(oldest.Data)
 		}
-		if c.bySlot[oldest.slot] == oldest { // repair may have replaced it
-			delete(c.bySlot, oldest.slot)
+		if c.bySlot[oldest.Slot] == oldest { // repair may have replaced it
+			delete(c.bySlot, oldest.Slot)
 		}
 	}
 }

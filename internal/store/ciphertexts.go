@@ -15,7 +15,7 @@ import (
 
 // Held is a ciphertext on its way to disk.
 type Held struct {
-	slot protocol.Slot
+	Slot protocol.Slot
 	keys.Ciphertext
 	spooled *Spooled
 
@@ -27,14 +27,14 @@ type Held struct {
 // Hold makes c the ciphertext of a slot, readable at once. It stays in memory until
 // the result has been passed to Commit, so the caller bounds how many are waiting.
 func (e *Epoch) Hold(slot protocol.Slot, c keys.Ciphertext) *Held {
-	held := &Held{slot: slot, Ciphertext: c}
+	held := &Held{Slot: slot, Ciphertext: c}
 	e.cache.pin(held)
 	return held
 }
 
 // HoldSpooled is like Hold, and spares Commit from writing the ciphertext.
 func (e *Epoch) HoldSpooled(c *Spooled) *Held {
-	held := &Held{slot: c.Slot, Ciphertext: c.Ciphertext, spooled: c}
+	held := &Held{Slot: c.Slot, Ciphertext: c.Ciphertext, spooled: c}
 	e.cache.pin(held)
 	return held
 }
@@ -72,7 +72,7 @@ func (c *ciphertextRecord) decode(r *codec.Reader) {
 func (e *Epoch) spoolRest(held []*Held) (large []*Spooled, err error) {
 	for _, h := range held {
 		if h.spooled == nil && IsLarge(h.Ciphertext) {
-			h.spooled = &Spooled{Slot: h.slot, Ciphertext: h.Ciphertext}
+			h.spooled = &Spooled{Slot: h.Slot, Ciphertext: h.Ciphertext}
 			large = append(large, h.spooled)
 		}
 	}
@@ -85,7 +85,7 @@ func (e *Epoch) putCiphertexts(b *pebble.Batch, held []*Held) {
 		if h.spooled != nil {
 			record.Data, record.extent = nil, h.spooled.extent
 		}
-		put(b, e.ciphertextKey(h.slot), record.encode())
+		put(b, e.ciphertextKey(h.Slot), record.encode())
 	}
 }
 

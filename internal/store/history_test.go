@@ -139,18 +139,18 @@ func TestPlaintextsThatNobodyReadsAreBounded(t *testing.T) {
 	var c cache
 	var held []*Held
 	for number := range uint64(4) {
-		held = append(held, &Held{slot: protocol.Slot{Number: number}, Ciphertext: keys.Ciphertext{Data: make([]byte, cacheSize/2)}})
+		held = append(held, &Held{Slot: protocol.Slot{Number: number}, Ciphertext: keys.Ciphertext{Data: make([]byte, cacheSize/2)}})
 		c.pin(held[number])
 	}
-	c.claim(held[0].slot)
+	c.claim(held[0].Slot)
 	half := func() []byte { return make([]byte, 1, leftCacheSize/2) }
-	if !c.leave(held[0].slot, half()) || !c.leave(held[1].slot, half()) || c.leave(held[2].slot, half()) {
+	if !c.leave(held[0].Slot, half()) || !c.leave(held[1].Slot, half()) || c.leave(held[2].Slot, half()) {
 		t.Fatal("there must be room for exactly two")
 	}
-	if c.release(held, nil); c.left != 0 || c.leave(held[2].slot, half()) {
+	if c.release(held, nil); c.left != 0 || c.leave(held[2].Slot, half()) {
 		t.Fatalf("after two were evicted unread, %d bytes are left", c.left)
 	}
-	if c.claim(held[2].slot); !c.leave(held[3].slot, half()) {
+	if c.claim(held[2].Slot); !c.leave(held[3].Slot, half()) {
 		t.Error("it takes none though a reader has come back")
 	}
 }

@@ -58,7 +58,7 @@ func TestLongLogIsReadFromDiskAndTrimmed(t *testing.T) {
 func TestCacheIsBoundedButKeepsWhatIsUnwritten(t *testing.T) {
 	var c cache
 	hold := func(number uint64, data []byte) *Held {
-		h := &Held{slot: protocol.Slot{Number: number}, Ciphertext: keys.Ciphertext{Data: data}}
+		h := &Held{Slot: protocol.Slot{Number: number}, Ciphertext: keys.Ciphertext{Data: data}}
 		c.pin(h)
 		return h
 	}
@@ -79,7 +79,7 @@ func TestCacheIsBoundedButKeepsWhatIsUnwritten(t *testing.T) {
 	for n := range uint64(2 * cacheEntries) {
 		c.release([]*Held{hold(n+12, nil)}, nil)
 	}
-	if len(c.bySlot) != 1+cacheEntries || c.get(unwritten.slot) != unwritten {
+	if len(c.bySlot) != 1+cacheEntries || c.get(unwritten.Slot) != unwritten {
 		t.Errorf("%d small entries, or the unwritten one is gone", len(c.bySlot))
 	}
 }

@@ -182,12 +182,13 @@ mutant_node-sends-before-write() {
 }
 
 mutant_node-repairs-before-write() {
-	edit internal/engine/backend.go 'err == nil && synced != nil {' 'false {'
+	edit internal/engine/core/answers.go 'case c.machine.HasOutput():' 'case false:'
+	edit internal/engine/core/answers.go 'case c.answers.unsynced:' 'case false:'
 	caught_by ./internal/engine TestRepairWaitsForTheWriteThatHoldsItsReady 'repair was answered for slot 1'
 }
 
 mutant_node-repairs-before-the-next-write() {
-	edit internal/engine/loop.go 'case l.machine.HasOutput():' 'case l.machine.HasOutput() && l.writing == nil:'
+	edit internal/engine/core/answers.go 'case c.machine.HasOutput():' 'case c.machine.HasOutput() && !c.writing:'
 	caught_by ./internal/engine TestRepairWaitsForTheWriteThatHoldsItsReady 'repair was answered for slot 2'
 }
 
@@ -198,12 +199,12 @@ mutant_node-has-no-barrier() {
 }
 
 mutant_node-ignores-repaired-readies() {
-	edit internal/engine/repairer.go 'l.machine.RepairReady(member, a.Slot, a.Ready)' ''
+	edit internal/engine/core/repairer.go 'c.machine.RepairReady(e.Member, e.Slot, e.Ready)' ''
 	caught_by ./internal/lab/adversary TestRepairBringsAReadyThatNoLogDoes 'gave up waiting until the victim delivers' -patience 20s
 }
 
 mutant_node-prunes-without-acks() {
-	edit internal/engine/horizon.go 'h.Acked[sender] = min(h.Acked[sender], l.machine.Acked(voter, sender))' '_ = voter'
+	edit internal/engine/core/horizon.go 'h.Acked[sender] = min(h.Acked[sender], c.machine.Acked(voter, sender))' '_ = voter'
 	caught_by ./internal/lab/adversary TestPruningWaitsForAMemberThatLacksCiphertexts 'which the victim lacks'
 }
 

@@ -28,6 +28,6 @@ mutant_quic-packets-are-no-life() {
 }
 
 mutant_waits-have-no-budget() {
-	edit internal/engine/gatherer.go ' || record.debt > float64(g.members)' ''
-	caught_by ./internal/engine TestNoTimingOfEchoes
+	edit internal/engine/core/gatherer.go ' || record.debt > float64(g.members)' ''
+	caught_by ./internal/engine/core TestNoTimingOfEchoes
 }

@@ -22,8 +22,8 @@ mutant_plaintext-goes-to-every-reader() {
 }
 
 mutant_echoes-ignore-the-limit() {
-	edit internal/engine/admit.go 'LimitEchoes(sender, committed[sender])' 'LimitEchoes(sender, 1<<62)'
-	edit internal/engine/admit.go 'LimitEchoes(sender, last)' 'LimitEchoes(sender, 1<<62)'
+	edit internal/engine/core/admission.go 'LimitEchoes(sender, committed[sender])' 'LimitEchoes(sender, 1<<62)'
+	edit internal/engine/core/admission.go 'LimitEchoes(sender, last)' 'LimitEchoes(sender, 1<<62)'
 	caught_by ./node TestMemberRateAtHalfTheMembersSetsThePace 'the rate allows no less'
 }
 
@@ -39,16 +39,16 @@ mutant_equivocator-is-free-without-a-rate() {
 }
 
 mutant_replaced-spool-is-free() {
-	edit internal/engine/spooler.go 'c.Slot, len(c.Data))' 'c.Slot, 0)'
-	caught_by ./internal/engine TestASpooledCiphertextThatIsReplacedStillCounts 'barred false'
+	edit internal/engine/core/spool.go 'spooled.Slot, len(spooled.Data))' 'spooled.Slot, 0)'
+	caught_by ./internal/engine/core TestASpooledCiphertextThatIsReplacedStillCounts 'barred false'
 }
 
 mutant_barred-sender-is-read() {
-	edit internal/engine/intake.go 'l.shares.Barred(member)' 'false'
+	edit internal/engine/core/intake.go 'c.admission.Barred(member)' 'false'
 	caught_by ./internal/lab/adversary TestEquivocatorOverTheRateIsNotRead 'the victim read [0-9]+ lies'
 }
 
 mutant_early-share-for-another-batch() {
-	edit internal/engine/share.go ' && early.capsule == header.Capsule' ''
+	edit internal/engine/core/share.go ' && early.capsule == header.Capsule' ''
 	caught_by ./internal/lab/adversary TestShareIsForTheBatchThatCommitted 'our own share for slot .* fails its proof' -patience 20s
 }

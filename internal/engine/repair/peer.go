@@ -18,6 +18,7 @@ type peer struct {
 	rate         float64       // bytes a second, which our link can therefore carry
 	measured     time.Time     // when that was
 	askedReadies time.Time
+	lastReady    int // the place, among the slots that lack READYs, of the last one asked for
 }
 
 func (p *peer) observe(v View, then, now time.Time, perByte float64) {

@@ -226,3 +226,24 @@ func TestReadiesAreAskedForWhereALogIsPaused(t *testing.T) {
 		}
 	}
 }
+
+func TestRequestsForReadiesReachEverySlotInTurn(t *testing.T) {
+	var wants []protocol.Want
+	for number := range uint64(2 * wire.MaxQueries) {
+		wants = append(wants, protocol.Want{Slot: protocol.Slot{Sender: sender, Number: number + 1}, Readies: true})
+	}
+	p, now, asked := New(4), time.Unix(1, 0), map[protocol.Slot]bool{}
+	for range 3 { // the first plan only notes what is lacking
+		requests, _ := p.Plan(now, wants, []View{{}, {Online: true}, {}, {}})
+		for _, r := range requests {
+			for _, q := range r.Queries {
+				asked[q.Slot] = true
+			}
+			p.Ended(now, r, Outcome{Answers: len(r.Queries)})
+		}
+		now = now.Add(lastResort)
+	}
+	if len(asked) != len(wants) {
+		t.Errorf("two full requests asked about %d of %d slots", len(asked), len(wants))
+	}
+}

@@ -8,12 +8,13 @@ import (
 // planReadies asks soon where a paused log may be hiding a READY. Elsewhere READYs
 // must be on their way, and are asked for only as a last resort.
 func (r *round) planReadies(wants []protocol.Want) {
+	var slots []protocol.Slot
 	wanted := map[protocol.Slot]bool{}
 	for _, want := range wants {
 		if !want.Readies {
 			continue
 		}
-		wanted[want.Slot] = true
+		wanted[want.Slot], slots = true, append(slots, want.Slot)
 		if _, known := r.unready[want.Slot]; !known {
 			r.unready[want.Slot] = r.now
 		}
@@ -21,16 +22,16 @@ func (r *round) planReadies(wants []protocol.Want) {
 	keepOnly(r.unready, wanted)
 	for member := range r.peers {
 		if r.free(member) {
-			r.askForReadies(member)
+			r.askForReadies(member, slots)
 		}
 	}
 }
 
 // askForReadies asks about all slots once any is due.
-func (r *round) askForReadies(member int) {
+func (r *round) askForReadies(member int, slots []protocol.Slot) {
 	peer, due := &r.peers[member], false
-	for _, since := range r.unready {
-		rest := lastResort
+	for _, slot := range slots {
+		since, rest := r.unready[slot], lastResort
 		if peer.Paused { // the longer it has lacked them, the more rarely
 			rest = min(max(peer.askedReadies.Sub(since), leastPatience), lastResort)
 		}
@@ -44,11 +45,10 @@ func (r *round) askForReadies(member int) {
 		return
 	}
 	peer.askedReadies = r.now
-	// Some wants are never met. The map's random order keeps them from crowding the
-	// others out of every request.
-	for slot := range r.unready {
-		if len(r.queries[member]) < wire.MaxQueries {
-			r.queries[member] = append(r.queries[member], wire.Query{Slot: slot})
-		}
+	// Some wants are never met. To keep them from crowding the others out of every request,
+	// each request begins where the last one to this peer ended.
+	for range min(len(slots), wire.MaxQueries-len(r.queries[member])) {
+		peer.lastReady = (peer.lastReady + 1) % len(slots)
+		r.queries[member] = append(r.queries[member], wire.Query{Slot: slots[peer.lastReady]})
 	}
 }

@@ -1,45 +1,30 @@
-package engine
+package core
 
 import (
 	"testing"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/epoch/closing"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
 // A stepper is member 0 of four, whose writes queue. Members 1 and 2 are sending.
-type stepper struct {
-	*loop
-	t   *testing.T
-	now time.Time
-}
+type stepper struct{ fixture }
 
 func newStepper(t *testing.T) stepper {
-	const members = 4
-	s, load := stepper{&loop{intakes: make([]intake, members)}, t, time.Unix(1, 0)}, func([]byte) ([]byte, error) { return nil, nil }
-	var err error
-	s.machine, err = protocol.New(protocol.Config{
-		Members: members, Load: load, Share: func(protocol.Slot) (protocol.Share, error) { return protocol.Share{1}, nil },
-	})
-	s.check(err)
-	s.closer, err = closing.New(closing.Config{Members: members, Broadcast: s.machine, Load: load, Coin: func(_, _ uint8) closing.Tosser { return nil }})
-	s.check(err)
-	s.gatherer, s.flight = gatherer{least: ms, usual: 10 * ms}, newFlight(members, protocol.Progress{})
-	s.flight.pacer.took = 20 * ms
+	s := stepper{newFixture(t)}
+	s.gatherer = gatherer{least: ms, usual: 10 * ms}
+	s.flight.OnDelivered(s.flight.Launch(s.now.Add(-20*ms)), s.now)
 	for _, sender := range []int{1, 2} {
-		s.flight.pacer.onInit(sender, s.now.Add(-20*ms))
-		s.flight.pacer.onInit(sender, s.now)
-		s.intakes[sender].admitted = 1
+		s.notePace(sender, s.now.Add(-20*ms))
+		s.notePace(sender, s.now)
+		s.admission.Took(s.now, protocol.Slot{Sender: sender, Number: 1}, 1)
 	}
+	s.admission.admit(s.now)
 	return s
 }
 
-func (s stepper) check(err error) {
-	s.t.Helper()
-	if err != nil {
-		s.t.Fatal(err)
-	}
+func (s stepper) notePace(sender int, at time.Time) {
+	s.flight.OnFrame(sender, protocol.Frame{Kind: protocol.Init}, false, at)
 }
 
 // hear has each of the peers say that about a sender's first slot.
@@ -61,7 +46,7 @@ func (s stepper) open(sender int) {
 
 func (s stepper) expect(want awaited, when string) {
 	s.t.Helper()
-	if got := s.awaits(s.now); got != want {
+	if got := s.awaits(); got != want {
 		s.t.Errorf("%s, it awaits %d and not %d", when, got, want)
 	}
 }
@@ -92,13 +77,13 @@ func TestNoWriteWaitsForOtherSendersWithoutCause(t *testing.T) {
 		"once they have stopped": func(s *stepper) { s.now = s.now.Add(time.Second) },
 		"in a conversation": func(s *stepper) {
 			s.now = s.now.Add(time.Second)
-			s.flight.pacer.onInit(2, s.now)
+			s.notePace(2, s.now)
 		},
 		"with a batch of our own": func(s *stepper) {
 			s.check(s.machine.Propose(protocol.Slot{Number: 1}, protocol.Digest{1}))
 		},
 		"beside one that is held back": func(s *stepper) {
-			s.intakes[2].admitted = 0
+			s.admission.limits[2] = 0
 			s.hear(protocol.Init, 2, 2)
 			s.machine.Flush()
 			s.hear(protocol.Echo, 1, 1, 2, 3)

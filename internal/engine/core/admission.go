@@ -1,0 +1,49 @@
+package core
+
+import (
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/engine/fair"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// An admission holds the machine's ECHOs to each sender's fair share.
+type admission struct {
+	*fair.Shares
+	machine *protocol.Machine
+	limits  []uint64  // by sender: the last slot that the machine may ECHO
+	again   time.Time // when to look at the ECHOs that are held back; zero if there are none
+}
+
+// restoreAdmission counts anew what is under way, since a run keeps no accounts for the next.
+func restoreAdmission(now time.Time, cfg Config, machine *protocol.Machine) (admission, error) {
+	committed := make([]uint64, cfg.Members)
+	for sender := range committed {
+		committed[sender] = machine.Progress(sender).Committed
+		machine.LimitEchoes(sender, committed[sender])
+	}
+	shares := fair.New(committed, cfg.MemberRate)
+	for sender, last := range committed {
+		for ahead := range cfg.Window {
+			slot := protocol.Slot{Sender: sender, Number: last + 1 + ahead}
+			size, err := cfg.Store.Size(slot)
+			if err != nil {
+				return admission{}, err
+			}
+			shares.Took(now, slot, size)
+		}
+	}
+	return admission{Shares: shares, machine: machine, limits: committed}, nil
+}
+
+// admit lets the machine send the ECHOs that are due, and reports whether there may be any.
+func (a *admission) admit(now time.Time) (moved bool) {
+	a.again = a.Admit(now)
+	for sender, limit := range a.limits {
+		if last := a.Admitted(sender); last != limit {
+			a.machine.LimitEchoes(sender, last)
+			a.limits[sender], moved = last, true
+		}
+	}
+	return moved
+}

@@ -1,0 +1,318 @@
+// Package core makes the engine's decisions for one member in one epoch. It is a deterministic
+// state machine with no goroutine, clock or network, and it writes nothing to disk itself.
+// Its driver is package engine in a node, and the simulator in tests. Each repeats this turn:
+//
+//	Step     for each event that has come, of which there may be none
+//	Settle   runs the rules
+//	Flush    may begin a write, and plans repair
+//	wait     for an event, or until Deadline
+//
+// The driver collects [Core.Effects] after any of these calls, and at least once in a turn.
+// The times that it passes never go back. After an error the core must be dropped.
+//
+// The core never waits for the disk: the turns during one write gather into the next. Costly
+// cryptography is left to the [Sealer] and the [Opener], which may run on other goroutines.
+package core
+
+import (
+	"cmp"
+	"iter"
+	"slices"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/engine/pace"
+	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+const badCoinShare protocol.Fault = "bad share of a coin"
+
+// A Core is not safe for concurrent use.
+type Core struct {
+	cfg        Config
+	now        time.Time // as the driver last gave it
+	out, spent *Effects  // being gathered, and with the driver
+
+	machine *protocol.Machine
+	closer  *closing.Machine
+	started bool
+	sealing bool             // the sealer has not ended
+	outcome *closing.Outcome // set once the epoch is finished here, and that is on disk
+
+	intakes   []intake // by member
+	admission admission
+	repairer  repairer
+	shares    shareCache
+	opened    map[protocol.Slot]store.Delivery // waiting for the head of the queue
+	flight    *pace.Flight                     // shared with the sealer
+	sieve     *sieve                           // likewise
+
+	next     *Write    // being gathered
+	writing  bool      // the write before it has not ended
+	putOff   time.Time // until when the group commit holds next back; zero if it does not
+	gatherer gatherer
+	answers  heldAnswers
+	ticker   ticker
+	lastTrim time.Time
+}
+
+// New takes up the protocol where the store left it. There may be effects at once.
+func New(now time.Time, cfg Config) (c *Core, err error) {
+	cfg.Window, cfg.Cache = cmp.Or(cfg.Window, protocol.Window), cmp.Or(cfg.Cache, OpenAtOnce)
+	c = &Core{
+		cfg: cfg, now: now, out: new(Effects), spent: new(Effects),
+		intakes: make([]intake, cfg.Members), repairer: newRepairer(cfg), shares: newShareCache(cfg),
+		opened: map[protocol.Slot]store.Delivery{}, sieve: new(sieve),
+		next: newWrite(), gatherer: gatherer{members: cfg.Members}, ticker: ticker{next: now.Add(tick)},
+	}
+	c.machine, err = protocol.New(protocol.Config{
+		Members: cfg.Members, Self: cfg.Self, Window: cfg.Window, Cache: cfg.Cache, Load: cfg.Store.Load, Share: c.commit,
+	})
+	if err != nil {
+		return nil, err
+	}
+	said, _ := cfg.Store.Statements()
+	c.closer, err = closing.New(closing.Config{
+		Members: cfg.Members, Self: cfg.Self, Broadcast: c.machine, Said: said, Load: cfg.Store.Load, Coin: cfg.Coin,
+	})
+	if err != nil {
+		return nil, err
+	}
+	for member := range c.intakes {
+		if member == cfg.Self {
+			continue
+		}
+		if c.intakes[member].cursor, err = cfg.Store.Cursor(member); err != nil {
+			return nil, err
+		}
+	}
+	if c.admission, err = restoreAdmission(now, cfg, c.machine); err != nil {
+		return nil, err
+	}
+	c.flight = pace.NewFlight(cfg.Members, c.machine.Progress(cfg.Self))
+	c.sealing, c.out.Stopped = !c.machine.Stopped(), c.machine.Stopped()
+	c.checkFinished()
+	return c, nil
+}
+
+// Step takes in one event.
+func (c *Core) Step(now time.Time, event Event) error {
+	c.now = now
+	switch e := event.(type) {
+	case Chunk:
+		return c.onChunk(e)
+	case Resume:
+		c.endChunk(e.Member)
+		c.flight.OnNewLink(e.Member)
+	case Heard:
+		c.onHeard(e)
+	case Spooled:
+		return c.onSpooled(e)
+	case Sealed:
+		return c.onSealed(e)
+	case SealingEnded:
+		c.sealing = false
+	case Repaired:
+		c.onRepaired(e)
+	case Started:
+		c.started = true
+	case Mandate:
+		c.closer.Hold(e.Successor)
+		c.out.Stopped = c.machine.Stopped()
+	case Synced:
+		c.onSynced()
+	case Written:
+		c.onWritten(e)
+	case Opened:
+		c.onOpened(e)
+	case RepairEnded:
+		c.repairer.onEnded(e)
+	case *ReadyQuery:
+		c.onReadyQuery(e)
+	}
+	return nil
+}
+
+// running is false until the store is known to be no stale copy, and once the epoch is finished.
+func (c *Core) running() bool { return c.started && c.outcome == nil }
+
+// TakesInput is false while too much waits for the disk.
+func (c *Core) TakesInput() bool { return !c.next.full() || c.outcome != nil }
+
+// Settle applies the rules until none has anything left to do.
+func (c *Core) Settle(now time.Time) error {
+	if c.now = now; !c.running() {
+		return nil
+	}
+	if c.ticker.fires(now) {
+		c.next.overdue = c.next.frames > 0 || len(c.next.Held) > 0
+		c.next.Horizon = c.horizonIfDue()
+		c.repairer.due = true
+	}
+	// Reading lets slots commit, and commits move the window and let more be read.
+	for moved := true; moved; {
+		c.admission.admit(now)
+		if err := c.machine.Settle(); err != nil {
+			return err
+		}
+		moved = c.closer.Settle() // a cut lets paused logs be read on
+		moved = c.admission.admit(now) || moved
+		for member := range c.intakes {
+			count, err := c.read(member)
+			if err != nil {
+				return err
+			}
+			moved = moved || count > 0
+		}
+	}
+	c.out.Open = append(c.out.Open, c.machine.Openings()...)
+	return nil
+}
+
+// Flush ends a turn, and must directly follow Settle. It is given the time anew because
+// Settle can take long enough to matter to the group commit.
+func (c *Core) Flush(now time.Time) error {
+	if c.now, c.putOff = now, (time.Time{}); !c.running() {
+		return nil
+	}
+	if !c.writing && (c.hasOutput() || c.next.due()) && !c.gathers() {
+		if err := c.beginWrite(); err != nil {
+			return err
+		}
+	}
+	c.out.Repair = append(c.out.Repair, c.repairer.plan(now, c.machine, c.intakes)...)
+	c.ticker.endTurn(now, !c.writing && c.next.frames == 0 && len(c.repairer.wants) == 0)
+	c.checkFinished()
+	return nil
+}
+
+// Deadline returns when to take the next turn if no event comes, or zero for never.
+func (c *Core) Deadline() time.Time {
+	if !c.running() {
+		return time.Time{}
+	}
+	first := c.ticker.next
+	for _, at := range [...]time.Time{c.admission.again, c.putOff, c.repairer.wake} {
+		if !at.IsZero() && at.Before(first) {
+			first = at
+		}
+	}
+	return first
+}
+
+func (c *Core) hasOutput() bool { return c.machine.HasOutput() || c.closer.HasOutput() }
+
+// beginWrite hands the driver all that has changed.
+func (c *Core) beginWrite() error {
+	w, turn, said := c.next, c.machine.Flush(), c.closer.Flush()
+	w.Records, w.Frames, w.Statements = append(turn.Records, said.Records...), turn.Frames, said.Statements
+	for _, member := range said.Cheats {
+		c.blame(member, badCoinShare, protocol.Slot{})
+	}
+	for _, slot := range turn.Equivocated {
+		c.blame(slot.Sender, protocol.Equivocation, slot)
+	}
+	for i := range turn.Frames {
+		if f := &turn.Frames[i]; f.Kind == protocol.Echo && !c.isCommitted(f.Slot) {
+			early, err := c.shares.prepare(f.Slot)
+			if err != nil {
+				return err
+			}
+			c.out.Prepare = append(c.out.Prepare, early)
+		}
+	}
+	for _, slot := range turn.Delivered {
+		w.Deliveries = append(w.Deliveries, c.opened[slot])
+		delete(c.opened, slot)
+		if slot.Sender == c.cfg.Self {
+			c.flight.OnDelivered(slot.Number, c.now)
+			c.out.Room = true
+		}
+	}
+	c.gatherer.onWrite(c.now)
+	c.answers = heldAnswers{forWriting: c.answers.forNext, unsynced: true}
+	c.out.Write, c.next, c.writing = w, newWrite(), true
+	return nil
+}
+
+func (c *Core) onWritten(e Written) {
+	c.onSynced()
+	if e.Took > 0 {
+		c.admission.Wrote(e.Took)
+		c.gatherer.onSynced(c.now, e.Took)
+	}
+	c.writing = false
+}
+
+// hold keeps a ciphertext, which goes to disk with the frames that rest on it.
+func (c *Core) hold(slot protocol.Slot, ciphertext keys.Ciphertext, spooled *store.Spooled) {
+	if spooled != nil {
+		c.next.Held = append(c.next.Held, c.cfg.Store.HoldSpooled(spooled))
+	} else {
+		c.next.Held = append(c.next.Held, c.cfg.Store.Hold(slot, ciphertext))
+	}
+	c.sieve.count(c.now, ciphertext)
+	c.admission.Took(c.now, slot, len(ciphertext.Data))
+	c.next.bytes += len(ciphertext.Data)
+}
+
+// commit is called by the machine as a slot commits, and returns our share for the slot.
+func (c *Core) commit(slot protocol.Slot) (protocol.Share, error) {
+	c.out.Committed = append(c.out.Committed, slot)
+	c.admission.Committed(c.now, slot)
+	return c.shares.take(slot)
+}
+
+func (c *Core) isCommitted(slot protocol.Slot) bool {
+	return slot.Number <= c.machine.Progress(slot.Sender).Committed
+}
+
+func (c *Core) blame(member int, fault protocol.Fault, slot protocol.Slot) {
+	c.out.Blamed = append(c.out.Blamed, Blame{member, fault, slot})
+	if fault == protocol.Equivocation {
+		c.admission.Equivocated(member)
+	}
+}
+
+func (c *Core) onHeard(e Heard) {
+	if c.outcome != nil {
+		return
+	}
+	for _, s := range e.Statements {
+		c.closer.Hear(e.Member, s)
+	}
+	c.next.Marks[e.Member] = e.Mark // stored with whatever we say on the strength of them
+}
+
+// checkFinished waits for the sealer, which may have messages to put back for the next epoch.
+func (c *Core) checkFinished() {
+	if c.sealing || c.writing || c.hasOutput() || !c.machine.Finished() {
+		return
+	}
+	if slices.ContainsFunc(c.intakes, func(in intake) bool { return in.spooling != nil }) {
+		return
+	}
+	c.outcome, c.out.Finished = c.closer.Outcome(), true
+	for member := range c.intakes {
+		c.passOver(member)
+	}
+}
+
+// Outcome is nil until the epoch is finished here, and that is on disk. From then on the
+// core writes nothing, and only answers queries and passes over the peers' logs.
+func (c *Core) Outcome() *closing.Outcome { return c.outcome }
+
+// Broadcast is the part of [protocol.Machine] that changes nothing.
+type Broadcast interface {
+	Progress(member int) protocol.Progress
+	Acked(voter, sender int) uint64
+	Stats() protocol.Stats
+	Wants() iter.Seq[protocol.Want]
+	HasOutput() bool
+	Stopped() bool
+}
+
+// Broadcast shows the protocol's state in memory, which is ahead of the disk.
+func (c *Core) Broadcast() Broadcast { return c.machine }

@@ -1,0 +1,95 @@
+package core
+
+import (
+	"testing"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+	"github.com/bcrb-net/bcrb/streams"
+)
+
+const ms = time.Millisecond
+
+// blank is a store that holds nothing, and keys that only make shares. The simulator runs
+// the core with a whole disk.
+type blank struct {
+	Store
+	Keys
+}
+
+func (blank) Load([]byte) ([]byte, error)                      { return nil, nil }
+func (blank) Cursor(int) (streams.Cursor, error)               { return streams.Cursor{}, nil }
+func (blank) Statements() ([][]byte, <-chan struct{})          { return nil, nil }
+func (blank) LogBounds() (_, _ uint64, _ <-chan struct{})      { return 0, 0, nil }
+func (blank) Excess() int64                                    { return 0 }
+func (blank) Size(protocol.Slot) (int, error)                  { return 0, nil }
+func (blank) Header(protocol.Slot) (keys.Ciphertext, error)    { return keys.Ciphertext{}, nil }
+func (blank) Share(keys.Capsule) (keys.DecryptionShare, error) { return keys.DecryptionShare{1}, nil }
+
+// A fixture is member 0 of four, with a member_rate of 1 KiB.
+type fixture struct {
+	*Core
+	t *testing.T
+}
+
+func newFixture(t *testing.T) fixture {
+	c, err := New(time.Unix(1, 0), Config{
+		Members: 4, MemberRate: 1 << 10, Store: blank{}, Keys: blank{},
+		Coin: func(_, _ uint8) closing.Tosser { return nil }, Link: func(int) streams.LinkState { return streams.LinkState{} },
+	})
+	f := fixture{c, t}
+	f.check(err)
+	return f
+}
+
+func (f fixture) check(err error) {
+	f.t.Helper()
+	if err != nil {
+		f.t.Fatal(err)
+	}
+}
+
+func (f fixture) turn(now time.Time, events ...Event) *Effects {
+	f.t.Helper()
+	for _, e := range events {
+		f.check(f.Step(now, e))
+	}
+	f.check(f.Settle(now))
+	f.check(f.Flush(now))
+	return f.Effects()
+}
+
+func TestAFrameThatLeadsToNothingIsWrittenAtTheNextTick(t *testing.T) {
+	f := newFixture(t)
+	f.turn(f.now, Started{})
+	if f.turn(f.Deadline()); f.Deadline().Sub(f.now) != trimEvery {
+		t.Errorf("an idle core wakes after %v", f.Deadline().Sub(f.now))
+	}
+	echo := streams.Incoming{}
+	echo.Frame = protocol.Frame{Kind: protocol.Echo, Slot: protocol.Slot{Sender: 2, Number: 1}, Digest: protocol.Digest{1}}
+	e := f.turn(f.now.Add(ms), Chunk{1, streams.Chunk{Frames: []streams.Incoming{echo}}})
+	if wait := f.Deadline().Sub(f.now); e.Write != nil || wait != tick {
+		t.Fatalf("the write is %+v, and the core wakes after %v", e.Write, wait)
+	}
+	if w := f.turn(f.Deadline()).Write; w == nil || w.Cursors[1].Position != 1 {
+		t.Errorf("at the tick the write is %+v", w)
+	}
+}
+
+// Pruning follows a write's sync, and a peer that waits for repair should not wait for that too.
+func TestAnswersWaitForTheSyncButNotForTheEndOfAWrite(t *testing.T) {
+	f := newFixture(t)
+	if f.turn(f.now, Started{}, Mandate{}).Write == nil {
+		t.Fatal("the STOP is not written")
+	}
+	for i, step := range []struct {
+		event   Event
+		answers int
+	}{{new(ReadyQuery), 0}, {Synced{}, 1}, {new(ReadyQuery), 1}, {Written{}, 0}} {
+		if got := len(f.turn(f.now, step.event).Answered); got != step.answers {
+			t.Errorf("step %d gives %d answers, want %d", i, got, step.answers)
+		}
+	}
+}

@@ -1,0 +1,68 @@
+package core
+
+import (
+	"github.com/bcrb-net/bcrb/internal/engine/repair"
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/protocol"
+	"github.com/bcrb-net/bcrb/streams"
+)
+
+// Effects are what the core asks of its driver, and what it has to tell.
+type Effects struct {
+	Write    *Write             // to commit, and answer with [Written]; one is under way at most
+	Spool    []Spooled          // to put on disk, and pass back as events; one for each member at most
+	Open     []protocol.Opening // for [Opener.Open], in any order; Config.Cache are under way at most
+	Prepare  []*EarlyShare      // to work out if a processor is free; the driver may ignore them
+	Repair   []repair.Request   // to send, and answer with [Repaired] and then [RepairEnded]
+	Answered []*ReadyQuery      // whose [ReadyQuery.Readies] may now be sent
+
+	Consumed  []int           // the members whose last [Chunk] is done with
+	Committed []protocol.Slot // in memory, and so perhaps not yet on disk
+	Blamed    []Blame
+	Repaired  int  // how many ciphertexts that were lacking have come by repair
+	TooLate   int  // how many of the last [Sealed] got no slot; their messages wait for the next epoch
+	Room      bool // a batch of ours has left the window, so the [Sealer] may have room
+
+	Stopped  bool // the epoch is closing: end the sealing, and follow the peers' statements
+	Finished bool // [Core.Outcome] is set
+}
+
+// A Blame says that a member has proved itself faulty.
+type Blame struct {
+	Member int
+	Fault  protocol.Fault
+	Slot   protocol.Slot // zero if the fault concerns none
+}
+
+// Effects returns the effects since the last call. The next call reuses the result and its slices.
+func (c *Core) Effects() *Effects {
+	e, spent := c.out, c.spent
+	clear(spent.Open)
+	*spent = Effects{Open: spent.Open[:0], Prepare: spent.Prepare[:0], Consumed: spent.Consumed[:0], Committed: spent.Committed[:0]}
+	c.out, c.spent = spent, e
+	return e
+}
+
+// A Write is all that some turns have changed. It goes to disk whole or not at all. Nobody
+// may see its frames, statements or deliveries before that.
+type Write struct {
+	store.Write
+	Horizon *store.Horizon // if set, tidy the store afterwards
+
+	bytes, frames int // of the ciphertexts held, and of the peers' logs read
+	overdue       bool
+}
+
+func newWrite() *Write {
+	return &Write{Write: store.Write{Cursors: map[int]streams.Cursor{}, Marks: map[int]streams.Mark{}}}
+}
+
+// HasChanges reports whether there is anything to commit. Any change not named here comes with a record.
+func (w *Write) HasChanges() bool {
+	return len(w.Records) > 0 || len(w.Statements) > 0 || len(w.Marks) > 0 || len(w.Spooled) > 0
+}
+
+func (w *Write) full() bool { return w.bytes >= maxUnwrittenBytes || w.frames >= maxUnwrittenFrames }
+
+// due reports whether to write even though nothing is waiting to be sent or shown.
+func (w *Write) due() bool { return w.overdue || w.full() || w.Horizon != nil }

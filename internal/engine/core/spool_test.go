@@ -1,0 +1,58 @@
+package core
+
+import (
+	"testing"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// A sender has a large ciphertext spooled, breaks its stream, and sends another INIT in its place.
+func TestASpooledCiphertextThatIsReplacedStillCounts(t *testing.T) {
+	first, large := protocol.Slot{Number: 1}, keys.Ciphertext{Data: make([]byte, 1<<20), Digest: protocol.Digest{1}}
+	for name, c := range map[string]struct {
+		init     protocol.Frame
+		replaced bool
+	}{
+		"the same":      {protocol.Frame{Kind: protocol.Init, Slot: first, Digest: large.Digest}, false},
+		"another batch": {protocol.Frame{Kind: protocol.Init, Slot: first, Digest: protocol.Digest{2}}, true},
+		"another slot":  {protocol.Frame{Kind: protocol.Init, Slot: protocol.Slot{Number: 2}, Digest: large.Digest}, true},
+	} {
+		f := newFixture(t)
+		f.intakes[0].spooled = &store.Spooled{Slot: first, Ciphertext: large}
+		taken := f.takeSpooled(0, c.init, true) != nil
+		f.admission.Committed(f.now, first)
+		if f.admission.admit(f.now); taken == c.replaced || f.admission.Barred(0) != c.replaced {
+			t.Errorf("%s: taken is %v, and barred %v", name, taken, f.admission.Barred(0))
+		}
+	}
+}
+
+func TestMiddlingCiphertextsAreSpooledOnlyWhileTheyComeThick(t *testing.T) {
+	t.Parallel()
+	sized := func(size int) keys.Ciphertext { return keys.Ciphertext{Data: make([]byte, size)} }
+	small, middling, large := sized(middlingBytes), sized(16<<10), sized(1<<20)
+	var s sieve
+	now := time.Now()
+	for i, load := range []struct {
+		of     keys.Ciphertext
+		rate   int
+		picked bool
+	}{
+		{middling, thickRate / 2, false},
+		{large, 100 * thickRate, false},
+		{small, 100 * thickRate, false},
+		{middling, 2 * thickRate, true},
+		{middling, thickRate / 2, false},
+	} {
+		gap := time.Second * time.Duration(len(load.of.Data)) / time.Duration(load.rate)
+		for end := now.Add(time.Second); now.Before(end); now = now.Add(gap) {
+			s.count(now, load.of)
+		}
+		if s.picks(small) || s.picks(middling) != load.picked || !s.picks(large) {
+			t.Errorf("after load %d it picks small: %t, middling: %t, large: %t", i, s.picks(small), s.picks(middling), s.picks(large))
+		}
+	}
+}

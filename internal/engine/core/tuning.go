@@ -1,0 +1,35 @@
+package core
+
+import "time"
+
+// None of these bears on safety, and members need not agree on them.
+const (
+	// tick paces what is never urgent: repair, pruning, and saving frames that have
+	// led to nothing yet.
+	tick = 100 * time.Millisecond
+	// trimEvery paces the removal of log frames.
+	trimEvery = time.Second
+
+	// The core takes no more input while this much waits for the disk.
+	maxUnwrittenBytes  = 8 << 20
+	maxUnwrittenFrames = 16 << 10
+
+	// Ciphertexts over middlingBytes are spooled while those that Pebble would get exceed
+	// thickRate, in bytes a second over sievePeriod.
+	middlingBytes = 4 << 10
+	thickRate     = 1 << 20
+	sievePeriod   = 250 * time.Millisecond
+
+	// OpenAtOnce is how many committed batches may be with the openers.
+	OpenAtOnce = 64
+
+	// A write has queued if it takes writeSpread times the least.
+	writeSpread      = 3
+	longestGathering = 50 * time.Millisecond
+	// After lingerMisses waits in vain for a fast commit, there is none for lingerRest.
+	lingerMisses = 3
+	lingerRest   = time.Second
+	// The budget for each kind of wait, in usual writes; see gatherer.
+	lingerWorth  = 3
+	lingerRepaid = 1.0 / 8
+)

@@ -1,0 +1,100 @@
+// Package pace decides how soon each batch of ours follows the last. It has no I/O and is
+// given the time.
+package pace
+
+import (
+	"sync"
+	"time"
+
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// A Flight is our own batches between sealing and delivery. The sealer adds to it, the
+// core takes from it, and the writer times it, so it is safe for concurrent use.
+type Flight struct {
+	mu                sync.Mutex
+	sealed, delivered uint64 // our slots
+	pacer             pacer
+}
+
+// NewFlight starts from how far our own batches have come.
+func NewFlight(members int, own protocol.Progress) *Flight {
+	return &Flight{sealed: own.Proposed, delivered: own.Delivered, pacer: newPacer(members)}
+}
+
+// UnderWay returns how many of our batches are sealed and not delivered.
+func (f *Flight) UnderWay() uint64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.underWay()
+}
+
+func (f *Flight) underWay() uint64 { return f.sealed - min(f.delivered, f.sealed) }
+
+// State returns how many batches are under way, and how long the next should wait.
+func (f *Flight) State(now time.Time, weight int) (underWay uint64, wait time.Duration) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.underWay(), f.pacer.wait(now, f.underWay(), weight)
+}
+
+// Launch returns the number of our next slot.
+func (f *Flight) Launch(now time.Time) uint64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.sealed++
+	f.pacer.onSealed(f.sealed, now)
+	return f.sealed
+}
+
+// Steady reports whether a batch sealed now follows closely on our last.
+func (f *Flight) Steady(now time.Time) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.pacer.isActive(now, f.pacer.lastSealed)
+}
+
+// IsSending reports whether a peer is sending one batch after another. One that has
+// just had its turn in a conversation is not.
+func (f *Flight) IsSending(member int, now time.Time) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	peer := &f.pacer.peers[member]
+	return peer.steady && f.pacer.isActive(now, peer.lastInit)
+}
+
+// OnFrame takes what a peer's frame tells of the group's pace.
+func (f *Flight) OnFrame(member int, frame protocol.Frame, ours bool, now time.Time) {
+	if frame.Kind != protocol.Init && (frame.Kind != protocol.Echo || !ours) {
+		return
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if frame.Kind == protocol.Init {
+		f.pacer.onInit(member, now)
+	} else {
+		f.pacer.onEcho(member, frame.Slot.Number, now)
+	}
+}
+
+// OnNewLink tells that a peer's log has a new stream.
+func (f *Flight) OnNewLink(member int) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.pacer.onNewLink(member)
+}
+
+// OnDelivered tells that a batch of ours is no longer under way.
+func (f *Flight) OnDelivered(slot uint64, now time.Time) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.delivered = slot
+	f.pacer.onDelivered(slot, now)
+}
+
+// SealedAt returns when a recent slot of ours was sealed, if that was in this run.
+func (f *Flight) SealedAt(slot uint64) (time.Time, bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.pacer.sealedAt(slot)
+}

@@ -1,0 +1,218 @@
+package engine
+
+import (
+	"context"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/engine/core"
+	"github.com/bcrb-net/bcrb/protocol"
+	"github.com/bcrb-net/bcrb/streams"
+)
+
+// The runner is the one goroutine that touches the core. It feeds the core events and the
+// time, and hands each effect to the goroutine that carries it out. It decides nothing, and
+// never waits for the disk or the network: each channel has room for all that the core can ask.
+type runner struct {
+	cfg     Config
+	core    *core.Core
+	mesh    *streams.Mesh
+	backend *backend
+	mail    mailbox
+	spawn   func(func(context.Context) error)
+
+	writes                   chan write
+	written                  chan core.Written
+	spools                   chan spooling
+	openings                 chan protocol.Opening
+	sharing                  chan *core.EarlyShare
+	windowMoved, stopSealing task.Signal
+
+	// These wait for an effect.
+	chunks  []chan<- struct{} // by member
+	queries map[*core.ReadyQuery]chan<- struct{}
+	sealed  []*request // that have a slot, and go with the next write
+	tooLate []*request // that were packed as the epoch began to close
+
+	synced <-chan struct{} // of the write under way, until the core has been told of the sync
+}
+
+func newRunner(cfg Config, c *core.Core, mesh *streams.Mesh, b *backend, spawn func(func(context.Context) error)) *runner {
+	members := cfg.Keyring.Group().Size()
+	for member := range members {
+		b.committed[member].Store(c.Broadcast().Progress(member).Committed)
+		if member != cfg.Keyring.Self() {
+			mesh.Stored(member, c.Cursor(member).Position)
+		}
+	}
+	return &runner{
+		cfg: cfg, core: c, mesh: mesh, backend: b, mail: b.mail, spawn: spawn,
+		writes: make(chan write, 1), written: make(chan core.Written, 1), spools: make(chan spooling, members),
+		openings: make(chan protocol.Opening, core.OpenAtOnce), sharing: make(chan *core.EarlyShare, core.OpenAtOnce),
+		windowMoved: task.NewSignal(), stopSealing: task.NewSignal(),
+		chunks: make([]chan<- struct{}, members), queries: map[*core.ReadyQuery]chan<- struct{}{},
+	}
+}
+
+func (r *runner) run(ctx context.Context) error {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	var deadline time.Time
+	for starting := r.mesh.Started(); ; {
+		var m message
+		select {
+		case m = <-r.inputsIfRoom():
+		case m = <-r.mail.calls.messages:
+		case written := <-r.written:
+			m.event, r.synced = written, nil
+		case <-r.syncedIfAwaited():
+			m.event, r.synced = core.Synced{}, nil
+		case <-timer.C:
+			deadline = time.Time{}
+		case <-starting:
+			m.event, starting = core.Started{}, nil
+			r.cfg.Changed.Raise()
+		case <-ctx.Done():
+			return nil
+		}
+		if err := r.turn(m); err != nil {
+			return err
+		}
+		if next := r.core.Deadline(); !next.IsZero() && !next.Equal(deadline) {
+			deadline = next
+			timer.Reset(time.Until(next))
+		}
+	}
+}
+
+func (r *runner) inputsIfRoom() <-chan message {
+	if !r.core.TakesInput() {
+		return nil
+	}
+	return r.mail.inputs.messages
+}
+
+// syncedIfAwaited spares most writes a turn.
+func (r *runner) syncedIfAwaited() <-chan struct{} {
+	if len(r.queries) == 0 {
+		return nil
+	}
+	return r.synced
+}
+
+// turn lets a message share one run of the rules with those that are already waiting.
+func (r *runner) turn(m message) error {
+	for count, more := 0, true; more; count++ {
+		if err := r.handle(m); err != nil {
+			return err
+		}
+		if count == eventsPerTurn {
+			break
+		}
+		select {
+		case m = <-r.inputsIfRoom():
+		case m = <-r.mail.calls.messages:
+		default:
+			more = false
+		}
+	}
+	if err := r.core.Settle(time.Now()); err != nil {
+		return err
+	}
+	r.carryOut(r.core.Effects())
+	if err := r.core.Flush(time.Now()); err != nil {
+		return err
+	}
+	r.carryOut(r.core.Effects())
+	return nil
+}
+
+func (r *runner) handle(m message) error {
+	if m.view != nil {
+		m.view.view = r.core.View(time.Now(), m.view.pruning)
+	}
+	if m.event != nil {
+		if err := r.core.Step(time.Now(), m.event); err != nil {
+			return err
+		}
+	}
+	effects := r.core.Effects()
+	switch e := m.event.(type) {
+	case core.Chunk:
+		r.chunks[e.Member], m.done = m.done, nil
+	case *core.ReadyQuery:
+		r.queries[e], m.done = m.done, nil
+	case core.Resume:
+		*m.cursor = r.core.Cursor(e.Member)
+	case core.Sealed:
+		if effects.TooLate > 0 {
+			r.tooLate = append(r.tooLate, m.requests...)
+		} else {
+			r.sealed = append(r.sealed, m.requests...)
+		}
+	case core.SealingEnded:
+		r.cfg.Outbox.putBack(r.tooLate)
+		r.tooLate = nil
+	}
+	r.carryOut(effects)
+	if m.done != nil {
+		close(m.done)
+	}
+	return nil
+}
+
+// carryOut records blame and commits first, as a stream looks at both once it is let go on.
+func (r *runner) carryOut(e *core.Effects) {
+	for _, blame := range e.Blamed {
+		r.backend.Blame(blame.Member, blame.Fault)
+	}
+	for _, slot := range e.Committed {
+		r.backend.committed[slot.Sender].Store(slot.Number)
+	}
+	for _, member := range e.Consumed {
+		close(r.chunks[member])
+	}
+	for _, query := range e.Answered {
+		close(r.queries[query])
+		delete(r.queries, query)
+	}
+	if e.Repaired > 0 {
+		r.cfg.Meters.Repaired.Add(float64(e.Repaired))
+	}
+	r.handOut(e)
+	if e.Stopped {
+		r.stopSealing.Raise()
+		r.mesh.FollowStatements()
+	}
+	if e.Finished {
+		r.backend.outcome.Store(r.core.Outcome())
+		r.cfg.Changed.Raise()
+	}
+}
+
+// handOut gives the other goroutines their work.
+func (r *runner) handOut(e *core.Effects) {
+	for _, spooled := range e.Spool {
+		r.spools <- spooling{spooled.Ciphertext, message{event: spooled}}
+	}
+	for _, opening := range e.Open {
+		r.openings <- opening
+	}
+	for _, early := range e.Prepare {
+		select {
+		case r.sharing <- early:
+		default: // the openers are behind
+		}
+	}
+	if e.Room {
+		r.windowMoved.Raise()
+	}
+	if e.Write != nil {
+		w := write{Write: e.Write, requests: r.sealed, handed: time.Now(), synced: make(chan struct{})}
+		r.sealed, r.synced = nil, w.synced
+		r.writes <- w
+	}
+	for _, request := range e.Repair {
+		r.spawn(func(ctx context.Context) error { return asker{r.cfg.Keyring.Group(), r.mesh, r.mail}.ask(ctx, request) })
+	}
+}

@@ -1,0 +1,90 @@
+package engine
+
+import (
+	"context"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/engine/core"
+	"github.com/bcrb-net/bcrb/internal/engine/repair"
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
+	"github.com/bcrb-net/bcrb/streams"
+)
+
+// A spooling is a ciphertext to put on disk, and the message to post after that.
+type spooling struct {
+	ciphertext *store.Spooled
+	then       message
+}
+
+// runSpooler lets the ciphertexts that are waiting share one sync. Its queue has room for
+// one from each member.
+func runSpooler(ctx context.Context, epoch *store.Epoch, queue <-chan spooling, mail mailbox) error {
+	for {
+		var jobs []spooling
+		select {
+		case first := <-queue:
+			jobs = append(jobs, first)
+		case <-ctx.Done():
+			return nil
+		}
+		for len(queue) > 0 {
+			jobs = append(jobs, <-queue)
+		}
+		spooled := make([]*store.Spooled, len(jobs))
+		for i, job := range jobs {
+			spooled[i] = job.ciphertext
+		}
+		if err := epoch.Spool(spooled); err != nil {
+			return err
+		}
+		for _, job := range jobs {
+			if err := mail.inputs.post(ctx, job.then); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+// runOpener does the decryption that would otherwise hold up the core.
+func runOpener(ctx context.Context, opener *core.Opener, openings <-chan protocol.Opening, sharing <-chan *core.EarlyShare, mail mailbox) error {
+	for {
+		select {
+		case opening := <-openings:
+			opened, err := opener.Open(opening)
+			if err == nil {
+				err = mail.calls.post(ctx, message{event: opened})
+			}
+			if err != nil {
+				return err
+			}
+		case early := <-sharing:
+			early.Compute()
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+// An asker makes each repair request on a goroutine of its own.
+type asker struct {
+	group *keys.Group
+	mesh  *streams.Mesh
+	mail  mailbox
+}
+
+// ask has the core take in one answer before it reads the next.
+func (a asker) ask(ctx context.Context, request repair.Request) error {
+	began, ended := time.Now(), core.RepairEnded{Request: request}
+	err := a.mesh.Repair(ctx, request.Member, request.Queries, func(answer streams.Answer) error {
+		if !ended.Count(answer) {
+			return nil
+		}
+		return a.mail.inputs.ask(ctx, message{event: core.Repaired{Member: request.Member, Answer: answer}})
+	})
+	ended.At = time.Now()
+	log.Debugw("repair request ended", "member", a.group.Member(request.Member).Name,
+		"queries", len(request.Queries), "ciphertexts", ended.Got.Ciphertexts, "took", ended.At.Sub(began), "cause", err)
+	return a.mail.calls.post(ctx, message{event: ended})
+}
