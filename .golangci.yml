@@ -203,7 +203,7 @@ linters:
           list-mode: lax
           deny: *ours
           allow:
-            - github.com/bcrb-net/bcrb/internal/lab/localgroup
+            - github.com/bcrb-net/bcrb/internal/lab/testgroup
             - github.com/bcrb-net/bcrb/node$
         api:
           files: ["${config-path}/internal/api/**", "!$test"]

@@ -15,7 +15,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
-	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -138,12 +138,9 @@ func TestClosedNodeIsHandedNothing(t *testing.T) {
 
 func TestFlushReportsAWriteThatFailedBeforeTheLastMessage(t *testing.T) {
 	t.Parallel()
-	g, err := localgroup.New(t.TempDir(), 1)
-	noError(t, err)
-	t.Cleanup(func() { _ = g.Close() })
 	var failing atomic.Bool
 	syncing, fail := make(chan struct{}), make(chan struct{})
-	n, err := g.Start(t.Context(), 0, node.WithStoreFS(errorfs.Wrap(vfs.Default, errorfs.InjectorFunc(func(op errorfs.Op) error {
+	n := openHome(t, soloHome(t), node.WithStoreFS(errorfs.Wrap(vfs.Default, errorfs.InjectorFunc(func(op errorfs.Op) error {
 		if op.Kind != errorfs.OpFileSyncData || !failing.Swap(false) {
 			return nil
 		}
@@ -151,7 +148,6 @@ func TestFlushReportsAWriteThatFailedBeforeTheLastMessage(t *testing.T) {
 		<-fail
 		return syscall.EIO
 	}))))
-	noError(t, err)
 	waitFor(t, "it has started", func() bool { return n.Status().Ready })
 	failing.Store(true)
 	first := handOver(t, n, nil)
@@ -171,8 +167,8 @@ func TestFlushReportsAWriteThatFailedBeforeTheLastMessage(t *testing.T) {
 
 func TestAsyncMessagesKeepTheirOrderThroughChanges(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 4)
-	n := c.node("node1")
+	g := testgroup.New(t, 4)
+	n := g.Node(node1)
 	changing, changed := context.WithCancel(t.Context())
 	defer changed()
 	handed := make(chan uint64)
@@ -185,9 +181,6 @@ func TestAsyncMessagesKeepTheirOrderThroughChanges(t *testing.T) {
 				break
 			}
 			count++
-			c.mu.Lock()
-			c.told[fmt.Sprint(n.ID(), "/", count)] = text
-			c.mu.Unlock()
 			if count%20 == 0 {
 				_, _ = receipt.Wait(changing) // keeps the history short
 			}
@@ -195,13 +188,17 @@ func TestAsyncMessagesKeepTheirOrderThroughChanges(t *testing.T) {
 		handed <- count
 	}()
 	for range 3 {
-		c.fail(c.node("node4").AwaitChange(c.patient(), c.change(firstThree, nil)))
+		g.AwaitChange(g.Change(firstThree, nil), node4)
 	}
 	changed()
 	count := <-handed
-	c.check(n.Flush(c.patient()))
+	g.Check(n.Flush(g.Bounded()))
 	if published := n.Status().Published; published != count {
 		t.Errorf("%d of %d are on disk", published, count)
 	}
-	c.audit(c.names()...)
+	for i, m := range g.Await(node4, int(count)) {
+		if string(m.Data) != fmt.Sprint(i+1) {
+			t.Fatalf("message %d is %q", i+1, m.Data)
+		}
+	}
 }

@@ -12,75 +12,72 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
 
-var firstThree = []string{"node1", "node2", "node3"}
-
 func TestDeadMemberIsReplacedUnderLoad(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 4)
-	c.deliver("node4", "before it died")
-	c.stop("node4")
-	end := c.load(firstThree...)
-	next := c.change(firstThree, c.newcomers("erin"), "node4")
-	if seq := c.deliver("erin", "hello"); seq != 1 {
+	g := testgroup.New(t, 4)
+	g.Deliver(node4, "before it died")
+	g.Stop(node4)
+	end := g.Load(firstThree...)
+	next := g.Change(firstThree, g.Add(1), node4)
+	if seq := g.Deliver(node5, "hello"); seq != 1 {
 		t.Errorf("the newcomer's first seq is %d", seq)
 	}
 	end()
-	c.audit("node1", "node2", "node3", "erin")
-	c.settled("node1", "node2", "node3", "erin")
+	g.Audit()
+	settled(g, g.Members()...)
 
-	for _, name := range c.names() {
-		c.stop(name)
-		if ring, err := home.ReadKeyring(c.home(name)); err != nil || ring.Group().ID() != next.ID() {
-			t.Errorf("%s's key files are not the new epoch's: %v", name, err)
+	for _, i := range g.Members() {
+		g.Stop(i)
+		if ring, err := home.ReadKeyring(g.Home(i)); err != nil || ring.Group().ID() != next.ID() {
+			t.Errorf("%s's key files are not the new epoch's: %v", g.Local.Name(i), err)
 		}
-		c.start(name)
+		g.Start(i)
 	}
-	c.audit(c.names()...)
+	g.Audit()
 
-	c.start("node4")
-	c.until("the dead one has learnt that it has left", func() bool { return c.node("node4").Status().Released })
-	if _, err := c.say("node4", "too late"); !errors.Is(err, node.ErrLeft) {
+	g.Start(node4)
+	g.Until("the dead one has learnt that it has left", func() bool { return g.Node(node4).Status().Released })
+	if _, err := g.Publish(node4, "too late"); !errors.Is(err, node.ErrLeft) {
 		t.Errorf("publishing gave %v", err)
 	}
-	c.stop(firstThree...)
-	c.stop("node4")
-	c.start("node4")
-	c.approve(next, "node4")
-	c.check(c.node("node4").AwaitChange(c.patient(), next))
-	if err := c.node("node4").AwaitChange(c.patient(), c.node("node4").Group().Renewal()); !errors.Is(err, node.ErrProposalLost) {
+	g.Stop(firstThree...)
+	g.Restart(node4)
+	g.Approve(next, node4)
+	g.AwaitChange(next, node4)
+	if err := g.Node(node4).AwaitChange(g.Bounded(), g.Node(node4).Group().Renewal()); !errors.Is(err, node.ErrProposalLost) {
 		t.Errorf("waiting for another proposal gave %v", err)
 	}
 }
 
 func TestMemberIsRemovedAgainstItsWill(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 4)
-	end := c.load(c.names()...)
-	c.change(firstThree, nil, "node4")
-	c.until("it is released", func() bool { return c.node("node4").Status().Released })
+	g := testgroup.New(t, 4)
+	end := g.Load(g.Members()...)
+	g.Change(firstThree, nil, node4)
+	g.Until("it is released", func() bool { return g.Node(node4).Status().Released })
 	end()
-	c.audit(firstThree...)
-	c.settled(firstThree...)
+	g.Audit()
+	settled(g, firstThree...)
 
 	for range 2 {
-		leaver := c.node("node4")
-		_, err := c.say("node4", "too late")
-		s, first := leaver.Status(), c.node("node1").Epochs()[1].FirstIndex
+		leaver := g.Node(node4)
+		_, err := g.Publish(node4, "too late")
+		s, first := leaver.Status(), g.Node(node1).Epochs()[1].FirstIndex
 		if !errors.Is(err, node.ErrLeft) || !s.Left || s.Ready || s.Delivered != first-1 {
 			t.Errorf("publishing gave %v, the next epoch began at %d, and its status is %+v", err, first, s)
 		}
 		if lost := s.Pending > 0; lost != slices.ContainsFunc(s.Notes, func(n string) bool { return strings.Contains(n, "never be delivered") }) {
 			t.Errorf("with %d pending, the notes are %q", s.Pending, s.Notes)
 		}
-		if _, err := os.Stat(filepath.Join(c.home("node4"), home.ShareFile)); !errors.Is(err, fs.ErrNotExist) {
+		if _, err := os.Stat(filepath.Join(g.Home(node4), home.ShareFile)); !errors.Is(err, fs.ErrNotExist) {
 			t.Errorf("its share is still there: %v", err)
 		}
-		c.stop("node4")
-		c.start("node4")
+		g.Restart(node4)
 	}
 }
 
@@ -88,21 +85,21 @@ func TestMemberIsRemovedAgainstItsWill(t *testing.T) {
 func TestGroupGrowsFromOneAndIsWhollyReplaced(t *testing.T) {
 	before := goleak.IgnoreCurrent()
 	t.Run("", func(t *testing.T) {
-		c := newCrew(t, 1)
-		c.deliver("node1", "alone")
-		end := c.load("node1")
-		c.change([]string{"node1"}, c.newcomers("node2", "node3", "node4"))
+		g := testgroup.New(t, 1)
+		g.Deliver(node1, "alone")
+		end := g.Load(node1)
+		g.Change([]int{node1}, g.Add(3))
 		end()
-		c.audit(c.names()...)
+		g.Audit()
 
-		old := c.names()
-		c.change(old, c.newcomers("a", "b", "c", "d"), old...)
-		for _, name := range old {
-			c.until(name+" is released", func() bool { return c.node(name).Status().Released })
+		old := g.Members()
+		g.Change(old, g.Add(4), old...)
+		for _, i := range old {
+			g.Until(g.Local.Name(i)+" is released", func() bool { return g.Node(i).Status().Released })
 		}
-		c.stop(old...)
-		c.audit("a", "b", "c", "d")
-		if epochs := c.node("a").Epochs(); len(epochs) != 3 || len(epochs[0].Members) != 1 {
+		g.Stop(old...)
+		g.Audit()
+		if epochs := g.Node(node5).Epochs(); len(epochs) != 3 || len(epochs[0].Members) != 1 {
 			t.Errorf("a newcomer knows the epochs as %+v", epochs)
 		}
 	})
@@ -111,84 +108,85 @@ func TestGroupGrowsFromOneAndIsWhollyReplaced(t *testing.T) {
 
 func TestChangesInARowLoseNothing(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 4)
-	end := c.load(c.names()...)
+	g := testgroup.New(t, 4)
+	end := g.Load(g.Members()...)
 	for range 5 {
-		c.change(c.names(), nil)
+		g.Change(g.Members(), nil)
 	}
 	end()
-	c.audit(c.names()...)
-	c.settled(c.names()...)
+	g.Audit()
+	settled(g, g.Members()...)
 }
 
 func TestFormerMemberIsAddedAgain(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 4)
-	c.deliver("node4", "first")
-	former := keys.Member{Name: "node4", ID: c.node("node4").ID()}
-	c.stop("node4")
-	c.change(firstThree, nil, "node4")
-	if _, err := c.node("node1").Successor([]keys.Member{{Name: "other", ID: former.ID}}); err == nil {
+	g := testgroup.New(t, 4)
+	g.Deliver(node4, "first")
+	former := g.Node(node4).ID()
+	g.Stop(node4)
+	g.Change(firstThree, nil, node4)
+	if _, err := g.Node(node1).Successor([]keys.Member{{Name: "other", ID: former}}); err == nil {
 		t.Error("it could come back under another name")
 	}
-	c.change(firstThree, []keys.Member{former})
-	if seq := c.deliver("node4", "second"); seq != 2 {
+	g.Change(firstThree, []int{node4})
+	if seq := g.Deliver(node4, "second"); seq != 2 {
 		t.Errorf("its seq went on at %d", seq)
 	}
-	c.audit(c.names()...)
+	g.Audit()
 }
 
 func TestNewcomerLearnsThatItsProposalLost(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 4)
-	loser, join := c.propose("node4", c.newcomers("erin"))
-	c.approve(loser, "node4")
-	joined := c.begin("erin", join)
-	for _, name := range firstThree {
-		_, err := c.node(name).Proposal(c.patient(), strings.ToUpper(loser.Fingerprint()))
-		c.fail(err)
+	g := testgroup.New(t, 4)
+	loser, join := g.Propose(node4, g.Add(1))
+	g.Approve(loser, node4)
+	joined := g.Begin(g.Bounded(), node5, join)
+	for _, i := range firstThree {
+		_, err := g.Node(i).Proposal(g.Bounded(), strings.ToUpper(loser.Fingerprint()))
+		g.Check(err)
 	}
-	p := c.node("node1").Status().Proposals[0]
-	if p.Stage != "approval" || !slices.Equal(p.Approved, []string{"node4"}) || !slices.Equal(p.Joining, []string{"erin"}) || len(p.WaitingFor) != 3 {
+	p := g.Node(node1).Status().Proposals[0]
+	if p.Stage != "approval" || !slices.Equal(p.Approved, []string{"node4"}) || !slices.Equal(p.Joining, []string{"node5"}) || len(p.WaitingFor) != 3 {
 		t.Errorf("status shows %+v", p)
 	}
-	c.change(firstThree, nil)
-	for _, err := range []error{joined(), c.node("node4").AwaitChange(c.patient(), loser)} {
+	g.Change(firstThree, nil)
+	for _, err := range []error{joined.Wait(), g.Node(node4).AwaitChange(g.Bounded(), loser)} {
 		if !errors.Is(err, node.ErrProposalLost) {
 			t.Errorf("got %v", err)
 		}
 	}
-	requireOneLine(t, c.node("node1").Approve(t.Context(), loser), "not a new one")
+	requireOneLine(t, g.Node(node1).Approve(t.Context(), loser), "not a new one")
 }
 
 func TestHangingCeremonyHoldsNobodyHostage(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 4)
-	next, _ := c.propose("node1", c.newcomers("absent"))
-	c.approve(next, firstThree...)
-	c.until("status names whom the ceremony waits for", func() bool {
-		p := c.node("node4").Status().Proposals
-		return len(p) == 1 && p[0].Stage == "ceremony" && len(p[0].WaitingFor) == 1 && p[0].WaitingFor[0].Name == "absent"
+	g := testgroup.New(t, 4)
+	next, _ := g.Propose(node1, g.Add(1))
+	g.Approve(next, firstThree...)
+	g.Until("status names whom the ceremony waits for", func() bool {
+		p := g.Node(node4).Status().Proposals
+		return len(p) == 1 && p[0].Stage == "ceremony" && len(p[0].WaitingFor) == 1 && p[0].WaitingFor[0].Name == "node5"
 	})
-	c.deliver("node4", "the group runs on")
-	c.stop("node1")
-	c.start("node1")
-	if p := c.node("node1").Status().Proposals; len(p) != 1 {
+	g.Deliver(node4, "the group runs on")
+	g.Restart(node1)
+	if p := g.Node(node1).Status().Proposals; len(p) != 1 {
 		t.Errorf("after a restart, the proposals are %+v", p)
 	}
-	for _, name := range firstThree {
-		c.check(c.node(name).Withdraw(t.Context()))
+	for _, i := range firstThree {
+		g.Check(g.Node(i).Withdraw(t.Context()))
 	}
-	c.until("it is gone", func() bool { return len(c.node("node4").Status().Proposals) == 0 })
-	c.change(firstThree, nil)
-	c.audit(c.names()...)
-	c.settled(c.names()...)
+	g.Until("it is gone", func() bool { return len(g.Node(node4).Status().Proposals) == 0 })
+	g.Change(firstThree, nil)
+	g.Audit()
+	settled(g, g.Members()...)
 }
 
 func TestBadChangesAreRefused(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 2)
-	n, erin := c.node("node1"), c.newcomers("erin")[0]
+	g := testgroup.New(t, 2)
+	n := g.Node(node1)
+	erin, err := node.Init(t.TempDir(), "erin")
+	g.Check(err)
 	for want, change := range map[string]struct {
 		add    []keys.Member
 		remove []string
@@ -202,18 +200,18 @@ func TestBadChangesAreRefused(t *testing.T) {
 		_, err := n.Successor(change.add, change.remove...)
 		requireOneLine(t, err, want)
 	}
-	foreign, _ := newCrew(t, 1).propose("node1", nil)
+	foreign, _ := testgroup.New(t, 1).Propose(node1, nil)
 	requireOneLine(t, n.Approve(t.Context(), foreign), "another group")
 	requireOneLine(t, n.Approve(t.Context(), n.Group()), "not a new one")
-	_, err := n.Proposal(t.Context(), "8994-d75b")
+	_, err = n.Proposal(t.Context(), "8994-d75b")
 	requireOneLine(t, err, "not a fingerprint")
-	_, err = node.Rejoin(c.home("node1"), "")
+	_, err = node.Rejoin(g.Home(node1), "")
 	requireOneLine(t, err, "in use")
-	c.stop("node2")
-	_, err = node.Rejoin(c.home("node2"), "")
+	g.Stop(node2)
+	_, err = node.Rejoin(g.Home(node2), "")
 	requireOneLine(t, err, "a group of 2")
-	c.start("node2")
-	c.audit(c.names()...)
+	g.Start(node2)
+	g.Audit()
 	if s := n.Status(); s.Epoch != 0 || len(s.Proposals) != 0 {
 		t.Errorf("status is %+v", s)
 	}

@@ -14,20 +14,13 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
-	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
 
 // segmentText is too large to be kept in Pebble.
 var segmentText = strings.Repeat("large ", 6000)
-
-func requireOneLine(t *testing.T, err error, phrase string) {
-	t.Helper()
-	if err == nil || !strings.Contains(err.Error(), phrase) || strings.Contains(err.Error(), "\n") {
-		t.Fatalf("want one line with %q, got: %v", phrase, err)
-	}
-}
 
 func TestFailedWriteStopsTheNodeUntilItIsOpenedAgain(t *testing.T) {
 	t.Parallel()
@@ -42,9 +35,7 @@ func TestFailedWriteStopsTheNodeUntilItIsOpenedAgain(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
-			g, err := localgroup.New(t.TempDir(), 2)
-			noError(t, err)
-			t.Cleanup(func() { _ = g.Close() })
+			g := testgroup.Deal(t, 2)
 			var failing atomic.Bool
 			disk := node.WithStoreFS(errorfs.Wrap(vfs.Default, errorfs.InjectorFunc(func(op errorfs.Op) error {
 				if op.Kind == c.op && failing.Load() {
@@ -52,11 +43,8 @@ func TestFailedWriteStopsTheNodeUntilItIsOpenedAgain(t *testing.T) {
 				}
 				return nil
 			})))
-			peer, err := g.Start(t.Context(), 1)
-			noError(t, err)
-			n, err := g.Start(t.Context(), 0, disk)
-			noError(t, err)
-			noError(t, n.AwaitDelivery(t.Context(), send(t, n, "first")))
+			peer, n := g.Start(node2), g.Start(node1, disk)
+			g.Deliver(node1, "first")
 
 			failing.Store(true)
 			_, outcome := n.Publish(t.Context(), []byte(c.text))
@@ -66,15 +54,13 @@ func TestFailedWriteStopsTheNodeUntilItIsOpenedAgain(t *testing.T) {
 			if _, err := n.Publish(t.Context(), nil); !errors.Is(err, c.cause) || errors.Is(err, node.ErrUnknownOutcome) {
 				t.Errorf("a later call gave %v", err)
 			}
-			requireOneLine(t, g.Stop(0), c.cause.Error())
+			requireOneLine(t, g.Local.Stop(node1), c.cause.Error())
 			if c.op != errorfs.OpFileWriteAt { // which opening does not need
-				_, err = g.Start(t.Context(), 0, disk)
-				requireOneLine(t, err, c.cause.Error())
+				requireOneLine(t, g.Open(t.Context(), node1, disk), c.cause.Error())
 			}
 
 			failing.Store(false)
-			n, err = g.Start(t.Context(), 0, disk)
-			noError(t, err)
+			n = g.Start(node1, disk)
 			want := []string{"first", "last"}
 			if n.Status().Published == 2 && errors.Is(outcome, node.ErrUnknownOutcome) {
 				want = slices.Insert(want, 1, c.text)
@@ -82,8 +68,8 @@ func TestFailedWriteStopsTheNodeUntilItIsOpenedAgain(t *testing.T) {
 			send(t, n, "last")
 			waitFor(t, "the peer has it all", func() bool { return peer.Delivered() >= uint64(len(want)) })
 			requireNoBlame(t, peer)
-			noError(t, g.Close())
-			if got, err := exported(t, g.Home(1)); err != nil || !slices.Equal(textsOf(got), want) {
+			g.Stop(node1, node2)
+			if got, err := exported(t, g.Home(node2)); err != nil || !slices.Equal(textsOf(got), want) {
 				t.Errorf("the peer delivered %.20q: %v", textsOf(got), err)
 			}
 		})

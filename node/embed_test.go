@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -66,36 +67,37 @@ func startApp(t *testing.T, name string) *hostApp {
 }
 
 // appHomes makes a group of apps, and returns a home for each.
-func appHomes(t *testing.T, name string, apps ...*hostApp) []string {
+func appHomes(t *testing.T, name string, apps ...*hostApp) (homes []string) {
 	t.Helper()
-	var ids []*keys.Identity
 	var members []keys.Member
 	for _, a := range apps {
-		ids = append(ids, a.identity)
-		members = append(members, keys.Member{Name: a.identity.Name(), ID: a.host.ID(), Addrs: a.host.Addrs()})
+		dir := t.TempDir()
+		member, err := node.InitWithKey(dir, a.identity.Name(), a.identity.PrivKey(), a.host.Addrs()...)
+		noError(t, err)
+		homes, members = append(homes, dir), append(members, member)
 	}
 	group, err := keys.NewGroup(name, members)
-	if err != nil {
-		t.Fatal(err)
+	noError(t, err)
+	dealKey(t, group, homes...)
+	return homes
+}
+
+// dealKey gives the group's members its file and a key, in homes that have their identities.
+func dealKey(t *testing.T, group *keys.Group, homes ...string) {
+	t.Helper()
+	var ids []*keys.Identity
+	for _, dir := range homes {
+		id, err := home.ReadIdentity(dir)
+		noError(t, err)
+		ids = append(ids, id)
 	}
 	certificate, shares, err := keys.Deal(group, ids)
-	if err != nil {
-		t.Fatal(err)
-	}
-	var homes []string
-	for i, id := range ids {
-		dir := t.TempDir()
-		if err := errors.Join(
-			home.CreateFile(filepath.Join(dir, home.IdentityFile), id.Marshal(), 0o600),
-			home.CreateFile(filepath.Join(dir, home.ShareFile), shares[i].Marshal(), 0o600),
-			home.CreateFile(filepath.Join(dir, home.GroupFile), group.Marshal(), 0o644),
-			home.CreateFile(filepath.Join(dir, home.CertificateFile), certificate.Marshal(), 0o644),
-		); err != nil {
-			t.Fatal(err)
+	noError(t, err)
+	for i, dir := range homes {
+		for name, data := range map[string][]byte{home.GroupFile: group.Marshal(), home.CertificateFile: certificate.Marshal(), home.ShareFile: shares[i].Marshal()} {
+			noError(t, os.WriteFile(filepath.Join(dir, name), data, 0o600))
 		}
-		homes = append(homes, dir)
 	}
-	return homes
 }
 
 func (a *hostApp) open(t *testing.T, dir string) *node.Node {

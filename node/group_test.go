@@ -10,7 +10,6 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"go.uber.org/goleak"
@@ -19,40 +18,6 @@ import (
 	"github.com/bcrb-net/bcrb/node/nodetest"
 	"github.com/bcrb-net/bcrb/protocol"
 )
-
-func waitFor(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(2 * time.Minute); !holds(); time.Sleep(2 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting until %s", what)
-		}
-	}
-}
-
-func send(t *testing.T, n *node.Node, text string) uint64 {
-	t.Helper()
-	seq, err := n.Publish(t.Context(), []byte(text))
-	if err != nil {
-		t.Fatal(err)
-	}
-	return seq
-}
-
-func textsOf(messages []node.Message) (texts []string) {
-	for _, m := range messages {
-		texts = append(texts, string(m.Data))
-	}
-	return texts
-}
-
-func requireNoBlame(t *testing.T, n *node.Node) {
-	t.Helper()
-	for _, m := range n.Status().Members {
-		if m.Faults > 0 {
-			t.Errorf("%s is blamed for: %s", m.Name, m.LastFault)
-		}
-	}
-}
 
 // Not parallel, so that it has the process to itself when it looks for leaks.
 func TestGroupsOfEverySize(t *testing.T) {

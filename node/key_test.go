@@ -9,7 +9,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/lab/gate"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -139,15 +138,13 @@ func TestAWithdrawnCallFreesItsKey(t *testing.T) {
 // Nobody hears node4's log, so its second message is void when it is removed.
 func TestALeaverVouchesOnlyForKeysThatCount(t *testing.T) {
 	t.Parallel()
-	c := newGatedCrew(t, 4)
-	n := c.node("node4")
-	c.fail(n.AwaitDelivery(c.patient(), sendWith(t, n, node.Envelope{Key: "heard"}, "")))
-	for _, name := range firstThree {
-		c.gates[name].Shut(gate.Log, n.ID())
-	}
+	g := newGated(t, 4)
+	n := g.Node(node4)
+	g.Check(n.AwaitDelivery(g.Bounded(), sendWith(t, n, node.Envelope{Key: "heard"}, "")))
+	muteNode4(g)
 	sendWith(t, n, node.Envelope{Key: "void"}, "")
-	c.fail(n.AwaitChange(c.patient(), c.change(firstThree, nil, "node4")))
-	if seq, err := n.PublishWith(c.patient(), node.Envelope{Key: "void"}, nil); !errors.Is(err, node.ErrLeft) {
+	g.Check(n.AwaitChange(g.Bounded(), g.Change(firstThree, nil, node4)))
+	if seq, err := n.PublishWith(g.Bounded(), node.Envelope{Key: "void"}, nil); !errors.Is(err, node.ErrLeft) {
 		t.Errorf("the lost message has seq %d, %v", seq, err)
 	}
 	if seq := sendWith(t, n, node.Envelope{Key: "heard"}, ""); seq != 1 {

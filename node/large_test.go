@@ -17,7 +17,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bcrb-net/bcrb/internal/home"
-	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -31,8 +31,7 @@ const (
 // startOn starts a group that listens on one transport. With hostOptions, each member runs on
 // an application's host that was made with them.
 func startOn(t *testing.T, size int, listen string, hostOptions ...libp2p.Option) []*node.Node {
-	g, err := localgroup.New(t.TempDir(), size)
-	noError(t, err)
+	g := testgroup.Deal(t, size)
 	for i := range size {
 		option := node.WithListenAddrs(multiaddr.StringCast(listen))
 		if hostOptions != nil {
@@ -43,12 +42,11 @@ func startOn(t *testing.T, size int, listen string, hostOptions ...libp2p.Option
 			t.Cleanup(func() { _ = h.Close() })
 			option = node.WithHost(h)
 		}
-		n, err := g.Start(t.Context(), i, option)
-		noError(t, err)
-		t.Cleanup(func() { _ = n.Close() })
+		g.Start(i, option)
+		t.Cleanup(func() { g.Stop(i) }) // before its host
 	}
-	noError(t, g.AwaitLinks(appContext(t)))
-	return g.Running()
+	g.AwaitLinks()
+	return g.Local.Running()
 }
 
 // passLargest has the first node publish one message of the largest size after another. It

@@ -5,57 +5,40 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/libp2p/go-libp2p/core/protocol"
-
-	"github.com/bcrb-net/bcrb/internal/lab/gate"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// stalledCopy returns a crew in which erin has joined node1, and cannot copy its one
+// stalledCopy returns a group in which node2 has joined node1, and cannot copy its one
 // message until node1 is started again.
-func stalledCopy(t *testing.T) (c *crew, startNode1 func()) {
-	c = newCrew(t, 1)
-	c.stop("node1")
-	h, err := gate.NewHost(c.home("node1"))
-	c.check(err)
-	t.Cleanup(func() {
-		c.stop(c.names()...)
-		c.check(h.Close())
-	})
-	startNode1 = func() {
-		n, err := node.Open(c.patient(), c.home("node1"), node.WithHost(h))
-		c.check(err)
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.nodes["node1"] = n
+func stalledCopy(t *testing.T) *testgroup.Group {
+	g := newGated(t, 1)
+	g.Deliver(node1, "before node2")
+	withholdHistory(g, node1)
+	g.Change(g.Members(), g.Add(1))
+	if g.Node(node2).Status().HistoryComplete {
+		t.Fatal("node2 has copied from a member that serves no history")
 	}
-	startNode1()
-	c.deliver("node1", "before erin")
-	h.RemoveStreamHandler(protocol.ID("/bcrb/history/" + c.node("node1").Group().FirstID().String()))
-	c.change([]string{"node1"}, c.newcomers("erin"))
-	if c.node("erin").Status().HistoryComplete {
-		t.Fatal("erin has copied from a member that serves no history")
-	}
-	return c, startNode1
+	return g
 }
 
 // The next newcomer may need its list, so a leaver copies for as long as that one does.
 func TestMemberRemovedWhileCopyingMayFinish(t *testing.T) {
 	t.Parallel()
-	c, startNode1 := stalledCopy(t)
-	c.change([]string{"node1", "erin"}, c.newcomers("frank"), "erin")
-	c.stop("frank", "erin", "node1")
-	startNode1()
-	c.start("erin")
-	c.until("the leaver has finished copying", func() bool { return c.node("erin").Status().HistoryComplete })
-	if s := c.node("erin").Status(); s.Oldest != 1 || !s.Left || s.Released {
+	g := stalledCopy(t)
+	g.Change(g.Members(), g.Add(1), node2)
+	g.Stop(node3, node2, node1)
+	g.Start(node1)
+	g.Start(node2)
+	g.Until("the leaver has finished copying", func() bool { return g.Node(node2).Status().HistoryComplete })
+	if s := g.Node(node2).Status(); s.Oldest != 1 || !s.Left || s.Released {
 		t.Errorf("its status is %+v", s)
 	}
 
 	// A program that exits at a reader's error must not stop a leaver that is still needed.
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	for _, err := range c.node("erin").Messages(ctx, 1) {
+	for _, err := range g.Node(node2).Messages(ctx, 1) {
 		if cancel(); errors.Is(err, node.ErrLeft) {
 			t.Error("a follower was ended before the release")
 		}
@@ -65,19 +48,19 @@ func TestMemberRemovedWhileCopyingMayFinish(t *testing.T) {
 // Nobody serves it any more, and its readers would wait for ever.
 func TestReleaseEndsTheCopying(t *testing.T) {
 	t.Parallel()
-	c, _ := stalledCopy(t)
-	c.deliver("erin", "its own")
-	c.change([]string{"node1", "erin"}, nil, "erin")
-	for m, err := range c.node("erin").Messages(c.patient(), 0) {
-		c.fail(err)
+	g := stalledCopy(t)
+	g.Deliver(node2, "its own")
+	g.Change(g.Members(), nil, node2)
+	for m, err := range g.Node(node2).Messages(g.Bounded(), 0) {
+		g.Check(err)
 		if string(m.Data) != "its own" {
 			t.Errorf("its oldest message is %q", m.Data)
 		}
 		break
 	}
-	c.restart("erin")
-	c.awaitNote("erin", "released before it had copied")
-	if s := c.node("erin").Status(); s.HistoryComplete || s.Uncopied != 1 {
+	g.Restart(node2)
+	awaitNote(g, node2, "released before it had copied")
+	if s := g.Node(node2).Status(); s.HistoryComplete || s.Uncopied != 1 {
 		t.Errorf("its status is %+v", s)
 	}
 }

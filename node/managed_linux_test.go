@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/internal/store/storetest"
 )
 
@@ -18,37 +19,34 @@ func TestAChangeWithMountedFiles(t *testing.T) {
 		return
 	}
 	shared := filepath.Join(t.TempDir(), home.GroupFile)
-	var makeWritable func()
-	c := formCrew(t, 4, false, nil, func(_ testing.TB, homes []string) {
-		file, err := os.ReadFile(filepath.Join(homes[0], home.GroupFile))
-		noError(t, err)
-		noError(t, os.WriteFile(shared, file, 0o644))
-		for _, dir := range homes {
-			storetest.Mount(t, shared, filepath.Join(dir, home.GroupFile), false)
-		}
-		share := filepath.Join(homes[2], home.ShareFile)
-		makeWritable = storetest.Mount(t, share, share, true)
+	g := testgroup.Deal(t, 4)
+	file, err := os.ReadFile(filepath.Join(g.Home(node1), home.GroupFile))
+	noError(t, err)
+	noError(t, os.WriteFile(shared, file, 0o644))
+	for i := range 4 {
+		storetest.Mount(t, shared, filepath.Join(g.Home(i), home.GroupFile), false)
+	}
+	share := filepath.Join(g.Home(node3), home.ShareFile)
+	makeWritable := storetest.Mount(t, share, share, true)
+	g.StartAll()
+	defer g.Stop(g.Members()...) // before the files are unmounted
+	g.Deliver(node4, "first")
+	next, _ := g.Propose(node1, nil)
+	requireOneLine(t, g.Node(node3).Approve(g.Bounded(), next), "share.key cannot be replaced")
+	g.Approve(next, node1, node2, node4)
+	g.Until("node3 says why it does not deal", func() bool {
+		return strings.Contains(fmt.Sprint(g.Node(node3).Status().Proposals), "share.key cannot be replaced")
 	})
-	c.deliver("node4", "first")
-	next, _ := c.propose("node1", nil)
-	requireOneLine(t, c.node("node3").Approve(c.patient(), next), "share.key cannot be replaced")
-	c.approve(next, "node1", "node2", "node4")
-	c.until("node3 says why it does not deal", func() bool {
-		return strings.Contains(fmt.Sprint(c.node("node3").Status().Proposals), "share.key cannot be replaced")
-	})
-	if home.HasSuccessors(c.home("node3")) {
+	if home.HasSuccessors(g.Home(node3)) {
 		t.Fatal("node3 has dealt")
 	}
 
 	makeWritable()
-	for _, name := range c.names() {
-		c.fail(c.node(name).AwaitChange(c.patient(), next))
-	}
+	g.AwaitChange(next, g.Members()...)
 	if g, err := home.ReadGroup(filepath.Dir(shared)); err != nil || g.ID() != next.ID() {
 		t.Errorf("the mounted file is not the new epoch's: %v", err)
 	}
-	c.stop("node1")
-	c.start("node1")
-	c.deliver("node1", "second")
-	c.audit(c.names()...)
+	g.Restart(node1)
+	g.Deliver(node1, "second")
+	g.Audit()
 }

@@ -6,26 +6,27 @@ import (
 	"testing"
 
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 )
 
 // A newcomer loses power between making its store and noting that, and is removed.
 func TestStoreLeftFromAnEarlierJoinIsRefused(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 4)
-	erin := c.newcomers("erin")
-	c.change(firstThree, erin)
-	c.stop("erin")
+	g := testgroup.New(t, 4)
+	newcomer := g.Add(1)
+	g.Change(firstThree, newcomer)
+	g.Stop(node5)
 	for _, unwritten := range []string{home.StartedFile, home.ShareFile, home.CertificateFile} {
-		c.check(os.Remove(filepath.Join(c.home("erin"), unwritten)))
+		g.Check(os.Remove(filepath.Join(g.Home(node5), unwritten)))
 	}
-	all := c.names()
-	c.fail(c.node("node4").AwaitChange(c.patient(), c.node("node1").Group()))
-	c.change(all, nil, "erin")
+	all := g.Members()
+	g.AwaitChange(g.Node(node1).Group(), node4)
+	g.Change(all, nil, node5)
 
-	next, join := c.propose("node1", erin)
-	c.approve(next, all...)
-	requireOneLine(t, c.open(c.patient(), "erin", join), "move that folder away")
-	c.check(os.Rename(filepath.Join(c.home("erin"), home.DataDir), filepath.Join(c.dir, "left over")))
-	c.start("erin", join)
-	c.deliver("erin", "hello")
+	next, join := g.Propose(node1, newcomer)
+	g.Approve(next, all...)
+	requireOneLine(t, g.Open(g.Bounded(), node5, join), "move that folder away")
+	g.Check(os.Rename(filepath.Join(g.Home(node5), home.DataDir), filepath.Join(t.TempDir(), "left over")))
+	g.Start(node5, join)
+	g.Deliver(node5, "hello")
 }

@@ -228,11 +228,11 @@ func TestACursorNeedsOnlyWhatLiesBeyondIt(t *testing.T) {
 
 func TestQueriesWaitOnlyForTheHistoryThatTheyNeed(t *testing.T) {
 	t.Parallel()
-	c, startNode1 := stalledCopy(t)
-	erin := c.node("erin")
-	c.deliver("erin", "its own")
-	for _, q := range []node.Query{{Last: 1}, {After: node.Cursor{c.node("node1").ID(): 1}}} {
-		if got := textsOf(collect(t, erin, q)); !slices.Equal(got, []string{"its own"}) {
+	g := stalledCopy(t)
+	newcomer := g.Node(node2)
+	g.Deliver(node2, "its own")
+	for _, q := range []node.Query{{Last: 1}, {After: node.Cursor{g.Node(node1).ID(): 1}}} {
+		if got := textsOf(collect(t, newcomer, q)); !slices.Equal(got, []string{"its own"}) {
 			t.Errorf("%+v gives %q", q, got)
 		}
 	}
@@ -240,16 +240,15 @@ func TestQueriesWaitOnlyForTheHistoryThatTheyNeed(t *testing.T) {
 	for _, q := range []node.Query{{}, {From: 1}, {Last: 5}, {Last: 2, Topics: []string{"*"}}, {After: node.Cursor{}}} {
 		readers.Go(func() {
 			var got []string
-			for m, err := range erin.Read(c.patient(), q) {
+			for m, err := range newcomer.Read(g.Bounded(), q) {
 				got = append(got, fmt.Sprintf("%s %v", m.Data, err))
 			}
-			if !slices.Equal(got, []string{"before erin <nil>", "its own <nil>"}) {
+			if !slices.Equal(got, []string{"before node2 <nil>", "its own <nil>"}) {
 				t.Errorf("%+v gives %q", q, got)
 			}
 		})
 	}
-	c.stop("node1")
-	startNode1()
+	g.Restart(node1)
 	readers.Wait()
 }
 

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -16,49 +16,42 @@ import (
 const lowestRate, overdraft = 1 << 10, 1 << 20
 
 // limiters are just enough of four members to deny an ECHO quorum.
-var limiters = []string{"node3", "node4"}
+var limiters = []int{node3, node4}
 
-func (c *crew) limit(rate int64, names ...string) {
-	c.Helper()
-	for _, name := range names {
-		c.stop(name)
-		c.start(name, node.WithMemberRate(rate))
+func limit(g *testgroup.Group, rate int64, members ...int) {
+	g.Helper()
+	for _, i := range members {
+		g.Stop(i)
+		g.Start(i, node.WithMemberRate(rate))
 	}
 }
 
-// sayMany makes a batch of each message, and returns the seq of the last.
-func (c *crew) sayMany(name string, count, size int) (last uint64) {
-	c.Helper()
+// sayMany has node1 send a batch for each message, and returns the seq of the last.
+func sayMany(g *testgroup.Group, count, size int) (last uint64) {
+	g.Helper()
 	for i := range count {
-		var err error
-		last, err = c.say(name, fmt.Sprintf("%0*d", size, i))
-		c.check(err)
+		last = g.Send(node1, fmt.Sprintf("%0*d", size, i))
 	}
 	return last
 }
 
-func (c *crew) viewOf(viewer, name string) node.MemberStatus {
-	members := c.node(viewer).Status().Members
-	return members[slices.IndexFunc(members, func(m node.MemberStatus) bool { return m.Name == name })]
-}
-
 // overdraw leaves node1 with count batches that the members, at the lowest rate, hold back.
-func (c *crew) overdraw(count, size int, members ...string) (last uint64) {
-	c.Helper()
-	c.deliver("node1", strings.Repeat("!", overdraft))
-	last = c.sayMany("node1", count, size)
-	for _, name := range members {
-		c.until(name+" holds node1 back", func() bool { return c.viewOf(name, "node1").HeldBack == "member_rate" })
+func overdraw(g *testgroup.Group, count, size int, members ...int) (last uint64) {
+	g.Helper()
+	g.Deliver(node1, strings.Repeat("!", overdraft))
+	last = sayMany(g, count, size)
+	for _, i := range members {
+		g.Until(g.Local.Name(i)+" holds node1 back", func() bool { return g.View(i, node1).HeldBack == "member_rate" })
 	}
 	return last
 }
 
 // requireRate allows a second of burst, and one batch more.
-func (c *crew) requireRate(since time.Time, rate, count, size int) {
-	c.Helper()
+func requireRate(g *testgroup.Group, since time.Time, rate, count, size int) {
+	g.Helper()
 	least := time.Duration((count-1)*size)*time.Second/time.Duration(rate) - time.Second
 	if took := time.Since(since); took < least {
-		c.Errorf("%d batches of %d bytes took %v, and the rate allows no less than %v", count, size, took, least)
+		g.Errorf("%d batches of %d bytes took %v, and the rate allows no less than %v", count, size, took, least)
 	}
 }
 
@@ -68,85 +61,80 @@ func TestMemberRateAtHalfTheMembersSetsThePace(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			const count = 2 * protocol.Window
-			c, rate := newCrew(t, 4), 10*size
-			c.limit(int64(rate), limiters...)
-			c.deliver("node2", "all have started")
+			g, rate := testgroup.New(t, 4), 10*size
+			limit(g, int64(rate), limiters...)
+			g.Deliver(node2, "all have started")
 			start := time.Now()
-			c.fail(c.node("node1").AwaitDelivery(c.patient(), c.sayMany("node1", count, size)))
-			c.requireRate(start, rate, count, size)
-			c.audit(c.names()...)
+			g.Check(g.Node(node1).AwaitDelivery(g.Bounded(), sayMany(g, count, size)))
+			requireRate(g, start, rate, count, size)
+			g.Audit()
 		})
 	}
 }
 
 func TestOthersPassASenderThatIsHeldBack(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 4)
-	c.limit(lowestRate, limiters...)
-	c.overdraw(3, 10, limiters...)
-	c.deliver("node2", "meanwhile")
-	for _, name := range c.names() {
-		c.until(name+" delivers the other sender", func() bool { return c.viewOf(name, "node2").Delivered == 1 })
-		if seq := c.viewOf(name, "node1").Delivered; seq != 1 {
-			t.Errorf("%s delivered node1 up to seq %d", name, seq)
+	g := testgroup.New(t, 4)
+	limit(g, lowestRate, limiters...)
+	overdraw(g, 3, 10, limiters...)
+	g.Deliver(node2, "meanwhile")
+	for _, i := range g.Members() {
+		g.Until(g.Local.Name(i)+" delivers the other sender", func() bool { return g.View(i, node2).Delivered == 1 })
+		if seq := g.View(i, node1).Delivered; seq != 1 {
+			t.Errorf("%s delivered node1 up to seq %d", g.Local.Name(i), seq)
 		}
-		for _, m := range c.node(name).Status().Members {
-			if m.HeldBack == "member_rate" && (m.Name != "node1" || !slices.Contains(limiters, name)) {
-				t.Errorf("%s says that it holds back %s", name, m.Name)
+		for _, m := range g.Node(i).Status().Members {
+			if m.HeldBack == "member_rate" && (m.Name != "node1" || !slices.Contains(limiters, i)) {
+				t.Errorf("%s says that it holds back %s", g.Local.Name(i), m.Name)
 			}
 		}
 	}
 
-	c.limit(0, "node4")
-	c.audit(c.names()...)
-	c.until("node3 has nothing left to hold back", func() bool { return c.viewOf("node3", "node1").HeldBack == "" })
+	limit(g, 0, node4)
+	g.Audit()
+	g.Until("node3 has nothing left to hold back", func() bool { return g.View(node3, node1).HeldBack == "" })
 }
 
 func TestMemberRateAtOneMemberStopsNobody(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 4)
-	c.limit(lowestRate, "node4")
+	g := testgroup.New(t, 4)
+	limit(g, lowestRate, node4)
 	for range 3 {
-		c.fail(c.node("node1").AwaitDelivery(c.patient(), c.sayMany("node1", protocol.Window, overdraft/protocol.Window)))
+		g.Check(g.Node(node1).AwaitDelivery(g.Bounded(), sayMany(g, protocol.Window, overdraft/protocol.Window)))
 	}
-	c.audit(c.names()...)
+	g.Audit()
 }
 
 func TestRestartedLimiterEchoesWhatItHeldBack(t *testing.T) {
 	t.Parallel()
 	const count, size, rate = protocol.Window, 40 << 10, 320 << 10
-	c := newCrew(t, 4)
-	c.limit(lowestRate, limiters...)
-	last := c.overdraw(count, size, limiters...)
-	c.stop("node3") // now nothing commits without node4's ECHO
+	g := testgroup.New(t, 4)
+	limit(g, lowestRate, limiters...)
+	last := overdraw(g, count, size, limiters...)
+	g.Stop(node3) // now nothing commits without node4's ECHO
 	start := time.Now()
-	c.limit(rate, "node4")
-	c.fail(c.node("node1").AwaitDelivery(c.patient(), last))
-	c.requireRate(start, rate, count, size)
-	c.start("node3")
-	c.audit(c.names()...)
+	limit(g, rate, node4)
+	g.Check(g.Node(node1).AwaitDelivery(g.Bounded(), last))
+	requireRate(g, start, rate, count, size)
+	g.Start(node3)
+	g.Audit()
 }
 
 func TestChangeLosesNothingThatIsHeldBack(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 4, node.WithMemberRate(lowestRate))
-	c.overdraw(3, 10, c.names()...)
-	c.change(firstThree, nil, "node4")
-	c.audit(firstThree...)
-	c.overdraw(1, 10, firstThree...) // the limit holds in the new epoch too
+	g := testgroup.New(t, 4, node.WithMemberRate(lowestRate))
+	overdraw(g, 3, 10, g.Members()...)
+	g.Change(firstThree, nil, node4)
+	g.Audit()
+	overdraw(g, 1, 10, firstThree...) // the limit holds in the new epoch too
 }
 
 func TestBadMemberRatesAreRefused(t *testing.T) {
 	t.Parallel()
-	g, err := localgroup.New(t.TempDir(), 1)
-	noError(t, err)
-	t.Cleanup(func() { noError(t, g.Close()) })
+	g := testgroup.Deal(t, 1)
 	for _, rate := range []int64{-1, 1, lowestRate - 1} {
 		want := fmt.Sprintf("the member rate is %d bytes a second, but must be at least 1KiB/s, or 0 for no limit", rate)
-		if _, err := g.Start(t.Context(), 0, node.WithMemberRate(rate)); err == nil || !strings.Contains(err.Error(), want) {
-			t.Fatalf("got %v, want %q", err, want)
-		}
+		requireOneLine(t, g.Open(t.Context(), node1, node.WithMemberRate(rate)), want)
 	}
-	_, err = g.Start(t.Context(), 0, node.WithMemberRate(lowestRate))
-	noError(t, err)
+	g.Start(node1, node.WithMemberRate(lowestRate))
 }

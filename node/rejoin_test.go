@@ -5,100 +5,86 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"testing"
 
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/node"
 )
 
-func (c *crew) rejoin(name, groupFile string) (setAside string) {
-	c.Helper()
-	setAside, err := node.Rejoin(c.home(name), groupFile)
-	c.check(err)
-	return setAside
-}
-
-func (c *crew) awaitNote(name, part string) {
-	c.Helper()
-	c.until(name+" says "+part, func() bool {
-		return slices.ContainsFunc(c.node(name).Status().Notes, func(note string) bool { return strings.Contains(note, part) })
-	})
-}
-
 func TestWipedMemberRejoins(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 4)
-	c.deliver("node4", "first")
-	c.stop("node4")
-	c.check(os.RemoveAll(filepath.Join(c.home("node4"), home.DataDir)))
-	requireOneLine(t, c.open(t.Context(), "node4"), "node.Rejoin")
+	g := testgroup.New(t, 4)
+	g.Deliver(node4, "first")
+	g.Stop(node4)
+	g.Check(os.RemoveAll(filepath.Join(g.Home(node4), home.DataDir)))
+	requireOneLine(t, g.Open(t.Context(), node4), "node.Rejoin")
 
-	end := c.load(firstThree...)
-	if aside := c.rejoin("node4", ""); len(matches(t, aside, home.ShareFile)) != 1 || c.rejoin("node4", "") != "" {
+	end := g.Load(firstThree...)
+	if aside := rejoin(g, node4, ""); len(matches(t, aside, home.ShareFile)) != 1 || rejoin(g, node4, "") != "" {
 		t.Error("a second call set something aside")
 	}
-	c.start("node4")
-	if seq, s := c.deliver("node4", "second"), c.node("node4").Status(); seq != 2 || s.Epoch != 1 || s.SinceEpoch != 1 {
+	g.Start(node4)
+	if seq, s := g.Deliver(node4, "second"), g.Node(node4).Status(); seq != 2 || s.Epoch != 1 || s.SinceEpoch != 1 {
 		t.Errorf("its seq went on at %d, with status %+v", seq, s)
 	}
 	end()
-	c.audit(c.names()...)
+	g.Audit()
 
 	// So soon after, it takes the operators.
-	c.stop("node4")
-	c.rejoin("node4", "")
-	rejoined := c.begin("node4")
-	c.awaitNote("node1", "too recent")
-	c.change(firstThree, nil)
-	c.fail(rejoined())
-	c.audit(c.names()...)
-	c.settled(c.names()...)
+	g.Stop(node4)
+	rejoin(g, node4, "")
+	rejoined := g.Begin(g.Bounded(), node4)
+	awaitNote(g, node1, "too recent")
+	g.Change(firstThree, nil)
+	g.Check(rejoined.Wait())
+	g.Audit()
+	settled(g, g.Members()...)
 }
 
 func TestBackupFromAnEarlierEpochStopsAndRejoins(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 4)
-	c.deliver("node4", "first")
-	c.stop("node4")
-	backup := copyOfHome(t, c.home("node4"))
-	c.start("node4")
-	c.change(c.names(), nil)
-	c.deliver("node4", "second")
-	c.settled(c.names()...)
-	c.stop("node4")
-	c.check(errors.Join(os.RemoveAll(c.home("node4")), os.Rename(backup, c.home("node4"))))
+	g := testgroup.New(t, 4)
+	g.Deliver(node4, "first")
+	g.Stop(node4)
+	backup := copyOfHome(t, g.Home(node4))
+	g.Start(node4)
+	g.Change(g.Members(), nil)
+	g.Deliver(node4, "second")
+	settled(g, g.Members()...)
+	g.Stop(node4)
+	g.Check(errors.Join(os.RemoveAll(g.Home(node4)), os.Rename(backup, g.Home(node4))))
 
-	c.start("node4")
-	if err := awaitStop(t, c.node("node4")); !errors.Is(err, node.ErrForked) {
+	g.Start(node4)
+	if err := awaitStop(t, g.Node(node4)); !errors.Is(err, node.ErrForked) {
 		t.Fatalf("the backup stopped with %v", err)
 	}
-	c.stop("node4")
-	c.rejoin("node4", "")
-	requireOneLine(t, c.open(c.patient(), "node4"), "moved past")
-	c.rejoin("node4", filepath.Join(c.home("node1"), home.GroupFile))
-	c.start("node4")
-	if seq := c.deliver("node4", "third"); seq != 3 {
+	g.Stop(node4)
+	rejoin(g, node4, "")
+	requireOneLine(t, g.Open(g.Bounded(), node4), "moved past")
+	rejoin(g, node4, filepath.Join(g.Home(node1), home.GroupFile))
+	g.Start(node4)
+	if seq := g.Deliver(node4, "third"); seq != 3 {
 		t.Errorf("its seq went on at %d", seq)
 	}
-	c.audit(c.names()...)
+	g.Audit()
 }
 
 func TestRejoinCanBeLeftToTheOperators(t *testing.T) {
 	t.Parallel()
-	c := newCrew(t, 4, node.WithAutoRejoin(false))
-	c.stop("node4")
-	c.rejoin("node4", "")
-	rejoined := c.begin("node4")
-	for _, name := range firstThree {
-		c.awaitNote(name, "auto_rejoin")
-		if s := c.node(name).Status(); !slices.Equal(s.Rejoining, []string{"node4"}) || len(s.Proposals) > 0 {
+	g := testgroup.New(t, 4, node.WithAutoRejoin(false))
+	g.Stop(node4)
+	rejoin(g, node4, "")
+	rejoined := g.Begin(g.Bounded(), node4)
+	for _, i := range firstThree {
+		awaitNote(g, i, "auto_rejoin")
+		if s := g.Node(i).Status(); !slices.Equal(s.Rejoining, []string{"node4"}) || len(s.Proposals) > 0 {
 			t.Errorf("status is %+v", s)
 		}
 	}
-	c.change(firstThree, nil)
-	c.fail(rejoined())
-	c.audit(c.names()...)
+	g.Change(firstThree, nil)
+	g.Check(rejoined.Wait())
+	g.Audit()
 }
 
 func TestRejoinOfAHomeThatStartedWithItsMarkLeft(t *testing.T) {

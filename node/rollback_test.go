@@ -15,13 +15,6 @@ import (
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
 
-func noError(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func copyOfHome(t *testing.T, dir string) string {
 	t.Helper()
 	copied := t.TempDir()

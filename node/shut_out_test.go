@@ -13,6 +13,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -36,14 +37,14 @@ func answers(ctx context.Context, from host.Host, to peer.ID, id libp2p.ID, requ
 // guard itself. A member that stays shows that the requests would be answered.
 func TestRemovedMemberIsAnsweredNothingOfTheNextEpoch(t *testing.T) {
 	t.Parallel()
-	c := newGatedCrew(t, 5)
-	next := c.change([]string{"node1", "node2", "node3", "node4"}, nil, "node5")
-	c.deliver("node1", "not for node5")
-	c.settled("node1")
-	c.stop("node4", "node5")
+	g := newGated(t, 5)
+	next := g.Change([]int{node1, node2, node3, node4}, nil, node5)
+	g.Deliver(node1, "not for node5")
+	settled(g, node1)
+	g.Stop(node4, node5)
 
-	ring, err := home.ReadKeyring(c.home("node1"))
-	c.check(err)
+	ring, err := home.ReadKeyring(g.Home(node1))
+	g.Check(err)
 	greeting := wire.Greeting{Version: wire.Version, Group: next.ID(), Key: ring.KeyHash()}.Append(nil)
 	listFirstAuthor := []byte{1, 0, 0, 0, 0, 3, 0, 1, 1}
 	for id, request := range map[libp2p.ID][]byte{
@@ -52,11 +53,11 @@ func TestRemovedMemberIsAnsweredNothingOfTheNextEpoch(t *testing.T) {
 		wire.ClosingProtocol(next.ID()):                       slices.Concat(greeting, make([]byte, wire.MarkSize)),
 		libp2p.ID("/bcrb/history/" + next.FirstID().String()): listFirstAuthor,
 	} {
-		for name, stays := range map[string]bool{"node4": true, "node5": false} {
-			asker, asked := c.gates[name], c.gates["node1"]
-			c.check(asker.Connect(c.patient(), *host.InfoFromHost(asked)))
-			if answers(c.patient(), asker, asked.ID(), id, request) != stays {
-				t.Errorf("%s is answered on %s: %t", name, id, !stays)
+		for i, stays := range map[int]bool{node4: true, node5: false} {
+			asker, asked := g.Gates[i], g.Gates[node1]
+			g.Check(asker.Connect(g.Bounded(), *host.InfoFromHost(asked)))
+			if answers(g.Bounded(), asker, asked.ID(), id, request) != stays {
+				t.Errorf("%s is answered on %s: %t", g.Local.Name(i), id, !stays)
 			}
 		}
 	}
@@ -65,18 +66,18 @@ func TestRemovedMemberIsAnsweredNothingOfTheNextEpoch(t *testing.T) {
 func TestRemovingAnAbsentMemberFreesTheDisk(t *testing.T) {
 	t.Parallel()
 	const count, size = 60, 100 << 10
-	c := newCrew(t, 4, node.WithRetain(node.MinRetain))
-	c.stop("node4")
+	g := testgroup.New(t, 4, node.WithRetain(node.MinRetain))
+	g.Stop(node4)
 	for i := range count {
-		c.deliver("node1", fmt.Sprintf("%*d", size, i))
+		g.Deliver(node1, fmt.Sprintf("%*d", size, i))
 	}
-	if s := c.node("node1").Status(); s.Oldest != 1 || s.DiskBytes < count*size {
+	if s := g.Node(node1).Status(); s.Oldest != 1 || s.DiskBytes < count*size {
 		t.Fatalf("the oldest is %d, in %d bytes", s.Oldest, s.DiskBytes)
 	}
-	c.change(firstThree, nil, "node4")
-	for _, name := range firstThree {
-		c.until(name+" has returned the room", func() bool {
-			s := c.node(name).Status()
+	g.Change(firstThree, nil, node4)
+	for _, i := range firstThree {
+		g.Until(g.Local.Name(i)+" has returned the room", func() bool {
+			s := g.Node(i).Status()
 			return (count+1-s.Oldest)*size <= node.MinRetain && s.DiskBytes < 3*node.MinRetain
 		})
 	}

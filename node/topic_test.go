@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/home"
-	"github.com/bcrb-net/bcrb/internal/lab/gate"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
@@ -118,59 +118,40 @@ func TestBadEnvelopesSendNothing(t *testing.T) {
 	}
 }
 
-// lowerProtocol turns unused homes into those of a group of version 1.
-func lowerProtocol(tb testing.TB, homes []string) {
-	check := func(err error) {
-		if tb.Helper(); err != nil {
-			tb.Fatal(err)
-		}
-	}
-	file, err := os.ReadFile(filepath.Join(homes[0], home.GroupFile))
-	check(err)
-	g, err := keys.ParseGroup([]byte(strings.Replace(string(file), "version = 2", "version = 1", 1)))
-	check(err)
-	ids := make([]*keys.Identity, len(homes))
-	for i, dir := range homes {
-		ids[i], err = home.ReadIdentity(dir)
-		check(err)
-	}
-	certificate, shares, err := keys.Deal(g, ids)
-	check(err)
-	for i, dir := range homes {
-		for name, data := range map[string][]byte{home.GroupFile: g.Marshal(), home.CertificateFile: certificate.Marshal(), home.ShareFile: shares[i].Marshal()} {
-			check(os.WriteFile(filepath.Join(dir, name), data, 0o600))
-		}
-	}
+// lowerProtocol turns the unused homes into those of a group of version 1.
+func lowerProtocol(t *testing.T, g *testgroup.Group) {
+	file, err := os.ReadFile(filepath.Join(g.Home(node1), home.GroupFile))
+	noError(t, err)
+	group, err := keys.ParseGroup([]byte(strings.Replace(string(file), "version = 2", "version = 1", 1)))
+	noError(t, err)
+	dealKey(t, group, g.Home(node1), g.Home(node2), g.Home(node3), g.Home(node4))
 }
 
 // Nobody hears node4's log, so its batch of version 1 is void, and is sealed again in version 2.
 func TestAChangeBringsTopicsToAGroupOfVersionOne(t *testing.T) {
 	t.Parallel()
-	c := formCrew(t, 4, true, nil, lowerProtocol)
-	n := c.node("node4")
+	g := testgroup.Deal(t, 4).Gate(firstThree...)
+	lowerProtocol(t, g)
+	n := g.StartAll().Node(node4)
 	if _, err := n.PublishWith(t.Context(), node.Envelope{Topic: "a"}, nil); !errors.Is(err, node.ErrNoTopics) ||
 		!strings.Contains(err.Error(), "bcrb-node change") || n.Status().Protocol != 1 {
 		t.Fatalf("got %v in version %d", err, n.Status().Protocol)
 	}
-	c.deliver("node4", "heard")
-	for _, name := range firstThree {
-		c.gates[name].Shut(gate.Log, n.ID())
-	}
+	g.Deliver(node4, "heard")
+	unmute := muteNode4(g)
 	sendWith(t, n, node.Envelope{Key: "k"}, "void", "too")
-	c.fail(n.AwaitChange(c.patient(), c.change(firstThree, c.newcomers("erin"))))
-	for _, name := range firstThree {
-		c.gates[name].Open()
-	}
+	g.Check(n.AwaitChange(g.Bounded(), g.Change(firstThree, g.Add(1))))
+	unmute()
 	if seq := sendWith(t, n, node.Envelope{Key: "k"}, "void", "too"); seq != 2 || n.Status().Protocol != 2 {
 		t.Errorf("the repeat got seq %d in version %d", seq, n.Status().Protocol)
 	}
 	sendWith(t, n, node.Envelope{Topic: "a"}, "new")
-	for _, name := range c.names() {
-		c.until(name+" has all", func() bool { return c.node(name).Delivered() == 4 })
-		got := collect(t, c.node(name), node.Query{})
+	for _, i := range g.Members() {
+		g.Until(g.Local.Name(i)+" has all", func() bool { return g.Node(i).Delivered() == 4 })
+		got := collect(t, g.Node(i), node.Query{})
 		if !slices.Equal(labelsOf(got), []string{"=heard", "=void", "=too", "a=new"}) || !got[0].Time.IsZero() || !got[2].Time.IsZero() || got[3].Time.IsZero() {
-			t.Errorf("%s has %v", name, got)
+			t.Errorf("%s has %v", g.Local.Name(i), got)
 		}
-		requireNoBlame(t, c.node(name))
+		requireNoBlame(t, g.Node(i))
 	}
 }

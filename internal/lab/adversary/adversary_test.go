@@ -21,25 +21,21 @@ const manySlots = 2*protocol.Window + 3
 
 func (s *scene) awaitFault(member int, fault protocol.Fault) {
 	s.Helper()
-	s.everywhere(fmt.Sprintf("all have counted a %s", fault), func(n *node.Node) bool {
-		return s.viewOf(n, member).LastFault == string(fault)
+	s.everywhere(fmt.Sprintf("all have counted a %s", fault), func(at int) bool {
+		return s.View(at, member).LastFault == string(fault)
 	})
 }
 
 // If this failed, the faults in the other tests would prove nothing.
 func TestWithoutMisbehaviourItIsAGoodMember(t *testing.T) {
 	s := play(t, 4, Withhold{})
-	s.check(s.group.Stop(2)) // now nothing is delivered without it
+	s.Stop(2) // now nothing is delivered without it
 	s.correct = 2
 	for i := range manySlots {
 		s.villainPublishes(fmt.Sprint(i))
 	}
 	s.finish()
-	for _, n := range s.group.Running() {
-		if view := s.viewOf(n, 3); view.Faults > 0 {
-			t.Errorf("counted a %s", view.LastFault)
-		}
-	}
+	s.requireBlameless(3)
 }
 
 func TestVictimKeepsUp(t *testing.T) {
@@ -102,7 +98,7 @@ func TestFloodsStopNobody(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := play(t, 4, c.flood)
-			s.everywhere("the flood has arrived", func(n *node.Node) bool { return c.effect(s.viewOf(n, 3), s.villains[0].Score()) })
+			s.everywhere("the flood has arrived", func(at int) bool { return c.effect(s.View(at, 3), s.villains[0].Score()) })
 			s.finish()
 		})
 	}

@@ -23,16 +23,12 @@ func TestBullyFillsItsWindowAndBreaksNoRule(t *testing.T) {
 	s.until("its window is full, though nobody answers", func() bool { return bully.Score().Tried == protocol.Window })
 
 	s.startCorrect(found)
-	s.check(bully.AwaitShares(s.ctx, manySlots))
+	s.Check(bully.AwaitShares(s.ctx, manySlots))
 	stop()
 	if err := <-ended; !errors.Is(err, context.Canceled) {
 		t.Errorf("it ended with %v", err)
 	}
-	for _, n := range s.group.Running() {
-		if view := s.viewOf(n, 3); view.Faults > 0 {
-			t.Errorf("counted a %s", view.LastFault)
-		}
-	}
+	s.requireBlameless(3)
 }
 
 func TestMemberRateRestrainsABully(t *testing.T) {
@@ -45,21 +41,21 @@ func TestMemberRateRestrainsABully(t *testing.T) {
 	bullying.Go(func() { _ = s.villains[0].Bully(ctx, size) }) // it ends only with an error
 	defer bullying.Wait()
 	defer stop()
-	s.everywhere("the bully is named", func(n *node.Node) bool { return s.viewOf(n, 3).HeldBack == "member_rate" })
+	s.everywhere("the bully is named", func(at int) bool { return s.View(at, 3).HeldBack == "member_rate" })
 
 	for i := range each * s.correct {
 		s.publish(i%s.correct, fmt.Sprint(i))
 	}
 	for i := range s.correct {
-		s.everywhere("the others get through", func(n *node.Node) bool { return s.viewOf(n, i).Delivered == each })
+		s.everywhere("the others get through", func(at int) bool { return s.View(at, i).Delivered == each })
 	}
-	for _, n := range s.group.Running() {
-		bully := s.viewOf(n, 3)
+	for at := range s.correct {
+		bully := s.View(at, 3)
 		if most := 1 + uint64((time.Since(start)+time.Second).Seconds()*rate/size); bully.Delivered > most || bully.Faults > 0 {
 			t.Errorf("the bully got %d batches through where the rate allows %d, with %d faults", bully.Delivered, most, bully.Faults)
 		}
 		for i := range s.correct {
-			if view := s.viewOf(n, i); view.HeldBack == "member_rate" {
+			if view := s.View(at, i); view.HeldBack == "member_rate" {
 				t.Errorf("%s is held back too", view.Name)
 			}
 		}
@@ -72,14 +68,13 @@ func TestEquivocatorOverTheRateIsNotRead(t *testing.T) {
 	s := newScene(t, 4, 1)
 	found := s.startVillain(Equivocate{victimName, make([]byte, 256<<10)})
 	s.tellVictimALie(s.startGated(found, node.WithMemberRate(1<<10)))
-	n := s.group.Node(victim)
-	s.until("the victim has counted the lie", func() bool { return s.viewOf(n, 3).LastFault == string(protocol.Equivocation) })
+	s.until("the victim has counted the lie", func() bool { return s.View(victim, 3).LastFault == string(protocol.Equivocation) })
 	for i := range 4 {
 		s.villainPublishes(fmt.Sprint(i))
 		s.settle()
 	}
 	s.finish()
-	if view := s.viewOf(n, 3); view.Faults != 1 || view.HeldBack != "member_rate" {
+	if view := s.View(victim, 3); view.Faults != 1 || view.HeldBack != "member_rate" {
 		t.Errorf("the victim read %d lies, and holds their sender back for %q", view.Faults, view.HeldBack)
 	}
 }

@@ -50,7 +50,7 @@ var ploys = []ploy{
 func (p ploy) play(tb testing.TB, delay time.Duration) *scene {
 	victim := []string{fmt.Sprint("node", p.members-(p.members-1)/3)}
 	s := play(tb, p.members, p.villains(victim, delay)...)
-	s.check(s.group.AwaitLinks(s.ctx))
+	s.AwaitLinks()
 	return s
 }
 
@@ -62,9 +62,7 @@ func TestLatenessStopsNobody(t *testing.T) {
 				s.villainPublishes(string(make([]byte, p.size)))
 			}
 			s.finish()
-			if view := s.viewOf(s.group.Node(0), s.correct); view.Faults > 0 {
-				t.Errorf("mere lateness was counted as a %s", view.LastFault)
-			}
+			s.requireBlameless(s.correct) // lateness is no fault
 		})
 	}
 }
@@ -92,7 +90,7 @@ func BenchmarkLateness(b *testing.B) {
 				b.ReportMetric(calm.Seconds()*1000, "calm-ms")
 				b.ReportMetric(attacked.Seconds()*1000, "attacked-ms")
 				b.ReportMetric(ratio, "times")
-				if s.viewOf(s.group.Node(0), s.correct).Delivered == 0 || s.villains[0].Score().Tried == 0 {
+				if s.View(0, s.correct).Delivered == 0 || s.villains[0].Score().Tried == 0 {
 					b.Error("the attack never got under way")
 				}
 				if ratio > 10 {
@@ -125,7 +123,7 @@ func BenchmarkLastEcho(b *testing.B) {
 	} {
 		b.Run(c.name, func(b *testing.B) {
 			s := play(b, members, c.behaviour)
-			s.check(s.group.AwaitLinks(s.ctx))
+			s.AwaitLinks()
 			s.medianWait(time.Second) // so that the members know how long a write takes
 			b.ReportMetric(s.medianWait(10*time.Second).Seconds()*1000, "median-ms")
 			b.ReportMetric(0, "ns/op")
@@ -143,7 +141,7 @@ func (m *Member) publishFlatOut(ctx context.Context, message []byte) {
 // so that a long stall weighs as much as it lasts.
 func (s *scene) medianWait(length time.Duration) time.Duration {
 	const gap = 50 * time.Millisecond
-	n, waits := s.group.Node(0), make([]time.Duration, length/gap)
+	n, waits := s.Node(0), make([]time.Duration, length/gap)
 	var probes sync.WaitGroup
 	for i := range waits {
 		probes.Go(func() {

@@ -8,8 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/base/task"
-	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -17,9 +16,8 @@ var patience = flag.Duration("patience", 2*time.Minute, "how long a test may wai
 
 // A scene is a group whose last members are faulty.
 type scene struct {
-	testing.TB
+	*testgroup.Group
 	ctx      context.Context
-	group    *localgroup.Group
 	correct  int // how many
 	villains []*Member
 	sent     uint64 // messages that every correct member must deliver
@@ -29,13 +27,9 @@ func newScene(t testing.TB, size, faulty int) *scene {
 	if test, ok := t.(*testing.T); ok {
 		test.Parallel()
 	}
-	group, err := localgroup.New(t.TempDir(), size)
-	ctx, cancel := context.WithTimeout(t.Context(), *patience)
-	t.Cleanup(cancel)
-	s := &scene{TB: t, ctx: ctx, group: group, correct: size - faulty}
-	s.check(err)
-	t.Cleanup(func() { s.check(group.Close()) })
-	return s
+	g := testgroup.Deal(t, size)
+	g.Timeout = *patience
+	return &scene{Group: g, ctx: g.Bounded(), correct: size - faulty}
 }
 
 // play starts a group with one villain for each behaviour.
@@ -51,79 +45,60 @@ func play(t testing.TB, size int, behaviours ...Behaviour) *scene {
 
 // startVillain returns the option with which a correct member finds it.
 func (s *scene) startVillain(b Behaviour) node.Option {
-	villain, err := Start(s.group.Home(s.correct+len(s.villains)), b)
-	s.check(err)
-	s.Cleanup(func() { s.check(villain.Close()) })
+	villain, err := Start(s.Home(s.correct+len(s.villains)), b)
+	s.Check(err)
+	s.Cleanup(func() { s.Check(villain.Close()) })
 	s.villains = append(s.villains, villain)
 	return node.WithPeers(villain.Addr())
 }
 
 func (s *scene) startCorrect(opts ...node.Option) {
 	for i := range s.correct {
-		_, err := s.group.Start(s.ctx, i, opts...)
-		s.check(err)
-	}
-}
-
-func (s *scene) check(err error) {
-	s.Helper()
-	if err != nil {
-		s.Fatal(err)
+		s.Start(i, opts...)
 	}
 }
 
 // until also fails the test as soon as a correct member stops.
 func (s *scene) until(what string, holds func() bool) {
 	s.Helper()
-	for !holds() {
-		for _, n := range s.group.Running() {
-			s.check(n.Err())
+	s.Until(what, func() bool {
+		for _, n := range s.Local.Running() {
+			s.Check(n.Err())
 		}
-		if task.Sleep(s.ctx, retryPause) != nil {
-			s.Fatalf("gave up waiting until %s", what)
-		}
-	}
+		return holds()
+	})
 }
 
-func (s *scene) everywhere(what string, holds func(*node.Node) bool) {
+// everywhere waits until a condition holds at each correct member.
+func (s *scene) everywhere(what string, holds func(member int) bool) {
 	s.Helper()
-	for _, n := range s.group.Running() {
-		s.until(what, func() bool { return holds(n) })
+	for i := range s.correct {
+		s.until(what, func() bool { return holds(i) })
 	}
-}
-
-// viewOf returns what n makes of member i.
-func (s *scene) viewOf(n *node.Node, i int) node.MemberStatus {
-	members := n.Status().Members
-	return members[slices.IndexFunc(members, func(m node.MemberStatus) bool { return m.Name == s.group.Name(i) })]
 }
 
 func (s *scene) publish(i int, text string) {
 	s.Helper()
-	_, err := s.group.Node(i).Publish(s.ctx, []byte(text))
-	s.check(err)
+	s.Send(i, text)
 	s.sent++
 }
 
 func (s *scene) villainPublishes(text string) {
 	s.Helper()
-	s.check(s.villains[0].Publish(s.ctx, []byte(text)))
+	s.Check(s.villains[0].Publish(s.ctx, []byte(text)))
 	s.sent++
 }
 
 func (s *scene) settle() {
 	s.Helper()
-	s.everywhere("all is delivered", func(n *node.Node) bool { return n.Delivered() >= s.sent })
+	s.everywhere("all is delivered", func(i int) bool { return s.Node(i).Delivered() >= s.sent })
 }
 
-// history returns the first messages that n delivered, as NAME#SEQ TEXT.
-func (s *scene) history(n *node.Node) (lines []string) {
+// history returns all that a correct member must have delivered, as NAME#SEQ TEXT.
+func (s *scene) history(i int) (lines []string) {
 	s.Helper()
-	for m, err := range n.Messages(s.ctx, 1) {
-		s.check(err)
-		if lines = append(lines, fmt.Sprintf("%s#%d %s", m.Name, m.Seq, m.Data)); m.Index == s.sent {
-			break
-		}
+	for _, m := range s.Await(i, int(s.sent)) {
+		lines = append(lines, fmt.Sprintf("%s#%d %s", m.Name, m.Seq, m.Data))
 	}
 	return lines
 }
@@ -141,16 +116,22 @@ func (s *scene) finish() {
 func (s *scene) judge() {
 	s.Helper()
 	s.settle()
-	want := slices.Sorted(slices.Values(s.history(s.group.Node(0))))
-	for i, n := range s.group.Running() {
-		s.check(n.Err())
-		if got := slices.Sorted(slices.Values(s.history(n))); !slices.Equal(got, want) || n.Delivered() != s.sent {
-			s.Errorf("%s delivered %d messages, %q; want %q", s.group.Name(i), n.Delivered(), got, want)
+	want := slices.Sorted(slices.Values(s.history(0)))
+	for i, n := range s.Local.Running() {
+		s.Check(n.Err())
+		if got := slices.Sorted(slices.Values(s.history(i))); !slices.Equal(got, want) || n.Delivered() != s.sent {
+			s.Errorf("%s delivered %d messages, %q; want %q", s.Local.Name(i), n.Delivered(), got, want)
 		}
-		for other := range s.correct {
-			if view := s.viewOf(n, other); view.Faults > 0 {
-				s.Errorf("%s blames %s: %s", s.group.Name(i), view.Name, view.LastFault)
-			}
+		s.requireBlameless(i)
+	}
+}
+
+// requireBlameless fails if a correct member has counted a fault against member i.
+func (s *scene) requireBlameless(i int) {
+	s.Helper()
+	for at := range s.correct {
+		if view := s.View(at, i); view.Faults > 0 {
+			s.Errorf("%s blames %s: %s", s.Local.Name(at), view.Name, view.LastFault)
 		}
 	}
 }

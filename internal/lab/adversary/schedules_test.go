@@ -26,19 +26,15 @@ func playGated(t *testing.T, b Behaviour, opts ...node.Option) (*scene, *gate.Ho
 
 // startGated is startCorrect with gates before the victim.
 func (s *scene) startGated(opts ...node.Option) *gate.Host {
-	gates, err := gate.NewHost(s.group.Home(victim))
-	s.check(err)
-	s.Cleanup(func() { s.check(gates.Close()) })
+	s.Gate(victim)
 	for i := range s.correct {
 		if i != victim {
-			_, err := s.group.Start(s.ctx, i, opts...)
-			s.check(err)
+			s.Start(i, opts...)
 		}
 	}
-	_, err = s.group.Start(s.ctx, victim, append(opts, node.WithHost(gates), node.WithRetain(0))...)
-	s.check(err)
-	s.check(s.group.AwaitLinks(s.ctx))
-	return gates
+	s.Start(victim, append(opts, node.WithRetain(0))...)
+	s.AwaitLinks()
+	return s.Gates[victim]
 }
 
 // One villain makes the victim need repair. Until the other has lied, no other answer
@@ -55,18 +51,18 @@ func TestRepairOutlastsALiar(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s := newScene(t, 7, 2)
 			gates := s.startGated(s.startVillain(Withhold{victimName, []protocol.Kind{protocol.Init}}), s.startVillain(c.liar))
-			n := s.group.Node(victim)
+			n := s.Node(victim)
 			s.villainPublishes("shows how fast peers answer, which shortens the wait for each")
 			s.settle()
 
 			for _, m := range n.Status().Members {
-				if m.Name != s.group.Name(liar) {
+				if m.Name != s.Local.Name(liar) {
 					gates.Shut(gate.Repair, m.ID)
 				}
 			}
 			s.villainPublishes("secret")
 			s.until("the liar has lied", func() bool { return s.villains[1].Score().Tried > 0 })
-			s.until("the liar is judged", func() bool { return s.viewOf(n, liar).LastFault == string(c.fault) })
+			s.until("the liar is judged", func() bool { return s.View(victim, liar).LastFault == string(c.fault) })
 			if n.Delivered() == s.sent {
 				t.Error("the victim needed no answer")
 			}
@@ -81,23 +77,23 @@ func TestRepairOutlastsALiar(t *testing.T) {
 func TestFrontRunnerAlwaysComesSecond(t *testing.T) {
 	s, gates := playGated(t, FrontRun{Lagging: victimName, Answer: func(m []byte) []byte { return append([]byte("re "), m...) }})
 	for round := range uint64(3) {
-		gates.Shut(gate.Log, s.group.Node(0).ID())
+		gates.Shut(gate.Log, s.Node(0).ID())
 		s.publish(0, fmt.Sprint("bid ", round))
 		s.sent++ // its answer
-		s.check(s.villains[0].AwaitShares(s.ctx, round+1))
+		s.Check(s.villains[0].AwaitShares(s.ctx, round+1))
 		s.until("the victim has weighed the answer", func() bool {
-			return s.villains[0].Tempted(s.group.Name(victim), round+1, func() int { return s.group.Node(victim).Status().BlockedVotes })
+			return s.villains[0].Tempted(s.Local.Name(victim), round+1, func() int { return s.Node(victim).Status().BlockedVotes })
 		})
 		gates.Open()
 		s.settle()
 	}
 	s.judge()
-	for _, n := range s.group.Running() {
+	for i := range s.correct {
 		seen := map[string]bool{}
-		for _, line := range s.history(n) {
+		for _, line := range s.history(i) {
 			_, text, _ := strings.Cut(line, " ")
 			if bid, isAnswer := strings.CutPrefix(text, "re "); isAnswer && !seen[bid] {
-				t.Errorf("%s delivered %q first", n.Status().Name, line)
+				t.Errorf("%s delivered %q first", s.Local.Name(i), line)
 			}
 			seen[text] = true
 		}
@@ -108,9 +104,9 @@ func TestFrontRunnerAlwaysComesSecond(t *testing.T) {
 // not move, so only repair can bring it.
 func TestRepairBringsAReadyThatNoLogDoes(t *testing.T) {
 	s, gates := playGated(t, Withhold{victimName, []protocol.Kind{protocol.Ready}})
-	gates.Shut(gate.Log, s.group.Node(0).ID())
+	gates.Shut(gate.Log, s.Node(0).ID())
 	s.villainPublishes("hello")
-	s.until("the victim delivers", func() bool { return s.group.Node(victim).Delivered() == 1 })
+	s.until("the victim delivers", func() bool { return s.Node(victim).Delivered() == 1 })
 	gates.Open()
 	s.finish()
 }
@@ -119,7 +115,7 @@ func TestRepairBringsAReadyThatNoLogDoes(t *testing.T) {
 // ACKs tell the others that it still needs theirs.
 func TestPruningWaitsForAMemberThatLacksCiphertexts(t *testing.T) {
 	s, gates := playGated(t, Withhold{victimName, []protocol.Kind{protocol.Init}}, node.WithRetain(node.MinRetain))
-	villain, holders := s.villains[0], s.group.Running()[:victim]
+	villain, holders := s.villains[0], s.Local.Running()[:victim]
 	gates.Shut(gate.Repair, holders[0].ID(), holders[1].ID())
 	publish := func(text string) {
 		s.villainPublishes(text)
@@ -146,7 +142,7 @@ func TestPruningWaitsForAMemberThatLacksCiphertexts(t *testing.T) {
 		number, _ := villain.group.Number(n.ID())
 		s.until("the log is trimmed", func() bool { return villain.isPruned(number, cursors[i]) })
 		if oldest := n.Status().Oldest; oldest != 1 {
-			t.Fatalf("%s pruned up to message %d, which the victim lacks", s.group.Name(i), oldest)
+			t.Fatalf("%s pruned up to message %d, which the victim lacks", s.Local.Name(i), oldest)
 		}
 	}
 	gates.Open()
@@ -178,12 +174,12 @@ func TestEquivocationIsCounted(t *testing.T) {
 			if late {
 				gates.Shut(gate.Log, villain.host.ID())
 			} else {
-				gates.Shut(gate.Repair, s.group.Node(0).ID(), s.group.Node(1).ID())
+				gates.Shut(gate.Repair, s.Node(0).ID(), s.Node(1).ID())
 			}
 			s.villainPublishes("truth")
-			s.until("the victim has one version", func() bool { return villain.Score().Landed > 0 || s.group.Node(victim).Delivered() == 1 })
+			s.until("the victim has one version", func() bool { return villain.Score().Landed > 0 || s.Node(victim).Delivered() == 1 })
 			gates.Open()
-			s.until("it has counted the other", func() bool { return s.viewOf(s.group.Node(victim), 3).LastFault == string(protocol.Equivocation) })
+			s.until("it has counted the other", func() bool { return s.View(victim, 3).LastFault == string(protocol.Equivocation) })
 			s.finish()
 		})
 	}
@@ -193,7 +189,7 @@ func TestEquivocationIsCounted(t *testing.T) {
 // the true one.
 func (s *scene) tellVictimALie(gates *gate.Host) {
 	s.Helper()
-	gates.Shut(gate.Repair, s.group.Node(0).ID(), s.group.Node(1).ID())
+	gates.Shut(gate.Repair, s.Node(0).ID(), s.Node(1).ID())
 	s.villainPublishes("truth")
 	s.until("the victim has echoed the lie", func() bool { return s.villains[0].Score().Landed > 0 })
 	gates.Open()

@@ -47,25 +47,25 @@ func (*door) InterceptSecured(network.Direction, peer.ID, network.ConnMultiaddrs
 
 func (s *scene) startTwin(dir string, meets ...int) *twin {
 	id, err := home.ReadIdentity(dir)
-	s.check(err)
+	s.Check(err)
 	w := &twin{scene: s}
 	w.host, err = libp2p.New(libp2p.Identity(id.PrivKey()), libp2p.NoListenAddrs, libp2p.ConnectionGater(&w.door),
 		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), libp2p.DisableMetrics())
-	s.check(err)
+	s.Check(err)
 	w.meet(meets...)
 	opts := []node.Option{node.WithHost(w.host)}
-	for _, n := range s.group.Running() {
+	for _, n := range s.Local.Running() {
 		opts = append(opts, node.WithPeers(n.Addrs()...))
 	}
 	w.Node, err = node.Open(s.ctx, dir, opts...)
-	s.check(err)
-	s.Cleanup(func() { s.check(errors.Join(w.Close(), w.host.Close())) })
+	s.Check(err)
+	s.Cleanup(func() { s.Check(errors.Join(w.Close(), w.host.Close())) })
 	return w
 }
 
 // meet cuts the twin off from all correct members but these.
 func (w *twin) meet(members ...int) {
-	for i, n := range w.scene.group.Running() {
+	for i, n := range w.scene.Local.Running() {
 		if slices.Contains(members, i) {
 			w.door.Store(n.ID(), true)
 		} else {
@@ -78,14 +78,14 @@ func (w *twin) meet(members ...int) {
 func TestTwinsCannotSplitTheGroupAndAreCaught(t *testing.T) {
 	s := newScene(t, 4, 1)
 	copied := filepath.Join(t.TempDir(), "twin")
-	s.check(os.CopyFS(copied, os.DirFS(s.group.Home(3))))
+	s.Check(os.CopyFS(copied, os.DirFS(s.Home(3))))
 	for _, secret := range []string{home.IdentityFile, home.ShareFile} {
-		s.check(os.Chmod(filepath.Join(copied, secret), 0o600))
+		s.Check(os.Chmod(filepath.Join(copied, secret), 0o600))
 	}
 	s.startCorrect()
 
 	// Both get through their start before there is any mark to betray them.
-	first := s.startTwin(s.group.Home(3), 0, 1)
+	first := s.startTwin(s.Home(3), 0, 1)
 	s.until("the first twin has started", func() bool { return first.Status().Ready })
 	first.meet(0)
 	second := s.startTwin(copied, 1, 2)
@@ -93,11 +93,11 @@ func TestTwinsCannotSplitTheGroupAndAreCaught(t *testing.T) {
 
 	for w, text := range map[*twin]string{first: "yes", second: "no"} {
 		_, err := w.Publish(s.ctx, []byte(text))
-		s.check(err)
+		s.Check(err)
 	}
 	s.sent++
 	s.finish()
-	if history := s.history(s.group.Node(0)); !slices.Contains(history, "node4#1 no") {
+	if history := s.history(0); !slices.Contains(history, "node4#1 no") {
 		t.Errorf("node1 delivered %q, but only the second twin had a quorum", history)
 	}
 

@@ -4,153 +4,134 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
+	"sync"
+	"sync/atomic"
 
 	"github.com/multiformats/go-multiaddr"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// Change adds new members, which take the next numbers and are opened with opts, and
-// removes others. It goes the operators' way, key ceremony included: every running
-// member approves. It returns once all of those have finished the epoch and the
-// newcomers run; these may still be copying history. A removed member runs on until
-// it is stopped. No other method may start or stop a node meanwhile.
-func (g *Group) Change(ctx context.Context, add int, remove []int, opts ...node.Option) error {
-	members := present(g.Running())
-	if len(members) == 0 {
-		return errors.New("a change needs running members")
+// Change adds and removes members as operators would, key ceremony included. It returns once
+// the approvers have gone through the change and the newcomers run. The newcomers may still be
+// copying history, and a removed member runs on until it is stopped.
+func (g *Group) Change(ctx context.Context, approvers, add, remove []int) (*keys.Group, error) {
+	if len(approvers) == 0 {
+		return nil, errors.New("a change needs running members")
 	}
-	first := g.Size()
-	next, err := g.propose(members, add, remove)
-	if err != nil {
-		return err
-	}
-	g.mu.Lock()
-	g.nodes = append(g.nodes, make([]*node.Node, add)...)
-	g.mu.Unlock()
-	for _, n := range members {
-		if err := n.Approve(ctx, next); err != nil {
-			return fmt.Errorf("%s approves: %w", n.Status().Name, err)
-		}
-	}
-	if err := g.admit(ctx, first, next, opts); err != nil {
-		return err
-	}
-	for _, n := range members {
-		if err := n.AwaitChange(ctx, next); err != nil {
-			return fmt.Errorf("%s waits for the change: %w", n.Status().Name, err)
-		}
-	}
-	return nil
-}
-
-// present leaves out the nodes that have left the group.
-func present(nodes []*node.Node) []*node.Node {
-	return slices.DeleteFunc(nodes, func(n *node.Node) bool { return n.Status().Left })
-}
-
-// propose makes the newcomers' homes and the successor, or else leaves nothing behind.
-func (g *Group) propose(members []*node.Node, add int, remove []int) (next *keys.Group, err error) {
-	if add < 0 {
-		return nil, fmt.Errorf("cannot add %d members", add)
-	}
-	var names []string
-	for _, i := range remove {
-		if i < 0 || i >= g.Size() {
-			return nil, fmt.Errorf("there is no member number %d to remove", i)
-		}
-		names = append(names, g.Name(i))
-	}
-	var newcomers []keys.Member
-	for i := range add {
-		dir := g.Home(g.Size() + i)
-		defer func() {
-			if err != nil {
-				err = errors.Join(err, os.RemoveAll(dir))
-			}
-		}()
-		member, err := initHome(dir)
-		if err != nil {
-			return nil, err
-		}
-		newcomers = append(newcomers, member)
-	}
-	next, err = members[0].Successor(newcomers, names...)
+	next, err := g.Propose(approvers[0], add, remove)
 	if err != nil {
 		return nil, err
 	}
-	return next, checkEnough(members, next)
+	if err := g.checkEnough(next, len(approvers)); err != nil {
+		return nil, err
+	}
+	for _, i := range approvers {
+		if err := g.Node(i).Approve(ctx, next); err != nil {
+			return nil, fmt.Errorf("%s approves: %w", g.Name(i), err)
+		}
+	}
+	if err := g.admit(ctx, next, add); err != nil {
+		return nil, err
+	}
+	for _, i := range approvers {
+		if err := g.Node(i).AwaitChange(ctx, next); err != nil {
+			return nil, fmt.Errorf("%s waits for the change: %w", g.Name(i), err)
+		}
+	}
+	return next, nil
 }
 
-func initHome(dir string) (keys.Member, error) {
-	member, err := node.Init(dir, filepath.Base(dir))
-	if err != nil {
-		return member, err
+// Propose has a running member make the next epoch's group, and writes it to [Group.File].
+func (g *Group) Propose(by int, add, remove []int) (*keys.Group, error) {
+	var newcomers []keys.Member
+	for _, i := range add {
+		id, err := home.ReadIdentity(g.Home(i))
+		if err != nil {
+			return nil, err
+		}
+		newcomers = append(newcomers, keys.Member{Name: id.Name(), ID: id.ID()})
 	}
-	return member, home.WriteConfig(dir, home.Config{Listen: []multiaddr.Multiaddr{multiaddr.StringCast("/ip4/127.0.0.1/tcp/0")}})
+	var names []string
+	for _, i := range remove {
+		names = append(names, g.Name(i))
+	}
+	next, err := g.Node(by).Successor(newcomers, names...)
+	if err != nil {
+		return nil, err
+	}
+	return next, home.WriteFile(g.File(next), next.Marshal(), 0o644)
+}
+
+// File returns the path of a proposal's group file.
+func (g *Group) File(next *keys.Group) string {
+	return filepath.Join(g.dir, next.Fingerprint()+".toml")
 }
 
 // checkEnough refuses a change that would wait for ever.
-func checkEnough(running []*node.Node, next *keys.Group) error {
+func (g *Group) checkEnough(next *keys.Group, approvers int) error {
 	before := next.Predecessor()
-	if len(running) < before.Threshold() {
-		return fmt.Errorf("a change needs %d running members, and there are %d", before.Threshold(), len(running))
+	if approvers < before.Threshold() {
+		return fmt.Errorf("a change needs %d running members, and there are %d", before.Threshold(), approvers)
 	}
 	for _, m := range before.Members() {
 		_, stays := next.Number(m.ID)
-		if stays && !slices.ContainsFunc(running, func(n *node.Node) bool { return n.ID() == m.ID }) {
+		runs := slices.ContainsFunc(g.Running(), func(n *node.Node) bool { return n.ID() == m.ID })
+		if stays && !runs && !home.IsMarked(filepath.Join(g.dir, m.Name)) { // one that rejoins waits in Start
 			return fmt.Errorf("%s is stopped, but the new key needs every member that stays; start or remove it", m.Name)
 		}
 	}
 	return nil
 }
 
-// admit opens the members from first on. Each waits in Open for all the others, so it
-// is told where those before it listen as soon as they do.
-func (g *Group) admit(ctx context.Context, first int, next *keys.Group, opts []node.Option) error {
-	file := filepath.Join(g.dir, fmt.Sprintf("epoch%d.toml", next.Epoch()))
-	if err := home.WriteFile(file, next.Marshal(), 0o644); err != nil {
-		return err
+// admit tells each newcomer where those before it listen. If no member stays, nobody else
+// can introduce them.
+func (g *Group) admit(ctx context.Context, next *keys.Group, newcomers []int) (err error) {
+	var joining []*Opening
+	var met []multiaddr.Multiaddr
+	for _, i := range newcomers {
+		o := g.Begin(ctx, i, node.WithJoin(g.File(next)), node.WithPeers(met...))
+		<-o.listening
+		joining, met = append(joining, o), slices.Concat(met, o.Progress().Addrs)
 	}
-	var peers []multiaddr.Multiaddr
-	for _, n := range present(g.Running()) {
-		peers = append(peers, n.Addrs()...)
+	for _, o := range joining {
+		err = errors.Join(err, o.Wait())
 	}
-	opening, ctx := errgroup.WithContext(ctx)
-	for i := first; i < g.Size(); i++ {
-		listening := make(chan []multiaddr.Multiaddr, 1)
-		opts := slices.Concat([]node.Option{node.WithPeers(slices.Clone(peers)...)}, opts, []node.Option{
-			node.WithJoin(file), node.WithJoinProgress(func(p node.JoinProgress) { offer(listening, p.Addrs) }),
-		})
-		opening.Go(func() error {
-			n, err := node.Open(ctx, g.Home(i), opts...)
-			if err != nil {
-				return fmt.Errorf("start %s: %w", g.Name(i), err)
-			}
-			offer(listening, n.Addrs())
-			g.mu.Lock()
-			defer g.mu.Unlock()
-			g.nodes[i] = n
-			return nil
-		})
-		select {
-		case addrs := <-listening:
-			peers = append(peers, addrs...)
-		case <-ctx.Done():
-		}
-	}
-	return opening.Wait()
+	return err
 }
 
-func offer(to chan<- []multiaddr.Multiaddr, addrs []multiaddr.Multiaddr) {
-	select {
-	case to <- addrs:
-	default:
-	}
+// An Opening is a call of [Group.Start] in the background.
+type Opening struct {
+	listening chan struct{} // closed at the first report, or when the call ends
+	progress  atomic.Pointer[node.JoinProgress]
+	call      sync.WaitGroup
+	err       error
+}
+
+// Begin starts a member that has to wait for its epoch.
+func (g *Group) Begin(ctx context.Context, i int, opts ...node.Option) *Opening {
+	o := &Opening{listening: make(chan struct{})}
+	o.progress.Store(new(node.JoinProgress))
+	listens := sync.OnceFunc(func() { close(o.listening) })
+	o.call.Go(func() {
+		defer listens()
+		_, o.err = g.Start(ctx, i, append(opts, node.WithJoinProgress(func(p node.JoinProgress) {
+			o.progress.Store(&p)
+			listens()
+		}))...)
+	})
+	return o
+}
+
+// Progress returns the member's latest report.
+func (o *Opening) Progress() node.JoinProgress { return *o.progress.Load() }
+
+// Wait returns the call's result.
+func (o *Opening) Wait() error {
+	o.call.Wait()
+	return o.err
 }

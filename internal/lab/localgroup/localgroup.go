@@ -1,5 +1,5 @@
 // Package localgroup runs a whole group of real nodes in one process, on
-// loopback ports that the system picks. The demo and nodetest are built on it.
+// loopback ports that the system picks. The demo and testgroup are built on it.
 package localgroup
 
 import (
@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -22,10 +23,12 @@ const pollInterval = 10 * time.Millisecond
 // A Group is the members' homes and those of their nodes that are running.
 // Member i is named node(i+1). Its methods are safe for concurrent use.
 type Group struct {
+	// Options, if set, gives the options that each start of member i begins with.
+	Options func(i int) []node.Option
+
 	dir string
 
-	// mu is held while a node opens. Of any two members, one therefore starts
-	// later and is given the other's address, which is all that joins them.
+	// mu is never held while a node opens or closes, which may wait for other members.
 	mu    sync.Mutex
 	nodes []*node.Node // nil while stopped
 }
@@ -37,6 +40,19 @@ func New(dir string, size int) (*Group, error) {
 		return nil, err
 	}
 	return &Group{dir: dir, nodes: make([]*node.Node, size)}, nil
+}
+
+// Add makes the home of a newcomer, which takes the next number. It becomes a member only
+// through a change of members.
+func (g *Group) Add() (int, error) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	i := len(g.nodes)
+	if _, err := node.Init(g.Home(i), g.Name(i)); err != nil {
+		return 0, err
+	}
+	g.nodes = append(g.nodes, nil)
+	return i, home.WriteConfig(g.Home(i), home.Config{Listen: []multiaddr.Multiaddr{multiaddr.StringCast("/ip4/127.0.0.1/tcp/0")}})
 }
 
 // Size is the number of members, running or not, with all that were ever added.
@@ -63,62 +79,60 @@ func (g *Group) Node(i int) *node.Node {
 func (g *Group) Running() []*node.Node {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return g.running()
+	return slices.DeleteFunc(slices.Clone(g.nodes), func(n *node.Node) bool { return n == nil })
 }
 
-func (g *Group) running() []*node.Node {
-	var nodes []*node.Node
-	for _, n := range g.nodes {
-		if n != nil {
-			nodes = append(nodes, n)
+// Members returns the numbers of those that are running and have not left the group.
+func (g *Group) Members() (members []int) {
+	for i := range g.Size() {
+		if n := g.Node(i); n != nil && !n.HasLeft() {
+			members = append(members, i)
 		}
 	}
-	return nodes
+	return members
 }
 
-// Start opens member i's node and tells it where the running members listen.
-// It does not wait for them to connect.
+// Start opens member i's node and tells it where the running members listen. It does not
+// wait for them to connect. Two members that start at once may not learn of each other.
 func (g *Group) Start(ctx context.Context, i int, opts ...node.Option) (*node.Node, error) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if g.nodes[i] != nil {
-		return nil, fmt.Errorf("start %s: it is already running", g.Name(i))
+	if g.Options != nil {
+		opts = slices.Concat(g.Options(i), opts)
 	}
 	n, err := node.Open(ctx, g.Home(i), append([]node.Option{node.WithPeers(g.peersFor(i)...)}, opts...)...)
 	if err != nil {
 		return nil, fmt.Errorf("start %s: %w", g.Name(i), err)
 	}
-	g.nodes[i] = n
+	g.swap(i, n)
 	return n, nil
+}
+
+func (g *Group) swap(i int, n *node.Node) (old *node.Node) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	old, g.nodes[i] = g.nodes[i], n
+	return old
 }
 
 // peersFor leaves out the newcomers that a home from before the first change would refuse.
 func (g *Group) peersFor(i int) (peers []multiaddr.Multiaddr) {
-	known, err := home.ReadGroup(g.Home(i))
-	if err != nil {
-		return nil // Open says what is wrong
-	}
-	for _, n := range g.running() {
-		if _, listed := known.Number(n.ID()); listed || known.Epoch() > 0 {
-			peers = append(peers, n.Addrs()...)
+	known, err := home.ReadGroup(g.Home(i)) // a newcomer has no group file yet
+	for _, n := range g.Running() {
+		if err == nil && known.Epoch() == 0 {
+			if _, listed := known.Number(n.ID()); !listed {
+				continue
+			}
 		}
+		peers = append(peers, n.Addrs()...)
 	}
 	return peers
 }
 
 // Stop closes member i's node, if it is running, and keeps its home.
 func (g *Group) Stop(i int) error {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	return g.stop(i)
-}
-
-func (g *Group) stop(i int) error {
-	n := g.nodes[i]
+	n := g.swap(i, nil)
 	if n == nil {
 		return nil
 	}
-	g.nodes[i] = nil
 	if err := n.Close(); err != nil {
 		return fmt.Errorf("stop %s: %w", g.Name(i), err)
 	}
@@ -127,12 +141,10 @@ func (g *Group) stop(i int) error {
 
 // Close stops every node.
 func (g *Group) Close() error {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	errs := make([]error, len(g.nodes))
+	errs := make([]error, g.Size())
 	var wg sync.WaitGroup
-	for i := range g.nodes {
-		wg.Go(func() { errs[i] = g.stop(i) })
+	for i := range errs {
+		wg.Go(func() { errs[i] = g.Stop(i) })
 	}
 	wg.Wait()
 	return errors.Join(errs...)
@@ -145,7 +157,7 @@ func (g *Group) AwaitLinks(ctx context.Context) error {
 	tick := time.NewTicker(pollInterval)
 	defer tick.Stop()
 	for {
-		missing := missingLinks(present(g.Running()))
+		missing := missingLinks(slices.DeleteFunc(g.Running(), (*node.Node).HasLeft))
 		if missing == nil {
 			return nil
 		}

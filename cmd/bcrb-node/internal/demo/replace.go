@@ -13,7 +13,7 @@ func (p *play) replace(ctx context.Context) error {
 		fmt.Fprintf(p.out, "\nWith up to %d nodes, the demo goes on to replace one.\n", quickSize)
 		return nil
 	}
-	old, newcomer := p.group.Name(p.away), p.group.Size()
+	old := p.group.Name(p.away)
 	if p.faults() == 0 {
 		fmt.Fprintf(p.out, "\n     -- %s is to leave; all approve a newcomer in its place --\n", old)
 	} else {
@@ -23,7 +23,11 @@ func (p *play) replace(ctx context.Context) error {
 		fmt.Fprintf(p.out, "\n     -- %s dies for good; the others approve a newcomer in its place --\n", old)
 	}
 	began := time.Now()
-	if err := p.group.Change(ctx, 1, []int{p.away}); err != nil {
+	newcomer, err := p.group.Add()
+	if err != nil {
+		return err
+	}
+	if _, err := p.group.Change(ctx, p.group.Members(), []int{newcomer}, []int{p.away}); err != nil {
 		return err
 	}
 	name := p.group.Name(newcomer)

@@ -1,0 +1,62 @@
+package testgroup
+
+import (
+	"context"
+
+	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+// Add makes the homes of newcomers, and returns their numbers.
+func (g *Group) Add(count int) (newcomers []int) {
+	g.Helper()
+	if count < 0 {
+		g.Fatalf("cannot add %d members", count)
+	}
+	for range count {
+		i, err := g.Local.Add()
+		g.Check(err)
+		newcomers = append(newcomers, i)
+	}
+	return newcomers
+}
+
+// Change is [localgroup.Group.Change]. The next four methods are its steps.
+func (g *Group) Change(approvers, add []int, remove ...int) *keys.Group {
+	g.Helper()
+	next, err := g.Local.Change(g.Bounded(), approvers, add, remove)
+	g.Check(err)
+	return next
+}
+
+// Propose returns the next epoch's group, and the option with which a newcomer joins it.
+func (g *Group) Propose(by int, add []int, remove ...int) (*keys.Group, node.Option) {
+	g.Helper()
+	next, err := g.Local.Propose(by, add, remove)
+	g.Check(err)
+	return next, node.WithJoin(g.Local.File(next))
+}
+
+// Approve has the members approve a proposal.
+func (g *Group) Approve(next *keys.Group, by ...int) {
+	g.Helper()
+	for _, i := range by {
+		g.Check(g.Node(i).Approve(g.Bounded(), next))
+	}
+}
+
+// Begin opens a member that has to wait for its epoch.
+func (g *Group) Begin(ctx context.Context, i int, opts ...node.Option) *localgroup.Opening {
+	o := g.Local.Begin(ctx, i, opts...)
+	g.Cleanup(func() { _ = o.Wait() })
+	return o
+}
+
+// AwaitChange waits until the members have gone through the change to next.
+func (g *Group) AwaitChange(next *keys.Group, members ...int) {
+	g.Helper()
+	for _, i := range members {
+		g.Check(g.Node(i).AwaitChange(g.Bounded(), next))
+	}
+}

@@ -1,0 +1,179 @@
+// Package testgroup is the fixture for tests that need a group of real nodes. It adds to
+// localgroup what only a test wants: errors fail the test, every wait has a timeout, members
+// come and go, and an audit checks what they delivered.
+//
+// Members are numbered from 0, and member i is named node(i+1).
+package testgroup
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/lab/gate"
+	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+const pollInterval = 5 * time.Millisecond
+
+// A Group's methods belong on the test's own goroutine, except those that return an error.
+type Group struct {
+	testing.TB
+	Local *localgroup.Group
+	// Gates holds the hosts of the members that [Group.Gate] has put on one.
+	Gates map[int]*gate.Host
+	// Timeout bounds each wait. A test that is going to pass never uses it up, however
+	// loaded the machine.
+	Timeout time.Duration
+
+	accepted sync.Map // the text of each message that the audit expects, by messageID
+}
+
+// New starts a group whose members are opened with opts, and waits until all are ready.
+func New(tb testing.TB, size int, opts ...node.Option) *Group {
+	tb.Helper()
+	return Deal(tb, size, opts...).StartAll()
+}
+
+// Deal writes the homes of a new group, and starts no node. The nodes that are running when
+// the test ends are closed.
+func Deal(tb testing.TB, size int, opts ...node.Option) *Group {
+	tb.Helper()
+	local, err := localgroup.New(tb.TempDir(), size)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	g := &Group{TB: tb, Local: local, Gates: map[int]*gate.Host{}, Timeout: 2 * time.Minute}
+	local.Options = func(i int) []node.Option {
+		if h := g.Gates[i]; h != nil {
+			return append(slices.Clip(opts), node.WithHost(h))
+		}
+		return opts
+	}
+	tb.Cleanup(func() {
+		err := local.Close()
+		for _, h := range g.Gates {
+			err = errors.Join(err, h.Close())
+		}
+		if err != nil {
+			tb.Error(err)
+		}
+	})
+	return g
+}
+
+// Gate has these members run on an application's host from their next start. That host
+// outlasts the node, and can hold back what the node hears.
+func (g *Group) Gate(members ...int) *Group {
+	g.Helper()
+	for _, i := range members {
+		h, err := gate.NewHost(g.Home(i))
+		g.Check(err)
+		g.Gates[i] = h
+	}
+	return g
+}
+
+// StartAll starts every member, and waits until all are ready.
+func (g *Group) StartAll() *Group {
+	g.Helper()
+	for i := range g.Local.Size() {
+		g.Start(i)
+	}
+	g.AwaitLinks()
+	return g
+}
+
+// Open opens member i with the group's options and then opts. A newcomer or a rejoining
+// member waits in it until its epoch starts.
+func (g *Group) Open(ctx context.Context, i int, opts ...node.Option) error {
+	_, err := g.Local.Start(ctx, i, opts...)
+	return err
+}
+
+// Start is Open for a member that must open. It does not wait for the member to connect.
+func (g *Group) Start(i int, opts ...node.Option) *node.Node {
+	g.Helper()
+	g.Check(g.Open(g.Bounded(), i, opts...))
+	return g.Node(i)
+}
+
+// Stop closes those of the members that are running, and keeps their homes.
+func (g *Group) Stop(members ...int) {
+	g.Helper()
+	for _, i := range members {
+		g.Check(g.Local.Stop(i))
+	}
+}
+
+// Restart stops and starts one member after the other.
+func (g *Group) Restart(members ...int) {
+	g.Helper()
+	for _, i := range members {
+		g.Stop(i)
+		g.Start(i)
+	}
+}
+
+// Home returns member i's folder.
+func (g *Group) Home(i int) string { return g.Local.Home(i) }
+
+// Node returns member i's running node.
+func (g *Group) Node(i int) *node.Node {
+	g.Helper()
+	n := g.Local.Node(i)
+	if n == nil {
+		g.Fatalf("%s is stopped; call Start(%d) first", g.Local.Name(i), i)
+	}
+	return n
+}
+
+// Members returns the numbers of those that are running and have not left the group.
+func (g *Group) Members() []int { return g.Local.Members() }
+
+// View returns what the status of member at says about member of.
+func (g *Group) View(at, of int) node.MemberStatus {
+	g.Helper()
+	members := g.Node(at).Status().Members
+	return members[slices.IndexFunc(members, func(m node.MemberStatus) bool { return m.Name == g.Local.Name(of) })]
+}
+
+// Check fails the test on an error, and then logs the status of each running node.
+func (g *Group) Check(err error) {
+	g.Helper()
+	if err == nil {
+		return
+	}
+	g.Error(err)
+	for _, n := range g.Local.Running() {
+		g.Logf("%v, %+v", n.Err(), n.Status())
+	}
+	g.FailNow()
+}
+
+// Bounded returns a context that ends after the timeout, or with the test.
+func (g *Group) Bounded() context.Context {
+	ctx, cancel := context.WithTimeout(g.Context(), g.Timeout)
+	g.Cleanup(cancel)
+	return ctx
+}
+
+// Until waits for a condition.
+func (g *Group) Until(what string, holds func() bool) {
+	g.Helper()
+	for ctx := g.Bounded(); !holds(); time.Sleep(pollInterval) {
+		if ctx.Err() != nil {
+			g.Check(errors.New("gave up waiting until " + what))
+		}
+	}
+}
+
+// AwaitLinks waits until the running members are connected and, if they are a quorum, ready.
+func (g *Group) AwaitLinks() {
+	g.Helper()
+	g.Check(g.Local.AwaitLinks(g.Bounded()))
+}

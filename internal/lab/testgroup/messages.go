@@ -1,0 +1,123 @@
+package testgroup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/node"
+)
+
+type messageID struct {
+	sender peer.ID
+	seq    uint64
+}
+
+// Publish has member i publish a message, which [Group.Audit] expects if it is accepted.
+func (g *Group) Publish(i int, text string) (uint64, error) {
+	n := g.Node(i)
+	seq, err := n.Publish(g.Context(), []byte(text))
+	if err == nil {
+		g.accepted.Store(messageID{n.ID(), seq}, text)
+	}
+	return seq, err
+}
+
+// Send is Publish for a message that must be accepted.
+func (g *Group) Send(i int, text string) uint64 {
+	g.Helper()
+	seq, err := g.Publish(i, text)
+	g.Check(err)
+	return seq
+}
+
+// Deliver is Send, and also waits until the sender has delivered the message.
+func (g *Group) Deliver(i int, text string) uint64 {
+	g.Helper()
+	seq := g.Send(i, text)
+	g.Check(g.Node(i).AwaitDelivery(g.Bounded(), seq))
+	return seq
+}
+
+// Load has the members publish until end is called, or they have left.
+func (g *Group) Load(members ...int) (end func()) {
+	var publishing sync.WaitGroup
+	ctx, cancel := context.WithCancel(g.Context())
+	for _, i := range members {
+		publishing.Go(func() {
+			var err error
+			for count := 0; err == nil && ctx.Err() == nil; count++ {
+				_, err = g.Publish(i, fmt.Sprint(g.Local.Name(i), " says ", count))
+			}
+			if ctx.Err() == nil && !errors.Is(err, node.ErrLeft) {
+				g.Error(err)
+			}
+		})
+	}
+	end = func() {
+		cancel()
+		publishing.Wait()
+	}
+	g.Cleanup(end)
+	return end
+}
+
+// Await waits until member i has delivered count messages, and returns them.
+func (g *Group) Await(i, count int) (got []node.Message) {
+	g.Helper()
+	if count <= 0 {
+		return nil
+	}
+	for m, err := range g.Node(i).Messages(g.Bounded(), 1) {
+		if err != nil {
+			g.Check(fmt.Errorf("%s delivered %d of %d messages: %w", g.Local.Name(i), len(got), count, err))
+		}
+		if got = append(got, m); len(got) == count {
+			break
+		}
+	}
+	return got
+}
+
+// Audit checks that the [Group.Members] all hold one whole history, with each message under
+// the seq that its publisher was told and in the same epoch, and that they blame nobody.
+func (g *Group) Audit() {
+	g.Helper()
+	members, total := g.Members(), 0
+	if len(members) == 0 {
+		g.Fatal("no member is left to audit")
+	}
+	for _, i := range members {
+		g.Deliver(i, "last words")
+		total = max(total, int(g.Node(i).Delivered()))
+	}
+	epochOf := map[messageID]uint64{}
+	for _, i := range members {
+		name, seqs, epochs := g.Local.Name(i), map[peer.ID]uint64{}, g.Node(i).Epochs()
+		for _, m := range g.Await(i, total) {
+			seqs[m.Sender]++
+			id := messageID{m.Sender, seqs[m.Sender]}
+			if want, _ := g.accepted.Load(id); m.Seq != id.seq || want != string(m.Data) {
+				g.Fatalf("%s has %.40q as %s's seq %d, where %.40q belongs", name, m.Data, m.Name, m.Seq, want)
+			}
+			for len(epochs) > 1 && epochs[1].FirstIndex <= m.Index {
+				epochs = epochs[1:]
+			}
+			if other, seen := epochOf[id]; seen && other != epochs[0].Number {
+				g.Fatalf("%s has %s's seq %d in epoch %d, and another member in %d", name, m.Name, m.Seq, epochs[0].Number, other)
+			}
+			epochOf[id] = epochs[0].Number
+		}
+		for _, m := range g.Node(i).Status().Members {
+			if m.Faults > 0 {
+				g.Errorf("%s blames %s for: %s", name, m.Name, m.LastFault)
+			}
+		}
+	}
+	if len(epochOf) != total {
+		g.Errorf("the members hold %d different messages, and each of them %d", len(epochOf), total)
+	}
+}
