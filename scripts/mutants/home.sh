@@ -58,6 +58,16 @@ mutant_ledger-not-synced() {
 	power_cuts 'an approval is forgotten|approve any open proposal again'
 }
 
+mutant_keys-switched-before-the-store() {
+	edit internal/epoch/keeper/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(KeepKeys{old.keys}, SwitchKeys{next}, step)'
+	caught_by ./internal/epoch/keeper/core TestOrderOfSteps 'its store is older than its keys'
+}
+
+mutant_resume-leaves-the-old-keys() {
+	edit internal/epoch/keeper/core/resume.go 'c.switchTo(next)' 'c.enter(next)'
+	caught_by ./internal/epoch/keeper/core TestOrderOfSteps 'and a crash came'
+}
+
 mutant_ended-keys-kept-too-late() {
 	edit internal/epoch/keeper/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(step, KeepKeys{old.keys})'
 	power_cuts 'the keys of an ended epoch are lost'

@@ -3,6 +3,7 @@ package change
 import (
 	"crypto/sha256"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -71,8 +72,8 @@ func (m *Machine) heedSpoiled() {
 	m.spoiled = slices.DeleteFunc(m.spoiled, func(s Spoiled) bool { return m.hasKey(s.Group) }) // so it was a lie
 	for s := range m.candidates {
 		mark := spoiledMark(s.Group)
-		for id, h := range m.heard {
-			if h.Awaits == mark {
+		for _, id := range slices.Sorted(maps.Keys(m.heard)) {
+			if m.heard[id].Awaits == mark {
 				m.spoil(s.Group, id)
 			}
 		}

@@ -58,7 +58,10 @@ func IsHearsay(failure error, epoch uint64, finished bool, known *chronicle.Chro
 // advance steps into the successor. The one write to the store is the step; a crash
 // before it leaves the old epoch finished, and after it resume does the rest.
 func (c *Core) advance(start *change.Start) error {
-	c.stopCeremony()
+	if c.ceremony.running { // its file has our share, which the next step reads
+		c.stopCeremony()
+		return nil
+	}
 	old := c.presentEngine()
 	if old == nil {
 		return c.join(start)
