@@ -33,6 +33,6 @@ func (e *Engine) View() (_ View, err error) {
 	if err := e.backend.mail.calls.ask(context.Background(), message{view: request}); err != nil {
 		return View{}, err
 	}
-	request.view.Starting = !e.Current() // the core may not have heard yet
+	request.view.Starting = !e.Current()
 	return request.view, nil
 }

@@ -182,13 +182,13 @@ mutant_node-sends-before-write() {
 }
 
 mutant_node-repairs-before-write() {
-	edit internal/engine/core/answers.go 'case c.machine.HasOutput():' 'case false:'
-	edit internal/engine/core/answers.go 'case c.answers.unsynced:' 'case false:'
+	edit internal/engine/core/answers.go 'case machine.HasOutput():' 'case false:'
+	edit internal/engine/core/answers.go 'case h.unsynced:' 'case false:'
 	caught_by ./internal/engine TestRepairWaitsForTheWriteThatHoldsItsReady 'repair was answered for slot 1'
 }
 
 mutant_node-repairs-before-the-next-write() {
-	edit internal/engine/core/answers.go 'case c.machine.HasOutput():' 'case c.machine.HasOutput() && !c.writing:'
+	edit internal/engine/core/answers.go 'case machine.HasOutput():' 'case machine.HasOutput() && !h.unsynced:'
 	caught_by ./internal/engine TestRepairWaitsForTheWriteThatHoldsItsReady 'repair was answered for slot 2'
 }
 
@@ -204,7 +204,7 @@ mutant_node-ignores-repaired-readies() {
 }
 
 mutant_node-prunes-without-acks() {
-	edit internal/engine/core/horizon.go 'h.Acked[sender] = min(h.Acked[sender], c.machine.Acked(voter, sender))' '_ = voter'
+	edit internal/engine/core/horizon.go 'h.Acked[sender] = min(h.Acked[sender], machine.Acked(voter, sender))' '_ = voter'
 	caught_by ./internal/lab/adversary TestPruningWaitsForAMemberThatLacksCiphertexts 'which the victim lacks'
 }
 

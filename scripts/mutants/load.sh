@@ -39,12 +39,12 @@ mutant_equivocator-is-free-without-a-rate() {
 }
 
 mutant_replaced-spool-is-free() {
-	edit internal/engine/core/spool.go 'spooled.Slot, len(spooled.Data))' 'spooled.Slot, 0)'
+	edit internal/engine/core/intake.go 'spooled.Slot, len(spooled.Data))' 'spooled.Slot, 0)'
 	caught_by ./internal/engine/core TestASpooledCiphertextThatIsReplacedStillCounts 'barred false'
 }
 
 mutant_barred-sender-is-read() {
-	edit internal/engine/core/intake.go 'c.admission.Barred(member)' 'false'
+	edit internal/engine/core/intake.go 'in.admission.Barred(in.member)' 'false'
 	caught_by ./internal/lab/adversary TestEquivocatorOverTheRateIsNotRead 'the victim read [0-9]+ lies'
 }
 

@@ -10,25 +10,27 @@ type heldAnswers struct {
 	unsynced   bool          // that write is not durable yet
 }
 
-func (c *Core) onReadyQuery(q *ReadyQuery) {
+func (h *heldAnswers) onQuery(q *ReadyQuery, machine *protocol.Machine, out *Effects) {
 	q.readies, q.committed = make([]protocol.Digest, len(q.Queries)), make([]bool, len(q.Queries))
 	for i, query := range q.Queries {
-		q.readies[i], _ = c.machine.Readied(query.Slot)
-		q.committed[i] = c.isCommitted(query.Slot)
+		q.readies[i], _ = machine.Readied(query.Slot)
+		q.committed[i] = isCommitted(machine, query.Slot)
 	}
 	switch {
-	case c.machine.HasOutput():
-		c.answers.forNext = append(c.answers.forNext, q)
-	case c.answers.unsynced:
-		c.answers.forWriting = append(c.answers.forWriting, q)
+	case machine.HasOutput():
+		h.forNext = append(h.forNext, q)
+	case h.unsynced:
+		h.forWriting = append(h.forWriting, q)
 	default:
-		c.out.Answered = append(c.out.Answered, q)
+		out.Answered = append(out.Answered, q)
 	}
 }
 
-func (c *Core) onSynced() {
-	c.out.Answered = append(c.out.Answered, c.answers.forWriting...)
-	c.answers.forWriting, c.answers.unsynced = nil, false
+func (h *heldAnswers) onWrite() { *h = heldAnswers{forWriting: h.forNext, unsynced: true} }
+
+func (h *heldAnswers) onSynced(out *Effects) {
+	out.Answered = append(out.Answered, h.forWriting...)
+	h.forWriting, h.unsynced = nil, false
 }
 
 // Readies returns the digest of our READY, or zero, for each query that has been answered.

@@ -16,24 +16,24 @@ package core
 
 import (
 	"cmp"
-	"iter"
 	"slices"
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/engine/pace"
 	"github.com/bcrb-net/bcrb/internal/epoch/closing"
 	"github.com/bcrb-net/bcrb/internal/store"
-	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
+	"github.com/bcrb-net/bcrb/streams"
 )
 
 const badCoinShare protocol.Fault = "bad share of a coin"
 
 // A Core is not safe for concurrent use.
 type Core struct {
-	cfg        Config
-	now        time.Time // as the driver last gave it
-	out, spent *Effects  // being gathered, and with the driver
+	cfg Config
+	pending
+	spent   *Effects // with the driver
+	writing bool     // a write is under way
 
 	machine *protocol.Machine
 	closer  *closing.Machine
@@ -41,31 +41,23 @@ type Core struct {
 	sealing bool             // the sealer has not ended
 	outcome *closing.Outcome // set once the epoch is finished here, and that is on disk
 
-	intakes   []intake // by member
-	admission admission
-	repairer  repairer
-	shares    shareCache
-	opened    map[protocol.Slot]store.Delivery // waiting for the head of the queue
-	flight    *pace.Flight                     // shared with the sealer
-	sieve     *sieve                           // likewise
-
-	next     *Write    // being gathered
-	writing  bool      // the write before it has not ended
-	putOff   time.Time // until when the group commit holds next back; zero if it does not
-	gatherer gatherer
-	answers  heldAnswers
-	ticker   ticker
-	lastTrim time.Time
+	intakes     []*intake // by member
+	repairer    repairer
+	answers     heldAnswers
+	shares      shareCache
+	opened      map[protocol.Slot]store.Delivery // waiting for the head of the queue
+	flight      *pace.Flight                     // shared with the sealer
+	groupCommit groupCommit
+	trimmer     trimmer
+	ticker      ticker
 }
 
 // New takes up the protocol where the store left it. There may be effects at once.
 func New(now time.Time, cfg Config) (c *Core, err error) {
 	cfg.Window, cfg.Cache = cmp.Or(cfg.Window, protocol.Window), cmp.Or(cfg.Cache, OpenAtOnce)
 	c = &Core{
-		cfg: cfg, now: now, out: new(Effects), spent: new(Effects),
-		intakes: make([]intake, cfg.Members), repairer: newRepairer(cfg), shares: newShareCache(cfg),
-		opened: map[protocol.Slot]store.Delivery{}, sieve: new(sieve),
-		next: newWrite(), gatherer: gatherer{members: cfg.Members}, ticker: ticker{next: now.Add(tick)},
+		cfg: cfg, pending: pending{now: now, out: new(Effects), next: newWrite(), store: cfg.Store, sieve: new(sieve)}, spent: new(Effects),
+		repairer: newRepairer(cfg), shares: newShareCache(cfg), opened: map[protocol.Slot]store.Delivery{}, ticker: ticker{next: now.Add(tick)},
 	}
 	c.machine, err = protocol.New(protocol.Config{
 		Members: cfg.Members, Self: cfg.Self, Window: cfg.Window, Cache: cfg.Cache, Load: cfg.Store.Load, Share: c.commit,
@@ -80,18 +72,20 @@ func New(now time.Time, cfg Config) (c *Core, err error) {
 	if err != nil {
 		return nil, err
 	}
-	for member := range c.intakes {
-		if member == cfg.Self {
-			continue
-		}
-		if c.intakes[member].cursor, err = cfg.Store.Cursor(member); err != nil {
-			return nil, err
-		}
-	}
 	if c.admission, err = restoreAdmission(now, cfg, c.machine); err != nil {
 		return nil, err
 	}
 	c.flight = pace.NewFlight(cfg.Members, c.machine.Progress(cfg.Self))
+	for member := range cfg.Members {
+		in := &intake{pending: &c.pending, machine: c.machine, flight: c.flight, member: member, self: cfg.Self, window: cfg.Window}
+		if member != cfg.Self {
+			if in.cursor, err = cfg.Store.Cursor(member); err != nil {
+				return nil, err
+			}
+		}
+		c.intakes = append(c.intakes, in)
+	}
+	c.groupCommit = groupCommit{gatherer: gatherer{members: cfg.Members}, machine: c.machine, closer: c.closer, flight: c.flight, admission: &c.admission}
 	c.sealing, c.out.Stopped = !c.machine.Stopped(), c.machine.Stopped()
 	c.checkFinished()
 	return c, nil
@@ -102,14 +96,14 @@ func (c *Core) Step(now time.Time, event Event) error {
 	c.now = now
 	switch e := event.(type) {
 	case Chunk:
-		return c.onChunk(e)
+		return c.intakes[e.Member].onChunk(e.Chunk, c.outcome != nil)
 	case Resume:
-		c.endChunk(e.Member)
+		c.intakes[e.Member].endChunk()
 		c.flight.OnNewLink(e.Member)
 	case Heard:
 		c.onHeard(e)
 	case Spooled:
-		return c.onSpooled(e)
+		return c.intakes[e.Member].onSpooled(e.Ciphertext)
 	case Sealed:
 		return c.onSealed(e)
 	case SealingEnded:
@@ -122,7 +116,7 @@ func (c *Core) Step(now time.Time, event Event) error {
 		c.closer.Hold(e.Successor)
 		c.out.Stopped = c.machine.Stopped()
 	case Synced:
-		c.onSynced()
+		c.answers.onSynced(c.out)
 	case Written:
 		c.onWritten(e)
 	case Opened:
@@ -130,7 +124,7 @@ func (c *Core) Step(now time.Time, event Event) error {
 	case RepairEnded:
 		c.repairer.onEnded(e)
 	case *ReadyQuery:
-		c.onReadyQuery(e)
+		c.answers.onQuery(e, c.machine, c.out)
 	}
 	return nil
 }
@@ -148,7 +142,7 @@ func (c *Core) Settle(now time.Time) error {
 	}
 	if c.ticker.fires(now) {
 		c.next.overdue = c.next.frames > 0 || len(c.next.Held) > 0
-		c.next.Horizon = c.horizonIfDue()
+		c.next.Horizon = c.trimmer.horizonIfDue(now, c.cfg, c.machine, c.next.Horizon)
 		c.repairer.due = true
 	}
 	// Reading lets slots commit, and commits move the window and let more be read.
@@ -159,8 +153,8 @@ func (c *Core) Settle(now time.Time) error {
 		}
 		moved = c.closer.Settle() // a cut lets paused logs be read on
 		moved = c.admission.admit(now) || moved
-		for member := range c.intakes {
-			count, err := c.read(member)
+		for _, in := range c.intakes {
+			count, err := in.read()
 			if err != nil {
 				return err
 			}
@@ -174,10 +168,10 @@ func (c *Core) Settle(now time.Time) error {
 // Flush ends a turn, and must directly follow Settle. It is given the time anew because
 // Settle can take long enough to matter to the group commit.
 func (c *Core) Flush(now time.Time) error {
-	if c.now, c.putOff = now, (time.Time{}); !c.running() {
+	if c.now, c.groupCommit.until = now, (time.Time{}); !c.running() {
 		return nil
 	}
-	if !c.writing && (c.hasOutput() || c.next.due()) && !c.gathers() {
+	if !c.writing && (c.hasOutput() || c.next.due()) && (c.next.full() || !c.groupCommit.putsOff(now)) {
 		if err := c.beginWrite(); err != nil {
 			return err
 		}
@@ -194,7 +188,7 @@ func (c *Core) Deadline() time.Time {
 		return time.Time{}
 	}
 	first := c.ticker.next
-	for _, at := range [...]time.Time{c.admission.again, c.putOff, c.repairer.wake} {
+	for _, at := range [...]time.Time{c.admission.again, c.groupCommit.until, c.repairer.wake} {
 		if !at.IsZero() && at.Before(first) {
 			first = at
 		}
@@ -215,7 +209,7 @@ func (c *Core) beginWrite() error {
 		c.blame(slot.Sender, protocol.Equivocation, slot)
 	}
 	for i := range turn.Frames {
-		if f := &turn.Frames[i]; f.Kind == protocol.Echo && !c.isCommitted(f.Slot) {
+		if f := &turn.Frames[i]; f.Kind == protocol.Echo && !isCommitted(c.machine, f.Slot) {
 			early, err := c.shares.prepare(f.Slot)
 			if err != nil {
 				return err
@@ -231,31 +225,19 @@ func (c *Core) beginWrite() error {
 			c.out.Room = true
 		}
 	}
-	c.gatherer.onWrite(c.now)
-	c.answers = heldAnswers{forWriting: c.answers.forNext, unsynced: true}
+	c.groupCommit.onWrite(c.now)
+	c.answers.onWrite()
 	c.out.Write, c.next, c.writing = w, newWrite(), true
 	return nil
 }
 
 func (c *Core) onWritten(e Written) {
-	c.onSynced()
+	c.answers.onSynced(c.out)
 	if e.Took > 0 {
 		c.admission.Wrote(e.Took)
-		c.gatherer.onSynced(c.now, e.Took)
+		c.groupCommit.onSynced(c.now, e.Took)
 	}
 	c.writing = false
-}
-
-// hold keeps a ciphertext, which goes to disk with the frames that rest on it.
-func (c *Core) hold(slot protocol.Slot, ciphertext keys.Ciphertext, spooled *store.Spooled) {
-	if spooled != nil {
-		c.next.Held = append(c.next.Held, c.cfg.Store.HoldSpooled(spooled))
-	} else {
-		c.next.Held = append(c.next.Held, c.cfg.Store.Hold(slot, ciphertext))
-	}
-	c.sieve.count(c.now, ciphertext)
-	c.admission.Took(c.now, slot, len(ciphertext.Data))
-	c.next.bytes += len(ciphertext.Data)
 }
 
 // commit is called by the machine as a slot commits, and returns our share for the slot.
@@ -265,15 +247,8 @@ func (c *Core) commit(slot protocol.Slot) (protocol.Share, error) {
 	return c.shares.take(slot)
 }
 
-func (c *Core) isCommitted(slot protocol.Slot) bool {
-	return slot.Number <= c.machine.Progress(slot.Sender).Committed
-}
-
-func (c *Core) blame(member int, fault protocol.Fault, slot protocol.Slot) {
-	c.out.Blamed = append(c.out.Blamed, Blame{member, fault, slot})
-	if fault == protocol.Equivocation {
-		c.admission.Equivocated(member)
-	}
+func isCommitted(machine *protocol.Machine, slot protocol.Slot) bool {
+	return slot.Number <= machine.Progress(slot.Sender).Committed
 }
 
 func (c *Core) onHeard(e Heard) {
@@ -291,14 +266,17 @@ func (c *Core) checkFinished() {
 	if c.sealing || c.writing || c.hasOutput() || !c.machine.Finished() {
 		return
 	}
-	if slices.ContainsFunc(c.intakes, func(in intake) bool { return in.spooling != nil }) {
+	if slices.ContainsFunc(c.intakes, func(in *intake) bool { return in.spooling != nil }) {
 		return
 	}
 	c.outcome, c.out.Finished = c.closer.Outcome(), true
-	for member := range c.intakes {
-		c.passOver(member)
+	for _, in := range c.intakes {
+		in.passOver()
 	}
 }
+
+// Cursor returns our place in a member's log, which may be ahead of the disk.
+func (c *Core) Cursor(member int) streams.Cursor { return c.intakes[member].cursor }
 
 // Outcome is nil until the epoch is finished here, and that is on disk. From then on the
 // core writes nothing, and only answers queries and passes over the peers' logs.
@@ -309,9 +287,6 @@ type Broadcast interface {
 	Progress(member int) protocol.Progress
 	Acked(voter, sender int) uint64
 	Stats() protocol.Stats
-	Wants() iter.Seq[protocol.Want]
-	HasOutput() bool
-	Stopped() bool
 }
 
 // Broadcast shows the protocol's state in memory, which is ahead of the disk.

@@ -2,9 +2,7 @@ package core
 
 import (
 	"github.com/bcrb-net/bcrb/internal/engine/repair"
-	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/protocol"
-	"github.com/bcrb-net/bcrb/streams"
 )
 
 // Effects are what the core asks of its driver, and what it has to tell.
@@ -42,27 +40,3 @@ func (c *Core) Effects() *Effects {
 	c.out, c.spent = spent, e
 	return e
 }
-
-// A Write is all that some turns have changed. It goes to disk whole or not at all. Nobody
-// may see its frames, statements or deliveries before that.
-type Write struct {
-	store.Write
-	Horizon *store.Horizon // if set, tidy the store afterwards
-
-	bytes, frames int // of the ciphertexts held, and of the peers' logs read
-	overdue       bool
-}
-
-func newWrite() *Write {
-	return &Write{Write: store.Write{Cursors: map[int]streams.Cursor{}, Marks: map[int]streams.Mark{}}}
-}
-
-// HasChanges reports whether there is anything to commit. Any change not named here comes with a record.
-func (w *Write) HasChanges() bool {
-	return len(w.Records) > 0 || len(w.Statements) > 0 || len(w.Marks) > 0 || len(w.Spooled) > 0
-}
-
-func (w *Write) full() bool { return w.bytes >= maxUnwrittenBytes || w.frames >= maxUnwrittenFrames }
-
-// due reports whether to write even though nothing is waiting to be sent or shown.
-func (w *Write) due() bool { return w.overdue || w.full() || w.Horizon != nil }

@@ -2,23 +2,28 @@ package core
 
 import (
 	"math"
+	"time"
 
 	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// horizonIfDue returns how far all members have come, if there may be anything to
-// remove behind that.
-func (c *Core) horizonIfDue() *store.Horizon {
-	pruning := c.cfg.Store.Excess() > 0
-	if !pruning && c.now.Sub(c.lastTrim) < trimEvery {
-		return c.next.Horizon
+// A trimmer decides when the store is tidied, and up to where.
+type trimmer struct{ last time.Time }
+
+// horizonIfDue returns how far all members have come, if there may be anything to remove
+// behind that. Between its rounds it returns the horizon that is waiting for a write.
+func (t *trimmer) horizonIfDue(now time.Time, cfg Config, machine *protocol.Machine, waiting *store.Horizon) *store.Horizon {
+	pruning := cfg.Store.Excess() > 0
+	if !pruning && now.Sub(t.last) < trimEvery {
+		return waiting
 	}
-	c.lastTrim = c.now
-	floor, end, _ := c.cfg.Store.LogBounds()
-	h := &store.Horizon{Passed: end, Acked: make([]uint64, len(c.intakes))}
-	for member := range c.intakes {
-		if member != c.cfg.Self {
-			h.Passed = min(h.Passed, c.cfg.Link(member).Passed)
+	t.last = now
+	floor, end, _ := cfg.Store.LogBounds()
+	h := &store.Horizon{Passed: end, Acked: make([]uint64, cfg.Members)}
+	for member := range cfg.Members {
+		if member != cfg.Self {
+			h.Passed = min(h.Passed, cfg.Link(member).Passed)
 		}
 	}
 	if !pruning && h.Passed <= floor {
@@ -26,8 +31,8 @@ func (c *Core) horizonIfDue() *store.Horizon {
 	}
 	for sender := range h.Acked {
 		h.Acked[sender] = math.MaxUint64
-		for voter := range c.intakes {
-			h.Acked[sender] = min(h.Acked[sender], c.machine.Acked(voter, sender))
+		for voter := range cfg.Members {
+			h.Acked[sender] = min(h.Acked[sender], machine.Acked(voter, sender))
 		}
 	}
 	return h

@@ -24,7 +24,7 @@ func newRepairer(cfg Config) repairer {
 	return repairer{self: cfg.Self, link: cfg.Link, planner: repair.New(cfg.Members), due: true, views: make([]repair.View, cfg.Members)}
 }
 
-func (r *repairer) plan(now time.Time, machine *protocol.Machine, intakes []intake) (requests []repair.Request) {
+func (r *repairer) plan(now time.Time, machine *protocol.Machine, intakes []*intake) (requests []repair.Request) {
 	r.wants = slices.AppendSeq(r.wants[:0], machine.Wants())
 	for i, want := range r.wants {
 		if c := intakes[want.Slot.Sender].spooling; c != nil && c.Slot == want.Slot && c.Digest == want.Digest {
@@ -49,7 +49,7 @@ func (r *repairer) plan(now time.Time, machine *protocol.Machine, intakes []inta
 }
 
 // urgent is false for the READYs that every slot lacks for a moment.
-func (r *repairer) urgent(intakes []intake) bool {
+func (r *repairer) urgent(intakes []*intake) bool {
 	if r.planner.Fetching() || slices.ContainsFunc(r.wants, func(w protocol.Want) bool { return w.Ciphertext }) {
 		return true
 	}

@@ -22,7 +22,7 @@ func TestASpooledCiphertextThatIsReplacedStillCounts(t *testing.T) {
 	} {
 		f := newFixture(t)
 		f.intakes[0].spooled = &store.Spooled{Slot: first, Ciphertext: large}
-		taken := f.takeSpooled(0, c.init, true) != nil
+		taken := f.intakes[0].takeSpooled(c.init, true) != nil
 		f.admission.Committed(f.now, first)
 		if f.admission.admit(f.now); taken == c.replaced || f.admission.Barred(0) != c.replaced {
 			t.Errorf("%s: taken is %v, and barred %v", name, taken, f.admission.Barred(0))

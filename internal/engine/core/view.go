@@ -10,7 +10,7 @@ import (
 
 // A View is the group as this member sees it.
 type View struct {
-	Starting     bool // too few members have shaken hands
+	Starting     bool // too few members have shaken hands; the driver sets it
 	BlockedVotes int
 	Members      []MemberView
 	Unheard      []int // whose STOP is awaited, if the epoch is closing
@@ -35,7 +35,7 @@ type Pruning struct {
 
 // View changes nothing.
 func (c *Core) View(now time.Time, p Pruning) View {
-	v := View{Starting: !c.started, BlockedVotes: c.machine.Stats().BlockedVotes, Unheard: c.closer.Awaited(), Members: make([]MemberView, c.cfg.Members)}
+	v := View{BlockedVotes: c.machine.Stats().BlockedVotes, Unheard: c.closer.Awaited(), Members: make([]MemberView, c.cfg.Members)}
 	for member := range v.Members {
 		m := &v.Members[member]
 		if m.HeldBack = c.admission.HeldBack(now, member); member == c.cfg.Self {

@@ -12,7 +12,7 @@ type stepper struct{ fixture }
 
 func newStepper(t *testing.T) stepper {
 	s := stepper{newFixture(t)}
-	s.gatherer = gatherer{least: ms, usual: 10 * ms}
+	s.groupCommit.least, s.groupCommit.usual = ms, 10*ms
 	s.flight.OnDelivered(s.flight.Launch(s.now.Add(-20*ms)), s.now)
 	for _, sender := range []int{1, 2} {
 		s.notePace(sender, s.now.Add(-20*ms))
@@ -46,7 +46,7 @@ func (s stepper) open(sender int) {
 
 func (s stepper) expect(want awaited, when string) {
 	s.t.Helper()
-	if got := s.awaits(); got != want {
+	if got := s.groupCommit.awaits(s.now); got != want {
 		s.t.Errorf("%s, it awaits %d and not %d", when, got, want)
 	}
 }
@@ -73,7 +73,7 @@ func TestEachWriteOfARoundWaitsForEverySender(t *testing.T) {
 
 func TestNoWriteWaitsForOtherSendersWithoutCause(t *testing.T) {
 	for when, change := range map[string]func(*stepper){
-		"with no queue":          func(s *stepper) { s.gatherer.usual = 2 * ms },
+		"with no queue":          func(s *stepper) { s.groupCommit.usual = 2 * ms },
 		"once they have stopped": func(s *stepper) { s.now = s.now.Add(time.Second) },
 		"in a conversation": func(s *stepper) {
 			s.now = s.now.Add(time.Second)

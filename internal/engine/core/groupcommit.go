@@ -1,0 +1,68 @@
+package core
+
+import (
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/engine/pace"
+	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// A groupCommit tells its gatherer what the next write could gain by waiting.
+type groupCommit struct {
+	gatherer
+	machine   *protocol.Machine
+	closer    *closing.Machine
+	flight    *pace.Flight
+	admission *admission
+	until     time.Time // the next write is put off; zero if it is not
+}
+
+// putsOff reports whether to put the next write off, and then notes until when.
+func (g *groupCommit) putsOff(now time.Time) bool {
+	var underWay uint64
+	for sender := range g.members {
+		p := g.machine.Progress(sender)
+		underWay += max(p.Proposed, p.Committed) - p.Delivered
+	}
+	if due := g.due(now, underWay, g.awaits(now)); due.After(now) {
+		g.until = due
+	}
+	return !g.until.IsZero()
+}
+
+// awaits returns what the next write should wait for.
+//
+// While writes queue, each waits for the same step of the other senders' batches. Batches
+// that share a write are delivered together, so their successors are sealed together, and
+// the group falls into step: four writes serve a batch from every sender. Only a write's
+// earliest step counts, or members would hold back the very frames that each other awaited.
+func (g *groupCommit) awaits(now time.Time) awaited {
+	switch {
+	case g.closer.HasOutput():
+		return nothing
+	case g.machine.AwaitsFastCommit():
+		return lastEchoes
+	case !g.machine.HasOutput() || !g.queueing():
+		return nothing
+	}
+	step, hasFrames := g.machine.EarliestOutput()
+	if hasFrames && step == protocol.Init {
+		return nothing
+	}
+	for sender := range g.members {
+		switch p := g.machine.Progress(sender); {
+		case !hasFrames:
+			if p.Committed > p.Delivered {
+				return lastShares
+			}
+		case step == protocol.Echo:
+			if p.Proposed <= p.Delivered && g.flight.IsSending(sender, now) {
+				return nextInits
+			}
+		case min(p.Proposed, g.admission.limits[sender]) > p.Committed:
+			return lastVotes
+		}
+	}
+	return nothing
+}
