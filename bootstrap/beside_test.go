@@ -19,6 +19,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/client"
 	"go.uber.org/goleak"
 
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -317,29 +318,29 @@ func TestBesideMayRaceWithTheLastClose(t *testing.T) {
 }
 
 func TestCeremonyBesideARunningEpoch(t *testing.T) {
-	t.Parallel()
-	g, erin := newTestGroup(t, 2), must(keys.NewIdentity("erin"))
-	a := g.start(t, 0, Config{})
-	b := g.start(t, 1, Config{Peers: a.Addrs()})
-	awaitMesh(t, a, b)
-	cert, _, _ := keys.Deal(g.Group, g.ids)
-	a.ServeCertificate(cert)
-	b.ServeCertificate(cert)
+	testhost.Simulate(t, func(t *testing.T) {
+		g, erin := newTestGroup(t, 2), must(keys.NewIdentity("erin"))
+		a := g.start(t, 0, Config{})
+		b := g.start(t, 1, Config{Peers: a.Addrs()})
+		awaitMesh(t, a, b)
+		cert, _, _ := keys.Deal(g.Group, g.ids)
+		a.ServeCertificate(cert)
+		b.ServeCertificate(cert)
 
-	next, rival := g.successor(g.ids[0], g.ids[1], erin), g.successor(g.ids[0], erin)
-	rig := func(g testGroup) *ceremonyRig { return &ceremonyRig{TB: t, group: g.Group, dir: t.TempDir()} }
-	r := rig(next)
-	first := r.hold(next.beside(t, a), true)
-	first.await(g.ids[1].Name() + ": it runs an older release, or has not heard of the proposal")
+		next, rival := g.successor(g.ids[0], g.ids[1], erin), g.successor(g.ids[0], erin)
+		r := newCeremonyRig(t, next)
+		first := r.hold(next.beside(t, a), true)
+		first.await(g.ids[1].Name() + ": it runs an older release, or has not heard of the proposal")
 
-	mistaken := rival.start(t, rival.number(erin), Config{Peers: a.Addrs()})
-	abandoned := rig(rival).hold(mistaken, true)
-	first.await("erin: it has another group file")
+		mistaken := rival.start(t, rival.number(erin), Config{Peers: a.Addrs()})
+		abandoned := newCeremonyRig(t, rival).hold(mistaken, true)
+		first.await("erin: it has another group file")
 
-	newcomer := next.beside(t, mistaken)
-	mistaken.Close()
-	if <-abandoned.done; !errors.Is(abandoned.err, errNetworkClosed) {
-		t.Errorf("a ceremony on a closed network gave %v", abandoned.err)
-	}
-	r.requireOneKey(first, r.hold(next.beside(t, b), true), r.hold(newcomer, true))
+		newcomer := next.beside(t, mistaken)
+		mistaken.Close()
+		if <-abandoned.done; !errors.Is(abandoned.err, errNetworkClosed) {
+			t.Errorf("a ceremony on a closed network gave %v", abandoned.err)
+		}
+		r.requireOneKey(first, r.hold(next.beside(t, b), true), r.hold(newcomer, true))
+	})
 }

@@ -6,7 +6,6 @@ import (
 	"crypto/ed25519"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -22,37 +21,27 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/bcrb-net/bcrb/internal/dkg"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
 const ceremonyPatience = 5 * time.Minute
 
-// ceremonyRig is a group of members m0, m1, … on loopback. Each knows the
-// address of the first to start, and no other.
+// ceremonyRig is a group whose members each know the address of the first to start, and no other.
 type ceremonyRig struct {
 	testing.TB
-	group *keys.Group
-	ids   []*keys.Identity
+	group testGroup
 	dir   string
 	peers []ma.Multiaddr
 }
 
-func newCeremonyRig(tb testing.TB, n int) *ceremonyRig {
-	r := &ceremonyRig{TB: tb}
-	var members []keys.Member
-	for i := range n {
-		id, err := keys.NewIdentity(fmt.Sprint("m", i))
-		r.check(err)
-		r.ids, members = append(r.ids, id), append(members, keys.Member{Name: id.Name(), ID: id.ID()})
-	}
-	return r.regroup(members)
+func newCeremonyRig(tb testing.TB, g testGroup) *ceremonyRig {
+	return &ceremonyRig{TB: tb, group: g, dir: tb.TempDir()}
 }
 
 // regroup returns a rig with the same identities and another group file.
-func (r *ceremonyRig) regroup(members []keys.Member) *ceremonyRig {
-	g, err := keys.NewGroup("test", members)
-	r.check(err)
-	return &ceremonyRig{TB: r.TB, group: g, ids: r.ids, dir: r.TempDir(), peers: r.peers}
+func (r *ceremonyRig) regroup() *ceremonyRig {
+	return &ceremonyRig{TB: r.TB, group: groupOf(r.group.ids), dir: r.TempDir(), peers: r.peers}
 }
 
 func (r *ceremonyRig) check(err error) {
@@ -62,21 +51,10 @@ func (r *ceremonyRig) check(err error) {
 	}
 }
 
-func (r *ceremonyRig) number(i int) int {
-	number, _ := r.group.Number(r.ids[i].ID())
-	return number
-}
-
 // start brings member i up, on h unless that is nil.
 func (r *ceremonyRig) start(i int, h host.Host) *Network {
 	r.Helper()
-	cfg := Config{Identity: r.ids[i], Group: r.group, Peers: r.peers, Host: h}
-	if h == nil {
-		cfg.Listen = []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}
-	}
-	n, err := Start(r.Context(), cfg)
-	r.check(err)
-	r.Cleanup(func() { n.Close() })
+	n := r.group.start(r.TB, i, Config{Peers: r.peers, Host: h})
 	if r.peers == nil {
 		r.peers = n.Addrs()
 	}
@@ -84,22 +62,19 @@ func (r *ceremonyRig) start(i int, h host.Host) *Network {
 }
 
 func (r *ceremonyRig) host(i int, opts ...libp2p.Option) host.Host {
-	h, err := libp2p.New(append(opts, libp2p.Identity(r.ids[i].PrivKey()), libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"))...)
-	r.check(err)
-	r.Cleanup(func() { h.Close() })
-	return h
+	return testhost.New(r.TB, append(opts, libp2p.Identity(r.group.ids[i].PrivKey()))...)
 }
 
 // impostor is a part for member i that a test speaks by hand.
 func (r *ceremonyRig) impostor(i int) *dkg.Ceremony {
-	part, err := dkg.New(r.ids[i], r.group, nil, func([]byte) error { return nil })
+	part, err := dkg.New(r.group.ids[i], r.group.Group, nil, func([]byte) error { return nil })
 	r.check(err)
 	return part
 }
 
 // answer has n send fixed bytes to each listener, and then stay silent.
 func (r *ceremonyRig) answer(n *Network, frames func(to int) []byte) {
-	n.Host().SetStreamHandler(ceremonyProtocol(r.group), func(s network.Stream) {
+	n.Host().SetStreamHandler(ceremonyProtocol(r.group.Group), func(s network.Stream) {
 		defer func() { _ = s.Reset() }()
 		to, _ := r.group.Number(s.Conn().RemotePeer())
 		_, _ = s.Write(frames(to))
@@ -142,7 +117,7 @@ func (r *ceremonyRig) hold(n *Network, stay bool) *ceremonyRun {
 			},
 		})
 		if run.err = err; err == nil {
-			run.ring, run.err = keys.NewKeyring(n.station.cfg.Identity, r.group, cert, share)
+			run.ring, run.err = keys.NewKeyring(n.station.cfg.Identity, r.group.Group, cert, share)
 		}
 		if stay && err == nil {
 			stop = n.ServeCertificate(cert)
@@ -191,156 +166,165 @@ func (r *ceremonyRig) requireOneKey(runs ...*ceremonyRun) {
 }
 
 func TestCeremonyEndsForAllThoughEachLeavesAtOnce(t *testing.T) {
-	t.Parallel()
-	for _, size := range []int{1, 2, 7} {
-		r := newCeremonyRig(t, size)
-		var runs []*ceremonyRun
-		for i := range size {
-			runs = append(runs, r.hold(r.start(i, nil), false))
+	testhost.Simulate(t, func(t *testing.T) {
+		for _, size := range []int{1, 2, 7} {
+			r := newCeremonyRig(t, newTestGroup(t, size))
+			var runs []*ceremonyRun
+			for i := range size {
+				runs = append(runs, r.hold(r.start(i, nil), false))
+			}
+			r.requireOneKey(runs...)
 		}
-		r.requireOneKey(runs...)
-	}
+	})
 }
 
 func TestCeremonyWaitsAndResumes(t *testing.T) {
-	t.Parallel()
-	r := newCeremonyRig(t, 3)
-	first := r.hold(r.start(0, nil), true)
-	first.await("1 of 3 deals, 0 of 3 signatures\n  waiting for m1, m2: unreachable (no address known yet)")
-	second := r.hold(r.start(1, nil), false)
-	first.await("2 of 3 deals")
-	second.kill()
-	if !errors.Is(second.err, context.Canceled) {
-		t.Fatalf("an interrupted ceremony gave %v", second.err)
-	}
-	third := r.hold(r.start(2, nil), true)
-	first.await("3 of 3 deals, 1 of 3 signatures")
-	third.await("2 of 3 deals, 0 of 3 signatures\n  waiting for m1: unreachable")
-	r.requireOneKey(first, r.hold(r.start(1, nil), true), third)
+	testhost.Simulate(t, func(t *testing.T) {
+		r := newCeremonyRig(t, newTestGroup(t, 3))
+		first := r.hold(r.start(0, nil), true)
+		first.await("1 of 3 deals, 0 of 3 signatures\n  waiting for m1, m2: unreachable (no address known yet)")
+		second := r.hold(r.start(1, nil), false)
+		first.await("2 of 3 deals")
+		second.kill()
+		if !errors.Is(second.err, context.Canceled) {
+			t.Fatalf("an interrupted ceremony gave %v", second.err)
+		}
+		third := r.hold(r.start(2, nil), true)
+		first.await("3 of 3 deals, 1 of 3 signatures")
+		third.await("2 of 3 deals, 0 of 3 signatures\n  waiting for m1: unreachable")
+		r.requireOneKey(first, r.hold(r.start(1, nil), true), third)
+	})
 }
 
 func TestCeremonyHandsTheCertificateToALatecomer(t *testing.T) {
-	t.Parallel()
-	r := newCeremonyRig(t, 3)
-	nets := []*Network{r.start(0, nil), r.start(1, nil), r.start(2, nil)}
-	runs := []*ceremonyRun{r.hold(nets[0], true), r.hold(nets[1], false), r.hold(nets[2], false)}
-	r.requireOneKey(runs...)
-	// m2 has only its state, as if killed after signing, and m1 never returns.
-	r.requireOneKey(runs[0], r.hold(r.start(2, nil), false))
+	testhost.Simulate(t, func(t *testing.T) {
+		r := newCeremonyRig(t, newTestGroup(t, 3))
+		nets := []*Network{r.start(0, nil), r.start(1, nil), r.start(2, nil)}
+		runs := []*ceremonyRun{r.hold(nets[0], true), r.hold(nets[1], false), r.hold(nets[2], false)}
+		r.requireOneKey(runs...)
+		// m2 has only its state, as if killed after signing, and m1 never returns.
+		r.requireOneKey(runs[0], r.hold(r.start(2, nil), false))
 
-	r.check(os.Remove(filepath.Join(r.dir, "m1")))
-	wiped := r.hold(r.start(1, nil), false)
-	if <-wiped.done; !errors.Is(wiped.err, dkg.ErrShareLost) {
-		t.Fatalf("a member that lost its share got %v", wiped.err)
-	}
+		r.check(os.Remove(filepath.Join(r.dir, "m1")))
+		wiped := r.hold(r.start(1, nil), false)
+		if <-wiped.done; !errors.Is(wiped.err, dkg.ErrShareLost) {
+			t.Fatalf("a member that lost its share got %v", wiped.err)
+		}
+	})
 }
 
 func TestCeremonySaysWhyItWaits(t *testing.T) {
-	t.Parallel()
-	r := newCeremonyRig(t, 6)
-	run := r.hold(r.start(0, nil), true)
-	other := r.regroup(r.group.Members())
-	other.hold(other.start(1, nil), true)
-	nets := []*Network{r.start(2, nil), r.start(3, nil), r.start(4, nil), r.start(5, nil)}
-	nets[0].Host().SetStreamHandler(ceremonyFamily+"2/x", func(s network.Stream) { _ = s.Reset() })
-	r.answer(nets[2], func(int) []byte { return []byte{0xff, 0xff, 0xff, 0xff} })
-	r.answer(nets[3], func(int) []byte { return bytes.Repeat(ceremonyFrame([]byte("noise")), 100) })
-	for _, n := range nets {
-		r.check(n.Connect(t.Context(), r.number(0)))
-	}
-	run.await("m1: it has another group file")
-	run.await("m2: it runs another version")
-	run.await("m3: connected, but not in the ceremony")
-	run.await("m4: it sent more than the ceremony allows")
-	run.await("m5: it sent a message of an impossible length")
+	testhost.Simulate(t, func(t *testing.T) {
+		r := newCeremonyRig(t, newTestGroup(t, 6))
+		run := r.hold(r.start(0, nil), true)
+		other := r.regroup()
+		other.hold(other.start(1, nil), true)
+		nets := []*Network{r.start(2, nil), r.start(3, nil), r.start(4, nil), r.start(5, nil)}
+		nets[0].Host().SetStreamHandler(ceremonyFamily+"2/x", func(s network.Stream) { _ = s.Reset() })
+		r.answer(nets[2], func(int) []byte { return []byte{0xff, 0xff, 0xff, 0xff} })
+		r.answer(nets[3], func(int) []byte { return bytes.Repeat(ceremonyFrame([]byte("noise")), 100) })
+		for _, n := range nets {
+			r.check(n.Connect(t.Context(), 0))
+		}
+		run.await("m1: it has another group file")
+		run.await("m2: it runs another version")
+		run.await("m3: connected, but not in the ceremony")
+		run.await("m4: it sent more than the ceremony allows")
+		run.await("m5: it sent a message of an impossible length")
+	})
 }
 
 func TestCeremonyBlamesABadDealAndTellsTheOthers(t *testing.T) {
-	t.Parallel()
-	r := newCeremonyRig(t, 4) // m3 stays away, so that nobody can sign
-	victim, witness := r.hold(r.start(0, nil), false), r.hold(r.start(1, nil), false)
-	witness.await("2 of 4 deals")
-	dealer, deal := r.start(2, nil), r.impostor(2).Statements()[0]
-	r.answer(dealer, func(to int) []byte {
-		if to != r.number(0) {
-			return nil
+	testhost.Simulate(t, func(t *testing.T) {
+		r := newCeremonyRig(t, newTestGroup(t, 4)) // m3 stays away, so that nobody can sign
+		victim, witness := r.hold(r.start(0, nil), false), r.hold(r.start(1, nil), false)
+		witness.await("2 of 4 deals")
+		dealer, deal := r.start(2, nil), r.impostor(2).Statements()[0]
+		r.answer(dealer, func(to int) []byte {
+			if to != 0 {
+				return nil
+			}
+			msg, _ := deal.For(to)
+			signed := msg[:len(msg)-ed25519.SignatureSize]
+			signed[len(signed)-32] ^= 1 // in the victim's share
+			signature := must(r.group.ids[2].PrivKey().Sign(append([]byte("\x17"+"bcrb/1 ceremony message"), signed...)))
+			return ceremonyFrame(append(signed, signature...))
+		})
+		r.check(dealer.Connect(t.Context(), 0))
+		<-victim.done
+		if bad, ok := errors.AsType[*dkg.BadDealError](victim.err); !ok || bad.Dealer.Name != "m2" {
+			t.Fatalf("got %v", victim.err)
 		}
-		msg, _ := deal.For(to)
-		signed := msg[:len(msg)-ed25519.SignatureSize]
-		signed[len(signed)-32] ^= 1 // in the victim's share
-		signature := must(r.ids[2].PrivKey().Sign(append([]byte("\x17"+"bcrb/1 ceremony message"), signed...)))
-		return ceremonyFrame(append(signed, signature...))
+		witness.await("m0: it stopped, and says that m2 sent it a bad deal")
 	})
-	r.check(dealer.Connect(t.Context(), r.number(0)))
-	<-victim.done
-	if bad, ok := errors.AsType[*dkg.BadDealError](victim.err); !ok || bad.Dealer.Name != "m2" {
-		t.Fatalf("got %v", victim.err)
-	}
-	witness.await("m0: it stopped, and says that m2 sent it a bad deal")
 }
 
 func TestCeremonyStallsOnATwoFacedDealer(t *testing.T) {
-	t.Parallel()
-	r := newCeremonyRig(t, 3)
-	runs := []*ceremonyRun{r.hold(r.start(0, nil), false), r.hold(r.start(1, nil), false)}
-	dealer := r.start(2, nil)
-	faces := map[int]dkg.Statement{r.number(0): r.impostor(2).Statements()[0], r.number(1): r.impostor(2).Statements()[0]}
-	r.answer(dealer, func(to int) []byte {
-		msg, _ := faces[to].For(to)
-		return ceremonyFrame(msg)
+	testhost.Simulate(t, func(t *testing.T) {
+		r := newCeremonyRig(t, newTestGroup(t, 3))
+		runs := []*ceremonyRun{r.hold(r.start(0, nil), false), r.hold(r.start(1, nil), false)}
+		dealer := r.start(2, nil)
+		faces := map[int]dkg.Statement{0: r.impostor(2).Statements()[0], 1: r.impostor(2).Statements()[0]}
+		r.answer(dealer, func(to int) []byte {
+			msg, _ := faces[to].For(to)
+			return ceremonyFrame(msg)
+		})
+		r.check(dealer.Connect(t.Context(), 0))
+		runs[0].await("m1: it signed another key")
+		runs[1].await("m0: it signed another key")
 	})
-	r.check(dealer.Connect(t.Context(), r.number(0)))
-	runs[0].await("m1: it signed another key")
-	runs[1].await("m0: it signed another key")
 }
 
 func TestCeremoniesOfTwoGroupsShareHosts(t *testing.T) {
-	t.Parallel()
-	a := newCeremonyRig(t, 2)
-	b := a.regroup(a.group.Members())
-	hosts := []host.Host{a.host(0), a.host(1)}
-	runsA := []*ceremonyRun{a.hold(a.start(0, hosts[0]), true), a.hold(a.start(1, hosts[1]), true)}
-	runsB := []*ceremonyRun{b.hold(b.start(0, hosts[0]), true), b.hold(b.start(1, hosts[1]), true)}
-	a.requireOneKey(runsA...)
-	b.requireOneKey(runsB...)
-	if runsA[0].ring.KeyHash() == runsB[0].ring.KeyHash() {
-		t.Fatal("two groups have one key")
-	}
+	testhost.Simulate(t, func(t *testing.T) {
+		a := newCeremonyRig(t, newTestGroup(t, 2))
+		b := a.regroup()
+		hosts := []host.Host{a.host(0), a.host(1)}
+		runsA := []*ceremonyRun{a.hold(a.start(0, hosts[0]), true), a.hold(a.start(1, hosts[1]), true)}
+		runsB := []*ceremonyRun{b.hold(b.start(0, hosts[0]), true), b.hold(b.start(1, hosts[1]), true)}
+		a.requireOneKey(runsA...)
+		b.requireOneKey(runsB...)
+		if runsA[0].ring.KeyHash() == runsB[0].ring.KeyHash() {
+			t.Fatal("two groups have one key")
+		}
+	})
 }
 
 // An application's host may admit anyone, or encrypt nothing.
 func TestCeremonyDealsOnlyToMembersInPrivate(t *testing.T) {
-	t.Parallel()
-	for name, c := range map[string]struct {
-		member bool
-		opts   []libp2p.Option
-	}{
-		"a member":       {member: true},
-		"a stranger":     {},
-		"a bare channel": {member: true, opts: []libp2p.Option{libp2p.NoSecurity}},
-	} {
-		r := newCeremonyRig(t, 2)
-		h := r.host(0, c.opts...)
-		r.hold(r.start(0, h), true).await("1 of 2 deals")
-		if !c.member {
-			r.ids[1] = newCeremonyRig(t, 1).ids[0]
+	testhost.Simulate(t, func(t *testing.T) {
+		for name, c := range map[string]struct {
+			member bool
+			opts   []libp2p.Option
+		}{
+			"a member":       {member: true},
+			"a stranger":     {},
+			"a bare channel": {member: true, opts: []libp2p.Option{libp2p.NoSecurity}},
+		} {
+			r := newCeremonyRig(t, newTestGroup(t, 2))
+			h := r.host(0, c.opts...)
+			r.hold(r.start(0, h), true).await("1 of 2 deals")
+			if !c.member {
+				r.group.ids[1] = must(keys.NewIdentity("stranger"))
+			}
+			caller := r.host(1, c.opts...)
+			r.check(caller.Connect(t.Context(), peer.AddrInfo{ID: h.ID(), Addrs: h.Addrs()}))
+			s, err := caller.NewStream(t.Context(), h.ID(), ceremonyProtocol(r.group.Group))
+			if err == nil {
+				_, err = readCeremonyFrame(s)
+			}
+			if dealt := err == nil; dealt != (name == "a member") {
+				t.Errorf("%s asked for a deal and got the error %v", name, err)
+			}
 		}
-		caller := r.host(1, c.opts...)
-		r.check(caller.Connect(t.Context(), peer.AddrInfo{ID: h.ID(), Addrs: h.Addrs()}))
-		s, err := caller.NewStream(t.Context(), h.ID(), ceremonyProtocol(r.group))
-		if err == nil {
-			_, err = readCeremonyFrame(s)
-		}
-		if dealt := err == nil; dealt != (name == "a member") {
-			t.Errorf("%s asked for a deal and got the error %v", name, err)
-		}
-	}
+	})
 }
 
 func TestCeremonyProgressSparesTheScreen(t *testing.T) {
-	t.Parallel()
-	r := newCeremonyRig(t, 11)
-	r.hold(r.start(0, nil), false).await("\n  waiting for m1, m10, m2, m3, m4, m5, m6, m7, m8, m9: unreachable")
+	testhost.Simulate(t, func(t *testing.T) {
+		r := newCeremonyRig(t, newTestGroup(t, 11))
+		r.hold(r.start(0, nil), false).await("\n  waiting for m1, m10, m2, m3, m4, m5, m6, m7, m8, m9: unreachable")
+	})
 }
 
 func FuzzCeremonyFrame(f *testing.F) {

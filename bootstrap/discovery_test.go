@@ -14,6 +14,7 @@ import (
 	pb "github.com/libp2p/go-libp2p-pubsub/pb"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -28,44 +29,50 @@ func TestOneReachableMemberIsEnough(t *testing.T) {
 
 // Member 0 knows nobody and 2 cannot be dialled, so 2 must hear of 0 through 1.
 func TestMemberThatKnowsNobodyIsFound(t *testing.T) {
-	g := newTestGroup(t, 3)
-	hub := g.start(t, 1, Config{Peers: g.start(t, 0, Config{}).Addrs()})
-	hidden := g.start(t, 2, Config{Host: applicationHost(t, g.ids[2]), Peers: hub.Addrs()})
-	mustConnect(t, hidden, 1)
-	awaitRecords(t, hub, hidden)
-	mustConnect(t, hub, 0)
-	eventually(t, "2 to dial 0 unasked", func() bool { return hidden.connected(0) })
+	testhost.Simulate(t, func(t *testing.T) {
+		g := newTestGroup(t, 3)
+		hub := g.start(t, 1, Config{Peers: g.start(t, 0, Config{}).Addrs()})
+		hidden := g.start(t, 2, Config{Host: applicationHost(t, g.ids[2]), Peers: hub.Addrs()})
+		mustConnect(t, hidden, 1)
+		awaitRecords(t, hub, hidden)
+		mustConnect(t, hub, 0)
+		eventually(t, "2 to dial 0 unasked", func() bool { return hidden.connected(0) })
+	})
 }
 
 func TestMovedMemberIsFoundAgain(t *testing.T) {
-	g := newTestGroup(t, 3)
-	hub := g.start(t, 0, Config{})
-	mover := g.start(t, 1, Config{Peers: hub.Addrs()})
-	hidden := g.start(t, 2, Config{Host: applicationHost(t, g.ids[2]), Peers: hub.Addrs()})
-	awaitMesh(t, hub, mover, hidden)
-	mover.Close()
-	eventually(t, "the mover to be missed", func() bool { return !hidden.connected(1) })
-	awaitMesh(t, hub, g.start(t, 1, Config{Peers: hub.Addrs()}), hidden)
+	testhost.Simulate(t, func(t *testing.T) {
+		g := newTestGroup(t, 3)
+		hub := g.start(t, 0, Config{})
+		mover := g.start(t, 1, Config{Peers: hub.Addrs()})
+		hidden := g.start(t, 2, Config{Host: applicationHost(t, g.ids[2]), Peers: hub.Addrs()})
+		awaitMesh(t, hub, mover, hidden)
+		mover.Close()
+		eventually(t, "the mover to be missed", func() bool { return !hidden.connected(1) })
+		awaitMesh(t, hub, g.start(t, 1, Config{Peers: hub.Addrs()}), hidden)
+	})
 }
 
 func TestNewAddressSpreadsOverPubSub(t *testing.T) {
-	g := newTestGroup(t, 2)
-	a := g.start(t, 0, Config{})
-	h := applicationHost(t, g.ids[1], anyTCP)
-	b := g.start(t, 1, Config{Host: h, PubSub: must(pubsub.NewGossipSub(t.Context(), h)), Peers: a.Addrs()})
-	a.station.withdraw(exchangeProtocol(g.Group))
-	b.station.withdraw(exchangeProtocol(g.Group))
-	mustConnect(t, b, 0)
-	// Pubsub may lose a record, but not every one.
-	first, moved := b.book.get(1).serial, time.Time{}
-	eventually(t, "a later record", func() bool {
-		if time.Since(moved) > 2*meshDelay {
-			moved = time.Now()
-			if err := h.Network().Listen(castAddrs(anyTCP)...); err != nil {
-				t.Fatal(err)
+	testhost.Simulate(t, func(t *testing.T) {
+		g := newTestGroup(t, 2)
+		a := g.start(t, 0, Config{})
+		h := applicationHost(t, g.ids[1], testhost.Addr(t).String())
+		b := g.start(t, 1, Config{Host: h, PubSub: must(pubsub.NewGossipSub(t.Context(), h)), Peers: a.Addrs()})
+		a.station.withdraw(exchangeProtocol(g.Group))
+		b.station.withdraw(exchangeProtocol(g.Group))
+		mustConnect(t, b, 0)
+		// Pubsub may lose a record, but not every one.
+		first, moved := b.book.get(1).serial, time.Time{}
+		eventually(t, "a later record", func() bool {
+			if time.Since(moved) > 2*meshDelay {
+				moved = time.Now()
+				if err := h.Network().Listen(testhost.Addr(t)); err != nil {
+					t.Fatal(err)
+				}
 			}
-		}
-		return a.book.get(1).serial > first
+			return a.book.get(1).serial > first
+		})
 	})
 }
 

@@ -13,9 +13,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	ma "github.com/multiformats/go-multiaddr"
 
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -30,14 +30,17 @@ type testGroup struct {
 	ids []*keys.Identity
 }
 
-// newTestGroup makes a group in which member i has the address addrs[i], if any.
+// newTestGroup makes a group in which member i is named m(i), and has the address addrs[i], if any.
 func newTestGroup(t testing.TB, size int, addrs ...string) testGroup {
 	t.Helper()
 	ids := make([]*keys.Identity, size)
 	for i := range ids {
-		ids[i] = must(keys.NewIdentity(fmt.Sprintf("m%d", i)))
+		ids[i] = must(keys.NewIdentity("unsorted"))
 	}
 	slices.SortFunc(ids, func(a, b *keys.Identity) int { return strings.Compare(string(a.ID()), string(b.ID())) })
+	for i, id := range ids {
+		ids[i] = must(keys.IdentityFromKey(fmt.Sprint("m", i), id.PrivKey()))
+	}
 	return groupOf(ids, addrs...)
 }
 
@@ -52,12 +55,12 @@ func groupOf(ids []*keys.Identity, addrs ...string) testGroup {
 	return testGroup{must(keys.NewGroup("test", members)), ids}
 }
 
-// start runs a member, on loopback unless cfg says otherwise.
+// start runs a member, on the test's network unless cfg says otherwise.
 func (g testGroup) start(t testing.TB, member int, cfg Config) *Network {
 	t.Helper()
 	cfg.Identity, cfg.Group = g.ids[member], g.Group
 	if cfg.Host == nil && cfg.Listen == nil && len(g.Member(member).Addrs) == 0 {
-		cfg.Listen = castAddrs(anyTCP)
+		cfg.Listen = []ma.Multiaddr{testhost.Addr(t)}
 	}
 	n, err := Start(t.Context(), cfg)
 	if err != nil {
@@ -74,10 +77,7 @@ func (g testGroup) start(t testing.TB, member int, cfg Config) *Network {
 // applicationHost is a host with libp2p's defaults. Without addresses, nobody can dial it.
 func applicationHost(t testing.TB, id *keys.Identity, listen ...string) host.Host {
 	t.Helper()
-	h := must(libp2p.New(libp2p.Identity(id.PrivKey()), libp2p.NoListenAddrs, libp2p.ListenAddrStrings(listen...),
-		libp2p.EnableRelay(), libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), withoutMetrics))
-	t.Cleanup(func() { h.Close() })
-	return h
+	return testhost.New(t, libp2p.Identity(id.PrivKey()), libp2p.NoListenAddrs, libp2p.ListenAddrStrings(listen...), libp2p.EnableRelay(), withoutMetrics)
 }
 
 func dialHost(ctx context.Context, from, to host.Host) error {

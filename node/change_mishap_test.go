@@ -11,13 +11,13 @@ import (
 	"testing"
 
 	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bcrb-net/bcrb/internal/dkg"
 	"github.com/bcrb-net/bcrb/internal/epoch/history"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -30,38 +30,38 @@ func withholdHistory(g *testgroup.Group, members ...int) {
 }
 
 func TestNothingIsPrunedWhileARejoinerCopies(t *testing.T) {
-	t.Parallel()
-	const count, size = 15, 100 << 10
-	g := newGated(t, 4, node.WithRetain(node.MinRetain))
-	g.Stop(node4)
-	for i := range count {
-		g.Deliver(node1, fmt.Sprintf("%*d", size, i))
-	}
-	withholdHistory(g, firstThree...)
-	rejoin(g, node4, "")
-	g.Start(node4, node.WithRetain(0))
-	awaitNote(g, node1, "history is copied by node4")
-	awaitNote(g, node4, "waits for node1, node2 and node3")
+	testhost.Simulate(t, func(t *testing.T) {
+		const count, size = 15, 100 << 10
+		g := newGated(t, 4, node.WithRetain(node.MinRetain))
+		g.Stop(node4)
+		for i := range count {
+			g.Deliver(node1, fmt.Sprintf("%*d", size, i))
+		}
+		withholdHistory(g, firstThree...)
+		rejoin(g, node4, "")
+		g.Start(node4, node.WithRetain(0))
+		awaitNote(g, node1, "history is copied by node4")
+		awaitNote(g, node4, "waits for node1, node2 and node3")
 
-	// A further change lets the first epoch go, but not its history.
-	g.Change(g.Members(), nil)
-	g.Until("only epoch 1 is kept", func() bool {
-		kept := matches(t, g.Home(node1), "epochs/*")
-		return len(kept) == 1 && filepath.Base(kept[0]) == "1"
+		// A further change lets the first epoch go, but not its history.
+		g.Change(g.Members(), nil)
+		g.Until("only epoch 1 is kept", func() bool {
+			kept := matches(t, g.Home(node1), "epochs/*")
+			return len(kept) == 1 && filepath.Base(kept[0]) == "1"
+		})
+		g.Deliver(node1, "meanwhile")
+		g.Until("node4 is named", func() bool { return g.View(node1, node4).HeldBytes > 0 })
+		g.Restart(firstThree...)
+		g.Until("node4 has copied", func() bool { return g.Node(node4).Status().HistoryComplete })
+		if s := g.Node(node4).Status(); s.Oldest != 1 || s.Uncopied != 0 {
+			t.Errorf("its history begins at %d, and it lacks %d", s.Oldest, s.Uncopied)
+		}
+		g.Until("node1 prunes", func() bool { return g.Node(node1).Status().Oldest > 1 })
 	})
-	g.Deliver(node1, "meanwhile")
-	g.Until("node4 is named", func() bool { return g.View(node1, node4).HeldBytes > 0 })
-	g.Restart(firstThree...)
-	g.Until("node4 has copied", func() bool { return g.Node(node4).Status().HistoryComplete })
-	if s := g.Node(node4).Status(); s.Oldest != 1 || s.Uncopied != 0 {
-		t.Errorf("its history begins at %d, and it lacks %d", s.Oldest, s.Uncopied)
-	}
-	g.Until("node1 prunes", func() bool { return g.Node(node1).Status().Oldest > 1 })
 }
 
 // replaceTwo leaves the first epoch kept, as node5 and node6 cannot copy its one message.
 func replaceTwo(t *testing.T) (g *testgroup.Group, first keys.GroupID) {
-	t.Parallel()
 	g = newGated(t, 4)
 	g.Deliver(node1, "before")
 	withholdHistory(g, node2, node3, node4)
@@ -70,59 +70,63 @@ func replaceTwo(t *testing.T) (g *testgroup.Group, first keys.GroupID) {
 }
 
 func TestRemovedMembersCannotRetireThoseThatStay(t *testing.T) {
-	g, first := replaceTwo(t)
-	var refusals [2]atomic.Int32
-	stayer := g.Node(node1).ID()
-	for j, i := range []int{node3, node4} {
-		g.Stop(i)
-		g.Gates[i].SetStreamHandler(wire.LogProtocol(first), func(s network.Stream) {
-			defer s.Close()
-			_, _ = wire.ReadGreeting(bufio.NewReader(s))
-			_, _ = s.Write(wire.AppendReply(nil, &wire.Refusal{Cause: wire.Pruned}))
-			if s.Conn().RemotePeer() == stayer {
-				refusals[j].Add(1)
-			}
-		})
-	}
-	// A node asks again only after it has dealt with the last answer.
-	g.Until("both have been heard", func() bool { return refusals[0].Load() > 2 && refusals[1].Load() > 2 || g.Node(node1).Err() != nil })
-	g.Check(g.Node(node1).Err())
-	g.Deliver(node1, "after")
+	testhost.Simulate(t, func(t *testing.T) {
+		g, first := replaceTwo(t)
+		var refusals [2]atomic.Int32
+		stayer := g.Node(node1).ID()
+		for j, i := range []int{node3, node4} {
+			g.Stop(i)
+			g.Gates[i].SetStreamHandler(wire.LogProtocol(first), func(s network.Stream) {
+				defer s.Close()
+				_, _ = wire.ReadGreeting(bufio.NewReader(s))
+				_, _ = s.Write(wire.AppendReply(nil, &wire.Refusal{Cause: wire.Pruned}))
+				if s.Conn().RemotePeer() == stayer {
+					refusals[j].Add(1)
+				}
+			})
+		}
+		// A node asks again only after it has dealt with the last answer.
+		g.Until("both have been heard", func() bool { return refusals[0].Load() > 2 && refusals[1].Load() > 2 || g.Node(node1).Err() != nil })
+		g.Check(g.Node(node1).Err())
+		g.Deliver(node1, "after")
+	})
 }
 
 func TestOperatorEndsACopyingThatWaitsForScrappedMembers(t *testing.T) {
-	g, _ := replaceTwo(t)
-	g.Stop(node3, node4)
-	awaitNote(g, node5, "bcrb-node copy --without node2 --without node3 --without node4")
-	awaitNote(g, node5, "leaves 1 member to copy from, and 2 must agree, so this node would give up 1 message for good")
-	requireOneLine(t, g.Node(node5).CopyWithout(t.Context(), "node3", "node6"), "node1, node2, node3 and node4")
-	requireOneLine(t, g.Node(node5).CopyWithout(t.Context()), "name the members")
-	g.Check(g.Node(node1).CopyWithout(t.Context(), "node3"))
-	g.Check(g.Node(node5).CopyWithout(t.Context(), g.Node(node5).Status().CopyWaitingFor...))
-	awaitNote(g, node5, "lacks the first 1 message")
-	if s := g.Node(node5).Status(); !s.HistoryComplete || s.Uncopied != 1 || len(s.CopyWaitingFor) > 0 {
-		t.Errorf("its status is %+v", s)
-	}
-	for _, err := range g.Node(node5).Messages(g.Bounded(), 1) {
-		requireOneLine(t, err, "never copied")
-	}
-	awaitNote(g, node1, "history is copied by node6;")
+	testhost.Simulate(t, func(t *testing.T) {
+		g, _ := replaceTwo(t)
+		g.Stop(node3, node4)
+		awaitNote(g, node5, "bcrb-node copy --without node2 --without node3 --without node4")
+		awaitNote(g, node5, "leaves 1 member to copy from, and 2 must agree, so this node would give up 1 message for good")
+		requireOneLine(t, g.Node(node5).CopyWithout(t.Context(), "node3", "node6"), "node1, node2, node3 and node4")
+		requireOneLine(t, g.Node(node5).CopyWithout(t.Context()), "name the members")
+		g.Check(g.Node(node1).CopyWithout(t.Context(), "node3"))
+		g.Check(g.Node(node5).CopyWithout(t.Context(), g.Node(node5).Status().CopyWaitingFor...))
+		awaitNote(g, node5, "lacks the first 1 message")
+		if s := g.Node(node5).Status(); !s.HistoryComplete || s.Uncopied != 1 || len(s.CopyWaitingFor) > 0 {
+			t.Errorf("its status is %+v", s)
+		}
+		for _, err := range g.Node(node5).Messages(g.Bounded(), 1) {
+			requireOneLine(t, err, "never copied")
+		}
+		awaitNote(g, node1, "history is copied by node6;")
+	})
 }
 
 func TestNameThatHasPassedOnIsToldApart(t *testing.T) {
-	t.Parallel()
-	g := stalledCopy(t)
-	namesake := g.Add(1)
-	g.Check(os.Remove(filepath.Join(g.Home(node3), home.IdentityFile)))
-	_, err := node.Init(g.Home(node3), "node2")
-	g.Check(err)
-	g.Change(g.Members(), namesake, node2)
-	awaitNote(g, node1, fmt.Sprintf("node2 and the former node2 (%s)", g.Node(node2).ID()))
+	testhost.Simulate(t, func(t *testing.T) {
+		g := stalledCopy(t)
+		namesake := g.Add(1)
+		g.Check(os.Remove(filepath.Join(g.Home(node3), home.IdentityFile)))
+		_, err := node.Init(g.Home(node3), "node2")
+		g.Check(err)
+		g.Change(g.Members(), namesake, node2)
+		awaitNote(g, node1, fmt.Sprintf("node2 and the former node2 (%s)", g.Node(node2).ID()))
+	})
 }
 
 // dealtWithoutNode5 has all four deal in the ceremony of a proposal, and then marks node4.
 func dealtWithoutNode5(t *testing.T) (g *testgroup.Group, next *keys.Group, join node.Option) {
-	t.Parallel()
 	g = testgroup.New(t, 4)
 	next, join = g.Propose(node1, g.Add(1))
 	g.Approve(next, firstThree...)
@@ -138,65 +142,71 @@ func dealtWithoutNode5(t *testing.T) (g *testgroup.Group, next *keys.Group, join
 }
 
 func TestRejoinDuringACeremonyLetsTheProposalThrough(t *testing.T) {
-	g, next, join := dealtWithoutNode5(t)
-	rejoined := g.Begin(g.Bounded(), node4)
-	g.Until("node4 has dealt anew", func() bool { return rejoined.Progress().Deals == 4 })
-	awaitNote(g, node1, "complete that proposal")
-	g.Start(node5, join)
-	g.Check(rejoined.Wait())
-	g.AwaitChange(next, node1)
-	g.Audit()
+	testhost.Simulate(t, func(t *testing.T) {
+		g, next, join := dealtWithoutNode5(t)
+		rejoined := g.Begin(g.Bounded(), node4)
+		g.Until("node4 has dealt anew", func() bool { return rejoined.Progress().Deals == 4 })
+		awaitNote(g, node1, "complete that proposal")
+		g.Start(node5, join)
+		g.Check(rejoined.Wait())
+		g.AwaitChange(next, node1)
+		g.Audit()
+	})
 }
 
 func TestRejoinAfterOthersHaveSignedEndsInTheRenewal(t *testing.T) {
-	g, _, join := dealtWithoutNode5(t)
-	joined := g.Begin(g.Bounded(), node5, join)
-	for _, i := range firstThree {
-		g.Until(g.Local.Name(i)+" has signed", func() bool {
-			saved, _ := os.ReadFile(matches(t, g.Home(i), "successor-*")[0])
-			return !dkg.IsUnsigned(saved)
-		})
-	}
-	g.Start(node4)
-	if err := joined.Wait(); !errors.Is(err, node.ErrProposalLost) {
-		t.Errorf("node5 got %v", err)
-	}
-	g.Audit()
+	testhost.Simulate(t, func(t *testing.T) {
+		g, _, join := dealtWithoutNode5(t)
+		joined := g.Begin(g.Bounded(), node5, join)
+		for _, i := range firstThree {
+			g.Until(g.Local.Name(i)+" has signed", func() bool {
+				saved, _ := os.ReadFile(matches(t, g.Home(i), "successor-*")[0])
+				return !dkg.IsUnsigned(saved)
+			})
+		}
+		g.Start(node4)
+		if err := joined.Wait(); !errors.Is(err, node.ErrProposalLost) {
+			t.Errorf("node5 got %v", err)
+		}
+		g.Audit()
+	})
 }
 
 func TestEmptyHomeIsToldToRejoin(t *testing.T) {
-	t.Parallel()
-	g := testgroup.New(t, 4)
-	first := filepath.Join(t.TempDir(), "first.toml")
-	g.Check(os.WriteFile(first, g.Node(node1).Group().Marshal(), 0o600))
-	second := g.Change(g.Members(), nil)
-	g.Change(g.Members(), nil)
-	settled(g, g.Members()...)
-	g.Stop(node4)
-	listen := node.WithListenAddrs(multiaddr.StringCast(overTCP)) // as config.toml goes too
-	for _, file := range []string{first, g.Local.File(second)} {
-		for _, path := range matches(t, g.Home(node4), "*") {
-			if filepath.Base(path) != home.IdentityFile {
-				g.Check(os.RemoveAll(path))
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 4)
+		first := filepath.Join(t.TempDir(), "first.toml")
+		g.Check(os.WriteFile(first, g.Node(node1).Group().Marshal(), 0o600))
+		second := g.Change(g.Members(), nil)
+		g.Change(g.Members(), nil)
+		settled(g, g.Members()...)
+		g.Stop(node4)
+		listen := node.WithListenAddrs(testhost.Addr(t)) // as config.toml goes too
+		for _, file := range []string{first, g.Local.File(second)} {
+			for _, path := range matches(t, g.Home(node4), "*") {
+				if filepath.Base(path) != home.IdentityFile {
+					g.Check(os.RemoveAll(path))
+				}
 			}
+			requireOneLine(t, g.Open(g.Bounded(), node4, node.WithJoin(file), listen), "node.Rejoin")
 		}
-		requireOneLine(t, g.Open(g.Bounded(), node4, node.WithJoin(file), listen), "node.Rejoin")
-	}
-	rejoin(g, node4, filepath.Join(g.Home(node1), home.GroupFile))
-	g.Start(node4, node.WithJoin(first), listen)
-	g.Audit()
+		rejoin(g, node4, filepath.Join(g.Home(node1), home.GroupFile))
+		g.Start(node4, node.WithJoin(first), listen)
+		g.Audit()
+	})
 }
 
 func TestReturningMemberIsToldWhereItsOldDataIs(t *testing.T) {
-	t.Parallel()
-	g := testgroup.New(t, 2)
-	g.Change(g.Members(), nil, node2)
-	g.Stop(node2)
-	next, join := g.Propose(node1, []int{node2})
-	g.Approve(next, node1)
-	var told []string
-	g.Start(node2, join, node.WithJoinProgress(func(p node.JoinProgress) { told = append(told, p.String()) }))
-	if !strings.Contains(told[0], "set-aside-1") || strings.Contains(told[1], "set-aside-1") {
-		t.Errorf("it was told %q", told)
-	}
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 2)
+		g.Change(g.Members(), nil, node2)
+		g.Stop(node2)
+		next, join := g.Propose(node1, []int{node2})
+		g.Approve(next, node1)
+		var told []string
+		g.Start(node2, join, node.WithJoinProgress(func(p node.JoinProgress) { told = append(told, p.String()) }))
+		if !strings.Contains(told[0], "set-aside-1") || strings.Contains(told[1], "set-aside-1") {
+			t.Errorf("it was told %q", told)
+		}
+	})
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -136,49 +137,51 @@ func TestFormerMemberIsAddedAgain(t *testing.T) {
 }
 
 func TestNewcomerLearnsThatItsProposalLost(t *testing.T) {
-	t.Parallel()
-	g := testgroup.New(t, 4)
-	loser, join := g.Propose(node4, g.Add(1))
-	g.Approve(loser, node4)
-	joined := g.Begin(g.Bounded(), node5, join)
-	for _, i := range firstThree {
-		_, err := g.Node(i).Proposal(g.Bounded(), strings.ToUpper(loser.Fingerprint()))
-		g.Check(err)
-	}
-	p := g.Node(node1).Status().Proposals[0]
-	if p.Stage != "approval" || !slices.Equal(p.Approved, []string{"node4"}) || !slices.Equal(p.Joining, []string{"node5"}) || len(p.WaitingFor) != 3 {
-		t.Errorf("status shows %+v", p)
-	}
-	g.Change(firstThree, nil)
-	for _, err := range []error{joined.Wait(), g.Node(node4).AwaitChange(g.Bounded(), loser)} {
-		if !errors.Is(err, node.ErrProposalLost) {
-			t.Errorf("got %v", err)
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 4)
+		loser, join := g.Propose(node4, g.Add(1))
+		g.Approve(loser, node4)
+		joined := g.Begin(g.Bounded(), node5, join)
+		for _, i := range firstThree {
+			_, err := g.Node(i).Proposal(g.Bounded(), strings.ToUpper(loser.Fingerprint()))
+			g.Check(err)
 		}
-	}
-	requireOneLine(t, g.Node(node1).Approve(t.Context(), loser), "not a new one")
+		p := g.Node(node1).Status().Proposals[0]
+		if p.Stage != "approval" || !slices.Equal(p.Approved, []string{"node4"}) || !slices.Equal(p.Joining, []string{"node5"}) || len(p.WaitingFor) != 3 {
+			t.Errorf("status shows %+v", p)
+		}
+		g.Change(firstThree, nil)
+		for _, err := range []error{joined.Wait(), g.Node(node4).AwaitChange(g.Bounded(), loser)} {
+			if !errors.Is(err, node.ErrProposalLost) {
+				t.Errorf("got %v", err)
+			}
+		}
+		requireOneLine(t, g.Node(node1).Approve(t.Context(), loser), "not a new one")
+	})
 }
 
 func TestHangingCeremonyHoldsNobodyHostage(t *testing.T) {
-	t.Parallel()
-	g := testgroup.New(t, 4)
-	next, _ := g.Propose(node1, g.Add(1))
-	g.Approve(next, firstThree...)
-	g.Until("status names whom the ceremony waits for", func() bool {
-		p := g.Node(node4).Status().Proposals
-		return len(p) == 1 && p[0].Stage == "ceremony" && len(p[0].WaitingFor) == 1 && p[0].WaitingFor[0].Name == "node5"
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 4)
+		next, _ := g.Propose(node1, g.Add(1))
+		g.Approve(next, firstThree...)
+		g.Until("status names whom the ceremony waits for", func() bool {
+			p := g.Node(node4).Status().Proposals
+			return len(p) == 1 && p[0].Stage == "ceremony" && len(p[0].WaitingFor) == 1 && p[0].WaitingFor[0].Name == "node5"
+		})
+		g.Deliver(node4, "the group runs on")
+		g.Restart(node1)
+		if p := g.Node(node1).Status().Proposals; len(p) != 1 {
+			t.Errorf("after a restart, the proposals are %+v", p)
+		}
+		for _, i := range firstThree {
+			g.Check(g.Node(i).Withdraw(t.Context()))
+		}
+		g.Until("it is gone", func() bool { return len(g.Node(node4).Status().Proposals) == 0 })
+		g.Change(firstThree, nil)
+		g.Audit()
+		settled(g, g.Members()...)
 	})
-	g.Deliver(node4, "the group runs on")
-	g.Restart(node1)
-	if p := g.Node(node1).Status().Proposals; len(p) != 1 {
-		t.Errorf("after a restart, the proposals are %+v", p)
-	}
-	for _, i := range firstThree {
-		g.Check(g.Node(i).Withdraw(t.Context()))
-	}
-	g.Until("it is gone", func() bool { return len(g.Node(node4).Status().Proposals) == 0 })
-	g.Change(firstThree, nil)
-	g.Audit()
-	settled(g, g.Members()...)
 }
 
 func TestBadChangesAreRefused(t *testing.T) {

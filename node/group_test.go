@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"go.uber.org/goleak"
 
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -85,52 +86,53 @@ func TestChainReachesAMemberAfterItsAuthorHasGone(t *testing.T) {
 }
 
 func TestWithoutAQuorumMessagesWait(t *testing.T) {
-	t.Parallel()
-	g := nodetest.New(t, 4)
-	n := g.Node(0)
-	g.Stop(3)
-	want := []string{"one is down"}
-	send(t, n, want[0])
-	g.Await(0, 1)
-	g.Await(1, 1)
+	testhost.Simulate(t, func(t *testing.T) {
+		g := nodetest.New(t, 4)
+		n := g.Node(0)
+		g.Stop(3)
+		want := []string{"one is down"}
+		send(t, n, want[0])
+		g.Await(0, 1)
+		g.Await(1, 1)
 
-	g.Stop(2)
-	for i := range protocol.Window {
-		want = append(want, fmt.Sprint("two are down ", i))
-		send(t, n, want[i+1])
-	}
-
-	// The window is full, so this one waits, and can still be taken back.
-	ctx, cancel := context.WithCancel(t.Context())
-	result := make(chan error)
-	go func() {
-		_, err := n.Publish(ctx, []byte("withdrawn"))
-		result <- err
-	}()
-	waitFor(t, "the call waits", func() bool { return n.Waiting() == 1 })
-	waitFor(t, "the node knows", func() bool { return !n.Status().Ready })
-	cancel()
-	if err := <-result; !errors.Is(err, context.Canceled) {
-		t.Errorf("got %v", err)
-	}
-	status := n.Status()
-	if status.Delivered != 1 || status.Pending != protocol.Window {
-		t.Errorf("delivered %d, pending %d", status.Delivered, status.Pending)
-	}
-	for _, m := range status.Members {
-		if down := m.Name == "node3" || m.Name == "node4"; m.Online == down || (m.Problem != "") != down {
-			t.Errorf("%s: online %v, problem %q", m.Name, m.Online, m.Problem)
+		g.Stop(2)
+		for i := range protocol.Window {
+			want = append(want, fmt.Sprint("two are down ", i))
+			send(t, n, want[i+1])
 		}
-	}
 
-	g.Start(3)
-	want = append(want, "one is back")
-	send(t, n, "one is back")
-	for _, i := range []int{0, 1, 3} {
-		if got := textsOf(g.Await(i, len(want))); !slices.Equal(got, want) {
-			t.Errorf("member %d delivered %q", i, got)
+		// The window is full, so this one waits, and can still be taken back.
+		ctx, cancel := context.WithCancel(t.Context())
+		result := make(chan error)
+		go func() {
+			_, err := n.Publish(ctx, []byte("withdrawn"))
+			result <- err
+		}()
+		waitFor(t, "the call waits", func() bool { return n.Waiting() == 1 })
+		waitFor(t, "the node knows", func() bool { return !n.Status().Ready })
+		cancel()
+		if err := <-result; !errors.Is(err, context.Canceled) {
+			t.Errorf("got %v", err)
 		}
-	}
+		status := n.Status()
+		if status.Delivered != 1 || status.Pending != protocol.Window {
+			t.Errorf("delivered %d, pending %d", status.Delivered, status.Pending)
+		}
+		for _, m := range status.Members {
+			if down := m.Name == "node3" || m.Name == "node4"; m.Online == down || (m.Problem != "") != down {
+				t.Errorf("%s: online %v, problem %q", m.Name, m.Online, m.Problem)
+			}
+		}
+
+		g.Start(3)
+		want = append(want, "one is back")
+		send(t, n, "one is back")
+		for _, i := range []int{0, 1, 3} {
+			if got := textsOf(g.Await(i, len(want))); !slices.Equal(got, want) {
+				t.Errorf("member %d delivered %q", i, got)
+			}
+		}
+	})
 }
 
 func TestLimits(t *testing.T) {

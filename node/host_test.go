@@ -19,10 +19,10 @@ import (
 	"github.com/multiformats/go-multiaddr"
 	"golang.org/x/time/rate"
 
-	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
-	"github.com/bcrb-net/bcrb/node/nodetest"
 )
 
 func newHost(t *testing.T, opts ...libp2p.Option) host.Host {
@@ -37,6 +37,7 @@ var onLoopback = libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")
 
 // A throttle is yamux as libp2p sets it up, over an uplink that all connections share.
 type throttle struct {
+	ctx   context.Context // lifts the limit when it ends
 	limit *rate.Limiter
 	sent  atomic.Int64
 }
@@ -52,7 +53,7 @@ type throttled struct {
 
 func (c throttled) Write(p []byte) (int, error) {
 	for packet := range slices.Chunk(p, c.uplink.limit.Burst()) {
-		_ = c.uplink.limit.WaitN(context.Background(), len(packet))
+		_ = c.uplink.limit.WaitN(c.uplink.ctx, len(packet))
 		if _, err := c.Conn.Write(packet); err != nil {
 			return 0, err
 		}
@@ -63,26 +64,28 @@ func (c throttled) Write(p []byte) (int, error) {
 
 // The message is on the wire for 12 s, and the sender's heartbeats queue behind it.
 func TestSlowUplinkDropsNoLinkAndSendsNothingTwice(t *testing.T) {
-	t.Parallel()
-	const size = 128 << 10
-	g := nodetest.New(t, 4)
-	g.Stop(0)
-	id, err := home.ReadIdentity(g.Home(0))
-	noError(t, err)
-	uplink := &throttle{limit: rate.NewLimiter(256_000/8, 1400)}
-	h := newHost(t, libp2p.Identity(id.PrivKey()), onLoopback, libp2p.Muxer(yamux.ID, uplink))
-	n := g.Start(0, node.WithHost(h))
-	var drops atomic.Int32
-	h.Network().Notify(&network.NotifyBundle{DisconnectedF: func(network.Network, network.Conn) { drops.Add(1) }})
-	before := uplink.sent.Load()
+	testhost.Simulate(t, func(t *testing.T) {
+		const size = 128 << 10
+		g := testgroup.Deal(t, 4)
+		uplink := &throttle{ctx: t.Context(), limit: rate.NewLimiter(256_000/8, 1400)}
+		h := g.NewHost(node1, libp2p.Muxer(yamux.ID, uplink))
+		n := g.Start(node1, node.WithHost(h))
+		for _, i := range []int{node2, node3, node4} {
+			g.Start(i)
+		}
+		g.AwaitLinks()
+		var drops atomic.Int32
+		h.Network().Notify(&network.NotifyBundle{DisconnectedF: func(network.Network, network.Conn) { drops.Add(1) }})
+		before := uplink.sent.Load()
 
-	send(t, n, strings.Repeat("x", size))
-	for i := range 4 {
-		g.Await(i, 1)
-	}
-	if sent := uplink.sent.Load() - before; drops.Load() > 0 || sent > 3*size*13/10 {
-		t.Errorf("%d connections dropped, and %d bytes sent for 3 copies of %d", drops.Load(), sent, size)
-	}
+		send(t, n, strings.Repeat("x", size))
+		for i := range 4 {
+			g.Await(i, 1)
+		}
+		if sent := uplink.sent.Load() - before; drops.Load() > 0 || sent > 3*size*13/10 {
+			t.Errorf("%d connections dropped, and %d bytes sent for 3 copies of %d", drops.Load(), sent, size)
+		}
+	})
 }
 
 func TestManyGroupsLeaveIdentifyWorking(t *testing.T) {

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -137,17 +138,18 @@ func TestAWithdrawnCallFreesItsKey(t *testing.T) {
 
 // Nobody hears node4's log, so its second message is void when it is removed.
 func TestALeaverVouchesOnlyForKeysThatCount(t *testing.T) {
-	t.Parallel()
-	g := newGated(t, 4)
-	n := g.Node(node4)
-	g.Check(n.AwaitDelivery(g.Bounded(), sendWith(t, n, node.Envelope{Key: "heard"}, "")))
-	muteNode4(g)
-	sendWith(t, n, node.Envelope{Key: "void"}, "")
-	g.Check(n.AwaitChange(g.Bounded(), g.Change(firstThree, nil, node4)))
-	if seq, err := n.PublishWith(g.Bounded(), node.Envelope{Key: "void"}, nil); !errors.Is(err, node.ErrLeft) {
-		t.Errorf("the lost message has seq %d, %v", seq, err)
-	}
-	if seq := sendWith(t, n, node.Envelope{Key: "heard"}, ""); seq != 1 {
-		t.Errorf("the delivered one has seq %d", seq)
-	}
+	testhost.Simulate(t, func(t *testing.T) {
+		g := newGated(t, 4)
+		n := g.Node(node4)
+		g.Check(n.AwaitDelivery(g.Bounded(), sendWith(t, n, node.Envelope{Key: "heard"}, "")))
+		muteNode4(g)
+		sendWith(t, n, node.Envelope{Key: "void"}, "")
+		g.Check(n.AwaitChange(g.Bounded(), g.Change(firstThree, nil, node4)))
+		if seq, err := n.PublishWith(g.Bounded(), node.Envelope{Key: "void"}, nil); !errors.Is(err, node.ErrLeft) {
+			t.Errorf("the lost message has seq %d, %v", seq, err)
+		}
+		if seq := sendWith(t, n, node.Envelope{Key: "heard"}, ""); seq != 1 {
+			t.Errorf("the delivered one has seq %d", seq)
+		}
+	})
 }

@@ -18,6 +18,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -98,12 +99,18 @@ func TestLargestMessagesInARow(t *testing.T) {
 // It widens only the window of a stream that is read quickly for its round trip, which a
 // delay on the wire makes sure of.
 func TestAGroupOutlastsTheStallsOfAnApplicationsHost(t *testing.T) {
-	t.Parallel()
-	growing := *yamux.DefaultTransport
-	growing.InitialStreamWindowSize, growing.MaxStreamWindowSize = 1<<20, 6<<20
-	if !passLargest(t, startOn(t, 2, overTCP, libp2p.Muxer(yamux.ID, farMuxer{&growing}), libp2p.DisableMetrics()), 2) {
-		t.Error("no stall was reported; if yamux has been mended, this test can go")
-	}
+	testhost.Simulate(t, func(t *testing.T) {
+		growing := *yamux.DefaultTransport
+		growing.InitialStreamWindowSize, growing.MaxStreamWindowSize = 1<<20, 6<<20
+		g := testgroup.Deal(t, 2)
+		for i := range 2 {
+			g.Start(i, node.WithHost(g.NewHost(i, libp2p.Muxer(yamux.ID, farMuxer{&growing}))))
+		}
+		g.AwaitLinks()
+		if !passLargest(t, g.Local.Running(), 2) {
+			t.Error("no stall was reported; if yamux has been mended, this test can go")
+		}
+	})
 }
 
 // A farMuxer has a long first round trip, which is the one that yamux measures.

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -24,43 +25,45 @@ func stalledCopy(t *testing.T) *testgroup.Group {
 
 // The next newcomer may need its list, so a leaver copies for as long as that one does.
 func TestMemberRemovedWhileCopyingMayFinish(t *testing.T) {
-	t.Parallel()
-	g := stalledCopy(t)
-	g.Change(g.Members(), g.Add(1), node2)
-	g.Stop(node3, node2, node1)
-	g.Start(node1)
-	g.Start(node2)
-	g.Until("the leaver has finished copying", func() bool { return g.Node(node2).Status().HistoryComplete })
-	if s := g.Node(node2).Status(); s.Oldest != 1 || !s.Left || s.Released {
-		t.Errorf("its status is %+v", s)
-	}
-
-	// A program that exits at a reader's error must not stop a leaver that is still needed.
-	ctx, cancel := context.WithCancel(t.Context())
-	defer cancel()
-	for _, err := range g.Node(node2).Messages(ctx, 1) {
-		if cancel(); errors.Is(err, node.ErrLeft) {
-			t.Error("a follower was ended before the release")
+	testhost.Simulate(t, func(t *testing.T) {
+		g := stalledCopy(t)
+		g.Change(g.Members(), g.Add(1), node2)
+		g.Stop(node3, node2, node1)
+		g.Start(node1)
+		g.Start(node2)
+		g.Until("the leaver has finished copying", func() bool { return g.Node(node2).Status().HistoryComplete })
+		if s := g.Node(node2).Status(); s.Oldest != 1 || !s.Left || s.Released {
+			t.Errorf("its status is %+v", s)
 		}
-	}
+
+		// A program that exits at a reader's error must not stop a leaver that is still needed.
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		for _, err := range g.Node(node2).Messages(ctx, 1) {
+			if cancel(); errors.Is(err, node.ErrLeft) {
+				t.Error("a follower was ended before the release")
+			}
+		}
+	})
 }
 
 // Nobody serves it any more, and its readers would wait for ever.
 func TestReleaseEndsTheCopying(t *testing.T) {
-	t.Parallel()
-	g := stalledCopy(t)
-	g.Deliver(node2, "its own")
-	g.Change(g.Members(), nil, node2)
-	for m, err := range g.Node(node2).Messages(g.Bounded(), 0) {
-		g.Check(err)
-		if string(m.Data) != "its own" {
-			t.Errorf("its oldest message is %q", m.Data)
+	testhost.Simulate(t, func(t *testing.T) {
+		g := stalledCopy(t)
+		g.Deliver(node2, "its own")
+		g.Change(g.Members(), nil, node2)
+		for m, err := range g.Node(node2).Messages(g.Bounded(), 0) {
+			g.Check(err)
+			if string(m.Data) != "its own" {
+				t.Errorf("its oldest message is %q", m.Data)
+			}
+			break
 		}
-		break
-	}
-	g.Restart(node2)
-	awaitNote(g, node2, "released before it had copied")
-	if s := g.Node(node2).Status(); s.HistoryComplete || s.Uncopied != 1 {
-		t.Errorf("its status is %+v", s)
-	}
+		g.Restart(node2)
+		awaitNote(g, node2, "released before it had copied")
+		if s := g.Node(node2).Status(); s.HistoryComplete || s.Uncopied != 1 {
+			t.Errorf("its status is %+v", s)
+		}
+	})
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/lab/gate"
 	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -63,56 +64,59 @@ func checkComeback(g *testgroup.Group) {
 }
 
 func TestALeaverKnowsItsOwnMessagesAndKeysWhenAwayAndWhenAddedAgain(t *testing.T) {
-	t.Parallel()
-	g, unmute := loseMessages(t)
-	g.Change(firstThree, nil, node4)
-	settled(g, firstThree...)
-	for range 2 {
-		g.Start(node4)
-		n := g.Node(node4)
-		g.Until("it is released", func() bool { return n.Status().Released })
-		if s := n.Status(); s.Delivered != 1 || s.Published != 4 || s.Pending != 2 || !hasNote(g, node4, "seq 3 to 4") {
-			t.Errorf("status is %+v", s)
+	testhost.Simulate(t, func(t *testing.T) {
+		g, unmute := loseMessages(t)
+		g.Change(firstThree, nil, node4)
+		settled(g, firstThree...)
+		for range 2 {
+			g.Start(node4)
+			n := g.Node(node4)
+			g.Until("it is released", func() bool { return n.Status().Released })
+			if s := n.Status(); s.Delivered != 1 || s.Published != 4 || s.Pending != 2 || !hasNote(g, node4, "seq 3 to 4") {
+				t.Errorf("status is %+v", s)
+			}
+			if delivered, lost := n.AwaitDelivery(g.Bounded(), 2), n.AwaitDelivery(g.Bounded(), 3); delivered != nil || !errors.Is(lost, node.ErrLeft) {
+				t.Errorf("the delivered message gave %v, and the lost one %v", delivered, lost)
+			}
+			g.Stop(node4)
 		}
-		if delivered, lost := n.AwaitDelivery(g.Bounded(), 2), n.AwaitDelivery(g.Bounded(), 3); delivered != nil || !errors.Is(lost, node.ErrLeft) {
-			t.Errorf("the delivered message gave %v, and the lost one %v", delivered, lost)
-		}
-		g.Stop(node4)
-	}
-	g.Change(firstThree, []int{node4})
-	unmute()
-	checkComeback(g)
+		g.Change(firstThree, []int{node4})
+		unmute()
+		checkComeback(g)
 
-	// Only the oldest store is left, whose lost keys have seqs that now count, for other messages.
-	g.Stop(node4)
-	g.Check(os.RemoveAll(filepath.Join(g.Home(node4), home.DataDir)))
-	rejoin(g, node4, "")
-	g.Start(node4)
-	keyed(g, node4, "unseen", 2)
-	keyed(g, node4, "lost too", 5)
+		// Only the oldest store is left, whose lost keys have seqs that now count, for other messages.
+		g.Stop(node4)
+		g.Check(os.RemoveAll(filepath.Join(g.Home(node4), home.DataDir)))
+		rejoin(g, node4, "")
+		g.Start(node4)
+		keyed(g, node4, "unseen", 2)
+		keyed(g, node4, "lost too", 5)
+	})
 }
 
 func TestARejoinKeepsTheKeysOfAStoreThatIsWhole(t *testing.T) {
-	t.Parallel()
-	g, unmute := loseMessages(t)
-	// With a link, the former store is set aside within the data folder.
-	data, elsewhere := filepath.Join(g.Home(node4), home.DataDir), filepath.Join(t.TempDir(), "volume")
-	g.Check(errors.Join(os.Rename(data, elsewhere), os.Symlink(elsewhere, data)))
-	rejoin(g, node4, "")
-	g.Start(node4)
-	unmute()
-	checkComeback(g)
+	testhost.Simulate(t, func(t *testing.T) {
+		g, unmute := loseMessages(t)
+		// With a link, the former store is set aside within the data folder.
+		data, elsewhere := filepath.Join(g.Home(node4), home.DataDir), filepath.Join(t.TempDir(), "volume")
+		g.Check(errors.Join(os.Rename(data, elsewhere), os.Symlink(elsewhere, data)))
+		rejoin(g, node4, "")
+		g.Start(node4)
+		unmute()
+		checkComeback(g)
+	})
 }
 
 func TestADamagedFormerStoreDoesNotKeepAMemberOut(t *testing.T) {
-	t.Parallel()
-	g := testgroup.New(t, 4)
-	keyed(g, node4, "forgotten", 1)
-	g.Check(g.Node(node4).AwaitDelivery(g.Bounded(), 1))
-	g.Stop(node4)
-	for _, path := range matches(t, rejoin(g, node4, ""), "data/db/MANIFEST-*") {
-		g.Check(os.WriteFile(path, []byte("damaged"), 0o600))
-	}
-	g.Start(node4)
-	keyed(g, node4, "forgotten", 2)
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 4)
+		keyed(g, node4, "forgotten", 1)
+		g.Check(g.Node(node4).AwaitDelivery(g.Bounded(), 1))
+		g.Stop(node4)
+		for _, path := range matches(t, rejoin(g, node4, ""), "data/db/MANIFEST-*") {
+			g.Check(os.WriteFile(path, []byte("damaged"), 0o600))
+		}
+		g.Start(node4)
+		keyed(g, node4, "forgotten", 2)
+	})
 }

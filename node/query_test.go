@@ -15,6 +15,7 @@ import (
 	"testing"
 
 	"github.com/bcrb-net/bcrb/internal/format/topic"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
@@ -227,29 +228,30 @@ func TestACursorNeedsOnlyWhatLiesBeyondIt(t *testing.T) {
 }
 
 func TestQueriesWaitOnlyForTheHistoryThatTheyNeed(t *testing.T) {
-	t.Parallel()
-	g := stalledCopy(t)
-	newcomer := g.Node(node2)
-	g.Deliver(node2, "its own")
-	for _, q := range []node.Query{{Last: 1}, {After: node.Cursor{g.Node(node1).ID(): 1}}} {
-		if got := textsOf(collect(t, newcomer, q)); !slices.Equal(got, []string{"its own"}) {
-			t.Errorf("%+v gives %q", q, got)
-		}
-	}
-	var readers sync.WaitGroup
-	for _, q := range []node.Query{{}, {From: 1}, {Last: 5}, {Last: 2, Topics: []string{"*"}}, {After: node.Cursor{}}} {
-		readers.Go(func() {
-			var got []string
-			for m, err := range newcomer.Read(g.Bounded(), q) {
-				got = append(got, fmt.Sprintf("%s %v", m.Data, err))
-			}
-			if !slices.Equal(got, []string{"before node2 <nil>", "its own <nil>"}) {
+	testhost.Simulate(t, func(t *testing.T) {
+		g := stalledCopy(t)
+		newcomer := g.Node(node2)
+		g.Deliver(node2, "its own")
+		for _, q := range []node.Query{{Last: 1}, {After: node.Cursor{g.Node(node1).ID(): 1}}} {
+			if got := textsOf(collect(t, newcomer, q)); !slices.Equal(got, []string{"its own"}) {
 				t.Errorf("%+v gives %q", q, got)
 			}
-		})
-	}
-	g.Restart(node1)
-	readers.Wait()
+		}
+		var readers sync.WaitGroup
+		for _, q := range []node.Query{{}, {From: 1}, {Last: 5}, {Last: 2, Topics: []string{"*"}}, {After: node.Cursor{}}} {
+			readers.Go(func() {
+				var got []string
+				for m, err := range newcomer.Read(g.Bounded(), q) {
+					got = append(got, fmt.Sprintf("%s %v", m.Data, err))
+				}
+				if !slices.Equal(got, []string{"before node2 <nil>", "its own <nil>"}) {
+					t.Errorf("%+v gives %q", q, got)
+				}
+			})
+		}
+		g.Restart(node1)
+		readers.Wait()
+	})
 }
 
 func TestBadQueries(t *testing.T) {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -59,40 +60,42 @@ func TestMemberRateAtHalfTheMembersSetsThePace(t *testing.T) {
 	t.Parallel()
 	for name, size := range map[string]int{"small batches": 8 << 10, "spooled batches": 64 << 10} {
 		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			const count = 2 * protocol.Window
-			g, rate := testgroup.New(t, 4), 10*size
-			limit(g, int64(rate), limiters...)
-			g.Deliver(node2, "all have started")
-			start := time.Now()
-			g.Check(g.Node(node1).AwaitDelivery(g.Bounded(), sayMany(g, count, size)))
-			requireRate(g, start, rate, count, size)
-			g.Audit()
+			testhost.Simulate(t, func(t *testing.T) {
+				const count = 2 * protocol.Window
+				g, rate := testgroup.New(t, 4), 10*size
+				limit(g, int64(rate), limiters...)
+				g.Deliver(node2, "all have started")
+				start := time.Now()
+				g.Check(g.Node(node1).AwaitDelivery(g.Bounded(), sayMany(g, count, size)))
+				requireRate(g, start, rate, count, size)
+				g.Audit()
+			})
 		})
 	}
 }
 
 func TestOthersPassASenderThatIsHeldBack(t *testing.T) {
-	t.Parallel()
-	g := testgroup.New(t, 4)
-	limit(g, lowestRate, limiters...)
-	overdraw(g, 3, 10, limiters...)
-	g.Deliver(node2, "meanwhile")
-	for _, i := range g.Members() {
-		g.Until(g.Local.Name(i)+" delivers the other sender", func() bool { return g.View(i, node2).Delivered == 1 })
-		if seq := g.View(i, node1).Delivered; seq != 1 {
-			t.Errorf("%s delivered node1 up to seq %d", g.Local.Name(i), seq)
-		}
-		for _, m := range g.Node(i).Status().Members {
-			if m.HeldBack == "member_rate" && (m.Name != "node1" || !slices.Contains(limiters, i)) {
-				t.Errorf("%s says that it holds back %s", g.Local.Name(i), m.Name)
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 4)
+		limit(g, lowestRate, limiters...)
+		overdraw(g, 3, 10, limiters...)
+		g.Deliver(node2, "meanwhile")
+		for _, i := range g.Members() {
+			g.Until(g.Local.Name(i)+" delivers the other sender", func() bool { return g.View(i, node2).Delivered == 1 })
+			if seq := g.View(i, node1).Delivered; seq != 1 {
+				t.Errorf("%s delivered node1 up to seq %d", g.Local.Name(i), seq)
+			}
+			for _, m := range g.Node(i).Status().Members {
+				if m.HeldBack == "member_rate" && (m.Name != "node1" || !slices.Contains(limiters, i)) {
+					t.Errorf("%s says that it holds back %s", g.Local.Name(i), m.Name)
+				}
 			}
 		}
-	}
 
-	limit(g, 0, node4)
-	g.Audit()
-	g.Until("node3 has nothing left to hold back", func() bool { return g.View(node3, node1).HeldBack == "" })
+		limit(g, 0, node4)
+		g.Audit()
+		g.Until("node3 has nothing left to hold back", func() bool { return g.View(node3, node1).HeldBack == "" })
+	})
 }
 
 func TestMemberRateAtOneMemberStopsNobody(t *testing.T) {
@@ -106,27 +109,29 @@ func TestMemberRateAtOneMemberStopsNobody(t *testing.T) {
 }
 
 func TestRestartedLimiterEchoesWhatItHeldBack(t *testing.T) {
-	t.Parallel()
-	const count, size, rate = protocol.Window, 40 << 10, 320 << 10
-	g := testgroup.New(t, 4)
-	limit(g, lowestRate, limiters...)
-	last := overdraw(g, count, size, limiters...)
-	g.Stop(node3) // now nothing commits without node4's ECHO
-	start := time.Now()
-	limit(g, rate, node4)
-	g.Check(g.Node(node1).AwaitDelivery(g.Bounded(), last))
-	requireRate(g, start, rate, count, size)
-	g.Start(node3)
-	g.Audit()
+	testhost.Simulate(t, func(t *testing.T) {
+		const count, size, rate = protocol.Window, 40 << 10, 320 << 10
+		g := testgroup.New(t, 4)
+		limit(g, lowestRate, limiters...)
+		last := overdraw(g, count, size, limiters...)
+		g.Stop(node3) // now nothing commits without node4's ECHO
+		start := time.Now()
+		limit(g, rate, node4)
+		g.Check(g.Node(node1).AwaitDelivery(g.Bounded(), last))
+		requireRate(g, start, rate, count, size)
+		g.Start(node3)
+		g.Audit()
+	})
 }
 
 func TestChangeLosesNothingThatIsHeldBack(t *testing.T) {
-	t.Parallel()
-	g := testgroup.New(t, 4, node.WithMemberRate(lowestRate))
-	overdraw(g, 3, 10, g.Members()...)
-	g.Change(firstThree, nil, node4)
-	g.Audit()
-	overdraw(g, 1, 10, firstThree...) // the limit holds in the new epoch too
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 4, node.WithMemberRate(lowestRate))
+		overdraw(g, 3, 10, g.Members()...)
+		g.Change(firstThree, nil, node4)
+		g.Audit()
+		overdraw(g, 1, 10, firstThree...) // the limit holds in the new epoch too
+	})
 }
 
 func TestBadMemberRatesAreRefused(t *testing.T) {

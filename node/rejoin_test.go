@@ -9,6 +9,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -43,48 +44,50 @@ func TestWipedMemberRejoins(t *testing.T) {
 }
 
 func TestBackupFromAnEarlierEpochStopsAndRejoins(t *testing.T) {
-	t.Parallel()
-	g := testgroup.New(t, 4)
-	g.Deliver(node4, "first")
-	g.Stop(node4)
-	backup := copyOfHome(t, g.Home(node4))
-	g.Start(node4)
-	g.Change(g.Members(), nil)
-	g.Deliver(node4, "second")
-	settled(g, g.Members()...)
-	g.Stop(node4)
-	g.Check(errors.Join(os.RemoveAll(g.Home(node4)), os.Rename(backup, g.Home(node4))))
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 4)
+		g.Deliver(node4, "first")
+		g.Stop(node4)
+		backup := copyOfHome(t, g.Home(node4))
+		g.Start(node4)
+		g.Change(g.Members(), nil)
+		g.Deliver(node4, "second")
+		settled(g, g.Members()...)
+		g.Stop(node4)
+		g.Check(errors.Join(os.RemoveAll(g.Home(node4)), os.Rename(backup, g.Home(node4))))
 
-	g.Start(node4)
-	if err := awaitStop(t, g.Node(node4)); !errors.Is(err, node.ErrForked) {
-		t.Fatalf("the backup stopped with %v", err)
-	}
-	g.Stop(node4)
-	rejoin(g, node4, "")
-	requireOneLine(t, g.Open(g.Bounded(), node4), "moved past")
-	rejoin(g, node4, filepath.Join(g.Home(node1), home.GroupFile))
-	g.Start(node4)
-	if seq := g.Deliver(node4, "third"); seq != 3 {
-		t.Errorf("its seq went on at %d", seq)
-	}
-	g.Audit()
+		g.Start(node4)
+		if err := awaitStop(t, g.Node(node4)); !errors.Is(err, node.ErrForked) {
+			t.Fatalf("the backup stopped with %v", err)
+		}
+		g.Stop(node4)
+		rejoin(g, node4, "")
+		requireOneLine(t, g.Open(g.Bounded(), node4), "moved past")
+		rejoin(g, node4, filepath.Join(g.Home(node1), home.GroupFile))
+		g.Start(node4)
+		if seq := g.Deliver(node4, "third"); seq != 3 {
+			t.Errorf("its seq went on at %d", seq)
+		}
+		g.Audit()
+	})
 }
 
 func TestRejoinCanBeLeftToTheOperators(t *testing.T) {
-	t.Parallel()
-	g := testgroup.New(t, 4, node.WithAutoRejoin(false))
-	g.Stop(node4)
-	rejoin(g, node4, "")
-	rejoined := g.Begin(g.Bounded(), node4)
-	for _, i := range firstThree {
-		awaitNote(g, i, "auto_rejoin")
-		if s := g.Node(i).Status(); !slices.Equal(s.Rejoining, []string{"node4"}) || len(s.Proposals) > 0 {
-			t.Errorf("status is %+v", s)
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 4, node.WithAutoRejoin(false))
+		g.Stop(node4)
+		rejoin(g, node4, "")
+		rejoined := g.Begin(g.Bounded(), node4)
+		for _, i := range firstThree {
+			awaitNote(g, i, "auto_rejoin")
+			if s := g.Node(i).Status(); !slices.Equal(s.Rejoining, []string{"node4"}) || len(s.Proposals) > 0 {
+				t.Errorf("status is %+v", s)
+			}
 		}
-	}
-	g.Change(firstThree, nil)
-	g.Check(rejoined.Wait())
-	g.Audit()
+		g.Change(firstThree, nil)
+		g.Check(rejoined.Wait())
+		g.Audit()
+	})
 }
 
 func TestRejoinOfAHomeThatStartedWithItsMarkLeft(t *testing.T) {

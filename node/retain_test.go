@@ -5,62 +5,64 @@ import (
 	"fmt"
 	"testing"
 
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
 
 func TestRetainWaitsForAnAbsentMember(t *testing.T) {
-	t.Parallel()
-	const count, size = 60, 100 << 10
-	g := nodetest.New(t, 4, node.WithRetain(node.MinRetain))
-	g.Stop(3)
-	n := g.Node(0)
-	for i := range count {
-		send(t, n, fmt.Sprintf("%*d", size, i+1))
-	}
-	g.Await(0, count)
-	waitFor(t, "only the absent member is named", func() bool {
-		for _, m := range n.Status().Members {
-			if absent := m.Name == "node4"; (m.HeldBytes > count*size-node.MinRetain) != absent || (m.Lag == count) != absent {
-				return false
-			}
+	testhost.Simulate(t, func(t *testing.T) {
+		const count, size = 60, 100 << 10
+		g := nodetest.New(t, 4, node.WithRetain(node.MinRetain))
+		g.Stop(3)
+		n := g.Node(0)
+		for i := range count {
+			send(t, n, fmt.Sprintf("%*d", size, i+1))
 		}
-		return true
-	})
-	if status := n.Status(); status.Oldest != 1 || status.DiskBytes < count*size {
-		t.Errorf("the oldest is %d, in %d bytes", status.Oldest, status.DiskBytes)
-	}
+		g.Await(0, count)
+		waitFor(t, "only the absent member is named", func() bool {
+			for _, m := range n.Status().Members {
+				if absent := m.Name == "node4"; (m.HeldBytes > count*size-node.MinRetain) != absent || (m.Lag == count) != absent {
+					return false
+				}
+			}
+			return true
+		})
+		if status := n.Status(); status.Oldest != 1 || status.DiskBytes < count*size {
+			t.Errorf("the oldest is %d, in %d bytes", status.Oldest, status.DiskBytes)
+		}
 
-	// It keeps everything itself, and so shows that nothing went before it had it.
-	g.Start(3, node.WithRetain(0))
-	g.Await(3, count)
-	waitFor(t, "the room is returned", func() bool {
-		status := n.Status()
-		for _, m := range status.Members {
-			if m.HeldBytes > 0 || m.Lag > 0 {
-				return false
+		// It keeps everything itself, and so shows that nothing went before it had it.
+		g.Start(3, node.WithRetain(0))
+		g.Await(3, count)
+		waitFor(t, "the room is returned", func() bool {
+			status := n.Status()
+			for _, m := range status.Members {
+				if m.HeldBytes > 0 || m.Lag > 0 {
+					return false
+				}
 			}
+			return (count+1-status.Oldest)*size <= node.MinRetain && status.DiskBytes < 3*node.MinRetain
+		})
+		oldest := n.Status().Oldest
+		if kept := (count + 1 - oldest) * size; kept < node.MinRetain/2 {
+			t.Fatalf("only %d bytes are kept", kept)
 		}
-		return (count+1-status.Oldest)*size <= node.MinRetain && status.DiskBytes < 3*node.MinRetain
-	})
-	oldest := n.Status().Oldest
-	if kept := (count + 1 - oldest) * size; kept < node.MinRetain/2 {
-		t.Fatalf("only %d bytes are kept", kept)
-	}
 
-	g.Stop(0)
-	if got, err := exported(t, g.Home(0)); err != nil || got[0].Index != oldest || got[len(got)-1].Index != count {
-		t.Errorf("exported %d messages: %v", len(got), err)
-	}
-	n = g.Start(0)
-	for from, want := range map[uint64]error{0: nil, oldest: nil, oldest - 1: node.ErrPruned, 1: node.ErrPruned} {
-		for m, err := range n.Messages(t.Context(), from) {
-			if !errors.Is(err, want) || err == nil && (m.Index != oldest || string(m.Data) != fmt.Sprintf("%*d", size, oldest)) {
-				t.Errorf("from %d: index %d, %v", from, m.Index, err)
-			}
-			break
+		g.Stop(0)
+		if got, err := exported(t, g.Home(0)); err != nil || got[0].Index != oldest || got[len(got)-1].Index != count {
+			t.Errorf("exported %d messages: %v", len(got), err)
 		}
-	}
+		n = g.Start(0)
+		for from, want := range map[uint64]error{0: nil, oldest: nil, oldest - 1: node.ErrPruned, 1: node.ErrPruned} {
+			for m, err := range n.Messages(t.Context(), from) {
+				if !errors.Is(err, want) || err == nil && (m.Index != oldest || string(m.Data) != fmt.Sprintf("%*d", size, oldest)) {
+					t.Errorf("from %d: index %d, %v", from, m.Index, err)
+				}
+				break
+			}
+		}
+	})
 }
 
 func TestReaderOvertakenByPruningGetsNoGap(t *testing.T) {

@@ -10,6 +10,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
@@ -94,20 +95,21 @@ func TestNothingIsShownBeforeItsWrite(t *testing.T) {
 }
 
 func TestIdleGroupWritesNothing(t *testing.T) {
-	t.Parallel()
-	g := nodetest.New(t, 4)
-	n, disk := watchDisk(t, g)
-	send(t, n, "the last word")
-	g.Await(0, 1)
-	waitFor(t, "the log is trimmed", func() bool { return n.LogKept() == 0 })
-	// Silence can only be seen over time: this spans heartbeats and every timer of the
-	// loop. A node that wrote on any of them would never get through one such spell.
-	waitFor(t, "three seconds pass without a write", func() bool {
-		before := disk.writes.Load()
-		time.Sleep(3 * time.Second)
-		return disk.writes.Load() == before
+	testhost.Simulate(t, func(t *testing.T) {
+		g := nodetest.New(t, 4)
+		n, disk := watchDisk(t, g)
+		send(t, n, "the last word")
+		g.Await(0, 1)
+		waitFor(t, "the log is trimmed", func() bool { return n.LogKept() == 0 })
+		// Silence can only be seen over time: this spans heartbeats and every timer of the
+		// loop. A node that wrote on any of them would never get through one such spell.
+		waitFor(t, "a minute passes without a write", func() bool {
+			before := disk.writes.Load()
+			time.Sleep(time.Minute)
+			return disk.writes.Load() == before
+		})
+		if disk.writes.Load() == 0 || !n.Status().Ready {
+			t.Error("the disk was not watched, or the group fell apart")
+		}
 	})
-	if disk.writes.Load() == 0 || !n.Status().Ready {
-		t.Error("the disk was not watched, or the group fell apart")
-	}
 }

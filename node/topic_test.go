@@ -12,6 +12,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
@@ -129,29 +130,30 @@ func lowerProtocol(t *testing.T, g *testgroup.Group) {
 
 // Nobody hears node4's log, so its batch of version 1 is void, and is sealed again in version 2.
 func TestAChangeBringsTopicsToAGroupOfVersionOne(t *testing.T) {
-	t.Parallel()
-	g := testgroup.Deal(t, 4).Gate(firstThree...)
-	lowerProtocol(t, g)
-	n := g.StartAll().Node(node4)
-	if _, err := n.PublishWith(t.Context(), node.Envelope{Topic: "a"}, nil); !errors.Is(err, node.ErrNoTopics) ||
-		!strings.Contains(err.Error(), "bcrb-node change") || n.Status().Protocol != 1 {
-		t.Fatalf("got %v in version %d", err, n.Status().Protocol)
-	}
-	g.Deliver(node4, "heard")
-	unmute := muteNode4(g)
-	sendWith(t, n, node.Envelope{Key: "k"}, "void", "too")
-	g.Check(n.AwaitChange(g.Bounded(), g.Change(firstThree, g.Add(1))))
-	unmute()
-	if seq := sendWith(t, n, node.Envelope{Key: "k"}, "void", "too"); seq != 2 || n.Status().Protocol != 2 {
-		t.Errorf("the repeat got seq %d in version %d", seq, n.Status().Protocol)
-	}
-	sendWith(t, n, node.Envelope{Topic: "a"}, "new")
-	for _, i := range g.Members() {
-		g.Until(g.Local.Name(i)+" has all", func() bool { return g.Node(i).Delivered() == 4 })
-		got := collect(t, g.Node(i), node.Query{})
-		if !slices.Equal(labelsOf(got), []string{"=heard", "=void", "=too", "a=new"}) || !got[0].Time.IsZero() || !got[2].Time.IsZero() || got[3].Time.IsZero() {
-			t.Errorf("%s has %v", g.Local.Name(i), got)
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.Deal(t, 4).Gate(firstThree...)
+		lowerProtocol(t, g)
+		n := g.StartAll().Node(node4)
+		if _, err := n.PublishWith(t.Context(), node.Envelope{Topic: "a"}, nil); !errors.Is(err, node.ErrNoTopics) ||
+			!strings.Contains(err.Error(), "bcrb-node change") || n.Status().Protocol != 1 {
+			t.Fatalf("got %v in version %d", err, n.Status().Protocol)
 		}
-		requireNoBlame(t, g.Node(i))
-	}
+		g.Deliver(node4, "heard")
+		unmute := muteNode4(g)
+		sendWith(t, n, node.Envelope{Key: "k"}, "void", "too")
+		g.Check(n.AwaitChange(g.Bounded(), g.Change(firstThree, g.Add(1))))
+		unmute()
+		if seq := sendWith(t, n, node.Envelope{Key: "k"}, "void", "too"); seq != 2 || n.Status().Protocol != 2 {
+			t.Errorf("the repeat got seq %d in version %d", seq, n.Status().Protocol)
+		}
+		sendWith(t, n, node.Envelope{Topic: "a"}, "new")
+		for _, i := range g.Members() {
+			g.Until(g.Local.Name(i)+" has all", func() bool { return g.Node(i).Delivered() == 4 })
+			got := collect(t, g.Node(i), node.Query{})
+			if !slices.Equal(labelsOf(got), []string{"=heard", "=void", "=too", "a=new"}) || !got[0].Time.IsZero() || !got[2].Time.IsZero() || got[3].Time.IsZero() {
+				t.Errorf("%s has %v", g.Local.Name(i), got)
+			}
+			requireNoBlame(t, g.Node(i))
+		}
+	})
 }

@@ -1,7 +1,6 @@
 package streams
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -12,8 +11,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
-	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	libp2pquic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -42,20 +42,18 @@ type cast struct {
 	shared bool
 }
 
-func newCast(t *testing.T, size int, transport ...libp2p.Option) *cast {
-	t.Parallel()
-	if transport == nil {
-		transport = []libp2p.Option{libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport())}
-	}
+func newCast(t *testing.T, size int, opts ...libp2p.Option) *cast {
+	testhost.Parallel(t)
 	c := &cast{T: t, hosts: map[peer.ID]host.Host{}}
 	for i := range size {
 		id := must(keys.NewIdentity(fmt.Sprint("member", i)))
-		h := must(libp2p.New(libp2p.Identity(id.PrivKey()), libp2p.ChainOptions(transport...), libp2p.DisableMetrics()))
-		t.Cleanup(func() { _ = h.Close() })
-		c.ids, c.hosts[id.ID()] = append(c.ids, id), h
+		c.ids, c.hosts[id.ID()] = append(c.ids, id), testhost.New(t, append(opts, libp2p.Identity(id.PrivKey()))...)
 	}
 	return c
 }
+
+// onlyQUIC is for a cast on loopback.
+var onlyQUIC = libp2p.ChainOptions(libp2p.NoListenAddrs, libp2p.ListenAddrStrings("/ip4/127.0.0.1/udp/0/quic-v1"), libp2p.Transport(libp2pquic.NewTransport))
 
 func groupOf(ids []*keys.Identity) *keys.Group {
 	var members []keys.Member
@@ -101,7 +99,6 @@ type testMember struct {
 	host       host.Host
 	mesh       *Mesh
 	statements StatementBackend
-	stallAfter time.Duration // if not zero
 
 	mu      sync.Mutex
 	log     []Entry
@@ -119,7 +116,6 @@ func (m *testMember) start() *testMember {
 	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m, Statements: m.statements, SharedHost: m.cast.shared, Connect: func(ctx context.Context, member int) error {
 		return m.cast.connect(ctx, m.host, m.ring.Group().Member(member).ID)
 	}})
-	m.mesh.stallAfter = cmp.Or(m.stallAfter, m.mesh.stallAfter)
 	if err := m.mesh.Start(); err != nil {
 		m.cast.Fatal(err)
 	}

@@ -24,7 +24,6 @@ import (
 	libp2p "github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bcrb-net/bcrb/internal/base/handlers"
-	"github.com/bcrb-net/bcrb/internal/base/stall"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/keys"
@@ -68,8 +67,6 @@ type Mesh struct {
 	tasks *task.Group
 	ctx   context.Context // that of tasks
 
-	stallAfter time.Duration // stall.Patience, unless a test shortens it
-
 	made    time.Time
 	started chan struct{} // closed when no handshake is awaited
 
@@ -92,7 +89,6 @@ func New(cfg Config) *Mesh {
 		made:     time.Now(),
 		started:  make(chan struct{}),
 
-		stallAfter:       stall.Patience,
 		awaitedFollowers: group.Threshold() - 1,
 		awaitedOwners:    group.Threshold() - 1,
 	}

@@ -54,10 +54,8 @@ func TestNoFramesAreTakenUntilEnoughPeersShookHands(t *testing.T) {
 	members[0].start()
 	members[1].start()
 	eventually(t, "the two are linked", func() bool { l := members[0].mesh.Link(1); return l.Following && l.Serving })
-	select {
-	case <-members[0].mesh.Started():
+	if members[0].hasStarted() {
 		t.Fatal("started with one peer of three")
-	default:
 	}
 
 	// Repair is answered meanwhile. Its round trip also gives the log time to arrive.
@@ -118,7 +116,7 @@ func TestMemberIsToldWhyItIsRefused(t *testing.T) {
 			owner.start()
 			follower.start()
 			eventually(t, "the cause is known", func() bool { return strings.Contains(follower.mesh.Link(0).Problem, cause.String()) })
-			if len(follower.framesFrom(0)) > 0 || locked(owner, func() error { return owner.halted }) != nil {
+			if len(follower.framesFrom(0)) > 0 || owner.halt() != nil {
 				t.Error("frames were sent, or the owner halted without proof")
 			}
 		})
@@ -134,11 +132,9 @@ func TestOwnerHaltsOnItsOwnMark(t *testing.T) {
 			follower.cursors[0].Mark = wire.NewMark(owner.ring.MarkKey(), position, Hash{1})
 			owner.start()
 			follower.start()
-			eventually(t, "the owner halts", func() bool { return errors.Is(locked(owner, func() error { return owner.halted }), ErrForked) })
-			select {
-			case <-owner.mesh.Started():
+			eventually(t, "the owner halts", func() bool { return errors.Is(owner.halt(), ErrForked) })
+			if owner.hasStarted() {
 				t.Error("that handshake counted toward starting")
-			default:
 			}
 		})
 	}

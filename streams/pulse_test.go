@@ -7,7 +7,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/network"
 )
 
@@ -81,7 +80,7 @@ func waitIn(err error) time.Duration {
 }
 
 func TestQUICPacketsCountAsLifeForAWhile(t *testing.T) {
-	m := newCast(t, 2, libp2p.ListenAddrStrings("/ip4/127.0.0.1/udp/0/quic-v1")).group()[0]
+	m := newCast(t, 2, onlyQUIC).group()[0]
 	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m})
 	ours, _, _ := muteStream(m, m.mesh.links[1])
 	p := ours.pulse

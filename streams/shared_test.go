@@ -8,7 +8,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/network"
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
@@ -17,7 +16,7 @@ import (
 // Two unread streams would use up the window of the whole connection.
 func TestPausedLogsLeaveASharedQUICConnectionFree(t *testing.T) {
 	const batches, size = 24, 1 << 20
-	c := newCast(t, 2, libp2p.ListenAddrStrings("/ip4/127.0.0.1/udp/0/quic-v1"))
+	c := newCast(t, 2, onlyQUIC)
 	c.shared = true
 	resume := make(chan struct{})
 	var groups [][]*testMember

@@ -6,55 +6,55 @@ import (
 	"testing"
 
 	"github.com/libp2p/go-libp2p"
-	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 )
 
 func TestItTakesMoreThanFPrunedLogsToHalt(t *testing.T) {
-	members := newCast(t, 4).group()
-	stale, halted := members[0], func() error { return locked(members[0], func() error { return members[0].halted }) }
-	for _, m := range members[1:3] {
-		m.publish(1)
-		m.floor = 1
-	}
-	stale.start()
-	members[1].start()
-	members[3].start()
-	eventually(t, "one has refused, and two follow", func() bool {
-		one, other := stale.mesh.Link(1), stale.mesh.Link(3)
-		return strings.Contains(one.Problem, wire.Pruned.String()) && one.Serving && other.Serving && other.Following
+	testhost.Simulate(t, func(t *testing.T) {
+		members := newCast(t, 4).group()
+		stale := members[0]
+		for _, m := range members[1:3] {
+			m.publish(1)
+			m.floor = 1
+		}
+		stale.start()
+		members[1].start()
+		members[3].start()
+		eventually(t, "one has refused, and two follow", func() bool {
+			one, other := stale.mesh.Link(1), stale.mesh.Link(3)
+			return strings.Contains(one.Problem, wire.Pruned.String()) && one.Serving && other.Serving && other.Following
+		})
+		if err := stale.halt(); err != nil {
+			t.Fatalf("the word of one member halted it: %v", err)
+		}
+		members[2].start()
+		eventually(t, "it halts", func() bool { return errors.Is(stale.halt(), ErrForked) })
+		if stale.hasStarted() {
+			t.Error("it had started, and might have accepted messages")
+		}
 	})
-	if err := halted(); err != nil {
-		t.Fatalf("the word of one member halted it: %v", err)
-	}
-	members[2].start()
-	eventually(t, "it halts", func() bool { return errors.Is(halted(), ErrForked) })
-	select {
-	case <-stale.mesh.Started():
-		t.Error("it had started, and might have accepted messages")
-	default:
-	}
 }
 
 func TestTwinIsNamedAtBothEnds(t *testing.T) {
-	c := newCast(t, 2)
-	members := c.group()
-	owner, original := members[0].start(), members[1].start()
-	<-owner.mesh.Started()
-	twin := c.newMember(original.ring)
-	twin.host = must(libp2p.New(libp2p.Identity(original.ring.Identity().PrivKey()), libp2p.NoListenAddrs,
-		libp2p.Transport(tcp.NewTCPTransport), libp2p.DisableMetrics()))
-	t.Cleanup(func() { _ = twin.host.Close() })
-	twin.start()
-	eventually(t, "both ends know", func() bool {
-		return owner.mesh.Link(1).Problem == twinProblem && strings.Contains(twin.mesh.Link(0).Problem, wire.Twin.String())
-	})
-	owner.publish(1)
-	eventually(t, "the first copy carries on", func() bool { return len(original.framesFrom(0)) == 2 })
+	testhost.Simulate(t, func(t *testing.T) {
+		c := newCast(t, 2)
+		members := c.group()
+		owner, original := members[0].start(), members[1].start()
+		<-owner.mesh.Started()
+		twin := c.newMember(original.ring)
+		twin.host = testhost.New(t, libp2p.Identity(original.ring.Identity().PrivKey()), libp2p.NoListenAddrs)
+		twin.start()
+		eventually(t, "both ends know", func() bool {
+			return owner.mesh.Link(1).Problem == twinProblem && strings.Contains(twin.mesh.Link(0).Problem, wire.Twin.String())
+		})
+		owner.publish(1)
+		eventually(t, "the first copy carries on", func() bool { return len(original.framesFrom(0)) == 2 })
 
-	original.mesh.Close()
-	eventually(t, "the second takes over", func() bool { return len(twin.framesFrom(0)) == 2 })
+		original.mesh.Close()
+		eventually(t, "the second takes over", func() bool { return len(twin.framesFrom(0)) == 2 })
+	})
 }
 
 func TestRestartsAreNoTwins(t *testing.T) {

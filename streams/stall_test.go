@@ -15,6 +15,7 @@ import (
 	libp2p "github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bcrb-net/bcrb/internal/base/stall"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 )
 
 // A hangingHost lets the first stream that it opens carry some bytes, and then none.
@@ -62,10 +63,6 @@ func (s *hangingStream) Reset() error {
 	return s.Stream.Reset()
 }
 
-// Heartbeats keep to the real clock, so an impatient member also reopens streams that are
-// merely idle, which is harmless.
-const impatient, forever = 100 * time.Millisecond, time.Hour
-
 func TestAFollowerReopensALogThatHangs(t *testing.T) {
 	for name, hang := range map[string]*hangingHost{
 		"before the reply":   {reading: true},
@@ -73,49 +70,51 @@ func TestAFollowerReopensALogThatHangs(t *testing.T) {
 		"before the request": {},
 	} {
 		t.Run(name, func(t *testing.T) {
-			c := newCast(t, 2)
-			c.shared = true // so that no silence closes the connection
-			members := c.group()
-			owner, follower := members[0], members[1]
-			hang.Host, follower.host = follower.host, hang
-			owner.stallAfter, follower.stallAfter = forever, impatient
-			owner.publish(1 << 20)
-			owner.start()
-			follower.start()
-			eventually(t, "the log is read", func() bool { return len(follower.framesFrom(0)) == 2 })
-			eventually(t, "the stall is reported", func() bool {
-				link := follower.mesh.Link(0)
-				return link.Following && strings.Contains(link.Problem, stall.ErrStalled.Error())
+			testhost.Simulate(t, func(t *testing.T) {
+				c := newCast(t, 2)
+				c.shared = true // so that no silence closes the connection
+				members := c.group()
+				owner, follower := members[0], members[1]
+				hang.Host, follower.host = follower.host, hang
+				owner.publish(1 << 20)
+				owner.start()
+				follower.start()
+				eventually(t, "the log is read", func() bool { return len(follower.framesFrom(0)) == 2 })
+				eventually(t, "the stall is reported", func() bool {
+					link := follower.mesh.Link(0)
+					return link.Following && strings.Contains(link.Problem, stall.ErrStalled.Error())
+				})
+				if blamed := locked(follower, func() int { return len(follower.blamed) }); blamed > 0 {
+					t.Errorf("%d faults", blamed)
+				}
 			})
-			if blamed := locked(follower, func() int { return len(follower.blamed) }); blamed > 0 {
-				t.Errorf("%d faults", blamed)
-			}
 		})
 	}
 }
 
 // A follower of an earlier release does not notice a stall by itself.
 func TestAnOwnerEndsALogThatHangsButNotOneThatIsPaused(t *testing.T) {
-	m, l, _ := loneLink(t)
-	l.stallAfter = impatient
-	m.publish(1) // two frames that fit the stream's window
-	m.publish(1 << 20)
-	m.cast.hosts[l.id].SetStreamHandler("/deaf", func(network.Stream) {})
-	if err := m.cast.connect(t.Context(), m.host, l.id); err != nil {
-		t.Fatal(err)
-	}
-	c := l.attach(t.Context(), must(m.host.NewStream(t.Context(), l.id, "/deaf")), smallBuffer)
-	defer c.close()
-	ended := make(chan error, 1)
-	go func() { ended <- l.sendLog(t.Context(), c, 0) }()
+	testhost.Simulate(t, func(t *testing.T) {
+		m, l, _ := loneLink(t)
+		m.publish(1) // two frames that fit the stream's window
+		m.publish(1 << 20)
+		m.cast.hosts[l.id].SetStreamHandler("/deaf", func(network.Stream) {})
+		if err := m.cast.connect(t.Context(), m.host, l.id); err != nil {
+			t.Fatal(err)
+		}
+		c := l.attach(t.Context(), must(m.host.NewStream(t.Context(), l.id, "/deaf")), smallBuffer)
+		defer c.close()
+		ended := make(chan error, 1)
+		go func() { ended <- l.sendLog(t.Context(), c, 0) }()
 
-	select {
-	case err := <-ended:
-		t.Fatalf("a follower that may be pausing at our first batch was cut off: %v", err)
-	case <-time.After(5 * impatient):
-	}
-	l.passed.Store(2)
-	if err := <-ended; !errors.Is(err, stall.ErrStalled) {
-		t.Errorf("the stream ended with %v", err)
-	}
+		select {
+		case err := <-ended:
+			t.Fatalf("a follower that may be pausing at our first batch was cut off: %v", err)
+		case <-time.After(5 * stall.Patience):
+		}
+		l.passed.Store(2)
+		if err := <-ended; !errors.Is(err, stall.ErrStalled) {
+			t.Errorf("the stream ended with %v", err)
+		}
+	})
 }

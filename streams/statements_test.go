@@ -18,6 +18,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 )
 
 // A ledger is a StatementBackend in memory.
@@ -149,24 +150,20 @@ func TestStatementsPassAPausedLogAndStartOverAtEachStream(t *testing.T) {
 }
 
 func TestNoStatementIsHeardUntilEnoughPeersShookHands(t *testing.T) {
-	members := newCast(t, 4).group()
-	heard := members[0].keepLedger()
-	members[1].keepLedger("stop")
-	members[0].start().mesh.FollowStatements()
-	members[1].start()
-	eventually(t, "the stream is open", func() bool { return members[1].streamsOn(members[1].closingProtocol()) > 0 })
-	for range 10 { // round trips, in which the statement arrives
-		eventually(t, "repair answers", func() bool {
-			query := Query{}
-			query.Slot.Number = 1
-			return members[0].mesh.Repair(t.Context(), 1, []Query{query}, func(Answer) error { return nil }) == nil
-		})
-	}
-	if got := heard.from(1); got != "" {
-		t.Fatalf("heard %q while starting", got)
-	}
-	members[2].start()
-	eventually(t, "it is heard", func() bool { return heard.from(1) == "stop" })
+	testhost.Simulate(t, func(t *testing.T) {
+		members := newCast(t, 4).group()
+		heard := members[0].keepLedger()
+		members[1].keepLedger("stop")
+		members[0].start().mesh.FollowStatements()
+		members[1].start()
+		eventually(t, "the stream is open", func() bool { return members[1].streamsOn(members[1].closingProtocol()) > 0 })
+		time.Sleep(time.Second) // in which the statement arrives
+		if got := heard.from(1); got != "" {
+			t.Fatalf("heard %q while starting", got)
+		}
+		members[2].start()
+		eventually(t, "it is heard", func() bool { return heard.from(1) == "stop" })
+	})
 }
 
 // The follower has restarted too, and follows no statements yet.

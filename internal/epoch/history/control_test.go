@@ -10,6 +10,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/internal/store"
 )
 
@@ -32,75 +33,83 @@ func (w *world) awaitStall(n *node, on []*node, result <-chan error) {
 }
 
 func TestCopyGoesOnWithoutMembersThatAreGone(t *testing.T) {
-	t.Parallel()
-	w := newWorld(t, 4)
-	first, one, other := w.sealMany(20), w.seal(0, 1, 10), w.seal(1, 1, 10)
-	w.deliver(first, w.members...)
-	w.deliver([]sealed{one, other}, w.members[0])
-	w.deliver([]sealed{other, one}, w.members[1:]...)
-	newcomer, old := w.join()
-	w.serve(old[:2]...)
-	result, cancel := w.start(newcomer)
-	defer cancel()
-	w.awaitStall(newcomer, old[2:], result)
-	newcomer.control.GoOnWithout(old[2].id.ID())
-	w.awaitStall(newcomer, old[3:], result)
-	newcomer.control.GoOnWithout(old[3].id.ID())
-	check(t, <-result)
-	if s := newcomer.store.Summary(); s.Oldest != 1 || s.Unproven != 1 {
-		t.Errorf("history begins at %d, with %d unproven steps", s.Oldest, s.Unproven)
-	}
+	testhost.Simulate(t, func(t *testing.T) {
+		w := newWorld(t, 4)
+		first, one, other := w.sealMany(20), w.seal(0, 1, 10), w.seal(1, 1, 10)
+		w.deliver(first, w.members...)
+		w.deliver([]sealed{one, other}, w.members[0])
+		w.deliver([]sealed{other, one}, w.members[1:]...)
+		newcomer, old := w.join()
+		w.serve(old[:2]...)
+		result, cancel := w.start(newcomer)
+		defer cancel()
+		w.awaitStall(newcomer, old[2:], result)
+		newcomer.control.GoOnWithout(old[2].id.ID())
+		w.awaitStall(newcomer, old[3:], result)
+		newcomer.control.GoOnWithout(old[3].id.ID())
+		check(t, <-result)
+		if s := newcomer.store.Summary(); s.Oldest != 1 || s.Unproven != 1 {
+			t.Errorf("history begins at %d, with %d unproven steps", s.Oldest, s.Unproven)
+		}
+	})
 }
 
 func TestOneListIsNotEnoughEvenWithoutTheOthers(t *testing.T) {
-	w, newcomer, old := joined(t)
-	w.serve(old[0])
-	newcomer.control.GoOnWithout(idsOf(old[1:])...)
-	w.copyTo(newcomer)
-	if s := newcomer.store.Summary(); s.Copying || s.Oldest <= s.Delivered {
-		t.Errorf("history begins at %d, and copying is %t", s.Oldest, s.Copying)
-	}
+	testhost.Simulate(t, func(t *testing.T) {
+		w, newcomer, old := joined(t)
+		w.serve(old[0])
+		newcomer.control.GoOnWithout(idsOf(old[1:])...)
+		w.copyTo(newcomer)
+		if s := newcomer.store.Summary(); s.Copying || s.Oldest <= s.Delivered {
+			t.Errorf("history begins at %d, and copying is %t", s.Oldest, s.Copying)
+		}
+	})
 }
 
 func TestNamedMembersThatAnswerAreStillUsed(t *testing.T) {
-	w, newcomer, old := joined(t)
-	w.serve(old...)
-	newcomer.control.GoOnWithout(idsOf(old)...)
-	w.copyTo(newcomer)
-	w.verifyWhole(newcomer)
+	testhost.Simulate(t, func(t *testing.T) {
+		w, newcomer, old := joined(t)
+		w.serve(old...)
+		newcomer.control.GoOnWithout(idsOf(old)...)
+		w.copyTo(newcomer)
+		w.verifyWhole(newcomer)
+	})
 }
 
 func TestCopyGoesOnWithoutMembersThatSendNoCiphertext(t *testing.T) {
-	w, newcomer, old := joined(t)
-	for _, n := range old {
-		w.serveBadly(n, func(*visit, io.Writer, []byte) error { return errStopped })
-	}
-	result, cancel := w.start(newcomer)
-	defer cancel()
-	w.awaitStall(newcomer, old, result)
-	newcomer.control.GoOnWithout(idsOf(old)...)
-	check(t, <-result)
+	testhost.Simulate(t, func(t *testing.T) {
+		w, newcomer, old := joined(t)
+		for _, n := range old {
+			w.serveBadly(n, func(*visit, io.Writer, []byte) error { return errStopped })
+		}
+		result, cancel := w.start(newcomer)
+		defer cancel()
+		w.awaitStall(newcomer, old, result)
+		newcomer.control.GoOnWithout(idsOf(old)...)
+		check(t, <-result)
+	})
 }
 
 func TestLiarsCanBeLeftOut(t *testing.T) {
-	t.Parallel()
-	w := newWorld(t, 4)
-	b := w.seal(0, 2, 10)
-	w.deliver([]sealed{b}, w.members[2:]...)
-	b.Key[0]++
-	w.deliver([]sealed{b}, w.members[:2]...)
-	newcomer, old := w.join()
-	w.serve(old[:2]...)
-	result, cancel := w.start(newcomer)
-	defer cancel()
-	err := <-result
-	if _, problem := newcomer.control.Waiting(); !errors.Is(err, ErrFalseHistory) || problem == nil {
-		t.Fatalf("got %v, and the problem %v", err, problem)
-	}
-	w.serve(old[2:]...)
-	newcomer.control.GoOnWithout(idsOf(old[:2])...)
-	w.copyTo(newcomer)
-	w.verifyWhole(newcomer)
+	testhost.Simulate(t, func(t *testing.T) {
+		w := newWorld(t, 4)
+		b := w.seal(0, 2, 10)
+		w.deliver([]sealed{b}, w.members[2:]...)
+		b.Key[0]++
+		w.deliver([]sealed{b}, w.members[:2]...)
+		newcomer, old := w.join()
+		w.serve(old[:2]...)
+		result, cancel := w.start(newcomer)
+		defer cancel()
+		err := <-result
+		if _, problem := newcomer.control.Waiting(); !errors.Is(err, ErrFalseHistory) || problem == nil {
+			t.Fatalf("got %v, and the problem %v", err, problem)
+		}
+		w.serve(old[2:]...)
+		newcomer.control.GoOnWithout(idsOf(old[:2])...)
+		w.copyTo(newcomer)
+		w.verifyWhole(newcomer)
+	})
 }
 
 func TestFalseSlotsAreKeptOutOfTheStore(t *testing.T) {

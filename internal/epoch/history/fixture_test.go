@@ -13,11 +13,11 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"golang.org/x/time/rate"
 
 	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -78,9 +78,7 @@ func newWorld(tb testing.TB, n int) *world {
 
 func (w *world) newNode() *node {
 	n := &node{id: must(keys.NewIdentity(fmt.Sprint("node", len(w.nodes))))}
-	n.host = must(libp2p.New(libp2p.Identity(n.id.PrivKey()), libp2p.DisableMetrics(),
-		libp2p.Transport(tcp.NewTCPTransport), libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")))
-	w.tb.Cleanup(func() { _ = n.host.Close() })
+	n.host = testhost.New(w.tb, libp2p.Identity(n.id.PrivKey()))
 	w.nodes[n.id.ID()] = n
 	return n
 }
@@ -236,7 +234,8 @@ func (w *world) config(n *node) Config {
 	}}
 }
 
-// start begins copying. The result comes well before any stream would be given up as silent.
+// start begins copying. The result comes well before any stream would be given up as silent,
+// which a test can rely on only in virtual time.
 func (w *world) start(n *node) (result <-chan error, cancel func()) {
 	ctx, cancel := context.WithTimeout(w.tb.Context(), silence-time.Second)
 	done, cfg := make(chan error, 1), w.config(n)

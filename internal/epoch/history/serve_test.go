@@ -12,6 +12,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/internal/epoch/merge"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 )
 
 var (
@@ -28,7 +29,7 @@ func (w *world) laneTo(from, to *node, number byte) *lane {
 
 // pair returns a member that has one batch, and a newcomer.
 func pair(t *testing.T) (w *world, newcomer, member *node) {
-	t.Parallel()
+	testhost.Parallel(t)
 	w = newWorld(t, 1)
 	w.deliver([]sealed{w.seal(0, 1, 10)}, w.members...)
 	newcomer, old := w.join()
@@ -127,42 +128,46 @@ func TestStreamsOfAPeerAreLimited(t *testing.T) {
 }
 
 func TestNewStreamsBringNoNewAllowance(t *testing.T) {
-	const requests = 30
-	w, newcomer, member := pair(t)
-	w.serve(member)
-	began, nobodys := time.Now(), slices.Repeat([]*wanted{{author: 99}}, runBatches)
-	for range requests {
-		must(w.laneTo(newcomer, member, listLane+1).fetch(t.Context(), nobodys))
-	}
-	least := (requests*runBatches*lookupCost - allowanceBurst) * time.Second / allowancePerSecond
-	if took := time.Since(began); took < least {
-		t.Errorf("served in %v what takes %v", took, least)
-	}
+	testhost.Simulate(t, func(t *testing.T) {
+		const requests = 30
+		w, newcomer, member := pair(t)
+		w.serve(member)
+		began, nobodys := time.Now(), slices.Repeat([]*wanted{{author: 99}}, runBatches)
+		for range requests {
+			must(w.laneTo(newcomer, member, listLane+1).fetch(t.Context(), nobodys))
+		}
+		least := (requests*runBatches*lookupCost - allowanceBurst) * time.Second / allowancePerSecond
+		if took := time.Since(began); took < least {
+			t.Errorf("served in %v what takes %v", took, least)
+		}
+	})
 }
 
 func TestBadRequestsEndTheStream(t *testing.T) {
-	w, newcomer, member := pair(t)
-	w.serve(member)
-	for name, c := range map[string]struct {
-		lane    byte
-		request []byte
-	}{
-		"no such lane":  {lanes, []byte{0, 0, 1}},
-		"empty":         {listLane, nil},
-		"page too long": {listLane, encodeRequests([]merge.Request{{UpTo: 1, Limit: merge.MaxPage + 1}})},
-		"run too long":  {listLane + 1, encodeLocations(make([]location, runBatches+1))},
-		"too large":     {listLane + 1, make([]byte, maxRequest+1)},
-	} {
-		err := w.laneTo(newcomer, member, c.lane).exchange(t.Context(), c.request, func(r io.Reader) error {
-			_, err := readBytes(r, 1)
-			return err
-		})
-		if !errors.Is(err, network.ErrReset) {
-			t.Errorf("%s: got %v", name, err)
+	testhost.Simulate(t, func(t *testing.T) {
+		w, newcomer, member := pair(t)
+		w.serve(member)
+		for name, c := range map[string]struct {
+			lane    byte
+			request []byte
+		}{
+			"no such lane":  {lanes, []byte{0, 0, 1}},
+			"empty":         {listLane, nil},
+			"page too long": {listLane, encodeRequests([]merge.Request{{UpTo: 1, Limit: merge.MaxPage + 1}})},
+			"run too long":  {listLane + 1, encodeLocations(make([]location, runBatches+1))},
+			"too large":     {listLane + 1, make([]byte, maxRequest+1)},
+		} {
+			err := w.laneTo(newcomer, member, c.lane).exchange(t.Context(), c.request, func(r io.Reader) error {
+				_, err := readBytes(r, 1)
+				return err
+			})
+			if !errors.Is(err, network.ErrReset) {
+				t.Errorf("%s: got %v", name, err)
+			}
 		}
-	}
-	w.copyTo(newcomer)
-	w.verifyWhole(newcomer)
+		w.copyTo(newcomer)
+		w.verifyWhole(newcomer)
+	})
 }
 
 // What is not sent is not paid for, so it must not be read either. A closed store fails

@@ -20,7 +20,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bcrb-net/bcrb/internal/base/handlers"
-	"github.com/bcrb-net/bcrb/internal/base/stall"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -56,8 +55,6 @@ type Board struct {
 	cfg      Config
 	protocol protocol.ID
 	tasks    *task.Group
-	// stallAfter is stall.Patience, unless a test shortens it.
-	stallAfter time.Duration
 
 	mu        sync.Mutex
 	posts     map[peer.ID]Post
@@ -69,13 +66,12 @@ type Board struct {
 // Start returns a board with nothing posted, which so far listens to nobody.
 func Start(cfg Config) *Board {
 	b := &Board{
-		cfg:        cfg,
-		protocol:   protocol.ID("/bcrb/notices/" + cfg.First.String()),
-		tasks:      task.NewGroup(context.Background()),
-		senders:    map[peer.ID]*sender{},
-		listeners:  map[peer.ID]*listener{},
-		stalledAt:  map[peer.ID]time.Time{},
-		stallAfter: stall.Patience,
+		cfg:       cfg,
+		protocol:  protocol.ID("/bcrb/notices/" + cfg.First.String()),
+		tasks:     task.NewGroup(context.Background()),
+		senders:   map[peer.ID]*sender{},
+		listeners: map[peer.ID]*listener{},
+		stalledAt: map[peer.ID]time.Time{},
 	}
 	b.watchPeers()
 	handlers.Set(cfg.Host, b.protocol, b.handle)

@@ -19,10 +19,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
-	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"go.uber.org/goleak"
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -58,10 +58,7 @@ type testPeer struct {
 }
 
 func newPeer(t *testing.T, options ...libp2p.Option) *testPeer {
-	h := must(libp2p.New(append(options, libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"),
-		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), libp2p.DisableMetrics())...))
-	t.Cleanup(func() { _ = h.Close() })
-	return &testPeer{t: t, host: h}
+	return &testPeer{t: t, host: testhost.New(t, options...)}
 }
 
 func newPair(t *testing.T) (a, b *testPeer) {
@@ -243,19 +240,21 @@ func TestOnlyPostedPeersAreHeardOrTold(t *testing.T) {
 }
 
 func TestOldReleaseIsNamedUntilItIsUpgradedOrAway(t *testing.T) {
-	a, b := newPair(t)
-	a.start().tell(b, "hello", true)
-	a.awaitTrouble(b, errNotRunning)
-	b.host.SetStreamHandler(wire.LogProtocol(keys.GroupID{}), func(s network.Stream) { _ = s.Reset() })
-	a.awaitTrouble(b, ErrOldRelease)
-	b.start().tell(a, "", false)
-	b.awaitLast("hello")
-	a.awaitTrouble(b, nil)
+	testhost.Simulate(t, func(t *testing.T) {
+		a, b := newPair(t)
+		a.start().tell(b, "hello", true)
+		a.awaitTrouble(b, errNotRunning)
+		b.host.SetStreamHandler(wire.LogProtocol(keys.GroupID{}), func(s network.Stream) { _ = s.Reset() })
+		a.awaitTrouble(b, ErrOldRelease)
+		b.start().tell(a, "", false)
+		b.awaitLast("hello")
+		a.awaitTrouble(b, nil)
 
-	b.Close()
-	a.awaitTrouble(b, ErrOldRelease)
-	_ = b.host.Close()
-	a.awaitTrouble(b, swarm.ErrAllDialsFailed)
+		b.Close()
+		a.awaitTrouble(b, ErrOldRelease)
+		_ = b.host.Close()
+		a.awaitTrouble(b, swarm.ErrAllDialsFailed)
+	})
 }
 
 // The first copy stands for a process that died without a word.
@@ -296,17 +295,19 @@ func TestBadInputEndsOnlyItsStream(t *testing.T) {
 }
 
 func TestAFloodIsPacedAcrossStreams(t *testing.T) {
-	a, b := newPair(t)
-	a.start().tell(b, "", false)
-	const half = noticesPerSecond + noticesPerSecond/10
-	began := time.Now()
-	for _, last := range []string{"one", "two"} {
-		b.write(a, append(bytes.Repeat(framed(""), half), framed(last)...))
-		a.awaitLast(last)
-	}
-	if took := time.Since(began); took < time.Second/5 {
-		t.Errorf("%d notices were taken in %v", 2*half, took)
-	}
+	testhost.Simulate(t, func(t *testing.T) {
+		a, b := newPair(t)
+		a.start().tell(b, "", false)
+		const half = noticesPerSecond + noticesPerSecond/10
+		began := time.Now()
+		for _, last := range []string{"one", "two"} {
+			b.write(a, append(bytes.Repeat(framed(""), half), framed(last)...))
+			a.awaitLast(last)
+		}
+		if took := time.Since(began); took < time.Second/5 {
+			t.Errorf("%d notices were taken in %v", 2*half, took)
+		}
+	})
 }
 
 func TestAClaimedSizeTakesNoMemory(t *testing.T) {

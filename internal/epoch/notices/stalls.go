@@ -18,7 +18,7 @@ type watchedStream struct {
 // watch calls end if a read or write stalls. The sender then opens a new stream.
 func (b *Board) watch(s network.Stream, end func(error)) watchedStream {
 	id := s.Conn().RemotePeer()
-	reads, writes := stall.NewTimers(s.Conn(), b.stallAfter, func(err error) {
+	reads, writes := stall.NewTimers(s.Conn(), stall.Patience, func(err error) {
 		log.Warnw("reopening a stream of notices", "peer", id, "cause", err.Error())
 		b.mu.Lock()
 		b.stalledAt[id] = time.Now()

@@ -26,7 +26,7 @@ const (
 	Repair Channel = "/bcrb/repair"
 )
 
-// A Host is a loopback host to run one node on. All its gates are open at first.
+// A Host is a host to run one node on. All its gates are open at first.
 type Host struct {
 	host.Host
 
@@ -39,7 +39,7 @@ type gate struct {
 	channel Channel
 }
 
-// NewHost returns a host with the identity of the home in dir.
+// NewHost returns a loopback host with the identity of the home in dir.
 func NewHost(dir string) (*Host, error) {
 	id, err := home.ReadIdentity(dir)
 	if err != nil {
@@ -51,8 +51,11 @@ func NewHost(dir string) (*Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Host{Host: h, shut: map[gate]chan struct{}{}}, nil
+	return Wrap(h), nil
 }
+
+// Wrap puts gates before any host.
+func Wrap(h host.Host) *Host { return &Host{Host: h, shut: map[gate]chan struct{}{}} }
 
 // Shut holds back all that arrives on a channel from those members, from now on.
 func (h *Host) Shut(channel Channel, from ...peer.ID) {

@@ -17,6 +17,7 @@ func (g *Group) Add(count int) (newcomers []int) {
 	for range count {
 		i, err := g.Local.Add()
 		g.Check(err)
+		g.setListenAddr(i)
 		newcomers = append(newcomers, i)
 	}
 	return newcomers

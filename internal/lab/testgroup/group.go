@@ -2,7 +2,8 @@
 // localgroup what only a test wants: errors fail the test, every wait has a timeout, members
 // come and go, and an audit checks what they delivered.
 //
-// Members are numbered from 0, and member i is named node(i+1).
+// Members are numbered from 0, and member i is named node(i+1). They run on loopback, or
+// in virtual time if the test runs under [testhost.Simulate].
 package testgroup
 
 import (
@@ -13,8 +14,15 @@ import (
 	"testing"
 	"time"
 
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/lab/gate"
 	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -54,16 +62,25 @@ func Deal(tb testing.TB, size int, opts ...node.Option) *Group {
 		}
 		return opts
 	}
-	tb.Cleanup(func() {
-		err := local.Close()
-		for _, h := range g.Gates {
-			err = errors.Join(err, h.Close())
-		}
-		if err != nil {
-			tb.Error(err)
-		}
-	})
+	for i := range size {
+		g.setListenAddr(i)
+	}
+	tb.Cleanup(func() { g.Check(local.Close()) })
 	return g
+}
+
+func (g *Group) setListenAddr(i int) {
+	g.Check(home.WriteConfig(g.Home(i), home.Config{Listen: []multiaddr.Multiaddr{testhost.Addr(g.TB)}}))
+}
+
+// NewHost returns an application's host for member i to run on.
+func (g *Group) NewHost(i int, opts ...libp2p.Option) host.Host {
+	g.Helper()
+	id, err := home.ReadIdentity(g.Home(i))
+	g.Check(err)
+	h := testhost.New(g.TB, libp2p.Identity(id.PrivKey()), libp2p.ChainOptions(opts...))
+	g.Cleanup(func() { g.Stop(i) }) // before its host closes
+	return h
 }
 
 // Gate has these members run on an application's host from their next start. That host
@@ -71,9 +88,7 @@ func Deal(tb testing.TB, size int, opts ...node.Option) *Group {
 func (g *Group) Gate(members ...int) *Group {
 	g.Helper()
 	for _, i := range members {
-		h, err := gate.NewHost(g.Home(i))
-		g.Check(err)
-		g.Gates[i] = h
+		g.Gates[i] = gate.Wrap(g.NewHost(i, libp2p.ResourceManager(new(network.NullResourceManager))))
 	}
 	return g
 }
