@@ -210,11 +210,11 @@ linters:
           list-mode: lax
           deny: *ours
           allow:
-            - github.com/bcrb-net/bcrb/internal/base/
+            - github.com/bcrb-net/bcrb/internal/api$
             - github.com/bcrb-net/bcrb/internal/format/
             - github.com/bcrb-net/bcrb/internal/home
-            - github.com/bcrb-net/bcrb/keys
             - github.com/bcrb-net/bcrb/node$
+        # Neither imports the other.
         client-and-server:
           files: ["${config-path}/node/client/**", "${config-path}/node/server/**", "!$test"]
           list-mode: lax
@@ -226,6 +226,8 @@ linters:
             - github.com/bcrb-net/bcrb/internal/home
             - github.com/bcrb-net/bcrb/keys
             - github.com/bcrb-net/bcrb/node$
+        # It reaches a node through node/client and node/server, as any program would. Of the
+        # API's own packages it has only the encoder of the lines that tail and export print.
         command:
           files:
             - "${config-path}/cmd/**"
@@ -236,12 +238,19 @@ linters:
           deny: *ours
           allow:
             - github.com/bcrb-net/bcrb/cmd/
-            - github.com/bcrb-net/bcrb/internal/api
+            - github.com/bcrb-net/bcrb/internal/api/msgstream
             - github.com/bcrb-net/bcrb/internal/base/
             - github.com/bcrb-net/bcrb/internal/format/
             - github.com/bcrb-net/bcrb/internal/home
             - github.com/bcrb-net/bcrb/keys
             - github.com/bcrb-net/bcrb/node$
+            - github.com/bcrb-net/bcrb/node/client
+            - github.com/bcrb-net/bcrb/node/server
+        demo:
+          files: ["${config-path}/cmd/bcrb-node/demo.go", "${config-path}/cmd/bcrb-node/internal/demo/**", "!$test"]
+          list-mode: lax
+          deny:
+            - {pkg: github.com/bcrb-net/bcrb/internal/api, desc: use node/client and node/server}
         # Only what a user can import.
         examples:
           files: ["${config-path}/examples/**", "!$test"]

@@ -64,6 +64,11 @@ type Awaited struct {
 	Reason string `json:"reason,omitempty"`
 }
 
+// Copying reports whether the node, as a newcomer, is still copying history. A node of a release
+// without epochs never is, although its status does not call the history complete. Nor is a
+// released member, which has given up whatever it still lacked.
+func (s Status) Copying() bool { return s.SinceEpoch > 0 && !s.HistoryComplete && !s.Released }
+
 func (n *Node) addChanges(s *Status, state *keeper.State, unheard []int) {
 	s.Left, s.Released = state.Role == change.Leaver, state.Released
 	s.Rejoining, s.Notes = namesAt(state.Group, state.Askers), append([]string{}, n.keeper.Notes(state)...)

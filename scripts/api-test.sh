@@ -12,6 +12,6 @@ for release in "${releases[@]}"; do
 	echo "against release ${release:0:7}"
 	.tools/apicheck "$old" .
 	if [[ -f $old/docs/openapi.yaml ]]; then
-		go test ./internal/api -run TestOpenAPIKeepsWhatWasReleased -released "$old/docs/openapi.yaml"
+		go test ./node/server -run TestOpenAPIKeepsWhatWasReleased -released "$old/docs/openapi.yaml"
 	fi
 done

@@ -17,7 +17,7 @@ fi
 
 race() { go test -race -count=1 -p 3 -parallel 4 "$@"; }
 
-race ./node/{client,server} ./internal/{api,engine,store} ./streams ./bootstrap \
+race ./node/{client,server} ./internal/{engine,store} ./streams ./bootstrap \
 	./internal/epoch/{history,keeper,notices} ./internal/base/{connlimit,lend,stall,task} \
 	-skip 'AtEvery|^TestPower|^TestPacer|^TestDamage|^TestOwnChanges|LastKeysAreKept|HundredEpochs|^Fuzz'
 

@@ -10,18 +10,18 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 // reachNode checks that a node which has messages serves the home dir.
-func reachNode(ctx context.Context, client *api.Client, dir string) error {
-	if err := client.Ping(ctx); err != nil || hasJoined(dir) {
+func reachNode(ctx context.Context, c *client.Client, dir string) error {
+	if err := c.Ping(ctx); err != nil || hasJoined(dir) {
 		return err
 	}
-	report, err := client.Report(ctx)
+	report, err := c.Report(ctx)
 	if err == nil && report.Ceremony != nil {
-		return report.Ceremony.Refusal()
+		return report.Ceremony.Err()
 	}
 	return err
 }
@@ -31,10 +31,10 @@ func hasJoined(dir string) bool {
 	return !errors.Is(err, fs.ErrNotExist)
 }
 
-// explainNotRunning finds the cause of [api.ErrNotRunning] and the next step, and
+// explainNotRunning finds the cause of [client.ErrNotRunning] and the next step, and
 // returns any other error, or nil, as it is.
 func explainNotRunning(err error, dir string) error {
-	if !errors.Is(err, api.ErrNotRunning) {
+	if !errors.Is(err, client.ErrNotRunning) {
 		return err
 	}
 	if inUse, _ := home.InUse(dir); inUse { // if that cannot be told, the rest is still so
@@ -48,7 +48,7 @@ func explainNotRunning(err error, dir string) error {
 	switch {
 	case errors.Is(identityErr, home.ErrNoIdentity):
 		return fmt.Errorf("%w, which is not a node's home; check --home, or make one with 'bcrb-node init' or 'bcrb-node testnet'", err)
-	case api.StopCause(err) != "":
+	case client.StopCause(err) != "":
 		return err // the cause brings its own next step
 	case identityErr != nil:
 		return fmt.Errorf("%w: %w", err, identityErr)

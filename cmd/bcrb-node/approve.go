@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 // proposalPatience is how long a proposal has to arrive from the member that made it.
@@ -70,7 +69,7 @@ func (f *approveFlags) run(cmd *cobra.Command, args []string) error {
 		if err != nil {
 			return err
 		}
-		if err := a.client.Approve(ctx, next); api.IsRefusal(err) {
+		if err := a.client.Approve(ctx, next); client.IsRefusal(err) {
 			return err
 		} else if err != nil {
 			return inDoubt(ctx, next, err)
@@ -82,15 +81,16 @@ func (f *approveFlags) run(cmd *cobra.Command, args []string) error {
 	})
 }
 
-func (f *approveFlags) find(ctx context.Context, client *api.Client, arg string) (*keys.Group, error) {
+func (f *approveFlags) find(ctx context.Context, c *client.Client, arg string) (*keys.Group, error) {
 	_, err := os.Lstat(arg)
 	switch {
 	case err == nil:
 		return readProposal(ctx, arg)
 	case strings.Trim(arg, "0123456789abcdefABCDEF- ") == "":
-		// The node must give up before we do, for only it can list the open proposals.
-		patience := min(proposalPatience, cmp.Or(f.timeout*9/10, proposalPatience))
-		return client.Proposal(ctx, arg, patience)
+		ctx, cancel := withTimeout(ctx, proposalPatience)
+		defer cancel()
+		next, err := c.Proposal(ctx, arg)
+		return next, withCause(ctx, err)
 	case errors.Is(err, fs.ErrNotExist):
 		return nil, fmt.Errorf("%.200q is neither a file nor a fingerprint; 'bcrb-node status' lists the open proposals", arg)
 	}

@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 type changeFlags struct {
@@ -102,7 +102,7 @@ func (f *changeFlags) newcomers(cmd *cobra.Command) (members []keys.Member, err 
 
 // propose writes the file, if one is named, before it approves: so a proposal never
 // stands without it, and one that is refused leaves nothing behind.
-func propose(ctx context.Context, client *api.Client, next *keys.Group, file string) error {
+func propose(ctx context.Context, c *client.Client, next *keys.Group, file string) error {
 	if file != "" {
 		err := home.CreateFile(file, next.Marshal(), 0o644)
 		if errors.Is(err, fs.ErrExist) {
@@ -113,11 +113,11 @@ func propose(ctx context.Context, client *api.Client, next *keys.Group, file str
 			return err
 		}
 	}
-	err := client.Approve(ctx, next)
+	err := c.Approve(ctx, next)
 	switch {
 	case err == nil:
 		return nil
-	case !api.IsRefusal(err):
+	case !client.IsRefusal(err):
 		return inDoubt(ctx, next, err)
 	case file != "":
 		return errors.Join(err, os.Remove(file))

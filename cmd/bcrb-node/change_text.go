@@ -146,7 +146,7 @@ func listNames(names []string) string {
 	return display.List(slices.SortedFunc(slices.Values(names), compareNames))
 }
 
-// describeCopying needs a status for which api.IsCopying holds.
+// describeCopying needs a status for which Copying holds.
 func describeCopying(s node.Status) string {
 	rest := display.Count(max(s.Oldest, 1)-1, "message")
 	if s.Retain > 0 {

@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 // waitFlags are those that change and approve share.
@@ -42,7 +42,7 @@ func (f *waitFlags) args(check cobra.PositionalArgs) cobra.PositionalArgs {
 type approver struct {
 	cmd    *cobra.Command
 	dir    string
-	client *api.Client
+	client *client.Client
 	wait   bool
 }
 
@@ -54,7 +54,7 @@ func (f *waitFlags) withNode(cmd *cobra.Command, act func(context.Context, appro
 	}
 	ctx, cancel := withTimeout(cmd.Context(), f.timeout)
 	defer cancel()
-	err = act(ctx, approver{cmd: cmd, dir: dir, client: api.NewClient(dir), wait: f.wait})
+	err = act(ctx, approver{cmd: cmd, dir: dir, client: client.New(dir), wait: f.wait})
 	return explainNotRunning(withCause(ctx, err), dir)
 }
 

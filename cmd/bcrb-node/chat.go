@@ -9,8 +9,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bcrb-net/bcrb/cmd/bcrb-node/internal/chat"
-	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/cmd/bcrb-node/internal/describe"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 const (
@@ -67,29 +68,29 @@ func runChat(cmd *cobra.Command, t target, room chat.Room) error {
 				"and 'bcrb-node approve' at the others", node.ErrNoTopics)
 		}
 	}
-	for _, err := range t.client.Chunks(ctx, api.Query{From: node.Live, Topics: room.Topics()}) {
+	for _, err := range t.client.ReadChunks(ctx, node.Query{From: node.Live, Topics: room.Topics()}, client.ReadOptions{}) {
 		if err != nil {
 			return err
 		}
 	}
 	if isTerminal(cmd.InOrStdin()) && isSmartTerminal(cmd.OutOrStdout()) {
-		return chat.Run(ctx, t.client, room, cmd.InOrStdin(), fileOf(cmd.OutOrStdout()))
+		return chat.Run(ctx, t.client, t.isRemote(), room, cmd.InOrStdin(), fileOf(cmd.OutOrStdout()))
 	}
 	return chatPlainly(cmd, t.client, room)
 }
 
 // chatPlainly is publish --lines --wait and tail at once.
-func chatPlainly(cmd *cobra.Command, client *api.Client, room chat.Room) error {
-	status, err := client.Status(cmd.Context())
+func chatPlainly(cmd *cobra.Command, c *client.Client, room chat.Room) error {
+	status, err := c.Status(cmd.Context())
 	if err != nil {
 		return err
 	}
-	_, origin, err := client.Identify(cmd.Context())
+	origin, err := c.Origin(cmd.Context())
 	if err != nil {
 		return err
 	}
 	view := plainView{
-		client:    client,
+		client:    c,
 		origin:    origin,
 		topics:    room.Topics(),
 		onFailure: func(cause string) { noteFailure(cmd, cause) },
@@ -97,17 +98,17 @@ func chatPlainly(cmd *cobra.Command, client *api.Client, room chat.Room) error {
 		next:      max(status.Oldest, status.Delivered-min(status.Delivered, plainHistory)+1),
 	}
 	defer view.out.progress.clear()
-	if api.IsCopying(status) {
+	if status.Copying() {
 		notef(cmd, "the node is still copying history, so earlier messages may be missing here")
 	} else if err := view.rewind(cmd.Context()); err != nil {
 		return err
 	}
-	defer noteChanges(cmd, client, view.next)()
+	defer noteChanges(cmd, c, view.next)()
 
 	// Whichever direction ends first stops the other.
 	ctx, stop := context.WithCancelCause(cmd.Context())
 	defer stop(nil)
-	p := &publisher{client: client, envelope: node.Envelope{Topic: room.Topic}}
+	p := &publisher{client: c, envelope: node.Envelope{Topic: room.Topic}}
 	sent := make(chan error, 1)
 	go func() {
 		err := sendPlainly(ctx, cmd, p)
@@ -131,30 +132,30 @@ func chatPlainly(cmd *cobra.Command, client *api.Client, room chat.Room) error {
 }
 
 // noteChanges says who joins and leaves from that index on, until stop.
-func noteChanges(cmd *cobra.Command, client *api.Client, from uint64) (stop func()) {
+func noteChanges(cmd *cobra.Command, c *client.Client, from uint64) (stop func()) {
 	var last node.Status
 	told := 1 // epoch 0 is no change
 	look := func(ctx context.Context, status node.Status) {
 		if status.Epoch == last.Epoch && status.Left == last.Left {
 			return
 		}
-		epochs, err := client.Epochs(ctx)
+		epochs, err := c.Epochs(ctx)
 		if err != nil {
 			return // the next look asks again
 		}
 		for last = status; told < len(epochs); told++ {
 			if begun := epochs[told]; begun.FirstIndex >= from {
-				notef(cmd, "before index %d: %s", begun.FirstIndex, api.DescribeChange(epochs[told-1], begun))
+				notef(cmd, "before index %d: %s", begun.FirstIndex, describe.Change(epochs[told-1], begun))
 			}
 		}
 	}
-	stopWatching := watchStatus(cmd.Context(), client, look)
+	stopWatching := watchStatus(cmd.Context(), c, look)
 	return func() {
 		stopWatching()
 		// A short chat may be over before the first look.
 		ctx, cancel := context.WithTimeout(cmd.Context(), statusTimeout)
 		defer cancel()
-		if status, err := client.Status(ctx); err == nil {
+		if status, err := c.Status(ctx); err == nil {
 			look(ctx, status)
 		}
 	}
@@ -164,7 +165,7 @@ func noteChanges(cmd *cobra.Command, client *api.Client, from uint64) (stop func
 // node, and returns once they are delivered.
 func sendPlainly(ctx context.Context, cmd *cobra.Command, p *publisher) error {
 	defer p.watch(cmd, false)()
-	err := sendLines(ctx, newCommandFilter(cmd), false, func(ctx context.Context, batch *api.Batch) error {
+	err := sendLines(ctx, newCommandFilter(cmd), false, func(ctx context.Context, batch [][]byte) error {
 		return whenRunning(ctx, cmd, func() error { return p.sendBatch(ctx, batch) })
 	})
 	if err != nil {
@@ -192,7 +193,7 @@ func whenRunning(ctx context.Context, cmd *cobra.Command, call func() error) err
 
 // plainView prints each message once, over any number of reads.
 type plainView struct {
-	client    *api.Client
+	client    *client.Client
 	origin    string // of next
 	topics    []string
 	onFailure func(cause string)
@@ -205,21 +206,21 @@ func (v *plainView) rewind(ctx context.Context) error {
 	if v.topics == nil {
 		return nil
 	}
-	for m, err := range v.client.Messages(ctx, api.Query{Last: plainHistory, Topics: v.topics, Limit: 1}) {
+	for chunk, err := range v.client.ReadChunks(ctx, node.Query{Last: plainHistory, Topics: v.topics}, client.ReadOptions{Limit: 1}) {
 		if err != nil {
 			return err
 		}
-		v.next = m.Index
+		v.next = chunk[0].Index
 	}
 	return nil
 }
 
 func (v *plainView) print(ctx context.Context, follow bool) error {
-	query := api.Query{From: v.next, Origin: v.origin, Topics: v.topics, Follow: follow, OnFailure: v.onFailure}
+	query := node.Query{From: v.next, Origin: v.origin, Topics: v.topics, Follow: follow}
 	if v.topics != nil {
 		query.Checkpoint = func(p node.Place) error { v.next = p.Next; return nil }
 	}
-	for chunk, err := range v.client.Chunks(ctx, query) {
+	for chunk, err := range v.client.ReadChunks(ctx, query, client.ReadOptions{OnFailure: v.onFailure}) {
 		if err != nil {
 			return err
 		}

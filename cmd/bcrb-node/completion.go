@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 // newCompletionCommand replaces cobra's own, which answers a misspelt shell
@@ -46,7 +46,7 @@ func statusToComplete(cmd *cobra.Command) node.Status {
 	}
 	ctx, cancel := context.WithTimeout(cmd.Context(), diagnosisTimeout)
 	defer cancel()
-	status, _ := api.NewClient(dir).Status(ctx) // a shell has no place for an error
+	status, _ := client.New(dir).Status(ctx) // a shell has no place for an error
 	return status
 }
 

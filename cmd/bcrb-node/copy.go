@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 func newCopyCommand() *cobra.Command {
@@ -33,7 +33,7 @@ copying has ended, run this again.`,
 			}
 			ctx, cancel := withTimeout(cmd.Context(), statusTimeout)
 			defer cancel()
-			if err := copyWithout(ctx, api.NewClient(dir), without); err != nil {
+			if err := copyWithout(ctx, client.New(dir), without); err != nil {
 				return explainNotRunning(withCause(ctx, err), dir)
 			}
 			notef(cmd, "the copying waits no longer for %s; 'bcrb-node status' shows how far it comes", listNames(without))
@@ -46,15 +46,15 @@ copying has ended, run this again.`,
 }
 
 // copyWithout refuses a node that is not copying, as the operator has likely named the wrong home.
-func copyWithout(ctx context.Context, client *api.Client, names []string) error {
-	report, err := client.Report(ctx)
+func copyWithout(ctx context.Context, c *client.Client, names []string) error {
+	report, err := c.Report(ctx)
 	switch {
 	case err != nil:
 		return err
 	case report.Ceremony != nil:
-		return report.Ceremony.Refusal()
-	case !api.IsCopying(report.Status):
+		return report.Ceremony.Err()
+	case !report.Copying():
 		return errors.New("this node is not copying history; run this at a newcomer whose status says that its copying waits")
 	}
-	return client.CopyWithout(ctx, names...)
+	return c.CopyWithout(ctx, names...)
 }

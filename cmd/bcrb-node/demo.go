@@ -15,9 +15,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/bcrb-net/bcrb/cmd/bcrb-node/internal/demo"
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
 	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node/server"
 )
 
 type demoFlags struct {
@@ -105,7 +105,7 @@ func keepGroup(ctx context.Context, group *localgroup.Group, dir string, out io.
 		if n == nil {
 			continue
 		}
-		server, err := api.Serve(n, group.Home(i))
+		s, err := server.Serve(n)
 		if err != nil {
 			stop()
 			return errors.Join(err, members.Wait())
@@ -114,9 +114,9 @@ func keepGroup(ctx context.Context, group *localgroup.Group, dir string, out io.
 		members.Go(func() error {
 			select {
 			case <-running.Done():
-				return server.Close()
+				return s.Close()
 			case <-n.Done():
-				return errors.Join(fmt.Errorf("%s stopped: %w", group.Name(i), n.Err()), server.Close())
+				return errors.Join(fmt.Errorf("%s stopped: %w", group.Name(i), n.Err()), s.Close())
 			}
 		})
 	}

@@ -8,8 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/api/msgstream"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 // exportBuffer is how much output export gathers for one write.
@@ -30,7 +31,7 @@ in a home that may no longer run.`,
 				return err
 			}
 			ctx := cmd.Context()
-			if api.NewClient(dir).Ping(ctx) == nil {
+			if client.New(dir).Ping(ctx) == nil {
 				return fmt.Errorf("the node is running; stop it, or use: bcrb-node tail --home %s --json --no-follow", shellQuote(dir))
 			}
 			_, err = interruptible(ctx, func() (struct{}, error) { return struct{}{}, export(cmd, dir, from) })
@@ -52,7 +53,7 @@ func export(cmd *cobra.Command, dir string, from uint64) error {
 	if former, _ := filepath.Glob(filepath.Join(dir, "set-aside-*")); len(former) > 0 && !reaches(cmd.Context(), dir, 1) {
 		notef(cmd, "this home has no history yet; for what it held before, give --home %s", shellQuote(former[len(former)-1]))
 	}
-	out := newPrinter(cmd, new(api.JSONEncoder).Append)
+	out := newPrinter(cmd, new(msgstream.JSONEncoder).Append)
 	defer out.progress.clear()
 	for m, err := range node.History(cmd.Context(), dir, from) {
 		if err != nil {

@@ -14,7 +14,6 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -206,9 +205,7 @@ func sendWhole(ctx context.Context, in io.Reader, p *publisher) error {
 	if len(message) > node.MaxMessageSize {
 		return errors.New(overLimit("the message") + "; split it, or send a message per line with --lines")
 	}
-	var batch api.Batch
-	batch.Add(message)
-	return p.sendBatch(ctx, &batch)
+	return p.sendBatch(ctx, [][]byte{message})
 }
 
 func overLimit(what string) string {

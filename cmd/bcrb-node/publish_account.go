@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 // diagnosisTimeout bounds asking the node why it keeps a publisher waiting.
@@ -21,7 +21,7 @@ const diagnosisTimeout = time.Second
 
 // publisher sends batches, one at a time to keep their order, and accounts for them.
 type publisher struct {
-	client   *api.Client
+	client   *client.Client
 	envelope node.Envelope
 
 	last       uint64 // seq of the last accepted message
@@ -40,15 +40,19 @@ func (p *publisher) begin() (end func()) {
 	return func() { p.waitingFor.Store(0) }
 }
 
-func (p *publisher) sendBatch(ctx context.Context, batch *api.Batch) error {
+func (p *publisher) sendBatch(ctx context.Context, batch [][]byte) error {
 	defer p.begin()()
-	count := uint64(batch.Len())
-	first, err := p.client.PublishBatchWith(ctx, p.envelope, batch)
+	count := uint64(len(batch))
+	first, err := p.client.PublishWith(ctx, p.envelope, batch...)
 	switch {
 	case err == nil:
 		p.last = first + count - 1
 		p.accepted.Add(count)
-		p.bytes.Add(int64(batch.Size()))
+		var size int64
+		for _, message := range batch {
+			size += int64(len(message))
+		}
+		p.bytes.Add(size)
 	case errors.Is(err, node.ErrUnknownOutcome):
 		p.doubtful = count
 	}

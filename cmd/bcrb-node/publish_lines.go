@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -26,11 +25,11 @@ const (
 
 // sendLines sends each line of in as a message. If a line is refused or the
 // input fails, all the whole lines before it have been sent.
-func sendLines(ctx context.Context, in io.Reader, exact bool, send func(context.Context, *api.Batch) error) error {
+func sendLines(ctx context.Context, in io.Reader, exact bool, send func(context.Context, [][]byte) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	chunks, spare := readChunks(ctx, in)
-	s := &lineSplitter{exact: exact, send: func(batch *api.Batch) error { return send(ctx, batch) }}
+	s := &lineSplitter{exact: exact, send: func(batch [][]byte) error { return send(ctx, batch) }}
 	for {
 		var c chunk
 		select {
@@ -48,7 +47,7 @@ func sendLines(ctx context.Context, in io.Reader, exact bool, send func(context.
 			return s.fail(c.err)
 		}
 		spare <- c.data
-		if len(chunks) == 0 || s.batch.Size() >= batchTarget {
+		if len(chunks) == 0 || len(s.batch.data) >= batchTarget {
 			if err := s.flush(); err != nil {
 				return err
 			}
@@ -58,12 +57,14 @@ func sendLines(ctx context.Context, in io.Reader, exact bool, send func(context.
 
 // sendLinesAtOnce sends all the lines of in as one batch, or none. A key stands for
 // one request, and batches cut as the input arrives would differ on a retry.
-func sendLinesAtOnce(ctx context.Context, in io.Reader, exact bool, send func(context.Context, *api.Batch) error) error {
-	var all api.Batch
-	err := sendLines(ctx, in, exact, func(_ context.Context, part *api.Batch) error {
-		if !all.AddAll(part) {
-			return fmt.Errorf("with --id the lines go as one batch, of at most %d lines and %s; split the input, and give each part its own --id",
-				node.MaxBatchMessages, display.Size(node.MaxBatchSize))
+func sendLinesAtOnce(ctx context.Context, in io.Reader, exact bool, send func(context.Context, [][]byte) error) error {
+	var all lineBatch
+	err := sendLines(ctx, in, exact, func(_ context.Context, part [][]byte) error {
+		for _, line := range part {
+			if !all.add(line) {
+				return fmt.Errorf("with --id the lines go as one batch, of at most %d lines and %s; split the input, and give each part its own --id",
+					node.MaxBatchMessages, display.Size(node.MaxBatchSize))
+			}
 		}
 		return nil
 	})
@@ -73,10 +74,10 @@ func sendLinesAtOnce(ctx context.Context, in io.Reader, exact bool, send func(co
 	if err != nil {
 		return err
 	}
-	if all.Len() == 0 { // or a retry that has lost its input would pass for success
+	if len(all.lines) == 0 { // or a retry that has lost its input would pass for success
 		return errors.New("the input has no lines, and --id needs at least one")
 	}
-	return send(ctx, &all)
+	return send(ctx, all.lines)
 }
 
 // A longLineError is the number of a line that is too long for a message.
@@ -116,11 +117,29 @@ func readChunks(ctx context.Context, in io.Reader) (chunks <-chan chunk, spare c
 	return full, empty
 }
 
+// A lineBatch holds copies of the lines for one call, in memory that it reuses.
+type lineBatch struct {
+	lines [][]byte
+	data  []byte
+}
+
+// add reports false if the line does not fit.
+func (b *lineBatch) add(line []byte) bool {
+	if len(b.lines) == node.MaxBatchMessages || len(b.data)+len(line) > node.MaxBatchSize {
+		return false
+	}
+	b.data = append(b.data, line...)
+	b.lines = append(b.lines, b.data[len(b.data)-len(line):])
+	return true
+}
+
+func (b *lineBatch) reset() { b.lines, b.data = b.lines[:0], b.data[:0] }
+
 // lineSplitter cuts a stream into lines, and gathers them into batches.
 type lineSplitter struct {
 	exact   bool
-	send    func(*api.Batch) error
-	batch   api.Batch
+	send    func([][]byte) error
+	batch   lineBatch
 	partial []byte // the start of a line whose end has not come
 	lines   uint64 // complete so far
 }
@@ -170,11 +189,11 @@ func (s *lineSplitter) add(line []byte) error {
 	if len(line) > node.MaxMessageSize {
 		return s.refuseLongLine()
 	}
-	if !s.batch.Add(line) {
+	if !s.batch.add(line) {
 		if err := s.flush(); err != nil {
 			return err
 		}
-		s.batch.Add(line)
+		s.batch.add(line)
 	}
 	s.lines++
 	return nil
@@ -199,9 +218,9 @@ func (s *lineSplitter) fail(cause error) error {
 }
 
 func (s *lineSplitter) flush() error {
-	if s.batch.Len() == 0 {
+	if len(s.batch.lines) == 0 {
 		return nil
 	}
-	defer s.batch.Reset()
-	return s.send(&s.batch)
+	defer s.batch.reset()
+	return s.send(s.batch.lines)
 }

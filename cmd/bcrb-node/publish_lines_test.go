@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -8,14 +9,13 @@ import (
 	"testing"
 	"testing/iotest"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/node"
 )
 
 // tallyLines runs sendLines, and counts the messages and their bytes.
 func tallyLines(in io.Reader, exact bool) (count, size int, err error) {
-	err = sendLines(context.Background(), in, exact, func(_ context.Context, b *api.Batch) error {
-		count, size = count+b.Len(), size+b.Size()
+	err = sendLines(context.Background(), in, exact, func(_ context.Context, lines [][]byte) error {
+		count, size = count+len(lines), size+len(bytes.Join(lines, nil))
 		return nil
 	})
 	return count, size, err

@@ -6,7 +6,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -59,7 +58,7 @@ func rejoin(cmd *cobra.Command, dir, file string) error {
 	if err != nil {
 		return err
 	}
-	api.DropStopNote(dir) // it would go on saying to rejoin
+	home.DropStopNote(dir) // it would go on saying to rejoin
 	if aside == "" {
 		notef(cmd, "nothing was moved, as rejoin has been run here before")
 	} else {
@@ -90,7 +89,7 @@ func undoRejoin(cmd *cobra.Command, dir string) error {
 	if err != nil {
 		return err
 	}
-	api.DropStopNote(dir) // it is about the rejoin
+	home.DropStopNote(dir) // it is about the rejoin
 	notef(cmd, "put back what was in %s; start the node with: bcrb-node run --home %s", aside, shellQuote(dir))
 	return nil
 }

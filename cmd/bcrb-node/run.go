@@ -12,10 +12,10 @@ import (
 	"github.com/multiformats/go-multiaddr"
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/server"
 )
 
 type runFlags struct {
@@ -80,17 +80,10 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 		return err
 	}
 	defer lock.Close()
-	note := api.NewStopNote(dir)
-	server, err := api.Listen(dir)
-	if err != nil {
-		note.Close(err)
-		return err
-	}
 
-	r := &runner{cmd: cmd, dir: dir, lock: lock, server: server, report: newReporter(cmd)}
+	r := &runner{cmd: cmd, dir: dir, lock: lock, report: newReporter(cmd)}
 	failure := f.openAndWatch(cmd.Context(), r, opts)
 	failure = withCommandAdvice(failure) // clients show it as it is
-	note.Close(failure)
 	return r.stop(failure)
 }
 
@@ -99,7 +92,7 @@ type runner struct {
 	cmd     *cobra.Command
 	dir     string
 	lock    *node.HomeLock
-	server  *api.Server
+	server  *server.Server // nil until it listens
 	report  *reporter
 	monitor *monitor   // nil without metrics
 	node    *node.Node // nil until it is open
@@ -121,7 +114,7 @@ func (f *runFlags) openAndWatch(ctx context.Context, r *runner, opts []node.Opti
 		opts = append(opts, node.WithMetrics(r.monitor.ofNode))
 		notef(r.cmd, "metrics at http://%s/metrics", r.monitor.addr)
 	}
-	if err := r.serveNetwork(f.api, config.API); err != nil {
+	if err := r.listen(f.api, config.API); err != nil {
 		return err
 	}
 	if key := cmp.Or(f.api.KeyFile, config.API.Within(r.dir).KeyFile); key != "" {
@@ -150,12 +143,7 @@ func (f *runFlags) openAndWatch(ctx context.Context, r *runner, opts []node.Opti
 }
 
 func (r *runner) onCeremony(p node.JoinProgress) {
-	// The ceremony has just read both files, and its own errors are the ones to report.
-	id, idErr := home.ReadIdentity(r.dir)
-	group, groupErr := home.ReadGroup(r.dir)
-	if idErr == nil && groupErr == nil {
-		r.server.SetCeremony(group, id.ID(), p)
-	}
+	r.server.SetJoinProgress(p)
 	r.report.ceremony(r.dir, p)
 }
 
@@ -163,6 +151,10 @@ func (r *runner) onCeremony(p node.JoinProgress) {
 func (r *runner) stop(failure error) error {
 	if r.monitor != nil {
 		defer r.monitor.close()
+	}
+	if r.server == nil {
+		home.NewStopNote(r.dir).Close(failure) // as a server would, for the commands that ask why nothing runs
+		return failure
 	}
 	if failure != nil {
 		r.server.Fail(failure)

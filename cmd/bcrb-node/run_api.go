@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/node/server"
 )
 
 // apiFlags are run's settings for the API over the network.
@@ -60,26 +60,27 @@ func (f *apiFlags) over(file home.API, flags *pflag.FlagSet) (home.API, error) {
 	return file, nil
 }
 
-// serveNetwork comes before the node opens, so that a mistake shows at once and clients are told to wait.
-func (r *runner) serveNetwork(f apiFlags, file home.API) error {
+// listen comes before the node opens, so that a mistake shows at once and clients are told to wait.
+func (r *runner) listen(f apiFlags, file home.API) error {
 	config, err := f.over(file.Within(r.dir), r.cmd.Flags())
+	if err != nil {
+		return err
+	}
+	var opts []server.Option
+	if config.Addr != "" {
+		opts = append(opts, server.WithNetwork(server.Network(config)))
+	}
+	if r.monitor != nil {
+		opts = append(opts, server.WithMetrics(r.monitor.ofNode))
+	}
+	r.server, err = server.Listen(r.dir, opts...)
+	if unbound, ok := errors.AsType[*net.OpError](err); ok && unbound.Net != "unix" {
+		return fmt.Errorf("%w; give another address to --api, or as api in config.toml", err)
+	}
 	if err != nil || config.Addr == "" {
 		return err
 	}
-	url, err := r.server.ListenNetwork(r.dir, config)
-	if _, unbound := errors.AsType[*net.OpError](err); unbound {
-		return fmt.Errorf("%w; give another address to --api, or as api in config.toml", err)
-	} else if errors.Is(err, api.ErrPlainHTTP) {
-		return fmt.Errorf("%w; give --api-cert and --api-key, or --api-plain-http if that network is private", err)
-	} else if err != nil {
-		return err
-	}
-	if r.monitor != nil {
-		if err := r.server.RegisterMetrics(r.monitor.ofNode); err != nil {
-			return err
-		}
-	}
-	notef(r.cmd, "API at %s", url)
+	notef(r.cmd, "API at %s", r.server.URL())
 	if tokens, err := home.ReadTokens(r.dir); err == nil && len(tokens) == 0 {
 		notef(r.cmd, "the API admits nobody yet; make a token with 'bcrb-node token add NAME --allow read,publish'")
 	}

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/cmd/bcrb-node/internal/describe"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -24,7 +24,7 @@ func (r *reporter) changes(status node.Status, epochs []node.Epoch) {
 	told := &r.change
 	for ; told.epochs < len(epochs); told.epochs++ {
 		begun := epochs[told.epochs]
-		r.notef("epoch %d, fingerprint %s: %s", begun.Number, begun.Fingerprint, api.DescribeChange(epochs[told.epochs-1], begun))
+		r.notef("epoch %d, fingerprint %s: %s", begun.Number, begun.Fingerprint, describe.Change(epochs[told.epochs-1], begun))
 	}
 	if status.Left && !told.left {
 		r.notef("left: this member is out of the group, and publishes no more; keep it running until it is released")
@@ -32,7 +32,7 @@ func (r *reporter) changes(status node.Status, epochs []node.Epoch) {
 	if status.Released && !told.released {
 		r.notef("released: the group needs this node no more; it serves its own history until you stop it")
 	}
-	copying := api.IsCopying(status)
+	copying := status.Copying()
 	switch {
 	case copying && !told.copying:
 		r.beginWork(describeCopying(status))

@@ -9,7 +9,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -115,7 +114,7 @@ func isCalm(status node.Status) bool {
 	if status.Released {
 		return true
 	}
-	if len(status.Proposals) > 0 || api.IsCopying(status) {
+	if len(status.Proposals) > 0 || status.Copying() {
 		return false
 	}
 	return !slices.ContainsFunc(status.Members, func(m node.MemberStatus) bool { return !m.Online || m.Ahead > 0 })
@@ -149,7 +148,7 @@ func (r *reporter) update(status node.Status) {
 		r.notef("%s", state)
 	}
 	switch {
-	case api.IsCopying(status): // that has the line
+	case status.Copying(): // that has the line
 	case ahead < catchUpFrames:
 		r.progress.clear()
 	case r.progress.due():

@@ -15,9 +15,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 const (
@@ -77,9 +77,9 @@ func newStatusCommand() *cobra.Command {
 
 // awaitStatus asks until the node is ready or wait is over, and at least once. It
 // outwaits a failure, after which a supervisor may start the node again.
-func awaitStatus(cmd *cobra.Command, t target, wait time.Duration) (api.Report, error) {
+func awaitStatus(cmd *cobra.Command, t target, wait time.Duration) (client.Report, error) {
 	ctx, told, pause := cmd.Context(), "", statusRetry
-	if t.client.IsRemote() {
+	if t.isRemote() {
 		pause = remoteStatusRetry
 	}
 	for deadline := time.Now().Add(wait); ; time.Sleep(pause) {
@@ -96,14 +96,14 @@ func awaitStatus(cmd *cobra.Command, t target, wait time.Duration) (api.Report, 
 		if report.Ready || report.Left || !time.Now().Before(deadline) || hopeless {
 			return report, err
 		}
-		if cause := api.StopCause(err); cause != "" && cause != told {
+		if cause := client.StopCause(err); cause != "" && cause != told {
 			told = cause
 			notef(cmd, "waiting for the node to start again; it stopped: %s", cause)
 		}
 	}
 }
 
-func formatCeremony(r api.Report) string {
+func formatCeremony(r client.Report) string {
 	var out strings.Builder
 	fmt.Fprintf(&out, "State  %s\n", display.Escape(inCommandTerms(r.Ceremony.String())))
 	fmt.Fprintf(&out, "Group  %s\n", describeGroup(r.Status))
@@ -256,7 +256,7 @@ func statusNotes(s node.Status) (notes []string) {
 		add(m.Faults > 0, "%s's last fault: %s", m.Name, m.LastFault)
 	}
 	add(s.BlockedVotes > 0, "%s waiting for earlier messages", display.Count(uint64(s.BlockedVotes), "vote"))
-	add(api.IsCopying(s), "%s", describeCopying(s))
+	add(s.Copying(), "%s", describeCopying(s))
 	for _, note := range changeNotes(s) {
 		add(true, "%s", note)
 	}

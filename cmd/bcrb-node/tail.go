@@ -11,9 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/api/msgstream"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 func (f *tailFlags) run(cmd *cobra.Command) error {
@@ -30,7 +31,7 @@ func (f *tailFlags) run(cmd *cobra.Command) error {
 		return t.explain(t.reach(cmd.Context()))
 	}
 	ctx := untilPipeCloses(cmd.Context(), cmd.OutOrStdout())
-	_, err = interruptible(ctx, func() (struct{}, error) { return struct{}{}, f.print(ctx, cmd, t.client, query) })
+	_, err = interruptible(ctx, func() (struct{}, error) { return struct{}{}, f.print(ctx, cmd, t, query) })
 	switch {
 	case err == nil:
 		return nil
@@ -46,35 +47,36 @@ func (f *tailFlags) run(cmd *cobra.Command) error {
 	return t.explain(err)
 }
 
-func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, client *api.Client, query api.Query) error {
+func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, t target, query node.Query) error {
 	out := newPrinter(cmd, f.format())
 	defer out.progress.clear()
 	if f.checkpoints {
-		lines := api.JSONEncoder{GroupCursors: f.groupCursors || query.Group != ""}
+		lines := msgstream.JSONEncoder{GroupCursors: f.groupCursors || query.Group != ""}
 		query.Checkpoint = func(p node.Place) error {
 			out.buf = lines.AppendCheckpoint(out.buf, p)
 			return out.flush()
 		}
 	}
+	opts := client.ReadOptions{Limit: f.count}
 	if f.from <= 1 { // warnPastTheEnd speaks for an index
-		query.OnWarning = func(text string) { notef(cmd, "warning: %s", text) }
+		opts.OnWarning = func(text string) { notef(cmd, "warning: %s", text) }
 	}
-	query.OnFailure = func(cause string) { noteFailure(cmd, cause) }
-	query.OnCopying = func(oldest uint64) {
+	opts.OnFailure = func(cause string) { noteFailure(cmd, cause) }
+	opts.OnCopying = func(oldest uint64) {
 		notef(cmd, "the node is still copying history from the other members, newest first; waiting for it, "+
 			"or give --from %d to start with what is here", oldest)
 	}
-	query.OnPruned = func(count uint64) { notePruned(cmd, count) }
+	opts.OnPruned = func(count uint64) { notePruned(cmd, count) }
 	if query.Follow {
-		defer noteLeaving(ctx, cmd, client)()
+		defer noteLeaving(ctx, cmd, t.client)()
 	}
 	lost := false
-	query.OnLink = func(up bool) {
+	opts.OnLink = func(up bool) {
 		out.progress.clear()
 		if up && out.count == 0 {
-			f.warnPastTheEnd(ctx, cmd, client)
+			f.warnPastTheEnd(ctx, cmd, t.client)
 		}
-		if !up && client.IsRemote() {
+		if !up && t.isRemote() {
 			notef(cmd, "the node does not answer; waiting for it to return")
 		} else if !up {
 			notef(cmd, "the node has stopped; waiting for it to return")
@@ -83,7 +85,7 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, client *api.C
 		}
 		lost = !up
 	}
-	for chunk, err := range client.Chunks(ctx, query) {
+	for chunk, err := range t.client.ReadChunks(ctx, query, opts) {
 		if err != nil {
 			return err
 		}
@@ -99,14 +101,14 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, client *api.C
 
 // warnPastTheEnd is no error, because an index yet to come may be waited for. It
 // asks for the status, which every release of the node gives.
-func (f *tailFlags) warnPastTheEnd(ctx context.Context, cmd *cobra.Command, client *api.Client) {
+func (f *tailFlags) warnPastTheEnd(ctx context.Context, cmd *cobra.Command, c *client.Client) {
 	if f.from <= 1 {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
 	defer cancel()
-	status, err := client.Status(ctx)
-	warning := api.PastTheEnd(f.from, status.Delivered)
+	status, err := c.Status(ctx)
+	warning := msgstream.PastTheEnd(f.from, status.Delivered)
 	if err != nil || warning == "" {
 		return
 	}
@@ -118,9 +120,9 @@ func (f *tailFlags) warnPastTheEnd(ctx context.Context, cmd *cobra.Command, clie
 
 // noteLeaving tells a follower, until stop, if a node of an earlier release will deliver no
 // more. Such a node has no lasting ID in its status, and does not end the stream itself.
-func noteLeaving(ctx context.Context, cmd *cobra.Command, client *api.Client) (stop func()) {
+func noteLeaving(ctx context.Context, cmd *cobra.Command, c *client.Client) (stop func()) {
 	told := false
-	return watchStatus(ctx, client, func(_ context.Context, status node.Status) {
+	return watchStatus(ctx, c, func(_ context.Context, status node.Status) {
 		if status.Left && status.LastingID == "" && !told {
 			notef(cmd, "this member has left the group, so its history ends at index %d", status.Delivered)
 		}
@@ -141,7 +143,7 @@ func noteFailure(cmd *cobra.Command, cause string) {
 func (f *tailFlags) format() messageFormat {
 	switch {
 	case f.json:
-		return (&api.JSONEncoder{Base64: f.base64}).Append
+		return (&msgstream.JSONEncoder{Base64: f.base64}).Append
 	case f.raw:
 		return func(dst []byte, m node.Message) []byte { return append(append(dst, m.Data...), '\n') }
 	}

@@ -5,7 +5,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -62,7 +61,7 @@ a node of another group refuses them.`,
 }
 
 // query checks the flags, and settles those that imply others.
-func (f *tailFlags) query(cmd *cobra.Command) (q api.Query, err error) {
+func (f *tailFlags) query(cmd *cobra.Command) (q node.Query, err error) {
 	given := cmd.Flags().Changed
 	var starts []string
 	for _, name := range []string{"from", "new", "after", "last"} {
@@ -86,7 +85,7 @@ func (f *tailFlags) query(cmd *cobra.Command) (q api.Query, err error) {
 		return q, usageErrorf("give -f or --no-follow, not both")
 	}
 	f.noFollow = f.noFollow || !f.follow
-	q = api.Query{From: f.from, Origin: f.origin, Last: f.last, Topics: f.topics, Limit: f.count, Follow: !f.noFollow}
+	q = node.Query{From: f.from, Origin: f.origin, Last: f.last, Topics: f.topics, Follow: !f.noFollow}
 	if f.onlyNew || given("last") && f.last == 0 {
 		q.From = node.Live
 	}

@@ -11,14 +11,16 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 // A target is the running node that a command uses.
 type target struct {
-	client *api.Client
+	client *client.Client
 	dir    string // empty if it is reached by URL
 }
+
+func (t target) isRemote() bool { return t.dir == "" }
 
 // addTargetFlags gives cmd the flags that findTarget reads.
 func addTargetFlags(cmd *cobra.Command) {
@@ -48,27 +50,29 @@ func findTarget(cmd *cobra.Command) (target, error) {
 		return target{}, usageErrorf("--ca and --plain-http need --url or BCRB_URL")
 	}
 	dir, err := homeDir(cmd)
-	return target{api.NewClient(dir), dir}, err
+	return target{client.New(dir), dir}, err
 }
 
-func remoteTarget(cmd *cobra.Command, source, url string) (_ target, err error) {
-	remote := api.Remote{URL: url, Token: os.Getenv("BCRB_TOKEN")}
-	remote.PlainHTTP, _ = cmd.Flags().GetBool("plain-http") // the flag exists
+func remoteTarget(cmd *cobra.Command, source, url string) (target, error) {
+	var opts []client.Option
+	if plain, _ := cmd.Flags().GetBool("plain-http"); plain { // the flag exists
+		opts = append(opts, client.WithPlainHTTP())
+	}
 	if ca := cmd.Flags().Lookup("ca"); ca.Changed {
-		if remote.TLS, err = trusting(ca.Value.String()); err != nil {
+		config, err := trusting(ca.Value.String())
+		if err != nil {
 			return target{}, fmt.Errorf("--ca: %w", err)
 		}
+		opts = append(opts, client.WithTLS(config))
 	}
-	client, err := api.NewRemoteClient(remote)
+	c, err := client.NewRemote(url, os.Getenv("BCRB_TOKEN"), opts...)
 	switch {
-	case errors.Is(err, api.ErrExposed):
-		return target{}, usageErrorf("%w; use https, or add --plain-http if you trust the network", err)
-	case errors.Is(err, api.ErrMalformedToken):
+	case errors.Is(err, client.ErrMalformedToken):
 		return target{}, fmt.Errorf("BCRB_TOKEN: %w", err)
 	case err != nil:
-		return target{}, usageErrorf("%s: %w", source, err)
+		return target{}, usageErrorf("%s: %w", source, withCommandAdvice(err))
 	}
-	return target{client: client}, nil
+	return target{client: c}, nil
 }
 
 func trusting(file string) (*tls.Config, error) {
@@ -85,23 +89,23 @@ func trusting(file string) (*tls.Config, error) {
 
 // reach checks that a node which has messages is there.
 func (t target) reach(ctx context.Context) error {
-	if !t.client.IsRemote() {
+	if !t.isRemote() {
 		return reachNode(ctx, t.client, t.dir)
 	}
 	report, err := t.client.Report(ctx)
 	switch {
-	case errors.Is(err, api.ErrStarting):
+	case errors.Is(err, client.ErrStarting):
 		return nil // it is opening its home, and requests wait for that
 	case err == nil && report.Ceremony != nil:
-		return report.Ceremony.Refusal()
+		return report.Ceremony.Err()
 	}
 	return err
 }
 
 // isHopeless reports whether asking again cannot mend err.
 func (t target) isHopeless(err error) bool {
-	if t.client.IsRemote() {
-		return !api.IsPassing(err) && !errors.Is(err, context.DeadlineExceeded)
+	if t.isRemote() {
+		return !client.IsTemporary(err) && !errors.Is(err, context.DeadlineExceeded)
 	}
 	return checkRetired(t.dir) != nil
 }
@@ -112,16 +116,16 @@ func (t target) explain(err error) error {
 	_, untrusted := errors.AsType[x509.UnknownAuthorityError](err)
 	_, misnamed := errors.AsType[x509.HostnameError](err)
 	switch {
-	case !t.client.IsRemote():
+	case !t.isRemote():
 		return explainNotRunning(err, t.dir)
 	case untrusted:
 		return fmt.Errorf("%w; give the certificate of its authority with --ca FILE", err)
 	case misnamed:
 		return fmt.Errorf("%w; the certificate's subjectAltName must list the URL's host", err)
-	case errors.Is(err, api.ErrNotRunning):
+	case errors.Is(err, client.ErrNotRunning):
 		return fmt.Errorf("%w; check the URL, and that the node runs with --api", err)
-	case errors.Is(err, api.ErrUnauthorized) && os.Getenv("BCRB_TOKEN") == "":
-		return fmt.Errorf("%w: BCRB_TOKEN is not set; the node's owner makes a token with 'bcrb-node token add'", api.ErrUnauthorized)
+	case errors.Is(err, client.ErrUnauthorized) && os.Getenv("BCRB_TOKEN") == "":
+		return fmt.Errorf("%w: BCRB_TOKEN is not set; the node's owner makes a token with 'bcrb-node token add'", client.ErrUnauthorized)
 	}
 	return err
 }

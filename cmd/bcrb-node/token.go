@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"text/tabwriter"
@@ -9,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 // tokenPatience bounds the wait for other token commands, and for a running node.
@@ -146,7 +147,7 @@ func removeToken(cmd *cobra.Command, name string) error {
 		return err
 	}
 	notef(cmd, "removed the token %s", name)
-	if err := api.ApplyTokens(ctx, dir); err != nil {
+	if err := client.New(dir).ReloadTokens(ctx); err != nil && !errors.Is(err, client.ErrNotRunning) {
 		notef(cmd, "%v; it refuses the token all the same, but may take a moment to end its open streams", err)
 	}
 	return nil

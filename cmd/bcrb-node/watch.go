@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 const (
@@ -22,12 +22,12 @@ const (
 
 // watchStatus calls look with the node's status now and then, starting at once, until
 // stop. It passes over the times when the node does not answer.
-func watchStatus(ctx context.Context, client *api.Client, look func(context.Context, node.Status)) (stop func()) {
+func watchStatus(ctx context.Context, c *client.Client, look func(context.Context, node.Status)) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
 		for {
-			if report, err := client.Report(ctx); err == nil && report.Ceremony == nil {
+			if report, err := c.Report(ctx); err == nil && report.Ceremony == nil {
 				look(ctx, report.Status)
 			}
 			select {

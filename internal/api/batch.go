@@ -3,17 +3,19 @@ package api
 import (
 	"encoding/binary"
 	"fmt"
+	"slices"
 
 	"github.com/bcrb-net/bcrb/node"
 )
 
 const (
-	lengthSize   = 4
-	maxBatchBody = node.MaxBatchSize + lengthSize*node.MaxBatchMessages
+	lengthSize = 4
+	// MaxBatchBody is the size of the largest batch.
+	MaxBatchBody = node.MaxBatchSize + lengthSize*node.MaxBatchMessages
 )
 
-// Batch gathers messages for [Client.PublishBatch], in the form in which they
-// are sent: each after its length. The zero value is empty.
+// A Batch is the body of POST /v1/batches: each message after its length.
+// The zero value is empty.
 type Batch struct {
 	body  []byte
 	count int
@@ -30,14 +32,11 @@ func (b *Batch) Add(message []byte) bool {
 	return true
 }
 
-// AddAll copies another batch's messages into this one, or reports that they do not all fit.
-func (b *Batch) AddAll(other *Batch) bool {
-	if b.count+other.count > node.MaxBatchMessages || b.Size()+other.Size() > node.MaxBatchSize {
-		return false
-	}
-	b.body, b.count = append(b.body, other.body...), b.count+other.count
-	return true
-}
+// Grow makes room for that many more messages, of size bytes in all.
+func (b *Batch) Grow(count, size int) { b.body = slices.Grow(b.body, lengthSize*count+size) }
+
+// Bytes returns the body, without copying it.
+func (b *Batch) Bytes() []byte { return b.body }
 
 // Len returns the number of messages.
 func (b *Batch) Len() int { return b.count }
@@ -45,13 +44,10 @@ func (b *Batch) Len() int { return b.count }
 // Size returns the sum of the messages' lengths.
 func (b *Batch) Size() int { return len(b.body) - lengthSize*b.count }
 
-// Reset empties the batch and keeps its memory.
-func (b *Batch) Reset() { b.body, b.count = b.body[:0], 0 }
-
-// splitBatch appends the messages in body to dst, without copying them.
-func splitBatch(dst [][]byte, body []byte) ([][]byte, error) {
+// SplitBatch returns the messages in body, without copying them.
+func SplitBatch(body []byte) (messages [][]byte, err error) {
 	if len(body) == 0 {
-		return nil, fmt.Errorf("%w: a batch needs at least one message", errBadRequest)
+		return nil, fmt.Errorf("%w: a batch needs at least one message", ErrBadRequest)
 	}
 	for count := 1; len(body) > 0; count++ {
 		if count > node.MaxBatchMessages {
@@ -59,10 +55,10 @@ func splitBatch(dst [][]byte, body []byte) ([][]byte, error) {
 		}
 		if len(body) < lengthSize || uint64(binary.BigEndian.Uint32(body)) > uint64(len(body)-lengthSize) {
 			return nil, fmt.Errorf("%w: message %d is cut short; each is a 4-byte big-endian length and that many bytes",
-				errBadRequest, count)
+				ErrBadRequest, count)
 		}
 		end := lengthSize + int(binary.BigEndian.Uint32(body))
-		dst, body = append(dst, body[lengthSize:end:end]), body[end:]
+		messages, body = append(messages, body[lengthSize:end:end]), body[end:]
 	}
-	return dst, nil
+	return messages, nil
 }

@@ -1,5 +1,3 @@
-// Package api is the HTTP interface on a running node's socket, and its client.
-// docs/api.md describes the requests.
 package api
 
 import (
@@ -28,29 +26,26 @@ var (
 	ErrBusy = errors.New("too many clients")
 )
 
+// These are the API's other errors. ErrRefused is the node's no to a step in a change of members.
 var (
-	errDropped    = errors.New("connection dropped")
-	errBadRequest = errors.New("bad request")
-	errNotFound   = errors.New("not found")
-	errMethod     = errors.New("method not allowed")
-	errRefused    = errors.New("refused")
+	ErrDropped    = errors.New("connection dropped")
+	ErrBadRequest = errors.New("bad request")
+	ErrNotFound   = errors.New("not found")
+	ErrMethod     = errors.New("method not allowed")
+	ErrRefused    = errors.New("refused")
 )
 
-// A refusal is the node's no to a step in a change of members, in its own words.
-type refusal struct{ error }
-
-func (r refusal) Unwrap() []error { return []error{r.error, errRefused} }
-
-func isAny(err error, kinds ...error) bool {
+// IsAny reports whether err matches one of the kinds.
+func IsAny(err error, kinds ...error) bool {
 	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
 }
 
-// errorKinds maps errors to their form on the wire and back. The first match
+// ErrorKinds maps errors to their form on the wire and back. The first match
 // wins, so that no other cause can hide an unknown outcome.
-var errorKinds = []struct {
-	err    error
-	code   string
-	status int
+var ErrorKinds = []struct {
+	Err    error
+	Code   string
+	Status int
 }{
 	{node.ErrUnknownOutcome, "unknown_outcome", http.StatusInternalServerError},
 	{node.ErrTooLarge, "too_large", http.StatusRequestEntityTooLarge},
@@ -61,96 +56,91 @@ var errorKinds = []struct {
 	{node.ErrNoTopics, "no_topics", http.StatusConflict},
 	{ErrUnauthorized, "unauthorized", http.StatusUnauthorized},
 	{ErrForbidden, "forbidden", http.StatusForbidden},
-	{node.ErrLeft, codeLeft, http.StatusConflict},
+	{node.ErrLeft, CodeLeft, http.StatusConflict},
 	{node.ErrMessageLost, "message_lost", http.StatusConflict},
 	{node.ErrProposalLost, "proposal_lost", http.StatusConflict},
 	{node.ErrClosed, "closed", http.StatusServiceUnavailable},
 	{ErrStarting, "starting", http.StatusServiceUnavailable},
 	{ErrBusy, "busy", http.StatusServiceUnavailable},
-	{errDropped, "dropped", http.StatusRequestTimeout},
+	{ErrDropped, "dropped", http.StatusRequestTimeout},
 	{context.DeadlineExceeded, "timeout", http.StatusServiceUnavailable},
 	{context.Canceled, "canceled", http.StatusServiceUnavailable},
-	{errBadRequest, "bad_request", http.StatusBadRequest},
-	{errNotFound, "not_found", http.StatusNotFound},
-	{errMethod, "method_not_allowed", http.StatusMethodNotAllowed},
-	{errRefused, "refused", http.StatusUnprocessableEntity},
+	{ErrBadRequest, "bad_request", http.StatusBadRequest},
+	{ErrNotFound, "not_found", http.StatusNotFound},
+	{ErrMethod, "method_not_allowed", http.StatusMethodNotAllowed},
+	{ErrRefused, "refused", http.StatusUnprocessableEntity},
 }
 
+// The codes that are needed by name.
 const (
-	codeLeft   = "left"
-	codeFailed = "failed" // for every error of no known kind
+	CodeLeft   = "left"
+	CodeFailed = "failed" // for every error of no known kind
 )
 
-// failure is the body of every error response. As an error it matches the one
+// Failure is the body of every error response. As an error it matches the one
 // that the node returned.
-type failure struct {
+type Failure struct {
 	Message string `json:"error"`
 	Code    string `json:"code"`
 	Cause   string `json:"cause,omitempty"` // what stopped the node, if it failed
 }
 
-// stoppedBy returns the answer of a node that has stopped for that cause.
-func stoppedBy(cause error) error {
-	if errors.Is(cause, node.ErrClosed) {
-		return node.ErrClosed
-	}
-	return &failure{Message: "the node stopped: " + cause.Error(), Code: "closed", Cause: cause.Error()}
-}
-
 // StopCause returns what stopped the node, if err comes of its having failed.
 func StopCause(err error) string {
-	if f, ok := errors.AsType[*failure](err); ok {
+	if f, ok := errors.AsType[*Failure](err); ok {
 		return f.Cause
 	}
-	if absent, ok := errors.AsType[*notRunningError](err); ok {
-		return absent.cause
+	if absent, ok := errors.AsType[*NotRunningError](err); ok {
+		return absent.Cause
 	}
 	return ""
 }
 
-type notRunningError struct {
-	dir   string
-	cause string // from the home's stop note
+// A NotRunningError is [ErrNotRunning] for a home.
+type NotRunningError struct {
+	Dir   string
+	Cause string // from the home's stop note
 }
 
-func (e *notRunningError) Error() string {
-	text := ErrNotRunning.Error() + " in " + e.dir
-	if e.cause != "" {
-		text += "; its last run stopped: " + e.cause
+func (e *NotRunningError) Error() string {
+	text := ErrNotRunning.Error() + " in " + e.Dir
+	if e.Cause != "" {
+		text += "; its last run stopped: " + e.Cause
 	}
 	return text
 }
 
-func (*notRunningError) Unwrap() error { return ErrNotRunning }
+func (*NotRunningError) Unwrap() error { return ErrNotRunning }
 
-func newFailure(err error) (f *failure, status int) {
-	for _, kind := range errorKinds {
-		if errors.Is(err, kind.err) {
-			return &failure{err.Error(), kind.code, StopCause(err)}, kind.status
+// NewFailure returns the body and the status of the response that reports err.
+func NewFailure(err error) (f *Failure, status int) {
+	for _, kind := range ErrorKinds {
+		if errors.Is(err, kind.Err) {
+			return &Failure{err.Error(), kind.Code, StopCause(err)}, kind.Status
 		}
 	}
-	return &failure{Message: err.Error(), Code: codeFailed}, http.StatusInternalServerError
+	return &Failure{Message: err.Error(), Code: CodeFailed}, http.StatusInternalServerError
 }
 
-// status returns the one that goes with the code, or 0 if that is unknown.
-func (f *failure) status() int {
-	for _, kind := range errorKinds {
-		if kind.code == f.Code {
-			return kind.status
+// Status returns the HTTP status that goes with the code, or 0 if that is unknown.
+func (f *Failure) Status() int {
+	for _, kind := range ErrorKinds {
+		if kind.Code == f.Code {
+			return kind.Status
 		}
 	}
-	if f.Code == codeFailed {
+	if f.Code == CodeFailed {
 		return http.StatusInternalServerError
 	}
 	return 0
 }
 
-func (f *failure) Error() string { return f.Message }
+func (f *Failure) Error() string { return f.Message }
 
-func (f *failure) Unwrap() error {
-	for _, kind := range errorKinds {
-		if kind.code == f.Code {
-			return kind.err
+func (f *Failure) Unwrap() error {
+	for _, kind := range ErrorKinds {
+		if kind.Code == f.Code {
+			return kind.Err
 		}
 	}
 	return nil

@@ -23,5 +23,5 @@ func shortAlias(dir string) (alias string, release func(), err error) {
 }
 
 // restrictToOwner has nothing to set before bind on these systems. Until
-// listen changes the socket's mode, the home's own mode guards it.
+// the server changes the socket's mode, the home's own mode guards it.
 func restrictToOwner(_, _ string, _ syscall.RawConn) error { return nil }

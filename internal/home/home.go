@@ -37,6 +37,10 @@ const (
 	InitAdvice   = "make one with node.Init, or open another home"
 	JoinAdvice   = "join one by passing node.WithJoin to node.Open"
 	RejoinAdvice = "call node.Rejoin and open the node again"
+
+	// These two are for the API's server and client, when they refuse plain HTTP.
+	ServeTLSAdvice = "set CertFile and KeyFile, or PlainHTTP if that network is private"
+	DialTLSAdvice  = "use https, or client.WithPlainHTTP if you trust the network"
 )
 
 // ReadIdentity reads the home's identity, or fails with [ErrNoIdentity].

@@ -132,7 +132,7 @@ func (p *parcel) finish(first uint64, err error) {
 // A queue sends one parcel at a time, since concurrent requests have no set order. Its
 // goroutine runs only while there is something to send.
 type queue struct {
-	api *api.Client
+	client *Client
 
 	mu      sync.Mutex
 	parcels []*parcel          // the first is under way, and takes no more messages
@@ -176,7 +176,7 @@ func (q *queue) add(s *stream, e node.Envelope, payload []byte) (_ Receipt, full
 		go func() {
 			defer cancel()
 			for next := p; next != nil; {
-				next = q.settle(q.api.PublishBatchWith(ctx, next.envelope, &next.batch))
+				next = q.settle(q.client.sendBatch(ctx, next.envelope, &next.batch))
 			}
 		}()
 	}

@@ -1,20 +1,22 @@
-package client_test
+package client
 
 import (
 	"context"
 	"errors"
 	"fmt"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/bcrb-net/bcrb/node"
-	"github.com/bcrb-net/bcrb/node/client"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 	"github.com/bcrb-net/bcrb/node/server"
 )
 
 func TestAStreamKeepsItsOrder(t *testing.T) {
-	ctx, n, _, c := start(t)
+	t.Parallel()
+	ctx, n := testContext(t), nodetest.New(t, 1).Node(0)
+	_, c := serveRemotely(t, n, false)
 	const count = 3000
 	envelope := func(i int) node.Envelope {
 		e := node.Envelope{Topic: fmt.Sprint("part/", i/1000)}
@@ -23,7 +25,7 @@ func TestAStreamKeepsItsOrder(t *testing.T) {
 		}
 		return e
 	}
-	var receipts []client.Receipt
+	var receipts []Receipt
 	var payload []byte
 	for i := range count {
 		payload = fmt.Appendf(payload[:0], "%4000d", i) // more in all than may wait
@@ -33,7 +35,7 @@ func TestAStreamKeepsItsOrder(t *testing.T) {
 		t.Errorf("Publish overtook the stream, and got seq %d", seq)
 	}
 	must(0, errors.Join(c.Flush(ctx), n.AwaitDelivery(ctx, count)))
-	for i, m := range read(ctx, n, node.Query{}).messages[:count] {
+	for i, m := range must(collect(n.Read(ctx, node.Query{})))[:count] {
 		if must(receipts[i].Wait(ctx)) != m.Seq || string(m.Data) != fmt.Sprintf("%4000d", i) || m.Topic != envelope(i).Topic {
 			t.Fatalf("message %d has seq %d, topic %q and ends in %q", i, m.Seq, m.Topic, m.Data[3990:])
 		}
@@ -41,7 +43,10 @@ func TestAStreamKeepsItsOrder(t *testing.T) {
 }
 
 func TestAFailureLeavesNoGapInAStream(t *testing.T) {
-	ctx, n, c, other := start(t)
+	t.Parallel()
+	ctx, n := testContext(t), nodetest.New(t, 1).Node(0)
+	_, other := serveRemotely(t, n, false)
+	c := New(n.Home())
 	key := node.Envelope{Key: "used"}
 	must(c.PublishWith(ctx, key, []byte("first")))
 	failed := must(c.PublishAsyncWith(ctx, key, []byte("another")))
@@ -69,15 +74,15 @@ func TestAFailureLeavesNoGapInAStream(t *testing.T) {
 func TestAClientPublishesAgainAfterResume(t *testing.T) {
 	t.Parallel()
 	ctx, n := t.Context(), nodetest.New(t, 1).Node(0)
-	c := client.New(n.Home())
+	c := New(n.Home())
 	c.Resume() // nothing has failed
 	failed := must(c.PublishAsync(ctx, []byte("one")))
-	if err := c.Flush(ctx); !errors.Is(err, client.ErrNotRunning) {
+	if err := c.Flush(ctx); !errors.Is(err, ErrNotRunning) {
 		t.Fatalf("with no server, Flush gave %v", err)
 	}
 	defer must(server.Serve(n)).Close()
 	_, asyncErr := c.PublishAsync(ctx, []byte("past the gap"))
-	if _, err := c.Publish(ctx, []byte("past the gap")); !errors.Is(err, client.ErrEarlierFailure) || !errors.Is(asyncErr, client.ErrEarlierFailure) {
+	if _, err := c.Publish(ctx, []byte("past the gap")); !errors.Is(err, ErrEarlierFailure) || !errors.Is(asyncErr, ErrEarlierFailure) {
 		t.Fatalf("before Resume, publishing gave %v and %v", err, asyncErr)
 	}
 
@@ -87,7 +92,7 @@ func TestAClientPublishesAgainAfterResume(t *testing.T) {
 	if second := must(c.Publish(ctx, []byte("two"))); must(again.Wait(ctx)) != 1 || second != 2 {
 		t.Errorf("the stream went on with seq %d", second)
 	}
-	if _, err := failed.Wait(ctx); !errors.Is(err, client.ErrNotRunning) {
+	if _, err := failed.Wait(ctx); !errors.Is(err, ErrNotRunning) {
 		t.Errorf("the first receipt now says %v", err)
 	}
 }
@@ -98,17 +103,16 @@ func TestAStreamIsBoundedAndEndsAtClose(t *testing.T) {
 	g.Stop(2)
 	g.Stop(3)
 	n := g.Node(0)
-	defer must(server.Serve(n)).Close()
-	c := client.New(n.Home())
+	_, c := serve(t, n)
 
 	// With no quorum the node soon takes no more. To stop early would weaken the test, and not fail it.
-	var receipts []client.Receipt
+	var receipts []Receipt
 	for err := error(nil); err == nil; {
 		if len(receipts) > 200 {
 			t.Fatal("it took 200 MiB for a group that delivers nothing")
 		}
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
-		var r client.Receipt
+		var r Receipt
 		if r, err = c.PublishAsync(ctx, make([]byte, 1<<20)); err == nil {
 			receipts = append(receipts, r)
 		}
@@ -129,4 +133,28 @@ func TestAStreamIsBoundedAndEndsAtClose(t *testing.T) {
 	if c.Flush(t.Context()) == nil {
 		t.Error("Flush hid the loss")
 	}
+}
+
+// The test plays the queue's goroutine, so that Resume comes before any waiting call has woken.
+func TestCallsThatWaitAcrossAResumeLearnOfTheFailure(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c, results := New(t.TempDir()), make(chan error)
+		underWay := &parcel{done: make(chan struct{})}
+		c.queue.parcels, c.queue.waiting = []*parcel{underWay}, maxWaiting
+		go func() { _, err := c.PublishAsync(context.Background(), nil); results <- err }()
+		go func() { _, err := c.Publish(context.Background(), nil); results <- err }()
+		go func() { results <- c.Flush(context.Background()) }()
+		synctest.Wait()
+
+		c.queue.mu.Lock()
+		c.queue.parcels, c.queue.waiting, c.queue.stream.failure = nil, 0, node.ErrKeyReused
+		c.queue.mu.Unlock()
+		c.Resume()
+		underWay.finish(0, node.ErrKeyReused)
+		for range 3 {
+			if err := <-results; !errors.Is(err, ErrEarlierFailure) && !errors.Is(err, node.ErrKeyReused) {
+				t.Errorf("a call gave %v", err)
+			}
+		}
+	})
 }

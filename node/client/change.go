@@ -2,44 +2,106 @@ package client
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
+	"net/http"
+	"net/url"
+	"time"
 
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node"
 )
 
-var errNoSuccessor = errors.New("the successor is nil; get one from Successor or Proposal")
+var (
+	errOldNode     = errors.New("the running node is of a release that cannot change members; restart it with this bcrb-node")
+	errNoSuccessor = errors.New("the successor is nil; get one from Successor or Proposal")
+)
+
+// Epochs is [node.Node.Epochs].
+func (c *Client) Epochs(ctx context.Context) ([]node.Epoch, error) {
+	answer, err := askOfChange[api.EpochsAnswer](ctx, c, http.MethodGet, api.PathEpochs, nil)
+	return answer.Epochs, err
+}
 
 // Successor is [node.Node.Successor]. Like the other calls that change the members, it
 // works only on the socket, and gets [ErrForbidden] over the network.
 func (c *Client) Successor(ctx context.Context, add []keys.Member, remove ...string) (*keys.Group, error) {
-	return c.api.Successor(ctx, add, remove...)
+	request := api.ChangeRequest{Remove: remove}
+	for _, m := range add {
+		request.Add = append(request.Add, m.Lines()...)
+	}
+	body, err := json.Marshal(request)
+	if err != nil {
+		return nil, err
+	}
+	return c.askForSuccessor(ctx, http.MethodPost, api.PathSuccessors, body)
 }
 
-// Proposal is [node.Node.Proposal].
+// Proposal is [node.Node.Proposal]. It gives up a moment before the context's deadline, since
+// only the node can make the error that lists the open proposals.
 func (c *Client) Proposal(ctx context.Context, fingerprint string) (*keys.Group, error) {
-	return c.api.Proposal(ctx, fingerprint, 0)
+	query := url.Values{"fingerprint": {fingerprint}}
+	if deadline, ok := ctx.Deadline(); ok {
+		left := time.Until(deadline)
+		query.Set("timeout", max(left-min(left/10, time.Second), time.Millisecond).String())
+	}
+	return c.askForSuccessor(ctx, http.MethodGet, api.PathProposal+"?"+query.Encode(), nil)
 }
 
-// Approve is [node.Node.Approve]. It is safe to repeat.
+// Approve is [node.Node.Approve]. It is safe to repeat; see also [IsRefusal].
 func (c *Client) Approve(ctx context.Context, successor *keys.Group) error {
 	if successor == nil {
 		return errNoSuccessor
 	}
-	return c.api.Approve(ctx, successor)
+	_, err := askOfChange[api.SuccessorAnswer](ctx, c, http.MethodPost, api.PathApproval, successor.Marshal())
+	return err
 }
 
 // Withdraw is [node.Node.Withdraw].
-func (c *Client) Withdraw(ctx context.Context) error { return c.api.Withdraw(ctx) }
+func (c *Client) Withdraw(ctx context.Context) error {
+	_, err := askOfChange[struct{}](ctx, c, http.MethodDelete, api.PathApproval, nil)
+	return err
+}
+
+// CopyWithout is [node.Node.CopyWithout].
+func (c *Client) CopyWithout(ctx context.Context, names ...string) error {
+	_, err := askJSON[struct{}](ctx, c, http.MethodPost, api.PathCopying+"?"+url.Values{"without": names}.Encode(), nil)
+	if errors.Is(err, api.ErrNotFound) {
+		return errors.New("the running node is of a release that cannot do that; restart it with this bcrb-node")
+	}
+	return err
+}
 
 // AwaitChange is [node.Node.AwaitChange], and waits through restarts of the node.
 func (c *Client) AwaitChange(ctx context.Context, successor *keys.Group) error {
 	if successor == nil {
 		return errNoSuccessor
 	}
-	return c.api.AwaitChange(ctx, successor)
+	for {
+		_, err := askOfChange[api.SuccessorAnswer](ctx, c, http.MethodPost, api.PathOutcome, successor.Marshal())
+		if !IsTemporary(err) {
+			return err
+		}
+		if task.Sleep(ctx, redialInterval) != nil {
+			return ctx.Err()
+		}
+	}
 }
 
-// CopyWithout is [node.Node.CopyWithout].
-func (c *Client) CopyWithout(ctx context.Context, names ...string) error {
-	return c.api.CopyWithout(ctx, names...)
+func (c *Client) askForSuccessor(ctx context.Context, method, target string, body []byte) (*keys.Group, error) {
+	answer, err := askOfChange[api.SuccessorAnswer](ctx, c, method, target, body)
+	if err != nil {
+		return nil, err
+	}
+	return keys.ParseGroup([]byte(answer.File))
+}
+
+func askOfChange[T any](ctx context.Context, c *Client, method, target string, body []byte) (T, error) {
+	answer, err := askJSON[T](ctx, c, method, target, body)
+	if errors.Is(err, api.ErrNotFound) {
+		err = errOldNode
+	}
+	return answer, err
 }

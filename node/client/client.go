@@ -4,80 +4,46 @@
 // A [Client] has the methods of [node.Node] for publishing, reading, status and changing
 // members, which are documented there. Those that cannot fail there take a context and
 // return an error here. Errors match those of package node with [errors.Is].
+// A Client is a [node.Publisher] and a [node.Reader].
 package client
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
-	"iter"
-	"maps"
-	"slices"
+	"net/http"
 
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A call that fails with any of these had no effect.
-var (
-	// ErrNotRunning means that no node answers in the home, or at the URL.
-	ErrNotRunning = api.ErrNotRunning
-	// ErrStarting means that the node is opening its home, or has yet to join its group.
-	ErrStarting = api.ErrStarting
-	// ErrBusy means that the node has its limit of clients, so try again later.
-	ErrBusy = api.ErrBusy
-	// ErrUnauthorized means that the token is missing, wrong or removed.
-	ErrUnauthorized = api.ErrUnauthorized
-	// ErrForbidden means that the token lacks the right to a call.
-	ErrForbidden = api.ErrForbidden
-)
-
 // A Client talks to one node. It is safe for concurrent use, and outlives restarts of the node.
 // If a message of [Client.PublishAsync] fails, as it may in one, call [Client.Resume] to publish again.
 type Client struct {
-	api   *api.Client
-	queue *queue
+	// On the socket each call has a connection of its own. That costs microseconds, and spares
+	// the doubt that a pooled one leaves when it turns out to be dead. On the network a
+	// connection is kept for a moment, and checked before it is used again.
+	dir    string
+	remote *remote // instead of dir
+	queue  *queue
 }
 
-func wrap(c *api.Client) *Client { return &Client{c, &queue{api: c, stream: new(stream)}} }
-
 // New returns a client for the node whose home is dir. It does not connect yet.
-func New(dir string) *Client { return wrap(api.NewClient(dir)) }
+func New(dir string) *Client { return newClient(dir, nil) }
 
-// An Option changes how [NewRemote] reaches a node.
-type Option func(*settings)
-
-type settings struct{ remote api.Remote }
-
-// WithTLS sets the configuration for an https URL, as to trust a private authority.
-func WithTLS(config *tls.Config) Option { return func(s *settings) { s.remote.TLS = config } }
-
-// WithPlainHTTP allows an http URL beyond this machine, which shows the token and the
-// messages to the network.
-func WithPlainHTTP() Option { return func(s *settings) { s.remote.PlainHTTP = true } }
-
-// NewRemote returns a client for the node at url, which may have a path under which a
-// proxy serves it. It does not connect yet.
-func NewRemote(url, token string, opts ...Option) (*Client, error) {
-	s := settings{api.Remote{URL: url, Token: token}}
-	for _, opt := range opts {
-		opt(&s)
-	}
-	c, err := api.NewRemoteClient(s.remote)
-	if errors.Is(err, api.ErrExposed) {
-		return nil, fmt.Errorf("%w; use https, or client.WithPlainHTTP if you trust the network", err)
-	} else if err != nil {
-		return nil, err
-	}
-	return wrap(c), nil
+func newClient(dir string, r *remote) *Client {
+	c := &Client{dir: dir, remote: r}
+	c.queue = &queue{client: c, stream: new(stream)}
+	return c
 }
 
 // Close gives up the messages of [Client.PublishAsync] that are not accepted yet, and closes
 // the connections that are kept for later calls. It does not stop the node, or other calls.
 func (c *Client) Close() error {
 	c.queue.abandon()
-	c.api.CloseIdle()
+	if c.remote != nil {
+		c.remote.closeIdle()
+	}
 	return nil
 }
 
@@ -96,7 +62,12 @@ func (c *Client) PublishBatch(ctx context.Context, payloads [][]byte) (first uin
 // PublishWith is [node.Node.PublishWith]. With a key, repeat the call at the same node
 // after an unknown outcome.
 func (c *Client) PublishWith(ctx context.Context, e node.Envelope, payloads ...[]byte) (first uint64, err error) {
+	var size int
+	for _, payload := range payloads {
+		size += len(payload)
+	}
 	var batch api.Batch
+	batch.Grow(min(len(payloads), node.MaxBatchMessages), min(size, node.MaxBatchSize))
 	for _, payload := range payloads {
 		if !batch.Add(payload) {
 			return 0, fmt.Errorf("%w: one call takes up to %d messages, and %d bytes in all",
@@ -106,43 +77,16 @@ func (c *Client) PublishWith(ctx context.Context, e node.Envelope, payloads ...[
 	if err := c.queue.awaitTurn(ctx); err != nil { // so that seqs follow the order of the calls
 		return 0, err
 	}
-	return c.api.PublishBatchWith(ctx, e, &batch)
+	return c.sendBatch(ctx, e, &batch)
 }
 
 // AwaitDelivery is [node.Node.AwaitDelivery]. It fails if the node stops, and is safe to repeat.
 func (c *Client) AwaitDelivery(ctx context.Context, seq uint64) error {
-	return c.api.AwaitDelivery(ctx, seq)
-}
-
-// Messages is [node.Node.Messages], and follows as [Client.Read] does.
-func (c *Client) Messages(ctx context.Context, from uint64) iter.Seq2[node.Message, error] {
-	return c.Read(ctx, node.Query{From: from, Follow: true})
-}
-
-// Read is [node.Node.Read]. A follower that has once reached the node waits out its
-// restarts and a broken network, and goes on with no gap or repeat. If another member then
-// answers, as behind a load balancer, only one that began with [node.Query.After] goes on, and
-// only if that member knows the token too. Such a follower also asks a few more times before it
-// gives [node.ErrLeft], in case the URL then leads to another member.
-func (c *Client) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message, error] {
-	err := q.Validate()
-	if err == nil && q.From == node.Live { // from this call on, and not from the loop's start
-		q.From, err = c.Delivered(ctx)
-		q.From++
+	answer, err := getJSON[api.Receipt](ctx, c, fmt.Sprint(api.PathDelivery, "?seq=", seq))
+	if err == nil && answer.Seq != seq {
+		err = errNoNode
 	}
-	if err != nil {
-		return func(yield func(node.Message, error) bool) { yield(node.Message{}, err) }
-	}
-	return c.api.Messages(ctx, api.Query{
-		From: q.From, After: maps.Clone(q.After), Last: q.Last, Topics: slices.Clone(q.Topics), Follow: q.Follow, Checkpoint: q.Checkpoint,
-		Group: q.Group, Origin: q.Origin,
-	})
-}
-
-// Origin is [node.Node.Origin]. Over the network it needs the right to read.
-func (c *Client) Origin(ctx context.Context) (string, error) {
-	_, origin, err := c.api.Identify(ctx)
-	return origin, err
+	return err
 }
 
 // Delivered is [node.Node.Delivered].
@@ -152,7 +96,48 @@ func (c *Client) Delivered(ctx context.Context) (uint64, error) {
 }
 
 // Status is [node.Node.Status].
-func (c *Client) Status(ctx context.Context) (node.Status, error) { return c.api.Status(ctx) }
+func (c *Client) Status(ctx context.Context) (node.Status, error) {
+	report, err := c.Report(ctx)
+	return report.Status, err
+}
 
-// Epochs is [node.Node.Epochs].
-func (c *Client) Epochs(ctx context.Context) ([]node.Epoch, error) { return c.api.Epochs(ctx) }
+type (
+	// A Report is a node's Status, and a Ceremony that is nil once the node has joined its group.
+	// Its JSON is the answer to GET /v1/status.
+	Report = api.Report
+	// A Ceremony says how far a node has come in joining its group.
+	Ceremony = api.Ceremony
+)
+
+// Report is [Client.Status] with the state of a key ceremony.
+func (c *Client) Report(ctx context.Context) (Report, error) {
+	report, err := getJSON[Report](ctx, c, api.PathStatus)
+	if err == nil && report.GroupID == "" {
+		err = errNoNode
+	}
+	report.Protocol = max(report.Protocol, 1) // a release with only that version does not say so
+	return report, err
+}
+
+// Ping checks that the node takes connections. It makes no request, so it needs no token, and
+// does not wait for a node that is opening its home.
+func (c *Client) Ping(ctx context.Context) error {
+	conn, err := c.connect(ctx)
+	if err != nil {
+		return err
+	}
+	return conn.Close()
+}
+
+// ReloadTokens returns once the node has ended the requests of every token that is no longer in its
+// home's tokens.toml. The node finds that out by itself within a second, and admits no new request
+// of such a token in any case. It works only on the socket.
+func (c *Client) ReloadTokens(ctx context.Context) error {
+	_, err := askJSON[struct{}](ctx, c, http.MethodPost, api.PathTokensChanged, nil)
+	// On the socket any refusal will do: a node that does not know the path has no tokens, and one
+	// that is stopping ends every request.
+	if _, refused := errors.AsType[*api.Failure](err); refused && c.remote == nil {
+		return nil
+	}
+	return err
+}

@@ -9,7 +9,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/base/connlimit"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -28,7 +28,7 @@ type Network struct {
 	Origins []string
 }
 
-// An Option is a setting for [Serve].
+// An Option is a setting for [Serve] or [Listen].
 type Option func(*settings)
 
 type settings struct {
@@ -48,11 +48,9 @@ func WithMetrics(registry prometheus.Registerer) Option {
 
 // A Server serves one node.
 type Server struct {
-	api     *api.Server
-	url     string
-	closing chan struct{} // takes one request to close
-	done    chan struct{}
-	err     error // set before done is closed
+	*endpoint // of the socket
+	dir, url  string
+	note      *home.StopNote
 }
 
 // Serve starts serving n, until [Server.Close] or until n stops. Whoever can open the
@@ -61,61 +59,71 @@ func Serve(n *node.Node, opts ...Option) (*Server, error) {
 	if n == nil {
 		return nil, errors.New("there is no node to serve; pass one from node.Open")
 	}
+	// A node that has stopped holds no lock, and the home may be another's by now. For
+	// that reason this server, which closes after its node, also writes no note.
+	if err := n.Err(); err != nil {
+		return nil, err
+	}
+	s, err := start(n.Home(), opts)
+	if err != nil {
+		return nil, err
+	}
+	s.SetNode(n)
+	home.DropStopNote(n.Home()) // or commands would later blame an earlier run's failure
+	go func() {
+		select {
+		case <-n.Done():
+			_ = s.Close() // frees the socket and the port for the next node; the owner's Close gets the error
+		case <-s.stopping.Done():
+		}
+	}()
+	return s, nil
+}
+
+// Listen is like [Serve] for a node that is yet to open in the home dir, so that "bcrb-node status"
+// works during a key ceremony, and requests wait for a slow start. Hold the lock of [node.LockHome]
+// from before Listen until after [Server.Close], or the socket may be another node's.
+//
+// Call [Server.SetNode] once the node is open, and [Server.Fail] if it fails or cannot open.
+// Unlike a server from Serve, this one stays until it is closed.
+func Listen(dir string, opts ...Option) (*Server, error) {
+	s, err := start(dir, opts)
+	if err == nil {
+		s.note = home.NewStopNote(dir)
+	}
+	return s, err
+}
+
+// start replaces a socket left by a node that was killed.
+func start(dir string, opts []Option) (*Server, error) {
 	var chosen settings
 	for _, opt := range opts {
 		opt(&chosen)
 	}
-	// A node that has stopped holds no lock, and the home may be another's by now.
-	if err := n.Err(); err != nil {
-		return nil, err
-	}
-	inner, err := api.Serve(n, n.Home())
+	socket, err := listen(dir)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("opening the node's socket: %w", explainListen(dir, err))
 	}
-	s := &Server{api: inner, closing: make(chan struct{}, 1), done: make(chan struct{})}
+	s := serveOn(socket, connlimit.Share(descriptorParts, maxConnections), dir)
 	if chosen.network != nil {
-		if s.url, err = inner.ListenNetwork(n.Home(), home.API(*chosen.network)); err != nil {
-			return nil, errors.Join(withAdvice(err), inner.Close())
-		}
+		s.url, err = s.listenNetwork(dir, *chosen.network, usualLimits())
 	}
-	if chosen.registry != nil {
-		if err := inner.RegisterMetrics(chosen.registry); err != nil {
-			return nil, errors.Join(err, inner.Close())
-		}
+	if err == nil && chosen.registry != nil {
+		err = s.registerMetrics(chosen.registry)
 	}
-	api.DropStopNote(n.Home()) // or commands would later blame an earlier run's failure
-	go s.closeWith(n)
+	if err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
 	return s, nil
-}
-
-func withAdvice(err error) error {
-	if errors.Is(err, api.ErrPlainHTTP) {
-		return fmt.Errorf("%w; set CertFile and KeyFile, or PlainHTTP if that network is private", err)
-	}
-	return err
-}
-
-// closeWith frees the socket and the port for whichever node takes the home next.
-func (s *Server) closeWith(n *node.Node) {
-	select {
-	case <-n.Done():
-	case <-s.closing:
-	}
-	s.err = s.api.Close()
-	close(s.done)
 }
 
 // URL returns the address of the API over the network, or "" without [WithNetwork].
 func (s *Server) URL() string { return s.url }
 
-// Close removes the socket, ends all requests, and leaves the node running. It is safe
-// to repeat, and to call before or after the node's Close.
+// Close removes the socket, ends all requests, and leaves the node running. Each waiting
+// publisher is told whether its messages were accepted. Close is safe to repeat, and to call
+// before or after the node's Close.
 func (s *Server) Close() error {
-	select {
-	case s.closing <- struct{}{}:
-	default:
-	}
-	<-s.done
-	return s.err
+	s.note.Close(nil)
+	return s.close()
 }

@@ -1,14 +1,14 @@
-package server_test
+package server
 
 import (
 	"bufio"
 	"errors"
 	"fmt"
 	"io/fs"
-	"net"
 	"net/http"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"sync"
 	"testing"
@@ -16,13 +16,13 @@ import (
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 	"github.com/bcrb-net/bcrb/node/nodetest"
-	"github.com/bcrb-net/bcrb/node/server"
 )
 
-func serve(t *testing.T, n *node.Node, opts ...server.Option) *server.Server {
+func serve(t *testing.T, n *node.Node, opts ...Option) *Server {
 	t.Helper()
-	s, err := server.Serve(n, opts...)
+	s, err := Serve(n, opts...)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -32,7 +32,7 @@ func serve(t *testing.T, n *node.Node, opts ...server.Option) *server.Server {
 
 func wantServed(t *testing.T, dir string) {
 	t.Helper()
-	if _, err := api.NewClient(dir).Status(t.Context()); err != nil {
+	if _, err := client.New(dir).Status(t.Context()); err != nil {
 		t.Fatal(err)
 	}
 }
@@ -47,7 +47,7 @@ func wantNoSocket(t *testing.T, dir string) {
 func TestClosingTheServerLeavesTheNode(t *testing.T) {
 	g := nodetest.New(t, 1)
 	s := serve(t, g.Node(0))
-	if _, err := server.Serve(g.Node(0)); err == nil || !strings.Contains(err.Error(), "already") {
+	if _, err := Serve(g.Node(0)); err == nil || !strings.Contains(err.Error(), "already") {
 		t.Errorf("a second server gave %v", err)
 	}
 	wantServed(t, g.Home(0))
@@ -74,7 +74,7 @@ func TestServerEndsWithItsNodeAndSparesTheNext(t *testing.T) {
 	first := serve(t, stopped)
 	g.Stop(0)
 	serve(t, g.Start(0))
-	if _, err := server.Serve(stopped); !errors.Is(err, node.ErrClosed) {
+	if _, err := Serve(stopped); !errors.Is(err, node.ErrClosed) {
 		t.Errorf("serving a stopped node gave %v", err)
 	}
 	if err := first.Close(); err != nil {
@@ -86,10 +86,7 @@ func TestServerEndsWithItsNodeAndSparesTheNext(t *testing.T) {
 // The former server is as it is between the release of the home's lock and its own end.
 func TestNextServerWaitsForOneWhoseNodeHasStopped(t *testing.T) {
 	g := nodetest.New(t, 1)
-	listener, err := net.Listen("unix", shortSocketPath(t, g.Home(0)))
-	if err != nil {
-		t.Fatal(err)
-	}
+	listener := must(listen(g.Home(0)))
 	defer listener.Close()
 	go func() {
 		for {
@@ -108,25 +105,58 @@ func TestNextServerWaitsForOneWhoseNodeHasStopped(t *testing.T) {
 	wantServed(t, g.Home(0))
 }
 
-func shortSocketPath(t *testing.T, dir string) string {
-	t.Chdir(dir)
-	return home.SocketFile
-}
-
 func TestRefusedNetworkLeavesNoSocket(t *testing.T) {
 	g := nodetest.New(t, 1)
-	for says, network := range map[string]server.Network{
+	for says, network := range map[string]Network{
 		"or PlainHTTP":     {Addr: "0.0.0.0:0"},
 		"not HOST:PORT":    {},
 		"is not an origin": {Addr: "127.0.0.1:0", Origins: []string{"example.org"}},
 		"needs both":       {Addr: "127.0.0.1:0", CertFile: "cert.pem"},
 	} {
-		if _, err := server.Serve(g.Node(0), server.WithNetwork(network)); err == nil || !strings.Contains(err.Error(), says) {
+		if _, err := Serve(g.Node(0), WithNetwork(network)); err == nil || !strings.Contains(err.Error(), says) {
 			t.Errorf("%+v gave %v", network, err)
 		}
 		wantNoSocket(t, g.Home(0))
 	}
-	if _, err := server.Serve(nil); err == nil {
+	if _, err := Serve(nil); err == nil {
 		t.Error("no node was served")
+	}
+}
+
+func TestSocket(t *testing.T) {
+	n := stuckNode(t)
+	for name, folder := range map[string]string{"short": "h", "long": strings.Repeat("h", 200), "at sign": "@h"} {
+		t.Run(name, func(t *testing.T) {
+			t.Chdir(t.TempDir())
+			ctx, c, path := testContext(t), client.New(folder), filepath.Join(folder, home.SocketFile)
+			wantNotRunning := func(when string) {
+				if err := c.Ping(ctx); !errors.Is(err, api.ErrNotRunning) {
+					t.Errorf("%s: got %v", when, err)
+				}
+			}
+			wantNotRunning("no home")
+			if err := os.Mkdir(folder, 0o777); err != nil {
+				t.Fatal(err)
+			}
+			must(listen(folder)).UnixListener.Close() // leaves the file, as a kill does
+			wantNotRunning("stale socket")
+
+			s := must(Listen(folder))
+			s.SetNode(n)
+			if mode := must(os.Stat(path)).Mode(); mode.Perm() != 0o600 && runtime.GOOS != "windows" {
+				t.Errorf("the socket's mode is %v", mode)
+			}
+			if _, err := Listen(folder); err == nil {
+				t.Error("a second server took over a live socket")
+			}
+			must(c.Status(ctx))
+			s.Close()
+			if err := home.CreateFile(path, []byte("mine"), 0o600); err != nil {
+				t.Fatalf("the socket outlived its server: %v", err)
+			}
+			if _, err := Listen(folder); err == nil || string(must(os.ReadFile(path))) != "mine" {
+				t.Errorf("a file in the socket's place gave %v", err)
+			}
+		})
 	}
 }

@@ -70,6 +70,6 @@ mutant_cursor-reads-what-it-covers() {
 }
 
 mutant_preflight-keeps-its-connection() {
-	edit internal/api/network_cors.go 'header.Set("Connection", "close")' ''
-	caught_by ./internal/api TestAStrangerGetsOneAnswerOnAConnection 'left open'
+	edit node/server/network_cors.go 'header.Set("Connection", "close")' ''
+	caught_by ./node/server TestAStrangerGetsOneAnswerOnAConnection 'left open'
 }

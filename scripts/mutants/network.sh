@@ -2,33 +2,33 @@
 # Faults in who may use the API over the network and what they can hold, and in how members dial.
 
 mutant_any-secret-passes() {
-	edit internal/api/network_tokens.go 'hash[:]) == 1' 'hash[:]) >= 0'
-	caught_by ./internal/api TestEachRouteNeedsItsRight
+	edit node/server/network_tokens.go 'hash[:]) == 1' 'hash[:]) >= 0'
+	caught_by ./node/server TestEachRouteNeedsItsRight
 }
 
 mutant_token-changes-members() {
-	edit internal/api/network_access.go 'case !served:' 'case !served && false:'
-	caught_by ./internal/api TestEachRouteNeedsItsRight
+	edit node/server/network_access.go 'case !served:' 'case !served && false:'
+	caught_by ./node/server TestEachRouteNeedsItsRight
 }
 
 mutant_rights-not-checked() {
-	edit internal/api/network_access.go '!slices.Contains(p.token.Rights, right)' 'slices.Contains(p.token.Rights, "")'
-	caught_by ./internal/api TestEachRouteNeedsItsRight
+	edit node/server/network_access.go '!slices.Contains(p.token.Rights, right)' 'slices.Contains(p.token.Rights, "")'
+	caught_by ./node/server TestEachRouteNeedsItsRight
 }
 
 mutant_token-known-by-its-name() {
-	edit internal/api/network_tokens.go 'a.Hash == b.Hash' 'a.Name == b.Name'
-	caught_by ./internal/api TestRemovalEnds
+	edit node/server/network_tokens.go 'a.Hash == b.Hash' 'a.Name == b.Name'
+	caught_by ./node/server TestRemovalEnds
 }
 
 mutant_removal-not-announced() {
-	edit cmd/bcrb-node/token.go 'api.ApplyTokens(ctx, dir)' 'api.ApplyTokens(ctx, dir+"/elsewhere")'
+	edit cmd/bcrb-node/token.go 'client.New(dir).ReloadTokens' 'client.New(dir+"/elsewhere").ReloadTokens'
 	caught_by ./cmd/bcrb-node TestStreamGetsNothingThatIsPublishedAfter
 }
 
 mutant_damaged-tokens-keep-working() {
-	edit internal/api/network_tokens.go 'refusal := t.noteTrouble(err)' 'refusal := t.noteTrouble(nil); if err != nil { return nil }'
-	caught_by ./internal/api TestDamagedTokenFileShutsEveryoneOut
+	edit node/server/network_tokens.go 'refusal := t.noteTrouble(err)' 'refusal := t.noteTrouble(nil); if err != nil { return nil }'
+	caught_by ./node/server TestDamagedTokenFileShutsEveryoneOut
 }
 
 mutant_tokens-edited-without-the-lock() {
@@ -37,38 +37,38 @@ mutant_tokens-edited-without-the-lock() {
 }
 
 mutant_secret-left-in-the-query() {
-	edit internal/api/network_access.go 'r.URL.RawQuery = query' '_ = query'
-	caught_by ./internal/api TestOnlyAStreamTakesItsTokenFromTheQuery
+	edit node/server/network_access.go 'r.URL.RawQuery = query' '_ = query'
+	caught_by ./node/server TestOnlyAStreamTakesItsTokenFromTheQuery
 }
 
 mutant_every-origin-allowed() {
-	edit internal/api/network_cors.go 'slices.Contains(o, home.AnyOrigin)' 'len(o) > 0'
-	caught_by ./internal/api TestOnlyListedOrigins
+	edit node/server/network_cors.go 'slices.Contains(o, home.AnyOrigin)' 'len(o) > 0'
+	caught_by ./node/server TestOnlyListedOrigins
 }
 
 mutant_failure-told-to-the-network() {
-	edit internal/api/server.go 'err = withoutDetail(err)' '_ = err'
-	caught_by ./internal/api TestFailureNamesNoFile
+	edit node/server/endpoint.go 'err = withoutDetail(err)' '_ = err'
+	caught_by ./node/server TestFailureNamesNoFile
 }
 
 mutant_plain-http-anywhere() {
-	edit internal/api/network.go '!bound.IP.IsLoopback()' '!bound.IP.IsLoopback() && !bound.IP.IsUnspecified()'
-	caught_by ./internal/api TestPlainHTTPOffLoopback
+	edit node/server/network.go '!bound.IP.IsLoopback()' '!bound.IP.IsLoopback() && !bound.IP.IsUnspecified()'
+	caught_by ./node/server TestPlainHTTPOffLoopback
 }
 
 mutant_stranger-displaces-a-client() {
-	edit internal/api/network_access.go 'connlimit.Of(r).Trust()' '_ = connlimit.Of(r)'
-	caught_by ./internal/api TestStrangersDisplaceOnlyEachOther
+	edit node/server/network_access.go 'connlimit.Of(r).Trust()' '_ = connlimit.Of(r)'
+	caught_by ./node/server TestStrangersDisplaceOnlyEachOther
 }
 
 mutant_network-takes-the-owners-seats() {
-	edit internal/api/network.go 'n.server.remote = true' 'n.server.remote = true; s.readers = n.server.readers'
-	caught_by ./internal/api TestFullNetworkLeavesTheOwnerEverything
+	edit node/server/network.go 'n.endpoint.remote = true' 'n.endpoint.remote = true; s.readers = n.endpoint.readers'
+	caught_by ./node/server TestFullNetworkLeavesTheOwnerEverything
 }
 
 mutant_stranger-waits-for-ever() {
-	edit internal/api/network.go 'limits.request,' '0,'
-	caught_by ./internal/api TestSilenceBeforeAuthenticationIsBounded/TLS
+	edit node/server/network.go 'limits.request,' '0,'
+	caught_by ./node/server TestSilenceBeforeAuthenticationIsBounded/TLS
 }
 
 mutant_write-waits-for-ever() {
@@ -77,12 +77,12 @@ mutant_write-waits-for-ever() {
 }
 
 mutant_certificate-read-once() {
-	edit internal/api/network_tls.go ' && bytes.Equal(cert, p.cert) && bytes.Equal(key, p.key)' ''
-	caught_by ./internal/api TestCertificate
+	edit node/server/network_tls.go ' && bytes.Equal(cert, p.cert) && bytes.Equal(key, p.key)' ''
+	caught_by ./node/server TestCertificate
 }
 
 mutant_server-does-not-wait-for-the-last() {
-	edit internal/api/socket.go 'status == http.StatusOK' 'status >= 0'
+	edit node/server/socket.go 'response.StatusCode == http.StatusOK' 'response.StatusCode > 0'
 	caught_by ./node/server TestNextServerWaits
 }
 
@@ -92,8 +92,8 @@ mutant_key-halves-not-compared() {
 }
 
 mutant_checkpoint-shares-its-cursor() {
-	edit internal/api/client_reader.go 'maps.Clone(r.passed.place().Cursor)' 'r.passed.place().Cursor'
-	caught_by ./node/client TestACheckpointsCursorIsTheCallers
+	edit node/client/reader.go 'maps.Clone(r.passed.Place().Cursor)' 'r.passed.Place().Cursor'
+	caught_by ./node/client TestConformanceOfQueries
 }
 
 mutant_client-publishes-past-a-failure() {
@@ -102,8 +102,8 @@ mutant_client-publishes-past-a-failure() {
 }
 
 mutant_late-start-has-no-cursor() {
-	edit internal/api/server_stream.go 'covered == p.Next-1' 'covered >= p.Next'
-	caught_by ./internal/api TestAStartPastTheEnd
+	edit node/server/stream.go 'covered == p.Next-1' 'covered >= p.Next'
+	caught_by ./node/server TestAStartPastTheEnd
 }
 
 mutant_refused-dial-changes-port() {

@@ -23,10 +23,10 @@ mutant_stored-quotes-are-not-looked-for() {
 
 mutant_refused-body-is-not-discarded() {
 	edit internal/base/connlimit/discard.go 'limits.Bytes == 0' 'limits.Bytes >= 0'
-	caught_by ./internal/api TestARefusalReaches 'in place of 413'
+	caught_by ./node/server TestARefusalReaches 'in place of 413'
 }
 
 mutant_discarding-has-no-end() {
 	edit internal/base/connlimit/discard.go 'left -= n' '_ = n'
-	caught_by ./internal/api TestDiscardingIsBounded/bytes 'a stranger could send'
+	caught_by ./node/server TestDiscardingIsBounded/bytes 'a stranger could send'
 }

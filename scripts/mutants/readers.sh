@@ -3,17 +3,17 @@
 
 mutant_follower-is-not-told-of-leaving() {
 	edit node/messages.go '"%w, so its history ends' '"%v, so its history ends'
-	caught_by ./internal/api TestFollowersOfALeaverAreTold
+	caught_by ./node/server TestFollowersOfALeaverAreTold
 }
 
 mutant_cut-looks-whole-in-http10() {
-	edit internal/api/server_stream.go 'conn.ResetOnClose(true)' 'conn.ResetOnClose(false)'
-	caught_by ./internal/api TestACutStreamIsAnErrorInHTTP10 'ended with <nil>'
+	edit node/server/stream.go 'conn.ResetOnClose(true)' 'conn.ResetOnClose(false)'
+	caught_by ./node/server TestACutStreamIsAnErrorInHTTP10 'ended with <nil>'
 }
 
 mutant_tls-announces-a-proper-end() {
 	edit internal/base/connlimit/reset.go 'c := Of(r)' 'c := Of(r); if r.TLS != nil { return }'
-	caught_by ./internal/api TestACutStreamIsAnErrorInHTTP10/TLS 'ended with <nil>'
+	caught_by ./node/server TestACutStreamIsAnErrorInHTTP10/TLS 'ended with <nil>'
 }
 
 mutant_cursor-holds-in-any-group() {

@@ -133,7 +133,7 @@ func TestMalformedBytesAreBlamedOnTheirSender(t *testing.T) {
 
 func TestANodeContainsNoAdversary(t *testing.T) {
 	const module = "github.com/bcrb-net/bcrb/"
-	out, err := exec.CommandContext(t.Context(), "go", "list", "-deps", module+"node", module+"internal/api").Output()
+	out, err := exec.CommandContext(t.Context(), "go", "list", "-deps", module+"node", module+"node/server", module+"node/client").Output()
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -13,7 +13,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
 	"github.com/bcrb-net/bcrb/node"
@@ -169,11 +168,7 @@ func (g *group) answer(ctx context.Context, m *rig.Member) {
 	ctx, cancel := context.WithTimeout(ctx, rig.Patience)
 	defer cancel()
 	attempt, payloads := g.ledger.Attempt(g.number(m), 1+rand.N(8), 100)
-	var batch api.Batch
-	for _, payload := range payloads {
-		batch.Add(payload)
-	}
-	if first, err := m.PublishBatch(ctx, &batch); err == nil {
+	if first, err := m.PublishBatch(ctx, payloads); err == nil {
 		attempt.Accepted(first)
 	} else if !errors.Is(err, node.ErrUnknownOutcome) {
 		attempt.Refused()

@@ -7,11 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -84,16 +84,15 @@ func fill(ctx context.Context, m *rig.Member, count int) error {
 	ctx, cancel := context.WithTimeout(ctx, rig.Patience)
 	defer cancel()
 	message := make([]byte, messageSize)
-	var batch api.Batch
+	var batch [][]byte
 	var last uint64
-	for ; count > 0; count -= batch.Len() {
-		for batch.Reset(); batch.Len() < min(count, batchSize) && batch.Add(message); {
-		}
-		first, err := m.PublishBatch(ctx, &batch)
+	for ; count > 0; count -= len(batch) {
+		batch = slices.Repeat([][]byte{message}, min(count, batchSize))
+		first, err := m.PublishBatch(ctx, batch)
 		if err != nil {
 			return err
 		}
-		last = first + uint64(batch.Len()) - 1
+		last = first + uint64(len(batch)) - 1
 	}
 	return m.AwaitDelivery(ctx, last)
 }

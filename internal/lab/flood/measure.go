@@ -12,7 +12,6 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/lab/adversary"
@@ -132,12 +131,9 @@ func load(ctx context.Context, members []*rig.Member, villain *adversary.Member,
 	message := make([]byte, messageSize)
 	for _, m := range members {
 		for range callers {
-			var batch api.Batch
-			for range callSize {
-				batch.Add(message)
-			}
+			batch := slices.Repeat([][]byte{message}, callSize)
 			keep(func() error {
-				_, err := m.PublishBatch(ctx, &batch)
+				_, err := m.PublishBatch(ctx, batch)
 				return err
 			})
 		}

@@ -10,9 +10,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
+	"github.com/bcrb-net/bcrb/node"
 )
 
 const (
@@ -31,16 +31,15 @@ func start(ctx context.Context, members ...*rig.Member) error {
 // returns how long it took until all of them had delivered those.
 func deliver(ctx context.Context, count int, members ...*rig.Member) (time.Duration, error) {
 	began, message := time.Now(), make([]byte, messageSize)
-	var batch api.Batch
+	var batch [][]byte
 	var last uint64
-	for ; count > 0; count -= batch.Len() {
-		for batch.Reset(); batch.Len() < min(count, *batchSize) && batch.Add(message); {
-		}
-		first, err := members[0].PublishBatch(ctx, &batch)
+	for ; count > 0; count -= len(batch) {
+		batch = slices.Repeat([][]byte{message}, min(count, *batchSize, node.MaxBatchMessages, node.MaxBatchSize/messageSize))
+		first, err := members[0].PublishBatch(ctx, batch)
 		if err != nil {
 			return 0, err
 		}
-		last = first + uint64(batch.Len()) - 1
+		last = first + uint64(len(batch)) - 1
 	}
 	err := rig.Await(ctx, members, rig.Delivered(last))
 	return since(began), err

@@ -11,7 +11,6 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/lab/delay"
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
@@ -148,7 +147,7 @@ func sendProbes(ctx context.Context, members []*rig.Member, began time.Time, ove
 }
 
 func readProbes(ctx context.Context, m *rig.Member, from uint64, began time.Time) (waits []time.Duration, err error) {
-	for message, err := range m.Messages(ctx, api.Query{From: from, Follow: true}) {
+	for message, err := range m.Messages(ctx, from) {
 		if err != nil || len(message.Data) == 0 {
 			return waits, err
 		}

@@ -13,12 +13,12 @@ import (
 	"path/filepath"
 	"strconv"
 
-	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 // A Member is one home. One goroutine at a time may start and stop it.
 type Member struct {
-	*api.Client
+	*client.Client
 	Name, Home string
 	Binary     string   // what its next start runs
 	Flags      []string // for run
@@ -53,7 +53,7 @@ func New(ctx context.Context, binary, dir string, size int, fail func(error)) ([
 // Adopt returns the member of a home that is named after it, and starts nothing.
 // If its process ends without being told to, that is reported to fail.
 func Adopt(binary, home string, fail func(error)) *Member {
-	return &Member{Client: api.NewClient(home), Name: filepath.Base(home), Home: home, Binary: binary, fail: fail}
+	return &Member{Client: client.New(home), Name: filepath.Base(home), Home: home, Binary: binary, fail: fail}
 }
 
 // FindPorts is for an adopted member. The ports of one that is down count as free.

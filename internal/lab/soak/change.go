@@ -181,7 +181,7 @@ func (s *soak) welcome(ctx context.Context, m *member) error {
 		case err != nil:
 			return err
 		case report.Ceremony != nil:
-			return report.Ceremony.Refusal()
+			return report.Ceremony.Err()
 		}
 		s.ledger.LastSeq(m.number, report.Published)
 		return nil

@@ -17,10 +17,10 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/lab/audit"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 // background runs work until stop, which waits for it and is safe to repeat.
@@ -67,7 +67,7 @@ func endedAtLeaver(m *member, err error) bool {
 
 // foundNodeDown reports whether a command failed only because its node was down or starting.
 func foundNodeDown(err error) bool {
-	signs := []string{api.ErrNotRunning.Error(), api.ErrStarting.Error(), "lost the connection to the node", "but has no socket there"}
+	signs := []string{client.ErrNotRunning.Error(), client.ErrStarting.Error(), "lost the connection to the node", "but has no socket there"}
 	return err != nil && slices.ContainsFunc(signs, func(sign string) bool { return strings.Contains(err.Error(), sign) })
 }
 
@@ -90,11 +90,7 @@ func (s *soak) publish(ctx context.Context, m *member, rng *rand.Rand) {
 
 func (s *soak) attempt(ctx context.Context, m *member, count, size int) (first uint64, err error) {
 	attempt, payloads := s.ledger.Attempt(m.number, count, size)
-	var batch api.Batch
-	for _, payload := range payloads {
-		batch.Add(payload)
-	}
-	first, err = m.PublishBatch(ctx, &batch)
+	first, err = m.PublishBatch(ctx, payloads)
 	if err == nil {
 		attempt.Accepted(first)
 	} else if !errors.Is(err, node.ErrUnknownOutcome) {

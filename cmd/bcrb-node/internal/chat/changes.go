@@ -3,8 +3,9 @@ package chat
 import (
 	"context"
 
-	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/cmd/bcrb-node/internal/describe"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 // A snapshot is a node's status, with the epochs that led to it.
@@ -14,28 +15,35 @@ type snapshot struct {
 }
 
 // look asks for the epochs only when they have changed since last.
-func look(ctx context.Context, client *api.Client, last snapshot) (snapshot, error) {
-	status, err := client.Status(ctx)
+func look(ctx context.Context, c *client.Client, last snapshot) (snapshot, error) {
+	status, err := c.Status(ctx)
 	now := snapshot{Status: status}
 	switch {
 	case err != nil || status.Epoch == 0 && !status.Left:
 	case status.GroupID == last.GroupID && status.Left == last.Left:
 		now.epochs = last.epochs
 	default:
-		now.epochs, err = client.Epochs(ctx)
+		now.epochs, err = c.Epochs(ctx)
 	}
 	return now, err
 }
 
-// origin names the order that the node's indexes count in.
-func (s snapshot) origin() string { return api.Origin(s.Status, s.epochs) }
+// origin names the order that the node's indexes count in, as [node.Node.Origin] does. They run on
+// through every change, and begin anew only when the member rejoins.
+func (s snapshot) origin() string {
+	group := s.GroupID
+	if s.SinceEpoch < uint64(len(s.epochs)) {
+		group = s.epochs[s.SinceEpoch].GroupID
+	}
+	return group + "/" + s.ID.String()
+}
 
 // drawChanges returns the rows that say who joined and left just before any index in s.
 func (m *model) drawChanges(s span) (rows []string) {
 	epochs := m.status.epochs
 	for i := 1; i < len(epochs); i++ {
 		if s.first <= epochs[i].FirstIndex && epochs[i].FirstIndex <= s.last {
-			rows = append(rows, m.drawDivider(clean(api.DescribeChange(epochs[i-1], epochs[i])))...)
+			rows = append(rows, m.drawDivider(clean(describe.Change(epochs[i-1], epochs[i])))...)
 		}
 	}
 	return rows

@@ -13,8 +13,8 @@ import (
 
 	tea "charm.land/bubbletea/v2"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 const (
@@ -55,14 +55,14 @@ func (r Room) entry(m node.Message) entry {
 
 // Run shows the full-screen chat on a terminal until the user quits or ctx
 // ends. Its error quotes any message that was typed and not accepted.
-func Run(ctx context.Context, client *api.Client, room Room, in io.Reader, out io.Writer) error {
-	status, err := look(ctx, client, snapshot{})
+func Run(ctx context.Context, c *client.Client, remote bool, room Room, in io.Reader, out io.Writer) error {
+	status, err := look(ctx, c, snapshot{})
 	if err != nil {
 		return err
 	}
 	calls, hangUp := context.WithCancel(ctx)
 	defer hangUp()
-	m := newModel(link{calls, client, room}, status)
+	m := newModel(link{calls, c, remote, room}, status)
 	_, err = tea.NewProgram(m,
 		tea.WithContext(ctx), tea.WithInput(in), tea.WithOutput(out), tea.WithoutSignalHandler()).Run()
 	if ctx.Err() != nil {
@@ -75,7 +75,8 @@ func Run(ctx context.Context, client *api.Client, room Room, in io.Reader, out i
 // each kind in flight, and all end with ctx.
 type link struct {
 	ctx    context.Context
-	client *api.Client
+	client *client.Client
+	remote bool // the client goes over the network
 	room   Room
 }
 
@@ -108,14 +109,14 @@ func (l link) watch(last snapshot) tea.Cmd {
 }
 
 func (l link) awaitMessage(index uint64) {
-	if l.client.IsRemote() {
+	if l.remote {
 		time.Sleep(remotePause) // a wait that is broken off would cost a connection each time
 		return
 	}
 	wait, cancel := context.WithTimeout(l.ctx, statusInterval)
 	defer cancel()
 	time.Sleep(framePause)
-	for _, err := range l.client.Chunks(wait, api.Query{From: index, Follow: true}) {
+	for _, err := range l.client.ReadChunks(wait, node.Query{From: index, Follow: true}, client.ReadOptions{}) {
 		if err != nil {
 			<-wait.Done() // the status will say what is wrong
 		}
@@ -130,7 +131,7 @@ var errPast = errors.New("past the page")
 func (l link) fetch(origin string, w want) tea.Cmd {
 	return func() tea.Msg {
 		p := page{span: w.span}
-		q := api.Query{From: w.first, Origin: origin, Limit: w.size()}
+		q := node.Query{From: w.first, Origin: origin}
 		if l.room.Only {
 			q.Topics, q.Checkpoint = l.room.Topics(), func(at node.Place) error {
 				if at.Next > w.last+1 {
@@ -139,7 +140,7 @@ func (l link) fetch(origin string, w want) tea.Cmd {
 				return nil
 			}
 		}
-		for chunk, err := range l.client.Chunks(l.ctx, q) {
+		for chunk, err := range l.client.ReadChunks(l.ctx, q, client.ReadOptions{Limit: w.size()}) {
 			if err != nil && !errors.Is(err, errPast) {
 				return pageMsg{err: err}
 			}
@@ -167,5 +168,5 @@ func (l link) send(text string) tea.Cmd {
 // so that the call had no effect and can be made again later.
 func IsAway(err error) bool {
 	return !errors.Is(err, node.ErrUnknownOutcome) &&
-		(errors.Is(err, api.ErrNotRunning) || errors.Is(err, node.ErrClosed))
+		(errors.Is(err, client.ErrNotRunning) || errors.Is(err, node.ErrClosed))
 }

@@ -13,9 +13,9 @@ import (
 	tea "charm.land/bubbletea/v2"
 	"github.com/charmbracelet/x/ansi"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 const maxInputRows = 4
@@ -230,7 +230,7 @@ func (m *model) takeStatus(msg statusMsg) {
 		m.fetching, m.retry = false, false
 	}
 	m.away = msg.err
-	if errors.Is(msg.err, api.ErrUnauthorized) || errors.Is(msg.err, api.ErrForbidden) {
+	if errors.Is(msg.err, client.ErrUnauthorized) || errors.Is(msg.err, client.ErrForbidden) {
 		m.shutOut = msg.err
 	}
 	if msg.err != nil {

@@ -11,9 +11,10 @@ import (
 
 	tea "charm.land/bubbletea/v2"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 	"github.com/bcrb-net/bcrb/node/nodetest"
+	"github.com/bcrb-net/bcrb/node/server"
 )
 
 // A session drives the model as Bubble Tea does, against a real node's socket,
@@ -25,26 +26,26 @@ type session struct {
 	commands sync.WaitGroup
 }
 
-func serve(t *testing.T, g *nodetest.Group, i int) *api.Server {
+func serve(t *testing.T, g *nodetest.Group, i int) *server.Server {
 	t.Helper()
-	server, err := api.Serve(g.Node(i), g.Home(i))
+	s, err := server.Serve(g.Node(i))
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { _ = server.Close() })
-	return server
+	t.Cleanup(func() { _ = s.Close() })
+	return s
 }
 
 func startSession(t *testing.T, dir string) *session { return startSessionIn(t, dir, Room{}) }
 
 func startSessionIn(t *testing.T, dir string, room Room) *session {
 	t.Helper()
-	client := api.NewClient(dir)
-	status, err := look(t.Context(), client, snapshot{})
+	c := client.New(dir)
+	status, err := look(t.Context(), c, snapshot{})
 	if err != nil {
 		t.Fatal(err)
 	}
-	s := &session{model: newModel(link{t.Context(), client, room}, status), t: t, messages: make(chan tea.Msg)}
+	s := &session{model: newModel(link{t.Context(), c, false, room}, status), t: t, messages: make(chan tea.Msg)}
 	t.Cleanup(s.commands.Wait)
 	s.start(s.Init())
 	s.do(tea.WindowSizeMsg{Width: 100, Height: 24})
@@ -206,8 +207,8 @@ func TestRoomShowsAndSendsOnlyItsTopic(t *testing.T) {
 
 func TestRemovedTokenEndsTheChat(t *testing.T) {
 	m := stillModel(80, 24, "ann")
-	m.takeStatus(statusMsg{err: api.ErrUnauthorized})
-	if cmd := m.proceed(); cmd == nil || cmd() != tea.Quit() || !errors.Is(m.shutOut, api.ErrUnauthorized) {
+	m.takeStatus(statusMsg{err: client.ErrUnauthorized})
+	if cmd := m.proceed(); cmd == nil || cmd() != tea.Quit() || !errors.Is(m.shutOut, client.ErrUnauthorized) {
 		t.Errorf("the chat goes on, with %v", m.shutOut)
 	}
 }
@@ -215,7 +216,7 @@ func TestRemovedTokenEndsTheChat(t *testing.T) {
 func TestAnotherNodeInTheHomeStartsAfresh(t *testing.T) {
 	m := stillModel(80, 24, "ann")
 	m.show("ann", "of the old group")
-	m.Update(statusMsg{err: api.ErrNotRunning})
+	m.Update(statusMsg{err: client.ErrNotRunning})
 	m.outbox = outbox{{text: "for the old group"}}
 	m.Update(statusMsg{status: snapshot{Status: node.Status{GroupID: "other", Name: "ann", Members: m.status.Members}}})
 	if screen := m.screen(); strings.Contains(screen, "of the old group") || m.outbox[0].stage != refused {
@@ -229,7 +230,7 @@ func TestOnlyWhatWasCertainlyNotSentIsSentAgain(t *testing.T) {
 		want    string
 		outcome error
 	}{
-		{"a", api.ErrNotRunning},
+		{"a", client.ErrNotRunning},
 		{"a", errors.Join(node.ErrUnknownOutcome, node.ErrClosed)},
 		{"b", node.ErrClosed},
 		{"b", nil},

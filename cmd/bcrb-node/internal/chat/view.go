@@ -12,9 +12,9 @@ import (
 	"charm.land/lipgloss/v2"
 	"github.com/charmbracelet/x/ansi"
 
-	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
 )
 
 const (
@@ -108,8 +108,8 @@ func (m *model) noticeText() string {
 	switch {
 	case m.refusal != "":
 		return m.refusal
-	case api.StopCause(m.away) != "":
-		return "The node stopped: " + display.Escape(api.StopCause(m.away)) + ". What you send waits here."
+	case client.StopCause(m.away) != "":
+		return "The node stopped: " + display.Escape(client.StopCause(m.away)) + ". What you send waits here."
 	case IsAway(m.away):
 		return "The node is not running. What you send waits here until it is back."
 	case errors.Is(m.away, context.DeadlineExceeded):
@@ -128,7 +128,7 @@ func (m *model) noticeText() string {
 		return "The node cannot deliver yet, so messages wait. The status command says more."
 	case m.fetchErr != nil && !errors.Is(m.fetchErr, node.ErrPruned) && !IsAway(m.fetchErr):
 		return fmt.Sprintf("Cannot read messages: %v. Still trying.", m.fetchErr)
-	case api.IsCopying(m.status.Status):
+	case m.status.Copying():
 		return fmt.Sprintf("Copying history from the other members: %s to go.", display.Count(max(m.status.Oldest, 1)-1, "older message"))
 	}
 	return ""
@@ -188,7 +188,7 @@ func (m *model) conversation(height int) []string {
 	if len(rows) == 0 && height > 0 && (m.status.Delivered == 0 || m.history.held.first == 1) {
 		rows = []string{aside.Render(ansi.Truncate("No messages yet.", m.width, ""))}
 	}
-	if len(rows) < height && m.status.Oldest > 1 && m.history.held.first <= m.status.Oldest && !api.IsCopying(m.status.Status) {
+	if len(rows) < height && m.status.Oldest > 1 && m.history.held.first <= m.status.Oldest && !m.status.Copying() {
 		rows = slices.Insert(rows, 0, aside.Render(ansi.Truncate("Older messages are no longer kept here.", m.width, "")))
 	}
 	return append(make([]string, height-len(rows)), rows...)

@@ -1,0 +1,43 @@
+package api
+
+import (
+	"crypto/x509"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// expiryNotice is how long before a certificate expires the warnings begin. Automatic
+// renewals of the usual 90-day certificates come at 30 days, so by then one has failed.
+const expiryNotice = 14 * 24 * time.Hour
+
+// DescribeValidity says what is wrong with the dates of a chain, whose first certificate is
+// the API's own, or soon will be. The text is empty if nothing is.
+func DescribeValidity(chain []*x509.Certificate, now time.Time) (text string, valid bool) {
+	name := func(c *x509.Certificate) string {
+		if c == chain[0] {
+			return "the API's certificate"
+		}
+		return fmt.Sprintf("the certificate %.80q in the API's chain", c.Subject)
+	}
+	const layout = "2006-01-02 15:04:05 UTC"
+	first := FirstToExpire(chain)
+	if now.After(first.NotAfter) {
+		return fmt.Sprintf("%s expired on %s, so clients may refuse to connect; renew it", name(first), first.NotAfter.UTC().Format(layout)), false
+	}
+	for _, c := range chain {
+		if now.Before(c.NotBefore) {
+			return fmt.Sprintf("%s is not valid before %s, so clients may refuse to connect; check the clock, or replace it",
+				name(c), c.NotBefore.UTC().Format(layout)), false
+		}
+	}
+	if now.Add(expiryNotice).After(first.NotAfter) {
+		text = fmt.Sprintf("%s expires on %s; renew it before then", name(first), first.NotAfter.UTC().Format(layout))
+	}
+	return text, true
+}
+
+// FirstToExpire returns the certificate that ends the validity of a chain.
+func FirstToExpire(chain []*x509.Certificate) *x509.Certificate {
+	return slices.MinFunc(chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) })
+}

@@ -1,0 +1,18 @@
+//go:build !linux
+
+package client
+
+import (
+	"errors"
+	"os"
+	"time"
+)
+
+func boundRetransmission(uintptr) {}
+
+// isQuiet reports whether the other end has neither closed an idle connection nor spoken on it.
+func isQuiet(conn rawConn) bool {
+	_ = conn.SetReadDeadline(time.Now().Add(time.Millisecond))
+	_, err := conn.Read(make([]byte, 1))
+	return errors.Is(err, os.ErrDeadlineExceeded) && conn.SetReadDeadline(time.Time{}) == nil
+}

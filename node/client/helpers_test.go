@@ -1,0 +1,154 @@
+package client
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/json"
+	"encoding/pem"
+	"fmt"
+	"iter"
+	"maps"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/server"
+)
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func testContext(t *testing.T) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
+	t.Cleanup(cancel)
+	return ctx
+}
+
+func await(t *testing.T, what string, holds func() bool) {
+	t.Helper()
+	for ctx := testContext(t); !holds(); time.Sleep(5 * time.Millisecond) {
+		if ctx.Err() != nil {
+			t.Fatal("never happened: " + what)
+		}
+	}
+}
+
+// say publishes each TOPIC=TEXT, and waits for its delivery.
+func say(t *testing.T, p node.Publisher, messages ...string) {
+	t.Helper()
+	for _, m := range messages {
+		topic, text, _ := strings.Cut(m, "=")
+		if err := p.AwaitDelivery(testContext(t), must(p.PublishWith(t.Context(), node.Envelope{Topic: topic}, []byte(text)))); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+// collect reads a sequence to its end.
+func collect(messages iter.Seq2[node.Message, error]) (all []node.Message, _ error) {
+	for m, err := range messages {
+		if err != nil {
+			return all, err
+		}
+		all = append(all, m)
+	}
+	return all, nil
+}
+
+// texts reads a query to its end, and returns the payloads with a space after each.
+func texts(chunks iter.Seq2[[]node.Message, error]) (all string) {
+	for chunk, err := range chunks {
+		for _, m := range must(chunk, err) {
+			all += string(m.Data) + " "
+		}
+	}
+	return all
+}
+
+func serve(t *testing.T, n *node.Node, opts ...server.Option) (*server.Server, *Client) {
+	s := must(server.Serve(n, opts...))
+	t.Cleanup(func() { must(0, s.Close()) })
+	return s, New(n.Home())
+}
+
+// serveRemotely returns a client that reaches n over TCP, with every right.
+func serveRemotely(t *testing.T, n *node.Node, secure bool) (*server.Server, *Client) {
+	config := server.Network{Addr: "127.0.0.1:0"}
+	trust := &tls.Config{RootCAs: x509.NewCertPool()}
+	if secure {
+		lender := httptest.NewTLSServer(nil) // for its certificate
+		lender.Close()
+		config.CertFile = filepath.Join(t.TempDir(), "both.pem")
+		config.KeyFile = config.CertFile
+		key := &pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(lender.TLS.Certificates[0].PrivateKey))}
+		both := append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: lender.Certificate().Raw}), pem.EncodeToMemory(key)...)
+		must(0, os.WriteFile(config.CertFile, both, 0o600))
+		trust.RootCAs.AddCert(lender.Certificate())
+	}
+	s, _ := serve(t, n, server.WithNetwork(config))
+	token := must(home.AddToken(t.Context(), n.Home(), fmt.Sprint("secure-", secure), home.Read, home.Publish))
+	c := must(NewRemote(s.URL(), token, WithTLS(trust)))
+	t.Cleanup(func() { c.Close() })
+	return s, c
+}
+
+// standIn returns a client for a server in a node's place, and that server's count of connections.
+func standIn(t *testing.T, handle http.HandlerFunc) (*Client, *atomic.Int64) {
+	var connections atomic.Int64
+	s := httptest.NewUnstartedServer(handle)
+	s.Config.ConnState = func(_ net.Conn, state http.ConnState) {
+		if state == http.StateNew {
+			connections.Add(1)
+		}
+	}
+	s.Start()
+	t.Cleanup(s.Close)
+	return must(NewRemote(s.URL, "")), &connections
+}
+
+// writeError answers as a node does.
+func writeError(w http.ResponseWriter, err error) {
+	body, status := api.NewFailure(err)
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body)
+}
+
+// relay answers as a proxy before the socket in dir. After most bytes of the body it
+// ends the answer as if it were whole.
+func relay(w http.ResponseWriter, r *http.Request, dir string, most int64) {
+	conn, err := api.Dial(r.Context(), dir)
+	if err != nil {
+		http.Error(w, "<h1>Bad Gateway</h1>", http.StatusBadGateway)
+		return
+	}
+	defer conn.Close()
+	defer context.AfterFunc(r.Context(), func() { conn.Close() })()
+	_ = r.Write(conn)
+	header, body, err := readResponse(conn)
+	if err != nil {
+		writeError(w, err)
+		return
+	}
+	maps.Copy(w.Header(), header)
+	for buf := make([]byte, 4096); err == nil && most > 0; {
+		_ = http.NewResponseController(w).Flush()
+		var n int
+		n, err = body.Read(buf[:min(most, int64(len(buf)))])
+		_, _ = w.Write(buf[:n])
+		most -= int64(n)
+	}
+}

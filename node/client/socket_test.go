@@ -1,0 +1,60 @@
+//go:build unix
+
+package client
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+func TestLostAnswerIsAnUnknownOutcome(t *testing.T) {
+	dir := t.TempDir()
+	l := must(api.Listen(dir))
+	defer l.Close()
+	go func() { // a node that dies with the whole request in hand
+		conn := must(l.Accept())
+		defer conn.Close()
+		for b := []byte{0}; b[0] != '!'; {
+			must(conn.Read(b))
+		}
+	}()
+	if _, err := New(dir).Publish(testContext(t), []byte("!")); !errors.Is(err, node.ErrUnknownOutcome) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestDeniedSocketIsReportedAsItselfUnlessLeftOver(t *testing.T) {
+	dir := t.TempDir()
+	var lock osfile.Locks
+	if err := lock.File(filepath.Join(dir, "node.lock")); err != nil {
+		t.Fatal(err)
+	}
+	defer must(api.Listen(dir)).Close()
+	path := filepath.Join(dir, home.SocketFile)
+	if err := os.Chmod(path, 0); err != nil {
+		t.Fatal(err)
+	}
+	_, err := api.Dial(context.Background(), dir)
+	if os.Geteuid() == 0 { // root is refused nothing
+		err = fs.ErrPermission
+	}
+	if err := explainDial(dir, err); errors.Is(err, ErrNotRunning) || !strings.Contains(err.Error(), path+" has mode 0000") {
+		t.Errorf("got %v", err)
+	}
+	if err := lock.Close(); err != nil {
+		t.Fatal(err)
+	}
+	if err := explainDial(dir, err); !errors.Is(err, ErrNotRunning) {
+		t.Errorf("with no node in the home, got %v", err)
+	}
+}

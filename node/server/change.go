@@ -1,0 +1,169 @@
+package server
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/format/textfile"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+func naming(g *keys.Group) api.SuccessorAnswer {
+	return api.SuccessorAnswer{Fingerprint: g.Fingerprint(), Epoch: g.Epoch()}
+}
+
+func holding(g *keys.Group) api.SuccessorAnswer {
+	answer := naming(g)
+	answer.File = string(g.Marshal())
+	return answer
+}
+
+// A changeCall is one request about the group's members, to a node that runs.
+type changeCall struct {
+	node   *node.Node
+	params *params
+	body   []byte
+}
+
+// handleChange does what those requests share. Each takes a timeout besides the
+// known parameters.
+func handleChange[T any](s *endpoint, answer func(context.Context, changeCall) (T, error), known ...string) handler {
+	known = append(known, "timeout")
+	return func(w http.ResponseWriter, r *http.Request) error {
+		p := parseParams(r, known...)
+		ctx, cancel := p.withTimeout(r.Context())
+		defer cancel()
+		if p.err != nil {
+			return p.err
+		}
+		body, release, err := s.bodies.read(ctx, w, r, textfile.MaxSize)
+		body = bytes.Clone(body) // a wait may last for days, and must not hold the publishers' room
+		release()
+		if err != nil {
+			return err
+		}
+		now, err := s.running(ctx)
+		if err != nil {
+			return err
+		}
+		s.awaiters.tryTake(r) // without a seat it waits all the same, while there is room
+		result, err := answer(ctx, changeCall{now.node, p, body})
+		if err == nil {
+			writeJSON(w, http.StatusOK, result)
+		}
+		return err
+	}
+}
+
+func (c changeCall) successor() (*keys.Group, error) {
+	g, err := keys.ParseGroup(c.body)
+	if err != nil {
+		return nil, fmt.Errorf("%w: the body must be a successor's file: %w", api.ErrBadRequest, err)
+	}
+	return g, nil
+}
+
+func listEpochs(_ context.Context, c changeCall) (api.EpochsAnswer, error) {
+	return api.EpochsAnswer{Epochs: c.node.Epochs()}, nil
+}
+
+func makeSuccessor(_ context.Context, c changeCall) (api.SuccessorAnswer, error) {
+	add, remove, err := parseChange(c.body)
+	if err != nil {
+		return api.SuccessorAnswer{}, fmt.Errorf("%w: %w", api.ErrBadRequest, err)
+	}
+	g, err := c.node.Successor(add, remove...)
+	if err != nil {
+		return api.SuccessorAnswer{}, refusal{err}
+	}
+	return holding(g), nil
+}
+
+// parseChange is strict, since whatever it passed over would make another change.
+func parseChange(body []byte) (add []keys.Member, remove []string, err error) {
+	const want = `give one JSON object, such as {"add":["LINE"],"remove":["NAME"]}`
+	var request *api.ChangeRequest
+	decoder := json.NewDecoder(bytes.NewReader(body))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(&request); err != nil {
+		return nil, nil, fmt.Errorf("%w; %s", err, want)
+	}
+	if request == nil || len(bytes.TrimSpace(body[decoder.InputOffset():])) > 0 {
+		return nil, nil, errors.New(want)
+	}
+	for i, lines := range request.Add {
+		members, err := keys.ParseMembers([]byte(lines))
+		if err == nil && len(members) == 0 {
+			err = errors.New("it has no member's line")
+		}
+		if err != nil {
+			return nil, nil, fmt.Errorf("entry %d of add: %w", i+1, err)
+		}
+	}
+	add, err = keys.ParseMembers([]byte(strings.Join(request.Add, "\n"))) // gathers each member's addresses
+	return add, request.Remove, err
+}
+
+func findProposal(ctx context.Context, c changeCall) (api.SuccessorAnswer, error) {
+	g, err := c.node.Proposal(ctx, c.params.values.Get("fingerprint"))
+	if errors.Is(err, context.DeadlineExceeded) { // the wait is ours, and no news to the user
+		err = timeoutError(strings.TrimSuffix(err.Error(), ": "+context.DeadlineExceeded.Error()))
+	}
+	if err != nil {
+		return api.SuccessorAnswer{}, refusal{err}
+	}
+	return holding(g), nil
+}
+
+func approve(ctx context.Context, c changeCall) (api.SuccessorAnswer, error) {
+	g, err := c.successor()
+	if err != nil {
+		return api.SuccessorAnswer{}, err
+	}
+	if err := c.node.Approve(ctx, g); err != nil {
+		return api.SuccessorAnswer{}, refusal{err}
+	}
+	return naming(g), nil
+}
+
+func withdraw(ctx context.Context, c changeCall) (struct{}, error) {
+	if err := c.node.Withdraw(ctx); err != nil {
+		return struct{}{}, refusal{err}
+	}
+	return struct{}{}, nil
+}
+
+// copyWithout takes the names as parameters, one in each.
+func copyWithout(ctx context.Context, c changeCall) (struct{}, error) {
+	if err := c.node.CopyWithout(ctx, c.params.values["without"]...); err != nil {
+		return struct{}{}, refusal{err}
+	}
+	return struct{}{}, nil
+}
+
+func awaitOutcome(ctx context.Context, c changeCall) (api.SuccessorAnswer, error) {
+	g, err := c.successor()
+	if err != nil {
+		return api.SuccessorAnswer{}, err
+	}
+	err = c.node.AwaitChange(ctx, g)
+	if errors.Is(err, context.DeadlineExceeded) {
+		return api.SuccessorAnswer{}, timeoutError(fmt.Sprintf("the change was not made within %s; the status says what it waits for", c.params.values.Get("timeout")))
+	}
+	if err != nil {
+		return api.SuccessorAnswer{}, refusal{err}
+	}
+	return naming(g), nil
+}
+
+// A refusal is the node's no to a step in a change of members, in its own words.
+type refusal struct{ error }
+
+func (r refusal) Unwrap() []error { return []error{r.error, api.ErrRefused} }

@@ -1,0 +1,172 @@
+package server
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	stdlog "log"
+	"net"
+	"net/http"
+	"path/filepath"
+	"sync"
+	"time"
+
+	logging "github.com/ipfs/go-log/v2"
+
+	"github.com/bcrb-net/bcrb/internal/base/connlimit"
+	"github.com/bcrb-net/bcrb/internal/home"
+)
+
+var log = logging.Logger("bcrb/api")
+
+// errPlainHTTP means that the API would be served off loopback, with neither TLS nor leave to do without.
+var errPlainHTTP = errors.New("tokens and messages would cross the network unencrypted")
+
+// The network's clients get an eighth of the descriptors, up to maxRemoteConnections.
+const (
+	remoteDescriptorParts = 8
+	maxRemoteConnections  = 1024
+	remoteBodyBudget      = 16 << 20
+)
+
+// networkLimits bound what clients over the network can hold.
+type networkLimits struct {
+	connections int
+	grace       time.Duration // before a newcomer can displace a connection; a few round trips
+	request     time.Duration // for the TLS handshake, and again for a request's header
+	body        time.Duration // for a whole body
+	idle        time.Duration // between requests
+	stall       time.Duration // for a reader that takes nothing, and for a dead peer
+	tokenPoll   time.Duration // between looks at the token file, the certificate and its key
+	discard     connlimit.DiscardLimits
+}
+
+func usualLimits() networkLimits {
+	return networkLimits{
+		connections: connlimit.Share(remoteDescriptorParts, maxRemoteConnections),
+		grace:       time.Second, request: 10 * time.Second, body: 2 * time.Minute, idle: idleTimeout, stall: time.Minute, tokenPoll: time.Second,
+		discard: usualDiscard,
+	}
+}
+
+// network serves the holders of tokens over TCP.
+type network struct {
+	endpoint  *endpoint
+	routes    http.Handler
+	tokens    *tokenTable
+	origins   origins
+	url       string
+	pair      *keyPair // nil without TLS
+	tokenFile string
+	// senders has a seat for every request under the right to publish, from its header on. Such
+	// a client must hear the outcome, and no farewell can be sent beneath TLS.
+	senders    seats
+	close      func() error
+	unregister func() // the metrics
+}
+
+// listenNetwork also serves the holders of the tokens in the home dir, and returns the URL. It
+// may be called once, and not after close.
+func (s *endpoint) listenNetwork(dir string, config Network, limits networkLimits) (url string, err error) {
+	n := &network{senders: make(seats, limits.connections*3/8), unregister: func() {}}
+	if n.origins, err = parseOrigins(config.Origins); err != nil {
+		return "", err
+	}
+	if n.tokens, err = openTokenTable(dir); err != nil {
+		return "", err
+	}
+	if n.pair, err = openKeyPair(config.CertFile, config.KeyFile); err != nil {
+		return "", err
+	}
+	listener, url, err := bind(config, n.pair != nil, limits.stall)
+	if err != nil {
+		return "", err
+	}
+	n.url, n.tokenFile = url, filepath.Join(n.tokens.file.Dir, home.TokensFile)
+	bodies := newRoom(remoteBodyBudget)
+	bodies.longest = limits.body
+	n.endpoint = newEndpoint(s.shared, limits.connections, bodies)
+	n.endpoint.remote = true
+	n.routes = n.endpoint.routes()
+	start := n.prepare(listener, limits)
+	s.network.Store(n)
+	start()
+	return url, nil
+}
+
+// bind judges the address that it got, since a name may resolve to anything.
+func bind(config Network, secure bool, patience time.Duration) (listener net.Listener, url string, err error) {
+	address, err := home.ParseHostPort(config.Addr, home.APIExample)
+	if err != nil {
+		return nil, "", fmt.Errorf("the API's address: %w", err)
+	}
+	if listener, err = connlimit.ListenTCP(address, patience); err != nil {
+		return nil, "", err
+	}
+	bound := listener.Addr().(*net.TCPAddr)
+	if !secure && !config.PlainHTTP && !bound.IP.IsLoopback() {
+		listener.Close()
+		return nil, "", fmt.Errorf("%s is not a loopback address, so %w; %s", address, errPlainHTTP, home.ServeTLSAdvice)
+	}
+	host, _, _ := net.SplitHostPort(address) // a certificate is for the name, if there is one
+	if host == "" {
+		host = bound.IP.String()
+	}
+	scheme := "http://"
+	if secure {
+		scheme = "https://"
+	}
+	return listener, scheme + net.JoinHostPort(host, fmt.Sprint(bound.Port)), nil
+}
+
+// prepare sets n.close, and returns what starts the serving.
+func (n *network) prepare(listener net.Listener, limits networkLimits) (start func()) {
+	stopping := n.endpoint.stopping
+	web := &http.Server{
+		Handler:     n,
+		BaseContext: func(net.Listener) context.Context { return stopping },
+		// This also bounds the handshake. Uploads set their own deadline, and the server
+		// lifts it for the answer.
+		ReadTimeout:                  limits.request,
+		IdleTimeout:                  limits.idle,
+		MaxHeaderBytes:               maxHeader,
+		DisableGeneralOptionsHandler: true,
+		ErrorLog:                     stdlog.New(serverLog{}, "", 0),
+		Protocols:                    new(http.Protocols),
+	}
+	// Every bound counts connections, which HTTP/2 would let carry any number of requests.
+	web.Protocols.SetHTTP1(true)
+	clients := connlimit.New(listener, web, limits.connections, nil)
+	clients.Grace, clients.Discard = limits.grace, limits.discard
+	if listener = clients; n.pair != nil {
+		listener = tls.NewListener(clients, n.pair.tlsConfig())
+	}
+	served := make(chan error, 1)
+	var polling sync.WaitGroup
+	n.close = func() error {
+		n.unregister()
+		clients.DismissAll(nil)
+		defer polling.Wait()
+		return shutdown(web, served)
+	}
+	return func() {
+		polling.Go(func() { n.tokens.poll(stopping, limits.tokenPoll) })
+		logged := n.logWarnings(nil)
+		polling.Go(func() { n.watchFiles(stopping, limits.tokenPoll, logged) })
+		go func() { served <- web.Serve(listener) }()
+	}
+}
+
+// serverLog keeps what any stranger can cause out of the log of errors.
+type serverLog struct{}
+
+func (serverLog) Write(line []byte) (int, error) {
+	if text := string(bytes.TrimSpace(line)); bytes.HasPrefix(line, []byte("http: TLS handshake error")) {
+		log.Debug(text)
+	} else {
+		log.Error(text)
+	}
+	return len(line), nil
+}

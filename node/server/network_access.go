@@ -1,0 +1,158 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/base/connlimit"
+	"github.com/bcrb-net/bcrb/internal/home"
+)
+
+// secretParam carries the token for a browser's EventSource, which cannot set a header.
+const secretParam = "access_token"
+
+// anyToken stands for the right that every token has.
+const anyToken home.Right = ""
+
+// rightsNeeded lists all that the network serves. Any other route is the owner's alone.
+var rightsNeeded = map[string]home.Right{
+	"GET " + api.PathStatus:    anyToken,
+	"GET " + api.PathMessages:  home.Read,
+	"GET " + api.PathEpochs:    home.Read,
+	"POST " + api.PathMessages: home.Publish,
+	"POST " + api.PathBatches:  home.Publish,
+	"GET " + api.PathDelivery:  home.Publish,
+}
+
+var (
+	errNoToken     = fmt.Errorf("%w: send a token as 'Authorization: Bearer SECRET'; the node's owner makes one with 'bcrb-node token add'", api.ErrUnauthorized)
+	errSecretInURL = fmt.Errorf("%w: only GET /v1/messages takes %s; send the token as 'Authorization: Bearer SECRET'", api.ErrUnauthorized, secretParam)
+)
+
+// A missingRight refuses a token that is valid, but lacks the right to a request.
+type missingRight struct {
+	token string
+	right home.Right // empty if no token can have it
+}
+
+func (e missingRight) Error() string {
+	if e.right == "" {
+		return fmt.Sprintf("%v: no token may change the members; do that on the node's own socket", api.ErrForbidden)
+	}
+	return fmt.Sprintf("%v: the token %s lacks the right to %s; ask the node's owner for one made with --allow %[3]s", api.ErrForbidden, e.token, e.right)
+}
+
+func (missingRight) Unwrap() error { return api.ErrForbidden }
+
+// challenge returns the WWW-Authenticate header of RFC 6750, or "" if err is not about a token.
+func challenge(err error) string {
+	const bearer = `Bearer realm="bcrb"`
+	missing, isMissing := errors.AsType[missingRight](err)
+	switch {
+	case isMissing && missing.right != "":
+		return fmt.Sprintf(`%s, error="insufficient_scope", scope="%s"`, bearer, missing.right)
+	case isMissing:
+		return bearer + `, error="insufficient_scope"`
+	case api.IsAny(err, errNoToken, errSecretInURL): // no token was looked at, so none is called invalid
+		return bearer
+	case errors.Is(err, api.ErrUnauthorized):
+		return bearer + `, error="invalid_token"`
+	}
+	return ""
+}
+
+type passKey struct{}
+
+// ServeHTTP lets only a preflight and the holder of a token go further than the header.
+func (n *network) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	setCommonHeaders(w.Header())
+	if n.origins.answer(w, r) {
+		return
+	}
+	secret, query, err := takeSecret(r)
+	var p *pass
+	if err == nil {
+		p, err = n.tokens.admit(r.Context(), secret)
+	}
+	if err != nil {
+		log.Debugw("refused a request", "from", r.RemoteAddr, "err", err.Error())
+		closeAfterAnswer(w)
+		writeError(w, err)
+		return
+	}
+	defer n.tokens.leave(p)
+	connlimit.Of(r).Trust()
+	r = r.Clone(context.WithValue(p.ctx, passKey{}, p))
+	r.URL.RawQuery = query
+	r.RequestURI = r.URL.RequestURI()
+	r.Header.Del("Authorization")
+	n.routes.ServeHTTP(w, r)
+}
+
+// takeSecret returns the request's secret, and its query without any.
+func takeSecret(r *http.Request) (secret, query string, err error) {
+	var kept []string
+	for pair := range strings.SplitSeq(r.URL.RawQuery, "&") {
+		name, value, _ := strings.Cut(pair, "=")
+		if name, _ = url.QueryUnescape(name); name == secretParam {
+			secret, _ = url.QueryUnescape(value) // a malformed one counts as none
+		} else {
+			kept = append(kept, pair)
+		}
+	}
+	query = strings.Join(kept, "&")
+	scheme, bearer, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	switch {
+	case strings.EqualFold(scheme, "Bearer") && bearer != "":
+		return strings.TrimSpace(bearer), query, nil
+	case secret == "":
+		return "", "", errNoToken
+	case routeMethod(r) != http.MethodGet || r.URL.Path != api.PathMessages:
+		return "", "", errSecretInURL
+	}
+	return secret, query, nil
+}
+
+// guard runs handle for a token that has the right, and says so if its removal ends the request.
+func (n *network) guard(handle handler) handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		p := r.Context().Value(passKey{}).(*pass)
+		right, served := rightsNeeded[routeMethod(r)+" "+r.Pattern]
+		switch {
+		case !served:
+			return missingRight{token: p.token.Name}
+		case right != anyToken && !slices.Contains(p.token.Rights, right):
+			return missingRight{p.token.Name, right}
+		case routeMethod(r) == http.MethodGet && r.ContentLength != 0:
+			return fmt.Errorf("%w: a GET takes no body", api.ErrBadRequest)
+		case right == home.Publish && !n.senders.tryTake(r):
+			return fmt.Errorf("%w: the node has its limit of %d publishers over the network; try again", api.ErrBusy, cap(n.senders))
+		}
+		return p.explain(handle(w, r))
+	}
+}
+
+// withoutDetail keeps from the network what may name the owner's files and users. The
+// code stays, and so does the fact that a failure has stopped the node.
+func withoutDetail(err error) error {
+	const seeLog = "its owner can find the cause in its log"
+	f, _ := api.NewFailure(err)
+	switch {
+	case f.Code == "unknown_outcome":
+		f.Message, f.Cause = "the node stopped while storing the messages, which may yet be delivered; "+seeLog, ""
+	case f.Cause != "":
+		return stoppedBy(errors.New("it failed, and " + seeLog))
+	case f.Code == "failed":
+		f.Message = "the node could not answer; " + seeLog
+	default:
+		return err
+	}
+	log.Errorw("a request over the network failed", "err", err.Error())
+	return f
+}

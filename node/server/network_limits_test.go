@@ -1,0 +1,187 @@
+//go:build unix
+
+package server
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/bcrb-net/bcrb/node"
+)
+
+// brief is a bound that is meant to be reached.
+const brief = 100 * time.Millisecond
+
+// followInTime opens a stream of all messages. On a busy machine a brief bound may end the first tries.
+func (s *site) followInTime() (stream reply) {
+	await(s.t, "a request is quick enough", func() bool {
+		response, err := http.ReadResponse(s.ask(s.secret, "GET /v1/messages?follow=true").in, nil) //nolint:bodyclose // it ends with the connection
+		if err == nil && response.StatusCode == http.StatusOK {
+			stream = replyOf(response)
+		}
+		return stream.body != nil
+	})
+	return stream
+}
+
+// These only listen. Nothing connects.
+func TestPlainHTTPOffLoopbackNeedsLeave(t *testing.T) {
+	s := readySite(t)
+	for _, c := range []struct {
+		addr              string
+		tls, leave, bound bool
+	}{
+		{addr: "0.0.0.0:0"}, {addr: ":0"},
+		{addr: "0.0.0.0:0", leave: true, bound: true}, {addr: "0.0.0.0:0", tls: true, bound: true},
+		{addr: "127.0.0.1:0", bound: true}, {addr: "localhost:0", bound: true},
+	} {
+		s.config.Addr, s.config.PlainHTTP = c.addr, c.leave
+		listener, url, err := bind(s.config, c.tls, time.Minute)
+		if err == nil {
+			listener.Close()
+		}
+		if c.bound && (err != nil || strings.HasPrefix(url, "https://") != c.tls || strings.HasSuffix(url, ":0")) || !c.bound && !errors.Is(err, errPlainHTTP) {
+			t.Errorf("%+v gave %q, %v", c, url, err)
+		}
+	}
+}
+
+func TestStrangersDisplaceOnlyEachOther(t *testing.T) {
+	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+		s.limits.connections, s.limits.grace = 8, time.Millisecond
+		stream := s.start().follow(s.secret)
+		idle := s.ask(s.secret, "GET /v1/status")
+		idle.gets(200).rest()
+		upload := s.ask(s.secret, "POST /v1/messages", "Content-Length: 5").say("ha")
+		await(t, "the upload is in", func() bool { return len(s.network().senders) == 1 })
+
+		var strangers []*visit
+		for range 3 * s.limits.connections {
+			strangers = append(strangers, s.knock())
+		}
+		for _, v := range strangers[:2*s.limits.connections] {
+			v.isClosed()
+		}
+		s.carries(stream)
+		upload.say("lf!").gets(200)
+		idle.ask(s.secret, "GET /v1/status").gets(200)
+		s.ask(s.secret, "GET /v1/status").gets(200)
+	})
+}
+
+func TestAStrangerGetsOneAnswerOnAConnection(t *testing.T) {
+	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+		const listed, asks = "https://app.example.org", "Access-Control-Request-Method: GET"
+		s.config.Origins, s.limits.idle = []string{listed}, time.Hour
+		s.start()
+		for status, v := range map[int]*visit{
+			204: s.ask("", "OPTIONS /v1/status", "Origin: "+listed, asks),
+			401: s.ask("", "GET /v1/status"),
+			403: s.ask("", "OPTIONS /v1/status", "Origin: null", asks),
+		} {
+			v.gets(status)
+			v.isClosed()
+		}
+	})
+}
+
+func TestFullNetworkLeavesTheOwnerEverything(t *testing.T) {
+	s := readySite(t)
+	s.limits.connections, s.limits.grace = 16, time.Millisecond
+	s.start()
+	for range cap(s.network().endpoint.readers) {
+		s.follow(s.secret)
+	}
+	s.ask(s.secret, "GET /v1/messages").isRefused("busy", "8 readers")
+	length, part := fmt.Sprint("Content-Length: ", node.MaxMessageSize), strings.Repeat("x", freeBody)
+	for range cap(s.network().senders) {
+		s.ask(s.secret, "POST /v1/messages", length).say(part)
+	}
+	bodies := s.network().endpoint.bodies
+	await(t, "all uploads hold memory", func() bool {
+		bodies.mu.Lock()
+		defer bodies.mu.Unlock()
+		return len(bodies.holders) >= cap(s.network().senders)
+	})
+	s.ask(s.secret, "POST /v1/messages").isRefused("busy", "6 publishers")
+	s.ask(s.secret, "GET /v1/status").gets(200)
+
+	if used := s.server.bodies.used() + len(s.server.readers) + len(s.server.publishers); used != 0 {
+		t.Errorf("the network holds %d of what is the owner's", used)
+	}
+	must(s.owner.Publish(testContext(t), make([]byte, node.MaxMessageSize)))
+}
+
+// None of these bodies is ever sent, so only a refusal at the header can answer.
+func TestBodyIsNotReadWithoutTheRight(t *testing.T) {
+	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+		s.start()
+		for _, framing := range []string{"Content-Length: 9", "Content-Length: 4194304\r\nExpect: 100-continue", "Transfer-Encoding: chunked"} {
+			s.ask("", "POST /v1/messages", framing).gets(401)
+			s.ask(s.secret, "POST /v1/approval", framing).gets(403)
+			s.ask("", "OPTIONS /v1/messages", framing, "Origin: null", "Access-Control-Request-Method: POST").gets(403)
+		}
+		s.ask(s.secret, "POST /v1/messages", "Content-Length: 4194305").isRefused("too_large", "")
+		s.ask("", "GET /v1/status", "Padding: "+strings.Repeat("x", maxHeader+8<<10)).gets(431)
+	})
+}
+
+func TestSilenceBeforeAuthenticationIsBounded(t *testing.T) {
+	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+		s.limits.request = brief
+		s.start()
+		stream := s.followInTime()
+		for _, v := range []*visit{
+			s.knock(),
+			s.knock().say("\x16\x03\x01"), // the start of a handshake
+			s.visit().say("GET /v1/status HTTP/1.1\r\nHost"),
+			s.ask("", "POST /v1/messages", "Content-Length: 9"),
+			s.ask("", "POST /v1/messages", "Content-Length: 9", "Expect: a miracle"),
+		} {
+			v.isClosed()
+		}
+		s.carries(stream) // which is older than all of those
+	})
+}
+
+func TestSilenceAfterAuthenticationIsBounded(t *testing.T) {
+	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+		s.limits.body, s.limits.idle = brief, brief
+		s.start().ask(s.secret, "POST /v1/messages", "Content-Length: 9").say("half").isRefused("dropped", "not whole after")
+		s.ask(s.secret, "GET /v1/status").isClosed()
+		if published := s.node.Status().Published; published != 0 {
+			t.Errorf("%d messages were published", published)
+		}
+	})
+}
+
+// The messages are larger than the buffers of a connection.
+func TestRemoteReaderThatTakesNothingLosesItsSeat(t *testing.T) {
+	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+		s.limits.stall = brief
+		s.start().followInTime()
+		for range 3 {
+			s.say("=" + strings.Repeat("\xff", node.MaxMessageSize))
+		}
+		await(t, "the seat is free", func() bool { return len(s.network().endpoint.readers) == 0 })
+	})
+}
+
+func TestRemoteClientThatHasGoneIsNotPublished(t *testing.T) {
+	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+		s.start()
+		s.server.enter(new(stage)) // requests wait as for a node that is opening
+		v := s.ask(s.secret, "POST /v1/messages", "Content-Length: 4").say("gone")
+		await(t, "it waits", func() bool { return s.requests() == 1 })
+		v.Close()
+		await(t, "it has ended", func() bool { return s.requests() == 0 })
+		s.server.SetNode(s.node)
+		if text := s.ask(s.secret, "POST /v1/messages").gets(200).rest(); text != `{"seq":1}`+"\n" {
+			t.Errorf("the next message got %s", text)
+		}
+	})
+}

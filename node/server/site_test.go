@@ -1,0 +1,314 @@
+package server
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/json"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io"
+	"math/big"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+)
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func testContext(t *testing.T) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
+	t.Cleanup(cancel)
+	return ctx
+}
+
+func await(t *testing.T, what string, holds func() bool) {
+	t.Helper()
+	for ctx := testContext(t); !holds(); time.Sleep(5 * time.Millisecond) {
+		if ctx.Err() != nil {
+			t.Fatal("never happened: " + what)
+		}
+	}
+}
+
+// stuckNode returns a node that accepts nothing, because it has met no peer.
+func stuckNode(t *testing.T) *node.Node {
+	dir := must(home.Testnet(t.TempDir(), 4, 0))[0]
+	n := must(node.Open(t.Context(), dir))
+	t.Cleanup(func() { n.Close() })
+	return n
+}
+
+// A site is a node that is served on its socket and, once started, on loopback, with a token that has every right.
+type site struct {
+	t      *testing.T
+	node   *node.Node
+	dir    string
+	server *Server
+	owner  *client.Client
+	config Network
+	limits networkLimits
+	roots  *x509.CertPool
+	addr   string
+	secret string
+}
+
+// newSite returns a site that is yet to start. No bound of time ends anything in it unless a test lowers it.
+func newSite(t *testing.T, n *node.Node) *site {
+	s := &site{t: t, node: n, dir: n.Home(), config: Network{Addr: "127.0.0.1:0"}, roots: x509.NewCertPool()}
+	s.limits = networkLimits{connections: 64, grace: time.Second, request: time.Hour, body: time.Hour, idle: time.Hour, stall: time.Hour, tokenPoll: time.Hour}
+	s.limits.discard = usualDiscard
+	s.server, s.owner = serve(t, n), client.New(s.dir)
+	s.secret = s.token("all", home.Read, home.Publish)
+	return s
+}
+
+func readySite(t *testing.T) *site { return newSite(t, nodetest.New(t, 1).Node(0)) }
+func stuckSite(t *testing.T) *site { return newSite(t, stuckNode(t)) }
+
+// withAndWithoutTLS runs test twice, on sites that are yet to start.
+func withAndWithoutTLS(t *testing.T, open func(*testing.T) *site, test func(*testing.T, *site)) {
+	t.Run("plain", func(t *testing.T) { test(t, open(t)) })
+	t.Run("TLS", func(t *testing.T) {
+		s := open(t)
+		s.config.CertFile, s.config.KeyFile = s.certify(t.TempDir(), 1)
+		test(t, s)
+	})
+}
+
+func (s *site) start() *site {
+	s.t.Helper()
+	url, err := s.server.listenNetwork(s.dir, s.config, s.limits)
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	_, s.addr, _ = strings.Cut(url, "://")
+	return s
+}
+
+func (s *site) network() *network { return s.server.network.Load() }
+
+func (s *site) token(name string, rights ...home.Right) string {
+	return must(home.AddToken(s.t.Context(), s.dir, name, rights...))
+}
+
+// requests counts those that a token has let in, and that have not ended.
+func (s *site) requests() int {
+	tokens := s.network().tokens
+	tokens.mu.Lock()
+	defer tokens.mu.Unlock()
+	return len(tokens.passes)
+}
+
+func (s *site) write(path string, data []byte) {
+	s.t.Helper()
+	if err := home.WriteFile(path, data, 0o600); err != nil {
+		s.t.Fatal(err)
+	}
+}
+
+// say publishes each TOPIC=TEXT, and waits for its delivery.
+func (s *site) say(messages ...string) {
+	for _, m := range messages {
+		topic, text, _ := strings.Cut(m, "=")
+		must(0, s.node.AwaitDelivery(testContext(s.t), must(s.node.PublishWith(s.t.Context(), node.Envelope{Topic: topic}, []byte(text)))))
+	}
+}
+
+// certify writes a certificate that the site's visitors trust, and its key.
+func (s *site) certify(dir string, serial int64) (certFile, keyFile string) {
+	return s.certifyChain(dir, serial, goodDates)
+}
+
+// dates are when a certificate begins and ends, counted from now.
+type dates struct{ from, until time.Duration }
+
+const day = 24 * time.Hour
+
+var goodDates = dates{-day, 90 * day}
+
+// certifyChain takes the dates of the site's own certificate, and then of each authority above
+// it. The visitors trust the last.
+func (s *site) certifyChain(dir string, serial int64, chain ...dates) (certFile, keyFile string) {
+	var signer *x509.Certificate
+	var signerKey *ecdsa.PrivateKey
+	var text []byte
+	for depth, d := range slices.Backward(chain) {
+		key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+		template := &x509.Certificate{
+			SerialNumber: big.NewInt(serial), Subject: pkix.Name{CommonName: fmt.Sprint("level ", depth)}, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
+			NotBefore: time.Now().Add(d.from), NotAfter: time.Now().Add(d.until), IsCA: depth > 0, BasicConstraintsValid: true,
+		}
+		der := must(x509.CreateCertificate(rand.Reader, template, cmp.Or(signer, template), &key.PublicKey, cmp.Or(signerKey, key)))
+		if signer, signerKey = must(x509.ParseCertificate(der)), key; text == nil {
+			s.roots.AddCert(signer)
+		}
+		text = append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}), text...)
+	}
+	certFile, keyFile = filepath.Join(dir, "cert.pem"), filepath.Join(dir, "key.pem")
+	s.write(certFile, text)
+	s.write(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(signerKey))}))
+	return certFile, keyFile
+}
+
+// A visit is one connection to a site.
+type visit struct {
+	net.Conn
+	t  *testing.T
+	in *bufio.Reader
+}
+
+// knock connects, and sends not even a handshake.
+func (s *site) knock() *visit { return s.visitOn(must(net.Dial("tcp", s.addr))) }
+
+// atSocket opens a visit on the owner's socket.
+func (s *site) atSocket() *visit { return s.visitOn(must(api.Dial(s.t.Context(), s.dir))) }
+
+func (s *site) visitOn(conn net.Conn) *visit {
+	s.t.Cleanup(func() { conn.Close() })
+	_ = conn.SetDeadline(time.Now().Add(time.Minute))
+	return &visit{conn, s.t, bufio.NewReader(conn)}
+}
+
+func (s *site) visit() *visit {
+	v := s.knock()
+	if s.config.CertFile != "" {
+		v.Conn = tls.Client(v.Conn, &tls.Config{RootCAs: s.roots, ServerName: "127.0.0.1", NextProtos: []string{"h2", "http/1.1"}})
+		v.in.Reset(v.Conn)
+	}
+	return v
+}
+
+// ask opens a visit with the header of a request, such as "GET /v1/status". The secret may be empty.
+func (s *site) ask(secret, request string, headers ...string) *visit {
+	return s.visit().ask(secret, request, headers...)
+}
+
+func (v *visit) ask(secret, request string, headers ...string) *visit {
+	if secret != "" {
+		headers = append(headers, "Authorization: Bearer "+secret)
+	}
+	return v.say(request + " HTTP/1.1\r\n" + strings.Join(append(headers, "Host: x"), "\r\n") + "\r\n\r\n")
+}
+
+func (v *visit) say(text string) *visit {
+	_, _ = io.WriteString(v, text) // a refusal may cut it short
+	return v
+}
+
+type reply struct {
+	header http.Header
+	body   *bufio.Reader
+}
+
+func replyOf(response *http.Response) reply {
+	return reply{response.Header, bufio.NewReader(response.Body)}
+}
+
+func (r reply) rest() string { return string(must(io.ReadAll(r.body))) }
+
+func (v *visit) gets(status int) reply {
+	v.t.Helper()
+	response, err := http.ReadResponse(v.in, nil) //nolint:bodyclose // it ends with the connection
+	if err != nil {
+		v.t.Fatalf("want %d, got %v", status, err)
+	}
+	r := replyOf(response)
+	if response.StatusCode != status {
+		v.t.Fatalf("want %d, got %s: %s", status, response.Status, r.rest())
+	}
+	return r
+}
+
+func (v *visit) isRefused(code, says string) http.Header {
+	v.t.Helper()
+	r := v.gets((&api.Failure{Code: code}).Status())
+	var f api.Failure
+	if text := r.rest(); json.Unmarshal([]byte(text), &f) != nil || f.Code != code || !strings.Contains(f.Message, says) || strings.Contains(text, "bcrb_") {
+		v.t.Errorf("got %s, want %s: %s", text, code, says)
+	}
+	return r.header
+}
+
+// isClosed reads until the server ends the connection.
+func (v *visit) isClosed() {
+	v.t.Helper()
+	if _, err := io.Copy(io.Discard, v.in); errors.Is(err, os.ErrDeadlineExceeded) {
+		v.t.Fatal("the connection was left open")
+	}
+}
+
+// follow opens a stream of new messages.
+func (s *site) follow(secret string) reply {
+	s.t.Helper()
+	return s.ask(secret, "GET /v1/messages?from=new&follow=true").gets(http.StatusOK)
+}
+
+// carries delivers a message, which each of the streams must then have.
+func (s *site) carries(streams ...reply) {
+	s.t.Helper()
+	text := fmt.Sprint("message ", s.node.Delivered())
+	s.say("=" + text)
+	for _, stream := range streams {
+		if line, err := stream.body.ReadString('\n'); !strings.Contains(line, text) {
+			s.t.Fatalf("a stream gave %q, %v", line, err)
+		}
+	}
+}
+
+// isCut checks that a stream ends with nothing more, and not as if it were complete.
+func (s *site) isCut(stream reply) {
+	s.t.Helper()
+	if rest, err := io.ReadAll(stream.body); len(rest) > 0 || err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
+		s.t.Fatalf("the stream went on with %q, %v", rest, err)
+	}
+}
+
+// do makes a request on the socket, as a program in another language would. It takes the headers as names and values in turn.
+func (s *site) do(method, target, body string, header ...string) *http.Response {
+	s.t.Helper()
+	transport := &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+		return api.Dial(ctx, s.dir)
+	}}
+	r := must(http.NewRequestWithContext(testContext(s.t), method, "http://bcrb"+target, strings.NewReader(body)))
+	for i := 0; i < len(header); i += 2 {
+		r.Header.Add(header[i], header[i+1])
+	}
+	resp := must(transport.RoundTrip(r))
+	s.t.Cleanup(func() { resp.Body.Close() })
+	return resp
+}
+
+func (s *site) text(method, target, body string, header ...string) (http.Header, string) {
+	s.t.Helper()
+	resp := s.do(method, target, body, header...) //nolint:bodyclose // do sees to it
+	return resp.Header, string(must(io.ReadAll(resp.Body)))
+}
+
+func (s *site) stream(target string, header ...string) *bufio.Reader {
+	s.t.Helper()
+	return bufio.NewReader(s.do("GET", target, "", header...).Body) //nolint:bodyclose // do sees to it
+}

@@ -1,0 +1,124 @@
+package server
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/base/connlimit"
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/home"
+)
+
+const handoverPoll = 10 * time.Millisecond
+
+// listener removes its socket when closed, unless another has taken its place.
+type listener struct {
+	*net.UnixListener
+	path string
+	file fs.FileInfo
+}
+
+// listen opens dir's socket, for its owner only.
+func listen(dir string) (*listener, error) {
+	if err := removeStale(dir); err != nil {
+		return nil, err
+	}
+	inner, err := api.Listen(dir)
+	if err != nil {
+		return nil, err
+	}
+	l := &listener{UnixListener: inner, path: filepath.Join(dir, home.SocketFile)}
+	err = os.Chmod(l.path, 0o600)
+	if err == nil {
+		l.file, err = os.Lstat(l.path)
+	}
+	if err != nil {
+		return nil, errors.Join(err, inner.Close())
+	}
+	l.SetUnlinkOnClose(false) // the address may be an alias, gone by then
+	return l, nil
+}
+
+func (l *listener) Accept() (net.Conn, error) {
+	conn, err := l.AcceptUnix()
+	if err != nil {
+		return nil, err
+	}
+	return connlimit.WrapUnix(conn), nil
+}
+
+func (l *listener) Close() error {
+	var err error
+	if file, statErr := os.Lstat(l.path); statErr == nil && os.SameFile(file, l.file) {
+		err = os.Remove(l.path)
+	}
+	return errors.Join(err, l.UnixListener.Close())
+}
+
+// removeStale removes the socket that a killed node left behind.
+func removeStale(dir string) error {
+	path := filepath.Join(dir, home.SocketFile)
+	file, err := os.Lstat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return err
+	case file.Mode().Type() != fs.ModeSocket:
+		return api.NotASocket(path)
+	}
+	if !awaitHandover(dir) {
+		return fmt.Errorf("another process serves %s, or this one already does; stop that first", path)
+	}
+	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+// awaitHandover reports whether nobody listens on dir's socket. An embedded node gives up
+// the home's lock a moment before its server closes, so it waits for a server without a node.
+func awaitHandover(dir string) bool {
+	ctx, cancel := context.WithTimeout(context.Background(), 2*shutdownGrace)
+	defer cancel()
+	for {
+		conn, err := api.Dial(context.Background(), dir)
+		if err != nil {
+			return true
+		}
+		if hasNode(ctx, conn) || task.Sleep(ctx, handoverPoll) != nil {
+			return false
+		}
+	}
+}
+
+// hasNode reports whether the server at conn answers a request for its status. It closes conn.
+func hasNode(ctx context.Context, conn net.Conn) bool {
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	_, _ = fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: bcrb\r\nConnection: close\r\n\r\n", api.PathStatus) // a farewell may cut it short
+	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
+	if err != nil {
+		return false
+	}
+	defer response.Body.Close()
+	return response.StatusCode == http.StatusOK
+}
+
+// explainListen names the folder, where the system names only the socket's address.
+func explainListen(dir string, err error) error {
+	if errors.Is(err, fs.ErrPermission) {
+		return osfile.Explain(&fs.PathError{Op: "writing in", Path: dir, Err: fs.ErrPermission})
+	}
+	return err
+}

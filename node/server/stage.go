@@ -1,0 +1,177 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+const (
+	// openingPatience is how long a status request waits for the store to open.
+	openingPatience = 2 * time.Second
+
+	// lastWords is how long a node that failed goes on answering with the cause,
+	// for the clients that poll it or whose streams it cut.
+	lastWords = time.Second
+)
+
+// A stage is how far the node has come. With neither a node nor a ceremony, it
+// is opening its home.
+type stage struct {
+	node    *node.Node
+	origin  string
+	memory  *streamMemory
+	copying atomic.Bool // the node may still be copying history, which it never begins again
+	joining *api.Report // during the key ceremony, and while it waits to be let in
+	over    chan struct{}
+}
+
+func (s *endpoint) enter(next *stage) {
+	next.over = make(chan struct{})
+	if last := s.stage.Swap(next); last != nil {
+		close(last.over)
+	}
+}
+
+// SetJoinProgress has a server from [Listen] tell its clients how far the node has come in
+// joining its group. Give it to [node.WithJoinProgress].
+func (s *Server) SetJoinProgress(p node.JoinProgress) {
+	if p.Done {
+		s.enter(new(stage))
+		return
+	}
+	// The ceremony has just read both files, and its own errors are the ones to report.
+	id, idErr := home.ReadIdentity(s.dir)
+	group, groupErr := home.ReadGroup(s.dir)
+	if idErr == nil && groupErr == nil {
+		s.enter(&stage{joining: joiningReport(group, id.ID(), p)})
+	}
+}
+
+// SetNode has a server from [Listen] serve n, which has opened in its home.
+func (s *Server) SetNode(n *node.Node) {
+	status := n.Status()
+	running := &stage{node: n, origin: n.Origin(), memory: newStreamMemory()}
+	running.copying.Store(status.Copying())
+	s.enter(running)
+}
+
+// Fail ends all requests with the error, not nil, that stopped the node or kept it from opening.
+// It waits a second, so that clients which poll hear of it too. A server from [Listen] also
+// leaves the cause in the home, for those that come later. [Server.Close] must follow.
+func (s *Server) Fail(cause error) {
+	s.note.Close(cause)
+	s.stop(stoppedBy(cause))
+	if s.visited.Load() {
+		time.Sleep(lastWords)
+	}
+}
+
+// opened waits while the node is opening its home.
+func (s *endpoint) opened(ctx context.Context) (*stage, error) {
+	for {
+		if s.stopping.Err() != nil {
+			return nil, context.Cause(s.stopping)
+		}
+		now := s.stage.Load()
+		if now.node != nil && now.node.Err() != nil {
+			return nil, now.node.Err()
+		}
+		if now.node != nil || now.joining != nil {
+			return now, nil
+		}
+		select {
+		case <-now.over:
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		}
+	}
+}
+
+// running is like opened, but refuses during a ceremony, which may take days.
+func (s *endpoint) running(ctx context.Context) (*stage, error) {
+	now, err := s.opened(ctx)
+	if err == nil && now.joining != nil {
+		return nil, now.joining.Ceremony.Err()
+	}
+	return now, err
+}
+
+// whyStopped replaces an error that comes of our stopping with one that gives
+// the cause, and matches ErrClosed, which tells a client to try again later.
+func (s *endpoint) whyStopped(err error) error {
+	if errors.Is(err, node.ErrUnknownOutcome) {
+		return err
+	}
+	if n := s.stage.Load().node; n != nil && n.Err() != nil {
+		return stoppedBy(n.Err())
+	}
+	if s.stopping.Err() != nil && errors.Is(err, context.Canceled) {
+		return context.Cause(s.stopping)
+	}
+	return err
+}
+
+func (s *endpoint) status(w http.ResponseWriter, r *http.Request) error {
+	// Counts of zero would be false for a store that is not open yet.
+	ctx, cancel := context.WithTimeoutCause(r.Context(), openingPatience,
+		fmt.Errorf("%w: it is opening its home; wait with 'bcrb-node status --wait 1m'", api.ErrStarting))
+	defer cancel()
+	now, err := s.opened(ctx)
+	if err != nil {
+		return err
+	}
+	var report api.Report
+	if now.joining != nil {
+		report = *now.joining
+	} else {
+		report.Status = now.node.Status()
+	}
+	report.Notes = s.withWarnings(report.Notes)
+	writeJSON(w, http.StatusOK, report)
+	return nil
+}
+
+// stoppedBy returns the answer of a node that has stopped for that cause.
+func stoppedBy(cause error) error {
+	if errors.Is(cause, node.ErrClosed) {
+		return node.ErrClosed
+	}
+	return &api.Failure{Message: "the node stopped: " + cause.Error(), Code: "closed", Cause: cause.Error()}
+}
+
+func joiningReport(g *keys.Group, self peer.ID, p node.JoinProgress) *api.Report {
+	r := &api.Report{
+		Status: node.Status{
+			Group: g.Name(), GroupID: g.ID().String(), LastingID: g.FirstID().String(), Fingerprint: g.Fingerprint(),
+			ID: self, Addrs: []string{}, Starting: true, Quorum: g.Threshold(),
+			Epoch: g.Epoch(), Protocol: g.Protocol(), Rejoining: []string{}, Notes: []string{}, Proposals: []node.Proposal{},
+			CopyWaitingFor: []string{},
+		},
+		Ceremony: &api.Ceremony{Members: p.Members, Deals: p.Deals, Signatures: p.Signatures, Waiting: []node.Awaited{}, Change: p.Change},
+	}
+	for _, addr := range p.Addrs {
+		r.Addrs = append(r.Addrs, addr.String())
+	}
+	for _, m := range p.Waiting {
+		r.Ceremony.Waiting = append(r.Ceremony.Waiting, node.Awaited{Name: m.Name, Reason: m.Reason})
+	}
+	for _, m := range g.Members() {
+		isSelf := m.ID == self
+		if isSelf {
+			r.Name = m.Name
+		}
+		r.Members = append(r.Members, node.MemberStatus{Name: m.Name, ID: m.ID, Self: isSelf, Online: isSelf})
+	}
+	return r
+}

@@ -1,0 +1,56 @@
+package server
+
+import (
+	"sync"
+
+	"github.com/bcrb-net/bcrb/internal/api/msgstream"
+	"github.com/bcrb-net/bcrb/internal/base/lend"
+)
+
+const (
+	// plaintextBudget is what all streams together keep of the batches that they are in.
+	plaintextBudget = 32 << 20
+
+	// A stream has a buffer only while it has something to write. Up to largeBuffers streams get
+	// one of streamBuffer bytes, which makes for fewer writes, and the others a small one.
+	largeBuffers = 32
+	smallBuffer  = 16 << 10
+
+	// A buffer is written once it has less than leastRoom left, not counting bufferSpare, which
+	// is for a message's other fields. The buffer grows if a long cursor needs more than that.
+	leastRoom, bufferSpare = 1 << 10, 1 << 10
+)
+
+var (
+	largePool = sync.Pool{New: func() any { return new([msgstream.BufferSize]byte) }}
+	smallPool = sync.Pool{New: func() any { return new([smallBuffer]byte) }}
+)
+
+// streamMemory is what all of one node's streams share, on the socket and over the network.
+type streamMemory struct {
+	plaintexts *lend.Cache
+	large      chan struct{} // has an element for each large buffer in use
+}
+
+func newStreamMemory() *streamMemory {
+	return &streamMemory{plaintexts: lend.NewCache(plaintextBudget), large: make(chan struct{}, largeBuffers)}
+}
+
+// takeBuffer returns an empty buffer without waiting. Pass that same slice to returnBuffer.
+func (m *streamMemory) takeBuffer() []byte {
+	select {
+	case m.large <- struct{}{}:
+		return largePool.Get().(*[msgstream.BufferSize]byte)[:0]
+	default:
+		return smallPool.Get().(*[smallBuffer]byte)[:0]
+	}
+}
+
+func (m *streamMemory) returnBuffer(buf []byte) {
+	if cap(buf) == smallBuffer {
+		smallPool.Put((*[smallBuffer]byte)(buf[:smallBuffer]))
+		return
+	}
+	largePool.Put((*[msgstream.BufferSize]byte)(buf[:msgstream.BufferSize]))
+	<-m.large
+}

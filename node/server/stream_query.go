@@ -1,0 +1,130 @@
+package server
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"math"
+	"mime"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/api/msgstream"
+	"github.com/bcrb-net/bcrb/internal/format/display"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+// A readRequest is what one GET /v1/messages asks for.
+type readRequest struct {
+	query node.Query // From is never [node.Live]
+	limit uint64
+	form  msgstream.Form
+
+	head         bool // only the header is wanted
+	groupCursors bool // every cursor in the answer names its group
+}
+
+func parseRead(r *http.Request, n *node.Node, delivered uint64) (readRequest, error) {
+	p := parseParams(r, "from", "origin", "after", "last", "topic", "limit", "follow", "format", "base64", "checkpoints",
+		"group_cursors", "named_events")
+	p.once("origin", "after", "last", "limit")
+	request := readRequest{query: parseStart(p, delivered), limit: math.MaxUint64}
+	q := &request.query
+	q.Topics, q.Follow = p.values["topic"], p.flag("follow")
+	if p.has("limit") {
+		request.limit = p.number("limit", "a number of messages")
+	}
+	if request.head = r.Method == http.MethodHead; request.head { // which would otherwise read, or follow, for nobody
+		request.limit = 0
+	}
+
+	format := cmp.Or(p.values.Get("format"), acceptedFormat(r))
+	if id := r.Header.Get(api.HeaderLastEvent); id != "" && format == "sse" {
+		group, after := p.cursor(api.HeaderLastEvent, id)
+		q.From, q.Origin, q.Last, q.After, q.Group = 0, "", 0, after, cmp.Or(group, q.Group)
+	}
+	// Whoever gives a cursor with its group understands that form, and should not lose the group.
+	request.groupCursors = p.flag("group_cursors") || q.Group != ""
+	lines := msgstream.JSONEncoder{Base64: p.flag("base64"), GroupCursors: request.groupCursors}
+	checkpoints, namedEvents := p.flag("checkpoints"), p.flag("named_events")
+	if namedEvents && format != "sse" {
+		p.fail(errors.New("named_events is for server-sent events; give format=sse"))
+	}
+	switch format {
+	case "json":
+		request.form = msgstream.JSON(&lines, checkpoints)
+	case "binary":
+		request.form = msgstream.Binary()
+		if checkpoints {
+			p.reject("format", "binary2, which has checkpoints")
+		}
+	case "binary2":
+		request.form = msgstream.Binary2()
+	case "sse":
+		request.form, q.Follow = msgstream.Events(&lines, n.ID(), namedEvents), true
+	default:
+		p.reject("format", "json, sse, binary or binary2")
+	}
+	p.fail(q.Validate())
+	return request, p.err
+}
+
+func parseStart(p *params, delivered uint64) (q node.Query) {
+	after := p.values.Has("after")
+	q.Origin = p.values.Get("origin")
+	if p.has("from") && p.has("last") || after && (p.has("from") || p.has("last")) {
+		p.fail(errors.New("give only one of from, after and last"))
+	}
+	switch {
+	case after:
+		q.Group, q.After = p.cursor("after", p.values.Get("after"))
+	case p.has("last"):
+		if q.Last = p.number("last", "a number of messages"); q.Last == 0 {
+			q.From = delivered + 1
+		}
+	case p.values.Get("from") == "new":
+		q.From = delivered + 1
+	default:
+		if q.From = p.number("from", `an index, or "new"`); q.From == node.Live {
+			p.reject("from", "a smaller index")
+		}
+	}
+	return q
+}
+
+func acceptedFormat(r *http.Request) string {
+	for accepted := range strings.SplitSeq(strings.Join(r.Header.Values("Accept"), ","), ",") {
+		kind, options, _ := mime.ParseMediaType(accepted)
+		weight, weighed := options["q"]
+		if kind == msgstream.EventsType && (!weighed || strings.Trim(weight, "0.") != "") {
+			return "sse"
+		}
+	}
+	return "json"
+}
+
+// strangersIn warns of the peers in a cursor that are in no epoch. That is no error,
+// because the cursor may come from a member that is a change ahead.
+func strangersIn(c node.Cursor, epochs []node.Epoch) string {
+	const mostNamed = 3
+	strangers := maps.Clone(c)
+	for _, e := range epochs {
+		for _, m := range e.Members {
+			delete(strangers, m.ID)
+		}
+	}
+	if len(strangers) == 0 {
+		return ""
+	}
+	var names []string
+	for _, id := range slices.Sorted(maps.Keys(strangers))[:min(len(strangers), mostNamed)] {
+		names = append(names, id.String())
+	}
+	if more := len(strangers) - len(names); more > 0 {
+		names = append(names, display.Count(uint64(more), "other"))
+	}
+	return fmt.Sprintf("the cursor names %s, never a member as far as this node knows; is it from another group?", display.List(names))
+}
