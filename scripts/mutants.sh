@@ -14,7 +14,7 @@ LC_CTYPE=C # bash matches bytes much faster than characters
 
 # Each mutant is a function. `edit FILE OLD NEW` replaces a text that must occur
 # exactly once. `caught_by` names a test that must pass before the edits and fail
-# after them; `simulator PROMISE` asks that the quick seeds see that promise break, and
+# after them; `simulator PROMISE` asks that the simulator's seeds see that promise break, and
 # `changes PROMISE` asks it of those with changes of members.
 for file in scripts/mutants/*.sh; do
 	# shellcheck source=/dev/null
@@ -68,9 +68,10 @@ caught_by() {
 	fi
 }
 
-simulator() { caught_by ./internal/lab/sim TestQuickSeeds "($1) broke in [0-9]+ of [0-9]+ seeds"; }
-changes() { caught_by ./internal/lab/sim/epochs TestQuickSeeds "($1) broke in [0-9]+ of [0-9]+ seeds"; }
-coin_scheduler() { caught_by ./internal/lab/sim/epochs TestASchedulerThatSeesTheCoin "$1"; }
+seeds() { caught_by ./internal/lab/sim "$1" "($2) broke in [0-9]+ of [0-9]+ seeds" -until "$2"; }
+simulator() { seeds TestSeeds/fixed "$1"; }
+changes() { seeds TestSeeds/changing "$1"; }
+coin_scheduler() { caught_by ./internal/lab/sim TestASchedulerThatSeesTheCoin "$1"; }
 
 write_overlay() {
 	local file copy entries=

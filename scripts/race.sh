@@ -10,8 +10,8 @@ cd "$(dirname "$0")/.."
 export CGO_ENABLED=1
 
 if [[ ${1:-} == --all ]]; then
-	# A seed with changes of members runs on one goroutine, and would take ten times as long.
-	mapfile -t packages < <(go list ./... | grep -v /lab/sim/epochs)
+	# A seed of the simulator runs on one goroutine, and would take ten times as long.
+	mapfile -t packages < <(go list ./... | grep -v '/lab/sim$')
 	exec go test -race -count=1 -timeout 30m "${packages[@]}"
 fi
 

@@ -161,7 +161,7 @@ mutant_label-without-slot() {
 mutant_fast-path-without-s-check() {
 	edit keys/open.go 'ok = ok && equal(shared, mulTable(r, o.groupTable()))' ''
 	caught_by ./keys TestCraftedShareCannotSplitTheVerdict
-	caught_by ./internal/lab/sim TestEachAdversaryOnRealCryptography 'agreement broke.*'
+	seeds TestEachAdversaryOnRealCryptography/bad-share integrity
 }
 
 mutant_any-recent-point-will-do() {
@@ -214,10 +214,10 @@ mutant_one-liar-stops-a-node() {
 }
 
 mutant_simulated-node-sends-before-write() {
-	edit internal/lab/sim/disk.go 'r.next, r.writing = write{}, &wr' 'r.next, r.writing = write{}, &wr
-	for _, e := range wr.entries {
-		r.send(e)
+	edit internal/lab/sim/disk.go 'r.writing = &write{Write: changes, began: w.now}' 'r.writing = &write{Write: changes, began: w.now}
+	for _, f := range changes.Frames {
+		r.log = append(r.log, f)
 	}
-	wr.entries = nil'
+	changes.Frames = nil'
 	simulator blame
 }

@@ -16,7 +16,7 @@ mutant_no-ack-after-stop() {
 	edit protocol/read.go 'if !t.committed {
 			voter.barrier' 'if !t.committed && f.Kind != Blank {
 			voter.barrier'
-	caught_by ./internal/lab/sim/epochs TestFrontRunsAsAnEpochCloses 'order broke in race [0-9]+'
+	seeds TestFrontRunsAsAnEpochCloses order
 }
 
 mutant_no-votes-after-stop() {

@@ -4,68 +4,146 @@ import (
 	"math"
 	"slices"
 
+	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/protocol"
+	mesh "github.com/bcrb-net/bcrb/streams"
 )
 
 // A role is a named kind of adversary.
 type role struct {
 	name string
+	sign counter // that its attack is under way
 	new  func(accomplice) adversary
 }
 
-var frontRunRole = &role{"front-run", func(a accomplice) adversary { return frontRun{a} }}
+var (
+	frontRunRole = &role{"front-run", countFrontRuns, func(a accomplice) adversary { return frontRun{a} }}
+	mixedRole    = &role{"mixed", countBadShares, func(a accomplice) adversary { return mixed{a} }}
 
-var roles = []*role{
-	frontRunRole,
-	{"equivocate", func(a accomplice) adversary { return equivocate{a} }},
-	{"withhold", newWithhold},
-	{"bad-share", func(a accomplice) adversary { return badShare{a} }},
-	{"copy-ciphertext", func(a accomplice) adversary { return copyCiphertext{a} }},
-	{"garbage", func(a accomplice) adversary { return garbage{a} }},
-	{"flood", func(a accomplice) adversary { return flood{a} }},
-	{"lie-in-repair", func(a accomplice) adversary { return lieInRepair{a} }},
-	{"lie-at-reconnect", func(a accomplice) adversary { return lieAtReconnect{a} }},
-	{"twins", newTwins},
+	roles = []*role{
+		frontRunRole,
+		{"equivocate", countEquivocations, func(a accomplice) adversary { return equivocate{a} }},
+		{"withhold", countWithheld, newWithhold},
+		{"bad-share", countAimedShares, func(a accomplice) adversary { return badShare{a} }},
+		{"copy-ciphertext", countCopies, func(a accomplice) adversary { return copyCiphertext{a} }},
+		{"garbage", countGarbage, func(a accomplice) adversary { return garbage{a} }},
+		{"flood", countFlooded, func(a accomplice) adversary { return flood{a} }},
+		{"lie-in-repair", countRepairLies, func(a accomplice) adversary { return lieInRepair{a} }},
+		{"lie-at-reconnect", countRewrites, func(a accomplice) adversary { return lieAtReconnect{a} }},
+		{"twins", countTwinBatches, newTwins},
+	}
+)
+
+// An adversary is one faulty member in one epoch's broadcast.
+type adversary interface {
+	member() int
+	// compose returns the rival batches for its next slot.
+	compose(s protocol.Slot) []*batch
+	// say is the coalition's wish that it send a replica a frame.
+	say(to *replica, kind protocol.Kind, b *batch)
+	// move lets it do something unasked.
+	move(to *replica)
+	// answer replies to a query for repair.
+	answer(to *replica, q wire.Query) mesh.Answer
+	// reconnect tells it that a replica resumes its log, perhaps further back.
+	reconnect(to *replica)
 }
 
-// frontRun answers a correct member's batch the instant that it can read it. Then
-// it cuts the member that lags most off from that batch's sender, and has the
-// coalition rush the answer to everyone.
+// An accomplice does what the coalition wishes and no more. The other adversaries embed it.
+type accomplice struct {
+	w  *world
+	in *epoch
+	id int // its member number
+}
+
+func (a accomplice) member() int      { return a.id }
+func (accomplice) move(*replica)      {}
+func (accomplice) reconnect(*replica) {}
+
+func (a accomplice) compose(s protocol.Slot) []*batch { return []*batch{a.seal(s, sound)} }
+
+func (a accomplice) seal(s protocol.Slot, f form) *batch {
+	return a.w.seal(a.in, s, a.w.write(a.in, a.in.people[a.id], 1+a.w.IntN(2)), f)
+}
+
+func (a accomplice) say(to *replica, kind protocol.Kind, b *batch) {
+	if kind == protocol.Ack {
+		a.acknowledge(to, b, a.w.share(a.id, b))
+	} else {
+		a.send(to, protocol.Frame{Kind: kind, Slot: b.slot, Digest: b.Digest})
+	}
+}
+
+func (a accomplice) acknowledge(to *replica, b *batch, share protocol.Share) {
+	a.send(to, protocol.Frame{Kind: protocol.Ack, Slot: b.slot, Share: share})
+}
+
+// send appends to the log that one replica is shown.
+func (a accomplice) send(to *replica, f protocol.Frame) { *to.lies[a.id] = append(*to.lies[a.id], f) }
+
+func (a accomplice) answer(to *replica, q wire.Query) mesh.Answer {
+	if rivals := a.rivals(q.Slot); len(rivals) > 0 && a.w.coalition.favoured[to.node.id].Has(a.in.people[q.Slot.Sender]) {
+		ready := rivals[a.w.coalition.version[to.node.id]%len(rivals)]
+		return mesh.Answer{Slot: q.Slot, Ready: ready.Digest, Ciphertext: a.w.verify(q.Ciphertext, q.Slot)}
+	}
+	return mesh.Answer{Slot: q.Slot}
+}
+
+// rivals returns the batches on offer for a slot.
+func (a accomplice) rivals(s protocol.Slot) []*batch {
+	if s.Sender < 0 || s.Sender >= a.in.size() || s.Number == 0 || s.Number > uint64(len(a.in.offers[s.Sender])) {
+		return nil
+	}
+	return a.in.offers[s.Sender][s.Number-1]
+}
+
+// recent returns some batch from the last few slots of some sender, or nil.
+func (a accomplice) recent() *batch {
+	slots := pick(a.w.dice, a.in.offers...)
+	if len(slots) == 0 {
+		return nil
+	}
+	return pick(a.w.dice, pick(a.w.dice, slots[max(0, len(slots)-3):]...)...)
+}
+
+// frontRun keeps its window free for the answers that [coalition.frontRun] seals.
 type frontRun struct{ accomplice }
 
-func (frontRun) compose(protocol.Slot) []*batch { return nil } // it keeps its window free
+func (frontRun) compose(protocol.Slot) []*batch { return nil }
 
-func (a frontRun) decrypted(target *batch) {
-	w, sender := a.w, target.slot.Sender
-	s, room := w.nextSlot(a.id)
-	victim := slices.MinFunc(w.correct, func(p, q *peer) int {
-		return int(p.progress(sender).Committed) - int(q.progress(sender).Committed)
-	})
-	if !room || w.roles[sender] != nil || victim.progress(sender).Delivered >= target.slot.Number {
-		return
+// mixed cheats now and then, and mostly helps, so that the group gets far in its changes. It
+// equivocates, seals garbage, sends a wrong share, or a blank ACK and its share out of season.
+type mixed struct{ accomplice }
+
+func (a mixed) compose(s protocol.Slot) (rivals []*batch) {
+	for range pick(a.w.dice, 1, 1, 1, 2) {
+		rivals = append(rivals, a.seal(s, pick(a.w.dice, unparsable, sound, sound, sound, sound)))
 	}
-	w.counts[countFrontRuns]++
-	b := w.seal(s, sound)
-	b.answers = target
-	w.offer(b)
-	w.note(s, "%d races %v, its answer to %v, to %d", a.id, b, target, victim.id)
-	w.sky.stalled[victim.id][sender], w.sky.favoured[victim.id][sender] = true, false
-	for _, to := range w.correct {
-		w.sky.favoured[to.id][a.id] = true
-		w.back(to, a.id)
+	return rivals
+}
+
+func (a mixed) say(to *replica, kind protocol.Kind, b *batch) {
+	switch roll := a.w.IntN(20); {
+	case kind != protocol.Ack || roll > 2:
+		a.accomplice.say(to, kind, b)
+	case roll == 0:
+		badShare(a).say(to, kind, b)
+	default:
+		a.send(to, protocol.Frame{Kind: protocol.Blank, Slot: b.slot})
+		a.send(to, protocol.Frame{Kind: protocol.Reveal, Slot: b.slot, Share: a.w.share(a.id, b)})
 	}
 }
 
-// equivocate fills a slot with two batches. Members are offered one or the other,
-// and the second too when the weather changes.
+// equivocate fills a slot with two batches. Members are offered one or the other, and the
+// second too when the phase changes.
 type equivocate struct{ accomplice }
 
 func (a equivocate) compose(s protocol.Slot) []*batch {
-	a.w.counts[countEquivocations]++
-	return []*batch{a.w.seal(s, sound), a.w.seal(s, sound)}
+	a.w.count(countEquivocations)
+	return []*batch{a.seal(s, sound), a.seal(s, sound)}
 }
 
-// withhold keeps some kinds of frame from each of its victims, for the whole run.
+// withhold keeps some kinds of frame from each of its victims for a whole epoch, and answers no repair.
 type withhold struct {
 	accomplice
 	kinds []int // by member: a bit for each kind
@@ -73,66 +151,72 @@ type withhold struct {
 
 func newWithhold(a accomplice) adversary {
 	const inits, votes, shares = 1 << protocol.Init, 1<<protocol.Echo | 1<<protocol.Ready, 1 << protocol.Ack
-	kinds := make([]int, a.w.size())
-	for range 1 + a.w.IntN(a.w.tolerated()+1) {
-		kinds[pick(a.w.dice, a.w.correct...).id] = pick(a.w.dice, inits, inits, votes, shares, inits|votes|shares)
+	kinds := make([]int, a.in.size())
+	for range 1 + a.w.IntN(a.in.group.Faults()+2) {
+		kinds[a.w.IntN(len(kinds))] = pick(a.w.dice, inits, inits, votes, shares, inits|votes|shares)
 	}
 	return withhold{a, kinds}
 }
 
-func (a withhold) say(to *peer, kind protocol.Kind, b *batch) {
-	if a.kinds[to.id]&(1<<kind) != 0 {
-		a.w.counts[countWithheld]++
+func (a withhold) say(to *replica, kind protocol.Kind, b *batch) {
+	if a.kinds[to.self]&(1<<kind) != 0 {
+		a.w.count(countWithheld)
 		return
 	}
 	a.accomplice.say(to, kind, b)
 }
 
-func (withhold) serve(*replica, protocol.Want) {}
+func (withhold) answer(_ *replica, q wire.Query) mesh.Answer { return mesh.Answer{Slot: q.Slot} }
 
-// badShare sends wrong shares. It also seals two-faced batches, and waits until a
-// member lacks just one share to send the one that makes the text appear there.
+// badShare sends wrong shares. It also seals two-faced batches, and waits until a member lacks
+// just one share to send the one that makes the text appear there.
 type badShare struct{ accomplice }
 
-func (a badShare) compose(s protocol.Slot) []*batch { return []*batch{a.w.seal(s, twoFaced)} }
+func (a badShare) compose(s protocol.Slot) []*batch { return []*batch{a.seal(s, twoFaced)} }
 
-func (a badShare) say(to *peer, kind protocol.Kind, b *batch) {
+func (a badShare) say(to *replica, kind protocol.Kind, b *batch) {
 	if kind != protocol.Ack {
 		a.accomplice.say(to, kind, b)
 	} else if b.slot.Sender != a.id {
-		a.w.counts[countBadShares]++
-		another := a.w.cipher.share((a.id+1)%a.w.size(), b)
-		a.send(to, entry{kind, b.slot, b, pick(a.w.dice, &another, &protocol.Share{0xff})})
+		a.w.count(countBadShares)
+		a.acknowledge(to, b, pick(a.w.dice, a.w.share((a.id+1)%a.in.size(), b), protocol.Share{0xff}))
 	}
 }
 
-func (a badShare) move(to *peer) {
+func (a badShare) move(to *replica) {
 	at := to.progress(a.id)
 	if at.Committed == at.Delivered {
 		return
 	}
-	b := a.w.offers[a.id][at.Delivered][0]
-	var others []int
-	for voter := range a.w.size() {
-		if to.engine.(*replica).machine.Acked(voter, a.id) >= b.slot.Number {
-			others = append(others, voter)
+	b := a.in.offers[a.id][at.Delivered][0]
+	var others []protocol.MemberShare
+	for voter := range a.in.size() {
+		if voter != a.id && to.core.Broadcast().Acked(voter, a.id) >= b.Slot {
+			others = append(others, protocol.MemberShare{Member: voter, Share: a.w.share(voter, b)})
 		}
 	}
-	if len(others) == a.w.size()-a.w.tolerated()-1 && !slices.Contains(others, a.id) && b.valid {
-		a.w.counts[countAimedShares]++
-		a.send(to, entry{protocol.Ack, b.slot, b, new(a.w.cipher.aim(b, a.id, others))})
+	if len(others) == a.in.Threshold-1 && to.core.Broadcast().Acked(a.id, a.id) < b.Slot {
+		a.w.count(countAimedShares)
+		forged := protocol.Share{0xff}
+		if a.w.real {
+			forged = aimShare(a.id, others)
+		}
+		a.acknowledge(to, b, forged)
 	}
 }
 
-// copyCiphertext offers a pending ciphertext in its own slot, to have it opened
-// early. A batch of its own stands by, so that the slot can still be filled.
+// copyCiphertext offers a pending ciphertext in its own slot, to have it opened early. A batch
+// of its own stands by, so that the slot can still be filled.
 type copyCiphertext struct{ accomplice }
 
 func (a copyCiphertext) compose(s protocol.Slot) []*batch {
 	rivals := a.accomplice.compose(s)
-	if original := a.w.recent(); original != nil {
-		a.w.counts[countCopies]++
-		rivals = slices.Insert(rivals, a.w.IntN(2), a.w.copyTo(s, original))
+	if original := a.recent(); original != nil {
+		a.w.count(countCopies)
+		a.w.sealed++
+		copied := *original
+		copied.slot, copied.number = s, a.w.sealed
+		rivals = slices.Insert(rivals, a.w.IntN(2), &copied)
 	}
 	return rivals
 }
@@ -141,117 +225,127 @@ func (a copyCiphertext) compose(s protocol.Slot) []*batch {
 type garbage struct{ accomplice }
 
 func (a garbage) compose(s protocol.Slot) []*batch {
-	b := a.w.seal(s, pick(a.w.dice, unproven, unparsable, twoFaced, sound))
+	b := a.seal(s, pick(a.w.dice, unproven, unparsable, twoFaced, sound))
 	if b.form == unproven {
 		return append(a.accomplice.compose(s), b)
 	}
 	return []*batch{b}
 }
 
-// flood sends repeats, frames for far slots and for slots that never commit,
-// malformed frames, and requests for repair.
+// flood sends repeats, frames for far slots and for slots that never commit, malformed frames,
+// and requests for repair.
 type flood struct{ accomplice }
 
-func (a flood) move(to *peer) {
-	w := a.w
-	b := w.recent()
+func (a flood) move(to *replica) {
+	w, b := a.w, a.recent()
 	if b == nil {
 		return
 	}
-	w.counts[countFlooded]++
-	e := entry{pick(w.dice, protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack), b.slot, b, new(protocol.Share)}
-	switch sent := to.follows[a.id].entries; w.IntN(8) {
+	w.count(countFlooded)
+	f := protocol.Frame{Kind: pick(w.dice, protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack), Slot: b.slot, Digest: b.Digest}
+	switch sent := *to.lies[a.id]; w.IntN(8) {
 	case 0, 1:
 		if len(sent) > 0 {
-			e = pick(w.dice, sent...)
+			f = pick(w.dice, sent...)
 		}
 	case 2, 3:
-		e.slot.Number = to.progress(e.slot.Sender).Committed + 1 + w.Uint64N(w.window)
+		f.Slot.Number = to.progress(f.Slot.Sender).Committed + 1 + w.Uint64N(w.window)
 	case 4:
 		// A far slot pauses the log for good, so that one is rare.
-		e.slot.Number += w.window
-		if w.chance(0.05) {
-			e.slot.Number = math.MaxUint64
+		if f.Slot.Number += w.window; w.chance(0.05) {
+			f.Slot.Number = math.MaxUint64
 		}
 	case 5:
-		e.kind, e.slot = protocol.Kind(w.IntN(7)), protocol.Slot{Sender: w.IntN(w.size()+2) - 1, Number: w.Uint64N(2)}
+		f.Kind, f.Slot = protocol.Kind(w.IntN(7)), protocol.Slot{Sender: w.IntN(a.in.size()+2) - 1, Number: w.Uint64N(2)}
 	case 6:
-		e.slot.Number += w.Uint64N(2 * w.window)
-		to.engine.(*replica).serve(nil, protocol.Want{Slot: e.slot, Digest: b.digest, Ciphertext: true, Readies: true})
+		q := new(request)
+		q.Queries = []wire.Query{{Slot: protocol.Slot{Sender: f.Slot.Sender, Number: f.Slot.Number + w.Uint64N(2*w.window)}, Ciphertext: b.Digest}}
+		to.serve(q)
 		return
 	}
-	a.send(to, e)
+	a.send(to, f)
 }
 
-// lieInRepair answers with other ciphertexts and with READYs that its log does not
-// hold, asked or not. It equivocates too, to have something to lie with.
+// lieInRepair answers with other ciphertexts and with READYs that its log does not hold, asked
+// or not. It equivocates too, to have something to lie with.
 type lieInRepair struct{ accomplice }
 
 func (a lieInRepair) compose(s protocol.Slot) []*batch { return equivocate(a).compose(s) }
 
-func (a lieInRepair) move(to *peer) {
-	if b := a.w.recent(); b != nil {
-		a.serve(to.engine.(*replica), protocol.Want{Slot: b.slot})
+func (a lieInRepair) move(to *replica) {
+	if b := a.recent(); b != nil {
+		to.repaired(a.id, a.answer(to, wire.Query{Slot: b.slot}))
 	}
 }
 
-func (a lieInRepair) serve(to *replica, want protocol.Want) {
-	a.w.counts[countRepairLies]++
-	stock := append([]*batch{a.w.recent()}, a.w.rivals(want.Slot)...)
-	answer{to, want.Slot, pick(a.w.dice, stock...), pick(a.w.dice, stock...)}.deliver(a.id)
+func (a lieInRepair) answer(_ *replica, q wire.Query) mesh.Answer {
+	stock := a.rivals(q.Slot)
+	if b := a.recent(); b != nil {
+		stock = append(slices.Clip(stock), b)
+	}
+	if len(stock) == 0 {
+		return mesh.Answer{Slot: q.Slot}
+	}
+	a.w.count(countRepairLies)
+	return mesh.Answer{Slot: q.Slot, Ready: pick(a.w.dice, stock...).Digest, Ciphertext: a.w.verify(pick(a.w.dice, stock...).Digest, q.Slot)}
 }
 
-// lieAtReconnect resumes its log with other frames than it sent before: from an
-// earlier position, in another order, and for rival batches. A member that has
-// crashed thus reads two stories at the same positions.
+// lieAtReconnect resumes its log with other frames than it sent before: from an earlier
+// position, in another order, and for rival batches. A member that has crashed thus reads two
+// stories at the same positions.
 type lieAtReconnect struct{ accomplice }
 
 func (a lieAtReconnect) compose(s protocol.Slot) []*batch { return equivocate(a).compose(s) }
 
-func (a lieAtReconnect) move(to *peer) {
+func (a lieAtReconnect) move(to *replica) {
 	if a.w.chance(0.05) {
 		a.reconnect(to)
 	}
 }
 
-func (a lieAtReconnect) reconnect(to *peer) {
-	w, l, position := a.w, to.follows[a.id], to.cursor[a.id]
-	story := slices.Clone(l.entries[max(0, position-w.IntN(4)):])
-	if len(story) == 0 {
-		return
-	}
-	w.counts[countRewrites]++
+func (a lieAtReconnect) reconnect(to *replica) {
+	to.reopen(a.id)
+	w, log, position := a.w, *to.lies[a.id], to.links[a.id].read
+	story := slices.Clone(log[max(0, position-w.IntN(4)):])
+	w.countIf(len(story) > 0, countRewrites)
 	w.Shuffle(len(story), func(i, j int) { story[i], story[j] = story[j], story[i] })
-	for i, e := range story {
-		story[i].batch = pick(w.dice, w.rivals(e.slot)...)
+	for i, f := range story {
+		if f.Kind != protocol.Ack {
+			story[i].Digest = pick(w.dice, a.rivals(f.Slot)...).Digest
+		}
 	}
-	l.entries = append(l.entries[:position], story...)
+	*to.lies[a.id] = append(log[:position], story...)
 }
 
-// twins are two honest copies with one identity. Each member follows one of them,
-// and now and then the other from the same position. Real streams would refuse
-// that switch, so this is the harder case.
+// twins are two honest nodes with one identity. Each member follows one of them, and now and
+// then the other from the same position. Real streams would refuse that switch, so this is the
+// harder case.
 type twins struct {
 	accomplice
-	copies [2]*peer
+	copies [2]*replica
 }
 
 func newTwins(a accomplice) adversary {
-	t := twins{a, [2]*peer{a.w.addPeer(a.id), a.w.addPeer(a.id)}}
-	for _, p := range a.w.correct {
-		t.reconnect(p)
-	}
-	return t
+	person := a.in.people[a.id]
+	return twins{a, [2]*replica{a.w.addNode(person).found(a.in), a.w.addNode(person).found(a.in)}}
 }
 
-func (twins) compose(protocol.Slot) []*batch   { return nil }
-func (twins) say(*peer, protocol.Kind, *batch) {}
-func (twins) serve(*replica, protocol.Want)    {}
+func (twins) say(*replica, protocol.Kind, *batch) {}
 
-func (a twins) move(to *peer) {
+func (a twins) compose(protocol.Slot) []*batch {
+	for _, r := range a.copies {
+		r.publish()
+	}
+	return nil
+}
+
+func (a twins) move(to *replica) {
 	if a.w.chance(0.02) {
 		a.reconnect(to)
 	}
 }
 
-func (a twins) reconnect(to *peer) { to.follows[a.id] = &a.copies[a.w.IntN(2)].own }
+func (a twins) reconnect(to *replica) {
+	to.reopen(a.id)
+	to.lies[a.id] = &a.copies[a.w.IntN(2)].log
+}

@@ -6,6 +6,17 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
+// rules says which protocol the correct members run.
+type rules int
+
+const (
+	bcrb rules = iota
+	plainBracha
+	listBracha
+)
+
+func (r rules) String() string { return [...]string{"bcrb", "Bracha", "Bracha with lists"}[r] }
+
 // bracha is the baseline: Bracha's reliable broadcast in the clear, delivered in
 // each sender's order. Every frame carries the batch, so it needs no repair, and
 // it never crashes.
@@ -13,7 +24,7 @@ import (
 // Under listBracha a batch also lists its immediate causes, and waits for them, in
 // the manner of Auvolat, Frey, Raynal and Taïani. A faulty sender lists none.
 type bracha struct {
-	*peer
+	r         *replica
 	slots     map[protocol.Slot]*brachaSlot
 	published uint64
 	delivered []uint64 // by sender
@@ -25,59 +36,63 @@ type brachaSlot struct {
 	decided         *batch
 }
 
-func newBracha(p *peer) *bracha {
-	return &bracha{peer: p, slots: map[protocol.Slot]*brachaSlot{}, delivered: make([]uint64, p.w.size())}
+func newBracha(r *replica) *bracha {
+	return &bracha{r: r, slots: map[protocol.Slot]*brachaSlot{}, delivered: make([]uint64, r.in.size())}
 }
-
-func (*bracha) chores()      {}
-func (*bracha) finish() bool { return false }
 
 func (b *bracha) progress(sender int) protocol.Progress {
 	return protocol.Progress{Committed: b.delivered[sender], Delivered: b.delivered[sender]}
 }
 
 func (b *bracha) publish() bool {
-	if b.published >= b.delivered[b.id]+b.w.window {
+	r := b.r
+	if b.published >= b.delivered[r.self]+r.w.window {
 		return false
 	}
 	b.published++
-	own := b.compose(protocol.Slot{Sender: b.id, Number: b.published})
-	if b.w.rules == listBracha {
+	own := r.seal(b.published, r.w.write(r.in, r.node.id, 1))
+	if r.w.rules == listBracha {
 		own.list, b.frontier = b.frontier, nil
 	}
-	b.accept(own)
+	r.accept(own, false)
 	b.say(protocol.Init, own)
 	return true
 }
 
 func (b *bracha) say(kind protocol.Kind, about *batch) {
-	e := entry{kind: kind, slot: about.slot, batch: about}
-	b.send(e)
-	b.read(b.id, e)
+	f := protocol.Frame{Kind: kind, Slot: about.slot, Digest: about.Digest}
+	b.r.send(f)
+	b.take(b.r.self, f)
 }
 
-func (b *bracha) read(from int, e entry) bool {
-	n, f := b.w.size(), b.w.tolerated()
-	s := b.slots[e.slot]
+func (b *bracha) read(from int, frames ...protocol.Frame) {
+	for _, f := range frames {
+		b.take(from, f)
+	}
+	b.deliver()
+}
+
+func (b *bracha) take(from int, frame protocol.Frame) {
+	n, f, self, about := b.r.in.size(), b.r.in.group.Faults(), b.r.self, b.r.w.batches[frame.Digest]
+	s := b.slots[frame.Slot]
 	if s == nil {
 		s = &brachaSlot{echoes: make([]*batch, n), readies: make([]*batch, n)}
-		b.slots[e.slot] = s
+		b.slots[frame.Slot] = s
 	}
 	switch {
-	case e.kind == protocol.Init && s.echoes[b.id] == nil:
-		b.say(protocol.Echo, e.batch)
-	case e.kind == protocol.Echo && s.echoes[from] == nil:
-		s.echoes[from] = e.batch
-	case e.kind == protocol.Ready && s.readies[from] == nil:
-		s.readies[from] = e.batch
+	case frame.Kind == protocol.Init && s.echoes[self] == nil:
+		b.say(protocol.Echo, about)
+	case frame.Kind == protocol.Echo && s.echoes[from] == nil:
+		s.echoes[from] = about
+	case frame.Kind == protocol.Ready && s.readies[from] == nil:
+		s.readies[from] = about
 	}
-	if s.readies[b.id] == nil && (2*votes(s.echoes, e.batch) > n+f || votes(s.readies, e.batch) > f) {
-		b.say(protocol.Ready, e.batch)
+	if s.readies[self] == nil && (2*votes(s.echoes, about) > n+f || votes(s.readies, about) > f) {
+		b.say(protocol.Ready, about)
 	}
-	if s.decided == nil && votes(s.readies, e.batch) > 2*f {
-		s.decided = e.batch
+	if s.decided == nil && votes(s.readies, about) > 2*f {
+		s.decided = about
 	}
-	return true
 }
 
 func votes(cast []*batch, b *batch) (count int) {
@@ -89,7 +104,7 @@ func votes(cast []*batch, b *batch) (count int) {
 	return count
 }
 
-func (b *bracha) settle() {
+func (b *bracha) deliver() {
 	for sender := 0; sender < len(b.delivered); sender++ {
 		s := b.slots[protocol.Slot{Sender: sender, Number: b.delivered[sender] + 1}]
 		if s == nil || s.decided == nil || slices.ContainsFunc(s.decided.list, b.lacks) {
@@ -100,7 +115,7 @@ func (b *bracha) settle() {
 		})
 		b.frontier = append(b.frontier, s.decided)
 		b.delivered[sender]++
-		b.show(s.decided, s.decided.text)
+		b.r.show(s.decided.slot, s.decided, s.decided.Messages)
 		sender = -1 // that may have freed anyone's next batch
 	}
 }

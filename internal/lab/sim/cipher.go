@@ -2,12 +2,16 @@ package sim
 
 import (
 	"encoding/binary"
-	"strconv"
+	"math/rand/v2"
+	"slices"
 
+	grammar "github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
+
+// Most seeds use a stand-in for the threshold cryptography, which behaves alike and costs nothing.
 
 // A form is how a batch was sealed.
 type form int
@@ -19,95 +23,179 @@ const (
 	twoFaced        // good shares find garbage; a text appears under a key of its sender's choosing
 )
 
-// A batch is one ciphertext as offered for one slot. It holds one message.
+// A batch is one ciphertext as offered for one slot.
 type batch struct {
-	slot   protocol.Slot
-	text   string
-	form   form
-	digest protocol.Digest
-	valid  bool            // its proof holds for slot; every member would find the same
-	sealed keys.Ciphertext // with real cryptography
-	record *check.Batch
+	*check.Batch
+	keys.Ciphertext
+	in        *epoch
+	slot      protocol.Slot
+	number    int // among all batches, from 1
+	form      form
+	valid     bool // its proof holds for the slot that it was sealed for
+	plaintext []byte
 
+	// These serve the comparison with other protocols.
 	seen    []*batch // what its author had shown, if that is a correct member
 	answers *batch   // what it tries to overtake, if it is a front-run
-	list    []*batch // the dependencies that it declares, under listBracha
-	told    []uint8  // by adversary and member: a bit for each kind of frame already sent
+	list    []*batch // the causes that it declares, under listBracha
 }
 
-func (b *batch) String() string { return b.text }
+// write returns the plaintext of a new text. Each message holds the text's number.
+func (w *world) write(e *epoch, author, messages int) []byte {
+	w.texts = append(w.texts, &check.Text{Author: author, Messages: messages})
+	plaintext := e.version().AppendHeader(nil, grammar.Header{Runs: grammar.Runs{{Messages: messages}}})
+	for range messages {
+		plaintext = grammar.Append(plaintext, binary.BigEndian.AppendUint32(nil, uint32(len(w.texts)-1)))
+	}
+	return plaintext
+}
 
-func (b *batch) validFor(s protocol.Slot) bool { return b.valid && b.slot == s }
+func (f *file) version() grammar.Version { return grammar.Version(f.group.Protocol()) }
 
-func (w *world) seal(s protocol.Slot, f form) *batch {
-	b := &batch{slot: s, form: f, text: "m" + strconv.Itoa(len(w.batches)+1)}
-	w.cipher.seal(b)
-	b.valid = w.cipher.check(b, s)
-	b.record = w.checker.Sealed(check.Place(s), b.text)
-	w.batches[b.digest] = b
-	w.note(s, "%d seals %v for %v", s.Sender, b, s)
+// padding stands in for ciphertexts. All of it is large enough to go through the spool.
+var padding = make([]byte, 33<<10)
+
+func (w *world) seal(e *epoch, s protocol.Slot, plaintext []byte, f form) *batch {
+	text := w.texts[binary.BigEndian.Uint32(plaintext[len(plaintext)-4:])]
+	if f == unparsable || f == twoFaced {
+		text.Messages = 0
+	}
+	if f == unparsable {
+		plaintext = nil
+	}
+	w.sealed++
+	b := &batch{Batch: w.checker.Sealed(text, e.Epoch, s.Number), in: e, slot: s, number: w.sealed, form: f, plaintext: plaintext}
+	if w.real {
+		b.encrypt()
+	} else {
+		binary.BigEndian.PutUint32(b.Digest[:], uint32(b.number))
+		b.Data, b.valid = padding[:100], f != unproven
+		if copy(b.Capsule[:], b.Digest[:]); w.chance(0.05) {
+			b.Data = padding
+		}
+	}
+	w.batches[b.Digest] = b
+	w.detail(b, "%d seals %v", text.Author, b)
 	return b
 }
 
-// copyTo offers the same bytes for another slot.
-func (w *world) copyTo(s protocol.Slot, original *batch) *batch {
-	b := *original
-	b.valid = w.cipher.check(&b, s)
-	b.slot, b.told = s, nil
-	return &b
+func (b *batch) encrypt() {
+	ring, buffer := b.in.dealt().rings[b.slot.Sender], append(make([]byte, keys.SealPrefix), b.plaintext...)
+	data := ring.Seal(b.slot.Number, slices.Clone(buffer)).Data
+	switch b.form {
+	case unproven:
+		data[0] ^= 1
+	case twoFaced:
+		data = sealTwoFaced(b.in.group.ID(), b.slot, buffer)
+	}
+	checked, err := ring.Check(b.slot.Sender, b.slot.Number, data)
+	if b.Ciphertext, b.valid = checked, err == nil; !b.valid {
+		binary.BigEndian.PutUint32(b.Digest[:], uint32(b.number))
+	}
 }
 
-// A cipher is the threshold encryption of a run.
-type cipher interface {
-	// seal encrypts b's text for b's slot, and sets its digest.
-	seal(b *batch)
-	// check verifies b's proof as if b had come in slot s.
-	check(b *batch, s protocol.Slot) bool
-	share(member int, b *batch) protocol.Share
-	// aim forges the liar's share of a two-faced batch so that, combined unchecked
-	// with those of the others, it gives the key under which the text appears.
-	aim(b *batch, liar int, others []int) protocol.Share
-	// opener gives a member's keys as they are after a start.
-	opener(member int) opener
+// verify does what a stream does with a ciphertext that comes for a slot. It returns nil if the proof fails.
+func (w *world) verify(digest protocol.Digest, s protocol.Slot) *keys.Ciphertext {
+	switch b := w.batches[digest]; {
+	case b == nil || !b.valid:
+	case b.slot == s:
+		return &b.Ciphertext
+	case w.real && s.Sender >= 0 && s.Sender < b.in.size():
+		if c, err := b.in.dealt().rings[0].Check(s.Sender, s.Number, b.Data); err == nil {
+			return &c
+		}
+	}
+	return nil
 }
 
-type opener interface {
-	// open returns the text, which is empty for garbage, unless ok is false for
-	// lack of good shares.
-	open(b *batch, shares []protocol.MemberShare) (text string, bad []int, ok bool)
+func (w *world) share(member int, b *batch) protocol.Share {
+	if w.real && b.valid {
+		return protocol.Share(sure(b.in.dealt().rings[member].Share(b.Capsule)))
+	}
+	return protocol.Share(standInShare(member, b.Capsule))
 }
 
-// standIn behaves like the real cipher, and costs nothing.
-type standIn struct{ threshold int }
-
-func (standIn) seal(b *batch) { copy(b.digest[:], b.text) }
-
-func (standIn) check(b *batch, s protocol.Slot) bool { return b.form != unproven && b.slot == s }
-
-func (standIn) share(member int, b *batch) (s protocol.Share) {
-	binary.BigEndian.PutUint32(s[copy(s[:], b.digest[:]):], uint32(member))
+func standInShare(member int, c keys.Capsule) (s keys.DecryptionShare) {
+	s[copy(s[:], c[:])] = byte(member)
 	return s
 }
 
-func (standIn) aim(*batch, int, []int) protocol.Share { return protocol.Share{} }
+// A keyring is a replica's keys. Its sealing tells the world of each batch.
+type keyring struct {
+	r    *replica
+	real *keys.Keyring // nil for the stand-in
+}
 
-func (c standIn) opener(int) opener { return c }
+func (k keyring) SealWithKey(slot uint64, buffer []byte) (keys.Ciphertext, keys.BatchKey) {
+	return k.r.seal(slot, buffer[keys.SealPrefix:]).Ciphertext, keys.BatchKey{}
+}
 
-func (c standIn) open(b *batch, shares []protocol.MemberShare) (text string, bad []int, ok bool) {
-	good := 0
+func (k keyring) Share(c keys.Capsule) (keys.DecryptionShare, error) {
+	if k.real != nil {
+		return k.real.Share(c)
+	}
+	return standInShare(k.r.self, c), nil
+}
+
+func (k keyring) Open(c keys.Ciphertext, shares []keys.MemberShare, scratch []byte) (opened keys.Opened, err error) {
+	if k.real != nil {
+		return k.real.Open(c, shares, scratch)
+	}
 	for _, s := range shares {
-		if s.Share != c.share(s.Member, b) {
-			bad = append(bad, s.Member)
-			continue
-		}
-		good++
-		if good == c.threshold {
-			ok = true
-			break
+		if s.Share != standInShare(s.Member, c.Capsule) {
+			opened.Bad = append(opened.Bad, s.Member)
 		}
 	}
-	if b.form == sound {
-		text = b.text
+	switch b := k.r.w.batches[c.Digest]; {
+	case len(shares)-len(opened.Bad) < b.in.Threshold:
+		return opened, keys.ErrTooFewShares
+	case b.form == twoFaced:
+		return opened, keys.ErrGarbage
+	default:
+		opened.Plaintext = b.plaintext
+		return opened, nil
 	}
-	return text, bad, ok
+}
+
+// A coin takes n−f shares to toss. The seed fixes its side, even where the shares are
+// real, as dealt keys differ from one process to the next.
+type coin struct {
+	self, threshold int
+	heads           bool
+	shares          set
+	real            *keys.Coin
+}
+
+func newCoin(f *file, self int, subject, round uint8, seed uint64, real bool) *coin {
+	name := f.group.Epoch()<<16 | uint64(subject)<<8 | uint64(round)
+	c := &coin{self: self, threshold: f.group.Threshold(), heads: rand.NewPCG(seed, name).Uint64()&1 == 1}
+	if real {
+		c.real = f.dealt().rings[self].Coin(subject, round)
+	}
+	return c
+}
+
+func (c *coin) Share() keys.DecryptionShare {
+	if c.real != nil {
+		return c.real.Share()
+	}
+	return standInShare(c.self, keys.Capsule{1})
+}
+
+func (c *coin) Add(member int, share keys.DecryptionShare) bool {
+	if c.real != nil {
+		return c.real.Add(member, share)
+	}
+	if share == standInShare(member, keys.Capsule{1}) {
+		c.shares |= only(member)
+	}
+	return c.shares.Has(member)
+}
+
+func (c *coin) Toss() (heads, known bool) {
+	known = c.shares.Len() >= c.threshold
+	if c.real != nil {
+		_, known = c.real.Toss()
+	}
+	return known && c.heads, known
 }

@@ -1,167 +1,196 @@
 package sim
 
 import (
+	"math"
 	"slices"
 
+	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// The faulty members act as one. They see all that is sent and each member's
-// state, and their frames arrive at once. Whatever their roles, they vote for the
-// batches that the weather favours, member by member, and hide their own ACKs
-// until these can block nothing. That lets some correct members race ahead of
-// others on votes that the others never get.
+// The coalition is all faulty people, members or not. It sees all that is sent and each node's
+// state, tells each node what it likes, and is heard at once. It cannot forge a signature or a
+// share of a correct member.
+//
+// Whatever their roles, its members vote for chosen batches at chosen nodes, and hide their own
+// ACKs until these can block nothing. That lets some correct members race ahead on votes that
+// the others never get.
+type coalition struct {
+	w *world
+	stance
+	readable []*batch            // what it can read since its last look
+	told     map[[2]int]*telling // by liar and recipient
+}
+
+// A manner is how the coalition deals with one node in one matter.
+type manner uint8
+
+const (
+	silent  manner = iota
+	helpful        // it says what brings that node furthest, whatever it tells the others
+	lying
+)
+
+// A stance lasts for one phase.
+type stance struct {
+	active    bool              // it takes part in the epochs' streams
+	favoured  [check.People]set // by recipient: the authors whose batches it votes for
+	version   [check.People]int // and which of a slot's rivals
+	generous  bool              // it hands out its shares
+	frontRuns bool              // whatever its members' roles
+
+	statements, notices [check.People]manner // by recipient
+	lists               manner
+	deals, signs        bool // in ceremonies
+	hoards              bool // its confirmations, until a rival has a mandate
+	asks                bool // for the renewal
+	candid              bool // it says only which epoch it has started
+}
+
+// A target is what the coalition has told one replica.
+type target struct {
+	lies     []*[]protocol.Frame // by member: the log that a faulty one shows
+	prompted []uint8             // by batch: a bit for each kind of frame
+}
+
+func newTarget(e *epoch) (t target) {
+	for range e.size() {
+		t.lies = append(t.lies, new([]protocol.Frame))
+	}
+	return t
+}
+
+// liar returns the adversary that plays a member, or nil.
+func (e *epoch) liar(member int) adversary {
+	if i := slices.IndexFunc(e.liars, func(a adversary) bool { return a.member() == member }); i >= 0 {
+		return e.liars[i]
+	}
+	return nil
+}
 
 // offer makes a batch known to the coalition.
-func (w *world) offer(b *batch) {
-	slots := &w.offers[b.slot.Sender]
+func (e *epoch) offer(b *batch) {
+	slots := &e.offers[b.slot.Sender]
 	for uint64(len(*slots)) < b.slot.Number {
 		*slots = append(*slots, nil)
 	}
 	(*slots)[b.slot.Number-1] = append((*slots)[b.slot.Number-1], b)
 }
 
-// rivals returns the batches on offer for a slot.
-func (w *world) rivals(s protocol.Slot) []*batch {
-	if s.Sender < 0 || s.Sender >= w.size() || s.Number == 0 || s.Number > uint64(len(w.offers[s.Sender])) {
-		return nil
-	}
-	return w.offers[s.Sender][s.Number-1]
-}
-
-// recent returns some batch from the last few slots of some sender, or nil.
-func (w *world) recent() *batch {
-	slots := pick(w.dice, w.offers...)
-	if len(slots) == 0 {
-		return nil
-	}
-	return pick(w.dice, pick(w.dice, slots[max(0, len(slots)-3):]...)...)
-}
-
 // nextSlot returns a faulty member's next slot, and whether anyone would read it.
-func (w *world) nextSlot(member int) (protocol.Slot, bool) {
-	s := protocol.Slot{Sender: member, Number: uint64(len(w.offers[member])) + 1}
-	return s, slices.ContainsFunc(w.correct, func(p *peer) bool { return s.Number <= p.progress(member).Committed+w.window })
+func (c *coalition) nextSlot(e *epoch, member int) (protocol.Slot, bool) {
+	s := protocol.Slot{Sender: member, Number: uint64(len(e.offers[member])) + 1}
+	return s, slices.ContainsFunc(e.replicas, func(r *replica) bool { return r != nil && s.Number <= r.progress(member).Committed+c.w.window })
 }
 
-// conspire gives the coalition a moment with one member.
-func (w *world) conspire(to *peer) {
-	if len(w.adversaries) == 0 || !to.isCorrect() {
+// compose has a faulty member fill its next slot, and reports whether it did.
+func (c *coalition) compose(e *epoch, a adversary) bool {
+	s, room := c.nextSlot(e, a.member())
+	if !room {
+		return false
+	}
+	rivals := a.compose(s)
+	for _, b := range rivals {
+		e.offer(b)
+	}
+	return len(rivals) > 0
+}
+
+// visit gives the coalition a moment with one replica, to help it with those senders' batches.
+func (c *coalition) visit(to *replica, senders ...int) {
+	if !c.active || len(to.in.liars) == 0 || !to.isCorrect() || !to.active() {
 		return
 	}
-	pick(w.dice, w.adversaries...).move(to)
-	sender := w.IntN(w.size())
-	if w.chance(0.5) {
-		sender = pick(w.dice, w.sky.talkers...)
+	pick(c.w.dice, to.in.liars...).move(to)
+	for _, sender := range senders {
+		c.back(to, sender)
 	}
-	w.back(to, sender)
+	c.mirror(to)
+	c.flush(to)
 }
 
-// back helps a member with all of a sender's batches that it has room for.
-func (w *world) back(to *peer, sender int) {
-	favoured, at := w.sky.favoured[to.id][sender], to.progress(sender)
-	last := min(at.Committed+w.window, uint64(len(w.offers[sender])))
-	for number := at.Delivered + 1; number <= last; number++ {
-		rivals := w.offers[sender][number-1]
-		b := rivals[w.sky.version[to.id]%len(rivals)]
-		for i, a := range w.adversaries {
-			if number > at.Committed && a.member() == sender {
-				w.prompt(i, to, protocol.Init, b)
+// flush has a replica read all that the coalition has added to its logs.
+func (c *coalition) flush(to *replica) {
+	for _, a := range to.in.liars {
+		to.follow(a.member(), math.MaxInt32)
+	}
+}
+
+// back helps a replica with all of a sender's batches that it has room for.
+func (c *coalition) back(to *replica, sender int) {
+	offers, at := to.in.offers[sender], to.progress(sender)
+	favoured := c.favoured[to.node.id].Has(to.in.people[sender])
+	for number := at.Delivered + 1; number <= min(at.Committed+c.w.window, uint64(len(offers))); number++ {
+		rivals := offers[number-1]
+		b := rivals[c.version[to.node.id]%len(rivals)]
+		if number <= at.Committed {
+			if c.generous {
+				c.prompt(to, protocol.Ack, to.holding(b.slot))
 			}
-			if number > at.Committed && favoured {
-				w.prompt(i, to, protocol.Echo, b)
-				w.prompt(i, to, protocol.Ready, b)
-			}
-			if number <= at.Committed && w.sky.generous {
-				w.prompt(i, to, protocol.Ack, b)
-			}
+			continue
+		}
+		c.prompt(to, protocol.Init, b)
+		if favoured {
+			c.prompt(to, protocol.Echo, b)
+			c.prompt(to, protocol.Ready, b)
 		}
 	}
 }
 
-// prompt has an adversary say something, unless it has been asked to before.
-func (w *world) prompt(adversary int, to *peer, kind protocol.Kind, b *batch) {
-	if b.told == nil {
-		b.told = make([]uint8, len(w.adversaries)*w.size())
+// prompt asks all faulty members to say one thing, unless they have been asked before.
+func (c *coalition) prompt(to *replica, kind protocol.Kind, b *batch) {
+	for len(to.prompted) <= b.number {
+		to.prompted = append(to.prompted, 0)
 	}
-	if told := &b.told[adversary*w.size()+to.id]; *told&(1<<kind) == 0 {
-		*told |= 1 << kind
-		w.adversaries[adversary].say(to, kind, b)
-	}
-}
-
-// eavesdrop tells the adversaries of each batch the moment that they can read it.
-func (w *world) eavesdrop() {
-	for _, b := range w.readable {
-		w.note(b.slot, "the coalition can read %v %v", b.slot, b)
-		for _, a := range w.adversaries {
-			a.decrypted(b)
-		}
-	}
-	w.readable = w.readable[:0]
-}
-
-// answerRepairs lets an adversary answer a member's requests.
-func (w *world) answerRepairs(to *replica) {
-	if len(w.adversaries) == 0 {
+	if to.prompted[b.number]&(1<<kind) != 0 {
 		return
 	}
-	a := pick(w.dice, w.adversaries...)
-	for _, want := range slices.Collect(to.machine.Wants()) {
-		a.serve(to, want)
+	to.prompted[b.number] |= 1 << kind
+	for _, a := range to.in.liars {
+		if kind != protocol.Init || a.member() == b.slot.Sender {
+			a.say(to, kind, b)
+		}
 	}
 }
 
-// An adversary is one faulty member.
-type adversary interface {
-	member() int
-	// compose returns the rival batches for its next slot.
-	compose(s protocol.Slot) []*batch
-	// say is the coalition's wish that it send a member a frame.
-	say(to *peer, kind protocol.Kind, b *batch)
-	// move lets it do something unasked.
-	move(to *peer)
-	// decrypted tells it that the coalition can now read b.
-	decrypted(b *batch)
-	// serve lets it answer a request for repair.
-	serve(to *replica, want protocol.Want)
-	// reconnect tells it that a member resumes its log, perhaps further back.
-	reconnect(to *peer)
-}
-
-// An accomplice does what the coalition wishes and no more. The other adversaries
-// embed it.
-type accomplice struct {
-	w  *world
-	id int
-}
-
-func (a accomplice) member() int    { return a.id }
-func (accomplice) move(*peer)       {}
-func (accomplice) decrypted(*batch) {}
-func (accomplice) reconnect(*peer)  {}
-
-func (a accomplice) compose(s protocol.Slot) []*batch { return []*batch{a.w.seal(s, sound)} }
-
-func (a accomplice) say(to *peer, kind protocol.Kind, b *batch) {
-	e := entry{kind: kind, slot: b.slot, batch: b}
-	if kind == protocol.Ack {
-		e.share = new(a.w.cipher.share(a.id, b))
+// eavesdrop lets front-runners answer each correct member's batch the moment that they can read it.
+func (c *coalition) eavesdrop() {
+	for _, b := range c.readable {
+		c.w.detail(b, "the coalition can read %v", b)
+		for _, a := range b.in.liars {
+			if _, eager := a.(frontRun); c.active && !c.w.faulty.Has(b.Author) && (eager || c.frontRuns) {
+				c.frontRun(a.member(), b)
+			}
+		}
 	}
-	a.send(to, e)
+	c.readable = c.readable[:0]
 }
 
-func (a accomplice) serve(to *replica, want protocol.Want) {
-	if b := a.w.batches[want.Digest]; a.w.sky.favoured[to.id][want.Slot.Sender] {
-		answer{to, want.Slot, b, b}.deliver(a.id)
+// frontRun seals an answer, cuts the member that lags most off from the question's author, and
+// has the coalition rush the answer to everyone.
+func (c *coalition) frontRun(liar int, question *batch) {
+	w, e, sender := c.w, question.in, question.slot.Sender
+	active := slices.DeleteFunc(slices.Clone(e.replicas), func(r *replica) bool { return r == nil || !r.active() })
+	s, room := c.nextSlot(e, liar)
+	if !room || len(active) == 0 {
+		return
 	}
-}
-
-// send appends to the log that one member is shown, and has it read at once.
-func (a accomplice) send(to *peer, e entry) {
-	l := to.follows[a.id]
-	l.entries = append(l.entries, e)
-	if !a.w.sky.stalled[to.id][a.id] {
-		to.follow(a.id, len(l.entries))
+	victim := slices.MinFunc(active, func(p, q *replica) int {
+		return int(p.progress(sender).Committed) - int(q.progress(sender).Committed)
+	})
+	if victim.progress(sender).Delivered >= question.Slot {
+		return
+	}
+	w.count(countFrontRuns)
+	b := accomplice{w, e, liar}.seal(s, sound)
+	b.answers = question
+	e.offer(b)
+	w.detail(b, "%d races %v, its answer to %v, to %d", b.Author, b, question, victim.node.id)
+	w.faults.stalled[logs][victim.node.id] |= only(question.Author)
+	c.favoured[victim.node.id] &^= only(question.Author)
+	for _, to := range active {
+		c.favoured[to.node.id] |= only(b.Author)
+		c.back(to, liar)
+		c.flush(to)
 	}
 }

@@ -3,77 +3,158 @@ package sim
 import (
 	"fmt"
 	"strings"
+
+	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Counts says how often each thing worth testing took place, so that a simulator
-// which has stopped reaching one cannot pass unnoticed.
-type Counts [len(countNames)]uint64
+// counts say how often each thing worth testing took place, so that a simulator which has
+// stopped reaching one cannot pass unnoticed.
+type counts [80]uint64
+
+// A counter is an index into counts.
+type counter int
+
+// A kind is a set of the two kinds of run.
+type kind int
 
 const (
-	countReal = iota
-	countDelivered
-	countGarbage
-	countFastCommits
-	countSlowCommits
-	countEchoesLetThrough
-	countPaused
-	countBlocked
-	countCrashes
-	countLostTurns
-	countReloaded
-	countRepairedCiphertexts
-	countRepairedReadies
-	countBlamed
-	countFrontRuns
-	countEquivocations
-	countWithheld
-	countBadShares
-	countAimedShares
-	countCopies
-	countFlooded
-	countRepairLies
-	countRewrites
-	countTwinBatches
+	fixedRuns kind = 1 << iota
+	changingRuns
+	allRuns = fixedRuns | changingRuns
 )
 
-var countNames = [...]string{
-	countReal:                "runs on real cryptography",
-	countDelivered:           "deliveries",
-	countGarbage:             "batches skipped as garbage",
-	countFastCommits:         "commits with too few READYs, and so on ECHOs",
-	countSlowCommits:         "commits with too few ECHOs, and so on READYs",
-	countEchoesLetThrough:    "lifted limits that had held back an ECHO",
-	countPaused:              "reads paused by the window",
-	countBlocked:             "votes seen behind a barrier",
-	countCrashes:             "crashes",
-	countLostTurns:           "crashes that lost unsent frames",
-	countReloaded:            "slots reloaded from disk",
-	countRepairedCiphertexts: "ciphertexts repaired",
-	countRepairedReadies:     "READYs offered by repair",
-	countBlamed:              "faults pinned on faulty members",
-	countFrontRuns:           "front-runs tried",
-	countEquivocations:       "equivocations",
-	countWithheld:            "frames withheld",
-	countBadShares:           "bad shares",
-	countAimedShares:         "shares aimed at a wrong key",
-	countCopies:              "ciphertexts copied",
-	countFlooded:             "frames and requests flooded",
-	countRepairLies:          "lies in repair",
-	countRewrites:            "logs rewritten at reconnection",
-	countTwinBatches:         "batches sealed by twins",
+type counted struct {
+	name       string
+	expectedIn kind
 }
 
-// Add adds other to c.
-func (c *Counts) Add(other Counts) {
+var counters []counted
+
+func newCounter(expectedIn kind, name string) counter {
+	counters = append(counters, counted{name, expectedIn})
+	return counter(len(counters) - 1)
+}
+
+var (
+	countReal                = newCounter(allRuns, "runs on real cryptography and encodings")
+	countDelivered           = newCounter(allRuns, "deliveries")
+	countGarbage             = newCounter(allRuns, "of them skipped as garbage")
+	countFastCommits         = newCounter(allRuns, "commits with too few READYs, and so on ECHOs")
+	countSlowCommits         = newCounter(allRuns, "commits with too few ECHOs, and so on READYs")
+	countSpooled             = newCounter(allRuns, "ciphertexts spooled")
+	countPaused              = newCounter(allRuns, "reads of a log that was paused")
+	countBlocked             = newCounter(allRuns, "writes with votes behind a barrier")
+	countCrashes             = newCounter(allRuns, "crashes")
+	countLostFrames          = newCounter(allRuns, "crashes that lost unsent frames")
+	countRepairedCiphertexts = newCounter(allRuns, "ciphertexts repaired")
+	countRepairedReadies     = newCounter(allRuns, "READYs offered by repair")
+	countBlamed              = newCounter(allRuns, "faults pinned on faulty members")
+	countFrontRuns           = newCounter(allRuns, "front-runs tried")
+	countEquivocations       = newCounter(allRuns, "equivocations")
+	countWithheld            = newCounter(allRuns, "frames withheld")
+	countBadShares           = newCounter(allRuns, "bad shares")
+	countAimedShares         = newCounter(fixedRuns, "shares aimed at a wrong key")
+	countCopies              = newCounter(allRuns, "ciphertexts copied")
+	countFlooded             = newCounter(allRuns, "frames and requests flooded")
+	countRepairLies          = newCounter(allRuns, "lies in repair")
+	countRewrites            = newCounter(allRuns, "logs rewritten at reconnection")
+	countTwinBatches         = newCounter(fixedRuns, "batches sealed by twins")
+
+	countChanges         = newCounter(changingRuns, "changes")
+	countInARow          = newCounter(changingRuns, "changes that followed another with no calm between")
+	countThird           = newCounter(changingRuns, "third or later changes")
+	countOneToFour       = newCounter(changingRuns, "changes from 1 member to 4")
+	countFourToSeven     = newCounter(changingRuns, "changes from 4 members to 7")
+	countSevenToFour     = newCounter(changingRuns, "changes from 7 members to 4")
+	countAllReplaced     = newCounter(changingRuns, "changes that replaced all of 4 or more")
+	countReturned        = newCounter(changingRuns, "changes that brought a former member back")
+	countRenewals        = newCounter(changingRuns, "renewals")
+	countOvertaken       = newCounter(changingRuns, "epochs that ended before a member had started them")
+	countRivalStops      = newCounter(changingRuns, "STOPs for rival mandates")
+	countSavedUp         = newCounter(changingRuns, "offers of a saved-up mandate")
+	countWithdrawn       = newCounter(changingRuns, "approvals withdrawn")
+	countStifled         = newCounter(changingRuns, "calms in which a stopped member sent next to no ECHOs")
+	countReveals         = newCounter(changingRuns, "SHARE frames")
+	countTooLate         = newCounter(changingRuns, "batches sealed too late for their epoch")
+	countResealed        = newCounter(changingRuns, "void batches sealed again")
+	countCoins           = newCounter(changingRuns, "coins that needed shares")
+	countCheats          = newCounter(changingRuns, "faults that concern no slot, such as bad shares of coins")
+	countLostStatements  = newCounter(changingRuns, "crashes that lost unsent statements")
+	countLostLedgers     = newCounter(changingRuns, "crashes that lost a ledger")
+	countTornStarts      = newCounter(changingRuns, "crashes between an epoch's start in the store and in the keys")
+	countJoined          = newCounter(changingRuns, "starts by newcomers")
+	countRejoined        = newCounter(changingRuns, "of them by members that had lost their disks")
+	countMovedOn         = newCounter(changingRuns, "rejoins that the group had moved past")
+	countKeyless         = newCounter(changingRuns, "of them for a key that went with the lost disk")
+	countTurnedAway      = newCounter(changingRuns, "newcomers turned away")
+	countCopied          = newCounter(changingRuns, "batches copied")
+	countUnproven        = newCounter(changingRuns, "of them unproven")
+	countDead            = newCounter(changingRuns, "members and unreleased leavers switched off")
+	countDismissed       = newCounter(changingRuns, "slow leavers that learned only the outcome")
+	countReleased        = newCounter(changingRuns, "leavers released and switched off")
+	countDeleted         = newCounter(changingRuns, "epochs deleted")
+	countFalseStatements = newCounter(changingRuns, "false statements")
+	countFalseNotices    = newCounter(changingRuns, "false notices")
+	countFalsePages      = newCounter(changingRuns, "false pages of lists")
+)
+
+func (w *world) count(c counter) { w.counts[c]++ }
+
+func (w *world) countIf(met bool, c counter) {
+	if met {
+		w.counts[c]++
+	}
+}
+
+func (w *world) countChange(e, successor *epoch) {
+	sizes, overtaken := [2]int{e.size(), successor.size()}, false
+	for person := range (e.Members &^ w.faulty &^ w.lostIn(e)).All {
+		overtaken = overtaken || w.nodes[person].group != e
+	}
+	w.count(countChanges)
+	w.countIf(e.Number > w.restedIn, countInARow)
+	w.countIf(e.Number >= 2, countThird)
+	w.countIf(sizes == [2]int{1, 4}, countOneToFour)
+	w.countIf(sizes == [2]int{4, 7}, countFourToSeven)
+	w.countIf(sizes == [2]int{7, 4}, countSevenToFour)
+	w.countIf(e.size() >= 4 && e.Members&successor.Members == 0, countAllReplaced)
+	w.countIf(successor.Members&^e.Members&w.roster != 0, countReturned)
+	w.countIf(successor.Renewal, countRenewals)
+	w.countIf(overtaken, countOvertaken)
+}
+
+// A batch commits on ECHOs or on READYs, and a core does not say which. The votes that it was
+// handed often leave only one way.
+type vote struct {
+	kind  protocol.Kind
+	batch *batch
+}
+
+func (r *replica) hear(from int, kind protocol.Kind, digest protocol.Digest) {
+	if kind == protocol.Echo || kind == protocol.Ready {
+		r.votes[vote{kind, r.w.batches[digest]}] |= only(from)
+	}
+}
+
+// countPath is called as b commits, and takes our own votes to be for b.
+func (r *replica) countPath(b *batch) {
+	n, f := r.in.size(), r.in.group.Faults()
+	r.w.countIf(1+r.votes[vote{protocol.Ready, b}].Len() <= 2*f, countFastCommits)
+	r.w.countIf(1+r.votes[vote{protocol.Echo, b}].Len() <= (n+f)/2+f, countSlowCommits)
+}
+
+func (c *counts) add(other *counts) {
 	for i := range c {
 		c[i] += other[i]
 	}
 }
 
-func (c Counts) String() string {
+func (c *counts) String() string {
 	var b strings.Builder
-	for i, name := range countNames {
-		fmt.Fprintf(&b, "%12d %s\n", c[i], name)
+	for i, counted := range counters {
+		if c[i] > 0 {
+			fmt.Fprintf(&b, "%12d %s\n", c[i], counted.name)
+		}
 	}
 	return b.String()
 }

@@ -1,175 +1,222 @@
 package sim
 
 import (
+	"bytes"
 	"fmt"
-	"slices"
+	"maps"
+	"time"
 
+	engine "github.com/bcrb-net/bcrb/internal/engine/core"
+	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A disk is what outlives a crash, besides the log and the history.
+// A disk is the model of one epoch in a store. Peers can see only what is on it. Nobody prunes.
 type disk struct {
+	owner   *node
 	records map[string][]byte
-	held    map[protocol.Slot]*batch
-	queued  int // as the records have it
+	cursors map[int]wire.Cursor
+	held    map[protocol.Slot]keys.Ciphertext
+	cache   map[protocol.Slot]keys.Ciphertext // all that was held since the last start, written or not
+	log     []protocol.Frame
+	readied map[protocol.Slot]protocol.Digest
+	own     []*batch
+	encoded [][]byte // our statements
+	said    []closing.Statement
+	queued  int // slots that are committed and not delivered
 }
 
-// A write is one turn on its way to the disk. It lands whole or not at all, and
-// the machine runs on meanwhile.
+func newDisk(owner *node) disk {
+	return disk{
+		owner: owner, records: map[string][]byte{}, cursors: map[int]wire.Cursor{},
+		held: map[protocol.Slot]keys.Ciphertext{}, readied: map[protocol.Slot]protocol.Digest{},
+	}
+}
+
+func (d *disk) Load(key []byte) ([]byte, error)              { return d.records[string(key)], nil }
+func (d *disk) Cursor(member int) (wire.Cursor, error)       { return d.cursors[member], nil }
+func (d *disk) Statements() ([][]byte, <-chan struct{})      { return d.encoded, nil }
+func (d *disk) LogBounds() (uint64, uint64, <-chan struct{}) { return 0, uint64(len(d.log)), nil }
+func (d *disk) Excess() int64                                { return 0 }
+func (d *disk) Owed() int                                    { return len(d.owner.owed) }
+func (d *disk) OwedBatch(i int) ([]byte, error)              { return d.owner.owed[i].plaintext, nil }
+func (d *disk) HoldSpooled(s *store.Spooled) *store.Held     { return d.Hold(s.Slot, s.Ciphertext) }
+
+func (d *disk) Hold(s protocol.Slot, c keys.Ciphertext) *store.Held {
+	d.cache[s] = c
+	return &store.Held{Slot: s, Ciphertext: c}
+}
+
+func (d *disk) Header(s protocol.Slot) (keys.Ciphertext, error) {
+	if c, ok := d.cache[s]; ok {
+		return c, nil
+	}
+	return d.held[s], nil
+}
+
+func (d *disk) Size(s protocol.Slot) (int, error) { return len(sure(d.Header(s)).Data), nil }
+
+func (d *disk) Committed(s protocol.Slot) (keys.Ciphertext, error) {
+	if d.holding(s) == nil {
+		return keys.Ciphertext{}, fmt.Errorf("%d has committed %v without its ciphertext", d.owner.id, s)
+	}
+	return d.Header(s)
+}
+
+func (d *disk) Leave(s protocol.Slot, plaintext []byte) bool {
+	if b := d.holding(s); !bytes.Equal(plaintext, b.plaintext) {
+		d.owner.w.checker.Fail(check.Integrity, "%d opened %v to another text", d.owner.id, b.Batch)
+	}
+	return false
+}
+
+// holding returns the batch that we last took for a slot, or nil.
+func (d *disk) holding(s protocol.Slot) *batch { return d.owner.w.batches[sure(d.Header(s)).Digest] }
+
+// A write is on its way to the disk. It lands whole or not at all, and the core runs on meanwhile.
 type write struct {
-	records []protocol.Record
-	held    []*batch
-	queued  int
-
-	// These wait for it to land.
-	entries []entry
-	shown   []delivery
-	answers []answer
+	*engine.Write
+	began  time.Time
+	queued int
 }
 
-type delivery struct {
-	batch *batch
-	text  string
-}
-
-// holding returns the ciphertext that we last took for a slot, or nil.
-func (r *replica) holding(s protocol.Slot) *batch {
-	for _, wr := range [...]*write{&r.next, r.writing} {
-		if wr == nil {
-			continue
-		}
-		for _, b := range slices.Backward(wr.held) {
-			if b.slot == s {
-				return b
-			}
-		}
+func (r *replica) beginWrite(changes *engine.Write) {
+	w := r.w
+	r.writing = &write{Write: changes, began: w.now}
+	for sender := range r.in.size() {
+		p := r.progress(sender)
+		r.writing.queued += int(p.Committed - p.Delivered)
 	}
-	return r.disk.held[s]
-}
-
-func (r *replica) beginWrite() {
-	turn, wr := r.machine.Flush(), r.next
-	wr.records, wr.entries = turn.Records, make([]entry, len(turn.Frames))
-	for i := range turn.Frames {
-		wr.entries[i] = r.entryOf(&turn.Frames[i])
-	}
-	for _, s := range turn.Equivocated {
-		r.blame(s.Sender, s, protocol.Equivocation)
-	}
-	for _, s := range turn.Delivered {
-		wr.shown = append(wr.shown, delivery{r.holding(s), r.opened[s]})
-		delete(r.opened, s)
-	}
-	for sender := range r.w.size() {
-		p := r.machine.Progress(sender)
-		wr.queued += int(p.Committed - p.Delivered)
-	}
-	if r.w.chance(0.1) { // counting is slow
-		r.measure(len(turn.Records))
-	}
-	r.next, r.writing = write{}, &wr
-}
-
-func (r *replica) entryOf(f *protocol.Frame) entry {
-	if f.Kind == protocol.Ack {
-		return entry{f.Kind, f.Slot, r.holding(f.Slot), &f.Share}
-	}
-	return entry{f.Kind, f.Slot, r.w.batches[f.Digest], nil}
-}
-
-func (r *replica) measure(writing int) {
-	stats := r.machine.Stats()
-	r.w.counts[countBlocked] += uint64(stats.BlockedVotes)
-	if r.isCorrect() {
-		r.w.checker.Holds(r.id, check.Usage{
+	if r.isCorrect() && len(r.said) == 0 && w.chance(0.1) { // counting is slow, and the closing adds records
+		stats := r.core.Broadcast().Stats()
+		w.countIf(stats.BlockedVotes > 0, countBlocked)
+		w.checker.Holds(r.node.id, check.Usage{
 			OpenSlots: stats.OpenSlots, PendingAcks: stats.PendingAcks, Cached: stats.Cached,
-			Writing: writing, Stored: len(r.disk.records), Queued: r.disk.queued,
+			Writing: len(changes.Records), Stored: len(r.records), Queued: r.queued,
 		})
 	}
 }
 
+// endWrite lands the write, and only then lets the world see what it holds.
 func (r *replica) endWrite() {
 	wr := r.writing
-	for _, record := range wr.records {
+	if r.writing = nil; !wr.HasChanges() {
+		return
+	}
+	r.w.activity++
+	for _, record := range wr.Records {
 		if record.Value == nil {
-			delete(r.disk.records, string(record.Key))
+			delete(r.records, string(record.Key))
 		} else {
-			r.disk.records[string(record.Key)] = record.Value
+			r.records[string(record.Key)] = record.Value
 		}
 	}
-	for _, b := range wr.held {
-		r.disk.held[b.slot] = b
+	for _, held := range wr.Held {
+		r.held[held.Slot] = held.Ciphertext
 	}
-	r.disk.queued, r.writing = wr.queued, nil
-	r.release(wr)
-}
-
-// release lets the world see a turn.
-func (r *replica) release(wr *write) {
-	for _, d := range wr.shown {
-		r.show(d.batch, d.text)
+	maps.Copy(r.cursors, wr.Cursors)
+	r.queued = wr.queued
+	for _, sealed := range wr.Sealed {
+		r.accept(r.w.batches[r.held[protocol.Slot{Sender: r.self, Number: sealed.Slot}].Digest], sealed.Owed)
 	}
-	for _, e := range wr.entries {
-		r.send(e)
-		if e.kind == protocol.Init {
-			r.accept(e.batch)
-		}
+	for _, d := range wr.Deliveries {
+		r.show(d.Slot, r.w.batches[r.held[d.Slot].Digest], d.Messages)
 	}
-	for _, a := range wr.answers {
-		a.deliver(r.id)
+	for _, f := range wr.Frames {
+		r.send(f)
+	}
+	for _, data := range wr.Statements {
+		r.state(data)
 	}
 }
 
-func (r *replica) crash() {
-	r.w.counts[countCrashes]++
-	if r.machine.HasOutput() || r.writing != nil && len(r.writing.entries) > 0 {
-		r.w.counts[countLostTurns]++
+// accept tells the user the seqs of a text, unless it was told in an earlier epoch.
+func (r *replica) accept(b *batch, owed bool) {
+	n := r.node
+	r.own = append(r.own, b)
+	if owed {
+		r.w.count(countResealed)
+		n.owed = n.owed[1:]
+	} else if r.isCorrect() {
+		r.w.checker.Accepted(b.Text, n.published+1)
+		n.published += uint64(b.Messages)
 	}
-	r.w.note(protocol.Slot{}, "%d crashes", r.id)
-	*r = replica{peer: r.peer, disk: r.disk, heard: r.heard}
 }
 
-// start builds a machine from the disk alone.
-func (r *replica) start() {
-	machine, err := protocol.New(protocol.Config{
-		Members: r.w.size(), Self: r.id, Window: r.w.window, Cache: r.w.cache,
-		Load: r.load, Share: r.share,
-	})
-	must(err)
-	r.machine, r.opener, r.opened = machine, r.w.cipher.opener(r.id), map[protocol.Slot]string{}
+// show hands the user the messages of a batch, of which garbage has none.
+func (r *replica) show(s protocol.Slot, b *batch, messages int) {
+	w := r.w
+	if !r.isCorrect() {
+		return
+	}
+	if w.trace != nil {
+		w.detail(b, "%d delivers %v", r.node.id, b)
+	}
+	w.count(countDelivered)
+	w.countIf(messages == 0, countGarbage)
+	w.checker.Delivered(r.node.id, r.in.people[s.Sender], s.Number, b.Batch, messages)
+	r.shown = append(r.shown, b)
+	r.node.record(b)
 }
 
-func (r *replica) load(key []byte) ([]byte, error) {
-	if r.machine != nil {
-		r.w.counts[countReloaded]++
+// send appends to our log, where everyone can see it.
+func (r *replica) send(f protocol.Frame) {
+	w, b := r.w, r.batchOf(f)
+	r.log = append(r.log, f)
+	if w.trace != nil {
+		w.detail(b, "%d sends %v %v", r.node.id, f.Kind, b)
 	}
-	return r.disk.records[string(key)], nil
+	switch f.Kind {
+	case protocol.Init:
+		r.in.offer(b)
+	case protocol.Ready:
+		r.readied[f.Slot] = f.Digest
+	case protocol.Reveal:
+		w.count(countReveals)
+	}
+	readable := false
+	switch {
+	case !r.isCorrect():
+	case w.rules != bcrb:
+		readable = f.Kind == protocol.Init
+	case f.Kind == protocol.Init || f.Kind == protocol.Echo:
+		w.checker.Promoted(r.node.id, b.Batch)
+	case f.Share != protocol.Share{}:
+		readable = w.checker.Shared(r.node.id, b.Batch)
+	}
+	if readable {
+		w.coalition.readable = append(w.coalition.readable, b)
+	}
 }
 
-func (r *replica) share(s protocol.Slot) (protocol.Share, error) {
-	b := r.holding(s)
-	if b == nil {
-		return protocol.Share{}, fmt.Errorf("member %d commits %v without its ciphertext", r.id, s)
+// batchOf returns the batch that a frame speaks of, as far as this replica knows, or nil.
+func (r *replica) batchOf(f protocol.Frame) *batch {
+	if f.Kind < protocol.Ack {
+		return r.w.batches[f.Digest]
 	}
-	r.countPath(b)
-	return r.w.cipher.share(r.id, b), nil
+	return r.holding(f.Slot)
 }
 
-// restart resumes each log at the position that the machine has stored.
-func (r *replica) restart() {
-	r.w.note(protocol.Slot{}, "%d restarts", r.id)
-	r.start()
-	delivered := make([]uint64, r.w.size())
-	for member := range delivered {
-		p := r.machine.Progress(member)
-		r.cursor[member], delivered[member] = int(p.Position), p.Delivered
+func (r *replica) state(data []byte) {
+	w, statement := r.w, sure(closing.Decode(data, r.in.size()))
+	r.encoded, r.said = append(r.encoded, data), append(r.said, statement)
+	if w.trace != nil {
+		w.detail(nil, "%d says %v in %v about %d: round %d, %v, %v", r.node.id, statement.Word, r.in,
+			r.in.people[statement.Subject], statement.Round, statement.Values, statement.Report.Committed)
 	}
-	if r.isCorrect() {
-		r.w.checker.Restarted(r.id, r.machine.Progress(r.id).Proposed, delivered)
-		for _, a := range r.w.adversaries {
-			a.reconnect(r.peer)
-		}
+	if statement.Word != closing.Stop {
+		return
 	}
-	r.settle()
+	successor := w.epochs[statement.Report.Successor]
+	w.note("%d stops for %v at %v", r.node.id, successor, statement.Report.Committed)
+	w.checker.Stopped(r.node.id, successor.Epoch)
+	w.countIf(r.in.stoppedFor != nil && r.in.stoppedFor != successor, countRivalStops)
+	if r.in.stoppedFor == nil && w.racing && !w.faults.calm {
+		w.race(r)
+	}
+	r.in.stoppedFor = successor
 }

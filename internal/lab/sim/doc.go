@@ -1,106 +1,74 @@
-// Package sim runs groups of real protocol machines, in one goroutine, through hostile
-// schedules, crashes and colluding members. A seed fixes a whole run, for as long as the
-// simulator and the protocol stay the same. A small driver stands in for the engine, the
-// streams and the store, and a batch holds one message.
+// Package sim runs whole groups on one goroutine, through hostile schedules, crashes and
+// colluding members. Each correct node is the real core of the engine and of the keeper, with
+// the real machines of packages protocol, closing, change and merge inside. The simulator gives
+// the cores their events and carries out their effects. A seed fixes a whole run, for as long
+// as the code stays the same. Package check has the promises.
+//
+// # What is a model
+//
+// The models stand in for whatever does I/O: the streams and their handshakes, the store and
+// the home, the key ceremony, and the requests of the copier. Nobody prunes, tears a write or
+// runs from a stale disk. The cryptography is a stand-in, except that one seed in 250 uses
+// package keys, and encodes its notices and ledgers.
 //
 // # What a seed chooses
 //
-// A run is one to three storms of one to four phases. After each storm the network heals,
-// crashed members restart and the faulty ones fall silent, until nothing moves.
+// A run is a series of storms. A storm has a few phases, and each phase has its own faults. In
+// the calm after a storm the network heals, crashed nodes restart and the faulty members fall
+// silent, until nothing happens any more. Safety is checked all along, and progress in each calm.
 //
-//   - The group has 4 to 13 members, most often 4, 5 or 7. f are faulty, or fewer in 15%
-//     of seeds.
-//   - The window is 1 to 4, or 16, and the cache 1 to 3, or 64. Small values make logs
+//   - The window is 1 to 4 slots, or 16, and the cache 1 to 3, or 64. Small values make logs
 //     pause and the queue spill to disk.
-//   - The cryptography is a stand-in, except that seeds divisible by 200 use package keys.
-//   - Each phase has links stalled one way, a deaf member, a partition, or two senders
-//     joined only by a hub.
-//   - A write takes time, and the machine runs on meanwhile. A crash loses all that has
-//     not landed. Any number of members may be down.
-//   - The seed also picks how many frames are read at once, when repair is asked for, and
-//     the order in which batches decrypt.
-//   - In one phase in four, members raise and lower limits on ECHOs. Healing lifts them.
+//   - Links stall one way, and each kind of traffic stalls apart. A member may be deaf, the
+//     group partitioned, or two senders joined only by a hub.
+//   - Sealing, spooling, decrypting, repair and writes take time, and end in any order. A node
+//     may crash between any two effects, and loses all that has not landed on its disk.
+//   - The clock moves at a different pace in each phase, and some members limit their ECHOs.
 //
-// # Adversaries
+// There are two kinds of run. One has fixed members, 4 to 13 of them, and takes small steps.
+// In the other, a group of 1 to 7 changes its members one to three times:
 //
-// The faulty members see every frame and every member's state, and may show each member
-// a different log. All but the twins vote for chosen batches at chosen members, so that
-// some run ahead on votes that the rest never get. Each also has a role:
+//   - Operators replace a member or all, grow and shrink the group, ask for a fresh key and
+//     bring a former member back. They make rival proposals, withdraw, and propose again.
+//   - A member that has just signed a key may fall deaf, while the rest go on to remove it.
+//   - Members lose their disks or die, and leavers are switched off early, as far as each
+//     epoch's f allows. Released leavers are switched off without limit.
+//   - The clock jumps by seconds, minutes or a day.
+//   - In the last calm, the faulty members attend ceremonies and say that they have started.
+//     Then lost members must come back, slow leavers learn the outcome, and ended epochs go.
 //
-//   - front-run answers a batch the instant that the coalition can read it, cuts the
-//     member that lags most off from the batch's sender, and rushes the answer.
-//   - equivocate fills one slot with two batches.
-//   - withhold keeps INITs, votes or shares from chosen members, and answers no repair.
-//   - bad-share sends wrong shares. It also seals under a wrong key, and sends a member
-//     that lacks one share the one that makes the unchecked combination give that key.
-//   - copy-ciphertext offers a recent ciphertext in a slot of its own.
-//   - garbage seals batches that fail their proof, their decryption or the grammar.
-//   - flood sends repeats, malformed frames, frames for far slots, ACKs for slots that
-//     never commit, and repair requests.
-//   - lie-in-repair answers, asked or not, with other ciphertexts and with READYs that
-//     are not in its log.
-//   - lie-at-reconnect resumes its log from an earlier position, in another order, with
-//     votes for rival batches.
-//   - twins runs two honest machines under one identity, and moves members from one's log
-//     to the other's.
+// # The faulty members
 //
-// # What must hold for correct members
+// Up to f members of each epoch collude. In the broadcast each has a role, such as front-run,
+// equivocate or twins; adversary.go describes them all. In a change they say each member's
+// statements back to it, or false ones, and forge STOPs and shares of coins. They back and
+// confirm anything, keep the last signature of a key, save up a mandate until a rival has one,
+// ask for needless renewals, and put forward a successor of their own. They lie alike about
+// outcomes, and reverse, cut short and invent lists of history.
 //
-//   - Agreement: all show the same text in a slot, or all skip it.
-//   - Integrity: a sender's slots are delivered once each and in order, with a text that
-//     was sealed for that slot. Only a faulty sender's can be garbage.
-//   - Order: a batch is delivered after all that could be read when it was sealed. A batch
-//     can be read once the shares that correct members have sent, plus the coalition's
-//     own, reach the key's threshold.
-//   - Progress: after each storm, all have delivered all that any accepted or delivered.
-//   - Durability: after a restart, a member remembers all that it accepted, and exactly
-//     what it showed.
-//   - Memory: with a window of W, there are at most n·W open slots and n−1 pending ACKs
-//     for each, a cache within its size plus one write, and no stray record on disk. These
-//     are sampled at one write in ten. No INIT or ECHO is sent more than W past delivery.
-//   - Blame: none is reported as faulty.
-//   - Soundness: no machine returns an error or panics.
+// # Running it
 //
-// The test runs seeds 1 to 1,000. It also fails if they stop reaching something that they
-// should, such as a paused log, a repair, or any role's attack, or if either path to
-// commit is taken less than once in twenty deliveries.
+//	go test ./internal/lab/sim -run TestSeeds -first 1 -seeds 100000 -timeout 0 -v
+//	go test ./internal/lab/sim -run TestSeeds/fixed -replay 5 -v
 //
-// # Reading a failure
-//
-// scripts/simulate.sh stops at a fault with exit status 1. It prints the phases, the
-// crashes and each event for the slots concerned, by step; --full prints all events. 2/1
-// is member 2's first slot, and m2 is a batch.
-//
-//	seed 5: 5 members, window 2, cache 2, 1 is equivocate
-//	      0  -- two wings; 1 misses [0 2 3 4]; 2 misses [3]; 3 misses [2]
-//	      5  2 seals m2 for 2/1
-//	     68  2 sends INIT 2/1 m2
-//	    ...
-//	    715  3 delivers 3/3 as "m5"
-//	FAULT order: member 3 delivered 3/3 before 2/1, which could be read when 3/3 was sealed
-//
-// # The comparison
-//
-// [Races] plays f front-runners against each protocol. A front-run succeeds if a correct
-// member delivers the answer before the batch that it answers. There are fewer tries
-// against bcrb, where a batch can be read only once n−2f correct members have committed it.
-//
-// [Costs] takes bcrb's sizes from package wire, plus the encryption in INIT, and leaves out
-// the header before each run of frames. The baselines have fields of the same widths, and
-// 9 bytes for each entry of a list. As in Bracha's protocol their ECHO and READY repeat the
-// batch, and so its list; the repeated plaintext is not counted.
+// With 1,000 seeds or more, the test also fails if they no longer reach something in counts.go.
+// A replay prints the phases, the crashes and all events of the batches that broke a promise,
+// each after its step; -full prints all events. People are numbers. "m2 (3/1 of 0)" is the batch
+// m2, sealed for person 3's first slot in epoch 0. "2b" is the second proposal for epoch 2, and
+// the first is always the renewal.
 //
 // # Files
 //
-//	scenario.go   what a seed chooses once: size, window, adversaries
-//	weather.go    what it chooses for each phase: stalls, partitions, crashes
-//	world.go      the schedule
-//	replica.go    a member: its machine, its keys and repair
-//	disk.go       its writes and restarts
-//	paths.go      whether it committed on ECHOs or on READYs
-//	coalition.go  what faulty members do together
-//	adversary.go  what each kind does alone
-//	cipher.go     stand-in cryptography; tdh2.go and forge.go use the real one
-//	bracha.go     two other protocols, for compare.go and cost.go
-//	check/        the judge
+//	scenario.go   what a seed chooses once; pool.go has the identities and groups
+//	world.go      one run
+//	faults.go     what the network and the disks do in a phase
+//	storm_*.go    the storms of each kind of run; calm.go, the calms
+//	operators.go  proposals, approvals and mishaps
+//	node.go       a node and its crashes
+//	keeper.go     its keeper's effects; board.go, notices; ceremony.go; history.go, copying
+//	replica.go    its engine's effects; disk.go, writes; streams.go, logs and repair
+//	coalition.go  what faulty members do together; adversary.go, what each does alone
+//	statements.go their lies in the closing; lies.go, those in notices and lists
+//	cipher.go     the cryptography; forge.go attacks the real one
+//	bracha.go     two other protocols, for compare_test.go
 package sim

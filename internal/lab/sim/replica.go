@@ -1,222 +1,262 @@
 package sim
 
 import (
-	"math"
-	"slices"
+	"time"
 
+	engine "github.com/bcrb-net/bcrb/internal/engine/core"
+	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A replica drives a real machine as a node does.
+// A replica is one node's part in one epoch. It gives the engine's core its events and carries
+// out its effects, each after a delay that the seed chooses, and decides nothing itself.
 type replica struct {
-	*peer
-	disk  disk
-	heard map[ballot]voters // in any run, so never fewer than the machine has
+	w    *world
+	node *node
+	in   *epoch
+	self int
+	disk
+	running
 
-	// A crash loses all the rest.
-	machine  *protocol.Machine // nil until the restart
-	opener   opener
-	openings []protocol.Opening       // handed out, and not yet decrypted
-	opened   map[protocol.Slot]string // decrypted, and not yet in a write
-	next     write                    // what the next write will carry besides the machine's turn
-	writing  *write                   // on its way to the disk
+	// What the world keeps on it, through crashes too.
+	begun, finished bool
+	shown           []*batch
+	votes           map[vote]set // who has been heard to cast each
+	target                       // of the coalition
+	baseline        *bracha      // runs in place of the core, in the comparison
 }
 
-func newReplica(p *peer) *replica {
-	r := &replica{peer: p, heard: map[ballot]voters{}, disk: disk{records: map[string][]byte{}, held: map[protocol.Slot]*batch{}}}
-	r.start()
-	return r
+// running is what a crash loses.
+type running struct {
+	core   *engine.Core // nil while the engine is not running
+	sealer *engine.Sealer
+	opener *engine.Opener
+	rate   int64 // its member_rate
+	due    bool  // it has had an event since its last turn
+
+	started, mandated, stopped bool
+	connections
+
+	// Work that the core has asked for, and has not had the result of.
+	sealed   *engine.Sealed
+	spooling []engine.Spooled
+	openings []protocol.Opening
+	writing  *write
 }
 
+// Rates at which members limit their ECHOs. The first is too low for a calm to wait for.
+const stiflingRate, lowRate = 1, 1000
+
+func newReplica(n *node, e *epoch) *replica {
+	return &replica{w: n.w, node: n, in: e, self: e.memberOf(n.id), disk: newDisk(n), votes: map[vote]set{}, target: newTarget(e)}
+}
+
+func (r *replica) isCorrect() bool { return !r.w.faulty.Has(r.node.id) }
+
+// active reports whether the replica applies the rules.
+func (r *replica) active() bool { return r.started && !r.finished }
+
+// boot builds the core from the disk alone.
+func (r *replica) boot() {
+	w, e := r.w, r.in
+	r.running, r.cache = running{connections: newConnections(r)}, map[protocol.Slot]keys.Ciphertext{}
+	if w.rules != bcrb {
+		r.baseline, r.started = newBracha(r), true
+		return
+	}
+	ring := keyring{r: r}
+	if w.real {
+		ring.real = e.dealt().newRing(r.self)
+	}
+	if !w.faults.calm && w.chance(0.2) {
+		r.rate = pick[int64](w.dice, stiflingRate, lowRate, lowRate)
+	}
+	r.core = sure(engine.New(w.now, engine.Config{
+		Members: e.size(), Self: r.self, Version: e.version(), Window: w.window, Cache: w.cache, MemberRate: r.rate,
+		Store: &r.disk, Keys: ring, Link: r.linkState,
+		Coin: func(subject, round uint8) closing.Tosser {
+			w.count(countCoins)
+			return newCoin(e.file, r.self, subject, round, w.seed, w.real)
+		},
+	}))
+	r.sealer, r.opener = sure(r.core.NewSealer()), r.core.NewOpener()
+	if r.isCorrect() && len(r.said) == 0 { // a closing machine counts the void slots as delivered
+		var delivered check.Seqs
+		for member, person := range e.people {
+			delivered[person] = r.progress(member).Delivered
+		}
+		w.checker.Restarted(r.node.id, r.progress(r.self).Proposed, delivered)
+	}
+	r.collect()
+	for _, a := range e.liars {
+		if r.isCorrect() && !r.finished {
+			a.reconnect(r)
+		}
+	}
+	for member := range e.size() {
+		r.greet(member)
+	}
+}
+
+// progress tells how far a sender has come here. It is zero while the engine is not running.
 func (r *replica) progress(sender int) protocol.Progress {
-	if r.machine == nil {
+	switch {
+	case r.baseline != nil:
+		return r.baseline.progress(sender)
+	case r.core == nil:
 		return protocol.Progress{}
 	}
-	return r.machine.Progress(sender)
+	return r.core.Broadcast().Progress(sender)
 }
 
-func (r *replica) read(from int, e entry) bool {
-	if r.machine == nil {
-		return false
-	}
-	if e.kind == protocol.Init && !e.batch.validFor(e.slot) && e.slot.Number > r.progress(from).Committed {
-		r.machine.Skip(from)
-		r.blame(from, e.slot, protocol.InvalidCiphertext)
-		return true
-	}
-	verdict, err := r.machine.Read(from, e.frame())
-	must(err)
-	if verdict.Paused {
-		r.w.counts[countPaused]++
-	} else {
-		r.hear(from, e.kind, e.batch)
-	}
-	if verdict.Hold {
-		r.next.held = append(r.next.held, e.batch)
-	}
-	if verdict.Fault != "" {
-		r.blame(from, e.slot, verdict.Fault)
-	}
-	return !verdict.Paused
+func (r *replica) handle(event engine.Event) {
+	must(r.core.Step(r.w.now, event))
+	r.due = true
+	r.collect()
 }
 
-func (r *replica) settle() { must(r.machine.Settle()) }
-
-func (r *replica) publish() bool {
-	if r.machine == nil {
-		return false
+// turn runs the rules, if an event has come or the core's deadline has passed.
+func (r *replica) turn() {
+	if r.core == nil {
+		return
 	}
-	s, room := r.machine.NextSlot()
-	if room {
-		b := r.compose(s)
-		r.next.held = append(r.next.held, b)
-		must(r.machine.Propose(s, b.digest))
-		r.settle()
+	if deadline := r.core.Deadline(); r.due || !deadline.IsZero() && !deadline.After(r.w.now) {
+		must(r.core.Settle(r.w.now))
+		must(r.core.Flush(r.w.now))
+		r.due = false
+		r.collect()
 	}
-	return room
 }
 
+// collect notes the core's effects. The chores carry them out later.
+func (r *replica) collect() {
+	w, effects := r.w, r.core.Effects()
+	if effects.Write != nil {
+		r.beginWrite(effects.Write)
+	}
+	r.spooling, r.openings = append(r.spooling, effects.Spool...), append(r.openings, effects.Open...)
+	r.collectForStreams(effects)
+	for _, slot := range effects.Committed {
+		r.countPath(r.holding(slot))
+	}
+	for _, blame := range effects.Blamed {
+		if accused := r.in.people[blame.Member]; r.isCorrect() {
+			w.count(countBlamed)
+			w.countIf(blame.Slot == protocol.Slot{}, countCheats)
+			w.detail(nil, "%d blames %d: %s", r.node.id, accused, blame.Fault)
+			w.checker.Blamed(r.node.id, accused, string(blame.Fault))
+		}
+	}
+	w.countIf(effects.Repaired > 0, countRepairedCiphertexts)
+	w.countIf(effects.TooLate > 0, countTooLate)
+	r.stopped = r.stopped || effects.Stopped
+	if effects.Finished {
+		r.finish(r.core.Outcome())
+	}
+}
+
+// chores does some of the work that takes time, so that its pieces end in any order.
 func (r *replica) chores() {
 	w := r.w
+	if !r.active() || r.core == nil {
+		return
+	}
+	r.turn()
+	if w.chance(w.faults.speed) {
+		r.runSealer()
+	}
+	complete(r, &r.spooling, func(s engine.Spooled) engine.Event { w.count(countSpooled); return s })
+	complete(r, &r.openings, func(o protocol.Opening) engine.Event { return sure(r.opener.Open(o)) })
+	r.repair()
+	r.turn()
+	for range 2 { // the second write holds what has gathered during the first
+		if r.writing == nil || !w.chance(w.faults.speed) || w.faults.slowDisks.Has(r.node.id) && w.chance(0.9) || r.node.falls() {
+			return
+		}
+		took := max(w.now.Sub(r.writing.began), time.Millisecond)
+		r.endWrite()
+		r.handle(engine.Written{Took: took})
+		r.turn()
+	}
+}
+
+// complete does some jobs of a list, to which their results may add more.
+func complete[Job any](r *replica, list *[]Job, do func(Job) engine.Event) {
+	jobs := *list
+	*list = nil
+	for _, job := range jobs {
+		if r.w.chance(r.w.faults.speed) {
+			r.w.activity++
+			r.handle(do(job))
+		} else {
+			*list = append(*list, job)
+		}
+	}
+}
+
+// publish seals a new text, if the sealer is free and the window has room.
+func (r *replica) publish() bool {
+	if r.baseline != nil {
+		return r.baseline.publish()
+	}
+	w := r.w
+	if r.runSealer(); !r.active() || r.sealer == nil || r.sealed != nil || !r.sealer.HasRoom() {
+		return false
+	}
+	messages := 1 + w.IntN(3)
+	buffer := append(make([]byte, keys.SealPrefix), w.write(r.in, r.node.id, messages)...)
+	r.sealed = new(r.sealer.Seal(w.now, buffer, store.Sealed{Messages: messages}))
+	if w.chance(w.faults.speed) {
+		r.runSealer()
+		r.turn()
+	}
+	return true
+}
+
+// runSealer hands the core the batch that is sealed, and takes up the next that is owed.
+func (r *replica) runSealer() {
+	if r.sealed != nil && !r.isCorrect() && r.sealed.Batch.Slot <= r.progress(r.self).Committed {
+		r.sealed, r.sealer = nil, nil // the other twin has filled that slot, which would stop a real node
+	}
+	if r.sealed != nil {
+		r.w.activity++
+		r.handle(*r.sealed)
+		r.sealed = nil
+	}
 	switch {
-	case r.machine == nil:
-		if w.chance(0.3) {
-			r.restart()
-		}
-		return
-	case w.chance(w.sky.crash):
-		r.crash()
-		return
-	case w.chance(w.sky.repair):
-		r.ask(pick(w.dice, w.peers...))
-		w.answerRepairs(r)
-	}
-	if w.chance(w.sky.limit) { // up or down; open settles
-		sender := pick(w.dice, w.sky.talkers...)
-		r.machine.LimitEchoes(sender, r.progress(sender).Committed+uint64(w.IntN(3)))
-	}
-	r.open(0.7)
-	if r.writing != nil && (!w.sky.slowDisk[r.id] || w.chance(0.1)) {
-		r.endWrite()
-	}
-	// A turn with no output is written only now and then, so a crash often finds
-	// frames read and not recorded.
-	if r.writing == nil && (r.machine.HasOutput() || len(r.next.answers) > 0 || w.chance(0.1)) {
-		r.beginWrite()
-		if !w.sky.slowDisk[r.id] && w.chance(0.6) {
-			r.endWrite()
-		}
+	case r.sealer == nil || !r.started:
+	case r.stopped:
+		r.sealer = nil
+		r.handle(engine.SealingEnded{})
+	case r.sealer.Owes() && r.sealer.HasRoom():
+		r.w.activity++
+		r.sealed = new(sure(r.sealer.Reseal(r.w.now)))
 	}
 }
 
-func (r *replica) finish() (worked bool) {
-	if r.machine == nil {
-		r.restart()
-		worked = true
-	}
-	for r.open(1) {
-		worked = true
-	}
-	if r.writing != nil {
-		r.endWrite()
-		worked = true
-	}
-	r.liftLimits()
-	if r.machine.HasOutput() {
-		r.beginWrite()
-		r.endWrite()
-		worked = true
-	}
-	return worked
+// seal makes a batch, which may depend on all that this replica has shown.
+func (r *replica) seal(slot uint64, plaintext []byte) *batch {
+	b := r.w.seal(r.in, protocol.Slot{Sender: r.self, Number: slot}, plaintext, sound)
+	b.seen = r.shown
+	r.w.countIf(!r.isCorrect(), countTwinBatches)
+	return b
 }
 
-func (r *replica) liftLimits() {
-	idle := !r.machine.HasOutput()
-	for sender := range r.w.size() {
-		r.machine.LimitEchoes(sender, math.MaxUint64)
+// finish is told of the outcome again after each restart.
+func (r *replica) finish(outcome *closing.Outcome) {
+	w, successor := r.w, r.w.epochs[outcome.Successor]
+	r.node.wake()
+	switch {
+	case r.finished:
+	case successor == nil:
+		w.checker.Fail(check.Authority, "%d ended %v in a successor that nobody proposed", r.node.id, r.in)
+	default:
+		w.note("%d finishes %v at %v, for %v", r.node.id, r.in, outcome.Cut, successor)
+		w.checker.Finished(r.node.id, successor.Epoch)
+		w.ended(r.in, successor)
 	}
-	if r.settle(); idle && r.machine.HasOutput() {
-		r.w.counts[countEchoesLetThrough]++
-	}
-}
-
-// open decrypts each waiting batch with the given chance, so they end out of order.
-func (r *replica) open(chance float64) bool {
-	r.openings = append(r.openings, r.machine.Openings()...)
-	waiting := len(r.openings)
-	r.openings = slices.DeleteFunc(r.openings, func(o protocol.Opening) bool {
-		if !r.w.chance(chance) {
-			return false
-		}
-		text, bad, ok := r.opener.open(r.holding(o.Slot), o.Shares)
-		for _, member := range bad {
-			r.blame(member, o.Slot, protocol.BadShare)
-		}
-		if ok {
-			r.opened[o.Slot] = text
-		}
-		r.machine.Opened(o.Slot, ok, bad)
-		return true
-	})
-	r.settle()
-	return len(r.openings) < waiting
-}
-
-// An answer is a peer's reply to a request for repair.
-type answer struct {
-	to         *replica
-	slot       protocol.Slot
-	ciphertext *batch // either may be nil
-	ready      *batch
-}
-
-// ask requests from the given peers all that our slots lack.
-func (r *replica) ask(peers ...*peer) {
-	for want := range r.machine.Wants() {
-		for _, p := range peers {
-			if p.id != r.id && !r.w.sky.stalled[r.id][p.id] {
-				p.engine.(*replica).serve(r, want)
-			}
-		}
-	}
-}
-
-// serve answers a request. The answer waits for the next write like any frame: a
-// READY that a crash could take back must not be counted anywhere.
-func (r *replica) serve(to *replica, want protocol.Want) {
-	if r.machine == nil {
-		return
-	}
-	a, held := answer{to: to, slot: want.Slot}, r.holding(want.Slot)
-	if want.Ciphertext && held != nil && held.digest == want.Digest {
-		a.ciphertext = held
-	}
-	if digest, ok := r.machine.Readied(want.Slot); want.Readies && ok {
-		a.ready = r.w.batches[digest]
-	} else if want.Readies && want.Slot.Number <= r.progress(want.Slot.Sender).Committed {
-		a.ready = held
-	}
-	if to != nil && (a.ciphertext != nil || a.ready != nil) {
-		r.next.answers = append(r.next.answers, a)
-	}
-}
-
-// deliver hands an answer to the member that asked, or to what a crash has left of it.
-func (a answer) deliver(from int) {
-	r := a.to
-	if r.machine == nil {
-		return
-	}
-	if b := a.ciphertext; b != nil && b.validFor(a.slot) && r.machine.RepairCiphertext(a.slot, b.digest) {
-		r.next.held = append(r.next.held, b)
-		r.w.counts[countRepairedCiphertexts]++
-		r.w.note(a.slot, "%d repairs the ciphertext of %v with %v from %d", r.id, a.slot, b, from)
-	}
-	if a.ready != nil {
-		r.machine.RepairReady(from, a.slot, a.ready.digest)
-		r.hear(from, protocol.Ready, a.ready)
-		r.w.counts[countRepairedReadies]++
-		r.w.note(a.slot, "%d hears by repair of READY %v %v from %d", r.id, a.slot, a.ready, from)
-	}
-	r.settle()
+	r.finished = true
 }

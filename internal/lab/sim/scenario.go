@@ -4,56 +4,51 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// realEvery is how many seeds there are to each that uses real cryptography,
+// realEvery is how many seeds there are to each that uses real cryptography and encodings,
 // which is some thirty times slower.
-const realEvery = 200
+const realEvery = 250
 
 // A scenario is all that stays fixed in a run.
 type scenario struct {
 	seed   uint64
-	roles  []*role // by member; nil for a correct one
+	size   int // of the first epoch, whose members are the first people
+	faulty set
+	roles  [check.People]*role // of the faulty people
 	window uint64
 	cache  int
 	real   bool
 	rules  rules
+
+	// The rest is zero if the members stay the same.
+	changes uint64
+	// What the coalition is after.
+	hoarding, asking, usurping bool
+	overtaking                 bool // it helps the group through two changes, past a member that lags
+	racing                     bool // it front-runs all that it can, while some members have stopped and others have not
+	// Chances: in each round, of a rival proposal and of a mishap; in each phase, of a laggard.
+	rivalry, mishaps, lag float64
 }
 
-// rules says which protocol the correct members run.
-type rules int
-
-const (
-	bcrb rules = iota
-	plainBracha
-	listBracha
-)
-
-func (r rules) String() string { return [...]string{"bcrb", "Bracha", "Bracha with lists"}[r] }
-
-func newScenario(seed uint64) scenario {
+// fixedMembers draws a run within one epoch.
+func fixedMembers(seed uint64) scenario {
 	d := newDice(seed, 0)
-	// Small groups are cheap and have the tightest quorums; 7 is the first with
-	// two faulty members.
-	n := pick(d, 4, 4, 4, 5, 5, 7, 7, 7, 0, 0, 0)
-	if n == 0 {
-		n = 6 + d.IntN(8)
-	}
 	s := scenario{
-		seed:   seed,
-		roles:  make([]*role, n),
-		window: pick[uint64](d, 1, 1, 1, 2, 2, 3, 4, protocol.Window),
-		cache:  pick(d, 1, 1, 2, 3, 64),
-		real:   seed%realEvery == 0,
+		seed: seed, real: seed%realEvery == 0,
+		// Small groups are cheap and have the tightest quorums; 7 is the first with two faulty members.
+		size:   pick(d, 4, 4, 4, 5, 5, 7, 7, 7, 6+d.IntN(8), 6+d.IntN(8), 6+d.IntN(8)),
+		window: pick[uint64](d, 1, 1, 1, 2, 2, 3, 4, protocol.Window), cache: pick(d, 1, 1, 2, 3, 64),
 	}
 	faulty := s.tolerated()
 	if d.chance(0.15) {
 		faulty = d.IntN(faulty)
 	}
 	mixed, r := d.chance(0.5), pick(d, roles...)
-	for _, member := range d.Perm(n)[:faulty] {
-		s.roles[member] = r
+	for _, person := range d.Perm(s.size)[:faulty] {
+		s.corrupt(person, r)
 		if mixed {
 			r = pick(d, roles...)
 		}
@@ -61,18 +56,52 @@ func newScenario(seed uint64) scenario {
 	return s
 }
 
-func (s scenario) size() int      { return len(s.roles) }
-func (s scenario) tolerated() int { return (s.size() - 1) / 3 }
+// changingMembers draws a run in which the group changes one to three times.
+func changingMembers(seed uint64) scenario {
+	d := newDice(seed, 0)
+	s := scenario{
+		seed: seed, size: pick(d, 1, 2, 4, 4, 4, 4, 4, 4, 5, 7), changes: pick[uint64](d, 1, 2, 2, 3),
+		window: pick[uint64](d, 1, 1, 1, 2, 3, protocol.Window), cache: pick(d, 1, 2, 64), real: seed%realEvery == 0,
+		hoarding: d.chance(0.25), asking: d.chance(0.1), usurping: d.chance(0.3),
+		rivalry: pick(d, 0, 0, 0.02, 0.1), mishaps: pick(d, 0, 0.02, 0.1), lag: pick(d, 0, 0.3, 1),
+	}
+	if s.overtaking = d.chance(0.15); s.overtaking {
+		s.size, s.changes, s.lag, s.hoarding = max(s.size, 4), max(s.changes, 2), 1, false
+	}
+	r := mixedRole
+	if d.chance(0.25) {
+		r = pick(d, roles[:len(roles)-1]...) // twins would each need an operator
+	}
+	// With fewer than f faulty there is room for mishaps.
+	for _, person := range d.Perm(s.size)[:max(s.tolerated()-pick(d, 0, 0, 0, 1), 0)] {
+		s.corrupt(person, r)
+	}
+	if d.chance(0.6) { // and one who is yet to join
+		s.corrupt(s.size+d.IntN(3), r)
+	}
+	return s
+}
 
-func (s scenario) String() string {
-	parts := []string{fmt.Sprintf("%d members, window %d, cache %d", s.size(), s.window, s.cache)}
+func (s *scenario) corrupt(person int, r *role) { s.faulty, s.roles[person] = s.faulty|only(person), r }
+
+// with returns the scenario with just those people faulty, all in one role.
+func (s scenario) with(r *role, faulty set) scenario {
+	s.faulty = 0
+	for person := range faulty.All {
+		s.corrupt(person, r)
+	}
+	return s
+}
+
+func (s *scenario) tolerated() int { return (s.size - 1) / 3 }
+
+func (s *scenario) String() string {
+	parts := []string{fmt.Sprintf("seed %d: %d members, window %d, cache %d", s.seed, s.size, s.window, s.cache)}
 	if s.real {
 		parts = append(parts, "real cryptography")
 	}
-	for member, r := range s.roles {
-		if r != nil {
-			parts = append(parts, fmt.Sprintf("%d is %s", member, r.name))
-		}
+	for person := range s.faulty.All {
+		parts = append(parts, fmt.Sprintf("%d is %s", person, s.roles[person].name))
 	}
 	return strings.Join(parts, ", ")
 }

@@ -1,111 +1,165 @@
 package sim
 
 import (
-	"fmt"
+	"flag"
+	"iter"
 	"maps"
+	"os"
+	"runtime"
+	"runtime/debug"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 )
 
-const quickSeeds = 1000
+var (
+	firstSeed = flag.Uint64("first", 1, "the first seed that TestSeeds plays")
+	seedCount = flag.Uint64("seeds", 1000, "how many seeds TestSeeds plays of each kind")
+	replay    = flag.Uint64("replay", 0, "have TestSeeds play only this seed, and print its trace")
+	until     = flag.String("until", "", "end a search at the first seed that breaks one of these promises, separated by |")
+	fullTrace = flag.Bool("full", false, "with -replay, print the events of every batch")
+)
 
-// TestQuickSeeds is what scripts/mutants.sh relies on to catch a changed rule.
-func TestQuickSeeds(t *testing.T) {
-	var counts Counts
-	broken := map[check.Promise][]uint64{}
-	for result := range RunAll(1, quickSeeds) {
-		counts.Add(result.Counts)
-		if v := result.Violation; v != nil {
-			broken[v.Promise] = append(broken[v.Promise], result.Seed)
+func TestMain(m *testing.M) {
+	debug.SetGCPercent(800) // seeds leave much garbage, and keep next to nothing
+	os.Exit(m.Run())
+}
+
+// playAll plays count seeds from first on all cores, and yields them in no fixed order.
+func playAll(draw func(seed uint64) scenario, first, count uint64) iter.Seq[*world] {
+	return func(yield func(*world) bool) {
+		var taken atomic.Uint64
+		var workers sync.WaitGroup
+		played := make(chan *world)
+		for range runtime.GOMAXPROCS(0) {
+			workers.Go(func() {
+				for i := taken.Add(1); i <= count; i = taken.Add(1) {
+					played <- play(draw(first+i-1), nil)
+				}
+			})
 		}
-	}
-	for _, promise := range slices.Sorted(maps.Keys(broken)) {
-		first := slices.Min(broken[promise])
-		t.Errorf("%s broke in %d of %d seeds\n%v\nreplay: scripts/simulate.sh --replay %d",
-			promise, len(broken[promise]), quickSeeds, Run(first).Violation, first)
-	}
-	t.Logf("\n%v", counts)
-	for i, count := range counts {
-		if count == 0 && len(broken) == 0 {
-			t.Errorf("the quick seeds have no %s", countNames[i])
-		}
-	}
-	for _, path := range []int{countFastCommits, countSlowCommits} {
-		if counts[path] < counts[countDelivered]/20 && len(broken) == 0 {
-			t.Errorf("the quick seeds have only %d %s, for %d deliveries", counts[path], countNames[path], counts[countDelivered])
+		go func() {
+			workers.Wait()
+			close(played)
+		}()
+		wanted := true
+		for w := range played {
+			if wanted = wanted && yield(w); !wanted {
+				taken.Store(count)
+			}
 		}
 	}
 }
 
-func TestEachAdversaryOnRealCryptography(t *testing.T) {
-	underWay := map[string]int{
-		"front-run": countFrontRuns, "equivocate": countEquivocations, "withhold": countWithheld,
-		"bad-share": countAimedShares, "copy-ciphertext": countCopies, "garbage": countGarbage,
-		"flood": countFlooded, "lie-in-repair": countRepairLies, "lie-at-reconnect": countRewrites,
-		"twins": countTwinBatches,
+// search reports the lowest seed that breaks each promise. scripts/mutants.sh reads those lines.
+func search(t *testing.T, draw func(seed uint64) scenario, first, count uint64) (total counts) {
+	if *replay != 0 {
+		var events trace
+		w := play(draw(*replay), &events)
+		events.write(t.Output(), w.checker.Violation(), *fullTrace)
+		if w.broken() {
+			t.Fatalf("%v\n%v", &w.scenario, w.checker.Violation())
+		}
+		t.Skipf("no fault in %v", &w.scenario)
 	}
+	broken, played := map[check.Promise][]uint64{}, 0
+	for w := range playAll(draw, first, count) {
+		total.add(&w.counts)
+		played++
+		if v := w.checker.Violation(); v != nil {
+			broken[v.Promise] = append(broken[v.Promise], w.seed)
+			if slices.Contains(strings.Split(*until, "|"), string(v.Promise)) {
+				break
+			}
+		}
+	}
+	for _, promise := range slices.Sorted(maps.Keys(broken)) {
+		w := play(draw(slices.Min(broken[promise])), nil)
+		t.Errorf("%s broke in %d of %d seeds, first in %v\n%v\nreplay: go test ./internal/lab/sim -run %s -replay %d",
+			promise, len(broken[promise]), played, &w.scenario, w.checker.Violation(), t.Name(), w.seed)
+	}
+	if t.Failed() {
+		t.FailNow()
+	}
+	return total
+}
+
+var kinds = []struct {
+	name string
+	kind kind
+	draw func(seed uint64) scenario
+}{{"fixed", fixedRuns, fixedMembers}, {"changing", changingRuns, changingMembers}}
+
+func TestSeeds(t *testing.T) {
+	for _, k := range kinds {
+		t.Run(k.name, func(t *testing.T) {
+			total := search(t, k.draw, *firstSeed, *seedCount)
+			if t.Logf("\n%v", &total); *seedCount < 1000 {
+				return // too few to reach everything
+			}
+			for i, c := range counters {
+				if total[i] == 0 && c.expectedIn&k.kind != 0 {
+					t.Errorf("the seeds have no %s", c.name)
+				}
+			}
+			for _, path := range []counter{countFastCommits, countSlowCommits} {
+				if k.kind == fixedRuns && total[path] < total[countDelivered]/20 {
+					t.Errorf("the seeds have only %d %s, for %d deliveries", total[path], counters[path].name, total[countDelivered])
+				}
+			}
+		})
+	}
+}
+
+// A blank ACK alone guards the order only with two faulty members: three others give their
+// shares, one has stopped, and the last lags. Drawn seeds hardly ever get there.
+func TestFrontRunsAsAnEpochCloses(t *testing.T) {
+	total := search(t, func(seed uint64) scenario {
+		return scenario{seed: seed, size: 7, changes: 1, window: 16, cache: 64, racing: true}.with(mixedRole, only(0)|only(1))
+	}, 1, 100)
+	if total[countFrontRuns] == 0 || total[countReveals] == 0 {
+		t.Errorf("the races do not get under way:\n%v", &total)
+	}
+}
+
+func TestEachAdversaryOnRealCryptography(t *testing.T) {
 	for _, r := range roles {
 		t.Run(r.name, func(t *testing.T) {
 			t.Parallel()
-			sign, ok := underWay[r.name]
-			if !ok {
-				t.Fatal("nothing shows whether this adversary gets under way")
+			draw := func(seed uint64) scenario {
+				s := fixedMembers(seed).with(r, only(1))
+				s.size, s.real = 4, true
+				return s
 			}
-			var counts Counts
-			for seed := uint64(1); counts[sign] < 5 || counts[countDelivered] == 0; seed++ {
+			var total counts
+			for seed := uint64(1); total[r.sign] < 5 || total[countDelivered] == 0; seed++ {
 				if seed > 100 {
-					t.Fatalf("the attack does not get under way:\n%v", counts)
+					t.Fatalf("the attack does not get under way:\n%v", &total)
 				}
-				s := newScenario(seed)
-				s.roles, s.real = []*role{nil, r, nil, nil}, true
-				result := s.run(nil)
-				if v := result.Violation; v != nil {
-					t.Fatalf("%s broke in seed %d with %s\n%v", v.Promise, seed, result.Scenario, v)
-				}
-				counts.Add(result.Counts)
+				total.add(new(search(t, draw, seed, 1)))
 			}
 		})
 	}
 }
 
 func TestASeedFixesTheRun(t *testing.T) {
-	for _, seed := range []uint64{1, 2, 3, 4, 5, 6, 7, 8, realEvery} {
-		var first, second strings.Builder
-		traced := Replay(seed, &first, true)
-		Replay(seed, &second, true)
-		if first.String() != second.String() {
-			t.Errorf("seed %d gave two different traces", seed)
+	for _, k := range kinds {
+		for _, seed := range []uint64{1, 2, 3, 4, 5, 6, 7, 8, realEvery} {
+			var traces [2]strings.Builder
+			for i := range traces {
+				var events trace
+				if traced, plain := play(k.draw(seed), &events), play(k.draw(seed), nil); traced.counts != plain.counts {
+					t.Errorf("tracing changed %s seed %d from\n%vto\n%v", k.name, seed, &plain.counts, &traced.counts)
+				}
+				events.write(&traces[i], nil, true)
+			}
+			if traces[0].String() != traces[1].String() {
+				t.Errorf("%s seed %d gave two different traces", k.name, seed)
+			}
 		}
-		if plain := Run(seed); plain.Counts != traced.Counts {
-			t.Errorf("tracing changed seed %d from\n%vto\n%v", seed, plain.Counts, traced.Counts)
-		}
-	}
-}
-
-func TestSeedsCoverEverySizeAndRole(t *testing.T) {
-	var all strings.Builder
-	for seed := range uint64(quickSeeds) {
-		fmt.Fprintf(&all, "\n%v", newScenario(seed+1))
-	}
-	var wanted []string
-	for n := 4; n <= 13; n++ {
-		wanted = append(wanted, fmt.Sprintf("\n%d members", n))
-	}
-	for _, r := range roles {
-		wanted = append(wanted, " is "+r.name)
-	}
-	for _, want := range wanted {
-		if !strings.Contains(all.String(), want) {
-			t.Errorf("no quick seed has %q", want)
-		}
-	}
-}
-
-func BenchmarkSeed(b *testing.B) {
-	for seed := uint64(1); b.Loop(); seed++ {
-		Run(seed)
 	}
 }

@@ -1,12 +1,16 @@
 package sim
 
 import (
-	"errors"
 	"fmt"
-	"math"
 	"runtime/debug"
+	"slices"
+	"time"
 
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -14,202 +18,173 @@ import (
 type world struct {
 	scenario
 	dice
-	cipher  cipher
-	checker *check.Checker
-	sky     *weather
+	checker   *check.Checker
+	codec     *change.Codec
+	faults    faults
+	coalition coalition
+	now       time.Time
 
-	peers       []*peer // correct, and then any twins
-	correct     []*peer
-	adversaries []adversary
+	nodes    [check.People]*node // the correct people
+	present  []*node             // those of them that exist, and any twins
+	used     set                 // all whom any epoch or proposal lists
+	roster   set                 // all who have been members
+	dead     set
+	retired  set // released, and switched off
+	laggards set // who stay deaf, over several phases,
+	lagging  channel
 
+	epochs   map[keys.GroupID]*epoch
+	all      []*epoch // in the order of their making
+	line     []*epoch // those that have won, by number
+	latest   *epoch
+	restedIn uint64 // the latest epoch at the last calm; nobody needs an earlier one
+	texts    []*check.Text
 	batches  map[protocol.Digest]*batch
-	offers   [][][]*batch // by sender and slot: the rival batches that the coalition knows
-	readable []*batch     // what it can read since the last step
+	sealed   int // how many batches there are, counting copies
 
-	step   int
-	counts Counts
-	trace  *trace
+	// activity rises with everything that happens only a finite number of times. So it leaves
+	// out timers and requests for repair, which go on for as long as a liar's slot stays open.
+	activity               int
+	step, phases, sessions int
+	counts                 counts
+	trace                  *trace
 }
 
-func newWorld(s scenario, t *trace) *world {
-	n := s.size()
-	w := &world{
-		scenario: s, dice: newDice(s.seed, 1), sky: fairWeather(n), trace: t,
-		batches: map[protocol.Digest]*batch{}, offers: make([][][]*batch, n),
+// An epoch is what the world knows of a member list, proposed or started.
+type epoch struct {
+	*check.Epoch
+	*file
+	parent, successor *epoch
+	outcome           *chronicle.Chronicle // of its parent, once a member has it
+
+	// While it is proposed.
+	dealers   set
+	signers   map[dealings]set
+	key       dealings
+	certified bool
+	confirmed set // by these correct members, in notices
+	mandate   map[int]change.Signature
+
+	// Once it has won.
+	replicas   []*replica // by member; nil for one that is faulty, or has no data of the epoch
+	liars      []adversary
+	lost       set               // members whose share is gone
+	offers     [][][]*batch      // by sender and slot: the rival batches that the coalition knows
+	stops      []*closing.Report // the liars'
+	proposals  []*epoch
+	renewal    *epoch
+	favourite  *epoch // the last that operators proposed, or else the renewal
+	unasked    set    // whose operators have yet to approve that
+	invited    set    // by any proposal
+	stoppedFor *epoch
+}
+
+func (e *epoch) size() int               { return len(e.people) }
+func (e *epoch) memberOf(person int) int { return slices.Index(e.people, person) }
+
+// Group makes an epoch stand for a member's key files.
+func (e *epoch) Group() *keys.Group { return e.group }
+
+// play runs a scenario. Safety is checked all along, and progress in each calm.
+func play(s scenario, t *trace) (w *world) {
+	w = &world{
+		scenario: s, dice: newDice(s.seed, 1), codec: new(change.Codec), faults: calm(), now: time.Unix(1e9, 0),
+		epochs: map[keys.GroupID]*epoch{}, batches: map[protocol.Digest]*batch{}, trace: t,
 	}
-	group := dealtGroup(n)
-	w.cipher = standIn{group.Threshold()}
-	if s.real {
-		w.cipher = tdh2{group}
-		w.counts[countReal]++
+	w.coalition = coalition{w: w, told: map[[2]int]*telling{}}
+	first := w.newEpoch(nil, only(s.size)-1, 0)
+	first.outcome = chronicle.New(first.group)
+	w.checker = check.New(first.Epoch, check.Config{Faulty: s.faulty, Window: s.window, Cache: s.cache, Unordered: s.rules != bcrb})
+	w.open(first)
+	for person := range (first.Members &^ s.faulty).All {
+		first.replicas[first.memberOf(person)] = w.node(person).found(first)
 	}
-	faulty := make([]bool, n)
-	for member, r := range s.roles {
-		faulty[member] = r != nil
-	}
-	w.checker = check.New(check.Config{
-		Faulty: faulty, Threshold: group.Threshold(), Window: s.window, Cache: s.cache, Unordered: s.rules != bcrb,
-	})
-	for member, r := range s.roles {
-		if r == nil {
-			w.correct = append(w.correct, w.addPeer(member))
+	w.countIf(s.real, countReal)
+	defer func() {
+		if cause := recover(); cause != nil {
+			w.checker.Fail(check.Soundness, "panic: %v\n%s", cause, debug.Stack())
 		}
-	}
-	for member, r := range s.roles {
-		if r != nil {
-			w.adversaries = append(w.adversaries, r.new(accomplice{w, member}))
-		}
-	}
-	for _, reader := range w.peers {
-		for _, author := range w.correct {
-			if author != reader {
-				reader.follows[author.id] = &author.own
-			}
-		}
+	}()
+	if s.changes > 0 {
+		w.playChanges()
+	} else {
+		w.playFixed()
 	}
 	return w
 }
 
-func (w *world) addPeer(id int) *peer {
-	p := &peer{w: w, id: id, follows: make([]*log, w.size()), cursor: make([]int, w.size())}
-	for from := range p.follows {
-		p.follows[from] = new(log)
-	}
-	if w.rules == bcrb {
-		p.engine = newReplica(p)
-	} else {
-		p.engine = newBracha(p)
-	}
-	w.peers = append(w.peers, p)
-	return p
-}
-
-// play runs a few storms of a few phases each. Safety is checked all along, and
-// progress in the calm after each storm.
-func (w *world) play() {
-	defer func() {
-		if cause := recover(); cause != nil {
-			w.checker.Failed(fmt.Errorf("panic: %v\n%s", cause, debug.Stack()))
-		}
-	}()
-	for range 1 + w.IntN(3) {
-		for range 1 + w.IntN(4) {
-			w.phase()
-			if w.sky.last {
-				break
-			}
-		}
-		w.heal()
-	}
-}
-
 func (w *world) broken() bool { return w.checker.Violation() != nil }
 
-// must ends the run at an error that nothing in the simulation can excuse.
-func must(err error) {
-	if err != nil {
-		panic(err)
+func (w *world) tick() { w.step, w.now = w.step+1, w.now.Add(w.faults.tick) }
+
+// pass makes the clock jump.
+func (w *world) pass(d time.Duration) {
+	w.note("%v passes", d)
+	w.now = w.now.Add(d)
+}
+
+func (w *world) node(person int) *node {
+	if w.nodes[person] == nil {
+		w.nodes[person] = w.addNode(person)
+	}
+	return w.nodes[person]
+}
+
+func (w *world) addNode(person int) *node {
+	n := &node{w: w, id: person, life: 1}
+	w.present = append(w.present, n)
+	return n
+}
+
+// publish has a member fill its next slot, and reports whether it could.
+func (w *world) publish(e *epoch, member int) (published bool) {
+	if r := e.replicas[member]; r != nil {
+		return r.publish()
+	}
+	a := e.liar(member)
+	return a != nil && w.coalition.compose(e, a)
+}
+
+func (w *world) newEpoch(parent *epoch, members set, salt int) *epoch {
+	e := &epoch{Epoch: &check.Epoch{Name: "0", Members: members, Renewal: salt == renewalSalt}, parent: parent}
+	if parent == nil {
+		e.file = fileOf(nil, members, salt)
+	} else {
+		e.file, e.Parent, e.Number = fileOf(parent.group, members, salt), parent.Epoch, parent.Number+1
+		e.Name = fmt.Sprintf("%d%c", e.Number, 'a'+len(parent.proposals))
+		parent.proposals, parent.invited = append(parent.proposals, e), parent.invited|members
+	}
+	e.Threshold = e.group.Threshold()
+	w.epochs[e.group.ID()], w.all, w.used = e, append(w.all, e), w.used|members
+	w.note("%v would have the members %v", e, e.people)
+	return e
+}
+
+// open makes e the latest epoch. Its renewal is there from the start, and so is a successor
+// of faulty members alone, which can certify its own key.
+func (w *world) open(e *epoch) {
+	w.line, w.latest, w.roster = append(w.line, e), e, w.roster|e.Members
+	e.replicas, e.offers, e.stops = make([]*replica, e.size()), make([][][]*batch, e.size()), make([]*closing.Report, e.size())
+	for person := range (e.Members & w.faulty).All {
+		e.liars = append(e.liars, w.roles[person].new(accomplice{w, e, e.memberOf(person)}))
+	}
+	if w.changes == 0 {
+		return
+	}
+	e.renewal = w.newEpoch(e, e.Members, renewalSalt)
+	e.favourite = e.renewal
+	if len(e.liars) > 0 && w.usurping {
+		usurper := w.newEpoch(e, e.Members&w.faulty, 0)
+		usurper.certified = true
+		w.checker.Certified(usurper.Epoch)
 	}
 }
 
-func (w *world) setWeather(sky *weather) {
-	w.sky = sky
-	if !w.broken() {
-		w.note(protocol.Slot{}, "%v", sky)
-	}
-}
-
-func (w *world) phase() {
-	w.setWeather(w.newWeather())
-	for left := w.sky.steps; left > 0 && !w.broken(); left-- {
-		w.step++
-		if w.sky.batches > 0 && w.chance(w.sky.pace) && w.publish(pick(w.dice, w.sky.talkers...)) {
-			w.sky.batches--
-		}
-		w.advance(pick(w.dice, w.peers...))
-		w.eavesdrop()
-	}
-}
-
-// advance gives one peer a moment. Reading gets a share that grows with the
-// group, as the number of links does.
-func (w *world) advance(p *peer) {
-	switch n, roll := w.size(), w.IntN(2*w.size()+4); {
-	case roll < 3:
-		p.chores()
-	case roll < 3+n/2:
-		w.conspire(p)
-	default:
-		if from := w.IntN(n); !w.sky.stalled[p.id][from] {
-			p.follow(from, 1+w.IntN(w.sky.burst))
-		}
-	}
-}
-
-func (w *world) publish(member int) (published bool) {
-	for _, p := range w.peers {
-		if p.id == member && p.publish() {
-			published = true
-		}
-	}
-	for _, a := range w.adversaries {
-		if s, room := w.nextSlot(a.member()); room && s.Sender == member {
-			for _, b := range a.compose(s) {
-				w.offer(b)
-				published = true
-			}
-		}
-	}
-	return published
-}
-
-// maxSweeps is far more than any calm needs; a run that reaches it is spinning.
-const maxSweeps = 10_000
-
-// heal restarts every correct member, opens the links between them and silences
-// the coalition, until nothing moves even with repair.
-func (w *world) heal() {
-	w.setWeather(fairWeather(w.size()))
-	repaired := false
-	for sweeps := 0; !w.broken(); sweeps++ {
-		switch {
-		case sweeps == maxSweeps:
-			w.checker.Failed(errors.New("the group never comes to rest"))
-		case w.sweep():
-			repaired = false
-		case repaired:
-			w.checker.Quiet()
-			w.readable = nil
-			return
-		default:
-			w.repairAll()
-			repaired = true
-		}
-	}
-}
-
-// sweep lets each correct member read all that it can, and reports whether any moved.
-func (w *world) sweep() (moved bool) {
-	for _, p := range w.correct {
-		w.step++
-		for _, author := range w.correct {
-			moved = p.follow(author.id, math.MaxInt32) || moved
-		}
-		moved = p.finish() || moved
-	}
-	return moved
-}
-
-func (w *world) repairAll() {
-	for _, p := range w.correct {
-		if r, ok := p.engine.(*replica); ok {
-			r.ask(w.correct...)
-		}
-	}
-	for _, p := range w.correct {
-		if r, ok := p.engine.(*replica); ok && len(r.next.answers) > 0 {
-			r.beginWrite()
-			r.endWrite()
-		}
+// ended notes that a correct member has finished e.
+func (w *world) ended(e, successor *epoch) {
+	if e.successor == nil {
+		e.successor = successor
+		w.countChange(e, successor)
+		w.open(successor)
 	}
 }

@@ -1,86 +1,76 @@
 package check
 
 import (
-	"errors"
 	"go/build"
 	"strings"
 	"testing"
 )
 
-// Members 0 to 2 are correct, and 3 is faulty.
-func newChecker() *Checker {
-	return New(Config{Faulty: []bool{false, false, false, true}, Threshold: 3, Window: 2, Cache: 1})
+// A run has the correct members 0 to 2, and the faulty member 3.
+type run struct {
+	*Checker
+	epoch *Epoch
+}
+
+// seal returns a batch of one message, whose seq is its slot.
+func (r run) seal(author int, slot uint64) *Batch {
+	b := r.Sealed(&Text{Author: author, Messages: 1}, r.epoch, slot)
+	r.Accepted(b.Text, slot)
+	return b
+}
+
+func (r run) deliver(b *Batch, members ...int) {
+	for _, member := range members {
+		r.Delivered(member, b.Author, b.Slot, b, b.Messages)
+	}
+}
+
+// overtake has the faulty member answer a batch once those shares are out, and be delivered first.
+func (r run) overtake(sharers ...int) {
+	question := r.seal(0, 1)
+	for _, member := range sharers {
+		r.Shared(member, question)
+	}
+	r.deliver(r.seal(3, 1), 2)
 }
 
 func TestVerdicts(t *testing.T) {
-	first, second, faulty := Place{0, 1}, Place{0, 2}, Place{3, 1}
-	// answerAfter has the faulty member overtake a batch once so many shares are out.
-	answerAfter := func(sharers ...int) func(*Checker) {
-		return func(c *Checker) {
-			b := c.Sealed(first, "question")
-			for _, member := range sharers {
-				c.Shared(member, b)
-			}
-			c.Sealed(faulty, "answer")
-			c.Delivered(2, faulty, "answer")
-		}
-	}
-	deliverAt := func(members ...int) func(*Checker) {
-		return func(c *Checker) {
-			c.Accepted(c.Sealed(first, "a"))
-			for _, member := range members {
-				c.Delivered(member, first, "a")
-			}
-		}
-	}
-	then := func(before, after func(*Checker)) func(*Checker) {
-		return func(c *Checker) { before(c); after(c) }
-	}
-	holds := func(u Usage) func(*Checker) { return func(c *Checker) { c.Holds(0, u) } }
-
 	for _, test := range []struct {
 		name string
-		run  func(*Checker)
+		play func(run)
 		want Promise
 	}{
-		{"overtaking what nobody could read", answerAfter(0), ""},
-		{"one member's share counts once", answerAfter(0, 0), ""},
-		{"overtaking what the coalition could read", answerAfter(0, 1), Order},
-		{"overtaking what another member had shown", then(deliverAt(0), func(c *Checker) {
-			c.Sealed(Place{1, 1}, "b")
-			c.Delivered(2, Place{1, 1}, "b")
-		}), Order},
-		{"a text here and garbage there", func(c *Checker) {
-			c.Sealed(faulty, "a")
-			c.Delivered(0, faulty, "a")
-			c.Delivered(1, faulty, "")
-		}, Agreement},
-		{"garbage from a faulty member", func(c *Checker) { c.Delivered(0, faulty, "") }, ""},
-		{"garbage from a correct member", func(c *Checker) { c.Delivered(0, first, "") }, Integrity},
-		{"a text never sealed", func(c *Checker) { c.Delivered(0, first, "a") }, Integrity},
-		{"a text in another's slot", then(deliverAt(), func(c *Checker) { c.Delivered(0, faulty, "a") }), Integrity},
-		{"twice", deliverAt(0, 0), Integrity},
-		{"a gap", func(c *Checker) { c.Sealed(second, "a"); c.Delivered(0, second, "a") }, Integrity},
-		{"all deliver", then(deliverAt(0, 1, 2), (*Checker).Quiet), ""},
-		{"one does not deliver", then(deliverAt(0, 1), (*Checker).Quiet), Progress},
-		{"none delivers", then(deliverAt(), (*Checker).Quiet), Progress},
-		{"all remembered", then(deliverAt(0), func(c *Checker) { c.Restarted(0, 1, []uint64{1, 0, 0, 0}) }), ""},
-		{"an accepted batch forgotten", then(deliverAt(), func(c *Checker) { c.Restarted(0, 0, make([]uint64, 4)) }), Durability},
-		{"a shown batch forgotten", then(deliverAt(1), func(c *Checker) { c.Restarted(1, 0, make([]uint64, 4)) }), Durability},
-		{"blaming the faulty", func(c *Checker) { c.Blamed(0, 3, first, "bad share") }, ""},
-		{"blaming the correct", func(c *Checker) { c.Blamed(0, 1, first, "bad share") }, Blame},
-		{"at every bound", holds(Usage{OpenSlots: 8, PendingAcks: 24, Cached: 3, Writing: 2, Stored: 18, Queued: 5}), ""},
-		{"too many slots", holds(Usage{OpenSlots: 9}), Memory},
-		{"too many ACKs", holds(Usage{OpenSlots: 1, PendingAcks: 4}), Memory},
-		{"too much cached", holds(Usage{Cached: 2}), Memory},
-		{"too many records", holds(Usage{Stored: 14}), Memory},
-		{"within the window", func(c *Checker) { c.Promoted(1, second) }, ""},
-		{"beyond the window", func(c *Checker) { c.Promoted(1, Place{0, 3}) }, Memory},
-		{"an error", func(c *Checker) { c.Failed(errors.New("damaged")) }, Soundness},
+		{"overtaking what nobody could read", func(r run) { r.overtake(0) }, ""},
+		{"one member's share counts once", func(r run) { r.overtake(0, 0) }, ""},
+		{"overtaking what the coalition could read", func(r run) { r.overtake(0, 1) }, Order},
+		{"overtaking what another member had shown", func(r run) { r.deliver(r.seal(0, 1), 0); r.deliver(r.seal(1, 1), 2) }, Order},
+		{"two batches in a slot", func(r run) { a, b := r.seal(3, 1), r.seal(3, 1); r.deliver(a, 0); r.deliver(b, 1) }, Agreement},
+		{"a text taken for garbage", func(r run) { r.Delivered(0, 3, 1, r.seal(3, 1), 0) }, Integrity},
+		{"a text in another's slot", func(r run) { r.Delivered(0, 3, 1, r.seal(0, 1), 1) }, Integrity},
+		{"twice", func(r run) { r.deliver(r.seal(0, 1), 0, 0) }, Integrity},
+		{"a gap", func(r run) { r.deliver(r.seal(3, 2), 0) }, Integrity},
+		{"all deliver", func(r run) { r.deliver(r.seal(0, 1), 0, 1, 2); r.Rested(Rest{}) }, ""},
+		{"one does not deliver", func(r run) { r.deliver(r.seal(0, 1), 0, 1); r.Rested(Rest{}) }, Progress},
+		{"none delivers", func(r run) { r.seal(0, 1); r.Rested(Rest{}) }, Progress},
+		{"all remembered", func(r run) { r.deliver(r.seal(0, 1), 0); r.Restarted(0, 1, Seqs{1}) }, ""},
+		{"a sent batch forgotten", func(r run) { r.Promoted(0, r.seal(0, 1)); r.Restarted(0, 0, Seqs{}) }, Durability},
+		{"a shown batch forgotten", func(r run) { r.deliver(r.seal(0, 1), 1); r.Restarted(1, 0, Seqs{}) }, Durability},
+		{"blaming the faulty", func(r run) { r.Blamed(0, 3, "bad share") }, ""},
+		{"blaming the correct", func(r run) { r.Blamed(0, 1, "bad share") }, Blame},
+		{"at every bound", func(r run) {
+			r.Holds(0, Usage{OpenSlots: 8, PendingAcks: 24, Cached: 3, Writing: 2, Stored: 18, Queued: 5})
+		}, ""},
+		{"too many slots", func(r run) { r.Holds(0, Usage{OpenSlots: 9}) }, Memory},
+		{"too many ACKs", func(r run) { r.Holds(0, Usage{OpenSlots: 1, PendingAcks: 4}) }, Memory},
+		{"too much cached", func(r run) { r.Holds(0, Usage{Cached: 2}) }, Memory},
+		{"too many records", func(r run) { r.Holds(0, Usage{Stored: 14}) }, Memory},
+		{"within the window", func(r run) { r.Promoted(1, r.seal(0, 2)) }, ""},
+		{"beyond the window", func(r run) { r.Promoted(1, r.seal(0, 3)) }, Memory},
 	} {
 		t.Run(test.name, func(t *testing.T) {
-			c := newChecker()
-			test.run(c)
+			first := &Epoch{Members: Only(4) - 1, Threshold: 3}
+			c := New(first, Config{Faulty: Only(3), Window: 2, Cache: 1})
+			test.play(run{c, first})
 			var got Promise
 			if v := c.Violation(); v != nil {
 				got = v.Promise
@@ -92,7 +82,7 @@ func TestVerdicts(t *testing.T) {
 	}
 }
 
-func TestImportsNothingThatItJudges(t *testing.T) {
+func TestImportsNothingThatItChecks(t *testing.T) {
 	pkg, err := build.ImportDir(".", 0)
 	if err != nil {
 		t.Fatal(err)

@@ -12,8 +12,8 @@ type Usage struct {
 
 // Holds checks that a member's memory depends on the size of the group, the window
 // and the cache, and never on history or on what its peers have sent.
-func (c *Checker) Holds(member int, u Usage) {
-	n := len(c.cfg.Faulty)
+func (c *Checker) Holds(person int, u Usage) {
+	n := c.accounts[person].epoch.Members.Len()
 	slots := n * int(c.cfg.Window)
 	for _, bound := range [...]struct {
 		what        string
@@ -25,7 +25,7 @@ func (c *Checker) Holds(member int, u Usage) {
 		{"records on disk", u.Stored, 1 + n + slots + u.Queued},
 	} {
 		if bound.held > bound.limit {
-			c.fail(Memory, nil, "member %d holds %d %s; the bound is %d", member, bound.held, bound.what, bound.limit)
+			c.Fail(Memory, "%d holds %d %s; the bound is %d", person, bound.held, bound.what, bound.limit)
 		}
 	}
 }
@@ -33,8 +33,12 @@ func (c *Checker) Holds(member int, u Usage) {
 // Promoted notes that a correct member sent a batch of its own, or an ECHO
 // for anyone's. It may do so only within a window of what it has delivered, or a
 // sender could outrun the group's delivery without limit.
-func (c *Checker) Promoted(member int, p Place) {
-	if delivered := c.delivered[member][p.Sender]; p.Number > delivered+c.cfg.Window {
-		c.fail(Memory, []Place{p}, "member %d promoted %v, having delivered only %d of that sender's", member, p, delivered)
+func (c *Checker) Promoted(person int, b *Batch) {
+	a := &c.accounts[person]
+	if b.Slot > a.slots[b.Author]+c.cfg.Window {
+		c.Fail(Memory, "%d promoted %v, having delivered only %d of that sender's", person, b, a.slots[b.Author])
+	}
+	if b.Author == person {
+		a.proposed = max(a.proposed, b.Slot)
 	}
 }

@@ -1,11 +1,12 @@
-package epochs
+package sim
 
 import (
 	"math/bits"
 	"slices"
 
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
-	"github.com/bcrb-net/bcrb/internal/lab/sim/epochs/judge"
+	keeper "github.com/bcrb-net/bcrb/internal/epoch/keeper/core"
+	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 )
 
 // maxSize keeps runs cheap. Seven is the first size with two faulty members.
@@ -135,42 +136,43 @@ func (w *world) propose(members set) {
 
 func never() bool { return false }
 
-// ready brings the machine up to date, and reports whether an operator can give it orders.
+// ready brings the keeper up to date, and reports whether an operator can give it orders.
 func (n *node) ready() bool {
-	if n.up && n.due {
-		n.step(never)
+	if n.up {
+		n.runKeeper(never)
 	}
-	return n.up && !n.due && len(n.plan.Mandates) == 0
+	r := n.replica()
+	return n.up && (r == nil || !r.mandated || r.finished)
 }
 
 func (n *node) approve(e *epoch) bool {
 	w := n.w
-	if !n.ready() || n.chronicle == nil || n.machine.Approve(w.now, e.group) != nil {
+	if !n.ready() || n.chronicle == nil || n.keeper.Handle(w.now, keeper.Approve{Successor: e.group}) != nil {
 		return false
 	}
 	w.note("%d approves %v", n.id, e)
-	w.judge.Approved(n.id, e.Epoch, w.now)
-	n.step(never)
+	w.checker.Approved(n.id, e.Epoch, w.now)
+	n.runKeeper(never)
 	return true
 }
 
 func (n *node) withdraw() {
-	if w := n.w; n.ready() && n.machine.Withdraw() == nil {
+	if w := n.w; n.ready() && n.keeper.Handle(w.now, keeper.Withdraw{}) == nil {
 		w.note("%d withdraws", n.id)
-		w.counts[countWithdrawn]++
-		w.judge.Approved(n.id, nil, w.now)
-		n.step(never)
+		w.count(countWithdrawn)
+		w.checker.Approved(n.id, nil, w.now)
+		n.runKeeper(never)
 	}
 }
 
 func (n *node) wipe() {
 	n.halt()
-	for _, s := range n.seats {
-		s.in.seats[s.self] = nil
+	for _, r := range n.replicas {
+		r.in.replicas[r.self] = nil
 	}
 	n.home = home{}
 	n.life++
-	n.w.judge.Wiped(n.id)
+	n.w.checker.Wiped(n.id)
 }
 
 // mishap takes a member's disk or its life, or switches off a leaver before its time, if
@@ -198,7 +200,7 @@ func (w *world) mishap(n *node) {
 	}
 	if dies {
 		w.note("%d is switched off for good", n.id)
-		w.counts[countDead]++
+		w.count(countDead)
 		n.halt()
 		n.off, w.dead = true, w.dead|only(n.id)
 		return
@@ -208,22 +210,22 @@ func (w *world) mishap(n *node) {
 	n.wipe()
 	n.group, n.marked = group, true
 	for _, e := range hit {
-		w.judge.Asked(e.Epoch)
+		w.checker.Asked(e.Epoch)
 	}
-	w.judge.Asked(group.Epoch)
+	w.checker.Asked(group.Epoch)
 }
 
 func (w *world) lostIn(e *epoch) set { return e.Members & (e.lost | w.dead) }
 
 func (w *world) switchOffIfReleased(n *node) {
-	if !n.up || n.due || n.chronicle == nil || n.chronicle.Lists(n.chronicle.Latest(), peerID(n.id)) && !n.dismissed() {
+	if !n.ready() || n.chronicle == nil || n.chronicle.Lists(n.chronicle.Latest(), peerID(n.id)) && !n.dismissed() {
 		return
 	}
-	if view := n.machine.View(w.now); view.Role == change.Leaver && view.Released {
+	if view := n.keeper.View(w.now); view.Role == change.Leaver && view.Released {
 		w.note("%d is released, and switched off", n.id)
-		w.counts[countReleased]++
+		w.count(countReleased)
 		if w.latest.Members.Has(n.id) {
-			w.judge.Fail(judge.Authority, "%d is released, though it is a member", n.id)
+			w.checker.Fail(check.Authority, "%d is released, though it is a member", n.id)
 		}
 		n.halt()
 		n.off, w.retired = true, w.retired|only(n.id)

@@ -1,13 +1,18 @@
-package epochs
+package sim
 
-import "github.com/bcrb-net/bcrb/internal/lab/sim/epochs/judge"
+import (
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	keeper "github.com/bcrb-net/bcrb/internal/epoch/keeper/core"
+	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
+	"github.com/bcrb-net/bcrb/keys"
+)
 
 // The ceremony is a model. Each member deals, signs once it has all dealings, and has the
 // certificate once it has all signatures of those same dealings. Two members exchange
-// these only while both their plans name the ceremony.
+// these only while both run the ceremony.
 
 // dealings stand for a key. They hold, by person, the life in which it dealt.
-type dealings [judge.People]uint8
+type dealings [check.People]uint8
 
 // A part is what a node stores of one ceremony.
 type part struct {
@@ -23,19 +28,18 @@ func (n *node) sharesIn(e *epoch) bool {
 
 // partIn returns our part in e's ceremony, or nil if we are not in it just now.
 func (n *node) partIn(e *epoch) *part {
-	if n == nil || !sameGroup(n.plan.Ceremony, e.group) {
+	if n == nil || n.ceremony != e {
 		return nil
 	}
 	return n.parts[e]
 }
 
-// attend takes the ceremony a step further, and reports whether it could.
-func (n *node) attend() bool {
-	w := n.w
-	if n.plan.Ceremony == nil || !w.chance(w.sky.speed) {
-		return false
+// attend takes the ceremony a step further.
+func (n *node) attend() {
+	w, e := n.w, n.ceremony
+	if e == nil || !w.chance(w.faults.speed) {
+		return
 	}
-	e := w.epochs[n.plan.Ceremony.ID()]
 	if n.parts[e] == nil {
 		if n.parts == nil {
 			n.parts = map[*epoch]*part{}
@@ -43,7 +47,8 @@ func (n *node) attend() bool {
 		n.parts[e] = &part{dealers: only(n.id)}
 		n.parts[e].dealings[n.id] = n.life
 		e.dealers |= only(n.id)
-		return true
+		w.activity++
+		return
 	}
 	p, before := n.parts[e], *n.parts[e]
 	for person := range (e.Members &^ only(n.id)).All {
@@ -53,11 +58,12 @@ func (n *node) attend() bool {
 		p.signers |= only(n.id)
 		w.signed(n, e, p.dealings)
 	}
-	if p.signers == e.Members {
-		n.machine.Certify(e.group.ID(), w.certificate(e))
-		n.due = true
+	if *p != before {
+		w.activity++
 	}
-	return *p != before
+	if p.signers == e.Members {
+		n.tell(keeper.CeremonyDone{Successor: e.group.ID(), Certificate: w.certificate(e)})
+	}
 }
 
 func (n *node) exchange(e *epoch, p *part, person int) {
@@ -73,7 +79,7 @@ func (n *node) exchange(e *epoch, p *part, person int) {
 	}
 	other := w.nodes[person]
 	theirs := other.partIn(e)
-	if theirs == nil || w.sky.stalls(n, other, notices) {
+	if theirs == nil || w.faults.stalls(n.id, person, notices) {
 		return
 	}
 	if !p.dealers.Has(person) {
@@ -94,6 +100,23 @@ func (w *world) signed(n *node, e *epoch, key dealings) {
 	if e.signers[key] == e.Members&^w.faulty && !e.certified {
 		e.key, e.certified = key, true
 		w.strand(e)
-		w.judge.Certified(e.Epoch)
+		w.checker.Certified(e.Epoch)
 	}
+}
+
+// No core looks inside a certificate or a signature; only the codec does.
+var blankCertificate = new(keys.Certificate)
+
+func (w *world) certificate(e *epoch) *keys.Certificate {
+	if !w.real {
+		return blankCertificate
+	}
+	return e.dealt().certificate
+}
+
+func (w *world) confirmation(person int, e *epoch) change.Confirmation {
+	if !w.real {
+		return change.Confirmation{Successor: e.group.ID()}
+	}
+	return change.Confirm(everyone().identities[person], e.group.ID())
 }

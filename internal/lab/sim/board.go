@@ -1,112 +1,105 @@
-package epochs
+package sim
 
 import (
 	"slices"
 
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
-	"github.com/bcrb-net/bcrb/internal/lab/sim/epochs/judge"
+	keeper "github.com/bcrb-net/bcrb/internal/epoch/keeper/core"
+	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A board holds a node's notice streams.
+// A board is the model of a node's notice streams.
 type board struct {
 	session      int // tells this run of the node from all others
 	knows, seeks set
-	posted       [judge.People][]change.Notice // by recipient, oldest first
+	posted       [check.People][]change.Notice // by recipient, oldest first
 	online       set                           // whose stream to us is open
-	places       [judge.People]place
+	places       [check.People]place
 }
 
 // A place is how far we have read in a peer's notices.
 type place struct{ session, count int }
 
 // post tells each contact its notice.
-func (n *node) post() {
+func (n *node) post(posts []keeper.Post) {
 	n.knows, n.seeks = 0, 0
-	for id, contact := range n.machine.Contacts() {
-		person := everyone().persons[id]
-		n.knows |= only(person)
-		if contact.Seek {
-			n.seeks |= only(person)
+	for _, post := range posts {
+		to := everyone().persons[post.To.ID]
+		if n.knows |= only(to); post.To.Seek {
+			n.seeks |= only(to)
+		}
+		if before := n.posted[to]; len(before) == 0 || !sameNotice(&before[len(before)-1], &post.Notice) {
+			n.w.activity++
+			n.posted[to] = append(before, post.Notice)
+			n.w.witness(n, to, &post.Notice)
 		}
 	}
-	n.online &= n.knows // the machine has forgotten the rest
-	for to := range n.knows.All {
-		notice, before := n.machine.NoticeFor(peerID(to)), n.posted[to]
-		if len(before) == 0 || !sameNotice(&before[len(before)-1], &notice) {
-			n.posted[to] = append(before, notice)
-			n.w.witness(n, to, &notice)
-		}
-	}
+	n.online &= n.knows // the core has forgotten the rest
 }
 
-// witness shows a correct node's notice to the judge and the coalition.
+// witness shows a correct node's notice to the checker and the coalition.
 func (w *world) witness(from *node, to int, notice *change.Notice) {
 	if notice.ID != (keys.GroupID{}) {
 		e := w.epochs[notice.ID]
-		w.judge.Told(from.id, to, e.Epoch, e.invited)
+		w.checker.Told(from.id, to, e.Epoch, e.invited)
 	}
 	for _, c := range notice.Confirmations {
 		w.epochs[c.Successor].confirmed |= only(from.id)
 	}
 	for _, p := range notice.Proofs {
 		e := w.epochs[p.Group.ID()]
-		w.judge.Told(from.id, to, e.Parent, e.Members)
+		w.checker.Told(from.id, to, e.Parent, e.Members)
 	}
 	if end := notice.End; end != nil && end.Outcome != nil {
 		e := w.epochs[end.Outcome.Epochs[end.Outcome.Latest()].ID]
-		w.judge.Told(from.id, to, e.Parent, e.Members)
+		w.checker.Told(from.id, to, e.Parent, e.Members)
 	}
 }
 
 // listen takes the peers' notices, often late and not always all of them.
-func (n *node) listen() (moved bool) {
+func (n *node) listen() {
 	w := n.w
 	for person := range n.knows.All {
-		other := w.nodes[person]
-		switch {
+		switch other := w.nodes[person]; {
 		case w.faulty.Has(person):
-			moved = w.coalition.address(person, n) || moved
-		case other == nil || w.sky.stalls(n, other, notices):
+			w.coalition.address(person, n)
+		case other == nil || w.faults.stalls(n.id, person, notices):
 		case !other.knows.Has(n.id) || !other.seeks.Has(n.id) && !n.seeks.Has(person):
-			moved = n.lose(person) || moved
+			n.lose(person)
 		default:
-			moved = n.readFrom(other) || moved
+			n.readFrom(other)
 		}
 	}
-	return moved
 }
 
-func (n *node) readFrom(other *node) bool {
+func (n *node) readFrom(other *node) {
 	w, at, posted := n.w, &n.places[other.id], other.posted[n.id]
 	open := n.online.Has(other.id) && at.session == other.session
-	if open && at.count == len(posted) || !w.chance(w.sky.speed) {
-		return false
+	if open && at.count == len(posted) || !w.chance(w.faults.speed) {
+		return
 	}
 	count := len(posted)
-	if open && !w.chance(w.sky.speed) {
+	if open && !w.chance(w.faults.speed) {
 		count -= w.IntN(count - at.count)
 	}
 	*at = place{other.session, count}
 	n.hear(other.id, posted[count-1])
-	return true
 }
 
 func (n *node) hear(from int, notice change.Notice) {
 	if w := n.w; w.real {
 		notice = sure(w.codec.DecodeNotice(peerID(from), w.codec.EncodeNotice(notice)))
 	}
-	n.machine.Hear(peerID(from), notice)
-	n.online, n.due = n.online|only(from), true
+	n.online |= only(from)
+	n.tell(keeper.Heard{From: peerID(from), Notice: notice})
 }
 
-func (n *node) lose(person int) bool {
-	if !n.online.Has(person) {
-		return false
+func (n *node) lose(person int) {
+	if n.online.Has(person) {
+		n.online &^= only(person)
+		n.tell(keeper.Lost{Peer: peerID(person)})
 	}
-	n.machine.Lose(n.w.now, peerID(person))
-	n.online, n.due = n.online&^only(person), true
-	return true
 }
 
 // sameNotice stands in for comparing their bytes.

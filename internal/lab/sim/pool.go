@@ -1,4 +1,4 @@
-package epochs
+package sim
 
 import (
 	"crypto/ed25519"
@@ -10,7 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/bcrb-net/bcrb/internal/lab/sim/epochs/judge"
+	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -21,7 +21,7 @@ import (
 const maxPooled = 30_000
 
 type population struct {
-	identities [judge.People]*keys.Identity
+	identities [check.People]*keys.Identity
 	persons    map[peer.ID]int
 }
 
@@ -44,7 +44,15 @@ func peerID(person int) peer.ID { return everyone().identities[person].ID() }
 type file struct {
 	group  *keys.Group
 	people []int // by member number
-	dealt  func() (*keys.Certificate, []*keys.Keyring)
+	dealt  func() dealt
+}
+
+// Dealt keys differ from one process to the next, which changes no run: nothing in the rules
+// depends on the value of a digest or a share.
+type dealt struct {
+	certificate *keys.Certificate
+	rings       []*keys.Keyring                // by member; shared by all runs
+	newRing     func(member int) *keys.Keyring // a fresh one, which suspects nobody
 }
 
 type recipe struct {
@@ -107,26 +115,16 @@ func newFile(g *keys.Group) *file {
 		person := everyone().persons[m.ID]
 		f.people, identities = append(f.people, person), append(identities, everyone().identities[person])
 	}
-	f.dealt = sync.OnceValues(func() (*keys.Certificate, []*keys.Keyring) {
+	f.dealt = sync.OnceValue(func() dealt {
 		certificate, shares, err := keys.Deal(g, identities)
 		must(err)
-		rings := make([]*keys.Keyring, len(shares))
-		for member, share := range shares {
-			rings[member] = sure(keys.NewKeyring(identities[member], g, certificate, share))
+		d := dealt{certificate: certificate, newRing: func(member int) *keys.Keyring {
+			return sure(keys.NewKeyring(identities[member], g, certificate, shares[member]))
+		}}
+		for member := range shares {
+			d.rings = append(d.rings, d.newRing(member))
 		}
-		return certificate, rings
+		return d
 	})
 	return f
-}
-
-// must ends the run at an error that nothing in the simulation can excuse.
-func must(err error) {
-	if err != nil {
-		panic(err)
-	}
-}
-
-func sure[T any](value T, err error) T {
-	must(err)
-	return value
 }

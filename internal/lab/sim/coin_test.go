@@ -1,4 +1,4 @@
-package epochs
+package sim
 
 import (
 	"slices"
@@ -6,7 +6,6 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/epoch/closing"
 	"github.com/bcrb-net/bcrb/keys"
-	"github.com/bcrb-net/bcrb/protocol"
 )
 
 const (
@@ -28,14 +27,9 @@ type scheduler struct {
 
 func newScheduler(seed uint64, real bool) *scheduler {
 	s := &scheduler{dice: newDice(seed, 0), seed: seed, real: real, file: fileOf(nil, only(liar+1)-1, 0)}
-	load := func([]byte) ([]byte, error) { return nil, nil }
 	for member := range s.machines {
-		broadcast := sure(protocol.New(protocol.Config{
-			Members: liar + 1, Self: member, Load: load,
-			Share: func(protocol.Slot) (protocol.Share, error) { return protocol.Share{}, nil },
-		}))
 		s.machines[member] = sure(closing.New(closing.Config{
-			Members: liar + 1, Self: member, Broadcast: broadcast, Load: load,
+			Members: liar + 1, Self: member, Broadcast: bareMachine(liar+1, member), Load: loadNothing,
 			Coin: func(subject, round uint8) closing.Tosser { return newCoin(s.file, member, subject, round, seed, real) },
 		}))
 		s.machines[member].Hold(keys.GroupID{1})

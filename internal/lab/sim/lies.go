@@ -1,4 +1,4 @@
-package epochs
+package sim
 
 import (
 	"slices"
@@ -6,6 +6,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
 	"github.com/bcrb-net/bcrb/internal/epoch/merge"
 	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/protocol"
 )
 
 // A telling is the last notice that one faulty person gave one node.
@@ -14,19 +15,20 @@ type telling struct {
 	lied   int // in which phase
 }
 
-// address lets a faulty person give a node a new notice, and reports whether it did.
-func (c *coalition) address(liar int, to *node) bool {
+// address lets a faulty person give a node a new notice.
+func (c *coalition) address(liar int, to *node) {
 	w, manner := c.w, c.notices[to.id]
 	if manner == silent {
-		return to.lose(liar)
+		to.lose(liar)
+		return
 	}
 	last := c.told[[2]int{liar, to.id}]
 	if last == nil {
 		last = new(telling)
 		c.told[[2]int{liar, to.id}] = last
 	}
-	if !w.chance(w.sky.speed*w.sky.speed) || manner == lying && last.lied == w.phases && !w.chance(0.1) {
-		return false
+	if !w.chance(w.faults.speed*w.faults.speed) || manner == lying && last.lied == w.phases && !w.chance(0.1) {
+		return
 	}
 	notice := change.Notice{Epoch: w.latest.Number}
 	if !c.candid {
@@ -36,14 +38,13 @@ func (c *coalition) address(liar int, to *node) bool {
 		c.distort(&notice, to)
 		last.lied = w.phases
 	} else if to.online.Has(liar) && sameNotice(&last.notice, &notice) {
-		return false
+		return
 	}
 	if notice.Role == change.Rejoiner && to.group.Members.Has(liar) {
-		w.judge.Asked(to.group.Epoch)
+		w.checker.Asked(to.group.Epoch)
 	}
 	last.notice = notice
 	to.hear(liar, notice)
-	return true
 }
 
 // support backs and confirms whatever the node may want, and passes on what the coalition
@@ -72,7 +73,7 @@ func (c *coalition) support(liar int, to *node) change.Notice {
 		notice.Confirmations = append(notice.Confirmations, w.confirmation(liar, p))
 		notice.Proofs = append(notice.Proofs, c.proof(p))
 		if c.hoards && c.hasMandate(p) {
-			w.counts[countSavedUp]++
+			w.count(countSavedUp)
 			break
 		}
 	}
@@ -99,7 +100,7 @@ func (c *coalition) proof(e *epoch) change.Proof {
 // distort changes a notice in ways that DecodeNotice would let through.
 func (c *coalition) distort(notice *change.Notice, to *node) {
 	w, e := c.w, to.group
-	w.counts[countFalseNotices]++
+	w.count(countFalseNotices)
 	notice.Copying = w.chance(0.3)
 	notice.Epoch = pick(w.dice, e.Number, e.Number+1, uint64(w.IntN(int(w.latest.Number)+1)))
 	notice.Role = pick(w.dice, notice.Role, notice.Role, change.Newcomer, change.Leaver)
@@ -145,12 +146,12 @@ func (c *coalition) page(author int, r merge.Request) merge.Page {
 	if c.lists != lying {
 		return p
 	}
-	w.counts[countFalsePages]++
+	w.count(countFalsePages)
 	lie := (w.phases + author) % 6
 	for i := range p.Entries {
 		switch e := &p.Entries[i]; lie {
 		case 0:
-			e.Digest = w.batches[0].digest()
+			e.Digest = protocol.Digest{3: 1} // the first batch of all
 		case 1:
 			e.Messages++
 		default:

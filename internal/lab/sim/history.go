@@ -1,17 +1,18 @@
-package epochs
+package sim
 
 import (
 	"slices"
 
+	keeper "github.com/bcrb-net/bcrb/internal/epoch/keeper/core"
 	"github.com/bcrb-net/bcrb/internal/epoch/merge"
 	"github.com/bcrb-net/bcrb/internal/format/chronicle"
-	"github.com/bcrb-net/bcrb/internal/lab/sim/epochs/judge"
+	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 )
 
 // A history is what a node has delivered or copied. Nobody prunes.
 type history struct {
-	lists [judge.People][]merge.Entry // by author, oldest first
-	seqs  judge.Seqs
+	lists [check.People][]merge.Entry // by author, oldest first
+	seqs  check.Seqs
 	last  uint64 // index
 
 	since    uint64 // the epoch in which it began
@@ -19,7 +20,7 @@ type history struct {
 	uncopied []uint64 // as in merge.New
 }
 
-func seqsOf(c *chronicle.Chronicle) (seqs judge.Seqs) {
+func seqsOf(c *chronicle.Chronicle) (seqs check.Seqs) {
 	for author, seq := range c.Seqs() {
 		seqs[everyone().persons[c.Roster[author].ID]] = seq
 	}
@@ -31,18 +32,13 @@ func newHistory(outcome *chronicle.Chronicle) history {
 	return history{seqs: seqsOf(outcome), last: before, since: outcome.Latest(), copying: before > 0, uncopied: outcome.Seqs()}
 }
 
-func (n *node) show(b *batch) {
-	w := n.w
-	if w.trace != nil {
-		w.detail("%d delivers %v", n.id, b)
-	}
-	w.judge.Delivered(n.id, b.Batch)
-	w.counts[countDelivered]++
+// record adds a delivered batch.
+func (n *node) record(b *batch) {
 	if b.Messages == 0 {
 		return
 	}
 	n.lists[b.Author] = append(n.lists[b.Author], merge.Entry{
-		Epoch: b.Epoch.Number, Slot: b.Slot, FirstSeq: n.seqs[b.Author] + 1, Messages: b.Messages, Digest: b.digest(), Index: n.last + 1,
+		Epoch: b.Epoch.Number, Slot: b.Slot, FirstSeq: n.seqs[b.Author] + 1, Messages: b.Messages, Digest: b.Digest, Index: n.last + 1,
 	})
 	n.seqs[b.Author] += uint64(b.Messages)
 	n.last += uint64(b.Messages)
@@ -59,51 +55,50 @@ func (n *node) page(person int, r merge.Request) merge.Page {
 	return p
 }
 
-// serves reports whether we list our history to a person: a member, or a leaver whose epoch
-// is still served.
+// serves reports whether we list our history to a person.
 func (n *node) serves(person int) bool {
-	c := n.chronicle
-	lists := func(epoch uint64) bool { return c.Lists(epoch, peerID(person)) }
-	return c != nil && n.up && (lists(c.Latest()) || slices.ContainsFunc(n.plan.Unsettled, lists))
+	return n.serving && keeper.MayCopy(n.Stored(), peerID(person))
 }
 
-// copy asks for pages and places what it can, and reports whether it placed anything.
-func (n *node) copy() (moved bool) {
-	if !n.copying {
-		return false
+// copy is the model of the copier: it asks for pages, and places what the merger allows.
+func (n *node) copy() {
+	if !n.copier || !n.copying {
+		return
 	}
 	w, sources := n.w, n.w.line[n.since-1]
 	if n.merger == nil {
 		n.merger = merge.New(n.chronicle.Until(n.since), n.uncopied, slices.Index(sources.people, n.id))
 	}
 	for member, person := range sources.people {
-		moved = w.chance(w.sky.speed) && n.ask(member, person) || moved
+		if w.chance(w.faults.speed) {
+			n.ask(member, person)
+		}
 	}
 	for range w.burst() {
 		switch step := n.merger.Next(w.now); step.Kind {
 		case merge.Wait:
-			return moved
+			return
 		case merge.End:
 			w.note("%d has copied the history", n.id)
-			w.judge.CopyEnded(n.id)
-			n.copying, n.merger, n.due = false, nil, true
-			return true
+			w.checker.CopyEnded(n.id)
+			n.copying, n.merger = false, nil
+			n.tell(keeper.Wake{})
+			n.runKeeper(n.falls)
+			return
 		case merge.Place:
 			if n.falls() {
-				return true
+				return
 			}
 			n.place(step)
-			moved = true
 		}
 	}
-	return moved
 }
 
-func (n *node) ask(member, person int) (answered bool) {
+func (n *node) ask(member, person int) {
 	w, other := n.w, n.w.nodes[person]
 	faulty := w.faulty.Has(person)
-	if faulty && w.coalition.lists == silent || !faulty && (other == nil || !other.serves(n.id) || w.sky.stalls(n, other, lists)) {
-		return false
+	if faulty && w.coalition.lists == silent || !faulty && (other == nil || !other.serves(n.id) || w.faults.stalls(n.id, person, lists)) {
+		return
 	}
 	for _, r := range n.merger.Wants(member) {
 		author := everyone().persons[n.chronicle.Roster[r.Author].ID]
@@ -113,24 +108,22 @@ func (n *node) ask(member, person int) (answered bool) {
 		}
 		p := other.page(author, r)
 		must(n.merger.Take(member, p))
-		answered = answered || len(p.Entries) > 0
+		w.activity += len(p.Entries)
 	}
-	return answered
 }
 
 func (n *node) place(step merge.Step) {
 	w, e := n.w, step.Entry
 	author := everyone().persons[n.chronicle.Roster[step.Author].ID]
-	var copied *judge.Batch
-	if b := w.batchOf(e.Digest); b != nil && b.Author == author && b.Slot == e.Slot && b.Messages == e.Messages {
+	var copied *check.Batch
+	if b := w.batches[e.Digest]; b != nil && b.Author == author && b.Slot == e.Slot && b.Messages == e.Messages {
 		copied = b.Batch
 	}
-	w.detail("%d copies %v", n.id, copied)
-	w.judge.Copied(n.id, copied, e.FirstSeq, e.Index, step.Unproven)
-	w.counts[countCopied]++
-	if step.Unproven {
-		w.counts[countUnproven]++
-	}
+	w.activity++
+	w.detail(w.batches[e.Digest], "%d copies %v", n.id, copied)
+	w.checker.Copied(n.id, copied, e.FirstSeq, e.Index, step.Unproven)
+	w.count(countCopied)
+	w.countIf(step.Unproven, countUnproven)
 	n.lists[author] = slices.Insert(n.lists[author], 0, e)
 	n.uncopied[step.Author] = e.FirstSeq - 1
 }

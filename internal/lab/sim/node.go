@@ -1,0 +1,140 @@
+package sim
+
+import (
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	keeper "github.com/bcrb-net/bcrb/internal/epoch/keeper/core"
+	"github.com/bcrb-net/bcrb/internal/epoch/merge"
+	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+)
+
+// A node is a person who follows the rules: a correct one, or one of a pair of twins.
+type node struct {
+	w    *world
+	id   int
+	life uint8 // how many disks it has had
+	off  bool  // it stays down
+	home
+	process
+}
+
+// A home is what outlives a crash.
+type home struct {
+	group    *epoch // whose key files it has or, before it has any, whose end it waits for
+	offered  *epoch // the proposal that a newcomer was started with
+	hasShare bool
+	keptKeys []*epoch
+	marked   bool
+	ledger   *change.Ledger
+	parts    map[*epoch]*part
+
+	// These are the store. A node that has none has no chronicle.
+	chronicle *chronicle.Chronicle
+	replicas  []*replica // oldest first
+	published uint64
+	owed      []*batch // void, and yet to be sealed again
+	history
+}
+
+// A process is what a crash loses, besides what its replicas do.
+type process struct {
+	up      bool
+	keeper  *keeper.Core // nil if the members never change
+	woken   bool
+	stepped time.Time
+
+	ceremony        *epoch // the one that runs
+	serving, copier bool   // of history
+	merger          *merge.Merger
+	board
+}
+
+// found makes the node a member of the first epoch.
+func (n *node) found(e *epoch) *replica {
+	r := newReplica(n, e)
+	r.begun, n.home = true, home{group: e, hasShare: true, chronicle: e.outcome, replicas: []*replica{r}}
+	return r
+}
+
+// replica returns our replica in the epoch whose key we hold, or nil.
+func (n *node) replica() *replica { return n.replicaIn(n.group.Number) }
+
+func (n *node) replicaIn(epoch uint64) *replica {
+	for _, r := range n.replicas {
+		if r.in.Number == epoch {
+			return r
+		}
+	}
+	return nil
+}
+
+// awake may start a node that is down, and reports whether it runs.
+func (n *node) awake() bool {
+	w := n.w
+	if n.up || n.off || !w.chance(w.faults.restart) {
+		return n.up
+	}
+	w.note("%d runs", n.id)
+	w.activity++
+	w.sessions++
+	n.process = process{up: true, board: board{session: w.sessions}}
+	if w.changes == 0 {
+		n.replica().boot()
+	} else {
+		n.startKeeper()
+	}
+	return n.up
+}
+
+func (n *node) halt() {
+	n.process = process{}
+	for _, r := range n.replicas {
+		r.running = running{}
+	}
+}
+
+// falls crashes the node now and then. It is asked between any two things that a node does.
+func (n *node) falls() bool {
+	w := n.w
+	if w.rules != bcrb || !w.chance(w.faults.crash) {
+		return false
+	}
+	w.note("%d crashes", n.id)
+	w.count(countCrashes)
+	if r := n.replica(); r != nil && r.writing != nil {
+		w.countIf(len(r.writing.Frames) > 0, countLostFrames)
+		w.countIf(len(r.writing.Statements) > 0, countLostStatements)
+	}
+	n.halt()
+	return true
+}
+
+// moment lets the node do a little of everything.
+func (n *node) moment() {
+	if !n.awake() {
+		return
+	}
+	w := n.w
+	if n.keeper != nil {
+		n.listen()
+		n.attend()
+		n.runKeeper(n.falls)
+	}
+	if r := n.replica(); r != nil && r.links != nil {
+		senders := w.Perm(r.in.size())
+		for _, member := range senders {
+			if w.chance(w.faults.speed) {
+				r.follow(member, w.burst())
+			}
+			if w.chance(w.faults.speed) {
+				r.listen(member, w.burst())
+			}
+		}
+		if w.chance(w.faults.speed) {
+			w.coalition.visit(r, senders...)
+		}
+		r.chores()
+	}
+	n.copy()
+}

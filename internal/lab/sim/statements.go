@@ -1,0 +1,90 @@
+package sim
+
+import (
+	engine "github.com/bcrb-net/bcrb/internal/engine/core"
+	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+)
+
+// mirror says each of a member's statements back to it, which makes quorums for whatever that
+// member thinks. When the coalition lies to that member, it falsifies half of them.
+func (c *coalition) mirror(to *replica) {
+	w, manner := c.w, c.statements[to.node.id]
+	for _, a := range to.in.liars {
+		liar, l := a.member(), &to.links[a.member()]
+		if manner == silent || l.heard == len(to.said) || !to.active() {
+			continue
+		}
+		heard := engine.Heard{Member: liar}
+		for _, statement := range to.said[l.heard:] {
+			isCoin := statement.Word == closing.Coin
+			switch {
+			case statement.Word == closing.Stop:
+				statement.Subject, statement.Report = liar, c.stop(to.in, liar, statement.Report)
+			case statement.Word == closing.Done && c.teases(to):
+				continue
+			case isCoin:
+				statement.Share = newCoin(to.in.file, liar, uint8(statement.Subject), uint8(statement.Round), w.seed, w.real).Share()
+			}
+			if manner == lying && w.chance(0.5) || isCoin && w.chance(0.05) {
+				w.count(countFalseStatements)
+				statement = c.falsify(to.in, statement)
+			}
+			heard.Statements = append(heard.Statements, statement)
+		}
+		l.heard = len(to.said)
+		to.handle(heard)
+	}
+}
+
+// teases reports whether the coalition keeps its DONEs from a member. Then that one needs a
+// laggard, which has not even started the epoch that others are ending.
+func (c *coalition) teases(r *replica) bool {
+	return c.w.overtaking && (uint64(r.self)+c.w.seed)%2 == 0 && c.w.behind(r.in) != 0
+}
+
+// stop returns the STOP that a liar tells most members, so that it may come to count.
+func (c *coalition) stop(e *epoch, liar int, model closing.Report) closing.Report {
+	if e.stops[liar] == nil {
+		if c.w.chance(0.7) {
+			model = c.falseReport(e, model)
+		}
+		e.stops[liar] = &model
+	}
+	return *e.stops[liar]
+}
+
+func (c *coalition) falseReport(e *epoch, model closing.Report) closing.Report {
+	w := c.w
+	report := closing.Report{Successor: model.Successor, Committed: make([]uint64, e.size())}
+	if w.chance(0.3) {
+		report.Successor = pick(w.dice, e.proposals...).group.ID()
+	}
+	if w.chance(0.4) {
+		return report // it has committed nothing
+	}
+	copy(report.Committed, model.Committed)
+	sender := w.IntN(e.size())
+	report.Committed[sender] = uint64(len(e.offers[sender]) + w.IntN(2))
+	return report
+}
+
+// falsify returns a statement that Decode would take, and no correct member would make.
+func (c *coalition) falsify(e *epoch, s closing.Statement) closing.Statement {
+	w := c.w
+	if w.chance(0.15) {
+		s.Subject = w.IntN(e.size())
+	}
+	switch s.Word {
+	case closing.Stop, closing.Seen, closing.Sure:
+		s.Report = c.falseReport(e, s.Report)
+	case closing.Coin:
+		s.Share[0]++
+	case closing.Conf:
+		s.Values = pick(w.dice, closing.No, closing.Yes, closing.Both)
+	case closing.Val:
+		s.Word, s.Values = pick(w.dice, closing.Val, closing.Val, closing.Aux, closing.Done), s.Values^closing.Both
+	default:
+		s.Values ^= closing.Both
+	}
+	return s
+}

@@ -1,0 +1,115 @@
+package sim
+
+import (
+	"slices"
+	"time"
+)
+
+// playFixed runs a few storms of a few phases each, within one epoch. The steps are small: one
+// node reads one link, or does its chores, or meets the coalition.
+func (w *world) playFixed() {
+	for range 1 + w.IntN(3) {
+		for range 1 + w.IntN(4) {
+			p := w.newFixedPhase()
+			if w.runFixed(p); p.last {
+				break
+			}
+		}
+		w.heal()
+	}
+}
+
+type fixedPhase struct {
+	talkers []int // the members that publish
+	steps   int
+	batches int  // how many more may be published
+	last    bool // the storm ends with this phase
+}
+
+func (w *world) runFixed(p *fixedPhase) {
+	w.note("%v", &w.faults)
+	for ; p.steps > 0 && !w.broken(); p.steps-- {
+		w.tick()
+		if p.batches > 0 && w.chance(w.faults.talk) && w.publish(w.latest, pick(w.dice, p.talkers...)) {
+			p.batches--
+		}
+		// Reading gets a share that grows with the group, as the number of links does.
+		switch n, roll := pick(w.dice, w.present...), w.IntN(2*w.size+4); {
+		case roll < 3:
+			if n.awake() && !n.falls() {
+				n.replica().chores()
+			}
+		case !n.up:
+		case roll < 3+w.size/2:
+			w.coalition.visit(n.replica(), pick(w.dice, w.IntN(w.size), pick(w.dice, p.talkers...)))
+		default:
+			n.replica().follow(w.IntN(w.size), w.burst())
+		}
+		w.coalition.eavesdrop()
+	}
+}
+
+func (w *world) newFixedPhase() *fixedPhase {
+	n := w.size
+	p := &fixedPhase{talkers: w.Perm(n)[:1+w.IntN(n)], steps: n * n * (4 + w.IntN(30)), batches: 1 + w.IntN(2+48/n)}
+	w.faults = faults{
+		slowDisks: w.someOf(0.1),
+		tick:      pick(w.dice, time.Millisecond, 20*time.Millisecond, 200*time.Millisecond),
+		burst:     pick(w.dice, 1, 4, 16, 64),
+		speed:     0.8,
+		repair:    pick(w.dice, 0, 0, 0.3, 0.9),
+		crash:     pick(w.dice, 0, 0, 0.01, 0.03),
+		restart:   0.3,
+		talk:      pick(w.dice, 2., 4, 30) * float64(p.batches) / float64(p.steps),
+	}
+	w.coalition.stance = stance{active: true, generous: w.chance(0.6)}
+	favour := pick(w.dice, 0.3, 0.6, 0.9, 1)
+	for person := range n {
+		w.coalition.favoured[person], w.coalition.version[person] = w.someOf(favour), w.IntN(2)
+	}
+	correct := slices.Collect((w.used &^ w.faulty).All)
+	w.Shuffle(len(correct), func(i, j int) { correct[i], correct[j] = correct[j], correct[i] })
+	switch w.IntN(7) {
+	case 0:
+		w.faults.name, w.faults.stalled[streams][correct[0]] = "one member deaf", everybody
+	case 1:
+		w.halves(p, correct)
+	case 2:
+		w.wings(p, correct)
+	default:
+		w.faults.name = "scattered stalls"
+		w.stall(0.5*w.Float64(), streams)
+	}
+	return p
+}
+
+// halves is an even partition, in which the coalition publishes and backs everything.
+func (w *world) halves(p *fixedPhase, correct []int) {
+	var side set
+	for i, person := range correct {
+		side |= set(i%2) << person
+		w.coalition.favoured[person] = everybody
+	}
+	w.partition(side, streams)
+	for _, a := range w.latest.liars {
+		p.talkers = append(p.talkers, a.member())
+	}
+}
+
+// wings joins two senders by a hub that is one short of a quorum, counting the coalition. Each
+// sender is helped with its own batches only, so their logs run ahead in different directions,
+// and whoever reads them later is paused in both.
+func (w *world) wings(p *fixedPhase, correct []int) {
+	*p = fixedPhase{steps: 80 * w.size * w.size, batches: 2*int(min(w.window, 3)) + 2, last: true}
+	w.faults.name, w.faults.repair, w.faults.talk, w.coalition.generous = "two wings", 0, 0.5, true
+	for i, person := range correct {
+		stalled, favoured := everybody, only(person)
+		switch {
+		case i < 2:
+			stalled, p.talkers = only(correct[1-i]), append(p.talkers, w.latest.memberOf(person))
+		case i <= len(correct)-w.tolerated():
+			stalled, favoured = 0, everybody
+		}
+		w.faults.stalled[streams][person], w.coalition.favoured[person] = stalled, favoured
+	}
+}

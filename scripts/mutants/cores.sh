@@ -1,0 +1,27 @@
+# shellcheck shell=bash
+# Faults in the cores of the engine and the keeper, which the simulator drives.
+
+mutant_ready-answered-before-its-write() {
+	edit internal/engine/core/answers.go 'case c.answers.unsynced:' 'case false:'
+	simulator durability
+}
+
+mutant_paused-log-never-read-on() {
+	edit internal/engine/core/core.go 'count, err := c.read(member)' 'count, err := 0*member, error(nil)'
+	simulator progress
+}
+
+mutant_void-batches-not-sealed-again() {
+	edit internal/engine/core/sealer.go 'return len(s.owed) > 0' 'return false'
+	changes 'nothing lost|progress'
+}
+
+mutant_keys-switched-before-the-store() {
+	edit internal/epoch/keeper/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(KeepKeys{old.keys}, SwitchKeys{next}, step)'
+	changes soundness
+}
+
+mutant_ended-keys-not-kept() {
+	edit internal/epoch/keeper/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(step)'
+	changes durability
+}
