@@ -16,7 +16,7 @@ mutant_void-batches-not-sealed-again() {
 	changes 'nothing lost|progress'
 }
 
-mutant_keys-switched-before-the-store() {
+mutant_keys-switched-too-early() {
 	edit internal/epoch/keeper/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(KeepKeys{old.keys}, SwitchKeys{next}, step)'
 	changes soundness
 }
