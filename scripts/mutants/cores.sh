@@ -2,23 +2,18 @@
 # Faults in the cores of the engine and the keeper, which the simulator drives.
 
 mutant_ready-answered-before-its-write() {
-	edit internal/engine/core/answers.go 'case c.answers.unsynced:' 'case false:'
+	edit internal/engine/core/answers.go 'case h.unsynced:' 'case false:'
 	simulator durability
 }
 
 mutant_paused-log-never-read-on() {
-	edit internal/engine/core/core.go 'count, err := c.read(member)' 'count, err := 0*member, error(nil)'
+	edit internal/engine/core/core.go 'count, err := in.read()' 'count, err := 0*len(in.unread.Frames), error(nil)'
 	simulator progress
 }
 
 mutant_void-batches-not-sealed-again() {
 	edit internal/engine/core/sealer.go 'return len(s.owed) > 0' 'return false'
 	changes 'nothing lost|progress'
-}
-
-mutant_keys-switched-too-early() {
-	edit internal/epoch/keeper/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(KeepKeys{old.keys}, SwitchKeys{next}, step)'
-	changes soundness
 }
 
 mutant_ended-keys-not-kept() {

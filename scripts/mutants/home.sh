@@ -61,6 +61,7 @@ mutant_ledger-not-synced() {
 mutant_keys-switched-before-the-store() {
 	edit internal/epoch/keeper/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(KeepKeys{old.keys}, SwitchKeys{next}, step)'
 	caught_by ./internal/epoch/keeper/core TestOrderOfSteps 'its store is older than its keys'
+	changes soundness
 }
 
 mutant_resume-leaves-the-old-keys() {
