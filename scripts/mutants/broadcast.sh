@@ -1,6 +1,9 @@
 # shellcheck shell=bash
 # Faults in one epoch's broadcast, and in the node around it.
 
+# exhaustive BOUNDS PROMISE [FLAG]... asks that the model checker see that promise break.
+exhaustive() { caught_by ./internal/lab/explore "TestBounds/^$1\$" "$2 broke.*" "${@:3}"; }
+
 mutant_echo-every-init() {
 	edit protocol/read.go 'if t.init != (Digest{}) {
 			return false
@@ -10,6 +13,7 @@ mutant_echo-every-init() {
 		t.echoes[m.cfg.Self] = vote{}'
 	edit protocol/read.go 'if t.echoes[from].cast() {' 'if t.echoes[from].digest == f.Digest {'
 	simulator progress
+	exhaustive lying-sender progress
 }
 
 mutant_commit-on-clear-readies-only() {
@@ -17,21 +21,25 @@ mutant_commit-on-clear-readies-only() {
 		'func() bool { d, ok := m.clearQuorum(t.readies, m.commitQuorum); return ok && d == own.digest }()'
 	edit protocol/barrier.go 'if !t.readies[m.cfg.Self].cast() {' 'if !t.certified {'
 	simulator progress
+	exhaustive concurrent progress -size long
 }
 
 mutant_no-echo-after-ready() {
 	edit protocol/rules.go '|| m.heldBack(t.slot) {' '|| m.heldBack(t.slot) || t.readies[m.cfg.Self].cast() {'
 	simulator progress
+	exhaustive in-a-row progress
 }
 
 mutant_no-barrier-on-echo() {
 	edit protocol/rules.go 'm.clearQuorum(t.echoes,' 'm.clearQuorum(ahead(t.echoes),'
 	ignore_barrier
+	exhaustive front-run order
 }
 
 mutant_no-barrier-on-ready() {
 	edit protocol/rules.go 'm.clearQuorum(t.readies,' 'm.clearQuorum(ahead(t.readies),'
 	ignore_barrier
+	exhaustive front-run order
 }
 
 # ahead moves votes to the start of their logs, where no ACK is before them.
@@ -56,6 +64,7 @@ mutant_commit-without-own-ready() {
 		own = vote{t.held, 1}
 	}'
 	simulator order
+	exhaustive answer-to-liar order
 }
 
 mutant_fast-commit-without-own-ready() {
@@ -64,28 +73,33 @@ mutant_fast-commit-without-own-ready() {
 		own = vote{t.held, 1}
 	}'
 	simulator order
+	exhaustive answer-to-liar order
 }
 
 mutant_fast-commit-on-one-echo-fewer() {
 	edit protocol/machine.go '(n+f)/2 + 1 + f,' '(n+f)/2 + f,'
 	simulator progress
 	changes 'no hostage'
+	exhaustive lying-sender progress
 }
 
 mutant_threshold-f-plus-1() {
 	edit protocol/machine.go 'n - f,' 'f + 1,'
 	edit keys/group.go 'return g.Size() - g.Faults()' 'return g.Faults() + 1'
 	simulator order
+	exhaustive front-run order
 }
 
 mutant_barrier-waits-for-share-check() {
 	edit protocol/read.go 'if !t.committed {' 'if !t.committed && t.held != (Digest{}) {'
 	simulator order
+	exhaustive front-run restart
 }
 
 mutant_no-ciphertext-repair() {
 	edit protocol/repair.go 'Ciphertext: t.held != digest' 'Ciphertext: false'
 	simulator progress
+	exhaustive lying-sender progress
 }
 
 mutant_no-ready-repair() {
@@ -98,9 +112,20 @@ mutant_small-echo-quorum() {
 	simulator progress
 }
 
+mutant_deliver-twice() {
+	edit protocol/queue.go 'append(m.output.Delivered, t.slot)' 'append(m.output.Delivered, t.slot, t.slot)'
+	exhaustive correct-sender integrity
+}
+
+mutant_commit-any-ciphertext() {
+	edit protocol/rules.go 't.held != own.digest {' 't.held == (Digest{}) {'
+	exhaustive lying-sender agreement
+}
+
 mutant_small-commit-quorum() {
 	edit protocol/machine.go '2*f + 1,' 'f + 1,'
 	simulator progress
+	exhaustive lying-sender progress
 }
 
 mutant_repaired-ready-is-clear() {
@@ -110,17 +135,20 @@ mutant_repaired-ready-is-clear() {
 				return
 			}'
 	simulator order
+	exhaustive front-run order
 }
 
 mutant_drop-frames-beyond-window() {
 	edit protocol/read.go 'return Verdict{Paused: true}, nil' 'm.count(from, f)
 		return Verdict{}, nil'
 	simulator progress
+	exhaustive in-a-row progress
 }
 
 mutant_echo-not-held-back() {
 	edit protocol/rules.go ' || m.heldBack(t.slot) {' ' {'
 	simulator memory
+	exhaustive in-a-row memory
 }
 
 mutant_echo-limit-ignored() {
@@ -141,16 +169,19 @@ mutant_cache-never-evicts() {
 mutant_restart-forgets-barrier() {
 	edit protocol/flush.go 'slices.Sort(m.members[i].barrier)' 'm.members[i].barrier = slices.Clone(barrier(nil))'
 	simulator order
+	exhaustive front-run restart
 }
 
 mutant_restart-forgets-own-batches() {
 	edit protocol/records.go 'p.position, p.proposed = r.Uvarint(), r.Uvarint()' 'p.position, _ = r.Uvarint(), r.Uvarint()'
 	simulator durability
+	exhaustive correct-sender blame
 }
 
 mutant_blame-too-eager() {
 	edit protocol/read.go 'voter.ackTotal + uint64(len(m.members))*m.cfg.Window' 'voter.ackTotal + m.cfg.Window'
 	simulator blame
+	exhaustive concurrent blame -size long
 }
 
 mutant_label-without-slot() {
@@ -196,6 +227,7 @@ mutant_node-has-no-barrier() {
 	edit protocol/barrier.go ' && (len(b) == 0 || v.position < b[0])' ' && len(b) >= 0'
 	caught_by ./internal/lab/adversary TestFrontRunnerAlwaysComesSecond 'node3 delivered .* first'
 	caught_by ./cmd/bcrb-node/internal/demo 'TestAttacks/front-run' 'the front-run check failed'
+	exhaustive front-run order
 }
 
 mutant_node-ignores-repaired-readies() {
