@@ -89,6 +89,14 @@ type Member struct {
 
 // Start runs the member whose home is dir. It writes nothing there.
 func Start(dir string, behaviours ...Behaviour) (*Member, error) {
+	return StartOn(libp2p.ChainOptions(
+		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
+		libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"),
+	), dir, behaviours...)
+}
+
+// StartOn is like Start, with an option that gives the host its transports and addresses.
+func StartOn(transports libp2p.Option, dir string, behaviours ...Behaviour) (*Member, error) {
 	ring, err := home.ReadKeyring(dir)
 	if err != nil {
 		return nil, err
@@ -117,17 +125,16 @@ func Start(dir string, behaviours ...Behaviour) (*Member, error) {
 	for _, b := range behaviours {
 		b.install(m)
 	}
-	if err := m.listen(); err != nil {
+	if err := m.listen(transports); err != nil {
 		return nil, fmt.Errorf("starting the adversary's host: %w", err)
 	}
 	return m, nil
 }
 
-func (m *Member) listen() (err error) {
+func (m *Member) listen(transports libp2p.Option) (err error) {
 	m.host, err = libp2p.New(
 		libp2p.Identity(m.ring.Identity().PrivKey()),
-		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
-		libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"),
+		transports,
 		libp2p.ResourceManager(&network.NullResourceManager{}),
 		libp2p.DisableRelay(),
 		libp2p.DisableMetrics(),
@@ -160,6 +167,9 @@ func (m *Member) listen() (err error) {
 func (m *Member) Addr() multiaddr.Multiaddr {
 	return m.host.Addrs()[0].Encapsulate(multiaddr.StringCast("/p2p/" + m.host.ID().String()))
 }
+
+// Host returns the member's host, for a test that has it dial.
+func (m *Member) Host() host.Host { return m.host }
 
 // Score returns what the behaviours have counted so far.
 func (m *Member) Score() Score { return Score{Tried: m.tried.Load(), Landed: m.landed.Load()} }

@@ -22,7 +22,9 @@ type Ledger struct {
 	histories []*history // by member
 	erased    []*history // what members had shown before they lost their disks
 	lastSeqs  []lastSeq
-	broken    error // the first promise that Show or Holds saw broken
+	consumers []*Consumer
+	unchosen  map[int]uint64 // by sender, the last seq whose content the ledger has not chosen
+	broken    error          // the first promise that Show or Holds saw broken
 }
 
 // A history is what one member has shown from one disk.
@@ -51,7 +53,9 @@ type Attempt struct {
 	number int
 	sender int
 	count  uint64
+	topic  string
 	after  []uint64 // what had been shown anywhere before the call
+	cause  origin   // what a faulty sender had decrypted, if this is its answer
 
 	first    uint64 // the seq that it was told, or zero
 	refused  bool
@@ -63,38 +67,72 @@ type Message struct {
 	Index  uint64
 	Sender int
 	Seq    uint64
+	Topic  string
 	Data   []byte
 }
 
 // New returns an empty ledger for members numbered from 0.
 func New(members int) *Ledger {
-	l := &Ledger{origins: map[digest]origin{}}
+	l := &Ledger{origins: map[digest]origin{}, unchosen: map[int]uint64{}}
 	for range members {
 		l.Join()
 	}
 	return l
 }
 
-// Attempt returns count messages of about size bytes, unlike any others, for sender
-// to publish as one batch. They must be delivered after all that has been shown so far.
+// Attempt returns count messages of size bytes, unlike any others, for sender to publish as
+// one batch. They must be delivered after all that has been shown so far. Very short messages
+// come out longer.
 func (l *Ledger) Attempt(sender, count, size int) (*Attempt, [][]byte) {
+	return l.AttemptOn("", sender, count, size)
+}
+
+// AttemptOn is like [Ledger.Attempt] for messages with a topic. A single message of size 0 is
+// empty, and its topic gets an ending that tells it from others; see [Attempt.Topic].
+func (l *Ledger) AttemptOn(topic string, sender, count, size int) (*Attempt, [][]byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	a := &Attempt{ledger: l, number: len(l.attempts) + 1, sender: sender, count: uint64(count), after: slices.Clone(l.known)}
-	l.attempts = append(l.attempts, a)
+	a := l.add(&Attempt{sender: sender, count: uint64(count), topic: topic, after: slices.Clone(l.known)})
 	payloads := make([][]byte, count)
 	for part := range payloads {
-		word := fmt.Appendf(nil, "%d.%d ", a.number, part)
-		payloads[part] = bytes.Repeat(word, size/len(word)+1)
-		l.origins[sha256.Sum256(payloads[part])] = origin{a, uint64(part)}
+		if topic != "" && count == 1 && size == 0 {
+			a.topic = fmt.Sprintf("%s/%d", topic, a.number)
+		} else {
+			word := fmt.Appendf(nil, "%d.%d ", a.number, part)
+			payloads[part] = bytes.Repeat(word, size/len(word)+1)[:max(size, len(word))]
+		}
+		l.origins[digestOf(a.topic, payloads[part])] = origin{a, uint64(part)}
 	}
 	return a, payloads
 }
 
-// Accepted records the seq that the publisher was told for the first message.
+func (l *Ledger) add(a *Attempt) *Attempt {
+	l.attempts = append(l.attempts, a)
+	a.ledger, a.number = l, len(l.attempts)
+	return a
+}
+
+func digestOf(topic string, data []byte) digest {
+	if len(data) == 0 {
+		return sha256.Sum256([]byte(topic))
+	}
+	return sha256.Sum256(data)
+}
+
+// Topic returns the topic to publish on.
+func (a *Attempt) Topic() string { return a.topic }
+
+// Accepted records the seq that the publisher was told for the first message. A publisher that
+// repeats the call with an idempotency key must be told the same.
 func (a *Attempt) Accepted(first uint64) {
-	a.ledger.mu.Lock()
-	defer a.ledger.mu.Unlock()
+	l := a.ledger
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if a.first > 0 && a.first != first {
+		l.breach("sent twice: member %d was told seq %d, and seq %d for a repeat", a.sender, a.first, first)
+	} else if first <= l.unchosen[a.sender] {
+		l.breach("reused: member %d was told seq %d, which it had before the run", a.sender, first)
+	}
 	a.first = first
 }
 
@@ -107,24 +145,35 @@ func (a *Attempt) Refused() {
 
 // Show records what a member showed. It may show an index any number of times.
 func (l *Ledger) Show(member int, m Message) {
-	sum := sha256.Sum256(m.Data)
+	sum := digestOf(m.Topic, m.Data)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	e, history := entry{l.origins[sum], m.Seq}, l.histories[member].entries
-	switch {
-	case e.attempt == nil || e.attempt.sender != m.Sender || m.Seq <= e.part:
+	e, genuine := l.identify(sum, m)
+	switch history := l.histories[member].entries; {
+	case !genuine:
 		l.breach("forged: member %d shows at index %d what member %d never published as seq %d", member, m.Index, m.Sender, m.Seq)
-		return
 	case m.Index == 0 || m.Index > uint64(len(history))+1:
 		l.breach("gap: member %d shows index %d after %d", member, m.Index, len(history))
-		return
 	case m.Index > uint64(len(history)):
 		l.histories[member].entries = append(history, e)
+	case history[m.Index-1] == entry{}: // a crash has undone the pruning
+		history[m.Index-1] = e
 	case history[m.Index-1] != e:
 		l.breach("moved: member %d shows another message at index %d than it did before", member, m.Index)
-		return
+	}
+}
+
+// identify finds the attempt that a shown message is from. Later attempts must come after it.
+func (l *Ledger) identify(sum digest, m Message) (e entry, genuine bool) {
+	e = entry{l.origins[sum], m.Seq}
+	if (e.attempt == nil || e.attempt.sender != m.Sender) && m.Seq <= l.unchosen[m.Sender] {
+		e.origin = l.adopt(sum, m)
+	}
+	if e.attempt == nil || e.attempt.sender != m.Sender || e.attempt.topic != m.Topic || m.Seq <= e.part {
+		return e, false
 	}
 	l.known[m.Sender] = max(l.known[m.Sender], m.Seq)
+	return e, true
 }
 
 // Holds records that a member says it keeps the messages from index oldest to last.

@@ -42,6 +42,9 @@ func (l *Ledger) Check() (t Totals, err error) {
 	if err != nil {
 		return t, err
 	}
+	if err := l.resolveAnswers(firsts); err != nil {
+		return t, err
+	}
 	for _, seq := range last {
 		t.Delivered += seq
 	}
@@ -68,6 +71,11 @@ func (l *Ledger) Check() (t Totals, err error) {
 			return t, fmt.Errorf("lost: member %d has %d of the %d messages that were accepted or shown", h.member, len(h.entries), t.Delivered)
 		}
 		t.Unread += unread
+	}
+	for _, c := range l.consumers {
+		if err := c.check(firsts); err != nil {
+			return t, fmt.Errorf("%w, at a consumer", err)
+		}
 	}
 	if err := l.checkLastSeqs(firsts); err != nil {
 		return t, err

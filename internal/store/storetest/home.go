@@ -2,12 +2,15 @@ package storetest
 
 import (
 	"cmp"
+	"io/fs"
+	"math"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"runtime"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -24,6 +27,7 @@ type Home struct {
 	dir      string
 	step     func(path string)
 	off      atomic.Bool
+	full     atomic.Bool
 	released chan struct{}
 	platter  *platter
 }
@@ -76,6 +80,22 @@ func (h *Home) Cut() { h.off.Store(true) }
 // IsCut reports whether the power is gone.
 func (h *Home) IsCut() bool { return h.off.Load() }
 
+// SetFull sets whether the disk is full. Every sync then fails, and so does every write of a store.
+func (h *Home) SetFull(full bool) { h.full.Store(full) }
+
+func (h *Home) checkRoom(op, path string) error {
+	if h.full.Load() {
+		return &fs.PathError{Op: op, Path: path, Err: syscall.ENOSPC}
+	}
+	return nil
+}
+
+// Close gives the folder back to the real disk, as it is.
+func (h *Home) Close() {
+	homes.Delete(h.dir)
+	h.platter.close()
+}
+
 // PowerOff cuts the power if it is still on, and leaves in the folder what was synced, and
 // about that percentage of the rest. The Home is of no more use.
 //
@@ -86,8 +106,7 @@ func (h *Home) PowerOff(unsyncedPercent int, rng *rand.Rand, stop func()) {
 	left, err := h.platter.remains(func() bool { return rng.IntN(100) < unsyncedPercent })
 	close(h.released)
 	stop()
-	homes.Delete(h.dir)
-	h.platter.close()
+	h.Close()
 	if err := cmp.Or(err, os.RemoveAll(h.dir), left.write(h.dir)); err != nil {
 		h.tb.Fatal(err)
 	}
@@ -98,12 +117,13 @@ func (h *Home) syncPath(path string) error {
 	if err != nil {
 		return err
 	}
+	h.platter.wrote(node, 0, math.MaxInt64) // we do not see the writes of package os
 	return h.sync(node, path)
 }
 
 func (h *Home) sync(node *inode, path string) error {
 	within, err := filepath.Rel(h.dir, path)
-	if err == nil && h.powered(within) {
+	if err = cmp.Or(err, h.checkRoom("sync", path)); err == nil && h.powered(within) {
 		err = h.platter.sync(node, path)
 		h.powered(within)
 	}
@@ -152,20 +172,35 @@ func (d homeFS) follow(path string) func(vfs.File, error) (vfs.File, error) {
 		if err != nil {
 			return nil, cmp.Or(err, f.Close())
 		}
-		return homeFile{f, d.home, node, path}, nil
+		return &homeFile{File: f, home: d.home, node: node, path: path}, nil
 	}
 }
 
 type homeFile struct {
 	vfs.File
-	home *Home
-	node *inode
-	path string
+	home   *Home
+	node   *inode
+	path   string
+	offset int64 // of the next Write
 }
 
-func (f homeFile) Sync() error     { return f.home.sync(f.node, f.path) }
-func (f homeFile) SyncData() error { return f.Sync() }
+func (f *homeFile) Write(data []byte) (int, error) {
+	size, err := f.WriteAt(data, f.offset)
+	f.offset += int64(size)
+	return size, err
+}
+
+func (f *homeFile) WriteAt(data []byte, offset int64) (int, error) {
+	if err := f.home.checkRoom("write", f.path); err != nil {
+		return 0, err
+	}
+	defer f.home.platter.wrote(f.node, offset, offset+int64(len(data)))
+	return f.File.WriteAt(data, offset)
+}
+
+func (f *homeFile) Sync() error     { return f.home.sync(f.node, f.path) }
+func (f *homeFile) SyncData() error { return f.Sync() }
 
 // Neither of these promises anything, and both would keep the real disk busy.
-func (homeFile) SyncTo(int64) (bool, error)     { return false, nil }
-func (homeFile) Preallocate(int64, int64) error { return nil }
+func (*homeFile) SyncTo(int64) (bool, error)     { return false, nil }
+func (*homeFile) Preallocate(int64, int64) error { return nil }

@@ -5,6 +5,7 @@ import (
 	"io"
 	"io/fs"
 	"maps"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -27,6 +28,8 @@ type inode struct {
 	file   *os.File // held open, so that no other can take on its identity
 	info   fs.FileInfo
 	synced []byte
+	// Outside this range the file is as in synced. A sync of a long log thus copies only its end.
+	dirtyFrom, dirtyTo int64
 }
 
 type place struct {
@@ -63,7 +66,7 @@ func newPlatter(dir string) (p *platter, err error) {
 	err = p.list(p.names, p.root, dir, true)
 	for _, node := range p.inodes {
 		if err == nil && !node.info.IsDir() {
-			node.synced, err = node.read(nil)
+			err = node.sync()
 		}
 	}
 	return p, err
@@ -103,7 +106,7 @@ func (p *platter) inodeAt(path string) (*inode, error) {
 		_ = file.Close() // it was only read
 		return p.inodeAt(path)
 	}
-	node := &inode{file: file, info: info}
+	node := &inode{file: file, info: info, dirtyTo: math.MaxInt64}
 	p.inodes = append(p.inodes, node)
 	return node, nil
 }
@@ -130,12 +133,17 @@ func (p *platter) list(to names, folder *inode, path string, deep bool) error {
 	return nil
 }
 
-func (p *platter) sync(node *inode, path string) (err error) {
+func (p *platter) wrote(node *inode, from, to int64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	node.dirtyFrom, node.dirtyTo = min(node.dirtyFrom, from), max(node.dirtyTo, to)
+}
+
+func (p *platter) sync(node *inode, path string) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !node.info.IsDir() {
-		node.synced, err = node.read(node.synced)
-		return err
+		return node.sync()
 	}
 	now, err := p.steadyList(node, path, false)
 	maps.DeleteFunc(p.names, func(at place, _ *inode) bool { return at.folder == node })
@@ -158,17 +166,26 @@ func (p *platter) steadyList(folder *inode, path string, deep bool) (names, erro
 	}
 }
 
-func (n *inode) read(buffer []byte) ([]byte, error) {
+func (n *inode) sync() (err error) {
+	n.synced, err = n.read(n.synced, n.dirtyFrom, n.dirtyTo)
+	n.dirtyFrom, n.dirtyTo = math.MaxInt64, 0
+	return err
+}
+
+// read gives content the file's present size, and brings a range of it up to date.
+func (n *inode) read(content []byte, from, to int64) ([]byte, error) {
 	info, err := n.file.Stat()
 	if err != nil {
 		return nil, err
 	}
-	buffer = slices.Grow(buffer[:0], int(info.Size()))
-	size, err := n.file.ReadAt(buffer[:info.Size()], 0)
+	content = append(content, make([]byte, max(0, int(info.Size())-len(content)))...)[:info.Size()]
+	if to = min(to, info.Size()); from < to {
+		_, err = n.file.ReadAt(content[from:to], from)
+	}
 	if errors.Is(err, io.EOF) {
 		err = nil
 	}
-	return buffer[:size], err
+	return content, err
 }
 
 // An image is a file or a folder as it is found after a power cut.
@@ -219,7 +236,7 @@ func imageOf(node *inode, left names, lucky func() bool) (image, error) {
 		}
 		return im, nil
 	}
-	written, err := node.read(nil)
+	written, err := node.read(nil, 0, math.MaxInt64)
 	for start := 0; start < len(written); start += blockSize {
 		if lucky() {
 			end := min(start+blockSize, len(written))

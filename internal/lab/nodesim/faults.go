@@ -1,0 +1,139 @@
+package nodesim
+
+import (
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/simnet"
+)
+
+type faultKind string
+
+const (
+	powerCut     faultKind = "power cut"
+	cutInStore   faultKind = "power cut at a sync of the store"
+	cutInHome    faultKind = "power cut at a sync of another file"
+	restart      faultKind = "restart"
+	fullDisk     faultKind = "full disk"
+	freeze       faultKind = "freeze"
+	partition    faultKind = "partition"
+	degradeLinks faultKind = "slow and lossy links"
+)
+
+var faultKinds = []faultKind{powerCut, cutInStore, cutInHome, restart, fullDisk, freeze, partition, degradeLinks}
+
+// A fault passes by itself. It may hit any number of members, since none of them forgets anything
+// that it has synced.
+type fault struct {
+	Kind         faultKind
+	After, Lasts time.Duration
+	Share        float64 // the chance of each member to be hit, besides the first
+	Syncs        int     // a cut at a sync comes at that start or end of one
+}
+
+func drawFault(d dice, kind faultKind, inChange bool) fault {
+	f := fault{
+		Kind: kind, After: between(d, time.Millisecond, 3*time.Second), Lasts: between(d, 50*time.Millisecond, 12*time.Second),
+		Share: oneOf(d, 0, 0, 0.4, 1), Syncs: between(d, 1, 100),
+	}
+	switch {
+	case kind == cutInHome && inChange: // a change has about this many, and hardly anything else has any
+		f.After, f.Syncs = 0, 1+d.IntN(100)
+	case kind == partition:
+		f.Share = oneOf(d, 0, 0.4)
+	}
+	if d.chance(0.04) { // longer than the timeouts of a busy connection, and than a leaver's grace
+		f.Lasts = between(d, 40*time.Second, 80*time.Second)
+	}
+	return f
+}
+
+// inflict returns once the fault is over, except that a cut at a sync is only armed.
+func (w *world) inflict(f fault, d dice, members []*member) {
+	time.Sleep(f.After)
+	first := oneOf(d, members...)
+	// A member that is joining is in the most delicate state, so it is chosen more often.
+	if i := slices.IndexFunc(members, func(m *member) bool { return m.joining.Load() }); i >= 0 && d.chance(0.4) {
+		first = members[i]
+	}
+	hit, spared := []*member{first}, []*member{}
+	for _, m := range members {
+		if m != first && d.chance(f.Share) {
+			hit = append(hit, m)
+		} else if m != first {
+			spared = append(spared, m)
+		}
+	}
+	if f.Kind == cutInStore || f.Kind == cutInHome {
+		armed := &fuse{fault: f, hit: hit}
+		armed.left.Store(int64(f.Syncs))
+		first.fuse.Store(armed)
+		return
+	}
+	w.note(string(f.Kind), hit...)
+	for _, m := range hit {
+		defer w.begin(f, m, spared)()
+	}
+	time.Sleep(f.Lasts)
+}
+
+// begin starts a fault at one member, and returns what ends it.
+func (w *world) begin(f fault, m *member, spared []*member) (end func()) {
+	p := m.process.Load()
+	switch f.Kind {
+	case powerCut, restart:
+		p.end(ending{power: f.Kind == powerCut, downtime: f.Lasts})
+	case fullDisk:
+		p.disk.SetFull(true)
+		return func() { p.disk.SetFull(false) }
+	case freeze:
+		p.setState(simnet.Frozen)
+		return func() { p.setState(simnet.Up) }
+	case partition:
+		for _, other := range spared {
+			w.network.Cut(m.machine, other.machine)
+		}
+		return func() {
+			for _, other := range spared {
+				w.network.Heal(m.machine, other.machine)
+			}
+		}
+	case degradeLinks:
+		for _, other := range spared {
+			w.network.SetLink(m.machine, other.machine, simnet.Link{Delay: 300 * time.Millisecond, Bandwidth: 32 << 10, Loss: 0.1})
+		}
+		return func() {
+			for _, other := range spared {
+				w.link(m, other)
+			}
+		}
+	}
+	return func() {}
+}
+
+// A fuse cuts the power in the midst of a member's syncs. It outlasts restarts, so it can also blow
+// while the node recovers, migrates or waits to join.
+type fuse struct {
+	fault
+	hit  []*member
+	left atomic.Int64
+}
+
+// step is called as each of the member's syncs begins, and as it ends.
+func (m *member) step(path string) {
+	p, inStore := m.process.Load(), strings.HasPrefix(path, home.DataDir)
+	if strings.HasPrefix(path, home.ChangesFile) {
+		p.changing.Raise()
+	}
+	f := m.fuse.Load()
+	if f == nil || inStore != (f.Kind == cutInStore) || f.left.Add(-1) != 0 {
+		return
+	}
+	m.world.note(string(f.Kind), f.hit...)
+	for _, other := range f.hit {
+		other.process.Load().end(ending{power: true, downtime: f.Lasts})
+	}
+}

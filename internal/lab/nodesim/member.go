@@ -1,0 +1,294 @@
+package nodesim
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/lab/simnet"
+	"github.com/bcrb-net/bcrb/internal/store/storetest"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+// A member is a machine with a home, and with an operator who starts the node again whenever it
+// has stopped. Its fields are what the operator and the application remember through any crash.
+type member struct {
+	world   *world
+	number  int
+	dir     string
+	id      *keys.Identity
+	machine *simnet.Machine
+	addr    multiaddr.Multiaddr
+	appHost bool
+	retain  int64
+	options []node.Option
+	dice    dice // the supervisor's
+
+	process atomic.Pointer[process] // the latest, which may have ended
+	fuse    atomic.Pointer[fuse]
+	lies    atomic.Bool
+	wiped   atomic.Bool // until Rejoin has returned
+	joining atomic.Bool // until its first Open in a new store has returned
+	leaving atomic.Bool
+
+	asked               task.Signal
+	toApprove, approved atomic.Pointer[keys.Group]
+	unanswered          *call // has a key, and is repeated after a restart; only the publisher uses it
+
+	// Only the world's main goroutine uses these.
+	stop   func(ending) // ends the supervision, and waits
+	status *node.Status // the latest, or nil if the node is not open
+}
+
+func (m *member) String() string { return m.id.Name() }
+
+// A process is one run of a member's node, with the application around it.
+type process struct {
+	*member
+	disk     *storetest.Home
+	host     host.Host // nil unless it is the application's
+	node     atomic.Pointer[node.Node]
+	changing task.Signal // a change of members has made a step
+
+	// ctx ends before a disk without power lets its syncs return. What the node says afterwards
+	// may rest on writes that are lost, so it is ignored.
+	ctx   context.Context
+	tasks sync.WaitGroup
+	idle  atomic.Bool // the publisher has finished
+
+	mu     sync.Mutex
+	ended  bool
+	ending chan ending
+}
+
+type ending struct {
+	power    bool // is cut; otherwise the node is closed in good order
+	downtime time.Duration
+}
+
+// end has the supervisor end the process. Only the first call counts.
+func (p *process) end(e ending) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !p.ended {
+		if e.power {
+			p.disk.Cut()
+		}
+		p.ended = true
+		p.ending <- e
+	}
+}
+
+func (p *process) setState(s simnet.State) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !p.ended {
+		p.machine.SetState(s)
+	}
+}
+
+// start runs the member's node, one process after another, until stop is called.
+func (m *member) start() {
+	last, done := make(chan ending, 1), make(chan struct{})
+	m.stop = func(e ending) {
+		last <- e
+		<-done
+		m.status = nil
+	}
+	p, silence := m.boot(nil)
+	go func() {
+		defer close(done)
+		for {
+			var e ending
+			select {
+			case e = <-p.ending:
+			case final := <-last:
+				last <- final
+				p.end(final)
+				e = <-p.ending
+			}
+			disk := p.shutDown(e, silence)
+			select {
+			case <-time.After(e.downtime + time.Millisecond):
+				p, silence = m.boot(disk)
+			case <-last:
+				if disk != nil {
+					disk.Close()
+				}
+				return
+			}
+		}
+	}()
+}
+
+// boot starts a process. The disk is nil if the machine has been without power.
+func (m *member) boot(disk *storetest.Home) (*process, context.CancelFunc) {
+	if disk == nil {
+		disk = storetest.NewHome(m.world.t, m.dir, m.step)
+	}
+	ctx, silence := context.WithCancel(context.Background())
+	p := &process{member: m, disk: disk, ctx: ctx, changing: task.NewSignal(), ending: make(chan ending, 1)}
+	m.process.Store(p)
+	m.machine.SetState(simnet.Up)
+	d := m.dice.fork()
+	p.tasks.Go(func() {
+		switch err := p.operate(d); {
+		case ctx.Err() != nil, err == nil:
+		case errors.Is(err, syscall.ENOSPC):
+			m.world.note(stoppedByFullDisk, m)
+			p.end(ending{downtime: 2 * time.Second})
+		default:
+			m.world.failf("stopped: %v: %v", m, err)
+		}
+	})
+	return p, silence
+}
+
+// shutDown returns the disk, unless it has lost power.
+func (p *process) shutDown(e ending, silence context.CancelFunc) *storetest.Home {
+	if !e.power {
+		silence()
+		p.close()
+		return p.disk
+	}
+	p.world.note("power lost while "+p.phase(), p.member)
+	// The node runs on for a moment, but each sync hangs. Whatever it still sends, shows or confirms
+	// must therefore be on the disk. Virtual time cannot pass here, as the store holds its mutexes.
+	for range 100 {
+		runtime.Gosched()
+	}
+	p.machine.SetState(simnet.Off)
+	silence()
+	p.disk.PowerOff(oneOf(p.dice, 0, 0, 30, 70, 100), p.dice.Rand, p.close)
+	if err := p.examineHome(); err != nil {
+		p.world.failf("after a power cut at %v: %v", p.member, err)
+	}
+	return nil
+}
+
+func (p *process) close() {
+	p.tasks.Wait()
+	var err error
+	if n := p.node.Load(); n != nil {
+		err = n.Close()
+		p.world.checkBlame(n.Status())
+	}
+	if p.host != nil {
+		err = errors.Join(err, p.host.Close())
+	}
+	if errors.Is(err, syscall.ENOSPC) {
+		p.world.note(stoppedByFullDisk, p.member)
+	} else if err != nil {
+		p.world.failf("closing %v: %v", p.member, err)
+	}
+}
+
+var phases = []string{"setting aside", "joining", "opening", "leaving", "copying", "changing", "running"}
+
+func (p *process) phase() string {
+	n := p.node.Load()
+	switch {
+	case p.wiped.Load():
+		return "setting aside"
+	case p.joining.Load():
+		return "joining"
+	case n == nil:
+		return "opening"
+	case p.leaving.Load():
+		return "leaving"
+	case p.world.isCopying(p.member):
+		return "copying"
+	case n.Group().Epoch() < p.world.authorized.Load():
+		return "changing"
+	}
+	return "running"
+}
+
+// live returns the node if it is open and what it says counts.
+func (p *process) live() *node.Node {
+	if p.ctx.Err() != nil || p.lies.Load() {
+		return nil
+	}
+	return p.node.Load()
+}
+
+// operate does what the operator and the application do, until the node stops.
+func (p *process) operate(d dice) error {
+	n, err := p.open()
+	if err != nil {
+		return err
+	}
+	p.node.Store(n)
+	if p.lies.Load() {
+		p.machine.SetState(simnet.Off) // the adversary that takes over must find the logs unread
+		p.joining.Store(false)
+		return nil
+	}
+	status := n.Status()
+	if p.ctx.Err() != nil {
+		return nil
+	}
+	ledger := p.world.ledger
+	if p.joining.Swap(false) && status.Epoch > 0 {
+		ledger.LastSeq(p.number, status.Published)
+	}
+	ledger.Holds(p.number, 1, status.Delivered)
+	p.tasks.Go(func() { p.readAll(n) })
+	p.tasks.Go(func() { p.publish(n, d) })
+	for {
+		if err := p.approve(n); err != nil {
+			return fmt.Errorf("approving: %w", err)
+		}
+		select {
+		case <-p.asked:
+		case <-n.Done():
+			return n.Err()
+		case <-p.ctx.Done():
+			return nil
+		}
+	}
+}
+
+func (p *process) open() (_ *node.Node, err error) {
+	if p.wiped.Load() {
+		if _, err := node.Rejoin(p.dir, ""); err != nil || p.ctx.Err() != nil {
+			return nil, errors.Join(err, p.ctx.Err())
+		}
+		p.wiped.Store(false)
+	}
+	where := node.WithListenAddrs(p.addr)
+	if p.appHost {
+		if p.host, err = p.machine.NewHost(libp2p.Identity(p.id.PrivKey()), libp2p.ListenAddrs(p.addr)); err != nil {
+			return nil, err
+		}
+		where = node.WithHost(p.host)
+	}
+	return node.Open(p.ctx, p.dir, append([]node.Option{where}, p.options...)...)
+}
+
+// approve is repeated only until the node has said that the approval is on disk. So an approval
+// that a crash loses is not made up for.
+func (p *process) approve(n *node.Node) error {
+	next := p.toApprove.Load()
+	if next == p.approved.Load() {
+		return nil
+	}
+	if err := n.Approve(p.ctx, next); err != nil && !errors.Is(err, node.ErrLeft) {
+		return err
+	}
+	if p.ctx.Err() == nil {
+		p.approved.Store(next)
+	}
+	return nil
+}

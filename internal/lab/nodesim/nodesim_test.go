@@ -1,0 +1,149 @@
+package nodesim
+
+import (
+	"encoding/json"
+	"flag"
+	"fmt"
+	"maps"
+	"os"
+	"os/exec"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+var (
+	seeds     = flag.String("seeds", "1-12", "the seeds of TestSeeds, such as 1-2000 or 7,7,31-40")
+	seed      = flag.Uint64("seed", 0, "run only this seed, in this process, and print its trace")
+	transport = flag.String("transport", "", "tcp or quic, in place of what each seed draws")
+	failures  = flag.Int("failures", 10, "begin no more seeds once this many have failed")
+)
+
+const (
+	eventsPrefix = "events: "
+	// In a run of manySeeds, every kind of event must occur.
+	manySeeds = 1000
+)
+
+// Each seed gets a process. A panic then names its seed, libp2p's global state cannot pass from one
+// bubble to the next, and the memory of failed stores is returned.
+func TestSeeds(t *testing.T) {
+	if runtime.GOOS == "windows" {
+		t.Skip("the simulated disk does not work on Windows")
+	}
+	if !slices.Contains([]Transport{"", TCP, QUIC}, Transport(*transport)) {
+		t.Fatalf("-transport is %q; use tcp or quic", *transport)
+	}
+	if *seed != 0 {
+		runHere(t)
+		return
+	}
+	var (
+		mu          sync.Mutex
+		ran, failed int
+		cpu         time.Duration
+		reached     = map[string]int{} // in how many seeds
+		children    errgroup.Group
+	)
+	children.SetLimit(runtime.GOMAXPROCS(0))
+	for _, seed := range parseSeeds(t, *seeds) {
+		children.Go(func() error {
+			mu.Lock()
+			enough := failed >= *failures
+			mu.Unlock()
+			if enough {
+				return nil
+			}
+			events, used, err := runChild(seed)
+			mu.Lock()
+			defer mu.Unlock()
+			ran, cpu = ran+1, cpu+used
+			for event := range events {
+				reached[event]++
+			}
+			if err != nil {
+				failed++
+				t.Errorf("seed %d failed; repeat it with: go test ./internal/lab/nodesim -run TestSeeds -transport=%s -seed %[1]d\n%[3]v", seed, *transport, err)
+			}
+			return nil
+		})
+	}
+	_ = children.Wait() // each has reported its own failure
+	for _, event := range slices.Sorted(maps.Keys(reached)) {
+		t.Logf("%5d  %s", reached[event], event)
+	}
+	t.Logf("%d of %d seeds failed; a seed took %v of CPU on average", failed, ran, (cpu / time.Duration(ran)).Round(time.Millisecond))
+	for _, event := range expectedEvents() {
+		if ran >= manySeeds && reached[event] == 0 {
+			t.Errorf("no seed has reached %q", event)
+		}
+	}
+}
+
+func expectedEvents() []string {
+	events := []string{
+		string(ceremony), string(migrated), "application's host", "empty message", "message of 4 MiB", "key repeated after a restart",
+		"consumer reads", "consumer overtaken by pruning", "pruning", "held back by member_rate", stoppedByFullDisk,
+		"newcomer", "release", "death", "rejoin by a renewal", "rejoin by a proposal",
+		"a lie was told", "a liar is blamed", "a newcomer lies", "removal of a liar", "liar: FrontRun", "liar: Equivocate",
+	}
+	for _, kind := range faultKinds {
+		events = append(events, string(kind))
+	}
+	for _, phase := range phases {
+		events = append(events, "power lost while "+phase)
+	}
+	for size := range maxMembers {
+		events = append(events, fmt.Sprintf("size %02d", size+1))
+	}
+	return events
+}
+
+func runHere(t *testing.T) {
+	result := Run(t, *seed, Transport(*transport))
+	events, err := json.Marshal(result.Events)
+	if err != nil {
+		t.Fatal(err)
+	}
+	fmt.Printf("%s\n%s%s\n", strings.Join(result.Trace, "\n"), eventsPrefix, events)
+	if result.Err != nil {
+		t.Fatal(result.Err)
+	}
+}
+
+// runChild gives the process one thread for goroutines, which is the cheapest and varies the least.
+func runChild(seed uint64) (events map[string]int, cpu time.Duration, err error) {
+	child := exec.Command(os.Args[0], "-test.run=^TestSeeds$", "-test.timeout=10m", "-transport="+*transport, fmt.Sprint("-seed=", seed))
+	child.Env = append(os.Environ(), "GOMAXPROCS=1", "GOGC=400")
+	out, err := child.CombinedOutput()
+	if child.ProcessState != nil {
+		cpu = child.ProcessState.UserTime() + child.ProcessState.SystemTime()
+	}
+	if err != nil {
+		return nil, cpu, fmt.Errorf("%w\n%s", err, out)
+	}
+	_, line, _ := strings.Cut(string(out), eventsPrefix)
+	err = json.NewDecoder(strings.NewReader(line)).Decode(&events)
+	return events, cpu, err
+}
+
+func parseSeeds(t *testing.T, list string) (all []uint64) {
+	for part := range strings.SplitSeq(list, ",") {
+		ends := strings.SplitN(part, "-", 2)
+		first, _ := strconv.ParseUint(ends[0], 10, 64)
+		last, _ := strconv.ParseUint(ends[len(ends)-1], 10, 64)
+		if first == 0 || last < first {
+			t.Fatalf("-seeds has %q, which is neither a seed from 1 on nor a range such as 1-2000", part)
+		}
+		for seed := first; seed <= last; seed++ {
+			all = append(all, seed)
+		}
+	}
+	return all
+}

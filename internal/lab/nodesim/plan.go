@@ -1,0 +1,200 @@
+package nodesim
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/lab/simnet"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+const maxMembers = 13
+
+// A Transport is what all hosts of a run listen on.
+type Transport string
+
+// The transports.
+const (
+	TCP  Transport = "tcp"
+	QUIC Transport = "quic"
+)
+
+// A founding is how the first epoch gets its key.
+type founding string
+
+const (
+	dealt    founding = "dealt keys"
+	ceremony founding = "first ceremony"
+	migrated founding = "homes of format 1"
+)
+
+// A plan is what a seed decides before the run. Each seed leaves out some kinds of trouble, so that
+// one kind cannot always hide another, as a restart hides a stream that hangs.
+type plan struct {
+	Transport   Transport
+	Size, Liars int
+	Founding    founding
+	Link        simnet.Link // the typical one; each link is drawn around it
+	Load        load
+	// These are the chances that a member has the setting.
+	AppHosts, Retains, RateLimits float64
+	Consumers                     int
+	Stages                        []stage
+}
+
+type load struct {
+	Largest int // message
+	Volume  int // bytes of all messages that are not small
+	// Pause is the mean time between two calls, over all publishers together.
+	Pause               time.Duration
+	Topics, Keys, Async bool
+}
+
+// A stage begins its change, if it has one, and its faults at the same time.
+type stage struct {
+	Lead   time.Duration // of plain load before that
+	Change *change
+	Faults []fault
+}
+
+// A change also removes all liars, since they take no part in a ceremony.
+type change struct {
+	Add, Remove int
+	Kill        int  // members that die for good just before, and are removed too
+	Wipe        bool // a member loses its data just before, and rejoins
+	LiarJoins   bool // one of those added lies from the moment that its epoch starts
+	Overlap     bool // the next stage does not wait for the copying and the release
+}
+
+// dice draws everything. Each goroutine that draws has dice of its own.
+type dice struct{ *rand.Rand }
+
+func newDice(seed, stream uint64) dice {
+	return dice{rand.New(rand.NewChaCha8(sha256.Sum256(fmt.Append(nil, seed, stream))))}
+}
+
+func (d dice) fork() dice            { return newDice(d.Uint64(), 0) }
+func (d dice) chance(p float64) bool { return d.Float64() < p }
+
+func oneOf[T any](d dice, choices ...T) T { return choices[d.IntN(len(choices))] }
+
+// between makes each order of magnitude equally likely.
+func between[T ~int | ~int64](d dice, least, most T) T {
+	return T(float64(least) * math.Pow(float64(most)/float64(least), d.Float64()))
+}
+
+func tolerated(size int) int { return (size - 1) / 3 }
+
+// drawPlan draws the transport too, unless one is given. Large groups and large messages are rare,
+// because they cost the most.
+func drawPlan(d dice, transport Transport) plan {
+	p := plan{
+		Transport: oneOf(d, TCP, TCP, QUIC),
+		Size:      oneOf(d, 1, 2, 3, 4, 4, 4, 4, 4, 4, 5, 5, 5, 6, 7, 7, 8+d.IntN(maxMembers-7)),
+		Founding:  dealt,
+		AppHosts:  oneOf(d, 0, 0, 0, 0.5, 1), Retains: oneOf(d, 0, 0.7, 1), RateLimits: oneOf(d, 0, 0, 0, 0.5, 1),
+		Consumers: d.IntN(3),
+	}
+	if transport != "" {
+		p.Transport = transport
+	}
+	switch roll := d.Float64(); {
+	case roll < 0.04:
+		p.Founding, p.Size = migrated, len(migratedSeqs)
+	case roll < 0.14:
+		p.Founding = ceremony
+	case roll < 0.5 && tolerated(p.Size) > 0:
+		p.Liars = 1 + d.IntN(tolerated(p.Size))
+	}
+	p.drawLoad(d)
+	p.drawStages(d)
+	return p
+}
+
+func (p *plan) drawLoad(d dice) {
+	p.Load = load{Largest: 48 << 10, Volume: 256 << 10, Topics: d.chance(0.6), Keys: d.chance(0.5), Async: d.chance(0.3)}
+	p.Load.Pause = between(d, 25*time.Millisecond, 150*time.Millisecond) * time.Duration(max(p.Size, 3))
+	p.Link = simnet.Link{
+		Delay:     between(d, 200*time.Microsecond, 80*time.Millisecond),
+		Bandwidth: between(d, 64<<10, 100<<20),
+		Loss:      oneOf(d, 0, 0, 0.002, 0.03),
+	}
+	switch roll := d.Float64(); {
+	case roll < 0.15:
+		p.Load.Largest, p.Load.Volume = node.MaxMessageSize, 100<<20/max(p.Size, 3)
+		if p.Transport == QUIC { // which takes several times the CPU for each byte
+			p.Load.Volume /= 3
+		}
+	case roll < 0.55:
+		p.Load.Largest, p.Load.Volume = 256<<10, 3*node.MinRetain
+	default:
+		return
+	}
+	// The volume must pass in seconds, for idle virtual time has its cost too.
+	p.Link.Bandwidth, p.Link.Loss = max(p.Link.Bandwidth, p.Load.Volume/8), min(p.Link.Loss, 0.002)
+}
+
+func (p *plan) drawStages(d dice) {
+	var kinds []faultKind
+	for _, kind := range faultKinds {
+		if d.chance(0.4) {
+			kinds = append(kinds, kind)
+		}
+	}
+	changing := d.chance(0.65) || p.Founding == migrated
+	g := drawnGroup{size: p.Size, liars: p.Liars, spare: maxMembers}
+	for count := 1 + d.IntN(3); len(p.Stages) < count || g.liarJoined; {
+		s := stage{Lead: between(d, 200*time.Millisecond, 4*time.Second)}
+		if g.liarJoined || changing && d.chance(0.85) {
+			s.Change = g.drawChange(d)
+		}
+		for range d.IntN(4) * min(len(kinds), 1) {
+			s.Faults = append(s.Faults, drawFault(d, oneOf(d, kinds...), s.Change != nil))
+		}
+		p.Stages = append(p.Stages, s)
+	}
+}
+
+// A drawnGroup follows the changes of a plan, to keep the faulty members of every epoch within f.
+type drawnGroup struct {
+	size, liars int
+	spare       int // how many more may fail without going over f in an ended epoch that is still kept
+	wiped       bool
+	liarJoined  bool // the last epoch is kept until that liar is removed
+}
+
+func (g *drawnGroup) drawChange(d dice) *change {
+	c := &change{Overlap: d.chance(0.3)}
+	spare := min(g.spare, tolerated(g.size)-g.liars)
+	if spare > 0 && d.chance(0.25) {
+		c.Kill = 1 + d.IntN(spare)
+		spare -= c.Kill
+	}
+	// A member that is wiped comes back by a renewal, unless faulty members make that impossible.
+	// The members would put off a second renewal for ten minutes.
+	faulty := g.liars + c.Kill
+	if spare > 0 && (faulty > 0 || !g.wiped) && d.chance(0.4) {
+		c.Wipe, g.wiped = true, true
+		spare--
+	}
+	size := g.size - faulty
+	if !c.Wipe || faulty > 0 {
+		c.Add = min(oneOf(d, 0, 1, 1, 2), maxMembers-size)
+		if !c.Wipe {
+			c.Remove = min(oneOf(d, 0, 0, 0, 1, 1, 2, size), size, size+c.Add-1)
+		}
+	}
+	size += c.Add - c.Remove
+	c.LiarJoins = c.Add > 0 && tolerated(size) > 0 && !g.liarJoined && d.chance(0.2)
+	g.size, g.liars, g.spare, g.liarJoined = size, 0, maxMembers, c.LiarJoins
+	if c.LiarJoins {
+		g.liars, c.Overlap = 1, true
+	}
+	if c.Overlap {
+		g.spare = spare
+	}
+	return c
+}

@@ -1,0 +1,147 @@
+package nodesim
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/lab/audit"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+const smallMessage = 1 << 10
+
+var topics = []string{"", "bids", "bids/late", "news"}
+
+// A call is one batch to publish.
+type call struct {
+	attempt  *audit.Attempt
+	envelope node.Envelope
+	payloads [][]byte
+}
+
+// publish runs until the world is quiet, and no call with a key is left unanswered.
+func (p *process) publish(n *node.Node, d dice) {
+	defer p.idle.Store(true)
+	if c := p.unanswered; c != nil {
+		p.world.note("key repeated after a restart")
+		p.send(p.ctx, n, c)
+	}
+	for p.pause(d); !p.world.quiet.Load() && p.ctx.Err() == nil && n.Err() == nil && !n.HasLeft(); p.pause(d) {
+		switch load := p.world.plan.Load; {
+		case load.Async && d.chance(0.2):
+			p.sendAsync(n, d)
+		case load.Keys && d.chance(0.5):
+			c := p.drawCall(n, d, 1+d.IntN(3))
+			c.envelope.Key = fmt.Sprint("key ", d.Uint64())
+			if p.send(p.ctx, n, c) && d.chance(0.2) {
+				p.send(p.ctx, n, c)
+			}
+		default:
+			ctx, cancel := context.WithTimeout(p.ctx, between(d, time.Millisecond, time.Minute))
+			p.send(ctx, n, p.drawCall(n, d, 1+d.IntN(3)))
+			cancel()
+		}
+	}
+}
+
+// pause ends early now and then during a change, so that batches are under way as the epoch closes.
+func (p *process) pause(d dice) {
+	mean := p.world.plan.Load.Pause * time.Duration(p.world.plan.Size)
+	if p.world.calls.Load() > plentyOfCalls {
+		mean *= 10
+	}
+	timer := time.NewTimer(time.Duration(d.ExpFloat64() * float64(mean)))
+	defer timer.Stop()
+	for {
+		select {
+		case <-p.changing:
+			if !d.chance(1 / float64(p.world.plan.Size+1)) {
+				continue
+			}
+		case <-timer.C:
+		case <-p.world.quieted:
+		case <-p.ctx.Done():
+		}
+		return
+	}
+}
+
+// plentyOfCalls is when the load thins out, so that a long outage costs little.
+const plentyOfCalls = 80
+
+func (p *process) drawCall(n *node.Node, d dice, count int) *call {
+	w, topic := p.world, ""
+	if w.plan.Load.Topics && n.Group().Protocol() > 1 {
+		topic = oneOf(d, topics...)
+	}
+	size := oneOf(d, 0, between(d, 1, smallMessage), between(d, 1, smallMessage))
+	if largest := w.plan.Load.Largest; d.chance(0.6) && w.volume.Load() < int64(w.plan.Load.Volume) {
+		count, size = 1, oneOf(d, largest, between(d, largest/16, largest))
+		w.volume.Add(int64(size))
+	}
+	w.calls.Add(1)
+	attempt, payloads := w.ledger.AttemptOn(topic, p.number, count, size)
+	switch len(payloads[0]) {
+	case 0:
+		w.note("empty message")
+	case node.MaxMessageSize:
+		w.note("message of 4 MiB")
+	}
+	return &call{attempt, node.Envelope{Topic: attempt.Topic()}, payloads}
+}
+
+// send reports whether the call was accepted.
+func (p *process) send(ctx context.Context, n *node.Node, c *call) bool {
+	first, err := n.PublishWith(ctx, c.envelope, c.payloads...)
+	accepted := p.record(c, first, err)
+	if p.unanswered = nil; !accepted && c.envelope.Key != "" {
+		p.unanswered = c
+	}
+	return accepted
+}
+
+func (p *process) sendAsync(n *node.Node, d dice) {
+	var waits []func()
+	for range between(d, 2, 12) {
+		c := p.drawCall(n, d, 1)
+		receipt, err := n.PublishAsyncWith(p.ctx, c.envelope, c.payloads[0])
+		if err != nil {
+			p.record(c, 0, err)
+			break
+		}
+		waits = append(waits, func() {
+			// The end of the context leaves the message waiting, so it is no refusal.
+			if seq, err := receipt.Wait(p.ctx); p.ctx.Err() == nil {
+				p.record(c, seq, err)
+			}
+		})
+	}
+	for _, wait := range waits {
+		wait()
+	}
+}
+
+// record tells the ledger what a publisher was told, and reports whether that is an acceptance.
+func (p *process) record(c *call, first uint64, err error) bool {
+	// With a key, an error speaks for one call only, and a repeat may follow.
+	if err != nil && !errors.Is(err, node.ErrUnknownOutcome) && c.envelope.Key == "" {
+		c.attempt.Refused()
+	}
+	switch {
+	case p.ctx.Err() != nil:
+	case err == nil:
+		c.attempt.Accepted(first)
+		return true
+	case !errors.Is(err, context.DeadlineExceeded) && !p.explains(err):
+		p.world.failf("publishing at %v: %v", p.member, err)
+	}
+	return false
+}
+
+// explains reports whether the simulation has given the node cause for an error.
+func (p *process) explains(err error) bool {
+	return p.ctx.Err() != nil || errors.Is(err, syscall.ENOSPC) || errors.Is(err, node.ErrLeft) && p.leaving.Load()
+}

@@ -1,0 +1,108 @@
+package nodesim
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/lab/audit"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+func audited(m node.Message) audit.Message {
+	return audit.Message{Index: m.Index, Sender: numberOf(m.Name), Seq: m.Seq, Topic: m.Topic, Data: m.Data}
+}
+
+// readAll goes over the whole history at each start, which shows whether any of it has moved, and
+// then follows the node.
+func (p *process) readAll(n *node.Node) {
+	ledger := p.world.ledger
+	for first := true; ; first = true {
+		for m, err := range n.Messages(p.ctx, 0) {
+			switch {
+			case errors.Is(err, node.ErrPruned) && p.retain > 0:
+			case p.explains(err):
+				return
+			case err != nil:
+				p.world.failf("reading at %v: %v", p.member, err)
+				return
+			case first:
+				ledger.Holds(p.number, m.Index, n.Delivered())
+				fallthrough
+			default:
+				ledger.Show(p.number, audited(m))
+				first = false
+			}
+		}
+	}
+}
+
+// A consumer takes its cursor from member to member. It may be slow, stall, or select topics.
+type consumer struct {
+	world  *world
+	dice   dice
+	prefix string        // of the topics that it selects
+	pause  time.Duration // the longest after a message
+
+	cursor node.Cursor // nil at first, and once pruning has overtaken it
+	record *audit.Consumer
+}
+
+func (w *world) consume(ctx context.Context, d dice) {
+	c := &consumer{world: w, dice: d, prefix: oneOf(d, "", "", "bids"), pause: oneOf(d, 0, 0, 200*time.Millisecond, 30*time.Second)}
+	for task.Sleep(ctx, between(d, 10*time.Millisecond, time.Second)) == nil {
+		p := oneOf(d, w.everyone()...).process.Load()
+		if p == nil || p.live() == nil {
+			continue
+		}
+		visit, leave := context.WithTimeout(ctx, between(d, 100*time.Millisecond, 20*time.Second))
+		err := c.readAt(visit, p)
+		leave()
+		switch {
+		case errors.Is(err, node.ErrPruned) && w.plan.Retains > 0:
+			w.note("consumer overtaken by pruning")
+			c.cursor = nil
+		case !p.explains(err) && !errors.Is(err, visit.Err()):
+			w.failf("consuming at %v: %v", p.member, err)
+		}
+	}
+}
+
+func (c *consumer) readAt(ctx context.Context, p *process) error {
+	q := node.Query{After: c.cursor, Follow: true, Checkpoint: func(place node.Place) error {
+		if p.ctx.Err() == nil {
+			c.moveTo(place.Cursor)
+		}
+		return p.ctx.Err()
+	}}
+	if c.prefix != "" {
+		q.Topics = []string{c.prefix + "*"}
+	}
+	for m, err := range p.node.Load().Read(ctx, q) {
+		if err != nil || p.ctx.Err() != nil {
+			return err
+		}
+		c.record.Read(audited(m))
+		c.cursor.Advance(m)
+		c.world.note("consumer reads")
+		if c.pause > 0 {
+			_ = task.Sleep(ctx, between(c.dice, time.Millisecond, c.pause)) // the node sees the end too
+		}
+	}
+	return errors.New("a follower's sequence has ended without an error")
+}
+
+func (c *consumer) moveTo(cursor node.Cursor) {
+	if c.cursor == nil {
+		start := map[int]uint64{}
+		for _, m := range c.world.everyone() {
+			start[m.number] = cursor[m.id.ID()]
+		}
+		c.record = c.world.ledger.Consumer(start, func(topic string) bool { return strings.HasPrefix(topic, c.prefix) })
+	}
+	if c.cursor = cursor; cursor == nil {
+		c.cursor = node.Cursor{}
+	}
+}

@@ -1,0 +1,217 @@
+package nodesim
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+func (w *world) runStage(s stage) error {
+	if err := w.pass(s.Lead); err != nil {
+		return err
+	}
+	if s.Change != nil {
+		return w.change(*s.Change, s.Faults)
+	}
+	w.startFaults(s.Faults)
+	return w.awaitFaults()
+}
+
+func (w *world) startFaults(faults []fault) {
+	for _, f := range faults {
+		d, members := w.dice.fork(), slices.Clone(w.running)
+		w.faults.Add(1)
+		go func() {
+			defer w.faults.Add(-1)
+			w.inflict(f, d, members)
+		}()
+	}
+}
+
+func (w *world) awaitFaults() error {
+	return w.until(func() error { return unless(w.faults.Load() == 0, "a fault does not end") })
+}
+
+// change takes the group to its next epoch, while the faults strike.
+func (w *world) change(c change, faults []fault) error {
+	var proposer *node.Node
+	correct := slices.DeleteFunc(slices.Clone(w.present), func(m *member) bool { return m.lies.Load() })
+	w.dice.Shuffle(len(correct), func(i, j int) { correct[i], correct[j] = correct[j], correct[i] })
+	// Nobody fails for good before all are in the epoch, since a ceremony needs every member.
+	err := w.until(func() error {
+		proposer = correct[0].process.Load().live()
+		return unless(proposer != nil && !slices.ContainsFunc(correct, func(m *member) bool { return m.joining.Load() }), "the members have not all opened")
+	})
+	if err != nil {
+		return err
+	}
+	killed, correct := correct[len(correct)-c.Kill:], correct[:len(correct)-c.Kill]
+	stayers, removed := slices.Clone(correct[c.Remove:]), correct[:c.Remove]
+	renewal := c.Wipe && len(stayers) == len(w.present)
+
+	var next *keys.Group
+	if !renewal {
+		if next, err = w.propose(proposer, c, stayers); err != nil {
+			return err
+		}
+	}
+	for _, m := range removed {
+		m.leaving.Store(true)
+		w.note("removal", m)
+	}
+	for _, m := range killed {
+		w.note("death", m)
+		w.halt(m, ending{power: true})
+		w.ledger.Leave(m.number)
+	}
+	if c.Wipe {
+		if err := w.wipe(correct[len(correct)-1], renewal); err != nil {
+			return err
+		}
+		correct = correct[:len(correct)-1]
+	}
+	if renewal {
+		w.authorized.Add(1)
+	} else if err := w.approve(next, correct); err != nil {
+		return err
+	}
+	w.startFaults(faults)
+	if err := w.awaitEpoch(); err != nil || c.Overlap {
+		return err
+	}
+	return w.settle()
+}
+
+// propose makes the successor, and starts its newcomers. From now on they count as present.
+func (w *world) propose(proposer *node.Node, c change, stayers []*member) (*keys.Group, error) {
+	var add []keys.Member
+	var newcomers []*member
+	for range c.Add {
+		m, line, err := w.addMember()
+		if err != nil {
+			return nil, err
+		}
+		add, newcomers = append(add, line), append(newcomers, m)
+	}
+	var remove []string
+	for _, m := range w.present {
+		if !slices.Contains(stayers, m) {
+			remove = append(remove, m.String())
+		}
+		if m.lies.Load() {
+			w.note("removal of a liar", m)
+		}
+	}
+	next, err := proposer.Successor(add, remove...)
+	if err != nil {
+		return nil, err
+	}
+	file := filepath.Join(w.dir, next.Fingerprint()+".toml")
+	if err := os.WriteFile(file, next.Marshal(), 0o600); err != nil {
+		return nil, err
+	}
+	for i, m := range newcomers {
+		if i == 0 && c.LiarJoins {
+			w.distrust(m)
+		}
+		m.options = append(m.options, node.WithJoin(file))
+		w.note("newcomer", m)
+		w.expectCopying(m)
+		w.launch(m)
+	}
+	w.present = append(stayers, newcomers...)
+	return next, nil
+}
+
+// approve asks no more members than the change needs. Sometimes the last of them is late, and the
+// epoch must go on until then.
+func (w *world) approve(next *keys.Group, willing []*member) error {
+	w.dice.Shuffle(len(willing), func(i, j int) { willing[i], willing[j] = willing[j], willing[i] })
+	approvers := willing[:next.Predecessor().Threshold()]
+	w.note("approval", approvers...)
+	for i, m := range approvers {
+		if i == len(approvers)-1 {
+			if err := w.pass(oneOf(w.dice, 0, 0, 2*time.Second)); err != nil {
+				return err
+			}
+			w.authorized.Add(1)
+		}
+		m.toApprove.Store(next)
+		m.asked.Raise()
+	}
+	return nil
+}
+
+// wipe has a member rejoin. Its data is either gone, or set aside by Rejoin.
+func (w *world) wipe(m *member, renewal bool) error {
+	w.halt(m, ending{power: true})
+	if renewal {
+		w.note("rejoin by a renewal", m)
+	} else {
+		w.note("rejoin by a proposal", m)
+	}
+	if w.dice.chance(0.5) {
+		if err := os.RemoveAll(filepath.Join(m.dir, home.DataDir)); err != nil {
+			return err
+		}
+	}
+	w.ledger.LoseDisk(m.number)
+	m.unanswered = nil
+	m.toApprove.Store(nil)
+	m.approved.Store(nil)
+	m.wiped.Store(true)
+	w.expectCopying(m)
+	w.launch(m)
+	return nil
+}
+
+// awaitEpoch waits until all members of the next epoch have started it.
+func (w *world) awaitEpoch() error {
+	w.epoch++
+	waiting := slices.Clone(w.present)
+	return w.until(func() error {
+		waiting = slices.DeleteFunc(waiting, func(m *member) bool {
+			if m.lies.Load() && !m.joining.Load() {
+				w.note("a newcomer lies", m)
+				w.halt(m, ending{})
+				w.lie(m)
+				return true
+			}
+			return m.status != nil && m.status.Epoch == w.epoch
+		})
+		return unless(len(waiting) == 0, fmt.Sprintf("%v have not started epoch %d", waiting, w.epoch))
+	})
+}
+
+// settle waits until the changes so far have left nothing to be done, and sends the leavers off.
+func (w *world) settle() error {
+	err := w.untilEach(func(m *member, s *node.Status) string {
+		switch {
+		case m.leaving.Load() && !s.Released:
+			return "is not released"
+		case m.leaving.Load() && s.HistoryComplete && w.ledger.Next(m.number) <= s.Delivered:
+			return "has not shown all that it delivered"
+		case !m.leaving.Load() && !s.HistoryComplete:
+			return "has not copied the history"
+		}
+		return m.leftoverKeys(s)
+	})
+	if err != nil {
+		return err
+	}
+	for _, m := range slices.Clone(w.running) {
+		if s := m.status; m.leaving.Load() {
+			w.note("release", m)
+			w.halt(m, ending{})
+			w.ledger.Leave(m.number)
+			w.ledger.LastSeq(m.number, s.Published-s.Pending)
+		}
+	}
+	return nil
+}

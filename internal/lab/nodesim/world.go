@@ -1,0 +1,280 @@
+package nodesim
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/audit"
+	"github.com/bcrb-net/bcrb/internal/lab/simnet"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+const (
+	pollInterval = 200 * time.Millisecond
+	// stuckAfter is the virtual time that the group gets for any one step. The faults of a stage are
+	// over within half of it.
+	stuckAfter = 6 * time.Minute
+
+	// migratedHomes were written by the first release. migratedSeqs has what each had published.
+	migratedHomes = "../../../node/testdata/homes/v1"
+)
+
+var migratedSeqs = []uint64{4, 2}
+
+// A world is one run. Its main goroutine goes through the plan, and watches the nodes as it waits.
+type world struct {
+	t       *testing.T
+	seed    uint64
+	plan    plan
+	dir     string
+	began   time.Time
+	network simnet.Network
+	ledger  *audit.Ledger
+
+	ctx        context.Context // ends the liars and the consumers
+	background sync.WaitGroup  // of those
+	quiet      atomic.Bool     // nobody publishes any more
+	quieted    chan struct{}
+	calls      atomic.Int64
+	volume     atomic.Int64
+	authorized atomic.Uint64 // the last epoch that n-f members may have backed
+
+	// Only the main goroutine uses these.
+	dice        dice
+	epoch       uint64
+	present     []*member // of that epoch, with the liars
+	running     []*member // all with a supervisor, which includes newcomers and leavers
+	faults      atomic.Int64
+	frontRunner bool
+
+	mu      sync.Mutex
+	members []*member // all that there ever were, by number
+	copies  []*copying
+	result  Result
+}
+
+func numberOf(name string) int {
+	number, _ := strconv.Atoi(strings.TrimPrefix(name, "node"))
+	return number - 1
+}
+
+func (w *world) homeOf(number int) string { return filepath.Join(w.dir, fmt.Sprint("node", number+1)) }
+
+func (w *world) everyone() []*member {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return slices.Clone(w.members)
+}
+
+// note counts an event, and traces it if it names members.
+func (w *world) note(event string, members ...*member) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.result.Events[event]++
+	if len(members) > 0 {
+		w.result.Trace = append(w.result.Trace, fmt.Sprintf("%9.3fs %s: %v", time.Since(w.began).Seconds(), event, members))
+	}
+}
+
+// failf records the first broken promise. The main goroutine gives up at its next look.
+func (w *world) failf(format string, args ...any) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.result.Err == nil {
+		w.result.Err = fmt.Errorf("at %v: %s", time.Since(w.began), fmt.Sprintf(format, args...))
+	}
+}
+
+func (w *world) err() error {
+	if err := w.ledger.Err(); err != nil {
+		w.failf("%v", err)
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.result.Err
+}
+
+func (w *world) run() error {
+	if err := w.found(); err != nil {
+		return err
+	}
+	for range w.plan.Consumers {
+		d := w.dice.fork()
+		w.background.Go(func() { w.consume(w.ctx, d) })
+	}
+	for _, s := range w.plan.Stages {
+		if err := w.runStage(s); err != nil {
+			return err
+		}
+	}
+	return w.heal()
+}
+
+// until watches the nodes until pending has nothing more to report.
+func (w *world) until(pending func() error) error {
+	for deadline := time.Now().Add(stuckAfter); ; time.Sleep(pollInterval) {
+		w.watch()
+		if err := w.err(); err != nil {
+			return err
+		}
+		if err := pending(); err == nil {
+			return nil
+		} else if time.Now().After(deadline) {
+			return fmt.Errorf("stuck: %w", err)
+		}
+	}
+}
+
+// untilEach waits until pending has nothing to report of any running node, all being open.
+func (w *world) untilEach(pending func(*member, *node.Status) string) error {
+	return w.until(func() error {
+		for _, m := range w.running {
+			if m.status == nil {
+				return fmt.Errorf("%v has not opened", m)
+			} else if problem := pending(m, m.status); problem != "" {
+				return fmt.Errorf("%v %s", m, problem)
+			}
+		}
+		return nil
+	})
+}
+
+func (w *world) pass(span time.Duration) error {
+	end := time.Now().Add(span)
+	return w.until(func() error { return unless(!time.Now().Before(end), "time stands still") })
+}
+
+func unless(holds bool, problem string) error {
+	if holds {
+		return nil
+	}
+	return errors.New(problem)
+}
+
+// found makes the first epoch's homes, and starts them.
+func (w *world) found() (err error) {
+	switch w.plan.Founding {
+	case dealt:
+		_, err = home.Testnet(w.dir, w.plan.Size, 0)
+	case migrated:
+		err = os.CopyFS(w.dir, os.DirFS(migratedHomes))
+	}
+	if err != nil {
+		return err
+	}
+	var listed []keys.Member
+	var peers []multiaddr.Multiaddr
+	for range w.plan.Size {
+		m, line, err := w.addMember()
+		if err != nil {
+			return err
+		}
+		w.present, listed = append(w.present, m), append(listed, line)
+		peers = append(peers, m.addr.Encapsulate(multiaddr.StringCast("/p2p/"+m.id.ID().String())))
+	}
+	option := node.WithPeers(peers...)
+	if w.plan.Founding == ceremony {
+		file := filepath.Join(w.dir, "first.toml")
+		if _, err := node.CreateGroup(file, "simulated", listed...); err != nil {
+			return err
+		}
+		option = node.WithJoin(file)
+	}
+	for i, m := range w.present {
+		m.options = append(m.options, option)
+		if w.plan.Founding == migrated {
+			w.ledger.Inherit(i, migratedSeqs[i])
+		}
+		if i < w.plan.Liars {
+			w.distrust(m)
+			w.lie(m)
+		} else {
+			w.launch(m)
+		}
+	}
+	return nil
+}
+
+// addMember gives the next home a machine and settings. It makes the home if there is none.
+func (w *world) addMember() (m *member, line keys.Member, err error) {
+	d, p := w.dice.fork(), w.plan
+	m = &member{world: w, number: w.ledger.Join(), machine: w.network.Add(), dice: d, asked: task.NewSignal(), appHost: d.chance(p.AppHosts)}
+	m.dir, m.addr = w.homeOf(m.number), m.machine.TCP()
+	if p.Transport == QUIC {
+		m.addr = m.machine.QUIC()
+	}
+	if _, err := os.Stat(m.dir); err != nil {
+		if line, err = node.Init(m.dir, filepath.Base(m.dir), m.addr); err != nil {
+			return nil, line, err
+		}
+	}
+	if m.id, err = home.ReadIdentity(m.dir); err != nil {
+		return nil, line, err
+	}
+	if d.chance(p.Retains) {
+		m.retain = oneOf[int64](d, 1, 1, 2) * node.MinRetain
+	}
+	m.options = []node.Option{node.WithRetain(m.retain)}
+	if d.chance(p.RateLimits) {
+		m.options = append(m.options, node.WithMemberRate(int64(between(d, p.Load.Volume/16, p.Load.Volume))))
+	}
+	if m.appHost {
+		w.note("application's host")
+	}
+	for _, other := range w.everyone() {
+		w.link(m, other)
+		w.link(other, m)
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.members = append(w.members, m)
+	return m, line, nil
+}
+
+// link gives the way between two members its usual settings, which are the same each time.
+func (w *world) link(from, to *member) {
+	d, link := newDice(w.seed, uint64(from.number+1)<<32|uint64(to.number)), w.plan.Link
+	link.Delay, link.Bandwidth = between(d, link.Delay/2, 2*link.Delay), between(d, link.Bandwidth/2, 2*link.Bandwidth)
+	w.network.SetLink(from.machine, to.machine, link)
+}
+
+func (w *world) distrust(m *member) {
+	m.lies.Store(true)
+	w.ledger.Faulty(m.number)
+}
+
+func (w *world) launch(m *member) {
+	m.joining.Store(true)
+	m.start()
+	w.running = append(w.running, m)
+}
+
+func (w *world) halt(m *member, e ending) {
+	m.stop(e)
+	w.running = slices.DeleteFunc(w.running, func(other *member) bool { return other == m })
+}
+
+// describe returns the last status of every node.
+func (w *world) describe() (lines []string) {
+	for _, m := range w.running {
+		status, _ := json.Marshal(m.status) // a status always encodes
+		lines = append(lines, fmt.Sprintf("%v: %s", m, status))
+	}
+	return lines
+}
