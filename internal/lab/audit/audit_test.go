@@ -62,6 +62,43 @@ func TestCheck(t *testing.T) {
 			s.Holds(1, 2, 2)
 			s.show(1, b)
 		}},
+		{"a faulty member's own bytes, alike everywhere", "", func(s script) {
+			s.Faulty(1)
+			s.show(0, Message{Sender: 1, Seq: 1, Data: []byte("a")}, Message{Sender: 1, Seq: 2, Data: []byte("a")})
+		}},
+		{"a faulty member's two messages under one seq", "reused", func(s script) {
+			s.Faulty(s.Join())
+			s.show(0, Message{Sender: 2, Seq: 1, Data: []byte("a")})
+			s.show(1, Message{Sender: 2, Seq: 1, Data: []byte("b")})
+		}},
+		{"an answer before what it answers", "effect before cause", func(s script) {
+			s.Faulty(s.Join())
+			bid := s.publish(0, 1)
+			s.showAll(Message{Sender: 2, Seq: 1, Data: s.Answer(2, bid.Data)}, bid)
+		}},
+		{"readable and never delivered", "lost", func(s script) {
+			_, bid := s.try(0, 1)
+			s.Answer(1, bid.Data)
+		}},
+		{"another topic", "forged", func(s script) {
+			m := s.publish(0, 1)
+			m.Topic = "other"
+			s.showAll(m)
+		}},
+		{"a repeat with another seq", "sent twice", func(s script) {
+			a, _ := s.try(0, 1)
+			a.Accepted(1)
+			a.Accepted(2)
+		}},
+		{"a consumer passes over a cause", "gap", func(s script) {
+			s.showAll(s.publish(0, 1))
+			effect := s.publish(1, 1)
+			s.showAll(effect)
+			s.Consumer(map[int]uint64{}, func(string) bool { return true }).Read(effect)
+		}},
+		{"a consumer reads before its cursor", "unwanted", func(s script) {
+			s.Consumer(map[int]uint64{0: 1}, func(string) bool { return true }).Read(s.publish(0, 1))
+		}},
 		{"accepted and never delivered", "lost", func(s script) { s.publish(0, 1) }},
 		{"delivered by one only", "lost", func(s script) {
 			_, m := s.try(0, 1)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -33,7 +34,11 @@ type member struct {
 	appHost bool
 	retain  int64
 	options []node.Option
-	dice    dice // the supervisor's
+
+	// The supervisor owns these while it runs.
+	dice      dice
+	backup    string // a copy of the home from when the node was first down
+	groupFile string // for Rejoin
 
 	process atomic.Pointer[process] // the latest, which may have ended
 	fuse    atomic.Pointer[fuse]
@@ -47,6 +52,7 @@ type member struct {
 	unanswered          *call // has a key, and is repeated after a restart; only the publisher uses it
 
 	// Only the world's main goroutine uses these.
+	dead   bool
 	stop   func(ending) // ends the supervision, and waits
 	status *node.Status // the latest, or nil if the node is not open
 }
@@ -121,6 +127,7 @@ func (m *member) start() {
 			disk := p.shutDown(e, silence)
 			select {
 			case <-time.After(e.downtime + time.Millisecond):
+				m.backUp()
 				p, silence = m.boot(disk)
 			case <-last:
 				if disk != nil {
@@ -130,6 +137,15 @@ func (m *member) start() {
 			}
 		}
 	}()
+}
+
+func (m *member) backUp() {
+	if m.backup == "" && !m.joining.Load() {
+		m.backup = m.dir + ".backup"
+		if err := os.CopyFS(m.backup, os.DirFS(m.dir)); err != nil {
+			m.world.failf("backing up %v: %v", m, err)
+		}
+	}
 }
 
 // boot starts a process. The disk is nil if the machine has been without power.
@@ -187,9 +203,7 @@ func (p *process) close() {
 	if p.host != nil {
 		err = errors.Join(err, p.host.Close())
 	}
-	if errors.Is(err, syscall.ENOSPC) {
-		p.world.note(stoppedByFullDisk, p.member)
-	} else if err != nil {
+	if err != nil && !errors.Is(err, syscall.ENOSPC) {
 		p.world.failf("closing %v: %v", p.member, err)
 	}
 }
@@ -262,7 +276,7 @@ func (p *process) operate(d dice) error {
 
 func (p *process) open() (_ *node.Node, err error) {
 	if p.wiped.Load() {
-		if _, err := node.Rejoin(p.dir, ""); err != nil || p.ctx.Err() != nil {
+		if _, err := node.Rejoin(p.dir, p.groupFile); err != nil || p.ctx.Err() != nil {
 			return nil, errors.Join(err, p.ctx.Err())
 		}
 		p.wiped.Store(false)

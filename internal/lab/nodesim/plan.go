@@ -60,12 +60,13 @@ type stage struct {
 	Faults []fault
 }
 
-// A change also removes all liars, since they take no part in a ceremony.
+// A change also removes all liars and dead members, since they take no part in a ceremony.
 type change struct {
 	Add, Remove int
 	Kill        int  // members that die for good just before, and are removed too
 	Wipe        bool // a member loses its data just before, and rejoins
 	LiarJoins   bool // one of those added lies from the moment that its epoch starts
+	Casualty    bool // one of those who stay dies for good as the epoch closes
 	Overlap     bool // the next stage does not wait for the copying and the release
 }
 
@@ -145,10 +146,10 @@ func (p *plan) drawStages(d dice) {
 		}
 	}
 	changing := d.chance(0.65) || p.Founding == migrated
-	g := drawnGroup{size: p.Size, liars: p.Liars, spare: maxMembers}
-	for count := 1 + d.IntN(3); len(p.Stages) < count || g.liarJoined; {
+	g := drawnGroup{size: p.Size, faulty: p.Liars, spare: maxMembers}
+	for count := 1 + d.IntN(3); len(p.Stages) < count || g.mustChange; {
 		s := stage{Lead: between(d, 200*time.Millisecond, 4*time.Second)}
-		if g.liarJoined || changing && d.chance(0.85) {
+		if g.mustChange || changing && d.chance(0.85) {
 			s.Change = g.drawChange(d)
 		}
 		for range d.IntN(4) * min(len(kinds), 1) {
@@ -160,22 +161,22 @@ func (p *plan) drawStages(d dice) {
 
 // A drawnGroup follows the changes of a plan, to keep the faulty members of every epoch within f.
 type drawnGroup struct {
-	size, liars int
-	spare       int // how many more may fail without going over f in an ended epoch that is still kept
-	wiped       bool
-	liarJoined  bool // the last epoch is kept until that liar is removed
+	size, faulty int
+	spare        int // how many more may fail without going over f in an ended epoch that is still kept
+	wiped        bool
+	mustChange   bool // the last epoch is kept until a faulty member is removed
 }
 
 func (g *drawnGroup) drawChange(d dice) *change {
 	c := &change{Overlap: d.chance(0.3)}
-	spare := min(g.spare, tolerated(g.size)-g.liars)
+	spare := min(g.spare, tolerated(g.size)-g.faulty)
 	if spare > 0 && d.chance(0.25) {
 		c.Kill = 1 + d.IntN(spare)
 		spare -= c.Kill
 	}
 	// A member that is wiped comes back by a renewal, unless faulty members make that impossible.
 	// The members would put off a second renewal for ten minutes.
-	faulty := g.liars + c.Kill
+	faulty := g.faulty + c.Kill
 	if spare > 0 && (faulty > 0 || !g.wiped) && d.chance(0.4) {
 		c.Wipe, g.wiped = true, true
 		spare--
@@ -188,10 +189,16 @@ func (g *drawnGroup) drawChange(d dice) *change {
 		}
 	}
 	size += c.Add - c.Remove
-	c.LiarJoins = c.Add > 0 && tolerated(size) > 0 && !g.liarJoined && d.chance(0.2)
-	g.size, g.liars, g.spare, g.liarJoined = size, 0, maxMembers, c.LiarJoins
-	if c.LiarJoins {
-		g.liars, c.Overlap = 1, true
+	if tolerated(size) > 0 && !g.mustChange {
+		c.LiarJoins = c.Add > 0 && d.chance(0.2)
+		c.Casualty = !c.LiarJoins && spare > 0 && size > c.Add+1 && d.chance(0.15)
+	}
+	if c.Casualty {
+		spare--
+	}
+	g.size, g.faulty, g.spare, g.mustChange = size, 0, maxMembers, c.LiarJoins || c.Casualty
+	if g.mustChange {
+		g.faulty, c.Overlap = 1, true
 	}
 	if c.Overlap {
 		g.spare = spare

@@ -1,6 +1,7 @@
 package nodesim
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -41,9 +42,9 @@ func (w *world) awaitFaults() error {
 // change takes the group to its next epoch, while the faults strike.
 func (w *world) change(c change, faults []fault) error {
 	var proposer *node.Node
-	correct := slices.DeleteFunc(slices.Clone(w.present), func(m *member) bool { return m.lies.Load() })
+	correct := slices.DeleteFunc(slices.Clone(w.present), func(m *member) bool { return m.lies.Load() || m.dead })
 	w.dice.Shuffle(len(correct), func(i, j int) { correct[i], correct[j] = correct[j], correct[i] })
-	// Nobody fails for good before all are in the epoch, since a ceremony needs every member.
+	// Nobody fails for good before all have opened, since the first ceremony needs every member.
 	err := w.until(func() error {
 		proposer = correct[0].process.Load().live()
 		return unless(proposer != nil && !slices.ContainsFunc(correct, func(m *member) bool { return m.joining.Load() }), "the members have not all opened")
@@ -66,12 +67,10 @@ func (w *world) change(c change, faults []fault) error {
 		w.note("removal", m)
 	}
 	for _, m := range killed {
-		w.note("death", m)
-		w.halt(m, ending{power: true})
-		w.ledger.Leave(m.number)
+		w.kill(m, "death")
 	}
 	if c.Wipe {
-		if err := w.wipe(correct[len(correct)-1], renewal); err != nil {
+		if err := w.wipe(correct[len(correct)-1], proposer.Group(), renewal); err != nil {
 			return err
 		}
 		correct = correct[:len(correct)-1]
@@ -82,6 +81,11 @@ func (w *world) change(c change, faults []fault) error {
 		return err
 	}
 	w.startFaults(faults)
+	if c.Casualty {
+		if err := w.killWhileClosing(stayers[0]); err != nil {
+			return err
+		}
+	}
 	if err := w.awaitEpoch(); err != nil || c.Overlap {
 		return err
 	}
@@ -148,18 +152,45 @@ func (w *world) approve(next *keys.Group, willing []*member) error {
 	return nil
 }
 
-// wipe has a member rejoin. Its data is either gone, or set aside by Rejoin.
-func (w *world) wipe(m *member, renewal bool) error {
+func (w *world) kill(m *member, event string) {
+	w.note(event, m)
+	w.halt(m, ending{power: true})
+	w.ledger.Leave(m.number)
+	m.dead = true
+}
+
+// killWhileClosing waits until another member has the mandate, so that the change must go through.
+func (w *world) killWhileClosing(m *member) error {
+	err := w.until(func() error {
+		return unless(slices.ContainsFunc(w.running, func(other *member) bool {
+			s := other.status
+			return other != m && s != nil && (s.Closing && s.Epoch == w.epoch || s.Epoch > w.epoch)
+		}), "no member has a mandate")
+	})
+	if err == nil {
+		w.kill(m, "death during a change")
+	}
+	return err
+}
+
+// wipe has a member rejoin. Its data is gone, or put back from a backup, or left for Rejoin to set aside.
+func (w *world) wipe(m *member, present *keys.Group, renewal bool) (err error) {
 	w.halt(m, ending{power: true})
 	if renewal {
 		w.note("rejoin by a renewal", m)
 	} else {
 		w.note("rejoin by a proposal", m)
 	}
-	if w.dice.chance(0.5) {
-		if err := os.RemoveAll(filepath.Join(m.dir, home.DataDir)); err != nil {
-			return err
-		}
+	switch m.groupFile = ""; {
+	case m.backup != "" && w.dice.chance(0.7):
+		w.note("rejoin from a backup", m)
+		m.groupFile = m.dir + ".toml"
+		err = errors.Join(os.RemoveAll(m.dir), os.CopyFS(m.dir, os.DirFS(m.backup)), os.WriteFile(m.groupFile, present.Marshal(), 0o600))
+	case w.dice.chance(0.5):
+		err = os.RemoveAll(filepath.Join(m.dir, home.DataDir))
+	}
+	if err != nil {
+		return err
 	}
 	w.ledger.LoseDisk(m.number)
 	m.unanswered = nil
@@ -183,7 +214,7 @@ func (w *world) awaitEpoch() error {
 				w.lie(m)
 				return true
 			}
-			return m.status != nil && m.status.Epoch == w.epoch
+			return m.dead || m.status != nil && m.status.Epoch == w.epoch
 		})
 		return unless(len(waiting) == 0, fmt.Sprintf("%v have not started epoch %d", waiting, w.epoch))
 	})
