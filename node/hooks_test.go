@@ -1,6 +1,9 @@
 package node
 
-import "github.com/cockroachdb/pebble/v2/vfs"
+import (
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/libp2p/go-libp2p/core/host"
+)
 
 // What the tests outside the package need from inside it.
 
@@ -20,3 +23,6 @@ func (n *Node) LogKept() uint64 {
 
 // Waiting returns how many messages are not sealed yet.
 func (n *Node) Waiting() int { return n.outbox.Len() }
+
+// OwnHost returns the host that the node runs on.
+func (n *Node) OwnHost() host.Host { return n.keeper.State().Network.Host() }

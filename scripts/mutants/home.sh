@@ -74,7 +74,7 @@ mutant_ended-keys-kept-too-late() {
 	power_cuts 'the keys of an ended epoch are lost'
 }
 
-power_cuts() { caught_by ./node TestPowerCutsDuringChanges "$1" -homecuts 300; }
+power_cuts() { caught_by ./internal/lab/nodesim TestPowerCutAtEverySyncOfAChange "$1"; }
 
 # The closing's rules that no schedule is likely to show.
 

@@ -16,6 +16,7 @@ const (
 	powerCut     faultKind = "power cut"
 	cutInStore   faultKind = "power cut at a sync of the store"
 	cutInHome    faultKind = "power cut at a sync of another file"
+	cutInCopying faultKind = "power cut at a sync of the copying"
 	restart      faultKind = "restart"
 	fullDisk     faultKind = "full disk"
 	freeze       faultKind = "freeze"
@@ -23,7 +24,7 @@ const (
 	degradeLinks faultKind = "slow and lossy links"
 )
 
-var faultKinds = []faultKind{powerCut, cutInStore, cutInHome, restart, fullDisk, freeze, partition, degradeLinks}
+var faultKinds = []faultKind{powerCut, cutInStore, cutInHome, cutInCopying, restart, fullDisk, freeze, partition, degradeLinks}
 
 // A fault passes by itself. It may hit any number of members, since none of them forgets anything
 // that it has synced.
@@ -42,10 +43,12 @@ func drawFault(d dice, kind faultKind, inChange bool) fault {
 	switch {
 	case kind == cutInHome && inChange: // a change has about this many, and hardly anything else has any
 		f.After, f.Syncs = 0, 1+d.IntN(100)
+	case kind == cutInCopying:
+		f.After, f.Syncs = 0, 1+d.IntN(10)
 	case kind == partition:
 		f.Share = oneOf(d, 0, 0.4)
 	}
-	if d.chance(0.04) { // longer than the timeouts of a busy connection, and than a leaver's grace
+	if d.chance(0.025) { // longer than the timeouts of a busy connection, and than a leaver's grace
 		f.Lasts = between(d, 40*time.Second, 80*time.Second)
 	}
 	return f
@@ -56,7 +59,7 @@ func (w *world) inflict(f fault, d dice, members []*member) {
 	time.Sleep(f.After)
 	first := oneOf(d, members...)
 	// A member that is joining is in the most delicate state, so it is chosen more often.
-	if i := slices.IndexFunc(members, func(m *member) bool { return m.joining.Load() }); i >= 0 && d.chance(0.4) {
+	if i := slices.IndexFunc(members, w.isCopying); i >= 0 && (d.chance(0.4) || f.Kind == cutInCopying) {
 		first = members[i]
 	}
 	hit, spared := []*member{first}, []*member{}
@@ -67,10 +70,8 @@ func (w *world) inflict(f fault, d dice, members []*member) {
 			spared = append(spared, m)
 		}
 	}
-	if f.Kind == cutInStore || f.Kind == cutInHome {
-		armed := &fuse{fault: f, hit: hit}
-		armed.left.Store(int64(f.Syncs))
-		first.fuse.Store(armed)
+	if f.Kind == cutInStore || f.Kind == cutInHome || f.Kind == cutInCopying {
+		arm(f, hit...)
 		return
 	}
 	w.note(string(f.Kind), hit...)
@@ -122,6 +123,18 @@ type fuse struct {
 	left atomic.Int64
 }
 
+// arm counts the syncs of the first of the members.
+func arm(f fault, hit ...*member) {
+	armed := &fuse{fault: f, hit: hit}
+	armed.left.Store(int64(f.Syncs))
+	hit[0].fuse.Store(armed)
+}
+
+// armForStart has the member lose power as it next starts, or soon after.
+func (m *member) armForStart() {
+	arm(fault{Kind: oneOf(m.dice, cutInStore, cutInStore, cutInHome), Syncs: 1 + m.dice.IntN(30)}, m)
+}
+
 // step is called as each of the member's syncs begins, and as it ends.
 func (m *member) step(path string) {
 	p, inStore := m.process.Load(), strings.HasPrefix(path, home.DataDir)
@@ -129,7 +142,10 @@ func (m *member) step(path string) {
 		p.changing.Raise()
 	}
 	f := m.fuse.Load()
-	if f == nil || inStore != (f.Kind == cutInStore) || f.left.Add(-1) != 0 {
+	if f == nil || m.world.quiet.Load() || inStore == (f.Kind == cutInHome) || f.Kind == cutInCopying && p.live() == nil {
+		return
+	}
+	if f.left.Add(-1) != 0 {
 		return
 	}
 	m.world.note(string(f.Kind), f.hit...)

@@ -23,9 +23,6 @@ func (w *world) heal() error {
 }
 
 func (w *world) quieten() error {
-	for _, m := range w.running {
-		m.fuse.Store(nil)
-	}
 	w.note("healing", w.running...)
 	w.quiet.Store(true)
 	close(w.quieted)

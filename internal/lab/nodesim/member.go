@@ -59,6 +59,12 @@ type member struct {
 
 func (m *member) String() string { return m.id.Name() }
 
+// ask has the operator approve a successor, as soon as the node is open.
+func (m *member) ask(next *keys.Group) {
+	m.toApprove.Store(next)
+	m.asked.Raise()
+}
+
 // A process is one run of a member's node, with the application around it.
 type process struct {
 	*member
@@ -127,7 +133,9 @@ func (m *member) start() {
 			disk := p.shutDown(e, silence)
 			select {
 			case <-time.After(e.downtime + time.Millisecond):
-				m.backUp()
+				if m.backUp(); m.dice.chance(0.2) {
+					m.armForStart()
+				}
 				p, silence = m.boot(disk)
 			case <-last:
 				if disk != nil {
@@ -163,7 +171,7 @@ func (m *member) boot(disk *storetest.Home) (*process, context.CancelFunc) {
 		case ctx.Err() != nil, err == nil:
 		case errors.Is(err, syscall.ENOSPC):
 			m.world.note(stoppedByFullDisk, m)
-			p.end(ending{downtime: 2 * time.Second})
+			p.end(ending{downtime: 5 * time.Second})
 		default:
 			m.world.failf("stopped: %v: %v", m, err)
 		}

@@ -34,9 +34,6 @@ const (
 // Each seed gets a process. A panic then names its seed, libp2p's global state cannot pass from one
 // bubble to the next, and the memory of failed stores is returned.
 func TestSeeds(t *testing.T) {
-	if runtime.GOOS == "windows" {
-		t.Skip("the simulated disk does not work on Windows")
-	}
 	if !slices.Contains([]Transport{"", TCP, QUIC}, Transport(*transport)) {
 		t.Fatalf("-transport is %q; use tcp or quic", *transport)
 	}
@@ -86,6 +83,24 @@ func TestSeeds(t *testing.T) {
 	}
 }
 
+// The order of a change's writes matters at single syncs, which drawn cuts seldom hit.
+func TestPowerCutAtEverySyncOfAChange(t *testing.T) {
+	if *seed != 0 {
+		t.Skip("-seed asks for that seed only")
+	}
+	for _, kind := range []faultKind{cutInHome, cutInStore} {
+		for syncs, blown := 1, true; blown; syncs++ {
+			result := runPlan(t, uint64(syncs), plan{
+				Transport: TCP, Size: 1, Founding: dealt, Load: load{Pause: 200 * time.Millisecond},
+				Stages: []stage{{Lead: 400 * time.Millisecond, Change: new(change), Faults: []fault{{Kind: kind, Syncs: syncs}}}},
+			})
+			if blown = result.Events[string(kind)] > 0; result.Err != nil || !blown && syncs == 1 {
+				t.Fatalf("%s, number %d: %v\n%s", kind, syncs, result.Err, strings.Join(result.Trace, "\n"))
+			}
+		}
+	}
+}
+
 func expectedEvents() []string {
 	events := []string{
 		string(ceremony), string(migrated), "application's host", "empty message", "message of 4 MiB", "key repeated after a restart",
@@ -128,8 +143,9 @@ func runChild(seed uint64) (events map[string]int, cpu time.Duration, err error)
 	if err != nil {
 		return nil, cpu, fmt.Errorf("%w\n%s", err, out)
 	}
-	_, line, _ := strings.Cut(string(out), eventsPrefix)
-	err = json.NewDecoder(strings.NewReader(line)).Decode(&events)
+	if _, line, ran := strings.Cut(string(out), eventsPrefix); ran { // or else it has skipped
+		err = json.NewDecoder(strings.NewReader(line)).Decode(&events)
+	}
 	return events, cpu, err
 }
 

@@ -47,7 +47,9 @@ type plan struct {
 
 type load struct {
 	Largest int // message
-	Volume  int // bytes of all messages that are not small
+	Volume  int // bytes of the messages that are not small; each change brings a sixth more
+	// FlatOut has one member send all of those, without a pause.
+	FlatOut bool
 	// Pause is the mean time between two calls, over all publishers together.
 	Pause               time.Duration
 	Topics, Keys, Async bool
@@ -116,7 +118,7 @@ func drawPlan(d dice, transport Transport) plan {
 }
 
 func (p *plan) drawLoad(d dice) {
-	p.Load = load{Largest: 48 << 10, Volume: 256 << 10, Topics: d.chance(0.6), Keys: d.chance(0.5), Async: d.chance(0.3)}
+	p.Load = load{Largest: 48 << 10, Volume: 256 << 10, Topics: d.chance(0.6), Keys: d.chance(0.5), Async: d.chance(0.3), FlatOut: d.chance(0.35)}
 	p.Load.Pause = between(d, 25*time.Millisecond, 150*time.Millisecond) * time.Duration(max(p.Size, 3))
 	p.Link = simnet.Link{
 		Delay:     between(d, 200*time.Microsecond, 80*time.Millisecond),
@@ -124,18 +126,18 @@ func (p *plan) drawLoad(d dice) {
 		Loss:      oneOf(d, 0, 0, 0.002, 0.03),
 	}
 	switch roll := d.Float64(); {
-	case roll < 0.15:
-		p.Load.Largest, p.Load.Volume = node.MaxMessageSize, 100<<20/max(p.Size, 3)
+	case roll < 0.12:
+		p.Load.Largest, p.Load.Volume = node.MaxMessageSize, 90<<20/max(p.Size, 3)
 		if p.Transport == QUIC { // which takes several times the CPU for each byte
 			p.Load.Volume /= 3
 		}
-	case roll < 0.55:
-		p.Load.Largest, p.Load.Volume = 256<<10, 3*node.MinRetain
+	case roll < 0.45:
+		p.Load.Largest, p.Load.Volume = 256<<10, 2*node.MinRetain
 	default:
 		return
 	}
 	// The volume must pass in seconds, for idle virtual time has its cost too.
-	p.Link.Bandwidth, p.Link.Loss = max(p.Link.Bandwidth, p.Load.Volume/8), min(p.Link.Loss, 0.002)
+	p.Link.Bandwidth, p.Link.Loss = between(d, p.Load.Volume/8, 32*p.Load.Volume), min(p.Link.Loss, 0.002)
 }
 
 func (p *plan) drawStages(d dice) {
@@ -147,7 +149,7 @@ func (p *plan) drawStages(d dice) {
 	}
 	changing := d.chance(0.65) || p.Founding == migrated
 	g := drawnGroup{size: p.Size, faulty: p.Liars, spare: maxMembers}
-	for count := 1 + d.IntN(3); len(p.Stages) < count || g.mustChange; {
+	for count := 1 + d.IntN(3-p.Size/7); len(p.Stages) < count || g.mustChange; {
 		s := stage{Lead: between(d, 200*time.Millisecond, 4*time.Second)}
 		if g.mustChange || changing && d.chance(0.85) {
 			s.Change = g.drawChange(d)

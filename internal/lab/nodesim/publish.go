@@ -53,6 +53,9 @@ func (p *process) pause(d dice) {
 	if p.world.calls.Load() > plentyOfCalls {
 		mean *= 10
 	}
+	if p.flatOut() {
+		mean = time.Millisecond
+	}
 	timer := time.NewTimer(time.Duration(d.ExpFloat64() * float64(mean)))
 	defer timer.Stop()
 	for {
@@ -69,6 +72,11 @@ func (p *process) pause(d dice) {
 	}
 }
 
+func (p *process) flatOut() bool {
+	w := p.world
+	return w.plan.Load.FlatOut && p.number == w.plan.Liars && w.volume.Load() > 0 // the first correct member
+}
+
 // plentyOfCalls is when the load thins out, so that a long outage costs little.
 const plentyOfCalls = 80
 
@@ -78,9 +86,9 @@ func (p *process) drawCall(n *node.Node, d dice, count int) *call {
 		topic = oneOf(d, topics...)
 	}
 	size := oneOf(d, 0, between(d, 1, smallMessage), between(d, 1, smallMessage))
-	if largest := w.plan.Load.Largest; d.chance(0.6) && w.volume.Load() < int64(w.plan.Load.Volume) {
+	if largest := w.plan.Load.Largest; p.flatOut() || !w.plan.Load.FlatOut && w.volume.Load() > 0 && d.chance(0.6) {
 		count, size = 1, oneOf(d, largest, between(d, largest/16, largest))
-		w.volume.Add(int64(size))
+		w.volume.Add(-int64(size))
 	}
 	w.calls.Add(1)
 	attempt, payloads := w.ledger.AttemptOn(topic, p.number, count, size)

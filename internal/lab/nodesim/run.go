@@ -29,8 +29,15 @@ type Result struct {
 // Run simulates one seed. It draws the transport too, unless one is given. Nothing else may run in
 // the process meanwhile, since it replaces the source of keys and counts all goroutines.
 func Run(t *testing.T, seed uint64, transport Transport) Result {
+	return runPlan(t, seed, drawPlan(newDice(seed, 0), transport))
+}
+
+func runPlan(t *testing.T, seed uint64, p plan) Result {
+	if runtime.GOOS == "windows" {
+		t.Skip("the simulated disk does not work on Windows")
+	}
 	cryptotest.SetGlobalRandom(t, seed)
-	w := &world{t: t, seed: seed, plan: drawPlan(newDice(seed, 0), transport), dice: newDice(seed, 1), dir: t.TempDir(), ledger: audit.New(0)}
+	w := &world{t: t, seed: seed, plan: p, dice: newDice(seed, 1), dir: t.TempDir(), ledger: audit.New(0)}
 	w.network.Seed = seed
 	plan, _ := json.Marshal(w.plan) // a plan always encodes
 	w.result = Result{Events: map[string]int{}, Trace: []string{string(plan)}}
@@ -91,7 +98,7 @@ func (w *world) simulate() error {
 // checkLeaks runs once everything is closed.
 func (w *world) checkLeaks() error {
 	synctest.Wait()
-	buffer := make([]byte, 16<<20)
+	buffer := make([]byte, 4<<20)
 	stacks := strings.Split(string(buffer[:runtime.Stack(buffer, true)]), "\n\n")
 	for _, stack := range stacks[1:] { // the first is this goroutine
 		header, _, _ := strings.Cut(stack, "\n")

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"testing/synctest"
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/home"
@@ -33,6 +34,7 @@ func (w *world) startFaults(faults []fault) {
 			w.inflict(f, d, members)
 		}()
 	}
+	synctest.Wait() // until those that start at once have
 }
 
 func (w *world) awaitFaults() error {
@@ -75,12 +77,18 @@ func (w *world) change(c change, faults []fault) error {
 		}
 		correct = correct[:len(correct)-1]
 	}
-	if renewal {
-		w.authorized.Add(1)
-	} else if err := w.approve(next, correct); err != nil {
-		return err
+	var last *member
+	if !renewal {
+		if last, err = w.approveAllButOne(next, correct); err != nil {
+			return err
+		}
 	}
+	w.authorized.Add(1)
+	w.volume.Store(max(w.volume.Load(), int64(w.plan.Load.Volume/6)))
 	w.startFaults(faults)
+	if !renewal {
+		last.ask(next)
+	}
 	if c.Casualty {
 		if err := w.killWhileClosing(stayers[0]); err != nil {
 			return err
@@ -133,23 +141,16 @@ func (w *world) propose(proposer *node.Node, c change, stayers []*member) (*keys
 	return next, nil
 }
 
-// approve asks no more members than the change needs. Sometimes the last of them is late, and the
-// epoch must go on until then.
-func (w *world) approve(next *keys.Group, willing []*member) error {
+// approveAllButOne picks no more members than the change needs, and returns the one that it has not
+// asked yet. Sometimes it waits, for the epoch must go on without that approval.
+func (w *world) approveAllButOne(next *keys.Group, willing []*member) (last *member, err error) {
 	w.dice.Shuffle(len(willing), func(i, j int) { willing[i], willing[j] = willing[j], willing[i] })
 	approvers := willing[:next.Predecessor().Threshold()]
 	w.note("approval", approvers...)
-	for i, m := range approvers {
-		if i == len(approvers)-1 {
-			if err := w.pass(oneOf(w.dice, 0, 0, 2*time.Second)); err != nil {
-				return err
-			}
-			w.authorized.Add(1)
-		}
-		m.toApprove.Store(next)
-		m.asked.Raise()
+	for _, m := range approvers[1:] {
+		m.ask(next)
 	}
-	return nil
+	return approvers[0], w.pass(oneOf(w.dice, 0, 0, 2*time.Second))
 }
 
 func (w *world) kill(m *member, event string) {
@@ -196,7 +197,9 @@ func (w *world) wipe(m *member, present *keys.Group, renewal bool) (err error) {
 	m.unanswered = nil
 	m.toApprove.Store(nil)
 	m.approved.Store(nil)
-	m.wiped.Store(true)
+	if m.wiped.Store(true); w.dice.chance(0.3) {
+		m.armForStart()
+	}
 	w.expectCopying(m)
 	w.launch(m)
 	return nil

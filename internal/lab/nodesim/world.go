@@ -52,7 +52,7 @@ type world struct {
 	quiet      atomic.Bool     // nobody publishes any more
 	quieted    chan struct{}
 	calls      atomic.Int64
-	volume     atomic.Int64
+	volume     atomic.Int64  // what is left of the load's
 	authorized atomic.Uint64 // the last epoch that n-f members may have backed
 
 	// Only the main goroutine uses these.
@@ -111,6 +111,7 @@ func (w *world) err() error {
 }
 
 func (w *world) run() error {
+	w.volume.Store(int64(w.plan.Load.Volume))
 	if err := w.found(); err != nil {
 		return err
 	}
@@ -201,6 +202,9 @@ func (w *world) found() (err error) {
 		if w.plan.Founding == migrated {
 			w.ledger.Inherit(i, migratedSeqs[i])
 		}
+		if w.plan.Founding != dealt && w.dice.chance(0.5) {
+			m.armForStart()
+		}
 		if i < w.plan.Liars {
 			w.distrust(m)
 			w.lie(m)
@@ -228,7 +232,7 @@ func (w *world) addMember() (m *member, line keys.Member, err error) {
 		return nil, line, err
 	}
 	if d.chance(p.Retains) {
-		m.retain = oneOf[int64](d, 1, 1, 2) * node.MinRetain
+		m.retain = oneOf[int64](d, 1, 1, 1, 3) * node.MinRetain
 	}
 	m.options = []node.Option{node.WithRetain(m.retain)}
 	if d.chance(p.RateLimits) {

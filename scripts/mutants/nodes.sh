@@ -1,0 +1,18 @@
+# shellcheck shell=bash
+# Faults that a release once had, and that drawn seeds of the whole-node simulation must find.
+# Each names a few of the first 2,000 seeds that do. After a change to what a seed draws, run
+# those 2,000 with the fault planted, and name some that fail.
+
+drawn_seeds() { caught_by ./internal/lab/nodesim TestSeeds "$2" -seeds "$1" -failures 1; }
+
+mutant_yamux-hangs-for-good() {
+	edit bootstrap/host.go 'uint32(min(window, maxFixedWindow))' 'minStreamWindow'
+	edit bootstrap/host.go 'MaxStreamWindowSize = muxer.InitialStreamWindowSize' 'MaxStreamWindowSize = uint32(window)'
+	edit internal/base/stall/stall.go 't.timer.Reset(t.patience / 2)' ''
+	drawn_seeds 175,536,1322 'stuck: node[0-9]+ [a-z ]+'
+}
+
+mutant_pruned-under-a-rejoining-member() {
+	edit internal/store/tidy.go 'len(kept) == 0 || kept[len(kept)-1] < b.Epoch' 'len(kept) == 0 || e.store.Epoch(b.Epoch) == nil'
+	drawn_seeds 338,338,338 'pruned too soon'
+}
