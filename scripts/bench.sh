@@ -30,7 +30,7 @@ build_release() {
 	lend bench "$root"/bench/*.go
 	lend internal/base/task "$root"/internal/base/task/*.go
 	lend internal/lab/delay "$root"/internal/lab/delay/*.go
-	lend internal/lab/rig "$root"/internal/lab/rig/{parent,proc}_linux.go
+	lend internal/lab/rig "$root"/internal/lab/rig/proc_linux.go
 	lend internal/lab/adversary "$tree"/internal/adversary/*.go "$root"/internal/lab/adversary/bully.go
 	lend internal/format/wire "$tree"/internal/wire/*.go
 	go -C "$tree/bench" build -buildvcs=false -tags release -o "$bin/release" .

@@ -2,16 +2,11 @@
 # Tests the chat in a real terminal: two people talk in tmux through two members
 # of "demo --keep", using the very commands that the demo prints.
 set -euo pipefail
-
-if ! command -v tmux >/dev/null; then
-	if [ "$(id -u)" != 0 ] || ! command -v apt-get >/dev/null; then
-		echo "chat-test: install tmux first" >&2
-		exit 1
-	fi
-	apt-get update -qq && apt-get install -y -qq tmux >/dev/null
-fi
-
 cd "$(dirname "$0")/.."
+# shellcheck source=scripts/debian.sh
+source scripts/debian.sh
+
+need_packages tmux
 work=$(mktemp -d)
 bcrb=$work/bcrb-node
 demo='' solo=''

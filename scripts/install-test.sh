@@ -5,18 +5,11 @@ set -euo pipefail
 
 root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
-nodes=()
-stop_nodes() {
-	[ ${#nodes[@]} -gt 0 ] || return 0
-	kill "${nodes[@]}" || true
-	wait "${nodes[@]}" || true
-	nodes=()
-}
-trap 'stop_nodes; rm -rf "$work"' EXIT
+trap 'rm -rf "$work"' EXIT
 
-# check runs the demo, then sends a file between two processes of a group of four.
+# check runs the demo, and then takes a group of four from init to a delivered message.
 check() {
-	local bcrb=$1 net=$work/$2-net home version
+	local bcrb=$1 version
 	version=$("$bcrb" version)
 	echo "$2: $version"
 	[[ $version == "bcrb-node v"* ]] || {
@@ -24,16 +17,7 @@ check() {
 		return 1
 	}
 	"$bcrb" demo >/dev/null
-	"$bcrb" testnet --dir "$net" --base-port $((20000 + RANDOM % 10000)) >/dev/null
-	for home in "$net"/node?; do
-		"$bcrb" run --home "$home" >/dev/null &
-		nodes+=($!)
-	done
-	"$bcrb" status --home "$net/node1" --wait 60s >/dev/null
-	"$bcrb" status --home "$net/node4" --wait 60s >/dev/null
-	"$bcrb" publish --home "$net/node1" --lines --file "$work/text" --wait --timeout 60s >/dev/null
-	timeout 60 "$bcrb" tail --home "$net/node4" --raw --count "$(wc -l <"$work/text")" | cmp - "$work/text"
-	stop_nodes
+	"$root/scripts/rig.sh" -binary "$bcrb" ceremony
 }
 
 # check_licences goes by the modules that the binary itself says it contains.
@@ -55,7 +39,6 @@ check_licences() {
 git clone -q "$root" "$work/repo"
 module=$(go list -C "$work/repo" -m)
 go mod download -C "$work/repo"
-cp "$root/LICENSE" "$work/text"
 cd "$work"
 
 repo/scripts/release.sh -o dist "$(go env GOHOSTOS)/$(go env GOHOSTARCH)" >/dev/null

@@ -42,17 +42,6 @@ die() {
 	exit "${2:-1}"
 }
 
-install_tools() {
-	local tool missing=()
-	for tool in ip:iproute2 nft:nftables jq:jq unshare:util-linux; do
-		command -v "${tool%:*}" >/dev/null || missing+=("${tool#*:}")
-	done
-	((${#missing[@]})) || return 0
-	command -v apt-get >/dev/null || die "install ${missing[*]} first"
-	apt-get update -qq
-	DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "${missing[@]}" >/dev/null
-}
-
 keep_logs() {
 	mkdir -p "$1"
 	(cd "$work/run" && find . -maxdepth 2 -name '*.log' | tar -c -T -) | tar -x -C "$1"
@@ -63,7 +52,9 @@ for scenario; do
 	[[ " ${all[*]} " == *" $scenario "* ]] || die "no scenario \"$scenario\"; choose from: ${all[*]}" 2
 done
 [[ $(uname) == Linux && $EUID == 0 ]] || die "run this as root on Linux"
-install_tools
+# shellcheck source=scripts/debian.sh
+source "$root/scripts/debian.sh"
+need_packages iproute2 nftables jq util-linux
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
@@ -76,17 +67,8 @@ BCRB_NODE=$(realpath "$BCRB_NODE")
 export BCRB_NODE
 
 if [[ " $* " == *" mdns-release "* ]]; then
-	# Links keep any space in the checkout's path out of the list.
-	BCRB_RELEASES=$(
-		cd "$root"
-		# shellcheck source=scripts/releases.sh
-		source scripts/releases.sh
-		for release in "${releases[@]}"; do
-			binary=$(release_binary "$release") || exit
-			ln -s "$binary" "$work/$release"
-			echo "$work/$release"
-		done
-	)
+	# shellcheck source=scripts/releases.sh
+	BCRB_RELEASES=$(cd "$root" && source scripts/releases.sh && release_binaries "$work")
 	export BCRB_RELEASES
 fi
 

@@ -22,10 +22,15 @@ release_source() {
 	echo "$dir"
 }
 
-# release_binary COMMIT prints the path of that commit's bcrb-node.
-release_binary() {
-	local dir
-	dir=$(release_source "$1") || return
-	go -C "$dir" build -buildvcs=false -o bcrb-node ./cmd/bcrb-node || return
-	echo "$dir/bcrb-node"
+# release_binaries DIR builds each release's bcrb-node, links it into DIR, and prints the links,
+# separated as in $PATH.
+release_binaries() {
+	local release dir links=
+	for release in "${releases[@]}"; do
+		dir=$(release_source "$release") || return
+		go -C "$dir" build -buildvcs=false -o bcrb-node ./cmd/bcrb-node || return
+		ln -s "$dir/bcrb-node" "$1/release-${release:0:7}" || return
+		links+=:$1/release-${release:0:7}
+	done
+	echo "${links#:}"
 }

@@ -1,11 +1,24 @@
-# shellcheck shell=bash
-# For the scripts that source this from the checkout's root.
+#!/usr/bin/env bash
+# Runs scenarios on groups of real processes, on Linux: kills, upgrades, drills, a full disk
+# and measurements. --help lists them, and docs/testing.md says what they show.
+#
+# Usage: scripts/rig.sh [FLAG]... SCENARIO...
+set -euo pipefail
+cd "$(dirname "$0")/.."
 
-# run_on_rig TOOL [ARG]... builds bcrb-node and internal/lab/TOOL, and runs the tool on it.
 # Each run has its own copies, so a build elsewhere never swaps a member's binary.
-run_on_rig() {
-	work=$(mktemp -d)
-	trap 'rm -rf "$work"' EXIT
-	go build -o "$work" ./cmd/bcrb-node "./internal/lab/$1"
-	"$work/$1" -binary "$work/bcrb-node" "${@:2}"
-}
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+go build -o "$work" ./cmd/bcrb-node ./internal/lab/rig/scenarios
+command=("$work/scenarios" -binary "$work/bcrb-node")
+
+if [[ " $* " == *" upgrade "* ]]; then
+	# shellcheck source=scripts/releases.sh
+	source scripts/releases.sh
+	command+=(-releases "$(release_binaries "$work")")
+fi
+if [[ " $* " == *" full-disk "* ]]; then
+	command=(unshare --map-root-user --mount "${command[@]}")
+fi
+cd "$work" # so that no binary can depend on the checkout's files
+"${command[@]}" "$@"

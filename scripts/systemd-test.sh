@@ -3,12 +3,10 @@
 # Debian if it is missing.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+# shellcheck source=scripts/debian.sh
+source scripts/debian.sh
 
-if ! command -v systemd-analyze >/dev/null; then
-	apt-get update -qq
-	DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends systemd >/dev/null
-fi
-
+need_packages systemd
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 

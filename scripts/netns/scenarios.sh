@@ -283,7 +283,7 @@ scenario_mdns-none() {
 # In each pair one side cannot take calls, so it is the one that must find the other.
 scenario_mdns-release() {
 	local release finder n=0
-	for release in $BCRB_RELEASES; do
+	for release in ${BCRB_RELEASES//:/ }; do
 		for finder in old new; do
 			n=$((n + 1))
 			lan_host "old$n" "192.0.2.$((2 * n))/24"

@@ -7,10 +7,14 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
+
+// DiesWithParent leaves no process behind, however the tool that started it ends.
+func DiesWithParent() *syscall.SysProcAttr { return &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} }
 
 // PeakMemory returns the most bytes that any of the processes has had resident.
 func PeakMemory(pids []int) (peak int64, err error) {

@@ -1,0 +1,104 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/bcrb-net/bcrb/internal/lab/audit"
+	"github.com/bcrb-net/bcrb/internal/lab/rig"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+// checkSoFar fails if a correct member is blamed, or if a promise is already plainly broken.
+func (g *group) checkSoFar() {
+	for _, m := range g.members {
+		m.status() // which looks for blame
+	}
+	check(g.ledger.Err())
+}
+
+func (g *group) checkBlameIn(status node.Status) {
+	for _, other := range status.Members {
+		if other.Faults > 0 && other.Name != g.faulty {
+			failf("%s blames %s: %s", status.Name, other.Name, other.LastFault)
+		}
+	}
+}
+
+// prove has every member deliver a new message of its own, and its tails show that.
+func (g *group) prove() {
+	for _, m := range g.members {
+		seq, err := m.attempt(g.ctx, 1, 0)
+		if err != nil {
+			failf("%s cannot publish: %w", m.Name, err)
+		}
+		m.awaitDelivery(seq)
+		m.awaitTail()
+	}
+	g.checkSoFar()
+}
+
+// awaitTail waits until the ledger has been shown all that the member has delivered by now.
+func (m *member) awaitTail() {
+	if !m.g.audited {
+		return
+	}
+	delivered := m.status().Delivered
+	m.g.await(func(context.Context, *rig.Member) error {
+		check(m.g.ledger.Err())
+		if shown := m.g.ledger.Next(m.number) - 1; shown < delivered {
+			return fmt.Errorf("its tail has shown %d of %d", shown, delivered)
+		}
+		return nil
+	}, m)
+}
+
+// rest stops the load, and waits until every member has delivered all of it.
+func (g *group) rest() {
+	for _, m := range g.members {
+		m.stopPublishing()
+	}
+	g.prove()
+	// The last proof was published after all else had been delivered somewhere.
+	g.await(rig.Delivered(g.last().status().Delivered), g.members...)
+	g.checkSoFar()
+}
+
+func (g *group) last() *member { return g.members[len(g.members)-1] }
+
+// judge kills a group that is at rest, reads every history again, and audits the run.
+func (g *group) judge() audit.Totals {
+	kill(g.members...)
+	ctx, cancel := patient(g.ctx)
+	defer cancel()
+	for _, m := range g.members {
+		g.launch(m)
+		for _, binary := range g.binaries() {
+			g.ledger.Holds(m.number, 1, must(m.tail(ctx, binary, "--no-follow")))
+		}
+		m.noteEpochs()
+	}
+	totals := must(g.ledger.Check())
+	note("every promise held: %v", totals)
+	return totals
+}
+
+// noteEpochs tells the ledger of the member's epochs, if the group has had any changes.
+func (m *member) noteEpochs() {
+	if m.g.epoch == 0 {
+		return
+	}
+	ctx, cancel := patient(m.g.ctx)
+	defer cancel()
+	var epochs []audit.Epoch
+	for _, listed := range must(m.Epochs(ctx)) {
+		e := audit.Epoch{FirstIndex: listed.FirstIndex}
+		for _, person := range listed.Members {
+			e.Members = append(e.Members, m.g.numberOf(person.ID))
+		}
+		epochs = append(epochs, e)
+	}
+	m.g.ledger.Epochs(m.number, epochs)
+}

@@ -1,0 +1,115 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/lab/adversary"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// In a flood each correct member has so many callers, which publish floodBatch as fast as they are let.
+const callers = 4
+
+var floodBatch = slices.Repeat([][]byte{make([]byte, 100)}, 64)
+
+// An attack is what the fourth member does.
+type attack struct {
+	name      string
+	behaviour adversary.Behaviour // nil if it breaks no rule, and then no share of the throughput is promised
+	publishes [][]byte            // a batch that it sends as fast as it can
+}
+
+var attacks = []attack{
+	{"far-slots", adversary.FarSlots{}, nil},
+	{"repeats", adversary.Repeats{}, nil},
+	{"stuck-acks", adversary.StuckAcks{}, nil},
+	{"repair", adversary.RepairRequests{}, nil},
+	{"hang-ups", adversary.HangUps{}, nil},
+	{"chatter", adversary.Chatter{}, nil},
+	{"flood", adversary.Flood{}, nil},
+	{"withhold", adversary.Withhold{From: []string{"node3"}, Kinds: []protocol.Kind{protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack}}, slices.Repeat(floodBatch, callers)},
+	{"hog", nil, [][]byte{make([]byte, node.MaxMessageSize)}},
+}
+
+// flood compares a fresh group under each attack with one whose fourth member is honest.
+func flood(ctx context.Context) {
+	chosen := attacks
+	if *only != "" {
+		names := strings.Split(*only, ",")
+		chosen = slices.DeleteFunc(slices.Clone(attacks), func(a attack) bool { return !slices.Contains(names, a.name) })
+		if len(chosen) < len(names) {
+			failf("-attacks names an unknown attack; without it, all are run and named")
+		}
+	}
+	var usual float64
+	for i, a := range append([]attack{{name: "usual"}}, chosen...) {
+		setup{size: 4}.of(func(g *group) {
+			rate, keptUp, peak := a.measure(g)
+			if i == 0 {
+				usual = rate
+			}
+			report(peak < memoryLimit && (a.behaviour == nil || rate >= usual/3 && keptUp >= 0.95),
+				"%s: %.0f messages a second, %.0f%% of usual (target: a third); the slowest member has %.1f%% of the fastest's (target: 95%%); peak memory %v (target: %v)",
+				a.name, rate, 100*rate/usual, 100*keptUp, peak, memoryLimit)
+		})(ctx)
+	}
+}
+
+// measure returns how many of the correct senders' messages the slowest member delivered each
+// second, all that it delivered as a share of the fastest's, and the highest peak of memory.
+func (a attack) measure(g *group) (rate, keptUp float64, peak size) {
+	var behaviours []adversary.Behaviour
+	if a.behaviour != nil {
+		behaviours = append(behaviours, a.behaviour)
+	}
+	faulty := g.last()
+	villain := must(adversary.Start(faulty.Home, behaviours...))
+	defer villain.Close()
+	g.members, g.faulty = without(g.members, faulty), faulty.Name
+	var load []func(context.Context)
+	for _, m := range g.members {
+		m.Flags = append(m.Flags, "--peer", villain.Addr().String())
+		for range callers {
+			load = append(load, func(ctx context.Context) {
+				for {
+					must(m.publish(ctx, floodBatch))
+				}
+			})
+		}
+	}
+	load = append(load, func(ctx context.Context) {
+		for a.publishes != nil && ctx.Err() == nil {
+			check(villain.Publish(ctx, a.publishes...))
+		}
+	})
+	g.start(g.members...)
+	g.awaitLinks()
+	must(g.members[0].publish(g.ctx, [][]byte{make([]byte, node.MaxMessageSize)})) // for repair requests to ask for
+
+	stop, began := g.background(load...), time.Now()
+	g.sleep(*attackTime)
+	// All are asked at once, and while the load runs, so that their counts can be compared.
+	fromAll, fromCorrect := make([]float64, len(g.members)), make([]float64, len(g.members))
+	var asking []func()
+	for i, m := range g.members {
+		asking = append(asking, func() {
+			s := m.status()
+			fourth := s.Members[slices.IndexFunc(s.Members, func(o node.MemberStatus) bool { return o.ID == faulty.id })]
+			fromAll[i], fromCorrect[i] = float64(s.Delivered), float64(s.Delivered-fourth.Delivered)
+		})
+	}
+	g.together(asking...)
+	rate, peak = slices.Min(fromCorrect)/time.Since(began).Seconds(), peakMemory(g.members...)
+	stop()
+	g.stop(g.members...)
+	if rate == 0 || a.behaviour != nil && villain.Score().Tried == 0 {
+		failf("%s: the load or the attack never got under way", a.name)
+	}
+	return rate, slices.Min(fromAll) / slices.Max(fromAll), peak
+}

@@ -1,0 +1,51 @@
+//go:build linux
+
+package main
+
+import "time"
+
+// proveEvery is how many faults may come before the group must show that it still works.
+const proveEvery = 8
+
+// killAndFreeze has one fault follow another, which often finds members still far behind.
+func killAndFreeze(g *group) {
+	g.startAudited(*rate)
+	began, frozen := time.Now(), 0
+	for time.Since(began) < *duration || g.killed < *kills {
+		g.prove()
+		for range proveEvery {
+			g.sleepUpTo(2 * time.Second)
+			g.checkSoFar()
+			several := 1 + g.rng.IntN(g.size)
+			if g.rng.IntN(7) == 0 { // now and then until the others have taken the victims for dead
+				whileFrozen(g.pick(min(several, 2), g.members), func() { g.sleepUpTo(10 * time.Second) })
+				frozen++
+				continue
+			}
+			sizes := []int{1, 1, 1, several, several, g.size}
+			victims := g.pick(sizes[g.rng.IntN(len(sizes))], g.members)
+			g.crash(victims, 1500*time.Millisecond)
+			g.launch(victims...)
+		}
+		note("%v: %d kills, %d freezes, %d messages shown", since(began), g.killed, frozen, g.ledger.Next(0)-1)
+	}
+	g.rest()
+	g.judge()
+}
+
+// crash kills the victims at once, and launches them after at most downtime. Now and then it
+// kills the first of them once more, while that recovers.
+func (g *group) crash(victims []*member, downtime time.Duration) {
+	kill(victims...)
+	g.killed += len(victims)
+	if g.rng.IntN(4) == 0 {
+		check(victims[0].Launch())
+		g.sleepUpTo(200 * time.Millisecond)
+		kill(victims[0])
+		g.killed++
+	}
+	g.sleepUpTo(downtime)
+	for _, m := range victims {
+		check(m.Launch())
+	}
+}

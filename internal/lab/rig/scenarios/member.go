@@ -1,0 +1,154 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os/exec"
+	"slices"
+	"strconv"
+	"strings"
+	"sync/atomic"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/lab/rig"
+	"github.com/bcrb-net/bcrb/node"
+)
+
+// A member is one identity, with all that the rig runs around its node.
+type member struct {
+	*rig.Member
+	g       *group
+	number  int // in the ledger
+	id      peer.ID
+	port    int         // where the others dial it
+	addr    string      // the multiaddr of that port
+	line    string      // what init printed, for a newcomer
+	leaving atomic.Bool // a change is to remove it
+
+	stopPublishing, stopTails func()
+}
+
+func processes(members []*member) (all []*rig.Member) {
+	for _, m := range members {
+		all = append(all, m.Member)
+	}
+	return all
+}
+
+func without(members []*member, gone ...*member) []*member {
+	return slices.DeleteFunc(slices.Clone(members), func(m *member) bool { return slices.Contains(gone, m) })
+}
+
+// patient bounds one wait.
+func patient(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, rig.Patience)
+}
+
+// launch starts the members that are down, and waits until each answers on its socket.
+func (g *group) launch(members ...*member) { check(rig.Start(g.ctx, processes(members)...)) }
+
+// start is like launch, but waits until each can deliver.
+func (g *group) start(members ...*member) {
+	g.launch(members...)
+	g.await(rig.Ready, members...)
+}
+
+// stop sends SIGTERM, and fails unless the members exit with status 0.
+func (g *group) stop(members ...*member) {
+	ctx, cancel := patient(g.ctx)
+	defer cancel()
+	check(rig.Stop(ctx, processes(members)...))
+}
+
+func kill(members ...*member) { rig.Kill(processes(members)...) }
+
+// switchOff kills the node first, so that it dies under load.
+func (m *member) switchOff() {
+	kill(m)
+	m.stopPublishing()
+	m.stopTails()
+}
+
+// whileFrozen keeps the members suspended during work.
+func whileFrozen(members []*member, work func()) {
+	check(rig.Freeze(processes(members)...))
+	work()
+	check(rig.Thaw(processes(members)...))
+}
+
+func (g *group) await(holds rig.Check, members ...*member) {
+	check(rig.Await(g.ctx, processes(members), holds))
+}
+
+// awaitLinks asks for every pair of members, as a quorum would hide a pair that cannot talk.
+func (g *group) awaitLinks() { check(rig.AwaitLinks(g.ctx, processes(g.members)...)) }
+
+// is checks a member's status. What completes the sentence "it is not".
+func is(what string, holds func(node.Status) bool) rig.Check {
+	return func(ctx context.Context, m *rig.Member) error {
+		status, err := m.Status(ctx)
+		if err == nil && !holds(status) {
+			return fmt.Errorf("it is not %s; it is in epoch %d, with the proposals %+v and the notes %q", what, status.Epoch, status.Proposals, status.Notes)
+		}
+		return err
+	}
+}
+
+// status also looks for blame, as a node's count of faults ends with its process.
+func (m *member) status() node.Status {
+	ctx, cancel := patient(m.g.ctx)
+	defer cancel()
+	status, err := m.Status(ctx)
+	if err != nil {
+		failf("status of %s: %w", m.Name, err)
+	}
+	m.g.checkBlameIn(status)
+	return status
+}
+
+// command is for the commands that take no home.
+func command(ctx context.Context, binary string, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, binary, args...)
+	cmd.SysProcAttr = rig.DiesWithParent()
+	return cmd
+}
+
+// output runs a command and returns what it printed. An error includes its complaint.
+func output(cmd *exec.Cmd) (string, error) {
+	var complaint strings.Builder
+	cmd.Stderr = &complaint
+	out, err := cmd.Output()
+	if err != nil {
+		return "", fmt.Errorf("%v: %w: %s", cmd, err, complaint.String())
+	}
+	return strings.TrimSpace(string(out)), nil
+}
+
+// try runs one of this build's commands on the member's home.
+func (m *member) try(ctx context.Context, name string, args ...string) (string, error) {
+	ctx, cancel := patient(ctx)
+	defer cancel()
+	return output(m.Command(ctx, *binary, name, args...))
+}
+
+// run is try for a command that must succeed.
+func (m *member) run(name string, args ...string) string { return must(m.try(m.g.ctx, name, args...)) }
+
+// refuses is try for a command that must exit with status 1 and give the advice.
+func (m *member) refuses(advice, name string, args ...string) (complaint string) {
+	_, err := m.try(m.g.ctx, name, args...)
+	exit, failed := errors.AsType[*exec.ExitError](err)
+	if failed {
+		_, complaint, _ = strings.Cut(err.Error(), exit.Error()+": ")
+	}
+	if !failed || exit.ExitCode() != 1 || !strings.Contains(complaint, advice) {
+		failf("%s %q at %s should exit with 1 and say %q, but its error is: %w", name, args, m.Name, advice, err)
+	}
+	return strings.TrimSpace(complaint)
+}
+
+func parseSeq(text string) uint64 { return must(strconv.ParseUint(text, 10, 64)) }

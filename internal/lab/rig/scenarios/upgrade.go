@@ -1,0 +1,125 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"fmt"
+	"path/filepath"
+	"regexp"
+
+	"github.com/bcrb-net/bcrb/internal/lab/rig"
+)
+
+const (
+	// topicsSince is the protocol version that brought topics and times. The same release
+	// brought changes of members, and keys and cursors, which need only the node to have it.
+	topicsSince = 2
+	// messagesBetweenSwaps is how much load each mixture of versions must carry.
+	messagesBetweenSwaps = 200
+)
+
+func upgrade(ctx context.Context) {
+	if *releases == "" {
+		failf("give -releases, as scripts/rig.sh does")
+	}
+	for _, release := range filepath.SplitList(*releases) {
+		note("from %s", release)
+		setup{size: *nodes, release: release}.of(upgradeGroup)(ctx)
+	}
+}
+
+// upgradeGroup moves a group under load from the release to this build, one member at a time.
+func upgradeGroup(g *group) {
+	g.checkFlags()
+	g.startAudited(*rate)
+	g.carryLoad()
+	hasTopics := g.members[0].status().Protocol >= topicsSince
+	for i, m := range g.members {
+		switch {
+		case hasTopics:
+			if i == g.size/2 { // members of both versions hold a ceremony and close an epoch together
+				g.change(change{})
+				note("the key was changed with half of the members upgraded")
+			}
+			m.checkNewGroup()
+			m.upgrade()
+		case i < g.size-1:
+			m.checkOldNode()
+			m.upgrade()
+			m.checkOldGroup()
+		default:
+			m.checkOldNode()
+			m.upgradeLast()
+			m.checkNewGroup()
+		}
+		g.carryLoad()
+	}
+	g.changeWithKills()
+	g.rest()
+	g.judge()
+}
+
+func (g *group) carryLoad() {
+	g.awaitLinks()
+	g.await(rig.Delivered(g.ledger.Next(0)+messagesBetweenSwaps), g.members...)
+	g.prove()
+}
+
+// upgradeLast has the others approve a fresh key first, which must wait for this member.
+func (m *member) upgradeLast() {
+	g, others := m.g, without(m.g.members, m)
+	g.epoch++
+	p := others[0].propose()
+	for _, other := range others {
+		other.approve(p.fingerprint)
+	}
+	reason := regexp.MustCompile("waiting for " + m.Name + ": .*older release")
+	g.await(func(ctx context.Context, other *rig.Member) error {
+		out, err := output(other.Command(ctx, *binary, "status"))
+		if err == nil && !reason.MatchString(out) {
+			return fmt.Errorf("its status does not say that the change waits for an upgrade:\n%s", out)
+		}
+		return err
+	}, others...)
+	note("a change is approved, and status says that it waits for the upgrade of %s", m.Name)
+	g.carryLoad()
+	m.upgrade()
+	g.settle()
+}
+
+// upgrade restarts the member on this build, with a message pending. It stops the member's
+// own load meanwhile, so that its window has room.
+func (m *member) upgrade() {
+	g := m.g
+	m.stopPublishing()
+	m.checkCommands()
+	size, how := 100, "stopped"
+	if m.number >= g.size/2 {
+		size = 100 << 10 // large enough for a segment file
+	}
+	var seq uint64
+	whileFrozen(without(g.members, m), func() {
+		seq = must(m.attempt(g.ctx, 1, size))
+		m.checkPending(seq)
+		if m.number%2 == 0 {
+			g.stop(m)
+		} else {
+			how = "killed"
+			kill(m)
+		}
+		m.Binary = *binary
+		g.launch(m)
+		m.checkPending(seq)
+	})
+	m.awaitDelivery(seq)
+	note("%s: %s with seq %d pending, which this build delivered", m.Name, how, seq)
+	m.checkCommands()
+	m.startPublishing()
+}
+
+func (m *member) checkPending(seq uint64) {
+	if s := m.status(); s.Published != seq || s.Pending == 0 {
+		failf("at %s on %s, seq %d should be pending, but %d are published and %d pending", m.Name, m.Binary, seq, s.Published, s.Pending)
+	}
+}

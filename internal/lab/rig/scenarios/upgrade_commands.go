@@ -1,0 +1,147 @@
+//go:build linux
+
+package main
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/lab/rig"
+)
+
+// checkCommands uses the commands of both versions on the member's node. Their tails follow
+// it all the time.
+func (m *member) checkCommands() {
+	ctx, cancel := patient(m.g.ctx)
+	defer cancel()
+	var fields [2][]string
+	for i, binary := range m.g.binaries() {
+		const count = 3
+		attempt, lines := m.g.ledger.Attempt(m.number, count, 40)
+		publish := m.Command(ctx, binary, "publish", "--lines", "--wait")
+		publish.Stdin = bytes.NewReader(bytes.Join(lines, []byte("\n")))
+		last := parseSeq(must(output(publish)))
+		if last < count {
+			failf("%v printed %d in place of the last seq", publish, last)
+		}
+		attempt.Accepted(last - count + 1)
+		fields[i] = statusFields(must(output(m.Command(ctx, binary, "status", "--json", "--wait", rig.Patience.String()))))
+	}
+	checkKept("status --json", fields[0], fields[1])
+}
+
+// statusFields names the fields of a status and of the node's own entry in it, since
+// those of other members come and go with their links.
+func statusFields(text string) []string {
+	var top map[string]json.RawMessage
+	check(json.Unmarshal([]byte(text), &top))
+	var members []map[string]json.RawMessage
+	check(json.Unmarshal(top["members"], &members))
+	names := slices.Collect(maps.Keys(top))
+	for _, member := range members {
+		if string(member["self"]) == "true" {
+			for name := range member {
+				names = append(names, "members."+name)
+			}
+		}
+	}
+	return names
+}
+
+var (
+	offeredCommand = regexp.MustCompile(`(?m)^([a-z]+)\t`)
+	offeredFlag    = regexp.MustCompile(`(?m)^(--?[a-z-]+)\t`)
+)
+
+// checkFlags compares what the two versions offer to a shell's completion.
+func (g *group) checkFlags() {
+	for _, name := range g.compareOffers(offeredCommand, "") {
+		if name != "help" {
+			g.compareOffers(offeredFlag, name, "-")
+		}
+	}
+}
+
+// compareOffers returns the release's completions of args, all of which this build must have.
+func (g *group) compareOffers(offer *regexp.Regexp, args ...string) []string {
+	var offers [2][]string
+	for i, binary := range g.binaries() {
+		out := must(output(command(g.ctx, binary, append([]string{"__complete"}, args...)...)))
+		for _, match := range offer.FindAllStringSubmatch(out, -1) {
+			offers[i] = append(offers[i], match[1])
+		}
+	}
+	checkKept("bcrb-node "+args[0], offers[0], offers[1])
+	return offers[0]
+}
+
+func checkKept(what string, released, now []string) {
+	if len(released) == 0 {
+		failf("found nothing to compare in the release's %s", what)
+	}
+	for _, name := range released {
+		if !slices.Contains(now, name) {
+			failf("%s has lost %s", what, name)
+		}
+	}
+}
+
+// checkOldNode has the new commands ask for what the release's node lacks. Ignoring a topic,
+// key or cursor would look like success, so each must be refused.
+func (m *member) checkOldNode() {
+	const advice = "a release without topics"
+	m.publishInVain(advice, "--topic=rig")
+	m.publishInVain(advice, "--id=rig")
+	m.refuses(advice, "tail", "--no-follow", "--topic=rig")
+	m.refuses(advice, "tail", "--no-follow", "--after="+m.id.String()+":1")
+}
+
+// checkOldGroup tries a new node in a group that has had no change since the release.
+func (m *member) checkOldGroup() {
+	m.publishInVain("bcrb-node change", "--topic=rig")
+	if got := m.roundTrip(""); !got.Time.IsZero() {
+		failf("a message of protocol version 1 has the time %v", got.Time)
+	}
+}
+
+// checkNewGroup tries a group whose epoch has topics. The margin is for a clock that is being set.
+func (m *member) checkNewGroup() {
+	began := time.Now()
+	if got := m.roundTrip("rig/upgraded"); got.Time.Before(began.Add(-time.Minute)) || time.Until(got.Time) > time.Minute {
+		failf("a message sent at %v has the time %v", began, got.Time)
+	}
+}
+
+func (m *member) publishInVain(advice, flag string) {
+	attempt, payloads := m.g.ledger.Attempt(m.number, 1, 40)
+	attempt.Refused()
+	m.refuses(advice, "publish", flag, string(payloads[0]))
+}
+
+// roundTrip publishes one message twice with one key, and reads it back by a cursor.
+func (m *member) roundTrip(topic string) (got line) {
+	attempt, payloads := m.g.ledger.Attempt(m.number, 1, 40)
+	text := string(payloads[0])
+	args := []string{"--wait", "--topic", topic, "--id", strings.TrimSpace(text), text}
+	seq := parseSeq(m.run("publish", args...))
+	if again := parseSeq(m.run("publish", args...)); again != seq {
+		failf("one key gave the seqs %d and %d", seq, again)
+	}
+	attempt.Accepted(seq)
+
+	cursor := fmt.Sprint(m.id, ":", seq-1)
+	for _, other := range without(m.g.members, m) {
+		cursor += fmt.Sprint(",", other.id, ":", uint64(1)<<40) // beyond all that they will send
+	}
+	check(json.Unmarshal([]byte(m.run("tail", "--json", "--count", "1", "--topic", topic, "--after", cursor)), &got))
+	if got.Text != text || got.Topic != topic {
+		failf("sent %q on the topic %q, and read %+v", text, topic, got)
+	}
+	return got
+}

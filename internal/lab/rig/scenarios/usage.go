@@ -1,0 +1,80 @@
+//go:build linux
+
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/http"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/lab/rig"
+)
+
+// A size is a number of bytes.
+type size int64
+
+const memoryLimit size = 256 << 20
+
+func (s size) String() string { return fmt.Sprintf("%.1f MiB", float64(s)/(1<<20)) }
+
+// peakMemory returns the most that any of the members' processes has had resident.
+func peakMemory(members ...*member) size {
+	return size(must(rig.PeakMemory(rig.PIDs(processes(members)...))))
+}
+
+// cpuTime returns what the members' processes have used together.
+func cpuTime(members ...*member) (total time.Duration) {
+	for _, spent := range must(rig.CPUTimes(rig.PIDs(processes(members)...))) {
+		total += spent
+	}
+	return total
+}
+
+// diskUse returns the largest of the homes by the blocks it takes, as du counts.
+func diskUse(members ...*member) (most size) {
+	for _, m := range members {
+		var total size
+		check(filepath.Walk(m.Home, func(_ string, info fs.FileInfo, err error) error {
+			if err == nil {
+				total += size(info.Sys().(*syscall.Stat_t).Blocks * 512)
+			} else if !errors.Is(err, fs.ErrNotExist) {
+				return err
+			}
+			return nil
+		}))
+		most = max(most, total)
+	}
+	return most
+}
+
+// serveMetrics has the member serve its metrics from its next start. It returns a function
+// that reads a metric without labels.
+func (m *member) serveMetrics() (read func(name string) float64) {
+	addr := hostPort(freePorts(1))
+	m.Flags = append(m.Flags, "--metrics", addr)
+	return func(name string) float64 {
+		response, err := (&http.Client{Timeout: rig.Patience}).Get("http://" + addr + "/metrics")
+		check(err)
+		defer response.Body.Close()
+		_, rest, found := strings.Cut(string(must(io.ReadAll(response.Body))), "\n"+name+" ")
+		if !found {
+			failf("%s has no metric %s", m.Name, name)
+		}
+		return must(strconv.ParseFloat(strings.Fields(rest)[0], 64))
+	}
+}
+
+// timeRestart returns the time from SIGKILL until the member can deliver again.
+func (m *member) timeRestart() time.Duration {
+	kill(m)
+	began := time.Now()
+	m.g.start(m)
+	return since(began)
+}
