@@ -143,11 +143,13 @@ func TestConformanceOfQueries(t *testing.T) {
 			query node.Query
 			want  error // nil for any
 		}{
-			"only one of":   {node.Query{From: 1, Last: 1}, nil},
-			"topic":         {node.Query{Topics: []string{"?"}}, nil},
-			"another group": {node.Query{After: node.Cursor{}, Group: strings.Repeat("0", len(group))}, node.ErrOtherGroup},
-			"another node":  {node.Query{From: 1, Origin: origin + "x"}, node.ErrOtherOrigin},
-			"enough":        {node.Query{Follow: true, Checkpoint: func(node.Place) error { return enough }}, enough},
+			"only one of":    {node.Query{From: 1, Last: 1}, nil},
+			"one start":      {node.Query{From: node.Live, After: node.Cursor{}}, nil},
+			"after and last": {node.Query{Last: 1, After: node.Cursor{}}, nil},
+			"topic":          {node.Query{Topics: []string{"*a"}}, nil},
+			"another group":  {node.Query{After: node.Cursor{}, Group: strings.Repeat("0", len(group))}, node.ErrOtherGroup},
+			"another node":   {node.Query{From: 1, Origin: origin + "x"}, node.ErrOtherOrigin},
+			"enough":         {node.Query{Follow: true, Checkpoint: func(node.Place) error { return enough }}, enough},
 		} {
 			if got, err := collect(m.Read(ctx, c.query)); len(got) > 0 || !strings.Contains(fmt.Sprint(err), says) || !errors.Is(err, cmp.Or(c.want, err)) {
 				t.Errorf("%+v gave %d messages and %v", c.query, len(got), err)

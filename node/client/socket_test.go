@@ -36,14 +36,10 @@ func TestLostAnswerIsAnUnknownOutcome(t *testing.T) {
 func TestDeniedSocketIsReportedAsItselfUnlessLeftOver(t *testing.T) {
 	dir := t.TempDir()
 	var lock osfile.Locks
-	if err := lock.File(filepath.Join(dir, "node.lock")); err != nil {
-		t.Fatal(err)
-	}
+	must(0, lock.File(filepath.Join(dir, "node.lock")))
 	defer must(api.Listen(dir)).Close()
 	path := filepath.Join(dir, home.SocketFile)
-	if err := os.Chmod(path, 0); err != nil {
-		t.Fatal(err)
-	}
+	must(0, os.Chmod(path, 0))
 	_, err := api.Dial(context.Background(), dir)
 	if os.Geteuid() == 0 { // root is refused nothing
 		err = fs.ErrPermission
@@ -51,9 +47,7 @@ func TestDeniedSocketIsReportedAsItselfUnlessLeftOver(t *testing.T) {
 	if err := explainDial(dir, err); errors.Is(err, ErrNotRunning) || !strings.Contains(err.Error(), path+" has mode 0000") {
 		t.Errorf("got %v", err)
 	}
-	if err := lock.Close(); err != nil {
-		t.Fatal(err)
-	}
+	must(0, lock.Close())
 	if err := explainDial(dir, err); !errors.Is(err, ErrNotRunning) {
 		t.Errorf("with no node in the home, got %v", err)
 	}

@@ -28,7 +28,7 @@ func (v *visit) upload(secret, request string, body []byte, chunked bool, header
 	return err
 }
 
-// No test's upload may depend on the clock, not even on the socket.
+// No upload in real time may depend on the clock, not even on the socket.
 func init() {
 	usualDiscard.Silence, usualDiscard.Time, usualDiscard.TrustedTime = time.Hour, time.Hour, time.Hour
 }
@@ -106,35 +106,6 @@ func TestARefusalReachesAClientThatSendsItsWholeBodyFirst(t *testing.T) {
 			t.Errorf("%d messages were published", published)
 		}
 	})
-}
-
-func TestDiscardingIsBounded(t *testing.T) {
-	t.Parallel()
-	for name, c := range map[string]struct {
-		lower func(*site)
-		piece int
-		pause time.Duration
-	}{
-		"bytes":   {func(s *site) { s.limits.discard.Bytes = 1 << 20 }, 64 << 10, 0},
-		"time":    {func(s *site) { s.limits.discard.Time = brief }, 1, time.Millisecond},
-		"silence": {func(s *site) { s.limits.discard.Silence = time.Millisecond }, 1, brief},
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			s := readySite(t)
-			c.lower(s)
-			v := s.start().ask("", "POST /v1/messages", "Content-Length: 1000000000000")
-			v.gets(401)
-			for sent, piece, began := 0, make([]byte, c.piece), time.Now(); ; time.Sleep(c.pause) {
-				if sent += len(piece); sent > usualDiscard.Bytes/2 || time.Since(began) > 30*time.Second {
-					t.Fatalf("a stranger could send %d bytes", sent)
-				}
-				if _, err := v.Write(piece); err != nil {
-					return
-				}
-			}
-		})
-	}
 }
 
 func TestARefusedUploadHoldsNoSeatAndNoPlace(t *testing.T) {

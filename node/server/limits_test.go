@@ -148,16 +148,6 @@ func TestReadersLeaveRoomForOthers(t *testing.T) {
 	await(t, "a seat is free", func() bool { return len(s.server.readers) < cap(s.server.readers) })
 }
 
-func TestRequestsWaitForTheHomeToOpen(t *testing.T) {
-	t.Parallel()
-	s := readySite(t)
-	s.server.enter(new(stage))
-	publisher := s.post(2, "hi")
-	s.get("/v1/status").isRefused("starting", "opening its home")
-	s.server.SetNode(s.node)
-	publisher.gets(200)
-}
-
 func TestFailureReachesEveryClient(t *testing.T) {
 	t.Parallel()
 	s := stuckSite(t)

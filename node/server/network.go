@@ -67,9 +67,12 @@ type network struct {
 	unregister func() // the metrics
 }
 
+// A listenFunc is [connlimit.ListenTCP], except in the tests that run in virtual time.
+type listenFunc func(address string, patience time.Duration) (net.Listener, error)
+
 // listenNetwork also serves the holders of the tokens in the home dir, and returns the URL. It
 // may be called once, and not after close.
-func (s *endpoint) listenNetwork(dir string, config Network, limits networkLimits) (url string, err error) {
+func (s *endpoint) listenNetwork(dir string, config Network, limits networkLimits, listen listenFunc) (url string, err error) {
 	n := &network{senders: make(seats, limits.connections*3/8), unregister: func() {}}
 	if n.origins, err = parseOrigins(config.Origins); err != nil {
 		return "", err
@@ -80,7 +83,7 @@ func (s *endpoint) listenNetwork(dir string, config Network, limits networkLimit
 	if n.pair, err = openKeyPair(config.CertFile, config.KeyFile); err != nil {
 		return "", err
 	}
-	listener, url, err := bind(config, n.pair != nil, limits.stall)
+	listener, url, err := bind(config, n.pair != nil, limits.stall, listen)
 	if err != nil {
 		return "", err
 	}
@@ -97,12 +100,12 @@ func (s *endpoint) listenNetwork(dir string, config Network, limits networkLimit
 }
 
 // bind judges the address that it got, since a name may resolve to anything.
-func bind(config Network, secure bool, patience time.Duration) (listener net.Listener, url string, err error) {
+func bind(config Network, secure bool, patience time.Duration, listen listenFunc) (listener net.Listener, url string, err error) {
 	address, err := home.ParseHostPort(config.Addr, home.APIExample)
 	if err != nil {
 		return nil, "", fmt.Errorf("the API's address: %w", err)
 	}
-	if listener, err = connlimit.ListenTCP(address, patience); err != nil {
+	if listener, err = listen(address, patience); err != nil {
 		return nil, "", err
 	}
 	bound := listener.Addr().(*net.TCPAddr)

@@ -95,13 +95,9 @@ func TestOnlyAStreamTakesItsTokenFromTheQuery(t *testing.T) {
 func (s *site) remove(name string) (successor string) {
 	s.t.Helper()
 	ctx := testContext(s.t)
-	if err := home.RemoveToken(ctx, s.dir, name); err != nil {
-		s.t.Fatal(err)
-	}
+	must(0, home.RemoveToken(ctx, s.dir, name))
 	successor = s.token(name, home.Read, home.Publish)
-	if err := s.owner.ReloadTokens(ctx); err != nil {
-		s.t.Fatal(err)
-	}
+	must(0, s.owner.ReloadTokens(ctx))
 	return successor
 }
 
@@ -153,9 +149,7 @@ func TestDamagedTokenFileShutsEveryoneOutUntilMended(t *testing.T) {
 
 	s.write(path, good)
 	stream = s.follow(s.secret)
-	if err := os.Remove(path); err != nil {
-		t.Fatal(err)
-	}
+	must(0, os.Remove(path))
 	s.isCut(stream)
 	s.ask(s.secret, "GET /v1/status").gets(401)
 }
@@ -239,8 +233,6 @@ func TestClosingAnswersRemotePublishers(t *testing.T) {
 		if text, err := io.ReadAll(silent); len(text) > 0 || errors.Is(err, os.ErrDeadlineExceeded) {
 			t.Errorf("a client that had not spoken got %q, %v", text, err)
 		}
-		if err := <-closed; err != nil {
-			t.Error(err)
-		}
+		must(0, <-closed)
 	})
 }

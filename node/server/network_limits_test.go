@@ -5,28 +5,12 @@ package server
 import (
 	"errors"
 	"fmt"
-	"net/http"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/bcrb-net/bcrb/node"
 )
-
-// brief is a bound that is meant to be reached.
-const brief = 100 * time.Millisecond
-
-// followInTime opens a stream of all messages. On a busy machine a brief bound may end the first tries.
-func (s *site) followInTime() (stream reply) {
-	await(s.t, "a request is quick enough", func() bool {
-		response, err := http.ReadResponse(s.ask(s.secret, "GET /v1/messages?follow=true").in, nil) //nolint:bodyclose // it ends with the connection
-		if err == nil && response.StatusCode == http.StatusOK {
-			stream = replyOf(response)
-		}
-		return stream.body != nil
-	})
-	return stream
-}
 
 // These only listen. Nothing connects.
 func TestPlainHTTPOffLoopbackNeedsLeave(t *testing.T) {
@@ -40,7 +24,7 @@ func TestPlainHTTPOffLoopbackNeedsLeave(t *testing.T) {
 		{addr: "127.0.0.1:0", bound: true}, {addr: "localhost:0", bound: true},
 	} {
 		s.config.Addr, s.config.PlainHTTP = c.addr, c.leave
-		listener, url, err := bind(s.config, c.tls, time.Minute)
+		listener, url, err := bind(s.config, c.tls, time.Minute, s.listen)
 		if err == nil {
 			listener.Close()
 		}
@@ -130,40 +114,15 @@ func TestBodyIsNotReadWithoutTheRight(t *testing.T) {
 	})
 }
 
-func TestSilenceBeforeAuthenticationIsBounded(t *testing.T) {
-	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
-		s.limits.request = brief
-		s.start()
-		stream := s.followInTime()
-		for _, v := range []*visit{
-			s.knock(),
-			s.knock().say("\x16\x03\x01"), // the start of a handshake
-			s.visit().say("GET /v1/status HTTP/1.1\r\nHost"),
-			s.ask("", "POST /v1/messages", "Content-Length: 9"),
-			s.ask("", "POST /v1/messages", "Content-Length: 9", "Expect: a miracle"),
-		} {
-			v.isClosed()
-		}
-		s.carries(stream) // which is older than all of those
-	})
-}
-
-func TestSilenceAfterAuthenticationIsBounded(t *testing.T) {
-	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
-		s.limits.body, s.limits.idle = brief, brief
-		s.start().ask(s.secret, "POST /v1/messages", "Content-Length: 9").say("half").isRefused("dropped", "not whole after")
-		s.ask(s.secret, "GET /v1/status").isClosed()
-		if published := s.node.Status().Published; published != 0 {
-			t.Errorf("%d messages were published", published)
-		}
-	})
-}
-
 // The messages are larger than the buffers of a connection.
 func TestRemoteReaderThatTakesNothingLosesItsSeat(t *testing.T) {
 	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
-		s.limits.stall = brief
-		s.start().followInTime()
+		s.limits.stall = 100 * time.Millisecond
+		s.start()
+		await(t, "a stream opens", func() bool { // on a busy machine, that limit may end the first tries
+			status, _ := s.ask(s.secret, "GET /v1/messages?follow=true").in.ReadString('\n')
+			return strings.Contains(status, "200 OK")
+		})
 		for range 3 {
 			s.say("=" + strings.Repeat("\xff", node.MaxMessageSize))
 		}

@@ -30,9 +30,7 @@ func TestCertificateIsReplacedOnlyByAWholePair(t *testing.T) {
 
 	s.write(s.config.CertFile, cert)
 	s.presents(1, "with the former key")
-	if err := os.Remove(s.config.KeyFile); err != nil {
-		t.Fatal(err)
-	}
+	must(0, os.Remove(s.config.KeyFile))
 	s.presents(1, "with no key")
 	s.write(s.config.CertFile, append(cert[:len(cert):len(cert)], cert[:len(cert)/2]...))
 	s.write(s.config.KeyFile, key)
@@ -46,12 +44,8 @@ func TestCertificateIsReplacedOnlyByAWholePair(t *testing.T) {
 func TestCertificateFollowsASwappedLink(t *testing.T) {
 	s, dir := readySite(t), t.TempDir()
 	link := func(target, name string) {
-		if err := os.Symlink(target, filepath.Join(dir, "..next")); err != nil {
-			t.Fatal(err)
-		}
-		if err := os.Rename(filepath.Join(dir, "..next"), filepath.Join(dir, name)); err != nil {
-			t.Fatal(err)
-		}
+		must(0, os.Symlink(target, filepath.Join(dir, "..next")))
+		must(0, os.Rename(filepath.Join(dir, "..next"), filepath.Join(dir, name)))
 	}
 	s.certify(filepath.Join(dir, "..1"), 1)
 	s.certify(filepath.Join(dir, "..2"), 2)

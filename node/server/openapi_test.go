@@ -26,9 +26,7 @@ import (
 func loadSpec(t *testing.T) *openapi3.T {
 	t.Parallel()
 	spec := must(openapi3.NewLoader().LoadFromFile("../../docs/openapi.yaml"))
-	if err := spec.Validate(t.Context()); err != nil {
-		t.Fatal(err)
-	}
+	must(0, spec.Validate(t.Context()))
 	return spec
 }
 

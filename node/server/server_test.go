@@ -20,23 +20,6 @@ import (
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
 
-func serve(t *testing.T, n *node.Node, opts ...Option) *Server {
-	t.Helper()
-	s, err := Serve(n, opts...)
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { s.Close() })
-	return s
-}
-
-func wantServed(t *testing.T, dir string) {
-	t.Helper()
-	if _, err := client.New(dir).Status(t.Context()); err != nil {
-		t.Fatal(err)
-	}
-}
-
 func wantNoSocket(t *testing.T, dir string) {
 	t.Helper()
 	if _, err := os.Lstat(filepath.Join(dir, home.SocketFile)); !errors.Is(err, fs.ErrNotExist) {
@@ -50,13 +33,11 @@ func TestClosingTheServerLeavesTheNode(t *testing.T) {
 	if _, err := Serve(g.Node(0)); err == nil || !strings.Contains(err.Error(), "already") {
 		t.Errorf("a second server gave %v", err)
 	}
-	wantServed(t, g.Home(0))
+	must(client.New(g.Home(0)).Status(t.Context()))
 	var closers sync.WaitGroup
 	for range 3 {
 		closers.Go(func() {
-			if err := s.Close(); err != nil {
-				t.Error(err)
-			}
+			must(0, s.Close())
 		})
 	}
 	closers.Wait()
@@ -65,7 +46,7 @@ func TestClosingTheServerLeavesTheNode(t *testing.T) {
 		t.Errorf("got %v, and the URL %q", err, s.URL())
 	}
 	serve(t, g.Node(0))
-	wantServed(t, g.Home(0))
+	must(client.New(g.Home(0)).Status(t.Context()))
 }
 
 func TestServerEndsWithItsNodeAndSparesTheNext(t *testing.T) {
@@ -77,10 +58,8 @@ func TestServerEndsWithItsNodeAndSparesTheNext(t *testing.T) {
 	if _, err := Serve(stopped); !errors.Is(err, node.ErrClosed) {
 		t.Errorf("serving a stopped node gave %v", err)
 	}
-	if err := first.Close(); err != nil {
-		t.Fatal(err)
-	}
-	wantServed(t, g.Home(0))
+	must(0, first.Close())
+	must(client.New(g.Home(0)).Status(t.Context()))
 }
 
 // The former server is as it is between the release of the home's lock and its own end.
@@ -102,7 +81,7 @@ func TestNextServerWaitsForOneWhoseNodeHasStopped(t *testing.T) {
 		}
 	}()
 	serve(t, g.Node(0))
-	wantServed(t, g.Home(0))
+	must(client.New(g.Home(0)).Status(t.Context()))
 }
 
 func TestRefusedNetworkLeavesNoSocket(t *testing.T) {
@@ -135,9 +114,7 @@ func TestSocket(t *testing.T) {
 				}
 			}
 			wantNotRunning("no home")
-			if err := os.Mkdir(folder, 0o777); err != nil {
-				t.Fatal(err)
-			}
+			must(0, os.Mkdir(folder, 0o777))
 			must(listen(folder)).UnixListener.Close() // leaves the file, as a kill does
 			wantNotRunning("stale socket")
 

@@ -26,6 +26,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/base/connlimit"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/client"
@@ -62,6 +63,12 @@ func stuckNode(t *testing.T) *node.Node {
 	return n
 }
 
+func serve(t *testing.T, n *node.Node) *Server {
+	s := must(Serve(n))
+	t.Cleanup(func() { must(0, s.Close()) })
+	return s
+}
+
 // A site is a node that is served on its socket and, once started, on loopback, with a token that has every right.
 type site struct {
 	t      *testing.T
@@ -74,14 +81,25 @@ type site struct {
 	roots  *x509.CertPool
 	addr   string
 	secret string
+
+	listen                  listenFunc
+	dialSocket, dialNetwork func() (net.Conn, error)
 }
 
 // newSite returns a site that is yet to start. No bound of time ends anything in it unless a test lowers it.
 func newSite(t *testing.T, n *node.Node) *site {
-	s := &site{t: t, node: n, dir: n.Home(), config: Network{Addr: "127.0.0.1:0"}, roots: x509.NewCertPool()}
+	s := unservedSite(t, n)
 	s.limits = networkLimits{connections: 64, grace: time.Second, request: time.Hour, body: time.Hour, idle: time.Hour, stall: time.Hour, tokenPoll: time.Hour}
 	s.limits.discard = usualDiscard
 	s.server, s.owner = serve(t, n), client.New(s.dir)
+	s.listen = connlimit.ListenTCP
+	s.dialSocket = func() (net.Conn, error) { return api.Dial(t.Context(), s.dir) }
+	s.dialNetwork = func() (net.Conn, error) { return net.Dial("tcp", s.addr) }
+	return s
+}
+
+func unservedSite(t *testing.T, n *node.Node) *site {
+	s := &site{t: t, node: n, dir: n.Home(), config: Network{Addr: "127.0.0.1:0"}, roots: x509.NewCertPool()}
 	s.secret = s.token("all", home.Read, home.Publish)
 	return s
 }
@@ -101,7 +119,7 @@ func withAndWithoutTLS(t *testing.T, open func(*testing.T) *site, test func(*tes
 
 func (s *site) start() *site {
 	s.t.Helper()
-	url, err := s.server.listenNetwork(s.dir, s.config, s.limits)
+	url, err := s.server.listenNetwork(s.dir, s.config, s.limits, s.listen)
 	if err != nil {
 		s.t.Fatal(err)
 	}
@@ -125,9 +143,7 @@ func (s *site) requests() int {
 
 func (s *site) write(path string, data []byte) {
 	s.t.Helper()
-	if err := home.WriteFile(path, data, 0o600); err != nil {
-		s.t.Fatal(err)
-	}
+	must(0, home.WriteFile(path, data, 0o600))
 }
 
 // say publishes each TOPIC=TEXT, and waits for its delivery.
@@ -177,20 +193,21 @@ func (s *site) certifyChain(dir string, serial int64, chain ...dates) (certFile,
 // A visit is one connection to a site.
 type visit struct {
 	net.Conn
-	t  *testing.T
-	in *bufio.Reader
+	t   *testing.T
+	in  *bufio.Reader
+	raw net.Conn // beneath any TLS
 }
 
 // knock connects, and sends not even a handshake.
-func (s *site) knock() *visit { return s.visitOn(must(net.Dial("tcp", s.addr))) }
+func (s *site) knock() *visit { return s.visitOn(must(s.dialNetwork())) }
 
 // atSocket opens a visit on the owner's socket.
-func (s *site) atSocket() *visit { return s.visitOn(must(api.Dial(s.t.Context(), s.dir))) }
+func (s *site) atSocket() *visit { return s.visitOn(must(s.dialSocket())) }
 
 func (s *site) visitOn(conn net.Conn) *visit {
 	s.t.Cleanup(func() { conn.Close() })
-	_ = conn.SetDeadline(time.Now().Add(time.Minute))
-	return &visit{conn, s.t, bufio.NewReader(conn)}
+	_ = conn.SetDeadline(time.Now().Add(3 * time.Minute)) // beyond the longest of the usual limits
+	return &visit{conn, s.t, bufio.NewReader(conn), conn}
 }
 
 func (s *site) visit() *visit {
@@ -224,10 +241,6 @@ type reply struct {
 	body   *bufio.Reader
 }
 
-func replyOf(response *http.Response) reply {
-	return reply{response.Header, bufio.NewReader(response.Body)}
-}
-
 func (r reply) rest() string { return string(must(io.ReadAll(r.body))) }
 
 func (v *visit) gets(status int) reply {
@@ -236,7 +249,7 @@ func (v *visit) gets(status int) reply {
 	if err != nil {
 		v.t.Fatalf("want %d, got %v", status, err)
 	}
-	r := replyOf(response)
+	r := reply{response.Header, bufio.NewReader(response.Body)}
 	if response.StatusCode != status {
 		v.t.Fatalf("want %d, got %s: %s", status, response.Status, r.rest())
 	}
@@ -287,28 +300,23 @@ func (s *site) isCut(stream reply) {
 	}
 }
 
-// do makes a request on the socket, as a program in another language would. It takes the headers as names and values in turn.
+// do makes a request on the socket with Go's own HTTP. It takes the headers as names and values in turn.
 func (s *site) do(method, target, body string, header ...string) *http.Response {
-	s.t.Helper()
-	transport := &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-		return api.Dial(ctx, s.dir)
-	}}
-	r := must(http.NewRequestWithContext(testContext(s.t), method, "http://bcrb"+target, strings.NewReader(body)))
+	r, v := must(http.NewRequest(method, "http://bcrb"+target, strings.NewReader(body))), s.atSocket()
 	for i := 0; i < len(header); i += 2 {
 		r.Header.Add(header[i], header[i+1])
 	}
-	resp := must(transport.RoundTrip(r))
-	s.t.Cleanup(func() { resp.Body.Close() })
-	return resp
+	must(0, r.Write(v))
+	return must(http.ReadResponse(v.in, r))
 }
 
 func (s *site) text(method, target, body string, header ...string) (http.Header, string) {
 	s.t.Helper()
-	resp := s.do(method, target, body, header...) //nolint:bodyclose // do sees to it
+	resp := s.do(method, target, body, header...) //nolint:bodyclose // it ends with the connection
 	return resp.Header, string(must(io.ReadAll(resp.Body)))
 }
 
 func (s *site) stream(target string, header ...string) *bufio.Reader {
 	s.t.Helper()
-	return bufio.NewReader(s.do("GET", target, "", header...).Body) //nolint:bodyclose // do sees to it
+	return bufio.NewReader(s.do("GET", target, "", header...).Body) //nolint:bodyclose // it ends with the connection
 }

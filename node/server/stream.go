@@ -27,10 +27,9 @@ const (
 	copyingInterval = 100 * time.Millisecond
 	// checkpointInterval is the pause between the checkpoints of a reader that is behind.
 	checkpointInterval = 200 * time.Millisecond
+	// keepAliveInterval is well under the minute after which proxies cut a silent stream.
+	keepAliveInterval = 15 * time.Second
 )
-
-// keepAliveInterval is well under the minute after which proxies cut a silent stream.
-var keepAliveInterval = 15 * time.Second
 
 // errEnough ends a read that has reached its limit between two messages.
 var errEnough = errors.New("the limit is reached")

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"encoding/json"
 	"fmt"
-	"io"
 	"net/http/httptest"
 	"regexp"
 	"strings"
@@ -157,25 +156,6 @@ func TestAStartPastTheEndGetsAWholeCursorFirst(t *testing.T) {
 	s.say("=three")
 	if got, want := readEvent(events), fmt.Sprintf("id: %s:2\n\n", g.Node(1).ID()); got != want {
 		t.Errorf("the first event is %q, want %q", got, want)
-	}
-}
-
-func TestSilentStreamsAreKeptAlive(t *testing.T) {
-	usual := keepAliveInterval
-	t.Cleanup(func() { keepAliveInterval = usual })
-	keepAliveInterval = 5 * time.Millisecond
-	s := readySite(t)
-	const checkpoint = `{"cursor":"","next":1}` + "\n"
-	for query, want := range map[string]string{
-		"format=sse&from=9":     ":\n\n:\n\n",
-		"format=binary2&from=9": "K\x00\x00\x00\x00K\x00\x00\x00\x00",
-		"checkpoints=true":      checkpoint + checkpoint + checkpoint,
-	} {
-		got := make([]byte, len(want))
-		must(io.ReadFull(s.stream("/v1/messages?follow=true&"+query), got))
-		if string(got) != want {
-			t.Errorf("%s gave %q", query, got)
-		}
 	}
 }
 

@@ -28,5 +28,5 @@ mutant_refused-body-is-not-discarded() {
 
 mutant_discarding-has-no-end() {
 	edit internal/base/connlimit/discard.go 'left -= n' '_ = n'
-	caught_by ./node/server TestDiscardingIsBounded/bytes 'a stranger could send'
+	caught_by ./node/server TestDiscardingIsBounded/plain 'a stranger could send'
 }
