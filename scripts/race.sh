@@ -10,8 +10,8 @@ cd "$(dirname "$0")/.."
 export CGO_ENABLED=1
 
 if [[ ${1:-} == --all ]]; then
-	# A seed of the simulator runs on one goroutine, and would take ten times as long.
-	mapfile -t packages < <(go list ./... | grep -v '/lab/sim$')
+	# The simulator and the model checker run on one goroutine, and would take ten times as long.
+	mapfile -t packages < <(go list ./... | grep -Ev '/lab/(sim|explore)$')
 	exec go test -race -count=1 -timeout 30m "${packages[@]}"
 fi
 

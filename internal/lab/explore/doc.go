@@ -14,7 +14,7 @@
 //     have so many ACKs for it that the liar's share makes up the threshold.
 //   - A lie: an ECHO, READY, ACK or repaired READY for any slot, at any time and any number of
 //     times; and, once the slot's cause can be read, a repaired ciphertext or, in the liar's own
-//     slot, an INIT. Each member may be told different lies.
+//     slot, an INIT. Each member may be told different lies. Only [Bounds.SilentLies] limits them.
 //
 // # What must hold
 //

@@ -7,7 +7,7 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-var size = flag.String("size", "quick", "which bounds to explore: quick, long, larger or largest")
+var size = flag.String("size", "quick", "which bounds to explore: quick, long or largest")
 
 func slot(sender int, number uint64) Slot {
 	return Slot{Slot: protocol.Slot{Sender: sender, Number: number}}
@@ -46,8 +46,10 @@ var named = []struct {
 	{"long", "in-a-row", Bounds{Slots: inARow, Window: 2}},
 	{"long", "concurrent", Bounds{Slots: []Slot{slot(0, 1), slot(1, 1)}, Window: 1}},
 
-	{"larger", "front-run", Bounds{Slots: frontRun, Window: 1, Rivals: true, SilentLies: 2}},
-	{"largest", "front-run", Bounds{Slots: frontRun, Window: 1, Rivals: true, SilentLies: 3}},
+	{"largest", "front-run", Bounds{Slots: frontRun, Window: 1, Rivals: true, SilentLies: 2}},
+	{"largest", "front-run-unlimited", Bounds{Slots: frontRun, Window: 1, SilentLies: Unlimited}},
+	{"largest", "answer", Bounds{Slots: answer, Window: 1, Rivals: true, SilentLies: 3}},
+	{"largest", "answer-to-liar", Bounds{Slots: answerToLiar, Window: 1, Rivals: true, SilentLies: 2}},
 }
 
 // TestBounds is also what scripts/mutants.sh relies on.
