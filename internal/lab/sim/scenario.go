@@ -27,6 +27,7 @@ type scenario struct {
 	changes uint64
 	// What the coalition is after.
 	hoarding, asking, usurping bool
+	shortening                 bool // it tries to end each epoch before batches that can be read
 	overtaking                 bool // it helps the group through two changes, past a member that lags
 	racing                     bool // it front-runs all that it can, while some members have stopped and others have not
 	// Chances: in each round, of a rival proposal and of a mishap; in each phase, of a laggard.
@@ -62,7 +63,7 @@ func changingMembers(seed uint64) scenario {
 	s := scenario{
 		seed: seed, size: pick(d, 1, 2, 4, 4, 4, 4, 4, 4, 5, 7), changes: pick[uint64](d, 1, 2, 2, 3),
 		window: pick[uint64](d, 1, 1, 1, 2, 3, protocol.Window), cache: pick(d, 1, 2, 64), real: seed%realEvery == 0,
-		hoarding: d.chance(0.25), asking: d.chance(0.1), usurping: d.chance(0.3),
+		hoarding: d.chance(0.25), asking: d.chance(0.1), usurping: d.chance(0.3), shortening: d.chance(0.3),
 		rivalry: pick(d, 0, 0, 0.02, 0.1), mishaps: pick(d, 0, 0.02, 0.1), lag: pick(d, 0, 0.3, 1),
 	}
 	if s.overtaking = d.chance(0.15); s.overtaking {

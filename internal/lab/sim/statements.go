@@ -1,6 +1,8 @@
 package sim
 
 import (
+	"slices"
+
 	engine "github.com/bcrb-net/bcrb/internal/engine/core"
 	"github.com/bcrb-net/bcrb/internal/epoch/closing"
 )
@@ -20,7 +22,7 @@ func (c *coalition) mirror(to *replica) {
 			switch {
 			case statement.Word == closing.Stop:
 				statement.Subject, statement.Report = liar, c.stop(to.in, liar, statement.Report)
-			case statement.Word == closing.Done && c.teases(to):
+			case statement.Word == closing.Done && c.teases(to), c.w.shortening && c.lengthens(to.in, statement):
 				continue
 			case isCoin:
 				statement.Share = newCoin(to.in.file, liar, uint8(statement.Subject), uint8(statement.Round), w.seed, w.real).Share()
@@ -42,10 +44,21 @@ func (c *coalition) teases(r *replica) bool {
 	return c.w.overtaking && (uint64(r.self)+c.w.seed)%2 == 0 && c.w.behind(r.in) != 0
 }
 
+// lengthens reports whether a statement backs a STOP that is ahead of some correct member. The
+// coalition may withhold those, so that only the shortest STOPs count towards the cut.
+func (c *coalition) lengthens(e *epoch, s closing.Statement) bool {
+	for sender, count := range s.Report.Committed {
+		if slices.ContainsFunc(e.replicas, func(r *replica) bool { return r != nil && r.active() && r.progress(sender).Committed < count }) {
+			return true
+		}
+	}
+	return false
+}
+
 // stop returns the STOP that a liar tells most members, so that it may come to count.
 func (c *coalition) stop(e *epoch, liar int, model closing.Report) closing.Report {
 	if e.stops[liar] == nil {
-		if c.w.chance(0.7) {
+		if c.w.shortening || c.w.chance(0.7) {
 			model = c.falseReport(e, model)
 		}
 		e.stops[liar] = &model
@@ -59,7 +72,7 @@ func (c *coalition) falseReport(e *epoch, model closing.Report) closing.Report {
 	if w.chance(0.3) {
 		report.Successor = pick(w.dice, e.proposals...).group.ID()
 	}
-	if w.chance(0.4) {
+	if w.shortening || w.chance(0.4) {
 		return report // it has committed nothing
 	}
 	copy(report.Committed, model.Committed)
