@@ -93,6 +93,7 @@ mutant_key-halves-not-compared() {
 
 mutant_checkpoint-shares-its-cursor() {
 	edit node/client/reader.go 'maps.Clone(r.passed.Place().Cursor)' 'r.passed.Place().Cursor'
+	edit node/client/reader.go '"maps"' '_ "maps"'
 	caught_by ./node/client TestConformanceOfQueries
 }
 
