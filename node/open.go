@@ -18,7 +18,7 @@ import (
 // open acquires the parts of a node, one step for each. The home is locked already, so a second
 // copy has stopped before it touches a file or a port. After an error, shutDown releases the
 // parts that are there.
-func (n *Node) open(ctx context.Context, s *settings) error {
+func (n *Node) open(ctx context.Context, s *settings) (err error) {
 	file, err := home.ReadConfig(n.home)
 	if err != nil {
 		return err
@@ -53,6 +53,13 @@ func (n *Node) open(ctx context.Context, s *settings) error {
 		return err
 	}
 	if n.store == nil {
+		// A first start waits out a shortage of descriptors, for as long as the caller does.
+		disarm := context.AfterFunc(ctx, func() { n.halt(ctx.Err()) })
+		defer func() {
+			if !disarm() {
+				err = ctx.Err()
+			}
+		}()
 		if n.store, err = openStore(n.home, n.storeOptions(s, first)); err != nil {
 			return err
 		}
