@@ -65,6 +65,11 @@ func (m *member) ask(next *keys.Group) {
 	m.asked.Raise()
 }
 
+func (m *member) forgetRequests() {
+	m.toApprove.Store(nil)
+	m.approved.Store(nil)
+}
+
 // A process is one run of a member's node, with the application around it.
 type process struct {
 	*member
@@ -252,13 +257,13 @@ func (p *process) operate(d dice) error {
 		return err
 	}
 	p.node.Store(n)
+	status := n.Status()
+	if p.ctx.Err() != nil {
+		return nil
+	}
 	if p.lies.Load() {
 		p.machine.SetState(simnet.Off) // the adversary that takes over must find the logs unread
 		p.joining.Store(false)
-		return nil
-	}
-	status := n.Status()
-	if p.ctx.Err() != nil {
 		return nil
 	}
 	ledger := p.world.ledger
@@ -303,7 +308,7 @@ func (p *process) open() (_ *node.Node, err error) {
 // that a crash loses is not made up for.
 func (p *process) approve(n *node.Node) error {
 	next := p.toApprove.Load()
-	if next == p.approved.Load() {
+	if next == nil || next == p.approved.Load() {
 		return nil
 	}
 	if err := n.Approve(p.ctx, next); err != nil && !errors.Is(err, node.ErrLeft) {

@@ -106,6 +106,7 @@ func expectedEvents() []string {
 		string(ceremony), string(migrated), "application's host", "empty message", "message of 4 MiB", "key repeated after a restart",
 		"consumer reads", "consumer overtaken by pruning", "pruning", "held back by member_rate", stoppedByFullDisk,
 		"newcomer", "release", "death", "rejoin by a renewal", "rejoin by a proposal", "rejoin from a backup", "death during a change",
+		"hopeless proposal", "return of a former member",
 		"a lie was told", "a liar is blamed", "a newcomer lies", "removal of a liar", "liar: FrontRun", "liar: Equivocate",
 	}
 	for _, kind := range faultKinds {

@@ -1,6 +1,7 @@
 package nodesim
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -8,6 +9,8 @@ import (
 	"slices"
 	"testing/synctest"
 	"time"
+
+	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
@@ -59,6 +62,11 @@ func (w *world) change(c change, faults []fault) error {
 	renewal := c.Wipe && len(stayers) == len(w.present)
 
 	var next *keys.Group
+	if !renewal && w.dice.chance(0.15) {
+		if err := w.backHopelessProposal(proposer, correct); err != nil {
+			return err
+		}
+	}
 	if !renewal {
 		if next, err = w.propose(proposer, c, stayers); err != nil {
 			return err
@@ -100,12 +108,54 @@ func (w *world) change(c change, faults []fault) error {
 	return w.settle()
 }
 
+// backHopelessProposal starts a ceremony with a newcomer that never comes. That must hold up neither
+// the messages nor the real change, although some members never back anything else.
+func (w *world) backHopelessProposal(proposer *node.Node, backers []*member) error {
+	absent, err := keys.NewIdentity("absent")
+	if err != nil {
+		return err
+	}
+	hopeless, err := proposer.Successor([]keys.Member{{Name: absent.Name(), ID: absent.ID()}})
+	if err != nil {
+		return err
+	}
+	w.note("hopeless proposal", backers...)
+	for _, m := range backers {
+		m.ask(hopeless)
+	}
+	err = w.until(func() error {
+		return unless(!slices.ContainsFunc(backers, func(m *member) bool { return m.approved.Load() != hopeless }), "an approval does not return")
+	})
+	for _, m := range backers {
+		m.forgetRequests()
+	}
+	return cmp.Or(err, w.pass(time.Second))
+}
+
+// newcomer returns a member to add, which may be one that was released before.
+func (w *world) newcomer() (*member, keys.Member, error) {
+	if len(w.released) == 0 || w.dice.chance(0.4) {
+		return w.addMember()
+	}
+	m := w.released[0]
+	w.note("return of a former member", m)
+	w.released, m.unanswered = w.released[1:], nil
+	w.ledger.LoseDisk(m.number)
+	m.forgetRequests()
+	m.leaving.Store(false)
+	return m, keys.Member{Name: m.id.Name(), ID: m.id.ID(), Addrs: []multiaddr.Multiaddr{m.addr}}, nil
+}
+
 // propose makes the successor, and starts its newcomers. From now on they count as present.
 func (w *world) propose(proposer *node.Node, c change, stayers []*member) (*keys.Group, error) {
 	var add []keys.Member
 	var newcomers []*member
-	for range c.Add {
-		m, line, err := w.addMember()
+	for i := range c.Add {
+		find := w.newcomer
+		if i == 0 && c.LiarJoins {
+			find = w.addMember
+		}
+		m, line, err := find()
 		if err != nil {
 			return nil, err
 		}
@@ -195,8 +245,7 @@ func (w *world) wipe(m *member, present *keys.Group, renewal bool) (err error) {
 	}
 	w.ledger.LoseDisk(m.number)
 	m.unanswered = nil
-	m.toApprove.Store(nil)
-	m.approved.Store(nil)
+	m.forgetRequests()
 	if m.wiped.Store(true); w.dice.chance(0.3) {
 		m.armForStart()
 	}
@@ -245,6 +294,7 @@ func (w *world) settle() error {
 			w.halt(m, ending{})
 			w.ledger.Leave(m.number)
 			w.ledger.LastSeq(m.number, s.Published-s.Pending)
+			w.released = append(w.released, m)
 		}
 	}
 	return nil

@@ -60,6 +60,7 @@ type world struct {
 	epoch       uint64
 	present     []*member // of that epoch, with the liars
 	running     []*member // all with a supervisor, which includes newcomers and leavers
+	released    []*member
 	faults      atomic.Int64
 	frontRunner bool
 
