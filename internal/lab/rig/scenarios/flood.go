@@ -47,6 +47,7 @@ func flood(ctx context.Context) {
 			failf("-attacks names an unknown attack; without it, all are run and named")
 		}
 	}
+	note("a member that breaks the rules must leave a third of the usual rate, and the slowest member 95%%")
 	var usual float64
 	for i, a := range append([]attack{{name: "usual"}}, chosen...) {
 		setup{size: 4}.of(func(g *group) {
@@ -54,9 +55,10 @@ func flood(ctx context.Context) {
 			if i == 0 {
 				usual = rate
 			}
-			report(peak < memoryLimit && (a.behaviour == nil || rate >= usual/3 && keptUp >= 0.95),
-				"%s: %.0f messages a second, %.0f%% of usual (target: a third); the slowest member has %.1f%% of the fastest's (target: 95%%); peak memory %v (target: %v)",
-				a.name, rate, 100*rate/usual, 100*keptUp, peak, memoryLimit)
+			lawful := a.behaviour == nil
+			report(lawful || rate >= usual/3 && keptUp >= 0.95, "%s: %.0f messages a second, %.0f%% of usual; the slowest member has %.1f%% of what the fastest has",
+				a.name, rate, 100*rate/usual, 100*keptUp)
+			report(peak < memoryLimit, "%s: peak memory %v (target: under %v)", a.name, peak, memoryLimit)
 		})(ctx)
 	}
 }
