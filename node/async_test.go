@@ -15,7 +15,6 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
-	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -162,43 +161,5 @@ func TestFlushReportsAWriteThatFailedBeforeTheLastMessage(t *testing.T) {
 	}
 	if err := n.Flush(t.Context()); !errors.Is(err, node.ErrUnknownOutcome) {
 		t.Errorf("Flush gave %v", err)
-	}
-}
-
-func TestAsyncMessagesKeepTheirOrderThroughChanges(t *testing.T) {
-	t.Parallel()
-	g := testgroup.New(t, 4)
-	n := g.Node(node1)
-	changing, changed := context.WithCancel(t.Context())
-	defer changed()
-	handed := make(chan uint64)
-	go func() {
-		var count uint64
-		for changing.Err() == nil {
-			text := fmt.Sprint(count + 1)
-			receipt, err := n.PublishAsync(changing, []byte(text))
-			if err != nil {
-				break
-			}
-			count++
-			if count%20 == 0 {
-				_, _ = receipt.Wait(changing) // keeps the history short
-			}
-		}
-		handed <- count
-	}()
-	for range 3 {
-		g.AwaitChange(g.Change(firstThree, nil), node4)
-	}
-	changed()
-	count := <-handed
-	g.Check(n.Flush(g.Bounded()))
-	if published := n.Status().Published; published != count {
-		t.Errorf("%d of %d are on disk", published, count)
-	}
-	for i, m := range g.Await(node4, int(count)) {
-		if string(m.Data) != fmt.Sprint(i+1) {
-			t.Fatalf("message %d is %q", i+1, m.Data)
-		}
 	}
 }

@@ -200,6 +200,9 @@ func TestReturningMemberIsToldWhereItsOldDataIs(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g := testgroup.New(t, 2)
 		g.Change(g.Members(), nil, node2)
+		if _, err := g.Node(node1).Successor([]keys.Member{{Name: "other", ID: g.Node(node2).ID()}}); err == nil {
+			t.Error("it could come back under another name")
+		}
 		g.Stop(node2)
 		next, join := g.Propose(node1, []int{node2})
 		g.Approve(next, node1)

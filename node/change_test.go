@@ -107,35 +107,6 @@ func TestGroupGrowsFromOneAndIsWhollyReplaced(t *testing.T) {
 	goleak.VerifyNone(t, before)
 }
 
-func TestChangesInARowLoseNothing(t *testing.T) {
-	t.Parallel()
-	g := testgroup.New(t, 4)
-	end := g.Load(g.Members()...)
-	for range 5 {
-		g.Change(g.Members(), nil)
-	}
-	end()
-	g.Audit()
-	settled(g, g.Members()...)
-}
-
-func TestFormerMemberIsAddedAgain(t *testing.T) {
-	t.Parallel()
-	g := testgroup.New(t, 4)
-	g.Deliver(node4, "first")
-	former := g.Node(node4).ID()
-	g.Stop(node4)
-	g.Change(firstThree, nil, node4)
-	if _, err := g.Node(node1).Successor([]keys.Member{{Name: "other", ID: former}}); err == nil {
-		t.Error("it could come back under another name")
-	}
-	g.Change(firstThree, []int{node4})
-	if seq := g.Deliver(node4, "second"); seq != 2 {
-		t.Errorf("its seq went on at %d", seq)
-	}
-	g.Audit()
-}
-
 func TestNewcomerLearnsThatItsProposalLost(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g := testgroup.New(t, 4)

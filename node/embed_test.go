@@ -17,6 +17,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -42,27 +43,19 @@ func startApp(t *testing.T, name string) *hostApp {
 	t.Helper()
 	a := new(hostApp)
 	var err error
-	if a.identity, err = keys.NewIdentity(name); err != nil {
-		t.Fatal(err)
-	}
-	a.host, err = libp2p.New(libp2p.Identity(a.identity.PrivKey()), libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"))
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = a.host.Close() })
+	a.identity, err = keys.NewIdentity(name)
+	noError(t, err)
+	a.host = testhost.New(t, libp2p.Identity(a.identity.PrivKey()))
 	a.host.SetStreamHandler(appProtocol, func(s network.Stream) {
 		defer s.Close()
 		_, _ = io.WriteString(s, name)
 	})
-	if a.router, err = pubsub.NewGossipSub(t.Context(), a.host); err != nil {
-		t.Fatal(err)
-	}
-	if a.topic, err = a.router.Join("news"); err != nil {
-		t.Fatal(err)
-	}
-	if a.news, err = a.topic.Subscribe(); err != nil {
-		t.Fatal(err)
-	}
+	a.router, err = pubsub.NewGossipSub(t.Context(), a.host)
+	noError(t, err)
+	a.topic, err = a.router.Join("news")
+	noError(t, err)
+	a.news, err = a.topic.Subscribe()
+	noError(t, err)
 	return a
 }
 
@@ -102,15 +95,8 @@ func dealKey(t *testing.T, group *keys.Group, homes ...string) {
 
 func (a *hostApp) open(t *testing.T, dir string) *node.Node {
 	t.Helper()
-	n, err := node.Open(appContext(t), dir, node.WithHost(a.host), node.WithPubSub(a.router))
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() {
-		if err := n.Close(); err != nil {
-			t.Error(err)
-		}
-	})
+	n := openHome(t, dir, node.WithHost(a.host), node.WithPubSub(a.router))
+	t.Cleanup(func() { noError(t, n.Close()) })
 	return n
 }
 
@@ -139,22 +125,16 @@ func (a *hostApp) protects(n *node.Node, b *hostApp) bool {
 func (a *hostApp) visit(t *testing.T, b *hostApp) {
 	t.Helper()
 	ctx := appContext(t)
-	if err := a.host.Connect(ctx, *host.InfoFromHost(b.host)); err != nil {
-		t.Fatal(err)
-	}
+	noError(t, a.host.Connect(ctx, *host.InfoFromHost(b.host)))
 	s, err := a.host.NewStream(ctx, b.host.ID(), appProtocol)
-	if err != nil {
-		t.Fatal(err)
-	}
+	noError(t, err)
 	defer s.Close()
 	if name, err := io.ReadAll(s); err != nil || string(name) != b.identity.Name() {
 		t.Fatalf("the app's own protocol gave %q, %v", name, err)
 	}
 	// Pubsub drops what is published before the peers have exchanged topics.
 	for ctx.Err() == nil {
-		if err := a.topic.Publish(ctx, []byte("news")); err != nil {
-			t.Fatal(err)
-		}
+		noError(t, a.topic.Publish(ctx, []byte("news")))
 		wait, cancel := context.WithTimeout(ctx, 100*time.Millisecond)
 		m, err := b.news.Next(wait)
 		cancel()
@@ -190,9 +170,7 @@ func TestSharedHostIsLeftAsItWas(t *testing.T) {
 	atAnn, atBob := ann.open(t, homes[0]), bob.open(t, homes[1])
 	passBetween(t, atAnn, atBob, 1, "first")
 	startApp(t, "outsider").visit(t, ann)
-	if err := atAnn.Close(); err != nil {
-		t.Fatal(err)
-	}
+	noError(t, atAnn.Close())
 
 	if after := ann.settings(); !slices.Equal(before, after) {
 		t.Errorf("before Open: %q\nafter Close: %q", before, after)
@@ -216,9 +194,7 @@ func TestTwoGroupsShareOneHost(t *testing.T) {
 
 	passBetween(t, redAnn, redBob, 1, "red")
 	passBetween(t, blueBob, blueAnn, 1, "blue")
-	if err := errors.Join(redAnn.Close(), redBob.Close()); err != nil {
-		t.Fatal(err)
-	}
+	noError(t, errors.Join(redAnn.Close(), redBob.Close()))
 	passBetween(t, blueAnn, blueBob, 2, "blue, after red has closed")
 	if !ann.protects(blueAnn, bob) {
 		t.Error("closing one group left the other's members unprotected")

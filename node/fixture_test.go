@@ -75,9 +75,7 @@ func waitFor(t *testing.T, what string, holds func() bool) {
 func send(t *testing.T, n *node.Node, text string) uint64 {
 	t.Helper()
 	seq, err := n.Publish(t.Context(), []byte(text))
-	if err != nil {
-		t.Fatal(err)
-	}
+	noError(t, err)
 	return seq
 }
 

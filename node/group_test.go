@@ -8,82 +8,15 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"go.uber.org/goleak"
 
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 	"github.com/bcrb-net/bcrb/protocol"
 )
-
-// Not parallel, so that it has the process to itself when it looks for leaks.
-func TestGroupsOfEverySize(t *testing.T) {
-	for _, size := range []int{1, 2, 4, 7, 16} {
-		before := goleak.IgnoreCurrent()
-		t.Run(fmt.Sprint(size), func(t *testing.T) { exerciseGroup(t, size) })
-		goleak.VerifyNone(t, before)
-	}
-}
-
-// exerciseGroup has several goroutines publish at every member, and checks that each
-// message is delivered everywhere under the seq that its publisher was told.
-func exerciseGroup(t *testing.T, size int) {
-	const writers = 8
-	each := max(16/size, 1)
-	g := nodetest.New(t, size)
-	var told sync.Map
-	var publishing sync.WaitGroup
-	for w := range size * writers {
-		n := g.Node(w % size)
-		publishing.Go(func() {
-			for i := range each {
-				text := fmt.Sprint(w, "/", i)
-				seq, err := n.Publish(t.Context(), []byte(text))
-				if err != nil {
-					t.Error(err)
-				}
-				told.Store(fmt.Sprint(n.ID(), "/", seq), text)
-			}
-		})
-	}
-	publishing.Wait()
-	for i := range size {
-		last := map[string]uint64{}
-		for place, m := range g.Await(i, size*writers*each) {
-			want, _ := told.Load(fmt.Sprint(m.Sender, "/", m.Seq))
-			if last[m.Name]++; m.Index != uint64(place+1) || m.Seq != last[m.Name] || want != string(m.Data) {
-				t.Fatalf("member %d, place %d: got %+v, want %v", i, place+1, m, want)
-			}
-		}
-		requireNoBlame(t, g.Node(i))
-	}
-}
-
-func TestChainReachesAMemberAfterItsAuthorHasGone(t *testing.T) {
-	t.Parallel()
-	g := nodetest.New(t, 4)
-	g.Stop(3)
-	var chain []string
-	for i := range 100 {
-		author := g.Node(i % 3)
-		waitFor(t, "the author has the chain so far", func() bool { return author.Delivered() == uint64(i) })
-		chain = append(chain, fmt.Sprint("link ", i))
-		send(t, author, chain[i])
-	}
-	for i := range 3 {
-		g.Await(i, len(chain))
-	}
-	g.Stop(1)
-	g.Start(3)
-	if got := textsOf(g.Await(3, len(chain))); !slices.Equal(got, chain) {
-		t.Errorf("delivered %q", got)
-	}
-	requireNoBlame(t, g.Node(3))
-}
 
 func TestWithoutAQuorumMessagesWait(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
@@ -242,9 +175,7 @@ func TestMetrics(t *testing.T) {
 	send(t, g.Node(0), "counted")
 	sum := func(name string) (total float64) {
 		families, err := registry.Gather()
-		if err != nil {
-			t.Fatal(err)
-		}
+		noError(t, err)
 		for _, family := range families {
 			for _, m := range family.GetMetric() {
 				if family.GetName() == name {

@@ -15,7 +15,6 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/client"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
-	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/multiformats/go-multiaddr"
 	"golang.org/x/time/rate"
 
@@ -24,16 +23,6 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
-
-func newHost(t *testing.T, opts ...libp2p.Option) host.Host {
-	t.Helper()
-	h, err := libp2p.New(append(opts, libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), libp2p.DisableMetrics())...)
-	noError(t, err)
-	t.Cleanup(func() { _ = h.Close() })
-	return h
-}
-
-var onLoopback = libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")
 
 // A throttle is yamux as libp2p sets it up, over an uplink that all connections share.
 type throttle struct {
@@ -101,7 +90,7 @@ func TestManyGroupsLeaveIdentifyWorking(t *testing.T) {
 	}
 	passBetween(t, nodes[len(nodes)-2], nodes[len(nodes)-1], 1, "the last group works")
 
-	visitor := newHost(t, libp2p.NoListenAddrs)
+	visitor := testhost.New(t, libp2p.NoListenAddrs)
 	noError(t, visitor.Connect(appContext(t), *host.InfoFromHost(a.host)))
 	if known, err := visitor.Peerstore().SupportsProtocols(a.host.ID(), appProtocol); err != nil || len(known) == 0 {
 		t.Errorf("a new peer does not learn of the application's protocol: %v", err)
@@ -116,7 +105,7 @@ func TestManyGroupsLeaveIdentifyWorking(t *testing.T) {
 
 func TestLimitedRelayIsNamed(t *testing.T) {
 	t.Parallel()
-	public := newHost(t, onLoopback)
+	public := testhost.New(t)
 	service, err := relay.New(public)
 	noError(t, err)
 	defer service.Close()
@@ -124,7 +113,7 @@ func TestLimitedRelayIsNamed(t *testing.T) {
 	for _, name := range []string{"a", "b"} {
 		id, err := keys.NewIdentity(name)
 		noError(t, err)
-		apps = append(apps, &hostApp{identity: id, host: newHost(t, libp2p.Identity(id.PrivKey()), libp2p.NoListenAddrs, libp2p.EnableRelay())})
+		apps = append(apps, &hostApp{identity: id, host: testhost.New(t, libp2p.Identity(id.PrivKey()), libp2p.NoListenAddrs, libp2p.EnableRelay())})
 	}
 	_, err = client.Reserve(appContext(t), apps[1].host, *host.InfoFromHost(public))
 	noError(t, err)

@@ -11,6 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -25,7 +26,7 @@ func TestApplicationsJoinWithTheHostsThatTheyHave(t *testing.T) {
 	for i, name := range []string{"alice", "bob"} {
 		key, _, err := crypto.GenerateEd25519Key(nil)
 		noError(t, err)
-		h, dir := newHost(t, libp2p.Identity(key), onLoopback), t.TempDir()
+		h, dir := testhost.New(t, libp2p.Identity(key)), t.TempDir()
 		member, err := node.InitWithKey(dir, name, key, h.Addrs()...)
 		noError(t, err)
 		if member.ID != h.ID() {

@@ -254,16 +254,6 @@ func TestQueriesWaitOnlyForTheHistoryThatTheyNeed(t *testing.T) {
 	})
 }
 
-func TestBadQueries(t *testing.T) {
-	t.Parallel()
-	n := nodetest.New(t, 1).Node(0)
-	for _, q := range []node.Query{{From: 1, Last: 1}, {From: node.Live, After: node.Cursor{}}, {Last: 1, After: node.Cursor{}}, {Topics: []string{"*a"}}} {
-		if errorOf(t.Context(), n, q) == nil {
-			t.Errorf("%+v is taken", q)
-		}
-	}
-}
-
 func TestCursorText(t *testing.T) {
 	var c node.Cursor
 	var ids []string

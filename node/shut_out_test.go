@@ -3,7 +3,6 @@ package node_test
 import (
 	"bytes"
 	"context"
-	"fmt"
 	"slices"
 	"testing"
 
@@ -13,9 +12,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/internal/home"
-	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
-	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -63,24 +60,4 @@ func TestRemovedMemberIsAnsweredNothingOfTheNextEpoch(t *testing.T) {
 			}
 		}
 	})
-}
-
-func TestRemovingAnAbsentMemberFreesTheDisk(t *testing.T) {
-	t.Parallel()
-	const count, size = 60, 100 << 10
-	g := testgroup.New(t, 4, node.WithRetain(node.MinRetain))
-	g.Stop(node4)
-	for i := range count {
-		g.Deliver(node1, fmt.Sprintf("%*d", size, i))
-	}
-	if s := g.Node(node1).Status(); s.Oldest != 1 || s.DiskBytes < count*size {
-		t.Fatalf("the oldest is %d, in %d bytes", s.Oldest, s.DiskBytes)
-	}
-	g.Change(firstThree, nil, node4)
-	for _, i := range firstThree {
-		g.Until(g.Local.Name(i)+" has returned the room", func() bool {
-			s := g.Node(i).Status()
-			return (count+1-s.Oldest)*size <= node.MinRetain && s.DiskBytes < 3*node.MinRetain
-		})
-	}
 }

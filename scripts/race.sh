@@ -23,6 +23,6 @@ race ./node/{client,server} ./internal/{engine,store} ./streams ./bootstrap \
 
 # Whole groups are five times slower here, so these two packages run a few tests of each activity.
 publishing='Async|Concurrent|ARepeat|Withdrawn|Closed|MemberRateAtHalf|Nothing(IsShown|Leaves)|FailedWrite|FilesAtOnce'
-reading='TestReaders|Follower|StalledReader|Overtaken|Metrics|InPipes|UnreadOutput|OverTheNetwork|Embedded'
+reading='TestReaders|Follower|Overtaken|Metrics|InPipes|UnreadOutput|OverTheNetwork|Embedded'
 changing='JoinInThree|DeadMemberIsReplaced|WipedMember|OperatorEnds|StaleCopy|Reconnections|SharedHost|HangUp'
 race ./node ./cmd/bcrb-node -run "$publishing|$reading|$changing"

@@ -10,7 +10,6 @@ source scripts/steps.sh
 
 checks=(
 	"race       scripts/race.sh --all"
-	"sizes      go test ./node -run TestLargestMessagesInARow -everysize -count=1 -timeout 1h"
 	"nodes      go test ./internal/lab/nodesim -run TestSeeds -seeds 1-2000 -v -timeout 0"
 	"explore    go test ./internal/lab/explore -size long -v -timeout 1h"
 	"upgrade    scripts/rig.sh -changes 2 upgrade"

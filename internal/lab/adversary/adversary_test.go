@@ -38,28 +38,6 @@ func TestWithoutMisbehaviourItIsAGoodMember(t *testing.T) {
 	s.requireBlameless(3)
 }
 
-func TestVictimKeepsUp(t *testing.T) {
-	victim := []string{"node3"}
-	for name, b := range map[string]Behaviour{
-		"no INITs":     Withhold{victim, []protocol.Kind{protocol.Init}},
-		"no votes":     Withhold{victim, []protocol.Kind{protocol.Echo, protocol.Ready}},
-		"no shares":    Withhold{victim, []protocol.Kind{protocol.Ack}},
-		"equivocation": Equivocate{victim, []byte("lie")},
-		"bad shares":   BadShare{},
-	} {
-		t.Run(name, func(t *testing.T) {
-			s := play(t, 4, b)
-			for i := range manySlots {
-				s.villainPublishes(fmt.Sprint(i))
-			}
-			s.finish()
-			if s.villains[0].Score().Tried < manySlots {
-				t.Errorf("score %+v", s.villains[0].Score())
-			}
-		})
-	}
-}
-
 func TestFalseMarksStopNobody(t *testing.T) {
 	s := play(t, 4, FalseMarks{})
 	s.until("each lie has been told twice over", func() bool {

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -32,34 +33,36 @@ func TestBullyFillsItsWindowAndBreaksNoRule(t *testing.T) {
 }
 
 func TestMemberRateRestrainsABully(t *testing.T) {
-	const size, rate, each = 256 << 10, 32 << 10, 5
-	s := newScene(t, 4, 1)
-	start := time.Now()
-	s.startCorrect(s.startVillain(Withhold{}), node.WithMemberRate(rate))
-	ctx, stop := context.WithCancel(s.ctx)
-	var bullying sync.WaitGroup
-	bullying.Go(func() { _ = s.villains[0].Bully(ctx, size) }) // it ends only with an error
-	defer bullying.Wait()
-	defer stop()
-	s.everywhere("the bully is named", func(at int) bool { return s.View(at, 3).HeldBack == "member_rate" })
+	testhost.Simulate(t, func(t *testing.T) {
+		const size, rate, each = 256 << 10, 32 << 10, 5
+		s := newScene(t, 4, 1)
+		start := time.Now()
+		s.startCorrect(s.startVillain(Withhold{}), node.WithMemberRate(rate))
+		ctx, stop := context.WithCancel(s.ctx)
+		var bullying sync.WaitGroup
+		bullying.Go(func() { _ = s.villains[0].Bully(ctx, size) }) // it ends only with an error
+		defer bullying.Wait()
+		defer stop()
+		s.everywhere("the bully is named", func(at int) bool { return s.View(at, 3).HeldBack == "member_rate" })
 
-	for i := range each * s.correct {
-		s.publish(i%s.correct, fmt.Sprint(i))
-	}
-	for i := range s.correct {
-		s.everywhere("the others get through", func(at int) bool { return s.View(at, i).Delivered == each })
-	}
-	for at := range s.correct {
-		bully := s.View(at, 3)
-		if most := 1 + uint64((time.Since(start)+time.Second).Seconds()*rate/size); bully.Delivered > most || bully.Faults > 0 {
-			t.Errorf("the bully got %d batches through where the rate allows %d, with %d faults", bully.Delivered, most, bully.Faults)
+		for i := range each * s.correct {
+			s.publish(i%s.correct, fmt.Sprint(i))
 		}
 		for i := range s.correct {
-			if view := s.View(at, i); view.HeldBack == "member_rate" {
-				t.Errorf("%s is held back too", view.Name)
+			s.everywhere("the others get through", func(at int) bool { return s.View(at, i).Delivered == each })
+		}
+		for at := range s.correct {
+			bully := s.View(at, 3)
+			if most := 1 + uint64((time.Since(start)+time.Second).Seconds()*rate/size); bully.Delivered > most || bully.Faults > 0 {
+				t.Errorf("the bully got %d batches through where the rate allows %d, with %d faults", bully.Delivered, most, bully.Faults)
+			}
+			for i := range s.correct {
+				if view := s.View(at, i); view.HeldBack == "member_rate" {
+					t.Errorf("%s is held back too", view.Name)
+				}
 			}
 		}
-	}
+	})
 }
 
 // The others commit small batches, so holding back ECHO cannot keep the large ones that

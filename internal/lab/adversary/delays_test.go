@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -57,12 +58,14 @@ func (p ploy) play(tb testing.TB, delay time.Duration) *scene {
 func TestLatenessStopsNobody(t *testing.T) {
 	for _, p := range ploys {
 		t.Run(p.name, func(t *testing.T) {
-			s := p.play(t, 300*time.Millisecond)
-			for range manySlots {
-				s.villainPublishes(string(make([]byte, p.size)))
-			}
-			s.finish()
-			s.requireBlameless(s.correct) // lateness is no fault
+			testhost.Simulate(t, func(t *testing.T) {
+				s := p.play(t, 300*time.Millisecond)
+				for range manySlots {
+					s.villainPublishes(string(make([]byte, p.size)))
+				}
+				s.finish()
+				s.requireBlameless(s.correct) // lateness is no fault
+			})
 		})
 	}
 }

@@ -8,7 +8,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/libp2p/go-libp2p"
+
 	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -24,9 +27,7 @@ type scene struct {
 }
 
 func newScene(t testing.TB, size, faulty int) *scene {
-	if test, ok := t.(*testing.T); ok {
-		test.Parallel()
-	}
+	testhost.Parallel(t)
 	g := testgroup.Deal(t, size)
 	g.Timeout = *patience
 	return &scene{Group: g, ctx: g.Bounded(), correct: size - faulty}
@@ -45,7 +46,7 @@ func play(t testing.TB, size int, behaviours ...Behaviour) *scene {
 
 // startVillain returns the option with which a correct member finds it.
 func (s *scene) startVillain(b Behaviour) node.Option {
-	villain, err := Start(s.Home(s.correct+len(s.villains)), b)
+	villain, err := StartOn(libp2p.ChainOptions(testhost.Transport(s.TB), libp2p.ListenAddrs(testhost.Addr(s.TB))), s.Home(s.correct+len(s.villains)), b)
 	s.Check(err)
 	s.Cleanup(func() { s.Check(villain.Close()) })
 	s.villains = append(s.villains, villain)

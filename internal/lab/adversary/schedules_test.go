@@ -8,6 +8,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/internal/lab/gate"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -49,25 +50,27 @@ func TestRepairOutlastsALiar(t *testing.T) {
 		"slow":  {SlowRepair{}, ""},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := newScene(t, 7, 2)
-			gates := s.startGated(s.startVillain(Withhold{victimName, []protocol.Kind{protocol.Init}}), s.startVillain(c.liar))
-			n := s.Node(victim)
-			s.villainPublishes("shows how fast peers answer, which shortens the wait for each")
-			s.settle()
+			testhost.Simulate(t, func(t *testing.T) {
+				s := newScene(t, 7, 2)
+				gates := s.startGated(s.startVillain(Withhold{victimName, []protocol.Kind{protocol.Init}}), s.startVillain(c.liar))
+				n := s.Node(victim)
+				s.villainPublishes("shows how fast peers answer, which shortens the wait for each")
+				s.settle()
 
-			for _, m := range n.Status().Members {
-				if m.Name != s.Local.Name(liar) {
-					gates.Shut(gate.Repair, m.ID)
+				for _, m := range n.Status().Members {
+					if m.Name != s.Local.Name(liar) {
+						gates.Shut(gate.Repair, m.ID)
+					}
 				}
-			}
-			s.villainPublishes("secret")
-			s.until("the liar has lied", func() bool { return s.villains[1].Score().Tried > 0 })
-			s.until("the liar is judged", func() bool { return s.View(victim, liar).LastFault == string(c.fault) })
-			if n.Delivered() == s.sent {
-				t.Error("the victim needed no answer")
-			}
-			gates.Open()
-			s.finish()
+				s.villainPublishes("secret")
+				s.until("the liar has lied", func() bool { return s.villains[1].Score().Tried > 0 })
+				s.until("the liar is judged", func() bool { return s.View(victim, liar).LastFault == string(c.fault) })
+				if n.Delivered() == s.sent {
+					t.Error("the victim needed no answer")
+				}
+				gates.Open()
+				s.finish()
+			})
 		})
 	}
 }

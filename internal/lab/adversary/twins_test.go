@@ -13,10 +13,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -49,9 +49,7 @@ func (s *scene) startTwin(dir string, meets ...int) *twin {
 	id, err := home.ReadIdentity(dir)
 	s.Check(err)
 	w := &twin{scene: s}
-	w.host, err = libp2p.New(libp2p.Identity(id.PrivKey()), libp2p.NoListenAddrs, libp2p.ConnectionGater(&w.door),
-		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), libp2p.DisableMetrics())
-	s.Check(err)
+	w.host = testhost.New(s.TB, libp2p.Identity(id.PrivKey()), libp2p.NoListenAddrs, libp2p.ConnectionGater(&w.door))
 	w.meet(meets...)
 	opts := []node.Option{node.WithHost(w.host)}
 	for _, n := range s.Local.Running() {
@@ -59,7 +57,7 @@ func (s *scene) startTwin(dir string, meets ...int) *twin {
 	}
 	w.Node, err = node.Open(s.ctx, dir, opts...)
 	s.Check(err)
-	s.Cleanup(func() { s.Check(errors.Join(w.Close(), w.host.Close())) })
+	s.Cleanup(func() { s.Check(w.Close()) })
 	return w
 }
 

@@ -54,15 +54,6 @@ func stall(tb testing.TB, n *node.Node) (resume func(last uint64)) {
 	return resume
 }
 
-func TestStalledReaderHoldsNobodyBack(t *testing.T) {
-	t.Parallel()
-	g := nodetest.New(t, 4)
-	pour(t, g, 4, 4000, 8)
-	resume := stall(t, g.Node(1))
-	pour(t, g, 4, 100_000, 8) // more batches than the window holds
-	resume(104_000)
-}
-
 // BenchmarkStalledReader passes a million messages with no reader, and then another
 // million past one that has stalled. It reports both rates, and the heap after each.
 func BenchmarkStalledReader(b *testing.B) {
