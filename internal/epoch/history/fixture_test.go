@@ -13,6 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
 	"golang.org/x/time/rate"
 
 	"github.com/bcrb-net/bcrb/internal/format/batch"
@@ -78,7 +79,10 @@ func newWorld(tb testing.TB, n int) *world {
 
 func (w *world) newNode() *node {
 	n := &node{id: must(keys.NewIdentity(fmt.Sprint("node", len(w.nodes))))}
-	n.host = testhost.New(w.tb, libp2p.Identity(n.id.PrivKey()))
+	// The windows are fixed, as on a node's own host: yamux can hang a stream whose window grows.
+	muxer := *yamux.DefaultTransport
+	muxer.InitialStreamWindowSize, muxer.MaxStreamWindowSize = 4<<20, 4<<20
+	n.host = testhost.New(w.tb, libp2p.Identity(n.id.PrivKey()), libp2p.Muxer(yamux.ID, &muxer))
 	w.nodes[n.id.ID()] = n
 	return n
 }
