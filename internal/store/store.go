@@ -223,6 +223,9 @@ func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
 		MemTableStopWritesThreshold: 4,
 		FlushDelayDeleteRange:       reclaimDelay,
 	}
+	if testhook.NoDelayedFlush.Load() {
+		o.FlushDelayDeleteRange = 0
+	}
 	if s.opts.Retain > 0 && s.opts.Retain < smallRetain {
 		size := int64(tableSize(s.opts.Retain))
 		o.LBaseMaxBytes = 4 * size

@@ -1,8 +1,9 @@
-// Package testhook holds the two places where a simulation replaces the operating system under
-// a node that is otherwise as shipped. Only the init function of a test package sets a hook.
+// Package testhook holds the places where a simulation replaces the operating system under
+// a node that is otherwise as shipped. Only tests set a hook.
 package testhook
 
 import (
+	"sync/atomic"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -17,3 +18,8 @@ var Sockets = func(listen []multiaddr.Multiaddr, connectTimeout time.Duration) l
 // Disk returns the file system of the store in dir, or nil for the real one. The files must be
 // real all the same, since the store locks and watches them.
 var Disk = func(dir string) vfs.FS { return nil }
+
+// NoDelayedFlush opens stores without Pebble's timer for flushing deletions, which only returns room
+// sooner. In a store that has failed, that timer may wait for a mutex for ever. This is harmless in
+// real time, but it stops the clock of a synctest bubble.
+var NoDelayedFlush atomic.Bool

@@ -31,6 +31,9 @@
 // A seed fixes the plan and the first keys, but not the order in which goroutines run, nor the
 // jitter that nodes draw. So a failure may need several runs of its seed: -seeds 7,7,7,7.
 //
+// Virtual time stops while a goroutine waits for a sync.Mutex. A seed that times out in real time
+// prints all stacks; look for those in the bubble that are not marked "durable".
+//
 // Computing and syncing take no virtual time. A frozen node's timers run on. The liars are those
 // of package adversary, which lie about messages. They are silent in the closing, the ceremony
 // and the copying, so every change removes them. There are no relays, NATs or mDNS.

@@ -14,6 +14,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/testhook"
 	"github.com/bcrb-net/bcrb/internal/lab/audit"
 )
 
@@ -37,6 +38,9 @@ func runPlan(t *testing.T, seed uint64, p plan) Result {
 		t.Skip("the simulated disk does not work on Windows")
 	}
 	cryptotest.SetGlobalRandom(t, seed)
+	testhook.NoDelayedFlush.Store(slices.ContainsFunc(p.Stages, func(s stage) bool {
+		return slices.ContainsFunc(s.Faults, func(f fault) bool { return f.Kind == fullDisk })
+	}))
 	w := &world{t: t, seed: seed, plan: p, dice: newDice(seed, 1), dir: t.TempDir(), ledger: audit.New(0)}
 	w.network.Seed = seed
 	plan, _ := json.Marshal(w.plan) // a plan always encodes
