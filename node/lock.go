@@ -38,6 +38,9 @@ func LockHome(dir string) (*HomeLock, error) {
 	return &HomeLock{dir: dir, identity: identity, files: files}, nil
 }
 
+// Home returns the absolute path of the locked folder.
+func (l *HomeLock) Home() string { return l.dir }
+
 // Open is like the function [Open], but the home stays locked when the node stops. It fails
 // while another node runs under this lock.
 func (l *HomeLock) Open(ctx context.Context, opts ...Option) (*Node, error) {

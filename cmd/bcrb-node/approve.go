@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node/client"
 )
@@ -69,7 +70,7 @@ func (f *approveFlags) run(cmd *cobra.Command, args []string) error {
 		if err != nil {
 			return err
 		}
-		if err := a.client.Approve(ctx, next); client.IsRefusal(err) {
+		if err := a.client.Approve(ctx, next); client.IsApprovalRefused(err) {
 			return err
 		} else if err != nil {
 			return inDoubt(ctx, next, err)
@@ -87,14 +88,33 @@ func (f *approveFlags) find(ctx context.Context, c *client.Client, arg string) (
 	case err == nil:
 		return readProposal(ctx, arg)
 	case strings.Trim(arg, "0123456789abcdefABCDEF- ") == "":
-		ctx, cancel := withTimeout(ctx, proposalPatience)
-		defer cancel()
-		next, err := c.Proposal(ctx, arg)
-		return next, withCause(ctx, err)
+		return awaitProposal(ctx, c, arg)
 	case errors.Is(err, fs.ErrNotExist):
 		return nil, fmt.Errorf("%.200q is neither a file nor a fingerprint; 'bcrb-node status' lists the open proposals", arg)
 	}
 	return nil, err
+}
+
+// awaitProposal names the proposals that are open, if none with that fingerprint comes in time.
+func awaitProposal(ctx context.Context, c *client.Client, fingerprint string) (*keys.Group, error) {
+	waiting, cancel := context.WithTimeout(ctx, proposalPatience)
+	defer cancel()
+	next, err := c.Proposal(waiting, fingerprint)
+	if err == nil || waiting.Err() == nil {
+		return next, err
+	}
+	status, err := c.Status(ctx)
+	if err != nil {
+		return nil, withCause(ctx, err)
+	}
+	var open []string
+	for _, p := range status.Proposals {
+		open = append(open, p.Fingerprint)
+	}
+	if len(open) == 0 {
+		return nil, fmt.Errorf("no proposal has the fingerprint %s, and none is open", fingerprint)
+	}
+	return nil, fmt.Errorf("no proposal has the fingerprint %s, but there is %s", fingerprint, display.List(open))
 }
 
 func readProposal(ctx context.Context, path string) (*keys.Group, error) {

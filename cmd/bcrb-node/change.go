@@ -117,7 +117,7 @@ func propose(ctx context.Context, c *client.Client, next *keys.Group, file strin
 	switch {
 	case err == nil:
 		return nil
-	case !client.IsRefusal(err):
+	case !client.IsApprovalRefused(err):
 		return inDoubt(ctx, next, err)
 	case file != "":
 		return errors.Join(err, os.Remove(file))

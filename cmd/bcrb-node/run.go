@@ -92,7 +92,7 @@ type runner struct {
 	cmd     *cobra.Command
 	dir     string
 	lock    *node.HomeLock
-	server  *server.Server // nil until it listens
+	server  *server.Standby // nil until it listens
 	report  *reporter
 	monitor *monitor   // nil without metrics
 	node    *node.Node // nil until it is open
@@ -156,9 +156,7 @@ func (r *runner) stop(failure error) error {
 		home.NewStopNote(r.dir).Close(failure) // as a server would, for the commands that ask why nothing runs
 		return failure
 	}
-	if failure != nil {
-		r.server.Fail(failure)
-	}
+	r.server.Fail(failure)
 	closeErr := r.server.Close()
 	if r.node != nil {
 		closeErr = errors.Join(closeErr, r.node.Close())

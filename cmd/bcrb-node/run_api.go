@@ -73,7 +73,7 @@ func (r *runner) listen(f apiFlags, file home.API) error {
 	if r.monitor != nil {
 		opts = append(opts, server.WithMetrics(r.monitor.ofNode))
 	}
-	r.server, err = server.Listen(r.dir, opts...)
+	r.server, err = server.Listen(r.lock, opts...)
 	if unbound, ok := errors.AsType[*net.OpError](err); ok && unbound.Net != "unix" {
 		return fmt.Errorf("%w; give another address to --api, or as api in config.toml", err)
 	}

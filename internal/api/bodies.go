@@ -63,6 +63,10 @@ func (c *Ceremony) String() string {
 }
 
 // Err returns the error, which matches ErrStarting, that a request for messages gets meanwhile.
+// It is nil for a nil Ceremony.
 func (c *Ceremony) Err() error {
+	if c == nil {
+		return nil
+	}
 	return fmt.Errorf("%w (%s); 'bcrb-node status --wait 10m' waits until it is ready", ErrStarting, c)
 }

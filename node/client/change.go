@@ -6,7 +6,6 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
-	"time"
 
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/base/task"
@@ -39,18 +38,13 @@ func (c *Client) Successor(ctx context.Context, add []keys.Member, remove ...str
 	return c.askForSuccessor(ctx, http.MethodPost, api.PathSuccessors, body)
 }
 
-// Proposal is [node.Node.Proposal]. It gives up a moment before the context's deadline, since
-// only the node can make the error that lists the open proposals.
+// Proposal is [node.Node.Proposal].
 func (c *Client) Proposal(ctx context.Context, fingerprint string) (*keys.Group, error) {
 	query := url.Values{"fingerprint": {fingerprint}}
-	if deadline, ok := ctx.Deadline(); ok {
-		left := time.Until(deadline)
-		query.Set("timeout", max(left-min(left/10, time.Second), time.Millisecond).String())
-	}
 	return c.askForSuccessor(ctx, http.MethodGet, api.PathProposal+"?"+query.Encode(), nil)
 }
 
-// Approve is [node.Node.Approve]. It is safe to repeat; see also [IsRefusal].
+// Approve is [node.Node.Approve]. It is safe to repeat; see also [IsApprovalRefused].
 func (c *Client) Approve(ctx context.Context, successor *keys.Group) error {
 	if successor == nil {
 		return errNoSuccessor

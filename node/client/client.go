@@ -105,7 +105,8 @@ type (
 	// A Report is a node's Status, and a Ceremony that is nil once the node has joined its group.
 	// Its JSON is the answer to GET /v1/status.
 	Report = api.Report
-	// A Ceremony says how far a node has come in joining its group.
+	// A Ceremony says how far a node has come in joining its group. Its fields are those of "ceremony"
+	// in that answer: Members, Deals, Signatures, Waiting and Change. String puts them in words.
 	Ceremony = api.Ceremony
 )
 

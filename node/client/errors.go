@@ -30,10 +30,10 @@ func IsTemporary(err error) bool {
 	return api.IsAny(err, errLost, ErrBusy, api.ErrDropped, ErrNotRunning, ErrStarting, node.ErrClosed)
 }
 
-// IsRefusal reports whether err shows that [Client.Approve] or [Client.Withdraw] had no effect.
+// IsApprovalRefused reports whether err shows that [Client.Approve] or [Client.Withdraw] had no effect.
 // After any other error the node may have acted, which its status shows.
-func IsRefusal(err error) bool {
-	return api.IsAny(err, api.ErrRefused, api.ErrBadRequest, errOldNode, ErrNotRunning, ErrStarting, node.ErrLeft, node.ErrProposalLost)
+func IsApprovalRefused(err error) bool {
+	return api.IsAny(err, api.ErrRefused, api.ErrBadRequest, errOldNode, ErrForbidden, ErrNotRunning, ErrStarting, node.ErrLeft, node.ErrProposalLost)
 }
 
 // StopCause returns what stopped the node, if err comes of its having failed, and otherwise "".

@@ -57,13 +57,16 @@ func TestFollowerResumesAcrossRestarts(t *testing.T) {
 
 func TestFollowerRefusesAnotherNode(t *testing.T) {
 	g, dir := nodetest.New(t, 2), t.TempDir()
-	s := must(server.Listen(dir))
+	must(node.Init(dir, "empty"))
+	lock := must(node.LockHome(dir))
+	defer lock.Close()
+	s := must(server.Listen(lock))
 	s.SetNode(g.Node(0))
 	defer func() { s.Close() }()
 	opts := ReadOptions{OnLink: func(up bool) {
 		if up {
 			s.Close()
-			s = must(server.Listen(dir))
+			s = must(server.Listen(lock))
 			s.SetNode(g.Node(1))
 		}
 	}}

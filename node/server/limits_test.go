@@ -32,7 +32,7 @@ func (s *site) reopen(connections int) (begin func()) {
 	return func() {
 		s.server = serveOn(socket, connections, s.dir)
 		s.t.Cleanup(func() { s.server.Close() })
-		s.server.SetNode(s.node)
+		s.server.setNode(s.node)
 	}
 }
 
@@ -152,13 +152,14 @@ func TestFailureReachesEveryClient(t *testing.T) {
 	t.Parallel()
 	s := stuckSite(t)
 	must(0, s.server.Close())
-	s.server = must(Listen(s.dir)) // which, unlike Serve, leaves a note
-	s.server.SetNode(s.node)
+	standby := must(standBy(s.dir)) // which, unlike Serve, leaves a note
+	s.server = standby.Server
+	s.server.setNode(s.node)
 	waiting, silent := []*visit{s.post(2, "hi"), s.post(9, "half"), s.get("/v1/delivery?seq=1")}, s.atSocket()
 	must(s.owner.Status(testContext(t))) // so all those have been accepted
 
 	const cause = "the disk is full"
-	s.server.Fail(errors.New(cause))
+	standby.Fail(errors.New(cause))
 	for _, v := range append(waiting, s.get("/v1/status"), s.get("/v1/messages")) {
 		if text := v.gets(503).rest(); !strings.Contains(text, `"code":"closed","cause":"`+cause) {
 			t.Errorf("a client got %s", text)

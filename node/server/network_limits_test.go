@@ -138,7 +138,7 @@ func TestRemoteClientThatHasGoneIsNotPublished(t *testing.T) {
 		await(t, "it waits", func() bool { return s.requests() == 1 })
 		v.Close()
 		await(t, "it has ended", func() bool { return s.requests() == 0 })
-		s.server.SetNode(s.node)
+		s.server.setNode(s.node)
 		if text := s.ask(s.secret, "POST /v1/messages").gets(200).rest(); text != `{"seq":1}`+"\n" {
 			t.Errorf("the next message got %s", text)
 		}

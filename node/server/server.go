@@ -50,7 +50,7 @@ func WithMetrics(registry prometheus.Registerer) Option {
 type Server struct {
 	*endpoint // of the socket
 	dir, url  string
-	note      *home.StopNote
+	note      *home.StopNote // nil unless it is a [Standby]
 }
 
 // Serve starts serving n, until [Server.Close] or until n stops. Whoever can open the
@@ -68,7 +68,7 @@ func Serve(n *node.Node, opts ...Option) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.SetNode(n)
+	s.setNode(n)
 	home.DropStopNote(n.Home()) // or commands would later blame an earlier run's failure
 	go func() {
 		select {
@@ -78,20 +78,6 @@ func Serve(n *node.Node, opts ...Option) (*Server, error) {
 		}
 	}()
 	return s, nil
-}
-
-// Listen is like [Serve] for a node that is yet to open in the home dir, so that "bcrb-node status"
-// works during a key ceremony, and requests wait for a slow start. Hold the lock of [node.LockHome]
-// from before Listen until after [Server.Close], or the socket may be another node's.
-//
-// Call [Server.SetNode] once the node is open, and [Server.Fail] if it fails or cannot open.
-// Unlike a server from Serve, this one stays until it is closed.
-func Listen(dir string, opts ...Option) (*Server, error) {
-	s, err := start(dir, opts)
-	if err == nil {
-		s.note = home.NewStopNote(dir)
-	}
-	return s, err
 }
 
 // start replaces a socket left by a node that was killed.

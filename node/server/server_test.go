@@ -118,12 +118,12 @@ func TestSocket(t *testing.T) {
 			must(listen(folder)).UnixListener.Close() // leaves the file, as a kill does
 			wantNotRunning("stale socket")
 
-			s := must(Listen(folder))
+			s := must(standBy(folder))
 			s.SetNode(n)
 			if mode := must(os.Stat(path)).Mode(); mode.Perm() != 0o600 && runtime.GOOS != "windows" {
 				t.Errorf("the socket's mode is %v", mode)
 			}
-			if _, err := Listen(folder); err == nil {
+			if _, err := standBy(folder); err == nil {
 				t.Error("a second server took over a live socket")
 			}
 			must(c.Status(ctx))
@@ -131,7 +131,7 @@ func TestSocket(t *testing.T) {
 			if err := home.CreateFile(path, []byte("mine"), 0o600); err != nil {
 				t.Fatalf("the socket outlived its server: %v", err)
 			}
-			if _, err := Listen(folder); err == nil || string(must(os.ReadFile(path))) != "mine" {
+			if _, err := standBy(folder); err == nil || string(must(os.ReadFile(path))) != "mine" {
 				t.Errorf("a file in the socket's place gave %v", err)
 			}
 		})

@@ -16,14 +16,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-const (
-	// openingPatience is how long a status request waits for the store to open.
-	openingPatience = 2 * time.Second
-
-	// lastWords is how long a node that failed goes on answering with the cause,
-	// for the clients that poll it or whose streams it cut.
-	lastWords = time.Second
-)
+// openingPatience is how long a status request waits for the store to open.
+const openingPatience = 2 * time.Second
 
 // A stage is how far the node has come. With neither a node nor a ceremony, it
 // is opening its home.
@@ -43,9 +37,7 @@ func (s *endpoint) enter(next *stage) {
 	}
 }
 
-// SetJoinProgress has a server from [Listen] tell its clients how far the node has come in
-// joining its group. Give it to [node.WithJoinProgress].
-func (s *Server) SetJoinProgress(p node.JoinProgress) {
+func (s *Server) setJoinProgress(p node.JoinProgress) {
 	if p.Done {
 		s.enter(new(stage))
 		return
@@ -58,23 +50,11 @@ func (s *Server) SetJoinProgress(p node.JoinProgress) {
 	}
 }
 
-// SetNode has a server from [Listen] serve n, which has opened in its home.
-func (s *Server) SetNode(n *node.Node) {
+func (s *Server) setNode(n *node.Node) {
 	status := n.Status()
 	running := &stage{node: n, origin: n.Origin(), memory: newStreamMemory()}
 	running.copying.Store(status.Copying())
 	s.enter(running)
-}
-
-// Fail ends all requests with the error, not nil, that stopped the node or kept it from opening.
-// It waits a second, so that clients which poll hear of it too. A server from [Listen] also
-// leaves the cause in the home, for those that come later. [Server.Close] must follow.
-func (s *Server) Fail(cause error) {
-	s.note.Close(cause)
-	s.stop(stoppedBy(cause))
-	if s.visited.Load() {
-		time.Sleep(lastWords)
-	}
 }
 
 // opened waits while the node is opening its home.

@@ -34,7 +34,7 @@ func inVirtualTime(t *testing.T, test func(*testing.T, *site)) {
 				socket, dial, err := machine.Listen(1)
 				s.server, s.dialSocket = serveOn(must(socket, err), maxConnections, s.dir), dial
 				defer s.server.Close()
-				s.server.SetNode(n)
+				s.server.setNode(n)
 				s.listen = func(string, time.Duration) (listener net.Listener, err error) {
 					listener, s.dialNetwork, err = machine.Listen(2)
 					return listener, err
@@ -111,7 +111,7 @@ func TestRequestsWaitForTheHomeToOpen(t *testing.T) {
 		s.server.enter(new(stage))
 		publisher := s.post(2, "hi")
 		takes(t, openingPatience, func() { s.get("/v1/status").isRefused("starting", "opening its home") })
-		s.server.SetNode(s.node)
+		s.server.setNode(s.node)
 		publisher.gets(200)
 	})
 }

@@ -18,7 +18,13 @@ type spelling struct{ slog.Handler }
 func (h spelling) Handle(ctx context.Context, r slog.Record) error {
 	spelt := slog.NewRecord(r.Time, r.Level, r.Message, r.PC)
 	for attr := range r.Attrs {
-		spelt.AddAttrs(spell(attr))
+		attr = spell(attr)
+		// go-libp2p at times logs a listener's orderly close as an error, for it makes a second
+		// error with the words of the one that it tests for.
+		if r.Message == "swarm listener accept error" && attr.Value.String() == "listener closed" {
+			return nil
+		}
+		spelt.AddAttrs(attr)
 	}
 	return h.Handler.Handle(ctx, spelt)
 }
