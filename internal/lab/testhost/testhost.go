@@ -16,7 +16,15 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/simnet"
 )
 
-var machines sync.Map // the *simnet.Machine of each simulated test, by its testing.TB
+var machines sync.Map // the *simnet.Machine of each simulated test, by its *testing.T
+
+// machineOf returns nil unless the test is simulated. Other kinds of TB may be unfit for a map's key.
+func machineOf(tb testing.TB) *simnet.Machine {
+	t, _ := tb.(*testing.T)
+	found, _ := machines.Load(t)
+	m, _ := found.(*simnet.Machine)
+	return m
+}
 
 // Simulate runs a test in parallel with others, in virtual time, on a network in memory. Waiting
 // costs nothing there, and a goroutine that outlasts the test fails it. A test that makes a store
@@ -35,24 +43,23 @@ func Simulate(t *testing.T, test func(*testing.T)) {
 
 // Parallel is [testing.T.Parallel] for a fixture, which benchmarks and simulated tests use too.
 func Parallel(tb testing.TB) {
-	_, simulated := machines.Load(tb)
-	if t, isTest := tb.(*testing.T); isTest && !simulated {
+	if t, isTest := tb.(*testing.T); isTest && machineOf(tb) == nil {
 		t.Parallel()
 	}
 }
 
 // Addr returns a TCP address, with any free port, for the test's hosts to listen on.
 func Addr(tb testing.TB) multiaddr.Multiaddr {
-	if m, simulated := machines.Load(tb); simulated {
-		return m.(*simnet.Machine).TCP()[:1].Encapsulate(multiaddr.StringCast("/tcp/0"))
+	if m := machineOf(tb); m != nil {
+		return m.TCP()[:1].Encapsulate(multiaddr.StringCast("/tcp/0"))
 	}
 	return multiaddr.StringCast("/ip4/127.0.0.1/tcp/0")
 }
 
 // Transport returns the option with which a host can dial the test's other hosts.
 func Transport(tb testing.TB) libp2p.Option {
-	if m, simulated := machines.Load(tb); simulated {
-		return m.(*simnet.Machine).Transports()
+	if m := machineOf(tb); m != nil {
+		return m.Transports()
 	}
 	return libp2p.ChainOptions(libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), libp2p.DisableMetrics())
 }
