@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"math/rand/v2"
 	"path"
@@ -46,49 +47,63 @@ func live(opts Options) (confirmed step, err error) {
 	return confirmed, nil
 }
 
-// requireRecovery checks that a store has all that was confirmed, and at most one
+// checkRecovery checks that a store has all that was confirmed, and at most one
 // whole write more, and that it can go on.
-func requireRecovery(t *testing.T, opts Options, confirmed step, write int) {
-	t.Helper()
+func checkRecovery(opts Options, confirmed step) error {
 	s, err := Open(opts)
 	if err != nil {
-		t.Fatalf("after write %d: %v", write, err)
+		return err
 	}
 	found, before := lastStep(s), verify(s)
 	_, err = advance(s, found+4)
-	if err := errors.Join(before, err, verify(s), s.Close()); err != nil || found < confirmed || found > confirmed+1 {
-		t.Fatalf("after write %d, with %d steps confirmed and %d found: %v", write, confirmed, found, err)
+	if found < confirmed || found > confirmed+1 {
+		err = errors.Join(err, fmt.Errorf("%d steps were confirmed, and %d are found", confirmed, found))
+	}
+	return errors.Join(before, err, verify(s), s.Close())
+}
+
+// cutAtEveryWrite runs work until its first write, then its second and so on, and has
+// the disk examined as a power cut leaves it, once work has returned.
+// It returns the number of runs.
+func cutAtEveryWrite(t *testing.T, newDisk func() *storetest.Disk, work func(vfs.FS) error, examine func(vfs.FS) error) int {
+	rng := rand.New(rand.NewPCG(1, 2))
+	for write := 1; ; write++ {
+		disk, ended := newDisk(), make(chan error, 1)
+		cut := disk.CutAt(write)
+		go func() { ended <- work(disk) }()
+		select {
+		case <-cut:
+		case err := <-ended:
+			if check(t, err); write < 40 {
+				t.Errorf("the whole run took only %d writes", write)
+			}
+			return write
+		}
+		found := disk.Reboot(vfs.CrashCloneCfg{UnsyncedDataPercent: 50 * (write % 3), RNG: rng})
+		disk.Abandon(syscall.EIO)
+		if err := <-ended; errors.Is(err, errWrong) || err != nil && !errors.Is(err, syscall.EIO) {
+			t.Fatalf("the cut at write %d gave %v", write, err)
+		}
+		if err := examine(found); err != nil {
+			t.Fatalf("after write %d: %v", write, err)
+		}
 	}
 }
 
 func TestPowerCutAtEveryWrite(t *testing.T) {
 	t.Parallel()
-	opts, rng := testOptions(t, nil), rand.New(rand.NewPCG(1, 2))
-	for write := 1; ; write++ {
-		disk := storetest.NewDisk(t, testHome)
-		cut := disk.CutAt(write)
-		var confirmed step
-		var err error
-		ended := make(chan struct{})
+	opts, confirmed := testOptions(t, nil), step(0)
+	work := func(disk vfs.FS) (err error) {
 		opts.FS = disk
-		go func(opts Options) {
-			defer close(ended)
-			confirmed, err = live(opts)
-		}(opts)
-		select {
-		case <-cut:
-		case <-ended:
-			if check(t, err); write < 100 {
-				t.Errorf("the whole run took only %d writes", write)
-			}
-			return
-		}
-		opts.FS = disk.Reboot(vfs.CrashCloneCfg{UnsyncedDataPercent: 50 * (write % 3), RNG: rng})
-		disk.Abandon(syscall.EIO)
-		if <-ended; errors.Is(err, errWrong) {
-			t.Fatalf("at write %d: %v", write, err)
-		}
-		requireRecovery(t, opts, confirmed, write)
+		confirmed, err = live(opts)
+		return err
+	}
+	runs := cutAtEveryWrite(t, func() *storetest.Disk { return storetest.NewDisk(t, testHome) }, work, func(disk vfs.FS) error {
+		opts.FS = disk
+		return checkRecovery(opts, confirmed)
+	})
+	if runs < 100 {
+		t.Errorf("the whole run took only %d writes", runs)
 	}
 }
 
@@ -116,7 +131,9 @@ func TestFailureAtEveryWrite(t *testing.T) {
 		if !errors.Is(err, syscall.ENOSPC) || disk.open.Load() != 0 {
 			t.Fatalf("write %d failed, which gave %v and left %d files open", write, err, disk.open.Load())
 		}
-		requireRecovery(t, opts, confirmed, write)
+		if err := checkRecovery(opts, confirmed); err != nil {
+			t.Fatalf("after write %d: %v", write, err)
+		}
 	}
 }
 

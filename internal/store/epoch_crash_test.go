@@ -2,41 +2,12 @@ package store
 
 import (
 	"errors"
-	"math/rand/v2"
-	"syscall"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/bcrb-net/bcrb/internal/store/storetest"
 )
-
-// cutAtEveryWrite runs work until its first write, then its second and so on, and has
-// the disk examined as a power cut leaves it, once work has returned.
-func cutAtEveryWrite(t *testing.T, newDisk func() *storetest.Disk, work func(vfs.FS) error, examine func(vfs.FS) error) {
-	rng := rand.New(rand.NewPCG(1, 2))
-	for write := 1; ; write++ {
-		disk, ended := newDisk(), make(chan error, 1)
-		cut := disk.CutAt(write)
-		go func() { ended <- work(disk) }()
-		select {
-		case <-cut:
-		case err := <-ended:
-			if check(t, err); write < 40 {
-				t.Errorf("the whole run took only %d writes", write)
-			}
-			return
-		}
-		found := disk.Reboot(vfs.CrashCloneCfg{UnsyncedDataPercent: 50 * (write % 3), RNG: rng})
-		disk.Abandon(syscall.EIO)
-		if err := <-ended; err != nil && !errors.Is(err, syscall.EIO) {
-			t.Fatalf("the cut at write %d gave %v", write, err)
-		}
-		if err := examine(found); err != nil {
-			t.Fatalf("after write %d: %v", write, err)
-		}
-	}
-}
 
 func TestPowerCutAtEveryWriteOfAChange(t *testing.T) {
 	t.Parallel()

@@ -13,6 +13,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -35,6 +36,15 @@ func testOptions(t testing.TB, disk vfs.FS) Options {
 	group, err := keys.ParseGroup(text)
 	check(t, err)
 	return Options{Dir: testHome + "/data", FS: disk, Group: group, Member: group.Member(0).ID, Create: true}
+}
+
+// newRing returns the keys of another group, which a store cannot tell.
+func newRing(t testing.TB) *keys.Keyring {
+	homes, err := home.Testnet(t.TempDir(), 1, 0)
+	check(t, err)
+	ring, err := home.ReadKeyring(homes[0])
+	check(t, err)
+	return ring
 }
 
 func mustOpen(t testing.TB, opts Options) *Store {

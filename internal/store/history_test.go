@@ -7,7 +7,6 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -89,12 +88,8 @@ func TestRecalledBatchesStayAsTheyWere(t *testing.T) {
 
 func TestALeftPlaintextGoesToOneReader(t *testing.T) {
 	t.Parallel()
-	homes, err := home.Testnet(t.TempDir(), 1, 0)
-	check(t, err)
-	ring, err := home.ReadKeyring(homes[0])
-	check(t, err)
 	const text = "for all to read"
-	s := mustOpen(t, testOptions(t, vfs.NewMem()))
+	s, ring := mustOpen(t, testOptions(t, vfs.NewMem())), newRing(t)
 	deliver := func(number uint64) Batch {
 		slot := protocol.Slot{Sender: 1, Number: number}
 		c, key := ring.SealWithKey(number, append(make([]byte, keys.SealPrefix), text...))

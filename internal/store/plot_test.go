@@ -9,7 +9,6 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
-	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -27,7 +26,7 @@ type plot struct {
 	acts []act
 	now  expected
 
-	ring    *keys.Keyring // of another group, which a store cannot tell
+	ring    *keys.Keyring
 	people  []keys.Member
 	group   *keys.Group
 	slots   []uint64 // by member, the last one used in this epoch
@@ -48,13 +47,9 @@ type plain struct {
 }
 
 func newPlot(t testing.TB, member int) *plot {
-	homes, err := home.Testnet(t.TempDir(), 1, 0)
-	check(t, err)
-	ring, err := home.ReadKeyring(homes[0])
-	check(t, err)
 	opts := testOptions(t, nil)
 	opts.Member = opts.Group.Member(member).ID
-	p := &plot{TB: t, opts: opts, ring: ring, people: opts.Group.Members(), random: rand.NewChaCha8([32]byte{})}
+	p := &plot{TB: t, opts: opts, ring: newRing(t), people: opts.Group.Members(), random: rand.NewChaCha8([32]byte{})}
 	p.now = expected{chronicle: chronicle.New(opts.Group), seqs: make([]uint64, testMembers)}
 	p.begin(opts.Group)
 	return p

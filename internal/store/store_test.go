@@ -169,11 +169,7 @@ func TestPruningWaitsForTheHorizon(t *testing.T) {
 	check(t, errors.Join(latest(s).Tidy(last.horizon()), verify(s), s.Close()))
 
 	s = mustOpen(t, opts)
-	var onDisk uint64
-	for _, content := range files(t, opts.FS, s.segments.dir) {
-		onDisk += uint64(len(content))
-	}
-	summary := s.Summary()
+	summary, onDisk := s.Summary(), segmentBytesOnDisk(t, s)
 	if kept := int64(summary.HistoryBytes); kept > opts.Retain || kept < opts.Retain/2 || onDisk != summary.SegmentBytes || onDisk > full/3 {
 		t.Errorf("%d bytes of history; %d in segments, counted as %d, down from %d", kept, onDisk, summary.SegmentBytes, full)
 	}

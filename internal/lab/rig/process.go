@@ -65,9 +65,6 @@ func (m *Member) Launch() error {
 	return nil
 }
 
-// Up reports whether the member has been launched, and not told to end since.
-func (m *Member) Up() bool { return m.process != nil }
-
 func lastLine(path string) []byte {
 	text, _ := os.ReadFile(path) // only to enrich an error
 	text = bytes.TrimSpace(text)

@@ -26,7 +26,6 @@ type Disk struct {
 
 type fuse struct {
 	writes atomic.Int64 // left until it blows
-	disks  []*Disk
 	blown  chan struct{}
 }
 
@@ -59,10 +58,10 @@ func powerOn(mem *vfs.MemFS) *Disk {
 	return d
 }
 
-// CutAt cuts the power, of the other disks too, just before the given write from now.
-// The end of a sync counts as a write as well. The channel is closed at the cut.
-func (d *Disk) CutAt(write int, others ...*Disk) <-chan struct{} {
-	f := &fuse{disks: append([]*Disk{d}, others...), blown: make(chan struct{})}
+// CutAt cuts the power just before the given write from now. The end of a sync counts
+// as a write as well. The channel is closed at the cut.
+func (d *Disk) CutAt(write int) <-chan struct{} {
+	f := &fuse{blown: make(chan struct{})}
 	f.writes.Store(int64(write))
 	d.fuse.Store(f)
 	return f.blown
@@ -70,9 +69,7 @@ func (d *Disk) CutAt(write int, others ...*Disk) <-chan struct{} {
 
 func (d *Disk) step() error {
 	if f := d.fuse.Load(); f != nil && f.writes.Add(-1) == 0 {
-		for _, disk := range f.disks {
-			disk.off.Store(true)
-		}
+		d.off.Store(true)
 		close(f.blown)
 	}
 	if !d.off.Load() {

@@ -77,9 +77,6 @@ func NewHome(tb testing.TB, dir string, step func(path string)) *Home {
 // Cut takes the power away.
 func (h *Home) Cut() { h.off.Store(true) }
 
-// IsCut reports whether the power is gone.
-func (h *Home) IsCut() bool { return h.off.Load() }
-
 // SetFull sets whether the disk is full. Every sync then fails, and so does every write of a store.
 func (h *Home) SetFull(full bool) { h.full.Store(full) }
 
@@ -131,10 +128,10 @@ func (h *Home) sync(node *inode, path string) error {
 }
 
 func (h *Home) powered(path string) bool {
-	if !h.IsCut() {
+	if !h.off.Load() {
 		h.step(path)
 	}
-	if !h.IsCut() {
+	if !h.off.Load() {
 		return true
 	}
 	<-h.released
