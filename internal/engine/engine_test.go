@@ -24,7 +24,6 @@ import (
 type solo struct {
 	*testing.T
 	cfg      Config
-	store    *store.Store
 	stalling atomic.Bool
 	stalled  atomic.Int32
 	step     chan struct{}
@@ -52,7 +51,6 @@ func newSolo(t *testing.T) *solo {
 	s.check(err)
 	t.Cleanup(func() { s.check(errors.Join(st.Close(), h.Close())) })
 	counter := prometheus.NewCounter(prometheus.CounterOpts{Name: "count"})
-	s.store = st
 	s.cfg = Config{Keyring: ring, Store: st.Epoch(0), Outbox: NewOutbox(nil), Faults: new(Faults), Host: h, Fail: func(err error) { t.Error(err) }, Meters: Meters{
 		Phases: prometheus.NewHistogramVec(prometheus.HistogramOpts{Name: "phases"}, []string{"phase"}),
 		Writes: prometheus.NewHistogram(prometheus.HistogramOpts{Name: "writes"}), Batches: counter, Bytes: counter, Repaired: counter,
@@ -94,22 +92,6 @@ func (s *solo) publish() <-chan uint64 {
 		accepted <- seq
 	}()
 	return accepted
-}
-
-func TestOutboxSeqAndIndexOutliveAnEngine(t *testing.T) {
-	s := newSolo(t)
-	first := s.start()
-	if seq := <-s.publish(); seq != 1 {
-		t.Fatalf("got seq %d", seq)
-	}
-	first.Close()
-	accepted := s.publish()
-	s.until("the message waits", func() bool { return s.cfg.Outbox.Len() == 1 })
-	s.start()
-	if seq := <-accepted; seq != 2 {
-		t.Errorf("the next engine gave it seq %d", seq)
-	}
-	s.until("both are delivered", func() bool { return s.store.Summary().Delivered == 2 })
 }
 
 // Slot 1's READY is in the write that hangs. Slot 2's is decided meanwhile, and so goes

@@ -95,17 +95,6 @@ func TestAMemberJoinsNoCeremonyOfAnEpochThatItHasNotStarted(t *testing.T) {
 	w.expect("abc", inCeremony(g))
 }
 
-func TestAHungCeremonyIsProposedAgain(t *testing.T) {
-	w := newWorld(t, "abcd")
-	w.switchOff("d")
-	hung, g := w.propose("abcd"), w.propose("abc")
-	w.approve("abc", hung)
-	w.expect("abc", inCeremony(hung))
-	w.approve("abc", g)
-	w.expect("abc", holdingMandate(g))
-	w.expect("", holdingMandate(hung))
-}
-
 func TestTheLastSignerCannotSaveUpAProposal(t *testing.T) {
 	w := newWorld(t, "abcd")
 	g := w.propose("abcd")

@@ -119,7 +119,7 @@ func TestAWholeGroupIsReplaced(t *testing.T) {
 	g := w.change("abcd", "ef")
 	w.expect("ef", started(g))
 	w.expect("", released)
-	w.move("ef", func(at *Position) { at.Copying = false })
+	w.move("ef", doneCopying)
 	w.expect("abcd", released)
 }
 
