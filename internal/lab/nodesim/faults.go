@@ -96,6 +96,10 @@ func (w *world) begin(f fault, m *member, spared []*member) (end func()) {
 	case partition:
 		for _, other := range spared {
 			w.network.Cut(m.machine, other.machine)
+			// A short silence alone would pass unnoticed.
+			if f.Lasts < time.Second && w.network.Reset(m.machine, other.machine) {
+				w.note("connection reset")
+			}
 		}
 		return func() {
 			for _, other := range spared {

@@ -81,7 +81,10 @@ func (w *world) awaitPruning() error {
 	return w.untilEach(func(m *member, s *node.Status) string {
 		var kept int64
 		if m.retain > 0 {
-			for message := range m.process.Load().node.Load().Read(w.ctx, node.Query{}) {
+			for message, err := range m.process.Load().node.Load().Read(w.ctx, node.Query{}) {
+				if err != nil { // pruning may overtake the reader, so this is tried again
+					return fmt.Sprint("cannot read its history: ", err)
+				}
 				kept += int64(len(message.Data))
 			}
 		}

@@ -19,7 +19,8 @@ import (
 )
 
 var (
-	seeds     = flag.String("seeds", "1-12", "the seeds of TestSeeds, such as 1-2000 or 7,7,31-40")
+	// The last four add the migration, a stream of large messages, a full disk, and a rejoin under retain.
+	seeds     = flag.String("seeds", "1-10,116,175,280,338", "the seeds of TestSeeds, such as 1-2000 or 7,7,31-40")
 	seed      = flag.Uint64("seed", 0, "run only this seed, in this process, and print its trace")
 	transport = flag.String("transport", "", "tcp or quic, in place of what each seed draws")
 	failures  = flag.Int("failures", 10, "begin no more seeds once this many have failed")
@@ -66,7 +67,7 @@ func TestSeeds(t *testing.T) {
 			}
 			if err != nil {
 				failed++
-				t.Errorf("seed %d failed; repeat it with: go test ./internal/lab/nodesim -run TestSeeds -transport=%s -seed %[1]d\n%[3]v", seed, *transport, err)
+				t.Errorf("seed %d failed; repeat it with: GOMAXPROCS=1 go test ./internal/lab/nodesim -run TestSeeds -transport=%s -seed %[1]d\n%[3]v", seed, *transport, err)
 			}
 			return nil
 		})
@@ -106,7 +107,7 @@ func expectedEvents() []string {
 		string(ceremony), string(migrated), "application's host", "empty message", "message of 4 MiB", "key repeated after a restart",
 		"consumer reads", "consumer overtaken by pruning", "pruning", "held back by member_rate", stoppedByFullDisk,
 		"newcomer", "release", "death", "rejoin by a renewal", "rejoin by a proposal", "rejoin from a backup", "death during a change",
-		"hopeless proposal", "return of a former member",
+		"connection reset", "hopeless proposal", "return of a former member",
 		"a lie was told", "a liar is blamed", "a newcomer lies", "removal of a liar", "liar: FrontRun", "liar: Equivocate",
 	}
 	for _, kind := range faultKinds {

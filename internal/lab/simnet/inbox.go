@@ -21,6 +21,7 @@ type packet struct {
 // reader sleeps until the first has arrived, so the network needs no goroutine of its own.
 type inbox struct {
 	machine  *Machine
+	remote   *Machine // nil unless the socket is a TCP connection
 	local    netip.AddrPort
 	packets  []packet // by time of arrival
 	bytes    int

@@ -109,10 +109,24 @@ func (m *Machine) connect(at netip.AddrPort) (net.Conn, error) {
 	}
 	near, far := new(conn), new(conn)
 	near.other, far.other = far, near
+	near.remote, far.remote = to, m
 	near.open(m, 0)
 	far.open(to, int(at.Port()))
 	l.put(packet{arrives: time.Now(), conn: far})
 	return near, nil
+}
+
+// Reset breaks the TCP connections between two machines, as a firewall can. What is under way is
+// lost. It reports whether there were any.
+func (n *Network) Reset(a, b *Machine) (found bool) {
+	n.change(func() {
+		for socket := range n.sockets {
+			if socket.machine == a && socket.remote == b || socket.machine == b && socket.remote == a {
+				socket.packets, socket.bytes, found = []packet{{end: syscall.ECONNRESET}}, 0, true
+			}
+		}
+	})
+	return found
 }
 
 func (c *conn) route() *route { return c.machine.network.route(c.machine, c.other.machine) }
