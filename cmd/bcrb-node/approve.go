@@ -100,12 +100,14 @@ func awaitProposal(ctx context.Context, c *client.Client, fingerprint string) (*
 	waiting, cancel := context.WithTimeout(ctx, proposalPatience)
 	defer cancel()
 	next, err := c.Proposal(waiting, fingerprint)
-	if err == nil || waiting.Err() == nil {
-		return next, err
+	if err == nil || !errors.Is(waiting.Err(), context.DeadlineExceeded) {
+		return next, withCause(ctx, err)
 	}
-	status, err := c.Status(ctx)
+	asking, cancel := context.WithTimeout(context.WithoutCancel(ctx), proposalPatience) // --timeout may have passed too
+	defer cancel()
+	status, err := c.Status(asking)
 	if err != nil {
-		return nil, withCause(ctx, err)
+		return nil, fmt.Errorf("no proposal with the fingerprint %s came in time: %w", fingerprint, err)
 	}
 	var open []string
 	for _, p := range status.Proposals {
