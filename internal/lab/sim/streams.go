@@ -88,9 +88,12 @@ func (r *replica) follow(from, limit int) {
 	}
 	chunk := mesh.Chunk{Frames: make([]mesh.Incoming, len(frames)), Mark: mesh.Mark{Position: uint64(l.read)}}
 	for i, f := range frames {
+		if f.Kind == protocol.Init {
+			f.Slot.Sender = from // on the wire an INIT names no sender
+		}
 		in := &chunk.Frames[i]
 		if in.Frame = f; f.Kind == protocol.Init && f.Slot.Number > r.progress(from).Committed {
-			in.Ciphertext = w.verify(f.Digest, protocol.Slot{Sender: from, Number: f.Slot.Number})
+			in.Ciphertext = w.verify(f.Digest, f.Slot)
 			in.Invalid = in.Ciphertext == nil
 		}
 		if r.hear(from, f.Kind, f.Digest); w.trace != nil {
