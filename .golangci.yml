@@ -25,7 +25,7 @@ linters:
         plain-formats:
           files:
             - "${config-path}/internal/format/**"
-            - "!${config-path}/internal/format/chronicle/**"
+            - "!${config-path}/internal/format/membership/**"
             - "!${config-path}/internal/format/wire/**"
             - "!$test"
           list-mode: lax
@@ -52,16 +52,16 @@ linters:
             - github.com/bcrb-net/bcrb/internal/format/
             - github.com/bcrb-net/bcrb/keys
             - github.com/bcrb-net/bcrb/protocol
-        chronicle:
-          files: ["${config-path}/internal/format/chronicle/**", "!$test"]
+        membership:
+          files: ["${config-path}/internal/format/membership/**", "!$test"]
           list-mode: lax
           deny: *ours
           allow:
             - github.com/bcrb-net/bcrb/internal/format/batch
             - github.com/bcrb-net/bcrb/internal/format/codec
             - github.com/bcrb-net/bcrb/keys
-        closing:
-          files: ["${config-path}/internal/epoch/closing/**", "!$test"]
+        agreement:
+          files: ["${config-path}/internal/epoch/agreement/**", "!$test"]
           list-mode: lax
           deny: *ours
           allow:
@@ -124,7 +124,7 @@ linters:
             - github.com/bcrb-net/bcrb/internal/base/
             - github.com/bcrb-net/bcrb/internal/format/
             - github.com/bcrb-net/bcrb/internal/engine/
-            - github.com/bcrb-net/bcrb/internal/epoch/closing
+            - github.com/bcrb-net/bcrb/internal/epoch/agreement
             - github.com/bcrb-net/bcrb/internal/store$
             - github.com/bcrb-net/bcrb/keys
             - github.com/bcrb-net/bcrb/protocol
@@ -147,8 +147,8 @@ linters:
             - github.com/bcrb-net/bcrb/internal/epoch/merge
             - github.com/bcrb-net/bcrb/internal/store$
             - github.com/bcrb-net/bcrb/keys
-        keeper-core:
-          files: ["${config-path}/internal/epoch/keeper/core/**", "!$test"]
+        manager-core:
+          files: ["${config-path}/internal/epoch/manager/core/**", "!$test"]
           list-mode: strict # so that it can do no I/O
           allow:
             - cmp
@@ -160,10 +160,10 @@ linters:
             - github.com/libp2p/go-libp2p/core/peer
             - github.com/bcrb-net/bcrb/internal/format/
             - github.com/bcrb-net/bcrb/internal/epoch/change
-            - github.com/bcrb-net/bcrb/internal/epoch/closing
+            - github.com/bcrb-net/bcrb/internal/epoch/agreement
             - github.com/bcrb-net/bcrb/keys
-        keeper:
-          files: ["${config-path}/internal/epoch/keeper/**", "!$test"]
+        manager:
+          files: ["${config-path}/internal/epoch/manager/**", "!$test"]
           list-mode: lax
           deny: *ours
           allow:
@@ -192,7 +192,7 @@ linters:
             - github.com/bcrb-net/bcrb/internal/dkg
             - github.com/bcrb-net/bcrb/internal/engine$
             - github.com/bcrb-net/bcrb/internal/epoch/change
-            - github.com/bcrb-net/bcrb/internal/epoch/keeper
+            - github.com/bcrb-net/bcrb/internal/epoch/manager
             - github.com/bcrb-net/bcrb/internal/home
             - github.com/bcrb-net/bcrb/internal/store$
             - github.com/bcrb-net/bcrb/keys

@@ -25,14 +25,14 @@ var (
 )
 
 // Group returns the present epoch's members, or for one that has left, those of its last.
-func (n *Node) Group() *keys.Group { return n.keeper.State().Group }
+func (n *Node) Group() *keys.Group { return n.manager.State().Group }
 
 // Successor makes a proposal for the next epoch: the present members, without those with
 // the given names, and with those to add. With neither, the change only makes a fresh key.
 // It has no effect until [Node.Approve] is called with it at n−f members. A newcomer needs
 // its [keys.Group.Marshal] as the file for [WithJoin].
 func (n *Node) Successor(add []keys.Member, remove ...string) (*keys.Group, error) {
-	state := n.keeper.State()
+	state := n.manager.State()
 	if state.Role == change.Leaver {
 		return nil, ErrLeft
 	}
@@ -51,7 +51,7 @@ func (n *Node) Successor(add []keys.Member, remove ...string) (*keys.Group, erro
 	if err != nil {
 		return nil, err
 	}
-	if err := n.store.Chronicle().CheckNames(next); err != nil {
+	if err := n.store.Membership().CheckNames(next); err != nil {
 		return nil, err
 	}
 	return next, nil
@@ -94,12 +94,12 @@ func (n *Node) Approve(ctx context.Context, successor *keys.Group) error {
 	if successor == nil {
 		return errors.New("there is no successor to approve")
 	}
-	return n.keeper.Approve(ctx, successor)
+	return n.manager.Approve(ctx, successor)
 }
 
 // Withdraw has this member back nothing. It fails once the member has confirmed what it
 // backs, which it does as soon as that has its key.
-func (n *Node) Withdraw(ctx context.Context) error { return n.keeper.Withdraw(ctx) }
+func (n *Node) Withdraw(ctx context.Context) error { return n.manager.Withdraw(ctx) }
 
 // CopyWithout is for a newcomer whose copying of history waits for members that are gone for
 // good, which [Status.CopyWaitingFor] names. The copying waits for them no longer, until the
@@ -113,7 +113,7 @@ func (n *Node) CopyWithout(ctx context.Context, names ...string) error {
 	if err := cmp.Or(ctx.Err(), n.Err()); err != nil {
 		return err
 	}
-	return n.keeper.CopyWithout(names)
+	return n.manager.CopyWithout(names)
 }
 
 // Proposal waits until a member backs the successor with that fingerprint, or it has begun,
@@ -124,7 +124,7 @@ func (n *Node) Proposal(ctx context.Context, fingerprint string) (*keys.Group, e
 		return nil, fmt.Errorf("%.80q is not a fingerprint, which has eight groups of four hexadecimal digits", fingerprint)
 	}
 	for {
-		state := n.keeper.State()
+		state := n.manager.State()
 		var open []string
 		for _, p := range state.Proposals {
 			if digitsOf(p.Group.Fingerprint()) == want {
@@ -167,7 +167,7 @@ func (n *Node) AwaitChange(ctx context.Context, successor *keys.Group) error {
 		return errors.New("that is no successor of this group")
 	}
 	for {
-		state, c := n.keeper.State(), n.store.Chronicle()
+		state, c := n.manager.State(), n.store.Membership()
 		switch over := state.Group.Epoch() >= successor.Epoch() || state.Role == change.Leaver; {
 		case over && c.Holds(successor), state.Dismissed && state.Winner == successor.ID():
 			return nil

@@ -7,7 +7,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
-	"github.com/bcrb-net/bcrb/internal/epoch/keeper"
+	"github.com/bcrb-net/bcrb/internal/epoch/manager"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -31,7 +31,7 @@ type EpochMember struct {
 // Epochs returns all the group's epochs, from the first. For a member that has left, the
 // last is the one that removed it.
 func (n *Node) Epochs() []Epoch {
-	c, first := n.store.Chronicle(), uint64(1)
+	c, first := n.store.Membership(), uint64(1)
 	epochs := make([]Epoch, len(c.Epochs))
 	for number, e := range c.Epochs {
 		epochs[number] = Epoch{Number: uint64(number), GroupID: e.ID.String(), Fingerprint: e.ID.Fingerprint(), FirstIndex: first}
@@ -69,12 +69,12 @@ type Awaited struct {
 // released member, which has given up whatever it still lacked.
 func (s Status) Copying() bool { return s.SinceEpoch > 0 && !s.HistoryComplete && !s.Released }
 
-func (n *Node) addChanges(s *Status, state *keeper.State, unheard []int) {
+func (n *Node) addChanges(s *Status, state *manager.State, unheard []int) {
 	s.Left, s.Released = state.Role == change.Leaver, state.Released
-	s.Rejoining, s.Notes = namesAt(state.Group, state.Askers), append([]string{}, n.keeper.Notes(state)...)
-	s.Proposals, s.CopyWaitingFor = []Proposal{}, n.keeper.CopyWaitingFor(state)
+	s.Rejoining, s.Notes = namesAt(state.Group, state.Askers), append([]string{}, n.manager.Notes(state)...)
+	s.Proposals, s.CopyWaitingFor = []Proposal{}, n.manager.CopyWaitingFor(state)
 	for _, p := range state.Proposals {
-		stage, waiting := n.keeper.Stage(state, p, unheard)
+		stage, waiting := n.manager.Stage(state, p, unheard)
 		proposal := Proposal{
 			Fingerprint: p.Group.Fingerprint(), Epoch: p.Group.Epoch(), Renewal: p.Group.ID() == state.Group.Renewal().ID(),
 			Joining: namesNotIn(p.Group, state.Group), Leaving: namesNotIn(state.Group, p.Group), Approved: namesAt(state.Group, p.Approvers),
@@ -83,12 +83,12 @@ func (n *Node) addChanges(s *Status, state *keeper.State, unheard []int) {
 		for _, m := range waiting {
 			proposal.WaitingFor = append(proposal.WaitingFor, Awaited(m))
 		}
-		s.Proposals, s.Closing = append(s.Proposals, proposal), s.Closing || p.Mandate
+		s.Proposals, s.Closing = append(s.Proposals, proposal), s.Closing || p.ApprovalCert
 	}
 }
 
 // explainMember adds what the engine of one epoch cannot know about a member.
-func (n *Node) explainMember(m *MemberStatus, number int, state *keeper.State) {
+func (n *Node) explainMember(m *MemberStatus, number int, state *manager.State) {
 	if e := n.store.Epoch(state.Group.Epoch()); e != nil && slices.Contains(state.Awaited, m.ID) && len(n.store.Kept()) > 0 {
 		m.HeldBytes = e.Excess()
 	}

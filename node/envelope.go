@@ -64,7 +64,7 @@ func (n *Node) admit(e Envelope) error {
 	if err := e.Validate(); err != nil {
 		return err
 	}
-	if c := n.store.Chronicle(); e.Topic != "" && !c.Epochs[c.Latest()].Version.HasHeader() {
+	if c := n.store.Membership(); e.Topic != "" && !c.Epochs[c.Latest()].Version.HasHeader() {
 		return fmt.Errorf("%w; its next change of members brings version 2, so upgrade every member, "+
 			"run 'bcrb-node change' with no flags at one, and 'bcrb-node approve' at the others", ErrNoTopics)
 	}
@@ -75,6 +75,6 @@ func (n *Node) admit(e Envelope) error {
 // repeats fail as any other call does.
 func (n *Node) recall(key store.Hash) (store.Accepted, bool) {
 	accepted, found := n.store.Accepted(key)
-	state := n.keeper.State()
+	state := n.manager.State()
 	return accepted, found && (state.Role != change.Leaver || accepted.Seq <= state.LastSeq())
 }

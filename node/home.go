@@ -12,7 +12,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
 	"github.com/bcrb-net/bcrb/internal/dkg"
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
-	"github.com/bcrb-net/bcrb/internal/epoch/keeper"
+	"github.com/bcrb-net/bcrb/internal/epoch/manager"
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
@@ -46,7 +46,7 @@ func openStore(dir string, opts store.Options) (*store.Store, error) {
 		return s, nil
 	}
 	// A crash before the marker leaves a store, and the group may since have moved on.
-	if opts.Outcome != nil && !s.Chronicle().Holds(opts.Group) {
+	if opts.Outcome != nil && !s.Membership().Holds(opts.Group) {
 		_ = s.Close() // nothing was written
 		return nil, fmt.Errorf("the store in %s is left from epoch %d, and this member now joins epoch %d; move that folder away, and start the node again",
 			opts.Dir, s.Summary().Epoch, opts.Group.Epoch())
@@ -81,7 +81,7 @@ func hasStarted(marker string) (bool, error) {
 // closeStore remembers a fork. The peer that proved it may be away at the next start,
 // which a supervisor will attempt unasked.
 func (n *Node) closeStore() error {
-	if cause := n.Err(); errors.Is(cause, ErrForked) && !errors.Is(cause, keeper.ErrBehind) {
+	if cause := n.Err(); errors.Is(cause, ErrForked) && !errors.Is(cause, manager.ErrBehind) {
 		if err := n.store.Retire(cause); err != nil {
 			log.Errorw("cannot record that this store must not run again", "err", err)
 		}
@@ -97,7 +97,7 @@ func (n *Node) explain(err error) error {
 	}
 	_, badDeal := errors.AsType[*dkg.BadDealError](err)
 	switch {
-	case errors.Is(err, change.ErrStale), errors.Is(err, keeper.ErrBehind):
+	case errors.Is(err, change.ErrStale), errors.Is(err, manager.ErrBehind):
 		return fmt.Errorf("%w: %w; put the current data folder back if there is one, or else %s", ErrForked, err, home.RejoinAdvice)
 	case errors.Is(err, ErrForked):
 		return fmt.Errorf("%w; to bring the member back, %s", err, home.RejoinAdvice)

@@ -25,4 +25,4 @@ func (n *Node) LogKept() uint64 {
 func (n *Node) Waiting() int { return n.outbox.Len() }
 
 // OwnHost returns the host that the node runs on.
-func (n *Node) OwnHost() host.Host { return n.keeper.State().Network.Host() }
+func (n *Node) OwnHost() host.Host { return n.manager.State().Network.Host() }

@@ -13,7 +13,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/bootstrap"
 	"github.com/bcrb-net/bcrb/internal/dkg"
-	"github.com/bcrb-net/bcrb/internal/epoch/keeper"
+	"github.com/bcrb-net/bcrb/internal/epoch/manager"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 	"github.com/bcrb-net/bcrb/internal/home"
@@ -201,7 +201,7 @@ var errPassed = errors.New("the other members run this group in a later epoch, "
 func markPassed(net *bootstrap.Network, first *keys.Group, waiting []bootstrap.AwaitedMember) (count int) {
 	for _, m := range first.Members() {
 		i := slices.IndexFunc(waiting, func(w bootstrap.AwaitedMember) bool { return w.Name == m.Name })
-		if i >= 0 && keeper.HasPassedFirstEpoch(net.Host(), first.ID(), m.ID) {
+		if i >= 0 && manager.HasPassedFirstEpoch(net.Host(), first.ID(), m.ID) {
 			waiting[i].Reason = "it runs this group in a later epoch, " + passedAdvice
 			count++
 		}

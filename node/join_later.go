@@ -131,7 +131,7 @@ func hasLeft(dir string, g *keys.Group, id *keys.Identity) bool {
 		return false
 	}
 	defer s.Close()
-	c := s.Chronicle()
+	c := s.Membership()
 	return c.Holds(g) && !c.Lists(c.Latest(), id.ID())
 }
 

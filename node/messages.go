@@ -15,7 +15,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/base/lend"
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
-	"github.com/bcrb-net/bcrb/internal/epoch/keeper"
+	"github.com/bcrb-net/bcrb/internal/epoch/manager"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
 )
@@ -87,7 +87,7 @@ func (n *Node) Read(ctx context.Context, q Query) iter.Seq2[Message, error] {
 func (n *Node) feed(ctx context.Context, r *reader) error {
 	defer func() { r.follower.Close() }()
 	for last := n.Delivered(); ; {
-		state := n.keeper.State() // before the summary, which for a leaver is then final
+		state := n.manager.State() // before the summary, which for a leaver is then final
 		summary, grown := n.store.Watch()
 		if r.query.Follow {
 			last = summary.Delivered
@@ -111,8 +111,8 @@ func (n *Node) feed(ctx context.Context, r *reader) error {
 }
 
 // awaitNews waits until the history has grown, or this member has left the group or been released.
-func (n *Node) awaitNews(ctx context.Context, state *keeper.State, grown <-chan struct{}) error {
-	for before := state; state.Role == before.Role && state.Released == before.Released; state = n.keeper.State() {
+func (n *Node) awaitNews(ctx context.Context, state *manager.State, grown <-chan struct{}) error {
+	for before := state; state.Role == before.Role && state.Released == before.Released; state = n.manager.State() {
 		select {
 		case <-state.Over:
 		case <-grown:
@@ -127,7 +127,7 @@ func (n *Node) awaitNews(ctx context.Context, state *keeper.State, grown <-chan 
 }
 
 // HasLeft reports whether a change has removed this member, so that it delivers no more.
-func (n *Node) HasLeft() bool { return n.keeper.State().Role == change.Leaver }
+func (n *Node) HasLeft() bool { return n.manager.State().Role == change.Leaver }
 
 // Delivered returns the index of the last message delivered, or 0.
 func (n *Node) Delivered() uint64 { return n.store.Summary().Delivered }

@@ -23,7 +23,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/bootstrap"
 	"github.com/bcrb-net/bcrb/internal/engine"
-	"github.com/bcrb-net/bcrb/internal/epoch/keeper"
+	"github.com/bcrb-net/bcrb/internal/epoch/manager"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/streams"
@@ -51,7 +51,7 @@ type Node struct {
 	unlock     func() error
 	network    *bootstrap.Network
 	store      *store.Store
-	keeper     *keeper.Keeper
+	manager    *manager.Manager
 	unregister func() // the metrics; nil without a registry
 
 	ctx      context.Context
@@ -107,8 +107,8 @@ func (n *Node) shutDown() {
 	if n.unregister != nil {
 		n.unregister()
 	}
-	if n.keeper != nil {
-		n.closeErr = n.keeper.Close()
+	if n.manager != nil {
+		n.closeErr = n.manager.Close()
 	}
 	if n.network != nil {
 		n.closeErr = errors.Join(n.closeErr, n.network.Close())

@@ -9,7 +9,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
-	"github.com/bcrb-net/bcrb/internal/epoch/keeper"
+	"github.com/bcrb-net/bcrb/internal/epoch/manager"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
@@ -40,7 +40,7 @@ func (n *Node) open(ctx context.Context, s *settings) (err error) {
 		return err
 	}
 	metrics := newMetrics(group, n.identity, n.Status)
-	n.keeper, err = keeper.New(n.ctx, keeper.Config{
+	n.manager, err = manager.New(n.ctx, manager.Config{
 		Dir: n.home, Identity: n.identity, Group: group, Network: n.network, SharedHost: s.network.Host != nil,
 		AutoRejoin: valueOr(s.autoRejoin, !file.NoAutoRejoin), MemberRate: valueOr(s.memberRate, file.MemberRate),
 		Outbox: n.outbox, Meters: metrics.meters, Faults: &n.faults, Fail: n.fail,
@@ -64,7 +64,7 @@ func (n *Node) open(ctx context.Context, s *settings) (err error) {
 			return err
 		}
 	}
-	if err := n.keeper.Run(n.store); errors.Is(err, home.ErrNotJoined) {
+	if err := n.manager.Run(n.store); errors.Is(err, home.ErrNotJoined) {
 		return lostKey(n.home)
 	} else if err != nil {
 		return n.explain(err)
@@ -111,10 +111,10 @@ func (n *Node) reopenStore(s *settings, group *keys.Group) (*store.Store, error)
 	if _, err := home.ReadKeyring(n.home); err != nil && !errors.Is(err, home.ErrNotJoined) {
 		return nil, err
 	}
-	return openStore(n.home, n.storeOptions(s, &keeper.FirstEpoch{Group: group}))
+	return openStore(n.home, n.storeOptions(s, &manager.FirstEpoch{Group: group}))
 }
 
-func (n *Node) storeOptions(s *settings, first *keeper.FirstEpoch) store.Options {
+func (n *Node) storeOptions(s *settings, first *manager.FirstEpoch) store.Options {
 	return store.Options{
 		FS: s.fs, Group: first.Group, Outcome: first.Outcome, Member: n.ID(), Retain: n.retain, Stop: n.ctx.Done(), Progress: s.migrating,
 	}
@@ -128,17 +128,17 @@ func (n *Node) startNetwork(ctx context.Context, cfg bootstrap.Config, group *ke
 // join returns the epoch at which a new store would begin, once the home has its share in that
 // epoch. A founding member gets its share from the first ceremony. A newcomer or a rejoining
 // member gets it from a successor's ceremony, and also waits for the outcome.
-func (n *Node) join(ctx context.Context, j joinSettings, group *keys.Group) (first *keeper.FirstEpoch, err error) {
+func (n *Node) join(ctx context.Context, j joinSettings, group *keys.Group) (first *manager.FirstEpoch, err error) {
 	if !awaitsEpoch(n.home, group) {
 		if group.Epoch() == 0 && (n.store == nil || exists(n.home, home.ShareFile)) {
 			err = j.finishJoining(ctx, n.home, group, n.network)
 		}
-		return &keeper.FirstEpoch{Group: group}, err
+		return &manager.FirstEpoch{Group: group}, err
 	}
 	if !home.IsMarked(n.home) && group.Predecessor() == nil {
 		return nil, fmt.Errorf("%s lacks its former members; join with a whole copy", filepath.Join(n.home, home.GroupFile))
 	}
-	switch first, err = n.keeper.Join(ctx, j.progress); {
+	switch first, err = n.manager.Join(ctx, j.progress); {
 	case err == nil:
 		return first, nil
 	case ctx.Err() != nil:

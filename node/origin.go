@@ -18,10 +18,10 @@ var (
 // restarts and changes of members. It differs at every other member, in every other group, and
 // after [Rejoin]. Save it beside an index, and give it back as [Query.Origin].
 func (n *Node) Origin() string {
-	return n.store.Chronicle().Epochs[n.store.Summary().Since].ID.String() + "/" + n.ID().String()
+	return n.store.Membership().Epochs[n.store.Summary().Since].ID.String() + "/" + n.ID().String()
 }
 
-func (n *Node) lastingID() string { return n.store.Chronicle().Epochs[0].ID.String() }
+func (n *Node) lastingID() string { return n.store.Membership().Epochs[0].ID.String() }
 
 // ValidateAt is like [Query.Validate], and also checks Group and Origin against a node's
 // [Status.LastingID] and [Node.Origin]. Reading does this itself.

@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
-	"github.com/bcrb-net/bcrb/internal/epoch/keeper"
+	"github.com/bcrb-net/bcrb/internal/epoch/manager"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/store"
 )
@@ -31,7 +31,7 @@ func (n *Node) AwaitDelivery(ctx context.Context, seq uint64) error {
 		return fmt.Errorf("%w: seq %d was accepted before this member came back to the group, and will never be delivered; publish it again", ErrMessageLost, seq)
 	}
 	for {
-		state := n.keeper.State()
+		state := n.manager.State()
 		summary, grown := n.store.Watch()
 		switch hasLeft := state.Role == change.Leaver; {
 		case summary.Own >= seq, hasLeft && state.LastSeq() >= seq:
@@ -62,7 +62,7 @@ func (n *Node) wasLost(seq uint64) bool {
 
 // addOwn completes what s says of our messages. A leaver that missed the end of its last epoch
 // has not delivered all that the group did, and those are not pending.
-func (n *Node) addOwn(s *Status, state *keeper.State) {
+func (n *Node) addOwn(s *Status, state *manager.State) {
 	if s.Left {
 		s.Pending = s.Published - min(state.LastSeq(), s.Published)
 	}

@@ -97,7 +97,7 @@ func (r *reader) readPage(ctx context.Context, last uint64) error {
 	if err != nil {
 		return err
 	}
-	wanted, roster := false, r.store.Chronicle().Roster
+	wanted, roster := false, r.store.Membership().Roster
 	for _, b := range batches {
 		if b.FirstIndex > last {
 			break
@@ -139,7 +139,7 @@ func (r *reader) yieldFrom(ctx context.Context, b store.Batch, firstSeq uint64) 
 		return err
 	}
 	r.moved = true
-	cancelled, filter, c := ctx.Done(), topic.Filter(r.query.Topics), r.store.Chronicle()
+	cancelled, filter, c := ctx.Done(), topic.Filter(r.query.Topics), r.store.Membership()
 	sender, version := c.Roster[b.Author], c.Epochs[b.Epoch].Version
 	m := Message{Index: b.FirstIndex, Sender: sender.ID, Name: sender.Name, Seq: b.FirstSeq, Time: version.Time(plaintext)}
 	selected := filter.Selects("")

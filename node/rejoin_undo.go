@@ -49,7 +49,7 @@ func checkSetAsideStore(dir string, undo *home.Undo) error {
 		return err
 	}
 	defer s.Close()
-	if !s.Chronicle().Holds(undo.Group) {
+	if !s.Membership().Holds(undo.Group) {
 		return fmt.Errorf("the store in %s is older than the keys beside it, so it is a backup; go on with the rejoin", undo.Folder)
 	}
 	return nil

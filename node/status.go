@@ -102,7 +102,7 @@ type MemberStatus struct {
 // Status reports on the node. For one that has stopped, Ready is false and only
 // what was on disk is filled in.
 func (n *Node) Status() Status {
-	state := n.keeper.State()
+	state := n.manager.State()
 	s := n.storedStatus(state.Group)
 	var view engine.View
 	running := state.Engine != nil
@@ -150,7 +150,7 @@ func (n *Node) storedStatus(g *keys.Group) Status {
 	for _, count := range n.store.Uncopied() {
 		s.Uncopied += count
 	}
-	c := n.store.Chronicle() // which is no older than the summary
+	c := n.store.Membership() // which is no older than the summary
 	ended := c.Seqs()
 	for _, member := range g.Members() {
 		m := MemberStatus{Name: member.Name, ID: member.ID, Self: member.ID == s.ID}

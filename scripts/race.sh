@@ -18,7 +18,7 @@ fi
 race() { go test -race -count=1 -p 3 -parallel 4 "$@"; }
 
 race ./node/{client,server} ./internal/{engine,store} ./streams ./bootstrap \
-	./internal/epoch/{history,keeper,notices} ./internal/base/{connlimit,lend,stall,task} \
+	./internal/epoch/{history,manager,notices} ./internal/base/{connlimit,lend,stall,task} \
 	-skip 'AtEvery|^TestPower|^TestPacer|^TestDamage|^TestOwnChanges|LastKeysAreKept|HundredEpochs|^Fuzz'
 
 # Whole groups are five times slower here, so these two packages run a few tests of each activity.

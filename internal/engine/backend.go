@@ -6,7 +6,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/engine/core"
-	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -19,8 +19,8 @@ type backend struct {
 	mail      mailbox
 	faults    faultBook
 	fail      func(error)
-	committed []atomic.Uint64                 // by sender; the runner writes them
-	outcome   atomic.Pointer[closing.Outcome] // and this, once it has finished
+	committed []atomic.Uint64                   // by sender; the runner writes them
+	outcome   atomic.Pointer[agreement.Outcome] // and this, once it has finished
 
 	// handed has, by member, a channel that the runner closes when it is done with that
 	// member's last chunk. Each belongs to the goroutine that follows that log.

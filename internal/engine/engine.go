@@ -21,7 +21,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/engine/core"
-	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/streams"
@@ -85,7 +85,7 @@ func Start(ctx context.Context, cfg Config) (_ *Engine, err error) {
 	})
 	c, err := core.New(time.Now(), core.Config{
 		Members: members, Self: ring.Self(), Version: versionOf(ring), MemberRate: cfg.MemberRate, Store: cfg.Store, Keys: ring, Link: mesh.Link,
-		Coin: func(subject, round uint8) closing.Tosser { return ring.Coin(subject, round) },
+		Coin: func(subject, round uint8) agreement.Tosser { return ring.Coin(subject, round) },
 	})
 	if err != nil {
 		return nil, err
@@ -116,14 +116,14 @@ func Start(ctx context.Context, cfg Config) (_ *Engine, err error) {
 	return &Engine{workers: workers, mesh: mesh, backend: backend}, nil
 }
 
-// Hold tells of a mandate that is on disk, and so begins to close the epoch.
+// Hold tells of an approval certificate that is on disk, and so begins to close the epoch.
 func (e *Engine) Hold(ctx context.Context, successor keys.GroupID) error {
-	return e.backend.mail.calls.post(ctx, message{event: core.Mandate{Successor: successor}})
+	return e.backend.mail.calls.post(ctx, message{event: core.ApprovalCert{Successor: successor}})
 }
 
 // Outcome is nil until the epoch is finished here, and that is on disk. From then on the
 // engine writes nothing, and only serves what it has said.
-func (e *Engine) Outcome() *closing.Outcome { return e.backend.outcome.Load() }
+func (e *Engine) Outcome() *agreement.Outcome { return e.backend.outcome.Load() }
 
 // Current reports whether enough members have shaken hands to show that the store is no
 // stale copy.

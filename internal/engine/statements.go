@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/bcrb-net/bcrb/internal/engine/core"
-	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/streams"
@@ -35,10 +35,10 @@ func (b *statements) Said() ([][]byte, <-chan struct{}) { return b.store.Stateme
 func (b *statements) HeardMark(member int) streams.Mark { return *b.marks[member].Load() }
 
 func (b *statements) Hear(ctx context.Context, member int, encoded [][]byte, mark streams.Mark) error {
-	heard := make([]closing.Statement, len(encoded))
+	heard := make([]agreement.Statement, len(encoded))
 	for i, data := range encoded {
 		var err error
-		if heard[i], err = closing.Decode(data, len(b.marks)); err != nil {
+		if heard[i], err = agreement.Decode(data, len(b.marks)); err != nil {
 			return fmt.Errorf("%w: a statement", wire.ErrMalformed)
 		}
 	}

@@ -30,7 +30,7 @@ func (s *Store) Advance(successor *keys.Group, cut []uint64) error {
 	for member, sender := range final.Senders {
 		seqs[member] = sender.Seq
 	}
-	next.enter(final.chronicle.Next(seqs, successor))
+	next.enter(final.membership.Next(seqs, successor))
 	ended, begun := s.Epoch(final.Epoch), s.newEpoch(&next, next.Epoch)
 	if begun == nil {
 		removeKind(b, owedKey(0))
@@ -39,7 +39,7 @@ func (s *Store) Advance(successor *keys.Group, cut []uint64) error {
 		return err
 	}
 	put(b, keptKey(final.Epoch), final.encodeKept())
-	put(b, chronicleKey(), next.chronicle.Append(nil))
+	put(b, membershipKey(), next.membership.Append(nil))
 	if err := s.segments.close(); err != nil { // a segment holds one epoch's ciphertexts
 		return s.fail(err)
 	}
@@ -61,7 +61,7 @@ func (s *Store) Advance(successor *keys.Group, cut []uint64) error {
 
 func (s *Store) checkEnd(final *Summary, successor *keys.Group, cut []uint64) error {
 	before := successor.Predecessor()
-	if successor.Epoch() != final.Epoch+1 || before != nil && !final.chronicle.Holds(before) {
+	if successor.Epoch() != final.Epoch+1 || before != nil && !final.membership.Holds(before) {
 		return fmt.Errorf("group %s is not its successor", successor.Fingerprint())
 	}
 	if s.Epoch(final.Epoch) == nil {

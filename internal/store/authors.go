@@ -55,7 +55,7 @@ func (s *Store) List(author int, upTo uint64, limit int) ([]Listed, error) {
 
 func (s *Store) listed(author int, seq uint64) (entry Listed, found bool, err error) {
 	summary := s.Summary()
-	if author < 0 || author >= len(summary.chronicle.Roster) {
+	if author < 0 || author >= len(summary.membership.Roster) {
 		return Listed{}, false, nil
 	}
 	b, found, err := s.holding(&summary, author, seq)
@@ -79,7 +79,7 @@ func (s *Store) holding(summary *Summary, author int, seq uint64) (b Batch, foun
 	if err != nil || place.lastIndex < summary.Oldest || place.lastIndex > summary.Delivered {
 		return Batch{}, false, err
 	}
-	found, err = s.tryGet(place.key(), func(r *codec.Reader) { b = decodeBatch(place.key(), r, summary.chronicle) })
+	found, err = s.tryGet(place.key(), func(r *codec.Reader) { b = decodeBatch(place.key(), r, summary.membership) })
 	if err != nil {
 		err = s.failAt(s.firstUnreadable(place.lastIndex), place.lastIndex, err)
 	} else if !found {
@@ -112,7 +112,7 @@ func (s *Store) checkPruned(index uint64) error {
 // Stored returns the ciphertext of a delivered batch, which the caller must not change,
 // or nil if there is no such batch here.
 func (s *Store) Stored(author int, epoch, slot uint64) ([]byte, error) {
-	c := s.Chronicle()
+	c := s.Membership()
 	if author < 0 || author >= len(c.Roster) {
 		return nil, nil
 	}

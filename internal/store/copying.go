@@ -99,7 +99,7 @@ func arrange(summary Summary, batches []Copied) (placed []Batch, uncopied []uint
 	for _, c := range batches {
 		member, messages := -1, uint64(c.Messages)
 		if c.Epoch < summary.Since {
-			member = slices.Index(summary.chronicle.Epochs[c.Epoch].Authors, c.Author)
+			member = slices.Index(summary.membership.Epochs[c.Epoch].Authors, c.Author)
 		}
 		switch {
 		case member < 0:
@@ -149,7 +149,7 @@ func (s *Store) makeRoomForCopy(pending *pebble.Batch, epoch uint64) error {
 	if err := s.copies.finish(pending); err != nil {
 		return err
 	}
-	members := len(s.Chronicle().Epochs[epoch].Authors)
+	members := len(s.Membership().Epochs[epoch].Authors)
 	number, err := s.reserveSegment(epoch, members, 0)
 	if err != nil {
 		return err

@@ -86,7 +86,7 @@ func searchStep(tries int, gap uint64) uint64 {
 func (s *Store) probe(index uint64) (first, last uint64, readable bool) {
 	var b Batch
 	err := s.tryScan(historyKey(index, 0, 0), func(key []byte, r *codec.Reader) bool {
-		b = decodeBatch(key, r, s.Chronicle())
+		b = decodeBatch(key, r, s.Membership())
 		return b.Messages == 0
 	})
 	if err != nil || b.Messages == 0 || b.FirstIndex > index {

@@ -41,12 +41,12 @@ func (s *Store) Epoch(number uint64) *Epoch {
 
 // newEpoch returns nil for one that does not list us.
 func (s *Store) newEpoch(summary *Summary, number uint64) *Epoch {
-	self, listed := summary.chronicle.Number(number, s.opts.Member)
+	self, listed := summary.membership.Number(number, s.opts.Member)
 	if !listed {
 		return nil
 	}
 	return &Epoch{
-		store: s, scope: scope(number), members: len(summary.chronicle.Epochs[number].Authors), self: self,
+		store: s, scope: scope(number), members: len(summary.membership.Epochs[number].Authors), self: self,
 		logGrown: make(chan struct{}), saidMore: make(chan struct{}),
 	}
 }

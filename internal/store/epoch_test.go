@@ -128,7 +128,7 @@ func TestPruningStopsAtAKeptEpochAndThenReturnsTheDisk(t *testing.T) {
 	}{
 		{func() { p.hear(0, 1, small) }, 1, 6},
 		{func() { p.delete(0) }, 1, 6}, // whoever needs epoch 1 may be copying epoch 0
-		{func() { p.delete(1) }, p.now.chronicle.Before(2) + 1, 0},
+		{func() { p.delete(1) }, p.now.membership.Before(2) + 1, 0},
 	} {
 		p.proceed(s, func() { c.act(); p.tidy() })
 		summary, onDisk := s.Summary(), segmentBytesOnDisk(t, s)

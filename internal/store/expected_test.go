@@ -8,13 +8,13 @@ import (
 	"reflect"
 	"slices"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
 // expected is what a store must show at one point of a plot, unless it is pruned.
 type expected struct {
-	chronicle            *chronicle.Chronicle
+	membership           *membership.History
 	open                 []openEpoch
 	seqs                 []uint64 // by author
 	history, owed, void  []plain
@@ -48,28 +48,28 @@ func differ[T any](what string, got, want T) error {
 
 func (x expected) verify(s *Store) error {
 	summary := s.Summary()
-	self, _ := x.chronicle.Author(s.opts.Member)
+	self, _ := x.membership.Author(s.opts.Member)
 	var seqs, wantSeqs, kept []uint64
 	for _, sender := range summary.Senders {
 		seqs = append(seqs, sender.Seq)
 	}
-	for _, author := range x.chronicle.Epochs[x.chronicle.Latest()].Authors {
+	for _, author := range x.membership.Epochs[x.membership.Latest()].Authors {
 		wantSeqs = append(wantSeqs, x.seqs[author])
 	}
 	for _, e := range x.open {
-		if e.number < x.chronicle.Latest() {
+		if e.number < x.membership.Latest() {
 			kept = append(kept, e.number)
 		}
 	}
 	err := cmp.Or(
-		differ("the chronicle", s.Chronicle().Append(nil), x.chronicle.Append(nil)),
+		differ("the membership history", s.Membership().Append(nil), x.membership.Append(nil)),
 		differ("the summary",
 			[]uint64{summary.Epoch, summary.Published, summary.Own, summary.Delivered, summary.Unproven},
-			[]uint64{x.chronicle.Latest(), x.published, x.seqs[self], x.delivered, x.unproven}),
+			[]uint64{x.membership.Latest(), x.published, x.seqs[self], x.delivered, x.unproven}),
 		differ("the seqs", seqs, wantSeqs),
 		differ("copying", summary.Copying, x.copying),
 		differ("what is kept", s.Kept(), kept),
-		differ("being a member", latest(s) != nil, x.chronicle.Lists(summary.Epoch, s.opts.Member)))
+		differ("being a member", latest(s) != nil, x.membership.Lists(summary.Epoch, s.opts.Member)))
 	if err != nil {
 		return err
 	}

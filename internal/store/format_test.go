@@ -49,7 +49,7 @@ func records(t testing.TB) (s *Store, pairs [][2][]byte) {
 	kept := slices.DeleteFunc(allRecords(t, changed), func(pair [2][]byte) bool { return !bytes.ContainsAny(pair[0][:1], "FIMNO") })
 	pairs = append(pairs, kept...) // the rest has random bytes
 
-	opts.FS, opts.Outcome = vfs.NewMem(), changed.Chronicle()
+	opts.FS, opts.Outcome = vfs.NewMem(), changed.Membership()
 	newcomer := mustOpen(t, opts)
 	check(t, errors.Join(
 		step(5).commit(newcomer),
@@ -130,7 +130,7 @@ func FuzzRecords(f *testing.F) {
 				return c.encode()
 			},
 			"history": func(r *codec.Reader) []byte {
-				b := decodeBatch(key, r, s.Chronicle())
+				b := decodeBatch(key, r, s.Membership())
 				return b.encode()
 			},
 			"segment": func(r *codec.Reader) []byte { return decodeSegmentRecord(r, testMembers).encode() },

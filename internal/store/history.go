@@ -7,8 +7,8 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/bcrb-net/bcrb/internal/format/batch"
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -25,7 +25,7 @@ type Delivery struct {
 type Batch struct {
 	Delivery
 	Epoch                uint64
-	Author               int // in the chronicle's roster
+	Author               int // in the membership history's roster
 	FirstIndex, FirstSeq uint64
 
 	ordinal uint64 // zero if it was copied
@@ -43,7 +43,7 @@ func (b *Batch) encode() []byte {
 		uint64(b.Slot.Sender), b.Slot.Number, uint64(b.Messages), uint64(b.Size), b.FirstSeq, b.logEnd, b.segment)
 }
 
-func decodeBatch(key []byte, r *codec.Reader, c *chronicle.Chronicle) (b Batch) {
+func decodeBatch(key []byte, r *codec.Reader, c *membership.History) (b Batch) {
 	b.Epoch = numberIn(key, 2)
 	authors := authorsOf(c, b.Epoch, r)
 	r.Fill(b.Key[:])
@@ -67,7 +67,7 @@ func putAuthorRecord(pending *pebble.Batch, b *Batch) {
 }
 
 func (e *Epoch) putDeliveries(pending *pebble.Batch, next *Summary, deliveries []Delivery) (shown []Batch) {
-	authors := next.chronicle.Epochs[next.Epoch].Authors
+	authors := next.membership.Epochs[next.Epoch].Authors
 	for _, d := range deliveries {
 		sender := &next.Senders[d.Slot.Sender]
 		next.batches++
@@ -139,7 +139,7 @@ func (s *Store) Batches(index uint64) ([]Batch, error) {
 	}
 	end, next := summary.Delivered, index
 	err := s.tryScan(historyKey(index, 0, 0), func(key []byte, r *codec.Reader) bool {
-		b := decodeBatch(key, r, s.Chronicle())
+		b := decodeBatch(key, r, s.Membership())
 		if r.Finish() != nil || b.FirstIndex > next || b.lastIndex() > end {
 			return false
 		}

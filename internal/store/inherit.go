@@ -88,7 +88,7 @@ func (s *Store) readFormer(dir string, keys map[Hash]Accepted) (published uint64
 	// In its last epoch only the former store gave out our seqs, so its messages count up to
 	// that epoch's end. A later seq may since have gone to another message. A retired store may
 	// have had a twin, and can vouch only for what it delivered.
-	last, ended := then.Own, now.chronicle.Until(min(then.Epoch+1, now.Epoch))
+	last, ended := then.Own, now.membership.Until(min(then.Epoch+1, now.Epoch))
 	if author, known := ended.Author(s.opts.Member); known && !retired {
 		last = ended.Seqs()[author]
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/internal/store/storetest"
 )
 
@@ -19,7 +19,7 @@ func TestPowerCutAtEveryWriteOfInheriting(t *testing.T) {
 		former, opts := testOptions(t, nil), testOptions(t, nil)
 		former.Dir = testHome + "/former"
 		next := opts.Group.Renewal()
-		opts.Group, opts.Outcome = next, chronicle.New(opts.Group).Next([]uint64{3, 0, 0, 0}, next)
+		opts.Group, opts.Outcome = next, membership.New(opts.Group).Next([]uint64{3, 0, 0, 0}, next)
 		prepare := func() *storetest.Disk {
 			disk := storetest.NewDisk(t, testHome)
 			former.FS = disk

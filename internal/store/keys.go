@@ -10,7 +10,7 @@ import (
 // records sort by them.
 
 func summaryKey() []byte             { return []byte{'M'} }
-func chronicleKey() []byte           { return []byte{'N'} }
+func membershipKey() []byte          { return []byte{'N'} }
 func uncopiedKey() []byte            { return []byte{'U'} }
 func migrationKey() []byte           { return []byte{'G'} }
 func keptKey(epoch uint64) []byte    { return withNumber([]byte{'F'}, epoch) }

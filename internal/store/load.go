@@ -4,17 +4,17 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
-// firstChronicle returns the one with which a new store would begin.
-func firstChronicle(opts Options) (*chronicle.Chronicle, error) {
+// firstMembership returns the one with which a new store would begin.
+func firstMembership(opts Options) (*membership.History, error) {
 	c := opts.Outcome
 	switch {
 	case c == nil && opts.Group.Epoch() == 0:
-		return chronicle.New(opts.Group), nil
+		return membership.New(opts.Group), nil
 	case c == nil:
 		return nil, fmt.Errorf("%w in %s, and none can begin in epoch %d without the outcome of the one before", ErrMissing, opts.Dir, opts.Group.Epoch())
 	case c.Epochs[0].ID != opts.Group.FirstID():
@@ -26,7 +26,7 @@ func firstChronicle(opts Options) (*chronicle.Chronicle, error) {
 }
 
 // create makes the first write. An earlier attempt may have made it too, but no other.
-func (s *Store) create(c *chronicle.Chronicle) error {
+func (s *Store) create(c *membership.History) error {
 	var writes uint64
 	_, err := s.get(summaryKey(), func(r *codec.Reader) {
 		r.Bytes(len(wire.Hash{}))
@@ -49,7 +49,7 @@ func (s *Store) create(c *chronicle.Chronicle) error {
 		first.Published, first.Own = first.uncopied[author], first.uncopied[author]
 	}
 	b := s.db.NewBatch()
-	put(b, chronicleKey(), c.Append(nil))
+	put(b, membershipKey(), c.Append(nil))
 	if first.Since > 0 {
 		put(b, uncopiedKey(), appendNumbers(nil, first.uncopied...))
 	}
@@ -63,8 +63,8 @@ func (s *Store) create(c *chronicle.Chronicle) error {
 
 // load reads the summary of a store whose label has the given version.
 func (s *Store) load(version int64) error {
-	var c *chronicle.Chronicle
-	migrated, err := s.get(chronicleKey(), func(r *codec.Reader) { c = chronicle.Read(r) })
+	var c *membership.History
+	migrated, err := s.get(membershipKey(), func(r *codec.Reader) { c = membership.Read(r) })
 	if err != nil {
 		return err
 	}
@@ -91,7 +91,7 @@ func (s *Store) load(version int64) error {
 	return nil
 }
 
-func (s *Store) loadSummary(c *chronicle.Chronicle) error {
+func (s *Store) loadSummary(c *membership.History) error {
 	s.summary.enter(c)
 	if err := s.require(summaryKey(), "summary", s.summary.decode); err != nil {
 		return err

@@ -4,11 +4,11 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 )
 
-// A store of format 1 is one of epoch 0 that lacks the chronicle, the author records
+// A store of format 1 is one of epoch 0 that lacks the membership history, the author records
 // and the end of the summary. Migrating adds those, and rewrites nothing.
 
 var errMigrationStopped = errors.New("stopped while moving it to the new format; the next start goes on from there")
@@ -19,11 +19,11 @@ func (s *Store) loadFormat1() error {
 	if g.Epoch() > 0 {
 		return fmt.Errorf("it is from before the group's first change of members, but the home is in epoch %d; put the current data folder back", g.Epoch())
 	}
-	s.summary.enter(chronicle.New(g))
+	s.summary.enter(membership.New(g))
 	if err := s.require(summaryKey(), "summary", s.summary.decodeFormat1); err != nil {
 		return err
 	}
-	if self, listed := s.summary.chronicle.Number(0, s.opts.Member); listed {
+	if self, listed := s.summary.membership.Number(0, s.opts.Member); listed {
 		s.summary.Own = s.summary.Senders[self].Seq
 	}
 	s.summary.keyless, s.summary.uncopied = s.summary.Published, make([]uint64, g.Size())
@@ -69,7 +69,7 @@ func (s *Store) migrate() error {
 	}
 	b := s.db.NewBatch()
 	remove(b, migrationKey())
-	put(b, chronicleKey(), next.chronicle.Append(nil))
+	put(b, membershipKey(), next.membership.Append(nil))
 	if err := s.commit(b, next); err != nil {
 		return err
 	}
@@ -86,7 +86,7 @@ func (s *Store) migrateStep(m *migration) error {
 	}
 	pending, from := s.db.NewBatch(), m.ordinal
 	err := s.scan(historyKey(m.lastIndex, m.ordinal+1, 0), func(key []byte, r *codec.Reader) bool {
-		b := decodeBatch(key, r, s.summary.chronicle)
+		b := decodeBatch(key, r, s.summary.membership)
 		if b.ordinal != m.ordinal+1 {
 			return false
 		}

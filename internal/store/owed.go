@@ -84,7 +84,7 @@ func (e *Epoch) putOwed(b *pebble.Batch, next *Summary) error {
 	if err != nil {
 		return err
 	}
-	epochs := next.chronicle.Epochs
+	epochs := next.membership.Epochs
 	var plaintext []byte
 	for _, sealed := range slices.Backward(void) {
 		c, err := e.Committed(protocol.Slot{Sender: e.self, Number: sealed.Slot})

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/bcrb-net/bcrb/internal/format/batch"
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -50,7 +50,7 @@ func newPlot(t testing.TB, member int) *plot {
 	opts := testOptions(t, nil)
 	opts.Member = opts.Group.Member(member).ID
 	p := &plot{TB: t, opts: opts, ring: newRing(t), people: opts.Group.Members(), random: rand.NewChaCha8([32]byte{})}
-	p.now = expected{chronicle: chronicle.New(opts.Group), seqs: make([]uint64, testMembers)}
+	p.now = expected{membership: membership.New(opts.Group), seqs: make([]uint64, testMembers)}
 	p.begin(opts.Group)
 	return p
 }
@@ -58,9 +58,9 @@ func newPlot(t testing.TB, member int) *plot {
 // newcomer returns the plot of a member that joins at the start of this epoch.
 func (p *plot) newcomer(member int) *plot {
 	n := newPlot(p.TB, member)
-	n.opts.Group, n.opts.Outcome = p.group, p.now.chronicle
+	n.opts.Group, n.opts.Outcome = p.group, p.now.membership
 	n.now = expected{
-		chronicle: p.now.chronicle, seqs: slices.Clone(p.now.seqs), history: slices.Clone(p.now.history),
+		membership: p.now.membership, seqs: slices.Clone(p.now.seqs), history: slices.Clone(p.now.history),
 		uncopied: len(p.now.history), copying: true, published: p.now.seqs[member], delivered: p.now.delivered,
 	}
 	n.acts = nil
@@ -70,7 +70,7 @@ func (p *plot) newcomer(member int) *plot {
 
 func (p *plot) begin(g *keys.Group) {
 	p.group, p.slots, p.cut = g, make([]uint64, g.Size()), make([]uint64, g.Size())
-	if p.now.chronicle.Lists(g.Epoch(), p.opts.Member) {
+	if p.now.membership.Lists(g.Epoch(), p.opts.Member) {
 		p.now.open = append(p.now.open, openEpoch{number: g.Epoch()})
 	}
 	if len(p.acts) == 0 {
@@ -81,12 +81,12 @@ func (p *plot) begin(g *keys.Group) {
 func (p *plot) add(do func(*Store) error) { p.acts = append(p.acts, act{do, p.now.clone()}) }
 
 func (p *plot) self() int {
-	author, _ := p.now.chronicle.Author(p.opts.Member)
+	author, _ := p.now.membership.Author(p.opts.Member)
 	return author
 }
 
 func (p *plot) slotOf(b plain) protocol.Slot {
-	member, _ := p.now.chronicle.Number(b.Epoch, p.people[b.Author].ID)
+	member, _ := p.now.membership.Number(b.Epoch, p.people[b.Author].ID)
 	return protocol.Slot{Sender: member, Number: b.Slot}
 }
 
@@ -190,10 +190,10 @@ func (p *plot) change(authors ...int) {
 	successor, err := p.group.Successor(members)
 	check(p, err)
 	var seqs []uint64
-	for _, author := range p.now.chronicle.Epochs[p.group.Epoch()].Authors {
+	for _, author := range p.now.membership.Epochs[p.group.Epoch()].Authors {
 		seqs = append(seqs, p.now.seqs[author])
 	}
-	p.now.chronicle = p.now.chronicle.Next(seqs, successor)
+	p.now.membership = p.now.membership.Next(seqs, successor)
 	p.now.void = append(p.now.void, p.pending...)
 	for i, b := range p.pending {
 		if p.group.Protocol() == 1 {

@@ -11,8 +11,8 @@ import (
 
 // lastSeqs returns each author's last seq delivered.
 func (s *Summary) lastSeqs() []uint64 {
-	seqs := s.chronicle.Seqs()
-	for member, author := range s.chronicle.Epochs[s.Epoch].Authors {
+	seqs := s.membership.Seqs()
+	for member, author := range s.membership.Epochs[s.Epoch].Authors {
 		seqs[author] = s.Senders[member].Seq
 	}
 	return seqs
@@ -43,7 +43,7 @@ func (s *Store) FirstAfter(seqs map[peer.ID]uint64) (uint64, error) {
 	summary := s.Summary()
 	first := summary.Delivered + 1
 	for author, last := range summary.lastSeqs() {
-		sender := summary.chronicle.Roster[author]
+		sender := summary.membership.Roster[author]
 		if seqs[sender.ID] >= last {
 			continue
 		}
@@ -83,7 +83,7 @@ func (s *Store) SeqsBefore(index uint64) (map[peer.ID]uint64, error) {
 			}
 		}
 		if low > 0 {
-			seqs[summary.chronicle.Roster[author].ID] = low
+			seqs[summary.membership.Roster[author].ID] = low
 		}
 	}
 	if index < s.Summary().Oldest { // pruning overtook the search

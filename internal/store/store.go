@@ -27,7 +27,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
 	"github.com/bcrb-net/bcrb/internal/base/testhook"
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -64,7 +64,7 @@ type Options struct {
 	Retain   int64 // bytes of history to keep; zero keeps all
 
 	// Outcome is where a newcomer's store begins, if one is made.
-	Outcome *chronicle.Chronicle
+	Outcome *membership.History
 	// Progress, if set, is told how many batches a migration has passed.
 	Progress func(done, total uint64)
 
@@ -127,9 +127,9 @@ func Open(opts Options) (*Store, error) {
 	if err := checkRetired(opts); err != nil {
 		return nil, err
 	}
-	var first *chronicle.Chronicle
+	var first *membership.History
 	if version == 0 {
-		if first, err = firstChronicle(opts); err != nil {
+		if first, err = firstMembership(opts); err != nil {
 			return nil, err
 		}
 	}
@@ -168,8 +168,8 @@ func openError(opts Options, err error) error {
 	return fmt.Errorf("opening the store in %s: %w", opts.Dir, osfile.Explain(err))
 }
 
-// open makes a new store if it is given a chronicle to begin with.
-func (s *Store) open(version int64, first *chronicle.Chronicle) error {
+// open makes a new store if it is given a membership history to begin with.
+func (s *Store) open(version int64, first *membership.History) error {
 	fresh := first != nil
 	if fresh {
 		if err := s.disk.MkdirAll(s.segments.dir, 0o700); err != nil {

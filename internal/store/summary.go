@@ -3,8 +3,8 @@ package store
 import (
 	"slices"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
@@ -40,9 +40,9 @@ type Summary struct {
 	Senders []Sender // shared between copies, and never changed
 
 	// These change rarely, so they have records of their own. They are shared too.
-	chronicle *chronicle.Chronicle
-	uncopied  []uint64
-	Abandoned bool // the copying was given up before it had come to its end
+	membership *membership.History
+	uncopied   []uint64
+	Abandoned  bool // the copying was given up before it had come to its end
 }
 
 // A Sender is one member's part of the history.
@@ -59,11 +59,11 @@ func (s *Store) Summary() Summary {
 	return s.summary
 }
 
-// Chronicle returns the record of all epochs up to the latest.
-func (s *Store) Chronicle() *chronicle.Chronicle {
+// Membership returns the record of all epochs up to the latest.
+func (s *Store) Membership() *membership.History {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.summary.chronicle
+	return s.summary.membership
 }
 
 // draft returns a copy of the summary that the next write may change.
@@ -75,8 +75,8 @@ func (s *Store) draft() Summary {
 }
 
 // enter begins the last epoch of c.
-func (s *Summary) enter(c *chronicle.Chronicle) {
-	s.chronicle, s.Epoch = c, c.Latest()
+func (s *Summary) enter(c *membership.History) {
+	s.membership, s.Epoch = c, c.Latest()
 	s.LogFloor, s.LogEnd, s.logHash = 0, 0, wire.Hash{}
 	seqs, authors := c.Seqs(), c.Epochs[s.Epoch].Authors
 	s.Senders = make([]Sender, len(authors))
@@ -171,7 +171,7 @@ func decodeNumbers(r *codec.Reader, count int) []uint64 {
 
 // authorsOf returns the members of the epoch that a record names. If there is no such
 // epoch, the record is malformed.
-func authorsOf(c *chronicle.Chronicle, epoch uint64, r *codec.Reader) []int {
+func authorsOf(c *membership.History, epoch uint64, r *codec.Reader) []int {
 	r.Require(epoch <= c.Latest())
 	return c.Epochs[min(epoch, c.Latest())].Authors
 }

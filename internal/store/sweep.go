@@ -31,7 +31,7 @@ func (s *Store) deadSegments(upTo uint64) (dead []storedSegment, err error) {
 	summary := s.Summary()
 	err = s.scanTo(segmentKey(0, 0), segmentKey(upTo+1, 0), func(key []byte, r *codec.Reader) bool {
 		segment := storedSegment{number: numberIn(key, 0), epoch: numberIn(key, 1)}
-		segment.segmentRecord = decodeSegmentRecord(r, len(authorsOf(summary.chronicle, segment.epoch, r)))
+		segment.segmentRecord = decodeSegmentRecord(r, len(authorsOf(summary.membership, segment.epoch, r)))
 		copying := summary.Copying && segment.epoch < summary.Since
 		if !s.isInUse(segment.number) && !copying {
 			idle = append(idle, segment)

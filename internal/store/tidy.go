@@ -73,7 +73,7 @@ func (e *Epoch) NextToPrune() (slot protocol.Slot, passed uint64, err error) {
 	summary := s.Summary()
 	err = s.patience.persist(func() error {
 		return s.scan(summary.oldestKey(), func(key []byte, r *codec.Reader) bool {
-			if oldest := decodeBatch(key, r, s.Chronicle()); oldest.Epoch == e.number() {
+			if oldest := decodeBatch(key, r, s.Membership()); oldest.Epoch == e.number() {
 				slot, passed = oldest.Slot, oldest.logEnd
 			}
 			return false
@@ -98,7 +98,7 @@ func (e *Epoch) prune(pending *pebble.Batch, next *Summary, acked []uint64) erro
 	firstSpared, allowance := e.store.followers.spared(time.Now(), next)
 	retain := uint64(e.store.opts.Retain)
 	err := e.store.scan(from, func(key []byte, r *codec.Reader) bool {
-		b := decodeBatch(key, r, next.chronicle)
+		b := decodeBatch(key, r, next.membership)
 		// Without the allowance, a faulty sender's garbage could pile up behind the newest message.
 		if b.Messages > 0 && b.lastIndex() >= firstSpared && next.HistoryBytes <= retain+allowance {
 			if b.lastIndex() == next.Delivered {

@@ -68,18 +68,18 @@ mutant_confirm-only-one() {
 }
 
 mutant_withdraw-after-confirming() {
-	edit internal/epoch/change/backing.go '(s.confirmation != nil || s.IsMandate()) {' 's.IsMandate() {'
+	edit internal/epoch/change/backing.go '(s.confirmation != nil || s.IsApprovalCert()) {' 's.IsApprovalCert() {'
 	caught_by ./internal/epoch/change TestAConfirmationCannot
 }
 
-mutant_mandate-unchecked() {
+mutant_approval-cert-unchecked() {
 	edit internal/epoch/change/codec.go 'c.check(former.Member(member)); err != nil' 'c.check(former.Member(member)); false'
 	caught_by ./internal/epoch/change TestBadNotices
 }
 
-mutant_mandate-not-passed-on() {
-	edit internal/epoch/change/notice.go 'wanted := s.IsMandate() || ' 'wanted := '
-	caught_by ./internal/epoch/change TestAMandateProvesItself
+mutant_approval-cert-not-passed-on() {
+	edit internal/epoch/change/notice.go 'wanted := s.IsApprovalCert() || ' 'wanted := '
+	caught_by ./internal/epoch/change TestAnApprovalCertProvesItself
 }
 
 mutant_any-certificate-is-kept() {
@@ -181,7 +181,7 @@ mutant_epoch-deleted-during-copying() {
 }
 
 mutant_ended-epoch-stops-the-node() {
-	edit internal/epoch/keeper/core/epochs.go 'hearsay && ended' 'hearsay && !ended'
+	edit internal/epoch/manager/core/epochs.go 'hearsay && ended' 'hearsay && !ended'
 	caught_by ./node TestRemovedMembersCannotRetire
 }
 

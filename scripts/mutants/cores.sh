@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Faults in the cores of the engine and the keeper, which the simulator drives.
+# Faults in the cores of the engine and the epoch manager, which the simulator drives.
 
 mutant_ready-answered-before-its-write() {
 	edit internal/engine/core/answers.go 'case h.unsynced:' 'case false:'
@@ -17,6 +17,6 @@ mutant_void-batches-not-sealed-again() {
 }
 
 mutant_ended-keys-not-kept() {
-	edit internal/epoch/keeper/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(step)'
+	edit internal/epoch/manager/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(step)'
 	changes durability
 }

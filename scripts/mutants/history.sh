@@ -119,12 +119,12 @@ mutant_history-fetches-without-bound() {
 }
 
 mutant_leaver-cannot-finish-copying() {
-	edit internal/epoch/keeper/core/peers.go 'return c.Lists(epoch, id) })' 'return false })'
+	edit internal/epoch/manager/core/peers.go 'return c.Lists(epoch, id) })' 'return false })'
 	caught_by ./node TestMemberRemovedWhileCopyingMayFinish
 }
 
 mutant_history-served-to-former-members() {
-	edit internal/epoch/keeper/core/peers.go 'return c.Lists(c.Latest(), id) ||' 'return c.Lists(0, id) ||'
+	edit internal/epoch/manager/core/peers.go 'return c.Lists(c.Latest(), id) ||' 'return c.Lists(0, id) ||'
 	caught_by ./node TestRemovedMemberIsAnsweredNothing
 }
 

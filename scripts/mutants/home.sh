@@ -52,25 +52,25 @@ mutant_marker-before-its-manifest() {
 }
 
 mutant_ledger-not-synced() {
-	edit internal/epoch/keeper/effects.go '"path/filepath"' '"os"
+	edit internal/epoch/manager/effects.go '"path/filepath"' '"os"
 	"path/filepath"'
-	edit internal/epoch/keeper/effects.go 'home.WriteFile(' 'os.WriteFile('
+	edit internal/epoch/manager/effects.go 'home.WriteFile(' 'os.WriteFile('
 	power_cuts 'an approval is forgotten|approve any open proposal again'
 }
 
 mutant_keys-switched-before-the-store() {
-	edit internal/epoch/keeper/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(KeepKeys{old.keys}, SwitchKeys{next}, step)'
-	caught_by ./internal/epoch/keeper/core TestOrderOfSteps 'its store is older than its keys'
+	edit internal/epoch/manager/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(KeepKeys{old.keys}, SwitchKeys{next}, step)'
+	caught_by ./internal/epoch/manager/core TestOrderOfSteps 'its store is older than its keys'
 	changes soundness
 }
 
 mutant_resume-leaves-the-old-keys() {
-	edit internal/epoch/keeper/core/resume.go 'c.switchTo(next)' 'c.enter(next)'
-	caught_by ./internal/epoch/keeper/core TestOrderOfSteps 'and a crash came'
+	edit internal/epoch/manager/core/resume.go 'c.switchTo(next)' 'c.enter(next)'
+	caught_by ./internal/epoch/manager/core TestOrderOfSteps 'and a crash came'
 }
 
 mutant_ended-keys-kept-too-late() {
-	edit internal/epoch/keeper/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(step, KeepKeys{old.keys})'
+	edit internal/epoch/manager/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(step, KeepKeys{old.keys})'
 	power_cuts 'the keys of an ended epoch are lost'
 }
 
@@ -79,6 +79,6 @@ power_cuts() { caught_by ./internal/lab/nodesim TestPowerCutAtEverySyncOfAChange
 # The closing's rules that no schedule is likely to show.
 
 mutant_done-ignores-the-coin() {
-	edit internal/epoch/closing/agree.go 'if named == coin {' 'if named != Both {'
-	caught_by ./internal/epoch/closing TestScripts
+	edit internal/epoch/agreement/agree.go 'if named == coin {' 'if named != Both {'
+	caught_by ./internal/epoch/agreement TestScripts
 }

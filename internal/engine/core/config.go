@@ -1,7 +1,7 @@
 package core
 
 import (
-	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
@@ -22,7 +22,7 @@ type Config struct {
 
 	Store Store
 	Keys  Keys
-	Coin  func(subject, round uint8) closing.Tosser
+	Coin  func(subject, round uint8) agreement.Tosser
 	// Link reports on the streams with a peer. Repair goes by Following, Receiving and
 	// Received, and pruning by Passed.
 	Link func(member int) streams.LinkState

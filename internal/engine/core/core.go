@@ -20,7 +20,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/engine/pace"
-	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/protocol"
 	"github.com/bcrb-net/bcrb/streams"
@@ -36,10 +36,10 @@ type Core struct {
 	writing bool     // a write is under way
 
 	machine *protocol.Machine
-	closer  *closing.Machine
+	closer  *agreement.Machine
 	started bool
-	sealing bool             // the sealer has not ended
-	outcome *closing.Outcome // set once the epoch is finished here, and that is on disk
+	sealing bool               // the sealer has not ended
+	outcome *agreement.Outcome // set once the epoch is finished here, and that is on disk
 
 	intakes     []*intake // by member
 	repairer    repairer
@@ -66,7 +66,7 @@ func New(now time.Time, cfg Config) (c *Core, err error) {
 		return nil, err
 	}
 	said, _ := cfg.Store.Statements()
-	c.closer, err = closing.New(closing.Config{
+	c.closer, err = agreement.New(agreement.Config{
 		Members: cfg.Members, Self: cfg.Self, Broadcast: c.machine, Said: said, Load: cfg.Store.Load, Coin: cfg.Coin,
 	})
 	if err != nil {
@@ -112,7 +112,7 @@ func (c *Core) Step(now time.Time, event Event) error {
 		c.onRepaired(e)
 	case Started:
 		c.started = true
-	case Mandate:
+	case ApprovalCert:
 		c.closer.Hold(e.Successor)
 		c.out.Stopped = c.machine.Stopped()
 	case Synced:
@@ -280,7 +280,7 @@ func (c *Core) Cursor(member int) streams.Cursor { return c.intakes[member].curs
 
 // Outcome is nil until the epoch is finished here, and that is on disk. From then on the
 // core writes nothing, and only answers queries and passes over the peers' logs.
-func (c *Core) Outcome() *closing.Outcome { return c.outcome }
+func (c *Core) Outcome() *agreement.Outcome { return c.outcome }
 
 // Broadcast is the part of [protocol.Machine] that changes nothing.
 type Broadcast interface {

@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 	"github.com/bcrb-net/bcrb/streams"
@@ -37,7 +37,7 @@ type fixture struct {
 func newFixture(t *testing.T) fixture {
 	c, err := New(time.Unix(1, 0), Config{
 		Members: 4, MemberRate: 1 << 10, Store: blank{}, Keys: blank{},
-		Coin: func(_, _ uint8) closing.Tosser { return nil }, Link: func(int) streams.LinkState { return streams.LinkState{} },
+		Coin: func(_, _ uint8) agreement.Tosser { return nil }, Link: func(int) streams.LinkState { return streams.LinkState{} },
 	})
 	f := fixture{c, t}
 	f.check(err)
@@ -81,7 +81,7 @@ func TestAFrameThatLeadsToNothingIsWrittenAtTheNextTick(t *testing.T) {
 // Pruning follows a write's sync, and a peer that waits for repair should not wait for that too.
 func TestAnswersWaitForTheSyncButNotForTheEndOfAWrite(t *testing.T) {
 	f := newFixture(t)
-	if f.turn(f.now, Started{}, Mandate{}).Write == nil {
+	if f.turn(f.now, Started{}, ApprovalCert{}).Write == nil {
 		t.Fatal("the STOP is not written")
 	}
 	for i, step := range []struct {

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/engine/repair"
-	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -29,7 +29,7 @@ type (
 	// Heard brings a member's next statements about the closing of the epoch.
 	Heard struct {
 		Member     int
-		Statements []closing.Statement
+		Statements []agreement.Statement
 		Mark       streams.Mark
 	}
 	// Spooled says that a ciphertext from [Effects.Spool] is on disk.
@@ -58,9 +58,9 @@ type (
 	// Started says that enough peers have shaken hands to show that the store is no stale
 	// copy. No rule runs before it.
 	Started struct{}
-	// Mandate says that a mandate for a successor is on disk, which begins to close the
-	// epoch. After a restart, the driver tells of each mandate again.
-	Mandate struct{ Successor keys.GroupID }
+	// ApprovalCert says that an approval certificate for a successor is on disk, which begins to close the
+	// epoch. After a restart, the driver tells of each approval certificate again.
+	ApprovalCert struct{ Successor keys.GroupID }
 	// Synced says that the write under way is durable. It is optional, and only lets the
 	// answers that wait for that write go before Written.
 	Synced struct{}
@@ -98,7 +98,7 @@ func (Sealed) event()       {}
 func (SealingEnded) event() {}
 func (Repaired) event()     {}
 func (Started) event()      {}
-func (Mandate) event()      {}
+func (ApprovalCert) event() {}
 func (Synced) event()       {}
 func (Written) event()      {}
 func (Opened) event()       {}

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/engine/pace"
-	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -12,7 +12,7 @@ import (
 type groupCommit struct {
 	gatherer
 	machine   *protocol.Machine
-	closer    *closing.Machine
+	closer    *agreement.Machine
 	flight    *pace.Flight
 	admission *admission
 	until     time.Time // the next write is put off; zero if it is not

@@ -15,7 +15,7 @@ import (
 const (
 	// approvalLife keeps a forgotten approval from taking effect long after.
 	approvalLife = 24 * time.Hour
-	// maxConfirmed bounds a notice. With it, an epoch has under twice as many mandates.
+	// maxConfirmed bounds a notice. With it, an epoch has under twice as many approval certificates.
 	maxConfirmed = 16
 )
 
@@ -36,10 +36,10 @@ func (m *Machine) Check(g *keys.Group) error {
 		return errors.New("that file lacks its former members; get a whole copy")
 	case g.Predecessor().ID() != present.ID():
 		return fmt.Errorf("that file is of epoch %d, and does not follow this node's epoch %d; if the node is behind, let it catch up", g.Epoch(), present.Epoch())
-	case m.at.Chronicle == nil:
+	case m.at.Membership == nil:
 		return nil
 	}
-	return m.at.Chronicle.CheckNames(g)
+	return m.at.Membership.CheckNames(g)
 }
 
 // Approve backs g in place of whatever our operator approved before.
@@ -49,10 +49,10 @@ func (m *Machine) Approve(now time.Time, g *keys.Group) error {
 	}
 	confirmed, again, closing := 0, false, false
 	for s := range m.candidates {
-		if s.Group.ID() == g.ID() && s.IsMandate() {
+		if s.Group.ID() == g.ID() && s.IsApprovalCert() {
 			return nil // it has all the approval that it needs
 		}
-		closing = closing || s.IsMandate()
+		closing = closing || s.IsApprovalCert()
 		if s.confirmation != nil {
 			confirmed, again = confirmed+1, again || isSame(s.Group, g)
 		}
@@ -73,7 +73,7 @@ func (m *Machine) Approve(now time.Time, g *keys.Group) error {
 
 // Withdraw backs nothing, unless it is too late for that to matter.
 func (m *Machine) Withdraw() error {
-	if s := m.ledger.find(m.ledger.approved); s != nil && (s.confirmation != nil || s.IsMandate()) {
+	if s := m.ledger.find(m.ledger.approved); s != nil && (s.confirmation != nil || s.IsApprovalCert()) {
 		return fmt.Errorf("proposal %s has its key, and this member has confirmed it, which cannot be taken back; it may take effect at any time",
 			s.Group.Fingerprint())
 	}
@@ -88,7 +88,7 @@ func (m *Machine) Certify(id keys.GroupID, cert *keys.Certificate) {
 	}
 }
 
-// takeProofs keeps every mandate. Short of that, a faulty member could make up any
+// takeProofs keeps every approval certificate. Short of that, a faulty member could make up any
 // number of certified successors, so we keep only those that we have a part in.
 func (m *Machine) takeProofs() {
 	for _, h := range m.sortedHeard() {
@@ -96,7 +96,7 @@ func (m *Machine) takeProofs() {
 			if !p.follows(m.at.Group.ID()) {
 				continue
 			}
-			if p.IsMandate() && !m.enter(p.Group).IsMandate() {
+			if p.IsApprovalCert() && !m.enter(p.Group).IsApprovalCert() {
 				m.enter(p.Group).Confirmations, m.changed = p.Confirmations, true
 			}
 			m.Certify(p.Group.ID(), p.Certificate)
@@ -128,7 +128,7 @@ func (m *Machine) back(now time.Time) {
 	m.noteContest(now)
 	before := len(l.successors)
 	l.successors = slices.DeleteFunc(l.successors, func(s *successor) bool {
-		return !s.dealt && s.confirmation == nil && !s.IsMandate() && s.Group.ID() != l.approved && !isSame(s.Group, m.backing)
+		return !s.dealt && s.confirmation == nil && !s.IsApprovalCert() && s.Group.ID() != l.approved && !isSame(s.Group, m.backing)
 	})
 	m.changed = m.changed || len(l.successors) < before
 }
@@ -190,7 +190,7 @@ func (m *Machine) confirm() {
 
 func (m *Machine) gatherConfirmations() {
 	for s := range m.candidates {
-		if s.Certificate == nil || s.IsMandate() {
+		if s.Certificate == nil || s.IsApprovalCert() {
 			continue
 		}
 		if all := m.confirmationsOf(s); len(all) >= m.at.Group.Threshold() {

@@ -23,7 +23,7 @@ func TestItTakesAllButFApprovals(t *testing.T) {
 
 	w.join('e', g)
 	w.expect("abc", confirming(g))
-	w.expect("abcde", holdingMandate(g))
+	w.expect("abcde", holdingApprovalCert(g))
 	w.expect("", started(g))
 }
 
@@ -84,7 +84,7 @@ func TestABatchWithoutItsKeyHoldsUpTheCeremony(t *testing.T) {
 	w.approve("abcd", g)
 	w.expect("abc", inCeremony(g))
 	w.move("d", func(at *Position) { at.Keyless = false })
-	w.expect("abcd", holdingMandate(g))
+	w.expect("abcd", holdingApprovalCert(g))
 }
 
 func TestAMemberJoinsNoCeremonyOfAnEpochThatItHasNotStarted(t *testing.T) {
@@ -111,7 +111,7 @@ func TestTheLastSignerCannotSaveUpAProposal(t *testing.T) {
 		Proofs: []Proof{{Group: g, Certificate: w.dealt[g.ID()]}},
 	})
 	w.expect("", confirming(g))
-	w.expect("", holdingMandate(g))
+	w.expect("", holdingApprovalCert(g))
 }
 
 // halfConfirmed leaves g with the confirmations of a and b, and d switched off.
@@ -126,19 +126,19 @@ func TestAConfirmationCannotBeTakenBack(t *testing.T) {
 	w := newWorld(t, "abcd")
 	g, rival := w.propose("abc"), w.propose("ab")
 	halfConfirmed(w, g)
-	w.expect("", holdingMandate(g))
+	w.expect("", holdingApprovalCert(g))
 	wantError(t, w.node('a').Withdraw(), "cannot be taken back")
 
 	// Having confirmed one does not keep a member from confirming another.
 	w.approve("abc", rival)
 	w.restart("abc")
-	w.expect("abc", holdingMandate(rival))
+	w.expect("abc", holdingApprovalCert(rival))
 	w.lie('d', "c", Notice{ID: w.first.ID(), Confirmations: []Confirmation{Confirm(w.node('d').identity, g.ID())}})
-	w.expect("abc", holdingMandate(g))
-	w.expect("abc", holdingMandate(rival))
+	w.expect("abc", holdingApprovalCert(g))
+	w.expect("abc", holdingApprovalCert(rival))
 }
 
-func TestAMandateProvesItself(t *testing.T) {
+func TestAnApprovalCertProvesItself(t *testing.T) {
 	w := newWorld(t, "abcd")
 	w.switchOff("d")
 	g := w.propose("abc")
@@ -147,7 +147,7 @@ func TestAMandateProvesItself(t *testing.T) {
 	w.restart("d")
 	w.switchOff("a")
 	w.restart("d")
-	w.expect("d", holdingMandate(g))
+	w.expect("d", holdingApprovalCert(g))
 	wantError(t, w.node('d').Approve(w.now, w.propose("abd")), "already taking effect")
 	w.approve("d", g)
 }
@@ -159,7 +159,7 @@ func TestMadeUpSuccessorsAreNotKept(t *testing.T) {
 	before := string(a.stored)
 	w.lie('d', "a", Notice{ID: w.first.ID(), Backs: g, Proofs: []Proof{{Group: g, Certificate: w.deal(g)}}})
 
-	// Nor does the mandate of another group count.
+	// Nor does the approval certificate of another group count.
 	other := newWorld(t, "a")
 	foreign := other.propose("a")
 	other.approve("a", foreign)
@@ -236,7 +236,7 @@ func TestTheViewSaysWhoHasDoneWhat(t *testing.T) {
 		return strings.Join(slices.Sorted(slices.Values(all)), "")
 	}
 	all := w.node('c').View(w.now).Proposals
-	if len(all) != 1 || names(all[0].Backers) != "abd" || names(all[0].Confirmers) != "ab" || !all[0].Certified || all[0].Mandate {
+	if len(all) != 1 || names(all[0].Backers) != "abd" || names(all[0].Confirmers) != "ab" || !all[0].Certified || all[0].ApprovalCert {
 		t.Errorf("got %+v", all)
 	}
 }

@@ -13,14 +13,14 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
 	"github.com/bcrb-net/bcrb/internal/format/codec"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
 const (
-	maxProofs = 2*maxConfirmed + 4 // every mandate of an epoch, and the certificates awaited
+	maxProofs = 2*maxConfirmed + 4 // every approval certificate of an epoch, and the certificates awaited
 	cacheSize = 16
 	// maxFile bounds a successor's file in a notice or a ledger. With 128 members it leaves
 	// each about 400 bytes of addresses, and the fullest notice is still under 8 MiB.
@@ -224,7 +224,7 @@ func readEnd(r *codec.Reader) *End {
 	r.Fill(end.Successor[:])
 	end.Settled, end.Former = r.Bool(), r.Bool()
 	if r.More() {
-		end.Outcome = chronicle.Read(r)
+		end.Outcome = membership.Read(r)
 	}
 	return end
 }

@@ -52,12 +52,12 @@ func TestTheFullestNoticeCanBeSent(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	mandate := Proof{Group: g, Certificate: cert, Confirmations: map[int]Signature{}}
+	approvalCert := Proof{Group: g, Certificate: cert, Confirmations: map[int]Signature{}}
 	for member := range g.Threshold() {
-		mandate.Confirmations[member] = Signature{}
+		approvalCert.Confirmations[member] = Signature{}
 	}
 	var c Codec
-	notice := c.EncodeNotice(Notice{Backs: g, Proofs: slices.Repeat([]Proof{mandate}, maxProofs)})
+	notice := c.EncodeNotice(Notice{Backs: g, Proofs: slices.Repeat([]Proof{approvalCert}, maxProofs)})
 	if spare := notices.MaxNotice - len(notice); spare < 1<<20 {
 		t.Errorf("the notice leaves only %d bytes for the outcome", spare)
 	}

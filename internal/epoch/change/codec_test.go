@@ -26,7 +26,7 @@ func samples(t testing.TB) (*world, Notice, *Ledger) {
 		Role: Leaver, Epoch: 1, Copying: true, ID: g.Predecessor().ID(), Backs: g, Awaits: g.ID(),
 		Confirmations: []Confirmation{Confirm(a.identity, g.ID())},
 		Proofs:        []Proof{l.find(g.ID()).Proof, {Group: g, Certificate: w.dealt[g.ID()]}},
-		End:           &End{Of: w.first.ID(), Successor: g.Predecessor().ID(), Outcome: a.position.Chronicle, Settled: true, Former: true},
+		End:           &End{Of: w.first.ID(), Successor: g.Predecessor().ID(), Outcome: a.position.Membership, Settled: true, Former: true},
 	}, l
 }
 
@@ -72,10 +72,10 @@ func TestAConfirmationSignsTheTaggedID(t *testing.T) {
 
 func TestBadNoticesAreRefused(t *testing.T) {
 	w, good, _ := samples(t)
-	mandate := good.Proofs[0]
-	signers := slices.Sorted(maps.Keys(mandate.Confirmations))
+	approvalCert := good.Proofs[0]
+	signers := slices.Sorted(maps.Keys(approvalCert.Confirmations))
 	edited := func(edit func(map[int]Signature)) Notice {
-		p := mandate
+		p := approvalCert
 		p.Confirmations = maps.Clone(p.Confirmations)
 		edit(p.Confirmations)
 		return Notice{Proofs: []Proof{p}}
@@ -88,7 +88,7 @@ func TestBadNoticesAreRefused(t *testing.T) {
 		"too many confirmations":    {Confirmations: slices.Repeat(good.Confirmations, maxConfirmed+2)},
 		"too many proofs":           {Proofs: slices.Repeat(good.Proofs[:1], maxProofs+1)},
 		"no certificate":            {Proofs: []Proof{{Group: good.Backs}}},
-		"confirmed, no certificate": {Proofs: []Proof{{Group: good.Backs, Confirmations: mandate.Confirmations}}},
+		"confirmed, no certificate": {Proofs: []Proof{{Group: good.Backs, Confirmations: approvalCert.Confirmations}}},
 		"another's certificate":     {Proofs: []Proof{{Group: good.Backs, Certificate: w.dealt[good.ID]}}},
 		"a confirmation short":      edited(func(all map[int]Signature) { delete(all, signers[2]) }),
 		"a confirmation over":       edited(func(all map[int]Signature) { all[4] = Signature{} }),
@@ -99,7 +99,7 @@ func TestBadNoticesAreRefused(t *testing.T) {
 		}
 	}
 
-	twice, entry := w.codec.EncodeNotice(Notice{Proofs: []Proof{mandate}}), 1+len(Signature{})
+	twice, entry := w.codec.EncodeNotice(Notice{Proofs: []Proof{approvalCert}}), 1+len(Signature{})
 	copy(twice[len(twice)-entry:], twice[len(twice)-2*entry:])
 	wantError(t, errorOf(w.codec.DecodeNotice(w.id('a'), twice)), "malformed")
 

@@ -24,7 +24,7 @@ func (m *Machine) Contacts() map[peer.ID]Contact {
 	for _, id := range slices.Concat(m.ledger.guests, m.hopefuls()) {
 		all[id] = Contact{Member: keys.Member{ID: id}}
 	}
-	if c := m.at.Chronicle; c != nil {
+	if c := m.at.Membership; c != nil {
 		for _, p := range c.Roster {
 			all[p.ID] = Contact{Member: keys.Member{Name: p.Name, ID: p.ID}}
 		}
@@ -45,7 +45,7 @@ func (m *Machine) sought() (groups []*keys.Group) {
 		return nil
 	}
 	groups = append(groups, m.at.Group)
-	if former := m.at.Group.Predecessor(); former != nil && m.at.Chronicle != nil && !m.isSettled(former.Epoch()) {
+	if former := m.at.Group.Predecessor(); former != nil && m.at.Membership != nil && !m.isSettled(former.Epoch()) {
 		groups = append(groups, former)
 	}
 	for s := range m.candidates {

@@ -15,7 +15,7 @@ type Ledger struct {
 	epoch      keys.GroupID // the one that we are in, or wait to see ended
 	approved   keys.GroupID // by our operator; zero for none
 	approvedAt time.Time
-	successors []*successor // of that epoch, and the mandates of unsettled ones
+	successors []*successor // of that epoch, and the approval certificates of unsettled ones
 	guests     []peer.ID    // listed by proposals of the epoch before
 
 	ended     uint64   // how many epochs we have seen ended

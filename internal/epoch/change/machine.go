@@ -1,7 +1,7 @@
 // Package change has the steps around the closing of an epoch, as a state machine with
 // no I/O or clock of its own. docs/epochs.md gives the rules, and they are here:
 //
-//	backing.go   approve, make the key, confirm, and so come to a mandate
+//	backing.go   approve, make the key, confirm, and so come to an approval certificate
 //	renewal.go   back the renewal for a member that has lost its disk
 //	spoiled.go   give up a proposal whose ceremony a lost disk has spoiled
 //	starting.go  start the successor, as a member or a newcomer
@@ -17,7 +17,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -34,10 +34,10 @@ type Config struct {
 type Position struct {
 	// Group is the epoch whose key we hold. Before we have started any, it is the one
 	// whose end we wait for.
-	Group     *keys.Group
-	Chronicle *chronicle.Chronicle // nil until we have started an epoch
-	Marked    bool                 // as a member that has lost its disk
-	Copying   bool
+	Group      *keys.Group
+	Membership *membership.History // nil until we have started an epoch
+	Marked     bool                // as a member that has lost its disk
+	Copying    bool
 
 	Current bool // enough members have shaken hands for us to trust our own disk
 	Keyless bool // one of our batches could not be sealed again, and is undelivered
@@ -50,11 +50,11 @@ type Plan struct {
 	// Ledger, unless it is nil, must be stored durably before anything else is done or said.
 	Ledger *Ledger
 
-	Ceremony  *keys.Group    // the one to take part in, or nil
-	Mandates  []keys.GroupID // for the closing
-	Start     *Start         // if not nil, make this step and tell the new position
-	Unsettled []uint64       // the ended epochs to go on serving; delete all others
-	Stop      error          // why this node cannot go on, if it cannot
+	Ceremony      *keys.Group    // the one to take part in, or nil
+	ApprovalCerts []keys.GroupID // for the closing
+	Start         *Start         // if not nil, make this step and tell the new position
+	Unsettled     []uint64       // the ended epochs to go on serving; delete all others
+	Stop          error          // why this node cannot go on, if it cannot
 
 	Left, Dismissed, Released bool // the last two as in a View
 
@@ -107,21 +107,21 @@ func (m *Machine) Stand(now time.Time, at Position) {
 	if m.ledger.epoch != at.Group.ID() {
 		m.turnPage(now)
 	}
-	if at.Chronicle == nil || at.Chronicle.Latest() < m.ledger.ended { // the ledger has outlived a store
+	if at.Membership == nil || at.Membership.Latest() < m.ledger.ended { // the ledger has outlived a store
 		m.ledger.ended, m.ledger.unsettled = 0, nil
 	}
-	for ; at.Chronicle != nil && m.ledger.ended < at.Chronicle.Latest(); m.ledger.ended++ {
+	for ; at.Membership != nil && m.ledger.ended < at.Membership.Latest(); m.ledger.ended++ {
 		m.ledger.unsettled, m.changed = append(m.ledger.unsettled, m.ledger.ended), true
 	}
 }
 
-// turnPage drops what was only about the epoch before. The mandates stay for its slow
+// turnPage drops what was only about the epoch before. The approval certificates stay for its slow
 // members, and the newcomers of its proposals may still come to learn that they lost.
 func (m *Machine) turnPage(now time.Time) {
 	l := &m.ledger
 	m.noteRenewal(now)
 	l.guests = m.hopefuls()
-	l.successors = slices.DeleteFunc(l.successors, func(s *successor) bool { return !s.IsMandate() })
+	l.successors = slices.DeleteFunc(l.successors, func(s *successor) bool { return !s.IsApprovalCert() })
 	l.epoch, l.approved, l.approvedAt, l.contested = m.at.Group.ID(), keys.GroupID{}, time.Time{}, false
 	l.dismissed, l.lastSeq, l.winner = false, 0, keys.GroupID{}
 	clear(m.courted)
@@ -166,8 +166,8 @@ func (m *Machine) Step(now time.Time) Plan {
 	m.settle(now)
 
 	for s := range m.candidates {
-		if s.IsMandate() {
-			plan.Mandates = append(plan.Mandates, s.Group.ID())
+		if s.IsApprovalCert() {
+			plan.ApprovalCerts = append(plan.ApprovalCerts, s.Group.ID())
 		}
 	}
 	plan.Ceremony, plan.Unsettled = m.ceremony, slices.Clone(m.ledger.unsettled)
@@ -180,7 +180,7 @@ func (m *Machine) Step(now time.Time) Plan {
 }
 
 func (m *Machine) role() Role {
-	c := m.at.Chronicle
+	c := m.at.Membership
 	switch {
 	case c == nil && m.at.Marked:
 		return Rejoiner

@@ -3,7 +3,7 @@ package change
 import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -40,9 +40,9 @@ type Notice struct {
 // An End tells how the recipient's epoch has ended.
 type End struct {
 	Of, Successor keys.GroupID
-	Outcome       *chronicle.Chronicle // as the successor began; only for members of either
-	Settled       bool                 // the epoch is served no longer, and its leavers are released
-	Former        bool                 // the recipient is not in the latest epoch
+	Outcome       *membership.History // as the successor began; only for members of either
+	Settled       bool                // the epoch is served no longer, and its leavers are released
+	Former        bool                // the recipient is not in the latest epoch
 }
 
 // NoticeFor returns what to tell a peer. It may be sent once the last Plan's ledger is
@@ -73,11 +73,11 @@ func (m *Machine) confides(id peer.ID) bool {
 	return lists(m.at.Group, id)
 }
 
-// proofsFor passes on every mandate of the peer's epoch, and the certificate it waits for.
+// proofsFor passes on every approval certificate of the peer's epoch, and the certificate it waits for.
 func (m *Machine) proofsFor(to peer.ID, theirs Notice) (proofs []Proof) {
 	for _, s := range m.ledger.successors {
 		concerned := lists(s.Group, to) || lists(s.Group.Predecessor(), to)
-		wanted := s.IsMandate() || s.Group.ID() == theirs.Awaits || isSame(s.Group, theirs.Backs)
+		wanted := s.IsApprovalCert() || s.Group.ID() == theirs.Awaits || isSame(s.Group, theirs.Backs)
 		if s.Certificate != nil && s.follows(theirs.ID) && theirs.Role != Leaver && concerned && wanted {
 			proofs = append(proofs, s.Proof)
 		}
@@ -86,7 +86,7 @@ func (m *Machine) proofsFor(to peer.ID, theirs Notice) (proofs []Proof) {
 }
 
 func (m *Machine) endFor(to peer.ID, theirs Notice) *End {
-	c, epoch := m.at.Chronicle, theirs.Epoch
+	c, epoch := m.at.Membership, theirs.Epoch
 	if c == nil || epoch >= c.Latest() || c.Epochs[epoch].ID != theirs.ID {
 		return nil
 	}

@@ -5,17 +5,17 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
 // In these tests s is in epoch 1, which a, b and the faulty x end without it. If x then falls
 // silent, b cannot finish epoch 1 unless s still can start it.
 
-// newLineage returns a group's epochs and their chronicle. The world only names the members.
-func newLineage(t *testing.T, first string, later ...string) (*world, []*keys.Group, *chronicle.Chronicle) {
+// newLineage returns a group's epochs and their membership history. The world only names the members.
+func newLineage(t *testing.T, first string, later ...string) (*world, []*keys.Group, *membership.History) {
 	w := newWorld(t, first)
-	groups, c := []*keys.Group{w.first}, chronicle.New(w.first)
+	groups, c := []*keys.Group{w.first}, membership.New(w.first)
 	for number, names := range later {
 		g := must(groups[number].Successor(w.members(names)))
 		groups, c = append(groups, g), c.Next(make([]uint64, groups[number].Size()), g)
@@ -34,7 +34,7 @@ func TestAnEpochIsServedForARemovedMemberThatOthersNeed(t *testing.T) {
 	} {
 		w, groups, c := newLineage(t, test.first, "absx", "abnx")
 		m := New(Config{Self: w.id('a')}, nil)
-		m.Stand(w.now, Position{Group: groups[2], Chronicle: c, Current: true})
+		m.Stand(w.now, Position{Group: groups[2], Membership: c, Current: true})
 		m.Hear(w.id('s'), test.slow)
 		m.Lose(w.now, w.id('s'))
 		m.Hear(w.id('x'), Notice{Epoch: 2})

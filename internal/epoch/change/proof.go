@@ -46,11 +46,11 @@ type Proof struct {
 	Group       *keys.Group // which knows its predecessor
 	Certificate *keys.Certificate
 	// Confirmations is nil, or has those of exactly n−f of the predecessor's members,
-	// by their numbers. That makes the proof a mandate.
+	// by their numbers. That makes the proof an approval certificate.
 	Confirmations map[int]Signature
 }
 
-// IsMandate reports whether the proof is enough to close the predecessor.
-func (p Proof) IsMandate() bool { return p.Confirmations != nil }
+// IsApprovalCert reports whether the proof is enough to close the predecessor.
+func (p Proof) IsApprovalCert() bool { return p.Confirmations != nil }
 
 func (p Proof) follows(epoch keys.GroupID) bool { return p.Group.Predecessor().ID() == epoch }

@@ -70,9 +70,9 @@ func (m *Machine) noteContest(now time.Time) {
 	}
 	_, rival := m.backsAnother(now)
 	for other := range m.candidates {
-		rival = rival || other != s && other.IsMandate()
+		rival = rival || other != s && other.IsApprovalCert()
 	}
-	if rival && (s.confirmation != nil || s.IsMandate()) {
+	if rival && (s.confirmation != nil || s.IsApprovalCert()) {
 		m.ledger.contested, m.changed = true, true
 	}
 }
@@ -80,7 +80,7 @@ func (m *Machine) noteContest(now time.Time) {
 // noteRenewal sets the pause, as a new epoch starts.
 func (m *Machine) noteRenewal(now time.Time) {
 	l, former := &m.ledger, m.at.Group.Predecessor()
-	if former == nil || m.at.Chronicle == nil || !isSame(former.Renewal(), m.at.Group) {
+	if former == nil || m.at.Membership == nil || !isSame(former.Renewal(), m.at.Group) {
 		l.renewals, l.quietUntil = 0, time.Time{}
 		return
 	}

@@ -38,7 +38,7 @@ func TestALostDiskComesBackByTheRenewal(t *testing.T) {
 	w.restart("d")
 	w.finish("abc", g)
 	w.expect("abcd", started(g))
-	c := w.node('d').position.Chronicle
+	c := w.node('d').position.Membership
 	if author, _ := c.Author(w.id('d')); c.Seqs()[author] != 7 {
 		t.Errorf("its seq goes on from %d", c.Seqs()[author])
 	}
@@ -65,7 +65,7 @@ func TestWithoutAutoRejoinAnOperatorMustApprove(t *testing.T) {
 	w.expect("ab", backing(g))
 	wantError(t, w.node('c').View(w.now).RenewalBar, "auto_rejoin")
 	w.approve("c", g)
-	w.expect("abcd", holdingMandate(g))
+	w.expect("abcd", holdingApprovalCert(g))
 }
 
 func TestTheRenewalYieldsToAnyOtherProposal(t *testing.T) {
@@ -75,7 +75,7 @@ func TestTheRenewalYieldsToAnyOtherProposal(t *testing.T) {
 	w.expect("", backing(w.renewal()))
 	wantError(t, w.node('a').View(w.now).RenewalBar, "b backs another proposal")
 	w.wait(24 * time.Hour)
-	w.expect("abcd", holdingMandate(w.renewal()))
+	w.expect("abcd", holdingApprovalCert(w.renewal()))
 }
 
 func TestRenewalsInARowWaitLongerEachTime(t *testing.T) {

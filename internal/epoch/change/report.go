@@ -39,8 +39,8 @@ type Proposal struct {
 	Backers, Confirmers []int
 	// Approvers has the backers, and those whose approval is known in another way: from a
 	// confirmation, or from our own ledger before we have met a quorum.
-	Approvers          []int
-	Certified, Mandate bool
+	Approvers               []int
+	Certified, ApprovalCert bool
 }
 
 // View reports on the machine as of the last Step.
@@ -91,7 +91,7 @@ func (m *Machine) proposals(now time.Time) (all []Proposal) {
 		return &all[i]
 	}
 	for s := range m.candidates {
-		if s.IsMandate() || s.confirmation != nil || s.Group.ID() == m.ledger.approved || isSame(s.Group, m.backing) || isSame(s.Group, m.offered) {
+		if s.IsApprovalCert() || s.confirmation != nil || s.Group.ID() == m.ledger.approved || isSame(s.Group, m.backing) || isSame(s.Group, m.offered) {
 			entry(s.Group)
 		}
 	}
@@ -104,7 +104,7 @@ func (m *Machine) proposals(now time.Time) (all []Proposal) {
 	for i := range all {
 		approvers := slices.Clone(all[i].Backers)
 		if s := m.ledger.find(all[i].Group.ID()); s != nil {
-			all[i].Group, all[i].Certified, all[i].Mandate = s.Group, s.Certificate != nil, s.IsMandate()
+			all[i].Group, all[i].Certified, all[i].ApprovalCert = s.Group, s.Certificate != nil, s.IsApprovalCert()
 			all[i].Confirmers = slices.Sorted(maps.Keys(m.confirmationsOf(s)))
 			approvers = slices.AppendSeq(append(approvers, all[i].Confirmers...), maps.Keys(s.Confirmations))
 			if self, listed := m.at.Group.Number(m.cfg.Self); listed && s.Group.ID() == m.ledger.approved {

@@ -6,7 +6,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 )
 
 // leaverGrace is how much longer an epoch is served for a leaver that is finishing it.
@@ -34,7 +34,7 @@ func (m *Machine) settle(now time.Time) {
 }
 
 func (m *Machine) mayGo(now time.Time, epoch uint64) bool {
-	// The mandate is needed until our own keys are the successor's.
+	// The approval certificate is needed until our own keys are the successor's.
 	switching := m.role() == Member && m.at.Group.Epoch() == epoch
 	if switching || len(m.awaited(epoch)) > 0 {
 		delete(m.due, epoch)
@@ -44,7 +44,7 @@ func (m *Machine) mayGo(now time.Time, epoch uint64) bool {
 		m.due[epoch] = now
 	}
 	// It may be a later change that has made a leaver of a slow member.
-	finishing := slices.ContainsFunc(m.at.Chronicle.Members(epoch), func(p chronicle.Person) bool {
+	finishing := slices.ContainsFunc(m.at.Membership.Members(epoch), func(p membership.Person) bool {
 		h := m.heard[p.ID]
 		return h != nil && h.online() && h.Role == Member && h.Epoch <= epoch
 	})
@@ -55,7 +55,7 @@ func (m *Machine) mayGo(now time.Time, epoch uint64) bool {
 // finish it, or to copy history. Keeping an epoch keeps its leavers running, and stops the
 // pruning of its history and of all before it.
 func (m *Machine) awaited(epoch uint64) (ids []peer.ID) {
-	c, hasLeavers := m.at.Chronicle, len(m.leavers(epoch)) > 0
+	c, hasLeavers := m.at.Membership, len(m.leavers(epoch)) > 0
 	for _, p := range c.Members(epoch + 1) {
 		var says Notice
 		if p.ID == m.cfg.Self {
@@ -82,15 +82,15 @@ func (m *Machine) awaited(epoch uint64) (ids []peer.ID) {
 // while faulty ones help, and if those then fall silent the rest need it to finish, and
 // their newcomers need its history.
 func (m *Machine) isNeeded(id peer.ID, after uint64) bool {
-	c := m.at.Chronicle
+	c := m.at.Membership
 	return c.Lists(c.Latest(), id) || slices.ContainsFunc(m.ledger.unsettled, func(epoch uint64) bool {
 		return epoch > after && c.Lists(epoch, id)
 	})
 }
 
 func (m *Machine) leavers(epoch uint64) (ids []peer.ID) {
-	for _, p := range m.at.Chronicle.Members(epoch) {
-		if !m.at.Chronicle.Lists(epoch+1, p.ID) {
+	for _, p := range m.at.Membership.Members(epoch) {
+		if !m.at.Membership.Lists(epoch+1, p.ID) {
 			ids = append(ids, p.ID)
 		}
 	}
@@ -99,7 +99,7 @@ func (m *Machine) leavers(epoch uint64) (ids []peer.ID) {
 
 // toldReleased is for a leaver, which cannot see who has been removed after it.
 func (m *Machine) toldReleased() bool {
-	members, told := m.at.Chronicle.Members(m.at.Chronicle.Latest()), 0
+	members, told := m.at.Membership.Members(m.at.Membership.Latest()), 0
 	for _, p := range members {
 		if h := m.heard[p.ID]; h != nil && h.End != nil && h.End.Of == m.at.Group.ID() && h.End.Settled {
 			told++

@@ -23,7 +23,7 @@ func TestAnEpochIsServedUntilAllHaveStartedTheNext(t *testing.T) {
 	w.restart("abcde")
 	w.expect("", serving(0))
 	if _, kept := w.node('a').ledger.Proof(g.ID()); kept {
-		t.Error("the mandate is still kept")
+		t.Error("the approval certificate is still kept")
 	}
 }
 
@@ -54,7 +54,7 @@ func TestAnEpochIsKeptWhileANewcomerCopies(t *testing.T) {
 	}
 }
 
-func TestASlowMemberStillGetsTheMandate(t *testing.T) {
+func TestASlowMemberStillGetsTheApprovalCert(t *testing.T) {
 	w := newWorld(t, "abcd")
 	g := w.propose("abcd")
 	w.hoarder = 'a'
@@ -63,7 +63,7 @@ func TestASlowMemberStillGetsTheMandate(t *testing.T) {
 	w.node('a').Certify(g.ID(), w.dealt[g.ID()])
 	w.finish("abc", g)
 	w.restart("abcd")
-	w.expect("d", holdingMandate(g))
+	w.expect("d", holdingApprovalCert(g))
 	w.expect("", stopped)
 }
 

@@ -51,7 +51,7 @@ func TestALeaverCannotSpoilItsRemoval(t *testing.T) {
 	w.expect("ab", backing(g))
 }
 
-// Two members have confirmed, so the liar could complete the mandate whenever it liked.
+// Two members have confirmed, so the liar could complete the approval certificate whenever it liked.
 func TestAProposalWithAKeyCannotBeSpoiled(t *testing.T) {
 	w := newWorld(t, "abcd")
 	g := w.propose("abd")

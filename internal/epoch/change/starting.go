@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -19,10 +19,10 @@ var (
 	ErrStale = errors.New("the other members have seen it start a later epoch")
 )
 
-// A Start is the step from one epoch to the next. A leaver makes it too, in its chronicle.
+// A Start is the step from one epoch to the next. A leaver makes it too, in its membership history.
 type Start struct {
 	Proof
-	Outcome *chronicle.Chronicle // for one that has no chronicle of its own
+	Outcome *membership.History // for one that has no membership history of its own
 }
 
 // Offer has a newcomer take part in g's ceremony, without waiting for it to be backed.
@@ -33,7 +33,7 @@ func (m *Machine) start() (*Start, error) {
 	case Leaver:
 		return nil, nil
 	case Member:
-		if s := m.ledger.find(m.at.Winner); s != nil && s.IsMandate() {
+		if s := m.ledger.find(m.at.Winner); s != nil && s.IsApprovalCert() {
 			return &Start{Proof: s.Proof}, nil
 		}
 		return nil, m.heedSettlement()
@@ -97,8 +97,8 @@ func (m *Machine) isOurs(end *End) bool {
 }
 
 // describes reports whether c has g as an epoch, with g's members.
-func describes(c *chronicle.Chronicle, g *keys.Group) bool {
-	return c.Holds(g) && slices.EqualFunc(c.Members(g.Epoch()), g.Members(), func(p chronicle.Person, m keys.Member) bool {
+func describes(c *membership.History, g *keys.Group) bool {
+	return c.Holds(g) && slices.EqualFunc(c.Members(g.Epoch()), g.Members(), func(p membership.Person, m keys.Member) bool {
 		return p.ID == m.ID && p.Name == m.Name
 	})
 }

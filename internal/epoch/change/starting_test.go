@@ -5,7 +5,7 @@ import (
 	"reflect"
 	"testing"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 )
 
 func (w *world) expectStop(name rune, want error) {
@@ -28,7 +28,7 @@ func TestANewcomerStartsOnTheWordOfMoreThanF(t *testing.T) {
 	w.restart("e")
 	w.finish("d", g)
 	w.expect("ae", started(g))
-	got, want := w.node('e').position.Chronicle, w.node('a').position.Chronicle
+	got, want := w.node('e').position.Membership, w.node('a').position.Membership
 	if !reflect.DeepEqual(got, want) || got.Before(1) != 4*7 {
 		t.Errorf("the outcome is %+v, want %+v", got, want)
 	}
@@ -41,14 +41,14 @@ func TestANewcomerNeedsTheSameOutcomeFromMembers(t *testing.T) {
 	w.join('f', g)
 	w.approve("abc", g)
 	w.switchOff("df")
-	forged := Notice{End: &End{Of: w.first.ID(), Successor: g.ID(), Outcome: chronicle.New(w.first).Next([]uint64{7, 7, 7, 8}, g)}}
+	forged := Notice{End: &End{Of: w.first.ID(), Successor: g.ID(), Outcome: membership.New(w.first).Next([]uint64{7, 7, 7, 8}, g)}}
 	w.lie('d', "e", forged)
 	w.lie('f', "e", forged)
 	w.finish("a", g)
 	w.expect("a", started(g))
 	w.finish("b", g)
 	w.expect("abe", started(g))
-	if got := w.node('e').position.Chronicle.Before(1); got != 4*7 {
+	if got := w.node('e').position.Membership.Before(1); got != 4*7 {
 		t.Errorf("it believes in %d messages", got)
 	}
 }
@@ -63,7 +63,7 @@ func TestALateNewcomerGetsTheOutcomeOfItsOwnPredecessor(t *testing.T) {
 	w.finish("abcd", g)
 	w.restart("abcde")
 	w.expect("abcde", started(g))
-	if got := w.node('e').position.Chronicle.Before(2); got != 2*4*7 {
+	if got := w.node('e').position.Membership.Before(2); got != 2*4*7 {
 		t.Errorf("it believes in %d messages", got)
 	}
 }
@@ -152,7 +152,7 @@ func TestOneLiarNeitherStopsNorDismisses(t *testing.T) {
 	w := newWorld(t, "abcd")
 	w.switchOff("d")
 	g := w.propose("d")
-	end := End{Of: w.first.ID(), Successor: g.ID(), Outcome: chronicle.New(w.first).Next(make([]uint64, 4), g), Settled: true}
+	end := End{Of: w.first.ID(), Successor: g.ID(), Outcome: membership.New(w.first).Next(make([]uint64, 4), g), Settled: true}
 	w.lie('d', "a", Notice{End: &end})
 	end.Former = true
 	w.lie('d', "b", Notice{End: &end})
@@ -165,7 +165,7 @@ func TestAnOutcomeThatLeavesUsOutIsIgnored(t *testing.T) {
 	w, other := newWorld(t, "ab"), newWorld(t, "a")
 	w.switchOff("b")
 	g := other.propose("a")
-	outcome := chronicle.New(other.first).Next([]uint64{0}, g)
+	outcome := membership.New(other.first).Next([]uint64{0}, g)
 	outcome.Epochs[0].ID = w.first.ID()
 	w.lie('b', "a", Notice{End: &End{Of: w.first.ID(), Successor: g.ID(), Outcome: outcome, Settled: true, Former: true}})
 	w.expect("", released)

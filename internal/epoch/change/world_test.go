@@ -10,7 +10,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -44,7 +44,7 @@ func newWorld(t testing.TB, names string) *world {
 	w := &world{TB: t, now: time.Unix(1e9, 0), nodes: map[rune]*node{}, dealt: map[keys.GroupID]*keys.Certificate{}}
 	w.first = must(keys.NewGroup("test", w.members(names)))
 	for _, n := range w.each(names) {
-		n.position = Position{Group: w.first, Chronicle: chronicle.New(w.first), Current: true}
+		n.position = Position{Group: w.first, Membership: membership.New(w.first), Current: true}
 	}
 	w.restart(names)
 	return w
@@ -199,9 +199,9 @@ func (w *world) step(n *node) {
 	if start == nil {
 		return
 	}
-	next := Position{Group: start.Group, Chronicle: start.Outcome, Copying: true, Current: true}
-	if c := n.position.Chronicle; c != nil {
-		next.Chronicle, next.Copying = c.Next(sevenMore(c), start.Group), n.position.Copying
+	next := Position{Group: start.Group, Membership: start.Outcome, Copying: true, Current: true}
+	if c := n.position.Membership; c != nil {
+		next.Membership, next.Copying = c.Next(sevenMore(c), start.Group), n.position.Copying
 	}
 	if !lists(start.Group, n.identity.ID()) {
 		next.Group = n.position.Group
@@ -212,7 +212,7 @@ func (w *world) step(n *node) {
 }
 
 // sevenMore has each member send seven messages in each epoch.
-func sevenMore(c *chronicle.Chronicle) (seqs []uint64) {
+func sevenMore(c *membership.History) (seqs []uint64) {
 	for _, author := range c.Epochs[c.Latest()].Authors {
 		seqs = append(seqs, c.Seqs()[author]+7)
 	}
@@ -307,12 +307,12 @@ func confirming(g *keys.Group) state {
 	}}
 }
 
-func holdingMandate(g *keys.Group) state {
-	return state{"holding the mandate", func(n *node) bool { return slices.Contains(n.plan.Mandates, g.ID()) }}
+func holdingApprovalCert(g *keys.Group) state {
+	return state{"holding the approval certificate", func(n *node) bool { return slices.Contains(n.plan.ApprovalCerts, g.ID()) }}
 }
 
 func started(g *keys.Group) state {
-	return state{"started", func(n *node) bool { return n.position.Chronicle != nil && isSame(n.position.Group, g) }}
+	return state{"started", func(n *node) bool { return n.position.Membership != nil && isSame(n.position.Group, g) }}
 }
 
 func serving(epoch uint64) state {

@@ -91,7 +91,7 @@ type member struct {
 }
 
 func newCopier(ctx context.Context, cfg Config) *copier {
-	outcome := cfg.Store.Chronicle().Until(cfg.Store.Summary().Since)
+	outcome := cfg.Store.Membership().Until(cfg.Store.Summary().Since)
 	predecessor := outcome.Latest() - 1
 	self, _ := outcome.Number(predecessor, cfg.Host.ID())
 	c := &copier{
@@ -312,7 +312,7 @@ func (c *copier) checkContents(batches []store.Copied) error {
 		plaintext, err := keys.Decrypt(b.Key, b.Data, c.scratch)
 		messages := 0
 		if err == nil {
-			messages, err = c.store.Chronicle().Epochs[b.Epoch].Version.Count(plaintext)
+			messages, err = c.store.Membership().Epochs[b.Epoch].Version.Count(plaintext)
 		}
 		if err != nil || messages != b.Messages {
 			return c.falseBatch(b, fmt.Sprintf("does not hold the %d messages that they list", b.Messages))
@@ -345,5 +345,5 @@ func (c *copier) checkSlot(b store.Copied) error {
 }
 
 func (c *copier) falseBatch(b store.Copied, flaw string) error {
-	return fmt.Errorf("%w: the batch of %s at seq %d %s", ErrFalseHistory, c.store.Chronicle().Roster[b.Author].Name, b.FirstSeq, flaw)
+	return fmt.Errorf("%w: the batch of %s at seq %d %s", ErrFalseHistory, c.store.Membership().Roster[b.Author].Name, b.FirstSeq, flaw)
 }

@@ -187,7 +187,7 @@ func TestCopyWaitsForMembersThatAreCopyingAndResumes(t *testing.T) {
 		w.serve(append(founders[1:], old...)...)
 
 		result, cancel := w.start(newcomer)
-		w.awaitOldest(newcomer, newcomer.store.Chronicle().Before(1)+1, result)
+		w.awaitOldest(newcomer, newcomer.store.Membership().Before(1)+1, result)
 		for _, n := range early {
 			l := w.laneTo(newcomer, n, listLane+1)
 			if got := must(l.fetch(t.Context(), []*wanted{firstBatch})); got[0].pruned {
@@ -248,7 +248,7 @@ func BenchmarkCopy(b *testing.B) {
 			newcomer, old := w.join()
 			w.serve(old...)
 			for b.Loop() {
-				w.create(newcomer, old[0].store.Chronicle())
+				w.create(newcomer, old[0].store.Membership())
 				w.copyTo(newcomer)
 			}
 			b.ReportMetric(float64(b.N*c.batches*c.messages)/b.Elapsed().Seconds(), "messages/s")

@@ -17,7 +17,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/bcrb-net/bcrb/internal/format/batch"
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
@@ -108,7 +108,7 @@ func (w *world) enter(g *keys.Group) {
 }
 
 // create gives a node a new store, which is a newcomer's if there is an outcome.
-func (w *world) create(n *node, outcome *chronicle.Chronicle) {
+func (w *world) create(n *node, outcome *membership.History) {
 	n.opts = store.Options{Dir: w.tb.TempDir(), Group: w.group, Member: n.id.ID(), Create: true, Outcome: outcome, Retain: n.opts.Retain}
 	n.cut = make([]uint64, w.group.Size())
 	w.open(n)
@@ -175,11 +175,11 @@ func (w *world) deliver(batches []sealed, to ...*node) {
 func (w *world) change(members ...*node) {
 	old, cut := w.members, w.slots
 	w.enter(must(w.group.Successor(membersOf(members))))
-	var outcome *chronicle.Chronicle
+	var outcome *membership.History
 	for _, n := range old {
 		if n.store != nil && slices.Equal(n.cut, cut) {
 			w.advance(n)
-			outcome = n.store.Chronicle()
+			outcome = n.store.Membership()
 		}
 	}
 	for _, n := range members {

@@ -182,7 +182,7 @@ func (v *visit) sendPages(w io.Writer, record []byte) error {
 		return err
 	}
 	// What is missing is pruned only if it was here before we looked.
-	copying, ended := v.store.Summary().Copying, v.store.Chronicle().Seqs()
+	copying, ended := v.store.Summary().Copying, v.store.Membership().Seqs()
 	lastSeqs, hasLeft := v.seqsOnLeaving()
 	for _, q := range requests {
 		page := merge.Page{Request: q}
@@ -209,7 +209,7 @@ func (v *visit) sendPages(w io.Writer, record []byte) error {
 
 // leftBefore reports whether the peer is a former member, in neither that epoch nor any since.
 func (v *visit) leftBefore(epoch uint64) bool {
-	c := v.store.Chronicle()
+	c := v.store.Membership()
 	for later := min(epoch, c.Latest()); later <= c.Latest(); later++ {
 		if c.Lists(later, v.id) {
 			return false
@@ -221,7 +221,7 @@ func (v *visit) leftBefore(epoch uint64) bool {
 
 // seqsOnLeaving returns how far each author had come when the peer left, if it has.
 func (v *visit) seqsOnLeaving() (seqs []uint64, hasLeft bool) {
-	c := v.store.Chronicle()
+	c := v.store.Membership()
 	if !v.leftBefore(c.Latest()) {
 		return nil, false
 	}

@@ -8,21 +8,21 @@ import (
 	"testing"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
 var start = time.Unix(1e9, 0)
 
 // outcomeOf has n members in every epoch, and what each sent in those that have ended.
-func outcomeOf(n int, sent ...[]uint64) *chronicle.Chronicle {
-	c := &chronicle.Chronicle{Roster: make([]chronicle.Person, n)}
+func outcomeOf(n int, sent ...[]uint64) *membership.History {
+	c := &membership.History{Roster: make([]membership.Person, n)}
 	authors := make([]int, n)
 	for author := range authors {
 		authors[author] = author
 	}
 	for _, sent := range append(sent, nil) {
-		c.Epochs = append(c.Epochs, chronicle.Epoch{Authors: authors, Sent: sent})
+		c.Epochs = append(c.Epochs, membership.Epoch{Authors: authors, Sent: sent})
 	}
 	return c
 }

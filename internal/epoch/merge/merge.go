@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 )
 
 // A Step is what to do next.
@@ -36,7 +36,7 @@ const (
 
 // A Merger is not safe for concurrent use.
 type Merger struct {
-	outcome *chronicle.Chronicle
+	outcome *membership.History
 	n, f    int
 	self    int
 	left    []uint64 // by author: its last seq that is not placed
@@ -57,7 +57,7 @@ type Merger struct {
 // New merges what came before the outcome's latest epoch, up to each author's seq in left.
 // Members are numbered as in the epoch before that one. A member that rejoins is one of
 // them and gives its number as self; any other newcomer gives -1.
-func New(outcome *chronicle.Chronicle, left []uint64, self int) *Merger {
+func New(outcome *membership.History, left []uint64, self int) *Merger {
 	n := len(outcome.Epochs[outcome.Latest()-1].Authors)
 	m := &Merger{
 		outcome: outcome, n: n, f: (n - 1) / 3, self: self, left: slices.Clone(left),

@@ -210,13 +210,13 @@ func (w *world) kill(m *member, event string) {
 	m.dead = true
 }
 
-// killWhileClosing waits until another member has the mandate, so that the change must go through.
+// killWhileClosing waits until another member has the approval certificate, so that the change must go through.
 func (w *world) killWhileClosing(m *member) error {
 	err := w.until(func() error {
 		return unless(slices.ContainsFunc(w.running, func(other *member) bool {
 			s := other.status
 			return other != m && s != nil && (s.Closing && s.Epoch == w.epoch || s.Epoch > w.epoch)
-		}), "no member has a mandate")
+		}), "no member has an approval certificate")
 	})
 	if err == nil {
 		w.kill(m, "death during a change")

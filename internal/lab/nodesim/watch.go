@@ -134,7 +134,7 @@ func (m *member) examineHome() error {
 		return err
 	}
 	defer data.Close()
-	c := data.Chronicle()
+	c := data.Membership()
 	if !c.Holds(ring.Group()) {
 		return errors.New("its keys are ahead of its store")
 	}

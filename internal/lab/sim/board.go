@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
-	keeper "github.com/bcrb-net/bcrb/internal/epoch/keeper/core"
+	manager "github.com/bcrb-net/bcrb/internal/epoch/manager/core"
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -22,7 +22,7 @@ type board struct {
 type place struct{ session, count int }
 
 // post tells each contact its notice.
-func (n *node) post(posts []keeper.Post) {
+func (n *node) post(posts []manager.Post) {
 	n.knows, n.seeks = 0, 0
 	for _, post := range posts {
 		to := everyone().persons[post.To.ID]
@@ -92,13 +92,13 @@ func (n *node) hear(from int, notice change.Notice) {
 		notice = sure(w.codec.DecodeNotice(peerID(from), w.codec.EncodeNotice(notice)))
 	}
 	n.online |= only(from)
-	n.tell(keeper.Heard{From: peerID(from), Notice: notice})
+	n.tell(manager.Heard{From: peerID(from), Notice: notice})
 }
 
 func (n *node) lose(person int) {
 	if n.online.Has(person) {
 		n.online &^= only(person)
-		n.tell(keeper.Lost{Peer: peerID(person)})
+		n.tell(manager.Lost{Peer: peerID(person)})
 	}
 }
 
@@ -107,7 +107,7 @@ func sameNotice(a, b *change.Notice) bool {
 	return a.Role == b.Role && a.Epoch == b.Epoch && a.Copying == b.Copying && a.ID == b.ID && a.Awaits == b.Awaits &&
 		sameGroup(a.Backs, b.Backs) && slices.Equal(a.Confirmations, b.Confirmations) && sameEnd(a.End, b.End) &&
 		slices.EqualFunc(a.Proofs, b.Proofs, func(p, q change.Proof) bool {
-			return sameGroup(p.Group, q.Group) && p.IsMandate() == q.IsMandate()
+			return sameGroup(p.Group, q.Group) && p.IsApprovalCert() == q.IsApprovalCert()
 		})
 }
 

@@ -59,7 +59,7 @@ func (w *world) standing() check.Rest {
 	rest := check.Rest{Lost: w.lostIn(w.latest), Candid: w.coalition.candid}
 	for _, n := range w.present {
 		r := n.replica()
-		if r != nil && r.mandated {
+		if r != nil && r.certified {
 			rest.Stopped |= only(n.id)
 		}
 		if n.copying {

@@ -2,7 +2,7 @@ package sim
 
 import (
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
-	keeper "github.com/bcrb-net/bcrb/internal/epoch/keeper/core"
+	manager "github.com/bcrb-net/bcrb/internal/epoch/manager/core"
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -62,7 +62,7 @@ func (n *node) attend() {
 		w.activity++
 	}
 	if p.signers == e.Members {
-		n.tell(keeper.CeremonyDone{Successor: e.group.ID(), Certificate: w.certificate(e)})
+		n.tell(manager.CeremonyDone{Successor: e.group.ID(), Certificate: w.certificate(e)})
 	}
 }
 

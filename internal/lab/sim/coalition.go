@@ -42,7 +42,7 @@ type stance struct {
 	statements, notices [check.People]manner // by recipient
 	lists               manner
 	deals, signs        bool // in ceremonies
-	hoards              bool // its confirmations, until a rival has a mandate
+	hoards              bool // its confirmations, until a rival has an approval certificate
 	asks                bool // for the renewal
 	candid              bool // it says only which epoch it has started
 }

@@ -4,12 +4,12 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
 const (
-	no, yes, both = closing.No, closing.Yes, closing.Both
+	no, yes, both = agreement.No, agreement.Yes, agreement.Both
 
 	liar = 3 // in a group of four, and the subject of the agreement under attack
 )
@@ -21,16 +21,18 @@ type scheduler struct {
 	seed     uint64
 	real     bool
 	file     *file
-	machines [liar]*closing.Machine
-	said     [liar][]closing.Statement
+	machines [liar]*agreement.Machine
+	said     [liar][]agreement.Statement
 }
 
 func newScheduler(seed uint64, real bool) *scheduler {
 	s := &scheduler{dice: newDice(seed, 0), seed: seed, real: real, file: fileOf(nil, only(liar+1)-1, 0)}
 	for member := range s.machines {
-		s.machines[member] = sure(closing.New(closing.Config{
+		s.machines[member] = sure(agreement.New(agreement.Config{
 			Members: liar + 1, Self: member, Broadcast: bareMachine(liar+1, member), Load: loadNothing,
-			Coin: func(subject, round uint8) closing.Tosser { return newCoin(s.file, member, subject, round, seed, real) },
+			Coin: func(subject, round uint8) agreement.Tosser {
+				return newCoin(s.file, member, subject, round, seed, real)
+			},
 		}))
 		s.machines[member].Hold(keys.GroupID{1})
 		s.settle(member)
@@ -41,14 +43,14 @@ func newScheduler(seed uint64, real bool) *scheduler {
 func (s *scheduler) settle(member int) {
 	s.machines[member].Settle()
 	for _, data := range s.machines[member].Flush().Statements {
-		s.said[member] = append(s.said[member], sure(closing.Decode(data, liar+1)))
+		s.said[member] = append(s.said[member], sure(agreement.Decode(data, liar+1)))
 	}
 }
 
-type filter func(closing.Statement) bool
+type filter func(agreement.Statement) bool
 
-func saying(word closing.Word, round int, values ...closing.Values) filter {
-	return func(s closing.Statement) bool {
+func saying(word agreement.Word, round int, values ...agreement.Values) filter {
+	return func(s agreement.Statement) bool {
 		return s.Subject == liar && s.Word == word && s.Round == round && (values == nil || slices.Contains(values, s.Values))
 	}
 }
@@ -76,13 +78,13 @@ func (s *scheduler) flood(pass filter) {
 }
 
 // push gives a member all statements of one kind for the values, and the liar's for the first.
-func (s *scheduler) push(to int, word closing.Word, round int, values ...closing.Values) {
-	s.machines[to].Hear(liar, closing.Statement{Word: word, Subject: liar, Round: round, Values: values[0]})
+func (s *scheduler) push(to int, word agreement.Word, round int, values ...agreement.Values) {
+	s.machines[to].Hear(liar, agreement.Statement{Word: word, Subject: liar, Round: round, Values: values[0]})
 	s.deliver(to, saying(word, round, values...))
 }
 
 // first returns the values of a member's first statement that passes, or zero.
-func (s *scheduler) first(member int, pass filter) closing.Values {
+func (s *scheduler) first(member int, pass filter) agreement.Values {
 	if i := slices.IndexFunc(s.said[member], pass); i >= 0 {
 		return s.said[member][i].Values
 	}
@@ -90,14 +92,14 @@ func (s *scheduler) first(member int, pass filter) closing.Values {
 }
 
 // coin returns zero while the scheduler cannot know it.
-func (s *scheduler) coin(round int) closing.Values {
+func (s *scheduler) coin(round int) agreement.Values {
 	if round < 2 {
-		return []closing.Values{yes, no}[round]
+		return []agreement.Values{yes, no}[round]
 	}
 	c := newCoin(s.file, liar, liar, uint8(round), s.seed, s.real)
 	c.Add(liar, c.Share())
 	for member, said := range s.said {
-		if i := slices.IndexFunc(said, saying(closing.Coin, round)); i >= 0 {
+		if i := slices.IndexFunc(said, saying(agreement.Coin, round)); i >= 0 {
 			c.Add(member, said[i].Share)
 		}
 	}
@@ -114,11 +116,11 @@ func (s *scheduler) coin(round int) closing.Values {
 // starts with yes and the rest with no.
 func (s *scheduler) split() {
 	for member := range s.machines {
-		s.machines[member].Hear(liar, closing.Statement{Word: closing.Stop, Subject: liar, Report: s.said[0][0].Report})
+		s.machines[member].Hear(liar, agreement.Statement{Word: agreement.Stop, Subject: liar, Report: s.said[0][0].Report})
 	}
-	s.flood(saying(closing.Seen, 0))
-	s.deliver(0, saying(closing.Sure, 0))
-	s.flood(func(statement closing.Statement) bool { return statement.Subject != liar })
+	s.flood(saying(agreement.Seen, 0))
+	s.deliver(0, saying(agreement.Sure, 0))
+	s.flood(func(statement agreement.Statement) bool { return statement.Subject != liar })
 }
 
 // prolong tries to leave the members split for another round, and reports whether they were
@@ -129,19 +131,19 @@ func (s *scheduler) split() {
 // scout is left to adopt. If the coin is still hidden, the scheduler guesses it, or in every
 // other seed first takes the scouts through the round to draw out their shares.
 func (s *scheduler) prolong(round int) bool {
-	scouts, third := map[closing.Values]int{}, 0+1+2
+	scouts, third := map[agreement.Values]int{}, 0+1+2
 	for member := range s.machines {
-		scouts[s.first(member, saying(closing.Val, round))^both] = member
+		scouts[s.first(member, saying(agreement.Val, round))^both] = member
 	}
 	if _, idle := scouts[both]; idle || len(scouts) < 2 {
 		return false
 	}
 	third -= scouts[no] + scouts[yes]
-	for _, v := range []closing.Values{no, yes} {
-		s.push(scouts[v], closing.Val, round, v)
+	for _, v := range []agreement.Values{no, yes} {
+		s.push(scouts[v], agreement.Val, round, v)
 	}
-	for _, v := range []closing.Values{no, yes} {
-		s.push(scouts[v], closing.Val, round, v^both)
+	for _, v := range []agreement.Values{no, yes} {
+		s.push(scouts[v], agreement.Val, round, v^both)
 	}
 	if s.coin(round) == 0 && s.seed%2 == 0 {
 		s.takeThrough(round, scouts[no], scouts[yes])
@@ -150,24 +152,24 @@ func (s *scheduler) prolong(round int) bool {
 	if away == both {
 		away = pick(s.dice, no, yes)
 	}
-	s.push(third, closing.Val, round, away)
-	s.push(third, closing.Aux, round, away)
-	s.push(scouts[away], closing.Aux, round, away)
-	s.push(third, closing.Conf, round, away)
+	s.push(third, agreement.Val, round, away)
+	s.push(third, agreement.Aux, round, away)
+	s.push(scouts[away], agreement.Aux, round, away)
+	s.push(third, agreement.Conf, round, away)
 	s.takeThrough(round, scouts[away^both], scouts[away])
-	s.flood(func(statement closing.Statement) bool {
-		return statement.Word >= closing.Val && statement.Word != closing.Done && statement.Round == round
+	s.flood(func(statement agreement.Statement) bool {
+		return statement.Word >= agreement.Val && statement.Word != agreement.Done && statement.Round == round
 	})
 	return true
 }
 
 func (s *scheduler) takeThrough(round int, scouts ...int) {
 	for _, scout := range scouts {
-		own := s.first(scout, saying(closing.Aux, round))
-		s.push(scout, closing.Aux, round, own, own^both)
+		own := s.first(scout, saying(agreement.Aux, round))
+		s.push(scout, agreement.Aux, round, own, own^both)
 	}
 	for _, scout := range scouts {
-		s.push(scout, closing.Conf, round, both, no, yes)
+		s.push(scout, agreement.Conf, round, both, no, yes)
 	}
 }
 
@@ -175,19 +177,19 @@ func (s *scheduler) takeThrough(round int, scouts ...int) {
 // to stop. With every rule in place, the best that it can do is to guess.
 func TestASchedulerThatSeesTheCoinCannotKeepAnAgreementGoing(t *testing.T) {
 	const seeds, realSeeds = 400, 5
-	var lasted [closing.MaxRounds + 1]int
+	var lasted [agreement.MaxRounds + 1]int
 	for seed := range uint64(seeds) {
 		s := newScheduler(seed, seed < realSeeds)
 		s.split()
 		round := 0
-		for round < closing.MaxRounds && s.prolong(round) {
+		for round < agreement.MaxRounds && s.prolong(round) {
 			round++
 		}
 		lasted[round]++
-		s.flood(func(closing.Statement) bool { return true })
-		var decided closing.Values
+		s.flood(func(agreement.Statement) bool { return true })
+		var decided agreement.Values
 		for member, m := range s.machines {
-			decided |= s.first(member, saying(closing.Done, 0))
+			decided |= s.first(member, saying(agreement.Done, 0))
 			if m.Outcome() == nil && decided != both {
 				t.Errorf("seed %d: member %d never ends, after %d split rounds", seed, member, round)
 			}

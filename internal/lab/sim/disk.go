@@ -7,7 +7,7 @@ import (
 	"time"
 
 	engine "github.com/bcrb-net/bcrb/internal/engine/core"
-	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 	"github.com/bcrb-net/bcrb/internal/store"
@@ -26,7 +26,7 @@ type disk struct {
 	readied map[protocol.Slot]protocol.Digest
 	own     []*batch
 	encoded [][]byte // our statements
-	said    []closing.Statement
+	said    []agreement.Statement
 	queued  int // slots that are committed and not delivered
 }
 
@@ -202,13 +202,13 @@ func (r *replica) batchOf(f protocol.Frame) *batch {
 }
 
 func (r *replica) state(data []byte) {
-	w, statement := r.w, sure(closing.Decode(data, r.in.size()))
+	w, statement := r.w, sure(agreement.Decode(data, r.in.size()))
 	r.encoded, r.said = append(r.encoded, data), append(r.said, statement)
 	if w.trace != nil {
 		w.detail(nil, "%d says %v in %v about %d: round %d, %v, %v", r.node.id, statement.Word, r.in,
 			r.in.people[statement.Subject], statement.Round, statement.Values, statement.Report.Committed)
 	}
-	if statement.Word != closing.Stop {
+	if statement.Word != agreement.Stop {
 		return
 	}
 	successor := w.epochs[statement.Report.Successor]

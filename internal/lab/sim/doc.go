@@ -1,5 +1,5 @@
 // Package sim runs whole groups on one goroutine, through hostile schedules, crashes and
-// colluding members. Each correct node is the real core of the engine and of the keeper, with
+// colluding members. Each correct node is the real core of the engine and of the epoch manager, with
 // the real machines of packages protocol, closing, change and merge inside. The simulator gives
 // the cores their events and carries out their effects. A seed fixes a whole run, for as long
 // as the code stays the same. Package check has the promises.
@@ -42,7 +42,7 @@
 // Up to f members of each epoch collude. In the broadcast each has a role, such as front-run,
 // equivocate or twins; adversary.go describes them all. In a change they say each member's
 // statements back to it, or false ones, and forge STOPs and shares of coins. They back and
-// confirm anything, keep the last signature of a key, save up a mandate until a rival has one,
+// confirm anything, keep the last signature of a key, save up an approval certificate until a rival has one,
 // ask for needless renewals, and put forward a successor of their own. They lie alike about
 // outcomes, and reverse, cut short and invent lists of history.
 //
@@ -65,7 +65,7 @@
 //	storm_*.go    the storms of each kind of run; calm.go, the calms
 //	operators.go  proposals, approvals and mishaps
 //	node.go       a node and its crashes
-//	keeper.go     its keeper's effects; board.go, notices; ceremony.go; history.go, copying
+//	epoch manager.go     its epoch manager's effects; board.go, notices; ceremony.go; history.go, copying
 //	replica.go    its engine's effects; disk.go, writes; streams.go, logs and repair
 //	coalition.go  what faulty members do together; adversary.go, what each does alone
 //	statements.go their lies in the closing; lies.go, those in notices and lists

@@ -3,9 +3,9 @@ package sim
 import (
 	"slices"
 
-	keeper "github.com/bcrb-net/bcrb/internal/epoch/keeper/core"
+	manager "github.com/bcrb-net/bcrb/internal/epoch/manager/core"
 	"github.com/bcrb-net/bcrb/internal/epoch/merge"
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 )
 
@@ -20,14 +20,14 @@ type history struct {
 	uncopied []uint64 // as in merge.New
 }
 
-func seqsOf(c *chronicle.Chronicle) (seqs check.Seqs) {
+func seqsOf(c *membership.History) (seqs check.Seqs) {
 	for author, seq := range c.Seqs() {
 		seqs[everyone().persons[c.Roster[author].ID]] = seq
 	}
 	return seqs
 }
 
-func newHistory(outcome *chronicle.Chronicle) history {
+func newHistory(outcome *membership.History) history {
 	before := outcome.Before(outcome.Latest())
 	return history{seqs: seqsOf(outcome), last: before, since: outcome.Latest(), copying: before > 0, uncopied: outcome.Seqs()}
 }
@@ -57,7 +57,7 @@ func (n *node) page(person int, r merge.Request) merge.Page {
 
 // serves reports whether we list our history to a person.
 func (n *node) serves(person int) bool {
-	return n.serving && keeper.MayCopy(n.Stored(), peerID(person))
+	return n.serving && manager.MayCopy(n.Stored(), peerID(person))
 }
 
 // copy is the model of the copier: it asks for pages, and places what the merger allows.
@@ -67,7 +67,7 @@ func (n *node) copy() {
 	}
 	w, sources := n.w, n.w.line[n.since-1]
 	if n.merger == nil {
-		n.merger = merge.New(n.chronicle.Until(n.since), n.uncopied, slices.Index(sources.people, n.id))
+		n.merger = merge.New(n.membership.Until(n.since), n.uncopied, slices.Index(sources.people, n.id))
 	}
 	for member, person := range sources.people {
 		if w.chance(w.faults.speed) {
@@ -82,8 +82,8 @@ func (n *node) copy() {
 			w.note("%d has copied the history", n.id)
 			w.checker.CopyEnded(n.id)
 			n.copying, n.merger = false, nil
-			n.tell(keeper.Wake{})
-			n.runKeeper(n.falls)
+			n.tell(manager.Wake{})
+			n.runManager(n.falls)
 			return
 		case merge.Place:
 			if n.falls() {
@@ -101,7 +101,7 @@ func (n *node) ask(member, person int) {
 		return
 	}
 	for _, r := range n.merger.Wants(member) {
-		author := everyone().persons[n.chronicle.Roster[r.Author].ID]
+		author := everyone().persons[n.membership.Roster[r.Author].ID]
 		if faulty {
 			_ = n.merger.Take(member, w.coalition.page(author, r)) // a bad page is the liar's loss
 			continue
@@ -114,7 +114,7 @@ func (n *node) ask(member, person int) {
 
 func (n *node) place(step merge.Step) {
 	w, e := n.w, step.Entry
-	author := everyone().persons[n.chronicle.Roster[step.Author].ID]
+	author := everyone().persons[n.membership.Roster[step.Author].ID]
 	var copied *check.Batch
 	if b := w.batches[e.Digest]; b != nil && b.Author == author && b.Slot == e.Slot && b.Messages == e.Messages {
 		copied = b.Batch

@@ -5,7 +5,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
 	"github.com/bcrb-net/bcrb/internal/epoch/merge"
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -55,13 +55,13 @@ func (c *coalition) support(liar int, to *node) change.Notice {
 	if c.asks && e.Number < w.changes && e.favourite.Renewal && !e.renewal.certified && w.chance(0.9) {
 		notice.Role = change.Rejoiner
 	}
-	mandates := 0
+	approvalCerts := 0
 	for _, p := range e.proposals {
-		if c.hasMandate(p) {
-			mandates++
+		if c.hasApprovalCert(p) {
+			approvalCerts++
 		}
 	}
-	if c.hoards && mandates < 2 {
+	if c.hoards && approvalCerts < 2 {
 		return notice
 	}
 	// Each node is shown a different one first.
@@ -72,7 +72,7 @@ func (c *coalition) support(liar int, to *node) change.Notice {
 		}
 		notice.Confirmations = append(notice.Confirmations, w.confirmation(liar, p))
 		notice.Proofs = append(notice.Proofs, c.proof(p))
-		if c.hoards && c.hasMandate(p) {
+		if c.hoards && c.hasApprovalCert(p) {
 			w.count(countSavedUp)
 			break
 		}
@@ -80,21 +80,21 @@ func (c *coalition) support(liar int, to *node) change.Notice {
 	return notice
 }
 
-func (c *coalition) hasMandate(e *epoch) bool {
+func (c *coalition) hasApprovalCert(e *epoch) bool {
 	return e.certified && (e.confirmed|c.w.faulty&e.parent.Members).Len() >= e.parent.group.Threshold()
 }
 
 func (c *coalition) proof(e *epoch) change.Proof {
 	w := c.w
-	if e.mandate == nil && c.hasMandate(e) {
-		e.mandate = map[int]change.Signature{}
+	if e.approvalCert == nil && c.hasApprovalCert(e) {
+		e.approvalCert = map[int]change.Signature{}
 		for member, person := range e.parent.people {
-			if (e.confirmed | w.faulty).Has(person) && len(e.mandate) < e.parent.group.Threshold() {
-				e.mandate[member] = w.confirmation(person, e).Signature
+			if (e.confirmed | w.faulty).Has(person) && len(e.approvalCert) < e.parent.group.Threshold() {
+				e.approvalCert[member] = w.confirmation(person, e).Signature
 			}
 		}
 	}
-	return change.Proof{Group: e.group, Certificate: w.certificate(e), Confirmations: e.mandate}
+	return change.Proof{Group: e.group, Certificate: w.certificate(e), Confirmations: e.approvalCert}
 }
 
 // distort changes a notice in ways that DecodeNotice would let through.
@@ -126,7 +126,7 @@ func (c *coalition) falseEnd(e *epoch) *change.End {
 	for member, person := range e.people {
 		lastSeqs[member] = seqs[person] + uint64((member+phase)%3)
 	}
-	var outcome *chronicle.Chronicle
+	var outcome *membership.History
 	if phase%5 != 0 {
 		outcome = e.outcome.Next(lastSeqs, successor.group)
 	}

@@ -4,9 +4,9 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
-	keeper "github.com/bcrb-net/bcrb/internal/epoch/keeper/core"
+	manager "github.com/bcrb-net/bcrb/internal/epoch/manager/core"
 	"github.com/bcrb-net/bcrb/internal/epoch/merge"
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 )
 
 // A node is a person who follows the rules: a correct one, or one of a pair of twins.
@@ -29,18 +29,18 @@ type home struct {
 	ledger   *change.Ledger
 	parts    map[*epoch]*part
 
-	// These are the store. A node that has none has no chronicle.
-	chronicle *chronicle.Chronicle
-	replicas  []*replica // oldest first
-	published uint64
-	owed      []*batch // void, and yet to be sealed again
+	// These are the store. A node that has none has no membership history.
+	membership *membership.History
+	replicas   []*replica // oldest first
+	published  uint64
+	owed       []*batch // void, and yet to be sealed again
 	history
 }
 
 // A process is what a crash loses, besides what its replicas do.
 type process struct {
 	up      bool
-	keeper  *keeper.Core // nil if the members never change
+	manager *manager.Core // nil if the members never change
 	woken   bool
 	stepped time.Time
 
@@ -53,7 +53,7 @@ type process struct {
 // found makes the node a member of the first epoch.
 func (n *node) found(e *epoch) *replica {
 	r := newReplica(n, e)
-	r.begun, n.home = true, home{group: e, hasShare: true, chronicle: e.outcome, replicas: []*replica{r}}
+	r.begun, n.home = true, home{group: e, hasShare: true, membership: e.outcome, replicas: []*replica{r}}
 	return r
 }
 
@@ -82,7 +82,7 @@ func (n *node) awake() bool {
 	if w.changes == 0 {
 		n.replica().boot()
 	} else {
-		n.startKeeper()
+		n.startManager()
 	}
 	return n.up
 }
@@ -116,10 +116,10 @@ func (n *node) moment() {
 		return
 	}
 	w := n.w
-	if n.keeper != nil {
+	if n.manager != nil {
 		n.listen()
 		n.attend()
-		n.runKeeper(n.falls)
+		n.runManager(n.falls)
 	}
 	if r := n.replica(); r != nil && r.links != nil {
 		senders := w.Perm(r.in.size())

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
-	keeper "github.com/bcrb-net/bcrb/internal/epoch/keeper/core"
+	manager "github.com/bcrb-net/bcrb/internal/epoch/manager/core"
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 )
 
@@ -29,8 +29,8 @@ func (w *world) operate() {
 	if e.Number >= w.changes {
 		return
 	}
-	// A hoarded mandate looks to the operators like a proposal that hangs.
-	hangs := w.coalition.hoards && w.coalition.hasMandate(e.favourite) && e.stoppedFor == nil && len(e.proposals) < 5
+	// A hoarded approval certificate looks to the operators like a proposal that hangs.
+	hangs := w.coalition.hoards && w.coalition.hasApprovalCert(e.favourite) && e.stoppedFor == nil && len(e.proposals) < 5
 	waits := e.favourite.Renewal && (w.lostIn(e) != 0 || w.asking)
 	if hangs || e.favourite.Renewal && !waits || w.chance(w.rivalry) && len(e.proposals) < 5 {
 		w.propose(w.nextMembers(e))
@@ -118,7 +118,7 @@ func (w *world) propose(members set) {
 	}
 	p := w.newEpoch(e, members, len(e.proposals))
 	e.favourite, e.unasked = p, e.Members&^w.faulty
-	if w.hoarding { // the fewest who make a mandate with the coalition
+	if w.hoarding { // the fewest who make an approval certificate with the coalition
 		for (e.unasked|e.Members&w.faulty).Len() > e.group.Threshold() && w.chance(0.7) {
 			e.unasked &^= only(pick(w.dice, e.people...))
 		}
@@ -136,32 +136,32 @@ func (w *world) propose(members set) {
 
 func never() bool { return false }
 
-// ready brings the keeper up to date, and reports whether an operator can give it orders.
+// ready brings the epoch manager up to date, and reports whether an operator can give it orders.
 func (n *node) ready() bool {
 	if n.up {
-		n.runKeeper(never)
+		n.runManager(never)
 	}
 	r := n.replica()
-	return n.up && (r == nil || !r.mandated || r.finished)
+	return n.up && (r == nil || !r.certified || r.finished)
 }
 
 func (n *node) approve(e *epoch) bool {
 	w := n.w
-	if !n.ready() || n.chronicle == nil || n.keeper.Handle(w.now, keeper.Approve{Successor: e.group}) != nil {
+	if !n.ready() || n.membership == nil || n.manager.Handle(w.now, manager.Approve{Successor: e.group}) != nil {
 		return false
 	}
 	w.note("%d approves %v", n.id, e)
 	w.checker.Approved(n.id, e.Epoch, w.now)
-	n.runKeeper(never)
+	n.runManager(never)
 	return true
 }
 
 func (n *node) withdraw() {
-	if w := n.w; n.ready() && n.keeper.Handle(w.now, keeper.Withdraw{}) == nil {
+	if w := n.w; n.ready() && n.manager.Handle(w.now, manager.Withdraw{}) == nil {
 		w.note("%d withdraws", n.id)
 		w.count(countWithdrawn)
 		w.checker.Approved(n.id, nil, w.now)
-		n.runKeeper(never)
+		n.runManager(never)
 	}
 }
 
@@ -178,7 +178,7 @@ func (n *node) wipe() {
 // mishap takes a member's disk or its life, or switches off a leaver before its time, if
 // every epoch that may still need it can bear that.
 func (w *world) mishap(n *node) {
-	if n.chronicle == nil || n.off {
+	if n.membership == nil || n.off {
 		return
 	}
 	dies := !w.latest.Members.Has(n.id) || w.chance(0.3)
@@ -218,10 +218,10 @@ func (w *world) mishap(n *node) {
 func (w *world) lostIn(e *epoch) set { return e.Members & (e.lost | w.dead) }
 
 func (w *world) switchOffIfReleased(n *node) {
-	if !n.ready() || n.chronicle == nil || n.chronicle.Lists(n.chronicle.Latest(), peerID(n.id)) && !n.dismissed() {
+	if !n.ready() || n.membership == nil || n.membership.Lists(n.membership.Latest(), peerID(n.id)) && !n.dismissed() {
 		return
 	}
-	if view := n.keeper.View(w.now); view.Role == change.Leaver && view.Released {
+	if view := n.manager.View(w.now); view.Role == change.Leaver && view.Released {
 		w.note("%d is released, and switched off", n.id)
 		w.count(countReleased)
 		if w.latest.Members.Has(n.id) {

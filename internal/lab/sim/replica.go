@@ -4,7 +4,7 @@ import (
 	"time"
 
 	engine "github.com/bcrb-net/bcrb/internal/engine/core"
-	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
@@ -37,7 +37,7 @@ type running struct {
 	rate   int64 // its member_rate
 	due    bool  // it has had an event since its last turn
 
-	started, mandated, stopped bool
+	started, certified, stopped bool
 	connections
 
 	// Work that the core has asked for, and has not had the result of.
@@ -77,7 +77,7 @@ func (r *replica) boot() {
 	r.core = sure(engine.New(w.now, engine.Config{
 		Members: e.size(), Self: r.self, Version: e.version(), Window: w.window, Cache: w.cache, MemberRate: r.rate,
 		Store: &r.disk, Keys: ring, Link: r.linkState,
-		Coin: func(subject, round uint8) closing.Tosser {
+		Coin: func(subject, round uint8) agreement.Tosser {
 			w.count(countCoins)
 			return newCoin(e.file, r.self, subject, round, w.seed, w.real)
 		},
@@ -246,7 +246,7 @@ func (r *replica) seal(slot uint64, plaintext []byte) *batch {
 }
 
 // finish is told of the outcome again after each restart.
-func (r *replica) finish(outcome *closing.Outcome) {
+func (r *replica) finish(outcome *agreement.Outcome) {
 	w, successor := r.w, r.w.epochs[outcome.Successor]
 	r.node.wake()
 	switch {

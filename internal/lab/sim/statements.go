@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	engine "github.com/bcrb-net/bcrb/internal/engine/core"
-	"github.com/bcrb-net/bcrb/internal/epoch/closing"
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 )
 
 // mirror says each of a member's statements back to it, which makes quorums for whatever that
@@ -18,11 +18,11 @@ func (c *coalition) mirror(to *replica) {
 		}
 		heard := engine.Heard{Member: liar}
 		for _, statement := range to.said[l.heard:] {
-			isCoin := statement.Word == closing.Coin
+			isCoin := statement.Word == agreement.Coin
 			switch {
-			case statement.Word == closing.Stop:
+			case statement.Word == agreement.Stop:
 				statement.Subject, statement.Report = liar, c.stop(to.in, liar, statement.Report)
-			case statement.Word == closing.Done && c.teases(to), c.w.shortening && c.lengthens(to.in, statement):
+			case statement.Word == agreement.Done && c.teases(to), c.w.shortening && c.lengthens(to.in, statement):
 				continue
 			case isCoin:
 				statement.Share = newCoin(to.in.file, liar, uint8(statement.Subject), uint8(statement.Round), w.seed, w.real).Share()
@@ -46,7 +46,7 @@ func (c *coalition) teases(r *replica) bool {
 
 // lengthens reports whether a statement backs a STOP that is ahead of some correct member. The
 // coalition may withhold those, so that only the shortest STOPs count towards the cut.
-func (c *coalition) lengthens(e *epoch, s closing.Statement) bool {
+func (c *coalition) lengthens(e *epoch, s agreement.Statement) bool {
 	for sender, count := range s.Report.Committed {
 		if slices.ContainsFunc(e.replicas, func(r *replica) bool { return r != nil && r.active() && r.progress(sender).Committed < count }) {
 			return true
@@ -56,7 +56,7 @@ func (c *coalition) lengthens(e *epoch, s closing.Statement) bool {
 }
 
 // stop returns the STOP that a liar tells most members, so that it may come to count.
-func (c *coalition) stop(e *epoch, liar int, model closing.Report) closing.Report {
+func (c *coalition) stop(e *epoch, liar int, model agreement.Report) agreement.Report {
 	if e.stops[liar] == nil {
 		if c.w.shortening || c.w.chance(0.7) {
 			model = c.falseReport(e, model)
@@ -66,9 +66,9 @@ func (c *coalition) stop(e *epoch, liar int, model closing.Report) closing.Repor
 	return *e.stops[liar]
 }
 
-func (c *coalition) falseReport(e *epoch, model closing.Report) closing.Report {
+func (c *coalition) falseReport(e *epoch, model agreement.Report) agreement.Report {
 	w := c.w
-	report := closing.Report{Successor: model.Successor, Committed: make([]uint64, e.size())}
+	report := agreement.Report{Successor: model.Successor, Committed: make([]uint64, e.size())}
 	if w.chance(0.3) {
 		report.Successor = pick(w.dice, e.proposals...).group.ID()
 	}
@@ -82,22 +82,22 @@ func (c *coalition) falseReport(e *epoch, model closing.Report) closing.Report {
 }
 
 // falsify returns a statement that Decode would take, and no correct member would make.
-func (c *coalition) falsify(e *epoch, s closing.Statement) closing.Statement {
+func (c *coalition) falsify(e *epoch, s agreement.Statement) agreement.Statement {
 	w := c.w
 	if w.chance(0.15) {
 		s.Subject = w.IntN(e.size())
 	}
 	switch s.Word {
-	case closing.Stop, closing.Seen, closing.Sure:
+	case agreement.Stop, agreement.Seen, agreement.Sure:
 		s.Report = c.falseReport(e, s.Report)
-	case closing.Coin:
+	case agreement.Coin:
 		s.Share[0]++
-	case closing.Conf:
-		s.Values = pick(w.dice, closing.No, closing.Yes, closing.Both)
-	case closing.Val:
-		s.Word, s.Values = pick(w.dice, closing.Val, closing.Val, closing.Aux, closing.Done), s.Values^closing.Both
+	case agreement.Conf:
+		s.Values = pick(w.dice, agreement.No, agreement.Yes, agreement.Both)
+	case agreement.Val:
+		s.Word, s.Values = pick(w.dice, agreement.Val, agreement.Val, agreement.Aux, agreement.Done), s.Values^agreement.Both
 	default:
-		s.Values ^= closing.Both
+		s.Values ^= agreement.Both
 	}
 	return s
 }

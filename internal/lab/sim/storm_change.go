@@ -145,7 +145,7 @@ func (w *world) deafen() {
 	}
 }
 
-// race lasts from the first STOP to the end of its phase. Nobody else learns of the mandate, so
+// race lasts from the first STOP to the end of its phase. Nobody else learns of the approval certificate, so
 // their shares open what the stopped member ACKs blank. One of them reads no correct log but
 // that member's, and the coalition helps it only with answers.
 func (w *world) race(stopped *replica) {

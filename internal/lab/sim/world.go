@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
-	"github.com/bcrb-net/bcrb/internal/epoch/closing"
-	"github.com/bcrb-net/bcrb/internal/format/chronicle"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -55,22 +55,22 @@ type epoch struct {
 	*check.Epoch
 	*file
 	parent, successor *epoch
-	outcome           *chronicle.Chronicle // of its parent, once a member has it
+	outcome           *membership.History // of its parent, once a member has it
 
 	// While it is proposed.
-	dealers   set
-	signers   map[dealings]set
-	key       dealings
-	certified bool
-	confirmed set // by these correct members, in notices
-	mandate   map[int]change.Signature
+	dealers      set
+	signers      map[dealings]set
+	key          dealings
+	certified    bool
+	confirmed    set // by these correct members, in notices
+	approvalCert map[int]change.Signature
 
 	// Once it has won.
 	replicas   []*replica // by member; nil for one that is faulty, or has no data of the epoch
 	liars      []adversary
-	lost       set               // members whose share is gone
-	offers     [][][]*batch      // by sender and slot: the rival batches that the coalition knows
-	stops      []*closing.Report // the liars'
+	lost       set                 // members whose share is gone
+	offers     [][][]*batch        // by sender and slot: the rival batches that the coalition knows
+	stops      []*agreement.Report // the liars'
 	proposals  []*epoch
 	renewal    *epoch
 	favourite  *epoch // the last that operators proposed, or else the renewal
@@ -93,7 +93,7 @@ func play(s scenario, t *trace) (w *world) {
 	}
 	w.coalition = coalition{w: w, told: map[[2]int]*telling{}}
 	first := w.newEpoch(nil, only(s.size)-1, 0)
-	first.outcome = chronicle.New(first.group)
+	first.outcome = membership.New(first.group)
 	w.checker = check.New(first.Epoch, check.Config{Faulty: s.faulty, Window: s.window, Cache: s.cache, Unordered: s.rules != bcrb})
 	w.open(first)
 	for person := range (first.Members &^ s.faulty).All {
@@ -164,7 +164,7 @@ func (w *world) newEpoch(parent *epoch, members set, salt int) *epoch {
 // of faulty members alone, which can certify its own key.
 func (w *world) open(e *epoch) {
 	w.line, w.latest, w.roster = append(w.line, e), e, w.roster|e.Members
-	e.replicas, e.offers, e.stops = make([]*replica, e.size()), make([][][]*batch, e.size()), make([]*closing.Report, e.size())
+	e.replicas, e.offers, e.stops = make([]*replica, e.size()), make([][][]*batch, e.size()), make([]*agreement.Report, e.size())
 	for person := range (e.Members & w.faulty).All {
 		e.liars = append(e.liars, w.roles[person].new(accomplice{w, e, e.memberOf(person)}))
 	}

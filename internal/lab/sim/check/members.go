@@ -33,13 +33,13 @@ func (c *Checker) Confirmed(person int, e *Epoch, now time.Time) {
 	e.confirmers |= Only(person)
 }
 
-func (c *Checker) hasMandate(e *Epoch) bool {
+func (c *Checker) hasApprovalCert(e *Epoch) bool {
 	return e.certified && (e.confirmers|c.cfg.Faulty&e.Parent.Members).Len() >= e.Parent.quorum()
 }
 
 // Stopped notes that a correct person has stopped publishing, for the sake of e.
 func (c *Checker) Stopped(person int, e *Epoch) {
-	if !c.hasMandate(e) {
+	if !c.hasApprovalCert(e) {
 		c.Fail(Authority, "%d stopped for %v, which only %v have confirmed", person, e, e.confirmers)
 	}
 }
@@ -55,7 +55,7 @@ func (c *Checker) Finished(person int, successor *Epoch) {
 		}
 	}
 	switch {
-	case successor.Parent != e || !c.hasMandate(successor):
+	case successor.Parent != e || !c.hasApprovalCert(successor):
 		c.Fail(Authority, "%d ended %v in %v, which only %v have confirmed", person, e, successor, successor.confirmers)
 	case successor != e.successor:
 		c.Fail(OneEnd, "%d ended %v in %v, and another in %v", person, e, successor, e.successor)

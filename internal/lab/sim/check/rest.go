@@ -3,7 +3,7 @@ package check
 // A Rest is how the correct people stand once the network has healed and nothing moves.
 type Rest struct {
 	Lost    Set // members of the latest epoch that are dead, or have lost their share in it
-	Stopped Set // who holds a mandate and has not finished
+	Stopped Set // who holds an approval certificate and has not finished
 	Copying Set
 
 	// These count only if the faulty members, too, say that they have started the latest epoch.
@@ -20,7 +20,7 @@ func (c *Checker) Rested(r Rest) {
 		case a.epoch != e:
 			c.Fail(NoHostage, "%d never starts %v, and stays in %v", person, e, a.epoch)
 		case r.Stopped.Has(person):
-			c.Fail(NoHostage, "%d holds a mandate, and never finishes %v", person, e)
+			c.Fail(NoHostage, "%d holds an approval certificate, and never finishes %v", person, e)
 		case r.Copying.Has(person):
 			c.Fail(History, "%d never finishes copying", person)
 		case r.Candid && r.Lost == 0 && r.Serving.Has(person):

@@ -1,0 +1,38 @@
+package agreement
+
+import (
+	"math/bits"
+
+	"github.com/bcrb-net/bcrb/protocol"
+)
+
+// voters is a set of members.
+type voters [protocol.MaxMembers / 64]uint64
+
+func (v *voters) has(member int) bool { return v[member/64]>>(member%64)&1 == 1 }
+
+// add reports whether the member is new.
+func (v *voters) add(member int) bool {
+	had := v.has(member)
+	v[member/64] |= 1 << (member % 64)
+	return !had
+}
+
+func (v *voters) count() (members int) {
+	for _, word := range v {
+		members += bits.OnesCount64(word)
+	}
+	return members
+}
+
+// A poll counts each member's first answer.
+type poll struct {
+	answered voters
+	naming   [Both + 1]int
+}
+
+func (p *poll) add(member int, v Values) {
+	if p.answered.add(member) {
+		p.naming[v]++
+	}
+}

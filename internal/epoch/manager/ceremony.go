@@ -1,0 +1,95 @@
+package manager
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/bcrb-net/bcrb/bootstrap"
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/dkg"
+	"github.com/bcrb-net/bcrb/internal/epoch/manager/core"
+	"github.com/bcrb-net/bcrb/internal/format/display"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+const ceremonyRetry = time.Second
+
+// A ceremony makes a successor's key, beside the running epoch.
+type ceremony struct {
+	group    *keys.Group
+	tasks    *task.Group
+	progress atomic.Pointer[bootstrap.CeremonyProgress] // the latest, and never nil
+}
+
+func (k *Manager) startCeremony(g *keys.Group) error {
+	net, err := k.networkOf(g)
+	if err != nil {
+		return err
+	}
+	c := &ceremony{group: g, tasks: task.NewGroup(k.tasks.Context())}
+	c.progress.Store(new(bootstrap.CeremonyProgress))
+	k.ceremony = c
+	k.tasks.Go(func() { c.tasks.Do(func() { k.hold(c.tasks.Context(), net, c) }) })
+	return nil
+}
+
+func (c *ceremony) stop() {
+	c.tasks.Stop(nil)
+	c.tasks.Wait()
+}
+
+func (c *ceremony) report() core.CeremonyReport {
+	differs := func(m bootstrap.AwaitedMember) bool { return m.Reason == dkg.SignedAnotherKey }
+	return core.CeremonyReport{TwoKeys: slices.ContainsFunc(c.progress.Load().Waiting, differs)}
+}
+
+// hold runs on a goroutine of its own. Its events are dropped only if the ceremony is no
+// longer wanted.
+func (k *Manager) hold(ctx context.Context, net *bootstrap.Network, c *ceremony) {
+	cfg := bootstrap.CeremonyConfig{StateFile: home.SuccessorFile(k.cfg.Dir, c.group), Progress: func(p bootstrap.CeremonyProgress) {
+		c.progress.Store(&p)
+		k.woken.Raise()
+	}}
+	if k.awaitWritableKeys(ctx, c.group, cfg.Progress) != nil {
+		return
+	}
+	for {
+		cert, _, err := net.HoldCeremony(ctx, cfg)
+		_, badDeal := errors.AsType[*dkg.BadDealError](err)
+		switch {
+		case err == nil:
+			_ = k.post(ctx, core.CeremonyDone{Successor: c.group.ID(), Certificate: cert})
+			return
+		case badDeal || errors.Is(err, dkg.ErrShareLost) || errors.Is(err, dkg.ErrBadState):
+			_ = k.post(ctx, core.CeremonyFailed{Successor: c.group.ID(), Err: err})
+			return
+		case task.Sleep(ctx, ceremonyRetry) != nil:
+			return
+		}
+		log.Errorw("the key ceremony of a proposal is held up", "proposal", c.group.Fingerprint(), "err", err)
+	}
+}
+
+// awaitWritableKeys keeps this member from dealing while it could not store the new keys.
+func (k *Manager) awaitWritableKeys(ctx context.Context, g *keys.Group, report func(bootstrap.CeremonyProgress)) error {
+	for first := true; ; first = false {
+		err := home.CheckKeyFiles(k.cfg.Dir)
+		if err == nil {
+			return nil
+		}
+		if first {
+			log.Errorw("the key ceremony of a proposal is held up", "proposal", g.Fingerprint(), "err", err)
+			report(bootstrap.CeremonyProgress{
+				Group: g.Name(), Fingerprint: g.Fingerprint(), Members: g.Size(),
+				Waiting: []bootstrap.AwaitedMember{{Name: k.cfg.Identity.Name(), Reason: display.Escape(err.Error())}},
+			})
+		}
+		if err := task.Sleep(ctx, ceremonyRetry); err != nil {
+			return err
+		}
+	}
+}

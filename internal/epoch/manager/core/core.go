@@ -1,0 +1,186 @@
+// Package core makes the epoch manager's decisions. It has no goroutine, clock, file or network, so
+// the simulator runs the same code as a node does.
+//
+// A caller gives a [Core] events with Handle. It then takes effects from Next, and carries out
+// each before it takes another, until Next returns nil. A crash may come between any two
+// effects: a new Core finds out from the disk where the node stands.
+package core
+
+import (
+	"errors"
+	"maps"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// ErrNoKeys is how a [Node] says that key files are missing, as opposed to unreadable.
+var ErrNoKeys = errors.New("an epoch's keys are missing")
+
+// Config is what a starting node has read from its home.
+type Config struct {
+	change.Config
+	// Group is that of the home's group file. For a newcomer it is the proposal that adds it.
+	Group  *keys.Group
+	Ledger *change.Ledger // as last saved, or nil
+	Marked bool           // as the home of a member that has lost its disk
+}
+
+// A Node is what the core reads of the home, the store and the engines. Its answers must
+// show every effect that has been carried out. No method changes anything.
+type Node interface {
+	Stored() Stored
+	// Engine is asked only about an epoch between its StartEngine and its StopEngine.
+	Engine(epoch uint64) EngineState
+
+	// PresentKeys returns the home's own keys, which SwitchKeys replaces.
+	PresentKeys() (Keys, error)
+	// EndedKeys returns what KeepKeys has kept.
+	EndedKeys(epoch uint64) (Keys, error)
+	// SuccessorKeys joins a successor's certificate to our share from its ceremony. The
+	// result carries over the members' addresses from known.
+	SuccessorKeys(successor change.Proof, known *keys.Group) (Keys, error)
+	// CheckKeyFiles fails if SwitchKeys could not replace the present keys.
+	CheckKeyFiles() error
+}
+
+// Keys are our keys in one epoch. The core only hands them back, in effects.
+type Keys interface{ Group() *keys.Group }
+
+// Stored is what the store says. It is zero while the node has no store.
+type Stored struct {
+	Membership *membership.History
+	Kept       []uint64 // the ended epochs that are not deleted, in order
+	Copying    bool     // the history is incomplete, and has not been given up
+}
+
+// EngineState is what one epoch's engine says.
+type EngineState struct {
+	Current, Keyless bool               // as in [change.Position]
+	Outcome          *agreement.Outcome // nil until the epoch is finished here, and that is on disk
+}
+
+// A Core is not safe for concurrent use.
+type Core struct {
+	cfg     Config
+	node    Node
+	machine *change.Machine
+
+	queue   []Effect // decided, and not yet taken
+	resumed bool
+	untidy  bool // an epoch has begun or been deleted since the last Tidy
+	due     bool // the plan may have changed
+	timed   bool
+
+	// These describe the node as it will be once the queue is carried out.
+	group    *keys.Group // as in [change.Position]
+	engines  []*engine
+	ceremony ceremony               // the last one begun in this epoch
+	failed   map[keys.GroupID]error // the ceremonies of this epoch that must not be tried again
+	serving  bool                   // history
+	copying  bool                   // StartCopying has been decided, which happens once
+	left     bool                   // so has CloseOutbox
+}
+
+// New returns the core of a node that is starting. Its first effects resume from the disk.
+func New(cfg Config, node Node) *Core {
+	if cfg.Ledger == nil {
+		cfg.Ledger = new(change.Ledger)
+	}
+	return &Core{
+		cfg: cfg, node: node, machine: change.New(cfg.Config, cfg.Ledger),
+		due: true, group: cfg.Group, failed: map[keys.GroupID]error{},
+	}
+}
+
+// Next returns the next thing to do, or nil if there is none until the next event. After
+// [Fail], or an effect that could not be carried out, the core must not be used again.
+func (c *Core) Next(now time.Time) Effect {
+	for len(c.queue) == 0 {
+		var err error
+		switch {
+		case !c.resumed:
+			c.resumed, err = true, c.resume(now)
+		case c.untidy:
+			c.tidy()
+		case c.due:
+			err = c.step(now)
+		default:
+			return nil
+		}
+		if err != nil {
+			c.emit(Fail{err})
+		}
+	}
+	next := c.queue[0]
+	c.queue = c.queue[1:]
+	return next
+}
+
+func (c *Core) emit(effects ...Effect) { c.queue = append(c.queue, effects...) }
+
+// step turns the change machine's plan into effects. The ledger comes first, so that
+// nothing is done or said that a crash could make us forget.
+func (c *Core) step(now time.Time) error {
+	stored := c.node.Stored()
+	if stored.Copying && !c.copying {
+		c.copying = true
+		c.emit(StartCopying{})
+	}
+	at := c.position(stored)
+	c.machine.Stand(now, at)
+	if c.ceremony.running && c.ceremony.twoKeys {
+		c.machine.KeysDiffer(c.ceremony.group)
+	}
+	plan := c.machine.Step(now)
+	if plan.Ledger != nil {
+		c.emit(SaveLedger{plan.Ledger})
+	}
+	if plan.Stop != nil {
+		return plan.Stop
+	}
+	if plan.Start != nil {
+		return c.advance(plan.Start) // and another step is due, from the new position
+	}
+	c.hold(plan.ApprovalCerts)
+	if stored.Membership != nil {
+		c.letGo(stored, plan)
+	}
+	c.attend(plan.Ceremony)
+	c.postNotices()
+	// No event says when a keyless batch is delivered, or why a peer cannot be reached.
+	c.due, c.timed = false, plan.Timed || at.Keyless || stored.Membership == nil
+	return nil
+}
+
+func (c *Core) position(stored Stored) change.Position {
+	if stored.Membership == nil {
+		return change.Position{Group: c.group, Marked: c.cfg.Marked}
+	}
+	at := change.Position{Group: c.group, Membership: stored.Membership, Copying: stored.Copying}
+	if c.presentEngine() != nil && at.Membership.Latest() == c.group.Epoch() {
+		state := c.node.Engine(c.group.Epoch())
+		at.Current, at.Keyless = state.Current, state.Keyless
+		if state.Outcome != nil {
+			at.Winner = state.Outcome.Successor
+		}
+	}
+	return at
+}
+
+// These describe the node once Next has returned nil.
+
+// Timed reports whether the caller must send [Wake] in a while, even if nothing happens.
+func (c *Core) Timed() bool { return c.timed }
+
+// Group returns the epoch whose key we hold or, before we have any, whose end we wait for.
+func (c *Core) Group() *keys.Group { return c.group }
+
+// View returns the state of changes, for people.
+func (c *Core) View(now time.Time) change.View { return c.machine.View(now) }
+
+// FailedCeremonies returns why each proposal's ceremony has failed for good, in this epoch.
+func (c *Core) FailedCeremonies() map[keys.GroupID]error { return maps.Clone(c.failed) }

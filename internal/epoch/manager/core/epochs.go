@@ -1,0 +1,145 @@
+package core
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// An engine is one that is running, if only to serve.
+type engine struct {
+	keys Keys
+	held []keys.GroupID // the approval certificates that it has been told of
+}
+
+func (e *engine) epoch() uint64 { return e.keys.Group().Epoch() }
+
+// presentEngine returns the engine of c.group, or nil.
+func (c *Core) presentEngine() *engine {
+	for _, e := range c.engines {
+		if e.epoch() == c.group.Epoch() {
+			return e
+		}
+	}
+	return nil
+}
+
+func (c *Core) startEngine(k Keys) {
+	c.engines = append(c.engines, &engine{keys: k})
+	c.emit(StartEngine{k})
+}
+
+func (c *Core) hold(approvalCerts []keys.GroupID) {
+	e := c.presentEngine()
+	for _, id := range approvalCerts {
+		if e != nil && !slices.Contains(e.held, id) {
+			e.held = append(e.held, id)
+			c.emit(HoldApprovalCert{e.epoch(), id})
+		}
+	}
+}
+
+// IsHearsay reports whether the failure of an epoch's engine must not stop the node. The
+// members of an ended epoch may all have left since, so their word that we lack their frames
+// counts for nothing. The store has delivered that epoch whole. A proof still counts, as only
+// we can make one.
+//
+// A failure is no event, because one that counts must stop the node without delay.
+func IsHearsay(failure error, epoch uint64, finished bool, known *membership.History) bool {
+	_, hearsay := errors.AsType[*wire.Refusal](failure)
+	ended := finished || epoch < known.Latest()
+	return hearsay && ended
+}
+
+// advance steps into the successor. The one write to the store is the step; a crash
+// before it leaves the old epoch finished, and after it resume does the rest.
+func (c *Core) advance(start *change.Start) error {
+	if c.ceremony.running { // its file has our share, which the next step reads
+		c.stopCeremony()
+		return nil
+	}
+	old := c.presentEngine()
+	if old == nil {
+		return c.join(start)
+	}
+	step := AdvanceStore{start.Group, c.node.Engine(old.epoch()).Outcome.Cut}
+	if _, staying := start.Group.Number(c.cfg.Self); !staying {
+		c.emit(step)
+		return nil
+	}
+	next, err := c.node.SuccessorKeys(start.Proof, c.group)
+	if err != nil {
+		return err
+	}
+	c.emit(KeepKeys{old.keys}, step)
+	c.switchTo(next)
+	c.untidy = true
+	return nil
+}
+
+// join starts the first epoch of a newcomer or a rejoining member.
+func (c *Core) join(start *change.Start) error {
+	next, err := c.node.SuccessorKeys(start.Proof, c.cfg.Group)
+	if err != nil {
+		return err
+	}
+	c.emit(CreateStore{start.Group, start.Outcome})
+	c.serveHistory()
+	c.switchTo(next)
+	c.untidy = true
+	return nil
+}
+
+func (c *Core) switchTo(next Keys) {
+	c.emit(SwitchKeys{next})
+	c.enter(next)
+}
+
+func (c *Core) enter(present Keys) {
+	c.emit(Unmark{})
+	c.group, c.ceremony = present.Group(), ceremony{}
+	clear(c.failed)
+	c.startEngine(present)
+}
+
+// letGo deletes the ended epochs that nobody needs, and ends what a leaver no longer does.
+func (c *Core) letGo(stored Stored, plan change.Plan) {
+	var running []*engine
+	for _, e := range c.engines {
+		ended := e.epoch() < stored.Membership.Latest() || plan.Dismissed
+		if ended && !slices.Contains(plan.Unsettled, e.epoch()) {
+			c.emit(StopEngine{e.epoch()})
+			c.untidy = true
+		} else {
+			running = append(running, e)
+		}
+	}
+	c.engines = running
+	for _, epoch := range stored.Kept {
+		if !slices.Contains(plan.Unsettled, epoch) {
+			c.emit(DeleteEpoch{epoch})
+			c.untidy = true
+		}
+	}
+	if plan.Left && !c.left {
+		c.left = true
+		c.emit(CloseOutbox{})
+	}
+	if plan.Released && c.serving {
+		c.emit(StopHistory{}, DropShare{})
+		c.serving, c.untidy = false, true
+	}
+}
+
+// tidy closes the networks and removes the files of epochs that are over, and the secrets
+// of proposals that they ended. It is decided only once the store shows what is over.
+func (c *Core) tidy() {
+	stored := c.node.Stored()
+	c.closeSpareNetworks()
+	c.emit(Tidy{stored.Kept, stored.Membership.Latest()})
+	c.untidy = false
+}

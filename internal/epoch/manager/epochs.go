@@ -1,0 +1,56 @@
+package manager
+
+import (
+	"sync/atomic"
+
+	"github.com/bcrb-net/bcrb/internal/engine"
+	"github.com/bcrb-net/bcrb/internal/epoch/manager/core"
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// An epoch is one whose engine is running, if only to serve.
+type epoch struct {
+	store       *store.Epoch
+	engine      *engine.Engine
+	stopServing func() // the certificate
+}
+
+func (e *epoch) close() {
+	e.stopServing()
+	e.engine.Close()
+}
+
+func (k *Manager) startEngine(ring *keys.Keyring) error {
+	net, err := k.networkOf(ring.Group())
+	if err != nil {
+		return err
+	}
+	e := &epoch{store: k.store.Epoch(ring.Group().Epoch())}
+	var started atomic.Pointer[engine.Engine] // which may fail before Start has returned
+	s := k.store
+	fail := func(err error) {
+		finished := started.Load() != nil && started.Load().Outcome() != nil
+		if core.IsHearsay(err, ring.Group().Epoch(), finished, s.Membership()) {
+			log.Warn("members of an ended epoch claim that this node lacks their data, which is ignored")
+			return
+		}
+		k.cfg.Fail(err)
+	}
+	e.engine, err = engine.Start(k.tasks.Context(), engine.Config{
+		Keyring: ring, Store: e.store, Outbox: k.cfg.Outbox, Meters: k.cfg.Meters, Faults: k.cfg.Faults, MemberRate: k.cfg.MemberRate,
+		Host: net.Host(), SharedHost: k.cfg.SharedHost, Connect: net.Connect, Changed: k.woken, Fail: fail,
+	})
+	if err != nil {
+		return err
+	}
+	started.Store(e.engine)
+	// Members that missed the end of the first ceremony can then finish it. A successor's
+	// certificate travels in notices.
+	e.stopServing = func() {}
+	if ring.Group().Epoch() == 0 {
+		e.stopServing = net.ServeCertificate(ring.Certificate())
+	}
+	k.epochs[ring.Group().Epoch()] = e
+	return nil
+}

@@ -1,0 +1,92 @@
+package manager
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/epoch/history"
+	"github.com/bcrb-net/bcrb/internal/epoch/manager/core"
+	"github.com/bcrb-net/bcrb/internal/format/display"
+	"github.com/bcrb-net/bcrb/internal/format/membership"
+	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+const copyRetry = 2 * time.Second
+
+// HasPassedFirstEpoch reports whether a connected peer announces that it runs the group, but
+// no longer its first epoch. A node begins to serve history after its epochs, and stops
+// before them, so one that is starting or stopping never looks like that.
+func HasPassedFirstEpoch(h host.Host, first keys.GroupID, id peer.ID) bool {
+	served, _ := h.Peerstore().SupportsProtocols(id, history.ProtocolID(first), wire.LogProtocol(first)) // none, if that fails
+	return len(served) == 1 && served[0] == history.ProtocolID(first)
+}
+
+func (k *Manager) serveHistory() {
+	s := k.store
+	k.stopServing = history.Serve(k.cfg.Network.Host(), k.cfg.Group.FirstID(), s, func(id peer.ID) bool { return core.MayCopy(storedIn(s), id) })
+}
+
+// copyHistory outlasts lies. They come from members of an ended epoch, who must not be able
+// to stop the node.
+func (k *Manager) copyHistory(ctx context.Context) error {
+	defer k.woken.Raise()
+	net := k.cfg.Network
+	cfg := history.Config{Host: net.Host(), First: k.cfg.Group.FirstID(), Store: k.store, Reach: net.Reach, GiveUp: k.released, Control: &k.copying}
+	for {
+		err := history.Copy(ctx, cfg)
+		if !errors.Is(err, history.ErrFalseHistory) && !osfile.IsPassing(err) {
+			return err
+		}
+		log.Warnw("the copying of history is held up", "err", err)
+		if err := task.Sleep(ctx, copyRetry); err != nil {
+			return err
+		}
+	}
+}
+
+// CopyWithout has the copying of history wait no longer for the members with those names.
+func (k *Manager) CopyWithout(names []string) error {
+	s := k.store
+	summary := s.Summary()
+	if !summary.Copying {
+		return nil // so that a repeat is no error
+	}
+	sources := slices.DeleteFunc(s.Membership().Members(summary.Since-1), func(p membership.Person) bool { return p.ID == k.self() })
+	var ids []peer.ID
+	for _, name := range names {
+		i := slices.IndexFunc(sources, func(p membership.Person) bool { return strings.EqualFold(p.Name, name) })
+		if i < 0 {
+			var known []string
+			for _, p := range sources {
+				known = append(known, p.Name)
+			}
+			slices.Sort(known)
+			return fmt.Errorf("this node copies from no member named %.80q; it copies from %s, of epoch %d", name, display.List(known), summary.Since-1)
+		}
+		ids = append(ids, sources[i].ID)
+	}
+	k.copying.GoOnWithout(ids...)
+	return nil
+}
+
+// CopyWaitingFor names the members without which the copying of history cannot go on.
+func (k *Manager) CopyWaitingFor(s *State) []string {
+	ids, _ := k.copying.Waiting()
+	names, c := []string{}, s.Store.Membership()
+	for _, id := range ids {
+		author, _ := c.Author(id)
+		names = append(names, c.Roster[author].Name)
+	}
+	slices.Sort(names)
+	return names
+}

@@ -1,0 +1,267 @@
+// Package manager takes a node from one epoch to the next. Package core decides what is to be
+// done, and the epoch manager does it: it stores the ledger, holds ceremonies, starts and deletes
+// engines, switches the home's keys, copies history and posts notices.
+//
+// One goroutine at a time owns all of that. Others send it events, and read the [State] that
+// it last published.
+package manager
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/time/rate"
+
+	"github.com/bcrb-net/bcrb/bootstrap"
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/engine"
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/epoch/history"
+	"github.com/bcrb-net/bcrb/internal/epoch/manager/core"
+	"github.com/bcrb-net/bcrb/internal/epoch/notices"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+var log = logging.Logger("bcrb/node") // the name by which operators know it
+
+// ErrBehind means that the store does not know the epoch of the home's key files.
+var ErrBehind = core.ErrBehind
+
+const (
+	tick          = time.Second // while the plan depends on the time
+	eventsPerStep = 256
+	shortagePause = 100 * time.Millisecond
+)
+
+// Config is what a epoch manager is given.
+type Config struct {
+	Dir      string
+	Identity *keys.Identity
+	// Group is that of the home's group file, and Network runs it. The epoch manager closes that.
+	Group      *keys.Group
+	Network    *bootstrap.Network
+	SharedHost bool
+
+	AutoRejoin bool
+	Outbox     *engine.Outbox
+	MemberRate int64
+	Meters     engine.Meters
+	Faults     *engine.Faults
+
+	// Fail is told why the node cannot go on, and never before Run is called. It must end the
+	// context given to New, and not wait.
+	Fail func(error)
+}
+
+// A Manager is safe for concurrent use once Run has returned.
+type Manager struct {
+	cfg    Config
+	tasks  *task.Group
+	events chan core.Event
+	calls  chan call
+	woken  task.Signal
+	codec  change.Codec
+	board  *notices.Board
+	// badNotices keeps a removed member from filling our log.
+	badNotices rate.Sometimes
+	copying    history.Control
+
+	// These belong to the goroutine that takes the steps.
+	core         *core.Core
+	store        *store.Store // nil until Run
+	switchedAt   time.Time    // when we last started a successor
+	networks     map[keys.GroupID]network
+	epochs       map[uint64]*epoch // all that have an engine
+	ceremony     *ceremony         // nil unless one is running
+	admitted     []keys.Member
+	stopServing  func()                           // history
+	released     task.Signal                      // ends the copying
+	progress     func(bootstrap.CeremonyProgress) // as given to Join
+	lastProgress bootstrap.CeremonyProgress
+
+	mu    sync.Mutex
+	state *State
+}
+
+// A call is an operator's event. It is answered after the step that follows it.
+type call struct {
+	event   core.Event
+	refusal chan error
+}
+
+// New returns a epoch manager that has done nothing yet. A home that waits for its first epoch calls
+// Join next, and then every home calls Run. Call Close after an error from those too.
+func New(ctx context.Context, cfg Config) (*Manager, error) {
+	k := &Manager{
+		cfg: cfg, tasks: task.NewGroup(ctx), events: make(chan core.Event, eventsPerStep), calls: make(chan call), woken: task.NewSignal(),
+		networks: map[keys.GroupID]network{cfg.Group.ID(): {cfg.Network, cfg.Group}},
+		epochs:   map[uint64]*epoch{}, released: task.NewSignal(),
+		badNotices: rate.Sometimes{Interval: time.Minute},
+	}
+	ledger, err := k.readLedger()
+	if err != nil {
+		return nil, err
+	}
+	k.core = core.New(core.Config{
+		Config: change.Config{
+			Self: k.self(), AutoRejoin: cfg.AutoRejoin,
+			Confirm: func(successor keys.GroupID) change.Confirmation { return change.Confirm(cfg.Identity, successor) },
+		},
+		Group: cfg.Group, Ledger: ledger, Marked: home.IsMarked(cfg.Dir),
+	}, reader{k})
+	k.board = notices.Start(notices.Config{Host: cfg.Network.Host(), First: cfg.Group.FirstID(), Reach: cfg.Network.Reach, Hear: k.hear, Gone: k.lose})
+	return k, nil
+}
+
+// A FirstEpoch is the one at which the store of a newcomer or a rejoining member begins.
+type FirstEpoch = core.CreateStore
+
+// Join takes a newcomer or a marked home through its ceremony, and waits for the outcome of
+// the epoch before its own. The caller then makes the store. If progress is not nil, it is
+// told what the home waits for, and in Run that the wait is over.
+func (k *Manager) Join(ctx context.Context, progress func(bootstrap.CeremonyProgress)) (*FirstEpoch, error) {
+	k.progress = progress
+	disarm := context.AfterFunc(ctx, func() { k.tasks.Stop(nil) })
+	first, err := k.step()
+	for first == nil && err == nil {
+		first, err = k.awaitAndStep()
+	}
+	if !disarm() {
+		return nil, ctx.Err()
+	}
+	return first, err
+}
+
+// Run takes up the home where it was left, and returns once the node is in its epoch. The
+// epoch manager then goes on by itself. It does not close the store.
+func (k *Manager) Run(s *store.Store) error {
+	k.store = s
+	if _, err := k.step(); err != nil {
+		return err
+	}
+	k.spawn(func(context.Context) (err error) {
+		for err == nil {
+			_, err = k.awaitAndStep()
+		}
+		return err
+	})
+	return nil
+}
+
+// Close stops all that the epoch manager has started.
+func (k *Manager) Close() (err error) {
+	k.tasks.Stop(nil)
+	k.tasks.Wait()
+	if k.stopServing != nil {
+		k.stopServing()
+	}
+	for _, e := range k.epochs {
+		e.close()
+	}
+	k.board.Close() // after the epochs, or peers would take this node for an older release
+	for _, n := range k.networks {
+		err = errors.Join(err, n.Close())
+	}
+	return err
+}
+
+// Approve backs a successor. That is on disk when it returns nil.
+func (k *Manager) Approve(ctx context.Context, successor *keys.Group) error {
+	return k.call(ctx, core.Approve{Successor: successor})
+}
+
+// Withdraw backs nothing.
+func (k *Manager) Withdraw(ctx context.Context) error { return k.call(ctx, core.Withdraw{}) }
+
+func (k *Manager) call(ctx context.Context, event core.Event) error {
+	c, life := call{event, make(chan error, 1)}, k.tasks.Context()
+	if err := send(ctx, life, k.calls, c); err != nil {
+		return err
+	}
+	select { // It is too late to give up: the caller must know whether it has approved.
+	case err := <-c.refusal:
+		return err
+	case <-life.Done():
+		return context.Cause(life)
+	}
+}
+
+// post hands the core an event. It fails only if ctx ends or the epoch manager stops.
+func (k *Manager) post(ctx context.Context, event core.Event) error {
+	return send(ctx, k.tasks.Context(), k.events, event)
+}
+
+func send[T any](caller, owner context.Context, to chan<- T, value T) error {
+	select {
+	case to <- value:
+		return nil
+	case <-caller.Done():
+		return caller.Err()
+	case <-owner.Done():
+		return context.Cause(owner)
+	}
+}
+
+func (k *Manager) spawn(work func(context.Context) error) {
+	k.tasks.Go(func() {
+		ctx := k.tasks.Context()
+		if err := work(ctx); err != nil && ctx.Err() == nil {
+			k.cfg.Fail(err)
+		}
+	})
+}
+
+// awaitAndStep waits for an event, hands the core all that have come, and takes a step.
+func (k *Manager) awaitAndStep() (*FirstEpoch, error) {
+	var ticked <-chan time.Time
+	if k.core.Timed() {
+		ticked = time.After(tick)
+	}
+	c := call{event: core.Wake{}}
+	select {
+	case c = <-k.calls:
+	case c.event = <-k.events:
+	case <-k.woken:
+	case <-ticked:
+	case <-k.tasks.Context().Done():
+		return nil, context.Cause(k.tasks.Context())
+	}
+	refusal := k.core.Handle(time.Now(), c.event)
+	for range len(k.events) {
+		_ = k.core.Handle(time.Now(), <-k.events) // only a call can be refused
+	}
+	if k.ceremony != nil {
+		_ = k.core.Handle(time.Now(), k.ceremony.report())
+	}
+	first, err := k.step()
+	if err == nil && c.refusal != nil {
+		c.refusal <- refusal
+	}
+	return first, err
+}
+
+// step carries out the core's effects, and publishes the state that they leave. It stops
+// short at the making of the store, which is left to the caller of Join.
+func (k *Manager) step() (*FirstEpoch, error) {
+	for {
+		switch effect := k.core.Next(time.Now()).(type) {
+		case nil:
+			k.publish()
+			return nil, nil
+		case core.CreateStore:
+			return &effect, nil
+		default:
+			if err := k.carryOut(effect); err != nil {
+				return nil, err
+			}
+		}
+	}
+}
+
+func (k *Manager) self() peer.ID { return k.cfg.Identity.ID() }

@@ -1,0 +1,76 @@
+package manager
+
+import (
+	"context"
+	"reflect"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/bootstrap"
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/epoch/manager/core"
+	"github.com/bcrb-net/bcrb/internal/epoch/notices"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// A network is that of one epoch or proposal. All share one host.
+type network struct {
+	*bootstrap.Network
+	group *keys.Group
+}
+
+func (k *Manager) networkOf(g *keys.Group) (*bootstrap.Network, error) {
+	if n, open := k.networks[g.ID()]; open {
+		return n.Network, nil
+	}
+	n, err := k.cfg.Network.Beside(k.tasks.Context(), g, home.AddressFile(k.cfg.Dir, g))
+	if err == nil {
+		k.networks[g.ID()] = network{n, g}
+	}
+	return n, err
+}
+
+func (k *Manager) closeNetworks(except []keys.GroupID) {
+	for id, n := range k.networks {
+		if slices.Contains(except, id) {
+			continue
+		}
+		if err := n.Close(); err != nil {
+			log.Warnw("closing an epoch's network", "err", err)
+		}
+		delete(k.networks, id)
+	}
+}
+
+// hear checks a notice on its stream's goroutine, so that no peer's signatures hold up
+// the epoch manager.
+func (k *Manager) hear(ctx context.Context, from peer.ID, data []byte, whole bool) error {
+	notice, err := change.DecodeStanding(data)
+	if whole {
+		notice, err = k.codec.DecodeNotice(from, data)
+	}
+	if err != nil {
+		k.badNotices.Do(func() { log.Warnw("a peer sent a bad notice", "peer", from, "err", err) })
+		return err
+	}
+	return k.post(ctx, core.Heard{From: from, Notice: notice})
+}
+
+func (k *Manager) lose(id peer.ID) {
+	_ = k.post(context.Background(), core.Lost{Peer: id}) // fails only once nobody is listening
+}
+
+func (k *Manager) postNotices(all []core.Post) {
+	admitted, posts := make([]keys.Member, 0, len(all)), make(map[peer.ID]notices.Post, len(all))
+	for _, p := range all {
+		admitted = append(admitted, p.To.Member)
+		posts[p.To.ID] = notices.Post{Notice: k.codec.EncodeNotice(p.Notice), Seek: p.To.Seek}
+	}
+	if !reflect.DeepEqual(admitted, k.admitted) {
+		k.admitted = admitted
+		k.cfg.Network.Admit(admitted)
+	}
+	k.board.Post(posts)
+}

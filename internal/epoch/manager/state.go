@@ -1,0 +1,73 @@
+package manager
+
+import (
+	"slices"
+	"time"
+
+	"github.com/bcrb-net/bcrb/bootstrap"
+	"github.com/bcrb-net/bcrb/internal/engine"
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/keys"
+)
+
+// A State is a epoch manager as one of its steps left it. It never changes.
+type State struct {
+	change.View
+	Group   *keys.Group        // as in [change.Position]
+	Store   *store.Store       // nil until an epoch has been started
+	Engine  *engine.Engine     // of Group, or nil
+	Network *bootstrap.Network // as in [Config]; once closed, it still knows the host
+	Over    <-chan struct{}    // closed once there is a newer state
+
+	over       chan struct{}
+	switchedAt time.Time
+	keyless    bool
+	ceremony   bootstrap.CeremonyProgress // zero unless one is running
+	failed     map[keys.GroupID]error
+}
+
+// linkTime is how long the links of a new epoch may take to come up.
+const linkTime = 5 * time.Second
+
+// Switching reports whether a quorum is online, and is moving to the next epoch.
+func (s *State) Switching() bool {
+	closing := slices.ContainsFunc(s.Proposals, func(p change.Proposal) bool { return p.ApprovalCert })
+	moving := closing || len(s.Behind) > 0 || time.Since(s.switchedAt) < linkTime
+	return moving && s.Role == change.Member && 1+len(s.Online)-len(s.Askers) >= s.Group.Threshold()
+}
+
+// State returns the latest.
+func (k *Manager) State() *State {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.state
+}
+
+func (k *Manager) publish() {
+	s := &State{
+		View: k.core.View(time.Now()), Group: k.core.Group(), Store: k.store, Network: k.cfg.Network,
+		over: make(chan struct{}), switchedAt: k.switchedAt, failed: k.core.FailedCeremonies(),
+	}
+	s.Over = s.over
+	if e := k.epochs[s.Group.Epoch()]; e != nil {
+		s.Engine, s.keyless = e.engine, e.store.Keyless()
+	}
+	if k.ceremony != nil {
+		s.ceremony = *k.ceremony.progress.Load()
+	}
+	for id, err := range s.failed {
+		if k.state.failed[id] == nil {
+			log.Errorw("the key ceremony of a proposal has failed", "proposal", id.Fingerprint(), "err", err)
+		}
+	}
+	if k.progress != nil {
+		k.tellProgress(s)
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.state != nil {
+		close(k.state.over)
+	}
+	k.state = s
+}
