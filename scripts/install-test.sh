@@ -1,13 +1,14 @@
 #!/usr/bin/env bash
 # Installs the last commit as users do, from a release archive and with
-# "go install", and runs a group from each, outside the checkout.
+# "go install", and runs the demo from each, outside the checkout. It also builds and runs
+# the README's program as a module of its own, by the steps in docs/embedding.md.
 set -euo pipefail
 
 root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
-# check runs the demo, and then takes a group of four from init to a delivered message.
+# check runs the demo, which includes a key ceremony.
 check() {
 	local bcrb=$1 version
 	version=$("$bcrb" version)
@@ -17,7 +18,6 @@ check() {
 		return 1
 	}
 	"$bcrb" demo >/dev/null
-	"$root/scripts/rig.sh" -binary "$bcrb" ceremony
 }
 
 # check_licences goes by the modules that the binary itself says it contains.
@@ -59,4 +59,17 @@ env GIT_ALLOW_PROTOCOL=file GIT_CONFIG_COUNT=1 \
 	sed '/^go: downloading /d' >&2
 check "$work/bin/bcrb-node" go-install
 
-echo "install: 2 passed, 0 failed"
+mkdir hello
+cd hello
+"$work/bin/bcrb-node" testnet --dir net --nodes 1 >/dev/null
+sed -i.old -E 's|/tcp/[0-9]+|/tcp/0|' net/node1/config.toml # any free port will do for a group of one
+cp "$work/repo/examples/hello/main.go" .
+go mod init example.com/hello
+go mod edit -require "$module@v0.0.0" -replace "$module=$work/repo"
+go get .
+go build -o hello .
+exec 3< <(exec timeout 60 ./hello 2>&1)
+grep -m1 'node1: "hello"' <&3
+kill "$!"
+
+echo "install: 3 passed, 0 failed"

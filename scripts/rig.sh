@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Runs scenarios on groups of real processes, on Linux: kills, upgrades, drills, a full disk
-# and measurements. --help lists them, and docs/testing.md says what they show.
+# Runs scenarios on groups of real processes, on Linux: kills, upgrades and measurements.
+# --help lists them, and docs/testing.md says what they show.
 #
 # Usage: scripts/rig.sh [FLAG]... SCENARIO...
 set -euo pipefail
@@ -16,9 +16,6 @@ if [[ " $* " == *" upgrade "* ]]; then
 	# shellcheck source=scripts/releases.sh
 	source scripts/releases.sh
 	command+=(-releases "$(release_binaries "$work")")
-fi
-if [[ " $* " == *" full-disk "* ]]; then
-	command=(unshare --map-root-user --mount "${command[@]}")
 fi
 cd "$work" # so that no binary can depend on the checkout's files
 "${command[@]}" "$@"

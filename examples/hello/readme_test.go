@@ -15,7 +15,7 @@ func read(t *testing.T, path string) string {
 	return strings.ReplaceAll(string(data), "\r\n", "\n")
 }
 
-// scripts/embed-test.sh runs this program as a module of its own.
+// scripts/install-test.sh runs this program as a module of its own.
 func TestREADMEShowsThisProgram(t *testing.T) {
 	program := read(t, "main.go")
 	if lines := strings.Count(program, "\n"); lines >= 25 {

@@ -8,7 +8,6 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/lab/audit"
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
-	"github.com/bcrb-net/bcrb/node"
 )
 
 // checkSoFar fails if a correct member is blamed, or if a promise is already plainly broken.
@@ -17,14 +16,6 @@ func (g *group) checkSoFar() {
 		m.status() // which looks for blame
 	}
 	check(g.ledger.Err())
-}
-
-func (g *group) checkBlameIn(status node.Status) {
-	for _, other := range status.Members {
-		if other.Faults > 0 && other.Name != g.faulty {
-			failf("%s blames %s: %s", status.Name, other.Name, other.LastFault)
-		}
-	}
 }
 
 // prove has every member deliver a new message of its own, and its tails show that.
@@ -69,7 +60,7 @@ func (g *group) rest() {
 func (g *group) last() *member { return g.members[len(g.members)-1] }
 
 // judge kills a group that is at rest, reads every history again, and audits the run.
-func (g *group) judge() audit.Totals {
+func (g *group) judge() {
 	kill(g.members...)
 	ctx, cancel := patient(g.ctx)
 	defer cancel()
@@ -80,9 +71,7 @@ func (g *group) judge() audit.Totals {
 		}
 		m.noteEpochs()
 	}
-	totals := must(g.ledger.Check())
-	note("every promise held: %v", totals)
-	return totals
+	note("every promise held: %v", must(g.ledger.Check()))
 }
 
 // noteEpochs tells the ledger of the member's epochs, if the group has had any changes.

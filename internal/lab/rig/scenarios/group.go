@@ -44,13 +44,8 @@ type group struct {
 
 	members []*member // of the present epoch, oldest first
 	epoch   uint64    // the one that the group is in, or is changing to
-	renewed bool      // the last change needed no approval, so members would wait before another such
 	faulty  string    // the name of the member that may be blamed, if any
-	audited bool      // tails follow every member, newcomers too
-	rate    int       // batches a second that the members publish together
-
-	killed int
-	hits   map[string]int // kills in changes, by the stage that the first victim was in
+	audited bool      // every member publishes and is followed by tails, newcomers too
 
 	mu     sync.Mutex
 	roster []*member // all that there have been
@@ -61,7 +56,7 @@ func (s setup) of(run func(*group)) func(context.Context) {
 	return func(ctx context.Context) {
 		g := &group{
 			setup: s, dir: must(os.MkdirTemp("", "bcrb-rig-")), rng: rand.New(rand.NewPCG(*seed, 0)),
-			ledger: audit.New(0), shown: make(chan struct{}), hits: map[string]int{},
+			ledger: audit.New(0), shown: make(chan struct{}),
 		}
 		g.ctx, g.fail = context.WithCancelCause(ctx)
 		if s.delay > 0 {
@@ -97,9 +92,6 @@ func (g *group) binaries() []string {
 
 // form has the first binary write the homes, so that they are in its own format.
 func (g *group) form() {
-	if g.size == 0 {
-		return
-	}
 	first, base := g.binaries()[0], freePorts(g.size)
 	must(output(command(g.ctx, first, "testnet", "--dir", g.dir, "--nodes", fmt.Sprint(g.size), "--base-port", fmt.Sprint(base))))
 	for i := range g.size {
@@ -109,16 +101,10 @@ func (g *group) form() {
 	}
 }
 
-// recruit makes the home of a newcomer. With no name, it takes that of the home. The others
-// learn its address from the group file only if it is listed.
-func (g *group) recruit(name string, listed bool) *member {
+// recruit makes the home of a newcomer.
+func (g *group) recruit() *member {
 	m := g.newMember(*binary, freePorts(1))
-	m.Name = cmp.Or(name, m.Name)
-	args := []string{"--name", m.Name}
-	if listed {
-		args = append(args, "--addr", m.addr)
-	}
-	m.line = m.run("init", args...)
+	m.line = m.run("init", "--name", m.Name, "--addr", m.addr)
 	g.enrol(m)
 	return m
 }

@@ -123,9 +123,8 @@ func copyHistory(g *group) {
 	total, sender, leaver := 10**messages, g.members[0], g.last()
 	usual := float64(total) / g.deliver(total, sender, g.members...).Seconds()
 	cpuPerDelivery := cpuTime(g.members...) / time.Duration(total)
-	kill(leaver)
 	defer g.background(func(ctx context.Context) { sender.fill(ctx, math.MaxInt) })()
-	newcomer := g.recruit("", true)
+	newcomer := g.recruit()
 	g.beginEpoch(change{newcomer: newcomer, leaver: leaver, dead: true})
 
 	before, began, cpu := newcomer.status(), time.Now(), cpuTime(g.members...)

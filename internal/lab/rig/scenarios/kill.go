@@ -9,9 +9,9 @@ const proveEvery = 8
 
 // killAndFreeze has one fault follow another, which often finds members still far behind.
 func killAndFreeze(g *group) {
-	g.startAudited(*rate)
-	began, frozen := time.Now(), 0
-	for time.Since(began) < *duration || g.killed < *kills {
+	g.startAudited()
+	began, killed, frozen := time.Now(), 0, 0
+	for time.Since(began) < *duration || killed < *kills {
 		g.prove()
 		for range proveEvery {
 			g.sleepUpTo(2 * time.Second)
@@ -23,29 +23,25 @@ func killAndFreeze(g *group) {
 				continue
 			}
 			sizes := []int{1, 1, 1, several, several, g.size}
-			victims := g.pick(sizes[g.rng.IntN(len(sizes))], g.members)
-			g.crash(victims, 1500*time.Millisecond)
-			g.launch(victims...)
+			killed += g.crash(g.pick(sizes[g.rng.IntN(len(sizes))], g.members))
 		}
-		note("%v: %d kills, %d freezes, %d messages shown", since(began), g.killed, frozen, g.ledger.Next(0)-1)
+		note("%v: %d kills, %d freezes, %d messages shown", since(began), killed, frozen, g.ledger.Next(0)-1)
 	}
 	g.rest()
 	g.judge()
 }
 
-// crash kills the victims at once, and launches them after at most downtime. Now and then it
-// kills the first of them once more, while that recovers.
-func (g *group) crash(victims []*member, downtime time.Duration) {
+// crash kills the victims at once, and starts them again after a moment. Now and then it kills
+// the first of them once more, while that recovers. It returns the number of kills.
+func (g *group) crash(victims []*member) (killed int) {
 	kill(victims...)
-	g.killed += len(victims)
 	if g.rng.IntN(4) == 0 {
 		check(victims[0].Launch())
 		g.sleepUpTo(200 * time.Millisecond)
 		kill(victims[0])
-		g.killed++
+		killed++
 	}
-	g.sleepUpTo(downtime)
-	for _, m := range victims {
-		check(m.Launch())
-	}
+	g.sleepUpTo(1500 * time.Millisecond)
+	g.launch(victims...)
+	return killed + len(victims)
 }

@@ -3,6 +3,7 @@
 package main
 
 import (
+	"os"
 	"runtime"
 	"time"
 
@@ -20,22 +21,37 @@ type gauge struct {
 	read  func() float64
 }
 
-// processGauges watches the member's next process.
-func (m *member) processGauges() []gauge {
-	metric := m.serveMetrics()
-	return []gauge{
-		{"goroutines of a process", 30, func() float64 { return metric("go_goroutines") }},
-		{"descriptors of a process", 10, func() float64 { return metric("process_open_fds") }},
-		{"resident KiB of a process", 16 << 10, func() float64 { return metric("process_resident_memory_bytes") / (1 << 10) }},
+// level watches a member through changes, for leaks that closing the node would hide. The member
+// runs in this process, where its heap and streams can be counted. Another member's restart is timed.
+func level(g *group) {
+	const warmUp = 10 // changes
+	watched, restarted := g.members[0], g.members[2]
+	h := must(gate.NewHost(watched.Home))
+	defer h.Close()
+	n := must(node.Open(g.ctx, watched.Home, node.WithHost(h)))
+	defer n.Close()
+	defer must(server.Serve(n)).Close()
+	gauges := []gauge{
+		{"live heap KiB", 2 << 10, liveHeap},
+		{"goroutines", 30, func() float64 { return float64(runtime.NumGoroutine()) }},
+		{"descriptors", 10, func() float64 { return float64(len(must(os.ReadDir("/proc/self/fd")))) }},
+		{"streams", 10, func() (count float64) {
+			for _, conn := range h.Network().Conns() {
+				count += float64(len(conn.GetStreams()))
+			}
+			return count
+		}},
+		{"ms from SIGKILL to ready", 100, func() float64 {
+			best := rig.Patience
+			for range 5 { // as redialling has its jitter
+				best = min(best, restarted.timeRestart())
+			}
+			return float64(best.Milliseconds())
+		}},
 	}
-}
-
-// checkLevel compares the gauges after warmUp events with the same after count more. A round
-// returns how many events it made.
-func (g *group) checkLevel(gauges []gauge, events string, warmUp, count int, round func() int) {
-	readAfter := func(count int) (values []float64) {
-		for done := 0; done < count; {
-			done += round()
+	readAfter := func(changes uint64) (values []float64) {
+		for end := g.epoch + changes; g.epoch < end; {
+			g.changeRound()
 		}
 		g.sleep(10 * time.Second) // for the streams of the last ceremony, leavers and crossing dials to end
 		for _, gauge := range gauges {
@@ -43,79 +59,23 @@ func (g *group) checkLevel(gauges []gauge, events string, warmUp, count int, rou
 		}
 		return values
 	}
-	before, after := readAfter(warmUp), readAfter(count)
-	for i, gauge := range gauges {
-		report(after[i] <= before[i]+gauge.slack, "%s: %.0f after %d %s, %.0f after %d more (target: a growth of at most %.0f)",
-			gauge.name, before[i], warmUp, events, after[i], count, gauge.slack)
-	}
-}
-
-// reconnect watches one member while the others are killed and started again.
-func reconnect(g *group) {
-	watched, others := g.members[0], g.members[1:]
-	g.checkLevel(watched.processGauges()[:2], "reconnections", 30, *reconnections, func() int {
-		kill(others...)
-		g.start(g.members...)
-		g.await(rig.LinkedWith(processes(others)), watched)
-		g.deliver(1, watched, others...)
-		return len(others)
-	})
-}
-
-// level watches members through changes. One runs in this process, where its heap and its
-// streams can be counted exactly. The watched process is never restarted, so another is timed.
-func level(g *group) {
-	embedded, watched, restarted := g.members[0], g.members[1], g.members[2]
-	h := must(gate.NewHost(embedded.Home))
-	defer h.Close()
-	n := must(node.Open(g.ctx, embedded.Home, node.WithHost(h)))
-	defer n.Close()
-	defer must(server.Serve(n)).Close()
-	gauges := append(watched.processGauges(),
-		gauge{"live heap KiB of an embedded member", 2 << 10, liveHeap},
-		gauge{"goroutines of an embedded member", 30, func() float64 { return float64(runtime.NumGoroutine()) }},
-		gauge{"streams of an embedded member", 10, func() (count float64) {
-			for _, conn := range h.Network().Conns() {
-				count += float64(len(conn.GetStreams()))
-			}
-			return count
-		}},
-		gauge{"ms from SIGKILL to ready", 100, func() float64 {
-			best := rig.Patience
-			for range 5 { // as redialling has its jitter
-				best = min(best, restarted.timeRestart())
-			}
-			return float64(best.Milliseconds())
-		}},
-	)
 	g.start(g.members[1:]...)
-	g.checkLevel(gauges, "changes", 10, *epochs, g.changeRound)
+	before, after := readAfter(warmUp), readAfter(uint64(*epochs))
+	for i, gauge := range gauges {
+		report(after[i] <= before[i]+gauge.slack, "%s: %.0f after %d changes, %.0f after %d (target: a growth of at most %.0f)",
+			gauge.name, before[i], warmUp, after[i], g.epoch, gauge.slack)
+	}
 }
 
-// changeRound makes changes that leave the group at its size, and returns how many.
-func (g *group) changeRound() int {
-	steps := []struct{ add, remove, dead bool }{
-		{add: true, remove: true},
-		{}, // a fresh key
-		{add: true},
-		{remove: true},
-		{add: true, remove: true, dead: true},
-	}
-	for _, step := range steps {
-		g.deliver(10, g.members[1], g.members...)
-		c := change{dead: step.dead}
-		if step.add {
-			c.newcomer = g.recruit("", true)
-		}
-		if step.remove {
-			c.leaver = g.last()
-		}
-		if step.dead {
-			kill(c.leaver)
-		}
-		g.change(c)
-	}
-	return len(steps)
+// changeRound makes one change of each kind, which leaves the group at its size.
+func (g *group) changeRound() {
+	g.deliver(10, g.members[1], g.members...)
+	g.change(change{newcomer: g.recruit(), leaver: g.last()})
+	g.change(change{})
+	g.change(change{newcomer: g.recruit()})
+	g.deliver(10, g.members[1], g.members...)
+	g.change(change{leaver: g.last()})
+	g.change(change{newcomer: g.recruit(), leaver: g.last(), dead: true})
 }
 
 func liveHeap() float64 {

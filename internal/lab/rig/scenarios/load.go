@@ -14,27 +14,28 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// startAudited starts the members, has tails show the ledger all that they deliver, and
-// has them publish about rate batches a second together.
-func (g *group) startAudited(rate int) {
-	g.audited, g.rate = true, rate
+// startAudited starts the members, and puts them under load.
+func (g *group) startAudited() {
+	g.audited = true
 	g.start(g.members...)
 	for _, m := range g.members {
-		m.startTails()
-		m.startPublishing()
+		m.startLoad()
 	}
 }
 
-// startPublishing keeps the member publishing, if the group is under load. It goes at once
+// startLoad has the member publish, and has tails show the ledger all that it delivers.
+func (m *member) startLoad() {
+	m.startTails()
+	m.startPublishing()
+}
+
+// startPublishing keeps the member publishing its share of -rate. It goes at once
 // when a tail has just shown something, which makes chains of cause and effect as tight as
 // they can be.
 func (m *member) startPublishing() {
 	g := m.g
-	if g.rate == 0 {
-		return
-	}
 	rng := rand.New(rand.NewPCG(*seed, uint64(m.number)+1))
-	gap := time.Second * time.Duration(g.size) / time.Duration(g.rate)
+	gap := time.Second * time.Duration(g.size) / time.Duration(*rate)
 	m.stopPublishing = g.background(func(ctx context.Context) {
 		for task.Sleep(ctx, time.Duration(rng.Int64N(int64(gap)+1))) == nil {
 			select {

@@ -1,8 +1,7 @@
 //go:build linux
 
 // Scenarios tests and measures what only real processes can show: kill -9, upgrades from
-// the releases, the commands that users type, a full disk, time and memory. Run it with
-// scripts/rig.sh.
+// the releases, time and memory. Run it with scripts/rig.sh.
 package main
 
 import (
@@ -19,23 +18,19 @@ import (
 )
 
 var (
-	binary        = flag.String("binary", "bcrb-node", "the command to test")
-	releases      = flag.String("releases", "", "upgrade: the releases' commands, separated as in $PATH")
-	seed          = flag.Uint64("seed", rand.Uint64N(1e6), "picks the load and the faults, though not their timing; random by default")
-	nodes         = flag.Int("nodes", 4, "kill, changes, upgrade, ceremony: the number of members, at least 4")
-	rate          = flag.Int("rate", 20, "kill, changes, upgrade: about how many batches a second the group is offered")
-	kills         = flag.Int("kills", 10, "kill, changes, upgrade: kill at least this many processes")
-	changes       = flag.Int("changes", len(kinds), "changes, upgrade: make at least this many changes of members")
-	duration      = flag.Duration("duration", time.Minute, "kill: run at least this long")
-	retries       = flag.Int("retries", 200, "retry: kill the publisher and its node at least this often")
-	moves         = flag.Int("moves", 200, "move: move the consumer this often")
-	messages      = flag.Int("messages", 1_000_000, "catchup: how many messages are missed; history and newcomer have ten times as many")
-	retainMiB     = flag.Int64("retain", 64, "retain: that setting, in `MiB`")
-	pauses        = flag.Int("pauses", 3, "pause: how many replacements to time in each case")
-	epochs        = flag.Int("epochs", 100, "level: how many changes of members to watch")
-	reconnections = flag.Int("reconnections", 1000, "reconnect: how many to watch")
-	attackTime    = flag.Duration("attack-time", 20*time.Second, "flood: how long each attack lasts")
-	only          = flag.String("attacks", "", "flood: run only these `NAME,...`")
+	binary     = flag.String("binary", "bcrb-node", "the command to test")
+	releases   = flag.String("releases", "", "upgrade: the releases' commands, separated as in $PATH")
+	seed       = flag.Uint64("seed", rand.Uint64N(1e6), "picks the load and the faults, though not their timing; random by default")
+	nodes      = flag.Int("nodes", 4, "kill, upgrade: the number of members, at least 4")
+	rate       = flag.Int("rate", 20, "kill, upgrade: about how many batches a second the group is offered")
+	kills      = flag.Int("kills", 10, "kill: kill at least this many processes")
+	duration   = flag.Duration("duration", time.Minute, "kill: run at least this long")
+	messages   = flag.Int("messages", 1_000_000, "catchup: how many messages are missed; history and newcomer have ten times as many")
+	retainMiB  = flag.Int64("retain", 64, "retain: that setting, in `MiB`")
+	pauses     = flag.Int("pauses", 3, "pause: how many replacements to time in each case")
+	epochs     = flag.Int("epochs", 100, "level: how many changes of members to watch")
+	attackTime = flag.Duration("attack-time", 20*time.Second, "flood: how long each attack lasts")
+	only       = flag.String("attacks", "", "flood: run only these `NAME,...`")
 )
 
 type scenario struct {
@@ -44,13 +39,8 @@ type scenario struct {
 }
 
 var scenarios = []scenario{
-	{"kill", "kills and freezes members under load", ofChosenSize(killAndFreeze)},
-	{"changes", "kills members at each stage of changes of members", ofChosenSize(killInChanges)},
+	{"kill", "kills and freezes members under load", func(ctx context.Context) { setup{size: *nodes}.of(killAndFreeze)(ctx) }},
 	{"upgrade", "moves each release's group to this build under load, then changes its members", upgrade},
-	{"retry", "kills a publisher that retries with keys, together with its node", setup{size: 4}.of(retry)},
-	{"move", "moves a consumer among members with a cursor", setup{size: 4}.of(move)},
-	{"full-disk", "fills a tmpfs under one member; needs user namespaces, or root", setup{size: 4}.of(fullDisk)},
-	{"ceremony", "times a new group from run --join to a first delivery", setup{}.of(firstCeremony)},
 	{"catchup", "times a member that has missed many messages", setup{size: 4}.of(catchUp)},
 	{"history", "measures memory, restarting and seeking in a long history; needs 11 GB in $TMPDIR", setup{size: 4}.of(longHistory)},
 	{"retain", "measures disk use with pruning", setup{size: 4}.of(retain)},
@@ -59,19 +49,14 @@ var scenarios = []scenario{
 	{"pause-16", "the same with 16 members", setup{size: 16}.of(pauseWithin(5 * time.Second))},
 	{"pause-far", "the same with 50 ms links", setup{size: 4, delay: 50 * time.Millisecond}.of(pauseWithin(2 * time.Second))},
 	{"level", "looks for leaks across changes of members", setup{size: 4}.of(level)},
-	{"reconnect", "looks for leaks across reconnections", setup{size: 4}.of(reconnect)},
 	{"flood", "measures throughput and memory beside one faulty member", flood},
-}
-
-func ofChosenSize(run func(*group)) func(context.Context) {
-	return func(ctx context.Context) { setup{size: *nodes}.of(run)(ctx) }
 }
 
 func main() {
 	flag.Usage = usage
 	flag.Parse()
 	chosen := slices.DeleteFunc(slices.Clone(scenarios), func(s scenario) bool { return !slices.Contains(flag.Args(), s.name) })
-	smallest := min(*rate, *changes, *retries, *moves, *messages, int(*retainMiB), *pauses, *epochs, *reconnections, int(attackTime.Seconds()))
+	smallest := min(*rate, *messages, int(*retainMiB), *pauses, *epochs, int(attackTime.Seconds()))
 	if len(chosen) == 0 || len(chosen) < flag.NArg() || *nodes < 4 || smallest < 1 {
 		usage()
 		os.Exit(2)

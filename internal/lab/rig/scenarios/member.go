@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"os/exec"
 	"slices"
-	"strconv"
 	"strings"
 	"sync/atomic"
 
@@ -66,13 +65,6 @@ func (g *group) stop(members ...*member) {
 
 func kill(members ...*member) { rig.Kill(processes(members)...) }
 
-// switchOff kills the node first, so that it dies under load.
-func (m *member) switchOff() {
-	kill(m)
-	m.stopPublishing()
-	m.stopTails()
-}
-
 // whileFrozen keeps the members suspended during work.
 func whileFrozen(members []*member, work func()) {
 	check(rig.Freeze(processes(members)...))
@@ -106,7 +98,11 @@ func (m *member) status() node.Status {
 	if err != nil {
 		failf("status of %s: %w", m.Name, err)
 	}
-	m.g.checkBlameIn(status)
+	for _, other := range status.Members {
+		if other.Faults > 0 && other.Name != m.g.faulty {
+			failf("%s blames %s: %s", m.Name, other.Name, other.LastFault)
+		}
+	}
 	return status
 }
 
@@ -139,16 +135,9 @@ func (m *member) try(ctx context.Context, name string, args ...string) (string, 
 func (m *member) run(name string, args ...string) string { return must(m.try(m.g.ctx, name, args...)) }
 
 // refuses is try for a command that must exit with status 1 and give the advice.
-func (m *member) refuses(advice, name string, args ...string) (complaint string) {
+func (m *member) refuses(advice, name string, args ...string) {
 	_, err := m.try(m.g.ctx, name, args...)
-	exit, failed := errors.AsType[*exec.ExitError](err)
-	if failed {
-		_, complaint, _ = strings.Cut(err.Error(), exit.Error()+": ")
-	}
-	if !failed || exit.ExitCode() != 1 || !strings.Contains(complaint, advice) {
+	if exit, failed := errors.AsType[*exec.ExitError](err); !failed || exit.ExitCode() != 1 || !says(err, advice) {
 		failf("%s %q at %s should exit with 1 and say %q, but its error is: %w", name, args, m.Name, advice, err)
 	}
-	return strings.TrimSpace(complaint)
 }
-
-func parseSeq(text string) uint64 { return must(strconv.ParseUint(text, 10, 64)) }

@@ -39,7 +39,7 @@ func pauseWithin(target time.Duration) func(*group) {
 // timeReplacement has the members that stay publish in turn around a change. It returns the
 // time from each call until each of their readers had the message.
 func (g *group) timeReplacement(dead bool) []time.Duration {
-	c := change{newcomer: g.recruit("", true), leaver: g.last(), dead: dead}
+	c := change{newcomer: g.recruit(), leaver: g.last(), dead: dead}
 	staying := without(g.members, c.leaver)
 	if dead {
 		kill(c.leaver)

@@ -53,17 +53,13 @@ func readTail(tail *exec.Cmd, each func(line)) error {
 	return nil
 }
 
-func (g *group) show(reader int, l line) {
-	g.ledger.Show(reader, audit.Message{Index: l.Index, Sender: g.numberOf(l.Sender), Seq: l.Seq, Data: []byte(l.Text)})
-}
-
 // tail shows the ledger the member's history from its start, and returns the last index.
 func (m *member) tail(ctx context.Context, binary string, args ...string) (last uint64, err error) {
 	err = readTail(m.Command(ctx, binary, "tail", append(args, "--json")...), func(l line) {
 		if last++; l.Index != last {
 			failf("line %d of the tail of %s has index %d", last, m.Name, l.Index)
 		}
-		m.g.show(m.number, l)
+		m.g.ledger.Show(m.number, audit.Message{Index: l.Index, Sender: m.g.numberOf(l.Sender), Seq: l.Seq, Data: []byte(l.Text)})
 		select {
 		case m.g.shown <- struct{}{}:
 		default:

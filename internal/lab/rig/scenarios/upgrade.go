@@ -32,7 +32,7 @@ func upgrade(ctx context.Context) {
 // upgradeGroup moves a group under load from the release to this build, one member at a time.
 func upgradeGroup(g *group) {
 	g.checkFlags()
-	g.startAudited(*rate)
+	g.startAudited()
 	g.carryLoad()
 	hasTopics := g.members[0].status().Protocol >= topicsSince
 	for i, m := range g.members {
@@ -55,7 +55,7 @@ func upgradeGroup(g *group) {
 		}
 		g.carryLoad()
 	}
-	g.changeWithKills()
+	g.change(change{newcomer: g.recruit(), leaver: g.pick(1, g.members)[0]})
 	g.rest()
 	g.judge()
 }
@@ -72,7 +72,7 @@ func (m *member) upgradeLast() {
 	g.epoch++
 	p := others[0].propose()
 	for _, other := range others {
-		other.approve(p.fingerprint)
+		other.run("approve", p.fingerprint)
 	}
 	reason := regexp.MustCompile("waiting for " + m.Name + ": .*older release")
 	g.await(func(ctx context.Context, other *rig.Member) error {

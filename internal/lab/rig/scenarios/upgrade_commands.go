@@ -9,6 +9,7 @@ import (
 	"maps"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -145,3 +146,5 @@ func (m *member) roundTrip(topic string) (got line) {
 	}
 	return got
 }
+
+func parseSeq(text string) uint64 { return must(strconv.ParseUint(text, 10, 64)) }

@@ -5,12 +5,8 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
-	"net/http"
 	"path/filepath"
-	"strconv"
-	"strings"
 	"syscall"
 	"time"
 
@@ -52,23 +48,6 @@ func diskUse(members ...*member) (most size) {
 		most = max(most, total)
 	}
 	return most
-}
-
-// serveMetrics has the member serve its metrics from its next start. It returns a function
-// that reads a metric without labels.
-func (m *member) serveMetrics() (read func(name string) float64) {
-	addr := hostPort(freePorts(1))
-	m.Flags = append(m.Flags, "--metrics", addr)
-	return func(name string) float64 {
-		response, err := (&http.Client{Timeout: rig.Patience}).Get("http://" + addr + "/metrics")
-		check(err)
-		defer response.Body.Close()
-		_, rest, found := strings.Cut(string(must(io.ReadAll(response.Body))), "\n"+name+" ")
-		if !found {
-			failf("%s has no metric %s", m.Name, name)
-		}
-		return must(strconv.ParseFloat(strings.Fields(rest)[0], 64))
-	}
 }
 
 // timeRestart returns the time from SIGKILL until the member can deliver again.
