@@ -106,6 +106,15 @@ func (l *Ledger) AttemptOn(topic string, sender, count, size int) (*Attempt, [][
 	return a, payloads
 }
 
+// AttemptOf is like [Ledger.Attempt] for one message of the caller's, which must be unlike any other.
+func (l *Ledger) AttemptOf(sender int, data []byte) *Attempt {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	a := l.add(&Attempt{sender: sender, count: 1, after: slices.Clone(l.known)})
+	l.origins[digestOf("", data)] = origin{attempt: a}
+	return a
+}
+
 func (l *Ledger) add(a *Attempt) *Attempt {
 	l.attempts = append(l.attempts, a)
 	a.ledger, a.number = l, len(l.attempts)

@@ -26,46 +26,28 @@ func (s script) show(member int, messages ...Message) {
 	}
 }
 
-func (s script) showAll(messages ...Message) {
-	s.show(0, messages...)
-	s.show(1, messages...)
-}
-
-// wantVerdict expects an error that begins with want, or none if that is empty.
-func wantVerdict(t *testing.T, run func(script), want string) {
-	s := script{New(2)}
-	run(s)
-	_, err := s.Check()
-	if (err == nil) != (want == "") || err != nil && !strings.HasPrefix(err.Error(), want) {
-		t.Errorf("got %v, want %q", err, want)
+func (s script) showAt(members []int, messages ...Message) {
+	for _, member := range members {
+		s.show(member, messages...)
 	}
 }
 
+func (s script) showAll(messages ...Message) { s.showAt([]int{0, 1}, messages...) }
+
+// replace has a newcomer take member 1's place from an index on, and returns the epochs.
+func (s script) replace(firstIndex uint64) []Epoch {
+	newcomer := s.Join()
+	s.Leave(1)
+	return []Epoch{{1, []int{0, 1}}, {firstIndex, []int{0, newcomer}}}
+}
+
+// Each case breaks one promise. That good runs pass is shown by every seed of package nodesim.
 func TestCheck(t *testing.T) {
+	stayers := []int{0, 2}
 	for _, c := range []struct {
 		name, want string
 		run        func(script)
 	}{
-		{"concurrent messages in either order", "", func(s script) {
-			a, b := s.publish(0, 1), s.publish(1, 1)
-			s.show(0, a, b)
-			s.show(1, b, a)
-		}},
-		{"unknown outcomes, delivered or not", "", func(s script) {
-			s.try(0, 1)
-			_, m := s.try(0, 1)
-			s.showAll(m)
-		}},
-		{"pruned before it was read", "", func(s script) {
-			a, b := s.publish(0, 1), s.publish(0, 2)
-			s.show(0, a, b)
-			s.Holds(1, 2, 2)
-			s.show(1, b)
-		}},
-		{"a faulty member's own bytes, alike everywhere", "", func(s script) {
-			s.Faulty(1)
-			s.show(0, Message{Sender: 1, Seq: 1, Data: []byte("a")}, Message{Sender: 1, Seq: 2, Data: []byte("a")})
-		}},
 		{"a faulty member's two messages under one seq", "reused", func(s script) {
 			s.Faulty(s.Join())
 			s.show(0, Message{Sender: 2, Seq: 1, Data: []byte("a")})
@@ -169,7 +151,101 @@ func TestCheck(t *testing.T) {
 			m.Index = 2
 			s.Show(0, m)
 		}},
+
+		// The rest have changes of members.
+		{"a stayer's message is dropped", "lost", func(s script) {
+			s.publish(0, 1)
+			s.replace(1)
+		}},
+		{"only the leaver has shown it", "lost", func(s script) {
+			s.show(1, s.publish(1, 1))
+			s.replace(1)
+		}},
+		{"only the lost disk has shown it", "lost", func(s script) {
+			s.show(1, s.publish(1, 1))
+			s.LoseDisk(1)
+		}},
+		{"accepted after rejoining", "lost", func(s script) {
+			s.LoseDisk(1)
+			s.publish(1, 1)
+		}},
+		{"a newcomer lacks the past", "lost", func(s script) {
+			s.showAll(s.publish(0, 1))
+			s.replace(2)
+		}},
+		{"a gap at a leaver", "lost", func(s script) {
+			a, b := s.publish(0, 1), s.publish(0, 2)
+			s.show(1, b)
+			s.replace(3)
+			s.showAt(stayers, a, b)
+		}},
+		{"a leaver finishes short of the cut", "lost", func(s script) {
+			m := s.publish(0, 1)
+			s.Epochs(1, s.replace(2))
+			s.showAt(stayers, m)
+		}},
+		{"a leaver's message under another seq", "renumbered", func(s script) {
+			m := s.publish(1, 2)
+			m.Seq = 1
+			s.replace(2)
+			s.showAt(stayers, m)
+		}},
+		{"a delivered seq is used after rejoining", "reused", func(s script) {
+			a := s.publish(1, 1)
+			s.show(0, a)
+			s.LoseDisk(1)
+			s.show(1, a)
+			s.publish(1, 1)
+		}},
+		{"an answer alone on a lost disk", "effect before cause", func(s script) {
+			question := s.publish(0, 1)
+			s.show(0, question)
+			answer := s.publish(1, 1)
+			s.show(0, answer)
+			s.show(1, answer)
+			s.LoseDisk(1)
+			s.show(1, question, answer)
+		}},
+		{"a leaver is told too much", "misled", func(s script) {
+			s.publish(1, 1)
+			s.replace(1)
+			s.LastSeq(1, 1)
+		}},
+		{"a leaver is told too little", "misled", func(s script) {
+			m := s.publish(1, 1)
+			s.replace(2)
+			s.LastSeq(1, 0)
+			s.showAt(stayers, m)
+		}},
+		{"members differ on an epoch's index", "two ends", func(s script) {
+			s.showAll(s.publish(0, 1))
+			s.Epochs(0, []Epoch{{1, []int{0, 1}}, {1, []int{0, 1}}})
+			s.Epochs(1, []Epoch{{1, []int{0, 1}}, {2, []int{0, 1}}})
+		}},
+		{"members differ on a successor", "two ends", func(s script) {
+			s.Epochs(0, s.replace(1))
+			s.Epochs(2, []Epoch{{1, []int{0, 1}}, {1, []int{0, 1, 2}}})
+		}},
+		{"members differ on a message's epoch", "two ends", func(s script) {
+			a, b := s.publish(0, 1), s.publish(1, 1)
+			s.show(0, a, b)
+			s.show(1, b, a)
+			s.Epochs(0, []Epoch{{1, []int{0, 1}}, {2, []int{0, 1}}})
+		}},
+		{"a leaver publishes in the next epoch", "not shut out", func(s script) {
+			m := s.publish(1, 1)
+			s.Epochs(0, s.replace(1))
+			s.showAt(stayers, m)
+		}},
+		{"a leaver reads the next epoch", "not shut out", func(s script) {
+			s.Epochs(0, s.replace(1))
+			s.showAt([]int{0, 1, 2}, s.publish(0, 1))
+		}},
 	} {
-		t.Run(c.name, func(t *testing.T) { wantVerdict(t, c.run, c.want) })
+		s := script{New(2)}
+		c.run(s)
+		if _, err := s.Check(); err == nil || !strings.HasPrefix(err.Error(), c.want) {
+			t.Errorf("%s: got %v, want %q", c.name, err, c.want)
+		}
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -67,6 +68,12 @@ func (g *Group) Home(i int) string { return filepath.Join(g.dir, g.Name(i)) }
 
 // Name is member i's name.
 func (g *Group) Name(i int) string { return fmt.Sprint("node", i+1) }
+
+// Number returns the number of the member that has a name, such as 0 for node1.
+func Number(name string) int {
+	number, _ := strconv.Atoi(strings.TrimPrefix(name, "node")) // any other name gives -1
+	return number - 1
+}
 
 // Node is member i's node, or nil while it is stopped.
 func (g *Group) Node(i int) *node.Node {

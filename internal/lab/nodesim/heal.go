@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/bcrb-net/bcrb/internal/lab/audit"
+	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -39,7 +40,7 @@ func (w *world) quieten() error {
 func (w *world) awaitRest() error {
 	return w.untilEach(func(m *member, s *node.Status) string {
 		for _, other := range s.Members {
-			if !w.everyone()[numberOf(other.Name)].lies.Load() && (!other.Online || other.Lag > 0 || other.Ahead > 0) {
+			if !w.everyone()[localgroup.Number(other.Name)].lies.Load() && (!other.Online || other.Lag > 0 || other.Ahead > 0) {
 				return fmt.Sprintf("is not level with %s", other.Name)
 			}
 		}
@@ -99,7 +100,7 @@ func auditedEpochs(n *node.Node) (epochs []audit.Epoch) {
 	for _, e := range n.Epochs() {
 		epoch := audit.Epoch{FirstIndex: e.FirstIndex}
 		for _, m := range e.Members {
-			epoch.Members = append(epoch.Members, numberOf(m.Name))
+			epoch.Members = append(epoch.Members, localgroup.Number(m.Name))
 		}
 		epochs = append(epochs, epoch)
 	}

@@ -8,11 +8,12 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/lab/audit"
+	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
 	"github.com/bcrb-net/bcrb/node"
 )
 
 func audited(m node.Message) audit.Message {
-	return audit.Message{Index: m.Index, Sender: numberOf(m.Name), Seq: m.Seq, Topic: m.Topic, Data: m.Data}
+	return audit.Message{Index: m.Index, Sender: localgroup.Number(m.Name), Seq: m.Seq, Topic: m.Topic, Data: m.Data}
 }
 
 // readAll goes over the whole history at each start, which shows whether any of it has moved, and

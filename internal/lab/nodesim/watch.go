@@ -9,6 +9,7 @@ import (
 
 	epochchange "github.com/bcrb-net/bcrb/internal/epoch/change"
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
@@ -42,7 +43,7 @@ func (w *world) checkBlame(s node.Status) {
 	members := w.everyone()
 	for _, other := range s.Members {
 		switch {
-		case other.Faults > 0 && !members[numberOf(other.Name)].lies.Load():
+		case other.Faults > 0 && !members[localgroup.Number(other.Name)].lies.Load():
 			w.failf("blamed: %s holds %q against %s", s.Name, other.LastFault, other.Name)
 		case other.Faults > 0:
 			w.note("a liar is blamed")

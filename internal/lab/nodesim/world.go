@@ -8,8 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strconv"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -68,11 +66,6 @@ type world struct {
 	members []*member // all that there ever were, by number
 	copies  []*copying
 	result  Result
-}
-
-func numberOf(name string) int {
-	number, _ := strconv.Atoi(strings.TrimPrefix(name, "node"))
-	return number - 1
 }
 
 func (w *world) homeOf(number int) string { return filepath.Join(w.dir, fmt.Sprint("node", number+1)) }

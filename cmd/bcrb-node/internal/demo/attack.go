@@ -60,7 +60,7 @@ func RunAttack(ctx context.Context, g *localgroup.Group, name string, out io.Wri
 // its victims, and the rest, from member 0, are too few to deliver by themselves.
 type stage struct {
 	group    *localgroup.Group
-	recorder *Recorder
+	recorder *recorder
 	out      io.Writer
 
 	villain     *adversary.Member
@@ -73,12 +73,13 @@ type stage struct {
 	// said is what the correct members must deliver from the villain, and no more.
 	said []string
 	// verdict, if set, checks and reports one more thing about the histories.
-	verdict func(Transcript) error
+	verdict func(histories [][]node.Message) error
 }
 
 func newStage(g *localgroup.Group, out io.Writer) *stage {
 	last := g.Size() - 1
-	s := &stage{group: g, recorder: NewRecorder(g), out: out, villainName: g.Name(last)}
+	s := &stage{group: g, recorder: newRecorder(g), out: out, villainName: g.Name(last)}
+	s.recorder.ledger.Faulty(last)
 	for i := range last {
 		s.correct = append(s.correct, i)
 	}
@@ -170,8 +171,7 @@ func (s *stage) victimsArrive(ctx context.Context) error {
 
 func (s *stage) say(ctx context.Context, i int, text string) error {
 	s.tell("%s publishes %q", s.group.Name(i), text)
-	_, err := s.recorder.Publish(ctx, i, text)
-	return err
+	return s.recorder.publish(ctx, i, text)
 }
 
 // villainSays publishes text, and waits until every correct member has delivered it.
@@ -239,31 +239,22 @@ func (s *stage) judge(ctx context.Context) error {
 	if err := s.awaitSaid(ctx); err != nil {
 		return err
 	}
-	t, err := s.recorder.Transcript(ctx)
+	histories, err := s.recorder.awaitAll(ctx)
 	if err != nil {
 		return err
 	}
-	s.writeViews(t)
+	s.writeViews(histories)
 	fmt.Fprintln(s.out, "\nChecked against those histories:")
-	err = errors.Join(t.Report(s.out),
-		s.report("containment", "from "+s.villainName+" came only what it properly published", s.checkSaid(t)),
-		s.report("blame", "no correct member was counted faulty", s.checkBlame()))
+	err = errors.Join(s.recorder.report(s.out),
+		writeCheck(s.out, "containment", "from "+s.villainName+" came only what it properly published", s.checkSaid(histories)),
+		writeCheck(s.out, "blame", "no correct member was counted faulty", s.checkBlame()))
 	if s.verdict != nil {
-		err = errors.Join(err, s.verdict(t))
+		err = errors.Join(err, s.verdict(histories))
 	}
 	return err
 }
 
-func (s *stage) report(name, claim string, err error) error {
-	if err != nil {
-		s.tell("FAILED  %-12s  %v", name, err)
-		return fmt.Errorf("the %s check failed: %w", name, err)
-	}
-	s.tell("ok      %-12s  %s", name, claim)
-	return nil
-}
-
-func (s *stage) writeViews(t Transcript) {
+func (s *stage) writeViews(histories [][]node.Message) {
 	fmt.Fprintln(s.out, "\nWhat the correct members saw (NAME#1 is that member's first message):")
 	for _, i := range s.correct {
 		name, faults := s.group.Name(i), "no provable fault"
@@ -271,23 +262,23 @@ func (s *stage) writeViews(t Transcript) {
 			faults = fmt.Sprintf("faults by %s: %d (last: %s)", s.villainName, v.Faults, v.LastFault)
 		}
 		var ids []string
-		for _, m := range t.Delivered[name] {
+		for _, m := range histories[i] {
 			ids = append(ids, fmt.Sprintf("%s#%d", m.Name, m.Seq))
 		}
 		s.tell("%s  delivered %s; %s", name, strings.Join(ids, " "), faults)
 	}
 }
 
-func (s *stage) checkSaid(t Transcript) error {
-	for _, member := range t.members() {
+func (s *stage) checkSaid(histories [][]node.Message) error {
+	for i, history := range histories {
 		var got []string
-		for _, m := range t.Delivered[member] {
+		for _, m := range history {
 			if m.Name == s.villainName {
 				got = append(got, string(m.Data))
 			}
 		}
 		if !slices.Equal(got, s.said) {
-			return fmt.Errorf("%s delivered %q from %s, not %q", member, got, s.villainName, s.said)
+			return fmt.Errorf("%s delivered %q from %s, not %q", s.group.Name(i), got, s.villainName, s.said)
 		}
 	}
 	return nil

@@ -3,6 +3,7 @@ package demo
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/bcrb-net/bcrb/internal/lab/adversary"
 	"github.com/bcrb-net/bcrb/internal/lab/gate"
@@ -58,9 +59,8 @@ func (s *stage) frontRun(ctx context.Context) error {
 	for _, gates := range s.gates {
 		gates.Open()
 	}
-	s.verdict = func(t Transcript) error {
-		return s.report("front-run", "all delivered the bid before the answer",
-			t.checkBefore(messageID{s.group.Name(0), 1}, messageID{s.villainName, 1}))
+	s.verdict = func(histories [][]node.Message) error {
+		return writeCheck(s.out, "front-run", "all delivered the bid before the answer", s.checkBidFirst(histories))
 	}
 	if err := s.awaitSaid(ctx); err != nil {
 		return err
@@ -74,12 +74,11 @@ func (s *stage) leave() error {
 	return s.villain.Close()
 }
 
-func (t Transcript) checkBefore(cause, effect messageID) error {
-	for _, member := range t.members() {
-		at := places(t.Delivered[member])
-		first, hasCause := at[cause]
-		if second, hasEffect := at[effect]; !hasCause || !hasEffect || second < first {
-			return fmt.Errorf("%s did not deliver %v and then %v", member, cause, effect)
+func (s *stage) checkBidFirst(histories [][]node.Message) error {
+	for i, history := range histories {
+		bidAt := slices.IndexFunc(history, is(s.group.Name(0), 1))
+		if bidAt < 0 || slices.IndexFunc(history, is(s.villainName, 1)) < bidAt {
+			return fmt.Errorf("%s did not deliver the bid and then the answer", s.group.Name(i))
 		}
 	}
 	return nil
@@ -146,11 +145,11 @@ func (s *stage) copyCiphertext(ctx context.Context) error {
 		return err
 	}
 	s.tell("%s offers a copy. The encryption ties it to %s's slot, so all refuse it.", s.villainName, s.group.Name(0))
-	s.verdict = func(Transcript) (err error) {
+	s.verdict = func([][]node.Message) (err error) {
 		if votes := s.villain.Score().Landed; votes > 0 {
 			err = fmt.Errorf("the copies drew %d votes", votes)
 		}
-		return s.report("secrecy", "no correct member voted for a copy", err)
+		return writeCheck(s.out, "secrecy", "no correct member voted for a copy", err)
 	}
 	return s.villainSays(ctx, "Then I bid 90, unseen.")
 }

@@ -66,10 +66,16 @@ func TestIdleAttackFails(t *testing.T) {
 }
 
 func TestAttackChecksCanFail(t *testing.T) {
-	transcript := Transcript{Delivered: map[string][]node.Message{
-		"node1": {{Name: "node4", Seq: 1, Data: []byte("no")}, {Name: "node1", Seq: 1}},
-	}}
-	expect(t, "order", transcript.checkBefore(messageID{"node1", 1}, messageID{"node4", 1}), "node1 did not deliver")
-	s := &stage{villainName: "node4", said: []string{"yes"}}
-	expect(t, "containment", s.checkSaid(transcript), `delivered ["no"] from node4`)
+	histories := [][]node.Message{{{Name: "node4", Seq: 1, Data: []byte("no")}, {Name: "node1", Seq: 1}}}
+	s := newStage(newGroup(t, 4), io.Discard)
+	s.said = []string{"yes"}
+	expect(t, "order", s.checkBidFirst(histories), "node1 did not deliver")
+	expect(t, "containment", s.checkSaid(histories), `delivered ["no"] from node4`)
+}
+
+func expect(t *testing.T, check string, err error, want string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), want) {
+		t.Errorf("%s: got %v, want %q", check, err, want)
+	}
 }

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -25,7 +26,7 @@ func Run(ctx context.Context, g *localgroup.Group, out io.Writer) error {
 		fmt.Errorf("the demo did not finish in %v; on a busy machine, try fewer --nodes", limit))
 	defer cancel()
 
-	p := &play{group: g, recorder: NewRecorder(g), out: out, away: g.Size() - 1}
+	p := &play{group: g, recorder: newRecorder(g), out: out, away: g.Size() - 1}
 	for _, act := range []func(context.Context) error{p.start, p.converse, p.outage, p.comeBack, p.judge, p.replace} {
 		if err := act(ctx); err != nil {
 			if cause := context.Cause(ctx); errors.Is(ctx.Err(), context.DeadlineExceeded) {
@@ -47,7 +48,7 @@ func patience(size int) time.Duration {
 // A play is one run of the conversation.
 type play struct {
 	group    *localgroup.Group
-	recorder *Recorder
+	recorder *recorder
 	out      io.Writer
 	away     int // the member that is stopped and comes back
 	told     int // how many published messages have been printed
@@ -93,7 +94,7 @@ func (p *play) converse(ctx context.Context) error {
 
 // outage stops one member, and shows what a group of this size does about it.
 func (p *play) outage(ctx context.Context) error {
-	if _, err := p.recorder.Transcript(ctx); err != nil {
+	if _, err := p.recorder.awaitAll(ctx); err != nil {
 		return err
 	}
 	if err := p.group.Stop(p.away); err != nil {
@@ -124,7 +125,7 @@ func (p *play) outage(ctx context.Context) error {
 	if err := p.reply(ctx, 2, "You both spoke at once. Share them."); err != nil {
 		return err
 	}
-	_, err := p.recorder.Transcript(ctx)
+	_, err := p.recorder.awaitAll(ctx)
 	return err
 }
 
@@ -137,29 +138,32 @@ func (p *play) comeBack(ctx context.Context) error {
 }
 
 func (p *play) judge(ctx context.Context) error {
-	t, err := p.recorder.Transcript(ctx)
+	histories, err := p.recorder.awaitAll(ctx)
 	if err != nil {
 		return err
 	}
-	members := make([]string, p.group.Size())
-	for i := range members {
-		members[i] = p.group.Name(i)
-	}
 	fmt.Fprintln(p.out, "\nWhat each member delivered, in its order:")
-	t.writeOrders(p.out, members)
+	sent, width := p.recorder.published(), len(p.group.Name(p.group.Size()-1))
+	for i, history := range histories {
+		fmt.Fprintf(p.out, "  %-*s ", width, p.group.Name(i))
+		for _, m := range history {
+			fmt.Fprint(p.out, " ", 1+slices.IndexFunc(sent, is(m.Name, m.Seq)))
+		}
+		fmt.Fprintln(p.out)
+	}
 	if p.faults() > 0 {
 		fmt.Fprintln(p.out, "Messages 4 and 5 were published at once, so either may come first.")
 	}
 	fmt.Fprintln(p.out, "\nChecked against those histories:")
-	return t.Report(p.out)
+	return p.recorder.report(p.out)
 }
 
 // reply publishes text as member i, once it has delivered all that went before.
 func (p *play) reply(ctx context.Context, i int, text string) error {
-	if _, err := p.recorder.Await(ctx, i); err != nil {
+	if _, err := p.recorder.await(ctx, i); err != nil {
 		return err
 	}
-	if _, err := p.recorder.Publish(ctx, i, text); err != nil {
+	if err := p.recorder.publish(ctx, i, text); err != nil {
 		return err
 	}
 	p.tell()
@@ -169,15 +173,12 @@ func (p *play) reply(ctx context.Context, i int, text string) error {
 // together publishes texts[i] as member i, all at once, in answer to all that
 // went before.
 func (p *play) together(ctx context.Context, texts ...string) error {
-	if _, err := p.recorder.Transcript(ctx); err != nil {
+	if _, err := p.recorder.awaitAll(ctx); err != nil {
 		return err
 	}
 	var speakers errgroup.Group
 	for i, text := range texts {
-		speakers.Go(func() error {
-			_, err := p.recorder.Publish(ctx, i, text)
-			return err
-		})
+		speakers.Go(func() error { return p.recorder.publish(ctx, i, text) })
 	}
 	err := speakers.Wait()
 	p.tell()

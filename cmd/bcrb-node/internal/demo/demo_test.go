@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/bcrb-net/bcrb/internal/lab/audit"
 	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
 )
 
@@ -46,22 +47,18 @@ func TestRun(t *testing.T) {
 	}
 }
 
-// The order check is only as strong as the causes that the recorder notes, so
-// a real transcript must fail it once it is tampered with.
+// The order check is only as strong as the causes that the recorder notes, so a member
+// that showed the real conversation backwards must fail it.
 func TestRecordedCausesCatchASwap(t *testing.T) {
 	g := newGroup(t, 2)
-	p := &play{group: g, recorder: NewRecorder(g), out: t.Output()}
-	if err := errors.Join(p.start(t.Context()), p.converse(t.Context())); err != nil {
+	p := &play{group: g, recorder: newRecorder(g), out: t.Output()}
+	if err := errors.Join(p.start(t.Context()), p.converse(t.Context()), p.judge(t.Context())); err != nil {
 		t.Fatal(err)
 	}
-	transcript, err := p.recorder.Transcript(t.Context())
-	if err != nil {
-		t.Fatal(err)
-	}
-	expect(t, "as delivered", transcript.CheckOrder(), "")
-	history := transcript.Delivered["node1"]
-	history[0], history[1] = history[1], history[0]
-	expect(t, "swapped", transcript.CheckOrder(), "node1 delivered node2's message 1 ahead of")
+	sent, backwards := p.recorder.published(), p.recorder.ledger.Join()
+	p.recorder.ledger.Show(backwards, audit.Message{Index: 1, Sender: 1, Seq: 1, Data: sent[1].Data})
+	p.recorder.ledger.Show(backwards, audit.Message{Index: 2, Sender: 0, Seq: 1, Data: sent[0].Data})
+	expect(t, "swapped", p.recorder.report(t.Output()), "effect before cause")
 }
 
 func TestRunStopsWhenCancelled(t *testing.T) {

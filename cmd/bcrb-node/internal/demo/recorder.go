@@ -3,88 +3,120 @@ package demo
 import (
 	"context"
 	"fmt"
+	"io"
 	"slices"
 	"sync"
 
+	"github.com/bcrb-net/bcrb/internal/lab/audit"
 	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A Recorder publishes through a group's running members and notes what the
-// checks need to know. It is safe for concurrent use.
-type Recorder struct {
-	group *localgroup.Group
+// A recorder publishes and reads through a group's running members, and tells an auditor of
+// both. It is safe for concurrent use.
+type recorder struct {
+	group  *localgroup.Group
+	ledger *audit.Ledger // numbers the members as the group does
 
 	mu   sync.Mutex
-	sent []Sent
+	sent []node.Message // by the correct members, each with only its Name, Seq and Data
 }
 
-// NewRecorder returns a recorder for a group that has published nothing yet.
-func NewRecorder(g *localgroup.Group) *Recorder { return &Recorder{group: g} }
+// newRecorder returns a recorder for a group that has published nothing yet.
+func newRecorder(g *localgroup.Group) *recorder {
+	return &recorder{group: g, ledger: audit.New(g.Size())}
+}
 
-// Publish publishes text as member i, and returns once it is on disk there.
-func (r *Recorder) Publish(ctx context.Context, i int, text string) (Sent, error) {
-	s := Sent{Name: r.group.Name(i), Data: []byte(text), Seen: make(map[string]uint64)}
-	for j := range r.group.Size() {
-		if n := r.group.Node(j); n != nil {
-			s.Seen[r.group.Name(j)] = n.Delivered()
+// publish publishes a new text as member i, and returns once it is on disk there. It first shows
+// the auditor all that any member has delivered, since the text must follow that everywhere.
+func (r *recorder) publish(ctx context.Context, i int, text string) (err error) {
+	for _, member := range r.group.Members() {
+		if _, err := r.read(ctx, member); err != nil {
+			return err
 		}
 	}
-	var err error
-	if s.Seq, err = r.group.Node(i).Publish(ctx, s.Data); err != nil {
-		return Sent{}, fmt.Errorf("%s could not publish: %w", s.Name, err)
+	m := node.Message{Name: r.group.Name(i), Data: []byte(text)}
+	attempt := r.ledger.AttemptOf(i, m.Data)
+	if m.Seq, err = r.group.Node(i).Publish(ctx, m.Data); err != nil {
+		return fmt.Errorf("%s could not publish: %w", m.Name, err)
 	}
+	attempt.Accepted(m.Seq)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.sent = append(r.sent, s)
-	return s, nil
+	r.sent = append(r.sent, m)
+	return nil
 }
 
-func (r *Recorder) published() []Sent {
+func (r *recorder) published() []node.Message {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return slices.Clone(r.sent)
 }
 
-// Await waits until member i has delivered all that was published so far, and
-// returns its whole history.
-func (r *Recorder) Await(ctx context.Context, i int) ([]node.Message, error) {
-	due := make(map[messageID]bool)
-	for _, s := range r.published() {
-		due[messageID{s.Name, s.Seq}] = true
-	}
-	n := r.group.Node(i)
-	known := n.Delivered()
-	if len(due) == 0 && known == 0 {
-		return nil, nil
-	}
-	var history []node.Message
-	for m, err := range n.Messages(ctx, 1) {
+// read returns member i's history so far, and shows it to the auditor.
+func (r *recorder) read(ctx context.Context, i int) (history []node.Message, err error) {
+	for m, err := range r.group.Node(i).Read(ctx, node.Query{From: 1}) {
 		if err != nil {
-			return nil, fmt.Errorf("%s has %d messages still to deliver: %w", r.group.Name(i), len(due), err)
+			return nil, fmt.Errorf("reading at %s: %w", r.group.Name(i), err)
 		}
+		r.ledger.Show(i, audit.Message{Index: m.Index, Sender: localgroup.Number(m.Name), Seq: m.Seq, Data: m.Data})
 		history = append(history, m)
-		delete(due, idOf(m))
-		if len(due) == 0 && m.Index >= known {
-			break
-		}
 	}
 	return history, nil
 }
 
-// Transcript waits until every running member has delivered all that was
-// published, and reads their histories back from their stores.
-func (r *Recorder) Transcript(ctx context.Context) (Transcript, error) {
-	t := Transcript{Sent: r.published(), Delivered: make(map[string][]node.Message)}
-	for i := range r.group.Size() {
-		if r.group.Node(i) == nil {
-			continue
+// await waits until member i has delivered all that was published so far, and returns its
+// whole history.
+func (r *recorder) await(ctx context.Context, i int) ([]node.Message, error) {
+	if due := r.published(); len(due) > 0 {
+		for m, err := range r.group.Node(i).Messages(ctx, 1) {
+			if err != nil {
+				return nil, fmt.Errorf("%s has %d messages still to deliver: %w", r.group.Name(i), len(due), err)
+			}
+			if due = slices.DeleteFunc(due, is(m.Name, m.Seq)); len(due) == 0 {
+				break
+			}
 		}
-		history, err := r.Await(ctx, i)
-		if err != nil {
-			return Transcript{}, err
-		}
-		t.Delivered[r.group.Name(i)] = history
 	}
-	return t, nil
+	return r.read(ctx, i)
+}
+
+// is matches a message by what names it at every member.
+func is(name string, seq uint64) func(node.Message) bool {
+	return func(m node.Message) bool { return m.Name == name && m.Seq == seq }
+}
+
+// awaitAll is await for each running member, in the members' order.
+func (r *recorder) awaitAll(ctx context.Context) (histories [][]node.Message, err error) {
+	for _, i := range r.group.Members() {
+		history, err := r.await(ctx, i)
+		if err != nil {
+			return nil, err
+		}
+		histories = append(histories, history)
+	}
+	return histories, nil
+}
+
+// report writes the auditor's verdict on the histories that awaitAll has read.
+func (r *recorder) report(out io.Writer) error {
+	if _, err := r.ledger.Check(); err != nil {
+		return writeCheck(out, "delivery", "", fmt.Errorf("%w (node1 is member 0)", err))
+	}
+	fmt.Fprintf(out, passed, "agreement", "all delivered the same messages, byte for byte")
+	fmt.Fprintf(out, passed, "integrity", "none was lost, changed, forged or repeated")
+	fmt.Fprintf(out, passed, "causal order", "none overtook one delivered before it was published")
+	return nil
+}
+
+const passed = "  ok      %-12s  %s\n"
+
+// writeCheck writes the line for a check, which has failed if err is not nil.
+func writeCheck(out io.Writer, name, claim string, err error) error {
+	if err != nil {
+		fmt.Fprintf(out, "  FAILED  %-12s  %v\n", name, err)
+		return fmt.Errorf("the %s check failed: %w", name, err)
+	}
+	fmt.Fprintf(out, passed, name, claim)
+	return nil
 }

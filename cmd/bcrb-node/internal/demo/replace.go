@@ -27,13 +27,15 @@ func (p *play) replace(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	p.recorder.ledger.Join()
+	p.recorder.ledger.Leave(p.away)
 	if _, err := p.group.Change(ctx, p.group.Members(), []int{newcomer}, []int{p.away}); err != nil {
 		return err
 	}
 	name := p.group.Name(newcomer)
 	fmt.Fprintf(p.out, "     -- a key ceremony with no dealer, and %s is in: %v --\n", name, time.Since(began).Round(10*time.Millisecond))
 
-	history, err := p.recorder.Await(ctx, newcomer)
+	history, err := p.recorder.await(ctx, newcomer)
 	if err != nil {
 		return err
 	}
@@ -43,11 +45,10 @@ func (p *play) replace(ctx context.Context) error {
 	if err := p.reply(ctx, newcomer, fmt.Sprintf("New here, and I have read all %d messages.", len(history))); err != nil {
 		return err
 	}
-	t, err := p.recorder.Transcript(ctx)
-	if err != nil {
+	if _, err := p.recorder.awaitAll(ctx); err != nil {
 		return err
 	}
-	if err := t.Report(io.Discard); err != nil {
+	if err := p.recorder.report(io.Discard); err != nil {
 		return err
 	}
 	fmt.Fprintf(p.out, "The same three checks hold after the change, also for the history that %s copied.\n", name)
