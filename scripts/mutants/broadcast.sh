@@ -225,7 +225,6 @@ mutant_node-repairs-before-the-next-write() {
 
 mutant_node-has-no-barrier() {
 	edit protocol/barrier.go ' && (len(b) == 0 || v.position < b[0])' ' && len(b) >= 0'
-	caught_by ./internal/lab/adversary TestFrontRunnerAlwaysComesSecond 'node3 delivered .* first'
 	caught_by ./cmd/bcrb-node/internal/demo 'TestAttacks/front-run' 'the front-run check failed'
 	exhaustive front-run order
 }

@@ -4,17 +4,14 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
-	"os/exec"
-	"slices"
-	"strings"
 	"testing"
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
-	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// The seven named attacks are also played, and checked, by package demo.
+// Package demo plays the seven named attacks, and package nodesim draws from nearly all behaviours.
+// The tests here are for what those do not check.
 
 // manySlots is enough to move every window more than once.
 const manySlots = 2*protocol.Window + 3
@@ -36,50 +33,6 @@ func TestWithoutMisbehaviourItIsAGoodMember(t *testing.T) {
 	}
 	s.finish()
 	s.requireBlameless(3)
-}
-
-func TestFalseMarksStopNobody(t *testing.T) {
-	s := play(t, 4, FalseMarks{})
-	s.until("each lie has been told twice over", func() bool {
-		s.publish(0, "the logs grow")
-		s.settle()
-		score := s.villains[0].Score()
-		return score.Tried >= 2*3*FalseMarkKinds && score.Landed > 0
-	})
-	// A replay is refused only once the frames that it names are pruned.
-	villain := s.villains[0]
-	peer := (villain.self + 1) % 4
-	s.until("it has a mark", func() bool { return villain.cursor(peer).Position > 0 })
-	old := villain.cursor(peer).Mark
-	s.publish(0, "and grow again")
-	s.until("a replayed mark is for a pruned position", func() bool {
-		stream, err := villain.openLog(peer, wire.Cursor{Position: old.Position, Hash: old.Hash, Mark: old})
-		if err == nil {
-			stream.close()
-		}
-		return err != nil && strings.Contains(err.Error(), wire.Pruned.String())
-	})
-	s.finish()
-}
-
-func TestFloodsStopNobody(t *testing.T) {
-	for name, c := range map[string]struct {
-		flood  Behaviour
-		effect func(node.MemberStatus, Score) bool
-	}{
-		"far slots":  {FarSlots{}, func(m node.MemberStatus, _ Score) bool { return m.Ahead > 0 && m.Faults == 0 }},
-		"repeats":    {Repeats{}, func(m node.MemberStatus, _ Score) bool { return m.Faults > wire.MaxChunkFrames }},
-		"stuck ACKs": {StuckAcks{}, func(m node.MemberStatus, _ Score) bool { return m.Faults > 0 }},
-		"repair":     {RepairRequests{}, func(_ node.MemberStatus, s Score) bool { return s.Landed > wire.MaxQueries }},
-		"hang-ups":   {HangUps{}, func(_ node.MemberStatus, s Score) bool { return s.Tried > 3*wire.MaxChunkFrames }},
-		"chatter":    {Chatter{}, func(m node.MemberStatus, s Score) bool { return m.Online && s.Tried > 0 }},
-	} {
-		t.Run(name, func(t *testing.T) {
-			s := play(t, 4, c.flood)
-			s.everywhere("the flood has arrived", func(at int) bool { return c.effect(s.View(at, 3), s.villains[0].Score()) })
-			s.finish()
-		})
-	}
 }
 
 func TestMalformedBytesAreBlamedOnTheirSender(t *testing.T) {
@@ -106,16 +59,5 @@ func TestMalformedBytesAreBlamedOnTheirSender(t *testing.T) {
 			s.awaitFault(3, protocol.MalformedFrame)
 			s.finish()
 		})
-	}
-}
-
-func TestANodeContainsNoAdversary(t *testing.T) {
-	const module = "github.com/bcrb-net/bcrb/"
-	out, err := exec.CommandContext(t.Context(), "go", "list", "-deps", module+"node", module+"node/server", module+"node/client").Output()
-	if err != nil {
-		t.Fatal(err)
-	}
-	if packages := strings.Fields(string(out)); !slices.Contains(packages, module+"streams") || slices.Contains(packages, module+"internal/lab/adversary") {
-		t.Errorf("a node is built from %q", packages)
 	}
 }

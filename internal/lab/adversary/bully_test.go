@@ -2,7 +2,6 @@ package adversary
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"sync"
 	"testing"
@@ -12,25 +11,6 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/protocol"
 )
-
-func TestBullyFillsItsWindowAndBreaksNoRule(t *testing.T) {
-	s := newScene(t, 4, 1)
-	found := s.startVillain(Withhold{})
-	bully := s.villains[0]
-	ctx, stop := context.WithCancel(s.ctx)
-	defer stop()
-	ended := make(chan error, 1)
-	go func() { ended <- bully.Bully(ctx, 1) }()
-	s.until("its window is full, though nobody answers", func() bool { return bully.Score().Tried == protocol.Window })
-
-	s.startCorrect(found)
-	s.Check(bully.AwaitShares(s.ctx, manySlots))
-	stop()
-	if err := <-ended; !errors.Is(err, context.Canceled) {
-		t.Errorf("it ended with %v", err)
-	}
-	s.requireBlameless(3)
-}
 
 func TestMemberRateRestrainsABully(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {

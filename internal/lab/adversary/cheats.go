@@ -7,6 +7,7 @@ import (
 	"github.com/gtank/ristretto255"
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/internal/lab/forge"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -152,7 +153,7 @@ type BadShare struct{}
 func (BadShare) install(m *Member) {
 	m.hooks.show = func(_ int, e entry) []entry {
 		if e.Kind == protocol.Ack {
-			ristretto255.NewElement().ScalarBaseMult(randomScalar()).Encode(e.Share[:0])
+			ristretto255.NewElement().Base().Encode(e.Share[:0])
 			m.tried.Add(1)
 		}
 		return []entry{e}
@@ -200,7 +201,7 @@ func (Garbage) install(m *Member) {
 		return m.ring.Seal(number, append(buffer, 100, 'x'))
 	}
 	noise := func(number uint64) keys.Ciphertext {
-		data := m.proveNoise(number)
+		data := forge.TwoFaced(m.group.ID(), m.ownSlot(number), m.pack([]byte("never read")))
 		c, err := m.ring.Check(m.self, number, data)
 		if err != nil {
 			m.tasks.Stop(err)

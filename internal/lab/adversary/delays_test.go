@@ -3,13 +3,11 @@ package adversary
 import (
 	"context"
 	"fmt"
-	"math"
 	"slices"
 	"sync"
 	"testing"
 	"time"
 
-	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -48,28 +46,6 @@ var ploys = []ploy{
 	{"answer-in-steps", 7, 64 << 10, lateAnswers(8 << 10)},
 }
 
-func (p ploy) play(tb testing.TB, delay time.Duration) *scene {
-	victim := []string{fmt.Sprint("node", p.members-(p.members-1)/3)}
-	s := play(tb, p.members, p.villains(victim, delay)...)
-	s.AwaitLinks()
-	return s
-}
-
-func TestLatenessStopsNobody(t *testing.T) {
-	for _, p := range ploys {
-		t.Run(p.name, func(t *testing.T) {
-			testhost.Simulate(t, func(t *testing.T) {
-				s := p.play(t, 300*time.Millisecond)
-				for range manySlots {
-					s.villainPublishes(string(make([]byte, p.size)))
-				}
-				s.finish()
-				s.requireBlameless(s.correct) // lateness is no fault
-			})
-		})
-	}
-}
-
 // BenchmarkLateness sweeps each ploy around every timer of a node. It fails if a
 // correct member's median wait is over ten times what it was with the villains idle.
 //
@@ -79,7 +55,9 @@ func BenchmarkLateness(b *testing.B) {
 	for _, p := range ploys {
 		for _, delay := range []time.Duration{ms, 8 * ms, 12 * ms, 90 * ms, 240 * ms, 300 * ms, 1900 * ms, 4900 * ms, 6900 * ms} {
 			b.Run(fmt.Sprint(p.name, "/", delay), func(b *testing.B) {
-				s := p.play(b, delay)
+				victim := []string{fmt.Sprint("node", p.members-(p.members-1)/3)}
+				s := play(b, p.members, p.villains(victim, delay)...)
+				s.AwaitLinks()
 				calm := s.medianWait(500 * ms)
 				ctx, stop := context.WithCancel(s.ctx)
 				var publishing sync.WaitGroup
@@ -101,36 +79,6 @@ func BenchmarkLateness(b *testing.B) {
 				}
 			})
 		}
-	}
-}
-
-// BenchmarkLastEcho measures what one member of 16 can add to an idle group's median wait
-// through the ECHO that a fast commit needs. The member that never echoes is the baseline
-// for the last two, since any faulty member can deny the fast commit.
-//
-//	go test ./internal/lab/adversary -run - -bench LastEcho -benchtime 1x
-func BenchmarkLastEcho(b *testing.B) {
-	const members = 16
-	var everyone []string
-	for i := range members - 1 {
-		everyone = append(everyone, fmt.Sprint("node", i+1))
-	}
-	for _, c := range []struct {
-		name      string
-		behaviour Behaviour
-	}{
-		{"prompt", Unsteady{Every: 1}},
-		{"never", Unsteady{Every: math.MaxUint64}},
-		{"every-third", Unsteady{Every: 3}},
-		{"late-by-15ms", Late{everyone, protocol.Echo, 15 * time.Millisecond}},
-	} {
-		b.Run(c.name, func(b *testing.B) {
-			s := play(b, members, c.behaviour)
-			s.AwaitLinks()
-			s.medianWait(time.Second) // so that the members know how long a write takes
-			b.ReportMetric(s.medianWait(10*time.Second).Seconds()*1000, "median-ms")
-			b.ReportMetric(0, "ns/op")
-		})
 	}
 }
 

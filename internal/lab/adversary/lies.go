@@ -50,11 +50,11 @@ func (SlowRepair) install(m *Member) {
 // it. It shakes hands with marks that are forged, altered, borrowed from another
 // log, or replayed after their positions are pruned.
 //
-// Tried counts the handshakes, and Landed those that the peer refused with a cause.
+// Tried counts the handshakes.
 type FalseMarks struct{}
 
-// FalseMarkKinds is how many handshakes with one peer make a full round of lies.
-const FalseMarkKinds = 7
+// falseMarkKinds is how many handshakes with one peer make a full round of lies.
+const falseMarkKinds = 7
 
 func (FalseMarks) install(m *Member) {
 	first := make([]wire.Cursor, m.group.Size())
@@ -68,14 +68,10 @@ func (FalseMarks) install(m *Member) {
 			first[peer] = now
 		}
 		lies := m.falseCursors(peer, first[peer], now)
-		s, err := m.openLog(peer, lies[rounds[peer].Load()%FalseMarkKinds])
-		_, refused := errors.AsType[*wire.Refusal](err)
-		switch {
-		case err == nil:
+		s, err := m.openLog(peer, lies[rounds[peer].Load()%falseMarkKinds])
+		if err == nil {
 			s.close()
-		case refused:
-			m.landed.Add(1)
-		default:
+		} else if _, refused := errors.AsType[*wire.Refusal](err); !refused {
 			return err // the lie was not heard, so it is told again
 		}
 		rounds[peer].Add(1)
@@ -84,7 +80,7 @@ func (FalseMarks) install(m *Member) {
 	})
 }
 
-func (m *Member) falseCursors(peer int, first, now wire.Cursor) [FalseMarkKinds]wire.Cursor {
+func (m *Member) falseCursors(peer int, first, now wire.Cursor) [falseMarkKinds]wire.Cursor {
 	with := func(mark wire.Mark) wire.Cursor {
 		return wire.Cursor{Position: mark.Position, Hash: mark.Hash, Mark: mark}
 	}

@@ -75,34 +75,6 @@ func TestRepairOutlastsALiar(t *testing.T) {
 	}
 }
 
-// The victim hears nothing from the bidder, and too little from node2 to commit the
-// bid. It has every vote for the answer, and only the barrier holds those back.
-func TestFrontRunnerAlwaysComesSecond(t *testing.T) {
-	s, gates := playGated(t, FrontRun{Lagging: victimName, Answer: func(m []byte) []byte { return append([]byte("re "), m...) }})
-	for round := range uint64(3) {
-		gates.Shut(gate.Log, s.Node(0).ID())
-		s.publish(0, fmt.Sprint("bid ", round))
-		s.sent++ // its answer
-		s.Check(s.villains[0].AwaitShares(s.ctx, round+1))
-		s.until("the victim has weighed the answer", func() bool {
-			return s.villains[0].Tempted(s.Local.Name(victim), round+1, func() int { return s.Node(victim).Status().BlockedVotes })
-		})
-		gates.Open()
-		s.settle()
-	}
-	s.judge()
-	for i := range s.correct {
-		seen := map[string]bool{}
-		for _, line := range s.history(i) {
-			_, text, _ := strings.Cut(line, " ")
-			if bid, isAnswer := strings.CutPrefix(text, "re "); isAnswer && !seen[bid] {
-				t.Errorf("%s delivered %q first", s.Local.Name(i), line)
-			}
-			seen[text] = true
-		}
-	}
-}
-
 // The victim's own READY and node2's are one too few. Node1's is in a log that does
 // not move, so only repair can bring it.
 func TestRepairBringsAReadyThatNoLogDoes(t *testing.T) {

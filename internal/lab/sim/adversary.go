@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/internal/lab/forge"
 	"github.com/bcrb-net/bcrb/protocol"
 	mesh "github.com/bcrb-net/bcrb/streams"
 )
@@ -199,7 +200,7 @@ func (a badShare) move(to *replica) {
 		a.w.count(countAimedShares)
 		forged := protocol.Share{0xff}
 		if a.w.real {
-			forged = aimShare(a.id, others)
+			forged = forge.AimShare(a.id, others)
 		}
 		a.acknowledge(to, b, forged)
 	}

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	grammar "github.com/bcrb-net/bcrb/internal/format/batch"
+	"github.com/bcrb-net/bcrb/internal/lab/forge"
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -86,7 +87,7 @@ func (b *batch) encrypt() {
 	case unproven:
 		data[0] ^= 1
 	case twoFaced:
-		data = sealTwoFaced(b.in.group.ID(), b.slot, buffer)
+		data = forge.TwoFaced(b.in.group.ID(), b.slot, buffer)
 	}
 	checked, err := ring.Check(b.slot.Sender, b.slot.Number, data)
 	if b.Ciphertext, b.valid = checked, err == nil; !b.valid {

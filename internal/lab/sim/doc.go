@@ -65,10 +65,10 @@
 //	storm_*.go    the storms of each kind of run; calm.go, the calms
 //	operators.go  proposals, approvals and mishaps
 //	node.go       a node and its crashes
-//	epoch manager.go     its epoch manager's effects; board.go, notices; ceremony.go; history.go, copying
+//	manager.go    its epoch manager's effects; board.go, notices; ceremony.go; history.go, copying
 //	replica.go    its engine's effects; disk.go, writes; streams.go, logs and repair
 //	coalition.go  what faulty members do together; adversary.go, what each does alone
 //	statements.go their lies in the closing; lies.go, those in notices and lists
-//	cipher.go     the cryptography; forge.go attacks the real one
+//	cipher.go     the cryptography; package forge attacks the real one
 //	bracha.go     two other protocols, for compare_test.go
 package sim

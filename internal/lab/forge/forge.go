@@ -1,4 +1,6 @@
-package sim
+// Package forge makes ciphertexts and shares that package keys will not, since that never
+// misbehaves on request. It follows docs/formats.md by itself.
+package forge
 
 import (
 	"crypto/aes"
@@ -15,14 +17,11 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Package keys will not misbehave on request, so the attack on its fast path is
-// built here from the published format.
-
 // chosenSecret is what a two-faced batch is encrypted under, in place of S = rY.
 var chosenSecret = ristretto255.NewElement().Base()
 
-// sealTwoFaced is Keyring.Seal in all but the secret, so its proof holds.
-func sealTwoFaced(group keys.GroupID, s protocol.Slot, buf []byte) []byte {
+// TwoFaced is Keyring.Seal in all but the secret. So its proof holds, and yet good shares do not decrypt it.
+func TwoFaced(group keys.GroupID, s protocol.Slot, buf []byte) []byte {
 	seed := buf[:keys.SealPrefix]
 	rand.Read(seed)
 	r, nonce := toScalar(tagged("exponent", seed)), toScalar(tagged("ciphertext nonce", seed))
@@ -46,10 +45,10 @@ func sealTwoFaced(group keys.GroupID, s protocol.Slot, buf []byte) []byte {
 	return slices.Concat(body, u, uBar, e.Encode(nil), z.Add(z, nonce).Encode(nil))
 }
 
-// aimShare returns the liar's share that interpolates with the others to
+// AimShare returns the liar's share that interpolates with the others to
 // chosenSecret. That is the value at the liar's x of the polynomial through them
 // and (0, chosenSecret). No proof can go with it.
-func aimShare(liar int, others []protocol.MemberShare) (forged protocol.Share) {
+func AimShare(liar int, others []protocol.MemberShare) (forged protocol.Share) {
 	xs, ys := []int{0}, []*ristretto255.Element{chosenSecret}
 	for _, s := range others {
 		y := ristretto255.NewElement()
@@ -93,4 +92,10 @@ func integer(i int) *ristretto255.Scalar {
 
 func times(s *ristretto255.Scalar, p *ristretto255.Element) *ristretto255.Element {
 	return ristretto255.NewElement().ScalarMult(s, p)
+}
+
+func must(err error) {
+	if err != nil {
+		panic(err)
+	}
 }
