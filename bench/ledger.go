@@ -8,31 +8,26 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
-
-	"github.com/bcrb-net/bcrb/internal/base/task"
 )
 
-// A ledger checks that every member gets every message, intact and once, and
-// notes when the last member gets it. Only a call's last message takes a lock
-// or reads the clock.
+// A ledger checks that every member gets every message, intact and once, and notes when the
+// last member gets it. Only a call's last message reads the clock.
 type ledger struct {
 	spec
 	format   messageFormat
-	ordered  bool
 	fail     func(error)
-	callers  []*caller
-	receipts [][]receipt   // by member and caller; a row belongs to its member's goroutine
+	streams  []*stream     // by caller
+	readers  []*reader     // by member
 	arrivals atomic.Uint64 // of calls at members: the sign of progress
 	timed    atomic.Int64  // messages whose latency has been noted
 }
 
-// A caller is one publishing goroutine's stream of messages.
-type caller struct {
-	number int
-	room   *semaphore.Weighted // of size endless; all but the window is held back
+// A stream is the messages of one caller, which is one publishing goroutine.
+type stream struct {
+	caller int
+	room   *semaphore.Weighted // what is left of the window
 	msgs   [][]byte            // reused for each call
-
-	sent, calls, held uint64 // written by the publishing goroutine only
+	sent   uint64              // written by the caller only
 
 	mu        sync.Mutex
 	underWay  map[uint64]call // by the seq of the last message
@@ -48,48 +43,43 @@ type call struct {
 	missing  int           // members that lack it
 }
 
-// A receipt is what one member has of one caller's messages.
+// A reader is what one member has received.
+type reader struct {
+	mu       sync.Mutex
+	receipts []receipt // by caller
+}
+
+// A receipt is what one member has of one stream.
 type receipt struct {
 	next  uint64          // it has all before this one
 	early map[uint64]bool // and these after it
 }
 
-// endless is more messages than a caller ever has under way.
-const endless = 1 << 40
-
-func newLedger(s spec, ordered bool, fail func(error)) *ledger {
-	l := &ledger{spec: s, format: newMessageFormat(s.Size), ordered: ordered, fail: fail}
-	for i := range s.Callers {
-		c := &caller{number: i, room: semaphore.NewWeighted(endless), underWay: map[uint64]call{}}
-		c.room.TryAcquire(endless - int64(s.Window))
-		for range s.Batch {
-			c.msgs = append(c.msgs, make([]byte, s.Size))
+func newLedger(s spec, fail func(error)) *ledger {
+	l := &ledger{spec: s, format: newMessageFormat(s.size), fail: fail}
+	for caller := range s.senders * s.callers {
+		c := &stream{caller: caller, room: semaphore.NewWeighted(int64(s.window)), underWay: map[uint64]call{}}
+		for range s.batch {
+			c.msgs = append(c.msgs, make([]byte, s.size))
 		}
-		l.callers = append(l.callers, c)
+		l.streams = append(l.streams, c)
 	}
 	for range s.live() {
-		l.receipts = append(l.receipts, make([]receipt, s.Callers))
+		l.readers = append(l.readers, &reader{receipts: make([]receipt, len(l.streams))})
 	}
 	return l
 }
 
 // issue waits for room in the window and returns the messages of a new call.
-func (l *ledger) issue(ctx context.Context, c *caller, next call) ([][]byte, error) {
-	if err := ctx.Err(); err != nil {
+func (l *ledger) issue(ctx context.Context, c *stream, next call) ([][]byte, error) {
+	if err := c.room.Acquire(ctx, int64(next.count)); err != nil {
 		return nil, err
-	}
-	if !c.room.TryAcquire(int64(next.count)) {
-		c.held++
-		if err := c.room.Acquire(ctx, int64(next.count)); err != nil {
-			return nil, err
-		}
 	}
 	msgs := c.msgs[:next.count]
 	for i, msg := range msgs {
-		l.format.write(msg, header{caller: c.number, seq: c.sent, last: i == len(msgs)-1})
+		l.format.write(msg, header{caller: c.caller, seq: c.sent, last: i == len(msgs)-1})
 		c.sent++
 	}
-	c.calls++
 	next.missing = l.live()
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -99,36 +89,38 @@ func (l *ledger) issue(ctx context.Context, c *caller, next call) ([][]byte, err
 
 func (l *ledger) deliver(member int, msg []byte) {
 	h, intact := l.format.read(msg)
-	if !intact || h.caller >= len(l.callers) {
+	if !intact || h.caller >= len(l.streams) {
 		l.fail(fmt.Errorf("member %d got a damaged message of %d bytes", member, len(msg)))
-		return
+	} else if err := l.readers[member].note(h, l.ordered); err != nil {
+		l.fail(fmt.Errorf("member %d %w", member, err))
+	} else if h.last {
+		l.arrive(l.streams[h.caller], h.seq)
 	}
-	r := &l.receipts[member][h.caller]
-	switch {
+}
+
+func (m *reader) note(h header, ordered bool) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	switch r := &m.receipts[h.caller]; {
 	case h.seq == r.next:
 		for r.next++; len(r.early) > 0 && r.early[r.next]; r.next++ {
 			delete(r.early, r.next)
 		}
 	case h.seq < r.next || r.early[h.seq]:
-		l.fail(fmt.Errorf("member %d got message %d of caller %d twice", member, h.seq, h.caller))
-		return
-	case l.ordered:
-		l.fail(fmt.Errorf("member %d got message %d of caller %d in place of %d", member, h.seq, h.caller, r.next))
-		return
+		return fmt.Errorf("got message %d of caller %d twice", h.seq, h.caller)
+	case ordered:
+		return fmt.Errorf("got message %d of caller %d in place of %d", h.seq, h.caller, r.next)
+	case r.early == nil:
+		r.early = map[uint64]bool{h.seq: true}
 	default:
-		if r.early == nil {
-			r.early = map[uint64]bool{}
-		}
 		r.early[h.seq] = true
 	}
-	if h.last {
-		l.arrivals.Add(1)
-		l.arrive(l.callers[h.caller], h.seq)
-	}
+	return nil
 }
 
 // arrive notes that one more member has the call that ends with seq.
-func (l *ledger) arrive(c *caller, seq uint64) {
+func (l *ledger) arrive(c *stream, seq uint64) {
+	l.arrivals.Add(1)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	done := c.underWay[seq]
@@ -148,48 +140,31 @@ func (l *ledger) arrive(c *caller, seq uint64) {
 	c.room.Release(int64(done.count))
 }
 
-// withoutWindow runs load with no bound on what c has under way.
-func (l *ledger) withoutWindow(ctx context.Context, c *caller, load func() error) error {
-	c.room.Release(endless - int64(l.Window))
-	if err := load(); err != nil {
-		return err
-	}
-	return c.room.Acquire(ctx, endless-int64(l.Window))
-}
-
 // drain waits until no call of c is under way.
-func (l *ledger) drain(ctx context.Context, c *caller) error {
-	if err := c.room.Acquire(ctx, int64(l.Window)); err != nil {
+func (l *ledger) drain(ctx context.Context, c *stream) error {
+	if err := c.room.Acquire(ctx, int64(l.window)); err != nil {
 		return err
 	}
-	c.room.Release(int64(l.Window))
+	c.room.Release(int64(l.window))
 	return nil
 }
 
-// totals and takeLatencies are for the pauses between loads.
-func (l *ledger) totals() (messages, calls, held uint64) {
-	for _, c := range l.callers {
-		messages += c.sent
-		calls += c.calls
-		held += c.held
-	}
-	return messages, calls, held
-}
-
-func (l *ledger) takeLatencies() []time.Duration {
-	var all []time.Duration
-	for _, c := range l.callers {
+// take is for the pauses between loads. It returns the number of messages so far, and the
+// latencies since its last call.
+func (l *ledger) take() (messages uint64, latencies []time.Duration) {
+	for _, c := range l.streams {
 		c.mu.Lock()
-		all, c.latencies = append(all, c.latencies...), nil
+		messages += c.sent
+		latencies, c.latencies = append(latencies, c.latencies...), nil
 		c.mu.Unlock()
 	}
-	return all
+	return messages, latencies
 }
 
-// watch fails the run when nothing arrives for a whole period, which is how
-// the loss of a call's last message shows.
+// watch fails the run when nothing arrives for a whole period. That is how a group that never
+// starts shows, and the loss of a call's last message.
 func (l *ledger) watch(ctx context.Context, period time.Duration) {
-	for seen := l.arrivals.Load(); task.Sleep(ctx, period) == nil; {
+	for seen := l.arrivals.Load(); sleep(ctx, period) == nil; {
 		now := l.arrivals.Load()
 		if now == seen {
 			l.fail(fmt.Errorf("nothing arrived for %v", period))
@@ -198,14 +173,16 @@ func (l *ledger) watch(ctx context.Context, period time.Duration) {
 	}
 }
 
-// audit names a message that some member lacks. The group must be closed.
-func (l *ledger) audit() error {
-	for member, row := range l.receipts {
-		for i, r := range row {
-			if sent := l.callers[i].sent; r.next != sent || len(r.early) > 0 {
-				return fmt.Errorf("member %d never got message %d of the %d that caller %d sent", member, r.next, sent, i)
+// audit is for the end of a load, and names a message that some member lacks.
+func (l *ledger) audit() (err error) {
+	for member, m := range l.readers {
+		m.mu.Lock()
+		for caller, r := range m.receipts {
+			if sent := l.streams[caller].sent; err == nil && (r.next != sent || len(r.early) > 0) {
+				err = fmt.Errorf("member %d never got message %d of the %d that caller %d sent", member, r.next, sent, caller)
 			}
 		}
+		m.mu.Unlock()
 	}
-	return nil
+	return err
 }

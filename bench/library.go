@@ -2,130 +2,131 @@ package main
 
 import (
 	"context"
-	"errors"
-	"fmt"
+	"io"
+	"os"
 	"path/filepath"
-	"sync"
+	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p"
-	"github.com/libp2p/go-libp2p/core/host"
 
-	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/lab/adversary"
+	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
 
+// A way makes the publisher for the nodes of a group.
+type way func(*site, []*node.Node) (publisher, error)
+
 // library is bcrb as an application embeds it, with default settings.
-type library struct {
-	nodes   []*node.Node
-	hosts   []host.Host
-	bully   *bully // nil unless the spec has one
-	stop    context.CancelFunc
-	readers sync.WaitGroup
+func library(w way, limits func(spec) (batch, window int)) system {
+	start := func(ctx context.Context, s *site) (publisher, error) {
+		nodes, err := startNodes(ctx, s)
+		if err != nil {
+			return nil, err
+		}
+		return w(s, nodes)
+	}
+	return system{start: start, limits: limits, ordered: true, hasDelay: true, hasBully: true}
 }
 
-func startLibrary(ctx context.Context, s site) (group, error) { return openLibrary(ctx, s) }
+// A flooder is the bully: a member that votes correctly, and publishes with no pacer when told to.
+type flooder struct {
+	*adversary.Member
+	name      string
+	delivered atomic.Uint64 // its messages at member 0
+}
 
-func openLibrary(ctx context.Context, s site) (*library, error) {
-	g := &library{}
-	ctx, g.stop = context.WithCancel(ctx)
-	homes, err := home.Testnet(s.dir, s.N, s.links.base)
+func startNodes(ctx context.Context, s *site) ([]*node.Node, error) {
+	g, err := localgroup.New(s.dir, s.n)
 	if err != nil {
-		return g, err
+		return nil, err
 	}
-	if s.Bully != "" {
-		member, err := adversary.Start(homes[s.N-1])
+	if s.bully > 0 {
+		s.flooder = &flooder{name: g.Name(s.n - 1)}
+		if s.flooder.Member, err = adversary.Start(g.Home(s.n - 1)); err != nil {
+			return nil, err
+		}
+	}
+	for member := range s.live() {
+		opts, err := s.nodeOptions(member, g.Home(member))
 		if err != nil {
-			return g, err
+			return nil, err
 		}
-		g.bully = &bully{Member: member, name: filepath.Base(homes[s.N-1])}
-	}
-	for i := range s.live() {
-		var opts []node.Option
-		if g.bully != nil {
-			opts = append(opts, node.WithPeers(g.bully.Addr()))
-		}
-		if s.Delay > 0 {
-			// A node's own host would tell its peers the address behind the proxy.
-			id, err := home.ReadIdentity(homes[i])
-			if err != nil {
-				return g, err
-			}
-			h, err := s.links.newHost(i, libp2p.Identity(id.PrivKey()))
-			if err != nil {
-				return g, err
-			}
-			g.hosts, opts = append(g.hosts, h), append(opts, node.WithHost(h))
-		}
-		n, err := node.Open(ctx, homes[i], opts...)
+		n, err := g.Start(ctx, member, opts...)
 		if err != nil {
-			return g, err
+			return nil, err
 		}
-		g.nodes = append(g.nodes, n)
-		g.readers.Go(func() { g.follow(ctx, s, i, n) })
+		s.follow(member, func() error { return s.readNode(ctx, member, n) })
 	}
-	for _, n := range g.nodes {
-		if err := await(ctx, func() bool { return connected(n.Status(), s.N-s.Down) }); err != nil {
-			return g, err
-		}
-	}
-	return g, nil
+	return g.Running(), g.AwaitLinks(ctx)
 }
 
-func (g *library) follow(ctx context.Context, s site, member int, n *node.Node) {
+func (s *site) nodeOptions(member int, home string) ([]node.Option, error) {
+	if s.bully > 0 {
+		return []node.Option{node.WithPeers(s.flooder.Addr())}, nil
+	}
+	if s.delay == 0 {
+		return nil, nil
+	}
+	// A node with its own host would give out the address behind the proxy.
+	text, err := os.ReadFile(filepath.Join(home, "identity.key"))
+	if err != nil {
+		return nil, err
+	}
+	id, err := keys.ParseIdentity(text)
+	if err != nil {
+		return nil, err
+	}
+	h, err := s.links.newHost(member, libp2p.Identity(id.PrivKey()))
+	return []node.Option{node.WithHost(h)}, err
+}
+
+func (s *site) readNode(ctx context.Context, member int, n *node.Node) error {
 	for m, err := range n.Messages(ctx, 0) {
-		if err != nil {
-			if ctx.Err() == nil {
-				s.fail(fmt.Errorf("member %d: %w", member, err))
-			}
-			return
-		}
 		switch {
-		case g.bully == nil || m.Name != g.bully.name:
+		case err != nil:
+			return err
+		case s.flooder == nil || m.Name != s.flooder.name:
 			s.deliver(member, m.Data)
 		case member == 0:
-			g.bully.delivered.Add(1)
+			s.flooder.delivered.Add(1)
 		}
 	}
+	return io.EOF
 }
 
-// connected reports whether a node can deliver and sees all live members.
-func connected(status node.Status, live int) bool {
-	for _, m := range status.Members {
-		if m.Self || m.Online {
-			live--
+func publishBatch(s *site, nodes []*node.Node) (publisher, error) {
+	return func(ctx context.Context, caller int, msgs [][]byte) error {
+		_, err := nodes[s.memberOf(caller)].PublishBatch(ctx, msgs)
+		return err
+	}, nil
+}
+
+func publishEach(s *site, nodes []*node.Node) (publisher, error) {
+	return s.oneByOne(func(ctx context.Context, member int, msg []byte) error {
+		_, err := nodes[member].Publish(ctx, msg)
+		return err
+	}), nil
+}
+
+// publishAsync waits for no receipt, as the ledger sees every message arrive.
+func publishAsync(s *site, nodes []*node.Node) (publisher, error) {
+	return s.oneByOne(func(ctx context.Context, member int, msg []byte) error {
+		_, err := nodes[member].PublishAsync(ctx, msg)
+		return err
+	}), nil
+}
+
+// oneByOne makes a publisher of a function that sends one message.
+func (s *site) oneByOne(send func(ctx context.Context, member int, msg []byte) error) publisher {
+	return func(ctx context.Context, caller int, msgs [][]byte) error {
+		member := s.memberOf(caller)
+		for _, msg := range msgs {
+			if err := send(ctx, member, msg); err != nil {
+				return err
+			}
 		}
+		return nil
 	}
-	return status.Ready && live == 0
-}
-
-func (g *library) publish(ctx context.Context, member int, msgs [][]byte) (err error) {
-	if len(msgs) == 1 {
-		_, err = g.nodes[member].Publish(ctx, msgs[0])
-	} else {
-		_, err = g.nodes[member].PublishBatch(ctx, msgs)
-	}
-	return err
-}
-
-func (g *library) lastMember() *bully { return g.bully }
-
-func (g *library) close() error {
-	g.stop()
-	g.readers.Wait()
-	var err error
-	if g.bully != nil {
-		err = g.bully.Close()
-	}
-	return errors.Join(err, inParallel(g.nodes, (*node.Node).Close), inParallel(g.hosts, host.Host.Close))
-}
-
-func inParallel[T any](items []T, do func(T) error) error {
-	errs := make([]error, len(items))
-	var wg sync.WaitGroup
-	for i, item := range items {
-		wg.Go(func() { errs[i] = do(item) })
-	}
-	wg.Wait()
-	return errors.Join(errs...)
 }

@@ -2,10 +2,9 @@ package main
 
 import (
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"net"
-	"strconv"
+	"net/netip"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
@@ -16,129 +15,84 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/delay"
 )
 
-// links is the network between the members, all on loopback. Member i is
-// dialled at port base+i. With a delay, a proxy holds that port and the member
-// listens at another.
+var loopback = netip.MustParseAddr("127.0.0.1")
+
+// links is the network between the members, all on loopback. Member i is dialled at port
+// base+i. With a delay, a proxy holds that port and the member listens at another.
 type links struct {
-	spec
-	base    int
-	proxy   *delay.Proxy // nil without a delay
-	closers []io.Closer
-	sockets map[uint64]socket // when last read
+	n, base int
+	proxy   *delay.Proxy      // nil without a delay
+	sockets map[uint64]socket // as last read
 }
 
 func newLinks(s spec) (*links, error) {
 	// Below the ports that the kernel gives to outgoing connections.
-	const lowest, highest, attempts = 20000, 32000, 50
-	var err error
-	for range attempts {
-		l := &links{spec: s, base: lowest + rand.N(highest-lowest)}
-		err = l.open()
-		if err == nil {
-			return l, nil
-		}
-		l.close()
-	}
-	return nil, fmt.Errorf("find %d free loopback ports: %w", 2*s.N, err)
-}
-
-func (l *links) open() error {
-	for i := range 2 * l.N {
-		held, err := holdPort(l.base + i)
-		if err != nil {
-			return err
-		}
-		if down := i >= l.live() && i < l.N; down {
-			l.closers = append(l.closers, held)
-		} else {
-			held.Close()
+	const lowest, highest = 20000, 32000
+	l := &links{n: s.n, base: lowest + rand.N(highest-lowest)}
+	for free := 0; free < 2*s.n; free++ {
+		if probe, err := net.Listen("tcp", l.dialAt(free).String()); err == nil {
+			probe.Close()
+		} else if l.base, free = l.base+free+1, -1; l.base > highest {
+			return nil, fmt.Errorf("find %d free loopback ports in a row: %w", 2*s.n, err)
 		}
 	}
-	if l.Delay == 0 {
-		return nil
+	if s.delay == 0 {
+		return l, nil
 	}
-	l.proxy = delay.New(l.Delay)
-	l.closers = append(l.closers, l.proxy)
-	for i := range l.live() {
+	l.proxy = delay.New(s.delay)
+	for i := range s.live() {
 		if err := l.proxy.Forward(l.dialAt(i).String(), l.listenAt(i).String()); err != nil {
-			return err
+			return nil, err
 		}
 	}
-	return nil
+	return l, nil
 }
 
-func (l *links) close() {
-	for _, c := range l.closers {
-		c.Close()
-	}
+func (l *links) dialAt(member int) netip.AddrPort {
+	return netip.AddrPortFrom(loopback, uint16(l.base+member))
 }
 
-// A port is a TCP port on loopback.
-type port int
-
-func (p port) String() string { return net.JoinHostPort("127.0.0.1", strconv.Itoa(int(p))) }
-
-func (p port) multiaddr() multiaddr.Multiaddr {
-	return multiaddr.StringCast("/ip4/127.0.0.1/tcp/" + strconv.Itoa(int(p)))
-}
-
-func (l *links) dialAt(member int) port { return port(l.base + member) }
-
-func (l *links) listenAt(member int) port {
-	if l.Delay > 0 {
-		return port(l.base + l.N + member)
+func (l *links) listenAt(member int) netip.AddrPort {
+	if l.proxy != nil {
+		return l.dialAt(l.n + member)
 	}
 	return l.dialAt(member)
 }
 
-// newHost returns a host without limits that tells its peers only the address
-// at which they should dial it.
+// newHost returns a host without limits that tells its peers only the address at which they
+// should dial it. It does not dial from its own port, so only a dialler has that port as its peer.
 func (l *links) newHost(member int, identity libp2p.Option) (host.Host, error) {
+	addrs := func(a netip.AddrPort) []multiaddr.Multiaddr {
+		return []multiaddr.Multiaddr{multiaddr.StringCast(fmt.Sprintf("/ip4/%v/tcp/%d", a.Addr(), a.Port()))}
+	}
 	return libp2p.New(
 		identity,
-		libp2p.Transport(tcp.NewTCPTransport),
-		libp2p.ListenAddrs(l.listenAt(member).multiaddr()),
-		libp2p.AddrsFactory(func([]multiaddr.Multiaddr) []multiaddr.Multiaddr {
-			return []multiaddr.Multiaddr{l.dialAt(member).multiaddr()}
-		}),
+		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
+		libp2p.ListenAddrs(addrs(l.listenAt(member))...),
+		libp2p.AddrsFactory(func([]multiaddr.Multiaddr) []multiaddr.Multiaddr { return addrs(l.dialAt(member)) }),
 		libp2p.ResourceManager(&network.NullResourceManager{}),
 		libp2p.DisableRelay(),
 		libp2p.DisableMetrics(),
 	)
 }
 
-// carried returns the bytes that have passed between members in this process
-// since the last call, and how many sockets have closed, taking their counts
-// with them.
-func (l *links) carried() (bytes uint64, closed int, err error) {
+// carried returns the bytes that have passed between members in this process since the last
+// call. The count is not complete if a socket has closed, and taken its bytes with it.
+func (l *links) carried() (bytes uint64, complete bool, err error) {
 	now, err := tcpSockets()
 	if err != nil {
-		return 0, 0, err
+		return 0, false, err
 	}
 	for cookie, s := range now {
-		if l.proxy != nil && l.bypasses(s) {
-			return 0, 0, fmt.Errorf("members found a way around the delaying proxy, between %v and %v", s.ends[0], s.ends[1])
+		if member := int(s.peer.Port()) - l.base - l.n; l.proxy != nil && 0 <= member && member < l.n && s.local.Addr() != delay.Source {
+			return 0, false, fmt.Errorf("%v found a way around the delaying proxy to member %d", s.local, member)
 		}
 		bytes += s.received - l.sockets[cookie].received
 		delete(l.sockets, cookie)
 	}
-	closed, l.sockets = len(l.sockets), now
-	if l.proxy != nil {
-		return l.proxy.Relayed(), 0, nil
+	complete, l.sockets = len(l.sockets) == 0, now
+	if l.proxy != nil { // the kernel has counted each byte twice
+		return l.proxy.Relayed(), true, nil
 	}
-	return bytes, closed, nil
-}
-
-// bypasses reports whether a connection has a member at one end, and the proxy at
-// neither. Counts of bytes cannot tell: any number may wait unread in a socket.
-func (l *links) bypasses(s socket) bool {
-	atMember := false
-	for _, end := range s.ends {
-		p := port(end.Port())
-		if !end.IsValid() || end.Addr() == delay.Source || l.dialAt(0) <= p && p < l.dialAt(l.N) {
-			return false
-		}
-		atMember = atMember || l.listenAt(0) <= p && p < l.listenAt(l.N)
-	}
-	return atMember
+	return bytes, complete, nil
 }

@@ -6,38 +6,27 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
-
-	"github.com/bcrb-net/bcrb/internal/base/task"
 )
 
-// A driver puts loads on a group. Each load returns once every member has all
-// that it published.
+// A driver puts loads on a group. Each load returns once every member has all that it
+// published, so a message that waits in a queue does not count as sent.
 type driver struct {
 	*ledger
-	group group
-	// openLoop lifts the window during paced loads.
-	openLoop bool
-	// allowance is how many more messages a full load may publish before the
-	// disk budget is spent.
-	allowance atomic.Int64
+	publish publisher
 }
 
-func (d *driver) send(ctx context.Context, c *caller, next call) error {
+func (d *driver) send(ctx context.Context, c *stream, next call) error {
 	msgs, err := d.issue(ctx, c, next)
 	if err != nil {
 		return err
 	}
-	return d.publish(ctx, c, msgs)
+	return d.publish(ctx, c.caller, msgs)
 }
 
-func (d *driver) publish(ctx context.Context, c *caller, msgs [][]byte) error {
-	return d.group.publish(ctx, c.number%d.Senders, msgs)
-}
-
-// eachCaller runs load in one goroutine per caller.
-func (d *driver) eachCaller(ctx context.Context, callers []*caller, load func(context.Context, *caller) error) error {
+// eachCaller runs load in one goroutine for each of the streams.
+func (d *driver) eachCaller(ctx context.Context, streams []*stream, load func(context.Context, *stream) error) error {
 	g, ctx := errgroup.WithContext(ctx)
-	for _, c := range callers {
+	for _, c := range streams {
 		g.Go(func() error {
 			if err := load(ctx, c); err != nil {
 				return err
@@ -53,7 +42,7 @@ func (d *driver) idle(ctx context.Context, length time.Duration) error {
 	const leastTurns = 3
 	end := time.Now().Add(length)
 	for turn := 0; turn < leastTurns || time.Now().Before(end); turn++ {
-		c, start := d.callers[turn%len(d.callers)], time.Now()
+		c, start := d.streams[turn%len(d.streams)], time.Now()
 		if err := d.send(ctx, c, call{count: 1, to: 1, due: start}); err != nil {
 			return err
 		}
@@ -61,8 +50,8 @@ func (d *driver) idle(ctx context.Context, length time.Duration) error {
 			return err
 		}
 		// Let late votes and duplicates pass before the next turn.
-		pause := min(max(time.Since(start), 2*time.Millisecond), 20*time.Millisecond+d.Delay)
-		if err := task.Sleep(ctx, pause); err != nil {
+		pause := min(max(time.Since(start), 2*time.Millisecond), 20*time.Millisecond+d.delay)
+		if err := sleep(ctx, pause); err != nil {
 			return err
 		}
 	}
@@ -73,18 +62,15 @@ func (d *driver) idle(ctx context.Context, length time.Duration) error {
 func (d *driver) full(ctx context.Context, length time.Duration) error {
 	offering, stop := context.WithTimeout(ctx, length)
 	defer stop()
-	return d.eachCaller(ctx, d.callers, func(ctx context.Context, c *caller) error {
+	return d.eachCaller(ctx, d.streams, func(ctx context.Context, c *stream) error {
 		// Every caller makes one call, however short the load.
 		for wait := ctx; ; wait = offering {
-			msgs, err := d.issue(wait, c, call{count: d.Batch})
+			msgs, err := d.issue(wait, c, call{count: d.batch})
 			if err != nil {
 				return ctx.Err() // nil if only the time is up
 			}
-			if err := d.publish(ctx, c, msgs); err != nil {
+			if err := d.publish(ctx, c.caller, msgs); err != nil {
 				return err
-			}
-			if d.allowance.Add(-int64(d.Batch)) <= 0 {
-				return nil
 			}
 		}
 	})
@@ -92,28 +78,40 @@ func (d *driver) full(ctx context.Context, length time.Duration) error {
 
 // A pace is an even load, of which the part after the warm-up is timed.
 type pace struct {
-	callers        []*caller
-	rate           float64 // messages a second, of all callers together
+	streams        []*stream
+	rate           int // messages a second, of all its callers together
 	warmUp, length time.Duration
 }
 
-// paced offers messages at an even pace. A message's latency runs from when it was
-// due, so a system that holds its caller up is charged for every message that waited
-// meanwhile. The load goes on until the last timed message has arrived, so that none
-// of them meets a group that is running empty.
-func (d *driver) paced(ctx context.Context, p pace) error {
-	callers := len(p.callers)
-	spacing := max(1, time.Duration(float64(callers)/p.rate*float64(time.Second)))
-	gather := min(d.Linger, time.Duration(d.Batch-1)*spacing)
+// maxLag is how far a caller may fall behind its pace before the load is given up.
+const maxLag = 2 * time.Second
+
+// paced offers messages at an even pace, and reports whether the system kept up. A message's
+// latency runs from when it was due, so a system that holds its caller up is charged for every
+// message that waited meanwhile. The load goes on until the last timed message has arrived, so
+// that none of them meets a group that is running empty.
+func (d *driver) paced(ctx context.Context, p pace) (keptUp bool, err error) {
+	callers := len(p.streams)
+	spacing := max(1, time.Duration(callers)*time.Second/time.Duration(p.rate))
+	var linger time.Duration
+	if d.lingers {
+		// GossipSub's signatures and duplicates grow with n². Sending each pack as soon as
+		// possible would fill the cores at any load.
+		linger = min(time.Duration(d.n*d.n)*time.Millisecond/4, time.Duration(d.batch-1)*spacing)
+	}
 	untimed, timed := int(p.warmUp/spacing), max(1, int(p.length/spacing))
 	start, goal := time.Now(), d.timed.Load()+int64(timed*callers)
-	offer := func(ctx context.Context, c *caller) error {
-		due := start.Add(spacing * time.Duration(c.number) / time.Duration(callers))
+	var behind atomic.Bool
+	err = d.eachCaller(ctx, p.streams, func(ctx context.Context, c *stream) error {
+		due := start.Add(spacing * time.Duration(c.caller) / time.Duration(callers))
 		for sent := 0; ; {
-			if err := task.Sleep(ctx, time.Until(due)+gather); err != nil || d.timed.Load() >= goal {
+			if time.Since(due) > maxLag {
+				behind.Store(true)
+			}
+			if err := sleep(ctx, time.Until(due)+linger); err != nil || d.timed.Load() >= goal || behind.Load() {
 				return err
 			}
-			count := min(1+int(time.Since(due)/spacing), d.Batch)
+			count := min(1+int(time.Since(due)/spacing), d.batch)
 			next := call{count: count, from: max(0, untimed-sent), to: min(count, untimed+timed-sent), due: due, spacing: spacing}
 			if err := d.send(ctx, c, next); err != nil {
 				return err
@@ -121,21 +119,6 @@ func (d *driver) paced(ctx context.Context, p pace) error {
 			due = due.Add(time.Duration(count) * spacing)
 			sent += count
 		}
-	}
-	return d.eachCaller(ctx, p.callers, func(ctx context.Context, c *caller) error {
-		if d.openLoop {
-			return d.withoutWindow(ctx, c, func() error { return offer(ctx, c) })
-		}
-		return offer(ctx, c)
 	})
-}
-
-// await polls until ready reports true.
-func await(ctx context.Context, ready func() bool) error {
-	for !ready() {
-		if err := task.Sleep(ctx, 20*time.Millisecond); err != nil {
-			return err
-		}
-	}
-	return nil
+	return !behind.Load(), err
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"slices"
 	"testing"
@@ -8,64 +9,63 @@ import (
 	"time"
 )
 
-// A harness that timed messages from their publishing would see one slow
-// message here, as the stall also stops the caller.
+// oneMember returns a driver whose system runs deliver for each message, in the caller's goroutine.
+func oneMember(t *testing.T, batch int, deliver func(l *ledger, msg []byte)) *driver {
+	book := newLedger(spec{n: 1, size: 32, senders: 1, callers: 1, batch: batch, window: 1 << 20}, func(err error) { t.Error(err) })
+	return &driver{book, func(_ context.Context, _ int, msgs [][]byte) error {
+		for _, msg := range msgs {
+			deliver(book, msg)
+		}
+		return nil
+	}}
+}
+
+// A harness that timed messages from their publishing would see one slow message here, as the
+// stall also stops the caller.
 func TestPacedLoadChargesAStallToAllWhoWaited(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := spec{N: 4, Size: 32, Senders: 1, Callers: 1, Batch: 64, Window: 64}
-		book := newLedger(s, true, func(err error) { t.Error(err) })
-		g := &direct{site: site{spec: s, deliver: func(member int, msg []byte) {
-			if member == 3 && readHeader(msg).seq == 100 {
+		d := oneMember(t, 64, func(l *ledger, msg []byte) {
+			if readHeader(msg).seq == 200 {
 				time.Sleep(600 * time.Millisecond)
 			}
-			book.deliver(member, msg)
-		}}}
-		d := driver{ledger: book, group: g}
-		if err := d.paced(t.Context(), pace{callers: d.callers, rate: 1000, length: time.Second}); err != nil {
-			t.Fatal(err)
+			l.deliver(0, msg)
+		})
+		if keptUp, err := d.paced(t.Context(), pace{d.streams, 1000, time.Second / 10, time.Second}); err != nil || !keptUp {
+			t.Fatal(keptUp, err)
 		}
 		want := make([]time.Duration, 1000)
 		for i := range 600 {
 			want[100+i] = time.Duration(600-i) * time.Millisecond
 		}
-		if got := book.takeLatencies(); !slices.Equal(got, want) {
+		if _, got := d.take(); !slices.Equal(got, want) {
 			t.Errorf("latencies: %v", got)
 		}
 	})
 }
 
-// lagging delivers each call a fixed time after it was made.
-type lagging struct {
-	direct
-	lag  time.Duration
-	last time.Time // of a call
-}
-
-func (g *lagging) publish(ctx context.Context, member int, msgs [][]byte) error {
-	var kept [][]byte
-	for _, msg := range msgs {
-		kept = append(kept, slices.Clone(msg))
-	}
-	g.last = time.Now()
-	time.AfterFunc(g.lag, func() { _ = g.direct.publish(ctx, member, kept) })
-	return nil
-}
-
-func TestPacedLoadIsSteadyAroundItsTimedPart(t *testing.T) {
+func TestPacedLoadIsGivenUpWhenTheSystemFallsBehind(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		const lag = 2*time.Second + time.Microsecond // far more than the window covers
-		s := spec{N: 4, Size: 32, Senders: 1, Callers: 1, Batch: 8, Window: 8}
-		book := newLedger(s, true, func(err error) { t.Error(err) })
-		g := &lagging{direct: direct{site: site{spec: s, deliver: book.deliver}}, lag: lag}
-		d, start := driver{ledger: book, group: g, openLoop: true}, time.Now()
-		if err := d.paced(t.Context(), pace{d.callers, 100, time.Second / 2, time.Second}); err != nil {
-			t.Fatal(err)
+		d := oneMember(t, 1, func(l *ledger, msg []byte) {
+			time.Sleep(10 * time.Millisecond)
+			l.deliver(0, msg)
+		})
+		start := time.Now()
+		if keptUp, err := d.paced(t.Context(), pace{d.streams, 1000, 0, time.Second}); err != nil || keptUp || time.Since(start) > 2*maxLag {
+			t.Fatal(keptUp, err, time.Since(start))
 		}
-		if got := book.takeLatencies(); !slices.Equal(got, slices.Repeat([]time.Duration{lag}, 100)) {
-			t.Errorf("latencies: %v", got)
-		}
-		if offered := g.last.Sub(start); offered != 3490*time.Millisecond {
-			t.Errorf("the load ended after %v, and not as its last timed message arrived", offered)
+	})
+}
+
+func TestFullLoadLastsUntilItsMessagesHaveArrived(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d := oneMember(t, 1, func(l *ledger, msg []byte) {
+			time.Sleep(30 * time.Millisecond)
+			msg = bytes.Clone(msg)
+			time.AfterFunc(5*time.Second, func() { l.deliver(0, msg) })
+		})
+		start := time.Now()
+		if err := d.full(t.Context(), time.Second); err != nil || time.Since(start) != 6020*time.Millisecond {
+			t.Fatal(err, time.Since(start))
 		}
 	})
 }

@@ -2,120 +2,94 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"time"
+
+	"github.com/bcrb-net/bcrb/internal/lab/rig"
 )
 
-// A group is a running system: the live members of a spec, connected and
-// ready to deliver.
-type group interface {
-	// publish sends msgs from a member. It must not keep them.
-	publish(ctx context.Context, member int, msgs [][]byte) error
-	// close stops every member. No delivery follows it.
-	close() error
+// A system is one contender, with one way to publish to it.
+type system struct {
+	// start returns once the live members are connected and ready. Nothing stops them: each
+	// case has a process of its own, and they end with it.
+	start func(context.Context, *site) (publisher, error)
+	// limits returns the number of messages in a call, and in a caller's window, that suit it best.
+	limits func(spec) (batch, window int)
+
+	ordered  bool // it keeps each sender's order, so the ledger demands that
+	hasDelay bool // its members connect through links, which can be delayed
+	hasBully bool
+	lingers  bool // under a paced load, its callers wait for more messages to fall due
 }
 
-// A site is what a system is given to start a group.
+// A publisher makes one call for a caller. It must not keep msgs.
+type publisher func(ctx context.Context, caller int, msgs [][]byte) error
+
+var systems = map[string]system{
+	"bcrb":    library(publishBatch, batches),
+	"async":   library(publishAsync, batches),
+	"publish": library(publishEach, singles),
+	"cli":     {start: startProcesses, limits: pipeLimits, ordered: true},
+	"gossip":  {start: startGossip, limits: gossipLimits, hasDelay: true},
+	"packed":  {start: startGossip, limits: packLimits, hasDelay: true, lingers: true},
+	"comet":   {start: startComet, limits: cometLimits, hasDelay: true},
+}
+
+// batches suits a system that takes many messages in a call.
+func batches(s spec) (batch, window int) {
+	batch = s.fit(256 << 10)
+	if s.n > 16 {
+		batch = s.fit(64 << 10)
+	}
+	return batch, batch * s.callsUnderWay()
+}
+
+// callsUnderWay is for one caller. About 32 in the group fill the cores, and calls that
+// spend their time on the wire need more.
+func (s spec) callsUnderWay() int {
+	if s.delay > 0 {
+		return 16
+	}
+	return max(1, 32/s.n)
+}
+
+// singles suits a call that takes one message and blocks. The window is so wide that only the
+// system itself slows its callers, however far ahead of delivery the call returns.
+func singles(s spec) (batch, window int) { return 1, s.fit(64 << 20) }
+
+// A site is what a system is given to start a group, and what it leaves there for the loads.
 type site struct {
 	spec
 	dir     string // empty, and removed afterwards
 	command string // path of bcrb-node
 	links   *links
-	// deliver takes what a member receives, from one goroutine per member.
-	deliver func(member int, msg []byte)
-	// fail ends the run when a member breaks down.
-	fail func(error)
+	deliver func(member int, msg []byte) // takes what a member receives
+	fail    func(error)                  // ends the run
+
+	members []*rig.Member // if they have processes of their own
+	clients []int         // the IDs of other processes whose CPU time counts
+	flooder *flooder      // if the spec has a bully
 }
 
-// A system is one contender, with the way of driving it that suits it best.
-type system struct {
-	title   string
-	ordered bool // keeps each sender's order, so the ledger demands it
-	stores  bool // every member writes every message to disk
-	// library is bcrb in the harness's process. It holds its callers up by itself and
-	// never drops a message, so a paced load needs no window.
-	library bool
-	// start returns a group to be closed even with an error.
-	start  func(context.Context, site) (group, error)
-	batch  func(spec) int
-	window func(spec) int
-	linger func(spec) time.Duration
+// follow runs a member's reader, which should never end.
+func (s *site) follow(member int, read func() error) {
+	go func() { s.fail(fmt.Errorf("the reader of member %d ended: %w", member, read())) }()
 }
 
-var systems = map[string]system{
-	"bcrb": {
-		title: "bcrb", ordered: true, stores: true, library: true, start: startLibrary,
-		batch: libraryBatch, window: batchWindow,
-	},
-	// The same, in a child process that was compiled against the release.
-	"release": {
-		title: "bcrb, first release", ordered: true, stores: true, library: true, start: startLibrary,
-		batch: libraryBatch, window: batchWindow,
-	},
-	"async": {
-		title: "bcrb, PublishAsync", ordered: true, stores: true, library: true, start: startAsync,
-		batch: libraryBatch, window: batchWindow,
-	},
-	"cli": {
-		title: "bcrb-node", ordered: true, stores: true, start: startProcesses,
-		batch:  func(s spec) int { return s.fit(64 << 10) },
-		window: func(s spec) int { return s.fit(64 << 20 / s.N) },
-	},
-	"gossip": {
-		title: "GossipSub", start: startGossip,
-		batch: func(spec) int { return 1 }, window: gossipWindow,
-	},
-	"packed": {
-		title: "GossipSub, packed", start: startGossip,
-		batch: packSize, window: batchWindow, linger: packLinger,
-	},
-	"comet": {
-		title: "CometBFT", stores: true, start: startComet,
-		batch: func(s spec) int { return s.fit(16 << 10) }, window: cometWindow,
-	},
-	"none": {
-		title: "The harness alone", ordered: true, start: startDirect,
-		batch: libraryBatch, window: batchWindow,
-	},
-}
-
-func libraryBatch(s spec) int {
-	if s.N > 16 {
-		return s.fit(64 << 10)
+// await polls until ready reports true.
+func await(ctx context.Context, ready func() bool) error {
+	for !ready() {
+		if err := sleep(ctx, 20*time.Millisecond); err != nil {
+			return err
+		}
 	}
-	return s.fit(256 << 10)
+	return nil
 }
 
-func packSize(s spec) int {
-	if s.N >= 16 {
-		return s.fit(64 << 10)
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
 	}
-	return s.fit(256 << 10)
+	return ctx.Err()
 }
-
-// batchWindow keeps about 32 calls under way in the group, which fills the
-// cores, and more where calls are small or spend their time on the wire.
-func batchWindow(s spec) int {
-	calls := max(1, 32/s.N)
-	if s.Delay > 0 {
-		calls = 16
-	}
-	return max(calls*s.Batch, min(64, s.fit(64<<10)))
-}
-
-func gossipWindow(s spec) int {
-	if s.Delay > 0 {
-		return min(512, s.fit(16<<20))
-	}
-	return min(max(2, 128/s.N), s.fit(8<<20))
-}
-
-// packLinger spaces the packs so that their signatures and duplicates, which
-// grow with n², leave most of the cores free. Sending each pack as soon as
-// possible would saturate them at any load.
-func packLinger(s spec) time.Duration {
-	return time.Duration(s.N*s.N) * time.Millisecond / 4
-}
-
-// cometWindow is also the size of a block, as only its proposer's messages
-// are in one.
-func cometWindow(s spec) int { return max(4, min(4096, s.fit(4<<20))) }

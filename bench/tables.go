@@ -3,172 +3,163 @@ package main
 import (
 	"fmt"
 	"slices"
-	"strconv"
+	"strings"
 )
 
-// add appends a row for the named case, if it ran. A failure takes the place
-// of the figures.
-func (r *report) add(t *table, name string, labels []string, cells func(result) []string) {
-	switch res, ran := r.Results[name]; {
-	case !ran:
-	case res.Error != "":
-		*t = append(*t, append(labels, "failed"))
-	default:
-		*t = append(*t, append(labels, cells(res)...))
-	}
+const (
+	manual = "docs/performance.md"
+
+	lowRate, highRate load = "2000", "20000"
+)
+
+// A table is a generated part of a page. The figures that it looks up are also what is
+// measured for it, so a new row or column needs no other change.
+type table struct {
+	name, page string
+	cells      func(lookup) [][]string
+	everyRound bool // the whole suite runs the other tables' cases in half of the rounds
 }
 
-func throughput(res result) string { return figure(res.Full.rate(), "") }
-func cpuMicros(res result) string  { return figure(res.Full.cpuPerMessage()*1e6, "") }
-
-func wireBytes(s sample) string {
-	if s.WireBytes == 0 {
-		return noFigure
-	}
-	return s.wireBound() + figure(s.wirePerMessage(), "")
-}
-
-func (s sample) wireBound() string {
-	if s.Closed > 0 {
-		return "≥ "
-	}
-	return ""
-}
-
-func cores(s sample) string {
-	if s.Messages == 0 {
-		return noFigure
-	}
-	return figure(s.Cores, "")
-}
-
-func (r *report) headlineTable() table {
-	t := table{{"", "Wait at " + figure(float64(workingRates[0]), "/s"), "Wait at " + figure(float64(workingRates[1]), "/s"), "Wait when idle", "Most messages/s"}}
-	wait := func(s sample) string {
-		if s.Median == 0 {
-			return noFigure
-		}
-		return millis(s.Median) + " ms"
-	}
-	for _, row := range []struct{ name, label string }{
+// tables are in the order in which their cases run.
+var tables = []table{
+	{"targets", manual, targetCells, true},
+	{"headline", "README.md", grid("", []row{
 		{"bcrb", "bcrb, `PublishBatch`"},
 		{"async", "bcrb, `PublishAsync` for each message"},
 		{"gossip", "GossipSub"},
 		{"packed", "GossipSub, up to 1,024 messages a publish"},
 		{"comet", "CometBFT"},
-	} {
-		r.add(&t, row.name, []string{row.label}, func(res result) []string {
-			return []string{wait(res.AtRate[workingRates[0]]), wait(res.AtRate[workingRates[1]]), wait(res.Idle), throughput(res)}
-		})
-	}
-	return t
+	},
+		plain("Wait at 2,000/s, ms", lowRate, medianWait), plain("Wait at 20,000/s, ms", highRate, medianWait),
+		plain("Wait when idle, ms", idle, medianWait), plain("Most messages/s", full, throughput)), false},
+	{"wait", manual, grid("System|n", slices.Concat(
+		rowsOf("", "4", "bcrb", "async", "gossip", "packed", "comet"),
+		rowsOf(",n=16", "16", "bcrb", "packed"),
+	),
+		idleWait, wait("At 2,000/s, ms", lowRate), plain("Cores busy", lowRate, coresBusy),
+		wait("At 20,000/s, ms", highRate), plain("Cores busy", highRate, coresBusy)), false},
+	{"fairness", manual, grid("Flood", []row{{"bcrb,bully=4194304", "4 MiB messages"}, {"bcrb,bully=1", "Tiny batches"}},
+		spread("Messages/s before", full, throughput), spread("During", bullied, throughput), plain("Kept, %", bullied, keptPercent),
+		plain("Bully's batches/s", bullied, bullyRate), idleWait, wait("Light sender, ms", light)), false},
+	{"members", manual, grid("System|n", slices.Concat(
+		rowsOf("", "4", "bcrb", "gossip", "packed", "comet"),
+		rowsOf(",n=7", "7", "bcrb", "packed"),
+		rowsOf(",n=16", "16", "bcrb", "packed"),
+		rowsOf(",n=31", "31", "bcrb", "packed"),
+		rowsOf(",n=64", "64", "bcrb", "packed"),
+	), costs...), false},
+	{"sizes", manual, grid("System|Size", slices.Concat(
+		rowsOf(",size=32", "32 B", "bcrb", "packed", "comet"),
+		rowsOf(",size=4096", "4 KiB", "bcrb", "packed", "comet"),
+		rowsOf(",size=1048576", "1 MiB", "bcrb", "gossip", "comet"),
+	), costs...), false},
+	{"trouble", manual, grid("System|Trouble", slices.Concat(
+		rowsOf(",down=1", "a member down", "bcrb", "packed", "comet"),
+		rowsOf(",delay=50ms", "50 ms links", "bcrb", "packed", "comet"),
+	), costs...), false},
+	{"interfaces", manual, grid("Interface|Callers", []row{
+		{"bcrb", "`PublishBatch`|1 at each member"},
+		{"async", "`PublishAsync`|1 at each member"},
+		{"publish,callers=64", "`Publish`|64 at each member"},
+		{"publish,senders=1,callers=256", "`Publish`|256 at one member"},
+		{"publish,senders=1", "`Publish`|1"},
+		{"publish,senders=1,delay=50ms", "`Publish`, 50 ms links|1"},
+	}, rate, cpu, peak), false},
+	{"command", manual, grid("n", []row{{"cli", "4"}, {"cli,n=16", "16"}},
+		rate, idleWait, cpu, peak, plain("At rest, % of a core", rest, corePercent)), false},
 }
 
-func (r *report) waitTable() table {
-	t := table{{"System", "n", "Idle, ms"}}
-	for _, rate := range workingRates {
-		t[0] = append(t[0], "At "+figure(float64(rate), "/s, ms"), "Cores busy")
+var (
+	rate     = spread("Messages/s", full, throughput)
+	idleWait = wait("Idle, ms", idle)
+	cpu      = plain("CPU, µs", full, cpuTime)
+	peak     = plain("Peak MiB", full, peakMemory)
+	costs    = []column{rate, idleWait, cpu, plain("Wire bytes", full, wireBytes), peak}
+)
+
+// A row is a case, and the cells that name it with "|" between them.
+type row struct{ name, labels string }
+
+// rowsOf returns a row for each of the systems, all with the same settings.
+func rowsOf(settings, label string, systems ...string) (rows []row) {
+	titles := map[string]string{
+		"bcrb": "bcrb", "async": "bcrb, PublishAsync", "gossip": "GossipSub", "packed": "GossipSub, packed", "comet": "CometBFT",
 	}
-	for _, n := range pacedSizes {
-		for _, system := range slices.Insert(slices.Clone(pacedSystems), 1, "async") {
-			name := withMembers(system, n)
-			if res := r.Results[name]; len(res.AtRate) == 0 && res.Error == "" {
-				continue
+	for _, system := range systems {
+		rows = append(rows, row{system + settings, titles[system] + "|" + label})
+	}
+	return rows
+}
+
+type column struct {
+	heading string
+	cell    func(look lookup, name string) string
+}
+
+// plain is a column of medians.
+func plain(heading string, l load, u unit) column {
+	return column{heading, func(look lookup, name string) string { return figure(look(name, l, u).median()) }}
+}
+
+// spread is a column of medians with their spread.
+func spread(heading string, l load, u unit) column {
+	return column{heading, func(look lookup, name string) string { return look(name, l, u).String() }}
+}
+
+// wait is a column of median waits and 99th percentiles.
+func wait(heading string, l load) column {
+	return column{heading, func(look lookup, name string) string {
+		return look(name, l, medianWait).String() + " / " + figure(look(name, l, tailWait).median())
+	}}
+}
+
+// grid makes a table of rows and columns. Its corner holds the headings of the rows' labels.
+func grid(corner string, rows []row, columns ...column) func(lookup) [][]string {
+	return func(look lookup) [][]string {
+		cells := [][]string{strings.Split(corner, "|")}
+		for _, c := range columns {
+			cells[0] = append(cells[0], c.heading)
+		}
+		for _, r := range rows {
+			line := strings.Split(r.labels, "|")
+			for _, c := range columns {
+				line = append(line, c.cell(look, r.name))
 			}
-			r.add(&t, name, []string{systems[system].title, strconv.Itoa(n)}, func(res result) []string {
-				cells := []string{latencies(res.Idle)}
-				for _, rate := range workingRates {
-					cells = append(cells, latencies(res.AtRate[rate]), cores(res.AtRate[rate]))
-				}
-				return cells
-			})
+			cells = append(cells, line)
 		}
+		return cells
 	}
-	return t
 }
 
-func (r *report) fairnessTable() table {
-	t := table{{"System", "Flood", "Messages/s before", "During", "Kept", "Bully's batches/s", "Idle, ms", "Light sender, ms"}}
-	for _, b := range bullyings {
-		for _, system := range []string{"bcrb", "release"} {
-			r.add(&t, withBully(system, b), []string{systems[system].title, b.title()}, func(res result) []string {
-				full := res.Bullied.Full
-				return []string{
-					throughput(res), figure(full.rate(), ""), figure(res.keptPercent(), "%"), figure(full.bullyRate(), ""),
-					latencies(res.Idle), latencies(res.Bullied.Light),
-				}
-			})
-		}
-	}
-	return t
+// A target bounds the ratio of one case's median to another's. It is a floor for the
+// throughput of the full load, and a ceiling for the median wait of the idle one.
+type target struct {
+	what, ours, theirs string
+	load               load
+	bound              float64
 }
 
-func (r *report) membersTable() table {
-	t := table{{"System", "n", "Per call", "Messages/s", "Idle, ms", "CPU, µs", "Wire bytes", "Peak MiB"}}
-	add := func(name, system string, n int) {
-		r.add(&t, name, []string{systems[system].title, strconv.Itoa(n)}, func(res result) []string {
-			return []string{
-				strconv.Itoa(res.Spec.Batch), throughput(res), latencies(res.Idle),
-				cpuMicros(res), wireBytes(res.Full), mebibytes(res.PeakBytes),
-			}
-		})
-	}
-	add(harnessAlone, "none", 4)
-	for _, n := range groupSizes {
-		for _, system := range contenders {
-			add(withMembers(system, n), system, n)
-			if system == "packed" && n == 16 {
-				add(largePacks, system, n)
-			}
-		}
-	}
-	return t
+var targets = []target{
+	{"n = 4, against packed GossipSub", "bcrb", "packed", full, 1},
+	{"n = 16, against packed GossipSub", "bcrb,n=16", "packed,n=16", full, 2.5},
+	{"n = 31, against packed GossipSub", "bcrb,n=31", "packed,n=31", full, 1},
 }
 
-func (r *report) sizesTable() table {
-	t := table{{"System", "Size", "Messages/s", "MiB/s", "Idle, ms", "CPU, µs", "Wire bytes", "Peak MiB"}}
-	for _, size := range messageSizes {
-		for _, system := range contenders {
-			r.add(&t, withSize(system, size), []string{systems[system].title, byteSize(size)}, func(res result) []string {
-				return []string{
-					throughput(res), figure(res.Full.rate()*float64(size)/(1<<20), ""), latencies(res.Idle),
-					cpuMicros(res), wireBytes(res.Full), mebibytes(res.PeakBytes),
-				}
-			})
+func targetCells(look lookup) [][]string {
+	cells := [][]string{{"Load", "bcrb", "The other", "Ratio", "Target", "Result"}}
+	for _, t := range targets {
+		u, goal, direction := throughput, "at least", 1.0
+		if t.load == idle {
+			u, goal, direction = medianWait, "at most", -1
 		}
-	}
-	return t
-}
-
-func (r *report) troubleTable() table {
-	t := table{{"System", "Trouble", "Messages/s", "Idle, ms", "CPU, µs", "Wire bytes", "Peak MiB"}}
-	for _, trouble := range []struct{ suffix, label string }{{memberDown, "a member down"}, {slowLinks, "50 ms links"}} {
-		for _, system := range contenders {
-			r.add(&t, system+trouble.suffix, []string{systems[system].title, trouble.label}, func(res result) []string {
-				return []string{throughput(res), latencies(res.Idle), cpuMicros(res), wireBytes(res.Full), mebibytes(res.PeakBytes)}
-			})
+		ours, theirs := look(t.ours, t.load, u), look(t.theirs, t.load, u)
+		ratio, verdict := ours.median()/theirs.median(), "not measured"
+		if margin := direction * (ratio - t.bound); margin >= 0 {
+			verdict = "met"
+		} else if margin < 0 { // and not NaN
+			verdict = "missed"
 		}
+		cells = append(cells, []string{t.what, ours.String(), theirs.String(), figure(ratio), fmt.Sprint(goal, " ", t.bound), verdict})
 	}
-	return t
-}
-
-func (r *report) interfacesTable() table {
-	t := table{{"Interface", "n", "Messages/s", "Idle, ms", "CPU, µs"}}
-	const commandLine = "`publish --lines` to `tail --raw`"
-	for _, row := range []struct{ name, label string }{
-		{"bcrb", "`PublishBatch`, a goroutine a member"},
-		{"async", "`PublishAsync`, a goroutine a member"},
-		{oneApp, "`Publish`, 256 goroutines at one member"},
-		{plainPublish, "`Publish`, 64 goroutines at each member"},
-		{releasePublish, "The same in the first release"},
-		{plainLoop, "`Publish`, one goroutine"},
-		{oneSender, "`Publish`, one goroutine, 50 ms links"},
-		{"cli", commandLine},
-		{"cli,n=16", commandLine},
-	} {
-		r.add(&t, row.name, []string{row.label, fmt.Sprint(r.Results[row.name].Spec.N)}, func(res result) []string {
-			return []string{throughput(res), latencies(res.Idle), cpuMicros(res)}
-		})
-	}
-	return t
+	return cells
 }

@@ -1,7 +1,5 @@
 package rig
 
-// scripts/bench.sh compiles this file without the rest of the package.
-
 import (
 	"fmt"
 	"os"

@@ -1,0 +1,87 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+// direct returns a system that takes a millisecond over a call, and then has pass hand each
+// of its messages to each member.
+func direct(ordered bool, pass func(member int, msg []byte, deliver func([]byte))) spec {
+	start := func(_ context.Context, s *site) (publisher, error) {
+		var mu sync.Mutex
+		return func(_ context.Context, _ int, msgs [][]byte) error {
+			time.Sleep(time.Millisecond)
+			mu.Lock()
+			defer mu.Unlock()
+			for member := range s.live() {
+				for _, msg := range msgs {
+					pass(member, msg, func(msg []byte) { s.deliver(member, msg) })
+				}
+			}
+			return nil
+		}, nil
+	}
+	return spec{system: system{start: start, ordered: ordered}, n: 4, size: 256, senders: 4, callers: 1, batch: 8, window: 8}
+}
+
+func TestMishapsFailTheRun(t *testing.T) {
+	type mishap func(msg []byte, deliver func([]byte))
+	lose := func([]byte, func([]byte)) {}
+	flip := func(index int) mishap {
+		return func(msg []byte, deliver func([]byte)) {
+			msg = bytes.Clone(msg)
+			msg[index] ^= 2
+			deliver(msg)
+		}
+	}
+	// Each befalls one message of caller 1 at member 2. Its first full call is 1 to 8.
+	for name, c := range map[string]struct {
+		ordered bool
+		seq     uint64
+		mishap  mishap
+		want    string
+	}{
+		"lost":               {false, 3, lose, "member 2 never got message 3 "},
+		"lost, last of call": {false, 8, lose, "nothing arrived"},
+		"lost, order kept":   {true, 3, lose, "got message 4 of caller 1 in place of 3"},
+		"repeated":           {false, 3, func(msg []byte, deliver func([]byte)) { deliver(msg); deliver(msg) }, "message 3 of caller 1 twice"},
+		"cut short":          {false, 3, func(msg []byte, deliver func([]byte)) { deliver(msg[:255]) }, "damaged"},
+		"header damaged":     {false, 3, flip(3), "damaged"},
+		"body damaged":       {false, 3, flip(255), "damaged"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				s := direct(c.ordered, func(member int, msg []byte, deliver func([]byte)) {
+					if h := readHeader(msg); member == 2 && h.caller == 1 && h.seq == c.seq {
+						c.mishap(msg, deliver)
+					} else {
+						deliver(msg)
+					}
+				})
+				j := job{Loads: []load{full}, Duration: 100 * time.Millisecond, Patience: time.Minute}
+				if err := j.measure(t.Context(), s, io.Discard); err == nil || !strings.Contains(err.Error(), c.want) {
+					t.Fatalf("got %v, want an error with %q", err, c.want)
+				}
+			})
+		})
+	}
+}
+
+func TestReorderingPassesWhereNoOrderIsPromised(t *testing.T) {
+	m := reader{receipts: make([]receipt, 1)}
+	for _, seq := range []uint64{2, 1, 0, 3} {
+		if err := m.note(header{seq: seq}, false); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if r := m.receipts[0]; r.next != 4 || len(r.early) > 0 {
+		t.Errorf("got %+v", r)
+	}
+}
