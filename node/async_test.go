@@ -15,6 +15,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -82,47 +83,48 @@ func TestMoreEmptyMessagesThanABatchHolds(t *testing.T) {
 }
 
 func TestAsyncIsBoundedAndCloseTellsWhatWasLost(t *testing.T) {
-	t.Parallel()
-	g := nodetest.New(t, 4)
-	n := g.Node(0)
-	noError(t, n.AwaitDelivery(t.Context(), send(t, n, "started")))
-	g.Stop(2)
-	g.Stop(3)
-	var kept node.Receipt
-	for range protocol.Window {
-		kept = handOver(t, n, nil)
-		noError(t, n.Flush(t.Context()))
-	}
-
-	const size, room = 1 << 20, 4
-	var lost node.Receipt
-	for range room {
-		lost = handOver(t, n, make([]byte, size))
-	}
-	brief, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
-	defer cancel()
-	if _, err := n.PublishAsync(brief, nil); !errors.Is(err, context.DeadlineExceeded) || n.Waiting() != room {
-		t.Errorf("a full node gave %v, and holds %d", err, n.Waiting())
-	}
-	if err := n.Flush(brief); !errors.Is(err, context.DeadlineExceeded) {
-		t.Errorf("Flush gave %v", err)
-	}
-
-	g.Stop(0)
-	seq, err := kept.Wait(brief)
-	if seq != protocol.Window+1 || err != nil {
-		t.Errorf("the last that was accepted gives %d, %v", seq, err)
-	}
-	_, waited := lost.Wait(t.Context())
-	_, later := n.PublishAsync(t.Context(), nil)
-	for _, err := range []error{waited, later, n.Flush(t.Context())} {
-		if !errors.Is(err, node.ErrClosed) {
-			t.Errorf("got %v", err)
+	testhost.Simulate(t, func(t *testing.T) {
+		g := nodetest.New(t, 4)
+		n := g.Node(0)
+		noError(t, n.AwaitDelivery(t.Context(), send(t, n, "started")))
+		g.Stop(2)
+		g.Stop(3)
+		var kept node.Receipt
+		for range protocol.Window {
+			kept = handOver(t, n, nil)
+			noError(t, n.Flush(t.Context()))
 		}
-	}
-	if published := g.Start(0).Status().Published; published != seq {
-		t.Errorf("%d are on disk, and receipts told of %d", published, seq)
-	}
+
+		const size, room = 1 << 20, 4
+		var lost node.Receipt
+		for range room {
+			lost = handOver(t, n, make([]byte, size))
+		}
+		brief, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+		defer cancel()
+		if _, err := n.PublishAsync(brief, nil); !errors.Is(err, context.DeadlineExceeded) || n.Waiting() != room {
+			t.Errorf("a full node gave %v, and holds %d", err, n.Waiting())
+		}
+		if err := n.Flush(brief); !errors.Is(err, context.DeadlineExceeded) {
+			t.Errorf("Flush gave %v", err)
+		}
+
+		g.Stop(0)
+		seq, err := kept.Wait(brief)
+		if seq != protocol.Window+1 || err != nil {
+			t.Errorf("the last that was accepted gives %d, %v", seq, err)
+		}
+		_, waited := lost.Wait(t.Context())
+		_, later := n.PublishAsync(t.Context(), nil)
+		for _, err := range []error{waited, later, n.Flush(t.Context())} {
+			if !errors.Is(err, node.ErrClosed) {
+				t.Errorf("got %v", err)
+			}
+		}
+		if published := g.Start(0).Status().Published; published != seq {
+			t.Errorf("%d are on disk, and receipts told of %d", published, seq)
+		}
+	})
 }
 
 func TestClosedNodeIsHandedNothing(t *testing.T) {

@@ -15,7 +15,6 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
-	"github.com/bcrb-net/bcrb/protocol"
 )
 
 func TestWithoutAQuorumMessagesWait(t *testing.T) {
@@ -29,12 +28,9 @@ func TestWithoutAQuorumMessagesWait(t *testing.T) {
 		g.Await(1, 1)
 
 		g.Stop(2)
-		for i := range protocol.Window {
-			want = append(want, fmt.Sprint("two are down ", i))
-			send(t, n, want[i+1])
-		}
+		want = append(want, fill(t, n)...)
 
-		// The window is full, so this one waits, and can still be taken back.
+		// This call waits too, and can still be taken back.
 		ctx, cancel := context.WithCancel(t.Context())
 		result := make(chan error)
 		go func() {
@@ -48,7 +44,7 @@ func TestWithoutAQuorumMessagesWait(t *testing.T) {
 			t.Errorf("got %v", err)
 		}
 		status := n.Status()
-		if status.Delivered != 1 || status.Pending != protocol.Window {
+		if status.Delivered != 1 || status.Pending != uint64(len(want)-1) {
 			t.Errorf("delivered %d, pending %d", status.Delivered, status.Pending)
 		}
 		for _, m := range status.Members {

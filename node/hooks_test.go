@@ -21,8 +21,11 @@ func (n *Node) LogKept() uint64 {
 	return end - floor
 }
 
-// Waiting returns how many messages are not sealed yet.
-func (n *Node) Waiting() int { return n.outbox.Len() }
+// Waiting returns how many messages have no seq yet.
+func (n *Node) Waiting() int {
+	total, _ := n.outbox.Waiting()
+	return total.Messages
+}
 
 // OwnHost returns the host that the node runs on.
 func (n *Node) OwnHost() host.Host { return n.manager.State().Network.Host() }

@@ -12,7 +12,6 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
-	"github.com/bcrb-net/bcrb/protocol"
 )
 
 func sendAsync(ctx context.Context, n *node.Node, e node.Envelope, text string) (uint64, error) {
@@ -107,33 +106,32 @@ func TestAKeyStandsForOneOfTheMessagesHandedOver(t *testing.T) {
 }
 
 func TestAWithdrawnCallFreesItsKey(t *testing.T) {
-	t.Parallel()
-	g, e := nodetest.New(t, 2), node.Envelope{Key: "k"}
-	n := g.Node(0)
-	g.Stop(1)
-	for range protocol.Window {
-		send(t, n, "fills the window")
-	}
-	ctx, cancel := context.WithCancel(t.Context())
-	withdrawn, second := make(chan error), make(chan error)
-	go func() {
-		_, err := n.PublishWith(ctx, e, []byte("withdrawn"))
-		withdrawn <- err
-	}()
-	waitFor(t, "it waits", func() bool { return n.Waiting() == 1 })
-	go func() {
-		_, err := n.PublishWith(t.Context(), e, []byte("sent"))
-		second <- err
-	}()
-	cancel()
-	if err := <-withdrawn; !errors.Is(err, context.Canceled) {
-		t.Errorf("got %v", err)
-	}
-	g.Start(1)
-	noError(t, <-second)
-	if got := g.Await(1, protocol.Window+1)[protocol.Window]; string(got.Data) != "sent" {
-		t.Errorf("delivered %q", got.Data)
-	}
+	testhost.Simulate(t, func(t *testing.T) {
+		g, e := nodetest.New(t, 2), node.Envelope{Key: "k"}
+		n := g.Node(0)
+		g.Stop(1)
+		before := len(fill(t, n))
+		ctx, cancel := context.WithCancel(t.Context())
+		withdrawn, second := make(chan error), make(chan error)
+		go func() {
+			_, err := n.PublishWith(ctx, e, []byte("withdrawn"))
+			withdrawn <- err
+		}()
+		waitFor(t, "it waits", func() bool { return n.Waiting() == 1 })
+		go func() {
+			_, err := n.PublishWith(t.Context(), e, []byte("sent"))
+			second <- err
+		}()
+		cancel()
+		if err := <-withdrawn; !errors.Is(err, context.Canceled) {
+			t.Errorf("got %v", err)
+		}
+		g.Start(1)
+		noError(t, <-second)
+		if got := g.Await(1, before+1)[before]; string(got.Data) != "sent" {
+			t.Errorf("delivered %q", got.Data)
+		}
+	})
 }
 
 // Nobody hears node4's log, so its second message is void when it is removed.

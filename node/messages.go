@@ -38,7 +38,7 @@ type Message struct {
 	Seq uint64
 	// Topic is empty unless the sender gave one; see [Envelope].
 	Topic string
-	// Time is the sender's clock as it sealed the message's batch, in UTC. It is only the
+	// Time is the sender's clock as it accepted the last message of the same batch, in UTC. It is only the
 	// sender's word, and says nothing about order. It lies between 1970 and 2255, or is
 	// zero, as it is for every message published under protocol version 1.
 	Time time.Time

@@ -36,13 +36,14 @@ var (
 // this member is removed, or loses its disk, before then. If the member comes back, it gives
 // that seq to another message.
 //
-// Concurrent calls share batches. Publish waits while the node is starting, while the
-// members change, or while the group is busy with its earlier batches. A steady caller may
-// do that last wait with its message already sent. Once the message is sealed into a batch,
-// the end of the context cannot take it back, and is no error. The payload is not used
-// after Publish returns.
+// A call costs one synced write at this node, which concurrent calls share. The message is
+// either sealed into a batch at once, or stored in a queue from which it is sealed later.
+// Publish waits while the node is starting, while the members change, and while that queue is
+// full. The queue holds what the group delivers in about half a second, so callers slow down
+// with the group, and block when there is no quorum.
 //
-// A loop over Publish makes a batch of each message; see [Node.PublishAsync].
+// Once the write has begun, the end of the context cannot take the message back, and is no
+// error. The payload is not used after Publish returns.
 func (n *Node) Publish(ctx context.Context, payload []byte) (seq uint64, err error) {
 	return n.PublishBatch(ctx, [][]byte{payload})
 }
@@ -63,7 +64,7 @@ func (n *Node) PublishWith(ctx context.Context, e Envelope, payloads ...[]byte) 
 }
 
 // PublishAsync hands over a copy of a message without waiting for the disk, which makes
-// it the way to send a stream from one goroutine. Messages get their seqs in the order
+// it the fastest way to send a stream from one goroutine. Messages get their seqs in the order
 // of the calls, those of Publish included. It blocks only while its buffers, of about
 // 4 MiB, are full. The context bounds only that: a message that is handed over cannot be
 // taken back.

@@ -32,6 +32,7 @@ func sayMany(g *testgroup.Group, count, size int) (last uint64) {
 	g.Helper()
 	for i := range count {
 		last = g.Send(node1, fmt.Sprintf("%0*d", size, i))
+		time.Sleep(20 * time.Millisecond) // in virtual time, for the pacer to let the batch go
 	}
 	return last
 }
@@ -66,7 +67,9 @@ func TestMemberRateAtHalfTheMembersSetsThePace(t *testing.T) {
 				limit(g, int64(rate), limiters...)
 				g.Deliver(node2, "all have started")
 				start := time.Now()
-				g.Check(g.Node(node1).AwaitDelivery(g.Bounded(), sayMany(g, count, size)))
+				for i := range count {
+					g.Deliver(node1, fmt.Sprintf("%0*d", size, i))
+				}
 				requireRate(g, start, rate, count, size)
 				g.Audit()
 			})

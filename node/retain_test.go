@@ -17,9 +17,8 @@ func TestRetainWaitsForAnAbsentMember(t *testing.T) {
 		g.Stop(3)
 		n := g.Node(0)
 		for i := range count {
-			send(t, n, fmt.Sprintf("%*d", size, i+1))
+			noError(t, n.AwaitDelivery(t.Context(), send(t, n, fmt.Sprintf("%*d", size, i+1)))) // a batch for each
 		}
-		g.Await(0, count)
 		waitFor(t, "only the absent member is named", func() bool {
 			for _, m := range n.Status().Members {
 				if absent := m.Name == "node4"; (m.HeldBytes > count*size-node.MinRetain) != absent || (m.Lag == count) != absent {

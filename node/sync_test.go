@@ -5,6 +5,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -72,6 +73,28 @@ func TestNothingLeavesBeforeItsWrite(t *testing.T) {
 			g.Await(0, 1)
 		})
 	}
+}
+
+func TestAQueuedCallWaitsForItsWrite(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		g := nodetest.New(t, 2)
+		n, disk := watchDisk(t, g)
+		noError(t, n.AwaitDelivery(t.Context(), send(t, n, "heard")))
+		g.Stop(1)
+		fillQueue(t, n)
+		disk.stalling.Store(true)
+		answered := make(chan error, 1)
+		go func() {
+			_, err := n.Publish(t.Context(), nil)
+			answered <- err
+		}()
+		synctest.Wait()
+		if len(answered) > 0 || disk.stalled.Load() == 0 {
+			t.Errorf("the call is answered before the sync, or there is no sync: %d syncs hang", disk.stalled.Load())
+		}
+		disk.resume()
+		noError(t, <-answered)
+	})
 }
 
 // The write after the frames' is the delivery's, which Pebble can show before its sync.

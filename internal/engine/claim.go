@@ -25,7 +25,7 @@ func (o *Outbox) claim(ctx context.Context, e Envelope, payloads [][]byte) (keye
 	if e.Key == "" {
 		return nil, 0, nil
 	}
-	keyed = &store.Keyed{Key: keyHash(BareKey(e.Key)), Content: contentHash(e.Topic, payloads)}
+	keyed = &store.Keyed{Key: keyHash(BareKey(e.Key)), Accepted: store.Accepted{Content: contentHash(e.Topic, payloads)}}
 	for other := o.tryClaim(keyed.Key); other != nil; other = o.tryClaim(keyed.Key) {
 		select {
 		case <-other:

@@ -1,7 +1,7 @@
 // Package engine runs the broadcast for one member list with one key, and its closing.
 //
-// What must outlive that is given to it: the host, the [Outbox] of messages that have
-// no slot yet, and the store, which alone counts indexes and seqs and keeps history.
+// What must outlive that is given to it: the host, the [Outbox] of calls that have
+// no seq yet, and the store, which alone counts indexes and seqs and keeps history.
 //
 // Package core makes the decisions. This package has the goroutines that wait for the disk,
 // the network and the cryptography on its behalf. Only the runner touches the core, and the
@@ -22,6 +22,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/engine/core"
 	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
+	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/streams"
@@ -84,7 +85,7 @@ func Start(ctx context.Context, cfg Config) (_ *Engine, err error) {
 		Host: cfg.Host, SharedHost: cfg.SharedHost, Keyring: ring, Connect: cfg.Connect, Backend: backend, Statements: statements,
 	})
 	c, err := core.New(time.Now(), core.Config{
-		Members: members, Self: ring.Self(), Version: versionOf(ring), MemberRate: cfg.MemberRate, Store: cfg.Store, Keys: ring, Link: mesh.Link,
+		Members: members, Self: ring.Self(), Version: batch.Version(ring.Group().Protocol()), MemberRate: cfg.MemberRate, Store: cfg.Store, Keys: ring, Link: mesh.Link,
 		Coin: func(subject, round uint8) agreement.Tosser { return ring.Coin(subject, round) },
 	})
 	if err != nil {

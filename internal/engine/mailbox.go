@@ -13,7 +13,7 @@ type message struct {
 	event core.Event      // nil if only a view is wanted
 	done  chan<- struct{} // if set, is closed once the core is done with the event
 
-	requests []*request      // with core.Sealed: those in the batch
+	requests []*request      // with core.Enqueued or core.Sealed: those that the event accepts
 	cursor   *streams.Cursor // with core.Resume: to be filled in
 	view     *viewRequest    // to be filled in
 }

@@ -6,11 +6,12 @@ import (
 	"sync"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
-	"github.com/bcrb-net/bcrb/internal/format/batch"
+	"github.com/bcrb-net/bcrb/internal/engine/core"
 	"github.com/bcrb-net/bcrb/internal/store"
 )
 
-// An Outbox is where messages wait for a slot. Its size is bounded by the callers that
+// An Outbox is where calls wait, in memory and with no seq, until the sealer takes them.
+// Its size is bounded by the callers that
 // are blocked in Publish, and by maxCopied. It belongs to no one engine.
 type Outbox struct {
 	filled task.Signal
@@ -18,9 +19,9 @@ type Outbox struct {
 
 	mu      sync.Mutex
 	waiting []*request
-	total   load // of those
+	total   core.Load // of those
+	blocked int       // those of them whose caller is blocked in Publish
 	copied  copied
-	cohort  cohort
 	claims  map[store.Hash]chan struct{} // the keys under way; each is closed as it ends
 
 	closing sync.Once
@@ -55,123 +56,77 @@ func (o *Outbox) Publish(ctx context.Context, e Envelope, payloads [][]byte) (fi
 	if err := ctx.Err(); err != nil {
 		return 0, err
 	}
-	if r.keyed, first, err = o.claim(ctx, e, payloads); first > 0 || err != nil {
+	if r.Keyed, first, err = o.claim(ctx, e, payloads); first > 0 || err != nil {
 		return first, err
 	}
-	defer o.unclaim(r.keyed)
+	defer o.unclaim(r.Keyed)
 	o.add(r)
-	for cancelled := ctx.Done(); ; {
+	for cancelled := ctx.Done(); ; cancelled = nil {
 		select {
-		case <-r.wake:
-			if r.done.Load() {
-				r.awaitTurn(ctx)
-				return r.first, r.err
-			}
-			cancelled = ctx.Done() // it has been put back, and can be withdrawn again
+		case <-r.finished:
+			return r.result(nil)
 		case <-cancelled:
 			if o.withdraw(r) {
 				return 0, ctx.Err()
 			}
-			cancelled = nil
 		case <-o.closed:
-			if r.done.Load() {
-				return r.first, r.err
-			}
 			o.withdraw(r)
-			return 0, o.cause
+			return r.result(o.cause)
 		}
 	}
 }
 
-// Len returns how many messages are not sealed yet.
-func (o *Outbox) Len() int {
+// Waiting measures the calls that have no seq yet, and says whether a caller is blocked on one.
+func (o *Outbox) Waiting() (total core.Load, blocked bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.total.count
-}
-
-// A cohort is the calls in the last batch. If no other came while it was being written,
-// and as many are waiting again, they are likely all the callers there are. Then the next
-// batch cannot grow, and each of them loses by waiting.
-type cohort struct {
-	calls int
-	last  *request
-	alone bool
-}
-
-// weight is the size of the next batch, as the pacer should see it. It is zero if none waits.
-func (o *Outbox) weight() int {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	weight := o.total.encoded
-	if o.cohort.alone && len(o.waiting) >= o.cohort.calls {
-		weight += o.cohort.calls * callBytes
-	}
-	return min(weight, coalesceBytes)
+	return o.total, o.blocked > 0
 }
 
 func (o *Outbox) add(r *request) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if len(o.waiting) == 0 {
-		o.cohort.alone = o.cohort.last != nil && o.cohort.last.done.Load()
-	}
 	o.waiting = append(o.waiting, r)
-	o.grow(r.load)
-	if len(o.waiting) == o.cohort.calls {
+	o.grow(r.Load)
+	if o.blocked++; o.blocked == 1 {
 		o.filled.Raise()
 	}
 }
 
 // grow wakes the sealer for a first message, and whenever the pacer would see a
 // difference. It needs the mutex.
-func (o *Outbox) grow(more load) {
+func (o *Outbox) grow(more core.Load) {
 	before := o.total
-	o.total = before.plus(more)
-	if before.count == 0 || before.encoded < coalesceBytes && before.encoded/weighEvery != o.total.encoded/weighEvery {
+	o.total = before.Plus(more)
+	if before.Messages == 0 || before.Encoded < core.BatchBytes && before.Encoded/weighEvery != o.total.Encoded/weighEvery {
 		o.filled.Raise()
 	}
 }
 
-// withdraw takes a request back, unless it is already being sealed.
+// withdraw takes a blocked caller's request back, unless the sealer has it already.
 func (o *Outbox) withdraw(r *request) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	i := slices.Index(o.waiting, r)
 	if i >= 0 {
-		o.waiting, o.total = slices.Delete(o.waiting, i, i+1), o.total.minus(r.load)
+		o.waiting, o.total, o.blocked = slices.Delete(o.waiting, i, i+1), o.total.Minus(r.Load), o.blocked-1
+		o.filled.Raise() // the calls behind it may fit in the queue
 	}
 	return i >= 0
 }
 
-// take removes the oldest requests, as many as make one batch.
-func (o *Outbox) take() (requests []*request, total load) {
+// take removes the oldest requests, until accept refuses one.
+func (o *Outbox) take(accept func(*core.Call) bool) (taken []*request) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	count := 0
-	for ; count < len(o.waiting); count++ {
-		more := total.plus(o.waiting[count].load)
-		if count > 0 && (more.bytes > coalesceBytes || more.count > batch.MaxMessages) {
-			break
+	for ; count < len(o.waiting) && accept(&o.waiting[count].Call); count++ {
+		r := o.waiting[count]
+		if o.total = o.total.Minus(r.Load); r.kept == nil {
+			o.blocked--
 		}
-		total = more
 	}
-	requests = slices.Clone(o.waiting[:count])
-	o.waiting, o.total = slices.Delete(o.waiting, 0, count), o.total.minus(total)
-	o.cohort = cohort{}
-	if count > 1 && requests[count-1].kept == nil {
-		o.cohort = cohort{calls: count, last: requests[count-1]}
-	}
-	return requests, total
-}
-
-// putBack undoes take, for a batch that its epoch had no slot for.
-func (o *Outbox) putBack(requests []*request) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	o.waiting = slices.Concat(requests, o.waiting)
-	for _, r := range requests {
-		o.grow(r.load)
-		r.wake.Raise()
-	}
+	taken = slices.Clone(o.waiting[:count])
+	o.waiting = slices.Delete(o.waiting, 0, count)
+	return taken
 }

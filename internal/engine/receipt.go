@@ -4,9 +4,12 @@ import (
 	"context"
 	"errors"
 
+	"github.com/bcrb-net/bcrb/internal/engine/core"
 	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/store"
 )
+
+var errUnfinished = errors.New("the message is not on disk yet")
 
 // copied is an outbox's account of the messages that were handed over. It is under the
 // outbox's mutex.
@@ -35,8 +38,8 @@ func (o *Outbox) HandOver(ctx context.Context, e Envelope, payload []byte) (Rece
 		return Receipt{}, err
 	}
 	if first > 0 {
-		repeat := &request{first: first}
-		repeat.done.Store(true)
+		repeat := &request{Call: core.Call{First: first}, finished: make(chan struct{})}
+		repeat.finish(nil)
 		return Receipt{request: repeat}, nil
 	}
 	for err = o.usable(ctx); err == nil; err = o.usable(ctx) {
@@ -67,34 +70,34 @@ func (o *Outbox) usable(ctx context.Context) error {
 }
 
 // copyIn returns a receipt, or else a channel to wait on before the next attempt.
-func (o *Outbox) copyIn(topic string, keyed *store.Keyed, payload []byte, size load) (Receipt, <-chan struct{}) {
+func (o *Outbox) copyIn(topic string, keyed *store.Keyed, payload []byte, size core.Load) (Receipt, <-chan struct{}) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	r := o.copied.last
 	// A key stands for a whole request, so its message shares that with none.
-	open := len(o.waiting) > 0 && o.waiting[len(o.waiting)-1] == r && r.keyed == nil && keyed == nil
-	if !open || cap(r.copies)-len(r.copies) < size.encoded || r.memory-cap(r.copies) > largestCopies {
+	open := len(o.waiting) > 0 && o.waiting[len(o.waiting)-1] == r && r.Keyed == nil && keyed == nil
+	if !open || cap(r.Packed)-len(r.Packed) < size.Encoded || r.memory-cap(r.Packed) > largestCopies {
 		if o.copied.memory >= maxCopied {
 			if o.copied.room == nil {
 				o.copied.room = make(chan struct{})
 			}
 			return Receipt{}, o.copied.room
 		}
-		capacity := size.encoded
+		capacity := size.Encoded
 		if keyed == nil { // a trickle gets small buffers, and a stream soon gets large ones
-			capacity = max(capacity, min(o.total.encoded, largestCopies))
+			capacity = max(capacity, min(o.total.Encoded, largestCopies))
 		}
-		r = &request{copies: make([]byte, 0, capacity), keyed: keyed, kept: o, finished: make(chan struct{})}
+		r = &request{Call: core.Call{Packed: make([]byte, 0, capacity), Keyed: keyed}, kept: o, finished: make(chan struct{})}
 		o.waiting, o.copied.last = append(o.waiting, r), r
 		o.charge(r, capacity+requestMemory)
 	}
-	if !r.runs.EndsIn(topic) {
-		size.bytes += len(topic)
+	if !r.Runs.EndsIn(topic) {
+		size.Bytes += len(topic)
 		o.charge(r, runMemory+len(topic))
 	}
-	r.copies, r.runs, r.load = batch.Append(r.copies, payload), r.runs.Add(batch.Run{Topic: topic, Messages: 1}), r.plus(size)
+	r.Packed, r.Runs, r.Load = batch.Append(r.Packed, payload), r.Runs.Add(batch.Run{Topic: topic, Messages: 1}), r.Plus(size)
 	o.grow(size)
-	return Receipt{r, r.count - 1}, nil
+	return Receipt{r, r.Messages - 1}, nil
 }
 
 func (o *Outbox) charge(r *request, memory int) {
@@ -104,11 +107,11 @@ func (o *Outbox) charge(r *request, memory int) {
 
 // release frees the copies of a finished request, which a receipt would otherwise keep.
 func (o *Outbox) release(r *request) {
-	o.unclaim(r.keyed)
+	o.unclaim(r.Keyed)
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.copied.memory -= r.memory
-	r.copies, r.runs = nil, nil
+	r.Packed, r.Runs = nil, nil
 	if o.copied.failed == nil {
 		o.copied.failed = r.err
 	}
@@ -150,7 +153,7 @@ func (c Receipt) Wait(ctx context.Context) (seq uint64, err error) {
 	if r == nil {
 		return 0, errors.New("the receipt is for no message")
 	}
-	if !r.done.Load() {
+	if seq, err = r.result(errUnfinished); errors.Is(err, errUnfinished) {
 		select {
 		case <-r.finished:
 		case <-ctx.Done():
@@ -158,12 +161,10 @@ func (c Receipt) Wait(ctx context.Context) (seq uint64, err error) {
 		case <-r.kept.closed:
 			err = r.kept.cause
 		}
+		seq, err = r.result(err)
 	}
-	switch {
-	case !r.done.Load():
+	if err != nil {
 		return 0, err
-	case r.err != nil:
-		return 0, r.err
 	}
-	return r.first + uint64(c.place), nil
+	return seq + uint64(c.place), nil
 }

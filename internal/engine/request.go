@@ -1,14 +1,11 @@
 package engine
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"sync/atomic"
 
-	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/engine/core"
 	"github.com/bcrb-net/bcrb/internal/format/batch"
-	"github.com/bcrb-net/bcrb/internal/store"
 )
 
 // ErrTooLarge means that a message or a batch is over its limit.
@@ -20,44 +17,23 @@ type WriteError struct{ Cause error }
 
 func (e *WriteError) Error() string { return e.Cause.Error() }
 
-// A request is a run of messages that go into one batch: either one call's, which stay
-// in the caller's memory until sealed, or copies of some that were handed over.
+// A request is a call and the means to answer it. Its messages either stay in the memory of a
+// blocked caller, or are copies of some that were handed over.
 type request struct {
-	payloads [][]byte
-	copies   []byte // encoded as in a batch
-	runs     batch.Runs
-	keyed    *store.Keyed // set if the request has an idempotency key
-	load
+	core.Call
 
-	wake task.Signal // for the caller, if there is one
-	// turn, if set, is closed when the pacer would let the caller's next batch go.
-	turn   chan struct{}
 	kept   *Outbox // that counts the copies, if there are any
 	memory int     // that it counts
-	// finished is closed after done is set, for copies, which many may wait for.
+
 	finished chan struct{}
-	done     atomic.Bool // set after the two below
-	first    uint64
-	err      error
+	err      error // set before finished is closed
 }
 
-// A load measures some messages against the limits of a batch. Their topics count among
-// the bytes, which keeps the header of a batch of many requests small.
-type load struct{ count, bytes, encoded int }
-
-func (l load) plus(other load) load {
-	return load{l.count + other.count, l.bytes + other.bytes, l.encoded + other.encoded}
-}
-
-func (l load) minus(other load) load {
-	return load{l.count - other.count, l.bytes - other.bytes, l.encoded - other.encoded}
-}
-
-func loadOf(payload []byte) (load, error) {
+func loadOf(payload []byte) (core.Load, error) {
 	if len(payload) > batch.MaxBytes {
-		return load{}, fmt.Errorf("%w: a message of %d bytes is over the limit of 4 MiB (%d bytes)", ErrTooLarge, len(payload), batch.MaxBytes)
+		return core.Load{}, fmt.Errorf("%w: a message of %d bytes is over the limit of 4 MiB (%d bytes)", ErrTooLarge, len(payload), batch.MaxBytes)
 	}
-	return load{1, len(payload), batch.Size(payload)}, nil
+	return core.Load{Messages: 1, Bytes: len(payload), Encoded: batch.Size(payload)}, nil
 }
 
 func newRequest(topic string, payloads [][]byte) (*request, error) {
@@ -67,44 +43,37 @@ func newRequest(topic string, payloads [][]byte) (*request, error) {
 	if len(payloads) > batch.MaxMessages {
 		return nil, fmt.Errorf("%w: a batch of %d messages is over the limit of %d", ErrTooLarge, len(payloads), batch.MaxMessages)
 	}
-	r := &request{payloads: payloads, runs: batch.Runs{{Topic: topic, Messages: len(payloads)}}, wake: task.NewSignal()}
+	r := &request{Call: core.Call{Payloads: payloads, Runs: batch.Runs{{Topic: topic, Messages: len(payloads)}}}, finished: make(chan struct{})}
 	for _, payload := range payloads {
 		more, err := loadOf(payload)
 		if err != nil {
 			return nil, err
 		}
-		if r.load = r.plus(more); r.bytes > batch.MaxBytes {
+		if r.Load = r.Plus(more); r.Bytes > batch.MaxBytes {
 			return nil, fmt.Errorf("%w: the messages of a batch together are over the limit of 4 MiB (%d bytes)", ErrTooLarge, batch.MaxBytes)
 		}
 	}
-	r.bytes += len(topic)
+	r.Bytes += len(topic)
 	return r, nil
 }
 
-func (r *request) appendTo(plaintext []byte) []byte {
-	for _, payload := range r.payloads {
-		plaintext = batch.Append(plaintext, payload)
+// finish is called once the write that accepts the request has ended.
+func (r *request) finish(err error) {
+	if r.err = err; r.kept != nil {
+		r.kept.release(r)
 	}
-	return append(plaintext, r.copies...)
-}
-
-// awaitTurn cannot fail, for the messages are sent.
-func (r *request) awaitTurn(ctx context.Context) {
-	if r.turn != nil {
-		select {
-		case <-r.turn:
-		case <-ctx.Done():
-		}
-	}
-}
-
-func (r *request) finish(first uint64, err error) {
-	r.first, r.err = first, err
-	r.done.Store(true)
-	if r.kept == nil {
-		r.wake.Raise()
-		return
-	}
-	r.kept.release(r)
 	close(r.finished)
+}
+
+// result returns the request's first seq if it is finished, and otherwise the given error.
+func (r *request) result(unfinished error) (first uint64, err error) {
+	select {
+	case <-r.finished:
+		if r.err != nil {
+			return 0, r.err
+		}
+		return r.First, nil
+	default:
+		return 0, unfinished
+	}
 }

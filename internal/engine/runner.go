@@ -29,10 +29,9 @@ type runner struct {
 	windowMoved, stopSealing task.Signal
 
 	// These wait for an effect.
-	chunks  []chan<- struct{} // by member
-	queries map[*core.ReadyQuery]chan<- struct{}
-	sealed  []*request // that have a slot, and go with the next write
-	tooLate []*request // that were packed as the epoch began to close
+	chunks   []chan<- struct{} // by member
+	queries  map[*core.ReadyQuery]chan<- struct{}
+	accepted []*request // by the next write
 
 	synced <-chan struct{} // of the write under way, until the core has been told of the sync
 }
@@ -136,7 +135,6 @@ func (r *runner) handle(m message) error {
 			return err
 		}
 	}
-	effects := r.core.Effects()
 	switch e := m.event.(type) {
 	case core.Chunk:
 		r.chunks[e.Member], m.done = m.done, nil
@@ -144,17 +142,9 @@ func (r *runner) handle(m message) error {
 		r.queries[e], m.done = m.done, nil
 	case core.Resume:
 		*m.cursor = r.core.Cursor(e.Member)
-	case core.Sealed:
-		if effects.TooLate > 0 {
-			r.tooLate = append(r.tooLate, m.requests...)
-		} else {
-			r.sealed = append(r.sealed, m.requests...)
-		}
-	case core.SealingEnded:
-		r.cfg.Outbox.putBack(r.tooLate)
-		r.tooLate = nil
 	}
-	r.carryOut(effects)
+	r.accepted = append(r.accepted, m.requests...)
+	r.carryOut(r.core.Effects())
 	if m.done != nil {
 		close(m.done)
 	}
@@ -208,8 +198,8 @@ func (r *runner) handOut(e *core.Effects) {
 		r.windowMoved.Raise()
 	}
 	if e.Write != nil {
-		w := write{Write: e.Write, requests: r.sealed, handed: time.Now(), synced: make(chan struct{})}
-		r.sealed, r.synced = nil, w.synced
+		w := write{Write: e.Write, requests: r.accepted, handed: time.Now(), synced: make(chan struct{})}
+		r.accepted, r.synced = nil, w.synced
 		r.writes <- w
 	}
 	for _, request := range e.Repair {

@@ -7,12 +7,11 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/engine/core"
 	"github.com/bcrb-net/bcrb/internal/engine/pace"
-	"github.com/bcrb-net/bcrb/internal/format/batch"
-	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// The sealer packs what waits in the outbox into batches, and has them encrypted.
+// The sealer moves calls out of the outbox. It seals a batch whenever the pacer and the window
+// allow one. Between batches it puts calls in the publish queue, so that their callers can go on.
 type sealer struct {
 	*core.Sealer
 	flight      *pace.Flight
@@ -24,9 +23,12 @@ type sealer struct {
 	windowMoved task.Signal
 	stop        task.Signal // the epoch is closing
 
-	// A lone caller that publishes steadily does its waiting for the pacer after its batch is
-	// sealed, not before. The pace is the same, but what it gathers meanwhile leaves at once.
-	resting *request
+	taken []*request // from the outbox, for the event that is being made
+
+	// While a batch is with the spooler, the next batch must wait, or it could reach the core
+	// first. New queue entries must wait too if the batch accepts calls, as their seqs follow.
+	spooled      <-chan struct{} // closed once the core has that batch; nil if there is none
+	spoolAccepts bool
 }
 
 func (s *sealer) run(ctx context.Context) error {
@@ -36,6 +38,11 @@ func (s *sealer) run(ctx context.Context) error {
 	if err := s.sealUntilStopped(ctx); err != nil {
 		return err
 	}
+	if s.spooled != nil {
+		if err := s.mail.inputs.await(ctx, s.spooled); err != nil {
+			return err
+		}
+	}
 	// By the same queue as the batches, so after them all.
 	return s.mail.inputs.post(ctx, message{event: core.SealingEnded{}})
 }
@@ -43,36 +50,28 @@ func (s *sealer) run(ctx context.Context) error {
 func (s *sealer) sealUntilStopped(ctx context.Context) error {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
-	defer s.endRest()
 	for prepared := false; len(s.stop) == 0; {
-		weight := s.outbox.weight()
-		waiting := weight > 0
-		if !waiting && s.resting != nil {
-			weight = min(s.resting.encoded, coalesceBytes)
-		}
-		room := s.HasRoom()
+		waiting, blocked := s.outbox.Waiting()
+		weight := min(s.Queued().Encoded+waiting.Encoded, core.BatchBytes)
 		underWay, wait := s.flight.State(time.Now(), weight)
-		if waiting || wait <= 0 {
-			s.endRest()
-		}
-		var alarm <-chan time.Time
-		switch {
-		case s.Owes() && room:
-			sealed, err := s.Reseal(time.Now())
-			if err == nil {
-				err = s.propose(ctx, sealed, nil)
-			}
-			if err != nil {
-				return err
-			}
-			continue
-		case waiting && room && wait <= 0:
+		canSeal := weight > 0 && s.spooled == nil && s.HasRoom()
+		if canSeal && wait <= 0 {
 			if err := s.seal(ctx); err != nil {
 				return err
 			}
 			prepared = false
 			continue
-		case waiting && room, s.resting != nil:
+		}
+		// The queue costs a second write of each message. That is wasted if nobody is blocked, or
+		// if there is so much that it makes a good batch by itself.
+		if blocked && waiting.Encoded <= largeCall && !s.spoolAccepts {
+			if err := s.enqueue(ctx); err != nil {
+				return err
+			}
+		}
+		var alarm <-chan time.Time
+		switch {
+		case canSeal:
 			timer.Reset(wait)
 			alarm = timer.C
 		case underWay == 0 && !prepared:
@@ -84,8 +83,10 @@ func (s *sealer) sealUntilStopped(ctx context.Context) error {
 		select {
 		case <-s.outbox.filled:
 		case <-s.windowMoved:
+		case <-s.spooled:
+			s.spooled, s.spoolAccepts = nil, false
 		case <-alarm:
-			if underWay == 0 && s.outbox.Len() == 0 {
+			if !canSeal && len(s.outbox.filled) == 0 {
 				s.ring.Prepare()
 				prepared = true
 			}
@@ -98,53 +99,34 @@ func (s *sealer) sealUntilStopped(ctx context.Context) error {
 	return nil
 }
 
-func (s *sealer) endRest() {
-	if s.resting != nil {
-		close(s.resting.turn)
-		s.resting = nil
+func (s *sealer) take(accept func(*core.Call) bool) { s.taken = s.outbox.take(accept) }
+
+// accepting returns the message for an event that accepts the requests just taken.
+func (s *sealer) accepting(event core.Event) message {
+	m := message{event: event, requests: s.taken}
+	s.taken = nil
+	return m
+}
+
+func (s *sealer) enqueue(ctx context.Context) error {
+	e, ok := s.Enqueue(time.Now(), s.take)
+	if !ok {
+		return nil // the queue is full
 	}
+	return s.mail.inputs.post(ctx, s.accepting(e))
 }
 
 func (s *sealer) seal(ctx context.Context) error {
-	requests, total := s.outbox.take()
-	if len(requests) == 0 {
+	e, ok := s.Seal(time.Now(), s.take)
+	if !ok {
 		return nil // withdrawn meanwhile
 	}
-	if r := requests[0]; len(requests) == 1 && r.kept == nil && s.flight.Steady(time.Now()) {
-		r.turn, s.resting = make(chan struct{}), r
-	}
-	buffer, sealed := pack(versionOf(s.ring), requests, total)
-	return s.propose(ctx, s.Seal(time.Now(), buffer, sealed), requests)
-}
-
-func versionOf(ring *keys.Keyring) batch.Version { return batch.Version(ring.Group().Protocol()) }
-
-// pack returns a buffer to seal, and what the store must know of it.
-func pack(version batch.Version, requests []*request, total load) (buffer []byte, sealed store.Sealed) {
-	header := batch.Header{Time: time.Now()}
-	for _, r := range requests {
-		for _, run := range r.runs {
-			header.Runs = header.Runs.Add(run)
-		}
-		if r.keyed != nil {
-			sealed.Keyed = append(sealed.Keyed, store.Keyed{Key: r.keyed.Key, Content: r.keyed.Content, Place: sealed.Messages})
-		}
-		sealed.Messages += r.count
-	}
-	start := version.AppendHeader(nil, header)
-	buffer = append(make([]byte, keys.SealPrefix, len(start)+total.encoded+keys.SealOverhead), start...)
-	for _, r := range requests {
-		buffer = r.appendTo(buffer)
-	}
-	return buffer, sealed
-}
-
-func (s *sealer) propose(ctx context.Context, e core.Sealed, requests []*request) error {
+	m := s.accepting(e)
 	if e.Spool == nil {
-		return s.mail.inputs.post(ctx, message{event: e, requests: requests})
+		return s.mail.inputs.post(ctx, m)
 	}
-	// Waiting keeps a smaller batch from overtaking this one.
 	done := make(chan struct{})
-	s.spools <- spooling{e.Spool, message{event: e, requests: requests, done: done}}
-	return s.mail.inputs.await(ctx, done)
+	m.done, s.spooled, s.spoolAccepts = done, done, len(m.requests) > 0
+	s.spools <- spooling{e.Spool, m}
+	return nil
 }

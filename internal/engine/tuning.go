@@ -21,9 +21,8 @@ const (
 	// keep them from filling their connections.
 	finishedPause = 10 * time.Millisecond
 
-	// coalesceBytes is where separate calls stop being packed into one batch. Past
-	// it the cost of a batch is already spread thin, and only memory would grow.
-	coalesceBytes = 1 << 20
+	// largeCall is how much must wait in the outbox for it to bypass the publish queue.
+	largeCall = 128 << 10
 	// weighEvery is the growth after which the pacer looks at a waiting batch again.
 	weighEvery = 32 << 10
 
@@ -34,9 +33,6 @@ const (
 	largestCopies = batch.MaxMessages
 	requestMemory = 256
 	runMemory     = 32
-
-	// A blocked call that is one of a closed cohort weighs callBytes more.
-	callBytes = 8 << 10
 
 	// prepareAfter is the quiet after which the next batch's randomness is made.
 	prepareAfter = 2 * time.Millisecond

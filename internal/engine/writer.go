@@ -12,7 +12,7 @@ import (
 // A write is one of the core's, and who is waiting for it.
 type write struct {
 	*core.Write
-	requests []*request    // sealed in this write, in order
+	requests []*request    // accepted by this write, in order
 	handed   time.Time     // to the writer
 	synced   chan struct{} // closed once the write is durable
 }
@@ -50,11 +50,11 @@ func (w *writer) perform(next write) (took time.Duration, err error) {
 	if err := w.store.Err(); err != nil {
 		return 0, err // before the write, so its requests are known not to be sent
 	}
-	seq, began := w.store.Published(), time.Now()
+	began := time.Now()
 	if next.HasChanges() {
 		if err := w.store.Commit(next.Write.Write); err != nil {
 			for _, r := range next.requests {
-				r.finish(0, &WriteError{err})
+				r.finish(&WriteError{err})
 			}
 			return 0, err
 		}
@@ -63,8 +63,7 @@ func (w *writer) perform(next write) (took time.Duration, err error) {
 	}
 	close(next.synced)
 	for _, r := range next.requests {
-		r.finish(seq+1, nil)
-		seq += uint64(r.count)
+		r.finish(nil)
 	}
 	for member, cursor := range next.Cursors {
 		w.stored(member, cursor.Position)

@@ -14,7 +14,7 @@ import (
 
 // Advance ends the latest epoch and begins its successor, in one write. The cut is each
 // sender's last slot, and must be exactly what has been delivered. Our batches beyond
-// it become owed, unless the successor does not list us.
+// the cut return to the publish queue. If the successor does not list us, the queue is dropped.
 func (s *Store) Advance(successor *keys.Group, cut []uint64) error {
 	s.spooling.Lock()
 	defer s.spooling.Unlock()
@@ -33,9 +33,9 @@ func (s *Store) Advance(successor *keys.Group, cut []uint64) error {
 	next.enter(final.membership.Next(seqs, successor))
 	ended, begun := s.Epoch(final.Epoch), s.newEpoch(&next, next.Epoch)
 	if begun == nil {
-		removeKind(b, owedKey(0))
-		next.owed = 0
-	} else if err := ended.putOwed(b, &next); err != nil {
+		removeKind(b, queueKey(0))
+		next.queued = 0
+	} else if err := ended.requeue(b, &next); err != nil {
 		return err
 	}
 	put(b, keptKey(final.Epoch), final.encodeKept())

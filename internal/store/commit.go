@@ -17,7 +17,9 @@ type Write struct {
 	Spooled    []*Spooled          // no later than any of them is held
 	Cursors    map[int]wire.Cursor // by member
 	Deliveries []Delivery
+	Queued     []Queued          // new entries of the publish queue, in order
 	Sealed     []Sealed          // our own batches, in order
+	Keyed      []Keyed           // the idempotency keys of the messages that this write accepts, in order
 	Statements [][]byte          // ours, which the store keeps and the caller must not change
 	Marks      map[int]wire.Mark // of the peers' statements, by member
 }
@@ -35,8 +37,8 @@ func (e *Epoch) Commit(w Write) error {
 	s := e.store
 	defer s.endWrite()
 	next, b := s.draft(), s.db.NewBatch()
-	keyed := s.idempotency.put(b, next.Published, w.Sealed)
-	if err := e.putSealed(b, &next, w.Sealed); err != nil {
+	keyed := s.idempotency.put(b, w.Keyed)
+	if err := e.putOwn(b, &next, w.Queued, w.Sealed); err != nil {
 		return err
 	}
 	if err := e.putSpooled(b, &next, append(late, w.Spooled...)); err != nil {

@@ -90,9 +90,6 @@ func (e *Epoch) get(key []byte, decode func(*codec.Reader)) error {
 // Err returns why the store has failed, or nil.
 func (e *Epoch) Err() error { return e.store.Err() }
 
-// Published returns how many of our messages have been sealed, in any epoch.
-func (e *Epoch) Published() uint64 { return e.store.Summary().Published }
-
 // Load returns a record of the protocol's, or nil.
 func (e *Epoch) Load(key []byte) (value []byte, err error) {
 	err = e.get(e.protocolKey(key), func(r *codec.Reader) { value = bytes.Clone(r.Rest()) })

@@ -16,10 +16,10 @@ import (
 func settledVeteran(t testing.TB) *plot {
 	p := veteran(t)
 	p.opts.Retain = 1000
-	p.repay()
+	p.dequeue()
 	p.delete(1)
 	p.tidy()
-	p.repay()
+	p.dequeue()
 	p.deliverOwn()
 	p.delete(0)
 	p.tidy()
@@ -38,7 +38,7 @@ func copier(t testing.TB) *plot {
 	p.change(0, 2)
 	p.delete(2)
 	p.tidy()
-	p.repay()
+	p.dequeue()
 	p.place(2, true)
 	p.hear(2, 1, small)
 	p.tidy()
@@ -47,7 +47,7 @@ func copier(t testing.TB) *plot {
 
 func leaver(t testing.TB) *plot {
 	p := veteran(t)
-	p.repay()
+	p.dequeue()
 	p.change(0, 2, 3)
 	p.delete(2)
 	return p
@@ -171,7 +171,7 @@ func TestAHundredEpochsLeaveOnlyHistory(t *testing.T) {
 		for epoch := range uint64(100) {
 			p.hear(0, 1, small)
 			p.change(0, 1)
-			p.repay()
+			p.dequeue()
 			p.delete(epoch)
 		}
 		p.deliverOwn()
@@ -258,8 +258,8 @@ func TestBadCallsChangeNothing(t *testing.T) {
 		{"the cut is", s.Advance(p.group.Renewal(), make([]uint64, testMembers))},
 		{"the cut is", s.Advance(p.group.Renewal(), slices.Repeat([]uint64{1}, testMembers))},
 		{"has not ended", s.Delete(2)},
-		{"out of turn", latest(s).Commit(Write{Sealed: []Sealed{{Slot: 1, Owed: true}}})},
-		{"no owed batch", errOf(latest(s).OwedBatch(0))},
+		{"out of turn", latest(s).Commit(Write{Sealed: []Sealed{{Slot: 1}}})},
+		{"out of turn", latest(s).Commit(Write{Queued: []Queued{{Seqs: Seqs{1000, 1000}}}})},
 		{"no member", place(func(c *Copied) { c.Author = 0 })},
 		{"no member", place(func(c *Copied) { c.Epoch = 2 })},
 		{"no batch has", place(func(c *Copied) { c.Messages = 0 })},

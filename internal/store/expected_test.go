@@ -17,7 +17,7 @@ type expected struct {
 	membership           *membership.History
 	open                 []openEpoch
 	seqs                 []uint64 // by author
-	history, owed, void  []plain
+	history, queue, void []plain
 	published, delivered uint64
 
 	copying  bool
@@ -76,7 +76,7 @@ func (x expected) verify(s *Store) error {
 	for _, e := range x.open {
 		err = cmp.Or(err, e.verify(s.Epoch(e.number)))
 	}
-	return cmp.Or(err, x.verifyOwed(s), x.verifyHistory(s), s.Err())
+	return cmp.Or(err, x.verifyQueue(s), x.verifyHistory(s), s.Err())
 }
 
 func (want openEpoch) verify(e *Epoch) error {
@@ -103,15 +103,16 @@ func (want openEpoch) verify(e *Epoch) error {
 		differ("the record", record, want.text(end)), differ("the cursor", cursor.Position, end), differ("the mark", mark.Position, end))
 }
 
-func (x expected) verifyOwed(s *Store) error {
+func (x expected) verifyQueue(s *Store) error {
 	if latest(s) == nil {
 		return nil
 	}
-	err := differ("the number owed", latest(s).Owed(), len(x.owed))
-	for i, b := range x.owed {
-		text, readErr := latest(s).OwedBatch(i)
-		err = cmp.Or(err, readErr, differ("an owed batch", text, b.text))
+	var want []Queued
+	for _, b := range x.queue {
+		want = append(want, b.entry())
 	}
+	got, _, err := latest(s).Queue()
+	err = cmp.Or(err, differ("the publish queue", got, want))
 	return err
 }
 

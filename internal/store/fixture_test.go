@@ -57,6 +57,10 @@ func mustOpen(t testing.TB, opts Options) *Store {
 
 func latest(s *Store) *Epoch { return s.Epoch(s.Summary().Epoch) }
 
+func nextSeqs(s *Store, count uint64) Seqs {
+	return Seqs{s.Summary().Published + 1, s.Summary().Published + count}
+}
+
 // A step is the n-th write of a made-up run, which touches every kind of record. All
 // of it follows from n, so a store can be checked against the number of its writes.
 type step uint64
@@ -90,7 +94,8 @@ func (n step) commit(s *Store) error {
 		Held:       []*Held{latest(s).Hold(n.slot(), n.ciphertext())},
 		Cursors:    map[int]wire.Cursor{1: {Position: uint64(n)}},
 		Deliveries: []Delivery{n.delivery()},
-		Sealed:     []Sealed{{Slot: uint64(n), Key: keys.BatchKey{byte(n)}, Messages: 1, Keyed: []Keyed{{Key: hashOf(uint64(n))}}}},
+		Sealed:     []Sealed{{Seqs: nextSeqs(s, 1), Slot: uint64(n), Key: keys.BatchKey{byte(n)}}},
+		Keyed:      []Keyed{{hashOf(uint64(n)), Accepted{Seq: nextSeqs(s, 1).First}}},
 	})
 }
 

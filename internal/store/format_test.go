@@ -38,15 +38,16 @@ func records(t testing.TB) (s *Store, pairs [][2][]byte) {
 
 	opts.FS, opts.Member = vfs.NewMem(), opts.Group.Member(1).ID
 	changed, successor := mustOpen(t, opts), opts.Group.Renewal()
-	void, key := newPlot(t, 1).ring.SealWithKey(1, append(make([]byte, keys.SealPrefix), "\x04owed"...))
+	void, key := newPlot(t, 1).ring.SealWithKey(1, append(make([]byte, keys.SealPrefix), "\x04void"...))
 	check(t, errors.Join(
 		latest(changed).Commit(Write{
 			Held:       []*Held{latest(changed).Hold(protocol.Slot{Sender: 1, Number: 1}, void)},
-			Sealed:     []Sealed{{Slot: 1, Key: key, Messages: 1, Keyed: []Keyed{{Key: Hash{1}, Content: Hash{2}}}}},
+			Sealed:     []Sealed{{Seqs: Seqs{1, 1}, Slot: 1, Key: key}},
+			Keyed:      []Keyed{{Hash{1}, Accepted{Hash{2}, 1}}},
 			Deliveries: []Delivery{step(1).delivery()},
 		}),
 		changed.Advance(successor, []uint64{1, 0, 0, 0})))
-	kept := slices.DeleteFunc(allRecords(t, changed), func(pair [2][]byte) bool { return !bytes.ContainsAny(pair[0][:1], "FIMNO") })
+	kept := slices.DeleteFunc(allRecords(t, changed), func(pair [2][]byte) bool { return !bytes.ContainsAny(pair[0][:1], "FIMNQ") })
 	pairs = append(pairs, kept...) // the rest has random bytes
 
 	opts.FS, opts.Outcome = vfs.NewMem(), changed.Membership()
@@ -112,7 +113,7 @@ func FuzzRecords(f *testing.F) {
 				return p.encode()
 			},
 			"idempotency key": func(r *codec.Reader) []byte {
-				var k keyRecord
+				var k Keyed
 				k.decode(r)
 				return k.encode()
 			},

@@ -12,10 +12,10 @@ import (
 // A Hash stands for an idempotency key, or for what was published under one.
 type Hash [16]byte
 
-// Keyed is a call with an idempotency key, in one of our batches.
+// Keyed is a call with an idempotency key.
 type Keyed struct {
-	Key, Content Hash
-	Place        int // of its first message in the batch, from 0
+	Key Hash
+	Accepted
 }
 
 // Accepted is what the store remembers of a key.
@@ -32,15 +32,10 @@ type idempotency struct {
 	order    []Hash // oldest first; only writers use it
 }
 
-type keyRecord struct {
-	key Hash
-	Accepted
-}
+func (k *Keyed) encode() []byte { return slices.Concat(k.Key[:], k.Content[:]) }
 
-func (k *keyRecord) encode() []byte { return slices.Concat(k.key[:], k.Content[:]) }
-
-func (k *keyRecord) decode(r *codec.Reader) {
-	r.Fill(k.key[:])
+func (k *Keyed) decode(r *codec.Reader) {
+	r.Fill(k.Key[:])
 	r.Fill(k.Content[:])
 }
 
@@ -54,17 +49,9 @@ func (k *idempotency) find(key Hash) (Accepted, bool) {
 	return accepted, found
 }
 
-// put adds the keys of batches that follow seq published, and removes those that they push
-// out. None of them may be remembered already.
-func (k *idempotency) put(b *pebble.Batch, published uint64, batches []Sealed) (added []keyRecord) {
-	for _, sealed := range batches {
-		for _, keyed := range sealed.Keyed {
-			added = append(added, keyRecord{keyed.Key, Accepted{keyed.Content, published + 1 + uint64(keyed.Place)}})
-		}
-		if !sealed.Owed {
-			published += uint64(sealed.Messages)
-		}
-	}
+// put adds keys, and removes the oldest keys to make room for them. None of the new keys
+// may be remembered already.
+func (k *idempotency) put(b *pebble.Batch, added []Keyed) []Keyed {
 	added = added[max(len(added)-keptKeys, 0):]
 	for _, record := range added {
 		put(b, idempotencyKey(record.Seq), record.encode())
@@ -76,11 +63,11 @@ func (k *idempotency) put(b *pebble.Batch, published uint64, batches []Sealed) (
 	return added
 }
 
-func (k *idempotency) displacedBy(added []keyRecord) []Hash {
+func (k *idempotency) displacedBy(added []Keyed) []Hash {
 	return k.order[:min(max(len(k.order)+len(added)-keptKeys, 0), len(k.order))]
 }
 
-func (k *idempotency) reveal(added []keyRecord) {
+func (k *idempotency) reveal(added []Keyed) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	displaced := k.displacedBy(added)
@@ -89,7 +76,7 @@ func (k *idempotency) reveal(added []keyRecord) {
 	}
 	k.order = k.order[len(displaced):]
 	for _, record := range added {
-		k.accepted[record.key], k.order = record.Accepted, append(k.order, record.key)
+		k.accepted[record.Key], k.order = record.Accepted, append(k.order, record.Key)
 	}
 }
 
@@ -97,10 +84,10 @@ func (s *Store) loadIdempotency() error {
 	k := &s.idempotency
 	k.accepted = map[Hash]Accepted{}
 	return s.scan(idempotencyKey(0), func(key []byte, r *codec.Reader) bool {
-		record := keyRecord{Accepted: Accepted{Seq: numberIn(key, 0)}}
+		record := Keyed{Accepted: Accepted{Seq: numberIn(key, 0)}}
 		record.decode(r)
 		r.Require(record.Seq > 0 && record.Seq <= s.summary.Published)
-		k.accepted[record.key], k.order = record.Accepted, append(k.order, record.key)
+		k.accepted[record.Key], k.order = record.Accepted, append(k.order, record.Key)
 		return true
 	})
 }

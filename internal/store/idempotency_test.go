@@ -25,15 +25,14 @@ func TestExactlyTheLastKeysAreKept(t *testing.T) {
 		var w Write
 		published := s.Summary().Published
 		for _, size := range batches {
-			sealed := Sealed{Slot: calls + 1}
-			for ; sealed.Messages < 2*size; sealed.Messages += 2 {
+			for range size {
 				calls++
-				sealed.Keyed = append(sealed.Keyed, Keyed{hashOf(calls), hashOf(^calls), sealed.Messages})
-				seqs[calls] = published + uint64(sealed.Messages) + 1
+				seqs[calls], published = published+1, published+2
+				w.Keyed = append(w.Keyed, Keyed{hashOf(calls), Accepted{hashOf(^calls), seqs[calls]}})
 			}
-			sealed.Messages++
-			w.Sealed, published = append(w.Sealed, sealed), published+uint64(sealed.Messages)
+			published++
 		}
+		w.Sealed = []Sealed{{Seqs: Seqs{s.Summary().Published + 1, published}, Slot: calls}}
 		check(t, latest(s).Commit(w))
 	}
 	verify := func() {

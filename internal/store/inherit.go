@@ -101,10 +101,10 @@ func (s *Store) readFormer(dir string, keys map[Hash]Accepted) (published uint64
 }
 
 // newestKeys returns as many keys as a store remembers, oldest first.
-func newestKeys(keys map[Hash]Accepted) (records []keyRecord) {
+func newestKeys(keys map[Hash]Accepted) (records []Keyed) {
 	for key, accepted := range keys {
-		records = append(records, keyRecord{key, accepted})
+		records = append(records, Keyed{key, accepted})
 	}
-	slices.SortFunc(records, func(a, b keyRecord) int { return cmp.Compare(a.Seq, b.Seq) })
+	slices.SortFunc(records, func(a, b Keyed) int { return cmp.Compare(a.Seq, b.Seq) })
 	return records[max(len(records)-keptKeys, 0):]
 }

@@ -25,7 +25,7 @@ func TestPowerCutAtEveryWriteOfInheriting(t *testing.T) {
 			former.FS = disk
 			s := mustOpen(t, former)
 			for n := step(1); n <= 5; n++ {
-				w := Write{Sealed: []Sealed{{Slot: uint64(n), Messages: 1, Keyed: []Keyed{{Key: hashOf(uint64(n))}}}}}
+				w := Write{Sealed: []Sealed{{Seqs: Seqs{uint64(n), uint64(n)}, Slot: uint64(n)}}, Keyed: []Keyed{{hashOf(uint64(n)), Accepted{Seq: uint64(n)}}}}
 				if n == 1 {
 					w.Held, w.Deliveries = []*Held{latest(s).Hold(n.slot(), n.ciphertext())}, []Delivery{n.delivery()}
 				}

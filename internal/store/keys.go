@@ -9,12 +9,12 @@ import (
 // The first byte of a key tells the kind of record. Numbers are big-endian, so
 // records sort by them.
 
-func summaryKey() []byte             { return []byte{'M'} }
-func membershipKey() []byte          { return []byte{'N'} }
-func uncopiedKey() []byte            { return []byte{'U'} }
-func migrationKey() []byte           { return []byte{'G'} }
-func keptKey(epoch uint64) []byte    { return withNumber([]byte{'F'}, epoch) }
-func owedKey(position uint64) []byte { return withNumber([]byte{'O'}, position) }
+func summaryKey() []byte              { return []byte{'M'} }
+func membershipKey() []byte           { return []byte{'N'} }
+func uncopiedKey() []byte             { return []byte{'U'} }
+func migrationKey() []byte            { return []byte{'G'} }
+func keptKey(epoch uint64) []byte     { return withNumber([]byte{'F'}, epoch) }
+func queueKey(firstSeq uint64) []byte { return withNumber([]byte{'Q'}, firstSeq) }
 
 func idempotencyKey(seq uint64) []byte { return withNumber([]byte{'I'}, seq) }
 

@@ -16,7 +16,7 @@ import (
 // checked without opening Pebble, which would write.
 const labelFile = "store.toml"
 
-var labelFormat = textfile.Format{Kind: "store label", Version: 2, Oldest: 1}
+var labelFormat = textfile.Format{Kind: "store label", Version: 3, Oldest: 1}
 
 type label struct {
 	Version int64  `toml:"version"`

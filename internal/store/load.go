@@ -88,7 +88,7 @@ func (s *Store) load(version int64) error {
 	if !migrated {
 		return s.migrate()
 	}
-	return nil
+	return s.migrateVoidBatches()
 }
 
 func (s *Store) loadSummary(c *membership.History) error {

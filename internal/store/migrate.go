@@ -103,3 +103,30 @@ func (s *Store) migrateStep(m *migration) error {
 	put(pending, migrationKey(), m.encode())
 	return s.sync(pending)
 }
+
+// formerVoidKey is where format 2 kept the plaintext of a void batch. Positions count from 1,
+// and the highest is the oldest batch. The summary counted those records, and not their messages.
+func formerVoidKey(position uint64) []byte { return withNumber([]byte{'O'}, position) }
+
+// migrateVoidBatches moves the void batches of format 2 into the publish queue, in one write.
+func (s *Store) migrateVoidBatches() error {
+	next, b, found := s.draft(), s.db.NewBatch(), uint64(0)
+	next.queued = 0
+	err := s.scan(formerVoidKey(0), func(key []byte, r *codec.Reader) bool {
+		found++
+		r.Require(numberIn(key, 0) == found && putFirstInQueue(b, &next, QueueVersion, r.Rest()) == nil)
+		remove(b, key)
+		return true
+	})
+	if err != nil || found == 0 {
+		return err
+	}
+	if found != s.summary.queued {
+		return damaged("a batch that is to be sealed again is missing")
+	}
+	if err := s.commit(b, next); err != nil {
+		return err
+	}
+	s.summary = next
+	return nil
+}

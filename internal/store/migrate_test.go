@@ -69,19 +69,21 @@ func oldStore(t *testing.T, opts Options) (summary Summary, authors [][2][]byte)
 	opts.Retain = (migrationStep + 100) * batchOverhead
 	s := mustOpen(t, opts)
 	var w Write
+	var published uint64
 	for n := step(1); n <= migrationStep+500; n++ {
 		d := Delivery{Slot: n.slot(), Messages: int(n % 3)}
 		if n > 100 && d.Slot.Sender == 3 {
 			continue // so that all of one sender's is pruned
 		}
 		if w.Deliveries = append(w.Deliveries, d); d.Slot.Sender == 0 {
-			w.Sealed = append(w.Sealed, Sealed{Slot: d.Slot.Number, Messages: d.Messages})
+			w.Sealed = append(w.Sealed, Sealed{Seqs: Seqs{published + 1, published + uint64(d.Messages)}, Slot: d.Slot.Number})
+			published += uint64(d.Messages)
 		}
 	}
 	for n := range uint64(migrationStep / 4) {
 		w.Deliveries = append(w.Deliveries, Delivery{Slot: protocol.Slot{Sender: 1, Number: (migrationStep+500)/4 + n + 1}, Messages: 1})
 	}
-	w.Sealed = append(w.Sealed, Sealed{Slot: migrationStep, Key: keys.BatchKey{1}, Messages: 1})
+	w.Sealed = append(w.Sealed, Sealed{Seqs: Seqs{published + 1, published + 1}, Slot: migrationStep, Key: keys.BatchKey{1}})
 	check(t, errors.Join(latest(s).Commit(w), latest(s).Tidy(Horizon{Acked: slices.Repeat([]uint64{migrationStep}, testMembers)})))
 	summary, authors = s.Summary(), authorRecords(t, s)
 	if summary.Senders[3].pruned != 25 || summary.batches-summary.prunedBatches <= migrationStep {
@@ -124,7 +126,7 @@ func TestPowerCutAtEveryWriteOfAMigration(t *testing.T) {
 		reader.FS, reader.ReadOnly, writer.FS = disk, true, disk
 		s := mustOpen(t, reader)
 		batches, err := s.Batches(want.Oldest)
-		if len(authorRecords(t, s)) > 0 && !strings.HasPrefix(before[opts.Dir+"/"+labelFile], "version = 2") {
+		if len(authorRecords(t, s)) > 0 && !strings.HasPrefix(before[opts.Dir+"/"+labelFile], "version = 3") {
 			return errors.New("an older release could open it half migrated")
 		}
 		err = errors.Join(err, s.Close(), differ("the page", len(batches), historyPage),
@@ -164,10 +166,40 @@ func TestMigrationCanBeStoppedAndKeylessBatchesEnd(t *testing.T) {
 	}
 	e := latest(mustOpen(t, opts))
 	pending := Delivery{Slot: protocol.Slot{Number: old.Senders[0].delivered + 1}, Messages: 1}
-	check(t, e.Commit(Write{Sealed: []Sealed{{Slot: pending.Slot.Number + 1, Messages: 1}}}))
+	check(t, e.Commit(Write{Sealed: []Sealed{{Seqs: nextSeqs(e.store, 1), Slot: pending.Slot.Number + 1}}}))
 	before := e.Keyless()
 	check(t, e.Commit(Write{Deliveries: []Delivery{pending}}))
 	if !before || e.Keyless() {
 		t.Errorf("keyless was %t, and is %t", before, e.Keyless())
 	}
+}
+
+func TestPowerCutAtEveryWriteOfMigratingVoidBatches(t *testing.T) {
+	t.Parallel()
+	p, original := newPlot(t, 1), storetest.NewDisk(t, testHome)
+	p.publish(1, large)
+	p.publish(3, small)
+	p.change(0, 1, 2, 3)
+	p.opts.FS = original
+	s := mustOpen(t, p.opts)
+	check(t, errOf(p.perform(s, 0)))
+
+	// Format 2 had those two batches on a stack, and counted batches in the summary.
+	b, summary := s.db.NewBatch(), s.draft()
+	removeKind(b, queueKey(0))
+	put(b, []byte("O\x00\x00\x00\x00\x00\x00\x00\x02"), p.now.queue[0].text)
+	put(b, []byte("O\x00\x00\x00\x00\x00\x00\x00\x01"), p.now.queue[1].text)
+	summary.queued = 2
+	label := fmt.Sprintf("version = 2\ngroup = %q\nmember = %q\n", p.opts.Group.ID(), p.opts.Member)
+	check(t, errors.Join(s.commit(b, summary), s.writeSmallFile(labelFile, label), s.Close()))
+
+	open := func(disk vfs.FS) error {
+		p.opts.FS = disk
+		s, err := Open(p.opts)
+		if err != nil {
+			return err
+		}
+		return errors.Join(p.now.verify(s), s.Close())
+	}
+	cutAtEveryWrite(t, func() *storetest.Disk { return original.Reboot(vfs.CrashCloneCfg{}) }, open, open)
 }

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -158,21 +159,41 @@ func (p *plot) overhear(author, size int) {
 	p.commit(Write{}, b)
 }
 
-func (p *plot) seal(b plain, owed bool) {
+// accept gives seqs to new messages of ours.
+func (p *plot) accept(messages, size int) plain {
+	b := p.write(p.self(), messages, size)
+	b.FirstSeq = p.now.published + 1
+	p.now.published += uint64(messages)
+	return b
+}
+
+// entry is the batch as the publish queue has it. Only a batch of epoch 0 lacks a header.
+func (b plain) entry() Queued {
+	text, _ := batch.Version(1).Convert(b.text, QueueVersion)
+	if bytes.HasPrefix(b.text, headerOf(b)) {
+		text = b.text
+	}
+	return Queued{Seqs{b.FirstSeq, b.FirstSeq + uint64(b.Messages) - 1}, text}
+}
+
+func (p *plot) seal(b plain, dequeued ...uint64) {
 	b = p.encrypt(b)
 	p.pending = append(p.pending, b)
-	p.commit(Write{Sealed: []Sealed{{Slot: b.Slot, Key: b.Key, Messages: b.Messages, Owed: owed}}}, b)
+	p.commit(Write{Sealed: []Sealed{{Seqs: b.entry().Seqs, Slot: b.Slot, Key: b.Key, Dequeued: dequeued}}}, b)
 }
 
-func (p *plot) publish(messages, size int) {
-	p.now.published += uint64(messages)
-	p.seal(p.write(p.self(), messages, size), false)
+func (p *plot) publish(messages, size int) { p.seal(p.accept(messages, size)) }
+
+func (p *plot) enqueue(messages, size int) {
+	b := p.accept(messages, size)
+	p.now.queue = append(slices.Clip(p.now.queue), b)
+	p.commit(Write{Queued: []Queued{b.entry()}}, plain{})
 }
 
-func (p *plot) repay() {
-	b := p.now.owed[0]
-	p.now.owed = p.now.owed[1:]
-	p.seal(b, true)
+func (p *plot) dequeue() {
+	b := p.now.queue[0]
+	p.now.queue = p.now.queue[1:]
+	p.seal(b, b.FirstSeq)
 }
 
 func (p *plot) deliverOwn() {
@@ -195,14 +216,12 @@ func (p *plot) change(authors ...int) {
 	}
 	p.now.membership = p.now.membership.Next(seqs, successor)
 	p.now.void = append(p.now.void, p.pending...)
-	for i, b := range p.pending {
-		if p.group.Protocol() == 1 {
-			p.pending[i].text = append(headerOf(b), b.text...)
-		}
+	p.now.queue, p.pending = slices.Concat(p.pending, p.now.queue), nil
+	for i, b := range p.now.queue {
+		p.now.queue[i].text = b.entry().Plaintext
 	}
-	p.now.owed, p.pending = append(p.pending, p.now.owed...), nil
 	if !slices.Contains(authors, p.self()) {
-		p.now.owed = nil
+		p.now.queue = nil
 	}
 	cut := p.cut
 	p.begin(successor)
@@ -246,7 +265,7 @@ func (p *plot) perform(s *Store, from int) (confirmed int, err error) {
 }
 
 // veteran passes through three epochs, in which its number and the group's size change.
-// It owes batches of both that have ended.
+// Its publish queue holds messages from both of the epochs that have ended.
 func veteran(t testing.TB) *plot {
 	p := newPlot(t, 1)
 	p.hear(0, 2, large)
@@ -257,11 +276,12 @@ func veteran(t testing.TB) *plot {
 	p.publish(1, large)
 	p.publish(2, small)
 	p.publish(4, small)
+	p.enqueue(2, small)
 	p.overhear(3, large)
 	p.change(1, 2, 3)
 	p.hear(3, 0, small)
-	p.repay()
-	p.repay()
+	p.dequeue()
+	p.dequeue()
 	p.hear(3, 2, large)
 	p.deliverOwn()
 	p.hear(2, 5, small)

@@ -92,7 +92,7 @@ func TestRefusedStoreIsUntouched(t *testing.T) {
 		}
 	}
 	for want, change := range map[string]func(*testing.T, *Options){
-		textfile.ErrNewerVersion.Error(): relabel("version = 2", "version = 3\nshards = 3"),
+		textfile.ErrNewerVersion.Error(): relabel("version = 3", "version = 4\nshards = 3"),
 		"belongs to another group":       relabel(`group = "`, `group = "00`),
 		"belongs to another member":      func(_ *testing.T, o *Options) { o.Member = o.Group.Member(1).ID },
 		"no store": func(t *testing.T, o *Options) {

@@ -19,10 +19,10 @@ type Summary struct {
 	LogFloor, LogEnd uint64
 	logHash          wire.Hash // at LogEnd
 
-	Published uint64 // our messages that have been sealed
+	Published uint64 // our messages that have been accepted
 	Own       uint64 // those of them that are delivered
 	keyless   uint64 // those that format 1 sealed, without storing their keys
-	owed      uint64 // our void batches that are not sealed again yet
+	queued    uint64 // those in the publish queue, which are the last
 
 	// The messages from index Oldest are kept, up to Delivered.
 	Oldest, Delivered uint64
@@ -95,7 +95,7 @@ func (s *Summary) firstCounters() []*uint64 {
 }
 
 func (s *Summary) laterCounters() []*uint64 {
-	return []*uint64{&s.Since, &s.Own, &s.keyless, &s.owed, &s.Unproven}
+	return []*uint64{&s.Since, &s.Own, &s.keyless, &s.queued, &s.Unproven}
 }
 
 func (s *Summary) encodeFormat1() []byte {

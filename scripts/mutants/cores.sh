@@ -12,8 +12,14 @@ mutant_paused-log-never-read-on() {
 }
 
 mutant_void-batches-not-sealed-again() {
-	edit internal/engine/core/sealer.go 'return len(s.owed) > 0' 'return false'
+	edit internal/engine/core/sealer.go 'range entries {' 'range entries[:0] {'
 	changes 'nothing lost|progress'
+}
+
+mutant_new-call-overtakes-the-queue() {
+	edit internal/engine/core/sealer.go 'range s.queue {' 'range s.queue[:0] {'
+	edit internal/engine/core/sealer.go 'if len(s.queue) == 0 {' '{'
+	simulator 'nothing lost'
 }
 
 mutant_ended-keys-not-kept() {

@@ -9,7 +9,7 @@ mutant_key-not-stored() {
 
 mutant_key-shows-before-its-sync() {
 	edit internal/store/commit.go 's.idempotency.reveal(keyed)' ''
-	edit internal/store/commit.go 'if err := e.putSealed(' 's.idempotency.reveal(keyed); if err := e.putSealed('
+	edit internal/store/commit.go 'if err := e.putOwn(' 's.idempotency.reveal(keyed); if err := e.putOwn('
 	caught_by ./internal/store TestAKeyShowsOnlyOnceItIsOnDisk
 }
 
@@ -30,7 +30,7 @@ mutant_key-ignores-the-message() {
 }
 
 mutant_key-shares-a-request() {
-	edit internal/engine/receipt.go ' && r.keyed == nil && keyed == nil' ''
+	edit internal/engine/receipt.go ' && r.Keyed == nil && keyed == nil' ''
 	caught_by ./node TestAKeyStandsForOneOfTheMessagesHandedOver
 }
 
@@ -40,8 +40,8 @@ mutant_leaver-vouches-for-a-lost-message() {
 }
 
 mutant_void-batch-keeps-its-version() {
-	edit internal/store/owed.go 'Convert(plaintext, epochs[next.Epoch].Version)' 'Convert(plaintext, epochs[e.number()].Version)'
-	caught_by ./internal/store TestEpochsComeBack 'an owed batch'
+	edit internal/store/queue.go 'Convert(plaintext, QueueVersion)' 'Convert(plaintext, version)'
+	caught_by ./internal/store TestEpochsComeBack 'record 51[0-9a-f]+ is malformed'
 }
 
 mutant_topic-in-version-one-is-dropped() {

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Faults in publishing: idempotency keys, a member's own messages, and refusals.
+# Faults in publishing: the publish queue, idempotency keys, a member's own messages, and refusals.
 
 mutant_keys-are-not-inherited() {
 	edit node/own.go 'len(former) == 0' 'len(former) >= 0'
@@ -29,4 +29,35 @@ mutant_refused-body-is-not-discarded() {
 mutant_discarding-has-no-end() {
 	edit internal/base/connlimit/discard.go 'left -= n' '_ = n'
 	caught_by ./node/server TestDiscardingIsBounded/plain 'a stranger could send'
+}
+
+mutant_queue-entry-not-stored() {
+	edit internal/store/queue.go 'put(b, queueKey(entry.First), entry.Plaintext)' ''
+	caught_by ./internal/store TestPowerCutAtEveryWriteOfAChange 'queued message with seq [0-9]+ is missing|record 51[0-9a-f]+ is malformed'
+}
+
+mutant_queue-entry-outlives-its-sealing() {
+	edit internal/store/queue.go 'remove(b, queueKey(first))' ''
+	caught_by ./internal/store TestPowerCutAtEveryWriteOfAChange
+}
+
+mutant_queued-call-answered-before-its-write() {
+	edit internal/engine/sealer.go 'return s.mail.inputs.post(ctx, s.accepting(e))' \
+		'for _, r := range s.taken { r.finish(nil) }; s.taken = nil; return s.mail.inputs.post(ctx, s.accepting(e))'
+	caught_by ./node TestAQueuedCallWaitsForItsWrite 'answered before the sync'
+}
+
+mutant_queued-key-not-stored() {
+	edit internal/engine/core/sealer.go 'append(c.next.Queued, e.Entry), append(c.next.Keyed, e.Keyed...)' 'append(c.next.Queued, e.Entry), c.next.Keyed'
+	caught_by ./node TestVoidAndQueuedMessages
+}
+
+mutant_queue-has-no-bound() {
+	edit internal/engine/core/sealer.go 'total.Encoded <= limit && fitsBatch(total, BatchBytes)' 'total.Encoded > -limit'
+	caught_by ./node TestWithoutAQuorumMessagesWait 'no call blocks'
+}
+
+mutant_void-batches-of-format-2-not-migrated() {
+	edit internal/store/load.go 'return s.migrateVoidBatches()' 'return nil'
+	caught_by ./internal/store TestPowerCutAtEveryWriteOfMigratingVoidBatches
 }

@@ -17,6 +17,8 @@ type Config struct {
 	// largest, and OpenAtOnce.
 	Window uint64
 	Cache  int
+	// BatchBytes replaces the constant of that name, unless it is zero.
+	BatchBytes int
 	// MemberRate is the most bytes a second that we ECHO for each sender. Zero is no limit.
 	MemberRate int64
 
@@ -36,8 +38,7 @@ type Store interface {
 	Statements() ([][]byte, <-chan struct{})
 	LogBounds() (floor, end uint64, grown <-chan struct{})
 	Excess() int64
-	Owed() int
-	OwedBatch(i int) (plaintext []byte, err error)
+	Queue() (entries []store.Queued, published uint64, err error)
 
 	// A ciphertext that is held can be read at once, though only a Write makes it durable.
 	Hold(protocol.Slot, keys.Ciphertext) *store.Held

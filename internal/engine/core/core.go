@@ -54,7 +54,7 @@ type Core struct {
 
 // New takes up the protocol where the store left it. There may be effects at once.
 func New(now time.Time, cfg Config) (c *Core, err error) {
-	cfg.Window, cfg.Cache = cmp.Or(cfg.Window, protocol.Window), cmp.Or(cfg.Cache, OpenAtOnce)
+	cfg.Window, cfg.Cache, cfg.BatchBytes = cmp.Or(cfg.Window, protocol.Window), cmp.Or(cfg.Cache, OpenAtOnce), cmp.Or(cfg.BatchBytes, BatchBytes)
 	c = &Core{
 		cfg: cfg, pending: pending{now: now, out: new(Effects), next: newWrite(), store: cfg.Store, sieve: new(sieve)}, spent: new(Effects),
 		repairer: newRepairer(cfg), shares: newShareCache(cfg), opened: map[protocol.Slot]store.Delivery{}, ticker: ticker{next: now.Add(tick)},
@@ -104,6 +104,8 @@ func (c *Core) Step(now time.Time, event Event) error {
 		c.onHeard(e)
 	case Spooled:
 		return c.intakes[e.Member].onSpooled(e.Ciphertext)
+	case Enqueued:
+		c.onEnqueued(e)
 	case Sealed:
 		return c.onSealed(e)
 	case SealingEnded:
@@ -196,7 +198,9 @@ func (c *Core) Deadline() time.Time {
 	return first
 }
 
-func (c *Core) hasOutput() bool { return c.machine.HasOutput() || c.closer.HasOutput() }
+func (c *Core) hasOutput() bool {
+	return c.machine.HasOutput() || c.closer.HasOutput() || c.next.hasOwn()
+}
 
 // beginWrite hands the driver all that has changed.
 func (c *Core) beginWrite() error {
@@ -261,7 +265,7 @@ func (c *Core) onHeard(e Heard) {
 	c.next.Marks[e.Member] = e.Mark // stored with whatever we say on the strength of them
 }
 
-// checkFinished waits for the sealer, which may have messages to put back for the next epoch.
+// checkFinished waits for the sealer, whose last calls must be on disk before the epoch ends.
 func (c *Core) checkFinished() {
 	if c.sealing || c.writing || c.hasOutput() || !c.machine.Finished() {
 		return

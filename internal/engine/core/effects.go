@@ -18,7 +18,6 @@ type Effects struct {
 	Committed []protocol.Slot // in memory, and so perhaps not yet on disk
 	Blamed    []Blame
 	Repaired  int  // how many ciphertexts that were lacking have come by repair
-	TooLate   int  // how many of the last [Sealed] got no slot; their messages wait for the next epoch
 	Room      bool // a batch of ours has left the window, so the [Sealer] may have room
 
 	Stopped  bool // the epoch is closing: end the sealing, and follow the peers' statements

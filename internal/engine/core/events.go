@@ -37,14 +37,20 @@ type (
 		Member     int
 		Ciphertext *store.Spooled
 	}
+	// Enqueued brings a new entry of the publish queue from the [Sealer].
+	Enqueued struct {
+		Entry store.Queued
+		Keyed []store.Keyed
+	}
 	// Sealed brings our next batch from the [Sealer].
 	Sealed struct {
 		Batch      store.Sealed
+		Keyed      []store.Keyed
 		Ciphertext keys.Ciphertext
 		// Spool, if set, must be on disk before the core gets this event.
 		Spool *store.Spooled
 	}
-	// SealingEnded follows the last Sealed, once the driver has seen [Effects.Stopped].
+	// SealingEnded follows the sealer's last event, once the driver has seen [Effects.Stopped].
 	SealingEnded struct{}
 	// Repaired brings one answer to a request from [Effects.Repair].
 	Repaired struct {
@@ -94,6 +100,7 @@ func (Chunk) event()        {}
 func (Resume) event()       {}
 func (Heard) event()        {}
 func (Spooled) event()      {}
+func (Enqueued) event()     {}
 func (Sealed) event()       {}
 func (SealingEnded) event() {}
 func (Repaired) event()     {}

@@ -13,7 +13,7 @@ type stepper struct{ fixture }
 func newStepper(t *testing.T) stepper {
 	s := stepper{newFixture(t)}
 	s.groupCommit.least, s.groupCommit.usual = ms, 10*ms
-	s.flight.OnDelivered(s.flight.Launch(s.now.Add(-20*ms)), s.now)
+	s.flight.OnDelivered(s.flight.Launch(s.now.Add(-20*ms), 0), s.now)
 	for _, sender := range []int{1, 2} {
 		s.notePace(sender, s.now.Add(-20*ms))
 		s.notePace(sender, s.now)

@@ -56,8 +56,11 @@ func newWrite() *Write {
 
 // HasChanges reports whether there is anything to commit. Any change not named here comes with a record.
 func (w *Write) HasChanges() bool {
-	return len(w.Records) > 0 || len(w.Statements) > 0 || len(w.Marks) > 0 || len(w.Spooled) > 0
+	return len(w.Records) > 0 || len(w.Statements) > 0 || len(w.Marks) > 0 || len(w.Spooled) > 0 || w.hasOwn()
 }
+
+// hasOwn reports whether the write has messages of ours, for which callers may be waiting.
+func (w *Write) hasOwn() bool { return len(w.Queued) > 0 || len(w.Sealed) > 0 }
 
 func (w *Write) full() bool { return w.bytes >= maxUnwrittenBytes || w.frames >= maxUnwrittenFrames }
 

@@ -20,6 +20,10 @@ const (
 	thickRate     = 1 << 20
 	sievePeriod   = 250 * time.Millisecond
 
+	// BatchBytes is where separate calls stop being packed into one batch. Past it the
+	// cost of a batch is already spread thin, and only memory would grow.
+	BatchBytes = 1 << 20
+
 	// OpenAtOnce is how many committed batches may be with the openers.
 	OpenAtOnce = 64
 

@@ -3,6 +3,7 @@
 package pace
 
 import (
+	"math"
 	"sync"
 	"time"
 
@@ -38,20 +39,27 @@ func (f *Flight) State(now time.Time, weight int) (underWay uint64, wait time.Du
 	return f.underWay(), f.pacer.wait(now, f.underWay(), weight)
 }
 
-// Launch returns the number of our next slot.
-func (f *Flight) Launch(now time.Time) uint64 {
+// Launch returns the number of our next slot, whose messages take that many bytes.
+func (f *Flight) Launch(now time.Time, bytes int) uint64 {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.sealed++
-	f.pacer.onSealed(f.sealed, now)
+	f.pacer.onSealed(f.sealed, now, bytes)
 	return f.sealed
 }
 
-// Steady reports whether a batch sealed now follows closely on our last.
-func (f *Flight) Steady(now time.Time) bool {
+// QueueLimit returns how many bytes the publish queue may hold: what the group delivers of ours
+// in drainTime, at the rate last seen. The limit is zero while our oldest batch is overdue, so
+// callers come to block when there is no quorum.
+func (f *Flight) QueueLimit(now time.Time) int {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.pacer.isActive(now, f.pacer.lastSealed)
+	if f.underWay() > 0 {
+		if sealed, known := f.pacer.sealedAt(f.delivered + 1); !known || now.Sub(sealed) > overdueAfter+2*f.pacer.took {
+			return 0
+		}
+	}
+	return int(min(max(f.pacer.rate*drainTime.Seconds(), leastQueue), math.MaxInt32))
 }
 
 // IsSending reports whether a peer is sending one batch after another. One that has

@@ -28,6 +28,8 @@ type pacer struct {
 	took  time.Duration // T, lately; zero until measured
 	trip  time.Duration
 	depth float64 // d
+	bytes int64   // of all our batches that are delivered
+	rate  float64 // bytes delivered a second, while the last batch was under way
 
 	trips []time.Duration // scratch
 }
@@ -42,6 +44,8 @@ type pacedPeer struct {
 type pacedSlot struct {
 	number uint64
 	sealed time.Time
+	bytes  int
+	before int64 // the pacer's bytes as this batch was sealed
 }
 
 func newPacer(members int) pacer {
@@ -75,8 +79,8 @@ func (p *pacer) sealedAt(number uint64) (time.Time, bool) {
 	return s.sealed, s.number == number
 }
 
-func (p *pacer) onSealed(number uint64, now time.Time) {
-	p.lastSealed, *p.slot(number) = now, pacedSlot{number, now}
+func (p *pacer) onSealed(number uint64, now time.Time, bytes int) {
+	p.lastSealed, *p.slot(number) = now, pacedSlot{number, now, bytes, p.bytes}
 }
 
 func (p *pacer) onInit(member int, now time.Time) {
@@ -105,6 +109,8 @@ func (p *pacer) onDelivered(number uint64, now time.Time) {
 		return
 	}
 	took := max(now.Sub(sealed), time.Microsecond)
+	p.bytes += int64(p.slot(number).bytes)
+	p.rate = float64(p.bytes-p.slot(number).before) / took.Seconds()
 	if p.took == 0 || took < p.took/2 { // as after an outage
 		p.took = took
 	}

@@ -51,7 +51,7 @@ func (r *pacedRun) serve(then func()) {
 func (r *pacedRun) seal(sender int) {
 	r.sealed[sender]++
 	p, number, began := &r.pacers[sender], r.sealed[sender], r.t
-	p.onSealed(number, r.now())
+	p.onSealed(number, r.now(), 0)
 	delivered := func() {
 		p.onDelivered(number, r.now())
 		if r.delivered[sender]++; r.t >= modelLength-modelMeasured {
@@ -154,7 +154,7 @@ func TestPacerSharesOneBudgetForLargeBatches(t *testing.T) {
 func TestPacerGoesByTheFarthestMemberThatItNeeds(t *testing.T) {
 	t.Parallel()
 	p, now := newPacer(3), time.Unix(1, 0)
-	p.onSealed(1, now)
+	p.onSealed(1, now, 0)
 	p.onEcho(1, 1, now.Add(ms))
 	p.onEcho(2, 1, now.Add(200*ms))
 	if p.onDelivered(1, now.Add(300*ms)); p.trip != 200*ms {
@@ -173,7 +173,7 @@ func TestPacerGoesByTheQuorumThatIsUp(t *testing.T) {
 			}
 			delete(trips, 2)
 		}
-		p.onSealed(number, now)
+		p.onSealed(number, now, 0)
 		for member, trip := range trips {
 			p.onEcho(member, number, now.Add(trip))
 		}
@@ -182,5 +182,29 @@ func TestPacerGoesByTheQuorumThatIsUp(t *testing.T) {
 	}
 	if p.trip != 100*ms {
 		t.Errorf("with a near member down, the trip is %v", p.trip)
+	}
+}
+
+func TestQueueLimitFollowsTheRateOfDelivery(t *testing.T) {
+	t.Parallel()
+	f, now := NewFlight(4, protocol.Progress{}), time.Unix(1, 0)
+	for _, c := range []struct {
+		bytes int
+		took  time.Duration
+		want  int
+	}{
+		{100, time.Second, leastQueue},
+		{100_000, drainTime / 2, 200_000},
+		{100_000, 2 * drainTime, 50_000},
+	} {
+		slot := f.Launch(now, c.bytes)
+		now = now.Add(c.took)
+		if f.OnDelivered(slot, now); f.QueueLimit(now) != c.want {
+			t.Errorf("after %d bytes in %v the limit is %d", c.bytes, c.took, f.QueueLimit(now))
+		}
+	}
+	f.Launch(now, 1)
+	if early, late := f.QueueLimit(now.Add(overdueAfter)), f.QueueLimit(now.Add(time.Minute)); early == 0 || late != 0 {
+		t.Errorf("with a batch under way the limit is %d, and once the batch is overdue %d", early, late)
 	}
 }

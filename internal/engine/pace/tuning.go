@@ -14,4 +14,10 @@ const (
 	firstGap   = 12 * time.Millisecond
 	firstDepth = 4
 	longestGap = 10 * time.Second
+
+	// The publish queue may hold what takes drainTime to deliver, or leastQueue bytes if that is
+	// more. It takes nothing once a batch of ours is overdueAfter later than twice the usual time.
+	drainTime    = 500 * time.Millisecond
+	leastQueue   = 8 << 10
+	overdueAfter = time.Second
 )

@@ -19,7 +19,7 @@ func (v Version) HasHeader() bool { return v >= 2 }
 // double, an int64 of nanoseconds and RFC 3339, so no sender can break a reader with one.
 const endOfTime = 1 << 53
 
-// A Header says when a batch was sealed, and which topic each message has.
+// A Header says when a batch's last message was accepted, and which topic each message has.
 type Header struct {
 	Time time.Time // left out if it is zero or out of range
 	Runs Runs

@@ -41,7 +41,10 @@ func (p *process) publish(n *node.Node, d dice) {
 			}
 		default:
 			ctx, cancel := context.WithTimeout(p.ctx, between(d, time.Millisecond, time.Minute))
-			p.send(ctx, n, p.drawCall(n, d, 1+d.IntN(3)))
+			// A call that follows straight on another finds a batch under way, and goes into the publish queue.
+			for again := true; again; {
+				again = p.send(ctx, n, p.drawCall(n, d, 1+d.IntN(3))) && !p.flatOut() && d.chance(0.5)
+			}
 			cancel()
 		}
 	}

@@ -3,6 +3,7 @@ package sim
 import (
 	"slices"
 
+	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -54,7 +55,7 @@ func (b *bracha) publish() bool {
 	if r.w.rules == listBracha {
 		own.list, b.frontier = b.frontier, nil
 	}
-	r.accept(own, false)
+	r.accept(store.Queued{Seqs: store.Seqs{First: b.published, Last: b.published}, Plaintext: own.plaintext})
 	b.say(protocol.Init, own)
 	return true
 }

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
+	engine "github.com/bcrb-net/bcrb/internal/engine/core"
 	grammar "github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/internal/lab/forge"
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
@@ -41,14 +42,23 @@ type batch struct {
 	list    []*batch // the causes that it declares, under listBracha
 }
 
-// write returns the plaintext of a new text. Each message holds the text's number.
-func (w *world) write(e *epoch, author, messages int) []byte {
+// compose returns a call with a new text. Each message holds the text's number.
+func (w *world) compose(author, messages int) *engine.Call {
 	w.texts = append(w.texts, &check.Text{Author: author, Messages: messages})
-	plaintext := e.version().AppendHeader(nil, grammar.Header{Runs: grammar.Runs{{Messages: messages}}})
-	for range messages {
-		plaintext = grammar.Append(plaintext, binary.BigEndian.AppendUint32(nil, uint32(len(w.texts)-1)))
+	packed := slices.Repeat(grammar.Append(nil, binary.BigEndian.AppendUint32(nil, uint32(len(w.texts)-1))), messages)
+	return &engine.Call{
+		Packed: packed, Runs: grammar.Runs{{Messages: messages}}, Load: engine.Load{Messages: messages, Bytes: 4 * messages, Encoded: len(packed)},
 	}
-	return plaintext
+}
+
+// write returns the plaintext of a new text.
+func (w *world) write(e *epoch, author, messages int) []byte {
+	call := w.compose(author, messages)
+	return append(e.version().AppendHeader(nil, grammar.Header{Runs: call.Runs}), call.Packed...)
+}
+
+func (w *world) textOf(plaintext []byte) *check.Text {
+	return w.texts[binary.BigEndian.Uint32(plaintext[len(plaintext)-4:])]
 }
 
 func (f *file) version() grammar.Version { return grammar.Version(f.group.Protocol()) }
@@ -57,7 +67,7 @@ func (f *file) version() grammar.Version { return grammar.Version(f.group.Protoc
 var padding = make([]byte, 33<<10)
 
 func (w *world) seal(e *epoch, s protocol.Slot, plaintext []byte, f form) *batch {
-	text := w.texts[binary.BigEndian.Uint32(plaintext[len(plaintext)-4:])]
+	text := w.textOf(plaintext)
 	if f == unparsable || f == twoFaced {
 		text.Messages = 0
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"maps"
+	"slices"
 	"time"
 
 	engine "github.com/bcrb-net/bcrb/internal/engine/core"
@@ -24,8 +25,8 @@ type disk struct {
 	cache   map[protocol.Slot]keys.Ciphertext // all that was held since the last start, written or not
 	log     []protocol.Frame
 	readied map[protocol.Slot]protocol.Digest
-	own     []*batch
-	encoded [][]byte // our statements
+	own     []store.Queued // our batches, as they would return to the queue
+	encoded [][]byte       // our statements
 	said    []agreement.Statement
 	queued  int // slots that are committed and not delivered
 }
@@ -42,8 +43,7 @@ func (d *disk) Cursor(member int) (wire.Cursor, error)       { return d.cursors[
 func (d *disk) Statements() ([][]byte, <-chan struct{})      { return d.encoded, nil }
 func (d *disk) LogBounds() (uint64, uint64, <-chan struct{}) { return 0, uint64(len(d.log)), nil }
 func (d *disk) Excess() int64                                { return 0 }
-func (d *disk) Owed() int                                    { return len(d.owner.owed) }
-func (d *disk) OwedBatch(i int) ([]byte, error)              { return d.owner.owed[i].plaintext, nil }
+func (d *disk) Queue() ([]store.Queued, uint64, error)       { return d.owner.queue, d.owner.published, nil }
 func (d *disk) HoldSpooled(s *store.Spooled) *store.Held     { return d.Hold(s.Slot, s.Ciphertext) }
 
 func (d *disk) Hold(s protocol.Slot, c keys.Ciphertext) *store.Held {
@@ -120,8 +120,13 @@ func (r *replica) endWrite() {
 	}
 	maps.Copy(r.cursors, wr.Cursors)
 	r.queued = wr.queued
+	for _, entry := range wr.Queued {
+		r.w.count(countQueued)
+		r.node.queue = append(r.node.queue, entry)
+		r.accept(entry)
+	}
 	for _, sealed := range wr.Sealed {
-		r.accept(r.w.batches[r.held[protocol.Slot{Sender: r.self, Number: sealed.Slot}].Digest], sealed.Owed)
+		r.storeSealed(sealed)
 	}
 	for _, d := range wr.Deliveries {
 		r.show(d.Slot, r.w.batches[r.held[d.Slot].Digest], d.Messages)
@@ -134,16 +139,21 @@ func (r *replica) endWrite() {
 	}
 }
 
-// accept tells the user the seqs of a text, unless it was told in an earlier epoch.
-func (r *replica) accept(b *batch, owed bool) {
-	n := r.node
-	r.own = append(r.own, b)
-	if owed {
-		r.w.count(countResealed)
-		n.owed = n.owed[1:]
-	} else if r.isCorrect() {
-		r.w.checker.Accepted(b.Text, n.published+1)
-		n.published += uint64(b.Messages)
+func (r *replica) storeSealed(sealed store.Sealed) {
+	b := r.w.batches[r.held[protocol.Slot{Sender: r.self, Number: sealed.Slot}].Digest]
+	entry := store.Queued{Seqs: sealed.Seqs, Plaintext: sure(r.in.version().Convert(b.plaintext, store.QueueVersion))}
+	r.own = append(r.own, entry)
+	r.node.queue = slices.DeleteFunc(r.node.queue, func(q store.Queued) bool { return slices.Contains(sealed.Dequeued, q.First) })
+	if len(sealed.Dequeued) == 0 {
+		r.accept(entry)
+	}
+}
+
+// accept tells the user the seqs of a text.
+func (r *replica) accept(entry store.Queued) {
+	r.node.published = max(r.node.published, entry.Last)
+	if r.isCorrect() {
+		r.w.checker.Accepted(r.w.textOf(entry.Plaintext), entry.First)
 	}
 }
 

@@ -155,7 +155,9 @@ func (n *node) advanceStore(successor *epoch, cut []uint64) {
 		n.w.note("%d leaves", n.id)
 		return
 	}
-	n.owed = slices.Concat(r.own[min(cut[r.self], uint64(len(r.own))):], n.owed)
+	void := r.own[min(cut[r.self], uint64(len(r.own))):]
+	n.w.countIf(len(void) > 0, countRequeued)
+	n.queue = slices.Concat(void, n.queue)
 	n.addReplica(successor)
 }
 

@@ -7,6 +7,7 @@ import (
 	manager "github.com/bcrb-net/bcrb/internal/epoch/manager/core"
 	"github.com/bcrb-net/bcrb/internal/epoch/merge"
 	"github.com/bcrb-net/bcrb/internal/format/membership"
+	"github.com/bcrb-net/bcrb/internal/store"
 )
 
 // A node is a person who follows the rules: a correct one, or one of a pair of twins.
@@ -33,7 +34,7 @@ type home struct {
 	membership *membership.History
 	replicas   []*replica // oldest first
 	published  uint64
-	owed       []*batch // void, and yet to be sealed again
+	queue      []store.Queued
 	history
 }
 

@@ -6,7 +6,6 @@ import (
 	engine "github.com/bcrb-net/bcrb/internal/engine/core"
 	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
-	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
@@ -47,7 +46,8 @@ type running struct {
 	writing  *write
 }
 
-// Rates at which members limit their ECHOs. The first is too low for a calm to wait for.
+// Rates at which members limit their ECHOs, in bytes a second. At stiflingRate a member would
+// never catch up, so the simulation lifts that limit when the faults end.
 const stiflingRate, lowRate = 1, 1000
 
 func newReplica(n *node, e *epoch) *replica {
@@ -76,7 +76,8 @@ func (r *replica) boot() {
 	}
 	r.core = sure(engine.New(w.now, engine.Config{
 		Members: e.size(), Self: r.self, Version: e.version(), Window: w.window, Cache: w.cache, MemberRate: r.rate,
-		Store: &r.disk, Keys: ring, Link: r.linkState,
+		BatchBytes: 1, // the checker follows one text in each batch
+		Store:      &r.disk, Keys: ring, Link: r.linkState,
 		Coin: func(subject, round uint8) agreement.Tosser {
 			w.count(countCoins)
 			return newCoin(e.file, r.self, subject, round, w.seed, w.real)
@@ -151,7 +152,6 @@ func (r *replica) collect() {
 		}
 	}
 	w.countIf(effects.Repaired > 0, countRepairedCiphertexts)
-	w.countIf(effects.TooLate > 0, countTooLate)
 	r.stopped = r.stopped || effects.Stopped
 	if effects.Finished {
 		r.finish(r.core.Outcome())
@@ -197,32 +197,52 @@ func complete[Job any](r *replica, list *[]Job, do func(Job) engine.Event) {
 	}
 }
 
-// publish seals a new text, if the sealer is free and the window has room.
-func (r *replica) publish() bool {
+// publish offers the sealer a new text, to seal or to queue, and reports whether the sealer took it.
+func (r *replica) publish() (taken bool) {
 	if r.baseline != nil {
 		return r.baseline.publish()
 	}
 	w := r.w
-	if r.runSealer(); !r.active() || r.sealer == nil || r.sealed != nil || !r.sealer.HasRoom() {
+	if r.runSealer(); !r.active() || r.sealer == nil {
 		return false
 	}
-	messages := 1 + w.IntN(3)
-	buffer := append(make([]byte, keys.SealPrefix), w.write(r.in, r.node.id, messages)...)
-	r.sealed = new(r.sealer.Seal(w.now, buffer, store.Sealed{Messages: messages}))
-	if w.chance(w.faults.speed) {
+	source := func(accept func(*engine.Call) bool) { taken = accept(w.compose(r.node.id, 1+w.IntN(3))) }
+	mayOvertake := r.sealed == nil || len(r.sealed.Batch.Dequeued) > 0
+	if mayOvertake && r.sealer.Queued().Messages < longestQueue && w.chance(0.3) {
+		if e, ok := r.sealer.Enqueue(w.now, source); ok {
+			r.handle(e)
+		}
+	} else {
+		r.sealNext(source)
+	}
+	if taken && w.chance(w.faults.speed) {
 		r.runSealer()
 		r.turn()
 	}
-	return true
+	return taken
 }
 
-// runSealer hands the core the batch that is sealed, and takes up the next that is owed.
+// longestQueue keeps a run short. The real limit would allow thousands of these small texts.
+const longestQueue = 6
+
+func (r *replica) sealNext(source engine.Source) {
+	if r.sealed != nil || !r.sealer.HasRoom() {
+		return
+	}
+	if e, ok := r.sealer.Seal(r.w.now, source); ok {
+		r.w.activity++
+		r.sealed = &e
+	}
+}
+
+// runSealer hands the core the batch that is sealed, and seals the next if there is one.
 func (r *replica) runSealer() {
 	if r.sealed != nil && !r.isCorrect() && r.sealed.Batch.Slot <= r.progress(r.self).Committed {
 		r.sealed, r.sealer = nil, nil // the other twin has filled that slot, which would stop a real node
 	}
 	if r.sealed != nil {
 		r.w.activity++
+		r.w.countIf(r.stopped, countTooLate)
 		r.handle(*r.sealed)
 		r.sealed = nil
 	}
@@ -231,9 +251,8 @@ func (r *replica) runSealer() {
 	case r.stopped:
 		r.sealer = nil
 		r.handle(engine.SealingEnded{})
-	case r.sealer.Owes() && r.sealer.HasRoom():
-		r.w.activity++
-		r.sealed = new(sure(r.sealer.Reseal(r.w.now)))
+	case r.w.faults.calm || r.w.chance(0.5): // otherwise a new text may meet a queue that could have been sealed
+		r.sealNext(func(func(*engine.Call) bool) {})
 	}
 }
 

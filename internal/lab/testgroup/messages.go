@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -50,7 +51,11 @@ func (g *Group) Load(members ...int) (end func()) {
 		publishing.Go(func() {
 			var err error
 			for count := 0; err == nil && ctx.Err() == nil; count++ {
-				_, err = g.Publish(i, fmt.Sprint(g.Local.Name(i), " says ", count))
+				var seq uint64
+				// The wait keeps a test's history short. Flat out, a caller would add thousands of messages to each batch.
+				if seq, err = g.Publish(i, fmt.Sprint(g.Local.Name(i), " says ", count)); err == nil && count%8 == 7 {
+					err = g.Node(i).AwaitDelivery(ctx, seq)
+				}
 			}
 			if ctx.Err() == nil && !errors.Is(err, node.ErrLeft) {
 				g.Error(err)
@@ -87,6 +92,13 @@ func (g *Group) Await(i, count int) (got []node.Message) {
 func (g *Group) Audit() {
 	g.Helper()
 	members, total := g.Members(), 0
+	for _, i := range slices.Clone(members) { // a leaver may be the last to learn that it has left
+		latest := g.Node(i).Group()
+		members = slices.DeleteFunc(members, func(other int) bool {
+			_, listed := latest.Number(g.Node(other).ID())
+			return !listed && latest.Epoch() > g.Node(other).Group().Epoch()
+		})
+	}
 	if len(members) == 0 {
 		g.Fatal("no member is left to audit")
 	}
