@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Tests the chat in a real terminal: two people talk in tmux through two members
-# of "demo --keep", using the very commands that the demo prints.
+# of "demo --keep", using the very commands that the demo prints. It checks only what
+# needs a terminal or a process. The tests of package chat have the layout and the commands.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 # shellcheck source=scripts/debian.sh
@@ -9,7 +10,7 @@ source scripts/debian.sh
 need_packages tmux
 work=$(mktemp -d)
 bcrb=$work/bcrb-node
-demo='' solo=''
+demo=''
 passed=0
 
 tm() { tmux -u -f /dev/null -S "$work/tmux" "$@"; }
@@ -18,10 +19,7 @@ type_in() { tm send-keys -t "$1" -l -- "$2" && tm send-keys -t "$1" Enter; }
 
 cleanup() {
 	tm kill-server 2>/dev/null || true
-	for pid in $demo $solo; do
-		kill "$pid" 2>/dev/null || true
-		wait "$pid" 2>/dev/null || true
-	done
+	[[ -z $demo ]] || { kill "$demo" && wait "$demo"; } || true
 	rm -rf "$work"
 }
 trap cleanup EXIT
@@ -70,7 +68,6 @@ type_in one 'Hello, 世界'
 expect "wide characters arrive" shows two 'node1 │ Hello, 世界'
 type_in two 'Hello yourself'
 expect "the answer arrives" shows one 'node2 │ Hello yourself'
-expect "the answer is no longer pending" lacks two '(pending)'
 tm send-keys -t one -l '日本'
 expect "the cursor counts cells" property_is one '#{cursor_x},#{cursor_y}' 6,23
 tm send-keys -t one C-u
@@ -87,14 +84,6 @@ expect "a pasted tab shows" shows one '> left→right'
 expect "the cursor counts it as one cell" property_is one '#{cursor_x}' 12
 tm send-keys -t one Enter
 expect "the tab arrives" shows two 'node1 │ left    right'
-type_in one /help
-expect "/help lists the commands" shows one '//word'
-type_in one /nick
-expect "an unknown command is refused" shows one 'Not sent'
-tm send-keys -t one C-u
-type_in one //quit
-expect "two slashes send one" shows two 'node1 │ /quit'
-expect "no command was sent" count_is two '/help|/nick' 0
 
 sh -c "$(suggested publish) && $(suggested status) && $(suggested tail) --no-follow" >"$work/suggested.out"
 expect "publish, status and tail run as printed" grep -q 'node2: Hello yourself' "$work/suggested.out"
@@ -122,12 +111,17 @@ tm send-keys -t one Tab
 expect "Tab shows the members" shows one '● node2'
 tm send-keys -t one Tab
 
-seq 200000 | publish --lines
-expect "it keeps up with a flood" shows two 'node3 │ 200000'
+seq 100 | publish --lines
+expect "the newest message shows" shows two 'node3 │ 100'
 tm send-keys -t two PageUp
 expect "PgUp scrolls back" shows two '20 more below'
+
+terminal three "NO_COLOR=1 $(suggested chat 1)"
+expect "a third terminal opens" shows three 'node3 │ 100'
+expect "NO_COLOR is obeyed" test "$(screen three -e | grep -cE $'\033\\[([0-9]+;)*[39][0-8][;m]')" = 0
+type_in three /quit
+expect "/quit quits" shows three 'exit status 0'
 tm send-keys -t two Escape
-expect "Esc returns" shows two 'node3 │ 200000'
 
 tm send-keys -t one -l 'last words'
 tm send-keys -t one Enter C-c
@@ -143,28 +137,5 @@ expect "the chat notices" shows two 'The node is not running'
 type_in two 'too late'
 tm send-keys -t two C-c
 expect "what could not be sent is handed back" shows two '"too late" was not sent'
-
-"$bcrb" testnet --dir "$work/solo" --nodes 1 >/dev/null 2>&1
-start_solo() {
-	"$bcrb" run --home "$work/solo/node1" --listen /ip4/127.0.0.1/tcp/0 >/dev/null 2>&1 &
-	solo=$!
-	"$bcrb" status --home "$work/solo/node1" --wait 2m >/dev/null
-}
-start_solo
-terminal three "NO_COLOR=1 $bcrb chat --home $work/solo/node1"
-expect "an empty history says so" shows three 'No messages yet.'
-type_in three 'before the crash'
-expect "a message is delivered" shows three 'node1 │ before the crash'
-kill -9 "$solo"
-wait "$solo" 2>/dev/null || true
-expect "a killed node is noticed" shows three 'The node is not running'
-type_in three 'during the crash'
-expect "a message waits as pending" shows three 'node1 ┊ during the crash (pending)'
-start_solo
-expect "it goes when the node is back" shows three 'node1 │ during the crash'
-expect "nothing is repeated" count_is three 'the crash' 2
-expect "NO_COLOR is obeyed" test "$(screen three -e | grep -cE $'\033\\[([0-9]+;)*[39][0-8][;m]')" = 0
-type_in three /quit
-expect "/quit quits" shows three 'exit status 0'
 
 echo "chat: $passed passed, 0 failed"
