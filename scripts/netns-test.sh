@@ -5,8 +5,8 @@
 #
 # Usage: scripts/netns-test.sh [SCENARIO]...
 #
-#   partition   a 2|2 split heals within 5 s, after short and long outages
-#   blackhole   a link that silently drops everything is noticed within 10 s
+#   partition   a link that silently drops everything is noticed within 10 s, and a
+#               2|2 split heals within 5 s, after short and long outages
 #   move        a member changes its IP address
 #   relay       two members behind strict NATs exchange 100 MiB through a third
 #   punch-tcp   two members behind ordinary NATs leave the relay
@@ -26,15 +26,9 @@
 #
 #   BCRB_NODE   a binary to test in place of a fresh build
 #   LOGS        a folder in which to keep the members' logs
-#   OUTAGE      partition: the long outage in seconds (60)
-#   CASES       throttle: which to run (tcp-up tcp-down quic-up quic-down)
-#   RATE        throttle: the slow link's kbit/s (256)
-#   QUEUE       throttle: how many ms of packets its router holds (500)
-#   COUNT       throttle: how many messages to send (1)
-#   SIZE        throttle: the KiB of each, up to 4095 (what fills the link for 40 s)
 set -euo pipefail
 
-all=(partition blackhole move relay punch-{tcp,again,quic} forward crowd mdns mdns-{ipv4,ipv6,none,release} ipv6 throttle)
+all=(partition move relay punch-{tcp,again,quic} forward crowd mdns mdns-{ipv4,ipv6,none,release} ipv6 throttle)
 root=$(cd "$(dirname "$0")/.." && pwd)
 
 die() {

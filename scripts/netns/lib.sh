@@ -5,7 +5,7 @@
 patience=60 # seconds to wait for what has no deadline of its own
 declare -A host_of pid_of
 declare -A awaited # what it means if a background command fails, by process ID
-long_outage=${OUTAGE:-60}
+long_outage=60
 round=0
 
 fail() {

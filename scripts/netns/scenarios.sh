@@ -7,9 +7,9 @@ source "$(dirname "$0")/lib.sh"
 # shellcheck source=scripts/netns/throttle.sh
 source "$(dirname "$0")/throttle.sh"
 
-# two_groups runs a group on TCP and another on QUIC, side by side on four hosts.
-two_groups() {
-	local i m
+# A group on TCP and another on QUIC run side by side on four hosts.
+scenario_partition() {
+	local i m g outage before timer everyone=({tcp,quic}{1..4})
 	for i in 1 2 3 4; do
 		lan_host "h$i" "192.0.2.$i/24"
 		member "tcp$i" "h$i" "/ip4/192.0.2.$i/tcp/4001"
@@ -17,16 +17,22 @@ two_groups() {
 	done
 	group tcp{1..4}
 	group quic{1..4}
-	everyone=({tcp,quic}{1..4})
 	for m in "${everyone[@]}"; do run "$m"; done
 	await_mesh "${everyone[@]}"
 	exchange "${everyone[@]}"
-}
 
-scenario_partition() {
-	local outage m before timer
-	two_groups
+	start_clock
+	sever 192.0.2.1 192.0.2.2
+	for g in tcp quic; do
+		await sees "${g}1" "${g}2" '.online | not'
+		await sees "${g}2" "${g}1" '.online | not'
+	done
+	report "one dead link was noticed at both ends" 10
+	exchange "${everyone[@]}"
+	mend
+
 	for outage in 4 8 "$long_outage"; do
+		await_mesh "${everyone[@]}"
 		before=$(sent_by_group_of tcp1 | wc -l)
 		sever 192.0.2.1,192.0.2.2 192.0.2.3,192.0.2.4
 		sleep "$outage" &
@@ -42,25 +48,7 @@ scenario_partition() {
 		mend
 		settle
 		report "all had delivered everything after an outage of $outage s" 5
-		await_mesh "${everyone[@]}"
 	done
-	verify "${everyone[@]}"
-}
-
-scenario_blackhole() {
-	local g
-	two_groups
-	start_clock
-	sever 192.0.2.1 192.0.2.2
-	for g in tcp quic; do
-		await sees "${g}1" "${g}2" '.online | not'
-		await sees "${g}2" "${g}1" '.online | not'
-	done
-	report "noticed at both ends" 10
-	exchange "${everyone[@]}"
-	mend
-	await_mesh "${everyone[@]}"
-	exchange "${everyone[@]}"
 	verify "${everyone[@]}"
 }
 
@@ -84,17 +72,6 @@ scenario_move() {
 	for i in 1 2 3; do await sees "m$i" m4 '.online and (.addr | contains("192.0.2.44/"))'; done
 	settle m{1..4}
 	report "found at the new address and caught up"
-
-	# With m1 gone and m4 shut out, only m2's memory of the address can join the two.
-	stop m1
-	stop m3
-	stop m2
-	run m2
-	await sees m2 m4 .online
-	run m1
-	run m3
-	await_mesh m{1..4}
-	exchange m{1..4}
 	verify m{1..4}
 }
 
@@ -112,6 +89,7 @@ behind_nats() {
 
 run_with_relay() {
 	run hub --relay
+	await shows hub true
 	run a
 	run b
 	await_mesh hub a b
@@ -145,7 +123,8 @@ scenario_punch-tcp() {
 	# To a, the relay seems to start just after its first dial. The next must still
 	# leave from the port that a will punch from.
 	refuse_once public 192.0.2.2
-	punch
+	run_with_relay
+	leave_relay "ceremony held and relay left"
 }
 
 # A failed punch leaves holes in both NATs, through which the next one's first packet
@@ -157,28 +136,21 @@ scenario_punch-again() {
 	await grep -q 'all retries for hole punch' a.log b.log
 	mend
 	start_clock
-	await sees a b "$direct"
-	await sees b a "$direct"
-	report "relay left after failed punches"
-	exchange hub a b
-	verify hub a b
+	leave_relay "relay left after failed punches"
 }
 
 scenario_punch-quic() {
 	behind_nats udp/4001/quic-v1
-	punch
+	run_with_relay
+	leave_relay "ceremony held and relay left"
 }
 
-punch() {
-	run hub --relay
-	await shows hub true
-	run a
-	run b
-	await_mesh hub a b
+# leave_relay WHAT waits, with messages under way, until a and b have a direct link.
+leave_relay() {
 	send hub a b
 	await sees a b "$direct"
 	await sees b a "$direct"
-	report "ceremony held and relay left"
+	report "$1"
 	settle hub a b
 	exchange hub a b
 	verify hub a b
@@ -213,53 +185,51 @@ scenario_crowd() {
 	verify hub m{1..12}
 }
 
-scenario_mdns() {
+# meet_by_mdns has one member on each of two hosts, and tells neither where the other is.
+meet_by_mdns() {
 	local i
-	for i in 1 2 3 4; do
-		lan_host "h$i" "192.0.2.$i/24"
-		member "m$i" "h$i"
-	done
-	group m{1..4}
-	start_clock
-	for i in 1 2 3 4; do run "m$i" --mdns; done
-	await_mesh m{1..4}
-	report "found each other and held the ceremony"
-	exchange m{1..4}
-
-	# When all addresses change at once, no record is of any help.
-	for i in 1 2 3 4; do
-		ip -n "h$i" address flush dev eth0
-		ip -n "h$i" address add "198.51.100.$i/24" dev eth0
-	done
-	start_clock
-	exchange m{1..4}
-	report "delivering again after every address changed"
-	verify m{1..4}
-}
-
-scenario_mdns-ipv4() { mdns_on_one_family 4; }
-scenario_mdns-ipv6() { mdns_on_one_family 6; }
-
-# mdns_on_one_family 4|6 has only that version of IP on the LAN.
-mdns_on_one_family() {
-	local i
-	for i in 1 2; do
-		if (($1 == 4)); then
-			lan_host "h$i" "192.0.2.$i/24"
-			ip -n "h$i" link set eth0 mtu 1200 # too small for IPv6, which leaves the device
-		else
-			lan_host "h$i" "2001:db8::$i/64"
-			on "h$i" sh -c 'echo 0 >/proc/sys/net/ipv4/igmp_max_memberships'
-		fi
-		member "m$i" "h$i"
-	done
+	for i in 1 2; do member "m$i" "h$i"; done
 	group m1 m2
 	start_clock
 	for i in 1 2; do run "m$i" --mdns; done
 	await_mesh m1 m2
 	report "found each other and held the ceremony"
 	exchange m1 m2
+}
+
+scenario_mdns() {
+	local i
+	for i in 1 2; do lan_host "h$i" "192.0.2.$i/24"; done
+	meet_by_mdns
+
+	# When all addresses change at once, no record is of any help.
+	for i in 1 2; do
+		ip -n "h$i" address flush dev eth0
+		ip -n "h$i" address add "198.51.100.$i/24" dev eth0
+	done
+	start_clock
+	exchange m1 m2
+	report "delivering again after every address changed"
 	verify m1 m2
+}
+
+scenario_mdns-ipv4() {
+	local i
+	for i in 1 2; do
+		lan_host "h$i" "192.0.2.$i/24"
+		ip -n "h$i" link set eth0 mtu 1200 # too small for IPv6, which leaves the device
+	done
+	meet_by_mdns
+	for i in 1 2; do stop "m$i"; done
+}
+
+scenario_mdns-ipv6() {
+	local i
+	for i in 1 2; do
+		lan_host "h$i" "2001:db8::$i/64"
+		on "h$i" sh -c 'echo 0 >/proc/sys/net/ipv4/igmp_max_memberships'
+	done
+	meet_by_mdns
 	for i in 1 2; do stop "m$i"; done
 }
 

@@ -2,28 +2,21 @@
 # The throttle scenario: one member of four is on a slow link, which must not be taken
 # for a dead one, nor be wasted.
 
-rate=${RATE:-256}   # kbit/s
-queue=${QUEUE:-500} # ms
+rate=256  # kbit/s
+queue=500 # how many ms of packets its router holds
 
 # The cases wait for their links and not for the processor, so they run side by side.
 scenario_throttle() {
-	local name number=0 failed=0
-	local -A pid_of_case
-	local cases=${CASES:-tcp-up tcp-down quic-up quic-down}
-	[[ "$rate $queue ${SIZE:-1} ${COUNT:-1}" =~ ^([1-9][0-9]*( |$)){4}$ ]] ||
-		fail "RATE, QUEUE, SIZE and COUNT must be whole numbers above 0"
-	for name in $cases; do
-		[[ $name =~ ^(tcp|quic)-(up|down)$ ]] || fail "no case \"$name\"; choose from: tcp-up tcp-down quic-up quic-down"
-	done
-	for name in $cases; do
+	local i name failed=0 pids=() cases=({tcp,quic}-{up,down})
+	for i in "${!cases[@]}"; do
+		name=${cases[i]}
 		mkdir "$name"
-		number=$((number + 1))
-		(cd "$name" && throttled "${name%-*}" "${name#*-}" "$number") >"$name.out" 2>&1 &
-		pid_of_case[$name]=$!
+		(cd "$name" && throttled "${name%-*}" "${name#*-}" $((i + 1))) >"$name.out" 2>&1 &
+		pids+=($!)
 	done
-	for name in $cases; do
-		wait "${pid_of_case[$name]}" || failed=1
-		sed "s/^  /  $name: /" "$name.out"
+	for i in "${!cases[@]}"; do
+		wait "${pids[i]}" || failed=1
+		sed "s/^  /  ${cases[i]}: /" "${cases[i]}.out"
 	done
 	return "$failed"
 }
@@ -60,10 +53,13 @@ throttled() {
 	changes_before=$(link_changes)
 	((changes_before > 0)) || fail "the logs no longer say when a link comes up"
 
-	time_on_the_wire "$sender" "$copies" "${everyone[@]}"
+	# The message crosses the slow link that many times, which takes 40 s at the least.
+	local wire_ms=40000
+	COUNT=1 PAD=$((wire_ms * rate / 8 / copies / 4 * 4)) send "$sender"
+	start_clock
+	settle "${everyone[@]}"
 	local took=$(($(now) - started))
-	printf '  %d x %d KiB at %d kbit/s took %d ms, %d%% of the wire time\n' \
-		"${COUNT:-1}" "$size" "$rate" "$took" $((100 * took / wire_ms))
+	echo "  one message at $rate kbit/s took $took ms, $((100 * took / wire_ms))% of the wire time"
 	# Copies that nobody needed any longer would still be in the way of this round.
 	COUNT=1 exchange "${everyone[@]}"
 	(($(link_changes) == changes_before)) || fail "a healthy link dropped"
@@ -72,17 +68,3 @@ throttled() {
 }
 
 link_changes() { cat ./*.log | grep -cE 'link is (up|down)' || true; }
-
-# time_on_the_wire SENDER COPIES MEMBER... sends what crosses the slow link COPIES times,
-# waits until all have it, and sets size, in KiB, and wire_ms, the least it could take.
-time_on_the_wire() {
-	local count=${COUNT:-1} largest=4095
-	size=$((40 * rate * 1000 / 8 / 1024 / $2 / count)) # 40 s
-	size=${SIZE:-$((size < 1 ? 1 : size))}
-	size=$((size < largest ? size : largest))
-	wire_ms=$((count * size * 1024 * 8 * $2 / rate))
-	local patience=$((2 * wire_ms / 1000 + 10)) long_outage=0
-	COUNT=$count PAD=$((size << 10)) send "$1"
-	start_clock
-	settle "${@:3}"
-}
