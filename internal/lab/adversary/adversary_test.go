@@ -16,13 +16,6 @@ import (
 // manySlots is enough to move every window more than once.
 const manySlots = 2*protocol.Window + 3
 
-func (s *scene) awaitFault(member int, fault protocol.Fault) {
-	s.Helper()
-	s.everywhere(fmt.Sprintf("all have counted a %s", fault), func(at int) bool {
-		return s.View(at, member).LastFault == string(fault)
-	})
-}
-
 // If this failed, the faults in the other tests would prove nothing.
 func TestWithoutMisbehaviourItIsAGoodMember(t *testing.T) {
 	s := play(t, 4, Withhold{})
@@ -56,7 +49,7 @@ func TestMalformedBytesAreBlamedOnTheirSender(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := play(t, 4, b)
-			s.awaitFault(3, protocol.MalformedFrame)
+			s.everywhere("all blame it", func(at int) bool { return s.View(at, 3).LastFault == string(protocol.MalformedFrame) })
 			s.finish()
 		})
 	}

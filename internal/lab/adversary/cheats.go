@@ -16,7 +16,7 @@ import (
 // It keeps its own share of that message to itself, so that it reads sooner than
 // anyone, and shows the lagging members only its votes for the answer.
 //
-// Tried counts the answers, and Landed the ACKs that they drew.
+// Tried counts the answers.
 type FrontRun struct {
 	Lagging []string // members' names
 	Answer  func(message []byte) []byte
@@ -31,9 +31,6 @@ func (b FrontRun) install(m *Member) {
 	}
 	shares, answered := map[protocol.Slot][]keys.MemberShare{}, map[protocol.Slot]bool{}
 	m.hooks.heard = func(from int, e entry) {
-		if e.Slot.Sender == m.self && e.Kind == protocol.Ack {
-			m.landed.Add(1)
-		}
 		if e.Slot.Sender == m.self || answered[e.Slot] {
 			return
 		}
@@ -184,18 +181,10 @@ func (CopyCiphertext) install(m *Member) {
 // Garbage fills two slots before each real batch, both under good proofs: one that
 // does not decrypt, and one that decrypts to a message followed by half of another.
 //
-// Tried counts those slots, and Landed the ACKs that they drew.
+// Tried counts those slots.
 type Garbage struct{}
 
 func (Garbage) install(m *Member) {
-	garbage := map[protocol.Slot]bool{}
-	counted := func(d draft) draft {
-		return func(number uint64) keys.Ciphertext {
-			garbage[m.ownSlot(number)] = true
-			m.tried.Add(1)
-			return d(number)
-		}
-	}
 	halfParsing := func(number uint64) keys.Ciphertext {
 		buffer := m.pack([]byte("the half that parses"))
 		return m.ring.Seal(number, append(buffer, 100, 'x'))
@@ -209,10 +198,8 @@ func (Garbage) install(m *Member) {
 		}
 		return c
 	}
-	m.hooks.publish = func() { m.drafts = append(m.drafts, counted(noise), counted(halfParsing)) }
-	m.hooks.heard = func(_ int, e entry) {
-		if e.Kind == protocol.Ack && garbage[e.Slot] {
-			m.landed.Add(1)
-		}
+	m.hooks.publish = func() {
+		m.drafts = append(m.drafts, noise, halfParsing)
+		m.tried.Add(2)
 	}
 }

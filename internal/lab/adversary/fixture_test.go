@@ -104,18 +104,13 @@ func (s *scene) history(i int) (lines []string) {
 	return lines
 }
 
-// finish has every correct member publish once more, and judges them.
+// finish has every correct member publish once more. It then requires that they all run, agree,
+// and blame none of their own.
 func (s *scene) finish() {
 	s.Helper()
 	for i := range s.correct {
 		s.publish(i, "still here")
 	}
-	s.judge()
-}
-
-// judge requires that the correct members run, agree, and blame none of their own.
-func (s *scene) judge() {
-	s.Helper()
 	s.settle()
 	want := slices.Sorted(slices.Values(s.history(0)))
 	for i, n := range s.Local.Running() {

@@ -2,11 +2,9 @@ package adversary
 
 import (
 	"fmt"
-	"slices"
-	"strings"
 	"testing"
+	"time"
 
-	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/internal/lab/gate"
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
@@ -40,39 +38,24 @@ func (s *scene) startGated(opts ...node.Option) *gate.Host {
 
 // One villain makes the victim need repair. Until the other has lied, no other answer
 // gets through.
-func TestRepairOutlastsALiar(t *testing.T) {
-	const liar = 6
-	for name, c := range map[string]struct {
-		liar  Behaviour
-		fault protocol.Fault
-	}{
-		"false": {FalseRepair{}, protocol.InvalidCiphertext},
-		"slow":  {SlowRepair{}, ""},
-	} {
-		t.Run(name, func(t *testing.T) {
-			testhost.Simulate(t, func(t *testing.T) {
-				s := newScene(t, 7, 2)
-				gates := s.startGated(s.startVillain(Withhold{victimName, []protocol.Kind{protocol.Init}}), s.startVillain(c.liar))
-				n := s.Node(victim)
-				s.villainPublishes("shows how fast peers answer, which shortens the wait for each")
-				s.settle()
-
-				for _, m := range n.Status().Members {
-					if m.Name != s.Local.Name(liar) {
-						gates.Shut(gate.Repair, m.ID)
-					}
-				}
-				s.villainPublishes("secret")
-				s.until("the liar has lied", func() bool { return s.villains[1].Score().Tried > 0 })
-				s.until("the liar is judged", func() bool { return s.View(victim, liar).LastFault == string(c.fault) })
-				if n.Delivered() == s.sent {
-					t.Error("the victim needed no answer")
-				}
-				gates.Open()
-				s.finish()
-			})
-		})
-	}
+func TestAFalseRepairIsBlamed(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		const liar = 6
+		s := newScene(t, 7, 2)
+		gates := s.startGated(s.startVillain(Withhold{victimName, []protocol.Kind{protocol.Init}}), s.startVillain(FalseRepair{}))
+		for _, m := range s.Node(victim).Status().Members {
+			if m.Name != s.Local.Name(liar) {
+				gates.Shut(gate.Repair, m.ID)
+			}
+		}
+		s.villainPublishes("secret")
+		s.until("the liar is blamed", func() bool { return s.View(victim, liar).LastFault == string(protocol.InvalidCiphertext) })
+		if s.Node(victim).Delivered() > 0 {
+			t.Error("the victim needed no answer")
+		}
+		gates.Open()
+		s.finish()
+	})
 }
 
 // The victim's own READY and node2's are one too few. Node1's is in a log that does
@@ -89,55 +72,25 @@ func TestRepairBringsAReadyThatNoLogDoes(t *testing.T) {
 // The victim has read all logs to the end, but has no ciphertext. Only its missing
 // ACKs tell the others that it still needs theirs.
 func TestPruningWaitsForAMemberThatLacksCiphertexts(t *testing.T) {
-	s, gates := playGated(t, Withhold{victimName, []protocol.Kind{protocol.Init}}, node.WithRetain(node.MinRetain))
-	villain, holders := s.villains[0], s.Local.Running()[:victim]
-	gates.Shut(gate.Repair, holders[0].ID(), holders[1].ID())
-	publish := func(text string) {
-		s.villainPublishes(text)
+	testhost.Simulate(t, func(t *testing.T) {
+		s, gates := playGated(t, Withhold{victimName, []protocol.Kind{protocol.Init}}, node.WithRetain(node.MinRetain))
+		holders := s.Local.Running()[:victim]
+		gates.Shut(gate.Repair, holders[0].ID(), holders[1].ID())
+		for range 4 {
+			s.villainPublishes(string(make([]byte, node.MinRetain/2)))
+		}
+		time.Sleep(time.Minute) // of virtual time, in which the others have many chances to prune
 		for _, n := range holders {
-			s.until("the others deliver", func() bool { return n.Delivered() == s.sent })
+			if status := n.Status(); status.Delivered != s.sent || status.Oldest != 1 {
+				t.Fatalf("%s keeps messages %d to %d, and not all %d, which the victim lacks", status.Name, status.Oldest, status.Delivered, s.sent)
+			}
 		}
-	}
-	for range 4 {
-		publish(string(make([]byte, node.MinRetain/2)))
-	}
-	// A node trims its log and prunes its history in one step. So once a position from
-	// after those deliveries is gone, it has had the chance to prune.
-	for _, n := range holders {
-		number, _ := villain.group.Number(n.ID())
-		s.until("the villain has read the ACKs", func() bool { return villain.acked(number) == 4 })
-	}
-	cursors := []wire.Cursor{}
-	for _, n := range holders {
-		number, _ := villain.group.Number(n.ID())
-		cursors = append(cursors, villain.cursor(number))
-	}
-	publish("the logs grow")
-	for i, n := range holders {
-		number, _ := villain.group.Number(n.ID())
-		s.until("the log is trimmed", func() bool { return villain.isPruned(number, cursors[i]) })
-		if oldest := n.Status().Oldest; oldest != 1 {
-			t.Fatalf("%s pruned up to message %d, which the victim lacks", s.Local.Name(i), oldest)
+		gates.Open()
+		s.settle()
+		for _, n := range holders {
+			s.until("they prune at last", func() bool { return n.Status().Oldest > 1 })
 		}
-	}
-	gates.Open()
-	s.settle()
-	s.until("they prune at last", func() bool {
-		return !slices.ContainsFunc(holders, func(n *node.Node) bool { return n.Status().Oldest == 1 })
 	})
-}
-
-func (m *Member) acked(voter int) uint64 {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.machine.Acked(voter, m.self)
-}
-
-// isPruned asks with a wrong hash, which is refused either way, and so leaves the
-// member's own stream on that log alone.
-func (m *Member) isPruned(peer int, at wire.Cursor) bool {
-	_, err := m.openLog(peer, wire.Cursor{Position: at.Position, Hash: wire.Hash{1}})
-	return err != nil && strings.Contains(err.Error(), wire.Pruned.String())
 }
 
 // The lie may come before the victim commits the other batch, or after.

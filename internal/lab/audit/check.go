@@ -10,20 +10,11 @@ import (
 type Totals struct {
 	Accepted  uint64 // their publisher was told a seq
 	Unknown   uint64 // their publisher was told nothing
-	Lapsed    uint64 // accepted, and then undelivered as their sender left or lost its disk
 	Delivered uint64 // at each member that stayed
-	Unread    uint64 // pruned before they were shown, summed over the members
 }
 
 func (t Totals) String() string {
-	s := fmt.Sprintf("%d messages accepted, %d of unknown outcome, %d delivered by every member", t.Accepted, t.Unknown, t.Delivered)
-	if t.Lapsed > 0 {
-		s += fmt.Sprintf(" (%d lapsed as their senders left or lost their disks)", t.Lapsed)
-	}
-	if t.Unread > 0 {
-		s += fmt.Sprintf(" (%d deliveries pruned unread)", t.Unread)
-	}
-	return s
+	return fmt.Sprintf("%d messages accepted, %d of unknown outcome, %d delivered by every member", t.Accepted, t.Unknown, t.Delivered)
 }
 
 // Check returns the first broken promise of a run that has come to rest: publishing
@@ -54,9 +45,6 @@ func (l *Ledger) Check() (t Totals, err error) {
 		} else if !a.refused {
 			t.Unknown += a.count
 		}
-		if a.first > 0 && firsts[a] == 0 {
-			t.Lapsed += a.count
-		}
 	}
 	for _, h := range l.allHistories() {
 		unread, err := checkOrder(h.entries, len(last))
@@ -70,7 +58,6 @@ func (l *Ledger) Check() (t Totals, err error) {
 		if !h.ended && uint64(len(h.entries)) != t.Delivered {
 			return t, fmt.Errorf("lost: member %d has %d of the %d messages that were accepted or shown", h.member, len(h.entries), t.Delivered)
 		}
-		t.Unread += unread
 	}
 	for _, c := range l.consumers {
 		if err := c.check(firsts); err != nil {

@@ -4,7 +4,6 @@ package rig
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -36,50 +35,33 @@ func Await(ctx context.Context, members []*Member, check Check) error {
 	return nil
 }
 
-// Ready checks that the member can deliver.
-func Ready(ctx context.Context, m *Member) error {
-	status, err := m.Status(ctx)
-	if err == nil && !status.Ready {
-		return errors.New("it is not ready")
-	}
-	return err
-}
-
-// LinkedWith checks that the member has a link with each of the others.
-func LinkedWith(others []*Member) Check {
+// Is checks a member's status. What completes the sentence "it is not".
+func Is(what string, holds func(node.Status) bool) Check {
 	return func(ctx context.Context, m *Member) error {
 		status, err := m.Status(ctx)
-		if err != nil {
-			return err
-		}
-		for _, other := range others {
-			i := slices.IndexFunc(status.Members, func(s node.MemberStatus) bool { return s.Name == other.Name })
-			if i < 0 {
-				return fmt.Errorf("it knows no member %s", other.Name)
-			}
-			if !status.Members[i].Online {
-				return fmt.Errorf("it has no link with %s: %s", other.Name, status.Members[i].Problem)
-			}
-		}
-		return nil
-	}
-}
-
-// Delivered checks that the member has delivered up to an index.
-func Delivered(index uint64) Check {
-	return func(ctx context.Context, m *Member) error {
-		status, err := m.Status(ctx)
-		if err == nil && status.Delivered < index {
-			return fmt.Errorf("it has delivered %d of %d", status.Delivered, index)
+		if err == nil && !holds(status) {
+			return fmt.Errorf("it is not %s; its status is %+v", what, status)
 		}
 		return err
 	}
+}
+
+// Ready checks that the member can deliver.
+var Ready = Is("ready", func(s node.Status) bool { return s.Ready })
+
+// Delivered checks that the member has delivered up to an index.
+func Delivered(index uint64) Check {
+	return Is(fmt.Sprint("at index ", index), func(s node.Status) bool { return s.Delivered >= index })
 }
 
 // AwaitLinks waits until the members have links with each other, and can deliver.
 func AwaitLinks(ctx context.Context, members ...*Member) error {
-	if err := Await(ctx, members, LinkedWith(members)); err != nil {
-		return err
-	}
-	return Await(ctx, members, Ready)
+	return Await(ctx, members, Is("ready and linked with all", func(s node.Status) bool {
+		for _, other := range members {
+			if !slices.ContainsFunc(s.Members, func(m node.MemberStatus) bool { return m.Name == other.Name && m.Online }) {
+				return false
+			}
+		}
+		return s.Ready
+	}))
 }

@@ -9,6 +9,8 @@ import (
 	"fmt"
 	"os"
 	"syscall"
+
+	"github.com/bcrb-net/bcrb/node"
 )
 
 // A process is one start of a member's `run`.
@@ -25,10 +27,7 @@ func Start(ctx context.Context, members ...*Member) error {
 			return err
 		}
 	}
-	return Await(ctx, members, func(ctx context.Context, m *Member) error {
-		_, err := m.Status(ctx)
-		return err
-	})
+	return Await(ctx, members, Is("up", func(node.Status) bool { return true }))
 }
 
 // Launch starts the member's process unless it is up, and does not wait for it.

@@ -54,14 +54,14 @@ func (g *group) beginEpoch(c change) {
 	}
 	g.together(works...)
 	g.members = next
-	g.await(is(fmt.Sprint("ready in epoch ", g.epoch), g.hasBegun), g.members...)
+	g.await(rig.Is(fmt.Sprint("ready in epoch ", g.epoch), g.hasBegun), g.members...)
 }
 
 func (g *group) hasBegun(s node.Status) bool { return s.Epoch == g.epoch && s.Ready }
 
 // settle waits until nothing of a change is left to do.
 func (g *group) settle() {
-	g.await(is("settled", func(s node.Status) bool {
+	g.await(rig.Is("settled", func(s node.Status) bool {
 		if s.HistoryComplete && s.Oldest > 1 {
 			failf("%s has ended its copying at index %d, though nothing is pruned", s.Name, s.Oldest)
 		}
@@ -102,7 +102,7 @@ func (m *member) welcome() {
 
 // seeOff waits until a leaver is released, and switches it off.
 func (g *group) seeOff(m *member) {
-	g.await(is("released", func(s node.Status) bool { return s.Released }), m)
+	g.await(rig.Is("released", func(s node.Status) bool { return s.Released }), m)
 	m.stopPublishing()
 	m.awaitTail()
 	m.noteEpochs()

@@ -122,23 +122,20 @@ func copyHistory(g *group) {
 	g.start(g.members...)
 	total, sender, leaver := 10**messages, g.members[0], g.last()
 	usual := float64(total) / g.deliver(total, sender, g.members...).Seconds()
-	cpuPerDelivery := cpuTime(g.members...) / time.Duration(total)
 	defer g.background(func(ctx context.Context) { sender.fill(ctx, math.MaxInt) })()
 	newcomer := g.recruit()
 	g.beginEpoch(change{newcomer: newcomer, leaver: leaver, dead: true})
 
-	before, began, cpu := newcomer.status(), time.Now(), cpuTime(g.members...)
+	before, began := newcomer.status(), time.Now()
 	if before.HistoryComplete {
 		failf("the copying was over too soon to be timed; give more -messages")
 	}
-	g.await(is("done copying", func(s node.Status) bool { return s.HistoryComplete }), newcomer)
-	after, took, cpu := newcomer.status(), since(began), cpuTime(g.members...)-cpu
+	g.await(rig.Is("done copying", func(s node.Status) bool { return s.HistoryComplete }), newcomer)
+	after, took := newcomer.status(), since(began)
 	copied, delivered := before.Oldest-after.Oldest, after.Delivered-before.Delivered
 	copying, meanwhile := float64(copied)/took.Seconds(), float64(delivered)/took.Seconds()
 	report(copying >= usual && after.Oldest == 1, "%d messages copied in %v, down to index %d: %.0f a second (target: the %.0f at which %d were delivered)",
 		copied, took, after.Oldest, copying, usual, total)
 	report(meanwhile >= usual/2, "meanwhile the group delivered %.0f a second at the newcomer, %.0f%% of its rate (target: 50%%)", meanwhile, 100*meanwhile/usual)
 	report(peakMemory(newcomer) <= memoryLimit, "the newcomer's peak memory was %v (target: %v)", peakMemory(newcomer), memoryLimit)
-	note("CPU time of all members: %v for each message delivered, about %v for each copied",
-		cpuPerDelivery, (cpu-cpuPerDelivery*time.Duration(delivered))/time.Duration(max(copied, 1)))
 }

@@ -79,17 +79,6 @@ func (g *group) await(holds rig.Check, members ...*member) {
 // awaitLinks asks for every pair of members, as a quorum would hide a pair that cannot talk.
 func (g *group) awaitLinks() { check(rig.AwaitLinks(g.ctx, processes(g.members)...)) }
 
-// is checks a member's status. What completes the sentence "it is not".
-func is(what string, holds func(node.Status) bool) rig.Check {
-	return func(ctx context.Context, m *rig.Member) error {
-		status, err := m.Status(ctx)
-		if err == nil && !holds(status) {
-			return fmt.Errorf("it is not %s; it is in epoch %d, with the proposals %+v and the notes %q", what, status.Epoch, status.Proposals, status.Notes)
-		}
-		return err
-	}
-}
-
 // status also looks for blame, as a node's count of faults ends with its process.
 func (m *member) status() node.Status {
 	ctx, cancel := patient(m.g.ctx)

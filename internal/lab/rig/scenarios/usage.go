@@ -25,14 +25,6 @@ func peakMemory(members ...*member) size {
 	return size(must(rig.PeakMemory(rig.PIDs(processes(members)...))))
 }
 
-// cpuTime returns what the members' processes have used together.
-func cpuTime(members ...*member) (total time.Duration) {
-	for _, spent := range must(rig.CPUTimes(rig.PIDs(processes(members)...))) {
-		total += spent
-	}
-	return total
-}
-
 // diskUse returns the largest of the homes by the blocks it takes, as du counts.
 func diskUse(members ...*member) (most size) {
 	for _, m := range members {
