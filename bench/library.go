@@ -110,6 +110,16 @@ func publishEach(s *site, nodes []*node.Node) (publisher, error) {
 	}), nil
 }
 
+func publishAndAwait(s *site, nodes []*node.Node) (publisher, error) {
+	return s.oneByOne(func(ctx context.Context, member int, msg []byte) error {
+		seq, err := nodes[member].Publish(ctx, msg)
+		if err != nil {
+			return err
+		}
+		return nodes[member].AwaitDelivery(ctx, seq)
+	}), nil
+}
+
 // publishAsync waits for no receipt, as the ledger sees every message arrive.
 func publishAsync(s *site, nodes []*node.Node) (publisher, error) {
 	return s.oneByOne(func(ctx context.Context, member int, msg []byte) error {

@@ -31,9 +31,13 @@ Tables: %s
 A case is a system, and then any settings, joined by commas. The systems are:
   bcrb              the library with PublishBatch, all members in one process
   async, publish    the same with PublishAsync, or Publish, for each message
+  await             the same with Publish and then AwaitDelivery
+  http              the same with an HTTP request for each message
   cli               bcrb-node run, publish --lines and tail --raw, three processes a member
   gossip, packed    GossipSub with one message in a publish, or many
   comet             CometBFT
+  jetstream         NATS JetStream with Publish; give it n=3. Also jetstream-async and jetstream-batch
+  disk              no network: each member appends every call to a file, and syncs it
 
 Settings:
 `

@@ -29,10 +29,17 @@ var systems = map[string]system{
 	"bcrb":    library(publishBatch, batches),
 	"async":   library(publishAsync, batches),
 	"publish": library(publishEach, singles),
+	"await":   library(publishAndAwait, singles),
+	"http":    library(publishOverHTTP, singles),
 	"cli":     {start: startProcesses, limits: pipeLimits, ordered: true},
 	"gossip":  {start: startGossip, limits: gossipLimits, hasDelay: true},
 	"packed":  {start: startGossip, limits: packLimits, hasDelay: true, lingers: true},
 	"comet":   {start: startComet, limits: cometLimits, hasDelay: true},
+
+	"jetstream":       {start: startJetStream(jetStreamEach), limits: singles, ordered: true},
+	"jetstream-async": {start: startJetStream(jetStreamAsync), limits: jetStreamLimits, ordered: true},
+	"jetstream-batch": {start: startJetStream(jetStreamBatch), limits: jetStreamLimits, ordered: true},
+	"disk":            {start: startDisk, limits: batches},
 }
 
 // batches suits a system that takes many messages in a call.

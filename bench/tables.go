@@ -23,9 +23,12 @@ type table struct {
 // tables are in the order in which their cases run.
 var tables = []table{
 	{"targets", manual, targetCells, true},
+	{"ceiling", manual, grid("Writers", []row{{"disk,n=1", "1"}, {"disk,n=4", "4"}},
+		column{"Small sync, ms", idleWait.cell}, syncedBytes, rate), true},
 	{"headline", "README.md", grid("", []row{
 		{"bcrb", "bcrb, `PublishBatch`"},
 		{"async", "bcrb, `PublishAsync` for each message"},
+		{"jetstream-async,n=3", "NATS JetStream, three servers that sync"},
 		{"gossip", "GossipSub"},
 		{"packed", "GossipSub, up to 1,024 messages a publish"},
 		{"comet", "CometBFT"},
@@ -34,6 +37,7 @@ var tables = []table{
 		plain("Wait when idle, ms", idle, medianWait), plain("Most messages/s", full, throughput)), false},
 	{"wait", manual, grid("System|n", slices.Concat(
 		rowsOf("", "4", "bcrb", "async", "gossip", "packed", "comet"),
+		rowsOf(",n=3", "3", "jetstream-async"),
 		rowsOf(",n=16", "16", "bcrb", "packed"),
 	),
 		idleWait, wait("At 2,000/s, ms", lowRate), plain("Cores busy", lowRate, coresBusy),
@@ -42,6 +46,7 @@ var tables = []table{
 		spread("Messages/s before", full, throughput), spread("During", bullied, throughput), plain("Kept, %", bullied, keptPercent),
 		plain("Bully's batches/s", bullied, bullyRate), idleWait, wait("Light sender, ms", light)), false},
 	{"members", manual, grid("System|n", slices.Concat(
+		rowsOf(",n=3", "3", "jetstream-async"),
 		rowsOf("", "4", "bcrb", "gossip", "packed", "comet"),
 		rowsOf(",n=7", "7", "bcrb", "packed"),
 		rowsOf(",n=16", "16", "bcrb", "packed"),
@@ -64,6 +69,14 @@ var tables = []table{
 		{"publish,senders=1,callers=256", "`Publish`|256 at one member"},
 		{"publish,senders=1", "`Publish`|1"},
 		{"publish,senders=1,delay=50ms", "`Publish`, 50 ms links|1"},
+		{"await,callers=64", "`Publish`, then `AwaitDelivery`|64 at each member"},
+		{"await,senders=1", "`Publish`, then `AwaitDelivery`|1"},
+		{"http,callers=64", "An HTTP request for each message|64 at each member"},
+		{"http,senders=1", "An HTTP request for each message|1"},
+		{"jetstream-batch,n=3", "JetStream, batch publishing|1 at each server"},
+		{"jetstream-async,n=3", "JetStream, `PublishAsync`|1 at each server"},
+		{"jetstream,n=3,callers=64", "JetStream, `Publish`|64 at each server"},
+		{"jetstream,n=3,senders=1", "JetStream, `Publish`|1"},
 	}, rate, cpu, peak), false},
 	{"command", manual, grid("n", []row{{"cli", "4"}, {"cli,n=16", "16"}},
 		rate, idleWait, cpu, peak, plain("At rest, % of a core", rest, corePercent)), false},
@@ -75,6 +88,11 @@ var (
 	cpu      = plain("CPU, µs", full, cpuTime)
 	peak     = plain("Peak MiB", full, peakMemory)
 	costs    = []column{rate, idleWait, cpu, plain("Wire bytes", full, wireBytes), peak}
+
+	syncedBytes = column{"Large writes, MB/s in all", func(look lookup, name string) string {
+		s, _ := parseSpec(name) // a bad name fails when the case runs
+		return figure(look(name, full, throughput).median() * float64(s.n*s.size) / 1e6)
+	}}
 )
 
 // A row is a case, and the cells that name it with "|" between them.
@@ -84,6 +102,7 @@ type row struct{ name, labels string }
 func rowsOf(settings, label string, systems ...string) (rows []row) {
 	titles := map[string]string{
 		"bcrb": "bcrb", "async": "bcrb, PublishAsync", "gossip": "GossipSub", "packed": "GossipSub, packed", "comet": "CometBFT",
+		"jetstream-async": "JetStream",
 	}
 	for _, system := range systems {
 		rows = append(rows, row{system + settings, titles[system] + "|" + label})
@@ -140,6 +159,11 @@ type target struct {
 }
 
 var targets = []target{
+	{"One blocking caller, against JetStream", "publish,senders=1", "jetstream,n=3,senders=1", full, 2},
+	{"The same on 50 ms links, against loopback", "publish,senders=1,delay=50ms", "publish,senders=1", full, 0.5},
+	{"64 blocking callers at each member, against JetStream", "publish,callers=64", "jetstream,n=3,callers=64", full, 4},
+	{"Streaming, against JetStream", "async", "jetstream-async,n=3", full, 5.8},
+	{"Idle wait in ms, against JetStream", "publish,senders=1", "jetstream,n=3,senders=1", idle, 2.5},
 	{"n = 4, against packed GossipSub", "bcrb", "packed", full, 1},
 	{"n = 16, against packed GossipSub", "bcrb,n=16", "packed,n=16", full, 2.5},
 	{"n = 31, against packed GossipSub", "bcrb,n=31", "packed,n=31", full, 1},

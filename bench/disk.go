@@ -1,0 +1,42 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+)
+
+// startDisk starts the least that any durable system must do: each member appends a call's
+// messages to a file and syncs it. Its figures are the disk's own ceiling.
+func startDisk(_ context.Context, s *site) (_ publisher, err error) {
+	files, turns := make([]*os.File, s.live()), make([]sync.Mutex, s.live())
+	for i := range files {
+		if files[i], err = os.Create(filepath.Join(s.dir, fmt.Sprint("member", i))); err != nil {
+			return nil, err
+		}
+	}
+	return func(_ context.Context, _ int, msgs [][]byte) error {
+		data := bytes.Join(msgs, nil)
+		var writers errgroup.Group
+		for member, f := range files {
+			writers.Go(func() error {
+				turns[member].Lock()
+				defer turns[member].Unlock()
+				_, err := f.Write(data)
+				err = errors.Join(err, unix.Fdatasync(int(f.Fd())))
+				for _, msg := range msgs {
+					s.deliver(member, msg)
+				}
+				return err
+			})
+		}
+		return writers.Wait()
+	}, nil
+}
