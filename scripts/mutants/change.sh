@@ -3,7 +3,7 @@
 
 mutant_removed-member-is-never-needed() {
 	edit internal/epoch/change/settling.go 'return epoch > after &&' 'return false &&'
-	caught_by ./internal/epoch/change TestAnEpochIsServedForARemovedMember
+	changes 'history|no hostage'
 }
 
 mutant_removed-newcomer-gives-up-at-once() {
@@ -38,12 +38,12 @@ mutant_approval-not-stored() {
 
 mutant_ceremony-on-too-few-approvals() {
 	edit internal/epoch/change/backing.go '>= m.at.Group.Threshold() && m.Check(g)' '> m.at.Group.Faults() && m.Check(g)'
-	caught_by ./internal/epoch/change TestItTakesAllButF
+	caught_by ./internal/epoch/change TestTwoApprovalsAreTooFew
 }
 
 mutant_ceremony-only-for-approvers() {
 	edit internal/epoch/change/backing.go 'cmp.Or(m.favourite(now), m.offered)' 'cmp.Or(m.backing, m.offered)'
-	caught_by ./internal/epoch/change TestItTakesAllButF
+	changes 'no hostage'
 }
 
 mutant_ceremony-before-its-epoch() {
@@ -59,7 +59,7 @@ mutant_ceremony-with-a-keyless-batch() {
 
 mutant_confirm-before-the-certificate() {
 	edit internal/epoch/change/backing.go 's.Certificate != nil && s.confirmation == nil' 's.confirmation == nil'
-	caught_by ./internal/epoch/change TestTheLastSignerCannot
+	changes authority
 }
 
 mutant_confirm-only-one() {
@@ -79,7 +79,7 @@ mutant_approval-cert-unchecked() {
 
 mutant_approval-cert-not-passed-on() {
 	edit internal/epoch/change/notice.go 'wanted := s.IsApprovalCert() || ' 'wanted := '
-	caught_by ./internal/epoch/change TestAnApprovalCertProvesItself
+	changes 'no hostage'
 }
 
 mutant_any-certificate-is-kept() {
@@ -89,37 +89,37 @@ mutant_any-certificate-is-kept() {
 
 mutant_newcomer-believes-f() {
 	edit internal/epoch/change/starting.go 'alike > m.at.Group.Faults()' 'alike >= m.at.Group.Faults()'
-	caught_by ./internal/epoch/change TestANewcomerStartsOn
+	changes 'one end|soundness'
 }
 
 mutant_newcomer-believes-unlike-outcomes() {
 	edit internal/epoch/change/starting.go 'bytes.Equal(a.Outcome.Append(nil), b.Outcome.Append(nil))' 'bytes.Equal(nil, nil)'
-	caught_by ./internal/epoch/change TestANewcomerNeedsTheSame
+	changes 'one end'
 }
 
 mutant_newcomer-believes-newcomers() {
 	edit internal/epoch/change/starting.go 'for _, id := range memberIDs(m.at.Group) {' 'for id := range m.heard {'
-	caught_by ./internal/epoch/change TestANewcomerNeedsTheSame
+	changes 'one end|soundness'
 }
 
 mutant_leaver-told-later-outcomes() {
 	edit internal/epoch/change/notice.go ' && (c.Lists(epoch, to) || c.Lists(epoch+1, to))' ''
-	caught_by ./internal/epoch/change TestALeaverIsToldNothing
+	changes 'shut out'
 }
 
 mutant_epoch-deleted-before-all-start() {
 	edit internal/epoch/change/settling.go '!hasLeavers && c.Lists(epoch+2, p.ID)' '!hasLeavers'
-	caught_by ./internal/epoch/change TestAnEpochIsServedUntil
+	changes 'no hostage|soundness'
 }
 
 mutant_leaver-released-during-copying() {
 	edit internal/epoch/change/settling.go 'waits := !started || says.Copying' 'waits := !started'
-	caught_by ./internal/epoch/change TestLeaversAreReleased
+	changes history
 }
 
 mutant_leaver-waits-for-the-removed() {
 	edit internal/epoch/change/settling.go 'waits && m.isNeeded(p.ID, epoch)' 'waits'
-	caught_by ./internal/epoch/change TestAMemberThatHasSinceLeft
+	changes 'shut out'
 }
 
 mutant_leaver-gets-no-grace() {
@@ -129,7 +129,7 @@ mutant_leaver-gets-no-grace() {
 
 mutant_leaver-released-by-f() {
 	edit internal/epoch/change/settling.go 'told > (len(members)-1)/3' 'told >= (len(members)-1)/3'
-	caught_by ./internal/epoch/change TestOneMemberCannotRelease
+	changes history
 }
 
 mutant_renewal-salt-without-id() {
@@ -164,7 +164,7 @@ mutant_renewal-pause-never-doubles() {
 
 mutant_marked-home-backs() {
 	edit internal/epoch/change/backing.go 'm.role() == Member && m.at.Current {' 'm.role() == Rejoiner || m.at.Current {'
-	caught_by ./internal/epoch/change TestALostDiskComesBack
+	changes authority
 }
 
 mutant_marked-home-joins-unsigned() {

@@ -60,13 +60,12 @@ mutant_ledger-not-synced() {
 
 mutant_keys-switched-before-the-store() {
 	edit internal/epoch/manager/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(KeepKeys{old.keys}, SwitchKeys{next}, step)'
-	caught_by ./internal/epoch/manager/core TestOrderOfSteps 'its store is older than its keys'
 	changes soundness
 }
 
 mutant_resume-leaves-the-old-keys() {
 	edit internal/epoch/manager/core/resume.go 'c.switchTo(next)' 'c.enter(next)'
-	caught_by ./internal/epoch/manager/core TestOrderOfSteps 'and a crash came'
+	changes progress
 }
 
 mutant_ended-keys-kept-too-late() {

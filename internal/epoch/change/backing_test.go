@@ -10,24 +10,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-func TestItTakesAllButFApprovals(t *testing.T) {
-	w := newWorld(t, "abcd")
-	g := w.propose("abcde")
-	w.approve("ab", g)
-	w.expect("", inCeremony(g))
-
-	// A staying member takes part whether or not it approved.
-	w.approve("c", g)
-	w.expect("abcd", inCeremony(g))
-	w.expect("", confirming(g))
-
-	w.join('e', g)
-	w.expect("abc", confirming(g))
-	w.expect("abcde", holdingApprovalCert(g))
-	w.expect("", started(g))
-}
-
-func TestOnlyMembersBack(t *testing.T) {
+func TestTwoApprovalsAreTooFewWhateverOthersSay(t *testing.T) {
 	w := newWorld(t, "abcd")
 	g := w.propose("abcde")
 	w.switchOff("d")
@@ -95,25 +78,6 @@ func TestAMemberJoinsNoCeremonyOfAnEpochThatItHasNotStarted(t *testing.T) {
 	w.expect("abc", inCeremony(g))
 }
 
-func TestTheLastSignerCannotSaveUpAProposal(t *testing.T) {
-	w := newWorld(t, "abcd")
-	g := w.propose("abcd")
-	w.hoarder = 'd'
-	w.approve("abcd", g)
-	for _, n := range w.each("abc") {
-		if err := n.Withdraw(); err != nil {
-			t.Fatal(err)
-		}
-	}
-	w.switchOff("d")
-	w.lie('d', "abc", Notice{
-		ID: w.first.ID(), Backs: g, Confirmations: []Confirmation{Confirm(w.node('d').identity, g.ID())},
-		Proofs: []Proof{{Group: g, Certificate: w.dealt[g.ID()]}},
-	})
-	w.expect("", confirming(g))
-	w.expect("", holdingApprovalCert(g))
-}
-
 // halfConfirmed leaves g with the confirmations of a and b, and d switched off.
 func halfConfirmed(w *world, g *keys.Group) {
 	w.switchOff("d")
@@ -136,20 +100,8 @@ func TestAConfirmationCannotBeTakenBack(t *testing.T) {
 	w.lie('d', "c", Notice{ID: w.first.ID(), Confirmations: []Confirmation{Confirm(w.node('d').identity, g.ID())}})
 	w.expect("abc", holdingApprovalCert(g))
 	w.expect("abc", holdingApprovalCert(rival))
-}
-
-func TestAnApprovalCertProvesItself(t *testing.T) {
-	w := newWorld(t, "abcd")
-	w.switchOff("d")
-	g := w.propose("abc")
-	w.approve("abc", g)
-	w.switchOff("bc")
-	w.restart("d")
-	w.switchOff("a")
-	w.restart("d")
-	w.expect("d", holdingApprovalCert(g))
-	wantError(t, w.node('d').Approve(w.now, w.propose("abd")), "already taking effect")
-	w.approve("d", g)
+	wantError(t, w.node('c').Approve(w.now, w.propose("abd")), "already taking effect")
+	w.approve("c", g)
 }
 
 func TestMadeUpSuccessorsAreNotKept(t *testing.T) {

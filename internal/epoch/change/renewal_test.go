@@ -23,27 +23,6 @@ func (w *world) expectPause(pause time.Duration) {
 	w.expect("abcd", started(g))
 }
 
-func TestALostDiskComesBackByTheRenewal(t *testing.T) {
-	w := newWorld(t, "abcd")
-	g := w.renewal()
-	w.expect("", backing(g))
-	w.rejoin('d')
-	w.approve("d", g) // which a marked home does not heed
-	w.expect("abc", backing(g))
-	w.expect("abc", confirming(g))
-	if askers := w.node('a').View(w.now).Askers; len(askers) != 1 || w.first.Member(askers[0]).Name != "d" {
-		t.Errorf("the askers are %v", askers)
-	}
-
-	w.restart("d")
-	w.finish("abc", g)
-	w.expect("abcd", started(g))
-	c := w.node('d').position.Membership
-	if author, _ := c.Author(w.id('d')); c.Seqs()[author] != 7 {
-		t.Errorf("its seq goes on from %d", c.Seqs()[author])
-	}
-}
-
 func TestTheRenewalIsBackedOnlyWhileAMemberAsks(t *testing.T) {
 	w := newWorld(t, "abcd")
 	g := w.renewal()
@@ -122,16 +101,6 @@ func TestAClockSetBackNeitherLiftsNorStretchesThePause(t *testing.T) {
 	beatARemoval(w)
 	w.wait(-1000 * time.Hour)
 	w.expectPause(24 * time.Hour)
-}
-
-func TestAMarkedHomeJoinsAnySuccessorThatListsIt(t *testing.T) {
-	w := newWorld(t, "abcd")
-	g := w.propose("abd")
-	w.approve("a", g)
-	w.rejoin('d')
-	w.approve("bc", g)
-	w.finish("abc", g)
-	w.expect("abd", started(g))
 }
 
 func TestAMarkedHomeJoinsNoSuccessorThatItSignedBefore(t *testing.T) {

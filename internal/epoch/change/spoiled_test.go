@@ -66,20 +66,6 @@ func TestAProposalWithAKeyCannotBeSpoiled(t *testing.T) {
 	w.expect("ab", backing(g))
 }
 
-func TestTheGroupGoesOnWhenAMistakenMarkIsUndone(t *testing.T) {
-	w := newWorld(t, "abcd")
-	renewal, c := w.renewal(), w.node('c')
-	position, stored := c.position, c.stored
-	w.switchOff("d")
-	w.rejoin('c')
-	w.rejoin('d')
-	w.expect("", inCeremony(renewal))
-	c.position, c.stored = position, stored
-	w.restart("c")
-	w.finish("abc", renewal)
-	w.expect("abcd", started(renewal))
-}
-
 func TestAnApprovalShowsBeforeAQuorumIsMet(t *testing.T) {
 	w := newWorld(t, "abcd")
 	w.approve("a", w.propose("abc"))

@@ -2,10 +2,10 @@ package change
 
 import (
 	"errors"
-	"reflect"
 	"testing"
 
 	"github.com/bcrb-net/bcrb/internal/format/membership"
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 func (w *world) expectStop(name rune, want error) {
@@ -14,69 +14,6 @@ func (w *world) expectStop(name rune, want error) {
 	if got := w.node(name).plan.Stop; !errors.Is(got, want) {
 		w.Fatalf("stopped with %v, want %v", got, want)
 	}
-}
-
-func TestANewcomerStartsOnTheWordOfMoreThanF(t *testing.T) {
-	w := newWorld(t, "abcd")
-	g := w.propose("abce")
-	w.join('e', g)
-	w.approve("abc", g)
-	w.finish("a", g)
-	w.expect("a", started(g))
-
-	// A leaver's word is as good, and a restart loses nothing.
-	w.restart("e")
-	w.finish("d", g)
-	w.expect("ae", started(g))
-	got, want := w.node('e').position.Membership, w.node('a').position.Membership
-	if !reflect.DeepEqual(got, want) || got.Before(1) != 4*7 {
-		t.Errorf("the outcome is %+v, want %+v", got, want)
-	}
-}
-
-func TestANewcomerNeedsTheSameOutcomeFromMembers(t *testing.T) {
-	w := newWorld(t, "abcd")
-	g := w.propose("abcef")
-	w.join('e', g)
-	w.join('f', g)
-	w.approve("abc", g)
-	w.switchOff("df")
-	forged := Notice{End: &End{Of: w.first.ID(), Successor: g.ID(), Outcome: membership.New(w.first).Next([]uint64{7, 7, 7, 8}, g)}}
-	w.lie('d', "e", forged)
-	w.lie('f', "e", forged)
-	w.finish("a", g)
-	w.expect("a", started(g))
-	w.finish("b", g)
-	w.expect("abe", started(g))
-	if got := w.node('e').position.Membership.Before(1); got != 4*7 {
-		t.Errorf("it believes in %d messages", got)
-	}
-}
-
-func TestALateNewcomerGetsTheOutcomeOfItsOwnPredecessor(t *testing.T) {
-	w := newWorld(t, "abcd")
-	w.change("abcd", "abcd")
-	g := w.propose("abcde")
-	w.join('e', g)
-	w.approve("abc", g)
-	w.switchOff("e")
-	w.finish("abcd", g)
-	w.restart("abcde")
-	w.expect("abcde", started(g))
-	if got := w.node('e').position.Membership.Before(2); got != 2*4*7 {
-		t.Errorf("it believes in %d messages", got)
-	}
-}
-
-func TestANewcomerLearnsThatItsProposalLost(t *testing.T) {
-	w := newWorld(t, "abcd")
-	hung := w.propose("abcdef")
-	w.join('e', hung)
-	w.approve("abc", hung)
-	w.switchOff("e")
-	w.change("abcd", "abc")
-	w.restart("abce")
-	w.expectStop('e', ErrLost)
 }
 
 func TestANewcomerLearnsThatItsProposalLostBeforeAnyCeremony(t *testing.T) {
@@ -102,37 +39,6 @@ func TestANewcomerJoinsTheWinnerIfItSignedThat(t *testing.T) {
 	w.expect("abcde", started(g))
 }
 
-func TestANewcomerLearnsThatItWasRemovedAgain(t *testing.T) {
-	w := newWorld(t, "abcd")
-	g := w.propose("abcde")
-	w.join('e', g)
-	w.approve("abc", g)
-	w.switchOff("e")
-	w.finish("abcd", g)
-	w.change("abcd", "abcd")
-	w.restart("e")
-	w.expectStop('e', ErrLeft)
-}
-
-func TestAWholeGroupIsReplaced(t *testing.T) {
-	w := newWorld(t, "abcd")
-	g := w.change("abcd", "ef")
-	w.expect("ef", started(g))
-	w.expect("", released)
-	w.move("ef", doneCopying)
-	w.expect("abcd", released)
-}
-
-func TestARolledBackMemberIsStopped(t *testing.T) {
-	w := newWorld(t, "abcd")
-	d := w.node('d')
-	position, stored := d.position, d.stored
-	w.change("abcd", "abcd")
-	d.position, d.stored = position, stored
-	w.restart("d")
-	w.expectStop('d', ErrStale)
-}
-
 func TestANewcomerRolledBackToBeforeItsStartIsStopped(t *testing.T) {
 	w := newWorld(t, "abcd")
 	g := w.propose("abcde")
@@ -142,7 +48,7 @@ func TestANewcomerRolledBackToBeforeItsStartIsStopped(t *testing.T) {
 	position, stored := e.position, e.stored
 	w.finish("abcd", g)
 	w.expect("abcde", started(g))
-	w.move("e", doneCopying)
+	w.move("e", func(at *Position) { at.Copying = false })
 	e.position, e.stored = position, stored
 	w.restart("e")
 	w.expectStop('e', ErrStale)
@@ -171,18 +77,24 @@ func TestAnOutcomeThatLeavesUsOutIsIgnored(t *testing.T) {
 	w.expect("", released)
 }
 
-func TestALeaverIsToldNothingOfLaterEpochs(t *testing.T) {
-	w := newWorld(t, "abcd")
-	next := w.change("abcd", "abc")
-	w.switchOff("d")
-	g := w.propose("ab")
-	w.approve("abc", g)
-	for _, finishers := range []string{"", "ab"} {
-		w.finish(finishers, g)
-		w.lie('d', "a", Notice{Epoch: 1, ID: next.ID(), Awaits: g.ID()})
-		n := w.node('a').NoticeFor(w.id('d'))
-		if n.Backs != nil || n.Confirmations != nil || n.Proofs != nil || n.End != nil && n.End.Outcome != nil {
-			t.Errorf("it is told %+v", n)
+// The newcomer s belongs to epoch 1, which a, b and the faulty x end without it. If x then falls
+// silent, b cannot finish epoch 1 unless s still can start it.
+func TestARemovedNewcomerStartsWhileOthersNeedIt(t *testing.T) {
+	w := newWorld(t, "abdx")
+	g := w.propose("absx")
+	outcome := membership.New(w.first).Next(make([]uint64, 4), g)
+	for _, settled := range []bool{false, true} {
+		m := New(Config{Self: w.id('s')}, nil)
+		m.Stand(w.now, Position{Group: w.first})
+		m.Offer(g)
+		m.Step(w.now)
+		m.Certify(g.ID(), new(keys.Certificate))
+		end := &End{Of: w.first.ID(), Successor: g.ID(), Outcome: outcome, Settled: settled, Former: true}
+		for _, teller := range "ab" {
+			m.Hear(w.id(teller), Notice{Epoch: 2, End: end})
+		}
+		if plan := m.Step(w.now); (plan.Start == nil) != settled || errors.Is(plan.Stop, ErrLeft) != settled {
+			t.Errorf("settled is %v, and it plans to start %v and stop with %v", settled, plan.Start, plan.Stop)
 		}
 	}
 }

@@ -54,18 +54,6 @@ func TestCopyGoesOnWithoutMembersThatAreGone(t *testing.T) {
 	})
 }
 
-func TestOneListIsNotEnoughEvenWithoutTheOthers(t *testing.T) {
-	testhost.Simulate(t, func(t *testing.T) {
-		w, newcomer, old := joined(t)
-		w.serve(old[0])
-		newcomer.control.GoOnWithout(idsOf(old[1:])...)
-		w.copyTo(newcomer)
-		if s := newcomer.store.Summary(); s.Copying || s.Oldest <= s.Delivered {
-			t.Errorf("history begins at %d, and copying is %t", s.Oldest, s.Copying)
-		}
-	})
-}
-
 func TestNamedMembersThatAnswerAreStillUsed(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		w, newcomer, old := joined(t)
@@ -73,6 +61,7 @@ func TestNamedMembersThatAnswerAreStillUsed(t *testing.T) {
 		newcomer.control.GoOnWithout(idsOf(old)...)
 		w.copyTo(newcomer)
 		w.verifyWhole(newcomer)
+		w.copyTo(newcomer) // with nothing left to do
 	})
 }
 

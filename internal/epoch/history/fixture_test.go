@@ -126,20 +126,17 @@ func (w *world) reopen(n *node, retain int64) {
 	w.open(n)
 }
 
-func (w *world) sealFor(slot protocol.Slot, messages, size int, fill byte) sealed {
-	buf, message := make([]byte, keys.SealPrefix), bytes.Repeat([]byte{fill}, size)
+// seal makes a sender's next batch, which is garbage if it has no messages.
+func (w *world) seal(sender, messages, size int) sealed {
+	w.slots[sender]++
+	slot := protocol.Slot{Sender: sender, Number: w.slots[sender]}
+	buf, message := make([]byte, keys.SealPrefix), bytes.Repeat([]byte{byte(len(w.history))}, size)
 	buf = batch.Version(w.rings[0].Group().Protocol()).AppendHeader(buf, batch.Header{Runs: batch.Runs{{Messages: messages}}})
 	for range messages {
 		buf = batch.Append(buf, message)
 	}
 	c, key := w.rings[slot.Sender].SealWithKey(slot.Number, buf)
-	return sealed{store.Delivery{Slot: slot, Key: key, Messages: messages, Size: len(c.Data)}, c}
-}
-
-// seal makes a sender's next batch, which is garbage if it has no messages.
-func (w *world) seal(sender, messages, size int) sealed {
-	w.slots[sender]++
-	b := w.sealFor(protocol.Slot{Sender: sender, Number: w.slots[sender]}, messages, size, byte(len(w.history)))
+	b := sealed{store.Delivery{Slot: slot, Key: key, Messages: messages, Size: len(c.Data)}, c}
 	if messages > 0 {
 		w.history = append(w.history, b)
 	}
@@ -177,7 +174,7 @@ func (w *world) change(members ...*node) {
 	w.enter(must(w.group.Successor(membersOf(members))))
 	var outcome *membership.History
 	for _, n := range old {
-		if n.store != nil && slices.Equal(n.cut, cut) {
+		if slices.Equal(n.cut, cut) {
 			w.advance(n)
 			outcome = n.store.Membership()
 		}
@@ -252,18 +249,6 @@ func (w *world) copyTo(n *node) {
 	result, cancel := w.start(n)
 	defer cancel()
 	check(w.tb, <-result)
-}
-
-// awaitOldest waits until a node has copied down to that index.
-func (w *world) awaitOldest(n *node, index uint64, result <-chan error) {
-	w.tb.Helper()
-	for summary, grown := n.store.Watch(); summary.Oldest > index; summary, grown = n.store.Watch() {
-		select {
-		case <-grown:
-		case err := <-result:
-			w.tb.Fatalf("copying ended at index %d with %v", n.store.Summary().Oldest, err)
-		}
-	}
 }
 
 // verify compares what a node has with the end of the true history, and returns its oldest index.

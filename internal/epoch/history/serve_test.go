@@ -77,6 +77,11 @@ func TestALeaverGetsNothingOfLaterEpochs(t *testing.T) {
 	if answers[0].data == nil || answers[1].data != nil {
 		t.Errorf("want only its own epoch's ciphertext, got %+v", answers)
 	}
+
+	// What is not sent is not paid for, so it must not be read either. A closed store fails any read.
+	check(t, member.store.Close())
+	must(w.laneTo(leaver, member, listLane).list(t.Context(), []merge.Request{{UpTo: 2, Limit: 1}}))
+	must(w.laneTo(leaver, member, listLane+1).fetch(t.Context(), []*wanted{later}))
 }
 
 func TestWhatIsNotHereYetIsNotCalledPruned(t *testing.T) {
@@ -90,7 +95,9 @@ func TestWhatIsNotHereYetIsNotCalledPruned(t *testing.T) {
 			t.Errorf("got %+v", p)
 		}
 	}
-	for _, a := range must(ciphertexts.fetch(t.Context(), []*wanted{{author: 1, entry: merge.Entry{Epoch: 1, Slot: 1}}})) {
+	answers := must(ciphertexts.fetch(t.Context(), []*wanted{{author: 1, entry: merge.Entry{Epoch: 1, Slot: 1}}}))
+	answers = append(answers, must(w.laneTo(member, newcomer, listLane+1).fetch(t.Context(), []*wanted{firstBatch}))...)
+	for _, a := range answers {
 		if a.pruned || a.data != nil {
 			t.Errorf("got %+v", a)
 		}
@@ -168,23 +175,4 @@ func TestBadRequestsEndTheStream(t *testing.T) {
 		w.copyTo(newcomer)
 		w.verifyWhole(newcomer)
 	})
-}
-
-// What is not sent is not paid for, so it must not be read either. A closed store fails
-// any read.
-func TestALeaverCannotMakeUsReadLaterEpochs(t *testing.T) {
-	t.Parallel()
-	w := newWorld(t, 2)
-	member, leaver := w.members[0], w.members[1]
-	w.change(member)
-	w.deliver([]sealed{w.seal(0, 1, 10)}, member)
-	w.serve(member)
-	check(t, member.store.Close())
-	if _, err := w.laneTo(leaver, member, listLane).list(t.Context(), firstPage); err != nil {
-		t.Errorf("listing: %v", err)
-	}
-	later := &wanted{entry: merge.Entry{Epoch: 1, Slot: 1}}
-	if _, err := w.laneTo(leaver, member, listLane+1).fetch(t.Context(), []*wanted{later}); err != nil {
-		t.Errorf("fetching: %v", err)
-	}
 }

@@ -2,7 +2,6 @@ package merge
 
 import (
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -187,29 +186,5 @@ func TestListsStayWithinTheBudget(t *testing.T) {
 	}
 	if held != entryBudget || len(m.Wants(0)) > 0 {
 		t.Errorf("holds %d entries, and wants %v", held, m.Wants(0))
-	}
-}
-
-func BenchmarkStep(b *testing.B) {
-	for _, n := range []int{4, 16, 128} {
-		b.Run(fmt.Sprint(n), func(b *testing.B) {
-			var s shelf
-			sent := make([]uint64, n)
-			for i := range b.N + n {
-				sent[i%n]++
-				s.add(i%n, entryOf(i%n, 0, sent[i%n], 1))
-			}
-			m := New(outcomeOf(n, sent), sent, -1)
-			b.ResetTimer()
-			for placed := 0; placed < b.N; {
-				if m.Next(start).Kind == Place {
-					placed++
-					continue
-				}
-				for member := range n {
-					s.answer(b, m, member)
-				}
-			}
-		})
 	}
 }

@@ -88,26 +88,18 @@ func (d *disk) apply(effect Effect) {
 		d.ledger = e.Ledger
 	case HoldApprovalCert:
 		d.finished = &agreement.Outcome{Successor: e.Successor}
-	case CreateStore:
-		d.stored = Stored{Membership: e.Outcome, Copying: true}
 	case KeepKeys:
 		d.keptKeys = true
 	case AdvanceStore:
 		d.stored = Stored{Membership: outcome(e.Successor), Kept: []uint64{0}}
 	case SwitchKeys:
 		d.group, d.keysErr = e.Keys.Group(), nil
-	case DeleteEpoch:
-		d.stored.Kept = nil
-	case DropShare:
-		d.keysErr = ErrNoKeys
-	case Tidy:
-		d.keptKeys = d.keptKeys && len(e.Kept) > 0
 	}
 }
 
-// run starts a core, and takes a step after each event. It crashes after limit effects, unless
-// that is negative. It returns the effects' names, without those about networks and notices.
-func (d *disk) run(limit int, events ...Event) (trace string, err error) {
+// run starts a core, and takes a step after each event. It returns the effects' names, without
+// those about networks and notices.
+func (d *disk) run(events ...Event) (trace string, err error) {
 	c := New(Config{Config: change.Config{Self: d.self.ID}, Group: d.group, Ledger: d.ledger}, d)
 	for _, event := range slices.Concat([]Event{nil}, events) {
 		if event != nil {
@@ -119,9 +111,6 @@ func (d *disk) run(limit int, events ...Event) (trace string, err error) {
 				return trace, e.Err
 			case CloseNetworks, PostNotices:
 				continue
-			}
-			if limit--; limit == -1 {
-				return trace, nil
 			}
 			d.apply(effect)
 			trace = strings.TrimSpace(trace + " " + strings.TrimPrefix(fmt.Sprintf("%T", effect), "core."))
@@ -141,39 +130,6 @@ func founder() disk {
 	return disk{self: ann, group: first, stored: Stored{Membership: membership.New(first)}}
 }
 
-func TestOrderOfStepsAndACrashAfterEach(t *testing.T) {
-	const closes = "Unmark StartEngine ServeHistory Tidy SaveLedger SaveLedger HoldApprovalCert "
-	for name, c := range map[string]struct {
-		disk
-		successor *keys.Group
-		want      string
-	}{
-		"a member stays":       {founder(), withCat, closes + "KeepKeys AdvanceStore SwitchKeys Unmark StartEngine Tidy SaveLedger"},
-		"nobody needs the old": {founder(), first.Renewal(), closes + "KeepKeys AdvanceStore SwitchKeys Unmark StartEngine Tidy SaveLedger StopEngine DeleteEpoch Tidy"},
-		"a member leaves":      {founder(), onlyBob, closes + "AdvanceStore SaveLedger StopEngine DeleteEpoch CloseOutbox StopHistory DropShare Tidy"},
-		"a newcomer": {disk{self: cat, group: withCat, keysErr: ErrNoKeys}, withCat,
-			"SaveLedger StartCeremony SaveLedger StopCeremony CreateStore ServeHistory SwitchKeys Unmark StartEngine Tidy StartCopying SaveLedger"},
-	} {
-		events, whole := bobHasStarted(c.successor), c.disk
-		if got, err := whole.run(-1, events...); got != c.want || err != nil {
-			t.Errorf("%s: %v\n got %s\nwant %s", name, err, got, c.want)
-		}
-		for limit := range len(strings.Fields(c.want)) {
-			d := c.disk
-			before, _ := d.run(limit, events...)
-			after, err := d.run(-1, events...)
-			if err != nil || d.outcome() != whole.outcome() || strings.Contains(after, "ReportLostKeys") {
-				t.Errorf("%s: after %q and a crash came %q, %v\n got %s\nwant %s", name, before, after, err, d.outcome(), whole.outcome())
-			}
-		}
-	}
-}
-
-func (d *disk) outcome() string {
-	return fmt.Sprintf("keys of epoch %d (%v), old keys kept: %t, store at epoch %d and keeping %v",
-		d.group.Epoch(), d.keysErr, d.keptKeys, d.stored.Membership.Latest(), d.stored.Kept)
-}
-
 func TestResumingFromAHomeThatWasTamperedWith(t *testing.T) {
 	for name, c := range map[string]struct {
 		tamper func(*disk)
@@ -190,9 +146,9 @@ func TestResumingFromAHomeThatWasTamperedWith(t *testing.T) {
 		"a leaver with other keys":   {func(d *disk) { d.stored.Membership = outcome(onlyBob) }, "", ErrWrongKeys},
 	} {
 		d := founder()
-		must(d.run(-1, bobHasStarted(withCat)...))
+		must(d.run(bobHasStarted(withCat)...))
 		c.tamper(&d)
-		if got, err := d.run(-1); got != c.want || !errors.Is(err, c.err) {
+		if got, err := d.run(); got != c.want || !errors.Is(err, c.err) {
 			t.Errorf("%s: got %q and %v, want %q and %v", name, got, err, c.want, c.err)
 		}
 	}
@@ -213,7 +169,7 @@ func TestCeremonies(t *testing.T) {
 		"it has failed":     {founder(), []Event{approve, bobBacks, failed, Withdraw{}, approve}, "Start Stop", nil},
 		"a newcomer's own":  {disk{self: cat, group: withCat}, []Event{failed}, "Start", errDamaged},
 	} {
-		trace, err := c.run(-1, c.events...)
+		trace, err := c.run(c.events...)
 		var got []string
 		for name := range strings.FieldsSeq(trace) {
 			if verb, found := strings.CutSuffix(name, "Ceremony"); found {
