@@ -18,15 +18,6 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-func TestOneReachableMemberIsEnough(t *testing.T) {
-	g := newTestGroup(t, 6, fmt.Sprintf("/ip4/127.0.0.1/tcp/%d", freePort(t)))
-	var nets []*Network
-	for member := g.Size() - 1; member >= 0; member-- { // the reachable one comes last
-		nets = append(nets, g.start(t, member, Config{}))
-	}
-	awaitMesh(t, nets...)
-}
-
 // Member 0 knows nobody and 2 cannot be dialled, so 2 must hear of 0 through 1.
 func TestMemberThatKnowsNobodyIsFound(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {

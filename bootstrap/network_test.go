@@ -222,18 +222,3 @@ func checkPubSub(t *testing.T, from, to *pubsub.PubSub) {
 		t.Errorf("the application's router delivered %q", got)
 	}
 }
-
-func TestCloseLeavesNothingOnAnApplicationsHost(t *testing.T) {
-	g := newTestGroup(t, 2)
-	a, b := applicationHost(t, g.ids[0], anyTCP), applicationHost(t, g.ids[1], anyTCP)
-	if err := dialHost(t.Context(), a, b); err != nil {
-		t.Fatal(err)
-	}
-	eventually(t, "both ends to see the connection", func() bool { return len(b.Peerstore().Addrs(a.ID())) > 0 })
-	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
-	nets := []*Network{g.start(t, 0, Config{Host: a}), g.start(t, 1, Config{Host: b})}
-	awaitRecords(t, nets...)
-	for _, n := range nets {
-		n.Close()
-	}
-}

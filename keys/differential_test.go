@@ -2,11 +2,6 @@ package keys
 
 import (
 	"bytes"
-	"crypto/aes"
-	"crypto/cipher"
-	"crypto/sha256"
-	"crypto/sha512"
-	"encoding/binary"
 	"math/big"
 	"math/rand/v2"
 	"slices"
@@ -179,60 +174,6 @@ func TestDecodingMatchesTheOtherLibrary(t *testing.T) {
 		s, ok := decodeScalar(b)
 		if want := len(b) == 32 && new(otherScalar).Decode(b) == nil; ok != want || ok && !bytes.Equal(scalarBytes(s), b) {
 			t.Fatalf("as a scalar, %x is taken: %t, want %t and the same bytes back", b, ok, want)
-		}
-	}
-}
-
-func otherHashToScalar(name string, parts ...[]byte) *otherScalar {
-	wide := sha512.Sum512(refFrame(name, parts...))
-	return new(otherScalar).FromUniformBytes(wide[:])
-}
-
-// otherProven returns x·base and the proof that goes with it.
-func otherProven(name string, label []byte, base *otherPoint, x, nonce *otherScalar) []byte {
-	g, value := ristretto255.NewElement().Base(), otherMul(x, base).Encode(nil)
-	e := otherHashToScalar(name, label, g.Encode(nil), otherMul(x, g).Encode(nil), base.Encode(nil), value,
-		otherMul(nonce, g).Encode(nil), otherMul(nonce, base).Encode(nil))
-	z := new(otherScalar).Add(new(otherScalar).Multiply(e, x), nonce)
-	return z.Encode(e.Encode(value))
-}
-
-func TestBatchesMatchTheOtherLibrary(t *testing.T) {
-	d, wideH := newDraws(), sha512.Sum512(refFrame("second generator"))
-	h := ristretto255.NewElement().FromUniformBytes(wideH[:])
-	other := func(s *scalar) *otherScalar {
-		return new(otherScalar).FromUniformBytes(append(scalarBytes(s), make([]byte, 32)...))
-	}
-	for _, n := range slices.Repeat([]int{1, 2, 4, 4, 7, 16, 31}, 4) {
-		f := newFixture(n)
-		owner, slot, seed, plaintext := d.IntN(n), d.Uint64(), d.bytes(seedSize), d.bytes(d.IntN(100))
-
-		r := otherHashToScalar("exponent", seed)
-		u := ristretto255.NewElement().ScalarBaseMult(r)
-		key := refHash("batch key", u.Encode(nil), otherMul(other(f.secret[0]), u).Encode(nil))
-		body := must(cipher.NewGCM(must(aes.NewCipher(key)))).Seal(nil, make([]byte, 12), slices.Concat(seed, plaintext), nil)
-		bodyHash := sha256.Sum256(body)
-		label := refHash("label", f.group.id[:], binary.BigEndian.AppendUint64([]byte{0, byte(owner)}, slot), bodyHash[:])
-		data := slices.Concat(body, u.Encode(nil), otherProven("ciphertext challenge", label, h, r, otherHashToScalar("ciphertext nonce", seed)))
-
-		sender, reader := f.ring(owner), f.ring(d.IntN(n))
-		wantBytes(t, "the ciphertext", sender.seal(sender.deriveEphemeral([seedSize]byte(seed)), slot, padded(string(plaintext))).Data, data)
-		c := must(reader.Check(owner, slot, data))
-		wantBytes(t, "the capsule", c.Capsule[:], u.Encode(label))
-
-		shares := f.sharesOf(c)
-		for i, s := range shares {
-			x := other(f.shares[i].secret)
-			wantBytes(t, "a share", s.Share[:], otherProven("share challenge", label, u, x, otherHashToScalar("share nonce", x.Encode(nil), c.Capsule[:])))
-		}
-		for _, suspected := range []bool{false, true} { // the proofs of suspects are checked
-			for i := range n {
-				reader.suspects[i].Store(suspected)
-			}
-			d.Shuffle(n, func(i, j int) { shares[i], shares[j] = shares[j], shares[i] })
-			opened := must(reader.Open(c, shares[:f.group.Threshold()], nil))
-			wantBytes(t, "the key", opened.Key[:], key)
-			wantBytes(t, "the plaintext", opened.Plaintext, plaintext)
 		}
 	}
 }

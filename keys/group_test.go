@@ -92,22 +92,27 @@ func asUTF16(s string) string {
 }
 
 func TestGroupFileAsPeopleSaveIt(t *testing.T) {
-	g := newFixture(4).group
-	clean := string(g.Marshal())
-	entries := strings.Split(clean, "[[members]]")
-	slices.Reverse(entries[1:])
-	for name, text := range map[string]string{
-		"byte-order mark":      "\ufeff" + clean,
-		"UTF-16 with CRLF":     asUTF16(strings.ReplaceAll(clean, "\n", "\r\n")),
-		"comments and gaps":    strings.ReplaceAll(clean, "\n", " # note\n\n\t"),
-		"reordered":            strings.Join(entries, "[[members]]"),
-		"quoted in a mail":     "> " + strings.ReplaceAll(clean, "\n", "\n> "),
-		"one address, no list": strings.Replace(clean, `["/ip4/192.0.2.2/tcp/4001"]`, `"/ip4/192.0.2.2/tcp/4001"`, 1),
-		"no empty addresses":   strings.ReplaceAll(clean, "addrs = []", ""),
-		"address with ID":      strings.Replace(clean, "2.2/tcp/4001", "2.2/tcp/4001/p2p/"+testIdentity("node2").id.String(), 1),
-	} {
-		if got, err := ParseGroup([]byte(text)); err != nil || !reflect.DeepEqual(got, g) {
-			t.Errorf("%s: got %v, %v", name, got, err)
+	f := newFixture(4)
+	for _, g := range []*Group{f.group, f.successor()} {
+		clean := string(g.Marshal())
+		entries := strings.Split(clean, "\n[[") // with a successor's former members
+		slices.Reverse(entries[1:])
+		for name, text := range map[string]string{
+			"byte-order mark":      "\ufeff" + clean,
+			"UTF-16 with CRLF":     asUTF16(strings.ReplaceAll(clean, "\n", "\r\n")),
+			"comments and gaps":    strings.ReplaceAll(clean, "\n", " # note\n\n\t"),
+			"reordered":            strings.Join(entries, "\n[["),
+			"quoted in a mail":     "> " + strings.ReplaceAll(clean, "\n", "\n> "),
+			"one address, no list": strings.ReplaceAll(clean, `["/ip4/192.0.2.2/tcp/4001"]`, `"/ip4/192.0.2.2/tcp/4001"`),
+			"no empty addresses":   strings.ReplaceAll(clean, "addrs = []", ""),
+			"address with ID":      strings.Replace(clean, "2.2/tcp/4001", "2.2/tcp/4001/p2p/"+testIdentity("node2").id.String(), 1),
+		} {
+			if got, err := ParseGroup([]byte(text)); err != nil || !reflect.DeepEqual(got, g) {
+				t.Errorf("epoch %d, %s: got %v, %v", g.Epoch(), name, got, err)
+			}
+		}
+		if got := must(ParseGroup([]byte(strings.ReplaceAll(clean, "192.0.2.", "198.51.100.")))); got.ID() != g.ID() {
+			t.Errorf("other addresses changed the ID of epoch %d", g.Epoch())
 		}
 	}
 }

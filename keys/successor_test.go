@@ -68,29 +68,6 @@ func TestSuccessorRefuses(t *testing.T) {
 	}
 }
 
-func TestSuccessorFileAsPeopleSaveIt(t *testing.T) {
-	g, clean := newFixture(4).successor(), string(golden("successor.toml"))
-	members, former := strings.Index(clean, "[[members]]"), strings.Index(clean, "[[former_members]]")
-	for name, text := range map[string]string{
-		"as written":           clean,
-		"byte-order mark":      "\ufeff" + clean,
-		"CRLF":                 strings.ReplaceAll(clean, "\n", "\r\n"),
-		"UTF-16 with CRLF":     asUTF16(strings.ReplaceAll(clean, "\n", "\r\n")),
-		"comments and gaps":    strings.ReplaceAll(clean, "\n", " # note\n\n\t"),
-		"former members first": clean[:members] + clean[former:] + clean[members:former],
-		"quoted in a mail":     "> " + strings.ReplaceAll(clean, "\n", "\n> "),
-		"no empty addresses":   strings.ReplaceAll(clean, "addrs = []", ""),
-		"one address, no list": strings.ReplaceAll(clean, `["/ip4/192.0.2.2/tcp/4001"]`, `"/ip4/192.0.2.2/tcp/4001"`),
-	} {
-		if got, err := ParseGroup([]byte(text)); err != nil || !reflect.DeepEqual(got, g) {
-			t.Errorf("%s: got %v, %v", name, got, err)
-		}
-	}
-	if got := must(ParseGroup([]byte(strings.ReplaceAll(clean, "192.0.2.", "198.51.100.")))); got.ID() != g.ID() {
-		t.Error("other addresses changed the ID")
-	}
-}
-
 func TestBadSuccessorFiles(t *testing.T) {
 	f, clean := newFixture(4), string(golden("successor.toml"))
 	first, zeros := f.group.ID().String(), GroupID{}.String()

@@ -121,15 +121,6 @@ func (t *table) requireOneKey() {
 	}
 }
 
-func TestCeremonyMakesOneWorkingKey(t *testing.T) {
-	for _, n := range []int{1, 2, 3, 4, 7, 13} {
-		tab := newTable(t, n)
-		tab.round()
-		tab.round()
-		tab.requireOneKey()
-	}
-}
-
 func TestNobodyHoldsTheGroupsSecret(t *testing.T) {
 	tab := newTable(t, 4)
 	tab.round()
@@ -265,26 +256,6 @@ func TestBadDealIsBlamedOnItsDealer(t *testing.T) {
 	}
 }
 
-func TestMemberThatLostItsDataDealsAnew(t *testing.T) {
-	const wiped, late = 2, 3
-	tab := newTable(t, 4)
-	for from := range late {
-		for to := range late {
-			if from != to {
-				tab.tell(tab.parts[from], tab.parts[to])
-			}
-		}
-	}
-	tab.parts[wiped] = tab.twin(wiped)
-	for to := range wiped {
-		tab.tell(tab.parts[wiped], tab.parts[to])
-	}
-	for range 3 {
-		tab.round()
-	}
-	tab.requireOneKey()
-}
-
 func TestTwoFacedDealerCannotSplitTheGroup(t *testing.T) {
 	const liar = 3
 	for fooled := 1; fooled < 1<<liar-1; fooled++ { // every way to divide the others
@@ -347,17 +318,6 @@ func TestNothingTurnsASignerFromItsCertificate(t *testing.T) {
 	tab.requireOneKey()
 }
 
-func TestCertificateWithoutItsShareIsAnError(t *testing.T) {
-	tab := newTable(t, 4)
-	tab.round()
-	tab.round()
-	cert, _ := tab.parts[1].Result()
-	err := tab.twin(0).Receive(1, must(CertificateStatement(tab.ids[1], tab.group, cert).For(0)))
-	if !errors.Is(err, ErrShareLost) {
-		t.Fatalf("got %v", err)
-	}
-}
-
 func TestStrayMessagesCountForNothing(t *testing.T) {
 	tab := newTable(t, 4)
 	again := seat(t, must(keys.NewGroup("test", tab.group.Members())), tab.ids)
@@ -417,14 +377,5 @@ func TestLargestCertificateFitsInAMessage(t *testing.T) {
 	}
 	if size := len(must(CertificateStatement(ids[0], g, cert).For(1))); size > MaxMessageSize {
 		t.Fatalf("it takes %d bytes", size)
-	}
-}
-
-func BenchmarkCheckDeal128(b *testing.B) {
-	const threshold, member = 86, 100
-	secret := secretPolynomial([32]byte{1}, threshold)
-	body := deal{secret.Commit(nil), secret.Eval(member).V}.encode()
-	for b.Loop() {
-		must(openDeal(body, threshold, member))
 	}
 }

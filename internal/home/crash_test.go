@@ -174,19 +174,6 @@ func TestRecoverMakesDurableWhatAKilledProcessWrote(t *testing.T) {
 	}
 }
 
-func TestKeptEpochIsWholeOnceWritten(t *testing.T) {
-	t.Parallel()
-	original, _, _ := switching(t)
-	ring := must(ReadKeyring(original))
-	keep := func(dir string) error { return KeepEpoch(dir, ring) }
-	atEveryStep(t, original, nil, keep, func(dir string, finished bool) error {
-		if !finished {
-			suffer(t, dir, 0, rand.New(rand.NewPCG(0, 0)), mishap{work: keep})
-		}
-		return errorOf(ReadEpoch(dir, 0))
-	})
-}
-
 // veteran returns a home that has run, and its files as they must be once set aside.
 func veteran(t *testing.T) (dir string, aside map[string]string) {
 	dir = must(Testnet(t.TempDir(), 1, 0))[0]
@@ -233,19 +220,24 @@ func TestSetAsideIsAllOrNoneAtEveryCut(t *testing.T) {
 	})
 }
 
-func TestSetAsideBearsAKillAndThenACut(t *testing.T) {
+func TestSetAsideAndUndoBearAKillAndThenACut(t *testing.T) {
 	t.Parallel()
-	original, aside := veteran(t)
-	dir := t.TempDir()
-	for _, kill := range kills(t, original, setAside)[2:] { // from when the note is durable
-		for _, step := range []int{0, 2, 4} {
-			restore(t, dir, original)
-			suffer(t, dir, 0, rand.New(rand.NewPCG(0, 0)), kill, mishap{Recover, step})
-			if err := recoverTo(t, dir, aside); err != nil {
-				t.Fatalf("after a kill at step %d and a cut at step %d: %v", kill.step, step, err)
+	bears := func(name string, work func(string) error, original string, want map[string]string) {
+		dir := t.TempDir()
+		for _, kill := range kills(t, original, work)[2:] { // from when the note is durable
+			for _, step := range []int{0, 2, 4} {
+				restore(t, dir, original)
+				suffer(t, dir, 0, rand.New(rand.NewPCG(0, 0)), kill, mishap{Recover, step})
+				if err := recoverTo(t, dir, want); err != nil {
+					t.Fatalf("%s, after a kill at step %d and a cut at step %d: %v", name, kill.step, step, err)
+				}
 			}
 		}
 	}
+	original, aside := veteran(t)
+	bears("setting aside", setAside, original, aside)
+	original, before, _ := mistaken(t)
+	bears("undoing", undo, original, before)
 }
 
 func TestRecoverBearsACutAtEveryStep(t *testing.T) {

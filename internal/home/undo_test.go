@@ -2,7 +2,6 @@ package home
 
 import (
 	"errors"
-	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"testing"
@@ -36,19 +35,6 @@ func TestUndoIsAllOrNoneAtEveryCut(t *testing.T) {
 		}
 		return recoverTo(t, dir, before, after)
 	})
-}
-
-func TestUndoBearsAKillAndThenACut(t *testing.T) {
-	t.Parallel()
-	original, before, _ := mistaken(t)
-	dir := t.TempDir()
-	for _, kill := range kills(t, original, undo)[2:] { // from when the note is durable
-		restore(t, dir, original)
-		suffer(t, dir, 0, rand.New(rand.NewPCG(0, 0)), kill, mishap{Recover, 2})
-		if err := recoverTo(t, dir, before); err != nil {
-			t.Fatalf("after a kill at step %d: %v", kill.step, err)
-		}
-	}
 }
 
 func TestUndoPutsLinksBack(t *testing.T) {
