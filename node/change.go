@@ -143,10 +143,8 @@ func (n *Node) Proposal(ctx context.Context, fingerprint string) (*keys.Group, e
 		case err == nil:
 		case ctx.Err() == nil:
 			return nil, err
-		case len(open) == 0:
-			return nil, fmt.Errorf("no proposal has the fingerprint %s, and none is open: %w", fingerprint, err)
 		default:
-			return nil, fmt.Errorf("no proposal has the fingerprint %s, but there is %s: %w", fingerprint, display.List(open), err)
+			return nil, fmt.Errorf("%s: %w", display.NoProposal(fingerprint, open), err)
 		}
 	}
 }

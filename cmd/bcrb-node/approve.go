@@ -113,10 +113,7 @@ func awaitProposal(ctx context.Context, c *client.Client, fingerprint string) (*
 	for _, p := range status.Proposals {
 		open = append(open, p.Fingerprint)
 	}
-	if len(open) == 0 {
-		return nil, fmt.Errorf("no proposal has the fingerprint %s, and none is open", fingerprint)
-	}
-	return nil, fmt.Errorf("no proposal has the fingerprint %s, but there is %s", fingerprint, display.List(open))
+	return nil, errors.New(display.NoProposal(fingerprint, open))
 }
 
 func readProposal(ctx context.Context, path string) (*keys.Group, error) {

@@ -19,7 +19,6 @@ import (
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/base/connlimit"
 	"github.com/bcrb-net/bcrb/internal/format/display"
-	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -101,7 +100,7 @@ func serveOn(socket net.Listener, connections int, dir string) *Server {
 		clients.DismissAll(wholeResponse(context.Cause(s.stopping)))
 		return errors.Join(networkErr, shutdown(web, served))
 	})
-	return &Server{endpoint: s, dir: dir, note: new(home.StopNote)}
+	return &Server{endpoint: s, dir: dir}
 }
 
 func shutdown(web *http.Server, served <-chan error) error {

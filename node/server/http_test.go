@@ -173,7 +173,7 @@ func TestAnswersHaveTheHeadersThatHTTPAsksFor(t *testing.T) {
 	has(s.ask(reader, "GET /v1/messages?access_token=wrong"), 200, challenge, "") // the header counts
 
 	has(s.ask(s.secret, "GET /v1/delivery?seq=9&timeout=1ms"), 503, "Retry-After", "")
-	s.server.setJoinProgress(node.JoinProgress{Members: 1})
+	(&Standby{Server: s.server}).SetJoinProgress(node.JoinProgress{Members: 1})
 	has(s.ask(s.secret, "POST /v1/messages"), 503, "Retry-After", retrySeconds)
 }
 

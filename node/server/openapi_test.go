@@ -232,7 +232,7 @@ func TestRealAnswersFitOpenAPI(t *testing.T) {
 
 	// Every operation as it answers a stranger, a reader, and when the node has yet to join.
 	url, secret := "http://"+at.addr, at.token("reader", home.Read)
-	at.server.setJoinProgress(node.JoinProgress{Members: 1})
+	(&Standby{Server: at.server}).SetJoinProgress(node.JoinProgress{Members: 1})
 	var operations []string
 	for path, item := range s.spec.Paths.Map() {
 		for method, op := range item.Operations() {

@@ -50,7 +50,6 @@ func WithMetrics(registry prometheus.Registerer) Option {
 type Server struct {
 	*endpoint // of the socket
 	dir, url  string
-	note      *home.StopNote // nil unless it is a [Standby]
 }
 
 // Serve starts serving n, until [Server.Close] or until n stops. Whoever can open the
@@ -109,7 +108,4 @@ func (s *Server) URL() string { return s.url }
 // Close removes the socket, ends all requests, and leaves the node running. Each waiting
 // publisher is told whether its messages were accepted. Close is safe to repeat, and to call
 // before or after the node's Close.
-func (s *Server) Close() error {
-	s.note.Close(nil)
-	return s.close()
-}
+func (s *Server) Close() error { return s.close() }

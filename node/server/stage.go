@@ -11,7 +11,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/internal/api"
-	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
@@ -34,19 +33,6 @@ func (s *endpoint) enter(next *stage) {
 	next.over = make(chan struct{})
 	if last := s.stage.Swap(next); last != nil {
 		close(last.over)
-	}
-}
-
-func (s *Server) setJoinProgress(p node.JoinProgress) {
-	if p.Done {
-		s.enter(new(stage))
-		return
-	}
-	// The ceremony has just read both files, and its own errors are the ones to report.
-	id, idErr := home.ReadIdentity(s.dir)
-	group, groupErr := home.ReadGroup(s.dir)
-	if idErr == nil && groupErr == nil {
-		s.enter(&stage{joining: joiningReport(group, id.ID(), p)})
 	}
 }
 

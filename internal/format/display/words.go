@@ -33,3 +33,12 @@ func List(names []string) string {
 	last := len(names) - 1
 	return strings.Join(names[:last], ", ") + " and " + names[last]
 }
+
+// NoProposal says that no proposal has the fingerprint, and lists the fingerprints of those that are open.
+func NoProposal(fingerprint string, open []string) string {
+	others := "and none is open"
+	if len(open) > 0 {
+		others = "but there is " + List(open)
+	}
+	return fmt.Sprintf("no proposal has the fingerprint %s, %s", fingerprint, others)
+}
