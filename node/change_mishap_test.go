@@ -130,6 +130,8 @@ func dealtWithoutNode5(t *testing.T) (g *testgroup.Group, next *keys.Group, join
 	g = testgroup.New(t, 4)
 	next, join = g.Propose(node1, g.Add(1))
 	g.Approve(next, firstThree...)
+	_, err := g.Node(node4).Proposal(g.Bounded(), next.Fingerprint()) // which has yet to arrive
+	g.Check(err)
 	for _, i := range firstThree {
 		g.Until(g.Local.Name(i)+" lacks only node5's deal", func() bool {
 			open := g.Node(i).Status().Proposals
@@ -210,6 +212,48 @@ func TestReturningMemberIsToldWhereItsOldDataIs(t *testing.T) {
 		g.Start(node2, join, node.WithJoinProgress(func(p node.JoinProgress) { told = append(told, p.String()) }))
 		if !strings.Contains(told[0], "set-aside-1") || strings.Contains(told[1], "set-aside-1") {
 			t.Errorf("it was told %q", told)
+		}
+	})
+}
+
+// A newcomer loses power between making its store and noting that, and is removed.
+func TestStoreLeftFromAnEarlierJoinIsRefused(t *testing.T) {
+	t.Parallel()
+	g := testgroup.New(t, 4)
+	newcomer := g.Add(1)
+	g.Change(firstThree, newcomer)
+	g.Stop(node5)
+	for _, unwritten := range []string{home.StartedFile, home.ShareFile, home.CertificateFile} {
+		g.Check(os.Remove(filepath.Join(g.Home(node5), unwritten)))
+	}
+	all := g.Members()
+	g.AwaitChange(g.Node(node1).Group(), node4)
+	g.Change(all, nil, node5)
+
+	next, join := g.Propose(node1, newcomer)
+	g.Approve(next, all...)
+	requireOneLine(t, g.Open(g.Bounded(), node5, join), "move that folder away")
+	g.Check(os.Rename(filepath.Join(g.Home(node5), home.DataDir), filepath.Join(t.TempDir(), "left over")))
+	g.Start(node5, join)
+	g.Deliver(node5, "hello")
+}
+
+func TestMemberThatWasAwayLearnsThatItHasLeft(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 4)
+		g.Stop(node4)
+		next := g.Change(firstThree, nil, node4)
+		settled(g, firstThree...)
+		g.Start(node4)
+		g.Until("it is released", func() bool { return g.Node(node4).Status().Released })
+
+		// It needs nobody to tell it again.
+		g.Stop(firstThree...)
+		g.Restart(node4)
+		g.Approve(next, node4)
+		g.AwaitChange(next, node4)
+		if err := g.Node(node4).AwaitChange(g.Bounded(), g.Node(node4).Group().Renewal()); !errors.Is(err, node.ErrProposalLost) {
+			t.Errorf("waiting for another proposal gave %v", err)
 		}
 	})
 }

@@ -1,22 +1,23 @@
 package node_test
 
 import (
-	"context"
 	"errors"
-	"io"
+	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/libp2p/go-libp2p"
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
+	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
@@ -24,19 +25,11 @@ import (
 
 const appProtocol = "/app/greeting/1"
 
-// A hostApp is a libp2p application with a protocol and a topic of its own.
+// A hostApp is a libp2p application with a protocol and a router of its own.
 type hostApp struct {
 	identity *keys.Identity
 	host     host.Host
 	router   *pubsub.PubSub
-	topic    *pubsub.Topic
-	news     *pubsub.Subscription
-}
-
-func appContext(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
-	t.Cleanup(cancel)
-	return ctx
 }
 
 func startApp(t *testing.T, name string) *hostApp {
@@ -46,15 +39,8 @@ func startApp(t *testing.T, name string) *hostApp {
 	a.identity, err = keys.NewIdentity(name)
 	noError(t, err)
 	a.host = testhost.New(t, libp2p.Identity(a.identity.PrivKey()))
-	a.host.SetStreamHandler(appProtocol, func(s network.Stream) {
-		defer s.Close()
-		_, _ = io.WriteString(s, name)
-	})
+	a.host.SetStreamHandler(appProtocol, func(s network.Stream) { s.Close() })
 	a.router, err = pubsub.NewGossipSub(t.Context(), a.host)
-	noError(t, err)
-	a.topic, err = a.router.Join("news")
-	noError(t, err)
-	a.news, err = a.topic.Subscribe()
 	noError(t, err)
 	return a
 }
@@ -93,13 +79,6 @@ func dealKey(t *testing.T, group *keys.Group, homes ...string) {
 	}
 }
 
-func (a *hostApp) open(t *testing.T, dir string) *node.Node {
-	t.Helper()
-	n := openHome(t, dir, node.WithHost(a.host), node.WithPubSub(a.router))
-	t.Cleanup(func() { noError(t, n.Close()) })
-	return n
-}
-
 // settings lists what a guest could change about the app's host and router.
 func (a *hostApp) settings() []string {
 	var all []string
@@ -116,103 +95,64 @@ func (a *hostApp) settings() []string {
 	return all
 }
 
-// protects reports whether n has told a's connection manager to keep b.
-func (a *hostApp) protects(n *node.Node, b *hostApp) bool {
-	return a.host.ConnManager().IsProtected(b.host.ID(), "/bcrb/"+n.Status().GroupID+"/member")
-}
-
-// visit checks that a, on a new connection, can use b's protocol and topic.
-func (a *hostApp) visit(t *testing.T, b *hostApp) {
-	t.Helper()
-	ctx := appContext(t)
-	noError(t, a.host.Connect(ctx, *host.InfoFromHost(b.host)))
-	s, err := a.host.NewStream(ctx, b.host.ID(), appProtocol)
-	noError(t, err)
-	defer s.Close()
-	if name, err := io.ReadAll(s); err != nil || string(name) != b.identity.Name() {
-		t.Fatalf("the app's own protocol gave %q, %v", name, err)
-	}
-	// Pubsub drops what is published before the peers have exchanged topics.
-	for ctx.Err() == nil {
-		noError(t, a.topic.Publish(ctx, []byte("news")))
-		wait, cancel := context.WithTimeout(ctx, 100*time.Millisecond)
-		m, err := b.news.Next(wait)
-		cancel()
-		if err == nil && m.GetFrom() == a.host.ID() {
-			return
-		}
-	}
-	t.Fatal("nothing came on the app's own topic")
-}
-
-// passBetween publishes text at from, and expects it as the message with that index at to.
-func passBetween(t *testing.T, from, to *node.Node, index uint64, text string) {
-	t.Helper()
-	ctx := appContext(t)
-	if _, err := from.Publish(ctx, []byte(text)); err != nil {
-		t.Fatal(err)
-	}
-	for m, err := range to.Messages(ctx, index) {
-		if err != nil || string(m.Data) != text || m.Sender != from.ID() {
-			t.Fatalf("message %d is %q from %s, %v; want %q", index, m.Data, m.Name, err, text)
-		}
-		return
-	}
-}
-
-func TestSharedHostIsLeftAsItWas(t *testing.T) {
-	ann, bob := startApp(t, "ann"), startApp(t, "bob")
-	homes := appHomes(t, "pair", ann, bob)
+// Package bootstrap tries the application's own topics beside ours.
+func TestSharedHostBearsManyGroupsAndIsLeftAsItWas(t *testing.T) {
+	t.Parallel()
+	ctx, ann, bob := testgroup.Context(t), startApp(t, "ann"), startApp(t, "bob")
 	before := ann.settings()
-	bob.visit(t, ann)
+	noError(t, ann.host.Connect(ctx, *host.InfoFromHost(bob.host)))
 	conns := ann.host.Network().ConnsToPeer(bob.host.ID())
-
-	atAnn, atBob := ann.open(t, homes[0]), bob.open(t, homes[1])
-	passBetween(t, atAnn, atBob, 1, "first")
-	startApp(t, "outsider").visit(t, ann)
-	noError(t, atAnn.Close())
-
-	if after := ann.settings(); !slices.Equal(before, after) {
-		t.Errorf("before Open: %q\nafter Close: %q", before, after)
+	var nodes []*node.Node
+	for i := range 24 {
+		homes := appHomes(t, fmt.Sprint("group", i), ann, bob)
+		nodes = append(nodes, openHome(t, homes[0], node.WithHost(ann.host)), openHome(t, homes[1], node.WithHost(bob.host), node.WithPubSub(bob.router)))
 	}
-	if slices.ContainsFunc(conns, network.Conn.IsClosed) {
-		t.Error("the node closed a connection that the application had made")
+
+	// So many protocols must not overflow libp2p's identify.
+	visitor := testhost.New(t, libp2p.NoListenAddrs)
+	noError(t, visitor.Connect(ctx, *host.InfoFromHost(ann.host)))
+	if known, err := visitor.Peerstore().SupportsProtocols(ann.host.ID(), appProtocol); err != nil || len(known) == 0 {
+		t.Errorf("a new peer does not learn of the application's protocol: %v", err)
 	}
-	if ann.protects(atAnn, bob) {
-		t.Error("the node left a member protected from the connection manager")
+
+	for pair := range slices.Chunk(nodes, 2) { // each group works after those before it have closed
+		noError(t, pair[0].AwaitDelivery(ctx, send(t, pair[0], "hello")))
+		noError(t, errors.Join(pair[0].Close(), pair[1].Close()))
 	}
-	startApp(t, "latecomer").visit(t, ann)
-
-	passBetween(t, ann.open(t, homes[0]), atBob, 2, "after reopening on the same host")
-}
-
-func TestTwoGroupsShareOneHost(t *testing.T) {
-	ann, bob := startApp(t, "ann"), startApp(t, "bob")
-	red, blue := appHomes(t, "red", ann, bob), appHomes(t, "blue", ann, bob)
-	redAnn, redBob := ann.open(t, red[0]), bob.open(t, red[1])
-	blueAnn, blueBob := ann.open(t, blue[0]), bob.open(t, blue[1])
-
-	passBetween(t, redAnn, redBob, 1, "red")
-	passBetween(t, blueBob, blueAnn, 1, "blue")
-	noError(t, errors.Join(redAnn.Close(), redBob.Close()))
-	passBetween(t, blueAnn, blueBob, 2, "blue, after red has closed")
-	if !ann.protects(blueAnn, bob) {
-		t.Error("closing one group left the other's members unprotected")
+	if after := ann.settings(); !slices.Equal(before, after) || len(bob.router.GetTopics()) > 0 {
+		t.Errorf("before Open: %q\nafter Close: %q, and the topics %q", before, after, bob.router.GetTopics())
+	}
+	if slices.ContainsFunc(conns, network.Conn.IsClosed) || ann.host.ConnManager().IsProtected(bob.host.ID(), "") {
+		t.Error("the application's connection was closed, or is still protected from the connection manager")
 	}
 }
 
 func TestHostWithAnotherKeyIsRefused(t *testing.T) {
 	ann, other := startApp(t, "ann"), startApp(t, "other")
 	before := other.settings()
-	n, err := node.Open(t.Context(), appHomes(t, "solo", ann)[0], node.WithHost(other.host))
-	if err == nil {
-		_ = n.Close()
-		t.Fatal("Open accepted a host that is not the member")
-	}
-	if !strings.Contains(err.Error(), other.host.ID().String()) {
-		t.Errorf("the error does not name the host: %v", err)
-	}
+	_, err := node.Open(t.Context(), appHomes(t, "solo", ann)[0], node.WithHost(other.host))
+	requireOneLine(t, err, other.host.ID().String())
 	if after := other.settings(); !slices.Equal(before, after) {
 		t.Errorf("before Open: %q\nafter its failure: %q", before, after)
+	}
+}
+
+func TestInitWithKeyRefuses(t *testing.T) {
+	dir := t.TempDir()
+	secp, _, err := crypto.GenerateSecp256k1Key(nil)
+	noError(t, err)
+	halves, err := crypto.UnmarshalEd25519PrivateKey(make([]byte, 64))
+	noError(t, err)
+	for says, key := range map[string]crypto.PrivKey{"no key": nil, "is Secp256k1": secp, "public half": halves, "has 0 bytes": new(crypto.Ed25519PrivateKey)} {
+		if _, err := node.InitWithKey(dir, "app", key); err == nil || !strings.Contains(err.Error(), says) {
+			t.Errorf("got %v, want %s", err, says)
+		}
+	}
+	first, err := node.Init(dir, "app")
+	noError(t, err)
+	key, _, err := crypto.GenerateEd25519Key(nil)
+	noError(t, err)
+	if _, err := node.InitWithKey(dir, "app", key); !errors.Is(err, fs.ErrExist) || !strings.Contains(err.Error(), first.ID.String()) {
+		t.Errorf("a home with an identity gave %v", err)
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/lab/gate"
@@ -25,6 +24,8 @@ const (
 )
 
 var firstThree = []int{node1, node2, node3}
+
+var waitFor = testgroup.Until
 
 // newGated starts a group in which every member has gates.
 func newGated(t *testing.T, size int, opts ...node.Option) *testgroup.Group {
@@ -61,15 +62,6 @@ func settled(g *testgroup.Group, members ...int) {
 func awaitNote(g *testgroup.Group, i int, part string) {
 	g.Helper()
 	g.Until(g.Local.Name(i)+" says "+part, func() bool { return hasNote(g, i, part) })
-}
-
-func waitFor(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(2 * time.Minute); !holds(); time.Sleep(2 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting until %s", what)
-		}
-	}
 }
 
 func send(t *testing.T, n *node.Node, text string) uint64 {

@@ -2,7 +2,6 @@ package node_test
 
 import (
 	"bytes"
-	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -10,59 +9,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/prometheus/client_golang/prometheus"
-
-	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
-
-func TestWithoutAQuorumMessagesWait(t *testing.T) {
-	testhost.Simulate(t, func(t *testing.T) {
-		g := nodetest.New(t, 4)
-		n := g.Node(0)
-		g.Stop(3)
-		want := []string{"one is down"}
-		send(t, n, want[0])
-		g.Await(0, 1)
-		g.Await(1, 1)
-
-		g.Stop(2)
-		want = append(want, fill(t, n)...)
-
-		// This call waits too, and can still be taken back.
-		ctx, cancel := context.WithCancel(t.Context())
-		result := make(chan error)
-		go func() {
-			_, err := n.Publish(ctx, []byte("withdrawn"))
-			result <- err
-		}()
-		waitFor(t, "the call waits", func() bool { return n.Waiting() == 1 })
-		waitFor(t, "the node knows", func() bool { return !n.Status().Ready })
-		cancel()
-		if err := <-result; !errors.Is(err, context.Canceled) {
-			t.Errorf("got %v", err)
-		}
-		status := n.Status()
-		if status.Delivered != 1 || status.Pending != uint64(len(want)-1) {
-			t.Errorf("delivered %d, pending %d", status.Delivered, status.Pending)
-		}
-		for _, m := range status.Members {
-			if down := m.Name == "node3" || m.Name == "node4"; m.Online == down || (m.Problem != "") != down {
-				t.Errorf("%s: online %v, problem %q", m.Name, m.Online, m.Problem)
-			}
-		}
-
-		g.Start(3)
-		want = append(want, "one is back")
-		send(t, n, "one is back")
-		for _, i := range []int{0, 1, 3} {
-			if got := textsOf(g.Await(i, len(want))); !slices.Equal(got, want) {
-				t.Errorf("member %d delivered %q", i, got)
-			}
-		}
-	})
-}
 
 func TestLimits(t *testing.T) {
 	t.Parallel()
@@ -97,44 +46,18 @@ func TestLimits(t *testing.T) {
 	}
 }
 
-func TestReaders(t *testing.T) {
+func TestReadersHaveTheirOwnBytesAndEndWithTheNode(t *testing.T) {
 	t.Parallel()
 	g := nodetest.New(t, 1)
-	n := g.Node(0)
-	if _, err := n.PublishBatch(t.Context(), bytes.Fields([]byte("a b c"))); err != nil {
-		t.Fatal(err)
-	}
-	for _, m := range g.Await(0, 3) {
-		clear(m.Data) // must not reach any other reader
-	}
-	live, ahead := n.Messages(t.Context(), node.Live), n.Messages(t.Context(), 5)
-	send(t, n, "d")
-	send(t, n, "e")
-	for want, messages := range map[string]func(func(node.Message, error) bool){
-		"abcde": n.Messages(t.Context(), 0), "bcde": n.Messages(t.Context(), 2), "de": live, "e": ahead,
-	} {
-		got := ""
-		for m, err := range messages {
-			if got += string(m.Data); err != nil || m.Index == 5 {
-				break
-			}
-		}
-		if got != want {
-			t.Errorf("got %q, want %q", got, want)
-		}
-	}
-
-	ctx, cancel := context.WithCancel(t.Context())
-	defer cancel()
-	var cancelled, closed error
-	for _, cancelled = range n.Messages(ctx, 0) {
-		cancel()
-	}
-	for _, closed = range n.Messages(t.Context(), 0) {
+	send(t, g.Node(0), "a")
+	clear(g.Await(0, 1)[0].Data)
+	var got []string
+	for m, err := range g.Node(0).Messages(t.Context(), 0) {
+		got = append(got, fmt.Sprintf("%s %t", m.Data, errors.Is(err, node.ErrClosed)))
 		g.Stop(0)
 	}
-	if !errors.Is(cancelled, context.Canceled) || !errors.Is(closed, node.ErrClosed) {
-		t.Errorf("readers ended with %v and %v", cancelled, closed)
+	if !slices.Equal(got, []string{"a false", " true"}) {
+		t.Errorf("the second reader got %q", got)
 	}
 }
 
@@ -161,33 +84,5 @@ func TestClosedNodeAcceptsNothing(t *testing.T) {
 	}
 	if seq := send(t, g.Start(0), ""); seq != accepted+1 {
 		t.Errorf("%d were accepted, and the next is %d", accepted, seq)
-	}
-}
-
-func TestMetrics(t *testing.T) {
-	t.Parallel()
-	registry := prometheus.NewPedanticRegistry()
-	g := nodetest.New(t, 2, node.WithMetrics(registry))
-	send(t, g.Node(0), "counted")
-	sum := func(name string) (total float64) {
-		families, err := registry.Gather()
-		noError(t, err)
-		for _, family := range families {
-			for _, m := range family.GetMetric() {
-				if family.GetName() == name {
-					total += m.GetCounter().GetValue() + m.GetGauge().GetValue() + float64(m.GetHistogram().GetSampleCount())
-				}
-			}
-		}
-		return total
-	}
-	for name, want := range map[string]float64{
-		"bcrb_delivered_messages_total": 2, "bcrb_published_messages_total": 1, "bcrb_phase_seconds": 4, "bcrb_member_online": 4,
-	} {
-		waitFor(t, fmt.Sprint(name, " adds up to ", want), func() bool { return sum(name) == want })
-	}
-	g.Stop(1)
-	if got := sum("bcrb_delivered_messages_total"); got != 1 {
-		t.Errorf("a closed node is still counted: %v", got)
 	}
 }

@@ -14,36 +14,6 @@ import (
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
 
-func TestAFollowerGetsMessagesLargerThanRetain(t *testing.T) {
-	t.Parallel()
-	const count = 5
-	n := nodetest.New(t, 1, node.WithRetain(node.MinRetain)).Node(0)
-	large := strings.Repeat("x", 2*node.MinRetain)
-	publish := func(text string) { noError(t, n.AwaitDelivery(t.Context(), send(t, n, text))) }
-	publish(large)
-	var got []uint64
-	for m, err := range n.Messages(t.Context(), 1) {
-		noError(t, err)
-		switch got = append(got, m.Index); m.Index {
-		case 1:
-			send(t, n, large) // for which it waits, and so has caught up
-		case 2:
-			for range count - 2 {
-				publish(large)
-			}
-		case 3:
-			waitFor(t, "pruning has run", func() bool { return n.Status().Oldest > 2 })
-		}
-		if m.Index == count {
-			break
-		}
-	}
-	if !slices.Equal(got, []uint64{1, 2, 3, 4, 5}) {
-		t.Errorf("it read %v", got)
-	}
-	waitFor(t, "the room is returned", func() bool { return n.Status().Oldest == count })
-}
-
 var damageReport = regexp.MustCompile(`; messages? (\d+)(?: to (\d+))? cannot be read here.* read on from index (\d+)`)
 
 // readAroundDamage follows the advice of each error, and returns the indexes that it names as lost.

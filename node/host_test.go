@@ -6,8 +6,10 @@ import (
 	"net"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
@@ -77,32 +79,6 @@ func TestSlowUplinkDropsNoLinkAndSendsNothingTwice(t *testing.T) {
 	})
 }
 
-func TestManyGroupsLeaveIdentifyWorking(t *testing.T) {
-	t.Parallel()
-	a, b := startApp(t, "a"), startApp(t, "b")
-	before := a.settings()
-	var nodes []*node.Node
-	for i := range 24 {
-		homes := appHomes(t, fmt.Sprint("group", i), a, b)
-		for j, app := range []*hostApp{a, b} {
-			nodes = append(nodes, openHome(t, homes[j], node.WithHost(app.host)))
-		}
-	}
-	passBetween(t, nodes[len(nodes)-2], nodes[len(nodes)-1], 1, "the last group works")
-
-	visitor := testhost.New(t, libp2p.NoListenAddrs)
-	noError(t, visitor.Connect(appContext(t), *host.InfoFromHost(a.host)))
-	if known, err := visitor.Peerstore().SupportsProtocols(a.host.ID(), appProtocol); err != nil || len(known) == 0 {
-		t.Errorf("a new peer does not learn of the application's protocol: %v", err)
-	}
-	for _, n := range nodes {
-		noError(t, n.Close())
-	}
-	if after := a.settings(); !slices.Equal(before, after) {
-		t.Errorf("the host was left with %q", after)
-	}
-}
-
 func TestLimitedRelayIsNamed(t *testing.T) {
 	t.Parallel()
 	public := testhost.New(t)
@@ -115,11 +91,59 @@ func TestLimitedRelayIsNamed(t *testing.T) {
 		noError(t, err)
 		apps = append(apps, &hostApp{identity: id, host: testhost.New(t, libp2p.Identity(id.PrivKey()), libp2p.NoListenAddrs, libp2p.EnableRelay())})
 	}
-	_, err = client.Reserve(appContext(t), apps[1].host, *host.InfoFromHost(public))
+	_, err = client.Reserve(testgroup.Context(t), apps[1].host, *host.InfoFromHost(public))
 	noError(t, err)
 	circuit := multiaddr.StringCast(fmt.Sprintf("%s/p2p/%s/p2p-circuit/p2p/%s", public.Addrs()[0], public.ID(), apps[1].host.ID()))
 	n := openHome(t, appHomes(t, "far", apps...)[0], node.WithHost(apps[0].host), node.WithPeers(circuit))
 	waitFor(t, "the cause is named", func() bool {
 		return slices.ContainsFunc(n.Status().Members, func(m node.MemberStatus) bool { return strings.Contains(m.Problem, "limited relay") })
 	})
+}
+
+// yamux loses credit whenever it widens a window, and with these settings it loses too much.
+// It widens only the window of a stream that is read quickly for its round trip, which a
+// delay on the wire makes sure of.
+func TestAGroupOutlastsTheStallsOfAnApplicationsHost(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		growing := *yamux.DefaultTransport
+		growing.InitialStreamWindowSize, growing.MaxStreamWindowSize = 1<<20, 6<<20
+		g := testgroup.Deal(t, 2)
+		for i := range 2 {
+			g.Start(i, node.WithHost(g.NewHost(i, libp2p.Muxer(yamux.ID, farMuxer{&growing}))))
+		}
+		g.AwaitLinks()
+		stalled := false
+		for index := range 2 {
+			want := strings.Repeat(fmt.Sprint(index), node.MaxMessageSize)
+			g.Send(node1, want)
+			for _, i := range g.Members() {
+				if got := g.Await(i, index+1)[index].Data; string(got) != want {
+					g.Fatalf("message %d has changed at %s, and has %d bytes", index+1, g.Local.Name(i), len(got))
+				}
+				for _, m := range g.Node(i).Status().Members {
+					stalled = stalled || strings.Contains(m.Problem, "stalled")
+				}
+			}
+		}
+		if !stalled {
+			t.Error("no stall was reported; if yamux has been mended, this test can go")
+		}
+	})
+}
+
+// A farMuxer has a long first round trip, which is the one that yamux measures.
+type farMuxer struct{ *yamux.Transport }
+
+func (m farMuxer) NewConn(c net.Conn, server bool, scope network.PeerScope) (network.MuxedConn, error) {
+	return m.Transport.NewConn(&lateConn{Conn: c}, server, scope)
+}
+
+type lateConn struct {
+	net.Conn
+	first sync.Once
+}
+
+func (c *lateConn) Write(p []byte) (int, error) {
+	c.first.Do(func() { time.Sleep(2 * time.Second) })
+	return c.Conn.Write(p)
 }

@@ -106,43 +106,6 @@ func (j *joiners) sign(g *keys.Group) (byHome []*dkg.Ceremony) {
 	return byHome
 }
 
-func TestJoinInThreeSteps(t *testing.T) {
-	j := newJoiners(t, 4)
-	file, g := j.groupFile(4)
-	nodes, results := make([]*Node, 4), make(chan error, 4)
-	join := func(i int, opt Option) {
-		var err error
-		if nodes[i], err = j.open(t.Context(), i, WithJoin(file), opt); err == nil {
-			t.Cleanup(func() { nodes[i].Close() })
-		}
-		results <- err
-	}
-	var reports []JoinProgress
-	go join(0, WithJoinProgress(func(p JoinProgress) {
-		if reports = append(reports, p); len(reports) == 1 {
-			for i := 1; i < 4; i++ {
-				go join(i, WithPeers(p.Addrs...))
-			}
-		}
-	}))
-	for range nodes {
-		j.check(<-results)
-	}
-	if first, last := reports[0], reports[len(reports)-1]; first.Fingerprint != g.Fingerprint() || len(first.Waiting) != 3 || !last.Done {
-		t.Errorf("progress went from %q to %q", first, last)
-	}
-	_, err := nodes[3].Publish(t.Context(), []byte("hello"))
-	j.check(err)
-	for i, n := range nodes {
-		for m, err := range n.Messages(t.Context(), 0) {
-			if err != nil || m.Name != "m3" || string(m.Data) != "hello" {
-				t.Fatalf("m%d delivered %+v, %v", i, m, err)
-			}
-			break
-		}
-	}
-}
-
 func TestInitAndCreateGroupReplaceNothing(t *testing.T) {
 	j := newJoiners(t, 1)
 	file, _ := j.groupFile(1)

@@ -1,6 +1,8 @@
 package node_test
 
 import (
+	"fmt"
+	"maps"
 	"os"
 	"regexp"
 	"slices"
@@ -13,7 +15,7 @@ import (
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
 
-func TestManualListsEveryMetric(t *testing.T) {
+func TestMetricsCountAndAreInTheManual(t *testing.T) {
 	t.Parallel()
 	page, err := os.ReadFile("../docs/operations.md")
 	noError(t, err)
@@ -25,20 +27,30 @@ func TestManualListsEveryMetric(t *testing.T) {
 	listed = slices.DeleteFunc(listed, func(name string) bool { return strings.HasPrefix(name, "bcrb_api_") }) // the server's own
 	slices.Sort(listed)
 
-	registry := prometheus.NewRegistry()
-	g := nodetest.New(t, 1, node.WithMetrics(registry))
-	send(t, g.Node(0), "timed")
-	var gathered []string
-	waitFor(t, "a phase is timed", func() bool {
-		families, err := registry.Gather() // sorted by name
+	registry := prometheus.NewPedanticRegistry()
+	sums := func() map[string]float64 {
+		families, err := registry.Gather()
 		noError(t, err)
-		gathered = nil
+		sums := map[string]float64{}
 		for _, family := range families {
-			gathered = append(gathered, family.GetName())
+			for _, m := range family.GetMetric() {
+				sums[family.GetName()] += m.GetCounter().GetValue() + m.GetGauge().GetValue() + float64(m.GetHistogram().GetSampleCount())
+			}
 		}
-		return slices.Contains(gathered, "bcrb_phase_seconds")
-	})
-	if !slices.Equal(listed, gathered) {
+		return sums
+	}
+	g := nodetest.New(t, 2, node.WithMetrics(registry))
+	send(t, g.Node(0), "counted")
+	for name, want := range map[string]float64{
+		"bcrb_delivered_messages_total": 2, "bcrb_published_messages_total": 1, "bcrb_phase_seconds": 4, "bcrb_member_online": 4,
+	} {
+		waitFor(t, fmt.Sprint(name, " adds up to ", want), func() bool { return sums()[name] == want })
+	}
+	if gathered := slices.Sorted(maps.Keys(sums())); !slices.Equal(listed, gathered) {
 		t.Errorf("docs/operations.md lists\n%q\nand a node has\n%q", listed, gathered)
+	}
+	g.Stop(1)
+	if got := sums()["bcrb_delivered_messages_total"]; got != 1 {
+		t.Errorf("a closed node is still counted: %v", got)
 	}
 }

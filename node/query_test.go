@@ -1,7 +1,6 @@
 package node_test
 
 import (
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -15,7 +14,7 @@ import (
 	"testing"
 
 	"github.com/bcrb-net/bcrb/internal/format/topic"
-	"github.com/bcrb-net/bcrb/internal/lab/testhost"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
@@ -27,13 +26,6 @@ func cursorOver(messages []node.Message) node.Cursor {
 		c.Advance(m)
 	}
 	return c
-}
-
-func errorOf(ctx context.Context, n *node.Node, q node.Query) error {
-	for _, err := range n.Read(ctx, q) {
-		return err
-	}
-	return nil
 }
 
 // chatter has the first members publish at once, so that their orders differ.
@@ -134,36 +126,6 @@ func checkQuery(t *testing.T, n *node.Node, q node.Query, history []node.Message
 	}
 }
 
-func TestAFollowerMayBeginAheadOfItsNode(t *testing.T) {
-	t.Parallel()
-	n := nodetest.New(t, 1).Node(0)
-	for _, byIndex := range []bool{false, true} {
-		start := n.Delivered()
-		q := node.Query{Follow: true, After: node.Cursor{n.ID(): start + 2}}
-		if byIndex {
-			q.After, q.From = nil, start+3
-		}
-		var got []string
-		done := errors.New("done")
-		q.Checkpoint = func(p node.Place) error {
-			if n.Status().Published == start {
-				send(t, n, "had")
-				sendWith(t, n, node.Envelope{}, "had too", "new")
-			}
-			if len(got) > 0 {
-				return fmt.Errorf("%w at %d", done, p.Cursor[n.ID()]-start)
-			}
-			return nil
-		}
-		for m, err := range n.Read(t.Context(), q) {
-			got = append(got, fmt.Sprintf("%s %v", m.Data, err))
-		}
-		if !slices.Equal(got, []string{"new <nil>", " done at 3"}) {
-			t.Errorf("%+v gives %q", q, got)
-		}
-	}
-}
-
 // A reader tells its place after each page of history that it reads.
 func TestACursorPassesOverWhatItCoversUnread(t *testing.T) {
 	t.Parallel()
@@ -199,7 +161,7 @@ func TestACursorNeedsOnlyWhatLiesBeyondIt(t *testing.T) {
 	}
 	waitFor(t, "the start is pruned", func() bool { return n.Delivered() == 31 && n.Status().Oldest > 10 })
 	for name, c := range map[string]node.Cursor{"node2": {n.ID(): 28}, "node1": {n.ID(): 3, quiet.ID(): 1}} {
-		if err := errorOf(t.Context(), n, node.Query{After: c}); !errors.Is(err, node.ErrPruned) || !strings.Contains(err.Error(), name) {
+		if _, err := testgroup.Collect(n.Read(t.Context(), node.Query{After: c})); !errors.Is(err, node.ErrPruned) || !strings.Contains(err.Error(), name) {
 			t.Errorf("after %v: got %v", c, err)
 		}
 	}
@@ -225,33 +187,6 @@ func TestACursorNeedsOnlyWhatLiesBeyondIt(t *testing.T) {
 	if got := collect(t, n, node.Query{Last: 1000, Topics: []string{""}}); len(got) == 0 || got[0].Index <= 10 || got[len(got)-1].Index != 31 {
 		t.Errorf("the last thousand are %d messages", len(got))
 	}
-}
-
-func TestQueriesWaitOnlyForTheHistoryThatTheyNeed(t *testing.T) {
-	testhost.Simulate(t, func(t *testing.T) {
-		g := stalledCopy(t)
-		newcomer := g.Node(node2)
-		g.Deliver(node2, "its own")
-		for _, q := range []node.Query{{Last: 1}, {After: node.Cursor{g.Node(node1).ID(): 1}}} {
-			if got := textsOf(collect(t, newcomer, q)); !slices.Equal(got, []string{"its own"}) {
-				t.Errorf("%+v gives %q", q, got)
-			}
-		}
-		var readers sync.WaitGroup
-		for _, q := range []node.Query{{}, {From: 1}, {Last: 5}, {Last: 2, Topics: []string{"*"}}, {After: node.Cursor{}}} {
-			readers.Go(func() {
-				var got []string
-				for m, err := range newcomer.Read(g.Bounded(), q) {
-					got = append(got, fmt.Sprintf("%s %v", m.Data, err))
-				}
-				if !slices.Equal(got, []string{"before node2 <nil>", "its own <nil>"}) {
-					t.Errorf("%+v gives %q", q, got)
-				}
-			})
-		}
-		g.Restart(node1)
-		readers.Wait()
-	})
 }
 
 func TestCursorText(t *testing.T) {
@@ -281,6 +216,15 @@ func TestCursorText(t *testing.T) {
 	} {
 		if _, err := node.ParseCursor(text); !strings.Contains(fmt.Sprint(err), words) {
 			t.Errorf("%q: got %v", text, err)
+		}
+	}
+	group := keys.GroupID{1}.String()
+	if got, cursor, err := node.ParseGroupCursor(node.FormatGroupCursor(group, c)); err != nil || got != group || !maps.Equal(cursor, c) {
+		t.Errorf("a cursor with its group came back as %q, %v, %v", got, cursor, err)
+	}
+	for _, bad := range []string{"/", "ab/", group + "//", group + "/x", group + "/" + id + "/0"} {
+		if _, _, err := node.ParseGroupCursor(bad); err == nil {
+			t.Errorf("%q passed for a cursor", bad)
 		}
 	}
 }

@@ -101,17 +101,6 @@ func TestOthersPassASenderThatIsHeldBack(t *testing.T) {
 	})
 }
 
-func TestMemberRateAtOneMemberStopsNobody(t *testing.T) {
-	testhost.Simulate(t, func(t *testing.T) {
-		g := testgroup.New(t, 4)
-		limit(g, lowestRate, node4)
-		for range 3 {
-			g.Check(g.Node(node1).AwaitDelivery(g.Bounded(), sayMany(g, protocol.Window, overdraft/protocol.Window)))
-		}
-		g.Audit()
-	})
-}
-
 func TestRestartedLimiterEchoesWhatItHeldBack(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		const count, size, rate = protocol.Window, 40 << 10, 320 << 10

@@ -13,36 +13,6 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-func TestWipedMemberRejoins(t *testing.T) {
-	t.Parallel()
-	g := testgroup.New(t, 4)
-	g.Deliver(node4, "first")
-	g.Stop(node4)
-	g.Check(os.RemoveAll(filepath.Join(g.Home(node4), home.DataDir)))
-	requireOneLine(t, g.Open(t.Context(), node4), "node.Rejoin")
-
-	end := g.Load(firstThree...)
-	if aside := rejoin(g, node4, ""); len(matches(t, aside, home.ShareFile)) != 1 || rejoin(g, node4, "") != "" {
-		t.Error("a second call set something aside")
-	}
-	g.Start(node4)
-	if seq, s := g.Deliver(node4, "second"), g.Node(node4).Status(); seq != 2 || s.Epoch != 1 || s.SinceEpoch != 1 {
-		t.Errorf("its seq went on at %d, with status %+v", seq, s)
-	}
-	end()
-	g.Audit()
-
-	// So soon after, it takes the operators.
-	g.Stop(node4)
-	rejoin(g, node4, "")
-	rejoined := g.Begin(g.Bounded(), node4)
-	awaitNote(g, node1, "too recent")
-	g.Change(firstThree, nil)
-	g.Check(rejoined.Wait())
-	g.Audit()
-	settled(g, g.Members()...)
-}
-
 func TestBackupFromAnEarlierEpochStopsAndRejoins(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g := testgroup.New(t, 4)
@@ -72,22 +42,33 @@ func TestBackupFromAnEarlierEpochStopsAndRejoins(t *testing.T) {
 	})
 }
 
-func TestRejoinCanBeLeftToTheOperators(t *testing.T) {
-	testhost.Simulate(t, func(t *testing.T) {
-		g := testgroup.New(t, 4, node.WithAutoRejoin(false))
-		g.Stop(node4)
-		rejoin(g, node4, "")
-		rejoined := g.Begin(g.Bounded(), node4)
-		for _, i := range firstThree {
-			awaitNote(g, i, "auto_rejoin")
-			if s := g.Node(i).Status(); !slices.Equal(s.Rejoining, []string{"node4"}) || len(s.Proposals) > 0 {
-				t.Errorf("status is %+v", s)
-			}
-		}
-		g.Change(firstThree, nil)
-		g.Check(rejoined.Wait())
-		g.Audit()
-	})
+func TestRejoinThatIsLeftToTheOperators(t *testing.T) {
+	for reason, auto := range map[string]bool{"auto_rejoin": false, "too recent": true} {
+		t.Run(reason, func(t *testing.T) {
+			testhost.Simulate(t, func(t *testing.T) {
+				g := testgroup.New(t, 4, node.WithAutoRejoin(auto))
+				if auto { // the first rejoin needs no operator
+					g.Stop(node4)
+					rejoin(g, node4, "")
+					g.Start(node4)
+				}
+				g.Stop(node4)
+				if aside := rejoin(g, node4, ""); len(matches(t, aside, home.ShareFile)) != 1 || rejoin(g, node4, "") != "" {
+					t.Error("a second call set something aside")
+				}
+				rejoined := g.Begin(g.Bounded(), node4)
+				for _, i := range firstThree {
+					awaitNote(g, i, reason)
+					if s := g.Node(i).Status(); !slices.Equal(s.Rejoining, []string{"node4"}) || len(s.Proposals) > 0 {
+						t.Errorf("status is %+v", s)
+					}
+				}
+				g.Change(firstThree, nil)
+				g.Check(rejoined.Wait())
+				g.Audit()
+			})
+		})
+	}
 }
 
 func TestRejoinOfAHomeThatStartedWithItsMarkLeft(t *testing.T) {

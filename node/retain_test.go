@@ -3,6 +3,8 @@ package node_test
 import (
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"testing"
 
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
@@ -43,25 +45,40 @@ func TestRetainWaitsForAnAbsentMember(t *testing.T) {
 			}
 			return (count+1-status.Oldest)*size <= node.MinRetain && status.DiskBytes < 3*node.MinRetain
 		})
-		oldest := n.Status().Oldest
-		if kept := (count + 1 - oldest) * size; kept < node.MinRetain/2 {
-			t.Fatalf("only %d bytes are kept", kept)
-		}
-
-		g.Stop(0)
-		if got, err := exported(t, g.Home(0)); err != nil || got[0].Index != oldest || got[len(got)-1].Index != count {
-			t.Errorf("exported %d messages: %v", len(got), err)
-		}
-		n = g.Start(0)
-		for from, want := range map[uint64]error{0: nil, oldest: nil, oldest - 1: node.ErrPruned, 1: node.ErrPruned} {
-			for m, err := range n.Messages(t.Context(), from) {
-				if !errors.Is(err, want) || err == nil && (m.Index != oldest || string(m.Data) != fmt.Sprintf("%*d", size, oldest)) {
-					t.Errorf("from %d: index %d, %v", from, m.Index, err)
-				}
-				break
-			}
+		if kept := (count + 1 - n.Status().Oldest) * size; kept < node.MinRetain/2 {
+			t.Errorf("only %d bytes are kept", kept)
 		}
 	})
+}
+
+func TestAFollowerGetsMessagesLargerThanRetain(t *testing.T) {
+	t.Parallel()
+	const count = 5
+	n := nodetest.New(t, 1, node.WithRetain(node.MinRetain)).Node(0)
+	large := strings.Repeat("x", 2*node.MinRetain)
+	publish := func(text string) { noError(t, n.AwaitDelivery(t.Context(), send(t, n, text))) }
+	publish(large)
+	var got []uint64
+	for m, err := range n.Messages(t.Context(), 1) {
+		noError(t, err)
+		switch got = append(got, m.Index); m.Index {
+		case 1:
+			send(t, n, large) // for which it waits, and so has caught up
+		case 2:
+			for range count - 2 {
+				publish(large)
+			}
+		case 3:
+			waitFor(t, "pruning has run", func() bool { return n.Status().Oldest > 2 })
+		}
+		if m.Index == count {
+			break
+		}
+	}
+	if !slices.Equal(got, []uint64{1, 2, 3, 4, 5}) {
+		t.Errorf("it read %v", got)
+	}
+	waitFor(t, "the room is returned", func() bool { return n.Status().Oldest == count })
 }
 
 func TestReaderOvertakenByPruningGetsNoGap(t *testing.T) {

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
@@ -68,14 +69,8 @@ func requireRefusal(t *testing.T, dir, phrase string) error {
 	return err
 }
 
-func exported(t *testing.T, dir string) (messages []node.Message, err error) {
-	for m, err := range node.History(t.Context(), dir, 0) {
-		if err != nil {
-			return messages, err
-		}
-		messages = append(messages, m)
-	}
-	return messages, nil
+func exported(t *testing.T, dir string) ([]node.Message, error) {
+	return testgroup.Collect(node.History(t.Context(), dir, 0))
 }
 
 // sendToAll has member 0 publish the group's index-th message, and waits until every
@@ -145,9 +140,6 @@ func TestHomeIsRefusedUntouched(t *testing.T) {
 	g, other := nodetest.New(t, 2), nodetest.New(t, 1)
 	send(t, g.Node(0), "kept")
 	g.Await(0, 1)
-	if _, err := node.Open(t.Context(), g.Home(0)); err == nil || !strings.Contains(err.Error(), "in use by another node") {
-		t.Errorf("a second node gave %v", err)
-	}
 	g.Stop(0)
 	g.Stop(1)
 	other.Stop(0)

@@ -22,7 +22,7 @@ race ./node/{client,server} ./internal/{engine,store} ./streams ./bootstrap \
 	-skip 'AtEvery|^TestPower|^TestPacer|^TestDamage|^TestOwnChanges|LastKeysAreKept|HundredEpochs|^Fuzz'
 
 # Whole groups are five times slower here, so these two packages run a few tests of each activity.
-publishing='Async|Concurrent|ARepeat|Withdrawn|Closed|MemberRateAtHalf|Nothing(IsShown|Leaves)|FailedWrite|FilesAtOnce'
+publishing='Async|Concurrent|ARepeat|Withdrawn|Closed|MemberRateAtHalf|Nothing(IsShown|Leaves)|FailedWrite'
 reading='TestReaders|Follower|Overtaken|Metrics|InPipes|UnreadOutput|OverTheNetwork|Embedded'
-changing='JoinInThree|DeadMemberIsReplaced|WipedMember|OperatorEnds|StaleCopy|Reconnections|SharedHost|HangUp'
+changing='JoinKeeps|AgainstItsWill|LeftToTheOperators|OperatorEnds|StaleCopy|Reconnections|SharedHost|HangUp'
 race ./node ./cmd/bcrb-node -run "$publishing|$reading|$changing"

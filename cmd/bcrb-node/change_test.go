@@ -16,7 +16,9 @@ func TestMemberIsRemovedAgainstItsWill(t *testing.T) {
 	c := newCluster(t, 4)
 	leaversTail, tail := c.start(4, nil, "tail", "--raw"), c.start(3, nil, "tail", "--raw")
 	chat, typed := c.startFed(2, "chat")
+	leaversChat, _ := c.startFed(4, "chat")
 	fmt.Fprintln(typed, "before")
+	leaversChat.prints("1 node2: before")
 	leaversTail.prints("before")
 	tail.prints("before")
 
@@ -43,10 +45,15 @@ func TestMemberIsRemovedAgainstItsWill(t *testing.T) {
 	if status, _ := c.status(4); !status.Left || !status.Released || status.Delivered != 1 {
 		t.Errorf("the leaver's status is %+v", status)
 	}
-	leaversTail.says("has left the group, so its history ends at index 1")
-	if rest := leaversTail.signal(syscall.SIGTERM).output(); rest != "" {
+	const told = "has left the group, so its history ends at index 1"
+	if rest := leaversTail.exits(exitFailure, told); rest != "" {
 		t.Errorf("the leaver read %q", rest)
 	}
+	leaversChat.exits(exitFailure, told)
+	if got := c.start(4, nil, "tail", "--raw").exits(exitFailure, told); got != "before\n" {
+		t.Errorf("a new follower printed %q", got)
+	}
+	c.start(4, nil, "tail", "--no-follow").exits(0)
 	c.nodes[3].signal(syscall.SIGTERM).exits(0)
 }
 

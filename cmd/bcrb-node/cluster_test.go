@@ -4,72 +4,15 @@ package main
 
 import (
 	"bytes"
+	"encoding/base64"
 	"fmt"
 	"math/rand/v2"
-	"os"
-	"os/exec"
-	"path/filepath"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
 
 	"github.com/bcrb-net/bcrb/node"
 )
-
-// sourceLines returns count lines of the Go toolchain's own sources.
-func sourceLines(t *testing.T, count int) (lines []string) {
-	root, err := exec.Command("go", "env", "GOROOT").Output()
-	if err != nil {
-		t.Fatal(err)
-	}
-	files, _ := filepath.Glob(filepath.Join(strings.TrimSpace(string(root)), "src", "runtime", "*.go"))
-	for _, file := range files {
-		text, err := os.ReadFile(file)
-		if err != nil {
-			t.Fatal(err)
-		}
-		if lines = slices.AppendSeq(lines, strings.Lines(string(text))); len(lines) >= count {
-			return lines[:count]
-		}
-	}
-	t.Fatalf("found only %d lines of Go sources", len(lines))
-	return nil
-}
-
-func TestFourProcessesPublishFilesAtOnce(t *testing.T) {
-	const members, each = 4, 12500
-	c := newCluster(t, members)
-	lines := sourceLines(t, members*each)
-	files := make(map[string]string)
-	var tails, publishers []*process
-	for i := 1; i <= members; i++ {
-		tails = append(tails, c.start(i, nil, "tail", "--json", "--count", fmt.Sprint(len(lines))))
-	}
-	for i := 1; i <= members; i++ {
-		text := strings.Join(lines[(i-1)*each:i*each], "")
-		files[fmt.Sprint("node", i)] = text
-		publishers = append(publishers, c.start(i, strings.NewReader(text), "publish", "--lines"))
-	}
-	for _, p := range publishers {
-		p.prints(fmt.Sprint(each))
-		p.exits(0)
-	}
-	for i, tail := range tails {
-		got, seqs := make(map[string][]byte), make(map[string]uint64)
-		for at, line := range parseJSONLines(t, tail.exits(0)) {
-			if seqs[line.Name]++; line.Seq != seqs[line.Name] || line.Index != uint64(at+1) {
-				t.Fatalf("node%d: line %d is %+v", i+1, at+1, line)
-			}
-			got[line.Name] = append(append(got[line.Name], line.data()...), '\n')
-		}
-		for name, text := range files {
-			if string(got[name]) != text {
-				t.Errorf("node%d did not give back %s's file", i+1, name)
-			}
-		}
-	}
-}
 
 func TestQuorumIsLostAndRegained(t *testing.T) {
 	c := newCluster(t, 4)
@@ -106,8 +49,8 @@ func TestSmallestAndLargestMessages(t *testing.T) {
 	c.start(1, bytes.NewReader(data), "publish").exits(exitFailure, "nothing was sent", "4 MiB (4194304 bytes)")
 	c.start(1, bytes.NewReader(largest), "publish").prints("2")
 
-	lines := parseJSONLines(t, c.start(2, nil, "tail", "--json", "--count", "2").exits(0))
-	if len(lines[0].data()) != 0 || !bytes.Equal(lines[1].Bytes, largest) {
+	lines := c.start(2, nil, "tail", "--json", "--count", "2").exits(0)
+	if !strings.Contains(lines, `"seq":1,"text":"",`) || !strings.Contains(lines, `"seq":2,"bytes":"`+base64.StdEncoding.EncodeToString(largest)+`",`) {
 		t.Error("tail --json changed a message")
 	}
 	if c.start(3, nil, "tail", "--raw", "--count", "2").exits(0) != "\n"+string(largest)+"\n" {

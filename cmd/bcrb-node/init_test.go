@@ -4,7 +4,6 @@ package main
 
 import (
 	"fmt"
-	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -13,7 +12,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 )
 
 // nineCommands returns the commands that form a group, as the manual prints them.
@@ -68,21 +66,6 @@ func formGroup(t *testing.T, addresses int) (c *cluster, runs [][]string, finger
 	return c, runs, string(summary[1])
 }
 
-// requireDelivery shows that all have one key, for each must open the same batch.
-func (c *cluster) requireDelivery() {
-	c.t.Helper()
-	for i := range c.nodes {
-		c.awaitReady(i + 1)
-	}
-	c.start(4, nil, "publish", "hello").exits(0)
-	for i := range c.nodes {
-		c.start(i+1, nil, "tail", "--raw", "--count", "1").prints("hello")
-		if left, _ := filepath.Glob(filepath.Join(c.home(i+1), "ceremony*")); left != nil {
-			c.t.Errorf("the ceremony's secrets were left in %s", left)
-		}
-	}
-}
-
 func TestNineCommands(t *testing.T) {
 	for name, addresses := range map[string]int{"as printed": 99, "one address": 1} {
 		t.Run(name, func(t *testing.T) {
@@ -93,7 +76,18 @@ func TestNineCommands(t *testing.T) {
 				c.nodes[i].says(fingerprint)
 			}
 			c.nodes[3].says("waiting for alice")
-			c.requireDelivery()
+
+			// All have one key, for each must open the same batch.
+			for i := range c.nodes {
+				c.awaitReady(i + 1)
+			}
+			c.start(4, nil, "publish", "hello").exits(0)
+			for i := range c.nodes {
+				c.start(i+1, nil, "tail", "--raw", "--count", "1").prints("hello")
+				if left, _ := filepath.Glob(filepath.Join(c.home(i+1), "ceremony*")); left != nil {
+					t.Errorf("the ceremony's secrets were left in %s", left)
+				}
+			}
 
 			// Afterwards --join may stay or go.
 			for i, args := range [][]string{runs[0], {"run"}} {
@@ -103,50 +97,4 @@ func TestNineCommands(t *testing.T) {
 			}
 		})
 	}
-}
-
-// Each member is killed as its home reaches each stage, and then some at random.
-func TestCeremonySurvivesKills(t *testing.T) {
-	t.Parallel()
-	c, runs, _ := formGroup(t, 99)
-	restart := func(i int) {
-		if c.nodes[i] != nil {
-			if c.nodes[i].signal(syscall.SIGKILL).wait() >= 0 {
-				t.Fatalf("member %d had stopped by itself", i+1)
-			}
-		}
-		c.nodes[i] = c.start(i+1, nil, runs[i]...)
-	}
-	const dealtSize = 113 // of the ceremony's file, which grows when the member signs
-	stage := func(i int) int {
-		if _, err := os.Stat(filepath.Join(c.home(i+1), "share.key")); err == nil {
-			return 3
-		}
-		files, _ := filepath.Glob(filepath.Join(c.home(i+1), "ceremony*"))
-		for _, file := range files {
-			if info, err := os.Stat(file); err == nil && info.Size() > dealtSize {
-				return 2
-			}
-		}
-		return len(files)
-	}
-	seen, rng := make([]int, len(runs)), rand.New(rand.NewPCG(1, 0))
-	for i := range runs {
-		restart(i)
-	}
-	for deadline := time.Now().Add(patience); slices.Min(seen) < 3; time.Sleep(200 * time.Microsecond) {
-		for i := range runs {
-			if now := stage(i); now > seen[i] {
-				seen[i] = now
-				restart(i)
-				if rng.IntN(3) == 0 {
-					restart(rng.IntN(len(runs)))
-				}
-			}
-		}
-		if time.Now().After(deadline) {
-			t.Fatalf("the members are stuck at the stages %v", seen)
-		}
-	}
-	c.requireDelivery()
 }

@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"regexp"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -35,7 +36,6 @@ func TestScript(t *testing.T) {
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"exits":     scriptExits,
 			"freeports": scriptFreePorts,
-			"get":       scriptGet,
 			"request":   scriptRequest,
 			"capture":   scriptCapture,
 			"waitfor":   scriptWaitFor,
@@ -60,14 +60,31 @@ func scriptFreePorts(ts *testscript.TestScript, _ bool, args []string) {
 	ts.Setenv("LASTPORT", strconv.Itoa(port+count-1))
 }
 
-// "get URL" prints the response's status code and body.
-func scriptGet(ts *testscript.TestScript, _ bool, args []string) {
-	resp, err := http.Get(args[0])
+// "request METHOD URL [HEADER]..." prints the response's status code, headers and body.
+func scriptRequest(ts *testscript.TestScript, _ bool, args []string) {
+	request, err := http.NewRequest(args[0], args[1], nil)
 	ts.Check(err)
-	defer resp.Body.Close()
-	body, err := io.ReadAll(resp.Body)
+	for _, header := range args[2:] {
+		name, value, _ := strings.Cut(header, ":")
+		request.Header.Add(name, strings.TrimSpace(value))
+	}
+	request.Close = true
+	response, err := http.DefaultClient.Do(request)
 	ts.Check(err)
-	fmt.Fprintf(ts.Stdout(), "%d %s", resp.StatusCode, body)
+	defer response.Body.Close()
+	fmt.Fprintln(ts.Stdout(), response.StatusCode)
+	ts.Check(response.Header.Write(ts.Stdout()))
+	_, err = io.Copy(ts.Stdout(), response.Body)
+	ts.Check(err)
+}
+
+// "capture NAME FILE REGEXP" sets the variable to the first match in the file.
+func scriptCapture(ts *testscript.TestScript, _ bool, args []string) {
+	match := regexp.MustCompile(args[2]).FindString(ts.ReadFile(args[1]))
+	if match == "" {
+		ts.Fatalf("%s has no match for %s", args[1], args[2])
+	}
+	ts.Setenv(args[0], match)
 }
 
 // "waitfor FILE REGEXP" waits until the file matches.

@@ -4,7 +4,6 @@ package main
 
 import (
 	"bufio"
-	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -172,31 +171,4 @@ func (p *process) signal(sig syscall.Signal) *process {
 		p.t.Fatal(err)
 	}
 	return p
-}
-
-// jsonLine is what tail --json promises.
-type jsonLine struct {
-	Index, Seq   uint64
-	Sender, Name string
-	Text         *string
-	Bytes        []byte
-}
-
-func (l jsonLine) data() []byte {
-	if l.Text != nil {
-		return []byte(*l.Text)
-	}
-	return l.Bytes
-}
-
-func parseJSONLines(t *testing.T, text string) (lines []jsonLine) {
-	t.Helper()
-	for line := range bytes.Lines([]byte(text)) {
-		var l jsonLine
-		if err := json.Unmarshal(line, &l); err != nil || (l.Text == nil) == (l.Bytes == nil) {
-			t.Fatalf("bad line %.200q: %v", line, err)
-		}
-		lines = append(lines, l)
-	}
-	return lines
 }

@@ -71,5 +71,8 @@ func TestCommandsOverTheNetwork(t *testing.T) {
 	both.start(1, nil, "status", "--url", strings.Replace(proxy.URL, "127.0.0.1", "localhost", 1), "--ca", ca).exits(exitFailure, "subjectAltName")
 
 	c.start(1, nil, "token", "remove", "read").exits(0)
-	tail.exits(exitFailure, "not authorized")
+	c.start(1, nil, "publish", "--wait", "--topic", "a", "too late").exits(0)
+	if rest := tail.exits(exitFailure, "not authorized"); rest != "" {
+		t.Errorf("after its token was removed, a follower got %q", rest)
+	}
 }

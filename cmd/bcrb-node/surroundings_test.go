@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/server"
 )
 
 // stopFirst stops member 1, for a test that starts it in its own way.
@@ -209,4 +210,19 @@ func TestCommandsBesideAnEmbeddedNode(t *testing.T) {
 	for _, command := range []string{"status", "publish", "tail", "chat"} {
 		c.start(1, nil, command).exits(exitFailure, "a node is running", "embedded")
 	}
+
+	s, err := server.Serve(n)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer s.Close()
+	c.start(1, nil, "publish", "--wait", "from outside").prints("1")
+	c.start(1, nil, "change", "--wait").exits(0)
+	c.start(1, nil, "run").exits(exitFailure, "in use")
+
+	// The application has yet to close its server, and the home is free all the same.
+	n.Close()
+	c.start(1, nil, "run").says("ready: 1 of 1")
+	s.Close()
+	c.start(1, nil, "tail").prints("1 node1: from outside")
 }

@@ -11,25 +11,6 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-func TestTailAndChatEndAtAMemberThatHasLeft(t *testing.T) {
-	c := newCluster(t, 2)
-	tail := c.start(2, nil, "tail", "--raw")
-	chat, _ := c.startFed(2, "chat")
-	c.start(1, nil, "publish", "last").exits(0)
-	tail.prints("last")
-	chat.prints("1 node1: last")
-	fingerprint := c.start(1, nil, "change", "--remove", "node2").exits(0)
-	c.start(2, nil, "approve", strings.TrimSpace(fingerprint), "--wait").exits(0)
-
-	const told = "has left the group, so its history ends at index 1"
-	tail.exits(exitFailure, told)
-	chat.exits(exitFailure, told)
-	if got := c.start(2, nil, "tail", "--raw").exits(exitFailure, told); got != "last\n" {
-		t.Errorf("a new follower printed %q", got)
-	}
-	c.start(2, nil, "tail", "--no-follow").exits(0)
-}
-
 func TestTailChecksASavedPlaceAndTellsOfPruning(t *testing.T) {
 	c := newCluster(t, 1, "--retain", "1MiB")
 	var saved struct{ Cursor, Origin string }

@@ -16,7 +16,6 @@ func TestOnlyTheSocketChangesMembers(t *testing.T) {
 	_, leaver := serve(t, g.Node(1))
 	stayer := New(g.Home(0))
 	say(t, stayer, "=before")
-	origin := must(remote.Origin(ctx))
 
 	next, loser := must(stayer.Successor(ctx, nil, "node2")), must(stayer.Successor(ctx, nil))
 	if err := remote.Approve(ctx, next); !errors.Is(err, ErrForbidden) {
@@ -34,7 +33,7 @@ func TestOnlyTheSocketChangesMembers(t *testing.T) {
 	if epochs := must(remote.Epochs(ctx)); len(epochs) != 2 || epochs[1].FirstIndex != 2 || !reflect.DeepEqual(epochs, g.Node(0).Epochs()) {
 		t.Errorf("the epochs are %+v", epochs)
 	}
-	if now := g.Node(0).Origin(); now != origin {
-		t.Errorf("the origin went from %s to %s", origin, now)
+	if origin := must(remote.Origin(ctx)); origin != g.Node(0).Origin() {
+		t.Errorf("the origin is %s", origin)
 	}
 }

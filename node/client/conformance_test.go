@@ -115,6 +115,7 @@ func TestConformanceOfQueries(t *testing.T) {
 	conform(t, 1, func(t *testing.T, ctx context.Context, g *nodetest.Group, m member) {
 		say(t, m, "=1", "a/x=2", "b=3", "a/y=4", "b=5")
 		id, group, origin := g.Node(0).ID(), g.Node(0).Status().LastingID, g.Node(0).Origin()
+		g.Change(0) // which all three outlast
 		// Each result is between the first checkpoint and the last, written <SEQ/NEXT>.
 		for want, q := range map[string]node.Query{
 			"<0/1> =1 a/x=2 b=3 a/y=4 b=5 <5/6>": {},

@@ -14,59 +14,23 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
-	"strings"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/server"
 )
+
+var testContext, await, say, collect = testgroup.Context, testgroup.Until, testgroup.Say, testgroup.Collect
 
 func must[T any](value T, err error) T {
 	if err != nil {
 		panic(err)
 	}
 	return value
-}
-
-func testContext(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
-	t.Cleanup(cancel)
-	return ctx
-}
-
-func await(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for ctx := testContext(t); !holds(); time.Sleep(5 * time.Millisecond) {
-		if ctx.Err() != nil {
-			t.Fatal("never happened: " + what)
-		}
-	}
-}
-
-// say publishes each TOPIC=TEXT, and waits for its delivery.
-func say(t *testing.T, p node.Publisher, messages ...string) {
-	t.Helper()
-	for _, m := range messages {
-		topic, text, _ := strings.Cut(m, "=")
-		if err := p.AwaitDelivery(testContext(t), must(p.PublishWith(t.Context(), node.Envelope{Topic: topic}, []byte(text)))); err != nil {
-			t.Fatal(err)
-		}
-	}
-}
-
-// collect reads a sequence to its end.
-func collect(messages iter.Seq2[node.Message, error]) (all []node.Message, _ error) {
-	for m, err := range messages {
-		if err != nil {
-			return all, err
-		}
-		all = append(all, m)
-	}
-	return all, nil
 }
 
 // texts reads a query to its end, and returns the payloads with a space after each.

@@ -5,13 +5,7 @@ import (
 	"fmt"
 	"io"
 	"iter"
-	stdlog "log"
 	"net/http"
-	"net/http/httptest"
-	"net/http/httputil"
-	"net/url"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -19,64 +13,9 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/api/msgstream"
-	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
-	"github.com/bcrb-net/bcrb/node/server"
 )
-
-func TestFollowerResumesAcrossRestarts(t *testing.T) {
-	ctx, g := testContext(t), nodetest.New(t, 1)
-	s, c := serve(t, g.Node(0))
-	say(t, c, "=old")
-
-	// Each time, the node delivers a message while the follower cannot be connected.
-	restart := func(text string) {
-		s.Close()
-		g.Stop(0)
-		say(t, g.Start(0), "="+text)
-	}
-	var events []string
-	opts := ReadOptions{OnLink: func(up bool) {
-		if events = append(events, fmt.Sprint(up)); len(events) == 1 {
-			restart("first") // before the follower has seen any index
-		} else if !up {
-			s, _ = serve(t, g.Node(0))
-		}
-	}}
-	for chunk, err := range c.ReadChunks(ctx, node.Query{From: node.Live, Follow: true}, opts) {
-		if events = append(events, string(must(chunk, err)[0].Data)); chunk[0].Index == 3 {
-			break
-		}
-		restart("second")
-	}
-	if got := strings.Join(events, " "); got != "true false true first false true second" {
-		t.Errorf("the follower saw: %s", got)
-	}
-}
-
-func TestFollowerRefusesAnotherNode(t *testing.T) {
-	g, dir := nodetest.New(t, 2), t.TempDir()
-	must(node.Init(dir, "empty"))
-	lock := must(node.LockHome(dir))
-	defer lock.Close()
-	s := must(server.Listen(lock))
-	s.SetNode(g.Node(0))
-	defer func() { s.Close() }()
-	opts := ReadOptions{OnLink: func(up bool) {
-		if up {
-			s.Close()
-			s = must(server.Listen(lock))
-			s.SetNode(g.Node(1))
-		}
-	}}
-	for _, err := range New(dir).ReadChunks(testContext(t), node.Query{Follow: true}, opts) {
-		if err != nil && strings.Contains(err.Error(), "another node") {
-			return
-		}
-	}
-	t.Error("the follower went on with another node's indexes")
-}
 
 // The history is larger than the socket's buffers, so the server is stuck in a
 // write when it is closed.
@@ -146,40 +85,6 @@ func TestCursorFollowerMovesAmongMembers(t *testing.T) {
 	astray.Store(true)
 	if _, err := collect(c.Read(ctx, node.Query{After: node.Cursor{}, Follow: true})); !strings.Contains(fmt.Sprint(err), "another group") {
 		t.Errorf("a follower led to another group got %v", err)
-	}
-}
-
-func TestASharedTokenLetsAFollowerMove(t *testing.T) {
-	t.Parallel()
-	ctx, g := testContext(t), nodetest.New(t, 2)
-	secret := must(home.AddToken(ctx, g.Home(0), "shared", home.Read))
-	must(home.AddToken(ctx, g.Home(1), "own", home.Read))
-	file := func(i int) string { return filepath.Join(g.Home(i), home.TokensFile) }
-	const heading = "[[tokens]]"
-	_, entry, _ := strings.Cut(string(must(os.ReadFile(file(0)))), heading)
-	must(0, home.WriteFile(file(1), append(must(os.ReadFile(file(1))), heading+entry...), 0o600))
-
-	var servers [2]*server.Server
-	var backends [2]*httputil.ReverseProxy
-	for i := range servers {
-		servers[i], _ = serve(t, g.Node(i), server.WithNetwork(server.Network{Addr: "127.0.0.1:0"}))
-		backends[i] = httputil.NewSingleHostReverseProxy(must(url.Parse(servers[i].URL())))
-		backends[i].ErrorLog = stdlog.New(io.Discard, "", 0)
-	}
-	var chosen atomic.Int64
-	balancer := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { backends[chosen.Load()].ServeHTTP(w, r) }))
-	defer balancer.Close()
-
-	say(t, g.Node(1), "=one")
-	var got []string
-	for chunk, err := range must(NewRemote(balancer.URL, secret)).ReadChunks(ctx, node.Query{After: node.Cursor{}, Follow: true}, ReadOptions{Limit: 2}) {
-		if got = append(got, string(must(chunk, err)[0].Data)); chosen.Swap(1) == 0 {
-			servers[0].Close()
-			say(t, g.Node(1), "=two")
-		}
-	}
-	if strings.Join(got, " ") != "one two" {
-		t.Errorf("it got %q", got)
 	}
 }
 

@@ -111,7 +111,7 @@ func TestRemovalEndsThatTokensStreamsAlone(t *testing.T) {
 
 		successor := s.remove("all")
 		if open := s.requests(); open != 1 {
-			t.Errorf("%d requests are open", open)
+			t.Fatalf("%d requests are open", open)
 		}
 		s.carries(spared, s.follow(successor))
 		s.isCut(doomed)
@@ -129,7 +129,7 @@ func TestRemovalEndsWaitingRequests(t *testing.T) {
 		await(t, "all wait", func() bool { return s.requests() == len(waiting) })
 		s.remove("all")
 		if open := s.requests(); open != 0 {
-			t.Errorf("%d requests are open", open)
+			t.Fatalf("%d requests are open", open)
 		}
 		for _, v := range waiting {
 			v.isRefused("unauthorized", "was removed")
@@ -143,14 +143,14 @@ func TestDamagedTokenFileShutsEveryoneOutUntilMended(t *testing.T) {
 	stream, path := s.start().follow(s.secret), filepath.Join(s.dir, home.TokensFile)
 	good := must(os.ReadFile(path))
 	s.write(path, append(slices.Clone(good), "[[tok"...))
-	s.isCut(stream)
 	s.ask(s.secret, "GET /v1/status").isRefused("failed", "cannot read its tokens")
+	s.isCut(stream)
 	must(s.owner.Status(testContext(t)))
 
 	s.write(path, good)
 	stream = s.follow(s.secret)
 	must(0, os.Remove(path))
-	s.isCut(stream)
+	s.isCut(stream) // with no request to prompt it
 	s.ask(s.secret, "GET /v1/status").gets(401)
 }
 

@@ -3,7 +3,6 @@ package server
 import (
 	"bufio"
 	"cmp"
-	"context"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -28,31 +27,19 @@ import (
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/base/connlimit"
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/client"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
+
+var testContext, await = testgroup.Context, testgroup.Until
 
 func must[T any](value T, err error) T {
 	if err != nil {
 		panic(err)
 	}
 	return value
-}
-
-func testContext(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
-	t.Cleanup(cancel)
-	return ctx
-}
-
-func await(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for ctx := testContext(t); !holds(); time.Sleep(5 * time.Millisecond) {
-		if ctx.Err() != nil {
-			t.Fatal("never happened: " + what)
-		}
-	}
 }
 
 // stuckNode returns a node that accepts nothing, because it has met no peer.
@@ -146,13 +133,7 @@ func (s *site) write(path string, data []byte) {
 	must(0, home.WriteFile(path, data, 0o600))
 }
 
-// say publishes each TOPIC=TEXT, and waits for its delivery.
-func (s *site) say(messages ...string) {
-	for _, m := range messages {
-		topic, text, _ := strings.Cut(m, "=")
-		must(0, s.node.AwaitDelivery(testContext(s.t), must(s.node.PublishWith(s.t.Context(), node.Envelope{Topic: topic}, []byte(text)))))
-	}
-}
+func (s *site) say(messages ...string) { testgroup.Say(s.t, s.node, messages...) }
 
 // certify writes a certificate that the site's visitors trust, and its key.
 func (s *site) certify(dir string, serial int64) (certFile, keyFile string) {

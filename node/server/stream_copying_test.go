@@ -5,28 +5,22 @@ import (
 	"net/http"
 	"testing"
 
-	"github.com/libp2p/go-libp2p/core/protocol"
-
 	"github.com/bcrb-net/bcrb/internal/api"
-	"github.com/bcrb-net/bcrb/internal/lab/gate"
+	"github.com/bcrb-net/bcrb/internal/epoch/history"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/client"
-	"github.com/bcrb-net/bcrb/node/nodetest"
 )
 
 //nolint:bodyclose // the caller sees to it
 func TestStreamsAtANewcomerSayThatTheyWait(t *testing.T) {
 	t.Parallel()
-	g := nodetest.New(t, 1)
-	g.Stop(0)
-	host := must(gate.NewHost(g.Home(0)))
-	defer host.Close()
-	defer g.Stop(0)
-	old := g.Start(0, node.WithHost(host))
+	g := testgroup.Deal(t, 1).Gate(0).StartAll()
+	old := g.Node(0)
 	first := newSite(t, old)
 	first.say("=before")
-	host.RemoveStreamHandler(protocol.ID("/bcrb/history/" + old.Group().FirstID().String())) // until it restarts
-	g.Change(1)
+	g.Gates[0].RemoveStreamHandler(history.ProtocolID(old.Group().FirstID())) // until it restarts
+	g.Change(g.Members(), g.Add(1))
 	first.say("=after")
 	s := newSite(t, g.Node(1))
 	await(t, "the newcomer has the new message", func() bool { return g.Node(1).Delivered() == 2 })
@@ -37,7 +31,7 @@ func TestStreamsAtANewcomerSayThatTheyWait(t *testing.T) {
 			t.Errorf("%s gave %s", query, body)
 		}
 	}
-	for _, query := range []string{"", "from=1", "last=2", "after="} {
+	for _, query := range []string{"", "from=1", "last=2", "last=2&topic=*", "after="} {
 		if waiting[query] = s.do("GET", "/v1/messages?"+query, ""); waiting[query].Header.Get(api.HeaderCopying) != "2" {
 			t.Errorf("%s began with %v", query, waiting[query].Header)
 		}
@@ -49,10 +43,7 @@ func TestStreamsAtANewcomerSayThatTheyWait(t *testing.T) {
 		}
 	}
 	var got string
-	for chunk, err := range s.owner.ReadChunks(testContext(t), node.Query{Last: 2}, client.ReadOptions{OnCopying: func(uint64) {
-		g.Stop(0)
-		g.Start(0, node.WithHost(host))
-	}}) {
+	for chunk, err := range s.owner.ReadChunks(testContext(t), node.Query{Last: 2}, client.ReadOptions{OnCopying: func(uint64) { g.Restart(0) }}) {
 		for _, m := range must(chunk, err) {
 			got += string(m.Data) + " "
 		}

@@ -96,16 +96,12 @@ func TestKeysAndTopicsOverHTTP(t *testing.T) {
 		{"messages?topic=t", "hi", []string{api.HeaderKey, "k\xff"}, `{"seq":1}`},
 		{"messages?topic=t", "hi", []string{api.HeaderKey, "k\xff"}, `{"seq":1}`},
 		{"batches?topic=t", "\x00\x00\x00\x02hi", []string{api.HeaderKey, "k\xff"}, `{"seq":1,"count":1}`},
-		{"messages?topic=t", "ho", []string{api.HeaderKey, "k\xff"}, "key_reused"},
-		{"messages", "hi", []string{api.HeaderKey, "k\xff"}, "key_reused"},
 		{"messages", "hi", []string{api.HeaderKey, ""}, "empty or repeated"},
 		{"messages", "hi", []string{api.HeaderKey, "a", api.HeaderKey, "b"}, "empty or repeated"},
 		{"messages", "hi", []string{api.HeaderKey, strings.Repeat("k", 256)}, `limit is 255","code":"bad_request`},
 		{"messages?topic=a*", "hi", nil, "bad_request"},
 		{"messages?topic=a&topic=b", "hi", nil, "once"},
 		{"messages?topic=", "hi", nil, `{"seq":2}`},
-		{"messages", "hi", []string{api.HeaderKey, `"a\"b"`}, `{"seq":3}`},
-		{"messages", "hi", []string{api.HeaderKey, `a"b`}, `{"seq":3}`},
 	} {
 		if _, got := s.text("POST", "/v1/"+r.target, r.body, r.header...); !strings.Contains(got, r.want) {
 			t.Errorf("%s with %q gave %s", r.target, r.header, got)

@@ -23,7 +23,7 @@ mutant_token-known-by-its-name() {
 
 mutant_removal-not-announced() {
 	edit cmd/bcrb-node/token.go 'client.New(dir).ReloadTokens' 'client.New(dir+"/elsewhere").ReloadTokens'
-	caught_by ./cmd/bcrb-node TestStreamGetsNothingThatIsPublishedAfter
+	caught_by ./cmd/bcrb-node TestCommandsOverTheNetwork 'after its token was removed'
 }
 
 mutant_damaged-tokens-keep-working() {

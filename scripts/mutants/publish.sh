@@ -54,7 +54,7 @@ mutant_queued-key-not-stored() {
 
 mutant_queue-has-no-bound() {
 	edit internal/engine/core/sealer.go 'total.Encoded <= limit && fitsBatch(total, BatchBytes)' 'total.Encoded > -limit'
-	caught_by ./node TestWithoutAQuorumMessagesWait 'no call blocks'
+	caught_by ./node TestAWithdrawnCallFreesItsKey 'no call blocks'
 }
 
 mutant_void-batches-of-format-2-not-migrated() {

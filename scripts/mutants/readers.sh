@@ -18,7 +18,7 @@ mutant_tls-announces-a-proper-end() {
 
 mutant_cursor-holds-in-any-group() {
 	edit node/origin.go 'q.Group != "" && q.Group != group' 'q.Group != "" && group == ""'
-	caught_by ./node TestASavedPlaceHoldsOnlyWhereItWasMade 'in another group'
+	caught_by ./node/client TestConformanceOfQueries 'Group:0+ .* gave 5 messages'
 }
 
 mutant_stalled-reader-keeps-its-plaintext() {

@@ -26,7 +26,10 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-const pollInterval = 5 * time.Millisecond
+const (
+	pollInterval = 5 * time.Millisecond
+	usualTimeout = 2 * time.Minute
+)
 
 // A Group's methods belong on the test's own goroutine, except those that return an error.
 type Group struct {
@@ -55,7 +58,7 @@ func Deal(tb testing.TB, size int, opts ...node.Option) *Group {
 	if err != nil {
 		tb.Fatal(err)
 	}
-	g := &Group{TB: tb, Local: local, Gates: map[int]*gate.Host{}, Timeout: 2 * time.Minute}
+	g := &Group{TB: tb, Local: local, Gates: map[int]*gate.Host{}, Timeout: usualTimeout}
 	local.Options = func(i int) []node.Option {
 		if h := g.Gates[i]; h != nil {
 			return append(slices.Clip(opts), node.WithHost(h))
@@ -191,4 +194,15 @@ func (g *Group) Until(what string, holds func() bool) {
 func (g *Group) AwaitLinks() {
 	g.Helper()
 	g.Check(g.Local.AwaitLinks(g.Bounded()))
+}
+
+// Context is [Group.Bounded] for a test that has no Group.
+func Context(tb testing.TB) context.Context {
+	return (&Group{TB: tb, Timeout: usualTimeout}).Bounded()
+}
+
+// Until is [Group.Until] for a test that has no Group.
+func Until(tb testing.TB, what string, holds func() bool) {
+	tb.Helper()
+	(&Group{TB: tb, Local: new(localgroup.Group), Timeout: usualTimeout}).Until(what, holds)
 }

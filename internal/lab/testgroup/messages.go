@@ -1,11 +1,11 @@
 package testgroup
 
 import (
-	"context"
-	"errors"
 	"fmt"
+	"iter"
 	"slices"
-	"sync"
+	"strings"
+	"testing"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -41,33 +41,6 @@ func (g *Group) Deliver(i int, text string) uint64 {
 	seq := g.Send(i, text)
 	g.Check(g.Node(i).AwaitDelivery(g.Bounded(), seq))
 	return seq
-}
-
-// Load has the members publish until end is called, or they have left.
-func (g *Group) Load(members ...int) (end func()) {
-	var publishing sync.WaitGroup
-	ctx, cancel := context.WithCancel(g.Context())
-	for _, i := range members {
-		publishing.Go(func() {
-			var err error
-			for count := 0; err == nil && ctx.Err() == nil; count++ {
-				var seq uint64
-				// The wait keeps a test's history short. Flat out, a caller would add thousands of messages to each batch.
-				if seq, err = g.Publish(i, fmt.Sprint(g.Local.Name(i), " says ", count)); err == nil && count%8 == 7 {
-					err = g.Node(i).AwaitDelivery(ctx, seq)
-				}
-			}
-			if ctx.Err() == nil && !errors.Is(err, node.ErrLeft) {
-				g.Error(err)
-			}
-		})
-	}
-	end = func() {
-		cancel()
-		publishing.Wait()
-	}
-	g.Cleanup(end)
-	return end
 }
 
 // Await waits until member i has delivered count messages, and returns them.
@@ -132,4 +105,30 @@ func (g *Group) Audit() {
 	if len(epochOf) != total {
 		g.Errorf("the members hold %d different messages, and each of them %d", len(epochOf), total)
 	}
+}
+
+// Say publishes each TOPIC=TEXT, and waits for its delivery.
+func Say(tb testing.TB, p node.Publisher, messages ...string) {
+	tb.Helper()
+	for _, m := range messages {
+		topic, text, _ := strings.Cut(m, "=")
+		seq, err := p.PublishWith(Context(tb), node.Envelope{Topic: topic}, []byte(text))
+		if err == nil {
+			err = p.AwaitDelivery(Context(tb), seq)
+		}
+		if err != nil {
+			tb.Fatal(err)
+		}
+	}
+}
+
+// Collect reads a sequence to its end.
+func Collect(messages iter.Seq2[node.Message, error]) (all []node.Message, _ error) {
+	for m, err := range messages {
+		if err != nil {
+			return all, err
+		}
+		all = append(all, m)
+	}
+	return all, nil
 }

@@ -9,21 +9,10 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/lab/audit"
 	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 )
 
-func newGroup(t *testing.T, size int) *localgroup.Group {
-	t.Helper()
-	g, err := localgroup.New(t.TempDir(), size)
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() {
-		if err := g.Close(); err != nil {
-			t.Error(err)
-		}
-	})
-	return g
-}
+func newGroup(t *testing.T, size int) *localgroup.Group { return testgroup.Deal(t, size).Local }
 
 func TestRun(t *testing.T) {
 	for size, want := range map[int][]string{
