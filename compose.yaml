@@ -3,7 +3,7 @@
 #   docker compose up -d --build
 #   docker compose exec alice bcrb-node token add web --allow read,publish
 #
-# See docs/examples.md.
+# See docs/reference/examples.md.
 
 x-member: &member
   build:
@@ -42,7 +42,7 @@ services:
     ports: ["127.0.0.1:8084:8080"]
     volumes: ["dave:/var/lib/bcrb", "group:/etc/bcrb:ro"]
 
-  # Does once what four people do in docs/setup.md. The members then make their key together.
+  # Does once what four people do in docs/guides/form-a-group.md. The members then make their key together.
   setup:
     build:
       context: .

@@ -4,7 +4,7 @@ info:
   version: "1"
   license: {name: MIT}
   description: |
-    The API of one member of a bcrb group. docs/api.md explains it, and docs/network.md covers tokens and TLS.
+    The API of one member of a bcrb group. docs/reference/http-api.md explains it, with tokens and TLS.
 
     The Unix socket `node.sock` in the node's home serves every operation, with no token. Over the network an
     operation needs a token with the right in its `x-right`, and those marked `owner` answer 403.
@@ -225,7 +225,7 @@ paths:
       x-right: any
       responses:
         "200":
-          description: What `status --json` prints. docs/cli.md explains the fields.
+          description: What `status --json` prints. docs/reference/status.md explains the fields.
           content:
             application/json:
               schema: {$ref: "#/components/schemas/Status"}

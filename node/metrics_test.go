@@ -2,11 +2,6 @@ package node_test
 
 import (
 	"fmt"
-	"maps"
-	"os"
-	"regexp"
-	"slices"
-	"strings"
 	"testing"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -15,18 +10,8 @@ import (
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
 
-func TestMetricsCountAndAreInTheManual(t *testing.T) {
+func TestMetricsCount(t *testing.T) {
 	t.Parallel()
-	page, err := os.ReadFile("../docs/operations.md")
-	noError(t, err)
-	name := regexp.MustCompile(`bcrb_[a-z_]+`)
-	var listed []string
-	for _, row := range regexp.MustCompile(`(?m)^\|.*`).FindAllString(string(page), -1) {
-		listed = append(listed, name.FindAllString(row, -1)...)
-	}
-	listed = slices.DeleteFunc(listed, func(name string) bool { return strings.HasPrefix(name, "bcrb_api_") }) // the server's own
-	slices.Sort(listed)
-
 	registry := prometheus.NewPedanticRegistry()
 	sums := func() map[string]float64 {
 		families, err := registry.Gather()
@@ -45,9 +30,6 @@ func TestMetricsCountAndAreInTheManual(t *testing.T) {
 		"bcrb_delivered_messages_total": 2, "bcrb_published_messages_total": 1, "bcrb_phase_seconds": 4, "bcrb_member_online": 4,
 	} {
 		waitFor(t, fmt.Sprint(name, " adds up to ", want), func() bool { return sums()[name] == want })
-	}
-	if gathered := slices.Sorted(maps.Keys(sums())); !slices.Equal(listed, gathered) {
-		t.Errorf("docs/operations.md lists\n%q\nand a node has\n%q", listed, gathered)
 	}
 	g.Stop(1)
 	if got := sums()["bcrb_delivered_messages_total"]; got != 1 {

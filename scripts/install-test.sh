@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs the last commit as users do, from a release archive and with
 # "go install", and runs the demo from each, outside the checkout. It also builds and runs
-# the README's program as a module of its own, by the steps in docs/embedding.md.
+# the README's program as a module of its own, by the steps in docs/guides/embed.md.
 set -euo pipefail
 
 root=$(cd "$(dirname "$0")/.." && pwd)

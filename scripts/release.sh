@@ -72,7 +72,7 @@ for target; do
 	name=bcrb-node-${version//[()]/}-$os-$arch
 	mkdir "$stage/$name"
 	mv "$binary" "$stage/$name"
-	cp -R "$root"/{LICENSE,README.md,docs} "$stage/$name"
+	cp -R "$root"/{LICENSE,README.md,CONTRIBUTING.md,docs} "$stage/$name"
 	licences "$os" "$arch" "$stage/$name/licenses"
 	[ "$os" != linux ] || cp -R "$root/contrib" "$stage/$name"
 

@@ -16,13 +16,9 @@ import (
 
 // nineCommands returns the commands that form a group, as the manual prints them.
 func nineCommands(t *testing.T) []string {
-	page, err := os.ReadFile("../../docs/setup.md")
-	if err != nil {
-		t.Fatal(err)
-	}
-	commands := regexp.MustCompile(`(?m)^(cat .*\| )?bcrb-node (init|group|run --join) [^#\n]*`).FindAllString(string(page), 9)
+	commands := captures(`(?m)^\w+\$ (.*bcrb-node (?:init|group|run) .*)`, checkoutFiles()["docs/guides/form-a-group.md"])
 	if len(commands) != 9 {
-		t.Fatalf("docs/setup.md has only these commands: %q", commands)
+		t.Fatalf("the guide has these commands: %q", commands)
 	}
 	return commands
 }

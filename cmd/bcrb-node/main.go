@@ -1,5 +1,5 @@
 // Command bcrb-node runs a member of a Byzantine causal reliable broadcast
-// group, and publishes and reads through it. docs/cli.md is its manual.
+// group, and publishes and reads through it. docs/reference/commands.md is its manual.
 package main
 
 import (

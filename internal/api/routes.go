@@ -1,5 +1,5 @@
 // Package api has what the two ends of a node's HTTP API must agree on: the socket's address, the
-// routes, the bodies and the errors. The ends are node/server and node/client, and docs/api.md
+// routes, the bodies and the errors. The ends are node/server and node/client, and docs/reference/http-api.md
 // describes the requests.
 package api
 

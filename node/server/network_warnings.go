@@ -84,7 +84,7 @@ func (s *endpoint) registerMetrics(registry prometheus.Registerer) error {
 	}
 	// The label tells apart the servers that share a registry.
 	desc := prometheus.NewDesc("bcrb_api_certificate_expiry_timestamp_seconds",
-		"When the first certificate of the API's chain to expire does so, in Unix time.", nil, prometheus.Labels{"url": n.url})
+		"The earliest expiry among the certificates of the API's chain, in Unix time.", nil, prometheus.Labels{"url": n.url})
 	collector := prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
 		chain, _ := n.pair.inspect()
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(api.FirstToExpire(chain).NotAfter.Unix()))

@@ -107,7 +107,7 @@ func (w *world) checkLeaks() error {
 	for _, stack := range stacks[1:] { // the first is this goroutine
 		header, _, _ := strings.Cut(stack, "\n")
 		ours := strings.Contains(header, "synctest bubble") && !strings.Contains(stack, "testing/synctest.")
-		// A store that has failed leaves Pebble's goroutines behind, as operations.md says.
+		// A store that has failed leaves Pebble's goroutines behind, as docs/reference/storage.md says.
 		parked := w.result.Events[string(fullDisk)] > 0 && strings.Contains(stack, "cockroachdb/pebble")
 		if ours && !parked {
 			return fmt.Errorf("leaked: %s", stack)
