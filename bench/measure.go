@@ -80,7 +80,7 @@ func (j job) measure(ctx context.Context, s spec, out io.Writer) error {
 	go book.watch(ctx, j.Patience)
 	r := &run{job: j, driver: &driver{ledger: book}}
 	r.site = &site{spec: s, dir: j.Dir, command: j.Command, links: links, deliver: book.deliver, fail: fail}
-	defer func() { rig.Kill(r.site.members...) }()
+	defer r.site.killProcesses()
 	if s.n >= 16 {
 		r.Duration *= 2 // a large group's queues take longer to settle
 	}

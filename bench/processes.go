@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strconv"
+	"syscall"
 
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
 )
@@ -83,4 +84,12 @@ func (s *site) launch(cmd *exec.Cmd) error {
 	}
 	s.clients = append(s.clients, cmd.Process.Pid)
 	return nil
+}
+
+// killProcesses takes the clients first, or they would complain that their node has stopped.
+func (s *site) killProcesses() {
+	for _, pid := range s.clients {
+		_ = syscall.Kill(pid, syscall.SIGKILL) // nobody waits for a client, so the ID is still its own
+	}
+	rig.Kill(s.members...)
 }

@@ -51,11 +51,10 @@ var tables = []table{
 		rowsOf(",n=7", "7", "bcrb", "packed"),
 		rowsOf(",n=16", "16", "bcrb", "packed"),
 		rowsOf(",n=31", "31", "bcrb", "packed"),
-		rowsOf(",n=64", "64", "bcrb", "packed"),
 	), costs...), false},
 	{"sizes", manual, grid("System|Size", slices.Concat(
-		rowsOf(",size=32", "32 B", "bcrb", "packed", "comet"),
-		rowsOf(",size=4096", "4 KiB", "bcrb", "packed", "comet"),
+		rowsOf(",size=32", "32 B", "bcrb", "packed"),
+		rowsOf(",size=4096", "4 KiB", "bcrb", "packed"),
 		rowsOf(",size=1048576", "1 MiB", "bcrb", "gossip", "comet"),
 	), costs...), false},
 	{"trouble", manual, grid("System|Trouble", slices.Concat(
