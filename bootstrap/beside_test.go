@@ -95,7 +95,7 @@ func TestSuccessorLetsTheNewcomerInAndTheLeaverGo(t *testing.T) {
 	nets := []*Network{next.beside(t, hub), next.beside(t, stayer), newcomer}
 	awaitMesh(t, nets...)
 	awaitRecords(t, nets...)
-	if topic := nets[0].topicName(); hub.station.mayHear(g.ids[2].ID(), topic) || !hub.station.mayHear(erin.ID(), topic) {
+	if topic := nets[0].topicName(); hub.sharedHost.mayReceiveTopic(g.ids[2].ID(), topic) || !hub.sharedHost.mayReceiveTopic(erin.ID(), topic) {
 		t.Error("want the successor's topic for the newcomer and not for the leaver")
 	}
 
@@ -110,13 +110,13 @@ func TestSuccessorLetsTheNewcomerInAndTheLeaverGo(t *testing.T) {
 	hub.Admit(g.Members())
 	hub.Close()
 	wantError(t, hub.Connect(t.Context(), 1), "closed")
-	if got := hub.AddrsOf(g.ids[2].ID()); !sameAddrs(got, leaver.station.ownAddrs()) {
-		t.Errorf("the leaver is at %v, want %v", got, leaver.station.ownAddrs())
+	if got := hub.AddrsOf(g.ids[2].ID()); !sameAddrs(got, leaver.sharedHost.ownAddrs()) {
+		t.Errorf("the leaver is at %v, want %v", got, leaver.sharedHost.ownAddrs())
 	}
-	if got := hub.AddrsOf(g.ids[0].ID()); !sameAddrs(got, hub.station.ownAddrs()) {
+	if got := hub.AddrsOf(g.ids[0].ID()); !sameAddrs(got, hub.sharedHost.ownAddrs()) {
 		t.Errorf("we are at %v", got)
 	}
-	if !hub.station.connected(g.ids[2].ID()) {
+	if !hub.sharedHost.connected(g.ids[2].ID()) {
 		t.Error("an admitted peer was cut off")
 	}
 
@@ -137,11 +137,11 @@ func TestRelayCarriesNoFormerMember(t *testing.T) {
 	for id, want := range map[*keys.Identity]bool{g.ids[1]: true, proposed: true, former: false} {
 		h := applicationHost(t, id)
 		_, err := client.Reserve(t.Context(), h, peer.AddrInfo{ID: relay.Host().ID(), Addrs: relay.Host().Addrs()})
-		if (err == nil) != want || !relay.station.connected(id.ID()) {
+		if (err == nil) != want || !relay.sharedHost.connected(id.ID()) {
 			t.Errorf("%s asked for a place and got the error %v", id.Name(), err)
 		}
 	}
-	if f := (relayFilter{relay.station}); f.AllowConnect(former.ID(), nil, proposed.ID()) || f.AllowConnect(proposed.ID(), nil, former.ID()) {
+	if f := (relayFilter{relay.sharedHost}); f.AllowConnect(former.ID(), nil, proposed.ID()) || f.AllowConnect(proposed.ID(), nil, former.ID()) {
 		t.Error("a former member may use a circuit")
 	}
 }
@@ -178,7 +178,7 @@ func TestEveryOpenEpochMeetsAnApplicationsRouter(t *testing.T) {
 
 func TestAPeersSubscriptionsAreBounded(t *testing.T) {
 	g := newTestGroup(t, 2)
-	filter, held := topicFilter{g.start(t, 0, Config{}).station}, map[string]bool{}
+	filter, held := topicFilter{g.start(t, 0, Config{}).sharedHost}, map[string]bool{}
 	for i := range 3 * maxTopics {
 		topic := scoped(keys.GroupID{byte(i)}, "addresses/1")
 		subs := []*pb.RPC_SubOpts{{Topicid: &topic, Subscribe: new(true)}, {Topicid: new("news"), Subscribe: new(true)}}
@@ -272,11 +272,11 @@ func TestManyEpochsInAnyOrderLeaveNothing(t *testing.T) {
 					eventually(t, "an epoch's handlers and streams to go", func() bool { return len(mentions(n.Host(), n.group)) == 0 })
 				}
 			}
-			if conns := a.Host().Network().Conns(); len(conns) == 0 || len(a.station.router.GetTopics()) > 1 {
-				t.Errorf("%d connections and the topics %v", len(conns), a.station.router.GetTopics())
+			if conns := a.Host().Network().Conns(); len(conns) == 0 || len(a.sharedHost.router.GetTopics()) > 1 {
+				t.Errorf("%d connections and the topics %v", len(conns), a.sharedHost.router.GetTopics())
 			}
-			goleak.VerifyNone(t, level, goleak.IgnoreAnyFunction("github.com/bcrb-net/bcrb/bootstrap.(*Network).upkeep"),
-				goleak.IgnoreAnyFunction("github.com/bcrb-net/bcrb/bootstrap.(*book).keepSaved"))
+			goleak.VerifyNone(t, level, goleak.IgnoreAnyFunction("github.com/bcrb-net/bcrb/bootstrap.(*Network).maintain"),
+				goleak.IgnoreAnyFunction("github.com/bcrb-net/bcrb/bootstrap.(*addrBook).keepSaved"))
 
 			for _, n := range kept {
 				n.Close()

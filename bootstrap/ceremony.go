@@ -19,16 +19,16 @@ import (
 
 // None of these bears on the result: a ceremony waits for ever.
 const (
-	ceremonyRetry     = time.Second      // mean pause between attempts to reach a member
-	ceremonyHeartbeat = 5 * time.Second  // longest silence that we keep on a stream
-	ceremonySilence   = 30 * time.Second // longest silence that we bear
-	ceremonyFarewell  = 2 * time.Second  // time for the others to read our last word
-	ceremonyReport    = time.Second      // least time between reports of progress
+	ceremonyRetry       = time.Second      // mean pause between attempts to reach a member
+	ceremonyHeartbeat   = 5 * time.Second  // longest silence that we keep on a stream
+	ceremonyIdleTimeout = 30 * time.Second // longest silence that we bear
+	ceremonyLinger      = 2 * time.Second  // time for the others to read our last word
+	ceremonyReport      = time.Second      // least time between reports of progress
 )
 
-// stretch lengthens the heartbeat and the silence for a large group, whose n² streams
+// scaleForGroup lengthens the heartbeat and the silence for a large group, whose n² streams
 // would otherwise keep a few cores busy just with showing that they are alive.
-func (n *Network) stretch(d time.Duration) time.Duration {
+func (n *Network) scaleForGroup(d time.Duration) time.Duration {
 	return d * time.Duration((n.group.Size()+31)/32)
 }
 
@@ -55,7 +55,7 @@ func (n *Network) HoldCeremony(ctx context.Context, cfg CeremonyConfig) (*keys.C
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, nil, fmt.Errorf("resume the ceremony: %w", err)
 	}
-	part, err := dkg.New(n.station.cfg.Identity, n.group, saved, func(state []byte) error {
+	part, err := dkg.New(n.sharedHost.cfg.Identity, n.group, saved, func(state []byte) error {
 		if err := home.WriteFile(cfg.StateFile, state, 0o600); err != nil {
 			return fmt.Errorf("save the ceremony's state: %w", err)
 		}
@@ -78,7 +78,7 @@ func (n *Network) HoldCeremony(ctx context.Context, cfg CeremonyConfig) (*keys.C
 // ServeCertificate hands cert to any member that is still in the ceremony,
 // until stop is called or the network is closed.
 func (n *Network) ServeCertificate(cert *keys.Certificate) (stop func()) {
-	return n.speak([]dkg.Statement{dkg.CertificateStatement(n.station.cfg.Identity, n.group, cert)}).close
+	return n.startCeremonySender([]dkg.Statement{dkg.CertificateStatement(n.sharedHost.cfg.Identity, n.group, cert)}).close
 }
 
 // ceremony joins our part to the network. Only run's goroutine touches it.
@@ -91,35 +91,35 @@ type ceremony struct {
 }
 
 func (c *ceremony) run(ctx context.Context) error {
-	speaker := c.net.speak(c.part.Statements())
-	defer speaker.close()
+	sender := c.net.startCeremonySender(c.part.Statements())
+	defer sender.close()
 
-	var listeners sync.WaitGroup
+	var receivers sync.WaitGroup
 	listening, stopListening := context.WithCancel(ctx)
-	defer listeners.Wait()
+	defer receivers.Wait()
 	defer stopListening()
-	events := make(chan heard)
+	events := make(chan ceremonyEvent)
 	for _, i := range rand.Perm(len(c.links)) { // at random, so that few dials cross
 		if i != c.net.self {
-			l := ceremonyListener{net: c.net, member: i, events: events, arrived: speaker.arrivals[i]}
-			listeners.Go(func() { l.run(listening) })
+			l := ceremonyReceiver{net: c.net, member: i, events: events, arrived: sender.arrivals[i]}
+			receivers.Go(func() { l.run(listening) })
 		}
 	}
 
-	err := c.loop(ctx, events, speaker)
+	err := c.loop(ctx, events, sender)
 	// Before the farewell, or two members would each wait for the other to hang up.
 	stopListening()
 	if _, bad := errors.AsType[*dkg.BadDealError](err); bad {
 		// Even those that are not listening yet should learn why we left.
-		_ = task.Sleep(ctx, ceremonyFarewell) // err is the one to report
+		_ = task.Sleep(ctx, ceremonyLinger) // err is the one to report
 	} else if err == nil {
 		// We may be the only one to hold every signature, and about to leave.
-		speaker.awaitHangUps(ctx)
+		sender.awaitHangUps(ctx)
 	}
 	return err
 }
 
-func (c *ceremony) loop(ctx context.Context, events <-chan heard, speaker *ceremonySpeaker) error {
+func (c *ceremony) loop(ctx context.Context, events <-chan ceremonyEvent, sender *ceremonySender) error {
 	ticker := time.NewTicker(ceremonyReport)
 	defer ticker.Stop()
 	c.report()
@@ -141,7 +141,7 @@ func (c *ceremony) loop(ctx context.Context, events <-chan heard, speaker *cerem
 				continue
 			}
 			err := c.part.Receive(e.member, e.message)
-			speaker.update(c.part.Statements())
+			sender.update(c.part.Statements())
 			if err != nil {
 				return err
 			}

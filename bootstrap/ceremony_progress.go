@@ -70,7 +70,7 @@ func (c *ceremony) snapshot() CeremonyProgress {
 	g := c.net.group
 	p := CeremonyProgress{Group: g.Name(), Fingerprint: g.Fingerprint(), Addrs: c.net.Addrs(), Members: g.Size()}
 	for i := range p.Members {
-		s := c.part.Standing(i)
+		s := c.part.Status(i)
 		if s.Dealt {
 			p.Deals++
 		}
@@ -82,7 +82,7 @@ func (c *ceremony) snapshot() CeremonyProgress {
 	var awaited []int
 	for i := range p.Members {
 		// One that has dealt and then stopped is news even while deals are missing.
-		if s := c.part.Standing(i); !s.Dealt || s.Problem != "" || p.Deals == p.Members && !s.Signed {
+		if s := c.part.Status(i); !s.Dealt || s.Problem != "" || p.Deals == p.Members && !s.Signed {
 			awaited = append(awaited, i)
 		}
 	}
@@ -96,7 +96,7 @@ func (c *ceremony) snapshot() CeremonyProgress {
 // reason leaves out how each dial failed while that would fill the screen.
 func (c *ceremony) reason(member, awaited int) string {
 	const maxDetailed = 8
-	problem, link := c.part.Standing(member).Problem, c.links[member]
+	problem, link := c.part.Status(member).Problem, c.links[member]
 	switch {
 	case problem != "" || link == nil:
 		return problem

@@ -25,7 +25,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-const ceremonyPatience = 5 * time.Minute
+const ceremonyTestTimeout = 5 * time.Minute
 
 // ceremonyRig is a group whose members each know the address of the first to start, and no other.
 type ceremonyRig struct {
@@ -100,7 +100,7 @@ type ceremonyRun struct {
 
 // hold runs the ceremony on n. Unless the member is to stay, it leaves the moment it is done.
 func (r *ceremonyRig) hold(n *Network, stay bool) *ceremonyRun {
-	ctx, cancel := context.WithTimeout(r.Context(), ceremonyPatience)
+	ctx, cancel := context.WithTimeout(r.Context(), ceremonyTestTimeout)
 	run, stop := &ceremonyRun{rig: r, cancel: cancel, done: make(chan struct{})}, func() {}
 	r.Cleanup(func() {
 		run.kill()
@@ -109,7 +109,7 @@ func (r *ceremonyRig) hold(n *Network, stay bool) *ceremonyRun {
 	go func() {
 		defer close(run.done)
 		cert, share, err := n.HoldCeremony(ctx, CeremonyConfig{
-			StateFile: filepath.Join(r.dir, n.station.cfg.Identity.Name()),
+			StateFile: filepath.Join(r.dir, n.sharedHost.cfg.Identity.Name()),
 			Progress: func(p CeremonyProgress) {
 				run.mu.Lock()
 				defer run.mu.Unlock()
@@ -117,7 +117,7 @@ func (r *ceremonyRig) hold(n *Network, stay bool) *ceremonyRun {
 			},
 		})
 		if run.err = err; err == nil {
-			run.ring, run.err = keys.NewKeyring(n.station.cfg.Identity, r.group.Group, cert, share)
+			run.ring, run.err = keys.NewKeyring(n.sharedHost.cfg.Identity, r.group.Group, cert, share)
 		}
 		if stay && err == nil {
 			stop = n.ServeCertificate(cert)

@@ -65,8 +65,8 @@ func unencrypted(s network.Stream) bool {
 }
 
 // writeCeremonyFrame sends a message, or a heartbeat if msg is empty.
-func writeCeremonyFrame(s network.Stream, msg []byte, patience time.Duration) error {
-	_ = s.SetWriteDeadline(time.Now().Add(patience)) // not all transports have deadlines
+func writeCeremonyFrame(s network.Stream, msg []byte, timeout time.Duration) error {
+	_ = s.SetWriteDeadline(time.Now().Add(timeout)) // not all transports have deadlines
 	_, err := s.Write(append(binary.BigEndian.AppendUint32(nil, uint32(len(msg))), msg...))
 	return err
 }

@@ -26,8 +26,8 @@ var (
 )
 
 // reach makes one attempt, which also ends with owner.
-func (s *station) reach(ctx, owner context.Context, id peer.ID) error {
-	l, allowed := s.roster().peers[id]
+func (s *sharedHost) reach(ctx, owner context.Context, id peer.ID) error {
+	l, allowed := s.allowlist().peers[id]
 	switch {
 	case owner.Err() != nil:
 		return errNetworkClosed
@@ -39,7 +39,7 @@ func (s *station) reach(ctx, owner context.Context, id peer.ID) error {
 	dialling, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(owner, cancel)()
-	err := s.dialInTurn(dialling, l)
+	err := s.dialLimited(dialling, l)
 	switch {
 	case s.connected(id): // it may have dialled us meanwhile
 		return nil
@@ -55,44 +55,44 @@ func (s *station) reach(ctx, owner context.Context, id peer.ID) error {
 	return l.explain(err)
 }
 
-func (s *station) connected(id peer.ID) bool {
+func (s *sharedHost) connected(id peer.ID) bool {
 	return s.host.Network().Connectedness(id) == network.Connected
 }
 
-// dialInTurn spreads out the handshakes of a large group. All at once they would
+// dialLimited spreads out the handshakes of a large group. All at once they would
 // cross, and starve each other into timeouts. A peer that was silent last time
 // needs no turn, so that the absent do not hold up the rest.
-func (s *station) dialInTurn(ctx context.Context, l *listing) error {
-	if !l.silent.Load() {
+func (s *sharedHost) dialLimited(ctx context.Context, l *allowedPeer) error {
+	if !l.timedOut.Load() {
 		select {
-		case s.turns <- struct{}{}:
-			defer func() { <-s.turns }()
+		case s.dialSlots <- struct{}{}:
+			defer func() { <-s.dialSlots }()
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
 	started := time.Now()
 	err := s.dial(ctx, l)
-	l.silent.Store(err != nil && time.Since(started) >= silenceTimeout)
+	l.timedOut.Store(err != nil && time.Since(started) >= noAnswerTimeout)
 	return err
 }
 
-func (s *station) dial(ctx context.Context, l *listing) error {
+func (s *sharedHost) dial(ctx context.Context, l *allowedPeer) error {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
 	if dialler, ok := s.host.Network().(*swarm.Swarm); ok {
 		dialler.Backoff().Clear(l.id)
 	}
 	l.mu.Lock()
-	addrs := slices.Concat(l.given, l.nearby)
+	addrs := slices.Concat(l.configured, l.mdnsAddrs)
 	l.mu.Unlock()
 	// The peerstore forgets these after two minutes, so replaced ones need no removal.
-	addrs = slices.Concat(addrs, s.signedAddrs(l.contact), s.circuitsTo(l.id))
+	addrs = slices.Concat(addrs, s.signedAddrs(l.peerState), s.circuitsTo(l.id))
 	return s.host.Connect(ctx, peer.AddrInfo{ID: l.id, Addrs: addrs})
 }
 
 // explain says why a dial failed, and what in the group file may be to blame.
-func (l *listing) explain(err error) error {
+func (l *allowedPeer) explain(err error) error {
 	cause := explainDial(err)
 	switch {
 	case l.unusable == nil:

@@ -50,11 +50,11 @@ func TestNewAddressSpreadsOverPubSub(t *testing.T) {
 		a := g.start(t, 0, Config{})
 		h := applicationHost(t, g.ids[1], testhost.Addr(t).String())
 		b := g.start(t, 1, Config{Host: h, PubSub: must(pubsub.NewGossipSub(t.Context(), h)), Peers: a.Addrs()})
-		a.station.withdraw(exchangeProtocol(g.Group))
-		b.station.withdraw(exchangeProtocol(g.Group))
+		a.sharedHost.removeProtocol(exchangeProtocol(g.Group))
+		b.sharedHost.removeProtocol(exchangeProtocol(g.Group))
 		mustConnect(t, b, 0)
 		// Pubsub may lose a record, but not every one.
-		first, moved := b.book.get(1).serial, time.Time{}
+		first, moved := b.addrBook.get(1).serial, time.Time{}
 		eventually(t, "a later record", func() bool {
 			if time.Since(moved) > 2*meshDelay {
 				moved = time.Now()
@@ -62,7 +62,7 @@ func TestNewAddressSpreadsOverPubSub(t *testing.T) {
 					t.Fatal(err)
 				}
 			}
-			return a.book.get(1).serial > first
+			return a.addrBook.get(1).serial > first
 		})
 	})
 }
@@ -85,8 +85,8 @@ func TestAddressesAreRemembered(t *testing.T) {
 
 	cfg.Peers = nil
 	n = g.start(t, 2, cfg)
-	if got := n.book.get(1).addrs; !sameAddrs(got, other.station.ownAddrs()) {
-		t.Errorf("remembered %v, want %v", got, other.station.ownAddrs())
+	if got := n.addrBook.get(1).addrs; !sameAddrs(got, other.sharedHost.ownAddrs()) {
+		t.Errorf("remembered %v, want %v", got, other.sharedHost.ownAddrs())
 	}
 	mustConnect(t, n, 1)
 	n.exchangeWith(1)
@@ -99,12 +99,12 @@ func TestAddressesAreRemembered(t *testing.T) {
 func TestDamagedAddressFileIsReplaced(t *testing.T) {
 	g := newTestGroup(t, 1)
 	path := filepath.Join(t.TempDir(), "addresses")
-	if err := os.WriteFile(path, []byte(bookHeader+"\xff\xff"), 0o600); err != nil {
+	if err := os.WriteFile(path, []byte(addrBookHeader+"\xff\xff"), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	n := g.start(t, 0, Config{AddressFile: path})
 	n.Close()
-	if got := openBook(g.Group, path).get(0); !bytes.Equal(got.signed, n.book.get(0).signed) {
+	if got := openAddrBook(g.Group, path).get(0); !bytes.Equal(got.signed, n.addrBook.get(0).signed) {
 		t.Errorf("the file holds %v", got)
 	}
 }
@@ -112,7 +112,7 @@ func TestDamagedAddressFileIsReplaced(t *testing.T) {
 func TestRecordFromTheFutureIsOutbid(t *testing.T) {
 	g := newTestGroup(t, 2)
 	a := g.start(t, 0, Config{})
-	a.book.put(must(record{member: 1, serial: math.MaxInt64}.sign(g.ids[1], g.Group)))
+	a.addrBook.put(must(record{member: 1, serial: math.MaxInt64}.sign(g.ids[1], g.Group)))
 	b := g.start(t, 1, Config{Peers: a.Addrs()})
 	mustConnect(t, b, 0)
 	awaitRecords(t, a, b)

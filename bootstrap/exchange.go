@@ -23,12 +23,12 @@ func exchangeProtocol(g *keys.Group) protocol.ID { return protocol.ID(scoped(g.I
 func (n *Network) serveExchange() error {
 	handlers.Set(n.Host(), exchangeProtocol(n.group), func(s network.Stream) {
 		member, ok := n.group.Number(s.Conn().RemotePeer())
-		if !ok || !n.members[member].requests.Allow() || !n.tasks.Go(func() { n.converse(s, n.answerExchange) }) {
+		if !ok || !n.members[member].requests.Allow() || !n.tasks.Go(func() { n.runExchange(s, n.answerExchange) }) {
 			_ = s.Reset()
 		}
 	})
 	n.onClose(func() error {
-		n.station.withdraw(exchangeProtocol(n.group))
+		n.sharedHost.removeProtocol(exchangeProtocol(n.group))
 		return nil
 	})
 	return nil
@@ -42,11 +42,11 @@ func (n *Network) exchangeWith(member int) {
 		log.Debugw("cannot ask for addresses", "peer", n.members[member].id, "err", err)
 		return
 	}
-	n.converse(s, n.askExchange)
+	n.runExchange(s, n.askExchange)
 }
 
-// converse runs one side of an exchange, within a deadline, and ends the stream.
-func (n *Network) converse(s network.Stream, side func(io.ReadWriter) error) {
+// runExchange runs one side of an exchange, within a deadline, and ends the stream.
+func (n *Network) runExchange(s network.Stream, side func(io.ReadWriter) error) {
 	defer context.AfterFunc(n.ctx, func() { _ = s.Reset() })()
 	_ = s.SetDeadline(time.Now().Add(requestTimeout))
 	if err := side(s); err != nil {
@@ -58,8 +58,8 @@ func (n *Network) converse(s network.Stream, side func(io.ReadWriter) error) {
 }
 
 func (n *Network) askExchange(s io.ReadWriter) error {
-	request := appendSized(nil, n.book.get(n.self).signed)
-	for _, serial := range n.book.serials() {
+	request := appendSized(nil, n.addrBook.get(n.self).signed)
+	for _, serial := range n.addrBook.serials() {
 		request = binary.BigEndian.AppendUint64(request, serial)
 	}
 	if _, err := s.Write(request); err != nil {
@@ -80,7 +80,7 @@ func (n *Network) answerExchange(s io.ReadWriter) error {
 	if err := n.learn(theirs); err != nil {
 		return err
 	}
-	_, err = s.Write(n.book.appendNewer(nil, serials))
+	_, err = s.Write(n.addrBook.appendNewer(nil, serials))
 	return err
 }
 
@@ -90,31 +90,31 @@ func (n *Network) answerExchange(s io.ReadWriter) error {
 // refreshRecord finds that it no longer fits, and signs one with a higher serial.
 func (n *Network) learn(data []byte) error {
 	member, serial, err := peekRecord(n.group, data)
-	if err != nil || serial <= n.book.get(member).serial {
+	if err != nil || serial <= n.addrBook.get(member).serial {
 		return err
 	}
 	r, err := parseRecord(n.group, data)
-	if err != nil || !n.book.put(r) {
+	if err != nil || !n.addrBook.put(r) {
 		return err
 	}
-	n.station.noteRecord(n.members[member].id, r)
+	n.sharedHost.noteRecord(n.members[member].id, r)
 	return nil
 }
 
 // refreshRecord signs a new record of our own if the last one is out of date.
 func (n *Network) refreshRecord() error {
-	s := n.station
-	last, addrs := n.book.get(n.self), shareable(s.ownAddrs())
+	s := n.sharedHost
+	last, addrs := n.addrBook.get(n.self), shareable(s.ownAddrs())
 	if last.serial > 0 && last.relay == s.cfg.Relay && sameAddrs(last.addrs, addrs) {
 		return nil
 	}
 	// The clock keeps serials rising when the address file is lost.
 	serial := max(last.serial+1, uint64(max(time.Now().UnixNano(), 0)))
 	r, err := record{member: n.self, serial: serial, relay: s.cfg.Relay, addrs: addrs}.sign(s.cfg.Identity, n.group)
-	if err == nil && n.book.put(r) {
+	if err == nil && n.addrBook.put(r) {
 		n.unpublished = true
 		if s.ownsHost() {
-			s.dropStrandedConns()
+			s.closeStaleConns()
 		}
 	}
 	return err

@@ -111,7 +111,7 @@ func awaitRecords(t testing.TB, nets ...*Network) {
 	for _, holder := range nets {
 		for _, owner := range nets {
 			eventually(t, "a record to spread", func() bool {
-				return sameAddrs(holder.book.get(owner.self).addrs, shareable(owner.station.ownAddrs())) && holder.book.get(owner.self).serial > 0
+				return sameAddrs(holder.addrBook.get(owner.self).addrs, shareable(owner.sharedHost.ownAddrs())) && holder.addrBook.get(owner.self).serial > 0
 			})
 		}
 	}

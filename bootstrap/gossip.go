@@ -18,7 +18,7 @@ func (n *Network) topicName() string { return string(exchangeProtocol(n.group)) 
 
 // joinTopic joins the topic on which members publish their records.
 func (n *Network) joinTopic() error {
-	router, name := n.station.router, n.topicName()
+	router, name := n.sharedHost.router, n.topicName()
 	if err := router.RegisterTopicValidator(name, n.validateRecord, pubsub.WithValidatorInline(true)); err != nil {
 		return fmt.Errorf("cannot join the group's pubsub topic; is the group already open on this router? %w", err)
 	}
@@ -56,7 +56,7 @@ func (n *Network) validateRecord(_ context.Context, from peer.ID, m *pubsub.Mess
 		return pubsub.ValidationReject
 	}
 	// It need not be news: an exchange may have brought it a moment earlier.
-	if member, _, _ := peekRecord(n.group, m.Data); bytes.Equal(m.Data, n.book.get(member).signed) {
+	if member, _, _ := peekRecord(n.group, m.Data); bytes.Equal(m.Data, n.addrBook.get(member).signed) {
 		return pubsub.ValidationAccept
 	}
 	return pubsub.ValidationIgnore
@@ -75,7 +75,7 @@ func (n *Network) publishRecord(now time.Time) {
 		return
 	}
 	n.unpublished, n.meshingSince = false, time.Time{}
-	if err := n.topic.Publish(n.ctx, n.book.get(n.self).signed); err != nil {
+	if err := n.topic.Publish(n.ctx, n.addrBook.get(n.self).signed); err != nil {
 		log.Debugw("cannot publish our addresses", "err", err)
 	}
 }

@@ -25,7 +25,7 @@ import (
 
 // startHost makes our own host, which does not listen yet. Its ports, its windows and
 // its limits on connections are those for the first network's group.
-func (s *station) startHost() error {
+func (s *sharedHost) startHost() error {
 	if !s.ownsHost() {
 		return nil
 	}
@@ -33,7 +33,7 @@ func (s *station) startHost() error {
 	if s.plan, err = planListening(s.cfg); err != nil {
 		return err
 	}
-	resources, err := newResourceManager(s.cfg.Group.Size(), func() int { return s.roster().streamsPerPeer() })
+	resources, err := newResourceManager(s.cfg.Group.Size(), func() int { return s.allowlist().streamsPerPeer() })
 	if err != nil {
 		return fmt.Errorf("set resource limits: %w", err)
 	}
@@ -97,7 +97,7 @@ func newMuxer(window int) *yamux.Transport {
 
 func quicTransport(window int) libp2p.Option {
 	return libp2p.Transport(func(key crypto.PrivKey, conns *quicreuse.ConnManager, gate connmgr.ConnectionGater, resources network.ResourceManager) (transport.Transport, error) {
-		conns.ClientConfig().HandshakeIdleTimeout = silenceTimeout
+		conns.ClientConfig().HandshakeIdleTimeout = noAnswerTimeout
 		setQUICWindows(conns.ClientConfig(), window)
 		if server := quicServerConfig(conns); server != nil {
 			setQUICWindows(server, window)

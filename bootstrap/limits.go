@@ -20,10 +20,10 @@ const (
 
 // Tuning.
 const (
-	// silenceTimeout gives up on an address that does not answer at all. Transports
+	// noAnswerTimeout gives up on an address that does not answer at all. Transports
 	// repeat their first packet ever more rarely, so only a fresh dial notices
 	// quickly that a link is back.
-	silenceTimeout = 2500 * time.Millisecond
+	noAnswerTimeout = 2500 * time.Millisecond
 	// dialTimeout bounds a whole attempt, with its handshakes on a busy machine.
 	dialTimeout = 15 * time.Second
 	maxDials    = 16
@@ -34,9 +34,9 @@ const (
 	quicDelay   = 250 * time.Millisecond
 	relayDelay  = 500 * time.Millisecond
 
-	upkeepInterval = time.Second
-	meshDelay      = 2500 * time.Millisecond // more than a heartbeat of GossipSub after the last empty look
-	requestTimeout = 5 * time.Second         // an exchange of records, or a reservation
+	maintenanceInterval = time.Second
+	meshDelay           = 2500 * time.Millisecond // more than a heartbeat of GossipSub after the last empty look
+	requestTimeout      = 5 * time.Second         // an exchange of records, or a reservation
 	// exchangeInterval is how often a node that misses nobody asks for records anyway,
 	// since pubsub may drop them.
 	exchangeInterval = 30 * time.Second
@@ -117,7 +117,7 @@ func newResourceManager(size int, streamsPerPeer func() int) (network.ResourceMa
 
 // streamsPerPeer is how many streams a peer may have open to us. A relayed link takes
 // one at each end.
-func (r *roster) streamsPerPeer() int { return 2*len(r.active) + 8*len(r.networks) + 32 }
+func (r *allowlist) streamsPerPeer() int { return 2*len(r.active) + 8*len(r.networks) + 32 }
 
 // A growingLimiter lets the limit on a peer's streams follow the roster.
 type growingLimiter struct {

@@ -14,7 +14,7 @@ import (
 // Loopback is exempt from these limits, so the test asks the manager and dials nothing.
 func TestLargestGroupFitsBehindOneAddress(t *testing.T) {
 	for _, from := range []string{"/ip4/192.0.2.1/tcp/1", "/ip6/2001:db8::1/tcp/1"} {
-		resources := must(newResourceManager(keys.MaxMembers, new(roster).streamsPerPeer))
+		resources := must(newResourceManager(keys.MaxMembers, new(allowlist).streamsPerPeer))
 		defer resources.Close()
 		admitted := 0
 		for ; admitted < 100*keys.MaxMembers; admitted++ {

@@ -124,7 +124,7 @@ func (p listenPlan) mayBeBehindNAT() bool {
 }
 
 // listen takes one address at a time, because libp2p is content if any one works.
-func (s *station) listen() error {
+func (s *sharedHost) listen() error {
 	for _, a := range s.plan.required {
 		if err := s.listenOn(a); err != nil {
 			return err
@@ -138,7 +138,7 @@ func (s *station) listen() error {
 	return nil
 }
 
-func (s *station) listenOn(a ma.Multiaddr) error {
+func (s *sharedHost) listenOn(a ma.Multiaddr) error {
 	err := s.host.Network().(interface{ AddListenAddr(ma.Multiaddr) error }).AddListenAddr(a)
 	if err == nil {
 		return nil
@@ -151,7 +151,7 @@ func (s *station) listenOn(a ma.Multiaddr) error {
 }
 
 // ownAddrs returns our addresses, announced ones first and loopback last.
-func (s *station) ownAddrs() []ma.Multiaddr {
+func (s *sharedHost) ownAddrs() []ma.Multiaddr {
 	var addrs []ma.Multiaddr
 	if s.ownsHost() {
 		addrs = s.interfaceAddrs()
@@ -164,7 +164,7 @@ func (s *station) ownAddrs() []ma.Multiaddr {
 
 // interfaceAddrs asks the system each time. The host's own list is up to a minute
 // old, which is too long for a member that has moved.
-func (s *station) interfaceAddrs() []ma.Multiaddr {
+func (s *sharedHost) interfaceAddrs() []ma.Multiaddr {
 	addrs := slices.DeleteFunc(s.host.Network().ListenAddresses(), isRelayed)
 	if !slices.ContainsFunc(addrs, manet.IsIPUnspecified) {
 		return addrs
@@ -181,9 +181,9 @@ func (s *station) interfaceAddrs() []ma.Multiaddr {
 	return addrs
 }
 
-// dropStrandedConns closes connections from addresses that this machine no longer
+// closeStaleConns closes connections from addresses that this machine no longer
 // has. They would otherwise look open until a timeout.
-func (s *station) dropStrandedConns() {
+func (s *sharedHost) closeStaleConns() {
 	interfaces, err := manet.InterfaceMultiaddrs()
 	if err != nil {
 		return

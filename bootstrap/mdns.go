@@ -26,7 +26,7 @@ const (
 	mdnsPort    = 4001 // a record needs one, but only its text is read
 )
 
-func (s *station) checkMDNS() error {
+func (s *sharedHost) checkMDNS() error {
 	if s.cfg.MDNS && !slices.ContainsFunc(s.plan.required, leavesMachine) {
 		return fmt.Errorf("mDNS is of no use on %s: listen on an address that the local network reaches, such as /ip4/0.0.0.0/tcp/0", s.plan.required[0])
 	}
@@ -34,7 +34,7 @@ func (s *station) checkMDNS() error {
 }
 
 // keepMDNS does not give up on a machine that has no network yet: it waits for one.
-func (s *station) keepMDNS() {
+func (s *sharedHost) keepMDNS() {
 	for s.ctx.Err() == nil {
 		s.runMDNS()
 	}
@@ -43,7 +43,7 @@ func (s *station) keepMDNS() {
 // runMDNS advertises and browses until our addresses change, since the service
 // knows only those that it started with. It also starts afresh now and then while a
 // member is missing, because a browser asks ever more rarely.
-func (s *station) runMDNS() {
+func (s *sharedHost) runMDNS() {
 	addrs, started := s.ownAddrs(), time.Now()
 	server, err := advertise(s.host.ID(), shareable(s.interfaceAddrs()))
 	if err != nil {
@@ -60,14 +60,14 @@ func (s *station) runMDNS() {
 		browsers.Go(func() { s.browse(ctx, family) })
 	}
 
-	ticker := time.NewTicker(upkeepInterval)
+	ticker := time.NewTicker(maintenanceInterval)
 	defer ticker.Stop()
 	for sameAddrs(s.ownAddrs(), addrs) {
 		select {
 		case <-s.ctx.Done():
 			return
 		case now := <-ticker.C:
-			if now.Sub(started) >= exchangeInterval && (err != nil || slices.ContainsFunc(s.roster().networks, (*Network).missesSomeone)) {
+			if now.Sub(started) >= exchangeInterval && (err != nil || slices.ContainsFunc(s.allowlist().networks, (*Network).isMissingMember)) {
 				return
 			}
 		}
@@ -94,7 +94,7 @@ func advertise(id peer.ID, addrs []ma.Multiaddr) (*zeroconf.Server, error) {
 }
 
 // browse listens on one IP family until ctx ends, or returns at once if it cannot.
-func (s *station) browse(ctx context.Context, family zeroconf.IPType) {
+func (s *sharedHost) browse(ctx context.Context, family zeroconf.IPType) {
 	entries, ended := make(chan *zeroconf.ServiceEntry), make(chan error)
 	go func() {
 		ended <- zeroconf.Browse(ctx, mdnsService, mdnsDomain, entries, zeroconf.SelectIPTraffic(family))
@@ -108,7 +108,7 @@ func (s *station) browse(ctx context.Context, family zeroconf.IPType) {
 				continue
 			}
 			for id, addrs := range parseHints(entry.Text) {
-				s.noteNearby(id, addrs)
+				s.noteMDNSAddrs(id, addrs)
 			}
 		case err := <-ended:
 			if err != nil {
@@ -136,15 +136,15 @@ func parseHints(texts []string) map[peer.ID][]ma.Multiaddr {
 	return hints
 }
 
-// noteNearby notes a hint. Anyone on the network can forge one, so it only adds to
+// noteMDNSAddrs notes a hint. Anyone on the network can forge one, so it only adds to
 // the addresses that we dial, and the handshake shows who is there.
-func (s *station) noteNearby(id peer.ID, addrs []ma.Multiaddr) {
-	c, ok := s.roster().peers[id]
+func (s *sharedHost) noteMDNSAddrs(id peer.ID, addrs []ma.Multiaddr) {
+	c, ok := s.allowlist().peers[id]
 	if !ok {
 		return
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.nearby = shareable(addrs)
-	c.moved.Store(true) // dialled at the next tick, so a flood of hints sets no pace
+	c.mdnsAddrs = shareable(addrs)
+	c.hasNewAddrs.Store(true) // dialled at the next tick, so a flood of hints sets no pace
 }

@@ -32,13 +32,13 @@ var log = logging.Logger("bcrb/bootstrap")
 
 // Network is one member's presence in one epoch of a group. It is safe for concurrent use.
 type Network struct {
-	lifetime
-	station *station
-	group   *keys.Group
-	self    int
-	members []*partner // by member number
-	book    *book
-	topic   *pubsub.Topic
+	lifecycle
+	sharedHost *sharedHost
+	group      *keys.Group
+	self       int
+	members    []*exchangePeer // by member number
+	addrBook   *addrBook
+	topic      *pubsub.Topic
 
 	// changed wakes the upkeep loop: a connection is new.
 	changed task.Signal
@@ -51,14 +51,14 @@ type Network struct {
 	closeErr  error
 }
 
-// A partner is a member as one with whom a network exchanges records.
-type partner struct {
+// A exchangePeer is a member as one with whom a network exchanges records.
+type exchangePeer struct {
 	id       peer.ID
 	requests *rate.Limiter // the exchanges that it may ask of us
 	// exchanging is set while we ask it.
 	exchanging atomic.Bool
-	// met is set from a new connection until we have asked it.
-	met atomic.Bool
+	// newlyConnected is set from a new connection until we have asked it.
+	newlyConnected atomic.Bool
 }
 
 // Start listens and begins to look for the other members, without waiting for
@@ -67,7 +67,7 @@ func Start(ctx context.Context, cfg Config) (*Network, error) {
 	if err := cfg.check(); err != nil {
 		return nil, err
 	}
-	s := newStation(cfg)
+	s := newSharedHost(cfg)
 	return s.open(ctx, cfg.Group, cfg.AddressFile, s.start)
 }
 
@@ -81,14 +81,14 @@ func (n *Network) Beside(ctx context.Context, g *keys.Group, addressFile string)
 	if g == nil || g.FirstID() != n.group.FirstID() {
 		return nil, fmt.Errorf("only an epoch of group %q can run beside it: check the group file", n.group.Name())
 	}
-	if err := checkListed(n.station.cfg.Identity, g); err != nil {
+	if err := checkListed(n.sharedHost.cfg.Identity, g); err != nil {
 		return nil, err
 	}
-	return n.station.open(ctx, g, addressFile)
+	return n.sharedHost.open(ctx, g, addressFile)
 }
 
 // open starts a network. Its members are admitted before the given steps run.
-func (s *station) open(ctx context.Context, g *keys.Group, addressFile string, first ...func() error) (*Network, error) {
+func (s *sharedHost) open(ctx context.Context, g *keys.Group, addressFile string, first ...func() error) (*Network, error) {
 	n := newNetwork(s, g, addressFile)
 	if err := s.add(n); err != nil {
 		return nil, err
@@ -103,28 +103,28 @@ func (s *station) open(ctx context.Context, g *keys.Group, addressFile string, f
 		}
 	}
 	n.changed.Raise()
-	n.tasks.Go(n.upkeep)
-	n.tasks.Go(func() { n.book.keepSaved(n.ctx) })
+	n.tasks.Go(n.maintain)
+	n.tasks.Go(func() { n.addrBook.keepSaved(n.ctx) })
 	return n, nil
 }
 
-func newNetwork(s *station, g *keys.Group, addressFile string) *Network {
-	n := &Network{lifetime: newLifetime(), station: s, group: g, book: openBook(g, addressFile), changed: task.NewSignal()}
+func newNetwork(s *sharedHost, g *keys.Group, addressFile string) *Network {
+	n := &Network{lifecycle: newLifecycle(), sharedHost: s, group: g, addrBook: openAddrBook(g, addressFile), changed: task.NewSignal()}
 	n.self, _ = g.Number(s.cfg.Identity.ID())
 	for _, m := range g.Members() {
-		p := &partner{id: m.ID, requests: rate.NewLimiter(rate.Every(upkeepInterval/4), 2*burst)}
-		p.met.Store(true) // it may be connected already
+		p := &exchangePeer{id: m.ID, requests: rate.NewLimiter(rate.Every(maintenanceInterval/4), 2*burst)}
+		p.newlyConnected.Store(true) // it may be connected already
 		n.members = append(n.members, p)
 	}
 	return n
 }
 
 // Host returns the host that the group runs on.
-func (n *Network) Host() host.Host { return n.station.host }
+func (n *Network) Host() host.Host { return n.sharedHost.host }
 
 // Addrs returns the addresses at which others can dial us, each ending in /p2p/ID.
 func (n *Network) Addrs() []ma.Multiaddr {
-	addrs := n.station.ownAddrs()
+	addrs := n.sharedHost.ownAddrs()
 	for i, a := range addrs {
 		addrs[i] = a.Encapsulate(p2pAddr(n.Host().ID()))
 	}
@@ -135,7 +135,7 @@ func (n *Network) Addrs() []ma.Multiaddr {
 // in place of what it said before. Our own host hangs up on all others. Our relay
 // carries only those of them that have addresses here, or are members of an open
 // network's predecessor.
-func (n *Network) Admit(peers []keys.Member) { n.station.admit(peers) }
+func (n *Network) Admit(peers []keys.Member) { n.sharedHost.admit(peers) }
 
 // Connect makes one bounded attempt to reach a member, directly or through a relay,
 // and returns at once if it is connected. No failure delays the next attempt: the
@@ -144,25 +144,25 @@ func (n *Network) Connect(ctx context.Context, member int) error {
 	if member < 0 || member >= len(n.members) {
 		return fmt.Errorf("no member %d in a group of %d", member, len(n.members))
 	}
-	return n.station.reach(ctx, n.ctx, n.members[member].id)
+	return n.sharedHost.reach(ctx, n.ctx, n.members[member].id)
 }
 
 // Reach is like [Network.Connect], for a member of any open network or an admitted peer.
 func (n *Network) Reach(ctx context.Context, id peer.ID) error {
-	return n.station.reach(ctx, n.station.ctx, id)
+	return n.sharedHost.reach(ctx, n.sharedHost.ctx, id)
 }
 
 // AddrsOf returns the direct addresses of a peer that [Network.Reach] takes, or our own,
 // without /p2p/ID. Those that it has signed come before those that we were given.
-func (n *Network) AddrsOf(id peer.ID) []ma.Multiaddr { return n.station.addrsOf(id) }
+func (n *Network) AddrsOf(id peer.ID) []ma.Multiaddr { return n.sharedHost.addrsOf(id) }
 
 // Close stops all that this network began. The last one on a host also closes that,
 // unless it is the application's. It is safe to repeat.
 func (n *Network) Close() error {
 	n.closeOnce.Do(func() {
 		err := n.end()
-		n.book.save()
-		n.closeErr = errors.Join(err, n.station.remove(n))
+		n.addrBook.save()
+		n.closeErr = errors.Join(err, n.sharedHost.remove(n))
 	})
 	return n.closeErr
 }
@@ -175,7 +175,7 @@ func (n *Network) isMember(id peer.ID) bool {
 	return ok
 }
 
-func (n *Network) connected(member int) bool { return n.station.connected(n.members[member].id) }
+func (n *Network) connected(member int) bool { return n.sharedHost.connected(n.members[member].id) }
 
 // protectMembers keeps a connection manager from trimming the group's links.
 func (n *Network) protectMembers() error {

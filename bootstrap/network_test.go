@@ -76,7 +76,7 @@ func TestDefaultListenAddresses(t *testing.T) {
 
 func TestPortInUse(t *testing.T) {
 	g := newTestGroup(t, 2)
-	for _, taken := range g.start(t, 0, Config{Listen: castAddrs(anyTCP, anyQUIC)}).station.ownAddrs() {
+	for _, taken := range g.start(t, 0, Config{Listen: castAddrs(anyTCP, anyQUIC)}).sharedHost.ownAddrs() {
 		_, err := Start(t.Context(), Config{Identity: g.ids[1], Group: g.Group, Listen: append(castAddrs(anyTCP), taken)})
 		wantError(t, err, "cannot listen on "+taken.String())
 		wantError(t, err, "choose another listen address")

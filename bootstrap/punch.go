@@ -24,12 +24,12 @@ var (
 
 // startPuncher runs libp2p's hole punching by hand. As a host option it would try
 // each relayed connection once only, and not at all until it has a public address.
-func (s *station) startPuncher() error {
+func (s *sharedHost) startPuncher() error {
 	if !s.ownsHost() {
 		return nil
 	}
 	ids := s.host.(interface{ IDService() identify.IDService }).IDService()
-	puncher, err := holepunch.NewService(punchHost{s.host, s}, ids, s.punchAddrs, holepunch.DirectDialTimeout(silenceTimeout))
+	puncher, err := holepunch.NewService(punchHost{s.host, s}, ids, s.punchAddrs, holepunch.DirectDialTimeout(noAnswerTimeout))
 	if err != nil {
 		return fmt.Errorf("start hole punching: %w", err)
 	}
@@ -44,13 +44,13 @@ func (s *station) startPuncher() error {
 
 // punchAddrs returns where relays see us, and then our own addresses. It is never
 // empty, or the service would not start.
-func (s *station) punchAddrs() []ma.Multiaddr {
+func (s *sharedHost) punchAddrs() []ma.Multiaddr {
 	var addrs []ma.Multiaddr
-	for _, c := range s.roster().active {
+	for _, c := range s.allowlist().active {
 		c.mu.Lock()
-		seen := c.seesUsAt
+		seen := c.observedAddr
 		c.mu.Unlock()
-		if seen != nil && s.offersRelay(c.contact) {
+		if seen != nil && s.offersRelay(c.peerState) {
 			addrs = appendNew(addrs, seen)
 		}
 	}
@@ -63,7 +63,7 @@ func (s *station) punchAddrs() []ma.Multiaddr {
 
 // punchCircuit returns the connection on which we may start a punch, or nil. The peer
 // answers only on a relayed one that it dialled.
-func (s *station) punchCircuit(id peer.ID) (newest network.Conn) {
+func (s *sharedHost) punchCircuit(id peer.ID) (newest network.Conn) {
 	if s.puncher == nil {
 		return nil
 	}
@@ -78,14 +78,14 @@ func (s *station) punchCircuit(id peer.ID) (newest network.Conn) {
 // punchLock keeps apart the punches that we start, which write-lock it, and those that we
 // answer. Two that cross give both ends the same role in the handshake. Only the end with
 // the lower ID gives way, or each could refuse the other. The other gets a fresh lock.
-func (s *station) punchLock(id peer.ID) *sync.RWMutex {
-	if l, ok := s.roster().peers[id]; ok && s.host.ID() < id {
+func (s *sharedHost) punchLock(id peer.ID) *sync.RWMutex {
+	if l, ok := s.allowlist().peers[id]; ok && s.host.ID() < id {
 		return &l.punching
 	}
 	return new(sync.RWMutex)
 }
 
-func (s *station) punch(id peer.ID) error {
+func (s *sharedHost) punch(id peer.ID) error {
 	lock := s.punchLock(id)
 	if !lock.TryLock() {
 		return errAnswering
@@ -97,7 +97,7 @@ func (s *station) punch(id peer.ID) error {
 // punchHost is the host as libp2p's hole punching sees it.
 type punchHost struct {
 	host.Host
-	station *station
+	sharedHost *sharedHost
 }
 
 // Network hides new connections, for which the service would start punches without the lock.
@@ -109,7 +109,7 @@ func (silentNetwork) Notify(network.Notifiee) {}
 
 func (h punchHost) SetStreamHandler(id protocol.ID, answer network.StreamHandler) {
 	h.Host.SetStreamHandler(id, func(stream network.Stream) {
-		lock := h.station.punchLock(stream.Conn().RemotePeer())
+		lock := h.sharedHost.punchLock(stream.Conn().RemotePeer())
 		if !lock.TryRLock() {
 			_ = stream.Reset()
 			return
@@ -131,7 +131,7 @@ func (h punchHost) Connect(ctx context.Context, to peer.AddrInfo) error {
 
 // NewStream chooses the connection, as the host would take the busiest.
 func (h punchHost) NewStream(ctx context.Context, id peer.ID, _ ...protocol.ID) (network.Stream, error) {
-	conn := h.station.punchCircuit(id)
+	conn := h.sharedHost.punchCircuit(id)
 	if conn == nil {
 		return nil, errNoCircuit
 	}

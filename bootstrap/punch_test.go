@@ -23,7 +23,7 @@ func TestCrossingPunchesGiveWayAtTheLowerIDOnly(t *testing.T) {
 	high := g.start(t, 1, Config{Peers: low.Addrs()})
 	awaitMesh(t, low, high)
 	for n, other := range map[*Network]*Network{low: high, high: low} {
-		s, id, givesWay := n.station, other.Host().ID(), n == low
+		s, id, givesWay := n.sharedHost, other.Host().ID(), n == low
 		answering := make(chan struct{})
 		punchHost{s.host, s}.SetStreamHandler("/punch", func(stream network.Stream) {
 			defer stream.Close()
@@ -63,7 +63,7 @@ func TestPunchStartsOnTheCircuitThatThePeerDialled(t *testing.T) {
 	relay := g.start(t, 0, Config{Relay: true})
 	ours := g.start(t, 1, Config{})
 	// Without its listener, only the relay leads to it.
-	ours.Host().Network().(*swarm.Swarm).ListenClose(ours.station.ownAddrs()...)
+	ours.Host().Network().(*swarm.Swarm).ListenClose(ours.sharedHost.ownAddrs()...)
 	theirs := g.start(t, 2, Config{Host: applicationHost(t, g.ids[2]), Peers: relay.Addrs()})
 	if err := dialHost(t.Context(), ours.Host(), relay.Host()); err != nil {
 		t.Fatal(err)
@@ -100,7 +100,7 @@ func TestPunchStartsOnTheCircuitThatThePeerDialled(t *testing.T) {
 
 func TestAddressOfFailedPunchIsNotDialledAgain(t *testing.T) {
 	g := newTestGroup(t, 2)
-	s := g.start(t, 0, Config{}).station
+	s := g.start(t, 0, Config{}).sharedHost
 	hole := peer.AddrInfo{ID: g.ids[1].ID(), Addrs: castAddrs(fmt.Sprint("/ip4/127.0.0.1/tcp/", refusingPort(t)))}
 	wantError(t, explainDial(punchHost{s.host, s}.Connect(t.Context(), hole)), "refused")
 	if err := s.reach(t.Context(), t.Context(), hole.ID); !errors.Is(err, errNoAddress) {

@@ -57,7 +57,7 @@ func TestSignedRecordsKeepToLimits(t *testing.T) {
 func TestFloodOfRecordsIsThrottled(t *testing.T) {
 	g := newTestGroup(t, 2)
 	synctest.Test(t, func(t *testing.T) {
-		b := openBook(g.Group, "")
+		b := openAddrBook(g.Group, "")
 		for serial := range uint64(100) {
 			b.put(record{serial: serial})
 		}
@@ -81,18 +81,18 @@ func FuzzAddressRecords(f *testing.F) {
 	good := sampleRecord(g).signed
 	f.Add(good)
 	f.Add(good[:len(good)-recordSignatureSize])
-	f.Add(appendSized([]byte(bookHeader), good))
+	f.Add(appendSized([]byte(addrBookHeader), good))
 	f.Add(append(appendSized(nil, good), make([]byte, 16)...))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		n := newNetwork(newStation(Config{Identity: g.ids[0]}), g.Group, "")
-		_ = n.book.load(bytes.NewReader(data))
+		n := newNetwork(newSharedHost(Config{Identity: g.ids[0]}), g.Group, "")
+		_ = n.addrBook.load(bytes.NewReader(data))
 		for _, side := range []func(io.ReadWriter) error{n.askExchange, n.answerExchange} {
 			_ = side(struct {
 				io.Reader
 				io.Writer
 			}{bytes.NewReader(data), io.Discard})
 		}
-		if forged := n.book.get(0); forged.signed != nil {
+		if forged := n.addrBook.get(0); forged.signed != nil {
 			t.Fatalf("took a record that member 0 never signed: %x", forged.signed)
 		}
 		checkSignedBody(t, g.ids[1], g.Group, data)

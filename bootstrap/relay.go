@@ -21,7 +21,7 @@ import (
 // with public addresses, and strangers to probe reachability.
 
 // startRelay serves the active peers without a limit on time or bytes.
-func (s *station) startRelay() error {
+func (s *sharedHost) startRelay() error {
 	if !s.cfg.Relay {
 		return nil
 	}
@@ -41,10 +41,10 @@ func (s *station) startRelay() error {
 }
 
 // A relayFilter keeps former members, who may still connect, off the relay.
-type relayFilter struct{ station *station }
+type relayFilter struct{ sharedHost *sharedHost }
 
 func (f relayFilter) carries(id peer.ID) bool {
-	l, ok := f.station.roster().peers[id]
+	l, ok := f.sharedHost.allowlist().peers[id]
 	return ok && l.active
 }
 
@@ -60,7 +60,7 @@ type reservation struct {
 	renew time.Time
 }
 
-func (s *station) keepReservation(c *contact) {
+func (s *sharedHost) keepReservation(c *peerState) {
 	if !s.offersRelay(c) {
 		return
 	}
@@ -75,24 +75,24 @@ func (s *station) keepReservation(c *contact) {
 	}
 }
 
-func (s *station) reserve(c *contact, conn network.Conn) {
+func (s *sharedHost) reserve(c *peerState, conn network.Conn) {
 	ctx, cancel := context.WithTimeout(network.WithNoDial(s.ctx, "reserve"), requestTimeout)
 	defer cancel()
 	wait := reservationInterval
-	if _, err := client.Reserve(ctx, impatientHost{s.host}, peer.AddrInfo{ID: c.id}); err != nil {
+	if _, err := client.Reserve(ctx, contextBoundHost{s.host}, peer.AddrInfo{ID: c.id}); err != nil {
 		log.Debugw("no place on the relay", "peer", c.id, "err", err)
-		wait = upkeepInterval
+		wait = maintenanceInterval
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.reservation = reservation{conn, time.Now().Add(wait)}
 }
 
-// impatientHost ends each stream with the context that opened it. Reserve would
+// contextBoundHost ends each stream with the context that opened it. Reserve would
 // otherwise wait a minute for a mute relay, and Close with it.
-type impatientHost struct{ host.Host }
+type contextBoundHost struct{ host.Host }
 
-func (h impatientHost) NewStream(ctx context.Context, id peer.ID, protocols ...protocol.ID) (network.Stream, error) {
+func (h contextBoundHost) NewStream(ctx context.Context, id peer.ID, protocols ...protocol.ID) (network.Stream, error) {
 	s, err := h.Host.NewStream(ctx, id, protocols...)
 	if err == nil {
 		context.AfterFunc(ctx, func() { _ = s.Reset() })
@@ -101,11 +101,11 @@ func (h impatientHost) NewStream(ctx context.Context, id peer.ID, protocols ...p
 }
 
 // circuitsTo returns ways to a peer through a few of the relays that we reach.
-func (s *station) circuitsTo(id peer.ID) []ma.Multiaddr {
+func (s *sharedHost) circuitsTo(id peer.ID) []ma.Multiaddr {
 	var circuits []ma.Multiaddr
-	active := s.roster().active
+	active := s.allowlist().active
 	for _, i := range rand.Perm(len(active)) {
-		via := active[i].contact
+		via := active[i].peerState
 		if via.id != id && len(circuits) < maxRelaysPerDial && s.offersRelay(via) && s.directConn(via.id) != nil {
 			circuits = append(circuits, p2pAddr(via.id).Encapsulate(ma.StringCast("/p2p-circuit")))
 		}
@@ -114,7 +114,7 @@ func (s *station) circuitsTo(id peer.ID) []ma.Multiaddr {
 }
 
 // directConn returns a connection with the peer that no relay carries, or nil.
-func (s *station) directConn(id peer.ID) network.Conn {
+func (s *sharedHost) directConn(id peer.ID) network.Conn {
 	for _, conn := range s.host.Network().ConnsToPeer(id) {
 		if !isRelayed(conn.RemoteMultiaddr()) {
 			return conn

@@ -14,13 +14,13 @@ func TestRelayCarriesMembersUntilThereIsADirectWay(t *testing.T) {
 	a := g.start(t, 1, Config{Host: applicationHost(t, g.ids[1]), Peers: relay.Addrs()})
 	b := g.start(t, 2, Config{Host: applicationHost(t, g.ids[2]), Peers: relay.Addrs()})
 	awaitMesh(t, relay, a, b)
-	if a.station.directConn(g.ids[2].ID()) != nil {
+	if a.sharedHost.directConn(g.ids[2].ID()) != nil {
 		t.Fatal("a direct connection between hosts that do not listen")
 	}
 	transfer(t, a, b, 4<<20) // a default relay stops at 128 KiB
 
 	// Places on a relay end with it, and must be taken again.
-	addrs := relay.station.ownAddrs()
+	addrs := relay.sharedHost.ownAddrs()
 	relay.Close()
 	eventually(t, "the circuit to end", func() bool { return !a.connected(2) && !b.connected(1) })
 	awaitMesh(t, g.start(t, 0, Config{Relay: true, Listen: addrs}), a, b)
@@ -32,7 +32,7 @@ func TestRelayCarriesMembersUntilThereIsADirectWay(t *testing.T) {
 	if err := b.Host().Network().Listen(castAddrs(anyTCP)...); err != nil {
 		t.Fatal(err)
 	}
-	eventually(t, "a direct connection", func() bool { return a.station.directConn(g.ids[2].ID()) != nil })
+	eventually(t, "a direct connection", func() bool { return a.sharedHost.directConn(g.ids[2].ID()) != nil })
 }
 
 // transfer sends size bytes on a new stream, and waits until all have arrived.

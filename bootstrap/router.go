@@ -27,7 +27,7 @@ var (
 // startRouter starts one GossipSub router for all epochs, under the group's own
 // protocol ID, unless the application has given us its own. On our own host it also
 // speaks the usual ID, to hear members that use their application's router.
-func (s *station) startRouter() error {
+func (s *sharedHost) startRouter() error {
 	if s.router != nil {
 		return nil
 	}
@@ -37,14 +37,14 @@ func (s *station) startRouter() error {
 		protocols = append(protocols, pubsub.GossipSubID_v11)
 	}
 	s.onClose(func() error {
-		s.withdraw(own)
+		s.removeProtocol(own)
 		return nil
 	})
 	router, err := pubsub.NewGossipSub(s.ctx, routerHost{s.host},
 		pubsub.WithGossipSubProtocols(protocols, func(feature pubsub.GossipSubFeature, _ protocol.ID) bool {
 			return pubsub.GossipSubDefaultFeatures(feature, pubsub.GossipSubID_v11)
 		}),
-		pubsub.WithPeerFilter(s.mayHear),
+		pubsub.WithPeerFilter(s.mayReceiveTopic),
 		pubsub.WithAppSpecificRpcInspector(func(id peer.ID, _ *pubsub.RPC) error {
 			if !s.allows(id) {
 				return errStranger
@@ -63,20 +63,20 @@ func (s *station) startRouter() error {
 	return nil
 }
 
-// mayHear keeps each epoch's records among its own members.
-func (s *station) mayHear(id peer.ID, topic string) bool {
-	return slices.ContainsFunc(s.roster().networks, func(n *Network) bool { return n.isMember(id) && n.topicName() == topic })
+// mayReceiveTopic keeps each epoch's records among its own members.
+func (s *sharedHost) mayReceiveTopic(id peer.ID, topic string) bool {
+	return slices.ContainsFunc(s.allowlist().networks, func(n *Network) bool { return n.isMember(id) && n.topicName() == topic })
 }
 
 // A topicFilter takes subscriptions to any epoch's topic. A peer announces each only
 // once, and may well open that epoch before we do.
-type topicFilter struct{ station *station }
+type topicFilter struct{ sharedHost *sharedHost }
 
 func (topicFilter) CanSubscribe(topic string) bool { return topicPattern.MatchString(topic) }
 
 // FilterIncomingSubscriptions ends a peer's oldest subscription when it has too many.
 func (f topicFilter) FilterIncomingSubscriptions(id peer.ID, subs []*pb.RPC_SubOpts) ([]*pb.RPC_SubOpts, error) {
-	l, ok := f.station.roster().peers[id]
+	l, ok := f.sharedHost.allowlist().peers[id]
 	if !ok {
 		return nil, errStranger
 	}

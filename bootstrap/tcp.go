@@ -19,8 +19,8 @@ import (
 // tcpTransport dials from the listening port only where a NAT may be in the way. Hole
 // punching needs that, but it lets a second process bind the port unnoticed, and lets
 // two crossing dials merge into one socket on which both handshakes fail.
-func (s *station) tcpTransport() libp2p.Option {
-	if simulated := testhook.Sockets(s.plan.required, silenceTimeout); simulated != nil {
+func (s *sharedHost) tcpTransport() libp2p.Option {
+	if simulated := testhook.Sockets(s.plan.required, noAnswerTimeout); simulated != nil {
 		return simulated
 	}
 	source := tcp.DisableReuseport()
@@ -30,11 +30,11 @@ func (s *station) tcpTransport() libp2p.Option {
 			return punchDialer{portDialer{s.punchPort(remote)}, kept}, nil
 		})
 	}
-	return libp2p.Transport(tcp.NewTCPTransport, tcp.WithConnectionTimeout(silenceTimeout), source)
+	return libp2p.Transport(tcp.NewTCPTransport, tcp.WithConnectionTimeout(noAnswerTimeout), source)
 }
 
 // punchPort returns the port from which to dial a TCP address, or 0 for any.
-func (s *station) punchPort(remote ma.Multiaddr) int {
+func (s *sharedHost) punchPort(remote ma.Multiaddr) int {
 	if !s.plan.mayBeBehindNAT() {
 		return 0
 	}

@@ -26,19 +26,19 @@ func (b *backoff) due(now time.Time) bool {
 }
 
 // keepUpgrading looks for a direct way to a peer for as long as a relay carries it.
-func (s *station) keepUpgrading(l *listing) {
+func (s *sharedHost) keepUpgrading(l *allowedPeer) {
 	if s.directConn(l.id) != nil {
 		l.upgrade = backoff{}
 	} else if l.upgrade.due(time.Now()) {
-		s.goOnce(&l.upgrading, func() { logStay(l, s.upgrade(l)) })
+		s.goOnce(&l.upgrading, func() { logUpgradeFailure(l, s.upgrade(l)) })
 	} else if circuit := s.punchCircuit(l.id); circuit != nil && circuit.ID() != l.punched {
-		if s.goOnce(&l.upgrading, func() { logStay(l, s.punch(l.id)) }) {
+		if s.goOnce(&l.upgrading, func() { logUpgradeFailure(l, s.punch(l.id)) }) {
 			l.punched = circuit.ID()
 		}
 	}
 }
 
-func (s *station) upgrade(l *listing) error {
+func (s *sharedHost) upgrade(l *allowedPeer) error {
 	err := s.dial(network.WithForceDirectDial(s.ctx, "leave the relay"), l)
 	if err != nil && s.punchCircuit(l.id) != nil {
 		return s.punch(l.id)
@@ -46,7 +46,7 @@ func (s *station) upgrade(l *listing) error {
 	return err
 }
 
-func logStay(l *listing, err error) {
+func logUpgradeFailure(l *allowedPeer, err error) {
 	if err != nil {
 		log.Debugw("staying on the relay", "peer", l.id, "err", err)
 	}

@@ -37,7 +37,7 @@ func newFixture(n int) *fixture {
 		f.ids, members = append(f.ids, id), append(members, m)
 	}
 	slices.SortFunc(f.ids, func(a, b *Identity) int { return strings.Compare(string(a.id), string(b.id)) })
-	f.group = must(newGroup(firstProtocol, "Café \"vectors\"", sha256.Sum256([]byte("salt")), members, descent{}))
+	f.group = must(newGroup(firstProtocol, "Café \"vectors\"", sha256.Sum256([]byte("salt")), members, lineage{}))
 	for i := range f.group.Threshold() {
 		f.secret = append(f.secret, tag("test coefficient").scalar([]byte{byte(i)}))
 	}

@@ -19,7 +19,7 @@ func FuzzDecoders(f *testing.F) {
 	lines := strings.Join(memberLines(fix.group.members), "\n")
 	for _, seed := range [][]byte{
 		golden("identity.key"), golden("share.key"), golden("group.toml"), golden("certificate.toml"),
-		golden("successor.toml"), fix.successor().Renewal().Marshal(), fix.successor().alone().Marshal(), new(fix.coin(2, 3).Share())[:],
+		golden("successor.toml"), fix.successor().Renewal().Marshal(), fix.successor().withoutPredecessor().Marshal(), new(fix.coin(2, 3).Share())[:],
 		[]byte(lines), []byte(asUTF16(lines)), c.Data, c.Capsule[:], shares[1].Share[:],
 	} {
 		f.Add(seed)

@@ -41,7 +41,7 @@ type Group struct {
 	salt        [32]byte
 	members     []Member // sorted by peer ID
 	id          GroupID
-	descent     descent
+	lineage     lineage
 	predecessor *Group // nil if not known
 }
 
@@ -51,23 +51,23 @@ type Group struct {
 func NewGroup(name string, members []Member) (*Group, error) {
 	var salt [32]byte
 	rand.Read(salt[:])
-	return newGroup(latestProtocol, name, salt, members, descent{})
+	return newGroup(latestProtocol, name, salt, members, lineage{})
 }
 
-func newGroup(protocol int, name string, salt [32]byte, members []Member, from descent) (*Group, error) {
+func newGroup(protocol int, name string, salt [32]byte, members []Member, from lineage) (*Group, error) {
 	if name == "" || len(name) > maxGroupName || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
 		return nil, fmt.Errorf("%.80q is not a valid group name; use 1 to %d bytes of UTF-8 with no control characters", name, maxGroupName)
 	}
 	if len(members) == 0 {
 		return nil, errors.New("the group has no members; list at least one")
 	}
-	g := &Group{protocol: protocol, name: name, salt: salt, descent: from}
+	g := &Group{protocol: protocol, name: name, salt: salt, lineage: from}
 	for _, m := range members {
 		m, err := m.normalize()
 		if err != nil {
 			return nil, err
 		}
-		if g.members, err = admit(g.members, m); err != nil {
+		if g.members, err = appendDistinct(g.members, m); err != nil {
 			return nil, err
 		}
 	}
@@ -82,15 +82,15 @@ func (g *Group) hash() GroupID {
 	b := binary.BigEndian.AppendUint32(nil, uint32(g.protocol))
 	b = appendShort(b, g.name)
 	b = append(b, g.salt[:]...)
-	b = binary.BigEndian.AppendUint64(b, g.descent.epoch)
+	b = binary.BigEndian.AppendUint64(b, g.lineage.epoch)
 	b = append(b, byte(len(g.members)))
 	for _, m := range g.members {
 		b = appendShort(appendShort(b, m.Name), string(m.ID))
 	}
-	if g.descent.epoch == 0 {
+	if g.lineage.epoch == 0 {
 		return tagGroupID.hash(b)
 	}
-	return tagGroupID.hash(b, g.descent.follows[:], g.descent.first[:])
+	return tagGroupID.hash(b, g.lineage.follows[:], g.lineage.first[:])
 }
 
 // ID returns the group's ID.

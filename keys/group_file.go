@@ -39,7 +39,7 @@ func ParseGroup(data []byte) (*Group, error) {
 		return nil, err
 	}
 	g, err := file.parse("")
-	if err != nil || !file.looksBack() {
+	if err != nil || !file.hasPredecessor() {
 		return g, err
 	}
 	if len(file.FormerMembers) == 0 {
@@ -52,24 +52,24 @@ func ParseGroup(data []byte) (*Group, error) {
 	if g.predecessor, err = former.parse("former_"); err != nil {
 		return nil, err
 	}
-	if g.predecessor.id != g.descent.follows || g.predecessor.FirstID() != g.descent.first {
+	if g.predecessor.id != g.lineage.follows || g.predecessor.FirstID() != g.lineage.first {
 		return nil, errors.New("the former members are not those of the epoch that the file follows; only addresses may be edited, so get a good copy")
 	}
 	return g, g.checkNames()
 }
 
-func (f groupFile) looksBack() bool {
+func (f groupFile) hasPredecessor() bool {
 	return f.FormerVersion != 0 || f.FormerSalt+f.FormerFollows != "" || len(f.FormerMembers) > 0
 }
 
 func (f groupFile) checkEpoch() error {
-	descends := f.First+f.Follows != "" || f.looksBack()
+	descends := f.First+f.Follows != "" || f.hasPredecessor()
 	switch {
 	case f.Version == firstProtocol && (f.Epoch != 0 || descends):
 		return fmt.Errorf("a group file of version 1 is of epoch 0 and follows none, but this one says epoch %d; get a good copy", f.Epoch)
 	case f.Epoch < 0, f.Epoch == 0 && descends:
 		return fmt.Errorf("epochs count from 0, which follows none, but this file says epoch %d; get a good copy", f.Epoch)
-	case f.looksBack() && f.FormerVersion != latestProtocol && (f.FormerVersion != firstProtocol || f.Epoch > 1):
+	case f.hasPredecessor() && f.FormerVersion != latestProtocol && (f.FormerVersion != firstProtocol || f.Epoch > 1):
 		return fmt.Errorf("former_version is missing, or not a version that epoch %d can have; get a good copy", f.Epoch-1)
 	case f.Epoch == 1 && f.FormerFollows != "":
 		return errors.New("epoch 0 follows none, so a file of epoch 1 has no former_follows; get a good copy")
@@ -83,7 +83,7 @@ func (f groupFile) parse(prefix string) (g *Group, err error) {
 	if err := decodeHex(salt[:], prefix+"salt", f.Salt); err != nil {
 		return nil, err
 	}
-	from := descent{epoch: uint64(f.Epoch)}
+	from := lineage{epoch: uint64(f.Epoch)}
 	if from.epoch > 0 {
 		if err := cmp.Or(decodeHex(from.first[:], "first", f.First), decodeHex(from.follows[:], prefix+"follows", f.Follows)); err != nil {
 			return nil, err
@@ -140,7 +140,7 @@ salt = "%x"
 epoch = %d
 `, g.protocol, textfile.Quote(g.name), g.salt, g.Epoch())
 	if g.Epoch() > 0 {
-		b = fmt.Appendf(b, "first = \"%s\"\nfollows = \"%s\"\n", g.descent.first, g.descent.follows)
+		b = fmt.Appendf(b, "first = \"%s\"\nfollows = \"%s\"\n", g.lineage.first, g.lineage.follows)
 	}
 	former := g.predecessor
 	if former == nil {
@@ -148,7 +148,7 @@ epoch = %d
 	}
 	b = fmt.Appendf(b, "former_version = %d\nformer_salt = \"%x\"\n", former.protocol, former.salt)
 	if former.Epoch() > 0 {
-		b = fmt.Appendf(b, "former_follows = \"%s\"\n", former.descent.follows)
+		b = fmt.Appendf(b, "former_follows = \"%s\"\n", former.lineage.follows)
 	}
 	b = append(appendEntries(b, "members", g.members), "\n# The members of the epoch before, from whom a newcomer gets the history.\n"...)
 	return appendEntries(b, "former_members", former.members)

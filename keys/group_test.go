@@ -35,14 +35,14 @@ func TestGroupIDCoversAllButAddresses(t *testing.T) {
 	edited := func(edit func([]Member)) GroupID {
 		members := g.Members()
 		edit(members)
-		return must(newGroup(firstProtocol, g.name, g.salt, members, descent{})).ID()
+		return must(newGroup(firstProtocol, g.name, g.salt, members, lineage{})).ID()
 	}
 	if edited(slices.Reverse) != g.id || edited(func(m []Member) { m[0].Addrs = []multiaddr.Multiaddr{multiaddr.StringCast("/ip6/::1/tcp/1")} }) != g.id {
 		t.Error("order or addresses changed the ID")
 	}
 	for what, id := range map[string]GroupID{
 		"salt":        must(NewGroup(g.name, g.members)).ID(),
-		"name":        must(newGroup(firstProtocol, "other", g.salt, g.members, descent{})).ID(),
+		"name":        must(newGroup(firstProtocol, "other", g.salt, g.members, lineage{})).ID(),
 		"member name": edited(func(m []Member) { m[0].Name = strings.ToUpper(m[0].Name) }),
 		"peer ID":     edited(func(m []Member) { m[0].ID = testIdentity("stranger").id }),
 	} {

@@ -40,15 +40,15 @@ func (t tag) frame(b []byte, parts ...[]byte) []byte {
 	return b
 }
 
-// frameRoom is enough for every hash of a batch to be framed on the stack.
-const frameRoom = 320
+// frameBufferSize is enough for every hash of a batch to be framed on the stack.
+const frameBufferSize = 320
 
 func (t tag) hash(parts ...[]byte) [32]byte {
-	return sha256.Sum256(t.frame(make([]byte, 0, frameRoom), parts...))
+	return sha256.Sum256(t.frame(make([]byte, 0, frameBufferSize), parts...))
 }
 
 func (t tag) wideHash(parts ...[]byte) [64]byte {
-	return sha512.Sum512(t.frame(make([]byte, 0, frameRoom), parts...))
+	return sha512.Sum512(t.frame(make([]byte, 0, frameBufferSize), parts...))
 }
 
 func (t tag) scalar(parts ...[]byte) *scalar { return uniformScalar(t.wideHash(parts...)) }

@@ -36,15 +36,15 @@ func (m Member) Lines() []string {
 func merge(members []Member, m Member) (_ []Member, err error) {
 	i := slices.IndexFunc(members, func(o Member) bool { return o.ID == m.ID && o.Name == m.Name })
 	if i < 0 {
-		return admit(members, m)
+		return appendDistinct(members, m)
 	}
 	m.Addrs = append(members[i].Addrs, m.Addrs...)
 	members[i], err = m.normalize()
 	return members, err
 }
 
-// admit appends m unless it could be mistaken for one of members.
-func admit(members []Member, m Member) ([]Member, error) {
+// appendDistinct appends m unless it could be mistaken for one of members.
+func appendDistinct(members []Member, m Member) ([]Member, error) {
 	for _, o := range members {
 		switch {
 		case o.ID == m.ID && o.Name == m.Name:

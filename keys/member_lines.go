@@ -57,7 +57,7 @@ func ParseMembers(text []byte) ([]Member, error) {
 		}
 	}
 	for i, line := range lines {
-		if name := swallowedMember(line, members); name != "" {
+		if name := memberHiddenInComment(line, members); name != "" {
 			return nil, fmt.Errorf("line %d: its comment runs on into another member's line (%.80s=); start a new line there, or remove it", i+1, name)
 		}
 	}
@@ -75,9 +75,9 @@ func entriesOf(line string) []string {
 	return strings.Split(memberEnd.ReplaceAllString(line, "$1\n$2"), "\n")
 }
 
-// swallowedMember names an entry in the comment that follows another, unless it
+// memberHiddenInComment names an entry in the comment that follows another, unless it
 // is of a known member. Joining files can hide a member there.
-func swallowedMember(line string, members []Member) string {
+func memberHiddenInComment(line string, members []Member) string {
 	before, _, _ := strings.Cut(line, "#")
 	if !strings.Contains(before, "=") {
 		return "" // commented out on purpose

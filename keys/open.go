@@ -136,17 +136,17 @@ func (o *opening) run() error {
 	if !ok {
 		return ErrTooFewShares
 	}
-	if o.unlock(shared) {
+	if o.tryDecrypt(shared) {
 		return nil
 	}
 	shared, ok = o.combine(func(int) bool { return false })
 	if !ok {
 		return ErrTooFewShares
 	}
-	if o.unlock(shared) {
+	if o.tryDecrypt(shared) {
 		return nil
 	}
-	return o.judge()
+	return o.blameSender()
 }
 
 // combine interpolates the first n−f shares that are trusted or proven.
@@ -189,11 +189,11 @@ func (o *opening) accept(s *candidate, trusted bool) bool {
 	return ok
 }
 
-// unlock decrypts the batch with shared as S, and accepts it only if u = rG and
+// tryDecrypt decrypts the batch with shared as S, and accepts it only if u = rG and
 // S = rY. Together these make S the value that good shares give, however it was
 // found, so both paths reach one verdict. Without the second, a sender and a
 // lying member could show a plaintext to some members and garbage to the rest.
-func (o *opening) unlock(shared *point) bool {
+func (o *opening) tryDecrypt(shared *point) bool {
 	key := batchKey(o.c.Capsule.u(), shared)
 	seed, plaintext, ok := decrypt(key, o.c.Data, o.scratch)
 	if !ok {
@@ -208,9 +208,9 @@ func (o *opening) unlock(shared *point) bool {
 	return ok
 }
 
-// judge blames the sender, unless our copy of the ciphertext is not the one that
+// blameSender blames the sender, unless our copy of the ciphertext is not the one that
 // was checked: a local error must never make this member alone skip a batch.
-func (o *opening) judge() error {
+func (o *opening) blameSender() error {
 	if sha256.Sum256(o.c.Data) != o.c.Digest {
 		return errors.New("the ciphertext no longer matches its digest; the local copy is damaged")
 	}

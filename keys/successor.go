@@ -5,21 +5,21 @@ import (
 	"fmt"
 )
 
-// A descent places a group in its line of epochs. That of epoch 0 is zero.
-type descent struct {
+// A lineage places a group in its line of epochs. That of epoch 0 is zero.
+type lineage struct {
 	epoch          uint64
 	first, follows GroupID
 }
 
 // Epoch returns how many changes of members have led to this list.
-func (g *Group) Epoch() uint64 { return g.descent.epoch }
+func (g *Group) Epoch() uint64 { return g.lineage.epoch }
 
 // FirstID returns the ID of epoch 0, which names the group through all its changes.
 func (g *Group) FirstID() GroupID {
 	if g.Epoch() == 0 {
 		return g.id
 	}
-	return g.descent.first
+	return g.lineage.first
 }
 
 // Predecessor returns the epoch before this one. It is nil for epoch 0, and for a group
@@ -31,11 +31,11 @@ func (g *Group) Predecessor() *Group { return g.predecessor }
 func (g *Group) Successor(members []Member) (*Group, error) {
 	var salt [32]byte
 	rand.Read(salt[:])
-	next, err := newGroup(latestProtocol, g.name, salt, members, g.descentOfNext())
+	next, err := newGroup(latestProtocol, g.name, salt, members, g.lineageOfNext())
 	if err != nil {
 		return nil, err
 	}
-	next.predecessor = g.alone()
+	next.predecessor = g.withoutPredecessor()
 	if err := next.checkNames(); err != nil {
 		return nil, err
 	}
@@ -47,18 +47,18 @@ func (g *Group) Successor(members []Member) (*Group, error) {
 func (g *Group) Renewal() *Group {
 	next := &Group{
 		protocol: latestProtocol, name: g.name, salt: tagRenewal.hash(g.id[:]), members: g.members,
-		descent: g.descentOfNext(), predecessor: g.alone(),
+		lineage: g.lineageOfNext(), predecessor: g.withoutPredecessor(),
 	}
 	next.id = next.hash()
 	return next
 }
 
-func (g *Group) descentOfNext() descent {
-	return descent{epoch: g.Epoch() + 1, first: g.FirstID(), follows: g.id}
+func (g *Group) lineageOfNext() lineage {
+	return lineage{epoch: g.Epoch() + 1, first: g.FirstID(), follows: g.id}
 }
 
-// alone keeps a long line of epochs from staying in memory.
-func (g *Group) alone() *Group {
+// withoutPredecessor keeps a long line of epochs from staying in memory.
+func (g *Group) withoutPredecessor() *Group {
 	last := *g
 	last.predecessor = nil
 	return &last

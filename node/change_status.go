@@ -71,7 +71,7 @@ func (s Status) Copying() bool { return s.SinceEpoch > 0 && !s.HistoryComplete &
 
 func (n *Node) addChanges(s *Status, state *manager.State, unheard []int) {
 	s.Left, s.Released = state.Role == change.Leaver, state.Released
-	s.Rejoining, s.Notes = namesAt(state.Group, state.Askers), append([]string{}, n.manager.Notes(state)...)
+	s.Rejoining, s.Notes = namesAt(state.Group, state.Rejoiners), append([]string{}, n.manager.Notes(state)...)
 	s.Proposals, s.CopyWaitingFor = []Proposal{}, n.manager.CopyWaitingFor(state)
 	for _, p := range state.Proposals {
 		stage, waiting := n.manager.Stage(state, p, unheard)
@@ -94,7 +94,7 @@ func (n *Node) explainMember(m *MemberStatus, number int, state *manager.State) 
 	}
 	switch {
 	case m.Online:
-	case slices.Contains(state.Askers, number):
+	case slices.Contains(state.Rejoiners, number):
 		m.Problem = "it is connected, but takes no part until it has rejoined"
 	case slices.Contains(state.Behind, number):
 		m.Problem = fmt.Sprintf("it is connected, but has not started epoch %d yet", state.Group.Epoch())

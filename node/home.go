@@ -139,7 +139,7 @@ func advise(err error) error {
 		return fmt.Errorf("%w; put back the very same files, never a backup, and start the node again", err)
 	case errors.Is(err, syscall.EROFS):
 		return fmt.Errorf("the disk is mounted read-only (%w); check it, mount it for writing, and start the node again", err)
-	case osfile.IsPassing(err):
+	case osfile.IsTransient(err):
 		return fmt.Errorf("the system is short of descriptors or memory (%w); free some or raise the limit, and try again", err)
 	}
 	return nil

@@ -19,7 +19,7 @@ func (j *joinSettings) choose(dir string, id *keys.Identity, current *keys.Group
 	if current == nil || current.ID() == j.offered.ID() {
 		return j.takeUp(dir, id, current)
 	}
-	joined := hasKey(dir) || exists(dir, home.StartedFile) || home.IsMarked(dir)
+	joined := hasKey(dir) || exists(dir, home.StartedFile) || home.IsMarkedToRejoin(dir)
 	switch {
 	case current.FirstID() != j.offered.FirstID() && (joined || home.HasSuccessors(dir)):
 		return nil, fmt.Errorf("the home %s belongs to another group, %s, not to %s in %s; a home serves one group, so make another home for this one",
@@ -107,7 +107,7 @@ func Rejoin(dir, groupFile string) (setAside string, err error) {
 	if !isNew && hasLeft(dir, g, id) {
 		return "", fmt.Errorf("%w, so it cannot rejoin; have a member add it again, and start it with that proposal's file as --join", ErrLeft)
 	}
-	if !home.IsMarked(dir) || exists(dir, home.StartedFile) { // a crash can leave the mark on a home that has started
+	if !home.IsMarkedToRejoin(dir) || exists(dir, home.StartedFile) { // a crash can leave the mark on a home that has started
 		if setAside, err = home.SetAside(dir, true); err != nil {
 			return "", withAdvice(err)
 		}
@@ -122,7 +122,7 @@ func Rejoin(dir, groupFile string) (setAside string, err error) {
 // shows nothing, as a damaged home is just what Rejoin is for.
 func hasLeft(dir string, g *keys.Group, id *keys.Identity) bool {
 	if data, err := os.ReadFile(filepath.Join(dir, home.ChangesFile)); err == nil {
-		if ledger, err := new(change.Codec).DecodeLedger(data); err == nil && ledger.Dismissed() {
+		if ledger, err := new(change.Codec).DecodeSavedState(data); err == nil && ledger.Dismissed() {
 			return true
 		}
 	}

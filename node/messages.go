@@ -145,7 +145,7 @@ func History(ctx context.Context, dir string, from uint64) iter.Seq2[Message, er
 }
 
 func (r *reader) readHome(ctx context.Context, dir string) error {
-	id, err := home.IdentityBehind(dir)
+	id, err := home.IdentityOfHistory(dir)
 	if err != nil {
 		return err
 	}

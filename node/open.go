@@ -89,7 +89,7 @@ func (n *Node) prepareHome(s *settings) (*keys.Group, error) {
 // checkFiles finds files that cannot be rewritten, before anything depends on that. A member
 // can run with read-only keys until the next change, but one that waits for an epoch cannot.
 func checkFiles(dir string, group *keys.Group) error {
-	if err := home.CheckLedger(dir); err != nil {
+	if err := home.CheckChangesFile(dir); err != nil {
 		return err
 	}
 	if err := home.CheckKeyFiles(dir); err != nil {
@@ -98,12 +98,12 @@ func checkFiles(dir string, group *keys.Group) error {
 		}
 		log.Error(err)
 	}
-	return home.MendGroupFile(dir, group)
+	return home.PrepareGroupFile(dir, group)
 }
 
 // awaitsEpoch reports whether the home is that of a newcomer or a rejoining member.
 func awaitsEpoch(dir string, group *keys.Group) bool {
-	return !exists(dir, home.StartedFile) && (home.IsMarked(dir) || group.Epoch() > 0 && !hasKey(dir))
+	return !exists(dir, home.StartedFile) && (home.IsMarkedToRejoin(dir) || group.Epoch() > 0 && !hasKey(dir))
 }
 
 // reopenStore refuses a home with damaged keys before its store is migrated.
@@ -135,7 +135,7 @@ func (n *Node) join(ctx context.Context, j joinSettings, group *keys.Group) (fir
 		}
 		return &manager.FirstEpoch{Group: group}, err
 	}
-	if !home.IsMarked(n.home) && group.Predecessor() == nil {
+	if !home.IsMarkedToRejoin(n.home) && group.Predecessor() == nil {
 		return nil, fmt.Errorf("%s lacks its former members; join with a whole copy", filepath.Join(n.home, home.GroupFile))
 	}
 	switch first, err = n.manager.Join(ctx, j.progress); {

@@ -181,10 +181,10 @@ const readerPatience = 5 * time.Second
 // store pauses between attempts.
 func outlastShortage[T any](ctx context.Context, read func() (T, error)) (T, error) {
 	result, err := read()
-	if !osfile.IsPassing(err) {
+	if !osfile.IsTransient(err) {
 		return result, err
 	}
-	for end := time.Now().Add(readerPatience); osfile.IsPassing(err); result, err = read() {
+	for end := time.Now().Add(readerPatience); osfile.IsTransient(err); result, err = read() {
 		if ctx.Err() != nil {
 			return result, ctx.Err()
 		}

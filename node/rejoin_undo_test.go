@@ -60,7 +60,7 @@ func TestUndoIsRefusedOnceItCouldContradict(t *testing.T) {
 		g.Check(os.RemoveAll(second))
 		g.Check(os.Rename(filepath.Join(first, home.DataDir), second))
 		requireOneLine(t, undoRejoin(g, node4), "older than the keys")
-		if !home.IsMarked(g.Home(node4)) {
+		if !home.IsMarkedToRejoin(g.Home(node4)) {
 			t.Error("a refusal removed the mark")
 		}
 	})
@@ -82,7 +82,7 @@ func TestRejoinRefusesWhereItCouldOnlyDoHarm(t *testing.T) {
 		}
 		_, err = node.Rejoin(g.Home(node4), "")
 		requireOneLine(t, err, "mount what it points to")
-		if home.IsMarked(g.Home(node4)) || home.IsMarked(g.Home(node5)) {
+		if home.IsMarkedToRejoin(g.Home(node4)) || home.IsMarkedToRejoin(g.Home(node5)) {
 			t.Error("a refusal left a mark")
 		}
 	})

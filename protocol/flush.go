@@ -43,7 +43,7 @@ func (m *Machine) EarliestOutput() (Kind, bool) {
 func (m *Machine) AwaitsFastCommit() bool {
 	frames := m.output.Frames
 	for i, f := range frames {
-		t := m.known(f.Slot)
+		t := m.findTally(f.Slot)
 		if f.Kind != Ready || t == nil || t.held != f.Digest || m.possibleEchoes(t, f.Digest) < m.fastQuorum {
 			return false
 		}
@@ -89,33 +89,33 @@ func (m *Machine) Flush() Turn {
 			voter.dirty = false
 		}
 	}
-	if m.ledgerDirty {
-		turn.Records = append(turn.Records, Record{ledgerKey(), m.encodeLedger()})
-		m.ledgerDirty = false
+	if m.progressDirty {
+		turn.Records = append(turn.Records, Record{progressKey(), m.encodeProgress()})
+		m.progressDirty = false
 	}
-	if m.ending != nil {
-		turn.Records = m.ending.flush(turn.Records)
+	if m.closing != nil {
+		turn.Records = m.closing.flush(turn.Records)
 	}
 	return turn
 }
 
-func (e *ending) flush(records []Record) []Record {
+func (e *closingState) flush(records []Record) []Record {
 	for slot, share := range e.unsaved {
 		records = append(records, Record{withheldKey(slot), share[:]})
 	}
 	e.saving, e.unsaved = e.unsaved, nil
 	if e.dirty {
-		records = append(records, Record{endingKey(), e.encode()})
+		records = append(records, Record{closingKey(), e.encode()})
 		e.dirty = false
 	}
 	return records
 }
 
 func (m *Machine) restore() error {
-	if err := m.load(ledgerKey(), "the ledger", m.decodeLedger); err != nil {
+	if err := m.load(progressKey(), "the senders' progress", m.decodeProgress); err != nil {
 		return err
 	}
-	if err := m.load(endingKey(), "the epoch's end", m.decodeEnding); err != nil {
+	if err := m.load(closingKey(), "the epoch's end", m.decodeClosing); err != nil {
 		return err
 	}
 	for i := range m.members {

@@ -8,7 +8,7 @@
 //	queue.go    4 open, 5 deliver
 //	read.go     6 what is kept, 7 the window
 //	repair.go   8 repair
-//	ending.go   C1 stop and C5 finish, when the members change
+//	closing.go   C1 stop and C5 finish, when the members change
 //	barrier.go  the causal barrier, which decides when a vote is clear
 //
 // A caller feeds a [Machine] with Read, Propose, Opened and the two Repair
@@ -65,14 +65,14 @@ type Machine struct {
 
 	members []member
 	queue   queue
-	ending  *ending // nil until Stop
+	closing *closingState // nil until Stop
 
 	due          []*tally // slots in which a rule may now apply
 	barrierMoved bool     // a vote in any slot may have become clear
 
-	dirty       []*tally
-	ledgerDirty bool
-	output      Turn
+	dirty         []*tally
+	progressDirty bool
+	output        Turn
 }
 
 // A member is what we know of one member, as a sender and as a voter.
@@ -150,11 +150,11 @@ func (m *Machine) Settle() error {
 	return nil
 }
 
-// say appends a frame to our own log, and reads it as we would anyone's.
-func (m *Machine) say(t *tally, f Frame) {
+// emit appends a frame to our own log, and reads it as we would anyone's.
+func (m *Machine) emit(t *tally, f Frame) {
 	m.output.Frames = append(m.output.Frames, f)
 	m.count(m.cfg.Self, f)
-	m.keep(t, m.cfg.Self, f)
+	m.recordIfFirst(t, m.cfg.Self, f)
 }
 
 // Progress tells how far one member has come, as seen from here.

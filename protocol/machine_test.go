@@ -69,18 +69,18 @@ func FuzzRecords(f *testing.F) {
 	open.init, open.echoes[2], open.acks = Digest{1}, vote{Digest{2}, 7}, []ack{{voter: 3, position: 9}, {voter: 0, position: 4, state: withheld}}
 	queued := tally{committed: true, acks: open.acks}
 	m.members[1].committed, m.queue.head, m.queue.tail = 1, Slot{1, 1}, Slot{1, 1}
-	f.Add(m.encodeLedger(), m.members[1].encode(), queued.encode(), open.encode(), []byte(nil), []byte(nil))
+	f.Add(m.encodeProgress(), m.members[1].encode(), queued.encode(), open.encode(), []byte(nil), []byte(nil))
 	m.members[1].blanks = 1
-	end := ending{revealed: make([]uint64, 4), blank: []uint64{0, 1, 0, 0}, cut: []uint64{0, 2, 0, 0}}
-	f.Add(m.encodeLedger(), m.members[1].encode(), queued.encode(), open.encode(), end.encode(), make([]byte, len(Share{})))
-	f.Fuzz(func(t *testing.T, ledger, voter, first, second, end, share []byte) {
+	end := closingState{revealed: make([]uint64, 4), blank: []uint64{0, 1, 0, 0}, cut: []uint64{0, 2, 0, 0}}
+	f.Add(m.encodeProgress(), m.members[1].encode(), queued.encode(), open.encode(), end.encode(), make([]byte, len(Share{})))
+	f.Fuzz(func(t *testing.T, progress, voter, first, second, end, share []byte) {
 		records := map[string][]byte{
-			string(ledgerKey()): ledger, string(voterKey(1)): voter,
+			string(progressKey()): progress, string(voterKey(1)): voter,
 			string(tallyKey(Slot{1, 1})): first, string(tallyKey(Slot{1, 2})): second,
 			string(withheldKey(Slot{1, 1})): share,
 		}
 		if len(end) > 0 {
-			records[string(endingKey())] = end
+			records[string(closingKey())] = end
 		}
 		cfg := emptyConfig(4)
 		cfg.Load = func(key []byte) ([]byte, error) { return records[string(key)], nil }

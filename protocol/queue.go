@@ -41,7 +41,7 @@ func (m *Machine) enqueue(t *tally) error {
 	}
 	q.tail, q.cached[t.slot] = t.slot, t
 	q.length++
-	m.ledgerDirty = true
+	m.progressDirty = true
 	return m.fillFront()
 }
 
@@ -159,11 +159,11 @@ func (m *Machine) deliver() error {
 		q.length--
 
 		m.members[t.slot.Sender].delivered++
-		m.ledgerDirty = true
+		m.progressDirty = true
 		if !m.isVoid(t.slot) {
 			m.output.Delivered = append(m.output.Delivered, t.slot)
 		}
-		m.revisit(m.known(Slot{t.slot.Sender, t.slot.Number + m.cfg.Window})) // no longer held back
+		m.revisit(m.findTally(Slot{t.slot.Sender, t.slot.Number + m.cfg.Window})) // no longer held back
 		if err := m.fillFront(); err != nil {
 			return err
 		}

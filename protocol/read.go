@@ -45,7 +45,7 @@ func (m *Machine) Read(from int, f Frame) (Verdict, error) {
 		return verdict, nil // too late to matter
 	}
 	held := t.held
-	if !m.keep(t, from, f) {
+	if !m.recordIfFirst(t, from, f) {
 		verdict.Fault = SecondVote
 	}
 	verdict.Hold = t.held != held
@@ -67,7 +67,7 @@ func (m *Machine) wellFormed(from int, f Frame) bool {
 
 // Rule 6: keep only the first INIT of a slot, and each voter's first ECHO, READY
 // and ACK. It reports whether f was such a first.
-func (m *Machine) keep(t *tally, from int, f Frame) bool {
+func (m *Machine) recordIfFirst(t *tally, from int, f Frame) bool {
 	voter := &m.members[from]
 	switch f.Kind {
 	case Init:
@@ -160,7 +160,7 @@ func (m *Machine) heldBack(s Slot) bool {
 func (m *Machine) LimitEchoes(sender int, last uint64) {
 	p := &m.members[sender]
 	for before := max(p.echoLimit, p.committed); before < min(last, p.committed+m.cfg.Window); before++ {
-		m.revisit(m.known(Slot{sender, before + 1}))
+		m.revisit(m.findTally(Slot{sender, before + 1}))
 	}
 	p.echoLimit = last
 }
@@ -181,6 +181,6 @@ func (m *Machine) Propose(s Slot, digest Digest) error {
 	if next, room := m.NextSlot(); s != next || !room {
 		return ErrNotNext
 	}
-	m.say(m.tallyOf(s), Frame{Kind: Init, Slot: s, Digest: digest})
+	m.emit(m.tallyOf(s), Frame{Kind: Init, Slot: s, Digest: digest})
 	return nil
 }

@@ -10,9 +10,9 @@ import (
 
 // The stored form of a machine, as docs/formats.md lays it out.
 
-func ledgerKey() []byte         { return []byte{'l'} }
+func progressKey() []byte       { return []byte{'l'} }
 func voterKey(voter int) []byte { return []byte{'v', byte(voter)} }
-func endingKey() []byte         { return []byte{'e'} }
+func closingKey() []byte        { return []byte{'e'} }
 func tallyKey(s Slot) []byte    { return slotKey('t', s) }
 func withheldKey(s Slot) []byte { return slotKey('w', s) }
 
@@ -42,7 +42,7 @@ func appendSlot(b []byte, s Slot) []byte {
 
 func (m *Machine) readSlot(r *codec.Reader) Slot { return Slot{r.Below(len(m.members)), r.Uvarint()} }
 
-func (m *Machine) encodeLedger() []byte {
+func (m *Machine) encodeProgress() []byte {
 	b := appendSlot(appendSlot(make([]byte, 0, 16+8*len(m.members)), m.queue.head), m.queue.tail)
 	for i := range m.members {
 		b = binary.AppendUvarint(b, m.members[i].committed)
@@ -51,7 +51,7 @@ func (m *Machine) encodeLedger() []byte {
 	return b
 }
 
-func (m *Machine) decodeLedger(r *codec.Reader) {
+func (m *Machine) decodeProgress(r *codec.Reader) {
 	m.queue.head, m.queue.tail = m.readSlot(r), m.readSlot(r)
 	for i := range m.members {
 		sender := &m.members[i]
@@ -85,14 +85,14 @@ func (p *member) decode(r *codec.Reader) {
 	}
 }
 
-func (e *ending) encode() (b []byte) {
+func (e *closingState) encode() (b []byte) {
 	for _, number := range slices.Concat(e.revealed, e.blank, e.cut) {
 		b = binary.AppendUvarint(b, number)
 	}
 	return b
 }
 
-func (m *Machine) decodeEnding(r *codec.Reader) {
+func (m *Machine) decodeClosing(r *codec.Reader) {
 	bySender := func() []uint64 {
 		numbers := make([]uint64, len(m.members))
 		for sender := range numbers {
@@ -100,9 +100,9 @@ func (m *Machine) decodeEnding(r *codec.Reader) {
 		}
 		return numbers
 	}
-	m.ending = &ending{revealed: bySender(), blank: bySender()}
+	m.closing = &closingState{revealed: bySender(), blank: bySender()}
 	if r.More() {
-		m.ending.cut = bySender()
+		m.closing.cut = bySender()
 	}
 }
 

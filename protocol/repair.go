@@ -47,7 +47,7 @@ func (m *Machine) winner(t *tally) (Digest, bool) {
 // RepairCiphertext offers a ciphertext that a peer sent on request. If it returns
 // true, the caller holds it as for Verdict.Hold, in place of any other in that slot.
 func (m *Machine) RepairCiphertext(s Slot, digest Digest) bool {
-	t := m.known(s)
+	t := m.findTally(s)
 	if t == nil || t.held == digest {
 		return false
 	}
@@ -62,7 +62,7 @@ func (m *Machine) RepairCiphertext(s Slot, digest Digest) bool {
 // RepairReady takes a peer's word for the READY in its log. Its place in that log
 // is unknown, so it is never clear and counts toward commit only.
 func (m *Machine) RepairReady(from int, s Slot, digest Digest) {
-	t := m.known(s)
+	t := m.findTally(s)
 	if t == nil || from == m.cfg.Self || t.readies[from].cast() {
 		return
 	}
@@ -74,7 +74,7 @@ func (m *Machine) RepairReady(from int, s Slot, digest Digest) {
 // with. In a committed slot, that is the digest of the ciphertext held. Like a frame,
 // the answer may be sent only once the turn that holds that READY is on disk.
 func (m *Machine) Readied(s Slot) (Digest, bool) {
-	t := m.known(s)
+	t := m.findTally(s)
 	if t == nil {
 		return Digest{}, false
 	}

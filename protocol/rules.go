@@ -18,7 +18,7 @@ func (m *Machine) echo(t *tally) {
 		return
 	}
 	if t.slot.Number <= m.members[t.slot.Sender].echoLimit {
-		m.say(t, Frame{Kind: Echo, Slot: t.slot, Digest: t.init})
+		m.emit(t, Frame{Kind: Echo, Slot: t.slot, Digest: t.init})
 	}
 }
 
@@ -33,7 +33,7 @@ func (m *Machine) ready(t *tally) {
 		digest, ok = m.clearQuorum(t.readies, m.readySupport)
 	}
 	if ok {
-		m.say(t, Frame{Kind: Ready, Slot: t.slot, Digest: digest})
+		m.emit(t, Frame{Kind: Ready, Slot: t.slot, Digest: digest})
 	}
 }
 
@@ -59,7 +59,7 @@ func (m *Machine) commit(t *tally) error {
 	sender.committed++
 	t.committed, t.echoes, t.readies = true, nil, nil
 	m.liftBarriers(t)
-	m.revisit(m.known(Slot{t.slot.Sender, t.slot.Number + 1}))
+	m.revisit(m.findTally(Slot{t.slot.Sender, t.slot.Number + 1}))
 	m.acknowledge(t, share)
 	return m.enqueue(t)
 }

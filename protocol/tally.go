@@ -72,7 +72,7 @@ func (m *Machine) inWindow(s Slot) bool {
 func (m *Machine) cell(s Slot) **tally { return &m.members[s.Sender].open[s.Number%m.cfg.Window] }
 
 // known returns the tally of a slot in the window, or nil if there is none.
-func (m *Machine) known(s Slot) *tally {
+func (m *Machine) findTally(s Slot) *tally {
 	if !m.inWindow(s) {
 		return nil
 	}

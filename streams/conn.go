@@ -37,7 +37,7 @@ func (l *link) attach(ctx context.Context, s network.Stream, buffer int) *conn {
 		l.noteStall(err)
 		_ = s.Reset()
 	}
-	c.reads, c.writes = stall.NewTimers(s.Conn(), stall.Patience, onStall)
+	c.reads, c.writes = stall.NewTimers(s.Conn(), stall.Timeout, onStall)
 	detach := context.AfterFunc(ctx, func() { _ = s.Reset() })
 	c.close = sync.OnceFunc(func() {
 		detach()

@@ -132,7 +132,7 @@ func (m *Mesh) Link(member int) LinkState {
 		state.Problem = twinProblem
 	case state.Silent: // the same words each time, or every second would be news
 		state.Problem = fmt.Sprintf("%v for over %v", errSilent, l.patience())
-	case state.Problem == "" && l.stall != nil && time.Since(l.stalledAt) < stall.Remembered:
+	case state.Problem == "" && l.stall != nil && time.Since(l.stalledAt) < stall.ReportFor:
 		state.Problem = fmt.Sprintf("%v, and was reopened", l.stall)
 	}
 	return state

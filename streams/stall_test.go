@@ -110,7 +110,7 @@ func TestAnOwnerEndsALogThatHangsButNotOneThatIsPaused(t *testing.T) {
 		select {
 		case err := <-ended:
 			t.Fatalf("a follower that may be pausing at our first batch was cut off: %v", err)
-		case <-time.After(5 * stall.Patience):
+		case <-time.After(5 * stall.Timeout):
 		}
 		l.passed.Store(2)
 		if err := <-ended; !errors.Is(err, stall.ErrStalled) {

@@ -52,7 +52,7 @@ func explainNotRunning(err error, dir string) error {
 		return err // the cause brings its own next step
 	case identityErr != nil:
 		return fmt.Errorf("%w: %w", err, identityErr)
-	case !hasJoined(dir) && !home.IsMarked(dir):
+	case !hasJoined(dir) && !home.IsMarkedToRejoin(dir):
 		return fmt.Errorf("%w, which has not finished joining a group; every member must run 'bcrb-node run --join FILE'", err)
 	}
 	return fmt.Errorf("%w; start it with: bcrb-node run --home %s", err, shellQuote(dir))

@@ -54,15 +54,15 @@ func (e *BadDealError) Error() string {
 	return fmt.Sprintf("%s (%s) sent a bad deal: %v", e.Dealer.Name, e.Dealer.ID, e.Cause)
 }
 
-// Standing is how far one member has come, as seen from here.
-type Standing struct {
+// Status is how far one member has come, as seen from here.
+type Status struct {
 	Dealt   bool   // we have its deal
 	Signed  bool   // it has signed the sum that we signed
 	Problem string // what it last did wrong or complained of, if anything
 }
 
 type member struct {
-	Standing
+	Status
 	deal      deal              // its latest
 	dealHash  [sha256.Size]byte // of that deal as it was sent
 	result    [sha256.Size]byte // hash of the sum that it says it signed
@@ -112,7 +112,7 @@ func New(id *keys.Identity, g *keys.Group, saved []byte, save func([]byte) error
 	if c.state.signed != nil {
 		err = c.sign()
 	} else {
-		err = c.addUp()
+		err = c.sumDeals()
 	}
 	if err != nil {
 		return nil, err
@@ -154,8 +154,8 @@ func (d deal) share(id *keys.Identity, g *keys.Group) (*keys.Share, error) {
 // result begins with that of the call before.
 func (c *Ceremony) Statements() []Statement { return slices.Clip(c.statements) }
 
-// Standing returns how far a member has come.
-func (c *Ceremony) Standing(member int) Standing { return c.members[member].Standing }
+// Status returns how far a member has come.
+func (c *Ceremony) Status(member int) Status { return c.members[member].Status }
 
 // Result returns the certificate and this member's share, or nils until then.
 func (c *Ceremony) Result() (*keys.Certificate, *keys.Share) {
@@ -194,7 +194,7 @@ func (c *Ceremony) receive(from int, msg []byte) error {
 	return nil
 }
 
-func (c *Ceremony) say(kind kind, body []byte) {
+func (c *Ceremony) addStatement(kind kind, body []byte) {
 	c.statements = append(c.statements, Statement{id: c.id, group: c.group, kind: kind, body: body})
 }
 
@@ -224,16 +224,16 @@ func (c *Ceremony) receiveDeal(from int, body []byte) error {
 		*m = member{}
 	}
 	m.Dealt, m.deal, m.dealHash = true, d, hash
-	return c.addUp()
+	return c.sumDeals()
 }
 
 func (c *Ceremony) complain(dealer int, cause error) error {
-	c.say(kindComplaint, []byte{byte(dealer)})
+	c.addStatement(kindComplaint, []byte{byte(dealer)})
 	return &BadDealError{Dealer: c.group.Member(dealer), Cause: cause}
 }
 
-// addUp settles on the sum once it holds every deal.
-func (c *Ceremony) addUp() error {
+// sumDeals settles on the sum once it holds every deal.
+func (c *Ceremony) sumDeals() error {
 	if slices.ContainsFunc(c.members, func(m member) bool { return !m.Dealt }) {
 		return nil
 	}
@@ -263,7 +263,7 @@ func (c *Ceremony) sign() (err error) {
 		return err
 	}
 	own.result = sha256.Sum256(slices.Concat([]byte(resultTag), flatten(c.polynomial)))
-	c.say(kindSignature, slices.Concat(own.result[:], own.signature))
+	c.addStatement(kindSignature, slices.Concat(own.result[:], own.signature))
 	for i := range c.members {
 		c.members[i].Dealt = true
 		c.checkSignature(i)
@@ -331,7 +331,7 @@ func (c *Ceremony) accept(cert *keys.Certificate) (err error) {
 		return err
 	}
 	for i := range c.members {
-		c.members[i].Standing = Standing{Dealt: true, Signed: true}
+		c.members[i].Status = Status{Dealt: true, Signed: true}
 	}
 	c.statements = append(c.statements, CertificateStatement(c.id, c.group, cert))
 	return nil

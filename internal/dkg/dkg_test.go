@@ -14,8 +14,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A table seats a whole group, by member number, with a disk for each.
-type table struct {
+// A testGroup seats a whole group, by member number, with a disk for each.
+type testGroup struct {
 	testing.TB
 	group *keys.Group
 	ids   []*keys.Identity
@@ -30,19 +30,19 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func newTable(tb testing.TB, n int) *table {
+func newTestGroup(tb testing.TB, n int) *testGroup {
 	ids := make([]*keys.Identity, n)
 	members := make([]keys.Member, n)
 	for i := range ids {
 		ids[i] = must(keys.NewIdentity(fmt.Sprint("m", i)))
 		members[i] = keys.Member{Name: ids[i].Name(), ID: ids[i].ID()}
 	}
-	return seat(tb, must(keys.NewGroup("test", members)), ids)
+	return testGroupOf(tb, must(keys.NewGroup("test", members)), ids)
 }
 
-func seat(tb testing.TB, g *keys.Group, ids []*keys.Identity) *table {
+func testGroupOf(tb testing.TB, g *keys.Group, ids []*keys.Identity) *testGroup {
 	n := len(ids)
-	t := &table{TB: tb, group: g, ids: make([]*keys.Identity, n), disks: make([][]byte, n), parts: make([]*Ceremony, n)}
+	t := &testGroup{TB: tb, group: g, ids: make([]*keys.Identity, n), disks: make([][]byte, n), parts: make([]*Ceremony, n)}
 	for _, id := range ids {
 		i, _ := g.Number(id.ID())
 		t.ids[i] = id
@@ -51,7 +51,7 @@ func seat(tb testing.TB, g *keys.Group, ids []*keys.Identity) *table {
 	return t
 }
 
-func (t *table) restart(i int) {
+func (t *testGroup) restart(i int) {
 	t.parts[i] = must(New(t.ids[i], t.group, t.disks[i], func(state []byte) error {
 		t.disks[i] = state
 		return nil
@@ -59,11 +59,11 @@ func (t *table) restart(i int) {
 }
 
 // twin is member i run a second time, with other secrets.
-func (t *table) twin(i int) *Ceremony {
+func (t *testGroup) twin(i int) *Ceremony {
 	return must(New(t.ids[i], t.group, nil, func([]byte) error { return nil }))
 }
 
-func (t *table) tell(from, to *Ceremony) {
+func (t *testGroup) tell(from, to *Ceremony) {
 	t.Helper()
 	for _, s := range from.Statements() {
 		if err := to.Receive(from.self, must(s.For(to.self))); err != nil {
@@ -73,7 +73,7 @@ func (t *table) tell(from, to *Ceremony) {
 }
 
 // round lets everybody hear everybody once. Two rounds finish a ceremony.
-func (t *table) round() {
+func (t *testGroup) round() {
 	t.Helper()
 	for _, to := range t.parts {
 		for _, from := range t.parts {
@@ -84,11 +84,11 @@ func (t *table) round() {
 	}
 }
 
-func (t *table) forge(from, to int, k kind, body []byte) []byte {
+func (t *testGroup) forge(from, to int, k kind, body []byte) []byte {
 	return must(Statement{id: t.ids[from], group: t.group, kind: k, body: body}.For(to))
 }
 
-func (t *table) dealBody(from, to int) []byte {
+func (t *testGroup) dealBody(from, to int) []byte {
 	_, body, err := openMessage(t.group, from, to, must(t.parts[from].Statements()[0].For(to)))
 	if err != nil {
 		t.Fatal(err)
@@ -97,7 +97,7 @@ func (t *table) dealBody(from, to int) []byte {
 }
 
 // requireOneKey checks that all have finished, and that a quorum of the shares opens a ciphertext.
-func (t *table) requireOneKey() {
+func (t *testGroup) requireOneKey() {
 	t.Helper()
 	rings := make([]*keys.Keyring, len(t.parts))
 	for i, part := range t.parts {
@@ -122,27 +122,27 @@ func (t *table) requireOneKey() {
 }
 
 func TestNobodyHoldsTheGroupsSecret(t *testing.T) {
-	tab := newTable(t, 4)
-	tab.round()
-	tab.round()
+	tg := newTestGroup(t, 4)
+	tg.round()
+	tg.round()
 	var shares []*share.PriShare
-	for i, part := range tab.parts {
+	for i, part := range tg.parts {
 		shares = append(shares, &share.PriShare{I: i, V: part.state.signed.secret})
 	}
 	secret := must(share.RecoverSecret(ristretto{}, shares, 3, 4))
-	if !new(point).Mul(secret, nil).Equal(tab.parts[0].state.signed.public.Commit()) {
+	if !new(point).Mul(secret, nil).Equal(tg.parts[0].state.signed.public.Commit()) {
 		t.Fatal("the shares do not give the group's key")
 	}
 	// The key takes a term from every member, and none gives its term away.
 	rest := secret.Clone()
-	for i, part := range tab.parts {
+	for i, part := range tg.parts {
 		term := secretPolynomial(part.state.seed, 3).Secret()
 		if term.Equal(new(scalar)) || term.Equal(secret) {
 			t.Errorf("member %d adds nothing, or everything", i)
 		}
 		rest.Sub(rest, term)
 		for _, s := range part.Statements() {
-			for to := range tab.parts {
+			for to := range tg.parts {
 				if bytes.Contains(must(s.For(to)), must(term.MarshalBinary())) {
 					t.Errorf("member %d sends its term to member %d", i, to)
 				}
@@ -161,17 +161,17 @@ func TestKillsAnywhereLeaveOneKey(t *testing.T) {
 	for seed := range uint64(20) {
 		rng := rand.New(rand.NewPCG(seed, 0))
 		n := 2 + rng.IntN(4)
-		tab := newTable(t, n)
+		tg := newTestGroup(t, n)
 		said := make(map[[2]int][]byte) // by member and kind, to catch one that contradicts itself
 		for range 150 {
 			from, to := rng.IntN(n), rng.IntN(n)
 			if from == to {
 				if rng.IntN(6) == 0 {
-					tab.restart(to)
+					tg.restart(to)
 				}
 				continue
 			}
-			statements := tab.parts[from].Statements()
+			statements := tg.parts[from].Statements()
 			s := statements[rng.IntN(len(statements))]
 			key := [2]int{from, int(s.kind)}
 			if said[key] != nil && !bytes.Equal(said[key], s.body) {
@@ -179,37 +179,37 @@ func TestKillsAnywhereLeaveOneKey(t *testing.T) {
 			}
 			said[key] = s.body
 
-			fate, before := rng.IntN(4), len(tab.parts[to].Statements())
-			tab.parts[to].save = func(state []byte) error {
+			fate, before := rng.IntN(4), len(tg.parts[to].Statements())
+			tg.parts[to].save = func(state []byte) error {
 				if fate != 0 {
-					tab.disks[to] = state
+					tg.disks[to] = state
 				}
 				if fate < 2 {
 					return killed
 				}
 				return nil
 			}
-			switch err := tab.parts[to].Receive(from, must(s.For(to))); {
+			switch err := tg.parts[to].Receive(from, must(s.For(to))); {
 			case err == nil:
-			case errors.Is(err, killed) && len(tab.parts[to].Statements()) == before:
-				tab.restart(to)
+			case errors.Is(err, killed) && len(tg.parts[to].Statements()) == before:
+				tg.restart(to)
 			default:
-				t.Fatalf("seed %d: member %d stopped with %v, having made %d statements", seed, to, err, len(tab.parts[to].Statements()))
+				t.Fatalf("seed %d: member %d stopped with %v, having made %d statements", seed, to, err, len(tg.parts[to].Statements()))
 			}
 		}
 		for i := range n {
-			tab.restart(i)
+			tg.restart(i)
 		}
-		tab.round()
-		tab.round()
-		tab.requireOneKey()
+		tg.round()
+		tg.round()
+		tg.requireOneKey()
 	}
 }
 
 func TestBadDealIsBlamedOnItsDealer(t *testing.T) {
 	const dealer, victim = 2, 0
-	tab := newTable(t, 4)
-	good := tab.dealBody(dealer, victim)
+	tg := newTestGroup(t, 4)
+	good := tg.dealBody(dealer, victim)
 	withElement := func(i int, fill byte) []byte {
 		bad := slices.Clone(good)
 		copy(bad[i*elementSize:], bytes.Repeat([]byte{fill}, elementSize))
@@ -223,7 +223,7 @@ func TestBadDealIsBlamedOnItsDealer(t *testing.T) {
 		cause string
 		deals [][]byte
 	}{
-		{"does not lie on the polynomial", [][]byte{tab.dealBody(dealer, 1)}},
+		{"does not lie on the polynomial", [][]byte{tg.dealBody(dealer, 1)}},
 		{"it has 96 bytes", [][]byte{ofThreshold(2)}},
 		{"it has 160 bytes", [][]byte{ofThreshold(4)}},
 		{"it has 0 bytes", [][]byte{nil}},
@@ -232,25 +232,25 @@ func TestBadDealIsBlamedOnItsDealer(t *testing.T) {
 		{"not a reduced scalar", [][]byte{withElement(3, 0xff)}},
 		{"it has 96 bytes", [][]byte{good, ofThreshold(2)}},
 	} {
-		tab.restart(victim)
+		tg.restart(victim)
 		var err error
 		for _, body := range c.deals {
-			err = tab.parts[victim].Receive(dealer, tab.forge(dealer, victim, kindDeal, body))
+			err = tg.parts[victim].Receive(dealer, tg.forge(dealer, victim, kindDeal, body))
 		}
 		bad, ok := errors.AsType[*BadDealError](err)
-		if !ok || bad.Dealer.ID != tab.ids[dealer].ID() || !strings.Contains(err.Error(), c.cause) {
+		if !ok || bad.Dealer.ID != tg.ids[dealer].ID() || !strings.Contains(err.Error(), c.cause) {
 			t.Fatalf("got %v, want member %d blamed with %q", err, dealer, c.cause)
 		}
-		if tab.parts[victim].Receive(dealer, tab.forge(dealer, victim, kindDeal, good)) == nil {
+		if tg.parts[victim].Receive(dealer, tg.forge(dealer, victim, kindDeal, good)) == nil {
 			t.Fatalf("%s: the member went on", c.cause)
 		}
 		// The others learn of it, but the dealer says nothing in answer.
-		tab.restart(dealer)
-		tab.tell(tab.parts[victim], tab.parts[dealer])
-		if got := tab.parts[dealer].Standing(victim).Problem; !strings.Contains(got, tab.ids[dealer].Name()) {
+		tg.restart(dealer)
+		tg.tell(tg.parts[victim], tg.parts[dealer])
+		if got := tg.parts[dealer].Status(victim).Problem; !strings.Contains(got, tg.ids[dealer].Name()) {
 			t.Fatalf("%s: the complaint shows as %q", c.cause, got)
 		}
-		if len(tab.parts[dealer].Statements()) != 1 {
+		if len(tg.parts[dealer].Statements()) != 1 {
 			t.Fatalf("%s: a complaint was answered", c.cause)
 		}
 	}
@@ -259,34 +259,34 @@ func TestBadDealIsBlamedOnItsDealer(t *testing.T) {
 func TestTwoFacedDealerCannotSplitTheGroup(t *testing.T) {
 	const liar = 3
 	for fooled := 1; fooled < 1<<liar-1; fooled++ { // every way to divide the others
-		tab := newTable(t, 4)
-		faces := []*Ceremony{tab.parts[liar], tab.twin(liar)}
+		tg := newTestGroup(t, 4)
+		faces := []*Ceremony{tg.parts[liar], tg.twin(liar)}
 		for round := range 6 {
 			for i := range liar {
 				if round == 3 { // no restart makes a member sign again
-					tab.restart(i)
+					tg.restart(i)
 				}
 				for j := range liar {
 					if i != j {
-						tab.tell(tab.parts[j], tab.parts[i])
+						tg.tell(tg.parts[j], tg.parts[i])
 					}
 				}
-				tab.tell(tab.parts[i], faces[0])
-				tab.tell(tab.parts[i], faces[1])
+				tg.tell(tg.parts[i], faces[0])
+				tg.tell(tg.parts[i], faces[1])
 				face := fooled >> i & 1
 				if round >= 3 {
 					face = round & 1
 				}
-				tab.tell(faces[face], tab.parts[i])
+				tg.tell(faces[face], tg.parts[i])
 			}
 		}
 		for i := range liar {
-			if cert, _ := tab.parts[i].Result(); cert != nil {
+			if cert, _ := tg.parts[i].Result(); cert != nil {
 				t.Fatalf("division %03b: member %d finished", fooled, i)
 			}
 			for j := range liar {
 				apart := fooled>>i&1 != fooled>>j&1
-				if s := tab.parts[i].Standing(j); s.Signed == apart || strings.Contains(s.Problem, "dealt two ways") != apart {
+				if s := tg.parts[i].Status(j); s.Signed == apart || strings.Contains(s.Problem, "dealt two ways") != apart {
 					t.Fatalf("division %03b: member %d sees member %d as %+v", fooled, i, j, s)
 				}
 			}
@@ -295,68 +295,68 @@ func TestTwoFacedDealerCannotSplitTheGroup(t *testing.T) {
 }
 
 func TestNothingTurnsASignerFromItsCertificate(t *testing.T) {
-	tab := newTable(t, 4)
-	tab.round()
-	tab.round()
-	tab.restart(0)
-	other := newTable(t, 1)
+	tg := newTestGroup(t, 4)
+	tg.round()
+	tg.round()
+	tg.restart(0)
+	other := newTestGroup(t, 1)
 	otherCert, _ := other.parts[0].Result()
-	result := tab.parts[0].members[0].result
+	result := tg.parts[0].members[0].result
 	for _, msg := range [][]byte{
-		tab.forge(1, 0, kindDeal, []byte("bad")),
-		must(tab.twin(1).Statements()[0].For(0)),
-		tab.forge(1, 0, kindSignature, make([]byte, 96)),
-		tab.forge(1, 0, kindSignature, append(result[:], make([]byte, 64)...)),
-		tab.forge(1, 0, kindComplaint, []byte{2}),
-		tab.forge(1, 0, kindCertificate, otherCert.Marshal()),
+		tg.forge(1, 0, kindDeal, []byte("bad")),
+		must(tg.twin(1).Statements()[0].For(0)),
+		tg.forge(1, 0, kindSignature, make([]byte, 96)),
+		tg.forge(1, 0, kindSignature, append(result[:], make([]byte, 64)...)),
+		tg.forge(1, 0, kindComplaint, []byte{2}),
+		tg.forge(1, 0, kindCertificate, otherCert.Marshal()),
 	} {
-		if err := tab.parts[0].Receive(1, msg); err != nil || tab.parts[0].Standing(1).Signed {
-			t.Fatalf("got %v and %+v", err, tab.parts[0].Standing(1))
+		if err := tg.parts[0].Receive(1, msg); err != nil || tg.parts[0].Status(1).Signed {
+			t.Fatalf("got %v and %+v", err, tg.parts[0].Status(1))
 		}
 	}
-	tab.tell(tab.parts[2], tab.parts[0])
-	tab.requireOneKey()
+	tg.tell(tg.parts[2], tg.parts[0])
+	tg.requireOneKey()
 }
 
 func TestStrayMessagesCountForNothing(t *testing.T) {
-	tab := newTable(t, 4)
-	again := seat(t, must(keys.NewGroup("test", tab.group.Members())), tab.ids)
-	tampered := tab.forge(1, 0, kindDeal, tab.dealBody(1, 0))
+	tg := newTestGroup(t, 4)
+	again := testGroupOf(t, must(keys.NewGroup("test", tg.group.Members())), tg.ids)
+	tampered := tg.forge(1, 0, kindDeal, tg.dealBody(1, 0))
 	tampered[headerSize] ^= 1
 	for _, c := range []struct {
 		problem string
 		msg     []byte
 	}{
 		{"another group", must(again.parts[1].Statements()[0].For(0))},
-		{"other members", must(tab.parts[1].Statements()[0].For(2))},
-		{"other members", must(tab.parts[2].Statements()[0].For(0))},
+		{"other members", must(tg.parts[1].Statements()[0].For(2))},
+		{"other members", must(tg.parts[2].Statements()[0].For(0))},
 		{"bad signature", tampered},
 		{"length", tampered[:headerSize]},
-		{"malformed", tab.forge(1, 0, 9, nil)},
-		{"malformed", tab.forge(1, 0, kindComplaint, []byte{4})},
-		{"malformed", tab.forge(1, 0, kindSignature, []byte{1})},
-		{"invalid certificate", tab.forge(1, 0, kindCertificate, []byte("x"))},
+		{"malformed", tg.forge(1, 0, 9, nil)},
+		{"malformed", tg.forge(1, 0, kindComplaint, []byte{4})},
+		{"malformed", tg.forge(1, 0, kindSignature, []byte{1})},
+		{"invalid certificate", tg.forge(1, 0, kindCertificate, []byte("x"))},
 	} {
-		tab.restart(0)
-		err := tab.parts[0].Receive(1, c.msg)
-		if s := tab.parts[0].Standing(1); err != nil || s.Dealt || !strings.Contains(s.Problem, c.problem) {
+		tg.restart(0)
+		err := tg.parts[0].Receive(1, c.msg)
+		if s := tg.parts[0].Status(1); err != nil || s.Dealt || !strings.Contains(s.Problem, c.problem) {
 			t.Errorf("got %v and %+v, want the problem %q", err, s, c.problem)
 		}
 	}
 }
 
 func TestUnusableStateIsNeverReplaced(t *testing.T) {
-	tab := newTable(t, 2)
-	tab.round()
-	good := tab.disks[0]
-	bad := [][]byte{tab.disks[1], {}, good[:len(good)-1]}
+	tg := newTestGroup(t, 2)
+	tg.round()
+	good := tg.disks[0]
+	bad := [][]byte{tg.disks[1], {}, good[:len(good)-1]}
 	for i := range good {
 		flipped := slices.Clone(good)
 		flipped[i] ^= 1
 		bad = append(bad, flipped)
 	}
 	for i, saved := range bad {
-		_, err := New(tab.ids[0], tab.group, saved, func([]byte) error { return errors.New("overwritten") })
+		_, err := New(tg.ids[0], tg.group, saved, func([]byte) error { return errors.New("overwritten") })
 		if !errors.Is(err, ErrBadState) {
 			t.Fatalf("case %d: got %v", i, err)
 		}

@@ -14,8 +14,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// fixedTable seats the group of the vectors in docs/formats.md.
-func fixedTable(tb testing.TB) *table {
+// fixedTestGroup seats the group of the vectors in docs/formats.md.
+func fixedTestGroup(tb testing.TB) *testGroup {
 	file := fmt.Sprintf("version = 1\nname = 'pair'\nsalt = '%x'\nepoch = 0\n", [32]byte{})
 	var ids []*keys.Identity
 	for _, name := range []string{"alice", "bob"} {
@@ -25,7 +25,7 @@ func fixedTable(tb testing.TB) *table {
 		ids = append(ids, must(keys.ParseIdentity(fmt.Appendf(nil, "version = 1\n%sseed = '%x'\n", entry, seed))))
 		file += "[[members]]\n" + entry
 	}
-	t := seat(tb, must(keys.ParseGroup([]byte(file))), ids)
+	t := testGroupOf(tb, must(keys.ParseGroup([]byte(file))), ids)
 	for i := range ids {
 		t.disks[i] = state{seed: [32]byte(bytes.Repeat([]byte{byte(i)}, 32))}.marshal(t.group, i)
 		t.restart(i)
@@ -34,9 +34,9 @@ func fixedTable(tb testing.TB) *table {
 }
 
 func TestVectors(t *testing.T) {
-	tab := fixedTable(t)
-	tab.round()
-	said := tab.parts[0].Statements()
+	tg := fixedTestGroup(t)
+	tg.round()
+	said := tg.parts[0].Statements()
 	for _, v := range []struct {
 		name string
 		got  []byte
@@ -58,7 +58,7 @@ func TestVectors(t *testing.T) {
 			"d0da1ccb96fca1b47625d54134b59289b3fbdba15681121f36b8dd2af253d40d" +
 			"2d16d7f439daf0f2d364f6c50c6152b5de31436825a8dc25a1b44b340e652e9d" +
 			"f239c42ae611180b51a4625f3bc0e6eac7cf9323653d47bc024170567ec1a503"},
-		{"state", tab.disks[0], "" +
+		{"state", tg.disks[0], "" +
 			"6263726220636572656d6f6e7920310a" +
 			"0a203df6e75d4c5a8dd2bfcc04f2de043207342ce563f08a451a59293a981bc0" +
 			"00" +
@@ -84,12 +84,12 @@ func TestTagsFollowTheirLengths(t *testing.T) {
 
 // FuzzDecoders gives its input a good signature or checksum too, or it would get no further.
 func FuzzDecoders(f *testing.F) {
-	tab := fixedTable(f)
-	fresh := tab.disks[0]
-	tab.round()
-	tab.round()
-	signed := tab.disks[0]
-	for _, s := range tab.parts[1].Statements() {
+	tg := fixedTestGroup(f)
+	fresh := tg.disks[0]
+	tg.round()
+	tg.round()
+	signed := tg.disks[0]
+	for _, s := range tg.parts[1].Statements() {
 		msg := must(s.For(0))
 		f.Add(byte(s.kind), msg[headerSize:len(msg)-signatureSize])
 		f.Add(byte(s.kind), msg)
@@ -103,16 +103,16 @@ func FuzzDecoders(f *testing.F) {
 		}
 		sum := sha256.Sum256(data)
 		for _, file := range [][]byte{data, append(bytes.Clone(data), sum[:]...)} {
-			if s, err := parseState(file, tab.group, 0); err == nil && !bytes.Equal(s.marshal(tab.group, 0), file) {
+			if s, err := parseState(file, tg.group, 0); err == nil && !bytes.Equal(s.marshal(tg.group, 0), file) {
 				t.Fatal("a state has two encodings")
 			}
 		}
 		for _, saved := range [][]byte{fresh, signed} {
-			tab.disks[0] = saved
-			tab.restart(0)
-			_ = tab.parts[0].Receive(1, data)
-			err := tab.parts[0].Receive(1, tab.forge(1, 0, kind(k), data))
-			if bytes.Equal(saved, signed) && (err != nil || !bytes.Equal(tab.disks[0], signed)) {
+			tg.disks[0] = saved
+			tg.restart(0)
+			_ = tg.parts[0].Receive(1, data)
+			err := tg.parts[0].Receive(1, tg.forge(1, 0, kind(k), data))
+			if bytes.Equal(saved, signed) && (err != nil || !bytes.Equal(tg.disks[0], signed)) {
 				t.Fatalf("a member that had signed was turned: %v", err)
 			}
 		}

@@ -21,9 +21,9 @@ const (
 	// StartedFile lies outside the data folder, so that it outlives its loss.
 	StartedFile = "started.toml"
 
-	// markFile makes a home ask to come back as a newcomer.
-	markFile = "rejoin.toml"
-	markText = "# This member has lost its data, and waits for the next epoch.\nversion = 1\nfolder = %d\n"
+	// rejoinMarkerFile makes a home ask to come back as a newcomer.
+	rejoinMarkerFile = "rejoin.toml"
+	rejoinMarkerText = "# This member has lost its data, and waits for the next epoch.\nversion = 1\nfolder = %d\n"
 
 	// asideFile exists while files are being moved, so that a crash cannot leave half of them.
 	asideFile   = "setting-aside.toml"
@@ -34,7 +34,7 @@ const (
 const epochNames = `(started\.toml|share\.key|certificate\.toml|changes|epochs|(ceremony|successor-[0-9]+)-[0-9a-f]{16}\.key)`
 
 var (
-	ofAnEpoch = regexp.MustCompile(`^` + epochNames + `$`)
+	epochFileName = regexp.MustCompile(`^` + epochNames + `$`)
 	// halfWritten matches what a crash in WriteFile leaves of those, which may be a secret.
 	halfWritten = regexp.MustCompile(`^\.\.?` + epochNames + `(\.pending)?\.[0-9]+$`)
 )
@@ -74,7 +74,7 @@ func SetAside(dir string, mark bool) (folder string, err error) {
 
 // movable returns the files that SetAside must move.
 func movable(dir string) ([]string, error) {
-	paths, err := matching(dir, ofAnEpoch)
+	paths, err := matching(dir, epochFileName)
 	for _, path := range paths {
 		if !isLink(path) && osfile.IsMountPoint(path) {
 			return nil, fmt.Errorf("%s must be moved aside, but is a mount point; put a plain copy of it in its place, and try again", path)
@@ -161,9 +161,9 @@ func (p asidePlan) carryOut(dir string) error {
 		return err
 	}
 	if p.Mark {
-		err = WriteFile(filepath.Join(dir, markFile), fmt.Appendf(nil, markText, p.Folder), 0o644)
+		err = WriteFile(filepath.Join(dir, rejoinMarkerFile), fmt.Appendf(nil, rejoinMarkerText, p.Folder), 0o644)
 	} else {
-		err = Unmark(dir)
+		err = RemoveRejoinMarker(dir)
 	}
 	if err != nil {
 		return err
@@ -224,9 +224,9 @@ func moveInto(dir, folder string, paths []string) error {
 	return nil
 }
 
-// IdentityBehind returns the identity of the member whose history is in dir. A folder from
+// IdentityOfHistory returns the identity of the member whose history is in dir. A folder from
 // SetAside holds no copy of that secret, so there it is the one of the home around it.
-func IdentityBehind(dir string) (*keys.Identity, error) {
+func IdentityOfHistory(dir string) (*keys.Identity, error) {
 	id, err := ReadIdentity(dir)
 	folder, _ := Absolute(dir)
 	if errors.Is(err, ErrNoIdentity) && strings.HasPrefix(filepath.Base(folder), asidePrefix) && exists(folder) {
@@ -235,11 +235,11 @@ func IdentityBehind(dir string) (*keys.Identity, error) {
 	return id, err
 }
 
-// IsMarked reports whether the home waits to rejoin its group.
-func IsMarked(dir string) bool { return exists(filepath.Join(dir, markFile)) }
+// IsMarkedToRejoin reports whether the home waits to rejoin its group.
+func IsMarkedToRejoin(dir string) bool { return exists(filepath.Join(dir, rejoinMarkerFile)) }
 
-// Unmark removes the mark, if there is one.
-func Unmark(dir string) error { return Remove(filepath.Join(dir, markFile)) }
+// RemoveRejoinMarker removes the mark, if there is one.
+func RemoveRejoinMarker(dir string) error { return Remove(filepath.Join(dir, rejoinMarkerFile)) }
 
 // exists errs on the side of a file that cannot be looked at.
 func exists(path string) bool {

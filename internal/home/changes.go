@@ -75,6 +75,6 @@ func matching(dir string, name *regexp.Regexp) (paths []string, err error) {
 	return paths, err
 }
 
-// CheckLedger fails with [ErrReadOnly] if [ChangesFile] could not be written. Peers can make
+// CheckChangesFile fails with [ErrReadOnly] if [ChangesFile] could not be written. Peers can make
 // that necessary at any time.
-func CheckLedger(dir string) error { return checkReplaceable(filepath.Join(dir, ChangesFile)) }
+func CheckChangesFile(dir string) error { return checkReplaceable(filepath.Join(dir, ChangesFile)) }

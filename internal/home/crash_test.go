@@ -15,22 +15,22 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A mishap ends some work at the start or the end of one of its syncs.
-type mishap struct {
+// A crash ends some work at the start or the end of one of its syncs.
+type crash struct {
 	work func(dir string) error
 	step int // from 1; zero for never
 }
 
-// suffer runs each work until its mishap, which ends it as a kill would, and cuts the power
+// runWithCrashes runs each work until its mishap, which ends it as a kill would, and cuts the power
 // after the last. It reports whether that one came to its end first.
-func suffer(t *testing.T, dir string, unsyncedPercent int, rng *rand.Rand, mishaps ...mishap) (finished bool) {
-	var now mishap
+func runWithCrashes(t *testing.T, dir string, unsyncedPercent int, rng *rand.Rand, crashes ...crash) (finished bool) {
+	var now crash
 	disk := storetest.NewHome(t, dir, func(string) {
 		if now.step--; now.step == 0 {
 			runtime.Goexit()
 		}
 	})
-	for _, now = range mishaps {
+	for _, now = range crashes {
 		ended := make(chan struct{})
 		finished = false
 		go func() {
@@ -48,13 +48,13 @@ func suffer(t *testing.T, dir string, unsyncedPercent int, rng *rand.Rand, misha
 
 // atEveryStep gives examine a copy of the home after each mishap that work can have, if
 // it follows those before.
-func atEveryStep(t *testing.T, original string, before []mishap, work func(string) error, examine func(dir string, finished bool) error) {
+func atEveryStep(t *testing.T, original string, before []crash, work func(string) error, examine func(dir string, finished bool) error) {
 	t.Helper()
 	dir, rng := filepath.Join(t.TempDir(), "home"), rand.New(rand.NewPCG(1, uint64(len(before))))
 	for step, finished := 1, false; !finished; step++ {
 		for _, percent := range []int{0, 50, 50} {
 			restore(t, dir, original)
-			finished = suffer(t, dir, percent, rng, append(before, mishap{work: work, step: step})...)
+			finished = runWithCrashes(t, dir, percent, rng, append(before, crash{work: work, step: step})...)
 			if err := examine(dir, finished); err != nil {
 				t.Fatalf("after a cut at step %d that spared %d%% of what was not synced: %v", step, percent, err)
 			}
@@ -69,13 +69,13 @@ func restore(t *testing.T, dir, original string) {
 }
 
 // kills returns work's mishaps at the start of each sync, where most is in danger.
-func kills(t *testing.T, original string, work func(string) error) (all []mishap) {
+func kills(t *testing.T, original string, work func(string) error) (all []crash) {
 	for dir, step := t.TempDir(), 1; ; step += 2 {
 		restore(t, dir, original)
-		if suffer(t, dir, 0, rand.New(rand.NewPCG(0, 0)), mishap{work, step}) {
+		if runWithCrashes(t, dir, 0, rand.New(rand.NewPCG(0, 0)), crash{work, step}) {
 			return all
 		}
-		all = append(all, mishap{work, step})
+		all = append(all, crash{work, step})
 	}
 }
 
@@ -136,7 +136,7 @@ func TestSwitchIsAllOrNoneAtEveryCut(t *testing.T) {
 		if err := checkKeys(dir, nil); err != nil {
 			return err
 		}
-		suffer(t, dir, 0, rand.New(rand.NewPCG(0, 0)), mishap{work: work})
+		runWithCrashes(t, dir, 0, rand.New(rand.NewPCG(0, 0)), crash{work: work})
 		return checkKeys(dir, next)
 	})
 }
@@ -154,7 +154,7 @@ func TestSwitchBearsAKillAndThenACut(t *testing.T) {
 			}
 			return err
 		}
-		atEveryStep(t, original, []mishap{kill}, recoverAndRead, func(dir string, finished bool) error {
+		atEveryStep(t, original, []crash{kill}, recoverAndRead, func(dir string, finished bool) error {
 			if finished && seen.ID() == next.ID() {
 				return checkKeys(dir, next)
 			}
@@ -168,14 +168,14 @@ func TestRecoverMakesDurableWhatAKilledProcessWrote(t *testing.T) {
 	dir := must(Testnet(t.TempDir(), 1, 0))[0]
 	write := func(dir string) error { return WriteFile(filepath.Join(dir, ChangesFile), []byte("approved"), 0o600) }
 	const beforeTheFolderIsSynced = 3
-	suffer(t, dir, 0, rand.New(rand.NewPCG(0, 0)), mishap{work: write, step: beforeTheFolderIsSynced}, mishap{work: Recover})
+	runWithCrashes(t, dir, 0, rand.New(rand.NewPCG(0, 0)), crash{work: write, step: beforeTheFolderIsSynced}, crash{work: Recover})
 	if contents(t, dir)[ChangesFile] != "approved" {
 		t.Error("a cut took what the next process had read")
 	}
 }
 
-// veteran returns a home that has run, and its files as they must be once set aside.
-func veteran(t *testing.T) (dir string, aside map[string]string) {
+// usedHome returns a home that has run, and its files as they must be once set aside.
+func usedHome(t *testing.T) (dir string, aside map[string]string) {
 	dir = must(Testnet(t.TempDir(), 1, 0))[0]
 	moving := []string{StartedFile, ChangesFile, "successor-1-0123456789abcdef.key", "epochs/0/share.key", "data/db/000001.log"}
 	for _, name := range moving {
@@ -189,7 +189,7 @@ func veteran(t *testing.T) (dir string, aside map[string]string) {
 		delete(aside, name)
 	}
 	aside["set-aside-1/"+GroupFile] = aside[GroupFile]
-	aside[markFile] = fmt.Sprintf(markText, 1)
+	aside[rejoinMarkerFile] = fmt.Sprintf(rejoinMarkerText, 1)
 	return dir, aside
 }
 
@@ -210,7 +210,7 @@ func recoverTo(t *testing.T, dir string, allowed ...map[string]string) error {
 
 func TestSetAsideIsAllOrNoneAtEveryCut(t *testing.T) {
 	t.Parallel()
-	original, aside := veteran(t)
+	original, aside := usedHome(t)
 	untouched := contents(t, original)
 	atEveryStep(t, original, nil, setAside, func(dir string, finished bool) error {
 		if finished && !maps.Equal(contents(t, dir), aside) {
@@ -227,26 +227,26 @@ func TestSetAsideAndUndoBearAKillAndThenACut(t *testing.T) {
 		for _, kill := range kills(t, original, work)[2:] { // from when the note is durable
 			for _, step := range []int{0, 2, 4} {
 				restore(t, dir, original)
-				suffer(t, dir, 0, rand.New(rand.NewPCG(0, 0)), kill, mishap{Recover, step})
+				runWithCrashes(t, dir, 0, rand.New(rand.NewPCG(0, 0)), kill, crash{Recover, step})
 				if err := recoverTo(t, dir, want); err != nil {
 					t.Fatalf("%s, after a kill at step %d and a cut at step %d: %v", name, kill.step, step, err)
 				}
 			}
 		}
 	}
-	original, aside := veteran(t)
+	original, aside := usedHome(t)
 	bears("setting aside", setAside, original, aside)
-	original, before, _ := mistaken(t)
+	original, before, _ := markedByMistake(t)
 	bears("undoing", undo, original, before)
 }
 
 func TestRecoverBearsACutAtEveryStep(t *testing.T) {
 	t.Parallel()
-	original, aside := veteran(t)
+	original, aside := usedHome(t)
 	const beforeTheNoteIsDurable = 3
-	killed := mishap{work: setAside, step: beforeTheNoteIsDurable}
+	killed := crash{work: setAside, step: beforeTheNoteIsDurable}
 	untouched := contents(t, original)
-	atEveryStep(t, original, []mishap{killed}, Recover, func(dir string, finished bool) error {
+	atEveryStep(t, original, []crash{killed}, Recover, func(dir string, finished bool) error {
 		if finished {
 			return recoverTo(t, dir, aside)
 		}

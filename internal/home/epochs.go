@@ -25,8 +25,8 @@ const (
 
 var keyFiles = []string{GroupFile, CertificateFile, ShareFile}
 
-// present returns where one of the present epoch's key files is, within the home.
-func present(dir, name string) string {
+// presentPath returns where one of the present epoch's key files is, within the home.
+func presentPath(dir, name string) string {
 	moving := filepath.Join(epochsDir, nextDir, name)
 	if _, err := os.Lstat(filepath.Join(dir, moving)); err == nil {
 		return moving
@@ -122,7 +122,7 @@ func epochDir(epoch uint64) string { return filepath.Join(epochsDir, strconv.For
 
 // KeepEpoch copies the present epoch's keys to where they outlive a Switch.
 func KeepEpoch(dir string, ring *keys.Keyring) error {
-	share, err := load(dir, present(dir, ShareFile), keys.ParseShare)
+	share, err := load(dir, presentPath(dir, ShareFile), keys.ParseShare)
 	if err != nil {
 		return err
 	}

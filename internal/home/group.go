@@ -21,7 +21,7 @@ const groupCopyFile = "group-copy.toml"
 
 // ReadGroup reads the home's group file, or fails with [ErrNotJoined].
 func ReadGroup(dir string) (*keys.Group, error) {
-	g, err := loadGroupOf(dir, func(name string) string { return present(dir, name) })
+	g, err := loadGroupOf(dir, func(name string) string { return presentPath(dir, name) })
 	return g, notJoined(err, dir, GroupFile)
 }
 
@@ -38,7 +38,7 @@ func loadGroupOf(dir string, find func(name string) string) (*keys.Group, error)
 		return g, nil
 	}
 	_, unfit := load(dir, find(CertificateFile), func(data []byte) (*keys.Certificate, error) { return keys.ParseCertificate(data, kept) })
-	if unfit == nil || errors.Is(unfit, fs.ErrNotExist) && IsMarked(dir) && (err != nil || kept.Epoch() > g.Epoch()) {
+	if unfit == nil || errors.Is(unfit, fs.ErrNotExist) && IsMarkedToRejoin(dir) && (err != nil || kept.Epoch() > g.Epoch()) {
 		return kept, nil
 	}
 	return g, err
@@ -52,9 +52,9 @@ func ReplaceGroupFile(dir string, g *keys.Group) error {
 	return Remove(filepath.Join(dir, groupCopyFile))
 }
 
-// MendGroupFile is for a node that starts in g, as ReadGroup gave it. It shortens a group file
+// PrepareGroupFile is for a node that starts in g, as ReadGroup gave it. It shortens a group file
 // that is too large for others to read, and keeps the copy of a managed one.
-func MendGroupFile(dir string, g *keys.Group) error {
+func PrepareGroupFile(dir string, g *keys.Group) error {
 	path := filepath.Join(dir, GroupFile)
 	if info, err := os.Stat(path); err == nil && info.Size() > textfile.MaxSize && checkReplaceable(path) == nil {
 		log.Errorf("%s was over the limit of 1 MiB, and is written again without the addresses that are too long", path)

@@ -56,7 +56,7 @@ func ReadIdentity(dir string) (*keys.Identity, error) {
 // they belong together. If one is missing, the error is [ErrNoIdentity] or
 // [ErrNotJoined].
 func ReadKeyring(dir string) (*keys.Keyring, error) {
-	return readKeyring(dir, func(name string) string { return present(dir, name) })
+	return readKeyring(dir, func(name string) string { return presentPath(dir, name) })
 }
 
 func readKeyring(dir string, find func(name string) string) (*keys.Keyring, error) {

@@ -67,7 +67,7 @@ func targetOf(path string) (string, error) {
 }
 
 func readOnly(path string, cause error) error {
-	if osfile.IsPassing(cause) {
+	if osfile.IsTransient(cause) {
 		return cause
 	}
 	kind := "a mount point"

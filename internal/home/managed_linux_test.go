@@ -10,10 +10,10 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store/storetest"
 )
 
-// A manager puts files of a home under a platform's care, and returns the folder that they are then in.
-type manager func(t *testing.T, dir string, names ...string) (folder string)
+// A fileManager puts files of a home under a platform's care, and returns the folder that they are then in.
+type fileManager func(t *testing.T, dir string, names ...string) (folder string)
 
-func mounted(readOnly bool) manager {
+func mounted(readOnly bool) fileManager {
 	return func(t *testing.T, dir string, names ...string) string {
 		folder := t.TempDir()
 		for _, name := range names {
@@ -46,7 +46,7 @@ func TestReadOnlyFilesAreRefusedOrLeftAlone(t *testing.T) {
 	if !storetest.InOwnMounts(t) {
 		return
 	}
-	for _, manage := range []manager{mounted(true), linkedToReadOnly} {
+	for _, manage := range []fileManager{mounted(true), linkedToReadOnly} {
 		for _, name := range keyFiles {
 			dir, next, work := switching(t)
 			old := get(dir, name)
@@ -76,7 +76,7 @@ func TestMountPointsAreNeitherMovedNorDeleted(t *testing.T) {
 	if !storetest.InOwnMounts(t) {
 		return
 	}
-	dir, _ := veteran(t)
+	dir, _ := usedHome(t)
 	put(t, dir, "addresses", nil)
 	mounted(false)(t, dir, ShareFile, "addresses")
 	before := contents(t, dir)
@@ -90,7 +90,7 @@ func TestAMountedDataFolderIsSetAsideAndPutBack(t *testing.T) {
 	if !storetest.InOwnMounts(t) {
 		return
 	}
-	dir, _ := veteran(t)
+	dir, _ := usedHome(t)
 	data, volume := filepath.Join(dir, DataDir), t.TempDir()
 	if err := os.CopyFS(volume, os.DirFS(data)); err != nil {
 		t.Fatal(err)

@@ -35,7 +35,7 @@ func requireWriteThrough(t *testing.T, manage func(*testing.T, string, ...string
 	must(AddToken(t.Context(), dir, "second", Read))
 	put(t, dir, ChangesFile, []byte("short"))
 	put(t, dir, "addresses", []byte("new"))
-	err := errors.Join(CheckKeyFiles(dir), CheckLedger(dir), RemoveToken(t.Context(), dir, "first"), WriteConfig(dir, Config{Relay: true}), work(dir))
+	err := errors.Join(CheckKeyFiles(dir), CheckChangesFile(dir), RemoveToken(t.Context(), dir, "first"), WriteConfig(dir, Config{Relay: true}), work(dir))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -87,7 +87,7 @@ func TestAHomeOutlastsAChangeToItsSharedGroupFile(t *testing.T) {
 	dir, next, work := switching(t)
 	first := must(ReadGroup(dir))
 	shared := linked(t, dir, GroupFile)
-	if err := MendGroupFile(dir, first); err != nil {
+	if err := PrepareGroupFile(dir, first); err != nil {
 		t.Fatal(err)
 	}
 	put(t, shared, GroupFile, next.Marshal()) // by a home that is ahead
@@ -146,7 +146,7 @@ func TestSecretsAreTightenedUnlessManaged(t *testing.T) {
 	if runtime.GOOS == "windows" {
 		t.Skip("modes say nothing here")
 	}
-	dir, _ := veteran(t)
+	dir, _ := usedHome(t)
 	linked(t, dir, ShareFile)
 	want := map[string]os.FileMode{
 		IdentityFile: 0o600, "epochs/0/share.key": 0o600, "successor-1-0123456789abcdef.key": 0o600, ShareFile: 0o644, GroupFile: 0o644,

@@ -22,15 +22,15 @@ func ProtectSecrets(dir string) {
 	}
 	for _, path := range paths {
 		info, err := os.Lstat(path)
-		if err == nil && info.Mode().IsRegular() && info.Mode()&0o077 != 0 && OwnerOf(dir).Has(info) && !isManaged(path) && tighten(path, info) {
+		if err == nil && info.Mode().IsRegular() && info.Mode()&0o077 != 0 && OwnerOf(dir).Has(info) && !isManaged(path) && restrictMode(path, info) {
 			log.Warnw("other users had access to a secret, which is now its owner's alone", "file", path, "was", info.Mode().String())
 		}
 		WarnIfPublic(path)
 	}
 }
 
-// tighten works on a descriptor, as root may be running in a home whose owner could swap the name.
-func tighten(path string, seen os.FileInfo) bool {
+// restrictMode works on a descriptor, as root may be running in a home whose owner could swap the name.
+func restrictMode(path string, seen os.FileInfo) bool {
 	f, err := os.Open(path)
 	if err != nil {
 		return false

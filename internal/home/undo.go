@@ -28,7 +28,7 @@ type Undo struct {
 // PlanUndo checks all but the store's content, and changes nothing. Its error says why putting
 // the files back could make the member contradict itself, or would not give a home that runs.
 func PlanUndo(dir string) (*Undo, error) {
-	if !IsMarked(dir) {
+	if !IsMarkedToRejoin(dir) {
 		return nil, fmt.Errorf("the home %s is not waiting to rejoin, so there is nothing to undo; if it has rejoined and taken part in a new epoch, what it set aside must never run again", dir)
 	}
 	group, err := ReadGroup(dir)
@@ -40,10 +40,10 @@ func PlanUndo(dir string) (*Undo, error) {
 		return nil, err
 	}
 	u.Folder = filepath.Join(dir, u.plan.name())
-	if err := u.checkRoom(); err != nil {
+	if err := u.checkNoNewState(); err != nil {
 		return nil, err
 	}
-	if err := u.checkWhole(); err != nil {
+	if err := u.checkComplete(); err != nil {
 		return nil, err
 	}
 	if u.Group.ID() != group.ID() {
@@ -60,7 +60,7 @@ func markedFolder(dir string, g *keys.Group) (int64, error) {
 		Version int64 `toml:"version"`
 		Folder  int64 `toml:"folder"`
 	}
-	found, err := load(dir, markFile, func(data []byte) (mark, error) {
+	found, err := load(dir, rejoinMarkerFile, func(data []byte) (mark, error) {
 		return textfile.Parse[mark](data, textfile.Format{Kind: "mark of a rejoin", Version: 1})
 	})
 	if err != nil || found.Folder != 0 {
@@ -85,11 +85,11 @@ func markedFolder(dir string, g *keys.Group) (int64, error) {
 	return 0, fmt.Errorf("%s are all of this epoch, and only the last one made may run; move the others out of %s", strings.Join(fitting, ", "), dir)
 }
 
-// checkRoom refuses if the home has done anything since that the old files know nothing of.
+// checkNoNewState refuses if the home has done anything since that the old files know nothing of.
 // A state in a key ceremony may stay, as the member goes on from it. But with two for one
 // ceremony, it has dealt in two ways, and only the later may be carried on.
-func (u *Undo) checkRoom() error {
-	paths, err := matching(u.dir, ofAnEpoch)
+func (u *Undo) checkNoNewState() error {
+	paths, err := matching(u.dir, epochFileName)
 	if err != nil {
 		return err
 	}
@@ -115,7 +115,7 @@ func (u *Undo) checkRoom() error {
 	return nil
 }
 
-func (u *Undo) checkWhole() error {
+func (u *Undo) checkComplete() error {
 	if !exists(u.Folder) {
 		return fmt.Errorf("%s is missing; put that very folder back, never a backup, or go on with the rejoin", u.Folder)
 	}
@@ -162,7 +162,7 @@ func (u *Undo) CarryOut() error {
 func (p asidePlan) moveBack(dir string) error {
 	folder, data := filepath.Join(dir, p.name()), filepath.Join(dir, DataDir)
 	within := filepath.Join(data, p.name())
-	paths, err := matching(folder, ofAnEpoch)
+	paths, err := matching(folder, epochFileName)
 	if err := ignoreMissing(err); err != nil {
 		return err
 	}
@@ -188,7 +188,7 @@ func (p asidePlan) moveBack(dir string) error {
 	}
 	// Either stays if someone has put a file of their own in it.
 	_, _ = os.Remove(within), os.Remove(folder)
-	if err := Unmark(dir); err != nil {
+	if err := RemoveRejoinMarker(dir); err != nil {
 		return err
 	}
 	return Remove(filepath.Join(dir, asideFile))

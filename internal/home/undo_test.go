@@ -15,9 +15,9 @@ func undo(dir string) error {
 	return u.CarryOut()
 }
 
-// mistaken returns a home that was set aside and has then run, and its files before and after.
-func mistaken(t *testing.T) (dir string, before, after map[string]string) {
-	dir, _ = veteran(t)
+// markedByMistake returns a home that was set aside and has then run, and its files before and after.
+func markedByMistake(t *testing.T) (dir string, before, after map[string]string) {
+	dir, _ = usedHome(t)
 	before = contents(t, dir)
 	must(SetAside(dir, true))
 	put(t, dir, ChangesFile, []byte("the ledger of a rejoining member"))
@@ -26,7 +26,7 @@ func mistaken(t *testing.T) (dir string, before, after map[string]string) {
 
 func TestUndoIsAllOrNoneAtEveryCut(t *testing.T) {
 	t.Parallel()
-	original, before, after := mistaken(t)
+	original, before, after := markedByMistake(t)
 	atEveryStep(t, original, nil, undo, func(dir string, finished bool) error {
 		if finished && exists(filepath.Join(dir, asideFile)) {
 			return errors.New("it was not durable on return")
@@ -38,7 +38,7 @@ func TestUndoIsAllOrNoneAtEveryCut(t *testing.T) {
 }
 
 func TestUndoPutsLinksBack(t *testing.T) {
-	dir, _ := veteran(t)
+	dir, _ := usedHome(t)
 	behind := linked(t, dir, ShareFile, DataDir)
 	before := contents(t, behind)
 	must(SetAside(dir, true))
@@ -51,12 +51,12 @@ func TestUndoPutsLinksBack(t *testing.T) {
 }
 
 func TestUndoRefuses(t *testing.T) {
-	original, _, _ := mistaken(t)
+	original, _, _ := markedByMistake(t)
 	dir := filepath.Join(t.TempDir(), "home")
 	add := func(name string) func() { return func() { put(t, dir, name, nil) } }
 	lose := func(name string) func() { return func() { must(0, Remove(filepath.Join(dir, name))) } }
 	// An earlier release's mark does not name its folder.
-	oldMark := func() { put(t, dir, markFile, []byte("version = 1\n")) }
+	oldMark := func() { put(t, dir, rejoinMarkerFile, []byte("version = 1\n")) }
 	twin := func() {
 		must(0, os.CopyFS(filepath.Join(dir, "set-aside-2"), os.DirFS(filepath.Join(dir, "set-aside-1"))))
 	}
@@ -64,7 +64,7 @@ func TestUndoRefuses(t *testing.T) {
 		want  string // empty if the undoing may go ahead
 		edits []func()
 	}{
-		{"not waiting to rejoin", []func(){lose(markFile)}},
+		{"not waiting to rejoin", []func(){lose(rejoinMarkerFile)}},
 		{"has a store again", []func(){add("data/store.toml")}},
 		{"started.toml is new", []func(){add(StartedFile)}},
 		{"dealt in one key ceremony", []func(){add("successor-1-0123456789abcdef.key")}},

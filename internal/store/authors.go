@@ -94,7 +94,7 @@ func (s *Store) placeOf(author int, seq uint64) (place historyPlace, err error) 
 		place.decode(r)
 		return false
 	})
-	if err == nil || errors.Is(err, ErrClosed) || osfile.IsPassing(err) {
+	if err == nil || errors.Is(err, ErrClosed) || osfile.IsTransient(err) {
 		return place, err
 	}
 	return place, s.fail(fmt.Errorf("%w; the records there lead from seqs to indexes, so reading by cursor fails, but an export from index %d does not need them",

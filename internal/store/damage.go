@@ -34,7 +34,7 @@ func (e *UnreadableError) Error() string {
 // out how far the damage goes before it stops the store, so that the cause which everyone is
 // given has the indexes.
 func (s *Store) failAt(first, last uint64, err error) error {
-	if errors.Is(err, ErrClosed) || osfile.IsPassing(err) {
+	if errors.Is(err, ErrClosed) || osfile.IsTransient(err) {
 		return err
 	}
 	if err = classify(err); errors.Is(err, fs.ErrPermission) || errors.Is(err, osfile.ErrBrokenLink) {

@@ -50,7 +50,7 @@ func (s *Store) fail(err error) error {
 
 // failUnlessPassing is for a read, which changes nothing and so can be made again.
 func (s *Store) failUnlessPassing(err error) error {
-	if err == nil || errors.Is(err, ErrClosed) || osfile.IsPassing(err) {
+	if err == nil || errors.Is(err, ErrClosed) || osfile.IsTransient(err) {
 		return err
 	}
 	return s.fail(err)

@@ -45,7 +45,7 @@ func (s *Store) Inherit(dirs []string) error {
 	lost, keys := Seqs{First: next.Published + 1}, map[Hash]Accepted{}
 	for _, dir := range dirs {
 		published, err := s.readFormer(dir, keys)
-		if osfile.IsPassing(err) {
+		if osfile.IsTransient(err) {
 			return err
 		} else if err != nil && !errors.Is(err, ErrMissing) {
 			log.Errorw("the idempotency keys in a former store cannot be read, so a repeat of one will be sent again", "folder", dir, "err", err.Error())

@@ -31,7 +31,7 @@ func (p *patience) running() bool {
 // persist repeats a call until the shortage is over.
 func (p *patience) persist(call func() error) error {
 	err := retryFor(shortageGrace, call)
-	for osfile.IsPassing(err) && p.running() {
+	for osfile.IsTransient(err) && p.running() {
 		if now := time.Now().Unix(); now-p.warned.Load() >= shortageWarnSeconds {
 			p.warned.Store(now)
 			log.Warnw("the store is waiting until the system has descriptors or memory to spare", "err", err.Error())
@@ -52,10 +52,10 @@ func persistFor[T any](p *patience, call func() (T, error)) (result T, err error
 
 func retryFor(limit time.Duration, call func() error) error {
 	err := call()
-	if !osfile.IsPassing(err) {
+	if !osfile.IsTransient(err) {
 		return err
 	}
-	for end := time.Now().Add(limit); osfile.IsPassing(err) && time.Now().Before(end); err = call() {
+	for end := time.Now().Add(limit); osfile.IsTransient(err) && time.Now().Before(end); err = call() {
 		time.Sleep(shortagePause)
 	}
 	return err
@@ -100,7 +100,7 @@ func (d patientDisk) OpenReadWrite(name string, category vfs.DiskWriteCategory, 
 // ReuseForWrite is a rename and then an open, so it can fail half done.
 func (d patientDisk) ReuseForWrite(from, to string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	file, err := d.FS.ReuseForWrite(from, to, category)
-	if osfile.IsPassing(err) {
+	if osfile.IsTransient(err) {
 		if err := d.Remove(from); err != nil && !isMissing(err) {
 			return nil, err
 		}

@@ -52,7 +52,7 @@ func (p *pinned) check() error {
 	switch {
 	case isMissing(err) || errors.Is(err, syscall.ENOTDIR):
 		return displaced(p.path, "deleted or moved")
-	case osfile.IsPassing(err):
+	case osfile.IsTransient(err):
 		return nil
 	case err != nil:
 		return err

@@ -109,7 +109,7 @@ func (t *tokenTable) noteTrouble(err error) error {
 		t.trouble = err.Error()
 		log.Errorw("the API refuses every request over the network", "err", t.trouble)
 	}
-	if osfile.IsPassing(err) {
+	if osfile.IsTransient(err) {
 		return errTokensBusy
 	}
 	return errTokensBroken

@@ -2,12 +2,12 @@
 # Faults in the rules that close an epoch.
 
 mutant_full-acks-after-stop() {
-	edit protocol/ending.go 'if e == nil || e.cut != nil {' 'if e == nil || true {'
+	edit protocol/closing.go 'if e == nil || e.cut != nil {' 'if e == nil || true {'
 	changes 'one end|nothing lost'
 }
 
 mutant_too-few-stops-count() {
-	edit internal/epoch/agreement/agree.go 'counting >= m.allButFew &&' 'counting >= max(m.allButFew-1, 1) &&'
+	edit internal/epoch/agreement/agree.go 'counting >= m.quorum &&' 'counting >= max(m.quorum-1, 1) &&'
 	changes 'one end|nothing lost'
 }
 
@@ -29,7 +29,7 @@ mutant_no-votes-after-stop() {
 }
 
 mutant_no-share-frames() {
-	edit protocol/ending.go 'return e.revealed[sender] <' 'return false && e.revealed[sender] <'
+	edit protocol/closing.go 'return e.revealed[sender] <' 'return false && e.revealed[sender] <'
 	changes 'no hostage'
 }
 
@@ -42,7 +42,7 @@ mutant_first-stops-without-agreement() {
 	edit internal/epoch/agreement/machine.go 'case about.ended == No:
 		case about.ended == Yes && about.accepted != nil:' 'case about.accepted == nil:
 		case true:'
-	edit internal/epoch/agreement/machine.go 'cut := make(' 'if len(counted) < m.allButFew {
+	edit internal/epoch/agreement/machine.go 'cut := make(' 'if len(counted) < m.quorum {
 		return false
 	}
 	cut := make('
@@ -50,7 +50,7 @@ mutant_first-stops-without-agreement() {
 }
 
 mutant_void-acks-stay-in-the-barrier() {
-	edit protocol/ending.go 'm.liftBarriers(t)' ''
+	edit protocol/closing.go 'm.liftBarriers(t)' ''
 	caught_by ./protocol TestScripts
 }
 

@@ -157,7 +157,7 @@ mutant_echo-limit-ignored() {
 }
 
 mutant_raised-limit-sends-no-echo() {
-	edit protocol/read.go 'm.revisit(m.known(Slot{sender, before + 1}))' ''
+	edit protocol/read.go 'm.revisit(m.findTally(Slot{sender, before + 1}))' ''
 	simulator progress
 }
 

@@ -12,17 +12,17 @@ mutant_removed-newcomer-gives-up-at-once() {
 }
 
 mutant_unsought-notices-are-kept-whole() {
-	edit internal/epoch/notices/listener.go 'return unsoughtBytes' 'return MaxNotice'
+	edit internal/epoch/notices/receiver.go 'return unsoughtBytes' 'return MaxNotice'
 	caught_by ./internal/epoch/notices TestOnlyTheStartIsKept
 }
 
 mutant_successor-id-without-predecessor() {
-	edit keys/group.go 'tagGroupID.hash(b, g.descent.follows[:], g.descent.first[:])' 'tagGroupID.hash(b, g.descent.first[:])'
+	edit keys/group.go 'tagGroupID.hash(b, g.lineage.follows[:], g.lineage.first[:])' 'tagGroupID.hash(b, g.lineage.first[:])'
 	caught_by ./keys TestWritesTheGoldenFiles
 }
 
 mutant_successor-file-with-any-former-members() {
-	edit keys/group_file.go 'g.predecessor.id != g.descent.follows || g.predecessor.FirstID() != g.descent.first' 'false'
+	edit keys/group_file.go 'g.predecessor.id != g.lineage.follows || g.predecessor.FirstID() != g.lineage.first' 'false'
 	caught_by ./keys TestBadSuccessorFiles
 }
 
@@ -32,7 +32,7 @@ mutant_approval-never-lapses() {
 }
 
 mutant_approval-not-stored() {
-	edit internal/epoch/change/backing.go 'm.ledger.approved, m.ledger.approvedAt, m.changed = g.ID(), now, true' 'm.ledger.approved, m.ledger.approvedAt, m.changed = g.ID(), now, false'
+	edit internal/epoch/change/backing.go 'm.saved.approved, m.saved.approvedAt, m.changed = g.ID(), now, true' 'm.saved.approved, m.saved.approvedAt, m.changed = g.ID(), now, false'
 	caught_by ./internal/epoch/change TestAMemberBacksItsLastApproval
 }
 
@@ -42,7 +42,7 @@ mutant_ceremony-on-too-few-approvals() {
 }
 
 mutant_ceremony-only-for-approvers() {
-	edit internal/epoch/change/backing.go 'cmp.Or(m.favourite(now), m.offered)' 'cmp.Or(m.backing, m.offered)'
+	edit internal/epoch/change/backing.go 'cmp.Or(m.backedByQuorum(now), m.offered)' 'cmp.Or(m.backing, m.offered)'
 	changes 'no hostage'
 }
 
@@ -98,7 +98,7 @@ mutant_newcomer-believes-unlike-outcomes() {
 }
 
 mutant_newcomer-believes-newcomers() {
-	edit internal/epoch/change/starting.go 'for _, id := range memberIDs(m.at.Group) {' 'for id := range m.heard {'
+	edit internal/epoch/change/starting.go 'for _, id := range memberIDs(m.at.Group) {' 'for id := range m.lastNotice {'
 	changes 'one end|soundness'
 }
 
@@ -168,7 +168,7 @@ mutant_marked-home-backs() {
 }
 
 mutant_marked-home-joins-unsigned() {
-	edit internal/epoch/change/starting.go 's := m.ledger.find(end.Successor)' 's := m.ledger.find(end.Successor)
+	edit internal/epoch/change/starting.go 's := m.saved.find(end.Successor)' 's := m.saved.find(end.Successor)
 	if s != nil {
 		s.dealt = true
 	}'
@@ -181,7 +181,7 @@ mutant_epoch-deleted-during-copying() {
 }
 
 mutant_ended-epoch-stops-the-node() {
-	edit internal/epoch/manager/core/epochs.go 'hearsay && ended' 'hearsay && !ended'
+	edit internal/epoch/manager/core/epochs.go 'isClaim && ended' 'isClaim && !ended'
 	caught_by ./node TestRemovedMembersCannotRetire
 }
 

@@ -2,7 +2,7 @@
 # Faults in serving, copying and merging history.
 
 mutant_merge-believes-f-lists() {
-	edit internal/epoch/merge/rival.go 'if listers > m.f {' 'if listers >= m.f {'
+	edit internal/epoch/merge/head.go 'if listers > m.f {' 'if listers >= m.f {'
 	caught_by ./internal/epoch/merge TestCopiedHistory
 }
 
@@ -17,7 +17,7 @@ mutant_merge-passes-over-unlisted-rivals() {
 }
 
 mutant_merge-takes-silence-for-support() {
-	edit internal/epoch/merge/rival.go '= math.MaxUint64 //' '= math.MaxUint64 & 0 //'
+	edit internal/epoch/merge/head.go '= math.MaxUint64 //' '= math.MaxUint64 & 0 //'
 	caught_by ./internal/epoch/merge TestCopiedHistory
 }
 
@@ -27,17 +27,17 @@ mutant_merge-takes-f-for-proof() {
 }
 
 mutant_merge-ignores-the-outcome() {
-	edit internal/epoch/merge/rival.go 'e == nil || !m.fits(r.author, e)' 'e == nil'
+	edit internal/epoch/merge/head.go 'e == nil || !m.fits(r.author, e)' 'e == nil'
 	caught_by ./internal/epoch/merge TestRules
 }
 
 mutant_merge-ignores-pruning() {
-	edit internal/epoch/merge/rival.go '= l.oldest - 1' '= math.MaxUint64'
+	edit internal/epoch/merge/head.go '= l.oldest - 1' '= math.MaxUint64'
 	caught_by ./internal/epoch/merge TestRules
 }
 
 mutant_merge-forgets-when-it-was-pruned() {
-	edit internal/epoch/merge/rival.go '= l.oldest - 1' '= 0'
+	edit internal/epoch/merge/head.go '= l.oldest - 1' '= 0'
 	caught_by ./internal/epoch/merge TestPrunedLater
 }
 
@@ -57,13 +57,13 @@ mutant_merge-gives-no-grace() {
 }
 
 mutant_merge-gives-grace-anew() {
-	edit internal/epoch/merge/patience.go 'max(p.spent[member][s]-earned[s], 0)' '0'
-	caught_by ./internal/epoch/merge TestPatience
+	edit internal/epoch/merge/wait_budget.go 'max(p.spent[member][s]-refund[s], 0)' '0'
+	caught_by ./internal/epoch/merge TestWaitBudget
 }
 
 mutant_merge-drops-a-slow-member() {
-	edit internal/epoch/merge/merge.go 'm.patience.credit(member)' '_ = member'
-	caught_by ./internal/epoch/merge TestPatience
+	edit internal/epoch/merge/merge.go 'm.waitBudget.credit(member)' '_ = member'
+	caught_by ./internal/epoch/merge TestWaitBudget
 }
 
 mutant_merge-waits-for-itself() {
@@ -87,7 +87,7 @@ mutant_merge-hides-unproven-steps() {
 }
 
 mutant_history-skips-the-digest() {
-	edit internal/epoch/history/lane.go 'if a.data != nil && sha256' 'if false && sha256'
+	edit internal/epoch/history/channel.go 'if a.data != nil && sha256' 'if false && sha256'
 	caught_by ./internal/epoch/history TestOneMemberCannot
 }
 
@@ -109,7 +109,7 @@ mutant_history-calls-uncopied-pruned() {
 }
 
 mutant_history-never-rescues() {
-	edit internal/epoch/history/window.go 'r = w.planRescue(now)' 'return nil'
+	edit internal/epoch/history/window.go 'r = w.planHedge(now)' 'return nil'
 	caught_by ./internal/epoch/history TestWindow
 }
 

@@ -50,7 +50,7 @@ mutant_topic-in-version-one-is-dropped() {
 }
 
 mutant_any-time-is-taken() {
-	edit internal/format/batch/header.go 'r.Require(r.Uvarint() < endOfTime)' 'r.Uvarint()'
+	edit internal/format/batch/header.go 'r.Require(r.Uvarint() < timeLimit)' 'r.Uvarint()'
 	caught_by ./internal/format/batch TestCountWithAHeader 'a later time'
 }
 

@@ -72,7 +72,7 @@ mutant_stranger-waits-for-ever() {
 }
 
 mutant_write-waits-for-ever() {
-	edit internal/base/connlimit/tcp.go 'time.Now().Add(c.patience)' 'time.Now().Add(time.Hour)'
+	edit internal/base/connlimit/tcp.go 'time.Now().Add(c.timeout)' 'time.Now().Add(time.Hour)'
 	caught_by ./internal/base/connlimit TestWriteEndsAtTheEarlier
 }
 

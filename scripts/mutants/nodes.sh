@@ -8,7 +8,7 @@ drawn_seeds() { caught_by ./internal/lab/nodesim TestSeeds "$2" -seeds "$1" -fai
 mutant_yamux-hangs-for-good() {
 	edit bootstrap/host.go 'uint32(min(window, maxFixedWindow))' 'minStreamWindow'
 	edit bootstrap/host.go 'MaxStreamWindowSize = muxer.InitialStreamWindowSize' 'MaxStreamWindowSize = uint32(window)'
-	edit internal/base/stall/stall.go 't.timer.Reset(t.patience / 2)' ''
+	edit internal/base/stall/stall.go 't.timer.Reset(t.timeout / 2)' ''
 	drawn_seeds 175,536,1322 'stuck: node[0-9]+ [a-z ]+'
 }
 

@@ -14,10 +14,10 @@ import (
 
 const (
 	localGrace = 100 * time.Millisecond
-	placePoll  = 5 * time.Millisecond
+	admitPoll  = 5 * time.Millisecond
 
-	// farewellTimeout bounds writing to a client that does not read.
-	farewellTimeout = 10 * time.Millisecond
+	// evictionTimeout bounds writing to a client that does not read.
+	evictionTimeout = 10 * time.Millisecond
 
 	minLimit = 8
 )
@@ -36,33 +36,33 @@ type Listener struct {
 	// Discard lets a client finish sending a request that was answered early. Change it only before serving.
 	Discard DiscardLimits
 
-	limit    int
-	farewell []byte
+	limit            int
+	evictionResponse []byte
 
-	mu        sync.Mutex
-	conns     map[*Conn]struct{}
-	closing   time.Time // when DismissAll was called; zero until then
-	dismissal []byte
+	mu              sync.Mutex
+	conns           map[*Conn]struct{}
+	closing         time.Time // when DismissAll was called; zero until then
+	closingResponse []byte
 }
 
 // New bounds inner, on which only server may serve, whose handler must be set. A connection that loses its
 // place is sent farewell, a whole HTTP response. TLS may be put on top of the
 // result, and then every farewell must be nil: it would not be encrypted.
-func New(inner net.Listener, server *http.Server, limit int, farewell []byte) *Listener {
+func New(inner net.Listener, server *http.Server, limit int, evictionResponse []byte) *Listener {
 	server.ConnContext = func(ctx context.Context, c net.Conn) context.Context {
-		return context.WithValue(ctx, connKey{}, beneath(c))
+		return context.WithValue(ctx, connKey{}, unwrapConn(c))
 	}
 	server.ConnState = func(c net.Conn, state http.ConnState) {
-		beneath(c).midRequest.Store(state == http.StateActive)
+		unwrapConn(c).midRequest.Store(state == http.StateActive)
 		if state == http.StateIdle || state == http.StateClosed {
-			beneath(c).endRequest()
+			unwrapConn(c).endRequest()
 		}
 	}
-	server.Handler = notingBodies(server.Handler)
-	return &Listener{Listener: inner, Grace: localGrace, limit: limit, farewell: farewell, conns: make(map[*Conn]struct{})}
+	server.Handler = markBodyless(server.Handler)
+	return &Listener{Listener: inner, Grace: localGrace, limit: limit, evictionResponse: evictionResponse, conns: make(map[*Conn]struct{})}
 }
 
-func beneath(c net.Conn) *Conn {
+func unwrapConn(c net.Conn) *Conn {
 	if secured, ok := c.(*tls.Conn); ok {
 		c = secured.NetConn()
 	}
@@ -77,7 +77,7 @@ func (l *Listener) Accept() (net.Conn, error) {
 	}
 	c := &Conn{Conn: inner, listener: l}
 	for !l.admit(c) {
-		time.Sleep(placePoll)
+		time.Sleep(admitPoll)
 	}
 	return c, nil
 }
@@ -86,24 +86,24 @@ func (l *Listener) admit(c *Conn) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if !l.closing.IsZero() {
-		l.dismiss(c, l.dismissal)
+		l.evictAndClose(c, l.closingResponse)
 		return true
 	}
 	if len(l.conns) >= l.limit {
-		quietest := l.quietest()
-		if quietest == nil {
+		longestIdle := l.longestIdle()
+		if longestIdle == nil {
 			return false
 		}
-		l.dismiss(quietest, l.farewell)
+		l.evictAndClose(longestIdle, l.evictionResponse)
 	}
 	c.since = time.Now()
-	c.heard.Store(c.since.UnixNano())
+	c.lastReadAt.Store(c.since.UnixNano())
 	l.conns[c] = struct{}{}
 	return true
 }
 
-// quietest spares the trusted while any other has a place, even one within its grace.
-func (l *Listener) quietest() (quietest *Conn) {
+// longestIdle spares the trusted while any other has a place, even one within its grace.
+func (l *Listener) longestIdle() (longestIdle *Conn) {
 	spareTrusted := false
 	for c := range l.conns {
 		spareTrusted = spareTrusted || !c.trusted
@@ -113,52 +113,52 @@ func (l *Listener) quietest() (quietest *Conn) {
 		if c.release != nil || c.since.After(settled) || c.trusted && spareTrusted {
 			continue
 		}
-		if quietest == nil || c.heard.Load() < quietest.heard.Load() {
-			quietest = c
+		if longestIdle == nil || c.lastReadAt.Load() < longestIdle.lastReadAt.Load() {
+			longestIdle = c
 		}
 	}
-	return quietest
+	return longestIdle
 }
 
 // DismissAll sends farewell to every connection that is not kept, and to any
 // that comes later, and closes them. One whose client may still be sending gets time to
 // discard, which begins when its handler returns.
-func (l *Listener) DismissAll(farewell []byte) {
+func (l *Listener) DismissAll(evictionResponse []byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.closing, l.dismissal = time.Now(), farewell
+	l.closing, l.closingResponse = time.Now(), evictionResponse
 	for c := range l.conns {
 		switch {
 		case c.release != nil:
 		case l.Discard.Bytes > 0 && c.midRequest.Load():
-			l.expel(c, farewell)
+			l.evict(c, evictionResponse)
 			_ = c.CloseWrite() // a client that has gone needs no end
 			time.AfterFunc(l.Discard.ClosingTime, func() { _ = c.Conn.Close() })
 		default:
-			l.dismiss(c, farewell)
+			l.evictAndClose(c, evictionResponse)
 		}
 	}
 }
 
-func (l *Listener) dismiss(c *Conn, farewell []byte) {
-	l.expel(c, farewell)
+func (l *Listener) evictAndClose(c *Conn, evictionResponse []byte) {
+	l.evict(c, evictionResponse)
 	_ = c.Conn.Close()
 }
 
-// expel takes a connection's place away, and tells its client.
-func (l *Listener) expel(c *Conn, farewell []byte) {
+// evict takes a connection's place away, and tells its client.
+func (l *Listener) evict(c *Conn, evictionResponse []byte) {
 	delete(l.conns, c)
-	if len(farewell) > 0 {
-		_ = c.SetWriteDeadline(time.Now().Add(farewellTimeout))
-		_, _ = c.Write(farewell) // a client that has gone needs none
+	if len(evictionResponse) > 0 {
+		_ = c.SetWriteDeadline(time.Now().Add(evictionTimeout))
+		_, _ = c.Write(evictionResponse) // a client that has gone needs none
 	}
 }
 
 // Conn is a connection of a [Listener].
 type Conn struct {
 	net.Conn
-	listener *Listener
-	heard    atomic.Int64 // when the client last sent a byte, in Unix nanoseconds
+	listener   *Listener
+	lastReadAt atomic.Int64 // when the client last sent a byte, in Unix nanoseconds
 	// midRequest is set while the client may still be sending a request.
 	midRequest atomic.Bool
 
@@ -204,12 +204,12 @@ func (c *Conn) Trust() {
 func (c *Conn) endRequest() {
 	c.listener.mu.Lock()
 	defer c.listener.mu.Unlock()
-	c.unkeep()
+	c.releaseKept()
 	c.since = time.Now()
 }
 
-// unkeep needs the listener's mutex.
-func (c *Conn) unkeep() {
+// releaseKept needs the listener's mutex.
+func (c *Conn) releaseKept() {
 	if c.release != nil {
 		c.release()
 	}
@@ -230,7 +230,7 @@ func (c *Conn) Gone() bool {
 func (c *Conn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	if n > 0 {
-		c.heard.Store(time.Now().UnixNano())
+		c.lastReadAt.Store(time.Now().UnixNano())
 	}
 	return n, err
 }

@@ -20,9 +20,9 @@ type DiscardLimits struct {
 	ClosingTime time.Duration // instead of both, counted from [Listener.DismissAll]
 }
 
-// notingBodies spares the connection of a request with no body, which is whole once its
+// markBodyless spares the connection of a request with no body, which is whole once its
 // header is. Such a connection, like that of a stream which is cut, closes at once.
-func notingBodies(next http.Handler) http.Handler {
+func markBodyless(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.ContentLength == 0 {
 			Of(r).midRequest.Store(false)
@@ -54,7 +54,7 @@ func (c *Conn) discardDeadline() time.Time {
 	l := c.listener
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	c.unkeep()
+	c.releaseKept()
 	switch {
 	case !l.closing.IsZero():
 		return l.closing.Add(l.Discard.ClosingTime)

@@ -55,7 +55,7 @@ func (c *tcpConn) resetOnClose(on bool) {
 // makes progress.
 func (c *tcpConn) drain(ctx context.Context) {
 	left, progress := unacknowledged(c.socket), time.Now()
-	for left > 0 && time.Since(progress) < c.patience && ctx.Err() == nil {
+	for left > 0 && time.Since(progress) < c.timeout && ctx.Err() == nil {
 		time.Sleep(drainPoll)
 		if now := unacknowledged(c.socket); now < left {
 			left, progress = now, time.Now()

@@ -39,7 +39,7 @@ func (c *unixConn) Read(p []byte) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	if seen == 0 && !mayBeOldGet(buf[:n]) {
+	if seen == 0 && !mayBeHTTP10Get(buf[:n]) {
 		c.plain = true
 		return c.UnixConn.Read(p)
 	}
@@ -50,8 +50,8 @@ func (c *unixConn) Read(p []byte) (int, error) {
 	return copy(p, buf[seen:n]), nil
 }
 
-// mayBeOldGet judges by the start of a request, whose first line may be unfinished.
-func mayBeOldGet(start []byte) bool {
+// mayBeHTTP10Get judges by the start of a request, whose first line may be unfinished.
+func mayBeHTTP10Get(start []byte) bool {
 	const method = "GET "
 	line, _, _ := bytes.Cut(start, []byte("\n"))
 	return bytes.HasPrefix([]byte(method), line[:min(len(line), len(method))]) && !bytes.HasSuffix(line, []byte(" HTTP/1.1\r"))

@@ -13,8 +13,8 @@ import (
 
 // ListenTCP listens for connections that end by themselves once the peer has been dead,
 // or has taken nothing of what waits for it, for between one and two times patience.
-func ListenTCP(address string, patience time.Duration) (net.Listener, error) {
-	config := net.ListenConfig{KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: patience / 2, Interval: patience / 6, Count: 3}}
+func ListenTCP(address string, timeout time.Duration) (net.Listener, error) {
+	config := net.ListenConfig{KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: timeout / 2, Interval: timeout / 6, Count: 3}}
 	config.SetMultipathTCP(false) // which lacks some of the options
 	network := "tcp"
 	if literal, err := netip.ParseAddrPort(address); err == nil && literal.Addr().Is4() {
@@ -24,12 +24,12 @@ func ListenTCP(address string, patience time.Duration) (net.Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &tcpListener{inner, patience}, nil
+	return &tcpListener{inner, timeout}, nil
 }
 
 type tcpListener struct {
 	net.Listener
-	patience time.Duration
+	timeout time.Duration
 }
 
 func (l *tcpListener) Accept() (net.Conn, error) {
@@ -38,15 +38,15 @@ func (l *tcpListener) Accept() (net.Conn, error) {
 		return nil, err
 	}
 	socket := inner.(*net.TCPConn)
-	boundRetransmission(socket, 2*l.patience)
-	return &tcpConn{Conn: inner, socket: socket, patience: l.patience}, nil
+	boundRetransmission(socket, 2*l.timeout)
+	return &tcpConn{Conn: inner, socket: socket, timeout: l.timeout}, nil
 }
 
 // A tcpConn fails a write that makes no progress, whatever its deadline.
 type tcpConn struct {
 	net.Conn // not the socket itself, whose ReadFrom would pass Write by
 	socket   *net.TCPConn
-	patience time.Duration
+	timeout  time.Duration
 	broken   atomic.Bool // a write has failed, so that TLS need not wait to say goodbye
 
 	mu       sync.Mutex
@@ -74,7 +74,7 @@ func (c *tcpConn) Write(p []byte) (written int, err error) {
 func (c *tcpConn) renewStall() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.stall = time.Now().Add(c.patience)
+	c.stall = time.Now().Add(c.timeout)
 	_ = c.applyEarlier() // the write reports a closed connection
 }
 

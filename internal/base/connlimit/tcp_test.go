@@ -10,9 +10,9 @@ import (
 	"time"
 )
 
-func connectTCP(t *testing.T, patience time.Duration) (server *tcpConn, client net.Conn) {
+func connectTCP(t *testing.T, timeout time.Duration) (server *tcpConn, client net.Conn) {
 	t.Helper()
-	l, err := ListenTCP("127.0.0.1:0", patience)
+	l, err := ListenTCP("127.0.0.1:0", timeout)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -32,12 +32,12 @@ func connectTCP(t *testing.T, patience time.Duration) (server *tcpConn, client n
 // A slowPeer takes one byte of each write and lets the rest time out, until it has had enough.
 type slowPeer struct {
 	net.Conn
-	appetite int
+	bytesLeft int
 }
 
 func (p *slowPeer) Write(data []byte) (int, error) {
-	n := min(1, p.appetite, len(data))
-	if p.appetite -= n; n < len(data) {
+	n := min(1, p.bytesLeft, len(data))
+	if p.bytesLeft -= n; n < len(data) {
 		return n, os.ErrDeadlineExceeded
 	}
 	return n, nil
@@ -46,7 +46,7 @@ func (p *slowPeer) Write(data []byte) (int, error) {
 func (*slowPeer) SetWriteDeadline(time.Time) error { return nil }
 
 func TestWriteLastsAsLongAsThePeerTakesSome(t *testing.T) {
-	c := &tcpConn{Conn: &slowPeer{appetite: 7}}
+	c := &tcpConn{Conn: &slowPeer{bytesLeft: 7}}
 	if n, err := c.Write(make([]byte, 5)); n != 5 || err != nil {
 		t.Errorf("a slow peer got %d bytes, %v", n, err)
 	}
@@ -56,11 +56,11 @@ func TestWriteLastsAsLongAsThePeerTakesSome(t *testing.T) {
 }
 
 // A pipe has no system beneath it that would end the wait.
-func TestWriteEndsAtTheEarlierOfPatienceAndDeadline(t *testing.T) {
+func TestWriteEndsAtTheEarlierOfTimeoutAndDeadline(t *testing.T) {
 	for _, bounds := range [][2]time.Duration{{time.Millisecond, time.Hour}, {time.Hour, time.Millisecond}} {
 		near, far := net.Pipe()
 		stop := time.AfterFunc(time.Minute, func() { far.Close() })
-		c := &tcpConn{Conn: near, patience: bounds[0]}
+		c := &tcpConn{Conn: near, timeout: bounds[0]}
 		_ = c.SetWriteDeadline(time.Now().Add(bounds[1]))
 		if _, err := c.Write([]byte("x")); !errors.Is(err, os.ErrDeadlineExceeded) {
 			t.Errorf("%v: got %v", bounds, err)

@@ -16,39 +16,39 @@ import (
 )
 
 const (
-	// umbrella is listed in place of all that are not.
-	umbrella protocol.ID = "/bcrb"
+	// catchAll is listed in place of all that are not.
+	catchAll protocol.ID = "/bcrb"
 	// listedBytes is our part of an identify message.
 	listedBytes = 2 << 10
 )
 
 var (
-	// changing orders the changes to hosts. A host looks at the table under a lock of
+	// changeMu orders the changes to hosts. A host looks at the table under a lock of
 	// its own, so it is never called with reading held.
-	changing sync.Mutex
-	reading  sync.RWMutex
+	changeMu sync.Mutex
+	tableMu  sync.RWMutex
 	// unlisted has an entry only for a host that serves such protocols now.
 	unlisted = map[protocol.Switch]map[protocol.ID]network.StreamHandler{}
 )
 
 // Set is like h.SetStreamHandler.
 func Set(h host.Host, id protocol.ID, handler network.StreamHandler) {
-	changing.Lock()
-	defer changing.Unlock()
+	changeMu.Lock()
+	defer changeMu.Unlock()
 	mux := h.Mux()
 	if listed := mux.Protocols(); slices.Contains(listed, id) || lookUp(mux, id) == nil && ourBytes(listed)+len(id) <= listedBytes {
 		h.SetStreamHandler(id, handler)
 		return
 	}
-	reading.Lock()
+	tableMu.Lock()
 	first := unlisted[mux] == nil
 	if first {
 		unlisted[mux] = map[protocol.ID]network.StreamHandler{}
 	}
 	unlisted[mux][id] = handler
-	reading.Unlock()
+	tableMu.Unlock()
 	if first {
-		h.SetStreamHandlerMatch(umbrella, func(id protocol.ID) bool { return lookUp(mux, id) != nil }, func(s network.Stream) {
+		h.SetStreamHandlerMatch(catchAll, func(id protocol.ID) bool { return lookUp(mux, id) != nil }, func(s network.Stream) {
 			if handler := lookUp(mux, s.Protocol()); handler != nil {
 				handler(s)
 			} else {
@@ -60,22 +60,22 @@ func Set(h host.Host, id protocol.ID, handler network.StreamHandler) {
 
 // Remove undoes Set.
 func Remove(h host.Host, id protocol.ID) {
-	changing.Lock()
-	defer changing.Unlock()
+	changeMu.Lock()
+	defer changeMu.Unlock()
 	mux := h.Mux()
 	if lookUp(mux, id) == nil {
 		h.RemoveStreamHandler(id)
 		return
 	}
-	reading.Lock()
+	tableMu.Lock()
 	delete(unlisted[mux], id)
 	last := len(unlisted[mux]) == 0
 	if last {
 		delete(unlisted, mux)
 	}
-	reading.Unlock()
+	tableMu.Unlock()
 	if last {
-		h.RemoveStreamHandler(umbrella)
+		h.RemoveStreamHandler(catchAll)
 	}
 }
 
@@ -85,14 +85,14 @@ func Serves(h host.Host, id protocol.ID) bool {
 }
 
 func lookUp(mux protocol.Switch, id protocol.ID) network.StreamHandler {
-	reading.RLock()
-	defer reading.RUnlock()
+	tableMu.RLock()
+	defer tableMu.RUnlock()
 	return unlisted[mux][id]
 }
 
 func ourBytes(listed []protocol.ID) (total int) {
 	for _, id := range listed {
-		if strings.HasPrefix(string(id), string(umbrella)) {
+		if strings.HasPrefix(string(id), string(catchAll)) {
 			total += len(id)
 		}
 	}

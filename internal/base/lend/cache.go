@@ -26,8 +26,8 @@ const (
 // A Cache holds the plaintexts that readers are in the middle of. Over its budget, it drops
 // the one that was used least recently.
 type Cache struct {
-	budget int
-	turns  [queues]chan struct{}
+	budget    int
+	loadSlots [queues]chan struct{}
 
 	mu      sync.Mutex
 	entries map[uint64]*entry
@@ -43,17 +43,17 @@ type entry struct {
 	// Guarded by the cache's mutex.
 	loans     int
 	plaintext []byte
-	place     *list.Element // nil unless it is loaded
+	element   *list.Element // nil unless it is loaded
 
-	judging sync.Mutex
-	isText  map[int]bool // for large payloads, by their offset
+	isTextMu sync.Mutex
+	isText   map[int]bool // for large payloads, by their offset
 }
 
 // NewCache returns a cache that keeps up to budget bytes.
 func NewCache(budget int) *Cache {
 	c := &Cache{budget: budget, entries: map[uint64]*entry{}}
-	for q := range c.turns {
-		c.turns[q] = make(chan struct{}, 1)
+	for q := range c.loadSlots {
+		c.loadSlots[q] = make(chan struct{}, 1)
 	}
 	return c
 }
@@ -80,10 +80,10 @@ func (c *Cache) close(e *entry) {
 }
 
 func (c *Cache) drop(e *entry) {
-	if e.place != nil {
-		c.loaded.Remove(e.place)
+	if e.element != nil {
+		c.loaded.Remove(e.element)
 		c.size -= cap(e.plaintext)
-		e.plaintext, e.place = nil, nil
+		e.plaintext, e.element = nil, nil
 	}
 }
 
@@ -91,8 +91,8 @@ func (c *Cache) drop(e *entry) {
 func (c *Cache) lookUp(e *entry) []byte {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if e.place != nil {
-		c.loaded.MoveToFront(e.place)
+	if e.element != nil {
+		c.loaded.MoveToFront(e.element)
 	}
 	return e.plaintext
 }
@@ -102,8 +102,8 @@ func (c *Cache) get(ctx context.Context, e *entry, q queue, load func() ([]byte,
 		return plaintext, nil
 	}
 	select {
-	case c.turns[q] <- struct{}{}:
-		defer func() { <-c.turns[q] }()
+	case c.loadSlots[q] <- struct{}{}:
+		defer func() { <-c.loadSlots[q] }()
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
@@ -118,7 +118,7 @@ func (c *Cache) get(ctx context.Context, e *entry, q queue, load func() ([]byte,
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	e.plaintext, e.place = plaintext, c.loaded.PushFront(e)
+	e.plaintext, e.element = plaintext, c.loaded.PushFront(e)
 	for c.size += cap(plaintext); c.size > c.budget; {
 		c.drop(c.loaded.Back().Value.(*entry))
 	}

@@ -6,7 +6,7 @@ import (
 	"testing"
 )
 
-const batchSize = 2 * small
+const batchSize = 2 * smallSize
 
 // open returns a loan for a batch whose first byte is its key, and counts the loads.
 func open(c *Cache, key byte, loads *int) *Loan {
@@ -55,8 +55,8 @@ func TestAFastReaderDoesNotQueueBehindOthers(t *testing.T) {
 	c, loads := NewCache(batchSize), 0
 	fast := open(c, 1, &loads)
 	fast.speed = fastReaders
-	c.turns[newReaders] <- struct{}{}
-	c.turns[slowReaders] <- struct{}{}
+	c.loadSlots[newReaders] <- struct{}{}
+	c.loadSlots[slowReaders] <- struct{}{}
 	read(t, fast, 1)
 
 	ctx, cancel := context.WithCancel(t.Context())

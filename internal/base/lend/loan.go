@@ -7,10 +7,10 @@ import (
 )
 
 const (
-	// small is the size up to which loading a batch, or scanning a payload, is too quick to matter.
-	small = 128 << 10
-	// prompt is the time in which the client of a fast reader takes a write.
-	prompt = 100 * time.Millisecond
+	// smallSize is the size up to which loading a batch, or scanning a payload, is too quick to matter.
+	smallSize = 128 << 10
+	// fastWrite is the time in which the client of a fast reader takes a write.
+	fastWrite = 100 * time.Millisecond
 )
 
 // A Loan is one reader's access to the batch that it is in. The node opens it for each batch and
@@ -57,7 +57,7 @@ func (l *Loan) Close() {
 func (l *Loan) Plaintext(ctx context.Context) (_ []byte, err error) {
 	if l.plaintext == nil {
 		q := l.speed
-		if l.size <= small {
+		if l.size <= smallSize {
 			q = smallBatches
 		}
 		l.plaintext, err = l.cache.get(ctx, l.entry, q, l.load)
@@ -81,12 +81,12 @@ func (l *Loan) Payload(ctx context.Context) ([]byte, error) {
 // scans a large payload once for all its readers.
 func (l *Loan) IsText() bool {
 	payload := l.plaintext[l.start:l.end]
-	if len(payload) <= small {
+	if len(payload) <= smallSize {
 		return utf8.Valid(payload)
 	}
 	e := l.entry
-	e.judging.Lock()
-	defer e.judging.Unlock()
+	e.isTextMu.Lock()
+	defer e.isTextMu.Unlock()
 	if _, known := e.isText[l.start]; !known {
 		if e.isText == nil {
 			e.isText = map[int]bool{}
@@ -101,7 +101,7 @@ func (l *Loan) Wait(write func() error) error {
 	l.plaintext, l.speed = nil, fastReaders
 	began := time.Now()
 	err := write()
-	if time.Since(began) > prompt {
+	if time.Since(began) > fastWrite {
 		l.speed = slowReaders
 	}
 	return err

@@ -19,7 +19,7 @@ var ErrBrokenLink = errors.New("is a link")
 // other error, and one that is explained already, comes back as it is.
 func Explain(err error) error {
 	path, ok := pathIn(err)
-	if _, done := errors.AsType[*refusal](err); done || !ok {
+	if _, done := errors.AsType[*permissionError](err); done || !ok {
 		return err
 	}
 	switch {
@@ -28,8 +28,8 @@ func Explain(err error) error {
 			return broken
 		}
 	case errors.Is(err, fs.ErrPermission):
-		if why := whyRefused(path); why != "" {
-			return &refusal{err, why}
+		if why := explainPermission(path); why != "" {
+			return &permissionError{err, why}
 		}
 	}
 	return err
@@ -74,19 +74,19 @@ func deepest(path string, stat func(string) (fs.FileInfo, error)) (string, fs.Fi
 	}
 }
 
-type refusal struct {
+type permissionError struct {
 	err error
 	why string
 }
 
-func (r *refusal) Error() string { return r.err.Error() + ": " + r.why }
-func (r *refusal) Unwrap() error { return r.err }
+func (r *permissionError) Error() string { return r.err.Error() + ": " + r.why }
+func (r *permissionError) Unwrap() error { return r.err }
 
 // maxLinks bounds how many links are followed to find what is in the way.
 const maxLinks = 16
 
-// obstacle returns the file or folder whose mode is likeliest to have barred path.
-func obstacle(path string) (string, fs.FileInfo) {
+// blockingPath returns the file or folder whose mode is likeliest to have barred path.
+func blockingPath(path string) (string, fs.FileInfo) {
 	for range maxLinks {
 		found, info := deepest(path, os.Lstat)
 		target, err := os.Readlink(found)
@@ -101,8 +101,8 @@ func obstacle(path string) (string, fs.FileInfo) {
 	return path, nil
 }
 
-func whyRefused(path string) string {
-	path, info := obstacle(path)
+func explainPermission(path string) string {
+	path, info := blockingPath(path)
 	if info == nil {
 		return ""
 	}
@@ -117,7 +117,7 @@ func whyRefused(path string) string {
 	case mode&0o600 != 0o600 || info.IsDir() && mode&0o100 == 0:
 		return fmt.Sprintf("%s has mode %04o; give its owner access with chmod", path, mode)
 	case !info.IsDir() && filepath.Dir(path) != path: // it is the folder that may not be changed
-		return whyRefused(filepath.Dir(path))
+		return explainPermission(filepath.Dir(path))
 	}
 	return ""
 }

@@ -9,11 +9,11 @@ import (
 )
 
 // A lock on Windows bars reading, so these bytes lie far beyond any content. Nobody
-// can see a lock without taking it, so an exclusive holder also takes signByte. It
+// can see a lock without taking it, so an exclusive holder also takes indicatorByte. It
 // waits for that one, which isLocked only ever holds for a moment.
 const (
 	lockByte = iota
-	signByte
+	indicatorByte
 )
 
 func farByte(offset uint32) *windows.Overlapped {
@@ -35,7 +35,7 @@ func lockFile(file *os.File, shared bool) error {
 	if err := lockAt(file, lockByte, windows.LOCKFILE_EXCLUSIVE_LOCK|windows.LOCKFILE_FAIL_IMMEDIATELY); err != nil {
 		return err
 	}
-	return lockAt(file, signByte, windows.LOCKFILE_EXCLUSIVE_LOCK)
+	return lockAt(file, indicatorByte, windows.LOCKFILE_EXCLUSIVE_LOCK)
 }
 
 // A folder cannot be locked, but neither can an open lock file be deleted.
@@ -46,7 +46,7 @@ func isLocked(file *os.File, isDir bool) (bool, error) {
 		return false, nil
 	}
 	defer unlock(file)
-	err := lockAt(file, signByte, windows.LOCKFILE_FAIL_IMMEDIATELY)
+	err := lockAt(file, indicatorByte, windows.LOCKFILE_FAIL_IMMEDIATELY)
 	if errors.Is(err, ErrLocked) {
 		return true, nil
 	}
@@ -54,7 +54,7 @@ func isLocked(file *os.File, isDir bool) (bool, error) {
 }
 
 func unlock(file *os.File) {
-	for _, offset := range []uint32{signByte, lockByte} {
+	for _, offset := range []uint32{indicatorByte, lockByte} {
 		_ = windows.UnlockFileEx(windows.Handle(file.Fd()), 0, 1, 0, farByte(offset))
 	}
 }

@@ -20,11 +20,11 @@ import (
 )
 
 const (
-	// Patience is how long a stream may stand still before it counts as stalled. It is
+	// Timeout is how long a stream may stand still before it counts as stalled. It is
 	// four heartbeats of the streams that have them.
-	Patience = 8 * time.Second
-	// Remembered is how long a status report should go on mentioning a stall.
-	Remembered = time.Minute
+	Timeout = 8 * time.Second
+	// ReportFor is how long a status report should go on mentioning a stall.
+	ReportFor = time.Minute
 
 	// QUIC keeps no order among streams, so on a full link a small probe can get through
 	// while a large packet is lost again and again. Its streams get this much more patience.
@@ -48,10 +48,10 @@ type Timer struct {
 	// Excused, if set before Start, reports whether the peer has a right to hold us up now.
 	Excused func() bool
 
-	conn     network.Conn
-	patience time.Duration
-	stalled  func(error)
-	timer    *time.Timer
+	conn    network.Conn
+	timeout time.Duration
+	stalled func(error)
+	timer   *time.Timer
 
 	mu      sync.Mutex
 	began   time.Time // zero between operations
@@ -60,16 +60,16 @@ type Timer struct {
 
 // NewTimers returns the timers for a stream on conn. If an operation stalls, its timer calls
 // stalled on a goroutine of its own, and stalled should reset the stream.
-func NewTimers(conn network.Conn, patience time.Duration, stalled func(error)) (reads, writes *Timer) {
+func NewTimers(conn network.Conn, timeout time.Duration, stalled func(error)) (reads, writes *Timer) {
 	if conn.ConnState().StreamMultiplexer == "" {
-		return newTimer(conn, quicFactor*patience, stalled), newTimer(conn, quicWriteFactor*patience, stalled)
+		return newTimer(conn, quicFactor*timeout, stalled), newTimer(conn, quicWriteFactor*timeout, stalled)
 	}
-	return newTimer(conn, patience, stalled), newTimer(conn, patience, stalled)
+	return newTimer(conn, timeout, stalled), newTimer(conn, timeout, stalled)
 }
 
-func newTimer(conn network.Conn, patience time.Duration, stalled func(error)) *Timer {
-	t := &Timer{conn: conn, patience: patience, stalled: stalled}
-	t.timer = time.AfterFunc(time.Hour, t.investigate)
+func newTimer(conn network.Conn, timeout time.Duration, stalled func(error)) *Timer {
+	t := &Timer{conn: conn, timeout: timeout, stalled: stalled}
+	t.timer = time.AfterFunc(time.Hour, t.runProbes)
 	t.timer.Stop()
 	return t
 }
@@ -79,7 +79,7 @@ func (t *Timer) Start() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.began = time.Now()
-	t.timer.Reset(t.patience / 2)
+	t.timer.Reset(t.timeout / 2)
 }
 
 // Stop notes that the operation has returned, and ends any probing.
@@ -94,14 +94,14 @@ func (t *Timer) Stop() {
 	}
 }
 
-// investigate spreads the probes over the second half of the patience. It lasts until the
+// runProbes spreads the probes over the second half of the patience. It lasts until the
 // operation returns or is found to have stalled.
-func (t *Timer) investigate() {
+func (t *Timer) runProbes() {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	t.mu.Lock()
 	began := t.began
-	due := !began.IsZero() && time.Since(began) >= t.patience/2 && t.probing == nil // or it fired for an earlier one
+	due := !began.IsZero() && time.Since(began) >= t.timeout/2 && t.probing == nil // or it fired for an earlier one
 	if due {
 		t.probing = cancel
 	}
@@ -116,7 +116,7 @@ func (t *Timer) investigate() {
 			return
 		}
 		select {
-		case <-time.After(t.patience / 2 / (probes - 1)):
+		case <-time.After(t.timeout / 2 / (probes - 1)):
 		case <-ctx.Done():
 			return
 		}

@@ -16,7 +16,7 @@ import (
 	"go.uber.org/goleak"
 )
 
-const patience = 20 * time.Millisecond
+const timeout = 20 * time.Millisecond
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
@@ -58,7 +58,7 @@ func watched(t *testing.T) (*Timer, *jam, <-chan error) {
 		t.Fatal(err)
 	}
 	stalled := make(chan error, 1)
-	timer, _ := NewTimers(hosts[0].Network().Conns()[0], patience, func(err error) { stalled <- err })
+	timer, _ := NewTimers(hosts[0].Network().Conns()[0], timeout, func(err error) { stalled <- err })
 	t.Cleanup(timer.Stop)
 	return timer, link, stalled
 }
@@ -69,7 +69,7 @@ func staysQuiet(t *testing.T, stalled <-chan error) {
 	select {
 	case err := <-stalled:
 		t.Fatal(err)
-	case <-time.After(10 * patience):
+	case <-time.After(10 * timeout):
 	}
 }
 

@@ -9,13 +9,13 @@ const fixedRounds = 2
 // An agreement decides whether one member's STOP counts.
 type binaryAgreement struct {
 	rounds []*round // nil for those of which nothing has been said
-	done   poll
+	done   voteCount
 	ended  Values
 }
 
 type round struct {
 	val       [Yes + 1]voters // by value
-	aux, conf poll
+	aux, conf voteCount
 
 	shared    voters
 	unchecked []keys.MemberShare
@@ -56,10 +56,10 @@ func (a *binaryAgreement) note(from int, s Statement) {
 // rounds to get there too. With 2f+1 DONEs, every correct member will hear f+1.
 func (m *Machine) agree(about *subject) {
 	for _, v := range [...]Values{No, Yes} {
-		if about.done.naming[v] >= m.someCorrect {
+		if about.done.byValue[v] >= m.fPlusOne {
 			m.decide(about, v)
 		}
-		if about.done.naming[v] >= m.manyCorrect && about.ended == 0 {
+		if about.done.byValue[v] >= m.twoFPlusOne && about.ended == 0 {
 			about.ended = v
 		}
 	}
@@ -71,14 +71,14 @@ func (m *Machine) agree(about *subject) {
 	}
 	for number, r := range about.rounds {
 		if r != nil {
-			m.play(about, number, r)
+			m.advanceRound(about, number, r)
 		}
 	}
 }
 
-// giveUpOnTheRest votes against the STOPs that we still lack, once enough count. Any
+// voteAgainstMissing votes against the STOPs that we still lack, once enough count. Any
 // sooner, and all might be voted down.
-func (m *Machine) giveUpOnTheRest() (said bool) {
+func (m *Machine) voteAgainstMissing() (said bool) {
 	counting := 0
 	for member := range m.subjects {
 		if m.subjects[member].ended == Yes {
@@ -86,7 +86,7 @@ func (m *Machine) giveUpOnTheRest() (said bool) {
 		}
 	}
 	for member := range m.subjects {
-		if about := &m.subjects[member]; counting >= m.allButFew && about.ended == 0 {
+		if about := &m.subjects[member]; counting >= m.quorum && about.ended == 0 {
 			said = m.enter(about, 0, No) || said
 		}
 	}
@@ -102,34 +102,34 @@ func (m *Machine) enter(about *subject, number int, v Values) (said bool) {
 	if r.val[No].has(m.cfg.Self) || r.val[Yes].has(m.cfg.Self) {
 		return false
 	}
-	m.say(Statement{Word: Val, Subject: about.member, Round: number, Values: v})
+	m.emit(Statement{Word: Val, Subject: about.member, Round: number, Values: v})
 	return true
 }
 
 func (m *Machine) decide(about *subject, v Values) {
 	if !about.done.answered.has(m.cfg.Self) {
-		m.say(Statement{Word: Done, Subject: about.member, Values: v})
+		m.emit(Statement{Word: Done, Subject: about.member, Values: v})
 	}
 }
 
-// play takes one round as far as it can go.
-func (m *Machine) play(about *subject, number int, r *round) {
-	say := func(w Word, v Values) { m.say(Statement{Word: w, Subject: about.member, Round: number, Values: v}) }
+// advanceRound takes one round as far as it can go.
+func (m *Machine) advanceRound(about *subject, number int, r *round) {
+	emit := func(w Word, v Values) { m.emit(Statement{Word: w, Subject: about.member, Round: number, Values: v}) }
 
 	var justified Values // each came from a correct member, and all will find it justified
 	for _, v := range [...]Values{No, Yes} {
-		if r.val[v].count() >= m.someCorrect && !r.val[v].has(m.cfg.Self) {
-			say(Val, v)
+		if r.val[v].count() >= m.fPlusOne && !r.val[v].has(m.cfg.Self) {
+			emit(Val, v)
 		}
-		if r.val[v].count() >= m.manyCorrect {
+		if r.val[v].count() >= m.twoFPlusOne {
 			justified |= v
 			if !r.aux.answered.has(m.cfg.Self) {
-				say(Aux, v)
+				emit(Aux, v)
 			}
 		}
 	}
 	if named := m.result(&r.aux, justified); named != 0 && !r.conf.answered.has(m.cfg.Self) {
-		say(Conf, named)
+		emit(Conf, named)
 	}
 
 	// By the time the coin can be known, the one value that anyone may be left with is
@@ -152,18 +152,18 @@ func (m *Machine) play(about *subject, number int, r *round) {
 }
 
 // result is the one value that n−f name, else both if n−f name any that are justified.
-func (m *Machine) result(p *poll, justified Values) Values {
+func (m *Machine) result(p *voteCount, justified Values) Values {
 	total := 0
 	for _, v := range [...]Values{No, Yes, Both} {
 		if v&justified != v {
 			continue
 		}
-		if p.naming[v] >= m.allButFew {
+		if p.byValue[v] >= m.quorum {
 			return v
 		}
-		total += p.naming[v]
+		total += p.byValue[v]
 	}
-	if total >= m.allButFew {
+	if total >= m.quorum {
 		return Both
 	}
 	return 0
@@ -180,7 +180,7 @@ func (m *Machine) toss(about *subject, number int, r *round) Values {
 		r.tosser = m.cfg.Coin(uint8(about.member), uint8(number))
 	}
 	if !r.shared.has(m.cfg.Self) {
-		m.say(Statement{Word: Coin, Subject: about.member, Round: number, Share: r.tosser.Share()})
+		m.emit(Statement{Word: Coin, Subject: about.member, Round: number, Share: r.tosser.Share()})
 	}
 	for len(r.unchecked) > 0 && r.coin == 0 {
 		next := r.unchecked[0]

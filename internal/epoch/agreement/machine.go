@@ -65,10 +65,10 @@ type Turn struct {
 type Machine struct {
 	cfg Config
 
-	someCorrect int // f+1
-	manyCorrect int // 2f+1, of which someCorrect are
-	overlapping int // any two such sets share a correct member
-	allButFew   int // n−f, the most that can be waited for
+	fPlusOne    int // f+1
+	twoFPlusOne int // 2f+1, of which fPlusOne are
+	echoQuorum  int // any two such sets share a correct member
+	quorum      int // n−f, the most that can be waited for
 
 	approvalCerts []keys.GroupID
 	subjects      []subject // by member
@@ -88,7 +88,7 @@ type subject struct {
 func New(cfg Config) (*Machine, error) {
 	n := cfg.Members
 	f := (n - 1) / 3
-	m := &Machine{cfg: cfg, someCorrect: f + 1, manyCorrect: 2*f + 1, overlapping: (n+f)/2 + 1, allButFew: n - f, subjects: make([]subject, n)}
+	m := &Machine{cfg: cfg, fPlusOne: f + 1, twoFPlusOne: 2*f + 1, echoQuorum: (n+f)/2 + 1, quorum: n - f, subjects: make([]subject, n)}
 	for member := range m.subjects {
 		m.subjects[member].member = member
 	}
@@ -120,7 +120,7 @@ func (m *Machine) Hold(successor keys.GroupID) {
 		m.approvalCerts = append(m.approvalCerts, successor)
 	}
 	if !m.cfg.Broadcast.Stopped() {
-		m.say(Statement{Word: Stop, Subject: m.cfg.Self, Report: Report{successor, m.cfg.Broadcast.Stop()}})
+		m.emit(Statement{Word: Stop, Subject: m.cfg.Self, Report: Report{successor, m.cfg.Broadcast.Stop()}})
 	}
 }
 
@@ -139,7 +139,7 @@ func (m *Machine) Hear(from int, s Statement) {
 	about.due = true
 }
 
-func (m *Machine) say(s Statement) {
+func (m *Machine) emit(s Statement) {
 	m.output.Statements = append(m.output.Statements, s.Encode())
 	m.Hear(m.cfg.Self, s)
 }
@@ -151,18 +151,18 @@ func (m *Machine) Settle() (cut bool) {
 		return false
 	}
 	for member := range m.subjects {
-		m.vouch(&m.subjects[member]) // which waits for commits and approval certificates, not statements
+		m.sendSeen(&m.subjects[member]) // which waits for commits and approval certificates, not statements
 	}
 	for again := true; again; {
 		again = false
 		for member := range m.subjects {
 			for about := &m.subjects[member]; about.due; again = true {
 				about.due = false
-				m.relay(about)
+				m.sendSure(about)
 				m.agree(about)
 			}
 		}
-		again = m.giveUpOnTheRest() || again
+		again = m.voteAgainstMissing() || again
 	}
 	return m.conclude()
 }

@@ -38,7 +38,7 @@ func (sp *spread) version(r Report) *version {
 
 // Rule C2: say SEEN only for a STOP that we can bear out. So a correct member holds the
 // approval certificate of any STOP that counts, and has committed all that it lists, and then all will.
-func (m *Machine) vouch(about *subject) {
+func (m *Machine) sendSeen(about *subject) {
 	if about.stop == nil || about.seen.has(m.cfg.Self) || !slices.Contains(m.approvalCerts, about.stop.Successor) {
 		return
 	}
@@ -47,16 +47,16 @@ func (m *Machine) vouch(about *subject) {
 			return
 		}
 	}
-	m.say(Statement{Word: Seen, Subject: about.member, Report: *about.stop})
+	m.emit(Statement{Word: Seen, Subject: about.member, Report: *about.stop})
 }
 
 // Rule C2: say SURE, once, and accept.
-func (m *Machine) relay(about *subject) {
+func (m *Machine) sendSure(about *subject) {
 	for _, v := range about.versions {
-		if (v.seen >= m.overlapping || v.sure >= m.someCorrect) && !about.sure.has(m.cfg.Self) {
-			m.say(Statement{Word: Sure, Subject: about.member, Report: v.Report})
+		if (v.seen >= m.echoQuorum || v.sure >= m.fPlusOne) && !about.sure.has(m.cfg.Self) {
+			m.emit(Statement{Word: Sure, Subject: about.member, Report: v.Report})
 		}
-		if v.sure >= m.manyCorrect && about.accepted == nil {
+		if v.sure >= m.twoFPlusOne && about.accepted == nil {
 			about.accepted = &v.Report
 		}
 	}

@@ -25,14 +25,14 @@ func (v *voters) count() (members int) {
 	return members
 }
 
-// A poll counts each member's first answer.
-type poll struct {
+// A voteCount counts each member's first answer.
+type voteCount struct {
 	answered voters
-	naming   [Both + 1]int
+	byValue  [Both + 1]int
 }
 
-func (p *poll) add(member int, v Values) {
+func (p *voteCount) add(member int, v Values) {
 	if p.answered.add(member) {
-		p.naming[v]++
+		p.byValue[v]++
 	}
 }

@@ -65,25 +65,25 @@ func (m *Machine) Approve(now time.Time, g *keys.Group) error {
 	case confirmed >= maxConfirmed && !again:
 		return fmt.Errorf("this member has confirmed %d proposals in this epoch, which is the most; approve one of those", confirmed)
 	}
-	m.court(m.cfg.Self, g)
+	m.rememberNewcomers(m.cfg.Self, g)
 	m.enter(g).Group = g // our operator's addresses, rather than a peer's
-	m.ledger.approved, m.ledger.approvedAt, m.changed = g.ID(), now, true
+	m.saved.approved, m.saved.approvedAt, m.changed = g.ID(), now, true
 	return nil
 }
 
 // Withdraw backs nothing, unless it is too late for that to matter.
 func (m *Machine) Withdraw() error {
-	if s := m.ledger.find(m.ledger.approved); s != nil && (s.confirmation != nil || s.IsApprovalCert()) {
+	if s := m.saved.find(m.saved.approved); s != nil && (s.confirmation != nil || s.IsApprovalCert()) {
 		return fmt.Errorf("proposal %s has its key, and this member has confirmed it, which cannot be taken back; it may take effect at any time",
 			s.Group.Fingerprint())
 	}
-	m.ledger.approved, m.changed = keys.GroupID{}, true
+	m.saved.approved, m.changed = keys.GroupID{}, true
 	return nil
 }
 
 // Certify takes the result of the ceremony that a Plan asked for.
 func (m *Machine) Certify(id keys.GroupID, cert *keys.Certificate) {
-	if s := m.ledger.find(id); s != nil && s.Certificate == nil {
+	if s := m.saved.find(id); s != nil && s.Certificate == nil {
 		s.Certificate, m.changed = cert, true
 	}
 }
@@ -91,7 +91,7 @@ func (m *Machine) Certify(id keys.GroupID, cert *keys.Certificate) {
 // takeProofs keeps every approval certificate. Short of that, a faulty member could make up any
 // number of certified successors, so we keep only those that we have a part in.
 func (m *Machine) takeProofs() {
-	for _, h := range m.sortedHeard() {
+	for _, h := range m.sortedNotices() {
 		for _, p := range h.Proofs {
 			if !p.follows(m.at.Group.ID()) {
 				continue
@@ -104,16 +104,16 @@ func (m *Machine) takeProofs() {
 	}
 }
 
-// sortedHeard makes a simulated run depend on its seed alone.
-func (m *Machine) sortedHeard() (all []*heard) {
-	for _, id := range slices.Sorted(maps.Keys(m.heard)) {
-		all = append(all, m.heard[id])
+// sortedNotices makes a simulated run depend on its seed alone.
+func (m *Machine) sortedNotices() (all []*lastNotice) {
+	for _, id := range slices.Sorted(maps.Keys(m.lastNotice)) {
+		all = append(all, m.lastNotice[id])
 	}
 	return all
 }
 
-func (m *Machine) back(now time.Time) {
-	l := &m.ledger
+func (m *Machine) chooseBacking(now time.Time) {
+	l := &m.saved
 	if l.approved != (keys.GroupID{}) && now.Sub(l.approvedAt).Abs() >= approvalLife {
 		l.approved, m.changed = keys.GroupID{}, true
 	}
@@ -121,7 +121,7 @@ func (m *Machine) back(now time.Time) {
 	if m.role() == Member && m.at.Current {
 		if s := l.find(l.approved); s != nil {
 			m.backing = s.Group
-		} else if len(m.askers()) > 0 && m.renewalBar(now) == nil {
+		} else if len(m.rejoiners()) > 0 && m.renewalBlocker(now) == nil {
 			m.backing = m.enter(m.renewal).Group
 		}
 	}
@@ -139,7 +139,7 @@ func (m *Machine) backings(now time.Time) iter.Seq2[int, *keys.Group] {
 		if self, _ := m.at.Group.Number(m.cfg.Self); m.backing != nil && !yield(self, m.backing) {
 			return
 		}
-		for member, h := range m.fellows {
+		for member, h := range m.memberNotices {
 			lapsed := !h.online() && now.Sub(h.goneAt) >= approvalLife
 			if h.Role == Member && h.Backs != nil && !lapsed && !yield(member, h.Backs) {
 				return
@@ -148,8 +148,8 @@ func (m *Machine) backings(now time.Time) iter.Seq2[int, *keys.Group] {
 	}
 }
 
-// favourite returns the proposal that n−f members back, of which there is at most one.
-func (m *Machine) favourite(now time.Time) *keys.Group {
+// backedByQuorum returns the proposal that n−f members back, of which there is at most one.
+func (m *Machine) backedByQuorum(now time.Time) *keys.Group {
 	backers := map[keys.GroupID]int{}
 	for _, g := range m.backings(now) {
 		backers[g.ID()]++
@@ -164,7 +164,7 @@ func (m *Machine) favourite(now time.Time) *keys.Group {
 // without its key could be lost in a change, so that must be delivered first.
 func (m *Machine) chooseCeremony(now time.Time) {
 	m.ceremony = nil
-	g := cmp.Or(m.favourite(now), m.offered)
+	g := cmp.Or(m.backedByQuorum(now), m.offered)
 	unable := m.role() == Leaver || m.role() == Member && (!m.at.Current || m.at.Keyless)
 	if g == nil || unable || !lists(g, m.cfg.Self) || m.spoiling(g) != nil {
 		return
@@ -207,7 +207,7 @@ func (m *Machine) confirmationsOf(s *successor) map[int]Signature {
 	if self, _ := m.at.Group.Number(m.cfg.Self); s.confirmation != nil {
 		all[self] = s.confirmation.Signature
 	}
-	for member, h := range m.fellows {
+	for member, h := range m.memberNotices {
 		for _, c := range h.Confirmations {
 			if c.Successor == s.Group.ID() {
 				all[member] = c.Signature

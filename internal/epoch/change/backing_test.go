@@ -115,7 +115,7 @@ func TestMadeUpSuccessorsAreNotKept(t *testing.T) {
 	other := newWorld(t, "a")
 	foreign := other.propose("a")
 	other.approve("a", foreign)
-	w.lie('d', "a", Notice{ID: w.first.ID(), Proofs: []Proof{other.node('a').ledger.find(foreign.ID()).Proof}})
+	w.lie('d', "a", Notice{ID: w.first.ID(), Proofs: []Proof{other.node('a').saved.find(foreign.ID()).Proof}})
 	if string(a.stored) != before {
 		t.Error("the ledger has changed")
 	}
@@ -127,7 +127,7 @@ func TestNothingLargeOfAGuestIsKept(t *testing.T) {
 	a, g := w.node('a'), w.propose("e")
 	w.lie('d', "a", Notice{ID: w.first.ID(), Backs: g})
 	w.lie('e', "a", Notice{ID: w.first.ID(), Backs: g, Proofs: []Proof{{Group: g, Certificate: w.deal(g)}}})
-	if h := a.heard[w.id('e')]; h.Backs != nil || h.Proofs != nil {
+	if h := a.lastNotice[w.id('e')]; h.Backs != nil || h.Proofs != nil {
 		t.Errorf("kept %+v", h)
 	}
 }

@@ -170,7 +170,7 @@ func (c *Codec) EncodeNotice(n Notice) []byte {
 // DecodeNotice reads a peer's notice, and checks every signature in it.
 func (c *Codec) DecodeNotice(from peer.ID, data []byte) (Notice, error) {
 	r := codec.NewReader(data)
-	n := readStanding(r)
+	n := readPrefix(r)
 	if r.Bool() {
 		backed, err := c.readProof(r)
 		if err != nil {
@@ -202,16 +202,16 @@ func (c *Codec) DecodeNotice(from peer.ID, data []byte) (Notice, error) {
 	return n, r.Finish()
 }
 
-// DecodeStanding reads from the start of a notice where its sender stands, which is all
+// DecodePrefix reads from the start of a notice where its sender stands, which is all
 // that a machine keeps from a peer that it does not seek.
-func DecodeStanding(start []byte) (Notice, error) {
+func DecodePrefix(start []byte) (Notice, error) {
 	r := codec.NewReader(start)
-	n := readStanding(r)
+	n := readPrefix(r)
 	r.Rest()
 	return n, r.Finish()
 }
 
-func readStanding(r *codec.Reader) Notice {
+func readPrefix(r *codec.Reader) Notice {
 	n := Notice{Role: Role(r.Below(int(roles))), Epoch: r.Uvarint(), Copying: r.Bool()}
 	r.Fill(n.ID[:])
 	r.Fill(n.Awaits[:])

@@ -61,8 +61,8 @@ func TestTheFullestNoticeCanBeSent(t *testing.T) {
 	if spare := notices.MaxNotice - len(notice); spare < 1<<20 {
 		t.Errorf("the notice leaves only %d bytes for the outcome", spare)
 	}
-	ledger := must(c.DecodeLedger(c.EncodeLedger(&Ledger{successors: []*successor{{Proof: Proof{Group: g}}}})))
-	for _, m := range ledger.find(g.ID()).Group.Members() {
+	saved := must(c.DecodeSavedState(c.EncodeSavedState(&SavedState{successors: []*successor{{Proof: Proof{Group: g}}}})))
+	for _, m := range saved.find(g.ID()).Group.Members() {
 		if len(m.Addrs) < 4 || !m.Addrs[0].Equal(addrs[0]) {
 			t.Fatalf("member %s is left with the addresses %s", m.Name, m.Addrs)
 		}

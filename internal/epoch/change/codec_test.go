@@ -14,12 +14,12 @@ import (
 )
 
 // samples returns a notice of a's and a ledger, in which every field has a value.
-func samples(t testing.TB) (*world, Notice, *Ledger) {
+func samples(t testing.TB) (*world, Notice, *SavedState) {
 	w := newWorld(t, "abcd")
 	w.change("abcd", "abce")
 	a, g := w.node('a'), w.propose("abc")
 	w.approve("abc", g)
-	l := a.ledger.clone()
+	l := a.saved.clone()
 	l.renewals, l.quietUntil, l.contested, l.dismissed, l.lastSeq = 3, w.now.Add(firstPause), true, true, 9
 	l.winner = keys.GroupID{7}
 	return w, Notice{
@@ -31,14 +31,14 @@ func samples(t testing.TB) (*world, Notice, *Ledger) {
 }
 
 func TestRoundTrips(t *testing.T) {
-	w, full, ledger := samples(t)
+	w, full, saved := samples(t)
 	for _, n := range []Notice{{}, {End: &End{Former: true}}, full} {
 		if got, err := new(Codec).DecodeNotice(w.id('a'), w.codec.EncodeNotice(n)); err != nil || !reflect.DeepEqual(got, n) {
 			t.Errorf("%+v came back as %+v, %v", n, got, err)
 		}
 	}
-	if got, err := new(Codec).DecodeLedger(w.codec.EncodeLedger(ledger)); err != nil || !reflect.DeepEqual(got, ledger) {
-		t.Errorf("%+v came back as %+v, %v", ledger, got, err)
+	if got, err := new(Codec).DecodeSavedState(w.codec.EncodeSavedState(saved)); err != nil || !reflect.DeepEqual(got, saved) {
+		t.Errorf("%+v came back as %+v, %v", saved, got, err)
 	}
 }
 
@@ -54,8 +54,8 @@ func TestLayouts(t *testing.T) {
 		t.Errorf("the notice is\n%s, want\n%s", got, want)
 	}
 
-	ledger := &Ledger{epoch: keys.GroupID{1}, approved: keys.GroupID{2}, contested: true, renewals: 3, lastSeq: 4, ended: 6, unsettled: []uint64{5}}
-	data := new(Codec).EncodeLedger(ledger)
+	saved := &SavedState{epoch: keys.GroupID{1}, approved: keys.GroupID{2}, contested: true, renewals: 3, lastSeq: 4, ended: 6, unsettled: []uint64{5}}
+	data := new(Codec).EncodeSavedState(saved)
 	want = fmt.Sprintf("%x%s%x", "bcrb changes 1\n", id(1)+id(2)+"0100"+"0000030406"+"0105"+"00", sha256.Sum256(data[:len(data)-32]))
 	if got := fmt.Sprintf("%x", data); got != want {
 		t.Errorf("the ledger is\n%s, want\n%s", got, want)
@@ -117,33 +117,33 @@ func withChecksum(body []byte) []byte {
 	return slices.Concat(body, sum[:])
 }
 
-func TestBadLedgersAreRefused(t *testing.T) {
-	w, _, ledger := samples(t)
-	data := w.codec.EncodeLedger(ledger)
+func TestBadSavedStatesAreRefused(t *testing.T) {
+	w, _, saved := samples(t)
+	data := w.codec.EncodeSavedState(saved)
 	body := data[:len(data)-sha256.Size]
 	for _, damaged := range [][]byte{nil, body, bytes.Replace(data, []byte("test"), []byte("text"), 1)} {
-		wantError(t, errorOf(w.codec.DecodeLedger(damaged)), "damaged")
+		wantError(t, errorOf(w.codec.DecodeSavedState(damaged)), "damaged")
 	}
-	wantError(t, errorOf(w.codec.DecodeLedger(withChecksum([]byte("bcrb changes 2\n")))), "another version")
-	wantError(t, errorOf(w.codec.DecodeLedger(withChecksum(body[:len(body)-1]))), "malformed")
-	wantError(t, errorOf(w.codec.DecodeLedger(w.codec.EncodeLedger(&Ledger{ended: 1, unsettled: []uint64{1}}))), "malformed")
+	wantError(t, errorOf(w.codec.DecodeSavedState(withChecksum([]byte("bcrb changes 2\n")))), "another version")
+	wantError(t, errorOf(w.codec.DecodeSavedState(withChecksum(body[:len(body)-1]))), "malformed")
+	wantError(t, errorOf(w.codec.DecodeSavedState(w.codec.EncodeSavedState(&SavedState{ended: 1, unsettled: []uint64{1}}))), "malformed")
 }
 
 // FuzzDecoders checks that what is accepted keeps its meaning, and that a machine
 // can hear it.
 func FuzzDecoders(f *testing.F) {
-	w, notice, ledger := samples(f)
-	stored := w.codec.EncodeLedger(ledger)
+	w, notice, saved := samples(f)
+	stored := w.codec.EncodeSavedState(saved)
 	for _, seed := range [][]byte{w.codec.EncodeNotice(Notice{}), w.codec.EncodeNotice(notice), stored[:len(stored)-sha256.Size]} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if l, err := w.codec.DecodeLedger(withChecksum(data)); err == nil {
-			if _, err := w.codec.DecodeLedger(w.codec.EncodeLedger(l)); err != nil {
+		if l, err := w.codec.DecodeSavedState(withChecksum(data)); err == nil {
+			if _, err := w.codec.DecodeSavedState(w.codec.EncodeSavedState(l)); err != nil {
 				t.Fatal(err)
 			}
 		}
-		standing, standingErr := DecodeStanding(data[:min(len(data), 80)])
+		standing, standingErr := DecodePrefix(data[:min(len(data), 80)])
 		n, err := w.codec.DecodeNotice(w.id('a'), data)
 		if err != nil {
 			return

@@ -9,7 +9,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-const maxGuests = 2 * keys.MaxMembers
+const maxPastNewcomers = 2 * keys.MaxMembers
 
 // A Contact is a peer with which a node exchanges notices.
 type Contact struct {
@@ -21,7 +21,7 @@ type Contact struct {
 // Former members are among them for good, so that a slow one can learn that it has left.
 func (m *Machine) Contacts() map[peer.ID]Contact {
 	all := map[peer.ID]Contact{}
-	for _, id := range slices.Concat(m.ledger.guests, m.hopefuls()) {
+	for _, id := range slices.Concat(m.saved.pastNewcomers, m.proposedNewcomers()) {
 		all[id] = Contact{Member: keys.Member{ID: id}}
 	}
 	if c := m.at.Membership; c != nil {
@@ -36,7 +36,7 @@ func (m *Machine) Contacts() map[peer.ID]Contact {
 		}
 	}
 	delete(all, m.cfg.Self)
-	maps.DeleteFunc(m.heard, func(id peer.ID, _ *heard) bool { return all[id].ID == "" })
+	maps.DeleteFunc(m.lastNotice, func(id peer.ID, _ *lastNotice) bool { return all[id].ID == "" })
 	return all
 }
 
@@ -54,32 +54,32 @@ func (m *Machine) sought() (groups []*keys.Group) {
 	return groups
 }
 
-// court remembers the newcomers that a member backs. It may turn to another proposal
+// rememberNewcomers remembers the newcomers that a member backs. It may turn to another proposal
 // before any ceremony, and they must still be let in to learn that theirs has lost.
-func (m *Machine) court(backer peer.ID, g *keys.Group) {
-	m.courted[backer] = gather(keys.MaxMembers, newcomers(g), m.courted[backer])
+func (m *Machine) rememberNewcomers(backer peer.ID, g *keys.Group) {
+	m.backedNewcomers[backer] = firstDistinct(keys.MaxMembers, newcomers(g), m.backedNewcomers[backer])
 }
 
-// hopefuls returns the peers that proposals in the ledger's epoch would add.
-func (m *Machine) hopefuls() []peer.ID {
+// proposedNewcomers returns the peers that proposals in the ledger's epoch would add.
+func (m *Machine) proposedNewcomers() []peer.ID {
 	var all [][]peer.ID
-	for _, s := range m.ledger.successors {
-		if s.follows(m.ledger.epoch) {
+	for _, s := range m.saved.successors {
+		if s.follows(m.saved.epoch) {
 			all = append(all, newcomers(s.Group))
 		}
 	}
-	for _, backer := range slices.Sorted(maps.Keys(m.courted)) {
-		all = append(all, m.courted[backer])
+	for _, backer := range slices.Sorted(maps.Keys(m.backedNewcomers)) {
+		all = append(all, m.backedNewcomers[backer])
 	}
-	return gather(maxGuests, all...)
+	return firstDistinct(maxPastNewcomers, all...)
 }
 
 func newcomers(g *keys.Group) []peer.ID {
 	return slices.DeleteFunc(memberIDs(g), func(id peer.ID) bool { return lists(g.Predecessor(), id) })
 }
 
-// gather returns the first distinct peers, up to a limit.
-func gather(limit int, from ...[]peer.ID) (ids []peer.ID) {
+// firstDistinct returns the first distinct peers, up to a limit.
+func firstDistinct(limit int, from ...[]peer.ID) (ids []peer.ID) {
 	for _, id := range slices.Concat(from...) {
 		if len(ids) < limit && !slices.Contains(ids, id) {
 			ids = append(ids, id)

@@ -47,8 +47,8 @@ type Position struct {
 
 // A Plan is what a node should be doing.
 type Plan struct {
-	// Ledger, unless it is nil, must be stored durably before anything else is done or said.
-	Ledger *Ledger
+	// SavedState, unless it is nil, must be stored durably before anything else is done or said.
+	SavedState *SavedState
 
 	Ceremony      *keys.Group    // the one to take part in, or nil
 	ApprovalCerts []keys.GroupID // for the closing
@@ -66,65 +66,65 @@ type Machine struct {
 	cfg     Config
 	at      Position
 	renewal *keys.Group // of at.Group
-	ledger  Ledger
+	saved   SavedState
 	changed bool // the ledger, since the last Step
 
-	heard   map[peer.ID]*heard
-	courted map[peer.ID][]peer.ID // by member: the latest newcomers that it has backed in this epoch
-	offered *keys.Group           // by a newcomer's operator
-	spoiled []Spoiled             // the successors of our epoch that can get no key
-	due     map[uint64]time.Time  // since when each ended epoch has waited only for slow leavers
+	lastNotice      map[peer.ID]*lastNotice
+	backedNewcomers map[peer.ID][]peer.ID // by member: the latest newcomers that it has backed in this epoch
+	offered         *keys.Group           // by a newcomer's operator
+	spoiled         []Spoiled             // the successors of our epoch that can get no key
+	due             map[uint64]time.Time  // since when each ended epoch has waited only for slow leavers
 
 	// As of the last Step.
 	backing, ceremony *keys.Group
 	awaits            keys.GroupID // as in a Notice
 }
 
-// heard is a peer's last notice.
-type heard struct {
+// lastNotice is a peer's last notice.
+type lastNotice struct {
 	Notice
 	goneAt time.Time // zero while it is online
 }
 
-func (h *heard) online() bool { return h.goneAt.IsZero() }
+func (h *lastNotice) online() bool { return h.goneAt.IsZero() }
 
 // New returns a machine with the ledger that was last stored, or an empty one if that
 // is nil. Call Stand first.
-func New(cfg Config, stored *Ledger) *Machine {
-	m := &Machine{cfg: cfg, heard: map[peer.ID]*heard{}, courted: map[peer.ID][]peer.ID{}, due: map[uint64]time.Time{}}
+func New(cfg Config, stored *SavedState) *Machine {
+	m := &Machine{cfg: cfg, lastNotice: map[peer.ID]*lastNotice{}, backedNewcomers: map[peer.ID][]peer.ID{}, due: map[uint64]time.Time{}}
 	if stored != nil {
-		m.ledger = *stored.clone()
+		m.saved = *stored.clone()
 	}
 	return m
 }
 
-// Stand tells where the node stands. That must be on its disk.
-func (m *Machine) Stand(now time.Time, at Position) {
+// SetPosition tells where the node stands. That must be on its disk.
+func (m *Machine) SetPosition(now time.Time, at Position) {
 	if m.at.Group != at.Group {
 		m.renewal = at.Group.Renewal()
 	}
 	m.at = at
-	if m.ledger.epoch != at.Group.ID() {
-		m.turnPage(now)
+	if m.saved.epoch != at.Group.ID() {
+		m.resetForEpoch(now)
 	}
-	if at.Membership == nil || at.Membership.Latest() < m.ledger.ended { // the ledger has outlived a store
-		m.ledger.ended, m.ledger.unsettled = 0, nil
+	if at.Membership == nil || at.Membership.Latest() < m.saved.ended { // the ledger has outlived a store
+		m.saved.ended, m.saved.unsettled = 0, nil
 	}
-	for ; at.Membership != nil && m.ledger.ended < at.Membership.Latest(); m.ledger.ended++ {
-		m.ledger.unsettled, m.changed = append(m.ledger.unsettled, m.ledger.ended), true
+	for ; at.Membership != nil && m.saved.ended < at.Membership.Latest(); m.saved.ended++ {
+		m.saved.unsettled, m.changed = append(m.saved.unsettled, m.saved.ended), true
 	}
 }
 
-// turnPage drops what was only about the epoch before. The approval certificates stay for its slow
+// resetForEpoch drops what was only about the epoch before. The approval certificates stay for its slow
 // members, and the newcomers of its proposals may still come to learn that they lost.
-func (m *Machine) turnPage(now time.Time) {
-	l := &m.ledger
+func (m *Machine) resetForEpoch(now time.Time) {
+	l := &m.saved
 	m.noteRenewal(now)
-	l.guests = m.hopefuls()
+	l.pastNewcomers = m.proposedNewcomers()
 	l.successors = slices.DeleteFunc(l.successors, func(s *successor) bool { return !s.IsApprovalCert() })
 	l.epoch, l.approved, l.approvedAt, l.contested = m.at.Group.ID(), keys.GroupID{}, time.Time{}, false
 	l.dismissed, l.lastSeq, l.winner = false, 0, keys.GroupID{}
-	clear(m.courted)
+	clear(m.backedNewcomers)
 	m.awaits = keys.GroupID{}
 	m.offered, m.spoiled, m.backing, m.ceremony, m.changed = nil, nil, nil, nil, true
 }
@@ -132,21 +132,21 @@ func (m *Machine) turnPage(now time.Time) {
 // Hear takes a peer's notice, whose signatures have been checked.
 func (m *Machine) Hear(from peer.ID, n Notice) {
 	// One faulty member can bring in hundreds of guests, so keep nothing large of theirs.
-	if !m.confides(from) {
+	if !m.isInvolved(from) {
 		n = Notice{Role: n.Role, Epoch: n.Epoch, Copying: n.Copying, ID: n.ID, Awaits: n.Awaits}
 	}
 	if n.End != nil && !m.isOurs(n.End) {
 		n.End = nil
 	}
-	m.heard[from] = &heard{Notice: n}
+	m.lastNotice[from] = &lastNotice{Notice: n}
 	if n.Backs != nil && n.ID == m.at.Group.ID() && lists(m.at.Group, from) {
-		m.court(from, n.Backs)
+		m.rememberNewcomers(from, n.Backs)
 	}
 }
 
 // Lose notes that a peer has gone offline. What it last said still counts.
 func (m *Machine) Lose(now time.Time, id peer.ID) {
-	if h := m.heard[id]; h != nil {
+	if h := m.lastNotice[id]; h != nil {
 		h.goneAt = now
 	}
 }
@@ -155,9 +155,9 @@ func (m *Machine) Lose(now time.Time, id peer.ID) {
 func (m *Machine) Step(now time.Time) Plan {
 	var plan Plan
 	m.takeProofs()
-	m.boundPause(now)
-	m.heedSpoiled()
-	m.back(now)
+	m.clampPause(now)
+	m.handleSpoiled()
+	m.chooseBacking(now)
 	m.confirm()
 	m.gatherConfirmations()
 	m.chooseCeremony(now)
@@ -170,11 +170,11 @@ func (m *Machine) Step(now time.Time) Plan {
 			plan.ApprovalCerts = append(plan.ApprovalCerts, s.Group.ID())
 		}
 	}
-	plan.Ceremony, plan.Unsettled = m.ceremony, slices.Clone(m.ledger.unsettled)
-	plan.Left, plan.Dismissed, plan.Released = m.role() == Leaver, m.ledger.dismissed, m.isReleased()
-	plan.Timed = m.backing != nil || len(m.due) > 0 || len(m.courted) > 0 || len(m.askers()) > 0
+	plan.Ceremony, plan.Unsettled = m.ceremony, slices.Clone(m.saved.unsettled)
+	plan.Left, plan.Dismissed, plan.Released = m.role() == Leaver, m.saved.dismissed, m.isReleased()
+	plan.Timed = m.backing != nil || len(m.due) > 0 || len(m.backedNewcomers) > 0 || len(m.rejoiners()) > 0
 	if m.changed {
-		plan.Ledger, m.changed = m.ledger.clone(), false
+		plan.SavedState, m.changed = m.saved.clone(), false
 	}
 	return plan
 }
@@ -186,16 +186,16 @@ func (m *Machine) role() Role {
 		return Rejoiner
 	case c == nil:
 		return Newcomer
-	case m.ledger.dismissed || !c.Lists(c.Latest(), m.cfg.Self):
+	case m.saved.dismissed || !c.Lists(c.Latest(), m.cfg.Self):
 		return Leaver
 	}
 	return Member
 }
 
-// fellows yields the notices of the other members of our epoch that are about it.
-func (m *Machine) fellows(yield func(member int, h *heard) bool) {
+// memberNotices yields the notices of the other members of our epoch that are about it.
+func (m *Machine) memberNotices(yield func(member int, h *lastNotice) bool) {
 	for member, id := range memberIDs(m.at.Group) {
-		if h := m.heard[id]; h != nil && h.ID == m.at.Group.ID() && !yield(member, h) {
+		if h := m.lastNotice[id]; h != nil && h.ID == m.at.Group.ID() && !yield(member, h) {
 			return
 		}
 	}
@@ -211,7 +211,7 @@ func memberIDs(g *keys.Group) []peer.ID {
 
 // candidates yields the successors of our epoch that the ledger has.
 func (m *Machine) candidates(yield func(*successor) bool) {
-	for _, s := range m.ledger.successors {
+	for _, s := range m.saved.successors {
 		if s.follows(m.at.Group.ID()) && !yield(s) {
 			return
 		}
@@ -220,10 +220,10 @@ func (m *Machine) candidates(yield func(*successor) bool) {
 
 // enter returns the ledger's entry for g, and makes one if need be.
 func (m *Machine) enter(g *keys.Group) *successor {
-	s := m.ledger.find(g.ID())
+	s := m.saved.find(g.ID())
 	if s == nil {
 		s = &successor{Proof: Proof{Group: g}}
-		m.ledger.successors, m.changed = append(m.ledger.successors, s), true
+		m.saved.successors, m.changed = append(m.saved.successors, s), true
 	}
 	return s
 }

@@ -49,7 +49,7 @@ type End struct {
 // on disk.
 func (m *Machine) NoticeFor(to peer.ID) Notice {
 	n := Notice{Role: m.role(), Epoch: m.at.Group.Epoch(), Copying: m.at.Copying}
-	if m.confides(to) {
+	if m.isInvolved(to) {
 		n.ID, n.Backs, n.Awaits = m.at.Group.ID(), m.backing, m.awaits
 		for s := range m.candidates {
 			if s.confirmation != nil {
@@ -57,14 +57,14 @@ func (m *Machine) NoticeFor(to peer.ID) Notice {
 			}
 		}
 	}
-	if theirs := m.heard[to]; theirs != nil {
+	if theirs := m.lastNotice[to]; theirs != nil {
 		n.Proofs, n.End = m.proofsFor(to, theirs.Notice), m.endFor(to, theirs.Notice)
 	}
 	return n
 }
 
-// confides reports whether a peer has a part in our epoch, or in what may follow it.
-func (m *Machine) confides(id peer.ID) bool {
+// isInvolved reports whether a peer has a part in our epoch, or in what may follow it.
+func (m *Machine) isInvolved(id peer.ID) bool {
 	for s := range m.candidates {
 		if lists(s.Group, id) {
 			return true
@@ -75,7 +75,7 @@ func (m *Machine) confides(id peer.ID) bool {
 
 // proofsFor passes on every approval certificate of the peer's epoch, and the certificate it waits for.
 func (m *Machine) proofsFor(to peer.ID, theirs Notice) (proofs []Proof) {
-	for _, s := range m.ledger.successors {
+	for _, s := range m.saved.successors {
 		concerned := lists(s.Group, to) || lists(s.Group.Predecessor(), to)
 		wanted := s.IsApprovalCert() || s.Group.ID() == theirs.Awaits || isSame(s.Group, theirs.Backs)
 		if s.Certificate != nil && s.follows(theirs.ID) && theirs.Role != Leaver && concerned && wanted {

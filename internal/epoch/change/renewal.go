@@ -13,15 +13,15 @@ const (
 	longestPause = 24 * time.Hour
 )
 
-// ErrRival means that the renewal yields to a proposal that some member backs.
-var ErrRival = errors.New("backs another proposal")
+// ErrOtherProposal means that the renewal yields to a proposal that some member backs.
+var ErrOtherProposal = errors.New("backs another proposal")
 
-// askers returns the members that ask for the renewal, ourselves included.
-func (m *Machine) askers() (members []int) {
+// rejoiners returns the members that ask for the renewal, ourselves included.
+func (m *Machine) rejoiners() (members []int) {
 	if self, listed := m.at.Group.Number(m.cfg.Self); listed && m.role() == Rejoiner {
 		members = append(members, self)
 	}
-	for member, h := range m.fellows {
+	for member, h := range m.memberNotices {
 		if h.Role == Rejoiner && h.online() {
 			members = append(members, member)
 		}
@@ -29,8 +29,8 @@ func (m *Machine) askers() (members []int) {
 	return members
 }
 
-// renewalBar returns why we would not back the renewal by ourselves, or nil.
-func (m *Machine) renewalBar(now time.Time) error {
+// renewalBlocker returns why we would not back the renewal by ourselves, or nil.
+func (m *Machine) renewalBlocker(now time.Time) error {
 	if !m.cfg.AutoRejoin {
 		return errors.New("auto_rejoin is false here")
 	}
@@ -38,18 +38,18 @@ func (m *Machine) renewalBar(now time.Time) error {
 		return err
 	}
 	if member, found := m.backsAnother(now); found {
-		return fmt.Errorf("%s %w", m.at.Group.Member(member).Name, ErrRival)
+		return fmt.Errorf("%s %w", m.at.Group.Member(member).Name, ErrOtherProposal)
 	}
-	if wait := m.ledger.quietUntil.Sub(now); wait > 0 {
+	if wait := m.saved.quietUntil.Sub(now); wait > 0 {
 		return fmt.Errorf("the last renewal was too recent, and the next may come in %v", wait.Round(time.Second))
 	}
 	return nil
 }
 
-// boundPause keeps a clock that was set back from making the pause longer than any can be.
-func (m *Machine) boundPause(now time.Time) {
-	if latest := now.Add(longestPause); m.ledger.quietUntil.After(latest) {
-		m.ledger.quietUntil, m.changed = latest, true
+// clampPause keeps a clock that was set back from making the pause longer than any can be.
+func (m *Machine) clampPause(now time.Time) {
+	if latest := now.Add(longestPause); m.saved.quietUntil.After(latest) {
+		m.saved.quietUntil, m.changed = latest, true
 	}
 }
 
@@ -64,8 +64,8 @@ func (m *Machine) backsAnother(now time.Time) (member int, found bool) {
 
 // noteContest remembers that the renewal, if it wins, will have beaten another proposal.
 func (m *Machine) noteContest(now time.Time) {
-	s := m.ledger.find(m.renewal.ID())
-	if s == nil || m.ledger.contested {
+	s := m.saved.find(m.renewal.ID())
+	if s == nil || m.saved.contested {
 		return
 	}
 	_, rival := m.backsAnother(now)
@@ -73,13 +73,13 @@ func (m *Machine) noteContest(now time.Time) {
 		rival = rival || other != s && other.IsApprovalCert()
 	}
 	if rival && (s.confirmation != nil || s.IsApprovalCert()) {
-		m.ledger.contested, m.changed = true, true
+		m.saved.contested, m.changed = true, true
 	}
 }
 
 // noteRenewal sets the pause, as a new epoch starts.
 func (m *Machine) noteRenewal(now time.Time) {
-	l, former := &m.ledger, m.at.Group.Predecessor()
+	l, former := &m.saved, m.at.Group.Predecessor()
 	if former == nil || m.at.Membership == nil || !isSame(former.Renewal(), m.at.Group) {
 		l.renewals, l.quietUntil = 0, time.Time{}
 		return

@@ -17,7 +17,7 @@ func (w *world) expectPause(pause time.Duration) {
 	w.wait(pause - time.Second)
 	w.restart("abc")
 	w.expect("", backing(g))
-	wantError(w, w.node('a').View(w.now).RenewalBar, "may come in 1s")
+	wantError(w, w.node('a').View(w.now).RenewalBlocker, "may come in 1s")
 	w.wait(time.Second)
 	w.finish("abc", g)
 	w.expect("abcd", started(g))
@@ -42,7 +42,7 @@ func TestWithoutAutoRejoinAnOperatorMustApprove(t *testing.T) {
 	w.restart("c")
 	w.rejoin('d')
 	w.expect("ab", backing(g))
-	wantError(t, w.node('c').View(w.now).RenewalBar, "auto_rejoin")
+	wantError(t, w.node('c').View(w.now).RenewalBlocker, "auto_rejoin")
 	w.approve("c", g)
 	w.expect("abcd", holdingApprovalCert(g))
 }
@@ -52,7 +52,7 @@ func TestTheRenewalYieldsToAnyOtherProposal(t *testing.T) {
 	w.approve("b", w.propose("abc"))
 	w.rejoin('d')
 	w.expect("", backing(w.renewal()))
-	wantError(t, w.node('a').View(w.now).RenewalBar, "b backs another proposal")
+	wantError(t, w.node('a').View(w.now).RenewalBlocker, "b backs another proposal")
 	w.wait(24 * time.Hour)
 	w.expect("abcd", holdingApprovalCert(w.renewal()))
 }

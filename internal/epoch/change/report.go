@@ -15,8 +15,8 @@ type View struct {
 	Role      Role
 	Proposals []Proposal
 
-	Askers     []int // who ask for the renewal
-	RenewalBar error // why we do not back it, if anyone asks
+	Rejoiners      []int // who ask for the renewal
+	RenewalBlocker error // why we do not back it, if anyone asks
 
 	Spoiled []Spoiled
 
@@ -45,14 +45,14 @@ type Proposal struct {
 
 // View reports on the machine as of the last Step.
 func (m *Machine) View(now time.Time) View {
-	v := View{Role: m.role(), Dismissed: m.ledger.dismissed, LastSeq: m.ledger.lastSeq, Winner: m.ledger.winner}
-	for _, epoch := range m.ledger.unsettled {
+	v := View{Role: m.role(), Dismissed: m.saved.dismissed, LastSeq: m.saved.lastSeq, Winner: m.saved.winner}
+	for _, epoch := range m.saved.unsettled {
 		v.Awaited = append(v.Awaited, m.awaited(epoch)...)
 	}
 	slices.Sort(v.Awaited)
 	v.Awaited = slices.Compact(v.Awaited)
 	for _, id := range v.Awaited {
-		if h := m.heard[id]; h != nil && h.Copying || id == m.cfg.Self && m.at.Copying {
+		if h := m.lastNotice[id]; h != nil && h.Copying || id == m.cfg.Self && m.at.Copying {
 			v.Copiers = append(v.Copiers, id)
 		}
 	}
@@ -60,9 +60,9 @@ func (m *Machine) View(now time.Time) View {
 		v.Released = m.isReleased()
 		return v
 	}
-	v.Proposals, v.Askers, v.Spoiled = m.proposals(now), m.askers(), slices.Clone(m.spoiled)
+	v.Proposals, v.Rejoiners, v.Spoiled = m.proposals(now), m.rejoiners(), slices.Clone(m.spoiled)
 	for member, id := range memberIDs(m.at.Group) {
-		if h := m.heard[id]; h != nil && h.online() {
+		if h := m.lastNotice[id]; h != nil && h.online() {
 			v.Online = append(v.Online, member)
 			if h.Epoch < m.at.Group.Epoch() {
 				v.Behind = append(v.Behind, member)
@@ -70,14 +70,14 @@ func (m *Machine) View(now time.Time) View {
 		}
 	}
 	if v.Role == Newcomer {
-		for _, id := range slices.Sorted(maps.Keys(m.heard)) {
-			if h := m.heard[id]; h.End != nil && h.Role == Member && h.End.Settled && !h.End.Former {
+		for _, id := range slices.Sorted(maps.Keys(m.lastNotice)) {
+			if h := m.lastNotice[id]; h.End != nil && h.Role == Member && h.End.Settled && !h.End.Former {
 				v.Witnesses = append(v.Witnesses, id)
 			}
 		}
 	}
-	if len(v.Askers) > 0 && v.Role == Member {
-		v.RenewalBar = m.renewalBar(now)
+	if len(v.Rejoiners) > 0 && v.Role == Member {
+		v.RenewalBlocker = m.renewalBlocker(now)
 	}
 	return v
 }
@@ -91,7 +91,7 @@ func (m *Machine) proposals(now time.Time) (all []Proposal) {
 		return &all[i]
 	}
 	for s := range m.candidates {
-		if s.IsApprovalCert() || s.confirmation != nil || s.Group.ID() == m.ledger.approved || isSame(s.Group, m.backing) || isSame(s.Group, m.offered) {
+		if s.IsApprovalCert() || s.confirmation != nil || s.Group.ID() == m.saved.approved || isSame(s.Group, m.backing) || isSame(s.Group, m.offered) {
 			entry(s.Group)
 		}
 	}
@@ -103,11 +103,11 @@ func (m *Machine) proposals(now time.Time) (all []Proposal) {
 	}
 	for i := range all {
 		approvers := slices.Clone(all[i].Backers)
-		if s := m.ledger.find(all[i].Group.ID()); s != nil {
+		if s := m.saved.find(all[i].Group.ID()); s != nil {
 			all[i].Group, all[i].Certified, all[i].ApprovalCert = s.Group, s.Certificate != nil, s.IsApprovalCert()
 			all[i].Confirmers = slices.Sorted(maps.Keys(m.confirmationsOf(s)))
 			approvers = slices.AppendSeq(append(approvers, all[i].Confirmers...), maps.Keys(s.Confirmations))
-			if self, listed := m.at.Group.Number(m.cfg.Self); listed && s.Group.ID() == m.ledger.approved {
+			if self, listed := m.at.Group.Number(m.cfg.Self); listed && s.Group.ID() == m.saved.approved {
 				approvers = append(approvers, self)
 			}
 		}

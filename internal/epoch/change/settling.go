@@ -12,17 +12,17 @@ import (
 // leaverGrace is how much longer an epoch is served for a leaver that is finishing it.
 const leaverGrace = time.Minute
 
-func (m *Machine) isSettled(epoch uint64) bool { return !slices.Contains(m.ledger.unsettled, epoch) }
+func (m *Machine) isSettled(epoch uint64) bool { return !slices.Contains(m.saved.unsettled, epoch) }
 
-func (m *Machine) isReleased() bool { return m.role() == Leaver && len(m.ledger.unsettled) == 0 }
+func (m *Machine) isReleased() bool { return m.role() == Leaver && len(m.saved.unsettled) == 0 }
 
 // settle lets go of the ended epochs that nobody needs any more.
 func (m *Machine) settle(now time.Time) {
-	l := &m.ledger
+	l := &m.saved
 	released := l.dismissed || m.role() == Leaver && m.toldReleased()
 	for i := len(l.unsettled) - 1; i >= 0; i-- { // an epoch may be waiting for a later one to go
 		epoch := l.unsettled[i]
-		if released || m.mayGo(now, epoch) {
+		if released || m.mayDelete(now, epoch) {
 			if i > 0 && m.due[l.unsettled[i-1]].IsZero() { // a slow member gets one minute for both
 				m.due[l.unsettled[i-1]] = m.due[epoch]
 			}
@@ -33,7 +33,7 @@ func (m *Machine) settle(now time.Time) {
 	}
 }
 
-func (m *Machine) mayGo(now time.Time, epoch uint64) bool {
+func (m *Machine) mayDelete(now time.Time, epoch uint64) bool {
 	// The approval certificate is needed until our own keys are the successor's.
 	switching := m.role() == Member && m.at.Group.Epoch() == epoch
 	if switching || len(m.awaited(epoch)) > 0 {
@@ -45,7 +45,7 @@ func (m *Machine) mayGo(now time.Time, epoch uint64) bool {
 	}
 	// It may be a later change that has made a leaver of a slow member.
 	finishing := slices.ContainsFunc(m.at.Membership.Members(epoch), func(p membership.Person) bool {
-		h := m.heard[p.ID]
+		h := m.lastNotice[p.ID]
 		return h != nil && h.online() && h.Role == Member && h.Epoch <= epoch
 	})
 	return !finishing || now.Sub(m.due[epoch]) >= leaverGrace
@@ -60,7 +60,7 @@ func (m *Machine) awaited(epoch uint64) (ids []peer.ID) {
 		var says Notice
 		if p.ID == m.cfg.Self {
 			says = Notice{Role: m.role(), Epoch: m.at.Group.Epoch(), Copying: m.at.Copying}
-		} else if h := m.heard[p.ID]; h != nil {
+		} else if h := m.lastNotice[p.ID]; h != nil {
 			says = h.Notice
 		}
 		started := says.Epoch > epoch && (says.Role == Member || says.Role == Leaver)
@@ -83,7 +83,7 @@ func (m *Machine) awaited(epoch uint64) (ids []peer.ID) {
 // their newcomers need its history.
 func (m *Machine) isNeeded(id peer.ID, after uint64) bool {
 	c := m.at.Membership
-	return c.Lists(c.Latest(), id) || slices.ContainsFunc(m.ledger.unsettled, func(epoch uint64) bool {
+	return c.Lists(c.Latest(), id) || slices.ContainsFunc(m.saved.unsettled, func(epoch uint64) bool {
 		return epoch > after && c.Lists(epoch, id)
 	})
 }
@@ -101,7 +101,7 @@ func (m *Machine) leavers(epoch uint64) (ids []peer.ID) {
 func (m *Machine) toldReleased() bool {
 	members, told := m.at.Membership.Members(m.at.Membership.Latest()), 0
 	for _, p := range members {
-		if h := m.heard[p.ID]; h != nil && h.End != nil && h.End.Of == m.at.Group.ID() && h.End.Settled {
+		if h := m.lastNotice[p.ID]; h != nil && h.End != nil && h.End.Of == m.at.Group.ID() && h.End.Settled {
 			told++
 		}
 	}

@@ -23,7 +23,7 @@ func TestASlowLeaverGetsAMinuteAndThenOnlyTheOutcome(t *testing.T) {
 	if w.node('a').Contacts()[w.id('d')].Seek || w.node('d').Contacts()[w.id('a')].Seek {
 		t.Error("a leaver that is released still seeks, or is sought")
 	}
-	if _, kept := w.node('a').ledger.Proof(g.ID()); kept {
+	if _, kept := w.node('a').saved.Proof(g.ID()); kept {
 		t.Error("the approval certificate is still kept")
 	}
 }

@@ -21,8 +21,8 @@ import (
 
 const spoiledTag = "\x17" + "bcrb/1 spoiled proposal"
 
-// spoiledMark is sent as a notice's Awaits. Older releases take it for an unknown successor.
-func spoiledMark(g *keys.Group) keys.GroupID {
+// spoiledID is sent as a notice's Awaits. Older releases take it for an unknown successor.
+func spoiledID(g *keys.Group) keys.GroupID {
 	id := g.ID()
 	return sha256.Sum256(append([]byte(spoiledTag), id[:]...))
 }
@@ -39,17 +39,17 @@ type Spoiled struct {
 func (m *Machine) KeysDiffer(g *keys.Group) { m.spoil(g, m.cfg.Self) }
 
 func (m *Machine) spoil(g *keys.Group, finder peer.ID) {
-	askers := m.askers()
-	i := slices.IndexFunc(askers, func(member int) bool { return lists(g, m.at.Group.Member(member).ID) })
+	rejoiners := m.rejoiners()
+	i := slices.IndexFunc(rejoiners, func(member int) bool { return lists(g, m.at.Group.Member(member).ID) })
 	number, listed := g.Number(finder)
 	if i >= 0 && listed && !m.hasKey(g) && m.spoiling(g) == nil {
-		m.spoiled = append(m.spoiled, Spoiled{Group: g, Lost: m.at.Group.Member(askers[i]).Name, Finder: g.Member(number).Name})
+		m.spoiled = append(m.spoiled, Spoiled{Group: g, Lost: m.at.Group.Member(rejoiners[i]).Name, Finder: g.Member(number).Name})
 	}
 }
 
 // hasKey reports whether g's ceremony has finished, after which no member can hold it up.
 func (m *Machine) hasKey(g *keys.Group) bool {
-	s := m.ledger.find(g.ID())
+	s := m.saved.find(g.ID())
 	return s != nil && s.Certificate != nil
 }
 
@@ -67,18 +67,18 @@ func (s Spoiled) Error() string {
 	return fmt.Sprintf("%s says that it has lost its data, and %s that the key ceremony then came to two keys", s.Lost, s.Finder)
 }
 
-// heedSpoiled learns of spoiled proposals from their members, and drops our approval of one.
-func (m *Machine) heedSpoiled() {
+// handleSpoiled learns of spoiled proposals from their members, and drops our approval of one.
+func (m *Machine) handleSpoiled() {
 	m.spoiled = slices.DeleteFunc(m.spoiled, func(s Spoiled) bool { return m.hasKey(s.Group) }) // so it was a lie
 	for s := range m.candidates {
-		mark := spoiledMark(s.Group)
-		for _, id := range slices.Sorted(maps.Keys(m.heard)) {
-			if m.heard[id].Awaits == mark {
+		mark := spoiledID(s.Group)
+		for _, id := range slices.Sorted(maps.Keys(m.lastNotice)) {
+			if m.lastNotice[id].Awaits == mark {
 				m.spoil(s.Group, id)
 			}
 		}
-		if s.Group.ID() == m.ledger.approved && m.spoiling(s.Group) != nil {
-			m.ledger.approved, m.changed = keys.GroupID{}, true
+		if s.Group.ID() == m.saved.approved && m.spoiling(s.Group) != nil {
+			m.saved.approved, m.changed = keys.GroupID{}, true
 		}
 	}
 }
@@ -90,7 +90,7 @@ func (m *Machine) chooseAwaits(now time.Time) keys.GroupID {
 	}
 	for _, g := range m.backings(now) {
 		if m.spoiling(g) != nil {
-			return spoiledMark(g)
+			return spoiledID(g)
 		}
 	}
 	return keys.GroupID{}

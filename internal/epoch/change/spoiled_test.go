@@ -10,10 +10,10 @@ import (
 func openProposal(t *testing.T) (*world, *keys.Group) {
 	w := newWorld(t, "abcd")
 	g := w.propose("abde")
-	w.hoarder = 'a'
+	w.withholder = 'a'
 	w.join('e', g)
 	w.approve("abc", g)
-	w.hoarder = 0
+	w.withholder = 0
 	return w, g
 }
 
@@ -47,7 +47,7 @@ func TestALeaverCannotSpoilItsRemoval(t *testing.T) {
 	w, g := openProposal(t)
 	w.rejoin('d')
 	w.switchOff("c")
-	w.lie('c', "ab", Notice{ID: w.first.ID(), Awaits: spoiledMark(g)})
+	w.lie('c', "ab", Notice{ID: w.first.ID(), Awaits: spoiledID(g)})
 	w.expect("ab", backing(g))
 }
 
@@ -55,14 +55,14 @@ func TestALeaverCannotSpoilItsRemoval(t *testing.T) {
 func TestAProposalWithAKeyCannotBeSpoiled(t *testing.T) {
 	w := newWorld(t, "abcd")
 	g := w.propose("abd")
-	w.hoarder = 'd'
+	w.withholder = 'd'
 	w.approve("abd", g)
 	w.switchOff("d")
 	for _, n := range w.each("ab") {
 		n.enter(g).Certificate = w.deal(g)
 	}
 	w.run()
-	w.lie('d', "ab", Notice{Role: Rejoiner, ID: w.first.ID(), Awaits: spoiledMark(g)})
+	w.lie('d', "ab", Notice{Role: Rejoiner, ID: w.first.ID(), Awaits: spoiledID(g)})
 	w.expect("ab", backing(g))
 }
 

@@ -33,46 +33,46 @@ func (m *Machine) start() (*Start, error) {
 	case Leaver:
 		return nil, nil
 	case Member:
-		if s := m.ledger.find(m.at.Winner); s != nil && s.IsApprovalCert() {
+		if s := m.saved.find(m.at.Winner); s != nil && s.IsApprovalCert() {
 			return &Start{Proof: s.Proof}, nil
 		}
-		return nil, m.heedSettlement()
+		return nil, m.handleSettlement()
 	}
 	return m.startAsNewcomer()
 }
 
 func (m *Machine) startAsNewcomer() (*Start, error) {
-	end := m.agreedEnd(func(_ *heard, a, b *End) bool { return a.Successor == b.Successor })
+	end := m.agreedEnd(func(_ *lastNotice, a, b *End) bool { return a.Successor == b.Successor })
 	if end == nil {
 		return nil, nil
 	}
 	// Only a ceremony that this home began can have given it a share that has never spoken.
-	s := m.ledger.find(end.Successor)
+	s := m.saved.find(end.Successor)
 	switch {
 	case (s == nil || !s.dealt) && m.role() == Rejoiner:
 		return nil, fmt.Errorf("%w: epoch %d has been followed by %s", ErrMovedOn, m.at.Group.Epoch(), end.Successor.Fingerprint())
 	case s == nil || !s.dealt:
 		return nil, fmt.Errorf("%w: epoch %d has been followed by %s", ErrLost, m.at.Group.Epoch(), end.Successor.Fingerprint())
-	case m.agreedEnd(func(_ *heard, _, b *End) bool { return b.Former && b.Settled }) != nil: // until then, others may need it
+	case m.agreedEnd(func(_ *lastNotice, _, b *End) bool { return b.Former && b.Settled }) != nil: // until then, others may need it
 		return nil, fmt.Errorf("%w: it was removed again before it had started", ErrLeft)
 	case m.isStale():
 		return nil, ErrStale
 	}
-	end = m.agreedEnd(func(_ *heard, a, b *End) bool { return sameOutcome(a, b) })
+	end = m.agreedEnd(func(_ *lastNotice, a, b *End) bool { return sameOutcome(a, b) })
 	if end == nil || s.Certificate == nil || !describes(end.Outcome, s.Group) {
 		return nil, nil
 	}
 	return &Start{Proof: s.Proof, Outcome: end.Outcome}, nil
 }
 
-// heedSettlement is for a member whose epoch the others have stopped serving. If it is
+// handleSettlement is for a member whose epoch the others have stopped serving. If it is
 // a slow leaver, it learns only the outcome.
-func (m *Machine) heedSettlement() error {
-	end := m.agreedEnd(func(_ *heard, a, b *End) bool { return b.Settled && b.Former && sameOutcome(a, b) })
+func (m *Machine) handleSettlement() error {
+	end := m.agreedEnd(func(_ *lastNotice, a, b *End) bool { return b.Settled && b.Former && sameOutcome(a, b) })
 	if end != nil {
 		author, _ := end.Outcome.Author(m.cfg.Self)
-		m.ledger.dismissed, m.ledger.lastSeq, m.changed = true, end.Outcome.Seqs()[author], true
-		m.ledger.winner = end.Successor
+		m.saved.dismissed, m.saved.lastSeq, m.changed = true, end.Outcome.Seqs()[author], true
+		m.saved.winner = end.Successor
 		return nil
 	}
 	if m.isStale() {
@@ -84,7 +84,7 @@ func (m *Machine) heedSettlement() error {
 // isStale reports whether members have stopped serving our epoch though we are still one of
 // them. They wait for our own word that we have moved on, so our disk has been rolled back.
 func (m *Machine) isStale() bool {
-	return m.agreedEnd(func(h *heard, _, b *End) bool { return b.Settled && !b.Former && h.Role == Member }) != nil
+	return m.agreedEnd(func(h *lastNotice, _, b *End) bool { return b.Settled && !b.Former && h.Role == Member }) != nil
 }
 
 // isOurs reports whether an End could be that of our epoch.
@@ -105,21 +105,21 @@ func describes(c *membership.History, g *keys.Group) bool {
 
 // agreedEnd returns an End of our epoch that f+1 of its members bear out, so that a
 // correct one does. It is itself among those.
-func (m *Machine) agreedEnd(bearsOut func(teller *heard, end, theirs *End) bool) *End {
-	var tellers []*heard
+func (m *Machine) agreedEnd(confirms func(reporter *lastNotice, end, theirs *End) bool) *End {
+	var reporters []*lastNotice
 	for _, id := range memberIDs(m.at.Group) {
-		if h := m.heard[id]; h != nil && h.End != nil && h.End.Of == m.at.Group.ID() {
-			tellers = append(tellers, h)
+		if h := m.lastNotice[id]; h != nil && h.End != nil && h.End.Of == m.at.Group.ID() {
+			reporters = append(reporters, h)
 		}
 	}
-	for _, first := range tellers {
+	for _, first := range reporters {
 		alike := 0
-		for _, other := range tellers {
-			if bearsOut(other, first.End, other.End) {
+		for _, other := range reporters {
+			if confirms(other, first.End, other.End) {
 				alike++
 			}
 		}
-		if alike > m.at.Group.Faults() && bearsOut(first, first.End, first.End) {
+		if alike > m.at.Group.Faults() && confirms(first, first.End, first.End) {
 			return first.End
 		}
 	}

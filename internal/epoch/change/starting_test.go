@@ -85,13 +85,13 @@ func TestARemovedNewcomerStartsWhileOthersNeedIt(t *testing.T) {
 	outcome := membership.New(w.first).Next(make([]uint64, 4), g)
 	for _, settled := range []bool{false, true} {
 		m := New(Config{Self: w.id('s')}, nil)
-		m.Stand(w.now, Position{Group: w.first})
+		m.SetPosition(w.now, Position{Group: w.first})
 		m.Offer(g)
 		m.Step(w.now)
 		m.Certify(g.ID(), new(keys.Certificate))
 		end := &End{Of: w.first.ID(), Successor: g.ID(), Outcome: outcome, Settled: settled, Former: true}
-		for _, teller := range "ab" {
-			m.Hear(w.id(teller), Notice{Epoch: 2, End: end})
+		for _, reporter := range "ab" {
+			m.Hear(w.id(reporter), Notice{Epoch: 2, End: end})
 		}
 		if plan := m.Step(w.now); (plan.Start == nil) != settled || errors.Is(plan.Stop, ErrLeft) != settled {
 			t.Errorf("settled is %v, and it plans to start %v and stop with %v", settled, plan.Start, plan.Stop)

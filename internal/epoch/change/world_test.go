@@ -24,8 +24,8 @@ type world struct {
 	first *keys.Group
 	nodes map[rune]*node
 
-	hoarder rune // it signs last and keeps the certificate to itself, if it is not zero
-	dealt   map[keys.GroupID]*keys.Certificate
+	withholder rune // it signs last and keeps the certificate to itself, if it is not zero
+	dealt      map[keys.GroupID]*keys.Certificate
 }
 
 type node struct {
@@ -97,13 +97,13 @@ func (w *world) restart(names string) {
 }
 
 func (w *world) boot(n *node) {
-	var ledger *Ledger
+	var saved *SavedState
 	if n.stored != nil {
-		ledger = must(w.codec.DecodeLedger(n.stored))
+		saved = must(w.codec.DecodeSavedState(n.stored))
 	}
 	confirm := func(id keys.GroupID) Confirmation { return Confirm(n.identity, id) }
-	n.Machine = New(Config{Self: n.identity.ID(), Confirm: confirm, AutoRejoin: !n.manual}, ledger)
-	n.Stand(w.now, n.position)
+	n.Machine = New(Config{Self: n.identity.ID(), Confirm: confirm, AutoRejoin: !n.manual}, saved)
+	n.SetPosition(w.now, n.position)
 	n.offline, n.told = false, map[peer.ID][]byte{}
 }
 
@@ -135,7 +135,7 @@ func (w *world) switchOff(names string) {
 func (w *world) move(names string, edit func(*Position)) {
 	for _, n := range w.each(names) {
 		edit(&n.position)
-		n.Stand(w.now, n.position)
+		n.SetPosition(w.now, n.position)
 	}
 	w.run()
 }
@@ -192,8 +192,8 @@ func (w *world) run() {
 
 func (w *world) step(n *node) {
 	n.plan = n.Step(w.now)
-	if n.plan.Ledger != nil {
-		n.stored = w.codec.EncodeLedger(n.plan.Ledger)
+	if n.plan.SavedState != nil {
+		n.stored = w.codec.EncodeSavedState(n.plan.SavedState)
 	}
 	start := n.plan.Start
 	if start == nil {
@@ -207,7 +207,7 @@ func (w *world) step(n *node) {
 		next.Group = n.position.Group
 	}
 	n.position = next
-	n.Stand(w.now, next)
+	n.SetPosition(w.now, next)
 	w.step(n)
 }
 
@@ -251,7 +251,7 @@ func (w *world) holdCeremony() (held bool) {
 		}
 		present := w.where(func(n *node) bool { return isSame(n.plan.Ceremony, g) })
 		if len(present) == g.Size() {
-			if cert := w.deal(g); w.hoarder == 0 {
+			if cert := w.deal(g); w.withholder == 0 {
 				last.Certify(g.ID(), cert)
 			}
 			return true

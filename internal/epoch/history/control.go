@@ -44,8 +44,8 @@ func (c *Control) GoOnWithout(members ...peer.ID) {
 	}
 }
 
-// stance returns whether the operator has named a member, and whether it must not be asked.
-func (c *Control) stance(id peer.ID) (named, barred bool) {
+// exclusion returns whether the operator has named a member, and whether it must not be asked.
+func (c *Control) exclusion(id peer.ID) (named, barred bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	named = slices.Contains(c.without, id)

@@ -69,7 +69,7 @@ func TestCopyGoesOnWithoutMembersThatSendNoCiphertext(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		w, newcomer, old := joined(t)
 		for _, n := range old {
-			w.serveBadly(n, func(*visit, io.Writer, []byte) error { return errStopped })
+			w.serveBadly(n, func(*session, io.Writer, []byte) error { return errStopped })
 		}
 		result, cancel := w.start(newcomer)
 		defer cancel()

@@ -67,11 +67,11 @@ type copier struct {
 	results chan func() error
 	members []member
 
-	merger  *merge.Merger
-	step    merge.Step // its last
-	window  *window
-	yielder yielder
-	placing bool
+	merger   *merge.Merger
+	step     merge.Step // its last
+	window   *window
+	throttle throttle
+	placing  bool
 
 	// These belong to the goroutine that places.
 	scratch []byte
@@ -80,14 +80,14 @@ type copier struct {
 
 // A member is one of the predecessor's.
 type member struct {
-	id      peer.ID
-	lanes   [lanes]lane
-	listing bool
-	askedAt time.Time // for the last list
-	silent  bool      // it had no list to give, the last time
-	barred  bool      // by the operator
-	listAt  time.Time // the earliest for the next request
-	entries int       // how many to ask for
+	id       peer.ID
+	channels [numChannels]channel
+	listing  bool
+	askedAt  time.Time // for the last list
+	silent   bool      // it had no list to give, the last time
+	barred   bool      // by the operator
+	listAt   time.Time // the earliest for the next request
+	entries  int       // how many to ask for
 }
 
 func newCopier(ctx context.Context, cfg Config) *copier {
@@ -100,8 +100,8 @@ func newCopier(ctx context.Context, cfg Config) *copier {
 	}
 	for _, person := range outcome.Members(predecessor) {
 		m := member{id: person.ID, entries: fewestListed}
-		for number := range m.lanes {
-			m.lanes[number] = lane{cfg: &cfg, member: person.ID, number: byte(number)}
+		for number := range m.channels {
+			m.channels[number] = channel{cfg: &cfg, member: person.ID, number: byte(number)}
 		}
 		c.members = append(c.members, m)
 	}
@@ -113,8 +113,8 @@ func (c *copier) stop() {
 	c.tasks.Stop(context.Canceled)
 	c.tasks.Wait()
 	for i := range c.members {
-		for number := range lanes {
-			c.members[i].lanes[number].close()
+		for number := range numChannels {
+			c.members[i].channels[number].close()
 		}
 	}
 }
@@ -125,14 +125,14 @@ func (c *copier) run(giveUp <-chan struct{}) error {
 	ctx, again := c.tasks.Context(), task.NewSignal()
 	for {
 		now := time.Now()
-		c.heedOperator(now)
+		c.applyExclusions(now)
 		if c.merge(now) {
 			again.Raise()
 		}
 		c.control.setAwaited(c.awaited(now))
 		summary := c.store.Summary()
-		resting := c.yielder.rests(now, summary.Oldest, summary.Delivered)
-		if !c.placing && !resting {
+		paused := c.throttle.isPaused(now, summary.Oldest, summary.Delivered)
+		if !c.placing && !paused {
 			room := c.store.Room()
 			if room <= 0 || c.step.Kind == merge.End && len(c.window.batches) == 0 || c.window.exhausted(now) {
 				return nil
@@ -142,7 +142,7 @@ func (c *copier) run(giveUp <-chan struct{}) error {
 		for number := range c.members {
 			c.list(number, now)
 		}
-		if !resting {
+		if !paused {
 			c.fetchAll(now)
 		}
 
@@ -166,11 +166,11 @@ func (m *member) listsNothing(now time.Time) bool {
 	return m.silent || m.listing && now.Sub(m.askedAt) >= merge.Grace
 }
 
-// heedOperator excuses the members that the operator has named, while they fail to answer.
-func (c *copier) heedOperator(now time.Time) {
+// applyExclusions excuses the members that the operator has named, while they fail to answer.
+func (c *copier) applyExclusions(now time.Time) {
 	for number := range c.members {
 		m := &c.members[number]
-		named, barred := c.control.stance(m.id)
+		named, barred := c.control.exclusion(m.id)
 		m.barred, c.window.named[number] = barred, named
 		c.merger.Excuse(number, barred || named && m.listsNothing(now))
 	}
@@ -226,13 +226,13 @@ func (c *copier) list(number int, now time.Time) {
 	}
 	m.listing, m.askedAt = true, now
 	c.spawn(func() func() error {
-		pages, err := m.lanes[listLane].list(c.tasks.Context(), requests)
+		pages, err := m.channels[listChannel].list(c.tasks.Context(), requests)
 		took := time.Since(now)
 		return func() error {
 			m.listing = false
 			m.pace(took)
 			if m.silent = !c.takePages(number, pages) || err != nil; m.silent {
-				m.listAt = time.Now().Add(retry)
+				m.listAt = time.Now().Add(retryDelay)
 			}
 			return nil
 		}
@@ -270,10 +270,10 @@ func (c *copier) fetch(r *run) {
 	r.cancel = cancel
 	c.spawn(func() func() error {
 		defer cancel()
-		if r.isRescue() {
+		if r.isHedge() {
 			defer time.AfterFunc(r.limit, cancel).Stop()
 		}
-		answers, err := c.members[r.member].lanes[r.lane].fetch(ctx, r.batches)
+		answers, err := c.members[r.member].channels[r.channel].fetch(ctx, r.batches)
 		return func() error {
 			c.window.finish(r, answers, err != nil, time.Now())
 			return nil

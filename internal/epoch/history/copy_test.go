@@ -19,18 +19,18 @@ func joined(t *testing.T) (w *world, newcomer *node, old []*node) {
 }
 
 func TestOneMemberCannotSpoilCiphertexts(t *testing.T) {
-	for name, send := range map[string]func(v *visit, out io.Writer, truth []byte) error{
-		"wrong bytes": func(_ *visit, out io.Writer, truth []byte) error {
+	for name, send := range map[string]func(v *session, out io.Writer, truth []byte) error{
+		"wrong bytes": func(_ *session, out io.Writer, truth []byte) error {
 			truth[4]++ // the first after the size
 			_, err := out.Write(truth)
 			return err
 		},
-		"too large": func(_ *visit, out io.Writer, _ []byte) error { return writeSize(out, 1<<30) },
-		"has none yet": func(_ *visit, out io.Writer, _ []byte) error {
+		"too large": func(_ *session, out io.Writer, _ []byte) error { return writeSize(out, 1<<30) },
+		"has none yet": func(_ *session, out io.Writer, _ []byte) error {
 			_, err := out.Write(bytes.Repeat([]byte{0, 0, 0, sizeNotYet}, runBatches))
 			return err
 		},
-		"stalls": func(v *visit, _ io.Writer, truth []byte) error {
+		"stalls": func(v *session, _ io.Writer, truth []byte) error {
 			_, err := v.stream.Write(truth[:len(truth)/2])
 			return err
 		},
@@ -39,7 +39,7 @@ func TestOneMemberCannotSpoilCiphertexts(t *testing.T) {
 			testhost.Simulate(t, func(t *testing.T) {
 				w, newcomer, old := joined(t)
 				var asked atomic.Bool
-				w.serveBadly(old[0], func(v *visit, out io.Writer, request []byte) error {
+				w.serveBadly(old[0], func(v *session, out io.Writer, request []byte) error {
 					asked.Store(true)
 					var truth bytes.Buffer
 					if err := v.sendCiphertexts(&truth, request); err != nil {
@@ -76,7 +76,7 @@ func TestCopyEndsAtCiphertextsPrunedAfterListing(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		w, newcomer, old := joined(t)
 		for _, n := range old {
-			w.serveBadly(n, func(v *visit, out io.Writer, request []byte) error {
+			w.serveBadly(n, func(v *session, out io.Writer, request []byte) error {
 				for _, l := range must(decodeLocations(request)) {
 					a := answer{pruned: true}
 					if l.slot > 90 {

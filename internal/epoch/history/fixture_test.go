@@ -216,11 +216,11 @@ func (w *world) serve(nodes ...*node) {
 }
 
 // serveBadly has a member list truly, and answer for ciphertexts as it is told.
-func (w *world) serveBadly(n *node, send func(v *visit, out io.Writer, request []byte) error) {
+func (w *world) serveBadly(n *node, send func(v *session, out io.Writer, request []byte) error) {
 	srv := &server{store: n.store, allowed: everyone}
 	n.host.SetStreamHandler(ProtocolID(w.group.FirstID()), func(stream network.Stream) {
-		v := &visit{server: srv, ctx: w.tb.Context(), stream: stream, allowance: rate.NewLimiter(rate.Inf, 0)}
-		if lane, _ := readOpening(stream); lane == listLane {
+		v := &session{server: srv, ctx: w.tb.Context(), stream: stream, limiter: rate.NewLimiter(rate.Inf, 0)}
+		if channel, _ := readOpening(stream); channel == listChannel {
 			_ = v.answerAll(v.sendPages)
 		} else {
 			_ = v.answerAll(func(out io.Writer, request []byte) error { return send(v, out, request) })
@@ -238,7 +238,7 @@ func (w *world) config(n *node) Config {
 // start begins copying. The result comes well before any stream would be given up as silent,
 // which a test can rely on only in virtual time.
 func (w *world) start(n *node) (result <-chan error, cancel func()) {
-	ctx, cancel := context.WithTimeout(w.tb.Context(), silence-time.Second)
+	ctx, cancel := context.WithTimeout(w.tb.Context(), readTimeout-time.Second)
 	done, cfg := make(chan error, 1), w.config(n)
 	go func() { done <- Copy(ctx, cfg) }()
 	return done, cancel

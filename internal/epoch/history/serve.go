@@ -32,7 +32,7 @@ var (
 // every write. A leaver may be allowed, as newcomers may be waiting for its copy; it gets nothing
 // from after its last epoch. Once stop has returned, the store is no longer used.
 func Serve(h host.Host, first keys.GroupID, s *store.Store, allowed func(peer.ID) bool) (stop func()) {
-	srv := &server{store: s, allowed: allowed, tasks: task.NewGroup(context.Background()), guests: map[peer.ID]*guest{}}
+	srv := &server{store: s, allowed: allowed, tasks: task.NewGroup(context.Background()), peers: map[peer.ID]*peerLimits{}}
 	handlers.Set(h, ProtocolID(first), func(stream network.Stream) {
 		// The stream's end is all that a peer is told of an error; the store reports its own.
 		srv.tasks.Do(func() { _ = srv.serve(stream) })
@@ -51,37 +51,37 @@ type server struct {
 	allowed func(peer.ID) bool
 	tasks   *task.Group
 
-	mu     sync.Mutex
-	guests map[peer.ID]*guest // only peers that have been allowed
+	mu    sync.Mutex
+	peers map[peer.ID]*peerLimits // only peers that have been allowed
 }
 
-// A guest is what one peer may use, over however many streams.
-type guest struct {
-	allowance *rate.Limiter
-	streams   chan struct{}
-	evict     [lanes]context.CancelFunc // guarded by server.mu
+// A peerLimits is what one peer may use, over however many streams.
+type peerLimits struct {
+	limiter *rate.Limiter
+	streams chan struct{}
+	evict   [numChannels]context.CancelFunc // guarded by server.mu
 }
 
-func (s *server) guest(id peer.ID) *guest {
+func (s *server) peerLimits(id peer.ID) *peerLimits {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.guests[id] == nil {
-		s.guests[id] = &guest{
-			allowance: rate.NewLimiter(allowancePerSecond, allowanceBurst),
-			streams:   make(chan struct{}, maxStreams),
+	if s.peers[id] == nil {
+		s.peers[id] = &peerLimits{
+			limiter: rate.NewLimiter(peerBytesPerSecond, peerBurstBytes),
+			streams: make(chan struct{}, maxStreams),
 		}
 	}
-	return s.guests[id]
+	return s.peers[id]
 }
 
-// takeLane ends the lane's last stream, which a peer that has restarted cannot.
-func (s *server) takeLane(g *guest, lane byte, cancel context.CancelFunc) {
+// takeChannel ends the lane's last stream, which a peer that has restarted cannot.
+func (s *server) takeChannel(g *peerLimits, channel byte, cancel context.CancelFunc) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if g.evict[lane] != nil {
-		g.evict[lane]()
+	if g.evict[channel] != nil {
+		g.evict[channel]()
 	}
-	g.evict[lane] = cancel
+	g.evict[channel] = cancel
 }
 
 func (s *server) serve(stream network.Stream) error {
@@ -89,7 +89,7 @@ func (s *server) serve(stream network.Stream) error {
 	if !s.allowed(id) {
 		return errNotAllowed
 	}
-	g := s.guest(id)
+	g := s.peerLimits(id)
 	select {
 	case g.streams <- struct{}{}:
 		defer func() { <-g.streams }()
@@ -100,40 +100,40 @@ func (s *server) serve(stream network.Stream) error {
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()
 
-	lane, err := readOpening(stream)
+	channel, err := readOpening(stream)
 	if err != nil {
 		return err
 	}
-	s.takeLane(g, lane, cancel)
-	v := &visit{server: s, ctx: ctx, id: id, stream: stream, allowance: g.allowance}
-	if lane == listLane {
+	s.takeChannel(g, channel, cancel)
+	v := &session{server: s, ctx: ctx, id: id, stream: stream, limiter: g.limiter}
+	if channel == listChannel {
 		return v.answerAll(v.sendPages)
 	}
 	return v.answerAll(v.sendCiphertexts)
 }
 
-func readOpening(stream network.Stream) (lane byte, err error) {
-	_ = stream.SetReadDeadline(time.Now().Add(silence))
+func readOpening(stream network.Stream) (channel byte, err error) {
+	_ = stream.SetReadDeadline(time.Now().Add(readTimeout))
 	opening, err := readBytes(stream, 2)
 	if err != nil {
 		return 0, err
 	}
-	if opening[0] != version || opening[1] >= lanes {
+	if opening[0] != version || opening[1] >= numChannels {
 		return 0, codec.ErrMalformed
 	}
 	return opening[1], stream.SetReadDeadline(time.Time{})
 }
 
-// A visit is one stream.
-type visit struct {
+// A session is one stream.
+type session struct {
 	*server
-	ctx       context.Context
-	id        peer.ID
-	stream    network.Stream
-	allowance *rate.Limiter
+	ctx     context.Context
+	id      peer.ID
+	stream  network.Stream
+	limiter *rate.Limiter
 }
 
-func (v *visit) answerAll(send func(w io.Writer, request []byte) error) error {
+func (v *session) answerAll(send func(w io.Writer, request []byte) error) error {
 	w := bufio.NewWriterSize(v, bufferBytes)
 	for {
 		request, err := readRecord(v.stream, maxRequest)
@@ -143,7 +143,7 @@ func (v *visit) answerAll(send func(w io.Writer, request []byte) error) error {
 		if !v.allowed(v.id) {
 			return errNotAllowed
 		}
-		if err := v.pay(requestCost); err != nil {
+		if err := v.charge(requestCost); err != nil {
 			return err
 		}
 		if err := send(w, request); err != nil {
@@ -155,20 +155,20 @@ func (v *visit) answerAll(send func(w io.Writer, request []byte) error) error {
 	}
 }
 
-func (v *visit) pay(cost int) error { return v.allowance.WaitN(v.ctx, cost) }
+func (v *session) charge(cost int) error { return v.limiter.WaitN(v.ctx, cost) }
 
 // Write asks again whether the peer is allowed. Otherwise one that is about to be removed
 // could ask for batches to come, and stall the answer until the next epoch has them.
-func (v *visit) Write(data []byte) (written int, err error) {
+func (v *session) Write(data []byte) (written int, err error) {
 	if !v.allowed(v.id) {
 		return 0, errNotAllowed
 	}
 	for written < len(data) && err == nil {
 		piece := data[written:min(written+2*bufferBytes, len(data))]
-		if err := v.pay(len(piece)); err != nil {
+		if err := v.charge(len(piece)); err != nil {
 			return written, err
 		}
-		_ = v.stream.SetWriteDeadline(time.Now().Add(unread))
+		_ = v.stream.SetWriteDeadline(time.Now().Add(writeTimeout))
 		var n int
 		n, err = v.stream.Write(piece)
 		written += n
@@ -176,7 +176,7 @@ func (v *visit) Write(data []byte) (written int, err error) {
 	return written, err
 }
 
-func (v *visit) sendPages(w io.Writer, record []byte) error {
+func (v *session) sendPages(w io.Writer, record []byte) error {
 	requests, err := decodeRequests(record)
 	if err != nil {
 		return err
@@ -197,7 +197,7 @@ func (v *visit) sendPages(w io.Writer, record []byte) error {
 				page.Oldest = v.store.Summary().Oldest
 			}
 		}
-		if err := v.pay(pageCost + entryCost*len(page.Entries)); err != nil {
+		if err := v.charge(pageCost + entryCost*len(page.Entries)); err != nil {
 			return err
 		}
 		if err := writeRecord(w, encodePage(page)); err != nil {
@@ -208,7 +208,7 @@ func (v *visit) sendPages(w io.Writer, record []byte) error {
 }
 
 // leftBefore reports whether the peer is a former member, in neither that epoch nor any since.
-func (v *visit) leftBefore(epoch uint64) bool {
+func (v *session) leftBefore(epoch uint64) bool {
 	c := v.store.Membership()
 	for later := min(epoch, c.Latest()); later <= c.Latest(); later++ {
 		if c.Lists(later, v.id) {
@@ -220,7 +220,7 @@ func (v *visit) leftBefore(epoch uint64) bool {
 }
 
 // seqsOnLeaving returns how far each author had come when the peer left, if it has.
-func (v *visit) seqsOnLeaving() (seqs []uint64, hasLeft bool) {
+func (v *session) seqsOnLeaving() (seqs []uint64, hasLeft bool) {
 	c := v.store.Membership()
 	if !v.leftBefore(c.Latest()) {
 		return nil, false
@@ -232,7 +232,7 @@ func (v *visit) seqsOnLeaving() (seqs []uint64, hasLeft bool) {
 	return c.Until(without).Seqs(), true
 }
 
-func (v *visit) list(q merge.Request) ([]merge.Entry, error) {
+func (v *session) list(q merge.Request) ([]merge.Entry, error) {
 	listed, err := v.store.List(q.Author, q.UpTo, q.Limit)
 	entries := make([]merge.Entry, len(listed))
 	for i, l := range listed {
@@ -241,12 +241,12 @@ func (v *visit) list(q merge.Request) ([]merge.Entry, error) {
 	return entries, err
 }
 
-func (v *visit) sendCiphertexts(w io.Writer, record []byte) error {
+func (v *session) sendCiphertexts(w io.Writer, record []byte) error {
 	locations, err := decodeLocations(record)
 	if err != nil {
 		return err
 	}
-	if err := v.pay(lookupCost * len(locations)); err != nil {
+	if err := v.charge(lookupCost * len(locations)); err != nil {
 		return err
 	}
 	before, sent := v.store.Summary(), 0
@@ -268,7 +268,7 @@ func (v *visit) sendCiphertexts(w io.Writer, record []byte) error {
 
 // stored looks before it reads, as what is not sent is not paid for, and again afterwards,
 // as the epoch may have changed meanwhile.
-func (v *visit) stored(l location) ([]byte, error) {
+func (v *session) stored(l location) ([]byte, error) {
 	if v.leftBefore(l.epoch) {
 		return nil, nil
 	}

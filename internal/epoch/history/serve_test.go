@@ -16,13 +16,13 @@ import (
 )
 
 var (
-	firstBatch = &wanted{entry: merge.Entry{Slot: 1}}
+	firstBatch = &wantedBatch{entry: merge.Entry{Slot: 1}}
 	firstPage  = []merge.Request{{UpTo: 1, Limit: 1}}
 )
 
-func (w *world) laneTo(from, to *node, number byte) *lane {
+func (w *world) channelTo(from, to *node, number byte) *channel {
 	cfg := w.config(from)
-	l := &lane{cfg: &cfg, member: to.id.ID(), number: number}
+	l := &channel{cfg: &cfg, member: to.id.ID(), number: number}
 	w.tb.Cleanup(l.close)
 	return l
 }
@@ -47,7 +47,7 @@ func TestOnlyMembersAreServed(t *testing.T) {
 	// It is asked at the opening, and then at the request and the write of each answer.
 	for allowed, want := range []int{0, 0, 0, 1, 1, 2} {
 		yeses.Store(int64(allowed))
-		l, got := w.laneTo(newcomer, member, listLane), 0
+		l, got := w.channelTo(newcomer, member, listChannel), 0
 		for got < 3 {
 			if _, err := l.list(t.Context(), firstPage); err != nil {
 				break
@@ -68,35 +68,35 @@ func TestALeaverGetsNothingOfLaterEpochs(t *testing.T) {
 	w.change(member)
 	w.deliver([]sealed{w.seal(0, 1, 10)}, member)
 	w.serve(member)
-	pages := must(w.laneTo(leaver, member, listLane).list(t.Context(), []merge.Request{{UpTo: 1, Limit: 2}, {UpTo: 2, Limit: 2}}))
+	pages := must(w.channelTo(leaver, member, listChannel).list(t.Context(), []merge.Request{{UpTo: 1, Limit: 2}, {UpTo: 2, Limit: 2}}))
 	if len(pages[0].Entries) != 1 || len(pages[1].Entries) != 0 {
 		t.Fatalf("want only its own epoch listed, got %+v", pages)
 	}
-	later := &wanted{entry: merge.Entry{Epoch: 1, Slot: 1}}
-	answers := must(w.laneTo(leaver, member, listLane+1).fetch(t.Context(), []*wanted{{entry: pages[0].Entries[0]}, later}))
+	later := &wantedBatch{entry: merge.Entry{Epoch: 1, Slot: 1}}
+	answers := must(w.channelTo(leaver, member, listChannel+1).fetch(t.Context(), []*wantedBatch{{entry: pages[0].Entries[0]}, later}))
 	if answers[0].data == nil || answers[1].data != nil {
 		t.Errorf("want only its own epoch's ciphertext, got %+v", answers)
 	}
 
 	// What is not sent is not paid for, so it must not be read either. A closed store fails any read.
 	check(t, member.store.Close())
-	must(w.laneTo(leaver, member, listLane).list(t.Context(), []merge.Request{{UpTo: 2, Limit: 1}}))
-	must(w.laneTo(leaver, member, listLane+1).fetch(t.Context(), []*wanted{later}))
+	must(w.channelTo(leaver, member, listChannel).list(t.Context(), []merge.Request{{UpTo: 2, Limit: 1}}))
+	must(w.channelTo(leaver, member, listChannel+1).fetch(t.Context(), []*wantedBatch{later}))
 }
 
 func TestWhatIsNotHereYetIsNotCalledPruned(t *testing.T) {
 	w, newcomer, member := pair(t)
 	w.serve(member, newcomer)
-	lists, ciphertexts := w.laneTo(newcomer, member, listLane), w.laneTo(newcomer, member, listLane+1)
+	lists, ciphertexts := w.channelTo(newcomer, member, listChannel), w.channelTo(newcomer, member, listChannel+1)
 	pages := must(lists.list(t.Context(), []merge.Request{{UpTo: 2, Limit: 1}, {Author: 99, UpTo: 1, Limit: 1}}))
-	pages = append(pages, must(w.laneTo(member, newcomer, listLane).list(t.Context(), firstPage))...)
+	pages = append(pages, must(w.channelTo(member, newcomer, listChannel).list(t.Context(), firstPage))...)
 	for _, p := range pages {
 		if len(p.Entries) > 0 || p.Oldest != 0 {
 			t.Errorf("got %+v", p)
 		}
 	}
-	answers := must(ciphertexts.fetch(t.Context(), []*wanted{{author: 1, entry: merge.Entry{Epoch: 1, Slot: 1}}}))
-	answers = append(answers, must(w.laneTo(member, newcomer, listLane+1).fetch(t.Context(), []*wanted{firstBatch}))...)
+	answers := must(ciphertexts.fetch(t.Context(), []*wantedBatch{{author: 1, entry: merge.Entry{Epoch: 1, Slot: 1}}}))
+	answers = append(answers, must(w.channelTo(member, newcomer, listChannel+1).fetch(t.Context(), []*wantedBatch{firstBatch}))...)
 	for _, a := range answers {
 		if a.pruned || a.data != nil {
 			t.Errorf("got %+v", a)
@@ -104,10 +104,10 @@ func TestWhatIsNotHereYetIsNotCalledPruned(t *testing.T) {
 	}
 }
 
-func TestALaneHasOneStream(t *testing.T) {
+func TestAChannelHasOneStream(t *testing.T) {
 	w, newcomer, member := pair(t)
 	w.serve(member)
-	older, newer := w.laneTo(newcomer, member, listLane), w.laneTo(newcomer, member, listLane)
+	older, newer := w.channelTo(newcomer, member, listChannel), w.channelTo(newcomer, member, listChannel)
 	must(older.list(t.Context(), firstPage))
 	must(newer.list(t.Context(), firstPage))
 	if _, err := older.Read(make([]byte, 1)); !errors.Is(err, network.ErrReset) {
@@ -120,7 +120,7 @@ func TestStreamsOfAPeerAreLimited(t *testing.T) {
 	w.serve(member)
 	ended := make(chan error, maxStreams+1)
 	for range maxStreams + 1 {
-		l := w.laneTo(newcomer, member, listLane)
+		l := w.channelTo(newcomer, member, listChannel)
 		check(t, l.open(t.Context()))
 		_, _ = l.stream.Write([]byte{version})
 		l.extendDeadline()
@@ -139,11 +139,11 @@ func TestNewStreamsBringNoNewAllowance(t *testing.T) {
 		const requests = 30
 		w, newcomer, member := pair(t)
 		w.serve(member)
-		began, nobodys := time.Now(), slices.Repeat([]*wanted{{author: 99}}, runBatches)
+		began, nobodys := time.Now(), slices.Repeat([]*wantedBatch{{author: 99}}, runBatches)
 		for range requests {
-			must(w.laneTo(newcomer, member, listLane+1).fetch(t.Context(), nobodys))
+			must(w.channelTo(newcomer, member, listChannel+1).fetch(t.Context(), nobodys))
 		}
-		least := (requests*runBatches*lookupCost - allowanceBurst) * time.Second / allowancePerSecond
+		least := (requests*runBatches*lookupCost - peerBurstBytes) * time.Second / peerBytesPerSecond
 		if took := time.Since(began); took < least {
 			t.Errorf("served in %v what takes %v", took, least)
 		}
@@ -155,16 +155,16 @@ func TestBadRequestsEndTheStream(t *testing.T) {
 		w, newcomer, member := pair(t)
 		w.serve(member)
 		for name, c := range map[string]struct {
-			lane    byte
+			channel byte
 			request []byte
 		}{
-			"no such lane":  {lanes, []byte{0, 0, 1}},
-			"empty":         {listLane, nil},
-			"page too long": {listLane, encodeRequests([]merge.Request{{UpTo: 1, Limit: merge.MaxPage + 1}})},
-			"run too long":  {listLane + 1, encodeLocations(make([]location, runBatches+1))},
-			"too large":     {listLane + 1, make([]byte, maxRequest+1)},
+			"no such lane":  {numChannels, []byte{0, 0, 1}},
+			"empty":         {listChannel, nil},
+			"page too long": {listChannel, encodeRequests([]merge.Request{{UpTo: 1, Limit: merge.MaxPage + 1}})},
+			"run too long":  {listChannel + 1, encodeLocations(make([]location, runBatches+1))},
+			"too large":     {listChannel + 1, make([]byte, maxRequest+1)},
 		} {
-			err := w.laneTo(newcomer, member, c.lane).exchange(t.Context(), c.request, func(r io.Reader) error {
+			err := w.channelTo(newcomer, member, c.channel).exchange(t.Context(), c.request, func(r io.Reader) error {
 				_, err := readBytes(r, 1)
 				return err
 			})

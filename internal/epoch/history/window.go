@@ -10,9 +10,9 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A wanted batch has its place, and needs its ciphertext. Fetching goroutines read only
+// A wantedBatch batch has its place, and needs its ciphertext. Fetching goroutines read only
 // the first three fields, which never change.
-type wanted struct {
+type wantedBatch struct {
 	author   int
 	entry    merge.Entry
 	unproven bool
@@ -23,7 +23,7 @@ type wanted struct {
 	prunedAt big.Int // a bit for each member that said so
 }
 
-func (b *wanted) mayBeAt(member int) bool { return b.prunedAt.Bit(member) == 0 }
+func (b *wantedBatch) mayBeAt(member int) bool { return b.prunedAt.Bit(member) == 0 }
 
 // A run is batches that one member has been asked for.
 //
@@ -31,26 +31,26 @@ func (b *wanted) mayBeAt(member int) bool { return b.prunedAt.Bit(member) == 0 }
 // placing waits for is overdue, a rescue asks another member for the same, and the loser
 // is dropped. Only a rescue has a time limit, which doubles for a member that overruns it.
 type run struct {
-	member, lane int
-	batches      []*wanted
-	began        time.Time
-	limit        time.Duration // zero unless it is a rescue
-	cancel       func()
+	member, channel int
+	batches         []*wantedBatch
+	began           time.Time
+	limit           time.Duration // zero unless it is a rescue
+	cancel          func()
 }
 
-func (r *run) isRescue() bool { return r.limit > 0 }
+func (r *run) isHedge() bool { return r.limit > 0 }
 
 // A window holds the batches between merging and placing, and plans whom to ask for each.
 // It does no I/O, and is given the time.
 type window struct {
-	self    int
-	sources []source  // by member
-	named   []bool    // by member: the operator would go on without it
-	batches []*wanted // newest first
-	runs    []*run
-	bytes   int         // fetched, and not yet in the store
-	message map[int]int // by author: the size of a message, going by its last batch
-	scarce  time.Time   // when n−f members had first pruned a batch that we waited for
+	self           int
+	sources        []source       // by member
+	named          []bool         // by member: the operator would go on without it
+	batches        []*wantedBatch // newest first
+	runs           []*run
+	bytes          int         // fetched, and not yet in the store
+	message        map[int]int // by author: the size of a message, going by its last batch
+	mostlyPrunedAt time.Time   // when n−f members had first pruned a batch that we waited for
 }
 
 func newWindow(members, self int) *window {
@@ -60,11 +60,11 @@ func newWindow(members, self int) *window {
 func (w *window) full() bool { return len(w.batches) >= windowBatches }
 
 func (w *window) add(step merge.Step) {
-	w.batches = append(w.batches, &wanted{author: step.Author, entry: step.Entry, unproven: step.Unproven})
+	w.batches = append(w.batches, &wantedBatch{author: step.Author, entry: step.Entry, unproven: step.Unproven})
 }
 
 // awaited returns the first batch if placing must wait for it, or else nil.
-func (w *window) awaited() *wanted {
+func (w *window) awaited() *wantedBatch {
 	if len(w.batches) == 0 || w.batches[0].fetched {
 		return nil
 	}
@@ -75,7 +75,7 @@ func (w *window) awaited() *wanted {
 func (w *window) plan(now time.Time) *run {
 	r := w.planNext(now)
 	if r == nil {
-		r = w.planRescue(now)
+		r = w.planHedge(now)
 	}
 	if r != nil {
 		w.runs = append(w.runs, r)
@@ -85,18 +85,18 @@ func (w *window) plan(now time.Time) *run {
 
 func (w *window) planNext(now time.Time) *run {
 	running := len(w.runs)
-	if slices.ContainsFunc(w.runs, (*run).isRescue) {
+	if slices.ContainsFunc(w.runs, (*run).isHedge) {
 		running--
 	}
 	if running == maxRuns {
 		return nil
 	}
-	first := slices.IndexFunc(w.batches, func(b *wanted) bool { return !b.fetched && b.claim == nil })
+	first := slices.IndexFunc(w.batches, func(b *wantedBatch) bool { return !b.fetched && b.claim == nil })
 	if first < 0 || first > 0 && w.bytes+running*runBytes >= windowBytes {
 		return nil
 	}
 	member, found := w.choose(w.batches[first], now)
-	if !found || !w.favoured(member, now) && w.anyFavoured(w.batches[first], now) {
+	if !found || !w.preferred(member, now) && w.anyPreferred(w.batches[first], now) {
 		return nil
 	}
 	r := w.newRun(member, w.batches[first:], now)
@@ -106,9 +106,9 @@ func (w *window) planNext(now time.Time) *run {
 	return r
 }
 
-func (w *window) planRescue(now time.Time) *run {
+func (w *window) planHedge(now time.Time) *run {
 	b := w.awaited()
-	if b == nil || slices.ContainsFunc(w.runs, (*run).isRescue) {
+	if b == nil || slices.ContainsFunc(w.runs, (*run).isHedge) {
 		return nil
 	}
 	member, found := w.choose(b, now)
@@ -116,17 +116,17 @@ func (w *window) planRescue(now time.Time) *run {
 		return nil
 	}
 	twoRuns := 2 * w.sources[member].took
-	if b.claim != nil && now.Sub(b.claim.began) < overdue+twoRuns {
+	if b.claim != nil && now.Sub(b.claim.began) < hedgeDelay+twoRuns {
 		return nil
 	}
 	r := w.newRun(member, w.batches, now)
-	r.limit = max(twoRuns, leastRescue)
+	r.limit = max(twoRuns, minHedgeTimeout)
 	return r
 }
 
 // newRun takes about runBytes from the start of the batches.
-func (w *window) newRun(member int, batches []*wanted, now time.Time) *run {
-	r, size := &run{member: member, lane: w.freeLane(member), began: now}, 0
+func (w *window) newRun(member int, batches []*wantedBatch, now time.Time) *run {
+	r, size := &run{member: member, channel: w.freeChannel(member), began: now}, 0
 	for _, b := range batches[:min(len(batches), runBatches)] {
 		if size >= runBytes || b.fetched || b.claim != batches[0].claim || !b.mayBeAt(member) {
 			break
@@ -144,7 +144,7 @@ func (w *window) newRun(member int, batches []*wanted, now time.Time) *run {
 // finish takes a run's answers, and cancels the runs that have nothing left to bring.
 func (w *window) finish(r *run, answers []answer, failed bool, now time.Time) {
 	w.runs = slices.DeleteFunc(w.runs, func(other *run) bool { return other == r })
-	lostRace := r.isRescue() && allFetched(r.batches)
+	lostRace := r.isHedge() && allFetched(r.batches)
 	for _, b := range r.batches {
 		if b.claim == r {
 			b.claim = nil
@@ -174,8 +174,8 @@ func (w *window) finish(r *run, answers []answer, failed bool, now time.Time) {
 	}
 }
 
-func allFetched(batches []*wanted) bool {
-	return !slices.ContainsFunc(batches, func(b *wanted) bool { return !b.fetched })
+func allFetched(batches []*wantedBatch) bool {
+	return !slices.ContainsFunc(batches, func(b *wantedBatch) bool { return !b.fetched })
 }
 
 // takeReady removes batches from the start for one write, until they fill the room. The
@@ -192,7 +192,7 @@ func (w *window) takeReady(room int64) (ready []store.Copied, size int) {
 
 // holders returns the members that may have b, but for those that fail to answer and that
 // the operator would go on without.
-func (w *window) holders(b *wanted) (members []int) {
+func (w *window) holders(b *wantedBatch) (members []int) {
 	for member, s := range w.sources {
 		if member != w.self && b.mayBeAt(member) && (!w.named[member] || !s.failed) {
 			members = append(members, member)
@@ -234,8 +234,8 @@ func (w *window) exhausted(now time.Time) bool {
 	if pruned < n-(n-1)/3 {
 		return false
 	}
-	if w.scarce.IsZero() {
-		w.scarce = now
+	if w.mostlyPrunedAt.IsZero() {
+		w.mostlyPrunedAt = now
 	}
-	return now.Sub(w.scarce) >= merge.Grace
+	return now.Sub(w.mostlyPrunedAt) >= merge.Grace
 }

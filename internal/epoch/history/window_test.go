@@ -36,7 +36,7 @@ func fetchAll(t *testing.T, batches, size int, paces ...time.Duration) (took tim
 			switch pace, age := paces[r.member], now.Sub(r.began); {
 			case pace == prunes:
 				w.finish(r, []answer{{pruned: true}}, false, now)
-			case cancelled[r] || r.isRescue() && age >= r.limit:
+			case cancelled[r] || r.isHedge() && age >= r.limit:
 				w.finish(r, nil, true, now)
 			case age >= pace:
 				w.finish(r, []answer{{data: data}}, false, now)

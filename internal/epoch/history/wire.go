@@ -20,9 +20,9 @@ func ProtocolID(first keys.GroupID) libp2p.ID { return libp2p.ID("/bcrb/history/
 // A stream opens with the version and its lane. A lane carries one request at a time, so
 // lists never wait behind ciphertexts, and one run is on its way while the next is asked for.
 const (
-	version  = 1
-	listLane = 0 // the others are for ciphertexts
-	lanes    = 3
+	version     = 1
+	listChannel = 0 // the others are for ciphertexts
+	numChannels = 3
 
 	maxAuthors = 1 << 24
 	maxEntry   = 5*binary.MaxVarintLen64 + 64

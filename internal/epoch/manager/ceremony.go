@@ -25,15 +25,15 @@ type ceremony struct {
 	progress atomic.Pointer[bootstrap.CeremonyProgress] // the latest, and never nil
 }
 
-func (k *Manager) startCeremony(g *keys.Group) error {
-	net, err := k.networkOf(g)
+func (mgr *Manager) startCeremony(g *keys.Group) error {
+	net, err := mgr.networkOf(g)
 	if err != nil {
 		return err
 	}
-	c := &ceremony{group: g, tasks: task.NewGroup(k.tasks.Context())}
+	c := &ceremony{group: g, tasks: task.NewGroup(mgr.tasks.Context())}
 	c.progress.Store(new(bootstrap.CeremonyProgress))
-	k.ceremony = c
-	k.tasks.Go(func() { c.tasks.Do(func() { k.hold(c.tasks.Context(), net, c) }) })
+	mgr.ceremony = c
+	mgr.tasks.Go(func() { c.tasks.Do(func() { mgr.runCeremony(c.tasks.Context(), net, c) }) })
 	return nil
 }
 
@@ -47,14 +47,14 @@ func (c *ceremony) report() core.CeremonyReport {
 	return core.CeremonyReport{TwoKeys: slices.ContainsFunc(c.progress.Load().Waiting, differs)}
 }
 
-// hold runs on a goroutine of its own. Its events are dropped only if the ceremony is no
+// runCeremony runs on a goroutine of its own. Its events are dropped only if the ceremony is no
 // longer wanted.
-func (k *Manager) hold(ctx context.Context, net *bootstrap.Network, c *ceremony) {
-	cfg := bootstrap.CeremonyConfig{StateFile: home.SuccessorFile(k.cfg.Dir, c.group), Progress: func(p bootstrap.CeremonyProgress) {
+func (mgr *Manager) runCeremony(ctx context.Context, net *bootstrap.Network, c *ceremony) {
+	cfg := bootstrap.CeremonyConfig{StateFile: home.SuccessorFile(mgr.cfg.Dir, c.group), Progress: func(p bootstrap.CeremonyProgress) {
 		c.progress.Store(&p)
-		k.woken.Raise()
+		mgr.woken.Raise()
 	}}
-	if k.awaitWritableKeys(ctx, c.group, cfg.Progress) != nil {
+	if mgr.awaitWritableKeys(ctx, c.group, cfg.Progress) != nil {
 		return
 	}
 	for {
@@ -62,10 +62,10 @@ func (k *Manager) hold(ctx context.Context, net *bootstrap.Network, c *ceremony)
 		_, badDeal := errors.AsType[*dkg.BadDealError](err)
 		switch {
 		case err == nil:
-			_ = k.post(ctx, core.CeremonyDone{Successor: c.group.ID(), Certificate: cert})
+			_ = mgr.post(ctx, core.CeremonyDone{Successor: c.group.ID(), Certificate: cert})
 			return
 		case badDeal || errors.Is(err, dkg.ErrShareLost) || errors.Is(err, dkg.ErrBadState):
-			_ = k.post(ctx, core.CeremonyFailed{Successor: c.group.ID(), Err: err})
+			_ = mgr.post(ctx, core.CeremonyFailed{Successor: c.group.ID(), Err: err})
 			return
 		case task.Sleep(ctx, ceremonyRetry) != nil:
 			return
@@ -75,9 +75,9 @@ func (k *Manager) hold(ctx context.Context, net *bootstrap.Network, c *ceremony)
 }
 
 // awaitWritableKeys keeps this member from dealing while it could not store the new keys.
-func (k *Manager) awaitWritableKeys(ctx context.Context, g *keys.Group, report func(bootstrap.CeremonyProgress)) error {
+func (mgr *Manager) awaitWritableKeys(ctx context.Context, g *keys.Group, report func(bootstrap.CeremonyProgress)) error {
 	for first := true; ; first = false {
-		err := home.CheckKeyFiles(k.cfg.Dir)
+		err := home.CheckKeyFiles(mgr.cfg.Dir)
 		if err == nil {
 			return nil
 		}
@@ -85,7 +85,7 @@ func (k *Manager) awaitWritableKeys(ctx context.Context, g *keys.Group, report f
 			log.Errorw("the key ceremony of a proposal is held up", "proposal", g.Fingerprint(), "err", err)
 			report(bootstrap.CeremonyProgress{
 				Group: g.Name(), Fingerprint: g.Fingerprint(), Members: g.Size(),
-				Waiting: []bootstrap.AwaitedMember{{Name: k.cfg.Identity.Name(), Reason: display.Escape(err.Error())}},
+				Waiting: []bootstrap.AwaitedMember{{Name: mgr.cfg.Identity.Name(), Reason: display.Escape(err.Error())}},
 			})
 		}
 		if err := task.Sleep(ctx, ceremonyRetry); err != nil {

@@ -15,104 +15,104 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-func (k *Manager) carryOut(effect core.Effect) error {
-	dir := k.cfg.Dir
+func (mgr *Manager) carryOut(effect core.Effect) error {
+	dir := mgr.cfg.Dir
 	switch e := effect.(type) {
-	case core.SaveLedger:
-		data := k.codec.EncodeLedger(e.Ledger)
-		return k.persist(func() error { return home.WriteFile(filepath.Join(dir, home.ChangesFile), data, 0o600) })
+	case core.SaveState:
+		data := mgr.codec.EncodeSavedState(e.SavedState)
+		return mgr.retryTransient(func() error { return home.WriteFile(filepath.Join(dir, home.ChangesFile), data, 0o600) })
 	case core.KeepKeys:
-		return k.persist(func() error { return home.KeepEpoch(dir, e.Keys.(epochKeys).Keyring) })
+		return mgr.retryTransient(func() error { return home.KeepEpoch(dir, e.Keys.(epochKeys).Keyring) })
 	case core.AdvanceStore:
-		if _, staying := e.Successor.Number(k.self()); !staying {
+		if _, staying := e.Successor.Number(mgr.self()); !staying {
 			log.Infow("this member has left", "epoch", e.Successor.Epoch()-1)
 		}
-		return k.store.Advance(e.Successor, e.Cut)
+		return mgr.store.Advance(e.Successor, e.Cut)
 	case core.SwitchKeys:
-		return k.switchKeys(e.Keys.(epochKeys))
-	case core.Unmark:
-		return k.persist(func() error { return home.Unmark(dir) })
+		return mgr.switchKeys(e.Keys.(epochKeys))
+	case core.RemoveRejoinMarker:
+		return mgr.retryTransient(func() error { return home.RemoveRejoinMarker(dir) })
 	case core.DeleteEpoch:
-		if err := k.store.Delete(e.Epoch); err != nil {
+		if err := mgr.store.Delete(e.Epoch); err != nil {
 			return err
 		}
 		log.Infow("an ended epoch is deleted", "epoch", e.Epoch)
 	case core.DropShare:
-		return k.persist(func() error { return home.DropShare(dir) })
+		return mgr.retryTransient(func() error { return home.DropShare(dir) })
 	case core.Tidy:
-		return k.tidy(e)
+		return mgr.tidy(e)
 
 	case core.StartEngine:
-		return k.startEngine(e.Keys.(epochKeys).Keyring)
+		return mgr.startEngine(e.Keys.(epochKeys).Keyring)
 	case core.HoldApprovalCert:
-		return k.epochs[e.Epoch].engine.Hold(k.tasks.Context(), e.Successor)
+		return mgr.epochs[e.Epoch].engine.Hold(mgr.tasks.Context(), e.Successor)
 	case core.StopEngine:
-		k.epochs[e.Epoch].close()
-		delete(k.epochs, e.Epoch)
+		mgr.epochs[e.Epoch].close()
+		delete(mgr.epochs, e.Epoch)
 	case core.StartCeremony:
-		return k.startCeremony(e.Successor)
+		return mgr.startCeremony(e.Successor)
 	case core.StopCeremony:
-		k.ceremony.stop()
-		k.ceremony = nil
+		mgr.ceremony.stop()
+		mgr.ceremony = nil
 	case core.CloseNetworks:
-		k.closeNetworks(e.Except)
+		mgr.closeNetworks(e.Except)
 	case core.ServeHistory:
-		k.serveHistory()
+		mgr.serveHistory()
 	case core.StartCopying:
-		k.spawn(k.copyHistory)
+		mgr.spawn(mgr.copyHistory)
 	case core.StopHistory:
-		k.released.Raise()
-		k.stopServing()
-		k.stopServing = nil
+		mgr.released.Raise()
+		mgr.stopServing()
+		mgr.stopServing = nil
 	case core.PostNotices:
-		k.postNotices(e.Posts)
+		mgr.postNotices(e.Posts)
 	case core.CloseOutbox:
-		k.cfg.Outbox.Close(change.ErrLeft)
+		mgr.cfg.Outbox.Close(change.ErrLeft)
 	case core.ReportLostKeys:
 		log.Errorw("the keys of an ended epoch are missing, so slow members must finish it without this one", "epoch", e.Epoch)
 	case core.Fail:
-		return k.explainFailure(e.Err)
+		return mgr.explainFailure(e.Err)
 	default:
 		panic(fmt.Sprintf("manager: nothing carries out %T", effect))
 	}
 	return nil
 }
 
-// persist repeats work on the home's files, which must bear that, until the system has
+// retryTransient repeats work on the home's files, which must bear that, until the system has
 // the descriptors and memory for it.
-func (k *Manager) persist(work func() error) error {
+func (mgr *Manager) retryTransient(work func() error) error {
 	err := work()
-	for osfile.IsPassing(err) && task.Sleep(k.tasks.Context(), shortagePause) == nil {
+	for osfile.IsTransient(err) && task.Sleep(mgr.tasks.Context(), transientRetry) == nil {
 		err = work()
 	}
 	return err
 }
 
-func (k *Manager) switchKeys(next epochKeys) error {
-	if err := k.persist(func() error { return home.Switch(k.cfg.Dir, next.Group(), next.Certificate(), next.share) }); err != nil {
+func (mgr *Manager) switchKeys(next epochKeys) error {
+	if err := mgr.retryTransient(func() error { return home.Switch(mgr.cfg.Dir, next.Group(), next.Certificate(), next.share) }); err != nil {
 		return err
 	}
 	log.Infow("a new epoch starts", "epoch", next.Group().Epoch(), "members", next.Group().Size())
-	k.switchedAt = time.Now()
+	mgr.switchedAt = time.Now()
 	return nil
 }
 
-func (k *Manager) tidy(t core.Tidy) error {
+func (mgr *Manager) tidy(t core.Tidy) error {
 	var open []*keys.Group
-	for _, n := range k.networks {
+	for _, n := range mgr.networks {
 		open = append(open, n.group)
 	}
-	return k.persist(func() error {
-		return cmp.Or(home.DropEpochs(k.cfg.Dir, t.Kept), home.DropSuccessors(k.cfg.Dir, t.Decided), home.DropAddresses(k.cfg.Dir, open))
+	return mgr.retryTransient(func() error {
+		return cmp.Or(home.DropEpochs(mgr.cfg.Dir, t.Kept), home.DropSuccessors(mgr.cfg.Dir, t.Decided), home.DropAddresses(mgr.cfg.Dir, open))
 	})
 }
 
 // explainFailure names the files, of which the core knows nothing.
-func (k *Manager) explainFailure(err error) error {
+func (mgr *Manager) explainFailure(err error) error {
 	if !errors.Is(err, core.ErrWrongKeys) {
 		return err
 	}
 	return fmt.Errorf("the store has come to epoch %d, but %s is of epoch %d, with fingerprint %s; put back this home's own %s, %s and %s",
-		k.store.Membership().Latest(), filepath.Join(k.cfg.Dir, home.GroupFile), k.cfg.Group.Epoch(), k.cfg.Group.Fingerprint(),
+		mgr.store.Membership().Latest(), filepath.Join(mgr.cfg.Dir, home.GroupFile), mgr.cfg.Group.Epoch(), mgr.cfg.Group.Fingerprint(),
 		home.GroupFile, home.CertificateFile, home.ShareFile)
 }

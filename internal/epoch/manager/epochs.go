@@ -21,25 +21,25 @@ func (e *epoch) close() {
 	e.engine.Close()
 }
 
-func (k *Manager) startEngine(ring *keys.Keyring) error {
-	net, err := k.networkOf(ring.Group())
+func (mgr *Manager) startEngine(ring *keys.Keyring) error {
+	net, err := mgr.networkOf(ring.Group())
 	if err != nil {
 		return err
 	}
-	e := &epoch{store: k.store.Epoch(ring.Group().Epoch())}
+	e := &epoch{store: mgr.store.Epoch(ring.Group().Epoch())}
 	var started atomic.Pointer[engine.Engine] // which may fail before Start has returned
-	s := k.store
+	s := mgr.store
 	fail := func(err error) {
 		finished := started.Load() != nil && started.Load().Outcome() != nil
-		if core.IsHearsay(err, ring.Group().Epoch(), finished, s.Membership()) {
+		if core.IsUnprovenClaim(err, ring.Group().Epoch(), finished, s.Membership()) {
 			log.Warn("members of an ended epoch claim that this node lacks their data, which is ignored")
 			return
 		}
-		k.cfg.Fail(err)
+		mgr.cfg.Fail(err)
 	}
-	e.engine, err = engine.Start(k.tasks.Context(), engine.Config{
-		Keyring: ring, Store: e.store, Outbox: k.cfg.Outbox, Meters: k.cfg.Meters, Faults: k.cfg.Faults, MemberRate: k.cfg.MemberRate,
-		Host: net.Host(), SharedHost: k.cfg.SharedHost, Connect: net.Connect, Changed: k.woken, Fail: fail,
+	e.engine, err = engine.Start(mgr.tasks.Context(), engine.Config{
+		Keyring: ring, Store: e.store, Outbox: mgr.cfg.Outbox, Meters: mgr.cfg.Meters, Faults: mgr.cfg.Faults, MemberRate: mgr.cfg.MemberRate,
+		Host: net.Host(), SharedHost: mgr.cfg.SharedHost, Connect: net.Connect, Changed: mgr.woken, Fail: fail,
 	})
 	if err != nil {
 		return err
@@ -51,6 +51,6 @@ func (k *Manager) startEngine(ring *keys.Keyring) error {
 	if ring.Group().Epoch() == 0 {
 		e.stopServing = net.ServeCertificate(ring.Certificate())
 	}
-	k.epochs[ring.Group().Epoch()] = e
+	mgr.epochs[ring.Group().Epoch()] = e
 	return nil
 }

@@ -28,34 +28,34 @@ const (
 
 // Stage says how far a proposal has come, and whom it waits for. While the epoch closes,
 // those are the given members, whose STOPs have not been heard.
-func (k *Manager) Stage(s *State, p change.Proposal, unheard []int) (stage string, waiting []bootstrap.AwaitedMember) {
-	speaks := func(member int) bool { return !slices.Contains(s.Askers, member) }
+func (mgr *Manager) Stage(s *State, p change.Proposal, unheard []int) (stage string, waiting []bootstrap.AwaitedMember) {
+	speaks := func(member int) bool { return !slices.Contains(s.Rejoiners, member) }
 	switch {
 	case p.ApprovalCert:
-		return Closing, k.awaited(s.Group, func(member int) bool { return slices.Contains(unheard, member) && speaks(member) })
+		return Closing, mgr.awaited(s.Group, func(member int) bool { return slices.Contains(unheard, member) && speaks(member) })
 	case p.Certified && (len(p.Backers) >= s.Group.Threshold() || len(p.Confirmers) > 0):
-		return Confirmation, k.awaited(s.Group, func(member int) bool { return !slices.Contains(p.Confirmers, member) && speaks(member) })
+		return Confirmation, mgr.awaited(s.Group, func(member int) bool { return !slices.Contains(p.Confirmers, member) && speaks(member) })
 	case len(p.Approvers) < s.Group.Threshold():
-		return Approval, k.awaited(s.Group, func(member int) bool { return !slices.Contains(p.Approvers, member) && speaks(member) })
+		return Approval, mgr.awaited(s.Group, func(member int) bool { return !slices.Contains(p.Approvers, member) && speaks(member) })
 	}
-	return Ceremony, k.awaitedInCeremony(s, p.Group)
+	return Ceremony, mgr.awaitedInCeremony(s, p.Group)
 }
 
-func (k *Manager) awaited(g *keys.Group, isAwaited func(member int) bool) (waiting []bootstrap.AwaitedMember) {
+func (mgr *Manager) awaited(g *keys.Group, isAwaited func(member int) bool) (waiting []bootstrap.AwaitedMember) {
 	for member, m := range g.Members() {
 		if isAwaited(member) {
-			waiting = append(waiting, bootstrap.AwaitedMember{Name: m.Name, Reason: k.trouble(m.ID)})
+			waiting = append(waiting, bootstrap.AwaitedMember{Name: m.Name, Reason: mgr.trouble(m.ID)})
 		}
 	}
 	slices.SortFunc(waiting, func(a, b bootstrap.AwaitedMember) int { return strings.Compare(a.Name, b.Name) })
 	return waiting
 }
 
-func (k *Manager) trouble(id peer.ID) string {
-	if id == k.self() {
+func (mgr *Manager) trouble(id peer.ID) string {
+	if id == mgr.self() {
 		return ""
 	}
-	switch err := k.board.Trouble(id); {
+	switch err := mgr.noticeService.Trouble(id); {
 	case err == nil:
 		return ""
 	case errors.Is(err, notices.ErrOldRelease):
@@ -64,35 +64,35 @@ func (k *Manager) trouble(id peer.ID) string {
 	return "unreachable"
 }
 
-func (k *Manager) awaitedInCeremony(s *State, g *keys.Group) []bootstrap.AwaitedMember {
-	self := k.cfg.Identity.Name()
-	_, listed := g.Number(k.self())
+func (mgr *Manager) awaitedInCeremony(s *State, g *keys.Group) []bootstrap.AwaitedMember {
+	self := mgr.cfg.Identity.Name()
+	_, listed := g.Number(mgr.self())
 	switch {
 	case s.failed[g.ID()] != nil:
 		return []bootstrap.AwaitedMember{{Name: self, Reason: "its ceremony failed: " + display.Escape(s.failed[g.ID()].Error()) + "; propose the change anew"}}
 	case s.keyless && listed:
 		return []bootstrap.AwaitedMember{{Name: self, Reason: "it must first deliver what it published under an older release"}}
 	case s.ceremony.Fingerprint != g.Fingerprint():
-		return k.awaited(g, func(member int) bool { return k.trouble(g.Member(member).ID) != "" })
+		return mgr.awaited(g, func(member int) bool { return mgr.trouble(g.Member(member).ID) != "" })
 	}
 	waiting := slices.Clone(s.ceremony.Waiting)
 	for _, m := range g.Members() {
 		i := slices.IndexFunc(waiting, func(w bootstrap.AwaitedMember) bool { return w.Name == m.Name })
-		if i >= 0 && errors.Is(k.board.Trouble(m.ID), notices.ErrOldRelease) {
-			waiting[i].Reason = k.trouble(m.ID)
+		if i >= 0 && errors.Is(mgr.noticeService.Trouble(m.ID), notices.ErrOldRelease) {
+			waiting[i].Reason = mgr.trouble(m.ID)
 		}
 	}
 	return waiting
 }
 
 // Notes returns, in whole sentences, what an operator may need to act on.
-func (k *Manager) Notes(s *State) (notes []string) {
+func (mgr *Manager) Notes(s *State) (notes []string) {
 	for _, m := range s.Group.Members() {
-		if k.board.Stalled(m.ID) {
+		if mgr.noticeService.Stalled(m.ID) {
 			notes = append(notes, "the stream on which "+m.Name+" and this node tell each other of changes of members stalled, and was reopened")
 		}
 	}
-	if len(s.Askers) > 0 {
+	if len(s.Rejoiners) > 0 {
 		if note := renewalNote(s); note != "" {
 			notes = append(notes, note)
 		}
@@ -106,7 +106,7 @@ func (k *Manager) Notes(s *State) (notes []string) {
 	if s.Store == nil {
 		return notes
 	}
-	notes = slices.Concat(notes, k.copyingNotes(s), k.keepingNotes(s))
+	notes = slices.Concat(notes, mgr.copyingNotes(s), mgr.keepingNotes(s))
 	if lost, published := s.LastSeq()+1, s.Store.Summary().Published; s.Role == change.Leaver && lost <= published {
 		notes = append(notes, fmt.Sprintf("this member's messages from seq %d to %d were accepted too late, and will never be delivered", lost, published))
 	}
@@ -121,7 +121,7 @@ func (s *State) LastSeq() uint64 {
 	return s.Store.Summary().Own
 }
 
-func (k *Manager) copyingNotes(s *State) (notes []string) {
+func (mgr *Manager) copyingNotes(s *State) (notes []string) {
 	summary := s.Store.Summary()
 	if !summary.Copying {
 		var uncopied uint64
@@ -137,24 +137,24 @@ func (k *Manager) copyingNotes(s *State) (notes []string) {
 		}
 		return nil
 	}
-	if _, problem := k.copying.Waiting(); problem != nil {
+	if _, problem := mgr.copying.Waiting(); problem != nil {
 		notes = append(notes, fmt.Sprintf("the copying of history is held up, as %v; stop any removed member that is still running, "+
 			"or leave out each member that you distrust with: bcrb-node copy --without NAME", problem))
 	}
-	if names := k.CopyWaitingFor(s); len(names) > 0 {
+	if names := mgr.CopyWaitingFor(s); len(names) > 0 {
 		notes = append(notes, fmt.Sprintf("the copying of history waits for %s, and holds back pruning; see that each runs and is not itself copying, "+
-			"or else go on with: bcrb-node copy --without %s", display.List(names), strings.Join(names, " --without ")), k.costOfGoingOn(s))
+			"or else go on with: bcrb-node copy --without %s", display.List(names), strings.Join(names, " --without ")), mgr.costOfGoingOn(s))
 	}
 	return notes
 }
 
 // costOfGoingOn says whether enough sources would be left. Two copiers can wait for each
 // other, and then it may be harmless to go on at one of them, and not at the other.
-func (k *Manager) costOfGoingOn(s *State) string {
+func (mgr *Manager) costOfGoingOn(s *State) string {
 	summary := s.Store.Summary()
 	members := s.Store.Membership().Members(summary.Since - 1)
-	needed, doubtful := (len(members)-1)/3+1, k.copying.Doubtful()
-	left := len(slices.DeleteFunc(members, func(p membership.Person) bool { return p.ID == k.self() || slices.Contains(doubtful, p.ID) }))
+	needed, doubtful := (len(members)-1)/3+1, mgr.copying.Doubtful()
+	left := len(slices.DeleteFunc(members, func(p membership.Person) bool { return p.ID == mgr.self() || slices.Contains(doubtful, p.ID) }))
 	if left >= needed {
 		return fmt.Sprintf("going on leaves %s to copy from, and loses no message that %d of them keep", display.Count(uint64(left), "member"), needed)
 	}
@@ -164,7 +164,7 @@ func (k *Manager) costOfGoingOn(s *State) string {
 }
 
 // keepingNotes says for whom ended epochs are kept. A newcomer has none to keep.
-func (k *Manager) keepingNotes(s *State) (notes []string) {
+func (mgr *Manager) keepingNotes(s *State) (notes []string) {
 	if len(s.Awaited) == 0 || len(s.Store.Kept()) == 0 {
 		return nil
 	}
@@ -200,30 +200,30 @@ func listPeers(c *membership.History, ids []peer.ID) string {
 
 func renewalNote(s *State) string {
 	var names []string
-	for _, member := range s.Askers {
+	for _, member := range s.Rejoiners {
 		names = append(names, s.Group.Member(member).Name)
 	}
 	slices.Sort(names)
-	switch askers := display.List(names); {
+	switch rejoiners := display.List(names); {
 	case len(names) > s.Group.Faults():
 		return fmt.Sprintf("%s cannot rejoin: more than f = %d members ask at once, so too few are left to end the epoch; "+
 			"if one of those homes was marked by mistake, stop its node and take that back with: bcrb-node rejoin --undo; "+
-			"only if more than %[2]d have really lost their data must a new group be formed", askers, s.Group.Faults())
-	case errors.Is(s.RenewalBar, change.ErrRival):
+			"only if more than %[2]d have really lost their data must a new group be formed", rejoiners, s.Group.Faults())
+	case errors.Is(s.RenewalBlocker, change.ErrOtherProposal):
 		return fmt.Sprintf("this node does not take %s back by itself while %v; complete that proposal, which takes back every member that it lists, "+
-			"or have those who back it run: bcrb-node approve --withdraw", askers, s.RenewalBar)
-	case s.RenewalBar != nil:
-		return fmt.Sprintf("this node does not take %s back by itself, as %v; a plain change, with no members added or removed, will do it", askers, s.RenewalBar)
+			"or have those who back it run: bcrb-node approve --withdraw", rejoiners, s.RenewalBlocker)
+	case s.RenewalBlocker != nil:
+		return fmt.Sprintf("this node does not take %s back by itself, as %v; a plain change, with no members added or removed, will do it", rejoiners, s.RenewalBlocker)
 	}
 	return ""
 }
 
 // tellProgress speaks to the operator of a home that has not started an epoch yet.
-func (k *Manager) tellProgress(s *State) {
-	if k.lastProgress.Done {
+func (mgr *Manager) tellProgress(s *State) {
+	if mgr.lastProgress.Done {
 		return
 	}
-	g := k.cfg.Group
+	g := mgr.cfg.Group
 	p := bootstrap.CeremonyProgress{Group: g.Name(), Fingerprint: g.Fingerprint(), Addrs: s.Network.Addrs(), Members: g.Size()}
 	switch {
 	case s.Store != nil:
@@ -232,34 +232,34 @@ func (k *Manager) tellProgress(s *State) {
 	case len(s.Witnesses) > 0:
 		p.Change = fmt.Sprintf("according to %s, this one has started epoch %d before; if it has lost its data, stop it, copy %s from a running member, and with that file %s",
 			display.Count(uint64(len(s.Witnesses)), "member"), g.Epoch(), home.GroupFile, home.RejoinAdvice)
-	case s.ceremony.Fingerprint != "" && !s.ceremony.Done && !k.lacksApproval(s):
+	case s.ceremony.Fingerprint != "" && !s.ceremony.Done && !mgr.lacksApproval(s):
 		p = s.ceremony
 	default:
-		p.Change = k.describeWait(s)
+		p.Change = mgr.describeWait(s)
 	}
-	if !reflect.DeepEqual(p, k.lastProgress) {
-		k.lastProgress = p
-		k.progress(p)
+	if !reflect.DeepEqual(p, mgr.lastProgress) {
+		mgr.lastProgress = p
+		mgr.progress(p)
 	}
 }
 
 // lacksApproval is false while no member has been reached, which the ceremony explains best.
-func (k *Manager) lacksApproval(s *State) bool {
+func (mgr *Manager) lacksApproval(s *State) bool {
 	return slices.ContainsFunc(s.Proposals, func(p change.Proposal) bool {
 		return p.Group.Fingerprint() == s.ceremony.Fingerprint && len(p.Backers) > 0 && len(p.Backers) < s.Group.Threshold()
 	})
 }
 
-func (k *Manager) describeWait(s *State) string {
+func (mgr *Manager) describeWait(s *State) string {
 	var lines []string
 	for _, p := range s.Proposals {
 		spoiled := slices.ContainsFunc(s.Spoiled, func(other change.Spoiled) bool { return other.Group.ID() == p.Group.ID() })
-		if _, listed := p.Group.Number(k.self()); !listed || spoiled || len(s.Online) == 0 { // with nobody heard, the stage is unknown
+		if _, listed := p.Group.Number(mgr.self()); !listed || spoiled || len(s.Online) == 0 { // with nobody heard, the stage is unknown
 			continue
 		}
-		stage, waiting := k.Stage(s, p, nil)
+		stage, waiting := mgr.Stage(s, p, nil)
 		if p.ApprovalCert { // we hear no STOPs, but need the outcome from f+1 members
-			waiting = k.awaited(s.Group, func(member int) bool { return k.trouble(s.Group.Member(member).ID) != "" })
+			waiting = mgr.awaited(s.Group, func(member int) bool { return mgr.trouble(s.Group.Member(member).ID) != "" })
 		}
 		line := fmt.Sprintf("proposal %s is at the stage of %s", p.Group.Fingerprint(), stage)
 		if len(waiting) > 0 {
@@ -273,14 +273,14 @@ func (k *Manager) describeWait(s *State) string {
 		}
 		lines = append(lines, line)
 	}
-	switch unreached := k.awaited(s.Group, func(member int) bool { return k.trouble(s.Group.Member(member).ID) != "" }); {
+	switch unreached := mgr.awaited(s.Group, func(member int) bool { return mgr.trouble(s.Group.Member(member).ID) != "" }); {
 	case len(lines) > 0:
 	case len(unreached) > 0:
 		lines = append(lines, "asking the members to take this one in, and waiting for "+describeAwaited(unreached))
 	default:
 		lines = append(lines, "asking the members to take this one in; if that lasts, their status says why")
 	}
-	return strings.Join(append(lines, k.Notes(s)...), "; ")
+	return strings.Join(append(lines, mgr.Notes(s)...), "; ")
 }
 
 func describeAwaited(waiting []bootstrap.AwaitedMember) string {

@@ -31,20 +31,20 @@ func HasPassedFirstEpoch(h host.Host, first keys.GroupID, id peer.ID) bool {
 	return len(served) == 1 && served[0] == history.ProtocolID(first)
 }
 
-func (k *Manager) serveHistory() {
-	s := k.store
-	k.stopServing = history.Serve(k.cfg.Network.Host(), k.cfg.Group.FirstID(), s, func(id peer.ID) bool { return core.MayCopy(storedIn(s), id) })
+func (mgr *Manager) serveHistory() {
+	s := mgr.store
+	mgr.stopServing = history.Serve(mgr.cfg.Network.Host(), mgr.cfg.Group.FirstID(), s, func(id peer.ID) bool { return core.MayCopy(storedIn(s), id) })
 }
 
 // copyHistory outlasts lies. They come from members of an ended epoch, who must not be able
 // to stop the node.
-func (k *Manager) copyHistory(ctx context.Context) error {
-	defer k.woken.Raise()
-	net := k.cfg.Network
-	cfg := history.Config{Host: net.Host(), First: k.cfg.Group.FirstID(), Store: k.store, Reach: net.Reach, GiveUp: k.released, Control: &k.copying}
+func (mgr *Manager) copyHistory(ctx context.Context) error {
+	defer mgr.woken.Raise()
+	net := mgr.cfg.Network
+	cfg := history.Config{Host: net.Host(), First: mgr.cfg.Group.FirstID(), Store: mgr.store, Reach: net.Reach, GiveUp: mgr.released, Control: &mgr.copying}
 	for {
 		err := history.Copy(ctx, cfg)
-		if !errors.Is(err, history.ErrFalseHistory) && !osfile.IsPassing(err) {
+		if !errors.Is(err, history.ErrFalseHistory) && !osfile.IsTransient(err) {
 			return err
 		}
 		log.Warnw("the copying of history is held up", "err", err)
@@ -55,13 +55,13 @@ func (k *Manager) copyHistory(ctx context.Context) error {
 }
 
 // CopyWithout has the copying of history wait no longer for the members with those names.
-func (k *Manager) CopyWithout(names []string) error {
-	s := k.store
+func (mgr *Manager) CopyWithout(names []string) error {
+	s := mgr.store
 	summary := s.Summary()
 	if !summary.Copying {
 		return nil // so that a repeat is no error
 	}
-	sources := slices.DeleteFunc(s.Membership().Members(summary.Since-1), func(p membership.Person) bool { return p.ID == k.self() })
+	sources := slices.DeleteFunc(s.Membership().Members(summary.Since-1), func(p membership.Person) bool { return p.ID == mgr.self() })
 	var ids []peer.ID
 	for _, name := range names {
 		i := slices.IndexFunc(sources, func(p membership.Person) bool { return strings.EqualFold(p.Name, name) })
@@ -75,13 +75,13 @@ func (k *Manager) CopyWithout(names []string) error {
 		}
 		ids = append(ids, sources[i].ID)
 	}
-	k.copying.GoOnWithout(ids...)
+	mgr.copying.GoOnWithout(ids...)
 	return nil
 }
 
 // CopyWaitingFor names the members without which the copying of history cannot go on.
-func (k *Manager) CopyWaitingFor(s *State) []string {
-	ids, _ := k.copying.Waiting()
+func (mgr *Manager) CopyWaitingFor(s *State) []string {
+	ids, _ := mgr.copying.Waiting()
 	names, c := []string{}, s.Store.Membership()
 	for _, id := range ids {
 		author, _ := c.Author(id)

@@ -34,9 +34,9 @@ var log = logging.Logger("bcrb/node") // the name by which operators know it
 var ErrBehind = core.ErrBehind
 
 const (
-	tick          = time.Second // while the plan depends on the time
-	eventsPerStep = 256
-	shortagePause = 100 * time.Millisecond
+	tick           = time.Second // while the plan depends on the time
+	eventsPerStep  = 256
+	transientRetry = 100 * time.Millisecond
 )
 
 // Config is what a epoch manager is given.
@@ -61,13 +61,13 @@ type Config struct {
 
 // A Manager is safe for concurrent use once Run has returned.
 type Manager struct {
-	cfg    Config
-	tasks  *task.Group
-	events chan core.Event
-	calls  chan call
-	woken  task.Signal
-	codec  change.Codec
-	board  *notices.Board
+	cfg           Config
+	tasks         *task.Group
+	events        chan core.Event
+	calls         chan call
+	woken         task.Signal
+	codec         change.Codec
+	noticeService *notices.Service
 	// badNotices keeps a removed member from filling our log.
 	badNotices rate.Sometimes
 	copying    history.Control
@@ -98,25 +98,25 @@ type call struct {
 // New returns a epoch manager that has done nothing yet. A home that waits for its first epoch calls
 // Join next, and then every home calls Run. Call Close after an error from those too.
 func New(ctx context.Context, cfg Config) (*Manager, error) {
-	k := &Manager{
+	mgr := &Manager{
 		cfg: cfg, tasks: task.NewGroup(ctx), events: make(chan core.Event, eventsPerStep), calls: make(chan call), woken: task.NewSignal(),
 		networks: map[keys.GroupID]network{cfg.Group.ID(): {cfg.Network, cfg.Group}},
 		epochs:   map[uint64]*epoch{}, released: task.NewSignal(),
 		badNotices: rate.Sometimes{Interval: time.Minute},
 	}
-	ledger, err := k.readLedger()
+	saved, err := mgr.readSavedState()
 	if err != nil {
 		return nil, err
 	}
-	k.core = core.New(core.Config{
+	mgr.core = core.New(core.Config{
 		Config: change.Config{
-			Self: k.self(), AutoRejoin: cfg.AutoRejoin,
+			Self: mgr.self(), AutoRejoin: cfg.AutoRejoin,
 			Confirm: func(successor keys.GroupID) change.Confirmation { return change.Confirm(cfg.Identity, successor) },
 		},
-		Group: cfg.Group, Ledger: ledger, Marked: home.IsMarked(cfg.Dir),
-	}, reader{k})
-	k.board = notices.Start(notices.Config{Host: cfg.Network.Host(), First: cfg.Group.FirstID(), Reach: cfg.Network.Reach, Hear: k.hear, Gone: k.lose})
-	return k, nil
+		Group: cfg.Group, SavedState: saved, Marked: home.IsMarkedToRejoin(cfg.Dir),
+	}, reader{mgr})
+	mgr.noticeService = notices.Start(notices.Config{Host: cfg.Network.Host(), First: cfg.Group.FirstID(), Reach: cfg.Network.Reach, Hear: mgr.hear, Gone: mgr.lose})
+	return mgr, nil
 }
 
 // A FirstEpoch is the one at which the store of a newcomer or a rejoining member begins.
@@ -125,12 +125,12 @@ type FirstEpoch = core.CreateStore
 // Join takes a newcomer or a marked home through its ceremony, and waits for the outcome of
 // the epoch before its own. The caller then makes the store. If progress is not nil, it is
 // told what the home waits for, and in Run that the wait is over.
-func (k *Manager) Join(ctx context.Context, progress func(bootstrap.CeremonyProgress)) (*FirstEpoch, error) {
-	k.progress = progress
-	disarm := context.AfterFunc(ctx, func() { k.tasks.Stop(nil) })
-	first, err := k.step()
+func (mgr *Manager) Join(ctx context.Context, progress func(bootstrap.CeremonyProgress)) (*FirstEpoch, error) {
+	mgr.progress = progress
+	disarm := context.AfterFunc(ctx, func() { mgr.tasks.Stop(nil) })
+	first, err := mgr.step()
 	for first == nil && err == nil {
-		first, err = k.awaitAndStep()
+		first, err = mgr.awaitAndStep()
 	}
 	if !disarm() {
 		return nil, ctx.Err()
@@ -140,14 +140,14 @@ func (k *Manager) Join(ctx context.Context, progress func(bootstrap.CeremonyProg
 
 // Run takes up the home where it was left, and returns once the node is in its epoch. The
 // epoch manager then goes on by itself. It does not close the store.
-func (k *Manager) Run(s *store.Store) error {
-	k.store = s
-	if _, err := k.step(); err != nil {
+func (mgr *Manager) Run(s *store.Store) error {
+	mgr.store = s
+	if _, err := mgr.step(); err != nil {
 		return err
 	}
-	k.spawn(func(context.Context) (err error) {
+	mgr.spawn(func(context.Context) (err error) {
 		for err == nil {
-			_, err = k.awaitAndStep()
+			_, err = mgr.awaitAndStep()
 		}
 		return err
 	})
@@ -155,46 +155,46 @@ func (k *Manager) Run(s *store.Store) error {
 }
 
 // Close stops all that the epoch manager has started.
-func (k *Manager) Close() (err error) {
-	k.tasks.Stop(nil)
-	k.tasks.Wait()
-	if k.stopServing != nil {
-		k.stopServing()
+func (mgr *Manager) Close() (err error) {
+	mgr.tasks.Stop(nil)
+	mgr.tasks.Wait()
+	if mgr.stopServing != nil {
+		mgr.stopServing()
 	}
-	for _, e := range k.epochs {
+	for _, e := range mgr.epochs {
 		e.close()
 	}
-	k.board.Close() // after the epochs, or peers would take this node for an older release
-	for _, n := range k.networks {
+	mgr.noticeService.Close() // after the epochs, or peers would take this node for an older release
+	for _, n := range mgr.networks {
 		err = errors.Join(err, n.Close())
 	}
 	return err
 }
 
 // Approve backs a successor. That is on disk when it returns nil.
-func (k *Manager) Approve(ctx context.Context, successor *keys.Group) error {
-	return k.call(ctx, core.Approve{Successor: successor})
+func (mgr *Manager) Approve(ctx context.Context, successor *keys.Group) error {
+	return mgr.call(ctx, core.Approve{Successor: successor})
 }
 
 // Withdraw backs nothing.
-func (k *Manager) Withdraw(ctx context.Context) error { return k.call(ctx, core.Withdraw{}) }
+func (mgr *Manager) Withdraw(ctx context.Context) error { return mgr.call(ctx, core.Withdraw{}) }
 
-func (k *Manager) call(ctx context.Context, event core.Event) error {
-	c, life := call{event, make(chan error, 1)}, k.tasks.Context()
-	if err := send(ctx, life, k.calls, c); err != nil {
+func (mgr *Manager) call(ctx context.Context, event core.Event) error {
+	c, running := call{event, make(chan error, 1)}, mgr.tasks.Context()
+	if err := send(ctx, running, mgr.calls, c); err != nil {
 		return err
 	}
 	select { // It is too late to give up: the caller must know whether it has approved.
 	case err := <-c.refusal:
 		return err
-	case <-life.Done():
-		return context.Cause(life)
+	case <-running.Done():
+		return context.Cause(running)
 	}
 }
 
 // post hands the core an event. It fails only if ctx ends or the epoch manager stops.
-func (k *Manager) post(ctx context.Context, event core.Event) error {
-	return send(ctx, k.tasks.Context(), k.events, event)
+func (mgr *Manager) post(ctx context.Context, event core.Event) error {
+	return send(ctx, mgr.tasks.Context(), mgr.events, event)
 }
 
 func send[T any](caller, owner context.Context, to chan<- T, value T) error {
@@ -208,38 +208,38 @@ func send[T any](caller, owner context.Context, to chan<- T, value T) error {
 	}
 }
 
-func (k *Manager) spawn(work func(context.Context) error) {
-	k.tasks.Go(func() {
-		ctx := k.tasks.Context()
+func (mgr *Manager) spawn(work func(context.Context) error) {
+	mgr.tasks.Go(func() {
+		ctx := mgr.tasks.Context()
 		if err := work(ctx); err != nil && ctx.Err() == nil {
-			k.cfg.Fail(err)
+			mgr.cfg.Fail(err)
 		}
 	})
 }
 
 // awaitAndStep waits for an event, hands the core all that have come, and takes a step.
-func (k *Manager) awaitAndStep() (*FirstEpoch, error) {
+func (mgr *Manager) awaitAndStep() (*FirstEpoch, error) {
 	var ticked <-chan time.Time
-	if k.core.Timed() {
+	if mgr.core.Timed() {
 		ticked = time.After(tick)
 	}
 	c := call{event: core.Wake{}}
 	select {
-	case c = <-k.calls:
-	case c.event = <-k.events:
-	case <-k.woken:
+	case c = <-mgr.calls:
+	case c.event = <-mgr.events:
+	case <-mgr.woken:
 	case <-ticked:
-	case <-k.tasks.Context().Done():
-		return nil, context.Cause(k.tasks.Context())
+	case <-mgr.tasks.Context().Done():
+		return nil, context.Cause(mgr.tasks.Context())
 	}
-	refusal := k.core.Handle(time.Now(), c.event)
-	for range len(k.events) {
-		_ = k.core.Handle(time.Now(), <-k.events) // only a call can be refused
+	refusal := mgr.core.Handle(time.Now(), c.event)
+	for range len(mgr.events) {
+		_ = mgr.core.Handle(time.Now(), <-mgr.events) // only a call can be refused
 	}
-	if k.ceremony != nil {
-		_ = k.core.Handle(time.Now(), k.ceremony.report())
+	if mgr.ceremony != nil {
+		_ = mgr.core.Handle(time.Now(), mgr.ceremony.report())
 	}
-	first, err := k.step()
+	first, err := mgr.step()
 	if err == nil && c.refusal != nil {
 		c.refusal <- refusal
 	}
@@ -248,20 +248,20 @@ func (k *Manager) awaitAndStep() (*FirstEpoch, error) {
 
 // step carries out the core's effects, and publishes the state that they leave. It stops
 // short at the making of the store, which is left to the caller of Join.
-func (k *Manager) step() (*FirstEpoch, error) {
+func (mgr *Manager) step() (*FirstEpoch, error) {
 	for {
-		switch effect := k.core.Next(time.Now()).(type) {
+		switch effect := mgr.core.Next(time.Now()).(type) {
 		case nil:
-			k.publish()
+			mgr.publish()
 			return nil, nil
 		case core.CreateStore:
 			return &effect, nil
 		default:
-			if err := k.carryOut(effect); err != nil {
+			if err := mgr.carryOut(effect); err != nil {
 				return nil, err
 			}
 		}
 	}
 }
 
-func (k *Manager) self() peer.ID { return k.cfg.Identity.ID() }
+func (mgr *Manager) self() peer.ID { return mgr.cfg.Identity.ID() }

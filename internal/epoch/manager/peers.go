@@ -21,56 +21,56 @@ type network struct {
 	group *keys.Group
 }
 
-func (k *Manager) networkOf(g *keys.Group) (*bootstrap.Network, error) {
-	if n, open := k.networks[g.ID()]; open {
+func (mgr *Manager) networkOf(g *keys.Group) (*bootstrap.Network, error) {
+	if n, open := mgr.networks[g.ID()]; open {
 		return n.Network, nil
 	}
-	n, err := k.cfg.Network.Beside(k.tasks.Context(), g, home.AddressFile(k.cfg.Dir, g))
+	n, err := mgr.cfg.Network.Beside(mgr.tasks.Context(), g, home.AddressFile(mgr.cfg.Dir, g))
 	if err == nil {
-		k.networks[g.ID()] = network{n, g}
+		mgr.networks[g.ID()] = network{n, g}
 	}
 	return n, err
 }
 
-func (k *Manager) closeNetworks(except []keys.GroupID) {
-	for id, n := range k.networks {
+func (mgr *Manager) closeNetworks(except []keys.GroupID) {
+	for id, n := range mgr.networks {
 		if slices.Contains(except, id) {
 			continue
 		}
 		if err := n.Close(); err != nil {
 			log.Warnw("closing an epoch's network", "err", err)
 		}
-		delete(k.networks, id)
+		delete(mgr.networks, id)
 	}
 }
 
 // hear checks a notice on its stream's goroutine, so that no peer's signatures hold up
 // the epoch manager.
-func (k *Manager) hear(ctx context.Context, from peer.ID, data []byte, whole bool) error {
-	notice, err := change.DecodeStanding(data)
+func (mgr *Manager) hear(ctx context.Context, from peer.ID, data []byte, whole bool) error {
+	notice, err := change.DecodePrefix(data)
 	if whole {
-		notice, err = k.codec.DecodeNotice(from, data)
+		notice, err = mgr.codec.DecodeNotice(from, data)
 	}
 	if err != nil {
-		k.badNotices.Do(func() { log.Warnw("a peer sent a bad notice", "peer", from, "err", err) })
+		mgr.badNotices.Do(func() { log.Warnw("a peer sent a bad notice", "peer", from, "err", err) })
 		return err
 	}
-	return k.post(ctx, core.Heard{From: from, Notice: notice})
+	return mgr.post(ctx, core.Heard{From: from, Notice: notice})
 }
 
-func (k *Manager) lose(id peer.ID) {
-	_ = k.post(context.Background(), core.Lost{Peer: id}) // fails only once nobody is listening
+func (mgr *Manager) lose(id peer.ID) {
+	_ = mgr.post(context.Background(), core.Lost{Peer: id}) // fails only once nobody is listening
 }
 
-func (k *Manager) postNotices(all []core.Post) {
+func (mgr *Manager) postNotices(all []core.Post) {
 	admitted, posts := make([]keys.Member, 0, len(all)), make(map[peer.ID]notices.Post, len(all))
 	for _, p := range all {
 		admitted = append(admitted, p.To.Member)
-		posts[p.To.ID] = notices.Post{Notice: k.codec.EncodeNotice(p.Notice), Seek: p.To.Seek}
+		posts[p.To.ID] = notices.Post{Notice: mgr.codec.EncodeNotice(p.Notice), Seek: p.To.Seek}
 	}
-	if !reflect.DeepEqual(admitted, k.admitted) {
-		k.admitted = admitted
-		k.cfg.Network.Admit(admitted)
+	if !reflect.DeepEqual(admitted, mgr.admitted) {
+		mgr.admitted = admitted
+		mgr.cfg.Network.Admit(admitted)
 	}
-	k.board.Post(posts)
+	mgr.noticeService.Post(posts)
 }

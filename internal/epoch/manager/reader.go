@@ -27,19 +27,19 @@ type epochKeys struct {
 	share *keys.Share // only of a successor
 }
 
-func (k *Manager) readLedger() (*change.Ledger, error) {
-	path := filepath.Join(k.cfg.Dir, home.ChangesFile)
+func (mgr *Manager) readSavedState() (*change.SavedState, error) {
+	path := filepath.Join(mgr.cfg.Dir, home.ChangesFile)
 	data, err := os.ReadFile(path)
 	if err = osfile.Explain(err); errors.Is(err, fs.ErrNotExist) {
-		return new(change.Ledger), nil
+		return new(change.SavedState), nil
 	} else if err != nil {
 		return nil, err
 	}
-	ledger, err := k.codec.DecodeLedger(data)
+	saved, err := mgr.codec.DecodeSavedState(data)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w; move it away, and approve any open proposal again", path, err)
 	}
-	return ledger, nil
+	return saved, nil
 }
 
 func (r reader) Stored() core.Stored { return storedIn(r.store) }
@@ -76,7 +76,7 @@ func (r reader) SuccessorKeys(p change.Proof, known *keys.Group) (core.Keys, err
 		saved []byte
 		next  epochKeys
 	)
-	err := r.persist(func() (err error) {
+	err := r.retryTransient(func() (err error) {
 		saved, err = os.ReadFile(home.SuccessorFile(r.cfg.Dir, p.Group))
 		return err
 	})

@@ -27,47 +27,47 @@ type State struct {
 	failed     map[keys.GroupID]error
 }
 
-// linkTime is how long the links of a new epoch may take to come up.
-const linkTime = 5 * time.Second
+// linkUpTime is how long the links of a new epoch may take to come up.
+const linkUpTime = 5 * time.Second
 
 // Switching reports whether a quorum is online, and is moving to the next epoch.
 func (s *State) Switching() bool {
 	closing := slices.ContainsFunc(s.Proposals, func(p change.Proposal) bool { return p.ApprovalCert })
-	moving := closing || len(s.Behind) > 0 || time.Since(s.switchedAt) < linkTime
-	return moving && s.Role == change.Member && 1+len(s.Online)-len(s.Askers) >= s.Group.Threshold()
+	moving := closing || len(s.Behind) > 0 || time.Since(s.switchedAt) < linkUpTime
+	return moving && s.Role == change.Member && 1+len(s.Online)-len(s.Rejoiners) >= s.Group.Threshold()
 }
 
 // State returns the latest.
-func (k *Manager) State() *State {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return k.state
+func (mgr *Manager) State() *State {
+	mgr.mu.Lock()
+	defer mgr.mu.Unlock()
+	return mgr.state
 }
 
-func (k *Manager) publish() {
+func (mgr *Manager) publish() {
 	s := &State{
-		View: k.core.View(time.Now()), Group: k.core.Group(), Store: k.store, Network: k.cfg.Network,
-		over: make(chan struct{}), switchedAt: k.switchedAt, failed: k.core.FailedCeremonies(),
+		View: mgr.core.View(time.Now()), Group: mgr.core.Group(), Store: mgr.store, Network: mgr.cfg.Network,
+		over: make(chan struct{}), switchedAt: mgr.switchedAt, failed: mgr.core.FailedCeremonies(),
 	}
 	s.Over = s.over
-	if e := k.epochs[s.Group.Epoch()]; e != nil {
+	if e := mgr.epochs[s.Group.Epoch()]; e != nil {
 		s.Engine, s.keyless = e.engine, e.store.Keyless()
 	}
-	if k.ceremony != nil {
-		s.ceremony = *k.ceremony.progress.Load()
+	if mgr.ceremony != nil {
+		s.ceremony = *mgr.ceremony.progress.Load()
 	}
 	for id, err := range s.failed {
-		if k.state.failed[id] == nil {
+		if mgr.state.failed[id] == nil {
 			log.Errorw("the key ceremony of a proposal has failed", "proposal", id.Fingerprint(), "err", err)
 		}
 	}
-	if k.progress != nil {
-		k.tellProgress(s)
+	if mgr.progress != nil {
+		mgr.tellProgress(s)
 	}
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if k.state != nil {
-		close(k.state.over)
+	mgr.mu.Lock()
+	defer mgr.mu.Unlock()
+	if mgr.state != nil {
+		close(mgr.state.over)
 	}
-	k.state = s
+	mgr.state = s
 }

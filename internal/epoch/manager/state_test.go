@@ -32,7 +32,7 @@ func TestSwitchingTakesAQuorumThatIsOnline(t *testing.T) {
 		"a slow member":     {State{View: change.View{Online: two, Behind: two[:1]}}, true},
 		"just switched":     {State{View: change.View{Online: two}, switchedAt: time.Now().Add(time.Hour)}, true},
 		"too few online":    {State{View: change.View{Online: two[:1], Proposals: closing}}, false},
-		"one is rejoining":  {State{View: change.View{Online: two, Askers: two[:1], Proposals: closing}}, false},
+		"one is rejoining":  {State{View: change.View{Online: two, Rejoiners: two[:1], Proposals: closing}}, false},
 		"the node has left": {State{View: change.View{Role: change.Leaver, Online: two, Proposals: closing}}, false},
 	} {
 		if c.Group = g; c.Switching() != c.want {

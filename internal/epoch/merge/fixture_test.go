@@ -31,13 +31,13 @@ func entryOf(author int, epoch, firstSeq uint64, messages int) Entry {
 	return Entry{Epoch: epoch, Slot: firstSeq, FirstSeq: firstSeq, Messages: messages, Digest: protocol.Digest{byte(author), byte(firstSeq)}}
 }
 
-// A shelf is a member's history, as it tells it.
-type shelf struct {
+// A memberHistory is a member's history, as it tells it.
+type memberHistory struct {
 	byAuthor     map[int][]Entry // oldest first
 	last, oldest uint64          // indexes; all below oldest is pruned
 }
 
-func (s *shelf) add(author int, e Entry) {
+func (s *memberHistory) add(author int, e Entry) {
 	if s.byAuthor == nil {
 		s.byAuthor = map[int][]Entry{}
 	}
@@ -46,7 +46,7 @@ func (s *shelf) add(author int, e Entry) {
 	s.byAuthor[author] = append(s.byAuthor[author], e)
 }
 
-func (s *shelf) page(q Request) Page {
+func (s *memberHistory) page(q Request) Page {
 	p, entries := Page{Request: q}, s.byAuthor[q.Author]
 	i, found := slices.BinarySearchFunc(entries, q.UpTo, func(e Entry, seq uint64) int { return cmp.Compare(e.lastSeq(), seq) })
 	for ; found && i >= 0 && len(p.Entries) < q.Limit; i-- {
@@ -59,7 +59,7 @@ func (s *shelf) page(q Request) Page {
 	return p
 }
 
-func (s *shelf) answer(tb testing.TB, m *Merger, member int) {
+func (s *memberHistory) answer(tb testing.TB, m *Merger, member int) {
 	for _, q := range m.Wants(member) {
 		if err := m.Take(member, s.page(q)); err != nil {
 			tb.Fatal(err)
@@ -67,11 +67,11 @@ func (s *shelf) answer(tb testing.TB, m *Merger, member int) {
 	}
 }
 
-// parseShelf reads a history, oldest first. "b2" is the second batch of author b, of one
+// parseHistory reads a history, oldest first. "b2" is the second batch of author b, of one
 // message. A "!" after it forges the key, "/" begins the next epoch, and all before a "|"
 // is pruned. About a batch that is left out, the member has not answered.
-func parseShelf(text string) *shelf {
-	s, epoch := new(shelf), uint64(0)
+func parseHistory(text string) *memberHistory {
+	s, epoch := new(memberHistory), uint64(0)
 	for word := range strings.FieldsSeq(text) {
 		switch word {
 		case "|":
@@ -103,12 +103,12 @@ func mergerOf(n int, history string, self int) *Merger {
 	return New(outcome, outcome.Seqs(), self)
 }
 
-// trace merges as far as it can. It writes batches as parseShelf does, with a "?" if the
+// trace merges as far as it can. It writes batches as parseHistory does, with a "?" if the
 // step was unproven, then each wait, and last "end" or "stuck".
-func trace(t *testing.T, m *Merger, shelves []*shelf) string {
+func trace(t *testing.T, m *Merger, histories []*memberHistory) string {
 	var words []string
 	for now := start; len(words) < 50; {
-		for member, s := range shelves {
+		for member, s := range histories {
 			s.answer(t, m, member)
 		}
 		switch step := m.Next(now); {

@@ -97,7 +97,7 @@ func (m *Merger) Wants(member int) (requests []Request) {
 	if m.ended || member == m.self {
 		return nil
 	}
-	for _, r := range m.rivals {
+	for _, r := range m.heads {
 		l := &r.lists[member]
 		upTo, floor := l.next(m.left[r.author]), m.floors[r.author]
 		if l.oldest == 0 && upTo > floor && len(l.entries) <= m.depth/2 {
@@ -113,11 +113,11 @@ func (m *Merger) Take(member int, p Page) error {
 	if !p.wellFormed() {
 		return ErrBadPage
 	}
-	i := slices.IndexFunc(m.rivals, func(r *rival) bool { return r.author == p.Author })
+	i := slices.IndexFunc(m.heads, func(r *authorHead) bool { return r.author == p.Author })
 	if i < 0 || member == m.self {
 		return nil
 	}
-	r := m.rivals[i]
+	r := m.heads[i]
 	l := &r.lists[member]
 	next, answered := l.next(m.left[r.author]), l.answers()
 	if l.oldest != 0 || p.UpTo < next {

@@ -46,12 +46,12 @@ type Merger struct {
 	// each begins. So only the latest epoch with seqs left has rivals worth asking about.
 	epoch  uint64
 	floors []uint64 // by author: its last seq before that epoch
-	rivals []*rival
+	heads  []*authorHead
 	depth  int // how many entries a list may hold
 
-	patience patience
-	excused  []bool // by member
-	ended    bool
+	waitBudget waitBudget
+	excused    []bool // by member
+	ended      bool
 }
 
 // New merges what came before the outcome's latest epoch, up to each author's seq in left.
@@ -61,29 +61,29 @@ func New(outcome *membership.History, left []uint64, self int) *Merger {
 	n := len(outcome.Epochs[outcome.Latest()-1].Authors)
 	m := &Merger{
 		outcome: outcome, n: n, f: (n - 1) / 3, self: self, left: slices.Clone(left),
-		epoch: outcome.Latest(), floors: outcome.Seqs(), patience: newPatience(n), excused: make([]bool, n),
+		epoch: outcome.Latest(), floors: outcome.Seqs(), waitBudget: newWaitBudget(n), excused: make([]bool, n),
 	}
 	for _, seq := range left {
 		m.index += seq
 	}
-	m.findRivals()
+	m.findHeads()
 	return m
 }
 
-// findRivals goes back through the epochs until one has seqs left.
-func (m *Merger) findRivals() {
-	for len(m.rivals) == 0 && m.epoch > 0 {
+// findHeads goes back through the epochs until one has seqs left.
+func (m *Merger) findHeads() {
+	for len(m.heads) == 0 && m.epoch > 0 {
 		m.epoch--
 		epoch := m.outcome.Epochs[m.epoch]
 		for member, author := range epoch.Authors {
 			m.floors[author] -= epoch.Sent[member]
 			if m.left[author] > m.floors[author] {
-				m.rivals = append(m.rivals, newRival(author, len(m.rivals), m.n, len(epoch.Authors)))
+				m.heads = append(m.heads, newAuthorHead(author, len(m.heads), m.n, len(epoch.Authors)))
 			}
 		}
-		m.depth = min(entryBudget/(m.n*max(len(m.rivals), 1)), MaxPage)
+		m.depth = min(entryBudget/(m.n*max(len(m.heads), 1)), MaxPage)
 	}
-	m.ended = len(m.rivals) == 0
+	m.ended = len(m.heads) == 0
 }
 
 // Excuse says whether the merging may go on without a member's list. More than f may be
@@ -93,7 +93,7 @@ func (m *Merger) Excuse(member int, excused bool) { m.excused[member] = excused 
 
 // Next decides one step from the pages so far. A batch that it returns counts as placed.
 func (m *Merger) Next(now time.Time) Step {
-	m.patience.charge(now)
+	m.waitBudget.charge(now)
 	if m.ended {
 		return Step{Kind: End}
 	}
@@ -108,14 +108,14 @@ func (m *Merger) Next(now time.Time) Step {
 	if len(others) > 0 && len(silent) > m.f {
 		return Step{Kind: Wait, Awaited: others}
 	}
-	stake := forOrder
+	risk := riskUnproven
 	if best == nil || m.mayPrecedeUnlisted(best) {
-		stake = forEnd
+		risk = riskEnd
 	}
-	if rest := m.patience.await(others, stake, now); rest > 0 {
+	if rest := m.waitBudget.await(others, risk, now); rest > 0 {
 		return Step{Kind: Wait, Until: now.Add(rest)}
 	}
-	if stake == forEnd {
+	if risk == riskEnd {
 		m.ended = true
 		return Step{Kind: End}
 	}
@@ -123,14 +123,14 @@ func (m *Merger) Next(now time.Time) Step {
 }
 
 // best returns the best supported candidate, or nil and -1 if there is none.
-func (m *Merger) best() (best *rival, support int) {
+func (m *Merger) best() (best *authorHead, support int) {
 	support, bestSum := -1, 0
-	for _, candidate := range m.rivals {
+	for _, candidate := range m.heads {
 		if candidate.listers == 0 {
 			continue
 		}
 		least, sum := candidate.listers, 0
-		for _, r := range m.rivals {
+		for _, r := range m.heads {
 			if r != candidate {
 				least, sum = min(least, candidate.after[r.number]), sum+candidate.after[r.number]
 			}
@@ -145,35 +145,35 @@ func (m *Merger) best() (best *rival, support int) {
 // mayPrecedeUnlisted reports whether a rival that cannot be placed may belong after the
 // candidate. One that f+1 put before it is no reason to end: an author that has long been
 // quiet would then cut the history short at the first tie among the others.
-func (m *Merger) mayPrecedeUnlisted(candidate *rival) bool {
-	return slices.ContainsFunc(m.rivals, func(r *rival) bool { return r.listers == 0 && candidate.after[r.number] <= m.f })
+func (m *Merger) mayPrecedeUnlisted(candidate *authorHead) bool {
+	return slices.ContainsFunc(m.heads, func(r *authorHead) bool { return r.listers == 0 && candidate.after[r.number] <= m.f })
 }
 
 // silent returns the members that have not answered about every rival.
 func (m *Merger) silent() (members []int) {
 	for member := range m.n {
-		if slices.ContainsFunc(m.rivals, func(r *rival) bool { return !r.lists[member].answers() }) {
+		if slices.ContainsFunc(m.heads, func(r *authorHead) bool { return !r.lists[member].answers() }) {
 			members = append(members, member)
 		}
 	}
 	return members
 }
 
-func (m *Merger) place(r *rival, unproven bool) Step {
+func (m *Merger) place(r *authorHead, unproven bool) Step {
 	step := Step{Kind: Place, Author: r.author, Entry: r.entry, Unproven: unproven}
 	m.index -= uint64(r.entry.Messages)
 	step.Entry.Index = m.index + 1
 	m.left[r.author] = r.entry.FirstSeq - 1
 	for member := range r.lists {
 		if r.holds[member] != 0 {
-			m.patience.credit(member)
+			m.waitBudget.credit(member)
 		}
 		r.lists[member].dropAbove(m.left[r.author])
 	}
 	r.stale = true
 	if m.left[r.author] == m.floors[r.author] {
-		m.rivals = slices.DeleteFunc(m.rivals, func(other *rival) bool { return other == r })
-		m.findRivals()
+		m.heads = slices.DeleteFunc(m.heads, func(other *authorHead) bool { return other == r })
+		m.findHeads()
 	}
 	return step
 }

@@ -12,7 +12,7 @@ func TestRules(t *testing.T) {
 	const self = "self"
 	for _, c := range []struct {
 		name, history string
-		lists         []string // by member, as for parseShelf
+		lists         []string // by member, as for parseHistory
 		want          string   // as from trace
 	}{
 		{"nothing to copy", "", []string{"", "", "", ""}, "end"},
@@ -54,12 +54,12 @@ func TestRules(t *testing.T) {
 		{"nor count as an answer", "a1 b1", []string{"a1 b1", "b1 a1", "", self}, "stuck"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			var shelves []*shelf
+			var histories []*memberHistory
 			for _, list := range c.lists {
-				shelves = append(shelves, parseShelf(strings.TrimPrefix(list, self)))
+				histories = append(histories, parseHistory(strings.TrimPrefix(list, self)))
 			}
 			m := mergerOf(len(c.lists), c.history, slices.Index(c.lists, self))
-			if got := trace(t, m, shelves); got != c.want {
+			if got := trace(t, m, histories); got != c.want {
 				t.Errorf("got %q, want %q", got, c.want)
 			}
 		})
@@ -69,9 +69,9 @@ func TestRules(t *testing.T) {
 // Member 0 lists a1, prunes both, and then says that b1 is pruned. Its order is a1 b1 all along.
 func TestPrunedLaterIsNotEarlier(t *testing.T) {
 	m := mergerOf(4, "a1 b1", -1)
-	parseShelf("a1").answer(t, m, 0)
-	parseShelf("a1 b1 |").answer(t, m, 0)
-	parseShelf("b1 a1").answer(t, m, 1)
+	parseHistory("a1").answer(t, m, 0)
+	parseHistory("a1 b1 |").answer(t, m, 0)
+	parseHistory("b1 a1").answer(t, m, 1)
 	if step := m.Next(start); step.Kind != Wait {
 		t.Errorf("one liar proved %+v", step)
 	}
@@ -86,9 +86,9 @@ func TestEveryFieldButTheIndexMustBeAlike(t *testing.T) {
 		"key":    func(e *Entry) { e.Key[31]++ },
 		"index":  func(e *Entry) { e.Index++ },
 	} {
-		m, other := mergerOf(4, "a1 a2", -1), parseShelf("a2")
+		m, other := mergerOf(4, "a1 a2", -1), parseHistory("a2")
 		change(&other.byAuthor[0][0])
-		parseShelf("a2").answer(t, m, 0)
+		parseHistory("a2").answer(t, m, 0)
 		other.answer(t, m, 1)
 		if placed := m.Next(start).Kind == Place; placed != (name == "index") {
 			t.Errorf("with another %s, placed is %v", name, placed)
@@ -106,7 +106,7 @@ func TestBadPages(t *testing.T) {
 		"too large": func(p *Page) { p.Limit = 2 },
 	} {
 		m := mergerOf(1, "a1 a2 a3", -1)
-		p := parseShelf("a1 a2 a3").page(m.Wants(0)[0])
+		p := parseHistory("a1 a2 a3").page(m.Wants(0)[0])
 		spoil(&p)
 		if err := m.Take(0, p); !errors.Is(err, ErrBadPage) || m.Next(start).Kind != Wait {
 			t.Errorf("%s: got %v, or used the page", name, err)
@@ -115,7 +115,7 @@ func TestBadPages(t *testing.T) {
 }
 
 // The last member answers one batch at a time, and only after it has been waited for.
-func TestPatience(t *testing.T) {
+func TestWaitBudget(t *testing.T) {
 	const rounds = 3000
 	rotate := func(member int) []int { return []int{member % 3, (member + 1) % 3, (member + 2) % 3} }
 	for _, c := range []struct {
@@ -126,26 +126,26 @@ func TestPatience(t *testing.T) {
 		all    bool
 		most   time.Duration
 	}{
-		{"a trickler in ties", rotate, 0, 9 * time.Second, true, Grace + 3*rounds*earned[forOrder]},
-		{"a trickler that alone keeps it going", func(int) []int { return []int{0} }, 2, 9 * time.Second, false, Grace + earned[forEnd]},
+		{"a trickler in ties", rotate, 0, 9 * time.Second, true, Grace + 3*rounds*refund[riskUnproven]},
+		{"a trickler that alone keeps it going", func(int) []int { return []int{0} }, 2, 9 * time.Second, false, Grace + refund[riskEnd]},
 		{"a slow member that alone keeps it going", func(int) []int { return []int{0} }, 2, 15 * time.Millisecond, true, time.Hour},
 	} {
-		shelves, sent := make([]shelf, 4), make([]uint64, 4)
-		for member := range shelves {
+		histories, sent := make([]memberHistory, 4), make([]uint64, 4)
+		for member := range histories {
 			for seq := range uint64(rounds) {
 				for _, author := range c.order(member) {
-					shelves[member].add(author, entryOf(author, 0, seq+1, 1))
+					histories[member].add(author, entryOf(author, 0, seq+1, 1))
 					sent[author] = seq + 1
 				}
 			}
 			if member < c.pruned {
-				shelves[member].oldest = shelves[member].last + 1
+				histories[member].oldest = histories[member].last + 1
 			}
 		}
 		m, now := New(outcomeOf(4, sent), sent, -1), start
 		for step := (Step{Kind: Place}); step.Kind != End; step = m.Next(now) {
 			for member := range 3 {
-				shelves[member].answer(t, m, member)
+				histories[member].answer(t, m, member)
 			}
 			if step.Kind == Place {
 				continue
@@ -157,7 +157,7 @@ func TestPatience(t *testing.T) {
 			now = now.Add(c.delay)
 			for _, q := range m.Wants(3) {
 				q.Limit = 1
-				_ = m.Take(3, shelves[3].page(q))
+				_ = m.Take(3, histories[3].page(q))
 			}
 		}
 		if took := now.Sub(start); took < Grace || took > c.most || (m.index == 0) != c.all {
@@ -170,7 +170,7 @@ func TestListsStayWithinTheBudget(t *testing.T) {
 	const n = 16
 	sent := slices.Repeat([]uint64{1 << 40}, n)
 	m, held := New(outcomeOf(n, sent), sent, -1), 0
-	for author, r := range m.rivals {
+	for author, r := range m.heads {
 		for member := range n {
 			for range 2 { // pages that were not asked for
 				p := Page{Request: Request{Author: author, UpTo: r.lists[member].next(sent[author]), Limit: 300}, Oldest: 1}

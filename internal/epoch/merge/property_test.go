@@ -44,22 +44,22 @@ func newTruth(seed uint64) *truth {
 	return w
 }
 
-// correctShelf has the batches in a causal order of its own.
-func (w *truth) correctShelf() *shelf {
-	s, rest, shelved := new(shelf), slices.Clone(w.batches), map[*trueBatch]bool{}
+// correctHistory has the batches in a causal order of its own.
+func (w *truth) correctHistory() *memberHistory {
+	s, rest, added := new(memberHistory), slices.Clone(w.batches), map[*trueBatch]bool{}
 	for len(rest) > 0 {
 		i := w.IntN(len(rest))
-		if b := rest[i]; !slices.ContainsFunc(b.causes, func(cause *trueBatch) bool { return !shelved[cause] }) {
+		if b := rest[i]; !slices.ContainsFunc(b.causes, func(cause *trueBatch) bool { return !added[cause] }) {
 			s.add(b.author, b.entry)
-			shelved[b], rest = true, slices.Delete(rest, i, i+1)
+			added[b], rest = true, slices.Delete(rest, i, i+1)
 		}
 	}
 	return s
 }
 
-// lyingShelf, which all liars share, has effects before their causes and forged batches.
-func (w *truth) lyingShelf() *shelf {
-	s := w.correctShelf()
+// lyingHistory, which all liars share, has effects before their causes and forged batches.
+func (w *truth) lyingHistory() *memberHistory {
+	s := w.correctHistory()
 	for author := range w.n {
 		for i := range s.byAuthor[author] {
 			e := &s.byAuthor[author][i]
@@ -77,10 +77,10 @@ func TestCopiedHistoryIsTrueAndCausal(t *testing.T) {
 	var proven, unproven, endedEarly int
 	for seed := range uint64(1500) {
 		w := newTruth(seed)
-		f, lie, pruning := (w.n-1)/3, w.lyingShelf(), w.IntN(2) == 0
-		shelves := slices.Repeat([]*shelf{lie}, f)
-		for len(shelves) < w.n {
-			shelves = append(shelves, w.correctShelf())
+		f, lie, pruning := (w.n-1)/3, w.lyingHistory(), w.IntN(2) == 0
+		histories := slices.Repeat([]*memberHistory{lie}, f)
+		for len(histories) < w.n {
+			histories = append(histories, w.correctHistory())
 		}
 		outcome := outcomeOf(w.n, w.sent...)
 		m, index := New(outcome, outcome.Seqs(), -1), lie.last
@@ -91,13 +91,13 @@ func TestCopiedHistoryIsTrueAndCausal(t *testing.T) {
 				t.Fatalf("seed %d: the copying does not end", seed)
 			}
 			member := w.IntN(w.n)
-			if s := shelves[member]; pruning && w.IntN(8) == 0 {
+			if s := histories[member]; pruning && w.IntN(8) == 0 {
 				s.oldest = min(s.oldest+w.Uint64N(12), s.last+1)
 			}
 			if wants := m.Wants(member); len(wants) > 0 && !slices.Contains(silent, member) {
 				q := wants[w.IntN(len(wants))]
 				q.Limit = 1 + w.IntN(min(q.Limit, 4))
-				inFlight[member] = append(inFlight[member], shelves[member].page(q))
+				inFlight[member] = append(inFlight[member], histories[member].page(q))
 			}
 			if pages := inFlight[member]; len(pages) > 0 && w.IntN(3) > 0 {
 				i := w.IntN(len(pages))

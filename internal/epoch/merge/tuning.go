@@ -14,7 +14,7 @@ const (
 	entryBudget = 1 << 16
 )
 
-// earned is how much grace a member gets back for each batch that it listed in time, and so
+// refund is how much grace a member gets back for each batch that it listed in time, and so
 // the most that it can delay each. To end the copying loses far more than to leave a step
 // unproven, so a member without which it would end may be as slow as 50 batches a second.
-var earned = [stakes]time.Duration{forOrder: 200 * time.Microsecond, forEnd: 20 * time.Millisecond}
+var refund = [numRisks]time.Duration{riskUnproven: 200 * time.Microsecond, riskEnd: 20 * time.Millisecond}

@@ -48,7 +48,7 @@ func eventually(t *testing.T, what string, holds func() bool) {
 
 // A testPeer is a host, perhaps with a board, and all that it has heard.
 type testPeer struct {
-	*Board
+	*Service
 	t     *testing.T
 	host  host.Host
 	dials atomic.Int32
@@ -86,7 +86,7 @@ func (p *testPeer) learn(of *testPeer) {
 func (p *testPeer) id() peer.ID { return p.host.ID() }
 
 func (p *testPeer) start() *testPeer {
-	p.Board = Start(Config{
+	p.Service = Start(Config{
 		Host: p.host,
 		Reach: func(ctx context.Context, id peer.ID) error {
 			p.dials.Add(1)
@@ -186,7 +186,7 @@ func TestAPeerThatIsNotSoughtIsToldOnlyWhileItSeeks(t *testing.T) {
 		posts[peer.ID(fmt.Sprint(i))] = Post{}
 	}
 	member.start().Post(posts)
-	if len(member.senders)+len(member.listeners) > 0 {
+	if len(member.senders)+len(member.receivers) > 0 {
 		t.Fatal("it keeps something for peers that have not asked")
 	}
 	former.start().tell(member, "am I in?", true)
@@ -233,9 +233,9 @@ func TestOnlyPostedPeersAreHeardOrTold(t *testing.T) {
 	b.awaitLast(gone)
 	b.awaitTrouble(a, errRefused)
 	eventually(t, "it is forgotten", func() bool {
-		a.Board.mu.Lock()
-		defer a.Board.mu.Unlock()
-		return len(a.senders)+len(a.listeners) == 0
+		a.Service.mu.Lock()
+		defer a.Service.mu.Unlock()
+		return len(a.senders)+len(a.receivers) == 0
 	})
 }
 
@@ -263,8 +263,8 @@ func TestRestartedPeerIsToldDespiteAStaleConnection(t *testing.T) {
 	a.start().tell(before, "hello", false)
 	before.start().tell(a, "first life", true)
 	before.awaitLast("hello")
-	before.Board.mu.Lock() // it does nothing more
-	defer before.Board.mu.Unlock()
+	before.Service.mu.Lock() // it does nothing more
+	defer before.Service.mu.Unlock()
 
 	after := newPeer(t, libp2p.Identity(before.host.Peerstore().PrivKey(before.id())))
 	after.learn(a)

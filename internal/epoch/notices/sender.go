@@ -32,12 +32,12 @@ var (
 
 // A sender keeps a stream open to one peer, and our latest notice on it.
 type sender struct {
-	board   *Board
-	id      peer.ID
-	stop    context.CancelFunc
-	pace    pace
-	changed task.Signal // post may be new
-	retry   task.Signal // the next attempt may work
+	service   *Service
+	id        peer.ID
+	stop      context.CancelFunc
+	rateLimit rateLimit
+	changed   task.Signal // post may be new
+	retry     task.Signal // the next attempt may work
 
 	// Under Board.mu.
 	post    Post
@@ -46,16 +46,16 @@ type sender struct {
 	abort   context.CancelCauseFunc
 }
 
-func startSender(b *Board, id peer.ID, post Post) *sender {
-	ctx, stop := context.WithCancel(b.tasks.Context())
-	s := &sender{board: b, id: id, stop: stop, pace: newPace(), changed: task.NewSignal(), retry: task.NewSignal(), post: post}
-	b.tasks.Go(func() { s.run(ctx) })
+func startSender(svc *Service, id peer.ID, post Post) *sender {
+	ctx, stop := context.WithCancel(svc.tasks.Context())
+	s := &sender{service: svc, id: id, stop: stop, rateLimit: newRateLimit(), changed: task.NewSignal(), retry: task.NewSignal(), post: post}
+	svc.tasks.Go(func() { s.run(ctx) })
 	return s
 }
 
-// nudge is called under Board.mu. Without heartbeats, a newer connection is the only
+// wake is called under Board.mu. Without heartbeats, a newer connection is the only
 // early sign that the peer has restarted and our stream is dead.
-func (s *sender) nudge() {
+func (s *sender) wake() {
 	s.retry.Raise()
 	if best := s.bestConn(); s.conn != nil && best != nil && best != s.conn {
 		s.abort(errBetterConn)
@@ -64,7 +64,7 @@ func (s *sender) nudge() {
 
 // bestConn prefers direct connections, and then new ones. It may return nil.
 func (s *sender) bestConn() (best network.Conn) {
-	for _, c := range s.board.cfg.Host.Network().ConnsToPeer(s.id) {
+	for _, c := range s.service.cfg.Host.Network().ConnsToPeer(s.id) {
 		switch {
 		case c.Stat().Limited || c.IsClosed():
 		case best == nil, isDirect(c) && !isDirect(best):
@@ -108,40 +108,40 @@ func (s *sender) run(ctx context.Context) {
 }
 
 func (s *sender) report(trouble error) (before error) {
-	s.board.mu.Lock()
-	defer s.board.mu.Unlock()
+	s.service.mu.Lock()
+	defer s.service.mu.Unlock()
 	before, s.trouble = s.trouble, trouble
 	return before
 }
 
 func (s *sender) latest() Post {
-	s.board.mu.Lock()
-	defer s.board.mu.Unlock()
+	s.service.mu.Lock()
+	defer s.service.mu.Unlock()
 	return s.post
 }
 
 // attempt lasts as long as one stream, and says why that ended.
 func (s *sender) attempt(ctx context.Context) error {
 	if s.latest().Seek {
-		if err := s.board.cfg.Reach(ctx, s.id); err != nil {
+		if err := s.service.cfg.Reach(ctx, s.id); err != nil {
 			return err
 		}
 	}
 	ctx, abort := context.WithCancelCause(ctx)
-	s.board.mu.Lock()
+	s.service.mu.Lock()
 	conn := s.bestConn()
 	s.conn, s.abort = conn, abort
-	s.board.mu.Unlock()
+	s.service.mu.Unlock()
 
 	if conn == nil {
 		abort(errLost)
 	} else {
-		abort(s.converse(ctx, abort, conn))
+		abort(s.runStream(ctx, abort, conn))
 	}
 	return context.Cause(ctx)
 }
 
-func (s *sender) converse(ctx context.Context, abort context.CancelCauseFunc, conn network.Conn) error {
+func (s *sender) runStream(ctx context.Context, abort context.CancelCauseFunc, conn network.Conn) error {
 	opening := time.AfterFunc(openTimeout, func() { abort(errNoAnswer) })
 	defer opening.Stop()
 	stream, err := conn.NewStream(ctx)
@@ -150,7 +150,7 @@ func (s *sender) converse(ctx context.Context, abort context.CancelCauseFunc, co
 	}
 	defer func() { _ = stream.Reset() }()
 	context.AfterFunc(ctx, func() { _ = stream.Reset() })
-	if err := s.shakeHands(stream); err != nil {
+	if err := s.handshake(stream); err != nil {
 		return err
 	}
 	opening.Stop()
@@ -164,32 +164,32 @@ func (s *sender) converse(ctx context.Context, abort context.CancelCauseFunc, co
 		_, _ = stream.Read(make([]byte, 1)) // nothing more is due, so this is the end
 		abort(errLost)
 	})
-	abort(s.send(ctx, s.board.watch(stream, abort)))
+	abort(s.send(ctx, s.service.watch(stream, abort)))
 	watcher.Wait()
 	return context.Cause(ctx)
 }
 
 // whyUnsupported tells an older release from a present one that is starting or stopping.
 func (s *sender) whyUnsupported(id peer.ID) error {
-	firstLog := wire.LogProtocol(s.board.cfg.First)
-	listed, _ := s.board.cfg.Host.Peerstore().SupportsProtocols(id, firstLog, s.board.protocol) // none, if that fails
+	firstLog := wire.LogProtocol(s.service.cfg.First)
+	listed, _ := s.service.cfg.Host.Peerstore().SupportsProtocols(id, firstLog, s.service.protocol) // none, if that fails
 	if slices.Equal(listed, []protocol.ID{firstLog}) {
 		return ErrOldRelease
 	}
 	return errNotRunning
 }
 
-// shakeHands asks for the protocol by name, as the host's list for the peer may be stale.
-func (s *sender) shakeHands(stream network.Stream) error {
-	err := multistream.SelectProtoOrFail(s.board.protocol, stream)
+// handshake asks for the protocol by name, as the host's list for the peer may be stale.
+func (s *sender) handshake(stream network.Stream) error {
+	err := multistream.SelectProtoOrFail(s.service.protocol, stream)
 	if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) {
 		return s.whyUnsupported(stream.Conn().RemotePeer())
 	}
 	if err == nil {
 		var reply [1]byte
 		_, err = io.ReadFull(stream, reply[:])
-		if err == nil && reply[0] == welcome {
-			return stream.SetProtocol(s.board.protocol)
+		if err == nil && reply[0] == acceptByte {
+			return stream.SetProtocol(s.service.protocol)
 		}
 	}
 	if stream.Conn().IsClosed() {
@@ -207,7 +207,7 @@ func (s *sender) send(ctx context.Context, w io.Writer) error {
 		if writePost(w, post) != nil {
 			return errLost
 		}
-		if err := s.pace.wait(ctx, len(post.Notice)); err != nil {
+		if err := s.rateLimit.wait(ctx, len(post.Notice)); err != nil {
 			return err
 		}
 		for post.equal(s.latest()) {

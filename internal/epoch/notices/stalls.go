@@ -16,13 +16,13 @@ type watchedStream struct {
 }
 
 // watch calls end if a read or write stalls. The sender then opens a new stream.
-func (b *Board) watch(s network.Stream, end func(error)) watchedStream {
+func (svc *Service) watch(s network.Stream, end func(error)) watchedStream {
 	id := s.Conn().RemotePeer()
-	reads, writes := stall.NewTimers(s.Conn(), stall.Patience, func(err error) {
+	reads, writes := stall.NewTimers(s.Conn(), stall.Timeout, func(err error) {
 		log.Warnw("reopening a stream of notices", "peer", id, "cause", err.Error())
-		b.mu.Lock()
-		b.stalledAt[id] = time.Now()
-		b.mu.Unlock()
+		svc.mu.Lock()
+		svc.stalledAt[id] = time.Now()
+		svc.mu.Unlock()
 		end(err)
 	})
 	return watchedStream{s, reads, writes}
@@ -41,8 +41,8 @@ func (w watchedStream) Write(p []byte) (int, error) {
 }
 
 // Stalled reports whether a stream of notices to or from a peer has stalled lately.
-func (b *Board) Stalled(id peer.ID) bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return time.Since(b.stalledAt[id]) < stall.Remembered
+func (svc *Service) Stalled(id peer.ID) bool {
+	svc.mu.Lock()
+	defer svc.mu.Unlock()
+	return time.Since(svc.stalledAt[id]) < stall.ReportFor
 }

@@ -16,7 +16,7 @@ func TestASenderReopensAStreamThatTakesNothing(t *testing.T) {
 		a.start()
 		opened := make(chan network.Stream, streamsPerSecond)
 		b.host.SetStreamHandler(a.protocol, func(s network.Stream) {
-			_, _ = s.Write([]byte{welcome})
+			_, _ = s.Write([]byte{acceptByte})
 			opened <- s
 		})
 		a.Post(map[peer.ID]Post{b.id(): {Notice: make([]byte, 1<<20), Seek: true}})

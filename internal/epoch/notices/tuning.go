@@ -16,7 +16,7 @@ const (
 	// openTimeout leaves time for a slow link that bulk data has filled.
 	openTimeout = 30 * time.Second
 
-	// A listener takes twice as many streams as a sender opens, however often that is woken.
+	// A receiver takes twice as many streams as a sender opens, however often that is woken.
 	streamsPerSecond = 10
 	noticesPerSecond = 50
 	bytesPerSecond   = 2 << 20
@@ -25,15 +25,15 @@ const (
 	pieceBytes = 16 << 10
 )
 
-// A pace limits the notices between us and one peer, in one direction. A sender keeps to
+// A rateLimit limits the notices between us and one peer, in one direction. A sender keeps to
 // it too, so that stale notices are skipped and do not queue up.
-type pace struct{ notices, bytes *rate.Limiter }
+type rateLimit struct{ notices, bytes *rate.Limiter }
 
-func newPace() pace {
-	return pace{rate.NewLimiter(noticesPerSecond, 2*noticesPerSecond), rate.NewLimiter(bytesPerSecond, MaxNotice)}
+func newRateLimit() rateLimit {
+	return rateLimit{rate.NewLimiter(noticesPerSecond, 2*noticesPerSecond), rate.NewLimiter(bytesPerSecond, MaxNotice)}
 }
 
-func (p pace) wait(ctx context.Context, size int) error {
+func (p rateLimit) wait(ctx context.Context, size int) error {
 	if err := p.notices.Wait(ctx); err != nil {
 		return err
 	}

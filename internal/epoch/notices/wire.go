@@ -17,8 +17,8 @@ const (
 	headerSize = 1 + 4
 	// unsoughtBytes is enough for a notice to say where its sender stands.
 	unsoughtBytes = 128
-	// welcome is all that a listener ever sends.
-	welcome = 0
+	// acceptByte is all that a listener ever sends.
+	acceptByte = 0
 )
 
 // A header goes before each notice.

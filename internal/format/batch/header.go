@@ -15,9 +15,9 @@ type Version int
 // HasHeader reports whether batches carry topics and a time.
 func (v Version) HasHeader() bool { return v >= 2 }
 
-// endOfTime, in microseconds from 1970, is in the year 2255. Every earlier time fits a
+// timeLimit, in microseconds from 1970, is in the year 2255. Every earlier time fits a
 // double, an int64 of nanoseconds and RFC 3339, so no sender can break a reader with one.
-const endOfTime = 1 << 53
+const timeLimit = 1 << 53
 
 // A Header says when a batch's last message was accepted, and which topic each message has.
 type Header struct {
@@ -52,7 +52,7 @@ func (v Version) AppendHeader(b []byte, h Header) []byte {
 		return b
 	}
 	var micros int64
-	if h.Time.After(time.UnixMicro(0)) && h.Time.Before(time.UnixMicro(endOfTime)) {
+	if h.Time.After(time.UnixMicro(0)) && h.Time.Before(time.UnixMicro(timeLimit)) {
 		micros = h.Time.UnixMicro()
 	}
 	b = binary.AppendUvarint(binary.AppendUvarint(b, uint64(micros)), uint64(len(h.Runs)))
@@ -75,7 +75,7 @@ func (v Version) Time(batch []byte) time.Time {
 
 // checkHeader moves r past a header, and returns how many messages it announces.
 func checkHeader(r *codec.Reader) (messages int) {
-	r.Require(r.Uvarint() < endOfTime)
+	r.Require(r.Uvarint() < timeLimit)
 	var before []byte
 	for run := range r.Below(MaxMessages + 1) {
 		name, count := readRun(r)

@@ -45,10 +45,10 @@ func TestCountWithAHeader(t *testing.T) {
 		count int // zero if malformed
 	}{
 		"the least":               {"\x00\x01\x00\x01\x00", 1},
-		"the last time":           {at(endOfTime-1) + "\x01\x00\x01\x00", 1},
+		"the last time":           {at(timeLimit-1) + "\x01\x00\x01\x00", 1},
 		"the longest topic":       {"\x00\x01\x80" + long + "\x01\x00", 1},
 		"a topic that comes back": {"\x00\x03\x01a\x01\x00\x01\x01a\x01\x00\x00\x00", 3},
-		"a later time":            {at(endOfTime) + "\x01\x00\x01\x00", 0},
+		"a later time":            {at(timeLimit) + "\x01\x00\x01\x00", 0},
 		"a longer topic":          {"\x00\x01\x81" + long + "x\x01\x00", 0},
 		"a bad topic":             {"\x00\x01\x01*\x01\x00", 0},
 		"no run":                  {"\x00\x00\x00", 0},
@@ -66,13 +66,13 @@ func TestCountWithAHeader(t *testing.T) {
 }
 
 func TestAClockOutOfRangeGivesNoTime(t *testing.T) {
-	for _, now := range []time.Time{{}, time.Unix(-1, 0), time.UnixMicro(endOfTime), time.Unix(1<<60, 0)} {
+	for _, now := range []time.Time{{}, time.Unix(-1, 0), time.UnixMicro(timeLimit), time.Unix(1<<60, 0)} {
 		batch := append(second.AppendHeader(nil, Header{now, Runs{{"", 1}}}), 0)
 		if _, err := second.Count(batch); err != nil || !second.Time(batch).IsZero() {
 			t.Errorf("at %v: got %v, %v", now, second.Time(batch), err)
 		}
 	}
-	if last := time.UnixMicro(endOfTime - 1); !time.Unix(0, last.UnixNano()).Equal(last) || last.UTC().Year() != 2255 {
+	if last := time.UnixMicro(timeLimit - 1); !time.Unix(0, last.UnixNano()).Equal(last) || last.UTC().Year() != 2255 {
 		t.Errorf("the last time is %v", last)
 	}
 }

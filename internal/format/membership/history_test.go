@@ -20,8 +20,8 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-// story has the epochs {a, b}, {b, c} and {a, c}. Peer IDs rise from a to c.
-func story() (people []keys.Member, groups []*keys.Group, stages []*History) {
+// threeEpochs has the epochs {a, b}, {b, c} and {a, c}. Peer IDs rise from a to c.
+func threeEpochs() (people []keys.Member, groups []*keys.Group, stages []*History) {
 	var ids []peer.ID
 	for range 3 {
 		ids = append(ids, must(keys.NewIdentity("x")).ID())
@@ -37,7 +37,7 @@ func story() (people []keys.Member, groups []*keys.Group, stages []*History) {
 }
 
 func TestSeqsAndIndexesCarryOn(t *testing.T) {
-	people, groups, stages := story()
+	people, groups, stages := threeEpochs()
 	c := stages[2]
 	if got := c.Next([]uint64{4, 200}, groups[2].Renewal()).Seqs(); !slices.Equal(got, []uint64{4, 6, 200}) {
 		t.Errorf("the seqs are %v", got)
@@ -56,7 +56,7 @@ func TestSeqsAndIndexesCarryOn(t *testing.T) {
 }
 
 func TestAFormerMemberKeepsItsName(t *testing.T) {
-	people, groups, stages := story()
+	people, groups, stages := threeEpochs()
 	err := stages[1].CheckNames(must(groups[1].Successor([]keys.Member{{Name: "x", ID: people[0].ID}})))
 	if err == nil || !strings.Contains(err.Error(), "has been the member a") || stages[1].CheckNames(groups[2]) != nil {
 		t.Errorf("got %v", err)
@@ -71,7 +71,7 @@ func decode(data []byte) (*History, error) {
 
 // The bytes are spelt out from docs/formats.md.
 func TestEncoding(t *testing.T) {
-	people, groups, stages := story()
+	people, groups, stages := threeEpochs()
 	id := func(epoch int) string { return string(new(groups[epoch].ID())[:]) }
 	a, b, c := string(people[0].ID)+"\x01a", string(people[1].ID)+"\x01b", string(people[2].ID)+"\x01c"
 	whole := "\x02" +
@@ -111,7 +111,7 @@ func TestEncoding(t *testing.T) {
 
 // FuzzRead checks that whatever is accepted has that one encoding, and can be used.
 func FuzzRead(f *testing.F) {
-	_, _, stages := story()
+	_, _, stages := threeEpochs()
 	for _, c := range stages {
 		f.Add(c.Append(nil))
 	}

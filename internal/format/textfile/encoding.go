@@ -11,8 +11,8 @@ import (
 )
 
 var (
-	markLE = []byte{0xff, 0xfe}
-	markBE = []byte{0xfe, 0xff}
+	bomLE = []byte{0xff, 0xfe}
+	bomBE = []byte{0xfe, 0xff}
 
 	errDamagedUTF16 = errors.New("the text has damaged UTF-16 in it; save the file as UTF-8")
 )
@@ -25,12 +25,12 @@ func toUTF8(data []byte) (string, error) {
 	for len(data) > 0 {
 		order := utf16Order(data)
 		if order == nil {
-			n := narrowLength(data)
+			n := utf8Length(data)
 			text.Write(data[:n])
 			data = data[n:]
 			continue
 		}
-		units := wideUnits(data, order)
+		units := utf16Units(data, order)
 		part := string(utf16.Decode(units))
 		if strings.ContainsRune(part, utf8.RuneError) {
 			return "", errDamagedUTF16
@@ -47,18 +47,20 @@ func utf16Order(data []byte) binary.ByteOrder {
 	switch {
 	case len(data) < 2:
 		return nil
-	case bytes.HasPrefix(data, markLE), data[0] != 0 && data[1] == 0:
+	case bytes.HasPrefix(data, bomLE), data[0] != 0 && data[1] == 0:
 		return binary.LittleEndian
-	case bytes.HasPrefix(data, markBE), data[0] == 0 && data[1] != 0:
+	case bytes.HasPrefix(data, bomBE), data[0] == 0 && data[1] != 0:
 		return binary.BigEndian
 	}
 	return nil
 }
 
-func hasMark(data []byte) bool { return bytes.HasPrefix(data, markLE) || bytes.HasPrefix(data, markBE) }
+func hasUTF16BOM(data []byte) bool {
+	return bytes.HasPrefix(data, bomLE) || bytes.HasPrefix(data, bomBE)
+}
 
-// narrowLength counts the bytes before the next part in UTF-16, at least one.
-func narrowLength(data []byte) int {
+// utf8Length counts the bytes before the next part in UTF-16, at least one.
+func utf8Length(data []byte) int {
 	for i := 1; i < len(data); i++ {
 		// A line feed ends this part, even if the zero after it could pad it.
 		if data[i] != '\n' && utf16Order(data[i:]) != nil {
@@ -68,14 +70,14 @@ func narrowLength(data []byte) int {
 	return len(data)
 }
 
-// wideUnits returns the UTF-16 at the start of data, at least one unit.
-func wideUnits(data []byte, order binary.ByteOrder) []uint16 {
+// utf16Units returns the UTF-16 at the start of data, at least one unit.
+func utf16Units(data []byte, order binary.ByteOrder) []uint16 {
 	units := []uint16{order.Uint16(data)}
 	examined := 0 // no UTF-8 starts before this, which keeps the search linear
-	for i := 2; i+1 < len(data) && !hasMark(data[i:]); i += 2 {
+	for i := 2; i+1 < len(data) && !hasUTF16BOM(data[i:]); i += 2 {
 		if i >= examined {
 			n := plainLength(data[i:])
-			if isNarrowPart(data[i:i+n], data[i+n:], units[len(units)-1] == '\n') {
+			if isUTF8Part(data[i:i+n], data[i+n:], units[len(units)-1] == '\n') {
 				break
 			}
 			examined = i + n - 1
@@ -98,13 +100,13 @@ func plainLength(data []byte) int {
 	return n
 }
 
-// isNarrowPart reports whether plain, met within UTF-16, is the start of a part
+// isUTF8Part reports whether plain, met within UTF-16, is the start of a part
 // in UTF-8. Any two letters also spell a Chinese character, so it takes more: the
 // start of a line, where our files have ASCII, or a member's address.
-func isNarrowPart(plain, rest []byte, startsLine bool) bool {
+func isUTF8Part(plain, rest []byte, startsLine bool) bool {
 	const leastAtLineStart = 8 // more than a few bullets and quotes take
 	isBlank := len(plain) > 0 && len(bytes.Trim(plain, "\r\n"+byteOrderMark)) == 0
 	return startsLine && len(plain) >= leastAtLineStart ||
 		bytes.Contains(plain, []byte("/p2p/")) ||
-		isBlank && (len(rest) == 0 || hasMark(rest))
+		isBlank && (len(rest) == 0 || hasUTF16BOM(rest))
 }

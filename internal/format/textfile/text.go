@@ -36,7 +36,7 @@ func Decode(data []byte) (string, error) {
 	}
 	lines := strings.Split(lineEnds.Replace(text), "\n")
 	for i, line := range lines {
-		line = mendComment(line)
+		line = sanitizeComment(line)
 		if !utf8.ValidString(line) || strings.Contains(line, "\x00") {
 			return "", fmt.Errorf("line %d is not UTF-8 text; save the file as UTF-8", i+1)
 		}
@@ -47,8 +47,8 @@ func Decode(data []byte) (string, error) {
 	return strings.Join(lines, "\n"), nil
 }
 
-// mendComment replaces what is not UTF-8 in a line's comment, where it means nothing.
-func mendComment(line string) string {
+// sanitizeComment replaces what is not UTF-8 in a line's comment, where it means nothing.
+func sanitizeComment(line string) string {
 	before, comment, found := strings.Cut(line, "#")
 	mayBeInValue := strings.Count(before, `"`)%2 == 1 || strings.Count(before, "'")%2 == 1 || strings.Contains(before, `\`)
 	if !found || mayBeInValue {

@@ -116,7 +116,7 @@ func fillField(field reflect.Value, key string, value any) error {
 		return fillStructs(field, key, value)
 	}
 	if reflect.TypeOf(value) != field.Type() {
-		return fmt.Errorf("%s must be %s", key, spelling[field.Kind()])
+		return fmt.Errorf("%s must be %s", key, kindDescriptions[field.Kind()])
 	}
 	field.Set(reflect.ValueOf(value))
 	return nil
@@ -166,7 +166,7 @@ func fillStructs(list reflect.Value, key string, value any) error {
 	return nil
 }
 
-var spelling = map[reflect.Kind]string{
+var kindDescriptions = map[reflect.Kind]string{
 	reflect.String: "text in double quotes",
 	reflect.Int64:  "a whole number, without quotes",
 	reflect.Bool:   "true or false, without quotes",

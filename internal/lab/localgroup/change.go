@@ -81,7 +81,7 @@ func (g *Group) checkEnough(next *keys.Group, approvers int) error {
 	for _, m := range before.Members() {
 		_, stays := next.Number(m.ID)
 		runs := slices.ContainsFunc(g.Running(), func(n *node.Node) bool { return n.ID() == m.ID })
-		if stays && !runs && !home.IsMarked(filepath.Join(g.dir, m.Name)) { // one that rejoins waits in Start
+		if stays && !runs && !home.IsMarkedToRejoin(filepath.Join(g.dir, m.Name)) { // one that rejoins waits in Start
 			return fmt.Errorf("%s is stopped, but the new key needs every member that stays; start or remove it", m.Name)
 		}
 	}

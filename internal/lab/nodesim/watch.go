@@ -152,9 +152,9 @@ func (m *member) examineHome() error {
 
 func (m *member) checkApproval(next *keys.Group) error {
 	data, err := os.ReadFile(filepath.Join(m.dir, home.ChangesFile))
-	var ledger *epochchange.Ledger
+	var ledger *epochchange.SavedState
 	if err == nil {
-		ledger, err = new(epochchange.Codec).DecodeLedger(data)
+		ledger, err = new(epochchange.Codec).DecodeSavedState(data)
 	}
 	if err != nil {
 		return fmt.Errorf("an approval is forgotten: %w", err)

@@ -22,11 +22,11 @@ var errShareLost = errors.New("the share of that epoch is lost")
 func (n *node) startManager() {
 	w, ledger := n.w, n.ledger
 	if w.real && ledger != nil {
-		ledger = sure(w.codec.DecodeLedger(w.codec.EncodeLedger(ledger)))
+		ledger = sure(w.codec.DecodeSavedState(w.codec.EncodeSavedState(ledger)))
 	}
 	n.manager = manager.New(manager.Config{
 		Config: change.Config{Self: peerID(n.id), AutoRejoin: true, Confirm: n.confirm},
-		Group:  cmp.Or(n.offered, n.group).group, Ledger: ledger, Marked: n.marked,
+		Group:  cmp.Or(n.offered, n.group).group, SavedState: ledger, Marked: n.marked,
 	}, n)
 	n.runManager(n.falls)
 }
@@ -57,7 +57,7 @@ func (n *node) runManager(falls func() bool) {
 		if effect == nil {
 			return
 		}
-		_, saves := effect.(manager.SaveLedger)
+		_, saves := effect.(manager.SaveState)
 		_, switches := effect.(manager.SwitchKeys)
 		if falls() {
 			w.countIf(saves, countLostLedgers)
@@ -76,8 +76,8 @@ func (n *node) runManager(falls func() bool) {
 func (n *node) perform(effect manager.Effect) {
 	w := n.w
 	switch e := effect.(type) {
-	case manager.SaveLedger:
-		n.saveLedger(e.Ledger)
+	case manager.SaveState:
+		n.saveLedger(e.SavedState)
 	case manager.CreateStore:
 		n.createStore(w.epochs[e.Group.ID()], e.Outcome)
 	case manager.KeepKeys:
@@ -86,7 +86,7 @@ func (n *node) perform(effect manager.Effect) {
 		n.advanceStore(w.epochs[e.Successor.ID()], e.Cut)
 	case manager.SwitchKeys:
 		n.group, n.offered, n.hasShare = e.Keys.(*epoch), nil, true
-	case manager.Unmark:
+	case manager.RemoveRejoinMarker:
 		n.marked = false
 	case manager.DeleteEpoch:
 		n.deleteEpoch(n.replicaIn(e.Epoch))
@@ -126,7 +126,7 @@ func (n *node) perform(effect manager.Effect) {
 
 func (n *node) dismissed() bool { return n.ledger != nil && n.ledger.Dismissed() }
 
-func (n *node) saveLedger(l *change.Ledger) {
+func (n *node) saveLedger(l *change.SavedState) {
 	if w := n.w; l.Dismissed() && !n.dismissed() {
 		w.note("%d learns only the outcome of %v", n.id, n.group)
 		w.count(countDismissed)

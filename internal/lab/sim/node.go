@@ -27,7 +27,7 @@ type home struct {
 	hasShare bool
 	keptKeys []*epoch
 	marked   bool
-	ledger   *change.Ledger
+	ledger   *change.SavedState
 	parts    map[*epoch]*part
 
 	// These are the store. A node that has none has no membership history.

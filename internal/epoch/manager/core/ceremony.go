@@ -9,8 +9,8 @@ type ceremony struct {
 	twoKeys bool // as of its last report
 }
 
-// attend makes g's ceremony the one that runs, or none if g is nil.
-func (c *Core) attend(g *keys.Group) {
+// setCeremony makes g's ceremony the one that runs, or none if g is nil.
+func (c *Core) setCeremony(g *keys.Group) {
 	if g != nil && c.ceremony.running && c.ceremony.group.ID() == g.ID() {
 		return
 	}
@@ -31,9 +31,9 @@ func (c *Core) stopCeremony() {
 	}
 }
 
-// giveUp ends only a newcomer whose operator asked for that very ceremony. No failure of a
+// failCeremony ends only a newcomer whose operator asked for that very ceremony. No failure of a
 // ceremony stops a running group.
-func (c *Core) giveUp(successor keys.GroupID, cause error) {
+func (c *Core) failCeremony(successor keys.GroupID, cause error) {
 	if c.node.Stored().Membership == nil && successor == c.cfg.Group.ID() {
 		c.emit(Fail{cause})
 		return

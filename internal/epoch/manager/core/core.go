@@ -24,9 +24,9 @@ var ErrNoKeys = errors.New("an epoch's keys are missing")
 type Config struct {
 	change.Config
 	// Group is that of the home's group file. For a newcomer it is the proposal that adds it.
-	Group  *keys.Group
-	Ledger *change.Ledger // as last saved, or nil
-	Marked bool           // as the home of a member that has lost its disk
+	Group      *keys.Group
+	SavedState *change.SavedState // as last saved, or nil
+	Marked     bool               // as the home of a member that has lost its disk
 }
 
 // A Node is what the core reads of the home, the store and the engines. Its answers must
@@ -69,11 +69,11 @@ type Core struct {
 	node    Node
 	machine *change.Machine
 
-	queue   []Effect // decided, and not yet taken
-	resumed bool
-	untidy  bool // an epoch has begun or been deleted since the last Tidy
-	due     bool // the plan may have changed
-	timed   bool
+	queue     []Effect // decided, and not yet taken
+	resumed   bool
+	needsTidy bool // an epoch has begun or been deleted since the last Tidy
+	due       bool // the plan may have changed
+	timed     bool
 
 	// These describe the node as it will be once the queue is carried out.
 	group    *keys.Group // as in [change.Position]
@@ -87,11 +87,11 @@ type Core struct {
 
 // New returns the core of a node that is starting. Its first effects resume from the disk.
 func New(cfg Config, node Node) *Core {
-	if cfg.Ledger == nil {
-		cfg.Ledger = new(change.Ledger)
+	if cfg.SavedState == nil {
+		cfg.SavedState = new(change.SavedState)
 	}
 	return &Core{
-		cfg: cfg, node: node, machine: change.New(cfg.Config, cfg.Ledger),
+		cfg: cfg, node: node, machine: change.New(cfg.Config, cfg.SavedState),
 		due: true, group: cfg.Group, failed: map[keys.GroupID]error{},
 	}
 }
@@ -104,7 +104,7 @@ func (c *Core) Next(now time.Time) Effect {
 		switch {
 		case !c.resumed:
 			c.resumed, err = true, c.resume(now)
-		case c.untidy:
+		case c.needsTidy:
 			c.tidy()
 		case c.due:
 			err = c.step(now)
@@ -131,13 +131,13 @@ func (c *Core) step(now time.Time) error {
 		c.emit(StartCopying{})
 	}
 	at := c.position(stored)
-	c.machine.Stand(now, at)
+	c.machine.SetPosition(now, at)
 	if c.ceremony.running && c.ceremony.twoKeys {
 		c.machine.KeysDiffer(c.ceremony.group)
 	}
 	plan := c.machine.Step(now)
-	if plan.Ledger != nil {
-		c.emit(SaveLedger{plan.Ledger})
+	if plan.SavedState != nil {
+		c.emit(SaveState{plan.SavedState})
 	}
 	if plan.Stop != nil {
 		return plan.Stop
@@ -145,11 +145,11 @@ func (c *Core) step(now time.Time) error {
 	if plan.Start != nil {
 		return c.advance(plan.Start) // and another step is due, from the new position
 	}
-	c.hold(plan.ApprovalCerts)
+	c.announceApprovalCerts(plan.ApprovalCerts)
 	if stored.Membership != nil {
-		c.letGo(stored, plan)
+		c.releaseEpochs(stored, plan)
 	}
-	c.attend(plan.Ceremony)
+	c.setCeremony(plan.Ceremony)
 	c.postNotices()
 	// No event says when a keyless batch is delivered, or why a peer cannot be reached.
 	c.due, c.timed = false, plan.Timed || at.Keyless || stored.Membership == nil

@@ -52,7 +52,7 @@ type disk struct {
 	keysErr  error       // from reading those
 	keptKeys bool        // of the first epoch
 	noShare  bool        // in any successor
-	ledger   *change.Ledger
+	saved    *change.SavedState
 	stored   Stored
 	finished *agreement.Outcome // of the first epoch
 }
@@ -84,8 +84,8 @@ func (d *disk) SuccessorKeys(p change.Proof, _ *keys.Group) (Keys, error) {
 
 func (d *disk) apply(effect Effect) {
 	switch e := effect.(type) {
-	case SaveLedger:
-		d.ledger = e.Ledger
+	case SaveState:
+		d.saved = e.SavedState
 	case HoldApprovalCert:
 		d.finished = &agreement.Outcome{Successor: e.Successor}
 	case KeepKeys:
@@ -100,7 +100,7 @@ func (d *disk) apply(effect Effect) {
 // run starts a core, and takes a step after each event. It returns the effects' names, without
 // those about networks and notices.
 func (d *disk) run(events ...Event) (trace string, err error) {
-	c := New(Config{Config: change.Config{Self: d.self.ID}, Group: d.group, Ledger: d.ledger}, d)
+	c := New(Config{Config: change.Config{Self: d.self.ID}, Group: d.group, SavedState: d.saved}, d)
 	for _, event := range slices.Concat([]Event{nil}, events) {
 		if event != nil {
 			err = c.Handle(now, event)
@@ -136,11 +136,11 @@ func TestResumingFromAHomeThatWasTamperedWith(t *testing.T) {
 		want   string
 		err    error
 	}{
-		"not at all":                 {func(*disk) {}, "Unmark StartEngine StartEngine ServeHistory Tidy", nil},
-		"the old keys are gone":      {func(d *disk) { d.keptKeys = false }, "Unmark StartEngine ReportLostKeys ServeHistory Tidy", nil},
-		"old keys, with a share":     {func(d *disk) { d.group = first }, "SwitchKeys Unmark StartEngine StartEngine ServeHistory Tidy", nil},
+		"not at all":                 {func(*disk) {}, "RemoveRejoinMarker StartEngine StartEngine ServeHistory Tidy", nil},
+		"the old keys are gone":      {func(d *disk) { d.keptKeys = false }, "RemoveRejoinMarker StartEngine ReportLostKeys ServeHistory Tidy", nil},
+		"old keys, with a share":     {func(d *disk) { d.group = first }, "SwitchKeys RemoveRejoinMarker StartEngine StartEngine ServeHistory Tidy", nil},
 		"old keys, without a share":  {func(d *disk) { d.group, d.noShare = first, true }, "", ErrWrongKeys},
-		"old keys, without a ledger": {func(d *disk) { d.group, d.ledger = first, nil }, "", ErrWrongKeys},
+		"old keys, without a ledger": {func(d *disk) { d.group, d.saved = first, nil }, "", ErrWrongKeys},
 		"no keys":                    {func(d *disk) { d.keysErr, d.noShare = ErrNoKeys, true }, "", ErrNoKeys},
 		"an old store":               {func(d *disk) { d.stored = founder().stored }, "", ErrBehind},
 		"a leaver with other keys":   {func(d *disk) { d.stored.Membership = outcome(onlyBob) }, "", ErrWrongKeys},

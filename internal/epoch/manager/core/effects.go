@@ -11,8 +11,8 @@ type Effect interface{ effect() }
 
 // These write to the home or the store. Each must be on disk before the next effect begins.
 type (
-	// SaveLedger replaces the ledger.
-	SaveLedger struct{ Ledger *change.Ledger }
+	// SaveState replaces the ledger.
+	SaveState struct{ SavedState *change.SavedState }
 	// CreateStore makes the store of a newcomer or a rejoining member, which begins at Group.
 	CreateStore struct {
 		Group   *keys.Group
@@ -27,8 +27,8 @@ type (
 	}
 	// SwitchKeys replaces the home's group file, certificate and share, all or none.
 	SwitchKeys struct{ Keys Keys }
-	// Unmark removes the mark of a member that has lost its disk, if the home has it.
-	Unmark struct{}
+	// RemoveRejoinMarker removes the mark of a member that has lost its disk, if the home has it.
+	RemoveRejoinMarker struct{}
 	// DeleteEpoch removes all of a kept epoch from the store, except its history.
 	DeleteEpoch struct{ Epoch uint64 }
 	// DropShare deletes the present share, as this member has left and is released.
@@ -85,25 +85,25 @@ type Post struct {
 	Notice change.Notice
 }
 
-func (SaveLedger) effect()       {}
-func (CreateStore) effect()      {}
-func (KeepKeys) effect()         {}
-func (AdvanceStore) effect()     {}
-func (SwitchKeys) effect()       {}
-func (Unmark) effect()           {}
-func (DeleteEpoch) effect()      {}
-func (DropShare) effect()        {}
-func (Tidy) effect()             {}
-func (StartEngine) effect()      {}
-func (HoldApprovalCert) effect() {}
-func (StopEngine) effect()       {}
-func (StartCeremony) effect()    {}
-func (StopCeremony) effect()     {}
-func (CloseNetworks) effect()    {}
-func (ServeHistory) effect()     {}
-func (StartCopying) effect()     {}
-func (StopHistory) effect()      {}
-func (PostNotices) effect()      {}
-func (CloseOutbox) effect()      {}
-func (ReportLostKeys) effect()   {}
-func (Fail) effect()             {}
+func (SaveState) effect()          {}
+func (CreateStore) effect()        {}
+func (KeepKeys) effect()           {}
+func (AdvanceStore) effect()       {}
+func (SwitchKeys) effect()         {}
+func (RemoveRejoinMarker) effect() {}
+func (DeleteEpoch) effect()        {}
+func (DropShare) effect()          {}
+func (Tidy) effect()               {}
+func (StartEngine) effect()        {}
+func (HoldApprovalCert) effect()   {}
+func (StopEngine) effect()         {}
+func (StartCeremony) effect()      {}
+func (StopCeremony) effect()       {}
+func (CloseNetworks) effect()      {}
+func (ServeHistory) effect()       {}
+func (StartCopying) effect()       {}
+func (StopHistory) effect()        {}
+func (PostNotices) effect()        {}
+func (CloseOutbox) effect()        {}
+func (ReportLostKeys) effect()     {}
+func (Fail) effect()               {}

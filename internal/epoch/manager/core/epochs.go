@@ -33,7 +33,7 @@ func (c *Core) startEngine(k Keys) {
 	c.emit(StartEngine{k})
 }
 
-func (c *Core) hold(approvalCerts []keys.GroupID) {
+func (c *Core) announceApprovalCerts(approvalCerts []keys.GroupID) {
 	e := c.presentEngine()
 	for _, id := range approvalCerts {
 		if e != nil && !slices.Contains(e.held, id) {
@@ -43,16 +43,16 @@ func (c *Core) hold(approvalCerts []keys.GroupID) {
 	}
 }
 
-// IsHearsay reports whether the failure of an epoch's engine must not stop the node. The
+// IsUnprovenClaim reports whether the failure of an epoch's engine must not stop the node. The
 // members of an ended epoch may all have left since, so their word that we lack their frames
 // counts for nothing. The store has delivered that epoch whole. A proof still counts, as only
 // we can make one.
 //
 // A failure is no event, because one that counts must stop the node without delay.
-func IsHearsay(failure error, epoch uint64, finished bool, known *membership.History) bool {
-	_, hearsay := errors.AsType[*wire.Refusal](failure)
+func IsUnprovenClaim(failure error, epoch uint64, finished bool, known *membership.History) bool {
+	_, isClaim := errors.AsType[*wire.Refusal](failure)
 	ended := finished || epoch < known.Latest()
-	return hearsay && ended
+	return isClaim && ended
 }
 
 // advance steps into the successor. The one write to the store is the step; a crash
@@ -77,7 +77,7 @@ func (c *Core) advance(start *change.Start) error {
 	}
 	c.emit(KeepKeys{old.keys}, step)
 	c.switchTo(next)
-	c.untidy = true
+	c.needsTidy = true
 	return nil
 }
 
@@ -90,7 +90,7 @@ func (c *Core) join(start *change.Start) error {
 	c.emit(CreateStore{start.Group, start.Outcome})
 	c.serveHistory()
 	c.switchTo(next)
-	c.untidy = true
+	c.needsTidy = true
 	return nil
 }
 
@@ -100,20 +100,20 @@ func (c *Core) switchTo(next Keys) {
 }
 
 func (c *Core) enter(present Keys) {
-	c.emit(Unmark{})
+	c.emit(RemoveRejoinMarker{})
 	c.group, c.ceremony = present.Group(), ceremony{}
 	clear(c.failed)
 	c.startEngine(present)
 }
 
-// letGo deletes the ended epochs that nobody needs, and ends what a leaver no longer does.
-func (c *Core) letGo(stored Stored, plan change.Plan) {
+// releaseEpochs deletes the ended epochs that nobody needs, and ends what a leaver no longer does.
+func (c *Core) releaseEpochs(stored Stored, plan change.Plan) {
 	var running []*engine
 	for _, e := range c.engines {
 		ended := e.epoch() < stored.Membership.Latest() || plan.Dismissed
 		if ended && !slices.Contains(plan.Unsettled, e.epoch()) {
 			c.emit(StopEngine{e.epoch()})
-			c.untidy = true
+			c.needsTidy = true
 		} else {
 			running = append(running, e)
 		}
@@ -122,7 +122,7 @@ func (c *Core) letGo(stored Stored, plan change.Plan) {
 	for _, epoch := range stored.Kept {
 		if !slices.Contains(plan.Unsettled, epoch) {
 			c.emit(DeleteEpoch{epoch})
-			c.untidy = true
+			c.needsTidy = true
 		}
 	}
 	if plan.Left && !c.left {
@@ -131,7 +131,7 @@ func (c *Core) letGo(stored Stored, plan change.Plan) {
 	}
 	if plan.Released && c.serving {
 		c.emit(StopHistory{}, DropShare{})
-		c.serving, c.untidy = false, true
+		c.serving, c.needsTidy = false, true
 	}
 }
 
@@ -141,5 +141,5 @@ func (c *Core) tidy() {
 	stored := c.node.Stored()
 	c.closeSpareNetworks()
 	c.emit(Tidy{stored.Kept, stored.Membership.Latest()})
-	c.untidy = false
+	c.needsTidy = false
 }

@@ -72,7 +72,7 @@ func (c *Core) Handle(now time.Time, event Event) (refusal error) {
 	case CeremonyDone:
 		c.machine.Certify(e.Successor, e.Certificate)
 	case CeremonyFailed:
-		c.giveUp(e.Successor, e.Err)
+		c.failCeremony(e.Successor, e.Err)
 	}
 	return nil
 }

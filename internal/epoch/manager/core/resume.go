@@ -24,13 +24,13 @@ func (c *Core) resume(now time.Time) (err error) {
 	if known == nil {
 		if !c.cfg.Marked {
 			c.group = c.cfg.Group.Predecessor()
-			c.machine.Stand(now, c.position(stored))
+			c.machine.SetPosition(now, c.position(stored))
 			c.machine.Offer(c.cfg.Group)
 		}
 		return nil
 	}
 
-	if known.Lists(known.Latest(), c.cfg.Self) && !c.cfg.Ledger.Dismissed() {
+	if known.Lists(known.Latest(), c.cfg.Self) && !c.cfg.SavedState.Dismissed() {
 		err = c.resumeLatest(known)
 	} else if !known.Holds(c.group) {
 		err = c.mismatch(known)
@@ -44,7 +44,7 @@ func (c *Core) resume(now time.Time) (err error) {
 		}
 	}
 	c.serveHistory()
-	c.untidy = true
+	c.needsTidy = true
 	return nil
 }
 
@@ -55,7 +55,7 @@ func (c *Core) resumeLatest(known *membership.History) error {
 		c.enter(present)
 		return nil
 	}
-	if proof, ok := c.cfg.Ledger.Proof(latest); ok && proof.Certificate != nil {
+	if proof, ok := c.cfg.SavedState.Proof(latest); ok && proof.Certificate != nil {
 		if next, err := c.node.SuccessorKeys(proof, c.group); err == nil {
 			c.switchTo(next)
 			return nil

@@ -16,9 +16,9 @@ import (
 
 var errWrongCiphertext = errors.New("the ciphertext is not the one that was listed")
 
-// A lane is the copier's end of one stream to a member, opened when it is needed. One
+// A channel is the copier's end of one stream to a member, opened when it is needed. One
 // goroutine uses it at a time.
-type lane struct {
+type channel struct {
 	cfg    *Config
 	member peer.ID
 	number byte
@@ -27,8 +27,8 @@ type lane struct {
 	due    int            // bytes that are still to come before the deadline
 }
 
-func (l *lane) open(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, silence)
+func (l *channel) open(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, readTimeout)
 	defer cancel()
 	if err := l.cfg.Reach(ctx, l.member); err != nil {
 		return err
@@ -38,7 +38,7 @@ func (l *lane) open(ctx context.Context) error {
 	return err
 }
 
-func (l *lane) close() {
+func (l *channel) close() {
 	if l.stream != nil {
 		_ = l.stream.Reset()
 		l.stream = nil
@@ -46,7 +46,7 @@ func (l *lane) close() {
 }
 
 // exchange sends a request and has read take the whole answer.
-func (l *lane) exchange(ctx context.Context, request []byte, read func(io.Reader) error) error {
+func (l *channel) exchange(ctx context.Context, request []byte, read func(io.Reader) error) error {
 	fresh := l.stream == nil
 	if fresh {
 		if err := l.open(ctx); err != nil {
@@ -71,12 +71,12 @@ func (l *lane) exchange(ctx context.Context, request []byte, read func(io.Reader
 	return err
 }
 
-func (l *lane) extendDeadline() {
+func (l *channel) extendDeadline() {
 	l.due = pieceBytes
-	_ = l.stream.SetDeadline(time.Now().Add(silence))
+	_ = l.stream.SetDeadline(time.Now().Add(readTimeout))
 }
 
-func (l *lane) Read(p []byte) (int, error) {
+func (l *channel) Read(p []byte) (int, error) {
 	n, err := l.stream.Read(p)
 	l.due -= n
 	if l.due <= 0 {
@@ -86,7 +86,7 @@ func (l *lane) Read(p []byte) (int, error) {
 }
 
 // list returns the pages that came, which are fewer than requested if the member failed.
-func (l *lane) list(ctx context.Context, requests []merge.Request) (pages []merge.Page, err error) {
+func (l *channel) list(ctx context.Context, requests []merge.Request) (pages []merge.Page, err error) {
 	err = l.exchange(ctx, encodeRequests(requests), func(r io.Reader) error {
 		for _, q := range requests {
 			page, err := readPage(r, q)
@@ -102,7 +102,7 @@ func (l *lane) list(ctx context.Context, requests []merge.Request) (pages []merg
 
 // fetch returns answers for the first of the batches, even with an error. Each ciphertext
 // among them has the listed digest.
-func (l *lane) fetch(ctx context.Context, batches []*wanted) (answers []answer, err error) {
+func (l *channel) fetch(ctx context.Context, batches []*wantedBatch) (answers []answer, err error) {
 	locations := make([]location, len(batches))
 	for i, b := range batches {
 		locations[i] = location{author: b.author, epoch: b.entry.Epoch, slot: b.entry.Slot}

@@ -20,41 +20,41 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A station is what the epochs of one group share: the host, who may connect to it, and
+// A sharedHost is what the epochs of one group share: the host, who may connect to it, and
 // the ways to reach them. It knows peers by ID, and ends with its last network.
-type station struct {
-	lifetime
+type sharedHost struct {
+	lifecycle
 	cfg     Config // of the first network
 	host    host.Host
 	plan    listenPlan // zero on an application's host
 	router  *pubsub.PubSub
 	puncher *holepunch.Service // nil on an application's host
 
-	// turns holds a token for each dial in progress.
-	turns chan struct{}
+	// dialSlots holds a token for each dial in progress.
+	dialSlots chan struct{}
 	// changed wakes the upkeep loop: a connection, a record or the roster is new.
 	changed task.Signal
 
 	mu     sync.Mutex // orders the replacements of latest, which libp2p reads at any time
-	latest atomic.Pointer[roster]
+	latest atomic.Pointer[allowlist]
 	closed bool
 }
 
-func newStation(cfg Config) *station {
+func newSharedHost(cfg Config) *sharedHost {
 	cfg.Peers = slices.Clone(cfg.Peers)
-	s := &station{
-		lifetime: newLifetime(),
-		cfg:      cfg,
-		host:     cfg.Host,
-		router:   cfg.PubSub,
-		turns:    make(chan struct{}, maxDials),
-		changed:  task.NewSignal(),
+	s := &sharedHost{
+		lifecycle: newLifecycle(),
+		cfg:       cfg,
+		host:      cfg.Host,
+		router:    cfg.PubSub,
+		dialSlots: make(chan struct{}, maxDials),
+		changed:   task.NewSignal(),
 	}
-	s.latest.Store(new(roster))
+	s.latest.Store(new(allowlist))
 	return s
 }
 
-func (s *station) start() error {
+func (s *sharedHost) start() error {
 	for _, step := range []func() error{
 		s.startHost, s.watchPeers, s.startRouter, s.startRelay, s.checkMDNS, s.listen, s.startPuncher,
 	} {
@@ -65,38 +65,38 @@ func (s *station) start() error {
 	if s.cfg.MDNS {
 		s.tasks.Go(s.keepMDNS)
 	}
-	s.tasks.Go(s.upkeep)
+	s.tasks.Go(s.maintain)
 	return nil
 }
 
-func (s *station) ownsHost() bool { return s.cfg.Host == nil }
+func (s *sharedHost) ownsHost() bool { return s.cfg.Host == nil }
 
-func (s *station) roster() *roster { return s.latest.Load() }
+func (s *sharedHost) allowlist() *allowlist { return s.latest.Load() }
 
-func (s *station) allows(id peer.ID) bool { return s.roster().peers[id] != nil }
+func (s *sharedHost) allows(id peer.ID) bool { return s.allowlist().peers[id] != nil }
 
-func (s *station) add(n *Network) error {
+func (s *sharedHost) add(n *Network) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	r := s.roster()
+	r := s.allowlist()
 	if s.closed {
 		return errNetworkClosed
 	}
 	if slices.ContainsFunc(r.networks, func(open *Network) bool { return open.group.ID() == n.group.ID() }) {
 		return fmt.Errorf("the group with fingerprint %s is already open on this host", n.group.Fingerprint())
 	}
-	s.relist(append(slices.Clone(r.networks), n), r.admitted)
+	s.updateAllowlist(append(slices.Clone(r.networks), n), r.admitted)
 	for member, m := range n.members {
-		s.roster().peers[m.id].remember(n.book.get(member))
+		s.allowlist().peers[m.id].remember(n.addrBook.get(member))
 	}
 	return nil
 }
 
 // remove ends the station if n was its last network.
-func (s *station) remove(n *Network) error {
+func (s *sharedHost) remove(n *Network) error {
 	s.mu.Lock()
-	r := s.roster()
-	s.relist(slices.DeleteFunc(slices.Clone(r.networks), func(open *Network) bool { return open == n }), r.admitted)
+	r := s.allowlist()
+	s.updateAllowlist(slices.DeleteFunc(slices.Clone(r.networks), func(open *Network) bool { return open == n }), r.admitted)
 	last := len(r.networks) == 1
 	s.closed = last
 	s.mu.Unlock()
@@ -106,23 +106,23 @@ func (s *station) remove(n *Network) error {
 	return nil
 }
 
-func (s *station) admit(peers []keys.Member) {
+func (s *sharedHost) admit(peers []keys.Member) {
 	peers = slices.Clone(peers)
 	for i := range peers {
 		peers[i].Addrs = slices.Clone(peers[i].Addrs)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.relist(s.roster().networks, peers)
+	s.updateAllowlist(s.allowlist().networks, peers)
 }
 
-func (s *station) relist(networks []*Network, admitted []keys.Member) {
-	s.latest.Store(s.roster().next(networks, admitted, s.cfg.Peers))
+func (s *sharedHost) updateAllowlist(networks []*Network, admitted []keys.Member) {
+	s.latest.Store(s.allowlist().next(networks, admitted, s.cfg.Peers))
 	s.changed.Raise()
 }
 
 // watchPeers notes each new connection, once it is identified.
-func (s *station) watchPeers() error {
+func (s *sharedHost) watchPeers() error {
 	events, err := s.host.EventBus().Subscribe(new(event.EvtPeerIdentificationCompleted))
 	if err != nil {
 		return fmt.Errorf("watch for connections: %w", err)
@@ -136,8 +136,8 @@ func (s *station) watchPeers() error {
 	return nil
 }
 
-func (s *station) identified(e event.EvtPeerIdentificationCompleted) {
-	r := s.roster()
+func (s *sharedHost) identified(e event.EvtPeerIdentificationCompleted) {
+	r := s.allowlist()
 	l, ok := r.peers[e.Peer]
 	if !ok {
 		return
@@ -146,21 +146,21 @@ func (s *station) identified(e event.EvtPeerIdentificationCompleted) {
 	if e.Conn.Stat().Direction == network.DirOutbound && !isRelayed(e.Conn.RemoteMultiaddr()) && isTCPOrQUIC(e.ObservedAddr) {
 		seen := mappedFrom(s.punchPort(e.Conn.RemoteMultiaddr()), e.Conn.LocalMultiaddr(), e.ObservedAddr)
 		l.mu.Lock()
-		l.seesUsAt = seen
+		l.observedAddr = seen
 		l.mu.Unlock()
 	}
 	for _, n := range r.networks {
 		if member, ok := n.group.Number(e.Peer); ok {
-			n.members[member].met.Store(true)
+			n.members[member].newlyConnected.Store(true)
 			n.changed.Raise()
 		}
 	}
 	s.changed.Raise()
 }
 
-// upkeep starts whatever is due, and never waits for a peer itself.
-func (s *station) upkeep() {
-	ticker := time.NewTicker(upkeepInterval)
+// maintain starts whatever is due, and never waits for a peer itself.
+func (s *sharedHost) maintain() {
+	ticker := time.NewTicker(maintenanceInterval)
 	defer ticker.Stop()
 	for {
 		select {
@@ -170,17 +170,17 @@ func (s *station) upkeep() {
 		case <-ticker.C:
 		}
 		if s.ownsHost() {
-			s.hangUpOnStrangers()
+			s.closeDisallowedConns()
 		}
-		for _, l := range s.roster().active {
-			s.tend(l)
+		for _, l := range s.allowlist().active {
+			s.maintainPeer(l)
 		}
 	}
 }
 
-// hangUpOnStrangers runs at every turn, as a connection may have passed the gater just
+// closeDisallowedConns runs at every turn, as a connection may have passed the gater just
 // before its peer left the roster.
-func (s *station) hangUpOnStrangers() {
+func (s *sharedHost) closeDisallowedConns() {
 	for _, conn := range s.host.Network().Conns() {
 		if !s.allows(conn.RemotePeer()) {
 			s.tasks.Go(func() { _ = conn.Close() })
@@ -188,24 +188,24 @@ func (s *station) hangUpOnStrangers() {
 	}
 }
 
-func (s *station) tend(l *listing) {
+func (s *sharedHost) maintainPeer(l *allowedPeer) {
 	if !s.connected(l.id) {
 		// Callers of Connect would get there too, but up to a second later.
-		if l.moved.Load() {
+		if l.hasNewAddrs.Load() {
 			s.goOnce(&l.dialling, func() {
-				l.moved.Store(false)
+				l.hasNewAddrs.Store(false)
 				_ = s.reach(s.ctx, s.ctx, l.id)
 			})
 		}
 		return
 	}
-	l.moved.Store(false)
-	s.keepReservation(l.contact)
+	l.hasNewAddrs.Store(false)
+	s.keepReservation(l.peerState)
 	s.keepUpgrading(l)
 }
 
-// withdraw stops serving a protocol and ends its streams, on a host that may live on.
-func (s *station) withdraw(id protocol.ID) {
+// removeProtocol stops serving a protocol and ends its streams, on a host that may live on.
+func (s *sharedHost) removeProtocol(id protocol.ID) {
 	handlers.Remove(s.host, id)
 	for _, conn := range s.host.Network().Conns() {
 		for _, stream := range conn.GetStreams() {

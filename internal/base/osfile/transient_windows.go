@@ -6,7 +6,7 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-var passing = []syscall.Errno{
+var transientErrnos = []syscall.Errno{
 	windows.ERROR_TOO_MANY_OPEN_FILES,
 	windows.ERROR_NOT_ENOUGH_MEMORY,
 	windows.ERROR_OUTOFMEMORY,

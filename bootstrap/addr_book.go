@@ -17,11 +17,11 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-const bookHeader = "bcrb addresses 1\n"
+const addrBookHeader = "bcrb addresses 1\n"
 
-// book holds each member's latest record, and keeps a copy on disk. The copy is a
+// addrBook holds each member's latest record, and keeps a copy on disk. The copy is a
 // convenience: trouble with it is logged, and stops nothing.
-type book struct {
+type addrBook struct {
 	group   *keys.Group
 	path    string
 	changed task.Signal
@@ -32,8 +32,8 @@ type book struct {
 	unsaved bool
 }
 
-func openBook(group *keys.Group, path string) *book {
-	b := &book{group: group, path: path, changed: task.NewSignal(), records: make([]record, group.Size())}
+func openAddrBook(group *keys.Group, path string) *addrBook {
+	b := &addrBook{group: group, path: path, changed: task.NewSignal(), records: make([]record, group.Size())}
 	for range b.records {
 		b.updates = append(b.updates, rate.NewLimiter(rate.Every(recordInterval), burst))
 	}
@@ -51,9 +51,9 @@ func openBook(group *keys.Group, path string) *book {
 	return b
 }
 
-func (b *book) load(r io.Reader) error {
-	header := make([]byte, len(bookHeader))
-	if _, err := io.ReadFull(r, header); err != nil || string(header) != bookHeader {
+func (b *addrBook) load(r io.Reader) error {
+	header := make([]byte, len(addrBookHeader))
+	if _, err := io.ReadFull(r, header); err != nil || string(header) != addrBookHeader {
 		return errors.New("not an address file of version 1")
 	}
 	return readRecords(r, len(b.records), func(data []byte) error {
@@ -65,14 +65,14 @@ func (b *book) load(r io.Reader) error {
 	})
 }
 
-func (b *book) get(member int) record {
+func (b *addrBook) get(member int) record {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.records[member]
 }
 
 // put keeps r if it is newer than what we hold, and its member is within its rate.
-func (b *book) put(r record) bool {
+func (b *addrBook) put(r record) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	old := b.records[r.member]
@@ -88,7 +88,7 @@ func (b *book) put(r record) bool {
 }
 
 // serials lists how new each member's record is, with 0 for none.
-func (b *book) serials() []uint64 {
+func (b *addrBook) serials() []uint64 {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	serials := make([]uint64, len(b.records))
@@ -99,7 +99,7 @@ func (b *book) serials() []uint64 {
 }
 
 // appendNewer appends the records that someone with those serials lacks.
-func (b *book) appendNewer(dst []byte, serials []uint64) []byte {
+func (b *addrBook) appendNewer(dst []byte, serials []uint64) []byte {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for i, r := range b.records {
@@ -110,7 +110,7 @@ func (b *book) appendNewer(dst []byte, serials []uint64) []byte {
 	return dst
 }
 
-func (b *book) keepSaved(ctx context.Context) {
+func (b *addrBook) keepSaved(ctx context.Context) {
 	for {
 		select {
 		case <-b.changed:
@@ -127,18 +127,18 @@ func (b *book) keepSaved(ctx context.Context) {
 }
 
 // save writes the file if an address has changed. Calls must not overlap.
-func (b *book) save() {
+func (b *addrBook) save() {
 	if !b.setUnsaved(false) || b.path == "" {
 		return
 	}
-	data := b.appendNewer([]byte(bookHeader), make([]uint64, b.group.Size()))
+	data := b.appendNewer([]byte(addrBookHeader), make([]uint64, b.group.Size()))
 	if err := home.WriteFile(b.path, data, 0o600); err != nil {
 		b.setUnsaved(true)
 		log.Warnw("cannot remember the members' addresses", "err", err)
 	}
 }
 
-func (b *book) setUnsaved(unsaved bool) (was bool) {
+func (b *addrBook) setUnsaved(unsaved bool) (was bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	was, b.unsaved = b.unsaved, unsaved

@@ -8,27 +8,27 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A roster says who may connect to a station. It is never changed, only replaced.
-type roster struct {
+// A allowlist says who may connect to a station. It is never changed, only replaced.
+type allowlist struct {
 	networks []*Network // the open ones, oldest first
 	admitted []keys.Member
-	peers    map[peer.ID]*listing // the members of the one, and all of the other
-	active   []*listing           // without ourselves
+	peers    map[peer.ID]*allowedPeer // the members of the one, and all of the other
+	active   []*allowedPeer           // without ourselves
 }
 
-// A listing is a peer's entry in one roster.
-type listing struct {
-	*contact
-	given    []ma.Multiaddr // by group files, Admit and Config.Peers
-	unusable error          // why an address is not among those, if one is not
+// A allowedPeer is a peer's entry in one roster.
+type allowedPeer struct {
+	*peerState
+	configured []ma.Multiaddr // by group files, Admit and Config.Peers
+	unusable   error          // why an address is not among those, if one is not
 	// active is false for a peer that may do no more than connect. Former members may be
 	// thousands, so they get no upkeep and no place on our relay.
 	active bool
 }
 
 // next returns the roster that replaces r. It keeps the contacts of those who stay.
-func (r *roster) next(networks []*Network, admitted []keys.Member, hints []ma.Multiaddr) *roster {
-	next := &roster{networks: networks, admitted: admitted, peers: make(map[peer.ID]*listing, len(r.peers))}
+func (r *allowlist) next(networks []*Network, admitted []keys.Member, hints []ma.Multiaddr) *allowlist {
+	next := &allowlist{networks: networks, admitted: admitted, peers: make(map[peer.ID]*allowedPeer, len(r.peers))}
 	for _, n := range networks {
 		next.list(n.group.Member(n.self), r)
 		for step := 1; step < n.group.Size(); step++ { // each node starts elsewhere, so few dials cross
@@ -43,62 +43,62 @@ func (r *roster) next(networks []*Network, admitted []keys.Member, hints []ma.Mu
 	}
 	for _, n := range networks {
 		if before := n.group.Predecessor(); before != nil {
-			next.favour(before.Members())
+			next.activateListed(before.Members())
 		}
 	}
 	for _, a := range hints {
 		_, id := peer.SplitAddr(a)
 		if l, ok := next.peers[id]; ok {
-			l.give(a)
+			l.addAddrs(a)
 		}
 	}
 	return next
 }
 
-func (r *roster) list(m keys.Member, before *roster) *listing {
+func (r *allowlist) list(m keys.Member, before *allowlist) *allowedPeer {
 	l, ok := r.peers[m.ID]
 	if !ok {
-		l = &listing{contact: before.contact(m.ID)}
+		l = &allowedPeer{peerState: before.peerState(m.ID)}
 		r.peers[m.ID] = l
 	}
-	l.give(m.Addrs...)
+	l.addAddrs(m.Addrs...)
 	return l
 }
 
-func (r *roster) contact(id peer.ID) *contact {
+func (r *allowlist) peerState(id peer.ID) *peerState {
 	if l, ok := r.peers[id]; ok {
-		return l.contact
+		return l.peerState
 	}
-	return &contact{id: id}
+	return &peerState{id: id}
 }
 
-// favour activates those members that are listed already, and takes their addresses.
-func (r *roster) favour(members []keys.Member) {
+// activateListed activates those members that are listed already, and takes their addresses.
+func (r *allowlist) activateListed(members []keys.Member) {
 	for _, m := range members {
 		if l, ok := r.peers[m.ID]; ok {
-			l.give(m.Addrs...)
+			l.addAddrs(m.Addrs...)
 			r.activate(l)
 		}
 	}
 }
 
-func (r *roster) activate(l *listing) {
+func (r *allowlist) activate(l *allowedPeer) {
 	if !l.active && !r.isSelf(l.id) {
 		l.active = true
 		r.active = append(r.active, l)
 	}
 }
 
-func (r *roster) isSelf(id peer.ID) bool {
-	return len(r.networks) > 0 && r.networks[0].station.cfg.Identity.ID() == id
+func (r *allowlist) isSelf(id peer.ID) bool {
+	return len(r.networks) > 0 && r.networks[0].sharedHost.cfg.Identity.ID() == id
 }
 
-func (l *listing) give(addrs ...ma.Multiaddr) {
+func (l *allowedPeer) addAddrs(addrs ...ma.Multiaddr) {
 	for _, a := range addrs {
 		if err := textfile.CheckTransport(a); err != nil {
 			l.unusable = err
 		} else if transport, _ := peer.SplitAddr(a); len(transport) > 0 {
-			l.given = appendNew(l.given, transport)
+			l.configured = appendNew(l.configured, transport)
 		}
 	}
 }

@@ -9,23 +9,23 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/task"
 )
 
-// A lifetime is the goroutines of a station or a network, and what it must undo.
-type lifetime struct {
+// A lifecycle is the goroutines of a station or a network, and what it must undo.
+type lifecycle struct {
 	tasks *task.Group
 	ctx   context.Context // that of tasks
 	undo  []func() error
 }
 
-func newLifetime() lifetime {
+func newLifecycle() lifecycle {
 	tasks := task.NewGroup(context.Background())
-	return lifetime{tasks: tasks, ctx: tasks.Context()}
+	return lifecycle{tasks: tasks, ctx: tasks.Context()}
 }
 
 // onClose is called only while starting.
-func (l *lifetime) onClose(f func() error) { l.undo = append(l.undo, f) }
+func (l *lifecycle) onClose(f func() error) { l.undo = append(l.undo, f) }
 
 // goOnce starts f, unless the task that busy stands for is still running.
-func (l *lifetime) goOnce(busy *atomic.Bool, f func()) bool {
+func (l *lifecycle) goOnce(busy *atomic.Bool, f func()) bool {
 	return busy.CompareAndSwap(false, true) && l.tasks.Go(func() {
 		defer busy.Store(false)
 		f()
@@ -33,7 +33,7 @@ func (l *lifetime) goOnce(busy *atomic.Bool, f func()) bool {
 }
 
 // end stops the tasks, undoes everything from last to first, and waits.
-func (l *lifetime) end() (err error) {
+func (l *lifecycle) end() (err error) {
 	l.tasks.Stop(nil)
 	for _, undo := range slices.Backward(l.undo) {
 		err = errors.Join(err, undo())

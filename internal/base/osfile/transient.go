@@ -6,12 +6,12 @@ import (
 	"syscall"
 )
 
-// IsPassing reports whether err means only that the system was short of something,
+// IsTransient reports whether err means only that the system was short of something,
 // such as descriptors or memory. The same call may well succeed later.
-func IsPassing(err error) bool {
+func IsTransient(err error) bool {
 	if err == nil {
 		return false
 	}
 	errno, ok := errors.AsType[syscall.Errno](err)
-	return ok && slices.Contains(passing, errno)
+	return ok && slices.Contains(transientErrnos, errno)
 }

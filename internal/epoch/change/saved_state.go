@@ -9,14 +9,14 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A Ledger is what a machine must remember across a restart. What peers have said is
+// A SavedState is what a machine must remember across a restart. What peers have said is
 // not in it, as they say it again.
-type Ledger struct {
-	epoch      keys.GroupID // the one that we are in, or wait to see ended
-	approved   keys.GroupID // by our operator; zero for none
-	approvedAt time.Time
-	successors []*successor // of that epoch, and the approval certificates of unsettled ones
-	guests     []peer.ID    // listed by proposals of the epoch before
+type SavedState struct {
+	epoch         keys.GroupID // the one that we are in, or wait to see ended
+	approved      keys.GroupID // by our operator; zero for none
+	approvedAt    time.Time
+	successors    []*successor // of that epoch, and the approval certificates of unsettled ones
+	pastNewcomers []peer.ID    // listed by proposals of the epoch before
 
 	ended     uint64   // how many epochs we have seen ended
 	unsettled []uint64 // those of them that somebody may still need
@@ -36,7 +36,7 @@ type successor struct {
 	confirmation *Confirmation // ours
 }
 
-func (l *Ledger) find(id keys.GroupID) *successor {
+func (l *SavedState) find(id keys.GroupID) *successor {
 	for _, s := range l.successors {
 		if s.Group.ID() == id {
 			return s
@@ -46,7 +46,7 @@ func (l *Ledger) find(id keys.GroupID) *successor {
 }
 
 // clone shares only what never changes.
-func (l *Ledger) clone() *Ledger {
+func (l *SavedState) clone() *SavedState {
 	c := *l
 	c.successors, c.unsettled = make([]*successor, len(l.successors)), slices.Clone(l.unsettled)
 	for i, s := range l.successors {
@@ -56,7 +56,7 @@ func (l *Ledger) clone() *Ledger {
 }
 
 // Proof returns what is known of a successor.
-func (l *Ledger) Proof(id keys.GroupID) (Proof, bool) {
+func (l *SavedState) Proof(id keys.GroupID) (Proof, bool) {
 	if s := l.find(id); s != nil {
 		return s.Proof, true
 	}
@@ -64,4 +64,4 @@ func (l *Ledger) Proof(id keys.GroupID) (Proof, bool) {
 }
 
 // Dismissed reports whether the node has left without finishing its last epoch.
-func (l *Ledger) Dismissed() bool { return l.dismissed }
+func (l *SavedState) Dismissed() bool { return l.dismissed }

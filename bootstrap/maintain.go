@@ -7,12 +7,12 @@ import (
 	"golang.org/x/time/rate"
 )
 
-// upkeep spreads our record and asks for the others'. It never waits for a peer itself.
-func (n *Network) upkeep() {
-	ticker := time.NewTicker(upkeepInterval)
+// maintain spreads our record and asks for the others'. It never waits for a peer itself.
+func (n *Network) maintain() {
+	ticker := time.NewTicker(maintenanceInterval)
 	defer ticker.Stop()
 	// A forming group makes n² connections. The limit keeps exchanges to a few a node.
-	greetings := rate.NewLimiter(rate.Every(upkeepInterval), burst)
+	newConnExchanges := rate.NewLimiter(rate.Every(maintenanceInterval), burst)
 	var lastAsked time.Time
 	for {
 		select {
@@ -24,25 +24,25 @@ func (n *Network) upkeep() {
 				log.Warn(err)
 			}
 			n.publishRecord(now)
-			if n.missesSomeone() || now.Sub(lastAsked) >= exchangeInterval {
+			if n.isMissingMember() || now.Sub(lastAsked) >= exchangeInterval {
 				lastAsked = now
 				n.askAnyone()
 			}
 		}
 		for step := 1; step < len(n.members); step++ { // each node starts elsewhere
 			member := (n.self + step) % len(n.members)
-			met := &n.members[member].met
-			if met.Load() && n.connected(member) && met.Swap(false) && n.missesSomeone() && greetings.Allow() {
+			newlyConnected := &n.members[member].newlyConnected
+			if newlyConnected.Load() && n.connected(member) && newlyConnected.Swap(false) && n.isMissingMember() && newConnExchanges.Allow() {
 				n.ask(member)
 			}
 		}
 	}
 }
 
-// missesSomeone reports whether a member is out of direct reach, or has no record here.
-func (n *Network) missesSomeone() bool {
-	for member, serial := range n.book.serials() {
-		if member != n.self && (serial == 0 || n.station.directConn(n.members[member].id) == nil) {
+// isMissingMember reports whether a member is out of direct reach, or has no record here.
+func (n *Network) isMissingMember() bool {
+	for member, serial := range n.addrBook.serials() {
+		if member != n.self && (serial == 0 || n.sharedHost.directConn(n.members[member].id) == nil) {
 			return true
 		}
 	}

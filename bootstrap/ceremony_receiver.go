@@ -15,24 +15,24 @@ import (
 	"github.com/bcrb-net/bcrb/internal/dkg"
 )
 
-// heard is a member's message or, if that is nil, why none can be had.
-type heard struct {
+// ceremonyEvent is a member's message or, if that is nil, why none can be had.
+type ceremonyEvent struct {
 	member  int
 	message []byte
 	problem error
 }
 
-// A ceremonyListener keeps a stream open to one member and passes on what it says.
-type ceremonyListener struct {
+// A ceremonyReceiver keeps a stream open to one member and passes on what it says.
+type ceremonyReceiver struct {
 	net     *Network
 	member  int
-	events  chan<- heard
+	events  chan<- ceremonyEvent
 	arrived <-chan struct{} // the member has come to listen to us, so it is there
 }
 
-func (l ceremonyListener) run(ctx context.Context) {
+func (l ceremonyReceiver) run(ctx context.Context) {
 	attempts := rate.NewLimiter(rate.Every(ceremonyRetry/10), burst) // however often we are woken
-	for attempts.Wait(ctx) == nil && l.tell(ctx, heard{member: l.member, problem: l.attempt(ctx)}) {
+	for attempts.Wait(ctx) == nil && l.tell(ctx, ceremonyEvent{member: l.member, problem: l.attempt(ctx)}) {
 		select {
 		case <-ctx.Done():
 			return
@@ -42,7 +42,7 @@ func (l ceremonyListener) run(ctx context.Context) {
 	}
 }
 
-func (l ceremonyListener) tell(ctx context.Context, e heard) bool {
+func (l ceremonyReceiver) tell(ctx context.Context, e ceremonyEvent) bool {
 	select {
 	case <-ctx.Done():
 		return false
@@ -53,7 +53,7 @@ func (l ceremonyListener) tell(ctx context.Context, e heard) bool {
 
 // attempt listens for as long as one stream lasts, and says why it ended. The
 // same cause gives the same words, so that progress changes only with news.
-func (l ceremonyListener) attempt(ctx context.Context) error {
+func (l ceremonyReceiver) attempt(ctx context.Context) error {
 	if err := l.net.Connect(ctx, l.member); err != nil {
 		return fmt.Errorf("%w (%w)", errUnreachable, err)
 	}
@@ -70,9 +70,9 @@ func (l ceremonyListener) attempt(ctx context.Context) error {
 	return explainRefusal(l.net.group, theirs)
 }
 
-func (l ceremonyListener) listen(ctx context.Context) error {
-	patience := l.net.stretch(ceremonySilence)
-	opening, cancel := context.WithTimeout(network.WithNoDial(ctx, "just connected"), patience)
+func (l ceremonyReceiver) listen(ctx context.Context) error {
+	timeout := l.net.scaleForGroup(ceremonyIdleTimeout)
+	opening, cancel := context.WithTimeout(network.WithNoDial(ctx, "just connected"), timeout)
 	defer cancel()
 	s, err := l.net.Host().NewStream(opening, l.net.group.Member(l.member).ID, ceremonyProtocol(l.net.group))
 	if err != nil {
@@ -84,7 +84,7 @@ func (l ceremonyListener) listen(ctx context.Context) error {
 		return errUnencrypted
 	}
 	for messages := 0; ; {
-		_ = s.SetReadDeadline(time.Now().Add(patience)) // not all transports have deadlines
+		_ = s.SetReadDeadline(time.Now().Add(timeout)) // not all transports have deadlines
 		msg, err := readCeremonyFrame(s)
 		if e, ok := errors.AsType[net.Error](err); ok && e.Timeout() {
 			// Left open, a dead connection would get our next stream too.
@@ -100,7 +100,7 @@ func (l ceremonyListener) listen(ctx context.Context) error {
 		if messages > dkg.MaxStatements {
 			return errCeremonyFrame
 		}
-		if !l.tell(ctx, heard{member: l.member, message: msg}) {
+		if !l.tell(ctx, ceremonyEvent{member: l.member, message: msg}) {
 			return ctx.Err()
 		}
 	}

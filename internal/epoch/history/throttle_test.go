@@ -19,19 +19,19 @@ func TestCopyingYieldsOnlyToABusyGroupThatItOutruns(t *testing.T) {
 		{"as fast as the copying", 1000, 1000, 0},
 		{"nothing to be had", 0, 100, 0},
 	} {
-		var y yielder
-		now, rests := time.Now(), 0.0
+		var y throttle
+		now, isPaused := time.Now(), 0.0
 		oldest, delivered := uint64(1<<40), uint64(1<<40)
 		for range ticks {
-			if y.rests(now, oldest, delivered) {
-				rests++
+			if y.isPaused(now, oldest, delivered) {
+				isPaused++
 			} else {
 				oldest -= c.copied
 			}
 			now, delivered = now.Add(tick), delivered+c.live
 		}
-		if math.Abs(rests/ticks-c.rested) > 0.01 {
-			t.Errorf("%s: it rested for %.2f of the time, want %.2f", c.name, rests/ticks, c.rested)
+		if math.Abs(isPaused/ticks-c.rested) > 0.01 {
+			t.Errorf("%s: it rested for %.2f of the time, want %.2f", c.name, isPaused/ticks, c.rested)
 		}
 	}
 }

@@ -12,20 +12,20 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
-const ledgerHeading = "bcrb changes 1\n"
+const savedStateHeading = "bcrb changes 1\n"
 
-// EncodeLedger returns a ledger as it is stored.
-func (c *Codec) EncodeLedger(l *Ledger) []byte {
-	b := append(append([]byte(ledgerHeading), l.epoch[:]...), l.approved[:]...)
+// EncodeSavedState returns a ledger as it is stored.
+func (c *Codec) EncodeSavedState(l *SavedState) []byte {
+	b := append(append([]byte(savedStateHeading), l.epoch[:]...), l.approved[:]...)
 	b = codec.AppendBool(codec.AppendBool(b, l.contested), l.dismissed)
 	if l.dismissed {
 		b = append(b, l.winner[:]...)
 	}
 	numbers := []uint64{seconds(l.approvedAt), seconds(l.quietUntil), l.renewals, l.lastSeq, l.ended, uint64(len(l.unsettled))}
-	for _, number := range append(append(numbers, l.unsettled...), uint64(len(l.guests))) {
+	for _, number := range append(append(numbers, l.unsettled...), uint64(len(l.pastNewcomers))) {
 		b = binary.AppendUvarint(b, number)
 	}
-	for _, id := range l.guests {
+	for _, id := range l.pastNewcomers {
 		b = appendSized(b, []byte(id))
 	}
 	for _, s := range l.successors {
@@ -40,16 +40,16 @@ func (c *Codec) EncodeLedger(l *Ledger) []byte {
 
 func seconds(t time.Time) uint64 { return uint64(max(t.Unix(), 0)) }
 
-// DecodeLedger reads what EncodeLedger wrote.
-func (c *Codec) DecodeLedger(data []byte) (*Ledger, error) {
+// DecodeSavedState reads what EncodeSavedState wrote.
+func (c *Codec) DecodeSavedState(data []byte) (*SavedState, error) {
 	end := max(len(data)-sha256.Size, 0)
-	body, known := bytes.CutPrefix(data[:end], []byte(ledgerHeading))
+	body, known := bytes.CutPrefix(data[:end], []byte(savedStateHeading))
 	if sum := sha256.Sum256(data[:end]); !bytes.Equal(sum[:], data[end:]) {
 		return nil, errors.New("it is damaged")
 	} else if !known {
 		return nil, errors.New("another version of bcrb wrote it")
 	}
-	r, l := codec.NewReader(body), new(Ledger)
+	r, l := codec.NewReader(body), new(SavedState)
 	r.Fill(l.epoch[:])
 	r.Fill(l.approved[:])
 	l.contested, l.dismissed = r.Bool(), r.Bool()
@@ -63,8 +63,8 @@ func (c *Codec) DecodeLedger(data []byte) (*Ledger, error) {
 		r.Require(epoch < l.ended)
 		l.unsettled = append(l.unsettled, epoch)
 	}
-	for range r.Below(maxGuests + 1) {
-		l.guests = append(l.guests, peer.ID(readSized(r)))
+	for range r.Below(maxPastNewcomers + 1) {
+		l.pastNewcomers = append(l.pastNewcomers, peer.ID(readSized(r)))
 	}
 	for r.More() {
 		p, err := c.readProof(r)

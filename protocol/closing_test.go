@@ -68,7 +68,7 @@ func TestFourFramesForEachSlotAreNoFault(t *testing.T) {
 }
 
 // The bytes are spelt out from docs/formats.md.
-func TestRecordsOfAnEnding(t *testing.T) {
+func TestRecordsOfAClosing(t *testing.T) {
 	p := stoppedBehind(t, 1)
 	expect := func(key, want string) {
 		t.Helper()

@@ -50,8 +50,8 @@ type Post struct {
 	Seek   bool   // dial the peer, and ask for its notices too
 }
 
-// A Board sends and receives a node's notices. It is safe for concurrent use.
-type Board struct {
+// A Service sends and receives a node's notices. It is safe for concurrent use.
+type Service struct {
 	cfg      Config
 	protocol protocol.ID
 	tasks    *task.Group
@@ -59,112 +59,112 @@ type Board struct {
 	mu        sync.Mutex
 	posts     map[peer.ID]Post
 	senders   map[peer.ID]*sender   // for those whom we seek, or who seek us
-	listeners map[peer.ID]*listener // for those who have opened a stream
+	receivers map[peer.ID]*receiver // for those who have opened a stream
 	stalledAt map[peer.ID]time.Time // the latest stall of a stream with each
 }
 
 // Start returns a board with nothing posted, which so far listens to nobody.
-func Start(cfg Config) *Board {
-	b := &Board{
+func Start(cfg Config) *Service {
+	svc := &Service{
 		cfg:       cfg,
 		protocol:  protocol.ID("/bcrb/notices/" + cfg.First.String()),
 		tasks:     task.NewGroup(context.Background()),
 		senders:   map[peer.ID]*sender{},
-		listeners: map[peer.ID]*listener{},
+		receivers: map[peer.ID]*receiver{},
 		stalledAt: map[peer.ID]time.Time{},
 	}
-	b.watchPeers()
-	handlers.Set(cfg.Host, b.protocol, b.handle)
-	return b
+	svc.watchPeers()
+	handlers.Set(cfg.Host, svc.protocol, svc.handle)
+	return svc
 }
 
 // Close ends every stream, and waits until Hear and Gone have returned. It is safe to repeat.
-func (b *Board) Close() {
-	if b.tasks.Stop(nil) {
-		handlers.Remove(b.cfg.Host, b.protocol)
+func (svc *Service) Close() {
+	if svc.tasks.Stop(nil) {
+		handlers.Remove(svc.cfg.Host, svc.protocol)
 	}
-	b.tasks.Wait()
+	svc.tasks.Wait()
 }
 
 // Post replaces all that was posted, and never waits. Only these peers are listened to.
-func (b *Board) Post(posts map[peer.ID]Post) {
+func (svc *Service) Post(posts map[peer.ID]Post) {
 	posts = maps.Clone(posts)
-	delete(posts, b.cfg.Host.ID())
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.posts = posts
-	for id, l := range b.listeners {
+	delete(posts, svc.cfg.Host.ID())
+	svc.mu.Lock()
+	defer svc.mu.Unlock()
+	svc.posts = posts
+	for id, l := range svc.receivers {
 		if _, posted := posts[id]; !posted {
-			l.hangUp()
-			b.forget(id)
+			l.cancelStream()
+			svc.forget(id)
 		}
 	}
-	for id := range b.senders {
-		b.review(id)
+	for id := range svc.senders {
+		svc.updateSender(id)
 	}
 	for id := range posts {
-		b.review(id)
+		svc.updateSender(id)
 	}
 }
 
 // Trouble returns why our notices do not reach a peer, or nil if nothing is known to be wrong.
-func (b *Board) Trouble(id peer.ID) error {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if s := b.senders[id]; s != nil {
+func (svc *Service) Trouble(id peer.ID) error {
+	svc.mu.Lock()
+	defer svc.mu.Unlock()
+	if s := svc.senders[id]; s != nil {
 		return s.trouble
 	}
 	return nil
 }
 
-// review starts, wakes or stops a peer's sender. It is called under mu.
-func (b *Board) review(id peer.ID) {
-	post, posted := b.posts[id]
-	s, l := b.senders[id], b.listeners[id]
+// updateSender starts, wakes or stops a peer's sender. It is called under mu.
+func (svc *Service) updateSender(id peer.ID) {
+	post, posted := svc.posts[id]
+	s, l := svc.senders[id], svc.receivers[id]
 	wanted := posted && (post.Seek || l != nil && l.seeking)
 	switch {
 	case wanted && s == nil:
-		b.senders[id] = startSender(b, id, post)
+		svc.senders[id] = startSender(svc, id, post)
 	case wanted:
 		s.post = post
 		s.changed.Raise()
 	case s != nil:
 		s.stop()
-		delete(b.senders, id)
+		delete(svc.senders, id)
 	}
 }
 
 // watchPeers wakes a sender when its peer connects, leaves or serves a new protocol.
-func (b *Board) watchPeers() {
-	events, err := b.cfg.Host.EventBus().Subscribe([]any{
+func (svc *Service) watchPeers() {
+	events, err := svc.cfg.Host.EventBus().Subscribe([]any{
 		new(event.EvtPeerIdentificationCompleted), new(event.EvtPeerConnectednessChanged),
 	})
 	if err != nil {
 		log.Warnw("cannot watch for connections, so notices may be late", "err", err)
 		return
 	}
-	b.tasks.Go(func() {
+	svc.tasks.Go(func() {
 		defer events.Close()
 		for {
 			select {
-			case <-b.tasks.Context().Done():
+			case <-svc.tasks.Context().Done():
 				return
 			case e := <-events.Out():
 				switch e := e.(type) {
 				case event.EvtPeerIdentificationCompleted:
-					b.nudge(e.Peer)
+					svc.wake(e.Peer)
 				case event.EvtPeerConnectednessChanged:
-					b.nudge(e.Peer)
+					svc.wake(e.Peer)
 				}
 			}
 		}
 	})
 }
 
-func (b *Board) nudge(id peer.ID) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if s := b.senders[id]; s != nil {
-		s.nudge()
+func (svc *Service) wake(id peer.ID) {
+	svc.mu.Lock()
+	defer svc.mu.Unlock()
+	if s := svc.senders[id]; s != nil {
+		s.wake()
 	}
 }

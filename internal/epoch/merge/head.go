@@ -2,8 +2,8 @@ package merge
 
 import "math"
 
-// A rival is an author's newest batch that is not placed, whether or not anyone lists it.
-type rival struct {
+// A authorHead is an author's newest batch that is not placed, whether or not anyone lists it.
+type authorHead struct {
 	author int
 	number int    // in after
 	lists  []list // by member
@@ -17,30 +17,30 @@ type rival struct {
 	after   []int    // by rival: how many lists put this batch after that one
 }
 
-func newRival(author, number, members, rivals int) *rival {
-	return &rival{
+func newAuthorHead(author, number, members, heads int) *authorHead {
+	return &authorHead{
 		author: author, number: number, lists: make([]list, members), stale: true,
-		holds: make([]uint64, members), latest: make([]uint64, members), after: make([]int, rivals),
+		holds: make([]uint64, members), latest: make([]uint64, members), after: make([]int, heads),
 	}
 }
 
 // recount compares only what has changed, so a step costs n·rivals and not n·rivals².
 func (m *Merger) recount() {
-	for _, r := range m.rivals {
+	for _, r := range m.heads {
 		if !r.stale {
 			continue
 		}
 		r.stale = false
 		m.identify(r)
 		r.locate()
-		for _, other := range m.rivals {
+		for _, other := range m.heads {
 			r.after[other.number], other.after[r.number] = listsPutting(r, other), listsPutting(other, r)
 		}
 	}
 }
 
 // identify looks for an entry that f+1 list alike, and which is therefore true.
-func (m *Merger) identify(r *rival) {
+func (m *Merger) identify(r *authorHead) {
 	r.listers = 0
 	for member := range r.lists {
 		e := r.lists[member].head()
@@ -65,7 +65,7 @@ func (m *Merger) fits(author int, e *Entry) bool {
 	return e.Epoch == m.epoch && e.lastSeq() == m.left[author] && e.FirstSeq > m.floors[author]
 }
 
-func (r *rival) locate() {
+func (r *authorHead) locate() {
 	for member := range r.lists {
 		l := &r.lists[member]
 		head := l.head()
@@ -84,7 +84,7 @@ func (r *rival) locate() {
 	}
 }
 
-func listsPutting(later, earlier *rival) (lists int) {
+func listsPutting(later, earlier *authorHead) (lists int) {
 	for member, index := range later.holds {
 		if index > earlier.latest[member] {
 			lists++

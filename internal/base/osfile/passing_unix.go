@@ -1,7 +1,0 @@
-//go:build unix
-
-package osfile
-
-import "syscall"
-
-var passing = []syscall.Errno{syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, syscall.ENOBUFS, syscall.EINTR, syscall.EAGAIN}
