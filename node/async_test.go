@@ -21,7 +21,7 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-func handOver(t *testing.T, n *node.Node, payload []byte) node.Receipt {
+func publishAsync(t *testing.T, n *node.Node, payload []byte) node.Receipt {
 	t.Helper()
 	receipt, err := n.PublishAsync(t.Context(), payload)
 	noError(t, err)
@@ -46,7 +46,7 @@ func TestAsyncMessagesKeepTheOrderOfTheCalls(t *testing.T) {
 		}
 		if want = append(want, text); seq%999 != 0 {
 			buffer = append(buffer[:0], text...)
-			receipts[seq] = handOver(t, n, buffer)
+			receipts[seq] = publishAsync(t, n, buffer)
 		} else if got := send(t, n, text); got != seq {
 			t.Fatalf("Publish got seq %d as call %d", got, seq)
 		}
@@ -76,10 +76,10 @@ func TestMoreEmptyMessagesThanABatchHolds(t *testing.T) {
 	g := nodetest.New(t, 1)
 	const count = 5 * node.MaxBatchMessages
 	for range count {
-		handOver(t, g.Node(0), nil)
+		publishAsync(t, g.Node(0), nil)
 	}
 	noError(t, g.Node(0).AwaitDelivery(t.Context(), count))
-	requireNoBlame(t, g.Node(0))
+	requireNoFaults(t, g.Node(0))
 }
 
 func TestAsyncIsBoundedAndCloseTellsWhatWasLost(t *testing.T) {
@@ -91,14 +91,14 @@ func TestAsyncIsBoundedAndCloseTellsWhatWasLost(t *testing.T) {
 		g.Stop(3)
 		var kept node.Receipt
 		for range protocol.Window {
-			kept = handOver(t, n, nil)
+			kept = publishAsync(t, n, nil)
 			noError(t, n.Flush(t.Context()))
 		}
 
 		const size, room = 1 << 20, 4
 		var lost node.Receipt
 		for range room {
-			lost = handOver(t, n, make([]byte, size))
+			lost = publishAsync(t, n, make([]byte, size))
 		}
 		brief, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 		defer cancel()
@@ -151,9 +151,9 @@ func TestFlushReportsAWriteThatFailedBeforeTheLastMessage(t *testing.T) {
 	}))))
 	waitFor(t, "it has started", func() bool { return n.Status().Ready })
 	failing.Store(true)
-	first := handOver(t, n, nil)
+	first := publishAsync(t, n, nil)
 	<-syncing
-	second := handOver(t, n, nil)
+	second := publishAsync(t, n, nil)
 	close(fail)
 	if _, err := first.Wait(t.Context()); !errors.Is(err, node.ErrUnknownOutcome) {
 		t.Errorf("the first gave %v", err)

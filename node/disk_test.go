@@ -67,7 +67,7 @@ func TestFailedWriteStopsTheNodeUntilItIsOpenedAgain(t *testing.T) {
 			}
 			send(t, n, "last")
 			waitFor(t, "the peer has it all", func() bool { return peer.Delivered() >= uint64(len(want)) })
-			requireNoBlame(t, peer)
+			requireNoFaults(t, peer)
 			g.Stop(node1, node2)
 			if got, err := exported(t, g.Home(node2)); err != nil || !slices.Equal(textsOf(got), want) {
 				t.Errorf("the peer delivered %.20q: %v", textsOf(got), err)

@@ -56,8 +56,8 @@ func (e Envelope) Validate() error {
 	return topic.Check(e.Topic)
 }
 
-// admit needs no lock against a change of members, since the version only rises.
-func (n *Node) admit(e Envelope) error {
+// checkEnvelope needs no lock against a change of members, since the version only rises.
+func (n *Node) checkEnvelope(e Envelope) error {
 	if e == (Envelope{}) {
 		return nil
 	}
@@ -71,9 +71,9 @@ func (n *Node) admit(e Envelope) error {
 	return nil
 }
 
-// recall disowns the keys of a leaver's messages that missed its last epoch, so that their
+// lookUpKey disowns the keys of a leaver's messages that missed its last epoch, so that their
 // repeats fail as any other call does.
-func (n *Node) recall(key store.Hash) (store.Accepted, bool) {
+func (n *Node) lookUpKey(key store.Hash) (store.Accepted, bool) {
 	accepted, found := n.store.Accepted(key)
 	state := n.manager.State()
 	return accepted, found && (state.Role != change.Leaver || accepted.Seq <= state.LastSeq())

@@ -48,8 +48,8 @@ func muteNode4(g *testgroup.Group) (unmute func()) {
 	}
 }
 
-// settled waits until the members keep nothing of earlier epochs but their history.
-func settled(g *testgroup.Group, members ...int) {
+// awaitCleanup waits until the members keep nothing of earlier epochs but their history.
+func awaitCleanup(g *testgroup.Group, members ...int) {
 	g.Helper()
 	for _, i := range members {
 		g.Until(g.Local.Name(i)+" has deleted the ended epochs", func() bool {
@@ -78,7 +78,7 @@ func textsOf(messages []node.Message) (texts []string) {
 	return texts
 }
 
-func requireNoBlame(t *testing.T, n *node.Node) {
+func requireNoFaults(t *testing.T, n *node.Node) {
 	t.Helper()
 	for _, m := range n.Status().Members {
 		if m.Faults > 0 {

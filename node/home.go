@@ -51,7 +51,7 @@ func openStore(dir string, opts store.Options) (*store.Store, error) {
 		return nil, fmt.Errorf("the store in %s is left from epoch %d, and this member now joins epoch %d; move that folder away, and start the node again",
 			opts.Dir, s.Summary().Epoch, opts.Group.Epoch())
 	}
-	if err = inherit(dir, s); err == nil {
+	if err = inheritKeys(dir, s); err == nil {
 		err = home.WriteFile(marker, []byte(startedText), 0o644)
 	}
 	if err != nil {
@@ -113,7 +113,7 @@ func (n *Node) explain(err error) error {
 	return withAdvice(err)
 }
 
-func lostKey(dir string) error {
+func lostKeyError(dir string) error {
 	if exists(dir, home.ShareFile) {
 		return fmt.Errorf("the home %s has joined its group but lost %s; copy that from any other member", dir, home.CertificateFile)
 	}

@@ -109,7 +109,7 @@ func TestAGroupOutlastsTheStallsOfAnApplicationsHost(t *testing.T) {
 		growing.InitialStreamWindowSize, growing.MaxStreamWindowSize = 1<<20, 6<<20
 		g := testgroup.Deal(t, 2)
 		for i := range 2 {
-			g.Start(i, node.WithHost(g.NewHost(i, libp2p.Muxer(yamux.ID, farMuxer{&growing}))))
+			g.Start(i, node.WithHost(g.NewHost(i, libp2p.Muxer(yamux.ID, longRTTMuxer{&growing}))))
 		}
 		g.AwaitLinks()
 		stalled := false
@@ -131,10 +131,10 @@ func TestAGroupOutlastsTheStallsOfAnApplicationsHost(t *testing.T) {
 	})
 }
 
-// A farMuxer has a long first round trip, which is the one that yamux measures.
-type farMuxer struct{ *yamux.Transport }
+// A longRTTMuxer has a long first round trip, which is the one that yamux measures.
+type longRTTMuxer struct{ *yamux.Transport }
 
-func (m farMuxer) NewConn(c net.Conn, server bool, scope network.PeerScope) (network.MuxedConn, error) {
+func (m longRTTMuxer) NewConn(c net.Conn, server bool, scope network.PeerScope) (network.MuxedConn, error) {
 	return m.Transport.NewConn(&lateConn{Conn: c}, server, scope)
 }
 

@@ -12,10 +12,10 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// takeAddrs brings what was edited in the offered file since the last join into
+// adoptAddrs brings what was edited in the offered file since the last join into
 // the home's own file of the same group, whose edits stay. It returns the group
 // to run in.
-func (j joinSettings) takeAddrs(dir string, self int, current *keys.Group) (*keys.Group, error) {
+func (j joinSettings) adoptAddrs(dir string, self int, current *keys.Group) (*keys.Group, error) {
 	path := filepath.Join(dir, home.GroupFile)
 	if isSameFile(path, j.file) {
 		return current, nil

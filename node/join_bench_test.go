@@ -27,7 +27,7 @@ func BenchmarkJoinAndDeliver(b *testing.B) {
 		b.Run(fmt.Sprint("members=", size), func(b *testing.B) {
 			for b.Loop() {
 				b.StopTimer()
-				file, homes, hosts := connectedStrangers(b, size)
+				file, homes, hosts := connectedHosts(b, size)
 				b.StartTimer()
 				members, ctx := errgroup.WithContext(b.Context())
 				for i := range size {
@@ -63,16 +63,16 @@ func joinAndDeliver(ctx context.Context, b *testing.B, dir string, publishes boo
 	return nil
 }
 
-// connectedStrangers connects each pair once, as crossing dials would run out of files.
-func connectedStrangers(b *testing.B, size int) (file string, homes []string, hosts []host.Host) {
+// connectedHosts connects each pair once, as crossing dials would run out of files.
+func connectedHosts(b *testing.B, size int) (file string, homes []string, hosts []host.Host) {
 	check := func(err error) {
 		if err != nil {
 			b.Fatal(err)
 		}
 	}
 	// With all members on a few cores, yamux would take a late ping for a dead connection.
-	patient := *yamux.DefaultTransport
-	patient.EnableKeepAlive, patient.ConnectionWriteTimeout = false, time.Hour
+	noTimeouts := *yamux.DefaultTransport
+	noTimeouts.EnableKeepAlive, noTimeouts.ConnectionWriteTimeout = false, time.Hour
 	var members []keys.Member
 	var dials errgroup.Group
 	dials.SetLimit(4)
@@ -83,7 +83,7 @@ func connectedStrangers(b *testing.B, size int) (file string, homes []string, ho
 		id, err := home.ReadIdentity(dir)
 		check(err)
 		h, err := libp2p.New(libp2p.Identity(id.PrivKey()), libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.DisableMetrics(),
-			libp2p.Transport(tcp.NewTCPTransport), libp2p.Muxer(yamux.ID, &patient), libp2p.ResourceManager(new(network.NullResourceManager)))
+			libp2p.Transport(tcp.NewTCPTransport), libp2p.Muxer(yamux.ID, &noTimeouts), libp2p.ResourceManager(new(network.NullResourceManager)))
 		check(err)
 		b.Cleanup(func() { _ = h.Close() })
 		for _, other := range hosts {

@@ -40,12 +40,12 @@ func (j *joinSettings) group(dir string, id *keys.Identity) (*keys.Group, error)
 	if err != nil {
 		return nil, err
 	}
-	warnOfSlips(dir, id, g)
+	warnOfMistakes(dir, id, g)
 	return g, nil
 }
 
-// takeUp makes the offered group the home's. current is nil if it has none.
-func (j joinSettings) takeUp(dir string, id *keys.Identity, current *keys.Group) (*keys.Group, error) {
+// adoptOffered makes the offered group the home's. current is nil if it has none.
+func (j joinSettings) adoptOffered(dir string, id *keys.Identity, current *keys.Group) (*keys.Group, error) {
 	self, ok := j.offered.Number(id.ID())
 	if !ok {
 		return nil, fmt.Errorf("%s (%s) is not a member of %s in %s; check the home, or have the file made anew with this member's line",
@@ -55,9 +55,9 @@ func (j joinSettings) takeUp(dir string, id *keys.Identity, current *keys.Group)
 		return nil, err
 	}
 	if current != nil && current.ID() == j.offered.ID() {
-		return j.takeAddrs(dir, self, current)
+		return j.adoptAddrs(dir, self, current)
 	}
-	if err := j.checkFree(dir, id, current); err != nil {
+	if err := j.checkNoOtherGroup(dir, id, current); err != nil {
 		return nil, err
 	}
 	if err := home.WriteLastJoin(dir, j.offered); err != nil {
@@ -93,9 +93,9 @@ func (j joinSettings) checkName(dir string, id *keys.Identity) error {
 		j.file, id.Name(), id.ID(), listed, filepath.Join(dir, home.IdentityFile))
 }
 
-// warnOfSlips tells of mistakes in g that a node can run with. It logs them as
+// warnOfMistakes tells of mistakes in g that a node can run with. It logs them as
 // errors, which alone show by default.
-func warnOfSlips(dir string, id *keys.Identity, g *keys.Group) {
+func warnOfMistakes(dir string, id *keys.Identity, g *keys.Group) {
 	if listed, differs := otherName(id, g); differs {
 		log.Errorf("the group lists %s under the name %s, which all its messages bear; form a new group, or, if that name is meant, put it in %s",
 			id.Name(), listed, filepath.Join(dir, home.IdentityFile))
@@ -111,16 +111,16 @@ func warnOfSlips(dir string, id *keys.Identity, g *keys.Group) {
 
 func hasKey(dir string) bool { return exists(dir, home.ShareFile) || exists(dir, home.CertificateFile) }
 
-// checkFree refuses if others may be relying on this home's share in another
+// checkNoOtherGroup refuses if others may be relying on this home's share in another
 // group. current is nil if the home has no group file.
-func (j joinSettings) checkFree(dir string, id *keys.Identity, current *keys.Group) error {
-	const wayOn = "a home serves one group, so make another home for this one"
+func (j joinSettings) checkNoOtherGroup(dir string, id *keys.Identity, current *keys.Group) error {
+	const advice = "a home serves one group, so make another home for this one"
 	switch {
 	case hasKey(dir) && current != nil:
 		return fmt.Errorf("the home %s belongs to another group, %s, not to %s in %s; %s",
-			dir, describeGroup(current), describeGroup(j.offered), j.file, wayOn)
+			dir, describeGroup(current), describeGroup(j.offered), j.file, advice)
 	case hasKey(dir) && !certifies(dir, j.offered):
-		return fmt.Errorf("the home %s holds the key of another group than %s in %s; %s", dir, describeGroup(j.offered), j.file, wayOn)
+		return fmt.Errorf("the home %s holds the key of another group than %s in %s; %s", dir, describeGroup(j.offered), j.file, advice)
 	case current == nil:
 		return nil
 	}
@@ -167,50 +167,50 @@ func (j joinSettings) join(ctx context.Context, dir string, net *bootstrap.Netwo
 	case exists(dir, filepath.Base(state)): // resume
 	// With no state, a new ceremony could sign a second key for this group.
 	case hasCert, hasShare:
-		return lostKey(dir)
+		return lostKeyError(dir)
 	}
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	cert, share, err := net.HoldCeremony(ctx, bootstrap.CeremonyConfig{StateFile: state, Progress: func(p JoinProgress) {
-		if markPassed(net, j.offered, p.Waiting) > j.offered.Faults() {
-			stop(errPassed)
+		if explainLaterEpoch(net, j.offered, p.Waiting) > j.offered.Faults() {
+			stop(errLaterEpoch)
 		}
 		if j.progress != nil {
 			j.progress(p)
 		}
 	}})
-	if err != nil && errors.Is(context.Cause(ctx), errPassed) {
-		return errPassed
+	if err != nil && errors.Is(context.Cause(ctx), errLaterEpoch) {
+		return errLaterEpoch
 	} else if err != nil {
 		return explainCeremony(err)
 	}
-	if err := keep(filepath.Join(dir, home.ShareFile), share.Marshal()); err != nil {
+	if err := writeSecretOnce(filepath.Join(dir, home.ShareFile), share.Marshal()); err != nil {
 		return err
 	}
 	return home.WriteFile(filepath.Join(dir, home.CertificateFile), cert.Marshal(), 0o644)
 }
 
-// passedAdvice is for a home in the first ceremony of a group that has left its first epoch.
+// laterEpochAdvice is for a home in the first ceremony of a group that has left its first epoch.
 // The group's first key took this member's signature, so the home has lost its data.
-const passedAdvice = "so this member has joined before and lost its data; copy " + home.GroupFile + " from a running member, and with that file " + home.RejoinAdvice
+const laterEpochAdvice = "so this member has joined before and lost its data; copy " + home.GroupFile + " from a running member, and with that file " + home.RejoinAdvice
 
-var errPassed = errors.New("the other members run this group in a later epoch, " + passedAdvice)
+var errLaterEpoch = errors.New("the other members run this group in a later epoch, " + laterEpochAdvice)
 
-// markPassed corrects the reason for each awaited member that is past the first epoch, and
+// explainLaterEpoch corrects the reason for each awaited member that is past the first epoch, and
 // counts those members. They no longer hold the first certificate, which would have told us.
-func markPassed(net *bootstrap.Network, first *keys.Group, waiting []bootstrap.AwaitedMember) (count int) {
+func explainLaterEpoch(net *bootstrap.Network, first *keys.Group, waiting []bootstrap.AwaitedMember) (count int) {
 	for _, m := range first.Members() {
 		i := slices.IndexFunc(waiting, func(w bootstrap.AwaitedMember) bool { return w.Name == m.Name })
 		if i >= 0 && manager.HasPassedFirstEpoch(net.Host(), first.ID(), m.ID) {
-			waiting[i].Reason = "it runs this group in a later epoch, " + passedAdvice
+			waiting[i].Reason = "it runs this group in a later epoch, " + laterEpochAdvice
 			count++
 		}
 	}
 	return count
 }
 
-// keep writes a secret, unless a run that was cut short has written the same.
-func keep(path string, data []byte) error {
+// writeSecretOnce writes a secret, unless a run that was cut short has written the same.
+func writeSecretOnce(path string, data []byte) error {
 	err := home.CreateFile(path, data, 0o600)
 	if !errors.Is(err, fs.ErrExist) {
 		return err

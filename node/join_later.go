@@ -17,7 +17,7 @@ import (
 // members. current is nil if the home has no group file.
 func (j *joinSettings) choose(dir string, id *keys.Identity, current *keys.Group) (*keys.Group, error) {
 	if current == nil || current.ID() == j.offered.ID() {
-		return j.takeUp(dir, id, current)
+		return j.adoptOffered(dir, id, current)
 	}
 	joined := hasKey(dir) || exists(dir, home.StartedFile) || home.IsMarkedToRejoin(dir)
 	switch {
@@ -25,7 +25,7 @@ func (j *joinSettings) choose(dir string, id *keys.Identity, current *keys.Group
 		return nil, fmt.Errorf("the home %s belongs to another group, %s, not to %s in %s; a home serves one group, so make another home for this one",
 			dir, describeGroup(current), describeGroup(j.offered), j.file)
 	case !joined:
-		return j.takeUp(dir, id, current)
+		return j.adoptOffered(dir, id, current)
 	case !isReadded(id, current, j.offered):
 		return current, nil // a member learns of changes from the others, and needs no file
 	}
@@ -37,7 +37,7 @@ func (j *joinSettings) choose(dir string, id *keys.Identity, current *keys.Group
 		return nil, withAdvice(err)
 	}
 	j.announce("this former member comes back as a newcomer; its old data is now in " + display.Escape(folder))
-	return j.takeUp(dir, id, nil)
+	return j.adoptOffered(dir, id, nil)
 }
 
 // announce logs news that is no error, and puts it before the first report of progress.

@@ -48,10 +48,10 @@ func (l *HomeLock) Open(ctx context.Context, opts ...Option) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := l.lend(); err != nil {
+	if err := l.acquire(); err != nil {
 		return nil, err
 	}
-	return openLocked(ctx, l, s, l.takeBack)
+	return openLocked(ctx, l, s, l.release)
 }
 
 // Close unlocks the home. It fails, and does nothing, while a node runs under this lock. It is
@@ -69,7 +69,7 @@ func (l *HomeLock) Close() error {
 	return files.Close()
 }
 
-func (l *HomeLock) lend() error {
+func (l *HomeLock) acquire() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
@@ -82,7 +82,7 @@ func (l *HomeLock) lend() error {
 	return nil
 }
 
-func (l *HomeLock) takeBack() error {
+func (l *HomeLock) release() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.inUse = false

@@ -75,7 +75,7 @@ func (n *Node) Read(ctx context.Context, q Query) iter.Seq2[Message, error] {
 		r.store, r.awaitsCopying, r.group, r.origin = n.store, true, group, origin
 		err := cmp.Or(invalid, n.Err())
 		if err == nil {
-			err = n.feed(ctx, r)
+			err = n.runReader(ctx, r)
 		}
 		if errors.Is(err, store.ErrClosed) {
 			err = n.Err()
@@ -84,7 +84,7 @@ func (n *Node) Read(ctx context.Context, q Query) iter.Seq2[Message, error] {
 	}
 }
 
-func (n *Node) feed(ctx context.Context, r *reader) error {
+func (n *Node) runReader(ctx context.Context, r *reader) error {
 	defer func() { r.follower.Close() }()
 	for last := n.Delivered(); ; {
 		state := n.manager.State() // before the summary, which for a leaver is then final
@@ -101,17 +101,17 @@ func (n *Node) feed(ctx context.Context, r *reader) error {
 		case state.Released, state.Role == change.Leaver && lend.From(ctx) != nil:
 			return fmt.Errorf("%w, so its history ends at index %d; go on at another member", ErrLeft, last)
 		case r.follower == nil:
-			r.follower, r.moved = n.store.Follow(r.next), true
+			r.follower, r.begun = n.store.Follow(r.next), true
 		}
 		r.follower.Advance(r.next)
-		if err := n.awaitNews(ctx, state, grown); err != nil {
+		if err := n.awaitProgress(ctx, state, grown); err != nil {
 			return err
 		}
 	}
 }
 
-// awaitNews waits until the history has grown, or this member has left the group or been released.
-func (n *Node) awaitNews(ctx context.Context, state *manager.State, grown <-chan struct{}) error {
+// awaitProgress waits until the history has grown, or this member has left the group or been released.
+func (n *Node) awaitProgress(ctx context.Context, state *manager.State, grown <-chan struct{}) error {
 	for before := state; state.Role == before.Role && state.Released == before.Released; state = n.manager.State() {
 		select {
 		case <-state.Over:

@@ -13,11 +13,11 @@ type metrics struct {
 	status func() Status
 	meters engine.Meters
 
-	ofNode   []reading[Status]
-	ofMember []reading[MemberStatus]
+	ofNode   []statusMetric[Status]
+	ofMember []statusMetric[MemberStatus]
 }
 
-type reading[T Status | MemberStatus] struct {
+type statusMetric[T Status | MemberStatus] struct {
 	desc  *prometheus.Desc
 	kind  prometheus.ValueType
 	value func(*T) float64
@@ -44,7 +44,7 @@ func newMetrics(g *keys.Group, id *keys.Identity, status func() Status) *metrics
 			Bytes:    counter("bcrb_delivered_bytes_total", "Bytes delivered, as encrypted."),
 			Repaired: counter("bcrb_repaired_batches_total", "Batches that this node had to ask for, outside their sender's log."),
 		},
-		ofNode: []reading[Status]{
+		ofNode: []statusMetric[Status]{
 			{desc("bcrb_ready", "1 if the node can deliver."), gauge, func(s *Status) float64 { return oneIf(s.Ready) }},
 			{desc("bcrb_delivered_messages_total", "Messages delivered."), total, func(s *Status) float64 { return float64(s.Delivered) }},
 			{desc("bcrb_published_messages_total", "Messages that this member has published."), total, func(s *Status) float64 { return float64(s.Published) }},
@@ -56,7 +56,7 @@ func newMetrics(g *keys.Group, id *keys.Identity, status func() Status) *metrics
 			{desc("bcrb_closing", "1 while publishing pauses for a change of members."), gauge, func(s *Status) float64 { return oneIf(s.Closing) }},
 			{desc("bcrb_uncopied_messages", "Messages from before this member joined that it may yet copy."), gauge, func(s *Status) float64 { return oneIf(!s.HistoryComplete && !s.Released) * float64(s.Oldest-1) }},
 		},
-		ofMember: []reading[MemberStatus]{
+		ofMember: []statusMetric[MemberStatus]{
 			{desc("bcrb_member_online", "1 if the member is online.", "member"), gauge, func(m *MemberStatus) float64 { return oneIf(m.Online) }},
 			{desc("bcrb_member_lag_batches", "Batches committed here that the member has not acknowledged.", "member"), gauge, func(m *MemberStatus) float64 { return float64(m.Lag) }},
 			{desc("bcrb_member_ahead_frames", "Frames of the member's log not yet read here.", "member"), gauge, func(m *MemberStatus) float64 { return float64(m.Ahead) }},

@@ -79,7 +79,7 @@ func Open(ctx context.Context, dir string, opts ...Option) (*Node, error) {
 // openLocked calls unlock once the node has stopped, or has failed to open.
 func openLocked(ctx context.Context, lock *HomeLock, s *settings, unlock func() error) (*Node, error) {
 	n := &Node{home: lock.dir, identity: lock.identity, unlock: unlock, done: make(chan struct{})}
-	n.outbox = engine.NewOutbox(n.recall)
+	n.outbox = engine.NewOutbox(n.lookUpKey)
 	n.ctx, n.halt = context.WithCancelCause(context.Background())
 	if err := n.open(ctx, s); err != nil {
 		n.halt(err)

@@ -23,7 +23,7 @@ func (n *Node) open(ctx context.Context, s *settings) (err error) {
 	if err != nil {
 		return err
 	}
-	if n.retain, err = s.retainOver(file); err != nil {
+	if n.retain, err = s.retainLimit(file); err != nil {
 		return err
 	}
 	group, err := n.prepareHome(s)
@@ -36,7 +36,7 @@ func (n *Node) open(ctx context.Context, s *settings) (err error) {
 			return err
 		}
 	}
-	if n.network, err = n.startNetwork(ctx, s.networkOver(file), group); err != nil {
+	if n.network, err = n.startNetwork(ctx, s.networkConfig(file), group); err != nil {
 		return err
 	}
 	metrics := newMetrics(group, n.identity, n.Status)
@@ -65,7 +65,7 @@ func (n *Node) open(ctx context.Context, s *settings) (err error) {
 		}
 	}
 	if err := n.manager.Run(n.store); errors.Is(err, home.ErrNotJoined) {
-		return lostKey(n.home)
+		return lostKeyError(n.home)
 	} else if err != nil {
 		return n.explain(err)
 	}

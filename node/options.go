@@ -126,7 +126,7 @@ func WithMetrics(registry prometheus.Registerer) Option {
 	return set(func(s *settings) { s.registry = registry })
 }
 
-func (s *settings) networkOver(file home.Config) bootstrap.Config {
+func (s *settings) networkConfig(file home.Config) bootstrap.Config {
 	if s.network.Host != nil {
 		file = home.Config{Peers: file.Peers}
 	}
@@ -136,7 +136,7 @@ func (s *settings) networkOver(file home.Config) bootstrap.Config {
 	return cfg
 }
 
-func (s *settings) retainOver(file home.Config) (int64, error) {
+func (s *settings) retainLimit(file home.Config) (int64, error) {
 	retain := valueOr(s.retain, file.Retain)
 	if retain != 0 && retain < MinRetain {
 		return 0, fmt.Errorf("retain is %d bytes, but must be at least 1MiB, or 0 to keep everything", retain)

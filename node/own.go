@@ -79,9 +79,9 @@ func describeOwn(seqs store.Seqs) string {
 	return fmt.Sprintf("the messages with seq %d to %d", seqs.First, seqs.Last)
 }
 
-// inherit gives a new store the idempotency keys of the home's former ones. It comes before
+// inheritKeys gives a new store the idempotency keys of the home's former ones. It comes before
 // the home is marked as started, so that a crash leads here again.
-func inherit(dir string, s *store.Store) error {
+func inheritKeys(dir string, s *store.Store) error {
 	former, err := home.FormerStores(dir)
 	if err != nil || len(former) == 0 {
 		return err

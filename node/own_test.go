@@ -13,8 +13,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// keyed publishes a message that is its own key.
-func keyed(g *testgroup.Group, i int, key string, want uint64) {
+// publishKeyed publishes a message that is its own key.
+func publishKeyed(g *testgroup.Group, i int, key string, want uint64) {
 	g.Helper()
 	if seq, err := g.Node(i).PublishWith(g.Bounded(), node.Envelope{Key: key}, []byte(key)); seq != want || err != nil {
 		g.Fatalf("%q got seq %d, %v; want %d", key, seq, err, want)
@@ -25,18 +25,18 @@ func keyed(g *testgroup.Group, i int, key string, want uint64) {
 // It delivered the first. The others alone delivered the second, and never heard the last two.
 func loseMessages(t *testing.T) (g *testgroup.Group, unmute func()) {
 	g = newGated(t, 4)
-	keyed(g, node4, "seen", 1)
+	publishKeyed(g, node4, "seen", 1)
 	g.Check(g.Node(node4).AwaitDelivery(g.Bounded(), 1))
 	for _, i := range firstThree {
 		g.Gates[node4].Shut(gate.Log, g.Node(i).ID())
 	}
-	keyed(g, node4, "unseen", 2)
+	publishKeyed(g, node4, "unseen", 2)
 	for _, i := range firstThree {
 		g.Until(g.Local.Name(i)+" delivers it", func() bool { return g.Node(i).Delivered() == 2 })
 	}
 	unmute = muteNode4(g)
-	keyed(g, node4, "lost", 3)
-	keyed(g, node4, "lost too", 4)
+	publishKeyed(g, node4, "lost", 3)
+	publishKeyed(g, node4, "lost too", 4)
 	g.Stop(node4)
 	g.Gates[node4].Open()
 	return g, unmute
@@ -47,8 +47,8 @@ func checkComeback(g *testgroup.Group) {
 	g.Helper()
 	for range 2 {
 		n := g.Node(node4)
-		keyed(g, node4, "seen", 1)
-		keyed(g, node4, "unseen", 2)
+		publishKeyed(g, node4, "seen", 1)
+		publishKeyed(g, node4, "unseen", 2)
 		g.Check(n.AwaitDelivery(g.Bounded(), 2))
 		if s := n.Status(); s.Published != 2 || s.Pending != 0 || !hasNote(g, node4, "messages with seq 3 to 4 before it came back") {
 			g.Fatalf("status is %+v", s)
@@ -59,7 +59,7 @@ func checkComeback(g *testgroup.Group) {
 		g.Restart(node4)
 	}
 	g.Deliver(node4, "takes seq 3")
-	keyed(g, node4, "lost", 4)
+	publishKeyed(g, node4, "lost", 4)
 	g.Check(g.Node(node4).AwaitDelivery(g.Bounded(), 4))
 }
 
@@ -67,7 +67,7 @@ func TestALeaverKnowsItsOwnMessagesAndKeysWhenAwayAndWhenAddedAgain(t *testing.T
 	testhost.Simulate(t, func(t *testing.T) {
 		g, unmute := loseMessages(t)
 		g.Change(firstThree, nil, node4)
-		settled(g, firstThree...)
+		awaitCleanup(g, firstThree...)
 		for range 2 {
 			g.Start(node4)
 			n := g.Node(node4)
@@ -89,8 +89,8 @@ func TestALeaverKnowsItsOwnMessagesAndKeysWhenAwayAndWhenAddedAgain(t *testing.T
 		g.Check(os.RemoveAll(filepath.Join(g.Home(node4), home.DataDir)))
 		rejoin(g, node4, "")
 		g.Start(node4)
-		keyed(g, node4, "unseen", 2)
-		keyed(g, node4, "lost too", 5)
+		publishKeyed(g, node4, "unseen", 2)
+		publishKeyed(g, node4, "lost too", 5)
 	})
 }
 
@@ -110,13 +110,13 @@ func TestARejoinKeepsTheKeysOfAStoreThatIsWhole(t *testing.T) {
 func TestADamagedFormerStoreDoesNotKeepAMemberOut(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g := testgroup.New(t, 4)
-		keyed(g, node4, "forgotten", 1)
+		publishKeyed(g, node4, "forgotten", 1)
 		g.Check(g.Node(node4).AwaitDelivery(g.Bounded(), 1))
 		g.Stop(node4)
 		for _, path := range matches(t, rejoin(g, node4, ""), "data/db/MANIFEST-*") {
 			g.Check(os.WriteFile(path, []byte("damaged"), 0o600))
 		}
 		g.Start(node4)
-		keyed(g, node4, "forgotten", 2)
+		publishKeyed(g, node4, "forgotten", 2)
 	})
 }

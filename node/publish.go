@@ -56,7 +56,7 @@ func (n *Node) PublishBatch(ctx context.Context, payloads [][]byte) (first uint6
 
 // PublishWith is [Node.PublishBatch] with a topic, an idempotency key or both.
 func (n *Node) PublishWith(ctx context.Context, e Envelope, payloads ...[]byte) (first uint64, err error) {
-	if err := n.admit(e); err != nil {
+	if err := n.checkEnvelope(e); err != nil {
 		return 0, err
 	}
 	first, err = n.outbox.Publish(ctx, engine.Envelope(e), payloads)
@@ -78,7 +78,7 @@ func (n *Node) PublishAsync(ctx context.Context, payload []byte) (Receipt, error
 // PublishAsyncWith is [Node.PublishAsync] with a topic, an idempotency key or both. It also
 // blocks while an earlier call with the same key is not on disk yet.
 func (n *Node) PublishAsyncWith(ctx context.Context, e Envelope, payload []byte) (Receipt, error) {
-	if err := cmp.Or(n.Err(), n.admit(e)); err != nil {
+	if err := cmp.Or(n.Err(), n.checkEnvelope(e)); err != nil {
 		return Receipt{}, err
 	}
 	receipt, err := n.outbox.HandOver(ctx, engine.Envelope(e), payload)

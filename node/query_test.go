@@ -28,8 +28,8 @@ func cursorOver(messages []node.Message) node.Cursor {
 	return c
 }
 
-// chatter has the first members publish at once, so that their orders differ.
-func chatter(t *testing.T, g *nodetest.Group, members, calls int) {
+// publishConcurrently has the first members publish at once, so that their orders differ.
+func publishConcurrently(t *testing.T, g *nodetest.Group, members, calls int) {
 	var publishing sync.WaitGroup
 	for i := range members {
 		publishing.Go(func() {
@@ -67,9 +67,9 @@ func sameMessages(a, b []node.Message) bool {
 func TestQueriesSelectWhatTheyDefine(t *testing.T) {
 	t.Parallel()
 	g := nodetest.New(t, 4)
-	chatter(t, g, 4, 25)
+	publishConcurrently(t, g, 4, 25)
 	g.Change(1, 3)
-	chatter(t, g, 3, 10)
+	publishConcurrently(t, g, 3, 10)
 	total := g.Node(3).Status().Published
 	for i := range 3 {
 		total += g.Node(i).Status().Published

@@ -14,7 +14,7 @@ import (
 )
 
 // At the lowest rate, a debt of overdraft takes longer to pay than any test waits.
-const lowestRate, overdraft = 1 << 10, 1 << 20
+const lowestRate, largeBurst = 1 << 10, 1 << 20
 
 // limiters are just enough of four members to deny an ECHO quorum.
 var limiters = []int{node3, node4}
@@ -27,8 +27,8 @@ func limit(g *testgroup.Group, rate int64, members ...int) {
 	}
 }
 
-// sayMany has node1 send a batch for each message, and returns the seq of the last.
-func sayMany(g *testgroup.Group, count, size int) (last uint64) {
+// sendBatches has node1 send a batch for each message, and returns the seq of the last.
+func sendBatches(g *testgroup.Group, count, size int) (last uint64) {
 	g.Helper()
 	for i := range count {
 		last = g.Send(node1, fmt.Sprintf("%0*d", size, i))
@@ -37,11 +37,11 @@ func sayMany(g *testgroup.Group, count, size int) (last uint64) {
 	return last
 }
 
-// overdraw leaves node1 with count batches that the members, at the lowest rate, hold back.
-func overdraw(g *testgroup.Group, count, size int, members ...int) (last uint64) {
+// exceedRate leaves node1 with count batches that the members, at the lowest rate, hold back.
+func exceedRate(g *testgroup.Group, count, size int, members ...int) (last uint64) {
 	g.Helper()
-	g.Deliver(node1, strings.Repeat("!", overdraft))
-	last = sayMany(g, count, size)
+	g.Deliver(node1, strings.Repeat("!", largeBurst))
+	last = sendBatches(g, count, size)
 	for _, i := range members {
 		g.Until(g.Local.Name(i)+" holds node1 back", func() bool { return g.View(i, node1).HeldBack == "member_rate" })
 	}
@@ -81,7 +81,7 @@ func TestOthersPassASenderThatIsHeldBack(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g := testgroup.New(t, 4)
 		limit(g, lowestRate, limiters...)
-		overdraw(g, 3, 10, limiters...)
+		exceedRate(g, 3, 10, limiters...)
 		g.Deliver(node2, "meanwhile")
 		for _, i := range g.Members() {
 			g.Until(g.Local.Name(i)+" delivers the other sender", func() bool { return g.View(i, node2).Delivered == 1 })
@@ -106,7 +106,7 @@ func TestRestartedLimiterEchoesWhatItHeldBack(t *testing.T) {
 		const count, size, rate = protocol.Window, 40 << 10, 320 << 10
 		g := testgroup.New(t, 4)
 		limit(g, lowestRate, limiters...)
-		last := overdraw(g, count, size, limiters...)
+		last := exceedRate(g, count, size, limiters...)
 		g.Stop(node3) // now nothing commits without node4's ECHO
 		start := time.Now()
 		limit(g, rate, node4)
@@ -120,10 +120,10 @@ func TestRestartedLimiterEchoesWhatItHeldBack(t *testing.T) {
 func TestChangeLosesNothingThatIsHeldBack(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g := testgroup.New(t, 4, node.WithMemberRate(lowestRate))
-		overdraw(g, 3, 10, g.Members()...)
+		exceedRate(g, 3, 10, g.Members()...)
 		g.Change(firstThree, nil, node4)
 		g.Audit()
-		overdraw(g, 1, 10, firstThree...) // the limit holds in the new epoch too
+		exceedRate(g, 1, 10, firstThree...) // the limit holds in the new epoch too
 	})
 }
 

@@ -28,18 +28,18 @@ type reader struct {
 	awaitsCopying bool
 	group, origin string
 
-	next   uint64 // zero while it has to be found
-	passed Cursor // nil unless the query has a cursor or asks for one
-	early  bool   // the start is yet to be delivered, so passed falls short of it
-	moved  bool   // it has read something or caught up, so a later start would leave a gap
-	pruned uint64 // see [Place.Pruned]
-	search lastSearch
+	next          uint64 // zero while it has to be found
+	cursor        Cursor // nil unless the query has a cursor or asks for one
+	startsPastEnd bool   // the start is yet to be delivered, so passed falls short of it
+	begun         bool   // it has read something or caught up, so a later start would leave a gap
+	pruned        uint64 // see [Place.Pruned]
+	search        lastSearch
 
 	follower *store.Follower // holds back pruning; nil until the reader has caught up
 }
 
 func newReader(q Query, yield func(Message, error) bool) *reader {
-	return &reader{query: q, yield: yield, passed: maps.Clone(q.After)}
+	return &reader{query: q, yield: yield, cursor: maps.Clone(q.After)}
 }
 
 func (r *reader) end(err error) {
@@ -52,7 +52,7 @@ func (r *reader) readUpTo(ctx context.Context, last uint64) error {
 	for {
 		var err error
 		switch {
-		case r.next == 0, r.early && r.next <= last:
+		case r.next == 0, r.startsPastEnd && r.next <= last:
 			if err := r.findStart(ctx, last); err != nil {
 				return err
 			}
@@ -62,14 +62,14 @@ func (r *reader) readUpTo(ctx context.Context, last uint64) error {
 			err = r.readPage(ctx, last)
 		}
 		switch {
-		case errors.Is(err, ErrPruned) && (r.query.After != nil || r.query.From == 0 && !r.moved):
+		case errors.Is(err, ErrPruned) && (r.query.After != nil || r.query.From == 0 && !r.begun):
 			r.next = 0 // what has gone may not be wanted
 		case errors.Is(err, ErrPruned):
 			return r.explainPruned(r.next)
 		case err != nil:
 			return err
 		case r.query.Checkpoint != nil && r.next != 0:
-			place := Place{Next: r.next, Cursor: maps.Clone(r.passed), Group: r.group, Origin: r.origin, Pruned: r.pruned}
+			place := Place{Next: r.next, Cursor: maps.Clone(r.cursor), Group: r.group, Origin: r.origin, Pruned: r.pruned}
 			if err := r.query.Checkpoint(place); err != nil {
 				return err
 			}
@@ -93,7 +93,7 @@ func (r *reader) explainPruned(index uint64) error {
 }
 
 func (r *reader) readPage(ctx context.Context, last uint64) error {
-	batches, err := outlastShortage(ctx, func() ([]store.Batch, error) { return r.store.Batches(r.next) })
+	batches, err := retryOnShortage(ctx, func() ([]store.Batch, error) { return r.store.Batches(r.next) })
 	if err != nil {
 		return err
 	}
@@ -103,14 +103,14 @@ func (r *reader) readPage(ctx context.Context, last uint64) error {
 			break
 		}
 		sender := roster[b.Author].ID
-		lastSeq, had := b.FirstSeq+uint64(b.Messages)-1, r.passed[sender]
+		lastSeq, had := b.FirstSeq+uint64(b.Messages)-1, r.cursor[sender]
 		if had < lastSeq {
 			wanted = true
 			if err := r.yieldFrom(ctx, b, max(had+1, b.FirstSeq+r.next-b.FirstIndex)); err != nil {
 				return err
 			}
-			if r.passed != nil {
-				r.passed[sender] = lastSeq
+			if r.cursor != nil {
+				r.cursor[sender] = lastSeq
 			}
 		}
 		r.next = b.FirstIndex + uint64(b.Messages)
@@ -126,7 +126,7 @@ func (r *reader) readPage(ctx context.Context, last uint64) error {
 // no reference to the plaintext while it yields.
 func (r *reader) yieldFrom(ctx context.Context, b store.Batch, firstSeq uint64) error {
 	load := func() ([]byte, error) {
-		return outlastShortage(ctx, func() ([]byte, error) { return r.store.Plaintext(b) })
+		return retryOnShortage(ctx, func() ([]byte, error) { return r.store.Plaintext(b) })
 	}
 	loan := lend.From(ctx)
 	if loan != nil {
@@ -138,7 +138,7 @@ func (r *reader) yieldFrom(ctx context.Context, b store.Batch, firstSeq uint64) 
 	if err != nil {
 		return err
 	}
-	r.moved = true
+	r.begun = true
 	cancelled, filter, c := ctx.Done(), topic.Filter(r.query.Topics), r.store.Membership()
 	sender, version := c.Roster[b.Author], c.Epochs[b.Epoch].Version
 	m := Message{Index: b.FirstIndex, Sender: sender.ID, Name: sender.Name, Seq: b.FirstSeq, Time: version.Time(plaintext)}
@@ -174,17 +174,17 @@ func (r *reader) yieldFrom(ctx context.Context, b store.Batch, firstSeq uint64) 
 	return nil
 }
 
-// readerPatience is bounded because the reader may itself hold what is lacking.
-const readerPatience = 5 * time.Second
+// shortageTimeout is bounded because the reader may itself hold what is lacking.
+const shortageTimeout = 5 * time.Second
 
-// outlastShortage repeats a read that failed for lack of descriptors or memory. The
+// retryOnShortage repeats a read that failed for lack of descriptors or memory. The
 // store pauses between attempts.
-func outlastShortage[T any](ctx context.Context, read func() (T, error)) (T, error) {
+func retryOnShortage[T any](ctx context.Context, read func() (T, error)) (T, error) {
 	result, err := read()
 	if !osfile.IsTransient(err) {
 		return result, err
 	}
-	for end := time.Now().Add(readerPatience); osfile.IsTransient(err); result, err = read() {
+	for end := time.Now().Add(shortageTimeout); osfile.IsTransient(err); result, err = read() {
 		if ctx.Err() != nil {
 			return result, ctx.Err()
 		}

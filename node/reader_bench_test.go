@@ -11,8 +11,8 @@ import (
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
 
-// pour has member 0 publish count numbered messages, and waits until all have them.
-func pour(tb testing.TB, g *nodetest.Group, members, count, size int) {
+// publishNumbered has member 0 publish count numbered messages, and waits until all have them.
+func publishNumbered(tb testing.TB, g *nodetest.Group, members, count, size int) {
 	payloads := make([][]byte, 4000)
 	for i := range payloads {
 		payloads[i] = make([]byte, size)
@@ -62,7 +62,7 @@ func BenchmarkStalledReader(b *testing.B) {
 		g := nodetest.New(b, 4)
 		measure := func(label string) {
 			began := time.Now()
-			pour(b, g, 4, count, 256)
+			publishNumbered(b, g, 4, count, 256)
 			b.ReportMetric(count/time.Since(began).Seconds(), label+"-messages/s")
 			runtime.GC()
 			var memory runtime.MemStats

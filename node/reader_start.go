@@ -14,8 +14,8 @@ func (r *reader) findStart(ctx context.Context, last uint64) error {
 		copying := r.awaitsCopying && r.store.Summary().Copying
 		next, err := r.startIndex(ctx, last, copying)
 		if err == nil && r.query.After == nil && r.query.Checkpoint != nil {
-			r.early = next > r.store.Summary().Delivered+1
-			r.passed, err = outlastShortage(ctx, func() (map[peer.ID]uint64, error) { return r.store.SeqsBefore(next) })
+			r.startsPastEnd = next > r.store.Summary().Delivered+1
+			r.cursor, err = retryOnShortage(ctx, func() (map[peer.ID]uint64, error) { return r.store.SeqsBefore(next) })
 		}
 		switch {
 		case err == nil:
@@ -39,7 +39,7 @@ func (r *reader) findStart(ctx context.Context, last uint64) error {
 func (r *reader) startIndex(ctx context.Context, last uint64, copying bool) (uint64, error) {
 	switch q, oldest := r.query, r.store.Summary().Oldest; {
 	case q.After != nil:
-		return outlastShortage(ctx, func() (uint64, error) { return r.store.FirstAfter(r.passed) })
+		return retryOnShortage(ctx, func() (uint64, error) { return r.store.FirstAfter(r.cursor) })
 	case q.Last != 0:
 		return r.startOfLast(ctx, last, copying)
 	case q.From == 0 && !copying:
@@ -59,14 +59,14 @@ type lastSearch struct {
 }
 
 // The search reads forwards, in stretches that double up to the longest.
-const firstStretch, longestStretch = 256, 64 << 10
+const firstSpan, longestSpan = 256, 64 << 10
 
 func (r *reader) startOfLast(ctx context.Context, last uint64, copying bool) (uint64, error) {
 	s := &r.search
 	if s.from == 0 {
 		s.from, s.first = last+1, last+1
 	}
-	for stretch := uint64(firstStretch); ; stretch = min(2*stretch, longestStretch) {
+	for span := uint64(firstSpan); ; span = min(2*span, longestSpan) {
 		oldest, lacking := r.store.Summary().Oldest, r.query.Last-s.found
 		switch {
 		case lacking == 0, s.from <= oldest && (!copying || oldest == 1):
@@ -81,7 +81,7 @@ func (r *reader) startOfLast(ctx context.Context, last uint64, copying bool) (ui
 			s.from, s.first, s.found = s.from-step, s.from-step, s.found+step
 			continue
 		}
-		from := s.from - min(stretch, s.from-oldest)
+		from := s.from - min(span, s.from-oldest)
 		count, first, err := r.selectedIn(ctx, from, s.from-1, 0)
 		if err == nil && count > lacking { // reading twice spares each reader a list of indexes
 			count, first, err = r.selectedIn(ctx, from, s.from-1, count-lacking)
@@ -99,7 +99,7 @@ func (r *reader) startOfLast(ctx context.Context, last uint64, copying bool) (ui
 // selectedIn counts the selected messages between two indexes, other than the first skip, and
 // returns the index of the first that it counts.
 func (r *reader) selectedIn(ctx context.Context, from, to, skip uint64) (count, first uint64, err error) {
-	scout := newReader(Query{From: from, Topics: r.query.Topics}, func(m Message, _ error) bool {
+	counter := newReader(Query{From: from, Topics: r.query.Topics}, func(m Message, _ error) bool {
 		if skip > 0 {
 			skip--
 		} else if m.Index <= to {
@@ -107,7 +107,7 @@ func (r *reader) selectedIn(ctx context.Context, from, to, skip uint64) (count, 
 		}
 		return true
 	})
-	scout.store = r.store
-	err = scout.readUpTo(ctx, to)
+	counter.store = r.store
+	err = counter.readUpTo(ctx, to)
 	return count, first, err
 }

@@ -13,11 +13,11 @@ import (
 
 var reconnections = flag.Int("reconnections", 40, "how many TestReconnectionsLeaveNothingBehind makes")
 
-type census struct{ goroutines, streams, descriptors int }
+type resourceCounts struct{ goroutines, streams, descriptors int }
 
-func takeCensus(nodes ...*node.Node) census {
+func countResources(nodes ...*node.Node) resourceCounts {
 	descriptors, _ := os.ReadDir("/dev/fd") // none on Windows
-	c := census{goroutines: runtime.NumGoroutine(), descriptors: len(descriptors)}
+	c := resourceCounts{goroutines: runtime.NumGoroutine(), descriptors: len(descriptors)}
 	for _, n := range nodes {
 		for _, conn := range n.OwnHost().Network().Conns() {
 			c.streams += len(conn.GetStreams())
@@ -32,7 +32,7 @@ func TestReconnectionsLeaveNothingBehind(t *testing.T) {
 	a, b := g.Node(0), g.Node(1)
 	send(t, a, "0")
 	g.Await(1, 1)
-	before := takeCensus(a, b)
+	before := countResources(a, b)
 	for i := range *reconnections {
 		seq := send(t, a, fmt.Sprint(i+1))
 		noError(t, a.OwnHost().Network().ClosePeer(b.ID()))
@@ -45,12 +45,12 @@ func TestReconnectionsLeaveNothingBehind(t *testing.T) {
 		}
 	}
 	// The slack is for a second connection, and for gossip that had yet to start.
-	var after census
+	var after resourceCounts
 	defer func() { t.Logf("before %+v, after %+v", before, after) }()
 	waitFor(t, "the counts are level", func() bool {
-		after = takeCensus(a, b)
+		after = countResources(a, b)
 		return after.goroutines <= before.goroutines+20 && after.streams <= before.streams+4 && after.descriptors <= before.descriptors+4
 	})
-	requireNoBlame(t, a)
-	requireNoBlame(t, b)
+	requireNoFaults(t, a)
+	requireNoFaults(t, b)
 }

@@ -22,7 +22,7 @@ func TestBackupFromAnEarlierEpochStopsAndRejoins(t *testing.T) {
 		g.Start(node4)
 		g.Change(g.Members(), nil)
 		g.Deliver(node4, "second")
-		settled(g, g.Members()...)
+		awaitCleanup(g, g.Members()...)
 		g.Stop(node4)
 		g.Check(errors.Join(os.RemoveAll(g.Home(node4)), os.Rename(backup, g.Home(node4))))
 

@@ -76,7 +76,7 @@ func runKeptHomes(t *testing.T, version string) {
 		checkKeptSinceVersion2(t, nodes[0], nodes[1])
 	}
 	for i, n := range nodes {
-		requireNoBlame(t, n)
+		requireNoFaults(t, n)
 		noError(t, n.Close())
 		if got, err := exported(t, dirs[i]); err != nil || !slices.Equal(linesOf(got), want) {
 			t.Errorf("delivered %.30q: %v", linesOf(got), err)

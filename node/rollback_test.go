@@ -129,7 +129,7 @@ func TestStaleCopyStopsAndTheOthersCarryOn(t *testing.T) {
 			}
 			sendToAll(t, g, 4, "the current copy is as good as ever")
 			for i := range 4 {
-				requireNoBlame(t, g.Node(i))
+				requireNoFaults(t, g.Node(i))
 			}
 		})
 	}

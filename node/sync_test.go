@@ -106,9 +106,9 @@ func TestNothingIsShownBeforeItsWrite(t *testing.T) {
 	disk.stalling.Store(true)
 	send(t, n, "not yet")
 	waitFor(t, "the sync hangs", func() bool { return disk.stalled.Load() > 0 })
-	patience, giveUp := context.WithTimeout(t.Context(), 100*time.Millisecond)
+	brief, giveUp := context.WithTimeout(t.Context(), 100*time.Millisecond)
 	defer giveUp()
-	for m, err := range n.Messages(patience, 0) {
+	for m, err := range n.Messages(brief, 0) {
 		if err == nil {
 			t.Errorf("shown: %q", m.Data)
 		}

@@ -153,7 +153,7 @@ func TestAChangeBringsTopicsToAGroupOfVersionOne(t *testing.T) {
 			if !slices.Equal(labelsOf(got), []string{"=heard", "=void", "=too", "a=new"}) || !got[0].Time.IsZero() || !got[2].Time.IsZero() || got[3].Time.IsZero() {
 				t.Errorf("%s has %v", g.Local.Name(i), got)
 			}
-			requireNoBlame(t, g.Node(i))
+			requireNoFaults(t, g.Node(i))
 		}
 	})
 }

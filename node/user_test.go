@@ -30,8 +30,8 @@ func inOwnProcess(t *testing.T) bool {
 	return false
 }
 
-// leaveRoot makes modes count until the test ends.
-func leaveRoot(t *testing.T) {
+// dropRoot makes modes count until the test ends.
+func dropRoot(t *testing.T) {
 	if os.Geteuid() == 0 {
 		noError(t, syscall.Seteuid(nobody))
 		t.Cleanup(func() { noError(t, syscall.Seteuid(0)) })
@@ -65,7 +65,7 @@ func TestHistoryWritesNothing(t *testing.T) {
 	if !inOwnProcess(t) {
 		return
 	}
-	leaveRoot(t)
+	dropRoot(t)
 	fresh, used, bare := soloHome(t), usedHome(t), usedHome(t)
 	noError(t, errors.Join(os.Remove(bare+"/node.lock"), os.Remove(bare+"/data/db/LOCK")))
 	for dir, want := range map[string]int{fresh: 0, used: 4, bare: 4} {
@@ -102,7 +102,7 @@ func TestModesAreReportedAsSuch(t *testing.T) {
 	if !inOwnProcess(t) {
 		return
 	}
-	leaveRoot(t)
+	dropRoot(t)
 	used := usedHome(t)
 	for mode, patterns := range map[fs.FileMode][]string{
 		0o500: {"node.lock", "data/witness", "data/db", "data/db/LOCK"},
@@ -134,7 +134,7 @@ func TestOwnerIsReportedAsSuch(t *testing.T) {
 	if !inOwnProcess(t) {
 		return
 	}
-	leaveRoot(t)
+	dropRoot(t)
 	dir := usedHome(t)
 	lock := filepath.Join(dir, "node.lock")
 	noError(t, errors.Join(syscall.Seteuid(0), os.Chown(lock, 0, 0), syscall.Seteuid(nobody)))

@@ -15,8 +15,8 @@ const (
 	// maxWaiting bounds the messages behind the request under way.
 	maxWaiting = node.MaxBatchSize
 	// These count towards it, or empty messages would cost nothing.
-	messageMemory = 4
-	parcelMemory  = 512
+	messageOverhead = 4
+	batchOverhead   = 512
 )
 
 // ErrEarlierFailure means that nothing was sent, because a message of [Client.PublishAsync]
@@ -72,34 +72,34 @@ func (c *Client) Resume() {
 	q := c.queue
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.stream.failure != nil {
-		q.stream = new(stream)
+	if q.generation.failure != nil {
+		q.generation = new(generation)
 	}
 }
 
 // A Receipt tells what became of a message given to [Client.PublishAsync]. It may be
 // copied, kept or dropped.
 type Receipt struct {
-	parcel *parcel
-	place  int
+	queuedBatch *queuedBatch
+	offset      int
 }
 
 // Wait is [node.Receipt.Wait].
 func (r Receipt) Wait(ctx context.Context) (seq uint64, err error) {
-	if r.parcel == nil {
+	if r.queuedBatch == nil {
 		return 0, errors.New("the receipt is for no message")
 	}
-	if err := r.parcel.await(ctx); err != nil {
+	if err := r.queuedBatch.await(ctx); err != nil {
 		return 0, err
 	}
-	if r.parcel.err != nil {
-		return 0, r.parcel.err
+	if r.queuedBatch.err != nil {
+		return 0, r.queuedBatch.err
 	}
-	return r.parcel.first + uint64(r.place), nil
+	return r.queuedBatch.first + uint64(r.offset), nil
 }
 
-// A parcel is the messages of one request.
-type parcel struct {
+// A queuedBatch is the messages of one request.
+type queuedBatch struct {
 	envelope node.Envelope
 	batch    api.Batch
 
@@ -108,10 +108,12 @@ type parcel struct {
 	err   error
 }
 
-func (p *parcel) memory() int { return parcelMemory + p.batch.Size() + messageMemory*p.batch.Len() }
+func (p *queuedBatch) memory() int {
+	return batchOverhead + p.batch.Size() + messageOverhead*p.batch.Len()
+}
 
 // await prefers the parcel's end to the context's.
-func (p *parcel) await(ctx context.Context) error {
+func (p *queuedBatch) await(ctx context.Context) error {
 	select {
 	case <-p.done:
 	case <-ctx.Done():
@@ -124,7 +126,7 @@ func (p *parcel) await(ctx context.Context) error {
 	}
 }
 
-func (p *parcel) finish(first uint64, err error) {
+func (p *queuedBatch) finish(first uint64, err error) {
 	p.first, p.err, p.batch = first, err, api.Batch{}
 	close(p.done)
 }
@@ -134,41 +136,41 @@ func (p *parcel) finish(first uint64, err error) {
 type queue struct {
 	client *Client
 
-	mu      sync.Mutex
-	parcels []*parcel          // the first is under way, and takes no more messages
-	waiting int                // the memory of the others
-	cancel  context.CancelFunc // ends the goroutine
-	stream  *stream            // of those parcels
+	mu         sync.Mutex
+	batches    []*queuedBatch     // the first is under way, and takes no more messages
+	waiting    int                // the memory of the others
+	cancel     context.CancelFunc // ends the goroutine
+	generation *generation        // of those parcels
 }
 
-// A stream is the messages up to a Resume. A call belongs to the stream in which it began, so
+// A generation is the messages up to a Resume. A call belongs to the stream in which it began, so
 // one that is still waiting at a Resume learns of the failure all the same.
-type stream struct {
+type generation struct {
 	failure error // the first, which is final; under the queue's mutex
 }
 
-func (q *queue) current() *stream {
+func (q *queue) current() *generation {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	return q.stream
+	return q.generation
 }
 
 // add takes a message, or else returns the parcel whose end will make room.
-func (q *queue) add(s *stream, e node.Envelope, payload []byte) (_ Receipt, full *parcel, _ error) {
+func (q *queue) add(s *generation, e node.Envelope, payload []byte) (_ Receipt, full *queuedBatch, _ error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	switch last := len(q.parcels) - 1; {
+	switch last := len(q.batches) - 1; {
 	case s.failure != nil:
 		return Receipt{}, nil, notSent(s.failure)
 	case q.waiting >= maxWaiting:
-		return Receipt{}, q.parcels[0], nil
-	case last > 0 && e.Key == "" && q.parcels[last].envelope == e && q.parcels[last].batch.Add(payload):
-		q.waiting += len(payload) + messageMemory
-		return Receipt{q.parcels[last], q.parcels[last].batch.Len() - 1}, nil, nil
+		return Receipt{}, q.batches[0], nil
+	case last > 0 && e.Key == "" && q.batches[last].envelope == e && q.batches[last].batch.Add(payload):
+		q.waiting += len(payload) + messageOverhead
+		return Receipt{q.batches[last], q.batches[last].batch.Len() - 1}, nil, nil
 	}
-	p := &parcel{envelope: e, done: make(chan struct{})}
+	p := &queuedBatch{envelope: e, done: make(chan struct{})}
 	p.batch.Add(payload)
-	if q.parcels = append(q.parcels, p); len(q.parcels) > 1 {
+	if q.batches = append(q.batches, p); len(q.batches) > 1 {
 		q.waiting += p.memory()
 	} else {
 		ctx, cancel := context.WithCancel(context.Background())
@@ -176,33 +178,33 @@ func (q *queue) add(s *stream, e node.Envelope, payload []byte) (_ Receipt, full
 		go func() {
 			defer cancel()
 			for next := p; next != nil; {
-				next = q.settle(q.client.sendBatch(ctx, next.envelope, &next.batch))
+				next = q.finishFirst(q.client.sendBatch(ctx, next.envelope, &next.batch))
 			}
 		}()
 	}
-	return Receipt{parcel: p}, nil, nil
+	return Receipt{queuedBatch: p}, nil, nil
 }
 
-// settle ends the parcel under way, and returns the next to send.
-func (q *queue) settle(first uint64, err error) *parcel {
+// finishFirst ends the parcel under way, and returns the next to send.
+func (q *queue) finishFirst(first uint64, err error) *queuedBatch {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if errors.Is(err, context.Canceled) && !errors.Is(err, node.ErrUnknownOutcome) {
 		err = errors.New("the client was closed before the message was accepted; call Flush first")
 	}
-	q.parcels[0].finish(first, err)
-	q.parcels = q.parcels[1:]
+	q.batches[0].finish(first, err)
+	q.batches = q.batches[1:]
 	if err != nil {
-		for _, p := range q.parcels {
+		for _, p := range q.batches {
 			p.finish(0, notSent(err))
 		}
-		q.parcels, q.waiting, q.stream.failure = nil, 0, err
+		q.batches, q.waiting, q.generation.failure = nil, 0, err
 	}
-	if len(q.parcels) == 0 {
+	if len(q.batches) == 0 {
 		return nil
 	}
-	q.waiting -= q.parcels[0].memory()
-	return q.parcels[0]
+	q.waiting -= q.batches[0].memory()
+	return q.batches[0]
 }
 
 // notSent does not wrap its cause, whose outcome may be unknown while this one's is not.
@@ -214,9 +216,9 @@ func notSent(cause error) error {
 func (q *queue) outcome(ctx context.Context) (failure, err error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	s := q.stream
-	if len(q.parcels) > 0 {
-		last := q.parcels[len(q.parcels)-1]
+	s := q.generation
+	if len(q.batches) > 0 {
+		last := q.batches[len(q.batches)-1]
 		q.mu.Unlock()
 		err = last.await(ctx)
 		q.mu.Lock()

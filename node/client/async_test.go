@@ -139,15 +139,15 @@ func TestAStreamIsBoundedAndEndsAtClose(t *testing.T) {
 func TestCallsThatWaitAcrossAResumeLearnOfTheFailure(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c, results := New(t.TempDir()), make(chan error)
-		underWay := &parcel{done: make(chan struct{})}
-		c.queue.parcels, c.queue.waiting = []*parcel{underWay}, maxWaiting
+		underWay := &queuedBatch{done: make(chan struct{})}
+		c.queue.batches, c.queue.waiting = []*queuedBatch{underWay}, maxWaiting
 		go func() { _, err := c.PublishAsync(context.Background(), nil); results <- err }()
 		go func() { _, err := c.Publish(context.Background(), nil); results <- err }()
 		go func() { results <- c.Flush(context.Background()) }()
 		synctest.Wait()
 
 		c.queue.mu.Lock()
-		c.queue.parcels, c.queue.waiting, c.queue.stream.failure = nil, 0, node.ErrKeyReused
+		c.queue.batches, c.queue.waiting, c.queue.generation.failure = nil, 0, node.ErrKeyReused
 		c.queue.mu.Unlock()
 		c.Resume()
 		underWay.finish(0, node.ErrKeyReused)

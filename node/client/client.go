@@ -33,7 +33,7 @@ func New(dir string) *Client { return newClient(dir, nil) }
 
 func newClient(dir string, r *remote) *Client {
 	c := &Client{dir: dir, remote: r}
-	c.queue = &queue{client: c, stream: new(stream)}
+	c.queue = &queue{client: c, generation: new(generation)}
 	return c
 }
 

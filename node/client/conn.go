@@ -23,8 +23,8 @@ import (
 // does not say whether a request left whole, and may send one again.
 
 const (
-	// queuePatience is how long to try a socket whose queue is full.
-	queuePatience = 5 * time.Second
+	// backlogTimeout is how long to try a socket whose queue is full.
+	backlogTimeout = 5 * time.Second
 
 	maxAnswer    = 64 << 20 // the list of epochs only ever grows
 	maxErrorBody = 64 << 10
@@ -61,11 +61,11 @@ type clientConn struct {
 func (c *Client) connect(ctx context.Context) (*clientConn, error) {
 	if c.remote != nil {
 		conn, err := c.remote.connect(ctx)
-		return conn, blame(ctx, err)
+		return conn, preferContextErr(ctx, err)
 	}
 	conn, err := api.Dial(ctx, c.dir)
 	// The queue of newcomers is full for as long as the node is clearing places.
-	for deadline := time.Now().Add(queuePatience); errors.Is(err, syscall.EAGAIN) && time.Now().Before(deadline); {
+	for deadline := time.Now().Add(backlogTimeout); errors.Is(err, syscall.EAGAIN) && time.Now().Before(deadline); {
 		time.Sleep(redialInterval)
 		conn, err = api.Dial(ctx, c.dir)
 	}
@@ -224,9 +224,9 @@ func (e *foreignError) Unwrap() error {
 	}[e.status]
 }
 
-// isVerdict reports whether err is an answer which shows that a request had no effect.
+// provesNoEffect reports whether err is an answer which shows that a request had no effect.
 // A proxy may give a 5xx, or a timeout, after it has passed the request on.
-func isVerdict(err error) bool {
+func provesNoEffect(err error) bool {
 	if e, ok := errors.AsType[*foreignError](err); ok {
 		const lastStandard = http.StatusUnavailableForLegalReasons // proxies number their own troubles from there
 		return e.status >= http.StatusMultipleChoices && e.status <= lastStandard && e.status != http.StatusRequestTimeout

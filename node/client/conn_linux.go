@@ -12,8 +12,8 @@ func boundRetransmission(fd uintptr) {
 	_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(deadAfter.Milliseconds()))
 }
 
-// isQuiet reports whether the other end has neither closed an idle connection nor spoken on it.
-func isQuiet(conn rawConn) (quiet bool) {
+// isReusable reports whether the other end has neither closed an idle connection nor spoken on it.
+func isReusable(conn rawConn) (quiet bool) {
 	socket, err := conn.SyscallConn()
 	if err != nil {
 		return false

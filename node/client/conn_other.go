@@ -10,8 +10,8 @@ import (
 
 func boundRetransmission(uintptr) {}
 
-// isQuiet reports whether the other end has neither closed an idle connection nor spoken on it.
-func isQuiet(conn rawConn) bool {
+// isReusable reports whether the other end has neither closed an idle connection nor spoken on it.
+func isReusable(conn rawConn) bool {
 	_ = conn.SetReadDeadline(time.Now().Add(time.Millisecond))
 	_, err := conn.Read(make([]byte, 1))
 	return errors.Is(err, os.ErrDeadlineExceeded) && conn.SetReadDeadline(time.Time{}) == nil

@@ -70,8 +70,8 @@ func serveRemotely(t *testing.T, n *node.Node, secure bool) (*server.Server, *Cl
 	return s, c
 }
 
-// standIn returns a client for a server in a node's place, and that server's count of connections.
-func standIn(t *testing.T, handle http.HandlerFunc) (*Client, *atomic.Int64) {
+// fakeNode returns a client for a server in a node's place, and that server's count of connections.
+func fakeNode(t *testing.T, handle http.HandlerFunc) (*Client, *atomic.Int64) {
 	var connections atomic.Int64
 	s := httptest.NewUnstartedServer(handle)
 	s.Config.ConnState = func(_ net.Conn, state http.ConnState) {

@@ -83,7 +83,7 @@ func (c *Client) ReadChunks(ctx context.Context, q node.Query, opts ReadOptions)
 	return func(yield func([]node.Message, error) bool) {
 		err := q.Validate()
 		if err == nil {
-			r := &reader{client: c, query: q, opts: opts, passed: msgstream.NewTracker(q.After), left: cmp.Or(opts.Limit, math.MaxUint64)}
+			r := &reader{client: c, query: q, opts: opts, position: msgstream.NewTracker(q.After), remaining: cmp.Or(opts.Limit, math.MaxUint64)}
 			r.yield = func(chunk []node.Message) bool { return yield(chunk, nil) }
 			err = r.run(ctx)
 		}
@@ -110,5 +110,5 @@ func (c *Client) identify(ctx context.Context) (group, origin string, err error)
 		}
 		return err
 	})
-	return group, origin, blame(ctx, err)
+	return group, origin, preferContextErr(ctx, err)
 }

@@ -48,7 +48,7 @@ func TestCursorFollowerMovesAmongMembers(t *testing.T) {
 	}
 	var turns atomic.Int64
 	var astray atomic.Bool
-	c, _ := standIn(t, func(w http.ResponseWriter, r *http.Request) {
+	c, _ := fakeNode(t, func(w http.ResponseWriter, r *http.Request) {
 		turn := turns.Add(1)
 		dir := g.Home(int(turn % members))
 		if astray.Load() && turn > 1 {
@@ -122,7 +122,7 @@ func TestFilteredFollowerResumesAfterPruning(t *testing.T) {
 func TestACursorFollowerAsksAgainAfterALeaver(t *testing.T) {
 	for leavers, want := range map[int]error{leaverTries - 1: nil, leaverTries: node.ErrLeft} {
 		var asked atomic.Int64
-		c, _ := standIn(t, func(w http.ResponseWriter, _ *http.Request) {
+		c, _ := fakeNode(t, func(w http.ResponseWriter, _ *http.Request) {
 			if asked.Add(1) <= int64(leavers) {
 				writeError(w, node.ErrLeft)
 				return

@@ -24,16 +24,16 @@ type reader struct {
 	opts   ReadOptions
 	yield  func([]node.Message) bool
 
-	passed  msgstream.Tracker
-	checked bool   // a checkpoint has come, so the cursor is whole
-	left    uint64 // messages until the limit
-	stopped error  // what the caller's Checkpoint returned
+	position  msgstream.Tracker
+	checked   bool   // a checkpoint has come, so the cursor is whole
+	remaining uint64 // messages until the limit
+	stopped   error  // what the caller's Checkpoint returned
 
 	pruned uint64 // only the first stream can say, since later ones start at an index
 
 	group, origin string // of the last answer
 
-	series string // whose indexes or seqs these are; set by the first answer
+	source string // whose indexes or seqs these are; set by the first answer
 	up     bool
 	cause  string // the last one reported since the link was up
 	waited bool   // the last answer began before its first message was copied
@@ -45,7 +45,7 @@ const leaverTries = 8
 
 func (r *reader) run(ctx context.Context) error {
 	for pause, refusals := redialInterval, 0; ; {
-		next := r.passed.Next
+		next := r.position.Next
 		r.waited = false
 		err := r.readOnce(ctx, "binary2")
 		if isFromOldNode(err) {
@@ -58,14 +58,14 @@ func (r *reader) run(ctx context.Context) error {
 			refusals = 0
 		}
 		switch {
-		case r.stopped != nil || r.left == 0:
+		case r.stopped != nil || r.remaining == 0:
 			return r.stopped
 		case refusals > 0 && refusals < leaverTries && r.query.After != nil && r.client.remote != nil:
 			r.client.remote.closeIdle() // a balancer may go by connection
 			continue
-		case !IsTemporary(err) || r.series == "" || ctx.Err() != nil:
-			return blame(ctx, err)
-		case r.passed.Next != next || r.waited:
+		case !IsTemporary(err) || r.source == "" || ctx.Err() != nil:
+			return preferContextErr(ctx, err)
+		case r.position.Next != next || r.waited:
 			continue // if the node cut the stream for a reason, it now says which
 		case !r.query.Follow:
 			return err
@@ -85,7 +85,7 @@ func (r *reader) run(ctx context.Context) error {
 // checkSaved looks at Group and Origin when the node has refused before they could be compared.
 // Its refusal would mislead if the cursor or the index was never meant for it.
 func (r *reader) checkSaved(ctx context.Context) error {
-	if r.series != "" || r.query.Group == "" && r.query.Origin == "" {
+	if r.source != "" || r.query.Group == "" && r.query.Origin == "" {
 		return nil
 	}
 	group, origin, err := r.client.identify(ctx)
@@ -105,9 +105,9 @@ func (r *reader) readOldNode(ctx context.Context) error {
 func (r *reader) target(format string) string {
 	q := r.query
 	values := url.Values{"format": {format}, "follow": {strconv.FormatBool(q.Follow)}, "topic": q.Topics}
-	switch from := cmp.Or(r.passed.Next, q.From); {
+	switch from := cmp.Or(r.position.Next, q.From); {
 	case q.After != nil:
-		values.Set("after", r.passed.Place().Cursor.String())
+		values.Set("after", r.position.Place().Cursor.String())
 	case from == node.Live:
 		values.Set("from", "new")
 	case from == 0 && q.Last != 0:
@@ -116,7 +116,7 @@ func (r *reader) target(format string) string {
 		values.Set("from", strconv.FormatUint(from, 10))
 	}
 	if r.opts.Limit != 0 && format != "binary" {
-		values.Set("limit", strconv.FormatUint(r.left, 10))
+		values.Set("limit", strconv.FormatUint(r.remaining, 10))
 	}
 	return api.PathMessages + "?" + values.Encode()
 }
@@ -124,7 +124,7 @@ func (r *reader) target(format string) string {
 // readOnce returns nil when the stream is complete or the caller has had enough.
 func (r *reader) readOnce(ctx context.Context, format string) error {
 	return r.client.ask(ctx, request{method: http.MethodGet, target: r.target(format)}, func(conn *clientConn) error {
-		if r.series != "" { // a first search may take any time
+		if r.source != "" { // a first search may take any time
 			conn.expectWithin(deadAfter)
 		}
 		header, body, err := readResponse(conn)
@@ -138,7 +138,7 @@ func (r *reader) readOnce(ctx context.Context, format string) error {
 			switch old := format == "binary"; {
 			case !r.take(chunk, decoder.Checkpoint), errors.Is(err, io.EOF) && (decoder.Ended || old):
 				return nil
-			case r.left == 0 && old: // a new node ends the stream itself, which spares the connection
+			case r.remaining == 0 && old: // a new node ends the stream itself, which spares the connection
 				return nil
 			case decoder.Left != nil:
 				return decoder.Left
@@ -152,15 +152,15 @@ func (r *reader) readOnce(ctx context.Context, format string) error {
 
 // take hands over messages and the checkpoint after them, and reports whether to go on.
 func (r *reader) take(chunk []node.Message, checkpoint node.Place) bool {
-	chunk = chunk[:min(uint64(len(chunk)), r.left)]
+	chunk = chunk[:min(uint64(len(chunk)), r.remaining)]
 	for i := range chunk {
-		r.passed.Pass(&chunk[i])
+		r.position.AddMessage(&chunk[i])
 	}
-	if r.left -= uint64(len(chunk)); len(chunk) > 0 && !r.yield(chunk) {
+	if r.remaining -= uint64(len(chunk)); len(chunk) > 0 && !r.yield(chunk) {
 		return false
 	}
 	if checkpoint.Next != 0 {
-		r.passed.Reach(checkpoint)
+		r.position.AddCheckpoint(checkpoint)
 		if checkpoint.Pruned > r.pruned {
 			if r.pruned = checkpoint.Pruned; r.opts.OnPruned != nil {
 				r.opts.OnPruned(r.pruned)
@@ -168,7 +168,7 @@ func (r *reader) take(chunk []node.Message, checkpoint node.Place) bool {
 		}
 		if r.checked = true; r.query.Checkpoint != nil {
 			r.stopped = r.query.Checkpoint(node.Place{
-				Next: r.passed.Next, Cursor: maps.Clone(r.passed.Place().Cursor), Group: r.group, Origin: r.origin, Pruned: r.pruned,
+				Next: r.position.Next, Cursor: maps.Clone(r.position.Place().Cursor), Group: r.group, Origin: r.origin, Pruned: r.pruned,
 			})
 		}
 	}
@@ -178,14 +178,14 @@ func (r *reader) take(chunk []node.Message, checkpoint node.Place) bool {
 // begin pins where the stream starts and whose it is, so that a later
 // connection continues this one.
 func (r *reader) begin(header http.Header) error {
-	series := header.Get(api.HeaderOrigin)
+	source := header.Get(api.HeaderOrigin)
 	if r.query.After != nil {
-		series = header.Get(api.HeaderGroup)
+		source = header.Get(api.HeaderGroup)
 	}
 	switch {
-	case series == "":
+	case source == "":
 		return errNoNode
-	case r.series != "" && series != r.series:
+	case r.source != "" && source != r.source:
 		return r.explainOtherNode()
 	case r.query.Group != "" && header.Get(api.HeaderGroup) == "":
 		return errNoFeature
@@ -195,14 +195,14 @@ func (r *reader) begin(header http.Header) error {
 	if err := (node.Query{Group: r.query.Group, Origin: r.query.Origin}).ValidateAt(r.group, r.origin); err != nil {
 		return err
 	}
-	if warning := header.Get(api.HeaderWarning); warning != "" && r.series == "" && r.opts.OnWarning != nil {
+	if warning := header.Get(api.HeaderWarning); warning != "" && r.source == "" && r.opts.OnWarning != nil {
 		r.opts.OnWarning(warning)
 	}
 	// A node that waits for its copy may not know the index yet. A checkpoint then brings it.
 	if from, err := strconv.ParseUint(header.Get(api.HeaderFrom), 10, 64); err == nil && r.query.After == nil {
 		r.query.From = from
 	}
-	r.series, r.cause = series, ""
+	r.source, r.cause = source, ""
 	r.setLink(true)
 	oldest, err := strconv.ParseUint(header.Get(api.HeaderCopying), 10, 64)
 	r.waited = err == nil
@@ -222,7 +222,7 @@ func (r *reader) explainOtherNode() error {
 	}
 	advice := "start reading afresh"
 	if r.checked {
-		advice += fmt.Sprintf(", or at any member after the cursor '%s'", node.FormatGroupCursor(r.group, r.passed.Place().Cursor))
+		advice += fmt.Sprintf(", or at any member after the cursor '%s'", node.FormatGroupCursor(r.group, r.position.Place().Cursor))
 	}
 	return mismatch{place + " another node, or one that has rejoined its group, whose indexes differ; " + advice, node.ErrOtherOrigin}
 }

@@ -115,7 +115,7 @@ func (r *remote) connect(ctx context.Context) (*clientConn, error) {
 		return nil, err
 	}
 	for conn := r.take(); conn != nil; conn = r.take() {
-		if isQuiet(conn.raw) {
+		if isReusable(conn.raw) {
 			return conn, nil
 		}
 		conn.Close()

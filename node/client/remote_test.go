@@ -25,7 +25,7 @@ func TestRemotePublisherKnowsWhenNothingWasSent(t *testing.T) {
 		await(t, "the kept connection's end arrives", func() bool {
 			c.remote.mu.Lock()
 			defer c.remote.mu.Unlock()
-			return len(c.remote.idle) == 0 || !isQuiet(c.remote.idle[0].raw)
+			return len(c.remote.idle) == 0 || !isReusable(c.remote.idle[0].raw)
 		})
 		if _, err := c.Publish(testContext(t), nil); !errors.Is(err, ErrNotRunning) || errors.Is(err, node.ErrUnknownOutcome) {
 			t.Errorf("secure=%t: a connection that had died gave %v", secure, err)
@@ -37,7 +37,7 @@ func TestConnectionIsReusedButAPublishNeverRepeated(t *testing.T) {
 	t.Parallel()
 	const calls = 50
 	var seen atomic.Uint64
-	c, connections := standIn(t, func(w http.ResponseWriter, r *http.Request) {
+	c, connections := fakeNode(t, func(w http.ResponseWriter, r *http.Request) {
 		seq := seen.Add(1)
 		if body, _ := io.ReadAll(r.Body); strings.HasSuffix(string(body), "die") {
 			panic(http.ErrAbortHandler)
@@ -75,7 +75,7 @@ func TestProxysAnswersToAPublish(t *testing.T) {
 		{401, "who\x1b[2J?", false, ErrUnauthorized, `who\x1b[2J?`},
 		{404, "", false, nil, "check the URL"},
 	} {
-		c, _ := standIn(t, func(w http.ResponseWriter, _ *http.Request) {
+		c, _ := fakeNode(t, func(w http.ResponseWriter, _ *http.Request) {
 			w.WriteHeader(http.StatusEarlyHints)
 			w.Header().Set("Content-Type", http.DetectContentType([]byte(a.body)))
 			w.WriteHeader(a.status)
@@ -109,7 +109,7 @@ func TestTokenStaysOffOpenNetworks(t *testing.T) {
 
 func TestAnotherProtocolsPortIsNamed(t *testing.T) {
 	t.Parallel()
-	c, _ := standIn(t, func(w http.ResponseWriter, _ *http.Request) {
+	c, _ := fakeNode(t, func(w http.ResponseWriter, _ *http.Request) {
 		conn, _, _ := http.NewResponseController(w).Hijack()
 		defer conn.Close()
 		_, _ = io.WriteString(conn, "\x13/multistream/1.0.0\n")
@@ -127,7 +127,7 @@ func TestNodeOfTheFirstRelease(t *testing.T) {
 	t.Parallel()
 	ctx, g := testContext(t), nodetest.New(t, 1)
 	serve(t, g.Node(0))
-	c, _ := standIn(t, func(w http.ResponseWriter, r *http.Request) {
+	c, _ := fakeNode(t, func(w http.ResponseWriter, r *http.Request) {
 		r.Header.Del(api.HeaderKey)
 		switch query := r.URL.Query(); {
 		case slices.ContainsFunc([]string{"topic", "after", "last", "limit"}, query.Has):

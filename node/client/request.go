@@ -13,8 +13,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// verdictGrace is how long a publisher that gave up waits to hear whether it was in time.
-const verdictGrace = 3 * time.Second
+// outcomeGrace is how long a publisher that gave up waits to hear whether it was in time.
+const outcomeGrace = 3 * time.Second
 
 var errNoFeature = errors.New("the running node is of a release without topics, keys, cursors and counts from the end; " +
 	"restart it with this bcrb-node")
@@ -50,7 +50,7 @@ func (c *clientConn) post(ctx context.Context, r request) (uint64, error) {
 	// say whether it had already accepted the messages.
 	stop := context.AfterFunc(ctx, func() {
 		_ = c.raw.CloseWrite()
-		_ = c.SetDeadline(time.Now().Add(verdictGrace))
+		_ = c.SetDeadline(time.Now().Add(outcomeGrace))
 	})
 	writeErr := c.send(r)
 	answer, err := readJSON[api.Receipt](c)
@@ -61,10 +61,10 @@ func (c *clientConn) post(ctx context.Context, r request) (uint64, error) {
 	switch {
 	case err == nil || errors.Is(err, node.ErrUnknownOutcome):
 		return answer.Seq, err
-	case !isVerdict(err) && writeErr == nil: // the node acts only on a whole request
+	case !provesNoEffect(err) && writeErr == nil: // the node acts only on a whole request
 		return 0, fmt.Errorf("%w: %w", node.ErrUnknownOutcome, err)
 	}
-	return 0, blame(ctx, err)
+	return 0, preferContextErr(ctx, err)
 }
 
 // isFromOldNode knows the words in which past releases refuse what they lack.
@@ -82,7 +82,7 @@ func askJSON[T any](ctx context.Context, c *Client, method, target string, body 
 		answer, err = readJSON[T](conn)
 		return err
 	})
-	return answer, blame(ctx, err)
+	return answer, preferContextErr(ctx, err)
 }
 
 // ask sends a request and has read take the answer. It asks again if a connection that
@@ -104,8 +104,8 @@ func (c *Client) ask(ctx context.Context, r request, read func(*clientConn) erro
 	}
 }
 
-// blame prefers the end of ctx to whatever failure that brought about.
-func blame(ctx context.Context, err error) error {
+// preferContextErr prefers the end of ctx to whatever failure that brought about.
+func preferContextErr(ctx context.Context, err error) error {
 	if err != nil && ctx.Err() != nil {
 		return ctx.Err()
 	}

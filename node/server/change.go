@@ -15,12 +15,12 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-func naming(g *keys.Group) api.SuccessorAnswer {
+func answerWithoutFile(g *keys.Group) api.SuccessorAnswer {
 	return api.SuccessorAnswer{Fingerprint: g.Fingerprint(), Epoch: g.Epoch()}
 }
 
-func holding(g *keys.Group) api.SuccessorAnswer {
-	answer := naming(g)
+func answerWithFile(g *keys.Group) api.SuccessorAnswer {
+	answer := answerWithoutFile(g)
 	answer.File = string(g.Marshal())
 	return answer
 }
@@ -53,7 +53,7 @@ func handleChange[T any](s *endpoint, answer func(context.Context, changeCall) (
 		if err != nil {
 			return err
 		}
-		s.awaiters.tryTake(r) // without a seat it waits all the same, while there is room
+		s.awaiters.tryAcquire(r) // without a seat it waits all the same, while there is room
 		result, err := answer(ctx, changeCall{now.node, p, body})
 		if err == nil {
 			writeJSON(w, http.StatusOK, result)
@@ -83,7 +83,7 @@ func makeSuccessor(_ context.Context, c changeCall) (api.SuccessorAnswer, error)
 	if err != nil {
 		return api.SuccessorAnswer{}, refusal{err}
 	}
-	return holding(g), nil
+	return answerWithFile(g), nil
 }
 
 // parseChange is strict, since whatever it passed over would make another change.
@@ -119,7 +119,7 @@ func findProposal(ctx context.Context, c changeCall) (api.SuccessorAnswer, error
 	if err != nil {
 		return api.SuccessorAnswer{}, refusal{err}
 	}
-	return holding(g), nil
+	return answerWithFile(g), nil
 }
 
 func approve(ctx context.Context, c changeCall) (api.SuccessorAnswer, error) {
@@ -130,7 +130,7 @@ func approve(ctx context.Context, c changeCall) (api.SuccessorAnswer, error) {
 	if err := c.node.Approve(ctx, g); err != nil {
 		return api.SuccessorAnswer{}, refusal{err}
 	}
-	return naming(g), nil
+	return answerWithoutFile(g), nil
 }
 
 func withdraw(ctx context.Context, c changeCall) (struct{}, error) {
@@ -160,7 +160,7 @@ func awaitOutcome(ctx context.Context, c changeCall) (api.SuccessorAnswer, error
 	if err != nil {
 		return api.SuccessorAnswer{}, refusal{err}
 	}
-	return naming(g), nil
+	return answerWithoutFile(g), nil
 }
 
 // A refusal is the node's no to a step in a change of members, in its own words.

@@ -10,7 +10,7 @@ import (
 )
 
 func TestBadChangesAreRefusedWithTheirCodes(t *testing.T) {
-	s := readySite(t)
+	s := readyServer(t)
 	foreign := must(keys.NewGroup("other", s.node.Group().Members())).Renewal()
 	for _, bad := range []struct{ method, target, body, code, says string }{
 		{http.MethodPost, "/v1/successors", "", "bad_request", "one JSON object"},

@@ -37,44 +37,44 @@ const (
 	maxConnections  = 2048
 )
 
-// usualDiscard has room for a body far over the limit, such as a file that was sent by
+// defaultDiscard has room for a body far over the limit, such as a file that was sent by
 // mistake. A stranger gets as long as for a header, and a token's holder as long as for a body.
-var usualDiscard = connlimit.DiscardLimits{
+var defaultDiscard = connlimit.DiscardLimits{
 	Bytes: 128 << 20, Silence: 5 * time.Second, Time: 10 * time.Second, TrustedTime: 2 * time.Minute, ClosingTime: time.Second,
 }
 
-// shared is the state that the socket and the network have in common.
-type shared struct {
-	stage    atomic.Pointer[stage]
-	visited  atomic.Bool // some client has made a request
-	stopping context.Context
-	stop     context.CancelCauseFunc
-	network  atomic.Pointer[network] // nil without WithNetwork
+// sharedState is the state that the socket and the network have in common.
+type sharedState struct {
+	nodeState atomic.Pointer[nodeState]
+	visited   atomic.Bool // some client has made a request
+	stopping  context.Context
+	stop      context.CancelCauseFunc
+	network   atomic.Pointer[network] // nil without WithNetwork
 }
 
 // An endpoint answers the requests of one listener. The socket and the network each have their
 // own, so that the network's clients can use up nothing of the owner's.
 type endpoint struct {
-	*shared
-	bodies *room
+	*sharedState
+	bodies *memoryBudget
 	close  func() error // the socket's also closes the network; it is safe to repeat
 	remote bool         // it is the network's
 
 	// Requests that may last have a part of the connections each. The parts leave
 	// some over, so that a newcomer always finds a place.
-	readers, publishers, awaiters seats
+	readers, publishers, awaiters semaphore
 }
 
-func newEndpoint(common *shared, connections int, bodies *room) *endpoint {
+func newEndpoint(common *sharedState, connections int, bodies *memoryBudget) *endpoint {
 	return &endpoint{
-		shared: common, bodies: bodies,
-		readers: make(seats, connections/2), publishers: make(seats, connections/4), awaiters: make(seats, connections/8),
+		sharedState: common, bodies: bodies,
+		readers: make(semaphore, connections/2), publishers: make(semaphore, connections/4), awaiters: make(semaphore, connections/8),
 	}
 }
 
 func serveOn(socket net.Listener, connections int, dir string) *Server {
-	s := newEndpoint(new(shared), connections, newRoom(bodyBudget))
-	s.enter(new(stage))
+	s := newEndpoint(new(sharedState), connections, newMemoryBudget(bodyBudget))
+	s.setState(new(nodeState))
 	s.stopping, s.stop = context.WithCancelCause(context.Background())
 	web := &http.Server{
 		Handler:           s.routes(),
@@ -84,10 +84,10 @@ func serveOn(socket net.Listener, connections int, dir string) *Server {
 		MaxHeaderBytes:    maxHeader,
 		ErrorLog:          slog.NewLogLogger(logging.SlogHandler(), slog.LevelError),
 	}
-	clients := connlimit.New(socket, web, connections, wholeResponse(fmt.Errorf(
+	clients := connlimit.New(socket, web, connections, rawErrorResponse(fmt.Errorf(
 		"%w: the node has its limit of %d connections, and gave this one's place to another; close unused ones, and try again",
 		api.ErrDropped, connections)))
-	clients.Discard = usualDiscard
+	clients.Discard = defaultDiscard
 	served := make(chan error, 1)
 	go func() { served <- web.Serve(clients) }()
 	s.close = sync.OnceValue(func() error {
@@ -97,7 +97,7 @@ func serveOn(socket net.Listener, connections int, dir string) *Server {
 			networkErr = n.close() // first, so that the port is free once the socket is gone
 		}
 		web.SetKeepAlivesEnabled(false) // closes those between requests, which expect no words
-		clients.DismissAll(wholeResponse(context.Cause(s.stopping)))
+		clients.DismissAll(rawErrorResponse(context.Cause(s.stopping)))
 		return errors.Join(networkErr, shutdown(web, served))
 	})
 	return &Server{endpoint: s, dir: dir}
@@ -183,11 +183,11 @@ func closeAfterAnswer(w http.ResponseWriter) {
 	_ = http.NewResponseController(w).SetReadDeadline(time.Now()) // fails only if the client has gone
 }
 
-// seats bounds the connections that are kept for one kind of request.
-type seats chan struct{}
+// semaphore bounds the connections that are kept for one kind of request.
+type semaphore chan struct{}
 
-// take waits for a seat. Until it has one, the connection may lose its place.
-func (s seats) take(ctx context.Context, r *http.Request) error {
+// acquire waits for a seat. Until it has one, the connection may lose its place.
+func (s semaphore) acquire(ctx context.Context, r *http.Request) error {
 	select {
 	case s <- struct{}{}:
 	case <-ctx.Done():
@@ -199,7 +199,7 @@ func (s seats) take(ctx context.Context, r *http.Request) error {
 	return nil
 }
 
-func (s seats) tryTake(r *http.Request) bool {
+func (s semaphore) tryAcquire(r *http.Request) bool {
 	select {
 	case s <- struct{}{}:
 		return connlimit.Of(r).Keep(func() { <-s })
@@ -227,8 +227,8 @@ func writeJSON[T any](w http.ResponseWriter, status int, body T) {
 	_ = json.NewEncoder(w).Encode(body)
 }
 
-// wholeResponse is writeError for a connection that has no request in hand.
-func wholeResponse(err error) []byte {
+// rawErrorResponse is writeError for a connection that has no request in hand.
+func rawErrorResponse(err error) []byte {
 	f, status := api.NewFailure(err)
 	body, _ := json.Marshal(f) // strings always encode
 	return fmt.Appendf(nil, "HTTP/1.1 %d %s\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n%s\n",

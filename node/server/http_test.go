@@ -18,7 +18,7 @@ import (
 )
 
 // upload sends a whole body before it reads anything, as Python's clients do.
-func (v *visit) upload(secret, request string, body []byte, chunked bool, headers ...string) error {
+func (v *testConn) upload(secret, request string, body []byte, chunked bool, headers ...string) error {
 	framing, before, after := fmt.Sprint("Content-Length: ", len(body)), "", ""
 	if chunked {
 		framing, before, after = "Transfer-Encoding: chunked", fmt.Sprintf("%x\r\n", len(body)), "\r\n0\r\n\r\n"
@@ -30,11 +30,11 @@ func (v *visit) upload(secret, request string, body []byte, chunked bool, header
 
 // No upload in real time may depend on the clock, not even on the socket.
 func init() {
-	usualDiscard.Silence, usualDiscard.Time, usualDiscard.TrustedTime = time.Hour, time.Hour, time.Hour
+	defaultDiscard.Silence, defaultDiscard.Time, defaultDiscard.TrustedTime = time.Hour, time.Hour, time.Hour
 }
 
 func TestBadRequests(t *testing.T) {
-	s := readySite(t)
+	s := readyServer(t)
 	const end = " HTTP/1.1\r\nHost: x\r\n"
 	overLimit := fmt.Sprintf("%x\r\n%s", 2*node.MaxMessageSize, make([]byte, node.MaxMessageSize+1))
 	for _, r := range []struct{ request, code, says string }{
@@ -64,7 +64,7 @@ func TestBadRequests(t *testing.T) {
 func TestARefusalReachesAClientThatSendsItsWholeBodyFirst(t *testing.T) {
 	t.Parallel()
 	body := make([]byte, 3*node.MaxMessageSize) // more than the connection's buffers hold
-	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+	withAndWithoutTLS(t, readyServer, func(t *testing.T, s *testServer) {
 		reader := s.start().token("reader", home.Read)
 		var checks []func()
 		var sending sync.WaitGroup // the HTTP server pauses before it closes, so all go at once
@@ -85,11 +85,11 @@ func TestARefusalReachesAClientThatSendsItsWholeBodyFirst(t *testing.T) {
 			{status: 417, secret: s.secret, request: "POST /v1/messages", headers: []string{"Expect: a miracle"}},
 			{status: 431, secret: s.secret, request: "POST /v1/messages", headers: []string{"Padding: " + strings.Repeat("x", 2*maxHeader)}},
 		} {
-			visits := []*visit{s.visit()}
+			conns := []*testConn{s.dial()}
 			if c.secret == s.secret && s.config.CertFile == "" {
-				visits = append(visits, s.atSocket())
+				conns = append(conns, s.atSocket())
 			}
-			for _, v := range visits {
+			for _, v := range conns {
 				sending.Go(func() {
 					if err := v.upload(c.secret, c.request, body, c.chunked, c.headers...); err != nil {
 						t.Errorf("in place of %d on %s: %v", c.status, v.LocalAddr().Network(), err)
@@ -108,9 +108,9 @@ func TestARefusalReachesAClientThatSendsItsWholeBodyFirst(t *testing.T) {
 	})
 }
 
-func TestARefusedUploadHoldsNoSeatAndNoPlace(t *testing.T) {
+func TestARefusedUploadHoldsNoSemaphoreOrConnection(t *testing.T) {
 	t.Parallel()
-	s := readySite(t)
+	s := readyServer(t)
 	s.limits.connections, s.limits.grace = 8, time.Millisecond
 	s.start()
 	for range 2 * s.limits.connections { // each leaves its connection open, with the body unsent
@@ -122,10 +122,10 @@ func TestARefusedUploadHoldsNoSeatAndNoPlace(t *testing.T) {
 
 func TestHeadIsGetWithoutTheBody(t *testing.T) {
 	t.Parallel()
-	s := readySite(t).start()
+	s := readyServer(t).start()
 	s.say("=one")
 	publisher := s.token("publisher", home.Publish)
-	v := s.visit() // one connection serves all, so each answer must end by itself
+	v := s.dial() // one connection serves all, so each answer must end by itself
 	for _, c := range []struct {
 		secret, target string
 		status         int
@@ -145,9 +145,9 @@ func TestHeadIsGetWithoutTheBody(t *testing.T) {
 
 func TestAnswersHaveTheHeadersThatHTTPAsksFor(t *testing.T) {
 	t.Parallel()
-	s := readySite(t).start()
+	s := readyServer(t).start()
 	reader := s.token("reader", home.Read)
-	has := func(v *visit, status int, name, want string) {
+	has := func(v *testConn, status int, name, want string) {
 		t.Helper()
 		if got := v.gets(status).header.Get(name); got != want {
 			t.Errorf("%d has %s %q, want %q", status, name, got, want)
@@ -179,7 +179,7 @@ func TestAnswersHaveTheHeadersThatHTTPAsksFor(t *testing.T) {
 
 func TestExpectContinueIsAnsweredBeforeTheBody(t *testing.T) {
 	t.Parallel()
-	v := readySite(t).atSocket().ask("", "POST /v1/messages", "Content-Length: 2", "Expect: 100-Continue")
+	v := readyServer(t).atSocket().ask("", "POST /v1/messages", "Content-Length: 2", "Expect: 100-Continue")
 	v.gets(100)
 	must(io.WriteString(v, "hi"))
 	v.gets(200)

@@ -18,15 +18,15 @@ import (
 )
 
 // post sends the header of a publish on the socket, and the start of its body, or all of it.
-func (s *site) post(length int, body string) *visit {
+func (s *testServer) post(length int, body string) *testConn {
 	return s.atSocket().ask("", "POST /v1/messages", fmt.Sprint("Content-Length: ", length)).say(body)
 }
 
-func (s *site) get(target string) *visit { return s.atSocket().ask("", "GET "+target) }
+func (s *testServer) get(target string) *testConn { return s.atSocket().ask("", "GET "+target) }
 
 // reopen replaces the site's server by one with that many connections. Until begin is called,
 // clients wait in the kernel.
-func (s *site) reopen(connections int) (begin func()) {
+func (s *testServer) reopen(connections int) (begin func()) {
 	must(0, s.server.Close())
 	socket := must(listen(s.dir))
 	return func() {
@@ -36,15 +36,15 @@ func (s *site) reopen(connections int) (begin func()) {
 	}
 }
 
-func (m *room) used() int {
+func (m *memoryBudget) used() int {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return bodyBudget - m.free
 }
 
 func TestIdleUploadsHoldNoMemoryAndMayFinish(t *testing.T) {
-	s := readySite(t)
-	var streamed *visit
+	s := readyServer(t)
+	var streamed *testConn
 	for range 20 {
 		s.post(node.MaxMessageSize, "a start")
 		streamed = s.atSocket().ask("", "POST /v1/messages", "Transfer-Encoding: chunked").say("1\r\na\r\n")
@@ -58,8 +58,8 @@ func TestIdleUploadsHoldNoMemoryAndMayFinish(t *testing.T) {
 
 func TestStalledUploadsGiveWayWithinTheBudget(t *testing.T) {
 	t.Parallel()
-	ctx, s, body := testContext(t), readySite(t), strings.Repeat("x", node.MaxMessageSize)
-	var stalled []*visit
+	ctx, s, body := testContext(t), readyServer(t), strings.Repeat("x", node.MaxMessageSize)
+	var stalled []*testConn
 	for range bodyBudget/len(body) + 3 {
 		stalled = append(stalled, s.post(len(body), body[1:]))
 		if used := s.server.bodies.used(); used > bodyBudget+len(body) {
@@ -74,8 +74,8 @@ func TestStalledUploadsGiveWayWithinTheBudget(t *testing.T) {
 
 // Together they want more than the budget, and each has part of what it needs.
 func TestLargeUploadsDoNotWaitForEachOther(t *testing.T) {
-	m := newRoom(100)
-	a, b := &upload{room: m}, &upload{room: m}
+	m := newMemoryBudget(100)
+	a, b := &upload{budget: m}, &upload{budget: m}
 	grows := func(u *upload) bool { _, ok := u.tryReserve(50); u.filling = time.Time{}; return ok }
 	if got := []bool{grows(a), grows(b), grows(a), grows(a), grows(b)}; !slices.Equal(got, []bool{true, true, true, true, false}) {
 		t.Fatalf("exactly one upload should go past the budget, but they grew so: %v", got)
@@ -90,7 +90,7 @@ func TestLargeUploadsDoNotWaitForEachOther(t *testing.T) {
 
 // As when the node is frozen, whole requests wait in the kernel, and are given up.
 func TestRequestOfAClientThatHasGoneIsNotPublished(t *testing.T) {
-	s := readySite(t)
+	s := readyServer(t)
 	thaw := s.reopen(maxConnections)
 	for range 100 {
 		s.post(4, "gone").Close()
@@ -103,20 +103,20 @@ func TestRequestOfAClientThatHasGoneIsNotPublished(t *testing.T) {
 	}
 }
 
-func TestHoardersLoseTheirPlacesAndAreToldWhy(t *testing.T) {
+func TestIdleConnectionsAreDroppedAndToldWhy(t *testing.T) {
 	const limit = 16
-	for name, hoard := range map[string]func(*site) *visit{
-		"silent":        (*site).atSocket,
-		"half a header": func(s *site) *visit { return s.atSocket().say("GET /v1/sta") },
-		"half a body":   func(s *site) *visit { return s.post(9, "half") },
-		"endless wait":  func(s *site) *visit { return s.get("/v1/delivery?seq=99") },
+	for name, hoard := range map[string]func(*testServer) *testConn{
+		"silent":        (*testServer).atSocket,
+		"half a header": func(s *testServer) *testConn { return s.atSocket().say("GET /v1/sta") },
+		"half a body":   func(s *testServer) *testConn { return s.post(9, "half") },
+		"endless wait":  func(s *testServer) *testConn { return s.get("/v1/delivery?seq=99") },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s := readySite(t)
+			s := readyServer(t)
 			s.reopen(limit)()
 			follower := s.get("/v1/messages?follow=true").gets(200)
-			answered := make(chan *visit, 3*limit)
+			answered := make(chan *testConn, 3*limit)
 			for range cap(answered) {
 				v := hoard(s)
 				go func() { _, _ = v.in.Peek(1); answered <- v }() // isRefused reports an error
@@ -131,9 +131,9 @@ func TestHoardersLoseTheirPlacesAndAreToldWhy(t *testing.T) {
 }
 
 func TestReadersLeaveRoomForOthers(t *testing.T) {
-	ctx, s := testContext(t), readySite(t)
+	ctx, s := testContext(t), readyServer(t)
 	s.reopen(8)()
-	var last *visit
+	var last *testConn
 	for range cap(s.server.readers) {
 		last = s.get("/v1/messages?follow=true")
 		last.gets(200)
@@ -150,12 +150,12 @@ func TestReadersLeaveRoomForOthers(t *testing.T) {
 
 func TestFailureReachesEveryClient(t *testing.T) {
 	t.Parallel()
-	s := stuckSite(t)
+	s := stuckServer(t)
 	must(0, s.server.Close())
 	standby := must(standBy(s.dir)) // which, unlike Serve, leaves a note
 	s.server = standby.Server
 	s.server.setNode(s.node)
-	waiting, silent := []*visit{s.post(2, "hi"), s.post(9, "half"), s.get("/v1/delivery?seq=1")}, s.atSocket()
+	waiting, silent := []*testConn{s.post(2, "hi"), s.post(9, "half"), s.get("/v1/delivery?seq=1")}, s.atSocket()
 	must(s.owner.Status(testContext(t))) // so all those have been accepted
 
 	const cause = "the disk is full"
@@ -174,7 +174,7 @@ func TestFailureReachesEveryClient(t *testing.T) {
 
 func TestTimeoutsAndIndexesAreExplained(t *testing.T) {
 	g := nodetest.New(t, 2)
-	s := newSite(t, g.Node(0))
+	s := newTestServer(t, g.Node(0))
 	s.say("=one")
 	g.Stop(1)
 	await(t, "the quorum is lost", func() bool { return !s.node.Status().Ready })

@@ -43,11 +43,11 @@ type networkLimits struct {
 	discard     connlimit.DiscardLimits
 }
 
-func usualLimits() networkLimits {
+func defaultLimits() networkLimits {
 	return networkLimits{
 		connections: connlimit.Share(remoteDescriptorParts, maxRemoteConnections),
 		grace:       time.Second, request: 10 * time.Second, body: 2 * time.Minute, idle: idleTimeout, stall: time.Minute, tokenPoll: time.Second,
-		discard: usualDiscard,
+		discard: defaultDiscard,
 	}
 }
 
@@ -62,18 +62,18 @@ type network struct {
 	tokenFile string
 	// senders has a seat for every request under the right to publish, from its header on. Such
 	// a client must hear the outcome, and no farewell can be sent beneath TLS.
-	senders    seats
+	senders    semaphore
 	close      func() error
 	unregister func() // the metrics
 }
 
 // A listenFunc is [connlimit.ListenTCP], except in the tests that run in virtual time.
-type listenFunc func(address string, patience time.Duration) (net.Listener, error)
+type listenFunc func(address string, stallTimeout time.Duration) (net.Listener, error)
 
 // listenNetwork also serves the holders of the tokens in the home dir, and returns the URL. It
 // may be called once, and not after close.
 func (s *endpoint) listenNetwork(dir string, config Network, limits networkLimits, listen listenFunc) (url string, err error) {
-	n := &network{senders: make(seats, limits.connections*3/8), unregister: func() {}}
+	n := &network{senders: make(semaphore, limits.connections*3/8), unregister: func() {}}
 	if n.origins, err = parseOrigins(config.Origins); err != nil {
 		return "", err
 	}
@@ -88,9 +88,9 @@ func (s *endpoint) listenNetwork(dir string, config Network, limits networkLimit
 		return "", err
 	}
 	n.url, n.tokenFile = url, filepath.Join(n.tokens.file.Dir, home.TokensFile)
-	bodies := newRoom(remoteBodyBudget)
+	bodies := newMemoryBudget(remoteBodyBudget)
 	bodies.longest = limits.body
-	n.endpoint = newEndpoint(s.shared, limits.connections, bodies)
+	n.endpoint = newEndpoint(s.sharedState, limits.connections, bodies)
 	n.endpoint.remote = true
 	n.routes = n.endpoint.routes()
 	start := n.prepare(listener, limits)
@@ -100,12 +100,12 @@ func (s *endpoint) listenNetwork(dir string, config Network, limits networkLimit
 }
 
 // bind judges the address that it got, since a name may resolve to anything.
-func bind(config Network, secure bool, patience time.Duration, listen listenFunc) (listener net.Listener, url string, err error) {
+func bind(config Network, secure bool, stallTimeout time.Duration, listen listenFunc) (listener net.Listener, url string, err error) {
 	address, err := home.ParseHostPort(config.Addr, home.APIExample)
 	if err != nil {
 		return nil, "", fmt.Errorf("the API's address: %w", err)
 	}
-	if listener, err = listen(address, patience); err != nil {
+	if listener, err = listen(address, stallTimeout); err != nil {
 		return nil, "", err
 	}
 	bound := listener.Addr().(*net.TCPAddr)

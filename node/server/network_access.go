@@ -67,7 +67,7 @@ func challenge(err error) string {
 	return ""
 }
 
-type passKey struct{}
+type requestKey struct{}
 
 // ServeHTTP lets only a preflight and the holder of a token go further than the header.
 func (n *network) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -76,7 +76,7 @@ func (n *network) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	secret, query, err := takeSecret(r)
-	var p *pass
+	var p *authorizedRequest
 	if err == nil {
 		p, err = n.tokens.admit(r.Context(), secret)
 	}
@@ -88,7 +88,7 @@ func (n *network) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	defer n.tokens.leave(p)
 	connlimit.Of(r).Trust()
-	r = r.Clone(context.WithValue(p.ctx, passKey{}, p))
+	r = r.Clone(context.WithValue(p.ctx, requestKey{}, p))
 	r.URL.RawQuery = query
 	r.RequestURI = r.URL.RequestURI()
 	r.Header.Del("Authorization")
@@ -122,7 +122,7 @@ func takeSecret(r *http.Request) (secret, query string, err error) {
 // guard runs handle for a token that has the right, and says so if its removal ends the request.
 func (n *network) guard(handle handler) handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
-		p := r.Context().Value(passKey{}).(*pass)
+		p := r.Context().Value(requestKey{}).(*authorizedRequest)
 		right, served := rightsNeeded[routeMethod(r)+" "+r.Pattern]
 		switch {
 		case !served:
@@ -131,7 +131,7 @@ func (n *network) guard(handle handler) handler {
 			return missingRight{p.token.Name, right}
 		case routeMethod(r) == http.MethodGet && r.ContentLength != 0:
 			return fmt.Errorf("%w: a GET takes no body", api.ErrBadRequest)
-		case right == home.Publish && !n.senders.tryTake(r):
+		case right == home.Publish && !n.senders.tryAcquire(r):
 			return fmt.Errorf("%w: the node has its limit of %d publishers over the network; try again", api.ErrBusy, cap(n.senders))
 		}
 		return p.explain(handle(w, r))

@@ -21,7 +21,7 @@ import (
 )
 
 func TestEachRouteNeedsItsRight(t *testing.T) {
-	s := readySite(t).start()
+	s := readyServer(t).start()
 	reader, publisher := s.token("reader", home.Read), s.token("publisher", home.Publish)
 	s.say("=")
 	const emptyMessage = "\x00\x00\x00\x00"
@@ -40,7 +40,7 @@ func TestEachRouteNeedsItsRight(t *testing.T) {
 		"POST /v1/copying":       nil,
 		"POST /v1/outcome":       nil,
 	} {
-		ask := func(secret string) *visit {
+		ask := func(secret string) *testConn {
 			if strings.HasPrefix(request, "POST") {
 				return s.ask(secret, request, "Content-Length: 4").say(emptyMessage)
 			}
@@ -73,7 +73,7 @@ func TestEachRouteNeedsItsRight(t *testing.T) {
 }
 
 func TestOnlyAStreamTakesItsTokenFromTheQuery(t *testing.T) {
-	s := readySite(t).start()
+	s := readyServer(t).start()
 	s.say("=one")
 	s.say("=two")
 	param := secretParam + "=" + s.secret
@@ -92,7 +92,7 @@ func TestOnlyAStreamTakesItsTokenFromTheQuery(t *testing.T) {
 }
 
 // remove does what the command does. It adds the name again before the node hears of it.
-func (s *site) remove(name string) (successor string) {
+func (s *testServer) remove(name string) (successor string) {
 	s.t.Helper()
 	ctx := testContext(s.t)
 	must(0, home.RemoveToken(ctx, s.dir, name))
@@ -102,7 +102,7 @@ func (s *site) remove(name string) (successor string) {
 }
 
 func TestRemovalEndsThatTokensStreamsAlone(t *testing.T) {
-	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+	withAndWithoutTLS(t, readyServer, func(t *testing.T, s *testServer) {
 		doomed, spared := s.start().follow(s.secret), s.follow(s.token("other", home.Read))
 		idle := s.ask(s.secret, "GET /v1/status")
 		idle.gets(200).rest()
@@ -120,8 +120,8 @@ func TestRemovalEndsThatTokensStreamsAlone(t *testing.T) {
 }
 
 func TestRemovalEndsWaitingRequests(t *testing.T) {
-	withAndWithoutTLS(t, stuckSite, func(t *testing.T, s *site) {
-		waiting := []*visit{
+	withAndWithoutTLS(t, stuckServer, func(t *testing.T, s *testServer) {
+		waiting := []*testConn{
 			s.start().ask(s.secret, "POST /v1/messages", "Content-Length: 5").say("whole"),
 			s.ask(s.secret, "POST /v1/messages", "Content-Length: 5").say("half"),
 			s.ask(s.secret, "GET /v1/delivery?seq=1"),
@@ -138,7 +138,7 @@ func TestRemovalEndsWaitingRequests(t *testing.T) {
 }
 
 func TestDamagedTokenFileShutsEveryoneOutUntilMended(t *testing.T) {
-	s := readySite(t)
+	s := readyServer(t)
 	s.limits.tokenPoll = 5 * time.Millisecond
 	stream, path := s.start().follow(s.secret), filepath.Join(s.dir, home.TokensFile)
 	good := must(os.ReadFile(path))
@@ -156,10 +156,10 @@ func TestDamagedTokenFileShutsEveryoneOutUntilMended(t *testing.T) {
 
 func TestOnlyListedOriginsGetCORSHeaders(t *testing.T) {
 	const listed, other = "https://app.example", "https://app.example.evil.example"
-	s := readySite(t)
+	s := readyServer(t)
 	s.config.Origins = []string{listed + "/"}
 	s.start()
-	preflight := func(origin string) *visit {
+	preflight := func(origin string) *testConn {
 		return s.ask("", "OPTIONS /v1/messages", "Origin: "+origin, "Access-Control-Request-Method: POST")
 	}
 	allowed := preflight(listed).gets(204).header
@@ -194,7 +194,7 @@ func TestOnlyListedOriginsGetCORSHeaders(t *testing.T) {
 		}
 	}
 
-	open := readySite(t)
+	open := readyServer(t)
 	open.config.Origins = []string{home.AnyOrigin}
 	if h := open.start().ask("", "GET /v1/status", "Origin: null").gets(401).header; h.Get("Access-Control-Allow-Origin") != "null" {
 		t.Errorf("with any origin allowed, got %v", h)
@@ -202,7 +202,7 @@ func TestOnlyListedOriginsGetCORSHeaders(t *testing.T) {
 }
 
 func TestFailureNamesNoFileOverTheNetwork(t *testing.T) {
-	s := readySite(t).start()
+	s := readyServer(t).start()
 	cause := errors.New("writing /srv/private/data failed")
 	s.server.stop(stoppedBy(cause))
 	if text := s.ask(s.secret, "GET /v1/status").gets(503).rest(); strings.Contains(text, "private") || !strings.Contains(text, `"code":"closed","cause":"it failed`) {
@@ -219,8 +219,8 @@ func TestFailureNamesNoFileOverTheNetwork(t *testing.T) {
 }
 
 func TestClosingAnswersRemotePublishers(t *testing.T) {
-	withAndWithoutTLS(t, stuckSite, func(t *testing.T, s *site) {
-		silent, stream := s.start().knock(), s.follow(s.secret)
+	withAndWithoutTLS(t, stuckServer, func(t *testing.T, s *testServer) {
+		silent, stream := s.start().dialRaw(), s.follow(s.secret)
 		whole := s.ask(s.secret, "POST /v1/messages", "Content-Length: 5").say("whole")
 		half := s.ask(s.secret, "POST /v1/messages", "Content-Length: 5").say("half")
 		await(t, "both wait", func() bool { return len(s.network().senders) == 2 })

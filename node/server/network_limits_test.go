@@ -13,8 +13,8 @@ import (
 )
 
 // These only listen. Nothing connects.
-func TestPlainHTTPOffLoopbackNeedsLeave(t *testing.T) {
-	s := readySite(t)
+func TestPlainHTTPOffLoopbackMustBeAllowed(t *testing.T) {
+	s := readyServer(t)
 	for _, c := range []struct {
 		addr              string
 		tls, leave, bound bool
@@ -35,7 +35,7 @@ func TestPlainHTTPOffLoopbackNeedsLeave(t *testing.T) {
 }
 
 func TestStrangersDisplaceOnlyEachOther(t *testing.T) {
-	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+	withAndWithoutTLS(t, readyServer, func(t *testing.T, s *testServer) {
 		s.limits.connections, s.limits.grace = 8, time.Millisecond
 		stream := s.start().follow(s.secret)
 		idle := s.ask(s.secret, "GET /v1/status")
@@ -43,9 +43,9 @@ func TestStrangersDisplaceOnlyEachOther(t *testing.T) {
 		upload := s.ask(s.secret, "POST /v1/messages", "Content-Length: 5").say("ha")
 		await(t, "the upload is in", func() bool { return len(s.network().senders) == 1 })
 
-		var strangers []*visit
+		var strangers []*testConn
 		for range 3 * s.limits.connections {
-			strangers = append(strangers, s.knock())
+			strangers = append(strangers, s.dialRaw())
 		}
 		for _, v := range strangers[:2*s.limits.connections] {
 			v.isClosed()
@@ -58,11 +58,11 @@ func TestStrangersDisplaceOnlyEachOther(t *testing.T) {
 }
 
 func TestAStrangerGetsOneAnswerOnAConnection(t *testing.T) {
-	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+	withAndWithoutTLS(t, readyServer, func(t *testing.T, s *testServer) {
 		const listed, asks = "https://app.example.org", "Access-Control-Request-Method: GET"
 		s.config.Origins, s.limits.idle = []string{listed}, time.Hour
 		s.start()
-		for status, v := range map[int]*visit{
+		for status, v := range map[int]*testConn{
 			204: s.ask("", "OPTIONS /v1/status", "Origin: "+listed, asks),
 			401: s.ask("", "GET /v1/status"),
 			403: s.ask("", "OPTIONS /v1/status", "Origin: null", asks),
@@ -74,7 +74,7 @@ func TestAStrangerGetsOneAnswerOnAConnection(t *testing.T) {
 }
 
 func TestFullNetworkLeavesTheOwnerEverything(t *testing.T) {
-	s := readySite(t)
+	s := readyServer(t)
 	s.limits.connections, s.limits.grace = 16, time.Millisecond
 	s.start()
 	for range cap(s.network().endpoint.readers) {
@@ -102,7 +102,7 @@ func TestFullNetworkLeavesTheOwnerEverything(t *testing.T) {
 
 // None of these bodies is ever sent, so only a refusal at the header can answer.
 func TestBodyIsNotReadWithoutTheRight(t *testing.T) {
-	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+	withAndWithoutTLS(t, readyServer, func(t *testing.T, s *testServer) {
 		s.start()
 		for _, framing := range []string{"Content-Length: 9", "Content-Length: 4194304\r\nExpect: 100-continue", "Transfer-Encoding: chunked"} {
 			s.ask("", "POST /v1/messages", framing).gets(401)
@@ -115,8 +115,8 @@ func TestBodyIsNotReadWithoutTheRight(t *testing.T) {
 }
 
 // The messages are larger than the buffers of a connection.
-func TestRemoteReaderThatTakesNothingLosesItsSeat(t *testing.T) {
-	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+func TestRemoteReaderThatReadsNothingIsDropped(t *testing.T) {
+	withAndWithoutTLS(t, readyServer, func(t *testing.T, s *testServer) {
 		s.limits.stall = 100 * time.Millisecond
 		s.start()
 		await(t, "a stream opens", func() bool { // on a busy machine, that limit may end the first tries
@@ -131,9 +131,9 @@ func TestRemoteReaderThatTakesNothingLosesItsSeat(t *testing.T) {
 }
 
 func TestRemoteClientThatHasGoneIsNotPublished(t *testing.T) {
-	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
+	withAndWithoutTLS(t, readyServer, func(t *testing.T, s *testServer) {
 		s.start()
-		s.server.enter(new(stage)) // requests wait as for a node that is opening
+		s.server.setState(new(nodeState)) // requests wait as for a node that is opening
 		v := s.ask(s.secret, "POST /v1/messages", "Content-Length: 4").say("gone")
 		await(t, "it waits", func() bool { return s.requests() == 1 })
 		v.Close()

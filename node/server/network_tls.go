@@ -52,13 +52,13 @@ func (p *keyPair) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 }
 
 // inspect returns the chain that a handshake would get now and, if that is not the one on disk, why.
-func (p *keyPair) inspect() (chain []*x509.Certificate, trouble string) {
+func (p *keyPair) inspect() (chain []*x509.Certificate, problem string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if err := p.reload(); err != nil {
-		trouble = err.Error()
+		problem = err.Error()
 	}
-	return p.chain, trouble
+	return p.chain, problem
 }
 
 func (p *keyPair) reload() error {

@@ -11,7 +11,7 @@ import (
 )
 
 // presents checks the certificate that a new connection gets.
-func (s *site) presents(serial int64, when string) {
+func (s *testServer) presents(serial int64, when string) {
 	s.t.Helper()
 	v := s.ask(s.secret, "GET /v1/status")
 	v.gets(200)
@@ -22,7 +22,7 @@ func (s *site) presents(serial int64, when string) {
 }
 
 func TestCertificateIsReplacedOnlyByAWholePair(t *testing.T) {
-	s := readySite(t)
+	s := readyServer(t)
 	s.config.CertFile, s.config.KeyFile = s.certify(t.TempDir(), 1)
 	stream := s.start().follow(s.secret)
 	certFile, keyFile := s.certify(t.TempDir(), 2)
@@ -38,11 +38,11 @@ func TestCertificateIsReplacedOnlyByAWholePair(t *testing.T) {
 	s.write(s.config.CertFile, cert)
 	s.presents(2, "with both")
 	s.carries(stream)
-	s.knock().ask(s.secret, "GET /v1/status").gets(400) // without TLS
+	s.dialRaw().ask(s.secret, "GET /v1/status").gets(400) // without TLS
 }
 
 func TestCertificateFollowsASwappedLink(t *testing.T) {
-	s, dir := readySite(t), t.TempDir()
+	s, dir := readyServer(t), t.TempDir()
 	link := func(target, name string) {
 		must(0, os.Symlink(target, filepath.Join(dir, "..next")))
 		must(0, os.Rename(filepath.Join(dir, "..next"), filepath.Join(dir, name)))
@@ -59,7 +59,7 @@ func TestCertificateFollowsASwappedLink(t *testing.T) {
 }
 
 func TestBadPairIsExplained(t *testing.T) {
-	s := readySite(t)
+	s := readyServer(t)
 	cert, key := s.certify(t.TempDir(), 1)
 	_, otherKey := s.certify(t.TempDir(), 2)
 	for says, files := range map[string][2]string{

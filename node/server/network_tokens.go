@@ -27,15 +27,15 @@ var (
 // A tokenTable holds requests to the home's token file. It reads the file for each
 // one, so that a change counts from the moment that it is on disk.
 type tokenTable struct {
-	mu      sync.Mutex
-	file    home.TokenReader
-	tokens  []home.Token // as last read; none if that failed
-	trouble string       // the last failure that was logged
-	passes  map[*pass]struct{}
+	mu       sync.Mutex
+	file     home.TokenReader
+	tokens   []home.Token // as last read; none if that failed
+	problem  string       // the last failure that was logged
+	requests map[*authorizedRequest]struct{}
 }
 
-// A pass is a request in progress. Its context ends when its token does.
-type pass struct {
+// A authorizedRequest is a request in progress. Its context ends when its token does.
+type authorizedRequest struct {
 	token  home.Token
 	ctx    context.Context
 	revoke context.CancelCauseFunc
@@ -47,13 +47,13 @@ func openTokenTable(dir string) (*tokenTable, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &tokenTable{file: home.TokenReader{Dir: dir}, passes: make(map[*pass]struct{})}
+	t := &tokenTable{file: home.TokenReader{Dir: dir}, requests: make(map[*authorizedRequest]struct{})}
 	t.tokens, err = t.file.Read()
 	return t, err
 }
 
 // admit returns the pass for a secret, to be given back to leave.
-func (t *tokenTable) admit(ctx context.Context, secret string) (*pass, error) {
+func (t *tokenTable) admit(ctx context.Context, secret string) (*authorizedRequest, error) {
 	hash := home.HashSecret(secret)
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -64,16 +64,16 @@ func (t *tokenTable) admit(ctx context.Context, secret string) (*pass, error) {
 	if i < 0 {
 		return nil, errWrongToken
 	}
-	p := &pass{token: t.tokens[i], left: make(chan struct{})}
+	p := &authorizedRequest{token: t.tokens[i], left: make(chan struct{})}
 	p.ctx, p.revoke = context.WithCancelCause(ctx)
-	t.passes[p] = struct{}{}
+	t.requests[p] = struct{}{}
 	return p, nil
 }
 
-func (t *tokenTable) leave(p *pass) {
+func (t *tokenTable) leave(p *authorizedRequest) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	delete(t.passes, p)
+	delete(t.requests, p)
 	p.revoke(nil)
 	close(p.left)
 }
@@ -81,12 +81,12 @@ func (t *tokenTable) leave(p *pass) {
 // reload revokes the passes that the file no longer bears out: all, if it cannot be read.
 func (t *tokenTable) reload() error {
 	tokens, err := t.file.Read()
-	refusal := t.noteTrouble(err)
+	refusal := t.noteProblem(err)
 	if slices.EqualFunc(tokens, t.tokens, sameGrant) {
 		return refusal
 	}
 	t.tokens = tokens
-	for p := range t.passes {
+	for p := range t.requests {
 		if refusal != nil {
 			p.revoke(refusal)
 		} else if !slices.ContainsFunc(tokens, func(token home.Token) bool { return sameGrant(token, p.token) }) {
@@ -99,15 +99,15 @@ func (t *tokenTable) reload() error {
 // sameGrant goes by the secret, since a name may be removed and added again between two looks.
 func sameGrant(a, b home.Token) bool { return a.Hash == b.Hash && slices.Equal(a.Rights, b.Rights) }
 
-// noteTrouble logs a failure to read the file once, and returns what clients are told of it.
-func (t *tokenTable) noteTrouble(err error) error {
+// noteProblem logs a failure to read the file once, and returns what clients are told of it.
+func (t *tokenTable) noteProblem(err error) error {
 	if err == nil {
-		t.trouble = ""
+		t.problem = ""
 		return nil
 	}
-	if err.Error() != t.trouble {
-		t.trouble = err.Error()
-		log.Errorw("the API refuses every request over the network", "err", t.trouble)
+	if err.Error() != t.problem {
+		t.problem = err.Error()
+		log.Errorw("the API refuses every request over the network", "err", t.problem)
 	}
 	if osfile.IsTransient(err) {
 		return errTokensBusy
@@ -116,11 +116,11 @@ func (t *tokenTable) noteTrouble(err error) error {
 }
 
 // revoked reloads, and returns the passes whose requests have yet to end because of that or an earlier one.
-func (t *tokenTable) revoked() (ending []*pass) {
+func (t *tokenTable) revoked() (ending []*authorizedRequest) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	_ = t.reload() // logged, and the cause of each pass
-	for p := range t.passes {
+	for p := range t.requests {
 		if p.revocation() != nil {
 			ending = append(ending, p)
 		}
@@ -136,7 +136,7 @@ func (t *tokenTable) poll(ctx context.Context, interval time.Duration) {
 }
 
 // revocation returns why the pass was revoked, or nil.
-func (p *pass) revocation() error {
+func (p *authorizedRequest) revocation() error {
 	if cause := context.Cause(p.ctx); api.IsAny(cause, errTokenRemoved, errTokensBroken, errTokensBusy) {
 		return cause
 	}
@@ -144,7 +144,7 @@ func (p *pass) revocation() error {
 }
 
 // explain replaces an error that comes of revoking the pass with the reason for that.
-func (p *pass) explain(err error) error {
+func (p *authorizedRequest) explain(err error) error {
 	if cause := p.revocation(); cause != nil && err != nil && !errors.Is(err, node.ErrUnknownOutcome) {
 		return cause
 	}

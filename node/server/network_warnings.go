@@ -19,14 +19,14 @@ import (
 // are on disk now. Only those for the owner name files.
 func (n *network) warnings(forOwner bool) (all []string) {
 	if p := n.pair; p != nil {
-		chain, trouble := p.inspect()
+		chain, problem := p.inspect()
 		if text, _ := api.DescribeValidity(chain, time.Now()); text != "" && forOwner {
 			all = append(all, fmt.Sprintf("%s; the node reads %s again when it changes", text, p.certFile))
 		} else if text != "" {
 			all = append(all, text)
 		}
-		if forOwner && trouble != "" {
-			all = append(all, "the API keeps its former certificate: "+trouble)
+		if forOwner && problem != "" {
+			all = append(all, "the API keeps its former certificate: "+problem)
 		}
 		if forOwner && isOpenToOthers(p.keyFile) {
 			all = append(all, fmt.Sprintf("other users can read or change the API's key in %s, and could pose as this node; run chmod 600 on it", p.keyFile))

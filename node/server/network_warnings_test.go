@@ -16,14 +16,14 @@ import (
 	"github.com/bcrb-net/bcrb/node/client"
 )
 
-func (s *site) notes() string {
+func (s *testServer) notes() string {
 	return strings.Join(must(s.owner.Status(testContext(s.t))).Notes, "\n")
 }
 
 // Each chain replaces the last on disk, while the node runs.
 func TestTheDatesOfACertificateAreToldToOwnerAndClient(t *testing.T) {
 	t.Parallel()
-	s, dir, registry := readySite(t), t.TempDir(), prometheus.NewPedanticRegistry()
+	s, dir, registry := readyServer(t), t.TempDir(), prometheus.NewPedanticRegistry()
 	s.config.CertFile, s.config.KeyFile = s.certify(dir, 1)
 	must(0, s.start().server.registerMetrics(registry))
 	expired, early, soon := dates{-9 * day, -day}, dates{day, 80 * day}, dates{-day, 13 * day}
@@ -66,7 +66,7 @@ func TestTheDatesOfACertificateAreToldToOwnerAndClient(t *testing.T) {
 
 func TestOnlyTheOwnerIsWarnedOfFiles(t *testing.T) {
 	t.Parallel()
-	s := readySite(t)
+	s := readyServer(t)
 	s.config.CertFile, s.config.KeyFile = s.certify(t.TempDir(), 1)
 	s.start()
 	for _, path := range []string{s.config.KeyFile, filepath.Join(s.dir, home.TokensFile)} {

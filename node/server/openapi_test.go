@@ -49,7 +49,7 @@ func textsOf[T any](values []T) (texts []string) {
 
 // The server's refusals list its paths, methods, parameters and formats.
 func TestOpenAPIHasTheServersRoutes(t *testing.T) {
-	spec, s := loadSpec(t), readySite(t)
+	spec, s := loadSpec(t), readyServer(t)
 	listed := func(method, target, lead string) []string {
 		var f api.Failure
 		_, body := s.text(method, target, "")
@@ -203,7 +203,7 @@ func (s *specCheck) checkLine(schema *openapi3.Schema, line string) {
 //nolint:bodyclose // check closes each
 func TestRealAnswersFitOpenAPI(t *testing.T) {
 	s := &specCheck{t: t, spec: loadSpec(t), fields: map[string][]string{}}
-	at := readySite(t).start()
+	at := readyServer(t).start()
 
 	s.check(at.do("POST", "/v1/messages?topic=a/b&timeout=1m", "text", api.HeaderKey, "k"), 200)
 	s.check(at.do("POST", "/v1/batches", "\x00\x00\x00\x01\xff"), 200)

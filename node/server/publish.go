@@ -73,7 +73,7 @@ func (s *endpoint) readAndPublish(ctx context.Context, w http.ResponseWriter, r 
 	if err != nil {
 		return api.Receipt{}, err
 	}
-	if err := s.publishers.take(ctx, r); err != nil {
+	if err := s.publishers.acquire(ctx, r); err != nil {
 		return api.Receipt{}, err
 	}
 	// A request outlives its client in the socket's buffer, and ctx learns of that
@@ -118,7 +118,7 @@ func (s *endpoint) delivery(w http.ResponseWriter, r *http.Request) error {
 	}
 	now, err := s.running(ctx)
 	if err == nil {
-		s.awaiters.tryTake(r) // without a seat it waits all the same, while there is room
+		s.awaiters.tryAcquire(r) // without a seat it waits all the same, while there is room
 		err = now.node.AwaitDelivery(ctx, seq)
 	}
 	if errors.Is(err, context.DeadlineExceeded) {

@@ -91,7 +91,7 @@ func start(dir string, opts []Option) (*Server, error) {
 	}
 	s := serveOn(socket, connlimit.Share(descriptorParts, maxConnections), dir)
 	if chosen.network != nil {
-		s.url, err = s.listenNetwork(dir, *chosen.network, usualLimits(), connlimit.ListenTCP)
+		s.url, err = s.listenNetwork(dir, *chosen.network, defaultLimits(), connlimit.ListenTCP)
 	}
 	if err == nil && chosen.registry != nil {
 		err = s.registerMetrics(chosen.registry)

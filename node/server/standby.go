@@ -8,9 +8,9 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// lastWords is how long a node that failed goes on answering with the cause,
+// failureLinger is how long a node that failed goes on answering with the cause,
 // for the clients that poll it or whose streams it cut.
-const lastWords = time.Second
+const failureLinger = time.Second
 
 // A Standby is a server that answers before its node has opened, so that "bcrb-node status" works
 // during a key ceremony, and requests wait for a slow start. Its owner tells it how the node fares.
@@ -41,14 +41,14 @@ func standBy(dir string, opts ...Option) (*Standby, error) {
 // [node.WithJoinProgress].
 func (s *Standby) SetJoinProgress(p node.JoinProgress) {
 	if p.Done {
-		s.enter(new(stage))
+		s.setState(new(nodeState))
 		return
 	}
 	// The ceremony has just read both files, and its own errors are the ones to report.
 	id, idErr := home.ReadIdentity(s.dir)
 	group, groupErr := home.ReadGroup(s.dir)
 	if idErr == nil && groupErr == nil {
-		s.enter(&stage{joining: joiningReport(group, id.ID(), p)})
+		s.setState(&nodeState{joining: joiningReport(group, id.ID(), p)})
 	}
 }
 
@@ -65,7 +65,7 @@ func (s *Standby) Fail(cause error) {
 	s.note.Close(cause)
 	s.stop(stoppedBy(cause))
 	if s.visited.Load() {
-		time.Sleep(lastWords)
+		time.Sleep(failureLinger)
 	}
 }
 

@@ -37,20 +37,20 @@ var errEnough = errors.New("the limit is reached")
 // stream is the answer to one GET /v1/messages.
 type stream struct {
 	readRequest
-	now  *stage
-	out  outlet
+	now  *nodeState
+	out  streamWriter
 	last uint64 // the last index wanted
 
 	loan  *lend.Loan
 	taken []byte // the buffer as the stream's memory gave it; nil between a write and the next append
 	buf   []byte // what waits to be written
 
-	checked   node.Place // the last checkpoint, without its cursor
-	count     uint64     // messages so far
-	passed    msgstream.Tracker
-	told      uint64    // the next index at the last checkpoint written
-	early     bool      // the start is past the end, so no cursor stands for it yet
-	lastCheck time.Time // zero before the first checkpoint
+	checked       node.Place // the last checkpoint, without its cursor
+	count         uint64     // messages so far
+	position      msgstream.Tracker
+	told          uint64    // the next index at the last checkpoint written
+	startsPastEnd bool      // the start is past the end, so no cursor stands for it yet
+	lastCheck     time.Time // zero before the first checkpoint
 }
 
 func (s *endpoint) messages(w http.ResponseWriter, r *http.Request) error {
@@ -62,7 +62,7 @@ func (s *endpoint) messages(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if !s.readers.tryTake(r) {
+	if !s.readers.tryAcquire(r) {
 		return fmt.Errorf("%w: the node has its limit of %d readers; close some, and try again", api.ErrBusy, cap(s.readers))
 	}
 	defer answer.dropBuffer()
@@ -83,8 +83,8 @@ func (s *endpoint) messages(w http.ResponseWriter, r *http.Request) error {
 	})()
 	err = answer.run(r.Context())
 	if err == nil || answer.out.started.Load() || answer.count > 0 {
-		if errors.Is(err, node.ErrLeft) && answer.form.Left != nil {
-			answer.buf = answer.form.Left(answer.buf, err)
+		if errors.Is(err, node.ErrLeft) && answer.encoding.Left != nil {
+			answer.buf = answer.encoding.Left(answer.buf, err)
 		}
 		if flushErr := answer.flush(nil); err != nil || flushErr != nil {
 			// Cutting the connection keeps the stream from passing as complete.
@@ -101,7 +101,7 @@ func (s *endpoint) messages(w http.ResponseWriter, r *http.Request) error {
 	return err
 }
 
-func newStream(w http.ResponseWriter, r *http.Request, now *stage) (*stream, error) {
+func newStream(w http.ResponseWriter, r *http.Request, now *nodeState) (*stream, error) {
 	delivered := now.node.Delivered()
 	request, err := parseRead(r, now.node, delivered)
 	if err != nil {
@@ -111,12 +111,12 @@ func newStream(w http.ResponseWriter, r *http.Request, now *stage) (*stream, err
 	if err := q.ValidateAt(epochs[0].GroupID, now.origin); err != nil { // before a wait for copying can send the status
 		return nil, err
 	}
-	s := &stream{readRequest: request, now: now, last: delivered, early: q.From > delivered+1, loan: now.memory.plaintexts.NewLoan()}
-	s.out.w, s.out.filler, s.out.written = w, []byte(request.form.KeepAlive), time.Now()
+	s := &stream{readRequest: request, now: now, last: delivered, startsPastEnd: q.From > delivered+1, loan: now.memory.plaintexts.NewLoan()}
+	s.out.w, s.out.filler, s.out.written = w, []byte(request.encoding.KeepAlive), time.Now()
 	if q.Follow || q.Last != 0 { // a count goes back from the end as the node then finds it
 		s.last = math.MaxUint64
 	}
-	header.Set("Content-Type", request.form.ContentType)
+	header.Set("Content-Type", request.encoding.ContentType)
 	header.Set("Cache-Control", "no-store")
 	header.Set("X-Accel-Buffering", "no") // or nginx would hold messages back
 	header.Set(api.HeaderOrigin, now.origin)
@@ -127,7 +127,7 @@ func newStream(w http.ResponseWriter, r *http.Request, now *stage) (*stream, err
 	warning := msgstream.PastTheEnd(q.From, delivered)
 	header.Set(api.HeaderGroup, epochs[0].GroupID)
 	if q.After != nil {
-		warning = strangersIn(q.After, epochs)
+		warning = unknownPeersWarning(q.After, epochs)
 	}
 	if warning == "" && !topic.Filter(q.Topics).Selects("") && now.node.Group().Protocol() == 1 {
 		warning = node.ErrNoTopics.Error() + ", so nothing matches until its next change of members ('bcrb-node change')"
@@ -148,7 +148,7 @@ func (s *stream) run(ctx context.Context) error {
 	if s.head && s.out.started.Load() { // the client has its answer, and may send its next request
 		return nil
 	}
-	defer s.attend(ctx)()
+	defer s.startKeepAlive(ctx)()
 
 	q := s.query
 	q.Checkpoint = s.checkpoint
@@ -162,18 +162,18 @@ func (s *stream) run(ctx context.Context) error {
 		if err := s.appendMessage(ctx, m); err != nil {
 			return err
 		}
-		s.passed.Pass(&m)
+		s.position.AddMessage(&m)
 		if s.count++; s.count == s.limit {
 			break
 		}
 	}
 	s.appendCheckpoint()
-	s.buf = append(s.buf, s.form.End...)
+	s.buf = append(s.buf, s.encoding.End...)
 	return nil
 }
 
-// room returns how much more the buffer takes before it should be written.
-func (s *stream) room() int {
+// freeSpace returns how much more the buffer takes before it should be written.
+func (s *stream) freeSpace() int {
 	if s.taken == nil {
 		s.taken = s.now.memory.takeBuffer()
 		s.buf = append(s.taken, s.buf...)
@@ -191,7 +191,7 @@ func (s *stream) dropBuffer() {
 // appendMessage writes the buffer whenever it fills up. The payload is borrowed, and is
 // fetched again after each write, so that a stalled reader holds nothing but its buffer.
 func (s *stream) appendMessage(ctx context.Context, m node.Message) error {
-	if s.taken != nil && s.room() < leastRoom {
+	if s.taken != nil && s.freeSpace() < minFreeSpace {
 		if err := s.flush(nil); err != nil {
 			return err
 		}
@@ -201,15 +201,15 @@ func (s *stream) appendMessage(ctx context.Context, m node.Message) error {
 		return err
 	}
 	size := len(payload)
-	if size*msgstream.MaxExpansion <= s.room() {
+	if size*msgstream.MaxExpansion <= s.freeSpace() {
 		m.Data = payload
-		s.buf = s.form.Message(s.buf, m)
+		s.buf = s.encoding.Message(s.buf, m)
 		return nil
 	}
 	var appendPiece msgstream.PieceEncoder
-	s.buf, appendPiece = s.form.BeginPieces(s.buf, m, size, s.loan.IsText)
+	s.buf, appendPiece = s.encoding.BeginPieces(s.buf, m, size, s.loan.IsText)
 	for done := 0; done < size; {
-		if s.room() < leastRoom {
+		if s.freeSpace() < minFreeSpace {
 			if err := s.write(nil); err != nil { // no filler may go inside a message
 				return err
 			}
@@ -217,31 +217,31 @@ func (s *stream) appendMessage(ctx context.Context, m node.Message) error {
 		if payload, err = s.loan.Payload(ctx); err != nil {
 			return err
 		}
-		room := s.room() // which may give s.buf a new buffer
-		buf, used := appendPiece(s.buf, payload[done:], room)
+		freeSpace := s.freeSpace() // which may give s.buf a new buffer
+		buf, used := appendPiece(s.buf, payload[done:], freeSpace)
 		s.buf, done = buf, done+used
 	}
-	s.buf = s.form.EndPieces(s.buf, m)
+	s.buf = s.encoding.EndPieces(s.buf, m)
 	return nil
 }
 
 func (s *stream) appendCheckpoint() {
-	if s.form.Checkpoint != nil && !s.early && s.passed.Next != s.told {
+	if s.encoding.Checkpoint != nil && !s.startsPastEnd && s.position.Next != s.told {
 		p := s.checked
-		p.Next, p.Cursor = s.passed.Next, s.passed.Place().Cursor
-		s.buf, s.told = s.form.Checkpoint(s.buf, p), p.Next
+		p.Next, p.Cursor = s.position.Next, s.position.Place().Cursor
+		s.buf, s.told = s.encoding.Checkpoint(s.buf, p), p.Next
 	}
 }
 
 // checkpoint writes when the reader has caught up, and now and then on the way. It holds
 // back a start that has more behind it, so that a failure there still gets its status.
 func (s *stream) checkpoint(p node.Place) error {
-	s.passed.Reach(p)
+	s.position.AddCheckpoint(p)
 	overtaken := p.Pruned != s.checked.Pruned // pruning has moved the start, before the first message
 	s.checked, s.checked.Cursor = p, nil
 	mark := len(s.buf)
-	if s.early && isWhole(p) {
-		s.early = false
+	if s.startsPastEnd && isWhole(p) {
+		s.startsPastEnd = false
 		s.appendCheckpoint()
 	}
 	if s.lastCheck.IsZero() || overtaken {
@@ -277,7 +277,7 @@ func (s *stream) startHeader(p node.Place) http.Header {
 		header.Set(api.HeaderFrom, strconv.FormatUint(p.Next, 10))
 	}
 	switch {
-	case s.early || s.form.HidesCursor:
+	case s.startsPastEnd || s.encoding.HidesCursor:
 	case s.groupCursors:
 		header.Set(api.HeaderCursor, node.FormatGroupCursor(p.Group, p.Cursor))
 	default:
@@ -292,8 +292,8 @@ func (s *stream) startHeader(p node.Place) http.Header {
 // flush writes the buffer, which ends with that checkpoint, if any.
 func (s *stream) flush(checkpoint []byte) error {
 	filler := checkpoint
-	if s.form.KeepAlive != "" {
-		filler = []byte(s.form.KeepAlive)
+	if s.encoding.KeepAlive != "" {
+		filler = []byte(s.encoding.KeepAlive)
 	}
 	return s.write(filler)
 }
@@ -312,20 +312,20 @@ func (s *stream) announceCopying(from uint64) {
 	case !status.Copying():
 		s.now.copying.Store(false)
 	case from < status.Oldest:
-		s.out.startWithout(api.HeaderCopying, strconv.FormatUint(status.Oldest, 10))
+		s.out.sendHeaderEarly(api.HeaderCopying, strconv.FormatUint(status.Oldest, 10))
 	}
 }
 
-// attend speaks for the stream while it waits inside the node, until stop.
-func (s *stream) attend(ctx context.Context) (stop func()) {
+// startKeepAlive speaks for the stream while it waits inside the node, until stop.
+func (s *stream) startKeepAlive(ctx context.Context) (stop func()) {
 	// Only the search itself can tell whether a cursor or a count reaches into uncopied history.
 	mayWait := (s.query.After != nil || s.query.Last != 0) && s.now.copying.Load()
-	if !mayWait && s.form.Checkpoint == nil {
+	if !mayWait && s.encoding.Checkpoint == nil {
 		return func() {}
 	}
 	ctx, cancel := context.WithCancel(ctx)
-	var attendant sync.WaitGroup
-	attendant.Go(func() {
+	var keepingAlive sync.WaitGroup
+	keepingAlive.Go(func() {
 		if mayWait && task.Sleep(ctx, copyingInterval) == nil {
 			s.announceCopying(0)
 		}
@@ -334,6 +334,6 @@ func (s *stream) attend(ctx context.Context) (stop func()) {
 	})
 	return func() {
 		cancel()
-		attendant.Wait()
+		keepingAlive.Wait()
 	}
 }

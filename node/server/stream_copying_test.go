@@ -17,17 +17,17 @@ func TestStreamsAtANewcomerSayThatTheyWait(t *testing.T) {
 	t.Parallel()
 	g := testgroup.Deal(t, 1).Gate(0).StartAll()
 	old := g.Node(0)
-	first := newSite(t, old)
+	first := newTestServer(t, old)
 	first.say("=before")
 	g.Gates[0].RemoveStreamHandler(history.ProtocolID(old.Group().FirstID())) // until it restarts
 	g.Change(g.Members(), g.Add(1))
 	first.say("=after")
-	s := newSite(t, g.Node(1))
+	s := newTestServer(t, g.Node(1))
 	await(t, "the newcomer has the new message", func() bool { return g.Node(1).Delivered() == 2 })
 
 	waiting := map[string]*http.Response{}
 	for _, query := range []string{"from=2", "last=1", "after=" + old.ID().String() + ":1"} {
-		if _, body := s.text("GET", "/v1/messages?"+query, ""); gist(body) != "after" {
+		if _, body := s.text("GET", "/v1/messages?"+query, ""); summarize(body) != "after" {
 			t.Errorf("%s gave %s", query, body)
 		}
 	}
@@ -52,7 +52,7 @@ func TestStreamsAtANewcomerSayThatTheyWait(t *testing.T) {
 		t.Errorf("the client read %q", got)
 	}
 	for query, resp := range waiting {
-		if line := must(bufio.NewReader(resp.Body).ReadString('\n')); gist(line) != "before" {
+		if line := must(bufio.NewReader(resp.Body).ReadString('\n')); summarize(line) != "before" {
 			t.Errorf("%s went on with %s", query, line)
 		}
 	}

@@ -18,7 +18,7 @@ import (
 func TestFollowersOfALeaverAreTold(t *testing.T) {
 	t.Parallel()
 	g := nodetest.New(t, 2)
-	s := newSite(t, g.Node(1))
+	s := newTestServer(t, g.Node(1))
 	s.say("=last words")
 	endings := map[string]string{
 		"follow=true":                  "}\n",
@@ -48,21 +48,21 @@ func TestFollowersOfALeaverAreTold(t *testing.T) {
 			}
 		}
 	}
-	if _, body := s.text("GET", "/v1/messages", ""); gist(body) != "last words" {
+	if _, body := s.text("GET", "/v1/messages", ""); summarize(body) != "last words" {
 		t.Errorf("the history is %s", body)
 	}
 }
 
 // askInHTTP10 returns the body of an answer that ends where its connection does.
-func askInHTTP10(v *visit, secret, query string) io.Reader {
+func askInHTTP10(v *testConn, secret, query string) io.Reader {
 	return v.say("GET /v1/messages?" + query + " HTTP/1.0\r\nAuthorization: Bearer " + secret + "\r\n\r\n").gets(http.StatusOK).body
 }
 
 func TestACutStreamIsAnErrorInHTTP10(t *testing.T) {
 	t.Parallel()
-	test := func(t *testing.T, s *site, connect func() *visit, cuts ...func()) {
+	test := func(t *testing.T, s *testServer, connect func() *testConn, cuts ...func()) {
 		s.say("=hello")
-		if body, err := io.ReadAll(askInHTTP10(connect(), s.secret, "topic=&"+strings.Repeat("topic=long&", 500))); gist(string(body)) != "hello" || err != nil {
+		if body, err := io.ReadAll(askInHTTP10(connect(), s.secret, "topic=&"+strings.Repeat("topic=long&", 500))); summarize(string(body)) != "hello" || err != nil {
 			t.Errorf("a whole history gave %s, %v", body, err)
 		}
 		secrets := []string{s.secret, s.token("removed", home.Read)}
@@ -74,8 +74,8 @@ func TestACutStreamIsAnErrorInHTTP10(t *testing.T) {
 			}
 		}
 	}
-	withAndWithoutTLS(t, readySite, func(t *testing.T, s *site) {
-		test(t, s.start(), s.visit, func() {
+	withAndWithoutTLS(t, readyServer, func(t *testing.T, s *testServer) {
+		test(t, s.start(), s.dial, func() {
 			must(0, home.RemoveToken(t.Context(), s.dir, "removed"))
 			must(0, s.owner.ReloadTokens(t.Context()))
 		}, func() { s.server.Close() })
@@ -84,7 +84,7 @@ func TestACutStreamIsAnErrorInHTTP10(t *testing.T) {
 		if runtime.GOOS != "linux" {
 			t.Skip("only Linux resets a Unix socket")
 		}
-		s := readySite(t)
+		s := readyServer(t)
 		gone := s.atSocket()
 		askInHTTP10(gone, "", "follow=true")
 		gone.Close()

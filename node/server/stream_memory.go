@@ -16,9 +16,9 @@ const (
 	largeBuffers = 32
 	smallBuffer  = 16 << 10
 
-	// A buffer is written once it has less than leastRoom left, not counting bufferSpare, which
+	// A buffer is written once it has less than minFreeSpace left, not counting bufferSpare, which
 	// is for a message's other fields. The buffer grows if a long cursor needs more than that.
-	leastRoom, bufferSpare = 1 << 10, 1 << 10
+	minFreeSpace, bufferSpare = 1 << 10, 1 << 10
 )
 
 var (

@@ -20,8 +20,8 @@ import (
 func TestPiecesAddUpToTheWholeMessage(t *testing.T) {
 	t.Parallel()
 	g := nodetest.New(t, 1)
-	n, s := g.Node(0), newSite(t, g.Node(0))
-	memory := s.server.stage.Load().memory
+	n, s := g.Node(0), newTestServer(t, g.Node(0))
+	memory := s.server.nodeState.Load().memory
 	memory.plaintexts = lend.NewCache(0)
 	text := strings.Repeat("a\u00e9\x00\u20ac\"\U0001F600\u2028", 11_000)
 	for i, payloads := range [][]string{{text}, {"", "x" + text[:32_000], "small"}, {text + "\xff", "xy" + text + "\xff"}, {strings.Repeat("\x01", 30_000)}} {
@@ -35,14 +35,14 @@ func TestPiecesAddUpToTheWholeMessage(t *testing.T) {
 	messages := g.Await(0, 7)
 	for _, buffers := range []int{largeBuffers, 0} {
 		memory.large = make(chan struct{}, buffers)
-		for query, form := range map[string]msgstream.Form{
+		for query, encoding := range map[string]msgstream.Encoding{
 			"format=json": msgstream.JSON(new(msgstream.JSONEncoder), false), "base64=true": msgstream.JSON(&msgstream.JSONEncoder{Base64: true}, false),
 			"format=sse": msgstream.Events(new(msgstream.JSONEncoder), n.ID(), false), "format=binary": msgstream.Binary(), "format=binary2": msgstream.Binary2(),
 		} {
 			_, body := s.text("GET", "/v1/messages?limit=7&"+query, "")
 			for _, m := range messages { // checkpoints may come between them
 				var found bool
-				if _, body, found = strings.Cut(body, string(form.Message(nil, m))); !found {
+				if _, body, found = strings.Cut(body, string(encoding.Message(nil, m))); !found {
 					t.Fatalf("%s with %d large buffers garbled message %d", query, buffers, m.Index)
 				}
 			}
@@ -61,8 +61,8 @@ func liveHeap() int {
 // It is not parallel, since it measures the process.
 func TestStalledReadersHoldNoPlaintext(t *testing.T) {
 	const messages, size, budget = 20, 1 << 20, 3 << 20
-	s := readySite(t)
-	memory := s.server.stage.Load().memory
+	s := readyServer(t)
+	memory := s.server.nodeState.Load().memory
 	memory.plaintexts, memory.large = lend.NewCache(budget), make(chan struct{}, 2)
 	for i := range messages {
 		s.say("=" + strings.Repeat(string(rune('a'+i)), size))
@@ -78,7 +78,7 @@ func TestStalledReadersHoldNoPlaintext(t *testing.T) {
 	// A stream holds its plaintext until it has filled the socket's buffer.
 	await(t, "the stalled readers hold little", func() bool { return liveHeap()-before < budget+len(stalled)*(100<<10) })
 
-	if _, body := s.text("GET", "/v1/messages?last=1", ""); len(gist(body)) != size {
+	if _, body := s.text("GET", "/v1/messages?last=1", ""); len(summarize(body)) != size {
 		t.Errorf("a reader beside them got %d bytes", len(body))
 	}
 	if rest := must(io.ReadAll(stalled[2])); len(rest) < size-1000 || len(bytes.Trim(rest, "c")) > 0 {

@@ -19,9 +19,9 @@ import (
 
 // A readRequest is what one GET /v1/messages asks for.
 type readRequest struct {
-	query node.Query // From is never [node.Live]
-	limit uint64
-	form  msgstream.Form
+	query    node.Query // From is never [node.Live]
+	limit    uint64
+	encoding msgstream.Encoding
 
 	head         bool // only the header is wanted
 	groupCursors bool // every cursor in the answer names its group
@@ -55,16 +55,16 @@ func parseRead(r *http.Request, n *node.Node, delivered uint64) (readRequest, er
 	}
 	switch format {
 	case "json":
-		request.form = msgstream.JSON(&lines, checkpoints)
+		request.encoding = msgstream.JSON(&lines, checkpoints)
 	case "binary":
-		request.form = msgstream.Binary()
+		request.encoding = msgstream.Binary()
 		if checkpoints {
 			p.reject("format", "binary2, which has checkpoints")
 		}
 	case "binary2":
-		request.form = msgstream.Binary2()
+		request.encoding = msgstream.Binary2()
 	case "sse":
-		request.form, q.Follow = msgstream.Events(&lines, n.ID(), namedEvents), true
+		request.encoding, q.Follow = msgstream.Events(&lines, n.ID(), namedEvents), true
 	default:
 		p.reject("format", "json, sse, binary or binary2")
 	}
@@ -106,9 +106,9 @@ func acceptedFormat(r *http.Request) string {
 	return "json"
 }
 
-// strangersIn warns of the peers in a cursor that are in no epoch. That is no error,
+// unknownPeersWarning warns of the peers in a cursor that are in no epoch. That is no error,
 // because the cursor may come from a member that is a change ahead.
-func strangersIn(c node.Cursor, epochs []node.Epoch) string {
+func unknownPeersWarning(c node.Cursor, epochs []node.Epoch) string {
 	const mostNamed = 3
 	strangers := maps.Clone(c)
 	for _, e := range epochs {

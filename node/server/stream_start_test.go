@@ -14,7 +14,7 @@ import (
 
 func TestNamedEventsAndGroupCursors(t *testing.T) {
 	t.Parallel()
-	s, elsewhere := readySite(t), readySite(t)
+	s, elsewhere := readyServer(t), readyServer(t)
 	n, group := s.node, s.node.Status().LastingID
 
 	const target = "/v1/messages?format=sse&from=new&topic=a&named_events=true&group_cursors=true"
@@ -57,7 +57,7 @@ func TestNamedEventsAndGroupCursors(t *testing.T) {
 
 func TestAReadSaysWhetherMessagesWerePruned(t *testing.T) {
 	t.Parallel()
-	s := newSite(t, nodetest.New(t, 1, node.WithRetain(node.MinRetain)).Node(0))
+	s := newTestServer(t, nodetest.New(t, 1, node.WithRetain(node.MinRetain)).Node(0))
 	s.say("rare=gone")
 	if header, _ := s.text("GET", "/v1/messages?last=9", ""); header.Get(api.HeaderPruned) != "" {
 		t.Error("a whole history was said to be pruned")

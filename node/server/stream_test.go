@@ -16,8 +16,8 @@ import (
 
 const sampleID = "12D3KooWD3eckifWpRn9wQpMG9R9hX3sD158z7EqHWmweQAJU5SA"
 
-// gist shortens JSON lines to the payloads, and <SEQ/NEXT> for a checkpoint with one sender.
-func gist(lines string) string {
+// summarize shortens JSON lines to the payloads, and <SEQ/NEXT> for a checkpoint with one sender.
+func summarize(lines string) string {
 	var words []string
 	for line := range strings.Lines(lines) {
 		var l struct {
@@ -39,7 +39,7 @@ func gist(lines string) string {
 
 func TestSelectingMessages(t *testing.T) {
 	t.Parallel()
-	s := readySite(t)
+	s := readyServer(t)
 	id := s.node.ID().String()
 	s.say("=1", "a/x=2", "b=3", "a/y=4", "b=5")
 	const none = "(none)"
@@ -65,7 +65,7 @@ func TestSelectingMessages(t *testing.T) {
 		header, body := s.text("GET", "/v1/messages?"+r.query, "")
 		cursor := append(header.Values(api.HeaderCursor), none)[0]
 		// A slow machine may add checkpoints on the way.
-		got := regexp.MustCompile(`( <\d/\d>)+ `).ReplaceAllString(gist(body), " ")
+		got := regexp.MustCompile(`( <\d/\d>)+ `).ReplaceAllString(summarize(body), " ")
 		if got != r.want || header.Get(api.HeaderFrom) != r.from || cursor != r.cursor {
 			t.Errorf("%s gave %q, from %s, cursor %s", r.query, got, header.Get(api.HeaderFrom), cursor)
 		}
@@ -87,7 +87,7 @@ func TestSelectingMessages(t *testing.T) {
 
 func TestKeysAndTopicsOverHTTP(t *testing.T) {
 	t.Parallel()
-	s := readySite(t)
+	s := readyServer(t)
 	for _, r := range []struct {
 		target, body string
 		header       []string
@@ -119,11 +119,11 @@ func readEvent(r *bufio.Reader) (event string) {
 func TestServerSentEvents(t *testing.T) {
 	t.Parallel()
 	g := nodetest.New(t, 2)
-	s := newSite(t, g.Node(0))
+	s := newTestServer(t, g.Node(0))
 	expect := func(events *bufio.Reader, seq int, text string) {
 		t.Helper()
 		id, data, _ := strings.Cut(strings.TrimSuffix(readEvent(events), "\n"), "\n")
-		if id != fmt.Sprintf("id: %s:%d", g.Node(0).ID(), seq) || gist(strings.TrimPrefix(data, "data: ")) != text {
+		if id != fmt.Sprintf("id: %s:%d", g.Node(0).ID(), seq) || summarize(strings.TrimPrefix(data, "data: ")) != text {
 			t.Fatalf("got %q and %q, want seq %d and %q", id, data, seq, text)
 		}
 	}
@@ -137,7 +137,7 @@ func TestServerSentEvents(t *testing.T) {
 	s.say("a=three")
 	g.Await(1, 3)
 
-	moved := newSite(t, g.Node(1)).stream(target+"&format=sse", api.HeaderLastEvent, g.Node(0).ID().String()+":2")
+	moved := newTestServer(t, g.Node(1)).stream(target+"&format=sse", api.HeaderLastEvent, g.Node(0).ID().String()+":2")
 	expect(moved, 2, "")
 	expect(moved, 3, "three")
 }
@@ -145,7 +145,7 @@ func TestServerSentEvents(t *testing.T) {
 func TestAStartPastTheEndGetsAWholeCursorFirst(t *testing.T) {
 	t.Parallel()
 	g := nodetest.New(t, 2)
-	s := newSite(t, g.Node(0))
+	s := newTestServer(t, g.Node(0))
 	events := s.stream("/v1/messages?format=sse&from=3")
 	must(g.Node(1).PublishBatch(t.Context(), make([][]byte, 2)))
 	g.Await(0, 2)
@@ -157,7 +157,7 @@ func TestAStartPastTheEndGetsAWholeCursorFirst(t *testing.T) {
 
 func TestALongSearchIsKeptAlive(t *testing.T) {
 	answer := httptest.NewRecorder()
-	out := outlet{w: answer, filler: []byte(":\n\n"), written: time.Now().Add(time.Hour)}
+	out := streamWriter{w: answer, filler: []byte(":\n\n"), written: time.Now().Add(time.Hour)}
 	if out.keepAlive(); out.started.Load() {
 		t.Error("the status left early, so that a failed search could not have its own")
 	}

@@ -43,7 +43,7 @@ func (s *endpoint) explainUndelivered(seq uint64, timeout string) error {
 // diagnose returns the node's status if it can be had, and any reason why the
 // node cannot deliver, as a remark in brackets.
 func (s *endpoint) diagnose() (*node.Status, string) {
-	n := s.stage.Load().node
+	n := s.nodeState.Load().node
 	if n == nil {
 		return nil, " (the node is starting)"
 	}

@@ -15,18 +15,18 @@ import (
 )
 
 // shippedLimits is taken before any init function changes them.
-var shippedLimits = usualLimits()
+var shippedLimits = defaultLimits()
 
 // inVirtualTime runs test on a site that has the usual limits, and a real node on a network in
 // memory. The site has no owner, whose client needs a real socket.
-func inVirtualTime(t *testing.T, test func(*testing.T, *site)) {
+func inVirtualTime(t *testing.T, test func(*testing.T, *testServer)) {
 	for _, name := range []string{"plain", "TLS"} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				machine := new(simnet.Network).Add()
 				n := must(node.Open(t.Context(), must(home.Testnet(t.TempDir(), 1, 0))[0], node.WithListenAddrs(machine.TCP())))
 				defer n.Close()
-				s := unservedSite(t, n)
+				s := unstartedServer(t, n)
 				s.limits, s.config.PlainHTTP = shippedLimits, true
 				if name == "TLS" {
 					s.config.CertFile, s.config.KeyFile = s.certify(t.TempDir(), 1)
@@ -55,12 +55,12 @@ func takes(t *testing.T, want time.Duration, wait func()) {
 }
 
 func TestSilenceBeforeAuthenticationIsBounded(t *testing.T) {
-	inVirtualTime(t, func(t *testing.T, s *site) {
+	inVirtualTime(t, func(t *testing.T, s *testServer) {
 		stream := s.follow(s.secret)
-		takes(t, s.limits.request, s.knock().isClosed)
-		for _, v := range []*visit{
-			s.knock().say("\x16\x03\x01"), // the start of a handshake
-			s.visit().say("GET /v1/status HTTP/1.1\r\nHost"),
+		takes(t, s.limits.request, s.dialRaw().isClosed)
+		for _, v := range []*testConn{
+			s.dialRaw().say("\x16\x03\x01"), // the start of a handshake
+			s.dial().say("GET /v1/status HTTP/1.1\r\nHost"),
 			s.ask("", "POST /v1/messages", "Content-Length: 9"),
 			s.ask("", "POST /v1/messages", "Content-Length: 9", "Expect: a miracle"),
 		} {
@@ -71,7 +71,7 @@ func TestSilenceBeforeAuthenticationIsBounded(t *testing.T) {
 }
 
 func TestSilenceAfterAuthenticationIsBounded(t *testing.T) {
-	inVirtualTime(t, func(t *testing.T, s *site) {
+	inVirtualTime(t, func(t *testing.T, s *testServer) {
 		takes(t, s.limits.body, func() {
 			s.ask(s.secret, "POST /v1/messages", "Content-Length: 9").say("half").isRefused("dropped", "not whole after")
 		})
@@ -83,7 +83,7 @@ func TestSilenceAfterAuthenticationIsBounded(t *testing.T) {
 }
 
 func TestDiscardingIsBounded(t *testing.T) {
-	inVirtualTime(t, func(t *testing.T, s *site) {
+	inVirtualTime(t, func(t *testing.T, s *testServer) {
 		// keepSending returns once the server has closed. This network has no half-closing.
 		keepSending := func(piece int, pause time.Duration) {
 			v := s.ask("", "POST /v1/messages", "Content-Length: 1000000000000")
@@ -107,17 +107,17 @@ func TestDiscardingIsBounded(t *testing.T) {
 }
 
 func TestRequestsWaitForTheHomeToOpen(t *testing.T) {
-	inVirtualTime(t, func(t *testing.T, s *site) {
-		s.server.enter(new(stage))
+	inVirtualTime(t, func(t *testing.T, s *testServer) {
+		s.server.setState(new(nodeState))
 		publisher := s.post(2, "hi")
-		takes(t, openingPatience, func() { s.get("/v1/status").isRefused("starting", "opening its home") })
+		takes(t, openingTimeout, func() { s.get("/v1/status").isRefused("starting", "opening its home") })
 		s.server.setNode(s.node)
 		publisher.gets(200)
 	})
 }
 
 func TestSilentStreamsAreKeptAlive(t *testing.T) {
-	inVirtualTime(t, func(t *testing.T, s *site) {
+	inVirtualTime(t, func(t *testing.T, s *testServer) {
 		const checkpoint = `{"cursor":"","next":1}` + "\n"
 		for query, want := range map[string]string{
 			"format=sse&from=9":     ":\n\n:\n\n",

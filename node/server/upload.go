@@ -24,7 +24,7 @@ const (
 	// slowUpload is how long a client may take to fill the memory that it was
 	// given, before others that need it come first.
 	slowUpload = time.Second
-	roomPoll   = 100 * time.Millisecond
+	budgetPoll = 100 * time.Millisecond
 
 	// uploadTimeout bounds a silence in the middle of a body.
 	uploadTimeout = 5 * time.Minute
@@ -32,9 +32,9 @@ const (
 
 var errSlowUpload = fmt.Errorf("%w: the body came slowly, and other publishers needed its memory; gather it first, and send it again", api.ErrDropped)
 
-// A room shares memory among uploads as their bytes arrive, so that one which
+// A memoryBudget shares memory among uploads as their bytes arrive, so that one which
 // sends nothing holds nothing.
-type room struct {
+type memoryBudget struct {
 	longest time.Duration // that a whole body may take; zero is no limit
 
 	mu      sync.Mutex
@@ -46,16 +46,16 @@ type room struct {
 	freed     chan struct{}
 }
 
-func newRoom(budget int) *room {
-	return &room{free: budget, holders: make(map[*upload]struct{}), freed: make(chan struct{})}
+func newMemoryBudget(budget int) *memoryBudget {
+	return &memoryBudget{free: budget, holders: make(map[*upload]struct{}), freed: make(chan struct{})}
 }
 
 // An upload is the body of one request.
 type upload struct {
-	room *room
-	w    http.ResponseWriter
-	r    *http.Request
-	drop context.CancelCauseFunc
+	budget *memoryBudget
+	w      http.ResponseWriter
+	r      *http.Request
+	drop   context.CancelCauseFunc
 
 	// Guarded by the room's mutex.
 	held    int
@@ -64,7 +64,7 @@ type upload struct {
 
 // read returns the whole body, of at most limit bytes. Its memory counts until
 // release is called, which must be done after an error too.
-func (m *room) read(ctx context.Context, w http.ResponseWriter, r *http.Request, limit int) (body []byte, release func(), err error) {
+func (m *memoryBudget) read(ctx context.Context, w http.ResponseWriter, r *http.Request, limit int) (body []byte, release func(), err error) {
 	ctx, drop := context.WithCancelCause(ctx)
 	defer drop(nil)
 	if m.longest > 0 {
@@ -73,7 +73,7 @@ func (m *room) read(ctx context.Context, w http.ResponseWriter, r *http.Request,
 		})
 		defer late.Stop()
 	}
-	u := &upload{room: m, w: w, r: r, drop: drop}
+	u := &upload{budget: m, w: w, r: r, drop: drop}
 	body, err = u.read(ctx, limit)
 	m.mu.Lock()
 	u.filling = time.Time{}
@@ -137,7 +137,7 @@ func (u *upload) reserve(ctx context.Context, size int) error {
 		}
 		select {
 		case <-freed:
-		case <-time.After(roomPoll):
+		case <-time.After(budgetPoll):
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
@@ -148,7 +148,7 @@ func (u *upload) reserve(ctx context.Context, size int) error {
 }
 
 func (u *upload) tryReserve(size int) (freed <-chan struct{}, ok bool) {
-	m := u.room
+	m := u.budget
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if size > m.free && m.overdrawn == nil {
@@ -166,7 +166,7 @@ func (u *upload) tryReserve(size int) (freed <-chan struct{}, ok bool) {
 	return nil, true
 }
 
-func (m *room) dropSlowest() {
+func (m *memoryBudget) dropSlowest() {
 	var slowest *upload
 	since := time.Now().Add(-slowUpload)
 	for u := range m.holders {
@@ -180,7 +180,7 @@ func (m *room) dropSlowest() {
 }
 
 func (u *upload) release() {
-	m := u.room
+	m := u.budget
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if u.held == 0 {

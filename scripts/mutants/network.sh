@@ -27,7 +27,7 @@ mutant_removal-not-announced() {
 }
 
 mutant_damaged-tokens-keep-working() {
-	edit node/server/network_tokens.go 'refusal := t.noteTrouble(err)' 'refusal := t.noteTrouble(nil); if err != nil { return nil }'
+	edit node/server/network_tokens.go 'refusal := t.noteProblem(err)' 'refusal := t.noteProblem(nil); if err != nil { return nil }'
 	caught_by ./node/server TestDamagedTokenFileShutsEveryoneOut
 }
 
@@ -92,7 +92,7 @@ mutant_key-halves-not-compared() {
 }
 
 mutant_checkpoint-shares-its-cursor() {
-	edit node/client/reader.go 'maps.Clone(r.passed.Place().Cursor)' 'r.passed.Place().Cursor'
+	edit node/client/reader.go 'maps.Clone(r.position.Place().Cursor)' 'r.position.Place().Cursor'
 	edit node/client/reader.go '"maps"' '_ "maps"'
 	caught_by ./node/client TestConformanceOfQueries
 }

@@ -21,16 +21,16 @@ type Tracker struct {
 // NewTracker begins after the cursor, which it does not change.
 func NewTracker(after node.Cursor) Tracker { return Tracker{cursor: maps.Clone(after)} }
 
-// Pass moves past a message.
-func (t *Tracker) Pass(m *node.Message) {
+// AddMessage moves past a message.
+func (t *Tracker) AddMessage(m *node.Message) {
 	if m.Sender != t.sender {
 		t.Place()
 	}
 	t.Next, t.sender, t.seq = m.Index+1, m.Sender, m.Seq
 }
 
-// Reach moves on to a checkpoint.
-func (t *Tracker) Reach(p node.Place) {
+// AddCheckpoint moves on to a checkpoint.
+func (t *Tracker) AddCheckpoint(p node.Place) {
 	t.Next = p.Next
 	cursor := t.Place().Cursor
 	for sender, seq := range p.Cursor {

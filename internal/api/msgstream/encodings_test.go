@@ -63,9 +63,9 @@ func TestJSONLines(t *testing.T) {
 
 func TestNoFormAllocatesForAMessage(t *testing.T) {
 	messages, buf := samples(t), make([]byte, 0, BufferSize)
-	for _, form := range []Form{JSON(new(JSONEncoder), true), Events(new(JSONEncoder), "", true), Binary(), Binary2()} {
-		if allocs := testing.AllocsPerRun(10, func() { encodeAll(form.Message, buf, messages) }); allocs > 0 {
-			t.Errorf("%s allocates %v times", form.ContentType, allocs)
+	for _, encoding := range []Encoding{JSON(new(JSONEncoder), true), Events(new(JSONEncoder), "", true), Binary(), Binary2()} {
+		if allocs := testing.AllocsPerRun(10, func() { encodeAll(encoding.Message, buf, messages) }); allocs > 0 {
+			t.Errorf("%s allocates %v times", encoding.ContentType, allocs)
 		}
 	}
 }
@@ -80,10 +80,10 @@ func TestCursorTextIsTheCursorsOwn(t *testing.T) {
 
 // fullStream has every kind of record.
 func fullStream(t testing.TB) []byte {
-	form := Binary2()
-	stream := form.Checkpoint(nil, node.Place{Next: 7, Cursor: node.Cursor{"id": 6}})
-	stream = encodeAll(form.Message, append(stream, form.KeepAlive+"x\x00\x00\x00\x01?"...), samples(t))
-	return append(form.Checkpoint(stream, node.Place{Next: 12, Cursor: node.Cursor{"id": 6, "other": 2}}), form.End...)
+	encoding := Binary2()
+	stream := encoding.Checkpoint(nil, node.Place{Next: 7, Cursor: node.Cursor{"id": 6}})
+	stream = encodeAll(encoding.Message, append(stream, encoding.KeepAlive+"x\x00\x00\x00\x01?"...), samples(t))
+	return append(encoding.Checkpoint(stream, node.Place{Next: 12, Cursor: node.Cursor{"id": 6, "other": 2}}), encoding.End...)
 }
 
 func TestFullRecords(t *testing.T) {

@@ -38,7 +38,7 @@ func TestRemovedMemberIsAnsweredNothingOfTheNextEpoch(t *testing.T) {
 		g := newGated(t, 5)
 		next := g.Change([]int{node1, node2, node3, node4}, nil, node5)
 		g.Deliver(node1, "not for node5")
-		settled(g, node1)
+		awaitCleanup(g, node1)
 		g.Stop(node4, node5)
 
 		ring, err := home.ReadKeyring(g.Home(node1))

@@ -181,7 +181,7 @@ func TestEmptyHomeIsToldToRejoin(t *testing.T) {
 		g.Check(os.WriteFile(first, g.Node(node1).Group().Marshal(), 0o600))
 		second := g.Change(g.Members(), nil)
 		g.Change(g.Members(), nil)
-		settled(g, g.Members()...)
+		awaitCleanup(g, g.Members()...)
 		g.Stop(node4)
 		listen := node.WithListenAddrs(testhost.Addr(t)) // as config.toml goes too
 		for _, file := range []string{first, g.Local.File(second)} {
@@ -243,7 +243,7 @@ func TestMemberThatWasAwayLearnsThatItHasLeft(t *testing.T) {
 		g := testgroup.New(t, 4)
 		g.Stop(node4)
 		next := g.Change(firstThree, nil, node4)
-		settled(g, firstThree...)
+		awaitCleanup(g, firstThree...)
 		g.Start(node4)
 		g.Until("it is released", func() bool { return g.Node(node4).Status().Released })
 

@@ -56,8 +56,8 @@ func serve(t *testing.T, n *node.Node) *Server {
 	return s
 }
 
-// A site is a node that is served on its socket and, once started, on loopback, with a token that has every right.
-type site struct {
+// A testServer is a node that is served on its socket and, once started, on loopback, with a token that has every right.
+type testServer struct {
 	t      *testing.T
 	node   *node.Node
 	dir    string
@@ -73,11 +73,11 @@ type site struct {
 	dialSocket, dialNetwork func() (net.Conn, error)
 }
 
-// newSite returns a site that is yet to start. No bound of time ends anything in it unless a test lowers it.
-func newSite(t *testing.T, n *node.Node) *site {
-	s := unservedSite(t, n)
+// newTestServer returns a site that is yet to start. No bound of time ends anything in it unless a test lowers it.
+func newTestServer(t *testing.T, n *node.Node) *testServer {
+	s := unstartedServer(t, n)
 	s.limits = networkLimits{connections: 64, grace: time.Second, request: time.Hour, body: time.Hour, idle: time.Hour, stall: time.Hour, tokenPoll: time.Hour}
-	s.limits.discard = usualDiscard
+	s.limits.discard = defaultDiscard
 	s.server, s.owner = serve(t, n), client.New(s.dir)
 	s.listen = connlimit.ListenTCP
 	s.dialSocket = func() (net.Conn, error) { return api.Dial(t.Context(), s.dir) }
@@ -85,17 +85,17 @@ func newSite(t *testing.T, n *node.Node) *site {
 	return s
 }
 
-func unservedSite(t *testing.T, n *node.Node) *site {
-	s := &site{t: t, node: n, dir: n.Home(), config: Network{Addr: "127.0.0.1:0"}, roots: x509.NewCertPool()}
+func unstartedServer(t *testing.T, n *node.Node) *testServer {
+	s := &testServer{t: t, node: n, dir: n.Home(), config: Network{Addr: "127.0.0.1:0"}, roots: x509.NewCertPool()}
 	s.secret = s.token("all", home.Read, home.Publish)
 	return s
 }
 
-func readySite(t *testing.T) *site { return newSite(t, nodetest.New(t, 1).Node(0)) }
-func stuckSite(t *testing.T) *site { return newSite(t, stuckNode(t)) }
+func readyServer(t *testing.T) *testServer { return newTestServer(t, nodetest.New(t, 1).Node(0)) }
+func stuckServer(t *testing.T) *testServer { return newTestServer(t, stuckNode(t)) }
 
 // withAndWithoutTLS runs test twice, on sites that are yet to start.
-func withAndWithoutTLS(t *testing.T, open func(*testing.T) *site, test func(*testing.T, *site)) {
+func withAndWithoutTLS(t *testing.T, open func(*testing.T) *testServer, test func(*testing.T, *testServer)) {
 	t.Run("plain", func(t *testing.T) { test(t, open(t)) })
 	t.Run("TLS", func(t *testing.T) {
 		s := open(t)
@@ -104,7 +104,7 @@ func withAndWithoutTLS(t *testing.T, open func(*testing.T) *site, test func(*tes
 	})
 }
 
-func (s *site) start() *site {
+func (s *testServer) start() *testServer {
 	s.t.Helper()
 	url, err := s.server.listenNetwork(s.dir, s.config, s.limits, s.listen)
 	if err != nil {
@@ -114,29 +114,29 @@ func (s *site) start() *site {
 	return s
 }
 
-func (s *site) network() *network { return s.server.network.Load() }
+func (s *testServer) network() *network { return s.server.network.Load() }
 
-func (s *site) token(name string, rights ...home.Right) string {
+func (s *testServer) token(name string, rights ...home.Right) string {
 	return must(home.AddToken(s.t.Context(), s.dir, name, rights...))
 }
 
 // requests counts those that a token has let in, and that have not ended.
-func (s *site) requests() int {
+func (s *testServer) requests() int {
 	tokens := s.network().tokens
 	tokens.mu.Lock()
 	defer tokens.mu.Unlock()
-	return len(tokens.passes)
+	return len(tokens.requests)
 }
 
-func (s *site) write(path string, data []byte) {
+func (s *testServer) write(path string, data []byte) {
 	s.t.Helper()
 	must(0, home.WriteFile(path, data, 0o600))
 }
 
-func (s *site) say(messages ...string) { testgroup.Say(s.t, s.node, messages...) }
+func (s *testServer) say(messages ...string) { testgroup.Say(s.t, s.node, messages...) }
 
 // certify writes a certificate that the site's visitors trust, and its key.
-func (s *site) certify(dir string, serial int64) (certFile, keyFile string) {
+func (s *testServer) certify(dir string, serial int64) (certFile, keyFile string) {
 	return s.certifyChain(dir, serial, goodDates)
 }
 
@@ -149,7 +149,7 @@ var goodDates = dates{-day, 90 * day}
 
 // certifyChain takes the dates of the site's own certificate, and then of each authority above
 // it. The visitors trust the last.
-func (s *site) certifyChain(dir string, serial int64, chain ...dates) (certFile, keyFile string) {
+func (s *testServer) certifyChain(dir string, serial int64, chain ...dates) (certFile, keyFile string) {
 	var signer *x509.Certificate
 	var signerKey *ecdsa.PrivateKey
 	var text []byte
@@ -171,28 +171,28 @@ func (s *site) certifyChain(dir string, serial int64, chain ...dates) (certFile,
 	return certFile, keyFile
 }
 
-// A visit is one connection to a site.
-type visit struct {
+// A testConn is one connection to a site.
+type testConn struct {
 	net.Conn
 	t   *testing.T
 	in  *bufio.Reader
 	raw net.Conn // beneath any TLS
 }
 
-// knock connects, and sends not even a handshake.
-func (s *site) knock() *visit { return s.visitOn(must(s.dialNetwork())) }
+// dialRaw connects, and sends not even a handshake.
+func (s *testServer) dialRaw() *testConn { return s.wrapConn(must(s.dialNetwork())) }
 
 // atSocket opens a visit on the owner's socket.
-func (s *site) atSocket() *visit { return s.visitOn(must(s.dialSocket())) }
+func (s *testServer) atSocket() *testConn { return s.wrapConn(must(s.dialSocket())) }
 
-func (s *site) visitOn(conn net.Conn) *visit {
+func (s *testServer) wrapConn(conn net.Conn) *testConn {
 	s.t.Cleanup(func() { conn.Close() })
 	_ = conn.SetDeadline(time.Now().Add(3 * time.Minute)) // beyond the longest of the usual limits
-	return &visit{conn, s.t, bufio.NewReader(conn), conn}
+	return &testConn{conn, s.t, bufio.NewReader(conn), conn}
 }
 
-func (s *site) visit() *visit {
-	v := s.knock()
+func (s *testServer) dial() *testConn {
+	v := s.dialRaw()
 	if s.config.CertFile != "" {
 		v.Conn = tls.Client(v.Conn, &tls.Config{RootCAs: s.roots, ServerName: "127.0.0.1", NextProtos: []string{"h2", "http/1.1"}})
 		v.in.Reset(v.Conn)
@@ -201,18 +201,18 @@ func (s *site) visit() *visit {
 }
 
 // ask opens a visit with the header of a request, such as "GET /v1/status". The secret may be empty.
-func (s *site) ask(secret, request string, headers ...string) *visit {
-	return s.visit().ask(secret, request, headers...)
+func (s *testServer) ask(secret, request string, headers ...string) *testConn {
+	return s.dial().ask(secret, request, headers...)
 }
 
-func (v *visit) ask(secret, request string, headers ...string) *visit {
+func (v *testConn) ask(secret, request string, headers ...string) *testConn {
 	if secret != "" {
 		headers = append(headers, "Authorization: Bearer "+secret)
 	}
 	return v.say(request + " HTTP/1.1\r\n" + strings.Join(append(headers, "Host: x"), "\r\n") + "\r\n\r\n")
 }
 
-func (v *visit) say(text string) *visit {
+func (v *testConn) say(text string) *testConn {
 	_, _ = io.WriteString(v, text) // a refusal may cut it short
 	return v
 }
@@ -224,7 +224,7 @@ type reply struct {
 
 func (r reply) rest() string { return string(must(io.ReadAll(r.body))) }
 
-func (v *visit) gets(status int) reply {
+func (v *testConn) gets(status int) reply {
 	v.t.Helper()
 	response, err := http.ReadResponse(v.in, nil) //nolint:bodyclose // it ends with the connection
 	if err != nil {
@@ -237,7 +237,7 @@ func (v *visit) gets(status int) reply {
 	return r
 }
 
-func (v *visit) isRefused(code, says string) http.Header {
+func (v *testConn) isRefused(code, says string) http.Header {
 	v.t.Helper()
 	r := v.gets((&api.Failure{Code: code}).Status())
 	var f api.Failure
@@ -248,7 +248,7 @@ func (v *visit) isRefused(code, says string) http.Header {
 }
 
 // isClosed reads until the server ends the connection.
-func (v *visit) isClosed() {
+func (v *testConn) isClosed() {
 	v.t.Helper()
 	if _, err := io.Copy(io.Discard, v.in); errors.Is(err, os.ErrDeadlineExceeded) {
 		v.t.Fatal("the connection was left open")
@@ -256,13 +256,13 @@ func (v *visit) isClosed() {
 }
 
 // follow opens a stream of new messages.
-func (s *site) follow(secret string) reply {
+func (s *testServer) follow(secret string) reply {
 	s.t.Helper()
 	return s.ask(secret, "GET /v1/messages?from=new&follow=true").gets(http.StatusOK)
 }
 
 // carries delivers a message, which each of the streams must then have.
-func (s *site) carries(streams ...reply) {
+func (s *testServer) carries(streams ...reply) {
 	s.t.Helper()
 	text := fmt.Sprint("message ", s.node.Delivered())
 	s.say("=" + text)
@@ -274,7 +274,7 @@ func (s *site) carries(streams ...reply) {
 }
 
 // isCut checks that a stream ends with nothing more, and not as if it were complete.
-func (s *site) isCut(stream reply) {
+func (s *testServer) isCut(stream reply) {
 	s.t.Helper()
 	if rest, err := io.ReadAll(stream.body); len(rest) > 0 || err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
 		s.t.Fatalf("the stream went on with %q, %v", rest, err)
@@ -282,7 +282,7 @@ func (s *site) isCut(stream reply) {
 }
 
 // do makes a request on the socket with Go's own HTTP. It takes the headers as names and values in turn.
-func (s *site) do(method, target, body string, header ...string) *http.Response {
+func (s *testServer) do(method, target, body string, header ...string) *http.Response {
 	r, v := must(http.NewRequest(method, "http://bcrb"+target, strings.NewReader(body))), s.atSocket()
 	for i := 0; i < len(header); i += 2 {
 		r.Header.Add(header[i], header[i+1])
@@ -291,13 +291,13 @@ func (s *site) do(method, target, body string, header ...string) *http.Response 
 	return must(http.ReadResponse(v.in, r))
 }
 
-func (s *site) text(method, target, body string, header ...string) (http.Header, string) {
+func (s *testServer) text(method, target, body string, header ...string) (http.Header, string) {
 	s.t.Helper()
 	resp := s.do(method, target, body, header...) //nolint:bodyclose // it ends with the connection
 	return resp.Header, string(must(io.ReadAll(resp.Body)))
 }
 
-func (s *site) stream(target string, header ...string) *bufio.Reader {
+func (s *testServer) stream(target string, header ...string) *bufio.Reader {
 	s.t.Helper()
 	return bufio.NewReader(s.do("GET", target, "", header...).Body) //nolint:bodyclose // it ends with the connection
 }

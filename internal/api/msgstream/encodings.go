@@ -15,8 +15,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A Form is one encoding of a message stream. It serves one stream.
-type Form struct {
+// A Encoding is one encoding of a message stream. It serves one stream.
+type Encoding struct {
 	ContentType string
 	Message     func(dst []byte, m node.Message) []byte
 
@@ -43,8 +43,8 @@ type PieceEncoder func(dst, rest []byte, room int) (_ []byte, used int)
 // MaxExpansion is the most bytes that any form needs for one of a payload, as in \u0000.
 const MaxExpansion = 6
 
-func binaryForm(message func([]byte, node.Message) []byte, head func([]byte, node.Message, int) []byte) Form {
-	return Form{
+func binaryEncoding(message func([]byte, node.Message) []byte, head func([]byte, node.Message, int) []byte) Encoding {
+	return Encoding{
 		ContentType: "application/octet-stream", HidesCursor: true, Message: message,
 		BeginPieces: func(dst []byte, m node.Message, size int, _ func() bool) ([]byte, PieceEncoder) {
 			return head(dst, m, size), appendRawPiece
@@ -54,26 +54,26 @@ func binaryForm(message func([]byte, node.Message) []byte, head func([]byte, nod
 }
 
 // Binary is the first release's form, which has only senders and messages.
-func Binary() Form {
+func Binary() Encoding {
 	e := new(recordEncoder)
-	return binaryForm(e.Append, e.appendHead)
+	return binaryEncoding(e.Append, e.appendHead)
 }
 
 // Binary2 is the form that [Decoder] is meant for.
-func Binary2() Form {
+func Binary2() Encoding {
 	e := new(fullRecordEncoder)
-	form := binaryForm(e.Append, e.appendHead)
-	form.Checkpoint, form.Left, form.KeepAlive, form.End = e.appendCheckpoint, appendLeftRecord, keepAliveRecord, endRecord
-	return form
+	encoding := binaryEncoding(e.Append, e.appendHead)
+	encoding.Checkpoint, encoding.Left, encoding.KeepAlive, encoding.End = e.appendCheckpoint, appendLeftRecord, keepAliveRecord, endRecord
+	return encoding
 }
 
 // JSON has a line for each message, and perhaps for each checkpoint.
-func JSON(lines *JSONEncoder, checkpoints bool) Form {
-	form := Form{ContentType: "application/x-ndjson", Message: lines.Append, BeginPieces: lines.beginPieces, EndPieces: lines.endPieces}
+func JSON(lines *JSONEncoder, checkpoints bool) Encoding {
+	encoding := Encoding{ContentType: "application/x-ndjson", Message: lines.Append, BeginPieces: lines.beginPieces, EndPieces: lines.endPieces}
 	if checkpoints {
-		form.Checkpoint = lines.AppendCheckpoint
+		encoding.Checkpoint = lines.AppendCheckpoint
 	}
-	return form
+	return encoding
 }
 
 // An eventEncoder writes server-sent events, each with the cursor after it as its ID.
@@ -93,9 +93,9 @@ type eventEncoder struct {
 const EventsType = "text/event-stream"
 
 // Events is server-sent events, for a stream from the member self.
-func Events(lines *JSONEncoder, self peer.ID, named bool) Form {
+func Events(lines *JSONEncoder, self peer.ID, named bool) Encoding {
 	e := &eventEncoder{lines: lines, self: self, named: named}
-	return Form{
+	return Encoding{
 		ContentType: EventsType, KeepAlive: ":\n\n", Checkpoint: e.appendCheckpoint, Left: e.appendLeft,
 		Message: func(dst []byte, m node.Message) []byte { return append(lines.Append(e.appendHead(dst, m), m), '\n') },
 		BeginPieces: func(dst []byte, m node.Message, size int, isText func() bool) ([]byte, PieceEncoder) {

@@ -15,12 +15,12 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// openingPatience is how long a status request waits for the store to open.
-const openingPatience = 2 * time.Second
+// openingTimeout is how long a status request waits for the store to open.
+const openingTimeout = 2 * time.Second
 
-// A stage is how far the node has come. With neither a node nor a ceremony, it
+// A nodeState is how far the node has come. With neither a node nor a ceremony, it
 // is opening its home.
-type stage struct {
+type nodeState struct {
 	node    *node.Node
 	origin  string
 	memory  *streamMemory
@@ -29,27 +29,27 @@ type stage struct {
 	over    chan struct{}
 }
 
-func (s *endpoint) enter(next *stage) {
+func (s *endpoint) setState(next *nodeState) {
 	next.over = make(chan struct{})
-	if last := s.stage.Swap(next); last != nil {
+	if last := s.nodeState.Swap(next); last != nil {
 		close(last.over)
 	}
 }
 
 func (s *Server) setNode(n *node.Node) {
 	status := n.Status()
-	running := &stage{node: n, origin: n.Origin(), memory: newStreamMemory()}
+	running := &nodeState{node: n, origin: n.Origin(), memory: newStreamMemory()}
 	running.copying.Store(status.Copying())
-	s.enter(running)
+	s.setState(running)
 }
 
 // opened waits while the node is opening its home.
-func (s *endpoint) opened(ctx context.Context) (*stage, error) {
+func (s *endpoint) opened(ctx context.Context) (*nodeState, error) {
 	for {
 		if s.stopping.Err() != nil {
 			return nil, context.Cause(s.stopping)
 		}
-		now := s.stage.Load()
+		now := s.nodeState.Load()
 		if now.node != nil && now.node.Err() != nil {
 			return nil, now.node.Err()
 		}
@@ -65,7 +65,7 @@ func (s *endpoint) opened(ctx context.Context) (*stage, error) {
 }
 
 // running is like opened, but refuses during a ceremony, which may take days.
-func (s *endpoint) running(ctx context.Context) (*stage, error) {
+func (s *endpoint) running(ctx context.Context) (*nodeState, error) {
 	now, err := s.opened(ctx)
 	if err == nil && now.joining != nil {
 		return nil, now.joining.Ceremony.Err()
@@ -79,7 +79,7 @@ func (s *endpoint) whyStopped(err error) error {
 	if errors.Is(err, node.ErrUnknownOutcome) {
 		return err
 	}
-	if n := s.stage.Load().node; n != nil && n.Err() != nil {
+	if n := s.nodeState.Load().node; n != nil && n.Err() != nil {
 		return stoppedBy(n.Err())
 	}
 	if s.stopping.Err() != nil && errors.Is(err, context.Canceled) {
@@ -90,7 +90,7 @@ func (s *endpoint) whyStopped(err error) error {
 
 func (s *endpoint) status(w http.ResponseWriter, r *http.Request) error {
 	// Counts of zero would be false for a store that is not open yet.
-	ctx, cancel := context.WithTimeoutCause(r.Context(), openingPatience,
+	ctx, cancel := context.WithTimeoutCause(r.Context(), openingTimeout,
 		fmt.Errorf("%w: it is opening its home; wait with 'bcrb-node status --wait 1m'", api.ErrStarting))
 	defer cancel()
 	now, err := s.opened(ctx)

@@ -8,9 +8,9 @@ import (
 	"time"
 )
 
-// An outlet is a response that a stream shares with the goroutine which keeps it alive.
+// An streamWriter is a response that a stream shares with the goroutine which keeps it alive.
 // The stream leaves no filler while it is in the middle of a record.
-type outlet struct {
+type streamWriter struct {
 	mu      sync.Mutex
 	w       http.ResponseWriter
 	found   bool        // the stream knows where it starts
@@ -20,7 +20,7 @@ type outlet struct {
 }
 
 // setStart adds the headers that say where the stream starts, unless it is too late.
-func (o *outlet) setStart(header http.Header) {
+func (o *streamWriter) setStart(header http.Header) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.found = true; !o.started.Load() {
@@ -28,8 +28,8 @@ func (o *outlet) setStart(header http.Header) {
 	}
 }
 
-// startWithout sends the headers, and one more, if the start is still unknown.
-func (o *outlet) startWithout(name, value string) {
+// sendHeaderEarly sends the headers, and one more, if the start is still unknown.
+func (o *streamWriter) sendHeaderEarly(name, value string) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if !o.found && !o.started.Load() {
@@ -38,7 +38,7 @@ func (o *outlet) startWithout(name, value string) {
 	}
 }
 
-func (o *outlet) write(data, filler []byte) error {
+func (o *streamWriter) write(data, filler []byte) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.started.Load() && len(data) == 0 {
@@ -50,7 +50,7 @@ func (o *outlet) write(data, filler []byte) error {
 
 // keepAlive breaks a long silence, and returns the time until it may have to again. A
 // long search for the start is such a silence, and then the headers go without it.
-func (o *outlet) keepAlive() time.Duration {
+func (o *streamWriter) keepAlive() time.Duration {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if left := keepAliveInterval - time.Since(o.written); left > 0 {
@@ -62,7 +62,7 @@ func (o *outlet) keepAlive() time.Duration {
 	return keepAliveInterval
 }
 
-func (o *outlet) send(data []byte) error {
+func (o *streamWriter) send(data []byte) error {
 	o.started.Store(true)
 	o.written = time.Now()
 	if _, err := o.w.Write(data); err != nil {
