@@ -17,20 +17,22 @@ import (
 )
 
 var (
-	// ErrLeft means that a change of members has removed this one. Its node still serves
-	// its history.
+	// ErrLeft means that a change of members has removed this member. Its node still serves its history.
 	ErrLeft = change.ErrLeft
-	// ErrProposalLost means that the epoch has ended in another successor.
+	// ErrProposalLost means that the group has adopted another proposal for the next epoch, and not this one.
 	ErrProposalLost = change.ErrLost
 )
 
-// Group returns the present epoch's members, or for one that has left, those of its last.
+// Group returns the group file of the present epoch, which lists the members. At a member that has been
+// removed, it returns the last epoch that the member was in.
 func (n *Node) Group() *keys.Group { return n.manager.State().Group }
 
-// Successor makes a proposal for the next epoch: the present members, without those with
-// the given names, and with those to add. With neither, the change only makes a fresh key.
-// It has no effect until [Node.Approve] is called with it at n−f members. A newcomer needs
-// its [keys.Group.Marshal] as the file for [WithJoin].
+// Successor makes a proposal for the next epoch. Its members are the present ones, without those named in
+// remove, and with those in add. If both lists are empty, the change only makes a fresh group key.
+//
+// The proposal has no effect until a quorum (n−f members) has called [Node.Approve] with it. Each newcomer
+// needs the proposal too: write the result of [keys.Group.Marshal] to a file, and give that file to the
+// newcomer's [WithJoin].
 func (n *Node) Successor(add []keys.Member, remove ...string) (*keys.Group, error) {
 	state := n.manager.State()
 	if state.Role == change.Leaver {
@@ -40,7 +42,8 @@ func (n *Node) Successor(add []keys.Member, remove ...string) (*keys.Group, erro
 	if err != nil {
 		return nil, err
 	}
-	// A newcomer can dial only where the file says, and the group's own may say nothing.
+	// A newcomer can dial only the addresses in the proposal, and the present group file may have none. So
+	// add the addresses that this node has learned.
 	present := state.Group
 	for number, m := range present.Members() {
 		if known, err := present.WithAddrs(number, append(m.Addrs, n.network.AddrsOf(m.ID)...)); err == nil {
@@ -87,9 +90,9 @@ func namesOf(members []keys.Member) []string {
 	return names
 }
 
-// Approve has this member back a successor, in place of any other, for a day or until
-// [Node.Withdraw]. That is on disk when it returns. Approving the epoch that has just begun
-// does nothing, and is no error.
+// Approve makes this member support a proposal, in place of any that it supported before. The approval is on
+// disk when Approve returns, and lasts for a day or until [Node.Withdraw]. Approving the epoch that has just
+// begun does nothing, and is not an error.
 func (n *Node) Approve(ctx context.Context, successor *keys.Group) error {
 	if successor == nil {
 		return errors.New("there is no successor to approve")
@@ -97,15 +100,16 @@ func (n *Node) Approve(ctx context.Context, successor *keys.Group) error {
 	return n.manager.Approve(ctx, successor)
 }
 
-// Withdraw has this member back nothing. It fails once the member has confirmed what it
-// backs, which it does as soon as that has its key.
+// Withdraw takes back this member's approval. It fails once the member has confirmed the proposal, which the
+// member does as soon as the proposal's key ceremony has finished.
 func (n *Node) Withdraw(ctx context.Context) error { return n.manager.Withdraw(ctx) }
 
-// CopyWithout is for a newcomer whose copying of history waits for members that are gone for
-// good, which [Status.CopyWaitingFor] names. The copying waits for them no longer, until the
-// node is closed. It still believes only what f+1 members list alike, so it ends for good at
-// the first batch that too few can supply, and more of its order may be [Status.Unproven].
-// A named member that does answer is still used. At a node that is not copying, it does nothing.
+// CopyWithout tells a newcomer to stop waiting for members that are gone for good, as it copies the history.
+// [Status.CopyWaitingFor] names the members that it waits for. The call holds until the node is closed. A
+// named member that does answer is still used. At a node that is not copying, CopyWithout does nothing.
+//
+// The newcomer still accepts only the batches that f+1 members list identically. So the copying ends for good
+// at the first batch that too few members can supply, and more batches may be counted in [Status.Unproven].
 func (n *Node) CopyWithout(ctx context.Context, names ...string) error {
 	if len(names) == 0 {
 		return errors.New("name the members to go on without; the status says whom the copying waits for")
@@ -116,8 +120,8 @@ func (n *Node) CopyWithout(ctx context.Context, names ...string) error {
 	return n.manager.CopyWithout(names)
 }
 
-// Proposal waits until a member backs the successor with that fingerprint, or it has begun,
-// and returns it.
+// Proposal returns the proposal that has the given fingerprint. It waits until some member has approved that
+// proposal, or until the proposal's epoch has begun.
 func (n *Node) Proposal(ctx context.Context, fingerprint string) (*keys.Group, error) {
 	want := digitsOf(fingerprint)
 	if _, err := hex.DecodeString(want); err != nil || len(want) != len(digitsOf(keys.GroupID{}.Fingerprint())) {
@@ -158,8 +162,9 @@ func digitsOf(fingerprint string) string {
 	}, fingerprint)
 }
 
-// AwaitChange waits until this node has finished the epoch that successor is to follow, and
-// has started the next one or left. If another successor won, the error is [ErrProposalLost].
+// AwaitChange waits until the change to successor is complete at this node. The node has then finished the
+// epoch before successor, and has either started the next epoch or left the group. If the group adopted
+// another proposal instead, the error is [ErrProposalLost].
 func (n *Node) AwaitChange(ctx context.Context, successor *keys.Group) error {
 	if successor == nil || successor.Epoch() == 0 || successor.FirstID() != n.Group().FirstID() {
 		return errors.New("that is no successor of this group")

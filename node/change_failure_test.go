@@ -22,7 +22,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// withholdHistory lasts until those members of a gated group are started again.
+// withholdHistory stops the given members from serving history until they are started again. The members must
+// have gates.
 func withholdHistory(g *testgroup.Group, members ...int) {
 	for _, i := range members {
 		g.Gates[i].RemoveStreamHandler(history.ProtocolID(g.Node(i).Group().FirstID()))
@@ -43,7 +44,7 @@ func TestNothingIsPrunedWhileARejoinerCopies(t *testing.T) {
 		awaitNote(g, node1, "history is copied by node4")
 		awaitNote(g, node4, "waits for node1, node2 and node3")
 
-		// A further change lets the first epoch go, but not its history.
+		// After a further change the first epoch's keys are deleted, but its history must stay.
 		g.Change(g.Members(), nil)
 		g.Until("only epoch 1 is kept", func() bool {
 			kept := matches(t, g.Home(node1), "epochs/*")
@@ -60,7 +61,8 @@ func TestNothingIsPrunedWhileARejoinerCopies(t *testing.T) {
 	})
 }
 
-// replaceTwo leaves the first epoch kept, as node5 and node6 cannot copy its one message.
+// replaceTwo replaces node3 and node4 with node5 and node6, and returns the first epoch's ID. The members
+// still keep that epoch, because the newcomers cannot copy its one message.
 func replaceTwo(t *testing.T) (g *testgroup.Group, first keys.GroupID) {
 	g = newGated(t, 4)
 	g.Deliver(node1, "before")
@@ -125,12 +127,13 @@ func TestNameThatHasPassedOnIsToldApart(t *testing.T) {
 	})
 }
 
-// dealtWithoutNode5 has all four deal in the ceremony of a proposal, and then marks node4.
+// dealtWithoutNode5 proposes to add node5, which is not running. It waits until the four members have dealt
+// in the proposal's ceremony, and then stops node4 and calls Rejoin on its home.
 func dealtWithoutNode5(t *testing.T) (g *testgroup.Group, next *keys.Group, join node.Option) {
 	g = testgroup.New(t, 4)
 	next, join = g.Propose(node1, g.Add(1))
 	g.Approve(next, firstThree...)
-	_, err := g.Node(node4).Proposal(g.Bounded(), next.Fingerprint()) // which has yet to arrive
+	_, err := g.Node(node4).Proposal(g.Bounded(), next.Fingerprint()) // the proposal may not have reached node4 yet
 	g.Check(err)
 	for _, i := range firstThree {
 		g.Until(g.Local.Name(i)+" lacks only node5's deal", func() bool {
@@ -183,7 +186,7 @@ func TestEmptyHomeIsToldToRejoin(t *testing.T) {
 		g.Change(g.Members(), nil)
 		awaitCleanup(g, g.Members()...)
 		g.Stop(node4)
-		listen := node.WithListenAddrs(testhost.Addr(t)) // as config.toml goes too
+		listen := node.WithListenAddrs(testhost.Addr(t)) // the loop below deletes config.toml too
 		for _, file := range []string{first, g.Local.File(second)} {
 			for _, path := range matches(t, g.Home(node4), "*") {
 				if filepath.Base(path) != home.IdentityFile {
@@ -216,7 +219,8 @@ func TestReturningMemberIsToldWhereItsOldDataIs(t *testing.T) {
 	})
 }
 
-// A newcomer loses power between making its store and noting that, and is removed.
+// A newcomer loses power between creating its store and writing its start marker. It is then removed, and
+// added again.
 func TestStoreLeftFromAnEarlierJoinIsRefused(t *testing.T) {
 	t.Parallel()
 	g := testgroup.New(t, 4)
@@ -247,7 +251,7 @@ func TestMemberThatWasAwayLearnsThatItHasLeft(t *testing.T) {
 		g.Start(node4)
 		g.Until("it is released", func() bool { return g.Node(node4).Status().Released })
 
-		// It needs nobody to tell it again.
+		// After a restart, node4 knows by itself that it has left.
 		g.Stop(firstThree...)
 		g.Restart(node4)
 		g.Approve(next, node4)

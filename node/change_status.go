@@ -11,13 +11,14 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// An Epoch is one list of members. It is the same at every member.
+// An Epoch is a period in which the group has one list of members and one group key. Its description is the
+// same at every member.
 type Epoch struct {
 	Number      uint64 `json:"number"`
 	GroupID     string `json:"group_id"`
 	Fingerprint string `json:"fingerprint"`
-	// FirstIndex is the index that its first message has, or would have had. All messages of
-	// earlier epochs come before it.
+	// FirstIndex is the index of the epoch's first message, or the index that this message would have had if
+	// the epoch has none. All messages of earlier epochs have lower indexes.
 	FirstIndex uint64        `json:"first_index"`
 	Members    []EpochMember `json:"members"` // in the order of their peer IDs
 }
@@ -28,8 +29,8 @@ type EpochMember struct {
 	ID   peer.ID `json:"id"`
 }
 
-// Epochs returns all the group's epochs, from the first. For a member that has left, the
-// last is the one that removed it.
+// Epochs returns all the group's epochs, oldest first. At a member that has been removed, the last one is the
+// first epoch without that member.
 func (n *Node) Epochs() []Epoch {
 	c, first := n.store.Membership(), uint64(1)
 	epochs := make([]Epoch, len(c.Epochs))
@@ -45,28 +46,32 @@ func (n *Node) Epochs() []Epoch {
 	return epochs
 }
 
-// A Proposal is a successor that some member backs, or that can no longer be withdrawn.
+// A Proposal describes a change of members that is open: some member has approved it, or it has come so far
+// that it can no longer be withdrawn.
 type Proposal struct {
 	Fingerprint string   `json:"fingerprint"`
 	Epoch       uint64   `json:"epoch"`
 	Joining     []string `json:"joining"`
 	Leaving     []string `json:"leaving"`
 	Approved    []string `json:"approved"`
-	Renewal     bool     `json:"renewal"` // it takes back a member that has lost its data
-	// Stage is "approval", "ceremony", "confirmation" or "closing", in that order.
+	Renewal     bool     `json:"renewal"` // the members stay the same, so that one that lost its data can rejoin
+	// Stage says how far the change has come. The stages are "approval", "ceremony", "confirmation" and
+	// "closing", in that order.
 	Stage      string    `json:"stage"`
 	WaitingFor []Awaited `json:"waiting_for"`
 }
 
-// Awaited is a member that has not done its part. Only a ceremony needs them all.
+// An Awaited is a member that has not yet done its part in the present stage of a change. The key ceremony
+// needs all of the awaited members, and the other stages need only enough for a quorum.
 type Awaited struct {
 	Name   string `json:"name"`
 	Reason string `json:"reason,omitempty"`
 }
 
-// Copying reports whether the node, as a newcomer, is still copying history. A node of a release
-// without epochs never is, although its status does not call the history complete. Nor is a
-// released member, which has given up whatever it still lacked.
+// Copying reports whether the node is a newcomer that is still copying the history. That is not always the
+// opposite of HistoryComplete. A node of a release without epochs never copies, although its status lacks
+// HistoryComplete. A member that has been removed and released has stopped copying, even if its history is
+// incomplete.
 func (s Status) Copying() bool { return s.SinceEpoch > 0 && !s.HistoryComplete && !s.Released }
 
 func (n *Node) addChanges(s *Status, state *manager.State, unheard []int) {
@@ -87,7 +92,8 @@ func (n *Node) addChanges(s *Status, state *manager.State, unheard []int) {
 	}
 }
 
-// explainMember adds what the engine of one epoch cannot know about a member.
+// explainMember adds to a member's status what only the epoch manager knows. The engine sees just its own
+// epoch.
 func (n *Node) explainMember(m *MemberStatus, number int, state *manager.State) {
 	if e := n.store.Epoch(state.Group.Epoch()); e != nil && slices.Contains(state.Awaited, m.ID) && len(n.store.Kept()) > 0 {
 		m.HeldBytes = e.Excess()

@@ -14,15 +14,19 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A Cursor is a reader's place in a form that holds at every member: the last seq that it
-// has had from each sender. A sender that is left out counts as 0. See [Query.After].
+// A Cursor is a reader's position in a form that is valid at every member. It maps each sender to the seq of
+// the last message that the reader has had from that sender. A sender that is left out counts as 0. See
+// [Query.After].
 //
-// Its text form is PEER-ID:SEQ,PEER-ID:SEQ,... and that of an empty one is empty.
-// Begin with Cursor{}: to a [Query], a nil one is no cursor at all. A cursor holds only in
-// its own group, so save it with [Place.Group], as [FormatGroupCursor] does.
+// The text form is PEER-ID:SEQ,PEER-ID:SEQ and so on. The text of an empty cursor is the empty string.
+//
+// To read from the very beginning, use Cursor{} and not nil, because a [Query] takes nil to mean that there
+// is no cursor. A cursor is valid only in its own group, so save it together with [Place.Group], as
+// [FormatGroupCursor] does.
 type Cursor map[peer.ID]uint64
 
-// ParseCursor reads the text form, in any order. The result is never nil.
+// ParseCursor parses the text form of a [Cursor]. The senders may be in any order. Unless there is an error,
+// the result is not nil.
 func ParseCursor(text string) (Cursor, error) {
 	c := Cursor{}
 	if strings.TrimSpace(text) == "" {
@@ -54,8 +58,8 @@ func ParseCursor(text string) (Cursor, error) {
 // of its group. The HTTP API and bcrb-node tail take it wherever they take a cursor.
 func FormatGroupCursor(group string, c Cursor) string { return group + "/" + c.String() }
 
-// ParseGroupCursor reads what [FormatGroupCursor] returns, for [Query.Group] and [Query.After].
-// It also reads a cursor that names no group, and then returns an empty group.
+// ParseGroupCursor parses the result of [FormatGroupCursor], and returns values for [Query.Group] and
+// [Query.After]. It also accepts a cursor without a group, and then returns an empty group.
 func ParseGroupCursor(text string) (group string, c Cursor, err error) {
 	group, seqs, named := strings.Cut(strings.TrimSpace(text), "/")
 	if !named {
@@ -89,7 +93,8 @@ func (c Cursor) String() string {
 // MarshalText returns the text form.
 func (c Cursor) MarshalText() ([]byte, error) { return []byte(c.String()), nil }
 
-// UnmarshalText replaces the cursor, unless the text is malformed.
+// UnmarshalText replaces the cursor with the one in text. If the text is malformed, the cursor stays as it
+// was.
 func (c *Cursor) UnmarshalText(text []byte) error {
 	parsed, err := ParseCursor(string(text))
 	if err == nil {

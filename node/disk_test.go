@@ -19,7 +19,7 @@ import (
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
 
-// segmentText is too large to be kept in Pebble.
+// segmentText is so large that the store keeps it in a segment file, and not in Pebble.
 var segmentText = strings.Repeat("large ", 6000)
 
 func TestFailedWriteStopsTheNodeUntilItIsOpenedAgain(t *testing.T) {
@@ -55,7 +55,7 @@ func TestFailedWriteStopsTheNodeUntilItIsOpenedAgain(t *testing.T) {
 				t.Errorf("a later call gave %v", err)
 			}
 			requireOneLine(t, g.Local.Stop(node1), c.cause.Error())
-			if c.op != errorfs.OpFileWriteAt { // which opening does not need
+			if c.op != errorfs.OpFileWriteAt { // opening does not need this kind of write, and so would succeed
 				requireOneLine(t, g.Open(t.Context(), node1, disk), c.cause.Error())
 			}
 
@@ -118,7 +118,8 @@ func TestDamageIsReportedAndNeverDelivered(t *testing.T) {
 	}
 }
 
-// readUntilStopped returns why a node would not open, or stopped when it was read.
+// readUntilStopped opens a damaged home and reads its history. It returns the error with which the node
+// failed to open, or stopped.
 func readUntilStopped(t *testing.T, dir string, texts []string) error {
 	n, err := node.Open(t.Context(), dir)
 	if err != nil {

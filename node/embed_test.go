@@ -45,7 +45,7 @@ func startApp(t *testing.T, name string) *hostApp {
 	return a
 }
 
-// appHomes makes a group of apps, and returns a home for each.
+// appHomes makes a group with one member for each app, and returns their homes.
 func appHomes(t *testing.T, name string, apps ...*hostApp) (homes []string) {
 	t.Helper()
 	var members []keys.Member
@@ -61,7 +61,8 @@ func appHomes(t *testing.T, name string, apps ...*hostApp) (homes []string) {
 	return homes
 }
 
-// dealKey gives the group's members its file and a key, in homes that have their identities.
+// dealKey writes the group file, a key share and the certificate into each home, without a ceremony. The
+// homes must already have their identities.
 func dealKey(t *testing.T, group *keys.Group, homes ...string) {
 	t.Helper()
 	var ids []*keys.Identity
@@ -79,7 +80,7 @@ func dealKey(t *testing.T, group *keys.Group, homes ...string) {
 	}
 }
 
-// settings lists what a guest could change about the app's host and router.
+// settings lists everything about the app's host and router that a node could change.
 func (a *hostApp) settings() []string {
 	var all []string
 	for _, p := range a.host.Mux().Protocols() {
@@ -95,7 +96,7 @@ func (a *hostApp) settings() []string {
 	return all
 }
 
-// Package bootstrap tries the application's own topics beside ours.
+// The tests of package bootstrap check that the application's own pubsub topics keep working.
 func TestSharedHostBearsManyGroupsAndIsLeftAsItWas(t *testing.T) {
 	t.Parallel()
 	ctx, ann, bob := testgroup.Context(t), startApp(t, "ann"), startApp(t, "bob")
@@ -108,7 +109,7 @@ func TestSharedHostBearsManyGroupsAndIsLeftAsItWas(t *testing.T) {
 		nodes = append(nodes, openHome(t, homes[0], node.WithHost(ann.host)), openHome(t, homes[1], node.WithHost(bob.host), node.WithPubSub(bob.router)))
 	}
 
-	// So many protocols must not overflow libp2p's identify.
+	// libp2p's identify message lists all protocols, and must not overflow with so many.
 	visitor := testhost.New(t, libp2p.NoListenAddrs)
 	noError(t, visitor.Connect(ctx, *host.InfoFromHost(ann.host)))
 	if known, err := visitor.Peerstore().SupportsProtocols(ann.host.ID(), appProtocol); err != nil || len(known) == 0 {

@@ -14,35 +14,40 @@ import (
 const maxKeyLength = 255
 
 var (
-	// ErrKeyReused means that an [Envelope.Key] was first used with another topic or other
+	// ErrKeyReused means that an idempotency key ([Envelope.Key]) was used before with another topic or other
 	// payloads. Nothing was sent.
 	ErrKeyReused = engine.ErrKeyReused
-	// ErrNoTopics means that the group still has protocol version 1. Nothing was sent.
+	// ErrNoTopics means that a message has a topic, but the group still runs protocol version 1, which has no
+	// topics. Nothing was sent.
 	ErrNoTopics = errors.New("the group has protocol version 1, which has no topics")
 )
 
-// An Envelope has what goes with the messages of one call, besides their bytes.
+// An Envelope holds the topic and the idempotency key for the messages of one publishing call. Both are
+// optional.
 type Envelope struct {
-	// Topic has up to 128 of A-Z a-z 0-9 . _ / -. It is encrypted with the messages. Every
-	// member gets every topic, and all topics share one causal order.
+	// Topic is a label by which readers can filter. It has up to 128 of the characters A-Z a-z 0-9 . _ / and
+	// -. It is encrypted with the messages. Every member receives every topic, and all topics share one
+	// causal order.
 	Topic string
 
-	// Key, if set, makes the call safe to repeat at this node: a repeat sends nothing, and
-	// returns the first seq. The node remembers its last 100,000 keys through crashes and
-	// changes of members. No other member sees them. An error speaks for its own call only, so
-	// after [ErrUnknownOutcome] repeat the call here until it succeeds.
+	// Key is an idempotency key, which makes the call safe to repeat at this node. A repeat with the same key
+	// sends nothing, and returns the seq that the first call got. The node remembers its last 100,000 keys,
+	// even through crashes and changes of members. No other member sees the keys.
 	//
-	// A member that comes back, by [Rejoin] or by being added again, keeps the keys of its
-	// delivered messages if its former store is still in the home and readable. It forgets
-	// the keys of lost messages, so a repeat sends those again.
+	// An error says only what became of that one call, and nothing about earlier calls with the same key. So
+	// after [ErrUnknownOutcome], repeat the call at this node until it succeeds.
 	//
-	// A key has up to 255 bytes. So that an HTTP header can carry it too, it has no ASCII
-	// control character, and no space at either end. Double quotes around a key, as that header
-	// may have them, are no part of it: `"a"` and `a` are one key.
+	// A member can come back to the group, by [Rejoin] or by being added again. If its former store is still
+	// in the home and readable, it then keeps the keys of its delivered messages. It forgets the keys of the
+	// messages that were lost, so a repeat sends those messages again.
+	//
+	// A key has up to 255 bytes. It must fit in an HTTP header, so it may have no ASCII control character,
+	// and no space at either end. That header may put double quotes around the key, so such quotes are
+	// ignored: `"a"` and `a` are the same key.
 	Key string
 }
 
-// Validate says what is wrong with the envelope, whatever the node.
+// Validate checks the form of the topic and the key. It needs no node.
 func (e Envelope) Validate() error {
 	switch bare := engine.BareKey(e.Key); {
 	case e.Key == "":
@@ -56,7 +61,8 @@ func (e Envelope) Validate() error {
 	return topic.Check(e.Topic)
 }
 
-// checkEnvelope needs no lock against a change of members, since the version only rises.
+// checkEnvelope validates e, and refuses a topic if the group's protocol version has none. A change of
+// members can only raise the version, so the check needs no lock against one.
 func (n *Node) checkEnvelope(e Envelope) error {
 	if e == (Envelope{}) {
 		return nil
@@ -71,8 +77,9 @@ func (n *Node) checkEnvelope(e Envelope) error {
 	return nil
 }
 
-// lookUpKey disowns the keys of a leaver's messages that missed its last epoch, so that their
-// repeats fail as any other call does.
+// lookUpKey returns what was accepted under an idempotency key. At a member that has been removed, it ignores
+// the keys of messages that the group never delivered. A repeat of such a message then fails like any other
+// call, instead of returning the seq of a lost message.
 func (n *Node) lookUpKey(key store.Hash) (store.Accepted, bool) {
 	accepted, found := n.store.Accepted(key)
 	state := n.manager.State()

@@ -126,8 +126,8 @@ func ExampleNode_PublishBatch() {
 	// Output: both accepted, from seq 2
 }
 
-// Once a message is delivered anywhere, it precedes all that any member
-// publishes afterwards. The return of Publish alone gives no such order.
+// Once a message has been delivered at any member, it comes before everything that any member publishes
+// afterwards. When Publish returns, that is not yet guaranteed.
 func ExampleNode_AwaitDelivery() {
 	ctx := context.Background()
 	n, _, remove := exampleNode()
@@ -144,9 +144,9 @@ func ExampleNode_AwaitDelivery() {
 	// Output: delivered up to index 1
 }
 
-// An application saves the index of the last message that it has dealt with,
-// and resumes from the one after. It should also save the node's origin, and
-// check that with [node.Query.Origin], since indexes are new after a rejoin.
+// An application saves the index of the last message that it has dealt with, and resumes from the next one.
+// It should also save the node's origin, and check that with [node.Query.Origin], since a saved index is no
+// longer valid after a rejoin.
 func ExampleNode_Messages() {
 	n, _, remove := exampleNode("one", "two", "three")
 	defer remove()
@@ -166,8 +166,8 @@ func ExampleNode_Messages() {
 	// 3 node1: three
 }
 
-// Live is fixed when Messages is called, so an answer cannot slip by between
-// the question and the loop.
+// The start for Live is fixed when Messages is called, and not when the loop begins. So if you call Messages
+// before you publish a question, you cannot miss the answer.
 func ExampleNode_Messages_live() {
 	ctx := context.Background()
 	n, _, remove := exampleNode("old")

@@ -27,7 +27,7 @@ var firstThree = []int{node1, node2, node3}
 
 var waitFor = testgroup.Until
 
-// newGated starts a group in which every member has gates.
+// newGated starts a group in which every member's host has gates, with which a test can block its streams.
 func newGated(t *testing.T, size int, opts ...node.Option) *testgroup.Group {
 	g := testgroup.Deal(t, size, opts...)
 	for i := range size {
@@ -36,7 +36,7 @@ func newGated(t *testing.T, size int, opts ...node.Option) *testgroup.Group {
 	return g.StartAll()
 }
 
-// muteNode4 keeps node4's log from the first three members, until unmute is called.
+// muteNode4 keeps the first three members from reading node4's log, until unmute is called.
 func muteNode4(g *testgroup.Group) (unmute func()) {
 	for _, i := range firstThree {
 		g.Gates[i].Shut(gate.Log, g.Node(node4).ID())
@@ -48,7 +48,7 @@ func muteNode4(g *testgroup.Group) (unmute func()) {
 	}
 }
 
-// awaitCleanup waits until the members keep nothing of earlier epochs but their history.
+// awaitCleanup waits until the members have deleted everything of earlier epochs but the history.
 func awaitCleanup(g *testgroup.Group, members ...int) {
 	g.Helper()
 	for _, i := range members {

@@ -16,7 +16,8 @@ import (
 
 var damageReport = regexp.MustCompile(`; messages? (\d+)(?: to (\d+))? cannot be read here.* read on from index (\d+)`)
 
-// readAroundDamage follows the advice of each error, and returns the indexes that it names as lost.
+// readAroundDamage reads a damaged history. After each error it resumes at the index that the error advises.
+// It returns the indexes that the errors name as lost.
 func readAroundDamage(t *testing.T, dir string, count uint64) (lost []uint64) {
 	for next := uint64(1); next <= count; {
 		for m, err := range node.History(t.Context(), dir, next) {
@@ -102,7 +103,7 @@ func TestDamageNamesItsMessages(t *testing.T) {
 			}
 		}
 		requireOneLine(t, awaitStop(t, n), advice)
-		_ = n.Close() // it repeats the cause
+		_ = n.Close() // Close returns the same failure again
 	}
 
 	hits := 0

@@ -22,8 +22,8 @@ const startedText = "# This home has run, so it must never start with an empty d
 
 var startedFormat = textfile.Format{Kind: "start marker", Version: 1}
 
-// openStore makes a store only for a home that has never run. A member that began
-// again from nothing would contradict what it said before.
+// openStore opens the home's store. It creates a store only if the home has never run. A member that started
+// again with an empty store would contradict the votes that it sent before.
 func openStore(dir string, opts store.Options) (*store.Store, error) {
 	marker := filepath.Join(dir, home.StartedFile)
 	started, err := hasStarted(marker)
@@ -45,7 +45,8 @@ func openStore(dir string, opts store.Options) (*store.Store, error) {
 	case started || opts.ReadOnly:
 		return s, nil
 	}
-	// A crash before the marker leaves a store, and the group may since have moved on.
+	// An earlier start may have crashed between creating the store and writing the start marker. If the group
+	// has changed since then, that store belongs to another epoch.
 	if opts.Outcome != nil && !s.Membership().Holds(opts.Group) {
 		_ = s.Close() // nothing was written
 		return nil, fmt.Errorf("the store in %s is left from epoch %d, and this member now joins epoch %d; move that folder away, and start the node again",
@@ -78,8 +79,8 @@ func hasStarted(marker string) (bool, error) {
 	return true, nil
 }
 
-// closeStore remembers a fork. The peer that proved it may be away at the next start,
-// which a supervisor will attempt unasked.
+// closeStore closes the store. If a peer has proved that this node is a stale copy, it first records that in
+// the store. A supervisor may restart the node by itself, and the peer with the proof may be offline then.
 func (n *Node) closeStore() error {
 	if cause := n.Err(); errors.Is(cause, ErrForked) && !errors.Is(cause, manager.ErrBehind) {
 		if err := n.store.Retire(cause); err != nil {
@@ -89,8 +90,8 @@ func (n *Node) closeStore() error {
 	return n.store.Close()
 }
 
-// explain gives the next step for whatever has stopped a node. A failed store is the true
-// cause of all that follows from it.
+// explain adds advice to the error that stopped the node. If the store has failed, explain reports that
+// failure instead, because other errors are then only its consequences.
 func (n *Node) explain(err error) error {
 	if n.store != nil && n.store.Err() != nil {
 		return storeFailure(n.store.Err())
@@ -122,10 +123,10 @@ func lostKeyError(dir string) error {
 
 func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
-// withAdvice adds the next step to the errors of a store that have one.
+// withAdvice adds advice to an error of the store or the disk. If there is no advice for err, it returns err.
 func withAdvice(err error) error { return cmp.Or(advise(err), err) }
 
-// advise returns nil if there is no advice.
+// advise returns err with advice on what to do next, or nil if there is no advice for err.
 func advise(err error) error {
 	_, onlyHistory := errors.AsType[*store.UnreadableError](err)
 	switch {
@@ -145,10 +146,10 @@ func advise(err error) error {
 	return nil
 }
 
-// storeFailure explains why a running node stops.
+// storeFailure returns the error with which a running node stops when its store fails.
 func storeFailure(err error) error {
 	if errors.Is(err, fs.ErrPermission) || errors.Is(err, osfile.ErrBrokenLink) {
-		return err // it has its own next step
+		return err // this error already has advice
 	}
 	if advised := advise(err); advised != nil {
 		return advised

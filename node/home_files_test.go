@@ -25,7 +25,8 @@ func soloHome(t *testing.T) string {
 	return homes[0]
 }
 
-// runAndFill opens a home, and delivers one message to the log and one to a segment.
+// runAndFill opens a home and delivers two messages. The store keeps one in Pebble, and one in a segment
+// file.
 func runAndFill(t *testing.T, dir string) *node.Node {
 	t.Helper()
 	n := openHome(t, dir)
@@ -101,7 +102,7 @@ func TestIdleNodeStopsWhenItsFilesAreTakenAway(t *testing.T) {
 			victims = append(victims, victim{how + " " + pattern, path, n})
 		}
 	}
-	for _, v := range victims { // all wait for their next check at once
+	for _, v := range victims { // each node notices at its next periodic check, so these waits overlap
 		t.Run(v.what, func(t *testing.T) {
 			err := awaitStop(t, v.node)
 			requireOneLine(t, err, "taken away")

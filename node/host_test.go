@@ -26,7 +26,7 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A throttle is yamux as libp2p sets it up, over an uplink that all connections share.
+// A throttle is libp2p's default yamux over a slow uplink, which all connections share.
 type throttle struct {
 	ctx   context.Context // lifts the limit when it ends
 	limit *rate.Limiter
@@ -100,9 +100,9 @@ func TestLimitedRelayIsNamed(t *testing.T) {
 	})
 }
 
-// yamux loses credit whenever it widens a window, and with these settings it loses too much.
-// It widens only the window of a stream that is read quickly for its round trip, which a
-// delay on the wire makes sure of.
+// yamux loses flow-control credit whenever it widens a stream's window. With the settings here it loses so
+// much that the stream stalls. It widens a window only if the stream is read quickly compared with the round
+// trip, so the test makes the round trip look long.
 func TestAGroupOutlastsTheStallsOfAnApplicationsHost(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		growing := *yamux.DefaultTransport
@@ -131,7 +131,7 @@ func TestAGroupOutlastsTheStallsOfAnApplicationsHost(t *testing.T) {
 	})
 }
 
-// A longRTTMuxer has a long first round trip, which is the one that yamux measures.
+// A longRTTMuxer delays the first round trip of each connection, which is the one that yamux measures.
 type longRTTMuxer struct{ *yamux.Transport }
 
 func (m longRTTMuxer) NewConn(c net.Conn, server bool, scope network.PeerScope) (network.MuxedConn, error) {

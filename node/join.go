@@ -18,11 +18,12 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// Init is the first step in forming a group: it makes a home in dir with a new
-// identity, and a config.toml that only explains the settings. The result holds no
-// secret; pass it, or its [keys.Member.Lines], to whoever calls [CreateGroup]. The
-// addresses are where others can dial this member, and one member of the group
-// that has any is enough.
+// Init is the first of three steps in forming a group, before [CreateGroup] and [WithJoin]. It makes a home
+// in dir, with a new identity key and a config.toml that only explains the settings.
+//
+// The returned member holds no secret. Pass it, or its [keys.Member.Lines], to whoever calls CreateGroup.
+// addrs are the addresses at which others can dial this member. It is enough if one member of the group has
+// an address.
 //
 // If dir already has an identity, the error is [fs.ErrExist].
 func Init(dir, name string, addrs ...multiaddr.Multiaddr) (keys.Member, error) {
@@ -45,7 +46,8 @@ func InitWithKey(dir, name string, key crypto.PrivKey, addrs ...multiaddr.Multia
 }
 
 func initHome(dir string, id *keys.Identity, addrs []multiaddr.Multiaddr) (keys.Member, error) {
-	// What a group would refuse is better refused before the identity exists.
+	// Check the name and the addresses as a group would, before the identity is written. An identity is never
+	// replaced.
 	alone, err := keys.NewGroup(id.Name(), []keys.Member{{Name: id.Name(), ID: id.ID(), Addrs: addrs}})
 	if err != nil {
 		return keys.Member{}, err
@@ -64,7 +66,8 @@ func initHome(dir string, id *keys.Identity, addrs []multiaddr.Multiaddr) (keys.
 	return member, nil
 }
 
-// identityExists repeats the member's line, which may be all that the user is after.
+// identityExists returns the error for a home that already has an identity. The error includes the member
+// line, because the user may have run init again only to see that line.
 func identityExists(dir string) error {
 	member, err := home.ReadMember(dir)
 	if err != nil {
@@ -74,9 +77,11 @@ func identityExists(dir string) error {
 		filepath.Join(dir, home.IdentityFile), fs.ErrExist, strings.Join(member.Lines(), " "))
 }
 
-// CreateGroup is the second step: one member writes the group file, and hands
-// it to the others. It holds no secret. Each call makes a different group, even
-// of the same members, so if file exists the error is [fs.ErrExist].
+// CreateGroup is the second step in forming a group. One member calls it to write the group file, and hands
+// that file to the others. The file holds no secret.
+//
+// Each call makes a different group, even with the same members. So CreateGroup never replaces a file: if
+// file exists, the error is [fs.ErrExist].
 func CreateGroup(file, name string, members ...keys.Member) (*keys.Group, error) {
 	g, err := keys.NewGroup(name, members)
 	if err != nil {
@@ -92,16 +97,18 @@ func CreateGroup(file, name string, members ...keys.Member) (*keys.Group, error)
 	return g, nil
 }
 
-// WithJoin is the third step: [Open] first holds the key ceremony with all
-// other members of the group in the file, unless that is done. It waits for
-// them until its context ends, and the next Open with this option resumes.
+// WithJoin is the third step in forming a group. It makes [Open] hold the key ceremony with all other members
+// in the group file, unless the ceremony is already done. Open waits for those members until its context
+// ends. The next Open with this option then resumes the ceremony.
 //
-// A home may change to another group file until it has signed a group's key.
-// After that, it refuses the file. It also refuses one that lists its identity
-// under another name. Addresses edited in the file are kept in the home.
+// A home may switch to another group file until it has signed a group's key in a ceremony. After that, Open
+// refuses the file of any other group. It also refuses a file that lists the home's identity under another
+// name. If you edit addresses in the file, the home keeps the edits.
 //
-// With a file from [Node.Successor] that adds this member, Open also waits until that
-// epoch has started, or fails with [ErrProposalLost]. The history is copied afterwards.
+// A newcomer passes the file of the proposal that adds it; see [Node.Successor]. Open then also waits until
+// the proposal's epoch has started, or fails with [ErrProposalLost]. The newcomer copies the history
+// afterwards, in the background.
+//
 // A member may go on passing the file of any earlier epoch.
 func WithJoin(groupFile string) Option {
 	return func(s *settings) error {
@@ -132,8 +139,8 @@ func readGroupFile(path string) (*keys.Group, error) {
 // Its String method gives that as text for a terminal.
 type JoinProgress = bootstrap.CeremonyProgress
 
-// WithJoinProgress has [Open] call report, before it returns: as a ceremony
-// starts, at most once a second when there is news, and as it succeeds.
+// WithJoinProgress makes [Open] call report when a key ceremony starts, at most once a second when it makes
+// progress, and when it succeeds. All calls are made before Open returns.
 func WithJoinProgress(report func(JoinProgress)) Option {
 	return func(s *settings) error {
 		s.join.progress = report

@@ -12,9 +12,9 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// adoptAddrs brings what was edited in the offered file since the last join into
-// the home's own file of the same group, whose edits stay. It returns the group
-// to run in.
+// adoptAddrs merges addresses from the file given to WithJoin into the home's own file of the same group. It
+// applies only what was edited in the given file since the last join, so edits in the home's file survive
+// too. It returns the group that the node is to run in.
 func (j joinSettings) adoptAddrs(dir string, self int, current *keys.Group) (*keys.Group, error) {
 	path := filepath.Join(dir, home.GroupFile)
 	if isSameFile(path, j.file) {
@@ -35,7 +35,8 @@ func (j joinSettings) adoptAddrs(dir string, self int, current *keys.Group) (*ke
 		}
 		edited = true
 	}
-	// In this order, a start after a crash comes to the same result.
+	// Write the group file first, and the record of the last join second. After a crash between the two, the
+	// next start merges the same edits again, with the same result.
 	if edited {
 		if err := home.WriteFile(path, merged.Marshal(), 0o644); err != nil {
 			return nil, err
@@ -47,7 +48,8 @@ func (j joinSettings) adoptAddrs(dir string, self int, current *keys.Group) (*ke
 		}
 	}
 
-	// One address too many costs others a dial, but could keep us from listening.
+	// An outdated address of another member costs only a failed dial. An outdated address of this member
+	// could keep it from listening. So for this member the offered file wins, without merging.
 	offered, kept := j.offered.Member(self).Addrs, merged.Member(self).Addrs
 	if len(offered) == 0 || sameAddrs(offered, kept) {
 		return merged, nil
@@ -57,8 +59,8 @@ func (j joinSettings) adoptAddrs(dir string, self int, current *keys.Group) (*ke
 	return merged.WithAddrs(self, offered)
 }
 
-// mergeAddrs applies to ours the change from before to now. If nothing is known of
-// before, it keeps all of both.
+// mergeAddrs applies the difference between before and now to ours. If before is empty, the result has all
+// the addresses of both now and ours.
 func mergeAddrs(before, now, ours []multiaddr.Multiaddr) []multiaddr.Multiaddr {
 	added, removed := without(now, before), without(before, now)
 	return slices.Concat(without(ours, removed), without(added, ours))

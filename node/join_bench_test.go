@@ -63,7 +63,8 @@ func joinAndDeliver(ctx context.Context, b *testing.B, dir string, publishes boo
 	return nil
 }
 
-// connectedHosts connects each pair once, as crossing dials would run out of files.
+// connectedHosts makes the homes and hosts of a new group, and connects each pair of hosts once. If both ends
+// dialled, the process would run out of file descriptors.
 func connectedHosts(b *testing.B, size int) (file string, homes []string, hosts []host.Host) {
 	check := func(err error) {
 		if err != nil {

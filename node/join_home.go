@@ -20,18 +20,19 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A home joins by writing, in this order: the group file, the ceremony's state,
-// the share, the certificate. Then it removes the state. It can resume from
-// between any two.
+// joinSettings holds what WithJoin and WithJoinProgress have set.
+//
+// A home joins by writing four files in this order: the group file, the ceremony's state, the key share and
+// the certificate. It then removes the ceremony's state. After a crash between any two steps, it can resume.
 
 type joinSettings struct {
 	file     string
-	offered  *keys.Group // nil without WithJoin
+	offered  *keys.Group // the group in file; nil without WithJoin
 	progress func(JoinProgress)
 }
 
-// group returns the group that the node is to run in, and makes an offered one
-// the home's own. The home must be locked.
+// group returns the group that the node is to run in. If WithJoin offered a group file, it may first adopt
+// that as the home's own. The home must be locked.
 func (j *joinSettings) group(dir string, id *keys.Identity) (*keys.Group, error) {
 	g, err := home.ReadGroup(dir)
 	if j.offered != nil && (err == nil || errors.Is(err, home.ErrNotJoined)) {
@@ -44,7 +45,8 @@ func (j *joinSettings) group(dir string, id *keys.Identity) (*keys.Group, error)
 	return g, nil
 }
 
-// adoptOffered makes the offered group the home's. current is nil if it has none.
+// adoptOffered makes the offered group the home's own. current is the home's present group, or nil if it has
+// none.
 func (j joinSettings) adoptOffered(dir string, id *keys.Identity, current *keys.Group) (*keys.Group, error) {
 	self, ok := j.offered.Number(id.ID())
 	if !ok {
@@ -66,8 +68,8 @@ func (j joinSettings) adoptOffered(dir string, id *keys.Identity, current *keys.
 	return j.offered, home.WriteFile(filepath.Join(dir, home.GroupFile), j.offered.Marshal(), 0o644)
 }
 
-// otherName returns the name under which g lists id, if that is not its own. As
-// within a group, case makes no difference.
+// otherName returns the name under which g lists id, and whether that differs from the identity's own name.
+// The comparison ignores case, as a group does.
 func otherName(id *keys.Identity, g *keys.Group) (string, bool) {
 	self, ok := g.Number(id.ID())
 	if !ok {
@@ -77,8 +79,8 @@ func otherName(id *keys.Identity, g *keys.Group) (string, bool) {
 	return listed, !strings.EqualFold(listed, id.Name())
 }
 
-// checkName refuses to join under another name, unless it is too late: once the
-// home has signed, others may be running on its share.
+// checkName refuses an offered file that lists this member under another name. It lets the file pass if the
+// home has already signed that group's key, because other members may then depend on its key share.
 func (j joinSettings) checkName(dir string, id *keys.Identity) error {
 	listed, differs := otherName(id, j.offered)
 	if !differs || hasKey(dir) {
@@ -93,8 +95,8 @@ func (j joinSettings) checkName(dir string, id *keys.Identity) error {
 		j.file, id.Name(), id.ID(), listed, filepath.Join(dir, home.IdentityFile))
 }
 
-// warnOfMistakes tells of mistakes in g that a node can run with. It logs them as
-// errors, which alone show by default.
+// warnOfMistakes logs the mistakes in g that do not keep a node from running. It logs them as errors, because
+// only errors are shown by default.
 func warnOfMistakes(dir string, id *keys.Identity, g *keys.Group) {
 	if listed, differs := otherName(id, g); differs {
 		log.Errorf("the group lists %s under the name %s, which all its messages bear; form a new group, or, if that name is meant, put it in %s",
@@ -111,8 +113,8 @@ func warnOfMistakes(dir string, id *keys.Identity, g *keys.Group) {
 
 func hasKey(dir string) bool { return exists(dir, home.ShareFile) || exists(dir, home.CertificateFile) }
 
-// checkNoOtherGroup refuses if others may be relying on this home's share in another
-// group. current is nil if the home has no group file.
+// checkNoOtherGroup refuses the offered group if the members of another group may depend on this home's key
+// share. current is the home's present group, or nil if it has no group file.
 func (j joinSettings) checkNoOtherGroup(dir string, id *keys.Identity, current *keys.Group) error {
 	const advice = "a home serves one group, so make another home for this one"
 	switch {
@@ -142,7 +144,8 @@ func certifies(dir string, g *keys.Group) bool {
 	return err == nil
 }
 
-// finishJoining holds the first ceremony, if that is asked for and still due.
+// finishJoining holds the group's first key ceremony, if WithJoin asked for it and it is not done yet. It
+// then removes the ceremony's secrets.
 func (j joinSettings) finishJoining(ctx context.Context, dir string, g *keys.Group, net *bootstrap.Network) error {
 	if j.offered != nil && j.offered.ID() == g.ID() {
 		if err := j.join(ctx, dir, net); err != nil {
@@ -164,8 +167,9 @@ func (j joinSettings) join(ctx context.Context, dir string, net *bootstrap.Netwo
 	switch {
 	case hasShare && hasCert:
 		return nil
-	case exists(dir, filepath.Base(state)): // resume
-	// With no state, a new ceremony could sign a second key for this group.
+	case exists(dir, filepath.Base(state)): // an unfinished ceremony, which resumes below
+	// The home has lost its share or its certificate, and has no ceremony to resume. Starting a new ceremony
+	// could make it sign a second key for this group.
 	case hasCert, hasShare:
 		return lostKeyError(dir)
 	}
@@ -190,14 +194,16 @@ func (j joinSettings) join(ctx context.Context, dir string, net *bootstrap.Netwo
 	return home.WriteFile(filepath.Join(dir, home.CertificateFile), cert.Marshal(), 0o644)
 }
 
-// laterEpochAdvice is for a home in the first ceremony of a group that has left its first epoch.
-// The group's first key took this member's signature, so the home has lost its data.
+// laterEpochAdvice is for a home that tries to hold the first ceremony of a group which is already in a later
+// epoch. That group's first key needed this member's signature, so the member has joined before and lost its
+// data.
 const laterEpochAdvice = "so this member has joined before and lost its data; copy " + home.GroupFile + " from a running member, and with that file " + home.RejoinAdvice
 
 var errLaterEpoch = errors.New("the other members run this group in a later epoch, " + laterEpochAdvice)
 
-// explainLaterEpoch corrects the reason for each awaited member that is past the first epoch, and
-// counts those members. They no longer hold the first certificate, which would have told us.
+// explainLaterEpoch finds the awaited members that are already in a later epoch, sets their Reason
+// accordingly, and counts them. The ceremony cannot find this out itself, because those members no longer
+// hold the certificate of the first epoch.
 func explainLaterEpoch(net *bootstrap.Network, first *keys.Group, waiting []bootstrap.AwaitedMember) (count int) {
 	for _, m := range first.Members() {
 		i := slices.IndexFunc(waiting, func(w bootstrap.AwaitedMember) bool { return w.Name == m.Name })
@@ -209,7 +215,8 @@ func explainLaterEpoch(net *bootstrap.Network, first *keys.Group, waiting []boot
 	return count
 }
 
-// writeSecretOnce writes a secret, unless a run that was cut short has written the same.
+// writeSecretOnce creates a secret file, and never replaces one. It succeeds if an interrupted run has
+// already written the same content.
 func writeSecretOnce(path string, data []byte) error {
 	err := home.CreateFile(path, data, 0o600)
 	if !errors.Is(err, fs.ErrExist) {
@@ -239,7 +246,7 @@ func describeGroup(g *keys.Group) string {
 	return fmt.Sprintf("%q (fingerprint %s)", g.Name(), g.Fingerprint())
 }
 
-// exists errs on the side of a file that cannot be looked at.
+// exists reports whether dir has an entry of that name. If it cannot tell, it returns true.
 func exists(dir, name string) bool {
 	_, err := os.Lstat(filepath.Join(dir, name))
 	return !errors.Is(err, fs.ErrNotExist)

@@ -13,8 +13,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// choose decides what an offered file means to a home whose group may have changed its
-// members. current is nil if the home has no group file.
+// choose returns the group to run in, given the offered file and the home's present group. The two may be
+// different epochs of one group. current is nil if the home has no group file.
 func (j *joinSettings) choose(dir string, id *keys.Identity, current *keys.Group) (*keys.Group, error) {
 	if current == nil || current.ID() == j.offered.ID() {
 		return j.adoptOffered(dir, id, current)
@@ -27,7 +27,7 @@ func (j *joinSettings) choose(dir string, id *keys.Identity, current *keys.Group
 	case !joined:
 		return j.adoptOffered(dir, id, current)
 	case !isReadded(id, current, j.offered):
-		return current, nil // a member learns of changes from the others, and needs no file
+		return current, nil // a member learns of changes from the others, so the offered file is not needed
 	}
 	if err := j.checkName(dir, id); err != nil {
 		return nil, err
@@ -40,7 +40,7 @@ func (j *joinSettings) choose(dir string, id *keys.Identity, current *keys.Group
 	return j.adoptOffered(dir, id, nil)
 }
 
-// announce logs news that is no error, and puts it before the first report of progress.
+// announce logs news for the user, and also passes it to the progress callback, just before the first report.
 func (j *joinSettings) announce(news string) {
 	log.Warn(news)
 	report, told := j.progress, false
@@ -56,7 +56,8 @@ func (j *joinSettings) announce(news string) {
 	}
 }
 
-// isReadded reports whether offered shows that id has left since current, and adds it again.
+// isReadded reports whether offered is a proposal to add id again, after id was removed in an epoch later
+// than current.
 func isReadded(id *keys.Identity, current, offered *keys.Group) bool {
 	former := offered.Predecessor()
 	if former == nil || former.Epoch() <= current.Epoch() {
@@ -67,19 +68,23 @@ func isReadded(id *keys.Identity, current, offered *keys.Group) bool {
 	return is && !was
 }
 
-// smallestToRejoin is the least group that can end an epoch with one member silent.
+// smallestToRejoin is the smallest group that can end an epoch while one member is silent, as a rejoining
+// member is.
 const smallestToRejoin = 4
 
-// Rejoin is for a member that has lost its data or its share, or holds only a backup, and so
-// must never speak in its epoch again. It moves the data, the share and the certificate into
-// a folder, which it returns, and marks the home. The next [Open] asks the other members for
-// a new epoch with the same members, and waits for it. [UndoRejoin] takes back a mistake.
+// Rejoin prepares a member to come back after it has lost its data or its key share, or has only a backup of
+// them. Such a member has forgotten its own votes, so it must never take part in its epoch again.
 //
-// The member's indexes are new. Its seqs go on from its last message that the group delivers,
-// so the seq of a message that only the lost disk held is given out again.
+// Rejoin moves the data, the share and the certificate into a folder, whose path it returns, and puts a
+// rejoin marker in the home. The next [Open] asks the other members for a new epoch with the same members,
+// and waits for that epoch. If you called Rejoin by mistake, [UndoRejoin] takes it back.
 //
-// groupFile may be empty. It is the present group file, for a home whose own is missing or
-// out of date. On a home that is marked already Rejoin only takes that file, and returns "".
+// After a rejoin the node has a new [Node.Origin], so saved indexes are no longer valid. The member's seqs
+// continue from its last message that the group delivers. If a message existed only on the lost disk, its seq
+// is given to a new message.
+//
+// groupFile may be empty. If the home's own group file is missing or out of date, pass a copy of the present
+// one. If the home already has a rejoin marker, Rejoin only adopts groupFile, and returns "".
 func Rejoin(dir, groupFile string) (setAside string, err error) {
 	id, err := home.ReadIdentity(dir)
 	if err != nil {
@@ -107,7 +112,8 @@ func Rejoin(dir, groupFile string) (setAside string, err error) {
 	if !isNew && hasLeft(dir, g, id) {
 		return "", fmt.Errorf("%w, so it cannot rejoin; have a member add it again, and start it with that proposal's file as --join", ErrLeft)
 	}
-	if !home.IsMarkedToRejoin(dir) || exists(dir, home.StartedFile) { // a crash can leave the mark on a home that has started
+	// A crash can leave the rejoin marker in a home that has since started. Such a home is set aside again.
+	if !home.IsMarkedToRejoin(dir) || exists(dir, home.StartedFile) {
 		if setAside, err = home.SetAside(dir, true); err != nil {
 			return "", withAdvice(err)
 		}
@@ -118,8 +124,8 @@ func Rejoin(dir, groupFile string) (setAside string, err error) {
 	return setAside, withAdvice(err)
 }
 
-// hasLeft reports whether the home knows that its member was removed. What cannot be read
-// shows nothing, as a damaged home is just what Rejoin is for.
+// hasLeft reports whether the home records that its member was removed from the group. It ignores files that
+// it cannot read, because Rejoin must work on a damaged home.
 func hasLeft(dir string, g *keys.Group, id *keys.Identity) bool {
 	if data, err := os.ReadFile(filepath.Join(dir, home.ChangesFile)); err == nil {
 		if ledger, err := new(change.Codec).DecodeSavedState(data); err == nil && ledger.Dismissed() {

@@ -59,7 +59,7 @@ func TestAddressesEditedInEitherFileAreKept(t *testing.T) {
 	own := filepath.Join(dir, home.GroupFile)
 	id, err := home.ReadIdentity(dir)
 	j.check(err)
-	// It goes as far as Open does before it dials anybody.
+	// start runs the steps that Open takes before it dials anybody, and checks m1's ports.
 	start := func(file string, want ...string) {
 		t.Helper()
 		var s settings
@@ -92,7 +92,7 @@ func TestAddressesEditedInEitherFileAreKept(t *testing.T) {
 	start(offered, "3", "4")
 	start("", "3", "4")
 
-	// A home of the first release cannot tell which file was edited.
+	// A home of the first release has no last-join.txt, and so cannot tell which file was edited.
 	j.check(os.Remove(filepath.Join(dir, "last-join.txt")))
 	j.setPorts(offered, g, 5)
 	start(offered, "3", "4", "5")
@@ -114,7 +114,7 @@ func TestAbandonedCeremonyLeavesNoSecretButAShare(t *testing.T) {
 		return string(data)
 	}
 
-	// While the home can return to a ceremony, it must deal there as before.
+	// As long as the home can return to a ceremony, it must send the same deals there as before.
 	j.fails(j.try(dealtFile), "resumes at the next start")
 	first := read(dealt)
 	j.fails(j.try(otherFile), "resumes at the next start")
@@ -125,7 +125,8 @@ func TestAbandonedCeremonyLeavesNoSecretButAShare(t *testing.T) {
 
 	j.sign(signed)
 	share := read(signed)
-	j.check(os.WriteFile(stateFile(dir, other), []byte(share[:len(first)]), 0o600)) // cut short, so nobody can tell
+	// Truncated, so it is unknown whether it was signed.
+	j.check(os.WriteFile(stateFile(dir, other), []byte(share[:len(first)]), 0o600))
 	j.check(os.WriteFile(filepath.Join(dir, "."+filepath.Base(stateFile(dir, dealt))+".123"), []byte(first), 0o600))
 	j.check(os.Remove(filepath.Join(dir, home.GroupFile)))
 	j.check(j.try(finalFile))
@@ -146,7 +147,7 @@ func TestAddressWithoutTransportIsNamed(t *testing.T) {
 	_, err := j.open(t.Context(), 0, WithJoin(file), WithPeers(multiaddr.StringCast("/ip4/127.0.0.1/p2p/"+j.members[1].ID.String())))
 	j.fails(err, want)
 
-	// In a group file it is one member's problem, and stops nothing.
+	// In a group file, such an address affects only that member, and Open goes on.
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	var reason string

@@ -14,18 +14,19 @@ import (
 
 var (
 	stateName = regexp.MustCompile(`^ceremony-[0-9a-f]{16}\.key$`)
-	// A write that was cut short. Nothing was ever said on the strength of it.
+	// partialStateName matches the temporary file of an interrupted write. The node sent nothing that depends
+	// on such a file, so it is safe to delete.
 	partialStateName = regexp.MustCompile(`^\.ceremony-[0-9a-f]{16}\.key\.[0-9]+$`)
 )
 
-// stateFile is named for its group. So a home that takes up another group and
-// then comes back still has its share, and still cannot sign a second key.
+// stateFile returns the path of the ceremony's state for g. Each group has its own file. So a home that
+// switches to another group and then back still has its share, and still cannot sign a second key for g.
 func stateFile(dir string, g *keys.Group) string {
 	id := g.ID()
 	return filepath.Join(dir, fmt.Sprintf("ceremony-%x.key", id[:8]))
 }
 
-// hasSigned reports whether the home is in g's ceremony and has signed its key.
+// hasSigned reports whether the home has a state of g's ceremony in which it has signed the group key.
 func hasSigned(dir string, id *keys.Identity, g *keys.Group) (bool, error) {
 	saved, err := os.ReadFile(stateFile(dir, g))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -34,13 +35,13 @@ func hasSigned(dir string, id *keys.Identity, g *keys.Group) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	// A damaged state cannot be resumed, so it binds the home to nothing.
+	// A damaged state cannot be resumed, so it counts as unsigned.
 	signed, _ := dkg.HasSigned(id, g, saved)
 	return signed, nil
 }
 
-// removeStates clears a home that has g's key of all ceremonies' secrets. Until
-// then it might have returned to one, and must not have dealt there a second way.
+// removeStates deletes the saved states of all ceremonies, once the home has g's key. They must not go
+// earlier: the home might return to an abandoned ceremony, and must then send the same deals as before.
 func removeStates(dir string, g *keys.Group) error {
 	entries, err := os.ReadDir(dir)
 	if err != nil {
@@ -53,7 +54,8 @@ func removeStates(dir string, g *keys.Group) error {
 		case !stateName.MatchString(entry.Name()):
 			continue
 		case mayHoldShare(path):
-			// That ceremony may have ended well elsewhere, which only people can tell.
+			// That ceremony may have succeeded at the other members, who would then need this share. Only
+			// people can find that out.
 			log.Errorf("%s may hold this member's secret share in a group that it left; delete the file once sure that nobody runs that group", path)
 			continue
 		}

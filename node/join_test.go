@@ -80,8 +80,8 @@ func (j *joiners) fails(err error, phrase string) {
 	}
 }
 
-// sign runs g's ceremony without a network, and leaves each home as if killed
-// just after it signed. It returns the finished parts of m0, m1 and so on.
+// sign runs g's ceremony without a network. It leaves each home as if its node had been killed just after
+// signing. It returns the finished ceremonies of m0, m1 and so on.
 func (j *joiners) sign(g *keys.Group) (byHome []*dkg.Ceremony) {
 	parts := make([]*dkg.Ceremony, g.Size())
 	for _, dir := range j.homes[:g.Size()] {
@@ -129,7 +129,8 @@ func TestJoinChangesGroupsUntilItHasSigned(t *testing.T) {
 	j.fails(j.try(wrong), "belongs to another group")
 	j.check(j.try(right))
 
-	// The key gives the home away, and lets it take back its own file.
+	// Without a group file, the home's key still shows which group it is in. The home accepts only that
+	// group's file.
 	j.check(os.Remove(filepath.Join(j.homes[0], home.GroupFile)))
 	j.fails(j.try(wrong), "key of another group")
 	j.check(j.try(right))

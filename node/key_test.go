@@ -134,7 +134,7 @@ func TestAWithdrawnCallFreesItsKey(t *testing.T) {
 	})
 }
 
-// Nobody hears node4's log, so its second message is void when it is removed.
+// Nobody reads node4's log, so its second message is never delivered, and is lost when node4 is removed.
 func TestALeaverVouchesOnlyForKeysThatCount(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g := newGated(t, 4)

@@ -10,8 +10,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// stalledCopy returns a group in which node2 has joined node1, and cannot copy its one
-// message until node1 is started again.
+// stalledCopy returns a group in which node2 has joined node1. node2 cannot copy the group's one message
+// until node1 is started again.
 func stalledCopy(t *testing.T) *testgroup.Group {
 	g := newGated(t, 1)
 	g.Deliver(node1, "before node2")
@@ -23,7 +23,8 @@ func stalledCopy(t *testing.T) *testgroup.Group {
 	return g
 }
 
-// The next newcomer may need its list, so a leaver copies for as long as that one does.
+// A later newcomer may need the removed member's history. So the removed member goes on copying for as long
+// as that newcomer does.
 func TestMemberRemovedWhileCopyingMayFinish(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g := stalledCopy(t)
@@ -47,7 +48,7 @@ func TestMemberRemovedWhileCopyingMayFinish(t *testing.T) {
 	})
 }
 
-// Nobody serves it any more, and its readers would wait for ever.
+// Nobody serves history to a released member. If its copying did not end, its readers would wait for ever.
 func TestReleaseEndsTheCopying(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g := stalledCopy(t)

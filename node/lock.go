@@ -10,16 +10,17 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A HomeLock keeps all other nodes out of a home, in this process or another. [Open] takes one
-// by itself. A program needs its own only if it uses the home before its node has opened or after
-// that has stopped, as when it serves the home's socket meanwhile. It is safe for concurrent use.
+// A HomeLock keeps all other nodes out of a home, whether they run in this process or another. [Open] takes
+// the lock by itself. A program needs a HomeLock only if it uses the home before its node has opened or after
+// its node has stopped, for example to serve the home's socket at those times. A HomeLock is safe for
+// concurrent use.
 type HomeLock struct {
 	dir      string // absolute
 	identity *keys.Identity
 
 	mu    sync.Mutex
 	files io.Closer // nil once closed
-	inUse bool      // by a node that is opening or running
+	inUse bool      // a node is opening or running under this lock
 }
 
 // LockHome locks the home in dir, until [HomeLock.Close] or the end of the process.

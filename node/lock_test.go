@@ -56,7 +56,7 @@ func TestNoSecondNameGetsPastTheLock(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			dir := soloHome(t)
 			n := runAndFill(t, dir)
-			copyOfHome(t, dir) // which opens and closes every file
+			copyOfHome(t, dir) // copying opens and closes every file, which must not release the lock
 			second := secondName(dir)
 			_, err := node.Open(t.Context(), second)
 			requireOneLine(t, err, "in use by another node")
@@ -87,7 +87,7 @@ func asChild(t *testing.T, value string) *exec.Cmd {
 
 const childEnv = "BCRB_TEST_CHILD"
 
-// The first release took Pebble's kind of lock on node.lock and on data/db/LOCK.
+// The first release locked node.lock and data/db/LOCK in the way that Pebble does.
 func TestLockHoldsAgainstTheFirstReleaseBothWays(t *testing.T) {
 	if path := os.Getenv(childEnv); path != "" {
 		_, err := vfs.Default.Lock(path)

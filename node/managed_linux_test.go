@@ -12,7 +12,8 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store/storetest"
 )
 
-// All members mount one group file, as from a Compose file, and one has a read-only share.
+// All members mount the same group file, as they would with Docker Compose. One member's key share is
+// read-only.
 func TestAChangeWithMountedFiles(t *testing.T) {
 	t.Parallel()
 	if !storetest.InOwnMounts(t) {

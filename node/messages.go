@@ -20,7 +20,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store"
 )
 
-// Live, as the index to read from, stands for the next message to be delivered.
+// Live is a special index to read from. It stands for the next message that will be delivered.
 const Live uint64 = math.MaxUint64
 
 // ErrPruned means that a message is no longer kept; see [WithRetain].
@@ -28,36 +28,39 @@ var ErrPruned = store.ErrPruned
 
 // A Message is one delivered message.
 type Message struct {
-	// Index is its place, from 1, in this node's order of delivery. It never
-	// changes, but concurrent messages may have other indexes at other members.
+	// Index is the message's position in this node's order of delivery, from 1. It never changes. At other
+	// members, concurrent messages may have other indexes.
 	Index uint64
 	// Sender and Name identify the member that published it.
 	Sender peer.ID
 	Name   string
-	// Seq is its place, from 1, among the sender's messages, and the same everywhere.
+	// Seq is the message's position among its sender's messages, from 1. It is the same at every member.
 	Seq uint64
 	// Topic is empty unless the sender gave one; see [Envelope].
 	Topic string
-	// Time is the sender's clock as it accepted the last message of the same batch, in UTC. It is only the
-	// sender's word, and says nothing about order. It lies between 1970 and 2255, or is
-	// zero, as it is for every message published under protocol version 1.
+	// Time is what the sender's clock showed, in UTC, when the sender accepted the last message of this
+	// batch. Nobody checks it, and it says nothing about the order of messages. It is either zero or between
+	// the years 1970 and 2255. It is zero for every message published under protocol version 1.
 	Time time.Time
-	// Data is the reader's to keep or change. It shares one allocation with the rest
-	// of its batch, so copy it to keep a few messages out of many.
+	// Data is the payload. The reader may keep it or change it. It shares one allocation with the other
+	// messages of its batch, so if you keep only a few messages out of many, copy their Data.
 	Data []byte
 }
 
-// Messages yields the history from an index on, and then each message as it is
-// delivered. Index 0 stands for the oldest message kept, and [Live] for the first
-// one delivered after this call. A newcomer copies the history from the newest message
-// back, so there an earlier index waits until it has been copied, and 0 until all has.
+// Messages yields the history, starting at the index from, and then each new message as it is delivered.
+// Index 0 stands for the oldest message that is kept, and [Live] for the first message delivered after this
+// call. A slow reader reads from disk, and holds nobody else back.
 //
-// The sequence has no gaps, and ends only with an error: the context's, the node's
-// [Node.Err], [ErrPruned], or [ErrLeft] after the last message of a member that has left
-// the group. That error waits for [Status.Released], so it is then safe to close the node.
-// A slow reader reads from disk and holds nobody back.
-// If the process stays out of descriptors or memory for five seconds, the sequence
-// ends with that error. The node runs on, so read again from the next index.
+// A newcomer copies the history backwards from the newest message. There, a read from an older index waits
+// until that message has been copied, and a read from 0 waits until the copying is over.
+//
+// The sequence has no gaps, and ends only with an error. That is the context's error, the node's [Node.Err],
+// [ErrPruned] or [ErrLeft]. ErrLeft follows the last message at a member that has been removed from the
+// group. It comes only once the other members no longer need this one ([Status.Released]), so it is then safe
+// to close the node.
+//
+// The sequence also ends with an error if the process lacks file descriptors or memory for five seconds. The
+// node keeps running, so read again from the next index.
 func (n *Node) Messages(ctx context.Context, from uint64) iter.Seq2[Message, error] {
 	return n.Read(ctx, Query{From: from, Follow: true})
 }
@@ -87,7 +90,9 @@ func (n *Node) Read(ctx context.Context, q Query) iter.Seq2[Message, error] {
 func (n *Node) runReader(ctx context.Context, r *reader) error {
 	defer func() { r.follower.Close() }()
 	for last := n.Delivered(); ; {
-		state := n.manager.State() // before the summary, which for a leaver is then final
+		// Read the state before the summary. If the state says that this member has left, the summary is then
+		// final.
+		state := n.manager.State()
 		summary, grown := n.store.Watch()
 		if r.query.Follow {
 			last = summary.Delivered
@@ -96,8 +101,9 @@ func (n *Node) runReader(ctx context.Context, r *reader) error {
 		case errors.Is(err, errUncopied):
 		case err != nil || !r.query.Follow:
 			return err
-		// A program may close its node at any error, so it is told only when no member needs the
-		// node any more. A reader with a loan serves another process, which is told at once.
+		// A program may close its node at any error, so its reader gets ErrLeft only once no other member
+		// needs the node. A reader with a loan (see package lend) serves an API client, which cannot close
+		// the node, and so gets ErrLeft at once.
 		case state.Released, state.Role == change.Leaver && lend.From(ctx) != nil:
 			return fmt.Errorf("%w, so its history ends at index %d; go on at another member", ErrLeft, last)
 		case r.follower == nil:
@@ -110,7 +116,7 @@ func (n *Node) runReader(ctx context.Context, r *reader) error {
 	}
 }
 
-// awaitProgress waits until the history has grown, or this member has left the group or been released.
+// awaitProgress waits until the history has grown, or until this member has left the group or been released.
 func (n *Node) awaitProgress(ctx context.Context, state *manager.State, grown <-chan struct{}) error {
 	for before := state; state.Role == before.Role && state.Released == before.Released; state = n.manager.State() {
 		select {
@@ -126,17 +132,19 @@ func (n *Node) awaitProgress(ctx context.Context, state *manager.State, grown <-
 	return nil
 }
 
-// HasLeft reports whether a change has removed this member, so that it delivers no more.
+// HasLeft reports whether a change of members has removed this member. Its node then delivers no more
+// messages.
 func (n *Node) HasLeft() bool { return n.manager.State().Role == change.Leaver }
 
 // Delivered returns the index of the last message delivered, or 0.
 func (n *Node) Delivered() uint64 { return n.store.Summary().Delivered }
 
-// History yields the messages kept in the home of a stopped node, from an index on,
-// and changes nothing there. It needs no share and no other member, so it also
-// works on a home that may no longer run, or that it may not write to, and on
-// the folder that [Rejoin] has set aside in one. Index 0 stands for the oldest message
-// kept. To learn whether that is the first, read from 1, which otherwise gives [ErrPruned].
+// History yields the messages that are kept in the home of a stopped node, starting at the index from. It
+// changes nothing in the home, and needs neither a key share nor another member. So it also works on a home
+// that must not run again, on a read-only home, and on a folder that [Rejoin] has set aside.
+//
+// Index 0 stands for the oldest message that is kept. To find out whether older ones have been pruned, read
+// from index 1, which then gives [ErrPruned].
 func History(ctx context.Context, dir string, from uint64) iter.Seq2[Message, error] {
 	return func(yield func(Message, error) bool) {
 		r := newReader(Query{From: from}, yield)
@@ -163,7 +171,7 @@ func (r *reader) readHome(ctx context.Context, dir string) error {
 	defer lock.Close()
 	r.store, err = openStore(dir, store.Options{Group: group, Member: id.ID(), ReadOnly: true})
 	if errors.Is(err, store.ErrMissing) {
-		return nil // it has never run
+		return nil // the home has never run, so it has no history
 	} else if err != nil {
 		return err
 	}

@@ -7,7 +7,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// metrics is a prometheus.Collector. What Status knows is read from it at each
+// metrics is the node's prometheus.Collector. Every value that Status also has is read from Status at each
 // scrape, so the two never disagree.
 type metrics struct {
 	status func() Status

@@ -1,16 +1,34 @@
-// Package node runs one member of a bcrb group inside an application.
+// Package node runs one member of a bcrb group inside an application. A group is a known list of members that
+// publish messages to each other.
 //
-// Every correct member delivers every message, in causal order, as long as fewer
-// than a third of the members are faulty. A message stays encrypted until whatever is
-// written after reading it must come later, at every correct member. That is less than
-// a total order: a faulty member can seal several answers beforehand, choose one after
-// reading, and have it come first at up to f correct members. So never conclude from
-// the order at one member that an author had not read a later message.
+// # Using a node
 //
-// A node lives in a home folder, which [Init], [CreateGroup] and [WithJoin] set up.
-// [Open] starts it, [Node.Publish] sends, and [Node.Messages] reads. [Node.PublishWith] and
-// [Node.Read] add topics, safe retries and cursors. [Node.Successor] and [Node.Approve]
-// change the members while it runs. All methods are safe for concurrent use.
+// A node keeps its keys and its messages in a folder, called its home. [Init], [CreateGroup] and [WithJoin]
+// set up the homes of a new group. [Open] starts a node, [Node.Publish] sends a message, and [Node.Messages]
+// reads the messages of all members. [Node.PublishWith] and [Node.Read] add topics, safe retries and cursors.
+// [Node.Successor] and [Node.Approve] change the members while the group runs. All methods are safe for
+// concurrent use.
+//
+// # What is promised
+//
+// Every correct member delivers every message, as long as fewer than a third of the members are faulty.
+// Messages are delivered in causal order: if a message was written after another had been delivered anywhere,
+// it comes after that other message everywhere. To enforce this against faulty members, a message stays
+// encrypted until anything written after reading it must come later at every correct member.
+//
+// Causal order is weaker than a total order. Members may deliver concurrent messages in different orders.
+// Also, a faulty member can prepare several answers in advance, choose one after reading a message, and have
+// that answer come first at up to f correct members. So never conclude from the order at one member that an
+// author had not read a message that comes later.
+//
+// # Terms
+//
+// A group of n members tolerates f faulty ones, where f is the largest whole number below n/3. A quorum is
+// n−f members. An epoch is a period with one list of members and one group key.
+//
+// A node accepts a message when it has written the message to its own disk. It delivers a message when it
+// appends the message to its history, where readers see it. A message's seq is its position among its
+// sender's messages, and is the same at every member. Its index is its position in one node's history.
 package node
 
 import (
@@ -34,8 +52,9 @@ var log = logging.Logger("bcrb/node")
 var (
 	// ErrClosed is returned once Close has been called.
 	ErrClosed = errors.New("the node is closed")
-	// ErrForked means that a peer has proved the node's store to be behind what this
-	// member once sent: it was wiped, restored from a backup or run twice. See [Rejoin].
+	// ErrForked means that a peer has proved this node to be a stale copy: its store lacks something that
+	// this member once sent. The store was wiped or restored from a backup, or two copies of the home have
+	// run. See [Rejoin].
 	ErrForked = streams.ErrForked
 )
 
@@ -47,12 +66,12 @@ type Node struct {
 	outbox   *engine.Outbox
 	faults   engine.Faults
 
-	// These are what opening acquires, and are set before Open returns.
+	// Node.open acquires these parts. All are set before Open returns.
 	unlock     func() error
 	network    *bootstrap.Network
 	store      *store.Store
 	manager    *manager.Manager
-	unregister func() // the metrics; nil without a registry
+	unregister func() // unregisters the metrics; nil without WithMetrics
 
 	ctx      context.Context
 	halt     context.CancelCauseFunc
@@ -60,10 +79,11 @@ type Node struct {
 	closeErr error // set before done is closed
 }
 
-// Open starts the node whose home is dir. It returns without waiting for the other
-// members, except that [WithJoin] may first hold the key ceremony, and that a newcomer or
-// a home marked by [Rejoin] waits for its epoch to start. The context bounds only Open;
-// the node runs until [Node.Close].
+// Open starts the node whose home is dir. Usually it returns without waiting for the other members. It does
+// wait for them during the key ceremony of [WithJoin], and a newcomer or a home prepared by [Rejoin] waits
+// for its epoch to start.
+//
+// The context limits only the call to Open. The node runs until [Node.Close].
 func Open(ctx context.Context, dir string, opts ...Option) (*Node, error) {
 	s, err := newSettings(opts)
 	if err != nil {
@@ -76,7 +96,8 @@ func Open(ctx context.Context, dir string, opts ...Option) (*Node, error) {
 	return openLocked(ctx, lock, s, lock.Close)
 }
 
-// openLocked calls unlock once the node has stopped, or has failed to open.
+// openLocked opens a node in a home that is already locked. It calls unlock once the node has stopped, or has
+// failed to open.
 func openLocked(ctx context.Context, lock *HomeLock, s *settings, unlock func() error) (*Node, error) {
 	n := &Node{home: lock.dir, identity: lock.identity, unlock: unlock, done: make(chan struct{})}
 	n.outbox = engine.NewOutbox(n.lookUpKey)
@@ -97,12 +118,12 @@ func openLocked(ctx context.Context, lock *HomeLock, s *settings, unlock func() 
 	return n, nil
 }
 
-// fail stops the node.
+// fail stops the node, with err and any advice for it as the cause.
 func (n *Node) fail(err error) {
 	n.halt(n.explain(err))
 }
 
-// shutDown releases each part before those that it uses.
+// shutDown closes the node's parts. Each part is closed before the parts that it uses.
 func (n *Node) shutDown() {
 	if n.unregister != nil {
 		n.unregister()
@@ -121,19 +142,19 @@ func (n *Node) shutDown() {
 	n.outbox.Close(n.Err())
 }
 
-// Close stops the node and releases its home. Accepted messages that are not yet
-// delivered go on at the next Open. Close is safe to repeat.
+// Close stops the node and unlocks its home. Messages that are accepted but not yet delivered are sent on at
+// the next Open. Close is safe to repeat.
 func (n *Node) Close() error {
 	n.halt(ErrClosed)
 	<-n.done
 	return n.closeErr
 }
 
-// Done is closed once the node has stopped: after Close, or by itself, as when its
-// disk is full.
+// Done returns a channel that is closed once the node has stopped. A node stops at Close, or by itself after
+// a failure such as a full disk.
 func (n *Node) Done() <-chan struct{} { return n.done }
 
-// Err returns nil while the node runs, and then why it stopped: [ErrClosed] after
+// Err returns nil while the node runs. Afterwards it returns why the node stopped, which is [ErrClosed] after
 // Close.
 func (n *Node) Err() error { return context.Cause(n.ctx) }
 

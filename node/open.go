@@ -15,9 +15,9 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// open acquires the parts of a node, one step for each. The home is locked already, so a second
-// copy has stopped before it touches a file or a port. After an error, shutDown releases the
-// parts that are there.
+// open acquires the parts of a node, one step for each. The home is already locked, so a second node on the
+// same home fails before it touches a file or a port. If open fails, shutDown closes the parts acquired so
+// far.
 func (n *Node) open(ctx context.Context, s *settings) (err error) {
 	file, err := home.ReadConfig(n.home)
 	if err != nil {
@@ -30,7 +30,8 @@ func (n *Node) open(ctx context.Context, s *settings) (err error) {
 	if err != nil {
 		return err
 	}
-	// A home that has run has its store, and one that must not run again is refused before a port opens.
+	// If the home has run before, open its store first. A home that must not run again is then refused before
+	// any port is opened.
 	if exists(n.home, home.StartedFile) {
 		if n.store, err = n.reopenStore(s, group); err != nil {
 			return err
@@ -53,7 +54,8 @@ func (n *Node) open(ctx context.Context, s *settings) (err error) {
 		return err
 	}
 	if n.store == nil {
-		// A first start waits out a shortage of descriptors, for as long as the caller does.
+		// Creating the store waits while the process lacks file descriptors, until the node halts. So halt
+		// the node if the caller's context ends meanwhile.
 		disarm := context.AfterFunc(ctx, func() { n.halt(ctx.Err()) })
 		defer func() {
 			if !disarm() {
@@ -73,7 +75,7 @@ func (n *Node) open(ctx context.Context, s *settings) (err error) {
 	return err
 }
 
-// prepareHome finishes what a crash has cut short, and returns the group to run in.
+// prepareHome completes the file changes that a crash interrupted, and returns the group to run in.
 func (n *Node) prepareHome(s *settings) (*keys.Group, error) {
 	if err := home.Recover(n.home); err != nil {
 		return nil, withAdvice(err)
@@ -86,8 +88,9 @@ func (n *Node) prepareHome(s *settings) (*keys.Group, error) {
 	return group, withAdvice(checkFiles(n.home, group))
 }
 
-// checkFiles finds files that cannot be rewritten, before anything depends on that. A member
-// can run with read-only keys until the next change, but one that waits for an epoch cannot.
+// checkFiles looks for files of the home that cannot be rewritten, before anything depends on rewriting them.
+// Read-only key files get only a warning at a member, which can run with them until the next change of
+// members. They are an error at a newcomer or a rejoining member, which must write its keys first.
 func checkFiles(dir string, group *keys.Group) error {
 	if err := home.CheckChangesFile(dir); err != nil {
 		return err
@@ -106,7 +109,8 @@ func awaitsEpoch(dir string, group *keys.Group) bool {
 	return !exists(dir, home.StartedFile) && (home.IsMarkedToRejoin(dir) || group.Epoch() > 0 && !hasKey(dir))
 }
 
-// reopenStore refuses a home with damaged keys before its store is migrated.
+// reopenStore opens the store of a home that has run. It checks the keys first, so that a home with damaged
+// keys is refused before its store is migrated.
 func (n *Node) reopenStore(s *settings, group *keys.Group) (*store.Store, error) {
 	if _, err := home.ReadKeyring(n.home); err != nil && !errors.Is(err, home.ErrNotJoined) {
 		return nil, err
@@ -125,9 +129,10 @@ func (n *Node) startNetwork(ctx context.Context, cfg bootstrap.Config, group *ke
 	return bootstrap.Start(ctx, cfg)
 }
 
-// join returns the epoch at which a new store would begin, once the home has its share in that
-// epoch. A founding member gets its share from the first ceremony. A newcomer or a rejoining
-// member gets it from a successor's ceremony, and also waits for the outcome.
+// join gets the home its key share, if it has none yet, and returns the epoch at which a new store would
+// begin. A founding member gets its share from the group's first key ceremony. A newcomer or a rejoining
+// member gets it from the ceremony of a proposal, and then also waits until the group has adopted that
+// proposal.
 func (n *Node) join(ctx context.Context, j joinSettings, group *keys.Group) (first *manager.FirstEpoch, err error) {
 	if !awaitsEpoch(n.home, group) {
 		if group.Epoch() == 0 && (n.store == nil || exists(n.home, home.ShareFile)) {
@@ -147,7 +152,8 @@ func (n *Node) join(ctx context.Context, j joinSettings, group *keys.Group) (fir
 	return nil, n.explain(err)
 }
 
-// register returns nil if there is nothing to undo.
+// register adds the metrics to the registry. If the registry is nil, it does nothing and returns a nil
+// unregister.
 func register(registry prometheus.Registerer, metrics *metrics) (unregister func(), err error) {
 	if registry == nil {
 		return nil, nil

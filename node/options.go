@@ -18,7 +18,7 @@ import (
 // MinRetain is the smallest size that [WithRetain] takes, other than zero.
 const MinRetain = 1 << 20
 
-// An Option is a setting for [Open]. It wins over the home's config.toml.
+// An Option is a setting for [Open]. An option overrides the same setting in the home's config.toml.
 type Option func(*settings) error
 
 type settings struct {
@@ -28,7 +28,7 @@ type settings struct {
 	retain, memberRate      *int64
 	registry                prometheus.Registerer
 	join                    joinSettings
-	fs                      vfs.FS // for the store; tests put one here that can lose power
+	fs                      vfs.FS // the store's file system; tests use one that simulates a power cut
 }
 
 func newSettings(opts []Option) (*settings, error) {
@@ -48,9 +48,9 @@ func set(change func(*settings)) Option {
 	}
 }
 
-// WithHost runs the node on the application's own host, which must have the home's
-// identity. The node never closes, gates or reconfigures it, and ignores the
-// settings in config.toml that only a host of its own could follow.
+// WithHost runs the node on the application's own libp2p host, which must have the home's identity key. The
+// node never closes or reconfigures that host, and does not filter its connections. It ignores the settings
+// in config.toml that apply only to a host that the node makes itself.
 func WithHost(h host.Host) Option {
 	return func(s *settings) error {
 		s.network.Host = h
@@ -61,7 +61,7 @@ func WithHost(h host.Host) Option {
 	}
 }
 
-// WithPubSub has members' addresses spread over the application's own router, which
+// WithPubSub makes the node exchange members' addresses over the application's own pubsub router. The router
 // must run on the host given to [WithHost].
 func WithPubSub(router *pubsub.PubSub) Option {
 	return set(func(s *settings) { s.network.PubSub = router })
@@ -79,8 +79,8 @@ func WithListenAddrs(addrs ...multiaddr.Multiaddr) Option {
 	return set(func(s *settings) { s.network.Listen = append(s.network.Listen, addrs...) })
 }
 
-// WithAnnounceAddrs tells the members of addresses that lead to this node but belong
-// to none of its interfaces, such as a forwarded port.
+// WithAnnounceAddrs gives the other members addresses that lead to this node, but that belong to none of its
+// network interfaces, such as a forwarded port.
 func WithAnnounceAddrs(addrs ...multiaddr.Multiaddr) Option {
 	return set(func(s *settings) { s.network.Announce = append(s.network.Announce, addrs...) })
 }
@@ -92,14 +92,16 @@ func WithMDNS(on bool) Option { return set(func(s *settings) { s.mdns = &on }) }
 // reach each other.
 func WithRelay(on bool) Option { return set(func(s *settings) { s.relay = &on }) }
 
-// WithRetain prunes history that is over the given size, oldest first, once every
-// member has it. The newest message stays whatever its size, and so, within bounds, do
-// those that a follower which keeps up has yet to read. Zero keeps everything, which is the default.
+// WithRetain limits the history to the given size. The node prunes the oldest messages first, and only once
+// every member has them. It always keeps the newest message, whatever its size. Up to a limit, it also keeps
+// the messages that a follower has yet to read, if that follower is keeping up. Zero keeps everything, and is
+// the default.
 func WithRetain(bytes int64) Option { return set(func(s *settings) { s.retain = &bytes }) }
 
-// WithMemberRate delays this node's vote for any member that sends more bytes a second,
-// itself included. Once half of the members set it, counting only correct ones, no sender
-// can keep up more. Nothing is dropped. Zero is no limit, which is the default.
+// WithMemberRate limits how many bytes a second each member may send, including this member. The node
+// enforces the limit by delaying its votes for a sender that exceeds it, so nothing is dropped. The limit
+// takes effect once at least half of the members are correct and have set it. Zero means no limit, and is the
+// default.
 func WithMemberRate(bytesPerSecond int64) Option {
 	return func(s *settings) error {
 		s.memberRate = &bytesPerSecond
@@ -110,12 +112,13 @@ func WithMemberRate(bytesPerSecond int64) Option {
 	}
 }
 
-// WithAutoRejoin sets whether the node backs a new epoch by itself when a member that has
-// lost its data asks for one; see [Rejoin]. It does by default.
+// WithAutoRejoin sets whether the node approves a new epoch by itself when a member that has lost its data
+// asks for one; see [Rejoin]. The default is true.
 func WithAutoRejoin(on bool) Option { return set(func(s *settings) { s.autoRejoin = &on }) }
 
-// WithMigrationProgress has [Open] call report, before it returns, as it brings the store
-// of an earlier release up to date. That takes time in proportion to the history.
+// WithMigrationProgress makes [Open] call report while it converts the store of an earlier release to the
+// present format. The time that this takes is in proportion to the history. All calls are made before Open
+// returns.
 func WithMigrationProgress(report func(done, total uint64)) Option {
 	return set(func(s *settings) { s.migrating = report })
 }

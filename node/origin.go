@@ -6,25 +6,27 @@ import (
 )
 
 var (
-	// ErrOtherGroup means that [Query.Group] is not this node's group, so a cursor that was
-	// saved with it says nothing about the messages here.
+	// ErrOtherGroup means that [Query.Group] is not this node's group. The cursor was saved in another group,
+	// and says nothing about the messages here.
 	ErrOtherGroup = errors.New("the cursor is from another group")
-	// ErrOtherOrigin means that [Query.Origin] is not this node's, so an index that was saved
-	// with it would lead to other messages here.
+	// ErrOtherOrigin means that [Query.Origin] is not this node's origin. The index was saved elsewhere, and
+	// would lead to other messages here.
 	ErrOtherOrigin = errors.New("the index is from another node, or from before this one rejoined its group")
 )
 
-// Origin names the order in which this node's indexes count. It stays the same through
-// restarts and changes of members. It differs at every other member, in every other group, and
-// after [Rejoin]. Save it beside an index, and give it back as [Query.Origin].
+// Origin returns a text that identifies this node's order of delivery. A saved index is valid only at a node
+// with the same origin, so save the origin beside an index, and pass it back as [Query.Origin].
+//
+// The origin stays the same through restarts and changes of members. It is different at every other member,
+// in every other group, and after [Rejoin].
 func (n *Node) Origin() string {
 	return n.store.Membership().Epochs[n.store.Summary().Since].ID.String() + "/" + n.ID().String()
 }
 
 func (n *Node) lastingID() string { return n.store.Membership().Epochs[0].ID.String() }
 
-// ValidateAt is like [Query.Validate], and also checks Group and Origin against a node's
-// [Status.LastingID] and [Node.Origin]. Reading does this itself.
+// ValidateAt is like [Query.Validate], and also checks Group and Origin against a node's [Status.LastingID]
+// and [Node.Origin]. [Node.Read] makes this check by itself.
 func (q Query) ValidateAt(group, origin string) error {
 	switch {
 	case q.Group != "" && q.Group != group:

@@ -11,21 +11,22 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store"
 )
 
-// This file says what became of the member's own messages.
+// This file reports whether the member's own messages were delivered or lost.
 
-// ErrMessageLost means that a member had accepted a message, and lost it before it came back
-// to the group.
+// ErrMessageLost means that this member had accepted a message, but left the group or lost its data before
+// the message was delivered. The member has come back since, and the message will never be delivered.
 var ErrMessageLost = errors.New("the message was lost")
 
-// AwaitDelivery waits until this node has delivered its own message with that seq.
-// Whatever any member publishes from then on is delivered after it, everywhere.
+// AwaitDelivery waits until this node has delivered its own message with the given seq. Whatever any member
+// publishes from then on is delivered after that message, at every member.
 //
-// At a member that has left, the result is nil if the group delivered the message, even if this
-// node was away and cannot show it. Otherwise the error is [ErrLeft], and the message is lost.
+// At a member that has been removed, the result is nil if the group delivered the message, even if this node
+// was offline and does not have it in its history. Otherwise the error is [ErrLeft], and the message is lost.
 //
-// A member that comes back, by [Rejoin] or by being added again, goes on from its last seq
-// that the group delivered. So the seqs of lost messages are given out again, and then stand
-// for the new messages. Until then they give [ErrMessageLost], if the former store was there to tell.
+// A member that comes back, by [Rejoin] or by being added again, continues from its last seq that the group
+// delivered. So the seqs of its lost messages are given to new messages. Until that happens, waiting for such
+// a seq gives [ErrMessageLost], provided that the former store was still there to show which messages were
+// lost.
 func (n *Node) AwaitDelivery(ctx context.Context, seq uint64) error {
 	if n.wasLost(seq) {
 		return fmt.Errorf("%w: seq %d was accepted before this member came back to the group, and will never be delivered; publish it again", ErrMessageLost, seq)
@@ -50,23 +51,25 @@ func (n *Node) AwaitDelivery(ctx context.Context, seq uint64) error {
 	}
 }
 
-// wasLost reports whether seq can only mean a message that a former store lost. While messages
-// of PublishAsync wait for the disk, the caller may mean one of those.
+// wasLost reports whether seq can only refer to a message that was lost with a former store. It returns false
+// while messages from PublishAsync wait for the disk, because one of those may be about to get that seq.
 func (n *Node) wasLost(seq uint64) bool {
 	if n.outbox.HasCopies() || seq <= n.store.Summary().Published {
 		return false
 	}
-	lost, _ := n.store.Lost() // a store that fails stops the node
+	lost, _ := n.store.Lost() // if the store fails, the node stops and reports that
 	return lost.Has(seq)
 }
 
-// addOwn completes what s says of our messages. A leaver that missed the end of its last epoch
-// has not delivered all that the group did, and those are not pending.
+// addOwn completes what s says about this member's own messages. A removed member may have missed the end of
+// its last epoch. Messages that the group delivered then do not count as pending, although this node never
+// delivered them.
 func (n *Node) addOwn(s *Status, state *manager.State) {
 	if s.Left {
 		s.Pending = s.Published - min(state.LastSeq(), s.Published)
 	}
-	if lost, _ := n.store.Lost(); lost.Last > 0 && s.Epoch == s.SinceEpoch { // a store that fails stops the node
+	// If the store fails, the node stops and reports that, so the error is ignored here.
+	if lost, _ := n.store.Lost(); lost.Last > 0 && s.Epoch == s.SinceEpoch {
 		s.Notes = append(s.Notes, fmt.Sprintf("this member had accepted %s before it came back, which will never be delivered; "+
 			"seqs from %d on are given out again", describeOwn(lost), lost.First))
 	}
@@ -79,8 +82,8 @@ func describeOwn(seqs store.Seqs) string {
 	return fmt.Sprintf("the messages with seq %d to %d", seqs.First, seqs.Last)
 }
 
-// inheritKeys gives a new store the idempotency keys of the home's former ones. It comes before
-// the home is marked as started, so that a crash leads here again.
+// inheritKeys copies the idempotency keys of the home's former stores into a new store. It must run before
+// the start marker is written, so that it runs again after a crash.
 func inheritKeys(dir string, s *store.Store) error {
 	former, err := home.FormerStores(dir)
 	if err != nil || len(former) == 0 {

@@ -13,7 +13,7 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// publishKeyed publishes a message that is its own key.
+// publishKeyed publishes a message whose text is also its idempotency key, and checks its seq.
 func publishKeyed(g *testgroup.Group, i int, key string, want uint64) {
 	g.Helper()
 	if seq, err := g.Node(i).PublishWith(g.Bounded(), node.Envelope{Key: key}, []byte(key)); seq != want || err != nil {
@@ -21,8 +21,8 @@ func publishKeyed(g *testgroup.Group, i int, key string, want uint64) {
 	}
 }
 
-// loseMessages returns a group whose node4 has stopped with four messages accepted.
-// It delivered the first. The others alone delivered the second, and never heard the last two.
+// loseMessages returns a group whose node4 has stopped after accepting four messages. All members delivered
+// the first. All but node4 delivered the second. No other member received the last two.
 func loseMessages(t *testing.T) (g *testgroup.Group, unmute func()) {
 	g = newGated(t, 4)
 	publishKeyed(g, node4, "seen", 1)
@@ -42,7 +42,7 @@ func loseMessages(t *testing.T) (g *testgroup.Group, unmute func()) {
 	return g, unmute
 }
 
-// checkComeback is for node4 of that group, once it is a member again.
+// checkComeback checks node4 of the group from loseMessages, once it is a member again.
 func checkComeback(g *testgroup.Group) {
 	g.Helper()
 	for range 2 {
@@ -84,7 +84,7 @@ func TestALeaverKnowsItsOwnMessagesAndKeysWhenAwayAndWhenAddedAgain(t *testing.T
 		unmute()
 		checkComeback(g)
 
-		// Only the oldest store is left, whose lost keys have seqs that now count, for other messages.
+		// Leave only the oldest store. The seqs of its lost messages now belong to other, delivered messages.
 		g.Stop(node4)
 		g.Check(os.RemoveAll(filepath.Join(g.Home(node4), home.DataDir)))
 		rejoin(g, node4, "")
@@ -97,7 +97,7 @@ func TestALeaverKnowsItsOwnMessagesAndKeysWhenAwayAndWhenAddedAgain(t *testing.T
 func TestARejoinKeepsTheKeysOfAStoreThatIsWhole(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g, unmute := loseMessages(t)
-		// With a link, the former store is set aside within the data folder.
+		// If the data folder is a link, Rejoin sets the former store aside within that folder.
 		data, elsewhere := filepath.Join(g.Home(node4), home.DataDir), filepath.Join(t.TempDir(), "volume")
 		g.Check(errors.Join(os.Rename(data, elsewhere), os.Symlink(elsewhere, data)))
 		rejoin(g, node4, "")

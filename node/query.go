@@ -6,70 +6,80 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/topic"
 )
 
-// A Query selects messages for [Node.Read]. At most one of From, After and Last says where
-// to start. The zero value reads all that is kept, and then ends.
+// A Query selects messages for [Node.Read]. From, After and Last are three ways to say where to start, and at
+// most one of them may be set. The zero Query reads all the history that is kept, and then ends.
 type Query struct {
 	// From is this node's index of the first message, or [Live].
 	From uint64
 
-	// After, unless nil, selects every message beyond its seqs, in causal order. It may come
-	// from another member, even one that is further on. The history before it is not read.
-	// If any message beyond it is no longer kept, the error is [ErrPruned]; so an empty
-	// cursor asks for the whole history.
+	// After, unless nil, selects every message that the cursor does not cover, in causal order. The cursor
+	// may come from another member, even from one that has delivered more than this node. The part of the
+	// history that the cursor covers is skipped without being read.
+	//
+	// If any selected message is no longer kept, the error is [ErrPruned]. So an empty cursor asks for the
+	// whole history, and fails once anything has been pruned.
 	After Cursor
 
-	// Last starts that many selected messages before the end, or as far back as are kept.
+	// Last starts at the last that many messages that match Topics. If fewer are kept, it starts at the
+	// oldest.
 	Last uint64
 
-	// Group, unless empty, must be the node's [Status.LastingID], or the error is [ErrOtherGroup].
-	// Give it with a saved cursor. Seqs begin anew in a new group, even with the same members, so
-	// there the cursor would pass over messages that the reader has never had.
+	// Group, unless empty, must equal the node's [Status.LastingID], or the error is [ErrOtherGroup]. Set it
+	// whenever you use a saved cursor. Seqs start again from 1 in a new group, even one with the same
+	// members, so the cursor of an old group would skip messages that the reader has never had.
 	Group string
 
-	// Origin, unless empty, must be the node's [Node.Origin], or the error is [ErrOtherOrigin].
-	// Give it with a saved index.
+	// Origin, unless empty, must equal the node's [Node.Origin], or the error is [ErrOtherOrigin]. Set it
+	// whenever you use a saved index.
 	Origin string
 
-	// Topics, unless empty, selects the messages on any of these. A final * matches any
-	// rest, and "" matches the messages that were given no topic.
+	// Topics, unless empty, selects only the messages on one of these topics. A topic that ends in * matches
+	// every topic with that prefix. The empty string matches the messages that have no topic.
 	Topics []string
 
-	// Follow goes on with each new message. Otherwise the sequence ends, with no error,
-	// after the last that was delivered when the loop began. At a member that has left the
-	// group, a follower gets all that the node delivered, and then [ErrLeft]: in the node's own
-	// process once the member is released, and through the API at once.
+	// Follow keeps the sequence open, and yields each new message as it is delivered. Without Follow, the
+	// sequence ends with no error after the last message that had been delivered when the loop began.
+	//
+	// At a member that has been removed, a follower gets all that the node delivered, and then [ErrLeft]. A
+	// follower in the node's own process gets that error once the member is released. A follower that uses
+	// the HTTP API gets it at once.
 	Follow bool
 
-	// Checkpoint, if set, is called between messages with the reader's place: before the
-	// first, whenever it has caught up, and every so often on the way. An error ends the
-	// sequence. The place also covers what the query has passed over, so when not all is
-	// selected, take its cursor, and advance that with each message.
+	// Checkpoint, if set, is called with the reader's position: before the first message, whenever the reader
+	// has caught up, and from time to time in between. If it returns an error, the sequence ends with that
+	// error.
+	//
+	// The position also covers the messages that the query skipped. So if your query does not select
+	// everything, take the cursor from each checkpoint, and advance that cursor with each message. A cursor
+	// built only from the messages that you received fails with [ErrPruned] once the skipped ones are pruned.
 	Checkpoint func(Place) error
 }
 
-// A Place is how far a reader has come. Reading on from it, with the same topics, gives
-// no gap or repeat.
+// A Place is a reader's position. A new query that starts from it, with the same topics, neither misses nor
+// repeats a message.
 type Place struct {
-	// Next is the index to read from at this node. A reader that began with [Query.After]
-	// may have had later messages elsewhere, and must keep to the cursor.
+	// Next is the index from which to resume at this node. Do not use it if the query had [Query.After]: such
+	// a reader may already have had later messages from another member, and must resume from Cursor.
 	Next uint64
-	// Cursor is where to read on at any member, and the caller's to keep and advance. It
-	// cannot cover what is not delivered yet, so it falls short of a [Query.From] that is
-	// past the end.
+	// Cursor is the position from which to resume at any member. The caller may keep it and advance it. It
+	// covers only messages that are already delivered, so if [Query.From] is past the end of the history,
+	// Cursor lies before that start.
 	Cursor Cursor
 
 	// Group is what to save with Cursor, and Origin what to save with Next. See [Query.Group]
 	// and [Query.Origin].
 	Group, Origin string
 
-	// Pruned is not zero if the query reached back to messages that this node no longer keeps, or
-	// as a newcomer could not copy. It counts them, whatever their topics. That can happen to a
-	// read from index 0, and to one that finds fewer than [Query.Last] messages. Any other start
-	// fails with [ErrPruned] instead.
+	// Pruned counts the older messages that this node does not have, if the query would have included them.
+	// They were pruned, or a newcomer could not copy them. The count includes messages on all topics.
+	//
+	// Pruned can be above zero only for a read from index 0, and for a read that finds fewer than
+	// [Query.Last] messages. Any other query fails with [ErrPruned] instead.
 	Pruned uint64
 }
 
-// Validate says what is wrong with the query, whatever the node.
+// Validate checks that the query has at most one start, and that its topics are well formed. It needs no
+// node.
 func (q Query) Validate() error {
 	if q.From != 0 && q.After != nil || q.Last != 0 && (q.From != 0 || q.After != nil) {
 		return errors.New("a reader has one start; give only one of from, after and last")

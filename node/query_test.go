@@ -28,7 +28,8 @@ func cursorOver(messages []node.Message) node.Cursor {
 	return c
 }
 
-// publishConcurrently has the first members publish at once, so that their orders differ.
+// publishConcurrently makes the first members publish at the same time, so that their orders of delivery
+// differ.
 func publishConcurrently(t *testing.T, g *nodetest.Group, members, calls int) {
 	var publishing sync.WaitGroup
 	for i := range members {
@@ -48,7 +49,7 @@ func publishConcurrently(t *testing.T, g *nodetest.Group, members, calls int) {
 	publishing.Wait()
 }
 
-// selectedBy is the definition of a query.
+// selectedBy returns the messages of history that q should select. It is the reference for the real reader.
 func selectedBy(q node.Query, history []node.Message) []node.Message {
 	selected := slices.DeleteFunc(slices.Clone(history), func(m node.Message) bool {
 		return m.Index < q.From || m.Seq <= q.After[m.Sender] || !topic.Filter(q.Topics).Selects(m.Topic)
@@ -63,7 +64,8 @@ func sameMessages(a, b []node.Message) bool {
 	return slices.EqualFunc(a, b, func(a, b node.Message) bool { return a.Index == b.Index && a.Seq == b.Seq && a.Topic == b.Topic })
 }
 
-// The history has two epochs, a member that has left, and a newcomer's copy.
+// The history has two epochs and the messages of a removed member. One of the readers is a newcomer that has
+// copied it.
 func TestQueriesSelectWhatTheyDefine(t *testing.T) {
 	t.Parallel()
 	g := nodetest.New(t, 4)
@@ -99,7 +101,8 @@ func TestQueriesSelectWhatTheyDefine(t *testing.T) {
 	}
 }
 
-// checkQuery also requires each place to lead to exactly the rest.
+// checkQuery checks that n returns the right messages for q. It also checks that resuming from each
+// checkpoint would give exactly the remaining messages.
 func checkQuery(t *testing.T, n *node.Node, q node.Query, history []node.Message) {
 	t.Helper()
 	want, given := selectedBy(q, history), maps.Clone(q.After)
@@ -126,7 +129,7 @@ func checkQuery(t *testing.T, n *node.Node, q node.Query, history []node.Message
 	}
 }
 
-// A reader tells its place after each page of history that it reads.
+// A reader makes a checkpoint after each page of history, so the checkpoints show how many pages it has read.
 func TestACursorPassesOverWhatItCoversUnread(t *testing.T) {
 	t.Parallel()
 	const batches = 400

@@ -31,10 +31,11 @@ func fill(t *testing.T, n *node.Node) (accepted []string) {
 	return nil
 }
 
-// fillQueue leaves a node whose batches nobody hears with void batches and a publish queue that is not empty.
+// fillQueue publishes at a node whose batches reach no other member. It fills the window, and then leaves
+// three messages in the publish queue.
 func fillQueue(t *testing.T, n *node.Node) (accepted []string) {
 	t.Helper()
-	for i := range protocol.Window { // each is too large to share a batch, and so is sealed soon
+	for i := range protocol.Window { // each is too large to share a batch, and so takes a slot of its own
 		accepted = append(accepted, fmt.Sprintf("%0600000d", i))
 		send(t, n, accepted[i])
 	}

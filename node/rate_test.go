@@ -13,10 +13,10 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// At the lowest rate, a debt of overdraft takes longer to pay than any test waits.
+// After sending largeBurst bytes at the lowest rate, a sender is held back for longer than any test waits.
 const lowestRate, largeBurst = 1 << 10, 1 << 20
 
-// limiters are just enough of four members to deny an ECHO quorum.
+// limiters are the members that set a rate. Two of four are just enough to prevent a quorum of ECHOs.
 var limiters = []int{node3, node4}
 
 func limit(g *testgroup.Group, rate int64, members ...int) {
@@ -27,17 +27,18 @@ func limit(g *testgroup.Group, rate int64, members ...int) {
 	}
 }
 
-// sendBatches has node1 send a batch for each message, and returns the seq of the last.
+// sendBatches makes node1 send count messages, each in a batch of its own, and returns the seq of the last.
 func sendBatches(g *testgroup.Group, count, size int) (last uint64) {
 	g.Helper()
 	for i := range count {
 		last = g.Send(node1, fmt.Sprintf("%0*d", size, i))
-		time.Sleep(20 * time.Millisecond) // in virtual time, for the pacer to let the batch go
+		time.Sleep(20 * time.Millisecond) // in virtual time, so that the pacer sends this batch before the next message
 	}
 	return last
 }
 
-// exceedRate leaves node1 with count batches that the members, at the lowest rate, hold back.
+// exceedRate makes node1 exceed the lowest rate, and then send count batches. It waits until the given
+// members hold those batches back.
 func exceedRate(g *testgroup.Group, count, size int, members ...int) (last uint64) {
 	g.Helper()
 	g.Deliver(node1, strings.Repeat("!", largeBurst))
@@ -48,7 +49,8 @@ func exceedRate(g *testgroup.Group, count, size int, members ...int) (last uint6
 	return last
 }
 
-// requireRate allows a second of burst, and one batch more.
+// requireRate checks that count batches took at least as long as the rate demands. It allows for a burst of
+// one second, and for one batch more.
 func requireRate(g *testgroup.Group, since time.Time, rate, count, size int) {
 	g.Helper()
 	least := time.Duration((count-1)*size)*time.Second/time.Duration(rate) - time.Second

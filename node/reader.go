@@ -14,13 +14,13 @@ import (
 )
 
 var (
-	// errStopped unwinds a reader whose caller has left its loop.
+	// errStopped ends a reader whose caller has broken out of its loop. The caller never sees it.
 	errStopped = errors.New("stopped")
-	// errUncopied has a reader wait until more history is copied.
+	// errUncopied tells Node.runReader to wait until a newcomer has copied more history.
 	errUncopied = errors.New("not copied yet")
 )
 
-// A reader takes one query through the store.
+// A reader runs one query against the store, and yields the selected messages.
 type reader struct {
 	store         *store.Store
 	query         Query
@@ -28,14 +28,14 @@ type reader struct {
 	awaitsCopying bool
 	group, origin string
 
-	next          uint64 // zero while it has to be found
-	cursor        Cursor // nil unless the query has a cursor or asks for one
-	startsPastEnd bool   // the start is yet to be delivered, so passed falls short of it
-	begun         bool   // it has read something or caught up, so a later start would leave a gap
+	next          uint64 // the next index to read; zero when findStart has to find it
+	cursor        Cursor // covers all that was read or skipped; nil unless the query has After or Checkpoint
+	startsPastEnd bool   // the start is not delivered yet, so cursor does not reach it
+	begun         bool   // the reader has read something or caught up, so moving its start forward would leave a gap
 	pruned        uint64 // see [Place.Pruned]
 	search        lastSearch
 
-	follower *store.Follower // holds back pruning; nil until the reader has caught up
+	follower *store.Follower // holds back pruning for this reader; nil until the reader has caught up
 }
 
 func newReader(q Query, yield func(Message, error) bool) *reader {
@@ -63,7 +63,7 @@ func (r *reader) readUpTo(ctx context.Context, last uint64) error {
 		}
 		switch {
 		case errors.Is(err, ErrPruned) && (r.query.After != nil || r.query.From == 0 && !r.begun):
-			r.next = 0 // what has gone may not be wanted
+			r.next = 0 // the pruned messages may not be wanted, so search for the start again
 		case errors.Is(err, ErrPruned):
 			return r.explainPruned(r.next)
 		case err != nil:
@@ -117,13 +117,17 @@ func (r *reader) readPage(ctx context.Context, last uint64) error {
 		r.follower.Advance(r.next)
 	}
 	if !wanted {
-		r.next = 0 // the cursor may cover much more, which a new search passes at once
+		r.next = 0 // the cursor covered the whole page, so search again instead of reading more such pages
 	}
 	return nil
 }
 
-// yieldFrom gives the reader a plaintext of its own, unless it has a loan. With a loan, it keeps
-// no reference to the plaintext while it yields.
+// yieldFrom yields the selected messages of batch b, starting at firstSeq.
+//
+// Usually the reader decrypts a plaintext of its own, and Message.Data points into that. The API server
+// instead passes a loan (see package lend), through which its readers share plaintexts. With a loan,
+// yieldFrom keeps no reference to the plaintext while it yields, so a stalled client does not pin that
+// memory.
 func (r *reader) yieldFrom(ctx context.Context, b store.Batch, firstSeq uint64) error {
 	load := func() ([]byte, error) {
 		return retryOnShortage(ctx, func() ([]byte, error) { return r.store.Plaintext(b) })
@@ -174,11 +178,12 @@ func (r *reader) yieldFrom(ctx context.Context, b store.Batch, firstSeq uint64) 
 	return nil
 }
 
-// shortageTimeout is bounded because the reader may itself hold what is lacking.
+// shortageTimeout is how long a reader waits for file descriptors or memory. The wait must end, because the
+// reader's own caller may be holding what is lacking.
 const shortageTimeout = 5 * time.Second
 
-// retryOnShortage repeats a read that failed for lack of descriptors or memory. The
-// store pauses between attempts.
+// retryOnShortage calls read, and repeats it for up to shortageTimeout while it fails for lack of file
+// descriptors or memory. It needs no pause between attempts, because the store makes one.
 func retryOnShortage[T any](ctx context.Context, read func() (T, error)) (T, error) {
 	result, err := read()
 	if !osfile.IsTransient(err) {

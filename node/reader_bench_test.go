@@ -11,7 +11,8 @@ import (
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
 
-// publishNumbered has member 0 publish count numbered messages, and waits until all have them.
+// publishNumbered makes member 0 publish count numbered messages, and waits until all members have delivered
+// them.
 func publishNumbered(tb testing.TB, g *nodetest.Group, members, count, size int) {
 	payloads := make([][]byte, 4000)
 	for i := range payloads {
@@ -36,8 +37,8 @@ func publishNumbered(tb testing.TB, g *nodetest.Group, members, count, size int)
 	}
 }
 
-// stall takes one message and stops in the middle of its batch. The result reads on
-// up to an index, and checks that nothing is missing.
+// stall starts a reader that takes one message and then stops, in the middle of a batch. resume reads on up
+// to the index last, and checks that nothing is missing.
 func stall(tb testing.TB, n *node.Node) (resume func(last uint64)) {
 	next, stop := iter.Pull2(n.Messages(tb.Context(), 0))
 	tb.Cleanup(stop)
@@ -54,8 +55,8 @@ func stall(tb testing.TB, n *node.Node) (resume func(last uint64)) {
 	return resume
 }
 
-// BenchmarkStalledReader passes a million messages with no reader, and then another
-// million past one that has stalled. It reports both rates, and the heap after each.
+// BenchmarkStalledReader delivers a million messages with no reader, and then another million beside a reader
+// that has stalled. It reports both rates, and the size of the heap after each.
 func BenchmarkStalledReader(b *testing.B) {
 	const count = 1_000_000
 	for b.Loop() {

@@ -30,12 +30,13 @@ func (r *reader) findStart(ctx context.Context, last uint64) error {
 		case r.query.From != 0:
 			return r.explainPruned(r.query.From)
 		}
-		// Pruning overtook us before the first message.
+		// Pruning removed the start before the first message was read, so search again.
 	}
 	return ctx.Err()
 }
 
-// startIndex fails with ErrPruned if the start is, or may be, before the oldest message.
+// startIndex returns the index at which the query starts. It fails with ErrPruned if the start is, or may be,
+// before the oldest message that the store has.
 func (r *reader) startIndex(ctx context.Context, last uint64, copying bool) (uint64, error) {
 	switch q, oldest := r.query, r.store.Summary().Oldest; {
 	case q.After != nil:
@@ -51,14 +52,16 @@ func (r *reader) startIndex(ctx context.Context, last uint64, copying bool) (uin
 	return r.query.From, nil
 }
 
-// A lastSearch goes back through the history. It outlasts a wait for the copying.
+// A lastSearch is the state of the backward search for the start of a query with Last. The reader keeps it,
+// so that the search can resume after a newcomer has copied more history.
 type lastSearch struct {
-	from  uint64 // it has looked at all from this index on; zero before it begins
-	found uint64 // selected messages among those
-	first uint64 // the index of the first of them, or the one after the end
+	from  uint64 // all messages from this index on have been searched; zero before the search begins
+	found uint64 // how many of those messages match the query
+	first uint64 // the index of the first match, or the index after the end if there is none yet
 }
 
-// The search reads forwards, in stretches that double up to the longest.
+// The store can only be read forwards, so the search goes back in spans of indexes, and reads each span
+// forwards. Each span is twice as long as the one before, up to longestSpan.
 const firstSpan, longestSpan = 256, 64 << 10
 
 func (r *reader) startOfLast(ctx context.Context, last uint64, copying bool) (uint64, error) {
@@ -83,7 +86,8 @@ func (r *reader) startOfLast(ctx context.Context, last uint64, copying bool) (ui
 		}
 		from := s.from - min(span, s.from-oldest)
 		count, first, err := r.selectedIn(ctx, from, s.from-1, 0)
-		if err == nil && count > lacking { // reading twice spares each reader a list of indexes
+		// Too many match, so read the span again and skip the surplus. That saves keeping a list of indexes.
+		if err == nil && count > lacking {
 			count, first, err = r.selectedIn(ctx, from, s.from-1, count-lacking)
 		}
 		if err != nil {
@@ -96,8 +100,8 @@ func (r *reader) startOfLast(ctx context.Context, last uint64, copying bool) (ui
 	}
 }
 
-// selectedIn counts the selected messages between two indexes, other than the first skip, and
-// returns the index of the first that it counts.
+// selectedIn counts the messages with indexes in [from, to] that match the query's topics, leaving out the
+// first skip of them. It also returns the index of the first message that it counts.
 func (r *reader) selectedIn(ctx context.Context, from, to, skip uint64) (count, first uint64, err error) {
 	counter := newReader(Query{From: from, Topics: r.query.Topics}, func(m Message, _ error) bool {
 		if skip > 0 {

@@ -26,7 +26,7 @@ func countResources(nodes ...*node.Node) resourceCounts {
 	return c
 }
 
-// Not parallel, as it counts for the whole process.
+// This test is not parallel, because it counts the goroutines and descriptors of the whole process.
 func TestReconnectionsLeaveNothingBehind(t *testing.T) {
 	g := nodetest.New(t, 2)
 	a, b := g.Node(0), g.Node(1)

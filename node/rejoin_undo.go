@@ -8,13 +8,13 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store"
 )
 
-// UndoRejoin takes back a [Rejoin] that was called on a healthy home by mistake. It puts back
-// what was set aside, and returns the folder in which that was. The next [Open] goes on from
-// where the member stopped. A crash leaves the home as it was, or the next Open completes the undoing.
+// UndoRejoin takes back a [Rejoin] that was called on a healthy home by mistake. It moves back the files that
+// Rejoin set aside, and returns the folder that held them. The next [Open] continues from where the member
+// stopped. After a crash, either the home is unchanged or the next Open completes the undoing.
 //
-// It changes nothing, and says why, if the member has started a new epoch since, or if what was
-// set aside is incomplete, retired or out of date. It cannot tell a restored backup from the
-// member's current data, so never call it on a home that held one.
+// UndoRejoin changes nothing, and its error says why, if the member has started a new epoch since, or if the
+// files that were set aside are incomplete, retired or out of date. It cannot tell a restored backup from the
+// member's current data, so never call it on a home that held a backup.
 func UndoRejoin(dir string) (setAside string, err error) {
 	lock, err := home.Lock(dir)
 	if err != nil {

@@ -17,7 +17,8 @@ func undoRejoin(g *testgroup.Group, i int) error {
 	return err
 }
 
-// Two marked members of four are too many for a renewal, so only the undoing saves the group.
+// A group of four cannot renew its epoch while two members are rejoining. Only undoing one rejoin saves the
+// group.
 func TestAMistakenRejoinIsUndone(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g := testgroup.New(t, 4)
@@ -88,7 +89,8 @@ func TestRejoinRefusesWhereItCouldOnlyDoHarm(t *testing.T) {
 	})
 }
 
-// The state that it dealt from while marked must serve it as a member too.
+// node6 deals in the renewal's ceremony as a rejoining member. After the undoing, it must finish that
+// ceremony from the same saved state.
 func TestUndoInTheMiddleOfTheRenewalsCeremony(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g := testgroup.New(t, 7)

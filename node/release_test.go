@@ -18,10 +18,11 @@ import (
 
 var keepHomes = flag.String("keephomes", "", "write homes for a new format version to this folder")
 
-// The homes in testdata/homes are never rewritten, and every release must run them.
-// Each version has a group of two, whose keys protect nothing. It has history in a
-// table, a segment and the write-ahead log, and slots that node2 has yet to hear of.
-// From version 2 it also has a change of members, a token, and topics and keys.
+// The homes in testdata/homes are never rewritten, and every release must be able to run them.
+//
+// For each format version there is a group of two, whose keys are only for tests. It has history in a Pebble
+// table, in a segment file and in the write-ahead log. It also has batches that node2 has not received yet.
+// From version 2 on it has a change of members, a token, topics and idempotency keys as well.
 var (
 	keptHistory = []string{"node1: in a table", "node2: ", "node1: " + segmentText, "node2: \xff\x00 in the log"}
 	keptOpen    = []string{"node1: open", "node1: also open"}
@@ -140,7 +141,8 @@ func writeKeptHomes(t *testing.T, dir string) {
 	}
 }
 
-// forgetAddresses keeps later runs from dialling ports that are no longer ours.
+// forgetAddresses removes all addresses from a home, so that later test runs do not dial ports that belong to
+// other programs by then.
 func forgetAddresses(t *testing.T, dir string) {
 	books, err := filepath.Glob(filepath.Join(dir, "addresses*"))
 	noError(t, err)

@@ -16,7 +16,7 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// answers reports whether a request gets anything but the refusal that any stranger would.
+// answers reports whether a request gets any answer other than the refusal that a non-member would get.
 func answers(ctx context.Context, from host.Host, to peer.ID, id libp2p.ID, request []byte) bool {
 	s, err := from.NewStream(ctx, to, id)
 	if err != nil {
@@ -24,15 +24,15 @@ func answers(ctx context.Context, from host.Host, to peer.ID, id libp2p.ID, requ
 	}
 	defer func() { _ = s.Reset() }()
 	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
-	_, _ = s.Write(request) // the read tells
+	_, _ = s.Write(request) // a failure shows in the read below
 	refusal := wire.AppendReply(nil, &wire.Refusal{Cause: wire.OtherGroup})
 	answer := make([]byte, len(refusal)+1)
 	n, _ := s.Read(answer)
 	return n > 0 && !bytes.Equal(answer[:n], refusal)
 }
 
-// The members run on applications' hosts, which let anyone connect, so each protocol must
-// guard itself. A member that stays shows that the requests would be answered.
+// The members run on applications' hosts, which let anyone connect, so each protocol must check membership
+// itself. The same requests from a member that stays are answered, which shows that they are well formed.
 func TestRemovedMemberIsAnsweredNothingOfTheNextEpoch(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g := newGated(t, 5)

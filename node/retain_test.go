@@ -33,7 +33,7 @@ func TestRetainWaitsForAnAbsentMember(t *testing.T) {
 			t.Errorf("the oldest is %d, in %d bytes", status.Oldest, status.DiskBytes)
 		}
 
-		// It keeps everything itself, and so shows that nothing went before it had it.
+		// node4 keeps everything, so its history shows that the others pruned nothing before node4 had it.
 		g.Start(3, node.WithRetain(0))
 		g.Await(3, count)
 		waitFor(t, "the room is returned", func() bool {
@@ -63,7 +63,7 @@ func TestAFollowerGetsMessagesLargerThanRetain(t *testing.T) {
 		noError(t, err)
 		switch got = append(got, m.Index); m.Index {
 		case 1:
-			send(t, n, large) // for which it waits, and so has caught up
+			send(t, n, large) // the reader has to wait for this message, and so has caught up
 		case 2:
 			for range count - 2 {
 				publish(large)
@@ -84,7 +84,8 @@ func TestAFollowerGetsMessagesLargerThanRetain(t *testing.T) {
 func TestReaderOvertakenByPruningGetsNoGap(t *testing.T) {
 	t.Parallel()
 	n := nodetest.New(t, 1, node.WithRetain(node.MinRetain)).Node(0)
-	noError(t, n.AwaitDelivery(t.Context(), send(t, n, "read"))) // so the reader has never caught up, and is not spared
+	// The reader never has to wait, so pruning does not hold back for it.
+	noError(t, n.AwaitDelivery(t.Context(), send(t, n, "read")))
 	for m, err := range n.Messages(t.Context(), 0) {
 		if m.Index != 1 {
 			if !errors.Is(err, node.ErrPruned) || n.Err() != nil {

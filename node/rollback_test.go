@@ -33,7 +33,8 @@ func replaceData(t *testing.T, dir, from string) {
 	noError(t, os.CopyFS(data, os.DirFS(filepath.Join(from, home.DataDir))))
 }
 
-// contentsOf leaves out what a node only remembers for convenience.
+// contentsOf returns the content of every file in dir, by path. It leaves out the address book, which is only
+// a cache.
 func contentsOf(t *testing.T, dir string) map[string]string {
 	t.Helper()
 	contents := map[string]string{}
@@ -52,7 +53,7 @@ func openHome(t *testing.T, dir string, opts ...node.Option) *node.Node {
 	t.Helper()
 	n, err := node.Open(t.Context(), dir, opts...)
 	noError(t, err)
-	t.Cleanup(func() { _ = n.Close() }) // a node that has failed says so again
+	t.Cleanup(func() { _ = n.Close() }) // a node that has failed returns that failure again
 	return n
 }
 
@@ -73,8 +74,8 @@ func exported(t *testing.T, dir string) ([]node.Message, error) {
 	return testgroup.Collect(node.History(t.Context(), dir, 0))
 }
 
-// sendToAll has member 0 publish the group's index-th message, and waits until every
-// member has all that it said.
+// sendToAll makes member 0 publish the group's index-th message, and waits until every member has read all of
+// member 0's log.
 func sendToAll(t *testing.T, g *nodetest.Group, index int, text string) {
 	t.Helper()
 	send(t, g.Node(0), text)
@@ -105,7 +106,8 @@ func TestStaleCopyStopsAndTheOthersCarryOn(t *testing.T) {
 
 			n := openHome(t, stale, node.WithPeers(slices.Concat(g.Node(1).Addrs(), g.Node(2).Addrs(), g.Node(3).Addrs())...))
 			if kind == "twin" {
-				// Peers stay with the original for as long as their streams to it last.
+				// Peers keep reading from the original node while their streams to it are open, so close its
+				// connections.
 				waitFor(t, "the twin has connected", func() bool { return len(n.OwnHost().Network().Peers()) == 3 || n.Err() != nil })
 				for _, conn := range g.Node(0).OwnHost().Network().Conns() {
 					noError(t, conn.Close())
@@ -114,7 +116,7 @@ func TestStaleCopyStopsAndTheOthersCarryOn(t *testing.T) {
 			if _, err := n.Publish(t.Context(), []byte("contradiction")); !errors.Is(err, node.ErrForked) || !strings.Contains(err.Error(), "backup") {
 				t.Fatalf("got %v", err)
 			}
-			// With no peer in reach, only its own note can stop it.
+			// No peer is in reach now, so only the home's retired.toml can stop the stale copy.
 			if err := requireRefusal(t, stale, "retired.toml"); !errors.Is(err, node.ErrForked) {
 				t.Errorf("got %v", err)
 			}

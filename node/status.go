@@ -12,50 +12,53 @@ type Status struct {
 	Group       string   `json:"group"` // the group's name
 	GroupID     string   `json:"group_id"`
 	Fingerprint string   `json:"fingerprint"`
-	Name        string   `json:"name"` // this member's
+	Name        string   `json:"name"` // this member's name
 	ID          peer.ID  `json:"id"`
 	Addrs       []string `json:"addrs"`
 
-	// LastingID identifies the group for as long as it exists, whereas GroupID changes with
-	// every epoch. It is the first epoch's ID. Store it beside a cursor or other saved state.
-	// It is empty only in the status of a node that runs an earlier release.
+	// LastingID identifies the group for as long as it exists, whereas GroupID changes with every epoch. It
+	// is the GroupID of epoch 0. Save it beside a cursor or other state. It is empty only in the status of a
+	// node that runs an earlier release.
 	LastingID string `json:"lasting_id,omitempty"`
 
-	// Ready means that the node can deliver: it runs, has started, and at least
-	// Quorum members are online, itself included.
+	// Ready means that the node can deliver: it is running, it is past Starting, and at least Quorum members
+	// are online, counting itself.
 	Ready bool `json:"ready"`
-	// Starting means that too few members have shaken hands since Open for the node
-	// to be sure that its store is current. Publish waits meanwhile.
+	// Starting means that the node has heard from too few members since Open to be sure that its store is not
+	// a stale copy. Publish waits meanwhile.
 	Starting bool `json:"starting"`
 	Quorum   int  `json:"quorum"`
 
 	Delivered uint64 `json:"delivered"` // the index of the last message
-	Oldest    uint64 `json:"oldest"`    // the index of the first one kept
-	Published uint64 `json:"published"` // the seq of our last accepted message; see [Node.AwaitDelivery] for when it falls
-	Pending   uint64 `json:"pending"`   // our accepted messages that are not delivered yet; if Left, those that are lost
+	Oldest    uint64 `json:"oldest"`    // the index of the oldest message that is kept
+	Published uint64 `json:"published"` // the seq of this member's last accepted message; it can fall, see [Node.AwaitDelivery]
+	Pending   uint64 `json:"pending"`   // this member's accepted messages that are not delivered yet; if Left, those that are lost
 
-	// BlockedVotes counts votes that wait for their causes to be committed here.
+	// BlockedVotes counts the votes that this node has received but cannot count yet, because it has not
+	// committed the batches that must come before them.
 	BlockedVotes int   `json:"blocked_votes"`
 	DiskBytes    int64 `json:"disk_bytes"`
 	Retain       int64 `json:"retain"` // zero if all history is kept
 
 	Members []MemberStatus `json:"members"` // in the order of their peer IDs
 
-	// Epoch counts the changes of members. The group's ID, its fingerprint and its members
-	// are those of this epoch, which for a member that has left is its last.
+	// Epoch is the number of the present epoch, which counts the changes of members from 0. GroupID,
+	// Fingerprint and Members describe this epoch. At a member that has been removed, it is the last epoch
+	// that the member was in.
 	Epoch      uint64 `json:"epoch"`
-	SinceEpoch uint64 `json:"since_epoch"` // the one in which this node's indexes began
-	Protocol   int    `json:"protocol"`    // this epoch's version; topics and times need 2
-	// HistoryComplete is false while a newcomer copies the history, and Oldest falls. It
-	// stays false for a member that was removed and released before it had finished.
+	SinceEpoch uint64 `json:"since_epoch"` // the epoch in which this node joined, or last rejoined
+	Protocol   int    `json:"protocol"`    // this epoch's protocol version; topics and times need 2
+	// HistoryComplete is false while a newcomer copies the history. Oldest falls as the copying proceeds.
+	// HistoryComplete stays false at a member that was removed and released before it had finished copying.
 	HistoryComplete bool `json:"history_complete"`
-	// Uncopied counts the messages from before this member came that it has not copied.
-	// Once the copying is over, this node will never have them.
+	// Uncopied counts the messages from before this member joined that it has not copied. If any remain when
+	// the copying is over, this node will never have them.
 	Uncopied uint64 `json:"uncopied"`
 	// CopyWaitingFor names the members without whose history the copying cannot go on.
 	// See [Node.CopyWithout].
 	CopyWaitingFor []string `json:"copy_waiting_for"`
-	// Unproven counts the copied batches whose place too few members bore out.
+	// Unproven counts the copied batches whose position in the order too few members confirmed. Their content
+	// is still certain.
 	Unproven uint64 `json:"unproven"`
 
 	// Switching means that the node is not ready only because the members are moving to the
@@ -64,10 +67,10 @@ type Status struct {
 
 	Proposals []Proposal `json:"proposals"`
 	Closing   bool       `json:"closing"`   // a change is taking effect, and Publish waits
-	Rejoining []string   `json:"rejoining"` // the members that ask to come back
+	Rejoining []string   `json:"rejoining"` // the members that ask to rejoin
 	Left      bool       `json:"left"`
-	Released  bool       `json:"released"` // it has left, and no member needs it any more
-	Notes     []string   `json:"notes"`    // on all of these, for people
+	Released  bool       `json:"released"` // this member has been removed, and no other member needs it any more
+	Notes     []string   `json:"notes"`    // explanations of the fields above, as text for people
 }
 
 // MemberStatus describes one member, which may be the node itself.
@@ -76,31 +79,34 @@ type MemberStatus struct {
 	ID   peer.ID `json:"id"`
 	Self bool    `json:"self"`
 
-	// Online means that we follow its log and it follows ours.
+	// Online means that this node is reading the member's log, and the member is reading this node's log. A
+	// member's log is the stream of all its batches and votes.
 	Online  bool   `json:"online"`
-	Addr    string `json:"addr,omitempty"`    // where it is connected
-	Problem string `json:"problem,omitempty"` // why it is not online, or what else is wrong
+	Addr    string `json:"addr,omitempty"`    // the address at which the member is connected
+	Problem string `json:"problem,omitempty"` // why the member is not online, or what else is wrong
 
-	Delivered uint64 `json:"delivered"` // the seq of its last message delivered here
-	Lag       uint64 `json:"lag"`       // batches committed here that it has not ACKed
-	Ahead     uint64 `json:"ahead"`     // frames that it says it has sent, and we have not read
-	// HeldBytes is how much history over Retain is kept because it lacks the oldest.
+	Delivered uint64 `json:"delivered"` // the seq of the member's last message that is delivered here
+	Lag       uint64 `json:"lag"`       // batches committed here that the member has not acknowledged
+	Ahead     uint64 `json:"ahead"`     // frames that the member says it has sent, and this node has not read
+	// HeldBytes is how much history this node keeps beyond Retain because the member does not have the oldest
+	// messages yet.
 	HeldBytes int64 `json:"held_bytes"`
 
-	// HeldBack says why this node has delayed its votes for the member's batches within the
-	// last second: "member_rate" (see [WithMemberRate]), "fair_share" if the node is
-	// congested and the member sends much more than the others, or "equivocation" if no rate
-	// is set and the member has shown two batches for one slot. Otherwise it is empty.
+	// HeldBack says why this node has delayed its votes for the member's batches within the last second. It
+	// is empty if the node has delayed none. The reasons are:
+	//   - "member_rate": the member exceeds the limit of [WithMemberRate].
+	//   - "fair_share": the node is overloaded, and the member sends much more than the others.
+	//   - "equivocation": no rate is set, and the member has shown two different batches for one slot.
 	HeldBack string `json:"held_back,omitempty"`
 
-	// Faults counts provable misbehaviour since this node was opened. It is zero for
-	// every correct member.
+	// Faults counts the times that the member has provably broken the protocol since this node was opened. It
+	// is zero for every correct member.
 	Faults    uint64 `json:"faults"`
 	LastFault string `json:"last_fault,omitempty"`
 }
 
-// Status reports on the node. For one that has stopped, Ready is false and only
-// what was on disk is filled in.
+// Status returns a snapshot of the node. If the node has stopped, Ready is false, and only the fields that
+// come from its disk are filled in.
 func (n *Node) Status() Status {
 	state := n.manager.State()
 	s := n.storedStatus(state.Group)
@@ -150,7 +156,7 @@ func (n *Node) storedStatus(g *keys.Group) Status {
 	for _, count := range n.store.Uncopied() {
 		s.Uncopied += count
 	}
-	c := n.store.Membership() // which is no older than the summary
+	c := n.store.Membership() // read after the summary, so it includes the summary's epoch
 	ended := c.Seqs()
 	for _, member := range g.Members() {
 		m := MemberStatus{Name: member.Name, ID: member.ID, Self: member.ID == s.ID}

@@ -25,7 +25,7 @@ type watchedDisk struct {
 	resume          func()
 }
 
-// watchDisk restarts member 0 on such a disk.
+// watchDisk restarts member 0 on a watchedDisk.
 func watchDisk(t *testing.T, g *nodetest.Group) (*node.Node, *watchedDisk) {
 	d := &watchedDisk{resumed: make(chan struct{})}
 	d.resume = sync.OnceFunc(func() { close(d.resumed) })
@@ -43,8 +43,8 @@ func watchDisk(t *testing.T, g *nodetest.Group) (*node.Node, *watchedDisk) {
 	})))), d
 }
 
-// In a group of one, a single write holds all four frames of a batch. While that
-// write's sync hangs, none of them may be seen.
+// In a group of one, a single write holds all four frames of a batch. While the sync of that write hangs, no
+// frame may be offered and no message delivered.
 func TestNothingLeavesBeforeItsWrite(t *testing.T) {
 	t.Parallel()
 	for name, size := range map[string]int{"in Pebble": 10, "in a segment": 100 << 10} {
@@ -59,9 +59,9 @@ func TestNothingLeavesBeforeItsWrite(t *testing.T) {
 				confirmed <- err
 			}()
 			waitFor(t, "the sync hangs", func() bool { return disk.stalled.Load() > 0 })
-			cancel() // too late to matter
+			cancel() // the write has begun, so this must not cancel the call
 
-			time.Sleep(100 * time.Millisecond) // for whatever should not happen
+			time.Sleep(100 * time.Millisecond) // leaves time for a bug to show
 			if n.Offered() > 0 || n.Delivered() > 0 || len(confirmed) > 0 {
 				t.Errorf("%d frames offered, %d messages shown, %d confirmed", n.Offered(), n.Delivered(), len(confirmed))
 			}
@@ -97,7 +97,8 @@ func TestAQueuedCallWaitsForItsWrite(t *testing.T) {
 	})
 }
 
-// The write after the frames' is the delivery's, which Pebble can show before its sync.
+// The first write holds the frames, and the second records the delivery. Pebble lets readers see a write
+// before it is synced, so the test holds up the second sync.
 func TestNothingIsShownBeforeItsWrite(t *testing.T) {
 	t.Parallel()
 	g := nodetest.New(t, 1)
@@ -124,8 +125,8 @@ func TestIdleGroupWritesNothing(t *testing.T) {
 		send(t, n, "the last word")
 		g.Await(0, 1)
 		waitFor(t, "the log is trimmed", func() bool { return n.LogKept() == 0 })
-		// Silence can only be seen over time: this spans heartbeats and every timer of the
-		// loop. A node that wrote on any of them would never get through one such spell.
+		// A minute is longer than the heartbeat and than every timer of the engine. A node that wrote on any
+		// of those timers would never pass a whole minute without a write.
 		waitFor(t, "a minute passes without a write", func() bool {
 			before := disk.writes.Load()
 			time.Sleep(time.Minute)

@@ -52,7 +52,7 @@ func TestTopicsAndTimesAreTheSameEverywhereAndNeverInTheClear(t *testing.T) {
 	n, before := g.Node(0), time.Now().Truncate(time.Microsecond)
 	sendWith(t, n, node.Envelope{Topic: secret, Key: secret}, "1", "2")
 	want := []string{secret + "=1", secret + "=2"}
-	for i := range 3000 { // one buffer, and one batch, then has many topics
+	for i := range 3000 { // so that one batch has many topics
 		topic := []string{"", "a", "a", strings.Repeat("b", 128)}[i%4]
 		_, err := n.PublishAsyncWith(t.Context(), node.Envelope{Topic: topic}, []byte(fmt.Sprint(i)))
 		noError(t, err)
@@ -80,7 +80,7 @@ func TestTopicsAndTimesAreTheSameEverywhereAndNeverInTheClear(t *testing.T) {
 	}))
 }
 
-// Without care, the header of such a batch would be twice the size of the largest batch.
+// If all these messages went into one batch, its header of topics alone would be twice the limit for a batch.
 func TestEmptyMessagesOnLongTopicsFit(t *testing.T) {
 	t.Parallel()
 	g := nodetest.New(t, 2)
@@ -119,7 +119,7 @@ func TestBadEnvelopesSendNothing(t *testing.T) {
 	}
 }
 
-// lowerProtocol turns the unused homes into those of a group of version 1.
+// lowerProtocol rewrites homes that have never run, so that their group has protocol version 1.
 func lowerProtocol(t *testing.T, g *testgroup.Group) {
 	file, err := os.ReadFile(filepath.Join(g.Home(node1), home.GroupFile))
 	noError(t, err)
@@ -128,7 +128,8 @@ func lowerProtocol(t *testing.T, g *testgroup.Group) {
 	dealKey(t, group, g.Home(node1), g.Home(node2), g.Home(node3), g.Home(node4))
 }
 
-// Nobody hears node4's log, so its batch of version 1 is void, and is sealed again in version 2.
+// Nobody reads node4's log, so its batch of version 1 misses the first epoch, and is encrypted again under
+// version 2.
 func TestAChangeBringsTopicsToAGroupOfVersionOne(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g := testgroup.Deal(t, 4).Gate(firstThree...)

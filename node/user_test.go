@@ -17,8 +17,8 @@ import (
 
 const nobody = 65534
 
-// inOwnProcess reports whether the caller may change the state of its process. If
-// not, it has run the test in one that may.
+// inOwnProcess is for tests that change the state of the whole process. In the parent, it runs the test in a
+// child process and returns false. In that child it returns true.
 func inOwnProcess(t *testing.T) bool {
 	if os.Getenv(childEnv) != "" {
 		return true
@@ -30,7 +30,7 @@ func inOwnProcess(t *testing.T) bool {
 	return false
 }
 
-// dropRoot makes modes count until the test ends.
+// dropRoot gives up root's rights until the test ends, so that file modes take effect.
 func dropRoot(t *testing.T) {
 	if os.Geteuid() == 0 {
 		noError(t, syscall.Seteuid(nobody))
@@ -43,7 +43,7 @@ func TestWhatRootMakesIsTheOwners(t *testing.T) {
 		t.Skip("needs root")
 	}
 	t.Parallel()
-	for _, folderToo := range []bool{true, false} { // a volume may stay root's
+	for _, folderToo := range []bool{true, false} { // the folder of a mounted volume may belong to root
 		dir := soloHome(t)
 		eachEntry(t, dir, func(path string, _ fs.FileInfo) {
 			if path != dir || folderToo {
@@ -151,7 +151,7 @@ func TestNodeOutlastsALackOfDescriptors(t *testing.T) {
 	noError(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: 3, Max: limit.Max}))
 	published := make(chan error)
 	go func() {
-		_, err := n.Publish(t.Context(), []byte(segmentText)) // which needs a new file
+		_, err := n.Publish(t.Context(), []byte(segmentText)) // this message needs a new segment file
 		published <- err
 	}()
 	var err error

@@ -10,18 +10,18 @@ import (
 
 const (
 	lengthSize = 4
-	// MaxBatchBody is the size of the largest batch.
+	// MaxBatchBody is the size in bytes of the largest encoded [Batch].
 	MaxBatchBody = node.MaxBatchSize + lengthSize*node.MaxBatchMessages
 )
 
-// A Batch is the body of POST /v1/batches: each message after its length.
-// The zero value is empty.
+// A Batch is the body of POST /v1/batches. Each message is a 4-byte big-endian length, followed by that many
+// bytes. The zero value is an empty batch.
 type Batch struct {
 	body  []byte
 	count int
 }
 
-// Add copies a message into the batch, or reports that it does not fit.
+// Add copies a message into the batch. It returns false, and adds nothing, if the message does not fit.
 func (b *Batch) Add(message []byte) bool {
 	if b.count == node.MaxBatchMessages || b.Size()+len(message) > node.MaxBatchSize {
 		return false
@@ -32,7 +32,7 @@ func (b *Batch) Add(message []byte) bool {
 	return true
 }
 
-// Grow makes room for that many more messages, of size bytes in all.
+// Grow reserves memory for count more messages, whose lengths add up to size.
 func (b *Batch) Grow(count, size int) { b.body = slices.Grow(b.body, lengthSize*count+size) }
 
 // Bytes returns the body, without copying it.

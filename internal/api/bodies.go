@@ -7,23 +7,23 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// Receipt answers a publish with the seq of its first message.
+// A Receipt is the answer to a request that publishes. Seq is the seq of the request's first message.
 type Receipt struct {
 	Seq   uint64 `json:"seq"`
-	Count int    `json:"count,omitempty"` // for a batch
+	Count int    `json:"count,omitempty"` // set only for a batch
 }
 
 // ChangeRequest is the body of POST /v1/successors.
 type ChangeRequest struct {
-	Add    []string `json:"add"` // members' lines
+	Add    []string `json:"add"` // member lines, as "bcrb-node init" prints them
 	Remove []string `json:"remove"`
 }
 
-// SuccessorAnswer names a successor.
+// A SuccessorAnswer describes a successor, which is a group file proposed for the next epoch.
 type SuccessorAnswer struct {
 	Fingerprint string `json:"fingerprint"`
 	Epoch       uint64 `json:"epoch"`
-	File        string `json:"file,omitempty"` // unless the request held it
+	File        string `json:"file,omitempty"` // left out if the request itself contained the file
 }
 
 // EpochsAnswer is the answer to GET /v1/epochs.
@@ -37,13 +37,14 @@ type Report struct {
 	Ceremony *Ceremony `json:"ceremony,omitempty"` // nil once the node has joined
 }
 
-// Ceremony says how far a key ceremony has come.
+// A Ceremony says how far a node has come in the key ceremony, in which the members make their group key.
 type Ceremony struct {
 	Members    int            `json:"members"`
 	Deals      int            `json:"deals"`
 	Signatures int            `json:"signatures"`
 	Waiting    []node.Awaited `json:"waiting"`
-	// Change is set instead while the node waits for the change that lets it in.
+	// Change replaces the fields above while the node waits for the change of members that adds it. It says
+	// in words what the node waits for.
 	Change string `json:"change,omitempty"`
 }
 
@@ -62,8 +63,8 @@ func (c *Ceremony) String() string {
 	return text
 }
 
-// Err returns the error, which matches ErrStarting, that a request for messages gets meanwhile.
-// It is nil for a nil Ceremony.
+// Err returns the error that a request for messages gets during the ceremony. The error matches ErrStarting.
+// For a nil Ceremony, Err returns nil.
 func (c *Ceremony) Err() error {
 	if c == nil {
 		return nil

@@ -7,12 +7,13 @@ import (
 	"time"
 )
 
-// expiryNotice is how long before a certificate expires the warnings begin. Automatic
-// renewals of the usual 90-day certificates come at 30 days, so by then one has failed.
+// expiryNotice is how long before a certificate expires the warnings begin. The usual 90-day certificates are
+// renewed automatically 30 days before they expire, so a warning means that a renewal has failed.
 const expiryNotice = 14 * 24 * time.Hour
 
-// DescribeValidity says what is wrong with the dates of a chain, whose first certificate is
-// the API's own, or soon will be. The text is empty if nothing is.
+// DescribeValidity checks the dates of a certificate chain, whose first certificate is the API's own. The
+// text says which certificate has expired, is not valid yet, or expires soon. It is empty if all dates are
+// fine.
 func DescribeValidity(chain []*x509.Certificate, now time.Time) (text string, valid bool) {
 	name := func(c *x509.Certificate) string {
 		if c == chain[0] {
@@ -37,7 +38,7 @@ func DescribeValidity(chain []*x509.Certificate, now time.Time) (text string, va
 	return text, true
 }
 
-// FirstToExpire returns the certificate that ends the validity of a chain.
+// FirstToExpire returns the certificate of the chain that expires first.
 func FirstToExpire(chain []*x509.Certificate) *x509.Certificate {
 	return slices.MinFunc(chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) })
 }

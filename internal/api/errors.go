@@ -9,8 +9,7 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// ErrNotRunning means that no node answers on the home's socket, or at the URL. The
-// request that met it had no effect.
+// ErrNotRunning means that no node answers on the home's socket, or at the URL. The request had no effect.
 var ErrNotRunning = errors.New("no node is running")
 
 // ErrStarting means that the node runs, but is opening its home or still joining
@@ -20,13 +19,13 @@ var ErrStarting = errors.New("the node is still starting")
 var (
 	// ErrUnauthorized means that a request over the network had no token, or a wrong one.
 	ErrUnauthorized = errors.New("not authorized")
-	// ErrForbidden means that a token lacks the right to a request.
+	// ErrForbidden means that the token is valid, but does not have the right that the request needs.
 	ErrForbidden = errors.New("forbidden")
-	// ErrBusy means that the node has no room for a request just now.
+	// ErrBusy means that the node has reached one of its limits on clients, and cannot take the request now.
 	ErrBusy = errors.New("too many clients")
 )
 
-// These are the API's other errors. ErrRefused is the node's no to a step in a change of members.
+// These are the API's other errors. ErrRefused means that the node refused a step in a change of members.
 var (
 	ErrDropped    = errors.New("connection dropped")
 	ErrBadRequest = errors.New("bad request")
@@ -40,8 +39,8 @@ func IsAny(err error, kinds ...error) bool {
 	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
 }
 
-// ErrorKinds maps errors to their form on the wire and back. The first match
-// wins, so that no other cause can hide an unknown outcome.
+// ErrorKinds maps each Go error to its code and HTTP status, and back. An error may match several entries,
+// and the first one is used. ErrUnknownOutcome must therefore stay first, or its cause could hide it.
 var ErrorKinds = []struct {
 	Err    error
 	Code   string
@@ -71,21 +70,21 @@ var ErrorKinds = []struct {
 	{ErrRefused, "refused", http.StatusUnprocessableEntity},
 }
 
-// The codes that are needed by name.
+// The error codes that other code refers to by name.
 const (
 	CodeLeft   = "left"
-	CodeFailed = "failed" // for every error of no known kind
+	CodeFailed = "failed" // for every error that ErrorKinds does not list
 )
 
-// Failure is the body of every error response. As an error it matches the one
-// that the node returned.
+// A Failure is the body of every error response. It is also an error, and [errors.Is] matches it to the entry
+// of ErrorKinds that has its code.
 type Failure struct {
 	Message string `json:"error"`
 	Code    string `json:"code"`
 	Cause   string `json:"cause,omitempty"` // what stopped the node, if it failed
 }
 
-// StopCause returns what stopped the node, if err comes of its having failed.
+// StopCause returns the failure that stopped the node, if err reports one, and otherwise "".
 func StopCause(err error) string {
 	if f, ok := errors.AsType[*Failure](err); ok {
 		return f.Cause
@@ -96,10 +95,10 @@ func StopCause(err error) string {
 	return ""
 }
 
-// A NotRunningError is [ErrNotRunning] for a home.
+// A NotRunningError is an [ErrNotRunning] that names the home in which no node runs.
 type NotRunningError struct {
 	Dir   string
-	Cause string // from the home's stop note
+	Cause string // why the last run stopped, if that run left a note in the home
 }
 
 func (e *NotRunningError) Error() string {
@@ -122,7 +121,7 @@ func NewFailure(err error) (f *Failure, status int) {
 	return &Failure{Message: err.Error(), Code: CodeFailed}, http.StatusInternalServerError
 }
 
-// Status returns the HTTP status that goes with the code, or 0 if that is unknown.
+// Status returns the HTTP status that goes with the failure's code, or 0 if the code is unknown.
 func (f *Failure) Status() int {
 	for _, kind := range ErrorKinds {
 		if kind.Code == f.Code {

@@ -1,6 +1,6 @@
-// Package api has what the two ends of a node's HTTP API must agree on: the socket's address, the
-// routes, the bodies and the errors. The ends are node/server and node/client, and docs/reference/http-api.md
-// describes the requests.
+// Package api defines what the server and the client of a node's HTTP API must agree on: the address of the
+// Unix socket, the routes, the headers, the bodies and the errors. The server is package node/server, and the
+// client is package node/client. The manual's HTTP API reference describes each request.
 package api
 
 // The paths of the API.
@@ -16,7 +16,8 @@ const (
 	PathCopying    = "/v1/copying"
 	PathOutcome    = "/v1/outcome"
 
-	// PathTokensChanged is served only on the socket, and is no part of the described API.
+	// PathTokensChanged tells the node to read its token file again. It is served only on the socket, and is
+	// not part of the documented API.
 	PathTokensChanged = "/internal/tokens-changed"
 )
 
@@ -26,15 +27,15 @@ const (
 	HeaderLastEvent = "Last-Event-ID"
 )
 
-// Headers of a message stream, with which a client can resume it.
+// Headers of the answer to GET /v1/messages. A client uses them to resume the stream later.
 const (
-	HeaderFrom   = "Bcrb-From"   // the first index, or 0 for the oldest kept
-	HeaderOrigin = "Bcrb-Origin" // whose indexes these are
-	HeaderCursor = "Bcrb-Cursor" // the start, as it holds at every member
-	HeaderGroup  = "Bcrb-Group"  // the first epoch's ID, which says whose seqs these are
+	HeaderFrom   = "Bcrb-From"   // the first index, or 0 for the oldest that is kept
+	HeaderOrigin = "Bcrb-Origin" // the index origin, which names this node's order of delivery
+	HeaderCursor = "Bcrb-Cursor" // the start as a cursor, which is valid at every member
+	HeaderGroup  = "Bcrb-Group"  // the group's lasting ID, to be saved with the cursor
 
-	HeaderDelivered = "Bcrb-Delivered" // the last index when the request came
-	HeaderWarning   = "Bcrb-Warning"   // for people, if the start looks like a mistake
-	HeaderCopying   = "Bcrb-Copying"   // the oldest index so far, if the stream must wait for older ones
-	HeaderPruned    = "Bcrb-Pruned"    // how many messages the start would have reached back to, if they were kept
+	HeaderDelivered = "Bcrb-Delivered" // the node's last index when the request arrived
+	HeaderWarning   = "Bcrb-Warning"   // a text for people, if the request looks like a mistake
+	HeaderCopying   = "Bcrb-Copying"   // the oldest index copied so far, if the stream must wait for older ones
+	HeaderPruned    = "Bcrb-Pruned"    // how many older messages the query wanted that are no longer kept
 )

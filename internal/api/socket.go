@@ -10,14 +10,14 @@ import (
 	"github.com/bcrb-net/bcrb/internal/home"
 )
 
-// maxSocketPath is the longest path that fits sun_path on every system.
+// maxSocketPath is the longest path that fits in a Unix socket address (sun_path) on every system.
 const maxSocketPath = 103
 
-// socketAddress returns a path to dir's socket that is short enough to bind or
-// Dial. It holds until release is called.
+// socketAddress returns a path to dir's socket that is short enough to bind or dial. The path is valid until
+// release is called.
 func socketAddress(dir string) (path string, release func(), err error) {
-	// An absolute path cannot begin with @, which would name an abstract
-	// socket, and those have no permissions.
+	// A path that begins with @ would name an abstract socket, which has no file permissions. An absolute
+	// path cannot begin with @.
 	if dir, err = filepath.Abs(dir); err != nil {
 		return "", nil, err
 	}
@@ -54,7 +54,7 @@ func Listen(dir string) (*net.UnixListener, error) {
 	return listener.(*net.UnixListener), nil
 }
 
-// NotASocket explains a file of another type at the socket's path.
+// NotASocket returns the error for finding a file of another type where the socket should be.
 func NotASocket(path string) error {
 	if target, err := os.Readlink(path); err == nil {
 		return fmt.Errorf("%s is a link to %s, where the node's own socket belongs; remove the link", path, target)

@@ -8,7 +8,7 @@ import (
 	"syscall"
 )
 
-// shortAlias returns a short name for dir, which holds until release is called.
+// shortAlias returns a short path that leads to dir. The path is valid until release is called.
 func shortAlias(dir string) (alias string, release func(), err error) {
 	tmp, err := os.MkdirTemp("", "bcrb")
 	if err != nil {
@@ -22,6 +22,6 @@ func shortAlias(dir string) (alias string, release func(), err error) {
 	return alias, func() { os.Remove(alias); os.Remove(tmp) }, nil
 }
 
-// restrictToOwner has nothing to set before bind on these systems. Until
-// the server changes the socket's mode, the home's own mode guards it.
+// restrictToOwner does nothing, because these systems cannot set a socket's mode before bind. The mode of the
+// home folder protects the socket until the server has changed the socket's own mode.
 func restrictToOwner(_, _ string, _ syscall.RawConn) error { return nil }

@@ -12,29 +12,31 @@ import (
 )
 
 const (
-	// maxWaiting bounds the messages behind the request under way.
+	// maxWaiting limits the memory of the messages that wait behind the request in progress.
 	maxWaiting = node.MaxBatchSize
-	// These count towards it, or empty messages would cost nothing.
+	// Each message and each batch counts this much extra towards maxWaiting. Otherwise empty messages could
+	// queue without limit.
 	messageOverhead = 4
 	batchOverhead   = 512
 )
 
-// ErrEarlierFailure means that nothing was sent, because a message of [Client.PublishAsync]
-// failed before. [Client.Flush] returns that failure, and [Client.Resume] ends the refusals.
+// ErrEarlierFailure means that nothing was sent, because an earlier message of [Client.PublishAsync] failed.
+// [Client.Flush] returns that earlier failure. Call [Client.Resume] to publish again.
 var ErrEarlierFailure = errors.New("not sent, because an earlier message of this client failed")
 
-// PublishAsync is [node.Node.PublishAsync]: messages gather while one request is under
-// way, and go together in the next.
+// PublishAsync is like [node.Node.PublishAsync]. Messages are queued while one request is in progress, and
+// are sent together in the next request.
 //
-// A failure leaves no gap: the messages behind the one that failed are not sent, and every
-// publishing call fails with [ErrEarlierFailure] until [Client.Resume]. The receipts say
-// where to go on.
+// A failure never leaves a gap. The messages behind the failed one are not sent, and every publishing call
+// fails with [ErrEarlierFailure] until you call [Client.Resume]. The receipts show from which message to
+// publish again.
 func (c *Client) PublishAsync(ctx context.Context, payload []byte) (Receipt, error) {
 	return c.PublishAsyncWith(ctx, node.Envelope{}, payload)
 }
 
-// PublishAsyncWith is [node.Node.PublishAsyncWith]. A message with a key, or with another
-// topic than the one before, starts a request of its own. A reused key is a failure like any other.
+// PublishAsyncWith is like [node.Node.PublishAsyncWith]. A message starts a new request if it has an
+// idempotency key, or if its topic differs from that of the message before. [node.ErrKeyReused] stops the
+// later messages as any other failure does.
 func (c *Client) PublishAsyncWith(ctx context.Context, e node.Envelope, payload []byte) (Receipt, error) {
 	if err := e.Validate(); err != nil {
 		return Receipt{}, err
@@ -55,19 +57,22 @@ func (c *Client) PublishAsyncWith(ctx context.Context, e node.Envelope, payload 
 	return Receipt{}, ctx.Err()
 }
 
-// Flush is [node.Node.Flush]. After a failure it returns that one until [Client.Resume].
+// Flush is like [node.Node.Flush]. After a message has failed, Flush keeps returning that failure until
+// [Client.Resume].
 func (c *Client) Flush(ctx context.Context) error {
 	failure, err := c.queue.outcome(ctx)
 	return cmp.Or(err, failure)
 }
 
-// Resume lets the client publish again after a message of [Client.PublishAsync] has failed.
-// It does nothing if none has, and sends nothing by itself: to leave no gap, publish again
-// from the first message whose receipt has an error. If that error is [node.ErrUnknownOutcome],
-// the message may have been accepted, and only a key makes its repeat safe.
+// Resume lets the client publish again after a message of [Client.PublishAsync] has failed. If none has
+// failed, it does nothing.
 //
-// The client does not resume by itself when it has reported the failure, since another
-// goroutine could then publish past the gap unaware. So stop all of those first.
+// Resume sends nothing by itself. To leave no gap, publish again from the first message whose receipt has an
+// error. If that error is [node.ErrUnknownOutcome], the node may have accepted the message, and repeating it
+// is safe only if it has an idempotency key.
+//
+// Stop all goroutines that publish on this client before you call Resume. Otherwise one of them could publish
+// past the gap without knowing of it. That is also why the client never resumes by itself.
 func (c *Client) Resume() {
 	q := c.queue
 	q.mu.Lock()
@@ -77,8 +82,8 @@ func (c *Client) Resume() {
 	}
 }
 
-// A Receipt tells what became of a message given to [Client.PublishAsync]. It may be
-// copied, kept or dropped.
+// A Receipt gives the result for a message that was given to [Client.PublishAsync]. It may be copied, kept or
+// dropped.
 type Receipt struct {
 	queuedBatch *queuedBatch
 	offset      int
@@ -98,7 +103,7 @@ func (r Receipt) Wait(ctx context.Context) (seq uint64, err error) {
 	return r.queuedBatch.first + uint64(r.offset), nil
 }
 
-// A queuedBatch is the messages of one request.
+// A queuedBatch holds the messages that go to the node in one request, and later their result.
 type queuedBatch struct {
 	envelope node.Envelope
 	batch    api.Batch
@@ -112,7 +117,7 @@ func (p *queuedBatch) memory() int {
 	return batchOverhead + p.batch.Size() + messageOverhead*p.batch.Len()
 }
 
-// await prefers the parcel's end to the context's.
+// await waits until the batch is finished or ctx ends. If both have happened, it returns nil.
 func (p *queuedBatch) await(ctx context.Context) error {
 	select {
 	case <-p.done:
@@ -131,22 +136,22 @@ func (p *queuedBatch) finish(first uint64, err error) {
 	close(p.done)
 }
 
-// A queue sends one parcel at a time, since concurrent requests have no set order. Its
-// goroutine runs only while there is something to send.
+// A queue holds the messages of PublishAsync. It sends one batch at a time, because the node could accept
+// concurrent requests in any order. Its goroutine runs only while there is something to send.
 type queue struct {
 	client *Client
 
 	mu         sync.Mutex
-	batches    []*queuedBatch     // the first is under way, and takes no more messages
-	waiting    int                // the memory of the others
+	batches    []*queuedBatch     // the first is being sent, and takes no more messages
+	waiting    int                // the memory of all batches but the first
 	cancel     context.CancelFunc // ends the goroutine
-	generation *generation        // of those parcels
+	generation *generation        // the generation to which the batches belong
 }
 
-// A generation is the messages up to a Resume. A call belongs to the stream in which it began, so
-// one that is still waiting at a Resume learns of the failure all the same.
+// A generation is all the messages between two calls of Resume. A call belongs to the generation in which it
+// began. So a call that is still waiting when Resume is called gets the failure all the same.
 type generation struct {
-	failure error // the first, which is final; under the queue's mutex
+	failure error // the first failure, which never changes; guarded by the queue's mutex
 }
 
 func (q *queue) current() *generation {
@@ -155,7 +160,7 @@ func (q *queue) current() *generation {
 	return q.generation
 }
 
-// add takes a message, or else returns the parcel whose end will make room.
+// add queues a message. If the queue is full, it instead returns the batch to wait for before trying again.
 func (q *queue) add(s *generation, e node.Envelope, payload []byte) (_ Receipt, full *queuedBatch, _ error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -185,7 +190,8 @@ func (q *queue) add(s *generation, e node.Envelope, payload []byte) (_ Receipt, 
 	return Receipt{queuedBatch: p}, nil, nil
 }
 
-// finishFirst ends the parcel under way, and returns the next to send.
+// finishFirst records the result of the batch that was being sent, and returns the next batch to send, or
+// nil.
 func (q *queue) finishFirst(first uint64, err error) *queuedBatch {
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -207,12 +213,14 @@ func (q *queue) finishFirst(first uint64, err error) *queuedBatch {
 	return q.batches[0]
 }
 
-// notSent does not wrap its cause, whose outcome may be unknown while this one's is not.
+// notSent returns the error for a message behind a failed one. It does not wrap the cause, because the cause
+// may match node.ErrUnknownOutcome, whereas this message was certainly not sent.
 func notSent(cause error) error {
 	return fmt.Errorf("%w: %s; call Resume, and publish again from that message", ErrEarlierFailure, cause.Error())
 }
 
-// outcome waits for all that was added before it, and returns the failure of their stream, if any.
+// outcome waits for all messages that were queued before the call, and returns the failure of their
+// generation, if any. err is the context's error.
 func (q *queue) outcome(ctx context.Context) (failure, err error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -226,7 +234,8 @@ func (q *queue) outcome(ctx context.Context) (failure, err error) {
 	return s.failure, err
 }
 
-// awaitTurn returns once a message that does not go through the queue may follow those that did.
+// awaitTurn waits until all queued messages are accepted, so that a message which bypasses the queue comes
+// after them. It fails if one of them failed.
 func (q *queue) awaitTurn(ctx context.Context) error {
 	failure, err := q.outcome(ctx)
 	if err == nil && failure != nil {
@@ -235,12 +244,12 @@ func (q *queue) awaitTurn(ctx context.Context) error {
 	return err
 }
 
-// abandon gives up what is not accepted yet, and waits for the verdict on it.
+// abandon cancels the messages that are not accepted yet, and waits until their receipts have a result.
 func (q *queue) abandon() {
 	q.mu.Lock()
 	if q.cancel != nil {
 		q.cancel()
 	}
 	q.mu.Unlock()
-	_, _ = q.outcome(context.Background()) // the receipts have it
+	_, _ = q.outcome(context.Background()) // the receipts report any failure
 }

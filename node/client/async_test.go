@@ -28,7 +28,7 @@ func TestAStreamKeepsItsOrder(t *testing.T) {
 	var receipts []Receipt
 	var payload []byte
 	for i := range count {
-		payload = fmt.Appendf(payload[:0], "%4000d", i) // more in all than may wait
+		payload = fmt.Appendf(payload[:0], "%4000d", i) // together, more than maxWaiting
 		receipts = append(receipts, must(c.PublishAsyncWith(ctx, envelope(i), payload)))
 	}
 	if seq := must(c.Publish(ctx, nil)); seq != count+1 {
@@ -50,7 +50,7 @@ func TestAFailureLeavesNoGapInAStream(t *testing.T) {
 	key := node.Envelope{Key: "used"}
 	must(c.PublishWith(ctx, key, []byte("first")))
 	failed := must(c.PublishAsyncWith(ctx, key, []byte("another")))
-	for range 100 { // whether it is refused at once depends on how fast the node is
+	for range 100 { // a call may fail at once or only in its receipt, depending on how fast the node is
 		if behind, err := c.PublishAsync(ctx, nil); err == nil {
 			if _, err := behind.Wait(ctx); err == nil || errors.Is(err, node.ErrKeyReused) {
 				t.Fatalf("a message behind the failure gave %v", err)
@@ -105,7 +105,8 @@ func TestAStreamIsBoundedAndEndsAtClose(t *testing.T) {
 	n := g.Node(0)
 	_, c := serve(t, n)
 
-	// With no quorum the node soon takes no more. To stop early would weaken the test, and not fail it.
+	// With no quorum, the node soon accepts no more. On a slow machine this loop may stop early, which
+	// weakens the test but does not fail it.
 	var receipts []Receipt
 	for err := error(nil); err == nil; {
 		if len(receipts) > 200 {
@@ -135,7 +136,8 @@ func TestAStreamIsBoundedAndEndsAtClose(t *testing.T) {
 	}
 }
 
-// The test plays the queue's goroutine, so that Resume comes before any waiting call has woken.
+// The test does the work of the queue's goroutine itself, so that it can call Resume before any waiting call
+// has woken.
 func TestCallsThatWaitAcrossAResumeLearnOfTheFailure(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c, results := New(t.TempDir()), make(chan error)

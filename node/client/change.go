@@ -68,7 +68,7 @@ func (c *Client) CopyWithout(ctx context.Context, names ...string) error {
 	return err
 }
 
-// AwaitChange is [node.Node.AwaitChange], and waits through restarts of the node.
+// AwaitChange is like [node.Node.AwaitChange]. It keeps waiting through restarts of the node.
 func (c *Client) AwaitChange(ctx context.Context, successor *keys.Group) error {
 	if successor == nil {
 		return errNoSuccessor

@@ -1,9 +1,10 @@
-// Package client uses a bcrb node that runs in another process: through the socket in its
-// home, or over the network with a token.
+// Package client uses a bcrb node that runs in another process. [New] reaches the node through the Unix
+// socket in its home, and [NewRemote] reaches it over the network with a token.
 //
-// A [Client] has the methods of [node.Node] for publishing, reading, status and changing
-// members, which are documented there. Those that cannot fail there take a context and
-// return an error here. Errors match those of package node with [errors.Is].
+// A [Client] has the methods of [node.Node] for publishing, reading, status and changing members. They are
+// documented at node.Node, and only the differences are described here. Methods that cannot fail on a Node
+// take a context and return an error on a Client. Errors match those of package node with [errors.Is].
+//
 // A Client is a [node.Publisher] and a [node.Reader].
 package client
 
@@ -17,14 +18,15 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A Client talks to one node. It is safe for concurrent use, and outlives restarts of the node.
-// If a message of [Client.PublishAsync] fails, as it may in one, call [Client.Resume] to publish again.
+// A Client talks to one node. It is safe for concurrent use, and keeps working after the node restarts. A
+// message of [Client.PublishAsync] may fail during a restart; call [Client.Resume] to publish again after
+// that.
 type Client struct {
-	// On the socket each call has a connection of its own. That costs microseconds, and spares
-	// the doubt that a pooled one leaves when it turns out to be dead. On the network a
-	// connection is kept for a moment, and checked before it is used again.
+	// On the socket, each call opens its own connection. That costs microseconds, and avoids the unknown
+	// outcome of publishing on a pooled connection that turns out to be dead. On the network, a connection is
+	// kept for a moment, and is checked before it is used again.
 	dir    string
-	remote *remote // instead of dir
+	remote *remote // set instead of dir for a client on the network
 	queue  *queue
 }
 
@@ -47,9 +49,9 @@ func (c *Client) Close() error {
 	return nil
 }
 
-// Publish is [node.Node.Publish]. A connection that breaks before the answer gives
-// [node.ErrUnknownOutcome], and any other error means that nothing was sent. If the
-// context ends, it waits up to three seconds more to learn which.
+// Publish is like [node.Node.Publish]. If the connection breaks before the answer arrives, the error is
+// [node.ErrUnknownOutcome]. Any other error means that nothing was sent. If the context ends, Publish waits
+// up to three seconds more, to learn whether the node had accepted the message.
 func (c *Client) Publish(ctx context.Context, payload []byte) (seq uint64, err error) {
 	return c.PublishWith(ctx, node.Envelope{}, payload)
 }
@@ -59,8 +61,8 @@ func (c *Client) PublishBatch(ctx context.Context, payloads [][]byte) (first uin
 	return c.PublishWith(ctx, node.Envelope{}, payloads...)
 }
 
-// PublishWith is [node.Node.PublishWith]. With a key, repeat the call at the same node
-// after an unknown outcome.
+// PublishWith is like [node.Node.PublishWith]. If the envelope has a key, it is safe to repeat the call at
+// the same node after an unknown outcome.
 func (c *Client) PublishWith(ctx context.Context, e node.Envelope, payloads ...[]byte) (first uint64, err error) {
 	var size int
 	for _, payload := range payloads {
@@ -102,21 +104,22 @@ func (c *Client) Status(ctx context.Context) (node.Status, error) {
 }
 
 type (
-	// A Report is a node's Status, and a Ceremony that is nil once the node has joined its group.
-	// Its JSON is the answer to GET /v1/status.
+	// A Report holds a node's Status, and a Ceremony that is nil once the node has joined its group. Its JSON
+	// form is the answer to GET /v1/status.
 	Report = api.Report
-	// A Ceremony says how far a node has come in joining its group. Its fields are those of "ceremony"
-	// in that answer: Members, Deals, Signatures, Waiting and Change. String puts them in words.
+	// A Ceremony says how far a node has come in joining its group. It has the fields of "ceremony" in the
+	// answer to GET /v1/status: Members, Deals, Signatures, Waiting and Change. Its String method describes
+	// them in words.
 	Ceremony = api.Ceremony
 )
 
-// Report is [Client.Status] with the state of a key ceremony.
+// Report is like [Client.Status], and also returns the progress of a key ceremony.
 func (c *Client) Report(ctx context.Context) (Report, error) {
 	report, err := getJSON[Report](ctx, c, api.PathStatus)
 	if err == nil && report.GroupID == "" {
 		err = errNoNode
 	}
-	report.Protocol = max(report.Protocol, 1) // a release with only that version does not say so
+	report.Protocol = max(report.Protocol, 1) // a release that has only version 1 leaves this field out
 	return report, err
 }
 
@@ -130,13 +133,15 @@ func (c *Client) Ping(ctx context.Context) error {
 	return conn.Close()
 }
 
-// ReloadTokens returns once the node has ended the requests of every token that is no longer in its
-// home's tokens.toml. The node finds that out by itself within a second, and admits no new request
-// of such a token in any case. It works only on the socket.
+// ReloadTokens makes the node read its home's tokens.toml now. It returns once the node has ended the open
+// requests of every token that is no longer in the file. It works only on the socket.
+//
+// Without this call, the node ends those requests within a second. It refuses new requests of a removed token
+// at once in any case.
 func (c *Client) ReloadTokens(ctx context.Context) error {
 	_, err := askJSON[struct{}](ctx, c, http.MethodPost, api.PathTokensChanged, nil)
-	// On the socket any refusal will do: a node that does not know the path has no tokens, and one
-	// that is stopping ends every request.
+	// On the socket, any refusal counts as success. A node that does not know this path is of a release
+	// without tokens, and a node that is stopping ends every request anyway.
 	if _, refused := errors.AsType[*api.Failure](err); refused && c.remote == nil {
 		return nil
 	}

@@ -16,14 +16,15 @@ import (
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
 
-// A member is all that the suite may use of what it tests.
+// A member is the interface through which the conformance tests use a node or a client.
 type member interface {
 	node.Publisher
 	node.Reader
 }
 
-// conform runs a test of [node.Publisher] and [node.Reader] on each of their implementations. The
-// test gets a new group of that size, and its first node as m. It looks at g only to set the scene.
+// conform runs a test of [node.Publisher] and [node.Reader] on each implementation of them. Each run gets a
+// new group of the given size, and reaches the group's first node through m. The test should use g only for
+// its setup and for comparison.
 func conform(t *testing.T, size int, test func(t *testing.T, ctx context.Context, g *nodetest.Group, m member), opts ...node.Option) {
 	t.Parallel()
 	for name, reach := range map[string]func(*testing.T, *node.Node) member{
@@ -89,7 +90,7 @@ func TestConformanceOfKeysAndRefusals(t *testing.T) {
 		for name, c := range map[string]struct {
 			envelope node.Envelope
 			payloads [][]byte
-			want     error // nil for any
+			want     error // nil means any error
 		}{
 			"a key with other bytes":   {node.Envelope{Topic: "a", Key: longest}, [][]byte{{1}}, node.ErrKeyReused},
 			"a key with another topic": {node.Envelope{Topic: "b", Key: longest}, [][]byte{nil}, node.ErrKeyReused},
@@ -115,8 +116,9 @@ func TestConformanceOfQueries(t *testing.T) {
 	conform(t, 1, func(t *testing.T, ctx context.Context, g *nodetest.Group, m member) {
 		say(t, m, "=1", "a/x=2", "b=3", "a/y=4", "b=5")
 		id, group, origin := g.Node(0).ID(), g.Node(0).Status().LastingID, g.Node(0).Origin()
-		g.Change(0) // which all three outlast
-		// Each result is between the first checkpoint and the last, written <SEQ/NEXT>.
+		g.Change(0) // the ID, the group and the origin must all survive a change
+		// Each expected result lists the first checkpoint, the messages and the last checkpoint. A checkpoint
+		// is written <SEQ/NEXT>.
 		for want, q := range map[string]node.Query{
 			"<0/1> =1 a/x=2 b=3 a/y=4 b=5 <5/6>": {},
 			"<2/3> b=3 a/y=4 b=5 <5/6>":          {From: 3, Origin: origin},
@@ -127,7 +129,7 @@ func TestConformanceOfQueries(t *testing.T) {
 			"<4/5> b=5 <5/6>":                    {After: node.Cursor{id: 4}, Group: group},
 			"<9/6> <9/6>":                        {After: node.Cursor{id: 9}},
 		} {
-			var places []node.Place // kept until the end, since each cursor is the caller's
+			var places []node.Place // checked only at the end, to show that the reader does not reuse a cursor
 			q.Checkpoint = func(p node.Place) error { places = append(places, p); return nil }
 			var got string
 			for _, message := range must(collect(m.Read(ctx, q))) {
@@ -142,7 +144,7 @@ func TestConformanceOfQueries(t *testing.T) {
 		enough := errors.New("enough")
 		for says, c := range map[string]struct {
 			query node.Query
-			want  error // nil for any
+			want  error // nil means any error
 		}{
 			"only one of":    {node.Query{From: 1, Last: 1}, nil},
 			"one start":      {node.Query{From: node.Live, After: node.Cursor{}}, nil},

@@ -19,23 +19,24 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// The client speaks HTTP/1.1 itself. An http.Transport cannot half-close a connection,
-// does not say whether a request left whole, and may send one again.
+// The client writes HTTP/1.1 itself, because publishing needs three things that an http.Transport lacks. It
+// must be able to half-close a connection, know whether a request was sent whole, and never have a request
+// resent without its knowledge.
 
 const (
-	// backlogTimeout is how long to try a socket whose queue is full.
+	// backlogTimeout is how long to keep dialling a socket whose listen backlog is full.
 	backlogTimeout = 5 * time.Second
 
-	maxAnswer    = 64 << 20 // the list of epochs only ever grows
+	maxAnswer    = 64 << 20 // large, because the list of epochs only ever grows
 	maxErrorBody = 64 << 10
-	// smallBody is the most that is copied to go in one packet with its head.
+	// A body of up to smallBody bytes is copied, so that it goes in one write with the request's header.
 	smallBody = 16 << 10
 )
 
 // errLost means that the connection broke, or the node did not answer.
 var errLost = errors.New("lost the connection to the node")
 
-// A request is sent at most once, unless it is known to have had no effect.
+// A request is one HTTP request. It is sent again only if that is known to be safe.
 type request struct {
 	method, target string
 	key            string
@@ -51,7 +52,7 @@ type rawConn interface {
 // A clientConn carries one request at a time.
 type clientConn struct {
 	net.Conn
-	raw    rawConn // the same, below any TLS
+	raw    rawConn // the same connection, below any TLS
 	remote *remote // nil on the socket
 	reused bool
 	clean  bool // the last answer was read to its end, and another request may follow
@@ -64,7 +65,8 @@ func (c *Client) connect(ctx context.Context) (*clientConn, error) {
 		return conn, preferContextErr(ctx, err)
 	}
 	conn, err := api.Dial(ctx, c.dir)
-	// The queue of newcomers is full for as long as the node is clearing places.
+	// EAGAIN means that the listen backlog is full. That lasts while the node closes other connections to
+	// make room.
 	for deadline := time.Now().Add(backlogTimeout); errors.Is(err, syscall.EAGAIN) && time.Now().Before(deadline); {
 		time.Sleep(redialInterval)
 		conn, err = api.Dial(ctx, c.dir)
@@ -78,10 +80,12 @@ func (c *Client) connect(ctx context.Context) (*clientConn, error) {
 	return nil, explainDial(c.dir, err)
 }
 
-// Close does not wait to say goodbye in TLS, since HTTP marks its own ends.
+// Close closes the connection without TLS's closing alert, which could block. HTTP itself marks where each
+// message ends.
 func (c *clientConn) Close() error { return c.raw.Close() }
 
-// release ends the use of a connection, which is kept only if nothing has disturbed it.
+// release ends a request's use of the connection. A network connection is kept for reuse if the answer was
+// read to its end and undisturbed is true, which means that there was no write error or cancellation.
 func (c *clientConn) release(undisturbed bool) {
 	if c.remote != nil && c.clean && undisturbed {
 		c.remote.keep(c)
@@ -90,14 +94,14 @@ func (c *clientConn) release(undisturbed bool) {
 	}
 }
 
-// expectWithin bounds the next silence on the network.
+// expectWithin sets the deadline for the next reads on a network connection. On the socket it does nothing.
 func (c *clientConn) expectWithin(limit time.Duration) {
 	if c.remote != nil {
 		_ = c.SetReadDeadline(time.Now().Add(limit))
 	}
 }
 
-// send fails only if the node cannot have read the whole request.
+// send writes the request. An error means that the node cannot have read the whole request.
 func (c *clientConn) send(r request) error {
 	prefix, header := "", "Host: bcrb\r\nConnection: close\r\n"
 	if c.remote != nil {
@@ -117,8 +121,8 @@ func (c *clientConn) send(r request) error {
 	return err
 }
 
-// readResponse returns the head and body of a success, else a *failure, a *foreignError,
-// errNotHTTP or errLost.
+// readResponse returns the header and the body of a successful answer. Otherwise the error is an
+// *api.Failure, a *foreignError, errNotHTTP or errLost.
 func readResponse(conn net.Conn) (http.Header, io.Reader, error) {
 	head := &io.LimitedReader{R: conn, N: maxAnswer}
 	in := bufio.NewReader(head)
@@ -139,14 +143,15 @@ func readResponse(conn net.Conn) (http.Header, io.Reader, error) {
 		}
 		head.N = math.MaxInt64
 		if own, ok := conn.(*clientConn); ok {
-			own.reused = false // it has answered, so it was not stale
+			own.reused = false // the connection has answered, so a later failure is no reason to retry
 			return resp.Header, &answerBody{resp, in, own}, nil
 		}
 		return resp.Header, resp.Body, nil
 	}
 }
 
-// An answerBody tells its connection when another request may follow.
+// An answerBody is the body of an answer. Once it has been read to its end, it marks the connection as fit
+// for another request.
 type answerBody struct {
 	resp *http.Response
 	in   *bufio.Reader
@@ -179,7 +184,8 @@ var (
 	errNotHTTP = errors.New("the answer is not HTTP; the URL needs the port of the node's --api, and not the one that members dial")
 )
 
-// readFailure takes for the node's word only a code of its own, under that code's status.
+// readFailure returns the error in an answer whose status is not 200. The answer counts as the node's own
+// only if it has one of the API's error codes, together with that code's HTTP status.
 func readFailure(resp *http.Response) error {
 	text, err := io.ReadAll(io.LimitReader(resp.Body, maxErrorBody))
 	if said := new(api.Failure); json.Unmarshal(text, said) == nil && said.Status() == resp.StatusCode {
@@ -224,11 +230,12 @@ func (e *foreignError) Unwrap() error {
 	}[e.status]
 }
 
-// provesNoEffect reports whether err is an answer which shows that a request had no effect.
-// A proxy may give a 5xx, or a timeout, after it has passed the request on.
+// provesNoEffect reports whether err is an answer which shows that the request had no effect. A proxy's 5xx
+// or timeout does not show that, because the proxy may have passed the request on first.
 func provesNoEffect(err error) bool {
 	if e, ok := errors.AsType[*foreignError](err); ok {
-		const lastStandard = http.StatusUnavailableForLegalReasons // proxies number their own troubles from there
+		// Above this, proxies use codes of their own, such as nginx's 499.
+		const lastStandard = http.StatusUnavailableForLegalReasons
 		return e.status >= http.StatusMultipleChoices && e.status <= lastStandard && e.status != http.StatusRequestTimeout
 	}
 	_, said := errors.AsType[*api.Failure](err)

@@ -6,13 +6,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// boundRetransmission covers what keep-alive probes do not: a peer that died before it
-// acknowledged a request, which the kernel would repeat for a quarter of an hour.
+// boundRetransmission makes the kernel give up on unacknowledged data after deadAfter. Keep-alive probes do
+// not cover a peer that dies before it acknowledges a request, and by default the kernel would resend the
+// request for a quarter of an hour.
 func boundRetransmission(fd uintptr) {
 	_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(deadAfter.Milliseconds()))
 }
 
-// isReusable reports whether the other end has neither closed an idle connection nor spoken on it.
+// isReusable reports whether the other end has neither closed an idle connection nor sent anything on it.
 func isReusable(conn rawConn) (quiet bool) {
 	socket, err := conn.SyscallConn()
 	if err != nil {

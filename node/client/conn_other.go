@@ -10,7 +10,7 @@ import (
 
 func boundRetransmission(uintptr) {}
 
-// isReusable reports whether the other end has neither closed an idle connection nor spoken on it.
+// isReusable reports whether the other end has neither closed an idle connection nor sent anything on it.
 func isReusable(conn rawConn) bool {
 	_ = conn.SetReadDeadline(time.Now().Add(time.Millisecond))
 	_, err := conn.Read(make([]byte, 1))

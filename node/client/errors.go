@@ -17,24 +17,25 @@ var (
 	ErrBusy = api.ErrBusy
 	// ErrUnauthorized means that the token is missing, wrong or removed.
 	ErrUnauthorized = api.ErrUnauthorized
-	// ErrForbidden means that the token lacks the right to a call.
+	// ErrForbidden means that the token does not have the right that the call needs.
 	ErrForbidden = api.ErrForbidden
 )
 
-// ErrMalformedToken refuses a token that a header could not carry.
+// ErrMalformedToken means that the token has a character that no token has, such as a space or a line break.
 var ErrMalformedToken = errors.New("the token has a space, or a character that no token has; give just what 'bcrb-node token add' printed")
 
-// IsTemporary reports whether err may pass by itself, as when the node restarts, is busy or
-// is out of reach. Whether a publish had an effect is another question; see [node.ErrUnknownOutcome].
+// IsTemporary reports whether the call may succeed later, for example because the node is restarting, busy or
+// out of reach. It does not say whether a failed publish had an effect; see [node.ErrUnknownOutcome] for
+// that.
 func IsTemporary(err error) bool {
 	return api.IsAny(err, errLost, ErrBusy, api.ErrDropped, ErrNotRunning, ErrStarting, node.ErrClosed)
 }
 
-// IsApprovalRefused reports whether err shows that [Client.Approve] or [Client.Withdraw] had no effect.
-// After any other error the node may have acted, which its status shows.
+// IsApprovalRefused reports whether err shows that [Client.Approve] or [Client.Withdraw] had no effect. After
+// any other error the node may have acted, so check its status.
 func IsApprovalRefused(err error) bool {
 	return api.IsAny(err, api.ErrRefused, api.ErrBadRequest, errOldNode, ErrForbidden, ErrNotRunning, ErrStarting, node.ErrLeft, node.ErrProposalLost)
 }
 
-// StopCause returns what stopped the node, if err comes of its having failed, and otherwise "".
+// StopCause returns the failure that stopped the node, if err reports one, and otherwise "".
 func StopCause(err error) string { return api.StopCause(err) }

@@ -52,7 +52,8 @@ func Example() {
 		fmt.Println("sent", order, "as seq", seq)
 	}
 
-	// What node.FormatGroupCursor returned in an earlier run, at any member. It is empty at first.
+	// saved is what node.FormatGroupCursor returned in an earlier run, at any member. It is empty in the
+	// first run.
 	saved := ""
 	group, cursor, err := node.ParseGroupCursor(saved)
 	if err != nil {

@@ -54,7 +54,7 @@ func serveRemotely(t *testing.T, n *node.Node, secure bool) (*server.Server, *Cl
 	config := server.Network{Addr: "127.0.0.1:0"}
 	trust := &tls.Config{RootCAs: x509.NewCertPool()}
 	if secure {
-		lender := httptest.NewTLSServer(nil) // for its certificate
+		lender := httptest.NewTLSServer(nil) // only to borrow its certificate
 		lender.Close()
 		config.CertFile = filepath.Join(t.TempDir(), "both.pem")
 		config.KeyFile = config.CertFile
@@ -70,7 +70,8 @@ func serveRemotely(t *testing.T, n *node.Node, secure bool) (*server.Server, *Cl
 	return s, c
 }
 
-// fakeNode returns a client for a server in a node's place, and that server's count of connections.
+// fakeNode starts an HTTP server that plays a node. It returns a client for that server, and the server's
+// count of connections.
 func fakeNode(t *testing.T, handle http.HandlerFunc) (*Client, *atomic.Int64) {
 	var connections atomic.Int64
 	s := httptest.NewUnstartedServer(handle)
@@ -91,8 +92,8 @@ func writeError(w http.ResponseWriter, err error) {
 	_ = json.NewEncoder(w).Encode(body)
 }
 
-// relay answers as a proxy before the socket in dir. After most bytes of the body it
-// ends the answer as if it were whole.
+// relay acts as a proxy in front of the socket in dir. After most bytes of the body, it ends the answer as if
+// the answer were complete.
 func relay(w http.ResponseWriter, r *http.Request, dir string, most int64) {
 	conn, err := api.Dial(r.Context(), dir)
 	if err != nil {

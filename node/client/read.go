@@ -16,22 +16,25 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// The pause between attempts to reach a node that has gone. On the network it doubles.
+// A follower pauses for redialInterval between attempts to reach a node that has gone. On the network, the
+// pause doubles up to longestRedial.
 const redialInterval, longestRedial = 100 * time.Millisecond, 2 * time.Second
 
-// Messages is [node.Node.Messages], and follows as [Client.Read] does.
+// Messages is like [node.Node.Messages]. It reconnects as [Client.Read] does.
 func (c *Client) Messages(ctx context.Context, from uint64) iter.Seq2[node.Message, error] {
 	return c.Read(ctx, node.Query{From: from, Follow: true})
 }
 
-// Read is [node.Node.Read]. A follower that has once reached the node waits out its
-// restarts and a broken network, and goes on with no gap or repeat. If another member then
-// answers, as behind a load balancer, only one that began with [node.Query.After] goes on, and
-// only if that member knows the token too. Such a follower also asks a few more times before it
-// gives [node.ErrLeft], in case the URL then leads to another member.
+// Read is like [node.Node.Read]. Once a follower has reached the node, it waits through restarts of the node
+// and failures of the network, and then continues with no gap or repeat.
+//
+// Behind a load balancer, another member may answer after a reconnection. The follower continues there only
+// if its query has [node.Query.After], and if that member knows the token too. Such a follower also
+// reconnects a few times before it gives [node.ErrLeft], in case the URL then leads to a member that has not
+// been removed.
 func (c *Client) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message, error] {
 	err := q.Validate()
-	if err == nil && q.From == node.Live { // from this call on, and not from the loop's start
+	if err == nil && q.From == node.Live { // Live counts from this call, and not from the start of the loop
 		q.From, err = c.Delivered(ctx)
 		q.From++
 	}
@@ -56,28 +59,32 @@ func (c *Client) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message,
 	}
 }
 
-// ReadOptions has what [Client.ReadChunks] takes besides a query. Any field may be left out.
-// The functions are called on the goroutine that iterates.
+// ReadOptions holds the settings of [Client.ReadChunks]. Any field may be left out. The functions are called
+// on the goroutine that runs the loop.
 type ReadOptions struct {
-	// Limit ends the sequence after that many messages. Unlike a break, it keeps the node from sending more.
+	// Limit ends the sequence after that many messages. Unlike breaking out of the loop, it keeps the node
+	// from sending more. Zero means no limit.
 	Limit uint64
 
 	// OnLink is called with true whenever the stream opens, and with false whenever a follower loses it.
 	OnLink func(up bool)
-	// OnFailure is called when a follower learns that the node stopped by itself, once for each cause in a row.
+	// OnFailure is called when a follower learns that a failure has stopped the node. It is not called twice
+	// in a row with the same cause, unless the stream was open in between.
 	OnFailure func(cause string)
-	// OnCopying is called when the stream opens but must wait for history that the node is
-	// still copying, with the oldest index that the node has.
+	// OnCopying is called when the stream opens but must wait for history that the node is still copying.
+	// oldest is the oldest index that the node has so far.
 	OnCopying func(oldest uint64)
 	// OnPruned is called before the first message if [node.Place.Pruned] is not zero.
 	OnPruned func(count uint64)
-	// OnWarning is called with what the node finds odd about the query, in words for a person.
+	// OnWarning is called if the node thinks that the query may be a mistake. The text is meant for people.
 	OnWarning func(text string)
 }
 
-// ReadChunks is [Client.Read] for a reader that passes messages on in bulk. Each step yields all
-// that have arrived, which is at least one. The slice and each Data are reused in the next step.
-// Here [node.Live] stands for the first message after the stream opens, and not after this call.
+// ReadChunks is like [Client.Read], for a reader that handles messages in bulk. Each step yields all the
+// messages that have arrived, which is at least one. The slice and each message's Data are reused in the next
+// step.
+//
+// Here [node.Live] stands for the first message delivered after the stream opens, and not after this call.
 func (c *Client) ReadChunks(ctx context.Context, q node.Query, opts ReadOptions) iter.Seq2[[]node.Message, error] {
 	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
 	return func(yield func([]node.Message, error) bool) {
@@ -99,8 +106,8 @@ func (c *Client) Origin(ctx context.Context) (string, error) {
 	return origin, err
 }
 
-// identify returns the lasting ID of the node's group, and the origin of its indexes. Every
-// release gives them in the header of a stream, except that the first gives no group.
+// identify returns the lasting ID of the node's group, and the node's index origin. It takes them from the
+// header of a message stream. A node of the first release gives no group.
 func (c *Client) identify(ctx context.Context) (group, origin string, err error) {
 	err = c.ask(ctx, request{method: http.MethodGet, target: api.PathMessages + "?from=new&format=binary"}, func(conn *clientConn) error {
 		conn.expectWithin(deadAfter)

@@ -37,7 +37,7 @@ func TestStalledReaderHoldsUpNobodyAndIsToldOfTheCut(t *testing.T) {
 	}
 }
 
-// A balancer takes the members in turn, and cuts each answer short at some byte.
+// A load balancer sends each request to the next member, and cuts each answer short at some byte.
 func TestCursorFollowerMovesAmongMembers(t *testing.T) {
 	t.Parallel()
 	const members, rounds = 3, 20

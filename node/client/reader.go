@@ -17,7 +17,7 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// reader carries one query across connections.
+// A reader runs one query, and reconnects as often as that takes.
 type reader struct {
 	client *Client
 	query  node.Query
@@ -25,22 +25,22 @@ type reader struct {
 	yield  func([]node.Message) bool
 
 	position  msgstream.Tracker
-	checked   bool   // a checkpoint has come, so the cursor is whole
-	remaining uint64 // messages until the limit
-	stopped   error  // what the caller's Checkpoint returned
+	checked   bool   // a checkpoint has arrived, so the position's cursor is complete
+	remaining uint64 // how many more messages the limit allows
+	stopped   error  // the error that the query's Checkpoint returned
 
-	pruned uint64 // only the first stream can say, since later ones start at an index
+	pruned uint64 // kept from the first stream, because later streams resume at an index and do not report it
 
-	group, origin string // of the last answer
+	group, origin string // from the header of the last answer
 
-	source string // whose indexes or seqs these are; set by the first answer
+	source string // the first answer's origin, or its group for a query with a cursor; later answers must match
 	up     bool
-	cause  string // the last one reported since the link was up
-	waited bool   // the last answer began before its first message was copied
+	cause  string // the last cause given to OnFailure since the link was up
+	waited bool   // the last answer said that it had to wait for history to be copied
 }
 
-// leaverTries is how often a reader with a cursor asks at a URL that leads to a member which has
-// left. A load balancer may lead to another member the next time.
+// leaverTries is how many times a reader with a cursor tries a URL that leads to a removed member. A load
+// balancer may lead to another member the next time.
 const leaverTries = 8
 
 func (r *reader) run(ctx context.Context) error {
@@ -61,12 +61,12 @@ func (r *reader) run(ctx context.Context) error {
 		case r.stopped != nil || r.remaining == 0:
 			return r.stopped
 		case refusals > 0 && refusals < leaverTries && r.query.After != nil && r.client.remote != nil:
-			r.client.remote.closeIdle() // a balancer may go by connection
+			r.client.remote.closeIdle() // a load balancer may choose a member for each connection
 			continue
 		case !IsTemporary(err) || r.source == "" || ctx.Err() != nil:
 			return preferContextErr(ctx, err)
 		case r.position.Next != next || r.waited:
-			continue // if the node cut the stream for a reason, it now says which
+			continue // retry at once: if the node cut the stream for a reason, the next answer gives it
 		case !r.query.Follow:
 			return err
 		case r.up || r.client.remote == nil:
@@ -82,15 +82,16 @@ func (r *reader) run(ctx context.Context) error {
 	}
 }
 
-// checkSaved looks at Group and Origin when the node has refused before they could be compared.
-// Its refusal would mislead if the cursor or the index was never meant for it.
+// checkSaved checks the query's Group and Origin after the node has refused the first request. The refusal
+// has no header to compare them with. It would mislead the caller if the cursor or the index was saved at
+// another group or node.
 func (r *reader) checkSaved(ctx context.Context) error {
 	if r.source != "" || r.query.Group == "" && r.query.Origin == "" {
 		return nil
 	}
 	group, origin, err := r.client.identify(ctx)
 	if err != nil || group == "" {
-		return nil // the refusal stands
+		return nil // report the node's refusal
 	}
 	return node.Query{Group: r.query.Group, Origin: r.query.Origin}.ValidateAt(group, origin)
 }
@@ -121,10 +122,11 @@ func (r *reader) target(format string) string {
 	return api.PathMessages + "?" + values.Encode()
 }
 
-// readOnce returns nil when the stream is complete or the caller has had enough.
+// readOnce makes one request and reads its stream. It returns nil if the stream was complete, or if the
+// caller wants no more.
 func (r *reader) readOnce(ctx context.Context, format string) error {
 	return r.client.ask(ctx, request{method: http.MethodGet, target: r.target(format)}, func(conn *clientConn) error {
-		if r.source != "" { // a first search may take any time
+		if r.source != "" { // no deadline on the first request, whose search for the start may take long
 			conn.expectWithin(deadAfter)
 		}
 		header, body, err := readResponse(conn)
@@ -138,7 +140,9 @@ func (r *reader) readOnce(ctx context.Context, format string) error {
 			switch old := format == "binary"; {
 			case !r.take(chunk, decoder.Checkpoint), errors.Is(err, io.EOF) && (decoder.Ended || old):
 				return nil
-			case r.remaining == 0 && old: // a new node ends the stream itself, which spares the connection
+			// A node of the first release ignores the limit. Later ones end the stream themselves, so that
+			// the connection can be reused.
+			case r.remaining == 0 && old:
 				return nil
 			case decoder.Left != nil:
 				return decoder.Left
@@ -150,7 +154,8 @@ func (r *reader) readOnce(ctx context.Context, format string) error {
 	})
 }
 
-// take hands over messages and the checkpoint after them, and reports whether to go on.
+// take passes messages, and the checkpoint that follows them, to the caller. It reports whether to go on
+// reading.
 func (r *reader) take(chunk []node.Message, checkpoint node.Place) bool {
 	chunk = chunk[:min(uint64(len(chunk)), r.remaining)]
 	for i := range chunk {
@@ -175,8 +180,8 @@ func (r *reader) take(chunk []node.Message, checkpoint node.Place) bool {
 	return r.stopped == nil
 }
 
-// begin pins where the stream starts and whose it is, so that a later
-// connection continues this one.
+// begin handles the header of a stream. It records where the stream starts and which node serves it, so that
+// a later connection can continue the same stream.
 func (r *reader) begin(header http.Header) error {
 	source := header.Get(api.HeaderOrigin)
 	if r.query.After != nil {
@@ -190,7 +195,7 @@ func (r *reader) begin(header http.Header) error {
 	case r.query.Group != "" && header.Get(api.HeaderGroup) == "":
 		return errNoFeature
 	}
-	// The client checks these itself, so that they also hold at a node of an earlier release.
+	// The client checks Group and Origin itself, because a node of an earlier release does not.
 	r.group, r.origin = header.Get(api.HeaderGroup), header.Get(api.HeaderOrigin)
 	if err := (node.Query{Group: r.query.Group, Origin: r.query.Origin}).ValidateAt(r.group, r.origin); err != nil {
 		return err
@@ -198,7 +203,8 @@ func (r *reader) begin(header http.Header) error {
 	if warning := header.Get(api.HeaderWarning); warning != "" && r.source == "" && r.opts.OnWarning != nil {
 		r.opts.OnWarning(warning)
 	}
-	// A node that waits for its copy may not know the index yet. A checkpoint then brings it.
+	// A node that is still copying history may not know the first index yet. The first checkpoint then gives
+	// it.
 	if from, err := strconv.ParseUint(header.Get(api.HeaderFrom), 10, 64); err == nil && r.query.After == nil {
 		r.query.From = from
 	}
@@ -227,7 +233,7 @@ func (r *reader) explainOtherNode() error {
 	return mismatch{place + " another node, or one that has rejoined its group, whose indexes differ; " + advice, node.ErrOtherOrigin}
 }
 
-// A mismatch says that a reader has been led to another node than it began at.
+// A mismatch is the error of a reader that has reconnected to another node than the one at which it began.
 type mismatch struct {
 	text string
 	kind error

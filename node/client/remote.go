@@ -21,14 +21,15 @@ import (
 )
 
 const (
-	dialTimeout = 10 * time.Second // with the TLS handshake
+	dialTimeout = 10 * time.Second // includes the TLS handshake
 
-	// deadAfter is the silence after which the other end counts as gone. The kernel probes
-	// a quiet connection sooner, and the node keeps a stream alive.
+	// deadAfter is how long the other end may be silent before it counts as gone. A healthy connection is
+	// never silent for so long, because the kernel sends keep-alive probes, and the node sends keep-alive
+	// records on a stream.
 	deadAfter = 45 * time.Second
 
-	// A connection is kept for less time than nodes and proxies keep it, since a publish
-	// that crosses its closing has an unknown outcome.
+	// keepIdle is how long an idle connection is kept. It is shorter than the idle timeouts of nodes and
+	// proxies, because a publish that is sent just as they close the connection has an unknown outcome.
 	keepIdle = 2 * time.Second
 	maxIdle  = 16
 )
@@ -41,16 +42,16 @@ type settings struct {
 	plainHTTP bool
 }
 
-// WithTLS sets the configuration for an https URL, as to trust a private authority.
+// WithTLS sets the TLS configuration for an https URL, for example to trust a private certificate authority.
 func WithTLS(config *tls.Config) Option { return func(s *settings) { s.tls = config } }
 
-// WithPlainHTTP allows an http URL beyond this machine, which shows the token and the
-// messages to the network.
+// WithPlainHTTP allows an http URL that leads to another machine. Anyone on the network can then read the
+// token and the messages.
 func WithPlainHTTP() Option { return func(s *settings) { s.plainHTTP = true } }
 
 type remote struct {
 	url, address   string
-	prefix, header string      // of every request
+	prefix, header string      // the path prefix and the header lines of every request
 	tls            *tls.Config // nil for plain HTTP
 	loopbackOnly   bool
 
@@ -90,7 +91,7 @@ func NewRemote(url, token string, opts ...Option) (*Client, error) {
 	return newClient("", r), nil
 }
 
-// parseURL does not quote the text, which may hold a secret.
+// parseURL parses and checks a node's URL. Its errors do not quote the text, which may hold a secret.
 func parseURL(text string) (*url.URL, error) {
 	u, err := url.Parse(text)
 	switch {
@@ -139,7 +140,8 @@ func (r *remote) connect(ctx context.Context) (*clientConn, error) {
 	return conn, nil
 }
 
-// prepare sees the address that a name led to, for even localhost may lead elsewhere.
+// prepare runs before each dial. It checks the resolved address, because even the name localhost may resolve
+// to another machine.
 func (r *remote) prepare(_, address string, socket syscall.RawConn) error {
 	if host, _, _ := net.SplitHostPort(address); r.loopbackOnly && !isLoopbackIP(host) {
 		return errPlainHTTP
@@ -147,7 +149,8 @@ func (r *remote) prepare(_, address string, socket syscall.RawConn) error {
 	return socket.Control(boundRetransmission)
 }
 
-// explain sets apart the failures that waiting does not mend.
+// explain describes a failure to connect. Failures that may pass by themselves match ErrNotRunning. Those
+// that waiting cannot mend, such as an untrusted certificate, do not.
 func (r *remote) explain(err error) error {
 	refused, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 	_, plain := errors.AsType[tls.RecordHeaderError](err)
@@ -168,8 +171,8 @@ func (r *remote) explain(err error) error {
 	return &unreachableError{r.url, err.Error()}
 }
 
-// An unreachableError keeps only its cause's text, so that a dial's timeout cannot pass
-// for the caller's.
+// An unreachableError means that no node answers at a URL. It keeps only the text of its cause, so that a
+// dial's timeout does not match context.DeadlineExceeded and look like the caller's own timeout.
 type unreachableError struct{ url, cause string }
 
 func (e *unreachableError) Error() string { return "no node answers at " + e.url + ": " + e.cause }

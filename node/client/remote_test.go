@@ -65,7 +65,8 @@ func TestProxysAnswersToAPublish(t *testing.T) {
 		says    string
 	}{
 		{502, "<html>Bad Gateway</html>", true, nil, "502 Bad Gateway;"},
-		{504, `{"error":"upstream","code":"timeout"}`, true, nil, "upstream"}, // our code, but not under our status
+		// One of the API's codes, but with another status.
+		{504, `{"error":"upstream","code":"timeout"}`, true, nil, "upstream"},
 		{500, `{"message":"oops"}`, true, nil, "oops"},
 		{499, "", true, nil, "499"},
 		{200, "<html>Log in</html>", true, nil, "not a bcrb node's"},
@@ -122,7 +123,8 @@ func TestAnotherProtocolsPortIsNamed(t *testing.T) {
 	}
 }
 
-// The stand-in refuses in the first release's words, and like it ignores unknown headers.
+// The fake node refuses unknown parameters in the words of the first release, and ignores unknown headers as
+// that release did.
 func TestNodeOfTheFirstRelease(t *testing.T) {
 	t.Parallel()
 	ctx, g := testContext(t), nodetest.New(t, 1)

@@ -13,19 +13,21 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// outcomeGrace is how long a publisher that gave up waits to hear whether it was in time.
+// outcomeGrace is how long a cancelled publish waits to hear whether the node had already accepted it.
 const outcomeGrace = 3 * time.Second
 
 var errNoFeature = errors.New("the running node is of a release without topics, keys, cursors and counts from the end; " +
 	"restart it with this bcrb-node")
 
-// sendBatch returns the first seq. Any error but [node.ErrUnknownOutcome] means that nothing was sent.
+// sendBatch publishes a batch, and returns the seq of its first message. Any error but
+// [node.ErrUnknownOutcome] means that nothing was sent.
 func (c *Client) sendBatch(ctx context.Context, e node.Envelope, batch *api.Batch) (uint64, error) {
 	if err := e.Validate(); err != nil {
 		return 0, err
 	}
 	target := api.PathBatches
-	// An old node would ignore the key's header. It refuses the parameter, even an empty one.
+	// A node of the first release would ignore the key's header without a word, but it refuses the topic
+	// parameter. So send that parameter, even empty, whenever there is a key.
 	if e != (node.Envelope{}) {
 		target += "?topic=" + url.QueryEscape(e.Topic)
 	}
@@ -46,8 +48,8 @@ func (c *Client) sendBatch(ctx context.Context, e node.Envelope, batch *api.Batc
 }
 
 func (c *clientConn) post(ctx context.Context, r request) (uint64, error) {
-	// Closing only our half cancels the request, and leaves the node a way to
-	// say whether it had already accepted the messages.
+	// When ctx ends, close only the sending half of the connection. That cancels the request, and the node
+	// can still answer whether it had already accepted the messages.
 	stop := context.AfterFunc(ctx, func() {
 		_ = c.raw.CloseWrite()
 		_ = c.SetDeadline(time.Now().Add(outcomeGrace))
@@ -61,13 +63,15 @@ func (c *clientConn) post(ctx context.Context, r request) (uint64, error) {
 	switch {
 	case err == nil || errors.Is(err, node.ErrUnknownOutcome):
 		return answer.Seq, err
-	case !provesNoEffect(err) && writeErr == nil: // the node acts only on a whole request
+	// After a write error nothing was published, since the node acts only on a whole request.
+	case !provesNoEffect(err) && writeErr == nil:
 		return 0, fmt.Errorf("%w: %w", node.ErrUnknownOutcome, err)
 	}
 	return 0, preferContextErr(ctx, err)
 }
 
-// isFromOldNode knows the words in which past releases refuse what they lack.
+// isFromOldNode reports whether err is an earlier release's refusal of a parameter or format that it lacks.
+// It goes by the text of the error, since those releases have no code for this.
 func isFromOldNode(err error) bool {
 	return errors.Is(err, api.ErrBadRequest) &&
 		(strings.Contains(err.Error(), "unknown parameter") || strings.HasSuffix(err.Error(), "give json or binary"))
@@ -85,8 +89,8 @@ func askJSON[T any](ctx context.Context, c *Client, method, target string, body 
 	return answer, preferContextErr(ctx, err)
 }
 
-// ask sends a request and has read take the answer. It asks again if a connection that
-// was kept proves dead before any answer, so the request must be safe to repeat.
+// ask sends a request, and calls read to take the answer. If a reused connection turns out to be dead before
+// any answer, ask sends the request again, so the request must be safe to repeat.
 func (c *Client) ask(ctx context.Context, r request, read func(*clientConn) error) error {
 	for {
 		conn, err := c.connect(ctx)
@@ -94,7 +98,7 @@ func (c *Client) ask(ctx context.Context, r request, read func(*clientConn) erro
 			return err
 		}
 		stop := context.AfterFunc(ctx, func() { conn.Close() })
-		// If this fails so does reading, unless the node has said why it hung up.
+		// Read even after a failed write, because the node may have answered why it closed the connection.
 		writeErr := conn.send(r)
 		err = read(conn)
 		stale := conn.reused && api.IsAny(err, errLost, api.ErrDropped)
@@ -104,7 +108,8 @@ func (c *Client) ask(ctx context.Context, r request, read func(*clientConn) erro
 	}
 }
 
-// preferContextErr prefers the end of ctx to whatever failure that brought about.
+// preferContextErr returns the context's error in place of err if ctx has ended, since that is probably what
+// caused err.
 func preferContextErr(ctx context.Context, err error) error {
 	if err != nil && ctx.Err() != nil {
 		return ctx.Err()

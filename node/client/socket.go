@@ -13,8 +13,8 @@ import (
 	"github.com/bcrb-net/bcrb/internal/home"
 )
 
-// explainDial finds out why dir's socket could not be dialled. Only a socket
-// that is absent, deaf or left over means that no node is running.
+// explainDial finds out why dir's socket could not be dialled. The result is ErrNotRunning only if the socket
+// is missing, has no listener, or is left over from an earlier run.
 func explainDial(dir string, dialErr error) error {
 	path := filepath.Join(dir, home.SocketFile)
 	if err := osfile.CheckLinks(path); err != nil {
@@ -37,8 +37,8 @@ func explainDial(dir string, dialErr error) error {
 	return fmt.Errorf("connecting to the node in %s: %w", dir, dialErr)
 }
 
-// isLeftOver reports whether dir surely has a socket and no node, as after root's
-// run was killed. Whose that socket is does not matter, for the next run replaces it.
+// isLeftOver reports whether dir certainly has a socket but no node, as it does after a node run by root was
+// killed. It does not matter who owns that socket, because the next run replaces it.
 func isLeftOver(dir string) bool {
 	_, statErr := os.Lstat(filepath.Join(dir, home.SocketFile))
 	inUse, err := home.InUse(dir)

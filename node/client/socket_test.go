@@ -21,7 +21,7 @@ func TestLostAnswerIsAnUnknownOutcome(t *testing.T) {
 	dir := t.TempDir()
 	l := must(api.Listen(dir))
 	defer l.Close()
-	go func() { // a node that dies with the whole request in hand
+	go func() { // a node that dies just after it has read the whole request
 		conn := must(l.Accept())
 		defer conn.Close()
 		for b := []byte{0}; b[0] != '!'; {
@@ -41,7 +41,7 @@ func TestDeniedSocketIsReportedAsItselfUnlessLeftOver(t *testing.T) {
 	path := filepath.Join(dir, home.SocketFile)
 	must(0, os.Chmod(path, 0))
 	_, err := api.Dial(context.Background(), dir)
-	if os.Geteuid() == 0 { // root is refused nothing
+	if os.Geteuid() == 0 { // file modes do not stop root
 		err = fs.ErrPermission
 	}
 	if err := explainDial(dir, err); errors.Is(err, ErrNotRunning) || !strings.Contains(err.Error(), path+" has mode 0000") {

@@ -21,9 +21,9 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A Group is a set of members numbered from 0 and named node1, node2 and so
-// on. Its methods fail the test on error, so, like [testing.T.FailNow], they
-// belong on the test's own goroutine; the nodes can be used from any.
+// A Group is a running group whose members are numbered from 0, and named node1, node2 and so on. Its methods
+// fail the test on any error, so call them only from the test's own goroutine, as with [testing.T.FailNow].
+// The nodes themselves can be used from any goroutine.
 type Group struct{ group *testgroup.Group }
 
 // New starts a group of size members, each opened with opts, and returns when
@@ -34,7 +34,7 @@ func New(tb testing.TB, size int, opts ...node.Option) *Group {
 	return &Group{testgroup.New(tb, size, opts...)}
 }
 
-// Node returns member i's running node. After [Group.Start] it is a new one.
+// Node returns member i's running node. After [Group.Start], that is a new Node.
 func (g *Group) Node(i int) *node.Node {
 	g.group.Helper()
 	return g.group.Node(i)
@@ -59,13 +59,12 @@ func (g *Group) Start(i int, opts ...node.Option) *node.Node {
 	return n
 }
 
-// Change adds that many new members, which take the next numbers, and removes
-// those listed, as operators would: every running member approves, and a real key
-// ceremony follows. It needs a quorum running, and every member that stays.
+// Change changes the members as operators would: every running member approves, and a real key ceremony
+// follows. It adds add new members, which take the next numbers, and removes the members listed in remove. A
+// quorum must be running, and so must every member that stays.
 //
-// It returns once the new members are connected and ready. Newcomers may still be
-// copying history, which [Group.Await] waits for. A removed member that was running
-// runs on, as one that has left, until [Group.Stop].
+// Change returns once the new members are connected and ready. They may still be copying history, which
+// [Group.Await] waits for. A removed member's node keeps running until [Group.Stop].
 func (g *Group) Change(add int, remove ...int) {
 	g.group.Helper()
 	g.group.Change(g.group.Members(), g.group.Add(add), remove...)

@@ -25,15 +25,15 @@ func answerWithFile(g *keys.Group) api.SuccessorAnswer {
 	return answer
 }
 
-// A changeCall is one request about the group's members, to a node that runs.
+// A changeCall holds what a handler needs for one request about the group's members. Its node is running.
 type changeCall struct {
 	node   *node.Node
 	params *params
 	body   []byte
 }
 
-// handleChange does what those requests share. Each takes a timeout besides the
-// known parameters.
+// handleChange makes a handler from answer, and does the steps that all requests about members share. known
+// lists the request's parameters, besides "timeout", which all of them take.
 func handleChange[T any](s *endpoint, answer func(context.Context, changeCall) (T, error), known ...string) handler {
 	known = append(known, "timeout")
 	return func(w http.ResponseWriter, r *http.Request) error {
@@ -44,7 +44,8 @@ func handleChange[T any](s *endpoint, answer func(context.Context, changeCall) (
 			return p.err
 		}
 		body, release, err := s.bodies.read(ctx, w, r, textfile.MaxSize)
-		body = bytes.Clone(body) // a wait may last for days, and must not hold the publishers' room
+		// The request may wait for days, and must not hold the memory budget that publishers need.
+		body = bytes.Clone(body)
 		release()
 		if err != nil {
 			return err
@@ -53,7 +54,8 @@ func handleChange[T any](s *endpoint, answer func(context.Context, changeCall) (
 		if err != nil {
 			return err
 		}
-		s.awaiters.tryAcquire(r) // without a seat it waits all the same, while there is room
+		// If the semaphore is full the request still waits, but its connection may be dropped for a new one.
+		s.awaiters.tryAcquire(r)
 		result, err := answer(ctx, changeCall{now.node, p, body})
 		if err == nil {
 			writeJSON(w, http.StatusOK, result)
@@ -86,7 +88,8 @@ func makeSuccessor(_ context.Context, c changeCall) (api.SuccessorAnswer, error)
 	return answerWithFile(g), nil
 }
 
-// parseChange is strict, since whatever it passed over would make another change.
+// parseChange parses the body of POST /v1/successors. It is strict, because ignoring any part of the body
+// would propose another change than the client meant.
 func parseChange(body []byte) (add []keys.Member, remove []string, err error) {
 	const want = `give one JSON object, such as {"add":["LINE"],"remove":["NAME"]}`
 	var request *api.ChangeRequest
@@ -107,13 +110,14 @@ func parseChange(body []byte) (add []keys.Member, remove []string, err error) {
 			return nil, nil, fmt.Errorf("entry %d of add: %w", i+1, err)
 		}
 	}
-	add, err = keys.ParseMembers([]byte(strings.Join(request.Add, "\n"))) // gathers each member's addresses
+	// Parsing all lines together merges the addresses of each member.
+	add, err = keys.ParseMembers([]byte(strings.Join(request.Add, "\n")))
 	return add, request.Remove, err
 }
 
 func findProposal(ctx context.Context, c changeCall) (api.SuccessorAnswer, error) {
 	g, err := c.node.Proposal(ctx, c.params.values.Get("fingerprint"))
-	if errors.Is(err, context.DeadlineExceeded) { // the wait is ours, and no news to the user
+	if errors.Is(err, context.DeadlineExceeded) { // leave out "context deadline exceeded", which tells the user nothing
 		err = timeoutError(strings.TrimSuffix(err.Error(), ": "+context.DeadlineExceeded.Error()))
 	}
 	if err != nil {
@@ -140,7 +144,7 @@ func withdraw(ctx context.Context, c changeCall) (struct{}, error) {
 	return struct{}{}, nil
 }
 
-// copyWithout takes the names as parameters, one in each.
+// copyWithout takes one member's name from each "without" parameter.
 func copyWithout(ctx context.Context, c changeCall) (struct{}, error) {
 	if err := c.node.CopyWithout(ctx, c.params.values["without"]...); err != nil {
 		return struct{}{}, refusal{err}
@@ -163,7 +167,8 @@ func awaitOutcome(ctx context.Context, c changeCall) (api.SuccessorAnswer, error
 	return answerWithoutFile(g), nil
 }
 
-// A refusal is the node's no to a step in a change of members, in its own words.
+// A refusal wraps the error with which the node refused a step in a change of members, so that the error also
+// matches api.ErrRefused.
 type refusal struct{ error }
 
 func (r refusal) Unwrap() []error { return []error{r.error, api.ErrRefused} }

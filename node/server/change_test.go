@@ -35,7 +35,7 @@ func TestBadChangesAreRefusedWithTheirCodes(t *testing.T) {
 	}
 }
 
-// FuzzChange checks that only one whole JSON value is taken, and no member twice.
+// FuzzChange checks that parseChange accepts only one whole JSON value, and never returns a member twice.
 func FuzzChange(f *testing.F) {
 	line := fmt.Sprintf("erin=/ip4/127.0.0.1/tcp/4001/p2p/%s", must(keys.NewIdentity("erin")).ID())
 	good := fmt.Appendf(nil, `{"add":[%q,%[1]q],"remove":["dave"]}`, line)

@@ -26,24 +26,26 @@ const (
 	// shutdownGrace is how long Close lets requests finish their answers.
 	shutdownGrace = 5 * time.Second
 
-	// idleTimeout bounds the wait for a request, and for a client to take an answer.
+	// idleTimeout limits the wait for a client's next request, and the wait for a client to read an answer.
 	idleTimeout = time.Minute
 
-	// maxHeader has room for the cursor of the largest group, both in the query and as an event's ID.
+	// maxHeader is large enough for the cursor of the largest group to appear twice: in the query and in
+	// Last-Event-ID.
 	maxHeader = 32 << 10
 
-	// Clients get a quarter of the descriptors, up to maxConnections.
+	// The socket's clients may use a quarter of the process's file descriptors, up to maxConnections.
 	descriptorParts = 4
 	maxConnections  = 2048
 )
 
-// defaultDiscard has room for a body far over the limit, such as a file that was sent by
-// mistake. A stranger gets as long as for a header, and a token's holder as long as for a body.
+// defaultDiscard limits how much of a refused request's body is read and thrown away, so that the client can
+// read the refusal. It allows for a body far over the size limit, such as a file that was sent by mistake. A
+// client without a token gets as much time as for a header, and a client with a token as much as for a body.
 var defaultDiscard = connlimit.DiscardLimits{
 	Bytes: 128 << 20, Silence: 5 * time.Second, Time: 10 * time.Second, TrustedTime: 2 * time.Minute, ClosingTime: time.Second,
 }
 
-// sharedState is the state that the socket and the network have in common.
+// sharedState is the state that the socket's endpoint and the network's endpoint have in common.
 type sharedState struct {
 	nodeState atomic.Pointer[nodeState]
 	visited   atomic.Bool // some client has made a request
@@ -52,16 +54,17 @@ type sharedState struct {
 	network   atomic.Pointer[network] // nil without WithNetwork
 }
 
-// An endpoint answers the requests of one listener. The socket and the network each have their
-// own, so that the network's clients can use up nothing of the owner's.
+// An endpoint answers the requests of one listener. The Unix socket and the network each have their own
+// endpoint, with its own limits. So clients on the network cannot use up what the node's owner needs on the
+// socket.
 type endpoint struct {
 	*sharedState
 	bodies *memoryBudget
-	close  func() error // the socket's also closes the network; it is safe to repeat
-	remote bool         // it is the network's
+	close  func() error // safe to repeat; the socket's endpoint also closes the network's
+	remote bool         // this is the network's endpoint
 
-	// Requests that may last have a part of the connections each. The parts leave
-	// some over, so that a newcomer always finds a place.
+	// Each kind of request that can last long may hold only a part of the connections. The parts add up to
+	// less than the whole, so a new client can always connect.
 	readers, publishers, awaiters semaphore
 }
 
@@ -96,7 +99,7 @@ func serveOn(socket net.Listener, connections int, dir string) *Server {
 		if n := s.network.Load(); n != nil {
 			networkErr = n.close() // first, so that the port is free once the socket is gone
 		}
-		web.SetKeepAlivesEnabled(false) // closes those between requests, which expect no words
+		web.SetKeepAlivesEnabled(false) // closes idle connections, whose clients expect no answer
 		clients.DismissAll(rawErrorResponse(context.Cause(s.stopping)))
 		return errors.Join(networkErr, shutdown(web, served))
 	})
@@ -176,17 +179,20 @@ func (s *endpoint) refuse(w http.ResponseWriter, r *http.Request, err error) {
 	writeError(w, err)
 }
 
-// closeAfterAnswer keeps the HTTP server from waiting for the rest of the body, both before
-// the answer and after it. The connection discards that rest as it closes.
+// closeAfterAnswer keeps the HTTP server from waiting for the rest of the request's body, either before the
+// answer or after it. Package connlimit discards the rest of the body when the connection is closed.
 func closeAfterAnswer(w http.ResponseWriter) {
 	w.Header().Set("Connection", "close")
 	_ = http.NewResponseController(w).SetReadDeadline(time.Now()) // fails only if the client has gone
 }
 
-// semaphore bounds the connections that are kept for one kind of request.
+// A semaphore limits how many requests of one kind are protected. The connection of a protected request is
+// not dropped to make room for a new connection. Package connlimit releases the semaphore when the request
+// ends.
 type semaphore chan struct{}
 
-// acquire waits for a seat. Until it has one, the connection may lose its place.
+// acquire waits for the semaphore, and then protects r's connection. Until then, the connection may be
+// dropped.
 func (s semaphore) acquire(ctx context.Context, r *http.Request) error {
 	select {
 	case s <- struct{}{}:
@@ -227,7 +233,8 @@ func writeJSON[T any](w http.ResponseWriter, status int, body T) {
 	_ = json.NewEncoder(w).Encode(body)
 }
 
-// rawErrorResponse is writeError for a connection that has no request in hand.
+// rawErrorResponse returns the bytes of a whole HTTP response that reports err. It is for a connection that
+// is being closed outside of any handler.
 func rawErrorResponse(err error) []byte {
 	f, status := api.NewFailure(err)
 	body, _ := json.Marshal(f) // strings always encode

@@ -29,7 +29,8 @@ func exampleHome() (dir, secret string, remove func()) {
 	return homes[0], secret, func() { _ = os.RemoveAll(parent) }
 }
 
-// The commands now work on the application's home, and the holder of a token reaches it over TCP.
+// After Serve, the bcrb-node commands work on the application's home, and a client with a token can reach the
+// node over TCP.
 func ExampleServe() {
 	dir, secret, remove := exampleHome()
 	defer remove()

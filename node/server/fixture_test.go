@@ -56,7 +56,8 @@ func serve(t *testing.T, n *node.Node) *Server {
 	return s
 }
 
-// A testServer is a node that is served on its socket and, once started, on loopback, with a token that has every right.
+// A testServer is a node with its server. It serves the socket at once, and loopback TCP after start is
+// called. secret is a token that has every right.
 type testServer struct {
 	t      *testing.T
 	node   *node.Node
@@ -73,7 +74,8 @@ type testServer struct {
 	dialSocket, dialNetwork func() (net.Conn, error)
 }
 
-// newTestServer returns a site that is yet to start. No bound of time ends anything in it unless a test lowers it.
+// newTestServer returns a testServer that does not serve TCP yet. Its timeouts are so long that none expires
+// unless a test lowers it.
 func newTestServer(t *testing.T, n *node.Node) *testServer {
 	s := unstartedServer(t, n)
 	s.limits = networkLimits{connections: 64, grace: time.Second, request: time.Hour, body: time.Hour, idle: time.Hour, stall: time.Hour, tokenPoll: time.Hour}
@@ -94,7 +96,7 @@ func unstartedServer(t *testing.T, n *node.Node) *testServer {
 func readyServer(t *testing.T) *testServer { return newTestServer(t, nodetest.New(t, 1).Node(0)) }
 func stuckServer(t *testing.T) *testServer { return newTestServer(t, stuckNode(t)) }
 
-// withAndWithoutTLS runs test twice, on sites that are yet to start.
+// withAndWithoutTLS runs test twice, each time on a new testServer that does not serve TCP yet.
 func withAndWithoutTLS(t *testing.T, open func(*testing.T) *testServer, test func(*testing.T, *testServer)) {
 	t.Run("plain", func(t *testing.T) { test(t, open(t)) })
 	t.Run("TLS", func(t *testing.T) {
@@ -120,7 +122,7 @@ func (s *testServer) token(name string, rights ...home.Right) string {
 	return must(home.AddToken(s.t.Context(), s.dir, name, rights...))
 }
 
-// requests counts those that a token has let in, and that have not ended.
+// requests counts the requests that a token has admitted, and that have not ended.
 func (s *testServer) requests() int {
 	tokens := s.network().tokens
 	tokens.mu.Lock()
@@ -135,7 +137,7 @@ func (s *testServer) write(path string, data []byte) {
 
 func (s *testServer) say(messages ...string) { testgroup.Say(s.t, s.node, messages...) }
 
-// certify writes a certificate that the site's visitors trust, and its key.
+// certify writes a certificate that the test's clients trust, and its key.
 func (s *testServer) certify(dir string, serial int64) (certFile, keyFile string) {
 	return s.certifyChain(dir, serial, goodDates)
 }
@@ -147,8 +149,8 @@ const day = 24 * time.Hour
 
 var goodDates = dates{-day, 90 * day}
 
-// certifyChain takes the dates of the site's own certificate, and then of each authority above
-// it. The visitors trust the last.
+// certifyChain writes a chain of certificates, and the key of the first. chain has the dates of the server's
+// own certificate, and then those of each authority above it. The test's clients trust the last one.
 func (s *testServer) certifyChain(dir string, serial int64, chain ...dates) (certFile, keyFile string) {
 	var signer *x509.Certificate
 	var signerKey *ecdsa.PrivateKey
@@ -171,7 +173,7 @@ func (s *testServer) certifyChain(dir string, serial int64, chain ...dates) (cer
 	return certFile, keyFile
 }
 
-// A testConn is one connection to a site.
+// A testConn is one client connection to a testServer.
 type testConn struct {
 	net.Conn
 	t   *testing.T
@@ -179,15 +181,15 @@ type testConn struct {
 	raw net.Conn // beneath any TLS
 }
 
-// dialRaw connects, and sends not even a handshake.
+// dialRaw connects over TCP, and sends nothing, not even a TLS handshake.
 func (s *testServer) dialRaw() *testConn { return s.wrapConn(must(s.dialNetwork())) }
 
-// atSocket opens a visit on the owner's socket.
+// atSocket connects to the Unix socket.
 func (s *testServer) atSocket() *testConn { return s.wrapConn(must(s.dialSocket())) }
 
 func (s *testServer) wrapConn(conn net.Conn) *testConn {
 	s.t.Cleanup(func() { conn.Close() })
-	_ = conn.SetDeadline(time.Now().Add(3 * time.Minute)) // beyond the longest of the usual limits
+	_ = conn.SetDeadline(time.Now().Add(3 * time.Minute)) // longer than any of the default limits
 	return &testConn{conn, s.t, bufio.NewReader(conn), conn}
 }
 
@@ -200,7 +202,7 @@ func (s *testServer) dial() *testConn {
 	return v
 }
 
-// ask opens a visit with the header of a request, such as "GET /v1/status". The secret may be empty.
+// ask connects over TCP, and sends the header of a request such as "GET /v1/status". The secret may be empty.
 func (s *testServer) ask(secret, request string, headers ...string) *testConn {
 	return s.dial().ask(secret, request, headers...)
 }
@@ -261,7 +263,7 @@ func (s *testServer) follow(secret string) reply {
 	return s.ask(secret, "GET /v1/messages?from=new&follow=true").gets(http.StatusOK)
 }
 
-// carries delivers a message, which each of the streams must then have.
+// carries delivers a message, and checks that each of the streams gets it.
 func (s *testServer) carries(streams ...reply) {
 	s.t.Helper()
 	text := fmt.Sprint("message ", s.node.Delivered())
@@ -281,7 +283,7 @@ func (s *testServer) isCut(stream reply) {
 	}
 }
 
-// do makes a request on the socket with Go's own HTTP. It takes the headers as names and values in turn.
+// do makes a request on the socket with net/http. header holds alternating names and values.
 func (s *testServer) do(method, target, body string, header ...string) *http.Response {
 	r, v := must(http.NewRequest(method, "http://bcrb"+target, strings.NewReader(body))), s.atSocket()
 	for i := 0; i < len(header); i += 2 {

@@ -10,19 +10,20 @@ import (
 	"github.com/bcrb-net/bcrb/internal/api"
 )
 
-// This file has what RFC 9110 asks of every route.
+// This file has the parts of HTTP (RFC 9110) that all routes share: common headers, HEAD and OPTIONS.
 
 // retrySeconds is the Retry-After of a node that is starting, stopping or full.
 const retrySeconds = "1"
 
-// setCommonHeaders keeps caches from storing any answer. By default they may store even a 404 or a 410.
+// setCommonHeaders sets the headers of every answer. It forbids caching, because by default a cache may store
+// even a 404 or a 410.
 func setCommonHeaders(header http.Header) {
 	header.Set("X-Content-Type-Options", "nosniff")
 	header.Set("Cache-Control", "no-store")
 }
 
-// routeMethod returns the method whose handler and right serve r. A HEAD is a GET, of
-// whose answer the HTTP server sends only the header.
+// routeMethod returns the method by which to choose r's handler and the right that r needs. HEAD is handled
+// as GET, and the HTTP server then sends only the header of the answer.
 func routeMethod(r *http.Request) string {
 	if r.Method == http.MethodHead {
 		return http.MethodGet
@@ -30,7 +31,8 @@ func routeMethod(r *http.Request) string {
 	return r.Method
 }
 
-// answerOther is the handler of every method that the path has none for.
+// answerOther handles every method that has no handler on this path. It answers OPTIONS, and refuses the
+// others.
 func (m methods) answerOther(w http.ResponseWriter, r *http.Request) error {
 	own := slices.Sorted(maps.Keys(m))
 	allowed := slices.Clone(own)

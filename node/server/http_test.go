@@ -28,7 +28,8 @@ func (v *testConn) upload(secret, request string, body []byte, chunked bool, hea
 	return err
 }
 
-// No upload in real time may depend on the clock, not even on the socket.
+// Tests in real time must not depend on the machine's speed, so raise the time limits for discarding a body.
+// They apply to the socket too.
 func init() {
 	defaultDiscard.Silence, defaultDiscard.Time, defaultDiscard.TrustedTime = time.Hour, time.Hour, time.Hour
 }
@@ -67,7 +68,7 @@ func TestARefusalReachesAClientThatSendsItsWholeBodyFirst(t *testing.T) {
 	withAndWithoutTLS(t, readyServer, func(t *testing.T, s *testServer) {
 		reader := s.start().token("reader", home.Read)
 		var checks []func()
-		var sending sync.WaitGroup // the HTTP server pauses before it closes, so all go at once
+		var sending sync.WaitGroup // the HTTP server pauses before it closes a connection, so send all requests at once
 		for _, c := range []struct {
 			status          int
 			secret, request string
@@ -170,7 +171,7 @@ func TestAnswersHaveTheHeadersThatHTTPAsksFor(t *testing.T) {
 	has(s.ask(s.secret, "POST /v1/approval"), 403, challenge, realm+`, error="insufficient_scope"`)
 	has(s.ask("", "GET /v1/status", "Authorization: Basic dXNlcg=="), 401, challenge, realm)
 	has(s.ask("", "GET /v1/status?access_token="+reader), 401, challenge, realm)
-	has(s.ask(reader, "GET /v1/messages?access_token=wrong"), 200, challenge, "") // the header counts
+	has(s.ask(reader, "GET /v1/messages?access_token=wrong"), 200, challenge, "") // the token in the header wins
 
 	has(s.ask(s.secret, "GET /v1/delivery?seq=9&timeout=1ms"), 503, "Retry-After", "")
 	(&Standby{Server: s.server}).SetJoinProgress(node.JoinProgress{Members: 1})

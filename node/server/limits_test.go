@@ -24,8 +24,8 @@ func (s *testServer) post(length int, body string) *testConn {
 
 func (s *testServer) get(target string) *testConn { return s.atSocket().ask("", "GET "+target) }
 
-// reopen replaces the site's server by one with that many connections. Until begin is called,
-// clients wait in the kernel.
+// reopen replaces the test's server with one that allows that many connections. Until begin is called, new
+// connections wait in the kernel's backlog.
 func (s *testServer) reopen(connections int) (begin func()) {
 	must(0, s.server.Close())
 	socket := must(listen(s.dir))
@@ -72,7 +72,7 @@ func TestStalledUploadsGiveWayWithinTheBudget(t *testing.T) {
 	stalled[0].isRefused("dropped", "came slowly")
 }
 
-// Together they want more than the budget, and each has part of what it needs.
+// Two uploads together need more than the budget, and each has already reserved a part of what it needs.
 func TestLargeUploadsDoNotWaitForEachOther(t *testing.T) {
 	m := newMemoryBudget(100)
 	a, b := &upload{budget: m}, &upload{budget: m}
@@ -88,7 +88,7 @@ func TestLargeUploadsDoNotWaitForEachOther(t *testing.T) {
 	}
 }
 
-// As when the node is frozen, whole requests wait in the kernel, and are given up.
+// Whole requests wait in the kernel, as they do when the node is frozen, and their clients give up meanwhile.
 func TestRequestOfAClientThatHasGoneIsNotPublished(t *testing.T) {
 	s := readyServer(t)
 	thaw := s.reopen(maxConnections)
@@ -119,7 +119,7 @@ func TestIdleConnectionsAreDroppedAndToldWhy(t *testing.T) {
 			answered := make(chan *testConn, 3*limit)
 			for range cap(answered) {
 				v := hoard(s)
-				go func() { _, _ = v.in.Peek(1); answered <- v }() // isRefused reports an error
+				go func() { _, _ = v.in.Peek(1); answered <- v }() // isRefused reports any read error
 			}
 			for range 2 * limit {
 				(<-answered).isRefused("dropped", "limit of 16")
@@ -140,7 +140,7 @@ func TestReadersLeaveRoomForOthers(t *testing.T) {
 	}
 	s.get("/v1/messages").isRefused("busy", "limit of 4 readers")
 	var publishers sync.WaitGroup
-	for range 2 * cap(s.server.publishers) { // more than have seats
+	for range 2 * cap(s.server.publishers) { // more than the semaphore admits at once
 		publishers.Go(func() { must(s.owner.Publish(ctx, nil)) })
 	}
 	publishers.Wait()
@@ -152,11 +152,11 @@ func TestFailureReachesEveryClient(t *testing.T) {
 	t.Parallel()
 	s := stuckServer(t)
 	must(0, s.server.Close())
-	standby := must(standBy(s.dir)) // which, unlike Serve, leaves a note
+	standby := must(standBy(s.dir)) // unlike Serve, a Standby leaves a stop note
 	s.server = standby.Server
 	s.server.setNode(s.node)
 	waiting, silent := []*testConn{s.post(2, "hi"), s.post(9, "half"), s.get("/v1/delivery?seq=1")}, s.atSocket()
-	must(s.owner.Status(testContext(t))) // so all those have been accepted
+	must(s.owner.Status(testContext(t))) // once this is answered, the connections above have been accepted
 
 	const cause = "the disk is full"
 	standby.Fail(errors.New(cause))

@@ -21,25 +21,26 @@ import (
 
 var log = logging.Logger("bcrb/api")
 
-// errPlainHTTP means that the API would be served off loopback, with neither TLS nor leave to do without.
+// errPlainHTTP means that the API would be served on an address other than loopback, without TLS and without
+// Network.PlainHTTP.
 var errPlainHTTP = errors.New("tokens and messages would cross the network unencrypted")
 
-// The network's clients get an eighth of the descriptors, up to maxRemoteConnections.
+// The network's clients may use an eighth of the process's file descriptors, up to maxRemoteConnections.
 const (
 	remoteDescriptorParts = 8
 	maxRemoteConnections  = 1024
 	remoteBodyBudget      = 16 << 20
 )
 
-// networkLimits bound what clients over the network can hold.
+// networkLimits limits the connections that clients on the network can hold, and for how long.
 type networkLimits struct {
 	connections int
-	grace       time.Duration // before a newcomer can displace a connection; a few round trips
+	grace       time.Duration // how long a connection is safe from being dropped for a new one; a few round trips
 	request     time.Duration // for the TLS handshake, and again for a request's header
 	body        time.Duration // for a whole body
 	idle        time.Duration // between requests
-	stall       time.Duration // for a reader that takes nothing, and for a dead peer
-	tokenPoll   time.Duration // between looks at the token file, the certificate and its key
+	stall       time.Duration // for a reader that reads nothing, and for a dead peer
+	tokenPoll   time.Duration // between checks of the token file, the certificate and its key
 	discard     connlimit.DiscardLimits
 }
 
@@ -51,7 +52,7 @@ func defaultLimits() networkLimits {
 	}
 }
 
-// network serves the holders of tokens over TCP.
+// A network serves the API over TCP, to clients that have a token.
 type network struct {
 	endpoint  *endpoint
 	routes    http.Handler
@@ -60,18 +61,19 @@ type network struct {
 	url       string
 	pair      *keyPair // nil without TLS
 	tokenFile string
-	// senders has a seat for every request under the right to publish, from its header on. Such
-	// a client must hear the outcome, and no farewell can be sent beneath TLS.
+	// senders is acquired by every request that needs the right to publish, as soon as its header is read.
+	// Such a client must be told the outcome. So its connection must not be dropped, because package
+	// connlimit works below TLS and could send it no last answer.
 	senders    semaphore
 	close      func() error
-	unregister func() // the metrics
+	unregister func() // unregisters the metrics
 }
 
 // A listenFunc is [connlimit.ListenTCP], except in the tests that run in virtual time.
 type listenFunc func(address string, stallTimeout time.Duration) (net.Listener, error)
 
-// listenNetwork also serves the holders of the tokens in the home dir, and returns the URL. It
-// may be called once, and not after close.
+// listenNetwork starts serving over TCP as well, to clients that have a token of the home dir. It returns the
+// URL. It may be called only once, and not after close.
 func (s *endpoint) listenNetwork(dir string, config Network, limits networkLimits, listen listenFunc) (url string, err error) {
 	n := &network{senders: make(semaphore, limits.connections*3/8), unregister: func() {}}
 	if n.origins, err = parseOrigins(config.Origins); err != nil {
@@ -99,7 +101,8 @@ func (s *endpoint) listenNetwork(dir string, config Network, limits networkLimit
 	return url, nil
 }
 
-// bind judges the address that it got, since a name may resolve to anything.
+// bind listens on the configured address, and returns the API's URL. It checks for loopback only after
+// binding, because a host name may resolve to any address.
 func bind(config Network, secure bool, stallTimeout time.Duration, listen listenFunc) (listener net.Listener, url string, err error) {
 	address, err := home.ParseHostPort(config.Addr, home.APIExample)
 	if err != nil {
@@ -113,7 +116,7 @@ func bind(config Network, secure bool, stallTimeout time.Duration, listen listen
 		listener.Close()
 		return nil, "", fmt.Errorf("%s is not a loopback address, so %w; %s", address, errPlainHTTP, home.ServeTLSAdvice)
 	}
-	host, _, _ := net.SplitHostPort(address) // a certificate is for the name, if there is one
+	host, _, _ := net.SplitHostPort(address) // keep a host name in the URL, since the certificate is for that name
 	if host == "" {
 		host = bound.IP.String()
 	}
@@ -124,14 +127,14 @@ func bind(config Network, secure bool, stallTimeout time.Duration, listen listen
 	return listener, scheme + net.JoinHostPort(host, fmt.Sprint(bound.Port)), nil
 }
 
-// prepare sets n.close, and returns what starts the serving.
+// prepare sets up the HTTP server and n.close. It returns the function that starts serving.
 func (n *network) prepare(listener net.Listener, limits networkLimits) (start func()) {
 	stopping := n.endpoint.stopping
 	web := &http.Server{
 		Handler:     n,
 		BaseContext: func(net.Listener) context.Context { return stopping },
-		// This also bounds the handshake. Uploads set their own deadline, and the server
-		// lifts it for the answer.
+		// This also limits the TLS handshake. Uploads set their own deadline, and the HTTP server removes the
+		// deadline once the body is read.
 		ReadTimeout:                  limits.request,
 		IdleTimeout:                  limits.idle,
 		MaxHeaderBytes:               maxHeader,
@@ -139,7 +142,8 @@ func (n *network) prepare(listener net.Listener, limits networkLimits) (start fu
 		ErrorLog:                     stdlog.New(serverLog{}, "", 0),
 		Protocols:                    new(http.Protocols),
 	}
-	// Every bound counts connections, which HTTP/2 would let carry any number of requests.
+	// HTTP/2 stays off. All limits here count connections, and HTTP/2 lets one connection carry any number of
+	// requests.
 	web.Protocols.SetHTTP1(true)
 	clients := connlimit.New(listener, web, limits.connections, nil)
 	clients.Grace, clients.Discard = limits.grace, limits.discard
@@ -162,7 +166,8 @@ func (n *network) prepare(listener net.Listener, limits networkLimits) (start fu
 	}
 }
 
-// serverLog keeps what any stranger can cause out of the log of errors.
+// serverLog is the HTTP server's error log. It logs failed TLS handshakes at debug level, because anyone on
+// the network can cause them.
 type serverLog struct{}
 
 func (serverLog) Write(line []byte) (int, error) {

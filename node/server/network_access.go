@@ -17,10 +17,11 @@ import (
 // secretParam carries the token for a browser's EventSource, which cannot set a header.
 const secretParam = "access_token"
 
-// anyToken stands for the right that every token has.
+// anyToken, as the right that a route needs, means that every valid token may use the route.
 const anyToken home.Right = ""
 
-// rightsNeeded lists all that the network serves. Any other route is the owner's alone.
+// rightsNeeded lists every route that is served on the network, with the right that it needs. All other
+// routes are served only on the socket.
 var rightsNeeded = map[string]home.Right{
 	"GET " + api.PathStatus:    anyToken,
 	"GET " + api.PathMessages:  home.Read,
@@ -35,7 +36,7 @@ var (
 	errSecretInURL = fmt.Errorf("%w: only GET /v1/messages takes %s; send the token as 'Authorization: Bearer SECRET'", api.ErrUnauthorized, secretParam)
 )
 
-// A missingRight refuses a token that is valid, but lacks the right to a request.
+// A missingRight is the error for a token that is valid, but lacks the right that the request needs.
 type missingRight struct {
 	token string
 	right home.Right // empty if no token can have it
@@ -59,7 +60,7 @@ func challenge(err error) string {
 		return fmt.Sprintf(`%s, error="insufficient_scope", scope="%s"`, bearer, missing.right)
 	case isMissing:
 		return bearer + `, error="insufficient_scope"`
-	case api.IsAny(err, errNoToken, errSecretInURL): // no token was looked at, so none is called invalid
+	case api.IsAny(err, errNoToken, errSecretInURL): // no token was checked, so the challenge must not call one invalid
 		return bearer
 	case errors.Is(err, api.ErrUnauthorized):
 		return bearer + `, error="invalid_token"`
@@ -69,7 +70,8 @@ func challenge(err error) string {
 
 type requestKey struct{}
 
-// ServeHTTP lets only a preflight and the holder of a token go further than the header.
+// ServeHTTP checks the request's token before it routes the request. Without a valid token, only a CORS
+// preflight is answered, and no body is read.
 func (n *network) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	setCommonHeaders(w.Header())
 	if n.origins.answer(w, r) {
@@ -95,13 +97,14 @@ func (n *network) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	n.routes.ServeHTTP(w, r)
 }
 
-// takeSecret returns the request's secret, and its query without any.
+// takeSecret returns the token's secret from the request's header or query. It also returns the query with
+// any secret removed.
 func takeSecret(r *http.Request) (secret, query string, err error) {
 	var kept []string
 	for pair := range strings.SplitSeq(r.URL.RawQuery, "&") {
 		name, value, _ := strings.Cut(pair, "=")
 		if name, _ = url.QueryUnescape(name); name == secretParam {
-			secret, _ = url.QueryUnescape(value) // a malformed one counts as none
+			secret, _ = url.QueryUnescape(value) // a malformed secret counts as none
 		} else {
 			kept = append(kept, pair)
 		}
@@ -119,7 +122,8 @@ func takeSecret(r *http.Request) (secret, query string, err error) {
 	return secret, query, nil
 }
 
-// guard runs handle for a token that has the right, and says so if its removal ends the request.
+// guard wraps handle, so that it runs only if the request's token has the right for the route. If the token
+// is removed while handle runs, the request's error says so.
 func (n *network) guard(handle handler) handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		p := r.Context().Value(requestKey{}).(*authorizedRequest)
@@ -138,8 +142,9 @@ func (n *network) guard(handle handler) handler {
 	}
 }
 
-// withoutDetail keeps from the network what may name the owner's files and users. The
-// code stays, and so does the fact that a failure has stopped the node.
+// withoutDetail removes from an error the text that may name the owner's files and users, before the error
+// goes to a client on the network. The client still gets the error code, and learns whether a failure has
+// stopped the node.
 func withoutDetail(err error) error {
 	const seeLog = "its owner can find the cause in its log"
 	f, _ := api.NewFailure(err)

@@ -91,7 +91,8 @@ func TestOnlyAStreamTakesItsTokenFromTheQuery(t *testing.T) {
 	}
 }
 
-// remove does what the command does. It adds the name again before the node hears of it.
+// remove removes a token as "bcrb-node token remove" does. Before it tells the node, it adds a new token of
+// the same name, and returns that token's secret.
 func (s *testServer) remove(name string) (successor string) {
 	s.t.Helper()
 	ctx := testContext(s.t)
@@ -150,7 +151,7 @@ func TestDamagedTokenFileShutsEveryoneOutUntilMended(t *testing.T) {
 	s.write(path, good)
 	stream = s.follow(s.secret)
 	must(0, os.Remove(path))
-	s.isCut(stream) // with no request to prompt it
+	s.isCut(stream) // no request comes, so only polling can notice
 	s.ask(s.secret, "GET /v1/status").gets(401)
 }
 

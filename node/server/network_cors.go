@@ -18,7 +18,8 @@ const (
 
 var exposedHeaders = strings.Join(streamHeaders, ", ") + ", WWW-Authenticate, Retry-After"
 
-// origins lists the sites whose pages a browser may let read our answers. They still need a token.
+// origins lists the web origins whose pages may call the API from a browser (CORS). Those pages still need a
+// token.
 type origins []string
 
 func parseOrigins(given []string) (all origins, err error) {
@@ -32,8 +33,8 @@ func parseOrigins(given []string) (all origins, err error) {
 	return all, nil
 }
 
-// answer sets the CORS headers, which errors need too, and reports whether r was a
-// preflight and is thereby answered.
+// answer sets the CORS headers, which error responses need too. If r is a preflight request, it also answers
+// r, and returns true.
 func (o origins) answer(w http.ResponseWriter, r *http.Request) (done bool) {
 	header, origin := w.Header(), r.Header.Get("Origin")
 	header.Add("Vary", "Origin")
@@ -45,7 +46,8 @@ func (o origins) answer(w http.ResponseWriter, r *http.Request) (done bool) {
 	if r.Method != http.MethodOptions || origin == "" || r.Header.Get("Access-Control-Request-Method") == "" {
 		return false
 	}
-	// Each answer renews a connection's grace, so a stranger that kept asking would keep its place.
+	// Close the connection, because each answer renews its grace period. Otherwise a client without a token
+	// could hold a connection for ever by repeating preflights.
 	header.Set("Connection", "close")
 	if !allowed {
 		writeError(w, fmt.Errorf("%w: pages from %.80q may not call this node; its owner can allow that with --api-origin", api.ErrForbidden, origin))

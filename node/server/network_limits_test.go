@@ -12,7 +12,7 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// These only listen. Nothing connects.
+// This test only listens on these addresses. Nothing connects to them.
 func TestPlainHTTPOffLoopbackMustBeAllowed(t *testing.T) {
 	s := readyServer(t)
 	for _, c := range []struct {

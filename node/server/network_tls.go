@@ -15,7 +15,7 @@ import (
 
 const maxPEMFile = 1 << 20
 
-// openKeyPair returns nil if neither file is given.
+// openKeyPair loads the API's TLS certificate and key. It returns nil if neither file is given.
 func openKeyPair(certFile, keyFile string) (*keyPair, error) {
 	if certFile == "" && keyFile == "" {
 		return nil, nil
@@ -29,15 +29,16 @@ func openKeyPair(certFile, keyFile string) (*keyPair, error) {
 	return pair, nil
 }
 
-// A keyPair follows a certificate and its key on disk. It reads both by name at each
-// handshake, which costs little beside that, and sees every way of replacing a file.
+// A keyPair is the API's TLS certificate and key, kept up to date with their files. It reads both files by
+// name at each handshake. That is cheap compared with the handshake, and notices every way of replacing a
+// file.
 type keyPair struct {
 	certFile, keyFile string
 
 	mu        sync.Mutex
-	cert, key []byte // of the pair in use
+	cert, key []byte // the files' contents for the pair in use
 	current   *tls.Certificate
-	chain     []*x509.Certificate // of current, the API's own first
+	chain     []*x509.Certificate // the chain of current, with the API's own certificate first
 }
 
 func (p *keyPair) tlsConfig() *tls.Config {
@@ -47,11 +48,12 @@ func (p *keyPair) tlsConfig() *tls.Config {
 func (p *keyPair) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	_ = p.reload() // the network's warnings report it
+	_ = p.reload() // on failure the former pair stays in use, and network.warnings reports it
 	return p.current, nil
 }
 
-// inspect returns the chain that a handshake would get now and, if that is not the one on disk, why.
+// inspect returns the chain that a handshake would get now. If the files on disk cannot be used, problem says
+// why.
 func (p *keyPair) inspect() (chain []*x509.Certificate, problem string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -81,7 +83,8 @@ func (p *keyPair) reload() error {
 	return nil
 }
 
-// parseKeyPair also refuses a chain that is cut short or damaged after its first certificate.
+// parseKeyPair parses a certificate chain and its key. Unlike tls.X509KeyPair, it also refuses a chain that
+// is truncated or damaged after its first certificate.
 func parseKeyPair(cert, key []byte) (*tls.Certificate, []*x509.Certificate, error) {
 	pair, err := tls.X509KeyPair(cert, key)
 	if err != nil {
@@ -99,7 +102,8 @@ func parseKeyPair(cert, key []byte) (*tls.Certificate, []*x509.Certificate, erro
 	return &pair, chain, nil
 }
 
-// readPEM refuses a pipe, which could be read only once, or block every handshake.
+// readPEM reads a PEM file. It accepts only a regular file, because a pipe could be read only once, or could
+// block every handshake.
 func readPEM(path string) ([]byte, error) {
 	if info, err := os.Stat(path); err == nil && (!info.Mode().IsRegular() || info.Size() > maxPEMFile) {
 		return nil, fmt.Errorf("%s is not a plain file of at most 1 MiB", path)

@@ -24,17 +24,18 @@ var (
 	errTokensBusy   = fmt.Errorf("%w: the node is short of descriptors or memory; try again", api.ErrBusy)
 )
 
-// A tokenTable holds requests to the home's token file. It reads the file for each
-// one, so that a change counts from the moment that it is on disk.
+// A tokenTable checks requests against the home's token file, and tracks the requests in progress. It checks
+// the file for each request, so a change takes effect as soon as it is on disk.
 type tokenTable struct {
 	mu       sync.Mutex
 	file     home.TokenReader
-	tokens   []home.Token // as last read; none if that failed
+	tokens   []home.Token // as last read; empty if the read failed
 	problem  string       // the last failure that was logged
 	requests map[*authorizedRequest]struct{}
 }
 
-// A authorizedRequest is a request in progress. Its context ends when its token does.
+// An authorizedRequest is a request in progress that a token has admitted. Its context is cancelled if the
+// token is removed.
 type authorizedRequest struct {
 	token  home.Token
 	ctx    context.Context
@@ -52,7 +53,8 @@ func openTokenTable(dir string) (*tokenTable, error) {
 	return t, err
 }
 
-// admit returns the pass for a secret, to be given back to leave.
+// admit checks a secret, and registers a request of its token. The caller must pass the result to leave when
+// the request ends.
 func (t *tokenTable) admit(ctx context.Context, secret string) (*authorizedRequest, error) {
 	hash := home.HashSecret(secret)
 	t.mu.Lock()
@@ -78,7 +80,8 @@ func (t *tokenTable) leave(p *authorizedRequest) {
 	close(p.left)
 }
 
-// reload revokes the passes that the file no longer bears out: all, if it cannot be read.
+// reload reads the token file, and revokes the requests whose token is gone or has other rights now. If the
+// file cannot be read, it revokes all requests.
 func (t *tokenTable) reload() error {
 	tokens, err := t.file.Read()
 	refusal := t.noteProblem(err)
@@ -96,10 +99,12 @@ func (t *tokenTable) reload() error {
 	return refusal
 }
 
-// sameGrant goes by the secret, since a name may be removed and added again between two looks.
+// sameGrant reports whether two tokens have the same secret and rights. It does not go by name, because a
+// name may be removed and added again, with a new secret, between two reads of the file.
 func sameGrant(a, b home.Token) bool { return a.Hash == b.Hash && slices.Equal(a.Rights, b.Rights) }
 
-// noteProblem logs a failure to read the file once, and returns what clients are told of it.
+// noteProblem logs a failure to read the token file, unless it has just logged the same one. It returns the
+// error for clients, or nil if err is nil.
 func (t *tokenTable) noteProblem(err error) error {
 	if err == nil {
 		t.problem = ""
@@ -115,11 +120,11 @@ func (t *tokenTable) noteProblem(err error) error {
 	return errTokensBroken
 }
 
-// revoked reloads, and returns the passes whose requests have yet to end because of that or an earlier one.
+// revoked reloads the token file, and returns the requests that are revoked but have not ended yet.
 func (t *tokenTable) revoked() (ending []*authorizedRequest) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	_ = t.reload() // logged, and the cause of each pass
+	_ = t.reload() // reload logs a failure, and gives it to each request as its cause
 	for p := range t.requests {
 		if p.revocation() != nil {
 			ending = append(ending, p)
@@ -128,14 +133,15 @@ func (t *tokenTable) revoked() (ending []*authorizedRequest) {
 	return ending
 }
 
-// poll catches a file that was changed by hand, or by a command that was then killed.
+// poll reloads the token file at intervals. It catches the changes that nobody reports: an edit by hand, or a
+// command that was killed after it wrote the file.
 func (t *tokenTable) poll(ctx context.Context, interval time.Duration) {
 	for task.Sleep(ctx, interval) == nil {
 		t.revoked()
 	}
 }
 
-// revocation returns why the pass was revoked, or nil.
+// revocation returns why the request was revoked, or nil.
 func (p *authorizedRequest) revocation() error {
 	if cause := context.Cause(p.ctx); api.IsAny(cause, errTokenRemoved, errTokensBroken, errTokensBusy) {
 		return cause
@@ -143,7 +149,8 @@ func (p *authorizedRequest) revocation() error {
 	return nil
 }
 
-// explain replaces an error that comes of revoking the pass with the reason for that.
+// explain replaces the error of a revoked request with the reason for the revocation. An unknown outcome is
+// never replaced.
 func (p *authorizedRequest) explain(err error) error {
 	if cause := p.revocation(); cause != nil && err != nil && !errors.Is(err, node.ErrUnknownOutcome) {
 		return cause
@@ -151,7 +158,7 @@ func (p *authorizedRequest) explain(err error) error {
 	return err
 }
 
-// applyTokens answers once no request runs under a token that is gone.
+// applyTokens reloads the token file, and answers once all requests of removed tokens have ended.
 func (s *endpoint) applyTokens(w http.ResponseWriter, r *http.Request) error {
 	if n := s.network.Load(); n != nil {
 		for _, p := range n.tokens.revoked() {

@@ -15,8 +15,8 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/task"
 )
 
-// warnings returns what the owner should mend in the API's certificate and secrets, as they
-// are on disk now. Only those for the owner name files.
+// warnings returns the problems with the API's certificate, TLS key and token file, as they are on disk now.
+// File names, and the problems that only the owner needs to know of, are included only if forOwner is true.
 func (n *network) warnings(forOwner bool) (all []string) {
 	if p := n.pair; p != nil {
 		chain, problem := p.inspect()
@@ -38,8 +38,8 @@ func (n *network) warnings(forOwner bool) (all []string) {
 	return all
 }
 
-// logWarnings logs those that were not among the former, and returns all. It logs them as
-// errors, which alone show by default.
+// logWarnings logs the warnings that are not in former, and returns all present warnings. It logs them as
+// errors, because only errors are shown by default.
 func (n *network) logWarnings(former []string) []string {
 	all := n.warnings(true)
 	for _, text := range all {
@@ -50,7 +50,8 @@ func (n *network) logWarnings(former []string) []string {
 	return all
 }
 
-// watchFiles notices an expiry or a renewal even while no client connects.
+// watchFiles logs new warnings at intervals, so that an expiry or a renewal is noticed even while no client
+// connects.
 func (n *network) watchFiles(ctx context.Context, interval time.Duration, logged []string) {
 	for task.Sleep(ctx, interval) == nil {
 		logged = n.logWarnings(logged)
@@ -65,11 +66,12 @@ func (s *endpoint) withWarnings(notes []string) []string {
 	return notes
 }
 
-// isOpenToOthers lets pass a file that its owner shares with this user through a group, as
-// Debian's ssl-cert and Kubernetes' fsGroup do.
+// isOpenToOthers reports whether other users can read or write a file. Access for the file's group is allowed
+// if another user owns the file, because that is how Debian's ssl-cert and Kubernetes' fsGroup share a key
+// with a service.
 func isOpenToOthers(path string) bool {
 	info, err := os.Stat(path)
-	if err != nil || runtime.GOOS == "windows" { // whose modes say nothing of other users
+	if err != nil || runtime.GOOS == "windows" { // on Windows, modes say nothing about other users
 		return false
 	}
 	return info.Mode()&0o006 != 0 || info.Mode()&0o060 != 0 && osfile.Owner{}.Has(info)

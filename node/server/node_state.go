@@ -15,17 +15,18 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// openingTimeout is how long a status request waits for the store to open.
+// openingTimeout is how long a status request waits for the node to open its home.
 const openingTimeout = 2 * time.Second
 
-// A nodeState is how far the node has come. With neither a node nor a ceremony, it
-// is opening its home.
+// A nodeState says how far the served node has come in starting. If node is set, the node is running. If
+// joining is set, it is joining its group. If neither is set, it is opening its home. The channel over is
+// closed when the next state replaces this one.
 type nodeState struct {
 	node    *node.Node
 	origin  string
 	memory  *streamMemory
-	copying atomic.Bool // the node may still be copying history, which it never begins again
-	joining *api.Report // during the key ceremony, and while it waits to be let in
+	copying atomic.Bool // the node may still be copying history; once false, it stays false
+	joining *api.Report // set during the key ceremony, and while the node waits for its epoch
 	over    chan struct{}
 }
 
@@ -43,7 +44,7 @@ func (s *Server) setNode(n *node.Node) {
 	s.setState(running)
 }
 
-// opened waits while the node is opening its home.
+// opened waits while the node is opening its home, and returns the state that follows.
 func (s *endpoint) opened(ctx context.Context) (*nodeState, error) {
 	for {
 		if s.stopping.Err() != nil {
@@ -64,7 +65,8 @@ func (s *endpoint) opened(ctx context.Context) (*nodeState, error) {
 	}
 }
 
-// running is like opened, but refuses during a ceremony, which may take days.
+// running is like opened, but fails while the node is joining its group. A request should not wait for that,
+// since it may take days.
 func (s *endpoint) running(ctx context.Context) (*nodeState, error) {
 	now, err := s.opened(ctx)
 	if err == nil && now.joining != nil {
@@ -73,8 +75,9 @@ func (s *endpoint) running(ctx context.Context) (*nodeState, error) {
 	return now, err
 }
 
-// whyStopped replaces an error that comes of our stopping with one that gives
-// the cause, and matches ErrClosed, which tells a client to try again later.
+// whyStopped improves an error that was caused by the node or the server stopping. The new error says why it
+// stopped, and matches node.ErrClosed, which tells a client to try again later. Other errors are returned as
+// they are.
 func (s *endpoint) whyStopped(err error) error {
 	if errors.Is(err, node.ErrUnknownOutcome) {
 		return err
@@ -89,7 +92,7 @@ func (s *endpoint) whyStopped(err error) error {
 }
 
 func (s *endpoint) status(w http.ResponseWriter, r *http.Request) error {
-	// Counts of zero would be false for a store that is not open yet.
+	// Wait for the store to open. Answering sooner would report counts of zero, which would be false.
 	ctx, cancel := context.WithTimeoutCause(r.Context(), openingTimeout,
 		fmt.Errorf("%w: it is opening its home; wait with 'bcrb-node status --wait 1m'", api.ErrStarting))
 	defer cancel()
@@ -108,7 +111,7 @@ func (s *endpoint) status(w http.ResponseWriter, r *http.Request) error {
 	return nil
 }
 
-// stoppedBy returns the answer of a node that has stopped for that cause.
+// stoppedBy returns the error that clients get from a node that has stopped for the given cause.
 func stoppedBy(cause error) error {
 	if errors.Is(cause, node.ErrClosed) {
 		return node.ErrClosed

@@ -12,7 +12,7 @@ import (
 
 var releasedSpec = flag.String("released", "", "a release's openapi.yaml, all of which TestOpenAPIKeepsWhatWasReleased must find in ours")
 
-// offers lists what a client can rely on in a description of the API, a line for each.
+// offers lists everything in an OpenAPI description that a client can rely on, one line for each item.
 func offers(spec *openapi3.T) (lines []string) {
 	for path, item := range spec.Paths.Map() {
 		for method, operation := range item.Operations() {
@@ -74,8 +74,8 @@ func lost(released, ours *openapi3.T) []string {
 	return slices.DeleteFunc(offers(released), func(line string) bool { return slices.Contains(kept, line) })
 }
 
-// The other tests hold the server to our description, and this one holds that to a release's.
-// scripts/api-test.sh runs it for each release.
+// The other tests check the server against openapi.yaml. This test checks that openapi.yaml still has
+// everything that a release's version had. scripts/api-test.sh runs it for each release.
 func TestOpenAPIKeepsWhatWasReleased(t *testing.T) {
 	ours := loadSpec(t)
 	if *releasedSpec != "" {

@@ -47,7 +47,8 @@ func textsOf[T any](values []T) (texts []string) {
 	return texts
 }
 
-// The server's refusals list its paths, methods, parameters and formats.
+// The test learns the server's paths, methods, parameters and formats from its error messages, which list
+// them.
 func TestOpenAPIHasTheServersRoutes(t *testing.T) {
 	spec, s := loadSpec(t), readyServer(t)
 	listed := func(method, target, lead string) []string {
@@ -102,7 +103,8 @@ func TestOpenAPIHasTheServersErrors(t *testing.T) {
 	sameSet(t, "codes", textsOf(spec.Components.Schemas["Error"].Value.Properties["code"].Value.Enum), codes)
 }
 
-// Going by the types covers the fields that only rare states fill in.
+// The test compares the Go types and not real answers, so it also covers the fields that only rare states
+// fill in.
 func TestOpenAPIHasTheServersFields(t *testing.T) {
 	schemas := loadSpec(t).Components.Schemas
 	for name, kind := range map[string]reflect.Type{
@@ -145,12 +147,12 @@ func sameShape(t *testing.T, name string, schema *openapi3.Schema, kind reflect.
 	}
 }
 
-// A specCheck holds real exchanges to the description.
+// A specCheck checks real requests and answers against the OpenAPI description.
 type specCheck struct {
 	t         *testing.T
 	spec      *openapi3.T
-	succeeded []string            // operations
-	fields    map[string][]string // seen in the streams' lines, by schema
+	succeeded []string            // the IDs of the operations that have succeeded
+	fields    map[string][]string // for each schema, the fields seen in the lines of streams
 }
 
 func (s *specCheck) check(resp *http.Response, status int) (body string) {
@@ -230,7 +232,8 @@ func TestRealAnswersFitOpenAPI(t *testing.T) {
 	s.check(at.do("POST", "/v1/outcome", next.File), 200)
 	s.check(at.do("GET", "/v1/epochs", ""), 200)
 
-	// Every operation as it answers a stranger, a reader, and when the node has yet to join.
+	// Check each operation's answer to a client with no token, and to one that may only read while the node
+	// is still joining.
 	url, secret := "http://"+at.addr, at.token("reader", home.Read)
 	(&Standby{Server: at.server}).SetJoinProgress(node.JoinProgress{Members: 1})
 	var operations []string

@@ -14,15 +14,15 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// params reads a request's query, and keeps the first mistake in it. An empty
-// value counts as absent.
+// params parses a request's query parameters, and keeps an error if any of them is wrong. An empty value
+// counts as absent.
 type params struct {
 	values url.Values
 	err    error
 }
 
-// parseParams refuses names other than the known ones: a misspelt "from" would
-// otherwise replay the whole history.
+// parseParams parses r's query, and refuses any parameter that is not in known. Otherwise a misspelt "from"
+// would replay the whole history.
 func parseParams(r *http.Request, known ...string) *params {
 	values, err := url.ParseQuery(r.URL.RawQuery)
 	p := &params{values: values}
@@ -49,7 +49,7 @@ func (p *params) reject(name, want string) {
 
 func (p *params) has(name string) bool { return p.values.Get(name) != "" }
 
-// once refuses a second value, which would be passed over.
+// once refuses a parameter that is given more than once, since all but its first value would be ignored.
 func (p *params) once(names ...string) {
 	for _, name := range names {
 		if len(p.values[name]) > 1 {

@@ -54,7 +54,8 @@ func (s *endpoint) accept(w http.ResponseWriter, r *http.Request, limit int, pub
 func parseEnvelope(p *params, header http.Header) node.Envelope {
 	p.once("topic")
 	e := node.Envelope{Topic: p.values.Get("topic"), Key: header.Get(api.HeaderKey)}
-	// An empty key is an unset variable, and would leave a retry unprotected in silence.
+	// An empty key usually comes from an unset variable. Accepting it would silently make the client's
+	// retries unsafe.
 	if keys := header.Values(api.HeaderKey); len(keys) > 1 || len(keys) == 1 && e.Key == "" {
 		p.fail(errors.New(api.HeaderKey + " is empty or repeated; give one key, or leave the header out"))
 	}
@@ -62,7 +63,8 @@ func parseEnvelope(p *params, header http.Header) node.Envelope {
 	return e
 }
 
-// readAndPublish publishes only a whole body, and only for a client that is still there.
+// readAndPublish reads the request's body and publishes it. It publishes only if the body is complete and the
+// client is still connected.
 func (s *endpoint) readAndPublish(ctx context.Context, w http.ResponseWriter, r *http.Request, e node.Envelope, limit int, publish publishFunc) (api.Receipt, error) {
 	body, release, err := s.bodies.read(ctx, w, r, limit)
 	defer release()
@@ -76,16 +78,16 @@ func (s *endpoint) readAndPublish(ctx context.Context, w http.ResponseWriter, r 
 	if err := s.publishers.acquire(ctx, r); err != nil {
 		return api.Receipt{}, err
 	}
-	// A request outlives its client in the socket's buffer, and ctx learns of that
-	// too late. The client may have looked for its message since, and sent it again.
+	// A request can wait in the socket's buffer after its client has gone, and ctx is cancelled too late to
+	// show that. By now the client may have found that its message was not published, and sent it again.
 	if connlimit.Of(r).Gone() {
 		return api.Receipt{}, context.Canceled
 	}
 	return publish(ctx, now.node, e, body)
 }
 
-// onDone is [context.AfterFunc] with a stop that also waits for f, as a
-// handler must before it gives its connection back.
+// onDone is like [context.AfterFunc], but its stop also waits for f if f has started. A handler needs that,
+// because f must not touch the connection after the handler has returned.
 func onDone(ctx context.Context, f func()) (stop func()) {
 	finished := make(chan struct{})
 	prevent := context.AfterFunc(ctx, func() {
@@ -118,7 +120,8 @@ func (s *endpoint) delivery(w http.ResponseWriter, r *http.Request) error {
 	}
 	now, err := s.running(ctx)
 	if err == nil {
-		s.awaiters.tryAcquire(r) // without a seat it waits all the same, while there is room
+		// If the semaphore is full the request still waits, but its connection may be dropped for a new one.
+		s.awaiters.tryAcquire(r)
 		err = now.node.AwaitDelivery(ctx, seq)
 	}
 	if errors.Is(err, context.DeadlineExceeded) {

@@ -1,6 +1,8 @@
-// Package server gives an embedded node the API that "bcrb-node run" serves: the socket
-// in its home, on which status, tail, publish and change work, and optionally the same
-// over the network.
+// Package server gives an embedded node the HTTP API that "bcrb-node run" serves.
+//
+// The API is always served on a Unix socket in the node's home. Commands such as "bcrb-node status", "tail",
+// "publish" and "change" use that socket, and so does package client. With [WithNetwork], the API is also
+// served over TCP, to clients that have a token.
 package server
 
 import (
@@ -14,17 +16,18 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// Network says how to serve the API over TCP. Clients need a token, which
-// "bcrb-node token add" makes in the node's home. The api keys of config.toml do not apply.
+// Network says how to serve the API over TCP. Clients need a token, which "bcrb-node token add" makes in the
+// node's home. The API's settings in config.toml are for "bcrb-node run", and do not apply here.
 type Network struct {
 	// Addr is the HOST:PORT to listen on. Port 0 takes a free one; see [Server.URL].
 	Addr string
-	// CertFile and KeyFile turn on TLS. They are PEM, and are read again when they change.
-	// From two weeks before the certificate expires, the log and the API's status say so.
+	// CertFile and KeyFile turn on TLS. Both are PEM files, and are read again when they change. The log and
+	// the API's status show a warning from two weeks before the certificate expires.
 	CertFile, KeyFile string
-	// PlainHTTP allows doing without TLS off loopback, where others may read tokens and messages.
+	// PlainHTTP allows serving without TLS on an address other than loopback. Anyone on the network can then
+	// read the tokens and the messages.
 	PlainHTTP bool
-	// Origins lists the sites whose pages may call the API, such as "https://app.example.org".
+	// Origins lists the web origins whose pages may call the API, such as "https://app.example.org".
 	Origins []string
 }
 
@@ -41,25 +44,26 @@ func WithNetwork(network Network) Option {
 	return func(s *settings) { s.network = &network }
 }
 
-// WithMetrics registers when the network's certificate expires, until the server closes.
+// WithMetrics registers a metric for the time at which the API's TLS certificate expires. Closing the server
+// unregisters it.
 func WithMetrics(registry prometheus.Registerer) Option {
 	return func(s *settings) { s.registry = registry }
 }
 
 // A Server serves one node.
 type Server struct {
-	*endpoint // of the socket
+	*endpoint // the socket's endpoint
 	dir, url  string
 }
 
-// Serve starts serving n, until [Server.Close] or until n stops. Whoever can open the
-// socket, which is only the user who runs the process, acts as this member.
+// Serve starts serving n, until [Server.Close] is called or n stops. Whoever can open the socket acts as this
+// member. The socket's mode allows that only to the user who runs the process.
 func Serve(n *node.Node, opts ...Option) (*Server, error) {
 	if n == nil {
 		return nil, errors.New("there is no node to serve; pass one from node.Open")
 	}
-	// A node that has stopped holds no lock, and the home may be another's by now. For
-	// that reason this server, which closes after its node, also writes no note.
+	// A node that has stopped no longer locks its home, and another node may be using the home by now. This
+	// server closes after its node, so for the same reason it never writes a stop note.
 	if err := n.Err(); err != nil {
 		return nil, err
 	}
@@ -68,18 +72,19 @@ func Serve(n *node.Node, opts ...Option) (*Server, error) {
 		return nil, err
 	}
 	s.setNode(n)
-	home.DropStopNote(n.Home()) // or commands would later blame an earlier run's failure
+	home.DropStopNote(n.Home()) // otherwise commands would later report the failure of an earlier run
 	go func() {
 		select {
 		case <-n.Done():
-			_ = s.Close() // frees the socket and the port for the next node; the owner's Close gets the error
+			_ = s.Close() // frees the socket and the port for the next node; the caller's own Close returns any error
 		case <-s.stopping.Done():
 		}
 	}()
 	return s, nil
 }
 
-// start replaces a socket left by a node that was killed.
+// start starts a server in the home dir, with no node yet. It replaces a socket that a killed node left
+// behind.
 func start(dir string, opts []Option) (*Server, error) {
 	var chosen settings
 	for _, opt := range opts {

@@ -62,7 +62,8 @@ func TestServerEndsWithItsNodeAndSparesTheNext(t *testing.T) {
 	must(client.New(g.Home(0)).Status(t.Context()))
 }
 
-// The former server is as it is between the release of the home's lock and its own end.
+// The fake former server behaves as a real one does after its node has unlocked the home, and before it
+// closes.
 func TestNextServerWaitsForOneWhoseNodeHasStopped(t *testing.T) {
 	g := nodetest.New(t, 1)
 	listener := must(listen(g.Home(0)))

@@ -21,7 +21,8 @@ import (
 
 const handoverPoll = 10 * time.Millisecond
 
-// listener removes its socket when closed, unless another has taken its place.
+// A listener is the home's Unix socket. Close removes the socket's file, unless another server has replaced
+// that file.
 type listener struct {
 	*net.UnixListener
 	path string
@@ -45,7 +46,7 @@ func listen(dir string) (*listener, error) {
 	if err != nil {
 		return nil, errors.Join(err, inner.Close())
 	}
-	l.SetUnlinkOnClose(false) // the address may be an alias, gone by then
+	l.SetUnlinkOnClose(false) // the address may be a short alias, which is gone by the time of Close
 	return l, nil
 }
 
@@ -86,8 +87,9 @@ func removeStale(dir string) error {
 	return nil
 }
 
-// awaitHandover reports whether nobody listens on dir's socket. An embedded node gives up
-// the home's lock a moment before its server closes, so it waits for a server without a node.
+// awaitHandover reports whether dir's socket is free, which means that nobody listens on it. An embedded node
+// unlocks its home a moment before its server closes. So if a server without a node is listening,
+// awaitHandover waits for it to close.
 func awaitHandover(dir string) bool {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*shutdownGrace)
 	defer cancel()
@@ -102,11 +104,12 @@ func awaitHandover(dir string) bool {
 	}
 }
 
-// hasNode reports whether the server at conn answers a request for its status. It closes conn.
+// hasNode reports whether the server at conn has a node, by asking for its status. It closes conn.
 func hasNode(ctx context.Context, conn net.Conn) bool {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	_, _ = fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: bcrb\r\nConnection: close\r\n\r\n", api.PathStatus) // a farewell may cut it short
+	// A server that is closing may cut this write short.
+	_, _ = fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: bcrb\r\nConnection: close\r\n\r\n", api.PathStatus)
 	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	if err != nil {
 		return false
@@ -115,7 +118,8 @@ func hasNode(ctx context.Context, conn net.Conn) bool {
 	return response.StatusCode == http.StatusOK
 }
 
-// explainListen names the folder, where the system names only the socket's address.
+// explainListen rewrites a permission error so that it names the home folder. The system's error names only
+// the socket's address, which may be an alias.
 func explainListen(dir string, err error) error {
 	if errors.Is(err, fs.ErrPermission) {
 		return osfile.Explain(&fs.PathError{Op: "writing in", Path: dir, Err: fs.ErrPermission})

@@ -8,20 +8,22 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// failureLinger is how long a node that failed goes on answering with the cause,
-// for the clients that poll it or whose streams it cut.
+// failureLinger is how long the server goes on answering with the cause after its node has failed. That lets
+// clients learn the cause if they poll, or if they reconnect after their stream was cut.
 const failureLinger = time.Second
 
-// A Standby is a server that answers before its node has opened, so that "bcrb-node status" works
-// during a key ceremony, and requests wait for a slow start. Its owner tells it how the node fares.
-// Unlike a server from [Serve], it stays until it is closed.
+// A Standby is a server that starts before its node has opened. So "bcrb-node status" works during a key
+// ceremony, and requests wait through a slow start.
+//
+// The caller keeps it informed with [Standby.SetJoinProgress], [Standby.SetNode] and [Standby.Fail]. Unlike a
+// server from [Serve], a Standby does not close by itself when its node stops.
 type Standby struct {
 	*Server
 	note *home.StopNote
 }
 
-// Listen starts a server in the locked home. Close the server before the lock, or the socket that
-// it removes may be another node's.
+// Listen starts a server in the locked home. Close the server before you close the lock. Otherwise another
+// node may start in between, and the server could remove that node's socket.
 func Listen(lock *node.HomeLock, opts ...Option) (*Standby, error) {
 	if lock == nil {
 		return nil, errors.New("there is no home to serve; pass a lock from node.LockHome")
@@ -44,7 +46,7 @@ func (s *Standby) SetJoinProgress(p node.JoinProgress) {
 		s.setState(new(nodeState))
 		return
 	}
-	// The ceremony has just read both files, and its own errors are the ones to report.
+	// The ceremony has just read both files, and reports any error with them itself.
 	id, idErr := home.ReadIdentity(s.dir)
 	group, groupErr := home.ReadGroup(s.dir)
 	if idErr == nil && groupErr == nil {
@@ -55,9 +57,11 @@ func (s *Standby) SetJoinProgress(p node.JoinProgress) {
 // SetNode begins to serve n, which has opened in the server's home.
 func (s *Standby) SetNode(n *node.Node) { s.setNode(n) }
 
-// Fail ends all requests with the error that stopped the node or kept it from opening. It waits a
-// second, so that clients which poll hear of it too, and leaves the cause in the home for those that
-// come later. It does nothing for nil or [node.ErrClosed]. [Standby.Close] must follow.
+// Fail ends all requests with cause, which is the error that stopped the node or kept it from opening. If any
+// client has used the server, Fail waits a second, so that clients which poll learn the cause too. It also
+// leaves the cause in the home, for clients that come later.
+//
+// Fail does nothing if cause is nil or [node.ErrClosed]. [Standby.Close] must be called afterwards.
 func (s *Standby) Fail(cause error) {
 	if cause == nil || errors.Is(cause, node.ErrClosed) {
 		return
@@ -69,7 +73,7 @@ func (s *Standby) Fail(cause error) {
 	}
 }
 
-// Close is [Server.Close]. Unless [Standby.Fail] came first, it leaves no cause in the home.
+// Close is like [Server.Close]. Unless [Standby.Fail] was called first, it records no failure in the home.
 func (s *Standby) Close() error {
 	s.note.Close(nil)
 	return s.Server.Close()

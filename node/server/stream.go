@@ -19,11 +19,12 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// streamHeaders lists them all, for the pages that may read them.
+// streamHeaders lists all the headers of a message stream, so that CORS can expose them to web pages.
 var streamHeaders = []string{api.HeaderCursor, api.HeaderFrom, api.HeaderOrigin, api.HeaderGroup, api.HeaderDelivered, api.HeaderWarning, api.HeaderCopying, api.HeaderPruned}
 
 const (
-	// copyingInterval is the pause between looks at a node that is copying history.
+	// copyingInterval is how long a search for the start may take before the stream tells its client that it
+	// is waiting for history to be copied.
 	copyingInterval = 100 * time.Millisecond
 	// checkpointInterval is the pause between the checkpoints of a reader that is behind.
 	checkpointInterval = 200 * time.Millisecond
@@ -34,7 +35,7 @@ const (
 // errEnough ends a read that has reached its limit between two messages.
 var errEnough = errors.New("the limit is reached")
 
-// stream is the answer to one GET /v1/messages.
+// A stream is the answer to one GET /v1/messages.
 type stream struct {
 	readRequest
 	now  *nodeState
@@ -42,14 +43,14 @@ type stream struct {
 	last uint64 // the last index wanted
 
 	loan  *lend.Loan
-	taken []byte // the buffer as the stream's memory gave it; nil between a write and the next append
+	taken []byte // the buffer as streamMemory.takeBuffer returned it; nil between a write and the next append
 	buf   []byte // what waits to be written
 
 	checked       node.Place // the last checkpoint, without its cursor
 	count         uint64     // messages so far
 	position      msgstream.Tracker
-	told          uint64    // the next index at the last checkpoint written
-	startsPastEnd bool      // the start is past the end, so no cursor stands for it yet
+	told          uint64    // the Next of the last checkpoint that was written
+	startsPastEnd bool      // the start is past the end of the history, so no cursor can express it yet
 	lastCheck     time.Time // zero before the first checkpoint
 }
 
@@ -69,15 +70,16 @@ func (s *endpoint) messages(w http.ResponseWriter, r *http.Request) error {
 	conn := connlimit.Of(r)
 	conn.LimitUnsent()
 
-	// HTTP/1.0 has no final chunk to leave out, so only the connection can show that a stream was cut.
+	// In HTTP/1.1, a cut stream lacks its final chunk. HTTP/1.0 has no chunks, so only a reset of the
+	// connection can show the client that its stream was cut.
 	endsByClosing := !r.ProtoAtLeast(1, 1)
 	if endsByClosing {
 		conn.ResetOnClose(true)
 	}
-	// A reader that has stalled must not hold up Close.
+	// When the request ends, interrupt any blocked write, so that a stalled reader does not hold up Close.
 	defer onDone(r.Context(), func() {
 		if endsByClosing && answer.out.started.Load() {
-			connlimit.Abort(r) // now, since the HTTP server closes the connection as soon as a write fails
+			connlimit.Abort(r) // do it now, since the HTTP server closes the connection as soon as a write fails
 		}
 		_ = http.NewResponseController(w).SetWriteDeadline(time.Now())
 	})()
@@ -87,8 +89,8 @@ func (s *endpoint) messages(w http.ResponseWriter, r *http.Request) error {
 			answer.buf = answer.encoding.Left(answer.buf, err)
 		}
 		if flushErr := answer.flush(nil); err != nil || flushErr != nil {
-			// Cutting the connection keeps the stream from passing as complete.
-			// A request from the next index is told the cause.
+			// It is too late for an error status, so cut the connection. The client then does not take the
+			// stream for complete, and its next request gets the error.
 			if endsByClosing {
 				connlimit.Abort(r)
 			}
@@ -108,12 +110,14 @@ func newStream(w http.ResponseWriter, r *http.Request, now *nodeState) (*stream,
 		return nil, err
 	}
 	q, header, epochs := request.query, w.Header(), now.node.Epochs()
-	if err := q.ValidateAt(epochs[0].GroupID, now.origin); err != nil { // before a wait for copying can send the status
+	// Check this now. If the stream has to wait for copying, it sends the status 200 before it reads.
+	if err := q.ValidateAt(epochs[0].GroupID, now.origin); err != nil {
 		return nil, err
 	}
 	s := &stream{readRequest: request, now: now, last: delivered, startsPastEnd: q.From > delivered+1, loan: now.memory.plaintexts.NewLoan()}
 	s.out.w, s.out.filler, s.out.written = w, []byte(request.encoding.KeepAlive), time.Now()
-	if q.Follow || q.Last != 0 { // a count goes back from the end as the node then finds it
+	// Last counts back from the end that the reader finds, which may be later than delivered.
+	if q.Follow || q.Last != 0 {
 		s.last = math.MaxUint64
 	}
 	header.Set("Content-Type", request.encoding.ContentType)
@@ -145,7 +149,7 @@ func (s *stream) run(ctx context.Context) error {
 	if s.query.After == nil && s.query.Last == 0 || s.head {
 		s.announceCopying(s.query.From)
 	}
-	if s.head && s.out.started.Load() { // the client has its answer, and may send its next request
+	if s.head && s.out.started.Load() { // a HEAD is complete once its header is sent, and the client may send its next request
 		return nil
 	}
 	defer s.startKeepAlive(ctx)()
@@ -172,7 +176,8 @@ func (s *stream) run(ctx context.Context) error {
 	return nil
 }
 
-// freeSpace returns how much more the buffer takes before it should be written.
+// freeSpace returns how many more bytes fit in the buffer before it should be written. It takes a buffer if
+// the stream has none.
 func (s *stream) freeSpace() int {
 	if s.taken == nil {
 		s.taken = s.now.memory.takeBuffer()
@@ -188,8 +193,9 @@ func (s *stream) dropBuffer() {
 	s.taken, s.buf = nil, nil
 }
 
-// appendMessage writes the buffer whenever it fills up. The payload is borrowed, and is
-// fetched again after each write, so that a stalled reader holds nothing but its buffer.
+// appendMessage encodes m into the buffer, and writes the buffer whenever it fills up. The payload is
+// borrowed from a cache that all streams share, and is fetched again after each write. So a stream whose
+// client has stalled holds no memory but its buffer.
 func (s *stream) appendMessage(ctx context.Context, m node.Message) error {
 	if s.taken != nil && s.freeSpace() < minFreeSpace {
 		if err := s.flush(nil); err != nil {
@@ -210,14 +216,14 @@ func (s *stream) appendMessage(ctx context.Context, m node.Message) error {
 	s.buf, appendPiece = s.encoding.BeginPieces(s.buf, m, size, s.loan.IsText)
 	for done := 0; done < size; {
 		if s.freeSpace() < minFreeSpace {
-			if err := s.write(nil); err != nil { // no filler may go inside a message
+			if err := s.write(nil); err != nil { // no keep-alive may be sent inside a message
 				return err
 			}
 		}
 		if payload, err = s.loan.Payload(ctx); err != nil {
 			return err
 		}
-		freeSpace := s.freeSpace() // which may give s.buf a new buffer
+		freeSpace := s.freeSpace() // this may replace s.buf, so call it before s.buf is read
 		buf, used := appendPiece(s.buf, payload[done:], freeSpace)
 		s.buf, done = buf, done+used
 	}
@@ -233,8 +239,11 @@ func (s *stream) appendCheckpoint() {
 	}
 }
 
-// checkpoint writes when the reader has caught up, and now and then on the way. It holds
-// back a start that has more behind it, so that a failure there still gets its status.
+// checkpoint is the query's Checkpoint function. It writes the buffer when the reader has caught up, and at
+// intervals while the reader is behind.
+//
+// It does not write the first checkpoint at once if messages follow it. If reading the first message then
+// fails, the answer can still have an error status.
 func (s *stream) checkpoint(p node.Place) error {
 	s.position.AddCheckpoint(p)
 	overtaken := p.Pruned != s.checked.Pruned // pruning has moved the start, before the first message
@@ -255,14 +264,14 @@ func (s *stream) checkpoint(p node.Place) error {
 	case p.Next <= s.now.node.Delivered() && time.Since(s.lastCheck) < checkpointInterval:
 		return nil
 	case s.count == 0 && s.query.Follow && s.now.node.HasLeft():
-		return nil // if there is no message for it, the answer is a refusal
+		return nil // write nothing yet: if no message follows, the answer is to be an error
 	}
 	s.lastCheck = time.Now()
 	s.appendCheckpoint()
 	return s.flush(s.buf[mark:])
 }
 
-// isWhole reports whether the cursor covers every index before the next.
+// isWhole reports whether p's cursor covers every message before the index p.Next.
 func isWhole(p node.Place) bool {
 	var covered uint64
 	for _, seq := range p.Cursor {
@@ -289,7 +298,8 @@ func (s *stream) startHeader(p node.Place) http.Header {
 	return header
 }
 
-// flush writes the buffer, which ends with that checkpoint, if any.
+// flush writes the buffer. checkpoint is the encoded checkpoint at the end of the buffer, or nil. If the
+// encoding has no keep-alive of its own, that checkpoint is repeated to keep the stream alive.
 func (s *stream) flush(checkpoint []byte) error {
 	filler := checkpoint
 	if s.encoding.KeepAlive != "" {
@@ -303,7 +313,8 @@ func (s *stream) write(filler []byte) error {
 	return s.loan.Wait(func() error { return s.out.write(s.buf, filler) })
 }
 
-// announceCopying says that the stream waits for history, since that may take long.
+// announceCopying sends the header at once, with Bcrb-Copying, if a read from the index from must wait for
+// history to be copied. That wait may be long.
 func (s *stream) announceCopying(from uint64) {
 	if !s.now.copying.Load() {
 		return
@@ -316,9 +327,11 @@ func (s *stream) announceCopying(from uint64) {
 	}
 }
 
-// startKeepAlive speaks for the stream while it waits inside the node, until stop.
+// startKeepAlive starts a goroutine that writes to the client while the stream is blocked in node.Read. It
+// announces a wait for copying, and sends keep-alives. The goroutine runs until stop is called.
 func (s *stream) startKeepAlive(ctx context.Context) (stop func()) {
-	// Only the search itself can tell whether a cursor or a count reaches into uncopied history.
+	// With After or Last, only the search for the start can tell whether the query needs history that is not
+	// copied yet. So assume that it does if the search is not over after copyingInterval.
 	mayWait := (s.query.After != nil || s.query.Last != 0) && s.now.copying.Load()
 	if !mayWait && s.encoding.Checkpoint == nil {
 		return func() {}

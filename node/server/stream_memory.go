@@ -8,16 +8,17 @@ import (
 )
 
 const (
-	// plaintextBudget is what all streams together keep of the batches that they are in.
+	// plaintextBudget limits the decrypted batches that are cached for all streams together.
 	plaintextBudget = 32 << 20
 
-	// A stream has a buffer only while it has something to write. Up to largeBuffers streams get
-	// one of streamBuffer bytes, which makes for fewer writes, and the others a small one.
+	// A stream has a buffer only while it has something to write. Up to largeBuffers streams get a buffer of
+	// msgstream.BufferSize bytes, which makes for fewer writes. The others get one of smallBuffer bytes.
 	largeBuffers = 32
 	smallBuffer  = 16 << 10
 
-	// A buffer is written once it has less than minFreeSpace left, not counting bufferSpare, which
-	// is for a message's other fields. The buffer grows if a long cursor needs more than that.
+	// bufferSpare bytes of a buffer are reserved for a message's fields other than its payload. The buffer
+	// grows if a long cursor needs more. A buffer is written once fewer than minFreeSpace bytes are free
+	// besides.
 	minFreeSpace, bufferSpare = 1 << 10, 1 << 10
 )
 

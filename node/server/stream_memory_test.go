@@ -16,7 +16,7 @@ import (
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
 
-// With no budget, every write is followed by a new load.
+// The cache of plaintexts has a budget of zero, so a stream loads its plaintext again after every write.
 func TestPiecesAddUpToTheWholeMessage(t *testing.T) {
 	t.Parallel()
 	g := nodetest.New(t, 1)
@@ -53,12 +53,12 @@ func TestPiecesAddUpToTheWholeMessage(t *testing.T) {
 func liveHeap() int {
 	var stats runtime.MemStats
 	runtime.GC()
-	runtime.GC() // which empties the pools
+	runtime.GC() // the second collection empties the pools
 	runtime.ReadMemStats(&stats)
 	return int(stats.HeapAlloc)
 }
 
-// It is not parallel, since it measures the process.
+// This test is not parallel, because it measures the heap of the whole process.
 func TestStalledReadersHoldNoPlaintext(t *testing.T) {
 	const messages, size, budget = 20, 1 << 20, 3 << 20
 	s := readyServer(t)

@@ -24,7 +24,7 @@ type readRequest struct {
 	encoding msgstream.Encoding
 
 	head         bool // only the header is wanted
-	groupCursors bool // every cursor in the answer names its group
+	groupCursors bool // every cursor in the answer includes the group's lasting ID
 }
 
 func parseRead(r *http.Request, n *node.Node, delivered uint64) (readRequest, error) {
@@ -37,7 +37,8 @@ func parseRead(r *http.Request, n *node.Node, delivered uint64) (readRequest, er
 	if p.has("limit") {
 		request.limit = p.number("limit", "a number of messages")
 	}
-	if request.head = r.Method == http.MethodHead; request.head { // which would otherwise read, or follow, for nobody
+	// A HEAD sends no messages, so it must not read or wait for any.
+	if request.head = r.Method == http.MethodHead; request.head {
 		request.limit = 0
 	}
 
@@ -46,7 +47,8 @@ func parseRead(r *http.Request, n *node.Node, delivered uint64) (readRequest, er
 		group, after := p.cursor(api.HeaderLastEvent, id)
 		q.From, q.Origin, q.Last, q.After, q.Group = 0, "", 0, after, cmp.Or(group, q.Group)
 	}
-	// Whoever gives a cursor with its group understands that form, and should not lose the group.
+	// A client that sends a cursor with a group understands that form, so it gets cursors with the group
+	// back.
 	request.groupCursors = p.flag("group_cursors") || q.Group != ""
 	lines := msgstream.JSONEncoder{Base64: p.flag("base64"), GroupCursors: request.groupCursors}
 	checkpoints, namedEvents := p.flag("checkpoints"), p.flag("named_events")
@@ -106,8 +108,8 @@ func acceptedFormat(r *http.Request) string {
 	return "json"
 }
 
-// unknownPeersWarning warns of the peers in a cursor that are in no epoch. That is no error,
-// because the cursor may come from a member that is a change ahead.
+// unknownPeersWarning returns a warning if the cursor names peers that were never members, and otherwise "".
+// It is not an error, because the cursor may come from a member that is one epoch ahead of this node.
 func unknownPeersWarning(c node.Cursor, epochs []node.Epoch) string {
 	const mostNamed = 3
 	strangers := maps.Clone(c)

@@ -16,7 +16,8 @@ import (
 
 const sampleID = "12D3KooWD3eckifWpRn9wQpMG9R9hX3sD158z7EqHWmweQAJU5SA"
 
-// summarize shortens JSON lines to the payloads, and <SEQ/NEXT> for a checkpoint with one sender.
+// summarize shortens JSON lines to their payloads. A checkpoint, which must have one sender, becomes
+// <SEQ/NEXT>.
 func summarize(lines string) string {
 	var words []string
 	for line := range strings.Lines(lines) {
@@ -111,7 +112,8 @@ func TestKeysAndTopicsOverHTTP(t *testing.T) {
 
 func readEvent(r *bufio.Reader) (event string) {
 	for !strings.HasSuffix(event, "\n\n") {
-		event = strings.TrimPrefix(event+must(r.ReadString('\n')), ":\n\n") // a slow machine may be kept alive
+		// On a slow machine, a keep-alive may come first.
+		event = strings.TrimPrefix(event+must(r.ReadString('\n')), ":\n\n")
 	}
 	return event
 }

@@ -8,18 +8,19 @@ import (
 	"time"
 )
 
-// An streamWriter is a response that a stream shares with the goroutine which keeps it alive.
-// The stream leaves no filler while it is in the middle of a record.
+// A streamWriter writes the HTTP response of one stream. Both the stream and its keep-alive goroutine use it,
+// so it has a mutex. A keep-alive repeats filler, which the stream leaves empty while it is in the middle of
+// a record.
 type streamWriter struct {
 	mu      sync.Mutex
 	w       http.ResponseWriter
 	found   bool        // the stream knows where it starts
-	started atomic.Bool // the status line is sent, so an error can no longer be
+	started atomic.Bool // the status line has been sent, so it is too late for an error status
 	written time.Time
-	filler  []byte // what may follow the last write without changing its meaning
+	filler  []byte // bytes that can follow the last write without changing the stream's meaning
 }
 
-// setStart adds the headers that say where the stream starts, unless it is too late.
+// setStart adds the headers that say where the stream starts, unless the header has already been sent.
 func (o *streamWriter) setStart(header http.Header) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -28,7 +29,7 @@ func (o *streamWriter) setStart(header http.Header) {
 	}
 }
 
-// sendHeaderEarly sends the headers, and one more, if the start is still unknown.
+// sendHeaderEarly adds one header field and sends the header, if the stream's start is still unknown.
 func (o *streamWriter) sendHeaderEarly(name, value string) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -48,8 +49,9 @@ func (o *streamWriter) write(data, filler []byte) error {
 	return o.send(data)
 }
 
-// keepAlive breaks a long silence, and returns the time until it may have to again. A
-// long search for the start is such a silence, and then the headers go without it.
+// keepAlive sends the filler if the stream has been silent for keepAliveInterval, and returns how long to
+// wait before the next call. If the search for the start takes that long, the header is sent without the
+// start.
 func (o *streamWriter) keepAlive() time.Duration {
 	o.mu.Lock()
 	defer o.mu.Unlock()

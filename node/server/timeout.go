@@ -10,10 +10,10 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// diagnosisTimeout bounds finding out why a request timed out.
+// diagnosisTimeout limits the time spent on finding out why a request timed out.
 const diagnosisTimeout = time.Second
 
-// timeoutError is [context.DeadlineExceeded] in words that say what is so.
+// A timeoutError matches [context.DeadlineExceeded], and has a text that explains the timeout.
 type timeoutError string
 
 func (e timeoutError) Error() string { return string(e) }
@@ -40,14 +40,14 @@ func (s *endpoint) explainUndelivered(seq uint64, timeout string) error {
 	return timeoutError(text + obstacle + "; it is accepted and still pending, so do not send it again")
 }
 
-// diagnose returns the node's status if it can be had, and any reason why the
-// node cannot deliver, as a remark in brackets.
+// diagnose returns the node's status, or nil if that is not available in time. If it finds a reason why the
+// node cannot deliver, it also returns that reason, in brackets and ready to be appended to an error's text.
 func (s *endpoint) diagnose() (*node.Status, string) {
 	n := s.nodeState.Load().node
 	if n == nil {
 		return nil, " (the node is starting)"
 	}
-	// Status asks the node's loop, which may be the very thing that is stuck.
+	// Status waits for the node's engine, which may be the very thing that is stuck.
 	answer := make(chan node.Status, 1)
 	go func() { answer <- n.Status() }()
 	select {

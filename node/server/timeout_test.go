@@ -14,11 +14,11 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// shippedLimits is taken before any init function changes them.
+// shippedLimits holds the default limits as they are before any init function of the tests changes them.
 var shippedLimits = defaultLimits()
 
-// inVirtualTime runs test on a site that has the usual limits, and a real node on a network in
-// memory. The site has no owner, whose client needs a real socket.
+// inVirtualTime runs test on a testServer that has the default limits, and a real node on a simulated
+// network. The testServer's owner is nil, because that client needs a real socket.
 func inVirtualTime(t *testing.T, test func(*testing.T, *testServer)) {
 	for _, name := range []string{"plain", "TLS"} {
 		t.Run(name, func(t *testing.T) {
@@ -45,7 +45,8 @@ func inVirtualTime(t *testing.T, test func(*testing.T, *testServer)) {
 	}
 }
 
-// takes checks how long wait lasts, give or take the time that the server lingers before it closes.
+// takes checks that wait lasts as long as want. It allows a second either way, for the pause that the server
+// makes before it closes a connection.
 func takes(t *testing.T, want time.Duration, wait func()) {
 	t.Helper()
 	began := time.Now()
@@ -66,7 +67,7 @@ func TestSilenceBeforeAuthenticationIsBounded(t *testing.T) {
 		} {
 			v.isClosed()
 		}
-		s.carries(stream) // which is older than all of those
+		s.carries(stream) // the stream is older than those connections, and must still be open
 	})
 }
 
@@ -84,7 +85,8 @@ func TestSilenceAfterAuthenticationIsBounded(t *testing.T) {
 
 func TestDiscardingIsBounded(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T, s *testServer) {
-		// keepSending returns once the server has closed. This network has no half-closing.
+		// keepSending sends a body that the server has refused, and returns once the server has closed the
+		// connection. The simulated network has no half-close.
 		keepSending := func(piece int, pause time.Duration) {
 			v := s.ask("", "POST /v1/messages", "Content-Length: 1000000000000")
 			v.gets(401)

@@ -15,33 +15,33 @@ import (
 )
 
 const (
-	// bodyBudget bounds the memory of all request bodies, beyond the freeBody that
-	// each has without asking. So a small message never waits for a large one.
+	// bodyBudget limits the memory of all request bodies together. The first freeBody bytes of each body do
+	// not count, so a small message never waits for a large one.
 	bodyBudget = 32 << 20
 	freeBody   = 16 << 10
 	bodyGrowth = 4
 
-	// slowUpload is how long a client may take to fill the memory that it was
-	// given, before others that need it come first.
+	// slowUpload is how long a client may take to fill the memory that is reserved for its body. After that,
+	// its upload is dropped if another upload needs the memory.
 	slowUpload = time.Second
 	budgetPoll = 100 * time.Millisecond
 
-	// uploadTimeout bounds a silence in the middle of a body.
+	// uploadTimeout is the longest silence allowed in the middle of a body.
 	uploadTimeout = 5 * time.Minute
 )
 
 var errSlowUpload = fmt.Errorf("%w: the body came slowly, and other publishers needed its memory; gather it first, and send it again", api.ErrDropped)
 
-// A memoryBudget shares memory among uploads as their bytes arrive, so that one which
-// sends nothing holds nothing.
+// A memoryBudget shares a fixed amount of memory among request bodies. An upload reserves memory step by step
+// as its bytes arrive, so a client that sends nothing holds nothing.
 type memoryBudget struct {
-	longest time.Duration // that a whole body may take; zero is no limit
+	longest time.Duration // how long a whole body may take; zero means no limit
 
 	mu      sync.Mutex
 	free    int
 	holders map[*upload]struct{}
-	// overdrawn may go past the budget, or unfinished uploads that had used it all
-	// up would wait for each other.
+	// overdrawn is the one upload that may exceed the budget. Without it, unfinished uploads could use up the
+	// whole budget and then wait for each other for ever.
 	overdrawn *upload
 	freed     chan struct{}
 }
@@ -57,13 +57,13 @@ type upload struct {
 	r      *http.Request
 	drop   context.CancelCauseFunc
 
-	// Guarded by the room's mutex.
+	// These are guarded by the budget's mutex.
 	held    int
-	filling time.Time // since when we wait for the client; zero while we do not
+	filling time.Time // since when the upload has been waiting for its client; zero while it is not
 }
 
-// read returns the whole body, of at most limit bytes. Its memory counts until
-// release is called, which must be done after an error too.
+// read returns the request's whole body, which may have at most limit bytes. The body counts against the
+// budget until release is called. Call release after an error too.
 func (m *memoryBudget) read(ctx context.Context, w http.ResponseWriter, r *http.Request, limit int) (body []byte, release func(), err error) {
 	ctx, drop := context.WithCancelCause(ctx)
 	defer drop(nil)
@@ -85,7 +85,7 @@ func (u *upload) read(ctx context.Context, limit int) ([]byte, error) {
 	control := http.NewResponseController(u.w)
 	defer onDone(ctx, func() { _ = control.SetReadDeadline(time.Now()) })()
 
-	most := limit + 1 // the spare byte finds the end, or the excess
+	most := limit + 1 // one byte extra, so that a read can find the end of the body or an excess
 	if declared := u.r.ContentLength; declared > int64(limit) {
 		return nil, tooLarge(int64(limit))
 	} else if declared == 0 {
@@ -105,8 +105,8 @@ func (u *upload) read(ctx context.Context, limit int) ([]byte, error) {
 			}
 			body = append(make([]byte, 0, size), body...)
 		}
-		// The server lifts this deadline at the end of the body. ctx is checked after
-		// setting it, because it may have replaced the one that ctx set.
+		// The HTTP server removes this deadline at the end of the body. Check ctx after setting the deadline,
+		// because this call may have overwritten the deadline that the end of ctx had set.
 		_ = control.SetReadDeadline(time.Now().Add(uploadTimeout))
 		if ctx.Err() != nil {
 			return nil, context.Cause(ctx)

@@ -1,5 +1,10 @@
-// Package msgstream has the encodings of a stream of messages, as GET /v1/messages answers and
-// "bcrb-node tail --json" prints them. It does no I/O of its own.
+// Package msgstream encodes and decodes streams of messages: the answers to GET /v1/messages, and the output
+// of "bcrb-node tail --json". The encodings are lines of JSON, server-sent events, and two binary ones.
+//
+// Besides messages, a stream may carry checkpoints. A checkpoint tells the reader where to resume, even if a
+// topic filter has left out the messages just before it.
+//
+// The encoders only append to byte slices. Writing those out is the caller's job.
 package msgstream
 
 import (
@@ -15,32 +20,37 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A Encoding is one encoding of a message stream. It serves one stream.
+// An Encoding is one way to encode a message stream. Its functions keep state, so each stream needs an
+// Encoding of its own.
 type Encoding struct {
 	ContentType string
 	Message     func(dst []byte, m node.Message) []byte
 
-	// A message whose payload may not fit the buffer is appended in steps instead: BeginPieces,
-	// then what that returns until the payload is used up, and then EndPieces.
+	// A message whose payload may not fit in the buffer is appended in pieces instead. Call BeginPieces, then
+	// call the PieceEncoder that it returns until the payload is used up, and then call EndPieces.
 	BeginPieces func(dst []byte, m node.Message, size int, isText func() bool) ([]byte, PieceEncoder)
 	EndPieces   func(dst []byte, m node.Message) []byte
 
-	// Left, unless nil, appends the news that this member has left the group.
+	// Left appends a notice that this member has left the group. It is nil if the encoding has no such
+	// notice.
 	Left func(dst []byte, err error) []byte
-	// Checkpoint, unless nil, appends what a reader needs to resume from a place.
+	// Checkpoint appends what a reader needs to resume from p. It is nil if the encoding has no checkpoints.
 	Checkpoint func(dst []byte, p node.Place) []byte
-	// KeepAlive is written to a silent stream. If it is empty, the last checkpoint is repeated.
+	// KeepAlive is written when a stream has been silent for long. If KeepAlive is empty, the last checkpoint
+	// is repeated instead.
 	KeepAlive string
 	// End follows the last message of a complete stream.
 	End string
-	// HidesCursor spares proxies a header that can outgrow their buffers.
+	// HidesCursor leaves out the Bcrb-Cursor header, which can grow too large for a proxy's buffers.
 	HidesCursor bool
 }
 
-// A PieceEncoder appends the start of rest in about room bytes, and returns how much of rest that was.
+// A PieceEncoder encodes as much of rest as fits in about room bytes, and appends that to dst. It also
+// returns how many bytes of rest it used.
 type PieceEncoder func(dst, rest []byte, room int) (_ []byte, used int)
 
-// MaxExpansion is the most bytes that any form needs for one of a payload, as in \u0000.
+// MaxExpansion is the most bytes that any encoding needs for one byte of payload. JSON needs six, as in
+// \u0000.
 const MaxExpansion = 6
 
 func binaryEncoding(message func([]byte, node.Message) []byte, head func([]byte, node.Message, int) []byte) Encoding {
@@ -53,13 +63,13 @@ func binaryEncoding(message func([]byte, node.Message) []byte, head func([]byte,
 	}
 }
 
-// Binary is the first release's form, which has only senders and messages.
+// Binary is the binary encoding of the first release. It has no topics, times or checkpoints.
 func Binary() Encoding {
 	e := new(recordEncoder)
 	return binaryEncoding(e.Append, e.appendHead)
 }
 
-// Binary2 is the form that [Decoder] is meant for.
+// Binary2 is the present binary encoding, with topics, times and checkpoints. [Decoder] reads it.
 func Binary2() Encoding {
 	e := new(fullRecordEncoder)
 	encoding := binaryEncoding(e.Append, e.appendHead)
@@ -67,7 +77,7 @@ func Binary2() Encoding {
 	return encoding
 }
 
-// JSON has a line for each message, and perhaps for each checkpoint.
+// JSON encodes each message as one line. If checkpoints is true, each checkpoint is a line too.
 func JSON(lines *JSONEncoder, checkpoints bool) Encoding {
 	encoding := Encoding{ContentType: "application/x-ndjson", Message: lines.Append, BeginPieces: lines.beginPieces, EndPieces: lines.endPieces}
 	if checkpoints {
@@ -76,15 +86,17 @@ func JSON(lines *JSONEncoder, checkpoints bool) Encoding {
 	return encoding
 }
 
-// An eventEncoder writes server-sent events, each with the cursor after it as its ID.
+// An eventEncoder writes server-sent events. The ID of each event is the cursor from which to resume after
+// it.
 type eventEncoder struct {
 	lines *JSONEncoder
 	self  peer.ID
-	// named gives a name and data to the events that are no messages. Some clients drop an event
-	// without data, and its ID too. Others take all data for a message, so they have to ask for it.
+	// If named is set, the events that are not messages get a name and data. That is optional because clients
+	// differ: some drop an event that has no data, and its ID with it, while others take every event with
+	// data for a message.
 	named bool
 
-	group  string // empty unless cursors name it
+	group  string // the group's lasting ID, if cursors are to include it
 	cursor cursorText
 	begun  bool
 }
@@ -92,7 +104,7 @@ type eventEncoder struct {
 // EventsType is the content type of [Events].
 const EventsType = "text/event-stream"
 
-// Events is server-sent events, for a stream from the member self.
+// Events encodes messages as server-sent events. self is the member that serves the stream.
 func Events(lines *JSONEncoder, self peer.ID, named bool) Encoding {
 	e := &eventEncoder{lines: lines, self: self, named: named}
 	return Encoding{
@@ -110,7 +122,8 @@ func (e *eventEncoder) appendID(dst []byte) []byte {
 	case e.group != "":
 		dst = append(append(dst, e.group...), '/')
 	case len(e.cursor) == 0:
-		// An empty ID would have the browser start afresh, and with from=new leave a gap.
+		// With an empty ID, a browser would reconnect as if it had never connected. With from=new it would
+		// then miss the messages in between. So an empty cursor is written as this member's seq 0.
 		dst = append(dst, e.self.String()+":0"...)
 	}
 	return append(e.cursor.appendTo(dst), '\n')
@@ -121,7 +134,8 @@ func (e *eventEncoder) appendHead(dst []byte, m node.Message) []byte {
 	return append(e.appendID(dst), "data: "...)
 }
 
-// appendCheckpoint is called before the first message.
+// appendCheckpoint appends an event for p, unless the cursor has not moved. A stream must call it once before
+// its first message, which sets the group.
 func (e *eventEncoder) appendCheckpoint(dst []byte, p node.Place) []byte {
 	if moved := e.cursor.cover(p.Cursor); e.begun && !moved {
 		return dst
@@ -145,7 +159,8 @@ func (e *eventEncoder) appendLeft(dst []byte, err error) []byte {
 	return fmt.Appendf(dst, "event: left\ndata: %s\n\n", data)
 }
 
-// A cursorText writes what [node.Cursor.String] does, and allocates only for a new sender.
+// A cursorText is a cursor that is cheap to format. It gives the same text as [node.Cursor.String], but
+// allocates only when it meets a new sender.
 type cursorText []cursorEntry // in the order of the peer IDs
 
 type cursorEntry struct {

@@ -78,7 +78,8 @@ func TestCursorTextIsTheCursorsOwn(t *testing.T) {
 	}
 }
 
-// fullStream has every kind of record.
+// fullStream returns a binary2 stream with messages, checkpoints, a keep-alive and a record of an unknown
+// kind.
 func fullStream(t testing.TB) []byte {
 	encoding := Binary2()
 	stream := encoding.Checkpoint(nil, node.Place{Next: 7, Cursor: node.Cursor{"id": 6}})
@@ -102,7 +103,7 @@ func TestFullRecords(t *testing.T) {
 func TestRecords(t *testing.T) {
 	messages := append(samples(t), node.Message{Index: 10, Sender: "id", Name: "bo", Seq: 1, Data: []byte("hi")})
 	stream := encodeAll(Binary().Message, nil, messages)
-	for i := range messages { // the first release's form has no room for these
+	for i := range messages { // the first release's encoding has no topics or times
 		messages[i].Topic, messages[i].Time = "", time.Time{}
 	}
 	const last = "S\x00\x00\x00\x05\x02idbo" + "M\x00\x00\x00\x12\x00\x00\x00\x00\x00\x00\x00\x0a\x00\x00\x00\x00\x00\x00\x00\x01hi"
@@ -136,7 +137,7 @@ func FuzzDecode(f *testing.F) {
 		}
 		again, _ := decodeAll(bytes.NewReader(encodeAll(Binary2().Message, nil, whole)))
 		if !slices.EqualFunc(whole, again, func(a, b node.Message) bool {
-			a.Name = b.Name // which the encoder repeats only for another sender
+			a.Name = b.Name // the encoder writes a name only when the sender changes
 			return reflect.DeepEqual(a, b)
 		}) {
 			t.Fatalf("%v came back as %v", whole, again)

@@ -12,18 +12,18 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// JSONEncoder writes messages as lines of JSON, and allocates only when it
-// meets a new sender. It serves one group. The zero value is ready for use.
+// A JSONEncoder writes messages as lines of JSON, and allocates only when it meets a new sender. It caches
+// the senders' names, so use it for one group only. The zero value is ready for use.
 type JSONEncoder struct {
-	// Base64 puts every payload in bytes, even one that is text.
+	// Base64 puts every payload in the field "bytes", even a payload that is valid text.
 	Base64 bool
-	// GroupCursors has each checkpoint's cursor name its group, and adds the origin of its index.
+	// GroupCursors puts the group's lasting ID in each checkpoint's cursor, and adds the field "origin".
 	GroupCursors bool
 
-	senders map[peer.ID][]byte // the fields between index and seq, for each member
+	senders map[peer.ID][]byte // for each sender, the encoded fields between index and seq
 	cursor  cursorText
 
-	// A batch's messages share their time, so it is formatted once.
+	// All messages of a batch have the same time, so the last time is cached with its encoded field.
 	time      time.Time
 	timeField []byte
 }
@@ -48,7 +48,8 @@ func (e *JSONEncoder) appendTail(dst []byte, m node.Message) []byte {
 	return append(e.appendTime(dst, m.Time), "}\n"...)
 }
 
-// beginPieces and endPieces go around a payload that is appended in pieces.
+// beginPieces appends what comes before a payload that is appended in pieces. endPieces appends what comes
+// after.
 func (e *JSONEncoder) beginPieces(dst []byte, m node.Message, _ int, isText func() bool) ([]byte, PieceEncoder) {
 	if dst = e.appendHead(dst, m); !e.Base64 && isText() {
 		return append(dst, `,"text":"`...), appendTextPiece
@@ -66,7 +67,8 @@ func appendTextPiece(dst, rest []byte, room int) ([]byte, int) {
 		n--
 	}
 	start := len(dst)
-	dst, _ = display.AppendJSON(dst, rest[:n])                // it is text, and cut between two characters
+	// Cannot fail: the payload is text, and is cut between characters.
+	dst, _ = display.AppendJSON(dst, rest[:n])
 	return append(dst[:start], dst[start+1:len(dst)-1]...), n // without the quotes
 }
 
@@ -116,7 +118,7 @@ func (e *JSONEncoder) senderFields(m node.Message) []byte {
 	fields, ok := e.senders[m.Sender]
 	if !ok {
 		fields = []byte(`,"sender":"` + m.Sender.String() + `","name":`)
-		fields, _ = display.AppendJSON(fields, []byte(m.Name)) // a member's name is ASCII
+		fields, _ = display.AppendJSON(fields, []byte(m.Name)) // cannot fail: a member's name is ASCII
 		fields = append(fields, `,"seq":`...)
 		if e.senders == nil {
 			e.senders = make(map[peer.ID][]byte)

@@ -14,21 +14,22 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// The binary form of a message stream is a series of records: a kind, a 4-byte
-// length and that many bytes. docs/formats.md has the layout.
+// A binary message stream is a series of records. Each record is one byte for its kind, a 4-byte length, and
+// that many bytes. The manual's page on formats has the layout of each kind.
 const (
 	kindSender  = 'S' // names the sender of the messages that follow
 	kindMessage = 'M'
 
-	// Only format=binary2 has these, since the first release's client refuses them.
-	kindTopic      = 'T' // of the messages that follow
-	kindTime       = 'W' // likewise
+	// Only format=binary2 has these kinds, because the client of the first release refuses them.
+	kindTopic      = 'T' // the topic of the messages that follow
+	kindTime       = 'W' // the time of the messages that follow
 	kindCheckpoint = 'C'
 	kindKeepAlive  = 'K'
-	kindEnd        = 'E' // a proxy may turn a cut connection into a proper end
-	// The second release's client passes over these, as they are in lower case.
-	kindPruned = 'p' // before a checkpoint: how many older messages the query could not have
-	kindLeft   = 'l' // this member has left, and has no more
+	kindEnd        = 'E' // marks a complete stream, since a proxy may make a cut connection look like a proper end
+	// These kinds were added later. The client of the second release skips them, as it skips every kind in
+	// lower case.
+	kindPruned = 'p' // before a checkpoint: how many older messages were no longer kept
+	kindLeft   = 'l' // this member has left the group, and will deliver no more
 
 	keepAliveRecord = string(kindKeepAlive) + "\x00\x00\x00\x00"
 	endRecord       = string(kindEnd) + "\x00\x00\x00\x00"
@@ -36,13 +37,13 @@ const (
 	recordHeader  = 1 + 4 // kind, length
 	messageHeader = 8 + 8 // index, seq
 	maxRecord     = messageHeader + node.MaxMessageSize
-	endOfTime     = 1 << 53 // in microseconds, as in a batch
+	endOfTime     = 1 << 53 // times in microseconds are below this, as they are in a batch
 
 	// BufferSize is how much of a stream is written or read at once.
 	BufferSize = 128 << 10
 )
 
-// ErrBadRecord means that the stream is in no form that we know.
+// ErrBadRecord means that a binary stream has a record that this release cannot decode.
 var ErrBadRecord = errors.New("the node sent a malformed record; use the same version of bcrb-node as it does")
 
 type recordEncoder struct {
@@ -72,20 +73,20 @@ func appendRawPiece(dst, rest []byte, room int) ([]byte, int) {
 	return append(dst, rest[:n]...), n
 }
 
-// appendLeftRecord gives the client the node's own words.
+// appendLeftRecord appends a record of kindLeft, whose body is the text of the node's error.
 func appendLeftRecord(dst []byte, left error) []byte {
 	text := left.Error()
 	return append(binary.BigEndian.AppendUint32(append(dst, kindLeft), uint32(len(text))), text...)
 }
 
-// A fullRecordEncoder adds the topics, times and checkpoints.
+// A fullRecordEncoder encodes format=binary2. It adds topics, times and checkpoints to a recordEncoder.
 type fullRecordEncoder struct {
 	recordEncoder
 	topic string
 	time  time.Time
-	told  node.Cursor // what the checkpoints so far add up to
+	told  node.Cursor // the cursor that all checkpoints written so far add up to
 
-	pruned uint64 // as last told
+	pruned uint64 // the count in the last record of kindPruned
 }
 
 func (e *fullRecordEncoder) Append(dst []byte, m node.Message) []byte {
@@ -107,7 +108,8 @@ func (e *fullRecordEncoder) appendHead(dst []byte, m node.Message, size int) []b
 	return e.recordEncoder.appendHead(dst, m, size)
 }
 
-// appendCheckpoint lists only the senders whose seq has risen since the last one.
+// appendCheckpoint appends a checkpoint. To keep it short, it lists only the senders whose seq has risen
+// since the last checkpoint.
 func (e *fullRecordEncoder) appendCheckpoint(dst []byte, p node.Place) []byte {
 	if e.told == nil {
 		e.told = node.Cursor{}
@@ -128,26 +130,29 @@ func (e *fullRecordEncoder) appendCheckpoint(dst []byte, p node.Place) []byte {
 	return dst
 }
 
-// A Decoder reads either binary form.
+// A Decoder reads a stream in either binary encoding.
 type Decoder struct {
 	Source io.Reader
 	Ended  bool  // the node has said that the stream is complete
-	Left   error // not nil once the node has said that it has left
-	// Checkpoint follows the last messages read, unless its Next is 0. It lists only the seqs that have risen.
+	Left   error // set once the node has said that its member has left the group
+	// Checkpoint is the checkpoint that came after the messages of the last Read. If none came, its Next is
+	// 0. Its cursor lists only the seqs that have risen since the checkpoint before.
 	Checkpoint node.Place
 
 	buf     []byte
 	rest    []byte // the end of buf that is read but not decoded
 	readErr error
 
-	next     node.Message // what the records so far say of the next message
+	next     node.Message // the sender, topic and time that the next message will have
 	messages []node.Message
 }
 
-// Read reads at most once, and returns the messages that are then whole, up to the next
-// checkpoint: perhaps none, and perhaps along with an error. They hold until the next call.
+// Read reads from Source at most once, and returns the messages that are then complete, up to the next
+// checkpoint. It may return no messages, and it may return messages together with an error. The messages are
+// valid until the next call.
 func (d *Decoder) Read() ([]node.Message, error) {
-	if d.Checkpoint.Next == 0 { // so rest is at most part of a record
+	// The last call did not stop at a checkpoint, so rest holds no complete record.
+	if d.Checkpoint.Next == 0 {
 		d.buf = slices.Grow(append(d.buf[:0], d.rest...), BufferSize)
 		var n int
 		n, d.readErr = d.Source.Read(d.buf[len(d.buf):cap(d.buf)])
@@ -202,7 +207,7 @@ func (d *Decoder) decode(kind byte, body []byte) bool {
 	case kind == kindEnd:
 		d.Ended = true
 	default:
-		// Later releases may add kinds in lower case.
+		// Later releases may add kinds in lower case, which this release skips.
 		return kind == kindKeepAlive || 'a' <= kind && kind <= 'z'
 	}
 	return true

@@ -9,19 +9,19 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A Tracker follows a reader's place through messages and checkpoints. It touches its
-// map only when the sender changes.
+// A Tracker keeps a reader's position up to date as messages and checkpoints go by. For speed, it updates its
+// cursor's map only when the sender changes.
 type Tracker struct {
 	Next   uint64 // the index to read on from
 	cursor node.Cursor
-	sender peer.ID // of the last message, whose seq may not be in the cursor yet
+	sender peer.ID // the last message's sender, whose seq may not be in cursor yet
 	seq    uint64
 }
 
-// NewTracker begins after the cursor, which it does not change.
+// NewTracker returns a Tracker that starts from a copy of the cursor after.
 func NewTracker(after node.Cursor) Tracker { return Tracker{cursor: maps.Clone(after)} }
 
-// AddMessage moves past a message.
+// AddMessage moves the position past m.
 func (t *Tracker) AddMessage(m *node.Message) {
 	if m.Sender != t.sender {
 		t.Place()
@@ -29,7 +29,7 @@ func (t *Tracker) AddMessage(m *node.Message) {
 	t.Next, t.sender, t.seq = m.Index+1, m.Sender, m.Seq
 }
 
-// AddCheckpoint moves on to a checkpoint.
+// AddCheckpoint moves the position to the checkpoint p.
 func (t *Tracker) AddCheckpoint(p node.Place) {
 	t.Next = p.Next
 	cursor := t.Place().Cursor
@@ -38,7 +38,8 @@ func (t *Tracker) AddCheckpoint(p node.Place) {
 	}
 }
 
-// Place returns a cursor that is never nil, and that later calls change.
+// Place returns the present position. Its cursor is never nil. The cursor is the Tracker's own map, so later
+// calls change it.
 func (t *Tracker) Place() node.Place {
 	if t.cursor == nil {
 		t.cursor = node.Cursor{}
@@ -49,8 +50,8 @@ func (t *Tracker) Place() node.Place {
 	return node.Place{Next: t.Next, Cursor: t.cursor}
 }
 
-// PastTheEnd warns of an index that is neither in a history ending at last nor
-// the next to come, and returns nothing for any other.
+// PastTheEnd returns a warning if the index from lies beyond the next message to be delivered, in a history
+// whose last index is last. Otherwise it returns "".
 func PastTheEnd(from, last uint64) string {
 	switch {
 	case from <= last+1:
