@@ -11,7 +11,7 @@ import (
 
 var hostProtocols = []int{ma.P_IP4, ma.P_IP6, ma.P_DNS, ma.P_DNS4, ma.P_DNS6}
 
-// isTCPOrQUIC reports whether a is a host, a port and nothing more.
+// isTCPOrQUIC reports whether a is a plain TCP or QUIC address: a host and a port, with nothing after them.
 func isTCPOrQUIC(a ma.Multiaddr) bool {
 	if len(a) < 2 || !slices.Contains(hostProtocols, a[0].Code()) {
 		return false
@@ -37,7 +37,8 @@ func isLoopback(a ma.Multiaddr) bool {
 
 func leavesMachine(a ma.Multiaddr) bool { return !isLoopback(a) }
 
-// distance orders addresses by how far away they are of use.
+// distance says from how far away an address can be dialled: 0 for this machine, 1 for a private network and
+// 2 for anywhere.
 func distance(a ma.Multiaddr) int {
 	switch {
 	case isLoopback(a):
@@ -51,8 +52,9 @@ func distance(a ma.Multiaddr) int {
 
 func farthestFirst(a, b ma.Multiaddr) int { return cmp.Or(distance(b)-distance(a), a.Compare(b)) }
 
-// shareable picks the addresses to tell other members. Loopback is among them only
-// if there is nothing else, as elsewhere it leads to the wrong machine.
+// shareable returns the addresses to tell other members about, within the limits of an address record. It
+// includes loopback addresses only if there are no others, because on another machine they lead to the wrong
+// host.
 func shareable(addrs []ma.Multiaddr) []ma.Multiaddr {
 	addrs = slices.DeleteFunc(slices.Clone(addrs), func(a ma.Multiaddr) bool {
 		return len(a) == 0 || len(a.Bytes()) > maxAddrSize

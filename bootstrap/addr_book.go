@@ -19,8 +19,9 @@ import (
 
 const addrBookHeader = "bcrb addresses 1\n"
 
-// addrBook holds each member's latest record, and keeps a copy on disk. The copy is a
-// convenience: trouble with it is logged, and stops nothing.
+// addrBook is the address book of one epoch. It holds each member's latest address record, and keeps a copy
+// on disk. That copy is only a convenience, so errors in reading or writing it are logged and otherwise
+// ignored.
 type addrBook struct {
 	group   *keys.Group
 	path    string
@@ -71,7 +72,8 @@ func (b *addrBook) get(member int) record {
 	return b.records[member]
 }
 
-// put keeps r if it is newer than what we hold, and its member is within its rate.
+// put stores r, and reports whether it did. It refuses r if the book has a record of that member that is at
+// least as new, or if the member has exceeded its rate of updates.
 func (b *addrBook) put(r record) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -87,7 +89,7 @@ func (b *addrBook) put(r record) bool {
 	return true
 }
 
-// serials lists how new each member's record is, with 0 for none.
+// serials returns the serial of each member's record, or 0 if there is no record.
 func (b *addrBook) serials() []uint64 {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -98,7 +100,7 @@ func (b *addrBook) serials() []uint64 {
 	return serials
 }
 
-// appendNewer appends the records that someone with those serials lacks.
+// appendNewer appends the records that are newer than the given serials.
 func (b *addrBook) appendNewer(dst []byte, serials []uint64) []byte {
 	b.mu.Lock()
 	defer b.mu.Unlock()

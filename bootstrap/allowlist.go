@@ -8,30 +8,30 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A allowlist says who may connect to a station. It is never changed, only replaced.
+// An allowlist says which peers may connect to a sharedHost. It is never changed, only replaced.
 type allowlist struct {
 	networks []*Network // the open ones, oldest first
 	admitted []keys.Member
-	peers    map[peer.ID]*allowedPeer // the members of the one, and all of the other
-	active   []*allowedPeer           // without ourselves
+	peers    map[peer.ID]*allowedPeer // the members of networks, and the peers in admitted
+	active   []*allowedPeer           // the peers whose field active is set; never ourselves
 }
 
-// A allowedPeer is a peer's entry in one roster.
+// An allowedPeer is a peer's entry in one allowlist.
 type allowedPeer struct {
 	*peerState
-	configured []ma.Multiaddr // by group files, Admit and Config.Peers
-	unusable   error          // why an address is not among those, if one is not
-	// active is false for a peer that may do no more than connect. Former members may be
-	// thousands, so they get no upkeep and no place on our relay.
+	configured []ma.Multiaddr // from group files, Admit and Config.Peers
+	unusable   error          // why a configured address was left out, if one was
+	// active is false for a peer that is only allowed to connect. There may be thousands of former members,
+	// so the maintain loop skips such peers, and they may not use our relay.
 	active bool
 }
 
-// next returns the roster that replaces r. It keeps the contacts of those who stay.
+// next returns the allowlist that replaces r. Peers that stay on the list keep their peerState.
 func (r *allowlist) next(networks []*Network, admitted []keys.Member, hints []ma.Multiaddr) *allowlist {
 	next := &allowlist{networks: networks, admitted: admitted, peers: make(map[peer.ID]*allowedPeer, len(r.peers))}
 	for _, n := range networks {
 		next.list(n.group.Member(n.self), r)
-		for step := 1; step < n.group.Size(); step++ { // each node starts elsewhere, so few dials cross
+		for step := 1; step < n.group.Size(); step++ { // each node starts with another member, so few dials collide
 			next.activate(next.list(n.group.Member((n.self+step)%n.group.Size()), r))
 		}
 	}
@@ -72,7 +72,7 @@ func (r *allowlist) peerState(id peer.ID) *peerState {
 	return &peerState{id: id}
 }
 
-// activateListed activates those members that are listed already, and takes their addresses.
+// activateListed activates those of the members that are already on the list, and adds their addresses.
 func (r *allowlist) activateListed(members []keys.Member) {
 	for _, m := range members {
 		if l, ok := r.peers[m.ID]; ok {

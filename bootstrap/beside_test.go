@@ -50,7 +50,7 @@ func (g testGroup) beside(t testing.TB, n *Network) *Network {
 	return next
 }
 
-// mentions returns what a host still has for a group: handlers and streams.
+// mentions returns the protocol IDs of the handlers and streams that a host still has for a group.
 func mentions(h host.Host, g *keys.Group) []protocol.ID {
 	ids := h.Mux().Protocols()
 	for _, s := range streamsOf(h) {
@@ -99,14 +99,16 @@ func TestSuccessorLetsTheNewcomerInAndTheLeaverGo(t *testing.T) {
 		t.Error("want the successor's topic for the newcomer and not for the leaver")
 	}
 
-	// The leaver's address was only a hint at the start.
+	// The newcomer knows the leaver's address only from Config.Peers, and the leaver was not allowed when the
+	// newcomer started.
 	leaver.Admit([]keys.Member{memberOf(erin)})
 	newcomer.Admit(next.Predecessor().Members())
 	if err := newcomer.Reach(t.Context(), g.ids[2].ID()); err != nil {
 		t.Error(err)
 	}
 
-	// What the old network learned outlasts it, and so does the host.
+	// After the old network closes, the host stays open and the addresses that the network learned are still
+	// known.
 	hub.Admit(g.Members())
 	hub.Close()
 	wantError(t, hub.Connect(t.Context(), 1), "closed")
@@ -172,7 +174,7 @@ func TestEveryOpenEpochMeetsAnApplicationsRouter(t *testing.T) {
 			eventually(t, "a listener on the topic", func() bool { return len(n.topic.ListPeers()) == 1 })
 		}
 	}
-	listeners(a, b) // so the early subscription has come too
+	listeners(a, b) // so b's earlier subscription for the next epoch has arrived too
 	listeners(next.beside(t, a), early, a, b)
 }
 
@@ -253,7 +255,7 @@ func TestManyEpochsInAnyOrderLeaveNothing(t *testing.T) {
 				awaitRecords(t, pair...)
 				cert, _, _ := keys.Deal(g.Group, g.ids)
 				for side, n := range pair {
-					n.ServeCertificate(cert) // and never stopped
+					n.ServeCertificate(cert) // never stopped, so closing the network must stop it
 					open[side] = append(open[side], n)
 					for len(open[side]) > 1+random.IntN(12) {
 						closeOne(side)
@@ -268,7 +270,7 @@ func TestManyEpochsInAnyOrderLeaveNothing(t *testing.T) {
 				}
 			}
 			for _, n := range closed {
-				if n.group.Epoch() > 0 { // the router bears the name of the first
+				if n.group.Epoch() > 0 { // the router's protocol ID holds the ID of epoch 0
 					eventually(t, "an epoch's handlers and streams to go", func() bool { return len(mentions(n.Host(), n.group)) == 0 })
 				}
 			}

@@ -17,17 +17,17 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// None of these bears on the result: a ceremony waits for ever.
+// These times do not affect the result of a ceremony, which waits for ever for absent members.
 const (
 	ceremonyRetry       = time.Second      // mean pause between attempts to reach a member
-	ceremonyHeartbeat   = 5 * time.Second  // longest silence that we keep on a stream
-	ceremonyIdleTimeout = 30 * time.Second // longest silence that we bear
-	ceremonyLinger      = 2 * time.Second  // time for the others to read our last word
+	ceremonyHeartbeat   = 5 * time.Second  // how long a sender is idle before it sends a heartbeat
+	ceremonyIdleTimeout = 30 * time.Second // how long a stream may be idle before we close it
+	ceremonyLinger      = 2 * time.Second  // time for the others to read our last message
 	ceremonyReport      = time.Second      // least time between reports of progress
 )
 
-// scaleForGroup lengthens the heartbeat and the silence for a large group, whose n² streams
-// would otherwise keep a few cores busy just with showing that they are alive.
+// scaleForGroup lengthens the heartbeat interval and the idle timeout for a large group. Such a group has n²
+// streams, whose heartbeats alone would otherwise keep a few cores busy.
 func (n *Network) scaleForGroup(d time.Duration) time.Duration {
 	return d * time.Duration((n.group.Size()+31)/32)
 }
@@ -43,13 +43,12 @@ type CeremonyConfig struct {
 	Progress func(CeremonyProgress)
 }
 
-// HoldCeremony makes the group's key together with all other members, and
-// returns the certificate and this member's share. It waits for absent members
-// until ctx ends; a later call resumes. A bad deal ends it with an error that
-// names the dealer.
+// HoldCeremony makes the group key together with all other members, and returns the certificate and this
+// member's key share. It waits for absent members until ctx ends, and a later call resumes the ceremony. If a
+// member sends an invalid deal, the ceremony ends with an error that names that member.
 //
-// Once the result is stored, call [Network.ServeCertificate] for the sake of
-// members that missed it.
+// Once you have stored the result, call [Network.ServeCertificate], so that members that missed the end of
+// the ceremony can finish it.
 func (n *Network) HoldCeremony(ctx context.Context, cfg CeremonyConfig) (*keys.Certificate, *keys.Share, error) {
 	saved, err := os.ReadFile(cfg.StateFile)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -81,11 +80,11 @@ func (n *Network) ServeCertificate(cert *keys.Certificate) (stop func()) {
 	return n.startCeremonySender([]dkg.Statement{dkg.CertificateStatement(n.sharedHost.cfg.Identity, n.group, cert)}).close
 }
 
-// ceremony joins our part to the network. Only run's goroutine touches it.
+// A ceremony connects this member's dkg.Ceremony to the network. Only the goroutine of run uses it.
 type ceremony struct {
 	net      *Network
 	part     *dkg.Ceremony
-	links    []error // by member: why we cannot hear it, if we know
+	links    []error // by member: why we cannot receive from it, or nil
 	progress func(CeremonyProgress)
 	reported CeremonyProgress
 }
@@ -99,7 +98,7 @@ func (c *ceremony) run(ctx context.Context) error {
 	defer receivers.Wait()
 	defer stopListening()
 	events := make(chan ceremonyEvent)
-	for _, i := range rand.Perm(len(c.links)) { // at random, so that few dials cross
+	for _, i := range rand.Perm(len(c.links)) { // in random order, so that two members seldom dial each other at once
 		if i != c.net.self {
 			l := ceremonyReceiver{net: c.net, member: i, events: events, arrived: sender.arrivals[i]}
 			receivers.Go(func() { l.run(listening) })
@@ -107,13 +106,15 @@ func (c *ceremony) run(ctx context.Context) error {
 	}
 
 	err := c.loop(ctx, events, sender)
-	// Before the farewell, or two members would each wait for the other to hang up.
+	// Close our receiving streams before we wait below. Otherwise two members would each wait for the other
+	// to close its stream.
 	stopListening()
 	if _, bad := errors.AsType[*dkg.BadDealError](err); bad {
-		// Even those that are not listening yet should learn why we left.
+		// Keep sending for a moment, so that members that have not connected yet also learn of our complaint.
 		_ = task.Sleep(ctx, ceremonyLinger) // err is the one to report
 	} else if err == nil {
-		// We may be the only one to hold every signature, and about to leave.
+		// We may be the only member that holds every signature, and the caller may be about to exit. So give
+		// the others time to read the certificate.
 		sender.awaitHangUps(ctx)
 	}
 	return err

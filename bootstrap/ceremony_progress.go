@@ -18,16 +18,16 @@ type CeremonyProgress struct {
 	Addrs       []multiaddr.Multiaddr // where the others can dial this member
 	Members     int
 	Deals       int // good deals, our own included
-	Signatures  int // of the key that we signed, which takes all deals
+	Signatures  int // of the key that we signed; zero until we have all deals
 	Done        bool
 	Waiting     []AwaitedMember
-	// Change says what a newcomer, or a member that rejoins, waits for when that is not a
-	// ceremony. The counts are then zero.
+	// Change is set if a newcomer or a rejoining member is waiting for something other than a ceremony, and
+	// says what that is. The counts are then zero.
 	Change string
 }
 
-// AwaitedMember is a member whose deal or, once all deals are in, whose
-// signature is missing.
+// AwaitedMember is a member that the ceremony waits for. Its deal is missing or, once all deals have arrived,
+// its signature is.
 type AwaitedMember struct {
 	Name   string
 	Reason string // such as "unreachable"; empty if nothing is known to be wrong
@@ -81,7 +81,8 @@ func (c *ceremony) snapshot() CeremonyProgress {
 	p.Done = p.Signatures == p.Members
 	var awaited []int
 	for i := range p.Members {
-		// One that has dealt and then stopped is news even while deals are missing.
+		// Also list a member that has sent its deal but has a problem, even while other deals are still
+		// missing.
 		if s := c.part.Status(i); !s.Dealt || s.Problem != "" || p.Deals == p.Members && !s.Signed {
 			awaited = append(awaited, i)
 		}
@@ -93,7 +94,8 @@ func (c *ceremony) snapshot() CeremonyProgress {
 	return p
 }
 
-// reason leaves out how each dial failed while that would fill the screen.
+// reason says why the ceremony waits for a member. When many members are awaited, it leaves out the details
+// of failed dials, which would fill the screen.
 func (c *ceremony) reason(member, awaited int) string {
 	const maxDetailed = 8
 	problem, link := c.part.Status(member).Problem, c.links[member]
@@ -103,5 +105,5 @@ func (c *ceremony) reason(member, awaited int) string {
 	case awaited > maxDetailed && errors.Is(link, errUnreachable):
 		return errUnreachable.Error()
 	}
-	return display.Escape(link.Error()) // a member chooses its own addresses
+	return display.Escape(link.Error()) // the text holds addresses that the member chose
 }

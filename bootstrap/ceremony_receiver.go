@@ -15,23 +15,24 @@ import (
 	"github.com/bcrb-net/bcrb/internal/dkg"
 )
 
-// ceremonyEvent is a member's message or, if that is nil, why none can be had.
+// A ceremonyEvent brings a message from a member. If message is nil, problem says why we cannot receive from
+// that member.
 type ceremonyEvent struct {
 	member  int
 	message []byte
 	problem error
 }
 
-// A ceremonyReceiver keeps a stream open to one member and passes on what it says.
+// A ceremonyReceiver keeps a stream open to one member, and passes that member's messages on as events.
 type ceremonyReceiver struct {
 	net     *Network
 	member  int
 	events  chan<- ceremonyEvent
-	arrived <-chan struct{} // the member has come to listen to us, so it is there
+	arrived <-chan struct{} // the member has opened a stream to us, so it is online
 }
 
 func (l ceremonyReceiver) run(ctx context.Context) {
-	attempts := rate.NewLimiter(rate.Every(ceremonyRetry/10), burst) // however often we are woken
+	attempts := rate.NewLimiter(rate.Every(ceremonyRetry/10), burst) // limits attempts however often arrived fires
 	for attempts.Wait(ctx) == nil && l.tell(ctx, ceremonyEvent{member: l.member, problem: l.attempt(ctx)}) {
 		select {
 		case <-ctx.Done():
@@ -51,8 +52,8 @@ func (l ceremonyReceiver) tell(ctx context.Context, e ceremonyEvent) bool {
 	}
 }
 
-// attempt listens for as long as one stream lasts, and says why it ended. The
-// same cause gives the same words, so that progress changes only with news.
+// attempt receives messages for as long as one stream lasts, and returns why the stream ended. The same cause
+// always gives the same text, so that the progress report changes only when something is new.
 func (l ceremonyReceiver) attempt(ctx context.Context) error {
 	if err := l.net.Connect(ctx, l.member); err != nil {
 		return fmt.Errorf("%w (%w)", errUnreachable, err)
@@ -87,7 +88,8 @@ func (l ceremonyReceiver) listen(ctx context.Context) error {
 		_ = s.SetReadDeadline(time.Now().Add(timeout)) // not all transports have deadlines
 		msg, err := readCeremonyFrame(s)
 		if e, ok := errors.AsType[net.Error](err); ok && e.Timeout() {
-			// Left open, a dead connection would get our next stream too.
+			// Close the connection too. It is probably dead, and our next stream would otherwise use it
+			// again.
 			_ = s.Conn().Close()
 		}
 		if err != nil {

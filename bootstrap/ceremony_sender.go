@@ -13,7 +13,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/dkg"
 )
 
-// A ceremonySender sends our statements to every member that comes to listen.
+// A ceremonySender sends our ceremony statements to every member that opens a stream to us.
 type ceremonySender struct {
 	net      *Network
 	arrivals []task.Signal // by member: signalled when it opens a stream
@@ -24,7 +24,7 @@ type ceremonySender struct {
 	mu         sync.Mutex
 	statements []dkg.Statement
 	more       chan struct{}    // closed and replaced when statements grows
-	streams    []network.Stream // by member, so nobody holds more than one
+	streams    []network.Stream // by member, so that no member has more than one
 	closed     bool
 }
 
@@ -53,7 +53,8 @@ func (n *Network) startCeremonySender(statements []dkg.Statement) *ceremonySende
 	return cs
 }
 
-// serve is a task of the network, so that no handler outlives that on a host that does.
+// serve handles streams until ctx ends. It runs as a task of the network, so that closing the network removes
+// the handler even if the host stays open.
 func (cs *ceremonySender) serve(ctx context.Context, serving, ended chan<- struct{}) {
 	defer close(ended)
 	h, id := cs.net.Host(), ceremonyProtocol(cs.net.group)
@@ -82,7 +83,8 @@ func (cs *ceremonySender) update(statements []dkg.Statement) {
 }
 
 func (cs *ceremonySender) handle(s network.Stream) {
-	// The authenticated peer ID alone decides whose share goes into a deal.
+	// A deal holds a secret for one member. Only the connection's authenticated peer ID decides which
+	// member's secret we send.
 	member, ok := cs.net.group.Number(s.Conn().RemotePeer())
 	if !ok || unencrypted(s) || !cs.admit(member, s) {
 		_ = s.Reset()
@@ -94,7 +96,7 @@ func (cs *ceremonySender) handle(s network.Stream) {
 	hungUp := make(chan struct{})
 	go func() {
 		defer close(hungUp)
-		_, _ = s.Read(make([]byte, 1)) // a listener sends nothing
+		_, _ = s.Read(make([]byte, 1)) // a receiver sends nothing, so this returns when it closes
 	}()
 	if err := cs.send(member, s, hungUp); err != nil {
 		log.Debugw("cannot send our part in the ceremony", "member", cs.net.group.Member(member).Name, "err", err)
@@ -130,7 +132,8 @@ func (cs *ceremonySender) send(member int, s network.Stream, hungUp <-chan struc
 	}
 }
 
-// admit prefers the newer of a member's streams: the older may date from before its restart.
+// admit makes s the member's only stream, and resets any older one, which may date from before the member
+// restarted. It returns false if the sender is closed.
 func (cs *ceremonySender) admit(member int, s network.Stream) bool {
 	cs.mu.Lock()
 	if cs.closed {
@@ -163,7 +166,8 @@ func (cs *ceremonySender) openStreams() []network.Stream {
 	return slices.DeleteFunc(slices.Clone(cs.streams), func(s network.Stream) bool { return s == nil })
 }
 
-// awaitHangUps gives the listeners a moment to finish, which they show by hanging up.
+// awaitHangUps waits until all receivers have closed their streams, which shows that they have finished. It
+// waits for at most ceremonyLinger.
 func (cs *ceremonySender) awaitHangUps(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, ceremonyLinger)
 	defer cancel()

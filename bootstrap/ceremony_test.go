@@ -27,7 +27,7 @@ import (
 
 const ceremonyTestTimeout = 5 * time.Minute
 
-// ceremonyRig is a group whose members each know the address of the first to start, and no other.
+// A ceremonyRig is a group in which each member knows only the address of the member that started first.
 type ceremonyRig struct {
 	testing.TB
 	group testGroup
@@ -65,14 +65,14 @@ func (r *ceremonyRig) host(i int, opts ...libp2p.Option) host.Host {
 	return testhost.New(r.TB, append(opts, libp2p.Identity(r.group.ids[i].PrivKey()))...)
 }
 
-// impostor is a part for member i that a test speaks by hand.
+// impostor returns a ceremony for member i, whose messages the test sends by hand.
 func (r *ceremonyRig) impostor(i int) *dkg.Ceremony {
 	part, err := dkg.New(r.group.ids[i], r.group.Group, nil, func([]byte) error { return nil })
 	r.check(err)
 	return part
 }
 
-// answer has n send fixed bytes to each listener, and then stay silent.
+// answer makes n send fixed bytes to each member that opens a ceremony stream, and then nothing more.
 func (r *ceremonyRig) answer(n *Network, frames func(to int) []byte) {
 	n.Host().SetStreamHandler(ceremonyProtocol(r.group.Group), func(s network.Stream) {
 		defer func() { _ = s.Reset() }()
@@ -98,7 +98,8 @@ type ceremonyRun struct {
 	text string // of the latest progress
 }
 
-// hold runs the ceremony on n. Unless the member is to stay, it leaves the moment it is done.
+// hold runs the ceremony on n. If stay is false, the member closes its network as soon as the ceremony
+// returns.
 func (r *ceremonyRig) hold(n *Network, stay bool) *ceremonyRun {
 	ctx, cancel := context.WithTimeout(r.Context(), ceremonyTestTimeout)
 	run, stop := &ceremonyRun{rig: r, cancel: cancel, done: make(chan struct{})}, func() {}
@@ -202,7 +203,7 @@ func TestCeremonyHandsTheCertificateToALatecomer(t *testing.T) {
 		nets := []*Network{r.start(0, nil), r.start(1, nil), r.start(2, nil)}
 		runs := []*ceremonyRun{r.hold(nets[0], true), r.hold(nets[1], false), r.hold(nets[2], false)}
 		r.requireOneKey(runs...)
-		// m2 has only its state, as if killed after signing, and m1 never returns.
+		// m2 restarts with only its state file, as if it was killed after signing. m1 stays offline.
 		r.requireOneKey(runs[0], r.hold(r.start(2, nil), false))
 
 		r.check(os.Remove(filepath.Join(r.dir, "m1")))

@@ -15,9 +15,9 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// Each member opens a stream to each other one, and only listens on it. The
-// other end sends all that it has said so far, and then what it says next.
-// Nothing is acknowledged or remembered, so either end may die at any moment.
+// In a ceremony, each member opens a stream to every other member, and only receives on that stream. The
+// other end sends all its statements so far, and then each new one. Nothing is acknowledged, and nothing is
+// remembered about a stream, so either end may crash at any moment.
 
 const (
 	ceremonyFamily  = "/bcrb/ceremony/"
@@ -30,17 +30,19 @@ var (
 	errUnencrypted   = errors.New("the link is not encrypted, so no deal can cross it")
 )
 
-// ceremonyProtocol names the group, since several may share a host.
+// ceremonyProtocol returns the protocol ID of g's ceremony. It includes the epoch ID, because several groups
+// may share a host.
 func ceremonyProtocol(g *keys.Group) protocol.ID {
 	return protocol.ID(ceremonyVersion + g.ID().String())
 }
 
-// explainRefusal tells from the protocols that a peer announces why ours is
-// not among them.
+// explainRefusal says why a peer does not serve g's ceremony, judging by the protocols that the peer
+// announces.
 func explainRefusal(g *keys.Group, theirs []protocol.ID) error {
-	// One that runs the epoch before has the right file, whatever other ceremonies it lists.
+	// A peer that runs the previous epoch has the right group file, even if it also announces other
+	// ceremonies.
 	if before := g.Predecessor(); before != nil && slices.Contains(theirs, exchangeProtocol(before)) {
-		// Only a release that can change members takes notices.
+		// Only releases that can change members serve the protocol for notices.
 		if slices.Contains(theirs, protocol.ID("/bcrb/notices/"+g.FirstID().String())) {
 			return errors.New("it is online, but not in this proposal's ceremony; if that lasts, its own status says why")
 		}
@@ -58,8 +60,8 @@ func explainRefusal(g *keys.Group, theirs []protocol.ID) error {
 	return reason
 }
 
-// unencrypted spots an application's host that was built with
-// libp2p.NoSecurity, over which a deal would give its share away.
+// unencrypted reports whether a stream is on an application's host that was built with libp2p.NoSecurity. A
+// deal sent over such a stream would reveal its secret.
 func unencrypted(s network.Stream) bool {
 	return strings.HasPrefix(string(s.Conn().ConnState().Security), "/plaintext/")
 }

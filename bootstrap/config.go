@@ -18,22 +18,22 @@ type Config struct {
 	Identity *keys.Identity
 	Group    *keys.Group
 
-	// Host is the application's own host, made with Identity's key. It is never
-	// closed, gated or reconfigured, so Listen, Announce, MDNS and Relay must be
-	// unset. If Host is nil, Start makes one that admits members only.
+	// Host is the application's own host, which must use Identity's key. This package never closes or
+	// reconfigures it, and does not filter its connections, so Listen, Announce, MDNS and Relay must be
+	// unset. If Host is nil, Start makes a host that accepts only members.
 	Host host.Host
-	// PubSub is the application's router on Host. If it is nil, the group runs one
-	// of its own, which leaves the application's pubsub protocols alone.
+	// PubSub is the application's pubsub router on Host. If it is nil, the group runs its own router, which
+	// does not interfere with the application's pubsub protocols.
 	PubSub *pubsub.PubSub
 
-	// Listen defaults to the ports of our addresses in Group and Announce, and
-	// without those to any free port.
+	// Listen holds the addresses to listen on. The default is the ports of our own addresses in Group and
+	// Announce. If there are none of those, it is any free port.
 	Listen []ma.Multiaddr
 	// Announce holds addresses that lead here but belong to no local interface,
 	// such as a forwarded port or a DNS name.
 	Announce []ma.Multiaddr
-	// Peers holds more addresses of members, each ending in /p2p/ID. Once the group has
-	// changed they may be anyone's, and serve whenever that peer may be dialled.
+	// Peers holds more addresses of members, each ending in /p2p/ID. In epoch 0 every ID must be a member's.
+	// In later epochs any ID is accepted, and its address is used whenever that peer may be dialled.
 	Peers []ma.Multiaddr
 
 	// MDNS looks for members on the local network.
@@ -90,7 +90,8 @@ func (c Config) checkPeers() error {
 		if err := textfile.CheckTransport(a); err != nil {
 			return fmt.Errorf("peer %w", err)
 		}
-		// A setting that names a member must not stop the node once that member has left.
+		// Check this only in epoch 0. Later, the setting may name a member that has left, and that must not
+		// stop the node.
 		if _, ok := c.Group.Number(id); !ok && c.Group.Epoch() == 0 {
 			return fmt.Errorf("peer %s is not a member of group %q: check its ID against the group file", a, c.Group.Name())
 		}

@@ -25,7 +25,7 @@ var (
 		"give a direct address, or use a relay without limits")
 )
 
-// reach makes one attempt, which also ends with owner.
+// reach makes one attempt to connect to a peer. The attempt ends early if either ctx or owner ends.
 func (s *sharedHost) reach(ctx, owner context.Context, id peer.ID) error {
 	l, allowed := s.allowlist().peers[id]
 	switch {
@@ -41,7 +41,7 @@ func (s *sharedHost) reach(ctx, owner context.Context, id peer.ID) error {
 	defer context.AfterFunc(owner, cancel)()
 	err := s.dialLimited(dialling, l)
 	switch {
-	case s.connected(id): // it may have dialled us meanwhile
+	case s.connected(id): // the peer may have dialled us meanwhile
 		return nil
 	case s.host.Network().Connectedness(id) == network.Limited:
 		return errLimitedRelay
@@ -59,9 +59,9 @@ func (s *sharedHost) connected(id peer.ID) bool {
 	return s.host.Network().Connectedness(id) == network.Connected
 }
 
-// dialLimited spreads out the handshakes of a large group. All at once they would
-// cross, and starve each other into timeouts. A peer that was silent last time
-// needs no turn, so that the absent do not hold up the rest.
+// dialLimited dials a peer, with at most maxDials dials at a time. If a large group started all its
+// handshakes at once, they would collide and slow each other down until they timed out. A peer that timed out
+// last time is exempt from the limit, so that absent members do not use up the slots.
 func (s *sharedHost) dialLimited(ctx context.Context, l *allowedPeer) error {
 	if !l.timedOut.Load() {
 		select {
@@ -86,12 +86,12 @@ func (s *sharedHost) dial(ctx context.Context, l *allowedPeer) error {
 	l.mu.Lock()
 	addrs := slices.Concat(l.configured, l.mdnsAddrs)
 	l.mu.Unlock()
-	// The peerstore forgets these after two minutes, so replaced ones need no removal.
+	// The peerstore forgets these addresses after two minutes, so we need not remove outdated ones.
 	addrs = slices.Concat(addrs, s.signedAddrs(l.peerState), s.circuitsTo(l.id))
 	return s.host.Connect(ctx, peer.AddrInfo{ID: l.id, Addrs: addrs})
 }
 
-// explain says why a dial failed, and what in the group file may be to blame.
+// explain says why a dial failed. It also mentions any unusable address of the peer in the group file.
 func (l *allowedPeer) explain(err error) error {
 	cause := explainDial(err)
 	switch {
@@ -103,8 +103,9 @@ func (l *allowedPeer) explain(err error) error {
 	return fmt.Errorf("%w; in the group file, %w", cause, l.unusable)
 }
 
-// rankAddrs prefers TCP, which moves bulk data for less CPU than QUIC, and near
-// addresses to far ones. The swarm skips a delay when all earlier dials have failed.
+// rankAddrs decides when each of a peer's addresses is dialled. It prefers TCP, which needs less CPU than
+// QUIC for bulk data, and prefers near addresses to far ones. libp2p skips an address's delay once all
+// earlier dials have failed.
 func rankAddrs(addrs []ma.Multiaddr) []network.AddrDelay {
 	addrs = slices.Clone(addrs)
 	slices.SortStableFunc(addrs, func(a, b ma.Multiaddr) int { return distance(a) - distance(b) })
@@ -137,7 +138,7 @@ func explainDial(err error) error {
 	case len(failure.DialErrors) == 0:
 		return dialCause(failure.Cause)
 	}
-	// In a fixed order, the same failure reads the same each time.
+	// Sort the errors, so that the same failure always gives the same text.
 	failed := slices.SortedFunc(slices.Values(failure.DialErrors), func(a, b swarm.TransportError) int {
 		return farthestFirst(a.Address, b.Address)
 	})

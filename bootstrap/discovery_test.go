@@ -18,7 +18,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// Member 0 knows nobody and 2 cannot be dialled, so 2 must hear of 0 through 1.
+// Member 0 knows no addresses, and member 2 cannot be dialled. So member 2 must learn member 0's address from
+// member 1.
 func TestMemberThatKnowsNobodyIsFound(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		g := newTestGroup(t, 3)

@@ -14,9 +14,9 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// Pubsub tells only those who are listening at the time. In an exchange a node
-// catches up: it sends its own record and the serials that it holds, and gets back
-// every newer record.
+// This file has the exchange of address records. Pubsub reaches only the members that are online when a
+// record is published, so a node catches up by an exchange. It sends a peer its own record and the serials of
+// the records that it holds, and the peer answers with every newer record.
 
 func exchangeProtocol(g *keys.Group) protocol.ID { return protocol.ID(scoped(g.ID(), "addresses/1")) }
 
@@ -45,7 +45,7 @@ func (n *Network) exchangeWith(member int) {
 	n.runExchange(s, n.askExchange)
 }
 
-// runExchange runs one side of an exchange, within a deadline, and ends the stream.
+// runExchange runs one side of an exchange, within a deadline, and then closes the stream.
 func (n *Network) runExchange(s network.Stream, side func(io.ReadWriter) error) {
 	defer context.AfterFunc(n.ctx, func() { _ = s.Reset() })()
 	_ = s.SetDeadline(time.Now().Add(requestTimeout))
@@ -84,10 +84,10 @@ func (n *Network) answerExchange(s io.ReadWriter) error {
 	return err
 }
 
-// learn takes in a record from anyone.
+// learn checks an address record from any source, and stores it if it is new.
 //
-// It may be our own, from before a lost address file and a clock set back. Then
-// refreshRecord finds that it no longer fits, and signs one with a higher serial.
+// The record may be our own, from before the address file was lost and the clock was set back. In that case
+// refreshRecord sees that the record is out of date, and signs a new one with a higher serial.
 func (n *Network) learn(data []byte) error {
 	member, serial, err := peekRecord(n.group, data)
 	if err != nil || serial <= n.addrBook.get(member).serial {
@@ -108,7 +108,7 @@ func (n *Network) refreshRecord() error {
 	if last.serial > 0 && last.relay == s.cfg.Relay && sameAddrs(last.addrs, addrs) {
 		return nil
 	}
-	// The clock keeps serials rising when the address file is lost.
+	// Use the clock as the serial, so that serials keep rising even if the address file is lost.
 	serial := max(last.serial+1, uint64(max(time.Now().UnixNano(), 0)))
 	r, err := record{member: n.self, serial: serial, relay: s.cfg.Relay, addrs: addrs}.sign(s.cfg.Identity, n.group)
 	if err == nil && n.addrBook.put(r) {

@@ -13,7 +13,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 )
 
-// topicName is the same as the name of the exchange.
+// topicName returns the name of the pubsub topic for address records. It is the same as the protocol ID of
+// the exchange.
 func (n *Network) topicName() string { return string(exchangeProtocol(n.group)) }
 
 // joinTopic joins the topic on which members publish their records.
@@ -22,7 +23,7 @@ func (n *Network) joinTopic() error {
 	if err := router.RegisterTopicValidator(name, n.validateRecord, pubsub.WithValidatorInline(true)); err != nil {
 		return fmt.Errorf("cannot join the group's pubsub topic; is the group already open on this router? %w", err)
 	}
-	// The errors of leaving say only that the router has stopped first.
+	// These cleanups fail only if the router has already stopped, so their errors are ignored.
 	n.onClose(func() error { _ = router.UnregisterTopicValidator(name); return nil })
 
 	topic, err := router.Join(name, pubsub.WithTopicMessageIdFn(recordMessageID))
@@ -31,7 +32,7 @@ func (n *Network) joinTopic() error {
 	}
 	n.onClose(func() error { _ = topic.Close(); return nil })
 
-	// The validator takes the records in, so there is nothing to read: relaying is enough.
+	// validateRecord stores each record, so we need not subscribe to the topic. Relaying it is enough.
 	stop, err := topic.Relay()
 	if err != nil {
 		return fmt.Errorf("join the group's pubsub topic: %w", err)
@@ -46,8 +47,8 @@ func recordMessageID(m *pb.Message) string {
 	return string(sum[:])
 }
 
-// validateRecord lets a record travel on only if it is the latest that we know, so
-// replays stop at the first member that they reach.
+// validateRecord stores a record from pubsub. It lets pubsub forward the record only if it is the latest that
+// we know, so a replayed record stops at the first member that it reaches.
 func (n *Network) validateRecord(_ context.Context, from peer.ID, m *pubsub.Message) pubsub.ValidationResult {
 	if !n.isMember(from) {
 		return pubsub.ValidationIgnore
@@ -55,15 +56,16 @@ func (n *Network) validateRecord(_ context.Context, from peer.ID, m *pubsub.Mess
 	if err := n.learn(m.Data); err != nil {
 		return pubsub.ValidationReject
 	}
-	// It need not be news: an exchange may have brought it a moment earlier.
+	// Accept the record even if we already had it, because an exchange may have brought it a moment earlier.
 	if member, _, _ := peekRecord(n.group, m.Data); bytes.Equal(m.Data, n.addrBook.get(member).signed) {
 		return pubsub.ValidationAccept
 	}
 	return pubsub.ValidationIgnore
 }
 
-// publishRecord sends our latest record once. GossipSub drops what is published
-// before a heartbeat has put the listeners in its mesh, so it waits for that.
+// publishRecord publishes our latest record once. GossipSub drops messages that are published before one of
+// its heartbeats has added the subscribers to its mesh. So publishRecord first waits until the topic has had
+// a subscriber for meshDelay.
 func (n *Network) publishRecord(now time.Time) {
 	if !n.unpublished {
 		return

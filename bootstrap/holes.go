@@ -11,13 +11,14 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/task"
 )
 
-// holes keeps a connecting socket behind each hole that a failed TCP punch leaves in our NAT.
+// holes keeps a socket dialling after a TCP hole punch has failed, for as long as our NAT remembers the
+// mapping (the hole) that the punch made.
 //
-// The two ends of a punch never dial at the same instant. In the first punch, our NAT drops
-// a SYN that comes early. In the next one that SYN enters the old hole. If no socket of ours
-// is connecting, the listener answers it, the NAT rejects an answer that does not fit the
-// hole, and the half-open socket blocks this pair of ports for a minute. A socket that is
-// still connecting turns the same SYN into a connection, which our own punch then takes over.
+// The two ends of a punch never dial at exactly the same moment. In the first punch, our NAT drops a SYN from
+// the peer that comes too early. In the next punch, such a SYN gets in through the old hole. If none of our
+// sockets is dialling then, our listener answers the SYN, and the NAT rejects that answer because it does not
+// fit the hole. The half-open socket then blocks this pair of ports for a minute. A socket that is still
+// dialling turns the same SYN into a connection, which our own punch then takes over.
 type holes struct {
 	tasks *task.Group
 
@@ -25,7 +26,7 @@ type holes struct {
 	open map[string]*hole // by remote address
 }
 
-// A hole is one dial, which may outlast the punch that began it.
+// A hole is one dial, which may go on after the punch that started it has failed.
 type hole struct {
 	interrupt context.CancelFunc
 	result    chan dialResult // closed once the result has been taken, or thrown away
@@ -36,7 +37,7 @@ type dialResult struct {
 	err  error
 }
 
-// A punchDialer makes the dials of hole punches through holes, and all others directly.
+// A punchDialer passes the dials of hole punches to holes, and makes all other dials directly.
 type punchDialer struct {
 	tcp.ContextDialer
 	holes *holes
@@ -46,7 +47,8 @@ func (d punchDialer) DialContext(ctx context.Context, kind, address string) (net
 	if punching, _, _ := network.GetSimultaneousConnect(ctx); !punching {
 		return d.ContextDialer.DialContext(ctx, kind, address)
 	}
-	// An old socket that has not connected is replaced, as it repeats its SYN ever more rarely.
+	// Use the earlier dial's connection if it has one. Otherwise replace that dial, because an old socket
+	// repeats its SYN less and less often.
 	if conn := d.holes.takeOver(address); conn != nil {
 		return conn, nil
 	}
@@ -77,7 +79,8 @@ func (hs *holes) takeOver(address string) net.Conn {
 	return (<-h.result).conn
 }
 
-// begin returns nil if too many holes are open, or the host is closing.
+// begin starts a dial that may last for holeLife. It returns nil if too many holes are open, or if the host
+// is closing.
 func (hs *holes) begin(address string, dial func(context.Context) (net.Conn, error)) *hole {
 	hs.mu.Lock()
 	defer hs.mu.Unlock()

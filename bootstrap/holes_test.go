@@ -42,7 +42,7 @@ func TestAFailedPunchGoesOnDiallingForTheNext(t *testing.T) {
 		}
 	}
 	fail(0)
-	fail(1) // which replaces the first dial
+	fail(1) // the second punch replaces the first one's dial
 
 	early, _ := net.Pipe()
 	held.conns <- early

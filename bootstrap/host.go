@@ -23,8 +23,8 @@ import (
 	"github.com/quic-go/quic-go"
 )
 
-// startHost makes our own host, which does not listen yet. Its ports, its windows and
-// its limits on connections are those for the first network's group.
+// startHost creates our own host, unless the application has given us one. The host does not listen yet. Its
+// ports, receive windows and connection limits are chosen for the epoch of the first network.
 func (s *sharedHost) startHost() error {
 	if !s.ownsHost() {
 		return nil
@@ -55,14 +55,15 @@ func (s *sharedHost) startHost() error {
 		libp2p.Muxer(yamux.ID, newMuxer(window)),
 
 		libp2p.ConnectionGater(gater{s.allows}),
-		libp2p.ConnectionManager(connmgr.NullConnMgr{}), // no stranger connects: nothing to trim
+		libp2p.ConnectionManager(connmgr.NullConnMgr{}), // only allowed peers connect, so none need be trimmed
 		libp2p.ResourceManager(resources),
 
 		libp2p.SwarmOpts(swarm.WithDialRanker(rankAddrs), swarm.WithDialTimeoutLocal(dialTimeout)),
-		// These would take a long outage for a network without UDP or IPv6, and stop dialling.
+		// Turn off black hole detection. It would mistake a long outage for a network without UDP or IPv6,
+		// and stop dialling.
 		libp2p.UDPBlackHoleSuccessCounter(nil),
 		libp2p.IPv6BlackHoleSuccessCounter(nil),
-		// Relays and hole punching do not wait for a verdict on our reachability here.
+		// Do not make relays and hole punching wait until libp2p has decided whether we are reachable.
 		libp2p.ForceReachabilityPrivate(),
 		libp2p.DisableIdentifyAddressDiscovery(),
 		withoutMetrics,
@@ -76,17 +77,17 @@ func (s *sharedHost) startHost() error {
 	return nil
 }
 
-// withoutMetrics also names a registry: even with metrics off, libp2p's event bus
-// would register in the global one.
+// withoutMetrics turns off libp2p's metrics. It also sets a private registry, because libp2p's event bus
+// would otherwise register its metrics in the global one, even with metrics off.
 func withoutMetrics(cfg *libp2p.Config) error {
 	cfg.DisableMetrics = true
 	cfg.PrometheusRegisterer = prometheus.NewRegistry()
 	return nil
 }
 
-// newMuxer gives every stream a window that never grows. Whenever yamux v5 widens a window,
-// it forgets to tell the sender of some credit, and the stream hangs for good once the
-// forgotten credit adds up to half the window.
+// newMuxer returns a yamux multiplexer whose streams have a fixed receive window. That avoids a bug in yamux
+// v5: each time that it widens a window, it fails to tell the sender about some credit. Once the lost credit
+// adds up to half the window, the stream hangs for ever.
 func newMuxer(window int) *yamux.Transport {
 	muxer := *yamux.DefaultTransport
 	muxer.InitialStreamWindowSize = uint32(min(window, maxFixedWindow))
@@ -108,8 +109,9 @@ func quicTransport(window int) libp2p.Option {
 	})
 }
 
-// setQUICWindows leaves room in the connection's window when the bulk streams are
-// full. Without it a paused log would block the very repair that it waits for.
+// setQUICWindows makes the connection's receive window larger than those of all its bulk streams together.
+// Otherwise a paused log stream could fill the connection's window, and block the repair that it is waiting
+// for.
 func setQUICWindows(c *quic.Config, window int) {
 	c.InitialStreamReceiveWindow = minStreamWindow
 	c.MaxStreamReceiveWindow = uint64(window)
@@ -117,9 +119,9 @@ func setQUICWindows(c *quic.Config, window int) {
 	c.MaxConnectionReceiveWindow = c.InitialConnectionReceiveWindow
 }
 
-// quicServerConfig reaches the settings of inbound connections, for which libp2p
-// has no option. The resource manager is no substitute: it caps a connection's
-// window but not its streams', so one paused stream could take it all.
+// quicServerConfig uses reflection to get the QUIC settings of inbound connections, for which libp2p has no
+// option. It returns nil if libp2p's field has changed. The resource manager cannot do this job: it limits a
+// connection's window but not each stream's, so one paused stream could take the whole window.
 func quicServerConfig(conns *quicreuse.ConnManager) *quic.Config {
 	field := reflect.ValueOf(conns).Elem().FieldByName("serverConfig")
 	if !field.IsValid() || field.Type() != reflect.TypeFor[*quic.Config]() {
@@ -128,7 +130,7 @@ func quicServerConfig(conns *quicreuse.ConnManager) *quic.Config {
 	return (*quic.Config)(field.UnsafePointer())
 }
 
-// A gater lets only the peers of the roster connect, or be dialled.
+// A gater lets only the peers on the allowlist connect or be dialled.
 type gater struct{ allows func(peer.ID) bool }
 
 func (g gater) InterceptPeerDial(id peer.ID) bool { return g.allows(id) }

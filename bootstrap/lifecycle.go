@@ -9,10 +9,10 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/task"
 )
 
-// A lifecycle is the goroutines of a station or a network, and what it must undo.
+// A lifecycle holds the goroutines of a sharedHost or a Network, and the cleanups to run when it closes.
 type lifecycle struct {
 	tasks *task.Group
-	ctx   context.Context // that of tasks
+	ctx   context.Context // the context of tasks
 	undo  []func() error
 }
 
@@ -21,10 +21,11 @@ func newLifecycle() lifecycle {
 	return lifecycle{tasks: tasks, ctx: tasks.Context()}
 }
 
-// onClose is called only while starting.
+// onClose registers a cleanup. It may be called only during startup, because undo has no lock.
 func (l *lifecycle) onClose(f func() error) { l.undo = append(l.undo, f) }
 
-// goOnce starts f, unless the task that busy stands for is still running.
+// goOnce starts f on a new goroutine, unless busy is set, and reports whether it did. The flag busy stays set
+// while f runs.
 func (l *lifecycle) goOnce(busy *atomic.Bool, f func()) bool {
 	return busy.CompareAndSwap(false, true) && l.tasks.Go(func() {
 		defer busy.Store(false)
@@ -32,7 +33,7 @@ func (l *lifecycle) goOnce(busy *atomic.Bool, f func()) bool {
 	})
 }
 
-// end stops the tasks, undoes everything from last to first, and waits.
+// end stops the goroutines, runs the cleanups in reverse order, and waits for the goroutines to return.
 func (l *lifecycle) end() (err error) {
 	l.tasks.Stop(nil)
 	for _, undo := range slices.Backward(l.undo) {

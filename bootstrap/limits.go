@@ -18,53 +18,54 @@ const (
 	maxRecordSize  = recordHeaderSize + maxRecordAddrs*(2+maxAddrSize) + recordSignatureSize
 )
 
-// Tuning.
+// Tuning values, on which members need not agree.
 const (
-	// noAnswerTimeout gives up on an address that does not answer at all. Transports
-	// repeat their first packet ever more rarely, so only a fresh dial notices
-	// quickly that a link is back.
+	// noAnswerTimeout is how long we dial an address that does not answer at all. It is short because
+	// transports repeat their first packet less and less often, so only a new dial notices quickly that a
+	// link is back.
 	noAnswerTimeout = 2500 * time.Millisecond
-	// dialTimeout bounds a whole attempt, with its handshakes on a busy machine.
+	// dialTimeout limits a whole attempt to connect. It leaves time for the handshakes on a busy machine.
 	dialTimeout = 15 * time.Second
 	maxDials    = 16
 
-	// An attempt tries TCP, then QUIC, then relays, each address a little after the
-	// one before, so that it seldom makes more than one connection.
+	// An attempt to connect tries TCP, then QUIC, then relays. Each address is dialled a little after the one
+	// before, so that an attempt seldom makes more than one connection.
 	dialStagger = 30 * time.Millisecond
 	quicDelay   = 250 * time.Millisecond
 	relayDelay  = 500 * time.Millisecond
 
 	maintenanceInterval = time.Second
-	meshDelay           = 2500 * time.Millisecond // more than a heartbeat of GossipSub after the last empty look
-	requestTimeout      = 5 * time.Second         // an exchange of records, or a reservation
-	// exchangeInterval is how often a node that misses nobody asks for records anyway,
-	// since pubsub may drop them.
+	meshDelay           = 2500 * time.Millisecond // leaves time for a GossipSub heartbeat; see publishRecord
+	requestTimeout      = 5 * time.Second         // for an exchange of records, or a relay reservation
+	// exchangeInterval is how often a node asks for address records even though it is connected to every
+	// member. Pubsub may have dropped a record.
 	exchangeInterval = 30 * time.Second
-	// recordInterval is the sustained rate at which a member's new records are taken,
-	// and so bounds the writes and dials that one member can cause.
+	// recordInterval is the average time that must pass between two new records of one member. It limits the
+	// disk writes and dials that one member can cause.
 	recordInterval = 5 * time.Second
 	saveInterval   = 250 * time.Millisecond
-	// burst is how far each of the rates here may be exceeded after a quiet time.
+	// burst is the burst size of this package's rate limiters.
 	burst = 8
 
 	// maxTopics is how many of a peer's subscriptions our own router remembers.
 	maxTopics = 64
 
-	// maxRelayed only sizes the relay's tables; the roster says whom it carries.
+	// maxRelayed only sizes the relay's tables. The allowlist decides who may use the relay.
 	maxRelayed          = 4 * keys.MaxMembers
 	maxRelaysPerDial    = 3
 	relayBufferSize     = 32 << 10
 	reservationInterval = 20 * time.Minute // a reservation lasts an hour
-	// A relayed link is tried directly at intervals that double between these two.
+	// While a link is relayed, we try to replace it with a direct one. The interval between attempts doubles
+	// from the first of these values to the second.
 	minUpgradeInterval = 2 * time.Second
 	maxUpgradeInterval = 30 * time.Second
-	// holeLife is how long a Linux NAT remembers an unanswered SYN. maxHoles bounds the
-	// sockets that the addresses in members' punches can make us keep.
+	// holeLife is how long a Linux NAT remembers an unanswered SYN. maxHoles limits how many sockets stay
+	// dialling after failed hole punches, whose addresses other members choose.
 	holeLife = 2 * time.Minute
 	maxHoles = 256
 
-	// writeTimeout is how long yamux waits for room in a socket. On a slow link that
-	// comes rarely, and it is the streams that tell a dead one.
+	// writeTimeout is how long yamux waits for room in a socket's buffer. It is long because on a slow link
+	// such room comes rarely. The streams' own heartbeats detect a dead link.
 	writeTimeout = 10 * time.Minute
 
 	// windowBudget bounds what the transports buffer while every peer's streams are paused.
@@ -73,7 +74,8 @@ const (
 	bulkStreams     = 2
 	minStreamWindow = 1 << 20
 	maxStreamWindow = 16 << 20
-	// maxFixedWindow is lower, since on yamux even a stream that is never read gets it all.
+	// maxFixedWindow is a smaller maximum, for yamux. Its windows are fixed, so even a stream that
+	// is never read can buffer a whole window.
 	maxFixedWindow = 4 << 20
 )
 
@@ -83,10 +85,10 @@ func streamWindow(size int) int {
 	return min(max(share, minStreamWindow), maxStreamWindow)
 }
 
-// newResourceManager admits a whole group from one address, as behind a NAT, where
-// libp2p's defaults stop at eight connections. Streams are limited for each member
-// and not in total, so that no member can use up another's. Memory is bounded by
-// streamWindow instead: a memory limit here would make streams fail to open.
+// newResourceManager sets libp2p's resource limits. It allows a whole group to connect from one IP address,
+// as from behind a NAT, whereas libp2p's defaults allow eight connections. It limits streams for each peer
+// and not in total, so that no member can use up another's streams. It does not limit memory, because that
+// would make streams fail to open. The receive windows from streamWindow limit memory instead.
 func newResourceManager(size int, streamsPerPeer func() int) (network.ResourceManager, error) {
 	var (
 		connsPerAddress = 8*size + 32
@@ -115,11 +117,11 @@ func newResourceManager(size int, streamsPerPeer func() int) (network.ResourceMa
 	)
 }
 
-// streamsPerPeer is how many streams a peer may have open to us. A relayed link takes
-// one at each end.
+// streamsPerPeer returns how many streams a peer may have open to us. If we are a relay, each relayed link
+// takes one stream from each of its two peers.
 func (r *allowlist) streamsPerPeer() int { return 2*len(r.active) + 8*len(r.networks) + 32 }
 
-// A growingLimiter lets the limit on a peer's streams follow the roster.
+// A growingLimiter makes the limit on a peer's streams change with the allowlist.
 type growingLimiter struct {
 	rcmgr.Limiter
 	streams func() int

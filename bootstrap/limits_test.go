@@ -11,7 +11,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// Loopback is exempt from these limits, so the test asks the manager and dials nothing.
+// Loopback is exempt from these limits, so the test calls the resource manager directly and dials nothing.
 func TestLargestGroupFitsBehindOneAddress(t *testing.T) {
 	for _, from := range []string{"/ip4/192.0.2.1/tcp/1", "/ip6/2001:db8::1/tcp/1"} {
 		resources := must(newResourceManager(keys.MaxMembers, new(allowlist).streamsPerPeer))
@@ -28,8 +28,8 @@ func TestLargestGroupFitsBehindOneAddress(t *testing.T) {
 	}
 }
 
-// A log that is paused waits for repair on the same connection. In either direction,
-// on either transport, it must hold no more than its window and block nothing else.
+// A paused log waits for a repair that uses the same connection. So a paused stream must buffer no more than
+// its window, and must not block other streams. The test checks both directions on both transports.
 func TestPausedStreamIsBoundedAndBlocksNoOther(t *testing.T) {
 	const size = 16
 	for _, listen := range []string{anyTCP, anyQUIC} {

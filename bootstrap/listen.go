@@ -21,7 +21,7 @@ var (
 // listenPlan says where our own host listens.
 type listenPlan struct {
 	required []ma.Multiaddr
-	optional []ma.Multiaddr // the machine may lack IPv6
+	optional []ma.Multiaddr // failing to listen here is no error, as the machine may lack IPv6
 	announce []ma.Multiaddr
 }
 
@@ -85,8 +85,8 @@ func checkOwnAddrs(verb string, addrs []ma.Multiaddr, self peer.ID) ([]ma.Multia
 	return checked, nil
 }
 
-// addPortOf listens on a's port. It takes every interface, as a may be a name or a
-// router's address, and ours may change.
+// addPortOf adds a's port to the plan. Unless a is a loopback address, the plan listens on every interface,
+// because a may be a DNS name or a router's address, and because our own address may change.
 func (p *listenPlan) addPortOf(a ma.Multiaddr) {
 	ip4, ip6 := "/ip4/0.0.0.0", "/ip6/::"
 	if isLoopback(a) {
@@ -106,8 +106,8 @@ func (p *listenPlan) addPortOf(a ma.Multiaddr) {
 	}
 }
 
-// onOneMachine reports whether members are known, and only on loopback. Such a
-// group has no reason to open a port to the network.
+// onOneMachine reports whether some members' addresses are known, all of them are loopback addresses, and
+// mDNS is off. Such a group has no reason to open a port to the network.
 func onOneMachine(cfg Config) bool {
 	known := slices.Clone(cfg.Peers)
 	for _, m := range cfg.Group.Members() {
@@ -116,14 +116,15 @@ func onOneMachine(cfg Config) bool {
 	return !cfg.MDNS && len(known) > 0 && !slices.ContainsFunc(known, leavesMachine)
 }
 
-// mayBeBehindNAT reports whether we face the network on no fixed TCP port, so that
-// no router can have been told to forward one.
+// mayBeBehindNAT reports whether we listen beyond loopback, but on no fixed TCP port. Without a fixed port,
+// no router can have been set up to forward connections to us.
 func (p listenPlan) mayBeBehindNAT() bool {
 	fixed := func(a ma.Multiaddr) bool { return hasProtocol(a, ma.P_TCP) && !hasAnyPort(a) }
 	return slices.ContainsFunc(p.required, leavesMachine) && !slices.ContainsFunc(p.required, fixed)
 }
 
-// listen takes one address at a time, because libp2p is content if any one works.
+// listen listens on the plan's addresses one at a time. If libp2p is given several, it reports success as
+// long as any one of them works.
 func (s *sharedHost) listen() error {
 	for _, a := range s.plan.required {
 		if err := s.listenOn(a); err != nil {
@@ -162,8 +163,8 @@ func (s *sharedHost) ownAddrs() []ma.Multiaddr {
 	return appendNew(slices.Clone(s.plan.announce), addrs...)
 }
 
-// interfaceAddrs asks the system each time. The host's own list is up to a minute
-// old, which is too long for a member that has moved.
+// interfaceAddrs returns our listen addresses on each network interface. It asks the system every time,
+// because the host's own list can be a minute old, which is too long for a member whose address has changed.
 func (s *sharedHost) interfaceAddrs() []ma.Multiaddr {
 	addrs := slices.DeleteFunc(s.host.Network().ListenAddresses(), isRelayed)
 	if !slices.ContainsFunc(addrs, manet.IsIPUnspecified) {
@@ -181,8 +182,8 @@ func (s *sharedHost) interfaceAddrs() []ma.Multiaddr {
 	return addrs
 }
 
-// closeStaleConns closes connections from addresses that this machine no longer
-// has. They would otherwise look open until a timeout.
+// closeStaleConns closes connections whose local address this machine no longer has. They would otherwise
+// look open until a timeout.
 func (s *sharedHost) closeStaleConns() {
 	interfaces, err := manet.InterfaceMultiaddrs()
 	if err != nil {

@@ -7,11 +7,13 @@ import (
 	"golang.org/x/time/rate"
 )
 
-// maintain spreads our record and asks for the others'. It never waits for a peer itself.
+// maintain is the loop that publishes our address record and asks other members for theirs. It never waits
+// for a peer.
 func (n *Network) maintain() {
 	ticker := time.NewTicker(maintenanceInterval)
 	defer ticker.Stop()
-	// A forming group makes n² connections. The limit keeps exchanges to a few a node.
+	// A group that is starting makes n² connections. This limit keeps each node from starting an exchange on
+	// every one of them.
 	newConnExchanges := rate.NewLimiter(rate.Every(maintenanceInterval), burst)
 	var lastAsked time.Time
 	for {
@@ -29,7 +31,7 @@ func (n *Network) maintain() {
 				n.askAnyone()
 			}
 		}
-		for step := 1; step < len(n.members); step++ { // each node starts elsewhere
+		for step := 1; step < len(n.members); step++ { // each node starts with another member
 			member := (n.self + step) % len(n.members)
 			newlyConnected := &n.members[member].newlyConnected
 			if newlyConnected.Load() && n.connected(member) && newlyConnected.Swap(false) && n.isMissingMember() && newConnExchanges.Allow() {
@@ -39,7 +41,8 @@ func (n *Network) maintain() {
 	}
 }
 
-// isMissingMember reports whether a member is out of direct reach, or has no record here.
+// isMissingMember reports whether there is a member to which we have no direct connection, or of which we
+// have no address record.
 func (n *Network) isMissingMember() bool {
 	for member, serial := range n.addrBook.serials() {
 		if member != n.self && (serial == 0 || n.sharedHost.directConn(n.members[member].id) == nil) {
@@ -49,7 +52,8 @@ func (n *Network) isMissingMember() bool {
 	return false
 }
 
-// askAnyone picks at random, so that no member can keep a record from us for long.
+// askAnyone starts an exchange with a random connected member. The choice is random so that no faulty member
+// can withhold a record from us for long.
 func (n *Network) askAnyone() {
 	for _, member := range rand.Perm(len(n.members)) {
 		if n.connected(member) && n.ask(member) {

@@ -16,14 +16,13 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 )
 
-// The records are those of libp2p's mDNS, under a service name of our own. Its package
-// is not used, because that finds nobody and never closes unless both IPv4 and IPv6
-// have multicast.
+// We use the same mDNS records as libp2p, under a service name of our own. We do not use libp2p's mDNS
+// package, because it finds no peers and never closes unless both IPv4 and IPv6 have multicast.
 const (
 	mdnsService = "_bcrb._udp"
 	mdnsDomain  = "local"
 	mdnsPrefix  = "dnsaddr="
-	mdnsPort    = 4001 // a record needs one, but only its text is read
+	mdnsPort    = 4001 // a record must have a port, but only the record's text is used
 )
 
 func (s *sharedHost) checkMDNS() error {
@@ -33,16 +32,17 @@ func (s *sharedHost) checkMDNS() error {
 	return nil
 }
 
-// keepMDNS does not give up on a machine that has no network yet: it waits for one.
+// keepMDNS runs mDNS until the host closes. If the machine has no network yet, it keeps trying until there is
+// one.
 func (s *sharedHost) keepMDNS() {
 	for s.ctx.Err() == nil {
 		s.runMDNS()
 	}
 }
 
-// runMDNS advertises and browses until our addresses change, since the service
-// knows only those that it started with. It also starts afresh now and then while a
-// member is missing, because a browser asks ever more rarely.
+// runMDNS advertises our addresses and browses for other members. It returns when our addresses change,
+// because the service cannot update them, and keepMDNS then starts it again. It also returns now and then
+// while a member is missing, because a long-running browser sends its queries less and less often.
 func (s *sharedHost) runMDNS() {
 	addrs, started := s.ownAddrs(), time.Now()
 	server, err := advertise(s.host.ID(), shareable(s.interfaceAddrs()))
@@ -83,12 +83,12 @@ func advertise(id peer.ID, addrs []ma.Multiaddr) (*zeroconf.Server, error) {
 			continue
 		}
 		texts = append(texts, fmt.Sprintf("%s%s/p2p/%s", mdnsPrefix, a, id))
-		ips = []string{ip.String()} // browsers skip a record that has none
+		ips = []string{ip.String()} // browsers ignore a record without an IP address
 	}
 	if len(texts) == 0 {
 		return nil, errors.New("there is no address to advertise")
 	}
-	// Browsers report a name only once, so new addresses need a new one.
+	// A browser reports each name only once, so we need a new name whenever our addresses change.
 	name := strings.ToLower(rand.Text())
 	return zeroconf.RegisterProxy(name, mdnsService, mdnsDomain, mdnsPort, name, ips, texts, nil)
 }
@@ -99,7 +99,8 @@ func (s *sharedHost) browse(ctx context.Context, family zeroconf.IPType) {
 	go func() {
 		ended <- zeroconf.Browse(ctx, mdnsService, mdnsDomain, entries, zeroconf.SelectIPTraffic(family))
 	}()
-	// Browse closes entries only if it got started, and cannot end while one is unread.
+	// Keep reading entries until Browse returns, because Browse blocks on an unread entry. It closes entries
+	// only if it started successfully.
 	for open := entries; ; {
 		select {
 		case entry, ok := <-open:
@@ -136,8 +137,8 @@ func parseHints(texts []string) map[peer.ID][]ma.Multiaddr {
 	return hints
 }
 
-// noteMDNSAddrs notes a hint. Anyone on the network can forge one, so it only adds to
-// the addresses that we dial, and the handshake shows who is there.
+// noteMDNSAddrs stores a peer's addresses from mDNS. Anyone on the network can forge them. So they only add
+// to the addresses that we dial, and the handshake proves who is really there.
 func (s *sharedHost) noteMDNSAddrs(id peer.ID, addrs []ma.Multiaddr) {
 	c, ok := s.allowlist().peers[id]
 	if !ok {
@@ -146,5 +147,5 @@ func (s *sharedHost) noteMDNSAddrs(id peer.ID, addrs []ma.Multiaddr) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.mdnsAddrs = shareable(addrs)
-	c.hasNewAddrs.Store(true) // dialled at the next tick, so a flood of hints sets no pace
+	c.hasNewAddrs.Store(true) // dialled at the next tick, so a flood of records causes no more dials
 }

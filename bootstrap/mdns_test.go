@@ -8,7 +8,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/test"
 )
 
-// Finding members takes a LAN, so scripts/netns-test.sh tests that.
+// Real discovery needs a LAN, so scripts/netns-test.sh tests that. This test covers only the parsing.
 func TestHintsSurviveJunkBesideThem(t *testing.T) {
 	id := test.RandPeerIDFatal(t)
 	suffix := "/p2p/" + id.String()

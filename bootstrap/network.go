@@ -1,12 +1,13 @@
-// Package bootstrap brings the members of a group together: it makes the libp2p
-// host, finds the members, and holds the key ceremony.
+// Package bootstrap connects the members of a group to each other. It creates the libp2p host, finds the
+// members' addresses, and runs the key ceremony.
 //
-// A member is dialled at the addresses in the group file, in [Config.Peers] and
-// in its latest signed address record. Records spread over a pubsub topic as they
-// change, and a node fetches those that it missed from any member it can reach.
-// So one reachable member is enough, and no outside service is ever asked.
+// A member is dialled at its addresses in the group file, in [Config.Peers] and in its latest address record.
+// An address record is a list of addresses that the member has signed. Members publish their records on a
+// pubsub topic when they change, and a node fetches the records that it missed from any member that it can
+// reach. So one reachable member is enough to find the rest, and no outside service is ever used.
 //
-// A [Network] serves one epoch. [Network.Beside] runs others on the same host.
+// A [Network] serves one epoch of a group. [Network.Beside] starts a network for another epoch on the same
+// host.
 package bootstrap
 
 import (
@@ -30,7 +31,7 @@ import (
 
 var log = logging.Logger("bcrb/bootstrap")
 
-// Network is one member's presence in one epoch of a group. It is safe for concurrent use.
+// Network connects one member to the others, for one epoch of a group. It is safe for concurrent use.
 type Network struct {
 	lifecycle
 	sharedHost *sharedHost
@@ -40,29 +41,29 @@ type Network struct {
 	addrBook   *addrBook
 	topic      *pubsub.Topic
 
-	// changed wakes the upkeep loop: a connection is new.
+	// changed wakes the maintain loop when there is a new connection.
 	changed task.Signal
 
-	// Owned by the upkeep loop.
+	// Only the maintain loop uses these fields.
 	unpublished  bool      // our latest record has not gone out over pubsub
-	meshingSince time.Time // since when it has had listeners
+	meshingSince time.Time // since when the topic has had a subscriber
 
 	closeOnce sync.Once
 	closeErr  error
 }
 
-// A exchangePeer is a member as one with whom a network exchanges records.
+// An exchangePeer is the state of a network's exchanges of address records with one member.
 type exchangePeer struct {
 	id       peer.ID
-	requests *rate.Limiter // the exchanges that it may ask of us
-	// exchanging is set while we ask it.
+	requests *rate.Limiter // limits how often the member may start an exchange
+	// exchanging is set while an exchange that we started is running.
 	exchanging atomic.Bool
-	// newlyConnected is set from a new connection until we have asked it.
+	// newlyConnected is set by a new connection, until the maintain loop has considered an exchange.
 	newlyConnected atomic.Bool
 }
 
-// Start listens and begins to look for the other members, without waiting for
-// any. The context bounds only the start.
+// Start starts listening and looking for the other members, and returns without waiting for them. The context
+// applies only to the call, and not to the network's lifetime.
 func Start(ctx context.Context, cfg Config) (*Network, error) {
 	if err := cfg.check(); err != nil {
 		return nil, err
@@ -71,12 +72,12 @@ func Start(ctx context.Context, cfg Config) (*Network, error) {
 	return s.open(ctx, cfg.Group, cfg.AddressFile, s.start)
 }
 
-// Beside starts another epoch of the group, or a proposed one, on the same host and
-// with the same settings. The epoch must list us, but our addresses in it open no
-// further ports. Addresses learned in one network serve for all.
+// Beside starts a network for another epoch of the group, or for a proposed epoch, on the same host and with
+// the same settings. That epoch must list us. Our addresses in it do not open any more ports. Addresses that
+// one network learns are used by all.
 //
-// The host and what runs on it last until the last of these networks is closed. Until
-// then Beside, Admit, Reach, Addrs and AddrsOf work through any of them, even a closed one.
+// The host and its services stay open until the last of its networks is closed. Until then, Beside, Admit,
+// Reach, Addrs and AddrsOf work on any of those networks, even a closed one.
 func (n *Network) Beside(ctx context.Context, g *keys.Group, addressFile string) (*Network, error) {
 	if g == nil || g.FirstID() != n.group.FirstID() {
 		return nil, fmt.Errorf("only an epoch of group %q can run beside it: check the group file", n.group.Name())
@@ -87,7 +88,8 @@ func (n *Network) Beside(ctx context.Context, g *keys.Group, addressFile string)
 	return n.sharedHost.open(ctx, g, addressFile)
 }
 
-// open starts a network. Its members are admitted before the given steps run.
+// open starts a network for g. It adds g's members to the allowlist, runs the steps in first, and then starts
+// the network's own services.
 func (s *sharedHost) open(ctx context.Context, g *keys.Group, addressFile string, first ...func() error) (*Network, error) {
 	n := newNetwork(s, g, addressFile)
 	if err := s.add(n); err != nil {
@@ -113,7 +115,7 @@ func newNetwork(s *sharedHost, g *keys.Group, addressFile string) *Network {
 	n.self, _ = g.Number(s.cfg.Identity.ID())
 	for _, m := range g.Members() {
 		p := &exchangePeer{id: m.ID, requests: rate.NewLimiter(rate.Every(maintenanceInterval/4), 2*burst)}
-		p.newlyConnected.Store(true) // it may be connected already
+		p.newlyConnected.Store(true) // the member may be connected already
 		n.members = append(n.members, p)
 	}
 	return n
@@ -131,15 +133,15 @@ func (n *Network) Addrs() []ma.Multiaddr {
 	return addrs
 }
 
-// Admit says who may connect and be dialled besides the members of the open networks,
-// in place of what it said before. Our own host hangs up on all others. Our relay
-// carries only those of them that have addresses here, or are members of an open
-// network's predecessor.
+// Admit sets the peers that may connect and be dialled in addition to the members of the open networks. Each
+// call replaces the previous list. If the host is our own, it disconnects all other peers. An admitted peer
+// may use our relay only if it has addresses in the list, or is a member of the epoch before an open
+// network's.
 func (n *Network) Admit(peers []keys.Member) { n.sharedHost.admit(peers) }
 
-// Connect makes one bounded attempt to reach a member, directly or through a relay,
-// and returns at once if it is connected. No failure delays the next attempt: the
-// caller sets the pace, which should be about once a second, with jitter.
+// Connect makes one attempt to reach a member, directly or through a relay, within a time limit. It returns
+// at once if the member is already connected. There is no backoff after a failure, so the caller must pace
+// its attempts: about once a second, with jitter.
 func (n *Network) Connect(ctx context.Context, member int) error {
 	if member < 0 || member >= len(n.members) {
 		return fmt.Errorf("no member %d in a group of %d", member, len(n.members))
@@ -152,12 +154,12 @@ func (n *Network) Reach(ctx context.Context, id peer.ID) error {
 	return n.sharedHost.reach(ctx, n.sharedHost.ctx, id)
 }
 
-// AddrsOf returns the direct addresses of a peer that [Network.Reach] takes, or our own,
-// without /p2p/ID. Those that it has signed come before those that we were given.
+// AddrsOf returns the direct addresses of this node, or of any peer that [Network.Reach] accepts, without
+// /p2p/ID. Addresses that the peer has signed come before configured ones.
 func (n *Network) AddrsOf(id peer.ID) []ma.Multiaddr { return n.sharedHost.addrsOf(id) }
 
-// Close stops all that this network began. The last one on a host also closes that,
-// unless it is the application's. It is safe to repeat.
+// Close stops everything that this network started. Closing the last network on a host also closes the host,
+// unless it is the application's. It is safe to call Close more than once.
 func (n *Network) Close() error {
 	n.closeOnce.Do(func() {
 		err := n.end()
@@ -167,7 +169,8 @@ func (n *Network) Close() error {
 	return n.closeErr
 }
 
-// scoped names a protocol, topic or tag. Groups that share a host share no name.
+// scoped returns a name for a protocol, a topic or a tag. The name includes the epoch ID, so groups that
+// share a host never use the same name.
 func scoped(group keys.GroupID, name string) string { return "/bcrb/" + group.String() + "/" + name }
 
 func (n *Network) isMember(id peer.ID) bool {

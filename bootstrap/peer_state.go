@@ -11,29 +11,29 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
 
-// A peerState is what a station has learned of one peer. It lasts as long as the peer is
-// in the roster, whichever networks come and go.
+// A peerState is what a sharedHost has learned about one peer. It lasts for as long as the peer is on the
+// allowlist, even while networks are opened and closed.
 type peerState struct {
 	id peer.ID
 
 	// Each flag is set while that task runs for this peer.
 	dialling, reserving, upgrading atomic.Bool
-	// moved is set when it has addresses that have not been dialled yet.
+	// hasNewAddrs is set when the peer has addresses that have not been dialled yet.
 	hasNewAddrs atomic.Bool
-	// timedOut is set if the last attempt to reach it ran out of time.
+	// timedOut is set if the last attempt to reach the peer got no answer in time.
 	timedOut atomic.Bool
-	// punching is reached through punchLock.
+	// punching must be used only through punchLock.
 	punching sync.RWMutex
 
 	mu           sync.Mutex
-	latest       record         // with the highest serial in any network, open or closed
-	mdnsAddrs    []ma.Multiaddr // heard over mDNS, so only hints
-	observedAddr ma.Multiaddr   // our address as it last reported it
+	latest       record         // its record with the highest serial in any network, open or closed
+	mdnsAddrs    []ma.Multiaddr // from mDNS, so not authenticated
+	observedAddr ma.Multiaddr   // our own address, as the peer last saw it
 	reservation  reservation
 
-	upgrade backoff  // owned by the station's upkeep loop
-	punched string   // the ID of the last circuit to get its first punch; owned by the same
-	topics  []string // that it has subscribed to, oldest first; owned by our own router
+	upgrade backoff  // owned by sharedHost.maintain
+	punched string   // the last relayed connection that got a first hole punch; same owner
+	topics  []string // its subscriptions, oldest first; owned by our own pubsub router
 }
 
 func (c *peerState) remember(r record) {
@@ -44,7 +44,7 @@ func (c *peerState) remember(r record) {
 	}
 }
 
-// noteRecord takes in a record that is new to one network.
+// noteRecord is called when one of the networks has received a new address record for a peer.
 func (s *sharedHost) noteRecord(id peer.ID, r record) {
 	if l, ok := s.allowlist().peers[id]; ok {
 		l.remember(r)
@@ -53,8 +53,9 @@ func (s *sharedHost) noteRecord(id peer.ID, r record) {
 	}
 }
 
-// recordsOf returns a peer's latest record, and its record in each open network. Serials
-// are sure to rise only within a network, so the highest may not be the newest.
+// recordsOf returns a peer's record with the highest serial, and its record in each open network. All of them
+// are needed, because serials are only guaranteed to rise within one network, so the highest may not be the
+// newest.
 func (s *sharedHost) recordsOf(c *peerState) []record {
 	c.mu.Lock()
 	records := []record{c.latest}
@@ -78,7 +79,8 @@ func (s *sharedHost) offersRelay(c *peerState) bool {
 	return slices.ContainsFunc(s.recordsOf(c), func(r record) bool { return r.relay })
 }
 
-// addrsOf leaves out what anyone can forge, and what could not stand in a group file.
+// addrsOf returns a peer's addresses for use in a group file. It leaves out addresses from mDNS, which anyone
+// can forge, and relayed or incomplete addresses.
 func (s *sharedHost) addrsOf(id peer.ID) []ma.Multiaddr {
 	var addrs []ma.Multiaddr
 	if id == s.host.ID() {

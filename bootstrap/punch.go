@@ -22,8 +22,8 @@ var (
 	errAnswering = errors.New("it has started a hole punch itself")
 )
 
-// startPuncher runs libp2p's hole punching by hand. As a host option it would try
-// each relayed connection once only, and not at all until it has a public address.
+// startPuncher starts libp2p's hole punching as a service that we drive ourselves. As a host option, it would
+// try each relayed connection only once, and would not try at all until the host had a public address.
 func (s *sharedHost) startPuncher() error {
 	if !s.ownsHost() {
 		return nil
@@ -35,15 +35,16 @@ func (s *sharedHost) startPuncher() error {
 	}
 	s.puncher = puncher
 	s.onClose(func() error {
-		// The service waits for its streams, which only a closed connection ends early.
+		// Close the connections first. Closing the service waits for its streams, and only closing a
+		// connection ends them early.
 		_ = s.host.Network().Close()
 		return puncher.Close()
 	})
 	return nil
 }
 
-// punchAddrs returns where relays see us, and then our own addresses. It is never
-// empty, or the service would not start.
+// punchAddrs returns the addresses to offer in a hole punch: those at which relays see us, and then our own.
+// The result is never empty, because the service would not start with an empty list.
 func (s *sharedHost) punchAddrs() []ma.Multiaddr {
 	var addrs []ma.Multiaddr
 	for _, c := range s.allowlist().active {
@@ -61,8 +62,8 @@ func (s *sharedHost) punchAddrs() []ma.Multiaddr {
 	return s.plan.required
 }
 
-// punchCircuit returns the connection on which we may start a punch, or nil. The peer
-// answers only on a relayed one that it dialled.
+// punchCircuit returns the connection on which we may start a hole punch, or nil. The peer answers a punch
+// only on a relayed connection that the peer itself dialled.
 func (s *sharedHost) punchCircuit(id peer.ID) (newest network.Conn) {
 	if s.puncher == nil {
 		return nil
@@ -75,9 +76,12 @@ func (s *sharedHost) punchCircuit(id peer.ID) (newest network.Conn) {
 	return newest
 }
 
-// punchLock keeps apart the punches that we start, which write-lock it, and those that we
-// answer. Two that cross give both ends the same role in the handshake. Only the end with
-// the lower ID gives way, or each could refuse the other. The other gets a fresh lock.
+// punchLock returns the lock that keeps two hole punches with one peer from overlapping. A punch that we
+// start takes the write lock, and a punch that we answer takes the read lock. If two punches overlapped, both
+// ends would take the same role in the handshake.
+//
+// Only the end with the lower peer ID gives way, or each end could refuse the other's punch. So at the other
+// end, punchLock returns a new lock that never blocks.
 func (s *sharedHost) punchLock(id peer.ID) *sync.RWMutex {
 	if l, ok := s.allowlist().peers[id]; ok && s.host.ID() < id {
 		return &l.punching
@@ -94,13 +98,14 @@ func (s *sharedHost) punch(id peer.ID) error {
 	return s.puncher.DirectConnect(id)
 }
 
-// punchHost is the host as libp2p's hole punching sees it.
+// punchHost wraps the host for libp2p's hole punching service.
 type punchHost struct {
 	host.Host
 	sharedHost *sharedHost
 }
 
-// Network hides new connections, for which the service would start punches without the lock.
+// Network hides new connections from the service, which would otherwise start punches by itself, without
+// punchLock.
 func (h punchHost) Network() network.Network { return silentNetwork{h.Host.Network()} }
 
 type silentNetwork struct{ network.Network }
@@ -119,8 +124,8 @@ func (h punchHost) SetStreamHandler(id protocol.ID, answer network.StreamHandler
 	})
 }
 
-// Connect forgets the addresses of a failed punch. An ordinary dial there would enter the old
-// hole with no punch at the other end to take the connection; see [holes].
+// Connect forgets the addresses of a punch that has failed. A later, ordinary dial to such an address would
+// get in through the old hole, and no punch at the other end would take the connection. See [holes].
 func (h punchHost) Connect(ctx context.Context, to peer.AddrInfo) error {
 	err := h.Host.Connect(ctx, to)
 	if err != nil {
@@ -129,7 +134,8 @@ func (h punchHost) Connect(ctx context.Context, to peer.AddrInfo) error {
 	return err
 }
 
-// NewStream chooses the connection, as the host would take the busiest.
+// NewStream opens the stream on the connection from punchCircuit. The host would pick the connection with the
+// most streams.
 func (h punchHost) NewStream(ctx context.Context, id peer.ID, _ ...protocol.ID) (network.Stream, error) {
 	conn := h.sharedHost.punchCircuit(id)
 	if conn == nil {

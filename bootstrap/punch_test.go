@@ -45,7 +45,7 @@ func TestCrossingPunchesGiveWayAtTheLowerIDOnly(t *testing.T) {
 		}
 		starting.Unlock()
 
-		// A punch's next try may come before the answer to its last has ended.
+		// The next attempt of a punch may arrive while we are still answering the previous one.
 		for try := range 2 {
 			if !answered() {
 				t.Errorf("lower ID %v: try %d was refused", givesWay, try)
@@ -62,14 +62,14 @@ func TestPunchStartsOnTheCircuitThatThePeerDialled(t *testing.T) {
 	g := newTestGroup(t, 3)
 	relay := g.start(t, 0, Config{Relay: true})
 	ours := g.start(t, 1, Config{})
-	// Without its listener, only the relay leads to it.
+	// Close our listener, so that this node can be reached only through the relay.
 	ours.Host().Network().(*swarm.Swarm).ListenClose(ours.sharedHost.ownAddrs()...)
 	theirs := g.start(t, 2, Config{Host: applicationHost(t, g.ids[2]), Peers: relay.Addrs()})
 	if err := dialHost(t.Context(), ours.Host(), relay.Host()); err != nil {
 		t.Fatal(err)
 	}
 	awaitMesh(t, relay, ours, theirs)
-	for range 8 { // the host prefers the busiest connection
+	for range 8 { // so that the host itself would prefer this connection
 		must(ours.Host().Network().NewStream(t.Context(), theirs.Host().ID()))
 	}
 

@@ -22,17 +22,17 @@ const (
 
 var errBadRecord = errors.New("bad address record")
 
-// record is a member's signed word on where it can be dialled. The zero record
-// stands for none.
+// A record is an address record: a member's signed list of the addresses at which it can be dialled. The zero
+// value means that there is no record.
 type record struct {
 	member int
-	serial uint64 // a higher one replaces a lower
+	serial uint64 // a record with a higher serial replaces one with a lower
 	relay  bool
 	addrs  []ma.Multiaddr
 	signed []byte // the encoding, signature last
 }
 
-// sign returns r with its encoding.
+// sign returns a copy of r with the field signed filled in.
 func (r record) sign(id *keys.Identity, group *keys.Group) (record, error) {
 	var flags byte
 	if r.relay {
@@ -56,7 +56,7 @@ func recordStatement(group *keys.Group, body []byte) []byte {
 	return slices.Concat([]byte(recordDomain), id[:], body)
 }
 
-// peekRecord reads whose record data claims to be, and how new, without checking it.
+// peekRecord returns the member and the serial of an encoded record, without checking its signature.
 func peekRecord(group *keys.Group, data []byte) (member int, serial uint64, err error) {
 	if len(data) < recordHeaderSize+recordSignatureSize || len(data) > maxRecordSize {
 		return 0, 0, fmt.Errorf("%w: %d bytes long", errBadRecord, len(data))
@@ -101,7 +101,8 @@ func parseAddrs(data []byte, count int) ([]ma.Multiaddr, error) {
 		if err != nil {
 			return nil, err
 		}
-		// A later version may list a transport that this one does not know.
+		// Skip an address that does not parse. A later release may list a transport that this one does not
+		// know.
 		if a, err := ma.NewMultiaddrBytes(encoded); err == nil {
 			addrs = append(addrs, a)
 		}

@@ -15,12 +15,13 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 )
 
-// A node does not try to find out whether it is behind a NAT. It reserves a place
-// on every member whose record offers to relay, and every dial falls back on those
-// members. libp2p's own relay selection is of no use in a group: it wants relays
-// with public addresses, and strangers to probe reachability.
+// A node does not try to find out whether it is behind a NAT. It makes a reservation at every member whose
+// address record offers to relay, and every dial falls back on those relays. libp2p's own relay selection
+// does not work in a closed group, because it needs relays with public addresses, and outside peers to test
+// reachability.
 
-// startRelay serves the active peers without a limit on time or bytes.
+// startRelay starts the relay service, if it is configured. The relay serves the active peers on the
+// allowlist, with no limit on time or bytes.
 func (s *sharedHost) startRelay() error {
 	if !s.cfg.Relay {
 		return nil
@@ -40,7 +41,7 @@ func (s *sharedHost) startRelay() error {
 	return nil
 }
 
-// A relayFilter keeps former members, who may still connect, off the relay.
+// A relayFilter lets only active peers use the relay. Former members may still connect, but may not use it.
 type relayFilter struct{ sharedHost *sharedHost }
 
 func (f relayFilter) carries(id peer.ID) bool {
@@ -54,7 +55,7 @@ func (f relayFilter) AllowConnect(from peer.ID, _ ma.Multiaddr, to peer.ID) bool
 	return f.carries(from) && f.carries(to)
 }
 
-// reservation is our place on a relay, which ends with the connection.
+// A reservation is our registration at a relay. It ends when its connection closes.
 type reservation struct {
 	conn  network.Conn
 	renew time.Time
@@ -88,8 +89,8 @@ func (s *sharedHost) reserve(c *peerState, conn network.Conn) {
 	c.reservation = reservation{conn, time.Now().Add(wait)}
 }
 
-// contextBoundHost ends each stream with the context that opened it. Reserve would
-// otherwise wait a minute for a mute relay, and Close with it.
+// contextBoundHost resets each stream when the context that opened it ends. Without that, client.Reserve
+// would wait a minute for a relay that does not answer, and so would Close.
 type contextBoundHost struct{ host.Host }
 
 func (h contextBoundHost) NewStream(ctx context.Context, id peer.ID, protocols ...protocol.ID) (network.Stream, error) {
@@ -100,7 +101,8 @@ func (h contextBoundHost) NewStream(ctx context.Context, id peer.ID, protocols .
 	return s, err
 }
 
-// circuitsTo returns ways to a peer through a few of the relays that we reach.
+// circuitsTo returns relayed addresses for a peer, through a few of the relays that we are directly connected
+// to.
 func (s *sharedHost) circuitsTo(id peer.ID) []ma.Multiaddr {
 	var circuits []ma.Multiaddr
 	active := s.allowlist().active
@@ -113,7 +115,7 @@ func (s *sharedHost) circuitsTo(id peer.ID) []ma.Multiaddr {
 	return circuits
 }
 
-// directConn returns a connection with the peer that no relay carries, or nil.
+// directConn returns a connection to the peer that is not relayed, or nil.
 func (s *sharedHost) directConn(id peer.ID) network.Conn {
 	for _, conn := range s.host.Network().ConnsToPeer(id) {
 		if !isRelayed(conn.RemoteMultiaddr()) {

@@ -19,7 +19,7 @@ func TestRelayCarriesMembersUntilThereIsADirectWay(t *testing.T) {
 	}
 	transfer(t, a, b, 4<<20) // a default relay stops at 128 KiB
 
-	// Places on a relay end with it, and must be taken again.
+	// Reservations end when the relay stops, and must be made again when it is back.
 	addrs := relay.sharedHost.ownAddrs()
 	relay.Close()
 	eventually(t, "the circuit to end", func() bool { return !a.connected(2) && !b.connected(1) })

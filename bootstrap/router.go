@@ -24,9 +24,9 @@ var (
 	topicPattern = regexp.MustCompile(`^/bcrb/[0-9a-f]{64}/addresses/1$`)
 )
 
-// startRouter starts one GossipSub router for all epochs, under the group's own
-// protocol ID, unless the application has given us its own. On our own host it also
-// speaks the usual ID, to hear members that use their application's router.
+// startRouter starts one GossipSub router for all epochs, unless the application has given us its own router.
+// Ours uses a protocol ID that is specific to the group. On our own host it also uses the standard protocol
+// ID, so that it can talk to members that use their application's router.
 func (s *sharedHost) startRouter() error {
 	if s.router != nil {
 		return nil
@@ -63,13 +63,14 @@ func (s *sharedHost) startRouter() error {
 	return nil
 }
 
-// mayReceiveTopic keeps each epoch's records among its own members.
+// mayReceiveTopic reports whether a peer may receive a topic's messages. Only an epoch's members get that
+// epoch's address records.
 func (s *sharedHost) mayReceiveTopic(id peer.ID, topic string) bool {
 	return slices.ContainsFunc(s.allowlist().networks, func(n *Network) bool { return n.isMember(id) && n.topicName() == topic })
 }
 
-// A topicFilter takes subscriptions to any epoch's topic. A peer announces each only
-// once, and may well open that epoch before we do.
+// A topicFilter accepts a peer's subscription to the topic of any epoch, even one that we have not opened. A
+// peer announces each subscription only once, and may well open an epoch before we do.
 type topicFilter struct{ sharedHost *sharedHost }
 
 func (topicFilter) CanSubscribe(topic string) bool { return topicPattern.MatchString(topic) }
@@ -97,15 +98,15 @@ func (f topicFilter) FilterIncomingSubscriptions(id peer.ID, subs []*pb.RPC_SubO
 	return subs, nil
 }
 
-// routerHost is the host as our own router sees it.
+// routerHost wraps the host for our own pubsub router.
 type routerHost struct{ host.Host }
 
-// ConnManager keeps the router away from the real one, where the peers of its mesh
-// would stay protected after it has stopped.
+// ConnManager hides the real connection manager from the router. The router protects the peers of its mesh
+// there, and they would stay protected after it had stopped.
 func (routerHost) ConnManager() connmgr.ConnManager { return connmgr.NullConnMgr{} }
 
-// SetStreamHandler may leave the router unlisted, and so without a mesh. Records then
-// spread by exchanges alone.
+// SetStreamHandler uses package handlers, which leaves the protocol out of the host's identify message if
+// many groups share the host. The router then forms no mesh, and address records spread only by exchanges.
 func (h routerHost) SetStreamHandler(id protocol.ID, handler network.StreamHandler) {
 	handlers.Set(h.Host, id, handler)
 }

@@ -20,8 +20,9 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A sharedHost is what the epochs of one group share: the host, who may connect to it, and
-// the ways to reach them. It knows peers by ID, and ends with its last network.
+// A sharedHost holds what the networks of one group's epochs share: the libp2p host, the allowlist of peers,
+// and the means to reach those peers. It identifies peers by peer ID, not by member number. It closes when
+// its last network does.
 type sharedHost struct {
 	lifecycle
 	cfg     Config // of the first network
@@ -30,12 +31,12 @@ type sharedHost struct {
 	router  *pubsub.PubSub
 	puncher *holepunch.Service // nil on an application's host
 
-	// dialSlots holds a token for each dial in progress.
+	// dialSlots is a semaphore that limits the number of dials in progress.
 	dialSlots chan struct{}
-	// changed wakes the upkeep loop: a connection, a record or the roster is new.
+	// changed wakes the maintain loop when there is a new connection, address record or allowlist.
 	changed task.Signal
 
-	mu     sync.Mutex // orders the replacements of latest, which libp2p reads at any time
+	mu     sync.Mutex // serializes the writers of latest; readers take no lock
 	latest atomic.Pointer[allowlist]
 	closed bool
 }
@@ -92,7 +93,7 @@ func (s *sharedHost) add(n *Network) error {
 	return nil
 }
 
-// remove ends the station if n was its last network.
+// remove removes a closed network, and closes the shared host if that was its last network.
 func (s *sharedHost) remove(n *Network) error {
 	s.mu.Lock()
 	r := s.allowlist()
@@ -121,7 +122,7 @@ func (s *sharedHost) updateAllowlist(networks []*Network, admitted []keys.Member
 	s.changed.Raise()
 }
 
-// watchPeers notes each new connection, once it is identified.
+// watchPeers calls identified for each new connection, once libp2p's identify protocol has finished on it.
 func (s *sharedHost) watchPeers() error {
 	events, err := s.host.EventBus().Subscribe(new(event.EvtPeerIdentificationCompleted))
 	if err != nil {
@@ -158,7 +159,8 @@ func (s *sharedHost) identified(e event.EvtPeerIdentificationCompleted) {
 	s.changed.Raise()
 }
 
-// maintain starts whatever is due, and never waits for a peer itself.
+// maintain is the loop that starts the dials, relay reservations and hole punches that are due. Each runs on
+// its own goroutine, so the loop never waits for a peer.
 func (s *sharedHost) maintain() {
 	ticker := time.NewTicker(maintenanceInterval)
 	defer ticker.Stop()
@@ -178,8 +180,8 @@ func (s *sharedHost) maintain() {
 	}
 }
 
-// closeDisallowedConns runs at every turn, as a connection may have passed the gater just
-// before its peer left the roster.
+// closeDisallowedConns closes the connections of peers that are not on the allowlist. It runs in every round
+// of maintain, because a connection may have passed the gater just before its peer was removed from the list.
 func (s *sharedHost) closeDisallowedConns() {
 	for _, conn := range s.host.Network().Conns() {
 		if !s.allows(conn.RemotePeer()) {
@@ -190,7 +192,7 @@ func (s *sharedHost) closeDisallowedConns() {
 
 func (s *sharedHost) maintainPeer(l *allowedPeer) {
 	if !s.connected(l.id) {
-		// Callers of Connect would get there too, but up to a second later.
+		// Dial new addresses now. The callers of Connect would dial them too, but up to a second later.
 		if l.hasNewAddrs.Load() {
 			s.goOnce(&l.dialling, func() {
 				l.hasNewAddrs.Store(false)
@@ -204,7 +206,8 @@ func (s *sharedHost) maintainPeer(l *allowedPeer) {
 	s.keepUpgrading(l)
 }
 
-// removeProtocol stops serving a protocol and ends its streams, on a host that may live on.
+// removeProtocol stops serving a protocol and resets its streams. That is needed because the host may stay
+// open.
 func (s *sharedHost) removeProtocol(id protocol.ID) {
 	handlers.Remove(s.host, id)
 	for _, conn := range s.host.Network().Conns() {

@@ -16,9 +16,10 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/testhook"
 )
 
-// tcpTransport dials from the listening port only where a NAT may be in the way. Hole
-// punching needs that, but it lets a second process bind the port unnoticed, and lets
-// two crossing dials merge into one socket on which both handshakes fail.
+// tcpTransport returns the option for the TCP transport. It dials from our listening port only if we may be
+// behind a NAT, where hole punching needs that. Reusing the port has two costs: a second process can bind the
+// same port unnoticed, and two peers that dial each other at once can end up on one socket, where both
+// handshakes fail.
 func (s *sharedHost) tcpTransport() libp2p.Option {
 	if simulated := testhook.Sockets(s.plan.required, noAnswerTimeout); simulated != nil {
 		return simulated
@@ -41,8 +42,8 @@ func (s *sharedHost) punchPort(remote ma.Multiaddr) int {
 	return portFacing(remote, s.host.Network().ListenAddresses())
 }
 
-// portFacing picks the same port for every TCP address of one version of IP, as the port
-// that a relay sees must be the one that a punch leaves from.
+// portFacing returns the listening port from which to dial remote, or 0 for any. It picks the same port for
+// all TCP addresses of one IP version, because a hole punch must leave from the port that the relay has seen.
 func portFacing(remote ma.Multiaddr, listening []ma.Multiaddr) (port int) {
 	if tcpPort(remote) == 0 || isLoopback(remote) {
 		return 0
@@ -64,9 +65,9 @@ func tcpPort(a ma.Multiaddr) int {
 	return port
 }
 
-// A portDialer falls back on another port only if its own may be to blame. libp2p's does so
-// after a refusal too, and so reaches a relay that has just started from a port that no
-// punch will use.
+// A portDialer dials from a given local port. It retries from another port only if the local port may have
+// caused the failure. libp2p's dialer also retries after a refused connection. It can then reach a relay that
+// has just started from a random port, and the relay would see a port that no hole punch uses.
 type portDialer struct{ port int }
 
 func (d portDialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
@@ -82,7 +83,7 @@ func (d portDialer) DialContext(ctx context.Context, network, address string) (n
 
 var remoteFailures = []syscall.Errno{
 	syscall.ECONNREFUSED, syscall.ECONNRESET, syscall.EHOSTUNREACH, syscall.ENETUNREACH,
-	10061, 10054, 10065, 10051, // the same on Windows
+	10061, 10054, 10065, 10051, // the same four errors on Windows
 }
 
 func failedRemotely(err error) bool {
@@ -91,8 +92,8 @@ func failedRemotely(err error) bool {
 	return failure != nil && failure.Timeout() || slices.Contains(remoteFailures, errno)
 }
 
-// mappedFrom returns where a NAT shows our port, given that it shows local as observed.
-// If local is another port, the best guess is that it keeps the number, as many do.
+// mappedFrom returns the public address that a NAT gives our port, given that it maps the address local to
+// observed. If local has another port, we guess that the NAT keeps our port's number, as many NATs do.
 func mappedFrom(port int, local, observed ma.Multiaddr) ma.Multiaddr {
 	if port == 0 || tcpPort(local) == port {
 		return observed

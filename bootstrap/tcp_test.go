@@ -18,7 +18,8 @@ func sharedPort(t *testing.T) int {
 	return l.Addr().(*net.TCPAddr).Port
 }
 
-// refusingPort is a connection's own, so that no other test can start to listen there.
+// refusingPort returns a port that refuses connections. It is the local port of an open connection, so no
+// other test can start to listen on it.
 func refusingPort(t *testing.T) int {
 	t.Helper()
 	conn := must(net.Dial("tcp4", fmt.Sprint("127.0.0.1:", sharedPort(t))))

@@ -7,14 +7,14 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 )
 
-// backoff spaces the attempts to replace one relayed link.
+// A backoff spaces out the attempts to replace one relayed link with a direct one.
 type backoff struct {
 	wait time.Duration // zero while the link is not relayed
 	next time.Time
 }
 
-// due reports whether to try now. The first call only starts the clock. The jitter
-// keeps the two ends from spoiling each other's attempts every time.
+// due reports whether to try now. The first call only starts the timer. The jitter keeps the two ends from
+// always trying at the same moment, which would make both attempts fail.
 func (b *backoff) due(now time.Time) bool {
 	if now.Before(b.next) {
 		return false
@@ -25,7 +25,8 @@ func (b *backoff) due(now time.Time) bool {
 	return started
 }
 
-// keepUpgrading looks for a direct way to a peer for as long as a relay carries it.
+// keepUpgrading tries to get a direct connection to a peer, by dialling or by hole punching, for as long as
+// the peer is connected only through a relay.
 func (s *sharedHost) keepUpgrading(l *allowedPeer) {
 	if s.directConn(l.id) != nil {
 		l.upgrade = backoff{}

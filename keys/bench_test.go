@@ -45,14 +45,14 @@ func BenchmarkShare(b *testing.B) {
 	}
 }
 
-// BenchmarkOpen draws a new order of arrival for every batch.
+// BenchmarkOpen shuffles the order of the shares for every batch.
 func BenchmarkOpen(b *testing.B) {
 	for _, n := range []int{4, 7, 16, 31, 64, 128} {
 		f := newFixture(n)
 		k := f.ring(0)
 		c := k.Seal(1, make([]byte, SealPrefix+256))
 		shares, scratch := f.sharesOf(c), make([]byte, len(c.Data))
-		shares[0].Share = must(k.Share(c.Capsule)) // a member shares before it opens
+		shares[0].Share = must(k.Share(c.Capsule)) // a member computes its own share before it opens a batch
 		others, random := shares[1:], rand.New(rand.NewPCG(1, 2))
 		b.Run(fmt.Sprintf("n=%d/fast", n), func(b *testing.B) {
 			for b.Loop() {

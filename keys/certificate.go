@@ -9,9 +9,9 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
 
-// A Polynomial is the public side of a group's key: the n−f coefficients of the
-// secret polynomial, each times the ristretto255 generator, constant first.
-// Member i holds the secret polynomial's value at i+1.
+// A Polynomial is the public part of a group key. The secret part is a polynomial with n−f coefficients, and
+// member i's key share is its value at i+1. A Polynomial lists those coefficients, each multiplied by the
+// ristretto255 generator, with the constant term first.
 type Polynomial [][32]byte
 
 // decode checks that p can be the key of g, and returns its points.
@@ -27,7 +27,8 @@ func (p Polynomial) decode(g *Group) ([]*point, error) {
 			return nil, fmt.Errorf("coefficient %d of the polynomial is not a ristretto255 element", i)
 		}
 	}
-	// A zero key hides nothing, and a zero last coefficient lowers the threshold.
+	// With a zero constant term anyone could decrypt. With a zero last coefficient, fewer than n−f members
+	// could.
 	if points[0].IsIdentity() || points[len(p)-1].IsIdentity() {
 		return nil, errors.New("the first or last coefficient of the polynomial is zero")
 	}
@@ -42,14 +43,14 @@ func (p Polynomial) hash() [32]byte {
 	return tagKeyHash.hash(b)
 }
 
-// statement is what each member signs.
+// statement returns the bytes that each member signs to say that p is the key of g.
 func statement(g *Group, p Polynomial) []byte {
 	hash := p.hash()
 	return tagCertificate.frame(nil, g.id[:], hash[:])
 }
 
-// SignKey signs that p is the key of g. A member must never sign two
-// polynomials for one group: that is what leaves a group only one certificate.
+// SignKey signs that p is the key of g. A member must never sign two different polynomials for one group.
+// That rule is what guarantees that a group has only one key.
 func (id *Identity) SignKey(g *Group, p Polynomial) ([]byte, error) {
 	if _, ok := g.Number(id.id); !ok {
 		return nil, notMember(id.id, g)
@@ -79,8 +80,9 @@ func (m Member) verify(statement, sig []byte) error {
 	return nil
 }
 
-// A Certificate is a group's polynomial with every member's signature, all
-// verified. Signatures are not unique, so compare certificates by polynomial.
+// A Certificate is a group's polynomial together with every member's signature of it. The signatures have
+// been verified. Two certificates for one key can have different signatures, so compare certificates by their
+// polynomials.
 type Certificate struct {
 	group      GroupID
 	polynomial Polynomial
@@ -88,7 +90,8 @@ type Certificate struct {
 	signatures [][]byte // by member number
 }
 
-// NewCertificate verifies sigs, given by member number, and joins them to p.
+// NewCertificate verifies the members' signatures of p, and returns the certificate. The index in sigs is the
+// member's number.
 func NewCertificate(g *Group, p Polynomial, sigs [][]byte) (*Certificate, error) {
 	points, err := p.decode(g)
 	if err != nil {
@@ -108,7 +111,7 @@ func NewCertificate(g *Group, p Polynomial, sigs [][]byte) (*Certificate, error)
 	return c, nil
 }
 
-// Polynomial returns the public side of the group's key.
+// Polynomial returns the public part of the group key.
 func (c *Certificate) Polynomial() Polynomial { return slices.Clone(c.polynomial) }
 
 type certificateFile struct {

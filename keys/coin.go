@@ -2,22 +2,24 @@ package keys
 
 import "slices"
 
-// A Coin is a random bit that all members find alike, and that nobody can know before
-// n−f of them have given their shares. It is a hash of xP, where x is the group's
-// secret and P is hashed to the curve. Nobody knows the logarithm of P, so no valid
-// ciphertext can have it as its u, and draw the shares out that way.
+// A Coin is a common coin: a random bit that is the same for all members, and that nobody can know until n−f
+// members have given their shares of it.
 //
-// A coin is not safe for concurrent use.
+// The bit is a hash of xP, where x is the group's secret and P is the coin's name hashed to a curve point.
+// Nobody knows the discrete logarithm of P. So nobody can make a valid ciphertext whose point u is P, and
+// trick members into giving their coin shares as decryption shares.
+//
+// A Coin is not safe for concurrent use.
 type Coin struct {
 	ring    *Keyring
 	base    *point
-	capsule Capsule // a label and P, so that shares are made and proved as a batch's are
+	capsule Capsule // a label and P, so that coin shares reuse the code for decryption shares
 
 	members []int
 	values  []*point
 }
 
-// Coin returns the group's coin with the given name.
+// Coin returns the group's coin for the given subject and round.
 func (k *Keyring) Coin(subject, round uint8) *Coin {
 	name := []byte{subject, round}
 	base := uniformPoint(tagCoinBase.wideHash(k.group.id[:], name))
@@ -25,10 +27,11 @@ func (k *Keyring) Coin(subject, round uint8) *Coin {
 	return &Coin{ring: k, base: base, capsule: newCapsule(tagCoinLabel.hash(k.group.id[:], name), encoded[:])}
 }
 
-// Share returns this member's share.
+// Share returns this member's share of the coin.
 func (c *Coin) Share() DecryptionShare { return c.ring.share(c.capsule, c.base) }
 
-// Add counts a member's share if it is that member's first and its proof holds.
+// Add counts a member's share, unless that member has been counted already or the share's proof is wrong. It
+// reports whether it counted the share.
 func (c *Coin) Add(member int, share DecryptionShare) (good bool) {
 	if c.ring.group.checkNumber(member) != nil || slices.Contains(c.members, member) {
 		return false

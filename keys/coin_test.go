@@ -2,7 +2,7 @@ package keys
 
 import "testing"
 
-// coin returns member 0's.
+// coin returns member 0's coin for that subject and round.
 func (f *fixture) coin(subject, round uint8) *Coin { return f.ring(0).Coin(subject, round) }
 
 // toss returns the coin that those members' shares give.

@@ -9,17 +9,17 @@ import (
 	curvescalar "github.com/oasisprotocol/curve25519-voi/curve/scalar"
 )
 
-// Functions with "Public" in their name take time that depends on their
-// arguments, and must never be given a secret.
+// Functions with "Public" in their name do not run in constant time, so they must never be given a secret.
 
 type (
-	// The zero value of a point is not the identity, and equals every point. Use newPoint.
+	// The zero value of a point is not the identity element, and compares equal to every point. Use newPoint.
 	point  = curve.RistrettoPoint
 	scalar = curvescalar.Scalar
 
-	// A table makes products with one point four times as fast, still in constant time.
+	// A table holds precomputed multiples of one point. It makes multiplying that point four times as fast,
+	// still in constant time.
 	table = curve.RistrettoBasepointTable
-	// An expandedPoint holds the few multiples that sumOfTwoPublic needs.
+	// An expandedPoint holds the few precomputed multiples of a point that sumOfTwoPublic needs.
 	expandedPoint = curve.ExpandedRistrettoPoint
 )
 
@@ -27,17 +27,18 @@ var (
 	generator        = curve.RISTRETTO_BASEPOINT_POINT // G
 	encodedGenerator = encodePoint(generator)
 
-	// secondGenerator is H. It comes from a hash, so nobody knows its logarithm.
+	// secondGenerator is called H in formulas. It is derived from a hash, so nobody knows its discrete
+	// logarithm to the base G.
 	secondGenerator         = uniformPoint(tagGenerator.wideHash())
 	encodedSecondGenerator  = encodePoint(secondGenerator)
 	expandedSecondGenerator = expand(secondGenerator)
 	secondGeneratorTable    = lazyTable(secondGenerator)
 
-	// order is the number of points, a prime.
+	// order is the number of points in the group, which is a prime.
 	order, _ = new(big.Int).SetString("1000000000000000000000000000000014def9dea2f79cd65812631a5cf5d3ed", 16)
 )
 
-// newPoint returns the identity.
+// newPoint returns the identity element.
 func newPoint() *point { return curve.NewRistrettoPoint() }
 
 func expand(p *point) *expandedPoint { return curve.NewExpandedRistrettoPoint(p) }
@@ -71,8 +72,8 @@ func encodePoint(p *point) [32]byte {
 	return *b.SetRistrettoPoint(p)
 }
 
-// decodePoint takes only canonical encodings, the identity's among them. It avoids
-// the library's UnmarshalBinary, which reads any wrong length as the identity.
+// decodePoint accepts only canonical encodings, including that of the identity element. It does not use the
+// library's UnmarshalBinary, which reads input of any wrong length as the identity element.
 func decodePoint(b []byte) (*point, bool) {
 	if len(b) != curve.CompressedPointSize {
 		return nil, false
@@ -91,7 +92,7 @@ func encodeScalar(s *scalar) (b [32]byte) {
 	return b
 }
 
-// decodeScalar takes only 32 bytes that are below the order.
+// decodeScalar accepts only 32 bytes that encode a number below the order.
 func decodeScalar(b []byte) (*scalar, bool) {
 	s, err := new(scalar).SetCanonicalBytes(b)
 	return s, err == nil
@@ -104,10 +105,10 @@ func uniformScalar(wide [64]byte) *scalar {
 
 func scalarOf(v uint64) *scalar { return new(scalar).SetUint64(v) }
 
-// invertPublic returns 1/v, for a v that the order does not divide.
+// invertPublic returns 1/v modulo the order. The order must not divide v.
 func invertPublic(v *big.Int) *scalar {
 	b := new(big.Int).ModInverse(v, order).FillBytes(make([]byte, 32))
 	slices.Reverse(b)
-	s, _ := decodeScalar(b) // it is below the order
+	s, _ := decodeScalar(b) // cannot fail: b is below the order
 	return s
 }

@@ -5,9 +5,8 @@ import (
 	"fmt"
 )
 
-// Deal makes a key for g without a ceremony, given the identities of all its
-// members in any order; shares[i] belongs to ids[i]. The caller sees every
-// secret, so this suits only tests and trials.
+// Deal makes a key for g without a key ceremony. It needs the identities of all members, in any order, and
+// shares[i] belongs to ids[i]. The caller sees every secret, so use Deal only for tests and trials.
 func Deal(g *Group, ids []*Identity) (cert *Certificate, shares []*Share, err error) {
 	secret := make([]*scalar, g.Threshold())
 	for i := range secret {
@@ -18,7 +17,7 @@ func Deal(g *Group, ids []*Identity) (cert *Certificate, shares []*Share, err er
 	return deal(g, ids, secret)
 }
 
-// deal shares out the polynomial with the given coefficients.
+// deal returns the certificate and the key shares for the secret polynomial with the given coefficients.
 func deal(g *Group, ids []*Identity, secret []*scalar) (*Certificate, []*Share, error) {
 	if len(ids) != g.Size() {
 		return nil, nil, fmt.Errorf("dealing needs the identities of all %d members, but got %d", g.Size(), len(ids))

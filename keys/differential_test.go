@@ -10,7 +10,7 @@ import (
 	"github.com/gtank/ristretto255"
 )
 
-// These tests hold our curve library against gtank/ristretto255, which older members run.
+// These tests compare our curve library with gtank/ristretto255, which earlier releases use.
 
 type (
 	otherPoint  = ristretto255.Element
@@ -33,7 +33,7 @@ func littleEndian(v *big.Int, size int) []byte {
 	return b
 }
 
-// draws gives the same values to both libraries.
+// draws makes random values, each in the types of both libraries.
 type draws struct{ *rand.Rand }
 
 func newDraws() draws { return draws{rand.New(rand.NewPCG(1, 2))} }
@@ -46,7 +46,8 @@ func (d draws) bytes(size int) []byte {
 	return b
 }
 
-// wide favours the values at which reductions and carries go wrong.
+// wide returns 64 random bytes. It often picks edge values, at which bugs in reductions and carries would
+// show.
 func (d draws) wide() [64]byte {
 	switch near := big.NewInt(d.Int64N(3) - 1); d.IntN(8) {
 	case 0:

@@ -1,30 +1,31 @@
-// Package keys holds who is in a group and the cryptography that binds them.
+// Package keys describes who is in a group, and has the group's cryptography.
 //
-// An [Identity] is one member's name and Ed25519 key. A [Group] lists the
-// members, numbered from 0 by the bytes of their peer IDs. The key ceremony
-// gives each member a secret [Share] of the group's decryption key, and all of
-// them one [Certificate] for its public side. A [Keyring] is those four things
+// An [Identity] is one member's name and Ed25519 key. A [Group] lists the n members, of which up to f may be
+// faulty. Members are numbered from 0, in the order of the bytes of their peer IDs. The key ceremony makes
+// the group key. It gives each member a secret [Share] of that key, and gives all members one [Certificate]
+// for the key's public part. A [Keyring] holds an identity, a group, a certificate and a share that have been
 // checked against each other.
 //
-// A group's members change by a [Group.Successor], which gets a key of its own. While
-// they agree on how the old epoch ends, they toss a [Coin] with its key.
+// A Group value describes one epoch, which is a period with one list of members and one key. To change the
+// members, a group moves to a [Group.Successor], which gets a new key. The agreement that ends the old epoch
+// uses a [Coin], made with the old epoch's key.
 //
-// A keyring encrypts batches with TDH2 (Shoup and Gennaro, "Securing Threshold
-// Cryptosystems against Chosen Ciphertext Attack") over ristretto255. The sender
-// calls [Keyring.Seal]. Every member calls [Keyring.Check] before it votes,
-// [Keyring.Share] once the batch is committed, and [Keyring.Open] when it has
-// the shares of n−f members. docs/formats.md specifies every byte.
+// A keyring encrypts batches of messages with TDH2 (Shoup and Gennaro, "Securing Threshold Cryptosystems
+// against Chosen Ciphertext Attack") over ristretto255. The sender calls [Keyring.Seal]. Every member calls
+// [Keyring.Check] before it votes for the batch, [Keyring.Share] once the batch is committed, and
+// [Keyring.Open] when it has the decryption shares of n−f members. The manual's page on formats specifies
+// every byte.
 package keys
 
-// A protocol version is part of every group ID. It stands for the window, the limits and
-// the batch grammar, on which all members must agree. Only epoch 0 can have the first.
+// The protocol version is hashed into every GroupID. It stands for all that members must agree on: the
+// window, the limits and the format of a batch. Only epoch 0 can have version 1.
 const (
 	firstProtocol  = 1
 	latestProtocol = 2
 )
 
-// fileVersion is the format version of this package's files, but for the group file,
-// which has its protocol's.
+// fileVersion is the format version of the identity, share and certificate files. A group file carries its
+// protocol version instead.
 const fileVersion = 1
 
 // MaxMembers is the size of the largest group.

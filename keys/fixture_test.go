@@ -11,7 +11,8 @@ import (
 	"github.com/multiformats/go-multiaddr"
 )
 
-// A fixture is a whole group whose every secret follows from its size.
+// A fixture is a whole group with all its secrets. They are derived from the group's size, so they are the
+// same in every run.
 type fixture struct {
 	group  *Group
 	cert   *Certificate
@@ -53,7 +54,7 @@ func testIdentity(name string) *Identity {
 	return must(identityFromSeed(name, sha256.Sum256([]byte(name))))
 }
 
-// ring returns a new keyring, which suspects nobody.
+// ring returns a new keyring, which has not yet seen a bad share from any member.
 func (f *fixture) ring(member int) *Keyring {
 	return must(NewKeyring(f.ids[member], f.group, f.cert, f.shares[member]))
 }

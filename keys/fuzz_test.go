@@ -54,8 +54,8 @@ func FuzzDecoders(f *testing.F) {
 	})
 }
 
-// roundTrip checks that data is refused with an error that is safe to print, or
-// that its meaning survives being written and read again.
+// roundTrip checks one of two things. Either parse refuses data, with an error that is safe to print, or the
+// parsed value is unchanged after it has been written and read again.
 func roundTrip[T any](t *testing.T, data []byte, parse func([]byte) (T, error), marshal func(T) []byte) {
 	value, err := parse(data)
 	if err != nil {

@@ -15,16 +15,16 @@ import (
 	"github.com/multiformats/go-multiaddr"
 )
 
-// A GroupID names a group: it hashes the protocol version, the group's name,
-// salt and epoch, the members' names and peer IDs but not their addresses, and the
-// IDs of any earlier epochs.
+// A GroupID is an epoch ID: it identifies one epoch of one group. It is a hash of the protocol version, the
+// group's name, the salt, the epoch's number, and the members' names and peer IDs. After epoch 0 it also
+// covers the IDs of the previous epoch and of the first. It does not cover the members' addresses.
 type GroupID [32]byte
 
 // String returns the ID in hexadecimal.
 func (id GroupID) String() string { return hex.EncodeToString(id[:]) }
 
-// Fingerprint returns the start of the ID in a form for people to compare. It keeps
-// 128 bits, so that whoever writes the file cannot cheaply find two that look alike.
+// Fingerprint returns the start of the ID in a form that people can compare. It keeps 128 bits, so that the
+// author of a group file cannot cheaply make two files with the same fingerprint.
 func (id GroupID) Fingerprint() string {
 	var parts []string
 	for part := range slices.Chunk(id[:16], 2) {
@@ -33,8 +33,8 @@ func (id GroupID) Fingerprint() string {
 	return strings.Join(parts, "-")
 }
 
-// A Group is a fixed list of members. It holds no secret and never changes: a change
-// of members makes a [Group.Successor], and each list in that line is an epoch.
+// A Group is one epoch of a group: a fixed list of members. It holds no secret and is immutable. A change of
+// members makes a new Group with [Group.Successor].
 type Group struct {
 	protocol    int
 	name        string
@@ -45,9 +45,8 @@ type Group struct {
 	predecessor *Group // nil if not known
 }
 
-// NewGroup makes a group of 1 to 128 members. It draws a random salt, so no two
-// calls make the same group: one member calls it and hands out the file. It has the latest
-// protocol version.
+// NewGroup makes a group of 1 to 128 members, with the latest protocol version. It adds a random salt, so no
+// two calls make the same group. One member should call it and give the group file to the others.
 func NewGroup(name string, members []Member) (*Group, error) {
 	var salt [32]byte
 	rand.Read(salt[:])
@@ -93,11 +92,11 @@ func (g *Group) hash() GroupID {
 	return tagGroupID.hash(b, g.lineage.follows[:], g.lineage.first[:])
 }
 
-// ID returns the group's ID.
+// ID returns the ID of this epoch. [Group.FirstID] returns the ID that stays the same through all epochs.
 func (g *Group) ID() GroupID { return g.id }
 
-// Protocol returns the protocol version: 2, or 1 for a group whose messages have no topic
-// or time. Every successor has the latest.
+// Protocol returns the protocol version. It is 2, or 1 for an older group whose messages have no topic or
+// time. Every successor has the latest version.
 func (g *Group) Protocol() int { return g.protocol }
 
 // Name returns the group's name.
@@ -112,7 +111,7 @@ func (g *Group) Size() int { return len(g.members) }
 // Faults returns f = ⌊(n−1)/3⌋, how many members may misbehave.
 func (g *Group) Faults() int { return (g.Size() - 1) / 3 }
 
-// Threshold returns n−f, how many shares open a batch.
+// Threshold returns n−f, the number of decryption shares that it takes to open a batch.
 func (g *Group) Threshold() int { return g.Size() - g.Faults() }
 
 // Member returns member number i, which must be below [Group.Size].
@@ -131,7 +130,8 @@ func (g *Group) Members() []Member {
 	return members
 }
 
-// WithAddrs returns the same group, with other addresses for member number i.
+// WithAddrs returns a copy of the group in which member number i has the given addresses. The ID stays the
+// same.
 func (g *Group) WithAddrs(i int, addrs []multiaddr.Multiaddr) (*Group, error) {
 	if err := g.checkNumber(i); err != nil {
 		return nil, err

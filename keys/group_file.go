@@ -21,15 +21,15 @@ type groupFile struct {
 
 	First   string `toml:"first"`
 	Follows string `toml:"follows"`
-	// The rest of what the predecessor's ID hashes.
+	// The former_ keys describe the previous epoch, so that a reader can recompute that epoch's ID.
 	FormerVersion int64         `toml:"former_version"`
 	FormerSalt    string        `toml:"former_salt"`
 	FormerFollows string        `toml:"former_follows"`
 	FormerMembers []memberEntry `toml:"former_members"`
 }
 
-// ParseGroup reads a group file. Its encoding, line ends, comments and order of
-// members make no difference.
+// ParseGroup reads a group file. The file's text encoding, line ends, comments and order of members do not
+// affect the result.
 func ParseGroup(data []byte) (*Group, error) {
 	file, err := textfile.Parse[groupFile](data, textfile.Format{Kind: "group file", Version: latestProtocol, Oldest: firstProtocol})
 	if err != nil {
@@ -77,7 +77,7 @@ func (f groupFile) checkEpoch() error {
 	return nil
 }
 
-// parse names the file's keys with prefix in its errors.
+// parse builds the group that f describes. Its errors put prefix before the names of the file's keys.
 func (f groupFile) parse(prefix string) (g *Group, err error) {
 	var salt [32]byte
 	if err := decodeHex(salt[:], prefix+"salt", f.Salt); err != nil {
@@ -120,9 +120,10 @@ func (e memberEntry) parse() (Member, error) {
 	return m, checkMemberName(m.Name)
 }
 
-// Marshal returns the group file, which [ParseGroup] can always read. To that end it leaves
-// out an address that has no text form, such as a DNS name with a space in it. If the file
-// would be over 1 MiB, it also leaves out the addresses that exceed a member's share of that.
+// Marshal returns the group file, in a form that [ParseGroup] can always read. To guarantee that, it leaves
+// out any address that cannot be read back from text, such as a DNS name with a space in it. If the file
+// would be over 1 MiB, each member gets an equal part of that space, and the addresses that do not fit are
+// left out too.
 func (g *Group) Marshal() []byte {
 	file := g.marshalWhole()
 	if len(file) > textfile.MaxSize {

@@ -76,7 +76,8 @@ func TestNewGroupRefuses(t *testing.T) {
 	wantError(t, errorOf(NewGroup("g", append(newFixture(128).group.Members(), Member{Name: "x", ID: testIdentity("x").id}))), "at most 128")
 
 	_, secp, _ := crypto.GenerateSecp256k1Key(rand.Reader)
-	// The same key with its two protobuf fields swapped would be a second member.
+	// The same key, with its two protobuf fields swapped, gives another peer ID and could pass for a second
+	// member.
 	respelled := "\x00\x24" + members[0].ID[4:] + "\x08\x01"
 	for _, id := range []peer.ID{"", must(peer.IDFromPublicKey(secp)), respelled} {
 		wantError(t, errorOf(NewGroup("g", []Member{{Name: "a", ID: id}})), "member a", "Ed25519")

@@ -8,7 +8,8 @@ import (
 	"strings"
 )
 
-// A tag keeps one use of a hash apart from all others.
+// A tag is a domain separator: each use of a hash has its own tag, so that no two uses can give the same
+// hash.
 type tag string
 
 const (
@@ -30,8 +31,8 @@ const (
 	tagCoin           tag = "bcrb/1 coin"
 )
 
-// frame appends the tag, its length first, and then the parts. Each part has a
-// fixed size or carries its own, so no two inputs frame alike.
+// frame appends the tag's length, the tag, and then the parts. Each part must have a fixed size or include
+// its own length, so that different inputs never give the same bytes.
 func (t tag) frame(b []byte, parts ...[]byte) []byte {
 	b = appendShort(b, string(t))
 	for _, part := range parts {
@@ -40,7 +41,7 @@ func (t tag) frame(b []byte, parts ...[]byte) []byte {
 	return b
 }
 
-// frameBufferSize is enough for every hash of a batch to be framed on the stack.
+// frameBufferSize is large enough that the inputs of all hashes for a batch fit in a buffer on the stack.
 const frameBufferSize = 320
 
 func (t tag) hash(parts ...[]byte) [32]byte {
@@ -53,13 +54,12 @@ func (t tag) wideHash(parts ...[]byte) [64]byte {
 
 func (t tag) scalar(parts ...[]byte) *scalar { return uniformScalar(t.wideHash(parts...)) }
 
-// appendShort appends s, of at most 255 bytes, after its length.
+// appendShort appends the length of s as one byte, and then s, which must have at most 255 bytes.
 func appendShort(b []byte, s string) []byte {
 	return append(append(b, byte(len(s))), s...)
 }
 
-// decodeHex fills dst from the value of a key in a file. Its error leaves the
-// value out, for it may be a secret.
+// decodeHex decodes value into dst. Its error names the file's key but not the value, which may be a secret.
 func decodeHex(dst []byte, key, value string) error {
 	b, err := hex.DecodeString(strings.TrimSpace(value))
 	if err != nil || len(b) != len(dst) {

@@ -17,7 +17,7 @@ import (
 type Identity struct {
 	name string
 	id   peer.ID
-	seed *[ed25519.SeedSize]byte // behind a pointer, where fmt does not follow
+	seed *[ed25519.SeedSize]byte // a pointer, so that fmt does not print the secret
 	key  crypto.PrivKey
 }
 
@@ -48,7 +48,8 @@ func IdentityFromKey(name string, key crypto.PrivKey) (*Identity, error) {
 	if err != nil {
 		return nil, err
 	}
-	// libp2p takes the public half on trust, and we would get another peer ID than the application's.
+	// libp2p does not check that a key's public half matches its secret half. If they differed, our peer ID
+	// would not be the application's.
 	if !id.key.GetPublic().Equals(key.GetPublic()) {
 		return nil, errors.New("the key's public half does not belong to its secret half; it is damaged, so find a good copy")
 	}
@@ -116,7 +117,7 @@ func (id *Identity) ID() peer.ID { return id.id }
 // PrivKey returns the secret key, for building a libp2p host.
 func (id *Identity) PrivKey() crypto.PrivKey { return id.key }
 
-// Format prints the name and peer ID under every verb, and never the key.
+// Format prints the name and the peer ID for every fmt verb, and never prints the key.
 func (id Identity) Format(f fmt.State, _ rune) {
 	fmt.Fprintf(f, "identity of %s (%s)", id.name, id.id)
 }

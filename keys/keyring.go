@@ -16,22 +16,22 @@ type Keyring struct {
 	group    *Group
 	cert     *Certificate
 	self     int
-	secret   *scalar // our share of the logarithm of the group's key
+	secret   *scalar // our key share
 
-	groupTable func() *table     // multiples of Y, the group's key
-	verifiers  []func() verifier // by member; only the checked path needs others'
+	groupTable func() *table     // multiples of Y, the group's public key
+	verifiers  []func() verifier // by member; computed on first use
 	lagrange   lagrange
 
-	suspects []atomic.Bool              // by member: it has sent a bad share
+	suspects []atomic.Bool              // by member: whether it has sent a bad share
 	prepared *atomic.Pointer[ephemeral] // for the next Seal, or nil
 	recent   *recentPoints
 }
 
-// A verifier is a member's verification key: its share times the generator.
+// A verifier is a member's verification key, which is its key share times the generator.
 type verifier encodedPoint
 
-// NewKeyring checks that id is a member of g, that cert and share are for g,
-// and that share is the one that cert gives to id's member number.
+// NewKeyring checks that id is a member of g, that cert and share are for g, and that share is the key share
+// that cert implies for that member.
 func NewKeyring(id *Identity, g *Group, cert *Certificate, share *Share) (*Keyring, error) {
 	self, ok := g.Number(id.id)
 	switch {
@@ -86,14 +86,15 @@ func (k *Keyring) Group() *Group { return k.group }
 // Certificate returns the group's certificate.
 func (k *Keyring) Certificate() *Certificate { return k.cert }
 
-// KeyHash returns the hash of the group's polynomial, the same at every member.
+// KeyHash returns the hash of the group's polynomial. It is the same at every member.
 func (k *Keyring) KeyHash() [32]byte { return k.cert.polynomial.hash() }
 
-// MarkKey returns the secret with which this member authenticates marks of its
-// own log. It depends only on the identity and the group, so it outlives the store.
+// MarkKey returns the secret with which this member authenticates its log marks. A log mark is a note of the
+// length and hash of the member's own log, which its peers keep for it. The secret depends only on the
+// identity and the epoch, so a member that has lost its store can still check its marks.
 func (k *Keyring) MarkKey() [32]byte { return tagMarkKey.hash(k.identity.seed[:], k.group.id[:]) }
 
-// Format prints whose keyring it is under every verb, and never a secret.
+// Format prints the member's name and the group's fingerprint for every fmt verb, and never prints a secret.
 func (k Keyring) Format(f fmt.State, _ rune) {
 	fmt.Fprintf(f, "keyring of %s in group %s", k.group.members[k.self].Name, k.group.Fingerprint())
 }

@@ -144,7 +144,7 @@ func TestSecretsDoNotPrint(t *testing.T) {
 	for _, verb := range []string{"%v", "%+v", "%#v", "%s", "%q", "%x", "%d"} {
 		check(verb, id, *id, share, *share, k, *k, key, Opened{Key: key}, []*Share{share})
 	}
-	// In unexported fields, fmt does not call Format.
+	// fmt does not call Format for values in unexported fields.
 	for _, verb := range []string{"%v", "%+v", "%#v"} {
 		check(verb, holder{*id, *share, *k})
 	}

@@ -32,7 +32,7 @@ func (m Member) Lines() []string {
 	return lines
 }
 
-// merge adds m to members, or its addresses to its earlier entry.
+// merge adds m to members. If m is already listed, merge adds m's addresses to that entry instead.
 func merge(members []Member, m Member) (_ []Member, err error) {
 	i := slices.IndexFunc(members, func(o Member) bool { return o.ID == m.ID && o.Name == m.Name })
 	if i < 0 {
@@ -43,7 +43,8 @@ func merge(members []Member, m Member) (_ []Member, err error) {
 	return members, err
 }
 
-// appendDistinct appends m unless it could be mistaken for one of members.
+// appendDistinct appends m to members. It fails if m has the same peer ID or name as one of them, or if the
+// group is full.
 func appendDistinct(members []Member, m Member) ([]Member, error) {
 	for _, o := range members {
 		switch {
@@ -62,8 +63,8 @@ func appendDistinct(members []Member, m Member) ([]Member, error) {
 	return append(members, m), nil
 }
 
-// normalize checks m and returns a copy whose addresses are distinct and do not
-// end in its peer ID.
+// normalize checks m, and returns a copy without repeated addresses and without /p2p/ID at the end of any
+// address.
 func (m Member) normalize() (Member, error) {
 	if err := checkMemberName(m.Name); err != nil {
 		return Member{}, err
@@ -99,8 +100,8 @@ func checkMemberName(name string) error {
 	return nil
 }
 
-// checkPeerID accepts only the one ID that libp2p derives from an Ed25519 key.
-// Under another spelling of its key a member could be listed twice.
+// checkPeerID accepts only the canonical peer ID that libp2p derives from an Ed25519 key. Other encodings of
+// the same key would let one member be listed twice.
 func checkPeerID(id peer.ID) error {
 	key, err := id.ExtractPublicKey()
 	if err != nil || key.Type() != crypto.Ed25519 || !id.MatchesPublicKey(key) {

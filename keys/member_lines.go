@@ -13,31 +13,33 @@ import (
 )
 
 const (
-	// stray is what may stand around either half of a line: spaces, invisible
-	// characters, quotes, brackets, and the marks of emphasis and tables.
+	// stray is the set of characters that pasting may leave around a name or an address: spaces, invisible
+	// characters, quotes, brackets, and Markdown's marks for emphasis and tables.
 	stray = `\s\pZ\p{Cf}\p{Pi}\p{Pf}\p{Ps}\p{Pe}"'` + "`" + `<>*_|`
 	// U+F0B7 and U+F0A7 are the bullets of Word and Outlook.
 	bullets = `+\p{Pd}·•‣⁃∙■□▪▫▸►○●◦\x{f0b7}\x{f0a7}`
-	// A name can begin like a list's number, so only a space or a bracket makes one.
+	// numbering matches the number of a list item, such as "1. " or "b)". A member's name can begin in the
+	// same way, so the number must end in a space or a bracket.
 	numbering = `(?:\d{1,3}|[A-Za-z]|[ivx]{2,4})(?:[)\]]|[.:][\s\pZ])|(?:\d{1,3}|o)[\s\pZ]`
 )
 
 var (
 	beforeName = regexp.MustCompile(`^(?:[` + stray + bullets + `]|` + numbering + `)+`)
 	afterID    = regexp.MustCompile(`[` + stray + `,;.]+$`)
-	// Our peer IDs have one length, so a line's end is known without its line feed.
+	// memberEnd finds where one member line runs into the next. All members' peer IDs have the same length,
+	// so the end of a line can be found without a line feed.
 	memberEnd = regexp.MustCompile(`(/p2p/12D3KooW[0-9A-Za-z]{44})[` + stray + `,;.]*([^/=]+=)`)
-	// A byte-order mark starts the next file, and so ends a comment.
+	// Where files were joined, a byte-order mark starts the next file, so it also ends a comment.
 	comment        = regexp.MustCompile(`#[^\x{feff}]*`)
 	commentedEntry = regexp.MustCompile(`([A-Za-z0-9._-]+)=\S*/p2p/12D3KooW`)
-	// Such as "On Monday, Alice wrote:".
+	// heading matches a line of a mail such as "On Monday, Alice wrote:".
 	heading = regexp.MustCompile(`^[^=]*:$`)
 )
 
-// ParseMembers reads lines as [Member.Lines] gives them, in the order of their
-// first mention. The lines of one member merge. Blank lines, # comments, stray
-// spaces and quotes, and the quoting, bullets and headings of a mail are ignored.
-// The text may be several files joined end to end, each in UTF-8 or UTF-16.
+// ParseMembers reads member lines as [Member.Lines] writes them. It merges the lines of one member, and
+// returns the members in the order of their first lines. It ignores blank lines, # comments, stray spaces and
+// quotes, and the quoting, bullets and headings of a mail. The text may be several files joined end to end,
+// each in UTF-8 or UTF-16.
 func ParseMembers(text []byte) ([]Member, error) {
 	decoded, err := textfile.Decode(text)
 	if err != nil {
@@ -75,12 +77,13 @@ func entriesOf(line string) []string {
 	return strings.Split(memberEnd.ReplaceAllString(line, "$1\n$2"), "\n")
 }
 
-// memberHiddenInComment names an entry in the comment that follows another, unless it
-// is of a known member. Joining files can hide a member there.
+// memberHiddenInComment returns the name of a member that appears only in the comment at the end of another
+// member's line, or "". That happens when a file that ends in a comment without a line feed is joined to the
+// next file.
 func memberHiddenInComment(line string, members []Member) string {
 	before, _, _ := strings.Cut(line, "#")
 	if !strings.Contains(before, "=") {
-		return "" // commented out on purpose
+		return "" // the whole line is a comment, which is deliberate
 	}
 	for _, match := range commentedEntry.FindAllStringSubmatch(strings.Join(comment.FindAllString(line, -1), " "), -1) {
 		if !slices.ContainsFunc(members, func(m Member) bool { return m.Name == match[1] }) {

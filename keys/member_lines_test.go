@@ -63,7 +63,7 @@ func TestNamesThatLookLikeListMarksStayWhole(t *testing.T) {
 	}
 }
 
-// savedForms returns a member's file in each encoding, with each ending.
+// savedForms returns the file of a member's lines in each text encoding, and with each kind of line end.
 func savedForms(m Member) (files []string) {
 	wide := func(s string, order binary.AppendByteOrder) string {
 		var data []byte
@@ -76,7 +76,7 @@ func savedForms(m Member) (files []string) {
 		text := strings.Join(m.Lines(), "\n") + end
 		marked := "\ufeff" + text
 		files = append(files, text, marked, wide(marked, binary.LittleEndian), wide(marked, binary.BigEndian),
-			wide(marked, binary.LittleEndian)+"\n") // as echo leaves it
+			wide(marked, binary.LittleEndian)+"\n") // as echo writes it
 	}
 	return files
 }

@@ -11,17 +11,18 @@ var (
 	// ErrTooFewShares means that fewer than n−f of the shares are good. Drop the
 	// bad ones and try again when more have come.
 	ErrTooFewShares = errors.New("too few good decryption shares")
-	// ErrGarbage means that n−f proven shares show the ciphertext to hold no
-	// plaintext. Its sender is at fault, and every member finds the same.
+	// ErrGarbage means that n−f verified shares prove that the ciphertext does not decrypt. The sender is
+	// faulty, and every member comes to the same result.
 	ErrGarbage = errors.New("the batch opens to garbage")
 
 	errCapsule = errors.New("the capsule is damaged, or belongs to another ciphertext")
 )
 
-// A DecryptionShare is one member's part in opening one ciphertext, with a proof.
+// A DecryptionShare is one member's contribution to decrypting one ciphertext, with a proof that it is
+// correct.
 type DecryptionShare [32 + proofSize]byte
 
-// A MemberShare is a share and the number of the member it was read from.
+// A MemberShare is a decryption share and the number of the member that sent it.
 type MemberShare struct {
 	Member int
 	Share  DecryptionShare
@@ -34,8 +35,8 @@ type Opened struct {
 	Bad       []int // members whose shares were checked and proved wrong
 }
 
-// Share returns this member's decryption share, the same at every call. It helps
-// anyone to read the batch, so release it only for a committed ciphertext.
+// Share returns this member's decryption share for a ciphertext. Every call returns the same bytes. The share
+// helps anyone to read the batch, so send it only once the batch is committed.
 func (k *Keyring) Share(c Capsule) (DecryptionShare, error) {
 	u, ok := k.recent.decode([32]byte(c.u()))
 	if !ok || u.IsIdentity() {
@@ -46,26 +47,29 @@ func (k *Keyring) Share(c Capsule) (DecryptionShare, error) {
 
 func (k *Keyring) share(c Capsule, u *point) (share DecryptionShare) {
 	value, secret := encodePoint(mul(k.secret, u)), encodeScalar(k.secret)
-	// The secret and the capsule fix the claim, so no nonce serves two claims.
+	// The nonce is derived from the secret and the capsule. Those two also determine the claim, so one nonce
+	// is never used for two different claims.
 	nonce := tagShareNonce.scalar(secret[:], c[:])
 	k.shareClaim(&c, k.self, value[:]).prove(append(share[:0], value[:]...), k.secret, nonce, commit(mulBase(nonce), mul(nonce, u)))
 	return share
 }
 
-// shareClaim says that the member's verification key is xG and value is xu.
+// shareClaim returns the claim that a decryption share proves: for one x, the member's verification key is xG
+// and value is xu.
 func (k *Keyring) shareClaim(c *Capsule, member int, value []byte) claim {
 	key := k.verifiers[member]().encoded
 	return claim{tagShareChallenge, slices.Concat(c.label(), encodedGenerator[:], key[:], c.u(), value)}
 }
 
-// Open decrypts c with the shares of n−f members; of several shares from one
-// member, the first counts. It checks proofs only when it must, so it may
-// succeed without noticing a bad share. Opened.Bad is set even with an error.
-// An error other than [ErrTooFewShares] and [ErrGarbage] is a local one, such as
-// c.Data not matching c.Digest.
+// Open decrypts c with the decryption shares of n−f members. If one member has several shares in the list,
+// only the first counts.
 //
-// Open writes into scratch if cap(scratch) >= len(c.Data); the two must not
-// overlap. It never changes c.Data.
+// Open checks the shares' proofs only when it must, so it may succeed without noticing a bad share.
+// Opened.Bad is set even when Open returns an error. Any error other than [ErrTooFewShares] and [ErrGarbage]
+// is a local problem, such as c.Data not matching c.Digest.
+//
+// Open writes the plaintext into scratch if cap(scratch) >= len(c.Data). The two must not overlap. Open never
+// changes c.Data.
 func (k *Keyring) Open(c Ciphertext, shares []MemberShare, scratch []byte) (Opened, error) {
 	if err := checkLength(c.Data); err != nil {
 		return Opened{}, err
@@ -83,7 +87,7 @@ func (k *Keyring) Open(c Ciphertext, shares []MemberShare, scratch []byte) (Open
 	return o.result, err
 }
 
-// A candidate is a share, with what is known of it so far.
+// A candidate is a decryption share, with what has been checked about it so far.
 type candidate struct {
 	*MemberShare
 	value  *point // nil until decoded
@@ -91,8 +95,8 @@ type candidate struct {
 	bad    bool
 }
 
-// rank returns one share of each member, the most trusted first: our own, then
-// the others' in the order given, and last those of members caught before.
+// rank returns one share for each member, the most trusted first. Our own share comes first, and then the
+// others in the order given. Shares of members that have sent a bad share before come last.
 func (k *Keyring) rank(shares []MemberShare) ([]candidate, error) {
 	var seen [MaxMembers]bool
 	var suspects []candidate
@@ -116,7 +120,7 @@ func (k *Keyring) rank(shares []MemberShare) ([]candidate, error) {
 	return append(ranked, suspects...), nil
 }
 
-// An opening is one call of Open.
+// An opening holds the state of one call of Open.
 type opening struct {
 	*Keyring
 	c          Ciphertext
@@ -130,8 +134,9 @@ func (o *opening) run() error {
 	if len(o.candidates) < o.group.Threshold() {
 		return ErrTooFewShares
 	}
-	// The fast path takes on trust all members not yet caught. So each liar can
-	// send us down the checked path with a bad share only once.
+	// The fast path skips the proofs of all members that have never sent a bad share. A member that sends one
+	// is remembered in suspects, so each member can force us onto the slower, checked path in that way only
+	// once.
 	shared, ok := o.combine(func(member int) bool { return !o.suspects[member].Load() })
 	if !ok {
 		return ErrTooFewShares
@@ -166,7 +171,7 @@ func (o *opening) combine(trusted func(member int) bool) (*point, bool) {
 	return nil, false
 }
 
-// accept decodes s and, unless it is trusted, checks its proof.
+// accept reports whether s can be used. It decodes s, and checks its proof unless trusted is set.
 func (o *opening) accept(s *candidate, trusted bool) bool {
 	if s.bad {
 		return false
@@ -189,10 +194,13 @@ func (o *opening) accept(s *candidate, trusted bool) bool {
 	return ok
 }
 
-// tryDecrypt decrypts the batch with shared as S, and accepts it only if u = rG and
-// S = rY. Together these make S the value that good shares give, however it was
-// found, so both paths reach one verdict. Without the second, a sender and a
-// lying member could show a plaintext to some members and garbage to the rest.
+// tryDecrypt decrypts the batch with the shared point S, which was interpolated from shares. The decrypted
+// seed gives an exponent r, and the result is accepted only if u = rG and S = rY, where Y is the group's
+// public key.
+//
+// Those two checks prove that S is the point that good shares give, even if the shares were not checked. So
+// the fast path and the checked path always agree. Without the second check, a faulty sender and a faulty
+// member together could show a plaintext to some members and garbage to the rest.
 func (o *opening) tryDecrypt(shared *point) bool {
 	key := batchKey(o.c.Capsule.u(), shared)
 	seed, plaintext, ok := decrypt(key, o.c.Data, o.scratch)
@@ -208,8 +216,8 @@ func (o *opening) tryDecrypt(shared *point) bool {
 	return ok
 }
 
-// blameSender blames the sender, unless our copy of the ciphertext is not the one that
-// was checked: a local error must never make this member alone skip a batch.
+// blameSender returns ErrGarbage, unless our copy of the ciphertext no longer matches its digest. Local
+// damage must never make this member skip a batch that the others deliver.
 func (o *opening) blameSender() error {
 	if sha256.Sum256(o.c.Data) != o.c.Digest {
 		return errors.New("the ciphertext no longer matches its digest; the local copy is damaged")

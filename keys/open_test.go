@@ -44,7 +44,7 @@ func TestExactlyTheSubsetsOfThresholdSizeOpen(t *testing.T) {
 	}
 }
 
-// The threshold must lie in the key, not only in Open's counting.
+// Too few shares must fail cryptographically, and not only because Open counts them.
 func TestOneShareShortInterpolatesAWrongKey(t *testing.T) {
 	f := newFixture(7)
 	k := f.ring(0)
@@ -146,18 +146,20 @@ func TestALiarForcesTheCheckedPathOnlyOnce(t *testing.T) {
 	lie := shifted(good[1], generator)
 	wantOpened(t, k, c, []MemberShare{good[0], lie, good[2], good[3]}, "hello", 1)
 
-	// Member 2's share is right but its proof is not: the checked path would name it.
+	// Member 2's share has the right value but a wrong proof. If Open took the checked path, it would report
+	// member 2.
 	canary := good[2]
 	canary.Share[40] ^= 1
 	wantOpened(t, k, c, []MemberShare{lie, canary, good[3], good[0]}, "hello")
 	wantUnopened(t, k, c, []MemberShare{lie, canary, good[0]}, ErrTooFewShares, 1)
-	// A suspect's good share still counts, or the group would stall with one member down.
+	// A good share from a member that has lied before still counts. Otherwise the group would stall with one
+	// other member down.
 	wantOpened(t, k, c, []MemberShare{good[1], canary, good[0]}, "hello")
 }
 
-// A sender encrypts under a wrong S, and a colluding member shifts its share so
-// that one victim's unchecked combination is that S. The body decrypts there and
-// u = rG holds, yet the victim must find garbage as everybody else does.
+// A faulty sender encrypts under a wrong shared point S. A second faulty member changes its share so that one
+// victim, combining shares without checking them, gets that same S. The body then decrypts at the victim, and
+// u = rG holds. The victim must still find that the batch is garbage, as all other members do.
 func TestCraftedShareCannotSplitTheVerdict(t *testing.T) {
 	f := newFixture(4)
 	sender := f.ring(1)
@@ -184,8 +186,8 @@ func TestCraftedShareCannotSplitTheVerdict(t *testing.T) {
 	wantUnopened(t, f.ring(3), c, good, ErrGarbage)
 }
 
-// The same attack with a seed that does not give u: here S = rY holds for the
-// seed's r, and only u = rG stands in the way.
+// This is the attack of the previous test, with a seed whose exponent r does not give u. Here S = rY holds,
+// so only the check that u = rG stops the attack.
 func TestCraftedShareCannotPassOffAnotherSeed(t *testing.T) {
 	f := newFixture(4)
 	sender := f.ring(1)

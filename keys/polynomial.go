@@ -6,7 +6,7 @@ import (
 	"slices"
 )
 
-// evalSecret returns a member's share: the polynomial at x = member+1.
+// evalSecret returns a member's key share, which is the secret polynomial's value at x = member+1.
 func evalSecret(coefficients []*scalar, member int) *scalar {
 	x, sum := scalarOf(uint64(member+1)), new(scalar)
 	for _, c := range slices.Backward(coefficients) {
@@ -15,8 +15,8 @@ func evalSecret(coefficients []*scalar, member int) *scalar {
 	return sum
 }
 
-// evalPublic returns a member's verification key. As x has at most eight bits,
-// doubling and adding beats a general multiplication many times over.
+// evalPublic returns a member's verification key, which is the public polynomial's value at x = member+1. As
+// x has at most eight bits, doubling and adding is many times as fast as a general multiplication.
 func evalPublic(coefficients []*point, member int) *point {
 	x, sum := uint(member+1), newPoint()
 	for _, c := range slices.Backward(coefficients) {
@@ -32,13 +32,13 @@ func evalPublic(coefficients []*point, member int) *point {
 	return sum
 }
 
-// lagrange interpolates at zero from any subset of the points x = 1…n. The
-// coefficient of x in a subset that lacks the points M is
+// lagrange interpolates a polynomial at zero from its values at any subset of x = 1…n. If M is the set of the
+// x that are missing from the subset, the Lagrange coefficient of x is
 //
 //	(−1)^(x−1) · C(n, x) · ∏ (m − x)/m   over m in M.
 //
-// Over a common denominator these are integers far shorter than a scalar, so
-// they multiply quickly, and are cheap enough to find that they need no cache.
+// Over a common denominator, the numerators are integers far shorter than a scalar. So they are quick to
+// multiply by, and so cheap to compute that they need no cache.
 type lagrange struct {
 	binomials []*big.Int // by member: (−1)^(x−1) · C(n, x)
 }
@@ -62,7 +62,7 @@ func (l lagrange) combinePublic(members []int, values []*point) *point {
 			missing = append(missing, m)
 		}
 	}
-	// One allocation holds all factors: a binomial has under n bits, and a distance 7.
+	// One allocation holds all the factors. A binomial has fewer than n bits, and each distance adds 7 bits.
 	words := (len(l.binomials)+7*len(missing))/bits.UintSize + 2
 	room, terms := make([]big.Word, words*len(members)), make([]term, len(members))
 	for i, member := range members {
@@ -73,7 +73,8 @@ func (l lagrange) combinePublic(members []int, values []*point) *point {
 	}
 	sum := collapsePublic(terms)
 
-	// The coefficients add up to 1, so what divides all numerators divides the denominator.
+	// The coefficients add up to 1. So sum.factor, which divides all the numerators, also divides the
+	// denominator.
 	denominator := mulDistances(big.NewInt(1), -1, missing) // member −1 would be at x = 0
 	if denominator.Cmp(&sum.factor) == 0 {
 		return &sum.point

@@ -1,17 +1,17 @@
 package keys
 
-// proofSize is that of a challenge and a response.
+// proofSize is the size of a proof, which is a challenge and a response of 32 bytes each.
 const proofSize = 64
 
-// A claim says that two points have the same logarithm, one to the base G and
-// one to another base. Ciphertexts and decryption shares each prove one, in the
-// manner of Chaum and Pedersen.
+// A claim says that two points have the same discrete logarithm, one to the base G and the other to a second
+// base. Every ciphertext and every decryption share carries a Chaum-Pedersen proof of such a claim.
 type claim struct {
 	tag     tag
 	context []byte // the label, and the encodings of both bases and both points
 }
 
-// A commitment is a nonce times G and times the other base, encoded.
+// A commitment is the first step of a proof. It holds two encoded points: a nonce times G, and the same nonce
+// times the second base.
 type commitment [2][32]byte
 
 func commit(onG, onBase *point) commitment { return commitment{encodePoint(onG), encodePoint(onBase)} }

@@ -13,7 +13,7 @@ import (
 	"pgregory.net/rapid"
 )
 
-// TestMain fixes the properties' seed, which -rapid.seed overrides.
+// TestMain fixes the seed of the property tests. The flag -rapid.seed overrides it.
 func TestMain(m *testing.M) {
 	if err := flag.Set("rapid.seed", "1"); err != nil {
 		panic(err)
@@ -21,8 +21,9 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-// Whatever up to f liars send, in whatever order shares come, a member that opens
-// as they come reaches the sender's verdict, in time, and blames only liars.
+// Up to f faulty members send bad shares, and the shares arrive in any order. A member tries to open the
+// batch after each share. It must get the right result (the plaintext, or garbage) once it has n−f good
+// shares, and must blame only faulty members.
 func TestPropertyOneVerdict(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		f := newFixture(rapid.IntRange(1, 13).Draw(t, "n"))

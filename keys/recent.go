@@ -2,9 +2,9 @@ package keys
 
 import "sync/atomic"
 
-// recentPoints saves decoding a point that an earlier step of the same batch had in hand.
-// A new point displaces the one in its place, which then only has to be decoded again. The
-// points are shared, so nobody may change them, and none may be secret.
+// recentPoints is a cache of decoded points. It saves decoding a point again that an earlier step for the
+// same batch has already used. A new point replaces the one in its cache entry. The points are shared between
+// goroutines, so they must not be changed, and they must not be secret.
 type recentPoints [256]atomic.Pointer[encodedPoint]
 
 // An encodedPoint is a point with its encoding.
@@ -13,7 +13,8 @@ type encodedPoint struct {
 	encoded [32]byte
 }
 
-// place goes by the second byte, as the first is always even.
+// place returns the cache entry for an encoding. It uses the second byte as the index, because the first byte
+// is always even.
 func (r *recentPoints) place(encoded [32]byte) *atomic.Pointer[encodedPoint] { return &r[encoded[1]] }
 
 func (r *recentPoints) remember(p *point, encoded [32]byte) {
@@ -27,7 +28,7 @@ func (r *recentPoints) encode(p *point) [32]byte {
 	return encoded
 }
 
-// decode gives what decodePoint would.
+// decode returns the same as decodePoint, but looks in the cache first.
 func (r *recentPoints) decode(encoded [32]byte) (*point, bool) {
 	if known := r.place(encoded).Load(); known != nil && known.encoded == encoded {
 		return known.point, true

@@ -2,7 +2,7 @@ package keys
 
 import "testing"
 
-// There are more points than places, so some displace others.
+// The test uses more points than the cache has entries, so some points replace others.
 func TestRecentPointsDecodeAlikeWhateverTheyHold(t *testing.T) {
 	d, recent := newDraws(), new(recentPoints)
 	points := make(map[[32]byte]*point)

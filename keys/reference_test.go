@@ -19,8 +19,8 @@ import (
 	"github.com/drand/kyber/share"
 )
 
-// This file is a second implementation of docs/formats.md. It takes its curve
-// from circl and its interpolation from kyber, and no helper from the package.
+// This file is a second implementation of the cryptography, written from the manual's page on formats. It
+// uses circl for the curve and kyber for interpolation, and shares no helper with the package.
 
 var circl = group.Ristretto255
 
@@ -62,8 +62,8 @@ var refG = must(circl.Generator().MarshalBinary())
 
 func refH() []byte { return refHashToPoint("second generator") }
 
-// refHashToPoint applies the element derivation of RFC 9496, which circl does not export,
-// with the library that lies under circl's group.
+// refHashToPoint applies the element derivation of RFC 9496. circl does not export that, so this uses the
+// library on which circl's group is built.
 func refHashToPoint(name string, parts ...[]byte) []byte {
 	sum := sha512.Sum512(refFrame(name, parts...))
 	var p, q ristretto.Point
@@ -160,8 +160,8 @@ func TestSecondImplementationRecomputesTheVectorsOfAChange(t *testing.T) {
 	}
 }
 
-// Kyber's edwards25519 has the scalars of ristretto255, so it can recover the
-// group's secret from our shares.
+// Kyber's edwards25519 has the same scalars as ristretto255, so it can recover the group's secret from our
+// key shares.
 func TestInterpolationMatchesKyber(t *testing.T) {
 	suite, random := edwards25519.NewBlakeSHA256Ed25519(), rand.New(rand.NewPCG(1, 2))
 	for _, n := range []int{1, 2, 4, 5, 7, 16, 31, 64, 127, 128} {
@@ -169,7 +169,7 @@ func TestInterpolationMatchesKyber(t *testing.T) {
 		threshold, u := f.group.Threshold(), refH()
 		base, _ := decodePoint(u)
 		ascending := slices.Sorted(slices.Values(random.Perm(n)))
-		// The two ends give the smallest and the largest coefficients.
+		// The lowest and the highest member numbers give the smallest and the largest coefficients.
 		for _, members := range [][]int{ascending[:threshold], ascending[n-threshold:], random.Perm(n)[:threshold]} {
 			var secrets []*share.PriShare
 			var values []*point

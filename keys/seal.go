@@ -11,30 +11,30 @@ import (
 	"slices"
 )
 
-// A ciphertext is the body, AES-256-GCM of seed ‖ plaintext, and then the header
-// u ‖ ū ‖ proof. In that order, one pass of SHA-256 gives both the hash of the
-// body and the digest of the whole.
+// A ciphertext is a body followed by a header. The body is the AES-256-GCM encryption of seed ‖ plaintext,
+// and the header is u ‖ ū ‖ proof. The body comes first so that one pass of SHA-256 gives both the hash of
+// the body and the digest of the whole ciphertext.
 const (
 	seedSize   = 32
 	gcmTagSize = 16
 	headerSize = 32 + 32 + proofSize
 
-	// SealPrefix is the room that [Keyring.Seal] needs before the plaintext.
+	// SealPrefix is the number of free bytes that [Keyring.Seal] needs before the plaintext.
 	SealPrefix = seedSize
 	// SealOverhead is how much longer a ciphertext is than its plaintext.
 	SealOverhead = seedSize + gcmTagSize + headerSize
 )
 
-// A Ciphertext is a sealed batch whose proof holds for its slot.
+// A Ciphertext is an encrypted batch whose proof has been checked for its slot.
 type Ciphertext struct {
 	Data    []byte
 	Digest  [32]byte // SHA-256 of Data
 	Capsule Capsule
 }
 
-// A Capsule is what sharing and opening need to know of a checked ciphertext:
-// its label and its point u. Store it to avoid checking twice, but never accept
-// one from a peer: it stands for a check that was made here.
+// A Capsule holds what [Keyring.Share] and [Keyring.Open] need to know about a checked ciphertext: its label
+// and its point u. Store the capsule to avoid checking the ciphertext twice. Never accept a capsule from a
+// peer, because a capsule stands for a check that this member has made.
 type Capsule [64]byte
 
 func (c *Capsule) label() []byte { return c[:32] }
@@ -43,11 +43,12 @@ func (c *Capsule) u() []byte     { return c[32:] }
 // A BatchKey decrypts one ciphertext.
 type BatchKey [32]byte
 
-// Format hides the key under every verb.
+// Format hides the key for every fmt verb.
 func (BatchKey) Format(f fmt.State, _ rune) { fmt.Fprint(f, "batch key") }
 
-// An ephemeral is all of a ciphertext that depends on neither plaintext nor slot,
-// which includes all its curve arithmetic. It is secret, and serves only once.
+// An ephemeral holds the parts of a ciphertext that depend on neither the plaintext nor the slot. They
+// include all the curve arithmetic, so Prepare can compute them in advance. An ephemeral is secret, and must
+// be used only once.
 type ephemeral struct {
 	seed       [seedSize]byte
 	r, nonce   *scalar
@@ -70,24 +71,24 @@ func (k *Keyring) deriveEphemeral(seed [seedSize]byte) *ephemeral {
 	return e
 }
 
-// Prepare does the costly part of the next [Keyring.Seal] now, unless that is
-// already done. Calling it while idle shortens a message's way; it is optional.
+// Prepare does the costly part of the next [Keyring.Seal] in advance, unless that is already done. It is
+// optional. Calling it while idle lowers the latency of the next message.
 func (k *Keyring) Prepare() {
 	if k.prepared.Load() == nil {
 		k.prepared.Store(k.newEphemeral())
 	}
 }
 
-// Seal encrypts buf[SealPrefix:] for this member's given slot, overwriting buf.
-// The ciphertext reuses buf if its capacity is at least the plaintext's length
-// plus [SealOverhead]. Seal panics if buf is shorter than [SealPrefix].
+// Seal encrypts buf[SealPrefix:] for the given slot of this member, and overwrites buf. The ciphertext reuses
+// buf if the capacity of buf is at least the plaintext's length plus [SealOverhead]. Seal panics if buf is
+// shorter than [SealPrefix].
 func (k *Keyring) Seal(slot uint64, buf []byte) Ciphertext {
 	c, _ := k.SealWithKey(slot, buf)
 	return c
 }
 
-// SealWithKey is like [Keyring.Seal], and also returns the key for [Decrypt], with
-// which the sender can get its messages back if the batch is never opened.
+// SealWithKey is like [Keyring.Seal], and also returns the key for [Decrypt]. With that key, the sender can
+// recover its messages if the group never opens the batch.
 func (k *Keyring) SealWithKey(slot uint64, buf []byte) (Ciphertext, BatchKey) {
 	if len(buf) < SealPrefix {
 		panic("keys: Seal needs SealPrefix bytes before the plaintext")
@@ -113,8 +114,8 @@ func (k *Keyring) seal(e *ephemeral, slot uint64, buf []byte) Ciphertext {
 	return Ciphertext{Data: data, Digest: [32]byte(hash.Sum(nil)), Capsule: newCapsule(label, e.u[:])}
 }
 
-// Check verifies that data was sealed for that slot of that member. The result
-// aliases data. Its Digest is set even with an error.
+// Check verifies that data was sealed for the given slot of the member with the number owner. The result
+// shares memory with data. Its Digest is set even when Check returns an error.
 func (k *Keyring) Check(owner int, slot uint64, data []byte) (Ciphertext, error) {
 	body := data[:max(0, len(data)-headerSize)]
 	header := data[len(body):]
@@ -149,15 +150,15 @@ func checkLength(data []byte) error {
 	return nil
 }
 
-// label ties a ciphertext to one slot. Without that, a member could copy a
-// pending ciphertext into a slot of its own and have it opened early.
+// label returns the hash that ties a ciphertext to one slot. Without it, a member could copy another's
+// pending ciphertext into a slot of its own, and have the group decrypt it early.
 func (k *Keyring) label(owner int, slot uint64, bodyHash []byte) [32]byte {
 	place := binary.BigEndian.AppendUint16(make([]byte, 0, 10), uint16(owner))
 	place = binary.BigEndian.AppendUint64(place, slot)
 	return tagLabel.hash(k.group.id[:], place, bodyHash)
 }
 
-// sealClaim says that u = rG and ū = rH for one r.
+// sealClaim returns the claim that a ciphertext proves: u = rG and ū = rH for one r.
 func sealClaim(label [32]byte, u, uBar []byte) claim {
 	return claim{tagSealChallenge, slices.Concat(label[:], encodedGenerator[:], u, encodedSecondGenerator[:], uBar)}
 }
@@ -173,7 +174,7 @@ func batchKey(u []byte, shared *point) BatchKey {
 	return tagBatchKey.hash(u, s[:])
 }
 
-// gcmNonce can be fixed because a key encrypts only once.
+// gcmNonce can be a constant because each key encrypts only one plaintext.
 var gcmNonce [12]byte
 
 func newAEAD(key BatchKey) cipher.AEAD {

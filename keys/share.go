@@ -9,15 +9,15 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
 
-// A Share is one member's secret part of its group's decryption key.
+// A Share is a key share: one member's secret part of the group key.
 type Share struct {
 	group  GroupID
 	peer   peer.ID
 	secret *scalar
 }
 
-// NewShare wraps a canonical little-endian scalar as the share of member id.
-// Whether it fits the group's key is for [NewKeyring] to check.
+// NewShare makes the key share of member id from a canonical little-endian scalar. It does not check that the
+// share fits the group key. [NewKeyring] does that.
 func NewShare(g *Group, id peer.ID, secret [32]byte) (*Share, error) {
 	if _, ok := g.Number(id); !ok {
 		return nil, notMember(id, g)
@@ -70,7 +70,7 @@ secret = "%x"
 `, fileVersion, s.group, s.peer, encodeScalar(s.secret))
 }
 
-// Format prints whose share it is under every verb, and never the secret.
+// Format prints the share's owner and group for every fmt verb, and never prints the secret.
 func (s Share) Format(f fmt.State, _ rune) {
 	fmt.Fprintf(f, "share of %s in group %s", s.peer, s.group.Fingerprint())
 }

@@ -5,16 +5,17 @@ import (
 	"fmt"
 )
 
-// A lineage places a group in its line of epochs. That of epoch 0 is zero.
+// A lineage gives an epoch's number, the ID of epoch 0 (first) and the ID of the previous epoch (follows).
+// Epoch 0 has the zero lineage.
 type lineage struct {
 	epoch          uint64
 	first, follows GroupID
 }
 
-// Epoch returns how many changes of members have led to this list.
+// Epoch returns the number of this epoch. A new group is at epoch 0, and each successor adds one.
 func (g *Group) Epoch() uint64 { return g.lineage.epoch }
 
-// FirstID returns the ID of epoch 0, which names the group through all its changes.
+// FirstID returns the ID of epoch 0. That is the group's lasting ID, which names it through all its changes.
 func (g *Group) FirstID() GroupID {
 	if g.Epoch() == 0 {
 		return g.id
@@ -22,12 +23,12 @@ func (g *Group) FirstID() GroupID {
 	return g.lineage.first
 }
 
-// Predecessor returns the epoch before this one. It is nil for epoch 0, and for a group
-// that was itself got this way, as a group file looks back only one step.
+// Predecessor returns the epoch before this one, or nil for epoch 0. It also returns nil for a group that was
+// itself returned by Predecessor, because a group file describes only one earlier epoch.
 func (g *Group) Predecessor() *Group { return g.predecessor }
 
-// Successor returns a next epoch with the given members. It draws a random salt, so no
-// two calls make the same one.
+// Successor returns a possible next epoch with the given members. It adds a random salt, so no two calls
+// return the same successor.
 func (g *Group) Successor(members []Member) (*Group, error) {
 	var salt [32]byte
 	rand.Read(salt[:])
@@ -42,8 +43,8 @@ func (g *Group) Successor(members []Member) (*Group, error) {
 	return next, nil
 }
 
-// Renewal returns the one successor that every member can work out for itself. It has
-// the same members, and lets one that lost its disk come back.
+// Renewal returns the one successor that every member can compute by itself. It has the same members as g.
+// The group uses it to take back a member that has lost its data.
 func (g *Group) Renewal() *Group {
 	next := &Group{
 		protocol: latestProtocol, name: g.name, salt: tagRenewal.hash(g.id[:]), members: g.members,
@@ -57,7 +58,8 @@ func (g *Group) lineageOfNext() lineage {
 	return lineage{epoch: g.Epoch() + 1, first: g.FirstID(), follows: g.id}
 }
 
-// withoutPredecessor keeps a long line of epochs from staying in memory.
+// withoutPredecessor returns a copy of g that does not point to its predecessor, so that a long chain of
+// epochs does not stay in memory.
 func (g *Group) withoutPredecessor() *Group {
 	last := *g
 	last.predecessor = nil

@@ -7,7 +7,7 @@ import (
 	"testing"
 )
 
-// successor puts node5 in the place of member 0.
+// successor returns a next epoch in which node5 replaces member 0.
 func (f *fixture) successor() *Group {
 	members := append(f.group.Members()[1:], Member{Name: "node5", ID: testIdentity("node5").id})
 	next := must(f.group.Successor(members))

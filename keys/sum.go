@@ -11,12 +11,13 @@ type term struct {
 	point  point
 }
 
-// collapsePublic returns one term with the same value as the sum of the terms, and uses
-// them up. Its factor is the greatest common divisor of theirs, which must not be zero.
+// collapsePublic returns one term that equals the sum of the given terms, and overwrites those terms. The
+// result's factor is the greatest common divisor of their factors, which must not be zero.
 //
-// This is the method of Bos and Coster: for the two largest factors, aP + bQ is
-// (a − qb)P + b(Q + qP). The quotient q is nearly always 1, so one addition takes several
-// bits off a factor, no table is built, and a divisor common to all costs nothing.
+// This is the method of Bos and Coster. If a and b are the two largest factors, it rewrites aP + bQ as (a −
+// qb)P + b(Q + qP), where q is the quotient of a and b. That quotient is nearly always 1. So one point
+// addition takes several bits off a factor, no table is built, and a divisor that all factors share costs
+// nothing.
 func collapsePublic(terms []term) *term {
 	rising := make([]*term, len(terms))
 	for i := range terms {

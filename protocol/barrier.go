@@ -2,24 +2,24 @@ package protocol
 
 import "slices"
 
-// A barrier lists, in rising order, the log positions of one voter's ACKs for
-// slots that are not committed here. There is at most one for each slot in the
-// window.
+// A barrier enforces causal order on one voter's votes. It lists the positions, in that voter's log, of its
+// ACKs for slots that we have not committed yet. The positions rise, and there is at most one for each slot
+// in the window. A vote is "clear" if it comes before all of those positions.
 //
-// Whoever could read a batch before writing another had the ACKs of n-f members,
-// and any quorum of ECHOs for the answer includes a correct one of them, behind
-// that ACK in its log. Counting only votes ahead of the barrier therefore makes
-// us commit the cause before we vouch for the answer.
+// Here is why that gives causal order. Suppose that a member read batch A and then wrote batch B. To read A,
+// it needed the ACKs of n-f members. Any quorum of ECHOs for B includes a correct one of those members, whose
+// ECHO for B comes after its ACK for A. We send READY only on clear votes, so we commit A before we send
+// READY for B.
 type barrier []uint64
 
-// isClear reports whether every slot that the voter ACKed before casting v is
-// committed here.
+// isClear reports whether we have committed every slot that the voter had ACKed before it cast v.
 func (m *Machine) isClear(voter int, v vote) bool {
 	b := m.members[voter].barrier
 	return v.inLog() && (len(b) == 0 || v.position < b[0])
 }
 
-// liftBarriers takes the ACKs for a slot that just committed out of all barriers.
+// liftBarriers removes the ACKs for t's slot from all barriers, because the slot has just committed or has
+// become void.
 func (m *Machine) liftBarriers(t *tally) {
 	for _, a := range t.acks {
 		b := &m.members[a.voter].barrier

@@ -5,23 +5,30 @@ import (
 	"slices"
 )
 
-// revealsPerTurn bounds one turn of a member that stopped far behind the others.
+// revealsPerTurn limits how many withheld shares are sent in one turn. A member that stopped far behind the
+// others may have very many to send.
 const revealsPerTurn = 4096
 
-// An closingState is the broadcast's part in closing an epoch: rules C1 and C5.
+// A closingState is what the machine keeps while its epoch closes, under rules C1 and C5.
+//
+// After Stop, our ACKs are blank: they carry no decryption share. The members then agree on the cut, which is
+// each sender's last slot that counts. Later slots are void. We reveal the withheld shares only for the slots
+// within the cut.
 type closingState struct {
-	// By sender: the slots after revealed, up to blank, have an ACK of ours with no share.
+	// These are indexed by sender. For the slots after revealed, up to and including blank, we have sent a
+	// blank ACK and still withhold the share.
 	revealed, blank []uint64
-	cut             []uint64 // nil until it is agreed
+	cut             []uint64 // each sender's last slot that counts; nil until it is agreed
 
-	// The withheld shares that Config.Load may not have yet: of this turn and the last.
+	// The withheld shares that Config.Load may not return yet. Those of the present turn are in unsaved, and
+	// those of the previous turn are in saving.
 	unsaved, saving map[Slot]Share
 	dirty           bool
 }
 
-// Stop applies rule C1: from now on our ACKs are blank, so no batch that we have not
-// committed yet gets our share until it is known to count. It returns how many slots
-// of each sender did get it. The caller proposes nothing more.
+// Stop applies rule C1. From now on our ACKs are blank, so a batch that commits later gets our decryption
+// share only once it is known to be within the cut. Stop returns, for each sender, how many slots got our
+// share before that. The caller must propose no more batches.
 func (m *Machine) Stop() []uint64 {
 	if m.closing == nil {
 		committed := make([]uint64, len(m.members))
@@ -36,8 +43,9 @@ func (m *Machine) Stop() []uint64 {
 // Stopped reports whether Stop has been called, in this run or an earlier one.
 func (m *Machine) Stopped() bool { return m.closing != nil }
 
-// acknowledge says that t is committed. A blank ACK must be sent all the same: it
-// declares a cause of our later votes, which others may already be reading.
+// acknowledge sends our ACK for t's slot, which has just committed. Between Stop and Cut the ACK is blank. It
+// must be sent even so, because other members may already be reading the batch, and the ACK marks that batch
+// as a cause of our later votes.
 func (m *Machine) acknowledge(t *tally, share Share) {
 	e := m.closing
 	if e == nil || e.cut != nil {
@@ -47,20 +55,20 @@ func (m *Machine) acknowledge(t *tally, share Share) {
 	if e.unsaved == nil {
 		e.unsaved = map[Slot]Share{}
 	}
-	// The batch may be delivered and pruned before its share is due.
+	// Store the share now. By the time that we must reveal it, the batch may have been delivered and pruned.
 	e.unsaved[t.slot], e.blank[t.slot.Sender], e.dirty = share, t.slot.Number, true
 	m.emit(t, Frame{Kind: Blank, Slot: t.slot})
 }
 
-// Cut applies rule C5, once, after Stop: the epoch ends at the given slot of each
-// sender, and later slots are void.
+// Cut applies rule C5: the epoch ends at the given slot of each sender. Later slots are void, which means
+// that they are never delivered. Call Cut once, after Stop.
 func (m *Machine) Cut(cut []uint64) {
 	m.closing.cut, m.closing.dirty = slices.Clone(cut), true
 	for t := range m.openTallies {
 		if m.isVoid(t.slot) {
 			*m.cell(t.slot) = nil
 			m.liftBarriers(t)
-			t.committed, t.stage = true, gone // so that no rule looks at it
+			t.committed, t.stage = true, gone // so that no rule looks at the slot again
 			m.touch(t)
 		}
 	}
@@ -76,7 +84,7 @@ func (m *Machine) isVoid(s Slot) bool {
 	return m.closing != nil && m.closing.cut != nil && s.Number > m.closing.cut[s.Sender]
 }
 
-// revealShares makes up for our blank ACKs inside the cut.
+// revealShares sends the decryption shares that our blank ACKs left out, for the slots within the cut.
 func (m *Machine) revealShares() error {
 	e := m.closing
 	if e == nil {
@@ -132,8 +140,9 @@ func (m *Machine) withheld(s Slot) (Share, error) {
 	return Share(value), nil
 }
 
-// Finished reports whether the whole cut is delivered and our log has all that the
-// others need to do the same. Once that turn is on disk, no rule need run again.
+// Finished reports whether we have delivered every slot within the cut, and have put in our log all the
+// shares that other members need to do the same. Once the present turn is on disk, the rules need not run
+// again.
 func (m *Machine) Finished() bool {
 	e := m.closing
 	if e == nil || e.cut == nil {

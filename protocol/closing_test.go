@@ -7,8 +7,8 @@ import (
 	"testing"
 )
 
-// stoppedBehind returns a player that has stopped, and then committed that many of
-// member 1's slots. It has flushed none of that.
+// stoppedBehind returns a player that has called Stop and then committed the given number of member 1's
+// slots. It has not flushed any of that.
 func stoppedBehind(t *testing.T, slots uint64) *player {
 	p := newPlayer(t)
 	p.Command([]string{"group", "4", "1"})
@@ -22,7 +22,8 @@ func stoppedBehind(t *testing.T, slots uint64) *player {
 	return p
 }
 
-// A turn may still be on its way to the disk, or not have ended, when the cut comes.
+// When the cut is agreed, the turn that withheld a share may not be on disk yet, or may not even have been
+// flushed.
 func TestASharesRecordNeedNotBeStoredYet(t *testing.T) {
 	for _, flushed := range []bool{false, true} {
 		p := stoppedBehind(t, 1)
@@ -67,7 +68,7 @@ func TestFourFramesForEachSlotAreNoFault(t *testing.T) {
 	}
 }
 
-// The bytes are spelt out from docs/formats.md.
+// The expected bytes are written by hand from the manual's page on formats.
 func TestRecordsOfAClosing(t *testing.T) {
 	p := stoppedBehind(t, 1)
 	expect := func(key, want string) {

@@ -6,16 +6,16 @@ import (
 	"slices"
 )
 
-// A Turn is all that has happened since the previous one. Its Records must be
-// written atomically and durably before any of its Frames is sent or any batch in
-// Delivered is shown. Otherwise a crash could make the member contradict itself.
+// A Turn is everything that the machine has produced between two calls of Flush. Write its Records atomically
+// and durably before you send any of its Frames or show any batch in Delivered. Otherwise a crash could make
+// the member contradict itself.
 type Turn struct {
 	Records   []Record
 	Frames    []Frame // to append to our log
 	Delivered []Slot  // in order; the caller skips those that opened to garbage
 
-	// Equivocated lists the slots that committed with another batch than their sender
-	// had shown us, which proves it faulty.
+	// Equivocated lists the slots in which the committed batch differs from the one that the sender had sent
+	// us. Each is proof that its sender is faulty.
 	Equivocated []Slot
 }
 
@@ -24,12 +24,12 @@ type Record struct {
 	Key, Value []byte
 }
 
-// HasOutput reports whether a Flush would give frames or deliveries. Until then
-// there is no hurry: a crash would only make us read some frames again.
+// HasOutput reports whether Flush would return frames or deliveries. While it would not, the caller may delay
+// Flush, because a crash would only make us read some frames again.
 func (m *Machine) HasOutput() bool { return len(m.output.Frames)+len(m.output.Delivered) > 0 }
 
-// EarliestOutput returns, of the frames that a Flush would give, the kind that comes first
-// in the life of a slot. It returns false if there are none.
+// EarliestOutput looks at the frames that Flush would return, and returns the kind that comes first in the
+// order INIT, ECHO, READY, ACK. It returns false if there are no frames.
 func (m *Machine) EarliestOutput() (Kind, bool) {
 	if len(m.output.Frames) == 0 {
 		return 0, false
@@ -37,9 +37,10 @@ func (m *Machine) EarliestOutput() (Kind, bool) {
 	return slices.MinFunc(m.output.Frames, func(a, b Frame) int { return cmp.Compare(a.Kind, b.Kind) }).Kind, true
 }
 
-// AwaitsFastCommit reports whether the output is nothing but READYs, each in a slot that
-// ECHOs still to come would commit. The caller may then put off Flush for a moment, so that
-// the ACKs share its write. Those ECHOs may never come, and others may need the READYs.
+// AwaitsFastCommit reports whether the output holds only READYs, each for a slot that could still commit on
+// ECHOs alone. If so, the caller may delay Flush briefly, so that the READYs and the ACKs that follow go to
+// disk in one write. The delay must be short: the missing ECHOs may never come, and other members may need
+// our READYs.
 func (m *Machine) AwaitsFastCommit() bool {
 	frames := m.output.Frames
 	for i, f := range frames {
@@ -55,7 +56,7 @@ func (m *Machine) AwaitsFastCommit() bool {
 	return len(frames) > 0 && len(m.output.Delivered) == 0
 }
 
-// possibleEchoes adds to the ECHOs for a digest the peers that may yet send one.
+// possibleEchoes returns the number of ECHOs for a digest, plus the number of peers that may still send one.
 func (m *Machine) possibleEchoes(t *tally, digest Digest) int {
 	count := votesFor(digest, t.echoes)
 	for voter, v := range t.echoes {
@@ -66,8 +67,8 @@ func (m *Machine) possibleEchoes(t *tally, digest Digest) int {
 	return count
 }
 
-// Flush ends a turn. Config.Load must reflect its records before the next Flush;
-// the machine may be used meanwhile.
+// Flush ends the present turn and returns it. Config.Load must return the turn's records before the next call
+// of Flush. The machine may be used while the records are being written.
 func (m *Machine) Flush() Turn {
 	m.queue.evict()
 	turn := m.output

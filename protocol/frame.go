@@ -10,24 +10,24 @@ type Slot struct {
 
 func (s Slot) String() string { return fmt.Sprintf("%d/%d", s.Sender, s.Number) }
 
-// A Digest is the SHA-256 of a ciphertext. The zero value stands for none.
+// A Digest is the SHA-256 hash of a ciphertext. The zero value means that there is no digest.
 type Digest [32]byte
 
-// A Share is a decryption share with its proof. The machine never looks inside.
+// A Share is a decryption share with its proof. The machine treats it as opaque bytes.
 type Share [96]byte
 
-// Kind tells the frames apart.
+// Kind is the type of a frame.
 type Kind uint8
 
-// The frames, in the order in which a batch meets them.
+// The kinds of frame, in the order in which they are sent for one batch.
 const (
 	Init Kind = iota + 1
 	Echo
 	Ready
 	Ack
-	// While an epoch closes, an ACK comes in two parts.
+	// While an epoch closes, an ACK is split into two frames.
 	Blank  // an ACK without its share
-	Reveal // that share
+	Reveal // the share that a Blank left out; printed as SHARE
 )
 
 func (k Kind) String() string {
@@ -37,8 +37,8 @@ func (k Kind) String() string {
 	return [...]string{"INIT", "ECHO", "READY", "ACK", "BLANK", "SHARE"}[k-Init]
 }
 
-// A Frame is one entry of a member's log. An INIT's ciphertext stays with the
-// caller, and is known here by its digest.
+// A Frame is one entry in a member's log. An INIT holds only the digest of its ciphertext, and the caller
+// keeps the ciphertext itself.
 type Frame struct {
 	Kind   Kind
 	Slot   Slot
@@ -46,7 +46,7 @@ type Frame struct {
 	Share  Share  // in ACK and SHARE
 }
 
-// A Fault is something that no correct member ever does. The zero value is none.
+// A Fault is something that no correct member ever does. The zero value means that there is no fault.
 type Fault string
 
 // The faults that can be proved from what a member sent.

@@ -1,19 +1,25 @@
-// Package protocol holds the rules of Byzantine causal reliable broadcast as a
-// pure state machine, with no I/O, clock, goroutine or cryptography of its own.
+// Package protocol holds the rules of Byzantine causal reliable broadcast as a pure state machine. It has no
+// I/O, clock, goroutine or cryptography of its own. Most applications should use package node, which drives
+// this machine for them.
 //
-// Each member writes all that it says into one append-only log, and reads every
-// member's log in order. The rules, numbered as in docs/protocol.md, are here:
+// A group has n members, of which up to f = ⌊(n−1)/3⌋ may be faulty. A sender puts each encrypted batch of
+// messages in its next slot. Each member appends everything that it says to its own log, as frames, and reads
+// every member's log in order. An INIT frame proposes a batch for a slot. ECHO and READY frames are votes for
+// a batch. With enough votes a member commits the slot, which fixes the batch and its place in the order, and
+// sends an ACK frame with its decryption share. With n−f shares it opens (decrypts) the batch, and then
+// delivers it.
+//
+// The rules are in these files, numbered as in the manual's page on the protocol:
 //
 //	rules.go    1 ECHO, 2 READY, 3 commit
 //	queue.go    4 open, 5 deliver
 //	read.go     6 what is kept, 7 the window
 //	repair.go   8 repair
-//	closing.go   C1 stop and C5 finish, when the members change
+//	closing.go  C1 stop and C5 finish, when the members change
 //	barrier.go  the causal barrier, which decides when a vote is clear
 //
-// A caller feeds a [Machine] with Read, Propose, Opened and the two Repair
-// methods, lets the rules run with Settle, and collects the result with Flush.
-// Most applications want package node instead, which does all that.
+// The caller gives a [Machine] its input with Read, Propose, Opened, RepairCiphertext and RepairReady. It
+// then calls Settle to run the rules, and Flush to collect the output.
 package protocol
 
 import (
@@ -22,7 +28,7 @@ import (
 	"math"
 )
 
-// These values belong to the protocol version.
+// These values are part of the protocol version, so all members must agree on them.
 const (
 	// Window is how many slots of one sender may be under way at once.
 	Window = 16
@@ -37,31 +43,30 @@ type Config struct {
 	Members int // the size of the group
 	Self    int // this member's number
 
-	// Window replaces the constant of that name if it is not zero. All members
-	// must agree on it, so only simulations set it.
+	// Window, if it is not zero, replaces the constant [Window]. All members must use the same value, so only
+	// simulations set it.
 	Window uint64
-	// Cache is how many committed slots are opened at once, and stay in memory
-	// while they wait for delivery. The rest are loaded on demand. Zero is 64.
+	// Cache is how many committed slots are kept in memory and opened at the same time, while they wait for
+	// delivery. Further slots are loaded when they are needed. Zero means 64.
 	Cache int
 
-	// Load returns the value last flushed under key, or nil if there is none.
+	// Load returns the value of the last flushed Record with that key, or nil if there is none.
 	Load func(key []byte) ([]byte, error)
-	// Share returns this member's decryption share for the ciphertext that it
-	// holds for a slot. It is called only as that slot commits.
+	// Share returns this member's decryption share for the ciphertext that the caller holds for a slot. It is
+	// called only when that slot commits.
 	Share func(Slot) (Share, error)
 }
 
-// A Machine is one member's protocol state. It is not safe for concurrent use.
-// Its errors come only from Config.Load and Config.Share, never from a peer, and
-// after one the machine must be dropped.
+// A Machine is one member's protocol state. It is not safe for concurrent use. Its errors come only from
+// Config.Load and Config.Share, never from a peer's input. After an error the machine must not be used again.
 type Machine struct {
 	cfg Config
 
-	echoQuorum   int // any two such sets share a correct member
-	readySupport int // includes a correct member
-	commitQuorum int // includes readySupport correct members
+	echoQuorum   int // any two sets of this size share a correct member
+	readySupport int // f+1, which includes a correct member
+	commitQuorum int // 2f+1, which includes readySupport correct members
 	fastQuorum   int // includes echoQuorum correct members
-	shareQuorum  int // its correct members meet those of any echoQuorum
+	shareQuorum  int // n-f, which shares a correct member with any echoQuorum
 
 	members []member
 	queue   queue
@@ -75,27 +80,28 @@ type Machine struct {
 	output        Turn
 }
 
-// A member is what we know of one member, as a sender and as a voter.
+// A member is what we know about one member of the group, both as a sender and as a voter.
 type member struct {
-	// delivered <= committed; both count its slots here.
+	// How many of the member's slots we have committed and delivered. Always delivered <= committed.
 	committed, delivered uint64
-	// open holds its slots committed+1 to committed+Window, by number mod Window.
+	// open holds the tallies of the member's slots from committed+1 to committed+Window. The index is the
+	// slot's number modulo Window.
 	open    []*tally
-	highest uint64 // no later slot is in open
-	// echoLimit is its last slot that we may ECHO. It is not stored.
+	highest uint64 // no slot in open has a higher number
+	// echoLimit is the member's last slot for which we may send an ECHO. It is not stored on disk.
 	echoLimit uint64
 
-	position uint64   // frames read from its log
-	proposed uint64   // the highest INIT among them
-	acked    []uint64 // the highest ACK among them, for each sender
+	position uint64   // how many frames we have read from the member's log
+	proposed uint64   // the highest slot with an INIT in those frames
+	acked    []uint64 // by sender: the highest slot with an ACK in those frames
 	ackTotal uint64   // the sum of acked
 	blanks   uint64   // how many of its ACKs were blank
 	barrier  barrier
 	dirty    bool
 }
 
-// New returns the machine as its last flushed records left it, or a fresh one if
-// there are none. Its cost depends on the size of the group, not on history.
+// New restores a machine from its last flushed records, or returns a fresh machine if there are no records.
+// The time that it takes depends on the size of the group, and not on the length of the history.
 func New(cfg Config) (*Machine, error) {
 	n := cfg.Members
 	if n < 1 || n > MaxMembers || cfg.Self < 0 || cfg.Self >= n {
@@ -126,8 +132,8 @@ func New(cfg Config) (*Machine, error) {
 	return m, nil
 }
 
-// Settle applies the rules until none has anything left to do. It may move the
-// window, so a paused log is worth reading again afterwards.
+// Settle applies the rules until no rule has anything left to do. That may move the window forward, so
+// afterwards the caller should try again to read any log that was paused.
 func (m *Machine) Settle() error {
 	if err := m.revealShares(); err != nil {
 		return err
@@ -150,7 +156,7 @@ func (m *Machine) Settle() error {
 	return nil
 }
 
-// emit appends a frame to our own log, and reads it as we would anyone's.
+// emit appends a frame to our own log, and counts it as we would count a peer's frame.
 func (m *Machine) emit(t *tally, f Frame) {
 	m.output.Frames = append(m.output.Frames, f)
 	m.count(m.cfg.Self, f)
@@ -160,12 +166,12 @@ func (m *Machine) emit(t *tally, f Frame) {
 // Progress tells how far one member has come, as seen from here.
 type Progress struct {
 	Position  uint64 // frames read from its log
-	Proposed  uint64 // its highest INIT that we have read
-	Committed uint64 // its slots that we have committed
-	Delivered uint64 // its slots that we have delivered
+	Proposed  uint64 // the highest slot for which we have read its INIT
+	Committed uint64 // how many of its slots we have committed
+	Delivered uint64 // how many of its slots we have delivered
 }
 
-// Progress reports on one member.
+// Progress returns how far the member with that number has come.
 func (m *Machine) Progress(member int) Progress {
 	p := &m.members[member]
 	return Progress{Position: p.position, Proposed: p.proposed, Committed: p.committed, Delivered: p.delivered}
@@ -176,14 +182,14 @@ func (m *Machine) Acked(voter, sender int) uint64 { return m.members[voter].acke
 
 // Stats measures what a machine holds in memory.
 type Stats struct {
-	OpenSlots    int    // uncommitted slots that something is known of
-	BlockedVotes int    // votes in them that are not clear
-	PendingAcks  int    // entries in all barriers
+	OpenSlots    int    // uncommitted slots for which we have a frame
+	BlockedVotes int    // votes in those slots that a causal barrier holds back
+	PendingAcks  int    // ACKs in all causal barriers
 	Queued       uint64 // slots committed and not delivered
-	Cached       int    // those of them that are in memory
+	Cached       int    // queued slots that are in memory
 }
 
-// Stats counts afresh on each call, so it is for reports, not for hot paths.
+// Stats counts everything again on each call, so use it for reports and not on hot paths.
 func (m *Machine) Stats() Stats {
 	s := Stats{Queued: m.queue.length, Cached: len(m.queue.cached)}
 	for voter := range m.members {

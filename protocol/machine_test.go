@@ -14,7 +14,7 @@ func emptyConfig(members int) Config {
 	}
 }
 
-// The proofs rest on these overlaps, for every size and not only for 3f+1.
+// The protocol's proofs depend on these overlaps, which must hold for every n and not only for n = 3f+1.
 func TestQuorumsOverlap(t *testing.T) {
 	for n := 1; n <= MaxMembers; n++ {
 		m, err := New(emptyConfig(n))

@@ -2,12 +2,12 @@ package protocol
 
 import "slices"
 
-// The queue holds committed slots in the order of commit, which is the order of
-// delivery.
+// The queue holds the committed slots that are not yet delivered. They are in the order of commit, which is
+// also the order of delivery.
 //
-// It has no bound: the share that its head lacks may lie in a peer's log behind
-// any number of other slots, which we must commit to read that far. So it is a
-// list linked through the slots' records, and only a part is in memory.
+// The queue cannot have a size limit. Its first slot may need a share that comes, in a peer's log, after any
+// number of other slots, and we must commit those slots to read that far. So the queue is a linked list
+// through the slots' stored records, and only a part of it is in memory.
 type queue struct {
 	head, tail Slot // meaningful if length > 0
 	length     uint64
@@ -16,15 +16,16 @@ type queue struct {
 	cached map[Slot]*tally // includes front, and every slot with unsaved changes
 }
 
-// A stage is not stored: after a restart, opening starts over.
+// A stage says how far a committed slot has come towards delivery. It is not stored, so after a restart the
+// slot is opened again.
 type stage uint8
 
 const (
-	behind  stage = iota // not yet in the front
+	behind  stage = iota // not yet in queue.front
 	sealed               // waiting for shares
-	opening              // with the caller
+	opening              // the caller is decrypting it
 	opened
-	gone // delivered
+	gone // delivered or void, so its record is to be deleted
 )
 
 func (m *Machine) enqueue(t *tally) error {
@@ -74,14 +75,15 @@ func (m *Machine) fillFront() error {
 		}
 		t.stage = sealed
 		if m.isVoid(t.slot) {
-			t.stage = opened // it only has to leave the queue
+			t.stage = opened // a void slot is never opened; it only has to leave the queue
 		}
 		q.front = append(q.front, t)
 	}
 	return nil
 }
 
-// evict forgets the slots behind the front that Config.Load can bring back.
+// evict drops from memory the slots that are not in q.front and have no unsaved changes. Config.Load can
+// bring them back.
 func (q *queue) evict() {
 	for s, t := range q.cached {
 		if t.stage == behind && !t.dirty {
@@ -90,7 +92,7 @@ func (q *queue) evict() {
 	}
 }
 
-// A MemberShare is a share and the member whose log it came from.
+// A MemberShare is a decryption share and the member that sent it.
 type MemberShare struct {
 	Member int
 	Share  Share
@@ -102,10 +104,11 @@ type Opening struct {
 	Shares []MemberShare // at least n-f, from distinct members, none known to be bad
 }
 
-// Openings applies rule 4: it hands out each committed batch that has n-f shares.
-// Our own batches wait like any other, because showing one sooner would let its
-// readers act on it before enough members have ACKed it. The caller answers each
-// opening with Opened, in any order.
+// Openings applies rule 4: it returns each committed batch that now has n-f shares. The caller decrypts each
+// batch and reports the result with Opened, in any order.
+//
+// Our own batches wait for shares like any others. If we delivered one sooner, its readers could act on it
+// before enough members had ACKed it, which would break causal order.
 func (m *Machine) Openings() []Opening {
 	var openings []Opening
 	for _, t := range m.queue.front {
@@ -126,9 +129,9 @@ func (m *Machine) Openings() []Opening {
 	return openings
 }
 
-// Opened ends an opening. The shares of the members in bad are dropped. If the
-// rest were enough to find the plaintext, or to prove it garbage, ok is true;
-// otherwise the batch is handed out again once it has enough shares.
+// Opened reports the result of an [Opening]. The members in bad sent wrong shares, which the machine drops.
+// Pass true for ok if the other shares were enough to decrypt the batch, or to prove that it is garbage.
+// Otherwise Openings returns the batch again once it has enough shares.
 func (m *Machine) Opened(s Slot, ok bool, bad []int) {
 	t := m.queue.cached[s]
 	if t == nil || t.stage != opening {
@@ -163,7 +166,7 @@ func (m *Machine) deliver() error {
 		if !m.isVoid(t.slot) {
 			m.output.Delivered = append(m.output.Delivered, t.slot)
 		}
-		m.revisit(m.findTally(Slot{t.slot.Sender, t.slot.Number + m.cfg.Window})) // no longer held back
+		m.revisit(m.findTally(Slot{t.slot.Sender, t.slot.Number + m.cfg.Window})) // its ECHO is no longer held back
 		if err := m.fillFront(); err != nil {
 			return err
 		}

@@ -2,30 +2,31 @@ package protocol
 
 import "errors"
 
-// A Verdict says what became of a frame.
+// A Verdict is the result of reading one frame.
 type Verdict struct {
-	// Paused means that the frame is beyond the window and was not read. Offer it
-	// again after Settle, and nothing from that log before it.
+	// Paused means that the frame is beyond the window and was not read. Pass the same frame to Read again
+	// after Settle, and do not read any later frame of that log before it.
 	Paused bool
-	// Hold means that the caller must keep this INIT's ciphertext, from before
-	// the next Settle, and write it no later than the next Flush's records.
+	// Hold means that the caller must keep this INIT's ciphertext. The ciphertext must be available to
+	// Config.Share from the next Settle on, and must be written to disk no later than the records of the next
+	// Flush.
 	Hold bool
 	// Fault is set if the frame proves its author faulty.
 	Fault Fault
 }
 
-// Read takes the next frame of a peer's log. The caller has checked an INIT's
-// ciphertext, unless its slot is committed, and calls Skip for an invalid one.
+// Read takes the next frame of a peer's log. For an INIT, the caller must first check the ciphertext, unless
+// the slot is already committed. If the ciphertext is invalid, call Skip instead of Read.
 func (m *Machine) Read(from int, f Frame) (Verdict, error) {
 	if !m.wellFormed(from, f) {
 		m.Skip(from)
 		return Verdict{Fault: MalformedFrame}, nil
 	}
-	if m.isVoid(f.Slot) { // no commit will ever move the window up to it
+	if m.isVoid(f.Slot) { // never pause here: the window will not reach a void slot
 		return Verdict{Fault: m.count(from, f)}, nil
 	}
-	// Rule 7: a frame beyond the window waits. Dropping it would lose a vote, and
-	// reading past it could lose an ACK from the barrier.
+	// Rule 7: a frame beyond the window pauses its log. If we dropped the frame we would lose a vote, and if
+	// we read past it the barrier could miss an ACK.
 	sender := &m.members[f.Slot.Sender]
 	if f.Slot.Number > sender.committed+m.cfg.Window {
 		return Verdict{Paused: true}, nil
@@ -42,7 +43,7 @@ func (m *Machine) Read(from int, f Frame) (Verdict, error) {
 			return Verdict{}, err
 		}
 	default:
-		return verdict, nil // too late to matter
+		return verdict, nil // the slot is past the stage at which this frame matters
 	}
 	held := t.held
 	if !m.recordIfFirst(t, from, f) {
@@ -52,7 +53,7 @@ func (m *Machine) Read(from int, f Frame) (Verdict, error) {
 	return verdict, nil
 }
 
-// Skip passes over the next frame of a peer's log, which has no effect.
+// Skip counts the next frame of a peer's log as read, and otherwise ignores it.
 func (m *Machine) Skip(from int) {
 	m.members[from].position++
 	m.members[from].dirty = true
@@ -65,8 +66,8 @@ func (m *Machine) wellFormed(from int, f Frame) bool {
 		(f.Kind >= Ack || f.Digest != Digest{})
 }
 
-// Rule 6: keep only the first INIT of a slot, and each voter's first ECHO, READY
-// and ACK. It reports whether f was such a first.
+// recordIfFirst applies rule 6: keep only the first INIT of a slot, and each voter's first ECHO, READY and
+// ACK. It reports whether f was the first of its kind, and so was kept.
 func (m *Machine) recordIfFirst(t *tally, from int, f Frame) bool {
 	voter := &m.members[from]
 	switch f.Kind {
@@ -103,8 +104,8 @@ func (m *Machine) recordIfFirst(t *tally, from int, f Frame) bool {
 			a.state = withheld
 		}
 		t.acks = append(t.acks, a)
-		// The share may be bad, and we may lack the ciphertext to tell. But if it is
-		// good, someone may already be reading the batch.
+		// The ACK joins the barrier even though its share may be bad. We may lack the ciphertext to check the
+		// share, and if the share is good, someone may already be reading the batch.
 		if !t.committed {
 			voter.barrier = append(voter.barrier, voter.position)
 		}
@@ -113,14 +114,14 @@ func (m *Machine) recordIfFirst(t *tally, from int, f Frame) bool {
 	return true
 }
 
-// count advances a member's log by f, and checks it against the shape that every
-// correct log has. That exposes repeats even in slots whose tally is gone. A fault
-// changes nothing in how the rules treat the frame.
+// count moves our position in a member's log past f, and checks that a correct member could have sent f at
+// this point. That detects repeated frames even in slots whose tally has been deleted. A fault is only
+// reported: the rules still treat the frame as they would otherwise.
 func (m *Machine) count(from int, f Frame) Fault {
 	m.Skip(from)
 	voter := &m.members[from]
 	acked := &voter.acked[f.Slot.Sender]
-	inTurn := f.Slot.Number > *acked // no vote follows the voter's own commit
+	inTurn := f.Slot.Number > *acked // a correct voter never votes for a slot that it has ACKed
 	switch f.Kind {
 	case Init:
 		inTurn = f.Slot.Number == voter.proposed+1
@@ -140,23 +141,23 @@ func (m *Machine) count(from int, f Frame) Fault {
 	}
 	slots := voter.ackTotal + uint64(len(m.members))*m.cfg.Window
 	if voter.position > voter.proposed+3*slots+voter.blanks {
-		return SecondVote // more frames than there are slots to speak of
+		return SecondVote // the log has more frames than its slots can account for
 	}
 	return ""
 }
 
-// Rule 7, for what we say: no INIT or ECHO more than a window past delivery. That
-// slows senders to the pace at which a quorum delivers.
+// heldBack applies rule 7 to our own frames: we send no INIT or ECHO for a slot that is more than one window
+// past delivery. That slows senders to the pace at which a quorum delivers.
 func (m *Machine) heldBack(s Slot) bool {
 	return s.Number > m.members[s.Sender].delivered+m.cfg.Window
 }
 
-// LimitEchoes holds back our ECHO for a sender's slots after last, which slows that
-// sender if enough members do the same. The next Settle sends those that a higher limit
-// lets through. A new or restored machine has no limit.
+// LimitEchoes holds back our ECHOs for a sender's slots after last. If enough members do the same, that slows
+// the sender down. After the limit is raised, the next Settle sends the ECHOs that are now allowed. A new or
+// restored machine has no limit.
 //
-// The limit outlasts Stop. Closing waits only for slots that a correct member has
-// committed, and those have had all the ECHOs that they need.
+// The limit stays in force after Stop. It cannot hold up the closing of an epoch, which waits only for slots
+// that some correct member has committed. Those slots need no more ECHOs.
 func (m *Machine) LimitEchoes(sender int, last uint64) {
 	p := &m.members[sender]
 	for before := max(p.echoLimit, p.committed); before < min(last, p.committed+m.cfg.Window); before++ {
@@ -165,18 +166,19 @@ func (m *Machine) LimitEchoes(sender int, last uint64) {
 	p.echoLimit = last
 }
 
-// ErrNotNext is returned by Propose for any slot but the one that NextSlot offers.
+// ErrNotNext is returned by Propose unless the slot is the one that NextSlot returns, and the window has room
+// for it.
 var ErrNotNext = errors.New("that slot is not ours to fill now")
 
-// NextSlot returns the slot that our next batch will fill, and whether the window
-// has room for it yet. After Stop it never has.
+// NextSlot returns the slot that our next batch will fill, and whether the window has room for that slot yet.
+// After Stop there is never room.
 func (m *Machine) NextSlot() (Slot, bool) {
 	s := Slot{m.cfg.Self, m.members[m.cfg.Self].proposed + 1}
 	return s, !m.Stopped() && !m.heldBack(s) && m.inWindow(s)
 }
 
-// Propose fills our next slot with a ciphertext that was sealed for it. The
-// caller holds the ciphertext as for Verdict.Hold.
+// Propose fills our next slot with a ciphertext that was sealed for that slot. The caller must keep the
+// ciphertext as Verdict.Hold describes.
 func (m *Machine) Propose(s Slot, digest Digest) error {
 	if next, room := m.NextSlot(); s != next || !room {
 		return ErrNotNext

@@ -8,7 +8,8 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
-// The stored form of a machine, as docs/formats.md lays it out.
+// This file encodes and decodes the records in which a machine is stored. The manual's page on formats gives
+// their layout.
 
 func progressKey() []byte       { return []byte{'l'} }
 func voterKey(voter int) []byte { return []byte{'v', byte(voter)} }
@@ -106,8 +107,8 @@ func (m *Machine) decodeClosing(r *codec.Reader) {
 	}
 }
 
-// A digestTable shortens a record, in which nearly all digests are the same. Each
-// is written as its number in the table, followed by its bytes the first time.
+// A digestTable makes a tally's record shorter, because nearly all digests in one record are the same. A
+// digest is written as its index in the table. The first time that it appears, its 32 bytes follow the index.
 type digestTable []Digest
 
 func (table *digestTable) append(b []byte, d Digest) []byte {

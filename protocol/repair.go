@@ -2,20 +2,21 @@ package protocol
 
 import "iter"
 
-// Rule 8: a slot that a correct member sent READY for may commit everywhere, but its
-// ciphertext may never come in the sender's log, and the READYs that we lack may lie in
-// logs that the window has paused. So we ask for both outside the logs.
+// This file has rule 8, repair. Once a correct member has sent READY for a slot, the slot may commit at other
+// members, so we must be able to commit it too. But a faulty sender may never send us the ciphertext, and the
+// READYs that we lack may be in logs that the window has paused. So we ask the peers for both directly,
+// outside the logs.
 
-// A Want is what a slot lacks to commit.
+// A Want says what a slot lacks before it can commit.
 type Want struct {
 	Slot       Slot
-	Digest     Digest // the only one that can commit there
+	Digest     Digest // of the only batch that can commit in the slot
 	Ciphertext bool
-	Readies    bool // only after our own READY
+	Readies    bool // set only after we have sent our own READY
 }
 
-// Wants yields what to ask the peers for, over the whole window. The caller keeps
-// asking for as long as a want is yielded.
+// Wants yields what to ask the peers for, for all slots in the window. The caller should keep asking for as
+// long as Wants yields the same want.
 func (m *Machine) Wants() iter.Seq[Want] {
 	return func(yield func(Want) bool) {
 		for t := range m.openTallies {
@@ -29,9 +30,12 @@ func (m *Machine) Wants() iter.Seq[Want] {
 	}
 }
 
-// winner returns the digest of our READY or, while we hold nothing for the slot, one
-// that a correct member's READY must name. Waiting for those to be clear would fetch a
-// chain of answers one round trip at a time.
+// winner returns the digest of the only batch that can commit in t's slot, if we know it. That is the digest
+// in our own READY. While we hold no ciphertext for the slot, it can also be a digest that f+1 READYs name,
+// because one of those is from a correct member.
+//
+// Those READYs need not be clear. If we waited for that, a chain of batches that each depend on the one
+// before would be fetched one round trip at a time.
 func (m *Machine) winner(t *tally) (Digest, bool) {
 	if own := t.readies[m.cfg.Self]; own.cast() || t.held != (Digest{}) {
 		return own.digest, own.cast()
@@ -44,8 +48,9 @@ func (m *Machine) winner(t *tally) (Digest, bool) {
 	return Digest{}, false
 }
 
-// RepairCiphertext offers a ciphertext that a peer sent on request. If it returns
-// true, the caller holds it as for Verdict.Hold, in place of any other in that slot.
+// RepairCiphertext offers a ciphertext that a peer has sent in answer to a repair request. If it returns
+// true, the caller must keep the ciphertext as Verdict.Hold describes, in place of any other ciphertext for
+// that slot.
 func (m *Machine) RepairCiphertext(s Slot, digest Digest) bool {
 	t := m.findTally(s)
 	if t == nil || t.held == digest {
@@ -59,8 +64,9 @@ func (m *Machine) RepairCiphertext(s Slot, digest Digest) bool {
 	return true
 }
 
-// RepairReady takes a peer's word for the READY in its log. Its place in that log
-// is unknown, so it is never clear and counts toward commit only.
+// RepairReady takes a READY that a peer has reported in answer to a repair request. We do not know where in
+// the peer's log that READY is, so it is never clear. It counts towards a commit, but never towards our own
+// READY.
 func (m *Machine) RepairReady(from int, s Slot, digest Digest) {
 	t := m.findTally(s)
 	if t == nil || from == m.cfg.Self || t.readies[from].cast() {
@@ -70,9 +76,9 @@ func (m *Machine) RepairReady(from int, s Slot, digest Digest) {
 	m.touch(t)
 }
 
-// Readied returns the digest of our READY in an uncommitted slot, to answer a peer
-// with. In a committed slot, that is the digest of the ciphertext held. Like a frame,
-// the answer may be sent only once the turn that holds that READY is on disk.
+// Readied returns the digest in our READY for an uncommitted slot, so that the caller can answer a repair
+// request. For a committed slot it returns false, and the caller answers with the digest of the ciphertext
+// that it holds. The answer may be sent only once the turn with that READY is on disk.
 func (m *Machine) Readied(s Slot) (Digest, bool) {
 	t := m.findTally(s)
 	if t == nil {

@@ -11,8 +11,8 @@ func (m *Machine) advance(t *tally) error {
 	return m.commit(t)
 }
 
-// Rule 1: ECHO the first valid INIT of a slot, once. Having sent READY does not
-// excuse us, for others may need this ECHO to reach their quorum.
+// Rule 1: send one ECHO, for the first valid INIT of a slot. We do so even if we have already sent READY,
+// because other members may need this ECHO to reach their quorum.
 func (m *Machine) echo(t *tally) {
 	if t.init == (Digest{}) || t.echoes[m.cfg.Self].cast() || m.heldBack(t.slot) {
 		return
@@ -22,8 +22,8 @@ func (m *Machine) echo(t *tally) {
 	}
 }
 
-// Rule 2: send READY, once, on a quorum of clear ECHOs or on enough clear READYs
-// that one is from a correct member.
+// Rule 2: send one READY, when a digest has a quorum of clear ECHOs or f+1 clear READYs. Of f+1 READYs, at
+// least one is from a correct member.
 func (m *Machine) ready(t *tally) {
 	if t.readies[m.cfg.Self].cast() {
 		return
@@ -37,9 +37,11 @@ func (m *Machine) ready(t *tally) {
 	}
 }
 
-// Rule 3: commit, queue and ACK, once the votes show that every correct member will
-// send READY. Our own READY is the proof that the slot's causes are committed here,
-// so the other votes need not be clear; waiting for that could take for ever.
+// Rule 3: commit the slot, queue it for delivery and send ACK, once the votes show that every correct member
+// will send READY.
+//
+// The votes need not be clear here. Our own READY already proves that we have committed the slot's causes,
+// and a faulty member's vote may never become clear.
 func (m *Machine) commit(t *tally) error {
 	own := t.readies[m.cfg.Self]
 	t.certified = own.cast() &&
@@ -64,7 +66,7 @@ func (m *Machine) commit(t *tally) error {
 	return m.enqueue(t)
 }
 
-// clearQuorum finds a digest that at least need clear votes name.
+// clearQuorum returns a digest that has at least need clear votes, if there is one.
 func (m *Machine) clearQuorum(votes []vote, need int) (Digest, bool) {
 	type candidate struct {
 		digest Digest

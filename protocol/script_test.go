@@ -38,7 +38,7 @@ type player struct {
 	unread  [][]Frame
 	offered map[Slot]bool
 	opened  map[Slot]bool
-	limits  map[int]uint64 // on ECHOs, by sender; the caller sets them again after a restart
+	limits  map[int]uint64 // ECHO limits by sender, which are set again after a restart
 }
 
 func (p *player) Command(words []string) {
@@ -136,7 +136,7 @@ func (p *player) Settle() {
 			if slices.ContainsFunc(opening.Shares, func(s MemberShare) bool { return s.Share != shareFor(opening.Slot) }) {
 				p.Fatalf("%v is opened with a share that is not its own", opening.Slot)
 			}
-			if p.opened[opening.Slot] { // before a restart
+			if p.opened[opening.Slot] { // it was opened before a restart
 				p.machine.Opened(opening.Slot, true, nil)
 				moved = true
 			} else if !p.offered[opening.Slot] {

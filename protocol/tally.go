@@ -9,22 +9,22 @@ import (
 type tally struct {
 	slot Slot
 
-	// Until commit.
-	init      Digest // of the first valid INIT
-	held      Digest // of the ciphertext that the caller holds
+	// These fields are used until the slot commits.
+	init      Digest // the digest in the first valid INIT
+	held      Digest // the digest of the ciphertext that the caller holds
 	echoes    []vote // by voter, our own included
 	readies   []vote
 	certified bool // commitQuorum READYs or fastQuorum ECHOs agree with our READY
 
 	acks []ack // in the order read
 
-	// From commit on.
+	// These fields are used once the slot has committed.
 	committed bool
 	next      Slot // the slot queued after this one, if any
 	stage     stage
 
-	due, dirty bool // in Machine.due, in Machine.dirty
-	stored     bool // has a record, which delivery must delete
+	due, dirty bool // whether it is in Machine.due, and in Machine.dirty
+	stored     bool // it has a record on disk, which must be deleted on delivery
 }
 
 // A vote is an ECHO or a READY.
@@ -33,8 +33,8 @@ type vote struct {
 	position uint64 // in the voter's log, from 1; zero if there is no vote
 }
 
-// outsideLog is the position of a READY that came by repair. No barrier lies
-// beyond it, so such a vote is never clear.
+// outsideLog is the position given to a READY that came by repair. It comes after every position in a
+// barrier, and such a vote is never clear.
 const outsideLog = math.MaxUint64
 
 func (v vote) cast() bool  { return v.position != 0 }
@@ -71,7 +71,7 @@ func (m *Machine) inWindow(s Slot) bool {
 
 func (m *Machine) cell(s Slot) **tally { return &m.members[s.Sender].open[s.Number%m.cfg.Window] }
 
-// known returns the tally of a slot in the window, or nil if there is none.
+// findTally returns the tally of a slot in the window, or nil if there is none.
 func (m *Machine) findTally(s Slot) *tally {
 	if !m.inWindow(s) {
 		return nil
@@ -79,7 +79,7 @@ func (m *Machine) findTally(s Slot) *tally {
 	return *m.cell(s)
 }
 
-// tallyOf returns the tally of a slot that must be in the window.
+// tallyOf returns the tally of a slot, and creates it if there is none. The slot must be in the window.
 func (m *Machine) tallyOf(s Slot) *tally {
 	cell := m.cell(s)
 	if *cell == nil {
@@ -111,7 +111,7 @@ func (m *Machine) openTallies(yield func(*tally) bool) {
 	}
 }
 
-// revisit has the next Settle try the rules on t, which may be nil.
+// revisit makes the next Settle try the rules on t. It does nothing if t is nil.
 func (m *Machine) revisit(t *tally) {
 	if t != nil && !t.due && !t.committed {
 		t.due = true
@@ -119,7 +119,7 @@ func (m *Machine) revisit(t *tally) {
 	}
 }
 
-// touch notes that t has changed: it must be saved, and a rule may now apply.
+// touch notes that t has changed, so that the next Flush saves it and the next Settle tries the rules on it.
 func (m *Machine) touch(t *tally) {
 	if !t.dirty {
 		t.dirty = true

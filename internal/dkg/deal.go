@@ -12,16 +12,16 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A deal is a public polynomial and one member's point on the secret
-// polynomial behind it. The sum of all n deals is again a deal: the group's
-// polynomial and the member's share.
+// A deal is what one member gives another: the public form of the dealer's secret polynomial, and that secret
+// polynomial's value for the recipient. The sum of all n deals has the same form, and holds the group's
+// polynomial and the recipient's key share.
 type deal struct {
 	public *share.PubPoly
 	secret kyber.Scalar
 }
 
-// secretPolynomial expands a seed, so that a member need store only that to
-// deal the same again after a restart.
+// secretPolynomial derives a member's secret polynomial from a seed. So a member need only store the seed to
+// send the same deals again after a restart.
 func secretPolynomial(seed [32]byte, threshold int) *share.PriPoly {
 	coefficients := make([]kyber.Scalar, threshold)
 	for i := range coefficients {

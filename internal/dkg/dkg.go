@@ -1,15 +1,16 @@
-// Package dkg is the key ceremony without its network: Pedersen's distributed
-// key generation, in which all n members take part.
+// Package dkg has the logic of the key ceremony, without the network. The ceremony is Pedersen's distributed
+// key generation, and all n members must take part.
 //
-// Each member deals a random polynomial of n−f coefficients. One that holds n
-// good deals adds them up and signs the sum, once; n signatures over one sum
-// are the group's certificate. So a dealer that shows two faces can stall the
-// ceremony, but cannot split it.
+// Each member picks a random polynomial with n−f coefficients, and sends every other member a deal: the
+// polynomial's public form and its value for that member. A member that holds n good deals adds them up, and
+// signs the sum of the polynomials. It signs only once. The n signatures of one sum are the group's
+// certificate. So a dealer that sends different polynomials to different members can stall the ceremony, but
+// cannot give the group two keys.
 //
-// There are no timeouts, and a complaint is never answered. The secret key is
-// the sum of the members' constant terms, and nobody ever computes it. Nor can
-// a late dealer cancel the others' terms: it must give good shares to n−f
-// correct members, and whoever knows that many knows the polynomial.
+// There are no timeouts, and a dealer never answers a complaint about its deal. The secret key is the sum of
+// the members' constant terms, and nobody ever computes it. A dealer that goes last cannot cancel the others'
+// terms. It must give good values to n−f correct members, and whoever knows that many values knows the whole
+// polynomial.
 package dkg
 
 import (
@@ -22,8 +23,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// Tags keep each use of a hash or a signature apart. Each follows its length,
-// as those of package keys do.
+// The tags are domain separators for hashes and signatures. As in package keys, each begins with its length.
 const (
 	coefficientTag = "\x1b" + "bcrb/1 ceremony coefficient"
 	messageTag     = "\x17" + "bcrb/1 ceremony message"
@@ -40,11 +40,12 @@ var (
 	errNotMember = errors.New("this identity is not a member of the group")
 )
 
-// SignedAnotherKey is the Problem of a member whose sum differs from ours. Nobody signs
-// twice, so the ceremony cannot finish if both are correct.
+// SignedAnotherKey is the Status.Problem of a member that has signed a different sum than we did. Nobody
+// signs twice, so if that member is correct, the ceremony can never finish.
 const SignedAnotherKey = "it signed another key, so some member has lost its data during the ceremony, or has dealt two ways; if this lasts, start afresh with a new group file"
 
-// BadDealError ends a ceremony that this member has not yet signed.
+// BadDealError reports an invalid deal. It ends the ceremony, and can occur only before this member has
+// signed.
 type BadDealError struct {
 	Dealer keys.Member
 	Cause  error
@@ -54,7 +55,7 @@ func (e *BadDealError) Error() string {
 	return fmt.Sprintf("%s (%s) sent a bad deal: %v", e.Dealer.Name, e.Dealer.ID, e.Cause)
 }
 
-// Status is how far one member has come, as seen from here.
+// Status is how far one member has come in the ceremony, as far as we know.
 type Status struct {
 	Dealt   bool   // we have its deal
 	Signed  bool   // it has signed the sum that we signed
@@ -63,13 +64,13 @@ type Status struct {
 
 type member struct {
 	Status
-	deal      deal              // its latest
-	dealHash  [sha256.Size]byte // of that deal as it was sent
+	deal      deal              // the latest that it sent us
+	dealHash  [sha256.Size]byte // the hash of that deal's encoding
 	result    [sha256.Size]byte // hash of the sum that it says it signed
 	signature []byte            // unchecked until Signed is set
 }
 
-// A Ceremony is one member's part. It is not safe for concurrent use.
+// A Ceremony is one member's state in a key ceremony. It is not safe for concurrent use.
 type Ceremony struct {
 	id    *keys.Identity
 	group *keys.Group
@@ -86,9 +87,9 @@ type Ceremony struct {
 	err        error // why we stopped
 }
 
-// New begins a ceremony, or resumes it if saved holds what save was last
-// given. When save returns, its argument must be safe from a power cut. It is
-// called before a statement that depends on it appears.
+// New begins a ceremony if saved is nil. Otherwise it resumes one, and saved must be what the function save
+// was last given. When save returns, its argument must be durable. The ceremony calls save before it makes
+// any statement that depends on the saved state.
 func New(id *keys.Identity, g *keys.Group, saved []byte, save func([]byte) error) (*Ceremony, error) {
 	self, ok := g.Number(id.ID())
 	if !ok {
@@ -103,7 +104,7 @@ func New(id *keys.Identity, g *keys.Group, saved []byte, save func([]byte) error
 			return nil, fmt.Errorf("%w: %w", ErrBadState, err)
 		}
 	}
-	// Saved again on resuming: the last run may have died between a write and its sync.
+	// Save even when resuming, because the last run may have died between a write and its sync.
 	if err := save(c.state.marshal(g, self)); err != nil {
 		return nil, err
 	}
@@ -120,7 +121,7 @@ func New(id *keys.Identity, g *keys.Group, saved []byte, save func([]byte) error
 	return c, nil
 }
 
-// HasSigned reports whether a saved state holds a share that its member signed for.
+// HasSigned reports whether the member with that saved state has signed a key, and so holds a key share.
 func HasSigned(id *keys.Identity, g *keys.Group, saved []byte) (bool, error) {
 	_, err := SignedShare(id, g, saved)
 	if errors.Is(err, ErrShareLost) {
@@ -129,8 +130,8 @@ func HasSigned(id *keys.Identity, g *keys.Group, saved []byte) (bool, error) {
 	return err == nil, err
 }
 
-// SignedShare returns the share in a saved state, which goes with the certificate that its
-// member signed. If it signed none, the error is [ErrShareLost].
+// SignedShare returns the key share in a saved state. The share belongs to the key that the member signed. If
+// the member has signed no key, the error is [ErrShareLost].
 func SignedShare(id *keys.Identity, g *keys.Group, saved []byte) (*keys.Share, error) {
 	self, ok := g.Number(id.ID())
 	if !ok {
@@ -150,14 +151,14 @@ func (d deal) share(id *keys.Identity, g *keys.Group) (*keys.Share, error) {
 	return keys.NewShare(g, id.ID(), [elementSize]byte(d.secret.(*scalar).encode()))
 }
 
-// Statements returns all that this member has to say so far. Each call's
-// result begins with that of the call before.
+// Statements returns everything that this member has to send so far. Later calls only add statements at the
+// end.
 func (c *Ceremony) Statements() []Statement { return slices.Clip(c.statements) }
 
 // Status returns how far a member has come.
 func (c *Ceremony) Status(member int) Status { return c.members[member].Status }
 
-// Result returns the certificate and this member's share, or nils until then.
+// Result returns the certificate and this member's key share. Both are nil until the ceremony has finished.
 func (c *Ceremony) Result() (*keys.Certificate, *keys.Share) {
 	if c.keyring == nil {
 		return nil, nil
@@ -165,8 +166,8 @@ func (c *Ceremony) Result() (*keys.Certificate, *keys.Share) {
 	return c.keyring.Certificate(), c.share
 }
 
-// Receive takes a message from another member, in any order and any number of
-// times. An error ends the ceremony; lesser faults show in the sender's Standing.
+// Receive takes a message from another member. Messages may come in any order, and more than once. An error
+// ends the ceremony. Lesser faults only show in the sender's Status.
 func (c *Ceremony) Receive(from int, msg []byte) error {
 	if c.err == nil && c.keyring == nil {
 		c.err = c.receive(from, msg)
@@ -186,7 +187,8 @@ func (c *Ceremony) receive(from int, msg []byte) error {
 	case kind == kindCertificate:
 		return c.receiveCertificate(from, body)
 	case kind == kindComplaint && len(body) == 1 && int(body[0]) < len(c.members):
-		// Hearsay, which either of the two may have caused: shown, never acted on.
+		// We cannot tell whether the dealer or the complaining member is lying. So we show the complaint, but
+		// never act on it.
 		c.members[from].Problem = fmt.Sprintf("it stopped, and says that %s sent it a bad deal", c.group.Member(int(body[0])).Name)
 	default:
 		c.members[from].Problem = "it sent a malformed message"
@@ -207,7 +209,8 @@ func (c *Ceremony) dealOwn() {
 
 func (c *Ceremony) receiveDeal(from int, body []byte) error {
 	if c.state.signed != nil {
-		// Others may be running on our signature, so no deal can stop us now.
+		// We have signed, and other members may already be using the key. So no later deal may stop us or
+		// change our share.
 		return nil
 	}
 	m, hash := &c.members[from], sha256.Sum256(body)
@@ -218,8 +221,8 @@ func (c *Ceremony) receiveDeal(from int, body []byte) error {
 	if err != nil {
 		return c.complain(from, err)
 	}
-	// A member that has lost its data deals anew, which replaces all that it said before.
-	// A restart of ours would do the same, as we store no deal until we sign.
+	// A member that has lost its data sends a new deal, which replaces everything that it sent before.
+	// Restarting this node would have the same effect, because we store no deal until we sign.
 	if m.Dealt {
 		*m = member{}
 	}
@@ -232,7 +235,7 @@ func (c *Ceremony) complain(dealer int, cause error) error {
 	return &BadDealError{Dealer: c.group.Member(dealer), Cause: cause}
 }
 
-// sumDeals settles on the sum once it holds every deal.
+// sumDeals does nothing until we hold every member's deal. It then adds them up, saves the sum and signs it.
 func (c *Ceremony) sumDeals() error {
 	if slices.ContainsFunc(c.members, func(m member) bool { return !m.Dealt }) {
 		return nil
@@ -284,8 +287,8 @@ func (c *Ceremony) receiveSignature(from int, body []byte) error {
 	return c.certify()
 }
 
-// checkSignature never ends the ceremony: a member may show us one signature
-// and give another to a certificate that we must then accept.
+// checkSignature checks a member's signature of the key. A bad signature never ends the ceremony, because the
+// member may have sent a good one to others. They would then make a certificate, which we must accept.
 func (c *Ceremony) checkSignature(from int) {
 	switch m := &c.members[from]; {
 	case m.signature == nil:

@@ -14,7 +14,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A testGroup seats a whole group, by member number, with a disk for each.
+// A testGroup is a whole group in a ceremony. Its slices are indexed by member number, and disks holds each
+// member's saved state.
 type testGroup struct {
 	testing.TB
 	group *keys.Group
@@ -58,7 +59,7 @@ func (t *testGroup) restart(i int) {
 	}))
 }
 
-// twin is member i run a second time, with other secrets.
+// twin starts a second ceremony for member i, with other secrets.
 func (t *testGroup) twin(i int) *Ceremony {
 	return must(New(t.ids[i], t.group, nil, func([]byte) error { return nil }))
 }
@@ -72,7 +73,7 @@ func (t *testGroup) tell(from, to *Ceremony) {
 	}
 }
 
-// round lets everybody hear everybody once. Two rounds finish a ceremony.
+// round passes every member's statements to every other member once. Two rounds finish a ceremony.
 func (t *testGroup) round() {
 	t.Helper()
 	for _, to := range t.parts {
@@ -133,7 +134,7 @@ func TestNobodyHoldsTheGroupsSecret(t *testing.T) {
 	if !new(point).Mul(secret, nil).Equal(tg.parts[0].state.signed.public.Commit()) {
 		t.Fatal("the shares do not give the group's key")
 	}
-	// The key takes a term from every member, and none gives its term away.
+	// The key is the sum of one constant term from each member, and no member reveals its term.
 	rest := secret.Clone()
 	for i, part := range tg.parts {
 		term := secretPolynomial(part.state.seed, 3).Secret()
@@ -154,8 +155,8 @@ func TestNobodyHoldsTheGroupsSecret(t *testing.T) {
 	}
 }
 
-// Messages arrive in any order. Members die between them, and just before or
-// after a write reaches the disk.
+// Messages arrive in any order. Members are killed between messages, and just before or after a write reaches
+// the disk.
 func TestKillsAnywhereLeaveOneKey(t *testing.T) {
 	killed := errors.New("killed")
 	for seed := range uint64(20) {
@@ -244,7 +245,7 @@ func TestBadDealIsBlamedOnItsDealer(t *testing.T) {
 		if tg.parts[victim].Receive(dealer, tg.forge(dealer, victim, kindDeal, good)) == nil {
 			t.Fatalf("%s: the member went on", c.cause)
 		}
-		// The others learn of it, but the dealer says nothing in answer.
+		// Other members learn of the complaint, but the dealer does not answer it.
 		tg.restart(dealer)
 		tg.tell(tg.parts[victim], tg.parts[dealer])
 		if got := tg.parts[dealer].Status(victim).Problem; !strings.Contains(got, tg.ids[dealer].Name()) {
@@ -263,7 +264,7 @@ func TestTwoFacedDealerCannotSplitTheGroup(t *testing.T) {
 		faces := []*Ceremony{tg.parts[liar], tg.twin(liar)}
 		for round := range 6 {
 			for i := range liar {
-				if round == 3 { // no restart makes a member sign again
+				if round == 3 { // a restart must not make a member sign again
 					tg.restart(i)
 				}
 				for j := range liar {

@@ -14,7 +14,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// fixedTestGroup seats the group of the vectors in docs/formats.md.
+// fixedTestGroup returns the group of the test vectors in the manual's page on formats.
 func fixedTestGroup(tb testing.TB) *testGroup {
 	file := fmt.Sprintf("version = 1\nname = 'pair'\nsalt = '%x'\nepoch = 0\n", [32]byte{})
 	var ids []*keys.Identity
@@ -82,7 +82,8 @@ func TestTagsFollowTheirLengths(t *testing.T) {
 	}
 }
 
-// FuzzDecoders gives its input a good signature or checksum too, or it would get no further.
+// FuzzDecoders also tries its input with a valid signature or checksum added. Without that, the input would
+// never reach the decoders.
 func FuzzDecoders(f *testing.F) {
 	tg := fixedTestGroup(f)
 	fresh := tg.disks[0]

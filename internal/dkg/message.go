@@ -14,11 +14,10 @@ const (
 	// MaxMessageSize bounds a message. The longest is the certificate of a
 	// full group.
 	MaxMessageSize = 64 << 10
-	// MaxStatements is the most that a member says: its deal, its signature
-	// and the certificate.
+	// MaxStatements is the most statements that a member makes: its deal, its signature and the certificate.
 	MaxStatements = 3
 
-	headerSize    = len(keys.GroupID{}) + 3 // then kind, sender, recipient
+	headerSize    = len(keys.GroupID{}) + 3 // the epoch ID, then kind, sender and recipient
 	signatureSize = 64
 )
 
@@ -31,23 +30,24 @@ const (
 	kindComplaint                   // the number of a dealer whose deal was bad
 )
 
-// A Statement is one thing that a member says to all others. It is immutable,
-// and safe for concurrent use.
+// A Statement is one thing that a member tells all other members. It is immutable, and safe for concurrent
+// use.
 type Statement struct {
 	id     *keys.Identity
 	group  *keys.Group
 	kind   kind
 	body   []byte
-	secret *share.PriPoly // of a deal only
+	secret *share.PriPoly // set only for a deal
 }
 
-// CertificateStatement is all that a member has to say once the ceremony is over.
+// CertificateStatement returns the statement that holds the certificate. Once the ceremony is over, a member
+// need send nothing else.
 func CertificateStatement(id *keys.Identity, g *keys.Group, cert *keys.Certificate) Statement {
 	return Statement{id: id, group: g, kind: kindCertificate, body: cert.Marshal()}
 }
 
-// For returns the signed message that makes the statement to one member. A
-// deal holds a secret in the clear: it must travel encrypted, to that member only.
+// For returns the statement as a signed message to one member. The message for a deal holds an unencrypted
+// secret, so it must travel over an encrypted link, and only to that member.
 func (s Statement) For(member int) ([]byte, error) {
 	self, ok := s.group.Number(s.id.ID())
 	if !ok {
@@ -65,7 +65,8 @@ func (s Statement) For(member int) ([]byte, error) {
 	return append(signed[len(messageTag):], signature...), nil
 }
 
-// openMessage checks that one member signed msg for another, in this group.
+// openMessage checks that member from signed msg for member to, in this group. It returns the message's kind
+// and body.
 func openMessage(g *keys.Group, from, to int, msg []byte) (kind, []byte, error) {
 	if len(msg) < headerSize+signatureSize || len(msg) > MaxMessageSize {
 		return 0, nil, errors.New("it sent a message of an impossible length")

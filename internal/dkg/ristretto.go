@@ -15,7 +15,7 @@ import (
 // elementSize is the length of an encoded point or scalar.
 const elementSize = 32
 
-// ristretto presents ristretto255 as a kyber group.
+// ristretto adapts ristretto255 to kyber's Group interface.
 type ristretto struct{}
 
 func (ristretto) String() string       { return "ristretto255" }
@@ -26,15 +26,15 @@ func (ristretto) Point() kyber.Point   { return new(point).Null() }
 
 type scalar struct {
 	v curvescalar.Scalar
-	// public repeats v if SetInt64 made it, and is 0 otherwise. kyber makes
-	// only members' numbers that way, so they may be used in variable time.
+	// public equals v if SetInt64 made the scalar, and is 0 otherwise. kyber uses SetInt64 only for members'
+	// numbers, which are not secret, so Mul need not use constant time for them.
 	public uint64
 }
 
 func scalarOf(s kyber.Scalar) *curvescalar.Scalar { return &s.(*scalar).v }
 
-// set is how every result is stored: it lets operands alias s, and it
-// forgets that s was public.
+// set stores the result of every operation. Going through it lets an operand be s itself, and resets
+// s.public.
 func (s *scalar) set(v *curvescalar.Scalar) kyber.Scalar {
 	*s = scalar{v: *v}
 	return s
@@ -110,7 +110,7 @@ func (s *scalar) UnmarshalBinary(b []byte) error {
 	return nil
 }
 
-// The zero value of a point equals every point, so it may only receive a result.
+// The zero value of a point compares equal to every point, so use it only as the receiver of an operation.
 type point struct{ v curve.RistrettoPoint }
 
 func pointOf(p kyber.Point) *curve.RistrettoPoint { return &p.(*point).v }
@@ -142,8 +142,8 @@ func (p *point) Mul(s kyber.Scalar, q kyber.Point) kyber.Point {
 	}
 }
 
-// mulPublic doubles and adds. Checking a deal multiplies by the member's
-// number once per coefficient, and that number has 8 bits, not 253.
+// mulPublic multiplies by doubling and adding, in variable time. Checking a deal multiplies by the member's
+// number once for each coefficient, and that number has only 8 bits where a scalar has 253.
 func (p *point) mulPublic(k uint64, q curve.RistrettoPoint) kyber.Point {
 	p.v = q
 	for bit := bits.Len64(k) - 2; bit >= 0; bit-- {
@@ -160,7 +160,7 @@ func (p *point) Pick(rand cipher.Stream) kyber.Point {
 	return p
 }
 
-// A point has no room for data, so embedding only picks one.
+// These points cannot embed data, so Embed only picks a random point.
 func (p *point) EmbedLen() int                                  { return 0 }
 func (p *point) Embed(_ []byte, rand cipher.Stream) kyber.Point { return p.Pick(rand) }
 func (p *point) Data() ([]byte, error)                          { return nil, nil }
@@ -173,7 +173,8 @@ func (p *point) UnmarshalFrom(r io.Reader) (int, error) { return readElement(p, 
 
 func (p *point) encode() []byte { return new(curve.CompressedRistretto).SetRistrettoPoint(&p.v)[:] }
 
-// UnmarshalBinary avoids the library's own, which reads any wrong length as the identity.
+// UnmarshalBinary does not use the library's method of that name, which reads input of any wrong length as
+// the identity element.
 func (p *point) UnmarshalBinary(b []byte) error {
 	compressed, err := new(curve.CompressedRistretto).SetBytes(b)
 	if err != nil {

@@ -63,7 +63,8 @@ func TestShortMultiplicationMatchesTheFullOne(t *testing.T) {
 	}
 }
 
-// A secret that inherited the mark would be multiplied in variable time, and wrongly.
+// If a secret scalar kept the field public from an earlier value, it would be multiplied in variable time,
+// and with a wrong result.
 func TestOnlySetInt64MakesAScalarPublic(t *testing.T) {
 	secret := new(scalar).Pick(blake2xb.New(nil))
 	encoded, _ := secret.MarshalBinary()

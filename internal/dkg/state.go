@@ -14,11 +14,11 @@ const (
 	stateHeading = stateMagic + "1\n"
 )
 
-// state is all that a member stores. Deals and signatures received are not
-// part of it: their senders repeat them on every connection.
+// state is everything that a member stores during a ceremony. It leaves out the deals and signatures that we
+// have received, because their senders repeat them on every connection.
 type state struct {
-	seed   [32]byte // fixes our deal
-	signed *deal    // the sum of all deals, set before our signature leaves
+	seed   [32]byte // determines our deals
+	signed *deal    // the sum of all deals; saved before we send our signature
 }
 
 func statePrefix(g *keys.Group, self int) []byte {

@@ -7,8 +7,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// IsUnsigned reports whether saved is, for certain, the state of a member that has
-// signed no key, in whatever group. No group can be running on such a state.
+// IsUnsigned reports whether saved is certainly the state of a member that has not signed a key, in whatever
+// group. No running group can depend on such a state.
 func IsUnsigned(saved []byte) bool {
 	const end = len(stateHeading) + len(keys.GroupID{}) + 1 + len(state{}.seed)
 	return len(saved) == end+sha256.Size && bytes.HasPrefix(saved, []byte(stateHeading)) &&

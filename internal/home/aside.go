@@ -18,24 +18,28 @@ import (
 )
 
 const (
-	// StartedFile lies outside the data folder, so that it outlives its loss.
+	// StartedFile records that the home has had a store. It is outside the data folder, so that a node can
+	// tell that the data folder has been lost.
 	StartedFile = "started.toml"
 
-	// rejoinMarkerFile makes a home ask to come back as a newcomer.
+	// rejoinMarkerFile is the rejoin marker. A node whose home has it asks to rejoin the group as a newcomer.
 	rejoinMarkerFile = "rejoin.toml"
 	rejoinMarkerText = "# This member has lost its data, and waits for the next epoch.\nversion = 1\nfolder = %d\n"
 
-	// asideFile exists while files are being moved, so that a crash cannot leave half of them.
+	// asideFile records the plan for a move of files, and exists only during that move. After a crash,
+	// Recover uses it to finish the move.
 	asideFile   = "setting-aside.toml"
 	asidePrefix = "set-aside-"
 )
 
-// epochNames are all that a member may have spoken on the strength of.
+// epochNames matches the files and folders, other than the store, on which a member's past votes and
+// signatures may depend. SetAside moves them all.
 const epochNames = `(started\.toml|share\.key|certificate\.toml|changes|epochs|(ceremony|successor-[0-9]+)-[0-9a-f]{16}\.key)`
 
 var (
 	epochFileName = regexp.MustCompile(`^` + epochNames + `$`)
-	// halfWritten matches what a crash in WriteFile leaves of those, which may be a secret.
+	// halfWritten matches the temporary files that a crash in WriteFile can leave for those names. They may
+	// hold secrets.
 	halfWritten = regexp.MustCompile(`^\.\.?` + epochNames + `(\.pending)?\.[0-9]+$`)
 )
 
@@ -43,13 +47,14 @@ type asidePlan struct {
 	Version int64 `toml:"version"`
 	Folder  int64 `toml:"folder"`
 	Mark    bool  `toml:"mark"`
-	Undo    bool  `toml:"undo"` // the files move back from the folder
+	Undo    bool  `toml:"undo"` // move the files back out of the folder
 }
 
 func (p asidePlan) name() string { return fmt.Sprint(asidePrefix, p.Folder) }
 
-// SetAside moves the home's keys of an epoch and its data into a new folder, which it
-// returns, and may then mark the home. It deletes nothing. The caller holds the lock.
+// SetAside moves the home's data, and the keys that belong to an epoch, into a new folder set-aside-N, and
+// returns that folder. If mark is true, it then writes the rejoin marker. It deletes no data and no key. The
+// caller holds the home's lock.
 func SetAside(dir string, mark bool) (folder string, err error) {
 	plan := asidePlan{Folder: 1, Mark: mark}
 	for exists(filepath.Join(dir, plan.name())) || exists(filepath.Join(dir, DataDir, plan.name())) {
@@ -61,7 +66,8 @@ func SetAside(dir string, mark bool) (folder string, err error) {
 	if _, err := movable(dir); err != nil {
 		return "", err
 	}
-	// The data may be whole, on a volume that is not mounted, and the link says where the new data belongs.
+	// If the data folder is a broken link, refuse. The data may be intact on a volume that is not mounted,
+	// and the link also says where the new data belongs.
 	if err := osfile.CheckLinks(filepath.Join(dir, DataDir)); err != nil {
 		return "", fmt.Errorf("%w; if that disk is lost, make an empty folder there, or remove the link", err)
 	}
@@ -89,9 +95,10 @@ func readPlan(dir string) (asidePlan, error) {
 	})
 }
 
-// RecoverUndo is [Recover]. If that completes an [Undo], it returns the folder that was emptied.
+// RecoverUndo calls [Recover]. If that completes an interrupted [Undo], it returns the folder from which the
+// files were moved back.
 func RecoverUndo(dir string) (folder string, err error) {
-	plan, _ := readPlan(dir) // Recover reports a bad one
+	plan, _ := readPlan(dir) // if the plan is damaged, Recover reports that
 	if err := Recover(dir); err != nil || !plan.Undo {
 		return "", err
 	}
@@ -106,8 +113,9 @@ func Recover(dir string) error {
 	if err := ignoreMissing(err); err != nil {
 		return err
 	}
-	// A process that was killed may have left names that are not durable, and we are about
-	// to rely on them. The folders that files move to come before those that they leave.
+	// A killed process may have left renames that are not durable yet, and we are about to rely on them. So
+	// sync the folders first. The destination of a move is synced before its source, so that a power cut
+	// cannot lose a file.
 	folders := []string{".", epochsDir}
 	if moving {
 		folders = []string{plan.name(), filepath.Join(DataDir, plan.name()), DataDir, "."}
@@ -142,8 +150,9 @@ func (p asidePlan) carryOut(dir string) error {
 	if err := cmp.Or(err, makeDir(folder, OwnerOf(dir))); err != nil {
 		return err
 	}
-	// Without its group file, the history in there could not be exported. This comes
-	// first, while the certificate can still say which epoch's file that is.
+	// Copy the group file into the folder, because the history there could not be exported without it. Do
+	// that before the other files move, because ReadGroup needs the certificate to choose the right epoch's
+	// file.
 	if g, err := ReadGroup(dir); err == nil && !exists(filepath.Join(folder, GroupFile)) {
 		if err := WriteFile(filepath.Join(folder, GroupFile), g.Marshal(), 0o644); err != nil {
 			return err
@@ -171,8 +180,9 @@ func (p asidePlan) carryOut(dir string) error {
 	return Remove(filepath.Join(dir, asideFile))
 }
 
-// moveData leaves a link or a mount point in place, so that the new store goes on the
-// disk that was meant for it, and sets the old one aside within.
+// moveData moves the data folder into folder. If the data folder is a link or a mount point, it stays in
+// place, so that the new store goes on the disk that was meant for it. The old store then moves into a
+// subfolder of the data folder.
 func (p asidePlan) moveData(dir, folder string) error {
 	data := filepath.Join(dir, DataDir)
 	paths, unreadable := storeEntries(data)
@@ -196,7 +206,8 @@ func storeEntries(data string) (paths []string, err error) {
 	return paths, err
 }
 
-// StoreDir returns the data folder of a home, or of a folder from SetAside.
+// StoreDir returns the data folder that belongs to dir, which is a home or a folder that SetAside has
+// returned.
 func StoreDir(dir string) string {
 	data := filepath.Join(dir, DataDir)
 	around, name := filepath.Split(filepath.Clean(dir))
@@ -204,7 +215,7 @@ func StoreDir(dir string) string {
 		return data
 	}
 	if target, err := os.Readlink(data); err == nil && !filepath.IsAbs(target) {
-		return filepath.Join(around, target) // it was made to be followed from the home
+		return filepath.Join(around, target) // the link is relative to the home, where it was made
 	}
 	if within := filepath.Join(around, DataDir, name); !exists(data) && exists(within) {
 		return within
@@ -224,8 +235,8 @@ func moveInto(dir, folder string, paths []string) error {
 	return nil
 }
 
-// IdentityOfHistory returns the identity of the member whose history is in dir. A folder from
-// SetAside holds no copy of that secret, so there it is the one of the home around it.
+// IdentityOfHistory returns the identity of the member whose history is in dir. A folder from SetAside holds
+// no identity key, so for such a folder it reads the identity of the home that contains the folder.
 func IdentityOfHistory(dir string) (*keys.Identity, error) {
 	id, err := ReadIdentity(dir)
 	folder, _ := Absolute(dir)
@@ -235,13 +246,13 @@ func IdentityOfHistory(dir string) (*keys.Identity, error) {
 	return id, err
 }
 
-// IsMarkedToRejoin reports whether the home waits to rejoin its group.
+// IsMarkedToRejoin reports whether the home has the rejoin marker, and so waits to rejoin its group.
 func IsMarkedToRejoin(dir string) bool { return exists(filepath.Join(dir, rejoinMarkerFile)) }
 
-// RemoveRejoinMarker removes the mark, if there is one.
+// RemoveRejoinMarker removes the rejoin marker, if there is one.
 func RemoveRejoinMarker(dir string) error { return Remove(filepath.Join(dir, rejoinMarkerFile)) }
 
-// exists errs on the side of a file that cannot be looked at.
+// exists returns false only if path is certainly missing. If Lstat fails in any other way, it returns true.
 func exists(path string) bool {
 	_, err := os.Lstat(path)
 	return !errors.Is(err, fs.ErrNotExist)

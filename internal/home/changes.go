@@ -12,11 +12,13 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// ChangesFile has what a node must remember of proposals.
+// ChangesFile holds what a node must remember about proposals and ended epochs. Package change defines its
+// content.
 const ChangesFile = "changes"
 
 var (
-	// successorName also matches what a write that was cut short leaves behind.
+	// successorName matches the files of SuccessorFile, and the temporary files that an interrupted write of
+	// one leaves behind.
 	successorName = regexp.MustCompile(`^\.?successor-([0-9]+)-[0-9a-f]{16}\.key(\.[0-9]+)?$`)
 	addressName   = regexp.MustCompile(`^addresses(-[0-9a-f]{16})?$`)
 )
@@ -33,7 +35,7 @@ func HasSuccessors(dir string) bool {
 	return len(paths) > 0
 }
 
-// DropSuccessors removes our states in the ceremonies for the given epoch and earlier ones.
+// DropSuccessors removes our state files of the key ceremonies for the given epoch and all earlier epochs.
 func DropSuccessors(dir string, decided uint64) error {
 	paths, err := matching(dir, successorName)
 	for _, path := range paths {
@@ -54,7 +56,8 @@ func AddressFile(dir string, g *keys.Group) string {
 	return filepath.Join(dir, fmt.Sprintf("addresses-%x", id[:8]))
 }
 
-// DropAddresses removes the address files of all epochs but the given ones, unless they are managed.
+// DropAddresses removes the address files of all epochs except the given ones. It leaves files that are links
+// or mount points.
 func DropAddresses(dir string, kept []*keys.Group) error {
 	paths, err := matching(dir, addressName)
 	for _, path := range paths {
@@ -75,6 +78,6 @@ func matching(dir string, name *regexp.Regexp) (paths []string, err error) {
 	return paths, err
 }
 
-// CheckChangesFile fails with [ErrReadOnly] if [ChangesFile] could not be written. Peers can make
-// that necessary at any time.
+// CheckChangesFile fails with [ErrReadOnly] if [ChangesFile] could not be written. A message from a peer can
+// require a write to that file at any time.
 func CheckChangesFile(dir string) error { return checkReplaceable(filepath.Join(dir, ChangesFile)) }

@@ -26,7 +26,7 @@ type Config struct {
 	MemberRate   int64 // bytes a second for each sender; 0 is no limit
 	NoAutoRejoin bool  // auto_rejoin = false
 
-	// Only the command follows these. Empty means not set.
+	// Only the command bcrb-node uses these settings, and the library ignores them. Empty means not set.
 	Metrics  string // HOST:PORT
 	LogLevel string // debug, info, warn or error
 	API      API
@@ -113,7 +113,7 @@ func parseConfig(data []byte) (Config, error) {
 	return c, nil
 }
 
-// Addresses to suggest to someone who has given a bad one.
+// Example addresses, for the error message about an invalid address.
 const (
 	MetricsExample = "127.0.0.1:9090"
 	APIExample     = "127.0.0.1:8470"

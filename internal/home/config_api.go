@@ -11,18 +11,18 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
 
-// AnyOrigin among [API.Origins] admits the pages of every site.
+// AnyOrigin, as an entry of [API.Origins], lets the web pages of every site call the API.
 const AnyOrigin = "*"
 
-// API holds the settings of the API over the network.
+// API holds the settings for serving the HTTP API over the network.
 type API struct {
 	Addr              string // HOST:PORT; empty means that it is not served
 	CertFile, KeyFile string
-	PlainHTTP         bool // allows doing without TLS off loopback
+	PlainHTTP         bool // allows serving without TLS on other addresses than loopback
 	Origins           []string
 }
 
-// Within returns a with its relative paths starting at dir.
+// Within returns a copy of a in which relative paths are resolved against dir.
 func (a API) Within(dir string) API {
 	for _, path := range []*string{&a.CertFile, &a.KeyFile} {
 		if *path != "" && !filepath.IsAbs(*path) {
@@ -32,7 +32,8 @@ func (a API) Within(dir string) API {
 	return a
 }
 
-// api checks each key alone, since flags may supply the others.
+// api checks each of the API's settings by itself. It does not check that they fit together, because flags
+// may supply or replace some of them.
 func (f configFile) api() (a API, err error) {
 	a = API{CertFile: textfile.Trim(f.APICert), KeyFile: textfile.Trim(f.APIKey), PlainHTTP: f.APIPlainHTTP}
 	if f.API != "" {

@@ -66,7 +66,7 @@ func TestFirstConfigSetsNothingAndReplacesNothing(t *testing.T) {
 		t.Fatal(err)
 	}
 	first := get(dir, ConfigFile)
-	// Were any key set, a script that appends it would make the file invalid.
+	// If the file set any key, a script that appended the same key would make the file invalid.
 	if key := regexp.MustCompile(`(?m)^[^#\n].*`).Find(first); key != nil {
 		t.Errorf("it sets %s", key)
 	}

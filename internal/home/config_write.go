@@ -13,10 +13,10 @@ import (
 
 const configHeading = "# Settings of this bcrb node, read when it starts. Flags win over them.\n"
 
-// A setting is one key of the file, as it is written.
+// A setting is one key of the config file, with the text that is written for it.
 type setting struct {
 	key     string
-	value   string // empty to show the example instead, commented out
+	value   string // if it is empty, the example is written, commented out
 	example string
 	about   string
 }
@@ -43,7 +43,8 @@ func (c Config) settings() []setting {
 		{"mdns", strconv.FormatBool(c.MDNS), "true", "Look for members on the local network."},
 		{"relay", strconv.FormatBool(c.Relay), "true", "Carry traffic between members that cannot reach each other."},
 		{"retain", quoteIfSet(retain), `"10GiB"`, "How much history to keep. Without this, all of it is kept."},
-		// The first release refuses these keys, so they appear only when set.
+		// The first release refuses the keys below as unknown. So they are written only if they are set, and
+		// are otherwise commented out.
 		{"metrics", quoteIfSet(c.Metrics), `"127.0.0.1:9090"`, "Serve /metrics, /healthz and /readyz at this HOST:PORT."},
 		{"log_level", quoteIfSet(c.LogLevel), `"info"`, "Log at debug, info, warn or error. Without this, errors only."},
 		{"member_rate", quoteIfSet(memberRate), `"1MiB/s"`, "Delay this node's votes for a member that sends more. Without this, there is no limit."},
@@ -98,8 +99,8 @@ func WriteConfig(dir string, c Config) error {
 	return WriteFile(filepath.Join(dir, ConfigFile), data, 0o644)
 }
 
-// CreateConfig gives the home a file that explains every setting, unless it has
-// one. All of it is comment, so that any key can be appended.
+// CreateConfig writes a config file that explains every setting, unless the home already has one. The whole
+// file is comments, so a script can append any key without making a duplicate.
 func CreateConfig(dir string) error {
 	b := []byte(configHeading + "# The values are examples. To use one, remove the # before its key.\n")
 	for _, s := range (Config{}).settings() {

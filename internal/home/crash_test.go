@@ -15,14 +15,14 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A crash ends some work at the start or the end of one of its syncs.
+// A crash interrupts a function at the start or the end of one of its syncs.
 type crash struct {
 	work func(dir string) error
-	step int // from 1; zero for never
+	step int // which start or end of a sync, from 1; zero for none
 }
 
-// runWithCrashes runs each work until its mishap, which ends it as a kill would, and cuts the power
-// after the last. It reports whether that one came to its end first.
+// runWithCrashes runs each crash's function until its step, and ends it there as a kill would. After the last
+// one it simulates a power cut. It reports whether the last function finished before its step.
 func runWithCrashes(t *testing.T, dir string, unsyncedPercent int, rng *rand.Rand, crashes ...crash) (finished bool) {
 	var now crash
 	disk := storetest.NewHome(t, dir, func(string) {
@@ -46,8 +46,8 @@ func runWithCrashes(t *testing.T, dir string, unsyncedPercent int, rng *rand.Ran
 	return finished
 }
 
-// atEveryStep gives examine a copy of the home after each mishap that work can have, if
-// it follows those before.
+// atEveryStep tries every step at which work can crash. For each step it copies the original home, runs the
+// crashes in before and then work, cuts the power, and calls examine on the result.
 func atEveryStep(t *testing.T, original string, before []crash, work func(string) error, examine func(dir string, finished bool) error) {
 	t.Helper()
 	dir, rng := filepath.Join(t.TempDir(), "home"), rand.New(rand.NewPCG(1, uint64(len(before))))
@@ -68,7 +68,7 @@ func restore(t *testing.T, dir, original string) {
 	}
 }
 
-// kills returns work's mishaps at the start of each sync, where most is in danger.
+// kills returns one crash for the start of each of work's syncs, which is when the most data is unsynced.
 func kills(t *testing.T, original string, work func(string) error) (all []crash) {
 	for dir, step := t.TempDir(), 1; ; step += 2 {
 		restore(t, dir, original)
@@ -79,8 +79,8 @@ func kills(t *testing.T, original string, work func(string) error) (all []crash)
 	}
 }
 
-// contents maps the paths of the files in dir to what they hold. It leaves out those that
-// a write was still making.
+// contents maps the path of each file in dir to its content. It leaves out the temporary files of unfinished
+// writes.
 func contents(t *testing.T, dir string) map[string]string {
 	found := map[string]string{}
 	err := fs.WalkDir(os.DirFS(dir), ".", func(path string, entry fs.DirEntry, err error) error {
@@ -95,7 +95,7 @@ func contents(t *testing.T, dir string) map[string]string {
 	return found
 }
 
-// switching returns a home, its next group, and the work that takes it there.
+// switching returns a home, its next epoch, and a function that switches the home to that epoch.
 func switching(t *testing.T) (dir string, next *keys.Group, work func(string) error) {
 	dir = must(Testnet(t.TempDir(), 1, 0))[0]
 	next = must(ReadGroup(dir)).Renewal()
@@ -106,8 +106,8 @@ func switching(t *testing.T) (dir string, next *keys.Group, work func(string) er
 	return dir, next, func(dir string) error { return Switch(dir, next, cert, shares[0]) }
 }
 
-// checkKeys reads the key files before and after Recover, which must bring the same
-// epoch's into the home itself.
+// checkKeys reads the key files before and after Recover. Recover must move the files of that same epoch into
+// the home itself.
 func checkKeys(dir string, mustBe *keys.Group) error {
 	found, err := ReadKeyring(dir)
 	if err != nil {
@@ -141,12 +141,12 @@ func TestSwitchIsAllOrNoneAtEveryCut(t *testing.T) {
 	})
 }
 
-// A process that is killed leaves renames that the next one sees, and a cut can still undo.
+// A killed process leaves renames that the next process can see, but that a power cut can still undo.
 func TestSwitchBearsAKillAndThenACut(t *testing.T) {
 	t.Parallel()
 	original, next, work := switching(t)
 	all := kills(t, original, work)
-	for _, kill := range all[len(all)-4:] { // the others only leave a draft
+	for _, kill := range all[len(all)-4:] { // earlier kills leave only a draft
 		var seen *keys.Group
 		recoverAndRead := func(dir string) (err error) {
 			if err = Recover(dir); err == nil {
@@ -174,7 +174,7 @@ func TestRecoverMakesDurableWhatAKilledProcessWrote(t *testing.T) {
 	}
 }
 
-// usedHome returns a home that has run, and its files as they must be once set aside.
+// usedHome returns a home that looks as if it has run, and the files that it must hold after SetAside.
 func usedHome(t *testing.T) (dir string, aside map[string]string) {
 	dir = must(Testnet(t.TempDir(), 1, 0))[0]
 	moving := []string{StartedFile, ChangesFile, "successor-1-0123456789abcdef.key", "epochs/0/share.key", "data/db/000001.log"}
@@ -224,7 +224,7 @@ func TestSetAsideAndUndoBearAKillAndThenACut(t *testing.T) {
 	t.Parallel()
 	bears := func(name string, work func(string) error, original string, want map[string]string) {
 		dir := t.TempDir()
-		for _, kill := range kills(t, original, work)[2:] { // from when the note is durable
+		for _, kill := range kills(t, original, work)[2:] { // from the step at which asideFile is durable
 			for _, step := range []int{0, 2, 4} {
 				restore(t, dir, original)
 				runWithCrashes(t, dir, 0, rand.New(rand.NewPCG(0, 0)), kill, crash{Recover, step})

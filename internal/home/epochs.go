@@ -13,19 +13,20 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// The three key files in the home itself are the present epoch's. Those of an ended epoch
-// that is still served lie in a folder with its number.
+// The three key files (group file, certificate and key share) in the home itself belong to the present epoch.
+// The key files of an ended epoch that the node still serves are in epochs/N, where N is the epoch's number.
 const (
 	epochsDir = "epochs"
-	// The next epoch's files are written in draftDir. Once that has become nextDir they
-	// count, wherever each of them is, so no crash can leave the three mixed.
+	// Switch writes the next epoch's key files in draftDir, and then renames that folder to nextDir. From
+	// that rename on, the new files are the valid ones, whether they are still in nextDir or have been moved
+	// into the home. So a crash can never leave a mix of two epochs' files.
 	draftDir = "draft"
 	nextDir  = "next"
 )
 
 var keyFiles = []string{GroupFile, CertificateFile, ShareFile}
 
-// presentPath returns where one of the present epoch's key files is, within the home.
+// presentPath returns the path, relative to the home, of one of the present epoch's key files.
 func presentPath(dir, name string) string {
 	moving := filepath.Join(epochsDir, nextDir, name)
 	if _, err := os.Lstat(filepath.Join(dir, moving)); err == nil {
@@ -34,8 +35,9 @@ func presentPath(dir, name string) string {
 	return name
 }
 
-// Switch makes the given files the home's own, all or none. One whose place is taken by a
-// read-only managed file stays in nextDir, since by now the group relies on this member.
+// Switch atomically replaces the home's key files with the given ones. If a file cannot be replaced because
+// it is a read-only link or mount point, its new version stays in nextDir and is used from there. That is not
+// an error, because by now the group relies on this member.
 func Switch(dir string, g *keys.Group, cert *keys.Certificate, share *keys.Share) error {
 	if err := FinishSwitch(dir); err != nil {
 		return err
@@ -82,7 +84,7 @@ func FinishSwitch(dir string) error {
 	return Remove(next)
 }
 
-// install brings one file from nextDir into the home, unless that is done.
+// install moves one key file from nextDir into the home, unless it has been moved already.
 func install(dir, name string) error {
 	from, to := filepath.Join(dir, epochsDir, nextDir, name), filepath.Join(dir, name)
 	if !exists(from) {
@@ -98,7 +100,8 @@ func install(dir, name string) error {
 			return err
 		}
 	}
-	// The sync is for the renames before this one, whose old names Remove will settle.
+	// Remove syncs nextDir, which makes it durable that the files renamed before this one have left that
+	// folder. So sync the home first, or a power cut could lose them.
 	if err := cmp.Or(copyFile(from, to), syncDir(dir)); err != nil {
 		return err
 	}
@@ -120,7 +123,7 @@ func writeKeyFiles(dir, folder string, g *keys.Group, cert *keys.Certificate, sh
 
 func epochDir(epoch uint64) string { return filepath.Join(epochsDir, strconv.FormatUint(epoch, 10)) }
 
-// KeepEpoch copies the present epoch's keys to where they outlive a Switch.
+// KeepEpoch copies the present epoch's key files to epochs/N, so that they are still there after Switch.
 func KeepEpoch(dir string, ring *keys.Keyring) error {
 	share, err := load(dir, presentPath(dir, ShareFile), keys.ParseShare)
 	if err != nil {

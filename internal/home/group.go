@@ -11,12 +11,13 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// maxOldGroupFile is how much of a group file is read. Earlier releases could write one
-// that was over [textfile.MaxSize], and add up to twice that much with each epoch.
+// maxOldGroupFile is the most that is read of a group file. Earlier releases could write a file that was over
+// [textfile.MaxSize], and each epoch could add up to twice that size.
 const maxOldGroupFile = 256 << 20
 
-// groupCopyFile repeats a managed group file, which others may change under us: a platform may
-// put back the one that it was given, or a home that shares it may enter the next epoch first.
+// groupCopyFile is the home's own copy of a group file that is a link or a mount point. Others may change
+// such a file at any time. For example, a platform may restore the version that it was given, or another home
+// that shares the file may enter the next epoch before we do.
 const groupCopyFile = "group-copy.toml"
 
 // ReadGroup reads the home's group file, or fails with [ErrNotJoined].
@@ -25,9 +26,9 @@ func ReadGroup(dir string) (*keys.Group, error) {
 	return g, notJoined(err, dir, GroupFile)
 }
 
-// loadGroupOf prefers the copy if the certificate is for that, and the group file is of another
-// epoch or was left torn by a home that shares it. A home that waits to rejoin has no
-// certificate, and takes the later epoch.
+// loadGroupOf reads the group file, or falls back on groupCopyFile. It falls back if the certificate fits the
+// copy, and the group file is either of another epoch or was left half written by another home that shares
+// it. A home that waits to rejoin has no certificate, so it uses whichever file has the later epoch.
 func loadGroupOf(dir string, find func(name string) string) (*keys.Group, error) {
 	g, err := loadGroup(dir, find(GroupFile))
 	kept, noCopy := loadGroup(dir, groupCopyFile)
@@ -52,8 +53,9 @@ func ReplaceGroupFile(dir string, g *keys.Group) error {
 	return Remove(filepath.Join(dir, groupCopyFile))
 }
 
-// PrepareGroupFile is for a node that starts in g, as ReadGroup gave it. It shortens a group file
-// that is too large for others to read, and keeps the copy of a managed one.
+// PrepareGroupFile is called when a node starts, with the group that ReadGroup returned. It shortens a group
+// file that is too large for other members to read. If the group file is a link or a mount point, it also
+// updates the home's own copy.
 func PrepareGroupFile(dir string, g *keys.Group) error {
 	path := filepath.Join(dir, GroupFile)
 	if info, err := os.Stat(path); err == nil && info.Size() > textfile.MaxSize && checkReplaceable(path) == nil {

@@ -1,4 +1,7 @@
-// Package home reads and writes a node's folder.
+// Package home reads and writes a node's home: the folder that holds its keys, its settings and its store.
+//
+// Keys and settings are written so that a crash leaves either the old content or the new. After a crash,
+// [Recover] finishes any change to several files that was under way.
 package home
 
 import (
@@ -32,13 +35,14 @@ var (
 	ErrNotJoined = errors.New("has not joined a group")
 )
 
-// The next steps that those errors give. The command words them anew for its users.
+// The advice at the end of those errors, written for users of the Go library. The command replaces these
+// texts with advice for its own users.
 const (
 	InitAdvice   = "make one with node.Init, or open another home"
 	JoinAdvice   = "join one by passing node.WithJoin to node.Open"
 	RejoinAdvice = "call node.Rejoin and open the node again"
 
-	// These two are for the API's server and client, when they refuse plain HTTP.
+	// The HTTP API's server and client give this advice when they refuse plain HTTP.
 	ServeTLSAdvice = "set CertFile and KeyFile, or PlainHTTP if that network is private"
 	DialTLSAdvice  = "use https, or client.WithPlainHTTP if you trust the network"
 )

@@ -10,7 +10,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// Two files of member lines remember addresses. A home works without either.
+// Two files of member lines record addresses: our own, and those in the group file that we last joined with.
+// A home works without either file.
 const (
 	memberFile    = "member.txt"
 	memberHeading = "# This member's line, for whoever writes the group file."
@@ -41,26 +42,27 @@ func ReadMember(dir string) (keys.Member, error) {
 	return self, nil
 }
 
-// WriteMember keeps the home's own line.
+// WriteMember stores the home's own member line.
 func WriteMember(dir string, m keys.Member) error {
 	return WriteFile(filepath.Join(dir, memberFile), marshalLines(memberHeading, m), 0o644)
 }
 
-// ReadLastJoin returns the members as last given to [WriteLastJoin], or nil if
-// that cannot be told.
+// ReadLastJoin returns the members that were last given to [WriteLastJoin], or nil if the file is missing or
+// unreadable.
 func ReadLastJoin(dir string) []keys.Member {
 	members, _ := load(dir, joinLinesFile, keys.ParseMembers)
 	return members
 }
 
-// WriteLastJoin keeps the addresses of a group file that came from outside, so
-// that later edits to it can be told from edits to the home's own.
+// WriteLastJoin records the addresses in the group file that the operator joined with. The record later shows
+// whether the operator has edited that file or the home's own group file.
 func WriteLastJoin(dir string, g *keys.Group) error {
 	return WriteFile(filepath.Join(dir, joinLinesFile), marshalLines(joinLinesHeading, g.Members()...), 0o644)
 }
 
-// marshalLines leaves out the addresses that would keep the file from being read again. A line
-// takes more room than the same address in a group file, and a # in it starts a comment.
+// marshalLines returns a file of member lines. It leaves out any address that would make the file unreadable.
+// That can happen even to an address from a valid group file, because a member line is longer than the entry
+// there, and because a # in it would start a comment.
 func marshalLines(heading string, members ...keys.Member) []byte {
 	lines := []string{heading}
 	for _, m := range members {

@@ -14,8 +14,8 @@ const lockFile = "node.lock"
 // ErrInUse reports a home that is locked, by this process or another.
 var ErrInUse = errors.New("in use")
 
-// Lock takes a home for one node, until the result is closed or the process ends.
-// It fails with [ErrInUse], or with [ErrNoIdentity] in a folder that is no home.
+// Lock locks a home for one node, until the result is closed or the process ends. It fails with [ErrInUse] if
+// the home is locked, and with [ErrNoIdentity] if the folder is not a home.
 func Lock(dir string) (io.Closer, error) {
 	if _, err := ReadIdentity(dir); err != nil {
 		return nil, err
@@ -23,11 +23,13 @@ func Lock(dir string) (io.Closer, error) {
 	return lock(dir, &osfile.Locks{Owner: OwnerOf(dir)})
 }
 
-// LockToRead keeps nodes out of a home, but not other readers. It writes nothing.
+// LockToRead takes a shared lock, which keeps nodes out of a home but allows other readers. It writes
+// nothing.
 func LockToRead(dir string) (io.Closer, error) { return lock(dir, &osfile.Locks{Shared: true}) }
 
-// The folder's lock holds if the lock file is deleted. The file's holds against a
-// copy made of hard links, and against the first release, which knows no other.
+// lock locks both the folder and the lock file in it. The folder's lock still holds if someone deletes the
+// lock file. The file's lock also holds against a copy of the home that was made with hard links, and against
+// the first release, which locks only the file.
 func lock(dir string, locks *osfile.Locks) (io.Closer, error) {
 	err := locks.Dir(filepath.Clean(dir))
 	if err == nil {
@@ -46,10 +48,10 @@ func lock(dir string, locks *osfile.Locks) (io.Closer, error) {
 	return nil, fmt.Errorf("the home %s is %w by another node; stop that one first, or use another home", dir, ErrInUse)
 }
 
-// InUse reports whether a node holds the home, in this process or another. It makes
-// nothing, and cannot make a starting node fail.
+// InUse reports whether a node has locked the home, in this process or another. It creates no file, and
+// cannot make a starting node fail.
 func InUse(dir string) (bool, error) {
-	if locked, _ := osfile.IsLocked(filepath.Clean(dir)); locked { // not every file system can tell
+	if locked, _ := osfile.IsLocked(filepath.Clean(dir)); locked { // some file systems cannot lock a folder
 		return true, nil
 	}
 	return osfile.IsLocked(filepath.Join(dir, lockFile))

@@ -18,27 +18,31 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
 )
 
-// A managed file is one that is a symbolic link or a mount point, as Docker, Kubernetes and
-// configuration tools make them. A rename would cut the link or fail, so we write through it.
+// A managed file is a file in the home that is a symbolic link or a mount point, as Docker, Kubernetes and
+// configuration tools make them. Replacing it by a rename would destroy the link or fail. So we write through
+// it, to the file behind it.
 
-// Only errors show by default, so that is the level of whatever an operator must see.
+// By default only errors are logged. So anything that an operator must see is logged as an error.
 var log = logging.Logger("bcrb/node")
 
-// ErrReadOnly reports a managed file that cannot be written through.
+// ErrReadOnly reports a managed file (a link or a mount point) that cannot be written.
 var ErrReadOnly = errors.New("cannot be replaced")
 
 const (
 	pendingSuffix = ".pending"
-	// Homes may share a managed file, and then take turns to overwrite it.
+	// Several homes may share one managed file. They then lock it while they overwrite it, and these values
+	// control the wait for that lock.
 	overwriteTimeout = 5 * time.Second
 	overwritePoll    = 5 * time.Millisecond
 )
 
-// pendingName leaves out the tokens, which have a lock and a writer of their own.
+// pendingName matches the pending copies that recoverManaged completes. It leaves out the tokens file, which
+// must be written under its own lock, by editTokens.
 var pendingName = regexp.MustCompile(`^\.(group\.toml|(member|last-join)\.txt|addresses(-[0-9a-f]{16})?|` + epochNames + `)\.pending$`)
 
-// pendingOf returns where a file's new content lies while the file is being overwritten.
-// That outranks the file itself, which a crash may leave torn.
+// pendingOf returns the path of a file's pending copy, which holds the new content while the file is
+// overwritten in place. If a pending copy exists, readers use it instead of the file, which a crash may have
+// left half written.
 func pendingOf(path string) string {
 	return filepath.Join(filepath.Dir(path), "."+filepath.Base(path)+pendingSuffix)
 }
@@ -55,11 +59,13 @@ func targetOf(path string) (string, error) {
 	if !isLink(path) {
 		return path, nil
 	}
-	// Unlike EvalSymlinks, Stat obeys the system's rules on whose links may be followed.
+	// Call Stat first because, unlike EvalSymlinks, it obeys the system's rules on which users' links may be
+	// followed.
 	if _, err := os.Stat(path); err != nil {
 		return "", readOnly(path, err)
 	}
-	// The owner could aim the link at any file of root's.
+	// Root must not follow another user's link, because that user could point the link at any of root's
+	// files.
 	if OwnerOf(filepath.Dir(path)) != (osfile.Owner{}) {
 		return "", fmt.Errorf("%s %w: it is a link, and root does not write through another user's; run as the home's owner", path, ErrReadOnly)
 	}
@@ -78,7 +84,7 @@ func readOnly(path string, cause error) error {
 		path, ErrReadOnly, kind, osfile.Explain(cause))
 }
 
-// checkReplaceable finds out whether WriteFile could write through a managed file.
+// checkReplaceable returns an error if path is a managed file that WriteFile could not write.
 func checkReplaceable(path string) error {
 	if !isManaged(path) {
 		return nil
@@ -109,12 +115,14 @@ func CheckKeyFiles(dir string) error {
 	return nil
 }
 
-// needsOverwrite reports whether err, from replacing target by a rename, leaves that way open.
+// needsOverwrite reports whether err, from an attempt to replace target by a rename, means that overwriting
+// target in place may still work.
 func needsOverwrite(err error, path, target string) bool {
 	return errors.Is(err, syscall.EBUSY) || target != path && (errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS))
 }
 
-// overwrite writes in place, with a pending copy to make that safe against a crash.
+// overwrite writes target in place. It first writes a pending copy, so that a crash cannot leave only a
+// half-written file.
 func overwrite(path, target string, data []byte, perm fs.FileMode) error {
 	f, err := os.OpenFile(target, os.O_RDWR, 0)
 	if err != nil {
@@ -126,7 +134,8 @@ func overwrite(path, target string, data []byte, perm fs.FileMode) error {
 	}
 	var turn osfile.Locks
 	defer turn.Close()
-	// A file system without locks is no reason to give up, so only waiting depends on the error.
+	// Wait while another home has the file locked. Ignore any other error, because the file system may have
+	// no locks.
 	for end := time.Now().Add(overwriteTimeout); errors.Is(turn.File(target), osfile.ErrLocked) && time.Now().Before(end); {
 		time.Sleep(overwritePoll)
 	}
@@ -156,18 +165,19 @@ func recoverManaged(dir string) error {
 			return fmt.Errorf("completing an interrupted change to %s: %w", TokensFile, err)
 		}
 	}
-	// Beside a link's target there may be a rename that is not durable, or half a secret.
+	// A crash may also have left something in the folder of a link's target: a rename that is not durable
+	// yet, or a temporary file with part of a secret.
 	for _, name := range []string{GroupFile, ChangesFile, ShareFile} {
 		path := filepath.Join(dir, name)
 		target, err := targetOf(path)
 		if err != nil || target == path {
 			continue
 		}
-		_ = syncDir(filepath.Dir(target)) // a folder that cannot be synced is not one that we write in
+		_ = syncDir(filepath.Dir(target)) // if we cannot sync the folder, we have not written in it either
 		if name == ShareFile {
 			leftovers, _ := matching(filepath.Dir(target), regexp.MustCompile(`^\.`+regexp.QuoteMeta(filepath.Base(target))+`\.[0-9]+$`))
 			for _, leftover := range leftovers {
-				_ = Remove(leftover) // likewise
+				_ = Remove(leftover) // nor if we cannot remove a file from it
 			}
 		}
 	}
@@ -186,8 +196,8 @@ func copyFile(from, to string) error {
 	return WriteFile(to, data, info.Mode().Perm())
 }
 
-// DropShare deletes the share of a member that has left. If the file is managed, deleting it is
-// left to whoever manages it, and the operator is told so.
+// DropShare deletes the key share of a member that has left. If the file is a link or a mount point,
+// DropShare only logs that the operator should delete it.
 func DropShare(dir string) error {
 	path := filepath.Join(dir, ShareFile)
 	if err := Remove(filepath.Join(dir, epochsDir, nextDir, ShareFile)); err != nil {

@@ -10,7 +10,8 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store/storetest"
 )
 
-// A fileManager puts files of a home under a platform's care, and returns the folder that they are then in.
+// A fileManager turns files of a home into links or mount points, as a platform would. It returns the folder
+// that holds the real files.
 type fileManager func(t *testing.T, dir string, names ...string) (folder string)
 
 func mounted(readOnly bool) fileManager {
@@ -28,7 +29,7 @@ func linkedToMounts(t *testing.T, dir string, names ...string) string {
 	return mounted(false)(t, linked(t, dir, names...), names...)
 }
 
-// linkedToReadOnly is how Kubernetes provides a secret.
+// linkedToReadOnly links the files into a read-only mount, which is how Kubernetes provides a secret.
 func linkedToReadOnly(t *testing.T, dir string, names ...string) string {
 	folder := linked(t, dir, names...)
 	storetest.Mount(t, folder, folder, true)
@@ -55,7 +56,8 @@ func TestReadOnlyFilesAreRefusedOrLeftAlone(t *testing.T) {
 			wantError(t, CheckKeyFiles(dir), filepath.Join(dir, name), "read-only", "plain copy")
 			wantError(t, errorOf(AddToken(t.Context(), dir, "second", Read)), TokensFile, "read-only")
 
-			// A member that has dealt all the same must go on, from the files in its home.
+			// If the member has taken part in the ceremony despite the check, the switch must succeed, with
+			// the new file kept inside the home.
 			if err := errors.Join(work(dir), Recover(dir), Recover(dir)); err != nil {
 				t.Fatal(err)
 			}

@@ -90,18 +90,18 @@ func TestAHomeOutlastsAChangeToItsSharedGroupFile(t *testing.T) {
 	if err := PrepareGroupFile(dir, first); err != nil {
 		t.Fatal(err)
 	}
-	put(t, shared, GroupFile, next.Marshal()) // by a home that is ahead
+	put(t, shared, GroupFile, next.Marshal()) // as another home that is an epoch ahead would
 	if must(ReadKeyring(dir)).Group().ID() != first.ID() {
 		t.Error("the home took an epoch whose keys it lacks")
 	}
 	if err := work(dir); err != nil {
 		t.Fatal(err)
 	}
-	put(t, shared, GroupFile, next.Marshal()[:100]) // by a home that died while writing it
+	put(t, shared, GroupFile, next.Marshal()[:100]) // as another home that died while writing would
 	if must(ReadKeyring(dir)).Group().ID() != next.ID() {
 		t.Error("the home did not fall back on its copy")
 	}
-	put(t, shared, GroupFile, first.Marshal()) // by a platform that knows no better
+	put(t, shared, GroupFile, first.Marshal()) // as a platform that restores its own version would
 	if must(ReadKeyring(dir)).Group().ID() != next.ID() || must(ReadGroup(must(SetAside(dir, true)))).ID() != next.ID() {
 		t.Error("the home went back an epoch")
 	}
@@ -113,7 +113,8 @@ func TestAHomeOutlastsAChangeToItsSharedGroupFile(t *testing.T) {
 	}
 }
 
-// Until the pending copy is gone, it would hide a token's removal from the file itself.
+// A pending copy is read instead of the file. If it stayed, it would hide a later removal of a token from the
+// file itself.
 func TestAStartCompletesAWriteOfTheTokens(t *testing.T) {
 	dir := must(Testnet(t.TempDir(), 1, 0))[0]
 	must(AddToken(t.Context(), dir, "first", Read))

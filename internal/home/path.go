@@ -6,12 +6,13 @@ import (
 	"runtime"
 )
 
-// Absolute returns a name for dir that holds if the working directory changes.
+// Absolute returns a path for dir that stays valid if the working directory changes.
 func Absolute(dir string) (string, error) {
 	if filepath.IsAbs(dir) || runtime.GOOS == "windows" {
 		return filepath.Abs(dir)
 	}
-	// Getwd may answer with a path through a link, from which ".." would go astray.
+	// Resolve links first. Getwd may return a path through a link, and a ".." in dir would then lead to the
+	// wrong folder.
 	here, err := os.Getwd()
 	if err == nil {
 		here, err = filepath.EvalSymlinks(here)

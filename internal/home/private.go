@@ -9,13 +9,14 @@ import (
 
 var secretName = regexp.MustCompile(`^(identity\.key|share\.key|tokens\.toml|(ceremony|successor-[0-9]+)-[0-9a-f]{16}\.key)$`)
 
-// ProtectSecrets takes the access of group and others from the home's secrets, as a copy or a
-// restore may have given it. A managed file keeps its mode, which may be what lets the node in.
+// ProtectSecrets removes the permissions of group and others from the home's secret files, which a copy or a
+// restore may have added. A link or a mount point keeps its mode, because the node may depend on that mode to
+// read the file.
 func ProtectSecrets(dir string) {
 	if runtime.GOOS == "windows" {
-		return // modes say nothing there
+		return // Windows does not use modes for access control
 	}
-	paths, _ := matching(dir, secretName) // a home that cannot be listed has failed before now
+	paths, _ := matching(dir, secretName) // if the home cannot be listed, an earlier step has failed
 	epochs, _ := os.ReadDir(filepath.Join(dir, epochsDir))
 	for _, epoch := range epochs {
 		paths = append(paths, filepath.Join(dir, epochsDir, epoch.Name(), ShareFile))
@@ -29,7 +30,9 @@ func ProtectSecrets(dir string) {
 	}
 }
 
-// restrictMode works on a descriptor, as root may be running in a home whose owner could swap the name.
+// restrictMode removes the permissions of group and others from the file that was seen at path. It checks and
+// changes the file through one descriptor, because root may be running in a home whose owner could replace
+// the path with a link.
 func restrictMode(path string, seen os.FileInfo) bool {
 	f, err := os.Open(path)
 	if err != nil {
@@ -40,8 +43,8 @@ func restrictMode(path string, seen os.FileInfo) bool {
 	return err == nil && os.SameFile(opened, seen) && f.Chmod(seen.Mode()&^0o077) == nil
 }
 
-// WarnIfPublic tells the operator of a secret whose mode lets every user read or write it.
-// Access for its group passes, since that is how platforms hand a secret to a service.
+// WarnIfPublic logs an error if a secret file's mode lets every user read or write it. Access for the file's
+// group is allowed, because that is how platforms give a secret to a service.
 func WarnIfPublic(path string) {
 	if info, err := os.Stat(path); err == nil && info.Mode()&0o006 != 0 && runtime.GOOS != "windows" {
 		log.Errorf("%s is a secret, but its mode %04o opens it to every user; close it with chmod o-rw, or in the platform that provides it", path, info.Mode().Perm())

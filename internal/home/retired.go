@@ -7,8 +7,9 @@ import (
 	"strings"
 )
 
-// Retired reports whether the home's store must never run again, and why. It needs
-// no lock. The cause is empty if the store's note of it cannot be made out.
+// Retired reports whether the home is retired, and why. A home is retired once its node has found itself to
+// be a stale copy, and its store must then never run again. The cause is empty if the store's note cannot be
+// parsed. Retired needs no lock.
 func Retired(dir string) (cause string, retired bool, err error) {
 	cause, err = load(StoreDir(dir), "retired.toml", func(data []byte) (string, error) {
 		_, rest, _ := strings.Cut(string(data), "\ncause = ")

@@ -39,7 +39,8 @@ func ParseSize(s string) (int64, error) {
 	return bytes.Int64(), nil
 }
 
-// MinMemberRate is in bytes a second. Less is surely a unit left out.
+// MinMemberRate is the lowest member_rate that is accepted, in bytes a second. A lower value almost certainly
+// lacks its unit.
 const MinMemberRate = 1 << 10
 
 var (

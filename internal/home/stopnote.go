@@ -13,15 +13,15 @@ const (
 	maxStopNote  = 4 << 10
 )
 
-// StopNote keeps the cause of a node's failure in its home, for the clients
-// that ask once the socket is gone. It is a courtesy, so its own errors are ignored.
+// StopNote records in the home why a node has failed, so that clients can still report the cause after the
+// socket is gone. The note is only a convenience, so errors in writing it are ignored.
 type StopNote struct {
 	file atomic.Pointer[os.File] // nil if it could not be made, or is closed
 }
 
-// NewStopNote replaces the last run's note with a blank one. That takes the disk
-// block and the descriptor which the cause will need when there are none left.
-// The caller holds the home's lock.
+// NewStopNote replaces the previous run's note with a blank one. That reserves a disk block and a file
+// descriptor, so the cause can be written even if the node fails for lack of those. The caller holds the
+// home's lock.
 func NewStopNote(dir string) *StopNote {
 	note, path := new(StopNote), filepath.Join(dir, stopNoteFile)
 	_ = os.Remove(path)
@@ -50,7 +50,7 @@ func (n *StopNote) Close(cause error) {
 	file.Close()
 }
 
-// DropStopNote removes a cause that has been dealt with.
+// DropStopNote removes the note, once its cause has been dealt with.
 func DropStopNote(dir string) { _ = os.Remove(filepath.Join(dir, stopNoteFile)) }
 
 // ReadStopNote returns the cause with which the last run failed, or "".

@@ -13,10 +13,9 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// Testnet writes the ready homes dir/node1 … dir/nodeN of a new group, with a
-// dealt key, and returns their paths. Home i listens on 127.0.0.1, TCP port
-// basePort+i−1. With basePort 0 each listens on any free port, and the group
-// file has no addresses.
+// Testnet creates a new group with the homes dir/node1 … dir/nodeN, ready to run, and returns their paths.
+// The group key is made by keys.Deal, without a ceremony. Home i listens on 127.0.0.1, TCP port basePort+i−1.
+// If basePort is 0, each listens on any free port, and the group file has no addresses.
 func Testnet(dir string, n, basePort int) (homes []string, err error) {
 	if n < 1 || n > keys.MaxMembers {
 		return nil, fmt.Errorf("a group has 1 to %d members, not %d", keys.MaxMembers, n)

@@ -20,7 +20,8 @@ import (
 )
 
 const (
-	// tokensLockFile orders the writers of the tokens. The home's lock is the running node's.
+	// tokensLockFile is locked by whoever changes the tokens. They cannot use the home's lock, because the
+	// running node holds that.
 	tokensLockFile = "tokens.lock"
 	tokensLockPoll = 5 * time.Millisecond
 
@@ -61,14 +62,14 @@ func ParseRights(words []string) ([]Right, error) {
 	return slices.DeleteFunc([]Right{Read, Publish}, func(r Right) bool { return !slices.Contains(given, r) }), nil
 }
 
-// A TokenHash is all that a home keeps of a secret. A secret has over 128 random
-// bits, so it needs neither salt nor a slow hash.
+// A TokenHash is the hash of a token's secret. The home stores only this hash. A secret has over 128 random
+// bits, so it needs neither a salt nor a slow hash.
 type TokenHash [sha256.Size]byte
 
 // HashSecret returns the hash by which a token is found.
 func HashSecret(secret string) TokenHash { return sha256.Sum256([]byte(secret)) }
 
-// A Token admits the holder of its secret to the API over the network.
+// A Token lets whoever holds its secret use the HTTP API over the network.
 type Token struct {
 	Name    string
 	Rights  []Right
@@ -76,7 +77,8 @@ type Token struct {
 	Created time.Time
 }
 
-// CheckTokenName refuses what cannot name a token, and does not repeat a secret.
+// CheckTokenName returns an error if name is not a valid name for a token. If name looks like a token's
+// secret, the error does not quote it.
 func CheckTokenName(name string) error {
 	switch {
 	case secretShape.MatchString(name):
@@ -87,7 +89,8 @@ func CheckTokenName(name string) error {
 	return nil
 }
 
-// findToken ignores case, so that no two names can be mistaken for each other.
+// findToken returns the index of the token with that name, or -1. It ignores case, so that two tokens cannot
+// have names that look alike.
 func findToken(tokens []Token, name string) int {
 	return slices.IndexFunc(tokens, func(t Token) bool { return strings.EqualFold(t.Name, name) })
 }
@@ -127,8 +130,8 @@ func RemoveToken(ctx context.Context, dir, name string) error {
 	})
 }
 
-// editTokens holds a lock from reading to writing. Without it, adding one token
-// could bring back another that was removed meanwhile.
+// editTokens reads, edits and writes the tokens under one lock. Without the lock, adding one token could
+// bring back another that was removed at the same time.
 func editTokens(ctx context.Context, dir string, edit func([]Token) ([]Token, error)) error {
 	if _, err := ReadIdentity(dir); err != nil {
 		return err

@@ -11,7 +11,8 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
 
-// TokensFile lists the tokens. It belongs to no epoch, so it outlives every change and rejoin.
+// TokensFile lists the tokens. It does not belong to an epoch, so it stays through every change of members
+// and every rejoin.
 const TokensFile = "tokens.toml"
 
 var tokensFormat = textfile.Format{Kind: "token file", Version: 1}
@@ -31,8 +32,8 @@ type tokenEntry struct {
 // ReadTokens returns the home's tokens, oldest first. With no file there are none.
 func ReadTokens(dir string) ([]Token, error) { return (&TokenReader{Dir: dir}).Read() }
 
-// A TokenReader reads a home's tokens again and again, and parses them only when they
-// have changed. It compares the content, since a file's time is too coarse to tell.
+// A TokenReader is for reading a home's tokens repeatedly. It parses the file only when its content has
+// changed. It compares the content because a file's modification time is too coarse to show every change.
 type TokenReader struct {
 	Dir string
 

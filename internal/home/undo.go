@@ -16,17 +16,18 @@ import (
 
 var asideName = regexp.MustCompile(`^` + asidePrefix + `[0-9]+$`)
 
-// An Undo is the way back from the SetAside that marked a home.
+// An Undo reverses the SetAside that marked a home to rejoin.
 type Undo struct {
-	Folder string      // that holds what was set aside
-	Group  *keys.Group // of the keys in there
+	Folder string      // the folder that holds the files that were set aside
+	Group  *keys.Group // the epoch of the keys in that folder
 
 	dir  string
 	plan asidePlan
 }
 
-// PlanUndo checks all but the store's content, and changes nothing. Its error says why putting
-// the files back could make the member contradict itself, or would not give a home that runs.
+// PlanUndo checks that the files which were set aside can be put back, and changes nothing. It does not check
+// the store's content. Its error says why putting the files back could make the member contradict itself, or
+// would give a home that cannot run.
 func PlanUndo(dir string) (*Undo, error) {
 	if !IsMarkedToRejoin(dir) {
 		return nil, fmt.Errorf("the home %s is not waiting to rejoin, so there is nothing to undo; if it has rejoined and taken part in a new epoch, what it set aside must never run again", dir)
@@ -53,8 +54,9 @@ func PlanUndo(dir string) (*Undo, error) {
 	return u, nil
 }
 
-// markedFolder returns the number of the folder that belongs to the mark. Earlier releases did not
-// record it, and numbers are used again, so then it must be the only folder of the home's epoch.
+// markedFolder returns N for the folder set-aside-N that belongs to the rejoin marker. Earlier releases did
+// not record N in the marker, and the highest N need not be the latest, because numbers are reused. So for
+// such a marker there must be exactly one folder of the home's epoch.
 func markedFolder(dir string, g *keys.Group) (int64, error) {
 	type mark struct {
 		Version int64 `toml:"version"`
@@ -85,9 +87,12 @@ func markedFolder(dir string, g *keys.Group) (int64, error) {
 	return 0, fmt.Errorf("%s are all of this epoch, and only the last one made may run; move the others out of %s", strings.Join(fitting, ", "), dir)
 }
 
-// checkNoNewState refuses if the home has done anything since that the old files know nothing of.
-// A state in a key ceremony may stay, as the member goes on from it. But with two for one
-// ceremony, it has dealt in two ways, and only the later may be carried on.
+// checkNoNewState returns an error if, since the files were set aside, the home has done anything that the
+// old files do not record.
+//
+// A new state file of a key ceremony is allowed, because the member simply continues from it. But if there is
+// both an old and a new state for the same ceremony, the member has sent two different deals, and it must
+// continue with the new one.
 func (u *Undo) checkNoNewState() error {
 	paths, err := matching(u.dir, epochFileName)
 	if err != nil {
@@ -103,7 +108,7 @@ func (u *Undo) checkNoNewState() error {
 		}
 	}
 	data := filepath.Join(u.dir, DataDir)
-	stored, _ := storeEntries(data) // moving reports a folder that cannot be read
+	stored, _ := storeEntries(data) // if the folder cannot be read, the move reports that
 	if len(stored) > 0 {
 		return fmt.Errorf("%s has a store again, so this member may have taken part in a new epoch; go on with the rejoin", data)
 	}
@@ -129,7 +134,7 @@ func (u *Undo) checkComplete() error {
 	}
 	ring, err := readKeyring(u.dir, func(name string) string {
 		if target, err := os.Readlink(filepath.Join(u.Folder, name)); err == nil && !filepath.IsAbs(target) {
-			return target // it was made to be followed from the home
+			return target // the link is relative to the home, where it was made
 		}
 		return filepath.Join(u.plan.name(), name)
 	})
@@ -142,7 +147,8 @@ func (u *Undo) checkComplete() error {
 	return nil
 }
 
-// CarryOut puts the files back and removes the mark, all or none. The caller holds the lock.
+// CarryOut moves the files back and removes the rejoin marker. If a crash interrupts it, Recover finishes the
+// work. The caller holds the home's lock.
 func (u *Undo) CarryOut() error {
 	var folder osfile.Locks
 	defer folder.Close()
@@ -151,7 +157,8 @@ func (u *Undo) CarryOut() error {
 	} else if err != nil {
 		return err
 	}
-	// The version keeps earlier releases from running on half of the files.
+	// Version 2 makes earlier releases refuse the home, instead of running with only half of the files moved
+	// back.
 	text := fmt.Sprintf("version = 2\nfolder = %d\nundo = true\n", u.plan.Folder)
 	if err := WriteFile(filepath.Join(u.dir, asideFile), []byte(text), 0o644); err != nil {
 		return err
@@ -167,7 +174,7 @@ func (p asidePlan) moveBack(dir string) error {
 		return err
 	}
 	if old := filepath.Join(folder, DataDir); exists(old) {
-		if err := ignoreMissing(os.Remove(data)); err != nil { // only an empty one goes
+		if err := ignoreMissing(os.Remove(data)); err != nil { // os.Remove fails unless the folder is empty
 			return err
 		}
 		paths = append(paths, old)
@@ -186,7 +193,7 @@ func (p asidePlan) moveBack(dir string) error {
 	if err := Remove(filepath.Join(folder, GroupFile)); err != nil {
 		return err
 	}
-	// Either stays if someone has put a file of their own in it.
+	// These fail, and leave the folder, if someone has put another file in it.
 	_, _ = os.Remove(within), os.Remove(folder)
 	if err := RemoveRejoinMarker(dir); err != nil {
 		return err

@@ -15,7 +15,8 @@ func undo(dir string) error {
 	return u.CarryOut()
 }
 
-// markedByMistake returns a home that was set aside and has then run, and its files before and after.
+// markedByMistake returns a home that was set aside and has run since. It also returns the home's files from
+// before and after that.
 func markedByMistake(t *testing.T) (dir string, before, after map[string]string) {
 	dir, _ = usedHome(t)
 	before = contents(t, dir)
@@ -55,7 +56,7 @@ func TestUndoRefuses(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "home")
 	add := func(name string) func() { return func() { put(t, dir, name, nil) } }
 	lose := func(name string) func() { return func() { must(0, Remove(filepath.Join(dir, name))) } }
-	// An earlier release's mark does not name its folder.
+	// The rejoin marker of an earlier release does not name its folder.
 	oldMark := func() { put(t, dir, rejoinMarkerFile, []byte("version = 1\n")) }
 	twin := func() {
 		must(0, os.CopyFS(filepath.Join(dir, "set-aside-2"), os.DirFS(filepath.Join(dir, "set-aside-1"))))

@@ -12,18 +12,20 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
 )
 
-// WriteFile replaces the file at path. A crash leaves the old content or the new,
-// and after a nil return, the new. Missing folders are made, for the owner only.
-// What root writes in another user's home becomes that user's.
+// WriteFile replaces the file at path. A crash leaves either the old content or the new. Once WriteFile has
+// returned nil, the new content is durable. Missing folders are created, with access for the owner only. A
+// file that root writes in another user's home is given to that user.
 //
-// A link or a mount point stays, and the file behind it gets the content, or else the error is
-// [ErrReadOnly]. After a crash, the new content of a mount point may take [Recover] to show.
+// If path is a link or a mount point, it stays, and the file behind it gets the content. If that file cannot
+// be written, the error is [ErrReadOnly]. After a crash, a mount point may have its new content only once
+// [Recover] has run.
 func WriteFile(path string, data []byte, perm fs.FileMode) error {
 	target, err := targetOf(path)
 	if err != nil {
 		return err
 	}
-	// A pending copy outranks the file, so only an overwrite can replace both as one.
+	// Readers prefer a pending copy to the file itself. So if a pending copy exists, only overwrite can
+	// replace the content atomically.
 	_, noPending := os.Lstat(pendingOf(path))
 	if noPending != nil || !exists(target) {
 		err := write(target, data, perm, OwnerOf(filepath.Dir(path)), os.Rename)
@@ -41,7 +43,7 @@ func CreateFile(path string, data []byte, perm fs.FileMode) error {
 	return write(path, data, perm, OwnerOf(filepath.Dir(path)), renameNew)
 }
 
-// renameNew gives temp the name path, unless that is taken.
+// renameNew renames temp to path, but fails if path exists.
 func renameNew(temp, path string) error {
 	err := os.Link(temp, path)
 	if err == nil {
@@ -50,8 +52,8 @@ func renameNew(temp, path string) error {
 	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
 		return cmp.Or(err, fs.ErrExist)
 	}
-	// Some file systems, such as FAT, have no links. There, only a writer that
-	// came in since the line above can be overwritten.
+	// Some file systems, such as FAT, have no hard links. There we fall back on a rename, which can overwrite
+	// only a file that was created since the check above.
 	return os.Rename(temp, path)
 }
 
@@ -86,7 +88,7 @@ func createBeside(path string) (*os.File, error) {
 	return os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*")
 }
 
-// Remove removes a file or a folder with all in it, durably, if it is there.
+// Remove durably removes a file, or a folder with everything in it. A missing path is not an error.
 func Remove(path string) error {
 	if !exists(path) {
 		return nil
@@ -131,7 +133,7 @@ func makeDir(dir string, owner osfile.Owner) error {
 
 func syncDir(dir string) error {
 	if runtime.GOOS == "windows" {
-		return nil // it cannot sync a folder
+		return nil // Windows cannot sync a folder
 	}
 	f, err := os.Open(dir)
 	if err != nil {

@@ -1,5 +1,8 @@
-// Package connlimit bounds the connections of an HTTP server without locking
-// anyone out: a newcomer takes the place of the one that has been silent longest.
+// Package connlimit limits the number of connections to an HTTP server, without letting idle clients lock
+// others out. When the server is full, a new connection evicts the one that has been idle longest.
+//
+// The package also ends connections with care: it times out dead peers, lets a client read an early answer,
+// and shows a client that an answer was cut short.
 package connlimit
 
 import (
@@ -16,22 +19,24 @@ const (
 	localGrace = 100 * time.Millisecond
 	admitPoll  = 5 * time.Millisecond
 
-	// evictionTimeout bounds writing to a client that does not read.
+	// evictionTimeout limits how long we try to write to an evicted client that does not read.
 	evictionTimeout = 10 * time.Millisecond
 
 	minLimit = 8
 )
 
-// Share returns one part in parts of the process's descriptors, up to most.
+// Share returns a connection limit: the process's limit on file descriptors divided by parts, but no more
+// than most and no less than minLimit.
 func Share(parts, most int) int {
 	return int(max(minLimit, min(descriptorLimit()/uint64(parts), uint64(most))))
 }
 
-// Listener holds at most its limit of connections, and one that waits for a place.
+// Listener keeps at most its limit of connections open, plus one that has been accepted and waits to be
+// admitted.
 type Listener struct {
 	net.Listener
-	// Grace is the time that a connection has to make its request before it can lose
-	// its place. Newcomers wait in the kernel meanwhile. Change it only before serving.
+	// Grace is the time that a connection has to make its request before it can be evicted. Meanwhile, new
+	// connections wait in the kernel's queue. Change it only before serving.
 	Grace time.Duration
 	// Discard lets a client finish sending a request that was answered early. Change it only before serving.
 	Discard DiscardLimits
@@ -45,9 +50,12 @@ type Listener struct {
 	closingResponse []byte
 }
 
-// New bounds inner, on which only server may serve, whose handler must be set. A connection that loses its
-// place is sent farewell, a whole HTTP response. TLS may be put on top of the
-// result, and then every farewell must be nil: it would not be encrypted.
+// New limits inner to the given number of connections. It installs hooks in server, whose Handler must
+// already be set, and only that server may serve the result. An evicted connection is sent evictionResponse,
+// which is a complete HTTP response.
+//
+// TLS may be layered on top of the result. The responses given to New and DismissAll must then be nil,
+// because they would be sent unencrypted.
 func New(inner net.Listener, server *http.Server, limit int, evictionResponse []byte) *Listener {
 	server.ConnContext = func(ctx context.Context, c net.Conn) context.Context {
 		return context.WithValue(ctx, connKey{}, unwrapConn(c))
@@ -69,7 +77,8 @@ func unwrapConn(c net.Conn) *Conn {
 	return c.(*Conn)
 }
 
-// Accept returns the next connection once it has a place.
+// Accept returns the next connection. If the listener is full, it waits until a connection closes or can be
+// evicted.
 func (l *Listener) Accept() (net.Conn, error) {
 	inner, err := l.Listener.Accept()
 	if err != nil {
@@ -102,7 +111,8 @@ func (l *Listener) admit(c *Conn) bool {
 	return true
 }
 
-// longestIdle spares the trusted while any other has a place, even one within its grace.
+// longestIdle returns the connection to evict, or nil if none may be evicted now. It never picks a trusted
+// connection while an untrusted one is open, even one that is still within its grace period.
 func (l *Listener) longestIdle() (longestIdle *Conn) {
 	spareTrusted := false
 	for c := range l.conns {
@@ -120,9 +130,10 @@ func (l *Listener) longestIdle() (longestIdle *Conn) {
 	return longestIdle
 }
 
-// DismissAll sends farewell to every connection that is not kept, and to any
-// that comes later, and closes them. One whose client may still be sending gets time to
-// discard, which begins when its handler returns.
+// DismissAll is for a server that is stopping. It sends evictionResponse to every connection that is not
+// protected by [Conn.Keep], and to any that arrives later, and closes them. If a client may still be sending
+// its request, its connection stays open for up to Discard.ClosingTime. Its input is discarded once its
+// handler has returned.
 func (l *Listener) DismissAll(evictionResponse []byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -132,7 +143,7 @@ func (l *Listener) DismissAll(evictionResponse []byte) {
 		case c.release != nil:
 		case l.Discard.Bytes > 0 && c.midRequest.Load():
 			l.evict(c, evictionResponse)
-			_ = c.CloseWrite() // a client that has gone needs no end
+			_ = c.CloseWrite() // fails only if the client has gone
 			time.AfterFunc(l.Discard.ClosingTime, func() { _ = c.Conn.Close() })
 		default:
 			l.evictAndClose(c, evictionResponse)
@@ -145,12 +156,12 @@ func (l *Listener) evictAndClose(c *Conn, evictionResponse []byte) {
 	_ = c.Conn.Close()
 }
 
-// evict takes a connection's place away, and tells its client.
+// evict stops counting a connection towards the limit, and sends its client the response.
 func (l *Listener) evict(c *Conn, evictionResponse []byte) {
 	delete(l.conns, c)
 	if len(evictionResponse) > 0 {
 		_ = c.SetWriteDeadline(time.Now().Add(evictionTimeout))
-		_, _ = c.Write(evictionResponse) // a client that has gone needs none
+		_, _ = c.Write(evictionResponse) // fails only if the client has gone or does not read
 	}
 }
 
@@ -164,7 +175,7 @@ type Conn struct {
 
 	// Guarded by the listener's mutex.
 	since   time.Time // when it connected or was last answered
-	release func()    // not nil while it is kept
+	release func()    // not nil while Keep protects the connection
 	trusted bool
 }
 
@@ -173,11 +184,12 @@ type connKey struct{}
 // Of returns the connection on which r came.
 func Of(r *http.Request) *Conn { return r.Context().Value(connKey{}).(*Conn) }
 
-// Keep holds the connection's place until the request has been answered, and
-// then calls release. A handler must call it before it does anything that a
-// farewell would deny, and must keep fewer connections than the limit.
+// Keep protects the connection from eviction until the request has been answered, and then calls release. A
+// handler must call Keep before it does anything that has an effect, because the eviction response tells the
+// client that nothing was done. Handlers must keep fewer connections than the limit.
 //
-// A request may call it more than once. If the place is already lost, Keep calls release and returns false.
+// A request may call Keep more than once. If the connection has already been evicted, Keep calls release and
+// returns false.
 func (c *Conn) Keep(release func()) bool {
 	c.listener.mu.Lock()
 	defer c.listener.mu.Unlock()
@@ -193,8 +205,8 @@ func (c *Conn) Keep(release func()) bool {
 	return true
 }
 
-// Trust marks the connection of a client that has proved who it is. It loses its
-// place only when all places are held by such.
+// Trust marks the connection of a client that has authenticated. A trusted connection is evicted only when
+// all open connections are trusted.
 func (c *Conn) Trust() {
 	c.listener.mu.Lock()
 	defer c.listener.mu.Unlock()
@@ -208,7 +220,7 @@ func (c *Conn) endRequest() {
 	c.since = time.Now()
 }
 
-// releaseKept needs the listener's mutex.
+// releaseKept ends the protection of Keep. The caller holds the listener's mutex.
 func (c *Conn) releaseKept() {
 	if c.release != nil {
 		c.release()
@@ -216,9 +228,10 @@ func (c *Conn) releaseKept() {
 	c.release = nil
 }
 
-// Gone reports whether the client has hung up, even if some of its request is still
-// unread. On a Unix socket an empty write finds that out. Over TCP that shows only a
-// reset, and hanging up cannot be told from shutting down the sending half.
+// Gone reports whether the client has disconnected, even if some of its request is still unread. On a Unix
+// socket, an empty write detects that. Over TCP an empty write detects only a reset, so Gone also looks for
+// the end of the client's stream. There, a client that has only shut down its sending half counts as gone
+// too.
 func (c *Conn) Gone() bool {
 	if tcp, ok := c.Conn.(*tcpConn); ok && hasHungUp(tcp.socket) {
 		return true
@@ -235,7 +248,8 @@ func (c *Conn) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// CloseWrite lets the server finish an answer to a request that it left unread.
+// CloseWrite shuts down the sending half. The HTTP server uses it to finish an answer to a request that it
+// has not read to the end.
 func (c *Conn) CloseWrite() error {
 	if half, ok := c.Conn.(interface{ CloseWrite() error }); ok {
 		return half.CloseWrite()
@@ -243,8 +257,8 @@ func (c *Conn) CloseWrite() error {
 	return nil
 }
 
-// Close gives up the connection's place. It may first wait, within the listener's
-// [DiscardLimits], for the client to finish its request.
+// Close closes the connection and makes room for another. It may first wait, within the listener's
+// [DiscardLimits], for the client to finish sending its request.
 func (c *Conn) Close() error {
 	if c.midRequest.Load() {
 		c.discard()

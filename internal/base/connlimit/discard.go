@@ -5,23 +5,23 @@ import (
 	"time"
 )
 
-// Closing a connection while its client is still sending resets it, and a client that sends
-// its whole request before it reads, as Python's do, then never sees the answer. So such a
-// connection is closed in stages, as RFC 9112, section 9.6, describes: the server ends its
-// own half, and discards what arrives until the client closes.
+// If a server closes a connection while the client is still sending, the kernel resets the connection. A
+// client that sends its whole request before it reads, as Python's clients do, then never sees the answer. So
+// we close such a connection in stages, as section 9.6 of RFC 9112 describes: we shut down our sending half,
+// and discard what arrives until the client closes.
 
-// DiscardLimits bound what a connection reads after its last answer. It ends at the first
-// limit that it reaches. The zero value discards nothing.
+// DiscardLimits limits how much a connection reads and discards after its last answer. Discarding ends at the
+// first limit that is reached. The zero value discards nothing.
 type DiscardLimits struct {
 	Bytes       int
-	Silence     time.Duration // without a byte
-	Time        time.Duration // in all
+	Silence     time.Duration // the longest wait for the next byte
+	Time        time.Duration // the total time
 	TrustedTime time.Duration // instead of Time, after [Conn.Trust]
 	ClosingTime time.Duration // instead of both, counted from [Listener.DismissAll]
 }
 
-// markBodyless spares the connection of a request with no body, which is whole once its
-// header is. Such a connection, like that of a stream which is cut, closes at once.
+// markBodyless notes that a request without a body is complete as soon as its header has been read. Its
+// connection then has nothing to discard, and closes at once. That matters when a streamed answer is cut off.
 func markBodyless(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.ContentLength == 0 {
@@ -31,8 +31,8 @@ func markBodyless(next http.Handler) http.Handler {
 	})
 }
 
-// discard reads beneath any TLS, so it decrypts nothing. What it reads does not count as
-// hearing from the client, so a newcomer can take the connection's place meanwhile.
+// discard reads and drops the rest of the client's request. It reads below any TLS layer, so it decrypts
+// nothing. These reads do not update lastReadAt, so the connection can be evicted meanwhile.
 func (c *Conn) discard() {
 	limits := c.listener.Discard
 	if limits.Bytes == 0 || c.CloseWrite() != nil {
@@ -40,7 +40,7 @@ func (c *Conn) discard() {
 	}
 	end, buffer := c.discardDeadline(), make([]byte, 16<<10)
 	for left := limits.Bytes; left > 0 && time.Now().Before(end); {
-		_ = c.SetReadDeadline(time.Now().Add(min(limits.Silence, time.Until(end)))) // the read reports a closed connection
+		_ = c.SetReadDeadline(time.Now().Add(min(limits.Silence, time.Until(end)))) // if this fails, so does the read
 		n, err := c.Conn.Read(buffer)
 		if err != nil {
 			return
@@ -49,7 +49,8 @@ func (c *Conn) discard() {
 	}
 }
 
-// discardDeadline also stops keeping the connection, whose request has been answered.
+// discardDeadline returns when discarding must end. It also ends the protection of Keep, because the request
+// has been answered.
 func (c *Conn) discardDeadline() time.Time {
 	l := c.listener
 	l.mu.Lock()

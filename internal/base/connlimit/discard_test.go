@@ -9,7 +9,8 @@ import (
 	"time"
 )
 
-// The handler answers one path before the server stops. The other gets the farewell.
+// The handler answers /early before the server stops. The request for /late gets the response that is given
+// to DismissAll.
 func TestAnUploadUnderWayGetsItsAnswerFromAServerThatStops(t *testing.T) {
 	const size = 16 << 20 // more than the connection's buffers hold
 	for path, want := range map[string]int{"/early": http.StatusForbidden, "/late": http.StatusServiceUnavailable} {
@@ -28,7 +29,7 @@ func TestAnUploadUnderWayGetsItsAnswerFromAServerThatStops(t *testing.T) {
 			})}
 			l := New(inner, server, minLimit, nil)
 			l.Discard = DiscardLimits{Bytes: 2 * size, Silence: time.Hour, Time: time.Hour, ClosingTime: time.Hour}
-			go func() { _ = server.Serve(l) }() // which ends at Close
+			go func() { _ = server.Serve(l) }() // Serve returns at Close
 			defer server.Close()
 			conn, err := net.Dial("tcp", inner.Addr().String())
 			if err != nil {

@@ -6,41 +6,43 @@ import (
 	"time"
 )
 
-// An answer to HTTP/1.0 of unknown length ends where its connection does. So if it is cut
-// short, the connection must end in a reset, which the client sees as an error.
+// In HTTP/1.0, an answer of unknown length ends when its connection closes. So a normal close would make an
+// answer that was cut short look complete. This file ends such a connection with a reset, which the client
+// sees as an error.
 
 const (
-	// drainPoll is the pause between looks at what the client has yet to take.
+	// drainPoll is the pause between checks of how much data the client has yet to receive.
 	drainPoll = 10 * time.Millisecond
-	// overTLSRecord zeros are enough to fill up, and so to spoil, any record that is half written.
+	// overTLSRecord is more than the size of a TLS record. That many zeros complete, and so corrupt, any
+	// record that is half written.
 	overTLSRecord = 19 << 10
 )
 
 // A resetter is a connection that can end in a reset.
 type resetter interface{ resetOnClose(on bool) }
 
-// ResetOnClose says whether the connection's end is to be a reset. The kernel sees to that,
-// so it also holds if the process is killed. On a Unix socket it needs [WrapUnix].
+// ResetOnClose sets whether closing the connection resets it. The kernel sends the reset, so this also works
+// if the process is killed. On a Unix socket it needs [WrapUnix].
 func (c *Conn) ResetOnClose(on bool) {
 	if r, ok := c.Conn.(resetter); ok {
 		r.resetOnClose(on)
 	}
 }
 
-// Abort ends r's connection in an error, after [Conn.ResetOnClose]. It closes it beneath any
-// TLS, which would otherwise announce a proper end.
+// Abort closes r's connection so that the client sees an error. Call [Conn.ResetOnClose] first. Abort closes
+// the connection below any TLS layer, which would otherwise announce an orderly close.
 func Abort(r *http.Request) {
 	c := Of(r)
 	switch tcp, ok := c.Conn.(*tcpConn); {
 	case !ok:
 	case r.TLS != nil && sendNow(tcp.socket, make([]byte, overTLSRecord)):
-		// nginx takes a reset beneath TLS for a proper end, but not a broken record. A reset
-		// would discard that record.
+		// nginx treats a reset below TLS as an orderly close, but it does notice a corrupt record. So we have
+		// sent a corrupt record, and must not reset, which would discard that record.
 		tcp.resetOnClose(false)
 	case !tcp.broken.Load():
 		tcp.drain(r.Context())
 	}
-	_ = c.Conn.Close() // the server closes it again, which gives up its place
+	_ = c.Conn.Close() // the server calls Conn.Close later, which makes room for another
 }
 
 func (c *tcpConn) resetOnClose(on bool) {
@@ -48,11 +50,11 @@ func (c *tcpConn) resetOnClose(on bool) {
 	if on {
 		linger = 0
 	}
-	_ = c.socket.SetLinger(linger) // fails only if it is closed
+	_ = c.socket.SetLinger(linger) // fails only if the socket is closed
 }
 
-// drain lets the client take what is on its way, which a reset would discard, for as long as it
-// makes progress.
+// drain waits for the client to receive the data that is still queued, which a reset would discard. It gives
+// up once the client stops making progress.
 func (c *tcpConn) drain(ctx context.Context) {
 	left, progress := unacknowledged(c.socket), time.Now()
 	for left > 0 && time.Since(progress) < c.timeout && ctx.Err() == nil {

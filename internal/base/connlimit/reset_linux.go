@@ -15,12 +15,13 @@ import (
 // GET in HTTP/1.0.
 func WrapUnix(conn *net.UnixConn) net.Conn { return &unixConn{UnixConn: conn} }
 
-// A Unix socket has no linger option, but Linux resets one that is closed with input unread.
-// So a unixConn only peeks at the last byte that it hands out, and leaves that byte in the
-// socket. It takes the byte when it closes, unless it is to reset.
+// A unixConn is a Unix socket that can end in a reset. Unix sockets have no linger option, but Linux resets
+// one that is closed while it has unread input. So Read only peeks at the last byte that it returns, and
+// leaves that byte in the socket. Close consumes the byte for an orderly close, or leaves it there for a
+// reset.
 type unixConn struct {
 	*net.UnixConn
-	plain bool // the first request is of another kind, so reads go straight through
+	plain bool // the first request is no HTTP/1.0 GET, so Read does not peek
 
 	leftOne, reset atomic.Bool
 }
@@ -43,28 +44,30 @@ func (c *unixConn) Read(p []byte) (int, error) {
 		c.plain = true
 		return c.UnixConn.Read(p)
 	}
-	if _, err := io.ReadFull(c.UnixConn, buf[:n-1]); err != nil { // the same bytes again
+	if _, err := io.ReadFull(c.UnixConn, buf[:n-1]); err != nil { // consume all but the last of the peeked bytes
 		return 0, err
 	}
 	c.leftOne.Store(true)
 	return copy(p, buf[seen:n]), nil
 }
 
-// mayBeHTTP10Get judges by the start of a request, whose first line may be unfinished.
+// mayBeHTTP10Get reports whether a request that begins with start could be a GET in HTTP/1.0. Its first line
+// may be incomplete.
 func mayBeHTTP10Get(start []byte) bool {
 	const method = "GET "
 	line, _, _ := bytes.Cut(start, []byte("\n"))
 	return bytes.HasPrefix([]byte(method), line[:min(len(line), len(method))]) && !bytes.HasSuffix(line, []byte(" HTTP/1.1\r"))
 }
 
-// peek waits until the socket holds more than seen bytes, and copies them without taking them.
+// peek waits until the socket holds more than seen bytes, and copies them to buf without consuming them.
 func (c *unixConn) peek(buf []byte, seen int) (n int, err error) {
 	raw, err := c.SyscallConn()
 	if err != nil {
 		return 0, err
 	}
 	waitErr := raw.Read(func(fd uintptr) (done bool) {
-		// The end is looked for first, so that no byte can arrive unseen before it.
+		// Check for the end of the stream before peeking. In the other order, a byte that arrived between the
+		// two calls would be missed.
 		ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}, 0)
 		n, _, err = unix.Recvfrom(int(fd), buf, unix.MSG_PEEK|unix.MSG_DONTWAIT)
 		switch {

@@ -4,5 +4,5 @@ package connlimit
 
 import "net"
 
-// WrapUnix returns conn as it is, since a Unix socket has no reset here.
+// WrapUnix returns conn unchanged, because only Linux can reset a Unix socket.
 func WrapUnix(conn *net.UnixConn) net.Conn { return conn }

@@ -11,14 +11,14 @@ import (
 	"time"
 )
 
-// ListenTCP listens for connections that end by themselves once the peer has been dead,
-// or has taken nothing of what waits for it, for between one and two times patience.
+// ListenTCP listens for connections that time out by themselves. A connection ends once its peer has been
+// dead, or has read none of the data that waits for it, for between one and two times timeout.
 func ListenTCP(address string, timeout time.Duration) (net.Listener, error) {
 	config := net.ListenConfig{KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: timeout / 2, Interval: timeout / 6, Count: 3}}
-	config.SetMultipathTCP(false) // which lacks some of the options
+	config.SetMultipathTCP(false) // Multipath TCP lacks some of the socket options that we set
 	network := "tcp"
 	if literal, err := netip.ParseAddrPort(address); err == nil && literal.Addr().Is4() {
-		network = "tcp4" // or 0.0.0.0 would open the IPv6 addresses too
+		network = "tcp4" // with "tcp", 0.0.0.0 would listen on the IPv6 addresses too
 	}
 	inner, err := config.Listen(context.Background(), network, address)
 	if err != nil {
@@ -42,16 +42,17 @@ func (l *tcpListener) Accept() (net.Conn, error) {
 	return &tcpConn{Conn: inner, socket: socket, timeout: l.timeout}, nil
 }
 
-// A tcpConn fails a write that makes no progress, whatever its deadline.
+// A tcpConn fails a write that makes no progress within its timeout, even if the caller has set a later
+// deadline or none.
 type tcpConn struct {
-	net.Conn // not the socket itself, whose ReadFrom would pass Write by
+	net.Conn // an interface, so that the socket's ReadFrom cannot bypass Write
 	socket   *net.TCPConn
 	timeout  time.Duration
-	broken   atomic.Bool // a write has failed, so that TLS need not wait to say goodbye
+	broken   atomic.Bool // a write has failed, so TLS must not wait to send its close alert
 
 	mu       sync.Mutex
-	deadline time.Time // the caller's
-	stall    time.Time // ours
+	deadline time.Time // the write deadline that the caller has set
+	stall    time.Time // when the present write times out for lack of progress
 }
 
 func (c *tcpConn) Write(p []byte) (written int, err error) {
@@ -62,7 +63,8 @@ func (c *tcpConn) Write(p []byte) (written int, err error) {
 		if err == nil {
 			return written, nil
 		}
-		// Past the caller's deadline, the next round writes nothing.
+		// After partial progress, try again. If it was the caller's deadline that passed, the next attempt
+		// writes nothing and so ends the loop.
 		if n == 0 || !errors.Is(err, os.ErrDeadlineExceeded) {
 			c.broken.Store(true)
 			return written, err
@@ -75,7 +77,7 @@ func (c *tcpConn) renewStall() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.stall = time.Now().Add(c.timeout)
-	_ = c.applyEarlier() // the write reports a closed connection
+	_ = c.applyEarlier() // if this fails, so does the write
 }
 
 func (c *tcpConn) SetWriteDeadline(t time.Time) error {

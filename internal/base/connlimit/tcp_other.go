@@ -7,8 +7,9 @@ import (
 	"time"
 )
 
-// boundRetransmission leaves that to the system.
+// boundRetransmission does nothing outside Linux, so the system's default limit applies.
 func boundRetransmission(*net.TCPConn, time.Duration) {}
 
-// hasHungUp cannot tell here. The server learns of it once it has read the whole request.
+// hasHungUp cannot tell outside Linux. The server learns that the client has gone once it has read the whole
+// request.
 func hasHungUp(*net.TCPConn) bool { return false }

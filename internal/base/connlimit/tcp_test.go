@@ -29,7 +29,8 @@ func connectTCP(t *testing.T, timeout time.Duration) (server *tcpConn, client ne
 	return accepted.(*tcpConn), client
 }
 
-// A slowPeer takes one byte of each write and lets the rest time out, until it has had enough.
+// A slowPeer accepts one byte of each write and lets the rest time out. After bytesLeft bytes it accepts
+// nothing.
 type slowPeer struct {
 	net.Conn
 	bytesLeft int
@@ -55,7 +56,7 @@ func TestWriteLastsAsLongAsThePeerTakesSome(t *testing.T) {
 	}
 }
 
-// A pipe has no system beneath it that would end the wait.
+// The test uses a pipe, because a real socket's kernel could end the wait by itself.
 func TestWriteEndsAtTheEarlierOfTimeoutAndDeadline(t *testing.T) {
 	for _, bounds := range [][2]time.Duration{{time.Millisecond, time.Hour}, {time.Hour, time.Millisecond}} {
 		near, far := net.Pipe()

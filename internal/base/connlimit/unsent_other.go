@@ -4,11 +4,11 @@ package connlimit
 
 import "net"
 
-// LimitUnsent leaves that to the system.
+// LimitUnsent does nothing outside Linux.
 func (*Conn) LimitUnsent() {}
 
-// unacknowledged cannot tell here.
+// unacknowledged always returns 0 outside Linux.
 func unacknowledged(*net.TCPConn) int { return 0 }
 
-// sendNow sends nothing here.
+// sendNow sends nothing outside Linux.
 func sendNow(*net.TCPConn, []byte) bool { return false }

@@ -1,8 +1,8 @@
-// Package handlers lets any number of groups serve their protocols on one host.
+// Package handlers registers libp2p stream handlers so that any number of groups can share one host.
 //
-// A host lists its protocols to each peer in an identify message, which peers refuse
-// beyond 8 KiB, and a group has five long protocol IDs. So only those of the first few
-// groups are listed. The rest are served all the same, to a peer that asks by name.
+// A host lists its protocols to each peer in an identify message, and peers refuse such a message beyond 8
+// KiB. Each group has five long protocol IDs, so only the protocols of the first few groups are listed. The
+// others are unlisted, but are still served to a peer that asks for them by name.
 package handlers
 
 import (
@@ -16,22 +16,23 @@ import (
 )
 
 const (
-	// catchAll is listed in place of all that are not.
+	// catchAll is the protocol ID of the one handler that serves all unlisted protocols.
 	catchAll protocol.ID = "/bcrb"
-	// listedBytes is our part of an identify message.
+	// listedBytes is how much of an identify message our protocol IDs may take.
 	listedBytes = 2 << 10
 )
 
 var (
-	// changeMu orders the changes to hosts. A host looks at the table under a lock of
-	// its own, so it is never called with reading held.
+	// changeMu serializes Set and Remove, and tableMu guards unlisted. A host calls lookUp while it holds a
+	// lock of its own. So, to avoid a deadlock, we never call a host while holding tableMu.
 	changeMu sync.Mutex
 	tableMu  sync.RWMutex
-	// unlisted has an entry only for a host that serves such protocols now.
+	// unlisted holds the handlers of the unlisted protocols, by host. A host that has none has no entry.
 	unlisted = map[protocol.Switch]map[protocol.ID]network.StreamHandler{}
 )
 
-// Set is like h.SetStreamHandler.
+// Set is like h.SetStreamHandler, but leaves the protocol unlisted if the identify message has no room for
+// it.
 func Set(h host.Host, id protocol.ID, handler network.StreamHandler) {
 	changeMu.Lock()
 	defer changeMu.Unlock()

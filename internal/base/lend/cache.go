@@ -1,8 +1,9 @@
-// Package lend lets many readers share the plaintexts of batches under one memory budget.
+// Package lend lets many readers of the history share decrypted batches, within one memory budget.
 //
-// A reader has a [Loan] for the batch that it is in. It holds the plaintext only while it
-// computes, and never while it waits for its client. The [Cache] may then drop the
-// plaintext, and the loan loads it again. So a stalled reader costs no plaintext at all.
+// Each reader has a [Loan], through which it borrows the plaintext of the batch that it is reading. A reader
+// holds the plaintext only while it encodes messages, and never while it waits for its client. During that
+// wait the [Cache] may drop the plaintext, and the loan then loads it again. So a stalled reader keeps no
+// plaintext in memory.
 package lend
 
 import (
@@ -11,20 +12,20 @@ import (
 	"sync"
 )
 
-// A queue orders the loads of one kind of reader. Each runs one load at a time, which bounds
-// the memory of the loads, and keeps a crowd of one kind from delaying the others.
+// A queue is the class in which a reader waits to load a batch. Each queue runs one load at a time. That
+// limits the memory used for loading, and keeps many readers of one class from delaying the other classes.
 type queue int
 
 const (
-	newReaders  queue = iota // they have written nothing yet
-	fastReaders              // their client took the last write promptly
+	newReaders  queue = iota // readers that have written nothing yet
+	fastReaders              // readers whose client accepted the last write within fastWrite
 	slowReaders
-	smallBatches // whoever reads them
+	smallBatches // loads of small batches, for any reader
 	queues
 )
 
-// A Cache holds the plaintexts that readers are in the middle of. Over its budget, it drops
-// the one that was used least recently.
+// A Cache holds the plaintexts of the batches that are being read. When it is over its budget, it drops the
+// plaintext that was used least recently.
 type Cache struct {
 	budget    int
 	loadSlots [queues]chan struct{}
@@ -32,18 +33,18 @@ type Cache struct {
 	mu      sync.Mutex
 	entries map[uint64]*entry
 	loaded  list.List // of *entry, the most recently used first
-	size    int       // of those
+	size    int       // total bytes of the loaded plaintexts
 }
 
-// An entry is a batch that at least one loan is open for.
+// An entry is a batch for which at least one loan is open.
 type entry struct {
 	key     uint64
-	loading sync.Mutex // so that readers in different queues load it once
+	loading sync.Mutex // held while loading, so that two queues do not both load it
 
 	// Guarded by the cache's mutex.
 	loans     int
 	plaintext []byte
-	element   *list.Element // nil unless it is loaded
+	element   *list.Element // in Cache.loaded; nil unless the plaintext is loaded
 
 	isTextMu sync.Mutex
 	isText   map[int]bool // for large payloads, by their offset

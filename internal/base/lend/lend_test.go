@@ -20,7 +20,7 @@ func open(c *Cache, key byte, loads *int) *Loan {
 	return l
 }
 
-// read fetches the plaintext, and gives it back.
+// read fetches the loan's plaintext, checks it, and lets go of it.
 func read(t *testing.T, l *Loan, key byte) {
 	t.Helper()
 	if plaintext, err := l.Plaintext(t.Context()); err != nil || plaintext[0] != key {

@@ -9,13 +9,13 @@ import (
 const (
 	// smallSize is the size up to which loading a batch, or scanning a payload, is too quick to matter.
 	smallSize = 128 << 10
-	// fastWrite is the time in which the client of a fast reader takes a write.
+	// fastWrite is the time within which a client must accept a write for its reader to count as fast.
 	fastWrite = 100 * time.Millisecond
 )
 
-// A Loan is one reader's access to the batch that it is in. The node opens it for each batch and
-// selects each message in turn. The API's server reads the payload, and must not change it.
-// A Loan is for one goroutine.
+// A Loan is one reader's access to the batch that it is reading. The node opens the loan for each batch, and
+// selects each message in turn. The HTTP API's server then reads the selected payload, and must not change
+// it. A Loan is not safe for concurrent use.
 type Loan struct {
 	cache *Cache
 	speed queue
@@ -23,7 +23,7 @@ type Loan struct {
 	entry      *entry
 	size       int
 	load       func() ([]byte, error)
-	plaintext  []byte // nil while it is given back
+	plaintext  []byte // nil while the reader does not hold it
 	start, end int    // of the selected payload
 }
 
@@ -32,8 +32,8 @@ func (c *Cache) NewLoan() *Loan { return &Loan{cache: c} }
 
 type loanKey struct{}
 
-// With returns a context under which Node.Read leaves each Message.Data nil, and selects
-// the payload in l instead. A context carries the loan so that it stays out of the public API.
+// With returns a context that makes Node.Read use l. Node.Read then leaves each Message.Data nil, and selects
+// the payload in l instead. The loan travels in a context so that it stays out of the public API.
 func With(ctx context.Context, l *Loan) context.Context { return context.WithValue(ctx, loanKey{}, l) }
 
 // From returns the loan in ctx, or nil.
@@ -42,12 +42,13 @@ func From(ctx context.Context) *Loan {
 	return l
 }
 
-// Open begins a batch of about size bytes. Every loan of the cache must use the same key for it.
+// Open starts on a batch of about size bytes, whose plaintext load returns. All loans of one cache must use
+// the same key for the same batch.
 func (l *Loan) Open(key uint64, size int, load func() ([]byte, error)) {
 	l.entry, l.size, l.load = l.cache.open(key), size, load
 }
 
-// Close ends the batch.
+// Close releases the batch that Open started on.
 func (l *Loan) Close() {
 	l.cache.close(l.entry)
 	l.entry, l.load, l.plaintext = nil, nil, nil
@@ -77,8 +78,8 @@ func (l *Loan) Payload(ctx context.Context) ([]byte, error) {
 	return plaintext[l.start:l.end], nil
 }
 
-// IsText reports whether the payload that [Loan.Payload] has just returned is valid UTF-8. It
-// scans a large payload once for all its readers.
+// IsText reports whether the payload that [Loan.Payload] has just returned is valid UTF-8. A large payload is
+// scanned only once, and all its readers share the result.
 func (l *Loan) IsText() bool {
 	payload := l.plaintext[l.start:l.end]
 	if len(payload) <= smallSize {
@@ -96,7 +97,7 @@ func (l *Loan) IsText() bool {
 	return e.isText[l.start]
 }
 
-// Wait gives the plaintext back, and calls write, which may block for as long as it likes.
+// Wait lets go of the plaintext and then calls write, which may block for any length of time.
 func (l *Loan) Wait(write func() error) error {
 	l.plaintext, l.speed = nil, fastReaders
 	began := time.Now()

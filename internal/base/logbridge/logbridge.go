@@ -9,8 +9,8 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 )
 
-// Handler is go-log's own, except that errors and other values keep their words.
-// That one encodes them as JSON, which makes {} of most.
+// Handler returns go-log's slog handler, wrapped so that errors and Stringers are logged as their text. By
+// itself, go-log's handler encodes them as JSON, which turns most of them into {}.
 func Handler() slog.Handler { return stringifier{logging.SlogHandler()} }
 
 type stringifier struct{ slog.Handler }
@@ -19,8 +19,8 @@ func (h stringifier) Handle(ctx context.Context, r slog.Record) error {
 	converted := slog.NewRecord(r.Time, r.Level, r.Message, r.PC)
 	for attr := range r.Attrs {
 		attr = stringify(attr)
-		// go-libp2p at times logs a listener's orderly close as an error, for it makes a second
-		// error with the words of the one that it tests for.
+		// go-libp2p sometimes logs the orderly close of a listener as an error. It tests for one error value,
+		// but also creates a second value with the same text. Drop that record.
 		if r.Message == "swarm listener accept error" && attr.Value.String() == "listener closed" {
 			return nil
 		}
@@ -53,7 +53,7 @@ func stringify(attr slog.Attr) slog.Attr {
 	case slog.KindAny:
 		switch held := value.Any().(type) {
 		case error, []error, fmt.Stringer:
-			value = slog.StringValue(fmt.Sprint(held)) // which survives a nil pointer
+			value = slog.StringValue(fmt.Sprint(held)) // unlike a direct call, Sprint survives a nil pointer
 		}
 	}
 	return slog.Attr{Key: attr.Key, Value: value}

@@ -22,7 +22,7 @@ func TestErrorsKeepTheirWords(t *testing.T) {
 	log.Info("failed", "err", fmt.Errorf("two: %w", fs.ErrClosed), slog.Group("g", "err", errors.New("three")),
 		"all", []error{errors.New("four")}, "none", (*fs.PathError)(nil), "count", 5)
 	log.Debug("below the level")
-	log.Error("swarm listener accept error", "err", errors.New("listener closed")) // which is none
+	log.Error("swarm listener accept error", "err", errors.New("listener closed")) // must be dropped
 
 	text, err := os.ReadFile(path)
 	if err != nil {

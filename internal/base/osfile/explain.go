@@ -11,12 +11,12 @@ import (
 	"syscall"
 )
 
-// ErrBrokenLink means that a symbolic link leads nowhere. It is not [fs.ErrNotExist]:
-// the file may well exist, on a disk that is not mounted.
+// ErrBrokenLink means that the target of a symbolic link cannot be found. It is deliberately not
+// [fs.ErrNotExist], because the file may well exist on a disk that is not mounted.
 var ErrBrokenLink = errors.New("is a link")
 
-// Explain names the link, the owner or the mode behind an error about a path. Any
-// other error, and one that is explained already, comes back as it is.
+// Explain adds the likely cause to an error about a path: a broken link, or a file's owner or mode. It
+// returns any other error unchanged, as it does an error that it has explained before.
 func Explain(err error) error {
 	path, ok := pathIn(err)
 	if _, done := errors.AsType[*permissionError](err); done || !ok {
@@ -45,14 +45,14 @@ func pathIn(err error) (string, bool) {
 	return "", false
 }
 
-// CheckLinks fails with [ErrBrokenLink] if one is on the way to path.
+// CheckLinks returns [ErrBrokenLink] if path, or a folder above it, is a broken link.
 func CheckLinks(path string) error {
 	link, info := deepest(path, os.Lstat)
 	if info == nil || info.Mode()&fs.ModeSymlink == 0 {
 		return nil
 	}
 	_, err := os.Stat(link)
-	target, _ := os.Readlink(link) // only to be shown
+	target, _ := os.Readlink(link) // used only in the message
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		return fmt.Errorf("%s %w to %s, which is not there; mount what it points to, or mend the link", link, ErrBrokenLink, target)
@@ -62,7 +62,8 @@ func CheckLinks(path string) error {
 	return nil
 }
 
-// deepest returns path, or else the nearest folder above it that stat can see.
+// deepest returns path if stat succeeds on it, and otherwise the nearest folder above path on which stat
+// succeeds.
 func deepest(path string, stat func(string) (fs.FileInfo, error)) (string, fs.FileInfo) {
 	for path = filepath.Clean(path); ; path = filepath.Dir(path) {
 		if info, err := stat(path); err == nil {
@@ -82,10 +83,10 @@ type permissionError struct {
 func (r *permissionError) Error() string { return r.err.Error() + ": " + r.why }
 func (r *permissionError) Unwrap() error { return r.err }
 
-// maxLinks bounds how many links are followed to find what is in the way.
+// maxLinks is the most links that blockingPath follows.
 const maxLinks = 16
 
-// blockingPath returns the file or folder whose mode is likeliest to have barred path.
+// blockingPath returns the file or folder whose owner or mode most likely denied the access to path.
 func blockingPath(path string) (string, fs.FileInfo) {
 	for range maxLinks {
 		found, info := deepest(path, os.Lstat)
@@ -116,7 +117,7 @@ func explainPermission(path string) string {
 			path, userName(uid), mode, userName(os.Geteuid()))
 	case mode&0o600 != 0o600 || info.IsDir() && mode&0o100 == 0:
 		return fmt.Sprintf("%s has mode %04o; give its owner access with chmod", path, mode)
-	case !info.IsDir() && filepath.Dir(path) != path: // it is the folder that may not be changed
+	case !info.IsDir() && filepath.Dir(path) != path: // the file is accessible, so look at its folder
 		return explainPermission(filepath.Dir(path))
 	}
 	return ""

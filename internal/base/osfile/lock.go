@@ -1,5 +1,5 @@
-// Package osfile has what a home and its store need from the system beyond package
-// os: locks that hold, ownership, and errors that name their true cause.
+// Package osfile has the file operations that a node's home and store need beyond package os: reliable locks,
+// file ownership when run as root, and errors that name their real cause.
 package osfile
 
 import (
@@ -12,19 +12,20 @@ import (
 // ErrLocked means that another holder, in this process or any other, has the lock.
 var ErrLocked = errors.New("locked")
 
-// Locks is a set of locks on files and folders. They are on the things themselves,
-// whatever these are called, and last until Close or the end of the process.
+// Locks is a set of locks on files and folders. A lock is on the file or folder itself, not on its name. It
+// lasts until Close, or until the process ends.
 type Locks struct {
-	// Shared locks are for readers. They keep out only exclusive ones, need no right
-	// to write, and pass over a file that is missing.
+	// Shared makes the locks shared, for readers. A shared lock conflicts only with exclusive locks, and
+	// needs no write permission. File skips a missing file instead of creating it.
 	Shared bool
-	// Owner is given any file that has to be made.
+	// Owner becomes the owner of any lock file that has to be created.
 	Owner Owner
 
 	held []*os.File
 }
 
-// Dir locks a folder. Unlike a lock file, that cannot be deleted by itself.
+// Dir locks a folder. Someone may delete a lock file by mistake, but cannot delete a folder and keep its
+// content.
 func (l *Locks) Dir(path string) error {
 	dir, err := os.Open(path)
 	if err != nil {
@@ -33,7 +34,7 @@ func (l *Locks) Dir(path string) error {
 	return l.keep(dir, lockDir(dir, l.Shared))
 }
 
-// File locks a file, in a way that also keeps out Pebble's kind of lock.
+// File locks a file. The lock also conflicts with the kind of lock that Pebble takes.
 func (l *Locks) File(path string) error {
 	file, err := l.open(path)
 	err = Explain(err)
@@ -74,7 +75,8 @@ func (l *Locks) keep(file *os.File, lockErr error) error {
 // Close releases every lock. It is safe to repeat.
 func (l *Locks) Close() (err error) {
 	for _, file := range slices.Backward(l.held) {
-		// Closing is not enough while a child, between fork and exec, has the file too.
+		// Unlock explicitly. Closing is not enough while a child process, between fork and exec, also has the
+		// file open.
 		unlock(file)
 		err = errors.Join(err, file.Close())
 	}
@@ -82,8 +84,8 @@ func (l *Locks) Close() (err error) {
 	return err
 }
 
-// IsLocked reports whether a file or folder is under an exclusive lock. It makes
-// nothing, and is never in the way of one who takes the lock.
+// IsLocked reports whether a file or folder is under an exclusive lock. It creates no file, and never makes
+// another process fail to take the lock.
 func IsLocked(path string) (bool, error) {
 	file, err := os.Open(path)
 	err = Explain(err)

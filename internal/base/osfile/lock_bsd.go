@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// On macOS and the BSDs, flock and fcntl locks see each other.
+// On macOS and the BSDs, flock and fcntl locks conflict with each other, so flock also keeps Pebble out.
 
 func lockFile(file *os.File, shared bool) error { return flock(file, shared) }
 

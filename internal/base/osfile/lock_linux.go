@@ -7,16 +7,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Linux keeps flock and fcntl locks apart, and Pebble's are fcntl's. So files get the
-// fcntl lock that belongs to an open file, which unlike the older one does not end
-// when the process closes some other descriptor of that file.
+// On Linux, flock and fcntl locks do not conflict with each other, and Pebble uses fcntl. So lockFile takes
+// an fcntl lock too, of the kind that belongs to an open file description (OFD). Unlike a classic fcntl lock,
+// it is not released when the process closes another descriptor of the same file.
 func lockFile(file *os.File, shared bool) error {
 	lock := unix.Flock_t{Type: unix.F_WRLCK}
 	if shared {
 		lock.Type = unix.F_RDLCK
 	}
 	err := unix.FcntlFlock(file.Fd(), unix.F_OFD_SETLK, &lock)
-	if errors.Is(err, unix.EINVAL) { // a sandbox that lacks them; the folder's lock makes up for it
+	if errors.Is(err, unix.EINVAL) { // some sandboxes lack OFD locks; the folder's lock covers for that
 		err = unix.FcntlFlock(file.Fd(), unix.F_SETLK, &lock)
 	}
 	if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EACCES) {
@@ -25,12 +25,12 @@ func lockFile(file *os.File, shared bool) error {
 	return err
 }
 
-// Only flock can lock a folder exclusively, but nobody can see that without taking
-// it. So its holder adds a read lock, for isLocked to find.
+// Only flock can lock a folder exclusively, but there is no way to test for an flock without taking it. So
+// the holder also takes an fcntl read lock, which isLocked can test for.
 func lockDir(dir *os.File, shared bool) error {
 	err := flockDir(dir, shared)
 	if err == nil && !shared {
-		_ = lockFile(dir, true) // only a sign
+		_ = lockFile(dir, true) // only an indicator for isLocked
 	}
 	return err
 }

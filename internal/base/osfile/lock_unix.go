@@ -22,7 +22,7 @@ func flock(file *os.File, shared bool) error {
 	return err
 }
 
-// flockDir passes on a file system that can lock only files.
+// flockDir locks a folder. On a file system that can lock only files, it does nothing and succeeds.
 func flockDir(dir *os.File, shared bool) error {
 	err := flock(dir, shared)
 	if errors.Is(err, errors.ErrUnsupported) || errors.Is(err, unix.EBADF) || errors.Is(err, unix.EINVAL) {

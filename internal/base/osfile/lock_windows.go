@@ -8,9 +8,11 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-// A lock on Windows bars reading, so these bytes lie far beyond any content. Nobody
-// can see a lock without taking it, so an exclusive holder also takes indicatorByte. It
-// waits for that one, which isLocked only ever holds for a moment.
+// On Windows a lock prevents reading the locked bytes, so we lock bytes far beyond any content.
+//
+// There is no way to test for a lock without taking it, and isLocked must not take lockByte, or a starting
+// node could fail. So an exclusive holder also locks indicatorByte, which isLocked tests. The holder waits
+// for that lock, which isLocked holds only for a moment.
 const (
 	lockByte = iota
 	indicatorByte
@@ -38,7 +40,7 @@ func lockFile(file *os.File, shared bool) error {
 	return lockAt(file, indicatorByte, windows.LOCKFILE_EXCLUSIVE_LOCK)
 }
 
-// A folder cannot be locked, but neither can an open lock file be deleted.
+// Windows cannot lock a folder. It need not, because an open lock file cannot be deleted there.
 func lockDir(*os.File, bool) error { return nil }
 
 func isLocked(file *os.File, isDir bool) (bool, error) {

@@ -8,9 +8,10 @@ import (
 
 var mountEscapes = strings.NewReplacer(" ", `\040`, "\t", `\011`, "\n", `\012`, `\`, `\134`)
 
-// IsMountPoint reports whether path leads to a file or folder that is mounted by itself, and so
-// cannot be renamed, replaced or removed. Only Linux can mount a file, and only there can it tell.
-// It reads the list of mounts, since a bind mount need not differ from its folder in stat.
+// IsMountPoint reports whether path leads to a file or folder that is a mount point, and so cannot be
+// renamed, replaced or removed. It always returns false outside Linux, which is the only system that can
+// mount a single file. It reads the list of mounts, because stat may show no difference between a bind mount
+// and the folder around it.
 func IsMountPoint(path string) bool {
 	mounts, err := os.ReadFile("/proc/self/mountinfo")
 	if err == nil {

@@ -19,5 +19,5 @@ func ownerIDs(info fs.FileInfo) (uid, gid int, known bool) {
 
 func chown(fd uintptr, uid, gid int) { _ = syscall.Fchown(int(fd), uid, gid) }
 
-// MakePrivate closes an open file to other users, if its file system has modes.
+// MakePrivate denies other users access to an open file, if its file system has modes.
 func MakePrivate(fd uintptr) { _ = syscall.Fchmod(int(fd), 0o600) }

@@ -5,7 +5,7 @@ import (
 	"os"
 )
 
-// On Windows a new file inherits who may use it from its folder.
+// On Windows a new file inherits its permissions from its folder, so nothing here sets an owner.
 
 const openPlainDir = os.O_RDONLY
 
@@ -13,5 +13,5 @@ func ownerIDs(fs.FileInfo) (uid, gid int, known bool) { return 0, 0, false }
 
 func chown(uintptr, int, int) {}
 
-// MakePrivate closes an open file to other users, if its file system has modes.
+// MakePrivate does nothing on Windows.
 func MakePrivate(uintptr) {}

@@ -7,9 +7,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// IsSurelyAt reports whether path leads to the given file, which has at least size bytes.
-// After false, ask [os.Stat]. That also reads the file's times, which since Linux 6.13 makes
-// the next write stamp a finer one, at the cost of a journal entry.
+// IsSurelyAt is a cheap check that path still leads to the given file, and that the file has at least size
+// bytes. False means only that the caller must check with [os.Stat].
+//
+// os.Stat costs more because it reads the file's times. Since Linux 6.13, that makes the next write record a
+// finer timestamp, which takes an entry in the file system's journal.
 func IsSurelyAt(path string, file fs.FileInfo, size int64) bool {
 	const wanted = unix.STATX_INO | unix.STATX_SIZE
 	var found unix.Statx_t

@@ -4,5 +4,5 @@ package osfile
 
 import "io/fs"
 
-// IsSurelyAt leaves the question to [os.Stat], as only Linux has a cheaper way.
+// IsSurelyAt always returns false outside Linux, so the caller checks with [os.Stat].
 func IsSurelyAt(string, fs.FileInfo, int64) bool { return false }

@@ -6,8 +6,8 @@ import (
 	"syscall"
 )
 
-// IsTransient reports whether err means only that the system was short of something,
-// such as descriptors or memory. The same call may well succeed later.
+// IsTransient reports whether err means only that the system was short of a resource, such as descriptors or
+// memory. The same call may well succeed later.
 func IsTransient(err error) bool {
 	if err == nil {
 		return false

@@ -1,10 +1,10 @@
-// Package stall detects a libp2p stream that has stopped moving while its connection still
-// works, as when a multiplexer loses track of the stream's flow-control credit.
+// Package stall detects a libp2p stream that has stopped moving while its connection still works. That
+// happens, for example, when a multiplexer loses track of the stream's flow-control credit.
 //
-// A timeout cannot tell that from a slow link, where a stream may queue behind the others
-// for minutes. So a [Timer] also probes the connection with round trips on new streams.
-// Probes wait in the same queues. A stream that several of them overtake is not waiting
-// its turn.
+// A timeout alone cannot tell a stall from a slow link, where a stream may wait behind other streams for
+// minutes. So a [Timer] also sends probes, which are round trips on new streams of the same connection.
+// Probes wait in the same queues as the stream. If several probes succeed while the stream does not move, the
+// stream has stalled.
 package stall
 
 import (
@@ -20,22 +20,25 @@ import (
 )
 
 const (
-	// Timeout is how long a stream may stand still before it counts as stalled. It is
-	// four heartbeats of the streams that have them.
+	// Timeout is how long a stream may make no progress before it counts as stalled. It is four times the
+	// interval between heartbeats, on the streams that have them.
 	Timeout = 8 * time.Second
-	// ReportFor is how long a status report should go on mentioning a stall.
+	// ReportFor is how long after a stall the node's status should still mention it.
 	ReportFor = time.Minute
 
-	// QUIC keeps no order among streams, so on a full link a small probe can get through
-	// while a large packet is lost again and again. Its streams get this much more patience.
+	// quicFactor multiplies the timeout for reads on QUIC. QUIC keeps no order among streams, so on a full
+	// link a small probe can get through while a large packet is lost again and again.
 	quicFactor = 4
-	// A write shows no progress until all of it has gone, and on QUIC the probes pass it. With
-	// this factor, 16 KiB have time to go to each of 127 peers over one link of 256 kbit/s.
+	// quicWriteFactor multiplies the timeout for writes on QUIC. A write shows no progress until all its data
+	// has been sent, and probes overtake that data. The factor leaves time to send 16 KiB to each of 127
+	// peers over one link of 256 kbit/s.
 	quicWriteFactor = 32
-	// The first probe delivers any credit that was still queued, and the second whatever the
-	// peer sent with it. The third is for a peer that needs a round trip of its own first.
+	// probes is how many probes in a row must succeed. After the first, any flow-control credit that was
+	// still queued has reached the peer. After the second, the data that the peer sent with that credit has
+	// reached us. The third allows for a peer that needs a round trip of its own before it can send.
 	probes = 3
-	// Nobody serves probeProtocol. Every libp2p host says so, which is all the answer we need.
+	// No host serves probeProtocol. Every libp2p host answers that it does not, and that answer completes the
+	// round trip.
 	probeProtocol protocol.ID = "/bcrb/probe"
 )
 
@@ -45,7 +48,8 @@ var ErrStalled = errors.New("a stream stalled")
 // A Timer watches one direction of a stream. Call Start before each read or write that
 // ought to make progress, and Stop after it.
 type Timer struct {
-	// Excused, if set before Start, reports whether the peer has a right to hold us up now.
+	// Excused, if it is set, reports whether the peer is allowed to block the stream at the moment. Such a
+	// wait is not a stall. Set it before Start.
 	Excused func() bool
 
 	conn    network.Conn
@@ -54,12 +58,12 @@ type Timer struct {
 	timer   *time.Timer
 
 	mu      sync.Mutex
-	began   time.Time // zero between operations
+	began   time.Time // when the present operation began; zero between operations
 	probing context.CancelFunc
 }
 
-// NewTimers returns the timers for a stream on conn. If an operation stalls, its timer calls
-// stalled on a goroutine of its own, and stalled should reset the stream.
+// NewTimers returns the timers for the reads and the writes of one stream on conn. If an operation stalls,
+// its timer calls stalled on a new goroutine. That function should reset the stream.
 func NewTimers(conn network.Conn, timeout time.Duration, stalled func(error)) (reads, writes *Timer) {
 	if conn.ConnState().StreamMultiplexer == "" {
 		return newTimer(conn, quicFactor*timeout, stalled), newTimer(conn, quicWriteFactor*timeout, stalled)
@@ -94,14 +98,15 @@ func (t *Timer) Stop() {
 	}
 }
 
-// runProbes spreads the probes over the second half of the patience. It lasts until the
-// operation returns or is found to have stalled.
+// runProbes sends the probes, spread over the second half of the timeout. It runs until the operation returns
+// or is found to have stalled.
 func (t *Timer) runProbes() {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	t.mu.Lock()
 	began := t.began
-	due := !began.IsZero() && time.Since(began) >= t.timeout/2 && t.probing == nil // or it fired for an earlier one
+	// Probing is not due if the timer fired for an earlier operation.
+	due := !began.IsZero() && time.Since(began) >= t.timeout/2 && t.probing == nil
 	if due {
 		t.probing = cancel
 	}

@@ -20,7 +20,7 @@ const timeout = 20 * time.Millisecond
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-// A jam is yamux over a link that can be made to hold all that is sent, like a full queue.
+// A jam is a yamux multiplexer whose link the test can block, as a full queue would.
 type jam struct {
 	hold sync.RWMutex
 }
@@ -40,7 +40,8 @@ func (c jammed) Write(p []byte) (int, error) {
 	return c.Conn.Write(p)
 }
 
-// watched returns a timer on a new connection, and where it reports a stall.
+// watched returns a timer on a new connection, that connection's link, and the channel on which the timer
+// reports a stall.
 func watched(t *testing.T) (*Timer, *jam, <-chan error) {
 	t.Parallel()
 	link := new(jam)
@@ -63,7 +64,8 @@ func watched(t *testing.T) (*Timer, *jam, <-chan error) {
 	return timer, link, stalled
 }
 
-// staysQuiet can miss a fault on a busy machine, but never fails a sound timer.
+// staysQuiet fails the test if a stall is reported. On a busy machine it may miss a bug, but it never fails
+// for a correct timer.
 func staysQuiet(t *testing.T, stalled <-chan error) {
 	t.Helper()
 	select {

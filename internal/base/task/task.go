@@ -1,5 +1,4 @@
-// Package task has the few tools with which goroutines here are started, woken and
-// waited for.
+// Package task has small helpers for starting goroutines, waking them and waiting for them.
 package task
 
 import (
@@ -8,12 +7,12 @@ import (
 	"time"
 )
 
-// A Group is some goroutines that end together.
+// A Group is a set of goroutines that are stopped and waited for together.
 type Group struct {
 	ctx  context.Context
 	stop context.CancelCauseFunc
 
-	mu      sync.Mutex // orders every Add before Wait
+	mu      sync.Mutex // ensures that no running.Add comes after Stop
 	running sync.WaitGroup
 }
 
@@ -24,7 +23,7 @@ func NewGroup(parent context.Context) *Group {
 	return g
 }
 
-// Context ends when the group is stopped, with the cause given.
+// Context returns a context that ends when the group is stopped. Its cause is the one given to Stop.
 func (g *Group) Context() context.Context { return g.ctx }
 
 // Go runs work on a new goroutine, unless the group has been stopped.
@@ -39,7 +38,7 @@ func (g *Group) Go(work func()) (started bool) {
 	return true
 }
 
-// Do is like Go, but runs work on the caller's goroutine, such as one of libp2p's.
+// Do is like Go, but runs work on the calling goroutine, such as that of a libp2p stream handler.
 func (g *Group) Do(work func()) (done bool) {
 	if !g.enter() {
 		return false
@@ -59,7 +58,8 @@ func (g *Group) enter() bool {
 	return true
 }
 
-// Stop ends the context, and reports whether this call did. It does not wait.
+// Stop ends the group's context, and reports whether this call was the one that ended it. It does not wait
+// for the goroutines.
 func (g *Group) Stop(cause error) (first bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -68,17 +68,17 @@ func (g *Group) Stop(cause error) (first bool) {
 	return first
 }
 
-// Wait returns once all work has. It must follow Stop.
+// Wait blocks until all work has returned. Call Stop first.
 func (g *Group) Wait() { g.running.Wait() }
 
-// A Signal wakes one goroutine, now or when it next waits. Several raised meanwhile
-// count as one.
+// A Signal wakes one goroutine that receives from it, now or when it next waits. Several calls of Raise
+// before that count as one.
 type Signal chan struct{}
 
-// NewSignal returns one that is not raised.
+// NewSignal returns a signal that is not raised.
 func NewSignal() Signal { return make(Signal, 1) }
 
-// Raise never blocks.
+// Raise raises the signal. It never blocks.
 func (s Signal) Raise() {
 	select {
 	case s <- struct{}{}:
@@ -96,8 +96,8 @@ func Sleep(ctx context.Context, d time.Duration) error {
 	}
 }
 
-// Await waits for c to be closed, unless the caller gives up or what would close it
-// has stopped. In that case it returns why.
+// Await waits for c to be closed. It returns an error sooner if the caller's context ends, or if owner does.
+// The owner is the context of whatever would close c, and Await then returns its cause.
 func Await(caller, owner context.Context, c <-chan struct{}) error {
 	select {
 	case <-c:

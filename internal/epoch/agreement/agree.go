@@ -2,13 +2,13 @@ package agreement
 
 import "github.com/bcrb-net/bcrb/keys"
 
-// The coin is yes in round 0 and no in round 1. So where all members start alike, as
-// they nearly always do, an agreement needs no cryptography.
+// fixedRounds is the number of rounds with a fixed coin, which is yes in round 0 and no in round 1. Nearly
+// always all members start with the same value, and the agreement then ends without any cryptography.
 const fixedRounds = 2
 
-// An agreement decides whether one member's STOP counts.
+// A binaryAgreement decides whether one member's STOP counts.
 type binaryAgreement struct {
-	rounds []*round // nil for those of which nothing has been said
+	rounds []*round // nil for a round that has no statement yet
 	done   voteCount
 	ended  Values
 }
@@ -52,8 +52,9 @@ func (a *binaryAgreement) note(from int, s Statement) {
 	}
 }
 
-// Rule C3. Having said DONE is no reason to leave: others may need our part in later
-// rounds to get there too. With 2f+1 DONEs, every correct member will hear f+1.
+// agree applies rule C3 to one member's STOP. We keep taking part after we have sent DONE, because other
+// members may need our statements in later rounds to decide too. We stop at 2f+1 DONEs, because every correct
+// member will then receive at least f+1.
 func (m *Machine) agree(about *subject) {
 	for _, v := range [...]Values{No, Yes} {
 		if about.done.byValue[v] >= m.fPlusOne {
@@ -76,8 +77,8 @@ func (m *Machine) agree(about *subject) {
 	}
 }
 
-// voteAgainstMissing votes against the STOPs that we still lack, once enough count. Any
-// sooner, and all might be voted down.
+// voteAgainstMissing votes no for every STOP on which we have not voted yet, once n−f STOPs are agreed to
+// count. If we voted no sooner, all STOPs might be voted down. It reports whether it sent a statement.
 func (m *Machine) voteAgainstMissing() (said bool) {
 	counting := 0
 	for member := range m.subjects {
@@ -93,7 +94,7 @@ func (m *Machine) voteAgainstMissing() (said bool) {
 	return said
 }
 
-// enter says our value for a round, unless we have said one there.
+// enter sends VAL with our value for a round, unless we have already sent a VAL in that round.
 func (m *Machine) enter(about *subject, number int, v Values) (said bool) {
 	if number == MaxRounds {
 		return false
@@ -112,11 +113,13 @@ func (m *Machine) decide(about *subject, v Values) {
 	}
 }
 
-// advanceRound takes one round as far as it can go.
+// advanceRound applies the rules of one round, as far as the statements so far allow.
 func (m *Machine) advanceRound(about *subject, number int, r *round) {
 	emit := func(w Word, v Values) { m.emit(Statement{Word: w, Subject: about.member, Round: number, Values: v}) }
 
-	var justified Values // each came from a correct member, and all will find it justified
+	// A value is justified once it has 2f+1 VALs. A correct member proposed it, and every correct member will
+	// find it justified.
+	var justified Values
 	for _, v := range [...]Values{No, Yes} {
 		if r.val[v].count() >= m.fPlusOne && !r.val[v].has(m.cfg.Self) {
 			emit(Val, v)
@@ -132,8 +135,9 @@ func (m *Machine) advanceRound(about *subject, number int, r *round) {
 		emit(Conf, named)
 	}
 
-	// By the time the coin can be known, the one value that anyone may be left with is
-	// fixed. Otherwise a scheduler could always steer some members to the other.
+	// We give our coin share only after n−f CONFs. So by the time that anyone can know the coin, it is
+	// already fixed which single value a member can end this round with. Otherwise an attacker who controls
+	// the network's timing could learn the coin, and always steer some members to the other value.
 	named := m.result(&r.conf, justified)
 	if named == 0 {
 		return
@@ -142,7 +146,7 @@ func (m *Machine) advanceRound(about *subject, number int, r *round) {
 	if coin == 0 {
 		return
 	}
-	if named == coin { // so every correct member takes it into the next round
+	if named == coin { // then every correct member enters the next round with this value
 		m.decide(about, named)
 	}
 	if named == Both {
@@ -151,7 +155,9 @@ func (m *Machine) advanceRound(about *subject, number int, r *round) {
 	m.enter(about, number+1, named)
 }
 
-// result is the one value that n−f name, else both if n−f name any that are justified.
+// result evaluates the AUXs or the CONFs of a round, and counts only those for justified values. It returns a
+// value if n−f members name that value, Both if n−f members have answered but they differ, and otherwise
+// zero.
 func (m *Machine) result(p *voteCount, justified Values) Values {
 	total := 0
 	for _, v := range [...]Values{No, Yes, Both} {
@@ -169,7 +175,7 @@ func (m *Machine) result(p *voteCount, justified Values) Values {
 	return 0
 }
 
-// toss releases our share, and returns the coin if it is known.
+// toss sends our share of a round's coin, and returns the coin, or zero if it is not known yet.
 func (m *Machine) toss(about *subject, number int, r *round) Values {
 	switch {
 	case number < fixedRounds:

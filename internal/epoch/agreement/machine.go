@@ -1,17 +1,22 @@
-// Package agreement ends an epoch: its members agree on the successor, and on the slot
-// at which each sender's batches stop counting. Like package protocol, beside whose
-// machine it runs, it has no I/O, clock or cryptography of its own.
+// Package agreement has the epoch-change agreement, which ends an epoch. The members agree on the successor
+// and on the cut, which is each sender's last slot that counts. Like package protocol, whose machine runs
+// beside this one, it has no I/O, clock or cryptography of its own.
 //
-// The rules, numbered as in docs/epochs.md, are here:
+// Members exchange statements. A member that holds an approval certificate for a successor sends STOP, with
+// the number of slots that it has committed of each sender. Each STOP is reliably broadcast with SEEN and
+// SURE. Then one binary agreement for each member, with VAL, AUX, CONF, COIN and DONE, decides whether that
+// member's STOP counts. The STOPs that count determine the cut.
+//
+// The rules are in these files, numbered as in the manual's page on epochs:
 //
 //	machine.go  C1 stop, C4 cut
 //	spread.go   C2, which is Bracha's broadcast of each STOP
 //	agree.go    C3, the binary agreement of Mostéfaoui, Moumen and Raynal, with
 //	            MacBrough's CONF step
 //
-// Together they are the common subset of Ben-Or, Kelmer and Rabin. Every rule looks at
-// all that has been heard, in whatever order it came. So only our own statements are
-// stored, and a member that restarts just hears the others again.
+// Together they are the asynchronous common subset of Ben-Or, Kelmer and Rabin. Every rule looks at all
+// statements received so far, whatever their order. So a member stores only its own statements, and after a
+// restart it receives the others' again.
 package agreement
 
 import (
@@ -25,7 +30,8 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// outcomeKey lies among the broadcast's records, none of which has it.
+// outcomeKey is the key of the outcome's record. It is stored among the records of package protocol, which
+// never uses this key.
 const outcomeKey = "o"
 
 // A Tosser gathers the shares of one coin, as [keys.Coin] does.
@@ -41,7 +47,8 @@ type Config struct {
 	Broadcast     *protocol.Machine
 	Coin          func(subject, round uint8) Tosser
 
-	// What earlier turns stored.
+	// What earlier turns have stored: Said holds our own statements in order, and Load returns a record or
+	// nil.
 	Said [][]byte
 	Load func(key []byte) ([]byte, error)
 }
@@ -52,23 +59,23 @@ type Outcome struct {
 	Cut       []uint64 // each sender's last slot that counts
 }
 
-// A Turn is all that has happened since the last one. It must go to disk in the same
-// write as the broadcast's, before any of it is sent: a STOP vouches that the ACKs after
-// it are blank.
+// A Turn is everything that the machine has produced between two calls of Flush. It must go to disk in the
+// same write as the turn of the protocol.Machine, before any of it is sent. The reason is that a STOP
+// promises that all our later ACKs are blank.
 type Turn struct {
 	Statements [][]byte
 	Records    []protocol.Record
 	Cheats     []int // members whose share of a coin failed its proof
 }
 
-// A Machine is not safe for concurrent use.
+// A Machine is one member's state in the agreement. It is not safe for concurrent use.
 type Machine struct {
 	cfg Config
 
-	fPlusOne    int // f+1
-	twoFPlusOne int // 2f+1, of which fPlusOne are
-	echoQuorum  int // any two such sets share a correct member
-	quorum      int // n−f, the most that can be waited for
+	fPlusOne    int // includes a correct member
+	twoFPlusOne int // includes f+1 correct members
+	echoQuorum  int // any two sets of this size share a correct member
+	quorum      int // n−f, the most members that we can wait for
 
 	approvalCerts []keys.GroupID
 	subjects      []subject // by member
@@ -76,7 +83,7 @@ type Machine struct {
 	output        Turn
 }
 
-// A subject is what has been said about one member's STOP.
+// A subject holds all statements about one member's STOP.
 type subject struct {
 	member int
 	spread
@@ -84,7 +91,7 @@ type subject struct {
 	due bool // a rule may now apply
 }
 
-// New returns the machine as its stored turns left it.
+// New restores a machine from its stored turns, or returns a fresh machine if there are none.
 func New(cfg Config) (*Machine, error) {
 	n := cfg.Members
 	f := (n - 1) / 3
@@ -112,9 +119,11 @@ func New(cfg Config) (*Machine, error) {
 	return m, nil
 }
 
-// Hold tells of an approval certificate that is on our disk. After a restart, tell of each again.
+// Hold tells the machine that an approval certificate for a successor is on our disk. After a restart, call
+// Hold again for each certificate.
 //
-// Rule C1: the first one makes us stop, and say how far we had come.
+// Rule C1: at the first certificate we stop the broadcast, and send STOP with the number of slots that we
+// have committed of each sender.
 func (m *Machine) Hold(successor keys.GroupID) {
 	if !slices.Contains(m.approvalCerts, successor) {
 		m.approvalCerts = append(m.approvalCerts, successor)
@@ -124,8 +133,8 @@ func (m *Machine) Hold(successor keys.GroupID) {
 	}
 }
 
-// Hear takes a statement from Decode. Of a member's statements with one word, subject
-// and round the first counts, except that VAL may come for both values.
+// Hear takes a statement that Decode has returned. If a member sends several statements with the same word,
+// subject and round, only the first counts. The exception is VAL, which a member may send for both values.
 func (m *Machine) Hear(from int, s Statement) {
 	about := &m.subjects[s.Subject]
 	switch {
@@ -144,14 +153,15 @@ func (m *Machine) emit(s Statement) {
 	m.Hear(m.cfg.Self, s)
 }
 
-// Settle applies the rules until none has anything left to do. Call it after the
-// broadcast's Settle, and that again if it reports that the cut has just been made.
+// Settle applies the rules until no rule has anything left to do. Call it after the Settle of the
+// protocol.Machine. It returns true if the cut has just been agreed, and the caller must then settle the
+// protocol.Machine again.
 func (m *Machine) Settle() (cut bool) {
 	if !m.cfg.Broadcast.Stopped() || m.outcome != nil {
 		return false
 	}
 	for member := range m.subjects {
-		m.sendSeen(&m.subjects[member]) // which waits for commits and approval certificates, not statements
+		m.sendSeen(&m.subjects[member]) // always tried: it waits for commits and certificates, which do not set due
 	}
 	for again := true; again; {
 		again = false
@@ -167,8 +177,9 @@ func (m *Machine) Settle() (cut bool) {
 	return m.conclude()
 }
 
-// Rule C4: the cut takes in all that any STOP that counts had committed. A batch that
-// anyone could read has n−f shares, so one of those members had committed it.
+// conclude applies rule C4, once all binary agreements have ended. For each sender, the cut is the highest
+// slot in any STOP that counts. That includes every batch that anyone could read: such a batch has n−f
+// decryption shares, so one of the members whose STOP counts had committed it.
 func (m *Machine) conclude() bool {
 	var counted []*Report
 	for member := range m.subjects {
@@ -192,7 +203,7 @@ func (m *Machine) conclude() bool {
 	return true
 }
 
-// mostNamed gives ties to the lowest ID.
+// mostNamed returns the successor that the most reports name. In a tie, the lowest ID wins.
 func mostNamed(reports []*Report) (winner keys.GroupID) {
 	named := map[keys.GroupID]int{}
 	for _, report := range reports {
@@ -205,13 +216,13 @@ func mostNamed(reports []*Report) (winner keys.GroupID) {
 	return winner
 }
 
-// Outcome returns nil until it is agreed.
+// Outcome returns how the epoch ends, or nil until that is agreed.
 func (m *Machine) Outcome() *Outcome { return m.outcome }
 
 // HasOutput reports whether a Flush would give anything to store.
 func (m *Machine) HasOutput() bool { return len(m.output.Statements)+len(m.output.Records) > 0 }
 
-// Flush ends a turn.
+// Flush ends the present turn and returns it.
 func (m *Machine) Flush() Turn {
 	turn := m.output
 	m.output = Turn{}

@@ -7,7 +7,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// FuzzStoredOutcome checks that whatever a restart accepts has that one encoding.
+// FuzzStoredOutcome checks that any stored outcome which New accepts is encoded again as the same bytes.
 func FuzzStoredOutcome(f *testing.F) {
 	stored := Report{keys.GroupID{0xaa}, []uint64{0, 1, 300, 0}}.append(nil)
 	for _, seed := range [][]byte{stored, stored[:len(stored)-1], append(bytes.Clone(stored), 0)} {

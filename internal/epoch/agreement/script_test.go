@@ -14,7 +14,7 @@ import (
 // TestScripts plays each file in testdata against member 0. The commands are:
 //
 //	group N                  start a machine
-//	approval certificate a                hold that one; a letter is a successor
+//	approval-cert a          hold an approval certificate; a letter is a successor
 //	commit 1                 the broadcast commits member 1's next slot
 //	1,2: SEEN 3 a 0,1,0,0    members 1 and 2 each say that of member 3's STOP; so too STOP and SURE
 //	1,2: VAL 3 0 yes         the same, in round 0; so too AUX and CONF
@@ -37,7 +37,7 @@ type player struct {
 	machine   *Machine
 	heads     bool
 
-	// What outlasts a restart.
+	// These fields survive a restart of the machine.
 	records       map[string][]byte
 	said          [][]byte
 	approvalCerts []keys.GroupID
@@ -166,7 +166,7 @@ func (p *player) Restore() {
 	}
 }
 
-// A riggedCoin falls as the script says. Package keys tests the real one.
+// A riggedCoin gives the result that the script has set. Package keys tests the real coin.
 type riggedCoin struct {
 	p      *player
 	good   keys.DecryptionShare

@@ -2,11 +2,11 @@ package agreement
 
 import "slices"
 
-// A spread is the broadcast of one member's STOP.
+// A spread is the state of the reliable broadcast of one member's STOP.
 type spread struct {
-	stop       *Report // as that member told it to us
+	stop       *Report // the STOP as we received it from that member
 	seen, sure voters
-	versions   []version // a faulty member may have told each of us another
+	versions   []version // a faulty member may send different STOPs to different members
 	accepted   *Report
 }
 
@@ -36,8 +36,9 @@ func (sp *spread) version(r Report) *version {
 	return &sp.versions[i]
 }
 
-// Rule C2: say SEEN only for a STOP that we can bear out. So a correct member holds the
-// approval certificate of any STOP that counts, and has committed all that it lists, and then all will.
+// sendSeen applies the first part of rule C2. We send SEEN for a STOP only once we hold the approval
+// certificate that it names, and have committed every slot that it lists. So for any STOP that counts, some
+// correct member has that certificate and those slots, and all correct members will get them.
 func (m *Machine) sendSeen(about *subject) {
 	if about.stop == nil || about.seen.has(m.cfg.Self) || !slices.Contains(m.approvalCerts, about.stop.Successor) {
 		return
@@ -50,7 +51,8 @@ func (m *Machine) sendSeen(about *subject) {
 	m.emit(Statement{Word: Seen, Subject: about.member, Report: *about.stop})
 }
 
-// Rule C2: say SURE, once, and accept.
+// sendSure applies the rest of rule C2. We send SURE once, on a quorum of SEENs or on f+1 SUREs. With 2f+1
+// SUREs we accept the STOP.
 func (m *Machine) sendSure(about *subject) {
 	for _, v := range about.versions {
 		if (v.seen >= m.echoQuorum || v.sure >= m.fPlusOne) && !about.sure.has(m.cfg.Self) {

@@ -8,13 +8,14 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// MaxRounds ends an agreement that the coin has not, which happens about once in 2^30.
+// MaxRounds is the most rounds in a binary agreement. The chance that the coin has not ended an agreement by
+// then is about 1 in 2^30.
 const MaxRounds = 64
 
-// A Word tells the statements apart.
+// A Word is the type of a statement.
 type Word uint8
 
-// The words, in the order in which one member's STOP meets them.
+// The words, in the order in which they are sent for one member's STOP.
 const (
 	Stop Word = iota + 1
 	Seen
@@ -45,13 +46,13 @@ const (
 
 func (v Values) String() string { return [...]string{"none", "no", "yes", "both"}[v&Both] }
 
-// A Report is what a member says as it stops.
+// A Report is the content of a member's STOP.
 type Report struct {
-	Successor keys.GroupID // of the first approval certificate that it held
-	Committed []uint64     // by sender
+	Successor keys.GroupID // named by the first approval certificate that the member held
+	Committed []uint64     // by sender: how many slots the member had committed
 }
 
-// A Statement is one thing that a member says to all while the epoch closes.
+// A Statement is one message that a member sends to all members while the epoch closes.
 type Statement struct {
 	Word    Word
 	Subject int // the member whose STOP it is about

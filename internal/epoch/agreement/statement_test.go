@@ -10,7 +10,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// The bytes are spelt out from docs/formats.md, for a group of four.
+// The bytes are written by hand from the manual's page on formats, for a group of four.
 func vectors() map[string]Statement {
 	report, reportHex := Report{keys.GroupID{0xaa}, []uint64{0, 1, 300, 0}}, "aa"+strings.Repeat("00", 31)+"0001ac0200"
 	return map[string]Statement{
@@ -81,8 +81,8 @@ func TestTheOutcomeIsStored(t *testing.T) {
 	}
 }
 
-// FuzzStatements checks that whatever is accepted has that one encoding, and that a
-// machine does nothing on one member's word but vouch for that member's STOP.
+// FuzzStatements checks that any statement which is accepted is encoded again as the same bytes. It also
+// checks that one member's statement makes the machine send nothing, except SEEN for that member's STOP.
 func FuzzStatements(f *testing.F) {
 	for _, s := range vectors() {
 		f.Add(s.Encode())

@@ -11,7 +11,7 @@ type voters [protocol.MaxMembers / 64]uint64
 
 func (v *voters) has(member int) bool { return v[member/64]>>(member%64)&1 == 1 }
 
-// add reports whether the member is new.
+// add adds a member to the set, and reports whether it was not there before.
 func (v *voters) add(member int) bool {
 	had := v.has(member)
 	v[member/64] |= 1 << (member % 64)
@@ -25,7 +25,7 @@ func (v *voters) count() (members int) {
 	return members
 }
 
-// A voteCount counts each member's first answer.
+// A voteCount counts the members for each value. Only a member's first answer counts.
 type voteCount struct {
 	answered voters
 	byValue  [Both + 1]int

@@ -13,9 +13,11 @@ import (
 )
 
 const (
-	// approvalLife keeps a forgotten approval from taking effect long after.
+	// approvalLife is how long an approval lasts. It keeps a forgotten approval from taking effect much
+	// later.
 	approvalLife = 24 * time.Hour
-	// maxConfirmed bounds a notice. With it, an epoch has under twice as many approval certificates.
+	// maxConfirmed is the most proposals that a member confirms in one epoch, besides the renewal. It limits
+	// the size of a notice. It also means that an epoch has fewer than twice that many approval certificates.
 	maxConfirmed = 16
 )
 
@@ -42,7 +44,7 @@ func (m *Machine) Check(g *keys.Group) error {
 	return m.at.Membership.CheckNames(g)
 }
 
-// Approve backs g in place of whatever our operator approved before.
+// Approve makes this member back g, in place of any proposal that its operator approved before.
 func (m *Machine) Approve(now time.Time, g *keys.Group) error {
 	if err := m.Check(g); err != nil {
 		return err
@@ -50,7 +52,7 @@ func (m *Machine) Approve(now time.Time, g *keys.Group) error {
 	confirmed, again, closing := 0, false, false
 	for s := range m.candidates {
 		if s.Group.ID() == g.ID() && s.IsApprovalCert() {
-			return nil // it has all the approval that it needs
+			return nil // g has an approval certificate, so it needs no more approvals
 		}
 		closing = closing || s.IsApprovalCert()
 		if s.confirmation != nil {
@@ -66,12 +68,13 @@ func (m *Machine) Approve(now time.Time, g *keys.Group) error {
 		return fmt.Errorf("this member has confirmed %d proposals in this epoch, which is the most; approve one of those", confirmed)
 	}
 	m.rememberNewcomers(m.cfg.Self, g)
-	m.enter(g).Group = g // our operator's addresses, rather than a peer's
+	m.enter(g).Group = g // prefer the addresses in our operator's file to a peer's
 	m.saved.approved, m.saved.approvedAt, m.changed = g.ID(), now, true
 	return nil
 }
 
-// Withdraw backs nothing, unless it is too late for that to matter.
+// Withdraw withdraws our operator's approval. It fails if we have already confirmed that proposal, or if the
+// proposal has an approval certificate.
 func (m *Machine) Withdraw() error {
 	if s := m.saved.find(m.saved.approved); s != nil && (s.confirmation != nil || s.IsApprovalCert()) {
 		return fmt.Errorf("proposal %s has its key, and this member has confirmed it, which cannot be taken back; it may take effect at any time",
@@ -81,15 +84,16 @@ func (m *Machine) Withdraw() error {
 	return nil
 }
 
-// Certify takes the result of the ceremony that a Plan asked for.
+// Certify gives the machine the result of the key ceremony that Plan.Ceremony asked for.
 func (m *Machine) Certify(id keys.GroupID, cert *keys.Certificate) {
 	if s := m.saved.find(id); s != nil && s.Certificate == nil {
 		s.Certificate, m.changed = cert, true
 	}
 }
 
-// takeProofs keeps every approval certificate. Short of that, a faulty member could make up any
-// number of certified successors, so we keep only those that we have a part in.
+// takeProofs stores what the peers' notices prove about successors. It keeps every approval certificate. It
+// keeps a mere key certificate only for a successor that is already in our saved state, because a faulty
+// member could make up any number of successors with keys.
 func (m *Machine) takeProofs() {
 	for _, h := range m.sortedNotices() {
 		for _, p := range h.Proofs {
@@ -104,7 +108,8 @@ func (m *Machine) takeProofs() {
 	}
 }
 
-// sortedNotices makes a simulated run depend on its seed alone.
+// sortedNotices returns the peers' notices in the order of their IDs, so that a simulated run depends only on
+// its seed.
 func (m *Machine) sortedNotices() (all []*lastNotice) {
 	for _, id := range slices.Sorted(maps.Keys(m.lastNotice)) {
 		all = append(all, m.lastNotice[id])
@@ -133,7 +138,7 @@ func (m *Machine) chooseBacking(now time.Time) {
 	m.changed = m.changed || len(l.successors) < before
 }
 
-// backings yields what each member backs, ourselves included.
+// backings yields each member that backs a proposal, including ourselves, together with that proposal.
 func (m *Machine) backings(now time.Time) iter.Seq2[int, *keys.Group] {
 	return func(yield func(int, *keys.Group) bool) {
 		if self, _ := m.at.Group.Number(m.cfg.Self); m.backing != nil && !yield(self, m.backing) {
@@ -148,7 +153,7 @@ func (m *Machine) backings(now time.Time) iter.Seq2[int, *keys.Group] {
 	}
 }
 
-// backedByQuorum returns the proposal that n−f members back, of which there is at most one.
+// backedByQuorum returns the proposal that n−f members back, or nil. There can be at most one.
 func (m *Machine) backedByQuorum(now time.Time) *keys.Group {
 	backers := map[keys.GroupID]int{}
 	for _, g := range m.backings(now) {
@@ -160,8 +165,9 @@ func (m *Machine) backedByQuorum(now time.Time) *keys.Group {
 	return nil
 }
 
-// chooseCeremony has a staying member take part whether or not it approved. A batch
-// without its key could be lost in a change, so that must be delivered first.
+// chooseCeremony decides which key ceremony to take part in. A member of the successor takes part even if its
+// own operator has not approved. But a member with a keyless batch (see Position.Keyless) waits until that
+// batch is delivered, because a change of epoch could lose it.
 func (m *Machine) chooseCeremony(now time.Time) {
 	m.ceremony = nil
 	g := cmp.Or(m.backedByQuorum(now), m.offered)
@@ -176,8 +182,9 @@ func (m *Machine) chooseCeremony(now time.Time) {
 	}
 }
 
-// confirm waits for the certificate, and looks at what we back only then. Otherwise the
-// ceremony's last signer could save up a proposal that has since been given up.
+// confirm signs a confirmation for the proposal that we back, once that proposal has its key. It matters that
+// we must still back the proposal at that moment. Otherwise the last member to sign in the ceremony could
+// withhold the key's certificate, and later revive a proposal that the others had given up.
 func (m *Machine) confirm() {
 	if m.backing == nil {
 		return

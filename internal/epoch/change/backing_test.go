@@ -78,7 +78,7 @@ func TestAMemberJoinsNoCeremonyOfAnEpochThatItHasNotStarted(t *testing.T) {
 	w.expect("abc", inCeremony(g))
 }
 
-// halfConfirmed leaves g with the confirmations of a and b, and d switched off.
+// halfConfirmed brings g to the point at which only a and b have confirmed it, and d is switched off.
 func halfConfirmed(w *world, g *keys.Group) {
 	w.switchOff("d")
 	w.lie('d', "abc", Notice{ID: g.Predecessor().ID(), Backs: g})
@@ -145,7 +145,8 @@ func TestConfirmationsAreBounded(t *testing.T) {
 	}
 	wantError(t, a.Approve(w.now, w.propose("a")), "confirmed 16 proposals")
 
-	// The renewal is over and above, and the fullest notice is still good.
+	// The renewal can be confirmed beyond the limit, and the notice with that many confirmations is still
+	// valid.
 	w.wait(24 * time.Hour)
 	w.lie('d', "a", Notice{Role: Rejoiner, ID: w.first.ID()})
 	a.Certify(w.first.Renewal().ID(), w.deal(w.first.Renewal()))

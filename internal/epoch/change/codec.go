@@ -20,17 +20,18 @@ import (
 )
 
 const (
-	maxProofs = 2*maxConfirmed + 4 // every approval certificate of an epoch, and the certificates awaited
+	maxProofs = 2*maxConfirmed + 4 // all approval certificates of an epoch, and a few key certificates
 	cacheSize = 16
-	// maxFile bounds a successor's file in a notice or a ledger. With 128 members it leaves
-	// each about 400 bytes of addresses, and the fullest notice is still under 8 MiB.
+	// maxFile limits the size of a successor's group file in a notice or in the saved state. With 128
+	// members, that leaves each member about 400 bytes of addresses, and the largest notice is still under 8
+	// MiB.
 	maxFile = 160 << 10
-	// maxBlob only keeps a length within an int: a blob ends where its record does.
+	// maxBlob only ensures that a length fits in an int. The real limit of a field is the end of its record.
 	maxBlob = 1 << 30
 )
 
-// A Codec encodes and checks notices and ledgers. Every peer sends and is sent the same
-// few files, so it remembers the last ones. It is safe for concurrent use.
+// A Codec encodes, decodes and checks notices and the saved state. All peers exchange the same few group
+// files and proofs, so it caches the most recent ones. It is safe for concurrent use.
 type Codec struct {
 	mu      sync.Mutex
 	files   map[*keys.Group][]byte
@@ -61,7 +62,7 @@ func appendSized(b, data []byte) []byte {
 
 func readSized(r *codec.Reader) []byte { return r.Bytes(r.Below(maxBlob)) }
 
-// appendProof takes one without a certificate too.
+// appendProof appends the encoding of p, whose Certificate may be nil.
 func (c *Codec) appendProof(b []byte, p Proof) []byte {
 	var certificate []byte
 	if p.Certificate != nil {
@@ -124,9 +125,10 @@ func parseProof(r *codec.Reader) (p Proof, err error) {
 	return p, r.Finish()
 }
 
-// parseFile keeps no more addresses than we would send. It does not refuse a file for having
-// more: members may hold one proposal with different addresses, and earlier releases send and
-// store all that they have, even beyond the size that they can read.
+// parseFile parses a successor's group file, and drops the addresses that exceed maxFile. It does not refuse
+// a file with too many addresses, for two reasons. Members may hold the same proposal with different
+// addresses. And earlier releases send and store all the addresses that they have, even beyond the size that
+// they can read back.
 func parseFile(file []byte) (*keys.Group, error) {
 	if len(file) > textfile.MaxSize {
 		file = textfile.FitAddrs(file, maxFile)
@@ -179,7 +181,7 @@ func (c *Codec) DecodeNotice(from peer.ID, data []byte) (Notice, error) {
 		r.Require(backed.Certificate == nil && backed.follows(n.ID))
 		n.Backs = backed.Group
 	}
-	for range r.Below(maxConfirmed + 2) { // the renewal is over and above
+	for range r.Below(maxConfirmed + 2) { // up to maxConfirmed, plus one for the renewal
 		var confirmation Confirmation
 		r.Fill(confirmation.Successor[:])
 		r.Fill(confirmation.Signature[:])
@@ -202,8 +204,8 @@ func (c *Codec) DecodeNotice(from peer.ID, data []byte) (Notice, error) {
 	return n, r.Finish()
 }
 
-// DecodePrefix reads from the start of a notice where its sender stands, which is all
-// that a machine keeps from a peer that it does not seek.
+// DecodePrefix decodes only the fields at the start of a notice: the sender's role, its epoch and what it
+// awaits. A machine keeps nothing else from a peer that it does not seek (see Contact.Seek).
 func DecodePrefix(start []byte) (Notice, error) {
 	r := codec.NewReader(start)
 	n := readPrefix(r)

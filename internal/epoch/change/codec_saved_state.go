@@ -14,7 +14,7 @@ import (
 
 const savedStateHeading = "bcrb changes 1\n"
 
-// EncodeSavedState returns a ledger as it is stored.
+// EncodeSavedState returns the saved state as it is written to disk.
 func (c *Codec) EncodeSavedState(l *SavedState) []byte {
 	b := append(append([]byte(savedStateHeading), l.epoch[:]...), l.approved[:]...)
 	b = codec.AppendBool(codec.AppendBool(b, l.contested), l.dismissed)

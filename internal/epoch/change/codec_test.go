@@ -13,7 +13,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// samples returns a notice of a's and a ledger, in which every field has a value.
+// samples returns a notice from member a and a saved state. Every field in them has a value.
 func samples(t testing.TB) (*world, Notice, *SavedState) {
 	w := newWorld(t, "abcd")
 	w.change("abcd", "abce")
@@ -42,7 +42,7 @@ func TestRoundTrips(t *testing.T) {
 	}
 }
 
-// The bytes are spelt out from docs/formats.md.
+// The expected bytes are written by hand from the manual's page on formats.
 func TestLayouts(t *testing.T) {
 	id := func(first byte) string { return fmt.Sprintf("%02x%062d", first, 0) }
 	notice := Notice{
@@ -103,7 +103,7 @@ func TestBadNoticesAreRefused(t *testing.T) {
 	copy(twice[len(twice)-entry:], twice[len(twice)-2*entry:])
 	wantError(t, errorOf(w.codec.DecodeNotice(w.id('a'), twice)), "malformed")
 
-	good.End = nil // which may be left out
+	good.End = nil // End is optional, so a notice cut off before it would be valid
 	whole := w.codec.EncodeNotice(good)
 	for length := 0; length < len(whole); length += 1 + length/16 {
 		if _, err := w.codec.DecodeNotice(w.id('a'), whole[:length]); err == nil {
@@ -129,8 +129,8 @@ func TestBadSavedStatesAreRefused(t *testing.T) {
 	wantError(t, errorOf(w.codec.DecodeSavedState(w.codec.EncodeSavedState(&SavedState{ended: 1, unsettled: []uint64{1}}))), "malformed")
 }
 
-// FuzzDecoders checks that what is accepted keeps its meaning, and that a machine
-// can hear it.
+// FuzzDecoders checks that any input which is accepted is unchanged after encoding and decoding it again, and
+// that a machine can handle it.
 func FuzzDecoders(f *testing.F) {
 	w, notice, saved := samples(f)
 	stored := w.codec.EncodeSavedState(saved)

@@ -13,12 +13,12 @@ const maxPastNewcomers = 2 * keys.MaxMembers
 
 // A Contact is a peer with which a node exchanges notices.
 type Contact struct {
-	keys.Member      // with the addresses that group files give, if we seek it
-	Seek        bool // or else only answer it
+	keys.Member      // has the addresses from group files only if Seek is set
+	Seek        bool // we dial the peer; otherwise we only answer when it dials us
 }
 
-// Contacts returns all peers that may connect, and forgets what any others have said.
-// Former members are among them for good, so that a slow one can learn that it has left.
+// Contacts returns all peers that may connect, and forgets the notices of all other peers. Former members
+// stay contacts for ever, so that one that was slow or offline can still learn that it has been removed.
 func (m *Machine) Contacts() map[peer.ID]Contact {
 	all := map[peer.ID]Contact{}
 	for _, id := range slices.Concat(m.saved.pastNewcomers, m.proposedNewcomers()) {
@@ -54,13 +54,14 @@ func (m *Machine) sought() (groups []*keys.Group) {
 	return groups
 }
 
-// rememberNewcomers remembers the newcomers that a member backs. It may turn to another proposal
-// before any ceremony, and they must still be let in to learn that theirs has lost.
+// rememberNewcomers records the newcomers in a proposal that a member backs. The member may switch to another
+// proposal before any ceremony starts. Those newcomers must then still be allowed to connect, to learn that
+// their proposal has lost.
 func (m *Machine) rememberNewcomers(backer peer.ID, g *keys.Group) {
 	m.backedNewcomers[backer] = firstDistinct(keys.MaxMembers, newcomers(g), m.backedNewcomers[backer])
 }
 
-// proposedNewcomers returns the peers that proposals in the ledger's epoch would add.
+// proposedNewcomers returns the peers that the proposals of the saved state's epoch would add to the group.
 func (m *Machine) proposedNewcomers() []peer.ID {
 	var all [][]peer.ID
 	for _, s := range m.saved.successors {
@@ -78,7 +79,7 @@ func newcomers(g *keys.Group) []peer.ID {
 	return slices.DeleteFunc(memberIDs(g), func(id peer.ID) bool { return lists(g.Predecessor(), id) })
 }
 
-// firstDistinct returns the first distinct peers, up to a limit.
+// firstDistinct joins the lists and returns their first limit distinct peers.
 func firstDistinct(limit int, from ...[]peer.ID) (ids []peer.ID) {
 	for _, id := range slices.Concat(from...) {
 		if len(ids) < limit && !slices.Contains(ids, id) {

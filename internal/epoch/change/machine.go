@@ -1,14 +1,23 @@
-// Package change has the steps around the closing of an epoch, as a state machine with
-// no I/O or clock of its own. docs/epochs.md gives the rules, and they are here:
+// Package change has the steps of a change of members that come before and after the epoch-change agreement.
+// It is a state machine with no I/O or clock of its own.
 //
-//	backing.go   approve, make the key, confirm, and so come to an approval certificate
-//	renewal.go   back the renewal for a member that has lost its disk
-//	spoiled.go   give up a proposal whose ceremony a lost disk has spoiled
+// A proposal is a possible next epoch, also called a successor. A member backs the proposal that its operator
+// has approved. Once n−f members back a proposal, its members hold a key ceremony. A member that still backs
+// it then signs a confirmation, and n−f confirmations make an approval certificate. That certificate starts
+// the agreement that closes the epoch. Afterwards, members keep serving the ended epoch for slow members and
+// newcomers. Once nobody needs it, the epoch is settled: it is deleted, and its leavers are released. Nodes
+// tell each other about all this in notices.
+//
+// The manual's page on epochs gives the rules. They are in these files:
+//
+//	backing.go   approve a proposal, make its key, confirm it, and build its approval certificate
+//	renewal.go   back the renewal for a member that has lost its data
+//	spoiled.go   give up a proposal whose key ceremony can never finish
 //	starting.go  start the successor, as a member or a newcomer
 //	settling.go  release the leavers, and delete an epoch
 //
-// A caller tells a [Machine] where its node stands and what its peers say, calls Step,
-// stores the ledger, carries out the rest of the [Plan], and tells each peer its notice.
+// The caller gives a [Machine] its node's [Position] and its peers' notices, and calls Step. It then stores
+// the saved state, carries out the rest of the [Plan], and sends each peer its [Notice].
 package change
 
 import (
@@ -24,72 +33,74 @@ import (
 // Config describes one node's machine.
 type Config struct {
 	Self peer.ID
-	// Confirm signs with that peer's key, as the function of that name does.
+	// Confirm signs a confirmation with Self's identity key, as the function [Confirm] does.
 	Confirm func(successor keys.GroupID) Confirmation
 	// AutoRejoin lets the node back the renewal without its operator.
 	AutoRejoin bool
 }
 
-// A Position is what a node's disk and engine say of it.
+// A Position describes the state of a node's disk and engine.
 type Position struct {
-	// Group is the epoch whose key we hold. Before we have started any, it is the one
+	// Group is the epoch whose key share we hold. Until we have started our first epoch, it is the epoch
 	// whose end we wait for.
 	Group      *keys.Group
 	Membership *membership.History // nil until we have started an epoch
-	Marked     bool                // as a member that has lost its disk
+	Marked     bool                // the home has the rejoin marker
 	Copying    bool
 
-	Current bool // enough members have shaken hands for us to trust our own disk
-	Keyless bool // one of our batches could not be sealed again, and is undelivered
-	// Winner is the successor, once the whole cut is delivered and on disk; else zero.
+	Current bool // enough members have connected to show that we are no stale copy
+	Keyless bool // an undelivered batch of ours has no stored key, so we could not reseal it
+	// Winner is the agreed successor, once every batch of this epoch is delivered and on disk. Until then it
+	// is zero.
 	Winner keys.GroupID
 }
 
 // A Plan is what a node should be doing.
 type Plan struct {
-	// SavedState, unless it is nil, must be stored durably before anything else is done or said.
+	// SavedState is nil if it has not changed. Otherwise it must be stored durably before any other part of
+	// the plan is carried out, and before any notice is sent.
 	SavedState *SavedState
 
-	Ceremony      *keys.Group    // the one to take part in, or nil
-	ApprovalCerts []keys.GroupID // for the closing
-	Start         *Start         // if not nil, make this step and tell the new position
+	Ceremony      *keys.Group    // the successor whose key ceremony to take part in, or nil
+	ApprovalCerts []keys.GroupID // the successors that have an approval certificate
+	Start         *Start         // if not nil, start that epoch and then call SetPosition
 	Unsettled     []uint64       // the ended epochs to go on serving; delete all others
 	Stop          error          // why this node cannot go on, if it cannot
 
-	Left, Dismissed, Released bool // the last two as in a View
+	Left, Dismissed, Released bool // we are a leaver; the other two are as in View
 
-	Timed bool // the mere passing of time may change the plan
+	Timed bool // the plan may change merely because time passes
 }
 
-// A Machine is not safe for concurrent use.
+// A Machine is one node's state in changes of members. It is not safe for concurrent use.
 type Machine struct {
 	cfg     Config
 	at      Position
-	renewal *keys.Group // of at.Group
+	renewal *keys.Group // the renewal of at.Group
 	saved   SavedState
-	changed bool // the ledger, since the last Step
+	changed bool // saved has changed since the last Step
 
 	lastNotice      map[peer.ID]*lastNotice
-	backedNewcomers map[peer.ID][]peer.ID // by member: the latest newcomers that it has backed in this epoch
-	offered         *keys.Group           // by a newcomer's operator
+	backedNewcomers map[peer.ID][]peer.ID // by member: the newcomers that it has backed in this epoch
+	offered         *keys.Group           // the proposal that a newcomer's operator gave it
 	spoiled         []Spoiled             // the successors of our epoch that can get no key
-	due             map[uint64]time.Time  // since when each ended epoch has waited only for slow leavers
+	due             map[uint64]time.Time  // by ended epoch: since when only slow leavers have needed it
 
-	// As of the last Step.
+	// These are the results of the last Step.
 	backing, ceremony *keys.Group
 	awaits            keys.GroupID // as in a Notice
 }
 
-// lastNotice is a peer's last notice.
+// lastNotice is the latest notice that a peer has sent us.
 type lastNotice struct {
 	Notice
-	goneAt time.Time // zero while it is online
+	goneAt time.Time // when the peer went offline; zero while it is online
 }
 
 func (h *lastNotice) online() bool { return h.goneAt.IsZero() }
 
-// New returns a machine with the ledger that was last stored, or an empty one if that
-// is nil. Call Stand first.
+// New returns a machine with the state that was last saved, or with an empty state if stored is nil. Call
+// SetPosition before any other method.
 func New(cfg Config, stored *SavedState) *Machine {
 	m := &Machine{cfg: cfg, lastNotice: map[peer.ID]*lastNotice{}, backedNewcomers: map[peer.ID][]peer.ID{}, due: map[uint64]time.Time{}}
 	if stored != nil {
@@ -98,7 +109,7 @@ func New(cfg Config, stored *SavedState) *Machine {
 	return m
 }
 
-// SetPosition tells where the node stands. That must be on its disk.
+// SetPosition tells the machine the node's position, which must already be on the node's disk.
 func (m *Machine) SetPosition(now time.Time, at Position) {
 	if m.at.Group != at.Group {
 		m.renewal = at.Group.Renewal()
@@ -107,7 +118,7 @@ func (m *Machine) SetPosition(now time.Time, at Position) {
 	if m.saved.epoch != at.Group.ID() {
 		m.resetForEpoch(now)
 	}
-	if at.Membership == nil || at.Membership.Latest() < m.saved.ended { // the ledger has outlived a store
+	if at.Membership == nil || at.Membership.Latest() < m.saved.ended { // the saved state is from before the store was replaced
 		m.saved.ended, m.saved.unsettled = 0, nil
 	}
 	for ; at.Membership != nil && m.saved.ended < at.Membership.Latest(); m.saved.ended++ {
@@ -115,8 +126,9 @@ func (m *Machine) SetPosition(now time.Time, at Position) {
 	}
 }
 
-// resetForEpoch drops what was only about the epoch before. The approval certificates stay for its slow
-// members, and the newcomers of its proposals may still come to learn that they lost.
+// resetForEpoch is called when our epoch has changed, and drops the state that concerned only the previous
+// epoch. It keeps the approval certificates, which that epoch's slow members still need. It also keeps the
+// newcomers of that epoch's proposals, so that they can connect and learn that their proposal has lost.
 func (m *Machine) resetForEpoch(now time.Time) {
 	l := &m.saved
 	m.noteRenewal(now)
@@ -131,7 +143,8 @@ func (m *Machine) resetForEpoch(now time.Time) {
 
 // Hear takes a peer's notice, whose signatures have been checked.
 func (m *Machine) Hear(from peer.ID, n Notice) {
-	// One faulty member can bring in hundreds of guests, so keep nothing large of theirs.
+	// Keep only the small fields of a notice from a peer that is not involved in our epoch. One faulty member
+	// can propose hundreds of newcomers, which may then all send notices.
 	if !m.isInvolved(from) {
 		n = Notice{Role: n.Role, Epoch: n.Epoch, Copying: n.Copying, ID: n.ID, Awaits: n.Awaits}
 	}
@@ -144,14 +157,14 @@ func (m *Machine) Hear(from peer.ID, n Notice) {
 	}
 }
 
-// Lose notes that a peer has gone offline. What it last said still counts.
+// Lose notes that a peer has gone offline. Its last notice still counts.
 func (m *Machine) Lose(now time.Time, id peer.ID) {
 	if h := m.lastNotice[id]; h != nil {
 		h.goneAt = now
 	}
 }
 
-// Step applies the rules.
+// Step applies the rules, and returns what the node should do now.
 func (m *Machine) Step(now time.Time) Plan {
 	var plan Plan
 	m.takeProofs()
@@ -192,7 +205,7 @@ func (m *Machine) role() Role {
 	return Member
 }
 
-// memberNotices yields the notices of the other members of our epoch that are about it.
+// memberNotices yields the last notice of each other member of our epoch, if that notice is about our epoch.
 func (m *Machine) memberNotices(yield func(member int, h *lastNotice) bool) {
 	for member, id := range memberIDs(m.at.Group) {
 		if h := m.lastNotice[id]; h != nil && h.ID == m.at.Group.ID() && !yield(member, h) {
@@ -209,7 +222,7 @@ func memberIDs(g *keys.Group) []peer.ID {
 	return ids
 }
 
-// candidates yields the successors of our epoch that the ledger has.
+// candidates yields the successors of our epoch that are in the saved state.
 func (m *Machine) candidates(yield func(*successor) bool) {
 	for _, s := range m.saved.successors {
 		if s.follows(m.at.Group.ID()) && !yield(s) {
@@ -218,7 +231,7 @@ func (m *Machine) candidates(yield func(*successor) bool) {
 	}
 }
 
-// enter returns the ledger's entry for g, and makes one if need be.
+// enter returns the saved state's entry for the successor g, and creates the entry if there is none.
 func (m *Machine) enter(g *keys.Group) *successor {
 	s := m.saved.find(g.ID())
 	if s == nil {

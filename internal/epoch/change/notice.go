@@ -7,30 +7,32 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A Role is how a node stands to its epoch.
+// A Role is a node's relation to its epoch.
 type Role uint8
 
 // The roles.
 const (
 	Member   Role = iota // it has started the epoch
-	Newcomer             // it waits for the epoch's end, to start the next
-	Rejoiner             // so does this member, which has lost its disk, and asks for the renewal
+	Newcomer             // it waits for the epoch to end, and is a member of the next
+	Rejoiner             // like Newcomer, but a member that has lost its data and asks for the renewal
 	Leaver               // the epoch was its last
 	roles
 )
 
-// A Notice is all that one node has to tell another just now. Each replaces the last,
-// so none needs an acknowledgement, and either side may restart at any moment.
+// A Notice is a snapshot of everything that one node has to tell another about changes of members. Each
+// notice replaces the previous one. So notices need no acknowledgement, and either side may restart at any
+// moment.
 type Notice struct {
 	Role    Role
 	Epoch   uint64
 	Copying bool
 
-	// These are about that epoch, and are left out for a peer that has no part in it.
+	// These fields are about the sender's epoch. They are left empty if the recipient is not involved in that
+	// epoch.
 	ID            keys.GroupID
 	Backs         *keys.Group
 	Confirmations []Confirmation // the sender's own
-	Awaits        keys.GroupID   // the successor whose ceremony it is in, or the mark of a spoiled one
+	Awaits        keys.GroupID   // the successor whose ceremony the sender is in, or a spoiledID
 
 	// These answer the recipient's own notice.
 	Proofs []Proof
@@ -40,13 +42,13 @@ type Notice struct {
 // An End tells how the recipient's epoch has ended.
 type End struct {
 	Of, Successor keys.GroupID
-	Outcome       *membership.History // as the successor began; only for members of either
+	Outcome       *membership.History // the history as the successor began; only for members of either epoch
 	Settled       bool                // the epoch is served no longer, and its leavers are released
 	Former        bool                // the recipient is not in the latest epoch
 }
 
-// NoticeFor returns what to tell a peer. It may be sent once the last Plan's ledger is
-// on disk.
+// NoticeFor returns the notice for a peer. It may be sent only once the SavedState of the last Plan is on
+// disk.
 func (m *Machine) NoticeFor(to peer.ID) Notice {
 	n := Notice{Role: m.role(), Epoch: m.at.Group.Epoch(), Copying: m.at.Copying}
 	if m.isInvolved(to) {
@@ -63,7 +65,7 @@ func (m *Machine) NoticeFor(to peer.ID) Notice {
 	return n
 }
 
-// isInvolved reports whether a peer has a part in our epoch, or in what may follow it.
+// isInvolved reports whether a peer is a member of our epoch, or of a successor in our saved state.
 func (m *Machine) isInvolved(id peer.ID) bool {
 	for s := range m.candidates {
 		if lists(s.Group, id) {
@@ -73,7 +75,8 @@ func (m *Machine) isInvolved(id peer.ID) bool {
 	return lists(m.at.Group, id)
 }
 
-// proofsFor passes on every approval certificate of the peer's epoch, and the certificate it waits for.
+// proofsFor returns the proofs to send to a peer: every approval certificate for a successor of the peer's
+// epoch, and the key certificate of the successor that the peer backs or awaits.
 func (m *Machine) proofsFor(to peer.ID, theirs Notice) (proofs []Proof) {
 	for _, s := range m.saved.successors {
 		concerned := lists(s.Group, to) || lists(s.Group.Predecessor(), to)

@@ -8,13 +8,14 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// The tag follows its length, as those of package keys do.
+// confirmationTag is the domain separator of confirmations. As in package keys, it begins with its length.
 const confirmationTag = "\x13" + "bcrb/1 confirmation"
 
 // A Signature is a member's confirmation of a successor's ID.
 type Signature [ed25519.SignatureSize]byte
 
-// A Confirmation says that its signer backed a successor at a time when that had its key.
+// A Confirmation says that its signer still backed a successor after that successor's key ceremony had
+// finished.
 type Confirmation struct {
 	Successor keys.GroupID
 	Signature Signature
@@ -41,16 +42,18 @@ func (c Confirmation) check(signer keys.Member) error {
 	return nil
 }
 
-// A Proof is a successor and how far it has come. All in it has been checked.
+// A Proof is a successor together with the evidence of how far it has come. All signatures in it have been
+// checked.
 type Proof struct {
-	Group       *keys.Group // which knows its predecessor
+	Group       *keys.Group // the successor; its Predecessor is never nil
 	Certificate *keys.Certificate
-	// Confirmations is nil, or has those of exactly n−f of the predecessor's members,
-	// by their numbers. That makes the proof an approval certificate.
+	// Confirmations is nil, or holds the confirmations of exactly n−f members of the predecessor, by member
+	// number. With them, the proof is an approval certificate.
 	Confirmations map[int]Signature
 }
 
-// IsApprovalCert reports whether the proof is enough to close the predecessor.
+// IsApprovalCert reports whether the proof is an approval certificate, which entitles members to close the
+// predecessor.
 func (p Proof) IsApprovalCert() bool { return p.Confirmations != nil }
 
 func (p Proof) follows(epoch keys.GroupID) bool { return p.Group.Predecessor().ID() == epoch }

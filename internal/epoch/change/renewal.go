@@ -6,14 +6,15 @@ import (
 	"time"
 )
 
-// A faulty member can always ask for a renewal. These pauses keep it from stalling the
-// group with one after another, and from using them to ward off its own removal.
+// After a renewal, members pause before they back the next one. A faulty member can always ask for a renewal.
+// Without the pauses, it could stall the group with one renewal after another, or use renewals to defeat
+// every proposal that removes it.
 const (
 	firstPause   = 10 * time.Minute
 	longestPause = 24 * time.Hour
 )
 
-// ErrOtherProposal means that the renewal yields to a proposal that some member backs.
+// ErrOtherProposal means that we do not back the renewal, because some member backs another proposal.
 var ErrOtherProposal = errors.New("backs another proposal")
 
 // rejoiners returns the members that ask for the renewal, ourselves included.
@@ -29,7 +30,7 @@ func (m *Machine) rejoiners() (members []int) {
 	return members
 }
 
-// renewalBlocker returns why we would not back the renewal by ourselves, or nil.
+// renewalBlocker returns why we will not back the renewal without our operator's approval, or nil if we will.
 func (m *Machine) renewalBlocker(now time.Time) error {
 	if !m.cfg.AutoRejoin {
 		return errors.New("auto_rejoin is false here")
@@ -46,7 +47,7 @@ func (m *Machine) renewalBlocker(now time.Time) error {
 	return nil
 }
 
-// clampPause keeps a clock that was set back from making the pause longer than any can be.
+// clampPause limits the rest of the pause to longestPause. It could be longer if the clock has been set back.
 func (m *Machine) clampPause(now time.Time) {
 	if latest := now.Add(longestPause); m.saved.quietUntil.After(latest) {
 		m.saved.quietUntil, m.changed = latest, true
@@ -62,7 +63,8 @@ func (m *Machine) backsAnother(now time.Time) (member int, found bool) {
 	return 0, false
 }
 
-// noteContest remembers that the renewal, if it wins, will have beaten another proposal.
+// noteContest records that another proposal competes with the renewal. If the renewal then wins, noteRenewal
+// sets the longest pause.
 func (m *Machine) noteContest(now time.Time) {
 	s := m.saved.find(m.renewal.ID())
 	if s == nil || m.saved.contested {
@@ -77,7 +79,8 @@ func (m *Machine) noteContest(now time.Time) {
 	}
 }
 
-// noteRenewal sets the pause, as a new epoch starts.
+// noteRenewal is called when a new epoch starts. If that epoch is a renewal, it sets the pause before the
+// next renewal, which doubles for each renewal in a row. Otherwise it clears the pause.
 func (m *Machine) noteRenewal(now time.Time) {
 	l, former := &m.saved, m.at.Group.Predecessor()
 	if former == nil || m.at.Membership == nil || !isSame(former.Renewal(), m.at.Group) {

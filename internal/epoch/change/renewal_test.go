@@ -9,7 +9,8 @@ import (
 
 func (w *world) renewal() *keys.Group { return w.node('a').position.Group.Renewal() }
 
-// expectPause has d lose its disk just after a renewal, and come back after that long.
+// expectPause makes d lose its data just after a renewal, and checks that the next renewal comes after
+// exactly that pause.
 func (w *world) expectPause(pause time.Duration) {
 	w.Helper()
 	g := w.renewal()
@@ -65,14 +66,15 @@ func TestRenewalsInARowWaitLongerEachTime(t *testing.T) {
 		w.expectPause(minutes * time.Minute)
 	}
 
-	// Any other change ends the row.
+	// Any other change resets the pause.
 	w.change("abcd", "abcd")
 	w.rejoin('d')
 	w.finish("abc", w.renewal())
 	w.expectPause(10 * time.Minute)
 }
 
-// beatARemoval has d, as the last confirmer, save up the renewal until a wants it removed.
+// beatARemoval makes the faulty d withhold the last confirmation of the renewal until member a backs a
+// proposal to remove d. The renewal then wins.
 func beatARemoval(w *world) {
 	g := w.renewal()
 	w.node('c').manual = true

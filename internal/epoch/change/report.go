@@ -10,25 +10,27 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A View is the state of changes, for people. Members go by their numbers in our epoch.
+// A View is the state of changes of members, for status reports. Each int in it is a member's number in our
+// epoch.
 type View struct {
 	Role      Role
 	Proposals []Proposal
 
-	Rejoiners      []int // who ask for the renewal
-	RenewalBlocker error // why we do not back it, if anyone asks
+	Rejoiners      []int // the members that ask for the renewal
+	RenewalBlocker error // why we do not back the renewal, if a member asks for it
 
 	Spoiled []Spoiled
 
 	Online []int // the other members whose notices reach us
-	Behind []int // those of them that have not started our epoch
-	// Witnesses say that we have already started the epoch that we wait for.
+	Behind []int // those in Online that have not started our epoch
+	// Witnesses is set for a newcomer. It lists the members whose notices imply that this node has already
+	// started the epoch that it waits for, and so has lost its data.
 	Witnesses []peer.ID
 
-	Awaited   []peer.ID // for whom an ended epoch is still served
-	Copiers   []peer.ID // those of them that are known to be copying history
+	Awaited   []peer.ID // the peers for which an ended epoch is still served
+	Copiers   []peer.ID // those in Awaited that are known to be copying history
 	Released  bool      // we have left, and nobody needs us
-	Dismissed bool      // we have left without finishing, and the next two are set
+	Dismissed bool      // we have left without finishing our last epoch; the next two are set
 	LastSeq   uint64
 	Winner    keys.GroupID
 }
@@ -37,8 +39,8 @@ type View struct {
 type Proposal struct {
 	Group               *keys.Group
 	Backers, Confirmers []int
-	// Approvers has the backers, and those whose approval is known in another way: from a
-	// confirmation, or from our own ledger before we have met a quorum.
+	// Approvers holds the backers, and the members whose approval we know of in another way. That is from a
+	// confirmation or, for this node before it has reached a quorum, from its saved state.
 	Approvers               []int
 	Certified, ApprovalCert bool
 }

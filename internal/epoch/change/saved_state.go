@@ -9,31 +9,31 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A SavedState is what a machine must remember across a restart. What peers have said is
-// not in it, as they say it again.
+// A SavedState is what a machine must remember across a restart. It leaves out the peers' notices, because
+// the peers send those again.
 type SavedState struct {
-	epoch         keys.GroupID // the one that we are in, or wait to see ended
-	approved      keys.GroupID // by our operator; zero for none
+	epoch         keys.GroupID // the epoch that we are in, or whose end we wait for
+	approved      keys.GroupID // the proposal that our operator approved; zero for none
 	approvedAt    time.Time
-	successors    []*successor // of that epoch, and the approval certificates of unsettled ones
-	pastNewcomers []peer.ID    // listed by proposals of the epoch before
+	successors    []*successor // of that epoch, and the approval certificates of unsettled epochs
+	pastNewcomers []peer.ID    // peers that proposals of the previous epoch would have added
 
-	ended     uint64   // how many epochs we have seen ended
-	unsettled []uint64 // those of them that somebody may still need
+	ended     uint64   // how many epochs have ended
+	unsettled []uint64 // the ended epochs that some member may still need
 
-	renewals   uint64    // in a row, up to this epoch
-	quietUntil time.Time // before which we back no renewal
-	contested  bool      // another proposal is backed while the renewal is under way
+	renewals   uint64    // how many renewals in a row have led to this epoch
+	quietUntil time.Time // we back no renewal before this time
+	contested  bool      // another proposal was backed while the renewal was under way
 
-	dismissed bool         // we have left without finishing the epoch
-	lastSeq   uint64       // and this was our last message that counts
-	winner    keys.GroupID // and this the successor
+	dismissed bool         // we were removed, and did not finish our last epoch
+	lastSeq   uint64       // if dismissed: the seq of our last message that counts
+	winner    keys.GroupID // if dismissed: the successor of our last epoch
 }
 
 type successor struct {
 	Proof
 	dealt        bool
-	confirmation *Confirmation // ours
+	confirmation *Confirmation // our own, or nil
 }
 
 func (l *SavedState) find(id keys.GroupID) *successor {
@@ -45,7 +45,7 @@ func (l *SavedState) find(id keys.GroupID) *successor {
 	return nil
 }
 
-// clone shares only what never changes.
+// clone returns a copy that shares only immutable data with l.
 func (l *SavedState) clone() *SavedState {
 	c := *l
 	c.successors, c.unsettled = make([]*successor, len(l.successors)), slices.Clone(l.unsettled)

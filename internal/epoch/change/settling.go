@@ -9,21 +9,22 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/membership"
 )
 
-// leaverGrace is how much longer an epoch is served for a leaver that is finishing it.
+// leaverGrace is how much longer an ended epoch is served for a leaver that is online and still finishing
+// that epoch.
 const leaverGrace = time.Minute
 
 func (m *Machine) isSettled(epoch uint64) bool { return !slices.Contains(m.saved.unsettled, epoch) }
 
 func (m *Machine) isReleased() bool { return m.role() == Leaver && len(m.saved.unsettled) == 0 }
 
-// settle lets go of the ended epochs that nobody needs any more.
+// settle removes from the unsettled epochs those that nobody needs any more.
 func (m *Machine) settle(now time.Time) {
 	l := &m.saved
 	released := l.dismissed || m.role() == Leaver && m.toldReleased()
-	for i := len(l.unsettled) - 1; i >= 0; i-- { // an epoch may be waiting for a later one to go
+	for i := len(l.unsettled) - 1; i >= 0; i-- { // newest first: an epoch may be kept only for a later one
 		epoch := l.unsettled[i]
 		if released || m.mayDelete(now, epoch) {
-			if i > 0 && m.due[l.unsettled[i-1]].IsZero() { // a slow member gets one minute for both
+			if i > 0 && m.due[l.unsettled[i-1]].IsZero() { // a slow member gets one leaverGrace for both epochs
 				m.due[l.unsettled[i-1]] = m.due[epoch]
 			}
 			delete(m.due, epoch)
@@ -34,7 +35,8 @@ func (m *Machine) settle(now time.Time) {
 }
 
 func (m *Machine) mayDelete(now time.Time, epoch uint64) bool {
-	// The approval certificate is needed until our own keys are the successor's.
+	// Keep the epoch until we have switched to the successor's keys, because the switch needs the approval
+	// certificate.
 	switching := m.role() == Member && m.at.Group.Epoch() == epoch
 	if switching || len(m.awaited(epoch)) > 0 {
 		delete(m.due, epoch)
@@ -43,7 +45,8 @@ func (m *Machine) mayDelete(now time.Time, epoch uint64) bool {
 	if m.due[epoch].IsZero() {
 		m.due[epoch] = now
 	}
-	// It may be a later change that has made a leaver of a slow member.
+	// Wait for any online member that has not finished the epoch, and not only for this epoch's leavers. A
+	// later change may have removed a slow member.
 	finishing := slices.ContainsFunc(m.at.Membership.Members(epoch), func(p membership.Person) bool {
 		h := m.lastNotice[p.ID]
 		return h != nil && h.online() && h.Role == Member && h.Epoch <= epoch
@@ -51,9 +54,9 @@ func (m *Machine) mayDelete(now time.Time, epoch uint64) bool {
 	return !finishing || now.Sub(m.due[epoch]) >= leaverGrace
 }
 
-// awaited returns the members of an ended epoch's successor that may still need it: to
-// finish it, or to copy history. Keeping an epoch keeps its leavers running, and stops the
-// pruning of its history and of all before it.
+// awaited returns the members of an ended epoch's successor that may still need the ended epoch, either to
+// finish it or to copy history. While an epoch is kept, its leavers keep running, and no history of that
+// epoch or an earlier one is pruned.
 func (m *Machine) awaited(epoch uint64) (ids []peer.ID) {
 	c, hasLeavers := m.at.Membership, len(m.leavers(epoch)) > 0
 	for _, p := range c.Members(epoch + 1) {
@@ -65,8 +68,9 @@ func (m *Machine) awaited(epoch uint64) (ids []peer.ID) {
 		}
 		started := says.Epoch > epoch && (says.Role == Member || says.Role == Leaver)
 		waits := !started || says.Copying
-		// Whoever has signed a later key has started. If it still copies, the next epoch is
-		// kept for it, and only the leavers of this one would be missed.
+		// A member of epoch+2 has signed that epoch's key, so it has started epoch+1. If it is still copying,
+		// epoch+1 is kept for it, which also keeps the history. So it needs this epoch only if this epoch has
+		// leavers to copy from.
 		if !hasLeavers && c.Lists(epoch+2, p.ID) {
 			waits = false
 		}
@@ -77,10 +81,10 @@ func (m *Machine) awaited(epoch uint64) (ids []peer.ID) {
 	return ids
 }
 
-// isNeeded reports whether a peer is a member of an epoch, after the given one, that is
-// still served. Having been removed is no excuse: an epoch can end without a slow member
-// while faulty ones help, and if those then fall silent the rest need it to finish, and
-// their newcomers need its history.
+// isNeeded reports whether a peer is a member of the latest epoch, or of an unsettled epoch after the given
+// one. So a member that has since been removed can still be needed. An epoch can end without a slow member if
+// faulty members help. If those then fall silent, the remaining members need the slow one to finish the
+// epoch, and their newcomers need its history.
 func (m *Machine) isNeeded(id peer.ID, after uint64) bool {
 	c := m.at.Membership
 	return c.Lists(c.Latest(), id) || slices.ContainsFunc(m.saved.unsettled, func(epoch uint64) bool {
@@ -97,7 +101,8 @@ func (m *Machine) leavers(epoch uint64) (ids []peer.ID) {
 	return ids
 }
 
-// toldReleased is for a leaver, which cannot see who has been removed after it.
+// toldReleased reports whether f+1 members of the successor say that our last epoch is settled. A leaver
+// needs their word, because it cannot see which of the members that it waits for have been removed since.
 func (m *Machine) toldReleased() bool {
 	members, told := m.at.Membership.Members(m.at.Membership.Latest()), 0
 	for _, p := range members {

@@ -12,30 +12,31 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A member that loses its disk during a ceremony deals anew. If some members have signed
-// the key of its first deal by then, the ceremony can never finish: the proposal is spoiled.
-// Its approvals would hold off the renewal for a day, so the members drop them.
+// A member that loses its data during a key ceremony sends a new deal. If some members have already signed
+// the key from its first deal, the ceremony can never finish, and we call the proposal spoiled. Its approvals
+// would block the renewal for a day, so the members drop them.
 //
-// The word of one member that the proposal lists is enough for that. Such a member could
-// stall the ceremony anyway, whereas one that the proposal removes has no say.
+// We believe that a proposal is spoiled if any one member of that proposal says so. Such a member could stall
+// the ceremony anyway. We do not believe a member that the proposal removes.
 
 const spoiledTag = "\x17" + "bcrb/1 spoiled proposal"
 
-// spoiledID is sent as a notice's Awaits. Older releases take it for an unknown successor.
+// spoiledID returns the value of Notice.Awaits that says that g is spoiled. Older releases treat it as the ID
+// of an unknown successor.
 func spoiledID(g *keys.Group) keys.GroupID {
 	id := g.ID()
 	return sha256.Sum256(append([]byte(spoiledTag), id[:]...))
 }
 
-// A Spoiled is a proposal that can get no key. It names those on whose word we believe that,
-// so that an operator can leave out a faulty member that keeps saying so.
+// A Spoiled is a proposal whose key ceremony can never finish. It names the members whose claims made us
+// believe that, so that an operator can remove a faulty member that keeps making such claims.
 type Spoiled struct {
 	Group  *keys.Group
 	Lost   string // the member that asked to rejoin
 	Finder string // the member that told us of the two keys, or this one if it saw them
 }
 
-// KeysDiffer tells that members have signed different keys in g's ceremony.
+// KeysDiffer tells the machine that members have signed different keys in g's ceremony.
 func (m *Machine) KeysDiffer(g *keys.Group) { m.spoil(g, m.cfg.Self) }
 
 func (m *Machine) spoil(g *keys.Group, finder peer.ID) {
@@ -67,9 +68,11 @@ func (s Spoiled) Error() string {
 	return fmt.Sprintf("%s says that it has lost its data, and %s that the key ceremony then came to two keys", s.Lost, s.Finder)
 }
 
-// handleSpoiled learns of spoiled proposals from their members, and drops our approval of one.
+// handleSpoiled learns from the peers' notices which proposals are spoiled. If our operator has approved one
+// of those, it drops the approval.
 func (m *Machine) handleSpoiled() {
-	m.spoiled = slices.DeleteFunc(m.spoiled, func(s Spoiled) bool { return m.hasKey(s.Group) }) // so it was a lie
+	// If a proposal has got its key after all, the claim that it was spoiled was false.
+	m.spoiled = slices.DeleteFunc(m.spoiled, func(s Spoiled) bool { return m.hasKey(s.Group) })
 	for s := range m.candidates {
 		mark := spoiledID(s.Group)
 		for _, id := range slices.Sorted(maps.Keys(m.lastNotice)) {
@@ -83,7 +86,8 @@ func (m *Machine) handleSpoiled() {
 	}
 }
 
-// chooseAwaits names our ceremony, or else a spoiled proposal that some member still backs.
+// chooseAwaits returns the value for Notice.Awaits. That is the ID of the successor whose ceremony we are in.
+// If there is none, it is the spoiledID of a spoiled proposal that some member still backs.
 func (m *Machine) chooseAwaits(now time.Time) keys.GroupID {
 	if m.ceremony != nil {
 		return m.ceremony.ID()

@@ -6,7 +6,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// openProposal has e replace c, in a ceremony that does not finish.
+// openProposal starts a proposal in which e replaces c, and whose ceremony does not finish.
 func openProposal(t *testing.T) (*world, *keys.Group) {
 	w := newWorld(t, "abcd")
 	g := w.propose("abde")
@@ -51,7 +51,7 @@ func TestALeaverCannotSpoilItsRemoval(t *testing.T) {
 	w.expect("ab", backing(g))
 }
 
-// Two members have confirmed, so the liar could complete the approval certificate whenever it liked.
+// Two members have confirmed, so the faulty member could complete the approval certificate at any time.
 func TestAProposalWithAKeyCannotBeSpoiled(t *testing.T) {
 	w := newWorld(t, "abcd")
 	g := w.propose("abd")

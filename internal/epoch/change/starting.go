@@ -11,21 +11,24 @@ import (
 )
 
 var (
-	// ErrLost means that the epoch has ended in another successor than the one hoped for.
+	// ErrLost tells a newcomer that the epoch has ended with another successor than the proposal that would
+	// have added it.
 	ErrLost = errors.New("the proposal lost")
 	// ErrMovedOn means that the epoch in which a member asks to rejoin is over.
 	ErrMovedOn = errors.New("the group has moved past this home's group file")
-	// ErrStale means that the others have heard from us in a later epoch than our disk knows.
+	// ErrStale means that this node is a stale copy: other members have seen it in a later epoch than its
+	// disk records.
 	ErrStale = errors.New("the other members have seen it start a later epoch")
 )
 
-// A Start is the step from one epoch to the next. A leaver makes it too, in its membership history.
+// A Start tells a node to move from its epoch to the successor. A leaver gets one too, and only records the
+// successor in its membership history.
 type Start struct {
 	Proof
-	Outcome *membership.History // for one that has no membership history of its own
+	Outcome *membership.History // set for a newcomer, which has no membership history yet
 }
 
-// Offer has a newcomer take part in g's ceremony, without waiting for it to be backed.
+// Offer makes a newcomer take part in g's key ceremony, without waiting for n−f members to back g.
 func (m *Machine) Offer(g *keys.Group) { m.offered = g }
 
 func (m *Machine) start() (*Start, error) {
@@ -46,14 +49,16 @@ func (m *Machine) startAsNewcomer() (*Start, error) {
 	if end == nil {
 		return nil, nil
 	}
-	// Only a ceremony that this home began can have given it a share that has never spoken.
+	// We may start the successor only if this home took part in its ceremony. A key share from before the
+	// data was lost may already have been used for votes that we have forgotten.
 	s := m.saved.find(end.Successor)
 	switch {
 	case (s == nil || !s.dealt) && m.role() == Rejoiner:
 		return nil, fmt.Errorf("%w: epoch %d has been followed by %s", ErrMovedOn, m.at.Group.Epoch(), end.Successor.Fingerprint())
 	case s == nil || !s.dealt:
 		return nil, fmt.Errorf("%w: epoch %d has been followed by %s", ErrLost, m.at.Group.Epoch(), end.Successor.Fingerprint())
-	case m.agreedEnd(func(_ *lastNotice, _, b *End) bool { return b.Former && b.Settled }) != nil: // until then, others may need it
+	case m.agreedEnd(func(_ *lastNotice, _, b *End) bool { return b.Former && b.Settled }) != nil:
+		// Stop only once the epoch is settled. Until then, other members may need this one to start.
 		return nil, fmt.Errorf("%w: it was removed again before it had started", ErrLeft)
 	case m.isStale():
 		return nil, ErrStale
@@ -65,8 +70,9 @@ func (m *Machine) startAsNewcomer() (*Start, error) {
 	return &Start{Proof: s.Proof, Outcome: end.Outcome}, nil
 }
 
-// handleSettlement is for a member whose epoch the others have stopped serving. If it is
-// a slow leaver, it learns only the outcome.
+// handleSettlement handles the case in which the other members have stopped serving our epoch before we have
+// finished it. If we have been removed, we are dismissed, and learn only how the epoch ended. If we are still
+// a member, we are a stale copy.
 func (m *Machine) handleSettlement() error {
 	end := m.agreedEnd(func(_ *lastNotice, a, b *End) bool { return b.Settled && b.Former && sameOutcome(a, b) })
 	if end != nil {
@@ -81,8 +87,9 @@ func (m *Machine) handleSettlement() error {
 	return nil
 }
 
-// isStale reports whether members have stopped serving our epoch though we are still one of
-// them. They wait for our own word that we have moved on, so our disk has been rolled back.
+// isStale reports whether f+1 members have stopped serving our epoch although we are still in the group. They
+// do that only after we have told them that we started the next epoch. So our disk must have been rolled
+// back.
 func (m *Machine) isStale() bool {
 	return m.agreedEnd(func(h *lastNotice, _, b *End) bool { return b.Settled && !b.Former && h.Role == Member }) != nil
 }
@@ -103,8 +110,9 @@ func describes(c *membership.History, g *keys.Group) bool {
 	})
 }
 
-// agreedEnd returns an End of our epoch that f+1 of its members bear out, so that a
-// correct one does. It is itself among those.
+// agreedEnd returns an End of our epoch that the Ends of f+1 of the epoch's members confirm, so that at least
+// one correct member does. The returned End is one of those f+1. The function confirms decides whether a
+// reporter's End confirms another End. If there is no such End, agreedEnd returns nil.
 func (m *Machine) agreedEnd(confirms func(reporter *lastNotice, end, theirs *End) bool) *End {
 	var reporters []*lastNotice
 	for _, id := range memberIDs(m.at.Group) {

@@ -17,7 +17,7 @@ func (w *world) expectStop(name rune, want error) {
 }
 
 func TestANewcomerLearnsThatItsProposalLostBeforeAnyCeremony(t *testing.T) {
-	for _, backer := range []string{"a", "d"} { // which stays, and which leaves
+	for _, backer := range []string{"a", "d"} { // a stays in the group, and d leaves
 		w := newWorld(t, "abcd")
 		dropped := w.propose("abcde")
 		w.join('e', dropped)
@@ -77,8 +77,8 @@ func TestAnOutcomeThatLeavesUsOutIsIgnored(t *testing.T) {
 	w.expect("", released)
 }
 
-// The newcomer s belongs to epoch 1, which a, b and the faulty x end without it. If x then falls
-// silent, b cannot finish epoch 1 unless s still can start it.
+// The newcomer s is a member of epoch 1. Members a, b and the faulty x end that epoch without s. If x then
+// falls silent, b can finish epoch 1 only if s can still start it.
 func TestARemovedNewcomerStartsWhileOthersNeedIt(t *testing.T) {
 	w := newWorld(t, "abdx")
 	g := w.propose("absx")

@@ -14,9 +14,9 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A world joins machines by their encoded notices, with real signatures and a clock of
-// its own. It deals a key once all its members are in the ceremony, and the test says
-// when a closing ends. Each node's name is a letter, so "abc" means three of them.
+// A world is a group of machines that exchange encoded notices, with real signatures and a fake clock. It
+// makes a successor's key as soon as all the successor's members are in the ceremony. The test decides when
+// an epoch's closing ends. Each node's name is one letter, so "abc" means three nodes.
 type world struct {
 	testing.TB
 	now   time.Time
@@ -24,7 +24,7 @@ type world struct {
 	first *keys.Group
 	nodes map[rune]*node
 
-	withholder rune // it signs last and keeps the certificate to itself, if it is not zero
+	withholder rune // if not zero, this node signs last and withholds the certificate
 	dealt      map[keys.GroupID]*keys.Certificate
 }
 
@@ -33,7 +33,7 @@ type node struct {
 	identity *keys.Identity
 	manual   bool // auto_rejoin is false
 	position Position
-	stored   []byte // the ledger
+	stored   []byte // its encoded SavedState
 	plan     Plan
 
 	offline bool
@@ -73,7 +73,7 @@ func (w *world) members(names string) (members []keys.Member) {
 	return members
 }
 
-// propose returns a successor of a's epoch.
+// propose returns a successor of node a's epoch, with the named members.
 func (w *world) propose(names string) *keys.Group {
 	return must(w.node('a').position.Group.Successor(w.members(names)))
 }
@@ -145,7 +145,7 @@ func (w *world) finish(names string, winner *keys.Group) {
 	w.move(names, func(at *Position) { at.Winner = winner.ID() })
 }
 
-// change takes those members through a whole change, to the given ones.
+// change takes the members in old through a whole change, to an epoch with the members in next.
 func (w *world) change(old, next string) *keys.Group {
 	w.Helper()
 	g := w.propose(next)
@@ -164,7 +164,7 @@ func (w *world) wait(d time.Duration) {
 	w.run()
 }
 
-// lie has a node that is switched off say something.
+// lie delivers a made-up notice from a node that is switched off to the named nodes.
 func (w *world) lie(liar rune, names string, notice Notice) {
 	for _, n := range w.each(names) {
 		n.Hear(w.id(liar), must(w.codec.DecodeNotice(w.id(liar), w.codec.EncodeNotice(notice))))
@@ -180,7 +180,7 @@ func (w *world) online(yield func(rune, *node) bool) {
 	}
 }
 
-// run goes on until nobody has anything new to say.
+// run steps the nodes and exchanges their notices until no notice changes any more.
 func (w *world) run() {
 	for moved := true; moved; {
 		for _, n := range w.online {
@@ -285,7 +285,7 @@ type state struct {
 	holds func(*node) bool
 }
 
-// expect fails unless just those of the online nodes are in that state.
+// expect fails the test unless the named nodes are exactly the online nodes that are in that state.
 func (w *world) expect(names string, s state) {
 	w.Helper()
 	if got := w.where(s.holds); got != names {

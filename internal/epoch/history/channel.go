@@ -16,15 +16,15 @@ import (
 
 var errWrongCiphertext = errors.New("the ciphertext is not the one that was listed")
 
-// A channel is the copier's end of one stream to a member, opened when it is needed. One
-// goroutine uses it at a time.
+// A channel is the copier's end of one stream to a member. The stream is opened when it is needed, and again
+// after a failure. Only one goroutine uses a channel at a time.
 type channel struct {
 	cfg    *Config
 	member peer.ID
 	number byte
 
 	stream network.Stream // or nil
-	due    int            // bytes that are still to come before the deadline
+	due    int            // how many more bytes must arrive before the deadline is extended
 }
 
 func (l *channel) open(ctx context.Context) error {
@@ -45,7 +45,7 @@ func (l *channel) close() {
 	}
 }
 
-// exchange sends a request and has read take the whole answer.
+// exchange sends a request, and calls read to read the whole answer.
 func (l *channel) exchange(ctx context.Context, request []byte, read func(io.Reader) error) error {
 	fresh := l.stream == nil
 	if fresh {
@@ -56,7 +56,7 @@ func (l *channel) exchange(ctx context.Context, request []byte, read func(io.Rea
 	stream := l.stream
 	disarm := context.AfterFunc(ctx, func() { _ = stream.Reset() })
 	l.extendDeadline()
-	w := bufio.NewWriter(stream) // Flush returns its first error
+	w := bufio.NewWriter(stream) // keeps the first write error, which Flush returns
 	if fresh {
 		_, _ = w.Write([]byte{version, l.number})
 	}
@@ -100,8 +100,8 @@ func (l *channel) list(ctx context.Context, requests []merge.Request) (pages []m
 	return pages, err
 }
 
-// fetch returns answers for the first of the batches, even with an error. Each ciphertext
-// among them has the listed digest.
+// fetch requests the batches' ciphertexts. It returns answers for a prefix of the batches, even with an
+// error. Every ciphertext that it returns has the listed digest.
 func (l *channel) fetch(ctx context.Context, batches []*wantedBatch) (answers []answer, err error) {
 	locations := make([]location, len(batches))
 	for i, b := range batches {

@@ -7,33 +7,33 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 )
 
-// A Control shows an operator what the copying waits for, and takes the operator's answer.
-// It lasts through several calls of Copy. The zero value is ready, and safe for concurrent use.
+// A Control lets an operator see which members the copying waits for, and tell it to go on without them. One
+// Control can serve several calls of Copy. The zero value is ready to use, and it is safe for concurrent use.
 type Control struct {
 	mu      sync.Mutex
 	awaited []peer.ID
 	without []peer.ID
-	problem error // why the last attempt failed, until another has placed something
+	problem error // why the last attempt failed; cleared once a batch is stored
 	liedTo  bool
 }
 
-// Waiting returns the members of which some must answer before the copying can go on, and
-// the [ErrFalseHistory] that holds it up, if there is one.
+// Waiting returns the members that the copying waits for, of which at least some must answer. If an
+// [ErrFalseHistory] holds the copying up, it also returns that error.
 func (c *Control) Waiting() (members []peer.ID, problem error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.awaited, c.problem
 }
 
-// Doubtful returns the members that are awaited, or that the operator has named.
+// Doubtful returns the members that the copying waits for, and those given to GoOnWithout.
 func (c *Control) Doubtful() []peer.ID {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return slices.Concat(c.awaited, c.without)
 }
 
-// GoOnWithout has the copying wait no longer for those members. One that answers is still
-// used. But once more than f have lied, the named members are not asked for their lists.
+// GoOnWithout tells the copying not to wait for those members any longer. It still uses their answers if they
+// come. But after an [ErrFalseHistory], it no longer asks those members for their lists.
 func (c *Control) GoOnWithout(members ...peer.ID) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -44,7 +44,8 @@ func (c *Control) GoOnWithout(members ...peer.ID) {
 	}
 }
 
-// exclusion returns whether the operator has named a member, and whether it must not be asked.
+// exclusion reports whether the operator has named a member in GoOnWithout, and whether the member is
+// therefore barred from giving its list.
 func (c *Control) exclusion(id peer.ID) (named, barred bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -17,8 +17,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// ErrFalseHistory is proof that more members have lied than their epoch could bear. Nothing
-// of the false batch is stored, and Copy may be called again.
+// ErrFalseHistory means that f+1 members have listed a batch that cannot be true, so more than f members of
+// their epoch have lied. Nothing of the false batch is stored, and Copy may be called again.
 var ErrFalseHistory = errors.New("more than f members list a false history")
 
 var errGivenUp = errors.New("the copying is given up")
@@ -29,15 +29,16 @@ type Config struct {
 	First keys.GroupID
 	Store *store.Store
 	Reach func(context.Context, peer.ID) error // connects to a member of the predecessor
-	// GiveUp, if it fires, ends the copying for good with what has been placed.
+	// GiveUp ends the copying permanently when it fires. The store keeps what has been copied so far.
 	GiveUp  <-chan struct{}
 	Control *Control
 }
 
-// Copy fills in the history from before the store's first epoch, going on from wherever an
-// earlier call stopped. It returns nil once the store is no longer copying: it has all, or
-// has no more room, or too few members keep any more. Until then it waits for members that
-// are away. Its errors are the context's, the store's, and [ErrFalseHistory].
+// Copy fills in the history from before the store's first epoch, newest first. It resumes where an earlier
+// call stopped, and waits for members that are offline.
+//
+// It returns nil once the copying is over: the store has the whole history, or has no room for more, or too
+// few members keep anything older. Its errors are those of the context and the store, and [ErrFalseHistory].
 func Copy(ctx context.Context, cfg Config) error {
 	if !cfg.Store.Summary().Copying {
 		return nil
@@ -58,8 +59,8 @@ func Copy(ctx context.Context, cfg Config) error {
 	return cfg.Store.Place(nil, true)
 }
 
-// A copier's state belongs to the goroutine of run. Every request and every write has a
-// goroutine of its own, which hands back a function to call there.
+// A copier holds the state of one call of Copy. Only the goroutine of run uses that state. Every request and
+// every write runs on a goroutine of its own, and sends back a function that run calls with the result.
 type copier struct {
 	store   *store.Store
 	control *Control
@@ -68,25 +69,25 @@ type copier struct {
 	members []member
 
 	merger   *merge.Merger
-	step     merge.Step // its last
+	step     merge.Step // the merger's last step
 	window   *window
 	throttle throttle
 	placing  bool
 
-	// These belong to the goroutine that places.
+	// Only the goroutine that writes to the store uses these fields.
 	scratch []byte
 	lowest  map[int]store.Listed // by author: the oldest batch placed, or zero
 }
 
-// A member is one of the predecessor's.
+// A member is a member of the epoch before our first, from which we copy.
 type member struct {
 	id       peer.ID
 	channels [numChannels]channel
 	listing  bool
-	askedAt  time.Time // for the last list
-	silent   bool      // it had no list to give, the last time
-	barred   bool      // by the operator
-	listAt   time.Time // the earliest for the next request
+	askedAt  time.Time // when we last asked for its list
+	silent   bool      // its last answer to a request for its list was empty or failed
+	barred   bool      // the operator has excluded it; see Control.GoOnWithout
+	listAt   time.Time // the earliest time for the next request for its list
 	entries  int       // how many to ask for
 }
 
@@ -166,7 +167,8 @@ func (m *member) listsNothing(now time.Time) bool {
 	return m.silent || m.listing && now.Sub(m.askedAt) >= merge.Grace
 }
 
-// applyExclusions excuses the members that the operator has named, while they fail to answer.
+// applyExclusions tells the merger and the window which members the operator has named. The merger stops
+// waiting for such a member only while the member fails to answer, or is barred.
 func (c *copier) applyExclusions(now time.Time) {
 	for number := range c.members {
 		m := &c.members[number]
@@ -188,7 +190,7 @@ func (c *copier) awaited(now time.Time) (ids []peer.ID) {
 	return ids
 }
 
-// spawn runs work on a goroutine, and then what it returns on the copier's.
+// spawn runs work on a new goroutine. The function that work returns is then called on the goroutine of run.
 func (c *copier) spawn(work func() (result func() error)) {
 	c.tasks.Go(func() {
 		select {
@@ -198,7 +200,7 @@ func (c *copier) spawn(work func() (result func() error)) {
 	})
 }
 
-// merge moves steps into the window, and reports whether more may be ready.
+// merge adds the batches that the merger has ordered to the window. It reports whether more may be ready.
 func (c *copier) merge(now time.Time) (more bool) {
 	for range stepsPerTurn {
 		if c.window.full() {
@@ -248,7 +250,8 @@ func (m *member) pace(took time.Duration) {
 	}
 }
 
-// takePages reports whether the member is worth asking again at once.
+// takePages passes a member's pages to the merger. It reports whether they held a useful answer, so that the
+// member can be asked again at once.
 func (c *copier) takePages(number int, pages []merge.Page) (answered bool) {
 	for _, p := range pages {
 		if c.merger.Take(number, p) != nil {
@@ -281,7 +284,8 @@ func (c *copier) fetch(r *run) {
 	})
 }
 
-// place writes all that is ready. What arrives during one sync goes into the next.
+// place starts one write to the store, with all the batches that are ready. Batches that arrive during that
+// write go into the next one.
 func (c *copier) place(room int64) {
 	ready, size := c.window.takeReady(room)
 	if len(ready) == 0 {
@@ -304,8 +308,9 @@ func (c *copier) place(room int64) {
 	})
 }
 
-// checkContents keeps out of the store what its readers would take for damage. The digests
-// have been checked, so no other member's ciphertext would do better.
+// checkContents checks that each batch decrypts and holds the listed number of messages. Otherwise the
+// store's readers would later take the batch for damage to the store. The ciphertext has the listed digest,
+// so fetching it from another member would not help.
 func (c *copier) checkContents(batches []store.Copied) error {
 	for _, b := range batches {
 		c.scratch = slices.Grow(c.scratch[:0], len(b.Data))
@@ -324,8 +329,9 @@ func (c *copier) checkContents(batches []store.Copied) error {
 	return nil
 }
 
-// checkSlot makes an author's slots fall with its seqs. The store files ciphertexts by slot,
-// so a false slot could overwrite another batch, or have that pruned too soon.
+// checkSlot checks that, within an epoch, an author's older batch has a lower slot than its newer one. The
+// store files ciphertexts by slot, so a false slot could overwrite another batch, or make the store prune
+// that batch too soon.
 func (c *copier) checkSlot(b store.Copied) error {
 	next, known := c.lowest[b.Author]
 	if !known {

@@ -21,7 +21,7 @@ func joined(t *testing.T) (w *world, newcomer *node, old []*node) {
 func TestOneMemberCannotSpoilCiphertexts(t *testing.T) {
 	for name, send := range map[string]func(v *session, out io.Writer, truth []byte) error{
 		"wrong bytes": func(_ *session, out io.Writer, truth []byte) error {
-			truth[4]++ // the first after the size
+			truth[4]++ // the first byte after the size
 			_, err := out.Write(truth)
 			return err
 		},

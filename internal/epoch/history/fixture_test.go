@@ -48,7 +48,7 @@ type node struct {
 	control Control
 }
 
-// A world is a group with real hosts and stores, whose deliveries a test makes up.
+// A world is a group with real hosts and stores. The test writes the deliveries directly into the stores.
 type world struct {
 	tb      testing.TB
 	group   *keys.Group
@@ -168,7 +168,8 @@ func (w *world) deliver(batches []sealed, to ...*node) {
 	}
 }
 
-// change begins an epoch with the given members. Those that have delivered all advance to it.
+// change begins an epoch with the given members. Only the old members that have delivered every batch advance
+// to it.
 func (w *world) change(members ...*node) {
 	old, cut := w.members, w.slots
 	w.enter(must(w.group.Successor(membersOf(members))))
@@ -215,7 +216,7 @@ func (w *world) serve(nodes ...*node) {
 	}
 }
 
-// serveBadly has a member list truly, and answer for ciphertexts as it is told.
+// serveBadly makes a member serve its lists correctly, but answer requests for ciphertexts with send.
 func (w *world) serveBadly(n *node, send func(v *session, out io.Writer, request []byte) error) {
 	srv := &server{store: n.store, allowed: everyone}
 	n.host.SetStreamHandler(ProtocolID(w.group.FirstID()), func(stream network.Stream) {
@@ -235,8 +236,8 @@ func (w *world) config(n *node) Config {
 	}}
 }
 
-// start begins copying. The result comes well before any stream would be given up as silent,
-// which a test can rely on only in virtual time.
+// start starts copying, with a deadline just below readTimeout. So a copy that succeeds has not relied on a
+// stream timing out. The deadline is safe only in simulated time.
 func (w *world) start(n *node) (result <-chan error, cancel func()) {
 	ctx, cancel := context.WithTimeout(w.tb.Context(), readTimeout-time.Second)
 	done, cfg := make(chan error, 1), w.config(n)

@@ -1,5 +1,9 @@
-// Package history lets a newcomer copy what its group delivered before it came, from
-// members that it does not trust. Package merge decides the order.
+// Package history lets a newcomer copy the messages that its group delivered before it joined, from members
+// that it does not trust individually. [Serve] is the serving side, and [Copy] is the newcomer's.
+//
+// The newcomer asks each member of the previous epoch for its list of each author's batches. Package merge
+// turns those lists into one order. The newcomer then fetches each batch's ciphertext from any member, and
+// places the batch: it writes the batch to the store, just below those copied so far.
 package history
 
 import (
@@ -28,13 +32,15 @@ var (
 	errStopped    = errors.New("history is no longer served")
 )
 
-// Serve answers the peers that are allowed, which it asks at every request and again before
-// every write. A leaver may be allowed, as newcomers may be waiting for its copy; it gets nothing
-// from after its last epoch. Once stop has returned, the store is no longer used.
+// Serve serves the store's history to the peers for which allowed returns true. It calls allowed at every
+// request, and again before every write. A leaver may be allowed, because newcomers may be waiting for it to
+// finish its own copying. A leaver gets nothing from after its last epoch. Once stop has returned, the store
+// is no longer used.
 func Serve(h host.Host, first keys.GroupID, s *store.Store, allowed func(peer.ID) bool) (stop func()) {
 	srv := &server{store: s, allowed: allowed, tasks: task.NewGroup(context.Background()), peers: map[peer.ID]*peerLimits{}}
 	handlers.Set(h, ProtocolID(first), func(stream network.Stream) {
-		// The stream's end is all that a peer is told of an error; the store reports its own.
+		// The error is dropped. The peer sees only that the stream ends, and the store reports its own
+		// errors.
 		srv.tasks.Do(func() { _ = srv.serve(stream) })
 		_ = stream.Reset()
 	})
@@ -55,11 +61,11 @@ type server struct {
 	peers map[peer.ID]*peerLimits // only peers that have been allowed
 }
 
-// A peerLimits is what one peer may use, over however many streams.
+// peerLimits holds the limits for one peer, which all its streams share.
 type peerLimits struct {
 	limiter *rate.Limiter
 	streams chan struct{}
-	evict   [numChannels]context.CancelFunc // guarded by server.mu
+	evict   [numChannels]context.CancelFunc // by channel: ends its stream; guarded by server.mu
 }
 
 func (s *server) peerLimits(id peer.ID) *peerLimits {
@@ -74,7 +80,8 @@ func (s *server) peerLimits(id peer.ID) *peerLimits {
 	return s.peers[id]
 }
 
-// takeChannel ends the lane's last stream, which a peer that has restarted cannot.
+// takeChannel ends the peer's previous stream on that channel. A peer that has restarted cannot close its old
+// streams itself.
 func (s *server) takeChannel(g *peerLimits, channel byte, cancel context.CancelFunc) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -124,7 +131,7 @@ func readOpening(stream network.Stream) (channel byte, err error) {
 	return opening[1], stream.SetReadDeadline(time.Time{})
 }
 
-// A session is one stream.
+// A session is the serving end of one stream.
 type session struct {
 	*server
 	ctx     context.Context
@@ -157,8 +164,9 @@ func (v *session) answerAll(send func(w io.Writer, request []byte) error) error 
 
 func (v *session) charge(cost int) error { return v.limiter.WaitN(v.ctx, cost) }
 
-// Write asks again whether the peer is allowed. Otherwise one that is about to be removed
-// could ask for batches to come, and stall the answer until the next epoch has them.
+// Write sends data at the peer's rate limit, after checking again that the peer is allowed. Without that
+// check, a member that is about to be removed could ask for future batches, and stall the answer until the
+// next epoch had delivered them.
 func (v *session) Write(data []byte) (written int, err error) {
 	if !v.allowed(v.id) {
 		return 0, errNotAllowed
@@ -181,7 +189,8 @@ func (v *session) sendPages(w io.Writer, record []byte) error {
 	if err != nil {
 		return err
 	}
-	// What is missing is pruned only if it was here before we looked.
+	// Read the store's state before its lists. We may call a missing batch pruned only if it must have been
+	// here by then: the store was not copying, and the batch's epoch had ended.
 	copying, ended := v.store.Summary().Copying, v.store.Membership().Seqs()
 	lastSeqs, hasLeft := v.seqsOnLeaving()
 	for _, q := range requests {
@@ -207,7 +216,8 @@ func (v *session) sendPages(w io.Writer, record []byte) error {
 	return nil
 }
 
-// leftBefore reports whether the peer is a former member, in neither that epoch nor any since.
+// leftBefore reports whether the peer is a former member that is neither in the given epoch nor in any later
+// one.
 func (v *session) leftBefore(epoch uint64) bool {
 	c := v.store.Membership()
 	for later := min(epoch, c.Latest()); later <= c.Latest(); later++ {
@@ -219,7 +229,8 @@ func (v *session) leftBefore(epoch uint64) bool {
 	return former
 }
 
-// seqsOnLeaving returns how far each author had come when the peer left, if it has.
+// seqsOnLeaving reports whether the peer has left the group. If so, it returns each author's last seq at the
+// end of the peer's last epoch.
 func (v *session) seqsOnLeaving() (seqs []uint64, hasLeft bool) {
 	c := v.store.Membership()
 	if !v.leftBefore(c.Latest()) {
@@ -266,8 +277,9 @@ func (v *session) sendCiphertexts(w io.Writer, record []byte) error {
 	return nil
 }
 
-// stored looks before it reads, as what is not sent is not paid for, and again afterwards,
-// as the epoch may have changed meanwhile.
+// stored returns a ciphertext, or nil if we lack it or the peer may not have it. It checks the peer's right
+// before the read, because a read that is not sent is not charged to the peer's rate limit. It checks again
+// afterwards, because the epoch may have changed meanwhile.
 func (v *session) stored(l location) ([]byte, error) {
 	if v.leftBefore(l.epoch) {
 		return nil, nil

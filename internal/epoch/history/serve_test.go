@@ -36,7 +36,7 @@ func pair(t *testing.T) (w *world, newcomer, member *node) {
 	return w, newcomer, old[0]
 }
 
-// The peer stops being a member at each point in turn, until it has had two answers.
+// In each round the peer is allowed for one more check, until it gets two answers.
 func TestOnlyMembersAreServed(t *testing.T) {
 	w, newcomer, member := pair(t)
 	var yeses atomic.Int64
@@ -44,7 +44,7 @@ func TestOnlyMembersAreServed(t *testing.T) {
 		return id == newcomer.id.ID() && yeses.Add(-1) >= 0
 	})
 	defer stop()
-	// It is asked at the opening, and then at the request and the write of each answer.
+	// The server checks the peer when the stream opens, and then at each request and at each write.
 	for allowed, want := range []int{0, 0, 0, 1, 1, 2} {
 		yeses.Store(int64(allowed))
 		l, got := w.channelTo(newcomer, member, listChannel), 0
@@ -78,7 +78,8 @@ func TestALeaverGetsNothingOfLaterEpochs(t *testing.T) {
 		t.Errorf("want only its own epoch's ciphertext, got %+v", answers)
 	}
 
-	// What is not sent is not paid for, so it must not be read either. A closed store fails any read.
+	// The server must not even read what it will not send, because such reads are not charged to the rate
+	// limit. A closed store makes any read fail.
 	check(t, member.store.Close())
 	must(w.channelTo(leaver, member, listChannel).list(t.Context(), []merge.Request{{UpTo: 2, Limit: 1}}))
 	must(w.channelTo(leaver, member, listChannel+1).fetch(t.Context(), []*wantedBatch{later}))

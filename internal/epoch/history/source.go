@@ -6,18 +6,18 @@ import (
 	"time"
 )
 
-// A source is how a member has served us ciphertexts.
+// A source records how well a member has served us ciphertexts.
 type source struct {
-	took        time.Duration // for its last run
-	failed      bool          // its last run
+	took        time.Duration // how long its last run took
+	failed      bool          // whether its last run failed
 	retryAt     time.Time
-	penaltyEnds time.Time // before which it is asked only for want of others
+	penaltyEnds time.Time // until then, it is asked only if no other member can be
 }
 
 func (s *source) record(took time.Duration, failed, pruned bool, now time.Time) {
 	switch {
 	case failed:
-		// A quick refusal must not put it ahead of members that bring something.
+		// Do not lower took. A quick refusal must not rank this member ahead of members that send data.
 		*s = source{took: max(took, s.took, guessedRun), failed: true, retryAt: now.Add(retryDelay), penaltyEnds: now.Add(penaltyTime)}
 	case pruned:
 		s.failed, s.penaltyEnds = false, now.Add(penaltyTime)
@@ -30,7 +30,8 @@ func (w *window) preferred(member int, now time.Time) bool {
 	return !now.Before(w.sources[member].penaltyEnds)
 }
 
-// anyPreferred reports whether b is worth keeping for a member that is busy.
+// anyPreferred reports whether some member without a penalty may have b. If so, it is better to wait for that
+// member, even if it is busy.
 func (w *window) anyPreferred(b *wantedBatch, now time.Time) bool {
 	for member := range w.sources {
 		if member != w.self && b.mayBeAt(member) && w.preferred(member, now) {
@@ -40,7 +41,8 @@ func (w *window) anyPreferred(b *wantedBatch, now time.Time) bool {
 	return false
 }
 
-// freeChannel returns a ciphertext lane to the member that no run uses, or else lanes.
+// freeChannel returns a ciphertext channel to the member that no run is using, or numChannels if all are in
+// use.
 func (w *window) freeChannel(member int) int {
 	channel := listChannel + 1
 	for channel < numChannels && w.inUse(member, channel) {
@@ -53,7 +55,8 @@ func (w *window) inUse(member, channel int) bool {
 	return slices.ContainsFunc(w.runs, func(r *run) bool { return r.member == member && r.channel == channel })
 }
 
-// choose returns the best member that can be asked for b now: favoured, then idle, then quick.
+// choose returns the best member that can be asked for b now. It ranks members first by having no penalty,
+// then by being idle, and then by speed.
 func (w *window) choose(b *wantedBatch, now time.Time) (member int, found bool) {
 	var able []int
 	for member, s := range w.sources {

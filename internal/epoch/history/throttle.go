@@ -2,16 +2,16 @@ package history
 
 import "time"
 
-// A throttle rests the copying for every other spell beside a busy group. Both use the same
-// links, disks and cores, of which a copier would take the greater part.
+// A throttle pauses the copying half the time while the group is busy. The copying and the live messages use
+// the same links, disks and cores, and the copying would otherwise take the greater part of them.
 type throttle struct {
-	until  time.Time // the end of the present spell
+	until  time.Time // the end of the present period
 	paused bool
-	// The store's indexes as the last spell of work ended.
+	// The store's oldest and newest index when the last period of copying ended.
 	oldest, delivered uint64
 }
 
-// isPaused reports whether to begin no fetch and no write now.
+// isPaused reports whether the copier should start no fetch and no write now.
 func (y *throttle) isPaused(now time.Time, oldest, delivered uint64) bool {
 	switch {
 	case now.Before(y.until):

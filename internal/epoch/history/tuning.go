@@ -4,52 +4,56 @@ import "time"
 
 // Members need not agree on any of these.
 const (
-	// A copier gives up on an answer unless each piece of it comes within silence.
+	// A copier gives up on an answer unless each pieceBytes of it arrive within readTimeout.
 	readTimeout = 30 * time.Second
 	pieceBytes  = 4 << 10
-	// writeTimeout is how long a server waits for a copier to take one buffer.
+	// writeTimeout is how long a server waits for a copier to read one buffer.
 	writeTimeout = 5 * time.Minute
 	bufferBytes  = 32 << 10
 
-	tick       = 50 * time.Millisecond  // how often a copier looks at the clock
-	retryDelay = 500 * time.Millisecond // before it asks again of a member that had nothing
+	tick       = 50 * time.Millisecond  // how often a copier checks its timers
+	retryDelay = 500 * time.Millisecond // before it asks a member again that had nothing
 
-	// A member is asked for as many entries at once as it sends in about listTime, so that
-	// on a slow link it answers well within the grace that merging gives it.
+	// A copier asks a member for as many list entries at once as the member can send in about listTime. So
+	// even on a slow link, the answer comes well within merge.Grace.
 	listTime                 = time.Second
 	fewestListed, mostListed = 64, 8192
 
-	// What bounds a copier's memory. Each run can pass runBytes by one ciphertext.
+	// These limit a copier's memory. A run can exceed runBytes by one ciphertext.
 	windowBatches = 1 << 14
 	windowBytes   = 16 << 20
-	maxRuns       = 4 // and one rescue
+	maxRuns       = 4 // not counting one hedge
 	placeBytes    = windowBytes / 2
 	stepsPerTurn  = 1024
 
-	// A copier rests for a spell after each in which it copied more than minCopyRatio messages
-	// for each delivered. At maxCopyRatio the group has too little to do to be held up.
+	// The throttle compares how many messages were copied with how many the group delivered. It pauses the
+	// copying for one throttlePeriod if that ratio was between minCopyRatio and maxCopyRatio. Below that
+	// range, the copying is already slow. Above it, the group is too quiet to be disturbed.
 	throttlePeriod             = 200 * time.Millisecond
 	minCopyRatio, maxCopyRatio = 2, 32
 
-	// guessedMessage stands for the size of an author's messages until some have come.
+	// guessedMessage is the assumed size of an author's messages until one of its batches has been fetched.
 	guessedMessage = 16 << 10
-	// guessedRun stands for the time that a member takes until it has been asked.
+	// guessedRun is the assumed duration of a run from a member that has not been asked yet.
 	guessedRun = time.Second
-	// hedgeDelay is how much longer than two of a rescuer's runs the first run may take.
+	// A run gets a hedge once it has taken hedgeDelay plus twice the last run time of the member that the
+	// hedge would ask.
 	hedgeDelay = 250 * time.Millisecond
-	// minHedgeTimeout is the least time that a rescuer gets.
+	// minHedgeTimeout is the shortest time limit for a hedge.
 	minHedgeTimeout = 2 * time.Second
-	// penaltyTime is how long a member that let us down is asked only for want of others.
+	// penaltyTime is how long a member is a last resort after it has failed a run, or has answered that a
+	// batch is pruned.
 	penaltyTime = time.Minute
 
-	// A peer's allowance at a server is more than a group delivers. The costs are what the
-	// work counts for, in bytes.
+	// A server limits each peer's rate, to more than a group can deliver. Each cost is the number of bytes
+	// that the server charges for that kind of work.
 	peerBytesPerSecond = 96 << 20
 	peerBurstBytes     = 4 << 20
 	requestCost        = 64 << 10
 	pageCost           = 4 << 10
 	entryCost          = 1 << 10
 	lookupCost         = 1 << 10
-	// maxStreams counts a peer's lanes, and streams that have yet to name theirs.
+	// maxStreams limits a peer's streams. It allows for one stream on each channel, and for new streams that
+	// have not named their channel yet.
 	maxStreams = 2 * numChannels
 )

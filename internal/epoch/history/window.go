@@ -10,8 +10,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A wantedBatch batch has its place, and needs its ciphertext. Fetching goroutines read only
-// the first three fields, which never change.
+// A wantedBatch is a batch whose place in the order is decided, and whose ciphertext must be fetched. The
+// fetching goroutines read only the first three fields, which never change.
 type wantedBatch struct {
 	author   int
 	entry    merge.Entry
@@ -19,38 +19,39 @@ type wantedBatch struct {
 
 	fetched  bool
 	data     []byte
-	claim    *run    // never a rescue
-	prunedAt big.Int // a bit for each member that said so
+	claim    *run    // the run that is fetching it, or nil; never a hedge
+	prunedAt big.Int // a bit for each member that has said that it has pruned the batch
 }
 
 func (b *wantedBatch) mayBeAt(member int) bool { return b.prunedAt.Bit(member) == 0 }
 
-// A run is batches that one member has been asked for.
+// A run is one request to one member for the ciphertexts of consecutive batches.
 //
-// No run is cut short for being slow, as the slow link may be our own. When the one that
-// placing waits for is overdue, a rescue asks another member for the same, and the loser
-// is dropped. Only a rescue has a time limit, which doubles for a member that overruns it.
+// An ordinary run is never cancelled for being slow, because the slow link may be our own. But if the run for
+// the next batch to be stored is overdue, a hedge (a hedged request) asks another member for the same
+// batches, and the slower of the two is cancelled. Only a hedge has a time limit, which doubles for a member
+// that exceeds it.
 type run struct {
 	member, channel int
 	batches         []*wantedBatch
 	began           time.Time
-	limit           time.Duration // zero unless it is a rescue
+	limit           time.Duration // zero unless the run is a hedge
 	cancel          func()
 }
 
 func (r *run) isHedge() bool { return r.limit > 0 }
 
-// A window holds the batches between merging and placing, and plans whom to ask for each.
-// It does no I/O, and is given the time.
+// A window holds the batches that have been ordered but not yet stored, and plans which member to ask for
+// each ciphertext. It does no I/O and has no clock.
 type window struct {
 	self           int
 	sources        []source       // by member
-	named          []bool         // by member: the operator would go on without it
+	named          []bool         // by member: the operator has said to go on without it
 	batches        []*wantedBatch // newest first
 	runs           []*run
 	bytes          int         // fetched, and not yet in the store
 	message        map[int]int // by author: the size of a message, going by its last batch
-	mostlyPrunedAt time.Time   // when n−f members had first pruned a batch that we waited for
+	mostlyPrunedAt time.Time   // when we first waited for a batch that n−f members had pruned
 }
 
 func newWindow(members, self int) *window {
@@ -63,7 +64,7 @@ func (w *window) add(step merge.Step) {
 	w.batches = append(w.batches, &wantedBatch{author: step.Author, entry: step.Entry, unproven: step.Unproven})
 }
 
-// awaited returns the first batch if placing must wait for it, or else nil.
+// awaited returns the next batch to be stored if its ciphertext is still missing, and otherwise nil.
 func (w *window) awaited() *wantedBatch {
 	if len(w.batches) == 0 || w.batches[0].fetched {
 		return nil
@@ -71,7 +72,7 @@ func (w *window) awaited() *wantedBatch {
 	return w.batches[0]
 }
 
-// plan returns a run to begin, or nil. Each must be passed to finish.
+// plan returns a run to start now, or nil. The caller must later pass each run to finish.
 func (w *window) plan(now time.Time) *run {
 	r := w.planNext(now)
 	if r == nil {
@@ -124,7 +125,7 @@ func (w *window) planHedge(now time.Time) *run {
 	return r
 }
 
-// newRun takes about runBytes from the start of the batches.
+// newRun makes a run of the first batches, with an estimated size of about runBytes.
 func (w *window) newRun(member int, batches []*wantedBatch, now time.Time) *run {
 	r, size := &run{member: member, channel: w.freeChannel(member), began: now}, 0
 	for _, b := range batches[:min(len(batches), runBatches)] {
@@ -141,7 +142,7 @@ func (w *window) newRun(member int, batches []*wantedBatch, now time.Time) *run 
 	return r
 }
 
-// finish takes a run's answers, and cancels the runs that have nothing left to bring.
+// finish takes a run's answers. It also cancels any other run whose batches have now all been fetched.
 func (w *window) finish(r *run, answers []answer, failed bool, now time.Time) {
 	w.runs = slices.DeleteFunc(w.runs, func(other *run) bool { return other == r })
 	lostRace := r.isHedge() && allFetched(r.batches)
@@ -178,8 +179,8 @@ func allFetched(batches []*wantedBatch) bool {
 	return !slices.ContainsFunc(batches, func(b *wantedBatch) bool { return !b.fetched })
 }
 
-// takeReady removes batches from the start for one write, until they fill the room. The
-// caller takes their size off w.bytes once they are written.
+// takeReady removes the fetched batches from the start of the window, for one write. It stops once their size
+// reaches room or placeBytes. After the write, the caller must subtract the returned size from w.bytes.
 func (w *window) takeReady(room int64) (ready []store.Copied, size int) {
 	for len(w.batches) > 0 && w.batches[0].fetched && int64(size) < min(room, placeBytes) {
 		b := w.batches[0]
@@ -190,8 +191,8 @@ func (w *window) takeReady(room int64) (ready []store.Copied, size int) {
 	return ready, size
 }
 
-// holders returns the members that may have b, but for those that fail to answer and that
-// the operator would go on without.
+// holders returns the members that may have b. It leaves out a member whose last run failed, if the operator
+// has said to go on without that member.
 func (w *window) holders(b *wantedBatch) (members []int) {
 	for member, s := range w.sources {
 		if member != w.self && b.mayBeAt(member) && (!w.named[member] || !s.failed) {
@@ -214,9 +215,10 @@ func (w *window) failing() []int {
 	return holders
 }
 
-// exhausted reports whether too few keep the first batch: it has no holder, or n−f have
-// pruned it and the rest have had their grace. They get that only once, as those n−f have
-// hardly anything older.
+// exhausted reports whether the copying must end because too few members keep the next batch. That is so if
+// the batch has no holder, or if n−f members have pruned it and the others have not sent it within
+// merge.Grace. That time is granted only once, and not for each batch, because those n−f members have hardly
+// anything older.
 func (w *window) exhausted(now time.Time) bool {
 	b := w.awaited()
 	if b == nil {

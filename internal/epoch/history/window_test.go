@@ -10,14 +10,14 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
-// How long a member takes for a run, besides a plain duration.
+// Special values for the time that a member takes for a run: it never answers, or it has pruned everything.
 const (
 	never  = time.Duration(math.MaxInt32) * time.Second
 	prunes = time.Duration(0)
 )
 
-// fetchAll plays a window against members of the given paces, with batches of one run each.
-// It returns how long that took, how many were placed, and the most bytes held at once.
+// fetchAll simulates a window with members that take the given times for a run. Each batch fills one run. It
+// returns how long the copying took, how many batches were placed, and the most bytes held at once.
 func fetchAll(t *testing.T, batches, size int, paces ...time.Duration) (took time.Duration, placed, held int) {
 	w, data, start := newWindow(len(paces), -1), make([]byte, size), time.Unix(1e9, 0)
 	for range batches {

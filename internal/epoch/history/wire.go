@@ -14,25 +14,28 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// ProtocolID serves all of a group's epochs.
+// ProtocolID returns the protocol for history, given the group's lasting ID. One protocol serves all of a
+// group's epochs.
 func ProtocolID(first keys.GroupID) libp2p.ID { return libp2p.ID("/bcrb/history/" + first.String()) }
 
-// A stream opens with the version and its lane. A lane carries one request at a time, so
-// lists never wait behind ciphertexts, and one run is on its way while the next is asked for.
+// A copier has up to numChannels streams to each member. A stream opens with the version and its channel
+// number, and then carries one request at a time. With several channels, lists never wait behind ciphertexts,
+// and one run can be requested while another is arriving.
 const (
 	version     = 1
-	listChannel = 0 // the others are for ciphertexts
+	listChannel = 0 // the other channels are for ciphertexts
 	numChannels = 3
 
 	maxAuthors = 1 << 24
 	maxEntry   = 5*binary.MaxVarintLen64 + 64
 	maxRequest = runBatches * 3 * binary.MaxVarintLen64
 
-	// A run is the batches of one request. Its answer stops once it holds runBytes.
+	// A run is one request for ciphertexts. It names at most runBatches batches, and its answer stops once it
+	// holds runBytes.
 	runBatches = 1024
 	runBytes   = 1 << 20
 
-	// In the place of a ciphertext's size:
+	// These values are sent instead of a ciphertext's size, if the server lacks the ciphertext.
 	sizePruned = 0
 	sizeNotYet = 1
 )
@@ -151,7 +154,8 @@ func decodeLocations(record []byte) (locations []location, err error) {
 	return locations, r.Finish()
 }
 
-// An answer is a ciphertext, or word that it is pruned, or neither: the member may have it later.
+// An answer is a member's reply for one batch. It holds the ciphertext, or says that the batch is pruned. If
+// it does neither, the member may have the batch later.
 type answer struct {
 	data   []byte
 	pruned bool

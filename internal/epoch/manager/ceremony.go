@@ -18,7 +18,7 @@ import (
 
 const ceremonyRetry = time.Second
 
-// A ceremony makes a successor's key, beside the running epoch.
+// A ceremony is the key ceremony of a successor. It runs while the present epoch goes on.
 type ceremony struct {
 	group    *keys.Group
 	tasks    *task.Group
@@ -47,8 +47,8 @@ func (c *ceremony) report() core.CeremonyReport {
 	return core.CeremonyReport{TwoKeys: slices.ContainsFunc(c.progress.Load().Waiting, differs)}
 }
 
-// runCeremony runs on a goroutine of its own. Its events are dropped only if the ceremony is no
-// longer wanted.
+// runCeremony runs the ceremony on its own goroutine, and posts the result to the core. The post fails only
+// if the ceremony has been stopped.
 func (mgr *Manager) runCeremony(ctx context.Context, net *bootstrap.Network, c *ceremony) {
 	cfg := bootstrap.CeremonyConfig{StateFile: home.SuccessorFile(mgr.cfg.Dir, c.group), Progress: func(p bootstrap.CeremonyProgress) {
 		c.progress.Store(&p)
@@ -74,7 +74,8 @@ func (mgr *Manager) runCeremony(ctx context.Context, net *bootstrap.Network, c *
 	}
 }
 
-// awaitWritableKeys keeps this member from dealing while it could not store the new keys.
+// awaitWritableKeys waits until the home's key files can be replaced. This member must not take part in a
+// ceremony while it could not store the resulting keys.
 func (mgr *Manager) awaitWritableKeys(ctx context.Context, g *keys.Group, report func(bootstrap.CeremonyProgress)) error {
 	for first := true; ; first = false {
 		err := home.CheckKeyFiles(mgr.cfg.Dir)

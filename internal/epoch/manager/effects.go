@@ -78,8 +78,8 @@ func (mgr *Manager) carryOut(effect core.Effect) error {
 	return nil
 }
 
-// retryTransient repeats work on the home's files, which must bear that, until the system has
-// the descriptors and memory for it.
+// retryTransient calls work, and repeats it for as long as it fails for lack of file descriptors or memory.
+// So work must be safe to repeat.
 func (mgr *Manager) retryTransient(work func() error) error {
 	err := work()
 	for osfile.IsTransient(err) && task.Sleep(mgr.tasks.Context(), transientRetry) == nil {
@@ -107,7 +107,7 @@ func (mgr *Manager) tidy(t core.Tidy) error {
 	})
 }
 
-// explainFailure names the files, of which the core knows nothing.
+// explainFailure adds the names of the files to an error of the core, which knows nothing about files.
 func (mgr *Manager) explainFailure(err error) error {
 	if !errors.Is(err, core.ErrWrongKeys) {
 		return err

@@ -9,11 +9,11 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// An epoch is one whose engine is running, if only to serve.
+// An epoch is an epoch whose engine is running. The engine of an ended epoch only serves slow members.
 type epoch struct {
 	store       *store.Epoch
 	engine      *engine.Engine
-	stopServing func() // the certificate
+	stopServing func() // stops serving the key certificate
 }
 
 func (e *epoch) close() {
@@ -27,7 +27,7 @@ func (mgr *Manager) startEngine(ring *keys.Keyring) error {
 		return err
 	}
 	e := &epoch{store: mgr.store.Epoch(ring.Group().Epoch())}
-	var started atomic.Pointer[engine.Engine] // which may fail before Start has returned
+	var started atomic.Pointer[engine.Engine] // atomic, since fail may be called before Start returns
 	s := mgr.store
 	fail := func(err error) {
 		finished := started.Load() != nil && started.Load().Outcome() != nil
@@ -45,8 +45,8 @@ func (mgr *Manager) startEngine(ring *keys.Keyring) error {
 		return err
 	}
 	started.Store(e.engine)
-	// Members that missed the end of the first ceremony can then finish it. A successor's
-	// certificate travels in notices.
+	// Serve the key certificate of epoch 0, so that members that missed the end of the first ceremony can
+	// finish it. The certificates of later epochs travel in notices.
 	e.stopServing = func() {}
 	if ring.Group().Epoch() == 0 {
 		e.stopServing = net.ServeCertificate(ring.Certificate())

@@ -26,8 +26,8 @@ const (
 	Closing      = "closing"
 )
 
-// Stage says how far a proposal has come, and whom it waits for. While the epoch closes,
-// those are the given members, whose STOPs have not been heard.
+// Stage returns the stage that a proposal has reached, and the members that it waits for. The argument
+// unheard lists the members whose STOP has not arrived, and is used only in the stage Closing.
 func (mgr *Manager) Stage(s *State, p change.Proposal, unheard []int) (stage string, waiting []bootstrap.AwaitedMember) {
 	speaks := func(member int) bool { return !slices.Contains(s.Rejoiners, member) }
 	switch {
@@ -132,7 +132,7 @@ func (mgr *Manager) copyingNotes(s *State) (notes []string) {
 		switch {
 		case summary.Abandoned:
 			return []string{lacks + ", as it was released before it had copied them"}
-		case uncopied > 0 && summary.Oldest == uncopied+1 && s.Store.Room() > 0: // else its own retain is the reason
+		case uncopied > 0 && summary.Oldest == uncopied+1 && s.Store.Room() > 0: // otherwise its own setting retain is the reason
 			return []string{lacks + ", as too few members could supply them"}
 		}
 		return nil
@@ -148,8 +148,9 @@ func (mgr *Manager) copyingNotes(s *State) (notes []string) {
 	return notes
 }
 
-// costOfGoingOn says whether enough sources would be left. Two copiers can wait for each
-// other, and then it may be harmless to go on at one of them, and not at the other.
+// costOfGoingOn says whether enough members would be left to copy from, if the operator went on without the
+// awaited ones. Two copying members can wait for each other. It may then be harmless to go on at one of them,
+// but lose history at the other.
 func (mgr *Manager) costOfGoingOn(s *State) string {
 	summary := s.Store.Summary()
 	members := s.Store.Membership().Members(summary.Since - 1)
@@ -163,7 +164,8 @@ func (mgr *Manager) costOfGoingOn(s *State) string {
 		display.Count(uint64(left), "member"), needed, display.Count(summary.Oldest-1, "message"))
 }
 
-// keepingNotes says for whom ended epochs are kept. A newcomer has none to keep.
+// keepingNotes says for which members ended epochs are still kept. A newcomer has no ended epoch to keep, and
+// gets no notes.
 func (mgr *Manager) keepingNotes(s *State) (notes []string) {
 	if len(s.Awaited) == 0 || len(s.Store.Kept()) == 0 {
 		return nil
@@ -182,7 +184,8 @@ func (mgr *Manager) keepingNotes(s *State) (notes []string) {
 	return notes
 }
 
-// listPeers adds its peer ID to the name of a former member, if that name has passed to another.
+// listPeers returns the peers' names as a list in a sentence. If a former member's name has been given to
+// another peer, it adds the former member's peer ID.
 func listPeers(c *membership.History, ids []peer.ID) string {
 	var names []string
 	for _, id := range ids {
@@ -218,7 +221,8 @@ func renewalNote(s *State) string {
 	return ""
 }
 
-// tellProgress speaks to the operator of a home that has not started an epoch yet.
+// tellProgress reports what a newcomer or a rejoining member is waiting for, to the function that was given
+// to Join.
 func (mgr *Manager) tellProgress(s *State) {
 	if mgr.lastProgress.Done {
 		return
@@ -243,7 +247,9 @@ func (mgr *Manager) tellProgress(s *State) {
 	}
 }
 
-// lacksApproval is false while no member has been reached, which the ceremony explains best.
+// lacksApproval reports whether the proposal of the running ceremony has some backers, but fewer than n−f.
+// With no backers it returns false, because probably no member has been reached, and the ceremony's own
+// progress explains that best.
 func (mgr *Manager) lacksApproval(s *State) bool {
 	return slices.ContainsFunc(s.Proposals, func(p change.Proposal) bool {
 		return p.Group.Fingerprint() == s.ceremony.Fingerprint && len(p.Backers) > 0 && len(p.Backers) < s.Group.Threshold()
@@ -254,11 +260,12 @@ func (mgr *Manager) describeWait(s *State) string {
 	var lines []string
 	for _, p := range s.Proposals {
 		spoiled := slices.ContainsFunc(s.Spoiled, func(other change.Spoiled) bool { return other.Group.ID() == p.Group.ID() })
-		if _, listed := p.Group.Number(mgr.self()); !listed || spoiled || len(s.Online) == 0 { // with nobody heard, the stage is unknown
+		// Until some member's notice has arrived, a proposal's stage is unknown.
+		if _, listed := p.Group.Number(mgr.self()); !listed || spoiled || len(s.Online) == 0 {
 			continue
 		}
 		stage, waiting := mgr.Stage(s, p, nil)
-		if p.ApprovalCert { // we hear no STOPs, but need the outcome from f+1 members
+		if p.ApprovalCert { // a newcomer gets no STOPs, but needs the outcome from f+1 members
 			waiting = mgr.awaited(s.Group, func(member int) bool { return mgr.trouble(s.Group.Member(member).ID) != "" })
 		}
 		line := fmt.Sprintf("proposal %s is at the stage of %s", p.Group.Fingerprint(), stage)

@@ -23,11 +23,11 @@ import (
 
 const copyRetry = 2 * time.Second
 
-// HasPassedFirstEpoch reports whether a connected peer announces that it runs the group, but
-// no longer its first epoch. A node begins to serve history after its epochs, and stops
-// before them, so one that is starting or stopping never looks like that.
+// HasPassedFirstEpoch reports whether a connected peer announces that it serves the group's history, but not
+// the log of epoch 0. A node starts serving history after it has started its epochs, and stops serving it
+// before it stops them. So a node that is merely starting or stopping never looks like that.
 func HasPassedFirstEpoch(h host.Host, first keys.GroupID, id peer.ID) bool {
-	served, _ := h.Peerstore().SupportsProtocols(id, history.ProtocolID(first), wire.LogProtocol(first)) // none, if that fails
+	served, _ := h.Peerstore().SupportsProtocols(id, history.ProtocolID(first), wire.LogProtocol(first)) // empty on an error
 	return len(served) == 1 && served[0] == history.ProtocolID(first)
 }
 
@@ -36,8 +36,8 @@ func (mgr *Manager) serveHistory() {
 	mgr.stopServing = history.Serve(mgr.cfg.Network.Host(), mgr.cfg.Group.FirstID(), s, func(id peer.ID) bool { return core.MayCopy(storedIn(s), id) })
 }
 
-// copyHistory outlasts lies. They come from members of an ended epoch, who must not be able
-// to stop the node.
+// copyHistory copies the history, and tries again if members have listed a false history. Those are members
+// of an ended epoch, and they must not be able to stop this node.
 func (mgr *Manager) copyHistory(ctx context.Context) error {
 	defer mgr.woken.Raise()
 	net := mgr.cfg.Network
@@ -54,12 +54,12 @@ func (mgr *Manager) copyHistory(ctx context.Context) error {
 	}
 }
 
-// CopyWithout has the copying of history wait no longer for the members with those names.
+// CopyWithout tells the copying of history not to wait any longer for the members with those names.
 func (mgr *Manager) CopyWithout(names []string) error {
 	s := mgr.store
 	summary := s.Summary()
 	if !summary.Copying {
-		return nil // so that a repeat is no error
+		return nil // so that repeating the call is no error
 	}
 	sources := slices.DeleteFunc(s.Membership().Members(summary.Since-1), func(p membership.Person) bool { return p.ID == mgr.self() })
 	var ids []peer.ID

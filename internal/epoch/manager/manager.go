@@ -1,9 +1,9 @@
-// Package manager takes a node from one epoch to the next. Package core decides what is to be
-// done, and the epoch manager does it: it stores the ledger, holds ceremonies, starts and deletes
-// engines, switches the home's keys, copies history and posts notices.
+// Package manager has the epoch manager, which takes a node from one epoch to the next. Package core decides
+// what to do, and the manager does it: it stores the saved state of changes, runs key ceremonies, starts and
+// stops engines, switches the home's key files, copies history and sends notices.
 //
-// One goroutine at a time owns all of that. Others send it events, and read the [State] that
-// it last published.
+// Only one goroutine at a time does that work. Other goroutines send it events, and read the [State] that it
+// last published.
 package manager
 
 import (
@@ -28,22 +28,23 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-var log = logging.Logger("bcrb/node") // the name by which operators know it
+var log = logging.Logger("bcrb/node") // operators configure this logger by that name
 
 // ErrBehind means that the store does not know the epoch of the home's key files.
 var ErrBehind = core.ErrBehind
 
 const (
-	tick           = time.Second // while the plan depends on the time
+	tick           = time.Second // between steps, while the plan depends on the time
 	eventsPerStep  = 256
 	transientRetry = 100 * time.Millisecond
 )
 
-// Config is what a epoch manager is given.
+// Config holds the settings and the dependencies of an epoch manager.
 type Config struct {
 	Dir      string
 	Identity *keys.Identity
-	// Group is that of the home's group file, and Network runs it. The epoch manager closes that.
+	// Group is the epoch in the home's group file, and Network is that epoch's network. The manager closes
+	// Network.
 	Group      *keys.Group
 	Network    *bootstrap.Network
 	SharedHost bool
@@ -54,12 +55,12 @@ type Config struct {
 	Meters     engine.Meters
 	Faults     *engine.Faults
 
-	// Fail is told why the node cannot go on, and never before Run is called. It must end the
-	// context given to New, and not wait.
+	// Fail is called with the reason why the node cannot go on. It is never called before Run. It must cancel
+	// the context that was given to New, and must not block.
 	Fail func(error)
 }
 
-// A Manager is safe for concurrent use once Run has returned.
+// A Manager is a node's epoch manager. It is safe for concurrent use once Run has returned.
 type Manager struct {
 	cfg           Config
 	tasks         *task.Group
@@ -68,11 +69,11 @@ type Manager struct {
 	woken         task.Signal
 	codec         change.Codec
 	noticeService *notices.Service
-	// badNotices keeps a removed member from filling our log.
+	// badNotices limits how often we log a bad notice, so that a removed member cannot fill our log.
 	badNotices rate.Sometimes
 	copying    history.Control
 
-	// These belong to the goroutine that takes the steps.
+	// Only the goroutine that runs step uses these fields.
 	core         *core.Core
 	store        *store.Store // nil until Run
 	switchedAt   time.Time    // when we last started a successor
@@ -80,8 +81,8 @@ type Manager struct {
 	epochs       map[uint64]*epoch // all that have an engine
 	ceremony     *ceremony         // nil unless one is running
 	admitted     []keys.Member
-	stopServing  func()                           // history
-	released     task.Signal                      // ends the copying
+	stopServing  func()                           // stops serving history
+	released     task.Signal                      // raised to end the copying
 	progress     func(bootstrap.CeremonyProgress) // as given to Join
 	lastProgress bootstrap.CeremonyProgress
 
@@ -89,14 +90,15 @@ type Manager struct {
 	state *State
 }
 
-// A call is an operator's event. It is answered after the step that follows it.
+// A call is an event from the operator, who waits for the result. The result is sent after the next step, so
+// that the event's effects are on disk by then.
 type call struct {
 	event   core.Event
 	refusal chan error
 }
 
-// New returns a epoch manager that has done nothing yet. A home that waits for its first epoch calls
-// Join next, and then every home calls Run. Call Close after an error from those too.
+// New returns an epoch manager that has not started anything yet. For a home that waits for its first epoch,
+// call Join next. For every home, then call Run. Call Close even if Join or Run fails.
 func New(ctx context.Context, cfg Config) (*Manager, error) {
 	mgr := &Manager{
 		cfg: cfg, tasks: task.NewGroup(ctx), events: make(chan core.Event, eventsPerStep), calls: make(chan call), woken: task.NewSignal(),
@@ -119,12 +121,12 @@ func New(ctx context.Context, cfg Config) (*Manager, error) {
 	return mgr, nil
 }
 
-// A FirstEpoch is the one at which the store of a newcomer or a rejoining member begins.
+// A FirstEpoch is the epoch at which the store of a newcomer or a rejoining member begins.
 type FirstEpoch = core.CreateStore
 
-// Join takes a newcomer or a marked home through its ceremony, and waits for the outcome of
-// the epoch before its own. The caller then makes the store. If progress is not nil, it is
-// told what the home waits for, and in Run that the wait is over.
+// Join takes a newcomer or a rejoining member through the key ceremony of its first epoch, and waits until
+// the epoch before that has ended. The caller then creates the store. If progress is not nil, Join tells it
+// what the node is waiting for, and Run later tells it that the wait is over.
 func (mgr *Manager) Join(ctx context.Context, progress func(bootstrap.CeremonyProgress)) (*FirstEpoch, error) {
 	mgr.progress = progress
 	disarm := context.AfterFunc(ctx, func() { mgr.tasks.Stop(nil) })
@@ -138,8 +140,8 @@ func (mgr *Manager) Join(ctx context.Context, progress func(bootstrap.CeremonyPr
 	return first, err
 }
 
-// Run takes up the home where it was left, and returns once the node is in its epoch. The
-// epoch manager then goes on by itself. It does not close the store.
+// Run resumes from the state in the home and the store, and returns once the node is running its epoch. The
+// manager then continues in the background. It never closes the store.
 func (mgr *Manager) Run(s *store.Store) error {
 	mgr.store = s
 	if _, err := mgr.step(); err != nil {
@@ -164,19 +166,19 @@ func (mgr *Manager) Close() (err error) {
 	for _, e := range mgr.epochs {
 		e.close()
 	}
-	mgr.noticeService.Close() // after the epochs, or peers would take this node for an older release
+	mgr.noticeService.Close() // after the epochs, since an epoch without notices looks like an older release
 	for _, n := range mgr.networks {
 		err = errors.Join(err, n.Close())
 	}
 	return err
 }
 
-// Approve backs a successor. That is on disk when it returns nil.
+// Approve makes this member back a successor. If it returns nil, the approval is on disk.
 func (mgr *Manager) Approve(ctx context.Context, successor *keys.Group) error {
 	return mgr.call(ctx, core.Approve{Successor: successor})
 }
 
-// Withdraw backs nothing.
+// Withdraw withdraws this member's approval.
 func (mgr *Manager) Withdraw(ctx context.Context) error { return mgr.call(ctx, core.Withdraw{}) }
 
 func (mgr *Manager) call(ctx context.Context, event core.Event) error {
@@ -184,7 +186,8 @@ func (mgr *Manager) call(ctx context.Context, event core.Event) error {
 	if err := send(ctx, running, mgr.calls, c); err != nil {
 		return err
 	}
-	select { // It is too late to give up: the caller must know whether it has approved.
+	// Ignore ctx from here on. The event has been sent, so the caller must learn whether it took effect.
+	select {
 	case err := <-c.refusal:
 		return err
 	case <-running.Done():
@@ -217,7 +220,7 @@ func (mgr *Manager) spawn(work func(context.Context) error) {
 	})
 }
 
-// awaitAndStep waits for an event, hands the core all that have come, and takes a step.
+// awaitAndStep waits for an event, gives the core all events that have arrived, and then calls step.
 func (mgr *Manager) awaitAndStep() (*FirstEpoch, error) {
 	var ticked <-chan time.Time
 	if mgr.core.Timed() {
@@ -246,8 +249,8 @@ func (mgr *Manager) awaitAndStep() (*FirstEpoch, error) {
 	return first, err
 }
 
-// step carries out the core's effects, and publishes the state that they leave. It stops
-// short at the making of the store, which is left to the caller of Join.
+// step carries out the core's effects, and then publishes the resulting state. If the core asks for the store
+// to be created, step returns that effect at once, because the caller of Join creates the store.
 func (mgr *Manager) step() (*FirstEpoch, error) {
 	for {
 		switch effect := mgr.core.Next(time.Now()).(type) {

@@ -15,7 +15,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A network is that of one epoch or proposal. All share one host.
+// A network is the network of one epoch or one proposal. All networks share one host.
 type network struct {
 	*bootstrap.Network
 	group *keys.Group
@@ -44,8 +44,8 @@ func (mgr *Manager) closeNetworks(except []keys.GroupID) {
 	}
 }
 
-// hear checks a notice on its stream's goroutine, so that no peer's signatures hold up
-// the epoch manager.
+// hear decodes a notice and checks its signatures. It runs on the goroutine of the peer's stream, so that no
+// peer can slow the manager down with signatures to check.
 func (mgr *Manager) hear(ctx context.Context, from peer.ID, data []byte, whole bool) error {
 	notice, err := change.DecodePrefix(data)
 	if whole {
@@ -59,7 +59,7 @@ func (mgr *Manager) hear(ctx context.Context, from peer.ID, data []byte, whole b
 }
 
 func (mgr *Manager) lose(id peer.ID) {
-	_ = mgr.post(context.Background(), core.Lost{Peer: id}) // fails only once nobody is listening
+	_ = mgr.post(context.Background(), core.Lost{Peer: id}) // fails only if the manager has stopped
 }
 
 func (mgr *Manager) postNotices(all []core.Post) {

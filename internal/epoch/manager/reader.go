@@ -18,13 +18,13 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A reader is the [core.Node] of a real home, store and engines.
+// A reader implements [core.Node] for a real home, store and engines.
 type reader struct{ *Manager }
 
-// epochKeys are the only [core.Keys] that a reader returns.
+// epochKeys is the implementation of [core.Keys] that a reader returns.
 type epochKeys struct {
 	*keys.Keyring
-	share *keys.Share // only of a successor
+	share *keys.Share // set only for a successor
 }
 
 func (mgr *Manager) readSavedState() (*change.SavedState, error) {
@@ -95,8 +95,9 @@ func (r reader) SuccessorKeys(p change.Proof, known *keys.Group) (core.Keys, err
 	return next, nil
 }
 
-// withOurAddrs carries over the addresses in our own group file. A proposal's addresses are
-// no part of its ID, so whoever passed it on may have changed them; and ours say where we listen.
+// withOurAddrs returns g with the addresses from ours, our own group file, put first. For this member itself,
+// it uses only the addresses from ours, because they say where we listen. A proposal's addresses are not
+// covered by its ID, so any peer that passed the proposal on may have changed them.
 func withOurAddrs(g, ours *keys.Group, self peer.ID) *keys.Group {
 	for _, known := range ours.Members() {
 		member, listed := g.Number(known.ID)
@@ -107,7 +108,7 @@ func withOurAddrs(g, ours *keys.Group, self peer.ID) *keys.Group {
 			known.Addrs = append(known.Addrs, g.Member(member).Addrs...)
 		}
 		merged, err := g.WithAddrs(member, known.Addrs)
-		if err != nil { // they are too many together
+		if err != nil { // too many addresses together, so keep only ours
 			number, _ := ours.Number(known.ID)
 			merged, _ = g.WithAddrs(member, ours.Member(number).Addrs)
 		}

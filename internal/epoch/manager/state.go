@@ -11,13 +11,13 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A State is a epoch manager as one of its steps left it. It never changes.
+// A State is an immutable snapshot of the epoch manager, taken after one of its steps.
 type State struct {
 	change.View
 	Group   *keys.Group        // as in [change.Position]
 	Store   *store.Store       // nil until an epoch has been started
-	Engine  *engine.Engine     // of Group, or nil
-	Network *bootstrap.Network // as in [Config]; once closed, it still knows the host
+	Engine  *engine.Engine     // the engine of Group, or nil
+	Network *bootstrap.Network // as in [Config]; its Host and Addrs work even once it is closed
 	Over    <-chan struct{}    // closed once there is a newer state
 
 	over       chan struct{}
@@ -37,7 +37,7 @@ func (s *State) Switching() bool {
 	return moving && s.Role == change.Member && 1+len(s.Online)-len(s.Rejoiners) >= s.Group.Threshold()
 }
 
-// State returns the latest.
+// State returns the latest state.
 func (mgr *Manager) State() *State {
 	mgr.mu.Lock()
 	defer mgr.mu.Unlock()

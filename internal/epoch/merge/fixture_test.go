@@ -14,7 +14,8 @@ import (
 
 var start = time.Unix(1e9, 0)
 
-// outcomeOf has n members in every epoch, and what each sent in those that have ended.
+// outcomeOf returns a membership history with n members in every epoch. Each element of sent gives the
+// members' numbers of messages in one ended epoch.
 func outcomeOf(n int, sent ...[]uint64) *membership.History {
 	c := &membership.History{Roster: make([]membership.Person, n)}
 	authors := make([]int, n)
@@ -31,7 +32,7 @@ func entryOf(author int, epoch, firstSeq uint64, messages int) Entry {
 	return Entry{Epoch: epoch, Slot: firstSeq, FirstSeq: firstSeq, Messages: messages, Digest: protocol.Digest{byte(author), byte(firstSeq)}}
 }
 
-// A memberHistory is a member's history, as it tells it.
+// A memberHistory is the history that one member claims to have.
 type memberHistory struct {
 	byAuthor     map[int][]Entry // oldest first
 	last, oldest uint64          // indexes; all below oldest is pruned
@@ -67,9 +68,9 @@ func (s *memberHistory) answer(tb testing.TB, m *Merger, member int) {
 	}
 }
 
-// parseHistory reads a history, oldest first. "b2" is the second batch of author b, of one
-// message. A "!" after it forges the key, "/" begins the next epoch, and all before a "|"
-// is pruned. About a batch that is left out, the member has not answered.
+// parseHistory reads a history from words, oldest first. "b2" is the second batch of author b, and holds one
+// message. A "!" after a batch forges its key. A "/" begins the next epoch. Everything before a "|" is
+// pruned. If a batch is left out, the member gives no answer about it.
 func parseHistory(text string) *memberHistory {
 	s, epoch := new(memberHistory), uint64(0)
 	for word := range strings.FieldsSeq(text) {
@@ -103,8 +104,8 @@ func mergerOf(n int, history string, self int) *Merger {
 	return New(outcome, outcome.Seqs(), self)
 }
 
-// trace merges as far as it can. It writes batches as parseHistory does, with a "?" if the
-// step was unproven, then each wait, and last "end" or "stuck".
+// trace merges as far as it can, and returns the steps as words. A batch is written as for parseHistory, with
+// a "?" if its step was unproven. A wait is written as its duration. The last word is "end" or "stuck".
 func trace(t *testing.T, m *Merger, histories []*memberHistory) string {
 	var words []string
 	for now := start; len(words) < 50; {

@@ -2,19 +2,21 @@ package merge
 
 import "math"
 
-// A authorHead is an author's newest batch that is not placed, whether or not anyone lists it.
+// An authorHead is an author's newest batch that is not placed yet. It exists even if no member lists that
+// batch.
 type authorHead struct {
 	author int
-	number int    // in after
+	number int    // this head's index in every head's field after
 	lists  []list // by member
 
-	// The rest follows from the heads of the lists, and is stale once one has changed.
+	// The remaining fields are computed from the first entry of each list. The flag stale is set when one of
+	// those entries has changed.
 	stale   bool
 	entry   Entry
-	listers int      // how many list that entry: more than f, or else zero
-	holds   []uint64 // by member: its index of that entry, or zero
-	latest  []uint64 // by member: the highest index that its list leaves possible
-	after   []int    // by rival: how many lists put this batch after that one
+	listers int      // how many members list entry; zero unless that is more than f
+	holds   []uint64 // by member: the index that it gives entry, or zero
+	latest  []uint64 // by member: the highest index that the batch can have there
+	after   []int    // by other head: how many members put this batch after that one
 }
 
 func newAuthorHead(author, number, members, heads int) *authorHead {
@@ -24,7 +26,7 @@ func newAuthorHead(author, number, members, heads int) *authorHead {
 	}
 }
 
-// recount compares only what has changed, so a step costs n·rivals and not n·rivals².
+// recount updates only the stale heads, so a step costs n·heads comparisons and not n·heads².
 func (m *Merger) recount() {
 	for _, r := range m.heads {
 		if !r.stale {
@@ -39,7 +41,7 @@ func (m *Merger) recount() {
 	}
 }
 
-// identify looks for an entry that f+1 list alike, and which is therefore true.
+// identify looks for an entry that f+1 members list identically, and which is therefore true.
 func (m *Merger) identify(r *authorHead) {
 	r.listers = 0
 	for member := range r.lists {
@@ -60,7 +62,8 @@ func (m *Merger) identify(r *authorHead) {
 	}
 }
 
-// fits keeps seqs and indexes in line with the outcome even if more than f lie.
+// fits reports whether an entry has the epoch and the seqs that the outcome requires next. That keeps seqs
+// and indexes right even if more than f members lie.
 func (m *Merger) fits(author int, e *Entry) bool {
 	return e.Epoch == m.epoch && e.lastSeq() == m.left[author] && e.FirstSeq > m.floors[author]
 }
@@ -79,7 +82,7 @@ func (r *authorHead) locate() {
 		case l.oldest != 0:
 			r.latest[member] = l.oldest - 1
 		default:
-			r.latest[member] = math.MaxUint64 // silence is no support
+			r.latest[member] = math.MaxUint64 // a member that has not answered supports no order
 		}
 	}
 }

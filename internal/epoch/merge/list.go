@@ -15,7 +15,7 @@ type Entry struct {
 	Messages              int
 	Digest                protocol.Digest
 	Key                   keys.BatchKey
-	Index                 uint64 // of its first message, at that member
+	Index                 uint64 // the index of its first message in that member's history
 }
 
 func (e *Entry) lastSeq() uint64 { return e.FirstSeq + uint64(e.Messages) - 1 }
@@ -25,22 +25,23 @@ func (e *Entry) alike(other *Entry) bool {
 		e.Messages == other.Messages && e.Digest == other.Digest && e.Key == other.Key
 }
 
-// A Request asks for at most Limit batches of an author, from the one that ends at seq
-// UpTo back.
+// A Request asks for a list of at most Limit batches of one author. The list starts with the batch that ends
+// at seq UpTo, and goes back in time.
 type Request struct {
 	Author int
 	UpTo   uint64
 	Limit  int
 }
 
-// A Page is a member's reply. About what lies below its entries it has not answered,
-// unless it gives Oldest.
+// A Page is a member's reply to a Request. It says nothing about batches older than its entries, unless
+// Oldest is set.
 type Page struct {
 	Request
 	Entries []Entry // newest first, without gaps
-	// Oldest, unless zero, says that the rest is pruned, and is the member's lowest index
-	// at that moment or later. A member prunes while we copy, so only the batches that it
-	// listed from there on are known to come after the pruned ones.
+	// Oldest, if it is not zero, says that the member has pruned the author's older batches. Its value is the
+	// lowest index that the member kept when it answered, or at some later time. A member keeps pruning while
+	// we copy. So only the batches that it has listed with an index of at least Oldest are known to come
+	// after the pruned ones.
 	Oldest uint64
 }
 
@@ -62,7 +63,7 @@ func (p *Page) wellFormed() bool {
 	return len(p.Entries) <= p.Limit
 }
 
-// A list is what one member has told of an author's batches that are not placed.
+// A list is what one member has told us about one author's batches that are not placed yet.
 type list struct {
 	entries []Entry
 	oldest  uint64 // as in Page
@@ -77,7 +78,8 @@ func (l *list) head() *Entry {
 
 func (l *list) answers() bool { return len(l.entries) > 0 || l.oldest != 0 }
 
-// next returns the highest seq up to left of which the list does not tell.
+// next returns the highest seq that the list does not cover yet. The argument left is the author's highest
+// seq that is not placed.
 func (l *list) next(left uint64) uint64 {
 	if len(l.entries) == 0 {
 		return left
@@ -91,8 +93,8 @@ func (l *list) dropAbove(seq uint64) {
 	}
 }
 
-// Wants returns the pages to ask of a member now, at most one for each author. It does
-// not remember what was asked: a page may come late, twice or never.
+// Wants returns the requests to send to a member now, at most one for each author. The merger does not track
+// what has been requested, so a page may come late, twice or never.
 func (m *Merger) Wants(member int) (requests []Request) {
 	if m.ended || member == m.self {
 		return nil

@@ -1,6 +1,15 @@
-// Package merge makes one order, from the newest batch back, out of the lists in which
-// the members of a newcomer's predecessor tell their histories. Their orders differ and
-// f of them may lie. It does no I/O, and is given the time.
+// Package merge decides the order in which a newcomer stores the history that it copies. It does no I/O and
+// has no clock.
+//
+// Each member of the previous epoch lists each author's batches, with their indexes in that member's own
+// history. Members' orders differ, and up to f members may lie. The merger works from the newest batch back.
+// An author's head is its newest batch that is not placed yet, and each step places one head just below the
+// batches placed so far.
+//
+// An entry that f+1 members list identically is true. A head's support is the number of members that put it
+// after another head, taken for the other head that gives the lowest number. The head with the most support
+// is placed next. Support of f+1 includes a correct member's order. A step with less support is called
+// unproven.
 package merge
 
 import (
@@ -10,22 +19,23 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/membership"
 )
 
-// A Step is what to do next.
+// A Step tells the caller what to do next.
 type Step struct {
 	Kind Kind
 
-	// With Place: the batch, whose Index is the newcomer's own.
+	// These are set for Place. Entry.Index is the batch's index in the newcomer's own history.
 	Author   int
 	Entry    Entry
-	Unproven bool // a lying member may have bent its place
+	Unproven bool // a lying member may have affected the batch's place
 
-	// With Wait: when to ask again if no page has come, or zero if only a page can help.
+	// Until is set for Wait. It says when to call Next again if no page has come. It is zero if only a page
+	// can help.
 	Until time.Time
-	// With Wait and no Until: the members of which some must answer.
+	// Awaited is set for Wait if Until is zero. At least some of these members must answer.
 	Awaited []int
 }
 
-// A Kind tells steps apart.
+// A Kind is the type of a step.
 type Kind int
 
 const (
@@ -34,16 +44,16 @@ const (
 	End        // all is placed, or too few members keep any more
 )
 
-// A Merger is not safe for concurrent use.
+// A Merger merges the members' lists into one order. It is not safe for concurrent use.
 type Merger struct {
 	outcome *membership.History
 	n, f    int
 	self    int
 	left    []uint64 // by author: its last seq that is not placed
-	index   uint64   // their sum, and so the last index that is not placed
+	index   uint64   // the sum of left, which is the highest index that is not placed
 
-	// Every message of an epoch comes before all of the next, and the outcome says where
-	// each begins. So only the latest epoch with seqs left has rivals worth asking about.
+	// epoch is the latest epoch that has batches left to place. Only its batches need be requested, because
+	// all messages of an epoch come before those of the next, and the outcome says where each epoch begins.
 	epoch  uint64
 	floors []uint64 // by author: its last seq before that epoch
 	heads  []*authorHead
@@ -54,9 +64,9 @@ type Merger struct {
 	ended      bool
 }
 
-// New merges what came before the outcome's latest epoch, up to each author's seq in left.
-// Members are numbered as in the epoch before that one. A member that rejoins is one of
-// them and gives its number as self; any other newcomer gives -1.
+// New returns a merger for the history before the outcome's latest epoch. For each author, left gives the
+// highest seq that is still to be placed. Members are identified by their numbers in the epoch before the
+// latest. A rejoining member is one of them, and passes its own number as self. Any other newcomer passes -1.
 func New(outcome *membership.History, left []uint64, self int) *Merger {
 	n := len(outcome.Epochs[outcome.Latest()-1].Authors)
 	m := &Merger{
@@ -70,7 +80,8 @@ func New(outcome *membership.History, left []uint64, self int) *Merger {
 	return m
 }
 
-// findHeads goes back through the epochs until one has seqs left.
+// findHeads goes back to the latest epoch that has batches left to place, and creates a head for each author
+// with batches left there.
 func (m *Merger) findHeads() {
 	for len(m.heads) == 0 && m.epoch > 0 {
 		m.epoch--
@@ -86,9 +97,8 @@ func (m *Merger) findHeads() {
 	m.ended = len(m.heads) == 0
 }
 
-// Excuse says whether the merging may go on without a member's list. More than f may be
-// excused. That can leave steps unproven or end the merging early, but an entry still needs
-// f+1 lists.
+// Excuse sets whether the merger may stop waiting for a member's list. More than f members may be excused.
+// That can leave steps unproven or end the merging early, but an entry still needs f+1 identical lists.
 func (m *Merger) Excuse(member int, excused bool) { m.excused[member] = excused }
 
 // Next decides one step from the pages so far. A batch that it returns counts as placed.
@@ -122,7 +132,8 @@ func (m *Merger) Next(now time.Time) Step {
 	return m.place(best, true)
 }
 
-// best returns the best supported candidate, or nil and -1 if there is none.
+// best returns the head with the most support, among those whose entry is known to be true. If there is none,
+// it returns nil and -1.
 func (m *Merger) best() (best *authorHead, support int) {
 	support, bestSum := -1, 0
 	for _, candidate := range m.heads {
@@ -142,14 +153,15 @@ func (m *Merger) best() (best *authorHead, support int) {
 	return best, support
 }
 
-// mayPrecedeUnlisted reports whether a rival that cannot be placed may belong after the
-// candidate. One that f+1 put before it is no reason to end: an author that has long been
-// quiet would then cut the history short at the first tie among the others.
+// mayPrecedeUnlisted reports whether a head that too few members list may belong after the candidate, in
+// which case the copying must end. A head that f+1 members put before the candidate does not count. Otherwise
+// an author that has long been quiet, and whose batches are pruned, would end the copying at the first tie
+// among the other authors.
 func (m *Merger) mayPrecedeUnlisted(candidate *authorHead) bool {
 	return slices.ContainsFunc(m.heads, func(r *authorHead) bool { return r.listers == 0 && candidate.after[r.number] <= m.f })
 }
 
-// silent returns the members that have not answered about every rival.
+// silent returns the members that have not answered about every head.
 func (m *Merger) silent() (members []int) {
 	for member := range m.n {
 		if slices.ContainsFunc(m.heads, func(r *authorHead) bool { return !r.lists[member].answers() }) {

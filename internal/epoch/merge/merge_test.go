@@ -66,7 +66,8 @@ func TestRules(t *testing.T) {
 	}
 }
 
-// Member 0 lists a1, prunes both, and then says that b1 is pruned. Its order is a1 b1 all along.
+// Member 0 lists a1, then prunes both batches, and then says that b1 is pruned. That must not count as
+// putting b1 before a1.
 func TestPrunedLaterIsNotEarlier(t *testing.T) {
 	m := mergerOf(4, "a1 b1", -1)
 	parseHistory("a1").answer(t, m, 0)
@@ -121,7 +122,7 @@ func TestWaitBudget(t *testing.T) {
 	for _, c := range []struct {
 		name   string
 		order  func(member int) (authors []int)
-		pruned int // members
+		pruned int // how many members have pruned everything
 		delay  time.Duration
 		all    bool
 		most   time.Duration

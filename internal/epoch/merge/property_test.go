@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// A truth is a history in which each batch has causes.
+// A truth is a random history, with the causes of each batch.
 type truth struct {
 	*rand.Rand
 	n       int
@@ -44,7 +44,7 @@ func newTruth(seed uint64) *truth {
 	return w
 }
 
-// correctHistory has the batches in a causal order of its own.
+// correctHistory returns the batches in a random causal order.
 func (w *truth) correctHistory() *memberHistory {
 	s, rest, added := new(memberHistory), slices.Clone(w.batches), map[*trueBatch]bool{}
 	for len(rest) > 0 {
@@ -57,7 +57,8 @@ func (w *truth) correctHistory() *memberHistory {
 	return s
 }
 
-// lyingHistory, which all liars share, has effects before their causes and forged batches.
+// lyingHistory returns the history that all faulty members claim. It puts batches before their causes, and
+// forges some batches.
 func (w *truth) lyingHistory() *memberHistory {
 	s := w.correctHistory()
 	for author := range w.n {

@@ -3,18 +3,19 @@ package merge
 import "time"
 
 const (
-	// Grace is how long the rest have to answer once n−f members have.
+	// Grace is how long the other members have to answer, once n−f members have answered.
 	Grace = 10 * time.Second
 
-	// MaxPage is the highest limit of a request.
+	// MaxPage is the highest value of Request.Limit.
 	MaxPage = 2048
 
-	// The lists share entryBudget equally. It is about 7 MiB, and leaves four entries each
-	// for 128 members' lists of 128 authors.
+	// entryBudget is the most entries in all lists together, which share it equally. It takes about 7 MiB.
+	// With 128 members and 128 authors, each list gets four entries.
 	entryBudget = 1 << 16
 )
 
-// refund is how much grace a member gets back for each batch that it listed in time, and so
-// the most that it can delay each. To end the copying loses far more than to leave a step
-// unproven, so a member without which it would end may be as slow as 50 batches a second.
+// refund is how much of its wait budget a member gets back for each batch that it has listed in time. So it
+// is also the most that a member can delay each batch in the long run. Ending the copying loses far more than
+// leaving one step unproven does. So if the copying would end without a member, that member may be as slow as
+// 50 batches a second.
 var refund = [numRisks]time.Duration{riskUnproven: 200 * time.Microsecond, riskEnd: 20 * time.Millisecond}

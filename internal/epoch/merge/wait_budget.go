@@ -2,17 +2,18 @@ package merge
 
 import "time"
 
-// A risk is what may be lost by going on without a member.
+// A risk is what may be lost by going on without a member's answer.
 type risk int
 
 const (
-	riskUnproven risk = iota // the proof of one step
-	riskEnd                  // the rest of the history
+	riskUnproven risk = iota // one step is unproven
+	riskEnd                  // the rest of the history is lost
 	numRisks
 )
 
-// waitBudget gives each member ten seconds in all, and not for each step, or a liar could
-// spend nearly as much on every one. A member earns them back by listing batches in time.
+// A waitBudget limits how long the merger waits for each member. A member gets Grace in total, and not for
+// each step, or a faulty member could delay every step by nearly that long. A member earns time back for each
+// batch that it lists before the batch is placed.
 type waitBudget struct {
 	spent   [][numRisks]time.Duration // by member
 	awaited []int
@@ -23,7 +24,7 @@ func newWaitBudget(members int) waitBudget {
 	return waitBudget{spent: make([][numRisks]time.Duration, members)}
 }
 
-// await starts the members' clocks, and returns how long the last of them has left.
+// await starts charging the members for waiting. It returns the longest time that any of them has left.
 func (p *waitBudget) await(members []int, s risk, now time.Time) (rest time.Duration) {
 	for _, member := range members {
 		rest = max(rest, Grace-p.spent[member][s])
@@ -34,7 +35,7 @@ func (p *waitBudget) await(members []int, s risk, now time.Time) (rest time.Dura
 	return rest
 }
 
-// charge stops the clocks.
+// charge charges the awaited members for the time since await, and stops charging them.
 func (p *waitBudget) charge(now time.Time) {
 	for _, member := range p.awaited {
 		for s := range numRisks {

@@ -46,7 +46,7 @@ func eventually(t *testing.T, what string, holds func() bool) {
 	}
 }
 
-// A testPeer is a host, perhaps with a board, and all that it has heard.
+// A testPeer is a host that may run a Service, with the notices that it has received.
 type testPeer struct {
 	*Service
 	t     *testing.T
@@ -68,8 +68,8 @@ func newPair(t *testing.T) (a, b *testPeer) {
 	return a, b
 }
 
-// newConnectedPair has one connection. Two peers that seek each other may both dial, and a
-// sender that moves to the newer connection starts again with its latest notice.
+// newConnectedPair returns two peers with exactly one connection. Two unconnected peers that seek each other
+// may both dial, and a sender that moves to the newer connection would send its latest notice again.
 func newConnectedPair(t *testing.T) (a, b *testPeer) {
 	a, b = newPair(t)
 	if err := a.host.Connect(t.Context(), peer.AddrInfo{ID: b.id()}); err != nil {
@@ -145,7 +145,7 @@ func (p *testPeer) awaitNoStreams() {
 	})
 }
 
-// write sends bytes by hand, on a stream that has been welcomed.
+// write opens a stream by hand, waits until it is accepted, and sends data on it.
 func (p *testPeer) write(to *testPeer, data []byte) network.Stream {
 	s := must(p.host.NewStream(p.t.Context(), to.id(), to.protocol))
 	p.t.Cleanup(func() { _ = s.Reset() })
@@ -257,13 +257,13 @@ func TestOldReleaseIsNamedUntilItIsUpgradedOrAway(t *testing.T) {
 	})
 }
 
-// The first copy stands for a process that died without a word.
+// The peer called before stands for a process that died without closing its connections.
 func TestRestartedPeerIsToldDespiteAStaleConnection(t *testing.T) {
 	a, before := newPair(t)
 	a.start().tell(before, "hello", false)
 	before.start().tell(a, "first life", true)
 	before.awaitLast("hello")
-	before.Service.mu.Lock() // it does nothing more
+	before.Service.mu.Lock() // freezes the service
 	defer before.Service.mu.Unlock()
 
 	after := newPeer(t, libp2p.Identity(before.host.Peerstore().PrivKey(before.id())))

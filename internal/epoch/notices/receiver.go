@@ -9,20 +9,20 @@ import (
 	"golang.org/x/time/rate"
 )
 
-// A receiver takes one peer's notices. It outlasts the streams, so that opening another
-// renews no limit.
+// A receiver receives one peer's notices. It lasts longer than any one stream, so that a peer cannot reset
+// its rate limits by opening a new stream.
 type receiver struct {
 	opened    *rate.Limiter
 	rateLimit rateLimit
 
 	deliverMu sync.Mutex // held by the stream that may call Hear and Gone
-	heard     bool       // since the last Gone; under turn
+	heard     bool       // Hear was called since the last Gone; guarded by deliverMu
 
-	// Under Board.mu.
-	handlers     int            // that have not returned yet
-	newest       network.Stream // nil once that has ended
+	// Service.mu guards these fields.
+	handlers     int            // how many stream handlers are still running
+	newest       network.Stream // the peer's latest stream; nil once that has ended
 	cancelStream context.CancelFunc
-	seeking      bool // as its latest notice says, while it has a stream
+	seeking      bool // the peer has a stream, and its latest notice says that it seeks us
 }
 
 func (svc *Service) handle(s network.Stream) {
@@ -49,8 +49,8 @@ func (svc *Service) handle(s network.Stream) {
 	})
 }
 
-// admit makes s the peer's one stream, as the one before may date from before its
-// restart. It returns nil to refuse it.
+// admit makes s the peer's only stream, and ends any older one, which may date from before the peer
+// restarted. It returns nil if the stream is refused.
 func (svc *Service) admit(id peer.ID, s network.Stream, cancelStream context.CancelFunc) *receiver {
 	svc.mu.Lock()
 	defer svc.mu.Unlock()
@@ -78,7 +78,8 @@ func (svc *Service) listen(ctx context.Context, id peer.ID, l *receiver, s netwo
 	if _, err := s.Write([]byte{acceptByte}); err != nil {
 		return err
 	}
-	watched := svc.watch(s, func(error) { _ = s.Reset() }) // only once a header has promised more
+	// Watch only the body of a notice for stalls. A peer may be silent for any time before the next header.
+	watched := svc.watch(s, func(error) { _ = s.Reset() })
 	for {
 		h, err := readHeader(s)
 		if err != nil {
@@ -102,8 +103,9 @@ func (svc *Service) listen(ctx context.Context, id peer.ID, l *receiver, s netwo
 	}
 }
 
-// bytesToKeep returns how many bytes of a peer's notice are kept. One faulty member can bring
-// in hundreds of peers that we do not seek, and a removed one stays such a peer for good.
+// bytesToKeep returns how many bytes of a peer's notice are kept. It is small for peers that we do not seek,
+// because there can be many: one faulty member can propose hundreds of newcomers, and every removed member
+// may connect for ever.
 func (svc *Service) bytesToKeep(id peer.ID) int {
 	svc.mu.Lock()
 	defer svc.mu.Unlock()
@@ -113,7 +115,7 @@ func (svc *Service) bytesToKeep(id peer.ID) int {
 	return unsoughtBytes
 }
 
-// endStream reports whether s was the peer's last.
+// endStream notes that s has ended, and reports whether the peer now has no stream.
 func (svc *Service) endStream(id peer.ID, l *receiver, s network.Stream) bool {
 	svc.mu.Lock()
 	defer svc.mu.Unlock()
@@ -132,7 +134,7 @@ func (svc *Service) release(id peer.ID) {
 	svc.forget(id)
 }
 
-// forget drops a listener that is of no more use. It is called under mu.
+// forget drops a peer's receiver if the peer has no post and no running handler. The caller holds mu.
 func (svc *Service) forget(id peer.ID) {
 	if _, posted := svc.posts[id]; !posted && svc.receivers[id].handlers == 0 {
 		delete(svc.receivers, id)

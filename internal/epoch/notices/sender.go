@@ -30,19 +30,19 @@ var (
 	errBetterConn = errors.New("moving to a newer connection")
 )
 
-// A sender keeps a stream open to one peer, and our latest notice on it.
+// A sender keeps a stream open to one peer, and sends our latest notice on it.
 type sender struct {
 	service   *Service
 	id        peer.ID
 	stop      context.CancelFunc
 	rateLimit rateLimit
-	changed   task.Signal // post may be new
-	retry     task.Signal // the next attempt may work
+	changed   task.Signal // raised when post may have changed
+	retry     task.Signal // raised when a new attempt may succeed
 
-	// Under Board.mu.
+	// Service.mu guards these fields.
 	post    Post
 	trouble error
-	conn    network.Conn // of the latest attempt that got that far
+	conn    network.Conn // the connection of the latest attempt, or nil
 	abort   context.CancelCauseFunc
 }
 
@@ -53,8 +53,9 @@ func startSender(svc *Service, id peer.ID, post Post) *sender {
 	return s
 }
 
-// wake is called under Board.mu. Without heartbeats, a newer connection is the only
-// early sign that the peer has restarted and our stream is dead.
+// wake makes the sender retry at once, and moves it to a better connection if there is one. These streams
+// have no heartbeats, so a newer connection is the only early sign that the peer has restarted and our stream
+// is dead. The caller holds Service.mu.
 func (s *sender) wake() {
 	s.retry.Raise()
 	if best := s.bestConn(); s.conn != nil && best != nil && best != s.conn {
@@ -100,7 +101,7 @@ func (s *sender) run(ctx context.Context) {
 			pause = min(pause, lastRetry)
 		}
 		select {
-		case <-time.After(pause/2 + rand.N(pause)): // so that two peers do not dial in step
+		case <-time.After(pause/2 + rand.N(pause)): // jitter, so that two peers do not dial at once
 		case <-s.retry:
 		case <-ctx.Done():
 		}
@@ -120,7 +121,7 @@ func (s *sender) latest() Post {
 	return s.post
 }
 
-// attempt lasts as long as one stream, and says why that ended.
+// attempt opens one stream and sends notices on it until it ends. It returns why the stream ended.
 func (s *sender) attempt(ctx context.Context) error {
 	if s.latest().Seek {
 		if err := s.service.cfg.Reach(ctx, s.id); err != nil {
@@ -161,7 +162,7 @@ func (s *sender) runStream(ctx context.Context, abort context.CancelCauseFunc, c
 
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
-		_, _ = stream.Read(make([]byte, 1)) // nothing more is due, so this is the end
+		_, _ = stream.Read(make([]byte, 1)) // the peer sends nothing more, so this returns when the stream ends
 		abort(errLost)
 	})
 	abort(s.send(ctx, s.service.watch(stream, abort)))
@@ -169,17 +170,19 @@ func (s *sender) runStream(ctx context.Context, abort context.CancelCauseFunc, c
 	return context.Cause(ctx)
 }
 
-// whyUnsupported tells an older release from a present one that is starting or stopping.
+// whyUnsupported says why a peer does not serve notices. If it announces the log of epoch 0 but not notices,
+// it runs an older release. Otherwise it is starting, stopping or not running the group.
 func (s *sender) whyUnsupported(id peer.ID) error {
 	firstLog := wire.LogProtocol(s.service.cfg.First)
-	listed, _ := s.service.cfg.Host.Peerstore().SupportsProtocols(id, firstLog, s.service.protocol) // none, if that fails
+	listed, _ := s.service.cfg.Host.Peerstore().SupportsProtocols(id, firstLog, s.service.protocol) // empty on an error
 	if slices.Equal(listed, []protocol.ID{firstLog}) {
 		return ErrOldRelease
 	}
 	return errNotRunning
 }
 
-// handshake asks for the protocol by name, as the host's list for the peer may be stale.
+// handshake negotiates the protocol and waits for acceptByte. It asks the peer for the protocol by name,
+// because the host's cached list of the peer's protocols may be out of date.
 func (s *sender) handshake(stream network.Stream) error {
 	err := multistream.SelectProtoOrFail(s.service.protocol, stream)
 	if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) {
@@ -195,7 +198,7 @@ func (s *sender) handshake(stream network.Stream) error {
 	if stream.Conn().IsClosed() {
 		return errLost
 	}
-	return errRefused // whose reset may overtake the agreement on the protocol
+	return errRefused // the peer's reset may arrive before its answer about the protocol
 }
 
 func (s *sender) send(ctx context.Context, w io.Writer) error {

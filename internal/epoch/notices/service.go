@@ -1,9 +1,10 @@
-// Package notices keeps telling each peer the latest of what we have to say to it. A
-// notice is a snapshot, so one that is replaced before it has left is skipped, and a new
-// stream needs nothing but the latest. One protocol serves all of a group's epochs.
+// Package notices sends each peer our latest notice, and receives theirs. A notice is a snapshot of what one
+// node has to tell another about changes of members. Package change defines its content, which is opaque
+// here. A notice that is replaced before it was sent is skipped, and a new stream needs only the latest
+// notice. One protocol serves all of a group's epochs.
 //
-// We dial only the peers that we seek. The others are told only while they seek us, so
-// a former member costs no goroutine and no connection until it asks.
+// To seek a peer is to dial it and ask for its notices. A peer that we do not seek gets our notice only while
+// it seeks us. So a former member costs no goroutine and no connection until it asks.
 package notices
 
 import (
@@ -26,25 +27,25 @@ import (
 
 var log = logging.Logger("bcrb/notices")
 
-// ErrOldRelease means that a peer is running the group, but takes no notices from anyone.
+// ErrOldRelease means that a peer is running the group, but does not serve the protocol for notices.
 var ErrOldRelease = errors.New("it runs an older release, which cannot change members")
 
-// Config describes a board. All fields are required.
+// Config describes a Service. All fields are required.
 type Config struct {
 	Host  host.Host
 	First keys.GroupID // the ID of epoch 0
 	// Reach makes one attempt to connect Host to a peer, unless it is connected.
 	Reach func(context.Context, peer.ID) error
-	// Hear takes a notice, which is its to keep, on the stream's goroutine. It must
-	// return when ctx ends. An error ends that stream. Of a long notice from a peer
-	// that we do not seek it gets only the start, and whole is false.
+	// Hear is called with each notice, on the goroutine of the peer's stream, and may keep the slice. It must
+	// return when ctx ends. An error ends that stream. If a peer that we do not seek sends a long notice,
+	// Hear gets only its start, and whole is false.
 	Hear func(ctx context.Context, from peer.ID, notice []byte, whole bool) error
-	// Gone reports that a peer which was heard has no stream left. It is ordered with
-	// Hear for that peer, and is not called for the streams that Close ends.
+	// Gone is called when a peer that has sent a notice has no stream left. Calls of Gone and Hear for one
+	// peer never overlap, and come in order. Gone is not called for the streams that Close ends.
 	Gone func(from peer.ID)
 }
 
-// A Post is what we have to say to one peer.
+// A Post is our present notice for one peer.
 type Post struct {
 	Notice []byte // at most MaxNotice bytes, and never changed once posted
 	Seek   bool   // dial the peer, and ask for its notices too
@@ -58,12 +59,12 @@ type Service struct {
 
 	mu        sync.Mutex
 	posts     map[peer.ID]Post
-	senders   map[peer.ID]*sender   // for those whom we seek, or who seek us
-	receivers map[peer.ID]*receiver // for those who have opened a stream
-	stalledAt map[peer.ID]time.Time // the latest stall of a stream with each
+	senders   map[peer.ID]*sender   // for the peers that we seek, or that seek us
+	receivers map[peer.ID]*receiver // for the peers that have opened a stream
+	stalledAt map[peer.ID]time.Time // when a stream with each peer last stalled
 }
 
-// Start returns a board with nothing posted, which so far listens to nobody.
+// Start returns a service with no posts. It accepts no peer's notices until Post is called.
 func Start(cfg Config) *Service {
 	svc := &Service{
 		cfg:       cfg,
@@ -86,7 +87,8 @@ func (svc *Service) Close() {
 	svc.tasks.Wait()
 }
 
-// Post replaces all that was posted, and never waits. Only these peers are listened to.
+// Post replaces all posts, and never blocks on the network. From now on, only the peers in posts may send us
+// notices.
 func (svc *Service) Post(posts map[peer.ID]Post) {
 	posts = maps.Clone(posts)
 	delete(posts, svc.cfg.Host.ID())
@@ -117,7 +119,7 @@ func (svc *Service) Trouble(id peer.ID) error {
 	return nil
 }
 
-// updateSender starts, wakes or stops a peer's sender. It is called under mu.
+// updateSender starts, wakes or stops a peer's sender, to match its post. The caller holds mu.
 func (svc *Service) updateSender(id peer.ID) {
 	post, posted := svc.posts[id]
 	s, l := svc.senders[id], svc.receivers[id]

@@ -9,13 +9,13 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/stall"
 )
 
-// A watchedStream is a stream on which every call should make progress.
+// A watchedStream is a stream whose reads and writes are watched for stalls.
 type watchedStream struct {
 	stream        network.Stream
 	reads, writes *stall.Timer
 }
 
-// watch calls end if a read or write stalls. The sender then opens a new stream.
+// watch wraps s so that end is called if a read or a write stalls. The sending side then opens a new stream.
 func (svc *Service) watch(s network.Stream, end func(error)) watchedStream {
 	id := s.Conn().RemotePeer()
 	reads, writes := stall.NewTimers(s.Conn(), stall.Timeout, func(err error) {

@@ -7,16 +7,18 @@ import (
 	"golang.org/x/time/rate"
 )
 
-// None of these bears on safety, and peers need not agree on them.
+// None of these values affects safety, and peers need not agree on them.
 const (
-	// The pause between attempts doubles from the first to the last.
+	// The pause between attempts doubles from firstRetry up to lastRetry, or up to oldReleaseRetry for a peer
+	// that runs an older release.
 	firstRetry      = 25 * time.Millisecond
 	lastRetry       = time.Second
 	oldReleaseRetry = 30 * time.Second
 	// openTimeout leaves time for a slow link that bulk data has filled.
 	openTimeout = 30 * time.Second
 
-	// A receiver takes twice as many streams as a sender opens, however often that is woken.
+	// streamsPerSecond limits how often a sender opens a stream, however often it is woken. A receiver
+	// accepts twice that rate.
 	streamsPerSecond = 10
 	noticesPerSecond = 50
 	bytesPerSecond   = 2 << 20
@@ -25,8 +27,8 @@ const (
 	pieceBytes = 16 << 10
 )
 
-// A rateLimit limits the notices between us and one peer, in one direction. A sender keeps to
-// it too, so that stale notices are skipped and do not queue up.
+// A rateLimit limits the notices between us and one peer, in one direction. The sender obeys the same limit
+// as the receiver, so that outdated notices are skipped instead of queueing up in the stream.
 type rateLimit struct{ notices, bytes *rate.Limiter }
 
 func newRateLimit() rateLimit {

@@ -15,9 +15,10 @@ const MaxNotice = 8 << 20
 
 const (
 	headerSize = 1 + 4
-	// unsoughtBytes is enough for a notice to say where its sender stands.
+	// unsoughtBytes is how much we keep of a notice from a peer that we do not seek. It is enough for the
+	// sender's role and epoch.
 	unsoughtBytes = 128
-	// acceptByte is all that a listener ever sends.
+	// acceptByte tells a sender that its stream is accepted. A receiver sends nothing else.
 	acceptByte = 0
 )
 
@@ -43,8 +44,8 @@ func readHeader(r io.Reader) (header, error) {
 	return header{seeking: b[0] == 1, size: int(size)}, nil
 }
 
-// readNotice takes memory as the bytes arrive, and not on the header's word. It passes
-// over all but the first keep.
+// readNotice reads the body of a notice, and returns at most its first keep bytes. It allocates memory as the
+// bytes arrive, and does not trust the size in the header for that.
 func readNotice(r io.Reader, h header, keep int) ([]byte, error) {
 	var notice bytes.Buffer
 	_, err := io.CopyN(&notice, r, int64(min(h.size, keep)))

@@ -1,5 +1,6 @@
-// Package batch is the grammar of a batch's plaintext: a header, and one or more messages,
-// each a shortest-form varint length and that many bytes.
+// Package batch encodes and decodes the plaintext of a batch. A batch is a header, from protocol version 2
+// on, followed by one or more messages. Each message is its length, as a varint in its shortest form, and
+// then that many bytes.
 package batch
 
 import (
@@ -11,13 +12,13 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
-// The limits are part of the protocol version: members that disagreed on them
-// would disagree on which batches are garbage.
+// These limits are part of the protocol version. Members with different limits would disagree on which
+// batches are valid.
 const (
 	MaxBytes    = 4 << 20 // of all the messages in a batch together
 	MaxMessages = 1 << 16
-	// MaxEncoded is the largest plaintext. The lengths take under half of what it adds,
-	// which leaves room for a header with some topics.
+	// MaxEncoded is the size of the largest plaintext. It adds 4 bytes for each possible message. The messages'
+	// lengths take less than half of that, which leaves room for a header with some topics.
 	MaxEncoded = MaxBytes + 4*MaxMessages
 )
 
@@ -53,8 +54,8 @@ func (v Version) Count(batch []byte) (int, error) {
 
 func readMessage(r *codec.Reader) []byte { return r.Bytes(r.Below(MaxBytes + 1)) }
 
-// Messages yields the topic and bytes of each message in a batch that Count accepted. They
-// share its memory, but appending to one cannot reach the next.
+// Messages yields the topic and the bytes of each message in a batch that Count has accepted. The messages
+// share the batch's memory, but appending to one message cannot overwrite the next.
 func (v Version) Messages(batch []byte) iter.Seq2[string, []byte] {
 	return func(yield func(string, []byte) bool) {
 		for w := v.Walk(batch); w.More(); {
@@ -65,15 +66,15 @@ func (v Version) Messages(batch []byte) iter.Seq2[string, []byte] {
 	}
 }
 
-// A Walk is a position among the messages of a batch that Count accepted. It holds only
-// offsets, so the batch may leave memory between two steps.
+// A Walk is an iterator over the messages of a batch that Count has accepted. It holds only offsets, so the
+// caller may drop the batch from memory between two steps, and load it again.
 type Walk struct {
 	run, message, end int // the offsets of the next run, the next message and the batch's end
 	topic             string
-	left              int // messages of the present run
+	left              int // messages left in the present run
 }
 
-// Walk starts before the first message.
+// Walk returns an iterator that is positioned before the batch's first message.
 func (v Version) Walk(batch []byte) Walk {
 	if !v.HasHeader() {
 		return Walk{end: len(batch), left: MaxMessages}
@@ -100,8 +101,8 @@ func (w *Walk) Next(batch []byte) (topic string, start, end int) {
 	return w.topic, w.message - size, w.message
 }
 
-// Convert returns a batch of version v in a version that is no older. What had no header
-// gets the empty topic, and no time.
+// Convert converts a batch from version v to the same or a newer version. If it has to add a header, the
+// messages get the empty topic and no time.
 func (v Version) Convert(batch []byte, to Version) ([]byte, error) {
 	if v.HasHeader() == to.HasHeader() {
 		return batch, nil

@@ -66,7 +66,7 @@ func TestAppendingToAMessageSparesTheNext(t *testing.T) {
 	}
 }
 
-// FuzzBatch checks that whatever parses has that one encoding.
+// FuzzBatch checks that any batch which parses is encoded again as the same bytes.
 func FuzzBatch(f *testing.F) {
 	f.Add(encode([]byte("hi"), nil, make([]byte, 130)))
 	f.Fuzz(func(t *testing.T, batch []byte) {

@@ -9,14 +9,15 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/topic"
 )
 
-// A Version is a protocol version. From the second, a batch begins with a header.
+// A Version is a protocol version. From version 2 on, a batch begins with a header.
 type Version int
 
 // HasHeader reports whether batches carry topics and a time.
 func (v Version) HasHeader() bool { return v >= 2 }
 
-// timeLimit, in microseconds from 1970, is in the year 2255. Every earlier time fits a
-// double, an int64 of nanoseconds and RFC 3339, so no sender can break a reader with one.
+// timeLimit is the first time that a header cannot hold, in microseconds from 1970. It is in the year 2255.
+// Every earlier time fits in a float64, in an int64 of nanoseconds and in RFC 3339, so a sender cannot choose
+// a time that breaks a reader.
 const timeLimit = 1 << 53
 
 // A Header says when a batch's last message was accepted, and which topic each message has.
@@ -25,16 +26,17 @@ type Header struct {
 	Runs Runs
 }
 
-// Runs are the topics of some messages, in order. No two in a row are equal.
+// Runs gives the topics of a batch's messages, in run-length encoding. Two neighbouring runs never have the
+// same topic.
 type Runs []Run
 
-// A Run is a number of messages on one topic.
+// A Run is a number of consecutive messages with the same topic.
 type Run struct {
 	Topic    string
 	Messages int
 }
 
-// Add returns the runs with more messages at their end.
+// Add appends a run, or extends the last run if that has the same topic.
 func (r Runs) Add(more Run) Runs {
 	if !r.EndsIn(more.Topic) {
 		return append(r, more)
@@ -46,7 +48,7 @@ func (r Runs) Add(more Run) Runs {
 // EndsIn reports whether a message on that topic would extend the last run.
 func (r Runs) EndsIn(topic string) bool { return len(r) > 0 && r[len(r)-1].Topic == topic }
 
-// AppendHeader begins a batch. In version 1 it adds nothing.
+// AppendHeader appends a batch's header to b. In version 1 it appends nothing.
 func (v Version) AppendHeader(b []byte, h Header) []byte {
 	if !v.HasHeader() {
 		return b
@@ -73,7 +75,7 @@ func (v Version) Time(batch []byte) time.Time {
 	return time.Time{}
 }
 
-// checkHeader moves r past a header, and returns how many messages it announces.
+// checkHeader reads and checks a header, and returns how many messages the header says that the batch has.
 func checkHeader(r *codec.Reader) (messages int) {
 	r.Require(r.Uvarint() < timeLimit)
 	var before []byte

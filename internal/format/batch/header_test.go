@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-// recode builds a batch of version 2 again from what can be read of it.
+// recode decodes a batch of version 2 and encodes it again.
 func recode(batch []byte) []byte {
 	h, body := Header{Time: second.Time(batch)}, []byte(nil)
 	for topic, message := range second.Messages(batch) {
@@ -77,7 +77,8 @@ func TestAClockOutOfRangeGivesNoTime(t *testing.T) {
 	}
 }
 
-// A message of 128 bytes has the most length for its size.
+// A message of 128 bytes is the shortest whose length takes two bytes, so such messages give the most
+// overhead.
 func TestTheLargestCallFitsWithAHeader(t *testing.T) {
 	var body []byte
 	for i := range MaxMessages {
@@ -92,7 +93,7 @@ func TestTheLargestCallFitsWithAHeader(t *testing.T) {
 	}
 }
 
-// FuzzBatchWithAHeader checks that whatever parses has that one encoding.
+// FuzzBatchWithAHeader checks that any batch which parses is encoded again as the same bytes.
 func FuzzBatchWithAHeader(f *testing.F) {
 	f.Add(example())
 	f.Fuzz(func(t *testing.T, batch []byte) {

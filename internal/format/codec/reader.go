@@ -10,8 +10,8 @@ import (
 // ErrMalformed means that a record was cut short, too long or out of range.
 var ErrMalformed = errors.New("malformed record")
 
-// A Reader consumes a record field by field. After the first bad field every
-// read gives zero, so callers check once, with Finish.
+// A Reader reads a record field by field. After the first bad field, every read returns zero. So a caller
+// need only check for an error once, with Finish.
 type Reader struct {
 	rest   []byte
 	failed bool
@@ -75,13 +75,13 @@ func (r *Reader) Below(limit int) int {
 // Require makes the record malformed unless ok holds.
 func (r *Reader) Require(ok bool) { r.failed = r.failed || !ok }
 
-// More reports whether all is well so far and bytes remain.
+// More reports whether bytes remain and no field has been bad so far.
 func (r *Reader) More() bool { return !r.failed && len(r.rest) > 0 }
 
 // Rest consumes and returns whatever remains.
 func (r *Reader) Rest() []byte { return r.Bytes(len(r.rest)) }
 
-// Finish reports whether every field was good and nothing is left over.
+// Finish returns ErrMalformed if a field was bad or if bytes are left over.
 func (r *Reader) Finish() error {
 	if r.failed || len(r.rest) > 0 {
 		return ErrMalformed

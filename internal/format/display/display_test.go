@@ -31,7 +31,7 @@ func TestEscapes(t *testing.T) {
 	}
 }
 
-// Every byte in every lane of the eight-byte fast path.
+// This tries every byte value at every position of the eight-byte fast path.
 func TestPlainPrefix(t *testing.T) {
 	for b := range 256 {
 		for at := range 17 {

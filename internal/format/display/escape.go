@@ -41,8 +41,8 @@ func AppendEscaped(dst, data []byte) []byte {
 	}
 }
 
-// AppendJSON appends data as a JSON string, escaping all that [AppendEscaped]
-// does. If data is not valid UTF-8 it returns dst unchanged, and false.
+// AppendJSON appends data as a JSON string, and escapes every character that [AppendEscaped] escapes. If data
+// is not valid UTF-8, it returns dst unchanged and false.
 func AppendJSON(dst, data []byte) ([]byte, bool) {
 	start := len(dst)
 	dst = append(dst, '"')
@@ -74,16 +74,15 @@ func isUnsafe(r rune) bool {
 		r > unicode.MaxLatin1 && unicode.Is(unicode.Bidi_Control, r)
 }
 
-// plainPrefix counts the leading bytes that are printable ASCII other than the
-// quote and the backslash. Nearly all of tail's time is spent here, so it
-// tests eight bytes at once.
+// plainPrefix counts the leading bytes that are printable ASCII, other than the quote and the backslash. The
+// command "bcrb-node tail" spends nearly all its time here, so this tests eight bytes at once.
 func plainPrefix(data []byte) int {
 	const ones, highs = 0x0101010101010101, 0x8080808080808080
 	n := 0
 	for ; len(data)-n >= 8; n += 8 {
 		w := binary.LittleEndian.Uint64(data[n:])
-		// Each term sets the high bit of a byte that is, in turn: not ASCII,
-		// below the space, DEL, the quote, the backslash.
+		// Each of the five terms sets the high bit of any byte that is, respectively: not ASCII, below the
+		// space, DEL, the quote, or the backslash.
 		if (w|(w-ones*' ')|(w+ones)|((w^ones*'"')-ones)|((w^ones*'\\')-ones))&highs != 0 {
 			break
 		}
@@ -110,7 +109,7 @@ func appendByteEscape(dst []byte, b byte) []byte {
 	return append(dst, '\\', 'x', hexDigits[b>>4], hexDigits[b&15])
 }
 
-// appendRuneEscape writes the spelling that Go and JSON share.
+// appendRuneEscape appends an escape for r that is valid in both Go and JSON.
 func appendRuneEscape(dst []byte, r rune) []byte {
 	if c := shortEscape(r); c != 0 {
 		return append(dst, '\\', c)

@@ -34,7 +34,8 @@ func List(names []string) string {
 	return strings.Join(names[:last], ", ") + " and " + names[last]
 }
 
-// NoProposal says that no proposal has the fingerprint, and lists the fingerprints of those that are open.
+// NoProposal returns the message for a fingerprint that matches no proposal. The message lists the
+// fingerprints of the open proposals.
 func NoProposal(fingerprint string, open []string) string {
 	others := "and none is open"
 	if len(open) > 0 {

@@ -18,7 +18,8 @@ const (
 	maxSent = math.MaxUint64 >> 16
 )
 
-// Append appends the membership history's encoding. A person is spelt out where it first comes.
+// Append appends the encoding of the membership history. A person's peer ID and name are written only in the
+// first epoch that lists the person.
 func (c *History) Append(b []byte) []byte {
 	b = binary.AppendUvarint(b, c.Latest())
 	people := 0
@@ -39,7 +40,7 @@ func (c *History) Append(b []byte) []byte {
 	return b
 }
 
-// Read reads what Append wrote. The result is of use only if r finishes well.
+// Read reads what Append wrote. The result is valid only if r.Finish then returns nil.
 func Read(r *codec.Reader) *History {
 	c, seen := new(History), map[peer.ID]bool{}
 	latest := r.Uvarint()

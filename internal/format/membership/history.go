@@ -1,5 +1,8 @@
-// Package membership is the record of a group's epochs: who was in each, and how many
-// messages each member sent there. All correct members hold the same one.
+// Package membership holds a group's membership history: who was a member in each epoch, and how many
+// messages each member sent in it. All correct members hold the same membership history.
+//
+// A member has two numbers. Its member number is its position in one epoch's list, and changes from epoch to
+// epoch. Its author number is its position in the list of all who have ever been members, and never changes.
 package membership
 
 import (
@@ -12,33 +15,33 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A History never changes. All its epochs but the last have ended.
+// A History is a membership history. It is immutable. All its epochs have ended, except the last.
 type History struct {
-	// Roster lists all who have ever been members, in the order in which they first came.
-	// An author is a number in it.
+	// Roster lists everyone who has ever been a member, in the order in which they first joined. An author
+	// number is an index into Roster.
 	Roster []Person
 	Epochs []Epoch // by number
 }
 
-// A Person keeps its name for good.
+// A Person is a present or former member. A peer ID keeps the same name for ever.
 type Person struct {
 	Name string
 	ID   peer.ID
 }
 
-// An Epoch is one member list.
+// An Epoch is the record of one epoch.
 type Epoch struct {
 	ID      keys.GroupID
-	Version batch.Version // of the protocol, which says how to read its batches
-	Authors []int         // by member number
-	Sent    []uint64      // messages delivered in it, by member number; nil until it has ended
+	Version batch.Version // the protocol version, which says how to read its batches
+	Authors []int         // by member number: the author number
+	Sent    []uint64      // by member number: messages delivered; nil until the epoch ends
 }
 
 // New begins the membership history of a group at epoch 0.
 func New(g *keys.Group) *History { return new(History).extend(g) }
 
-// Next ends the last epoch, whose members have come to the given seqs, and begins
-// its successor.
+// Next returns the history in which the last epoch has ended and its successor has begun. lastSeqs gives each
+// member's last seq in the ended epoch, by member number.
 func (c *History) Next(lastSeqs []uint64, successor *keys.Group) *History {
 	next := &History{Roster: slices.Clone(c.Roster), Epochs: slices.Clone(c.Epochs)}
 	ended, before := &next.Epochs[c.Latest()], c.Seqs()
@@ -62,8 +65,8 @@ func (c *History) extend(g *keys.Group) *History {
 	return c
 }
 
-// Until returns the membership history as it was when the given epoch began, which is the
-// outcome of the one before.
+// Until returns the membership history as it was when the given epoch began. That is also called the outcome
+// of the epoch before.
 func (c *History) Until(epoch uint64) *History {
 	then, people := &History{Epochs: slices.Clone(c.Epochs[:epoch+1])}, 0
 	then.Epochs[epoch].Sent = nil
@@ -82,13 +85,14 @@ func (c *History) Holds(g *keys.Group) bool {
 	return g.Epoch() <= c.Latest() && c.Epochs[g.Epoch()].ID == g.ID()
 }
 
-// Author finds a peer in the roster.
+// Author returns a peer's author number, if the peer has ever been a member.
 func (c *History) Author(id peer.ID) (author int, found bool) {
 	author = slices.IndexFunc(c.Roster, func(p Person) bool { return p.ID == id })
 	return author, author >= 0
 }
 
-// Number finds a peer among the members of an epoch, which need not exist.
+// Number returns a peer's member number in an epoch. It returns false if the peer is not a member there, or
+// if the history has no such epoch.
 func (c *History) Number(epoch uint64, id peer.ID) (member int, found bool) {
 	if epoch > c.Latest() {
 		return -1, false
@@ -123,8 +127,8 @@ func (c *History) Seqs() []uint64 {
 	return seqs
 }
 
-// Before returns how many messages came before an epoch. Its first has the next index,
-// at every member.
+// Before returns how many messages were delivered before an epoch began. At every member, the epoch's first
+// message has that number plus one as its index.
 func (c *History) Before(epoch uint64) (messages uint64) {
 	for _, e := range c.Epochs[:epoch] {
 		for _, sent := range e.Sent {

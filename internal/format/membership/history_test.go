@@ -20,7 +20,8 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-// threeEpochs has the epochs {a, b}, {b, c} and {a, c}. Peer IDs rise from a to c.
+// threeEpochs returns a history whose epochs have the members {a, b}, {b, c} and {a, c}. The peer IDs rise
+// from a to c.
 func threeEpochs() (people []keys.Member, groups []*keys.Group, stages []*History) {
 	var ids []peer.ID
 	for range 3 {
@@ -69,7 +70,7 @@ func decode(data []byte) (*History, error) {
 	return c, r.Finish()
 }
 
-// The bytes are spelt out from docs/formats.md.
+// The expected bytes are written by hand from the manual's page on formats.
 func TestEncoding(t *testing.T) {
 	people, groups, stages := threeEpochs()
 	id := func(epoch int) string { return string(new(groups[epoch].ID())[:]) }
@@ -109,7 +110,8 @@ func TestEncoding(t *testing.T) {
 	}
 }
 
-// FuzzRead checks that whatever is accepted has that one encoding, and can be used.
+// FuzzRead checks that any history which is accepted is encoded again as the same bytes, and that its methods
+// work.
 func FuzzRead(f *testing.F) {
 	_, _, stages := threeEpochs()
 	for _, c := range stages {

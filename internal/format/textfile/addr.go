@@ -30,15 +30,15 @@ func Multiaddr(s string) (multiaddr.Multiaddr, error) {
 	return addr, nil
 }
 
-// ReadsBack reports whether [Multiaddr] gives addr again from its text. One that a peer sent
-// in binary need not: its DNS name may hold a space, a quote or any other byte.
+// ReadsBack reports whether [Multiaddr] parses the text form of addr back to addr. An address that a peer
+// sent in binary form may not, because its DNS name can hold a space, a quote or any other byte.
 func ReadsBack(addr multiaddr.Multiaddr) bool {
 	read, err := Multiaddr(addr.String())
 	return err == nil && read.Equal(addr)
 }
 
-// CheckTransport refuses an address that stops before it says how to connect, so
-// that no host could dial it. Transports that we lack pass, as an application's
+// CheckTransport refuses an address that names a host but no complete transport, such as /ip4/192.0.2.1,
+// because no host could dial it. It accepts transports that bcrb does not have, because an application's own
 // host may have them.
 func CheckTransport(addr multiaddr.Multiaddr) error {
 	route, rest := multiaddr.SplitFunc(addr, func(c multiaddr.Component) bool {

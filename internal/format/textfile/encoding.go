@@ -17,9 +17,9 @@ var (
 	errDamagedUTF16 = errors.New("the text has damaged UTF-16 in it; save the file as UTF-8")
 )
 
-// toUTF8 converts the parts of data that are UTF-16, and leaves the rest alone.
-// One text has several parts when files are joined with cat, or appended to by
-// a Windows shell.
+// toUTF8 converts the parts of data that are UTF-16 to UTF-8, and leaves the rest unchanged. One text can
+// have parts in different encodings when files were joined with cat, or when a Windows shell appended to a
+// file.
 func toUTF8(data []byte) (string, error) {
 	var text strings.Builder
 	for len(data) > 0 {
@@ -41,8 +41,8 @@ func toUTF8(data []byte) (string, error) {
 	return text.String(), nil
 }
 
-// utf16Order returns nil unless data starts as UTF-16 does: with a byte-order
-// mark, or with an ASCII character and the zero byte that pads it.
+// utf16Order returns the byte order if data starts like UTF-16, and otherwise nil. UTF-16 starts with a
+// byte-order mark, or with an ASCII character and the zero byte that pads it.
 func utf16Order(data []byte) binary.ByteOrder {
 	switch {
 	case len(data) < 2:
@@ -59,10 +59,11 @@ func hasUTF16BOM(data []byte) bool {
 	return bytes.HasPrefix(data, bomLE) || bytes.HasPrefix(data, bomBE)
 }
 
-// utf8Length counts the bytes before the next part in UTF-16, at least one.
+// utf8Length returns how many bytes come before the next part in UTF-16. It returns at least 1.
 func utf8Length(data []byte) int {
 	for i := 1; i < len(data); i++ {
-		// A line feed ends this part, even if the zero after it could pad it.
+		// A line feed always belongs to the UTF-8 part, even if a zero byte follows and makes it look like
+		// UTF-16.
 		if data[i] != '\n' && utf16Order(data[i:]) != nil {
 			return i
 		}
@@ -70,10 +71,10 @@ func utf8Length(data []byte) int {
 	return len(data)
 }
 
-// utf16Units returns the UTF-16 at the start of data, at least one unit.
+// utf16Units returns the code units of the UTF-16 part at the start of data. It returns at least one unit.
 func utf16Units(data []byte, order binary.ByteOrder) []uint16 {
 	units := []uint16{order.Uint16(data)}
-	examined := 0 // no UTF-8 starts before this, which keeps the search linear
+	examined := 0 // no UTF-8 part starts before this offset; keeps the search linear
 	for i := 2; i+1 < len(data) && !hasUTF16BOM(data[i:]); i += 2 {
 		if i >= examined {
 			n := plainLength(data[i:])
@@ -100,11 +101,12 @@ func plainLength(data []byte) int {
 	return n
 }
 
-// isUTF8Part reports whether plain, met within UTF-16, is the start of a part
-// in UTF-8. Any two letters also spell a Chinese character, so it takes more: the
-// start of a line, where our files have ASCII, or a member's address.
+// isUTF8Part reports whether plain, which was found within UTF-16 and is valid as UTF-8, really starts a part
+// in UTF-8. Validity is not enough, because any two ASCII letters are also a Chinese character in UTF-16. So
+// plain must also start a line (our files have ASCII there), or hold a member's address, or be only the line
+// ends that finish a file.
 func isUTF8Part(plain, rest []byte, startsLine bool) bool {
-	const leastAtLineStart = 8 // more than a few bullets and quotes take
+	const leastAtLineStart = 8 // longer than a few bullets and quotes in UTF-16
 	isBlank := len(plain) > 0 && len(bytes.Trim(plain, "\r\n"+byteOrderMark)) == 0
 	return startsLine && len(plain) >= leastAtLineStart ||
 		bytes.Contains(plain, []byte("/p2p/")) ||

@@ -5,15 +5,15 @@ import (
 	"fmt"
 )
 
-// maxAddrLine is several times what a relayed address with the longest DNS name takes.
+// maxAddrLine is several times the length of a relayed address with the longest DNS name.
 const maxAddrLine = 2 << 10
 
-// FitAddrs returns a group file, laid out as keys.Group.Marshal does it, with only those
-// addresses that leave it within limit bytes. Addresses are the one part of that file that
-// has no small bound, and no part of the group's ID, so the result names the same group.
+// FitAddrs shortens a group file to at most limit bytes by leaving out addresses. The file must be laid out
+// as keys.Group.Marshal writes it. Addresses are the only part of the file that can be large, and they are
+// not part of the epoch ID, so the result describes the same group.
 //
-// Each member gets an equal share of the room, and keeps its first addresses that fit in it.
-// An address of more than 2 KiB is always left out.
+// Each member gets an equal part of the space, and keeps its first addresses that fit in that part. An
+// address of more than 2 KiB is always left out.
 func FitAddrs(file []byte, limit int) []byte {
 	const listStart = "addrs = ["
 	isList := func(line []byte) bool { return bytes.HasPrefix(line, []byte(listStart)) }

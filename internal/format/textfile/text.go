@@ -1,5 +1,6 @@
-// Package textfile reads text as people save and paste it, and words its
-// errors for the person who has to mend the file.
+// Package textfile reads text files and pasted values as people really produce them: in several encodings,
+// and with the stray characters that mail and chat programs add. Its errors tell the reader how to correct
+// the file.
 package textfile
 
 import (
@@ -22,10 +23,11 @@ var (
 	codeFence = regexp.MustCompile("^ *```[a-z]* *$")
 )
 
-// Decode returns data as UTF-8 with LF line ends, and without what comes along
-// from a mail or a chat: the > of a quoted line, and code fences. It reads UTF-8,
-// UTF-16 and files of both joined end to end, and refuses code pages, which cannot
-// be told apart, outside comments. A byte-order mark stays only within a line.
+// Decode returns data as UTF-8 with LF line ends. It removes what a mail or a chat adds: the > before a
+// quoted line, and code fences. It also removes byte-order marks from the start of a line.
+//
+// Decode reads UTF-8, UTF-16, and files of both kinds joined end to end. It refuses legacy code pages, which
+// cannot be told apart, unless they occur only in comments.
 func Decode(data []byte) (string, error) {
 	if len(data) > MaxSize {
 		return "", errors.New("the text is longer than the limit of 1 MiB; check that this is the right file")
@@ -40,14 +42,14 @@ func Decode(data []byte) (string, error) {
 		if !utf8.ValidString(line) || strings.Contains(line, "\x00") {
 			return "", fmt.Errorf("line %d is not UTF-8 text; save the file as UTF-8", i+1)
 		}
-		// Files joined end to end have a mark at the start of each part.
+		// Where files were joined end to end, each part may begin with a byte-order mark.
 		line = strings.TrimLeft(line, byteOrderMark)
 		lines[i] = codeFence.ReplaceAllString(mailQuote.ReplaceAllString(line, ""), "")
 	}
 	return strings.Join(lines, "\n"), nil
 }
 
-// sanitizeComment replaces what is not UTF-8 in a line's comment, where it means nothing.
+// sanitizeComment replaces invalid UTF-8 in a line's # comment, where it has no effect on the file's meaning.
 func sanitizeComment(line string) string {
 	before, comment, found := strings.Cut(line, "#")
 	mayBeInValue := strings.Count(before, `"`)%2 == 1 || strings.Count(before, "'")%2 == 1 || strings.Contains(before, `\`)

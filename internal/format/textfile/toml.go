@@ -13,20 +13,20 @@ import (
 	"github.com/pelletier/go-toml/v2"
 )
 
-// ErrNewerVersion reports a file in a format that this release predates.
+// ErrNewerVersion reports a file whose format is newer than this release can read.
 var ErrNewerVersion = errors.New("written by a newer release of bcrb")
 
 // A Format describes one kind of TOML file.
 type Format struct {
 	Kind            string // what users call the file, such as "group file"
 	Version         int64  // the version that this release reads and writes
-	Oldest          int64  // an earlier one that it reads too, if not zero
+	Oldest          int64  // the oldest version that it reads; zero means Version
 	VersionOptional bool   // people write the file by hand, and may leave the version out
 }
 
-// Parse decodes data into a T, a struct whose fields all have toml tags. It
-// refuses unknown keys, but first a newer version, which would explain them.
-// Errors do not show the line at fault, for it may hold a secret.
+// Parse decodes data into a T, which must be a struct whose fields all have toml tags. It refuses unknown
+// keys. It checks the version first, because a newer version would explain the unknown keys. Errors do not
+// quote the faulty line, which may hold a secret.
 func Parse[T any](data []byte, f Format) (T, error) {
 	var out T
 	text, err := Decode(data)
@@ -58,8 +58,8 @@ var (
 	anySpace      = regexp.MustCompile(`\p{Zs}`)
 )
 
-// plainSpaces mends the non-breaking spaces that mail and web pages put around
-// keys and at line ends. Those within a value stay.
+// plainSpaces replaces the non-breaking spaces that mail and web pages put around keys and at line ends. It
+// leaves the spaces within a value unchanged.
 func plainSpaces(text string) string {
 	return outsideValues.ReplaceAllStringFunc(text, func(s string) string { return anySpace.ReplaceAllString(s, " ") })
 }
@@ -82,8 +82,8 @@ func (f Format) checkVersion(table map[string]any) error {
 	return nil
 }
 
-// fillStruct sets the fields of out from table. The decoder can do so too, but
-// it ignores case, takes one spelling of each value, and speaks of Go types.
+// fillStruct sets the fields of out from table. The TOML library could do that, but it ignores the case of
+// keys, accepts only one form for each value, and names Go types in its errors.
 func fillStruct(out reflect.Value, table map[string]any) error {
 	var known []string
 	for field := range out.Type().Fields() {
@@ -108,7 +108,7 @@ func fillField(field reflect.Value, key string, value any) error {
 	case *[]string:
 		return fillStrings(target, key, value)
 	}
-	if field.Kind() == reflect.Pointer { // which stays nil if the key is left out
+	if field.Kind() == reflect.Pointer { // a pointer stays nil if the key is left out
 		field.Set(reflect.New(field.Type().Elem()))
 		return fillField(field.Elem(), key, value)
 	}
@@ -131,7 +131,7 @@ func fillAmount(amount *Amount, key string, value any) error {
 	return fmt.Errorf("%s must be a whole number, or text in double quotes", key)
 }
 
-// fillStrings takes a lone string as a list of one.
+// fillStrings fills a list of strings. It accepts a single string as a list of one.
 func fillStrings(list *[]string, key string, value any) error {
 	items, isList := value.([]any)
 	if !isList {
@@ -191,7 +191,7 @@ func syntaxError(err error, text string) error {
 	return fmt.Errorf("line %d, column %d is not valid TOML (%s); %s", row, column, escape(cause), hint)
 }
 
-// escape keeps control characters in the decoder's message off the terminal.
+// escape escapes the control characters in a library's error message, so that they cannot reach the terminal.
 func escape(s string) string {
 	quoted := fmt.Sprintf("%.200q", s)
 	return strings.ReplaceAll(quoted[1:len(quoted)-1], `\"`, `"`)

@@ -7,7 +7,8 @@ import (
 	"strings"
 )
 
-// MaxLength is part of the protocol version, as is the alphabet.
+// MaxLength is the length of the longest topic. Like the set of allowed characters, it is part of the
+// protocol version.
 const MaxLength = 128
 
 // Valid reports whether name matches [A-Za-z0-9._/-]{0,128}.
@@ -22,7 +23,7 @@ func Valid[T string | []byte](name T) bool {
 	return len(name) <= MaxLength
 }
 
-// Check says what is wrong with a name.
+// Check returns an error that says why name is not a valid topic, or nil if it is valid.
 func Check(name string) error {
 	switch {
 	case Valid(name):
@@ -33,11 +34,11 @@ func Check(name string) error {
 	return fmt.Errorf("%.140q is not a valid topic; use up to %d of A-Z a-z 0-9 . _ / -", name, MaxLength)
 }
 
-// A Filter is a list of patterns. Each is a topic, or the start of one and then *.
-// An empty list selects every topic, and the pattern "" only the empty one.
+// A Filter is a list of patterns. A pattern is a topic, or a prefix of topics followed by *. An empty list
+// selects every topic. The pattern "" selects only the empty topic.
 type Filter []string
 
-// Check says what is wrong with the first bad pattern.
+// Check returns an error for the first invalid pattern, or nil if all are valid.
 func (f Filter) Check() error {
 	for _, pattern := range f {
 		if !Valid(strings.TrimSuffix(pattern, "*")) {

@@ -9,8 +9,9 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
-// A Mark is an owner's note to itself that its log once had this length and hash.
-// The zero value is no mark.
+// A Mark is a log mark: a note that a member's log once had this length and this running hash. Only the log's
+// owner can make or check the MAC. Its peers keep the mark and show it to the owner, which can thus tell if
+// it has lost part of its log. The zero value means that there is no mark.
 type Mark struct {
 	Position uint64
 	Hash     Hash
@@ -48,11 +49,11 @@ func readMark(r *codec.Reader) (m Mark) {
 	return m
 }
 
-// A Cursor is a follower's place in a log.
+// A Cursor is a follower's position in another member's log.
 type Cursor struct {
 	Position uint64 // how many frames it has read
-	Hash     Hash   // the running hash there
-	Mark     Mark   // the latest that it was given, which covers Position
+	Hash     Hash   // the log's running hash after those frames
+	Mark     Mark   // the latest mark that it received, at Position or later
 }
 
 // CursorSize is the size of an encoded Cursor.
@@ -71,16 +72,17 @@ func ReadCursor(r *codec.Reader) (c Cursor) {
 	return c
 }
 
-// MaxChunkFrames bounds a chunk. Its ciphertexts together are bounded by
+// MaxChunkFrames is the most frames in one chunk. The total size of a chunk's ciphertexts is at most
 // MaxCiphertext.
 const MaxChunkFrames = 512
 
-// A ChunkHeader goes before a run of frames. With no frames it is a heartbeat.
+// A ChunkHeader precedes a chunk, which is a number of consecutive frames of a log. A header with no frames
+// is a heartbeat.
 type ChunkHeader struct {
 	End    uint64 // the length of the owner's log
 	Frames int
-	// Mark is for the position after the last frame. It comes first so that a
-	// follower never holds a frame that no mark covers.
+	// Mark is for the position after the chunk's last frame. It is sent before the frames, so that a follower
+	// never holds a frame without a mark for that position or a later one.
 	Mark Mark
 }
 

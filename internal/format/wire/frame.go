@@ -1,6 +1,8 @@
-// Package wire encodes all that running members send each other, as laid out in
-// docs/formats.md. Every value has one encoding, and every length is checked
-// before anything is allocated for it.
+// Package wire encodes the messages that running members exchange for the broadcast: logs, repair, and the
+// statements that close an epoch. The manual's page on formats gives their layout. Every value has only one
+// encoding, and every length is checked before memory is allocated for it.
+//
+// The member that writes a log is its owner, and a member that reads it over a stream is a follower.
 package wire
 
 import (
@@ -30,8 +32,7 @@ const (
 	slotSize = 1 + 8
 )
 
-// ErrMalformed marks bytes that no correct member sends, as opposed to a stream
-// that merely broke.
+// ErrMalformed reports bytes that no correct member sends. A stream that merely breaks gives another error.
 var ErrMalformed = errors.New("malformed")
 
 func malformed(format string, value uint64) error {
@@ -48,8 +49,8 @@ func AppendFrame(b []byte, f protocol.Frame, ciphertextLength int) []byte {
 	return binary.BigEndian.AppendUint32(b, uint32(ciphertextLength))
 }
 
-// ReadFrame reads a frame of owner's log. For an INIT it returns the ciphertext,
-// which may have at most limit bytes, and leaves the digest to the caller.
+// ReadFrame reads one frame of owner's log. For an INIT it also returns the ciphertext, which may have at
+// most limit bytes. The caller must compute the INIT's digest.
 func ReadFrame(r *bufio.Reader, owner, members, limit int) (f protocol.Frame, ciphertext []byte, err error) {
 	first, err := r.Peek(1)
 	if err != nil {
@@ -143,7 +144,7 @@ func readSlot(r *codec.Reader, members int) protocol.Slot {
 	return s
 }
 
-// A Hash is the running hash of a log. That of an empty log is zero.
+// A Hash is the running hash of a log, which covers all frames so far. An empty log has the zero hash.
 type Hash [32]byte
 
 const logHashTag = "bcrb/1/log\x00"
@@ -154,7 +155,7 @@ func (h Hash) Next(f protocol.Frame) Hash {
 	return sha256.Sum256(AppendStored(append(append(buffer[:0], logHashTag...), h[:]...), f))
 }
 
-// An Entry is a frame with the running hash of its log just after it.
+// An Entry is a frame, with the running hash of the log up to and including that frame.
 type Entry struct {
 	protocol.Frame
 	Hash Hash

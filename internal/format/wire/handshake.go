@@ -11,12 +11,12 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// Version is the wire version. It travels in the greeting and not in the protocol
-// ID, so that a mismatch can be told to the other side.
+// Version is the wire version. It is sent in the greeting, and not as part of the protocol ID, so that a node
+// can tell its peer that their versions differ.
 const Version = 1
 
-// AnyLog is the protocol that a follower falls back on if the peer does not serve
-// its group. All that happens there is a refusal.
+// AnyLog is the protocol that a follower falls back on if the peer does not serve the follower's group. A
+// peer always refuses a stream on this protocol, and the refusal says why.
 const AnyLog libp2p.ID = "/bcrb/log"
 
 // LogProtocol is the protocol on which a member serves its log for one group.
@@ -55,7 +55,8 @@ func ReadGreeting(r *bufio.Reader) (g Greeting, err error) {
 	return g, nil
 }
 
-// ReadResume reads the cursor that follows the greeting on a log stream.
+// ReadResume reads the cursor at which a follower wants to resume. It comes after the greeting on a log
+// stream.
 func ReadResume(r *bufio.Reader) (Cursor, error) {
 	b, err := next(r, CursorSize)
 	if err != nil {
@@ -67,7 +68,7 @@ func ReadResume(r *bufio.Reader) (Cursor, error) {
 // A Cause is why a stream was refused. Later versions may add more.
 type Cause uint8
 
-// The causes of a refusal. Zero is taken by acceptance.
+// The causes of a refusal. They start at 1, because a zero byte means that the stream is accepted.
 const (
 	OtherVersion Cause = iota + 1
 	OtherGroup
@@ -91,10 +92,10 @@ func (c Cause) String() string {
 	}[c-OtherVersion]
 }
 
-// A Refusal turns a stream down.
+// A Refusal is a peer's answer that it will not serve a stream.
 type Refusal struct {
 	Cause  Cause
-	Detail string // for people, at most 255 bytes; as untrusted as the peer
+	Detail string // for people; at most 255 bytes, chosen by the peer
 }
 
 func (r *Refusal) Error() string {
@@ -104,8 +105,8 @@ func (r *Refusal) Error() string {
 	return fmt.Sprintf("refused: %v (%+q)", r.Cause, r.Detail)
 }
 
-// AppendReply appends the answer to a greeting: acceptance if refusal is nil. Its
-// form is the same in every wire version.
+// AppendReply appends the answer to a greeting. A nil refusal accepts the stream. The encoding is the same in
+// every wire version.
 func AppendReply(b []byte, refusal *Refusal) []byte {
 	if refusal == nil {
 		return append(b, 0)

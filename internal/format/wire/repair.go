@@ -13,8 +13,8 @@ const MaxQueries = 256
 
 const querySize = slotSize + len(protocol.Digest{})
 
-// A Query asks for a peer's READY in a slot, and for the ciphertext with the given
-// digest unless that is zero.
+// A Query asks for the digest in a peer's READY for a slot. If Ciphertext is not zero, it also asks for the
+// ciphertext with that digest.
 type Query struct {
 	Slot       protocol.Slot
 	Ciphertext protocol.Digest
@@ -54,8 +54,8 @@ func ReadQueries(r *bufio.Reader, members int) ([]Query, error) {
 	return queries, nil
 }
 
-// AppendAnswer appends the answer to one query: the digest of our READY, or zero,
-// and the length of the ciphertext that follows, or zero.
+// AppendAnswer appends the answer to one query. It holds the digest in our READY (zero if there is none), and
+// the length of the ciphertext that follows (zero if none does).
 func AppendAnswer(b []byte, ready protocol.Digest, ciphertextLength int) []byte {
 	return binary.BigEndian.AppendUint32(append(b, ready[:]...), uint32(ciphertextLength))
 }

@@ -12,11 +12,13 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// The limits of a stream of statements.
+// A statement is a message of the agreement that closes an epoch. These are the limits of a stream of
+// statements.
 const (
 	MaxStatement       = 2048 // bytes
 	MaxChunkStatements = 64
-	// StatementsPerMember times the group's size is the most that one member ever says.
+	// StatementsPerMember times the size of the group is the most statements that one member sends in an
+	// epoch.
 	StatementsPerMember = 330
 )
 
@@ -30,8 +32,8 @@ func ClosingProtocol(group keys.GroupID) libp2p.ID {
 	return libp2p.ID("/bcrb/closing/" + group.String())
 }
 
-// StatementKey derives the key for marks of statements. Under the log's own key a peer
-// could show one as a mark of the log, and halt a healthy node.
+// StatementKey derives the key for marks of statements. It must differ from the key for log marks. Otherwise
+// a peer could present a mark of statements as a log mark, and make a healthy node stop as a stale copy.
 func StatementKey(markKey [32]byte) [32]byte {
 	return sha256.Sum256(append([]byte(statementKeyTag), markKey[:]...))
 }
@@ -53,7 +55,8 @@ func ReadMark(r *bufio.Reader) (Mark, error) {
 	return readMark(codec.NewReader(b)), nil
 }
 
-// AppendBeat appends a follower's heartbeat. Its first one asks for the statements.
+// AppendBeat appends a follower's heartbeat. The first heartbeat on a stream also asks the peer to start
+// sending its statements.
 func AppendBeat(b []byte) []byte { return append(b, 0) }
 
 // ReadBeat reads what AppendBeat wrote.
@@ -65,10 +68,11 @@ func ReadBeat(r *bufio.Reader) error {
 	return err
 }
 
-// A StatementChunk is a run of one member's statements. With none it is a heartbeat.
+// A StatementChunk is a number of consecutive statements of one member. A chunk with no statements is a
+// heartbeat.
 type StatementChunk struct {
 	Statements [][]byte
-	Mark       Mark // for the position after the last
+	Mark       Mark // for the position after the last statement
 }
 
 // Append appends the chunk's encoding.

@@ -16,7 +16,7 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// TestMain fixes the properties' seed, which -rapid.seed overrides.
+// TestMain fixes the seed of the property tests. The flag -rapid.seed overrides it.
 func TestMain(m *testing.M) {
 	if err := flag.Set("rapid.seed", "1"); err != nil {
 		panic(err)
@@ -28,7 +28,7 @@ func filled(b byte) [32]byte { return [32]byte(bytes.Repeat([]byte{b}, 32)) }
 
 func reader(b []byte) *bufio.Reader { return bufio.NewReader(bytes.NewReader(b)) }
 
-// The running hash and the MAC were computed from docs/formats.md with Python's hashlib.
+// The running hash and the MAC were computed with Python's hashlib, following the manual's page on formats.
 const (
 	goldenHash = "04d36604f21325040922a34b8afa35576ef9393bd423436d920c0f3920f77aef"
 	goldenMAC  = "06b7b8de3084bdd6a4b61943b81d43039506f9035ccb510bd49d68f2ca35bccd"
@@ -186,7 +186,7 @@ func TestOnlyItsOwnerMakesAMark(t *testing.T) {
 	}
 }
 
-// FuzzDecoders checks that whatever a decoder accepts has that one encoding.
+// FuzzDecoders checks that any input which a decoder accepts is encoded again as the same bytes.
 func FuzzDecoders(f *testing.F) {
 	for _, v := range vectors() {
 		f.Add(v.encoded)

@@ -2,14 +2,15 @@ package core
 
 import "github.com/bcrb-net/bcrb/keys"
 
-// A ceremony makes a successor's key, beside the running epoch.
+// A ceremony is the key ceremony of a successor. It runs while the present epoch goes on.
 type ceremony struct {
 	group   *keys.Group // nil for none
 	running bool
-	twoKeys bool // as of its last report
+	twoKeys bool // its last report said that members have signed different keys
 }
 
-// setCeremony makes g's ceremony the one that runs, or none if g is nil.
+// setCeremony starts g's ceremony, unless it is running or has failed, and stops any other ceremony. If g is
+// nil, it only stops.
 func (c *Core) setCeremony(g *keys.Group) {
 	if g != nil && c.ceremony.running && c.ceremony.group.ID() == g.ID() {
 		return
@@ -23,7 +24,8 @@ func (c *Core) setCeremony(g *keys.Group) {
 	c.closeSpareNetworks()
 }
 
-// stopCeremony leaves the network open, as that successor may well be the next epoch.
+// stopCeremony stops the running ceremony. It leaves the ceremony's network open, because that successor may
+// well become the next epoch.
 func (c *Core) stopCeremony() {
 	if c.ceremony.running {
 		c.ceremony.running = false
@@ -31,8 +33,9 @@ func (c *Core) stopCeremony() {
 	}
 }
 
-// failCeremony ends only a newcomer whose operator asked for that very ceremony. No failure of a
-// ceremony stops a running group.
+// failCeremony records that a successor's ceremony has failed for good. That stops the node only if it is a
+// newcomer, and the ceremony is that of the proposal that its operator gave it. A failed ceremony never stops
+// a running member.
 func (c *Core) failCeremony(successor keys.GroupID, cause error) {
 	if c.node.Stored().Membership == nil && successor == c.cfg.Group.ID() {
 		c.emit(Fail{cause})

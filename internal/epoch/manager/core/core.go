@@ -1,9 +1,9 @@
-// Package core makes the epoch manager's decisions. It has no goroutine, clock, file or network, so
-// the simulator runs the same code as a node does.
+// Package core makes the epoch manager's decisions. It has no goroutine, clock, file or network, so the
+// simulator can run the same code as a real node.
 //
-// A caller gives a [Core] events with Handle. It then takes effects from Next, and carries out
-// each before it takes another, until Next returns nil. A crash may come between any two
-// effects: a new Core finds out from the disk where the node stands.
+// The caller gives a [Core] events with Handle. It then calls Next for one effect at a time, and carries out
+// each effect before it asks for the next, until Next returns nil. The node may crash between any two
+// effects. A new Core then works out from the disk how far the node had come.
 package core
 
 import (
@@ -17,72 +17,74 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// ErrNoKeys is how a [Node] says that key files are missing, as opposed to unreadable.
+// ErrNoKeys is the error with which a [Node] reports that key files are missing, and not merely unreadable.
 var ErrNoKeys = errors.New("an epoch's keys are missing")
 
 // Config is what a starting node has read from its home.
 type Config struct {
 	change.Config
-	// Group is that of the home's group file. For a newcomer it is the proposal that adds it.
+	// Group is the epoch in the home's group file. For a newcomer, that is the proposal that adds the
+	// newcomer.
 	Group      *keys.Group
 	SavedState *change.SavedState // as last saved, or nil
-	Marked     bool               // as the home of a member that has lost its disk
+	Marked     bool               // the home has the rejoin marker
 }
 
-// A Node is what the core reads of the home, the store and the engines. Its answers must
-// show every effect that has been carried out. No method changes anything.
+// A Node gives the core read access to the home, the store and the engines. Its answers must reflect every
+// effect that has been carried out. No method changes anything.
 type Node interface {
 	Stored() Stored
-	// Engine is asked only about an epoch between its StartEngine and its StopEngine.
+	// Engine returns the state of an epoch's engine. It is called only between that epoch's StartEngine and
+	// its StopEngine.
 	Engine(epoch uint64) EngineState
 
 	// PresentKeys returns the home's own keys, which SwitchKeys replaces.
 	PresentKeys() (Keys, error)
-	// EndedKeys returns what KeepKeys has kept.
+	// EndedKeys returns the keys that KeepKeys has saved for an ended epoch.
 	EndedKeys(epoch uint64) (Keys, error)
-	// SuccessorKeys joins a successor's certificate to our share from its ceremony. The
-	// result carries over the members' addresses from known.
+	// SuccessorKeys combines a successor's key certificate with our key share from its ceremony. The result's
+	// group also gets the members' addresses from known.
 	SuccessorKeys(successor change.Proof, known *keys.Group) (Keys, error)
 	// CheckKeyFiles fails if SwitchKeys could not replace the present keys.
 	CheckKeyFiles() error
 }
 
-// Keys are our keys in one epoch. The core only hands them back, in effects.
+// Keys are our keys for one epoch. The core does not use them, and only passes them back in effects.
 type Keys interface{ Group() *keys.Group }
 
-// Stored is what the store says. It is zero while the node has no store.
+// Stored is the state of the store. It is the zero value while the node has no store.
 type Stored struct {
 	Membership *membership.History
 	Kept       []uint64 // the ended epochs that are not deleted, in order
 	Copying    bool     // the history is incomplete, and has not been given up
 }
 
-// EngineState is what one epoch's engine says.
+// EngineState is the state of one epoch's engine.
 type EngineState struct {
 	Current, Keyless bool               // as in [change.Position]
 	Outcome          *agreement.Outcome // nil until the epoch is finished here, and that is on disk
 }
 
-// A Core is not safe for concurrent use.
+// A Core holds the epoch manager's decision state. It is not safe for concurrent use.
 type Core struct {
 	cfg     Config
 	node    Node
 	machine *change.Machine
 
-	queue     []Effect // decided, and not yet taken
+	queue     []Effect // effects that Next has not returned yet
 	resumed   bool
 	needsTidy bool // an epoch has begun or been deleted since the last Tidy
 	due       bool // the plan may have changed
 	timed     bool
 
-	// These describe the node as it will be once the queue is carried out.
+	// These fields describe the node as it will be once all effects in queue have been carried out.
 	group    *keys.Group // as in [change.Position]
 	engines  []*engine
 	ceremony ceremony               // the last one begun in this epoch
 	failed   map[keys.GroupID]error // the ceremonies of this epoch that must not be tried again
-	serving  bool                   // history
-	copying  bool                   // StartCopying has been decided, which happens once
-	left     bool                   // so has CloseOutbox
+	serving  bool                   // ServeHistory is in force
+	copying  bool                   // StartCopying has been emitted, which happens only once
+	left     bool                   // CloseOutbox has been emitted, which happens only once
 }
 
 // New returns the core of a node that is starting. Its first effects resume from the disk.
@@ -122,8 +124,8 @@ func (c *Core) Next(now time.Time) Effect {
 
 func (c *Core) emit(effects ...Effect) { c.queue = append(c.queue, effects...) }
 
-// step turns the change machine's plan into effects. The ledger comes first, so that
-// nothing is done or said that a crash could make us forget.
+// step turns the plan of the change.Machine into effects. SaveState comes before the plan's other effects, so
+// that the node never does or sends anything that a crash could make it forget.
 func (c *Core) step(now time.Time) error {
 	stored := c.node.Stored()
 	if stored.Copying && !c.copying {
@@ -143,7 +145,7 @@ func (c *Core) step(now time.Time) error {
 		return plan.Stop
 	}
 	if plan.Start != nil {
-		return c.advance(plan.Start) // and another step is due, from the new position
+		return c.advance(plan.Start) // due stays set, so another step follows from the new position
 	}
 	c.announceApprovalCerts(plan.ApprovalCerts)
 	if stored.Membership != nil {
@@ -151,7 +153,8 @@ func (c *Core) step(now time.Time) error {
 	}
 	c.setCeremony(plan.Ceremony)
 	c.postNotices()
-	// No event says when a keyless batch is delivered, or why a peer cannot be reached.
+	// Also ask to be woken by the clock in two cases that no event reports: when a keyless batch is
+	// delivered, and when the reason changes why a newcomer cannot reach a peer.
 	c.due, c.timed = false, plan.Timed || at.Keyless || stored.Membership == nil
 	return nil
 }
@@ -171,15 +174,16 @@ func (c *Core) position(stored Stored) change.Position {
 	return at
 }
 
-// These describe the node once Next has returned nil.
+// The methods below are accurate only once Next has returned nil.
 
 // Timed reports whether the caller must send [Wake] in a while, even if nothing happens.
 func (c *Core) Timed() bool { return c.timed }
 
-// Group returns the epoch whose key we hold or, before we have any, whose end we wait for.
+// Group returns the epoch whose key share we hold. Until we have one, it returns the epoch whose end we wait
+// for.
 func (c *Core) Group() *keys.Group { return c.group }
 
-// View returns the state of changes, for people.
+// View returns the state of changes of members, for status reports.
 func (c *Core) View(now time.Time) change.View { return c.machine.View(now) }
 
 // FailedCeremonies returns why each proposal's ceremony has failed for good, in this epoch.

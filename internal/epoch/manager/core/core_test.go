@@ -45,13 +45,14 @@ type groupKeys struct{ group *keys.Group }
 
 func (k groupKeys) Group() *keys.Group { return k.group }
 
-// A disk is a home and its store. Its engine finishes as soon as it holds an approval certificate.
+// A disk is a fake home and store. Its engine finishes the epoch as soon as it is given an approval
+// certificate.
 type disk struct {
 	self     keys.Member
 	group    *keys.Group // of the home's key files
-	keysErr  error       // from reading those
-	keptKeys bool        // of the first epoch
-	noShare  bool        // in any successor
+	keysErr  error       // the error from reading those files
+	keptKeys bool        // KeepKeys has saved the first epoch's keys
+	noShare  bool        // SuccessorKeys fails for every successor
 	saved    *change.SavedState
 	stored   Stored
 	finished *agreement.Outcome // of the first epoch
@@ -119,7 +120,8 @@ func (d *disk) run(events ...Event) (trace string, err error) {
 	return trace, err
 }
 
-// bobHasStarted brings a successor's approval certificate, and says that Bob is in that epoch.
+// bobHasStarted returns the events in which Bob sends a successor's approval certificate, and says that he
+// has started that successor.
 func bobHasStarted(successor *keys.Group) []Event {
 	approvalCert := change.Proof{Group: successor, Certificate: new(keys.Certificate), Confirmations: map[int]change.Signature{}}
 	end := &change.End{Of: first.ID(), Successor: successor.ID(), Outcome: outcome(successor)}

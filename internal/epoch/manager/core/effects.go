@@ -9,43 +9,46 @@ import (
 // An Effect is one of the types below.
 type Effect interface{ effect() }
 
-// These write to the home or the store. Each must be on disk before the next effect begins.
+// These effects write to the home or the store. Each must be durable before the next effect begins.
 type (
-	// SaveState replaces the ledger.
+	// SaveState replaces the saved state of changes.
 	SaveState struct{ SavedState *change.SavedState }
 	// CreateStore makes the store of a newcomer or a rejoining member, which begins at Group.
 	CreateStore struct {
 		Group   *keys.Group
 		Outcome *membership.History
 	}
-	// KeepKeys copies the present keys to where they outlive SwitchKeys.
+	// KeepKeys saves a copy of the present keys, so that the ended epoch can still be served after
+	// SwitchKeys.
 	KeepKeys struct{ Keys Keys }
-	// AdvanceStore ends the store's latest epoch, which is then kept, and begins the successor.
+	// AdvanceStore ends the store's latest epoch and begins the successor. The store keeps the ended epoch
+	// until DeleteEpoch.
 	AdvanceStore struct {
 		Successor *keys.Group
 		Cut       []uint64
 	}
 	// SwitchKeys replaces the home's group file, certificate and share, all or none.
 	SwitchKeys struct{ Keys Keys }
-	// RemoveRejoinMarker removes the mark of a member that has lost its disk, if the home has it.
+	// RemoveRejoinMarker removes the home's rejoin marker, if there is one.
 	RemoveRejoinMarker struct{}
-	// DeleteEpoch removes all of a kept epoch from the store, except its history.
+	// DeleteEpoch removes an ended epoch from the store, except for its history.
 	DeleteEpoch struct{ Epoch uint64 }
 	// DropShare deletes the present share, as this member has left and is released.
 	DropShare struct{}
-	// Tidy removes from the home the keys of ended epochs that are not in Kept, our secrets in
-	// the ceremonies for epochs up to Decided, and the addresses of closed networks.
+	// Tidy removes three kinds of file from the home: the keys of ended epochs that are not in Kept, our
+	// secrets from the key ceremonies for epochs up to Decided, and the address files of closed networks.
 	Tidy struct {
 		Kept    []uint64
 		Decided uint64
 	}
 )
 
-// These start and stop the parts of a running node, none of which outlives a crash.
+// These effects start and stop parts of the running node. They do not persist across a restart.
 type (
-	// StartEngine runs an epoch. The engine of an ended one only serves.
+	// StartEngine starts an epoch's engine. The engine of an ended epoch only serves slow members.
 	StartEngine struct{ Keys Keys }
-	// HoldApprovalCert tells an engine of an approval certificate that is on disk, once for each.
+	// HoldApprovalCert tells an engine that an approval certificate is on disk. It is emitted once for each
+	// certificate.
 	HoldApprovalCert struct {
 		Epoch     uint64
 		Successor keys.GroupID
@@ -55,21 +58,21 @@ type (
 
 	// StartCeremony takes part in a successor's ceremony. At most one runs.
 	StartCeremony struct{ Successor *keys.Group }
-	// StopCeremony stops it, and waits, so that it writes to the home no more.
+	// StopCeremony stops the running ceremony and waits for it, so that it no longer writes to the home.
 	StopCeremony struct{}
-	// CloseNetworks closes the networks of all epochs and proposals but these. StartEngine and
-	// StartCeremony open the ones that they need.
+	// CloseNetworks closes the networks of all epochs and proposals other than those in Except. StartEngine
+	// and StartCeremony open the networks that they need.
 	CloseNetworks struct{ Except []keys.GroupID }
 
-	// ServeHistory begins to answer the peers that [MayCopy].
+	// ServeHistory starts serving history to the peers for which [MayCopy] returns true.
 	ServeHistory struct{}
 	// StartCopying copies history until the store needs no more, and then sends [Wake].
 	StartCopying struct{}
-	// StopHistory ends the serving, and gives up any copying for good.
+	// StopHistory stops serving history, and permanently gives up any copying.
 	StopHistory struct{}
 
-	// PostNotices replaces all that we tell our peers, in the order of their IDs. No other
-	// peer may connect, or is listened to.
+	// PostNotices replaces our notices to all peers. The posts are in the order of the peers' IDs. A peer
+	// without a post may not connect, and its notices are ignored.
 	PostNotices struct{ Posts []Post }
 	// CloseOutbox refuses all further publishing, as this member has left.
 	CloseOutbox struct{}

@@ -10,7 +10,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// An engine is one that is running, if only to serve.
+// An engine is the core's record of a running engine. The engine of an ended epoch only serves slow members.
 type engine struct {
 	keys Keys
 	held []keys.GroupID // the approval certificates that it has been told of
@@ -43,22 +43,23 @@ func (c *Core) announceApprovalCerts(approvalCerts []keys.GroupID) {
 	}
 }
 
-// IsUnprovenClaim reports whether the failure of an epoch's engine must not stop the node. The
-// members of an ended epoch may all have left since, so their word that we lack their frames
-// counts for nothing. The store has delivered that epoch whole. A proof still counts, as only
-// we can make one.
+// IsUnprovenClaim reports whether an engine's failure should be ignored instead of stopping the node. That is
+// so if the failure is only the claim of an ended epoch's members that we have lost some of their frames.
+// Those members may all have left since, so they are no longer trusted, and our store has delivered the whole
+// epoch. A failure that rests on one of our own log marks still counts, because only we can make a mark.
 //
-// A failure is no event, because one that counts must stop the node without delay.
+// Failures do not go through Handle, because a real one must stop the node without delay.
 func IsUnprovenClaim(failure error, epoch uint64, finished bool, known *membership.History) bool {
 	_, isClaim := errors.AsType[*wire.Refusal](failure)
 	ended := finished || epoch < known.Latest()
 	return isClaim && ended
 }
 
-// advance steps into the successor. The one write to the store is the step; a crash
-// before it leaves the old epoch finished, and after it resume does the rest.
+// advance moves the node into the successor. The single write of AdvanceStore is the commit point. A crash
+// before it leaves the node at the end of the old epoch. After a crash that follows it, resume does the
+// remaining work.
 func (c *Core) advance(start *change.Start) error {
-	if c.ceremony.running { // its file has our share, which the next step reads
+	if c.ceremony.running { // stop it first: the next step reads our key share from its file
 		c.stopCeremony()
 		return nil
 	}
@@ -106,7 +107,8 @@ func (c *Core) enter(present Keys) {
 	c.startEngine(present)
 }
 
-// releaseEpochs deletes the ended epochs that nobody needs, and ends what a leaver no longer does.
+// releaseEpochs stops and deletes the ended epochs that nobody needs. If this member has left, it also closes
+// the outbox. Once the member is released, it stops serving history and deletes the key share.
 func (c *Core) releaseEpochs(stored Stored, plan change.Plan) {
 	var running []*engine
 	for _, e := range c.engines {
@@ -135,8 +137,9 @@ func (c *Core) releaseEpochs(stored Stored, plan change.Plan) {
 	}
 }
 
-// tidy closes the networks and removes the files of epochs that are over, and the secrets
-// of proposals that they ended. It is decided only once the store shows what is over.
+// tidy closes the networks and removes the files of epochs that are over, and removes the ceremony secrets of
+// those epochs' proposals. It runs only once all earlier effects have been carried out, so that the store
+// shows which epochs are over.
 func (c *Core) tidy() {
 	stored := c.node.Stored()
 	c.closeSpareNetworks()

@@ -13,8 +13,8 @@ import (
 type Event interface{ event() }
 
 type (
-	// Wake says that time has passed, or that the [Node] may give other answers: an engine has
-	// become current or has finished, or the copying has ended.
+	// Wake says that time has passed, or that the [Node]'s answers may have changed. For example, an engine
+	// has become current or has finished, or the copying has ended.
 	Wake struct{}
 
 	// Heard brings a peer's notice, whose signatures have been checked.
@@ -25,9 +25,9 @@ type (
 	// Lost says that a peer's notices no longer reach us.
 	Lost struct{ Peer peer.ID }
 
-	// Approve is the operator's backing of a successor.
+	// Approve says that the operator approves a successor.
 	Approve struct{ Successor *keys.Group }
-	// Withdraw is the operator's backing of nothing.
+	// Withdraw says that the operator withdraws any approval.
 	Withdraw struct{}
 
 	// CeremonyReport says whether members of the running ceremony have signed different keys.
@@ -37,7 +37,7 @@ type (
 		Successor   keys.GroupID
 		Certificate *keys.Certificate
 	}
-	// CeremonyFailed says that trying that ceremony again would not help.
+	// CeremonyFailed says that a ceremony has failed in a way that a retry would not fix.
 	CeremonyFailed struct {
 		Successor keys.GroupID
 		Err       error
@@ -53,9 +53,11 @@ func (CeremonyReport) event() {}
 func (CeremonyDone) event()   {}
 func (CeremonyFailed) event() {}
 
-// Handle takes an event. Several may be handled in a row, but the first only once Next has
-// returned nil. The error is the refusal of an [Approve] or a [Withdraw], and does the core no
-// harm. One that is not refused is on disk when Next has returned nil again.
+// Handle takes an event. Call it only after Next has returned nil. It may be called several times in a row
+// before the next call of Next.
+//
+// An error means that an [Approve] or a [Withdraw] is refused, and the core stays usable. If such an event is
+// not refused, its result is on disk once Next has returned nil again.
 func (c *Core) Handle(now time.Time, event Event) (refusal error) {
 	c.due = true
 	switch e := event.(type) {
@@ -80,7 +82,7 @@ func (c *Core) Handle(now time.Time, event Event) (refusal error) {
 func (c *Core) approve(now time.Time, successor *keys.Group) error {
 	known := c.node.Stored().Membership
 	if known != nil && successor.Epoch() > 0 && known.Holds(successor) && successor.Epoch() == known.Latest() {
-		return nil // the others were enough
+		return nil // the other members' approvals have already made it the present epoch
 	}
 	if view := c.machine.View(now); view.Dismissed && view.Winner == successor.ID() {
 		return nil

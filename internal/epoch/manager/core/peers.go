@@ -18,7 +18,8 @@ func (c *Core) postNotices() {
 	c.emit(PostNotices{posts})
 }
 
-// closeSpareNetworks leaves that of the home's group file, and so always one.
+// closeSpareNetworks closes the networks that no engine or ceremony uses. It keeps the network of the home's
+// group file, so at least one network always stays open.
 func (c *Core) closeSpareNetworks() {
 	used := []keys.GroupID{c.group.ID()}
 	if c.node.Stored().Membership == nil {
@@ -33,15 +34,15 @@ func (c *Core) closeSpareNetworks() {
 	c.emit(CloseNetworks{used})
 }
 
-// serveHistory lasts until we are released, and so does any copying. A leaver copies too, as
-// the next newcomers may be waiting for its list.
+// serveHistory starts serving history. The serving, like any copying, lasts until this member is released.
+// Even a leaver goes on copying, because later newcomers may be waiting for its list.
 func (c *Core) serveHistory() {
 	c.serving = true
 	c.emit(ServeHistory{})
 }
 
-// MayCopy reports whether a peer is served history: a member is, and so is a leaver that is
-// not released.
+// MayCopy reports whether a peer may copy history from us. Members may, and so may leavers that are not
+// released yet.
 func MayCopy(stored Stored, id peer.ID) bool {
 	c := stored.Membership
 	return c.Lists(c.Latest(), id) || slices.ContainsFunc(stored.Kept, func(epoch uint64) bool { return c.Lists(epoch, id) })

@@ -16,8 +16,8 @@ var (
 	ErrWrongKeys = errors.New("the home's keys are not those of its store")
 )
 
-// resume finds out from the disk where the node stands. The store is always the first to
-// enter an epoch, so it decides, and the key files are made to follow.
+// resume works out from the disk which epoch the node is in. The store always enters a new epoch before the
+// key files do. So the store decides, and resume switches the key files if they are behind.
 func (c *Core) resume(now time.Time) (err error) {
 	stored := c.node.Stored()
 	known := stored.Membership
@@ -71,10 +71,10 @@ func (c *Core) mismatch(known *membership.History) error {
 	return ErrWrongKeys
 }
 
-// resumeEnded serves an epoch that others may still be finishing.
+// resumeEnded starts the engine of an ended epoch, which other members may still be finishing.
 func (c *Core) resumeEnded(epoch uint64) error {
 	ended, err := c.node.EndedKeys(epoch)
-	if epoch == c.group.Epoch() { // a leaver's last
+	if epoch == c.group.Epoch() { // a leaver's last epoch, whose keys are still in the home itself
 		ended, err = c.node.PresentKeys()
 	}
 	switch {
