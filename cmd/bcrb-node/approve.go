@@ -16,8 +16,8 @@ import (
 	"github.com/bcrb-net/bcrb/node/client"
 )
 
-// proposalPatience is how long a proposal has to arrive from the member that made it.
-const proposalPatience = 10 * time.Second
+// proposalTimeout is how long a proposal has to arrive from the member that made it.
+const proposalTimeout = 10 * time.Second
 
 type approveFlags struct {
 	waitFlags
@@ -73,7 +73,7 @@ func (f *approveFlags) run(cmd *cobra.Command, args []string) error {
 		if err := a.client.Approve(ctx, next); client.IsApprovalRefused(err) {
 			return err
 		} else if err != nil {
-			return inDoubt(ctx, next, err)
+			return unknownApprovalError(ctx, next, err)
 		}
 		if err := showApproved(cmd, next); err != nil {
 			return err
@@ -97,13 +97,13 @@ func (f *approveFlags) find(ctx context.Context, c *client.Client, arg string) (
 
 // awaitProposal names the proposals that are open, if none with that fingerprint comes in time.
 func awaitProposal(ctx context.Context, c *client.Client, fingerprint string) (*keys.Group, error) {
-	waiting, cancel := context.WithTimeout(ctx, proposalPatience)
+	waiting, cancel := context.WithTimeout(ctx, proposalTimeout)
 	defer cancel()
 	next, err := c.Proposal(waiting, fingerprint)
 	if err == nil || !errors.Is(waiting.Err(), context.DeadlineExceeded) {
 		return next, withCause(ctx, err)
 	}
-	asking, cancel := context.WithTimeout(context.WithoutCancel(ctx), proposalPatience) // --timeout may have passed too
+	asking, cancel := context.WithTimeout(context.WithoutCancel(ctx), proposalTimeout) // --timeout may have passed too
 	defer cancel()
 	status, err := c.Status(asking)
 	if err != nil {

@@ -118,7 +118,7 @@ func propose(ctx context.Context, c *client.Client, next *keys.Group, file strin
 	case err == nil:
 		return nil
 	case !client.IsApprovalRefused(err):
-		return inDoubt(ctx, next, err)
+		return unknownApprovalError(ctx, next, err)
 	case file != "":
 		return errors.Join(err, os.Remove(file))
 	}

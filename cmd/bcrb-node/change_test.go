@@ -69,19 +69,19 @@ func TestWaitingOutlastsARestart(t *testing.T) {
 	change.exits(0, "the change is made")
 }
 
-func TestNewsIsToldOnceAndWithinItsQuota(t *testing.T) {
+func TestAnnouncerPrintsOnceAndWithinItsQuota(t *testing.T) {
 	var said []string
-	news := newNews(func(line string) { said = append(said, line) })
+	announcer := newAnnouncer(func(line string) { said = append(said, line) })
 	for _, now := range [][]string{{"a"}, {"a", "b"}, {"b"}, {"a", "b"}, {"due in 1m0s"}, {"due in 59s"}} {
-		news.tell(now)
+		announcer.announce(now)
 	}
 	if !slices.Equal(said, []string{"a", "b", "a", "due in 1m0s"}) {
 		t.Errorf("it said %q", said)
 	}
-	for i := range 10 * newsBurst {
-		news.tell([]string{fmt.Sprint(i)})
+	for i := range 10 * announceBurst {
+		announcer.announce([]string{fmt.Sprint(i)})
 	}
-	if len(said) > newsBurst+1 {
+	if len(said) > announceBurst+1 {
 		t.Errorf("it said %d lines", len(said))
 	}
 }

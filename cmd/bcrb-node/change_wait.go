@@ -74,7 +74,7 @@ func withCause(ctx context.Context, err error) error {
 	return err
 }
 
-func inDoubt(ctx context.Context, next *keys.Group, err error) error {
+func unknownApprovalError(ctx context.Context, next *keys.Group, err error) error {
 	return fmt.Errorf("%w; proposal %s may have been approved, which 'bcrb-node status' shows", withCause(ctx, err), next.Fingerprint())
 }
 
@@ -83,13 +83,13 @@ func (a approver) finish(ctx context.Context, next *keys.Group) error {
 	if !a.wait {
 		return nil
 	}
-	news := newNews(func(line string) { notef(a.cmd, "%s", line) })
+	announcer := newAnnouncer(func(line string) { notef(a.cmd, "%s", line) })
 	var state string
 	stop := watchStatus(ctx, a.client, func(_ context.Context, status node.Status) {
 		for _, p := range status.Proposals {
 			if p.Fingerprint == next.Fingerprint() {
 				state = " (" + describeProgress(p) + ")"
-				news.tell(proposalLines(p))
+				announcer.announce(proposalLines(p))
 			}
 		}
 	})

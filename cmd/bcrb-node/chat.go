@@ -119,10 +119,10 @@ func chatPlainly(cmd *cobra.Command, c *client.Client, room chat.Room) error {
 	stop(err)
 
 	if err := <-sent; err != nil {
-		if cmd.Context().Err() != nil && isTerminal(cmd.InOrStdin()) && p.doubtful == 0 {
+		if cmd.Context().Err() != nil && isTerminal(cmd.InOrStdin()) && p.unknown == 0 {
 			return nil // Ctrl-C is how a person leaves
 		}
-		return p.conclude(p.explain(ctx, err))
+		return p.withTally(p.explain(ctx, err))
 	}
 	if cmd.Context().Err() != nil {
 		return errInterrupted
@@ -177,7 +177,7 @@ func sendPlainly(ctx context.Context, cmd *cobra.Command, p *publisher) error {
 // whenRunning repeats call for as long as it finds the node down.
 func whenRunning(ctx context.Context, cmd *cobra.Command, call func() error) error {
 	for first := true; ; first = false {
-		if err := call(); !chat.IsAway(err) {
+		if err := call(); !chat.IsNodeDown(err) {
 			return err
 		}
 		if first {

@@ -52,12 +52,12 @@ func (f *commandFilter) readLine() {
 	if f.midLine || goesOn {
 		f.out.Write(line)
 	} else {
-		f.obey(string(line))
+		f.handleLine(string(line))
 	}
 	f.midLine = goesOn
 }
 
-func (f *commandFilter) obey(line string) {
+func (f *commandFilter) handleLine(line string) {
 	action, text := chat.Interpret(line)
 	if !f.typed && !namesCommand(line) {
 		action, text = chat.Send, line // a program's output, such as /tmp, is no slip

@@ -57,7 +57,7 @@ func (f *demoFlags) run(cmd *cobra.Command) (err error) {
 	if f.nodes < 1 || f.nodes > keys.MaxMembers {
 		return usageErrorf("--nodes is %d; a group has 1 to %d members", f.nodes, keys.MaxMembers)
 	}
-	play, err := f.choosePlay(cmd.Flags().Changed("attack"))
+	play, err := f.chooseDemo(cmd.Flags().Changed("attack"))
 	if err != nil {
 		return err
 	}
@@ -80,7 +80,7 @@ func (f *demoFlags) run(cmd *cobra.Command) (err error) {
 	return keepGroup(ctx, group, dir, out)
 }
 
-func (f *demoFlags) choosePlay(attacked bool) (func(context.Context, *localgroup.Group, io.Writer) error, error) {
+func (f *demoFlags) chooseDemo(attacked bool) (func(context.Context, *localgroup.Group, io.Writer) error, error) {
 	switch {
 	case !attacked:
 		return demo.Run, nil

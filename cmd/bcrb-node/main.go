@@ -25,10 +25,10 @@ const (
 )
 
 func main() {
-	ctx, stderr := signalContext(), newNotes(os.Stderr)
+	ctx, stderr := signalContext(), newLossyOutput(os.Stderr)
 	flushLogs := routeLogs(&stderr.queue)
 	root := newRootCommand()
-	root.SetOut(results{os.Stdout, ctx})
+	root.SetOut(resultOutput{os.Stdout, ctx})
 	root.SetErr(stderr)
 	status := execute(ctx, root)
 	flushLogs()
@@ -155,28 +155,28 @@ func notef(cmd *cobra.Command, format string, args ...any) {
 // errInterrupted is the cause of a context that a signal ended.
 var errInterrupted = errors.New("interrupted")
 
-// signalEcho is how soon a second signal is taken for the first. timeout(1) sends one to
+// duplicateSignalWindow is how soon a second signal is taken for the first. timeout(1) sends one to
 // the process and one to its group.
-const signalEcho = 100 * time.Millisecond
+const duplicateSignalWindow = 100 * time.Millisecond
 
 // signalContext ends at the first Ctrl-C, SIGTERM or SIGHUP. After that, either
 // of the first two kills the process.
 func signalContext() context.Context {
 	// A closed pipe becomes an error from Write, so that commands clean up.
-	unheeded := make(chan os.Signal, 1)
-	signal.Notify(unheeded, syscall.SIGPIPE)
+	ignored := make(chan os.Signal, 1)
+	signal.Notify(ignored, syscall.SIGPIPE)
 
 	ctx, cancel := context.WithCancelCause(context.Background())
 	signals := make(chan os.Signal, 1)
 	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
 	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
 		signal.Notify(signals, syscall.SIGHUP)
-		signal.Notify(unheeded, syscall.SIGHUP) // a closing terminal and its shell send one each
+		signal.Notify(ignored, syscall.SIGHUP) // a closing terminal and its shell send one each
 	}
 	go func() {
 		<-signals
 		cancel(errInterrupted)
-		time.Sleep(signalEcho)
+		time.Sleep(duplicateSignalWindow)
 		signal.Stop(signals)
 	}()
 	return ctx

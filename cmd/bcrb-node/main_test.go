@@ -19,8 +19,8 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 )
 
-// patience bounds every wait in these tests. Only a failure takes that long.
-const patience = 30 * time.Second
+// testTimeout bounds every wait in these tests. Only a failure takes that long.
+const testTimeout = 30 * time.Second
 
 // TestMain puts this binary on the PATH as bcrb-node.
 func TestMain(m *testing.M) {
@@ -100,7 +100,7 @@ func scriptWaitFor(ts *testscript.TestScript, _ bool, args []string) {
 }
 
 func eventually(holds func() bool) bool {
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(20 * time.Millisecond) {
+	for deadline := time.Now().Add(testTimeout); !holds(); time.Sleep(20 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			return false
 		}

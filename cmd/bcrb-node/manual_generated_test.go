@@ -110,7 +110,7 @@ func scrapeAllMetrics(t *testing.T) (metrics string) {
 	c.nodes[0].says("ready: 1 of 1")
 	url := regexp.MustCompile(`http://\S+`).FindString(c.nodes[0].stderr())
 	if !eventually(func() bool {
-		answer, err := (&http.Client{Timeout: patience}).Get(url)
+		answer, err := (&http.Client{Timeout: testTimeout}).Get(url)
 		noError(t, err)
 		defer answer.Body.Close()
 		body, err := io.ReadAll(answer.Body)

@@ -80,7 +80,7 @@ type shell struct {
 func startShell(t *testing.T, inCheckout bool) *shell {
 	sh := &shell{t: t, dir: t.TempDir()}
 	sh.apiPort = sh.ports(1)
-	ctx, kill := context.WithTimeout(context.Background(), 10*patience) // some commands compile
+	ctx, kill := context.WithTimeout(context.Background(), 10*testTimeout) // some commands compile
 	cmd := exec.CommandContext(ctx, "sh")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }

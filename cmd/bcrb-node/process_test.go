@@ -52,7 +52,7 @@ func (c *cluster) home(member int) string { return filepath.Join(c.dir, fmt.Spri
 
 func (c *cluster) awaitReady(member int) {
 	c.t.Helper()
-	c.start(member, nil, "status", "--wait", patience.String()).exits(0)
+	c.start(member, nil, "status", "--wait", testTimeout.String()).exits(0)
 }
 
 func (c *cluster) status(member int) (status node.Status, exit int) {
@@ -88,7 +88,7 @@ func (c *cluster) start(member int, stdin io.Reader, args ...string) *process {
 	check(err)
 	defer stderr.Close()
 
-	ctx, kill := context.WithTimeout(context.Background(), 2*patience)
+	ctx, kill := context.WithTimeout(context.Background(), 2*testTimeout)
 	cmd := exec.CommandContext(ctx, "bcrb-node", args...)
 	cmd.Env = slices.Concat(os.Environ(), []string{"BCRB_HOME=" + c.home(member), "BCRB_URL=", "BCRB_TOKEN="}, c.env)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = stdin, childStdout, stderr

@@ -118,9 +118,9 @@ func namesFile(arg string) bool {
 	return err == nil && (!file.IsDir() || filepath.Base(arg) != arg)
 }
 
-// warnOfSlips points out a message that looks meant as a value of --wait, which
+// warnOfWaitValue points out a message that looks meant as a value of --wait, which
 // takes none here, although it does for status.
-func (f *publishFlags) warnOfSlips(cmd *cobra.Command, args []string) {
+func (f *publishFlags) warnOfWaitValue(cmd *cobra.Command, args []string) {
 	if f.wait && len(args) == 1 && cmd.ArgsLenAtDash() != 0 && isDuration(args[0]) {
 		notef(cmd, "warning: %q is taken as the message, because --wait has no value; to bound the wait, give --timeout %s; "+
 			"to silence this, put -- before the message", args[0], args[0])
@@ -152,9 +152,9 @@ func (f *publishFlags) run(cmd *cobra.Command, args []string) error {
 	p := &publisher{client: t.client, envelope: f.envelope}
 	// Before reading, so that nobody types, or waits on a slow pipe, in vain.
 	if err := t.reach(ctx); err != nil {
-		return p.conclude(t.explain(p.explain(ctx, err)))
+		return p.withTally(t.explain(p.explain(ctx, err)))
 	}
-	f.warnOfSlips(cmd, args)
+	f.warnOfWaitValue(cmd, args)
 	typed := len(args) == 0 && (f.file == "" || f.file == "-") && isTerminal(cmd.InOrStdin())
 	if typed {
 		notef(cmd, "reading standard input; end it with Ctrl-D")
@@ -167,7 +167,7 @@ func (f *publishFlags) run(cmd *cobra.Command, args []string) error {
 	if err == nil && !isClosedPipe(printErr) {
 		err = printErr
 	}
-	return p.conclude(err)
+	return p.withTally(err)
 }
 
 func (f *publishFlags) open(cmd *cobra.Command, args []string) (io.ReadCloser, error) {

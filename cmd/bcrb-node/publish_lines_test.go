@@ -45,8 +45,8 @@ func TestLinesAtTheLimits(t *testing.T) {
 
 func TestAdviceAfterAnUnknownOutcome(t *testing.T) {
 	for key, want := range map[string]string{"": "check with tail; publish --id makes", "k": "safe to send again"} {
-		p := publisher{envelope: node.Envelope{Key: key}, doubtful: 1}
-		if exit, ok := errors.AsType[*exitError](p.conclude(node.ErrUnknownOutcome)); !ok || exit.status != exitPartial || !strings.Contains(exit.Error(), want) {
+		p := publisher{envelope: node.Envelope{Key: key}, unknown: 1}
+		if exit, ok := errors.AsType[*exitError](p.withTally(node.ErrUnknownOutcome)); !ok || exit.status != exitPartial || !strings.Contains(exit.Error(), want) {
 			t.Errorf("with the key %q: %v", key, exit)
 		}
 	}

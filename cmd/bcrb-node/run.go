@@ -72,7 +72,7 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 		return err
 	}
 	if stdout := fileOf(cmd.OutOrStdout()); stdout != nil {
-		cmd.SetOut(newNotes(stdout)) // a node does not wait to be heard
+		cmd.SetOut(newLossyOutput(stdout)) // a node does not wait to be heard
 	}
 	// The lock comes first: without it, the socket and the note may be another node's.
 	lock, err := node.LockHome(dir)

@@ -40,8 +40,8 @@ func (f *apiFlags) check(flags *pflag.FlagSet) error {
 	return nil
 }
 
-// over returns the file's settings, with those replaced that flags give.
-func (f *apiFlags) over(file home.API, flags *pflag.FlagSet) (home.API, error) {
+// override returns the file's settings, with those replaced that flags give.
+func (f *apiFlags) override(file home.API, flags *pflag.FlagSet) (home.API, error) {
 	file.Addr, file.CertFile, file.KeyFile = cmp.Or(f.Addr, file.Addr), cmp.Or(f.CertFile, file.CertFile), cmp.Or(f.KeyFile, file.KeyFile)
 	if flags.Changed("api-plain-http") {
 		file.PlainHTTP = f.PlainHTTP
@@ -62,7 +62,7 @@ func (f *apiFlags) over(file home.API, flags *pflag.FlagSet) (home.API, error) {
 
 // listen comes before the node opens, so that a mistake shows at once and clients are told to wait.
 func (r *runner) listen(f apiFlags, file home.API) error {
-	config, err := f.over(file.Within(r.dir), r.cmd.Flags())
+	config, err := f.override(file.Within(r.dir), r.cmd.Flags())
 	if err != nil {
 		return err
 	}

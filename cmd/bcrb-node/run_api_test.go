@@ -45,7 +45,7 @@ func TestAnExpiredCertificateShowsInLogStatusMetricAndClient(t *testing.T) {
 	}
 	c.start(0, nil, "status", "--ca", file, "--url", regexp.MustCompile(`https://\S+`).FindString(run.stderr())).exits(1, expired)
 
-	answer, err := (&http.Client{Timeout: patience}).Get(regexp.MustCompile(`http://\S+`).FindString(run.stderr()))
+	answer, err := (&http.Client{Timeout: testTimeout}).Get(regexp.MustCompile(`http://\S+`).FindString(run.stderr()))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -14,7 +14,7 @@ const progressLineInterval = 10 * time.Second
 
 // changeReport is what run has told of changes of members.
 type changeReport struct {
-	news                    *news
+	announcer               *announcer
 	epochs                  int // how many had begun
 	copying, left, released bool
 }
@@ -49,7 +49,7 @@ func (r *reporter) changes(status node.Status, epochs []node.Epoch) {
 	for _, p := range status.Proposals {
 		lines = append(lines, proposalLines(p)...)
 	}
-	told.news.tell(append(lines, changeNotes(status)...))
+	told.announcer.announce(append(lines, changeNotes(status)...))
 }
 
 // migration reports how far the store's upgrade has come.

@@ -25,7 +25,7 @@ const (
 	monitorTimeout         = 30 * time.Second
 )
 
-const monitorFarewell = "HTTP/1.1 408 Request Timeout\r\nConnection: close\r\nContent-Type: text/plain\r\n\r\n" +
+const monitorEvictionResponse = "HTTP/1.1 408 Request Timeout\r\nConnection: close\r\nContent-Type: text/plain\r\n\r\n" +
 	"too many connections: this one's place went to another; close unused ones, and try again\n"
 
 // monitor serves metrics and health over TCP, and nothing that touches messages.
@@ -63,7 +63,7 @@ func startMonitor(address string) (*monitor, error) {
 	mux.HandleFunc("GET /healthz", m.healthz)
 	mux.HandleFunc("GET /readyz", m.readyz)
 	m.server = http.Server{Handler: mux, ReadTimeout: monitorTimeout, WriteTimeout: monitorTimeout, MaxHeaderBytes: 16 << 10}
-	clients := connlimit.New(listener, &m.server, connlimit.Share(monitorDescriptorParts, monitorConnections), []byte(monitorFarewell))
+	clients := connlimit.New(listener, &m.server, connlimit.Share(monitorDescriptorParts, monitorConnections), []byte(monitorEvictionResponse))
 	m.serving.Go(func() {
 		if err := m.server.Serve(clients); !errors.Is(err, http.ErrServerClosed) {
 			log.Errorw("serving metrics failed", "err", err)

@@ -15,7 +15,7 @@ import (
 
 const (
 	reportInterval     = 500 * time.Millisecond
-	calmReportInterval = 3 * time.Second // so that an idle node seldom wakes
+	idleReportInterval = 3 * time.Second // so that an idle node seldom wakes
 
 	// maxProblems bounds the causes remembered for one absent member.
 	maxProblems = 8
@@ -45,7 +45,7 @@ type memberReport struct {
 
 func newReporter(cmd *cobra.Command) *reporter {
 	r := &reporter{cmd: cmd, progress: newProgress(cmd.ErrOrStderr()), members: make(map[peer.ID]*memberReport)}
-	r.change.news = newNews(func(line string) { r.notef("%s", line) })
+	r.change.announcer = newAnnouncer(func(line string) { r.notef("%s", line) })
 	return r
 }
 
@@ -101,16 +101,16 @@ func (r *reporter) watch(ctx context.Context, n *node.Node, onEpoch func(node.St
 			r.changes(status, epochs)
 			r.update(status)
 			tick.Reset(reportInterval)
-			if isCalm(status) {
-				tick.Reset(calmReportInterval)
+			if isIdle(status) {
+				tick.Reset(idleReportInterval)
 			}
 		}
 	}
 }
 
-// isCalm reports whether everyone is online, all that they sent has been read, and no
+// isIdle reports whether everyone is online, all that they sent has been read, and no
 // change is under way.
-func isCalm(status node.Status) bool {
+func isIdle(status node.Status) bool {
 	if status.Released {
 		return true
 	}

@@ -86,14 +86,14 @@ func awaitStatus(cmd *cobra.Command, t target, wait time.Duration) (client.Repor
 		attempt, cancel := context.WithTimeout(ctx, statusTimeout)
 		report, err := t.client.Report(attempt)
 		cancel()
-		hopeless := err != nil && t.isHopeless(err)
+		permanent := err != nil && t.isPermanent(err)
 		switch {
 		case ctx.Err() != nil:
 			return report, context.Cause(ctx)
 		case errors.Is(err, context.DeadlineExceeded):
 			err = fmt.Errorf("the node did not answer in %s; is its process stopped, or its disk stuck?", statusTimeout)
 		}
-		if report.Ready || report.Left || !time.Now().Before(deadline) || hopeless {
+		if report.Ready || report.Left || !time.Now().Before(deadline) || permanent {
 			return report, err
 		}
 		if cause := client.StopCause(err); cause != "" && cause != told {

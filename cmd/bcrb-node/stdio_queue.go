@@ -86,46 +86,46 @@ func (q *queue) next() []byte {
 func (q *queue) flush() {
 	for deadline := time.Now().Add(flushLimit); time.Now().Before(deadline); {
 		q.mu.Lock()
-		drained, patience := q.drained, time.Until(q.moved.Add(stallAfter))
+		drained, remaining := q.drained, time.Until(q.moved.Add(stallAfter))
 		q.mu.Unlock()
-		if drained == nil || patience <= 0 {
+		if drained == nil || remaining <= 0 {
 			return
 		}
 		select {
 		case <-drained:
-		case <-time.After(patience):
+		case <-time.After(remaining):
 		}
 	}
 }
 
-// notes is a standard stream for what may be lost rather than waited for. While
+// lossyOutput is a standard stream for what may be lost rather than waited for. While
 // it is read, a write is done when it returns, and so keeps its place among results.
-type notes struct {
+type lossyOutput struct {
 	queue
 	stream *os.File
 }
 
-func newNotes(f *os.File) *notes { return &notes{queue: queue{w: f}, stream: f} }
+func newLossyOutput(f *os.File) *lossyOutput { return &lossyOutput{queue: queue{w: f}, stream: f} }
 
-func (n *notes) Write(p []byte) (int, error) {
+func (n *lossyOutput) Write(p []byte) (int, error) {
 	defer n.flush()
 	return n.queue.Write(p)
 }
 
-func (n *notes) file() *os.File { return n.stream }
+func (n *lossyOutput) file() *os.File { return n.stream }
 
-// results is standard output, on which nothing may be lost: a write waits for
+// resultOutput is standard output, on which nothing may be lost: a write waits for
 // the reader, unless a signal has come.
-type results struct {
+type resultOutput struct {
 	*os.File
 	signalled context.Context
 }
 
-func (r results) Write(p []byte) (int, error) {
+func (r resultOutput) Write(p []byte) (int, error) {
 	p = bytes.Clone(p) // the write may outlast this call
 	return interruptibleAfter(r.signalled, stallAfter, func() (int, error) { return r.File.Write(p) })
 }
 
-func (r results) WriteString(s string) (int, error) { return r.Write([]byte(s)) }
+func (r resultOutput) WriteString(s string) (int, error) { return r.Write([]byte(s)) }
 
-func (r results) file() *os.File { return r.File }
+func (r resultOutput) file() *os.File { return r.File }

@@ -102,8 +102,8 @@ func (t target) reach(ctx context.Context) error {
 	return err
 }
 
-// isHopeless reports whether asking again cannot mend err.
-func (t target) isHopeless(err error) bool {
+// isPermanent reports whether asking again cannot mend err.
+func (t target) isPermanent(err error) bool {
 	if t.isRemote() {
 		return !client.IsTemporary(err) && !errors.Is(err, context.DeadlineExceeded)
 	}

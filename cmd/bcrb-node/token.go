@@ -14,8 +14,8 @@ import (
 	"github.com/bcrb-net/bcrb/node/client"
 )
 
-// tokenPatience bounds the wait for other token commands, and for a running node.
-const tokenPatience = 30 * time.Second
+// tokenTimeout bounds the wait for other token commands, and for a running node.
+const tokenTimeout = 30 * time.Second
 
 func newTokenCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -71,7 +71,7 @@ func addToken(cmd *cobra.Command, name string, allow []string) error {
 	if err != nil {
 		return usageErrorf("--allow: %w", err)
 	}
-	ctx, cancel := context.WithTimeout(cmd.Context(), tokenPatience)
+	ctx, cancel := context.WithTimeout(cmd.Context(), tokenTimeout)
 	defer cancel()
 	secret, err := home.AddToken(ctx, dir, name, rights...)
 	if err != nil {
@@ -141,7 +141,7 @@ func removeToken(cmd *cobra.Command, name string) error {
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(cmd.Context(), tokenPatience)
+	ctx, cancel := context.WithTimeout(cmd.Context(), tokenTimeout)
 	defer cancel()
 	if err := home.RemoveToken(ctx, dir, name); err != nil {
 		return err

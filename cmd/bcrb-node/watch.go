@@ -16,8 +16,8 @@ const (
 	watchInterval = 2 * time.Second
 
 	// Any member can keep making proposals, and must not fill a journal that way.
-	newsBurst    = 100
-	newsInterval = time.Minute
+	announceBurst    = 100
+	announceInterval = time.Minute
 )
 
 // watchStatus calls look with the node's status now and then, starting at once, until
@@ -46,27 +46,27 @@ func watchStatus(ctx context.Context, c *client.Client, look func(context.Contex
 // countdown matches a time left, whose running down is no news.
 var countdown = regexp.MustCompile(`\bin (\d+[hms])+\b`)
 
-// news tells each line once, for as long as it stays true.
-type news struct {
+// announcer tells each line once, for as long as it stays true.
+type announcer struct {
 	say   func(line string)
 	told  map[string]bool
 	quota *rate.Limiter
 }
 
-func newNews(say func(line string)) *news {
-	return &news{say: say, quota: rate.NewLimiter(rate.Every(newsInterval), newsBurst)}
+func newAnnouncer(say func(line string)) *announcer {
+	return &announcer{say: say, quota: rate.NewLimiter(rate.Every(announceInterval), announceBurst)}
 }
 
-// tell takes all that is true now. What is over the quota waits for a later call.
-func (n *news) tell(lines []string) {
+// announce takes all that is true now. What is over the quota waits for a later call.
+func (n *announcer) announce(lines []string) {
 	told := make(map[string]bool)
 	for _, line := range lines {
-		gist := countdown.ReplaceAllString(line, "")
+		key := countdown.ReplaceAllString(line, "")
 		switch {
-		case told[gist] || n.told[gist]:
-			told[gist] = true
+		case told[key] || n.told[key]:
+			told[key] = true
 		case n.quota.Allow():
-			told[gist] = true
+			told[key] = true
 			n.say(line)
 		}
 	}

@@ -231,7 +231,7 @@ mutant_node-has-no-barrier() {
 
 mutant_node-ignores-repaired-readies() {
 	edit internal/engine/core/repairer.go 'c.machine.RepairReady(e.Member, e.Slot, e.Ready)' ''
-	caught_by ./internal/lab/adversary TestRepairBringsAReadyThatNoLogDoes 'gave up waiting until the victim delivers' -patience 20s
+	caught_by ./internal/lab/adversary TestRepairBringsAReadyThatNoLogDoes 'gave up waiting until the victim delivers' -wait 20s
 }
 
 mutant_node-prunes-without-acks() {

@@ -50,5 +50,5 @@ mutant_barred-sender-is-read() {
 
 mutant_early-share-for-another-batch() {
 	edit internal/engine/core/share.go ' && early.capsule == header.Capsule' ''
-	caught_by ./internal/lab/adversary TestShareIsForTheBatchThatCommitted 'our own share for slot .* fails its proof' -patience 20s
+	caught_by ./internal/lab/adversary TestShareIsForTheBatchThatCommitted 'our own share for slot .* fails its proof' -wait 20s
 }

@@ -2,7 +2,7 @@
 # Hosts, members and checks for scenarios.sh. A member's home, log and sent lines
 # are files in the working directory, named after it.
 
-patience=60 # seconds to wait for what has no deadline of its own
+wait_limit=60 # seconds to wait for what has no deadline of its own
 declare -A host_of pid_of
 declare -A awaited # what it means if a background command fails, by process ID
 long_outage=60
@@ -31,9 +31,9 @@ report() {
 
 # await COMMAND... repeats the command until it succeeds.
 await() {
-	local deadline=$((SECONDS + patience))
+	local deadline=$((SECONDS + wait_limit))
 	until "$@"; do
-		((SECONDS < deadline)) || fail "waited $patience s for: $*"
+		((SECONDS < deadline)) || fail "waited $wait_limit s for: $*"
 		sleep 0.1
 	done
 }
@@ -190,7 +190,7 @@ send() {
 		else
 			seq -f "$round $m %.0f" "${COUNT:-500}"
 		fi | tee -a "$m.sent" >"$m.next"
-		bcrb "$m" publish --lines --file "$m.next" --timeout "$((patience + long_outage))s" >/dev/null 2>>"$m.log" &
+		bcrb "$m" publish --lines --file "$m.next" --timeout "$((wait_limit + long_outage))s" >/dev/null 2>>"$m.log" &
 		awaited[$!]="$m could not publish"
 	done
 }
@@ -206,7 +206,7 @@ sent_by_group_of() {
 expect() {
 	local m
 	for m; do
-		timeout $((patience + long_outage)) "$BCRB_NODE" tail --home "$PWD/$m" --count 1 \
+		timeout $((wait_limit + long_outage)) "$BCRB_NODE" tail --home "$PWD/$m" --count 1 \
 			--from "$(sent_by_group_of "$m" | wc -l)" >/dev/null 2>>"$m.log" &
 		awaited[$!]="$m did not deliver all that was sent"
 	done

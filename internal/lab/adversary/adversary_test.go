@@ -18,11 +18,11 @@ const manySlots = 2*protocol.Window + 3
 
 // If this failed, the faults in the other tests would prove nothing.
 func TestWithoutMisbehaviourItIsAGoodMember(t *testing.T) {
-	s := play(t, 4, Withhold{})
+	s := startGroup(t, 4, Withhold{})
 	s.Stop(2) // now nothing is delivered without it
 	s.correct = 2
 	for i := range manySlots {
-		s.villainPublishes(fmt.Sprint(i))
+		s.attackerPublishes(fmt.Sprint(i))
 	}
 	s.finish()
 	s.requireBlameless(3)
@@ -48,7 +48,7 @@ func TestMalformedBytesAreBlamedOnTheirSender(t *testing.T) {
 		"query for other": RawRepair(wire.AppendQueries(nil, []wire.Query{{Slot: protocol.Slot{Sender: 200, Number: 1}}})),
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := play(t, 4, b)
+			s := startGroup(t, 4, b)
 			s.everywhere("all blame it", func(at int) bool { return s.View(at, 3).LastFault == string(protocol.MalformedFrame) })
 			s.finish()
 		})

@@ -15,12 +15,12 @@ import (
 func TestMemberRateRestrainsABully(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		const size, rate, each = 256 << 10, 32 << 10, 5
-		s := newScene(t, 4, 1)
+		s := newFixture(t, 4, 1)
 		start := time.Now()
-		s.startCorrect(s.startVillain(Withhold{}), node.WithMemberRate(rate))
+		s.startCorrect(s.startAttacker(Withhold{}), node.WithMemberRate(rate))
 		ctx, stop := context.WithCancel(s.ctx)
 		var bullying sync.WaitGroup
-		bullying.Go(func() { _ = s.villains[0].Bully(ctx, size) }) // it ends only with an error
+		bullying.Go(func() { _ = s.attackers[0].Bully(ctx, size) }) // it ends only with an error
 		defer bullying.Wait()
 		defer stop()
 		s.everywhere("the bully is named", func(at int) bool { return s.View(at, 3).HeldBack == "member_rate" })
@@ -48,12 +48,12 @@ func TestMemberRateRestrainsABully(t *testing.T) {
 // The others commit small batches, so holding back ECHO cannot keep the large ones that
 // the victim is shown off its disk. It has to stop reading them.
 func TestEquivocatorOverTheRateIsNotRead(t *testing.T) {
-	s := newScene(t, 4, 1)
-	found := s.startVillain(Equivocate{victimName, make([]byte, 256<<10)})
+	s := newFixture(t, 4, 1)
+	found := s.startAttacker(Equivocate{victimName, make([]byte, 256<<10)})
 	s.tellVictimALie(s.startGated(found, node.WithMemberRate(1<<10)))
 	s.until("the victim has counted the lie", func() bool { return s.View(victim, 3).LastFault == string(protocol.Equivocation) })
 	for i := range 4 {
-		s.villainPublishes(fmt.Sprint(i))
+		s.attackerPublishes(fmt.Sprint(i))
 		s.settle()
 	}
 	s.finish()

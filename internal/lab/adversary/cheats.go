@@ -50,10 +50,10 @@ func (b FrontRun) install(m *Member) {
 	}
 }
 
-// Tempted reports whether a lagging member has had its chance to put the answer in
+// HadChanceToCommit reports whether a lagging member has had its chance to put the answer in
 // that slot first: it has either committed it, or stored all that we have shown it
 // and holds back a correct member's ECHO and READY from each log that it hears.
-func (m *Member) Tempted(name string, slot uint64, blockedVotes func() int) bool {
+func (m *Member) HadChanceToCommit(name string, slot uint64, blockedVotes func() int) bool {
 	member := slices.IndexFunc(m.group.Members(), func(member keys.Member) bool { return member.Name == name })
 	m.mu.Lock()
 	committed, stored := m.machine.Acked(member, m.self) >= slot, len(m.logs[member].entries) == 0
@@ -102,7 +102,7 @@ func (b Equivocate) install(m *Member) {
 	}
 	m.hooks.heard = func(_ int, e entry) {
 		if e.Kind == protocol.Echo && e.Digest == lies[e.Slot].Digest {
-			m.landed.Add(1)
+			m.reactions.Add(1)
 		}
 	}
 	m.ignoreRepair(b.To)
@@ -126,7 +126,7 @@ func (b Withhold) install(m *Member) {
 	}
 	m.hooks.heard = func(from int, e entry) {
 		if m.among(b.From, from) && e.Kind == protocol.Ack && e.Slot.Sender == m.self {
-			m.landed.Add(1)
+			m.reactions.Add(1)
 		}
 	}
 	m.ignoreRepair(b.From)
@@ -173,7 +173,7 @@ func (CopyCiphertext) install(m *Member) {
 			m.say(e)
 			m.tried.Add(1)
 		case e.Slot.Sender == m.self && copied[e.Digest]:
-			m.landed.Add(1)
+			m.reactions.Add(1)
 		}
 	}
 }

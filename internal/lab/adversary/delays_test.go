@@ -11,12 +11,12 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A ploy is one way to be late, in a group whose last correct member is the victim.
-type ploy struct {
-	name     string
-	members  int
-	size     int // of the first villain's messages
-	villains func(victim []string, delay time.Duration) []Behaviour
+// A delayAttack is one way to be late, in a group whose last correct member is the victim.
+type delayAttack struct {
+	name      string
+	members   int
+	size      int // of the first villain's messages
+	attackers func(victim []string, delay time.Duration) []Behaviour
 }
 
 func lateFrames(kind protocol.Kind) func([]string, time.Duration) []Behaviour {
@@ -31,7 +31,7 @@ func lateAnswers(step int) func([]string, time.Duration) []Behaviour {
 	}
 }
 
-var ploys = []ploy{
+var delayAttacks = []delayAttack{
 	{"INIT", 4, 1, lateFrames(protocol.Init)},
 	{"ECHO", 4, 1, lateFrames(protocol.Echo)},
 	{"READY", 4, 1, lateFrames(protocol.Ready)},
@@ -52,30 +52,30 @@ var ploys = []ploy{
 //	go test ./internal/lab/adversary -run - -bench Lateness -benchtime 1x
 func BenchmarkLateness(b *testing.B) {
 	const ms = time.Millisecond
-	for _, p := range ploys {
+	for _, p := range delayAttacks {
 		for _, delay := range []time.Duration{ms, 8 * ms, 12 * ms, 90 * ms, 240 * ms, 300 * ms, 1900 * ms, 4900 * ms, 6900 * ms} {
 			b.Run(fmt.Sprint(p.name, "/", delay), func(b *testing.B) {
 				victim := []string{fmt.Sprint("node", p.members-(p.members-1)/3)}
-				s := play(b, p.members, p.villains(victim, delay)...)
+				s := startGroup(b, p.members, p.attackers(victim, delay)...)
 				s.AwaitLinks()
-				calm := s.medianWait(500 * ms)
+				baseline := s.medianWait(500 * ms)
 				ctx, stop := context.WithCancel(s.ctx)
 				var publishing sync.WaitGroup
-				publishing.Go(func() { s.villains[0].publishFlatOut(ctx, make([]byte, p.size)) })
+				publishing.Go(func() { s.attackers[0].publishFlatOut(ctx, make([]byte, p.size)) })
 				attacked := s.medianWait(2*time.Second + delay)
 				stop()
 				publishing.Wait()
 
-				ratio := float64(attacked) / float64(calm)
+				ratio := float64(attacked) / float64(baseline)
 				b.ReportMetric(0, "ns/op")
-				b.ReportMetric(calm.Seconds()*1000, "calm-ms")
+				b.ReportMetric(baseline.Seconds()*1000, "baseline-ms")
 				b.ReportMetric(attacked.Seconds()*1000, "attacked-ms")
 				b.ReportMetric(ratio, "times")
-				if s.View(0, s.correct).Delivered == 0 || s.villains[0].Score().Tried == 0 {
+				if s.View(0, s.correct).Delivered == 0 || s.attackers[0].Score().Tried == 0 {
 					b.Error("the attack never got under way")
 				}
 				if ratio > 10 {
-					b.Errorf("the median rose from %v to %v", calm, attacked)
+					b.Errorf("the median rose from %v to %v", baseline, attacked)
 				}
 			})
 		}
@@ -90,7 +90,7 @@ func (m *Member) publishFlatOut(ctx context.Context, message []byte) {
 
 // medianWait publishes at an even pace, whether or not earlier messages have arrived,
 // so that a long stall weighs as much as it lasts.
-func (s *scene) medianWait(length time.Duration) time.Duration {
+func (s *fixture) medianWait(length time.Duration) time.Duration {
 	const gap = 50 * time.Millisecond
 	n, waits := s.Node(0), make([]time.Duration, length/gap)
 	var probes sync.WaitGroup

@@ -15,52 +15,52 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-var patience = flag.Duration("patience", 2*time.Minute, "how long a test may wait; less helps when it is meant to fail")
+var waitTimeout = flag.Duration("wait", 2*time.Minute, "how long a test may wait; less helps when it is meant to fail")
 
-// A scene is a group whose last members are faulty.
-type scene struct {
+// A fixture is a group whose last members are faulty.
+type fixture struct {
 	*testgroup.Group
-	ctx      context.Context
-	correct  int // how many
-	villains []*Member
-	sent     uint64 // messages that every correct member must deliver
+	ctx       context.Context
+	correct   int // how many
+	attackers []*Member
+	sent      uint64 // messages that every correct member must deliver
 }
 
-func newScene(t testing.TB, size, faulty int) *scene {
+func newFixture(t testing.TB, size, faulty int) *fixture {
 	testhost.Parallel(t)
 	g := testgroup.Deal(t, size)
-	g.Timeout = *patience
-	return &scene{Group: g, ctx: g.Bounded(), correct: size - faulty}
+	g.Timeout = *waitTimeout
+	return &fixture{Group: g, ctx: g.Bounded(), correct: size - faulty}
 }
 
-// play starts a group with one villain for each behaviour.
-func play(t testing.TB, size int, behaviours ...Behaviour) *scene {
-	s := newScene(t, size, len(behaviours))
+// startGroup starts a group with one villain for each behaviour.
+func startGroup(t testing.TB, size int, behaviours ...Behaviour) *fixture {
+	s := newFixture(t, size, len(behaviours))
 	var opts []node.Option
 	for _, b := range behaviours {
-		opts = append(opts, s.startVillain(b))
+		opts = append(opts, s.startAttacker(b))
 	}
 	s.startCorrect(opts...)
 	return s
 }
 
-// startVillain returns the option with which a correct member finds it.
-func (s *scene) startVillain(b Behaviour) node.Option {
-	villain, err := StartOn(libp2p.ChainOptions(testhost.Transport(s.TB), libp2p.ListenAddrs(testhost.Addr(s.TB))), s.Home(s.correct+len(s.villains)), b)
+// startAttacker returns the option with which a correct member finds it.
+func (s *fixture) startAttacker(b Behaviour) node.Option {
+	attacker, err := StartOn(libp2p.ChainOptions(testhost.Transport(s.TB), libp2p.ListenAddrs(testhost.Addr(s.TB))), s.Home(s.correct+len(s.attackers)), b)
 	s.Check(err)
-	s.Cleanup(func() { s.Check(villain.Close()) })
-	s.villains = append(s.villains, villain)
-	return node.WithPeers(villain.Addr())
+	s.Cleanup(func() { s.Check(attacker.Close()) })
+	s.attackers = append(s.attackers, attacker)
+	return node.WithPeers(attacker.Addr())
 }
 
-func (s *scene) startCorrect(opts ...node.Option) {
+func (s *fixture) startCorrect(opts ...node.Option) {
 	for i := range s.correct {
 		s.Start(i, opts...)
 	}
 }
 
 // until also fails the test as soon as a correct member stops.
-func (s *scene) until(what string, holds func() bool) {
+func (s *fixture) until(what string, holds func() bool) {
 	s.Helper()
 	s.Until(what, func() bool {
 		for _, n := range s.Local.Running() {
@@ -71,32 +71,32 @@ func (s *scene) until(what string, holds func() bool) {
 }
 
 // everywhere waits until a condition holds at each correct member.
-func (s *scene) everywhere(what string, holds func(member int) bool) {
+func (s *fixture) everywhere(what string, holds func(member int) bool) {
 	s.Helper()
 	for i := range s.correct {
 		s.until(what, func() bool { return holds(i) })
 	}
 }
 
-func (s *scene) publish(i int, text string) {
+func (s *fixture) publish(i int, text string) {
 	s.Helper()
 	s.Send(i, text)
 	s.sent++
 }
 
-func (s *scene) villainPublishes(text string) {
+func (s *fixture) attackerPublishes(text string) {
 	s.Helper()
-	s.Check(s.villains[0].Publish(s.ctx, []byte(text)))
+	s.Check(s.attackers[0].Publish(s.ctx, []byte(text)))
 	s.sent++
 }
 
-func (s *scene) settle() {
+func (s *fixture) settle() {
 	s.Helper()
 	s.everywhere("all is delivered", func(i int) bool { return s.Node(i).Delivered() >= s.sent })
 }
 
 // history returns all that a correct member must have delivered, as NAME#SEQ TEXT.
-func (s *scene) history(i int) (lines []string) {
+func (s *fixture) history(i int) (lines []string) {
 	s.Helper()
 	for _, m := range s.Await(i, int(s.sent)) {
 		lines = append(lines, fmt.Sprintf("%s#%d %s", m.Name, m.Seq, m.Data))
@@ -106,7 +106,7 @@ func (s *scene) history(i int) (lines []string) {
 
 // finish has every correct member publish once more. It then requires that they all run, agree,
 // and blame none of their own.
-func (s *scene) finish() {
+func (s *fixture) finish() {
 	s.Helper()
 	for i := range s.correct {
 		s.publish(i, "still here")
@@ -123,7 +123,7 @@ func (s *scene) finish() {
 }
 
 // requireBlameless fails if a correct member has counted a fault against member i.
-func (s *scene) requireBlameless(i int) {
+func (s *fixture) requireBlameless(i int) {
 	s.Helper()
 	for at := range s.correct {
 		if view := s.View(at, i); view.Faults > 0 {

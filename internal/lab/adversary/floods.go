@@ -16,13 +16,13 @@ import (
 // Every flood writes as fast as its peer will read. Tried counts the frames or
 // requests that were written.
 
-const farAway = 1 << 40
+const farSlot = 1 << 40
 
 // A source makes the chunk of a flood that follows a position.
 type source func(position uint64) []entry
 
-// pour replaces the member's log with an endless one.
-func (m *Member) pour(next source) {
+// serveEndless replaces the member's log with an endless one.
+func (m *Member) serveEndless(next source) {
 	m.hooks.serve = func(w *logWriter) error {
 		for {
 			entries := next(w.at.Position)
@@ -48,14 +48,14 @@ func echoOf(slot protocol.Slot) entry {
 // FarSlots sends the largest INITs, and votes, for slots far beyond the window.
 type FarSlots struct{}
 
-func (b FarSlots) install(m *Member) { m.pour(b.source(m)) }
+func (b FarSlots) install(m *Member) { m.serveEndless(b.source(m)) }
 
 func (FarSlots) source(m *Member) source {
-	large := m.sealedInit(farAway, batch.MaxBytes)
+	large := m.sealedInit(farSlot, batch.MaxBytes)
 	return func(position uint64) []entry {
 		entries := make([]entry, wire.MaxChunkFrames)
 		for i := range entries {
-			entries[i] = echoOf(protocol.Slot{Sender: i % m.group.Size(), Number: farAway + position + uint64(i)})
+			entries[i] = echoOf(protocol.Slot{Sender: i % m.group.Size(), Number: farSlot + position + uint64(i)})
 		}
 		entries[len(entries)-1] = large()
 		return entries
@@ -66,7 +66,7 @@ func (FarSlots) source(m *Member) source {
 // slot never commits, because the one before it stays empty.
 type Repeats struct{}
 
-func (b Repeats) install(m *Member) { m.pour(b.source(m)) }
+func (b Repeats) install(m *Member) { m.serveEndless(b.source(m)) }
 
 func (Repeats) source(m *Member) source {
 	small, large := m.sealedInit(2, 0), m.sealedInit(2, batch.MaxBytes)
@@ -85,7 +85,7 @@ func (Repeats) source(m *Member) source {
 // StuckAcks ACKs every slot in every window, over and over. Its own never commit.
 type StuckAcks struct{}
 
-func (b StuckAcks) install(m *Member) { m.pour(b.source(m)) }
+func (b StuckAcks) install(m *Member) { m.serveEndless(b.source(m)) }
 
 func (StuckAcks) source(m *Member) source {
 	return func(uint64) []entry {
@@ -121,7 +121,7 @@ func (RepairRequests) install(m *Member) {
 		return m.request(peer, slices.Repeat([]wire.Query{q}, wire.MaxQueries))
 	}
 	single := func(peer int) error { return m.request(peer, []wire.Query{{Slot: m.ownSlot(1)}}) }
-	m.hooks.pester = append(m.hooks.pester, bulk, single)
+	m.hooks.repeated = append(m.hooks.repeated, bulk, single)
 }
 
 func (m *Member) request(peer int, queries []wire.Query) error {
@@ -135,7 +135,7 @@ func (m *Member) request(peer int, queries []wire.Query) error {
 		if _, _, err := wire.ReadAnswer(s.reader, q); err != nil {
 			return err
 		}
-		m.landed.Add(1)
+		m.reactions.Add(1)
 	}
 	return nil
 }
@@ -149,7 +149,7 @@ const FloodFaults = 2 * wire.MaxChunkFrames
 
 func (Flood) install(m *Member) {
 	acks, repeats, far := StuckAcks{}.source(m), Repeats{}.source(m), FarSlots{}.source(m)
-	m.pour(func(position uint64) []entry {
+	m.serveEndless(func(position uint64) []entry {
 		switch {
 		case position == 0:
 			return acks(position)[:protocol.Window] // its own, which fit every peer's window
@@ -177,7 +177,7 @@ func (HangUps) install(m *Member) {
 		<-w.ctx.Done()
 		return nil
 	}
-	m.hooks.pester = append(m.hooks.pester, func(peer int) error {
+	m.hooks.repeated = append(m.hooks.repeated, func(peer int) error {
 		s, err := m.openLog(peer, m.cursor(peer))
 		if err == nil {
 			s.close()

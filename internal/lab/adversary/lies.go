@@ -59,7 +59,7 @@ const falseMarkKinds = 7
 func (FalseMarks) install(m *Member) {
 	first := make([]wire.Cursor, m.group.Size())
 	rounds := make([]atomic.Uint64, m.group.Size())
-	m.hooks.pester = append(m.hooks.pester, func(peer int) error {
+	m.hooks.repeated = append(m.hooks.repeated, func(peer int) error {
 		now := m.cursor(peer)
 		if now.Position == 0 {
 			return errors.New("no mark to work from yet")
@@ -85,7 +85,7 @@ func (m *Member) falseCursors(peer int, first, now wire.Cursor) [falseMarkKinds]
 		return wire.Cursor{Position: mark.Position, Hash: mark.Hash, Mark: mark}
 	}
 	moved, rehashed := now.Mark, now.Mark
-	moved.Position += farAway
+	moved.Position += farSlot
 	rehashed.Hash[0]++
 	other := (peer + 1) % m.group.Size()
 	if other == m.self {
@@ -94,10 +94,10 @@ func (m *Member) falseCursors(peer int, first, now wire.Cursor) [falseMarkKinds]
 	return [...]wire.Cursor{
 		with(moved),
 		with(rehashed),
-		with(wire.NewMark(m.ring.MarkKey(), farAway, wire.Hash{1})),
-		with(wire.NewMark([32]byte{}, farAway, wire.Hash{1})),
+		with(wire.NewMark(m.ring.MarkKey(), farSlot, wire.Hash{1})),
+		with(wire.NewMark([32]byte{}, farSlot, wire.Hash{1})),
 		with(m.cursor(other).Mark),
-		{Position: farAway, Mark: now.Mark},
+		{Position: farSlot, Mark: now.Mark},
 		first,
 	}
 }
@@ -129,7 +129,7 @@ func (b RawLog) install(m *Member) {
 type RawRepair []byte
 
 func (b RawRepair) install(m *Member) {
-	m.hooks.pester = append(m.hooks.pester, func(peer int) error {
+	m.hooks.repeated = append(m.hooks.repeated, func(peer int) error {
 		s, err := m.open(peer, wire.RepairProtocol(m.greeting.Group), b)
 		if err == nil {
 			s.close()

@@ -51,16 +51,16 @@ type hooks struct {
 	heard   func(from int, e entry)       // a frame of a peer's log has been read
 	publish func()                        // a message is about to be queued
 
-	serve  func(*logWriter) error                                   // writes a follower's stream
-	report func(position uint64) (bytes []byte, rest time.Duration) // how we acknowledge a log
-	answer func(*stream, wire.Query) error                          // answers one repair query
-	pester []func(peer int) error                                   // each is repeated for every peer
+	serve    func(*logWriter) error                                   // writes a follower's stream
+	report   func(position uint64) (bytes []byte, rest time.Duration) // how we acknowledge a log
+	answer   func(*stream, wire.Query) error                          // answers one repair query
+	repeated []func(peer int) error                                   // each is repeated for every peer
 }
 
 // A Score tells whether an attack got under way.
 type Score struct {
-	Tried  uint64 // the misdeeds that were sent
-	Landed uint64 // those that a correct member was seen to react to
+	Tried     uint64 // the misdeeds that were sent
+	Reactions uint64 // those that a correct member was seen to react to
 }
 
 // A Member is a running adversary. It is safe for concurrent use.
@@ -72,7 +72,7 @@ type Member struct {
 	host     host.Host
 	hooks    hooks
 
-	tried, landed atomic.Uint64
+	tried, reactions atomic.Uint64
 
 	tasks *task.Group
 	ctx   context.Context // that of tasks
@@ -150,7 +150,7 @@ func (m *Member) listen(transports libp2p.Option) (err error) {
 		if peer == m.self {
 			continue
 		}
-		for _, work := range append(slices.Clone(m.hooks.pester), m.follow) {
+		for _, work := range append(slices.Clone(m.hooks.repeated), m.follow) {
 			m.tasks.Go(func() {
 				for m.ctx.Err() == nil {
 					if work(peer) != nil {
@@ -172,7 +172,7 @@ func (m *Member) Addr() multiaddr.Multiaddr {
 func (m *Member) Host() host.Host { return m.host }
 
 // Score returns what the behaviours have counted so far.
-func (m *Member) Score() Score { return Score{Tried: m.tried.Load(), Landed: m.landed.Load()} }
+func (m *Member) Score() Score { return Score{Tried: m.tried.Load(), Reactions: m.reactions.Load()} }
 
 // Close stops the member, and is safe to repeat. It returns an error if the member
 // had failed by itself.

@@ -18,13 +18,13 @@ const victim = 2
 
 var victimName = []string{"node3"}
 
-func playGated(t *testing.T, b Behaviour, opts ...node.Option) (*scene, *gate.Host) {
-	s := newScene(t, 4, 1)
-	return s, s.startGated(append(opts, s.startVillain(b))...)
+func startGatedGroup(t *testing.T, b Behaviour, opts ...node.Option) (*fixture, *gate.Host) {
+	s := newFixture(t, 4, 1)
+	return s, s.startGated(append(opts, s.startAttacker(b))...)
 }
 
 // startGated is startCorrect with gates before the victim.
-func (s *scene) startGated(opts ...node.Option) *gate.Host {
+func (s *fixture) startGated(opts ...node.Option) *gate.Host {
 	s.Gate(victim)
 	for i := range s.correct {
 		if i != victim {
@@ -41,14 +41,14 @@ func (s *scene) startGated(opts ...node.Option) *gate.Host {
 func TestAFalseRepairIsBlamed(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		const liar = 6
-		s := newScene(t, 7, 2)
-		gates := s.startGated(s.startVillain(Withhold{victimName, []protocol.Kind{protocol.Init}}), s.startVillain(FalseRepair{}))
+		s := newFixture(t, 7, 2)
+		gates := s.startGated(s.startAttacker(Withhold{victimName, []protocol.Kind{protocol.Init}}), s.startAttacker(FalseRepair{}))
 		for _, m := range s.Node(victim).Status().Members {
 			if m.Name != s.Local.Name(liar) {
 				gates.Shut(gate.Repair, m.ID)
 			}
 		}
-		s.villainPublishes("secret")
+		s.attackerPublishes("secret")
 		s.until("the liar is blamed", func() bool { return s.View(victim, liar).LastFault == string(protocol.InvalidCiphertext) })
 		if s.Node(victim).Delivered() > 0 {
 			t.Error("the victim needed no answer")
@@ -61,9 +61,9 @@ func TestAFalseRepairIsBlamed(t *testing.T) {
 // The victim's own READY and node2's are one too few. Node1's is in a log that does
 // not move, so only repair can bring it.
 func TestRepairBringsAReadyThatNoLogDoes(t *testing.T) {
-	s, gates := playGated(t, Withhold{victimName, []protocol.Kind{protocol.Ready}})
+	s, gates := startGatedGroup(t, Withhold{victimName, []protocol.Kind{protocol.Ready}})
 	gates.Shut(gate.Log, s.Node(0).ID())
-	s.villainPublishes("hello")
+	s.attackerPublishes("hello")
 	s.until("the victim delivers", func() bool { return s.Node(victim).Delivered() == 1 })
 	gates.Open()
 	s.finish()
@@ -73,11 +73,11 @@ func TestRepairBringsAReadyThatNoLogDoes(t *testing.T) {
 // ACKs tell the others that it still needs theirs.
 func TestPruningWaitsForAMemberThatLacksCiphertexts(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
-		s, gates := playGated(t, Withhold{victimName, []protocol.Kind{protocol.Init}}, node.WithRetain(node.MinRetain))
+		s, gates := startGatedGroup(t, Withhold{victimName, []protocol.Kind{protocol.Init}}, node.WithRetain(node.MinRetain))
 		holders := s.Local.Running()[:victim]
 		gates.Shut(gate.Repair, holders[0].ID(), holders[1].ID())
 		for range 4 {
-			s.villainPublishes(string(make([]byte, node.MinRetain/2)))
+			s.attackerPublishes(string(make([]byte, node.MinRetain/2)))
 		}
 		time.Sleep(time.Minute) // of virtual time, in which the others have many chances to prune
 		for _, n := range holders {
@@ -97,15 +97,15 @@ func TestPruningWaitsForAMemberThatLacksCiphertexts(t *testing.T) {
 func TestEquivocationIsCounted(t *testing.T) {
 	for _, late := range []bool{false, true} {
 		t.Run(fmt.Sprint("after commit: ", late), func(t *testing.T) {
-			s, gates := playGated(t, Equivocate{victimName, []byte("lie")})
-			villain := s.villains[0]
+			s, gates := startGatedGroup(t, Equivocate{victimName, []byte("lie")})
+			attacker := s.attackers[0]
 			if late {
-				gates.Shut(gate.Log, villain.host.ID())
+				gates.Shut(gate.Log, attacker.host.ID())
 			} else {
 				gates.Shut(gate.Repair, s.Node(0).ID(), s.Node(1).ID())
 			}
-			s.villainPublishes("truth")
-			s.until("the victim has one version", func() bool { return villain.Score().Landed > 0 || s.Node(victim).Delivered() == 1 })
+			s.attackerPublishes("truth")
+			s.until("the victim has one version", func() bool { return attacker.Score().Reactions > 0 || s.Node(victim).Delivered() == 1 })
 			gates.Open()
 			s.until("it has counted the other", func() bool { return s.View(victim, 3).LastFault == string(protocol.Equivocation) })
 			s.finish()
@@ -115,11 +115,11 @@ func TestEquivocationIsCounted(t *testing.T) {
 
 // tellVictimALie has the victim ECHO an equivocator's false batch before it can learn of
 // the true one.
-func (s *scene) tellVictimALie(gates *gate.Host) {
+func (s *fixture) tellVictimALie(gates *gate.Host) {
 	s.Helper()
 	gates.Shut(gate.Repair, s.Node(0).ID(), s.Node(1).ID())
-	s.villainPublishes("truth")
-	s.until("the victim has echoed the lie", func() bool { return s.villains[0].Score().Landed > 0 })
+	s.attackerPublishes("truth")
+	s.until("the victim has echoed the lie", func() bool { return s.attackers[0].Score().Reactions > 0 })
 	gates.Open()
 }
 
@@ -139,7 +139,7 @@ func (b withoutShares) install(m *Member) {
 
 // The victim works out its share as it ECHOs, and then another batch commits.
 func TestShareIsForTheBatchThatCommitted(t *testing.T) {
-	s, gates := playGated(t, withoutShares{Equivocate{victimName, []byte("lie")}})
+	s, gates := startGatedGroup(t, withoutShares{Equivocate{victimName, []byte("lie")}})
 	s.tellVictimALie(gates)
 	s.finish()
 }

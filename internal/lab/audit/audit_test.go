@@ -6,7 +6,7 @@ import (
 )
 
 // A script is a run of two members, written by hand.
-type script struct{ *Ledger }
+type script struct{ *Auditor }
 
 func (s script) try(sender int, seq uint64) (*Attempt, Message) {
 	a, payloads := s.Attempt(sender, 1, 10)

@@ -19,7 +19,7 @@ type lastSeq struct {
 
 // Join adds a member, and returns its number. It owes the whole history, and in causal
 // order: only a member that lies in its lists can bend an unproven step of the copying.
-func (l *Ledger) Join() (member int) {
+func (l *Auditor) Join() (member int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	member = len(l.histories)
@@ -29,21 +29,21 @@ func (l *Ledger) Join() (member int) {
 
 // Leave records that a member will publish and show no more. Its last accepted messages
 // may lapse, unless any member shows them.
-func (l *Ledger) Leave(member int) {
+func (l *Auditor) Leave(member int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.leave(member)
 }
 
-func (l *Ledger) leave(member int) {
+func (l *Auditor) leave(member int) {
 	l.histories[member].ended = true
 	for _, a := range l.attempts {
-		a.mayLapse = a.mayLapse || a.sender == member
+		a.mayBeLost = a.mayBeLost || a.sender == member
 	}
 }
 
 // LoseDisk is like [Ledger.Leave], but the member goes on to show a history with new indexes.
-func (l *Ledger) LoseDisk(member int) {
+func (l *Auditor) LoseDisk(member int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.leave(member)
@@ -53,7 +53,7 @@ func (l *Ledger) LoseDisk(member int) {
 
 // LastSeq records what a member that has left or rejoined was told: of all that it has
 // published so far, the group delivers up to that seq and no more.
-func (l *Ledger) LastSeq(member int, seq uint64) {
+func (l *Auditor) LastSeq(member int, seq uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.lastSeqs = append(l.lastSeqs, lastSeq{member, len(l.attempts), seq})
@@ -61,13 +61,13 @@ func (l *Ledger) LastSeq(member int, seq uint64) {
 
 // Epochs records the epochs that a member lists, from the first. It must have shown
 // all messages before the last of them.
-func (l *Ledger) Epochs(member int, epochs []Epoch) {
+func (l *Auditor) Epochs(member int, epochs []Epoch) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.histories[member].epochs = epochs
 }
 
-func (l *Ledger) checkLastSeqs(firsts map[*Attempt]uint64) error {
+func (l *Auditor) checkLastSeqs(firsts map[*Attempt]uint64) error {
 	for _, told := range l.lastSeqs {
 		var last uint64
 		for _, a := range l.attempts[:told.attempts] {
@@ -101,14 +101,14 @@ func checkCauses(entries []entry, members int) error {
 
 // checkEpochs holds every history against the longest list of epochs, which all others
 // must begin like. So it also covers one whose member died without telling its own.
-func (l *Ledger) checkEpochs() error {
+func (l *Auditor) checkEpochs() error {
 	var epochs []Epoch
 	for _, h := range l.allHistories() {
 		if len(h.epochs) > len(epochs) {
 			epochs = h.epochs
 		}
 	}
-	found := map[origin]int{}
+	found := map[messageRef]int{}
 	for _, h := range l.allHistories() {
 		if err := h.checkEpochs(epochs, found); err != nil {
 			return fmt.Errorf("%w, at member %d", err, h.member)
@@ -118,7 +118,7 @@ func (l *Ledger) checkEpochs() error {
 }
 
 // checkEpochs notes in found the epoch of each message.
-func (h *history) checkEpochs(epochs []Epoch, found map[origin]int) error {
+func (h *history) checkEpochs(epochs []Epoch, found map[messageRef]int) error {
 	for number, e := range h.epochs {
 		if e.FirstIndex != epochs[number].FirstIndex || !slices.Equal(e.Members, epochs[number].Members) {
 			return fmt.Errorf("two ends: epoch %d is %v, and elsewhere %v", number, e, epochs[number])
@@ -140,7 +140,7 @@ func (h *history) checkEpochs(epochs []Epoch, found map[origin]int) error {
 		for number+1 < len(epochs) && epochs[number+1].FirstIndex <= uint64(i+1) {
 			number++
 		}
-		elsewhere, seen := found[e.origin]
+		elsewhere, seen := found[e.messageRef]
 		switch {
 		case e.attempt == nil:
 			continue
@@ -151,7 +151,7 @@ func (h *history) checkEpochs(epochs []Epoch, found map[origin]int) error {
 		case seen && elsewhere != number:
 			return fmt.Errorf("two ends: index %d is in epoch %d, and elsewhere that message is in %d", i+1, number, elsewhere)
 		}
-		found[e.origin] = number
+		found[e.messageRef] = number
 	}
 	return nil
 }

@@ -19,7 +19,7 @@ func (t Totals) String() string {
 
 // Check returns the first broken promise of a run that has come to rest: publishing
 // has ended, and every member has shown all that it will deliver.
-func (l *Ledger) Check() (t Totals, err error) {
+func (l *Auditor) Check() (t Totals, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.broken != nil {
@@ -70,13 +70,13 @@ func (l *Ledger) Check() (t Totals, err error) {
 	return t, l.checkEpochs()
 }
 
-func (l *Ledger) allHistories() []*history { return slices.Concat(l.erased, l.histories) }
+func (l *Auditor) allHistories() []*history { return slices.Concat(l.erased, l.histories) }
 
 // number finds the first seq of every attempt that was shown, or that must be.
-func (l *Ledger) number() (map[*Attempt]uint64, error) {
+func (l *Auditor) number() (map[*Attempt]uint64, error) {
 	firsts := map[*Attempt]uint64{}
 	for _, a := range l.attempts {
-		if a.first > 0 && !a.mayLapse {
+		if a.first > 0 && !a.mayBeLost {
 			firsts[a] = a.first
 		}
 	}
@@ -98,7 +98,7 @@ func (l *Ledger) number() (map[*Attempt]uint64, error) {
 }
 
 // highestSeqs returns each sender's last seq, and checks that none was used twice.
-func (l *Ledger) highestSeqs(firsts map[*Attempt]uint64) ([]uint64, error) {
+func (l *Auditor) highestSeqs(firsts map[*Attempt]uint64) ([]uint64, error) {
 	type place struct {
 		sender int
 		seq    uint64

@@ -7,32 +7,32 @@ import (
 
 // A Consumer is a reader that follows a cursor, at any members, and may select some topics only.
 type Consumer struct {
-	ledger  *Ledger
+	auditor *Auditor
 	start   map[int]uint64
 	selects func(topic string) bool
 	entries []entry
 }
 
 // Consumer adds a reader whose cursor starts with the given seqs, by sender.
-func (l *Ledger) Consumer(start map[int]uint64, selects func(topic string) bool) *Consumer {
+func (l *Auditor) Consumer(start map[int]uint64, selects func(topic string) bool) *Consumer {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	c := &Consumer{ledger: l, start: start, selects: selects}
+	c := &Consumer{auditor: l, start: start, selects: selects}
 	l.consumers = append(l.consumers, c)
 	return c
 }
 
 // Read records the consumer's next message.
 func (c *Consumer) Read(m Message) {
-	sum, l := digestOf(m.Topic, m.Data), c.ledger
+	sum, l := digestOf(m.Topic, m.Data), c.auditor
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	e, genuine := l.identify(sum, m)
 	switch {
 	case !genuine:
-		l.breach("forged: a consumer reads what member %d never published as seq %d", m.Sender, m.Seq)
+		l.violate("forged: a consumer reads what member %d never published as seq %d", m.Sender, m.Seq)
 	case !c.selects(m.Topic) || m.Seq <= c.start[m.Sender]:
-		l.breach("unwanted: a consumer reads seq %d of member %d, on the topic %q", m.Seq, m.Sender, m.Topic)
+		l.violate("unwanted: a consumer reads seq %d of member %d, on the topic %q", m.Seq, m.Sender, m.Topic)
 	default:
 		c.entries = append(c.entries, e)
 	}
@@ -40,7 +40,7 @@ func (c *Consumer) Read(m Message) {
 
 // check fails if the consumer has missed a selected message that comes before one that it read.
 func (c *Consumer) check(firsts map[*Attempt]uint64) error {
-	if _, err := checkOrder(c.entries, len(c.ledger.known)); err != nil {
+	if _, err := checkOrder(c.entries, len(c.auditor.known)); err != nil {
 		return err
 	}
 	reached, read := maps.Clone(c.start), map[entry]bool{}
@@ -53,7 +53,7 @@ func (c *Consumer) check(firsts map[*Attempt]uint64) error {
 	for a, first := range firsts {
 		for part := range a.count {
 			seq := first + part
-			if seq > c.start[a.sender] && seq <= reached[a.sender] && c.selects(a.topic) && !read[entry{origin{a, part}, seq}] {
+			if seq > c.start[a.sender] && seq <= reached[a.sender] && c.selects(a.topic) && !read[entry{messageRef{a, part}, seq}] {
 				return fmt.Errorf("gap: seq %d of member %d was passed over", seq, a.sender)
 			}
 		}

@@ -9,41 +9,41 @@ import (
 // Faulty records that a member may send anything. All that is shown under its name must still be
 // the same everywhere, and in the order of its seqs. What it takes from [Ledger.Attempt] or
 // [Ledger.Answer] is also held to causal order.
-func (l *Ledger) Faulty(member int) {
+func (l *Auditor) Faulty(member int) {
 	l.Inherit(member, math.MaxUint64)
 	l.Leave(member)
 }
 
 // Inherit records that a member had published up to that seq before the run.
-func (l *Ledger) Inherit(member int, last uint64) {
+func (l *Auditor) Inherit(member int, last uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.unchosen[member] = last
+	l.lastExternalSeq[member] = last
 }
 
 // adopt makes up the attempt for a message whose content the ledger has not chosen. Other content
 // with the same seq gets another attempt, and Check then finds that seq used twice.
-func (l *Ledger) adopt(sum digest, m Message) origin {
+func (l *Auditor) adopt(sum digest, m Message) messageRef {
 	key := sha256.Sum256(fmt.Appendf(sum[:], " %d %d", m.Sender, m.Seq))
-	if l.origins[key].attempt == nil {
-		l.origins[key] = origin{attempt: l.add(&Attempt{sender: m.Sender, count: 1, topic: m.Topic})}
+	if l.refs[key].attempt == nil {
+		l.refs[key] = messageRef{attempt: l.add(&Attempt{sender: m.Sender, count: 1, topic: m.Topic})}
 	}
-	return l.origins[key]
+	return l.refs[key]
 }
 
 // Answer returns a message for a faulty member to publish, which has just decrypted read. Even if
 // nobody has delivered that message yet, every member must, and before the answer.
-func (l *Ledger) Answer(sender int, read []byte) []byte {
+func (l *Auditor) Answer(sender int, read []byte) []byte {
 	a, payloads := l.Attempt(sender, 1, 0)
 	sum := sha256.Sum256(read)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	a.cause = l.origins[sum]
+	a.cause = l.refs[sum]
 	return payloads[0]
 }
 
 // resolveAnswers adds each answer's cause to what it must come after, now that seqs are known.
-func (l *Ledger) resolveAnswers(firsts map[*Attempt]uint64) error {
+func (l *Auditor) resolveAnswers(firsts map[*Attempt]uint64) error {
 	for _, a := range l.attempts {
 		read := a.cause.attempt
 		if read == nil {

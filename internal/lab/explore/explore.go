@@ -48,9 +48,9 @@ type Result struct {
 	Steps        int     // runs of a real machine
 }
 
-// seeds are states that each member is known to reach with certain logs. They are lists of
+// startStates are states that each member is known to reach with certain logs. They are lists of
 // lists, so that many logs can share one list.
-type seeds [liar][][]stateID
+type startStates [liar][][]stateID
 
 type explorer struct {
 	Bounds
@@ -58,14 +58,14 @@ type explorer struct {
 	members   [liar]*member
 	// pending has the logs still to explore, by their total length. Logs only grow, so all
 	// their seeds are known by the time that the shorter ones are done.
-	pending map[int]map[logs]*seeds
+	pending map[int]map[logs]*startStates
 	logs    logs // those being explored
 	result  Result
 }
 
 // Run explores every schedule and every lie within the bounds.
 func Run(b Bounds) Result {
-	e := &explorer{Bounds: b, threshold: threshold(), pending: map[int]map[logs]*seeds{}}
+	e := &explorer{Bounds: b, threshold: threshold(), pending: map[int]map[logs]*startStates{}}
 	for self := range e.members {
 		e.members[self] = newMember(e, self)
 	}
@@ -101,11 +101,11 @@ func threshold() int {
 func (e *explorer) push(l logs, states [liar][]stateID) {
 	length := len(l[0]) + len(l[1]) + len(l[2])
 	if e.pending[length] == nil {
-		e.pending[length] = map[logs]*seeds{}
+		e.pending[length] = map[logs]*startStates{}
 	}
 	s := e.pending[length][l]
 	if s == nil {
-		s = &seeds{}
+		s = &startStates{}
 		e.pending[length][l] = s
 	}
 	for self := range s {
@@ -114,7 +114,7 @@ func (e *explorer) push(l logs, states [liar][]stateID) {
 }
 
 // explore checks the states that go with e.logs, and queues the logs that can follow.
-func (e *explorer) explore(from *seeds) {
+func (e *explorer) explore(from *startStates) {
 	w := e.newWorld(e.logs)
 	var views [liar]view
 	for self, m := range e.members {
@@ -140,7 +140,7 @@ type view struct {
 }
 
 // view takes every step that leaves the seeds, and goes on from those that send nothing.
-func (m *member) view(seeds [][]stateID, w *world) view {
+func (m *member) view(startStates [][]stateID, w *world) view {
 	m.search++
 	v := view{sends: map[uint32][]stateID{}}
 	follow := func(next step) {
@@ -151,7 +151,7 @@ func (m *member) view(seeds [][]stateID, w *world) view {
 			v.states = append(v.states, next.to)
 		}
 	}
-	for _, list := range seeds {
+	for _, list := range startStates {
 		for _, id := range list {
 			follow(step{to: id})
 		}
@@ -159,12 +159,12 @@ func (m *member) view(seeds [][]stateID, w *world) view {
 	var inputs []input
 	for i := 0; i < len(v.states) && m.result.Violation == nil; i++ {
 		id, rests := v.states[i], true
-		inputs = w.owed(inputs[:0], m.self, m.states[id])
-		owed := len(inputs)
+		inputs = w.guaranteed(inputs[:0], m.self, m.states[id])
+		guaranteed := len(inputs)
 		inputs = m.optional(inputs, m.self, m.states[id], w)
 		for j, in := range inputs {
 			next := m.step(id, in)
-			rests = rests && (j >= owed || next.to == id)
+			rests = rests && (j >= guaranteed || next.to == id)
 			follow(next)
 		}
 		for _, next := range m.votes(id) {

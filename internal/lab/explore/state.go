@@ -9,10 +9,10 @@ import (
 
 // The places of a machine's records in an array.
 const (
-	ledgerRecord = 0
-	voterRecords = ledgerRecord + 1
-	slotRecords  = voterRecords + members
-	maxRecords   = slotRecords + maxSlots
+	progressRecord = 0
+	voterRecords   = progressRecord + 1
+	slotRecords    = voterRecords + members
+	maxRecords     = slotRecords + maxSlots
 )
 
 // A state is all that a correct member remembers.
@@ -81,7 +81,7 @@ func (t *table) unpack(p packed) state {
 func (b *Bounds) record(s *state, key []byte) *[]byte {
 	switch key[0] {
 	case 'l':
-		return &s.records[ledgerRecord]
+		return &s.records[progressRecord]
 	case 'v':
 		return &s.records[voterRecords+key[1]]
 	case 't':

@@ -49,9 +49,9 @@ func (e *explorer) newWorld(l logs) *world {
 	return w
 }
 
-// owed appends the inputs that a member must get sooner or later: the next frame of each
+// guaranteed appends the inputs that a member must get sooner or later: the next frame of each
 // correct log, the answers to what it wants repaired, and the ends of its openings.
-func (w *world) owed(inputs []input, self int, s *stateInfo) []input {
+func (w *world) guaranteed(inputs []input, self int, s *stateInfo) []input {
 	for peer, log := range w.logs {
 		if peer == self {
 			continue

@@ -35,7 +35,7 @@ type fault struct {
 	Syncs        int     // a cut at a sync comes at that start or end of one
 }
 
-func drawFault(d dice, kind faultKind, inChange bool) fault {
+func drawFault(d rng, kind faultKind, inChange bool) fault {
 	f := fault{
 		Kind: kind, After: between(d, time.Millisecond, 3*time.Second), Lasts: between(d, 50*time.Millisecond, 12*time.Second),
 		Share: oneOf(d, 0, 0, 0.4, 1), Syncs: between(d, 1, 100),
@@ -54,8 +54,8 @@ func drawFault(d dice, kind faultKind, inChange bool) fault {
 	return f
 }
 
-// inflict returns once the fault is over, except that a cut at a sync is only armed.
-func (w *world) inflict(f fault, d dice, members []*member) {
+// inject returns once the fault is over, except that a cut at a sync is only armed.
+func (w *world) inject(f fault, d rng, members []*member) {
 	time.Sleep(f.After)
 	first := oneOf(d, members...)
 	// A member that is joining is in the most delicate state, so it is chosen more often.
@@ -86,7 +86,7 @@ func (w *world) begin(f fault, m *member, spared []*member) (end func()) {
 	p := m.process.Load()
 	switch f.Kind {
 	case powerCut, restart:
-		p.end(ending{power: f.Kind == powerCut, downtime: f.Lasts})
+		p.end(stopRequest{power: f.Kind == powerCut, downtime: f.Lasts})
 	case fullDisk:
 		p.disk.SetFull(true)
 		return func() { p.disk.SetFull(false) }
@@ -119,9 +119,9 @@ func (w *world) begin(f fault, m *member, spared []*member) (end func()) {
 	return func() {}
 }
 
-// A fuse cuts the power in the midst of a member's syncs. It outlasts restarts, so it can also blow
+// A syncTrigger cuts the power in the midst of a member's syncs. It outlasts restarts, so it can also blow
 // while the node recovers, migrates or waits to join.
-type fuse struct {
+type syncTrigger struct {
 	fault
 	hit  []*member
 	left atomic.Int64
@@ -129,14 +129,14 @@ type fuse struct {
 
 // arm counts the syncs of the first of the members.
 func arm(f fault, hit ...*member) {
-	armed := &fuse{fault: f, hit: hit}
+	armed := &syncTrigger{fault: f, hit: hit}
 	armed.left.Store(int64(f.Syncs))
-	hit[0].fuse.Store(armed)
+	hit[0].syncTrigger.Store(armed)
 }
 
 // armForStart has the member lose power as it next starts, or soon after.
 func (m *member) armForStart() {
-	arm(fault{Kind: oneOf(m.dice, cutInStore, cutInStore, cutInHome), Syncs: 1 + m.dice.IntN(30)}, m)
+	arm(fault{Kind: oneOf(m.rng, cutInStore, cutInStore, cutInHome), Syncs: 1 + m.rng.IntN(30)}, m)
 }
 
 // step is called as each of the member's syncs begins, and as it ends.
@@ -145,7 +145,7 @@ func (m *member) step(path string) {
 	if strings.HasPrefix(path, home.ChangesFile) {
 		p.changing.Raise()
 	}
-	f := m.fuse.Load()
+	f := m.syncTrigger.Load()
 	if f == nil || m.world.quiet.Load() || inStore == (f.Kind == cutInHome) || f.Kind == cutInCopying && p.live() == nil {
 		return
 	}
@@ -154,6 +154,6 @@ func (m *member) step(path string) {
 	}
 	m.world.note(string(f.Kind), f.hit...)
 	for _, other := range f.hit {
-		other.process.Load().end(ending{power: true, downtime: f.Lasts})
+		other.process.Load().end(stopRequest{power: true, downtime: f.Lasts})
 	}
 }

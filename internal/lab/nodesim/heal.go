@@ -12,18 +12,18 @@ import (
 
 // heal ends all faults but the lying, and checks that the group comes to rest.
 func (w *world) heal() error {
-	for _, step := range []func() error{w.awaitFaults, w.quieten, w.settle, w.awaitRest, w.probe, w.awaitRest, w.awaitPruning} {
+	for _, step := range []func() error{w.awaitFaults, w.stopLoad, w.awaitChangesDone, w.awaitQuiescence, w.probe, w.awaitQuiescence, w.awaitPruning} {
 		if err := step(); err != nil {
 			return err
 		}
 	}
 	for _, m := range w.running {
-		w.ledger.Epochs(m.number, auditedEpochs(m.process.Load().node.Load()))
+		w.auditor.Epochs(m.number, auditedEpochs(m.process.Load().node.Load()))
 	}
 	return nil
 }
 
-func (w *world) quieten() error {
+func (w *world) stopLoad() error {
 	w.note("healing", w.running...)
 	w.quiet.Store(true)
 	close(w.quieted)
@@ -35,9 +35,9 @@ func (w *world) quieten() error {
 	})
 }
 
-// awaitRest waits until the correct members have delivered the same, and have read each other's
+// awaitQuiescence waits until the correct members have delivered the same, and have read each other's
 // logs to the end. A log that hangs shows here even if the others make a quorum without it.
-func (w *world) awaitRest() error {
+func (w *world) awaitQuiescence() error {
 	return w.untilEach(func(m *member, s *node.Status) string {
 		for _, other := range s.Members {
 			if !w.everyone()[localgroup.Number(other.Name)].lies.Load() && (!other.Online || other.Lag > 0 || other.Ahead > 0) {
@@ -51,7 +51,7 @@ func (w *world) awaitRest() error {
 			return "has messages that are not delivered"
 		case slices.ContainsFunc(w.running, func(other *member) bool { return other.status != nil && other.status.Delivered > s.Delivered }):
 			return "has delivered less than another member"
-		case w.ledger.Next(m.number) <= s.Delivered && s.Oldest <= s.Delivered:
+		case w.auditor.Next(m.number) <= s.Delivered && s.Oldest <= s.Delivered:
 			return "has not shown all that it delivered"
 		}
 		return ""
@@ -63,7 +63,7 @@ func (w *world) probe() error {
 	ctx, cancel := context.WithTimeout(w.ctx, stuckAfter)
 	defer cancel()
 	for _, m := range w.running {
-		attempt, payloads := w.ledger.Attempt(m.number, 1, 0)
+		attempt, payloads := w.auditor.Attempt(m.number, 1, 0)
 		seq, err := m.process.Load().node.Load().PublishBatch(ctx, payloads)
 		if err != nil {
 			return fmt.Errorf("stuck: %v cannot publish: %w", m, err)

@@ -22,7 +22,7 @@ var floodLink = simnet.Link{Delay: 100 * time.Millisecond, Bandwidth: 16 << 10}
 
 // lie runs an adversary in m's home until the run ends, and so also after m has been removed.
 func (w *world) lie(m *member) {
-	d := w.dice.fork()
+	d := w.rng.fork()
 	behaviour, floods := w.drawBehaviour(d, m)
 	w.note("liar: "+strings.TrimPrefix(fmt.Sprintf("%T", behaviour), "adversary."), m)
 	for _, other := range w.everyone() {
@@ -42,7 +42,7 @@ func (w *world) lie(m *member) {
 		tasks.Go(func() { w.keepDialling(liar) })
 		tasks.Go(func() {
 			for task.Sleep(w.ctx, between(d, 100*time.Millisecond, 5*time.Second)) == nil && !w.quiet.Load() {
-				_, payloads := w.ledger.Attempt(m.number, 1, between(d, 1, 40<<10))
+				_, payloads := w.auditor.Attempt(m.number, 1, between(d, 1, 40<<10))
 				_ = liar.Publish(w.ctx, payloads...) // a liar has no claim to a slot
 			}
 		})
@@ -67,7 +67,7 @@ func (w *world) keepDialling(liar *adversary.Member) {
 	}
 }
 
-func (w *world) drawBehaviour(d dice, m *member) (b adversary.Behaviour, floods bool) {
+func (w *world) drawBehaviour(d rng, m *member) (b adversary.Behaviour, floods bool) {
 	var victims []string
 	for _, i := range d.Perm(len(w.present))[:1+d.IntN(len(w.present)/2)] {
 		victims = append(victims, w.present[i].String())
@@ -82,7 +82,7 @@ func (w *world) drawBehaviour(d dice, m *member) (b adversary.Behaviour, floods 
 			adversary.RawLog("no log at all"), adversary.RawRepair("no request at all")), true
 	case !w.frontRunner && d.chance(0.25): // two would answer each other for ever
 		w.frontRunner = true
-		return adversary.FrontRun{Lagging: victims, Answer: func(read []byte) []byte { return w.ledger.Answer(m.number, read) }}, false
+		return adversary.FrontRun{Lagging: victims, Answer: func(read []byte) []byte { return w.auditor.Answer(m.number, read) }}, false
 	}
 	return oneOf[adversary.Behaviour](d,
 		adversary.Equivocate{To: victims, Lie: []byte("a lie")}, adversary.Equivocate{To: victims},

@@ -36,16 +36,16 @@ type member struct {
 	options []node.Option
 
 	// The supervisor owns these while it runs.
-	dice      dice
+	rng       rng
 	backup    string // a copy of the home from when the node was first down
 	groupFile string // for Rejoin
 
-	process atomic.Pointer[process] // the latest, which may have ended
-	fuse    atomic.Pointer[fuse]
-	lies    atomic.Bool
-	wiped   atomic.Bool // until Rejoin has returned
-	joining atomic.Bool // until its first Open in a new store has returned
-	leaving atomic.Bool
+	process     atomic.Pointer[process] // the latest, which may have ended
+	syncTrigger atomic.Pointer[syncTrigger]
+	lies        atomic.Bool
+	wiped       atomic.Bool // until Rejoin has returned
+	joining     atomic.Bool // until its first Open in a new store has returned
+	leaving     atomic.Bool
 
 	asked               task.Signal
 	toApprove, approved atomic.Pointer[keys.Group]
@@ -53,8 +53,8 @@ type member struct {
 
 	// Only the world's main goroutine uses these.
 	dead   bool
-	stop   func(ending) // ends the supervision, and waits
-	status *node.Status // the latest, or nil if the node is not open
+	stop   func(stopRequest) // ends the supervision, and waits
+	status *node.Status      // the latest, or nil if the node is not open
 }
 
 func (m *member) String() string { return m.id.Name() }
@@ -84,18 +84,18 @@ type process struct {
 	tasks sync.WaitGroup
 	idle  atomic.Bool // the publisher has finished
 
-	mu     sync.Mutex
-	ended  bool
-	ending chan ending
+	mu          sync.Mutex
+	ended       bool
+	stopRequest chan stopRequest
 }
 
-type ending struct {
+type stopRequest struct {
 	power    bool // is cut; otherwise the node is closed in good order
 	downtime time.Duration
 }
 
 // end has the supervisor end the process. Only the first call counts.
-func (p *process) end(e ending) {
+func (p *process) end(e stopRequest) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !p.ended {
@@ -103,7 +103,7 @@ func (p *process) end(e ending) {
 			p.disk.Cut()
 		}
 		p.ended = true
-		p.ending <- e
+		p.stopRequest <- e
 	}
 }
 
@@ -117,31 +117,31 @@ func (p *process) setState(s simnet.State) {
 
 // start runs the member's node, one process after another, until stop is called.
 func (m *member) start() {
-	last, done := make(chan ending, 1), make(chan struct{})
-	m.stop = func(e ending) {
+	last, done := make(chan stopRequest, 1), make(chan struct{})
+	m.stop = func(e stopRequest) {
 		last <- e
 		<-done
 		m.status = nil
 	}
-	p, silence := m.boot(nil)
+	p, cancelProcess := m.boot(nil)
 	go func() {
 		defer close(done)
 		for {
-			var e ending
+			var e stopRequest
 			select {
-			case e = <-p.ending:
+			case e = <-p.stopRequest:
 			case final := <-last:
 				last <- final
 				p.end(final)
-				e = <-p.ending
+				e = <-p.stopRequest
 			}
-			disk := p.shutDown(e, silence)
+			disk := p.shutDown(e, cancelProcess)
 			select {
 			case <-time.After(e.downtime + time.Millisecond):
-				if m.backUp(); m.dice.chance(0.2) {
+				if m.backUp(); m.rng.chance(0.2) {
 					m.armForStart()
 				}
-				p, silence = m.boot(disk)
+				p, cancelProcess = m.boot(disk)
 			case <-last:
 				if disk != nil {
 					disk.Close()
@@ -166,28 +166,28 @@ func (m *member) boot(disk *storetest.Home) (*process, context.CancelFunc) {
 	if disk == nil {
 		disk = storetest.NewHome(m.world.t, m.dir, m.step)
 	}
-	ctx, silence := context.WithCancel(context.Background())
-	p := &process{member: m, disk: disk, ctx: ctx, changing: task.NewSignal(), ending: make(chan ending, 1)}
+	ctx, cancelProcess := context.WithCancel(context.Background())
+	p := &process{member: m, disk: disk, ctx: ctx, changing: task.NewSignal(), stopRequest: make(chan stopRequest, 1)}
 	m.process.Store(p)
 	m.machine.SetState(simnet.Up)
-	d := m.dice.fork()
+	d := m.rng.fork()
 	p.tasks.Go(func() {
 		switch err := p.operate(d); {
 		case ctx.Err() != nil, err == nil:
 		case errors.Is(err, syscall.ENOSPC):
 			m.world.note(stoppedByFullDisk, m)
-			p.end(ending{downtime: 5 * time.Second})
+			p.end(stopRequest{downtime: 5 * time.Second})
 		default:
 			m.world.failf("stopped: %v: %v", m, err)
 		}
 	})
-	return p, silence
+	return p, cancelProcess
 }
 
 // shutDown returns the disk, unless it has lost power.
-func (p *process) shutDown(e ending, silence context.CancelFunc) *storetest.Home {
+func (p *process) shutDown(e stopRequest, cancelProcess context.CancelFunc) *storetest.Home {
 	if !e.power {
-		silence()
+		cancelProcess()
 		p.close()
 		return p.disk
 	}
@@ -198,8 +198,8 @@ func (p *process) shutDown(e ending, silence context.CancelFunc) *storetest.Home
 		runtime.Gosched()
 	}
 	p.machine.SetState(simnet.Off)
-	silence()
-	p.disk.PowerOff(oneOf(p.dice, 0, 0, 30, 70, 100), p.dice.Rand, p.close)
+	cancelProcess()
+	p.disk.PowerOff(oneOf(p.rng, 0, 0, 30, 70, 100), p.rng.Rand, p.close)
 	if err := p.examineHome(); err != nil {
 		p.world.failf("after a power cut at %v: %v", p.member, err)
 	}
@@ -251,7 +251,7 @@ func (p *process) live() *node.Node {
 }
 
 // operate does what the operator and the application do, until the node stops.
-func (p *process) operate(d dice) error {
+func (p *process) operate(d rng) error {
 	n, err := p.open()
 	if err != nil {
 		return err
@@ -266,11 +266,11 @@ func (p *process) operate(d dice) error {
 		p.joining.Store(false)
 		return nil
 	}
-	ledger := p.world.ledger
+	auditor := p.world.auditor
 	if p.joining.Swap(false) && status.Epoch > 0 {
-		ledger.LastSeq(p.number, status.Published)
+		auditor.LastSeq(p.number, status.Published)
 	}
-	ledger.Holds(p.number, 1, status.Delivered)
+	auditor.Holds(p.number, 1, status.Delivered)
 	p.tasks.Go(func() { p.readAll(n) })
 	p.tasks.Go(func() { p.publish(n, d) })
 	for {

@@ -93,7 +93,7 @@ func TestPowerCutAtEverySyncOfAChange(t *testing.T) {
 		for syncs, blown := 1, true; blown; syncs++ {
 			result := runPlan(t, uint64(syncs), plan{
 				Transport: TCP, Size: 1, Founding: dealt, Load: load{Pause: 200 * time.Millisecond},
-				Stages: []stage{{Lead: 400 * time.Millisecond, Change: new(change), Faults: []fault{{Kind: kind, Syncs: syncs}}}},
+				Rounds: []round{{Lead: 400 * time.Millisecond, Change: new(change), Faults: []fault{{Kind: kind, Syncs: syncs}}}},
 			})
 			if blown = result.Events[string(kind)] > 0; result.Err != nil || !blown && syncs == 1 {
 				t.Fatalf("%s, number %d: %v\n%s", kind, syncs, result.Err, strings.Join(result.Trace, "\n"))

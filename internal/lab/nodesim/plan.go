@@ -42,7 +42,7 @@ type plan struct {
 	// These are the chances that a member has the setting.
 	AppHosts, Retains, RateLimits float64
 	Consumers                     int
-	Stages                        []stage
+	Rounds                        []round
 }
 
 type load struct {
@@ -55,8 +55,8 @@ type load struct {
 	Topics, Keys, Async bool
 }
 
-// A stage begins its change, if it has one, and its faults at the same time.
-type stage struct {
+// A round begins its change, if it has one, and its faults at the same time.
+type round struct {
 	Lead   time.Duration // of plain load before that
 	Change *change
 	Faults []fault
@@ -64,28 +64,28 @@ type stage struct {
 
 // A change also removes all liars and dead members, since they take no part in a ceremony.
 type change struct {
-	Add, Remove int
-	Kill        int  // members that die for good just before, and are removed too
-	Wipe        bool // a member loses its data just before, and rejoins
-	LiarJoins   bool // one of those added lies from the moment that its epoch starts
-	Casualty    bool // one of those who stay dies for good as the epoch closes
-	Overlap     bool // the next stage does not wait for the copying and the release
+	Add, Remove      int
+	Kill             int  // members that die for good just before, and are removed too
+	Wipe             bool // a member loses its data just before, and rejoins
+	LiarJoins        bool // one of those added lies from the moment that its epoch starts
+	DiesWhileClosing bool // one of those who stay dies for good as the epoch closes
+	Overlap          bool // the next stage does not wait for the copying and the release
 }
 
-// dice draws everything. Each goroutine that draws has dice of its own.
-type dice struct{ *rand.Rand }
+// rng draws everything. Each goroutine that draws has dice of its own.
+type rng struct{ *rand.Rand }
 
-func newDice(seed, stream uint64) dice {
-	return dice{rand.New(rand.NewChaCha8(sha256.Sum256(fmt.Append(nil, seed, stream))))}
+func newRNG(seed, stream uint64) rng {
+	return rng{rand.New(rand.NewChaCha8(sha256.Sum256(fmt.Append(nil, seed, stream))))}
 }
 
-func (d dice) fork() dice            { return newDice(d.Uint64(), 0) }
-func (d dice) chance(p float64) bool { return d.Float64() < p }
+func (d rng) fork() rng             { return newRNG(d.Uint64(), 0) }
+func (d rng) chance(p float64) bool { return d.Float64() < p }
 
-func oneOf[T any](d dice, choices ...T) T { return choices[d.IntN(len(choices))] }
+func oneOf[T any](d rng, choices ...T) T { return choices[d.IntN(len(choices))] }
 
 // between makes each order of magnitude equally likely.
-func between[T ~int | ~int64](d dice, least, most T) T {
+func between[T ~int | ~int64](d rng, least, most T) T {
 	return T(float64(least) * math.Pow(float64(most)/float64(least), d.Float64()))
 }
 
@@ -93,7 +93,7 @@ func tolerated(size int) int { return (size - 1) / 3 }
 
 // drawPlan draws the transport too, unless one is given. Large groups and large messages are rare,
 // because they cost the most.
-func drawPlan(d dice, transport Transport) plan {
+func drawPlan(d rng, transport Transport) plan {
 	p := plan{
 		Transport: oneOf(d, TCP, TCP, QUIC),
 		Size:      oneOf(d, 1, 2, 3, 4, 4, 4, 4, 4, 4, 5, 5, 5, 6, 7, 7, 8+d.IntN(maxMembers-7)),
@@ -113,11 +113,11 @@ func drawPlan(d dice, transport Transport) plan {
 		p.Liars = 1 + d.IntN(tolerated(p.Size))
 	}
 	p.drawLoad(d)
-	p.drawStages(d)
+	p.drawRounds(d)
 	return p
 }
 
-func (p *plan) drawLoad(d dice) {
+func (p *plan) drawLoad(d rng) {
 	p.Load = load{Largest: 48 << 10, Volume: 256 << 10, Topics: d.chance(0.6), Keys: d.chance(0.5), Async: d.chance(0.3), FlatOut: d.chance(0.35)}
 	p.Load.Pause = between(d, 25*time.Millisecond, 150*time.Millisecond) * time.Duration(max(p.Size, 3))
 	p.Link = simnet.Link{
@@ -140,7 +140,7 @@ func (p *plan) drawLoad(d dice) {
 	p.Link.Bandwidth, p.Link.Loss = between(d, p.Load.Volume/8, 32*p.Load.Volume), min(p.Link.Loss, 0.002)
 }
 
-func (p *plan) drawStages(d dice) {
+func (p *plan) drawRounds(d rng) {
 	var kinds []faultKind
 	for _, kind := range faultKinds {
 		if d.chance(0.4) {
@@ -149,15 +149,15 @@ func (p *plan) drawStages(d dice) {
 	}
 	changing := d.chance(0.65) || p.Founding == migrated
 	g := drawnGroup{size: p.Size, faulty: p.Liars, spare: maxMembers}
-	for count := 1 + d.IntN(3-p.Size/7); len(p.Stages) < count || g.mustChange; {
-		s := stage{Lead: between(d, 200*time.Millisecond, 4*time.Second)}
+	for count := 1 + d.IntN(3-p.Size/7); len(p.Rounds) < count || g.mustChange; {
+		s := round{Lead: between(d, 200*time.Millisecond, 4*time.Second)}
 		if g.mustChange || changing && d.chance(0.85) {
 			s.Change = g.drawChange(d)
 		}
 		for range d.IntN(4) * min(len(kinds), 1) {
 			s.Faults = append(s.Faults, drawFault(d, oneOf(d, kinds...), s.Change != nil))
 		}
-		p.Stages = append(p.Stages, s)
+		p.Rounds = append(p.Rounds, s)
 	}
 }
 
@@ -169,7 +169,7 @@ type drawnGroup struct {
 	mustChange   bool // the last epoch is kept until a faulty member is removed
 }
 
-func (g *drawnGroup) drawChange(d dice) *change {
+func (g *drawnGroup) drawChange(d rng) *change {
 	c := &change{Overlap: d.chance(0.3)}
 	spare := min(g.spare, tolerated(g.size)-g.faulty)
 	if spare > 0 && d.chance(0.25) {
@@ -193,12 +193,12 @@ func (g *drawnGroup) drawChange(d dice) *change {
 	size += c.Add - c.Remove
 	if tolerated(size) > 0 && !g.mustChange {
 		c.LiarJoins = c.Add > 0 && d.chance(0.2)
-		c.Casualty = !c.LiarJoins && spare > 0 && size > c.Add+1 && d.chance(0.15)
+		c.DiesWhileClosing = !c.LiarJoins && spare > 0 && size > c.Add+1 && d.chance(0.15)
 	}
-	if c.Casualty {
+	if c.DiesWhileClosing {
 		spare--
 	}
-	g.size, g.faulty, g.spare, g.mustChange = size, 0, maxMembers, c.LiarJoins || c.Casualty
+	g.size, g.faulty, g.spare, g.mustChange = size, 0, maxMembers, c.LiarJoins || c.DiesWhileClosing
 	if g.mustChange {
 		g.faulty, c.Overlap = 1, true
 	}

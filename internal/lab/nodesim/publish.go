@@ -23,7 +23,7 @@ type call struct {
 }
 
 // publish runs until the world is quiet, and no call with a key is left unanswered.
-func (p *process) publish(n *node.Node, d dice) {
+func (p *process) publish(n *node.Node, d rng) {
 	defer p.idle.Store(true)
 	if c := p.unanswered; c != nil {
 		p.world.note("key repeated after a restart")
@@ -51,7 +51,7 @@ func (p *process) publish(n *node.Node, d dice) {
 }
 
 // pause ends early now and then during a change, so that batches are under way as the epoch closes.
-func (p *process) pause(d dice) {
+func (p *process) pause(d rng) {
 	mean := p.world.plan.Load.Pause * time.Duration(p.world.plan.Size)
 	if p.world.calls.Load() > plentyOfCalls {
 		mean *= 10
@@ -83,7 +83,7 @@ func (p *process) flatOut() bool {
 // plentyOfCalls is when the load thins out, so that a long outage costs little.
 const plentyOfCalls = 80
 
-func (p *process) drawCall(n *node.Node, d dice, count int) *call {
+func (p *process) drawCall(n *node.Node, d rng, count int) *call {
 	w, topic := p.world, ""
 	if w.plan.Load.Topics && n.Group().Protocol() > 1 {
 		topic = oneOf(d, topics...)
@@ -94,7 +94,7 @@ func (p *process) drawCall(n *node.Node, d dice, count int) *call {
 		w.volume.Add(-int64(size))
 	}
 	w.calls.Add(1)
-	attempt, payloads := w.ledger.AttemptOn(topic, p.number, count, size)
+	attempt, payloads := w.auditor.AttemptOn(topic, p.number, count, size)
 	switch len(payloads[0]) {
 	case 0:
 		w.note("empty message")
@@ -114,7 +114,7 @@ func (p *process) send(ctx context.Context, n *node.Node, c *call) bool {
 	return accepted
 }
 
-func (p *process) sendAsync(n *node.Node, d dice) {
+func (p *process) sendAsync(n *node.Node, d rng) {
 	var waits []func()
 	for range between(d, 2, 12) {
 		c := p.drawCall(n, d, 1)

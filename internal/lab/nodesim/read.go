@@ -19,7 +19,7 @@ func audited(m node.Message) audit.Message {
 // readAll goes over the whole history at each start, which shows whether any of it has moved, and
 // then follows the node.
 func (p *process) readAll(n *node.Node) {
-	ledger := p.world.ledger
+	auditor := p.world.auditor
 	for first := true; ; first = true {
 		for m, err := range n.Messages(p.ctx, 0) {
 			switch {
@@ -30,10 +30,10 @@ func (p *process) readAll(n *node.Node) {
 				p.world.failf("reading at %v: %v", p.member, err)
 				return
 			case first:
-				ledger.Holds(p.number, m.Index, n.Delivered())
+				auditor.Holds(p.number, m.Index, n.Delivered())
 				fallthrough
 			default:
-				ledger.Show(p.number, audited(m))
+				auditor.Show(p.number, audited(m))
 				first = false
 			}
 		}
@@ -43,7 +43,7 @@ func (p *process) readAll(n *node.Node) {
 // A consumer takes its cursor from member to member. It may be slow, stall, or select topics.
 type consumer struct {
 	world  *world
-	dice   dice
+	rng    rng
 	prefix string        // of the topics that it selects
 	pause  time.Duration // the longest after a message
 
@@ -51,8 +51,8 @@ type consumer struct {
 	record *audit.Consumer
 }
 
-func (w *world) consume(ctx context.Context, d dice) {
-	c := &consumer{world: w, dice: d, prefix: oneOf(d, "", "", "bids"), pause: oneOf(d, 0, 0, 200*time.Millisecond, 30*time.Second)}
+func (w *world) consume(ctx context.Context, d rng) {
+	c := &consumer{world: w, rng: d, prefix: oneOf(d, "", "", "bids"), pause: oneOf(d, 0, 0, 200*time.Millisecond, 30*time.Second)}
 	for task.Sleep(ctx, between(d, 10*time.Millisecond, time.Second)) == nil {
 		p := oneOf(d, w.everyone()...).process.Load()
 		if p == nil || p.live() == nil {
@@ -89,7 +89,7 @@ func (c *consumer) readAt(ctx context.Context, p *process) error {
 		c.cursor.Advance(m)
 		c.world.note("consumer reads")
 		if c.pause > 0 {
-			_ = task.Sleep(ctx, between(c.dice, time.Millisecond, c.pause)) // the node sees the end too
+			_ = task.Sleep(ctx, between(c.rng, time.Millisecond, c.pause)) // the node sees the end too
 		}
 	}
 	return errors.New("a follower's sequence has ended without an error")
@@ -101,7 +101,7 @@ func (c *consumer) moveTo(cursor node.Cursor) {
 		for _, m := range c.world.everyone() {
 			start[m.number] = cursor[m.id.ID()]
 		}
-		c.record = c.world.ledger.Consumer(start, func(topic string) bool { return strings.HasPrefix(topic, c.prefix) })
+		c.record = c.world.auditor.Consumer(start, func(topic string) bool { return strings.HasPrefix(topic, c.prefix) })
 	}
 	if c.cursor = cursor; cursor == nil {
 		c.cursor = node.Cursor{}

@@ -30,7 +30,7 @@ type Result struct {
 // Run simulates one seed. It draws the transport too, unless one is given. Nothing else may run in
 // the process meanwhile, since it replaces the source of keys and counts all goroutines.
 func Run(t *testing.T, seed uint64, transport Transport) Result {
-	return runPlan(t, seed, drawPlan(newDice(seed, 0), transport))
+	return runPlan(t, seed, drawPlan(newRNG(seed, 0), transport))
 }
 
 func runPlan(t *testing.T, seed uint64, p plan) Result {
@@ -38,10 +38,10 @@ func runPlan(t *testing.T, seed uint64, p plan) Result {
 		t.Skip("the simulated disk does not work on Windows")
 	}
 	cryptotest.SetGlobalRandom(t, seed)
-	testhook.NoDelayedFlush.Store(slices.ContainsFunc(p.Stages, func(s stage) bool {
+	testhook.NoDelayedFlush.Store(slices.ContainsFunc(p.Rounds, func(s round) bool {
 		return slices.ContainsFunc(s.Faults, func(f fault) bool { return f.Kind == fullDisk })
 	}))
-	w := &world{t: t, seed: seed, plan: p, dice: newDice(seed, 1), dir: t.TempDir(), ledger: audit.New(0)}
+	w := &world{t: t, seed: seed, plan: p, rng: newRNG(seed, 1), dir: t.TempDir(), auditor: audit.New(0)}
 	w.network.Seed = seed
 	plan, _ := json.Marshal(w.plan) // a plan always encodes
 	w.result = Result{Events: map[string]int{}, Trace: []string{string(plan)}}
@@ -82,13 +82,13 @@ func (w *world) simulate() error {
 		return err
 	}
 	w.note("at rest", w.running...)
-	totals, err := w.ledger.Check()
+	totals, err := w.auditor.Check()
 	if err != nil {
 		return err
 	}
 	cancel()
 	for _, m := range slices.Clone(w.running) {
-		w.halt(m, ending{})
+		w.halt(m, stopRequest{})
 	}
 	w.background.Wait()
 	w.result.Trace = append(w.result.Trace, totals.String())

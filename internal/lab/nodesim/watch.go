@@ -152,14 +152,14 @@ func (m *member) examineHome() error {
 
 func (m *member) checkApproval(next *keys.Group) error {
 	data, err := os.ReadFile(filepath.Join(m.dir, home.ChangesFile))
-	var ledger *epochchange.SavedState
+	var saved *epochchange.SavedState
 	if err == nil {
-		ledger, err = new(epochchange.Codec).DecodeSavedState(data)
+		saved, err = new(epochchange.Codec).DecodeSavedState(data)
 	}
 	if err != nil {
 		return fmt.Errorf("an approval is forgotten: %w", err)
 	}
-	if _, known := ledger.Proof(next.ID()); !known && !ledger.Dismissed() {
+	if _, known := saved.Proof(next.ID()); !known && !saved.Dismissed() {
 		return errors.New("an approval is forgotten")
 	}
 	return nil

@@ -43,7 +43,7 @@ type world struct {
 	dir     string
 	began   time.Time
 	network simnet.Network
-	ledger  *audit.Ledger
+	auditor *audit.Auditor
 
 	ctx        context.Context // ends the liars and the consumers
 	background sync.WaitGroup  // of those
@@ -54,7 +54,7 @@ type world struct {
 	authorized atomic.Uint64 // the last epoch that n-f members may have backed
 
 	// Only the main goroutine uses these.
-	dice        dice
+	rng         rng
 	epoch       uint64
 	present     []*member // of that epoch, with the liars
 	running     []*member // all with a supervisor, which includes newcomers and leavers
@@ -96,7 +96,7 @@ func (w *world) failf(format string, args ...any) {
 }
 
 func (w *world) err() error {
-	if err := w.ledger.Err(); err != nil {
+	if err := w.auditor.Err(); err != nil {
 		w.failf("%v", err)
 	}
 	w.mu.Lock()
@@ -110,11 +110,11 @@ func (w *world) run() error {
 		return err
 	}
 	for range w.plan.Consumers {
-		d := w.dice.fork()
+		d := w.rng.fork()
 		w.background.Go(func() { w.consume(w.ctx, d) })
 	}
-	for _, s := range w.plan.Stages {
-		if err := w.runStage(s); err != nil {
+	for _, s := range w.plan.Rounds {
+		if err := w.runRound(s); err != nil {
 			return err
 		}
 	}
@@ -150,7 +150,7 @@ func (w *world) untilEach(pending func(*member, *node.Status) string) error {
 	})
 }
 
-func (w *world) pass(span time.Duration) error {
+func (w *world) runFor(span time.Duration) error {
 	end := time.Now().Add(span)
 	return w.until(func() error { return unless(!time.Now().Before(end), "time stands still") })
 }
@@ -194,13 +194,13 @@ func (w *world) found() (err error) {
 	for i, m := range w.present {
 		m.options = append(m.options, option)
 		if w.plan.Founding == migrated {
-			w.ledger.Inherit(i, migratedSeqs[i])
+			w.auditor.Inherit(i, migratedSeqs[i])
 		}
-		if w.plan.Founding != dealt && w.dice.chance(0.5) {
+		if w.plan.Founding != dealt && w.rng.chance(0.5) {
 			m.armForStart()
 		}
 		if i < w.plan.Liars {
-			w.distrust(m)
+			w.markFaulty(m)
 			w.lie(m)
 		} else {
 			w.launch(m)
@@ -211,8 +211,8 @@ func (w *world) found() (err error) {
 
 // addMember gives the next home a machine and settings. It makes the home if there is none.
 func (w *world) addMember() (m *member, line keys.Member, err error) {
-	d, p := w.dice.fork(), w.plan
-	m = &member{world: w, number: w.ledger.Join(), machine: w.network.Add(), dice: d, asked: task.NewSignal(), appHost: d.chance(p.AppHosts)}
+	d, p := w.rng.fork(), w.plan
+	m = &member{world: w, number: w.auditor.Join(), machine: w.network.Add(), rng: d, asked: task.NewSignal(), appHost: d.chance(p.AppHosts)}
 	m.dir, m.addr = w.homeOf(m.number), m.machine.TCP()
 	if p.Transport == QUIC {
 		m.addr = m.machine.QUIC()
@@ -247,14 +247,14 @@ func (w *world) addMember() (m *member, line keys.Member, err error) {
 
 // link gives the way between two members its usual settings, which are the same each time.
 func (w *world) link(from, to *member) {
-	d, link := newDice(w.seed, uint64(from.number+1)<<32|uint64(to.number)), w.plan.Link
+	d, link := newRNG(w.seed, uint64(from.number+1)<<32|uint64(to.number)), w.plan.Link
 	link.Delay, link.Bandwidth = between(d, link.Delay/2, 2*link.Delay), between(d, link.Bandwidth/2, 2*link.Bandwidth)
 	w.network.SetLink(from.machine, to.machine, link)
 }
 
-func (w *world) distrust(m *member) {
+func (w *world) markFaulty(m *member) {
 	m.lies.Store(true)
-	w.ledger.Faulty(m.number)
+	w.auditor.Faulty(m.number)
 }
 
 func (w *world) launch(m *member) {
@@ -263,7 +263,7 @@ func (w *world) launch(m *member) {
 	w.running = append(w.running, m)
 }
 
-func (w *world) halt(m *member, e ending) {
+func (w *world) halt(m *member, e stopRequest) {
 	m.stop(e)
 	w.running = slices.DeleteFunc(w.running, func(other *member) bool { return other == m })
 }

@@ -12,15 +12,15 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// Patience bounds every wait. A run that passes never uses it up.
-const Patience = 5 * time.Minute
+// Timeout bounds every wait. A run that passes never uses it up.
+const Timeout = 5 * time.Minute
 
 // A Check says what a member still lacks, or returns nil.
 type Check func(context.Context, *Member) error
 
 // Await waits until check passes for each member in turn.
 func Await(ctx context.Context, members []*Member, check Check) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, Patience, fmt.Errorf("gave up after %v", Patience))
+	ctx, cancel := context.WithTimeoutCause(ctx, Timeout, fmt.Errorf("gave up after %v", Timeout))
 	defer cancel()
 	for _, m := range members {
 		for last := check(ctx, m); last != nil; {

@@ -16,8 +16,8 @@ import (
 // A process is one start of a member's `run`.
 type process struct {
 	*os.Process
-	dismissed chan struct{} // closed before it is told to end
-	exited    chan struct{}
+	stopping chan struct{} // closed before it is told to end
+	exited   chan struct{}
 }
 
 // Start launches members and waits until each answers on its socket.
@@ -47,13 +47,13 @@ func (m *Member) Launch() error {
 	if err := cmd.Start(); err != nil {
 		return err
 	}
-	p := &process{Process: cmd.Process, dismissed: make(chan struct{}), exited: make(chan struct{})}
+	p := &process{Process: cmd.Process, stopping: make(chan struct{}), exited: make(chan struct{})}
 	m.process = p
 	go func() {
 		defer close(p.exited)
 		_ = cmd.Wait() // ProcessState tells how it ended
 		select {
-		case <-p.dismissed:
+		case <-p.stopping:
 			if !cmd.ProcessState.Exited() || cmd.ProcessState.Success() {
 				return
 			}
@@ -98,7 +98,7 @@ func Thaw(members ...*Member) (err error) {
 // Stop sends SIGTERM to all of the members that are up, and then waits for them.
 // It kills those that are left when ctx ends.
 func Stop(ctx context.Context, members ...*Member) (err error) {
-	for _, m := range dismiss(members, syscall.SIGTERM) {
+	for _, m := range signalAll(members, syscall.SIGTERM) {
 		select {
 		case <-m.process.exited:
 		case <-ctx.Done():
@@ -112,16 +112,16 @@ func Stop(ctx context.Context, members ...*Member) (err error) {
 
 // Kill sends SIGKILL to all of the members that are up, and then waits for them.
 func Kill(members ...*Member) {
-	for _, m := range dismiss(members, syscall.SIGKILL) {
+	for _, m := range signalAll(members, syscall.SIGKILL) {
 		m.reap()
 	}
 }
 
-// dismiss returns the members that it has signalled.
-func dismiss(members []*Member, signal syscall.Signal) (up []*Member) {
+// signalAll returns the members that it has signalled.
+func signalAll(members []*Member, signal syscall.Signal) (up []*Member) {
 	for _, m := range members {
 		if m.process != nil {
-			close(m.process.dismissed)
+			close(m.process.stopping)
 			_ = m.process.Signal(signal) // if it has ended, that has been reported
 			up = append(up, m)
 		}

@@ -12,25 +12,25 @@ import (
 
 // A role is a named kind of adversary.
 type role struct {
-	name string
-	sign counter // that its attack is under way
-	new  func(accomplice) adversary
+	name     string
+	evidence counter // that its attack is under way
+	new      func(baseAdversary) adversary
 }
 
 var (
-	frontRunRole = &role{"front-run", countFrontRuns, func(a accomplice) adversary { return frontRun{a} }}
-	mixedRole    = &role{"mixed", countBadShares, func(a accomplice) adversary { return mixed{a} }}
+	frontRunRole = &role{"front-run", countFrontRuns, func(a baseAdversary) adversary { return frontRun{a} }}
+	mixedRole    = &role{"mixed", countBadShares, func(a baseAdversary) adversary { return mixed{a} }}
 
 	roles = []*role{
 		frontRunRole,
-		{"equivocate", countEquivocations, func(a accomplice) adversary { return equivocate{a} }},
+		{"equivocate", countEquivocations, func(a baseAdversary) adversary { return equivocate{a} }},
 		{"withhold", countWithheld, newWithhold},
-		{"bad-share", countAimedShares, func(a accomplice) adversary { return badShare{a} }},
-		{"copy-ciphertext", countCopies, func(a accomplice) adversary { return copyCiphertext{a} }},
-		{"garbage", countGarbage, func(a accomplice) adversary { return garbage{a} }},
-		{"flood", countFlooded, func(a accomplice) adversary { return flood{a} }},
-		{"lie-in-repair", countRepairLies, func(a accomplice) adversary { return lieInRepair{a} }},
-		{"lie-at-reconnect", countRewrites, func(a accomplice) adversary { return lieAtReconnect{a} }},
+		{"bad-share", countAimedShares, func(a baseAdversary) adversary { return badShare{a} }},
+		{"copy-ciphertext", countCopies, func(a baseAdversary) adversary { return copyCiphertext{a} }},
+		{"garbage", countGarbage, func(a baseAdversary) adversary { return garbage{a} }},
+		{"flood", countFlooded, func(a baseAdversary) adversary { return flood{a} }},
+		{"lie-in-repair", countRepairLies, func(a baseAdversary) adversary { return lieInRepair{a} }},
+		{"lie-at-reconnect", countRewrites, func(a baseAdversary) adversary { return lieAtReconnect{a} }},
 		{"twins", countTwinBatches, newTwins},
 	}
 )
@@ -50,24 +50,24 @@ type adversary interface {
 	reconnect(to *replica)
 }
 
-// An accomplice does what the coalition wishes and no more. The other adversaries embed it.
-type accomplice struct {
+// An baseAdversary does what the coalition wishes and no more. The other adversaries embed it.
+type baseAdversary struct {
 	w  *world
 	in *epoch
 	id int // its member number
 }
 
-func (a accomplice) member() int      { return a.id }
-func (accomplice) move(*replica)      {}
-func (accomplice) reconnect(*replica) {}
+func (a baseAdversary) member() int      { return a.id }
+func (baseAdversary) move(*replica)      {}
+func (baseAdversary) reconnect(*replica) {}
 
-func (a accomplice) compose(s protocol.Slot) []*batch { return []*batch{a.seal(s, sound)} }
+func (a baseAdversary) compose(s protocol.Slot) []*batch { return []*batch{a.seal(s, wellFormed)} }
 
-func (a accomplice) seal(s protocol.Slot, f form) *batch {
+func (a baseAdversary) seal(s protocol.Slot, f form) *batch {
 	return a.w.seal(a.in, s, a.w.write(a.in, a.in.people[a.id], 1+a.w.IntN(2)), f)
 }
 
-func (a accomplice) say(to *replica, kind protocol.Kind, b *batch) {
+func (a baseAdversary) say(to *replica, kind protocol.Kind, b *batch) {
 	if kind == protocol.Ack {
 		a.acknowledge(to, b, a.w.share(a.id, b))
 	} else {
@@ -75,14 +75,16 @@ func (a accomplice) say(to *replica, kind protocol.Kind, b *batch) {
 	}
 }
 
-func (a accomplice) acknowledge(to *replica, b *batch, share protocol.Share) {
+func (a baseAdversary) acknowledge(to *replica, b *batch, share protocol.Share) {
 	a.send(to, protocol.Frame{Kind: protocol.Ack, Slot: b.slot, Share: share})
 }
 
 // send appends to the log that one replica is shown.
-func (a accomplice) send(to *replica, f protocol.Frame) { *to.lies[a.id] = append(*to.lies[a.id], f) }
+func (a baseAdversary) send(to *replica, f protocol.Frame) {
+	*to.lies[a.id] = append(*to.lies[a.id], f)
+}
 
-func (a accomplice) answer(to *replica, q wire.Query) mesh.Answer {
+func (a baseAdversary) answer(to *replica, q wire.Query) mesh.Answer {
 	if rivals := a.rivals(q.Slot); len(rivals) > 0 && a.w.coalition.favoured[to.node.id].Has(a.in.people[q.Slot.Sender]) {
 		ready := rivals[a.w.coalition.version[to.node.id]%len(rivals)]
 		return mesh.Answer{Slot: q.Slot, Ready: ready.Digest, Ciphertext: a.w.verify(q.Ciphertext, q.Slot)}
@@ -91,7 +93,7 @@ func (a accomplice) answer(to *replica, q wire.Query) mesh.Answer {
 }
 
 // rivals returns the batches on offer for a slot.
-func (a accomplice) rivals(s protocol.Slot) []*batch {
+func (a baseAdversary) rivals(s protocol.Slot) []*batch {
 	if s.Sender < 0 || s.Sender >= a.in.size() || s.Number == 0 || s.Number > uint64(len(a.in.offers[s.Sender])) {
 		return nil
 	}
@@ -99,26 +101,26 @@ func (a accomplice) rivals(s protocol.Slot) []*batch {
 }
 
 // recent returns some batch from the last few slots of some sender, or nil.
-func (a accomplice) recent() *batch {
-	slots := pick(a.w.dice, a.in.offers...)
+func (a baseAdversary) recent() *batch {
+	slots := pick(a.w.rng, a.in.offers...)
 	if len(slots) == 0 {
 		return nil
 	}
-	return pick(a.w.dice, pick(a.w.dice, slots[max(0, len(slots)-3):]...)...)
+	return pick(a.w.rng, pick(a.w.rng, slots[max(0, len(slots)-3):]...)...)
 }
 
 // frontRun keeps its window free for the answers that [coalition.frontRun] seals.
-type frontRun struct{ accomplice }
+type frontRun struct{ baseAdversary }
 
 func (frontRun) compose(protocol.Slot) []*batch { return nil }
 
 // mixed cheats now and then, and mostly helps, so that the group gets far in its changes. It
 // equivocates, seals garbage, sends a wrong share, or a blank ACK and its share out of season.
-type mixed struct{ accomplice }
+type mixed struct{ baseAdversary }
 
 func (a mixed) compose(s protocol.Slot) (rivals []*batch) {
-	for range pick(a.w.dice, 1, 1, 1, 2) {
-		rivals = append(rivals, a.seal(s, pick(a.w.dice, unparsable, sound, sound, sound, sound)))
+	for range pick(a.w.rng, 1, 1, 1, 2) {
+		rivals = append(rivals, a.seal(s, pick(a.w.rng, unparsable, wellFormed, wellFormed, wellFormed, wellFormed)))
 	}
 	return rivals
 }
@@ -126,7 +128,7 @@ func (a mixed) compose(s protocol.Slot) (rivals []*batch) {
 func (a mixed) say(to *replica, kind protocol.Kind, b *batch) {
 	switch roll := a.w.IntN(20); {
 	case kind != protocol.Ack || roll > 2:
-		a.accomplice.say(to, kind, b)
+		a.baseAdversary.say(to, kind, b)
 	case roll == 0:
 		badShare(a).say(to, kind, b)
 	default:
@@ -137,24 +139,24 @@ func (a mixed) say(to *replica, kind protocol.Kind, b *batch) {
 
 // equivocate fills a slot with two batches. Members are offered one or the other, and the
 // second too when the phase changes.
-type equivocate struct{ accomplice }
+type equivocate struct{ baseAdversary }
 
 func (a equivocate) compose(s protocol.Slot) []*batch {
 	a.w.count(countEquivocations)
-	return []*batch{a.seal(s, sound), a.seal(s, sound)}
+	return []*batch{a.seal(s, wellFormed), a.seal(s, wellFormed)}
 }
 
 // withhold keeps some kinds of frame from each of its victims for a whole epoch, and answers no repair.
 type withhold struct {
-	accomplice
+	baseAdversary
 	kinds []int // by member: a bit for each kind
 }
 
-func newWithhold(a accomplice) adversary {
+func newWithhold(a baseAdversary) adversary {
 	const inits, votes, shares = 1 << protocol.Init, 1<<protocol.Echo | 1<<protocol.Ready, 1 << protocol.Ack
 	kinds := make([]int, a.in.size())
 	for range 1 + a.w.IntN(a.in.group.Faults()+2) {
-		kinds[a.w.IntN(len(kinds))] = pick(a.w.dice, inits, inits, votes, shares, inits|votes|shares)
+		kinds[a.w.IntN(len(kinds))] = pick(a.w.rng, inits, inits, votes, shares, inits|votes|shares)
 	}
 	return withhold{a, kinds}
 }
@@ -164,23 +166,23 @@ func (a withhold) say(to *replica, kind protocol.Kind, b *batch) {
 		a.w.count(countWithheld)
 		return
 	}
-	a.accomplice.say(to, kind, b)
+	a.baseAdversary.say(to, kind, b)
 }
 
 func (withhold) answer(_ *replica, q wire.Query) mesh.Answer { return mesh.Answer{Slot: q.Slot} }
 
 // badShare sends wrong shares. It also seals two-faced batches, and waits until a member lacks
 // just one share to send the one that makes the text appear there.
-type badShare struct{ accomplice }
+type badShare struct{ baseAdversary }
 
 func (a badShare) compose(s protocol.Slot) []*batch { return []*batch{a.seal(s, twoFaced)} }
 
 func (a badShare) say(to *replica, kind protocol.Kind, b *batch) {
 	if kind != protocol.Ack {
-		a.accomplice.say(to, kind, b)
+		a.baseAdversary.say(to, kind, b)
 	} else if b.slot.Sender != a.id {
 		a.w.count(countBadShares)
-		a.acknowledge(to, b, pick(a.w.dice, a.w.share((a.id+1)%a.in.size(), b), protocol.Share{0xff}))
+		a.acknowledge(to, b, pick(a.w.rng, a.w.share((a.id+1)%a.in.size(), b), protocol.Share{0xff}))
 	}
 }
 
@@ -208,10 +210,10 @@ func (a badShare) move(to *replica) {
 
 // copyCiphertext offers a pending ciphertext in its own slot, to have it opened early. A batch
 // of its own stands by, so that the slot can still be filled.
-type copyCiphertext struct{ accomplice }
+type copyCiphertext struct{ baseAdversary }
 
 func (a copyCiphertext) compose(s protocol.Slot) []*batch {
-	rivals := a.accomplice.compose(s)
+	rivals := a.baseAdversary.compose(s)
 	if original := a.recent(); original != nil {
 		a.w.count(countCopies)
 		a.w.sealed++
@@ -223,19 +225,19 @@ func (a copyCiphertext) compose(s protocol.Slot) []*batch {
 }
 
 // garbage seals batches that fail their proof, their decryption or the grammar.
-type garbage struct{ accomplice }
+type garbage struct{ baseAdversary }
 
 func (a garbage) compose(s protocol.Slot) []*batch {
-	b := a.seal(s, pick(a.w.dice, unproven, unparsable, twoFaced, sound))
+	b := a.seal(s, pick(a.w.rng, unproven, unparsable, twoFaced, wellFormed))
 	if b.form == unproven {
-		return append(a.accomplice.compose(s), b)
+		return append(a.baseAdversary.compose(s), b)
 	}
 	return []*batch{b}
 }
 
 // flood sends repeats, frames for far slots and for slots that never commit, malformed frames,
 // and requests for repair.
-type flood struct{ accomplice }
+type flood struct{ baseAdversary }
 
 func (a flood) move(to *replica) {
 	w, b := a.w, a.recent()
@@ -243,11 +245,11 @@ func (a flood) move(to *replica) {
 		return
 	}
 	w.count(countFlooded)
-	f := protocol.Frame{Kind: pick(w.dice, protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack), Slot: b.slot, Digest: b.Digest}
+	f := protocol.Frame{Kind: pick(w.rng, protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack), Slot: b.slot, Digest: b.Digest}
 	switch sent := *to.lies[a.id]; w.IntN(8) {
 	case 0, 1:
 		if len(sent) > 0 {
-			f = pick(w.dice, sent...)
+			f = pick(w.rng, sent...)
 		}
 	case 2, 3:
 		f.Slot.Number = to.progress(f.Slot.Sender).Committed + 1 + w.Uint64N(w.window)
@@ -269,7 +271,7 @@ func (a flood) move(to *replica) {
 
 // lieInRepair answers with other ciphertexts and with READYs that its log does not hold, asked
 // or not. It equivocates too, to have something to lie with.
-type lieInRepair struct{ accomplice }
+type lieInRepair struct{ baseAdversary }
 
 func (a lieInRepair) compose(s protocol.Slot) []*batch { return equivocate(a).compose(s) }
 
@@ -288,13 +290,13 @@ func (a lieInRepair) answer(_ *replica, q wire.Query) mesh.Answer {
 		return mesh.Answer{Slot: q.Slot}
 	}
 	a.w.count(countRepairLies)
-	return mesh.Answer{Slot: q.Slot, Ready: pick(a.w.dice, stock...).Digest, Ciphertext: a.w.verify(pick(a.w.dice, stock...).Digest, q.Slot)}
+	return mesh.Answer{Slot: q.Slot, Ready: pick(a.w.rng, stock...).Digest, Ciphertext: a.w.verify(pick(a.w.rng, stock...).Digest, q.Slot)}
 }
 
 // lieAtReconnect resumes its log with other frames than it sent before: from an earlier
 // position, in another order, and for rival batches. A member that has crashed thus reads two
 // stories at the same positions.
-type lieAtReconnect struct{ accomplice }
+type lieAtReconnect struct{ baseAdversary }
 
 func (a lieAtReconnect) compose(s protocol.Slot) []*batch { return equivocate(a).compose(s) }
 
@@ -312,7 +314,7 @@ func (a lieAtReconnect) reconnect(to *replica) {
 	w.Shuffle(len(story), func(i, j int) { story[i], story[j] = story[j], story[i] })
 	for i, f := range story {
 		if f.Kind != protocol.Ack {
-			story[i].Digest = pick(w.dice, a.rivals(f.Slot)...).Digest
+			story[i].Digest = pick(w.rng, a.rivals(f.Slot)...).Digest
 		}
 	}
 	*to.lies[a.id] = append(log[:position], story...)
@@ -322,11 +324,11 @@ func (a lieAtReconnect) reconnect(to *replica) {
 // then the other from the same position. Real streams would refuse that switch, so this is the
 // harder case.
 type twins struct {
-	accomplice
+	baseAdversary
 	copies [2]*replica
 }
 
-func newTwins(a accomplice) adversary {
+func newTwins(a baseAdversary) adversary {
 	person := a.in.people[a.id]
 	return twins{a, [2]*replica{a.w.addNode(person).found(a.in), a.w.addNode(person).found(a.in)}}
 }

@@ -34,8 +34,8 @@ func (n *node) partIn(e *epoch) *part {
 	return n.parts[e]
 }
 
-// attend takes the ceremony a step further.
-func (n *node) attend() {
+// stepCeremony takes the ceremony a step further.
+func (n *node) stepCeremony() {
 	w, e := n.w, n.ceremony
 	if e == nil || !w.chance(w.faults.speed) {
 		return
@@ -45,7 +45,7 @@ func (n *node) attend() {
 			n.parts = map[*epoch]*part{}
 		}
 		n.parts[e] = &part{dealers: only(n.id)}
-		n.parts[e].dealings[n.id] = n.life
+		n.parts[e].dealings[n.id] = n.diskGeneration
 		e.dealers |= only(n.id)
 		w.activity++
 		return
@@ -62,7 +62,7 @@ func (n *node) attend() {
 		w.activity++
 	}
 	if p.signers == e.Members {
-		n.tell(manager.CeremonyDone{Successor: e.group.ID(), Certificate: w.certificate(e)})
+		n.notify(manager.CeremonyDone{Successor: e.group.ID(), Certificate: w.certificate(e)})
 	}
 }
 
@@ -83,7 +83,7 @@ func (n *node) exchange(e *epoch, p *part, person int) {
 		return
 	}
 	if !p.dealers.Has(person) {
-		p.dealers, p.dealings[person] = p.dealers|only(person), other.life
+		p.dealers, p.dealings[person] = p.dealers|only(person), other.diskGeneration
 	}
 	if theirs.signers.Has(person) && p.signers.Has(n.id) && theirs.dealings == p.dealings {
 		p.signers |= only(person)
@@ -99,7 +99,7 @@ func (w *world) signed(n *node, e *epoch, key dealings) {
 	e.signers[key] |= only(n.id) // one that has lost its disk may sign a second key
 	if e.signers[key] == e.Members&^w.faulty && !e.certified {
 		e.key, e.certified = key, true
-		w.strand(e)
+		w.maybeStartLag(e)
 		w.checker.Certified(e.Epoch)
 	}
 }

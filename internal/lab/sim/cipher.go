@@ -19,7 +19,7 @@ import (
 type form int
 
 const (
-	sound      form = iota
+	wellFormed form = iota
 	unproven        // its proof fails
 	unparsable      // it decrypts, but to no batch
 	twoFaced        // good shares find garbage; a text appears under a key of its sender's choosing
@@ -121,7 +121,7 @@ func (w *world) verify(digest protocol.Digest, s protocol.Slot) *keys.Ciphertext
 
 func (w *world) share(member int, b *batch) protocol.Share {
 	if w.real && b.valid {
-		return protocol.Share(sure(b.in.dealt().rings[member].Share(b.Capsule)))
+		return protocol.Share(mustValue(b.in.dealt().rings[member].Share(b.Capsule)))
 	}
 	return protocol.Share(standInShare(member, b.Capsule))
 }

@@ -17,40 +17,40 @@ import (
 // the others never get.
 type coalition struct {
 	w *world
-	stance
-	readable []*batch            // what it can read since its last look
-	told     map[[2]int]*telling // by liar and recipient
+	strategy
+	readable []*batch               // what it can read since its last look
+	told     map[[2]int]*sentNotice // by liar and recipient
 }
 
-// A manner is how the coalition deals with one node in one matter.
-type manner uint8
+// A conduct is how the coalition deals with one node in one matter.
+type conduct uint8
 
 const (
-	silent  manner = iota
-	helpful        // it says what brings that node furthest, whatever it tells the others
+	silent  conduct = iota
+	helpful         // it says what brings that node furthest, whatever it tells the others
 	lying
 )
 
-// A stance lasts for one phase.
-type stance struct {
-	active    bool              // it takes part in the epochs' streams
-	favoured  [check.People]set // by recipient: the authors whose batches it votes for
-	version   [check.People]int // and which of a slot's rivals
-	generous  bool              // it hands out its shares
-	frontRuns bool              // whatever its members' roles
+// A strategy lasts for one phase.
+type strategy struct {
+	active      bool              // it takes part in the epochs' streams
+	favoured    [check.People]set // by recipient: the authors whose batches it votes for
+	version     [check.People]int // and which of a slot's rivals
+	givesShares bool              // it hands out its shares
+	frontRuns   bool              // whatever its members' roles
 
-	statements, notices [check.People]manner // by recipient
-	lists               manner
+	statements, notices [check.People]conduct // by recipient
+	lists               conduct
 	deals, signs        bool // in ceremonies
 	hoards              bool // its confirmations, until a rival has an approval certificate
 	asks                bool // for the renewal
-	candid              bool // it says only which epoch it has started
+	truthful            bool // it says only which epoch it has started
 }
 
 // A target is what the coalition has told one replica.
 type target struct {
-	lies     []*[]protocol.Frame // by member: the log that a faulty one shows
-	prompted []uint8             // by batch: a bit for each kind of frame
+	lies      []*[]protocol.Frame // by member: the log that a faulty one shows
+	sentKinds []uint8             // by batch: a bit for each kind of frame
 }
 
 func newTarget(e *epoch) (t target) {
@@ -101,9 +101,9 @@ func (c *coalition) visit(to *replica, senders ...int) {
 	if !c.active || len(to.in.liars) == 0 || !to.isCorrect() || !to.active() {
 		return
 	}
-	pick(c.w.dice, to.in.liars...).move(to)
+	pick(c.w.rng, to.in.liars...).move(to)
 	for _, sender := range senders {
-		c.back(to, sender)
+		c.voteFor(to, sender)
 	}
 	c.mirror(to)
 	c.flush(to)
@@ -116,36 +116,36 @@ func (c *coalition) flush(to *replica) {
 	}
 }
 
-// back helps a replica with all of a sender's batches that it has room for.
-func (c *coalition) back(to *replica, sender int) {
+// voteFor helps a replica with all of a sender's batches that it has room for.
+func (c *coalition) voteFor(to *replica, sender int) {
 	offers, at := to.in.offers[sender], to.progress(sender)
 	favoured := c.favoured[to.node.id].Has(to.in.people[sender])
 	for number := at.Delivered + 1; number <= min(at.Committed+c.w.window, uint64(len(offers))); number++ {
 		rivals := offers[number-1]
 		b := rivals[c.version[to.node.id]%len(rivals)]
 		if number <= at.Committed {
-			if c.generous {
-				c.prompt(to, protocol.Ack, to.holding(b.slot))
+			if c.givesShares {
+				c.sendOnce(to, protocol.Ack, to.holding(b.slot))
 			}
 			continue
 		}
-		c.prompt(to, protocol.Init, b)
+		c.sendOnce(to, protocol.Init, b)
 		if favoured {
-			c.prompt(to, protocol.Echo, b)
-			c.prompt(to, protocol.Ready, b)
+			c.sendOnce(to, protocol.Echo, b)
+			c.sendOnce(to, protocol.Ready, b)
 		}
 	}
 }
 
-// prompt asks all faulty members to say one thing, unless they have been asked before.
-func (c *coalition) prompt(to *replica, kind protocol.Kind, b *batch) {
-	for len(to.prompted) <= b.number {
-		to.prompted = append(to.prompted, 0)
+// sendOnce asks all faulty members to say one thing, unless they have been asked before.
+func (c *coalition) sendOnce(to *replica, kind protocol.Kind, b *batch) {
+	for len(to.sentKinds) <= b.number {
+		to.sentKinds = append(to.sentKinds, 0)
 	}
-	if to.prompted[b.number]&(1<<kind) != 0 {
+	if to.sentKinds[b.number]&(1<<kind) != 0 {
 		return
 	}
-	to.prompted[b.number] |= 1 << kind
+	to.sentKinds[b.number] |= 1 << kind
 	for _, a := range to.in.liars {
 		if kind != protocol.Init || a.member() == b.slot.Sender {
 			a.say(to, kind, b)
@@ -153,8 +153,8 @@ func (c *coalition) prompt(to *replica, kind protocol.Kind, b *batch) {
 	}
 }
 
-// eavesdrop lets front-runners answer each correct member's batch the moment that they can read it.
-func (c *coalition) eavesdrop() {
+// answerReadable lets front-runners answer each correct member's batch the moment that they can read it.
+func (c *coalition) answerReadable() {
 	for _, b := range c.readable {
 		c.w.detail(b, "the coalition can read %v", b)
 		for _, a := range b.in.liars {
@@ -182,7 +182,7 @@ func (c *coalition) frontRun(liar int, question *batch) {
 		return
 	}
 	w.count(countFrontRuns)
-	b := accomplice{w, e, liar}.seal(s, sound)
+	b := baseAdversary{w, e, liar}.seal(s, wellFormed)
 	b.answers = question
 	e.offer(b)
 	w.detail(b, "%d races %v, its answer to %v, to %d", b.Author, b, question, victim.node.id)
@@ -190,7 +190,7 @@ func (c *coalition) frontRun(liar int, question *batch) {
 	c.favoured[victim.node.id] &^= only(question.Author)
 	for _, to := range active {
 		c.favoured[to.node.id] |= only(b.Author)
-		c.back(to, liar)
+		c.voteFor(to, liar)
 		c.flush(to)
 	}
 }

@@ -17,7 +17,7 @@ const (
 // A scheduler delivers each statement to each member when it likes, in any order, and speaks
 // for the liar. It knows a coin as soon as the released shares and the liar's make n−f.
 type scheduler struct {
-	dice
+	rng
 	seed     uint64
 	real     bool
 	file     *file
@@ -26,9 +26,9 @@ type scheduler struct {
 }
 
 func newScheduler(seed uint64, real bool) *scheduler {
-	s := &scheduler{dice: newDice(seed, 0), seed: seed, real: real, file: fileOf(nil, only(liar+1)-1, 0)}
+	s := &scheduler{rng: newRNG(seed, 0), seed: seed, real: real, file: fileOf(nil, only(liar+1)-1, 0)}
 	for member := range s.machines {
-		s.machines[member] = sure(agreement.New(agreement.Config{
+		s.machines[member] = mustValue(agreement.New(agreement.Config{
 			Members: liar + 1, Self: member, Broadcast: bareMachine(liar+1, member), Load: loadNothing,
 			Coin: func(subject, round uint8) agreement.Tosser {
 				return newCoin(s.file, member, subject, round, seed, real)
@@ -43,7 +43,7 @@ func newScheduler(seed uint64, real bool) *scheduler {
 func (s *scheduler) settle(member int) {
 	s.machines[member].Settle()
 	for _, data := range s.machines[member].Flush().Statements {
-		s.said[member] = append(s.said[member], sure(agreement.Decode(data, liar+1)))
+		s.said[member] = append(s.said[member], mustValue(agreement.Decode(data, liar+1)))
 	}
 }
 
@@ -150,7 +150,7 @@ func (s *scheduler) prolong(round int) bool {
 	}
 	away := s.coin(round) ^ both
 	if away == both {
-		away = pick(s.dice, no, yes)
+		away = pick(s.rng, no, yes)
 	}
 	s.push(third, agreement.Val, round, away)
 	s.push(third, agreement.Aux, round, away)

@@ -91,7 +91,7 @@ func TestNoFrameGrowsWithTheGroup(t *testing.T) {
 					}
 					frames, largest = frames+n-1, max(largest, metadata)
 					for _, to := range slices.Concat(machines[:from], machines[from+1:]) {
-						sure(to.Read(from, f))
+						mustValue(to.Read(from, f))
 					}
 				}
 			}
@@ -106,5 +106,5 @@ func loadNothing([]byte) ([]byte, error) { return nil, nil }
 
 func bareMachine(members, self int) *protocol.Machine {
 	share := func(protocol.Slot) (protocol.Share, error) { return protocol.Share{}, nil }
-	return sure(protocol.New(protocol.Config{Members: members, Self: self, Load: loadNothing, Share: share}))
+	return mustValue(protocol.New(protocol.Config{Members: members, Self: self, Load: loadNothing, Share: share}))
 }

@@ -58,7 +58,7 @@ func (d *disk) Header(s protocol.Slot) (keys.Ciphertext, error) {
 	return d.held[s], nil
 }
 
-func (d *disk) Size(s protocol.Slot) (int, error) { return len(sure(d.Header(s)).Data), nil }
+func (d *disk) Size(s protocol.Slot) (int, error) { return len(mustValue(d.Header(s)).Data), nil }
 
 func (d *disk) Committed(s protocol.Slot) (keys.Ciphertext, error) {
 	if d.holding(s) == nil {
@@ -75,7 +75,9 @@ func (d *disk) Leave(s protocol.Slot, plaintext []byte) bool {
 }
 
 // holding returns the batch that we last took for a slot, or nil.
-func (d *disk) holding(s protocol.Slot) *batch { return d.owner.w.batches[sure(d.Header(s)).Digest] }
+func (d *disk) holding(s protocol.Slot) *batch {
+	return d.owner.w.batches[mustValue(d.Header(s)).Digest]
+}
 
 // A write is on its way to the disk. It lands whole or not at all, and the core runs on meanwhile.
 type write struct {
@@ -141,7 +143,7 @@ func (r *replica) endWrite() {
 
 func (r *replica) storeSealed(sealed store.Sealed) {
 	b := r.w.batches[r.held[protocol.Slot{Sender: r.self, Number: sealed.Slot}].Digest]
-	entry := store.Queued{Seqs: sealed.Seqs, Plaintext: sure(r.in.version().Convert(b.plaintext, store.QueueVersion))}
+	entry := store.Queued{Seqs: sealed.Seqs, Plaintext: mustValue(r.in.version().Convert(b.plaintext, store.QueueVersion))}
 	r.own = append(r.own, entry)
 	r.node.queue = slices.DeleteFunc(r.node.queue, func(q store.Queued) bool { return slices.Contains(sealed.Dequeued, q.First) })
 	if len(sealed.Dequeued) == 0 {
@@ -194,7 +196,7 @@ func (r *replica) send(f protocol.Frame) {
 	case w.rules != bcrb:
 		readable = f.Kind == protocol.Init
 	case f.Kind == protocol.Init || f.Kind == protocol.Echo:
-		w.checker.Promoted(r.node.id, b.Batch)
+		w.checker.SentOrEchoed(r.node.id, b.Batch)
 	case f.Share != protocol.Share{}:
 		readable = w.checker.Shared(r.node.id, b.Batch)
 	}
@@ -212,7 +214,7 @@ func (r *replica) batchOf(f protocol.Frame) *batch {
 }
 
 func (r *replica) state(data []byte) {
-	w, statement := r.w, sure(agreement.Decode(data, r.in.size()))
+	w, statement := r.w, mustValue(agreement.Decode(data, r.in.size()))
 	r.encoded, r.said = append(r.encoded, data), append(r.said, statement)
 	if w.trace != nil {
 		w.detail(nil, "%d says %v in %v about %d: round %d, %v, %v", r.node.id, statement.Word, r.in,
@@ -225,7 +227,7 @@ func (r *replica) state(data []byte) {
 	w.note("%d stops for %v at %v", r.node.id, successor, statement.Report.Committed)
 	w.checker.Stopped(r.node.id, successor.Epoch)
 	w.countIf(r.in.stoppedFor != nil && r.in.stoppedFor != successor, countRivalStops)
-	if r.in.stoppedFor == nil && w.racing && !w.faults.calm {
+	if r.in.stoppedFor == nil && w.racing && !w.faults.healed {
 		w.race(r)
 	}
 	r.in.stoppedFor = successor

@@ -27,19 +27,19 @@ var channelNames = [channels]string{"notices", "streams", "logs", "statements", 
 // imbalances, which a fair coin at each step would hardly ever give.
 type faults struct {
 	name      string
-	calm      bool
+	healed    bool
 	stalled   [channels][check.People]set // by reader: whom it does not hear
 	slowDisks set
 
 	tick  time.Duration // how far the clock moves at each step
 	burst int           // the most that is read from one stream at once
 	// The rest are chances. speed is that a piece of work gets done when its turn comes.
-	speed, repair, crash, restart, talk float64
+	speed, repair, crash, restart, traffic float64
 }
 
-// calm has every link open, and nobody crashing.
-func calm() faults {
-	return faults{name: "healed", calm: true, tick: 60 * time.Millisecond, speed: 1, repair: 1, restart: 1}
+// healed has every link open, and nobody crashing.
+func healed() faults {
+	return faults{name: "healed", healed: true, tick: 60 * time.Millisecond, speed: 1, repair: 1, restart: 1}
 }
 
 func (f *faults) stalls(reader, author int, c channel) bool { return f.stalled[c][reader].Has(author) }
@@ -60,7 +60,7 @@ func (f *faults) String() string {
 }
 
 func (w *world) burst() int {
-	if w.faults.calm {
+	if w.faults.healed {
 		return math.MaxInt32
 	}
 	return 1 + w.IntN(w.faults.burst)

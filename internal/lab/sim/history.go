@@ -65,7 +65,7 @@ func (n *node) copy() {
 	if !n.copier || !n.copying {
 		return
 	}
-	w, sources := n.w, n.w.line[n.since-1]
+	w, sources := n.w, n.w.adopted[n.since-1]
 	if n.merger == nil {
 		n.merger = merge.New(n.membership.Until(n.since), n.uncopied, slices.Index(sources.people, n.id))
 	}
@@ -82,11 +82,11 @@ func (n *node) copy() {
 			w.note("%d has copied the history", n.id)
 			w.checker.CopyEnded(n.id)
 			n.copying, n.merger = false, nil
-			n.tell(manager.Wake{})
-			n.runManager(n.falls)
+			n.notify(manager.Wake{})
+			n.runManager(n.maybeCrash)
 			return
 		case merge.Place:
-			if n.falls() {
+			if n.maybeCrash() {
 				return
 			}
 			n.place(step)

@@ -9,32 +9,32 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A telling is the last notice that one faulty person gave one node.
-type telling struct {
+// A sentNotice is the last notice that one faulty person gave one node.
+type sentNotice struct {
 	notice change.Notice
 	lied   int // in which phase
 }
 
 // address lets a faulty person give a node a new notice.
 func (c *coalition) address(liar int, to *node) {
-	w, manner := c.w, c.notices[to.id]
-	if manner == silent {
+	w, conduct := c.w, c.notices[to.id]
+	if conduct == silent {
 		to.lose(liar)
 		return
 	}
 	last := c.told[[2]int{liar, to.id}]
 	if last == nil {
-		last = new(telling)
+		last = new(sentNotice)
 		c.told[[2]int{liar, to.id}] = last
 	}
-	if !w.chance(w.faults.speed*w.faults.speed) || manner == lying && last.lied == w.phases && !w.chance(0.1) {
+	if !w.chance(w.faults.speed*w.faults.speed) || conduct == lying && last.lied == w.phases && !w.chance(0.1) {
 		return
 	}
 	notice := change.Notice{Epoch: w.latest.Number}
-	if !c.candid {
+	if !c.truthful {
 		notice = c.support(liar, to)
 	}
-	if manner == lying {
+	if conduct == lying {
 		c.distort(&notice, to)
 		last.lied = w.phases
 	} else if to.online.Has(liar) && sameNotice(&last.notice, &notice) {
@@ -51,8 +51,8 @@ func (c *coalition) address(liar int, to *node) {
 // holds. It claims to have started the latest epoch only to those who have.
 func (c *coalition) support(liar int, to *node) change.Notice {
 	w, e := c.w, to.group
-	notice := change.Notice{Epoch: e.Number, ID: e.group.ID(), Backs: e.favourite.group}
-	if c.asks && e.Number < w.changes && e.favourite.Renewal && !e.renewal.certified && w.chance(0.9) {
+	notice := change.Notice{Epoch: e.Number, ID: e.group.ID(), Backs: e.preferred.group}
+	if c.asks && e.Number < w.changes && e.preferred.Renewal && !e.renewal.certified && w.chance(0.9) {
 		notice.Role = change.Rejoiner
 	}
 	approvalCerts := 0
@@ -102,12 +102,12 @@ func (c *coalition) distort(notice *change.Notice, to *node) {
 	w, e := c.w, to.group
 	w.count(countFalseNotices)
 	notice.Copying = w.chance(0.3)
-	notice.Epoch = pick(w.dice, e.Number, e.Number+1, uint64(w.IntN(int(w.latest.Number)+1)))
-	notice.Role = pick(w.dice, notice.Role, notice.Role, change.Newcomer, change.Leaver)
-	notice.Backs = pick(w.dice, e.proposals...).group
-	notice.Awaits = pick(w.dice, e.proposals...).group.ID()
+	notice.Epoch = pick(w.rng, e.Number, e.Number+1, uint64(w.IntN(int(w.latest.Number)+1)))
+	notice.Role = pick(w.rng, notice.Role, notice.Role, change.Newcomer, change.Leaver)
+	notice.Backs = pick(w.rng, e.proposals...).group
+	notice.Awaits = pick(w.rng, e.proposals...).group.ID()
 	if w.chance(0.3) { // it poses as slow, or as having a part in a later epoch
-		other := pick(w.dice, w.line...)
+		other := pick(w.rng, w.adopted...)
 		notice.Epoch, notice.ID, notice.Backs = other.Number, other.group.ID(), nil
 	}
 	if e.outcome != nil && w.chance(0.7) {

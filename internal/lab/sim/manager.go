@@ -20,15 +20,15 @@ import (
 var errShareLost = errors.New("the share of that epoch is lost")
 
 func (n *node) startManager() {
-	w, ledger := n.w, n.ledger
-	if w.real && ledger != nil {
-		ledger = sure(w.codec.DecodeSavedState(w.codec.EncodeSavedState(ledger)))
+	w, saved := n.w, n.saved
+	if w.real && saved != nil {
+		saved = mustValue(w.codec.DecodeSavedState(w.codec.EncodeSavedState(saved)))
 	}
 	n.manager = manager.New(manager.Config{
 		Config: change.Config{Self: peerID(n.id), AutoRejoin: true, Confirm: n.confirm},
-		Group:  cmp.Or(n.offered, n.group).group, SavedState: ledger, Marked: n.marked,
+		Group:  cmp.Or(n.offered, n.group).group, SavedState: saved, Marked: n.marked,
 	}, n)
-	n.runManager(n.falls)
+	n.runManager(n.maybeCrash)
 }
 
 func (n *node) confirm(id keys.GroupID) change.Confirmation {
@@ -40,13 +40,13 @@ func (n *node) confirm(id keys.GroupID) change.Confirmation {
 
 func (n *node) wake() { n.woken = true }
 
-func (n *node) tell(event manager.Event) {
+func (n *node) notify(event manager.Event) {
 	n.w.activity++
 	must(n.manager.Handle(n.w.now, event))
 }
 
 // runManager carries out all that the core has to do. A crash may come before any effect.
-func (n *node) runManager(falls func() bool) {
+func (n *node) runManager(maybeCrash func() bool) {
 	w := n.w
 	if n.woken || n.manager.Timed() && w.now.Sub(n.stepped) >= time.Second {
 		n.woken, n.stepped = false, w.now
@@ -59,8 +59,8 @@ func (n *node) runManager(falls func() bool) {
 		}
 		_, saves := effect.(manager.SaveState)
 		_, switches := effect.(manager.SwitchKeys)
-		if falls() {
-			w.countIf(saves, countLostLedgers)
+		if maybeCrash() {
+			w.countIf(saves, countLostSavedStates)
 			w.countIf(switches, countTornStarts)
 			return
 		}
@@ -77,7 +77,7 @@ func (n *node) perform(effect manager.Effect) {
 	w := n.w
 	switch e := effect.(type) {
 	case manager.SaveState:
-		n.saveLedger(e.SavedState)
+		n.saveState(e.SavedState)
 	case manager.CreateStore:
 		n.createStore(w.epochs[e.Group.ID()], e.Outcome)
 	case manager.KeepKeys:
@@ -124,15 +124,15 @@ func (n *node) perform(effect manager.Effect) {
 	}
 }
 
-func (n *node) dismissed() bool { return n.ledger != nil && n.ledger.Dismissed() }
+func (n *node) dismissed() bool { return n.saved != nil && n.saved.Dismissed() }
 
-func (n *node) saveLedger(l *change.SavedState) {
+func (n *node) saveState(l *change.SavedState) {
 	if w := n.w; l.Dismissed() && !n.dismissed() {
 		w.note("%d learns only the outcome of %v", n.id, n.group)
 		w.count(countDismissed)
 		w.checker.Dismissed(n.id, n.manager.View(w.now).LastSeq)
 	}
-	n.ledger = l
+	n.saved = l
 }
 
 func (n *node) createStore(e *epoch, outcome *membership.History) {

@@ -12,10 +12,10 @@ import (
 
 // A node is a person who follows the rules: a correct one, or one of a pair of twins.
 type node struct {
-	w    *world
-	id   int
-	life uint8 // how many disks it has had
-	off  bool  // it stays down
+	w              *world
+	id             int
+	diskGeneration uint8 // how many disks it has had
+	off            bool  // it stays down
 	home
 	process
 }
@@ -27,7 +27,7 @@ type home struct {
 	hasShare bool
 	keptKeys []*epoch
 	marked   bool
-	ledger   *change.SavedState
+	saved    *change.SavedState
 	parts    map[*epoch]*part
 
 	// These are the store. A node that has none has no membership history.
@@ -48,7 +48,7 @@ type process struct {
 	ceremony        *epoch // the one that runs
 	serving, copier bool   // of history
 	merger          *merge.Merger
-	board
+	noticeStreams
 }
 
 // found makes the node a member of the first epoch.
@@ -79,7 +79,7 @@ func (n *node) awake() bool {
 	w.note("%d runs", n.id)
 	w.activity++
 	w.sessions++
-	n.process = process{up: true, board: board{session: w.sessions}}
+	n.process = process{up: true, noticeStreams: noticeStreams{session: w.sessions}}
 	if w.changes == 0 {
 		n.replica().boot()
 	} else {
@@ -95,8 +95,8 @@ func (n *node) halt() {
 	}
 }
 
-// falls crashes the node now and then. It is asked between any two things that a node does.
-func (n *node) falls() bool {
+// maybeCrash crashes the node now and then. It is asked between any two things that a node does.
+func (n *node) maybeCrash() bool {
 	w := n.w
 	if w.rules != bcrb || !w.chance(w.faults.crash) {
 		return false
@@ -111,16 +111,16 @@ func (n *node) falls() bool {
 	return true
 }
 
-// moment lets the node do a little of everything.
-func (n *node) moment() {
+// advance lets the node do a little of everything.
+func (n *node) advance() {
 	if !n.awake() {
 		return
 	}
 	w := n.w
 	if n.manager != nil {
 		n.listen()
-		n.attend()
-		n.runManager(n.falls)
+		n.stepCeremony()
+		n.runManager(n.maybeCrash)
 	}
 	if r := n.replica(); r != nil && r.links != nil {
 		senders := w.Perm(r.in.size())
@@ -135,7 +135,7 @@ func (n *node) moment() {
 		if w.chance(w.faults.speed) {
 			w.coalition.visit(r, senders...)
 		}
-		r.chores()
+		r.doWork()
 	}
 	n.copy()
 }

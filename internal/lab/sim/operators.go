@@ -16,31 +16,31 @@ const maxSize = 7
 func (w *world) operate() {
 	e := w.latest
 	switch {
-	case w.chance(w.mishaps):
-		w.mishap(pick(w.dice, w.present...))
+	case w.chance(w.lossChance):
+		w.injectLoss(pick(w.rng, w.present...))
 	case w.chance(0.3):
-		w.switchOffIfReleased(pick(w.dice, w.present...))
+		w.switchOffIfReleased(pick(w.rng, w.present...))
 	}
 	for _, n := range w.present { // the worst moment to lose a disk
-		if w.mishaps > 0 && n.sharesIn(e.favourite) && w.chance(w.mishaps) {
-			w.mishap(n)
+		if w.lossChance > 0 && n.sharesIn(e.preferred) && w.chance(w.lossChance) {
+			w.injectLoss(n)
 		}
 	}
 	if e.Number >= w.changes {
 		return
 	}
 	// A hoarded approval certificate looks to the operators like a proposal that hangs.
-	hangs := w.coalition.hoards && w.coalition.hasApprovalCert(e.favourite) && e.stoppedFor == nil && len(e.proposals) < 5
-	waits := e.favourite.Renewal && (w.lostIn(e) != 0 || w.asking)
-	if hangs || e.favourite.Renewal && !waits || w.chance(w.rivalry) && len(e.proposals) < 5 {
+	hangs := w.coalition.hoards && w.coalition.hasApprovalCert(e.preferred) && e.stoppedFor == nil && len(e.proposals) < 5
+	waits := e.preferred.Renewal && (w.lostIn(e) != 0 || w.asking)
+	if hangs || e.preferred.Renewal && !waits || w.chance(w.rivalry) && len(e.proposals) < 5 {
 		w.propose(w.nextMembers(e))
 	}
 	for person := range e.unasked.All {
-		if n := w.nodes[person]; n != nil && w.chance(0.6) && n.approve(e.favourite) {
+		if n := w.nodes[person]; n != nil && w.chance(0.6) && n.approve(e.preferred) {
 			e.unasked &^= only(person)
 		}
 	}
-	if n := pick(w.dice, w.present...); w.chance(w.rivalry) && n.group == e && e.Members.Has(n.id) && !e.unasked.Has(n.id) {
+	if n := pick(w.rng, w.present...); w.chance(w.rivalry) && n.group == e && e.Members.Has(n.id) && !e.unasked.Has(n.id) {
 		n.withdraw()
 		e.unasked |= only(n.id) // to approve again later
 	}
@@ -61,13 +61,13 @@ func (w *world) nextMembers(e *epoch) set {
 		case 0:
 			members = e.Members // a fresh key, which hangs if a member is dead
 		case 1:
-			members = w.newcomers(pick(w.dice, 4, 4, size))
+			members = w.newcomers(pick(w.rng, 4, 4, size))
 		case 2, 3:
-			members = w.resize(stay, pick(w.dice, 4, 4, 7, 7, 1, 2, 5))
+			members = w.resize(stay, pick(w.rng, 4, 4, 7, 7, 1, 2, 5))
 		case 4:
 			members = stay&^w.laggards | w.former()
 		default:
-			members = w.resize(stay&^pick(w.dice, only(pick(w.dice, e.people...)), w.laggards, w.laggards), size)
+			members = w.resize(stay&^pick(w.rng, only(pick(w.rng, e.people...)), w.laggards, w.laggards), size)
 		}
 		if w.tolerates(members) {
 			return members
@@ -92,14 +92,14 @@ func (w *world) tolerates(members set) bool {
 
 func (w *world) resize(members set, size int) set {
 	for members.Len() > size {
-		members &^= only(pick(w.dice, bits.TrailingZeros32(uint32(members)), bits.Len32(uint32(members))-1))
+		members &^= only(pick(w.rng, bits.TrailingZeros32(uint32(members)), bits.Len32(uint32(members))-1))
 	}
 	return members | w.newcomers(size-members.Len())
 }
 
 // newcomers returns the first people who have never been members, so rivals share some.
 func (w *world) newcomers(count int) (people set) {
-	for person := range (^w.roster &^ w.dead).All {
+	for person := range (^w.everMembers &^ w.dead).All {
 		if people.Len() < count {
 			people |= only(person)
 		}
@@ -108,7 +108,7 @@ func (w *world) newcomers(count int) (people set) {
 }
 
 // former returns a leaver that was released and switched off, if there is one.
-func (w *world) former() set { return w.retired & -w.retired }
+func (w *world) former() set { return w.switchedOff & -w.switchedOff }
 
 // propose makes a successor of the latest epoch, and starts its newcomers.
 func (w *world) propose(members set) {
@@ -117,10 +117,10 @@ func (w *world) propose(members set) {
 		return
 	}
 	p := w.newEpoch(e, members, len(e.proposals))
-	e.favourite, e.unasked = p, e.Members&^w.faulty
+	e.preferred, e.unasked = p, e.Members&^w.faulty
 	if w.hoarding { // the fewest who make an approval certificate with the coalition
 		for (e.unasked|e.Members&w.faulty).Len() > e.group.Threshold() && w.chance(0.7) {
-			e.unasked &^= only(pick(w.dice, e.people...))
+			e.unasked &^= only(pick(w.rng, e.people...))
 		}
 	}
 	for person := range (members &^ e.Members &^ w.faulty).All {
@@ -130,7 +130,7 @@ func (w *world) propose(members set) {
 			n.group = e
 		}
 		n.halt()
-		n.offered, n.off, w.retired = p, false, w.retired&^only(person)
+		n.offered, n.off, w.switchedOff = p, false, w.switchedOff&^only(person)
 	}
 }
 
@@ -171,20 +171,20 @@ func (n *node) wipe() {
 		r.in.replicas[r.self] = nil
 	}
 	n.home = home{}
-	n.life++
+	n.diskGeneration++
 	n.w.checker.Wiped(n.id)
 }
 
-// mishap takes a member's disk or its life, or switches off a leaver before its time, if
+// injectLoss takes a member's disk or its life, or switches off a leaver before its time, if
 // every epoch that may still need it can bear that.
-func (w *world) mishap(n *node) {
+func (w *world) injectLoss(n *node) {
 	if n.membership == nil || n.off {
 		return
 	}
 	dies := !w.latest.Members.Has(n.id) || w.chance(0.3)
 	var hit []*epoch
 	for _, e := range w.all {
-		started := e.Number < uint64(len(w.line)) && w.line[e.Number] == e
+		started := e.Number < uint64(len(w.adopted)) && w.adopted[e.Number] == e
 		open := e.parent == w.latest && (dies || e.dealers.Has(n.id))
 		if e.Members.Has(n.id) && e.Number >= w.restedIn && (started || open) {
 			hit = append(hit, e)
@@ -228,6 +228,6 @@ func (w *world) switchOffIfReleased(n *node) {
 			w.checker.Fail(check.Authority, "%d is released, though it is a member", n.id)
 		}
 		n.halt()
-		n.off, w.retired = true, w.retired|only(n.id)
+		n.off, w.switchedOff = true, w.switchedOff|only(n.id)
 	}
 }

@@ -30,10 +30,10 @@ var everyone = sync.OnceValue(func() *population {
 	for person := range all.identities {
 		name := fmt.Sprint("p", person)
 		seed := sha256.Sum256([]byte(name))
-		key := sure(crypto.UnmarshalEd25519PrivateKey(ed25519.NewKeyFromSeed(seed[:])))
-		id := sure(peer.IDFromPrivateKey(key))
+		key := mustValue(crypto.UnmarshalEd25519PrivateKey(ed25519.NewKeyFromSeed(seed[:])))
+		id := mustValue(peer.IDFromPrivateKey(key))
 		file := fmt.Appendf(nil, "version = 1\nname = %q\nid = %q\nseed = \"%x\"\n", name, id.String(), seed)
-		all.identities[person], all.persons[id] = sure(keys.ParseIdentity(file)), person
+		all.identities[person], all.persons[id] = mustValue(keys.ParseIdentity(file)), person
 	}
 	return all
 })
@@ -101,11 +101,11 @@ func (r recipe) group(parent *keys.Group) *keys.Group {
 	}
 	var random *keys.Group
 	if parent == nil {
-		random = sure(keys.NewGroup("simulation", members))
+		random = mustValue(keys.NewGroup("simulation", members))
 	} else {
-		random = sure(parent.Successor(members))
+		random = mustValue(parent.Successor(members))
 	}
-	return sure(keys.ParseGroup(saltLine.ReplaceAll(random.Marshal(), fmt.Appendf(nil, `salt = "%064x"`, r.salt+1))))
+	return mustValue(keys.ParseGroup(saltLine.ReplaceAll(random.Marshal(), fmt.Appendf(nil, `salt = "%064x"`, r.salt+1))))
 }
 
 func newFile(g *keys.Group) *file {
@@ -119,7 +119,7 @@ func newFile(g *keys.Group) *file {
 		certificate, shares, err := keys.Deal(g, identities)
 		must(err)
 		d := dealt{certificate: certificate, newRing: func(member int) *keys.Keyring {
-			return sure(keys.NewKeyring(identities[member], g, certificate, shares[member]))
+			return mustValue(keys.NewKeyring(identities[member], g, certificate, shares[member]))
 		}}
 		for member := range shares {
 			d.rings = append(d.rings, d.newRing(member))

@@ -46,9 +46,9 @@ type running struct {
 	writing  *write
 }
 
-// Rates at which members limit their ECHOs, in bytes a second. At stiflingRate a member would
+// Rates at which members limit their ECHOs, in bytes a second. At tinyRate a member would
 // never catch up, so the simulation lifts that limit when the faults end.
-const stiflingRate, lowRate = 1, 1000
+const tinyRate, lowRate = 1, 1000
 
 func newReplica(n *node, e *epoch) *replica {
 	return &replica{w: n.w, node: n, in: e, self: e.memberOf(n.id), disk: newDisk(n), votes: map[vote]set{}, target: newTarget(e)}
@@ -71,10 +71,10 @@ func (r *replica) boot() {
 	if w.real {
 		ring.real = e.dealt().newRing(r.self)
 	}
-	if !w.faults.calm && w.chance(0.2) {
-		r.rate = pick[int64](w.dice, stiflingRate, lowRate, lowRate)
+	if !w.faults.healed && w.chance(0.2) {
+		r.rate = pick[int64](w.rng, tinyRate, lowRate, lowRate)
 	}
-	r.core = sure(engine.New(w.now, engine.Config{
+	r.core = mustValue(engine.New(w.now, engine.Config{
 		Members: e.size(), Self: r.self, Version: e.version(), Window: w.window, Cache: w.cache, MemberRate: r.rate,
 		BatchBytes: 1, // the checker follows one text in each batch
 		Store:      &r.disk, Keys: ring, Link: r.linkState,
@@ -83,7 +83,7 @@ func (r *replica) boot() {
 			return newCoin(e.file, r.self, subject, round, w.seed, w.real)
 		},
 	}))
-	r.sealer, r.opener = sure(r.core.NewSealer()), r.core.NewOpener()
+	r.sealer, r.opener = mustValue(r.core.NewSealer()), r.core.NewOpener()
 	if r.isCorrect() && len(r.said) == 0 { // a closing machine counts the void slots as delivered
 		var delivered check.Seqs
 		for member, person := range e.people {
@@ -158,8 +158,8 @@ func (r *replica) collect() {
 	}
 }
 
-// chores does some of the work that takes time, so that its pieces end in any order.
-func (r *replica) chores() {
+// doWork does some of the work that takes time, so that its pieces end in any order.
+func (r *replica) doWork() {
 	w := r.w
 	if !r.active() || r.core == nil {
 		return
@@ -169,11 +169,11 @@ func (r *replica) chores() {
 		r.runSealer()
 	}
 	complete(r, &r.spooling, func(s engine.Spooled) engine.Event { w.count(countSpooled); return s })
-	complete(r, &r.openings, func(o protocol.Opening) engine.Event { return sure(r.opener.Open(o)) })
+	complete(r, &r.openings, func(o protocol.Opening) engine.Event { return mustValue(r.opener.Open(o)) })
 	r.repair()
 	r.turn()
 	for range 2 { // the second write holds what has gathered during the first
-		if r.writing == nil || !w.chance(w.faults.speed) || w.faults.slowDisks.Has(r.node.id) && w.chance(0.9) || r.node.falls() {
+		if r.writing == nil || !w.chance(w.faults.speed) || w.faults.slowDisks.Has(r.node.id) && w.chance(0.9) || r.node.maybeCrash() {
 			return
 		}
 		took := max(w.now.Sub(r.writing.began), time.Millisecond)
@@ -251,14 +251,14 @@ func (r *replica) runSealer() {
 	case r.stopped:
 		r.sealer = nil
 		r.handle(engine.SealingEnded{})
-	case r.w.faults.calm || r.w.chance(0.5): // otherwise a new text may meet a queue that could have been sealed
+	case r.w.faults.healed || r.w.chance(0.5): // otherwise a new text may meet a queue that could have been sealed
 		r.sealNext(func(func(*engine.Call) bool) {})
 	}
 }
 
 // seal makes a batch, which may depend on all that this replica has shown.
 func (r *replica) seal(slot uint64, plaintext []byte) *batch {
-	b := r.w.seal(r.in, protocol.Slot{Sender: r.self, Number: slot}, plaintext, sound)
+	b := r.w.seal(r.in, protocol.Slot{Sender: r.self, Number: slot}, plaintext, wellFormed)
 	b.seen = r.shown
 	r.w.countIf(!r.isCorrect(), countTwinBatches)
 	return b

@@ -31,12 +31,12 @@ type scenario struct {
 	overtaking                 bool // it helps the group through two changes, past a member that lags
 	racing                     bool // it front-runs all that it can, while some members have stopped and others have not
 	// Chances: in each round, of a rival proposal and of a mishap; in each phase, of a laggard.
-	rivalry, mishaps, lag float64
+	rivalry, lossChance, lag float64
 }
 
 // fixedMembers draws a run within one epoch.
 func fixedMembers(seed uint64) scenario {
-	d := newDice(seed, 0)
+	d := newRNG(seed, 0)
 	s := scenario{
 		seed: seed, real: seed%realEvery == 0,
 		// Small groups are cheap and have the tightest quorums; 7 is the first with two faulty members.
@@ -59,12 +59,12 @@ func fixedMembers(seed uint64) scenario {
 
 // changingMembers draws a run in which the group changes one to three times.
 func changingMembers(seed uint64) scenario {
-	d := newDice(seed, 0)
+	d := newRNG(seed, 0)
 	s := scenario{
 		seed: seed, size: pick(d, 1, 2, 4, 4, 4, 4, 4, 4, 5, 7), changes: pick[uint64](d, 1, 2, 2, 3),
 		window: pick[uint64](d, 1, 1, 1, 2, 3, protocol.Window), cache: pick(d, 1, 2, 64), real: seed%realEvery == 0,
 		hoarding: d.chance(0.25), asking: d.chance(0.1), usurping: d.chance(0.3), shortening: d.chance(0.3),
-		rivalry: pick(d, 0, 0, 0.02, 0.1), mishaps: pick(d, 0, 0.02, 0.1), lag: pick(d, 0, 0.3, 1),
+		rivalry: pick(d, 0, 0, 0.02, 0.1), lossChance: pick(d, 0, 0.02, 0.1), lag: pick(d, 0, 0.3, 1),
 	}
 	if s.overtaking = d.chance(0.15); s.overtaking {
 		s.size, s.changes, s.lag, s.hoarding = max(s.size, 4), max(s.changes, 2), 1, false

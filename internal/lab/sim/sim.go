@@ -14,14 +14,14 @@ const everybody = ^set(0)
 
 func only(person int) set { return check.Only(person) }
 
-// dice makes every choice in a run.
-type dice struct{ *rand.Rand }
+// rng makes every choice in a run.
+type rng struct{ *rand.Rand }
 
-func newDice(seed, stream uint64) dice { return dice{rand.New(rand.NewPCG(seed, stream))} }
+func newRNG(seed, stream uint64) rng { return rng{rand.New(rand.NewPCG(seed, stream))} }
 
-func (d dice) chance(p float64) bool { return p >= 1 || p > 0 && d.Float64() < p }
+func (d rng) chance(p float64) bool { return p >= 1 || p > 0 && d.Float64() < p }
 
-func pick[T any](d dice, from ...T) T { return from[d.IntN(len(from))] }
+func pick[T any](d rng, from ...T) T { return from[d.IntN(len(from))] }
 
 // must ends the run at an error that nothing in the simulation can excuse.
 func must(err error) {
@@ -30,7 +30,7 @@ func must(err error) {
 	}
 }
 
-func sure[T any](value T, err error) T {
+func mustValue[T any](value T, err error) T {
 	must(err)
 	return value
 }

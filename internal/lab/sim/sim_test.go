@@ -136,7 +136,7 @@ func TestEachAdversaryOnRealCryptography(t *testing.T) {
 				return s
 			}
 			var total counts
-			for seed := uint64(1); total[r.sign] < 5 || total[countDelivered] == 0; seed++ {
+			for seed := uint64(1); total[r.evidence] < 5 || total[countDelivered] == 0; seed++ {
 				if seed > 100 {
 					t.Fatalf("the attack does not get under way:\n%v", &total)
 				}

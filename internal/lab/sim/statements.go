@@ -10,10 +10,10 @@ import (
 // mirror says each of a member's statements back to it, which makes quorums for whatever that
 // member thinks. When the coalition lies to that member, it falsifies half of them.
 func (c *coalition) mirror(to *replica) {
-	w, manner := c.w, c.statements[to.node.id]
+	w, conduct := c.w, c.statements[to.node.id]
 	for _, a := range to.in.liars {
 		liar, l := a.member(), &to.links[a.member()]
-		if manner == silent || l.heard == len(to.said) || !to.active() {
+		if conduct == silent || l.heard == len(to.said) || !to.active() {
 			continue
 		}
 		heard := engine.Heard{Member: liar}
@@ -22,12 +22,12 @@ func (c *coalition) mirror(to *replica) {
 			switch {
 			case statement.Word == agreement.Stop:
 				statement.Subject, statement.Report = liar, c.stop(to.in, liar, statement.Report)
-			case statement.Word == agreement.Done && c.teases(to), c.w.shortening && c.lengthens(to.in, statement):
+			case statement.Word == agreement.Done && c.withholdsDone(to), c.w.shortening && c.backsLongerCut(to.in, statement):
 				continue
 			case isCoin:
 				statement.Share = newCoin(to.in.file, liar, uint8(statement.Subject), uint8(statement.Round), w.seed, w.real).Share()
 			}
-			if manner == lying && w.chance(0.5) || isCoin && w.chance(0.05) {
+			if conduct == lying && w.chance(0.5) || isCoin && w.chance(0.05) {
 				w.count(countFalseStatements)
 				statement = c.falsify(to.in, statement)
 			}
@@ -38,15 +38,15 @@ func (c *coalition) mirror(to *replica) {
 	}
 }
 
-// teases reports whether the coalition keeps its DONEs from a member. Then that one needs a
+// withholdsDone reports whether the coalition keeps its DONEs from a member. Then that one needs a
 // laggard, which has not even started the epoch that others are ending.
-func (c *coalition) teases(r *replica) bool {
+func (c *coalition) withholdsDone(r *replica) bool {
 	return c.w.overtaking && (uint64(r.self)+c.w.seed)%2 == 0 && c.w.behind(r.in) != 0
 }
 
-// lengthens reports whether a statement backs a STOP that is ahead of some correct member. The
+// backsLongerCut reports whether a statement backs a STOP that is ahead of some correct member. The
 // coalition may withhold those, so that only the shortest STOPs count towards the cut.
-func (c *coalition) lengthens(e *epoch, s agreement.Statement) bool {
+func (c *coalition) backsLongerCut(e *epoch, s agreement.Statement) bool {
 	for sender, count := range s.Report.Committed {
 		if slices.ContainsFunc(e.replicas, func(r *replica) bool { return r != nil && r.active() && r.progress(sender).Committed < count }) {
 			return true
@@ -70,7 +70,7 @@ func (c *coalition) falseReport(e *epoch, model agreement.Report) agreement.Repo
 	w := c.w
 	report := agreement.Report{Successor: model.Successor, Committed: make([]uint64, e.size())}
 	if w.chance(0.3) {
-		report.Successor = pick(w.dice, e.proposals...).group.ID()
+		report.Successor = pick(w.rng, e.proposals...).group.ID()
 	}
 	if w.shortening || w.chance(0.4) {
 		return report // it has committed nothing
@@ -93,9 +93,9 @@ func (c *coalition) falsify(e *epoch, s agreement.Statement) agreement.Statement
 	case agreement.Coin:
 		s.Share[0]++
 	case agreement.Conf:
-		s.Values = pick(w.dice, agreement.No, agreement.Yes, agreement.Both)
+		s.Values = pick(w.rng, agreement.No, agreement.Yes, agreement.Both)
 	case agreement.Val:
-		s.Word, s.Values = pick(w.dice, agreement.Val, agreement.Val, agreement.Aux, agreement.Done), s.Values^agreement.Both
+		s.Word, s.Values = pick(w.rng, agreement.Val, agreement.Val, agreement.Aux, agreement.Done), s.Values^agreement.Both
 	default:
 		s.Values ^= agreement.Both
 	}

@@ -143,13 +143,13 @@ func (r *replica) collectForStreams(effects *engine.Effects) {
 	for _, query := range effects.Answered {
 		q := r.serving[query]
 		delete(r.serving, query)
-		for i, ready := range sure(query.Readies(&r.disk)) {
+		for i, ready := range mustValue(query.Readies(&r.disk)) {
 			asked := query.Queries[i]
 			if r.isCorrect() && ready != (protocol.Digest{}) && ready != r.readied[asked.Slot] {
 				r.w.checker.Fail(check.Durability, "%d told of its READY for %v, which is not on its disk", r.node.id, r.w.batches[ready].Batch)
 			}
 			answer := mesh.Answer{Slot: asked.Slot, Ready: ready}
-			if c := sure(r.Header(asked.Slot)); c.Data != nil && c.Digest == asked.Ciphertext {
+			if c := mustValue(r.Header(asked.Slot)); c.Data != nil && c.Digest == asked.Ciphertext {
 				answer.Ciphertext = &c
 			}
 			q.answers = append(q.answers, answer)

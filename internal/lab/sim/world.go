@@ -17,25 +17,25 @@ import (
 // A world is one run.
 type world struct {
 	scenario
-	dice
+	rng
 	checker   *check.Checker
 	codec     *change.Codec
 	faults    faults
 	coalition coalition
 	now       time.Time
 
-	nodes    [check.People]*node // the correct people
-	present  []*node             // those of them that exist, and any twins
-	used     set                 // all whom any epoch or proposal lists
-	roster   set                 // all who have been members
-	dead     set
-	retired  set // released, and switched off
-	laggards set // who stay deaf, over several phases,
-	lagging  channel
+	nodes       [check.People]*node // the correct people
+	present     []*node             // those of them that exist, and any twins
+	used        set                 // all whom any epoch or proposal lists
+	everMembers set                 // all who have been members
+	dead        set
+	switchedOff set // released, and switched off
+	laggards    set // who stay deaf, over several phases,
+	lagging     channel
 
 	epochs   map[keys.GroupID]*epoch
 	all      []*epoch // in the order of their making
-	line     []*epoch // those that have won, by number
+	adopted  []*epoch // those that have won, by number
 	latest   *epoch
 	restedIn uint64 // the latest epoch at the last calm; nobody needs an earlier one
 	texts    []*check.Text
@@ -73,7 +73,7 @@ type epoch struct {
 	stops      []*agreement.Report // the liars'
 	proposals  []*epoch
 	renewal    *epoch
-	favourite  *epoch // the last that operators proposed, or else the renewal
+	preferred  *epoch // the last that operators proposed, or else the renewal
 	unasked    set    // whose operators have yet to approve that
 	invited    set    // by any proposal
 	stoppedFor *epoch
@@ -88,10 +88,10 @@ func (e *epoch) Group() *keys.Group { return e.group }
 // play runs a scenario. Safety is checked all along, and progress in each calm.
 func play(s scenario, t *trace) (w *world) {
 	w = &world{
-		scenario: s, dice: newDice(s.seed, 1), codec: new(change.Codec), faults: calm(), now: time.Unix(1e9, 0),
+		scenario: s, rng: newRNG(s.seed, 1), codec: new(change.Codec), faults: healed(), now: time.Unix(1e9, 0),
 		epochs: map[keys.GroupID]*epoch{}, batches: map[protocol.Digest]*batch{}, trace: t,
 	}
-	w.coalition = coalition{w: w, told: map[[2]int]*telling{}}
+	w.coalition = coalition{w: w, told: map[[2]int]*sentNotice{}}
 	first := w.newEpoch(nil, only(s.size)-1, 0)
 	first.outcome = membership.New(first.group)
 	w.checker = check.New(first.Epoch, check.Config{Faulty: s.faulty, Window: s.window, Cache: s.cache, Unordered: s.rules != bcrb})
@@ -131,7 +131,7 @@ func (w *world) node(person int) *node {
 }
 
 func (w *world) addNode(person int) *node {
-	n := &node{w: w, id: person, life: 1}
+	n := &node{w: w, id: person, diskGeneration: 1}
 	w.present = append(w.present, n)
 	return n
 }
@@ -163,16 +163,16 @@ func (w *world) newEpoch(parent *epoch, members set, salt int) *epoch {
 // open makes e the latest epoch. Its renewal is there from the start, and so is a successor
 // of faulty members alone, which can certify its own key.
 func (w *world) open(e *epoch) {
-	w.line, w.latest, w.roster = append(w.line, e), e, w.roster|e.Members
+	w.adopted, w.latest, w.everMembers = append(w.adopted, e), e, w.everMembers|e.Members
 	e.replicas, e.offers, e.stops = make([]*replica, e.size()), make([][][]*batch, e.size()), make([]*agreement.Report, e.size())
 	for person := range (e.Members & w.faulty).All {
-		e.liars = append(e.liars, w.roles[person].new(accomplice{w, e, e.memberOf(person)}))
+		e.liars = append(e.liars, w.roles[person].new(baseAdversary{w, e, e.memberOf(person)}))
 	}
 	if w.changes == 0 {
 		return
 	}
 	e.renewal = w.newEpoch(e, e.Members, renewalSalt)
-	e.favourite = e.renewal
+	e.preferred = e.renewal
 	if len(e.liars) > 0 && w.usurping {
 		usurper := w.newEpoch(e, e.Members&w.faulty, 0)
 		usurper.certified = true

@@ -27,8 +27,8 @@ import (
 )
 
 const (
-	pollInterval = 5 * time.Millisecond
-	usualTimeout = 2 * time.Minute
+	pollInterval   = 5 * time.Millisecond
+	defaultTimeout = 2 * time.Minute
 )
 
 // A Group's methods belong on the test's own goroutine, except those that return an error.
@@ -58,7 +58,7 @@ func Deal(tb testing.TB, size int, opts ...node.Option) *Group {
 	if err != nil {
 		tb.Fatal(err)
 	}
-	g := &Group{TB: tb, Local: local, Gates: map[int]*gate.Host{}, Timeout: usualTimeout}
+	g := &Group{TB: tb, Local: local, Gates: map[int]*gate.Host{}, Timeout: defaultTimeout}
 	local.Options = func(i int) []node.Option {
 		if h := g.Gates[i]; h != nil {
 			return append(slices.Clip(opts), node.WithHost(h))
@@ -198,11 +198,11 @@ func (g *Group) AwaitLinks() {
 
 // Context is [Group.Bounded] for a test that has no Group.
 func Context(tb testing.TB) context.Context {
-	return (&Group{TB: tb, Timeout: usualTimeout}).Bounded()
+	return (&Group{TB: tb, Timeout: defaultTimeout}).Bounded()
 }
 
 // Until is [Group.Until] for a test that has no Group.
 func Until(tb testing.TB, what string, holds func() bool) {
 	tb.Helper()
-	(&Group{TB: tb, Local: new(localgroup.Group), Timeout: usualTimeout}).Until(what, holds)
+	(&Group{TB: tb, Local: new(localgroup.Group), Timeout: defaultTimeout}).Until(what, holds)
 }

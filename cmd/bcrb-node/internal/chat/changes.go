@@ -14,8 +14,8 @@ type snapshot struct {
 	epochs []node.Epoch // none before the first change
 }
 
-// look asks for the epochs only when they have changed since last.
-func look(ctx context.Context, c *client.Client, last snapshot) (snapshot, error) {
+// fetchSnapshot asks for the epochs only when they have changed since last.
+func fetchSnapshot(ctx context.Context, c *client.Client, last snapshot) (snapshot, error) {
 	status, err := c.Status(ctx)
 	now := snapshot{Status: status}
 	switch {

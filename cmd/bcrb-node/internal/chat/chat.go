@@ -56,7 +56,7 @@ func (r Room) entry(m node.Message) entry {
 // Run shows the full-screen chat on a terminal until the user quits or ctx
 // ends. Its error quotes any message that was typed and not accepted.
 func Run(ctx context.Context, c *client.Client, remote bool, room Room, in io.Reader, out io.Writer) error {
-	status, err := look(ctx, c, snapshot{})
+	status, err := fetchSnapshot(ctx, c, snapshot{})
 	if err != nil {
 		return err
 	}
@@ -68,7 +68,7 @@ func Run(ctx context.Context, c *client.Client, remote bool, room Room, in io.Re
 	if ctx.Err() != nil {
 		err = nil
 	}
-	return errors.Join(err, m.shutOut, m.outbox.unsent())
+	return errors.Join(err, m.authErr, m.outbox.unsent())
 }
 
 // A link makes the commands that call the node. The model keeps at most one of
@@ -103,7 +103,7 @@ func (l link) watch(last snapshot) tea.Cmd {
 		l.awaitMessage(last.Delivered + 1)
 		ask, cancel := context.WithTimeout(l.ctx, statusTimeout)
 		defer cancel()
-		status, err := look(ask, l.client, last)
+		status, err := fetchSnapshot(ask, l.client, last)
 		return statusMsg{status, err}
 	}
 }
@@ -128,7 +128,7 @@ func (l link) awaitMessage(index uint64) {
 var errPast = errors.New("past the page")
 
 // fetch reads a page, keeping only what a screen can use of each message.
-func (l link) fetch(origin string, w want) tea.Cmd {
+func (l link) fetch(origin string, w pageRequest) tea.Cmd {
 	return func() tea.Msg {
 		p := page{span: w.span}
 		q := node.Query{From: w.first, Origin: origin}
@@ -164,9 +164,9 @@ func (l link) send(text string) tea.Cmd {
 	}
 }
 
-// IsAway reports whether err only means that the node is down or going down,
+// IsNodeDown reports whether err only means that the node is down or going down,
 // so that the call had no effect and can be made again later.
-func IsAway(err error) bool {
+func IsNodeDown(err error) bool {
 	return !errors.Is(err, node.ErrUnknownOutcome) &&
 		(errors.Is(err, client.ErrNotRunning) || errors.Is(err, node.ErrClosed))
 }

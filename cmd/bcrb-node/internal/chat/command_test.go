@@ -23,7 +23,7 @@ func TestWhatIsEnteredIsWhatIsSent(t *testing.T) {
 		"//quit":                 "/quit",
 		"///me too":              "//me too",
 	} {
-		m := stillModel(80, 24, "ann")
+		m := offlineModel(80, 24, "ann")
 		m.enter(entered)
 		if len(m.outbox) != 1 || m.outbox[0].text != want {
 			t.Errorf("%q went out as %v, want %q", entered, m.outbox, want)
@@ -40,7 +40,7 @@ func TestCommandsAreNotSent(t *testing.T) {
 		"/help": helps, "/?": helps, "/help quit": helps,
 		"/qiut": refuses, "/msg bob a secret": refuses, "/quit is how you leave": refuses,
 	} {
-		m := stillModel(80, 24, "ann")
+		m := offlineModel(80, 24, "ann")
 		m.enter(entered)
 		if len(m.outbox) > 0 || !obeyed(m) {
 			t.Errorf("%q left %v to send, and:\n%s", entered, m.outbox, m.screen())

@@ -33,12 +33,12 @@ var pasteCleaner = strings.NewReplacer("\r\n", "\n", "\r", "\n")
 type model struct {
 	link link
 
-	status   snapshot // the last one received, with its members sorted by name
-	away     error    // why the node does not answer, until the next status
-	fetchErr error    // why the last page did not come, until the next one does
-	shutOut  error    // the refusal of our token, which ends the chat
-	fetching bool     // a page is on its way, or failed since the last status
-	retry    bool     // fetching is to be cleared by the next status
+	status      snapshot // the last one received, with its members sorted by name
+	unreachable error    // why the node does not answer, until the next status
+	fetchErr    error    // why the last page did not come, until the next one does
+	authErr     error    // the refusal of our token, which ends the chat
+	fetching    bool     // a page is on its way, or failed since the last status
+	retry       bool     // fetching is to be cleared by the next status
 
 	history scrollback
 	outbox  outbox
@@ -109,8 +109,8 @@ func (m *model) Update(msg tea.Msg) (tea.Model, tea.Cmd) {
 		m.takePage(msg)
 	case sentMsg:
 		m.outbox.settle(msg.seq, msg.err)
-		if IsAway(msg.err) {
-			m.away = msg.err
+		if IsNodeDown(msg.err) {
+			m.unreachable = msg.err
 		}
 	}
 	m.history.height = m.bodyHeight()
@@ -119,15 +119,15 @@ func (m *model) Update(msg tea.Msg) (tea.Model, tea.Cmd) {
 
 // proceed starts whatever calls are now due.
 func (m *model) proceed() tea.Cmd {
-	if m.shutOut != nil || m.leaving && (m.away != nil || !m.outbox.busy()) {
+	if m.authErr != nil || m.leaving && (m.unreachable != nil || !m.outbox.busy()) {
 		return tea.Quit
 	}
-	if m.away != nil {
+	if m.unreachable != nil {
 		return nil
 	}
 	var fetch, send tea.Cmd
 	if !m.fetching {
-		if w, ok := m.history.wanted(); ok {
+		if w, ok := m.history.nextRequest(); ok {
 			m.fetching, fetch = true, m.link.fetch(m.status.origin(), w)
 		} else {
 			m.outbox.dropDelivered(m.self().Delivered)
@@ -229,9 +229,9 @@ func (m *model) takeStatus(msg statusMsg) {
 	if m.retry {
 		m.fetching, m.retry = false, false
 	}
-	m.away = msg.err
+	m.unreachable = msg.err
 	if errors.Is(msg.err, client.ErrUnauthorized) || errors.Is(msg.err, client.ErrForbidden) {
-		m.shutOut = msg.err
+		m.authErr = msg.err
 	}
 	if msg.err != nil {
 		return

@@ -41,7 +41,7 @@ func startSession(t *testing.T, dir string) *session { return startSessionIn(t, 
 func startSessionIn(t *testing.T, dir string, room Room) *session {
 	t.Helper()
 	c := client.New(dir)
-	status, err := look(t.Context(), c, snapshot{})
+	status, err := fetchSnapshot(t.Context(), c, snapshot{})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -206,15 +206,15 @@ func TestRoomShowsAndSendsOnlyItsTopic(t *testing.T) {
 }
 
 func TestRemovedTokenEndsTheChat(t *testing.T) {
-	m := stillModel(80, 24, "ann")
+	m := offlineModel(80, 24, "ann")
 	m.takeStatus(statusMsg{err: client.ErrUnauthorized})
-	if cmd := m.proceed(); cmd == nil || cmd() != tea.Quit() || !errors.Is(m.shutOut, client.ErrUnauthorized) {
-		t.Errorf("the chat goes on, with %v", m.shutOut)
+	if cmd := m.proceed(); cmd == nil || cmd() != tea.Quit() || !errors.Is(m.authErr, client.ErrUnauthorized) {
+		t.Errorf("the chat goes on, with %v", m.authErr)
 	}
 }
 
 func TestAnotherNodeInTheHomeStartsAfresh(t *testing.T) {
-	m := stillModel(80, 24, "ann")
+	m := offlineModel(80, 24, "ann")
 	m.show("ann", "of the old group")
 	m.Update(statusMsg{err: client.ErrNotRunning})
 	m.outbox = outbox{{text: "for the old group"}}

@@ -20,7 +20,7 @@ const (
 	sending               // the node has not answered yet
 	accepted              // on the node's disk, and not yet delivered
 	refused               // certainly not sent
-	doubtful              // the node went away without answering
+	unknown               // the node went away without answering
 )
 
 type outgoing struct {
@@ -30,13 +30,13 @@ type outgoing struct {
 	err   error  // once refused
 }
 
-func (o outgoing) failed() bool { return o.stage == refused || o.stage == doubtful }
+func (o outgoing) failed() bool { return o.stage == refused || o.stage == unknown }
 
 func (o outgoing) note() string {
 	switch o.stage {
 	case refused:
 		return "not sent: " + display.Escape(o.err.Error()) + "; Esc clears"
-	case doubtful:
+	case unknown:
 		return "the node stopped, so this may or may not have been sent; Esc clears"
 	default:
 		return "pending"
@@ -71,8 +71,8 @@ func (b outbox) settle(seq uint64, err error) {
 	case err == nil:
 		o.stage, o.seq = accepted, seq
 	case errors.Is(err, node.ErrUnknownOutcome):
-		o.stage = doubtful
-	case IsAway(err):
+		o.stage = unknown
+	case IsNodeDown(err):
 		o.stage = queued
 	default:
 		o.stage, o.err = refused, err
@@ -94,7 +94,7 @@ func (b outbox) unsent() error {
 			continue
 		}
 		verdict := "was not sent"
-		if o.stage == sending || o.stage == doubtful {
+		if o.stage == sending || o.stage == unknown {
 			verdict = "may not have been sent"
 		}
 		if err == nil {

@@ -18,8 +18,8 @@ type span struct{ first, last uint64 }
 
 func (s span) size() uint64 { return s.last - s.first + 1 }
 
-// A want asks for the messages in a span, or as many as fit from one end of it.
-type want struct {
+// A pageRequest asks for the messages in a span, or as many as fit from one end of it.
+type pageRequest struct {
 	span
 	most   int
 	newest bool
@@ -32,7 +32,7 @@ type page struct {
 }
 
 // take adds the next message that answers w, and reports whether more are of use.
-func (p *page) take(w want, e entry) bool {
+func (p *page) take(w pageRequest, e entry) bool {
 	switch {
 	case len(p.entries) < w.most:
 	case w.newest:
@@ -109,14 +109,14 @@ func (s *scrollback) unread() uint64 {
 func (s *scrollback) reach() uint64 { return uint64(s.page()) << s.widening }
 
 // pageUpTo is the page that ends at last.
-func (s *scrollback) pageUpTo(last uint64) want {
-	return want{span{max(s.stored.first, last-min(last, s.reach())+1), last}, s.page(), true}
+func (s *scrollback) pageUpTo(last uint64) pageRequest {
+	return pageRequest{span{max(s.stored.first, last-min(last, s.reach())+1), last}, s.page(), true}
 }
 
-// wanted returns the messages to fetch next, if any.
-func (s *scrollback) wanted() (want, bool) {
+// nextRequest returns the messages to fetch next, if any.
+func (s *scrollback) nextRequest() (pageRequest, bool) {
 	if s.stored.last < s.stored.first || s.stored.last == 0 {
-		return want{}, false
+		return pageRequest{}, false
 	}
 	held, page := s.held, s.page()
 	behind, pruned := s.stored.last > held.last, held.last+1 < s.stored.first
@@ -124,13 +124,13 @@ func (s *scrollback) wanted() (want, bool) {
 	case held == span{}, s.following() && (pruned || !s.sparse && s.stored.last > held.last+uint64(page)):
 		return s.pageUpTo(s.stored.last), true // the rest is a scroll away
 	case behind && s.following():
-		return want{span{held.last + 1, s.stored.last}, page, true}, true // other topics' floods must not clear the screen
+		return pageRequest{span{held.last + 1, s.stored.last}, page, true}, true // other topics' floods must not clear the screen
 	case behind && len(s.entries)-s.bottom() <= page && !pruned:
-		return want{span{held.last + 1, min(held.last+s.reach(), s.stored.last)}, page, false}, true
+		return pageRequest{span{held.last + 1, min(held.last+s.reach(), s.stored.last)}, page, false}, true
 	case s.stored.first < held.first && s.bottom()+1 < page:
 		return s.pageUpTo(held.first - 1), true
 	}
-	return want{}, false
+	return pageRequest{}, false
 }
 
 // add takes in a fetched page. One that does not adjoin the entries replaces

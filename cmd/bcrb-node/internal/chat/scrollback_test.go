@@ -27,7 +27,7 @@ func entriesOf(s span, sparse bool) []entry {
 	return entries
 }
 
-func answer(w want, sparse bool) page {
+func answer(w pageRequest, sparse bool) page {
 	p := page{span: w.span}
 	for _, e := range entriesOf(w.span, sparse) {
 		if !p.take(w, e) {
@@ -41,7 +41,7 @@ func answer(w want, sparse bool) page {
 func fill(t *testing.T, s *scrollback) {
 	t.Helper()
 	for range 2 * maxPages {
-		want, ok := s.wanted()
+		want, ok := s.nextRequest()
 		if !ok {
 			return
 		}
@@ -106,7 +106,7 @@ func TestRandomUse(t *testing.T) {
 					}
 				}
 				inFlight = page{}
-				if want, ok := s.wanted(); ok {
+				if want, ok := s.nextRequest(); ok {
 					inFlight = answer(want, s.sparse)
 				}
 			}

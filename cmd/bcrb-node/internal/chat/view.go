@@ -70,7 +70,7 @@ func (m *model) header() string {
 		left += " [" + topic + "]"
 	}
 	right := fmt.Sprintf(" %d/%d online ", len(m.status.Members)-len(m.absent()), len(m.status.Members))
-	if m.away != nil {
+	if m.unreachable != nil {
 		right = " offline "
 	}
 	right = ansi.Truncate(right, m.width/2, "")
@@ -108,14 +108,14 @@ func (m *model) noticeText() string {
 	switch {
 	case m.refusal != "":
 		return m.refusal
-	case client.StopCause(m.away) != "":
-		return "The node stopped: " + display.Escape(client.StopCause(m.away)) + ". What you send waits here."
-	case IsAway(m.away):
+	case client.StopCause(m.unreachable) != "":
+		return "The node stopped: " + display.Escape(client.StopCause(m.unreachable)) + ". What you send waits here."
+	case IsNodeDown(m.unreachable):
 		return "The node is not running. What you send waits here until it is back."
-	case errors.Is(m.away, context.DeadlineExceeded):
+	case errors.Is(m.unreachable, context.DeadlineExceeded):
 		return "The node is not answering. Still trying."
-	case m.away != nil:
-		return fmt.Sprintf("Cannot reach the node: %v. Still trying.", m.away)
+	case m.unreachable != nil:
+		return fmt.Sprintf("Cannot reach the node: %v. Still trying.", m.unreachable)
 	case m.status.Left:
 		return "This member has left the group. It keeps its history, but sends and gets no more."
 	case online < m.status.Quorum:
@@ -126,7 +126,7 @@ func (m *model) noticeText() string {
 			online, m.status.Quorum, display.List(absent))
 	case !m.status.Ready:
 		return "The node cannot deliver yet, so messages wait. The status command says more."
-	case m.fetchErr != nil && !errors.Is(m.fetchErr, node.ErrPruned) && !IsAway(m.fetchErr):
+	case m.fetchErr != nil && !errors.Is(m.fetchErr, node.ErrPruned) && !IsNodeDown(m.fetchErr):
 		return fmt.Sprintf("Cannot read messages: %v. Still trying.", m.fetchErr)
 	case m.status.Copying():
 		return fmt.Sprintf("Copying history from the other members: %s to go.", display.Count(max(m.status.Oldest, 1)-1, "older message"))
@@ -135,7 +135,7 @@ func (m *model) noticeText() string {
 }
 
 func (m *model) isOnline(member node.MemberStatus) bool {
-	return m.away == nil && (member.Online || member.Self)
+	return m.unreachable == nil && (member.Online || member.Self)
 }
 
 func (m *model) absent() []string {

@@ -16,8 +16,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// stillModel is a screen with no node behind it, on which the first of names is us.
-func stillModel(width, height int, names ...string) *model {
+// offlineModel is a screen with no node behind it, on which the first of names is us.
+func offlineModel(width, height int, names ...string) *model {
 	status := node.Status{Group: "test", Name: names[0], Ready: true, Quorum: 1}
 	for i, name := range names {
 		status.Members = append(status.Members, node.MemberStatus{Name: name, Self: i == 0, Online: true})
@@ -48,7 +48,7 @@ func (m *model) screen() string {
 }
 
 func TestLayout(t *testing.T) {
-	m := stillModel(64, 14, "ann", "bob", "a-name-too-long-for-its-column")
+	m := offlineModel(64, 14, "ann", "bob", "a-name-too-long-for-its-column")
 	m.status.Members[0].Online = false
 	m.status.Quorum = 3
 	m.show("bob", "two lines\nann │ the second posing as another's")
@@ -76,7 +76,7 @@ wait. Missing: a-name-too-long-for-its-column.
 }
 
 func TestTimesAndTopics(t *testing.T) {
-	m := stillModel(44, 13, "ann", "bob")
+	m := offlineModel(44, 13, "ann", "bob")
 	m.status.Protocol = 2
 	evening := time.Date(2020, 2, 28, 23, 59, 0, 0, time.Local)
 	m.show("ann", "from before times")
@@ -102,7 +102,7 @@ func TestTimesAndTopics(t *testing.T) {
 }
 
 func TestPrunedHistoryDoesNotPassForNone(t *testing.T) {
-	m := stillModel(60, 10, "ann")
+	m := offlineModel(60, 10, "ann")
 	m.status.Oldest, m.status.Delivered = 8, 7
 	if screen := m.screen(); !strings.Contains(screen, "no longer kept") || strings.Contains(screen, "No messages yet") {
 		t.Errorf("the screen is:\n%s", screen)
@@ -114,13 +114,13 @@ func TestEverySizeFits(t *testing.T) {
 	for i := range 30 {
 		names = append(names, fmt.Sprint("member", i))
 	}
-	m := stillModel(80, 24, names...)
+	m := offlineModel(80, 24, names...)
 	m.status.Protocol = 2
 	for _, micros := range []int64{1, 1<<53 - 1} { // the first and last that a sender can claim
 		m.showMessage(node.Message{Name: "member2", Time: time.UnixMicro(micros), Topic: strings.Repeat("t", 128)})
 	}
 	m.show("member1", strings.Repeat("wide 日本語 👩‍👩‍👧 ", 30))
-	m.outbox = outbox{{text: "lost?", stage: doubtful}}
+	m.outbox = outbox{{text: "lost?", stage: unknown}}
 	m.Update(tea.PasteMsg{Content: "one\rtwo\r日本語\rfour\rfive"})
 	m.refusal = strings.Repeat("a long notice ", 9)
 	for _, width := range []int{0, 1, 11, 12, 13, 30, 40, 59, 60, 200} {
@@ -140,7 +140,7 @@ func TestEverySizeFits(t *testing.T) {
 }
 
 func TestEachSenderKeepsOneColour(t *testing.T) {
-	atAnn, atBob := stillModel(80, 24, "ann", "bob"), stillModel(80, 24, "bob", "ann")
+	atAnn, atBob := offlineModel(80, 24, "ann", "bob"), offlineModel(80, 24, "bob", "ann")
 	colour := func(m *model, name string) string { return m.styleOf(name).Render("x") }
 	if colour(atAnn, "ann") != colour(atBob, "ann") || colour(atAnn, "ann") == colour(atAnn, "bob") {
 		t.Errorf("ann is %q and %q, bob is %q", colour(atAnn, "ann"), colour(atBob, "ann"), colour(atAnn, "bob"))
@@ -148,7 +148,7 @@ func TestEachSenderKeepsOneColour(t *testing.T) {
 }
 
 func TestPaste(t *testing.T) {
-	m := stillModel(80, 24, "ann")
+	m := offlineModel(80, 24, "ann")
 	m.Update(tea.PasteMsg{Content: "one\r\n\t二\rthree\x1b"})
 	want := "one\n\t二\nthree"
 	if got := m.typed(); got != want || len(m.outbox) > 0 {
@@ -203,7 +203,7 @@ func FuzzPayloadStaysInItsColumn(f *testing.F) {
 	}
 	ownStyle := regexp.MustCompile(`\x1b\[(1;35|35|3;2)?m`) // bob's name and bar, and our notes
 	f.Fuzz(func(t *testing.T, payload []byte, extraWidth uint8) {
-		m := stillModel(minWidth+int(extraWidth), 24, "ann", "bob")
+		m := offlineModel(minWidth+int(extraWidth), 24, "ann", "bob")
 		gutter := "bob │ "
 		for _, row := range m.drawEntry(newEntry(node.Message{Name: "bob", Data: payload})) {
 			row = ownStyle.ReplaceAllString(row, "")

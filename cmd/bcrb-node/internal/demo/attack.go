@@ -21,7 +21,7 @@ const MinAttackSize = 4
 // An attack is one scene of attack_scenes.go.
 type attack struct {
 	name string
-	play func(*stage, context.Context) error
+	run  func(*attackRun, context.Context) error
 }
 
 // Attacks returns the names that RunAttack takes.
@@ -44,31 +44,31 @@ func RunAttack(ctx context.Context, g *localgroup.Group, name string, out io.Wri
 	if g.Size() < MinAttackSize {
 		return fmt.Errorf("a group of %d tolerates no fault; an attack needs at least %d members", g.Size(), MinAttackSize)
 	}
-	limit := patience(g.Size())
+	limit := timeoutFor(g.Size())
 	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("the demo did not finish in %v", limit))
 	defer cancel()
 
-	s := newStage(g, out)
+	s := newAttackRun(g, out)
 	defer func() { err = errors.Join(err, s.close(ctx)) }()
-	if err := attacks[i].play(s, ctx); err != nil {
+	if err := attacks[i].run(s, ctx); err != nil {
 		return err
 	}
-	return s.judge(ctx)
+	return s.check(ctx)
 }
 
-// A stage is a group with one faulty member, the last. The f members before that are
+// A attackRun is a group with one faulty member, the last. The f members before that are
 // its victims, and the rest, from member 0, are too few to deliver by themselves.
-type stage struct {
+type attackRun struct {
 	group    *localgroup.Group
 	recorder *recorder
 	out      io.Writer
 
-	villain     *adversary.Member
-	villainName string
-	correct     []int
-	bystanders  []int
-	victims     []int
-	gates       map[int]*gate.Host // by victim, in a scene that delays what they hear
+	attacker     *adversary.Member
+	attackerName string
+	correct      []int
+	bystanders   []int
+	victims      []int
+	gates        map[int]*gate.Host // by victim, in a scene that delays what they hear
 
 	// said is what the correct members must deliver from the villain, and no more.
 	said []string
@@ -76,10 +76,10 @@ type stage struct {
 	verdict func(histories [][]node.Message) error
 }
 
-func newStage(g *localgroup.Group, out io.Writer) *stage {
+func newAttackRun(g *localgroup.Group, out io.Writer) *attackRun {
 	last := g.Size() - 1
-	s := &stage{group: g, recorder: newRecorder(g), out: out, villainName: g.Name(last)}
-	s.recorder.ledger.Faulty(last)
+	s := &attackRun{group: g, recorder: newRecorder(g), out: out, attackerName: g.Name(last)}
+	s.recorder.auditor.Faulty(last)
 	for i := range last {
 		s.correct = append(s.correct, i)
 	}
@@ -89,21 +89,21 @@ func newStage(g *localgroup.Group, out io.Writer) *stage {
 }
 
 // close leaves the correct members running, each on a host of its own.
-func (s *stage) close(ctx context.Context) (err error) {
+func (s *attackRun) close(ctx context.Context) (err error) {
 	for i, gates := range s.gates {
 		err = errors.Join(err, s.group.Stop(i), gates.Close())
 		if err == nil && ctx.Err() == nil {
 			_, err = s.group.Start(ctx, i)
 		}
 	}
-	if s.villain != nil {
-		err = errors.Join(err, s.villain.Close())
+	if s.attacker != nil {
+		err = errors.Join(err, s.attacker.Close())
 	}
 	return err
 }
 
 // gateVictims must be called before they start.
-func (s *stage) gateVictims() error {
+func (s *attackRun) gateVictims() error {
 	s.gates = map[int]*gate.Host{}
 	for _, i := range s.victims {
 		gates, err := gate.NewHost(s.group.Home(i))
@@ -115,16 +115,16 @@ func (s *stage) gateVictims() error {
 	return nil
 }
 
-func (s *stage) tell(format string, args ...any) { fmt.Fprintf(s.out, "  "+format+"\n", args...) }
+func (s *attackRun) tell(format string, args ...any) { fmt.Fprintf(s.out, "  "+format+"\n", args...) }
 
-func (s *stage) names(members []int) (names []string) {
+func (s *attackRun) names(members []int) (names []string) {
 	for _, i := range members {
 		names = append(names, s.group.Name(i))
 	}
 	return names
 }
 
-func (s *stage) list(members []int) string { return strings.Join(s.names(members), ", ") }
+func (s *attackRun) list(members []int) string { return strings.Join(s.names(members), ", ") }
 
 // primer defines the words that the scenes and the names of faults use.
 const primer = `A sender encrypts its messages as a batch, and offers that for its next numbered slot.
@@ -132,9 +132,9 @@ The members vote on which batch fills the slot. Only then does each release its 
 of the batch's key, and it takes the shares of over two thirds of them to decrypt it.`
 
 // begin starts the villain and the given correct members.
-func (s *stage) begin(ctx context.Context, plan string, b adversary.Behaviour, members []int) (err error) {
-	fmt.Fprintf(s.out, "%s\n\nIn this group of %d on loopback, %s misbehaves:\n%s\n\n", primer, s.group.Size(), s.villainName, plan)
-	if s.villain, err = adversary.Start(s.group.Home(s.group.Size()-1), b); err != nil {
+func (s *attackRun) begin(ctx context.Context, plan string, b adversary.Behaviour, members []int) (err error) {
+	fmt.Fprintf(s.out, "%s\n\nIn this group of %d on loopback, %s misbehaves:\n%s\n\n", primer, s.group.Size(), s.attackerName, plan)
+	if s.attacker, err = adversary.Start(s.group.Home(s.group.Size()-1), b); err != nil {
 		return err
 	}
 	if len(members) < len(s.correct) {
@@ -143,9 +143,9 @@ func (s *stage) begin(ctx context.Context, plan string, b adversary.Behaviour, m
 	return s.start(ctx, members)
 }
 
-func (s *stage) start(ctx context.Context, members []int) error {
+func (s *attackRun) start(ctx context.Context, members []int) error {
 	for _, i := range members {
-		opts := []node.Option{node.WithPeers(s.villain.Addr())}
+		opts := []node.Option{node.WithPeers(s.attacker.Addr())}
 		if gates := s.gates[i]; gates != nil {
 			opts = append(opts, node.WithHost(gates))
 		}
@@ -164,45 +164,45 @@ func (s *stage) start(ctx context.Context, members []int) error {
 	}))
 }
 
-func (s *stage) victimsArrive(ctx context.Context) error {
+func (s *attackRun) victimsArrive(ctx context.Context) error {
 	s.tell("-- now connected: %s --", s.list(s.victims))
 	return s.start(ctx, s.victims)
 }
 
-func (s *stage) say(ctx context.Context, i int, text string) error {
+func (s *attackRun) say(ctx context.Context, i int, text string) error {
 	s.tell("%s publishes %q", s.group.Name(i), text)
 	return s.recorder.publish(ctx, i, text)
 }
 
-// villainSays publishes text, and waits until every correct member has delivered it.
-func (s *stage) villainSays(ctx context.Context, text string) error {
-	s.tell("%s publishes %q", s.villainName, text)
-	if err := s.villain.Publish(ctx, []byte(text)); err != nil {
+// attackerPublishes publishes text, and waits until every correct member has delivered it.
+func (s *attackRun) attackerPublishes(ctx context.Context, text string) error {
+	s.tell("%s publishes %q", s.attackerName, text)
+	if err := s.attacker.Publish(ctx, []byte(text)); err != nil {
 		return err
 	}
 	s.said = append(s.said, text)
 	return s.awaitSaid(ctx)
 }
 
-func (s *stage) awaitSaid(ctx context.Context) error {
-	return s.until(ctx, "not all delivered what "+s.villainName+" published", s.everywhere(func(status node.Status) bool {
-		return s.villainIn(status).Delivered >= uint64(len(s.said))
+func (s *attackRun) awaitSaid(ctx context.Context) error {
+	return s.until(ctx, "not all delivered what "+s.attackerName+" published", s.everywhere(func(status node.Status) bool {
+		return s.attackerStatus(status).Delivered >= uint64(len(s.said))
 	}))
 }
 
-func (s *stage) villainIn(status node.Status) node.MemberStatus {
-	return status.Members[slices.IndexFunc(status.Members, func(m node.MemberStatus) bool { return m.Name == s.villainName })]
+func (s *attackRun) attackerStatus(status node.Status) node.MemberStatus {
+	return status.Members[slices.IndexFunc(status.Members, func(m node.MemberStatus) bool { return m.Name == s.attackerName })]
 }
 
 // everywhere turns a condition on one member into one on all that are running.
-func (s *stage) everywhere(holds func(node.Status) bool) func() bool {
+func (s *attackRun) everywhere(holds func(node.Status) bool) func() bool {
 	return func() bool {
 		return !slices.ContainsFunc(s.group.Running(), func(n *node.Node) bool { return !holds(n.Status()) })
 	}
 }
 
 // until waits for a condition. It gives up if a correct member stops.
-func (s *stage) until(ctx context.Context, otherwise string, holds func() bool) error {
+func (s *attackRun) until(ctx context.Context, otherwise string, holds func() bool) error {
 	tick := time.NewTicker(10 * time.Millisecond)
 	defer tick.Stop()
 	for !holds() {
@@ -223,14 +223,14 @@ func (s *stage) until(ctx context.Context, otherwise string, holds func() bool) 
 const notUnderWay = "the attack never got under way"
 
 // awaitCaught waits until every running member has counted that many faults.
-func (s *stage) awaitCaught(ctx context.Context, count uint64) error {
+func (s *attackRun) awaitCaught(ctx context.Context, count uint64) error {
 	return s.until(ctx, notUnderWay+", or went unnoticed", s.everywhere(func(status node.Status) bool {
-		return s.villainIn(status).Faults >= count
+		return s.attackerStatus(status).Faults >= count
 	}))
 }
 
-func (s *stage) judge(ctx context.Context) error {
-	if s.villain.Score().Tried == 0 {
+func (s *attackRun) check(ctx context.Context) error {
+	if s.attacker.Score().Tried == 0 {
 		return errors.New(notUnderWay)
 	}
 	if err := s.say(ctx, 1, "Still here, and still in step."); err != nil {
@@ -246,7 +246,7 @@ func (s *stage) judge(ctx context.Context) error {
 	s.writeViews(histories)
 	fmt.Fprintln(s.out, "\nChecked against those histories:")
 	err = errors.Join(s.recorder.report(s.out),
-		writeCheck(s.out, "containment", "from "+s.villainName+" came only what it properly published", s.checkSaid(histories)),
+		writeCheck(s.out, "containment", "from "+s.attackerName+" came only what it properly published", s.checkSaid(histories)),
 		writeCheck(s.out, "blame", "no correct member was counted faulty", s.checkBlame()))
 	if s.verdict != nil {
 		err = errors.Join(err, s.verdict(histories))
@@ -254,12 +254,12 @@ func (s *stage) judge(ctx context.Context) error {
 	return err
 }
 
-func (s *stage) writeViews(histories [][]node.Message) {
+func (s *attackRun) writeViews(histories [][]node.Message) {
 	fmt.Fprintln(s.out, "\nWhat the correct members saw (NAME#1 is that member's first message):")
 	for _, i := range s.correct {
 		name, faults := s.group.Name(i), "no provable fault"
-		if v := s.villainIn(s.group.Node(i).Status()); v.Faults > 0 {
-			faults = fmt.Sprintf("faults by %s: %d (last: %s)", s.villainName, v.Faults, v.LastFault)
+		if v := s.attackerStatus(s.group.Node(i).Status()); v.Faults > 0 {
+			faults = fmt.Sprintf("faults by %s: %d (last: %s)", s.attackerName, v.Faults, v.LastFault)
 		}
 		var ids []string
 		for _, m := range histories[i] {
@@ -269,26 +269,26 @@ func (s *stage) writeViews(histories [][]node.Message) {
 	}
 }
 
-func (s *stage) checkSaid(histories [][]node.Message) error {
+func (s *attackRun) checkSaid(histories [][]node.Message) error {
 	for i, history := range histories {
 		var got []string
 		for _, m := range history {
-			if m.Name == s.villainName {
+			if m.Name == s.attackerName {
 				got = append(got, string(m.Data))
 			}
 		}
 		if !slices.Equal(got, s.said) {
-			return fmt.Errorf("%s delivered %q from %s, not %q", s.group.Name(i), got, s.villainName, s.said)
+			return fmt.Errorf("%s delivered %q from %s, not %q", s.group.Name(i), got, s.attackerName, s.said)
 		}
 	}
 	return nil
 }
 
-func (s *stage) checkBlame() error {
+func (s *attackRun) checkBlame() error {
 	for _, n := range s.group.Running() {
 		status := n.Status()
 		for _, m := range status.Members {
-			if m.Faults > 0 && m.Name != s.villainName {
+			if m.Faults > 0 && m.Name != s.attackerName {
 				return fmt.Errorf("%s blames %s: %s", status.Name, m.Name, m.LastFault)
 			}
 		}

@@ -51,15 +51,15 @@ func TestAttackIsRefused(t *testing.T) {
 
 // A villain that does nothing wrong must not pass for an attack survived.
 func TestIdleAttackFails(t *testing.T) {
-	s := newStage(newGroup(t, 4), io.Discard)
+	s := newAttackRun(newGroup(t, 4), io.Discard)
 	defer s.close(t.Context())
 	if err := s.begin(t.Context(), "", adversary.Withhold{}, s.correct); err != nil {
 		t.Fatal(err)
 	}
-	if err := s.villainSays(t.Context(), "hello"); err != nil {
+	if err := s.attackerPublishes(t.Context(), "hello"); err != nil {
 		t.Fatal(err)
 	}
-	expect(t, "verdict", s.judge(t.Context()), notUnderWay)
+	expect(t, "verdict", s.check(t.Context()), notUnderWay)
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
 	expect(t, "faults", s.awaitCaught(ctx, 1), notUnderWay)
@@ -67,7 +67,7 @@ func TestIdleAttackFails(t *testing.T) {
 
 func TestAttackChecksCanFail(t *testing.T) {
 	histories := [][]node.Message{{{Name: "node4", Seq: 1, Data: []byte("no")}, {Name: "node1", Seq: 1}}}
-	s := newStage(newGroup(t, 4), io.Discard)
+	s := newAttackRun(newGroup(t, 4), io.Discard)
 	s.said = []string{"yes"}
 	expect(t, "order", s.checkBidFirst(histories), "node1 did not deliver")
 	expect(t, "containment", s.checkSaid(histories), `delivered ["no"] from node4`)

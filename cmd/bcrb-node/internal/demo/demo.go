@@ -21,13 +21,13 @@ const quickSize = 32
 // Run starts every member of a new group, plays the conversation, and tells it
 // to out. It fails if a promise was broken. The caller closes the group.
 func Run(ctx context.Context, g *localgroup.Group, out io.Writer) error {
-	limit := patience(g.Size())
+	limit := timeoutFor(g.Size())
 	ctx, cancel := context.WithTimeoutCause(ctx, limit,
 		fmt.Errorf("the demo did not finish in %v; on a busy machine, try fewer --nodes", limit))
 	defer cancel()
 
-	p := &play{group: g, recorder: newRecorder(g), out: out, away: g.Size() - 1}
-	for _, act := range []func(context.Context) error{p.start, p.converse, p.outage, p.comeBack, p.judge, p.replace} {
+	p := &conversation{group: g, recorder: newRecorder(g), out: out, away: g.Size() - 1}
+	for _, act := range []func(context.Context) error{p.start, p.converse, p.outage, p.comeBack, p.check, p.replace} {
 		if err := act(ctx); err != nil {
 			if cause := context.Cause(ctx); errors.Is(ctx.Err(), context.DeadlineExceeded) {
 				return fmt.Errorf("%w (%w)", cause, err)
@@ -40,13 +40,13 @@ func Run(ctx context.Context, g *localgroup.Group, out io.Writer) error {
 	return nil
 }
 
-// patience grows with the number of links, since one machine serves them all.
-func patience(size int) time.Duration {
+// timeoutFor grows with the number of links, since one machine serves them all.
+func timeoutFor(size int) time.Duration {
 	return time.Minute + time.Duration(size*size)*time.Second/5
 }
 
-// A play is one run of the conversation.
-type play struct {
+// A conversation is one run of the conversation.
+type conversation struct {
 	group    *localgroup.Group
 	recorder *recorder
 	out      io.Writer
@@ -54,12 +54,12 @@ type play struct {
 	told     int // how many published messages have been printed
 }
 
-func (p *play) faults() int { return (p.group.Size() - 1) / 3 }
+func (p *conversation) faults() int { return (p.group.Size() - 1) / 3 }
 
 // speaker casts a part, so that a small group's members take several.
-func (p *play) speaker(part int) int { return part % p.group.Size() }
+func (p *conversation) speaker(part int) int { return part % p.group.Size() }
 
-func (p *play) start(ctx context.Context) error {
+func (p *conversation) start(ctx context.Context) error {
 	size := p.group.Size()
 	if size == 1 {
 		fmt.Fprintln(p.out, "Starting 1 node on loopback.")
@@ -85,7 +85,7 @@ func (p *play) start(ctx context.Context) error {
 	return nil
 }
 
-func (p *play) converse(ctx context.Context) error {
+func (p *conversation) converse(ctx context.Context) error {
 	if err := p.reply(ctx, p.speaker(0), "Shall we release today?"); err != nil {
 		return err
 	}
@@ -93,7 +93,7 @@ func (p *play) converse(ctx context.Context) error {
 }
 
 // outage stops one member, and shows what a group of this size does about it.
-func (p *play) outage(ctx context.Context) error {
+func (p *conversation) outage(ctx context.Context) error {
 	if _, err := p.recorder.awaitAll(ctx); err != nil {
 		return err
 	}
@@ -129,7 +129,7 @@ func (p *play) outage(ctx context.Context) error {
 	return err
 }
 
-func (p *play) comeBack(ctx context.Context) error {
+func (p *conversation) comeBack(ctx context.Context) error {
 	if _, err := p.group.Start(ctx, p.away); err != nil {
 		return err
 	}
@@ -137,7 +137,7 @@ func (p *play) comeBack(ctx context.Context) error {
 	return p.reply(ctx, p.away, "Back, and I missed nothing. Release it.")
 }
 
-func (p *play) judge(ctx context.Context) error {
+func (p *conversation) check(ctx context.Context) error {
 	histories, err := p.recorder.awaitAll(ctx)
 	if err != nil {
 		return err
@@ -159,7 +159,7 @@ func (p *play) judge(ctx context.Context) error {
 }
 
 // reply publishes text as member i, once it has delivered all that went before.
-func (p *play) reply(ctx context.Context, i int, text string) error {
+func (p *conversation) reply(ctx context.Context, i int, text string) error {
 	if _, err := p.recorder.await(ctx, i); err != nil {
 		return err
 	}
@@ -172,7 +172,7 @@ func (p *play) reply(ctx context.Context, i int, text string) error {
 
 // together publishes texts[i] as member i, all at once, in answer to all that
 // went before.
-func (p *play) together(ctx context.Context, texts ...string) error {
+func (p *conversation) together(ctx context.Context, texts ...string) error {
 	if _, err := p.recorder.awaitAll(ctx); err != nil {
 		return err
 	}
@@ -186,7 +186,7 @@ func (p *play) together(ctx context.Context, texts ...string) error {
 }
 
 // tell prints the messages published since it was last called.
-func (p *play) tell() {
+func (p *conversation) tell() {
 	for _, s := range p.recorder.published()[p.told:] {
 		p.told++
 		fmt.Fprintf(p.out, "  %d  %s: %s\n", p.told, s.Name, s.Data)

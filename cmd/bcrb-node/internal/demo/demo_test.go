@@ -40,13 +40,13 @@ func TestRun(t *testing.T) {
 // that showed the real conversation backwards must fail it.
 func TestRecordedCausesCatchASwap(t *testing.T) {
 	g := newGroup(t, 2)
-	p := &play{group: g, recorder: newRecorder(g), out: t.Output()}
-	if err := errors.Join(p.start(t.Context()), p.converse(t.Context()), p.judge(t.Context())); err != nil {
+	p := &conversation{group: g, recorder: newRecorder(g), out: t.Output()}
+	if err := errors.Join(p.start(t.Context()), p.converse(t.Context()), p.check(t.Context())); err != nil {
 		t.Fatal(err)
 	}
-	sent, backwards := p.recorder.published(), p.recorder.ledger.Join()
-	p.recorder.ledger.Show(backwards, audit.Message{Index: 1, Sender: 1, Seq: 1, Data: sent[1].Data})
-	p.recorder.ledger.Show(backwards, audit.Message{Index: 2, Sender: 0, Seq: 1, Data: sent[0].Data})
+	sent, backwards := p.recorder.published(), p.recorder.auditor.Join()
+	p.recorder.auditor.Show(backwards, audit.Message{Index: 1, Sender: 1, Seq: 1, Data: sent[1].Data})
+	p.recorder.auditor.Show(backwards, audit.Message{Index: 2, Sender: 0, Seq: 1, Data: sent[0].Data})
 	expect(t, "swapped", p.recorder.report(t.Output()), "effect before cause")
 }
 

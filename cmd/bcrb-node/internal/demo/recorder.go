@@ -15,8 +15,8 @@ import (
 // A recorder publishes and reads through a group's running members, and tells an auditor of
 // both. It is safe for concurrent use.
 type recorder struct {
-	group  *localgroup.Group
-	ledger *audit.Ledger // numbers the members as the group does
+	group   *localgroup.Group
+	auditor *audit.Auditor // numbers the members as the group does
 
 	mu   sync.Mutex
 	sent []node.Message // by the correct members, each with only its Name, Seq and Data
@@ -24,7 +24,7 @@ type recorder struct {
 
 // newRecorder returns a recorder for a group that has published nothing yet.
 func newRecorder(g *localgroup.Group) *recorder {
-	return &recorder{group: g, ledger: audit.New(g.Size())}
+	return &recorder{group: g, auditor: audit.New(g.Size())}
 }
 
 // publish publishes a new text as member i, and returns once it is on disk there. It first shows
@@ -36,7 +36,7 @@ func (r *recorder) publish(ctx context.Context, i int, text string) (err error) 
 		}
 	}
 	m := node.Message{Name: r.group.Name(i), Data: []byte(text)}
-	attempt := r.ledger.AttemptOf(i, m.Data)
+	attempt := r.auditor.AttemptOf(i, m.Data)
 	if m.Seq, err = r.group.Node(i).Publish(ctx, m.Data); err != nil {
 		return fmt.Errorf("%s could not publish: %w", m.Name, err)
 	}
@@ -59,7 +59,7 @@ func (r *recorder) read(ctx context.Context, i int) (history []node.Message, err
 		if err != nil {
 			return nil, fmt.Errorf("reading at %s: %w", r.group.Name(i), err)
 		}
-		r.ledger.Show(i, audit.Message{Index: m.Index, Sender: localgroup.Number(m.Name), Seq: m.Seq, Data: m.Data})
+		r.auditor.Show(i, audit.Message{Index: m.Index, Sender: localgroup.Number(m.Name), Seq: m.Seq, Data: m.Data})
 		history = append(history, m)
 	}
 	return history, nil
@@ -100,7 +100,7 @@ func (r *recorder) awaitAll(ctx context.Context) (histories [][]node.Message, er
 
 // report writes the auditor's verdict on the histories that awaitAll has read.
 func (r *recorder) report(out io.Writer) error {
-	if _, err := r.ledger.Check(); err != nil {
+	if _, err := r.auditor.Check(); err != nil {
 		return writeCheck(out, "delivery", "", fmt.Errorf("%w (node1 is member 0)", err))
 	}
 	fmt.Fprintf(out, passed, "agreement", "all delivered the same messages, byte for byte")

@@ -8,7 +8,7 @@ import (
 )
 
 // replace puts a newcomer in one member's place, and checks everything again.
-func (p *play) replace(ctx context.Context) error {
+func (p *conversation) replace(ctx context.Context) error {
 	if p.group.Size() > quickSize {
 		fmt.Fprintf(p.out, "\nWith up to %d nodes, the demo goes on to replace one.\n", quickSize)
 		return nil
@@ -27,8 +27,8 @@ func (p *play) replace(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	p.recorder.ledger.Join()
-	p.recorder.ledger.Leave(p.away)
+	p.recorder.auditor.Join()
+	p.recorder.auditor.Leave(p.away)
 	if _, err := p.group.Change(ctx, p.group.Members(), []int{newcomer}, []int{p.away}); err != nil {
 		return err
 	}

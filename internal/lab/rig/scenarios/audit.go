@@ -15,11 +15,11 @@ func (g *group) checkSoFar() {
 	for _, m := range g.members {
 		m.status() // which looks for blame
 	}
-	check(g.ledger.Err())
+	check(g.auditor.Err())
 }
 
-// prove has every member deliver a new message of its own, and its tails show that.
-func (g *group) prove() {
+// checkLiveness has every member deliver a new message of its own, and its tails show that.
+func (g *group) checkLiveness() {
 	for _, m := range g.members {
 		seq, err := m.attempt(g.ctx, 1, 0)
 		if err != nil {
@@ -38,20 +38,20 @@ func (m *member) awaitTail() {
 	}
 	delivered := m.status().Delivered
 	m.g.await(func(context.Context, *rig.Member) error {
-		check(m.g.ledger.Err())
-		if shown := m.g.ledger.Next(m.number) - 1; shown < delivered {
+		check(m.g.auditor.Err())
+		if shown := m.g.auditor.Next(m.number) - 1; shown < delivered {
 			return fmt.Errorf("its tail has shown %d of %d", shown, delivered)
 		}
 		return nil
 	}, m)
 }
 
-// rest stops the load, and waits until every member has delivered all of it.
-func (g *group) rest() {
+// drain stops the load, and waits until every member has delivered all of it.
+func (g *group) drain() {
 	for _, m := range g.members {
 		m.stopPublishing()
 	}
-	g.prove()
+	g.checkLiveness()
 	// The last proof was published after all else had been delivered somewhere.
 	g.await(rig.Delivered(g.last().status().Delivered), g.members...)
 	g.checkSoFar()
@@ -59,19 +59,19 @@ func (g *group) rest() {
 
 func (g *group) last() *member { return g.members[len(g.members)-1] }
 
-// judge kills a group that is at rest, reads every history again, and audits the run.
-func (g *group) judge() {
+// finalAudit kills a group that is at rest, reads every history again, and audits the run.
+func (g *group) finalAudit() {
 	kill(g.members...)
-	ctx, cancel := patient(g.ctx)
+	ctx, cancel := withTimeout(g.ctx)
 	defer cancel()
 	for _, m := range g.members {
 		g.launch(m)
 		for _, binary := range g.binaries() {
-			g.ledger.Holds(m.number, 1, must(m.tail(ctx, binary, "--no-follow")))
+			g.auditor.Holds(m.number, 1, must(m.tail(ctx, binary, "--no-follow")))
 		}
 		m.noteEpochs()
 	}
-	note("every promise held: %v", must(g.ledger.Check()))
+	note("every promise held: %v", must(g.auditor.Check()))
 }
 
 // noteEpochs tells the ledger of the member's epochs, if the group has had any changes.
@@ -79,7 +79,7 @@ func (m *member) noteEpochs() {
 	if m.g.epoch == 0 {
 		return
 	}
-	ctx, cancel := patient(m.g.ctx)
+	ctx, cancel := withTimeout(m.g.ctx)
 	defer cancel()
 	var epochs []audit.Epoch
 	for _, listed := range must(m.Epochs(ctx)) {
@@ -89,5 +89,5 @@ func (m *member) noteEpochs() {
 		}
 		epochs = append(epochs, e)
 	}
-	m.g.ledger.Epochs(m.number, epochs)
+	m.g.auditor.Epochs(m.number, epochs)
 }

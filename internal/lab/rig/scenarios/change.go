@@ -22,9 +22,9 @@ type change struct {
 // whole history, and a leaver that runs has been released and switched off.
 func (g *group) change(c change) {
 	g.beginEpoch(c)
-	g.settle()
+	g.awaitChangeDone()
 	if c.leaver != nil && !c.dead {
-		g.seeOff(c.leaver)
+		g.stopLeaver(c.leaver)
 	}
 }
 
@@ -50,7 +50,7 @@ func (g *group) beginEpoch(c change) {
 	if c.newcomer != nil {
 		c.newcomer.Flags = append(c.newcomer.Flags, "--join", p.file)
 		check(c.newcomer.Launch())
-		works, next = append(works, c.newcomer.welcome), append(next, c.newcomer)
+		works, next = append(works, c.newcomer.loadNewcomer), append(next, c.newcomer)
 	}
 	g.together(works...)
 	g.members = next
@@ -59,8 +59,8 @@ func (g *group) beginEpoch(c change) {
 
 func (g *group) hasBegun(s node.Status) bool { return s.Epoch == g.epoch && s.Ready }
 
-// settle waits until nothing of a change is left to do.
-func (g *group) settle() {
+// awaitChangeDone waits until nothing of a change is left to do.
+func (g *group) awaitChangeDone() {
 	g.await(rig.Is("settled", func(s node.Status) bool {
 		if s.HistoryComplete && s.Oldest > 1 {
 			failf("%s has ended its copying at index %d, though nothing is pruned", s.Name, s.Oldest)
@@ -86,8 +86,8 @@ func (p proposal) gatherApprovals(approvers []*member) {
 	approvers[last].run("approve", p.file, "--wait")
 }
 
-// welcome puts a newcomer under load as soon as it has started, while it may still be copying.
-func (m *member) welcome() {
+// loadNewcomer puts a newcomer under load as soon as it has started, while it may still be copying.
+func (m *member) loadNewcomer() {
 	m.g.await(func(ctx context.Context, _ *rig.Member) error {
 		report, err := m.Report(ctx)
 		if err == nil && report.Ceremony != nil {
@@ -100,13 +100,13 @@ func (m *member) welcome() {
 	}
 }
 
-// seeOff waits until a leaver is released, and switches it off.
-func (g *group) seeOff(m *member) {
+// stopLeaver waits until a leaver is released, and switches it off.
+func (g *group) stopLeaver(m *member) {
 	g.await(rig.Is("released", func(s node.Status) bool { return s.Released }), m)
 	m.stopPublishing()
 	m.awaitTail()
 	m.noteEpochs()
 	m.stopTails()
 	kill(m)
-	g.ledger.Leave(m.number)
+	g.auditor.Leave(m.number)
 }

@@ -71,12 +71,12 @@ func (a attack) measure(g *group) (rate, keptUp float64, peak size) {
 		behaviours = append(behaviours, a.behaviour)
 	}
 	faulty := g.last()
-	villain := must(adversary.Start(faulty.Home, behaviours...))
-	defer villain.Close()
+	attacker := must(adversary.Start(faulty.Home, behaviours...))
+	defer attacker.Close()
 	g.members, g.faulty = without(g.members, faulty), faulty.Name
 	var load []func(context.Context)
 	for _, m := range g.members {
-		m.Flags = append(m.Flags, "--peer", villain.Addr().String())
+		m.Flags = append(m.Flags, "--peer", attacker.Addr().String())
 		for range callers {
 			load = append(load, func(ctx context.Context) {
 				for {
@@ -87,7 +87,7 @@ func (a attack) measure(g *group) (rate, keptUp float64, peak size) {
 	}
 	load = append(load, func(ctx context.Context) {
 		for a.publishes != nil && ctx.Err() == nil {
-			check(villain.Publish(ctx, a.publishes...))
+			check(attacker.Publish(ctx, a.publishes...))
 		}
 	})
 	g.start(g.members...)
@@ -110,7 +110,7 @@ func (a attack) measure(g *group) (rate, keptUp float64, peak size) {
 	rate, peak = slices.Min(fromCorrect)/time.Since(began).Seconds(), peakMemory(g.members...)
 	stop()
 	g.stop(g.members...)
-	if rate == 0 || a.behaviour != nil && villain.Score().Tried == 0 {
+	if rate == 0 || a.behaviour != nil && attacker.Score().Tried == 0 {
 		failf("%s: the load or the attack never got under way", a.name)
 	}
 	return rate, slices.Min(fromAll) / slices.Max(fromAll), peak

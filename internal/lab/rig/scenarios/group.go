@@ -33,22 +33,22 @@ type setup struct {
 // A group is one scenario's members, and the record of what they did.
 type group struct {
 	setup
-	dir    string
-	ctx    context.Context // ends at the first failure on any goroutine
-	fail   context.CancelCauseFunc
-	tasks  sync.WaitGroup
-	rng    *rand.Rand   // for one goroutine at a time
-	proxy  *delay.Proxy // nil unless links are delayed
-	ledger *audit.Ledger
-	shown  chan struct{} // a tail has just printed a message
+	dir     string
+	ctx     context.Context // ends at the first failure on any goroutine
+	fail    context.CancelCauseFunc
+	tasks   sync.WaitGroup
+	rng     *rand.Rand   // for one goroutine at a time
+	proxy   *delay.Proxy // nil unless links are delayed
+	auditor *audit.Auditor
+	shown   chan struct{} // a tail has just printed a message
 
 	members []*member // of the present epoch, oldest first
 	epoch   uint64    // the one that the group is in, or is changing to
 	faulty  string    // the name of the member that may be blamed, if any
 	audited bool      // every member publishes and is followed by tails, newcomers too
 
-	mu     sync.Mutex
-	roster []*member // all that there have been
+	mu         sync.Mutex
+	allMembers []*member // all that there have been
 }
 
 // of returns a scenario that has a group of its own. It leaves starting the members to run.
@@ -56,7 +56,7 @@ func (s setup) of(run func(*group)) func(context.Context) {
 	return func(ctx context.Context) {
 		g := &group{
 			setup: s, dir: must(os.MkdirTemp("", "bcrb-rig-")), rng: rand.New(rand.NewPCG(*seed, 0)),
-			ledger: audit.New(0), shown: make(chan struct{}),
+			auditor: audit.New(0), shown: make(chan struct{}),
 		}
 		g.ctx, g.fail = context.WithCancelCause(ctx)
 		if s.delay > 0 {
@@ -74,7 +74,7 @@ func (s setup) of(run func(*group)) func(context.Context) {
 		if err != nil {
 			g.saveStatuses()
 		}
-		kill(g.roster...)
+		kill(g.allMembers...)
 		if err != nil {
 			failf("%w\nthe homes and logs are in %s", err, g.dir)
 		}
@@ -96,56 +96,56 @@ func (g *group) form() {
 	must(output(command(g.ctx, first, "testnet", "--dir", g.dir, "--nodes", fmt.Sprint(g.size), "--base-port", fmt.Sprint(base))))
 	for i := range g.size {
 		m := g.newMember(first, base+i)
-		g.enrol(m)
+		g.register(m)
 		g.members = append(g.members, m)
 	}
 }
 
-// recruit makes the home of a newcomer.
-func (g *group) recruit() *member {
+// newNewcomer makes the home of a newcomer.
+func (g *group) newNewcomer() *member {
 	m := g.newMember(*binary, freePorts(1))
 	m.line = m.run("init", "--name", m.Name, "--addr", m.addr)
-	g.enrol(m)
+	g.register(m)
 	return m
 }
 
-// farName leads to loopback through the hosts file. A member does not take it for loopback,
+// proxyHostName leads to loopback through the hosts file. A member does not take it for loopback,
 // so one that announces it keeps its address behind the proxy to itself.
-const farName = "LOCALHOST"
+const proxyHostName = "LOCALHOST"
 
 func (g *group) newMember(binary string, port int) *member {
-	dir := filepath.Join(g.dir, fmt.Sprint("node", len(g.roster)+1))
+	dir := filepath.Join(g.dir, fmt.Sprint("node", len(g.allMembers)+1))
 	m := &member{Member: rig.Adopt(binary, dir, g.fail), g: g, port: port, addr: loopback(port), stopPublishing: func() {}, stopTails: func() {}}
 	m.Flags = []string{"--listen", m.addr}
 	if g.proxy != nil {
 		hidden := freePorts(1)
-		m.addr = fmt.Sprintf("/dns4/%s/tcp/%d", farName, port)
+		m.addr = fmt.Sprintf("/dns4/%s/tcp/%d", proxyHostName, port)
 		m.Flags = []string{"--listen", loopback(hidden), "--announce", m.addr}
 		check(g.proxy.Forward(hostPort(port), hostPort(hidden)))
 	}
 	return m
 }
 
-func (g *group) enrol(m *member) {
-	m.id, m.number = must(home.ReadIdentity(m.Home)).ID(), g.ledger.Join()
+func (g *group) register(m *member) {
+	m.id, m.number = must(home.ReadIdentity(m.Home)).ID(), g.auditor.Join()
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.roster = append(g.roster, m)
+	g.allMembers = append(g.allMembers, m)
 }
 
 // numberOf returns a member's number in the ledger, or -1 for a stranger.
 func (g *group) numberOf(id peer.ID) int {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if i := slices.IndexFunc(g.roster, func(m *member) bool { return m.id == id }); i >= 0 {
-		return g.roster[i].number
+	if i := slices.IndexFunc(g.allMembers, func(m *member) bool { return m.id == id }); i >= 0 {
+		return g.allMembers[i].number
 	}
 	return -1
 }
 
 // saveStatuses leaves beside each log what its node said last, for whoever looks into a failure.
 func (g *group) saveStatuses() {
-	for _, m := range g.roster {
+	for _, m := range g.allMembers {
 		ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 		if out, err := m.try(ctx, "status", "--json"); err == nil {
 			_ = os.WriteFile(m.Home+".status", []byte(out), 0o644) // the failure itself matters more

@@ -73,7 +73,7 @@ func (m *member) timeSeek(what string, lacking map[*member]uint64) {
 		cursor[sender.id] = end[sender.id] - lacking[sender]
 	}
 	m.timeRestart()
-	ctx, cancel := patient(m.g.ctx)
+	ctx, cancel := withTimeout(m.g.ctx)
 	defer cancel()
 	began, inOrder := time.Now(), true
 	check(readTail(m.Command(ctx, *binary, "tail", "--json", "--no-follow", "--after", cursor.String()), func(l line) {
@@ -102,10 +102,10 @@ func retain(g *group) {
 	}
 	report(max(used[0], used[1]) < 2*limit, "retain %v: the largest home peaked at %v while five times that was published, and at %v over five more", limit, used[0], used[1])
 
-	const spell = 20 * time.Second
+	const period = 20 * time.Second
 	kill(g.members[2:]...)
 	for i := range used {
-		ctx, cancel := context.WithTimeout(g.ctx, spell)
+		ctx, cancel := context.WithTimeout(g.ctx, period)
 		err := catch(func() { g.members[0].fill(ctx, 1_000_000) })
 		cancel()
 		if !errors.Is(err, context.DeadlineExceeded) {
@@ -113,7 +113,7 @@ func retain(g *group) {
 		}
 		used[i] = diskUse(g.members[:2]...)
 	}
-	report(used[1] <= used[0], "publishing without a quorum: %v after %v, %v after %v", used[0], spell, used[1], 2*spell)
+	report(used[1] <= used[0], "publishing without a quorum: %v after %v, %v after %v", used[0], period, used[1], 2*period)
 }
 
 // copyHistory has the group deliver a long history as fast as it can, and go on so while a
@@ -123,7 +123,7 @@ func copyHistory(g *group) {
 	total, sender, leaver := 10**messages, g.members[0], g.last()
 	usual := float64(total) / g.deliver(total, sender, g.members...).Seconds()
 	defer g.background(func(ctx context.Context) { sender.fill(ctx, math.MaxInt) })()
-	newcomer := g.recruit()
+	newcomer := g.newNewcomer()
 	g.beginEpoch(change{newcomer: newcomer, leaver: leaver, dead: true})
 
 	before, began := newcomer.status(), time.Now()

@@ -4,16 +4,16 @@ package main
 
 import "time"
 
-// proveEvery is how many faults may come before the group must show that it still works.
-const proveEvery = 8
+// livenessEvery is how many faults may come before the group must show that it still works.
+const livenessEvery = 8
 
 // killAndFreeze has one fault follow another, which often finds members still far behind.
 func killAndFreeze(g *group) {
 	g.startAudited()
 	began, killed, frozen := time.Now(), 0, 0
 	for time.Since(began) < *duration || killed < *kills {
-		g.prove()
-		for range proveEvery {
+		g.checkLiveness()
+		for range livenessEvery {
 			g.sleepUpTo(2 * time.Second)
 			g.checkSoFar()
 			several := 1 + g.rng.IntN(g.size)
@@ -25,10 +25,10 @@ func killAndFreeze(g *group) {
 			sizes := []int{1, 1, 1, several, several, g.size}
 			killed += g.crash(g.pick(sizes[g.rng.IntN(len(sizes))], g.members))
 		}
-		note("%v: %d kills, %d freezes, %d messages shown", since(began), killed, frozen, g.ledger.Next(0)-1)
+		note("%v: %d kills, %d freezes, %d messages shown", since(began), killed, frozen, g.auditor.Next(0)-1)
 	}
-	g.rest()
-	g.judge()
+	g.drain()
+	g.finalAudit()
 }
 
 // crash kills the victims at once, and starts them again after a moment. Now and then it kills

@@ -21,9 +21,9 @@ type gauge struct {
 	read  func() float64
 }
 
-// level watches a member through changes, for leaks that closing the node would hide. The member
+// findLeaks watches a member through changes, for leaks that closing the node would hide. The member
 // runs in this process, where its heap and streams can be counted. Another member's restart is timed.
-func level(g *group) {
+func findLeaks(g *group) {
 	const warmUp = 10 // changes
 	watched, restarted := g.members[0], g.members[2]
 	h := must(gate.NewHost(watched.Home))
@@ -42,7 +42,7 @@ func level(g *group) {
 			return count
 		}},
 		{"ms from SIGKILL to ready", 100, func() float64 {
-			best := rig.Patience
+			best := rig.Timeout
 			for range 5 { // as redialling has its jitter
 				best = min(best, restarted.timeRestart())
 			}
@@ -70,12 +70,12 @@ func level(g *group) {
 // changeRound makes one change of each kind, which leaves the group at its size.
 func (g *group) changeRound() {
 	g.deliver(10, g.members[1], g.members...)
-	g.change(change{newcomer: g.recruit(), leaver: g.last()})
+	g.change(change{newcomer: g.newNewcomer(), leaver: g.last()})
 	g.change(change{})
-	g.change(change{newcomer: g.recruit()})
+	g.change(change{newcomer: g.newNewcomer()})
 	g.deliver(10, g.members[1], g.members...)
 	g.change(change{leaver: g.last()})
-	g.change(change{newcomer: g.recruit(), leaver: g.last(), dead: true})
+	g.change(change{newcomer: g.newNewcomer(), leaver: g.last(), dead: true})
 }
 
 func liveHeap() float64 {

@@ -53,7 +53,7 @@ func (m *member) startPublishing() {
 
 // attempt publishes a batch of the ledger's messages, and tells the ledger the outcome.
 func (m *member) attempt(ctx context.Context, count, size int) (first uint64, err error) {
-	attempt, payloads := m.g.ledger.Attempt(m.number, count, size)
+	attempt, payloads := m.g.auditor.Attempt(m.number, count, size)
 	first, err = m.publish(ctx, payloads)
 	if err == nil {
 		attempt.Accepted(first)
@@ -64,13 +64,13 @@ func (m *member) attempt(ctx context.Context, count, size int) (first uint64, er
 }
 
 func (m *member) publish(ctx context.Context, payloads [][]byte) (first uint64, err error) {
-	ctx, cancel := patient(ctx)
+	ctx, cancel := withTimeout(ctx)
 	defer cancel()
 	return m.PublishBatch(ctx, payloads)
 }
 
 func (m *member) awaitDelivery(seq uint64) {
-	ctx, cancel := patient(m.g.ctx)
+	ctx, cancel := withTimeout(m.g.ctx)
 	defer cancel()
 	if err := m.AwaitDelivery(ctx, seq); err != nil {
 		failf("%s has not delivered its own seq %d: %w", m.Name, seq, err)

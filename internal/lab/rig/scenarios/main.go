@@ -48,7 +48,7 @@ var scenarios = []scenario{
 	{"pause", "times how long a change of members delays messages", setup{size: 4}.of(pauseWithin(time.Second))},
 	{"pause-16", "the same with 16 members", setup{size: 16}.of(pauseWithin(5 * time.Second))},
 	{"pause-far", "the same with 50 ms links", setup{size: 4, delay: 50 * time.Millisecond}.of(pauseWithin(2 * time.Second))},
-	{"level", "looks for leaks across changes of members", setup{size: 4}.of(level)},
+	{"level", "looks for leaks across changes of members", setup{size: 4}.of(findLeaks)},
 	{"flood", "measures throughput and memory beside one faulty member", flood},
 }
 

@@ -42,9 +42,9 @@ func without(members []*member, gone ...*member) []*member {
 	return slices.DeleteFunc(slices.Clone(members), func(m *member) bool { return slices.Contains(gone, m) })
 }
 
-// patient bounds one wait.
-func patient(ctx context.Context) (context.Context, context.CancelFunc) {
-	return context.WithTimeout(ctx, rig.Patience)
+// withTimeout bounds one wait.
+func withTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, rig.Timeout)
 }
 
 // launch starts the members that are down, and waits until each answers on its socket.
@@ -58,7 +58,7 @@ func (g *group) start(members ...*member) {
 
 // stop sends SIGTERM, and fails unless the members exit with status 0.
 func (g *group) stop(members ...*member) {
-	ctx, cancel := patient(g.ctx)
+	ctx, cancel := withTimeout(g.ctx)
 	defer cancel()
 	check(rig.Stop(ctx, processes(members)...))
 }
@@ -81,7 +81,7 @@ func (g *group) awaitLinks() { check(rig.AwaitLinks(g.ctx, processes(g.members).
 
 // status also looks for blame, as a node's count of faults ends with its process.
 func (m *member) status() node.Status {
-	ctx, cancel := patient(m.g.ctx)
+	ctx, cancel := withTimeout(m.g.ctx)
 	defer cancel()
 	status, err := m.Status(ctx)
 	if err != nil {
@@ -104,18 +104,18 @@ func command(ctx context.Context, binary string, args ...string) *exec.Cmd {
 
 // output runs a command and returns what it printed. An error includes its complaint.
 func output(cmd *exec.Cmd) (string, error) {
-	var complaint strings.Builder
-	cmd.Stderr = &complaint
+	var stderr strings.Builder
+	cmd.Stderr = &stderr
 	out, err := cmd.Output()
 	if err != nil {
-		return "", fmt.Errorf("%v: %w: %s", cmd, err, complaint.String())
+		return "", fmt.Errorf("%v: %w: %s", cmd, err, stderr.String())
 	}
 	return strings.TrimSpace(string(out)), nil
 }
 
 // try runs one of this build's commands on the member's home.
 func (m *member) try(ctx context.Context, name string, args ...string) (string, error) {
-	ctx, cancel := patient(ctx)
+	ctx, cancel := withTimeout(ctx)
 	defer cancel()
 	return output(m.Command(ctx, *binary, name, args...))
 }

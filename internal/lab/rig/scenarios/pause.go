@@ -39,7 +39,7 @@ func pauseWithin(target time.Duration) func(*group) {
 // timeReplacement has the members that stay publish in turn around a change. It returns the
 // time from each call until each of their readers had the message.
 func (g *group) timeReplacement(dead bool) []time.Duration {
-	c := change{newcomer: g.recruit(), leaver: g.last(), dead: dead}
+	c := change{newcomer: g.newNewcomer(), leaver: g.last(), dead: dead}
 	staying := without(g.members, c.leaver)
 	if dead {
 		kill(c.leaver)
@@ -67,7 +67,7 @@ func (g *group) timeReplacement(dead bool) []time.Duration {
 // sendProbes lets no call wait for the one before. It ends with an empty message, which comes
 // after all the others everywhere.
 func (g *group) sendProbes(members []*member, began time.Time, over <-chan struct{}) {
-	ctx, cancel := patient(g.ctx)
+	ctx, cancel := withTimeout(g.ctx)
 	defer cancel()
 	var calls errgroup.Group
 	for turn, ticks := 0, time.Tick(g.probeEvery()); ; turn++ {
@@ -91,7 +91,7 @@ func (g *group) sendProbes(members []*member, began time.Time, over <-chan struc
 }
 
 func (m *member) readProbes(from uint64, began time.Time) (waits []time.Duration) {
-	ctx, cancel := patient(m.g.ctx)
+	ctx, cancel := withTimeout(m.g.ctx)
 	defer cancel()
 	for message, err := range m.Messages(ctx, from) {
 		if check(err); len(message.Data) == 0 {

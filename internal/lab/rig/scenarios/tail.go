@@ -34,8 +34,8 @@ type line struct {
 
 // readTail runs a tail --json until it ends. It drops a line that a kill has cut short.
 func readTail(tail *exec.Cmd, each func(line)) error {
-	var complaint strings.Builder
-	tail.Stderr = &complaint
+	var stderr strings.Builder
+	tail.Stderr = &stderr
 	lines := bufio.NewReader(must(tail.StdoutPipe()))
 	check(tail.Start())
 	for {
@@ -48,7 +48,7 @@ func readTail(tail *exec.Cmd, each func(line)) error {
 		each(l)
 	}
 	if err := tail.Wait(); err != nil {
-		return fmt.Errorf("%v: %w: %s", tail, err, complaint.String())
+		return fmt.Errorf("%v: %w: %s", tail, err, stderr.String())
 	}
 	return nil
 }
@@ -59,7 +59,7 @@ func (m *member) tail(ctx context.Context, binary string, args ...string) (last 
 		if last++; l.Index != last {
 			failf("line %d of the tail of %s has index %d", last, m.Name, l.Index)
 		}
-		m.g.ledger.Show(m.number, audit.Message{Index: l.Index, Sender: m.g.numberOf(l.Sender), Seq: l.Seq, Data: []byte(l.Text)})
+		m.g.auditor.Show(m.number, audit.Message{Index: l.Index, Sender: m.g.numberOf(l.Sender), Seq: l.Seq, Data: []byte(l.Text)})
 		select {
 		case m.g.shown <- struct{}{}:
 		default:

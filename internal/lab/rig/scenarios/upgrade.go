@@ -55,15 +55,15 @@ func upgradeGroup(g *group) {
 		}
 		g.carryLoad()
 	}
-	g.change(change{newcomer: g.recruit(), leaver: g.pick(1, g.members)[0]})
-	g.rest()
-	g.judge()
+	g.change(change{newcomer: g.newNewcomer(), leaver: g.pick(1, g.members)[0]})
+	g.drain()
+	g.finalAudit()
 }
 
 func (g *group) carryLoad() {
 	g.awaitLinks()
-	g.await(rig.Delivered(g.ledger.Next(0)+messagesBetweenSwaps), g.members...)
-	g.prove()
+	g.await(rig.Delivered(g.auditor.Next(0)+messagesBetweenSwaps), g.members...)
+	g.checkLiveness()
 }
 
 // upgradeLast has the others approve a fresh key first, which must wait for this member.
@@ -85,7 +85,7 @@ func (m *member) upgradeLast() {
 	note("a change is approved, and status says that it waits for the upgrade of %s", m.Name)
 	g.carryLoad()
 	m.upgrade()
-	g.settle()
+	g.awaitChangeDone()
 }
 
 // upgrade restarts the member on this build, with a message pending. It stops the member's

@@ -19,12 +19,12 @@ import (
 // checkCommands uses the commands of both versions on the member's node. Their tails follow
 // it all the time.
 func (m *member) checkCommands() {
-	ctx, cancel := patient(m.g.ctx)
+	ctx, cancel := withTimeout(m.g.ctx)
 	defer cancel()
 	var fields [2][]string
 	for i, binary := range m.g.binaries() {
 		const count = 3
-		attempt, lines := m.g.ledger.Attempt(m.number, count, 40)
+		attempt, lines := m.g.auditor.Attempt(m.number, count, 40)
 		publish := m.Command(ctx, binary, "publish", "--lines", "--wait")
 		publish.Stdin = bytes.NewReader(bytes.Join(lines, []byte("\n")))
 		last := parseSeq(must(output(publish)))
@@ -32,7 +32,7 @@ func (m *member) checkCommands() {
 			failf("%v printed %d in place of the last seq", publish, last)
 		}
 		attempt.Accepted(last - count + 1)
-		fields[i] = statusFields(must(output(m.Command(ctx, binary, "status", "--json", "--wait", rig.Patience.String()))))
+		fields[i] = statusFields(must(output(m.Command(ctx, binary, "status", "--json", "--wait", rig.Timeout.String()))))
 	}
 	checkKept("status --json", fields[0], fields[1])
 }
@@ -120,14 +120,14 @@ func (m *member) checkNewGroup() {
 }
 
 func (m *member) publishInVain(advice, flag string) {
-	attempt, payloads := m.g.ledger.Attempt(m.number, 1, 40)
+	attempt, payloads := m.g.auditor.Attempt(m.number, 1, 40)
 	attempt.Refused()
 	m.refuses(advice, "publish", flag, string(payloads[0]))
 }
 
 // roundTrip publishes one message twice with one key, and reads it back by a cursor.
 func (m *member) roundTrip(topic string) (got line) {
-	attempt, payloads := m.g.ledger.Attempt(m.number, 1, 40)
+	attempt, payloads := m.g.auditor.Attempt(m.number, 1, 40)
 	text := string(payloads[0])
 	args := []string{"--wait", "--topic", topic, "--id", strings.TrimSpace(text), text}
 	seq := parseSeq(m.run("publish", args...))

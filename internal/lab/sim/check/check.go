@@ -76,15 +76,15 @@ type Checker struct {
 	cfg       Config
 	violation *Violation
 
-	latest   *Epoch
-	batches  []*Batch
-	known    []*Batch // in the order in which someone could first read them
-	bent     bool     // a step of some copy was unproven, which later copies may inherit
-	accounts [People]account
+	latest      *Epoch
+	batches     []*Batch
+	known       []*Batch // in the order in which someone could first read them
+	hasUnproven bool     // a step of some copy was unproven, which later copies may inherit
+	states      [People]personState
 }
 
-// An account is what has been seen of one correct person since its disk was new.
-type account struct {
+// An personState is what has been seen of one correct person since its disk was new.
+type personState struct {
 	approval approval
 	epoch    *Epoch // the last that it started
 	since    uint64 // and the number of the first
@@ -101,7 +101,7 @@ type account struct {
 func New(first *Epoch, cfg Config) *Checker {
 	c := &Checker{cfg: cfg, latest: first}
 	for person := range first.Members.All {
-		c.accounts[person].epoch = first
+		c.states[person].epoch = first
 	}
 	return c
 }
@@ -124,7 +124,7 @@ func (c *Checker) Fail(p Promise, format string, args ...any) {
 
 // Wiped notes that a person starts again with an empty disk.
 func (c *Checker) Wiped(person int) {
-	c.accounts[person] = account{}
+	c.states[person] = personState{}
 	for _, b := range c.batches {
 		b.holders &^= Only(person)
 	}
@@ -133,7 +133,7 @@ func (c *Checker) Wiped(person int) {
 // Restarted takes what a correct member remembers of its epoch after a crash: its own last
 // slot, and how many of each person's batches it has delivered.
 func (c *Checker) Restarted(person int, proposed uint64, delivered Seqs) {
-	switch a := &c.accounts[person]; {
+	switch a := &c.states[person]; {
 	case proposed < a.proposed:
 		c.Fail(Durability, "%d sent %d batches and remembers %d", person, a.proposed, proposed)
 	case delivered != a.slots:

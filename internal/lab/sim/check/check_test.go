@@ -53,7 +53,7 @@ func TestVerdicts(t *testing.T) {
 		{"one does not deliver", func(r run) { r.deliver(r.seal(0, 1), 0, 1); r.Rested(Rest{}) }, Progress},
 		{"none delivers", func(r run) { r.seal(0, 1); r.Rested(Rest{}) }, Progress},
 		{"all remembered", func(r run) { r.deliver(r.seal(0, 1), 0); r.Restarted(0, 1, Seqs{1}) }, ""},
-		{"a sent batch forgotten", func(r run) { r.Promoted(0, r.seal(0, 1)); r.Restarted(0, 0, Seqs{}) }, Durability},
+		{"a sent batch forgotten", func(r run) { r.SentOrEchoed(0, r.seal(0, 1)); r.Restarted(0, 0, Seqs{}) }, Durability},
 		{"a shown batch forgotten", func(r run) { r.deliver(r.seal(0, 1), 1); r.Restarted(1, 0, Seqs{}) }, Durability},
 		{"blaming the faulty", func(r run) { r.Blamed(0, 3, "bad share") }, ""},
 		{"blaming the correct", func(r run) { r.Blamed(0, 1, "bad share") }, Blame},
@@ -64,8 +64,8 @@ func TestVerdicts(t *testing.T) {
 		{"too many ACKs", func(r run) { r.Holds(0, Usage{OpenSlots: 1, PendingAcks: 4}) }, Memory},
 		{"too much cached", func(r run) { r.Holds(0, Usage{Cached: 2}) }, Memory},
 		{"too many records", func(r run) { r.Holds(0, Usage{Stored: 14}) }, Memory},
-		{"within the window", func(r run) { r.Promoted(1, r.seal(0, 2)) }, ""},
-		{"beyond the window", func(r run) { r.Promoted(1, r.seal(0, 3)) }, Memory},
+		{"within the window", func(r run) { r.SentOrEchoed(1, r.seal(0, 2)) }, ""},
+		{"beyond the window", func(r run) { r.SentOrEchoed(1, r.seal(0, 3)) }, Memory},
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			first := &Epoch{Members: Only(4) - 1, Threshold: 3}

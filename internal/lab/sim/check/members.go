@@ -9,7 +9,7 @@ type approval struct {
 
 // Approved notes what a person's operator backs from now on, which is nil for nothing.
 func (c *Checker) Approved(person int, e *Epoch, now time.Time) {
-	c.accounts[person].approval = approval{e, now}
+	c.states[person].approval = approval{e, now}
 }
 
 // Asked notes that a member of e asks to rejoin, whether or not it needs to.
@@ -20,7 +20,7 @@ func (*Checker) Certified(e *Epoch) { e.certified = true }
 
 // Confirmed notes that a correct person signs its confirmation of e.
 func (c *Checker) Confirmed(person int, e *Epoch, now time.Time) {
-	a := &c.accounts[person]
+	a := &c.states[person]
 	approved := a.approval.of == e && now.Sub(a.approval.at) < 24*time.Hour
 	switch {
 	case a.epoch != e.Parent || !e.Parent.Members.Has(person):
@@ -46,7 +46,7 @@ func (c *Checker) Stopped(person int, e *Epoch) {
 
 // Finished notes that a correct member has ended its epoch, in favour of successor.
 func (c *Checker) Finished(person int, successor *Epoch) {
-	a := &c.accounts[person]
+	a := &c.states[person]
 	e := a.epoch
 	if e.successor == nil {
 		e.successor, e.seqs, c.latest = successor, a.seqs, successor
@@ -70,7 +70,7 @@ func (c *Checker) Finished(person int, successor *Epoch) {
 
 // Started notes that a correct person begins e, from the given seqs.
 func (c *Checker) Started(person int, e *Epoch, seqs Seqs) {
-	a := &c.accounts[person]
+	a := &c.states[person]
 	switch {
 	case !e.Members.Has(person):
 		c.Fail(ShutOut, "%d started %v, which does not list it", person, e)
@@ -92,7 +92,7 @@ func (c *Checker) Started(person int, e *Epoch, seqs Seqs) {
 // Dismissed notes that a correct member gives up its epoch, and tells its user which of
 // its messages was the last to count.
 func (c *Checker) Dismissed(person int, lastSeq uint64) {
-	switch e := c.accounts[person].epoch; {
+	switch e := c.states[person].epoch; {
 	case e.successor == nil || c.latest.Members.Has(person):
 		c.Fail(Authority, "%d left %v, though it is still a member", person, e)
 	case lastSeq != e.seqs[person]:

@@ -13,7 +13,7 @@ type Usage struct {
 // Holds checks that a member's memory depends on the size of the group, the window
 // and the cache, and never on history or on what its peers have sent.
 func (c *Checker) Holds(person int, u Usage) {
-	n := c.accounts[person].epoch.Members.Len()
+	n := c.states[person].epoch.Members.Len()
 	slots := n * int(c.cfg.Window)
 	for _, bound := range [...]struct {
 		what        string
@@ -30,11 +30,11 @@ func (c *Checker) Holds(person int, u Usage) {
 	}
 }
 
-// Promoted notes that a correct member sent a batch of its own, or an ECHO
+// SentOrEchoed notes that a correct member sent a batch of its own, or an ECHO
 // for anyone's. It may do so only within a window of what it has delivered, or a
 // sender could outrun the group's delivery without limit.
-func (c *Checker) Promoted(person int, b *Batch) {
-	a := &c.accounts[person]
+func (c *Checker) SentOrEchoed(person int, b *Batch) {
+	a := &c.states[person]
 	if b.Slot > a.slots[b.Author]+c.cfg.Window {
 		c.Fail(Memory, "%d promoted %v, having delivered only %d of that sender's", person, b, a.slots[b.Author])
 	}

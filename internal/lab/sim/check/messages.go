@@ -39,7 +39,7 @@ func (c *Checker) Sealed(t *Text, e *Epoch, slot uint64) *Batch {
 // Accepted notes that a correct member has told its user the seqs of a text.
 func (c *Checker) Accepted(t *Text, firstSeq uint64) {
 	t.promised = firstSeq
-	c.accounts[t.Author].accepted = append(c.accounts[t.Author].accepted, t)
+	c.states[t.Author].accepted = append(c.states[t.Author].accepted, t)
 }
 
 // Shared notes that a correct member's share of b left that member. It reports whether
@@ -70,7 +70,7 @@ func (c *Checker) checkCounts(known *Batch) {
 // Delivered notes that a correct member found b in a sender's slot, and showed that many
 // messages of it. It shows none of a batch that it takes for garbage.
 func (c *Checker) Delivered(person, sender int, slot uint64, b *Batch, messages int) {
-	a := &c.accounts[person]
+	a := &c.states[person]
 	seq := a.seqs[b.Author] + 1
 	if b.firstSeq == 0 {
 		c.admit(person, b, seq)
@@ -121,8 +121,8 @@ func (c *Checker) admit(person int, b *Batch, seq uint64) {
 // Copied notes that a newcomer put b, which is nil if no such batch exists, just below
 // all that it has.
 func (c *Checker) Copied(person int, b *Batch, firstSeq, index uint64, unproven bool) {
-	a := &c.accounts[person]
-	c.bent = c.bent || unproven
+	a := &c.states[person]
+	c.hasUnproven = c.hasUnproven || unproven
 	if b == nil || b.firstSeq != firstSeq || b.holders.Has(person) || index+uint64(b.Messages) != a.uncopied+1 {
 		c.Fail(History, "%d copied %v to seq %d and index %d, where it does not belong", person, b, firstSeq, index)
 		return
@@ -132,7 +132,7 @@ func (c *Checker) Copied(person int, b *Batch, firstSeq, index uint64, unproven 
 		if other.firstSeq == 0 || other.Messages == 0 || other.Epoch.Number >= a.since || other.holders.Has(person) {
 			continue
 		}
-		if other.Epoch.Number > b.Epoch.Number || b.rank <= other.causes && !c.bent {
+		if other.Epoch.Number > b.Epoch.Number || b.rank <= other.causes && !c.hasUnproven {
 			c.Fail(Order, "%d copied %v to a place before %v, which must precede it", person, other, b)
 		}
 	}
@@ -140,7 +140,7 @@ func (c *Checker) Copied(person int, b *Batch, firstSeq, index uint64, unproven 
 
 // CopyEnded notes that a newcomer copies no more. Nobody prunes, so it must have all.
 func (c *Checker) CopyEnded(person int) {
-	if left := c.accounts[person].uncopied; left > 0 {
+	if left := c.states[person].uncopied; left > 0 {
 		c.Fail(History, "%d stopped copying with %d messages left", person, left)
 	}
 }

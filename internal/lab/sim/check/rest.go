@@ -7,7 +7,7 @@ type Rest struct {
 	Copying Set
 
 	// These count only if the faulty members, too, say that they have started the latest epoch.
-	Candid     bool
+	Truthful   bool
 	Serving    Set // members that still keep an ended epoch
 	Uninformed Set // leavers that know of no end, though f+1 of their epoch could tell them
 }
@@ -16,20 +16,20 @@ type Rest struct {
 func (c *Checker) Rested(r Rest) {
 	e := c.latest
 	for person := range (e.Members &^ c.cfg.Faulty &^ r.Lost).All {
-		switch a := &c.accounts[person]; {
+		switch a := &c.states[person]; {
 		case a.epoch != e:
 			c.Fail(NoHostage, "%d never starts %v, and stays in %v", person, e, a.epoch)
 		case r.Stopped.Has(person):
 			c.Fail(NoHostage, "%d holds an approval certificate, and never finishes %v", person, e)
 		case r.Copying.Has(person):
 			c.Fail(History, "%d never finishes copying", person)
-		case r.Candid && r.Lost == 0 && r.Serving.Has(person):
+		case r.Truthful && r.Lost == 0 && r.Serving.Has(person):
 			c.Fail(ShutOut, "%d never lets go of an ended epoch, though all have started %v", person, e)
 		default:
 			c.checkDelivered(person)
 		}
 	}
-	if r.Candid && r.Lost == 0 && r.Uninformed != 0 {
+	if r.Truthful && r.Lost == 0 && r.Uninformed != 0 {
 		c.Fail(NoHostage, "%v never learn that they have left", r.Uninformed)
 	}
 }
@@ -40,7 +40,7 @@ func (c *Checker) checkDelivered(person int) {
 			c.Fail(Progress, "%d never delivers %v, which can be read", person, b)
 		}
 	}
-	for _, t := range c.accounts[person].accepted {
+	for _, t := range c.states[person].accepted {
 		if t.carrier == nil {
 			c.Fail(Progress, "nobody delivers seq %d of %d, which was accepted", t.promised, person)
 		}

@@ -20,50 +20,50 @@ func (w *world) playFixed() {
 }
 
 type fixedPhase struct {
-	talkers []int // the members that publish
-	steps   int
-	batches int  // how many more may be published
-	last    bool // the storm ends with this phase
+	publishers []int // the members that publish
+	steps      int
+	batches    int  // how many more may be published
+	last       bool // the storm ends with this phase
 }
 
 func (w *world) runFixed(p *fixedPhase) {
 	w.note("%v", &w.faults)
 	for ; p.steps > 0 && !w.broken(); p.steps-- {
 		w.tick()
-		if p.batches > 0 && w.chance(w.faults.talk) && w.publish(w.latest, pick(w.dice, p.talkers...)) {
+		if p.batches > 0 && w.chance(w.faults.traffic) && w.publish(w.latest, pick(w.rng, p.publishers...)) {
 			p.batches--
 		}
 		// Reading gets a share that grows with the group, as the number of links does.
-		switch n, roll := pick(w.dice, w.present...), w.IntN(2*w.size+4); {
+		switch n, roll := pick(w.rng, w.present...), w.IntN(2*w.size+4); {
 		case roll < 3:
-			if n.awake() && !n.falls() {
-				n.replica().chores()
+			if n.awake() && !n.maybeCrash() {
+				n.replica().doWork()
 			}
 		case !n.up:
 		case roll < 3+w.size/2:
-			w.coalition.visit(n.replica(), pick(w.dice, w.IntN(w.size), pick(w.dice, p.talkers...)))
+			w.coalition.visit(n.replica(), pick(w.rng, w.IntN(w.size), pick(w.rng, p.publishers...)))
 		default:
 			n.replica().follow(w.IntN(w.size), w.burst())
 		}
-		w.coalition.eavesdrop()
+		w.coalition.answerReadable()
 	}
 }
 
 func (w *world) newFixedPhase() *fixedPhase {
 	n := w.size
-	p := &fixedPhase{talkers: w.Perm(n)[:1+w.IntN(n)], steps: n * n * (4 + w.IntN(30)), batches: 1 + w.IntN(2+48/n)}
+	p := &fixedPhase{publishers: w.Perm(n)[:1+w.IntN(n)], steps: n * n * (4 + w.IntN(30)), batches: 1 + w.IntN(2+48/n)}
 	w.faults = faults{
 		slowDisks: w.someOf(0.1),
-		tick:      pick(w.dice, time.Millisecond, 20*time.Millisecond, 200*time.Millisecond),
-		burst:     pick(w.dice, 1, 4, 16, 64),
+		tick:      pick(w.rng, time.Millisecond, 20*time.Millisecond, 200*time.Millisecond),
+		burst:     pick(w.rng, 1, 4, 16, 64),
 		speed:     0.8,
-		repair:    pick(w.dice, 0, 0, 0.3, 0.9),
-		crash:     pick(w.dice, 0, 0, 0.01, 0.03),
+		repair:    pick(w.rng, 0, 0, 0.3, 0.9),
+		crash:     pick(w.rng, 0, 0, 0.01, 0.03),
 		restart:   0.3,
-		talk:      pick(w.dice, 2., 4, 30) * float64(p.batches) / float64(p.steps),
+		traffic:   pick(w.rng, 2., 4, 30) * float64(p.batches) / float64(p.steps),
 	}
-	w.coalition.stance = stance{active: true, generous: w.chance(0.6)}
-	favour := pick(w.dice, 0.3, 0.6, 0.9, 1)
+	w.coalition.strategy = strategy{active: true, givesShares: w.chance(0.6)}
+	favour := pick(w.rng, 0.3, 0.6, 0.9, 1)
 	for person := range n {
 		w.coalition.favoured[person], w.coalition.version[person] = w.someOf(favour), w.IntN(2)
 	}
@@ -73,9 +73,9 @@ func (w *world) newFixedPhase() *fixedPhase {
 	case 0:
 		w.faults.name, w.faults.stalled[streams][correct[0]] = "one member deaf", everybody
 	case 1:
-		w.halves(p, correct)
+		w.evenPartition(p, correct)
 	case 2:
-		w.wings(p, correct)
+		w.twoSendersAndHub(p, correct)
 	default:
 		w.faults.name = "scattered stalls"
 		w.stall(0.5*w.Float64(), streams)
@@ -83,8 +83,8 @@ func (w *world) newFixedPhase() *fixedPhase {
 	return p
 }
 
-// halves is an even partition, in which the coalition publishes and backs everything.
-func (w *world) halves(p *fixedPhase, correct []int) {
+// evenPartition is an even partition, in which the coalition publishes and backs everything.
+func (w *world) evenPartition(p *fixedPhase, correct []int) {
 	var side set
 	for i, person := range correct {
 		side |= set(i%2) << person
@@ -92,21 +92,21 @@ func (w *world) halves(p *fixedPhase, correct []int) {
 	}
 	w.partition(side, streams)
 	for _, a := range w.latest.liars {
-		p.talkers = append(p.talkers, a.member())
+		p.publishers = append(p.publishers, a.member())
 	}
 }
 
-// wings joins two senders by a hub that is one short of a quorum, counting the coalition. Each
+// twoSendersAndHub joins two senders by a hub that is one short of a quorum, counting the coalition. Each
 // sender is helped with its own batches only, so their logs run ahead in different directions,
 // and whoever reads them later is paused in both.
-func (w *world) wings(p *fixedPhase, correct []int) {
+func (w *world) twoSendersAndHub(p *fixedPhase, correct []int) {
 	*p = fixedPhase{steps: 80 * w.size * w.size, batches: 2*int(min(w.window, 3)) + 2, last: true}
-	w.faults.name, w.faults.repair, w.faults.talk, w.coalition.generous = "two wings", 0, 0.5, true
+	w.faults.name, w.faults.repair, w.faults.traffic, w.coalition.givesShares = "two wings", 0, 0.5, true
 	for i, person := range correct {
 		stalled, favoured := everybody, only(person)
 		switch {
 		case i < 2:
-			stalled, p.talkers = only(correct[1-i]), append(p.talkers, w.latest.memberOf(person))
+			stalled, p.publishers = only(correct[1-i]), append(p.publishers, w.latest.memberOf(person))
 		case i <= len(correct)-w.tolerated():
 			stalled, favoured = 0, everybody
 		}

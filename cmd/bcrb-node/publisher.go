@@ -25,8 +25,8 @@ type publisher struct {
 	envelope node.Envelope
 
 	last       uint64 // seq of the last accepted message
-	doubtful   uint64 // messages after those, whose fate is unknown
-	undecided  bool   // all were accepted, but the wait for delivery failed
+	unknown    uint64 // messages after those, whose fate is unknown
+	waitFailed bool   // all were accepted, but the wait for delivery failed
 	accepted   atomic.Uint64
 	bytes      atomic.Int64
 	waitingFor atomic.Uint64 // numbers the request that the node has yet to answer; else 0
@@ -54,7 +54,7 @@ func (p *publisher) sendBatch(ctx context.Context, batch [][]byte) error {
 		}
 		p.bytes.Add(size)
 	case errors.Is(err, node.ErrUnknownOutcome):
-		p.doubtful = count
+		p.unknown = count
 	}
 	return err
 }
@@ -65,7 +65,7 @@ func (p *publisher) awaitDelivery(ctx context.Context) error {
 	}
 	defer p.begin()()
 	err := p.client.AwaitDelivery(ctx, p.last)
-	p.undecided = err != nil
+	p.waitFailed = err != nil
 	return err
 }
 
@@ -135,8 +135,8 @@ func (p *publisher) printLast(out io.Writer) (int, error) {
 	return fmt.Fprintln(out, p.last)
 }
 
-// conclude adds to a failure how far it got.
-func (p *publisher) conclude(err error) error {
+// withTally adds to a failure how far it got.
+func (p *publisher) withTally(err error) error {
 	// A message can be accepted long before tail shows it.
 	check := "before sending again, wait until status shows none pending, and check with tail; publish --id makes a retry safe"
 	if p.envelope.Key != "" {
@@ -147,15 +147,15 @@ func (p *publisher) conclude(err error) error {
 	switch {
 	case err == nil:
 		return nil
-	case accepted == 0 && p.doubtful == 0:
+	case accepted == 0 && p.unknown == 0:
 		return fmt.Errorf("nothing was sent: %w", err)
 	case accepted == 0:
-		tally = fmt.Sprintf("%s may have been accepted (%s)", display.Count(p.doubtful, "message"), check)
-	case p.doubtful > 0:
-		tally += fmt.Sprintf(", and perhaps the next %d (%s)", p.doubtful, check)
-	case p.undecided && errors.Is(err, node.ErrLeft):
+		tally = fmt.Sprintf("%s may have been accepted (%s)", display.Count(p.unknown, "message"), check)
+	case p.unknown > 0:
+		tally += fmt.Sprintf(", and perhaps the next %d (%s)", p.unknown, check)
+	case p.waitFailed && errors.Is(err, node.ErrLeft):
 		tally += ", but too late for the last to be delivered (status says which are lost)"
-	case p.undecided:
+	case p.waitFailed:
 		tally += ", but not yet seen delivered (do not send again)"
 	}
 	return &exitError{fmt.Errorf("%s: %w", tally, err), exitPartial}

@@ -26,7 +26,7 @@ func (w *world) playChanges() {
 		w.changePhase()
 	}
 	w.heal()
-	w.mend()
+	w.finishRun()
 }
 
 func (w *world) changePhase() {
@@ -34,7 +34,7 @@ func (w *world) changePhase() {
 	w.drawChangeFaults()
 	w.note("%v", &w.faults)
 	if w.chance(0.3) {
-		w.pass(pick(w.dice, 11*time.Second, 11*time.Second, 2*time.Minute, 2*time.Minute, time.Hour, 25*time.Hour))
+		w.pass(pick(w.rng, 11*time.Second, 11*time.Second, 2*time.Minute, 2*time.Minute, time.Hour, 25*time.Hour))
 	}
 	last := w.latest.Number >= w.changes
 	for range 4 + w.IntN(14) {
@@ -44,40 +44,40 @@ func (w *world) changePhase() {
 		}
 		w.tick()
 		w.operate()
-		w.talk()
+		w.traffic()
 		for range w.present {
-			if n := pick(w.dice, w.present...); !n.up || !n.falls() {
-				n.moment()
+			if n := pick(w.rng, w.present...); !n.up || !n.maybeCrash() {
+				n.advance()
 			}
-			w.coalition.eavesdrop()
+			w.coalition.answerReadable()
 		}
 	}
 }
 
-// talk has some member publish, in whichever epoch it is. Most is said as an epoch closes.
-func (w *world) talk() {
-	e := pick(w.dice, w.latest, w.latest, w.latest, w.line[max(len(w.line)-2, 0)])
+// traffic has some member publish, in whichever epoch it is. Most is said as an epoch closes.
+func (w *world) traffic() {
+	e := pick(w.rng, w.latest, w.latest, w.latest, w.adopted[max(len(w.adopted)-2, 0)])
 	closes := slices.ContainsFunc(e.proposals, func(p *epoch) bool { return p.confirmed != 0 })
-	if !w.chance(w.faults.talk) || !closes && w.chance(0.5) {
+	if !w.chance(w.faults.traffic) || !closes && w.chance(0.5) {
 		return
 	}
 	member := w.IntN(e.size())
-	for range pick(w.dice, 1, 1, 2, 3) {
+	for range pick(w.rng, 1, 1, 2, 3) {
 		w.publish(e, member)
 	}
 }
 
 func (w *world) drawChangeFaults() {
 	w.faults = faults{
-		tick:    pick(w.dice, 20*time.Millisecond, 100*time.Millisecond, 500*time.Millisecond),
-		burst:   pick(w.dice, 4, 16, 64, 64),
-		speed:   pick(w.dice, 0.5, 0.8, 0.9, 1),
-		repair:  pick(w.dice, 0, 0.3, 0.9),
-		crash:   pick(w.dice, 0, 0, 0.005, 0.04),
-		restart: pick(w.dice, 0.1, 0.5, 1),
-		talk:    pick(w.dice, 0.05, 0.3, 0.6),
+		tick:    pick(w.rng, 20*time.Millisecond, 100*time.Millisecond, 500*time.Millisecond),
+		burst:   pick(w.rng, 4, 16, 64, 64),
+		speed:   pick(w.rng, 0.5, 0.8, 0.9, 1),
+		repair:  pick(w.rng, 0, 0.3, 0.9),
+		crash:   pick(w.rng, 0, 0, 0.005, 0.04),
+		restart: pick(w.rng, 0.1, 0.5, 1),
+		traffic: pick(w.rng, 0.05, 0.3, 0.6),
 	}
-	w.coalition.stance = w.drawChangeStance()
+	w.coalition.strategy = w.drawChangeStrategy()
 	switch kind := w.IntN(7); {
 	case kind == 0 || w.overtaking && w.chance(0.7): // with a member missing, every other link is needed
 		w.faults.name = "clear"
@@ -88,7 +88,7 @@ func (w *world) drawChangeFaults() {
 		w.faults.name, w.faults.burst = "slow statements", 4
 		w.stall(0.15, statements)
 	case kind == 4:
-		w.partition(w.someOf(0.4), pick(w.dice, notices, streams, statements, lists))
+		w.partition(w.someOf(0.4), pick(w.rng, notices, streams, statements, lists))
 	default: // the closing runs ahead of the broadcast
 		w.faults.name = "slow logs"
 		w.stall(0.2+0.5*w.Float64(), logs)
@@ -97,18 +97,18 @@ func (w *world) drawChangeFaults() {
 		w.note("%v no longer lag", w.laggards)
 		w.laggards = 0
 	}
-	w.deafen()
+	w.stallLaggards()
 }
 
-func (w *world) drawChangeStance() stance {
-	s := stance{
-		active: true, lists: pick(w.dice, silent, helpful, lying, lying), generous: w.chance(0.7), frontRuns: w.chance(0.3),
+func (w *world) drawChangeStrategy() strategy {
+	s := strategy{
+		active: true, lists: pick(w.rng, silent, helpful, lying, lying), givesShares: w.chance(0.7), frontRuns: w.chance(0.3),
 		deals: w.chance(0.9), signs: w.chance(0.8), hoards: w.hoarding && w.chance(0.9), asks: w.asking,
 	}
-	manners := pick(w.dice, []manner{helpful}, []manner{helpful}, []manner{lying}, []manner{silent, helpful, helpful, lying})
+	conducts := pick(w.rng, []conduct{helpful}, []conduct{helpful}, []conduct{lying}, []conduct{silent, helpful, helpful, lying})
 	for person := range w.used.All {
-		s.statements[person], s.notices[person] = pick(w.dice, manners...), pick(w.dice, pick(w.dice, manners...), helpful)
-		s.favoured[person], s.version[person] = ^w.someOf(pick(w.dice, 0, 0, 0.3, 0.7)), w.IntN(4)
+		s.statements[person], s.notices[person] = pick(w.rng, conducts...), pick(w.rng, pick(w.rng, conducts...), helpful)
+		s.favoured[person], s.version[person] = ^w.someOf(pick(w.rng, 0, 0, 0.3, 0.7)), w.IntN(4)
 		if w.overtaking {
 			s.statements[person], s.notices[person], s.favoured[person] = helpful, helpful, everybody
 		}
@@ -116,9 +116,9 @@ func (w *world) drawChangeStance() stance {
 	return s
 }
 
-// strand may leave a member behind just as its successor no longer needs it for the key.
-func (w *world) strand(successor *epoch) {
-	if w.faults.calm || w.laggards != 0 || !w.chance(w.lag) {
+// maybeStartLag may leave a member behind just as its successor no longer needs it for the key.
+func (w *world) maybeStartLag(successor *epoch) {
+	if w.faults.healed || w.laggards != 0 || !w.chance(w.lag) {
 		return
 	}
 	people := successor.people
@@ -126,20 +126,20 @@ func (w *world) strand(successor *epoch) {
 		people = successor.parent.people
 	}
 	for range 3 {
-		w.laggards = cmp.Or(w.laggards, only(pick(w.dice, people...))&^w.faulty)
+		w.laggards = cmp.Or(w.laggards, only(pick(w.rng, people...))&^w.faulty)
 	}
-	w.lagging = pick(w.dice, streams, streams, logs, statements, lists, notices)
+	w.lagging = pick(w.rng, streams, streams, logs, statements, lists, notices)
 	if w.overtaking && successor.parent.Members&w.laggards == 0 { // a newcomer needs no streams to start
-		w.lagging = pick(w.dice, lists, notices)
+		w.lagging = pick(w.rng, lists, notices)
 	}
 	if newcomers := successor.Members &^ successor.parent.Members &^ w.faulty; w.lagging == lists {
 		w.laggards |= newcomers
 	}
 	w.note("%v lag", w.laggards)
-	w.deafen()
+	w.stallLaggards()
 }
 
-func (w *world) deafen() {
+func (w *world) stallLaggards() {
 	for person := range w.laggards.All {
 		w.faults.stalled[w.lagging][person] = everybody
 	}
@@ -150,9 +150,9 @@ func (w *world) deafen() {
 // that member's, and the coalition helps it only with answers.
 func (w *world) race(stopped *replica) {
 	e, correct := stopped.in, stopped.in.Members&^w.faulty&^only(stopped.node.id)
-	victim := pick(w.dice, slices.Collect(correct.All)...)
-	w.faults = faults{name: "a race", tick: 60 * time.Millisecond, burst: 64, speed: 1, repair: 1, restart: 1, talk: 1}
-	w.coalition.stance = stance{active: true, frontRuns: true, generous: true}
+	victim := pick(w.rng, slices.Collect(correct.All)...)
+	w.faults = faults{name: "a race", tick: 60 * time.Millisecond, burst: 64, speed: 1, repair: 1, restart: 1, traffic: 1}
+	w.coalition.strategy = strategy{active: true, frontRuns: true, givesShares: true}
 	for person := range e.Members.All {
 		w.faults.stalled[notices][person], w.faults.stalled[statements][person] = everybody, everybody
 		w.coalition.favoured[person] = everybody

@@ -37,7 +37,7 @@ func (c *cluster) shell(out *os.File, line string) *process {
 		c.t.Fatal(err)
 	}
 	p := &process{t: c.t, cmd: cmd}
-	limit := time.AfterFunc(patience, func() { _ = cmd.Process.Kill() })
+	limit := time.AfterFunc(testTimeout, func() { _ = cmd.Process.Kill() })
 	c.t.Cleanup(func() {
 		p.wait()
 		limit.Stop()

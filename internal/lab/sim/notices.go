@@ -9,8 +9,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A board is the model of a node's notice streams.
-type board struct {
+// A noticeStreams is the model of a node's notice streams.
+type noticeStreams struct {
 	session      int // tells this run of the node from all others
 	knows, seeks set
 	posted       [check.People][]change.Notice // by recipient, oldest first
@@ -32,14 +32,14 @@ func (n *node) post(posts []manager.Post) {
 		if before := n.posted[to]; len(before) == 0 || !sameNotice(&before[len(before)-1], &post.Notice) {
 			n.w.activity++
 			n.posted[to] = append(before, post.Notice)
-			n.w.witness(n, to, &post.Notice)
+			n.w.observeNotice(n, to, &post.Notice)
 		}
 	}
 	n.online &= n.knows // the core has forgotten the rest
 }
 
-// witness shows a correct node's notice to the checker and the coalition.
-func (w *world) witness(from *node, to int, notice *change.Notice) {
+// observeNotice shows a correct node's notice to the checker and the coalition.
+func (w *world) observeNotice(from *node, to int, notice *change.Notice) {
 	if notice.ID != (keys.GroupID{}) {
 		e := w.epochs[notice.ID]
 		w.checker.Told(from.id, to, e.Epoch, e.invited)
@@ -89,16 +89,16 @@ func (n *node) readFrom(other *node) {
 
 func (n *node) hear(from int, notice change.Notice) {
 	if w := n.w; w.real {
-		notice = sure(w.codec.DecodeNotice(peerID(from), w.codec.EncodeNotice(notice)))
+		notice = mustValue(w.codec.DecodeNotice(peerID(from), w.codec.EncodeNotice(notice)))
 	}
 	n.online |= only(from)
-	n.tell(manager.Heard{From: peerID(from), Notice: notice})
+	n.notify(manager.Heard{From: peerID(from), Notice: notice})
 }
 
 func (n *node) lose(person int) {
 	if n.online.Has(person) {
 		n.online &^= only(person)
-		n.tell(manager.Lost{Peer: peerID(person)})
+		n.notify(manager.Lost{Peer: peerID(person)})
 	}
 }
 

@@ -17,8 +17,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-func (w *world) runStage(s stage) error {
-	if err := w.pass(s.Lead); err != nil {
+func (w *world) runRound(s round) error {
+	if err := w.runFor(s.Lead); err != nil {
 		return err
 	}
 	if s.Change != nil {
@@ -30,11 +30,11 @@ func (w *world) runStage(s stage) error {
 
 func (w *world) startFaults(faults []fault) {
 	for _, f := range faults {
-		d, members := w.dice.fork(), slices.Clone(w.running)
+		d, members := w.rng.fork(), slices.Clone(w.running)
 		w.faults.Add(1)
 		go func() {
 			defer w.faults.Add(-1)
-			w.inflict(f, d, members)
+			w.inject(f, d, members)
 		}()
 	}
 	synctest.Wait() // until those that start at once have
@@ -48,7 +48,7 @@ func (w *world) awaitFaults() error {
 func (w *world) change(c change, faults []fault) error {
 	var proposer *node.Node
 	correct := slices.DeleteFunc(slices.Clone(w.present), func(m *member) bool { return m.lies.Load() || m.dead })
-	w.dice.Shuffle(len(correct), func(i, j int) { correct[i], correct[j] = correct[j], correct[i] })
+	w.rng.Shuffle(len(correct), func(i, j int) { correct[i], correct[j] = correct[j], correct[i] })
 	// Nobody fails for good before all have opened, since the first ceremony needs every member.
 	err := w.until(func() error {
 		proposer = correct[0].process.Load().live()
@@ -62,7 +62,7 @@ func (w *world) change(c change, faults []fault) error {
 	renewal := c.Wipe && len(stayers) == len(w.present)
 
 	var next *keys.Group
-	if !renewal && w.dice.chance(0.15) {
+	if !renewal && w.rng.chance(0.15) {
 		if err := w.backHopelessProposal(proposer, correct); err != nil {
 			return err
 		}
@@ -97,7 +97,7 @@ func (w *world) change(c change, faults []fault) error {
 	if !renewal {
 		last.ask(next)
 	}
-	if c.Casualty {
+	if c.DiesWhileClosing {
 		if err := w.killWhileClosing(stayers[0]); err != nil {
 			return err
 		}
@@ -105,7 +105,7 @@ func (w *world) change(c change, faults []fault) error {
 	if err := w.awaitEpoch(); err != nil || c.Overlap {
 		return err
 	}
-	return w.settle()
+	return w.awaitChangesDone()
 }
 
 // backHopelessProposal starts a ceremony with a newcomer that never comes. That must hold up neither
@@ -129,18 +129,18 @@ func (w *world) backHopelessProposal(proposer *node.Node, backers []*member) err
 	for _, m := range backers {
 		m.forgetRequests()
 	}
-	return cmp.Or(err, w.pass(time.Second))
+	return cmp.Or(err, w.runFor(time.Second))
 }
 
 // newcomer returns a member to add, which may be one that was released before.
 func (w *world) newcomer() (*member, keys.Member, error) {
-	if len(w.released) == 0 || w.dice.chance(0.4) {
+	if len(w.released) == 0 || w.rng.chance(0.4) {
 		return w.addMember()
 	}
 	m := w.released[0]
 	w.note("return of a former member", m)
 	w.released, m.unanswered = w.released[1:], nil
-	w.ledger.LoseDisk(m.number)
+	w.auditor.LoseDisk(m.number)
 	m.forgetRequests()
 	m.leaving.Store(false)
 	return m, keys.Member{Name: m.id.Name(), ID: m.id.ID(), Addrs: []multiaddr.Multiaddr{m.addr}}, nil
@@ -180,7 +180,7 @@ func (w *world) propose(proposer *node.Node, c change, stayers []*member) (*keys
 	}
 	for i, m := range newcomers {
 		if i == 0 && c.LiarJoins {
-			w.distrust(m)
+			w.markFaulty(m)
 		}
 		m.options = append(m.options, node.WithJoin(file))
 		w.note("newcomer", m)
@@ -194,19 +194,19 @@ func (w *world) propose(proposer *node.Node, c change, stayers []*member) (*keys
 // approveAllButOne picks no more members than the change needs, and returns the one that it has not
 // asked yet. Sometimes it waits, for the epoch must go on without that approval.
 func (w *world) approveAllButOne(next *keys.Group, willing []*member) (last *member, err error) {
-	w.dice.Shuffle(len(willing), func(i, j int) { willing[i], willing[j] = willing[j], willing[i] })
+	w.rng.Shuffle(len(willing), func(i, j int) { willing[i], willing[j] = willing[j], willing[i] })
 	approvers := willing[:next.Predecessor().Threshold()]
 	w.note("approval", approvers...)
 	for _, m := range approvers[1:] {
 		m.ask(next)
 	}
-	return approvers[0], w.pass(oneOf(w.dice, 0, 0, 2*time.Second))
+	return approvers[0], w.runFor(oneOf(w.rng, 0, 0, 2*time.Second))
 }
 
 func (w *world) kill(m *member, event string) {
 	w.note(event, m)
-	w.halt(m, ending{power: true})
-	w.ledger.Leave(m.number)
+	w.halt(m, stopRequest{power: true})
+	w.auditor.Leave(m.number)
 	m.dead = true
 }
 
@@ -226,27 +226,27 @@ func (w *world) killWhileClosing(m *member) error {
 
 // wipe has a member rejoin. Its data is gone, or put back from a backup, or left for Rejoin to set aside.
 func (w *world) wipe(m *member, present *keys.Group, renewal bool) (err error) {
-	w.halt(m, ending{power: true})
+	w.halt(m, stopRequest{power: true})
 	if renewal {
 		w.note("rejoin by a renewal", m)
 	} else {
 		w.note("rejoin by a proposal", m)
 	}
 	switch m.groupFile = ""; {
-	case m.backup != "" && w.dice.chance(0.7):
+	case m.backup != "" && w.rng.chance(0.7):
 		w.note("rejoin from a backup", m)
 		m.groupFile = m.dir + ".toml"
 		err = errors.Join(os.RemoveAll(m.dir), os.CopyFS(m.dir, os.DirFS(m.backup)), os.WriteFile(m.groupFile, present.Marshal(), 0o600))
-	case w.dice.chance(0.5):
+	case w.rng.chance(0.5):
 		err = os.RemoveAll(filepath.Join(m.dir, home.DataDir))
 	}
 	if err != nil {
 		return err
 	}
-	w.ledger.LoseDisk(m.number)
+	w.auditor.LoseDisk(m.number)
 	m.unanswered = nil
 	m.forgetRequests()
-	if m.wiped.Store(true); w.dice.chance(0.3) {
+	if m.wiped.Store(true); w.rng.chance(0.3) {
 		m.armForStart()
 	}
 	w.expectCopying(m)
@@ -262,7 +262,7 @@ func (w *world) awaitEpoch() error {
 		waiting = slices.DeleteFunc(waiting, func(m *member) bool {
 			if m.lies.Load() && !m.joining.Load() {
 				w.note("a newcomer lies", m)
-				w.halt(m, ending{})
+				w.halt(m, stopRequest{})
 				w.lie(m)
 				return true
 			}
@@ -272,13 +272,13 @@ func (w *world) awaitEpoch() error {
 	})
 }
 
-// settle waits until the changes so far have left nothing to be done, and sends the leavers off.
-func (w *world) settle() error {
+// awaitChangesDone waits until the changes so far have left nothing to be done, and sends the leavers off.
+func (w *world) awaitChangesDone() error {
 	err := w.untilEach(func(m *member, s *node.Status) string {
 		switch {
 		case m.leaving.Load() && !s.Released:
 			return "is not released"
-		case m.leaving.Load() && s.HistoryComplete && w.ledger.Next(m.number) <= s.Delivered:
+		case m.leaving.Load() && s.HistoryComplete && w.auditor.Next(m.number) <= s.Delivered:
 			return "has not shown all that it delivered"
 		case !m.leaving.Load() && !s.HistoryComplete:
 			return "has not copied the history"
@@ -291,9 +291,9 @@ func (w *world) settle() error {
 	for _, m := range slices.Clone(w.running) {
 		if s := m.status; m.leaving.Load() {
 			w.note("release", m)
-			w.halt(m, ending{})
-			w.ledger.Leave(m.number)
-			w.ledger.LastSeq(m.number, s.Published-s.Pending)
+			w.halt(m, stopRequest{})
+			w.auditor.Leave(m.number)
+			w.auditor.LastSeq(m.number, s.Published-s.Pending)
 			w.released = append(w.released, m)
 		}
 	}

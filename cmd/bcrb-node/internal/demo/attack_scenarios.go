@@ -12,18 +12,18 @@ import (
 )
 
 var attacks = []attack{
-	{"front-run", (*stage).frontRun},
-	{"equivocate", (*stage).equivocate},
-	{"withhold", (*stage).withhold},
-	{"bad-share", (*stage).badShare},
-	{"copy-ciphertext", (*stage).copyCiphertext},
-	{"garbage", (*stage).garbage},
-	{"flood", (*stage).flood},
+	{"front-run", (*attackRun).frontRun},
+	{"equivocate", (*attackRun).equivocate},
+	{"withhold", (*attackRun).withhold},
+	{"bad-share", (*attackRun).badShare},
+	{"copy-ciphertext", (*attackRun).copyCiphertext},
+	{"garbage", (*attackRun).garbage},
+	{"flood", (*attackRun).flood},
 }
 
 const bid = "I bid 100."
 
-func (s *stage) frontRun(ctx context.Context) error {
+func (s *attackRun) frontRun(ctx context.Context) error {
 	answer := func(message []byte) []byte { return fmt.Appendf(nil, "One better than: %s", message) }
 	plan := "it keeps its share to itself, so as to read a bid before anyone, and races its answer\nto the members that lag."
 	if err := s.gateVictims(); err != nil {
@@ -43,14 +43,14 @@ func (s *stage) frontRun(ctx context.Context) error {
 	if err := s.say(ctx, 0, bid); err != nil {
 		return err
 	}
-	if err := s.villain.AwaitShares(ctx, 1); err != nil {
+	if err := s.attacker.AwaitShares(ctx, 1); err != nil {
 		return fmt.Errorf("%s: %w", notUnderWay, err)
 	}
 	s.said = []string{string(answer([]byte(bid)))}
-	s.tell("%s decrypts it, and publishes %q", s.villainName, s.said[0])
+	s.tell("%s decrypts it, and publishes %q", s.attackerName, s.said[0])
 	for _, i := range s.victims {
 		heldBack := func() int { return s.group.Node(i).Status().BlockedVotes }
-		if err := s.until(ctx, notUnderWay, func() bool { return s.villain.Tempted(s.group.Name(i), 1, heldBack) }); err != nil {
+		if err := s.until(ctx, notUnderWay, func() bool { return s.attacker.HadChanceToCommit(s.group.Name(i), 1, heldBack) }); err != nil {
 			return err
 		}
 	}
@@ -69,32 +69,32 @@ func (s *stage) frontRun(ctx context.Context) error {
 }
 
 // leave stops the villain, which would otherwise answer the closing message too.
-func (s *stage) leave() error {
-	s.tell("-- %s leaves --", s.villainName)
-	return s.villain.Close()
+func (s *attackRun) leave() error {
+	s.tell("-- %s leaves --", s.attackerName)
+	return s.attacker.Close()
 }
 
-func (s *stage) checkBidFirst(histories [][]node.Message) error {
+func (s *attackRun) checkBidFirst(histories [][]node.Message) error {
 	for i, history := range histories {
 		bidAt := slices.IndexFunc(history, is(s.group.Name(0), 1))
-		if bidAt < 0 || slices.IndexFunc(history, is(s.villainName, 1)) < bidAt {
+		if bidAt < 0 || slices.IndexFunc(history, is(s.attackerName, 1)) < bidAt {
 			return fmt.Errorf("%s did not deliver the bid and then the answer", s.group.Name(i))
 		}
 	}
 	return nil
 }
 
-func (s *stage) equivocate(ctx context.Context) error {
+func (s *attackRun) equivocate(ctx context.Context) error {
 	const lie = "I vote no."
 	plan := fmt.Sprintf("whatever it publishes, it shows %s a valid %q in the same slot.", s.list(s.victims), lie)
 	if err := s.begin(ctx, plan, adversary.Equivocate{To: s.names(s.victims), Lie: []byte(lie)}, s.correct); err != nil {
 		return err
 	}
-	if err := s.villainSays(ctx, "I vote yes."); err != nil {
+	if err := s.attackerPublishes(ctx, "I vote yes."); err != nil {
 		return err
 	}
 	for _, i := range s.victims {
-		if err := s.until(ctx, notUnderWay, func() bool { return s.villainIn(s.group.Node(i).Status()).Faults > 0 }); err != nil {
+		if err := s.until(ctx, notUnderWay, func() bool { return s.attackerStatus(s.group.Node(i).Status()).Faults > 0 }); err != nil {
 			return err
 		}
 	}
@@ -102,23 +102,23 @@ func (s *stage) equivocate(ctx context.Context) error {
 	return nil
 }
 
-func (s *stage) withhold(ctx context.Context) error {
+func (s *attackRun) withhold(ctx context.Context) error {
 	plan := fmt.Sprintf("it sends %s none of its batches, votes or shares, even on request.", s.list(s.victims))
 	b := adversary.Withhold{From: s.names(s.victims), Kinds: []protocol.Kind{protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack}}
 	if err := s.begin(ctx, plan, b, s.correct); err != nil {
 		return err
 	}
-	if err := s.villainSays(ctx, "This is not for everyone."); err != nil {
+	if err := s.attackerPublishes(ctx, "This is not for everyone."); err != nil {
 		return err
 	}
-	if err := s.until(ctx, notUnderWay, func() bool { return s.villain.Score().Landed >= uint64(len(s.victims)) }); err != nil {
+	if err := s.until(ctx, notUnderWay, func() bool { return s.attacker.Score().Reactions >= uint64(len(s.victims)) }); err != nil {
 		return err
 	}
 	s.tell("%s learnt of it from the others' votes, and fetched it from a peer.", s.list(s.victims))
 	return nil
 }
 
-func (s *stage) badShare(ctx context.Context) error {
+func (s *attackRun) badShare(ctx context.Context) error {
 	plan := "it sends wrong decryption shares, to make good messages look like garbage."
 	if err := s.begin(ctx, plan, adversary.BadShare{}, s.bystanders); err != nil {
 		return err
@@ -133,7 +133,7 @@ func (s *stage) badShare(ctx context.Context) error {
 	return s.victimsArrive(ctx)
 }
 
-func (s *stage) copyCiphertext(ctx context.Context) error {
+func (s *attackRun) copyCiphertext(ctx context.Context) error {
 	plan := "it offers each encrypted batch of the others as its own, to have it decrypted early."
 	if err := s.begin(ctx, plan, adversary.CopyCiphertext{}, s.correct); err != nil {
 		return err
@@ -144,23 +144,23 @@ func (s *stage) copyCiphertext(ctx context.Context) error {
 	if err := s.awaitCaught(ctx, 1); err != nil {
 		return err
 	}
-	s.tell("%s offers a copy. The encryption ties it to %s's slot, so all refuse it.", s.villainName, s.group.Name(0))
+	s.tell("%s offers a copy. The encryption ties it to %s's slot, so all refuse it.", s.attackerName, s.group.Name(0))
 	s.verdict = func([][]node.Message) (err error) {
-		if votes := s.villain.Score().Landed; votes > 0 {
+		if votes := s.attacker.Score().Reactions; votes > 0 {
 			err = fmt.Errorf("the copies drew %d votes", votes)
 		}
 		return writeCheck(s.out, "secrecy", "no correct member voted for a copy", err)
 	}
-	return s.villainSays(ctx, "Then I bid 90, unseen.")
+	return s.attackerPublishes(ctx, "Then I bid 90, unseen.")
 }
 
-func (s *stage) garbage(ctx context.Context) error {
+func (s *attackRun) garbage(ctx context.Context) error {
 	plan := "it sends two batches that look valid: one does not decrypt, and one only half parses."
 	if err := s.begin(ctx, plan, adversary.Garbage{}, s.correct); err != nil {
 		return err
 	}
-	s.tell("%s fills two slots with garbage", s.villainName)
-	if err := s.villainSays(ctx, "This one is real."); err != nil {
+	s.tell("%s fills two slots with garbage", s.attackerName)
+	if err := s.attackerPublishes(ctx, "This one is real."); err != nil {
 		return err
 	}
 	if err := s.awaitCaught(ctx, 2); err != nil {
@@ -170,7 +170,7 @@ func (s *stage) garbage(ctx context.Context) error {
 	return nil
 }
 
-func (s *stage) flood(ctx context.Context) error {
+func (s *attackRun) flood(ctx context.Context) error {
 	plan := "it floods all with shares for empty slots, repeated votes, votes on slots far ahead,\nand requests to send batches again."
 	if err := s.begin(ctx, plan, adversary.Flood{}, s.correct); err != nil {
 		return err
@@ -179,14 +179,14 @@ func (s *stage) flood(ctx context.Context) error {
 		return err
 	}
 	pausedAtFarSlots := s.everywhere(func(status node.Status) bool {
-		villain := s.villainIn(status)
-		return villain.Faults >= adversary.FloodFaults && villain.Ahead > 0
+		attacker := s.attackerStatus(status)
+		return attacker.Faults >= adversary.FloodFaults && attacker.Ahead > 0
 	})
-	if err := s.until(ctx, notUnderWay, func() bool { return pausedAtFarSlots() && s.villain.Score().Landed > 0 }); err != nil {
+	if err := s.until(ctx, notUnderWay, func() bool { return pausedAtFarSlots() && s.attacker.Score().Reactions > 0 }); err != nil {
 		return err
 	}
-	score := s.villain.Score()
-	s.tell("%s has sent %d shares, votes and requests, and drawn %d answers.", s.villainName, score.Tried, score.Landed)
+	score := s.attacker.Score()
+	s.tell("%s has sent %d shares, votes and requests, and drawn %d answers.", s.attackerName, score.Tried, score.Reactions)
 	s.tell("All have counted the repeats, and stopped listening to it at the first slot far ahead.")
 	return nil
 }

@@ -8,18 +8,18 @@ import (
 
 // heal restarts the nodes, opens the links between them and silences the coalition.
 func (w *world) heal() {
-	w.faults, w.coalition.stance, w.laggards = calm(), stance{}, 0
+	w.faults, w.coalition.strategy, w.laggards = healed(), strategy{}, 0
 	w.note("%v", &w.faults)
 	for _, n := range w.present {
 		// An operator lifts a rate that stifles the group. But an epoch must close without
 		// another ECHO from a member that has stopped.
-		if r := n.replica(); r != nil && r.rate == stiflingRate {
-			if w.countIf(r.stopped && !r.finished, countStifled); !r.stopped {
+		if r := n.replica(); r != nil && r.rate == tinyRate {
+			if w.countIf(r.stopped && !r.finished, countTinyRate); !r.stopped {
 				n.halt()
 			}
 		}
 	}
-	w.rest()
+	w.runUntilIdle()
 	w.coalition.readable = nil
 	if !w.broken() {
 		w.restedIn = w.latest.Number
@@ -34,7 +34,7 @@ const maxSweeps = 10_000
 var idleWaits = [...]time.Duration{0, 0, time.Second, 0, 10 * time.Second, 0, 2 * time.Minute, 0, 0}
 
 // rest runs the correct nodes until nothing happens any more, and calls the checker.
-func (w *world) rest() {
+func (w *world) runUntilIdle() {
 	for sweeps, idle := 0, 0; idle < len(idleWaits) && !w.broken(); sweeps++ {
 		if sweeps == maxSweeps {
 			w.checker.Fail(check.Soundness, "the group never comes to rest")
@@ -45,18 +45,18 @@ func (w *world) rest() {
 		before := w.activity
 		for _, n := range w.present {
 			if !w.faulty.Has(n.id) {
-				n.moment()
+				n.advance()
 			}
 		}
 		if idle++; w.activity != before {
 			idle = 0
 		}
 	}
-	w.checker.Rested(w.standing())
+	w.checker.Rested(w.restState())
 }
 
-func (w *world) standing() check.Rest {
-	rest := check.Rest{Lost: w.lostIn(w.latest), Candid: w.coalition.candid}
+func (w *world) restState() check.Rest {
+	rest := check.Rest{Lost: w.lostIn(w.latest), Truthful: w.coalition.truthful}
 	for _, n := range w.present {
 		r := n.replica()
 		if r != nil && r.certified {
@@ -85,30 +85,30 @@ func (w *world) witnesses(e *epoch) (count int) {
 	return count
 }
 
-// mend ends a run. The coalition takes part in ceremonies and owns up to its epoch, but does
+// finishRun ends a run. The coalition takes part in ceremonies and owns up to its epoch, but does
 // no more. Then a lost member must come back, by the renewal or else by a plain change, and
 // every ended epoch must go.
-func (w *world) mend() {
+func (w *world) finishRun() {
 	if w.broken() {
 		return
 	}
-	w.note("-- the coalition is candid")
-	w.coalition.stance = stance{deals: true, signs: true, candid: true}
+	w.note("-- the coalition is truthful")
+	w.coalition.strategy = strategy{deals: true, signs: true, truthful: true}
 	for person := range w.coalition.notices {
 		w.coalition.notices[person] = helpful
 	}
-	w.rest()
+	w.runUntilIdle()
 	if e := w.latest; w.lostIn(e) != 0 && e.Members&w.dead == 0 && e.renewal.lost == 0 {
 		w.pass(25 * time.Hour)
-		w.rest()
+		w.runUntilIdle()
 		w.checker.Expected(e.Epoch, "a member asks for the renewal, and nothing else is backed")
 	}
 	if e := w.latest; w.lostIn(e) != 0 || e.Number == 0 {
 		w.propose(w.resize(e.Members&^w.dead&^w.faulty, e.size()) &^ w.faulty)
 		for _, n := range w.present {
-			n.approve(e.favourite)
+			n.approve(e.preferred)
 		}
-		w.rest()
+		w.runUntilIdle()
 		w.checker.Expected(e.Epoch, "all its correct members have approved a change")
 	}
 }
