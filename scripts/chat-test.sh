@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
-# Tests the chat in a real terminal: two people talk in tmux through two members
-# of "demo --keep", using the very commands that the demo prints. It checks only what
-# needs a terminal or a process. The tests of package chat have the layout and the commands.
+# Tests the chat in a real terminal. Two users talk in tmux through two members of "demo --keep", with the
+# very commands that the demo prints. The script checks only what needs a terminal or a process. The layout
+# and the chat's commands are covered by the tests of package chat.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 # shellcheck source=scripts/debian.sh

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
-# Builds and runs compose.yaml on Podman, with the first docker-compose on the PATH, in a
-# network namespace with no link to any other. So no image is pulled: the one that compiles
-# is stood in for by BusyBox and this machine's Go. Needs root, and on Debian installs the rest.
+# Builds and runs compose.yaml on Podman, with the first docker-compose on the PATH. It runs in a network
+# namespace with no link to any other, so no image is pulled. BusyBox and this machine's Go stand in for the
+# image that compiles. Needs root. On Debian it installs whatever else it uses.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -11,10 +11,10 @@ if [[ $$ != 1 ]]; then
 	need_packages podman runc netavark aardvark-dns iptables iproute2 docker-compose busybox-static curl jq
 	work=$(mktemp -d)
 	trap 'rm -rf "$work"' EXIT
-	# Gathers just the modules that the build needs, while there is a network.
+	# Copy the modules that the build needs now, while there is still a network.
 	GOPROXY=file://$(go env GOMODCACHE)/cache/download,$(go env GOPROXY) GOMODCACHE=$work/modules CGO_ENABLED=0 \
 		go list -deps ./cmd/bcrb-node >/dev/null 2>"$work/log" || { cat "$work/log" && exit 1; }
-	# However it ends, the kernel removes the processes, mounts and links that it made.
+	# However the test ends, the kernel then removes its processes, mounts and links.
 	unshare --net --mount --pid --fork --kill-child --mount-proc bash scripts/container-test.sh "$work"
 	exit
 fi
@@ -87,7 +87,8 @@ start_podman() {
 	eventually test -S /run/podman.sock
 }
 
-# The modules are offered as a proxy would, so the build still fetches and verifies them.
+# make_base_image builds the stand-in for the Go image. It holds the modules as a file proxy, so the build
+# still fetches and verifies them.
 make_base_image() {
 	mkdir -p "$work"/base/{bin,tmp,usr/local/go}
 	cp /bin/busybox "$work/base/bin"

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# For the scripts that source this from the checkout's root.
+# Helpers for installing Debian packages. Other scripts source this file from the checkout's root.
 
 # need_packages PACKAGE... installs those of Debian's packages that are missing.
 need_packages() {

@@ -11,7 +11,7 @@ time=${1:-5m}
 for dir in $(go list -f '{{.Dir}}' "$@"); do
 	for target in $(cat "$dir"/*.go | sed -n 's/^func \(Fuzz[A-Za-z]*\)(.*/\1/p'); do
 		echo "== ${dir#"$PWD"/} $target"
-		# Without a bound, minimising slow inputs can take up the whole run.
+		# Without a limit, minimizing slow inputs can take up the whole run.
 		go test "$dir" -run '^$' -fuzz "^$target\$" -fuzztime "$time" -fuzzminimizetime 20x
 	done
 done

@@ -8,7 +8,8 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
-# check runs the demo, which includes a key ceremony.
+# check BINARY LABEL checks that the binary knows its version, and runs the demo, which includes a key
+# ceremony.
 check() {
 	local bcrb=$1 version
 	version=$("$bcrb" version)
@@ -20,7 +21,7 @@ check() {
 	"$bcrb" demo >/dev/null
 }
 
-# check_licences goes by the modules that the binary itself says it contains.
+# check_licences DIR checks that an unpacked archive has the licence of every module that its binary contains.
 check_licences() {
 	local modules module
 	modules=$(go version -m "$1/bcrb-node" | awk '$1 == "dep" { print $2 }')
@@ -48,9 +49,9 @@ tar -C archive --strip-components=1 -xzf dist/*.tar.gz
 check_licences archive
 check "$work/archive/bcrb-node" archive
 
-# Git is told to find the module's address in the clone. The dependencies, which
-# go.sum has vouched for above, come from the usual module cache into a
-# throwaway one, so this needs no network and leaves no version behind.
+# Tell Git to fetch the module's address from the clone. The dependencies, which go.sum has verified above,
+# are copied from the usual module cache into a temporary one. So this step needs no network, and leaves no
+# version of this module in the usual cache.
 env GIT_ALLOW_PROTOCOL=file GIT_CONFIG_COUNT=1 \
 	GIT_CONFIG_KEY_0="url.file://$work/repo.insteadOf" GIT_CONFIG_VALUE_0="https://$module" \
 	GONOPROXY="$module" GOPROXY="file://$(go env GOMODCACHE)/cache/download" GOSUMDB=off \

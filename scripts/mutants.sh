@@ -12,10 +12,11 @@ cd "$(dirname "$0")/.."
 shopt -s nullglob
 LC_CTYPE=C # bash matches bytes much faster than characters
 
-# Each mutant is a function. `edit FILE OLD NEW` replaces a text that must occur
-# exactly once. `caught_by` names a test that must pass before the edits and fail
-# after them; `simulator PROMISE` asks that the simulator's seeds see that promise break, and
-# `changes PROMISE` asks it of those with changes of members.
+# Each mutant is a shell function in scripts/mutants, which uses these commands:
+#   - `edit FILE OLD NEW` replaces a text that must occur exactly once in the file.
+#   - `caught_by` names a test that must pass before the edits, and fail after them.
+#   - `simulator PROMISE` requires that the simulator's seeds find that promise broken.
+#   - `changes PROMISE` requires the same of the seeds that change the members.
 for file in scripts/mutants/*.sh; do
 	# shellcheck source=/dev/null
 	source "$file"
@@ -37,8 +38,8 @@ edit() {
 	edited[$1]=${text/"$2"/"$3"}
 }
 
-# caught_by PACKAGE TESTS [PATTERN [FLAG]...]: only a failed test is a catch, and its output
-# must match PATTERN. A compile error, a crash or a timeout is none.
+# caught_by PACKAGE TESTS [PATTERN [FLAG]...] runs the tests on the mutant. The mutant counts as caught only
+# if a test fails and the output matches PATTERN. A compile error, a crash or a timeout does not count.
 caught_by() {
 	if [[ $mode == list ]]; then
 		grep -qs "^func ${2%%/*}" /dev/null "$1"/*_test.go || die "$name no longer applies: $1 has no ${2%%/*}; update the mutant"
@@ -51,7 +52,7 @@ caught_by() {
 		return
 	fi
 	overlay=$(write_overlay)
-	# The first test to fail may not be the one that prints the pattern. Then all are run.
+	# Stop at the first failure. If that test does not print the pattern, run all the tests.
 	for failfast in true false; do
 		go test -overlay "$overlay" -vet=off -count=1 -failfast=$failfast -timeout 5m -run "$2" "$1" "${@:4}" >"$out" 2>&1 || true
 		grep -q '^--- FAIL' "$out" || break
@@ -89,9 +90,9 @@ miss() {
 	caught=0
 }
 
-# Each job of a run is this script again, with one of these two options.
+# The script runs each parallel job by calling itself with one of these two options.
 case ${1:-} in
---unmutated) # WORK PACKAGE TESTS: one binary and one run serve all the mutants of a package
+--unmutated) # WORK PACKAGE TESTS: checks that the tests pass with no mutant, once for each package
 	out=$(go test -vet=off -timeout 30m -run "$4" "$3" 2>&1) && exit
 	echo "$3" >>"$2/unsound"
 	die "$3 fails with no mutant:"$'\n'"$out"

@@ -70,8 +70,8 @@ failed=0
 for scenario; do
 	echo "$scenario"
 	mkdir -p "$work/run"
-	# Each scenario has its own network, mounts and process table. Its host names can
-	# clash with no others, and however it ends, the kernel removes all that it made.
+	# Each scenario has its own network, mounts and process table. So its host names cannot clash with others,
+	# and however it ends, the kernel removes all that it made.
 	(cd "$work/run" && exec unshare --net --mount --pid --fork --kill-child --mount-proc \
 		bash "$root/scripts/netns/scenarios.sh" "$scenario") || failed=$((failed + 1))
 	[[ -z ${LOGS:-} ]] || keep_logs "$LOGS/$scenario"

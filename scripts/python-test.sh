@@ -17,7 +17,7 @@ source scripts/debian.sh
 need_packages python3 openssl
 [[ $* != *test_web* ]] || need_packages chromium chromium-driver fonts-dejavu-core
 [[ $* != *test_nginx* ]] || need_packages nginx-light curl
-[[ $* != *test_readers* ]] || ulimit -n 8192 # from which the node allows its most connections
+[[ $* != *test_readers* ]] || ulimit -n 8192 # with this limit, the node allows its maximum of connections
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 go build -o "$work" ./cmd/bcrb-node

@@ -21,7 +21,8 @@ race ./node/{client,server} ./internal/{engine,store} ./streams ./bootstrap \
 	./internal/epoch/{history,manager,notices} ./internal/base/{connlimit,lend,stall,task} \
 	-skip 'AtEvery|^TestPower|^TestPacer|^TestDamage|^TestOwnChanges|LastKeysAreKept|HundredEpochs|^Fuzz'
 
-# Whole groups are five times slower here, so these two packages run a few tests of each activity.
+# Whole groups run five times slower under the race detector, so these two packages run only a few tests of
+# each kind.
 publishing='Async|Concurrent|ARepeat|Withdrawn|Closed|MemberRateAtHalf|Nothing(IsShown|Leaves)|FailedWrite'
 reading='TestReaders|Follower|Overtaken|Metrics|InPipes|UnreadOutput|OverTheNetwork|Embedded'
 changing='JoinKeeps|AgainstItsWill|LeftToTheOperators|OperatorEnds|StaleCopy|Reconnections|SharedHost|HangUp'

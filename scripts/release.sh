@@ -34,8 +34,8 @@ out=$(cd "$out" && pwd)
 stage=$(mktemp -d)
 trap 'rm -rf "$stage"' EXIT
 
-# licences OS ARCH DIR copies the licences and notices of all that is linked in: Go's,
-# and those in each package's folder or above it within its module.
+# licences OS ARCH DIR copies the licences and notices of everything that is linked into the binary. Those are
+# Go's own, and the ones in each package's folder or in a folder above it within its module.
 licences() {
 	local module top dir file found
 	mkdir -p "$3/go"
@@ -58,8 +58,8 @@ licences() {
 	done <"$stage/packages"
 }
 
-# The archives stay in the stage until all are built: a new file in the checkout
-# would mark the later ones' version as dirty.
+# Keep the archives in the temporary folder until all are built. A new file in the checkout would make Go mark
+# the version of the later ones as dirty.
 archives=()
 for target; do
 	os=${target%/*} arch=${target#*/}

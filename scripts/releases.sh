@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# The releases in releases.txt, for the scripts that source this from the checkout's root.
+# Reads the list of releases from releases.txt, and has helpers for building them. Other scripts source this
+# file from the checkout's root.
 
 mapfile -t releases < <(sed -E 's/#.*//; s/[[:space:]]//g; /^$/d' scripts/releases.txt)
 ((${#releases[@]})) || {
@@ -7,8 +8,8 @@ mapfile -t releases < <(sed -E 's/#.*//; s/[[:space:]]//g; /^$/d' scripts/releas
 	exit 1
 }
 
-# release_source COMMIT prints a folder with that commit's files. It is kept, so that
-# Go's build cache serves the next run.
+# release_source COMMIT prints the path of a folder with that commit's files. The folder is kept, so that the
+# next run can use Go's build cache.
 release_source() {
 	local dir=$PWD/.tools/release-$1 stage
 	if [[ ! -d $dir ]]; then

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# For the scripts that source this from the checkout's root.
+# A helper for running and timing steps. Other scripts source this file from the checkout's root.
 
 # step COMMAND... runs the command, and says how long it took. It returns the command's status.
 step() {

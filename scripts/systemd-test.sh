@@ -10,10 +10,10 @@ need_packages systemd
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
-# verify wants the program to exist, and never runs it.
+# "systemd-analyze verify" needs the program to exist, but never runs it.
 sed 's#^ExecStart=/usr/local/bin/bcrb-node #ExecStart=/bin/true #' contrib/bcrb-node.service >"$work/bcrb-node.service"
 
-# A misspelt setting is only a warning, so any word about the unit is a failure.
+# A misspelt setting gives only a warning, so any output that names the unit counts as a failure.
 if ! report=$(systemd-analyze verify "$work/bcrb-node.service" 2>&1) || [[ $report == *bcrb-node* ]]; then
 	echo "$report" >&2
 	exit 1

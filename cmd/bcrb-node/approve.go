@@ -16,7 +16,7 @@ import (
 	"github.com/bcrb-net/bcrb/node/client"
 )
 
-// proposalTimeout is how long a proposal has to arrive from the member that made it.
+// proposalTimeout is how long approve waits for a proposal to arrive from the member that made it.
 const proposalTimeout = 10 * time.Second
 
 type approveFlags struct {
@@ -95,7 +95,8 @@ func (f *approveFlags) find(ctx context.Context, c *client.Client, arg string) (
 	return nil, err
 }
 
-// awaitProposal names the proposals that are open, if none with that fingerprint comes in time.
+// awaitProposal waits for the proposal with the given fingerprint. If it does not arrive in time, the error
+// lists the proposals that are open.
 func awaitProposal(ctx context.Context, c *client.Client, fingerprint string) (*keys.Group, error) {
 	waiting, cancel := context.WithTimeout(ctx, proposalTimeout)
 	defer cancel()
@@ -103,7 +104,8 @@ func awaitProposal(ctx context.Context, c *client.Client, fingerprint string) (*
 	if err == nil || !errors.Is(waiting.Err(), context.DeadlineExceeded) {
 		return next, withCause(ctx, err)
 	}
-	asking, cancel := context.WithTimeout(context.WithoutCancel(ctx), proposalTimeout) // --timeout may have passed too
+	// Ctx may have expired too, through --timeout.
+	asking, cancel := context.WithTimeout(context.WithoutCancel(ctx), proposalTimeout)
 	defer cancel()
 	status, err := c.Status(asking)
 	if err != nil {

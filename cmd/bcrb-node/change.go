@@ -84,8 +84,8 @@ func (f *changeFlags) run(cmd *cobra.Command) error {
 	})
 }
 
-// newcomers refuses an empty --add, as from a failed $(cat FILE), which would turn a
-// replacement into a removal.
+// newcomers reads the members given with --add. It refuses an empty --add, such as a failed $(cat FILE)
+// gives, because that would turn a replacement into a plain removal.
 func (f *changeFlags) newcomers(cmd *cobra.Command) (members []keys.Member, err error) {
 	for _, arg := range f.add {
 		more, err := readMemberArg(cmd, arg)
@@ -100,8 +100,8 @@ func (f *changeFlags) newcomers(cmd *cobra.Command) (members []keys.Member, err 
 	return members, nil
 }
 
-// propose writes the file, if one is named, before it approves: so a proposal never
-// stands without it, and one that is refused leaves nothing behind.
+// propose writes the proposal to file, unless file is empty, and then approves it. With that order, an
+// approved proposal always has its file. If the node refuses the approval, propose removes the file again.
 func propose(ctx context.Context, c *client.Client, next *keys.Group, file string) error {
 	if file != "" {
 		err := home.CreateFile(file, next.Marshal(), 0o644)

@@ -12,7 +12,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// showApproved prints the fingerprint as the result, and says what the change does.
+// showApproved prints the proposal's fingerprint on standard output, and describes the change on standard
+// error.
 func showApproved(cmd *cobra.Command, next *keys.Group) error {
 	notef(cmd, "approved the proposal for epoch %d of group %q", next.Epoch(), next.Name())
 	if present := next.Predecessor(); present != nil {
@@ -71,8 +72,8 @@ func membersNotIn(g, other *keys.Group) []keys.Member {
 	return members
 }
 
-// proposalLines tells of an open proposal: what it does and how far it is, and then
-// each reason for waiting.
+// proposalLines describes an open proposal. The first line says what it changes and how far it has come. Each
+// further line gives one reason why it is waiting.
 func proposalLines(p node.Proposal) []string {
 	lines := []string{fmt.Sprintf("proposal %s (%s): %s", p.Fingerprint, describeAim(p), describeProgress(p))}
 	return append(lines, waitingReasons(p)...)
@@ -126,7 +127,8 @@ func describeStage(p node.Proposal) string {
 	return stage + ", waiting for " + listNames(names)
 }
 
-// waitingReasons gives a line for each reason, with all the members that share it.
+// waitingReasons returns one line for each reason why a proposal is waiting, with the members to which that
+// reason applies.
 func waitingReasons(p node.Proposal) (lines []string) {
 	var reasons []string
 	names := map[string][]string{}
@@ -146,7 +148,7 @@ func listNames(names []string) string {
 	return display.List(slices.SortedFunc(slices.Values(names), compareNames))
 }
 
-// describeCopying needs a status for which Copying holds.
+// describeCopying says how much history is left to copy. Call it only if s.Copying() is true.
 func describeCopying(s node.Status) string {
 	rest := display.Count(max(s.Oldest, 1)-1, "message")
 	if s.Retain > 0 {
@@ -155,7 +157,8 @@ func describeCopying(s node.Status) string {
 	return fmt.Sprintf("copying history from the other members, newest first: %s to go", rest)
 }
 
-// changeNotes lists what there is to say of changes, the proposals apart.
+// changeNotes returns the lines that status and run print about changes of members, other than those about
+// proposals.
 func changeNotes(s node.Status) (notes []string) {
 	for _, name := range s.Rejoining {
 		notes = append(notes, name+" asks to rejoin")

@@ -14,7 +14,7 @@ import (
 	"github.com/bcrb-net/bcrb/node/client"
 )
 
-// waitFlags are those that change and approve share.
+// waitFlags are the flags that the commands change and approve share.
 type waitFlags struct {
 	wait    bool
 	timeout time.Duration
@@ -25,7 +25,7 @@ func (f *waitFlags) register(cmd *cobra.Command) {
 	cmd.Flags().DurationVar(&f.timeout, "timeout", 0, "give up after `DURATION` in all, such as 10m (default never)")
 }
 
-// args checks these flags before the command's own arguments.
+// args returns a validator that checks these flags, and then checks the command's arguments with check.
 func (f *waitFlags) args(check cobra.PositionalArgs) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
 		switch {
@@ -38,7 +38,7 @@ func (f *waitFlags) args(check cobra.PositionalArgs) cobra.PositionalArgs {
 	}
 }
 
-// An approver is a running node, as change and approve use it.
+// An approver holds what change and approve need in order to talk to the running node.
 type approver struct {
 	cmd    *cobra.Command
 	dir    string
@@ -46,7 +46,7 @@ type approver struct {
 	wait   bool
 }
 
-// withNode calls act within the timeout, and explains its failure.
+// withNode calls act under --timeout, and adds advice to its error.
 func (f *waitFlags) withNode(cmd *cobra.Command, act func(context.Context, approver) error) error {
 	dir, err := homeDir(cmd)
 	if err != nil {
@@ -58,7 +58,7 @@ func (f *waitFlags) withNode(cmd *cobra.Command, act func(context.Context, appro
 	return explainNotRunning(withCause(ctx, err), dir)
 }
 
-// withTimeout applies a --timeout, of which zero means none.
+// withTimeout applies the value of a --timeout flag to ctx. Zero means no timeout.
 func withTimeout(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
 	if timeout <= 0 {
 		return context.WithCancel(ctx)
@@ -66,7 +66,8 @@ func withTimeout(ctx context.Context, timeout time.Duration) (context.Context, c
 	return context.WithTimeoutCause(ctx, timeout, fmt.Errorf("timed out after %s", timeout))
 }
 
-// withCause turns the end of ctx into its cause.
+// withCause replaces an error that was caused by the end of ctx with the context's cause, such as "timed out
+// after 10s".
 func withCause(ctx context.Context, err error) error {
 	if err != nil && errors.Is(err, ctx.Err()) {
 		return context.Cause(ctx)
@@ -78,7 +79,8 @@ func unknownApprovalError(ctx context.Context, next *keys.Group, err error) erro
 	return fmt.Errorf("%w; proposal %s may have been approved, which 'bcrb-node status' shows", withCause(ctx, err), next.Fingerprint())
 }
 
-// finish waits for the change if that is asked for, and says meanwhile what it lacks.
+// finish does nothing without --wait. With --wait, it waits until the change is made, and meanwhile prints
+// what the change is waiting for.
 func (a approver) finish(ctx context.Context, next *keys.Group) error {
 	if !a.wait {
 		return nil

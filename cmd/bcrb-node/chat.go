@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	plainHistory = 100 // messages that a plain chat prints first
+	plainHistory = 100 // how many old messages a chat without a terminal prints first
 	plainRetry   = 200 * time.Millisecond
 )
 
@@ -61,7 +61,7 @@ func runChat(cmd *cobra.Command, t target, room chat.Room) error {
 	if err := t.reach(ctx); err != nil {
 		return err
 	}
-	// Before anything is typed in vain.
+	// Check the protocol version and the right to read now, before the user types anything in vain.
 	if room.Topic != "" {
 		if status, err := t.client.Status(ctx); err == nil && status.Protocol == 1 {
 			return fmt.Errorf("%w; upgrade every member, run 'bcrb-node change' with no flags at one, "+
@@ -79,7 +79,8 @@ func runChat(cmd *cobra.Command, t target, room chat.Room) error {
 	return chatPlainly(cmd, t.client, room)
 }
 
-// chatPlainly is publish --lines --wait and tail at once.
+// chatPlainly is the chat without a terminal. It works like "publish --lines --wait" and "tail" running
+// together.
 func chatPlainly(cmd *cobra.Command, c *client.Client, room chat.Room) error {
 	status, err := c.Status(cmd.Context())
 	if err != nil {
@@ -105,7 +106,7 @@ func chatPlainly(cmd *cobra.Command, c *client.Client, room chat.Room) error {
 	}
 	defer noteChanges(cmd, c, view.next)()
 
-	// Whichever direction ends first stops the other.
+	// When either sending or printing ends, it stops the other.
 	ctx, stop := context.WithCancelCause(cmd.Context())
 	defer stop(nil)
 	p := &publisher{client: c, envelope: node.Envelope{Topic: room.Topic}}
@@ -120,7 +121,7 @@ func chatPlainly(cmd *cobra.Command, c *client.Client, room chat.Room) error {
 
 	if err := <-sent; err != nil {
 		if cmd.Context().Err() != nil && isTerminal(cmd.InOrStdin()) && p.unknown == 0 {
-			return nil // Ctrl-C is how a person leaves
+			return nil // at a terminal, Ctrl-C is the normal way to quit
 		}
 		return p.withTally(p.explain(ctx, err))
 	}
@@ -131,17 +132,17 @@ func chatPlainly(cmd *cobra.Command, c *client.Client, room chat.Room) error {
 	return err
 }
 
-// noteChanges says who joins and leaves from that index on, until stop.
+// noteChanges prints who joins and leaves the group at or after the index from, until stop is called.
 func noteChanges(cmd *cobra.Command, c *client.Client, from uint64) (stop func()) {
 	var last node.Status
-	told := 1 // epoch 0 is no change
+	told := 1 // the next epoch to report; epoch 0 is not a change
 	look := func(ctx context.Context, status node.Status) {
 		if status.Epoch == last.Epoch && status.Left == last.Left {
 			return
 		}
 		epochs, err := c.Epochs(ctx)
 		if err != nil {
-			return // the next look asks again
+			return // the next call tries again
 		}
 		for last = status; told < len(epochs); told++ {
 			if begun := epochs[told]; begun.FirstIndex >= from {
@@ -152,7 +153,7 @@ func noteChanges(cmd *cobra.Command, c *client.Client, from uint64) (stop func()
 	stopWatching := watchStatus(cmd.Context(), c, look)
 	return func() {
 		stopWatching()
-		// A short chat may be over before the first look.
+		// A short chat may end before the first status has arrived, so ask once more.
 		ctx, cancel := context.WithTimeout(cmd.Context(), statusTimeout)
 		defer cancel()
 		if status, err := c.Status(ctx); err == nil {
@@ -161,8 +162,8 @@ func noteChanges(cmd *cobra.Command, c *client.Client, from uint64) (stop func()
 	}
 }
 
-// sendPlainly sends the lines of standard input, waiting out restarts of the
-// node, and returns once they are delivered.
+// sendPlainly sends the lines of standard input, and returns once they are delivered. It waits through
+// restarts of the node.
 func sendPlainly(ctx context.Context, cmd *cobra.Command, p *publisher) error {
 	defer p.watch(cmd, false)()
 	err := sendLines(ctx, newCommandFilter(cmd), false, func(ctx context.Context, batch [][]byte) error {
@@ -174,7 +175,7 @@ func sendPlainly(ctx context.Context, cmd *cobra.Command, p *publisher) error {
 	return whenRunning(ctx, cmd, func() error { return p.awaitDelivery(ctx) })
 }
 
-// whenRunning repeats call for as long as it finds the node down.
+// whenRunning calls call, and repeats it for as long as it fails because the node is down.
 func whenRunning(ctx context.Context, cmd *cobra.Command, call func() error) error {
 	for first := true; ; first = false {
 		if err := call(); !chat.IsNodeDown(err) {
@@ -191,17 +192,19 @@ func whenRunning(ctx context.Context, cmd *cobra.Command, call func() error) err
 	}
 }
 
-// plainView prints each message once, over any number of reads.
+// A plainView prints messages as lines. It remembers its position, so each message is printed once even
+// across several reads.
 type plainView struct {
 	client    *client.Client
-	origin    string // of next
+	origin    string // the index origin to which next belongs
 	topics    []string
 	onFailure func(cause string)
 	out       *printer
 	next      uint64
 }
 
-// rewind finds where the last messages of a topic begin, before ours can be among them.
+// rewind moves the start back to the last plainHistory messages of the chat's topic. It must run before the
+// chat sends anything, or the chat's own messages would count among those.
 func (v *plainView) rewind(ctx context.Context) error {
 	if v.topics == nil {
 		return nil

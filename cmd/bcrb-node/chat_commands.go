@@ -13,13 +13,14 @@ import (
 	"github.com/bcrb-net/bcrb/cmd/bcrb-node/internal/chat"
 )
 
-// commandFilter passes on the input of a plain chat, less the commands that it obeys.
+// A commandFilter reads the input of a chat without a full screen. It carries out commands such as /quit, and
+// passes on all other lines.
 type commandFilter struct {
 	cmd     *cobra.Command
 	typed   bool // the input is a terminal
 	in      *bufio.Reader
 	out     bytes.Buffer
-	midLine bool // in a line too long to be a command
+	midLine bool // in the middle of a line that is too long to be a command
 	err     error
 }
 
@@ -60,7 +61,7 @@ func (f *commandFilter) readLine() {
 func (f *commandFilter) handleLine(line string) {
 	action, text := chat.Interpret(line)
 	if !f.typed && !namesCommand(line) {
-		action, text = chat.Send, line // a program's output, such as /tmp, is no slip
+		action, text = chat.Send, line // in piped input, a line such as /tmp is text and not a mistyped command
 	}
 	switch action {
 	case chat.Send:
@@ -77,7 +78,7 @@ func (f *commandFilter) handleLine(line string) {
 	}
 }
 
-// namesCommand reports whether line is just a known command, with any number of slashes.
+// namesCommand reports whether line is nothing but a known command, after any number of slashes.
 func namesCommand(line string) bool {
 	word := strings.TrimSpace(line)
 	if !strings.HasPrefix(word, "/") || strings.ContainsAny(word, " \t") {

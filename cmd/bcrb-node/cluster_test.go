@@ -92,7 +92,8 @@ func TestTailInPipes(t *testing.T) {
 	c := newCluster(t, 1)
 	c.start(1, strings.NewReader(strings.Repeat("line\n", 50000)), "publish", "--lines", "--wait").exits(0)
 
-	// As with "tail | head -1": first with more to write, then with nothing.
+	// As with "tail | head -1". The first two commands have more to write when the pipe closes, and the last
+	// has nothing.
 	for _, args := range [][]string{{"tail", "--raw"}, {"tail", "--raw", "--no-follow"}, {"tail", "--raw", "--from", "50000"}} {
 		tail := c.start(1, nil, args...)
 		tail.prints("line")

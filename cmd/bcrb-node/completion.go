@@ -9,8 +9,8 @@ import (
 	"github.com/bcrb-net/bcrb/node/client"
 )
 
-// newCompletionCommand replaces cobra's own, which answers a misspelt shell
-// with its help and success, for the shell to source.
+// newCompletionCommand replaces cobra's own completion command. Given a misspelt shell, cobra's prints its
+// help and succeeds, and the shell would then run that help as a script.
 func newCompletionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "completion bash|zsh|fish|powershell",
@@ -38,7 +38,8 @@ func newCompletionCommand() *cobra.Command {
 	}
 }
 
-// statusToComplete is empty unless the node answers at once.
+// statusToComplete returns the node's status for shell completion, or an empty status unless the node answers
+// at once.
 func statusToComplete(cmd *cobra.Command) node.Status {
 	dir, err := homeDir(cmd)
 	if err != nil {
@@ -46,7 +47,7 @@ func statusToComplete(cmd *cobra.Command) node.Status {
 	}
 	ctx, cancel := context.WithTimeout(cmd.Context(), diagnosisTimeout)
 	defer cancel()
-	status, _ := client.New(dir).Status(ctx) // a shell has no place for an error
+	status, _ := client.New(dir).Status(ctx) // completion has no way to show an error
 	return status
 }
 

@@ -45,7 +45,8 @@ copying has ended, run this again.`,
 	return cmd
 }
 
-// copyWithout refuses a node that is not copying, as the operator has likely named the wrong home.
+// copyWithout tells the node to stop waiting for the named members. It fails if the node is not copying,
+// because the operator has then probably named the wrong home.
 func copyWithout(ctx context.Context, c *client.Client, names []string) error {
 	report, err := c.Report(ctx)
 	switch {

@@ -122,7 +122,7 @@ func keepGroup(ctx context.Context, group *localgroup.Group, dir string, out io.
 	}
 	if err := suggestCommands(out, ownCommand(dir), homes); err != nil {
 		stop()
-		_ = members.Wait() // nobody can know where the group is, which is the failure to report
+		_ = members.Wait() // the failure to print is the one to report
 		return err
 	}
 	return members.Wait()
@@ -154,7 +154,7 @@ func ownCommand(dir string) string {
 	if found, err := exec.LookPath(name); err == nil && isSameFile(found, path) {
 		return name
 	}
-	// Under go run the path works too, but is too long to read.
+	// Under "go run" the executable's path is too long to read, so link to it from dir.
 	if link := filepath.Join(dir, filepath.Base(path)); strings.Contains(path, "go-build") && os.Symlink(path, link) == nil {
 		path = link
 	}

@@ -57,7 +57,7 @@ func (c *cluster) shellLogged(line string) *process {
 	return p
 }
 
-// fullPipe returns a pipe that takes not one more byte, and its reading end.
+// fullPipe returns both ends of a pipe whose buffer is full.
 func fullPipe(t *testing.T) (w, r *os.File) {
 	r, w, err := os.Pipe()
 	if err != nil {
@@ -94,7 +94,7 @@ func TestUnreadOutputBlocksNothing(t *testing.T) {
 			if exit := c.shell(out, "exec bcrb-node publish --file missing").wait(); exit != exitFailure {
 				t.Errorf("a publish with nowhere to complain exited %d", exit)
 			}
-			// Once its message is delivered, all that is left to it is printing the seq.
+			// Once its message is delivered, the command has nothing left to do but print the seq.
 			publish := c.shell(out, "exec bcrb-node publish unheard")
 			c.start(1, nil, "tail", "--count", "2").exits(0)
 			if kind == "full" {
@@ -220,7 +220,7 @@ func TestCommandsBesideAnEmbeddedNode(t *testing.T) {
 	c.start(1, nil, "change", "--wait").exits(0)
 	c.start(1, nil, "run").exits(exitFailure, "in use")
 
-	// The application has yet to close its server, and the home is free all the same.
+	// The application has not closed its server yet, but another node can already use the home.
 	n.Close()
 	c.start(1, nil, "run").says("ready: 1 of 1")
 	s.Close()

@@ -57,7 +57,7 @@ func export(cmd *cobra.Command, dir string, from uint64) error {
 	defer out.progress.clear()
 	for m, err := range node.History(cmd.Context(), dir, from) {
 		if err != nil {
-			return errors.Join(err, out.flush()) // what precedes the damage is still good
+			return errors.Join(err, out.flush()) // the messages before the damage are still good
 		}
 		out.add(m)
 		if len(out.buf) >= exportBuffer {
@@ -72,8 +72,8 @@ func export(cmd *cobra.Command, dir string, from uint64) error {
 	return out.flush()
 }
 
-// noteMissingStart keeps a pruned history, or a newcomer's partial copy, from passing for the whole history.
-// Whatever else is wrong is for the export itself to report.
+// noteMissingStart warns if the history does not begin at index 1, because it was pruned or only partly
+// copied. It ignores other errors, which the export itself reports.
 func noteMissingStart(cmd *cobra.Command, dir string) {
 	for _, err := range node.History(cmd.Context(), dir, 1) {
 		if errors.Is(err, node.ErrPruned) {
@@ -83,7 +83,7 @@ func noteMissingStart(cmd *cobra.Command, dir string) {
 	}
 }
 
-// reaches reports whether the home has delivered that index, even if it is pruned.
+// reaches reports whether the home has delivered the message at index, even if that message is pruned by now.
 func reaches(ctx context.Context, dir string, index uint64) bool {
 	for _, err := range node.History(ctx, dir, index) {
 		return err == nil || errors.Is(err, node.ErrPruned)

@@ -23,7 +23,8 @@ func addHomeFlag(cmd *cobra.Command) {
 // homeDir returns the home that cmd is to work in.
 func homeDir(cmd *cobra.Command) (string, error) {
 	if flag := cmd.Flags().Lookup("home"); flag.Changed {
-		// An unset shell variable must not send a message through another node.
+		// An empty --home usually comes from an unset shell variable. Falling back to the default home could
+		// send a message through the wrong node.
 		if flag.Value.String() == "" {
 			return "", usageErrorf("--home is empty; give a folder")
 		}
@@ -39,7 +40,7 @@ func homeDir(cmd *cobra.Command) (string, error) {
 	return filepath.Join(user, ".bcrb"), nil
 }
 
-// explainFlagError rewords the refusals that quote Go's own parsers.
+// explainFlagError rewords the errors of pflag that would quote Go's own parsers, such as strconv.ParseInt.
 func explainFlagError(_ *cobra.Command, err error) error {
 	if isTokenFlag(err) {
 		return fmt.Errorf("%w; put the token in BCRB_TOKEN, where other users cannot see it", err)
@@ -66,7 +67,8 @@ func isTokenFlag(err error) bool {
 	return ok && unknown.GetSpecifiedName() == "token"
 }
 
-// onceFlag is a text that may be given only once, where dropping the first would do harm.
+// A onceFlag is a string flag that may be given only once. A plain string flag would silently ignore all but
+// its last value.
 type onceFlag struct {
 	text  *string
 	given bool
@@ -83,7 +85,7 @@ func (f *onceFlag) Set(text string) error {
 	return nil
 }
 
-// shellQuote spells s as one word of a command that the user may paste.
+// shellQuote quotes s as one word of a shell command, for the user to paste.
 func shellQuote(s string) string {
 	const plain = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-+=:,./@"
 	if s != "" && strings.Trim(s, plain) == "" {
@@ -111,5 +113,5 @@ func (f *multiaddrsFlag) String() string {
 	return fmt.Sprint([]multiaddr.Multiaddr(*f))
 }
 
-// Type has the suffix by which shell completion knows that a flag may repeat.
+// Type ends in "Array", which tells shell completion that the flag may be repeated.
 func (*multiaddrsFlag) Type() string { return "multiaddrArray" }

@@ -68,7 +68,7 @@ func reportGroup(cmd *cobra.Command, g *keys.Group, file string) error {
 			notef(cmd, "member %s: the file leaves out %d of its addresses, to stay within 1 MiB; give shorter or fewer ones", m.Name, lost)
 		}
 		for _, addr := range m.Addrs {
-			// Only a warning: a program with its own host may have other transports.
+			// This is only a warning, because a program with its own host may support other transports.
 			if err := checkDialable(addr); err != nil {
 				notef(cmd, "member %s: %v", m.Name, err)
 			}

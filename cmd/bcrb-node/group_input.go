@@ -35,8 +35,8 @@ func readMembers(cmd *cobra.Command, args []string) ([]keys.Member, error) {
 	return members, nil
 }
 
-// addMembers gives a member that is there already its further addresses. Every
-// other clash is for the group to refuse.
+// addMembers appends more to members. If a member is there already, with the same name and ID, its addresses
+// are merged. Any other clash is left for keys.NewGroup to refuse.
 func addMembers(members, more []keys.Member) []keys.Member {
 	for _, m := range more {
 		i := slices.IndexFunc(members, func(o keys.Member) bool { return o.ID == m.ID && o.Name == m.Name })
@@ -68,7 +68,7 @@ func readMemberArg(cmd *cobra.Command, arg string) ([]keys.Member, error) {
 	switch {
 	case err == nil:
 		return readMemberFile(cmd, arg)
-	case lineErr == nil || strings.Contains(arg, "="): // blank, a comment, or a faulty line
+	case lineErr == nil || strings.Contains(arg, "="): // blank, a comment, or a malformed member line
 		return nil, lineErr
 	case errors.Is(err, fs.ErrNotExist):
 		return nil, fmt.Errorf("%.200q is neither a file nor a member's line, which is NAME=MULTIADDR/p2p/ID", arg)
@@ -93,7 +93,7 @@ func readMemberFile(cmd *cobra.Command, path string) ([]keys.Member, error) {
 
 func readTextFile(ctx context.Context, path string) ([]byte, error) {
 	return interruptible(ctx, func() ([]byte, error) {
-		f, err := os.Open(path) // waits, if it is a named pipe
+		f, err := os.Open(path) // this blocks if the file is a named pipe
 		if err != nil {
 			return nil, err
 		}
@@ -102,5 +102,6 @@ func readTextFile(ctx context.Context, path string) ([]byte, error) {
 	})
 }
 
-// readText reads enough for the parser to tell a text that is too long.
+// readText reads up to one byte more than the parsers accept, so that they can report a text that is too
+// long.
 func readText(r io.Reader) ([]byte, error) { return io.ReadAll(io.LimitReader(r, textfile.MaxSize+1)) }

@@ -6,7 +6,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/home"
 )
 
-// inCommandTerms turns the library's advice, which is for Go programmers, into
+// inCommandTerms rewrites the advice in the library's errors, which names Go functions, so that it names
 // commands and flags.
 var inCommandTerms = strings.NewReplacer(
 	home.InitAdvice, "make one with `bcrb-node init --name NAME`, or name another home with --home",
@@ -16,7 +16,7 @@ var inCommandTerms = strings.NewReplacer(
 	home.DialTLSAdvice, "use https, or add --plain-http if you trust the network",
 ).Replace
 
-// reworded is an error in the terms of inCommandTerms.
+// reworded wraps an error so that its text goes through inCommandTerms.
 type reworded struct{ error }
 
 func (r reworded) Error() string { return inCommandTerms(r.error.Error()) }

@@ -19,13 +19,14 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// shortestKeyText is the length of a secp256k1 key in base64.
+// shortestKeyText is the length in base64 of the shortest libp2p key, which is a secp256k1 key.
 const shortestKeyText = 48
 
-// No error here quotes the file, which holds a secret.
+// No error in this file quotes the key file's content, which is a secret.
 var errNotAKey = errors.New("it holds no whole libp2p private key; give the bytes of crypto.MarshalPrivateKey, raw or in base64, or Kubo's config file")
 
-// readKeyFile returns a key that can be a member's.
+// readKeyFile reads a libp2p private key, and checks that it can be a member's identity key. The path "-"
+// means standard input.
 func readKeyFile(cmd *cobra.Command, path string) (crypto.PrivKey, error) {
 	source, name := cmd.InOrStdin(), "standard input"
 	if path == "" {
@@ -76,8 +77,8 @@ func parseKey(data []byte) (key crypto.PrivKey, err error) {
 	return nil, errNotAKey
 }
 
-// keyType reads the start of libp2p's protobuf for a key, which no text has: the tag of
-// the type, the type, and the tag of the data.
+// keyType reports whether data begins like a libp2p key in protobuf form, and returns the key's type. Such a
+// key begins with the tag of its type, the type, and the tag of its data. No text begins that way.
 func keyType(data []byte) (pb.KeyType, bool) {
 	if len(data) < 3 || data[0] != 0x08 || data[2] != 0x12 {
 		return 0, false

@@ -14,7 +14,7 @@ import (
 	"testing"
 )
 
-// nineCommands returns the commands that form a group, as the manual prints them.
+// nineCommands returns the commands that form a group, as the manual shows them.
 func nineCommands(t *testing.T) []string {
 	commands := captures(`(?m)^\w+\$ (.*bcrb-node (?:init|group|run) .*)`, checkoutFiles()["docs/guides/form-a-group.md"])
 	if len(commands) != 9 {
@@ -23,9 +23,9 @@ func nineCommands(t *testing.T) []string {
 	return commands
 }
 
-// formGroup runs the first five commands in one folder, which stands in for
-// sending files. Addresses turn into loopback ones, and those after the first
-// few are left out. It returns the arguments of the last four commands.
+// formGroup runs the first five of those commands. It runs them all in one folder, in place of sending files
+// around. The first few addresses, as many as addresses says, become loopback ones, and the rest are left
+// out. It returns the arguments of the last four commands.
 func formGroup(t *testing.T, addresses int) (c *cluster, runs [][]string, fingerprint string) {
 	c = &cluster{t: t, dir: t.TempDir(), nodes: make([]*process, 4)}
 	commands := nineCommands(t)
@@ -67,13 +67,13 @@ func TestNineCommands(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			c, runs, fingerprint := formGroup(t, addresses)
-			for i := range slices.Backward(runs) { // the reachable member comes last
+			for i := range slices.Backward(runs) { // the one member that surely has an address starts last
 				c.nodes[i] = c.start(i+1, nil, runs[i]...)
 				c.nodes[i].says(fingerprint)
 			}
 			c.nodes[3].says("waiting for alice")
 
-			// All have one key, for each must open the same batch.
+			// Every member decrypts the same batch, which shows that they have the same group key.
 			for i := range c.nodes {
 				c.awaitReady(i + 1)
 			}
@@ -85,7 +85,7 @@ func TestNineCommands(t *testing.T) {
 				}
 			}
 
-			// Afterwards --join may stay or go.
+			// Later starts work with or without --join.
 			for i, args := range [][]string{runs[0], {"run"}} {
 				c.nodes[i].signal(syscall.SIGTERM).exits(0)
 				c.nodes[i] = c.start(i+1, nil, args...)

@@ -18,9 +18,11 @@ import (
 
 var log = logging.Logger("bcrb/cmd")
 
-// routeLogs sends every library's logs through go-log, which is quiet by default,
-// and go-log's through queues. It must come first: each libp2p logger fixes its
-// handler at first use. Call flush before exiting.
+// routeLogs sends the logs of all libraries through go-log, which shows only errors by default. It also puts
+// a queue before go-log's outputs, so that logging never blocks.
+//
+// It must run before anything logs, because each libp2p logger fixes its handler at first use. Call flush
+// before exiting.
 func routeLogs(stderr *queue) (flush func()) {
 	sink, err := queueLogs(stderr)
 	if err != nil {
@@ -33,7 +35,7 @@ func routeLogs(stderr *queue) (flush func()) {
 	return func() { _ = sink.Sync() } // cannot fail
 }
 
-// queueLogs puts a queue before each output that go-log's variables name.
+// queueLogs puts a queue before each log output that the GOLOG_ environment variables name.
 func queueLogs(stderr *queue) (sink logSink, err error) {
 	config := logging.GetConfig()
 	if config.Stderr {
@@ -94,7 +96,7 @@ func (warnings) Write(line []byte) (int, error) {
 	return len(line), nil
 }
 
-// setLogLevel takes the flag's level, else the environment's, else the file's.
+// setLogLevel sets the log level from the flag, or else from GOLOG_LOG_LEVEL, or else from config.toml.
 func setLogLevel(flag string, file home.Config) error {
 	if flag != "" {
 		return logging.SetLogLevel("*", flag)

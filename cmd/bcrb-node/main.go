@@ -1,5 +1,6 @@
-// Command bcrb-node runs a member of a Byzantine causal reliable broadcast
-// group, and publishes and reads through it. docs/reference/commands.md is its manual.
+// Command bcrb-node runs one member of a bcrb group, which is a group for Byzantine causal reliable
+// broadcast. Its subcommands also form a group, change its members, and publish and read messages through a
+// running node. docs/reference/commands.md is its manual.
 package main
 
 import (
@@ -73,7 +74,7 @@ func newRootCommand() *cobra.Command {
 	root.Version = version()
 	root.SetVersionTemplate("bcrb-node {{.Version}}\n")
 
-	// Left to itself, cobra answers help on a misspelt command with success.
+	// By default, "help MISSPELT" would print the general help and succeed.
 	root.InitDefaultHelpCmd()
 	help, _, _ := root.Find([]string{"help"})
 	help.Args = func(_ *cobra.Command, topic []string) error {
@@ -95,7 +96,7 @@ func addCommands(root *cobra.Command, heading string, commands ...*cobra.Command
 
 // execute runs the command line, reports its error and returns its exit status.
 func execute(ctx context.Context, root *cobra.Command) int {
-	// Whatever cobra refuses before a command's RunE is wrong usage.
+	// An error that cobra returns before a command's RunE has started is a usage error.
 	started := false
 	for _, cmd := range descendants(root) {
 		if run := cmd.RunE; run != nil {
@@ -146,32 +147,33 @@ func usageErrorf(format string, args ...any) error {
 	return &exitError{fmt.Errorf(format, args...), exitUsage}
 }
 
-// notef tells the user something that is not a result, in exactly one line:
-// paths and peers' words may hold anything.
+// notef prints a remark on standard error. It escapes control characters, so the remark is exactly one line
+// even if it includes a path or text from a peer.
 func notef(cmd *cobra.Command, format string, args ...any) {
 	fmt.Fprintf(cmd.ErrOrStderr(), "bcrb-node: %s\n", display.Escape(fmt.Sprintf(format, args...)))
 }
 
-// errInterrupted is the cause of a context that a signal ended.
+// errInterrupted is the cause of a context that was cancelled by a signal.
 var errInterrupted = errors.New("interrupted")
 
-// duplicateSignalWindow is how soon a second signal is taken for the first. timeout(1) sends one to
-// the process and one to its group.
+// duplicateSignalWindow is how long after the first signal a second one is ignored. The command timeout(1)
+// sends two at once: one to the process and one to its process group.
 const duplicateSignalWindow = 100 * time.Millisecond
 
-// signalContext ends at the first Ctrl-C, SIGTERM or SIGHUP. After that, either
-// of the first two kills the process.
+// signalContext returns a context that is cancelled at the first Ctrl-C, SIGTERM or SIGHUP. After that,
+// another Ctrl-C or SIGTERM kills the process.
 func signalContext() context.Context {
-	// A closed pipe becomes an error from Write, so that commands clean up.
+	// Catching SIGPIPE turns a closed pipe into an error from Write, so that commands can clean up.
 	ignored := make(chan os.Signal, 1)
 	signal.Notify(ignored, syscall.SIGPIPE)
 
 	ctx, cancel := context.WithCancelCause(context.Background())
 	signals := make(chan os.Signal, 1)
 	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
-	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+	if !signal.Ignored(syscall.SIGHUP) { // nohup makes the process ignore it
 		signal.Notify(signals, syscall.SIGHUP)
-		signal.Notify(ignored, syscall.SIGHUP) // a closing terminal and its shell send one each
+		// A closing terminal and its shell each send one, and the second must not kill.
+		signal.Notify(ignored, syscall.SIGHUP)
 	}
 	go func() {
 		<-signals

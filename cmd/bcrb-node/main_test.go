@@ -19,12 +19,12 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 )
 
-// testTimeout bounds every wait in these tests. Only a failure takes that long.
+// testTimeout limits every wait in these tests. Only a failing test waits that long.
 const testTimeout = 30 * time.Second
 
 // TestMain puts this binary on the PATH as bcrb-node.
 func TestMain(m *testing.M) {
-	// The race detector would keep each of hundreds of processes a second longer.
+	// By default the race detector delays each exit by a second, and the tests start hundreds of processes.
 	os.Setenv("GORACE", os.Getenv("GORACE")+" atexit_sleep_ms=0")
 	testscript.Main(m, map[string]func(){"bcrb-node": main})
 }

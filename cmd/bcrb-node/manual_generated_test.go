@@ -22,8 +22,8 @@ import (
 
 var update = flag.Bool("update", false, "rewrite the generated parts of docs/reference")
 
-// TestManualIsUpToDate holds the reference to the commands, settings, status fields, routes and
-// metrics that the code has.
+// TestManualIsUpToDate checks that the reference pages match the commands, settings, status fields, routes
+// and metrics of the code.
 func TestManualIsUpToDate(t *testing.T) {
 	metrics := scrapeAllMetrics(t)
 	generated(t, "status.md", "metrics", metricsTable(metrics))

@@ -19,7 +19,7 @@ import (
 // A session is a series of pages whose console blocks run in one shell, in order.
 type session struct {
 	pages      []string
-	inCheckout bool // it starts there, and not in an empty folder
+	inCheckout bool // the session starts in the repository's root, and not in an empty folder
 }
 
 var sessions = []session{
@@ -88,7 +88,7 @@ func startShell(t *testing.T, inCheckout bool) *shell {
 		cmd.Dir = checkout
 	}
 	cmd.Env = append(cmd.Environ(), "TMPDIR="+sh.dir, "GOBIN="+sh.dir, "BCRB_HOME="+sh.dir, "BCRB_URL=", "no_proxy=*",
-		"GOFLAGS="+os.Getenv("GOFLAGS")+" -ldflags=-s") // which links faster
+		"GOFLAGS="+os.Getenv("GOFLAGS")+" -ldflags=-s") // stripped binaries link faster
 	var err error
 	sh.input, err = cmd.StdinPipe()
 	noError(t, err)
@@ -99,7 +99,7 @@ func startShell(t *testing.T, inCheckout bool) *shell {
 	t.Cleanup(func() {
 		kill()
 		_, _ = io.Copy(io.Discard, done) // ends when the children, which have it as descriptor 3, are gone
-		_ = cmd.Wait()                   // it was killed
+		_ = cmd.Wait()                   // the shell was killed, so Wait always fails
 	})
 	fmt.Fprintln(sh.input, "exec 3>&1")
 	return sh

@@ -15,8 +15,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// showMembers lists who is in g, for people to check before the names are fixed.
-// It marks self, which may be empty.
+// showMembers lists the members of g, so that people can check them before the names become permanent. It
+// marks the member self, which may be empty.
 func showMembers(w io.Writer, g *keys.Group, self peer.ID) {
 	members := g.Members()
 	slices.SortFunc(members, func(a, b keys.Member) int { return strings.Compare(strings.ToLower(a.Name), strings.ToLower(b.Name)) })
@@ -44,12 +44,12 @@ func describeAddrs(addrs []multiaddr.Multiaddr) string {
 	return strings.Join(texts, " ")
 }
 
-// showJoined lists the members of the group that the home in dir has taken up. It
-// reads the home's copy, as the file given to --join may have been a pipe.
+// showJoined lists the members of the group that the home in dir is joining. It reads the home's copy of the
+// group file, because the file given to --join may have been a pipe.
 func showJoined(w io.Writer, dir string) {
 	id, err := home.ReadIdentity(dir)
 	if err != nil {
-		return // the node has just read both, and reports what goes wrong with them
+		return // the node has just read both files, and reports any error with them itself
 	}
 	if g, err := home.ReadGroup(dir); err == nil {
 		showMembers(w, g, id.ID())

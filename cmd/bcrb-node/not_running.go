@@ -14,7 +14,7 @@ import (
 	"github.com/bcrb-net/bcrb/node/client"
 )
 
-// reachNode checks that a node which has messages serves the home dir.
+// reachNode checks that a node is serving the home dir, and that it is not still in a key ceremony.
 func reachNode(ctx context.Context, c *client.Client, dir string) error {
 	if err := c.Ping(ctx); err != nil || hasJoined(dir) {
 		return err
@@ -31,13 +31,13 @@ func hasJoined(dir string) bool {
 	return !errors.Is(err, fs.ErrNotExist)
 }
 
-// explainNotRunning finds the cause of [client.ErrNotRunning] and the next step, and
-// returns any other error, or nil, as it is.
+// explainNotRunning adds the cause and the next step to [client.ErrNotRunning]. It returns any other error,
+// or nil, as it is.
 func explainNotRunning(err error, dir string) error {
 	if !errors.Is(err, client.ErrNotRunning) {
 		return err
 	}
-	if inUse, _ := home.InUse(dir); inUse { // if that cannot be told, the rest is still so
+	if inUse, _ := home.InUse(dir); inUse { // if this check fails, the explanations below still apply
 		return fmt.Errorf("a node is running in %s, but has no socket there; it may be embedded in a program, "+
 			"which is then the way to it, or be starting or stopping, or have had its %s removed", dir, home.SocketFile)
 	}
@@ -49,7 +49,7 @@ func explainNotRunning(err error, dir string) error {
 	case errors.Is(identityErr, home.ErrNoIdentity):
 		return fmt.Errorf("%w, which is not a node's home; check --home, or make one with 'bcrb-node init' or 'bcrb-node testnet'", err)
 	case client.StopCause(err) != "":
-		return err // the cause brings its own next step
+		return err // the cause already says what to do
 	case identityErr != nil:
 		return fmt.Errorf("%w: %w", err, identityErr)
 	case !hasJoined(dir) && !home.IsMarkedToRejoin(dir):
@@ -58,13 +58,14 @@ func explainNotRunning(err error, dir string) error {
 	return fmt.Errorf("%w; start it with: bcrb-node run --home %s", err, shellQuote(dir))
 }
 
-// checkRetired fails for a home whose node is known never to start again.
+// checkRetired returns an error if the home is retired, which means that its node has found itself to be a
+// stale copy and refuses to run.
 func checkRetired(dir string) error {
 	cause, retired, _ := home.Retired(dir)
 	if !retired {
 		return nil
 	}
-	cause, _, _ = strings.Cut(cause, "; ") // without its own advice
+	cause, _, _ = strings.Cut(cause, "; ") // cut off the cause's own advice
 	return fmt.Errorf("the home %s is retired, and its node must not run again: %s; "+
 		"bring it back with 'bcrb-node rejoin', or read its history with: bcrb-node export --home %s",
 		dir, cmp.Or(cause, "its store is behind what this member once sent"), shellQuote(dir))

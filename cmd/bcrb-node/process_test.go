@@ -19,7 +19,7 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// cluster is a testnet whose members are processes.
+// A cluster is a test group whose members are bcrb-node processes.
 type cluster struct {
 	t     *testing.T
 	dir   string
@@ -64,8 +64,7 @@ func (c *cluster) status(member int) (status node.Status, exit int) {
 	return status, p.wait()
 }
 
-// process is a running bcrb-node command. It is killed when the test ends, or
-// when patience does.
+// A process is a running bcrb-node command. It is killed when the test ends, or after twice testTimeout.
 type process struct {
 	t       *testing.T
 	cmd     *exec.Cmd
@@ -132,7 +131,7 @@ func (p *process) output() string {
 
 func (p *process) wait() (exit int) {
 	if p.cmd.ProcessState == nil {
-		_ = p.cmd.Wait() // the state says it all
+		_ = p.cmd.Wait() // ProcessState has the result
 	}
 	return p.cmd.ProcessState.ExitCode()
 }

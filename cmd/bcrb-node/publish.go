@@ -111,15 +111,15 @@ func checkTopic(topic string) error {
 	return nil
 }
 
-// namesFile includes pipes, as from <(command), and links that lead nowhere. A
-// folder counts only if spelt as a path, for many are named by everyday words.
+// namesFile reports whether arg is the name of a file. That includes a pipe, as from <(command), and a broken
+// link. A folder counts only if arg is written as a path, because many folders have everyday words as names.
 func namesFile(arg string) bool {
 	file, err := os.Lstat(arg)
 	return err == nil && (!file.IsDir() || filepath.Base(arg) != arg)
 }
 
-// warnOfWaitValue points out a message that looks meant as a value of --wait, which
-// takes none here, although it does for status.
+// warnOfWaitValue warns if the message looks like a duration that was meant for --wait. The mistake is easy
+// to make, because --wait takes a duration in status, but no value in publish.
 func (f *publishFlags) warnOfWaitValue(cmd *cobra.Command, args []string) {
 	if f.wait && len(args) == 1 && cmd.ArgsLenAtDash() != 0 && isDuration(args[0]) {
 		notef(cmd, "warning: %q is taken as the message, because --wait has no value; to bound the wait, give --timeout %s; "+
@@ -150,7 +150,7 @@ func (f *publishFlags) run(cmd *cobra.Command, args []string) error {
 	defer in.Close()
 
 	p := &publisher{client: t.client, envelope: f.envelope}
-	// Before reading, so that nobody types, or waits on a slow pipe, in vain.
+	// Check the node before reading the input, so that nobody types, or waits for a slow pipe, in vain.
 	if err := t.reach(ctx); err != nil {
 		return p.withTally(t.explain(p.explain(ctx, err)))
 	}

@@ -12,19 +12,19 @@ import (
 )
 
 const (
-	// While the node takes one batch, up to readAhead reads of readSize gather
-	// for the next. So batches grow with the load, and a lone line waits for nothing.
+	// While the node accepts one batch, up to readAhead reads of readSize bytes are buffered for the next. So
+	// batches grow with the load, and a single line is sent at once.
 	readSize  = 64 << 10
 	readAhead = 16
 
-	// batchTarget is the size at which a batch goes although more is waiting.
+	// batchTarget is the size at which a batch is sent even though more input is waiting.
 	batchTarget = 512 << 10
 
 	utf8BOM = "\xef\xbb\xbf"
 )
 
-// sendLines sends each line of in as a message. If a line is refused or the
-// input fails, all the whole lines before it have been sent.
+// sendLines sends each line of in as a message. If a line is refused or reading fails, all complete lines
+// before that point have been sent.
 func sendLines(ctx context.Context, in io.Reader, exact bool, send func(context.Context, [][]byte) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -55,8 +55,8 @@ func sendLines(ctx context.Context, in io.Reader, exact bool, send func(context.
 	}
 }
 
-// sendLinesAtOnce sends all the lines of in as one batch, or none. A key stands for
-// one request, and batches cut as the input arrives would differ on a retry.
+// sendLinesAtOnce sends all the lines of in as one batch, or none of them. It is for --id. An idempotency key
+// covers one request, and batches that were cut as the input arrived would be different in a retry.
 func sendLinesAtOnce(ctx context.Context, in io.Reader, exact bool, send func(context.Context, [][]byte) error) error {
 	var all lineBatch
 	err := sendLines(ctx, in, exact, func(_ context.Context, part [][]byte) error {
@@ -74,7 +74,7 @@ func sendLinesAtOnce(ctx context.Context, in io.Reader, exact bool, send func(co
 	if err != nil {
 		return err
 	}
-	if len(all.lines) == 0 { // or a retry that has lost its input would pass for success
+	if len(all.lines) == 0 { // otherwise a retry that has lost its input would seem to succeed
 		return errors.New("the input has no lines, and --id needs at least one")
 	}
 	return send(ctx, all.lines)
@@ -92,9 +92,9 @@ type chunk struct {
 	err  error
 }
 
-// readChunks reads until an error or the end of ctx, into buffers that the
-// caller hands back through spare. A read of standard input cannot be
-// cancelled, so the goroutine may outlast ctx by one read.
+// readChunks reads from in until an error or the end of ctx. The caller must return each chunk's buffer
+// through spare. A read of standard input cannot be cancelled, so the goroutine may stay in one more read
+// after ctx has ended.
 func readChunks(ctx context.Context, in io.Reader) (chunks <-chan chunk, spare chan<- []byte) {
 	full, empty := make(chan chunk, readAhead), make(chan []byte, readAhead)
 	for range readAhead {
@@ -105,7 +105,7 @@ func readChunks(ctx context.Context, in io.Reader) (chunks <-chan chunk, spare c
 			select {
 			case buf := <-empty:
 				n, err := in.Read(buf[:readSize])
-				full <- chunk{buf[:n], err} // has room for every buffer
+				full <- chunk{buf[:n], err} // never blocks, since the channel can hold every buffer
 				if err != nil {
 					return
 				}
@@ -123,7 +123,7 @@ type lineBatch struct {
 	data  []byte
 }
 
-// add reports false if the line does not fit.
+// add copies a line into the batch. It returns false if the line does not fit.
 func (b *lineBatch) add(line []byte) bool {
 	if len(b.lines) == node.MaxBatchMessages || len(b.data)+len(line) > node.MaxBatchSize {
 		return false
@@ -141,7 +141,7 @@ type lineSplitter struct {
 	send    func([][]byte) error
 	batch   lineBatch
 	partial []byte // the start of a line whose end has not come
-	lines   uint64 // complete so far
+	lines   uint64 // how many complete lines there have been
 }
 
 func (s *lineSplitter) write(data []byte) error {
@@ -167,7 +167,7 @@ func (s *lineSplitter) write(data []byte) error {
 	}
 }
 
-// finish sends the rest, with a last line that has no newline.
+// finish sends what is left at the end of the input, including a last line that has no newline.
 func (s *lineSplitter) finish() error {
 	onlyBOM := s.lines == 0 && !s.exact && string(s.partial) == utf8BOM // an empty file, as Notepad saves it
 	if len(s.partial) > 0 && !onlyBOM {
@@ -208,8 +208,8 @@ func (s *lineSplitter) refuseLongLine() error {
 	return s.fail(longLineError(s.lines + 1))
 }
 
-// fail sends the lines before the trouble, so that how much is accepted does
-// not depend on how the input happened to arrive.
+// fail sends the complete lines so far, and then returns cause. So what is accepted before a failure does not
+// depend on how the input happened to be split into reads.
 func (s *lineSplitter) fail(cause error) error {
 	if err := s.flush(); err != nil {
 		return err

@@ -16,20 +16,21 @@ import (
 	"github.com/bcrb-net/bcrb/node/client"
 )
 
-// diagnosisTimeout bounds asking the node why it keeps a publisher waiting.
+// diagnosisTimeout limits a request for the node's status that only serves to explain a wait.
 const diagnosisTimeout = time.Second
 
-// publisher sends batches, one at a time to keep their order, and accounts for them.
+// A publisher sends batches to the node, one at a time so that they stay in order. It counts what was
+// accepted, so that it can show progress and say how far a failed command got.
 type publisher struct {
 	client   *client.Client
 	envelope node.Envelope
 
 	last       uint64 // seq of the last accepted message
-	unknown    uint64 // messages after those, whose fate is unknown
+	unknown    uint64 // how many messages after that one have an unknown outcome
 	waitFailed bool   // all were accepted, but the wait for delivery failed
 	accepted   atomic.Uint64
 	bytes      atomic.Int64
-	waitingFor atomic.Uint64 // numbers the request that the node has yet to answer; else 0
+	waitingFor atomic.Uint64 // the number of the request that the node has yet to answer, or 0
 	requests   uint64
 }
 
@@ -69,8 +70,8 @@ func (p *publisher) awaitDelivery(ctx context.Context) error {
 	return err
 }
 
-// watch shows progress on a terminal, and says once why if the node keeps a
-// request waiting for lack of a quorum.
+// watch shows progress on a terminal, until stop is called. If a request waits because the node is not ready,
+// watch prints the reason, once for each request.
 func (p *publisher) watch(cmd *cobra.Command, showProgress bool) (stop func()) {
 	ctx, cancel := context.WithCancel(cmd.Context())
 	var watcher sync.WaitGroup
@@ -106,7 +107,7 @@ func (p *publisher) watch(cmd *cobra.Command, showProgress bool) (stop func()) {
 	}
 }
 
-// diagnose says why the node cannot deliver, or nothing if it can or is mute.
+// diagnose returns why the node cannot deliver. It returns "" if the node can deliver, or does not answer.
 func (p *publisher) diagnose(ctx context.Context) string {
 	ctx, cancel := context.WithTimeout(ctx, diagnosisTimeout)
 	defer cancel()
@@ -116,7 +117,7 @@ func (p *publisher) diagnose(ctx context.Context) string {
 	return ""
 }
 
-// explain turns the end of ctx into its cause.
+// explain replaces err with the context's cause if ctx has ended, and adds why the node cannot deliver.
 func (p *publisher) explain(ctx context.Context, err error) error {
 	if err == nil || ctx.Err() == nil {
 		return err
@@ -135,7 +136,8 @@ func (p *publisher) printLast(out io.Writer) (int, error) {
 	return fmt.Fprintln(out, p.last)
 }
 
-// withTally adds to a failure how far it got.
+// withTally adds to an error how many messages were accepted, or may have been. If there are any, the exit
+// status is exitPartial.
 func (p *publisher) withTally(err error) error {
 	// A message can be accepted long before tail shows it.
 	check := "before sending again, wait until status shows none pending, and check with tail; publish --id makes a retry safe"

@@ -58,7 +58,7 @@ func rejoin(cmd *cobra.Command, dir, file string) error {
 	if err != nil {
 		return err
 	}
-	home.DropStopNote(dir) // it would go on saying to rejoin
+	home.DropStopNote(dir) // otherwise commands would still advise a rejoin
 	if aside == "" {
 		notef(cmd, "nothing was moved, as rejoin has been run here before")
 	} else {
@@ -70,7 +70,7 @@ func rejoin(cmd *cobra.Command, dir, file string) error {
 
 func reportSetAside(cmd *cobra.Command, dir, aside string) {
 	store := home.StoreDir(aside)
-	switch entries, _ := os.ReadDir(store); { // one that cannot be read is as good as lost
+	switch entries, _ := os.ReadDir(store); { // an unreadable store counts as lost
 	case len(entries) == 0:
 		notef(cmd, "the home has no stored data; moved whatever else it held of its epoch to %s", aside)
 	case filepath.Dir(store) != aside:
@@ -89,7 +89,7 @@ func undoRejoin(cmd *cobra.Command, dir string) error {
 	if err != nil {
 		return err
 	}
-	home.DropStopNote(dir) // it is about the rejoin
+	home.DropStopNote(dir) // any stop note is about the rejoin, and no longer applies
 	notef(cmd, "put back what was in %s; start the node with: bcrb-node run --home %s", aside, shellQuote(dir))
 	return nil
 }

@@ -17,7 +17,7 @@ import (
 	"testing"
 )
 
-// away runs commands as a machine with no home would.
+// away returns a cluster whose commands run as on another machine, which has no home.
 func (c *cluster) away(env ...string) *cluster {
 	return &cluster{t: c.t, dir: c.t.TempDir(), env: env}
 }

@@ -72,9 +72,9 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 		return err
 	}
 	if stdout := fileOf(cmd.OutOrStdout()); stdout != nil {
-		cmd.SetOut(newLossyOutput(stdout)) // a node does not wait to be heard
+		cmd.SetOut(newLossyOutput(stdout)) // a node must not block if nobody reads its output
 	}
-	// The lock comes first: without it, the socket and the note may be another node's.
+	// Lock the home first. Without the lock, the socket and the stop note may belong to another node.
 	lock, err := node.LockHome(dir)
 	if err != nil {
 		return err
@@ -83,22 +83,23 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 
 	r := &runner{cmd: cmd, dir: dir, lock: lock, report: newReporter(cmd)}
 	failure := f.openAndWatch(cmd.Context(), r, opts)
-	failure = withCommandAdvice(failure) // clients show it as it is
+	failure = withCommandAdvice(failure) // reword it now, because clients show it as it is
 	return r.stop(failure)
 }
 
-// runner holds the parts of a run, as far as it has come.
+// A runner holds the parts of "bcrb-node run" that have been started so far.
 type runner struct {
 	cmd     *cobra.Command
 	dir     string
 	lock    *node.HomeLock
-	server  *server.Standby // nil until it listens
+	server  *server.Standby // nil until the server listens
 	report  *reporter
 	monitor *monitor   // nil without metrics
-	node    *node.Node // nil until it is open
+	node    *node.Node // nil until the node is open
 }
 
-// openAndWatch returns nil at a signal, or else why the node cannot run.
+// openAndWatch opens the node, and reports on it until it stops. It returns nil after a signal, and otherwise
+// the error that stopped the node or kept it from opening.
 func (f *runFlags) openAndWatch(ctx context.Context, r *runner, opts []node.Option) error {
 	config, err := home.ReadConfig(r.dir)
 	if err != nil {
@@ -153,7 +154,8 @@ func (r *runner) stop(failure error) error {
 		defer r.monitor.close()
 	}
 	if r.server == nil {
-		home.NewStopNote(r.dir).Close(failure) // as a server would, for the commands that ask why nothing runs
+		// There is no server to write the note, from which other commands learn the cause.
+		home.NewStopNote(r.dir).Close(failure)
 		return failure
 	}
 	r.server.Fail(failure)
@@ -176,7 +178,7 @@ func (r *runner) stop(failure error) error {
 	return nil
 }
 
-// options holds only the flags that were given, so that config.toml decides the rest.
+// options returns node options only for the flags that were given, so that config.toml decides the rest.
 func (f *runFlags) options(cmd *cobra.Command) ([]node.Option, error) {
 	for _, name := range []string{"join", "metrics"} {
 		if flag := cmd.Flags().Lookup(name); flag.Changed && flag.Value.String() == "" {
@@ -229,8 +231,9 @@ func (f *runFlags) options(cmd *cobra.Command) ([]node.Option, error) {
 	return opts, nil
 }
 
-// The soft limit on Go's memory leaves room, in 256 MiB, for the program's code
-// and the store's caches. Beyond 16 members each one brings its own buffers.
+// The process is meant to fit in 256 MiB. memoryLimit, the soft limit on Go's memory, leaves the rest of that
+// for the program's code and the store's caches. Each member needs its own buffers, so the limit grows in
+// groups of more than 16.
 const (
 	memoryLimit     = 160 << 20
 	memoryPerMember = 10 << 20

@@ -40,7 +40,7 @@ func (f *apiFlags) check(flags *pflag.FlagSet) error {
 	return nil
 }
 
-// override returns the file's settings, with those replaced that flags give.
+// override returns the settings of config.toml, with those replaced for which a flag was given.
 func (f *apiFlags) override(file home.API, flags *pflag.FlagSet) (home.API, error) {
 	file.Addr, file.CertFile, file.KeyFile = cmp.Or(f.Addr, file.Addr), cmp.Or(f.CertFile, file.CertFile), cmp.Or(f.KeyFile, file.KeyFile)
 	if flags.Changed("api-plain-http") {
@@ -60,7 +60,8 @@ func (f *apiFlags) override(file home.API, flags *pflag.FlagSet) (home.API, erro
 	return file, nil
 }
 
-// listen comes before the node opens, so that a mistake shows at once and clients are told to wait.
+// listen starts the API server. It runs before the node opens, so that a mistake in the settings shows at
+// once, and so that clients are told to wait for the node.
 func (r *runner) listen(f apiFlags, file home.API) error {
 	config, err := f.override(file.Within(r.dir), r.cmd.Flags())
 	if err != nil {

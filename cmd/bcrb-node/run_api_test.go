@@ -55,5 +55,5 @@ func TestAnExpiredCertificateShowsInLogStatusMetricAndClient(t *testing.T) {
 	}
 
 	writeCertificate(t, file, time.Now().Add(48*time.Hour))
-	run.says("the API's certificate expires on") // with no client to prompt it
+	run.says("the API's certificate expires on") // the node notices although no client connects
 }

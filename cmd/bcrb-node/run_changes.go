@@ -9,17 +9,17 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// progressLineInterval spaces the lines that stand for progress where there is no terminal.
+// progressLineInterval is the time between lines of progress when there is no terminal.
 const progressLineInterval = 10 * time.Second
 
-// changeReport is what run has told of changes of members.
+// A changeReport records what run has already printed about changes of members.
 type changeReport struct {
 	announcer               *announcer
-	epochs                  int // how many had begun
+	epochs                  int // how many epochs have been reported
 	copying, left, released bool
 }
 
-// changes reports what has become of the group's members since the last status.
+// changes prints what has happened to the group's members since the last call.
 func (r *reporter) changes(status node.Status, epochs []node.Epoch) {
 	told := &r.change
 	for ; told.epochs < len(epochs); told.epochs++ {
@@ -66,7 +66,8 @@ func (r *reporter) beginWork(text string) {
 	r.lastWorkLine = time.Now()
 }
 
-// showWork shows long work in one line on a terminal, and now and then in a journal.
+// showWork shows the progress of long work. On a terminal it rewrites one line. Elsewhere, as in a system
+// journal, it prints a new line from time to time.
 func (r *reporter) showWork(text string) {
 	switch {
 	case r.progress.due():

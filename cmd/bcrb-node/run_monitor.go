@@ -17,7 +17,7 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// Anyone may reach the monitor, so it bounds what they can hold.
+// The monitor needs no token, so these limits bound what any client can hold.
 const (
 	monitorDescriptorParts = 16
 	monitorConnections     = 64
@@ -28,11 +28,11 @@ const (
 const monitorEvictionResponse = "HTTP/1.1 408 Request Timeout\r\nConnection: close\r\nContent-Type: text/plain\r\n\r\n" +
 	"too many connections: this one's place went to another; close unused ones, and try again\n"
 
-// monitor serves metrics and health over TCP, and nothing that touches messages.
+// A monitor serves /metrics, /healthz and /readyz over TCP. It gives no access to messages.
 type monitor struct {
 	addr    net.Addr
 	ofNode  *prometheus.Registry
-	node    atomic.Pointer[node.Node] // nil while it opens or holds the ceremony
+	node    atomic.Pointer[node.Node] // nil while the node is opening or in a key ceremony
 	server  http.Server
 	serving sync.WaitGroup
 }
@@ -45,7 +45,8 @@ func startMonitor(address string) (*monitor, error) {
 	m := &monitor{addr: listener.Addr(), ofNode: prometheus.NewRegistry()}
 	ofProcess := prometheus.NewRegistry()
 	ofProcess.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	// An alert on bcrb_ready must also see a node that has not opened, or has stopped.
+	// A node that has not opened, or has stopped, has no metrics. Report bcrb_ready as 0 then, so that an
+	// alert on it still fires.
 	unready := prometheus.NewRegistry()
 	unready.MustRegister(prometheus.NewGauge(prometheus.GaugeOpts{Name: "bcrb_ready", Help: "1 if the node can deliver."}))
 	options := promhttp.HandlerOpts{MaxRequestsInFlight: monitorScrapes}
@@ -77,7 +78,8 @@ func (m *monitor) close() {
 	m.serving.Wait()
 }
 
-// healthz does not depend on the peers: a restart would not bring them back.
+// healthz fails only if the node has stopped. It ignores the peers, because restarting this node would not
+// bring them back.
 func (m *monitor) healthz(w http.ResponseWriter, _ *http.Request) {
 	if n := m.node.Load(); n != nil && n.Err() != nil {
 		http.Error(w, "stopped", http.StatusServiceUnavailable)

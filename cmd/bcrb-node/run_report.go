@@ -15,16 +15,17 @@ import (
 
 const (
 	reportInterval     = 500 * time.Millisecond
-	idleReportInterval = 3 * time.Second // so that an idle node seldom wakes
+	idleReportInterval = 3 * time.Second // so that an idle node seldom wakes up
 
-	// maxProblems bounds the causes remembered for one absent member.
+	// maxProblems is how many different problems are remembered for one offline member.
 	maxProblems = 8
 
-	// catchUpFrames is how far the peers' logs must be ahead to show progress.
+	// catchUpFrames is how many frames of the peers' logs must be unread before the command shows that it is
+	// catching up.
 	catchUpFrames = 1000
 )
 
-// reporter tells run's user what changes, and is silent while nothing does.
+// A reporter prints what happens to the running node. It prints only when something changes.
 type reporter struct {
 	cmd        *cobra.Command
 	progress   *progress
@@ -39,8 +40,8 @@ type reporter struct {
 }
 
 type memberReport struct {
-	problems []string // told since it was last online
-	faults   uint64   // its count when last told
+	problems []string // those printed since the member was last online
+	faults   uint64   // the member's count of faults when it was last printed
 }
 
 func newReporter(cmd *cobra.Command) *reporter {
@@ -54,7 +55,7 @@ func (r *reporter) notef(format string, args ...any) {
 	notef(r.cmd, format, args...)
 }
 
-// ceremony reports a step that the home dir has made in joining its group.
+// ceremony prints the progress of the home dir in joining its group.
 func (r *reporter) ceremony(dir string, p node.JoinProgress) {
 	if !r.introduced {
 		r.introduced = true
@@ -69,7 +70,7 @@ func (r *reporter) ceremony(dir string, p node.JoinProgress) {
 	fmt.Fprintln(r.cmd.ErrOrStderr(), "bcrb-node:", inCommandTerms(p.String()))
 }
 
-// watch reports on n until it stops or ctx ends, and calls onEpoch when one begins.
+// watch reports on n until n stops or ctx ends. It calls onEpoch whenever a new epoch begins.
 func (r *reporter) watch(ctx context.Context, n *node.Node, onEpoch func(node.Status)) {
 	defer r.progress.clear()
 	status := n.Status()
@@ -78,7 +79,7 @@ func (r *reporter) watch(ctx context.Context, n *node.Node, onEpoch func(node.St
 	r.change.epochs = int(status.Epoch) + 1
 	r.changes(status, n.Epochs())
 
-	// The first report waits a tick, for the members that answer at once.
+	// The first report waits for one tick, so that members which connect at once are not reported as offline.
 	tick := time.NewTicker(reportInterval)
 	defer tick.Stop()
 	for {
@@ -108,8 +109,8 @@ func (r *reporter) watch(ctx context.Context, n *node.Node, onEpoch func(node.St
 	}
 }
 
-// isIdle reports whether everyone is online, all that they sent has been read, and no
-// change is under way.
+// isIdle reports whether all members are online, all that they sent has been read, and no change is under
+// way.
 func isIdle(status node.Status) bool {
 	if status.Released {
 		return true
@@ -120,7 +121,7 @@ func isIdle(status node.Status) bool {
 	return !slices.ContainsFunc(status.Members, func(m node.MemberStatus) bool { return !m.Online || m.Ahead > 0 })
 }
 
-// addresses prints those that are new, one a line, as run's result.
+// addresses prints the node's new addresses on standard output, one on each line.
 func (r *reporter) addresses(addrs []string) {
 	for _, addr := range addrs {
 		if !slices.Contains(r.addrs, addr) {
@@ -138,7 +139,7 @@ func (r *reporter) update(status node.Status) {
 	}
 	var ahead uint64
 	for _, m := range status.Members {
-		if !m.Self && !status.Switching { // every link is made anew then
+		if !m.Self && !status.Switching { // while switching epochs, every link is briefly down
 			r.member(m)
 			ahead += m.Ahead
 		}
@@ -148,7 +149,7 @@ func (r *reporter) update(status node.Status) {
 		r.notef("%s", state)
 	}
 	switch {
-	case status.Copying(): // that has the line
+	case status.Copying(): // the copying is using the progress line
 	case ahead < catchUpFrames:
 		r.progress.clear()
 	case r.progress.due():
@@ -166,11 +167,11 @@ func (r *reporter) member(m node.MemberStatus) {
 	case m.Online:
 		told.problems = nil
 	case m.Problem != "" && !slices.Contains(told.problems, m.Problem):
-		// Redials take turns among a few causes, and each is news only once.
+		// Repeated dials fail with a few causes in turn, so print each cause only once.
 		told.problems = append(told.problems[max(0, len(told.problems)-maxProblems+1):], m.Problem)
 		r.notef("%s is offline: %s", m.Name, m.Problem)
 	}
-	// Only at each doubling, so that a faulty member cannot fill the journal.
+	// Print only when the count has doubled, so that a faulty member cannot fill the journal.
 	if m.Faults > 0 && m.Faults >= 2*told.faults {
 		told.faults = m.Faults
 		r.notef("%s has made %s; the last: %s", m.Name, display.Count(m.Faults, "fault"), m.LastFault)

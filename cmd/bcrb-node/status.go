@@ -21,7 +21,7 @@ import (
 )
 
 const (
-	// statusTimeout keeps a health check from hanging with a frozen node.
+	// statusTimeout keeps a health check from hanging when the node is frozen.
 	statusTimeout = 10 * time.Second
 	statusRetry   = 50 * time.Millisecond
 
@@ -75,8 +75,8 @@ func newStatusCommand() *cobra.Command {
 	return cmd
 }
 
-// awaitStatus asks until the node is ready or wait is over, and at least once. It
-// outwaits a failure, after which a supervisor may start the node again.
+// awaitStatus asks for the status at least once, and repeats that until the node is ready or wait has passed.
+// It keeps waiting after the node has failed, because a supervisor may start the node again.
 func awaitStatus(cmd *cobra.Command, t target, wait time.Duration) (client.Report, error) {
 	ctx, told, pause := cmd.Context(), "", statusRetry
 	if t.isRemote() {
@@ -162,7 +162,8 @@ func compareNames(a, b string) int {
 	return cmp.Or(cmp.Compare(stem(a), stem(b)), cmp.Compare(len(a), len(b)), cmp.Compare(a, b))
 }
 
-// Colours, as SGR parameters. They are of one length, so columns stay aligned.
+// Colours, as parameters of the terminal's SGR escape sequence. All have the same length, so that columns
+// stay aligned.
 const (
 	colorPlain = "39"
 	colorGood  = "32"
@@ -238,7 +239,7 @@ func describeDisk(s node.Status) string {
 	return text
 }
 
-// statusNotes lists what is out of the ordinary, a line each.
+// statusNotes returns one line for each thing in the status that is out of the ordinary.
 func statusNotes(s node.Status) (notes []string) {
 	add := func(when bool, format string, args ...any) {
 		if when {

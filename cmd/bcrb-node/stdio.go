@@ -12,7 +12,7 @@ import (
 	"golang.org/x/term"
 )
 
-// fileOf returns the file behind a standard stream, of either direction, or nil.
+// fileOf returns the file behind an input or output stream, or nil if there is none.
 func fileOf[S any](stream S) *os.File {
 	switch s := any(stream).(type) {
 	case *os.File:
@@ -38,18 +38,18 @@ func useColor(w io.Writer) bool {
 	return os.Getenv("NO_COLOR") == "" && isSmartTerminal(w)
 }
 
-// isClosedPipe reports whether err says that our output's reader has had
-// enough, as head does. Sockets fail with another type of error.
+// isClosedPipe reports whether err means that the reader of the output has gone, as head does when it has
+// enough. A broken socket gives another type of error, and does not count.
 func isClosedPipe(err error) bool {
 	pathErr, ok := err.(*fs.PathError) //nolint:errorlint // a wrapped one has something to add, such as an exit status
 	return ok && errors.Is(pathErr.Err, errClosedPipe)
 }
 
-// interruptGrace is how long interruptible lets its function end by itself.
+// interruptGrace is how long interruptible waits for its function after the context has ended.
 const interruptGrace = 250 * time.Millisecond
 
-// interruptible runs f, which may block on a standard stream. Nothing can
-// cancel that, so when ctx ends f is left for the process's exit to stop.
+// interruptible runs f, which may block on a standard stream, and returns early if ctx ends. Such a read or
+// write cannot be cancelled, so f then keeps running until the process exits.
 func interruptible[T any](ctx context.Context, f func() (T, error)) (T, error) {
 	return interruptibleAfter(ctx, interruptGrace, f)
 }
@@ -82,7 +82,7 @@ const (
 	progressInterval = 200 * time.Millisecond
 )
 
-// progress is a line that rewrites itself on a terminal, and is silent elsewhere.
+// A progress is a line that is rewritten in place on a terminal. Without a terminal it prints nothing.
 type progress struct {
 	w     io.Writer // nil if silent
 	next  time.Time
@@ -98,7 +98,7 @@ func newProgress(w io.Writer) *progress {
 
 func (p *progress) silent() bool { return p.w == nil }
 
-// due reports whether it is time for show.
+// due reports whether it is time to call show.
 func (p *progress) due() bool {
 	return p.w != nil && !time.Now().Before(p.next)
 }

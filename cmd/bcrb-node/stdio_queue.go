@@ -15,24 +15,25 @@ import (
 const (
 	// queueLimit bounds the output that waits for a reader.
 	queueLimit = 1 << 20
-	// queuePiece is written at once, so that a slow reader is seen to make progress.
+	// queuePiece is about the most that is written at once. Small writes let flush see that a slow reader is
+	// making progress.
 	queuePiece = 4 << 10
 
-	// stallAfter is how long output may stand still before nobody counts as reading it.
+	// stallAfter is how long a write may block before the stream counts as having no reader.
 	stallAfter = time.Second
-	// flushLimit bounds the wait for a reader that does read, but slowly.
+	// flushLimit limits how long flush waits for a reader that does read, but slowly.
 	flushLimit = 3 * time.Second
 )
 
-// A queue writes to a stream from a goroutine of its own, so that a stream which
-// nobody reads blocks nothing else. When full it drops the oldest lines, because
-// the last ones say why the process ended. Errors are ignored.
+// A queue writes to a stream from a goroutine of its own, so that a stream which nobody reads blocks nothing
+// else. When the queue is full it drops the oldest lines, because the last lines say why the process ended.
+// It ignores write errors.
 type queue struct {
 	w io.Writer
 
 	mu      sync.Mutex
 	waiting []byte
-	dropped uint64        // lines, since the last write
+	dropped uint64        // how many lines were dropped since the last write
 	moved   time.Time     // when the current write began
 	drained chan struct{} // nil while there is nothing to write
 }
@@ -58,7 +59,8 @@ func (q *queue) drain() {
 	}
 }
 
-// next takes some whole lines, or returns nil and marks the queue as drained.
+// next returns the next piece to write, made of whole lines. If there is none, it marks the queue as drained
+// and returns nil.
 func (q *queue) next() []byte {
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -82,7 +84,7 @@ func (q *queue) next() []byte {
 	return piece
 }
 
-// flush waits until all is written, but not for a stream that has stalled.
+// flush waits until everything is written. It gives up if the stream has stalled, or after flushLimit.
 func (q *queue) flush() {
 	for deadline := time.Now().Add(flushLimit); time.Now().Before(deadline); {
 		q.mu.Lock()
@@ -98,8 +100,9 @@ func (q *queue) flush() {
 	}
 }
 
-// lossyOutput is a standard stream for what may be lost rather than waited for. While
-// it is read, a write is done when it returns, and so keeps its place among results.
+// A lossyOutput is a standard stream for remarks, which are better lost than waited for. As long as someone
+// reads the stream, Write returns only once its bytes are written, so remarks stay in order with the results
+// on standard output.
 type lossyOutput struct {
 	queue
 	stream *os.File
@@ -114,8 +117,8 @@ func (n *lossyOutput) Write(p []byte) (int, error) {
 
 func (n *lossyOutput) file() *os.File { return n.stream }
 
-// resultOutput is standard output, on which nothing may be lost: a write waits for
-// the reader, unless a signal has come.
+// A resultOutput is standard output, on which nothing may be lost. Write waits for the reader for as long as
+// it takes, unless the process has received a signal.
 type resultOutput struct {
 	*os.File
 	signalled context.Context

@@ -16,7 +16,7 @@ func enableEscapes(*os.File) bool { return true }
 // awaitClosedPipe blocks until the pipe f has lost its reader. It returns false
 // if it cannot tell.
 func awaitClosedPipe(f *os.File) bool {
-	// Errors are reported unasked, but macOS wants some event to be named.
+	// Poll reports errors whatever the events asked for, but macOS needs at least one event.
 	fds := []unix.PollFd{{Fd: int32(f.Fd()), Events: unix.POLLPRI}}
 	for {
 		if _, err := unix.Poll(fds, -1); !errors.Is(err, unix.EINTR) {

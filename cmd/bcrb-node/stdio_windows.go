@@ -16,5 +16,5 @@ func enableEscapes(f *os.File) bool {
 		windows.SetConsoleMode(console, mode|windows.ENABLE_VIRTUAL_TERMINAL_PROCESSING) == nil
 }
 
-// awaitClosedPipe cannot tell on Windows, where the next write finds out.
+// awaitClosedPipe always returns false, because Windows cannot tell. The next write finds out instead.
 func awaitClosedPipe(*os.File) bool { return false }

@@ -58,7 +58,7 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, t target, que
 		}
 	}
 	opts := client.ReadOptions{Limit: f.count}
-	if f.from <= 1 { // warnPastTheEnd speaks for an index
+	if f.from <= 1 { // with a start index, warnPastTheEnd gives the warning instead
 		opts.OnWarning = func(text string) { notef(cmd, "warning: %s", text) }
 	}
 	opts.OnFailure = func(cause string) { noteFailure(cmd, cause) }
@@ -99,8 +99,9 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, t target, que
 	return nil
 }
 
-// warnPastTheEnd is no error, because an index yet to come may be waited for. It
-// asks for the status, which every release of the node gives.
+// warnPastTheEnd warns if --from is past the end of the history. That is not an error, because the user may
+// mean to wait for that index. It uses the status and not the stream's header, because every release of the
+// node has a status.
 func (f *tailFlags) warnPastTheEnd(ctx context.Context, cmd *cobra.Command, c *client.Client) {
 	if f.from <= 1 {
 		return
@@ -118,8 +119,8 @@ func (f *tailFlags) warnPastTheEnd(ctx context.Context, cmd *cobra.Command, c *c
 	notef(cmd, "--from: %s (each node has its own indexes)", warning)
 }
 
-// noteLeaving tells a follower, until stop, if a node of an earlier release will deliver no
-// more. Such a node has no lasting ID in its status, and does not end the stream itself.
+// noteLeaving prints a note if a node of an earlier release has left the group, until stop is called. Such a
+// node does not end the stream itself. It is recognized by having no lasting ID in its status.
 func noteLeaving(ctx context.Context, cmd *cobra.Command, c *client.Client) (stop func()) {
 	told := false
 	return watchStatus(ctx, c, func(_ context.Context, status node.Status) {
@@ -130,7 +131,7 @@ func noteLeaving(ctx context.Context, cmd *cobra.Command, c *client.Client) (sto
 	})
 }
 
-// notePruned keeps a part of the history from passing for all of it.
+// notePruned warns that the output does not start at the beginning of the history.
 func notePruned(cmd *cobra.Command, count uint64) {
 	notef(cmd, "the history is not whole: this node lacks %s before index %d, pruned or never copied",
 		display.Count(count, "message"), count+1)
@@ -171,9 +172,10 @@ type printer struct {
 func newPrinter(cmd *cobra.Command, format messageFormat) *printer {
 	p := &printer{w: cmd.OutOrStdout(), format: format, progress: &progress{}}
 	if f := fileOf(p.w); f != nil {
-		p.w = f // its callers are interruptible as a whole, which spares a copy
+		p.w = f // skip resultOutput and its copy: the callers run inside interruptible already
 	}
-	// What goes to a terminal or down a pipe may share the screen with progress.
+	// Show progress only if the output is a regular file. Output to a terminal or a pipe may appear on the
+	// same screen as the progress line.
 	if _, ok := fileOfType(p.w, 0); ok {
 		p.progress = newProgress(cmd.ErrOrStderr())
 	}
@@ -194,9 +196,9 @@ func (p *printer) flush() error {
 	return err
 }
 
-// untilPipeCloses ends ctx when w is a pipe that loses its reader, so that
-// "tail | head" need not wait for one more message. The watch cannot be
-// cancelled, and lasts until the process exits.
+// untilPipeCloses returns a context that is also cancelled when w is a pipe and loses its reader. So "tail |
+// head" ends without waiting for one more message. The goroutine that watches the pipe cannot be stopped, and
+// runs until the process exits.
 func untilPipeCloses(ctx context.Context, w io.Writer) context.Context {
 	pipe, ok := fileOfType(w, fs.ModeNamedPipe)
 	if !ok {
@@ -211,7 +213,8 @@ func untilPipeCloses(ctx context.Context, w io.Writer) context.Context {
 	return ctx
 }
 
-// fileOfType returns w if it is a file with those type bits: none for a regular file.
+// fileOfType returns the file behind w, and whether it has the given type bits. A regular file has none, so
+// its kind is 0.
 func fileOfType(w io.Writer, kind fs.FileMode) (*os.File, bool) {
 	f := fileOf(w)
 	if f == nil {

@@ -60,7 +60,7 @@ a node of another group refuses them.`,
 	return cmd
 }
 
-// query checks the flags, and settles those that imply others.
+// query checks the flags, sets those that other flags imply, and returns the query to read with.
 func (f *tailFlags) query(cmd *cobra.Command) (q node.Query, err error) {
 	given := cmd.Flags().Changed
 	var starts []string

@@ -17,7 +17,7 @@ import (
 // A target is the running node that a command uses.
 type target struct {
 	client *client.Client
-	dir    string // empty if it is reached by URL
+	dir    string // the node's home; empty if the node is reached by URL
 }
 
 func (t target) isRemote() bool { return t.dir == "" }
@@ -38,7 +38,8 @@ func findTarget(cmd *cobra.Command) (target, error) {
 	case flags.Changed("url") && flags.Changed("home"):
 		return target{}, usageErrorf("give --home or --url, not both")
 	case flags.Changed("url") && url == "":
-		// An unset shell variable must not send a message through another node.
+		// An empty --url usually comes from an unset shell variable. Falling back to the default could send a
+		// message through the wrong node.
 		return target{}, usageErrorf("--url is empty; give one such as https://HOST:PORT")
 	case url == "" && !flags.Changed("home"):
 		source, url = "BCRB_URL", os.Getenv("BCRB_URL")
@@ -87,7 +88,7 @@ func trusting(file string) (*tls.Config, error) {
 	return &tls.Config{RootCAs: roots}, nil
 }
 
-// reach checks that a node which has messages is there.
+// reach checks that the node is there, and that it is not still in a key ceremony.
 func (t target) reach(ctx context.Context) error {
 	if !t.isRemote() {
 		return reachNode(ctx, t.client, t.dir)
@@ -95,14 +96,14 @@ func (t target) reach(ctx context.Context) error {
 	report, err := t.client.Report(ctx)
 	switch {
 	case errors.Is(err, client.ErrStarting):
-		return nil // it is opening its home, and requests wait for that
+		return nil // the node is opening its home, and later requests wait for that
 	case err == nil && report.Ceremony != nil:
 		return report.Ceremony.Err()
 	}
 	return err
 }
 
-// isPermanent reports whether asking again cannot mend err.
+// isPermanent reports whether err will stay, however often the request is repeated.
 func (t target) isPermanent(err error) bool {
 	if t.isRemote() {
 		return !client.IsTemporary(err) && !errors.Is(err, context.DeadlineExceeded)
@@ -110,8 +111,7 @@ func (t target) isPermanent(err error) bool {
 	return checkRetired(t.dir) != nil
 }
 
-// explain adds the next step to a failure to reach the node, and returns any other
-// error, or nil, as it is.
+// explain adds advice to a failure to reach the node. It returns any other error, or nil, as it is.
 func (t target) explain(err error) error {
 	_, untrusted := errors.AsType[x509.UnknownAuthorityError](err)
 	_, misnamed := errors.AsType[x509.HostnameError](err)

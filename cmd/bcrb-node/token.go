@@ -14,7 +14,7 @@ import (
 	"github.com/bcrb-net/bcrb/node/client"
 )
 
-// tokenTimeout bounds the wait for other token commands, and for a running node.
+// tokenTimeout limits the wait for other token commands to finish, and for a running node to answer.
 const tokenTimeout = 30 * time.Second
 
 func newTokenCommand() *cobra.Command {
@@ -26,7 +26,7 @@ this member alone. The node may be running or stopped, and a change counts at on
 		Example: `  bcrb-node token add billing --allow read,publish > billing.secret
   bcrb-node token list
   bcrb-node token remove billing`,
-		// Left to itself, cobra answers a misspelt word with help and success.
+		// Without a RunE, cobra would answer a misspelt subcommand by printing the help and succeeding.
 		RunE: func(*cobra.Command, []string) error { return usageErrorf("name one of add, list and remove") },
 	}
 	cmd.AddCommand(newTokenAddCommand(), newTokenListCommand(), newTokenRemoveCommand())
@@ -78,7 +78,7 @@ func addToken(cmd *cobra.Command, name string, allow []string) error {
 		return err
 	}
 	if _, err := fmt.Fprintln(cmd.OutOrStdout(), secret); err != nil {
-		// Not wrapped, since a closed pipe would pass for success.
+		// Do not wrap err. A closed pipe must count as a failure here, and execute takes one for success.
 		return fmt.Errorf("the secret could not be printed (%s); remove the token %s, and add it again", err.Error(), name)
 	}
 	notef(cmd, "added the token %s, which may %s; its secret is shown only this once", name, joinRights(rights, " and "))
@@ -155,7 +155,7 @@ func removeToken(cmd *cobra.Command, name string) error {
 
 func completeTokens(cmd *cobra.Command, args []string, _ string) (names []string, _ cobra.ShellCompDirective) {
 	if len(args) == 0 {
-		tokens, _ := readTokens(cmd) // a shell has no place for an error
+		tokens, _ := readTokens(cmd) // completion has no way to show an error
 		for _, t := range tokens {
 			names = append(names, t.Name)
 		}

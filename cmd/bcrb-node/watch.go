@@ -15,13 +15,13 @@ import (
 const (
 	watchInterval = 2 * time.Second
 
-	// Any member can keep making proposals, and must not fill a journal that way.
+	// Any member can keep making proposals. These limits keep it from filling the journal that way.
 	announceBurst    = 100
 	announceInterval = time.Minute
 )
 
-// watchStatus calls look with the node's status now and then, starting at once, until
-// stop. It passes over the times when the node does not answer.
+// watchStatus calls look with the node's status at once and then at intervals, until stop is called. It skips
+// a call if the node does not answer, or is in a key ceremony.
 func watchStatus(ctx context.Context, c *client.Client, look func(context.Context, node.Status)) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var watcher sync.WaitGroup
@@ -43,10 +43,12 @@ func watchStatus(ctx context.Context, c *client.Client, look func(context.Contex
 	}
 }
 
-// countdown matches a time left, whose running down is no news.
+// countdown matches a remaining time such as "in 59s". Lines that differ only in that time count as the same
+// line.
 var countdown = regexp.MustCompile(`\bin (\d+[hms])+\b`)
 
-// announcer tells each line once, for as long as it stays true.
+// An announcer prints each line once, when the line first appears. It prints the line again only if it has
+// been absent in between.
 type announcer struct {
 	say   func(line string)
 	told  map[string]bool
@@ -57,7 +59,8 @@ func newAnnouncer(say func(line string)) *announcer {
 	return &announcer{say: say, quota: rate.NewLimiter(rate.Every(announceInterval), announceBurst)}
 }
 
-// announce takes all that is true now. What is over the quota waits for a later call.
+// announce takes all the lines that are true now, and prints the new ones. Lines over the rate limit are left
+// for a later call.
 func (n *announcer) announce(lines []string) {
 	told := make(map[string]bool)
 	for _, line := range lines {

@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	// viewProtocol is the application's own protocol, on the same host as the
-	// group's. Through it anyone, member or not, can read a trader's board.
+	// viewProtocol is the application's own libp2p protocol, on the same host as the bcrb node. Through it
+	// anyone, member or not, can read a trader's board.
 	viewProtocol = "/example/board/1"
 	viewTimeout  = time.Minute
 )
@@ -32,9 +32,10 @@ type Trader struct {
 	node *node.Node
 }
 
-// Place publishes an order. It travels sealed, and an order written after reading
-// it comes later on every board. An order that comes earlier on one board proves
-// nothing: a faulty trader can seal many beforehand, and finish one after reading.
+// Place publishes an order. The order travels encrypted, and an order that is written after reading it comes
+// later on every board. The converse does not hold: an order that comes earlier on one board may still have
+// been chosen after reading. A faulty trader can encrypt many orders in advance, and finish sending one of
+// them later.
 func (t *Trader) Place(ctx context.Context, lot, price int) error {
 	payload, err := json.Marshal(Order{Lot: lot, Price: price})
 	if err != nil {
@@ -53,7 +54,7 @@ func (t *Trader) Watch(ctx context.Context, f func(Order) bool) error {
 		}
 		var o Order
 		if json.Unmarshal(m.Data, &o) != nil {
-			continue // every member gets the same bytes, and skips them too
+			continue // every member gets the same bytes, so all skip this message
 		}
 		o.Trader = m.Name // authenticated, unlike a name in the payload
 		if !f(o) {
@@ -68,14 +69,14 @@ func (t *Trader) serveView(s network.Stream) {
 	defer s.Close()
 	ctx, cancel := context.WithTimeout(context.Background(), viewTimeout)
 	defer cancel()
-	_ = s.SetDeadline(time.Now().Add(viewTimeout)) // a transport without deadlines still serves
+	_ = s.SetDeadline(time.Now().Add(viewTimeout)) // if the transport has no deadlines, serve anyway
 	encoder := json.NewEncoder(s)
 	if err := t.Watch(ctx, func(o Order) bool { return encoder.Encode(o) == nil }); err != nil {
 		_ = s.Reset()
 	}
 }
 
-// view reads the first count orders of a trader's board from the host visitor.
+// view connects from the host visitor to a trader, and reads the first count orders on that trader's board.
 func view(ctx context.Context, visitor host.Host, trader peer.AddrInfo, count int) ([]Order, error) {
 	if err := visitor.Connect(ctx, trader); err != nil {
 		return nil, err

@@ -1,18 +1,16 @@
-// Board is a sealed-order board that runs on the application's own libp2p
-// hosts. It shows what sealing gives: an order written after reading another
-// is behind it on every board. It also shows what causal order does not give,
-// which is why it awards no lot by place.
+// Board is a board of encrypted orders that runs on the application's own libp2p hosts. It shows what causal
+// order gives: an order written after reading another is behind that order on every board. It also shows what
+// causal order does not give, which is why the example never awards a lot by position on the board.
 //
 //	go run ./examples/board
 //
-// For each lot, alice and bob bid at the same moment, and mallory outbids alice
-// the instant she can read alice's order. A visitor from outside the group then
-// reads all four boards, and counts who came first on each.
+// For each lot, alice and bob bid at the same moment, and mallory outbids alice the instant that she can read
+// alice's order. A visitor from outside the group then reads all four boards, and counts who came first on
+// each.
 //
-// Mallory runs an ordinary node. With a faulty one she could seal an order for
-// every price beforehand, and finish only the one that just beats alice's. It
-// could then come first at up to f correct traders, here one, and so could any
-// order that is merely concurrent with alice's.
+// Mallory runs an ordinary node. With a faulty node she could encrypt an order for every price in advance,
+// and finish sending only the one that just beats alice's. That order could then come first at up to f
+// correct traders, which here is one. So could any order that is merely concurrent with alice's.
 package main
 
 import (
@@ -86,7 +84,7 @@ func trade(ctx context.Context) (boards [][]Order, err error) {
 	return boards, nil
 }
 
-// bid plays one lot.
+// bid places the three bids for one lot.
 func bid(ctx context.Context, lot int, alice, bob, mallory *Trader) error {
 	traders, ctx := errgroup.WithContext(ctx)
 	traders.Go(func() error {

@@ -13,8 +13,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A market is a whole group in one process. Deployed, each trader would be a
-// process of its own that does its part of open.
+// A market is a whole group in one process. In a real deployment, each trader would be a process of its own,
+// and would do its own part of open.
 type market []*Trader
 
 // open gives each name an identity, a home under dir and a host, and then holds

@@ -11,7 +11,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// loadState returns an empty state unless the saved one can go on at this node.
+// loadState reads the saved state. It returns an empty state if there is none, or if the saved index is not
+// valid at this node.
 func loadState(path string, n *node.Node) (state, error) {
 	// Status.GroupID would not do here, as it changes with the members.
 	status := n.Status()
@@ -25,7 +26,8 @@ func loadState(path string, n *node.Node) (state, error) {
 	}
 	s := state{Registers: make(map[string]register)}
 	err = json.Unmarshal(data, &s)
-	// The first versions of this program saved the ID of the epoch in which they began, and no origin.
+	// Earlier versions of this program saved no origin, and saved as Group the ID of the epoch in which they
+	// began.
 	epoch := slices.IndexFunc(n.Epochs(), func(e node.Epoch) bool { return e.GroupID == s.Group })
 	if s.Origin == "" && epoch >= int(status.SinceEpoch) {
 		s.Origin = empty.Origin
@@ -40,8 +42,8 @@ func loadState(path string, n *node.Node) (state, error) {
 	return s, nil
 }
 
-// saveState replaces the file whole. If a power cut undoes the rename, the
-// older state is still true, and the node's history supplies the rest.
+// saveState replaces the file atomically. If a power cut undoes the rename, the older state is still
+// consistent, and the node's history supplies the messages after it.
 func saveState(path string, s state) error {
 	f, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {

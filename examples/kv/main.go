@@ -1,9 +1,9 @@
-// Kv is a replicated key-value map. It resumes from its saved index after a
-// crash, and converges although concurrent writes reach the members in
-// different orders. Any member may overwrite any key, but none can lock one.
+// Kv is a replicated key-value map. It resumes from its saved index after a crash. All replicas converge,
+// although concurrent writes reach the members in different orders. Any member may overwrite any key, but no
+// member can make a key impossible to overwrite.
 //
 //	go run ./cmd/bcrb-node testnet --dir net
-//	go run ./examples/kv net/node1    # and node2, node3, node4, a terminal each
+//	go run ./examples/kv net/node1     # and node2, node3, node4, a terminal each
 //
 // It reads commands from standard input: set KEY VALUE, delete KEY and list.
 package main

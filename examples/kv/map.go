@@ -11,7 +11,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// saveEvery bounds the work that a crash can lose while messages pour in.
+// saveEvery is the most messages that are applied between two saves, so that a crash during a flood loses
+// little work.
 const saveEvery = 10_000
 
 // A Map is one member's replica. It is safe for concurrent use.
@@ -24,8 +25,8 @@ type Map struct {
 	applied chan struct{} // closed and replaced whenever state.Index grows
 }
 
-// Load returns the replica saved at path, or an empty one. It changes only
-// while Follow runs.
+// Load returns the replica that is saved at path, or an empty one. The replica changes only while Follow
+// runs.
 func Load(n *node.Node, path string) (*Map, error) {
 	s, err := loadState(path, n)
 	if err != nil {

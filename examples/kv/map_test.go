@@ -150,7 +150,7 @@ func TestResumesFromSavedIndex(t *testing.T) {
 	must(t, reader.Sync(t.Context()))
 	stop()
 
-	// What a crash leaves: a delivery that the map never saved, and half a file.
+	// Simulate a crash: a delivery that the map never saved, and a half-written file.
 	must(t, writer.Delete(t.Context(), "b"))
 	g.Await(1, 3)
 	g.Stop(1)

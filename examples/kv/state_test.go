@@ -10,7 +10,7 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A world is some members' messages, by sender, all of them writes to one key.
+// A world holds some members' messages, by sender. All of them are writes to one key.
 type world map[string][]node.Message
 
 func (w world) publish(t *rapid.T, name string, payload write) {
@@ -23,7 +23,7 @@ func (w world) publish(t *rapid.T, name string, payload write) {
 
 var names = []string{"ann", "bob", "mallory", "zed"}
 
-// replica applies all messages in any order that keeps each sender's own.
+// replica applies all messages in a random order that keeps each sender's own order.
 func (w world) replica(t *rapid.T) register {
 	var senders []string
 	for _, name := range names {
@@ -53,8 +53,9 @@ func TestFaultyWritesNeitherSplitNorFreeze(t *testing.T) {
 			t.Fatalf("one replica has %+v and another %+v", a, b)
 		}
 
-		// To name a write before it is made does no more than to overwrite it afterwards,
-		// and each member's one entry can do that only once.
+		// A faulty write may claim to replace a write that is not made yet. That does no more harm than
+		// overwriting it afterwards, and each member's entry can do it only once. So ann must succeed within
+		// one try for each member.
 		value := "correct"
 		for range names {
 			w.publish(t, "ann", w.replica(t).overwrite("k", &value))

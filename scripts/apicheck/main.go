@@ -1,11 +1,11 @@
-// Apicheck lists the changes between two checkouts of a module that could break a
-// program, and fails if there are any. scripts/api-test.sh runs it. It is a module of
-// its own, to keep its dependencies out of the product's.
+// Apicheck lists the changes between two checkouts of a module that could break a program, and fails if there
+// are any. scripts/api-test.sh runs it. It is a module of its own, to keep its dependencies out of the
+// product's.
 //
-// The judge is apidiff, which knows a type of another package only by its path and
-// name. Left alone it would miss any change to an internal type that a public package
-// exposes, and take a move of that type for a break. So it is given all the public
-// packages as one, with their own copy of each such type.
+// The comparison is done by apidiff, which knows a type of another package only by its path and name. On its
+// own, apidiff would miss any change to an internal type that a public package exposes, and would report a
+// move of that type as a break. So apicheck gives it all the public packages as one package, with a copy of
+// each such type.
 package main
 
 import (

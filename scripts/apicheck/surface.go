@@ -15,7 +15,7 @@ type surface struct {
 	module  string
 	pkg     *types.Package
 	copies  map[*types.Named]*types.Named
-	generic []string // what was left uncopied
+	generic []string // the generic types and functions, which cannot be copied
 }
 
 func newSurface(module string) *surface {
@@ -105,8 +105,8 @@ func (s *surface) named(t *types.Named) types.Type {
 	return c
 }
 
-// foreign spells out the arguments of a type such as iter.Seq2[Message, error], which
-// apidiff would not look at.
+// foreign handles a type from another module. For a generic one such as iter.Seq2[Message, error], it returns
+// a struct that lists the type arguments, because apidiff would not compare those.
 func (s *surface) foreign(t *types.Named) types.Type {
 	if t.TypeArgs().Len() == 0 {
 		return t
@@ -118,7 +118,7 @@ func (s *surface) foreign(t *types.Named) types.Type {
 	return types.NewStruct(fields, nil)
 }
 
-// method keeps only the name of an unexported one, which no program can call.
+// method copies a method. Of an unexported method it keeps only the name, since no program can call it.
 func (s *surface) method(receiver *types.Var, m *types.Func) *types.Func {
 	signature := m.Signature()
 	if !m.Exported() {
@@ -143,7 +143,7 @@ func (s *surface) tuple(t *types.Tuple) *types.Tuple {
 	return types.NewTuple(vars...)
 }
 
-// structure keeps of a hidden field only whether it lets the struct be compared.
+// structure copies a struct. Of an unexported field's type it keeps only whether that is comparable.
 func (s *surface) structure(t *types.Struct) *types.Struct {
 	var fields []*types.Var
 	for f := range t.Fields() {

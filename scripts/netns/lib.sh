@@ -1,10 +1,10 @@
 # shellcheck shell=bash
-# Hosts, members and checks for scenarios.sh. A member's home, log and sent lines
-# are files in the working directory, named after it.
+# Helpers for scenarios.sh: hosts, members and checks. Each member has a home, a log and a file of the lines
+# that it sent. All are in the working directory, and are named after the member.
 
-wait_limit=60 # seconds to wait for what has no deadline of its own
+wait_limit=60 # seconds to wait for anything that has no deadline of its own
 declare -A host_of pid_of
-declare -A awaited # what it means if a background command fails, by process ID
+declare -A awaited # by process ID, the message to fail with if a background command fails
 long_outage=60
 round=0
 
@@ -40,7 +40,7 @@ await() {
 
 # Hosts
 
-# make_lan makes the bridge that joins the hosts, once sure that it leads nowhere else.
+# make_lan makes the bridge that joins the hosts. It first checks that this network namespace is isolated.
 make_lan() {
 	[[ $$ == 1 && -z $(ip -o address show up) ]] || fail "run scripts/netns-test.sh, which isolates this script"
 	mount -t tmpfs none /run
@@ -54,7 +54,7 @@ new_host() {
 	ip -n "$1" link set lo up
 }
 
-# lan_host HOST ADDRESS/BITS
+# lan_host HOST ADDRESS/BITS makes a host on the bridge.
 lan_host() {
 	new_host "$1"
 	ip link add "to-$1" up master lan type veth peer name eth0 netns "$1"
@@ -79,9 +79,9 @@ routed_host() {
 	on "$router" sh -c 'echo 1 >/proc/sys/net/ipv4/ip_forward'
 }
 
-# nat_host HOST N [FLAG] is routed_host with a router that lets nothing in unasked.
-# With the flag fully-random no hole can be punched. With "to :FIRST-LAST" a port gets
-# another number, the same for every destination.
+# nat_host HOST N [FLAG] is like routed_host, but the router is a NAT that drops all unsolicited packets. FLAG
+# goes to nftables' masquerade. With "fully-random", hole punching is impossible. With "to :FIRST-LAST", each
+# port is mapped to another port, which is the same for every destination.
 nat_host() {
 	routed_host "$1" "$2"
 	on "router-$1" nft -f - <<-END
@@ -93,7 +93,7 @@ nat_host() {
 	END
 }
 
-# forward_port HOST N PORT has the router of nat_host HOST N pass a TCP port on.
+# forward_port HOST N PORT makes the router of "nat_host HOST N" forward a TCP port to the host.
 forward_port() {
 	on "router-$1" nft -f - <<<"table ip router { chain in { type nat hook prerouting priority dstnat; iifname eth0 tcp dport $3 dnat to 10.0.$2.2; }; }"
 }
@@ -115,7 +115,8 @@ refuse_once() {
 	END
 }
 
-# sever ADDRESSES ADDRESSES silently drops all between two comma-separated sets, until mend.
+# sever ADDRESSES ADDRESSES silently drops all packets between two comma-separated sets of addresses, until
+# mend is called.
 sever() {
 	nft -f - <<-END
 		table bridge fault {
@@ -132,10 +133,11 @@ mend() { nft delete table bridge fault; }
 
 # Members
 
-# bcrb MEMBER COMMAND [ARG]... reaches the member by its socket file, so from any host.
+# bcrb MEMBER COMMAND [ARG]... runs a command on the member's home. It uses the socket file, so it works from
+# any host.
 bcrb() { BCRB_HOME=$PWD/$1 "$BCRB_NODE" "${@:2}"; }
 
-# member MEMBER HOST [MULTIADDR]
+# member MEMBER HOST [MULTIADDR] makes the home of a member that will run on HOST.
 member() {
 	host_of[$1]=$2
 	bcrb "$1" init --name "$1" ${3:+--addr "$3"} >"$1.line" 2>"$1.log"
@@ -150,7 +152,7 @@ group() {
 	for m; do echo "$@" >"$m.members"; done
 }
 
-# run MEMBER [FLAG]...
+# run MEMBER [FLAG]... starts the member's node in the background.
 run() {
 	ip netns exec "${host_of[$1]}" "$BCRB_NODE" run --home "$PWD/$1" --join "$1.toml" "${@:2}" >>"$1.log" 2>&1 &
 	pid_of[$1]=$!
@@ -201,8 +203,8 @@ sent_by_group_of() {
 	cat "${members[@]/%/.sent}"
 }
 
-# expect MEMBER... starts a reader at each, which ends when the member has delivered
-# all that its group has sent. Polling would add its own cost to the times.
+# expect MEMBER... starts a reader at each member. The reader ends when the member has delivered all that its
+# group has sent. Polling instead would add its own cost to the measured times.
 expect() {
 	local m
 	for m; do
@@ -212,7 +214,7 @@ expect() {
 	done
 }
 
-# settle MEMBER... waits for every publish and reader, and for these members as well.
+# settle MEMBER... starts readers at these members too, and then waits for every publisher and reader.
 settle() {
 	local pid
 	expect "$@"

@@ -63,7 +63,8 @@ scenario_move() {
 	await_mesh m{1..4}
 	exchange m{1..4}
 
-	# m2 and m3 take no calls from the new address, so they must learn it from m1.
+	# m2 and m3 refuse connections from m4's new address. So they must learn that address from m1, and dial
+	# it.
 	for i in 2 3; do drop "h$i" 'ip saddr 192.0.2.44 tcp dport 4001'; done
 	ip -n h4 address del 192.0.2.4/24 dev eth0
 	ip -n h4 address add 192.0.2.44/24 dev eth0
@@ -120,15 +121,15 @@ scenario_relay() {
 
 scenario_punch-tcp() {
 	behind_nats tcp/4001 "to :20000-29999"
-	# To a, the relay seems to start just after its first dial. The next must still
-	# leave from the port that a will punch from.
+	# Refuse a's first dial, as if the relay had started just after it. a's next dial must still come from the
+	# port that a will use for hole punching.
 	refuse_once public 192.0.2.2
 	run_with_relay
 	leave_relay "ceremony held and relay left"
 }
 
-# A failed punch leaves holes in both NATs, through which the next one's first packet
-# reaches an end that has not dialled yet.
+# A failed hole punch leaves holes in both NATs. The first packet of the next attempt passes through them, and
+# reaches a member that has not dialled yet.
 scenario_punch-again() {
 	behind_nats tcp/4001 "to :20000-29999"
 	sever 192.0.2.2 192.0.2.3
@@ -202,7 +203,7 @@ scenario_mdns() {
 	for i in 1 2; do lan_host "h$i" "192.0.2.$i/24"; done
 	meet_by_mdns
 
-	# When all addresses change at once, no record is of any help.
+	# When all addresses change at once, no saved address helps, and only mDNS can find the peer.
 	for i in 1 2; do
 		ip -n "h$i" address flush dev eth0
 		ip -n "h$i" address add "198.51.100.$i/24" dev eth0
@@ -217,7 +218,7 @@ scenario_mdns-ipv4() {
 	local i
 	for i in 1 2; do
 		lan_host "h$i" "192.0.2.$i/24"
-		ip -n "h$i" link set eth0 mtu 1200 # too small for IPv6, which leaves the device
+		ip -n "h$i" link set eth0 mtu 1200 # too small for IPv6, so the kernel turns IPv6 off on the device
 	done
 	meet_by_mdns
 	for i in 1 2; do stop "m$i"; done
@@ -250,7 +251,7 @@ scenario_mdns-none() {
 	for i in 1 2; do stop "m$i"; done
 }
 
-# In each pair one side cannot take calls, so it is the one that must find the other.
+# In each pair, one side refuses incoming connections. That side must therefore find the other by mDNS.
 scenario_mdns-release() {
 	local release finder n=0
 	for release in ${BCRB_RELEASES//:/ }; do

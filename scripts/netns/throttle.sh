@@ -1,11 +1,11 @@
 # shellcheck shell=bash
-# The throttle scenario: one member of four is on a slow link, which must not be taken
-# for a dead one, nor be wasted.
+# The throttle scenario puts one member of four on a slow link. The members must not take that link for a dead
+# one, and must not waste its capacity.
 
 rate=256  # kbit/s
 queue=500 # how many ms of packets its router holds
 
-# The cases wait for their links and not for the processor, so they run side by side.
+# The cases spend their time waiting for their links and not for the processor, so they run in parallel.
 scenario_throttle() {
 	local i name failed=0 pids=() cases=({tcp,quic}-{up,down})
 	for i in "${!cases[@]}"; do
@@ -26,8 +26,8 @@ throttle() {
 	on "$1" tc qdisc add dev "$2" root tbf rate "${rate}kbit" burst $((1600 + rate / 2)) latency "${queue}ms"
 }
 
-# throttled TRANSPORT DIRECTION N runs one case, on addresses that N keeps apart from
-# the other cases'. The queue is in a router, as a sender can see into one of its own.
+# throttled TRANSPORT DIRECTION N runs one case. N gives it addresses that no other case uses. The slow queue
+# is in a router, because a sender's kernel would notice a queue on its own host and adapt to it.
 throttled() {
 	local port=tcp/4001 router=$(($3 * 10)) i m
 	[[ $1 == tcp ]] || port=udp/4001/quic-v1
@@ -53,14 +53,14 @@ throttled() {
 	changes_before=$(link_changes)
 	((changes_before > 0)) || fail "the logs no longer say when a link comes up"
 
-	# The message crosses the slow link that many times, which takes 40 s at the least.
+	# Size the message so that its copies need wire_ms on the slow link.
 	local wire_ms=40000
 	COUNT=1 PAD=$((wire_ms * rate / 8 / copies / 4 * 4)) send "$sender"
 	start_clock
 	settle "${everyone[@]}"
 	local took=$(($(now) - started))
 	echo "  one message at $rate kbit/s took $took ms, $((100 * took / wire_ms))% of the wire time"
-	# Copies that nobody needed any longer would still be in the way of this round.
+	# If the slow link were still carrying needless copies, they would delay this round.
 	COUNT=1 exchange "${everyone[@]}"
 	(($(link_changes) == changes_before)) || fail "a healthy link dropped"
 	((10 * took <= 13 * wire_ms)) || fail "the limit is 130%"

@@ -10,16 +10,16 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Package demo plays the seven named attacks, and package nodesim draws from nearly all behaviours.
-// The tests here are for what those do not check.
+// Package demo runs the seven named attacks, and package nodesim uses nearly all behaviours. The tests here
+// cover what those two do not check.
 
 // manySlots is enough to move every window more than once.
 const manySlots = 2*protocol.Window + 3
 
-// If this failed, the faults in the other tests would prove nothing.
+// This is the control. If it failed, the faults that the other tests find would prove nothing.
 func TestWithoutMisbehaviourItIsAGoodMember(t *testing.T) {
 	s := startGroup(t, 4, Withhold{})
-	s.Stop(2) // now nothing is delivered without it
+	s.Stop(2) // now every quorum needs the adversary
 	s.correct = 2
 	for i := range manySlots {
 		s.attackerPublishes(fmt.Sprint(i))

@@ -2,9 +2,9 @@ package adversary
 
 import "context"
 
-// Bully keeps the member's whole window full of batches that each hold one message of
-// size bytes, until ctx ends or the member stops, and returns why. It breaks no rule and
-// has no pacer, so only the receivers can restrain it.
+// Bully keeps the member's whole window full of batches, each with one message of size bytes. It runs until
+// ctx ends or the member stops, and returns that error. It breaks no rule, but does not pace itself, so only
+// the receivers can slow it down.
 //
 // Tried counts the batches that got a slot.
 func (m *Member) Bully(ctx context.Context, size int) error {

@@ -20,7 +20,7 @@ func TestMemberRateRestrainsABully(t *testing.T) {
 		s.startCorrect(s.startAttacker(Withhold{}), node.WithMemberRate(rate))
 		ctx, stop := context.WithCancel(s.ctx)
 		var bullying sync.WaitGroup
-		bullying.Go(func() { _ = s.attackers[0].Bully(ctx, size) }) // it ends only with an error
+		bullying.Go(func() { _ = s.attackers[0].Bully(ctx, size) }) // Bully always returns an error
 		defer bullying.Wait()
 		defer stop()
 		s.everywhere("the bully is named", func(at int) bool { return s.View(at, 3).HeldBack == "member_rate" })
@@ -45,8 +45,8 @@ func TestMemberRateRestrainsABully(t *testing.T) {
 	})
 }
 
-// The others commit small batches, so holding back ECHO cannot keep the large ones that
-// the victim is shown off its disk. It has to stop reading them.
+// The others commit small batches, while the victim is sent large ones for the same slots. Holding back its
+// ECHOs cannot keep the large ones off the victim's disk, so the victim has to stop reading them.
 func TestEquivocatorOverTheRateIsNotRead(t *testing.T) {
 	s := newFixture(t, 4, 1)
 	found := s.startAttacker(Equivocate{victimName, make([]byte, 256<<10)})

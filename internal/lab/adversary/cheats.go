@@ -12,9 +12,9 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// FrontRun decrypts each message at the first moment it can, and answers it at once.
-// It keeps its own share of that message to itself, so that it reads sooner than
-// anyone, and shows the lagging members only its votes for the answer.
+// FrontRun decrypts each message at the first moment that it can, and answers it at once. It withholds its
+// own decryption share for that message, so that it can read before anyone else. To the lagging members it
+// sends only its votes for the answer, and not those for the message.
 //
 // Tried counts the answers.
 type FrontRun struct {
@@ -50,9 +50,10 @@ func (b FrontRun) install(m *Member) {
 	}
 }
 
-// HadChanceToCommit reports whether a lagging member has had its chance to put the answer in
-// that slot first: it has either committed it, or stored all that we have shown it
-// and holds back a correct member's ECHO and READY from each log that it hears.
+// HadChanceToCommit reports whether the named member has had its chance to order this member's answer, in the
+// given slot, before the message that it answers. That is so if the named member has committed the answer. It
+// is also so if it has stored all that this member sent it, and is holding back an ECHO and a READY from each
+// correct log that it reads. blockedVotes returns how many votes it is holding back.
 func (m *Member) HadChanceToCommit(name string, slot uint64, blockedVotes func() int) bool {
 	member := slices.IndexFunc(m.group.Members(), func(member keys.Member) bool { return member.Name == name })
 	m.mu.Lock()
@@ -61,7 +62,8 @@ func (m *Member) HadChanceToCommit(name string, slot uint64, blockedVotes func()
 	return committed || stored && blockedVotes() >= 2*m.group.Faults()
 }
 
-// openEarly adds our share to the others', without waiting for the slot to commit.
+// openEarly tries to decrypt a slot with this member's share and the others', without waiting for the slot to
+// commit.
 func (m *Member) openEarly(slot protocol.Slot, others []keys.MemberShare) (plaintext []byte, ok bool) {
 	c, isHeld := m.held[slot]
 	if !isHeld || len(others)+1 < m.group.Threshold() {
@@ -75,10 +77,10 @@ func (m *Member) openEarly(slot protocol.Slot, others []keys.MemberShare) (plain
 	return opened.Plaintext, err == nil
 }
 
-// Equivocate shows some members another message in each of its slots, and backs
-// each version with its votes.
+// Equivocate sends the members in To another message, Lie, in each of its slots. It supports each version
+// with its votes.
 //
-// Tried counts the false INITs, and Landed the ECHOs that they drew.
+// Tried counts the false INITs, and Reactions counts the ECHOs for them.
 type Equivocate struct {
 	To  []string // members' names
 	Lie []byte
@@ -108,9 +110,9 @@ func (b Equivocate) install(m *Member) {
 	m.ignoreRepair(b.To)
 }
 
-// Withhold keeps some kinds of frame from some members, and repairs nothing for them.
+// Withhold keeps some kinds of frame from the members in From, and does not answer their requests for repair.
 //
-// Tried counts the frames withheld, and Landed those members' ACKs for its slots.
+// Tried counts the frames withheld, and Reactions counts those members' ACKs for its slots.
 type Withhold struct {
 	From  []string // members' names
 	Kinds []protocol.Kind
@@ -141,8 +143,8 @@ func (m *Member) ignoreRepair(names []string) {
 	}
 }
 
-// BadShare puts a wrong point in each ACK. The point is well formed, so that only
-// a failed decryption and then its proof give it away.
+// BadShare puts a wrong decryption share in each ACK. The share is a well-formed point, so a receiver finds
+// out only when decryption fails and it then checks the share's proof.
 //
 // Tried counts the ACKs.
 type BadShare struct{}
@@ -157,10 +159,10 @@ func (BadShare) install(m *Member) {
 	}
 }
 
-// CopyCiphertext offers each pending ciphertext as its own next batch, in the hope
-// that the members will open it there.
+// CopyCiphertext sends each pending ciphertext of another member as its own next batch, in the hope that the
+// members will decrypt it in that slot.
 //
-// Tried counts the copies, and Landed the votes that they drew, which must be none.
+// Tried counts the copies. Reactions counts the votes for them, and must stay zero.
 type CopyCiphertext struct{}
 
 func (CopyCiphertext) install(m *Member) {
@@ -178,8 +180,8 @@ func (CopyCiphertext) install(m *Member) {
 	}
 }
 
-// Garbage fills two slots before each real batch, both under good proofs: one that
-// does not decrypt, and one that decrypts to a message followed by half of another.
+// Garbage fills two slots before each real batch. Both ciphertexts have valid proofs. The first does not
+// decrypt, and the second decrypts to one message followed by half of another.
 //
 // Tried counts those slots.
 type Garbage struct{}

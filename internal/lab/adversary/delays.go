@@ -9,15 +9,15 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Each of these is just late, and breaks no rule. Tried counts what was delayed.
+// The behaviours in this file break no rule, and are only late. For each, Tried counts what was delayed.
 
-// ackLag is how many slots a [Late] member's ACKs for its own trail behind. That is
-// too many for them to be of use, and too few to show as a fault.
+// ackLag is how many slots a [Late] member holds back the ACKs for its own batches. That is so many that the
+// ACKs are of no use, and so few that it does not count as a fault.
 const ackLag = 2 * protocol.Window
 
-// Late makes everyone wait for its victims' shares, by giving none of its own, and
-// shows those victims one kind of frame late. Later frames overtake it where a
-// correct log could have that order, so that the victims know what they lack.
+// Late gives no timely decryption shares for its own batches, so everyone has to wait for the shares of its
+// victims. It then sends those victims one kind of frame late. Later frames overtake the late one wherever a
+// correct log could have that order, so the victims know what they are missing.
 type Late struct {
 	To    []string // members' names
 	Kind  protocol.Kind
@@ -41,7 +41,8 @@ func (b Late) install(m *Member) {
 			}
 			e, acks[to] = acks[to][0], acks[to][1:]
 		}
-		// Nothing may follow an ACK for its slot, so an ACK waits for all before it.
+		// No frame for a slot may follow that slot's ACK, so an ACK must wait for all delayed frames before
+		// it.
 		if !m.among(b.To, to) || e.Kind != b.Kind && (e.Kind != protocol.Ack || len(late[to]) == 0) {
 			return []entry{e}
 		}
@@ -53,8 +54,8 @@ func (b Late) install(m *Member) {
 	m.ignoreRepair(b.To)
 }
 
-// Unsteady keeps the others waiting for the last ECHO of a fast commit. It sends the ECHO
-// for one slot in Every, so that they go on hoping, and leaves out the rest.
+// Unsteady makes the others wait for the last ECHO of a fast commit. It sends an ECHO only for one slot in
+// Every, which is often enough that they keep waiting for its ECHOs.
 type Unsteady struct{ Every uint64 }
 
 func (b Unsteady) install(m *Member) {
@@ -98,8 +99,8 @@ func (b Trickle) pace(m *Member) func(*stream, []byte) error {
 	}
 }
 
-// LateRepair answers each request for repair truly, after a delay. With a Step it
-// sends that many bytes after each such delay.
+// LateRepair answers each request for repair correctly, but after a delay. If Step is set, it sends only that
+// many bytes after each delay.
 type LateRepair struct {
 	Delay time.Duration
 	Step  int
@@ -119,7 +120,7 @@ func (b LateRepair) install(m *Member) {
 	}
 }
 
-// LateReports confirms what it has read of each log only that often.
+// LateReports reports how far it has read in each log only once in every Delay.
 type LateReports struct{ Delay time.Duration }
 
 func (b LateReports) install(m *Member) {

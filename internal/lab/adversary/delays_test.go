@@ -11,11 +11,11 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A delayAttack is one way to be late, in a group whose last correct member is the victim.
+// A delayAttack is one way to be late. Its victim is the last correct member of the group.
 type delayAttack struct {
 	name      string
 	members   int
-	size      int // of the first villain's messages
+	size      int // of the first attacker's messages, in bytes
 	attackers func(victim []string, delay time.Duration) []Behaviour
 }
 
@@ -23,7 +23,8 @@ func lateFrames(kind protocol.Kind) func([]string, time.Duration) []Behaviour {
 	return func(victim []string, delay time.Duration) []Behaviour { return []Behaviour{Late{victim, kind, delay}} }
 }
 
-// lateAnswers has a second villain answer the repair that the first makes necessary.
+// lateAnswers returns two attackers. The first makes the victim need repair, and the second answers the
+// repair late.
 func lateAnswers(step int) func([]string, time.Duration) []Behaviour {
 	return func(victim []string, delay time.Duration) []Behaviour {
 		noShares := Withhold{From: []string{"node1", "node2", "node3", "node4", "node5"}, Kinds: []protocol.Kind{protocol.Ack}}
@@ -46,8 +47,8 @@ var delayAttacks = []delayAttack{
 	{"answer-in-steps", 7, 64 << 10, lateAnswers(8 << 10)},
 }
 
-// BenchmarkLateness sweeps each ploy around every timer of a node. It fails if a
-// correct member's median wait is over ten times what it was with the villains idle.
+// BenchmarkLateness runs each delayAttack with delays just below and above each timer of a node. It fails if
+// a correct member's median wait is over ten times what it was while the attackers were idle.
 //
 //	go test ./internal/lab/adversary -run - -bench Lateness -benchtime 1x
 func BenchmarkLateness(b *testing.B) {
@@ -88,8 +89,8 @@ func (m *Member) publishFlatOut(ctx context.Context, message []byte) {
 	}
 }
 
-// medianWait publishes at an even pace, whether or not earlier messages have arrived,
-// so that a long stall weighs as much as it lasts.
+// medianWait returns the median time from publishing to delivery. It publishes at an even pace, whether or
+// not earlier messages have arrived, so a long stall affects as many samples as its length deserves.
 func (s *fixture) medianWait(length time.Duration) time.Duration {
 	const gap = 50 * time.Millisecond
 	n, waits := s.Node(0), make([]time.Duration, length/gap)

@@ -17,11 +17,11 @@ import (
 
 var waitTimeout = flag.Duration("wait", 2*time.Minute, "how long a test may wait; less helps when it is meant to fail")
 
-// A fixture is a group whose last members are faulty.
+// A fixture is a test group whose last members are faulty.
 type fixture struct {
 	*testgroup.Group
 	ctx       context.Context
-	correct   int // how many
+	correct   int // how many members are correct
 	attackers []*Member
 	sent      uint64 // messages that every correct member must deliver
 }
@@ -33,7 +33,7 @@ func newFixture(t testing.TB, size, faulty int) *fixture {
 	return &fixture{Group: g, ctx: g.Bounded(), correct: size - faulty}
 }
 
-// startGroup starts a group with one villain for each behaviour.
+// startGroup starts a group with one attacker for each behaviour.
 func startGroup(t testing.TB, size int, behaviours ...Behaviour) *fixture {
 	s := newFixture(t, size, len(behaviours))
 	var opts []node.Option
@@ -44,7 +44,7 @@ func startGroup(t testing.TB, size int, behaviours ...Behaviour) *fixture {
 	return s
 }
 
-// startAttacker returns the option with which a correct member finds it.
+// startAttacker starts the next attacker, and returns the option with which a correct member finds it.
 func (s *fixture) startAttacker(b Behaviour) node.Option {
 	attacker, err := StartOn(libp2p.ChainOptions(testhost.Transport(s.TB), libp2p.ListenAddrs(testhost.Addr(s.TB))), s.Home(s.correct+len(s.attackers)), b)
 	s.Check(err)
@@ -59,7 +59,7 @@ func (s *fixture) startCorrect(opts ...node.Option) {
 	}
 }
 
-// until also fails the test as soon as a correct member stops.
+// until waits for a condition, and fails the test as soon as a correct member stops.
 func (s *fixture) until(what string, holds func() bool) {
 	s.Helper()
 	s.Until(what, func() bool {
@@ -104,8 +104,8 @@ func (s *fixture) history(i int) (lines []string) {
 	return lines
 }
 
-// finish has every correct member publish once more. It then requires that they all run, agree,
-// and blame none of their own.
+// finish makes every correct member publish once more. It then checks that they all still run, have delivered
+// the same messages, and blame no correct member.
 func (s *fixture) finish() {
 	s.Helper()
 	for i := range s.correct {

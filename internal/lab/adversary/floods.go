@@ -13,15 +13,17 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Every flood writes as fast as its peer will read. Tried counts the frames or
-// requests that were written.
+// Every flood writes as fast as its peer will read. For each, Tried counts the frames or requests that were
+// written.
+//
+// farSlot is a slot number far beyond any window.
 
 const farSlot = 1 << 40
 
-// A source makes the chunk of a flood that follows a position.
+// A source returns the chunk of a flood that follows a position in the log.
 type source func(position uint64) []entry
 
-// serveEndless replaces the member's log with an endless one.
+// serveEndless replaces the member's log with an endless one, whose chunks come from next.
 func (m *Member) serveEndless(next source) {
 	m.hooks.serve = func(w *logWriter) error {
 		for {
@@ -34,7 +36,8 @@ func (m *Member) serveEndless(next source) {
 	}
 }
 
-// sealedInit returns a valid INIT, so that it must be checked in full.
+// sealedInit returns a function that gives a valid INIT, made once. Because it is valid, a receiver must
+// check it in full.
 func (m *Member) sealedInit(number uint64, size int) func() entry {
 	return sync.OnceValue(func() entry { return initOf(m.ownSlot(number), m.draftOf(make([]byte, size))(number)) })
 }
@@ -82,7 +85,7 @@ func (Repeats) source(m *Member) source {
 	}
 }
 
-// StuckAcks ACKs every slot in every window, over and over. Its own never commit.
+// StuckAcks sends an ACK for every slot in every window, over and over. Its own slots never commit.
 type StuckAcks struct{}
 
 func (b StuckAcks) install(m *Member) { m.serveEndless(b.source(m)) }
@@ -101,10 +104,10 @@ func (StuckAcks) source(m *Member) source {
 	}
 }
 
-// RepairRequests asks each peer for the largest ciphertext that it has seen
-// committed, a full request at a time, and beside that for single READYs.
+// RepairRequests keeps asking each peer for the largest ciphertext that it has seen committed, with as many
+// queries as fit in a request. In parallel it keeps asking for single READYs.
 //
-// Landed counts the answers.
+// Reactions counts the answers.
 type RepairRequests struct{}
 
 func (RepairRequests) install(m *Member) {
@@ -144,7 +147,7 @@ func (m *Member) request(peer int, queries []wire.Query) error {
 // along. The far slots come last because no frame after them is ever read.
 type Flood struct{}
 
-// FloodFaults is the least that a peer has counted once it has read the repeats.
+// FloodFaults is the least number of faults that a peer has counted once it has read the repeats.
 const FloodFaults = 2 * wire.MaxChunkFrames
 
 func (Flood) install(m *Member) {
@@ -152,7 +155,7 @@ func (Flood) install(m *Member) {
 	m.serveEndless(func(position uint64) []entry {
 		switch {
 		case position == 0:
-			return acks(position)[:protocol.Window] // its own, which fit every peer's window
+			return acks(position)[:protocol.Window] // the ACKs for its own slots, which fit in every peer's window
 		case position < 2*wire.MaxChunkFrames:
 			return repeats(position)
 		}
@@ -161,9 +164,9 @@ func (Flood) install(m *Member) {
 	RepairRequests{}.install(m)
 }
 
-// HangUps sends a chunk of INITs but for its last byte, and hangs up, so that the
-// proofs are checked for nothing and no fault can be shown. Meanwhile it keeps
-// shaking hands, which invites the peer to come back at once.
+// HangUps sends a chunk of INITs without its last byte, and then closes the stream. The peer checks the
+// proofs for nothing, and cannot prove a fault. Meanwhile HangUps keeps opening handshakes, each of which
+// makes the peer reconnect at once.
 type HangUps struct{}
 
 func (HangUps) install(m *Member) {

@@ -19,12 +19,12 @@ func initOf(slot protocol.Slot, c keys.Ciphertext) entry {
 	return entry{protocol.Frame{Kind: protocol.Init, Slot: slot, Digest: c.Digest}, c.Data}
 }
 
-// A draft is a batch that waits to learn its slot number.
+// A draft is a batch that has no slot yet. Calling it encrypts the batch for a slot number.
 type draft func(number uint64) keys.Ciphertext
 
 func (m *Member) version() batch.Version { return batch.Version(m.group.Protocol()) }
 
-// pack returns a buffer to seal.
+// pack returns the messages as a buffer for Keyring.Seal.
 func (m *Member) pack(messages ...[]byte) []byte {
 	header := batch.Header{Time: time.Now(), Runs: batch.Runs{{Messages: len(messages)}}}
 	buffer := m.version().AppendHeader(make([]byte, keys.SealPrefix), header)
@@ -43,7 +43,7 @@ func (m *Member) ownSlot(number uint64) protocol.Slot {
 	return protocol.Slot{Sender: m.self, Number: number}
 }
 
-// Publish sends messages as one batch, and returns once that has a slot.
+// Publish sends messages as one batch, and returns once the batch has a slot.
 func (m *Member) Publish(ctx context.Context, messages ...[]byte) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -53,8 +53,8 @@ func (m *Member) Publish(ctx context.Context, messages ...[]byte) error {
 	return m.await(ctx, func() bool { return len(m.drafts) == 0 })
 }
 
-// AwaitShares waits until n-f members, itself among them, have ACKed the member's
-// first count slots. Those are then committed, and anyone may decrypt them.
+// AwaitShares waits until n−f members, counting this one, have ACKed this member's first count slots. Those
+// slots are then committed, and anyone can decrypt them.
 func (m *Member) AwaitShares(ctx context.Context, count uint64) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -76,7 +76,8 @@ func (m *Member) share(slot protocol.Slot) (protocol.Share, error) {
 	return protocol.Share(share), err
 }
 
-// settle runs the rules, and shows each follower what the hooks make of the result.
+// settle runs the protocol's rules, and appends the resulting frames to each follower's log, as changed by
+// the hooks.
 func (m *Member) settle() {
 	if err := m.runRules(); err != nil {
 		m.tasks.Stop(err)
@@ -112,7 +113,7 @@ func (m *Member) runRules() error {
 		}
 		moved = false
 		for _, opening := range m.machine.Openings() {
-			m.machine.Opened(opening.Slot, true, nil) // nobody here reads it
+			m.machine.Opened(opening.Slot, true, nil) // the adversary does not need the plaintext
 			moved = true
 		}
 		if slot, room := m.machine.NextSlot(); room && len(m.drafts) > 0 {
@@ -134,7 +135,7 @@ func (m *Member) say(e entry) {
 	}
 }
 
-// take reads one frame of a peer's log, waiting while the window pauses it.
+// take reads one frame of a peer's log. It waits while the frame's slot is beyond the window.
 func (m *Member) take(ctx context.Context, from int, frame protocol.Frame, c keys.Ciphertext) error {
 	fits := func() bool {
 		return frame.Slot.Number <= m.machine.Progress(frame.Slot.Sender).Committed+protocol.Window

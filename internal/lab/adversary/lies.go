@@ -11,10 +11,10 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// FalseRepair answers every query with a READY that nobody sent, and with a
-// ciphertext other than the one asked for.
+// FalseRepair answers every query with a READY that nobody sent, and with a ciphertext other than the one
+// asked for.
 //
-// Tried counts the false ciphertexts. A false READY proves nothing against it.
+// Tried counts the false ciphertexts. It does not count false READYs, since a peer cannot prove those false.
 type FalseRepair struct{}
 
 func (FalseRepair) install(m *Member) {
@@ -27,9 +27,9 @@ func (FalseRepair) install(m *Member) {
 	}
 }
 
-// SlowRepair promises a ciphertext, and sends it just fast enough not to time out.
+// SlowRepair announces a ciphertext, and sends it just fast enough not to time out.
 //
-// Tried counts the promises.
+// Tried counts the announcements.
 type SlowRepair struct{}
 
 func (SlowRepair) install(m *Member) {
@@ -46,14 +46,14 @@ func (SlowRepair) install(m *Member) {
 	}
 }
 
-// FalseMarks tries to convince each peer that its log has forked, which would stop
-// it. It shakes hands with marks that are forged, altered, borrowed from another
-// log, or replayed after their positions are pruned.
+// FalseMarks tries to convince each peer that the peer is a stale copy, which would stop it. It opens
+// handshakes with log marks that are forged, altered, taken from another log, or replayed after their
+// positions have been pruned.
 //
 // Tried counts the handshakes.
 type FalseMarks struct{}
 
-// falseMarkKinds is how many handshakes with one peer make a full round of lies.
+// falseMarkKinds is how many different false marks there are. Each handshake with a peer uses the next one.
 const falseMarkKinds = 7
 
 func (FalseMarks) install(m *Member) {
@@ -72,7 +72,7 @@ func (FalseMarks) install(m *Member) {
 		if err == nil {
 			s.close()
 		} else if _, refused := errors.AsType[*wire.Refusal](err); !refused {
-			return err // the lie was not heard, so it is told again
+			return err // the peer did not get this mark, so try the same one again
 		}
 		rounds[peer].Add(1)
 		m.tried.Add(1)
@@ -102,7 +102,7 @@ func (m *Member) falseCursors(peer int, first, now wire.Cursor) [falseMarkKinds]
 	}
 }
 
-// FalseReports claims to have stored more of each log than there is.
+// FalseReports claims to have stored more of each log than exists.
 type FalseReports struct{}
 
 func (FalseReports) install(m *Member) {

@@ -1,9 +1,9 @@
-// Package adversary is a misbehaving member of a local test group. It has a real
-// identity and share and speaks the real wire format, but keeps a separate log for
-// each follower, so that it can tell them different things.
+// Package adversary implements a misbehaving member of a local test group. The member has a real identity and
+// key share, and speaks the real wire format. Unlike a real node, it keeps a separate log for each peer that
+// follows it, so it can tell different peers different things.
 //
-// A [Member] is honest except where a [Behaviour] says otherwise. It listens on
-// loopback and never dials, so it meets only nodes that were given its address.
+// A [Member] is honest except where a [Behaviour] says otherwise. It listens on loopback and never dials, so
+// it meets only the nodes that were given its address.
 package adversary
 
 import (
@@ -32,35 +32,34 @@ const (
 	retryPause = 10 * time.Millisecond
 	reportGap  = 200 * time.Millisecond
 	heartbeat  = time.Second
-	// keptSlots is how many of a sender's delivered ciphertexts stay, for repair.
+	// keptSlots is how many of a sender's delivered ciphertexts are kept, to answer requests for repair.
 	keptSlots = 4 * protocol.Window
 )
 
 var errClosed = errors.New("the adversary is closed")
 
-// A Behaviour is one way to break the rules. Its comment says what it counts in
-// the member's [Score].
+// A Behaviour is one way to misbehave. The comment of each says what it counts in the member's [Score].
 type Behaviour interface {
 	install(*Member)
 }
 
-// hooks are where behaviours replace the honest conduct.
+// hooks are the points at which a Behaviour can replace the honest conduct.
 type hooks struct {
-	// These run under Member.mu.
-	show    func(to int, e entry) []entry // what a follower gets for an honest frame
-	heard   func(from int, e entry)       // a frame of a peer's log has been read
-	publish func()                        // a message is about to be queued
+	// These three run with Member.mu held.
+	show    func(to int, e entry) []entry // returns what a follower gets in place of an honest frame
+	heard   func(from int, e entry)       // called when a frame of a peer's log has been read
+	publish func()                        // called before a message is queued
 
 	serve    func(*logWriter) error                                   // writes a follower's stream
-	report   func(position uint64) (bytes []byte, rest time.Duration) // how we acknowledge a log
+	report   func(position uint64) (bytes []byte, rest time.Duration) // makes the next report on a peer's log
 	answer   func(*stream, wire.Query) error                          // answers one repair query
-	repeated []func(peer int) error                                   // each is repeated for every peer
+	repeated []func(peer int) error                                   // each is called in a loop for every peer
 }
 
 // A Score tells whether an attack got under way.
 type Score struct {
-	Tried     uint64 // the misdeeds that were sent
-	Reactions uint64 // those that a correct member was seen to react to
+	Tried     uint64 // how many misdeeds were sent
+	Reactions uint64 // how many of those a correct member was seen to react to
 }
 
 // A Member is a running adversary. It is safe for concurrent use.
@@ -75,10 +74,10 @@ type Member struct {
 	tried, reactions atomic.Uint64
 
 	tasks *task.Group
-	ctx   context.Context // that of tasks
+	ctx   context.Context // the context of tasks
 
 	mu      sync.Mutex
-	changed chan struct{} // closed and replaced when anything below does
+	changed chan struct{} // closed and replaced when any field below changes
 	machine *protocol.Machine
 	records map[string][]byte
 	held    map[protocol.Slot]keys.Ciphertext
@@ -154,7 +153,7 @@ func (m *Member) listen(transports libp2p.Option) (err error) {
 			m.tasks.Go(func() {
 				for m.ctx.Err() == nil {
 					if work(peer) != nil {
-						_ = task.Sleep(m.ctx, retryPause) // the loop's condition sees the end
+						_ = task.Sleep(m.ctx, retryPause) // if the context has ended, the loop's condition notices
 					}
 				}
 			})
@@ -168,7 +167,7 @@ func (m *Member) Addr() multiaddr.Multiaddr {
 	return m.host.Addrs()[0].Encapsulate(multiaddr.StringCast("/p2p/" + m.host.ID().String()))
 }
 
-// Host returns the member's host, for a test that has it dial.
+// Host returns the member's host, for a test that makes the member dial.
 func (m *Member) Host() host.Host { return m.host }
 
 // Score returns what the behaviours have counted so far.
@@ -191,7 +190,7 @@ func (m *Member) among(names []string, member int) bool {
 	return slices.Contains(names, m.group.Member(member).Name)
 }
 
-// await is called with mu held, and releases it until done holds.
+// await waits until done returns true. It must be called with mu held, and releases mu while it waits.
 func (m *Member) await(ctx context.Context, done func() bool) error {
 	for !done() {
 		changed := m.changed

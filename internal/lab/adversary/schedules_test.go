@@ -23,7 +23,7 @@ func startGatedGroup(t *testing.T, b Behaviour, opts ...node.Option) (*fixture, 
 	return s, s.startGated(append(opts, s.startAttacker(b))...)
 }
 
-// startGated is startCorrect with gates before the victim.
+// startGated is like startCorrect, but runs the victim on a host with gates, which it returns.
 func (s *fixture) startGated(opts ...node.Option) *gate.Host {
 	s.Gate(victim)
 	for i := range s.correct {
@@ -36,8 +36,8 @@ func (s *fixture) startGated(opts ...node.Option) *gate.Host {
 	return s.Gates[victim]
 }
 
-// One villain makes the victim need repair. Until the other has lied, no other answer
-// gets through.
+// One attacker makes the victim need repair. All answers are blocked until the other attacker has given its
+// false one.
 func TestAFalseRepairIsBlamed(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		const liar = 6
@@ -58,8 +58,8 @@ func TestAFalseRepairIsBlamed(t *testing.T) {
 	})
 }
 
-// The victim's own READY and node2's are one too few. Node1's is in a log that does
-// not move, so only repair can bring it.
+// The victim's own READY and node2's are one too few. node1's READY is in a log that is blocked, so only
+// repair can bring it.
 func TestRepairBringsAReadyThatNoLogDoes(t *testing.T) {
 	s, gates := startGatedGroup(t, Withhold{victimName, []protocol.Kind{protocol.Ready}})
 	gates.Shut(gate.Log, s.Node(0).ID())
@@ -69,8 +69,8 @@ func TestRepairBringsAReadyThatNoLogDoes(t *testing.T) {
 	s.finish()
 }
 
-// The victim has read all logs to the end, but has no ciphertext. Only its missing
-// ACKs tell the others that it still needs theirs.
+// The victim has read all logs to the end, but has no ciphertexts. Only its missing ACKs tell the others that
+// they must keep theirs.
 func TestPruningWaitsForAMemberThatLacksCiphertexts(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		s, gates := startGatedGroup(t, Withhold{victimName, []protocol.Kind{protocol.Init}}, node.WithRetain(node.MinRetain))
@@ -93,7 +93,7 @@ func TestPruningWaitsForAMemberThatLacksCiphertexts(t *testing.T) {
 	})
 }
 
-// The lie may come before the victim commits the other batch, or after.
+// The false batch may arrive before the victim commits the true one, or after.
 func TestEquivocationIsCounted(t *testing.T) {
 	for _, late := range []bool{false, true} {
 		t.Run(fmt.Sprint("after commit: ", late), func(t *testing.T) {
@@ -113,8 +113,7 @@ func TestEquivocationIsCounted(t *testing.T) {
 	}
 }
 
-// tellVictimALie has the victim ECHO an equivocator's false batch before it can learn of
-// the true one.
+// tellVictimALie makes the victim ECHO an equivocator's false batch before it can learn of the true one.
 func (s *fixture) tellVictimALie(gates *gate.Host) {
 	s.Helper()
 	gates.Shut(gate.Repair, s.Node(0).ID(), s.Node(1).ID())
@@ -123,7 +122,8 @@ func (s *fixture) tellVictimALie(gates *gate.Host) {
 	gates.Open()
 }
 
-// withoutShares also keeps back every ACK, so that each correct member's share is needed.
+// withoutShares wraps a behaviour, and also withholds every ACK, so that each correct member's share is
+// needed.
 type withoutShares struct{ Behaviour }
 
 func (b withoutShares) install(m *Member) {
@@ -137,7 +137,7 @@ func (b withoutShares) install(m *Member) {
 	}
 }
 
-// The victim works out its share as it ECHOs, and then another batch commits.
+// The victim computes its share when it ECHOs the false batch, and then the true batch commits.
 func TestShareIsForTheBatchThatCommitted(t *testing.T) {
 	s, gates := startGatedGroup(t, withoutShares{Equivocate{victimName, []byte("lie")}})
 	s.tellVictimALie(gates)

@@ -9,7 +9,8 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A shownLog is the part of what one follower is told that it has yet to store.
+// A shownLog is the log for one follower. It holds only the entries that the follower has not yet reported as
+// stored.
 type shownLog struct {
 	floor   uint64
 	entries []entry
@@ -37,7 +38,7 @@ func (l *shownLog) chunkAfter(position uint64) []entry {
 	return entries
 }
 
-// A logWriter carries on from whatever position and hash the follower names.
+// A logWriter writes a log to one follower. It continues from whatever position and hash the follower names.
 type logWriter struct {
 	*stream
 	at      wire.Cursor
@@ -108,7 +109,7 @@ func (m *Member) serveRepair(s *stream) error {
 			return err
 		}
 	}
-	_, err = io.Copy(io.Discard, s.reader) // a reset could overtake the answers
+	_, err = io.Copy(io.Discard, s.reader) // wait for the peer to close, since a reset could overtake the answers
 	return err
 }
 

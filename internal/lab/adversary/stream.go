@@ -43,7 +43,7 @@ func (s *stream) send(message []byte) error {
 	return err
 }
 
-// repeat runs step beside the caller, until it fails and so ends the stream.
+// repeat calls step in a loop on another goroutine. When step fails, the stream ends.
 func (s *stream) repeat(step func() error) {
 	s.helper.Go(func() {
 		defer s.cancel()
@@ -86,7 +86,7 @@ func (m *Member) handler(handle func(*stream) error) network.StreamHandler {
 			s := m.attach(raw, peer)
 			defer s.close()
 			if _, err := wire.ReadGreeting(s.reader); err == nil {
-				_ = handle(s) // the peer comes back if it wants more
+				_ = handle(s) // the peer reconnects if it wants more
 			}
 		})
 		if !handled {

@@ -1,5 +1,9 @@
-// Package audit holds a run against the promises of the broadcast. It knows only what
-// publishers were told and what readers were shown, and shares no code with the node.
+// Package audit checks a run of a group against the promises of the broadcast. It knows only what publishers
+// were told and what readers were given, and shares no code with the node.
+//
+// A test records each call to publish as an [Attempt]. A member "shows" a message when it gives the message
+// to a reader, and the test records that with [Auditor.Show]. At the end, [Auditor.Check] looks for lost,
+// repeated, forged and misordered messages.
 package audit
 
 import (
@@ -12,8 +16,8 @@ import (
 
 type digest = [sha256.Size]byte
 
-// A Auditor records one run. Only correct members may show messages or accept them. It
-// is safe for concurrent use.
+// An Auditor records one run. Record only what correct members have shown or accepted. An Auditor is safe for
+// concurrent use.
 type Auditor struct {
 	mu              sync.Mutex
 	attempts        []*Attempt
@@ -23,8 +27,8 @@ type Auditor struct {
 	erased          []*history // what members had shown before they lost their disks
 	lastSeqs        []lastSeq
 	consumers       []*Consumer
-	lastExternalSeq map[int]uint64 // by sender, the last seq whose content the ledger has not chosen
-	broken          error          // the first promise that Show or Holds saw broken
+	lastExternalSeq map[int]uint64 // by sender, the last seq whose content did not come from the auditor
+	broken          error          // the first violation that was found before Check
 }
 
 // A history is what one member has shown from one disk.
@@ -32,32 +36,32 @@ type history struct {
 	member  int
 	entries []entry // by index
 	epochs  []Epoch
-	ended   bool // before the run did
+	ended   bool // the member left or lost its disk before the run ended
 }
 
-// An messageRef is one message of an attempt.
+// A messageRef identifies one message: its attempt, and its position in that attempt.
 type messageRef struct {
 	attempt *Attempt
 	part    uint64
 }
 
-// An entry is zero if the message was pruned before anyone read it.
+// An entry is one shown message. It is zero if the message was pruned before anyone read it.
 type entry struct {
 	messageRef
 	seq uint64
 }
 
-// An Attempt is one call to publish. Its outcome is unknown until it is told one.
+// An Attempt is one call to publish. Its outcome counts as unknown until Accepted or Refused is called.
 type Attempt struct {
 	auditor *Auditor
 	number  int
 	sender  int
 	count   uint64
 	topic   string
-	after   []uint64   // what had been shown anywhere before the call
-	cause   messageRef // what a faulty sender had decrypted, if this is its answer
+	after   []uint64   // by sender, the highest seq shown anywhere before the call
+	cause   messageRef // if this is a faulty sender's answer, the message that it had decrypted
 
-	first     uint64 // the seq that it was told, or zero
+	first     uint64 // the seq that the publisher was told, or zero
 	refused   bool
 	mayBeLost bool // its sender has since left or lost its disk
 }
@@ -71,7 +75,7 @@ type Message struct {
 	Data   []byte
 }
 
-// New returns an empty ledger for members numbered from 0.
+// New returns an auditor for that many members, which are numbered from 0.
 func New(members int) *Auditor {
 	l := &Auditor{refs: map[digest]messageRef{}, lastExternalSeq: map[int]uint64{}}
 	for range members {
@@ -80,15 +84,15 @@ func New(members int) *Auditor {
 	return l
 }
 
-// Attempt returns count messages of size bytes, unlike any others, for sender to publish as
-// one batch. They must be delivered after all that has been shown so far. Very short messages
-// come out longer.
+// Attempt returns count unique messages of size bytes, for sender to publish as one batch. They must be
+// delivered after everything that has been shown so far. If size is too small to make a message unique, the
+// message is longer.
 func (l *Auditor) Attempt(sender, count, size int) (*Attempt, [][]byte) {
 	return l.AttemptOn("", sender, count, size)
 }
 
-// AttemptOn is like [Ledger.Attempt] for messages with a topic. A single message of size 0 is
-// empty, and its topic gets an ending that tells it from others; see [Attempt.Topic].
+// AttemptOn is like [Auditor.Attempt] for messages with a topic. A single message of size 0 is really empty.
+// Its topic then gets a unique suffix instead; see [Attempt.Topic].
 func (l *Auditor) AttemptOn(topic string, sender, count, size int) (*Attempt, [][]byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -106,7 +110,8 @@ func (l *Auditor) AttemptOn(topic string, sender, count, size int) (*Attempt, []
 	return a, payloads
 }
 
-// AttemptOf is like [Ledger.Attempt] for one message of the caller's, which must be unlike any other.
+// AttemptOf is like [Auditor.Attempt] for one message that the caller supplies. Its data must differ from
+// that of every other message.
 func (l *Auditor) AttemptOf(sender int, data []byte) *Attempt {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -131,8 +136,8 @@ func digestOf(topic string, data []byte) digest {
 // Topic returns the topic to publish on.
 func (a *Attempt) Topic() string { return a.topic }
 
-// Accepted records the seq that the publisher was told for the first message. A publisher that
-// repeats the call with an idempotency key must be told the same.
+// Accepted records the seq that the publisher was told for the first message. If the publisher repeats the
+// call with an idempotency key, it must be told the same seq.
 func (a *Attempt) Accepted(first uint64) {
 	l := a.auditor
 	l.mu.Lock()
@@ -152,7 +157,8 @@ func (a *Attempt) Refused() {
 	a.refused = true
 }
 
-// Show records what a member showed. It may show an index any number of times.
+// Show records that a member gave a message to a reader. A member may show the same index any number of
+// times.
 func (l *Auditor) Show(member int, m Message) {
 	sum := digestOf(m.Topic, m.Data)
 	l.mu.Lock()
@@ -165,14 +171,15 @@ func (l *Auditor) Show(member int, m Message) {
 		l.violate("gap: member %d shows index %d after %d", member, m.Index, len(history))
 	case m.Index > uint64(len(history)):
 		l.histories[member].entries = append(history, e)
-	case history[m.Index-1] == entry{}: // a crash has undone the pruning
+	case history[m.Index-1] == entry{}: // the message was pruned, and a crash has undone the pruning
 		history[m.Index-1] = e
 	case history[m.Index-1] != e:
 		l.violate("moved: member %d shows another message at index %d than it did before", member, m.Index)
 	}
 }
 
-// identify finds the attempt that a shown message is from. Later attempts must come after it.
+// identify finds the attempt from which a shown message comes. It also records that later attempts must be
+// delivered after that message.
 func (l *Auditor) identify(sum digest, m Message) (e entry, genuine bool) {
 	e = entry{l.refs[sum], m.Seq}
 	if (e.attempt == nil || e.attempt.sender != m.Sender) && m.Seq <= l.lastExternalSeq[m.Sender] {
@@ -185,8 +192,8 @@ func (l *Auditor) identify(sum digest, m Message) (e entry, genuine bool) {
 	return e, true
 }
 
-// Holds records that a member says it keeps the messages from index oldest to last.
-// The member must not have shown any since it said so.
+// Holds records that a member says it keeps the messages from index oldest to last. Call it before recording
+// any message that the member has shown since it said so.
 func (l *Auditor) Holds(member int, oldest, last uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -212,7 +219,7 @@ func (l *Auditor) violate(format string, args ...any) {
 	}
 }
 
-// Err returns the first broken promise that is plain before the run has ended.
+// Err returns the first violation that can be seen before the run has ended, or nil.
 func (l *Auditor) Err() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -34,14 +34,14 @@ func (s script) showAt(members []int, messages ...Message) {
 
 func (s script) showAll(messages ...Message) { s.showAt([]int{0, 1}, messages...) }
 
-// replace has a newcomer take member 1's place from an index on, and returns the epochs.
+// replace puts a newcomer in member 1's place from an index on, and returns the epochs.
 func (s script) replace(firstIndex uint64) []Epoch {
 	newcomer := s.Join()
 	s.Leave(1)
 	return []Epoch{{1, []int{0, 1}}, {firstIndex, []int{0, newcomer}}}
 }
 
-// Each case breaks one promise. That good runs pass is shown by every seed of package nodesim.
+// Each case breaks one promise. The seeds of package nodesim show that good runs pass.
 func TestCheck(t *testing.T) {
 	stayers := []int{0, 2}
 	for _, c := range []struct {

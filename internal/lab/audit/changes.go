@@ -5,20 +5,22 @@ import (
 	"slices"
 )
 
-// An Epoch is one list of members, as some member tells of it.
+// An Epoch is one list of members, as some member reports it.
 type Epoch struct {
 	FirstIndex uint64
 	Members    []int
 }
 
-// A lastSeq is where a sender was told that its first so many attempts end.
+// A lastSeq records a call of Auditor.LastSeq. Among the attempts made until then, the sender's delivered
+// messages must end at seq.
 type lastSeq struct {
 	sender, attempts int
 	seq              uint64
 }
 
-// Join adds a member, and returns its number. It owes the whole history, and in causal
-// order: only a member that lies in its lists can bend an unproven step of the copying.
+// Join adds a member, and returns its number. The member must show the whole history, in causal order. That
+// holds even for the unproven batches of a copied history, because only a member that lies about its history
+// could misorder those.
 func (l *Auditor) Join() (member int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -27,8 +29,8 @@ func (l *Auditor) Join() (member int) {
 	return member
 }
 
-// Leave records that a member will publish and show no more. Its last accepted messages
-// may lapse, unless any member shows them.
+// Leave records that a member will publish and show no more. Its last accepted messages may be lost, unless
+// some member shows them.
 func (l *Auditor) Leave(member int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -42,7 +44,7 @@ func (l *Auditor) leave(member int) {
 	}
 }
 
-// LoseDisk is like [Ledger.Leave], but the member goes on to show a history with new indexes.
+// LoseDisk is like [Auditor.Leave], but the member then starts a new history, with new indexes.
 func (l *Auditor) LoseDisk(member int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -51,16 +53,16 @@ func (l *Auditor) LoseDisk(member int) {
 	l.histories[member] = &history{member: member}
 }
 
-// LastSeq records what a member that has left or rejoined was told: of all that it has
-// published so far, the group delivers up to that seq and no more.
+// LastSeq records what a member that has left or rejoined was told: of all that it has published so far, the
+// group delivers the messages up to seq, and no more.
 func (l *Auditor) LastSeq(member int, seq uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.lastSeqs = append(l.lastSeqs, lastSeq{member, len(l.attempts), seq})
 }
 
-// Epochs records the epochs that a member lists, from the first. It must have shown
-// all messages before the last of them.
+// Epochs records the epochs that a member lists, oldest first. The member must have shown all messages before
+// the last of those epochs.
 func (l *Auditor) Epochs(member int, epochs []Epoch) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -82,7 +84,8 @@ func (l *Auditor) checkLastSeqs(firsts map[*Attempt]uint64) error {
 	return nil
 }
 
-// checkCauses finds the gaps in a history that has ended early, where counting cannot.
+// checkCauses checks that no message in a history lacks one of its causes. It is for a history that ended
+// early, in which counting the messages cannot find a gap.
 func checkCauses(entries []entry, members int) error {
 	seqs := make([]uint64, members)
 	for i, e := range entries {
@@ -99,8 +102,8 @@ func checkCauses(entries []entry, members int) error {
 	return nil
 }
 
-// checkEpochs holds every history against the longest list of epochs, which all others
-// must begin like. So it also covers one whose member died without telling its own.
+// checkEpochs checks every history against the longest list of epochs that any member gave. Every other list
+// must be a prefix of that one. This also covers a member that died without giving its own list.
 func (l *Auditor) checkEpochs() error {
 	var epochs []Epoch
 	for _, h := range l.allHistories() {
@@ -117,7 +120,8 @@ func (l *Auditor) checkEpochs() error {
 	return nil
 }
 
-// checkEpochs notes in found the epoch of each message.
+// checkEpochs checks one history against the epochs. It records in found the epoch of each message, which
+// must be the same in all histories.
 func (h *history) checkEpochs(epochs []Epoch, found map[messageRef]int) error {
 	for number, e := range h.epochs {
 		if e.FirstIndex != epochs[number].FirstIndex || !slices.Equal(e.Members, epochs[number].Members) {

@@ -17,8 +17,8 @@ func (t Totals) String() string {
 	return fmt.Sprintf("%d messages accepted, %d of unknown outcome, %d delivered by every member", t.Accepted, t.Unknown, t.Delivered)
 }
 
-// Check returns the first broken promise of a run that has come to rest: publishing
-// has ended, and every member has shown all that it will deliver.
+// Check returns the first broken promise of a finished run. Publishing must have ended, and every member must
+// have shown all that it will deliver.
 func (l *Auditor) Check() (t Totals, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -54,7 +54,8 @@ func (l *Auditor) Check() (t Totals, err error) {
 		if err != nil {
 			return t, fmt.Errorf("%w, at member %d", err, h.member)
 		}
-		// No seq comes twice or is over its sender's last, so equal counts mean equal sets.
+		// No seq appears twice or is above its sender's last seq. So if the count is right, the history has
+		// every message.
 		if !h.ended && uint64(len(h.entries)) != t.Delivered {
 			return t, fmt.Errorf("lost: member %d has %d of the %d messages that were accepted or shown", h.member, len(h.entries), t.Delivered)
 		}
@@ -72,7 +73,7 @@ func (l *Auditor) Check() (t Totals, err error) {
 
 func (l *Auditor) allHistories() []*history { return slices.Concat(l.erased, l.histories) }
 
-// number finds the first seq of every attempt that was shown, or that must be.
+// number returns the first seq of every attempt that was shown, or that must be delivered.
 func (l *Auditor) number() (map[*Attempt]uint64, error) {
 	firsts := map[*Attempt]uint64{}
 	for _, a := range l.attempts {
@@ -116,8 +117,9 @@ func (l *Auditor) highestSeqs(firsts map[*Attempt]uint64) ([]uint64, error) {
 	return last, nil
 }
 
-// checkOrder fails if a message comes after one that had to wait for it: a later one
-// of its sender, or one published after it had been shown somewhere.
+// checkOrder fails if a message comes after a message of which it is a cause. That is a later message of the
+// same sender, or one that was published after the first had been shown somewhere. It also counts the entries
+// that were pruned unread.
 func checkOrder(history []entry, members int) (unread uint64, err error) {
 	own, causes := make([]uint64, members), make([]uint64, members)
 	for i, e := range history {

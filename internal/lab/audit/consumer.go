@@ -5,7 +5,7 @@ import (
 	"maps"
 )
 
-// A Consumer is a reader that follows a cursor, at any members, and may select some topics only.
+// A Consumer is a reader that resumes from a cursor, at any member, and may select only some topics.
 type Consumer struct {
 	auditor *Auditor
 	start   map[int]uint64
@@ -38,7 +38,8 @@ func (c *Consumer) Read(m Message) {
 	}
 }
 
-// check fails if the consumer has missed a selected message that comes before one that it read.
+// check fails if the consumer has read messages out of order, or has missed a selected message that is a
+// cause of one that it read.
 func (c *Consumer) check(firsts map[*Attempt]uint64) error {
 	if _, err := checkOrder(c.entries, len(c.auditor.known)); err != nil {
 		return err

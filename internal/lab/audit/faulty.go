@@ -6,9 +6,9 @@ import (
 	"math"
 )
 
-// Faulty records that a member may send anything. All that is shown under its name must still be
-// the same everywhere, and in the order of its seqs. What it takes from [Ledger.Attempt] or
-// [Ledger.Answer] is also held to causal order.
+// Faulty records that a member may send anything. All that is shown under its name must still be the same
+// everywhere, and in the order of its seqs. The messages that it gets from [Auditor.Attempt] or
+// [Auditor.Answer] are also checked for causal order.
 func (l *Auditor) Faulty(member int) {
 	l.Inherit(member, math.MaxUint64)
 	l.Leave(member)
@@ -21,8 +21,8 @@ func (l *Auditor) Inherit(member int, last uint64) {
 	l.lastExternalSeq[member] = last
 }
 
-// adopt makes up the attempt for a message whose content the ledger has not chosen. Other content
-// with the same seq gets another attempt, and Check then finds that seq used twice.
+// adopt makes up an attempt for a message whose content did not come from the auditor. Different content with
+// the same seq gets another attempt, so Check then finds that the seq was used twice.
 func (l *Auditor) adopt(sum digest, m Message) messageRef {
 	key := sha256.Sum256(fmt.Appendf(sum[:], " %d %d", m.Sender, m.Seq))
 	if l.refs[key].attempt == nil {
@@ -31,8 +31,8 @@ func (l *Auditor) adopt(sum digest, m Message) messageRef {
 	return l.refs[key]
 }
 
-// Answer returns a message for a faulty member to publish, which has just decrypted read. Even if
-// nobody has delivered that message yet, every member must, and before the answer.
+// Answer returns a message for a faulty member to publish after it has decrypted the message read. Even if
+// nobody has delivered read yet, every member must deliver it, and before the answer.
 func (l *Auditor) Answer(sender int, read []byte) []byte {
 	a, payloads := l.Attempt(sender, 1, 0)
 	sum := sha256.Sum256(read)
@@ -42,7 +42,7 @@ func (l *Auditor) Answer(sender int, read []byte) []byte {
 	return payloads[0]
 }
 
-// resolveAnswers adds each answer's cause to what it must come after, now that seqs are known.
+// resolveAnswers adds to each answer's causes the message that it answers. It runs once the seqs are known.
 func (l *Auditor) resolveAnswers(firsts map[*Attempt]uint64) error {
 	for _, a := range l.attempts {
 		read := a.cause.attempt

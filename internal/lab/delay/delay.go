@@ -1,4 +1,5 @@
-// Package delay makes loopback links as slow as distant ones, where the kernel cannot.
+// Package delay has a TCP proxy that makes loopback links as slow as distant ones. It is for machines on
+// which the kernel cannot add such a delay.
 package delay
 
 import (
@@ -14,12 +15,13 @@ import (
 
 const (
 	chunkSize = 64 << 10
-	// chunksUnderWay bounds one direction of one connection. It is far more
-	// than any case keeps on a link, so the proxy delays but never throttles.
+	// chunksUnderWay limits the chunks that are delayed in one direction of one connection. It is far more
+	// than any test has in flight, so the proxy delays but never throttles.
 	chunksUnderWay = 4096
 )
 
-// Source is the address that only a proxy dials from.
+// Source is the address from which a proxy dials. Nothing else uses it, so it shows that a connection came
+// through a proxy.
 var Source = netip.MustParseAddr("127.0.0.2")
 
 // A Proxy forwards TCP connections and holds every byte for a fixed time, in
@@ -54,10 +56,10 @@ func (p *Proxy) Close() error {
 	return nil
 }
 
-// Relayed returns the bytes that it has read since the last call.
+// Relayed returns how many bytes the proxy has read since the last call.
 func (p *Proxy) Relayed() uint64 { return p.relayed.Swap(0) }
 
-// Forward listens at one HOST:PORT, and joins each caller to another.
+// Forward listens at the HOST:PORT from, and forwards each connection to the HOST:PORT to.
 func (p *Proxy) Forward(from, to string) error {
 	listener, err := net.Listen("tcp", from)
 	if err != nil {
@@ -83,7 +85,7 @@ func (p *Proxy) join(in net.Conn, to string) {
 		in.Close()
 		return
 	}
-	// Either direction's end, after its delay, ends both.
+	// When either direction ends, both end, after the delay.
 	ctx, hangUp := context.WithCancel(p.ctx)
 	defer hangUp()
 	for _, ends := range [][2]net.Conn{{in, out}, {out, in}} {

@@ -11,7 +11,7 @@ import (
 
 const (
 	members  = 4
-	liar     = 3 // the members before it are correct
+	liar     = 3 // the number of the faulty member, and so also the count of correct ones
 	maxSlots = 4
 )
 
@@ -19,11 +19,11 @@ const (
 type Bounds struct {
 	Slots  []Slot // at most four; no frame names any other slot
 	Window uint64
-	// Rivals gives the liar a second batch for each slot, a correct member's included,
-	// and a bad share.
+	// Rivals lets the liar use a second batch for each slot, even for a correct member's slot, and a bad
+	// share.
 	Rivals bool
-	// SilentLies is how many lies each correct member takes in without answering at once
-	// with a frame or an opening. Lies that get such an answer are not limited.
+	// SilentLies limits how many lies each correct member reads without reacting at once by sending a frame
+	// or starting a decryption. Lies that get such a reaction are not limited.
 	SilentLies uint8
 }
 
@@ -33,8 +33,8 @@ const Unlimited = 255
 // A Slot is one that may be filled.
 type Slot struct {
 	protocol.Slot
-	// Cause is the slot that must be readable before a batch is sealed for this one, and
-	// must therefore be delivered first. The zero value is none.
+	// Cause is a slot that must be readable before a batch is made for this slot, and that must therefore be
+	// delivered first. The zero value means that there is no cause.
 	Cause protocol.Slot
 }
 
@@ -43,7 +43,7 @@ func (b *Bounds) index(slot protocol.Slot) int {
 	return slices.IndexFunc(b.Slots, func(s Slot) bool { return s.Slot == slot })
 }
 
-// A batch is one of the two ciphertexts of a slot. A correct sender seals the original.
+// A batch is one of the two ciphertexts that a slot can have. A correct sender sends only the original.
 type batch uint8
 
 const (
@@ -67,7 +67,7 @@ const (
 	repairCiphertext
 )
 
-// A message is a frame or another input. The batch of an ACK is the one that its share opens.
+// A message is a frame or another input. For an ACK, batch is the one that its share decrypts.
 type message struct {
 	kind  protocol.Kind
 	slot  uint8 // an index of Bounds.Slots

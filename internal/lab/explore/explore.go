@@ -42,22 +42,22 @@ type Result struct {
 	Violation *Violation // the first one found, which ended the search
 
 	Logs         int     // different contents of the three correct logs
-	Complete     int     // those with which the group can rest, with every slot delivered everywhere
-	States       float64 // of the group: for each of Logs, the product of the members' states
+	Complete     int     // how many of those are final, with every slot delivered everywhere
+	States       float64 // of the whole group: for each of Logs, the product of the members' counts of states
 	MemberStates int     // of single members
 	Steps        int     // runs of a real machine
 }
 
-// startStates are states that each member is known to reach with certain logs. They are lists of
-// lists, so that many logs can share one list.
+// startStates lists, for each member, the states that it is known to reach with certain logs. Each member has
+// a list of lists, so that many logs can share one list.
 type startStates [liar][][]stateID
 
 type explorer struct {
 	Bounds
 	threshold int // how many shares open a batch
 	members   [liar]*member
-	// pending has the logs still to explore, by their total length. Logs only grow, so all
-	// their seeds are known by the time that the shorter ones are done.
+	// pending has the logs that are still to be explored, by their total length. Logs only grow, so all start
+	// states of some logs are known once all shorter logs have been explored.
 	pending map[int]map[logs]*startStates
 	logs    logs // those being explored
 	result  Result
@@ -85,7 +85,8 @@ func Run(b Bounds) Result {
 	return e.result
 }
 
-// threshold asks package keys, so that a fault there shows.
+// threshold returns how many shares decrypt a batch. It asks package keys, so that a fault in that package
+// shows here.
 func threshold() int {
 	var all []keys.Member
 	for i := range members {
@@ -132,14 +133,15 @@ func (e *explorer) explore(from *startStates) {
 	}
 }
 
-// A view is every state that one member may be in, given the correct logs.
+// A view holds every state that one member may be in, given the correct members' logs.
 type view struct {
 	states  []stateID
-	resting []stateID            // those in which it has no input left that it is owed
+	resting []stateID            // the states in which no guaranteed input would change anything
 	sends   map[uint32][]stateID // for each output that may come next, the states after it
 }
 
-// view takes every step that leaves the seeds, and goes on from those that send nothing.
+// view computes a member's view. It takes every possible step from the start states, and continues from each
+// step that sends nothing.
 func (m *member) view(startStates [][]stateID, w *world) view {
 	m.search++
 	v := view{sends: map[uint32][]stateID{}}
@@ -181,7 +183,8 @@ func (m *member) view(startStates [][]stateID, w *world) view {
 	return v
 }
 
-// checkProgress looks at the states in which nothing more happens if the liar falls silent.
+// checkProgress checks the states in which nothing more happens if the liar falls silent. In those, every
+// member must have delivered every slot that is due.
 func (e *explorer) checkProgress(w *world, views [liar]view) {
 	if slices.ContainsFunc(views[:], func(v view) bool { return len(v.resting) == 0 }) {
 		return
@@ -199,7 +202,7 @@ func (e *explorer) checkProgress(w *world, views [liar]view) {
 	}
 }
 
-// fail ends the search.
+// fail records a violation, which ends the search.
 func (e *explorer) fail(p Promise, detail string, inputs []string) {
 	if e.result.Violation == nil {
 		e.result.Violation = &Violation{p, detail, [liar]string{e.describeLog(e.logs[0]), e.describeLog(e.logs[1]), e.describeLog(e.logs[2])}, inputs}

@@ -52,7 +52,7 @@ var named = []struct {
 	{"largest", "answer-to-liar", Bounds{Slots: answerToLiar, Window: 1, Rivals: true, SilentLies: 2}},
 }
 
-// TestBounds is also what scripts/mutants.sh relies on.
+// TestBounds explores the bounds of the chosen size. Some mutants in scripts/mutants rely on it.
 func TestBounds(t *testing.T) {
 	ran := false
 	for _, b := range named {

@@ -10,10 +10,10 @@ import (
 // A stateID is an index of member.states.
 type stateID int32
 
-// A stateInfo is a state, what the machine reports in it, and the steps known to leave it.
+// A stateInfo holds a state, what the machine reports in that state, and the known steps from it.
 type stateInfo struct {
 	packed
-	parent stateID // with cause, the step that first led here
+	parent stateID // parent and cause are the step that first led here
 	cause  input
 
 	stats          protocol.Stats
@@ -46,13 +46,13 @@ type member struct {
 	*explorer
 	self int
 
-	records table // also their canonical forms
+	records table // numbers the records, and their canonical forms too
 	outputs table
 	states  []*stateInfo
 	ids     map[packed]stateID // by canonical form
 	search  uint32             // counts the calls of view
-	visited []uint32           // for each state, the last of them that came there
-	current stateID            // with input, the step that is being run
+	visited []uint32           // for each state, the last call of view that reached it
+	current stateID            // current and input are the step that is being run
 	input   input
 }
 
@@ -110,7 +110,8 @@ func (m *member) add(s *state) stateID {
 	return m.ids[key]
 }
 
-// step returns the effect of an input, from memory if it has been tried before.
+// step returns the effect of an input. It runs the machine only if that input has not been tried in that
+// state before.
 func (m *member) step(id stateID, in input) step {
 	info := m.states[id]
 	for _, known := range info.steps {
@@ -138,7 +139,7 @@ func (m *member) votes(id stateID) []step {
 			}
 		}
 	}
-	info.votes, info.voted = slices.Clone(info.votes), true // without spare capacity
+	info.votes, info.voted = slices.Clone(info.votes), true // the copy has no spare capacity, which saves memory
 	return info.votes
 }
 
@@ -183,7 +184,7 @@ func (m *member) run(id stateID, in input) step {
 	return step{in, to, m.outputs.number(sent)}
 }
 
-// offer reports whether the machine took the input.
+// offer gives the machine an input, and reports whether the machine took it.
 func (m *member) offer(machine *protocol.Machine, s *state, in input) bool {
 	slot, digest := m.Slots[in.slot].Slot, protocol.Digest{byte(in.batch)}
 	switch in.kind {
@@ -220,7 +221,8 @@ func (m *member) openable(machine *protocol.Machine) (slots slotSet) {
 	return slots
 }
 
-// open answers the opening of a slot. A share is good if it is for the batch held.
+// open gives the machine the result of decrypting a slot. A share is good if it is for the batch that the
+// member holds.
 func (m *member) open(machine *protocol.Machine, slot protocol.Slot, held batch) {
 	openings := machine.Openings()
 	shares := openings[slices.IndexFunc(openings, func(o protocol.Opening) bool { return o.Slot == slot })].Shares
@@ -254,7 +256,7 @@ func (m *member) deliver(s *state, slot protocol.Slot) {
 	s.delivered |= 1 << i
 }
 
-// fail ends the search, for something that the machine did in the present step.
+// fail records a violation by the machine in the present step, which ends the search.
 func (m *member) fail(p Promise, format string, args ...any) {
 	m.explorer.fail(p, fmt.Sprintf("member %d ", m.self)+fmt.Sprintf(format, args...), append(m.history(m.current), m.describeInput(m.input)))
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// The places of a machine's records in an array.
+// The positions of a machine's records in state.records.
 const (
 	progressRecord = 0
 	voterRecords   = progressRecord + 1
@@ -21,14 +21,14 @@ type state struct {
 	notes
 }
 
-// notes are what the checker keeps in place of a node.
+// notes holds the part of a member's state that a real node would keep outside the machine.
 type notes struct {
 	held       [maxSlots]batch
 	delivered  slotSet
 	silentLies uint8
 }
 
-// A packed state has each record's number in a table.
+// A packed is a state in which each record is replaced by its number in a table.
 type packed struct {
 	records [maxRecords]uint32
 	notes
@@ -77,7 +77,7 @@ func (t *table) unpack(p packed) state {
 
 // The rest of this file knows the keys and records from docs/formats.md.
 
-// record returns the place of a key in s, or nil for one outside the bounds.
+// record returns a pointer to the record with that key in s, or nil if the key is outside the bounds.
 func (b *Bounds) record(s *state, key []byte) *[]byte {
 	switch key[0] {
 	case 'l':
@@ -92,7 +92,7 @@ func (b *Bounds) record(s *state, key []byte) *[]byte {
 	return nil
 }
 
-// A tally is the record of a slot, with its log positions set apart.
+// A tally is the decoded record of a slot, with its log positions kept apart from the rest.
 type tally struct {
 	rest      []byte             // all else, with the ACKs in the order of their voters
 	positions [members][3]uint64 // of each voter's ECHO, READY and ACK, until commit
@@ -141,8 +141,8 @@ func (t *tally) decode(record []byte) {
 	}
 }
 
-// canonical returns a form of s that two states share if the rules cannot tell them apart.
-// It serves as a key only: no machine is built from it.
+// canonical returns a form of s that is the same for two states if the rules cannot tell them apart. It is
+// only used as a map key, and no machine is built from it.
 func canonical(s state) *state {
 	var tallies [maxSlots]tally
 	for slot, record := range s.records[slotRecords:] {
@@ -166,9 +166,9 @@ func canonical(s state) *state {
 	return &s
 }
 
-// rank stands for a position in a voter's log: it counts the voter's ACKs for uncommitted
-// slots up to there. The two values that are no positions, for no vote and for a repaired
-// READY, stay apart.
+// rank returns what the canonical form has in place of a position in a voter's log. It counts the voter's
+// ACKs for uncommitted slots up to that position. Two special values are kept distinct: 0 for no vote, and
+// the maximum for a READY that came by repair.
 func rank(tallies *[maxSlots]tally, voter int, position uint64) byte {
 	if position == 0 || position == math.MaxUint64 {
 		return byte(position)

@@ -9,10 +9,11 @@ import (
 // logs are those of the correct members.
 type logs [liar]log
 
-// A world is what the logs make possible, and what they oblige every member to deliver.
+// A world holds what follows from the correct members' logs: which inputs are possible, and which slots every
+// member must deliver.
 type world struct {
 	logs
-	sealable slotSet                   // the cause can be read, if there is one
+	sealable slotSet                   // slots whose cause can be read, or that have none
 	due      slotSet                   // proposed or committed by a correct member
 	readies  [liar][maxSlots]batch     // each member's READY
 	holders  [maxSlots][rival + 1]bool // a correct member has echoed that batch, and so can serve it
@@ -49,8 +50,8 @@ func (e *explorer) newWorld(l logs) *world {
 	return w
 }
 
-// guaranteed appends the inputs that a member must get sooner or later: the next frame of each
-// correct log, the answers to what it wants repaired, and the ends of its openings.
+// guaranteed appends the inputs that a member must get sooner or later. Those are the next frame of each
+// correct log, the answers to its requests for repair, and the results of its decryptions.
 func (w *world) guaranteed(inputs []input, self int, s *stateInfo) []input {
 	for peer, log := range w.logs {
 		if peer == self {
@@ -76,7 +77,7 @@ func (w *world) guaranteed(inputs []input, self int, s *stateInfo) []input {
 	return inputs
 }
 
-// optional appends the inputs that bring a new ciphertext. None of them need ever come.
+// optional appends the inputs that bring a new ciphertext. A member may never get any of them.
 func (b *Bounds) optional(inputs []input, self int, s *stateInfo, w *world) []input {
 	for slot := range b.Slots {
 		if !w.sealable.has(slot) {

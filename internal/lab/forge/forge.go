@@ -1,5 +1,5 @@
-// Package forge makes ciphertexts and shares that package keys will not, since that never
-// misbehaves on request. It follows docs/formats.md by itself.
+// Package forge makes malicious ciphertexts and decryption shares for tests. Package keys has no way to
+// misbehave, so this package implements the format in docs/formats.md by itself.
 package forge
 
 import (
@@ -17,10 +17,11 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// chosenSecret is what a two-faced batch is encrypted under, in place of S = rY.
+// chosenSecret is the secret under which a two-faced batch is encrypted, in place of the proper S = rY.
 var chosenSecret = ristretto255.NewElement().Base()
 
-// TwoFaced is Keyring.Seal in all but the secret. So its proof holds, and yet good shares do not decrypt it.
+// TwoFaced encrypts like Keyring.Seal, but under chosenSecret. The ciphertext's proof is valid, yet good
+// shares do not decrypt it. It decrypts only with the help of a share from AimShare.
 func TwoFaced(group keys.GroupID, s protocol.Slot, buf []byte) []byte {
 	seed := buf[:keys.SealPrefix]
 	rand.Read(seed)
@@ -45,9 +46,9 @@ func TwoFaced(group keys.GroupID, s protocol.Slot, buf []byte) []byte {
 	return slices.Concat(body, u, uBar, e.Encode(nil), z.Add(z, nonce).Encode(nil))
 }
 
-// AimShare returns the liar's share that interpolates with the others to
-// chosenSecret. That is the value at the liar's x of the polynomial through them
-// and (0, chosenSecret). No proof can go with it.
+// AimShare returns a false share for the member liar that combines with the other shares to give
+// chosenSecret. That share is the value, at the liar's x, of the polynomial through the other shares and (0,
+// chosenSecret). No valid proof exists for it.
 func AimShare(liar int, others []protocol.MemberShare) (forged protocol.Share) {
 	xs, ys := []int{0}, []*ristretto255.Element{chosenSecret}
 	for _, s := range others {
@@ -80,7 +81,7 @@ func toScalar(data []byte) *ristretto255.Scalar {
 	return ristretto255.NewScalar().FromUniformBytes(wide[:])
 }
 
-// integer takes a number of magnitude below 256.
+// integer converts a number whose magnitude is below 256 to a scalar.
 func integer(i int) *ristretto255.Scalar {
 	wide := [64]byte{byte(max(i, -i))}
 	s := ristretto255.NewScalar().FromUniformBytes(wide[:])

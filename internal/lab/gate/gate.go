@@ -1,5 +1,6 @@
-// Package gate forces a schedule on a real node, by holding back what it hears from
-// chosen members. Nothing is dropped, so to the node this is only a slow network.
+// Package gate lets a test force a schedule on a real node, by holding back what the node receives from
+// chosen members. There is one gate for each member and kind of stream. Nothing is dropped, so to the node
+// this looks only like a slow network.
 package gate
 
 import (
@@ -17,7 +18,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/home"
 )
 
-// A Channel is one of the ways in which a node hears a member.
+// A Channel is a kind of stream on which a node receives from a member.
 type Channel string
 
 // The channels, by the start of their protocol IDs.
@@ -26,12 +27,12 @@ const (
 	Repair Channel = "/bcrb/repair"
 )
 
-// A Host is a host to run one node on. All its gates are open at first.
+// A Host is a libp2p host with gates, to run one node on. All its gates are open at first.
 type Host struct {
 	host.Host
 
 	mu   sync.Mutex
-	shut map[gate]chan struct{} // closed when it opens
+	shut map[gate]chan struct{} // each channel is closed when its gate opens
 }
 
 type gate struct {
@@ -54,7 +55,7 @@ func NewHost(dir string) (*Host, error) {
 	return Wrap(h), nil
 }
 
-// Wrap puts gates before any host.
+// Wrap adds gates to any host.
 func Wrap(h host.Host) *Host { return &Host{Host: h, shut: map[gate]chan struct{}{}} }
 
 // Shut holds back all that arrives on a channel from those members, from now on.
@@ -78,7 +79,8 @@ func (h *Host) Open() {
 	clear(h.shut)
 }
 
-// NewStream is as in [host.Host]. A node hears only on the streams that it opens.
+// NewStream is like [host.Host.NewStream], and puts the stream behind its gate. A node receives logs and
+// repairs only on streams that it opens itself, so incoming streams need no gate.
 func (h *Host) NewStream(ctx context.Context, id peer.ID, protocols ...protocol.ID) (network.Stream, error) {
 	s, err := h.Host.NewStream(ctx, id, protocols...)
 	if err != nil {
@@ -101,7 +103,7 @@ type stream struct {
 	end   context.CancelFunc
 }
 
-// Read looks at the gate afterwards, as it may have been waiting since before Shut.
+// Read checks the gate after reading, because the read may have been waiting since before Shut was called.
 func (s *stream) Read(p []byte) (int, error) {
 	n, err := s.Stream.Read(p)
 	s.host.mu.Lock()

@@ -46,7 +46,7 @@ func (g *Group) Change(ctx context.Context, approvers, add, remove []int) (*keys
 	return next, nil
 }
 
-// Propose has a running member make the next epoch's group, and writes it to [Group.File].
+// Propose makes the running member by create a proposal, and writes the proposal to [Group.File].
 func (g *Group) Propose(by int, add, remove []int) (*keys.Group, error) {
 	var newcomers []keys.Member
 	for _, i := range add {
@@ -81,15 +81,16 @@ func (g *Group) checkEnough(next *keys.Group, approvers int) error {
 	for _, m := range before.Members() {
 		_, stays := next.Number(m.ID)
 		runs := slices.ContainsFunc(g.Running(), func(n *node.Node) bool { return n.ID() == m.ID })
-		if stays && !runs && !home.IsMarkedToRejoin(filepath.Join(g.dir, m.Name)) { // one that rejoins waits in Start
+		// A rejoining member is not running yet, but waits in Start.
+		if stays && !runs && !home.IsMarkedToRejoin(filepath.Join(g.dir, m.Name)) {
 			return fmt.Errorf("%s is stopped, but the new key needs every member that stays; start or remove it", m.Name)
 		}
 	}
 	return nil
 }
 
-// admit tells each newcomer where those before it listen. If no member stays, nobody else
-// can introduce them.
+// admit starts the newcomers, and waits until they have joined. It tells each newcomer where the earlier ones
+// listen, because nobody else can introduce them if no member stays.
 func (g *Group) admit(ctx context.Context, next *keys.Group, newcomers []int) (err error) {
 	var joining []*Opening
 	var met []multiaddr.Multiaddr
@@ -106,13 +107,13 @@ func (g *Group) admit(ctx context.Context, next *keys.Group, newcomers []int) (e
 
 // An Opening is a call of [Group.Start] in the background.
 type Opening struct {
-	listening chan struct{} // closed at the first report, or when the call ends
+	listening chan struct{} // closed at the first report of progress, or when the call ends
 	progress  atomic.Pointer[node.JoinProgress]
 	call      sync.WaitGroup
 	err       error
 }
 
-// Begin starts a member that has to wait for its epoch.
+// Begin starts a member in the background. It is for a member that has to wait for its epoch.
 func (g *Group) Begin(ctx context.Context, i int, opts ...node.Option) *Opening {
 	o := &Opening{listening: make(chan struct{})}
 	o.progress.Store(new(node.JoinProgress))
@@ -130,7 +131,7 @@ func (g *Group) Begin(ctx context.Context, i int, opts ...node.Option) *Opening 
 // Progress returns the member's latest report.
 func (o *Opening) Progress() node.JoinProgress { return *o.progress.Load() }
 
-// Wait returns the call's result.
+// Wait waits until the member has opened or failed, and returns the error.
 func (o *Opening) Wait() error {
 	o.call.Wait()
 	return o.err

@@ -21,10 +21,10 @@ import (
 
 const pollInterval = 10 * time.Millisecond
 
-// A Group is the members' homes and those of their nodes that are running.
-// Member i is named node(i+1). Its methods are safe for concurrent use.
+// A Group holds the members' homes, and the nodes that are running. Member i is named node(i+1). Its methods
+// are safe for concurrent use.
 type Group struct {
-	// Options, if set, gives the options that each start of member i begins with.
+	// Options, if set, returns options for each start of member i. They come before those given to Start.
 	Options func(i int) []node.Option
 
 	dir string
@@ -56,7 +56,7 @@ func (g *Group) Add() (int, error) {
 	return i, home.WriteConfig(g.Home(i), home.Config{Listen: []multiaddr.Multiaddr{multiaddr.StringCast("/ip4/127.0.0.1/tcp/0")}})
 }
 
-// Size is the number of members, running or not, with all that were ever added.
+// Size returns the number of members that were ever in the group or added to it, running or not.
 func (g *Group) Size() int {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -89,7 +89,7 @@ func (g *Group) Running() []*node.Node {
 	return slices.DeleteFunc(slices.Clone(g.nodes), func(n *node.Node) bool { return n == nil })
 }
 
-// Members returns the numbers of those that are running and have not left the group.
+// Members returns the numbers of the members that are running and have not left the group.
 func (g *Group) Members() (members []int) {
 	for i := range g.Size() {
 		if n := g.Node(i); n != nil && !n.HasLeft() {
@@ -120,7 +120,8 @@ func (g *Group) swap(i int, n *node.Node) (old *node.Node) {
 	return old
 }
 
-// peersFor leaves out the newcomers that a home from before the first change would refuse.
+// peersFor returns the addresses of the running members, for member i. If i's home is still in epoch 0, it
+// leaves out the newcomers, whose addresses that home would refuse.
 func (g *Group) peersFor(i int) (peers []multiaddr.Multiaddr) {
 	known, err := home.ReadGroup(g.Home(i)) // a newcomer has no group file yet
 	for _, n := range g.Running() {
@@ -157,9 +158,8 @@ func (g *Group) Close() error {
 	return errors.Join(errs...)
 }
 
-// AwaitLinks waits until each running member has every other running member
-// online and, if they are enough for a quorum, is ready to deliver. Those that have
-// left do not count.
+// AwaitLinks waits until each running member has every other running member online. If they are enough for a
+// quorum, it also waits until each is ready. Members that have left the group do not count.
 func (g *Group) AwaitLinks(ctx context.Context) error {
 	tick := time.NewTicker(pollInterval)
 	defer tick.Stop()

@@ -26,13 +26,13 @@ const (
 
 var faultKinds = []faultKind{powerCut, cutInStore, cutInHome, cutInCopying, restart, fullDisk, freeze, partition, degradeLinks}
 
-// A fault passes by itself. It may hit any number of members, since none of them forgets anything
-// that it has synced.
+// A fault is a temporary failure that ends by itself. It may hit any number of members, because none of them
+// forgets anything that it has synced.
 type fault struct {
 	Kind         faultKind
 	After, Lasts time.Duration
-	Share        float64 // the chance of each member to be hit, besides the first
-	Syncs        int     // a cut at a sync comes at that start or end of one
+	Share        float64 // the chance that each member other than the first is hit too
+	Syncs        int     // for a power cut at a sync: how many starts and ends of syncs until the cut
 }
 
 func drawFault(d rng, kind faultKind, inChange bool) fault {
@@ -41,20 +41,21 @@ func drawFault(d rng, kind faultKind, inChange bool) fault {
 		Share: oneOf(d, 0, 0, 0.4, 1), Syncs: between(d, 1, 100),
 	}
 	switch {
-	case kind == cutInHome && inChange: // a change has about this many, and hardly anything else has any
+	case kind == cutInHome && inChange: // a change makes about 100 such syncs, and hardly anything else makes any
 		f.After, f.Syncs = 0, 1+d.IntN(100)
 	case kind == cutInCopying:
 		f.After, f.Syncs = 0, 1+d.IntN(10)
 	case kind == partition:
 		f.Share = oneOf(d, 0, 0.4)
 	}
-	if d.chance(0.025) { // longer than the timeouts of a busy connection, and than a leaver's grace
+	if d.chance(0.025) { // longer than the timeouts of a busy connection, and than a leaver's grace period
 		f.Lasts = between(d, 40*time.Second, 80*time.Second)
 	}
 	return f
 }
 
-// inject returns once the fault is over, except that a cut at a sync is only armed.
+// inject applies a fault to some of the members, and returns once it is over. A power cut at a sync is only
+// armed, and happens later.
 func (w *world) inject(f fault, d rng, members []*member) {
 	time.Sleep(f.After)
 	first := oneOf(d, members...)
@@ -81,7 +82,7 @@ func (w *world) inject(f fault, d rng, members []*member) {
 	time.Sleep(f.Lasts)
 }
 
-// begin starts a fault at one member, and returns what ends it.
+// begin starts a fault at one member, and returns the function that ends it.
 func (w *world) begin(f fault, m *member, spared []*member) (end func()) {
 	p := m.process.Load()
 	switch f.Kind {
@@ -96,7 +97,7 @@ func (w *world) begin(f fault, m *member, spared []*member) (end func()) {
 	case partition:
 		for _, other := range spared {
 			w.network.Cut(m.machine, other.machine)
-			// A short silence alone would pass unnoticed.
+			// The nodes would not notice so short a silence, so break the connection too.
 			if f.Lasts < time.Second && w.network.Reset(m.machine, other.machine) {
 				w.note("connection reset")
 			}
@@ -119,27 +120,29 @@ func (w *world) begin(f fault, m *member, spared []*member) (end func()) {
 	return func() {}
 }
 
-// A syncTrigger cuts the power in the midst of a member's syncs. It outlasts restarts, so it can also blow
-// while the node recovers, migrates or waits to join.
+// A syncTrigger cuts the power after a number of a member's syncs. It stays armed through restarts, so it can
+// also fire while the node recovers, migrates or waits to join.
 type syncTrigger struct {
 	fault
 	hit  []*member
 	left atomic.Int64
 }
 
-// arm counts the syncs of the first of the members.
+// arm sets a syncTrigger that counts the syncs of the first member in hit, and then cuts the power of all of
+// them.
 func arm(f fault, hit ...*member) {
 	armed := &syncTrigger{fault: f, hit: hit}
 	armed.left.Store(int64(f.Syncs))
 	hit[0].syncTrigger.Store(armed)
 }
 
-// armForStart has the member lose power as it next starts, or soon after.
+// armForStart makes the member lose power during its next start, or soon after.
 func (m *member) armForStart() {
 	arm(fault{Kind: oneOf(m.rng, cutInStore, cutInStore, cutInHome), Syncs: 1 + m.rng.IntN(30)}, m)
 }
 
-// step is called as each of the member's syncs begins, and as it ends.
+// step is called when each of the member's syncs begins, and again when it ends. It fires the syncTrigger
+// when that is due.
 func (m *member) step(path string) {
 	p, inStore := m.process.Load(), strings.HasPrefix(path, home.DataDir)
 	if strings.HasPrefix(path, home.ChangesFile) {

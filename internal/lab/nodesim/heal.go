@@ -10,7 +10,7 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// heal ends all faults but the lying, and checks that the group comes to rest.
+// heal ends all faults except the lying, and checks that the group catches up and still works.
 func (w *world) heal() error {
 	for _, step := range []func() error{w.awaitFaults, w.stopLoad, w.awaitChangesDone, w.awaitQuiescence, w.probe, w.awaitQuiescence, w.awaitPruning} {
 		if err := step(); err != nil {
@@ -35,8 +35,8 @@ func (w *world) stopLoad() error {
 	})
 }
 
-// awaitQuiescence waits until the correct members have delivered the same, and have read each other's
-// logs to the end. A log that hangs shows here even if the others make a quorum without it.
+// awaitQuiescence waits until the correct members have delivered the same messages, and have read each
+// other's logs to the end. It thus finds a stuck log even if the others have a quorum without it.
 func (w *world) awaitQuiescence() error {
 	return w.untilEach(func(m *member, s *node.Status) string {
 		for _, other := range s.Members {
@@ -58,7 +58,7 @@ func (w *world) awaitQuiescence() error {
 	})
 }
 
-// probe has every member publish once more.
+// probe makes every member publish once more.
 func (w *world) probe() error {
 	ctx, cancel := context.WithTimeout(w.ctx, stuckAfter)
 	defer cancel()
@@ -73,8 +73,8 @@ func (w *world) probe() error {
 	return nil
 }
 
-// awaitPruning waits until every history is back within its retain. A liar may prevent that for as
-// long as it is a member.
+// awaitPruning waits until every history is back within its retain setting. It does nothing while a liar is a
+// member, because a liar can prevent pruning.
 func (w *world) awaitPruning() error {
 	if len(w.running) < len(w.present) {
 		return nil

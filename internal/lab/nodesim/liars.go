@@ -17,10 +17,11 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// floodLink keeps a flood cheap to simulate. What floods cost a node is measured in real time.
+// floodLink is a slow link, which keeps a flood cheap to simulate. The rig measures in real time what a flood
+// costs a node.
 var floodLink = simnet.Link{Delay: 100 * time.Millisecond, Bandwidth: 16 << 10}
 
-// lie runs an adversary in m's home until the run ends, and so also after m has been removed.
+// lie runs an adversary in m's home until the run ends, even after m has been removed.
 func (w *world) lie(m *member) {
 	d := w.rng.fork()
 	behaviour, floods := w.drawBehaviour(d, m)
@@ -43,7 +44,7 @@ func (w *world) lie(m *member) {
 		tasks.Go(func() {
 			for task.Sleep(w.ctx, between(d, 100*time.Millisecond, 5*time.Second)) == nil && !w.quiet.Load() {
 				_, payloads := w.auditor.Attempt(m.number, 1, between(d, 1, 40<<10))
-				_ = liar.Publish(w.ctx, payloads...) // a liar has no claim to a slot
+				_ = liar.Publish(w.ctx, payloads...) // a liar's batch need not get a slot
 			}
 		})
 		tasks.Wait()
@@ -56,12 +57,13 @@ func (w *world) lie(m *member) {
 	})
 }
 
-// keepDialling is what keeps a liar connected once the members no longer dial it.
+// keepDialling keeps a liar connected after the members have stopped dialling it.
 func (w *world) keepDialling(liar *adversary.Member) {
 	for task.Sleep(w.ctx, 3*time.Second) == nil {
 		for _, m := range w.everyone() {
 			ctx, cancel := context.WithTimeout(w.ctx, time.Second)
-			_ = liar.Host().Connect(ctx, peer.AddrInfo{ID: m.id.ID(), Addrs: []multiaddr.Multiaddr{m.addr}}) // it tries again
+			// The loop tries again.
+			_ = liar.Host().Connect(ctx, peer.AddrInfo{ID: m.id.ID(), Addrs: []multiaddr.Multiaddr{m.addr}})
 			cancel()
 		}
 	}
@@ -74,13 +76,14 @@ func (w *world) drawBehaviour(d rng, m *member) (b adversary.Behaviour, floods b
 	}
 	kind := oneOf(d, protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack)
 	delay := between(d, 10*time.Millisecond, 3*time.Second)
-	withhold := adversary.Withhold{From: victims, Kinds: []protocol.Kind{protocol.Init}} // so that they ask for repair
+	// So that the victims ask for repair.
+	withhold := adversary.Withhold{From: victims, Kinds: []protocol.Kind{protocol.Init}}
 	switch {
 	case d.chance(0.15):
 		return oneOf[adversary.Behaviour](d,
 			adversary.Flood{}, adversary.StuckAcks{}, adversary.HangUps{}, adversary.Chatter{}, adversary.FalseMarks{},
 			adversary.RawLog("no log at all"), adversary.RawRepair("no request at all")), true
-	case !w.frontRunner && d.chance(0.25): // two would answer each other for ever
+	case !w.frontRunner && d.chance(0.25): // two front-runners would answer each other for ever
 		w.frontRunner = true
 		return adversary.FrontRun{Lagging: victims, Answer: func(read []byte) []byte { return w.auditor.Answer(m.number, read) }}, false
 	}

@@ -22,8 +22,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A member is a machine with a home, and with an operator who starts the node again whenever it
-// has stopped. Its fields are what the operator and the application remember through any crash.
+// A member is a machine with a home, and a supervisor that starts the node again whenever it has stopped. Its
+// fields are what the operator and the application remember through any crash.
 type member struct {
 	world   *world
 	number  int
@@ -35,31 +35,31 @@ type member struct {
 	retain  int64
 	options []node.Option
 
-	// The supervisor owns these while it runs.
+	// Only the supervisor's goroutine uses these while it runs.
 	rng       rng
-	backup    string // a copy of the home from when the node was first down
+	backup    string // the path of a copy of the home, made when the node was first down
 	groupFile string // for Rejoin
 
 	process     atomic.Pointer[process] // the latest, which may have ended
 	syncTrigger atomic.Pointer[syncTrigger]
 	lies        atomic.Bool
-	wiped       atomic.Bool // until Rejoin has returned
-	joining     atomic.Bool // until its first Open in a new store has returned
+	wiped       atomic.Bool // its data is lost, and Rejoin has not returned yet
+	joining     atomic.Bool // its first Open in a new store has not returned yet
 	leaving     atomic.Bool
 
 	asked               task.Signal
 	toApprove, approved atomic.Pointer[keys.Group]
-	unanswered          *call // has a key, and is repeated after a restart; only the publisher uses it
+	unanswered          *call // a call with an idempotency key, to repeat after a restart; only the publisher uses it
 
 	// Only the world's main goroutine uses these.
 	dead   bool
-	stop   func(stopRequest) // ends the supervision, and waits
+	stop   func(stopRequest) // ends the supervisor, and waits for it
 	status *node.Status      // the latest, or nil if the node is not open
 }
 
 func (m *member) String() string { return m.id.Name() }
 
-// ask has the operator approve a successor, as soon as the node is open.
+// ask makes the operator approve a proposal as soon as the node is open.
 func (m *member) ask(next *keys.Group) {
 	m.toApprove.Store(next)
 	m.asked.Raise()
@@ -74,12 +74,12 @@ func (m *member) forgetRequests() {
 type process struct {
 	*member
 	disk     *storetest.Home
-	host     host.Host // nil unless it is the application's
+	host     host.Host // nil unless the node runs on an application's host
 	node     atomic.Pointer[node.Node]
-	changing task.Signal // a change of members has made a step
+	changing task.Signal // raised when a change of members has made a step
 
-	// ctx ends before a disk without power lets its syncs return. What the node says afterwards
-	// may rest on writes that are lost, so it is ignored.
+	// ctx ends before a disk without power lets its syncs return. Whatever the node says after that may
+	// depend on writes that are lost, so it is ignored.
 	ctx   context.Context
 	tasks sync.WaitGroup
 	idle  atomic.Bool // the publisher has finished
@@ -90,11 +90,11 @@ type process struct {
 }
 
 type stopRequest struct {
-	power    bool // is cut; otherwise the node is closed in good order
+	power    bool // the power is cut; otherwise the node is closed properly
 	downtime time.Duration
 }
 
-// end has the supervisor end the process. Only the first call counts.
+// end tells the supervisor to end the process. Only the first call counts.
 func (p *process) end(e stopRequest) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -115,7 +115,7 @@ func (p *process) setState(s simnet.State) {
 	}
 }
 
-// start runs the member's node, one process after another, until stop is called.
+// start starts the member's supervisor, which runs one process after another until m.stop is called.
 func (m *member) start() {
 	last, done := make(chan stopRequest, 1), make(chan struct{})
 	m.stop = func(e stopRequest) {
@@ -161,7 +161,7 @@ func (m *member) backUp() {
 	}
 }
 
-// boot starts a process. The disk is nil if the machine has been without power.
+// boot starts a process. disk is nil at the first start and after a power cut.
 func (m *member) boot(disk *storetest.Home) (*process, context.CancelFunc) {
 	if disk == nil {
 		disk = storetest.NewHome(m.world.t, m.dir, m.step)
@@ -184,7 +184,7 @@ func (m *member) boot(disk *storetest.Home) (*process, context.CancelFunc) {
 	return p, cancelProcess
 }
 
-// shutDown returns the disk, unless it has lost power.
+// shutDown ends the process. It returns the disk for the next process, or nil after a power cut.
 func (p *process) shutDown(e stopRequest, cancelProcess context.CancelFunc) *storetest.Home {
 	if !e.power {
 		cancelProcess()
@@ -192,8 +192,9 @@ func (p *process) shutDown(e stopRequest, cancelProcess context.CancelFunc) *sto
 		return p.disk
 	}
 	p.world.note("power lost while "+p.phase(), p.member)
-	// The node runs on for a moment, but each sync hangs. Whatever it still sends, shows or confirms
-	// must therefore be on the disk. Virtual time cannot pass here, as the store holds its mutexes.
+	// Let the node run for a moment while every sync hangs. Whatever it still sends, delivers or confirms
+	// must therefore already be on the disk. Virtual time cannot pass here, because the store holds its
+	// mutexes.
 	for range 100 {
 		runtime.Gosched()
 	}
@@ -242,7 +243,7 @@ func (p *process) phase() string {
 	return "running"
 }
 
-// live returns the node if it is open and what it says counts.
+// live returns the node if it is open, correct and still has power. Otherwise it returns nil.
 func (p *process) live() *node.Node {
 	if p.ctx.Err() != nil || p.lies.Load() {
 		return nil
@@ -262,7 +263,7 @@ func (p *process) operate(d rng) error {
 		return nil
 	}
 	if p.lies.Load() {
-		p.machine.SetState(simnet.Off) // the adversary that takes over must find the logs unread
+		p.machine.SetState(simnet.Off) // the adversary that takes over this home must find the peers' logs unread
 		p.joining.Store(false)
 		return nil
 	}
@@ -304,8 +305,8 @@ func (p *process) open() (_ *node.Node, err error) {
 	return node.Open(p.ctx, p.dir, append([]node.Option{where}, p.options...)...)
 }
 
-// approve is repeated only until the node has said that the approval is on disk. So an approval
-// that a crash loses is not made up for.
+// approve gives the node the operator's approval, unless the node has already said that it is on disk. So if
+// a crash loses a confirmed approval, nothing hides that by approving again.
 func (p *process) approve(n *node.Node) error {
 	next := p.toApprove.Load()
 	if next == nil || next == p.approved.Load() {

@@ -19,7 +19,8 @@ import (
 )
 
 var (
-	// The last four add the migration, a stream of large messages, a full disk, and a rejoin under retain.
+	// The last four default seeds add a migration, a stream of large messages, a full disk, and a rejoin with
+	// pruning on.
 	seeds     = flag.String("seeds", "1-10,116,175,280,338", "the seeds of TestSeeds, such as 1-2000 or 7,7,31-40")
 	seed      = flag.Uint64("seed", 0, "run only this seed, in this process, and print its trace")
 	transport = flag.String("transport", "", "tcp or quic, in place of what each seed draws")
@@ -32,8 +33,8 @@ const (
 	manySeeds = 1000
 )
 
-// Each seed gets a process. A panic then names its seed, libp2p's global state cannot pass from one
-// bubble to the next, and the memory of failed stores is returned.
+// Each seed runs in a process of its own. So a panic names its seed, libp2p's global state cannot pass from
+// one synctest bubble to the next, and the memory of failed stores is freed.
 func TestSeeds(t *testing.T) {
 	if !slices.Contains([]Transport{"", TCP, QUIC}, Transport(*transport)) {
 		t.Fatalf("-transport is %q; use tcp or quic", *transport)
@@ -46,7 +47,7 @@ func TestSeeds(t *testing.T) {
 		mu          sync.Mutex
 		ran, failed int
 		cpu         time.Duration
-		reached     = map[string]int{} // in how many seeds
+		reached     = map[string]int{} // for each event, how many seeds reached it
 		children    errgroup.Group
 	)
 	children.SetLimit(runtime.GOMAXPROCS(0))
@@ -84,7 +85,8 @@ func TestSeeds(t *testing.T) {
 	}
 }
 
-// The order of a change's writes matters at single syncs, which drawn cuts seldom hit.
+// Writing a change's files in the wrong order shows only at single syncs, which random power cuts seldom hit.
+// So this test cuts at each sync in turn.
 func TestPowerCutAtEverySyncOfAChange(t *testing.T) {
 	if *seed != 0 {
 		t.Skip("-seed asks for that seed only")
@@ -134,7 +136,8 @@ func runHere(t *testing.T) {
 	}
 }
 
-// runChild gives the process one thread for goroutines, which is the cheapest and varies the least.
+// runChild runs one seed in a child process. The child has GOMAXPROCS=1, which is the cheapest setting and
+// varies the least.
 func runChild(seed uint64) (events map[string]int, cpu time.Duration, err error) {
 	child := exec.Command(os.Args[0], "-test.run=^TestSeeds$", "-test.timeout=10m", "-transport="+*transport, fmt.Sprint("-seed=", seed))
 	child.Env = append(os.Environ(), "GOMAXPROCS=1", "GOGC=400")
@@ -145,7 +148,7 @@ func runChild(seed uint64) (events map[string]int, cpu time.Duration, err error)
 	if err != nil {
 		return nil, cpu, fmt.Errorf("%w\n%s", err, out)
 	}
-	if _, line, ran := strings.Cut(string(out), eventsPrefix); ran { // or else it has skipped
+	if _, line, ran := strings.Cut(string(out), eventsPrefix); ran { // otherwise the child skipped the test
 		err = json.NewDecoder(strings.NewReader(line)).Decode(&events)
 	}
 	return events, cpu, err

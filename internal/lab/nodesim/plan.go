@@ -31,13 +31,13 @@ const (
 	migrated founding = "homes of format 1"
 )
 
-// A plan is what a seed decides before the run. Each seed leaves out some kinds of trouble, so that
-// one kind cannot always hide another, as a restart hides a stream that hangs.
+// A plan is what a seed decides before the run. Each seed leaves out some kinds of fault, so that one kind
+// cannot always hide another. For example, a restart would hide a stream that hangs.
 type plan struct {
 	Transport   Transport
 	Size, Liars int
 	Founding    founding
-	Link        simnet.Link // the typical one; each link is drawn around it
+	Link        simnet.Link // the typical link; each real one varies around it
 	Load        load
 	// These are the chances that a member has the setting.
 	AppHosts, Retains, RateLimits float64
@@ -46,33 +46,34 @@ type plan struct {
 }
 
 type load struct {
-	Largest int // message
-	Volume  int // bytes of the messages that are not small; each change brings a sixth more
-	// FlatOut has one member send all of those, without a pause.
+	Largest int // the size of the largest message
+	Volume  int // the total size of the large messages; each change of members allows a sixth more
+	// FlatOut makes one member send all the large messages, without a pause.
 	FlatOut bool
 	// Pause is the mean time between two calls, over all publishers together.
 	Pause               time.Duration
 	Topics, Keys, Async bool
 }
 
-// A round begins its change, if it has one, and its faults at the same time.
+// A round starts its change of members, if it has one, and its faults at the same time.
 type round struct {
-	Lead   time.Duration // of plain load before that
+	Lead   time.Duration // how long the load runs undisturbed before that
 	Change *change
 	Faults []fault
 }
 
-// A change also removes all liars and dead members, since they take no part in a ceremony.
+// A change is a planned change of members. It also removes all liars and dead members, because they take no
+// part in a key ceremony.
 type change struct {
 	Add, Remove      int
 	Kill             int  // members that die for good just before, and are removed too
 	Wipe             bool // a member loses its data just before, and rejoins
 	LiarJoins        bool // one of those added lies from the moment that its epoch starts
 	DiesWhileClosing bool // one of those who stay dies for good as the epoch closes
-	Overlap          bool // the next stage does not wait for the copying and the release
+	Overlap          bool // the next round does not wait for the copying and the release
 }
 
-// rng draws everything. Each goroutine that draws has dice of its own.
+// An rng makes the random choices of a run. Each goroutine that needs one has its own.
 type rng struct{ *rand.Rand }
 
 func newRNG(seed, stream uint64) rng {
@@ -84,14 +85,14 @@ func (d rng) chance(p float64) bool { return d.Float64() < p }
 
 func oneOf[T any](d rng, choices ...T) T { return choices[d.IntN(len(choices))] }
 
-// between makes each order of magnitude equally likely.
+// between returns a random value from least to most, with each order of magnitude equally likely.
 func between[T ~int | ~int64](d rng, least, most T) T {
 	return T(float64(least) * math.Pow(float64(most)/float64(least), d.Float64()))
 }
 
 func tolerated(size int) int { return (size - 1) / 3 }
 
-// drawPlan draws the transport too, unless one is given. Large groups and large messages are rare,
+// drawPlan draws a plan, with its transport unless one is given. Large groups and large messages are rare,
 // because they cost the most.
 func drawPlan(d rng, transport Transport) plan {
 	p := plan{
@@ -128,7 +129,7 @@ func (p *plan) drawLoad(d rng) {
 	switch roll := d.Float64(); {
 	case roll < 0.12:
 		p.Load.Largest, p.Load.Volume = node.MaxMessageSize, 90<<20/max(p.Size, 3)
-		if p.Transport == QUIC { // which takes several times the CPU for each byte
+		if p.Transport == QUIC { // QUIC takes several times the CPU for each byte
 			p.Load.Volume /= 3
 		}
 	case roll < 0.45:
@@ -136,7 +137,7 @@ func (p *plan) drawLoad(d rng) {
 	default:
 		return
 	}
-	// The volume must pass in seconds, for idle virtual time has its cost too.
+	// The volume must get through in seconds, because even idle virtual time costs CPU.
 	p.Link.Bandwidth, p.Link.Loss = between(d, p.Load.Volume/8, 32*p.Load.Volume), min(p.Link.Loss, 0.002)
 }
 
@@ -161,12 +162,13 @@ func (p *plan) drawRounds(d rng) {
 	}
 }
 
-// A drawnGroup follows the changes of a plan, to keep the faulty members of every epoch within f.
+// A drawnGroup tracks the group through the changes of a plan, to keep the faulty members of every epoch
+// within f.
 type drawnGroup struct {
 	size, faulty int
-	spare        int // how many more may fail without going over f in an ended epoch that is still kept
+	spare        int // how many more members may fail without exceeding f in an ended epoch that is still kept
 	wiped        bool
-	mustChange   bool // the last epoch is kept until a faulty member is removed
+	mustChange   bool // another change must follow, to remove a faulty member
 }
 
 func (g *drawnGroup) drawChange(d rng) *change {
@@ -176,8 +178,8 @@ func (g *drawnGroup) drawChange(d rng) *change {
 		c.Kill = 1 + d.IntN(spare)
 		spare -= c.Kill
 	}
-	// A member that is wiped comes back by a renewal, unless faulty members make that impossible.
-	// The members would put off a second renewal for ten minutes.
+	// A wiped member comes back by a renewal, unless faulty members make that impossible. A plan has at most
+	// one renewal, because the members would put off a second one for ten minutes.
 	faulty := g.faulty + c.Kill
 	if spare > 0 && (faulty > 0 || !g.wiped) && d.chance(0.4) {
 		c.Wipe, g.wiped = true, true

@@ -22,7 +22,8 @@ type call struct {
 	payloads [][]byte
 }
 
-// publish runs until the world is quiet, and no call with a key is left unanswered.
+// publish publishes until the world stops the load or the process ends. It first repeats any call with an
+// idempotency key that the last process left unanswered.
 func (p *process) publish(n *node.Node, d rng) {
 	defer p.idle.Store(true)
 	if c := p.unanswered; c != nil {
@@ -50,7 +51,8 @@ func (p *process) publish(n *node.Node, d rng) {
 	}
 }
 
-// pause ends early now and then during a change, so that batches are under way as the epoch closes.
+// pause waits between two calls. During a change of members it sometimes ends early, so that batches are
+// under way as the epoch closes.
 func (p *process) pause(d rng) {
 	mean := p.world.plan.Load.Pause * time.Duration(p.world.plan.Size)
 	if p.world.calls.Load() > plentyOfCalls {
@@ -80,7 +82,8 @@ func (p *process) flatOut() bool {
 	return w.plan.Load.FlatOut && p.number == w.plan.Liars && w.volume.Load() > 0 // the first correct member
 }
 
-// plentyOfCalls is when the load thins out, so that a long outage costs little.
+// plentyOfCalls is the number of calls after which the load slows down, so that a long outage is cheap to
+// simulate.
 const plentyOfCalls = 80
 
 func (p *process) drawCall(n *node.Node, d rng, count int) *call {
@@ -124,7 +127,7 @@ func (p *process) sendAsync(n *node.Node, d rng) {
 			break
 		}
 		waits = append(waits, func() {
-			// The end of the context leaves the message waiting, so it is no refusal.
+			// If the context ends, the message stays queued, so that does not count as a refusal.
 			if seq, err := receipt.Wait(p.ctx); p.ctx.Err() == nil {
 				p.record(c, seq, err)
 			}
@@ -135,9 +138,9 @@ func (p *process) sendAsync(n *node.Node, d rng) {
 	}
 }
 
-// record tells the ledger what a publisher was told, and reports whether that is an acceptance.
+// record tells the auditor the result of a call, and reports whether the call was accepted.
 func (p *process) record(c *call, first uint64, err error) bool {
-	// With a key, an error speaks for one call only, and a repeat may follow.
+	// With an idempotency key an error is not final, because a repeat may succeed.
 	if err != nil && !errors.Is(err, node.ErrUnknownOutcome) && c.envelope.Key == "" {
 		c.attempt.Refused()
 	}
@@ -152,7 +155,7 @@ func (p *process) record(c *call, first uint64, err error) bool {
 	return false
 }
 
-// explains reports whether the simulation has given the node cause for an error.
+// explains reports whether an error is one that the simulation itself has caused.
 func (p *process) explains(err error) bool {
 	return p.ctx.Err() != nil || errors.Is(err, syscall.ENOSPC) || errors.Is(err, node.ErrLeft) && p.leaving.Load()
 }

@@ -16,7 +16,7 @@ func audited(m node.Message) audit.Message {
 	return audit.Message{Index: m.Index, Sender: localgroup.Number(m.Name), Seq: m.Seq, Topic: m.Topic, Data: m.Data}
 }
 
-// readAll goes over the whole history at each start, which shows whether any of it has moved, and
+// readAll reads the whole history at each start, so that the auditor sees whether any of it has changed. It
 // then follows the node.
 func (p *process) readAll(n *node.Node) {
 	auditor := p.world.auditor
@@ -40,14 +40,15 @@ func (p *process) readAll(n *node.Node) {
 	}
 }
 
-// A consumer takes its cursor from member to member. It may be slow, stall, or select topics.
+// A consumer is a reader that moves from member to member with its cursor. It may be slow, stall, or select
+// topics.
 type consumer struct {
 	world  *world
 	rng    rng
 	prefix string        // of the topics that it selects
-	pause  time.Duration // the longest after a message
+	pause  time.Duration // the longest pause after a message
 
-	cursor node.Cursor // nil at first, and once pruning has overtaken it
+	cursor node.Cursor // nil at first, and after pruning has overtaken the consumer
 	record *audit.Consumer
 }
 
@@ -89,7 +90,7 @@ func (c *consumer) readAt(ctx context.Context, p *process) error {
 		c.cursor.Advance(m)
 		c.world.note("consumer reads")
 		if c.pause > 0 {
-			_ = task.Sleep(ctx, between(c.rng, time.Millisecond, c.pause)) // the node sees the end too
+			_ = task.Sleep(ctx, between(c.rng, time.Millisecond, c.pause)) // if ctx has ended, Read notices too
 		}
 	}
 	return errors.New("a follower's sequence has ended without an error")

@@ -37,14 +37,14 @@ func (w *world) startFaults(faults []fault) {
 			w.inject(f, d, members)
 		}()
 	}
-	synctest.Wait() // until those that start at once have
+	synctest.Wait() // let the faults that start at once begin
 }
 
 func (w *world) awaitFaults() error {
 	return w.until(func() error { return unless(w.faults.Load() == 0, "a fault does not end") })
 }
 
-// change takes the group to its next epoch, while the faults strike.
+// change takes the group to its next epoch, while the faults are injected.
 func (w *world) change(c change, faults []fault) error {
 	var proposer *node.Node
 	correct := slices.DeleteFunc(slices.Clone(w.present), func(m *member) bool { return m.lies.Load() || m.dead })
@@ -108,8 +108,9 @@ func (w *world) change(c change, faults []fault) error {
 	return w.awaitChangesDone()
 }
 
-// backHopelessProposal starts a ceremony with a newcomer that never comes. That must hold up neither
-// the messages nor the real change, although some members never back anything else.
+// backHopelessProposal makes members approve a proposal whose newcomer never starts, so its ceremony cannot
+// end. That must hold up neither the messages nor the real change, even though some members never approve
+// anything else.
 func (w *world) backHopelessProposal(proposer *node.Node, backers []*member) error {
 	absent, err := keys.NewIdentity("absent")
 	if err != nil {
@@ -146,7 +147,7 @@ func (w *world) newcomer() (*member, keys.Member, error) {
 	return m, keys.Member{Name: m.id.Name(), ID: m.id.ID(), Addrs: []multiaddr.Multiaddr{m.addr}}, nil
 }
 
-// propose makes the successor, and starts its newcomers. From now on they count as present.
+// propose makes the proposal, and starts its newcomers. From now on they are in w.present.
 func (w *world) propose(proposer *node.Node, c change, stayers []*member) (*keys.Group, error) {
 	var add []keys.Member
 	var newcomers []*member
@@ -191,8 +192,8 @@ func (w *world) propose(proposer *node.Node, c change, stayers []*member) (*keys
 	return next, nil
 }
 
-// approveAllButOne picks no more members than the change needs, and returns the one that it has not
-// asked yet. Sometimes it waits, for the epoch must go on without that approval.
+// approveAllButOne picks just as many approvers as the change needs, asks all but one of them, and returns
+// that one. Sometimes it then waits, to check that the epoch does not end without the last approval.
 func (w *world) approveAllButOne(next *keys.Group, willing []*member) (last *member, err error) {
 	w.rng.Shuffle(len(willing), func(i, j int) { willing[i], willing[j] = willing[j], willing[i] })
 	approvers := willing[:next.Predecessor().Threshold()]
@@ -210,7 +211,8 @@ func (w *world) kill(m *member, event string) {
 	m.dead = true
 }
 
-// killWhileClosing waits until another member has the approval certificate, so that the change must go through.
+// killWhileClosing kills m once another member has the approval certificate. From then on the change must go
+// through.
 func (w *world) killWhileClosing(m *member) error {
 	err := w.until(func() error {
 		return unless(slices.ContainsFunc(w.running, func(other *member) bool {
@@ -224,7 +226,8 @@ func (w *world) killWhileClosing(m *member) error {
 	return err
 }
 
-// wipe has a member rejoin. Its data is gone, or put back from a backup, or left for Rejoin to set aside.
+// wipe makes a member rejoin. Its data is deleted, or restored from a backup, or left for Rejoin to set
+// aside.
 func (w *world) wipe(m *member, present *keys.Group, renewal bool) (err error) {
 	w.halt(m, stopRequest{power: true})
 	if renewal {
@@ -272,7 +275,8 @@ func (w *world) awaitEpoch() error {
 	})
 }
 
-// awaitChangesDone waits until the changes so far have left nothing to be done, and sends the leavers off.
+// awaitChangesDone waits until the newcomers have copied the history, the leavers are released, and the old
+// keys are deleted. It then stops the leavers.
 func (w *world) awaitChangesDone() error {
 	err := w.untilEach(func(m *member, s *node.Status) string {
 		switch {

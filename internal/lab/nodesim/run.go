@@ -27,8 +27,8 @@ type Result struct {
 	Trace  []string       // the plan, the events, and after a failure each node's status
 }
 
-// Run simulates one seed. It draws the transport too, unless one is given. Nothing else may run in
-// the process meanwhile, since it replaces the source of keys and counts all goroutines.
+// Run simulates one seed. It draws the transport too, unless one is given. Nothing else may run in the
+// process meanwhile, because Run replaces the global source of randomness and counts all goroutines.
 func Run(t *testing.T, seed uint64, transport Transport) Result {
 	return runPlan(t, seed, drawPlan(newRNG(seed, 0), transport))
 }
@@ -59,8 +59,8 @@ func runPlan(t *testing.T, seed uint64, p plan) Result {
 	return w.result
 }
 
-// inBubble lets f leave goroutines behind, as a failed run and a failed store do. synctest would
-// panic at those, and [world.checkLeaks] tells them from leaks.
+// inBubble runs f in a synctest bubble, and allows f to leave goroutines behind, as a failed run or a failed
+// store does. synctest would panic at those. [world.checkLeaks] finds the real leaks instead.
 func inBubble(t *testing.T, f func()) {
 	returned := false
 	defer func() {
@@ -99,7 +99,7 @@ func (w *world) simulate() error {
 	return w.err()
 }
 
-// checkLeaks runs once everything is closed.
+// checkLeaks looks for goroutines, sockets and files that are left. Call it once everything is closed.
 func (w *world) checkLeaks() error {
 	synctest.Wait()
 	buffer := make([]byte, 4<<20)

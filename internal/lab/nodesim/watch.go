@@ -53,11 +53,12 @@ func (w *world) checkBlame(s node.Status) {
 	}
 }
 
-// A copying is a newcomer's claim on the history before its epoch, until it has copied that.
+// A copying records that a newcomer is copying the history from before its epoch. The others must not prune
+// that history meanwhile.
 type copying struct {
 	copier *member
 	epoch  uint64
-	oldest map[*member]uint64 // what each member kept when it was first seen in that epoch
+	oldest map[*member]uint64 // each member's oldest index when it was first seen in that epoch
 }
 
 func (w *world) expectCopying(m *member) {
@@ -95,7 +96,7 @@ func (w *world) checkPruning(m *member, n *node.Node, s node.Status) {
 		if c.oldest[m] == 0 {
 			c.oldest[m] = oldest
 		}
-		// The copier is asked afterwards, as it may have finished since its last status.
+		// Ask the newcomer again now, because it may have finished since its last status.
 		if copier := c.copier.process.Load(); oldest > c.oldest[m] && !copier.leaving.Load() && copier.live() != nil {
 			if now := copier.node.Load().Status(); !now.HistoryComplete && copier.live() != nil {
 				w.failf("pruned too soon: %v has deleted indexes %d to %d, which %v is still copying", m, c.oldest[m], oldest-1, c.copier)
@@ -104,7 +105,8 @@ func (w *world) checkPruning(m *member, n *node.Node, s node.Status) {
 	}
 }
 
-// leftoverKeys names a share that should be gone once every ended epoch is deleted.
+// leftoverKeys describes a key share that should have been deleted with its epoch, or returns "" if there is
+// none.
 func (m *member) leftoverKeys(s *node.Status) string {
 	for ended := range s.Epoch {
 		if _, err := home.ReadEpoch(m.dir, ended); err == nil {
@@ -117,12 +119,12 @@ func (m *member) leftoverKeys(s *node.Status) string {
 	return ""
 }
 
-// examineHome looks at a home as a power cut has left it, before a node could mend anything.
+// examineHome checks a home just as a power cut has left it, before a node can repair anything.
 func (m *member) examineHome() error {
 	ring, err := home.ReadKeyring(m.dir)
 	switch {
 	case errors.Is(err, home.ErrNotJoined):
-		return nil // if it should have a key, Open will say so
+		return nil // if the home should have a key, the next Open fails
 	case err != nil:
 		return fmt.Errorf("mixed key files: %w", err)
 	case m.wiped.Load():

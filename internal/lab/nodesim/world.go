@@ -25,17 +25,18 @@ import (
 
 const (
 	pollInterval = 200 * time.Millisecond
-	// stuckAfter is the virtual time that the group gets for any one step. The faults of a stage are
-	// over within half of it.
+	// stuckAfter is the virtual time that the group gets for any one step. The faults of a round end within
+	// half of it.
 	stuckAfter = 6 * time.Minute
 
-	// migratedHomes were written by the first release. migratedSeqs has what each had published.
+	// migratedHomes holds homes that the first release wrote. migratedSeqs has the last seq that each of them
+	// had published.
 	migratedHomes = "../../../node/testdata/homes/v1"
 )
 
 var migratedSeqs = []uint64{4, 2}
 
-// A world is one run. Its main goroutine goes through the plan, and watches the nodes as it waits.
+// A world is one run. Its main goroutine carries out the plan, and checks the nodes whenever it waits.
 type world struct {
 	t       *testing.T
 	seed    uint64
@@ -46,18 +47,18 @@ type world struct {
 	auditor *audit.Auditor
 
 	ctx        context.Context // ends the liars and the consumers
-	background sync.WaitGroup  // of those
+	background sync.WaitGroup  // the goroutines of the liars and the consumers
 	quiet      atomic.Bool     // nobody publishes any more
 	quieted    chan struct{}
 	calls      atomic.Int64
-	volume     atomic.Int64  // what is left of the load's
-	authorized atomic.Uint64 // the last epoch that n-f members may have backed
+	volume     atomic.Int64  // how much of the load's Volume is left
+	authorized atomic.Uint64 // the highest epoch that n−f members may have approved
 
 	// Only the main goroutine uses these.
 	rng         rng
 	epoch       uint64
-	present     []*member // of that epoch, with the liars
-	running     []*member // all with a supervisor, which includes newcomers and leavers
+	present     []*member // the members of that epoch, including liars
+	running     []*member // all that have a supervisor, including newcomers and leavers
 	released    []*member
 	faults      atomic.Int64
 	frontRunner bool
@@ -76,7 +77,7 @@ func (w *world) everyone() []*member {
 	return slices.Clone(w.members)
 }
 
-// note counts an event, and traces it if it names members.
+// note counts an event. If the event names members, it also goes in the trace.
 func (w *world) note(event string, members ...*member) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -86,7 +87,7 @@ func (w *world) note(event string, members ...*member) {
 	}
 }
 
-// failf records the first broken promise. The main goroutine gives up at its next look.
+// failf records the first broken promise. The main goroutine ends the run at its next check.
 func (w *world) failf(format string, args ...any) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -121,7 +122,7 @@ func (w *world) run() error {
 	return w.heal()
 }
 
-// until watches the nodes until pending has nothing more to report.
+// until checks the nodes at intervals, until pending returns nil. It fails after stuckAfter.
 func (w *world) until(pending func() error) error {
 	for deadline := time.Now().Add(stuckAfter); ; time.Sleep(pollInterval) {
 		w.watch()
@@ -136,7 +137,7 @@ func (w *world) until(pending func() error) error {
 	}
 }
 
-// untilEach waits until pending has nothing to report of any running node, all being open.
+// untilEach waits until every running node is open, and pending returns "" for each.
 func (w *world) untilEach(pending func(*member, *node.Status) string) error {
 	return w.until(func() error {
 		for _, m := range w.running {
@@ -162,7 +163,7 @@ func unless(holds bool, problem string) error {
 	return errors.New(problem)
 }
 
-// found makes the first epoch's homes, and starts them.
+// found makes the homes of the first epoch, and starts their members.
 func (w *world) found() (err error) {
 	switch w.plan.Founding {
 	case dealt:
@@ -245,7 +246,7 @@ func (w *world) addMember() (m *member, line keys.Member, err error) {
 	return m, line, nil
 }
 
-// link gives the way between two members its usual settings, which are the same each time.
+// link sets the link from one member to another to its normal settings, which are the same at each call.
 func (w *world) link(from, to *member) {
 	d, link := newRNG(w.seed, uint64(from.number+1)<<32|uint64(to.number)), w.plan.Link
 	link.Delay, link.Bandwidth = between(d, link.Delay/2, 2*link.Delay), between(d, link.Bandwidth/2, 2*link.Bandwidth)

@@ -12,10 +12,10 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// Timeout bounds every wait. A run that passes never uses it up.
+// Timeout limits every wait. A run that passes never reaches it.
 const Timeout = 5 * time.Minute
 
-// A Check says what a member still lacks, or returns nil.
+// A Check returns an error that says what a member still lacks, or nil.
 type Check func(context.Context, *Member) error
 
 // Await waits until check passes for each member in turn.
@@ -35,7 +35,7 @@ func Await(ctx context.Context, members []*Member, check Check) error {
 	return nil
 }
 
-// Is checks a member's status. What completes the sentence "it is not".
+// Is returns a Check of a member's status. The text what completes the sentence "it is not ...".
 func Is(what string, holds func(node.Status) bool) Check {
 	return func(ctx context.Context, m *Member) error {
 		status, err := m.Status(ctx)

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// DiesWithParent leaves no process behind, however the tool that started it ends.
+// DiesWithParent returns attributes with which a child process is killed when this one ends, however it ends.
 func DiesWithParent() *syscall.SysProcAttr { return &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} }
 
 // PeakMemory returns the most bytes that any of the processes has had resident.

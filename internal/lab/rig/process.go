@@ -16,7 +16,7 @@ import (
 // A process is one start of a member's `run`.
 type process struct {
 	*os.Process
-	stopping chan struct{} // closed before it is told to end
+	stopping chan struct{} // closed before the process is told to end
 	exited   chan struct{}
 }
 
@@ -65,7 +65,7 @@ func (m *Member) Launch() error {
 }
 
 func lastLine(path string) []byte {
-	text, _ := os.ReadFile(path) // only to enrich an error
+	text, _ := os.ReadFile(path) // the text only adds detail to an error
 	text = bytes.TrimSpace(text)
 	return text[bytes.LastIndexByte(text, '\n')+1:]
 }
@@ -117,12 +117,12 @@ func Kill(members ...*Member) {
 	}
 }
 
-// signalAll returns the members that it has signalled.
+// signalAll sends a signal to those of the members that are up, and returns them.
 func signalAll(members []*Member, signal syscall.Signal) (up []*Member) {
 	for _, m := range members {
 		if m.process != nil {
 			close(m.process.stopping)
-			_ = m.process.Signal(signal) // if it has ended, that has been reported
+			_ = m.process.Signal(signal) // if the process has already ended, that has been reported
 			up = append(up, m)
 		}
 	}

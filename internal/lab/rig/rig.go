@@ -1,8 +1,7 @@
 //go:build linux
 
-// Package rig runs members as real processes on loopback, for the benchmarks and for the
-// command in the folder scenarios. It keeps no list of the members: each function takes
-// those that it is to act on.
+// Package rig runs members as real processes on loopback. The benchmarks use it, and so does the command in
+// the folder scenarios. It keeps no list of the members: each function takes the members that it acts on.
 package rig
 
 import (
@@ -13,24 +12,24 @@ import (
 	"github.com/bcrb-net/bcrb/node/client"
 )
 
-// A Member is one home. One goroutine at a time may start and stop it.
+// A Member is one home, and the process that runs on it. Only one goroutine at a time may start and stop it.
 type Member struct {
 	*client.Client
 	Name, Home string
-	Binary     string   // what its next start runs
-	Flags      []string // for run
+	Binary     string   // the program that the next start runs
+	Flags      []string // for "bcrb-node run"
 
 	fail    func(error)
 	process *process // nil while it is down
 }
 
-// Adopt returns the member of a home that is named after it, and starts nothing.
-// If its process ends without being told to, that is reported to fail.
+// Adopt returns a Member for an existing home, and starts nothing. The member's name is the name of the
+// home's folder. If its process ends without being told to, fail is called.
 func Adopt(binary, home string, fail func(error)) *Member {
 	return &Member{Client: client.New(home), Name: filepath.Base(home), Home: home, Binary: binary, fail: fail}
 }
 
-// Command returns one of a binary's commands for the member's home, which ctx kills.
+// Command returns a subcommand of binary that works on the member's home. It is killed when ctx ends.
 func (m *Member) Command(ctx context.Context, binary, name string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, binary, append([]string{name, "--home", m.Home}, args...)...)
 	cmd.SysProcAttr = DiesWithParent()

@@ -1,6 +1,6 @@
-// Package script plays text scripts against a state machine. A line of a script is a
-// command, and the lines indented under it with a tab are all that must come of it.
-// A line that starts with # is a comment.
+// Package script runs text scripts against a state machine, for tests. Each line of a script is a command.
+// The lines under it that are indented with a tab are its whole expected output. A line that starts with # is
+// a comment.
 package script
 
 import (
@@ -12,10 +12,10 @@ import (
 	"testing"
 )
 
-// A Player drives one machine, and notes what it does in a Session.
+// A Player drives one machine, and records what the machine does in a Session.
 type Player interface {
 	Command(words []string)
-	Settle()  // lets the machine do all that follows
+	Settle()  // lets the machine do all that follows from the command
 	Restore() // replaces the machine with one built from what it stored
 }
 
@@ -39,7 +39,7 @@ func Run(t *testing.T, newPlayer func(*Session) Player) {
 // A Session is one playing of a script.
 type Session struct {
 	*testing.T
-	Trace []string // what has come of the present command
+	Trace []string // the output of the present command
 }
 
 func (s *Session) play(p Player, file string, restarts bool) {

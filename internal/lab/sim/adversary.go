@@ -13,7 +13,7 @@ import (
 // A role is a named kind of adversary.
 type role struct {
 	name     string
-	evidence counter // that its attack is under way
+	evidence counter // counts the events which show that its attack is under way
 	new      func(baseAdversary) adversary
 }
 
@@ -38,19 +38,21 @@ var (
 // An adversary is one faulty member in one epoch's broadcast.
 type adversary interface {
 	member() int
-	// compose returns the rival batches for its next slot.
+	// compose returns the batches that the member offers for its next slot. An equivocator returns more than
+	// one.
 	compose(s protocol.Slot) []*batch
-	// say is the coalition's wish that it send a replica a frame.
+	// say asks the member to send a frame to a replica, on behalf of the coalition.
 	say(to *replica, kind protocol.Kind, b *batch)
-	// move lets it do something unasked.
+	// move lets the member act on its own initiative.
 	move(to *replica)
 	// answer replies to a query for repair.
 	answer(to *replica, q wire.Query) mesh.Answer
-	// reconnect tells it that a replica resumes its log, perhaps further back.
+	// reconnect tells the member that a replica is resuming the member's log, perhaps from an earlier
+	// position.
 	reconnect(to *replica)
 }
 
-// An baseAdversary does what the coalition wishes and no more. The other adversaries embed it.
+// A baseAdversary does what the coalition asks, and no more. The other adversaries embed it.
 type baseAdversary struct {
 	w  *world
 	in *epoch
@@ -79,7 +81,7 @@ func (a baseAdversary) acknowledge(to *replica, b *batch, share protocol.Share) 
 	a.send(to, protocol.Frame{Kind: protocol.Ack, Slot: b.slot, Share: share})
 }
 
-// send appends to the log that one replica is shown.
+// send appends a frame to the log that this member shows to one replica.
 func (a baseAdversary) send(to *replica, f protocol.Frame) {
 	*to.lies[a.id] = append(*to.lies[a.id], f)
 }
@@ -109,13 +111,15 @@ func (a baseAdversary) recent() *batch {
 	return pick(a.w.rng, pick(a.w.rng, slots[max(0, len(slots)-3):]...)...)
 }
 
-// frontRun keeps its window free for the answers that [coalition.frontRun] seals.
+// frontRun publishes nothing of its own, which keeps its window free for the answers that
+// [coalition.frontRun] makes.
 type frontRun struct{ baseAdversary }
 
 func (frontRun) compose(protocol.Slot) []*batch { return nil }
 
-// mixed cheats now and then, and mostly helps, so that the group gets far in its changes. It
-// equivocates, seals garbage, sends a wrong share, or a blank ACK and its share out of season.
+// mixed mostly helps, so that the group gets far in its changes of members, and cheats now and then. It may
+// equivocate, send garbage, send a wrong share, or send a blank ACK and its share although the epoch is not
+// closing.
 type mixed struct{ baseAdversary }
 
 func (a mixed) compose(s protocol.Slot) (rivals []*batch) {
@@ -137,8 +141,8 @@ func (a mixed) say(to *replica, kind protocol.Kind, b *batch) {
 	}
 }
 
-// equivocate fills a slot with two batches. Members are offered one or the other, and the
-// second too when the phase changes.
+// equivocate fills a slot with two batches. Each member is offered one of them, and may be offered the other
+// when the phase changes.
 type equivocate struct{ baseAdversary }
 
 func (a equivocate) compose(s protocol.Slot) []*batch {
@@ -171,8 +175,8 @@ func (a withhold) say(to *replica, kind protocol.Kind, b *batch) {
 
 func (withhold) answer(_ *replica, q wire.Query) mesh.Answer { return mesh.Answer{Slot: q.Slot} }
 
-// badShare sends wrong shares. It also seals two-faced batches, and waits until a member lacks
-// just one share to send the one that makes the text appear there.
+// badShare sends wrong shares. It also sends two-faced batches. When a member lacks just one share of such a
+// batch, badShare sends it the forged share that makes the batch decrypt there.
 type badShare struct{ baseAdversary }
 
 func (a badShare) compose(s protocol.Slot) []*batch { return []*batch{a.seal(s, twoFaced)} }
@@ -208,8 +212,8 @@ func (a badShare) move(to *replica) {
 	}
 }
 
-// copyCiphertext offers a pending ciphertext in its own slot, to have it opened early. A batch
-// of its own stands by, so that the slot can still be filled.
+// copyCiphertext offers another member's pending ciphertext in its own slot, to get it decrypted early. It
+// also offers a batch of its own, so that the slot can still be filled.
 type copyCiphertext struct{ baseAdversary }
 
 func (a copyCiphertext) compose(s protocol.Slot) []*batch {
@@ -224,7 +228,7 @@ func (a copyCiphertext) compose(s protocol.Slot) []*batch {
 	return rivals
 }
 
-// garbage seals batches that fail their proof, their decryption or the grammar.
+// garbage sends batches that fail their proof, do not decrypt, or do not parse.
 type garbage struct{ baseAdversary }
 
 func (a garbage) compose(s protocol.Slot) []*batch {
@@ -269,8 +273,8 @@ func (a flood) move(to *replica) {
 	a.send(to, f)
 }
 
-// lieInRepair answers with other ciphertexts and with READYs that its log does not hold, asked
-// or not. It equivocates too, to have something to lie with.
+// lieInRepair answers requests for repair with other ciphertexts, and with READYs that are not in its log. It
+// also sends such answers unasked. It equivocates, so that it has other ciphertexts to answer with.
 type lieInRepair struct{ baseAdversary }
 
 func (a lieInRepair) compose(s protocol.Slot) []*batch { return equivocate(a).compose(s) }
@@ -293,9 +297,8 @@ func (a lieInRepair) answer(_ *replica, q wire.Query) mesh.Answer {
 	return mesh.Answer{Slot: q.Slot, Ready: pick(a.w.rng, stock...).Digest, Ciphertext: a.w.verify(pick(a.w.rng, stock...).Digest, q.Slot)}
 }
 
-// lieAtReconnect resumes its log with other frames than it sent before: from an earlier
-// position, in another order, and for rival batches. A member that has crashed thus reads two
-// stories at the same positions.
+// lieAtReconnect resumes its log with other frames than it sent before: from an earlier position, in another
+// order, and for rival batches. So a member that has crashed reads two different logs at the same positions.
 type lieAtReconnect struct{ baseAdversary }
 
 func (a lieAtReconnect) compose(s protocol.Slot) []*batch { return equivocate(a).compose(s) }
@@ -320,9 +323,9 @@ func (a lieAtReconnect) reconnect(to *replica) {
 	*to.lies[a.id] = append(log[:position], story...)
 }
 
-// twins are two honest nodes with one identity. Each member follows one of them, and now and
-// then the other from the same position. Real streams would refuse that switch, so this is the
-// harder case.
+// twins are two honest nodes with one identity. Each member follows one twin's log, and sometimes switches to
+// the other's at the same position. Real streams would refuse that switch, so this is harder than the real
+// case.
 type twins struct {
 	baseAdversary
 	copies [2]*replica

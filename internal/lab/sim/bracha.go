@@ -18,18 +18,17 @@ const (
 
 func (r rules) String() string { return [...]string{"bcrb", "Bracha", "Bracha with lists"}[r] }
 
-// bracha is the baseline: Bracha's reliable broadcast in the clear, delivered in
-// each sender's order. Every frame carries the batch, so it needs no repair, and
-// it never crashes.
+// bracha is the baseline for the comparison: Bracha's reliable broadcast without encryption, delivered in
+// each sender's order. Every frame carries the batch, so it needs no repair. Its nodes never crash.
 //
-// Under listBracha a batch also lists its immediate causes, and waits for them, in
-// the manner of Auvolat, Frey, Raynal and Taïani. A faulty sender lists none.
+// Under listBracha, a batch also lists its immediate causes and waits for them, in the manner of Auvolat,
+// Frey, Raynal and Taïani. A faulty sender lists no causes.
 type bracha struct {
 	r         *replica
 	slots     map[protocol.Slot]*brachaSlot
 	published uint64
 	delivered []uint64 // by sender
-	frontier  []*batch // shown since our last batch, and listed by nothing shown since
+	frontier  []*batch // delivered since this member's last batch, and not listed by any batch delivered since
 }
 
 type brachaSlot struct {
@@ -117,7 +116,7 @@ func (b *bracha) deliver() {
 		b.frontier = append(b.frontier, s.decided)
 		b.delivered[sender]++
 		b.r.show(s.decided.slot, s.decided, s.decided.Messages)
-		sender = -1 // that may have freed anyone's next batch
+		sender = -1 // start over, since this delivery may have unblocked any sender
 	}
 }
 

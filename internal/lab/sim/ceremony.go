@@ -7,11 +7,12 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// The ceremony is a model. Each member deals, signs once it has all dealings, and has the
-// certificate once it has all signatures of those same dealings. Two members exchange
-// these only while both run the ceremony.
+// This file models the key ceremony. Each member deals, and signs once it has all dealings. It has the
+// certificate once it has all signatures of those same dealings. Two members exchange dealings and signatures
+// only while both are running the ceremony.
 
-// dealings stand for a key. They hold, by person, the life in which it dealt.
+// A dealings value stands for a group key. It holds, for each person, the diskGeneration in which that person
+// dealt.
 type dealings [check.People]uint8
 
 // A part is what a node stores of one ceremony.
@@ -26,7 +27,7 @@ func (n *node) sharesIn(e *epoch) bool {
 	return p != nil && e.certified && p.signers.Has(n.id) && p.dealings == e.key
 }
 
-// partIn returns our part in e's ceremony, or nil if we are not in it just now.
+// partIn returns the node's part in e's ceremony, or nil if the node is not running that ceremony now.
 func (n *node) partIn(e *epoch) *part {
 	if n == nil || n.ceremony != e {
 		return nil
@@ -34,7 +35,7 @@ func (n *node) partIn(e *epoch) *part {
 	return n.parts[e]
 }
 
-// stepCeremony takes the ceremony a step further.
+// stepCeremony takes the node's ceremony one step further.
 func (n *node) stepCeremony() {
 	w, e := n.w, n.ceremony
 	if e == nil || !w.chance(w.faults.speed) {
@@ -90,13 +91,14 @@ func (n *node) exchange(e *epoch, p *part, person int) {
 	}
 }
 
-// signed notes a correct member's signature. With the last, the coalition has the certificate.
+// signed records a correct member's signature. Once all correct members have signed, the coalition has the
+// certificate.
 func (w *world) signed(n *node, e *epoch, key dealings) {
 	w.note("%d signs the key of %v", n.id, e)
 	if e.signers == nil {
 		e.signers = map[dealings]set{}
 	}
-	e.signers[key] |= only(n.id) // one that has lost its disk may sign a second key
+	e.signers[key] |= only(n.id) // a member that has lost its disk may sign a second key
 	if e.signers[key] == e.Members&^w.faulty && !e.certified {
 		e.key, e.certified = key, true
 		w.maybeStartLag(e)
@@ -104,7 +106,8 @@ func (w *world) signed(n *node, e *epoch, key dealings) {
 	}
 }
 
-// No core looks inside a certificate or a signature; only the codec does.
+// blankCertificate serves the runs without real cryptography. Only the codec looks inside a certificate or a
+// signature, and no core does.
 var blankCertificate = new(keys.Certificate)
 
 func (w *world) certificate(e *epoch) *keys.Certificate {

@@ -13,16 +13,17 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Most seeds use a stand-in for the threshold cryptography, which behaves alike and costs nothing.
+// Most seeds use a stand-in for the threshold cryptography, which behaves in the same way and costs almost
+// nothing.
 
-// A form is how a batch was sealed.
+// A form says whether a ciphertext is well formed, and if not, what is wrong with it.
 type form int
 
 const (
 	wellFormed form = iota
 	unproven        // its proof fails
-	unparsable      // it decrypts, but to no batch
-	twoFaced        // good shares find garbage; a text appears under a key of its sender's choosing
+	unparsable      // it decrypts, but the plaintext is not a batch
+	twoFaced        // good shares decrypt it to garbage, and a key of its sender's choosing decrypts it to a text
 )
 
 // A batch is one ciphertext as offered for one slot.
@@ -37,12 +38,12 @@ type batch struct {
 	plaintext []byte
 
 	// These serve the comparison with other protocols.
-	seen    []*batch // what its author had shown, if that is a correct member
-	answers *batch   // what it tries to overtake, if it is a front-run
+	seen    []*batch // what its author had delivered, if the author is correct
+	answers *batch   // the batch that it tries to overtake, if it is a front-run
 	list    []*batch // the causes that it declares, under listBracha
 }
 
-// compose returns a call with a new text. Each message holds the text's number.
+// compose returns a call to publish a new text. Each of its messages holds the text's number.
 func (w *world) compose(author, messages int) *engine.Call {
 	w.texts = append(w.texts, &check.Text{Author: author, Messages: messages})
 	packed := slices.Repeat(grammar.Append(nil, binary.BigEndian.AppendUint32(nil, uint32(len(w.texts)-1))), messages)
@@ -63,7 +64,7 @@ func (w *world) textOf(plaintext []byte) *check.Text {
 
 func (f *file) version() grammar.Version { return grammar.Version(f.group.Protocol()) }
 
-// padding stands in for ciphertexts. All of it is large enough to go through the spool.
+// padding is the data of stand-in ciphertexts. At its full length it is large enough to go through the spool.
 var padding = make([]byte, 33<<10)
 
 func (w *world) seal(e *epoch, s protocol.Slot, plaintext []byte, f form) *batch {
@@ -105,7 +106,8 @@ func (b *batch) encrypt() {
 	}
 }
 
-// verify does what a stream does with a ciphertext that comes for a slot. It returns nil if the proof fails.
+// verify checks a ciphertext that arrives for a slot, as a real stream does. It returns nil if the proof
+// fails.
 func (w *world) verify(digest protocol.Digest, s protocol.Slot) *keys.Ciphertext {
 	switch b := w.batches[digest]; {
 	case b == nil || !b.valid:
@@ -131,7 +133,7 @@ func standInShare(member int, c keys.Capsule) (s keys.DecryptionShare) {
 	return s
 }
 
-// A keyring is a replica's keys. Its sealing tells the world of each batch.
+// A keyring holds a replica's keys. It also records in the world each batch that it seals.
 type keyring struct {
 	r    *replica
 	real *keys.Keyring // nil for the stand-in
@@ -168,8 +170,8 @@ func (k keyring) Open(c keys.Ciphertext, shares []keys.MemberShare, scratch []by
 	}
 }
 
-// A coin takes n−f shares to toss. The seed fixes its side, even where the shares are
-// real, as dealt keys differ from one process to the next.
+// A coin is the common coin of the epoch-change agreement, which takes n−f shares to toss. The seed fixes the
+// result even if the shares are real, because dealt keys differ from one process to the next.
 type coin struct {
 	self, threshold int
 	heads           bool

@@ -8,49 +8,48 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// The coalition is all faulty people, members or not. It sees all that is sent and each node's
-// state, tells each node what it likes, and is heard at once. It cannot forge a signature or a
-// share of a correct member.
+// The coalition is all the faulty people together, whether or not they are members. It sees all that is sent
+// and each node's state. It can tell each node what it likes, and is heard at once. It cannot forge a correct
+// member's signature or share.
 //
-// Whatever their roles, its members vote for chosen batches at chosen nodes, and hide their own
-// ACKs until these can block nothing. That lets some correct members race ahead on votes that
-// the others never get.
+// Whatever their roles, its members vote for chosen batches at chosen nodes, and hide their own ACKs until
+// those can block nothing. So some correct members race ahead on votes that the others never get.
 type coalition struct {
 	w *world
 	strategy
-	readable []*batch               // what it can read since its last look
+	readable []*batch               // the batches that have become readable since answerReadable last ran
 	told     map[[2]int]*sentNotice // by liar and recipient
 }
 
-// A conduct is how the coalition deals with one node in one matter.
+// A conduct is how the coalition treats one node in one kind of traffic.
 type conduct uint8
 
 const (
 	silent  conduct = iota
-	helpful         // it says what brings that node furthest, whatever it tells the others
+	helpful         // it says whatever takes that node furthest, regardless of what it tells the others
 	lying
 )
 
-// A strategy lasts for one phase.
+// A strategy is what the coalition does during one phase.
 type strategy struct {
 	active      bool              // it takes part in the epochs' streams
 	favoured    [check.People]set // by recipient: the authors whose batches it votes for
-	version     [check.People]int // and which of a slot's rivals
-	givesShares bool              // it hands out its shares
-	frontRuns   bool              // whatever its members' roles
+	version     [check.People]int // by recipient: which of a slot's rival batches it offers
+	givesShares bool              // it sends its decryption shares
+	frontRuns   bool              // it front-runs, whatever its members' roles are
 
 	statements, notices [check.People]conduct // by recipient
 	lists               conduct
 	deals, signs        bool // in ceremonies
-	hoards              bool // its confirmations, until a rival has an approval certificate
-	asks                bool // for the renewal
-	truthful            bool // it says only which epoch it has started
+	hoards              bool // it holds back its confirmations until a rival proposal has an approval certificate
+	asks                bool // it asks for a renewal
+	truthful            bool // it says only, and truthfully, which epoch it has started
 }
 
 // A target is what the coalition has told one replica.
 type target struct {
 	lies      []*[]protocol.Frame // by member: the log that a faulty one shows
-	sentKinds []uint8             // by batch: a bit for each kind of frame
+	sentKinds []uint8             // by batch: a bit for each kind of frame that was sent
 }
 
 func newTarget(e *epoch) (t target) {
@@ -77,13 +76,13 @@ func (e *epoch) offer(b *batch) {
 	(*slots)[b.slot.Number-1] = append((*slots)[b.slot.Number-1], b)
 }
 
-// nextSlot returns a faulty member's next slot, and whether anyone would read it.
+// nextSlot returns a faulty member's next slot, and whether that slot is within any replica's window.
 func (c *coalition) nextSlot(e *epoch, member int) (protocol.Slot, bool) {
 	s := protocol.Slot{Sender: member, Number: uint64(len(e.offers[member])) + 1}
 	return s, slices.ContainsFunc(e.replicas, func(r *replica) bool { return r != nil && s.Number <= r.progress(member).Committed+c.w.window })
 }
 
-// compose has a faulty member fill its next slot, and reports whether it did.
+// compose makes a faulty member fill its next slot, and reports whether it did.
 func (c *coalition) compose(e *epoch, a adversary) bool {
 	s, room := c.nextSlot(e, a.member())
 	if !room {
@@ -96,7 +95,7 @@ func (c *coalition) compose(e *epoch, a adversary) bool {
 	return len(rivals) > 0
 }
 
-// visit gives the coalition a moment with one replica, to help it with those senders' batches.
+// visit lets the coalition act on one replica, and vote there for the batches of the given senders.
 func (c *coalition) visit(to *replica, senders ...int) {
 	if !c.active || len(to.in.liars) == 0 || !to.isCorrect() || !to.active() {
 		return
@@ -109,14 +108,15 @@ func (c *coalition) visit(to *replica, senders ...int) {
 	c.flush(to)
 }
 
-// flush has a replica read all that the coalition has added to its logs.
+// flush makes a replica read all that the coalition has added to its logs.
 func (c *coalition) flush(to *replica) {
 	for _, a := range to.in.liars {
 		to.follow(a.member(), math.MaxInt32)
 	}
 }
 
-// voteFor helps a replica with all of a sender's batches that it has room for.
+// voteFor sends a replica the coalition's frames for all of a sender's batches that are within the replica's
+// window.
 func (c *coalition) voteFor(to *replica, sender int) {
 	offers, at := to.in.offers[sender], to.progress(sender)
 	favoured := c.favoured[to.node.id].Has(to.in.people[sender])
@@ -137,7 +137,8 @@ func (c *coalition) voteFor(to *replica, sender int) {
 	}
 }
 
-// sendOnce asks all faulty members to say one thing, unless they have been asked before.
+// sendOnce asks all faulty members to send a replica one kind of frame for b, unless they have been asked
+// before.
 func (c *coalition) sendOnce(to *replica, kind protocol.Kind, b *batch) {
 	for len(to.sentKinds) <= b.number {
 		to.sentKinds = append(to.sentKinds, 0)
@@ -153,7 +154,7 @@ func (c *coalition) sendOnce(to *replica, kind protocol.Kind, b *batch) {
 	}
 }
 
-// answerReadable lets front-runners answer each correct member's batch the moment that they can read it.
+// answerReadable lets the front-runners answer each correct member's batch as soon as they can read it.
 func (c *coalition) answerReadable() {
 	for _, b := range c.readable {
 		c.w.detail(b, "the coalition can read %v", b)
@@ -166,8 +167,8 @@ func (c *coalition) answerReadable() {
 	c.readable = c.readable[:0]
 }
 
-// frontRun seals an answer, cuts the member that lags most off from the question's author, and
-// has the coalition rush the answer to everyone.
+// frontRun makes an answer to the batch question. It cuts the member that lags most off from the question's
+// author, and makes the coalition rush the answer to everyone.
 func (c *coalition) frontRun(liar int, question *batch) {
 	w, e, sender := c.w, question.in, question.slot.Sender
 	active := slices.DeleteFunc(slices.Clone(e.replicas), func(r *replica) bool { return r == nil || !r.active() })

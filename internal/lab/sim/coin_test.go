@@ -14,8 +14,8 @@ const (
 	liar = 3 // in a group of four, and the subject of the agreement under attack
 )
 
-// A scheduler delivers each statement to each member when it likes, in any order, and speaks
-// for the liar. It knows a coin as soon as the released shares and the liar's make n−f.
+// A scheduler delivers each statement to each member when it likes, in any order, and speaks for the liar. It
+// knows a coin as soon as the released shares and the liar's own add up to n−f.
 type scheduler struct {
 	rng
 	seed     uint64
@@ -67,7 +67,7 @@ func (s *scheduler) deliver(to int, pass filter) {
 	s.settle(to)
 }
 
-// flood delivers to all until they have no more to say.
+// flood delivers the statements that pass the filter to all members, until they have no more to say.
 func (s *scheduler) flood(pass filter) {
 	for count := -1; count != len(slices.Concat(s.said[:]...)); {
 		count = len(slices.Concat(s.said[:]...))
@@ -77,7 +77,8 @@ func (s *scheduler) flood(pass filter) {
 	}
 }
 
-// push gives a member all statements of one kind for the values, and the liar's for the first.
+// push gives a member all statements of one kind that have one of the values. It also gives the liar's
+// statement for the first value.
 func (s *scheduler) push(to int, word agreement.Word, round int, values ...agreement.Values) {
 	s.machines[to].Hear(liar, agreement.Statement{Word: word, Subject: liar, Round: round, Values: values[0]})
 	s.deliver(to, saying(word, round, values...))
@@ -91,7 +92,7 @@ func (s *scheduler) first(member int, pass filter) agreement.Values {
 	return 0
 }
 
-// coin returns zero while the scheduler cannot know it.
+// coin returns the coin of a round, or zero while the scheduler cannot know it.
 func (s *scheduler) coin(round int) agreement.Values {
 	if round < 2 {
 		return []agreement.Values{yes, no}[round]
@@ -123,13 +124,13 @@ func (s *scheduler) split() {
 	s.flood(func(statement agreement.Statement) bool { return statement.Subject != liar })
 }
 
-// prolong tries to leave the members split for another round, and reports whether they were
-// split at the start of this one.
+// prolong tries to leave the members split for another round, and reports whether they were split at the
+// start of this one.
 //
-// Two scouts that hold different values are made to say AUX for one each, while the third
-// hears nothing. It can then be led to either value, and is led away from the coin, which a
-// scout is left to adopt. If the coin is still hidden, the scheduler guesses it, or in every
-// other seed first takes the scouts through the round to draw out their shares.
+// It picks two members that hold different values, the scouts, and makes them say AUX for one value each,
+// while the third member hears nothing. The third can then be led to either value. It is led to the opposite
+// of the coin, and a scout is left to adopt the coin. If the coin is still hidden, the scheduler guesses it.
+// In every other seed it first takes the scouts through the round, to get their shares of the coin.
 func (s *scheduler) prolong(round int) bool {
 	scouts, third := map[agreement.Values]int{}, 0+1+2
 	for member := range s.machines {
@@ -202,7 +203,8 @@ func TestASchedulerThatSeesTheCoinCannotKeepAnAgreementGoing(t *testing.T) {
 		}
 	}
 	t.Logf("seeds by the number of rounds that they began split: %v", lasted[:16])
-	// It knows the coins of rounds 0 and 1, and must win those and some guesses.
+	// The scheduler knows the coins of rounds 0 and 1. It must win those rounds, and some in which it
+	// guesses.
 	if lasted[0]+lasted[1]+lasted[2] > 0 || lasted[5] == 0 {
 		t.Error("the scheduler does not even win where it knows the coin, or guesses it")
 	}

@@ -15,9 +15,9 @@ var raceSeeds = flag.Uint64("races", 40, "how many seeds to play against each pr
 // A race is how one protocol fared against f front-runners.
 type race struct {
 	tried     int // answers sealed while some correct member lacked the batch answered
-	succeeded int // those that some correct member delivered ahead of it
-	// misordered counts the batches of correct members that some correct member delivered
-	// ahead of one which their author had already shown.
+	succeeded int // those that some correct member delivered before the batch answered
+	// misordered counts the batches of correct members that some correct member delivered before a batch
+	// which their author had already delivered.
 	misordered int
 }
 
@@ -70,8 +70,8 @@ func TestFrontRunsSucceedOnlyAgainstTheBaselines(t *testing.T) {
 	}
 }
 
-// One broadcast is passed around by bare protocol machines, for the simulator has room for only
-// 32 people. Metadata is all of a frame but the batch's plaintext.
+// This test passes one broadcast among bare protocol machines, because the simulator allows only 32 people.
+// Metadata means all of a frame except the batch's plaintext.
 func TestNoFrameGrowsWithTheGroup(t *testing.T) {
 	for n := 4; n <= protocol.MaxMembers; n *= 2 {
 		machines := make([]*protocol.Machine, n)

@@ -7,14 +7,14 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// counts say how often each thing worth testing took place, so that a simulator which has
-// stopped reaching one cannot pass unnoticed.
+// counts says how often each event worth testing took place. If a change to the simulator makes it stop
+// reaching one of them, the test notices.
 type counts [80]uint64
 
 // A counter is an index into counts.
 type counter int
 
-// A kind is a set of the two kinds of run.
+// A kind says which runs should reach an event: those with fixed members, those with changes, or both.
 type kind int
 
 const (
@@ -124,8 +124,9 @@ func (w *world) countChange(e, successor *epoch) {
 	w.countIf(overtaken, countOvertaken)
 }
 
-// A batch commits on ECHOs or on READYs, and a core does not say which. The votes that it was
-// handed often leave only one way.
+// A vote is an ECHO or a READY for a batch. A batch commits either on ECHOs or on READYs, and the core does
+// not say which. The simulator records the votes that it gave the core, which often leave only one
+// possibility.
 type vote struct {
 	kind  protocol.Kind
 	batch *batch
@@ -137,7 +138,8 @@ func (r *replica) hear(from int, kind protocol.Kind, digest protocol.Digest) {
 	}
 }
 
-// countPath is called as b commits, and takes our own votes to be for b.
+// countPath counts by which kind of vote b has just committed. It assumes that the replica's own votes were
+// for b.
 func (r *replica) countPath(b *batch) {
 	n, f := r.in.size(), r.in.group.Faults()
 	r.w.countIf(1+r.votes[vote{protocol.Ready, b}].Len() <= 2*f, countFastCommits)

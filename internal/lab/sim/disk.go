@@ -16,17 +16,17 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A disk is the model of one epoch in a store. Peers can see only what is on it. Nobody prunes.
+// A disk models one epoch of a store. Peers can see only what has been written to it. Nothing is pruned.
 type disk struct {
 	owner   *node
 	records map[string][]byte
 	cursors map[int]wire.Cursor
 	held    map[protocol.Slot]keys.Ciphertext
-	cache   map[protocol.Slot]keys.Ciphertext // all that was held since the last start, written or not
+	cache   map[protocol.Slot]keys.Ciphertext // all ciphertexts held since the last start, written or not
 	log     []protocol.Frame
 	readied map[protocol.Slot]protocol.Digest
-	own     []store.Queued // our batches, as they would return to the queue
-	encoded [][]byte       // our statements
+	own     []store.Queued // this member's batches, in the form in which they would return to the publish queue
+	encoded [][]byte       // this member's statements
 	said    []agreement.Statement
 	queued  int // slots that are committed and not delivered
 }
@@ -74,12 +74,12 @@ func (d *disk) Leave(s protocol.Slot, plaintext []byte) bool {
 	return false
 }
 
-// holding returns the batch that we last took for a slot, or nil.
+// holding returns the batch that the replica last stored for a slot, or nil.
 func (d *disk) holding(s protocol.Slot) *batch {
 	return d.owner.w.batches[mustValue(d.Header(s)).Digest]
 }
 
-// A write is on its way to the disk. It lands whole or not at all, and the core runs on meanwhile.
+// A write is on its way to the disk. It is applied whole or not at all, and the core keeps running meanwhile.
 type write struct {
 	*engine.Write
 	began  time.Time
@@ -93,7 +93,8 @@ func (r *replica) beginWrite(changes *engine.Write) {
 		p := r.progress(sender)
 		r.writing.queued += int(p.Committed - p.Delivered)
 	}
-	if r.isCorrect() && len(r.said) == 0 && w.chance(0.1) { // counting is slow, and the closing adds records
+	// Sample, because counting is slow; skip the closing, which adds records.
+	if r.isCorrect() && len(r.said) == 0 && w.chance(0.1) {
 		stats := r.core.Broadcast().Stats()
 		w.countIf(stats.BlockedVotes > 0, countBlocked)
 		w.checker.Holds(r.node.id, check.Usage{
@@ -103,7 +104,7 @@ func (r *replica) beginWrite(changes *engine.Write) {
 	}
 }
 
-// endWrite lands the write, and only then lets the world see what it holds.
+// endWrite applies the write to the disk. Only then do its frames and deliveries become visible.
 func (r *replica) endWrite() {
 	wr := r.writing
 	if r.writing = nil; !wr.HasChanges() {
@@ -151,7 +152,7 @@ func (r *replica) storeSealed(sealed store.Sealed) {
 	}
 }
 
-// accept tells the user the seqs of a text.
+// accept records that the node has told its user the seqs of a text.
 func (r *replica) accept(entry store.Queued) {
 	r.node.published = max(r.node.published, entry.Last)
 	if r.isCorrect() {
@@ -159,7 +160,7 @@ func (r *replica) accept(entry store.Queued) {
 	}
 }
 
-// show hands the user the messages of a batch, of which garbage has none.
+// show delivers the messages of a batch to the user. A garbage batch has none.
 func (r *replica) show(s protocol.Slot, b *batch, messages int) {
 	w := r.w
 	if !r.isCorrect() {
@@ -175,7 +176,7 @@ func (r *replica) show(s protocol.Slot, b *batch, messages int) {
 	r.node.record(b)
 }
 
-// send appends to our log, where everyone can see it.
+// send appends a frame to the replica's log, where everyone can see it.
 func (r *replica) send(f protocol.Frame) {
 	w, b := r.w, r.batchOf(f)
 	r.log = append(r.log, f)
@@ -205,7 +206,7 @@ func (r *replica) send(f protocol.Frame) {
 	}
 }
 
-// batchOf returns the batch that a frame speaks of, as far as this replica knows, or nil.
+// batchOf returns the batch that a frame refers to, as far as this replica knows, or nil.
 func (r *replica) batchOf(f protocol.Frame) *batch {
 	if f.Kind < protocol.Ack {
 		return r.w.batches[f.Digest]

@@ -9,12 +9,12 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 )
 
-// A channel is one kind of traffic. Each has its own streams, which may stall apart.
+// A channel is one kind of traffic. Each kind has its own streams, which may stall separately.
 type channel int
 
 const (
-	notices channel = iota // and ceremonies
-	streams                // all that belongs to an epoch: handshakes, repair, and the next two
+	notices channel = iota // also carries key ceremonies
+	streams                // all of an epoch's streams: handshakes, repair, logs and statements
 	logs
 	statements
 	lists
@@ -23,21 +23,22 @@ const (
 
 var channelNames = [channels]string{"notices", "streams", "logs", "statements", "lists"}
 
-// The faults are what the network and the disks do for one phase. Bugs hide behind lasting
-// imbalances, which a fair coin at each step would hardly ever give.
+// A faults value says what the network and the disks do during one phase. It stays the same for the whole
+// phase, because many bugs need a lasting imbalance. A fresh random choice at each step would hardly ever
+// give one.
 type faults struct {
 	name      string
 	healed    bool
-	stalled   [channels][check.People]set // by reader: whom it does not hear
+	stalled   [channels][check.People]set // by reader: the people from whom it receives nothing
 	slowDisks set
 
 	tick  time.Duration // how far the clock moves at each step
 	burst int           // the most that is read from one stream at once
-	// The rest are chances. speed is that a piece of work gets done when its turn comes.
+	// The rest are probabilities. speed is the chance that a piece of work gets done when its turn comes.
 	speed, repair, crash, restart, traffic float64
 }
 
-// healed has every link open, and nobody crashing.
+// healed returns the faults of a recovery: every link is open, and nobody crashes.
 func healed() faults {
 	return faults{name: "healed", healed: true, tick: 60 * time.Millisecond, speed: 1, repair: 1, restart: 1}
 }
@@ -66,7 +67,7 @@ func (w *world) burst() int {
 	return 1 + w.IntN(w.faults.burst)
 }
 
-// someOf draws a set of people.
+// someOf returns a random set of people, each included with the given chance.
 func (w *world) someOf(chance float64) (people set) {
 	for person := range w.used.All {
 		if w.chance(chance) {
@@ -76,7 +77,7 @@ func (w *world) someOf(chance float64) (people set) {
 	return people
 }
 
-// stall stalls links at random, each direction apart.
+// stall stalls links at random, each direction separately.
 func (w *world) stall(chance float64, on ...channel) {
 	for _, c := range on {
 		for reader := range w.used.All {
@@ -85,8 +86,8 @@ func (w *world) stall(chance float64, on ...channel) {
 	}
 }
 
-// partition splits the correct people in one kind of traffic. The coalition is heard on both
-// sides, and tells each its own version.
+// partition splits the correct people into two sides, for one kind of traffic. Both sides hear the coalition,
+// which offers each side its own version of a batch.
 func (w *world) partition(side set, c channel) {
 	w.faults.name = fmt.Sprint("partition around ", side)
 	for person := range w.used.All {

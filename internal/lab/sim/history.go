@@ -9,11 +9,11 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 )
 
-// A history is what a node has delivered or copied. Nobody prunes.
+// A history is what a node has delivered or copied. Nothing is pruned.
 type history struct {
 	lists [check.People][]merge.Entry // by author, oldest first
 	seqs  check.Seqs
-	last  uint64 // index
+	last  uint64 // the index of the last message
 
 	since    uint64 // the epoch in which it began
 	copying  bool
@@ -44,7 +44,7 @@ func (n *node) record(b *batch) {
 	n.last += uint64(b.Messages)
 }
 
-// page lists what we have of a person's batches.
+// page answers a request for a list of one person's batches, from the node's history.
 func (n *node) page(person int, r merge.Request) merge.Page {
 	p, next := merge.Page{Request: r}, r.UpTo
 	for _, e := range slices.Backward(n.lists[person]) {
@@ -55,12 +55,12 @@ func (n *node) page(person int, r merge.Request) merge.Page {
 	return p
 }
 
-// serves reports whether we list our history to a person.
+// serves reports whether the node lets a person copy its history.
 func (n *node) serves(person int) bool {
 	return n.serving && manager.MayCopy(n.Stored(), peerID(person))
 }
 
-// copy is the model of the copier: it asks for pages, and places what the merger allows.
+// copy models the copying of history. It asks for pages, and places the batches that the merger allows.
 func (n *node) copy() {
 	if !n.copier || !n.copying {
 		return
@@ -103,7 +103,7 @@ func (n *node) ask(member, person int) {
 	for _, r := range n.merger.Wants(member) {
 		author := everyone().persons[n.membership.Roster[r.Author].ID]
 		if faulty {
-			_ = n.merger.Take(member, w.coalition.page(author, r)) // a bad page is the liar's loss
+			_ = n.merger.Take(member, w.coalition.page(author, r)) // the merger may refuse a liar's page
 			continue
 		}
 		p := other.page(author, r)

@@ -12,7 +12,7 @@ import (
 // A sentNotice is the last notice that one faulty person gave one node.
 type sentNotice struct {
 	notice change.Notice
-	lied   int // in which phase
+	lied   int // the phase in which it last lied
 }
 
 // address lets a faulty person give a node a new notice.
@@ -47,8 +47,8 @@ func (c *coalition) address(liar int, to *node) {
 	to.hear(liar, notice)
 }
 
-// support backs and confirms whatever the node may want, and passes on what the coalition
-// holds. It claims to have started the latest epoch only to those who have.
+// support returns a helpful notice. The notice approves and confirms whatever the node may want, and passes
+// on the proofs that the coalition holds. It claims to be in the same epoch as the node.
 func (c *coalition) support(liar int, to *node) change.Notice {
 	w, e := c.w, to.group
 	notice := change.Notice{Epoch: e.Number, ID: e.group.ID(), Backs: e.preferred.group}
@@ -64,7 +64,7 @@ func (c *coalition) support(liar int, to *node) change.Notice {
 	if c.hoards && approvalCerts < 2 {
 		return notice
 	}
-	// Each node is shown a different one first.
+	// Each node is shown a different proposal first.
 	for i := range e.proposals {
 		p := e.proposals[(i+c.version[to.id])%len(e.proposals)]
 		if !p.certified {
@@ -97,7 +97,7 @@ func (c *coalition) proof(e *epoch) change.Proof {
 	return change.Proof{Group: e.group, Certificate: w.certificate(e), Confirmations: e.approvalCert}
 }
 
-// distort changes a notice in ways that DecodeNotice would let through.
+// distort falsifies a notice, but only in ways that DecodeNotice would accept.
 func (c *coalition) distort(notice *change.Notice, to *node) {
 	w, e := c.w, to.group
 	w.count(countFalseNotices)
@@ -106,7 +106,7 @@ func (c *coalition) distort(notice *change.Notice, to *node) {
 	notice.Role = pick(w.rng, notice.Role, notice.Role, change.Newcomer, change.Leaver)
 	notice.Backs = pick(w.rng, e.proposals...).group
 	notice.Awaits = pick(w.rng, e.proposals...).group.ID()
-	if w.chance(0.3) { // it poses as slow, or as having a part in a later epoch
+	if w.chance(0.3) { // it pretends to be slow, or to have a part in a later epoch
 		other := pick(w.rng, w.adopted...)
 		notice.Epoch, notice.ID, notice.Backs = other.Number, other.group.ID(), nil
 	}
@@ -115,7 +115,8 @@ func (c *coalition) distort(notice *change.Notice, to *node) {
 	}
 }
 
-// falseEnd depends on the phase and not on the liar, so that all of them bear it out.
+// falseEnd returns a false account of how e ended. The account depends on the phase and not on the liar, so
+// all liars give the same one.
 func (c *coalition) falseEnd(e *epoch) *change.End {
 	phase := c.w.phases
 	successor := e.proposals[phase%len(e.proposals)]
@@ -133,8 +134,8 @@ func (c *coalition) falseEnd(e *epoch) *change.End {
 	return &change.End{Of: e.group.ID(), Successor: successor.group.ID(), Outcome: outcome, Settled: true, Former: phase%2 == 0}
 }
 
-// page answers a request for a list. A lie reverses the order, makes up batches, or says
-// that all is pruned, and is the same from every faulty member.
+// page answers a request for a list of history. A lying answer reverses the order, makes up batches, or says
+// that everything is pruned. Every faulty member tells the same lie.
 func (c *coalition) page(author int, r merge.Request) merge.Page {
 	w := c.w
 	p := merge.Page{Request: r}
@@ -151,7 +152,7 @@ func (c *coalition) page(author int, r merge.Request) merge.Page {
 	for i := range p.Entries {
 		switch e := &p.Entries[i]; lie {
 		case 0:
-			e.Digest = protocol.Digest{3: 1} // the first batch of all
+			e.Digest = protocol.Digest{3: 1} // the digest of the run's first batch
 		case 1:
 			e.Messages++
 		default:

@@ -45,7 +45,7 @@ func (n *node) notify(event manager.Event) {
 	must(n.manager.Handle(n.w.now, event))
 }
 
-// runManager carries out all that the core has to do. A crash may come before any effect.
+// runManager carries out all effects of the epoch manager's core. It calls maybeCrash before each effect.
 func (n *node) runManager(maybeCrash func() bool) {
 	w := n.w
 	if n.woken || n.manager.Timed() && w.now.Sub(n.stepped) >= time.Second {
@@ -164,7 +164,7 @@ func (n *node) advanceStore(successor *epoch, cut []uint64) {
 func (n *node) addReplica(e *epoch) {
 	r := newReplica(n, e)
 	n.replicas, e.replicas[r.self] = append(n.replicas, r), r
-	e.lost &^= only(n.id) // if it lost a disk, that was before its dealing counted
+	e.lost &^= only(n.id) // if it lost a disk, that was before it dealt this epoch's key
 }
 
 func (n *node) startEngine(r *replica) {
@@ -185,7 +185,8 @@ func (n *node) deleteEpoch(r *replica) {
 	n.replicas, r.in.replicas[r.self] = slices.DeleteFunc(n.replicas, func(other *replica) bool { return other == r }), nil
 }
 
-// giveUp does as the error tells the operator to. Only a node that has no store may ever fail.
+// giveUp handles a failure of the epoch manager as the error tells the operator to. Only a node that has no
+// store may ever fail.
 func (n *node) giveUp(err error) {
 	w := n.w
 	w.note("%d exits: %v", n.id, err)

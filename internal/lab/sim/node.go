@@ -20,9 +20,9 @@ type node struct {
 	process
 }
 
-// A home is what outlives a crash.
+// A home is the part of a node that survives a crash.
 type home struct {
-	group    *epoch // whose key files it has or, before it has any, whose end it waits for
+	group    *epoch // the epoch whose key files it has or, if it has none yet, whose end it waits for
 	offered  *epoch // the proposal that a newcomer was started with
 	hasShare bool
 	keptKeys []*epoch
@@ -30,7 +30,7 @@ type home struct {
 	saved    *change.SavedState
 	parts    map[*epoch]*part
 
-	// These are the store. A node that has none has no membership history.
+	// These model the store. A node without a store has a nil membership.
 	membership *membership.History
 	replicas   []*replica // oldest first
 	published  uint64
@@ -38,15 +38,15 @@ type home struct {
 	history
 }
 
-// A process is what a crash loses, besides what its replicas do.
+// A process is the part of a node that a crash loses, other than the replicas' running state.
 type process struct {
 	up      bool
 	manager *manager.Core // nil if the members never change
 	woken   bool
 	stepped time.Time
 
-	ceremony        *epoch // the one that runs
-	serving, copier bool   // of history
+	ceremony        *epoch // the proposal whose ceremony is running
+	serving, copier bool   // it serves history; it copies history
 	merger          *merge.Merger
 	noticeStreams
 }
@@ -58,7 +58,7 @@ func (n *node) found(e *epoch) *replica {
 	return r
 }
 
-// replica returns our replica in the epoch whose key we hold, or nil.
+// replica returns the node's replica in the epoch whose key it holds, or nil.
 func (n *node) replica() *replica { return n.replicaIn(n.group.Number) }
 
 func (n *node) replicaIn(epoch uint64) *replica {
@@ -70,7 +70,7 @@ func (n *node) replicaIn(epoch uint64) *replica {
 	return nil
 }
 
-// awake may start a node that is down, and reports whether it runs.
+// awake may start the node if it is down, and reports whether the node is running.
 func (n *node) awake() bool {
 	w := n.w
 	if n.up || n.off || !w.chance(w.faults.restart) {
@@ -95,7 +95,8 @@ func (n *node) halt() {
 	}
 }
 
-// maybeCrash crashes the node now and then. It is asked between any two things that a node does.
+// maybeCrash crashes the node at random, and reports whether it did. It is called between any two things that
+// a node does.
 func (n *node) maybeCrash() bool {
 	w := n.w
 	if w.rules != bcrb || !w.chance(w.faults.crash) {
@@ -111,7 +112,7 @@ func (n *node) maybeCrash() bool {
 	return true
 }
 
-// advance lets the node do a little of everything.
+// advance lets the node do a little of each kind of work.
 func (n *node) advance() {
 	if !n.awake() {
 		return

@@ -9,19 +9,19 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A noticeStreams is the model of a node's notice streams.
+// noticeStreams models the streams on which a node exchanges notices about changes of members.
 type noticeStreams struct {
-	session      int // tells this run of the node from all others
+	session      int // a number that distinguishes this run of the node from all others
 	knows, seeks set
 	posted       [check.People][]change.Notice // by recipient, oldest first
-	online       set                           // whose stream to us is open
+	online       set                           // the peers whose streams to this node are open
 	places       [check.People]place
 }
 
-// A place is how far we have read in a peer's notices.
+// A place is how far a node has read in one peer's notices.
 type place struct{ session, count int }
 
-// post tells each contact its notice.
+// post makes each new notice available to its recipient.
 func (n *node) post(posts []manager.Post) {
 	n.knows, n.seeks = 0, 0
 	for _, post := range posts {
@@ -35,10 +35,10 @@ func (n *node) post(posts []manager.Post) {
 			n.w.observeNotice(n, to, &post.Notice)
 		}
 	}
-	n.online &= n.knows // the core has forgotten the rest
+	n.online &= n.knows // the core has forgotten the other peers
 }
 
-// observeNotice shows a correct node's notice to the checker and the coalition.
+// observeNotice shows a correct node's notice to the checker and to the coalition.
 func (w *world) observeNotice(from *node, to int, notice *change.Notice) {
 	if notice.ID != (keys.GroupID{}) {
 		e := w.epochs[notice.ID]
@@ -57,7 +57,7 @@ func (w *world) observeNotice(from *node, to int, notice *change.Notice) {
 	}
 }
 
-// listen takes the peers' notices, often late and not always all of them.
+// listen reads the peers' notices. It often reads them late, and may skip some.
 func (n *node) listen() {
 	w := n.w
 	for person := range n.knows.All {
@@ -102,7 +102,7 @@ func (n *node) lose(person int) {
 	}
 }
 
-// sameNotice stands in for comparing their bytes.
+// sameNotice reports whether two notices would have the same encoding, without encoding them.
 func sameNotice(a, b *change.Notice) bool {
 	return a.Role == b.Role && a.Epoch == b.Epoch && a.Copying == b.Copying && a.ID == b.ID && a.Awaits == b.Awaits &&
 		sameGroup(a.Backs, b.Backs) && slices.Equal(a.Confirmations, b.Confirmations) && sameEnd(a.End, b.End) &&

@@ -12,7 +12,7 @@ import (
 // maxSize keeps runs cheap. Seven is the first size with two faulty members.
 const maxSize = 7
 
-// operate has the operators do something now and then, in the latest epoch.
+// operate lets the operators act at random in the latest epoch.
 func (w *world) operate() {
 	e := w.latest
 	switch {
@@ -21,7 +21,7 @@ func (w *world) operate() {
 	case w.chance(0.3):
 		w.switchOffIfReleased(pick(w.rng, w.present...))
 	}
-	for _, n := range w.present { // the worst moment to lose a disk
+	for _, n := range w.present { // just after signing a key is the worst moment to lose a disk
 		if w.lossChance > 0 && n.sharesIn(e.preferred) && w.chance(w.lossChance) {
 			w.injectLoss(n)
 		}
@@ -29,7 +29,8 @@ func (w *world) operate() {
 	if e.Number >= w.changes {
 		return
 	}
-	// A hoarded approval certificate looks to the operators like a proposal that hangs.
+	// If the coalition holds back an approval certificate, the operators see a proposal that hangs, and make
+	// another.
 	hangs := w.coalition.hoards && w.coalition.hasApprovalCert(e.preferred) && e.stoppedFor == nil && len(e.proposals) < 5
 	waits := e.preferred.Renewal && (w.lostIn(e) != 0 || w.asking)
 	if hangs || e.preferred.Renewal && !waits || w.chance(w.rivalry) && len(e.proposals) < 5 {
@@ -42,7 +43,7 @@ func (w *world) operate() {
 	}
 	if n := pick(w.rng, w.present...); w.chance(w.rivalry) && n.group == e && e.Members.Has(n.id) && !e.unasked.Has(n.id) {
 		n.withdraw()
-		e.unasked |= only(n.id) // to approve again later
+		e.unasked |= only(n.id) // so that it approves again later
 	}
 }
 
@@ -97,7 +98,8 @@ func (w *world) resize(members set, size int) set {
 	return members | w.newcomers(size-members.Len())
 }
 
-// newcomers returns the first people who have never been members, so rivals share some.
+// newcomers returns the first count people who have never been members. Rival proposals therefore share some
+// newcomers.
 func (w *world) newcomers(count int) (people set) {
 	for person := range (^w.everMembers &^ w.dead).All {
 		if people.Len() < count {
@@ -118,7 +120,7 @@ func (w *world) propose(members set) {
 	}
 	p := w.newEpoch(e, members, len(e.proposals))
 	e.preferred, e.unasked = p, e.Members&^w.faulty
-	if w.hoarding { // the fewest who make an approval certificate with the coalition
+	if w.hoarding { // ask only about as many as make an approval certificate together with the coalition
 		for (e.unasked|e.Members&w.faulty).Len() > e.group.Threshold() && w.chance(0.7) {
 			e.unasked &^= only(pick(w.rng, e.people...))
 		}
@@ -136,7 +138,7 @@ func (w *world) propose(members set) {
 
 func never() bool { return false }
 
-// ready brings the epoch manager up to date, and reports whether an operator can give it orders.
+// ready brings the epoch manager up to date, and reports whether an operator can approve or withdraw now.
 func (n *node) ready() bool {
 	if n.up {
 		n.runManager(never)
@@ -175,8 +177,8 @@ func (n *node) wipe() {
 	n.w.checker.Wiped(n.id)
 }
 
-// injectLoss takes a member's disk or its life, or switches off a leaver before its time, if
-// every epoch that may still need it can bear that.
+// injectLoss makes a member lose its disk or die, or switches off a leaver before it is released. It does
+// nothing if that would make more than f members faulty in any epoch that may still need the node.
 func (w *world) injectLoss(n *node) {
 	if n.membership == nil || n.off {
 		return

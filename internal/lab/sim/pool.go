@@ -14,8 +14,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// Identities and groups cost more to make than a run does to play, so all runs share
-// them. Peer IDs number the members and group IDs break ties, so neither may be random.
+// Identities and groups take longer to make than a run takes to play, so all runs share them. They must be
+// deterministic, because peer IDs decide the members' numbers, and group IDs break ties.
 
 // maxPooled bounds the pool's memory. Groups beyond it are made anew by each run.
 const maxPooled = 30_000
@@ -47,12 +47,12 @@ type file struct {
 	dealt  func() dealt
 }
 
-// Dealt keys differ from one process to the next, which changes no run: nothing in the rules
-// depends on the value of a digest or a share.
+// dealt holds a group's real keys. They differ from one process to the next. That changes no run, because
+// nothing in the rules depends on the value of a digest or a share.
 type dealt struct {
 	certificate *keys.Certificate
 	rings       []*keys.Keyring                // by member; shared by all runs
-	newRing     func(member int) *keys.Keyring // a fresh one, which suspects nobody
+	newRing     func(member int) *keys.Keyring // returns a fresh keyring, which has seen no bad shares
 }
 
 type recipe struct {

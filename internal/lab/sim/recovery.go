@@ -6,13 +6,15 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 )
 
-// heal restarts the nodes, opens the links between them and silences the coalition.
+// heal starts a recovery. It restarts the nodes, opens all links and silences the coalition, and then runs
+// the nodes until they are idle.
 func (w *world) heal() {
 	w.faults, w.coalition.strategy, w.laggards = healed(), strategy{}, 0
 	w.note("%v", &w.faults)
 	for _, n := range w.present {
-		// An operator lifts a rate that stifles the group. But an epoch must close without
-		// another ECHO from a member that has stopped.
+		// An operator would lift a rate so low that it stops the group, so restart the node without it. But
+		// leave the rate on a member that has stopped for a change, because the epoch must close without
+		// another ECHO from that member.
 		if r := n.replica(); r != nil && r.rate == tinyRate {
 			if w.countIf(r.stopped && !r.finished, countTinyRate); !r.stopped {
 				n.halt()
@@ -26,14 +28,15 @@ func (w *world) heal() {
 	}
 }
 
-// maxSweeps is far more than any calm needs; a run that reaches it is spinning.
+// maxSweeps is far more sweeps than any recovery needs. A run that reaches it is in an endless loop.
 const maxSweeps = 10_000
 
-// idleWaits are the jumps of the clock between sweeps in which nothing happens. They let every
-// timer and every grace end, and leave sweeps for the requests that this sets off.
+// idleWaits are the jumps of the clock after successive sweeps in which nothing happens. The jumps let every
+// timer and grace period expire. The zeros leave sweeps for the requests that those timers start.
 var idleWaits = [...]time.Duration{0, 0, time.Second, 0, 10 * time.Second, 0, 2 * time.Minute, 0, 0}
 
-// rest runs the correct nodes until nothing happens any more, and calls the checker.
+// runUntilIdle runs the correct nodes until nothing happens any more, and then asks the checker whether all
+// that had to happen has happened. A sweep advances each node once.
 func (w *world) runUntilIdle() {
 	for sweeps, idle := 0, 0; idle < len(idleWaits) && !w.broken(); sweeps++ {
 		if sweeps == maxSweeps {
@@ -85,9 +88,9 @@ func (w *world) witnesses(e *epoch) (count int) {
 	return count
 }
 
-// finishRun ends a run. The coalition takes part in ceremonies and owns up to its epoch, but does
-// no more. Then a lost member must come back, by the renewal or else by a plain change, and
-// every ended epoch must go.
+// finishRun is the last part of a run with changes of members. The coalition now takes part in key ceremonies
+// and truthfully reports its epoch, but does no more. Every member that lost its disk must then come back, by
+// a renewal or else by an ordinary change, and every ended epoch must be deleted.
 func (w *world) finishRun() {
 	if w.broken() {
 		return

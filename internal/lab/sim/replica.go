@@ -10,8 +10,8 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A replica is one node's part in one epoch. It gives the engine's core its events and carries
-// out its effects, each after a delay that the seed chooses, and decides nothing itself.
+// A replica is one node's part in one epoch. It gives the engine's core its events, and carries out the
+// core's effects, each after a delay that the seed chooses. It decides nothing itself.
 type replica struct {
 	w    *world
 	node *node
@@ -20,34 +20,34 @@ type replica struct {
 	disk
 	running
 
-	// What the world keeps on it, through crashes too.
+	// The world's own records about the replica, which survive crashes.
 	begun, finished bool
 	shown           []*batch
-	votes           map[vote]set // who has been heard to cast each
-	target                       // of the coalition
+	votes           map[vote]set // for each vote, the members from whom the core has been given it
+	target                       // what the coalition has told this replica
 	baseline        *bracha      // runs in place of the core, in the comparison
 }
 
-// running is what a crash loses.
+// running is the part of a replica that a crash loses.
 type running struct {
 	core   *engine.Core // nil while the engine is not running
 	sealer *engine.Sealer
 	opener *engine.Opener
 	rate   int64 // its member_rate
-	due    bool  // it has had an event since its last turn
+	due    bool  // the core has had an event since its last turn
 
 	started, certified, stopped bool
 	connections
 
-	// Work that the core has asked for, and has not had the result of.
+	// Work that the core has asked for, and whose result it has not been given yet.
 	sealed   *engine.Sealed
 	spooling []engine.Spooled
 	openings []protocol.Opening
 	writing  *write
 }
 
-// Rates at which members limit their ECHOs, in bytes a second. At tinyRate a member would
-// never catch up, so the simulation lifts that limit when the faults end.
+// Rates at which members limit their ECHOs, in bytes a second. At tinyRate a member would never catch up, so
+// the simulation lifts that limit when the faults end.
 const tinyRate, lowRate = 1, 1000
 
 func newReplica(n *node, e *epoch) *replica {
@@ -56,7 +56,7 @@ func newReplica(n *node, e *epoch) *replica {
 
 func (r *replica) isCorrect() bool { return !r.w.faulty.Has(r.node.id) }
 
-// active reports whether the replica applies the rules.
+// active reports whether the replica has started its epoch, and has not finished it.
 func (r *replica) active() bool { return r.started && !r.finished }
 
 // boot builds the core from the disk alone.
@@ -84,7 +84,7 @@ func (r *replica) boot() {
 		},
 	}))
 	r.sealer, r.opener = mustValue(r.core.NewSealer()), r.core.NewOpener()
-	if r.isCorrect() && len(r.said) == 0 { // a closing machine counts the void slots as delivered
+	if r.isCorrect() && len(r.said) == 0 { // skip a closing epoch, whose machine counts the void slots as delivered
 		var delivered check.Seqs
 		for member, person := range e.people {
 			delivered[person] = r.progress(member).Delivered
@@ -102,7 +102,8 @@ func (r *replica) boot() {
 	}
 }
 
-// progress tells how far a sender has come here. It is zero while the engine is not running.
+// progress returns how far the replica has come with a sender's slots. It is zero while the engine is not
+// running.
 func (r *replica) progress(sender int) protocol.Progress {
 	switch {
 	case r.baseline != nil:
@@ -132,7 +133,7 @@ func (r *replica) turn() {
 	}
 }
 
-// collect notes the core's effects. The chores carry them out later.
+// collect records the core's effects. doWork carries them out later.
 func (r *replica) collect() {
 	w, effects := r.w, r.core.Effects()
 	if effects.Write != nil {
@@ -158,7 +159,7 @@ func (r *replica) collect() {
 	}
 }
 
-// doWork does some of the work that takes time, so that its pieces end in any order.
+// doWork does a random part of the work that takes time, so that the pieces of work end in any order.
 func (r *replica) doWork() {
 	w := r.w
 	if !r.active() || r.core == nil {
@@ -183,7 +184,7 @@ func (r *replica) doWork() {
 	}
 }
 
-// complete does some jobs of a list, to which their results may add more.
+// complete does a random subset of the jobs in a list. Their results may add more jobs to the list.
 func complete[Job any](r *replica, list *[]Job, do func(Job) engine.Event) {
 	jobs := *list
 	*list = nil
@@ -251,12 +252,12 @@ func (r *replica) runSealer() {
 	case r.stopped:
 		r.sealer = nil
 		r.handle(engine.SealingEnded{})
-	case r.w.faults.healed || r.w.chance(0.5): // otherwise a new text may meet a queue that could have been sealed
+	case r.w.faults.healed || r.w.chance(0.5): // skip it sometimes, so that a new text may find older ones still queued
 		r.sealNext(func(func(*engine.Call) bool) {})
 	}
 }
 
-// seal makes a batch, which may depend on all that this replica has shown.
+// seal makes a batch. All that this replica has delivered counts as a cause of it.
 func (r *replica) seal(slot uint64, plaintext []byte) *batch {
 	b := r.w.seal(r.in, protocol.Slot{Sender: r.self, Number: slot}, plaintext, wellFormed)
 	b.seen = r.shown
@@ -264,7 +265,7 @@ func (r *replica) seal(slot uint64, plaintext []byte) *batch {
 	return b
 }
 
-// finish is told of the outcome again after each restart.
+// finish handles the outcome of the epoch. The core reports the outcome again after each restart.
 func (r *replica) finish(outcome *agreement.Outcome) {
 	w, successor := r.w, r.w.epochs[outcome.Successor]
 	r.node.wake()

@@ -9,8 +9,9 @@ import (
 // maxPhases ends a run in which the faults let no change through.
 const maxPhases = 20
 
-// playChanges has storms until the group has changed often enough, with a calm only now and
-// then. The steps are larger than with fixed members: a node does a little of everything.
+// playChanges runs phases of faults until the group has changed often enough, with only an occasional
+// recovery. The steps are larger than with fixed members: in each, a node does a little of every kind of
+// work.
 func (w *world) playChanges() {
 	for w.phases < maxPhases && w.latest.Number < w.changes && !w.broken() {
 		w.changePhase()
@@ -54,7 +55,8 @@ func (w *world) changePhase() {
 	}
 }
 
-// traffic has some member publish, in whichever epoch it is. Most is said as an epoch closes.
+// traffic may make some member publish, in the latest epoch or the one before. Members publish most while an
+// epoch is closing.
 func (w *world) traffic() {
 	e := pick(w.rng, w.latest, w.latest, w.latest, w.adopted[max(len(w.adopted)-2, 0)])
 	closes := slices.ContainsFunc(e.proposals, func(p *epoch) bool { return p.confirmed != 0 })
@@ -116,7 +118,8 @@ func (w *world) drawChangeStrategy() strategy {
 	return s
 }
 
-// maybeStartLag may leave a member behind just as its successor no longer needs it for the key.
+// maybeStartLag may make a member stop receiving one kind of traffic. It runs just when the successor's key
+// is signed, so the change no longer needs that member.
 func (w *world) maybeStartLag(successor *epoch) {
 	if w.faults.healed || w.laggards != 0 || !w.chance(w.lag) {
 		return
@@ -145,9 +148,10 @@ func (w *world) stallLaggards() {
 	}
 }
 
-// race lasts from the first STOP to the end of its phase. Nobody else learns of the approval certificate, so
-// their shares open what the stopped member ACKs blank. One of them reads no correct log but
-// that member's, and the coalition helps it only with answers.
+// race sets the faults from the first STOP to the end of the phase. No other member learns of the approval
+// certificate, so the others' shares decrypt the batches for which the stopped member sends blank ACKs. One
+// of the others reads no correct log but the stopped member's, and the coalition votes there only for its own
+// answers.
 func (w *world) race(stopped *replica) {
 	e, correct := stopped.in, stopped.in.Members&^w.faulty&^only(stopped.node.id)
 	victim := pick(w.rng, slices.Collect(correct.All)...)

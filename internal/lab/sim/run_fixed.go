@@ -5,8 +5,8 @@ import (
 	"time"
 )
 
-// playFixed runs a few storms of a few phases each, within one epoch. The steps are small: one
-// node reads one link, or does its chores, or meets the coalition.
+// playFixed runs a few series of phases within one epoch, each followed by a recovery. The steps are small:
+// in each, one node reads one link, or does its pending work, or hears from the coalition.
 func (w *world) playFixed() {
 	for range 1 + w.IntN(3) {
 		for range 1 + w.IntN(4) {
@@ -23,7 +23,7 @@ type fixedPhase struct {
 	publishers []int // the members that publish
 	steps      int
 	batches    int  // how many more may be published
-	last       bool // the storm ends with this phase
+	last       bool // a recovery follows this phase
 }
 
 func (w *world) runFixed(p *fixedPhase) {
@@ -33,7 +33,7 @@ func (w *world) runFixed(p *fixedPhase) {
 		if p.batches > 0 && w.chance(w.faults.traffic) && w.publish(w.latest, pick(w.rng, p.publishers...)) {
 			p.batches--
 		}
-		// Reading gets a share that grows with the group, as the number of links does.
+		// The share of steps that read a link grows with the group, as the number of links does.
 		switch n, roll := pick(w.rng, w.present...), w.IntN(2*w.size+4); {
 		case roll < 3:
 			if n.awake() && !n.maybeCrash() {
@@ -83,7 +83,8 @@ func (w *world) newFixedPhase() *fixedPhase {
 	return p
 }
 
-// evenPartition is an even partition, in which the coalition publishes and backs everything.
+// evenPartition splits the correct members in half. The coalition publishes, and votes for everything on both
+// sides.
 func (w *world) evenPartition(p *fixedPhase, correct []int) {
 	var side set
 	for i, person := range correct {
@@ -96,9 +97,9 @@ func (w *world) evenPartition(p *fixedPhase, correct []int) {
 	}
 }
 
-// twoSendersAndHub joins two senders by a hub that is one short of a quorum, counting the coalition. Each
-// sender is helped with its own batches only, so their logs run ahead in different directions,
-// and whoever reads them later is paused in both.
+// twoSendersAndHub joins two senders only through a hub of other members. The hub, with the coalition, is one
+// short of a quorum. The coalition votes at each sender only for that sender's own batches. So the two logs
+// run ahead in different directions, and a member that reads them later is paused in both.
 func (w *world) twoSendersAndHub(p *fixedPhase, correct []int) {
 	*p = fixedPhase{steps: 80 * w.size * w.size, batches: 2*int(min(w.window, 3)) + 2, last: true}
 	w.faults.name, w.faults.repair, w.faults.traffic, w.coalition.givesShares = "two wings", 0, 0.5, true

@@ -8,14 +8,13 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// realEvery is how many seeds there are to each that uses real cryptography and encodings,
-// which is some thirty times slower.
+// One seed in realEvery uses real cryptography and encodings, which is about thirty times slower.
 const realEvery = 250
 
 // A scenario is all that stays fixed in a run.
 type scenario struct {
 	seed   uint64
-	size   int // of the first epoch, whose members are the first people
+	size   int // of the first epoch, whose members are the people 0 to size−1
 	faulty set
 	roles  [check.People]*role // of the faulty people
 	window uint64
@@ -25,12 +24,14 @@ type scenario struct {
 
 	// The rest is zero if the members stay the same.
 	changes uint64
-	// What the coalition is after.
+	// The coalition's aims. It may hold back approval certificates (hoarding), ask for needless renewals
+	// (asking), or propose an epoch of faulty members only (usurping).
 	hoarding, asking, usurping bool
-	shortening                 bool // it tries to end each epoch before batches that can be read
+	shortening                 bool // it tries to end each epoch without some batches that can already be read
 	overtaking                 bool // it helps the group through two changes, past a member that lags
 	racing                     bool // it front-runs all that it can, while some members have stopped and others have not
-	// Chances: in each round, of a rival proposal and of a mishap; in each phase, of a laggard.
+	// Probabilities. rivalry is that of a rival proposal in each step, and lossChance that of a lost disk or
+	// member. lag is the chance that a member starts to lag when a new key is signed.
 	rivalry, lossChance, lag float64
 }
 
@@ -73,11 +74,11 @@ func changingMembers(seed uint64) scenario {
 	if d.chance(0.25) {
 		r = pick(d, roles[:len(roles)-1]...) // twins would each need an operator
 	}
-	// With fewer than f faulty there is room for mishaps.
+	// Sometimes use fewer than f faulty members, to leave room for lost disks and dead members.
 	for _, person := range d.Perm(s.size)[:max(s.tolerated()-pick(d, 0, 0, 0, 1), 0)] {
 		s.corrupt(person, r)
 	}
-	if d.chance(0.6) { // and one who is yet to join
+	if d.chance(0.6) { // add a faulty person who is not a member yet
 		s.corrupt(s.size+d.IntN(3), r)
 	}
 	return s

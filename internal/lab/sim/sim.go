@@ -14,7 +14,7 @@ const everybody = ^set(0)
 
 func only(person int) set { return check.Only(person) }
 
-// rng makes every choice in a run.
+// An rng makes every random choice in a run.
 type rng struct{ *rand.Rand }
 
 func newRNG(seed, stream uint64) rng { return rng{rand.New(rand.NewPCG(seed, stream))} }
@@ -23,7 +23,7 @@ func (d rng) chance(p float64) bool { return p >= 1 || p > 0 && d.Float64() < p 
 
 func pick[T any](d rng, from ...T) T { return from[d.IntN(len(from))] }
 
-// must ends the run at an error that nothing in the simulation can excuse.
+// must panics at an error that no simulated fault can explain, which ends the run.
 func must(err error) {
 	if err != nil {
 		panic(err)

@@ -25,7 +25,7 @@ var (
 )
 
 func TestMain(m *testing.M) {
-	debug.SetGCPercent(800) // seeds leave much garbage, and keep next to nothing
+	debug.SetGCPercent(800) // seeds make much garbage, and keep almost nothing
 	os.Exit(m.Run())
 }
 
@@ -115,8 +115,9 @@ func TestSeeds(t *testing.T) {
 	}
 }
 
-// A blank ACK alone guards the order only with two faulty members: three others give their
-// shares, one has stopped, and the last lags. Drawn seeds hardly ever get there.
+// The blank ACK is the only guard of the order in one narrow case. With two faulty members, three others send
+// their shares, one has stopped, and the last lags. Random seeds hardly ever reach that case, so this test
+// forces it.
 func TestFrontRunsAsAnEpochCloses(t *testing.T) {
 	total := search(t, func(seed uint64) scenario {
 		return scenario{seed: seed, size: 7, changes: 1, window: 16, cache: 64, racing: true}.with(mixedRole, only(0)|only(1))

@@ -7,8 +7,9 @@ import (
 	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 )
 
-// mirror says each of a member's statements back to it, which makes quorums for whatever that
-// member thinks. When the coalition lies to that member, it falsifies half of them.
+// mirror repeats each of a member's statements back to it in the name of every liar. That helps whatever that
+// member believes towards a quorum. If the coalition is lying to that member, it falsifies half of the
+// statements.
 func (c *coalition) mirror(to *replica) {
 	w, conduct := c.w, c.statements[to.node.id]
 	for _, a := range to.in.liars {
@@ -38,14 +39,14 @@ func (c *coalition) mirror(to *replica) {
 	}
 }
 
-// withholdsDone reports whether the coalition keeps its DONEs from a member. Then that one needs a
-// laggard, which has not even started the epoch that others are ending.
+// withholdsDone reports whether the coalition keeps its DONE statements from a member. That member then needs
+// the DONE of a laggard, which has not even started the epoch that the others are ending.
 func (c *coalition) withholdsDone(r *replica) bool {
 	return c.w.overtaking && (uint64(r.self)+c.w.seed)%2 == 0 && c.w.behind(r.in) != 0
 }
 
-// backsLongerCut reports whether a statement backs a STOP that is ahead of some correct member. The
-// coalition may withhold those, so that only the shortest STOPs count towards the cut.
+// backsLongerCut reports whether a statement supports a STOP that is ahead of some correct member. The
+// coalition may withhold such statements, so that only the shortest STOPs count towards the cut.
 func (c *coalition) backsLongerCut(e *epoch, s agreement.Statement) bool {
 	for sender, count := range s.Report.Committed {
 		if slices.ContainsFunc(e.replicas, func(r *replica) bool { return r != nil && r.active() && r.progress(sender).Committed < count }) {
@@ -55,7 +56,7 @@ func (c *coalition) backsLongerCut(e *epoch, s agreement.Statement) bool {
 	return false
 }
 
-// stop returns the STOP that a liar tells most members, so that it may come to count.
+// stop returns the STOP that a liar sends. It is the same for most members, so that it may come to count.
 func (c *coalition) stop(e *epoch, liar int, model agreement.Report) agreement.Report {
 	if e.stops[liar] == nil {
 		if c.w.shortening || c.w.chance(0.7) {
@@ -73,7 +74,7 @@ func (c *coalition) falseReport(e *epoch, model agreement.Report) agreement.Repo
 		report.Successor = pick(w.rng, e.proposals...).group.ID()
 	}
 	if w.shortening || w.chance(0.4) {
-		return report // it has committed nothing
+		return report // it claims to have committed nothing
 	}
 	copy(report.Committed, model.Committed)
 	sender := w.IntN(e.size())
@@ -81,7 +82,7 @@ func (c *coalition) falseReport(e *epoch, model agreement.Report) agreement.Repo
 	return report
 }
 
-// falsify returns a statement that Decode would take, and no correct member would make.
+// falsify returns a statement that Decode would accept, but that no correct member would make.
 func (c *coalition) falsify(e *epoch, s agreement.Statement) agreement.Statement {
 	w := c.w
 	if w.chance(0.15) {

@@ -11,7 +11,7 @@ import (
 	mesh "github.com/bcrb-net/bcrb/streams"
 )
 
-// connections are the model of a replica's streams: handshakes, logs, statements and repair.
+// connections models a replica's streams: handshakes, logs, statements and repair.
 type connections struct {
 	greeted  set    // the members that have shaken hands
 	links    []link // by member
@@ -24,11 +24,11 @@ type link struct {
 	busy        bool // the core is not done with the last chunk
 }
 
-// A request is one for repair.
+// A request is a request for repair.
 type request struct {
 	repair.Request
-	server  *engine.Core  // that has been given it
-	answers []mesh.Answer // nil until they may leave the server
+	server  *engine.Core  // the core that has been given the request
+	answers []mesh.Answer // nil until the server may send them
 }
 
 func newConnections(r *replica) connections {
@@ -39,7 +39,7 @@ func newConnections(r *replica) connections {
 	return c
 }
 
-// reaches reports whether a member runs the epoch, over a link that is open.
+// reaches reports whether a member is running the epoch, and the link from it is open.
 func (r *replica) reaches(member int) bool {
 	w, person := r.w, r.in.people[member]
 	switch other := r.in.replicas[member]; {
@@ -56,7 +56,7 @@ func (r *replica) linkState(member int) mesh.LinkState {
 	return mesh.LinkState{Following: r.reaches(member)}
 }
 
-// greet shakes hands with a member, if it can be reached. The rules wait for n−f−1 peers.
+// greet shakes hands with a member, if it can be reached. The core starts once n−f−1 peers have been greeted.
 func (r *replica) greet(member int) {
 	if r.started || r.greeted.Has(member) || member != r.self && !r.reaches(member) {
 		return
@@ -69,7 +69,7 @@ func (r *replica) greet(member int) {
 	}
 }
 
-// follow hands the core up to limit frames of a member's log.
+// follow gives the core up to limit frames of a member's log.
 func (r *replica) follow(from, limit int) {
 	w, l := r.w, &r.links[from]
 	if r.greet(from); !r.active() || !r.reaches(from) || w.faults.stalls(r.node.id, r.in.people[from], logs) {
@@ -106,7 +106,8 @@ func (r *replica) follow(from, limit int) {
 	}
 }
 
-// logOf returns the log that a member shows us. A faulty member shows each reader another.
+// logOf returns the log that a member shows to this replica. A faulty member shows each reader a different
+// one.
 func (r *replica) logOf(member int) *[]protocol.Frame {
 	if other := r.in.replicas[member]; other != nil {
 		return &other.log
@@ -120,7 +121,7 @@ func (r *replica) reopen(member int) {
 	r.links[member].read, r.links[member].busy = int(r.core.Cursor(member).Position), false
 }
 
-// listen hands the core up to limit statements of a correct member.
+// listen gives the core up to limit statements of a correct member.
 func (r *replica) listen(from, limit int) {
 	other, l := r.in.replicas[from], &r.links[from]
 	if !r.stopped || !r.active() || other == nil || l.heard == len(other.said) ||
@@ -164,8 +165,8 @@ func (r *replica) serve(q *request) {
 	r.handle(query)
 }
 
-// repair moves our requests along. One ends with nothing if its peer is gone. Asking the next
-// peer needs no timer then, so that is done at once, until each has had its turn.
+// repair advances the replica's requests for repair. A request to a peer that is gone ends with no answers.
+// The core then asks the next peer without waiting for a timer, so the loop lets it try each peer once.
 func (r *replica) repair() {
 	for range r.in.size() {
 		i := slices.IndexFunc(r.requests, func(q *request) bool { return r.w.chance(r.w.faults.repair) && r.hasEnded(q) })

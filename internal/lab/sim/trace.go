@@ -8,7 +8,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 )
 
-// A trace tells a run in words. Only replays keep one.
+// A trace describes a run in words. Only replays keep one.
 type trace []event
 
 type event struct {
@@ -21,8 +21,8 @@ type event struct {
 // note adds an event that every trace shows.
 func (w *world) note(format string, args ...any) { w.record(event{}, format, args) }
 
-// detail adds an event that a short trace shows only if it concerns a batch of the violation.
-// Hot paths test w.trace first, to spare the arguments.
+// detail adds an event that a short trace shows only if it concerns a batch of the violation. Hot paths check
+// w.trace first, to avoid building the arguments.
 func (w *world) detail(about *batch, format string, args ...any) {
 	e := event{detail: true}
 	if about != nil {

@@ -25,25 +25,26 @@ type world struct {
 	now       time.Time
 
 	nodes       [check.People]*node // the correct people
-	present     []*node             // those of them that exist, and any twins
-	used        set                 // all whom any epoch or proposal lists
+	present     []*node             // the nodes that exist, including any twins
+	used        set                 // all people whom any epoch or proposal lists
 	everMembers set                 // all who have been members
 	dead        set
 	switchedOff set // released, and switched off
-	laggards    set // who stay deaf, over several phases,
+	laggards    set // the people who receive nothing on the channel lagging, for several phases
 	lagging     channel
 
 	epochs   map[keys.GroupID]*epoch
 	all      []*epoch // in the order of their making
-	adopted  []*epoch // those that have won, by number
+	adopted  []*epoch // the epochs that the group has adopted, by number
 	latest   *epoch
-	restedIn uint64 // the latest epoch at the last calm; nobody needs an earlier one
+	restedIn uint64 // the latest epoch at the last recovery; nobody needs an earlier one
 	texts    []*check.Text
 	batches  map[protocol.Digest]*batch
 	sealed   int // how many batches there are, counting copies
 
-	// activity rises with everything that happens only a finite number of times. So it leaves
-	// out timers and requests for repair, which go on for as long as a liar's slot stays open.
+	// activity counts the events that can happen only a finite number of times, so it stops rising when the
+	// group is idle. It leaves out timers and requests for repair, which go on for as long as a liar's slot
+	// stays open.
 	activity               int
 	step, phases, sessions int
 	counts                 counts
@@ -55,37 +56,37 @@ type epoch struct {
 	*check.Epoch
 	*file
 	parent, successor *epoch
-	outcome           *membership.History // of its parent, once a member has it
+	outcome           *membership.History // the membership history that leads to this epoch, once a member has it
 
-	// While it is proposed.
+	// These are used while the epoch is a proposal.
 	dealers      set
 	signers      map[dealings]set
 	key          dealings
 	certified    bool
-	confirmed    set // by these correct members, in notices
+	confirmed    set // the correct members that have confirmed it in their notices
 	approvalCert map[int]change.Signature
 
-	// Once it has won.
+	// These are used once the group has adopted the epoch.
 	replicas   []*replica // by member; nil for one that is faulty, or has no data of the epoch
 	liars      []adversary
 	lost       set                 // members whose share is gone
 	offers     [][][]*batch        // by sender and slot: the rival batches that the coalition knows
-	stops      []*agreement.Report // the liars'
+	stops      []*agreement.Report // the STOP of each liar
 	proposals  []*epoch
 	renewal    *epoch
 	preferred  *epoch // the last that operators proposed, or else the renewal
-	unasked    set    // whose operators have yet to approve that
-	invited    set    // by any proposal
+	unasked    set    // the members whose operators have yet to approve preferred
+	invited    set    // the people whom any proposal lists
 	stoppedFor *epoch
 }
 
 func (e *epoch) size() int               { return len(e.people) }
 func (e *epoch) memberOf(person int) int { return slices.Index(e.people, person) }
 
-// Group makes an epoch stand for a member's key files.
+// Group implements manager.Keys, so that an epoch can stand for a member's key files.
 func (e *epoch) Group() *keys.Group { return e.group }
 
-// play runs a scenario. Safety is checked all along, and progress in each calm.
+// play runs a scenario. Safety is checked all the time, and progress in each recovery.
 func play(s scenario, t *trace) (w *world) {
 	w = &world{
 		scenario: s, rng: newRNG(s.seed, 1), codec: new(change.Codec), faults: healed(), now: time.Unix(1e9, 0),
@@ -117,7 +118,7 @@ func (w *world) broken() bool { return w.checker.Violation() != nil }
 
 func (w *world) tick() { w.step, w.now = w.step+1, w.now.Add(w.faults.tick) }
 
-// pass makes the clock jump.
+// pass moves the clock forward by d.
 func (w *world) pass(d time.Duration) {
 	w.note("%v passes", d)
 	w.now = w.now.Add(d)
@@ -136,7 +137,7 @@ func (w *world) addNode(person int) *node {
 	return n
 }
 
-// publish has a member fill its next slot, and reports whether it could.
+// publish makes a member fill its next slot, and reports whether it could.
 func (w *world) publish(e *epoch, member int) (published bool) {
 	if r := e.replicas[member]; r != nil {
 		return r.publish()
@@ -160,8 +161,8 @@ func (w *world) newEpoch(parent *epoch, members set, salt int) *epoch {
 	return e
 }
 
-// open makes e the latest epoch. Its renewal is there from the start, and so is a successor
-// of faulty members alone, which can certify its own key.
+// open makes e the latest epoch, and adds its renewal as a proposal. If the coalition is usurping, it also
+// adds a proposal of faulty members only, who can certify its key by themselves.
 func (w *world) open(e *epoch) {
 	w.adopted, w.latest, w.everMembers = append(w.adopted, e), e, w.everMembers|e.Members
 	e.replicas, e.offers, e.stops = make([]*replica, e.size()), make([][][]*batch, e.size()), make([]*agreement.Report, e.size())

@@ -46,7 +46,7 @@ func (m *Machine) TCP() ma.Multiaddr {
 	return ma.StringCast(fmt.Sprintf("/ip4/%s/tcp/%d", m.ip, fixedPort))
 }
 
-// QUIC is like TCP.
+// QUIC is like [Machine.TCP], for QUIC.
 func (m *Machine) QUIC() ma.Multiaddr {
 	return ma.StringCast(fmt.Sprintf("/ip4/%s/udp/%d/quic-v1", m.ip, fixedPort))
 }
@@ -56,7 +56,7 @@ func (m *Machine) QUIC() ma.Multiaddr {
 func (m *Machine) Transports() libp2p.Option {
 	return libp2p.ChainOptions(
 		m.sockets(defaultConnectTimeout), libp2p.Transport(libp2pquic.NewTransport),
-		libp2p.DisableIdentifyAddressDiscovery(), // x/simlibp2p reports that it stalls a bubble
+		libp2p.DisableIdentifyAddressDiscovery(), // x/simlibp2p reports that address discovery stalls a synctest bubble
 		libp2p.DisableMetrics(),
 		func(cfg *libp2p.Config) error {
 			cfg.PrometheusRegisterer = prometheus.NewRegistry()

@@ -17,8 +17,8 @@ type packet struct {
 	conn    *conn
 }
 
-// An inbox holds the packets for one socket, from when they are sent until they are read. The
-// reader sleeps until the first has arrived, so the network needs no goroutine of its own.
+// An inbox holds the packets for one socket, from when they are sent until they are read. The reader itself
+// sleeps until the first packet's time of arrival, so the network needs no goroutine of its own.
 type inbox struct {
 	machine  *Machine
 	remote   *Machine // nil unless the socket is a TCP connection
@@ -41,7 +41,7 @@ func (b *inbox) close() {
 	b.readable.wake()
 }
 
-// lock returns the function that unlocks.
+// lock locks the network's mutex, and returns the function that unlocks it.
 func (b *inbox) lock() func() {
 	b.machine.network.mu.Lock()
 	return b.machine.network.mu.Unlock
@@ -61,7 +61,7 @@ func (b *inbox) put(p packet) {
 	}
 }
 
-// first waits until a packet has arrived, the machine is up, and held is false.
+// first waits until a packet has arrived, the machine is up, and held returns false. It returns that packet.
 func (b *inbox) first(held func() bool) (*packet, error) {
 	for {
 		wake := b.deadline
@@ -106,7 +106,8 @@ func (s *signal) wake() {
 	}
 }
 
-// wait returns at the next wake, or at that time unless it is zero.
+// wait returns at the next wake, or at the time until unless that is zero. It releases the network's mutex
+// meanwhile.
 func (s *signal) wait(n *Network, until time.Time) {
 	if s.woken == nil {
 		s.woken = make(chan struct{})

@@ -24,7 +24,7 @@ import (
 	"time"
 )
 
-// A Link describes the way from one machine to another.
+// A Link describes the path from one machine to another, in one direction.
 type Link struct {
 	Delay     time.Duration
 	Bandwidth int     // bytes a second, or 0 for no limit
@@ -45,8 +45,8 @@ const (
 	Off
 )
 
-// tick is the resolution of arrival times. Packets that arrive together cost one step of the
-// virtual clock, and no round trip is free, so that a flood cannot stop the clock.
+// tick is the resolution of arrival times. Packets that arrive in the same tick cost only one step of the
+// virtual clock. Every packet takes some time, so a flood cannot stop the clock.
 const tick = 500 * time.Microsecond
 
 // A Network joins machines. The zero value is ready, with fast links that lose nothing. A Network
@@ -65,7 +65,7 @@ type Network struct {
 type route struct {
 	Link
 	cut       bool
-	busyUntil time.Time // when all that was sent so far has left
+	busyUntil time.Time // when all that was sent so far will have left
 }
 
 // A Machine is one IP address on a network.
@@ -78,8 +78,8 @@ type Machine struct {
 	udp       map[uint16]*packetConn
 }
 
-// Addresses are unique in the process, so that one tells which network a host is meant for. They
-// are loopback addresses, so that a real socket which is given one by mistake reaches nobody else.
+// Addresses are unique within the process, so an address identifies its network. They are loopback addresses,
+// so a real socket that is given one by mistake reaches no other machine.
 var (
 	machines sync.Map // by IP address
 	added    atomic.Uint32
@@ -107,7 +107,7 @@ func machineAt(ip netip.Addr) *Machine {
 	return m
 }
 
-// peer returns the machine of the same network that has an address, or nil.
+// peer returns the machine on the same network that has the address, or nil.
 func (m *Machine) peer(at netip.AddrPort) *Machine {
 	if other := machineAt(at.Addr()); other != nil && other.network == m.network {
 		return other
@@ -124,7 +124,7 @@ func (m *Machine) bind(port int) netip.AddrPort {
 	return netip.AddrPortFrom(m.ip, uint16(port))
 }
 
-// SetLink describes the way from one machine to another. The way back is a link of its own.
+// SetLink sets the path from one machine to another. The path back is a separate link.
 func (n *Network) SetLink(from, to *Machine, link Link) {
 	n.change(func() { n.route(from, to).Link = link })
 }
@@ -149,7 +149,7 @@ func (n *Network) OpenSockets() int {
 	return len(n.sockets)
 }
 
-// change has every socket look again at what it may read.
+// change applies a change to the network, and wakes every socket's reader to check again what it may read.
 func (n *Network) change(apply func()) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -167,7 +167,7 @@ func (n *Network) route(from, to *Machine) *route {
 	return n.routes[key]
 }
 
-// transmit takes the link for size bytes, and returns when they arrive.
+// transmit occupies the link for size bytes, and returns when they arrive.
 func (r *route) transmit(size int) time.Time {
 	if now := time.Now(); r.busyUntil.Before(now) {
 		r.busyUntil = now

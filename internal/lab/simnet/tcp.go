@@ -16,7 +16,7 @@ import (
 
 const (
 	segmentSize = 1400
-	// A connection buffers this much besides twice what fits on its link, up to maxBuffer.
+	// A connection buffers minBuffer bytes plus twice what fits on its link, up to maxBuffer.
 	minBuffer = 64 << 10
 	maxBuffer = 4 << 20
 	// A write of up to smallWrite bytes never waits. yamux holds a mutex while TLS writes its
@@ -25,7 +25,7 @@ const (
 	synRetry   = time.Second
 )
 
-// A conn is one end of a TCP connection. Nothing is lost on it: what cannot pass waits.
+// A conn is one end of a TCP connection. No data is lost on it. Data that cannot pass yet waits.
 type conn struct {
 	inbox
 	other         *conn
@@ -83,7 +83,7 @@ func (m *Machine) dial(ctx context.Context, at netip.AddrPort) (net.Conn, error)
 	}
 }
 
-// probe returns how long a SYN takes to be answered, or else to be sent again.
+// probe sends a SYN. It returns the time until the answer or, if there is none, until the SYN is sent again.
 func (m *Machine) probe(at netip.AddrPort) (wait time.Duration, answered bool) {
 	n := m.network
 	n.mu.Lock()
@@ -116,8 +116,8 @@ func (m *Machine) connect(at netip.AddrPort) (net.Conn, error) {
 	return near, nil
 }
 
-// Reset breaks the TCP connections between two machines, as a firewall can. What is under way is
-// lost. It reports whether there were any.
+// Reset breaks the TCP connections between two machines, as a firewall can. Data in flight is lost. It
+// reports whether there were any connections.
 func (n *Network) Reset(a, b *Machine) (found bool) {
 	n.change(func() {
 		for socket := range n.sockets {
@@ -158,7 +158,8 @@ func (c *conn) Write(data []byte) (int, error) {
 			return 0, os.ErrDeadlineExceeded
 		case len(data) <= smallWrite || c.other.bytes < c.buffer():
 			c.send(packet{data: slices.Clone(data)})
-			if c.other.closed { // so a machine that has restarted ends the connections that it has forgotten
+			// As in real TCP, a machine that has restarted resets the connections that it has forgotten.
+			if c.other.closed {
 				c.other.send(packet{end: syscall.ECONNRESET})
 			}
 			return len(data), nil

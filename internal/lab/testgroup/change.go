@@ -23,7 +23,7 @@ func (g *Group) Add(count int) (newcomers []int) {
 	return newcomers
 }
 
-// Change is [localgroup.Group.Change]. The next four methods are its steps.
+// Change is [localgroup.Group.Change]. Propose, Approve, Begin and AwaitChange are its single steps.
 func (g *Group) Change(approvers, add []int, remove ...int) *keys.Group {
 	g.Helper()
 	next, err := g.Local.Change(g.Bounded(), approvers, add, remove)
@@ -39,7 +39,7 @@ func (g *Group) Propose(by int, add []int, remove ...int) (*keys.Group, node.Opt
 	return next, node.WithJoin(g.Local.File(next))
 }
 
-// Approve has the members approve a proposal.
+// Approve makes the members approve a proposal.
 func (g *Group) Approve(next *keys.Group, by ...int) {
 	g.Helper()
 	for _, i := range by {
@@ -47,7 +47,7 @@ func (g *Group) Approve(next *keys.Group, by ...int) {
 	}
 }
 
-// Begin opens a member that has to wait for its epoch.
+// Begin opens a member in the background. It is for a member that has to wait for its epoch.
 func (g *Group) Begin(ctx context.Context, i int, opts ...node.Option) *localgroup.Opening {
 	o := g.Local.Begin(ctx, i, opts...)
 	g.Cleanup(func() { _ = o.Wait() })

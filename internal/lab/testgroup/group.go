@@ -31,14 +31,14 @@ const (
 	defaultTimeout = 2 * time.Minute
 )
 
-// A Group's methods belong on the test's own goroutine, except those that return an error.
+// A Group is a group of real nodes for one test. Call its methods only from the test's own goroutine, except
+// those that return an error.
 type Group struct {
 	testing.TB
 	Local *localgroup.Group
 	// Gates holds the hosts of the members that [Group.Gate] has put on one.
 	Gates map[int]*gate.Host
-	// Timeout bounds each wait. A test that is going to pass never uses it up, however
-	// loaded the machine.
+	// Timeout limits each wait. A passing test never reaches it, however loaded the machine is.
 	Timeout time.Duration
 
 	accepted sync.Map // the text of each message that the audit expects, by messageID
@@ -86,8 +86,8 @@ func (g *Group) NewHost(i int, opts ...libp2p.Option) host.Host {
 	return h
 }
 
-// Gate has these members run on an application's host from their next start. That host
-// outlasts the node, and can hold back what the node hears.
+// Gate makes these members run on an application's host from their next start. That host stays up when the
+// node stops, and can hold back what the node receives; see package gate.
 func (g *Group) Gate(members ...int) *Group {
 	g.Helper()
 	for _, i := range members {
@@ -113,7 +113,7 @@ func (g *Group) Open(ctx context.Context, i int, opts ...node.Option) error {
 	return err
 }
 
-// Start is Open for a member that must open. It does not wait for the member to connect.
+// Start is like Open, but fails the test on an error. It does not wait for the member to connect.
 func (g *Group) Start(i int, opts ...node.Option) *node.Node {
 	g.Helper()
 	g.Check(g.Open(g.Bounded(), i, opts...))
@@ -150,7 +150,7 @@ func (g *Group) Node(i int) *node.Node {
 	return n
 }
 
-// Members returns the numbers of those that are running and have not left the group.
+// Members returns the numbers of the members that are running and have not left the group.
 func (g *Group) Members() []int { return g.Local.Members() }
 
 // View returns what the status of member at says about member of.

@@ -17,7 +17,7 @@ type messageID struct {
 	seq    uint64
 }
 
-// Publish has member i publish a message, which [Group.Audit] expects if it is accepted.
+// Publish makes member i publish a message. If the message is accepted, [Group.Audit] expects to find it.
 func (g *Group) Publish(i int, text string) (uint64, error) {
 	n := g.Node(i)
 	seq, err := n.Publish(g.Context(), []byte(text))
@@ -27,7 +27,7 @@ func (g *Group) Publish(i int, text string) (uint64, error) {
 	return seq, err
 }
 
-// Send is Publish for a message that must be accepted.
+// Send is like Publish, but fails the test unless the message is accepted.
 func (g *Group) Send(i int, text string) uint64 {
 	g.Helper()
 	seq, err := g.Publish(i, text)
@@ -35,7 +35,7 @@ func (g *Group) Send(i int, text string) uint64 {
 	return seq
 }
 
-// Deliver is Send, and also waits until the sender has delivered the message.
+// Deliver is like Send, and also waits until the sender has delivered the message.
 func (g *Group) Deliver(i int, text string) uint64 {
 	g.Helper()
 	seq := g.Send(i, text)
@@ -60,8 +60,8 @@ func (g *Group) Await(i, count int) (got []node.Message) {
 	return got
 }
 
-// Audit checks that the [Group.Members] all hold one whole history, with each message under
-// the seq that its publisher was told and in the same epoch, and that they blame nobody.
+// Audit checks that all [Group.Members] hold the whole history and blame nobody. Each message must have the
+// seq that its publisher was told, and must be in the same epoch at every member.
 func (g *Group) Audit() {
 	g.Helper()
 	members, total := g.Members(), 0
@@ -107,7 +107,7 @@ func (g *Group) Audit() {
 	}
 }
 
-// Say publishes each TOPIC=TEXT, and waits for its delivery.
+// Say publishes each message, which is written TOPIC=TEXT, and waits for its delivery.
 func Say(tb testing.TB, p node.Publisher, messages ...string) {
 	tb.Helper()
 	for _, m := range messages {

@@ -18,7 +18,8 @@ import (
 
 var machines sync.Map // the *simnet.Machine of each simulated test, by its *testing.T
 
-// machineOf returns nil unless the test is simulated. Other kinds of TB may be unfit for a map's key.
+// machineOf returns the test's simulated machine, or nil if the test is not simulated. It looks up only a
+// *testing.T, because other kinds of TB may not be usable as a map key.
 func machineOf(tb testing.TB) *simnet.Machine {
 	t, _ := tb.(*testing.T)
 	found, _ := machines.Load(t)
@@ -41,7 +42,8 @@ func Simulate(t *testing.T, test func(*testing.T)) {
 	})
 }
 
-// Parallel is [testing.T.Parallel] for a fixture, which benchmarks and simulated tests use too.
+// Parallel calls [testing.T.Parallel], unless tb is a benchmark or a simulated test. It is for fixtures that
+// all three use.
 func Parallel(tb testing.TB) {
 	if t, isTest := tb.(*testing.T); isTest && machineOf(tb) == nil {
 		t.Parallel()

@@ -8,13 +8,14 @@ import (
 	"github.com/bcrb-net/bcrb/node/client"
 )
 
-// A snapshot is a node's status, with the epochs that led to it.
+// A snapshot is a node's status, with the list of the group's epochs.
 type snapshot struct {
 	node.Status
-	epochs []node.Epoch // none before the first change
+	epochs []node.Epoch // empty until the first change of members
 }
 
-// fetchSnapshot asks for the epochs only when they have changed since last.
+// fetchSnapshot asks the node for its status. It asks for the epochs too only if they have changed since
+// last.
 func fetchSnapshot(ctx context.Context, c *client.Client, last snapshot) (snapshot, error) {
 	status, err := c.Status(ctx)
 	now := snapshot{Status: status}
@@ -28,8 +29,8 @@ func fetchSnapshot(ctx context.Context, c *client.Client, last snapshot) (snapsh
 	return now, err
 }
 
-// origin names the order that the node's indexes count in, as [node.Node.Origin] does. They run on
-// through every change, and begin anew only when the member rejoins.
+// origin returns the node's index origin, as [node.Node.Origin] does. The origin stays the same through
+// changes of members, and changes only when this member rejoins.
 func (s snapshot) origin() string {
 	group := s.GroupID
 	if s.SinceEpoch < uint64(len(s.epochs)) {
@@ -38,7 +39,7 @@ func (s snapshot) origin() string {
 	return group + "/" + s.ID.String()
 }
 
-// drawChanges returns the rows that say who joined and left just before any index in s.
+// drawChanges returns the rows that say who joined and left, for each epoch whose first index is in s.
 func (m *model) drawChanges(s span) (rows []string) {
 	epochs := m.status.epochs
 	for i := 1; i < len(epochs); i++ {
@@ -49,7 +50,7 @@ func (m *model) drawChanges(s span) (rows []string) {
 	return rows
 }
 
-// drawLastChanges returns those that no message on the screen follows.
+// drawLastChanges returns such rows for the changes that came after the last message on the screen.
 func (m *model) drawLastChanges() []string {
 	switch {
 	case !m.history.following():

@@ -1,8 +1,9 @@
-// Package chat is a terminal client of a running node.
+// Package chat is the full-screen chat of "bcrb-node chat". It is a Bubble Tea program, and talks to a
+// running node through package client.
 //
-// The node's disk is the scrollback. The screen holds the messages of one run of
-// indexes and asks for the next page by index when it needs one, so a flood
-// costs it no memory, and a restart of the node can cause no gap or repeat.
+// The chat keeps no history of its own. It holds only the messages of one range of indexes, and fetches the
+// next page from the node by index when it needs one. So a flood of messages costs it no memory, and a
+// restart of the node cannot cause a gap or a repeat.
 package chat
 
 import (
@@ -18,14 +19,14 @@ import (
 )
 
 const (
-	statusInterval = time.Second            // between looks at a quiet node
-	framePause     = 30 * time.Millisecond  // between looks at a flooded one
-	remotePause    = 200 * time.Millisecond // between looks at one over the network
+	statusInterval = time.Second            // between status requests while no message arrives
+	framePause     = 30 * time.Millisecond  // between status requests during a flood of messages
+	remotePause    = 200 * time.Millisecond // between status requests over the network
 	statusTimeout  = 5 * time.Second        // after which a node counts as not answering
-	leaveGrace     = 2 * time.Second        // for typed messages to reach the node on quitting
+	leaveGrace     = 2 * time.Second        // how long typed messages have to reach the node when the user quits
 )
 
-// A Room is what a chat sends on, and what it shows.
+// A Room says on which topic a chat sends, and which topics it shows.
 type Room struct {
 	Topic string
 	Only  bool // show no other topic
@@ -39,8 +40,9 @@ func (r Room) Topics() []string {
 	return []string{r.Topic}
 }
 
-// entry names a topic that is not the room's. A sender could write the same label as
-// text, but could as well choose that topic.
+// entry converts m for the screen. If m's topic is not the room's, it puts the topic before the text, in
+// brackets. A sender could fake that label in its text, but gains nothing, since it may choose any topic
+// anyway.
 func (r Room) entry(m node.Message) entry {
 	e := newEntry(m)
 	switch label := "[" + m.Topic + "]"; {
@@ -71,8 +73,8 @@ func Run(ctx context.Context, c *client.Client, remote bool, room Room, in io.Re
 	return errors.Join(err, m.authErr, m.outbox.unsent())
 }
 
-// A link makes the commands that call the node. The model keeps at most one of
-// each kind in flight, and all end with ctx.
+// A link makes the Bubble Tea commands that call the node. The model runs at most one command of each kind at
+// a time, and all of them end with ctx.
 type link struct {
 	ctx    context.Context
 	client *client.Client
@@ -96,8 +98,8 @@ type (
 	}
 )
 
-// watch reports the status once a message has come since the last one, or after
-// statusInterval.
+// watch returns a command that fetches the status as soon as a message newer than last is delivered, or else
+// after statusInterval.
 func (l link) watch(last snapshot) tea.Cmd {
 	return func() tea.Msg {
 		l.awaitMessage(last.Delivered + 1)
@@ -110,7 +112,7 @@ func (l link) watch(last snapshot) tea.Cmd {
 
 func (l link) awaitMessage(index uint64) {
 	if l.remote {
-		time.Sleep(remotePause) // a wait that is broken off would cost a connection each time
+		time.Sleep(remotePause) // poll, because each cancelled stream would cost a new connection
 		return
 	}
 	wait, cancel := context.WithTimeout(l.ctx, statusInterval)
@@ -118,16 +120,16 @@ func (l link) awaitMessage(index uint64) {
 	time.Sleep(framePause)
 	for _, err := range l.client.ReadChunks(wait, node.Query{From: index, Follow: true}, client.ReadOptions{}) {
 		if err != nil {
-			<-wait.Done() // the status will say what is wrong
+			<-wait.Done() // the status request will report the error
 		}
 		break
 	}
 }
 
-// errPast ends a read that has gone beyond its span.
+// errPast ends a read that has gone past the indexes that it wanted.
 var errPast = errors.New("past the page")
 
-// fetch reads a page, keeping only what a screen can use of each message.
+// fetch returns a command that reads a page. Of each message it keeps only as much as the screen can show.
 func (l link) fetch(origin string, w pageRequest) tea.Cmd {
 	return func() tea.Msg {
 		p := page{span: w.span}
@@ -164,8 +166,8 @@ func (l link) send(text string) tea.Cmd {
 	}
 }
 
-// IsNodeDown reports whether err only means that the node is down or going down,
-// so that the call had no effect and can be made again later.
+// IsNodeDown reports whether err means only that the node is stopped or stopping. The call then had no
+// effect, and can be repeated later.
 func IsNodeDown(err error) bool {
 	return !errors.Is(err, node.ErrUnknownOutcome) &&
 		(errors.Is(err, client.ErrNotRunning) || errors.Is(err, node.ErrClosed))

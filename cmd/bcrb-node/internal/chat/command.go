@@ -13,10 +13,10 @@ const (
 	Send Action = iota
 	Quit
 	Help
-	Unknown // looks like a command, but is none
+	Unknown // the text looks like a command, but is not one
 )
 
-// KeyHelp lists the keys of the full screen, one a line.
+// KeyHelp lists the keys of the full-screen chat, one on each line.
 const KeyHelp = `Enter               send
 Alt-Enter, Ctrl-J   start a new line in the same message
 PgUp, PgDn, arrows  scroll through the whole history
@@ -24,16 +24,16 @@ Esc                 return to the newest message
 Tab                 show or hide the members
 Ctrl-C              quit`
 
-// CommandHelp lists the commands, one a line.
+// CommandHelp lists the commands, one on each line.
 const CommandHelp = `/help               show this
 /quit               quit
 //word              send /word`
 
-// A command is one line that starts with a slash and a word. So paths, multiaddrs
-// and pasted code are sent as they are.
+// commandPattern matches a command: a single line that starts with a slash and a whole word. Paths,
+// multiaddrs and pasted code do not match, and so are sent as they are.
 var commandPattern = regexp.MustCompile(`^\s*(/+)([A-Za-z]+|\?)(?:[ \t]+(\S.*))?\s*$`)
 
-// Interpret says what entered asks for and, for [Send], the text to send.
+// Interpret returns the action that the entered text asks for. For [Send], it also returns the text to send.
 func Interpret(entered string) (Action, string) {
 	match := commandPattern.FindStringSubmatch(entered)
 	if match == nil {

@@ -20,25 +20,25 @@ import (
 
 const maxInputRows = 4
 
-// The text area would turn a tab into spaces. So it holds a stand-in, which Unicode
-// sets aside for such use, and the screen shows a sign.
+// The text area would turn a tab into spaces. So the input holds tabStandIn in place of each tab, and the
+// screen shows tabSign. tabStandIn is a noncharacter, which Unicode reserves for such internal use.
 const (
 	tabStandIn = "\ufdd0"
 	tabSign    = "→"
 )
 
-// pasteCleaner undoes terminals' habit of pasting line ends as returns.
+// pasteCleaner restores the line ends in pasted text, which terminals send as carriage returns.
 var pasteCleaner = strings.NewReplacer("\r\n", "\n", "\r", "\n")
 
 type model struct {
 	link link
 
 	status      snapshot // the last one received, with its members sorted by name
-	unreachable error    // why the node does not answer, until the next status
-	fetchErr    error    // why the last page did not come, until the next one does
-	authErr     error    // the refusal of our token, which ends the chat
-	fetching    bool     // a page is on its way, or failed since the last status
-	retry       bool     // fetching is to be cleared by the next status
+	unreachable error    // why the node does not answer; reset by the next status
+	fetchErr    error    // why the last page did not arrive; reset by the next page
+	authErr     error    // the node has refused the token, which ends the chat
+	fetching    bool     // a page is being fetched, or its fetch has failed since the last status
+	retry       bool     // the next status is to clear fetching
 
 	history scrollback
 	outbox  outbox
@@ -48,7 +48,7 @@ type model struct {
 	width, height int
 	cells         ansi.Method // how the renderer measures text
 	panelToggled  bool
-	helping       bool // until the next key
+	helping       bool // the help is shown, until the next key
 	leaving       bool
 }
 
@@ -75,7 +75,7 @@ func newInput() textarea.Model {
 	input.ShowLineNumbers = false
 	input.MaxWidth = 0
 	input.DynamicHeight, input.MaxHeight = true, maxInputRows
-	input.MaxContentHeight = 2 * maxTextBytes // never reached: it would cut a paste short in silence
+	input.MaxContentHeight = 2 * maxTextBytes // never reached, because it would silently cut a paste short
 	input.KeyMap.InsertNewline = key.NewBinding(key.WithKeys("alt+enter", "shift+enter", "ctrl+j"))
 	input.KeyMap.Paste.SetEnabled(false) // the terminal's own paste needs no helper program
 	input.KeyMap.CopySelection.SetEnabled(false)
@@ -117,7 +117,7 @@ func (m *model) Update(msg tea.Msg) (tea.Model, tea.Cmd) {
 	return m, tea.Batch(cmd, m.proceed())
 }
 
-// proceed starts whatever calls are now due.
+// proceed starts the calls to the node that are due now, or quits.
 func (m *model) proceed() tea.Cmd {
 	if m.authErr != nil || m.leaving && (m.unreachable != nil || !m.outbox.busy()) {
 		return tea.Quit
@@ -192,7 +192,7 @@ func (m *model) leave() tea.Cmd {
 
 func (m *model) typed() string { return strings.ReplaceAll(m.input.Value(), tabStandIn, "\t") }
 
-// fits reports whether the input has room for more, and says so if not.
+// fits reports whether more can be added to the input. If not, it shows the user why.
 func (m *model) fits(more string) bool {
 	text := m.typed() + more
 	if len(text) <= maxTextBytes && strings.Count(text, "\n") < maxTextLines {
@@ -237,7 +237,8 @@ func (m *model) takeStatus(msg statusMsg) {
 		return
 	}
 	if msg.status.origin() != m.status.origin() {
-		// Another node has moved into the home, or this one has rejoined, so the indexes mean other things.
+		// Another node now runs in the home, or this one has rejoined. The indexes held so far no longer
+		// apply.
 		m.history.clear()
 		m.outbox.abandon()
 	}

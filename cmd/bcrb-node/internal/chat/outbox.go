@@ -16,11 +16,11 @@ const maxOutbox = 100
 type stage int
 
 const (
-	queued   stage = iota // the node has not heard of it
+	queued   stage = iota // not sent to the node yet
 	sending               // the node has not answered yet
 	accepted              // on the node's disk, and not yet delivered
 	refused               // certainly not sent
-	unknown               // the node went away without answering
+	unknown               // the node stopped without answering, so it may have been sent
 )
 
 type outgoing struct {
@@ -43,18 +43,19 @@ func (o outgoing) note() string {
 	}
 }
 
-// An outbox holds the user's messages from Enter until delivery, oldest first.
-// They go to the node one at a time, which keeps their order.
+// An outbox holds the user's messages from Enter until they are delivered, oldest first. They go to the node
+// one at a time, which keeps them in order.
 type outbox []outgoing
 
 func (b outbox) find(s stage) int {
 	return slices.IndexFunc(b, func(o outgoing) bool { return o.stage == s })
 }
 
-// busy reports whether a message has yet to get the node's answer.
+// busy reports whether any message has yet to be accepted or refused by the node.
 func (b outbox) busy() bool { return b.find(queued) >= 0 || b.find(sending) >= 0 }
 
-// next returns the text to send now, if any. Its outcome goes to settle.
+// next returns the text to send now, if there is one. The caller must pass the result of sending it to
+// settle.
 func (b outbox) next() (string, bool) {
 	i := b.find(queued)
 	if i < 0 || b.find(sending) >= 0 {
@@ -64,8 +65,8 @@ func (b outbox) next() (string, bool) {
 	return b[i].text, true
 }
 
-// settle records the outcome of the message in flight. Only one that is known
-// not to have been sent is ever sent again.
+// settle records the result for the message that is being sent. A message is queued again only if it
+// certainly was not sent.
 func (b outbox) settle(seq uint64, err error) {
 	switch o := &b[b.find(sending)]; {
 	case err == nil:
@@ -79,14 +80,14 @@ func (b outbox) settle(seq uint64, err error) {
 	}
 }
 
-// dropDelivered forgets the messages up to seq.
+// dropDelivered removes the accepted messages up to and including seq.
 func (b *outbox) dropDelivered(seq uint64) {
 	*b = slices.DeleteFunc(*b, func(o outgoing) bool { return o.stage == accepted && o.seq <= seq })
 }
 
 func (b *outbox) dropFailed() { *b = slices.DeleteFunc(*b, outgoing.failed) }
 
-// unsent quotes the messages that the node is not known to have.
+// unsent returns an error that quotes each message which the node is not known to have accepted, or nil.
 func (b outbox) unsent() error {
 	var err error
 	for _, o := range b {
@@ -106,7 +107,7 @@ func (b outbox) unsent() error {
 	return err
 }
 
-// abandon keeps what was typed for one node from going out through another.
+// abandon gives up the waiting messages, so that what was typed for one node is not sent through another.
 func (b *outbox) abandon() {
 	b.dropDelivered(math.MaxUint64)
 	for i := range *b {

@@ -9,7 +9,8 @@ const (
 	readAhead = 64 // messages kept ready beyond those that fill the screen
 	maxPages  = 8  // pages held in memory
 
-	// maxWidening keeps each search for a rare topic short, since new messages wait for it.
+	// maxWidening limits how far one fetch searches for a rare topic, because new messages are not shown
+	// until the fetch ends.
 	maxWidening = 11
 )
 
@@ -18,20 +19,22 @@ type span struct{ first, last uint64 }
 
 func (s span) size() uint64 { return s.last - s.first + 1 }
 
-// A pageRequest asks for the messages in a span, or as many as fit from one end of it.
+// A pageRequest asks for the messages in a span, up to most of them. If more match, it keeps the newest ones
+// if newest is set, and otherwise the oldest.
 type pageRequest struct {
 	span
 	most   int
 	newest bool
 }
 
-// A page has every message in its span that the chat shows.
+// A page holds all the messages in its span that the chat shows.
 type page struct {
 	span
 	entries []entry
 }
 
-// take adds the next message that answers w, and reports whether more are of use.
+// take adds the next message that was read for the request w. If the page is full, it shrinks its span to the
+// messages that it keeps. It reports whether to read on.
 func (p *page) take(w pageRequest, e entry) bool {
 	switch {
 	case len(p.entries) < w.most:
@@ -45,22 +48,23 @@ func (p *page) take(w pageRequest, e entry) bool {
 	return true
 }
 
-// A scrollback is a window on the node's history, and the reader's place in it.
+// A scrollback holds the part of the node's history that is near the screen, and the user's scroll position
+// in it.
 type scrollback struct {
-	stored  span    // what the node has; last is 0 while it has nothing
-	held    span    // what has been fetched; zero before the first page
-	entries []entry // all that are shown of those, at most maxPages pages
+	stored  span    // the indexes that the node has; last is 0 while it has none
+	held    span    // the indexes that have been fetched; zero before the first page
+	entries []entry // the messages in held that the chat shows, at most maxPages pages
 
-	sparse   bool // only some messages are shown
-	widening int  // how often a page's span is doubled, for the last ones held few
+	sparse   bool // a topic filter hides some messages
+	widening int  // how many times a page's span is doubled, because recent pages had few matches
 
-	// The view ends in the entry with index anchor, less its last hidden rows.
-	// While anchor is 0, the view follows the newest message.
+	// The bottom of the view is the entry with the index anchor, of which the last hidden rows are scrolled
+	// out. While anchor is 0, the view follows the newest message.
 	anchor uint64
 	hidden int
 
 	height int
-	draw   func(entry) []string // at least one row
+	draw   func(entry) []string // returns at least one row
 }
 
 func (s *scrollback) following() bool { return s.anchor == 0 }
@@ -72,16 +76,18 @@ func (s *scrollback) clear() {
 	s.follow()
 }
 
-// page is enough messages to fill the screen, even at a row each, and more.
+// page returns how many messages to fetch at once: enough to fill the screen even at one row each, plus
+// readAhead.
 func (s *scrollback) page() int { return s.height + readAhead }
 
-// position counts the entries before an index.
+// position returns how many entries come before an index.
 func (s *scrollback) position(index uint64) int {
 	i, _ := slices.BinarySearchFunc(s.entries, index, func(e entry, index uint64) int { return cmp.Compare(e.index, index) })
 	return i
 }
 
-// before returns the last entry below an index, or else a blank one just before those held.
+// before returns the last entry below an index. If there is none, it returns a blank entry with the index
+// just before held.
 func (s *scrollback) before(index uint64) entry {
 	if i := s.position(index); i > 0 {
 		return s.entries[i-1]
@@ -105,15 +111,15 @@ func (s *scrollback) unread() uint64 {
 	return s.stored.last - min(s.anchor, s.stored.last)
 }
 
-// reach is how many indexes are likely to hold a page.
+// reach returns how many indexes are likely to hold a page of shown messages.
 func (s *scrollback) reach() uint64 { return uint64(s.page()) << s.widening }
 
-// pageUpTo is the page that ends at last.
+// pageUpTo returns the request for the page that ends at the index last.
 func (s *scrollback) pageUpTo(last uint64) pageRequest {
 	return pageRequest{span{max(s.stored.first, last-min(last, s.reach())+1), last}, s.page(), true}
 }
 
-// nextRequest returns the messages to fetch next, if any.
+// nextRequest returns the page to fetch next, if any is needed.
 func (s *scrollback) nextRequest() (pageRequest, bool) {
 	if s.stored.last < s.stored.first || s.stored.last == 0 {
 		return pageRequest{}, false
@@ -122,9 +128,10 @@ func (s *scrollback) nextRequest() (pageRequest, bool) {
 	behind, pruned := s.stored.last > held.last, held.last+1 < s.stored.first
 	switch {
 	case held == span{}, s.following() && (pruned || !s.sparse && s.stored.last > held.last+uint64(page)):
-		return s.pageUpTo(s.stored.last), true // the rest is a scroll away
+		return s.pageUpTo(s.stored.last), true // jump to the end; scrolling back fetches the rest
 	case behind && s.following():
-		return pageRequest{span{held.last + 1, s.stored.last}, page, true}, true // other topics' floods must not clear the screen
+		// Do not jump, or a flood on other topics would clear the screen.
+		return pageRequest{span{held.last + 1, s.stored.last}, page, true}, true
 	case behind && len(s.entries)-s.bottom() <= page && !pruned:
 		return pageRequest{span{held.last + 1, min(held.last+s.reach(), s.stored.last)}, page, false}, true
 	case s.stored.first < held.first && s.bottom()+1 < page:
@@ -133,8 +140,8 @@ func (s *scrollback) nextRequest() (pageRequest, bool) {
 	return pageRequest{}, false
 }
 
-// add takes in a fetched page. One that does not adjoin the entries replaces
-// them, so that what is on screen never has a gap.
+// add merges a fetched page into the entries. A page that does not adjoin them replaces them, so the screen
+// never shows a gap.
 func (s *scrollback) add(p page) {
 	switch some := (s.held != span{}); {
 	case some && p.first == s.held.last+1:
@@ -144,7 +151,7 @@ func (s *scrollback) add(p page) {
 	case s.following():
 		s.held, s.entries = p.span, p.entries
 	default:
-		return // the reader scrolled back while it was on its way
+		return // the user scrolled back while the page was being fetched
 	}
 	if len(p.entries) >= s.page() {
 		s.widening = max(s.widening-1, 0)

@@ -16,7 +16,8 @@ func drawNumbered(e entry) []string {
 	return rows
 }
 
-// entriesOf shows every message, or for a sparse view bursts between long gaps.
+// entriesOf returns an entry for every index in s. For a sparse view, it returns bursts of entries with long
+// gaps between.
 func entriesOf(s span, sparse bool) []entry {
 	var entries []entry
 	for i := s.first; i <= s.last && i > 0; i++ {
@@ -77,8 +78,8 @@ func TestScrollingReachesEveryRowBothWays(t *testing.T) {
 	}
 }
 
-// Floods, pruning, scrolling and late pages, in any order, never leave a gap,
-// a repeat or more than the bound, and never move a reader who scrolled back.
+// Floods, pruning, scrolling and late pages come in random order. They must never leave a gap or a repeat,
+// exceed the limit on entries, or move a reader who has scrolled back.
 func TestRandomUse(t *testing.T) {
 	for seed := range uint64(50) {
 		random := rand.New(rand.NewPCG(seed, 0))

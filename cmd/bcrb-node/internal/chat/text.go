@@ -14,12 +14,13 @@ import (
 )
 
 const (
-	// What is shown of one message, and so what may be typed as one.
+	// The most that is shown of one message, and therefore also the most that may be typed as one.
 	maxTextBytes = 8 << 10
 	maxTextLines = 100
 
-	// maxClusterBytes admits the longest emoji. Longer clusters are piles of
-	// marks, which some terminals draw over the rows around them.
+	// maxClusterBytes limits a grapheme cluster, which is one character as a reader sees it. It allows the
+	// longest emoji. Longer clusters are piles of combining marks, which some terminals draw over the rows
+	// around them.
 	maxClusterBytes = 40
 
 	binaryPreview = 8
@@ -30,8 +31,8 @@ type entry struct {
 	index uint64
 	name  string
 	time  time.Time // local; zero if the sender gave none
-	lines []string  // hold no control character
-	note  string    // our own words about the message, if any
+	lines []string  // without any control characters
+	note  string    // the chat's own remark about the message, if any
 }
 
 func newEntry(m node.Message) entry {
@@ -74,10 +75,9 @@ func clean(line string) string {
 	return b.String()
 }
 
-// clusters yields the characters of s as a reader counts them, each with the
-// most cells that a terminal may give it. Terminals disagree about joined
-// emoji and the like, and a row that overflowed would spill its sender's text
-// into the column of names.
+// clusters yields the grapheme clusters of s, each with the most cells that any terminal may give it.
+// Terminals disagree about the width of joined emoji and the like. A row that overflowed would put its
+// sender's text into the column of names, where it could pose as another member.
 func clusters(s string) iter.Seq2[string, int] {
 	return func(yield func(string, int) bool) {
 		for s != "" {

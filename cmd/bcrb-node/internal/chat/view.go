@@ -20,7 +20,7 @@ import (
 const (
 	minWidth, minHeight = 12, 4
 
-	panelFromWidth = 60 // below it, the members appear only on Tab, in place of the messages
+	panelFromWidth = 60 // on a narrower screen, the members appear only on Tab, in place of the messages
 	timeFromWidth  = 40
 	maxNameColumn  = 16
 	maxNoticeRows  = 4
@@ -194,7 +194,7 @@ func (m *model) conversation(height int) []string {
 	return append(make([]string, height-len(rows)), rows...)
 }
 
-// panelWidth is how much the members take from the side of the messages.
+// panelWidth returns the width of the list of members beside the messages, or 0 if that list is hidden.
 func (m *model) panelWidth() int {
 	if m.width < panelFromWidth || m.panelToggled {
 		return 0
@@ -207,7 +207,7 @@ func (m *model) panel(width, height int) []string {
 	members := m.status.Members
 	rows := make([]string, height)
 	if len(members) > height && height > 0 {
-		// Those who are missing matter most.
+		// Not all members fit, so list the offline ones first.
 		members = slices.Concat(
 			slices.DeleteFunc(slices.Clone(members), m.isOnline),
 			slices.DeleteFunc(slices.Clone(members), func(s node.MemberStatus) bool { return !m.isOnline(s) }),
@@ -252,12 +252,14 @@ func (m *model) textWidth() int {
 	return max(m.width-m.panelWidth()-m.timeColumn()-m.nameColumn()-len(" | "), 1)
 }
 
-// drawDivider starts at the left edge, where no sender can write.
+// drawDivider draws a remark of the chat itself. It starts at the left edge, where no sender's text can
+// appear.
 func (m *model) drawDivider(text string) []string {
 	return styled(aside, wrap("── "+text+" ──", max(m.width-m.panelWidth(), 1)))
 }
 
-// drawDay names the day of a message if the one before, or else the clock, has another.
+// drawDay draws a divider with the date of a message, if that date differs from the date of the message
+// before. If there is no earlier time, it compares with today.
 func (m *model) drawDay(before, at time.Time) []string {
 	const layout = "Mon 2 Jan 2006"
 	if before.IsZero() {
@@ -296,10 +298,9 @@ func (m *model) wrapAll(lines []string) []string {
 	return rows
 }
 
-// attribute puts a bar before every row of a message, and its time and sender's name to
-// the left of the first. Nothing that a sender writes gets left of the bar, so
-// none can pose as another. For the same reason a name is never shortened: one
-// that does not fit its column takes rows of its own.
+// attribute puts a bar before every row of a message, and puts the time and the sender's name to the left of
+// the first row. Nothing that a sender writes appears left of the bar, so no sender can pose as another. For
+// the same reason a name is never shortened: a name that does not fit its column gets rows of its own.
 func (m *model) attribute(at time.Time, name, bar string, text []string) []string {
 	style, column := m.styleOf(name), m.nameColumn()
 	var rows []string

@@ -16,7 +16,7 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// offlineModel is a screen with no node behind it, on which the first of names is us.
+// offlineModel returns a model that has no node behind it. The first of names is the model's own member.
 func offlineModel(width, height int, names ...string) *model {
 	status := node.Status{Group: "test", Name: names[0], Ready: true, Quorum: 1}
 	for i, name := range names {
@@ -201,7 +201,8 @@ func FuzzPayloadStaysInItsColumn(f *testing.F) {
 	} {
 		f.Add([]byte(seed), uint8(len(seed)))
 	}
-	ownStyle := regexp.MustCompile(`\x1b\[(1;35|35|3;2)?m`) // bob's name and bar, and our notes
+	// The styles of bob's name and bar, and of the chat's own notes.
+	ownStyle := regexp.MustCompile(`\x1b\[(1;35|35|3;2)?m`)
 	f.Fuzz(func(t *testing.T, payload []byte, extraWidth uint8) {
 		m := offlineModel(minWidth+int(extraWidth), 24, "ann", "bob")
 		gutter := "bob │ "

@@ -18,7 +18,7 @@ import (
 // MinAttackSize is the smallest group that tolerates a faulty member.
 const MinAttackSize = 4
 
-// An attack is one scene of attack_scenes.go.
+// An attack is one of the scenarios in attack_scenarios.go.
 type attack struct {
 	name string
 	run  func(*attackRun, context.Context) error
@@ -33,9 +33,9 @@ func Attacks() []string {
 	return names
 }
 
-// RunAttack starts a new group whose last member misbehaves in the named way, and
-// tells out what it tried and what the others saw. It fails if the attack never got
-// under way, or if a promise was broken. The caller closes the group.
+// RunAttack starts the group g, whose last member misbehaves in the named way. It writes to out what that
+// member tried and what the others saw. It fails if the attack never got under way, or if a promise was
+// broken. The caller closes the group.
 func RunAttack(ctx context.Context, g *localgroup.Group, name string, out io.Writer) (err error) {
 	i := slices.Index(Attacks(), name)
 	if i < 0 {
@@ -56,8 +56,9 @@ func RunAttack(ctx context.Context, g *localgroup.Group, name string, out io.Wri
 	return s.check(ctx)
 }
 
-// A attackRun is a group with one faulty member, the last. The f members before that are
-// its victims, and the rest, from member 0, are too few to deliver by themselves.
+// An attackRun is a group with one faulty member, the attacker, which is the last. The f members before the
+// attacker are its victims. The other correct members, from member 0, are bystanders. They are too few to
+// deliver a message by themselves.
 type attackRun struct {
 	group    *localgroup.Group
 	recorder *recorder
@@ -68,9 +69,10 @@ type attackRun struct {
 	correct      []int
 	bystanders   []int
 	victims      []int
-	gates        map[int]*gate.Host // by victim, in a scene that delays what they hear
+	gates        map[int]*gate.Host // each victim's host, in a scenario that delays what the victims receive
 
-	// said is what the correct members must deliver from the villain, and no more.
+	// said lists the attacker's messages that the correct members must deliver. They must deliver no others
+	// from it.
 	said []string
 	// verdict, if set, checks and reports one more thing about the histories.
 	verdict func(histories [][]node.Message) error
@@ -88,7 +90,8 @@ func newAttackRun(g *localgroup.Group, out io.Writer) *attackRun {
 	return s
 }
 
-// close leaves the correct members running, each on a host of its own.
+// close stops the attacker. It leaves the correct members running, and restarts the victims on ordinary
+// hosts.
 func (s *attackRun) close(ctx context.Context) (err error) {
 	for i, gates := range s.gates {
 		err = errors.Join(err, s.group.Stop(i), gates.Close())
@@ -102,7 +105,8 @@ func (s *attackRun) close(ctx context.Context) (err error) {
 	return err
 }
 
-// gateVictims must be called before they start.
+// gateVictims gives each victim a host whose streams the scenario can block. Call it before the victims
+// start.
 func (s *attackRun) gateVictims() error {
 	s.gates = map[int]*gate.Host{}
 	for _, i := range s.victims {
@@ -126,12 +130,12 @@ func (s *attackRun) names(members []int) (names []string) {
 
 func (s *attackRun) list(members []int) string { return strings.Join(s.names(members), ", ") }
 
-// primer defines the words that the scenes and the names of faults use.
+// primer defines the words that the scenarios and the names of faults use.
 const primer = `A sender encrypts its messages as a batch, and offers that for its next numbered slot.
 The members vote on which batch fills the slot. Only then does each release its share
 of the batch's key, and it takes the shares of over two thirds of them to decrypt it.`
 
-// begin starts the villain and the given correct members.
+// begin prints the attacker's plan, and starts the attacker and the given correct members.
 func (s *attackRun) begin(ctx context.Context, plan string, b adversary.Behaviour, members []int) (err error) {
 	fmt.Fprintf(s.out, "%s\n\nIn this group of %d on loopback, %s misbehaves:\n%s\n\n", primer, s.group.Size(), s.attackerName, plan)
 	if s.attacker, err = adversary.Start(s.group.Home(s.group.Size()-1), b); err != nil {
@@ -174,7 +178,7 @@ func (s *attackRun) say(ctx context.Context, i int, text string) error {
 	return s.recorder.publish(ctx, i, text)
 }
 
-// attackerPublishes publishes text, and waits until every correct member has delivered it.
+// attackerPublishes makes the attacker publish text, and waits until every correct member has delivered it.
 func (s *attackRun) attackerPublishes(ctx context.Context, text string) error {
 	s.tell("%s publishes %q", s.attackerName, text)
 	if err := s.attacker.Publish(ctx, []byte(text)); err != nil {
@@ -194,14 +198,15 @@ func (s *attackRun) attackerStatus(status node.Status) node.MemberStatus {
 	return status.Members[slices.IndexFunc(status.Members, func(m node.MemberStatus) bool { return m.Name == s.attackerName })]
 }
 
-// everywhere turns a condition on one member into one on all that are running.
+// everywhere returns a condition that holds when holds is true for every running member.
 func (s *attackRun) everywhere(holds func(node.Status) bool) func() bool {
 	return func() bool {
 		return !slices.ContainsFunc(s.group.Running(), func(n *node.Node) bool { return !holds(n.Status()) })
 	}
 }
 
-// until waits for a condition. It gives up if a correct member stops.
+// until waits for a condition. It fails with the text otherwise if ctx ends, and also fails if a correct
+// member stops.
 func (s *attackRun) until(ctx context.Context, otherwise string, holds func() bool) error {
 	tick := time.NewTicker(10 * time.Millisecond)
 	defer tick.Stop()
@@ -222,7 +227,7 @@ func (s *attackRun) until(ctx context.Context, otherwise string, holds func() bo
 
 const notUnderWay = "the attack never got under way"
 
-// awaitCaught waits until every running member has counted that many faults.
+// awaitCaught waits until every running member has counted at least count faults by the attacker.
 func (s *attackRun) awaitCaught(ctx context.Context, count uint64) error {
 	return s.until(ctx, notUnderWay+", or went unnoticed", s.everywhere(func(status node.Status) bool {
 		return s.attackerStatus(status).Faults >= count

@@ -32,7 +32,8 @@ func (s *attackRun) frontRun(ctx context.Context) error {
 	if err := s.begin(ctx, plan, adversary.FrontRun{Lagging: s.names(s.victims), Answer: answer}, s.correct); err != nil {
 		return err
 	}
-	// The victims hear f others: enough to commit the answer, and too few for the bid.
+	// The victims still read the logs of f bystanders. That is enough to commit the attacker's answer, and
+	// too few to commit the bid.
 	unheard := s.bystanders[:len(s.bystanders)-len(s.victims)]
 	s.tell("-- slow links: from %s to %s --", s.list(unheard), s.list(s.victims))
 	for _, gates := range s.gates {
@@ -68,7 +69,7 @@ func (s *attackRun) frontRun(ctx context.Context) error {
 	return s.leave()
 }
 
-// leave stops the villain, which would otherwise answer the closing message too.
+// leave stops the attacker, which would otherwise answer the demo's last message too.
 func (s *attackRun) leave() error {
 	s.tell("-- %s leaves --", s.attackerName)
 	return s.attacker.Close()

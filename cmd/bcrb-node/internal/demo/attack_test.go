@@ -16,8 +16,8 @@ func TestAttacks(t *testing.T) {
 	for _, c := range []struct {
 		name string
 		size int
-		want string // of what the correct members saw
-		all  bool   // every one of them must have
+		want string // a text in the report of what the correct members saw
+		all  bool   // the text must appear for every correct member
 	}{
 		{"front-run", 4, "delivered node1#1 node4#1 node2#1;", true},
 		{"front-run", 5, "delivered node1#1 node5#1 node2#1;", true},
@@ -49,7 +49,7 @@ func TestAttackIsRefused(t *testing.T) {
 	expect(t, "too small", RunAttack(t.Context(), newGroup(t, 3), "flood", io.Discard), "at least 4 members")
 }
 
-// A villain that does nothing wrong must not pass for an attack survived.
+// If the attacker does nothing wrong, the demo must fail, and not claim to have survived an attack.
 func TestIdleAttackFails(t *testing.T) {
 	s := newAttackRun(newGroup(t, 4), io.Discard)
 	defer s.close(t.Context())

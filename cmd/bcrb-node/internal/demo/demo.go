@@ -1,5 +1,5 @@
-// Package demo plays a short conversation on a real group, and checks the
-// promises against what the members really delivered.
+// Package demo implements "bcrb-node demo". It runs a short conversation, or an attack by one faulty member,
+// on a real group in this process. It then checks bcrb's promises against what the members really delivered.
 package demo
 
 import (
@@ -18,8 +18,8 @@ import (
 // quickSize is the largest group whose demo is over in seconds.
 const quickSize = 32
 
-// Run starts every member of a new group, plays the conversation, and tells it
-// to out. It fails if a promise was broken. The caller closes the group.
+// Run starts every member of a new group, runs the conversation, and describes it on out. It fails if a
+// promise was broken. The caller closes the group.
 func Run(ctx context.Context, g *localgroup.Group, out io.Writer) error {
 	limit := timeoutFor(g.Size())
 	ctx, cancel := context.WithTimeoutCause(ctx, limit,
@@ -40,12 +40,13 @@ func Run(ctx context.Context, g *localgroup.Group, out io.Writer) error {
 	return nil
 }
 
-// timeoutFor grows with the number of links, since one machine serves them all.
+// timeoutFor returns the time limit for a demo with size members. It grows with the number of links, since
+// one machine serves them all.
 func timeoutFor(size int) time.Duration {
 	return time.Minute + time.Duration(size*size)*time.Second/5
 }
 
-// A conversation is one run of the conversation.
+// A conversation is one run of the demo without an attack.
 type conversation struct {
 	group    *localgroup.Group
 	recorder *recorder
@@ -56,7 +57,7 @@ type conversation struct {
 
 func (p *conversation) faults() int { return (p.group.Size() - 1) / 3 }
 
-// speaker casts a part, so that a small group's members take several.
+// speaker returns the member that speaks the given part. In a small group, one member speaks several parts.
 func (p *conversation) speaker(part int) int { return part % p.group.Size() }
 
 func (p *conversation) start(ctx context.Context) error {
@@ -158,7 +159,7 @@ func (p *conversation) check(ctx context.Context) error {
 	return p.recorder.report(p.out)
 }
 
-// reply publishes text as member i, once it has delivered all that went before.
+// reply publishes text as member i, once that member has delivered all earlier messages.
 func (p *conversation) reply(ctx context.Context, i int, text string) error {
 	if _, err := p.recorder.await(ctx, i); err != nil {
 		return err
@@ -170,8 +171,8 @@ func (p *conversation) reply(ctx context.Context, i int, text string) error {
 	return nil
 }
 
-// together publishes texts[i] as member i, all at once, in answer to all that
-// went before.
+// together publishes texts[i] as member i, all at the same time, once every member has delivered all earlier
+// messages.
 func (p *conversation) together(ctx context.Context, texts ...string) error {
 	if _, err := p.recorder.awaitAll(ctx); err != nil {
 		return err

@@ -36,8 +36,8 @@ func TestRun(t *testing.T) {
 	}
 }
 
-// The order check is only as strong as the causes that the recorder notes, so a member
-// that showed the real conversation backwards must fail it.
+// The check of causal order is only as good as the causes that the recorder notes. So it must fail for a
+// member that shows the real conversation backwards.
 func TestRecordedCausesCatchASwap(t *testing.T) {
 	g := newGroup(t, 2)
 	p := &conversation{group: g, recorder: newRecorder(g), out: t.Output()}

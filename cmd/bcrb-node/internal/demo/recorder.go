@@ -12,14 +12,14 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A recorder publishes and reads through a group's running members, and tells an auditor of
-// both. It is safe for concurrent use.
+// A recorder publishes and reads through a group's running members, and records both in an auditor. It is
+// safe for concurrent use.
 type recorder struct {
 	group   *localgroup.Group
 	auditor *audit.Auditor // numbers the members as the group does
 
 	mu   sync.Mutex
-	sent []node.Message // by the correct members, each with only its Name, Seq and Data
+	sent []node.Message // the correct members' messages, each with only its Name, Seq and Data
 }
 
 // newRecorder returns a recorder for a group that has published nothing yet.
@@ -27,8 +27,9 @@ func newRecorder(g *localgroup.Group) *recorder {
 	return &recorder{group: g, auditor: audit.New(g.Size())}
 }
 
-// publish publishes a new text as member i, and returns once it is on disk there. It first shows
-// the auditor all that any member has delivered, since the text must follow that everywhere.
+// publish publishes a new text as member i, and returns once the text is on that member's disk. It first
+// records all that any member has delivered, because the new text must come after those messages at every
+// member.
 func (r *recorder) publish(ctx context.Context, i int, text string) (err error) {
 	for _, member := range r.group.Members() {
 		if _, err := r.read(ctx, member); err != nil {
@@ -53,7 +54,7 @@ func (r *recorder) published() []node.Message {
 	return slices.Clone(r.sent)
 }
 
-// read returns member i's history so far, and shows it to the auditor.
+// read returns member i's history so far, and records it in the auditor.
 func (r *recorder) read(ctx context.Context, i int) (history []node.Message, err error) {
 	for m, err := range r.group.Node(i).Read(ctx, node.Query{From: 1}) {
 		if err != nil {
@@ -81,7 +82,8 @@ func (r *recorder) await(ctx context.Context, i int) ([]node.Message, error) {
 	return r.read(ctx, i)
 }
 
-// is matches a message by what names it at every member.
+// is returns a predicate that matches a message by its sender's name and its seq, which are the same at every
+// member.
 func is(name string, seq uint64) func(node.Message) bool {
 	return func(m node.Message) bool { return m.Name == name && m.Seq == seq }
 }
@@ -98,7 +100,7 @@ func (r *recorder) awaitAll(ctx context.Context) (histories [][]node.Message, er
 	return histories, nil
 }
 
-// report writes the auditor's verdict on the histories that awaitAll has read.
+// report prints the auditor's result for the histories that awaitAll has read.
 func (r *recorder) report(out io.Writer) error {
 	if _, err := r.auditor.Check(); err != nil {
 		return writeCheck(out, "delivery", "", fmt.Errorf("%w (node1 is member 0)", err))

@@ -24,7 +24,8 @@ func Change(before, after node.Epoch) string {
 	return strings.Join(parts, "; ")
 }
 
-// namesNotIn goes by peer ID, since a name may pass to another.
+// namesNotIn returns the names of e's members that are not in other. It compares peer IDs, because a new
+// member may take a former member's name.
 func namesNotIn(e, other node.Epoch) (names []string) {
 	for _, m := range e.Members {
 		if !slices.ContainsFunc(other.Members, func(o node.EpochMember) bool { return o.ID == m.ID }) {

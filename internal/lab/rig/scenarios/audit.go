@@ -10,15 +10,16 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
 )
 
-// checkSoFar fails if a correct member is blamed, or if a promise is already plainly broken.
+// checkSoFar fails if a correct member is blamed, or if the auditor has already found a violation.
 func (g *group) checkSoFar() {
 	for _, m := range g.members {
-		m.status() // which looks for blame
+		m.status() // status fails if a correct member is blamed
 	}
 	check(g.auditor.Err())
 }
 
-// checkLiveness has every member deliver a new message of its own, and its tails show that.
+// checkLiveness makes every member publish and deliver a new message, and waits until its tails have printed
+// that message.
 func (g *group) checkLiveness() {
 	for _, m := range g.members {
 		seq, err := m.attempt(g.ctx, 1, 0)
@@ -31,7 +32,7 @@ func (g *group) checkLiveness() {
 	g.checkSoFar()
 }
 
-// awaitTail waits until the ledger has been shown all that the member has delivered by now.
+// awaitTail waits until the auditor has been given all that the member has delivered by now.
 func (m *member) awaitTail() {
 	if !m.g.audited {
 		return
@@ -52,14 +53,15 @@ func (g *group) drain() {
 		m.stopPublishing()
 	}
 	g.checkLiveness()
-	// The last proof was published after all else had been delivered somewhere.
+	// The last member's last message was published after everything else had been delivered somewhere. So
+	// that member has it all.
 	g.await(rig.Delivered(g.last().status().Delivered), g.members...)
 	g.checkSoFar()
 }
 
 func (g *group) last() *member { return g.members[len(g.members)-1] }
 
-// finalAudit kills a group that is at rest, reads every history again, and audits the run.
+// finalAudit kills a drained group, starts it again, reads every history once more, and audits the run.
 func (g *group) finalAudit() {
 	kill(g.members...)
 	ctx, cancel := withTimeout(g.ctx)
@@ -74,7 +76,7 @@ func (g *group) finalAudit() {
 	note("every promise held: %v", must(g.auditor.Check()))
 }
 
-// noteEpochs tells the ledger of the member's epochs, if the group has had any changes.
+// noteEpochs gives the auditor the member's epochs, if the group has had any change of members.
 func (m *member) noteEpochs() {
 	if m.g.epoch == 0 {
 		return

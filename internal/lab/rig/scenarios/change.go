@@ -11,15 +11,15 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A change says who comes and who goes. With neither, it makes a fresh key.
+// A change says which member joins and which leaves. With neither, it only makes a fresh key.
 type change struct {
 	newcomer *member
 	leaver   *member
 	dead     bool // the leaver is killed first
 }
 
-// change goes the operators' way, through the commands. It returns once the newcomer has the
-// whole history, and a leaver that runs has been released and switched off.
+// change changes the members as operators would, through the commands. It returns once the newcomer has the
+// whole history, and a leaver that is running has been released and stopped.
 func (g *group) change(c change) {
 	g.beginEpoch(c)
 	g.awaitChangeDone()
@@ -59,7 +59,8 @@ func (g *group) beginEpoch(c change) {
 
 func (g *group) hasBegun(s node.Status) bool { return s.Epoch == g.epoch && s.Ready }
 
-// awaitChangeDone waits until nothing of a change is left to do.
+// awaitChangeDone waits until every member is ready in the new epoch, has the whole history, and has no notes
+// in its status.
 func (g *group) awaitChangeDone() {
 	g.await(rig.Is("settled", func(s node.Status) bool {
 		if s.HistoryComplete && s.Oldest > 1 {
@@ -77,7 +78,8 @@ func (m *member) propose(flags ...string) proposal {
 	return proposal{m.run("change", append(flags, "--out", file)...), file}
 }
 
-// gatherApprovals has the last approver give the file and wait, and the others the fingerprint.
+// gatherApprovals runs "approve" at each approver. The last one gives the file and waits, and the others give
+// the fingerprint.
 func (p proposal) gatherApprovals(approvers []*member) {
 	last := len(approvers) - 1
 	for _, m := range approvers[:last] {
@@ -86,7 +88,7 @@ func (p proposal) gatherApprovals(approvers []*member) {
 	approvers[last].run("approve", p.file, "--wait")
 }
 
-// loadNewcomer puts a newcomer under load as soon as it has started, while it may still be copying.
+// loadNewcomer starts the load at a newcomer as soon as it has joined, while it may still be copying.
 func (m *member) loadNewcomer() {
 	m.g.await(func(ctx context.Context, _ *rig.Member) error {
 		report, err := m.Report(ctx)
@@ -100,7 +102,7 @@ func (m *member) loadNewcomer() {
 	}
 }
 
-// stopLeaver waits until a leaver is released, and switches it off.
+// stopLeaver waits until a leaver is released, and then stops it.
 func (g *group) stopLeaver(m *member) {
 	g.await(rig.Is("released", func(s node.Status) bool { return s.Released }), m)
 	m.stopPublishing()

@@ -13,7 +13,8 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// In a flood each correct member has so many callers, which publish floodBatch as fast as they are let.
+// In a flood, each correct member has this many callers. Each caller publishes floodBatch as fast as the node
+// accepts it.
 const callers = 4
 
 var floodBatch = slices.Repeat([][]byte{make([]byte, 100)}, 64)
@@ -21,7 +22,7 @@ var floodBatch = slices.Repeat([][]byte{make([]byte, 100)}, 64)
 // An attack is what the fourth member does.
 type attack struct {
 	name      string
-	behaviour adversary.Behaviour // nil if it breaks no rule, and then no share of the throughput is promised
+	behaviour adversary.Behaviour // nil if it breaks no rule; no share of the throughput is promised then
 	publishes [][]byte            // a batch that it sends as fast as it can
 }
 
@@ -63,8 +64,9 @@ func flood(ctx context.Context) {
 	}
 }
 
-// measure returns how many of the correct senders' messages the slowest member delivered each
-// second, all that it delivered as a share of the fastest's, and the highest peak of memory.
+// measure runs the attack. rate is how many of the correct senders' messages the slowest member delivered
+// each second. keptUp is the slowest member's count of all messages as a share of the fastest member's. peak
+// is the highest peak memory of any member.
 func (a attack) measure(g *group) (rate, keptUp float64, peak size) {
 	var behaviours []adversary.Behaviour
 	if a.behaviour != nil {
@@ -92,11 +94,12 @@ func (a attack) measure(g *group) (rate, keptUp float64, peak size) {
 	})
 	g.start(g.members...)
 	g.awaitLinks()
-	must(g.members[0].publish(g.ctx, [][]byte{make([]byte, node.MaxMessageSize)})) // for repair requests to ask for
+	// Gives the repair attack a large batch to ask for.
+	must(g.members[0].publish(g.ctx, [][]byte{make([]byte, node.MaxMessageSize)}))
 
 	stop, began := g.background(load...), time.Now()
 	g.sleep(*attackTime)
-	// All are asked at once, and while the load runs, so that their counts can be compared.
+	// Ask all members at once, while the load still runs, so that their counts can be compared.
 	fromAll, fromCorrect := make([]float64, len(g.members)), make([]float64, len(g.members))
 	var asking []func()
 	for i, m := range g.members {

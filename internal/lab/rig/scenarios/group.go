@@ -25,8 +25,8 @@ import (
 
 // A setup describes the group that a scenario begins with.
 type setup struct {
-	size    int           // members with a dealt key
-	release string        // an older command that writes their homes and runs them, if any
+	size    int           // how many members start with a dealt key
+	release string        // the binary of an earlier release that writes their homes and runs them, if any
 	delay   time.Duration // of every link, one way
 }
 
@@ -40,18 +40,18 @@ type group struct {
 	rng     *rand.Rand   // for one goroutine at a time
 	proxy   *delay.Proxy // nil unless links are delayed
 	auditor *audit.Auditor
-	shown   chan struct{} // a tail has just printed a message
+	shown   chan struct{} // signalled when a tail has just printed a message
 
 	members []*member // of the present epoch, oldest first
 	epoch   uint64    // the one that the group is in, or is changing to
 	faulty  string    // the name of the member that may be blamed, if any
-	audited bool      // every member publishes and is followed by tails, newcomers too
+	audited bool      // every member, even a newcomer, publishes and is followed by tails
 
 	mu         sync.Mutex
-	allMembers []*member // all that there have been
+	allMembers []*member // every member that the group has ever had
 }
 
-// of returns a scenario that has a group of its own. It leaves starting the members to run.
+// of returns a scenario that calls run with a new group. run must start the members itself.
 func (s setup) of(run func(*group)) func(context.Context) {
 	return func(ctx context.Context) {
 		g := &group{
@@ -67,7 +67,7 @@ func (s setup) of(run func(*group)) func(context.Context) {
 			g.form()
 			run(g)
 		})
-		// A failure on another goroutine comes first, as it is what ended this one.
+		// Prefer a failure on another goroutine, because that is what ended this one.
 		err = cmp.Or(context.Cause(g.ctx), err)
 		g.fail(nil)
 		g.tasks.Wait()
@@ -90,7 +90,7 @@ func (g *group) binaries() []string {
 	return []string{g.release, *binary}
 }
 
-// form has the first binary write the homes, so that they are in its own format.
+// form writes the homes with the binary that the group starts on, so that they are in that binary's format.
 func (g *group) form() {
 	first, base := g.binaries()[0], freePorts(g.size)
 	must(output(command(g.ctx, first, "testnet", "--dir", g.dir, "--nodes", fmt.Sprint(g.size), "--base-port", fmt.Sprint(base))))
@@ -109,8 +109,8 @@ func (g *group) newNewcomer() *member {
 	return m
 }
 
-// proxyHostName leads to loopback through the hosts file. A member does not take it for loopback,
-// so one that announces it keeps its address behind the proxy to itself.
+// proxyHostName resolves to loopback through the hosts file, but a node does not recognize it as loopback. So
+// a node that announces this name does not also announce its real address behind the proxy.
 const proxyHostName = "LOCALHOST"
 
 func (g *group) newMember(binary string, port int) *member {
@@ -133,7 +133,7 @@ func (g *group) register(m *member) {
 	g.allMembers = append(g.allMembers, m)
 }
 
-// numberOf returns a member's number in the ledger, or -1 for a stranger.
+// numberOf returns a member's number in the auditor, or -1 if the peer is not a member.
 func (g *group) numberOf(id peer.ID) int {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -143,7 +143,7 @@ func (g *group) numberOf(id peer.ID) int {
 	return -1
 }
 
-// saveStatuses leaves beside each log what its node said last, for whoever looks into a failure.
+// saveStatuses writes each node's last status beside its log, for whoever investigates a failure.
 func (g *group) saveStatuses() {
 	for _, m := range g.allMembers {
 		ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
@@ -154,8 +154,8 @@ func (g *group) saveStatuses() {
 	}
 }
 
-// background runs each work on a goroutine until stop, which waits for them and is safe to
-// repeat. A failure before then ends the scenario.
+// background runs each function on its own goroutine, until stop is called. stop waits for them, and is safe
+// to repeat. A failure before then ends the scenario.
 func (g *group) background(works ...func(context.Context)) (stop func()) {
 	ctx, cancel := context.WithCancel(g.ctx)
 	var running sync.WaitGroup
@@ -198,7 +198,7 @@ func (g *group) pick(count int, members []*member) []*member {
 	return members[:count]
 }
 
-// nextPort stays below the range that Linux hands out, where another program could be given
+// nextPort stays below the range from which Linux assigns ports. In that range another program could be given
 // a member's port while the member is down. For the same reason no port is used twice.
 var nextPort = 20000 + rand.N(10000)
 

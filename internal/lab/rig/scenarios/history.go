@@ -37,10 +37,10 @@ func catchUp(g *group) {
 
 const seekTarget = 500 * time.Millisecond
 
-// longHistory compares processes that have delivered one run of messages with the same
-// processes after ten. It then times tail, at a node just restarted.
+// longHistory compares the processes' memory after one run of messages with their memory after ten runs. It
+// then times tail at a node that has just been restarted.
 func longHistory(g *group) {
-	const stretches = 100 // of the history; the rare sender has a message in each
+	const stretches = 100 // parts of the history; the rare sender has one message in each
 	g.start(g.members...)
 	busy, early, rare, reader := g.members[0], g.members[1], g.members[2], g.members[3]
 	g.deliver(10, early)
@@ -64,8 +64,8 @@ func longHistory(g *group) {
 	reader.timeSeek("those, and a hundred from all through the history", map[*member]uint64{busy: 10, early: 5, rare: stretches})
 }
 
-// timeSeek times tail --after with a cursor that lacks each sender's last few messages.
-// Just those must come.
+// timeSeek times "tail --after" with a cursor that lacks each sender's last few messages. Exactly those
+// messages must be printed.
 func (m *member) timeSeek(what string, lacking map[*member]uint64) {
 	end, cursor := node.Cursor{}, node.Cursor{}
 	for _, sender := range m.g.members {
@@ -86,7 +86,8 @@ func (m *member) timeSeek(what string, lacking map[*member]uint64) {
 	report(since(began) < seekTarget, "tail --after for %s: %v", what, since(began))
 }
 
-// retain publishes ten times the setting, and then leaves the group without a quorum.
+// retain measures disk use while the group publishes ten times its retain setting, and then while it has no
+// quorum.
 func retain(g *group) {
 	limit := size(*retainMiB << 20)
 	for _, m := range g.members {
@@ -116,8 +117,8 @@ func retain(g *group) {
 	report(used[1] <= used[0], "publishing without a quorum: %v after %v, %v after %v", used[0], period, used[1], 2*period)
 }
 
-// copyHistory has the group deliver a long history as fast as it can, and go on so while a
-// replacement copies that.
+// copyHistory makes the group deliver a long history as fast as it can. The load then continues while a
+// newcomer copies that history.
 func copyHistory(g *group) {
 	g.start(g.members...)
 	total, sender, leaver := 10**messages, g.members[0], g.last()

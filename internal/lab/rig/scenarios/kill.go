@@ -7,7 +7,8 @@ import "time"
 // livenessEvery is how many faults may come before the group must show that it still works.
 const livenessEvery = 8
 
-// killAndFreeze has one fault follow another, which often finds members still far behind.
+// killAndFreeze kills and freezes members in quick succession, so a fault often hits while some members are
+// still far behind.
 func killAndFreeze(g *group) {
 	g.startAudited()
 	began, killed, frozen := time.Now(), 0, 0
@@ -17,7 +18,7 @@ func killAndFreeze(g *group) {
 			g.sleepUpTo(2 * time.Second)
 			g.checkSoFar()
 			several := 1 + g.rng.IntN(g.size)
-			if g.rng.IntN(7) == 0 { // now and then until the others have taken the victims for dead
+			if g.rng.IntN(7) == 0 { // some freezes last so long that the others take the victims for dead
 				whileFrozen(g.pick(min(several, 2), g.members), func() { g.sleepUpTo(10 * time.Second) })
 				frozen++
 				continue

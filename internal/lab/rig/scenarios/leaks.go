@@ -13,16 +13,17 @@ import (
 	"github.com/bcrb-net/bcrb/node/server"
 )
 
-// A gauge is level if it grows by no more than slack. That is less than a leak of one in
-// each of a hundred changes, and more than the gauge varies by itself.
+// A gauge is a quantity that must not grow by more than slack. slack is less than a leak of one unit for each
+// of a hundred changes, and more than the quantity varies by itself.
 type gauge struct {
 	name  string
 	slack float64
 	read  func() float64
 }
 
-// findLeaks watches a member through changes, for leaks that closing the node would hide. The member
-// runs in this process, where its heap and streams can be counted. Another member's restart is timed.
+// findLeaks watches a member through many changes, for leaks that closing the node would hide. The member
+// runs in this process, where its heap and streams can be counted. The scenario also times another member's
+// restart.
 func findLeaks(g *group) {
 	const warmUp = 10 // changes
 	watched, restarted := g.members[0], g.members[2]
@@ -43,7 +44,7 @@ func findLeaks(g *group) {
 		}},
 		{"ms from SIGKILL to ready", 100, func() float64 {
 			best := rig.Timeout
-			for range 5 { // as redialling has its jitter
+			for range 5 { // take the best of five, since redialling has jitter
 				best = min(best, restarted.timeRestart())
 			}
 			return float64(best.Milliseconds())
@@ -53,7 +54,7 @@ func findLeaks(g *group) {
 		for end := g.epoch + changes; g.epoch < end; {
 			g.changeRound()
 		}
-		g.sleep(10 * time.Second) // for the streams of the last ceremony, leavers and crossing dials to end
+		g.sleep(10 * time.Second) // lets the streams of the last ceremony, of leavers and of crossing dials end
 		for _, gauge := range gauges {
 			values = append(values, gauge.read())
 		}
@@ -80,7 +81,7 @@ func (g *group) changeRound() {
 
 func liveHeap() float64 {
 	runtime.GC()
-	runtime.GC() // pools are emptied by the second
+	runtime.GC() // the second collection empties the pools
 	var stats runtime.MemStats
 	runtime.ReadMemStats(&stats)
 	return float64(stats.HeapAlloc >> 10)

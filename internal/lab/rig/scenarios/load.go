@@ -23,15 +23,14 @@ func (g *group) startAudited() {
 	}
 }
 
-// startLoad has the member publish, and has tails show the ledger all that it delivers.
+// startLoad makes the member publish, and starts tails that give the auditor all that it delivers.
 func (m *member) startLoad() {
 	m.startTails()
 	m.startPublishing()
 }
 
-// startPublishing keeps the member publishing its share of -rate. It goes at once
-// when a tail has just shown something, which makes chains of cause and effect as tight as
-// they can be.
+// startPublishing keeps the member publishing its share of -rate. The member publishes at once when a tail
+// has just printed a message, so that effects follow their causes as closely as possible.
 func (m *member) startPublishing() {
 	g := m.g
 	rng := rand.New(rand.NewPCG(*seed, uint64(m.number)+1))
@@ -46,12 +45,12 @@ func (m *member) startPublishing() {
 			if rng.IntN(40) == 0 {
 				count, size = 1, 40<<10+rng.IntN(160<<10) // large enough for a segment file
 			}
-			_, _ = m.attempt(ctx, count, size) // the ledger has the outcome
+			_, _ = m.attempt(ctx, count, size) // the auditor records the outcome
 		}
 	})
 }
 
-// attempt publishes a batch of the ledger's messages, and tells the ledger the outcome.
+// attempt publishes a batch of the auditor's messages, and tells the auditor the outcome.
 func (m *member) attempt(ctx context.Context, count, size int) (first uint64, err error) {
 	attempt, payloads := m.g.auditor.Attempt(m.number, count, size)
 	first, err = m.publish(ctx, payloads)
@@ -80,7 +79,7 @@ func (m *member) awaitDelivery(seq uint64) {
 // The measurements publish messages of messageSize bytes, in batches of batchSize.
 const messageSize, batchSize = 256, 1000
 
-// fill publishes count messages as fast as it can, unknown to the ledger. It returns the last seq.
+// fill publishes count messages as fast as it can, without telling the auditor. It returns the last seq.
 func (m *member) fill(ctx context.Context, count int) (last uint64) {
 	all := slices.Repeat([][]byte{make([]byte, messageSize)}, batchSize)
 	for ; count > 0; count -= batchSize {
@@ -90,7 +89,8 @@ func (m *member) fill(ctx context.Context, count int) (last uint64) {
 	return last
 }
 
-// deliver has the sender fill, and returns how long it took until the readers had delivered that too.
+// deliver makes the sender publish count messages, and returns how long it took until the readers had
+// delivered them too.
 func (g *group) deliver(count int, sender *member, readers ...*member) time.Duration {
 	began := time.Now()
 	sender.awaitDelivery(sender.fill(g.ctx, count))

@@ -21,7 +21,7 @@ import (
 type member struct {
 	*rig.Member
 	g       *group
-	number  int // in the ledger
+	number  int // in the auditor
 	id      peer.ID
 	port    int         // where the others dial it
 	addr    string      // the multiaddr of that port
@@ -42,7 +42,7 @@ func without(members []*member, gone ...*member) []*member {
 	return slices.DeleteFunc(slices.Clone(members), func(m *member) bool { return slices.Contains(gone, m) })
 }
 
-// withTimeout bounds one wait.
+// withTimeout returns a context for one wait, limited by rig.Timeout.
 func withTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(ctx, rig.Timeout)
 }
@@ -76,10 +76,12 @@ func (g *group) await(holds rig.Check, members ...*member) {
 	check(rig.Await(g.ctx, processes(members), holds))
 }
 
-// awaitLinks asks for every pair of members, as a quorum would hide a pair that cannot talk.
+// awaitLinks waits until every pair of members is connected. Waiting only for a quorum would hide a pair that
+// cannot talk.
 func (g *group) awaitLinks() { check(rig.AwaitLinks(g.ctx, processes(g.members)...)) }
 
-// status also looks for blame, as a node's count of faults ends with its process.
+// status returns the member's status, and fails if it blames a correct member. It checks every time, because
+// a node's count of faults is lost when its process ends.
 func (m *member) status() node.Status {
 	ctx, cancel := withTimeout(m.g.ctx)
 	defer cancel()
@@ -95,14 +97,14 @@ func (m *member) status() node.Status {
 	return status
 }
 
-// command is for the commands that take no home.
+// command returns a bcrb-node command that takes no home.
 func command(ctx context.Context, binary string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, binary, args...)
 	cmd.SysProcAttr = rig.DiesWithParent()
 	return cmd
 }
 
-// output runs a command and returns what it printed. An error includes its complaint.
+// output runs a command and returns its standard output. An error includes its standard error.
 func output(cmd *exec.Cmd) (string, error) {
 	var stderr strings.Builder
 	cmd.Stderr = &stderr
@@ -120,10 +122,10 @@ func (m *member) try(ctx context.Context, name string, args ...string) (string, 
 	return output(m.Command(ctx, *binary, name, args...))
 }
 
-// run is try for a command that must succeed.
+// run is like try, but the command must succeed.
 func (m *member) run(name string, args ...string) string { return must(m.try(m.g.ctx, name, args...)) }
 
-// refuses is try for a command that must exit with status 1 and give the advice.
+// refuses is like try, but the command must exit with status 1 and print the advice.
 func (m *member) refuses(advice, name string, args ...string) {
 	_, err := m.try(m.g.ctx, name, args...)
 	if exit, failed := errors.AsType[*exec.ExitError](err); !failed || exit.ExitCode() != 1 || !says(err, advice) {

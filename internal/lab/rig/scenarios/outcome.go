@@ -7,8 +7,8 @@ import (
 	"time"
 )
 
-// A scenario ends at its first failure, as a test does at t.Fatal. The functions check, must
-// and failf panic with a failure, and catch, at the top of every goroutine, recovers it.
+// A failure ends a scenario, as t.Fatal ends a test. The functions check, must and failf panic with a
+// failure. catch, at the top of every goroutine, recovers it.
 type failure struct{ error }
 
 func check(err error) {
@@ -39,7 +39,8 @@ func catch(work func()) (err error) {
 	return nil
 }
 
-// missedTarget makes the command fail only at its end, so that all figures are printed.
+// missedTarget is set when a figure misses its target. The command then fails only at its end, so that all
+// figures are printed.
 var missedTarget bool
 
 // report prints a figure, and whether it met its target.

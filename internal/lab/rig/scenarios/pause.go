@@ -13,12 +13,13 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/delay"
 )
 
-// probeEvery follows the cost of a batch, which all members pay on one machine. A pause may
-// be longer than the longest wait by that much.
+// probeEvery returns the time between two probe messages. It grows with the square of the group's size, as
+// the cost of a batch does when all members share one machine. A pause in delivery may be longer than the
+// longest measured wait by this much.
 func (g *group) probeEvery() time.Duration { return time.Duration(g.size*g.size) * time.Millisecond }
 
-// pauseWithin times replacements of a running member and of a dead one. No other can be
-// down, as the new key needs all that stay.
+// pauseWithin returns a scenario that times the replacement of a running member, and of a dead one. No other
+// member can be down, because the new key needs all members that stay.
 func pauseWithin(target time.Duration) func(*group) {
 	return func(g *group) {
 		g.start(g.members...)
@@ -36,8 +37,8 @@ func pauseWithin(target time.Duration) func(*group) {
 	}
 }
 
-// timeReplacement has the members that stay publish in turn around a change. It returns the
-// time from each call until each of their readers had the message.
+// timeReplacement replaces a member while the members that stay publish in turn. It returns the time from
+// each call until each of their readers had the message.
 func (g *group) timeReplacement(dead bool) []time.Duration {
 	c := change{newcomer: g.newNewcomer(), leaver: g.last(), dead: dead}
 	staying := without(g.members, c.leaver)
@@ -64,8 +65,8 @@ func (g *group) timeReplacement(dead bool) []time.Duration {
 	return slices.Concat(waits...)
 }
 
-// sendProbes lets no call wait for the one before. It ends with an empty message, which comes
-// after all the others everywhere.
+// sendProbes publishes timestamped messages at an even pace, without waiting for earlier calls. It ends with
+// an empty message, which comes after all the others at every member.
 func (g *group) sendProbes(members []*member, began time.Time, over <-chan struct{}) {
 	ctx, cancel := withTimeout(g.ctx)
 	defer cancel()
@@ -102,7 +103,7 @@ func (m *member) readProbes(from uint64, began time.Time) (waits []time.Duration
 	return waits
 }
 
-// checkDelayed fails if links are to be delayed, and one goes around the proxy.
+// checkDelayed fails if the scenario delays its links, but some link bypasses the proxy.
 func (g *group) checkDelayed() {
 	if g.proxy == nil {
 		return

@@ -53,7 +53,8 @@ func readTail(tail *exec.Cmd, each func(line)) error {
 	return nil
 }
 
-// tail shows the ledger the member's history from its start, and returns the last index.
+// tail runs a binary's tail command, gives the auditor the member's history from its start, and returns the
+// last index.
 func (m *member) tail(ctx context.Context, binary string, args ...string) (last uint64, err error) {
 	err = readTail(m.Command(ctx, binary, "tail", append(args, "--json")...), func(l line) {
 		if last++; l.Index != last {
@@ -68,8 +69,8 @@ func (m *member) tail(ctx context.Context, binary string, args ...string) (last 
 	return last, err
 }
 
-// startTails has each binary's tail follow the member. One that has shown anything must
-// outlast every restart and change, until its member leaves.
+// startTails follows the member with each binary's tail command. Once a tail has printed anything, it must
+// survive every restart and change, until its member leaves.
 func (m *member) startTails() {
 	var tails []func(context.Context)
 	for _, binary := range m.g.binaries() {

@@ -12,8 +12,9 @@ import (
 )
 
 const (
-	// topicsSince is the protocol version that brought topics and times. The same release
-	// brought changes of members, and keys and cursors, which need only the node to have it.
+	// topicsSince is the protocol version that added topics and times. The same release added changes of
+	// members, idempotency keys and cursors. Those need only a node of that release, and not that protocol
+	// version.
 	topicsSince = 2
 	// messagesBetweenSwaps is how much load each mixture of versions must carry.
 	messagesBetweenSwaps = 200
@@ -66,7 +67,8 @@ func (g *group) carryLoad() {
 	g.checkLiveness()
 }
 
-// upgradeLast has the others approve a fresh key first, which must wait for this member.
+// upgradeLast upgrades the last member. The others first approve a fresh key, and that change must wait until
+// this member is upgraded.
 func (m *member) upgradeLast() {
 	g, others := m.g, without(m.g.members, m)
 	g.epoch++
@@ -88,8 +90,8 @@ func (m *member) upgradeLast() {
 	g.awaitChangeDone()
 }
 
-// upgrade restarts the member on this build, with a message pending. It stops the member's
-// own load meanwhile, so that its window has room.
+// upgrade restarts the member on this build, while one of its messages is pending. It stops the member's own
+// load meanwhile, so that the member's window has room for that message.
 func (m *member) upgrade() {
 	g := m.g
 	m.stopPublishing()

@@ -16,8 +16,8 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
 )
 
-// checkCommands uses the commands of both versions on the member's node. Their tails follow
-// it all the time.
+// checkCommands runs publish and status of both versions on the member's node. Both versions' tails follow
+// the node all the time anyway.
 func (m *member) checkCommands() {
 	ctx, cancel := withTimeout(m.g.ctx)
 	defer cancel()
@@ -37,8 +37,8 @@ func (m *member) checkCommands() {
 	checkKept("status --json", fields[0], fields[1])
 }
 
-// statusFields names the fields of a status and of the node's own entry in it, since
-// those of other members come and go with their links.
+// statusFields returns the field names of a status, and of the node's own entry among its members. It ignores
+// the other members' entries, whose fields come and go with their links.
 func statusFields(text string) []string {
 	var top map[string]json.RawMessage
 	check(json.Unmarshal([]byte(text), &top))
@@ -60,7 +60,8 @@ var (
 	offeredFlag    = regexp.MustCompile(`(?m)^(--?[a-z-]+)\t`)
 )
 
-// checkFlags compares what the two versions offer to a shell's completion.
+// checkFlags checks that this build has every command and flag of the release. It gets the lists from shell
+// completion.
 func (g *group) checkFlags() {
 	for _, name := range g.compareOffers(offeredCommand, "") {
 		if name != "help" {
@@ -93,8 +94,8 @@ func checkKept(what string, released, now []string) {
 	}
 }
 
-// checkOldNode has the new commands ask for what the release's node lacks. Ignoring a topic,
-// key or cursor would look like success, so each must be refused.
+// checkOldNode uses the new commands to ask the release's node for features that it lacks. Each must be
+// refused, because silently ignoring a topic, key or cursor would look like success.
 func (m *member) checkOldNode() {
 	const advice = "a release without topics"
 	m.publishInVain(advice, "--topic=rig")
@@ -103,7 +104,7 @@ func (m *member) checkOldNode() {
 	m.refuses(advice, "tail", "--no-follow", "--after="+m.id.String()+":1")
 }
 
-// checkOldGroup tries a new node in a group that has had no change since the release.
+// checkOldGroup checks an upgraded node whose group still has protocol version 1.
 func (m *member) checkOldGroup() {
 	m.publishInVain("bcrb-node change", "--topic=rig")
 	if got := m.roundTrip(""); !got.Time.IsZero() {
@@ -111,7 +112,8 @@ func (m *member) checkOldGroup() {
 	}
 }
 
-// checkNewGroup tries a group whose epoch has topics. The margin is for a clock that is being set.
+// checkNewGroup checks a node whose epoch has topics and times. It allows a minute either way, in case the
+// clock is being set.
 func (m *member) checkNewGroup() {
 	began := time.Now()
 	if got := m.roundTrip("rig/upgraded"); got.Time.Before(began.Add(-time.Minute)) || time.Until(got.Time) > time.Minute {
@@ -138,7 +140,7 @@ func (m *member) roundTrip(topic string) (got line) {
 
 	cursor := fmt.Sprint(m.id, ":", seq-1)
 	for _, other := range without(m.g.members, m) {
-		cursor += fmt.Sprint(",", other.id, ":", uint64(1)<<40) // beyond all that they will send
+		cursor += fmt.Sprint(",", other.id, ":", uint64(1)<<40) // a seq beyond all that the other member will send
 	}
 	check(json.Unmarshal([]byte(m.run("tail", "--json", "--count", "1", "--topic", topic, "--after", cursor)), &got))
 	if got.Text != text || got.Topic != topic {

@@ -25,7 +25,7 @@ func peakMemory(members ...*member) size {
 	return size(must(rig.PeakMemory(rig.PIDs(processes(members)...))))
 }
 
-// diskUse returns the largest of the homes by the blocks it takes, as du counts.
+// diskUse returns the size of the largest home. Like du, it counts the blocks in use.
 func diskUse(members ...*member) (most size) {
 	for _, m := range members {
 		var total size

@@ -1,6 +1,7 @@
-// Package check holds a simulated group to its promises. It is told only what an onlooker
-// could see: what operators approved, what was signed and sealed, whose shares left and what
-// was shown. It imports none of the code that it checks, and knows nothing of votes or barriers.
+// Package check checks a simulated group against its promises. The simulator tells it only what an onlooker
+// could see: what operators approved, what was signed and encrypted, whose shares were sent, and what was
+// delivered. The package imports none of the code that it checks, and knows nothing of votes or barriers. The
+// terms are those of package sim.
 package check
 
 import "fmt"
@@ -39,7 +40,7 @@ type Violation struct {
 
 func (v *Violation) Error() string { return string(v.Promise) + ": " + v.Detail }
 
-// Seqs holds a number for each person: its last seq, unless a comment says otherwise.
+// Seqs holds a number for each person. That is the person's last seq, unless a comment says otherwise.
 type Seqs [People]uint64
 
 // An Epoch is a member list, proposed or started.
@@ -54,9 +55,9 @@ type Epoch struct {
 	certified, asked bool
 	confirmers       Set
 
-	successor *Epoch   // from when the first correct member finishes it
+	successor *Epoch   // set when the first correct member finishes this epoch
 	counted   []*Batch // all that any correct member has delivered in it
-	seqs      Seqs     // as it ended
+	seqs      Seqs     // each person's last seq when the epoch ended
 }
 
 func (e *Epoch) String() string { return e.Name }
@@ -79,22 +80,22 @@ type Checker struct {
 	latest      *Epoch
 	batches     []*Batch
 	known       []*Batch // in the order in which someone could first read them
-	hasUnproven bool     // a step of some copy was unproven, which later copies may inherit
+	hasUnproven bool     // some copied batch was unproven, and later copies may inherit its position
 	states      [People]personState
 }
 
-// An personState is what has been seen of one correct person since its disk was new.
+// A personState is what has been seen of one correct person since its disk was new.
 type personState struct {
 	approval approval
-	epoch    *Epoch // the last that it started
-	since    uint64 // and the number of the first
+	epoch    *Epoch // the last epoch that it started
+	since    uint64 // the number of the first epoch that it started
 	finished bool
-	proposed uint64 // its last slot in this epoch whose INIT has left
+	proposed uint64 // its last slot in this epoch whose INIT has been sent
 	slots    Seqs   // how many of each person's batches it has delivered in this epoch
 	seqs     Seqs
 	caughtUp int // it has all of known[:caughtUp]
 	accepted []*Text
-	uncopied uint64 // the highest index that it has yet to fill
+	uncopied uint64 // the highest index that it has yet to copy
 }
 
 // New returns the checker of a group that is about to start its first epoch.
@@ -130,8 +131,8 @@ func (c *Checker) Wiped(person int) {
 	}
 }
 
-// Restarted takes what a correct member remembers of its epoch after a crash: its own last
-// slot, and how many of each person's batches it has delivered.
+// Restarted checks what a correct member remembers of its epoch after a crash: its own last slot, and how
+// many of each person's batches it has delivered.
 func (c *Checker) Restarted(person int, proposed uint64, delivered Seqs) {
 	switch a := &c.states[person]; {
 	case proposed < a.proposed:

@@ -25,7 +25,8 @@ func (r run) deliver(b *Batch, members ...int) {
 	}
 }
 
-// overtake has the faulty member answer a batch once those shares are out, and be delivered first.
+// overtake makes the faulty member answer a batch after the given members have sent their shares. The answer
+// is delivered first.
 func (r run) overtake(sharers ...int) {
 	question := r.seal(0, 1)
 	for _, member := range sharers {

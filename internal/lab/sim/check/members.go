@@ -7,7 +7,7 @@ type approval struct {
 	at time.Time
 }
 
-// Approved notes what a person's operator backs from now on, which is nil for nothing.
+// Approved notes which proposal a person's operator approves from now on. e is nil after a withdrawal.
 func (c *Checker) Approved(person int, e *Epoch, now time.Time) {
 	c.states[person].approval = approval{e, now}
 }
@@ -37,7 +37,7 @@ func (c *Checker) hasApprovalCert(e *Epoch) bool {
 	return e.certified && (e.confirmers|c.cfg.Faulty&e.Parent.Members).Len() >= e.Parent.quorum()
 }
 
-// Stopped notes that a correct person has stopped publishing, for the sake of e.
+// Stopped notes that a correct person has stopped publishing, for the change to e.
 func (c *Checker) Stopped(person int, e *Epoch) {
 	if !c.hasApprovalCert(e) {
 		c.Fail(Authority, "%d stopped for %v, which only %v have confirmed", person, e, e.confirmers)
@@ -89,8 +89,8 @@ func (c *Checker) Started(person int, e *Epoch, seqs Seqs) {
 	a.epoch, a.finished, a.proposed, a.slots = e, false, 0, Seqs{}
 }
 
-// Dismissed notes that a correct member gives up its epoch, and tells its user which of
-// its messages was the last to count.
+// Dismissed notes that a correct member has learned that it was removed without finishing its epoch. lastSeq
+// is what it tells its user is its last delivered seq.
 func (c *Checker) Dismissed(person int, lastSeq uint64) {
 	switch e := c.states[person].epoch; {
 	case e.successor == nil || c.latest.Members.Has(person):
@@ -100,16 +100,16 @@ func (c *Checker) Dismissed(person int, lastSeq uint64) {
 	}
 }
 
-// GaveUp notes that a correct person has stopped waiting to start e's successor. It has a
-// share in the one given, if that is not nil.
+// GaveUp notes that a correct person has stopped waiting to start e's successor. sharesIn is the proposal in
+// which that person holds a key share, or nil.
 func (c *Checker) GaveUp(person int, e, sharesIn *Epoch) {
 	if e.successor == nil || e.successor == sharesIn && c.latest.Members.Has(person) {
 		c.Fail(NoHostage, "%d gave up at %v, which has ended in %v", person, e, e.successor)
 	}
 }
 
-// Told notes that a correct member has shown a person something from inside e: what is
-// backed there, or what was sent. invited is whom proposals in e would add.
+// Told notes that a correct member has given a person information from inside e, such as what is approved
+// there or what was sent. Only e's members and the people in invited, whom proposals would add, may get that.
 func (c *Checker) Told(teller, person int, e *Epoch, invited Set) {
 	if !(e.Members | invited).Has(person) {
 		c.Fail(ShutOut, "%d told %d of %v, in which that has no part", teller, person, e)

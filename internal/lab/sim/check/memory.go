@@ -30,9 +30,9 @@ func (c *Checker) Holds(person int, u Usage) {
 	}
 }
 
-// SentOrEchoed notes that a correct member sent a batch of its own, or an ECHO
-// for anyone's. It may do so only within a window of what it has delivered, or a
-// sender could outrun the group's delivery without limit.
+// SentOrEchoed notes that a correct member sent a batch of its own, or an ECHO for anyone's batch. It may do
+// so only within a window of what it has delivered. Otherwise a sender could run ahead of the group's
+// delivery without limit.
 func (c *Checker) SentOrEchoed(person int, b *Batch) {
 	a := &c.states[person]
 	if b.Slot > a.slots[b.Author]+c.cfg.Window {

@@ -2,13 +2,14 @@ package check
 
 import "fmt"
 
-// A Text is a run of one person's messages. It is sealed again if its batch is void.
+// A Text is the messages of one call to publish. If its batch misses its epoch, the text is sealed again as a
+// new batch.
 type Text struct {
 	Author   int
 	Messages int // zero for garbage
 
 	promised uint64 // the first seq, as a correct author told its user
-	carrier  *Batch // in which it was delivered
+	carrier  *Batch // the batch in which it was delivered
 }
 
 // A Batch is a text as sealed for one slot.
@@ -19,7 +20,7 @@ type Batch struct {
 
 	name     int
 	causes   int // how many batches were known when it was sealed
-	rank     int // among those known, from 1; zero until then
+	rank     int // its position among the known batches, from 1; zero while it is unknown
 	shares   Set
 	holders  Set
 	firstSeq uint64 // zero until it is delivered
@@ -42,8 +43,8 @@ func (c *Checker) Accepted(t *Text, firstSeq uint64) {
 	c.states[t.Author].accepted = append(c.states[t.Author].accepted, t)
 }
 
-// Shared notes that a correct member's share of b left that member. It reports whether
-// this is the share with which the coalition, adding its own, can read b.
+// Shared notes that a correct member has sent its decryption share of b. It reports whether this is the share
+// that lets the coalition read b, together with the coalition's own shares.
 func (c *Checker) Shared(person int, b *Batch) bool {
 	b.shares |= Only(person)
 	if b.rank != 0 || (b.shares|c.cfg.Faulty&b.Epoch.Members).Len() < b.Epoch.Threshold {
@@ -67,8 +68,8 @@ func (c *Checker) checkCounts(known *Batch) {
 	}
 }
 
-// Delivered notes that a correct member found b in a sender's slot, and showed that many
-// messages of it. It shows none of a batch that it takes for garbage.
+// Delivered notes that a correct member found b in a sender's slot, and delivered that many messages of it.
+// It delivers no messages of a batch that it takes for garbage.
 func (c *Checker) Delivered(person, sender int, slot uint64, b *Batch, messages int) {
 	a := &c.states[person]
 	seq := a.seqs[b.Author] + 1
@@ -98,7 +99,7 @@ func (c *Checker) Delivered(person, sender int, slot uint64, b *Batch, messages 
 	c.learn(b)
 }
 
-// admit judges the first delivery of b anywhere.
+// admit checks the first delivery of b at any member.
 func (c *Checker) admit(person int, b *Batch, seq uint64) {
 	switch {
 	case b.Epoch.successor != nil:
@@ -118,8 +119,8 @@ func (c *Checker) admit(person int, b *Batch, seq uint64) {
 	b.firstSeq, b.carrier, b.Epoch.counted = seq, b, append(b.Epoch.counted, b)
 }
 
-// Copied notes that a newcomer put b, which is nil if no such batch exists, just below
-// all that it has.
+// Copied notes that a newcomer put b just before all the history that it has. b is nil if no such batch
+// exists.
 func (c *Checker) Copied(person int, b *Batch, firstSeq, index uint64, unproven bool) {
 	a := &c.states[person]
 	c.hasUnproven = c.hasUnproven || unproven
@@ -138,7 +139,7 @@ func (c *Checker) Copied(person int, b *Batch, firstSeq, index uint64, unproven 
 	}
 }
 
-// CopyEnded notes that a newcomer copies no more. Nobody prunes, so it must have all.
+// CopyEnded notes that a newcomer has stopped copying. Nothing is pruned, so it must have the whole history.
 func (c *Checker) CopyEnded(person int) {
 	if left := c.states[person].uncopied; left > 0 {
 		c.Fail(History, "%d stopped copying with %d messages left", person, left)

@@ -1,18 +1,20 @@
 package check
 
-// A Rest is how the correct people stand once the network has healed and nothing moves.
+// A Rest is the state of the correct people once the network has healed and nothing happens any more.
 type Rest struct {
 	Lost    Set // members of the latest epoch that are dead, or have lost their share in it
-	Stopped Set // who holds an approval certificate and has not finished
+	Stopped Set // those who hold an approval certificate and have not finished their epoch
 	Copying Set
 
-	// These count only if the faulty members, too, say that they have started the latest epoch.
+	// Truthful means that the faulty members, too, say that they have started the latest epoch. The two sets
+	// below are checked only then.
 	Truthful   bool
 	Serving    Set // members that still keep an ended epoch
-	Uninformed Set // leavers that know of no end, though f+1 of their epoch could tell them
+	Uninformed Set // leavers that do not know that their epoch has ended, though f+1 of its members could tell them
 }
 
-// Rested checks that all has happened that must, whatever the faulty members do.
+// Rested checks, once the group is idle, that all has happened that must happen whatever the faulty members
+// do.
 func (c *Checker) Rested(r Rest) {
 	e := c.latest
 	for person := range (e.Members &^ c.cfg.Faulty &^ r.Lost).All {
@@ -47,8 +49,8 @@ func (c *Checker) checkDelivered(person int) {
 	}
 }
 
-// Expected notes, at rest, that e had all it needs to be followed: for the reason given,
-// its correct members backed a proposal whose members were all there.
+// Expected checks, once the group is idle, that e has ended. reason says why it had to: its correct members
+// had approved a proposal whose members were all running.
 func (c *Checker) Expected(e *Epoch, reason string) {
 	if e.successor == nil {
 		c.Fail(NoHostage, "%v never ends, though %s", e, reason)
