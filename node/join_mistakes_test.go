@@ -125,7 +125,7 @@ func TestAbandonedCeremonyLeavesNoSecretButAShare(t *testing.T) {
 
 	j.sign(signed)
 	share := read(signed)
-	// Truncated, so it is unknown whether it was signed.
+	// This state is truncated, so it is unknown whether it was signed.
 	j.check(os.WriteFile(stateFile(dir, other), []byte(share[:len(first)]), 0o600))
 	j.check(os.WriteFile(filepath.Join(dir, "."+filepath.Base(stateFile(dir, dealt))+".123"), []byte(first), 0o600))
 	j.check(os.Remove(filepath.Join(dir, home.GroupFile)))

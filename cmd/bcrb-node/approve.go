@@ -104,7 +104,7 @@ func awaitProposal(ctx context.Context, c *client.Client, fingerprint string) (*
 	if err == nil || !errors.Is(waiting.Err(), context.DeadlineExceeded) {
 		return next, withCause(ctx, err)
 	}
-	// Ctx may have expired too, through --timeout.
+	// With --timeout, ctx may have expired too.
 	asking, cancel := context.WithTimeout(context.WithoutCancel(ctx), proposalTimeout)
 	defer cancel()
 	status, err := c.Status(asking)

@@ -14,10 +14,10 @@ from pathlib import Path
 
 
 def read_from(url, token, cursor, topics, patience):
-    """Yields (message, cursor) from one member, until it has had no news for `patience` seconds.
+    """Yields (message, cursor) from one member, until it has sent nothing new for `patience` seconds.
 
-    The message is None where only the cursor has moved. Silence may mean a quiet group,
-    a frozen node or one that is cut off. There is no need to know which, as moving is safe.
+    The message is None if only the cursor has moved. Silence may mean a quiet group, a frozen node, or a node
+    that is cut off. There is no need to know which, because it is always safe to move to another member.
     """
     query = {
         "format": "sse",
@@ -39,7 +39,7 @@ def read_from(url, token, cursor, topics, patience):
                 field, _, value = line.partition(b":")
                 event[field] = value.strip()
                 continue
-            if event.get(b"event") == b"left":  # from now on it refuses this cursor
+            if event.get(b"event") == b"left":  # this member was removed, and refuses this cursor from now on
                 raise ConnectionError(json.loads(event[b"data"])["error"])
             if b"id" in event:
                 yield None if b"event" in event else json.loads(event[b"data"]), event[b"id"].decode()
@@ -62,7 +62,7 @@ def follow(members, cursor=None, topics=(), patience=10):
             pass
         except urllib.error.HTTPError as error:
             print(f"{url}: {error}: {explanation(error)}", file=sys.stderr)
-            refused = error.code < 500  # a bad token or cursor, pruned history or a removed member: waiting is no cure
+            refused = error.code < 500  # a bad token or cursor, pruned history or a removed member: retrying will not help
         except (OSError, http.client.HTTPException) as error:
             print(f"{url}: {error}", file=sys.stderr)
         refusals = refusals + 1 if refused else 0
@@ -113,7 +113,7 @@ def main():
     for message, cursor in follow(args.members, start, args.topic, args.patience):
         if message:
             print(json.dumps(message), flush=True)
-        # If this program is killed just here, it prints that message again. One that has a
+        # If this program is killed just here, it prints that message again. A program with a
         # database should store the cursor in the same transaction as the message's effect.
         if args.cursor:
             draft = Path(f"{args.cursor}.new")

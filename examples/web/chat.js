@@ -1,8 +1,9 @@
-// A chat over a bcrb node's network API. All that members write reaches the page through textContent.
+// A chat over a bcrb node's network API. Members' text reaches the page only through textContent,
+// so it can never become markup.
 
 const HISTORY = 100; // messages to start with
 const KEPT = 1000; // messages on the page
-const LONGEST = 2000; // characters shown of one
+const LONGEST = 2000; // characters shown of one message
 const MOST_LINES = 20;
 
 const $ = (id) => document.getElementById(id);
@@ -41,8 +42,9 @@ async function persist(attempt, onFailure = () => {}) {
   }
 }
 
-// cursorAt asks where a stream would start. Unlike an EventSource, it learns why one is refused.
-// The cursor names its group, so a node of another group refuses it, and does not skip messages.
+// cursorAt asks the node for the cursor at which a stream would start. Unlike an EventSource, it can read the
+// reason for a refusal. The cursor names its group, so a node of another group refuses it instead of skipping
+// messages.
 async function cursorAt(start) {
   const response = await call("/v1/messages", { ...start, group_cursors: true, follow: true, limit: 1 });
   await response.body.cancel();
@@ -77,7 +79,7 @@ async function follow() {
   }
 }
 
-// A stream is silent alike when the group is quiet, has no quorum, or its node is frozen.
+// A silent stream may mean a quiet group, a lost quorum or a frozen node. Only the status tells which.
 async function watchStatus() {
   while (!state.ended) {
     await sleep(2000);
@@ -89,7 +91,7 @@ const fetchStatus = async () => (await call("/v1/status")).json();
 
 // Publishing
 
-let lastSend = Promise.resolve(); // each waits for the one before, which keeps them in order
+let lastSend = Promise.resolve(); // each send waits for the one before, which keeps them in order
 
 function send(topic, text) {
   const row = makeRow({ name: "you", topic, text });
@@ -98,7 +100,7 @@ function send(topic, text) {
   $("outbox").append(row);
   $("scroller").scrollTop = 0;
 
-  // Every try has the same key, so the message is sent once even if an answer is lost.
+  // Every try has the same idempotency key, so the message is sent once even if an answer is lost.
   const key = crypto.getRandomValues(new Uint32Array(4)).join("-");
   const request = { method: "POST", body: text, headers: { "Idempotency-Key": key } };
   const post = async () => (await call("/v1/messages", { topic }, request)).json();
@@ -126,7 +128,7 @@ function dropDelivered() {
 
 // Showing
 
-// Controls, and the characters that reorder text, are spelt out.
+// Control characters, and the characters that reorder text, are shown as escapes.
 const UNSAFE = /[^\P{Cc}\n\t]|[\p{Bidi_Control}\p{Zl}\p{Zp}]/gu;
 const visible = (text) => text.replace(UNSAFE, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`);
 
@@ -151,7 +153,7 @@ function makeRow({ name, topic, time, text, bytes }) {
   return row;
 }
 
-// The time is only the sender's word, so it may be any at all, and never decides the order.
+// The time comes from the sender's clock and nobody checks it. So it may be anything, and never decides the order.
 function describeTime(text) {
   const time = new Date(text);
   if (isNaN(time)) return "no valid time";
@@ -205,7 +207,7 @@ async function connect(url, token) {
   try {
     status = await fetchStatus();
   } catch (error) {
-    // A browser does not tell a page which of these it was.
+    // A browser does not tell a page which of these causes made the request fail.
     const unreachable = `Cannot reach ${member.url}. Its node must be running with --api and --api-origin ${location.origin}, ` +
       "and must use HTTPS unless it is on this machine.";
     return showProblem(error instanceof Refusal ? `Cannot connect: ${error.message}` : unreachable);

@@ -234,7 +234,7 @@ func (e *foreignError) Unwrap() error {
 // or timeout does not show that, because the proxy may have passed the request on first.
 func provesNoEffect(err error) bool {
 	if e, ok := errors.AsType[*foreignError](err); ok {
-		// Above this, proxies use codes of their own, such as nginx's 499.
+		// Above this status, proxies use codes of their own, such as nginx's 499.
 		const lastStandard = http.StatusUnavailableForLegalReasons
 		return e.status >= http.StatusMultipleChoices && e.status <= lastStandard && e.status != http.StatusRequestTimeout
 	}

@@ -65,7 +65,7 @@ func TestProxysAnswersToAPublish(t *testing.T) {
 		says    string
 	}{
 		{502, "<html>Bad Gateway</html>", true, nil, "502 Bad Gateway;"},
-		// One of the API's codes, but with another status.
+		// This has one of the API's codes, but not that code's status.
 		{504, `{"error":"upstream","code":"timeout"}`, true, nil, "upstream"},
 		{500, `{"message":"oops"}`, true, nil, "oops"},
 		{499, "", true, nil, "499"},

@@ -67,7 +67,7 @@ func appendTextPiece(dst, rest []byte, room int) ([]byte, int) {
 		n--
 	}
 	start := len(dst)
-	// Cannot fail: the payload is text, and is cut between characters.
+	// This cannot fail: the payload is text, and is cut between characters.
 	dst, _ = display.AppendJSON(dst, rest[:n])
 	return append(dst[:start], dst[start+1:len(dst)-1]...), n // without the quotes
 }

@@ -62,7 +62,7 @@ func (w *world) keepDialling(liar *adversary.Member) {
 	for task.Sleep(w.ctx, 3*time.Second) == nil {
 		for _, m := range w.everyone() {
 			ctx, cancel := context.WithTimeout(w.ctx, time.Second)
-			// The loop tries again.
+			// If this fails, the loop tries again.
 			_ = liar.Host().Connect(ctx, peer.AddrInfo{ID: m.id.ID(), Addrs: []multiaddr.Multiaddr{m.addr}})
 			cancel()
 		}
@@ -76,7 +76,7 @@ func (w *world) drawBehaviour(d rng, m *member) (b adversary.Behaviour, floods b
 	}
 	kind := oneOf(d, protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack)
 	delay := between(d, 10*time.Millisecond, 3*time.Second)
-	// So that the victims ask for repair.
+	// Withholding INITs makes the victims ask for repair.
 	withhold := adversary.Withhold{From: victims, Kinds: []protocol.Kind{protocol.Init}}
 	switch {
 	case d.chance(0.15):

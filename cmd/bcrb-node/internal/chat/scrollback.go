@@ -130,7 +130,7 @@ func (s *scrollback) nextRequest() (pageRequest, bool) {
 	case held == span{}, s.following() && (pruned || !s.sparse && s.stored.last > held.last+uint64(page)):
 		return s.pageUpTo(s.stored.last), true // jump to the end; scrolling back fetches the rest
 	case behind && s.following():
-		// Do not jump, or a flood on other topics would clear the screen.
+		// Do not jump to the end, or a flood on other topics would clear the screen.
 		return pageRequest{span{held.last + 1, s.stored.last}, page, true}, true
 	case behind && len(s.entries)-s.bottom() <= page && !pruned:
 		return pageRequest{span{held.last + 1, min(held.last+s.reach(), s.stored.last)}, page, false}, true

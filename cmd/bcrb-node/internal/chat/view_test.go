@@ -201,7 +201,7 @@ func FuzzPayloadStaysInItsColumn(f *testing.F) {
 	} {
 		f.Add([]byte(seed), uint8(len(seed)))
 	}
-	// The styles of bob's name and bar, and of the chat's own notes.
+	// These are the styles of bob's name and bar, and of the chat's own notes.
 	ownStyle := regexp.MustCompile(`\x1b\[(1;35|35|3;2)?m`)
 	f.Fuzz(func(t *testing.T, payload []byte, extraWidth uint8) {
 		m := offlineModel(minWidth+int(extraWidth), 24, "ann", "bob")

@@ -94,7 +94,7 @@ func (a attack) measure(g *group) (rate, keptUp float64, peak size) {
 	})
 	g.start(g.members...)
 	g.awaitLinks()
-	// Gives the repair attack a large batch to ask for.
+	// Give the repair attack a large batch to ask for.
 	must(g.members[0].publish(g.ctx, [][]byte{make([]byte, node.MaxMessageSize)}))
 
 	stop, began := g.background(load...), time.Now()
