@@ -25,14 +25,6 @@ func (d yieldingDisk) Create(name string, category vfs.DiskWriteCategory) (vfs.F
 	return yieldingFile{file, name}, nil
 }
 
-func (d yieldingDisk) ReuseForWrite(from, to string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	file, err := d.FS.ReuseForWrite(from, to, category)
-	if err != nil {
-		return nil, err
-	}
-	return yieldingFile{file, to}, nil
-}
-
 type yieldingFile struct {
 	vfs.File
 	name string

@@ -97,21 +97,6 @@ func (d patientDisk) OpenReadWrite(name string, category vfs.DiskWriteCategory, 
 	return d.openToWrite(func() (vfs.File, error) { return d.FS.OpenReadWrite(name, category, opts...) })
 }
 
-// ReuseForWrite is a rename and then an open, so it can fail half done.
-func (d patientDisk) ReuseForWrite(from, to string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	file, err := d.FS.ReuseForWrite(from, to, category)
-	if osfile.IsTransient(err) {
-		if err := d.Remove(from); err != nil && !isMissing(err) {
-			return nil, err
-		}
-		return d.Create(to, category) // reuse only saves time
-	}
-	if err != nil {
-		return nil, err
-	}
-	return patientFile{file, d.patience}, nil
-}
-
 func (d patientDisk) OpenDir(name string) (vfs.File, error) {
 	return persistFor(d.patience, func() (vfs.File, error) { return d.FS.OpenDir(name) })
 }

@@ -112,36 +112,6 @@ func readCiphertexts(s *Store) error {
 	return nil
 }
 
-// halfReused fails as the real call does without a descriptor: after the rename.
-type halfReused struct {
-	vfs.FS
-	failed atomic.Bool
-}
-
-func (d *halfReused) ReuseForWrite(from, to string, _ vfs.DiskWriteCategory) (vfs.File, error) {
-	d.failed.Store(true)
-	return nil, errors.Join(d.Rename(from, to), syscall.EMFILE)
-}
-
-func TestShortageHalfwayThroughReusingALog(t *testing.T) {
-	t.Parallel()
-	disk := &halfReused{FS: vfs.NewMem()}
-	s := mustOpen(t, testOptions(t, disk))
-	for n := step(1); n <= 4; n++ {
-		mustAdvance(t, s, n)
-		check(t, s.fence.run(s.db.Flush))
-	}
-	mustAdvance(t, s, 5)
-	check(t, s.Close())
-	s = mustOpen(t, testOptions(t, disk))
-	if check(t, verify(s)); lastStep(s) != 5 {
-		t.Errorf("it has %d steps", lastStep(s))
-	}
-	if !disk.failed.Load() {
-		t.Skip("Pebble reuses no logs in this build, as under the race detector")
-	}
-}
-
 func TestFailedSyncIsNeverRepeated(t *testing.T) {
 	t.Parallel()
 	for _, n := range []step{1, 3} { // to the log alone, and to a segment

@@ -26,21 +26,6 @@ func (d placedDisk) Create(name string, category vfs.DiskWriteCategory) (vfs.Fil
 	}
 	osfile.MakePrivate(file.Fd())
 	d.owner.Give(file.Fd())
-	return d.follow(name, file)
-}
-
-func (d placedDisk) ReuseForWrite(from, to string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	if err := d.place.vacate(from, to); err != nil {
-		return nil, err
-	}
-	file, err := d.FS.ReuseForWrite(from, to, category)
-	if err != nil {
-		return nil, err
-	}
-	return d.follow(to, file)
-}
-
-func (d placedDisk) follow(name string, file vfs.File) (vfs.File, error) {
 	open, err := pin(name)
 	if err != nil {
 		_ = file.Close() // nothing was written
@@ -73,6 +58,7 @@ type placedFile struct {
 	vfs.File
 	pinned *pinned
 	place  *place
+	offset int64       // of the next Write
 	synced atomic.Bool // and not written since
 }
 
@@ -90,7 +76,8 @@ func (f *placedFile) Write(p []byte) (int, error) {
 		return 0, err
 	}
 	n, err := f.File.Write(p)
-	f.pinned.written.Add(int64(n))
+	f.offset += int64(n)
+	f.wroteUpTo(f.offset)
 	return n, err
 }
 
@@ -100,10 +87,12 @@ func (f *placedFile) WriteAt(p []byte, offset int64) (int, error) {
 	}
 	n, err := f.File.WriteAt(p, offset)
 	if err == nil {
-		f.pinned.written.Store(offset + int64(n))
+		f.wroteUpTo(offset + int64(n))
 	}
 	return n, err
 }
+
+func (f *placedFile) wroteUpTo(end int64) { f.pinned.written.Store(max(f.pinned.written.Load(), end)) }
 
 func (f *placedFile) Sync() error     { return f.confirm(f.File.Sync()) }
 func (f *placedFile) SyncData() error { return f.confirm(f.File.SyncData()) }

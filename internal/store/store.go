@@ -150,7 +150,7 @@ func Open(opts Options) (*Store, error) {
 		disk = claimedDisk{disk} // a reader writes nothing, not even a lock
 	}
 	s.disk = patientDisk{disk, &s.patience}
-	s.fence = newFence(s.disk, s.diagnose)
+	s.fence = newFence(paddedDisk{s.disk}, s.diagnose)
 	s.segments = segments{fs: s.disk, dir: disk.PathJoin(opts.Dir, segmentDir), limit: segmentSize(opts.Retain)}
 	s.copies = s.segments
 	if err := s.open(version, first); err != nil {

@@ -14,6 +14,9 @@ const (
 	blockCacheSize = 8 << 20
 	maxOpenTables  = 128
 
+	// logPadding is how many zeros are written ahead in the write-ahead log at a time.
+	logPadding = 128 << 10
+
 	logTailSize     = 4096 // frames; up to twice as many are in memory
 	logRecordFrames = 512
 

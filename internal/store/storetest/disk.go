@@ -97,15 +97,6 @@ func (d *Disk) Create(name string, category vfs.DiskWriteCategory) (vfs.File, er
 	return d.watch(d.FS.Create(name, category))
 }
 
-// ReuseForWrite is as in [vfs.FS].
-func (d *Disk) ReuseForWrite(from, to string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	// Pebble's own version takes a lock twice, and so can deadlock with CrashClone.
-	if err := d.Rename(from, to); err != nil {
-		return nil, err
-	}
-	return d.watch(d.OpenReadWrite(to, category))
-}
-
 // OpenDir is as in [vfs.FS].
 func (d *Disk) OpenDir(name string) (vfs.File, error) { return d.watch(d.FS.OpenDir(name)) }
 

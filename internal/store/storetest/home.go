@@ -154,10 +154,6 @@ func (d homeFS) OpenReadWrite(name string, category vfs.DiskWriteCategory, opts 
 	return d.follow(name)(d.FS.OpenReadWrite(name, category, opts...))
 }
 
-func (d homeFS) ReuseForWrite(from, to string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	return d.follow(to)(d.FS.ReuseForWrite(from, to, category))
-}
-
 func (d homeFS) OpenDir(name string) (vfs.File, error) { return d.follow(name)(d.FS.OpenDir(name)) }
 
 func (d homeFS) follow(path string) func(vfs.File, error) (vfs.File, error) {
