@@ -45,9 +45,6 @@ var systems = map[string]system{
 // batches suits a system that takes many messages in a call.
 func batches(s spec) (batch, window int) {
 	batch = s.fit(256 << 10)
-	if s.n > 16 {
-		batch = s.fit(64 << 10)
-	}
 	return batch, batch * s.callsUnderWay()
 }
 

@@ -51,6 +51,7 @@ var tables = []table{
 		rowsOf(",n=7", "7", "bcrb", "packed"),
 		rowsOf(",n=16", "16", "bcrb", "packed"),
 		rowsOf(",n=31", "31", "bcrb", "packed"),
+		rowsOf(",n=31,batch=256", "31, calls of 256", "bcrb", "packed"),
 	), costs...), false},
 	{"sizes", manual, grid("System|Size", slices.Concat(
 		rowsOf(",size=32", "32 B", "bcrb", "packed"),

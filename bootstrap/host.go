@@ -50,7 +50,7 @@ func (s *sharedHost) startHost() error {
 		quicTransport(window),
 		libp2p.EnableRelay(),
 		// TLS comes first because its AES-GCM moves bulk data faster than Noise's ChaCha20.
-		libp2p.Security(tls.ID, tls.New),
+		libp2p.Security(tls.ID, newJoiningTLS),
 		libp2p.Security(noise.ID, noise.New),
 		libp2p.Muxer(yamux.ID, newMuxer(window)),
 

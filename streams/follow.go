@@ -244,13 +244,19 @@ func (l *link) sendReports(ctx context.Context, c *conn) error {
 		select {
 		case <-beat.C:
 		case <-l.report:
-			if err := task.Sleep(ctx, reportGap); err != nil {
+			if err := task.Sleep(ctx, l.reportInterval()); err != nil {
 				return err
 			}
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
+}
+
+// reportInterval grows with the group, because reports to every peer would otherwise make up half of a
+// large group's packets.
+func (m *Mesh) reportInterval() time.Duration {
+	return min(reportGap*time.Duration(max(len(m.links)/4, 1)), heartbeat/2)
 }
 
 func (l *link) hasBetterPath(c *conn) bool {
