@@ -1,6 +1,7 @@
 package node_test
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -94,7 +95,7 @@ func TestDamageIsReportedAndNeverDelivered(t *testing.T) {
 	flip := func(path string) error {
 		data, err := os.ReadFile(path)
 		if err == nil {
-			data[len(data)*2/3] ^= 1
+			data[len(bytes.TrimRight(data, "\x00"))*2/3] ^= 1 // a log ends in padding
 			err = os.WriteFile(path, data, 0o600)
 		}
 		return err

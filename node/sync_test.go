@@ -2,8 +2,11 @@ package node_test
 
 import (
 	"context"
+	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -11,7 +14,9 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
+	"github.com/bcrb-net/bcrb/internal/store/storetest"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 )
@@ -20,7 +25,6 @@ import (
 type watchedDisk struct {
 	writes, stalled atomic.Int64
 	stalling        atomic.Bool
-	spared          atomic.Int64 // syncs to let through first
 	resumed         chan struct{}
 	resume          func()
 }
@@ -35,7 +39,7 @@ func watchDisk(t *testing.T, g *nodetest.Group) (*node.Node, *watchedDisk) {
 		if op.Kind.ReadOrWrite() == errorfs.OpIsWrite {
 			d.writes.Add(1)
 		}
-		if (op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData) && d.stalling.Load() && d.spared.Add(-1) < 0 {
+		if (op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData) && d.stalling.Load() {
 			d.stalled.Add(1)
 			<-d.resumed
 		}
@@ -97,25 +101,40 @@ func TestAQueuedCallWaitsForItsWrite(t *testing.T) {
 	})
 }
 
-// The first write holds the frames, and the second records the delivery. Pebble lets readers see a write
-// before it is synced, so the test holds up the second sync.
-func TestNothingIsShownBeforeItsWrite(t *testing.T) {
-	t.Parallel()
-	g := nodetest.New(t, 1)
-	n, disk := watchDisk(t, g)
-	disk.spared.Store(1)
-	disk.stalling.Store(true)
-	send(t, n, "not yet")
-	waitFor(t, "the sync hangs", func() bool { return disk.stalled.Load() > 0 })
-	brief, giveUp := context.WithTimeout(t.Context(), 100*time.Millisecond)
-	defer giveUp()
-	for m, err := range n.Messages(brief, 0) {
-		if err == nil {
-			t.Errorf("shown: %q", m.Data)
+// Readers see a delivery before it is synced. The power is cut in between, and the node hangs on for long
+// enough that its peers would trim their logs if it had reported the shares as stored.
+func TestAShownMessageKeepsItsIndexThroughAPowerCut(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.Deal(t, 4)
+		disk := storetest.NewDisk(t, g.Home(node4))
+		for _, i := range firstThree {
+			g.Start(i)
 		}
-	}
-	disk.resume()
-	g.Await(0, 1)
+		g.Start(node4, node.WithStoreFS(disk))
+		undone := 0
+		for round := 1; round <= 5; round++ {
+			g.AwaitLinks()
+			for _, i := range firstThree { // concurrent, so node4 could give them other indexes
+				handOver(t, g.Node(i), fmt.Append(nil, round, i))
+			}
+			shown := textsOf(g.Await(node4, 3*round))
+			disk.CutAt(1)
+			time.Sleep(10 * time.Second)
+			rebooted := disk.Reboot(vfs.CrashCloneCfg{})
+			disk.Abandon(syscall.EIO)
+			_ = g.Local.Stop(node4) // it reports the failed disk
+			disk = rebooted
+			if g.Start(node4, node.WithStoreFS(disk)).Delivered() < uint64(len(shown)) {
+				undone++
+			}
+			if again := textsOf(g.Await(node4, len(shown))); !slices.Equal(again, shown) {
+				t.Fatalf("it showed %q, and after the power cut %q", shown, again)
+			}
+		}
+		if undone == 0 {
+			t.Error("no power cut took a delivery back, so the test has shown nothing")
+		}
+	})
 }
 
 func TestIdleGroupWritesNothing(t *testing.T) {

@@ -8,7 +8,8 @@ import (
 
 // A Turn is everything that the machine has produced between two calls of Flush. Write its Records atomically
 // and durably before you send any of its Frames or show any batch in Delivered. Otherwise a crash could make
-// the member contradict itself.
+// the member contradict itself. The exception is a turn without Frames, whose batches may be shown at once:
+// earlier turns have fixed their order, so a crash only has them delivered again.
 type Turn struct {
 	Records   []Record
 	Frames    []Frame // to append to our log

@@ -23,7 +23,7 @@ race ./node/{client,server} ./internal/{engine,store} ./streams ./bootstrap \
 
 # Whole groups run five times slower under the race detector, so these two packages run only a few tests of
 # each kind.
-publishing='Async|Concurrent|ARepeat|Withdrawn|Closed|MemberRateAtHalf|Nothing(IsShown|Leaves)|FailedWrite'
+publishing='Async|Concurrent|ARepeat|Withdrawn|Closed|MemberRateAtHalf|NothingLeaves|AShownMessage|Queued|FailedWrite'
 reading='TestReaders|Follower|Overtaken|Metrics|InPipes|UnreadOutput|OverTheNetwork|Embedded'
 changing='JoinKeeps|AgainstItsWill|LeftToTheOperators|OperatorEnds|StaleCopy|Reconnections|SharedHost|HangUp'
 race ./node ./cmd/bcrb-node -run "$publishing|$reading|$changing"

@@ -22,7 +22,9 @@ var phaseEndedBy = map[protocol.Kind]string{protocol.Init: "accept", protocol.Re
 
 func (w *writer) measure(done *store.Write, began time.Time) {
 	now := time.Now()
-	w.meters.Writes.Observe(now.Sub(began).Seconds())
+	if !done.Unsynced {
+		w.meters.Writes.Observe(now.Sub(began).Seconds())
+	}
 	observe := func(slot protocol.Slot, phase string) {
 		if slot.Sender != w.self || phase == "" {
 			return

@@ -58,15 +58,19 @@ func (w *writer) perform(next write) (took time.Duration, err error) {
 			}
 			return 0, err
 		}
-		took = time.Since(next.handed)
+		if !next.Unsynced {
+			took = time.Since(next.handed)
+		}
 		w.measure(&next.Write.Write, began)
 	}
 	close(next.synced)
 	for _, r := range next.requests {
 		r.finish(nil)
 	}
-	for member, cursor := range next.Cursors {
-		w.stored(member, cursor.Position)
+	if !next.Unsynced {
+		for member, cursor := range next.Cursors {
+			w.stored(member, cursor.Position)
+		}
 	}
 	if next.Horizon != nil {
 		err = w.store.Tidy(*next.Horizon)

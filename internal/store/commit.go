@@ -22,10 +22,14 @@ type Write struct {
 	Keyed      []Keyed           // the idempotency keys of the messages that this write accepts, in order
 	Statements [][]byte          // ours, which the store keeps and the caller must not change
 	Marks      map[int]wire.Mark // of the peers' statements, by member
+
+	// Unsynced lets readers see the deliveries without waiting for the disk. The next write that is
+	// synced makes this one durable too, and until then a crash may undo it.
+	Unsynced bool
 }
 
 // Commit makes a write durable, all or nothing, and only then lets readers of the
-// log, of statements and of history see it.
+// log, of statements and of history see it. [Write.Unsynced] is the exception.
 func (e *Epoch) Commit(w Write) error {
 	late, err := e.spoolRest(w.Held)
 	if err != nil {
@@ -63,7 +67,11 @@ func (e *Epoch) Commit(w Write) error {
 	before := next.HistoryBytes
 	shown := e.putDeliveries(b, &next, w.Deliveries)
 
-	if err := s.commit(b, next); err != nil {
+	commit := s.commit
+	if w.Unsynced {
+		commit = s.commitUnsynced
+	}
+	if err := commit(b, next); err != nil {
 		return err
 	}
 	s.idempotency.reveal(keyed)
@@ -99,16 +107,29 @@ func (s *Store) checkWritable() error {
 	return s.Err()
 }
 
-func (s *Store) sync(b *pebble.Batch) error {
+func (s *Store) sync(b *pebble.Batch) error { return s.apply(b, pebble.Sync) }
+
+func (s *Store) apply(b *pebble.Batch, options *pebble.WriteOptions) error {
 	return s.fence.run(func() error {
 		defer b.Close()
-		return b.Commit(pebble.Sync)
+		return b.Commit(options)
 	})
+}
+
+// commitUnsynced leaves the witness alone, as that file must never be ahead of the disk.
+func (s *Store) commitUnsynced(b *pebble.Batch, next Summary) error {
+	put(b, summaryKey(), next.encode())
+	s.unsynced = true
+	if err := s.apply(b, pebble.NoSync); err != nil {
+		return s.fail(err)
+	}
+	return nil
 }
 
 // commit adds the summary to a write. After an error the store has failed.
 func (s *Store) commit(b *pebble.Batch, next Summary) error {
 	put(b, summaryKey(), next.encode())
+	s.unsynced = false
 	err := s.sync(b)
 	if err == nil {
 		err = s.attest(next)

@@ -145,10 +145,6 @@ func createMarker(disk vfs.FS, name string, category vfs.DiskWriteCategory) (vfs
 	return marker, nil
 }
 
-func (f *fence) ReuseForWrite(from, to string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	return f.guardFile(func() (vfs.File, error) { return f.FS.ReuseForWrite(from, to, category) })
-}
-
 func (f *fence) OpenReadWrite(name string, category vfs.DiskWriteCategory, opts ...vfs.OpenOption) (vfs.File, error) {
 	return f.guardFile(func() (vfs.File, error) { return f.FS.OpenReadWrite(name, category, opts...) })
 }

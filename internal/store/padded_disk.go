@@ -1,6 +1,9 @@
 package store
 
-import "github.com/cockroachdb/pebble/v2/vfs"
+import (
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+)
 
 // A paddedDisk writes zeros ahead of the end of Pebble's write-ahead log.
 //
@@ -11,7 +14,7 @@ type paddedDisk struct{ vfs.FS }
 
 const logCategory vfs.DiskWriteCategory = "pebble-wal"
 
-var padding [logPadding]byte
+var padding [paddingSize]byte
 
 func (d paddedDisk) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	file, err := d.FS.Create(name, category)
@@ -21,15 +24,18 @@ func (d paddedDisk) Create(name string, category vfs.DiskWriteCategory) (vfs.Fil
 	return &paddedFile{File: file}, nil
 }
 
-// ReuseForWrite makes a new file. After a crash, Pebble would parse the old bytes that follow the
-// last record of a reused log. Those include the text of messages, so a publisher could have
-// shaped them as records.
-func (d paddedDisk) ReuseForWrite(from, to string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	if err := d.Remove(from); err != nil {
-		return nil, err
-	}
-	return d.Create(to, category)
+// A logDeleter has Pebble delete its old logs, and never reuse one. After a crash, Pebble would parse
+// the old bytes that follow the last record of a reused log. Those bytes include the text of messages,
+// so a publisher could have shaped them as records.
+//
+// Pebble has no option for this, but it reuses no log if its cleaner has the private marker method of
+// ArchiveCleaner. That cleaner is embedded one level deeper, so that only its marker is promoted.
+type logDeleter struct {
+	pebble.DeleteCleaner
+	archiveMarker
 }
+
+type archiveMarker struct{ pebble.ArchiveCleaner }
 
 // A paddedFile is written from its start, by one goroutine at a time.
 type paddedFile struct {
@@ -40,7 +46,7 @@ type paddedFile struct {
 func (f *paddedFile) Write(p []byte) (int, error) {
 	n, err := f.File.Write(p)
 	if f.written += int64(n); err == nil && f.written > f.size {
-		f.size = f.written + logPadding
+		f.size = f.written + paddingSize
 		_, err = f.WriteAt(padding[:], f.written)
 	}
 	return n, err

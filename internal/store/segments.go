@@ -26,9 +26,9 @@ type segments struct {
 	dir   string
 	limit uint64 // the size at which a new file is begun
 
-	file     vfs.File // nil until this run has needed one
-	active   storedSegment
-	unsynced bool
+	file           vfs.File // nil until this run has needed one
+	active         storedSegment
+	synced, padded uint64 // how far the file is synced, and how far it has zeros
 }
 
 // An extent is the place of one ciphertext.
@@ -93,20 +93,30 @@ func (s *segments) begin(number, epoch uint64, members int) error {
 		return err
 	}
 	s.file, s.active = file, storedSegment{segmentRecord{highest: make([]uint64, members)}, number, epoch}
+	s.synced, s.padded = 0, 0
 	return syncDir(s.fs, s.dir)
 }
 
 // finish syncs what has been appended, and adds the file's record to a write.
 func (s *segments) finish(b *pebble.Batch) error {
-	if !s.unsynced {
+	if s.synced == s.active.size {
 		return nil
 	}
 	put(b, s.active.key(), s.active.encode())
 	return s.sync()
 }
 
+// sync writes zeros ahead while each sync has little data, for the reason given at [paddedDisk].
 func (s *segments) sync() error {
-	s.unsynced = false
+	size := s.active.size
+	if size > s.padded && size-s.synced < paddedSync && size < s.limit {
+		zeros := padding[:min(uint64(len(padding)), s.limit-size)]
+		if _, err := s.file.WriteAt(zeros, int64(size)); err != nil {
+			return err
+		}
+		s.padded = size + uint64(len(zeros))
+	}
+	s.synced = size
 	return s.file.SyncData()
 }
 
@@ -116,7 +126,6 @@ func (s *segments) append(slot protocol.Slot, data []byte) (extent, error) {
 	if _, err := s.file.WriteAt(data, int64(e.offset)); err != nil {
 		return extent{}, err
 	}
-	s.unsynced = true
 	s.active.add(slot, len(data))
 	return e, nil
 }

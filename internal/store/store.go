@@ -89,7 +89,8 @@ type Store struct {
 	spooling sync.Mutex // held throughout Spool, and taken before writing
 	segments segments
 
-	writing sync.Mutex // held from a draft of the summary until it is revealed
+	writing  sync.Mutex // held from a draft of the summary until it is revealed
+	unsynced bool       // the last write was not synced; writing guards it
 
 	idempotency idempotency
 	followers   followers
@@ -206,6 +207,7 @@ func (s *Store) open(version int64, first *membership.History) error {
 func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
 	o := &pebble.Options{
 		FS:                  s.fence,
+		Cleaner:             logDeleter{},
 		Logger:              pebbleLogger{s.fence},
 		FormatMajorVersion:  pebble.FormatWALSyncChunks,
 		ErrorIfNotExists:    !fresh,
@@ -268,11 +270,14 @@ func (s *Store) Close() error {
 		e.cache.empty() // parked goroutines keep the store reachable
 	}
 	err := errors.Join(s.segments.close(), s.copies.close())
-	if s.witness != nil {
-		err = errors.Join(err, s.witness.Close())
-	}
 	if s.db != nil {
 		err = errors.Join(err, s.fence.run(s.db.Close))
+	}
+	if s.witness != nil {
+		if err == nil && s.unsynced { // closing Pebble has synced the last writes
+			err = s.attest(s.Summary())
+		}
+		err = errors.Join(err, s.witness.Close())
 	}
 	return err
 }

@@ -14,8 +14,10 @@ const (
 	blockCacheSize = 8 << 20
 	maxOpenTables  = 128
 
-	// logPadding is how many zeros are written ahead in the write-ahead log at a time.
-	logPadding = 128 << 10
+	// paddingSize is how many zeros are written ahead at a time: always in the write-ahead log, and in
+	// a segment while a sync has less than paddedSync bytes.
+	paddingSize = 256 << 10
+	paddedSync  = 32 << 10
 
 	logTailSize     = 4096 // frames; up to twice as many are in memory
 	logRecordFrames = 512

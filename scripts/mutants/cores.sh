@@ -26,3 +26,15 @@ mutant_ended-keys-not-kept() {
 	edit internal/epoch/manager/core/epochs.go 'c.emit(KeepKeys{old.keys}, step)' 'c.emit(step)'
 	changes durability
 }
+
+mutant_votes-go-unsynced-with-a-delivery() {
+	edit internal/engine/core/pending.go ' && len(w.Frames) == 0' ''
+	simulator durability
+}
+
+mutant_unsynced-cursors-are-reported() {
+	edit internal/engine/writer.go 'if !next.Unsynced {
+		for member' 'if true {
+		for member'
+	caught_by ./node TestAShownMessageKeepsItsIndex
+}

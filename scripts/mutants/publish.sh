@@ -61,3 +61,8 @@ mutant_void-batches-of-format-2-not-migrated() {
 	edit internal/store/load.go 'return s.migrateVoidBatches()' 'return nil'
 	caught_by ./internal/store TestPowerCutAtEveryWriteOfMigratingVoidBatches
 }
+
+mutant_old-logs-are-reused() {
+	edit internal/store/store.go 'logDeleter{}' 'nil'
+	caught_by ./internal/store TestOnlyZerosFollow
+}

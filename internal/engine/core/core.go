@@ -16,6 +16,7 @@ package core
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"time"
 
@@ -32,8 +33,9 @@ const badCoinShare protocol.Fault = "bad share of a coin"
 type Core struct {
 	cfg Config
 	pending
-	spent   *Effects // with the driver
-	writing bool     // a write is under way
+	spent   *Effects  // with the driver
+	writing bool      // a write is under way
+	syncBy  time.Time // when a write must follow the Unsynced ones; zero if there are none
 
 	machine *protocol.Machine
 	closer  *agreement.Machine
@@ -143,9 +145,12 @@ func (c *Core) Settle(now time.Time) error {
 		return nil
 	}
 	if c.ticker.fires(now) {
-		c.next.overdue = c.next.frames > 0 || len(c.next.Held) > 0
+		c.next.overdue = c.next.overdue || c.next.frames > 0 || len(c.next.Held) > 0
 		c.next.Horizon = c.trimmer.horizonIfDue(now, c.cfg, c.machine, c.next.Horizon)
 		c.repairer.due = true
+	}
+	if !c.syncBy.IsZero() && !now.Before(c.syncBy) {
+		c.next.overdue, c.syncBy = true, time.Time{}
 	}
 	// Reading lets slots commit, and commits move the window and let more be read.
 	for moved := true; moved; {
@@ -173,7 +178,7 @@ func (c *Core) Flush(now time.Time) error {
 	if c.now, c.groupCommit.until = now, (time.Time{}); !c.running() {
 		return nil
 	}
-	if !c.writing && (c.hasOutput() || c.next.due()) && (c.next.full() || !c.groupCommit.putsOff(now)) {
+	if !c.writing && (c.hasOutput() || c.next.due()) && (c.next.full() || !c.groupCommit.putsOff(now, c.next)) {
 		if err := c.beginWrite(); err != nil {
 			return err
 		}
@@ -190,7 +195,7 @@ func (c *Core) Deadline() time.Time {
 		return time.Time{}
 	}
 	first := c.ticker.next
-	for _, at := range [...]time.Time{c.admission.again, c.groupCommit.until, c.repairer.wake} {
+	for _, at := range [...]time.Time{c.admission.again, c.groupCommit.until, c.repairer.wake, c.syncBy} {
 		if !at.IsZero() && at.Before(first) {
 			first = at
 		}
@@ -232,7 +237,21 @@ func (c *Core) beginWrite() error {
 	c.groupCommit.onWrite(c.now)
 	c.answers.onWrite()
 	c.out.Write, c.next, c.writing = w, newWrite(), true
+	c.planSync(w)
 	return nil
+}
+
+// planSync decides whether a write may go without a sync. Once the epoch is closing none may,
+// because the outcome must be on disk before anyone hears of it.
+func (c *Core) planSync(w *Write) {
+	if w.Unsynced = w.onlyDelivers() && !c.machine.Stopped(); !w.Unsynced {
+		c.syncBy = time.Time{}
+		return
+	}
+	maps.Copy(c.next.Cursors, w.Cursors)
+	if c.next.owesSync = true; c.syncBy.IsZero() {
+		c.syncBy = c.now.Add(longestUnsynced)
+	}
 }
 
 func (c *Core) onWritten(e Written) {

@@ -40,6 +40,7 @@ type (
 	// Enqueued brings a new entry of the publish queue from the [Sealer].
 	Enqueued struct {
 		Entry store.Queued
+		Calls int // in the entry
 		Keyed []store.Keyed
 	}
 	// Sealed brings our next batch from the [Sealer].
@@ -71,7 +72,7 @@ type (
 	// answers that wait for that write go before Written.
 	Synced struct{}
 	// Written says that the write under way is durable, and that the next may begin. Took is
-	// the time from the effect until the sync, or zero if the write had no changes.
+	// the time from the effect until the sync, or zero if the write needed no sync.
 	Written struct{ Took time.Duration }
 	// Opened is the result of [Opener.Open].
 	Opened struct {

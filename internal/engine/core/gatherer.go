@@ -29,9 +29,9 @@ const (
 //
 // It is given the time.
 type gatherer struct {
-	members      int
-	least, usual time.Duration // that a write takes
-	rested       time.Time
+	members        int
+	least, usual   time.Duration // that a write takes
+	synced, rested time.Time
 
 	lingered time.Time // until when the write is put off for something; zero if it is not
 	since    time.Time // from when
@@ -90,6 +90,7 @@ func (g *gatherer) onSynced(now time.Time, took time.Duration) {
 	if g.least == 0 || took < g.least {
 		g.least = took
 	}
+	g.synced = now
 	// One slow write is no queue, and one quick one shows that it has gone.
 	g.rested = now.Add(min(min(g.usual, took)-writeSpread*g.least, longestGathering))
 	g.usual += (took - g.usual) / 4

@@ -19,16 +19,35 @@ type groupCommit struct {
 }
 
 // putsOff reports whether to put the next write off, and then notes until when.
-func (g *groupCommit) putsOff(now time.Time) bool {
-	var underWay uint64
-	for sender := range g.members {
-		p := g.machine.Progress(sender)
-		underWay += max(p.Proposed, p.Committed) - p.Delivered
+func (g *groupCommit) putsOff(now time.Time, next *Write) bool {
+	var due time.Time
+	if g.machine.HasOutput() || g.closer.HasOutput() || next.due() || len(next.Sealed) > 0 {
+		var underWay uint64
+		for sender := range g.members {
+			p := g.machine.Progress(sender)
+			underWay += max(p.Proposed, p.Committed) - p.Delivered
+		}
+		due = g.due(now, underWay, g.awaits(now))
 	}
-	if due := g.due(now, underWay, g.awaits(now)); due.After(now) {
+	if next.queuedCalls > 0 {
+		if forCalls := g.dueForCalls(now, next.queuedCalls); due.IsZero() || forCalls.Before(due) {
+			due = forCalls
+		}
+	}
+	if due.After(now) {
 		g.until = due
 	}
 	return !g.until.IsZero()
+}
+
+// dueForCalls returns when to write for the sake of calls that are entering the publish queue. That is at
+// once, unless writes are queueing while other members send too. A write for each call would then slow the
+// votes, and so every sender's messages. The more calls share the write, the shorter they wait.
+func (g *groupCommit) dueForCalls(now time.Time, calls int) time.Time {
+	if !g.queueing() || g.flight.IsOnlySender(now) {
+		return now
+	}
+	return g.synced.Add(longestCallWait / time.Duration(calls))
 }
 
 // awaits returns what the next write should wait for.

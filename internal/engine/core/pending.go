@@ -41,13 +41,16 @@ func (p *pending) blame(member int, fault protocol.Fault, slot protocol.Slot) {
 }
 
 // A Write is all that some turns have changed. It goes to disk whole or not at all. Nobody
-// may see its frames, statements or deliveries before that.
+// may see its frames or statements before it is synced. If it is Unsynced, no peer may be told of its
+// cursors either: the next write has them again.
 type Write struct {
 	store.Write
 	Horizon *store.Horizon // if set, tidy the store afterwards
 
 	bytes, frames int // of the ciphertexts held, and of the peers' logs read
+	queuedCalls   int // in the entries of Queued
 	overdue       bool
+	owesSync      bool // the write before this one was Unsynced
 }
 
 func newWrite() *Write {
@@ -56,11 +59,21 @@ func newWrite() *Write {
 
 // HasChanges reports whether there is anything to commit. Any change not named here comes with a record.
 func (w *Write) HasChanges() bool {
-	return len(w.Records) > 0 || len(w.Statements) > 0 || len(w.Marks) > 0 || len(w.Spooled) > 0 || w.hasOwn()
+	return len(w.Records) > 0 || len(w.Statements) > 0 || len(w.Marks) > 0 || len(w.Spooled) > 0 || w.hasOwn() || w.owesSync
 }
 
 // hasOwn reports whether the write has messages of ours, for which callers may be waiting.
 func (w *Write) hasOwn() bool { return len(w.Queued) > 0 || len(w.Sealed) > 0 }
+
+// onlyDelivers reports whether the write has deliveries, and nothing that anyone else will rely on.
+//
+// Readers need not wait for the sync of such a write. A commit always comes with an ACK, so each of
+// these batches was committed by an earlier, synced write, which fixed its index. If a crash undoes
+// this write, we read the shares again from the peers' logs, and deliver the same batches in the
+// same order. The peers keep those frames until we report that we have them on disk.
+func (w *Write) onlyDelivers() bool {
+	return len(w.Deliveries) > 0 && len(w.Frames) == 0 && len(w.Statements) == 0 && !w.hasOwn() && !w.due()
+}
 
 func (w *Write) full() bool { return w.bytes >= maxUnwrittenBytes || w.frames >= maxUnwrittenFrames }
 

@@ -89,7 +89,9 @@ func (s *Sealer) Enqueue(now time.Time, source Source) (e Enqueued, ok bool) {
 		return e, false
 	}
 	e.Entry = store.Queued{Seqs: p.seqs(), Plaintext: p.pack(store.QueueVersion, 0, 0)}
+	e.Calls = len(p.calls)
 	s.push(e.Entry)
+	s.flight.OnEnqueued(now)
 	return e, true
 }
 
@@ -130,6 +132,7 @@ func (s *Sealer) Seal(now time.Time, source Source) (e Sealed, ok bool) {
 }
 
 func (c *Core) onEnqueued(e Enqueued) {
+	c.next.queuedCalls += e.Calls
 	c.next.Queued, c.next.Keyed = append(c.next.Queued, e.Entry), append(c.next.Keyed, e.Keyed...)
 }
 

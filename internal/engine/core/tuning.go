@@ -7,6 +7,8 @@ const (
 	// tick paces what is never urgent: repair, pruning, and saving frames that have
 	// led to nothing yet.
 	tick = 100 * time.Millisecond
+	// longestUnsynced is how long deliveries wait for another write to sync them, before one is made for that.
+	longestUnsynced = 10 * time.Millisecond
 	// trimEvery paces the removal of log frames.
 	trimEvery = time.Second
 
@@ -30,6 +32,8 @@ const (
 	// A write has queued if it takes writeSpread times the least.
 	writeSpread      = 3
 	longestGathering = 50 * time.Millisecond
+	// longestCallWait is how long after the last sync a single call to the publish queue may be put off.
+	longestCallWait = 3 * time.Millisecond
 	// After lingerMisses waits in vain for a fast commit, there is none for lingerRest.
 	lingerMisses = 3
 	lingerRest   = time.Second

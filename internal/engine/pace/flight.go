@@ -48,6 +48,13 @@ func (f *Flight) Launch(now time.Time, bytes int) uint64 {
 	return f.sealed
 }
 
+// OnEnqueued tells that a call has gone into the publish queue.
+func (f *Flight) OnEnqueued(now time.Time) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.pacer.lastEnqueued = now
+}
+
 // QueueLimit returns how many bytes the publish queue may hold: what the group delivers of ours
 // in drainTime, at the rate last seen. The limit is zero while our oldest batch is overdue, so
 // callers come to block when there is no quorum.
@@ -60,6 +67,13 @@ func (f *Flight) QueueLimit(now time.Time) int {
 		}
 	}
 	return int(min(max(f.pacer.rate*drainTime.Seconds(), leastQueue), math.MaxInt32))
+}
+
+// IsOnlySender reports whether no other member has sent a batch lately.
+func (f *Flight) IsOnlySender(now time.Time) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.pacer.senders(now) == 1
 }
 
 // IsSending reports whether a peer is sending one batch after another. One that has

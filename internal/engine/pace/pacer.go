@@ -8,7 +8,7 @@ import (
 )
 
 // A pacer decides how soon a batch may follow others of ours that are still under way.
-// With none under way there is never a wait. It is given the time.
+// It is given the time.
 //
 // Each batch costs every member the same work, however little it holds, so the budget is
 // the group's. If each of S senders keeps d batches under way, and each spends q of its time
@@ -19,10 +19,10 @@ import (
 // q is what T has beyond two of the quickest round trips to a quorum, which cover a
 // delivery's four hops and syncs. A least time cannot inflate under load.
 type pacer struct {
-	quorum     int // the peers whose shares a delivery needs
-	peers      []pacedPeer
-	slots      [2 * protocol.Window]pacedSlot
-	lastSealed time.Time
+	quorum                   int // the peers whose shares a delivery needs
+	peers                    []pacedPeer
+	slots                    [2 * protocol.Window]pacedSlot
+	lastSealed, lastEnqueued time.Time
 
 	// As of our last delivery.
 	took  time.Duration // T, lately; zero until measured
@@ -54,6 +54,17 @@ func newPacer(members int) pacer {
 
 // wait returns how long a batch of some weight should wait; zero or less is not at all.
 func (p *pacer) wait(now time.Time, underWay uint64, weight int) time.Duration {
+	wait := p.groupWait(now, underWay, weight)
+	if weight >= bulkBytes {
+		return wait
+	}
+	// While calls follow each other closely into the publish queue, a small batch lingers. The work of
+	// each batch competes with those callers' writes, so fewer batches let the callers go faster.
+	return max(wait, min(p.lastSealed.Add(longestLinger).Sub(now), p.lastEnqueued.Add(lingerAfterCall).Sub(now)))
+}
+
+// groupWait is the wait that keeps the group within its budget.
+func (p *pacer) groupWait(now time.Time, underWay uint64, weight int) time.Duration {
 	bulk := float64(weight) / bulkBytes
 	depth := min(p.depth+bulk*bulk*min(1, bulkBudget/float64(p.senders(now))), protocol.Window)
 	gap := time.Duration(float64(p.took) / depth)

@@ -15,6 +15,11 @@ const (
 	firstDepth = 4
 	longestGap = 10 * time.Second
 
+	// A small batch waits until no call has entered the publish queue for lingerAfterCall, but no longer
+	// than longestLinger after the batch before it.
+	lingerAfterCall = time.Millisecond
+	longestLinger   = 10 * time.Millisecond
+
 	// The publish queue may hold what takes drainTime to deliver, or leastQueue bytes if that is
 	// more. It takes nothing once a batch of ours is overdueAfter later than twice the usual time.
 	drainTime    = 500 * time.Millisecond

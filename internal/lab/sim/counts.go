@@ -46,6 +46,7 @@ var (
 	countBlocked             = newCounter(allRuns, "writes with votes behind a barrier")
 	countCrashes             = newCounter(allRuns, "crashes")
 	countLostFrames          = newCounter(allRuns, "crashes that lost unsent frames")
+	countUndone              = newCounter(allRuns, "unsynced deliveries that a crash took back")
 	countRepairedCiphertexts = newCounter(allRuns, "ciphertexts repaired")
 	countRepairedReadies     = newCounter(allRuns, "READYs offered by repair")
 	countBlamed              = newCounter(allRuns, "faults pinned on faulty members")

@@ -29,6 +29,9 @@ type disk struct {
 	encoded [][]byte       // this member's statements
 	said    []agreement.Statement
 	queued  int // slots that are committed and not delivered
+
+	undo    []func() // takes back the writes since the last sync, when run backwards
+	unshown []*batch // were shown, and then taken back by a crash; they must come again in this order
 }
 
 func newDisk(owner *node) disk {
@@ -111,6 +114,11 @@ func (r *replica) endWrite() {
 		return
 	}
 	r.w.activity++
+	if wr.Unsynced {
+		r.undo = append(r.undo, r.undoOf(wr))
+	} else {
+		r.undo = nil
+	}
 	for _, record := range wr.Records {
 		if record.Value == nil {
 			delete(r.records, string(record.Key))
@@ -142,6 +150,35 @@ func (r *replica) endWrite() {
 	}
 }
 
+// undoOf returns what takes back an unsynced write that is about to land.
+func (r *replica) undoOf(wr *write) func() {
+	records, cursors, queued := map[string][]byte{}, maps.Clone(r.cursors), r.queued
+	for _, record := range wr.Records {
+		records[string(record.Key)] = r.records[string(record.Key)]
+	}
+	return func() {
+		maps.Copy(r.records, records)
+		maps.DeleteFunc(r.records, func(_ string, value []byte) bool { return value == nil })
+		r.cursors, r.queued = cursors, queued
+		if r.isCorrect() {
+			end := len(r.shown) - len(r.unshown)
+			r.unshown = r.shown[end-len(wr.Deliveries):]
+			r.w.count(countUndone)
+		}
+	}
+}
+
+// losePower takes back some of the latest unsynced writes.
+func (r *replica) losePower() {
+	for _, undo := range slices.Backward(r.undo) {
+		if r.w.chance(0.2) {
+			break
+		}
+		undo()
+	}
+	r.undo = nil
+}
+
 func (r *replica) storeSealed(sealed store.Sealed) {
 	b := r.w.batches[r.held[protocol.Slot{Sender: r.self, Number: sealed.Slot}].Digest]
 	entry := store.Queued{Seqs: sealed.Seqs, Plaintext: mustValue(r.in.version().Convert(b.plaintext, store.QueueVersion))}
@@ -164,6 +201,13 @@ func (r *replica) accept(entry store.Queued) {
 func (r *replica) show(s protocol.Slot, b *batch, messages int) {
 	w := r.w
 	if !r.isCorrect() {
+		return
+	}
+	if len(r.unshown) > 0 {
+		if r.unshown[0] != b {
+			w.checker.Fail(check.Durability, "%d shows %v at the index where it showed %v", r.node.id, b, r.unshown[0])
+		}
+		r.unshown = r.unshown[1:]
 		return
 	}
 	if w.trace != nil {

@@ -92,6 +92,7 @@ func (n *node) halt() {
 	n.process = process{}
 	for _, r := range n.replicas {
 		r.running = running{}
+		r.losePower()
 	}
 }
 

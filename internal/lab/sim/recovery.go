@@ -62,6 +62,9 @@ func (w *world) restState() check.Rest {
 	rest := check.Rest{Lost: w.lostIn(w.latest), Truthful: w.coalition.truthful}
 	for _, n := range w.present {
 		r := n.replica()
+		if r != nil && len(r.unshown) > 0 && r.active() && !r.stopped && r.in == w.latest && rest.Lost == 0 {
+			w.checker.Fail(check.Durability, "%d never shows %v again", n.id, r.unshown[0])
+		}
 		if r != nil && r.certified {
 			rest.Stopped |= only(n.id)
 		}

@@ -89,6 +89,9 @@ func (r *replica) boot() {
 		for member, person := range e.people {
 			delivered[person] = r.progress(member).Delivered
 		}
+		for _, b := range r.unshown {
+			delivered[b.Author]++
+		}
 		w.checker.Restarted(r.node.id, r.progress(r.self).Proposed, delivered)
 	}
 	r.collect()
