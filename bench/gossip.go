@@ -20,14 +20,6 @@ func gossipLimits(s spec) (batch, window int) {
 	return 1, min(max(2, 128/s.n), s.fit(8<<20))
 }
 
-func packLimits(s spec) (batch, window int) {
-	batch = s.fit(256 << 10)
-	if s.n >= 16 {
-		batch = s.fit(64 << 10)
-	}
-	return batch, batch * s.callsUnderWay()
-}
-
 // startGossip starts GossipSub with its default signing and mesh. The messages of one
 // call go out as one publish, laid end to end.
 func startGossip(ctx context.Context, s *site) (_ publisher, err error) {

@@ -33,7 +33,7 @@ var systems = map[string]system{
 	"http":    library(publishOverHTTP, singles),
 	"cli":     {start: startProcesses, limits: pipeLimits, ordered: true},
 	"gossip":  {start: startGossip, limits: gossipLimits, hasDelay: true},
-	"packed":  {start: startGossip, limits: packLimits, hasDelay: true, lingers: true},
+	"packed":  {start: startGossip, limits: batches, hasDelay: true, lingers: true},
 	"comet":   {start: startComet, limits: cometLimits, hasDelay: true},
 
 	"jetstream":       {start: startJetStream(jetStreamEach), limits: singles, ordered: true},

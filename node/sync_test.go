@@ -6,7 +6,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -115,14 +114,17 @@ func TestAShownMessageKeepsItsIndexThroughAPowerCut(t *testing.T) {
 		for round := 1; round <= 5; round++ {
 			g.AwaitLinks()
 			for _, i := range firstThree { // concurrent, so node4 could give them other indexes
-				handOver(t, g.Node(i), fmt.Append(nil, round, i))
+				_, err := g.Node(i).PublishAsync(t.Context(), fmt.Append(nil, round, i))
+				noError(t, err)
 			}
 			shown := textsOf(g.Await(node4, 3*round))
 			disk.CutAt(1)
 			time.Sleep(10 * time.Second)
 			rebooted := disk.Reboot(vfs.CrashCloneCfg{})
-			disk.Abandon(syscall.EIO)
-			_ = g.Local.Stop(node4) // it reports the failed disk
+			go g.Node(node4).Close() // which cuts its links, and then waits for the write that hangs
+			synctest.Wait()
+			disk.Abandon(nil)
+			g.Stop(node4)
 			disk = rebooted
 			if g.Start(node4, node.WithStoreFS(disk)).Delivered() < uint64(len(shown)) {
 				undone++

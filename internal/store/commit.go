@@ -24,7 +24,7 @@ type Write struct {
 	Marks      map[int]wire.Mark // of the peers' statements, by member
 
 	// Unsynced lets readers see the deliveries without waiting for the disk. The next write that is
-	// synced makes this one durable too, and until then a crash may undo it.
+	// synced makes this one durable too, and until then a power cut may undo it.
 	Unsynced bool
 }
 
@@ -116,20 +116,10 @@ func (s *Store) apply(b *pebble.Batch, options *pebble.WriteOptions) error {
 	})
 }
 
-// commitUnsynced leaves the witness alone, as that file must never be ahead of the disk.
-func (s *Store) commitUnsynced(b *pebble.Batch, next Summary) error {
-	put(b, summaryKey(), next.encode())
-	s.unsynced = true
-	if err := s.apply(b, pebble.NoSync); err != nil {
-		return s.fail(err)
-	}
-	return nil
-}
-
 // commit adds the summary to a write. After an error the store has failed.
 func (s *Store) commit(b *pebble.Batch, next Summary) error {
 	put(b, summaryKey(), next.encode())
-	s.unsynced = false
+	s.unsynced = nil
 	err := s.sync(b)
 	if err == nil {
 		err = s.attest(next)

@@ -87,8 +87,10 @@ func (n step) delivery() Delivery {
 	return Delivery{Slot: n.slot(), Key: keys.BatchKey{byte(n)}, Messages: int(n % 3), Size: len(n.ciphertext().Data)}
 }
 
-func (n step) commit(s *Store) error {
-	return latest(s).Commit(Write{
+func (n step) commit(s *Store) error { return latest(s).Commit(n.write(s)) }
+
+func (n step) write(s *Store) Write {
+	return Write{
 		Records:    []protocol.Record{{Key: fmt.Append(nil, n-1)}, {Key: fmt.Append(nil, n), Value: []byte("last")}},
 		Frames:     n.frames(),
 		Held:       []*Held{latest(s).Hold(n.slot(), n.ciphertext())},
@@ -96,7 +98,7 @@ func (n step) commit(s *Store) error {
 		Deliveries: []Delivery{n.delivery()},
 		Sealed:     []Sealed{{Seqs: nextSeqs(s, 1), Slot: uint64(n), Key: keys.BatchKey{byte(n)}}},
 		Keyed:      []Keyed{{hashOf(uint64(n)), Accepted{Seq: nextSeqs(s, 1).First}}},
-	})
+	}
 }
 
 func lastStep(s *Store) step { return step(s.Summary().Published) }

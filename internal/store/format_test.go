@@ -95,6 +95,7 @@ func FuzzRecords(f *testing.F) {
 		f.Add(pair[0], pair[1])
 	}
 	f.Add([]byte{}, witness{1, 2}.encode())
+	f.Add([]byte{}, new(redo).encode())
 	f.Fuzz(func(t *testing.T, key, value []byte) {
 		for name, recode := range map[string]func(*codec.Reader) []byte{
 			"summary": func(r *codec.Reader) []byte {
@@ -142,6 +143,13 @@ func FuzzRecords(f *testing.F) {
 					b = wire.AppendStored(b, e.Frame)
 				}
 				return b
+			},
+			"redo": func(r *codec.Reader) []byte {
+				record := decodeRedo(r.Rest())
+				if r.Require(record != nil); record == nil {
+					return nil
+				}
+				return append(record.encode(), value[len(record.encode()):]...)
 			},
 			"witness": func(r *codec.Reader) []byte {
 				w := decodeWitness(r.Rest())

@@ -96,6 +96,13 @@ func (s *Store) loadSummary(c *membership.History) error {
 	if err := s.require(summaryKey(), "summary", s.summary.decode); err != nil {
 		return err
 	}
+	applied, err := s.recoverUnsynced()
+	if applied && err == nil {
+		err = s.require(summaryKey(), "summary", s.summary.decode)
+	}
+	if err != nil {
+		return err
+	}
 	authors := len(c.Until(s.summary.Since).Roster)
 	if s.summary.Since == 0 {
 		s.summary.uncopied = make([]uint64, authors)

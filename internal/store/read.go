@@ -24,7 +24,7 @@ func (s *Store) tryGet(key []byte, decode func(*codec.Reader)) (found bool, err 
 	if s.closed {
 		return false, ErrClosed
 	}
-	value, closer, err := s.db.Get(key)
+	value, closer, err := s.reader.Get(key)
 	if errors.Is(err, pebble.ErrNotFound) {
 		return false, nil
 	} else if err != nil {
@@ -67,7 +67,7 @@ func (s *Store) tryScanTo(from, to []byte, visit func(key []byte, value *codec.R
 	if s.closed {
 		return ErrClosed
 	}
-	it, err := s.db.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: to})
+	it, err := s.reader.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: to})
 	if err != nil {
 		return err
 	}

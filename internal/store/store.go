@@ -81,7 +81,8 @@ type Store struct {
 	patience patience
 	fence    *fence
 	db       *pebble.DB
-	witness  vfs.File // nil if read-only
+	reader   pebble.Reader // db, unless a read-only store has a redo record to lay over it
+	witness  vfs.File      // nil if read-only
 
 	placing sync.Mutex // held throughout Place, and taken before writing
 	copies  segments
@@ -90,7 +91,7 @@ type Store struct {
 	segments segments
 
 	writing  sync.Mutex // held from a draft of the summary until it is revealed
-	unsynced bool       // the last write was not synced; writing guards it
+	unsynced *redo      // nil if the last write was synced; writing guards it
 
 	idempotency idempotency
 	followers   followers
@@ -185,7 +186,7 @@ func (s *Store) open(version int64, first *membership.History) error {
 	if err != nil {
 		return classify(err)
 	}
-	s.db = db
+	s.db, s.reader = db, db
 	if fresh {
 		err = s.create(first)
 	} else {
@@ -270,14 +271,11 @@ func (s *Store) Close() error {
 		e.cache.empty() // parked goroutines keep the store reachable
 	}
 	err := errors.Join(s.segments.close(), s.copies.close())
+	if s.witness != nil {
+		err = errors.Join(err, s.witness.Close())
+	}
 	if s.db != nil {
 		err = errors.Join(err, s.fence.run(s.db.Close))
-	}
-	if s.witness != nil {
-		if err == nil && s.unsynced { // closing Pebble has synced the last writes
-			err = s.attest(s.Summary())
-		}
-		err = errors.Join(err, s.witness.Close())
 	}
 	return err
 }

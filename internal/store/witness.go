@@ -16,12 +16,15 @@ import (
 // short, and a deleted log for an empty one, so it may open as it was some time ago.
 // The witness file tells these apart: it repeats two counters after each sync. It is
 // never synced itself. A power cut leaves it behind, torn or absent, but never ahead.
-const witnessFile = "witness"
+const (
+	witnessFile = "witness"
+	witnessSize = 20 // a redo record may follow
+)
 
 type witness struct{ writes, delivered uint64 }
 
 func (w witness) encode() []byte {
-	b := withNumber(withNumber(make([]byte, 0, 20), w.writes), w.delivered)
+	b := withNumber(withNumber(make([]byte, 0, witnessSize), w.writes), w.delivered)
 	return binary.BigEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))
 }
 
@@ -40,7 +43,7 @@ func (s *Store) checkWitness() error {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	w := decodeWitness(data)
+	w := decodeWitness(data[:min(len(data), witnessSize)])
 	if s.opts.ReadOnly {
 		// A reader gets all that is left, and then an error for what is not.
 		s.summary.Delivered = max(s.summary.Delivered, w.delivered)

@@ -207,8 +207,7 @@ mutant_scalar-need-not-be-canonical() {
 
 mutant_node-sends-before-write() {
 	edit internal/store/commit.go 's.reveal(next, entries)' ''
-	edit internal/store/commit.go 'if err := s.commit(b, next); err != nil {' 's.reveal(next, entries)
-	if err := s.commit(b, next); err != nil {'
+	edit internal/store/commit.go 'commit := s.commit' 's.reveal(next, entries); commit := s.commit'
 	caught_by ./node TestNothingLeavesBeforeItsWrite '[1-9][0-9]* frames offered, [0-9]+ messages shown'
 }
 

@@ -66,3 +66,8 @@ mutant_old-logs-are-reused() {
 	edit internal/store/store.go 'logDeleter{}' 'nil'
 	caught_by ./internal/store TestOnlyZerosFollow
 }
+
+mutant_a-kill-undoes-deliveries() {
+	edit internal/store/redo.go 'if r == nil ||' 'if true || r == nil ||'
+	caught_by ./internal/store TestUnsyncedWritesOutliveAKill
+}

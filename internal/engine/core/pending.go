@@ -68,7 +68,7 @@ func (w *Write) hasOwn() bool { return len(w.Queued) > 0 || len(w.Sealed) > 0 }
 // onlyDelivers reports whether the write has deliveries, and nothing that anyone else will rely on.
 //
 // Readers need not wait for the sync of such a write. A commit always comes with an ACK, so each of
-// these batches was committed by an earlier, synced write, which fixed its index. If a crash undoes
+// these batches was committed by an earlier, synced write, which fixed its index. If a power cut undoes
 // this write, we read the shares again from the peers' logs, and deliver the same batches in the
 // same order. The peers keep those frames until we report that we have them on disk.
 func (w *Write) onlyDelivers() bool {

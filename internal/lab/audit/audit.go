@@ -37,6 +37,8 @@ type history struct {
 	entries []entry // by index
 	epochs  []Epoch
 	ended   bool // the member left or lost its disk before the run ended
+	// lostPower excuses a member that lacks its last deliveries, until it has them again.
+	lostPower bool
 }
 
 // A messageRef identifies one message: its attempt, and its position in that attempt.
@@ -198,12 +200,22 @@ func (l *Auditor) Holds(member int, oldest, last uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	h := l.histories[member]
-	if shown := uint64(len(h.entries)); last < shown {
+	if shown := uint64(len(h.entries)); last >= shown {
+		h.lostPower = false
+	} else if !h.lostPower {
 		l.violate("forgotten: member %d has shown %d messages, and now has %d", member, shown, last)
 	}
 	for uint64(len(h.entries))+1 < oldest {
 		h.entries = append(h.entries, entry{})
 	}
+}
+
+// LostPower records a power cut at a member. The cut may take back the member's last deliveries, which the
+// member must then make again at the same indexes.
+func (l *Auditor) LostPower(member int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.histories[member].lostPower = true
 }
 
 // Next returns the first index that a member has not shown.

@@ -51,6 +51,8 @@ func (w *world) awaitQuiescence() error {
 			return "has messages that are not delivered"
 		case slices.ContainsFunc(w.running, func(other *member) bool { return other.status != nil && other.status.Delivered > s.Delivered }):
 			return "has delivered less than another member"
+		case w.auditor.Next(m.number) > s.Delivered+1:
+			return "has not delivered again what it showed before a power cut"
 		case w.auditor.Next(m.number) <= s.Delivered && s.Oldest <= s.Delivered:
 			return "has not shown all that it delivered"
 		}

@@ -201,6 +201,7 @@ func (p *process) shutDown(e stopRequest, cancelProcess context.CancelFunc) *sto
 	p.machine.SetState(simnet.Off)
 	cancelProcess()
 	p.disk.PowerOff(oneOf(p.rng, 0, 0, 30, 70, 100), p.rng.Rand, p.close)
+	p.world.auditor.LostPower(p.number)
 	if err := p.examineHome(); err != nil {
 		p.world.failf("after a power cut at %v: %v", p.member, err)
 	}

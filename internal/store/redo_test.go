@@ -1,0 +1,35 @@
+package store
+
+import (
+	"math/rand/v2"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/bcrb-net/bcrb/internal/store/storetest"
+)
+
+// A kill keeps all that was written to a file, and a power cut any part of what was not synced.
+func TestUnsyncedWritesOutliveAKillAndAreWholeAfterAPowerCut(t *testing.T) {
+	t.Parallel()
+	disk := storetest.NewDisk(t, testHome)
+	s := mustOpen(t, testOptions(t, disk))
+	mustAdvance(t, s, 3)
+	for n := step(4); n <= 6; n++ { // one of them is large enough to make Pebble write part of its log
+		w := n.write(s)
+		w.Unsynced = true
+		check(t, latest(s).Commit(w))
+	}
+	defer disk.Abandon(nil)
+	for seed := range uint64(40) {
+		kept := [...]int{100, 0, 50, 90}[seed%4]
+		opts := testOptions(t, disk.Reboot(vfs.CrashCloneCfg{UnsyncedDataPercent: kept, RNG: rand.New(rand.NewPCG(seed, 0))}))
+		for _, opts.ReadOnly = range []bool{true, false, true} {
+			after := mustOpen(t, opts)
+			if check(t, verify(after)); lastStep(after) < 3 || kept == 100 && lastStep(after) != 6 {
+				t.Fatalf("with %d%% of the unsynced data kept, the store has %d steps", kept, lastStep(after))
+			}
+			check(t, after.Close())
+		}
+	}
+}
