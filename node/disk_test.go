@@ -95,7 +95,7 @@ func TestDamageIsReportedAndNeverDelivered(t *testing.T) {
 	flip := func(path string) error {
 		data, err := os.ReadFile(path)
 		if err == nil {
-			data[len(bytes.TrimRight(data, "\x00"))*2/3] ^= 1 // a log ends in padding
+			data[len(bytes.TrimRight(data, "\x00"))/3] ^= 1 // a log ends in padding, after writes that the redo record would mend
 			err = os.WriteFile(path, data, 0o600)
 		}
 		return err

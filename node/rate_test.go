@@ -32,7 +32,7 @@ func sendBatches(g *testgroup.Group, count, size int) (last uint64) {
 	g.Helper()
 	for i := range count {
 		last = g.Send(node1, fmt.Sprintf("%0*d", size, i))
-		time.Sleep(20 * time.Millisecond) // in virtual time, so that the pacer sends this batch before the next message
+		time.Sleep(3 * time.Second) // in virtual time, so that the pacer sends this batch before the next message
 	}
 	return last
 }

@@ -29,7 +29,7 @@ mutant_ended-keys-not-kept() {
 
 mutant_votes-go-unsynced-with-a-delivery() {
 	edit internal/engine/core/pending.go ' && len(w.Frames) == 0' ''
-	simulator durability
+	simulator 'durability|blame'
 }
 
 mutant_unsynced-cursors-are-reported() {
