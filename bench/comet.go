@@ -29,20 +29,20 @@ func cometLimits(s spec) (batch, window int) { return s.fit(16 << 10), max(4, mi
 // A cometApp is an application that only hands each transaction to the ledger.
 type cometApp struct {
 	abci.BaseApplication
-	site   *site
-	member int
+	testbed *testbed
+	member  int
 }
 
 // FinalizeBlock is the first that an application hears of a stored block.
 func (a *cometApp) FinalizeBlock(_ context.Context, block *abci.RequestFinalizeBlock) (*abci.ResponseFinalizeBlock, error) {
 	for _, tx := range block.Txs {
-		a.site.deliver(a.member, tx)
+		a.testbed.deliver(a.member, tx)
 	}
 	return &abci.ResponseFinalizeBlock{TxResults: slices.Repeat([]*abci.ExecTxResult{{}}, len(block.Txs))}, nil
 }
 
 // startComet starts CometBFT with a validator for each member. A message is a transaction.
-func startComet(ctx context.Context, s *site) (publisher, error) {
+func startComet(ctx context.Context, s *testbed) (publisher, error) {
 	genesis := &types.GenesisDoc{ChainID: "bench", GenesisTime: time.Now()}
 	keys := make([]ed25519.PrivKey, s.n)
 	for i := range keys {
@@ -78,7 +78,7 @@ func startComet(ctx context.Context, s *site) (publisher, error) {
 	}), nil
 }
 
-func (s *site) startValidator(member int, key ed25519.PrivKey, genesis *types.GenesisDoc) (*cmtnode.Node, error) {
+func (s *testbed) startValidator(member int, key ed25519.PrivKey, genesis *types.GenesisDoc) (*cmtnode.Node, error) {
 	c := s.cometConfig(member)
 	for _, dir := range []string{config.DefaultConfigDir, config.DefaultDataDir} {
 		if err := os.MkdirAll(filepath.Join(c.RootDir, dir), 0o700); err != nil {
@@ -88,7 +88,7 @@ func (s *site) startValidator(member int, key ed25519.PrivKey, genesis *types.Ge
 	n, err := cmtnode.NewNode(c,
 		privval.NewFilePV(key, c.PrivValidatorKeyFile(), c.PrivValidatorStateFile()),
 		&p2p.NodeKey{PrivKey: ed25519.GenPrivKey()},
-		cmtproxy.NewConnSyncLocalClientCreator(&cometApp{site: s, member: member}),
+		cmtproxy.NewConnSyncLocalClientCreator(&cometApp{testbed: s, member: member}),
 		func() (*types.GenesisDoc, error) { return genesis, nil },
 		config.DefaultDBProvider,
 		cmtnode.DefaultMetricsProvider(c.Instrumentation),
@@ -101,7 +101,7 @@ func (s *site) startValidator(member int, key ed25519.PrivKey, genesis *types.Ge
 }
 
 // cometConfig turns off all that slows CometBFT down and is not needed for safety.
-func (s *site) cometConfig(member int) *config.Config {
+func (s *testbed) cometConfig(member int) *config.Config {
 	c := config.DefaultConfig().SetRoot(filepath.Join(s.dir, "node"+strconv.Itoa(member+1)))
 	c.RPC.ListenAddress = ""
 	c.TxIndex.Indexer = "null"

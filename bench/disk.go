@@ -15,7 +15,7 @@ import (
 
 // startDisk starts the least that any durable system must do: each member appends a call's
 // messages to a file and syncs it. Its figures are the disk's own ceiling.
-func startDisk(_ context.Context, s *site) (_ publisher, err error) {
+func startDisk(_ context.Context, s *testbed) (_ publisher, err error) {
 	files, turns := make([]*os.File, s.live()), make([]sync.Mutex, s.live())
 	for i := range files {
 		if files[i], err = os.Create(filepath.Join(s.dir, fmt.Sprint("member", i))); err != nil {

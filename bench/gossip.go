@@ -22,7 +22,7 @@ func gossipLimits(s spec) (batch, window int) {
 
 // startGossip starts GossipSub with its default signing and mesh. The messages of one
 // call go out as one publish, laid end to end.
-func startGossip(ctx context.Context, s *site) (_ publisher, err error) {
+func startGossip(ctx context.Context, s *testbed) (_ publisher, err error) {
 	hosts, topics := make([]host.Host, s.live()), make([]*pubsub.Topic, s.live())
 	for i := range hosts {
 		if hosts[i], err = s.links.newHost(i, libp2p.RandomIdentity); err != nil {
@@ -54,7 +54,7 @@ func startGossip(ctx context.Context, s *site) (_ publisher, err error) {
 	return publish, sleep(ctx, pubsub.GossipSubHeartbeatInterval+s.delay+50*time.Millisecond)
 }
 
-func (s *site) subscribe(ctx context.Context, member int, h host.Host) (*pubsub.Topic, error) {
+func (s *testbed) subscribe(ctx context.Context, member int, h host.Host) (*pubsub.Topic, error) {
 	// A full queue drops messages, so each holds more than is ever under way, duplicates included.
 	const queue = 1 << 16
 	router, err := pubsub.NewGossipSub(ctx, h,

@@ -15,7 +15,7 @@ import (
 
 // publishOverHTTP makes a request for each message on the node's socket, as a program in any
 // language would. Each caller keeps its connection open.
-func publishOverHTTP(s *site, nodes []*node.Node) (publisher, error) {
+func publishOverHTTP(s *testbed, nodes []*node.Node) (publisher, error) {
 	var clients []*http.Client
 	for _, n := range nodes[:s.senders] {
 		if _, err := server.Serve(n); err != nil {

@@ -25,13 +25,13 @@ func jetStreamLimits(s spec) (batch, window int) {
 	return batch, 4 * batch
 }
 
-// A jetStreamWay makes the publisher for one client of each server.
-type jetStreamWay func(*site, []jetstream.JetStream) (publisher, error)
+// A jetStreamMethod makes the publisher for one client of each server.
+type jetStreamMethod func(*testbed, []jetstream.JetStream) (publisher, error)
 
 // startJetStream starts a cluster of embedded NATS servers that sync every write, with one stream
 // that all of them store. Member 0 is the stream's leader, which is the best place for a lone caller.
-func startJetStream(w jetStreamWay) func(context.Context, *site) (publisher, error) {
-	return func(ctx context.Context, s *site) (publisher, error) {
+func startJetStream(w jetStreamMethod) func(context.Context, *testbed) (publisher, error) {
+	return func(ctx context.Context, s *testbed) (publisher, error) {
 		var clients []jetstream.JetStream
 		for i := range s.live() {
 			client, err := s.startServer(i)
@@ -78,7 +78,7 @@ func retry(ctx context.Context, request func(context.Context) error) (last error
 }
 
 // startServer returns a client of the new server. Like bcrb's callers and readers, it needs no socket.
-func (s *site) startServer(i int) (jetstream.JetStream, error) {
+func (s *testbed) startServer(i int) (jetstream.JetStream, error) {
 	var routes []*url.URL
 	for other := range s.live() {
 		routes = append(routes, &url.URL{Scheme: "nats", Host: s.links.dialAt(other).String()})
@@ -110,7 +110,7 @@ func (s *site) startServer(i int) (jetstream.JetStream, error) {
 // consume starts the cheapest kind of reader, which acknowledges nothing and keeps its place in
 // memory. The cluster picks the replica that serves it, so consume fails unless that is the
 // member's own, and is to be repeated.
-func (s *site) consume(ctx context.Context, member int, client jetstream.JetStream) error {
+func (s *testbed) consume(ctx context.Context, member int, client jetstream.JetStream) error {
 	consumer, err := client.CreateConsumer(ctx, streamName, jetstream.ConsumerConfig{
 		AckPolicy: jetstream.AckNonePolicy, MemoryStorage: true, Replicas: 1, InactiveThreshold: time.Hour,
 	})
@@ -124,14 +124,14 @@ func (s *site) consume(ctx context.Context, member int, client jetstream.JetStre
 	return err
 }
 
-func jetStreamEach(s *site, clients []jetstream.JetStream) (publisher, error) {
+func jetStreamEach(s *testbed, clients []jetstream.JetStream) (publisher, error) {
 	return s.oneByOne(func(ctx context.Context, member int, msg []byte) error {
 		_, err := clients[member].Publish(ctx, streamName, msg)
 		return err
 	}), nil
 }
 
-func jetStreamAsync(s *site, clients []jetstream.JetStream) (publisher, error) {
+func jetStreamAsync(s *testbed, clients []jetstream.JetStream) (publisher, error) {
 	return s.oneByOne(func(_ context.Context, member int, msg []byte) error {
 		_, err := clients[member].PublishAsync(streamName, bytes.Clone(msg))
 		return err
@@ -140,7 +140,7 @@ func jetStreamAsync(s *site, clients []jetstream.JetStream) (publisher, error) {
 
 // jetStreamBatch sends each call as one of the server's fast batches, which are not atomic. The
 // client library has no call for them: each message's reply subject gives its place in the batch.
-func jetStreamBatch(s *site, clients []jetstream.JetStream) (publisher, error) {
+func jetStreamBatch(s *testbed, clients []jetstream.JetStream) (publisher, error) {
 	failIfRefused := func(m *nats.Msg) {
 		var answer natsserver.JSPubAckResponse
 		if err := json.Unmarshal(m.Data, &answer); err != nil || answer.Error != nil {

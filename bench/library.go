@@ -15,12 +15,12 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A way makes the publisher for the nodes of a group.
-type way func(*site, []*node.Node) (publisher, error)
+// A publishMethod makes the publisher for the nodes of a group.
+type publishMethod func(*testbed, []*node.Node) (publisher, error)
 
 // library is bcrb as an application embeds it, with default settings.
-func library(w way, limits func(spec) (batch, window int)) system {
-	start := func(ctx context.Context, s *site) (publisher, error) {
+func library(w publishMethod, limits func(spec) (batch, window int)) system {
+	start := func(ctx context.Context, s *testbed) (publisher, error) {
 		nodes, err := startNodes(ctx, s)
 		if err != nil {
 			return nil, err
@@ -37,7 +37,7 @@ type flooder struct {
 	delivered atomic.Uint64 // its messages at member 0
 }
 
-func startNodes(ctx context.Context, s *site) ([]*node.Node, error) {
+func startNodes(ctx context.Context, s *testbed) ([]*node.Node, error) {
 	g, err := localgroup.New(s.dir, s.n)
 	if err != nil {
 		return nil, err
@@ -62,7 +62,7 @@ func startNodes(ctx context.Context, s *site) ([]*node.Node, error) {
 	return g.Running(), g.AwaitLinks(ctx)
 }
 
-func (s *site) nodeOptions(member int, home string) ([]node.Option, error) {
+func (s *testbed) nodeOptions(member int, home string) ([]node.Option, error) {
 	if s.bully > 0 {
 		return []node.Option{node.WithPeers(s.flooder.Addr())}, nil
 	}
@@ -82,7 +82,7 @@ func (s *site) nodeOptions(member int, home string) ([]node.Option, error) {
 	return []node.Option{node.WithHost(h)}, err
 }
 
-func (s *site) readNode(ctx context.Context, member int, n *node.Node) error {
+func (s *testbed) readNode(ctx context.Context, member int, n *node.Node) error {
 	for m, err := range n.Messages(ctx, 0) {
 		switch {
 		case err != nil:
@@ -96,21 +96,21 @@ func (s *site) readNode(ctx context.Context, member int, n *node.Node) error {
 	return io.EOF
 }
 
-func publishBatch(s *site, nodes []*node.Node) (publisher, error) {
+func publishBatch(s *testbed, nodes []*node.Node) (publisher, error) {
 	return func(ctx context.Context, caller int, msgs [][]byte) error {
 		_, err := nodes[s.memberOf(caller)].PublishBatch(ctx, msgs)
 		return err
 	}, nil
 }
 
-func publishEach(s *site, nodes []*node.Node) (publisher, error) {
+func publishEach(s *testbed, nodes []*node.Node) (publisher, error) {
 	return s.oneByOne(func(ctx context.Context, member int, msg []byte) error {
 		_, err := nodes[member].Publish(ctx, msg)
 		return err
 	}), nil
 }
 
-func publishAndAwait(s *site, nodes []*node.Node) (publisher, error) {
+func publishAndAwait(s *testbed, nodes []*node.Node) (publisher, error) {
 	return s.oneByOne(func(ctx context.Context, member int, msg []byte) error {
 		seq, err := nodes[member].Publish(ctx, msg)
 		if err != nil {
@@ -121,7 +121,7 @@ func publishAndAwait(s *site, nodes []*node.Node) (publisher, error) {
 }
 
 // publishAsync waits for no receipt, as the ledger sees every message arrive.
-func publishAsync(s *site, nodes []*node.Node) (publisher, error) {
+func publishAsync(s *testbed, nodes []*node.Node) (publisher, error) {
 	return s.oneByOne(func(ctx context.Context, member int, msg []byte) error {
 		_, err := nodes[member].PublishAsync(ctx, msg)
 		return err
@@ -129,7 +129,7 @@ func publishAsync(s *site, nodes []*node.Node) (publisher, error) {
 }
 
 // oneByOne makes a publisher of a function that sends one message.
-func (s *site) oneByOne(send func(ctx context.Context, member int, msg []byte) error) publisher {
+func (s *testbed) oneByOne(send func(ctx context.Context, member int, msg []byte) error) publisher {
 	return func(ctx context.Context, caller int, msgs [][]byte) error {
 		member := s.memberOf(caller)
 		for _, msg := range msgs {

@@ -63,8 +63,8 @@ func checkDisk(dir string) error {
 	return nil
 }
 
-// settleDisk finishes the writes that one case would leave to the next.
-func settleDisk(dir string) error {
+// flushDisk finishes the writes that one case would leave to the next.
+func flushDisk(dir string) error {
 	f, err := os.Open(dir)
 	if err != nil {
 		return err

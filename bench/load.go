@@ -11,7 +11,7 @@ import (
 // A driver puts loads on a group. Each load returns once every member has all that it
 // published, so a message that waits in a queue does not count as sent.
 type driver struct {
-	*ledger
+	*auditor
 	publish publisher
 }
 
@@ -93,11 +93,11 @@ const maxLag = 2 * time.Second
 func (d *driver) paced(ctx context.Context, p pace) (keptUp bool, err error) {
 	callers := len(p.streams)
 	spacing := max(1, time.Duration(callers)*time.Second/time.Duration(p.rate))
-	var linger time.Duration
-	if d.lingers {
+	var coalesce time.Duration
+	if d.coalesces {
 		// GossipSub's signatures and duplicates grow with n². Sending each pack as soon as
 		// possible would fill the cores at any load.
-		linger = min(time.Duration(d.n*d.n)*time.Millisecond/4, time.Duration(d.batch-1)*spacing)
+		coalesce = min(time.Duration(d.n*d.n)*time.Millisecond/4, time.Duration(d.batch-1)*spacing)
 	}
 	untimed, timed := int(p.warmUp/spacing), max(1, int(p.length/spacing))
 	start, goal := time.Now(), d.timed.Load()+int64(timed*callers)
@@ -108,7 +108,7 @@ func (d *driver) paced(ctx context.Context, p pace) (keptUp bool, err error) {
 			if time.Since(due) > maxLag {
 				behind.Store(true)
 			}
-			if err := sleep(ctx, time.Until(due)+linger); err != nil || d.timed.Load() >= goal || behind.Load() {
+			if err := sleep(ctx, time.Until(due)+coalesce); err != nil || d.timed.Load() >= goal || behind.Load() {
 				return err
 			}
 			count := min(1+int(time.Since(due)/spacing), d.batch)

@@ -10,11 +10,11 @@ import (
 )
 
 // oneMember returns a driver whose system runs deliver for each message, in the caller's goroutine.
-func oneMember(t *testing.T, batch int, deliver func(l *ledger, msg []byte)) *driver {
-	book := newLedger(spec{n: 1, size: 32, senders: 1, callers: 1, batch: batch, window: 1 << 20}, func(err error) { t.Error(err) })
-	return &driver{book, func(_ context.Context, _ int, msgs [][]byte) error {
+func oneMember(t *testing.T, batch int, deliver func(l *auditor, msg []byte)) *driver {
+	aud := newAuditor(spec{n: 1, size: 32, senders: 1, callers: 1, batch: batch, window: 1 << 20}, func(err error) { t.Error(err) })
+	return &driver{aud, func(_ context.Context, _ int, msgs [][]byte) error {
 		for _, msg := range msgs {
-			deliver(book, msg)
+			deliver(aud, msg)
 		}
 		return nil
 	}}
@@ -24,7 +24,7 @@ func oneMember(t *testing.T, batch int, deliver func(l *ledger, msg []byte)) *dr
 // stall also stops the caller.
 func TestPacedLoadChargesAStallToAllWhoWaited(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d := oneMember(t, 64, func(l *ledger, msg []byte) {
+		d := oneMember(t, 64, func(l *auditor, msg []byte) {
 			if readHeader(msg).seq == 200 {
 				time.Sleep(600 * time.Millisecond)
 			}
@@ -45,7 +45,7 @@ func TestPacedLoadChargesAStallToAllWhoWaited(t *testing.T) {
 
 func TestPacedLoadIsGivenUpWhenTheSystemFallsBehind(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d := oneMember(t, 1, func(l *ledger, msg []byte) {
+		d := oneMember(t, 1, func(l *auditor, msg []byte) {
 			time.Sleep(10 * time.Millisecond)
 			l.deliver(0, msg)
 		})
@@ -58,7 +58,7 @@ func TestPacedLoadIsGivenUpWhenTheSystemFallsBehind(t *testing.T) {
 
 func TestFullLoadLastsUntilItsMessagesHaveArrived(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d := oneMember(t, 1, func(l *ledger, msg []byte) {
+		d := oneMember(t, 1, func(l *auditor, msg []byte) {
 			time.Sleep(30 * time.Millisecond)
 			msg = bytes.Clone(msg)
 			time.AfterFunc(5*time.Second, func() { l.deliver(0, msg) })

@@ -145,7 +145,7 @@ func parseOptions(args []string) (*options, error) {
 	if len(o.tables) > 0 {
 		o.count = cmp.Or(o.count, 3)
 	}
-	o.count, o.Patience = max(o.count, 1), time.Minute+3*o.Duration
+	o.count, o.Timeout = max(o.count, 1), time.Minute+3*o.Duration
 	return o, nil
 }
 

@@ -29,7 +29,7 @@ func TestEverySystemCarriesEveryLoad(t *testing.T) {
 	for _, name := range append(slices.Sorted(maps.Keys(systems)), "bcrb,down=1,delay=5ms", "bcrb,bully=1") {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			j := job{Case: name + ",window=64,batch=4", Loads: []load{rest, idle, "200", full}, Duration: 40 * time.Millisecond, Patience: time.Minute, Dir: t.TempDir(), Command: command}
+			j := job{Case: name + ",window=64,batch=4", Loads: []load{rest, idle, "200", full}, Duration: 40 * time.Millisecond, Timeout: time.Minute, Dir: t.TempDir(), Command: command}
 			s, _ := parseSpec(j.Case)
 			if s.bully > 0 {
 				j.Loads = append(j.Loads, light, bullied)
@@ -60,12 +60,12 @@ func TestEverySystemCarriesEveryLoad(t *testing.T) {
 
 func TestWayAroundTheProxyFailsTheRun(t *testing.T) {
 	s, _ := parseSpec("packed,delay=1ms")
-	s.start = func(ctx context.Context, s *site) (publisher, error) {
+	s.start = func(ctx context.Context, s *testbed) (publisher, error) {
 		around := *s
 		around.links = &links{n: s.n, base: int(s.links.listenAt(0).Port())}
 		return startGossip(ctx, &around)
 	}
-	err := job{Loads: []load{idle}, Patience: time.Minute}.measure(t.Context(), s, io.Discard)
+	err := job{Loads: []load{idle}, Timeout: time.Minute}.measure(t.Context(), s, io.Discard)
 	if err == nil || !strings.Contains(err.Error(), "around the delaying proxy") {
 		t.Fatalf("got %v", err)
 	}

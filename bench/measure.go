@@ -55,7 +55,7 @@ type job struct {
 	Case                   string
 	Loads                  []load
 	Duration               time.Duration
-	Patience               time.Duration // for any sign of progress
+	Timeout                time.Duration // for any sign of progress
 	Dir, Command           string
 	CPUProfile, MemProfile string
 }
@@ -63,7 +63,7 @@ type job struct {
 // A run is a job in progress.
 type run struct {
 	job
-	site     *site
+	testbed  *testbed
 	driver   *driver
 	fullRate float64 // once the full load has run
 }
@@ -76,16 +76,16 @@ func (j job) measure(ctx context.Context, s spec, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	book := newLedger(s, fail)
-	go book.watch(ctx, j.Patience)
-	r := &run{job: j, driver: &driver{ledger: book}}
-	r.site = &site{spec: s, dir: j.Dir, command: j.Command, links: links, deliver: book.deliver, fail: fail}
-	defer r.site.killProcesses()
+	aud := newAuditor(s, fail)
+	go aud.watch(ctx, j.Timeout)
+	r := &run{job: j, driver: &driver{auditor: aud}}
+	r.testbed = &testbed{spec: s, dir: j.Dir, command: j.Command, links: links, deliver: aud.deliver, fail: fail}
+	defer r.testbed.killProcesses()
 	if s.n >= 16 {
 		r.Duration *= 2 // a large group's queues take longer to settle
 	}
 
-	if r.driver.publish, err = s.start(ctx, r.site); err == nil {
+	if r.driver.publish, err = s.start(ctx, r.testbed); err == nil {
 		err = r.driver.idle(ctx, 0) // the first use of every path is not timed
 	}
 	if err != nil {
@@ -93,7 +93,7 @@ func (j job) measure(ctx context.Context, s spec, out io.Writer) error {
 	}
 	for _, l := range slices.SortedFunc(slices.Values(j.Loads), func(a, b load) int { return cmp.Compare(a.rank(), b.rank()) }) {
 		res, err := r.apply(ctx, l)
-		if err := errors.Join(cmp.Or(context.Cause(ctx), err), book.audit()); err != nil {
+		if err := errors.Join(cmp.Or(context.Cause(ctx), err), aud.audit()); err != nil {
 			return err
 		}
 		fmt.Fprintln(out, res.line(j.Case, l))
@@ -117,10 +117,10 @@ func (r *run) apply(ctx context.Context, l load) (result, error) {
 
 // nodePIDs returns the processes that hold members.
 func (r *run) nodePIDs() []int {
-	if len(r.site.members) == 0 {
+	if len(r.testbed.members) == 0 {
 		return []int{os.Getpid()}
 	}
-	return rig.PIDs(r.site.members...)
+	return rig.PIDs(r.testbed.members...)
 }
 
 // rest finds the largest share of a core that a member's process uses while nobody publishes.
@@ -142,7 +142,7 @@ func (r *run) rest(ctx context.Context) (result, error) {
 func (r *run) full(ctx context.Context) (result, error) {
 	// Heaps and flow-control windows grow during a warm-up. Where one round of calls takes
 	// seconds, that growth is lost in the round.
-	if r.site.n <= 16 {
+	if r.testbed.n <= 16 {
 		if err := r.driver.full(ctx, r.Duration/8); err != nil {
 			return result{}, err
 		}
@@ -170,9 +170,9 @@ func (r *run) paced(ctx context.Context, p pace) (result, error) {
 
 // besideBully runs the light or the full load during a flood.
 func (r *run) besideBully(ctx context.Context, l load) (res result, err error) {
-	bully, done := r.site.flooder, errors.New("the load is done")
+	bully, done := r.testbed.flooder, errors.New("the load is done")
 	g, ctx := errgroup.WithContext(ctx)
-	g.Go(func() error { return bully.Bully(ctx, r.site.bully) })
+	g.Go(func() error { return bully.Bully(ctx, r.testbed.bully) })
 	g.Go(func() (err error) {
 		if err := sleep(ctx, r.Duration/2); err != nil { // for the queues to fill
 			return err
@@ -200,16 +200,16 @@ func (r *run) besideBully(ctx context.Context, l load) (res result, err error) {
 
 // sample runs one load, from the first publish to the last delivery, and returns what it took.
 func (r *run) sample(apply func() error) (result, error) {
-	pids := append(r.nodePIDs(), r.site.clients...)
+	pids := append(r.nodePIDs(), r.testbed.clients...)
 	sentBefore, _ := r.driver.take()
-	_, _, wireErr := r.site.links.carried()
+	_, _, wireErr := r.testbed.links.carried()
 	before, cpuErr := rig.CPUTimes(pids)
 	if err := errors.Join(wireErr, cpuErr); err != nil {
 		return result{}, err
 	}
 	elapsed, loadErr := r.profile(apply)
 	after, cpuErr := rig.CPUTimes(pids)
-	wire, complete, wireErr := r.site.links.carried()
+	wire, complete, wireErr := r.testbed.links.carried()
 	if err := errors.Join(loadErr, cpuErr, wireErr); err != nil {
 		return result{}, err
 	}

@@ -18,7 +18,7 @@ func pipeLimits(s spec) (batch, window int) { return s.fit(64 << 10), s.fit(64 <
 
 // startProcesses starts bcrb as a shell uses it. Each member is a `run` that is read by a
 // `tail --raw`, and each caller feeds a `publish --lines`.
-func startProcesses(ctx context.Context, s *site) (publisher, error) {
+func startProcesses(ctx context.Context, s *testbed) (publisher, error) {
 	out, err := exec.CommandContext(ctx, s.command, "testnet", "--dir", s.dir,
 		"--nodes", strconv.Itoa(s.n), "--base-port", strconv.Itoa(s.links.base)).CombinedOutput()
 	if err != nil {
@@ -57,7 +57,7 @@ func startProcesses(ctx context.Context, s *site) (publisher, error) {
 	}, nil
 }
 
-func (s *site) startTail(ctx context.Context, member int) error {
+func (s *testbed) startTail(ctx context.Context, member int) error {
 	cmd := s.members[member].Command(ctx, s.command, "tail", "--raw")
 	out, err := cmd.StdoutPipe()
 	if err := errors.Join(err, s.launch(cmd)); err != nil {
@@ -77,7 +77,7 @@ func (s *site) startTail(ctx context.Context, member int) error {
 }
 
 // launch starts a client. Should the client end, its closed pipe fails the run.
-func (s *site) launch(cmd *exec.Cmd) error {
+func (s *testbed) launch(cmd *exec.Cmd) error {
 	cmd.Stderr = os.Stderr
 	if err := cmd.Start(); err != nil {
 		return err
@@ -87,7 +87,7 @@ func (s *site) launch(cmd *exec.Cmd) error {
 }
 
 // killProcesses takes the clients first, or they would complain that their node has stopped.
-func (s *site) killProcesses() {
+func (s *testbed) killProcesses() {
 	for _, pid := range s.clients {
 		_ = syscall.Kill(pid, syscall.SIGKILL) // nobody waits for a client, so the ID is still its own
 	}

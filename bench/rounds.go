@@ -85,12 +85,12 @@ func (j job) spawn(ctx context.Context, out io.Writer) error {
 	}
 	encoded, _ := json.Marshal(j) // it holds only strings and numbers
 	// This ends a child that is stuck where its own watch cannot reach.
-	ctx, cancel := context.WithTimeout(ctx, j.Patience*time.Duration(3+len(j.Loads)))
+	ctx, cancel := context.WithTimeout(ctx, j.Timeout*time.Duration(3+len(j.Loads)))
 	defer cancel()
 	cmd := exec.CommandContext(ctx, program)
 	cmd.Env = append(os.Environ(), jobVariable+"="+string(encoded))
 	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = out, os.Stderr, rig.DiesWithParent()
-	return errors.Join(cmd.Run(), ctx.Err(), os.RemoveAll(j.Dir), settleDisk(parent))
+	return errors.Join(cmd.Run(), ctx.Err(), os.RemoveAll(j.Dir), flushDisk(parent))
 }
 
 // runJob is the child's side of spawn.

@@ -12,14 +12,14 @@ import (
 type system struct {
 	// start returns once the live members are connected and ready. Nothing stops them: each
 	// case has a process of its own, and they end with it.
-	start func(context.Context, *site) (publisher, error)
+	start func(context.Context, *testbed) (publisher, error)
 	// limits returns the number of messages in a call, and in a caller's window, that suit it best.
 	limits func(spec) (batch, window int)
 
-	ordered  bool // it keeps each sender's order, so the ledger demands that
-	hasDelay bool // its members connect through links, which can be delayed
-	hasBully bool
-	lingers  bool // under a paced load, its callers wait for more messages to fall due
+	ordered   bool // it keeps each sender's order, so the ledger demands that
+	hasDelay  bool // its members connect through links, which can be delayed
+	hasBully  bool
+	coalesces bool // under a paced load, its callers wait for more messages to fall due
 }
 
 // A publisher makes one call for a caller. It must not keep msgs.
@@ -33,7 +33,7 @@ var systems = map[string]system{
 	"http":    library(publishOverHTTP, singles),
 	"cli":     {start: startProcesses, limits: pipeLimits, ordered: true},
 	"gossip":  {start: startGossip, limits: gossipLimits, hasDelay: true},
-	"packed":  {start: startGossip, limits: batches, hasDelay: true, lingers: true},
+	"packed":  {start: startGossip, limits: batches, hasDelay: true, coalesces: true},
 	"comet":   {start: startComet, limits: cometLimits, hasDelay: true},
 
 	"jetstream":       {start: startJetStream(jetStreamEach), limits: singles, ordered: true},
@@ -61,8 +61,8 @@ func (s spec) callsUnderWay() int {
 // system itself slows its callers, however far ahead of delivery the call returns.
 func singles(s spec) (batch, window int) { return 1, s.fit(64 << 20) }
 
-// A site is what a system is given to start a group, and what it leaves there for the loads.
-type site struct {
+// A testbed is what a system is given to start a group, and what it leaves there for the loads.
+type testbed struct {
 	spec
 	dir     string // empty, and removed afterwards
 	command string // path of bcrb-node
@@ -76,7 +76,7 @@ type site struct {
 }
 
 // follow runs a member's reader, which should never end.
-func (s *site) follow(member int, read func() error) {
+func (s *testbed) follow(member int, read func() error) {
 	go func() { s.fail(fmt.Errorf("the reader of member %d ended: %w", member, read())) }()
 }
 

@@ -54,7 +54,7 @@ func (n *Node) AwaitDelivery(ctx context.Context, seq uint64) error {
 // wasLost reports whether seq can only refer to a message that was lost with a former store. It returns false
 // while messages from PublishAsync wait for the disk, because one of those may be about to get that seq.
 func (n *Node) wasLost(seq uint64) bool {
-	if n.outbox.HasCopies() || seq <= n.store.Summary().Published {
+	if n.outbox.HasPendingAsync() || seq <= n.store.Summary().Published {
 		return false
 	}
 	lost, _ := n.store.Lost() // if the store fails, the node stops and reports that

@@ -83,7 +83,7 @@ func (n *Node) PublishAsyncWith(ctx context.Context, e Envelope, payload []byte)
 	if err := cmp.Or(n.Err(), n.checkEnvelope(e)); err != nil {
 		return Receipt{}, err
 	}
-	receipt, err := n.outbox.HandOver(ctx, engine.Envelope(e), payload)
+	receipt, err := n.outbox.PublishAsync(ctx, engine.Envelope(e), payload)
 	return Receipt{receipt}, err
 }
 

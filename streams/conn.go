@@ -19,18 +19,18 @@ import (
 // its connection has gone silent, or when the stream alone has stalled. Every read is owed
 // an answer or a heartbeat, so any read that blocks for long may be a stall.
 type conn struct {
-	stream network.Stream
-	reader *bufio.Reader
-	pulse  *pulse
-	count  *atomic.Uint64 // of the bytes read, if not nil
-	close  func()
+	stream  network.Stream
+	reader  *bufio.Reader
+	monitor *livenessMonitor
+	count   *atomic.Uint64 // of the bytes read, if not nil
+	close   func()
 
 	reads, writes *stall.Timer
 	stalled       atomic.Pointer[error] // why we reset it, if it stalled
 }
 
 func (l *link) attach(ctx context.Context, s network.Stream, buffer int) *conn {
-	c := &conn{stream: s, pulse: l.watch(s.Conn())}
+	c := &conn{stream: s, monitor: l.watch(s.Conn())}
 	c.reader = bufio.NewReaderSize(c, buffer)
 	onStall := func(err error) {
 		c.stalled.Store(&err)
@@ -42,14 +42,14 @@ func (l *link) attach(ctx context.Context, s network.Stream, buffer int) *conn {
 	c.close = sync.OnceFunc(func() {
 		detach()
 		_ = s.Reset()
-		c.pulse.release()
+		c.monitor.release()
 	})
 	return c
 }
 
 func (c *conn) Read(p []byte) (int, error) {
 	c.reads.Start()
-	n, err := c.pulse.read(c.stream, p)
+	n, err := c.monitor.read(c.stream, p)
 	c.reads.Stop()
 	if c.count != nil {
 		c.count.Add(uint64(n))
@@ -62,7 +62,7 @@ func (c *conn) explain(err error) error {
 	if cause := c.stalled.Load(); err != nil && cause != nil {
 		return *cause
 	}
-	return c.pulse.explain(err)
+	return c.monitor.explain(err)
 }
 
 // send writes in pieces. The peer sees nothing of a piece until all of it is there,
@@ -82,13 +82,13 @@ func (c *conn) send(message []byte) error {
 // refuse tells the peer why, and returns the refusal as an error.
 func (c *conn) refuse(refusal *wire.Refusal) error {
 	if c.send(wire.AppendReply(nil, refusal)) == nil {
-		linger(c.stream, c)
+		awaitHangUp(c.stream, c)
 	}
 	return refusal
 }
 
-// linger waits for the peer to hang up, as a reset could overtake our last words.
-func linger(s network.Stream, r io.Reader) {
+// awaitHangUp waits for the peer to hang up, as a reset could overtake our last words.
+func awaitHangUp(s network.Stream, r io.Reader) {
 	_ = s.CloseWrite()
 	_, _ = io.CopyN(io.Discard, r, smallBuffer)
 }

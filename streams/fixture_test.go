@@ -34,17 +34,17 @@ func eventually(t *testing.T, what string, holds func() bool) {
 	}
 }
 
-// A cast is some identities, each with a host that admits anyone.
-type cast struct {
+// A cluster is some identities, each with a host that admits anyone.
+type cluster struct {
 	*testing.T
 	ids    []*keys.Identity
 	hosts  map[peer.ID]host.Host
 	shared bool
 }
 
-func newCast(t *testing.T, size int, opts ...libp2p.Option) *cast {
+func newCluster(t *testing.T, size int, opts ...libp2p.Option) *cluster {
 	testhost.Parallel(t)
-	c := &cast{T: t, hosts: map[peer.ID]host.Host{}}
+	c := &cluster{T: t, hosts: map[peer.ID]host.Host{}}
 	for i := range size {
 		id := must(keys.NewIdentity(fmt.Sprint("member", i)))
 		c.ids, c.hosts[id.ID()] = append(c.ids, id), testhost.New(t, append(opts, libp2p.Identity(id.PrivKey()))...)
@@ -64,7 +64,7 @@ func groupOf(ids []*keys.Identity) *keys.Group {
 }
 
 // deal makes a key for a group, and returns its members by number, not yet started.
-func (c *cast) deal(group *keys.Group, ids []*keys.Identity) []*testMember {
+func (c *cluster) deal(group *keys.Group, ids []*keys.Identity) []*testMember {
 	cert, shares, err := keys.Deal(group, ids)
 	if err != nil {
 		c.Fatal(err)
@@ -77,24 +77,24 @@ func (c *cast) deal(group *keys.Group, ids []*keys.Identity) []*testMember {
 	return members
 }
 
-func (c *cast) newMember(ring *keys.Keyring) *testMember {
+func (c *cluster) newMember(ring *keys.Keyring) *testMember {
 	size := ring.Group().Size()
 	return &testMember{
-		cast: c, ring: ring, host: c.hosts[ring.Identity().ID()], grown: make(chan struct{}), held: map[protocol.Slot]keys.Ciphertext{},
+		cluster: c, ring: ring, host: c.hosts[ring.Identity().ID()], grown: make(chan struct{}), held: map[protocol.Slot]keys.Ciphertext{},
 		read: make([][]Incoming, size), cursors: make([]Cursor, size),
 	}
 }
 
-func (c *cast) group() []*testMember { return c.deal(groupOf(c.ids), c.ids) }
+func (c *cluster) group() []*testMember { return c.deal(groupOf(c.ids), c.ids) }
 
-func (c *cast) connect(ctx context.Context, from host.Host, to peer.ID) error {
+func (c *cluster) connect(ctx context.Context, from host.Host, to peer.ID) error {
 	from.Network().(*swarm.Swarm).Backoff().Clear(to)
 	return from.Connect(ctx, peer.AddrInfo{ID: to, Addrs: c.hosts[to].Addrs()})
 }
 
 // A testMember is a mesh on a Backend that keeps everything in memory.
 type testMember struct {
-	cast       *cast
+	cluster    *cluster
 	ring       *keys.Keyring
 	host       host.Host
 	mesh       *Mesh
@@ -113,13 +113,13 @@ type testMember struct {
 }
 
 func (m *testMember) start() *testMember {
-	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m, Statements: m.statements, SharedHost: m.cast.shared, Connect: func(ctx context.Context, member int) error {
-		return m.cast.connect(ctx, m.host, m.ring.Group().Member(member).ID)
+	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m, Statements: m.statements, SharedHost: m.cluster.shared, Connect: func(ctx context.Context, member int) error {
+		return m.cluster.connect(ctx, m.host, m.ring.Group().Member(member).ID)
 	}})
 	if err := m.mesh.Start(); err != nil {
-		m.cast.Fatal(err)
+		m.cluster.Fatal(err)
 	}
-	m.cast.Cleanup(m.mesh.Close)
+	m.cluster.Cleanup(m.mesh.Close)
 	return m
 }
 

@@ -30,7 +30,7 @@ func (l *link) follow() {
 			return
 		}
 		l.blameIfProvable(err)
-		l.heedRefusal(err)
+		l.handleRefusal(err)
 		l.update(func(s *LinkState) {
 			if s.Following && time.Since(began) > lastRedial {
 				pause = firstRedial
@@ -41,15 +41,15 @@ func (l *link) follow() {
 			}
 			s.Following, s.Addr, s.Problem = false, nil, problem
 		})
-		if l.rest(pause, l.redial) != nil {
+		if l.backOff(pause, l.redial) != nil {
 			return
 		}
 	}
 }
 
-// rest waits between two attempts, for about pause or until the peer shows a sign of
+// backOff waits between two attempts, for about pause or until the peer shows a sign of
 // life. The jitter keeps two members from dialling each other in step.
-func (l *link) rest(pause time.Duration, sign task.Signal) error {
+func (l *link) backOff(pause time.Duration, sign task.Signal) error {
 	if err := task.Sleep(l.ctx, firstRedial/2+rand.N(firstRedial/2)); err != nil {
 		return err
 	}
@@ -61,8 +61,8 @@ func (l *link) rest(pause time.Duration, sign task.Signal) error {
 	return l.ctx.Err()
 }
 
-// heedRefusal acts on what a peer says about us, as far as it can be believed.
-func (l *link) heedRefusal(err error) {
+// handleRefusal acts on what a peer says about us, as far as it can be believed.
+func (l *link) handleRefusal(err error) {
 	refusal, ok := errors.AsType[*wire.Refusal](err)
 	switch {
 	case !ok:
@@ -100,7 +100,7 @@ func (l *link) followOnce(ctx context.Context) error {
 	addr := c.stream.Conn().RemoteMultiaddr()
 	l.update(func(s *LinkState) { s.Following, s.Addr, s.Problem = true, addr, "" })
 	log.Infow("link is up", "member", l.name, "address", addr, "position", cursor.Position)
-	l.rehear.Raise()
+	l.retryStatements.Raise()
 	if !l.accepted {
 		l.accepted = true
 		l.countHandshake(&l.awaitedOwners)
@@ -184,7 +184,7 @@ func (l *link) readChunk(ctx context.Context, c *conn, header wire.ChunkHeader, 
 		frame, data, err := wire.ReadFrame(c.reader, l.member, len(l.links), room)
 		if err != nil {
 			if len(data) > 0 { // a few bytes made us find room for all these
-				_ = l.waste.WaitN(ctx, len(data)) // err is the better cause to report
+				_ = l.repeatLimit.WaitN(ctx, len(data)) // err is the better cause to report
 			}
 			return Chunk{}, err
 		}
@@ -213,7 +213,7 @@ func (l *link) chargeInit(ctx context.Context, number uint64, size int) error {
 		l.checked = number
 		return nil
 	}
-	return l.waste.WaitN(ctx, checkCost+size)
+	return l.repeatLimit.WaitN(ctx, checkCost+size)
 }
 
 func (l *link) checkInit(in *Incoming, data []byte) {

@@ -15,21 +15,21 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// loneLink returns member 0 and its link to member 1, on a mesh that never runs. The
+// unstartedLink returns member 0 and its link to member 1, on a mesh that never runs. The
 // link's waste is not refilled, so wasted tells how much has been charged.
-func loneLink(t *testing.T) (m *testMember, l *link, wasted func() int) {
-	m = newCast(t, 2).group()[0]
+func unstartedLink(t *testing.T) (m *testMember, l *link, charged func() int) {
+	m = newCluster(t, 2).group()[0]
 	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m})
 	t.Cleanup(func() { m.mesh.tasks.Stop(nil) })
 	l = m.mesh.links[1]
-	l.waste = rate.NewLimiter(rate.Every(time.Hour), wasteBurst)
-	return m, l, func() int { return wasteBurst - int(l.waste.Tokens()) }
+	l.repeatLimit = rate.NewLimiter(rate.Every(time.Hour), repeatBurst)
+	return m, l, func() int { return repeatBurst - int(l.repeatLimit.Tokens()) }
 }
 
 func connOver(data []byte) *conn { return &conn{reader: bufio.NewReader(bytes.NewReader(data))} }
 
 func TestOnlyTheFirstCheckOfASlotIsFree(t *testing.T) {
-	_, l, wasted := loneLink(t)
+	_, l, charged := unstartedLink(t)
 	const size = 200
 	// hangUpAfter sends INITs in a chunk that never ends, which proves no fault.
 	hangUpAfter := func(numbers ...uint64) {
@@ -53,24 +53,24 @@ func TestOnlyTheFirstCheckOfASlotIsFree(t *testing.T) {
 		{"far slots", []uint64{lookAhead + 1, lookAhead + 2}, 2},
 		{"new slots after those", []uint64{5, 6}, 0},
 	} {
-		before := wasted()
-		if hangUpAfter(c.numbers...); wasted()-before != c.charged*(checkCost+size) {
-			t.Errorf("%s cost %d, want that of %d checks", c.what, wasted()-before, c.charged)
+		before := charged()
+		if hangUpAfter(c.numbers...); charged()-before != c.charged*(checkCost+size) {
+			t.Errorf("%s cost %d, want that of %d checks", c.what, charged()-before, c.charged)
 		}
 	}
 }
 
 func TestRoomForACiphertextThatNeverComesIsCharged(t *testing.T) {
-	_, l, wasted := loneLink(t)
+	_, l, charged := unstartedLink(t)
 	promise := wire.AppendFrame(nil, protocol.Frame{Kind: protocol.Init, Slot: protocol.Slot{Number: 1}}, wire.MaxCiphertext)
 	_, err := l.readChunk(t.Context(), connOver(promise), wire.ChunkHeader{Frames: 1}, Cursor{})
-	if !errors.Is(err, io.EOF) || wasted() != wire.MaxCiphertext {
-		t.Errorf("got %v and a charge of %d, want EOF and %d", err, wasted(), wire.MaxCiphertext)
+	if !errors.Is(err, io.EOF) || charged() != wire.MaxCiphertext {
+		t.Errorf("got %v and a charge of %d, want EOF and %d", err, charged(), wire.MaxCiphertext)
 	}
 }
 
-func TestOnlyTheFirstRepairOfASlotIsOnTheAllowance(t *testing.T) {
-	m, l, wasted := loneLink(t)
+func TestOnlyTheFirstRepairOfASlotIsOnTheRepairLimit(t *testing.T) {
+	m, l, charged := unstartedLink(t)
 	var queries []Query
 	for range 2 * protocol.Window {
 		slot, c := m.publish(1000)
@@ -83,17 +83,17 @@ func TestOnlyTheFirstRepairOfASlotIsOnTheAllowance(t *testing.T) {
 		}
 		return size
 	}
-	if size := askAll(); size == 0 || wasted() != 0 {
-		t.Errorf("catching up on %d bytes wasted %d", size, wasted())
+	if size := askAll(); size == 0 || charged() != 0 {
+		t.Errorf("catching up on %d bytes wasted %d", size, charged())
 	}
-	if size := askAll(); wasted() != size {
-		t.Errorf("asking for %d bytes again wasted %d", size, wasted())
+	if size := askAll(); charged() != size {
+		t.Errorf("asking for %d bytes again wasted %d", size, charged())
 	}
 }
 
 // Without a pace, each would run to the end of its input and never see the deadline.
 func TestHeartbeatsAndReportsArePaced(t *testing.T) {
-	_, l, _ := loneLink(t)
+	_, l, _ := unstartedLink(t)
 	const count = 10 * idlePerSecond
 	for name, read := range map[string]func(context.Context) error{
 		"heartbeats": func(ctx context.Context) error {

@@ -27,8 +27,8 @@ type link struct {
 	name   string
 
 	// Both directions draw on these.
-	waste *rate.Limiter
-	idle  *rate.Limiter
+	repeatLimit *rate.Limiter
+	idle        *rate.Limiter
 
 	twinLog rate.Sometimes
 
@@ -47,57 +47,57 @@ type link struct {
 	slowUntil atomic.Int64 // on Mesh.clock: it may still be sending the others what we have had
 
 	// Serving ours.
-	passed     atomic.Uint64 // how much of it the peer has on disk
-	unreported atomic.Uint64 // about how many bytes we have sent beyond that
-	handshakes *rate.Limiter
-	requests   *rate.Limiter
-	allowance  *rate.Limiter
-	serving    sync.Mutex // held for the life of the one stream that is served
-	sent       uint64     // the furthest that we have sent; under serving
-	greeted    bool       // under serving
-	answering  chan struct{}
+	passed      atomic.Uint64 // how much of it the peer has on disk
+	unreported  atomic.Uint64 // about how many bytes we have sent beyond that
+	handshakes  *rate.Limiter
+	requests    *rate.Limiter
+	repairLimit *rate.Limiter
+	serving     sync.Mutex // held for the life of the one stream that is served
+	sent        uint64     // the furthest that we have sent; under serving
+	greeted     bool       // under serving
+	answering   chan struct{}
 
 	// Statements, its and ours.
-	heard  uint64      // the most that one stream has brought; hear's own
-	rehear task.Signal // it has just shown a sign of life
-	saying sync.Mutex  // held for the life of the one stream that is served
-	told   int         // the most that we have sent; under saying
+	statementsRead    uint64      // the most that one stream has brought; hear's own
+	retryStatements   task.Signal // it has just shown a sign of life
+	servingStatements sync.Mutex  // held for the life of the one stream that is served
+	statementsSent    int         // the most that we have sent; under saying
 
-	stateMu sync.Mutex
-	state   LinkState
-	seat    seat
-	pulses  map[string]*pulse // by connection
+	stateMu  sync.Mutex
+	state    LinkState
+	session  logSession
+	monitors map[string]*livenessMonitor // by connection
 	// The latest stall of any of its streams.
 	stall     error
 	stalledAt time.Time
-	// endListener ends the latest stream that has asked for our statements.
-	endListener context.CancelFunc
-	// knocking ends the latest streams that have asked for our log or statements. Older
+	// cancelStatementStream ends the latest stream that has asked for our statements.
+	cancelStatementStream context.CancelFunc
+	// handshaking ends the latest streams that have asked for our log or statements. Older
 	// ones that are still shaking hands make way.
-	knocking [maxKnocking]context.CancelFunc
-	knocks   int
-	// given holds, by sender and place in the window, the highest slot whose
+	handshaking    [maxHandshakes]context.CancelFunc
+	handshakeCount int
+	// repairedUpTo holds, by sender and place in the window, the highest slot whose
 	// ciphertext we have fetched for it.
-	given [][protocol.Window]uint64
+	repairedUpTo [][protocol.Window]uint64
 }
 
 func newLink(m *Mesh, member int) *link {
 	who := m.cfg.Keyring.Group().Member(member)
 	return &link{
 		Mesh: m, member: member, id: who.ID, name: who.Name,
-		report:     task.NewSignal(),
-		redial:     task.NewSignal(),
-		rehear:     task.NewSignal(),
-		answering:  make(chan struct{}, 2), // its last request may not have ended here yet
-		handshakes: rate.NewLimiter(handshakesPerSecond, handshakesPerSecond),
-		allowance:  rate.NewLimiter(allowancePerSecond, allowanceBurst),
-		requests:   rate.NewLimiter(requestsPerSecond, requestsPerSecond/5),
-		waste:      rate.NewLimiter(wastePerSecond, wasteBurst),
-		idle:       rate.NewLimiter(idlePerSecond, idlePerSecond/10),
-		given:      make([][protocol.Window]uint64, len(m.links)),
-		state:      LinkState{Problem: "connecting"},
-		pulses:     map[string]*pulse{},
-		twinLog:    rate.Sometimes{Interval: time.Minute},
+		report:          task.NewSignal(),
+		redial:          task.NewSignal(),
+		retryStatements: task.NewSignal(),
+		answering:       make(chan struct{}, 2), // its last request may not have ended here yet
+		handshakes:      rate.NewLimiter(handshakesPerSecond, handshakesPerSecond),
+		repairLimit:     rate.NewLimiter(repairBytesPerSecond, repairBurst),
+		requests:        rate.NewLimiter(requestsPerSecond, requestsPerSecond/5),
+		repeatLimit:     rate.NewLimiter(repeatBytesPerSecond, repeatBurst),
+		idle:            rate.NewLimiter(idlePerSecond, idlePerSecond/10),
+		repairedUpTo:    make([][protocol.Window]uint64, len(m.links)),
+		state:           LinkState{Problem: "connecting"},
+		monitors:        map[string]*livenessMonitor{},
+		twinLog:         rate.Sometimes{Interval: time.Minute},
 	}
 }
 
@@ -123,15 +123,15 @@ func (m *Mesh) Link(member int) LinkState {
 	state := l.state
 	state.End, state.Passed = l.end.Load(), l.passed.Load()
 	state.Received, state.Receiving = l.received.Load(), l.receiving.Load() > 0
-	state.Silent = len(l.pulses) > 0
-	for _, p := range l.pulses {
+	state.Silent = len(l.monitors) > 0
+	for _, p := range l.monitors {
 		state.Silent = state.Silent && p.silent()
 	}
 	switch {
-	case time.Since(l.seat.twinSeen) < silence:
+	case time.Since(l.session.twinSeen) < silence:
 		state.Problem = twinProblem
 	case state.Silent: // the same words each time, or every second would be news
-		state.Problem = fmt.Sprintf("%v for over %v", errSilent, l.patience())
+		state.Problem = fmt.Sprintf("%v for over %v", errSilent, l.silenceTimeout())
 	case state.Problem == "" && l.stall != nil && time.Since(l.stalledAt) < stall.ReportFor:
 		state.Problem = fmt.Sprintf("%v, and was reopened", l.stall)
 	}

@@ -54,13 +54,13 @@ type Config struct {
 
 // A Mesh is one member's streams in one group. It is safe for concurrent use.
 type Mesh struct {
-	cfg      Config
-	greeting wire.Greeting
-	markKey  [32]byte
-	lastMark atomic.Pointer[Mark]
-	marker   *marker
-	links    []*link     // by member; nil for ourselves
-	hearing  atomic.Bool // FollowStatements has been called
+	cfg                 Config
+	greeting            wire.Greeting
+	markKey             [32]byte
+	lastMark            atomic.Pointer[Mark]
+	marker              *statementMarker
+	links               []*link     // by member; nil for ourselves
+	followingStatements atomic.Bool // FollowStatements has been called
 
 	notifiee network.NotifyBundle
 
@@ -83,7 +83,7 @@ func New(cfg Config) *Mesh {
 		cfg:      cfg,
 		greeting: wire.Greeting{Version: wire.Version, Group: group.ID(), Key: cfg.Keyring.KeyHash()},
 		markKey:  cfg.Keyring.MarkKey(),
-		marker:   newMarker(cfg.Keyring.MarkKey()),
+		marker:   newStatementMarker(cfg.Keyring.MarkKey()),
 		links:    make([]*link, group.Size()),
 		tasks:    task.NewGroup(context.Background()),
 		made:     time.Now(),
@@ -117,7 +117,7 @@ func (m *Mesh) Start() error {
 		return fmt.Errorf("this host already runs a node of group %q", m.cfg.Keyring.Group().Name())
 	}
 	if m.cfg.Statements != nil { // before the log, whose followers rely on that
-		handlers.Set(h, wire.ClosingProtocol(group), m.handler((*link).say))
+		handlers.Set(h, wire.ClosingProtocol(group), m.handler((*link).serveStatements))
 	}
 	handlers.Set(h, wire.RepairProtocol(group), m.handler((*link).answerRepair))
 	handlers.Set(h, wire.LogProtocol(group), m.handler((*link).serve))
@@ -195,7 +195,7 @@ func (m *Mesh) handler(handle func(*link, network.Stream) error) network.StreamH
 	return func(s network.Stream) {
 		l := m.linkTo(s.Conn())
 		if l == nil {
-			turnAway(s, func(wire.Greeting) bool { return true }) // a stranger learns nothing, not even that it guessed right
+			refuseStream(s, func(wire.Greeting) bool { return true }) // a stranger learns nothing, not even that it guessed right
 			return
 		}
 		handled := m.tasks.Do(func() {
@@ -238,14 +238,14 @@ func otherVersion(g wire.Greeting) *wire.Refusal {
 // refuseUnknownGroup serves all groups on the host, and works on after Close. A member
 // that fell back on it just before its group started is left to try again.
 func (m *Mesh) refuseUnknownGroup(s network.Stream) {
-	turnAway(s, func(g wire.Greeting) bool {
+	refuseStream(s, func(g wire.Greeting) bool {
 		stranger := g.Group == m.greeting.Group && m.linkTo(s.Conn()) == nil
 		return stranger || !handlers.Serves(m.cfg.Host, wire.LogProtocol(g.Group))
 	})
 }
 
-// turnAway reads a greeting from anyone, and refuses it if that is deserved.
-func turnAway(s network.Stream, deserved func(wire.Greeting) bool) {
+// refuseStream reads a greeting from anyone, and refuses it if that is deserved.
+func refuseStream(s network.Stream, deserved func(wire.Greeting) bool) {
 	defer func() { _ = s.Reset() }()
 	_ = s.SetDeadline(time.Now().Add(silence)) // fails only on a closed stream, as the rest then will
 	greeting, err := wire.ReadGreeting(bufio.NewReaderSize(s, smallBuffer))
@@ -257,6 +257,6 @@ func turnAway(s network.Stream, deserved func(wire.Greeting) bool) {
 		refusal = otherVersion(greeting)
 	}
 	if _, err := s.Write(wire.AppendReply(nil, refusal)); err == nil {
-		linger(s, s)
+		awaitHangUp(s, s)
 	}
 }

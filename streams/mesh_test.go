@@ -18,7 +18,7 @@ import (
 )
 
 func TestBrokenConnectionsLoseAndRepeatNothing(t *testing.T) {
-	members := newCast(t, 2).group()
+	members := newCluster(t, 2).group()
 	owner, follower := members[0], members[1]
 	for i := range 60 {
 		owner.publish([]int{0, 100, 20 << 10, 200 << 10}[i%4])
@@ -49,7 +49,7 @@ func TestBrokenConnectionsLoseAndRepeatNothing(t *testing.T) {
 }
 
 func TestNoFramesAreTakenUntilEnoughPeersShookHands(t *testing.T) {
-	members := newCast(t, 4).group()
+	members := newCluster(t, 4).group()
 	members[1].publish(1)
 	members[0].start()
 	members[1].start()
@@ -81,7 +81,7 @@ func TestNoFramesAreTakenUntilEnoughPeersShookHands(t *testing.T) {
 }
 
 func TestPausedFollowerFindsARestartedOwner(t *testing.T) {
-	members := newCast(t, 2).group()
+	members := newCluster(t, 2).group()
 	owner, follower := members[0], members[1]
 	var offers atomic.Int32
 	follower.onChunk = func(ctx context.Context) error {
@@ -101,14 +101,14 @@ func TestPausedFollowerFindsARestartedOwner(t *testing.T) {
 }
 
 func TestMemberIsToldWhyItIsRefused(t *testing.T) {
-	for cause, spoil := range map[wire.Cause]func(c *cast, members []*testMember){
-		wire.OtherGroup: func(c *cast, members []*testMember) { members[1] = c.group()[1] },
-		wire.OtherKey:   func(c *cast, members []*testMember) { members[1] = c.deal(members[0].ring.Group(), c.ids)[1] },
-		wire.Pruned:     func(_ *cast, members []*testMember) { members[0].floor = 1 },
-		wire.Fork:       func(_ *cast, members []*testMember) { members[1].cursors[0] = Cursor{Position: 1, Hash: Hash{1}} },
+	for cause, spoil := range map[wire.Cause]func(c *cluster, members []*testMember){
+		wire.OtherGroup: func(c *cluster, members []*testMember) { members[1] = c.group()[1] },
+		wire.OtherKey:   func(c *cluster, members []*testMember) { members[1] = c.deal(members[0].ring.Group(), c.ids)[1] },
+		wire.Pruned:     func(_ *cluster, members []*testMember) { members[0].floor = 1 },
+		wire.Fork:       func(_ *cluster, members []*testMember) { members[1].cursors[0] = Cursor{Position: 1, Hash: Hash{1}} },
 	} {
 		t.Run(cause.String(), func(t *testing.T) {
-			c := newCast(t, 2)
+			c := newCluster(t, 2)
 			members := c.group()
 			spoil(c, members)
 			owner, follower := members[0], members[1]
@@ -126,7 +126,7 @@ func TestMemberIsToldWhyItIsRefused(t *testing.T) {
 func TestOwnerHaltsOnItsOwnMark(t *testing.T) {
 	for name, position := range map[string]uint64{"past the end": 3, "another hash": 2} {
 		t.Run(name, func(t *testing.T) {
-			members := newCast(t, 2).group()
+			members := newCluster(t, 2).group()
 			owner, follower := members[0], members[1]
 			owner.publish(1)
 			follower.cursors[0].Mark = wire.NewMark(owner.ring.MarkKey(), position, Hash{1})
@@ -141,7 +141,7 @@ func TestOwnerHaltsOnItsOwnMark(t *testing.T) {
 }
 
 // refusalOf sends a request and checks that nothing comes after the refusal.
-func (c *cast) refusalOf(from, to host.Host, id libp2p.ID, request []byte) wire.Cause {
+func (c *cluster) refusalOf(from, to host.Host, id libp2p.ID, request []byte) wire.Cause {
 	c.Helper()
 	if err := c.connect(c.Context(), from, to.ID()); err != nil {
 		c.Fatal(err)
@@ -162,7 +162,7 @@ func (c *cast) refusalOf(from, to host.Host, id libp2p.ID, request []byte) wire.
 }
 
 func TestStrangersAndOtherVersionsGetNoFrame(t *testing.T) {
-	c := newCast(t, 3)
+	c := newCluster(t, 3)
 	members := c.deal(groupOf(c.ids[:2]), c.ids[:2])
 	owner, stranger := members[0], c.hosts[c.ids[2].ID()]
 	slot, held := owner.publish(1)

@@ -31,14 +31,14 @@ func (l *link) open(ctx context.Context, request []byte, protocols ...libp2p.ID)
 }
 
 func (l *link) newConn(ctx context.Context, newStream func(context.Context) (network.Stream, error)) (*conn, error) {
-	began, patience := time.Now(), l.patience()
-	opening, cancel := context.WithTimeout(network.WithNoDial(ctx, "connected already"), patience)
+	began, silenceTimeout := time.Now(), l.silenceTimeout()
+	opening, cancel := context.WithTimeout(network.WithNoDial(ctx, "connected already"), silenceTimeout)
 	defer cancel()
 	s, err := newStream(opening)
 	if err != nil {
 		if errors.Is(opening.Err(), context.DeadlineExceeded) {
 			l.dropIdleConns(began)
-			return nil, silentFor(patience)
+			return nil, silentFor(silenceTimeout)
 		}
 		return nil, err
 	}

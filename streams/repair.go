@@ -64,7 +64,7 @@ func (l *link) answerRepair(s network.Stream) error {
 	if err != nil {
 		return err
 	}
-	if err := l.allowance.WaitN(l.ctx, queryCost*len(queries)); err != nil {
+	if err := l.repairLimit.WaitN(l.ctx, queryCost*len(queries)); err != nil {
 		return err
 	}
 	readies, err := l.cfg.Backend.Readies(l.ctx, queries)
@@ -74,7 +74,7 @@ func (l *link) answerRepair(s network.Stream) error {
 	if err := l.sendAnswers(c, queries, readies); err != nil {
 		return err
 	}
-	linger(s, c)
+	awaitHangUp(s, c)
 	return nil
 }
 
@@ -110,21 +110,21 @@ func (l *link) ciphertextFor(q Query) ([]byte, error) {
 		return nil, err
 	}
 	// Reading it was work, even if it is not the one.
-	if err := l.payerFor(q.Slot).WaitN(l.ctx, len(held.Data)); err != nil || held.Digest != q.Ciphertext {
+	if err := l.limiterFor(q.Slot).WaitN(l.ctx, len(held.Data)); err != nil || held.Digest != q.Ciphertext {
 		return nil, err
 	}
 	return held.Data, nil
 }
 
-// payerFor tells catching up from asking for the same again. A correct peer asks only
+// limiterFor tells catching up from asking for the same again. A correct peer asks only
 // within its window, so it never goes back by a whole one.
-func (l *link) payerFor(slot protocol.Slot) *rate.Limiter {
+func (l *link) limiterFor(slot protocol.Slot) *rate.Limiter {
 	l.stateMu.Lock()
 	defer l.stateMu.Unlock()
-	given := &l.given[slot.Sender][slot.Number%protocol.Window]
-	if slot.Number <= *given {
-		return l.waste
+	repairedUpTo := &l.repairedUpTo[slot.Sender][slot.Number%protocol.Window]
+	if slot.Number <= *repairedUpTo {
+		return l.repeatLimit
 	}
-	*given = slot.Number
-	return l.allowance
+	*repairedUpTo = slot.Number
+	return l.repairLimit
 }

@@ -24,15 +24,15 @@ func (l *link) serve(s network.Stream) error {
 	if !l.handshakes.Allow() {
 		return errTooFast
 	}
-	admitted := l.knock(cancel)
-	cursor, err := l.shakeHands(c)
+	admitted := l.trackHandshake(cancel)
+	cursor, err := l.handshake(c)
 	if err != nil {
 		return err
 	}
-	if refusal := l.takeSeat(c, cancel); refusal != nil {
+	if refusal := l.claimSession(c, cancel); refusal != nil {
 		return c.refuse(refusal)
 	}
-	defer l.leaveSeat(c)
+	defer l.releaseSession(c)
 	admitted()
 	l.serving.Lock()
 	defer l.serving.Unlock()
@@ -51,14 +51,14 @@ func (l *link) serve(s network.Stream) error {
 		func(ctx context.Context) error { return l.sendLog(ctx, c, cursor.Position) })
 }
 
-// knock bounds the handshakes in progress, which a slow link may drag out for any
+// trackHandshake bounds the handshakes in progress, which a slow link may drag out for any
 // time. It ends the oldest, unless that has been admitted.
-func (l *link) knock(end context.CancelFunc) (admitted func()) {
+func (l *link) trackHandshake(end context.CancelFunc) (admitted func()) {
 	var spared atomic.Bool
 	l.stateMu.Lock()
 	defer l.stateMu.Unlock()
-	l.knocks++
-	place := &l.knocking[l.knocks%maxKnocking]
+	l.handshakeCount++
+	place := &l.handshaking[l.handshakeCount%maxHandshakes]
 	if *place != nil {
 		(*place)()
 	}
@@ -82,7 +82,7 @@ func (l *link) greet(c *conn) error {
 	return nil
 }
 
-func (l *link) shakeHands(c *conn) (Cursor, error) {
+func (l *link) handshake(c *conn) (Cursor, error) {
 	if err := l.greet(c); err != nil {
 		return Cursor{}, err
 	}
@@ -230,7 +230,7 @@ func (w *logWriter) sendChunk(ctx context.Context, entries []Entry, end uint64) 
 		}
 	}
 	if w.position < w.sent { // it has had this before
-		if err := w.waste.WaitN(ctx, len(w.frames)+len(large)+count*frameCost); err != nil {
+		if err := w.repeatLimit.WaitN(ctx, len(w.frames)+len(large)+count*frameCost); err != nil {
 			return 0, err
 		}
 	}

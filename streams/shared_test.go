@@ -16,7 +16,7 @@ import (
 // Two unread streams would use up the window of the whole connection.
 func TestPausedLogsLeaveASharedQUICConnectionFree(t *testing.T) {
 	const batches, size = 24, 1 << 20
-	c := newCast(t, 2, onlyQUIC)
+	c := newCluster(t, 2, onlyQUIC)
 	c.shared = true
 	resume := make(chan struct{})
 	var groups [][]*testMember
@@ -70,7 +70,7 @@ func TestPausedLogsLeaveASharedQUICConnectionFree(t *testing.T) {
 }
 
 func TestSharedHostDoesNotCallAGroupThatIsYetToStartAnother(t *testing.T) {
-	c := newCast(t, 2)
+	c := newCluster(t, 2)
 	c.shared = true
 	for _, m := range c.group() {
 		m.start()
@@ -84,7 +84,7 @@ func TestSharedHostDoesNotCallAGroupThatIsYetToStartAnother(t *testing.T) {
 
 // A follower falls back if it asks a moment before the group's own handler is set.
 func TestFallbackNeverRefusesAGroupThatRuns(t *testing.T) {
-	c := newCast(t, 2)
+	c := newCluster(t, 2)
 	members := c.group()
 	owner, follower := members[0].start(), members[1]
 	if err := c.connect(t.Context(), follower.host, owner.host.ID()); err != nil {

@@ -13,7 +13,7 @@ import (
 
 func TestItTakesMoreThanFPrunedLogsToHalt(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
-		members := newCast(t, 4).group()
+		members := newCluster(t, 4).group()
 		stale := members[0]
 		for _, m := range members[1:3] {
 			m.publish(1)
@@ -39,7 +39,7 @@ func TestItTakesMoreThanFPrunedLogsToHalt(t *testing.T) {
 
 func TestTwinIsNamedAtBothEnds(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
-		c := newCast(t, 2)
+		c := newCluster(t, 2)
 		members := c.group()
 		owner, original := members[0].start(), members[1].start()
 		<-owner.mesh.Started()
@@ -58,7 +58,7 @@ func TestTwinIsNamedAtBothEnds(t *testing.T) {
 }
 
 func TestRestartsAreNoTwins(t *testing.T) {
-	var s seat
+	var s logSession
 	for _, conns := range [][2]string{{"a", "b"}, {"b", "b"}, {"b", "c"}, {"c", "d"}, {"d", "c"}, {"c", "e"}, {"e", "f"}} {
 		if s.contested(conns[0], conns[1]) {
 			t.Errorf("%s after %s was taken for a twin", conns[1], conns[0])

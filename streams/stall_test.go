@@ -71,7 +71,7 @@ func TestAFollowerReopensALogThatHangs(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			testhost.Simulate(t, func(t *testing.T) {
-				c := newCast(t, 2)
+				c := newCluster(t, 2)
 				c.shared = true // so that no silence closes the connection
 				members := c.group()
 				owner, follower := members[0], members[1]
@@ -95,11 +95,11 @@ func TestAFollowerReopensALogThatHangs(t *testing.T) {
 // A follower of an earlier release does not notice a stall by itself.
 func TestAnOwnerEndsALogThatHangsButNotOneThatIsPaused(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
-		m, l, _ := loneLink(t)
+		m, l, _ := unstartedLink(t)
 		m.publish(1) // two frames that fit the stream's window
 		m.publish(1 << 20)
-		m.cast.hosts[l.id].SetStreamHandler("/deaf", func(network.Stream) {})
-		if err := m.cast.connect(t.Context(), m.host, l.id); err != nil {
+		m.cluster.hosts[l.id].SetStreamHandler("/deaf", func(network.Stream) {})
+		if err := m.cluster.connect(t.Context(), m.host, l.id); err != nil {
 			t.Fatal(err)
 		}
 		c := l.attach(t.Context(), must(m.host.NewStream(t.Context(), l.id, "/deaf")), smallBuffer)

@@ -21,24 +21,24 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 )
 
-// A ledger is a StatementBackend in memory.
-type ledger struct {
-	mu    sync.Mutex
-	said  [][]byte
-	grown chan struct{}
-	heard map[int][][]byte // repeats included
-	marks map[int]Mark
-	sank  bool // a mark has gone back
+// A memStatements is a StatementBackend in memory.
+type memStatements struct {
+	mu           sync.Mutex
+	said         [][]byte
+	grown        chan struct{}
+	heard        map[int][][]byte // repeats included
+	marks        map[int]Mark
+	markWentBack bool // a mark has gone back
 }
 
-func (m *testMember) keepLedger(statements ...string) *ledger {
-	l := &ledger{grown: make(chan struct{}), heard: map[int][][]byte{}, marks: map[int]Mark{}}
+func (m *testMember) useStatements(statements ...string) *memStatements {
+	l := &memStatements{grown: make(chan struct{}), heard: map[int][][]byte{}, marks: map[int]Mark{}}
 	l.say(statements...)
 	m.statements = l
 	return l
 }
 
-func (l *ledger) say(statements ...string) {
+func (l *memStatements) say(statements ...string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, s := range statements {
@@ -48,30 +48,30 @@ func (l *ledger) say(statements ...string) {
 	l.grown = make(chan struct{})
 }
 
-func (l *ledger) Said() ([][]byte, <-chan struct{}) {
+func (l *memStatements) Said() ([][]byte, <-chan struct{}) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.said, l.grown
 }
 
-func (l *ledger) Hear(_ context.Context, member int, statements [][]byte, mark Mark) error {
+func (l *memStatements) Hear(_ context.Context, member int, statements [][]byte, mark Mark) error {
 	if string(statements[0]) == "nonsense" {
 		return wire.ErrMalformed
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.sank = l.sank || mark.Position < l.marks[member].Position
+	l.markWentBack = l.markWentBack || mark.Position < l.marks[member].Position
 	l.heard[member], l.marks[member] = append(l.heard[member], statements...), mark
 	return nil
 }
 
-func (l *ledger) HeardMark(member int) Mark {
+func (l *memStatements) HeardMark(member int) Mark {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.marks[member]
 }
 
-func (l *ledger) from(member int) string {
+func (l *memStatements) from(member int) string {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return string(bytes.Join(l.heard[member], []byte(" ")))
@@ -109,10 +109,10 @@ func numbered(count int) (statements []string) {
 }
 
 func TestStatementsPassAPausedLogAndStartOverAtEachStream(t *testing.T) {
-	members := newCast(t, 2).group()
+	members := newCluster(t, 2).group()
 	owner, follower := members[0], members[1]
 	statements := append(numbered(3*wire.MaxChunkStatements), strings.Repeat("x", wire.MaxStatement))
-	said, heard := owner.keepLedger(statements...), follower.keepLedger()
+	said, heard := owner.useStatements(statements...), follower.useStatements()
 	var paused atomic.Bool
 	follower.onChunk = func(ctx context.Context) error {
 		paused.Store(true)
@@ -139,8 +139,8 @@ func TestStatementsPassAPausedLogAndStartOverAtEachStream(t *testing.T) {
 	owner.start()
 	eventually(t, "all are heard again", func() bool { return heard.from(0) == all+" "+all })
 	follower.mesh.Close()
-	if heard.sank || owner.halt() != nil || len(follower.blamed) > 0 {
-		t.Errorf("a mark went back: %v; halted: %v; faults: %v", heard.sank, owner.halt(), follower.blamed)
+	if heard.markWentBack || owner.halt() != nil || len(follower.blamed) > 0 {
+		t.Errorf("a mark went back: %v; halted: %v; faults: %v", heard.markWentBack, owner.halt(), follower.blamed)
 	}
 	owner.mesh.Close()
 	eventually(t, "no stream is left", func() bool { return owner.streamsOn(owner.closingProtocol()) == 0 })
@@ -151,9 +151,9 @@ func TestStatementsPassAPausedLogAndStartOverAtEachStream(t *testing.T) {
 
 func TestNoStatementIsHeardUntilEnoughPeersShookHands(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
-		members := newCast(t, 4).group()
-		heard := members[0].keepLedger()
-		members[1].keepLedger("stop")
+		members := newCluster(t, 4).group()
+		heard := members[0].useStatements()
+		members[1].useStatements("stop")
 		members[0].start().mesh.FollowStatements()
 		members[1].start()
 		eventually(t, "the stream is open", func() bool { return members[1].streamsOn(members[1].closingProtocol()) > 0 })
@@ -170,10 +170,10 @@ func TestNoStatementIsHeardUntilEnoughPeersShookHands(t *testing.T) {
 func TestRolledBackOwnerOfStatementsHaltsBeforeItStarts(t *testing.T) {
 	for name, remembered := range map[string][]string{"fewer": {"stop"}, "others": {"stop", "no"}, "none": nil} {
 		t.Run(name, func(t *testing.T) {
-			members := newCast(t, 2).group()
+			members := newCluster(t, 2).group()
 			owner, follower := members[0], members[1]
-			owner.keepLedger("stop", "yes")
-			heard := follower.keepLedger()
+			owner.useStatements("stop", "yes")
+			heard := follower.useStatements()
 			owner.start()
 			follower.start().mesh.FollowStatements()
 			eventually(t, "both are heard", func() bool { return heard.from(0) == "stop yes" })
@@ -181,7 +181,7 @@ func TestRolledBackOwnerOfStatementsHaltsBeforeItStarts(t *testing.T) {
 			follower.mesh.Close()
 
 			follower.start()
-			owner.keepLedger(remembered...)
+			owner.useStatements(remembered...)
 			owner.start()
 			eventually(t, "it halts or starts", func() bool { return owner.halt() != nil || owner.hasStarted() })
 			if !errors.Is(owner.halt(), ErrForked) || owner.hasStarted() {
@@ -192,11 +192,11 @@ func TestRolledBackOwnerOfStatementsHaltsBeforeItStarts(t *testing.T) {
 }
 
 func TestNoOtherMarkHaltsAnOwner(t *testing.T) {
-	members := newCast(t, 2).group()
+	members := newCluster(t, 2).group()
 	owner, follower := members[0], members[1]
-	owner.keepLedger("stop")
-	follower.keepLedger().marks[0] = wire.NewMark(owner.ring.MarkKey(), 9, Hash{1})
-	follower.cursors[0].Mark = newMarker(owner.ring.MarkKey()).mark(make([][]byte, 9))
+	owner.useStatements("stop")
+	follower.useStatements().marks[0] = wire.NewMark(owner.ring.MarkKey(), 9, Hash{1})
+	follower.cursors[0].Mark = newStatementMarker(owner.ring.MarkKey()).mark(make([][]byte, 9))
 	owner.start()
 	follower.start()
 	eventually(t, "it halts or starts", func() bool { return owner.halt() != nil || owner.hasStarted() })
@@ -206,9 +206,9 @@ func TestNoOtherMarkHaltsAnOwner(t *testing.T) {
 }
 
 func TestPeerWithoutStatementsIsFollowedAllTheSame(t *testing.T) {
-	members := newCast(t, 2).group()
+	members := newCluster(t, 2).group()
 	owner, follower := members[0], members[1]
-	follower.keepLedger().marks[0] = Mark{Position: 1}
+	follower.useStatements().marks[0] = Mark{Position: 1}
 	owner.publish(1)
 	owner.start().mesh.FollowStatements()
 	follower.start().mesh.FollowStatements()
@@ -216,9 +216,9 @@ func TestPeerWithoutStatementsIsFollowedAllTheSame(t *testing.T) {
 }
 
 func TestStrangerGetsNoStatement(t *testing.T) {
-	c := newCast(t, 3)
+	c := newCluster(t, 3)
 	owner := c.deal(groupOf(c.ids[:2]), c.ids[:2])[0]
-	owner.keepLedger("stop")
+	owner.useStatements("stop")
 	request := wire.AppendBeat(wire.AppendMark(owner.start().mesh.greeting.Append(nil), Mark{}))
 	if cause := c.refusalOf(c.hosts[c.ids[2].ID()], owner.host, owner.closingProtocol(), request); cause != wire.OtherGroup {
 		t.Errorf("it is told: %v", cause)
@@ -228,7 +228,7 @@ func TestStrangerGetsNoStatement(t *testing.T) {
 func TestBadStatementsAreBlamed(t *testing.T) {
 	chunks := func(statements ...string) (b []byte) {
 		var said [][]byte
-		marker := newMarker([32]byte{})
+		marker := newStatementMarker([32]byte{})
 		for _, s := range statements {
 			said = append(said, []byte(s))
 			b = wire.StatementChunk{Statements: said[len(said)-1:], Mark: marker.mark(said)}.Append(b)
@@ -246,9 +246,9 @@ func TestBadStatementsAreBlamed(t *testing.T) {
 		"nonsense":          {chunks("nonsense"), 0},
 	} {
 		t.Run(name, func(t *testing.T) {
-			members := newCast(t, 2).group()
+			members := newCluster(t, 2).group()
 			owner, follower := members[0], members[1]
-			heard := follower.keepLedger()
+			heard := follower.useStatements()
 			owner.host.SetStreamHandler(owner.closingProtocol(), func(s network.Stream) {
 				defer s.Close()
 				_, _ = s.Write(append(wire.AppendReply(nil, nil), c.sent...))
@@ -264,34 +264,34 @@ func TestBadStatementsAreBlamed(t *testing.T) {
 	}
 }
 
-func TestRepeatedStatementsAreWaste(t *testing.T) {
-	members := newCast(t, 2).group()
+func TestRepeatedStatementsAreCharged(t *testing.T) {
+	members := newCluster(t, 2).group()
 	owner, follower := members[0], members[1]
-	owner.keepLedger("stop")
-	heard := follower.keepLedger()
+	owner.useStatements("stop")
+	heard := follower.useStatements()
 	var links []*link
 	for i, m := range members {
 		m.start()
 		links = append(links, m.mesh.links[1-i])
-		links[i].waste.SetLimit(rate.Every(time.Hour))
+		links[i].repeatLimit.SetLimit(rate.Every(time.Hour))
 	}
-	wasted := func(l *link) int { return wasteBurst - int(l.waste.Tokens()) }
+	charged := func(l *link) int { return repeatBurst - int(l.repeatLimit.Tokens()) }
 	<-follower.mesh.Started()
 	for round, want := range []string{"stop", "stop stop"} {
 		ctx, cancel := context.WithCancel(t.Context())
-		var hearing sync.WaitGroup
-		hearing.Go(func() { _ = links[1].hearOnce(ctx) })
+		var followingStatements sync.WaitGroup
+		followingStatements.Go(func() { _ = links[1].followStatementsOnce(ctx) })
 		eventually(t, "it is heard", func() bool { return heard.from(0) == want })
 		cancel()
-		hearing.Wait()
-		if cost := round * (statementCost + len("stop")); wasted(links[0]) != cost || wasted(links[1]) != cost {
-			t.Errorf("round %d cost the owner %d and the follower %d", round, wasted(links[0]), wasted(links[1]))
+		followingStatements.Wait()
+		if cost := round * (statementCost + len("stop")); charged(links[0]) != cost || charged(links[1]) != cost {
+			t.Errorf("round %d cost the owner %d and the follower %d", round, charged(links[0]), charged(links[1]))
 		}
 	}
 }
 
 func TestPeerThatIsYetToStartASuccessorIsNotSaidToRunAnotherGroup(t *testing.T) {
-	c := newCast(t, 2)
+	c := newCluster(t, 2)
 	members := c.group()
 	for _, m := range members {
 		m.start()

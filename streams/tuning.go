@@ -40,8 +40,8 @@ const (
 	frameMemory     = 256
 
 	// twinSwaps is how often two connections must evict each other to count as two nodes.
-	twinSwaps   = 4
-	maxKnocking = 8
+	twinSwaps     = 4
+	maxHandshakes = 8
 
 	handshakesPerSecond = 50
 	requestsPerSecond   = 250
@@ -51,17 +51,17 @@ const (
 
 	// A peer draws on its allowance for repair. It is enough to catch up faster than
 	// a group can deliver.
-	allowancePerSecond = 128 << 20
-	allowanceBurst     = 16 << 20
-	queryCost          = 8 << 10 // what the work of a query counts for, in bytes
+	repairBytesPerSecond = 128 << 20
+	repairBurst          = 16 << 20
+	queryCost            = 8 << 10 // what the work of a query counts for, in bytes
 
 	// Work that we do twice for a peer is waste, which a correct one causes only when
 	// a stream breaks. The burst covers all that can be in flight then.
-	wastePerSecond = 16 << 20
-	wasteBurst     = 48 << 20
-	frameCost      = 64       // of sending a frame again
-	statementCost  = 1 << 10  // of sending or hearing a statement again
-	checkCost      = 64 << 10 // of checking a ciphertext's proof
+	repeatBytesPerSecond = 16 << 20
+	repeatBurst          = 48 << 20
+	frameCost            = 64       // of sending a frame again
+	statementCost        = 1 << 10  // of sending or hearing a statement again
+	checkCost            = 64 << 10 // of checking a ciphertext's proof
 	// lookAhead is further past a sender's last commit than a correct log is ever read:
 	// the window, a paused chunk, the one after it, and the smallest INITs read ahead.
 	lookAhead = protocol.Window + 2*wire.MaxChunkFrames + mostReadAhead/(2*frameMemory)

@@ -7,13 +7,13 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
-// A seat is the one place from which a peer may follow our log. The newest stream
+// A session is the one place from which a peer may follow our log. The newest stream
 // takes it, as the one before may be dead. It is guarded by link.stateMu.
 //
 // A node opens a stream only after its last has ended. So two connections that keep
 // taking the seat from each other lead to two running copies of one identity. The
 // older connection then keeps it, for as long as it lives.
-type seat struct {
+type logSession struct {
 	holder *conn
 	evict  context.CancelFunc
 
@@ -25,11 +25,11 @@ type seat struct {
 
 const twinProblem = "two copies of its identity are running; stop the one that was started by mistake"
 
-// takeSeat returns a refusal if another copy of the peer has the seat.
-func (l *link) takeSeat(c *conn, evict context.CancelFunc) *wire.Refusal {
+// claimSession returns a refusal if another copy of the peer has the seat.
+func (l *link) claimSession(c *conn, evict context.CancelFunc) *wire.Refusal {
 	l.stateMu.Lock()
 	defer l.stateMu.Unlock()
-	s := &l.seat
+	s := &l.session
 	if s.holder != nil {
 		held, asking := s.holder.stream.Conn(), c.stream.Conn()
 		if s.contested(held.ID(), asking.ID()) {
@@ -37,7 +37,7 @@ func (l *link) takeSeat(c *conn, evict context.CancelFunc) *wire.Refusal {
 			l.twinLog.Do(func() {
 				log.Errorw(twinProblem, "member", l.name, "one", held.RemoteMultiaddr(), "other", asking.RemoteMultiaddr())
 			})
-			if held.Stat().Opened.Before(asking.Stat().Opened) && s.holder.pulse.quiet() < silence {
+			if held.Stat().Opened.Before(asking.Stat().Opened) && s.holder.monitor.quiet() < silence {
 				s.loser = asking.ID()
 				return &wire.Refusal{Cause: wire.Twin, Detail: "at " + held.RemoteMultiaddr().String()}
 			}
@@ -48,16 +48,16 @@ func (l *link) takeSeat(c *conn, evict context.CancelFunc) *wire.Refusal {
 	return nil
 }
 
-func (l *link) leaveSeat(c *conn) {
+func (l *link) releaseSession(c *conn) {
 	l.stateMu.Lock()
 	defer l.stateMu.Unlock()
-	if l.seat.holder == c {
-		l.seat.holder = nil
+	if l.session.holder == c {
+		l.session.holder = nil
 	}
 }
 
 // contested notes that one connection asks for the seat of another.
-func (s *seat) contested(held, asking string) bool {
+func (s *logSession) contested(held, asking string) bool {
 	if held == asking {
 		return false
 	}

@@ -17,20 +17,20 @@ import (
 type backend struct {
 	store     *store.Epoch
 	mail      mailbox
-	faults    faultBook
+	faults    epochFaults
 	fail      func(error)
 	committed []atomic.Uint64                   // by sender; the runner writes them
 	outcome   atomic.Pointer[agreement.Outcome] // and this, once it has finished
 
-	// handed has, by member, a channel that the runner closes when it is done with that
+	// chunkDone has, by member, a channel that the runner closes when it is done with that
 	// member's last chunk. Each belongs to the goroutine that follows that log.
-	handed []<-chan struct{}
+	chunkDone []<-chan struct{}
 }
 
-func newBackend(cfg Config, mail mailbox, faults faultBook) *backend {
+func newBackend(cfg Config, mail mailbox, faults epochFaults) *backend {
 	return &backend{
 		store: cfg.Store, mail: mail, faults: faults, fail: cfg.Fail,
-		committed: make([]atomic.Uint64, len(faults)), handed: make([]<-chan struct{}, len(faults)),
+		committed: make([]atomic.Uint64, len(faults)), chunkDone: make([]<-chan struct{}, len(faults)),
 	}
 }
 
@@ -44,7 +44,7 @@ func (b *backend) Halt(err error)                                        { b.fai
 
 // Receive lets a stream read one small chunk ahead of the runner, and no more.
 func (b *backend) Receive(ctx context.Context, member int, chunk streams.Chunk) error {
-	if b.faults[member].fresh.Swap(false) {
+	if b.faults[member].needsPause.Swap(false) {
 		if err := task.Sleep(ctx, faultPause); err != nil {
 			return err
 		}
@@ -54,7 +54,7 @@ func (b *backend) Receive(ctx context.Context, member int, chunk streams.Chunk) 
 			return err
 		}
 	}
-	if before := b.handed[member]; before != nil {
+	if before := b.chunkDone[member]; before != nil {
 		if err := b.mail.inputs.await(ctx, before); err != nil {
 			return err
 		}
@@ -63,7 +63,7 @@ func (b *backend) Receive(ctx context.Context, member int, chunk streams.Chunk) 
 	if err := b.mail.inputs.post(ctx, message{event: core.Chunk{Member: member, Chunk: chunk}, done: done}); err != nil {
 		return err
 	}
-	b.handed[member] = done
+	b.chunkDone[member] = done
 	if large {
 		return b.mail.inputs.await(ctx, done)
 	}
@@ -82,7 +82,7 @@ func ciphertextBytes(chunk streams.Chunk) (size int) {
 // Resume goes through the same queue as the chunks, so it comes after them all.
 func (b *backend) Resume(ctx context.Context, member int) (streams.Cursor, error) {
 	var cursor streams.Cursor
-	if err := b.mail.inputs.ask(ctx, message{event: core.Resume{Member: member}, cursor: &cursor}); err != nil {
+	if err := b.mail.inputs.postAndWait(ctx, message{event: core.Resume{Member: member}, cursor: &cursor}); err != nil {
 		return streams.Cursor{}, err
 	}
 	return cursor, nil
@@ -91,7 +91,7 @@ func (b *backend) Resume(ctx context.Context, member int) (streams.Cursor, error
 // Readies returns once the READYs are on disk.
 func (b *backend) Readies(ctx context.Context, queries []streams.Query) ([]protocol.Digest, error) {
 	query := &core.ReadyQuery{Queries: queries}
-	if err := b.mail.calls.ask(ctx, message{event: query}); err != nil {
+	if err := b.mail.calls.postAndWait(ctx, message{event: query}); err != nil {
 		return nil, err
 	}
 	return query.Readies(b.store)

@@ -15,8 +15,8 @@ import (
 // ErrKeyReused means that an idempotency key was first used for other messages.
 var ErrKeyReused = errors.New("the key was used for another message")
 
-// Recall finds an idempotency key among those on disk.
-type Recall func(key store.Hash) (store.Accepted, bool)
+// KeyLookup finds an idempotency key among those on disk.
+type KeyLookup func(key store.Hash) (store.Accepted, bool)
 
 // claim gives a call the sole use of its key until unclaim, or returns the seq that the key
 // has already. A request is finished only after its key can be recalled, so no two calls
@@ -35,7 +35,7 @@ func (o *Outbox) claim(ctx context.Context, e Envelope, payloads [][]byte) (keye
 			return nil, 0, o.cause
 		}
 	}
-	accepted, found := o.recallInAnyForm(e.Key)
+	accepted, found := o.lookUpInAnyForm(e.Key)
 	if !found {
 		return keyed, 0, nil
 	}
@@ -68,12 +68,12 @@ var (
 
 func quote(key string) string { return `"` + escaper.Replace(key) + `"` }
 
-// recallInAnyForm also finds the keys that earlier releases stored with their quotes. Those
+// lookUpInAnyForm also finds the keys that earlier releases stored with their quotes. Those
 // releases may have stored two forms of one key, so the form that is given comes first.
-func (o *Outbox) recallInAnyForm(key string) (store.Accepted, bool) {
+func (o *Outbox) lookUpInAnyForm(key string) (store.Accepted, bool) {
 	bare := BareKey(key)
 	for _, form := range slices.Compact([]string{key, bare, quote(bare)}) {
-		if accepted, found := o.recall(keyHash(form)); found {
+		if accepted, found := o.lookUpKey(keyHash(form)); found {
 			return accepted, true
 		}
 	}

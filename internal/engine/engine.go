@@ -76,7 +76,7 @@ func Start(ctx context.Context, cfg Config) (_ *Engine, err error) {
 	}
 	members := ring.Group().Size()
 	mail := newMailbox(workers.Context(), members)
-	backend := newBackend(cfg, mail, cfg.Faults.book(ring.Group()))
+	backend := newBackend(cfg, mail, cfg.Faults.forEpoch(ring.Group()))
 	statements, err := newStatements(cfg.Store, mail, members)
 	if err != nil {
 		return nil, err
@@ -99,19 +99,19 @@ func Start(ctx context.Context, cfg Config) (_ *Engine, err error) {
 	if err := mesh.Start(); err != nil {
 		return nil, err
 	}
-	r.carryOut(c.Effects()) // the epoch may be closing or finished already
+	r.applyEffects(c.Effects()) // the epoch may be closing or finished already
 
 	if sealing != nil {
 		spawn((&sealer{
-			Sealer: sealing, flight: c.Flight(), ring: ring, outbox: cfg.Outbox, mail: mail,
+			Sealer: sealing, inFlight: c.InFlight(), ring: ring, outbox: cfg.Outbox, mail: mail,
 			spools: r.spools, started: mesh.Started(), windowMoved: r.windowMoved, stop: r.stopSealing,
 		}).run)
 	}
-	spawn((&writer{self: ring.Self(), store: cfg.Store, writes: r.writes, written: r.written, stored: mesh.Stored, flight: c.Flight(), meters: cfg.Meters}).run)
+	spawn((&writer{self: ring.Self(), store: cfg.Store, writes: r.writes, written: r.written, stored: mesh.Stored, inFlight: c.InFlight(), meters: cfg.Meters}).run)
 	spawn(func(ctx context.Context) error { return runSpooler(ctx, cfg.Store, r.spools, mail) })
 	for range openers() {
 		opener := c.NewOpener()
-		spawn(func(ctx context.Context) error { return runOpener(ctx, opener, r.openings, r.sharing, mail) })
+		spawn(func(ctx context.Context) error { return runOpener(ctx, opener, r.openings, r.earlyShares, mail) })
 	}
 	spawn(r.run)
 	return &Engine{workers: workers, mesh: mesh, backend: backend}, nil

@@ -19,9 +19,9 @@ import (
 	"github.com/bcrb-net/bcrb/streams"
 )
 
-// A solo is all that outlives an engine, for a group of one. While it is stalling,
+// A soloGroup is all that outlives an engine, for a group of one. While it is stalling,
 // each sync waits for a step.
-type solo struct {
+type soloGroup struct {
 	*testing.T
 	cfg      Config
 	stalling atomic.Bool
@@ -30,9 +30,9 @@ type solo struct {
 	resume   func()
 }
 
-func newSolo(t *testing.T) *solo {
+func newSoloGroup(t *testing.T) *soloGroup {
 	t.Parallel()
-	s := &solo{T: t, step: make(chan struct{})}
+	s := &soloGroup{T: t, step: make(chan struct{})}
 	s.resume = sync.OnceFunc(func() { close(s.step) })
 	homes, err := home.Testnet(t.TempDir(), 1, 0)
 	s.check(err)
@@ -58,14 +58,14 @@ func newSolo(t *testing.T) *solo {
 	return s
 }
 
-func (s *solo) check(err error) {
+func (s *soloGroup) check(err error) {
 	s.Helper()
 	if err != nil {
 		s.Fatal(err)
 	}
 }
 
-func (s *solo) start() *Engine {
+func (s *soloGroup) start() *Engine {
 	e, err := Start(context.Background(), s.cfg)
 	s.check(err)
 	s.Cleanup(func() {
@@ -75,7 +75,7 @@ func (s *solo) start() *Engine {
 	return e
 }
 
-func (s *solo) until(what string, holds func() bool) {
+func (s *soloGroup) until(what string, holds func() bool) {
 	s.Helper()
 	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(time.Millisecond) {
 		if time.Now().After(deadline) {
@@ -85,7 +85,7 @@ func (s *solo) until(what string, holds func() bool) {
 }
 
 // publish returns where the seq will arrive.
-func (s *solo) publish() <-chan uint64 {
+func (s *soloGroup) publish() <-chan uint64 {
 	accepted := make(chan uint64, 1)
 	go func() {
 		seq, _ := s.cfg.Outbox.Publish(s.Context(), Envelope{}, [][]byte{nil})
@@ -97,7 +97,7 @@ func (s *solo) publish() <-chan uint64 {
 // Slot 1's READY is in the write that hangs. Slot 2's is decided meanwhile, and so goes
 // into the next.
 func TestRepairWaitsForTheWriteThatHoldsItsReady(t *testing.T) {
-	s := newSolo(t)
+	s := newSoloGroup(t)
 	e := s.start()
 	s.stalling.Store(true)
 	var asking sync.WaitGroup

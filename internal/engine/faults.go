@@ -18,18 +18,18 @@ type Faults struct {
 	byPeer map[peer.ID]*memberFaults
 }
 
-// A faultBook is the part of [Faults] for one epoch, by member.
-type faultBook []*memberFaults
+// A epochFaults is the part of [Faults] for one epoch, by member.
+type epochFaults []*memberFaults
 
 type memberFaults struct {
-	name    string
-	count   atomic.Uint64
-	last    atomic.Pointer[protocol.Fault]
-	fresh   atomic.Bool // there has been one since its log was last slowed
-	logging rate.Sometimes
+	name       string
+	count      atomic.Uint64
+	last       atomic.Pointer[protocol.Fault]
+	needsPause atomic.Bool // there has been one since its log was last slowed
+	logging    rate.Sometimes
 }
 
-func (f *Faults) book(group *keys.Group) (book faultBook) {
+func (f *Faults) forEpoch(group *keys.Group) (faults epochFaults) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.byPeer == nil {
@@ -39,9 +39,9 @@ func (f *Faults) book(group *keys.Group) (book faultBook) {
 		if f.byPeer[m.ID] == nil {
 			f.byPeer[m.ID] = &memberFaults{name: m.Name, logging: rate.Sometimes{Interval: faultLogEvery}}
 		}
-		book = append(book, f.byPeer[m.ID])
+		faults = append(faults, f.byPeer[m.ID])
 	}
-	return book
+	return faults
 }
 
 // Of returns what a member has been caught at.
@@ -55,10 +55,10 @@ func (f *Faults) Of(id peer.ID) (count uint64, last protocol.Fault) {
 	return m.count.Load(), *m.last.Load()
 }
 
-func (book faultBook) record(member int, fault protocol.Fault) {
-	m := book[member]
+func (faults epochFaults) record(member int, fault protocol.Fault) {
+	m := faults[member]
 	m.last.Store(&fault)
-	m.fresh.Store(true)
+	m.needsPause.Store(true)
 	count := m.count.Add(1)
 	m.logging.Do(func() { log.Warnw("member misbehaved", "member", m.name, "fault", fault, "total", count) })
 }

@@ -25,12 +25,12 @@ type mailbox struct {
 }
 
 type queue struct {
-	messages chan message
-	life     context.Context // the runner's
+	messages  chan message
+	runnerCtx context.Context // the runner's
 }
 
-func newMailbox(life context.Context, members int) mailbox {
-	return mailbox{inputs: queue{make(chan message, members), life}, calls: queue{make(chan message, core.OpenAtOnce), life}}
+func newMailbox(runnerCtx context.Context, members int) mailbox {
+	return mailbox{inputs: queue{make(chan message, members), runnerCtx}, calls: queue{make(chan message, core.OpenAtOnce), runnerCtx}}
 }
 
 func (q queue) post(ctx context.Context, m message) error {
@@ -39,14 +39,14 @@ func (q queue) post(ctx context.Context, m message) error {
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
-	case <-q.life.Done():
-		return context.Cause(q.life)
+	case <-q.runnerCtx.Done():
+		return context.Cause(q.runnerCtx)
 	}
 }
 
-// ask waits until the core is done with a message. After an error the message may yet be
+// postAndWait waits until the core is done with a message. After an error the message may yet be
 // handled, so the caller must not look at anything that is filled in.
-func (q queue) ask(ctx context.Context, m message) error {
+func (q queue) postAndWait(ctx context.Context, m message) error {
 	done := make(chan struct{})
 	m.done = done
 	if err := q.post(ctx, m); err != nil {
@@ -56,4 +56,6 @@ func (q queue) ask(ctx context.Context, m message) error {
 }
 
 // await waits for the runner to close c.
-func (q queue) await(ctx context.Context, c <-chan struct{}) error { return task.Await(ctx, q.life, c) }
+func (q queue) await(ctx context.Context, c <-chan struct{}) error {
+	return task.Await(ctx, q.runnerCtx, c)
+}

@@ -29,7 +29,7 @@ func (w *writer) measure(done *store.Write, began time.Time) {
 		if slot.Sender != w.self || phase == "" {
 			return
 		}
-		if sealed, ok := w.flight.SealedAt(slot.Number); ok {
+		if sealed, ok := w.inFlight.SealedAt(slot.Number); ok {
 			w.meters.Phases.WithLabelValues(phase).Observe(now.Sub(sealed).Seconds())
 		}
 	}

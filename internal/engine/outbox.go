@@ -12,16 +12,16 @@ import (
 
 // An Outbox is where calls wait, in memory and with no seq, until the sealer takes them.
 // Its size is bounded by the callers that
-// are blocked in Publish, and by maxCopied. It belongs to no one engine.
+// are blocked in Publish, and by maxAsyncMemory. It belongs to no one engine.
 type Outbox struct {
-	filled task.Signal
-	recall Recall
+	filled    task.Signal
+	lookUpKey KeyLookup
 
 	mu      sync.Mutex
 	waiting []*request
 	total   core.Load // of those
 	blocked int       // those of them whose caller is blocked in Publish
-	copied  copied
+	async   asyncState
 	claims  map[store.Hash]chan struct{} // the keys under way; each is closed as it ends
 
 	closing sync.Once
@@ -30,8 +30,8 @@ type Outbox struct {
 }
 
 // NewOutbox returns an empty one.
-func NewOutbox(recall Recall) *Outbox {
-	return &Outbox{filled: task.NewSignal(), recall: recall, claims: map[store.Hash]chan struct{}{}, closed: make(chan struct{})}
+func NewOutbox(lookUpKey KeyLookup) *Outbox {
+	return &Outbox{filled: task.NewSignal(), lookUpKey: lookUpKey, claims: map[store.Hash]chan struct{}{}, closed: make(chan struct{})}
 }
 
 // An Envelope goes with the messages of one call. The caller has checked it.
@@ -98,7 +98,7 @@ func (o *Outbox) add(r *request) {
 func (o *Outbox) grow(more core.Load) {
 	before := o.total
 	o.total = before.Plus(more)
-	if before.Messages == 0 || before.Encoded < core.BatchBytes && before.Encoded/weighEvery != o.total.Encoded/weighEvery {
+	if before.Messages == 0 || before.Encoded < core.BatchBytes && before.Encoded/repaceEvery != o.total.Encoded/repaceEvery {
 		o.filled.Raise()
 	}
 }
@@ -122,7 +122,7 @@ func (o *Outbox) take(accept func(*core.Call) bool) (taken []*request) {
 	count := 0
 	for ; count < len(o.waiting) && accept(&o.waiting[count].Call); count++ {
 		r := o.waiting[count]
-		if o.total = o.total.Minus(r.Load); r.kept == nil {
+		if o.total = o.total.Minus(r.Load); r.asyncOutbox == nil {
 			o.blocked--
 		}
 	}

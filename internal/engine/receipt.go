@@ -11,24 +11,24 @@ import (
 
 var errUnfinished = errors.New("the message is not on disk yet")
 
-// copied is an outbox's account of the messages that were handed over. It is under the
+// async is an outbox's account of the messages that were handed over. It is under the
 // outbox's mutex.
-type copied struct {
-	memory int           // of the requests that are not finished
-	room   chan struct{} // closed when one finishes; nil unless someone waits for that
-	last   *request
-	failed error // the first failure of a write
+type asyncState struct {
+	memory      int           // of the requests that are not finished
+	memoryFreed chan struct{} // closed when one finishes; nil unless someone waits for that
+	last        *request
+	failed      error // the first failure of a write
 }
 
 // A Receipt stands for one message that was handed over.
 type Receipt struct {
 	request *request
-	place   int
+	offset  int
 }
 
-// HandOver copies a message in behind all that wait. It waits only for room, and for an
+// PublishAsync copies a message in behind all that wait. It waits only for room, and for an
 // earlier call with the same key.
-func (o *Outbox) HandOver(ctx context.Context, e Envelope, payload []byte) (Receipt, error) {
+func (o *Outbox) PublishAsync(ctx context.Context, e Envelope, payload []byte) (Receipt, error) {
 	size, err := loadOf(payload)
 	if err != nil {
 		return Receipt{}, err
@@ -43,12 +43,12 @@ func (o *Outbox) HandOver(ctx context.Context, e Envelope, payload []byte) (Rece
 		return Receipt{request: repeat}, nil
 	}
 	for err = o.usable(ctx); err == nil; err = o.usable(ctx) {
-		receipt, room := o.copyIn(e.Topic, keyed, payload, size)
-		if room == nil {
+		receipt, memoryFreed := o.copyIn(e.Topic, keyed, payload, size)
+		if memoryFreed == nil {
 			return receipt, nil
 		}
 		select {
-		case <-room:
+		case <-memoryFreed:
 		case <-ctx.Done():
 		case <-o.closed:
 		}
@@ -73,22 +73,22 @@ func (o *Outbox) usable(ctx context.Context) error {
 func (o *Outbox) copyIn(topic string, keyed *store.Keyed, payload []byte, size core.Load) (Receipt, <-chan struct{}) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	r := o.copied.last
+	r := o.async.last
 	// A key stands for a whole request, so its message shares that with none.
 	open := len(o.waiting) > 0 && o.waiting[len(o.waiting)-1] == r && r.Keyed == nil && keyed == nil
-	if !open || cap(r.Packed)-len(r.Packed) < size.Encoded || r.memory-cap(r.Packed) > largestCopies {
-		if o.copied.memory >= maxCopied {
-			if o.copied.room == nil {
-				o.copied.room = make(chan struct{})
+	if !open || cap(r.Packed)-len(r.Packed) < size.Encoded || r.memory-cap(r.Packed) > maxAsyncBuffer {
+		if o.async.memory >= maxAsyncMemory {
+			if o.async.memoryFreed == nil {
+				o.async.memoryFreed = make(chan struct{})
 			}
-			return Receipt{}, o.copied.room
+			return Receipt{}, o.async.memoryFreed
 		}
 		capacity := size.Encoded
 		if keyed == nil { // a trickle gets small buffers, and a stream soon gets large ones
-			capacity = max(capacity, min(o.total.Encoded, largestCopies))
+			capacity = max(capacity, min(o.total.Encoded, maxAsyncBuffer))
 		}
-		r = &request{Call: core.Call{Packed: make([]byte, 0, capacity), Keyed: keyed}, kept: o, finished: make(chan struct{})}
-		o.waiting, o.copied.last = append(o.waiting, r), r
+		r = &request{Call: core.Call{Packed: make([]byte, 0, capacity), Keyed: keyed}, asyncOutbox: o, finished: make(chan struct{})}
+		o.waiting, o.async.last = append(o.waiting, r), r
 		o.charge(r, capacity+requestMemory)
 	}
 	if !r.Runs.EndsIn(topic) {
@@ -102,7 +102,7 @@ func (o *Outbox) copyIn(topic string, keyed *store.Keyed, payload []byte, size c
 
 func (o *Outbox) charge(r *request, memory int) {
 	r.memory += memory
-	o.copied.memory += memory
+	o.async.memory += memory
 }
 
 // release frees the copies of a finished request, which a receipt would otherwise keep.
@@ -110,28 +110,28 @@ func (o *Outbox) release(r *request) {
 	o.unclaim(r.Keyed)
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.copied.memory -= r.memory
+	o.async.memory -= r.memory
 	r.Packed, r.Runs = nil, nil
-	if o.copied.failed == nil {
-		o.copied.failed = r.err
+	if o.async.failed == nil {
+		o.async.failed = r.err
 	}
-	if o.copied.room != nil {
-		close(o.copied.room)
-		o.copied.room = nil
+	if o.async.memoryFreed != nil {
+		close(o.async.memoryFreed)
+		o.async.memoryFreed = nil
 	}
 }
 
-// HasCopies reports whether a message that was handed over is not on disk yet.
-func (o *Outbox) HasCopies() bool {
+// HasPendingAsync reports whether a message that was handed over is not on disk yet.
+func (o *Outbox) HasPendingAsync() bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.copied.memory > 0
+	return o.async.memory > 0
 }
 
 // Flush waits for all that was handed over before it, and returns the first error.
 func (o *Outbox) Flush(ctx context.Context) error {
 	o.mu.Lock()
-	last := o.copied.last
+	last := o.async.last
 	o.mu.Unlock()
 	if last == nil {
 		return nil
@@ -140,8 +140,8 @@ func (o *Outbox) Flush(ctx context.Context) error {
 	_, err := Receipt{request: last}.Wait(ctx)
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if err != nil && o.copied.failed != nil {
-		return o.copied.failed
+	if err != nil && o.async.failed != nil {
+		return o.async.failed
 	}
 	return err
 }
@@ -158,13 +158,13 @@ func (c Receipt) Wait(ctx context.Context) (seq uint64, err error) {
 		case <-r.finished:
 		case <-ctx.Done():
 			err = ctx.Err()
-		case <-r.kept.closed:
-			err = r.kept.cause
+		case <-r.asyncOutbox.closed:
+			err = r.asyncOutbox.cause
 		}
 		seq, err = r.result(err)
 	}
 	if err != nil {
 		return 0, err
 	}
-	return seq + uint64(c.place), nil
+	return seq + uint64(c.offset), nil
 }

@@ -22,8 +22,8 @@ func (e *WriteError) Error() string { return e.Cause.Error() }
 type request struct {
 	core.Call
 
-	kept   *Outbox // that counts the copies, if there are any
-	memory int     // that it counts
+	asyncOutbox *Outbox // that counts the copies, if there are any
+	memory      int     // that it counts
 
 	finished chan struct{}
 	err      error // set before finished is closed
@@ -59,8 +59,8 @@ func newRequest(topic string, payloads [][]byte) (*request, error) {
 
 // finish is called once the write that accepts the request has ended.
 func (r *request) finish(err error) {
-	if r.err = err; r.kept != nil {
-		r.kept.release(r)
+	if r.err = err; r.asyncOutbox != nil {
+		r.asyncOutbox.release(r)
 	}
 	close(r.finished)
 }

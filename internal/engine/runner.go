@@ -23,9 +23,9 @@ type runner struct {
 
 	writes                   chan write
 	written                  chan core.Written
-	spools                   chan spooling
+	spools                   chan spoolJob
 	openings                 chan protocol.Opening
-	sharing                  chan *core.EarlyShare
+	earlyShares              chan *core.EarlyShare
 	windowMoved, stopSealing task.Signal
 
 	// These wait for an effect.
@@ -46,8 +46,8 @@ func newRunner(cfg Config, c *core.Core, mesh *streams.Mesh, b *backend, spawn f
 	}
 	return &runner{
 		cfg: cfg, core: c, mesh: mesh, backend: b, mail: b.mail, spawn: spawn,
-		writes: make(chan write, 1), written: make(chan core.Written, 1), spools: make(chan spooling, members),
-		openings: make(chan protocol.Opening, core.OpenAtOnce), sharing: make(chan *core.EarlyShare, core.OpenAtOnce),
+		writes: make(chan write, 1), written: make(chan core.Written, 1), spools: make(chan spoolJob, members),
+		openings: make(chan protocol.Opening, core.OpenAtOnce), earlyShares: make(chan *core.EarlyShare, core.OpenAtOnce),
 		windowMoved: task.NewSignal(), stopSealing: task.NewSignal(),
 		chunks: make([]chan<- struct{}, members), queries: map[*core.ReadyQuery]chan<- struct{}{},
 	}
@@ -118,11 +118,11 @@ func (r *runner) turn(m message) error {
 	if err := r.core.Settle(time.Now()); err != nil {
 		return err
 	}
-	r.carryOut(r.core.Effects())
+	r.applyEffects(r.core.Effects())
 	if err := r.core.Flush(time.Now()); err != nil {
 		return err
 	}
-	r.carryOut(r.core.Effects())
+	r.applyEffects(r.core.Effects())
 	return nil
 }
 
@@ -144,15 +144,15 @@ func (r *runner) handle(m message) error {
 		*m.cursor = r.core.Cursor(e.Member)
 	}
 	r.accepted = append(r.accepted, m.requests...)
-	r.carryOut(r.core.Effects())
+	r.applyEffects(r.core.Effects())
 	if m.done != nil {
 		close(m.done)
 	}
 	return nil
 }
 
-// carryOut records blame and commits first, as a stream looks at both once it is let go on.
-func (r *runner) carryOut(e *core.Effects) {
+// applyEffects records blame and commits first, as a stream looks at both once it is let go on.
+func (r *runner) applyEffects(e *core.Effects) {
 	for _, blame := range e.Blamed {
 		r.backend.Blame(blame.Member, blame.Fault)
 	}
@@ -169,7 +169,7 @@ func (r *runner) carryOut(e *core.Effects) {
 	if e.Repaired > 0 {
 		r.cfg.Meters.Repaired.Add(float64(e.Repaired))
 	}
-	r.handOut(e)
+	r.dispatch(e)
 	if e.Stopped {
 		r.stopSealing.Raise()
 		r.mesh.FollowStatements()
@@ -180,29 +180,31 @@ func (r *runner) carryOut(e *core.Effects) {
 	}
 }
 
-// handOut gives the other goroutines their work.
-func (r *runner) handOut(e *core.Effects) {
+// dispatch gives the other goroutines their work.
+func (r *runner) dispatch(e *core.Effects) {
 	for _, spooled := range e.Spool {
-		r.spools <- spooling{spooled.Ciphertext, message{event: spooled}}
+		r.spools <- spoolJob{spooled.Ciphertext, message{event: spooled}}
 	}
 	for _, opening := range e.Open {
 		r.openings <- opening
 	}
 	for _, early := range e.Prepare {
 		select {
-		case r.sharing <- early:
+		case r.earlyShares <- early:
 		default: // the openers are behind
 		}
 	}
-	if e.Room {
+	if e.WindowMoved {
 		r.windowMoved.Raise()
 	}
 	if e.Write != nil {
-		w := write{Write: e.Write, requests: r.accepted, handed: time.Now(), synced: make(chan struct{})}
+		w := write{Write: e.Write, requests: r.accepted, submittedAt: time.Now(), synced: make(chan struct{})}
 		r.accepted, r.synced = nil, w.synced
 		r.writes <- w
 	}
 	for _, request := range e.Repair {
-		r.spawn(func(ctx context.Context) error { return asker{r.cfg.Keyring.Group(), r.mesh, r.mail}.ask(ctx, request) })
+		r.spawn(func(ctx context.Context) error {
+			return repairClient{r.cfg.Keyring.Group(), r.mesh, r.mail}.send(ctx, request)
+		})
 	}
 }

@@ -14,11 +14,11 @@ import (
 // allow one. Between batches it puts calls in the publish queue, so that their callers can go on.
 type sealer struct {
 	*core.Sealer
-	flight      *pace.Flight
+	inFlight    *pace.InFlight
 	ring        *keys.Keyring
 	outbox      *Outbox
 	mail        mailbox
-	spools      chan<- spooling
+	spools      chan<- spoolJob
 	started     <-chan struct{}
 	windowMoved task.Signal
 	stop        task.Signal // the epoch is closing
@@ -52,9 +52,9 @@ func (s *sealer) sealUntilStopped(ctx context.Context) error {
 	defer timer.Stop()
 	for prepared := false; len(s.stop) == 0; {
 		waiting, blocked := s.outbox.Waiting()
-		weight := min(s.Queued().Encoded+waiting.Encoded, core.BatchBytes)
-		underWay, wait := s.flight.State(time.Now(), weight)
-		canSeal := weight > 0 && s.spooled == nil && s.HasRoom()
+		size := min(s.Queued().Encoded+waiting.Encoded, core.BatchBytes)
+		underWay, wait := s.inFlight.State(time.Now(), size)
+		canSeal := size > 0 && s.spooled == nil && s.HasRoom()
 		if canSeal && wait <= 0 {
 			if err := s.seal(ctx); err != nil {
 				return err
@@ -127,6 +127,6 @@ func (s *sealer) seal(ctx context.Context) error {
 	}
 	done := make(chan struct{})
 	m.done, s.spooled, s.spoolAccepts = done, done, len(m.requests) > 0
-	s.spools <- spooling{e.Spool, m}
+	s.spools <- spoolJob{e.Spool, m}
 	return nil
 }

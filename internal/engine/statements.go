@@ -43,5 +43,5 @@ func (b *statements) Hear(ctx context.Context, member int, encoded [][]byte, mar
 		}
 	}
 	b.marks[member].Store(&mark)
-	return b.mail.inputs.ask(ctx, message{event: core.Heard{Member: member, Statements: heard, Mark: mark}})
+	return b.mail.inputs.postAndWait(ctx, message{event: core.Heard{Member: member, Statements: heard, Mark: mark}})
 }

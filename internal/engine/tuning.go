@@ -23,16 +23,16 @@ const (
 
 	// largeCall is how much must wait in the outbox for it to bypass the publish queue.
 	largeCall = 128 << 10
-	// weighEvery is the growth after which the pacer looks at a waiting batch again.
-	weighEvery = 32 << 10
+	// repaceEvery is the growth after which the pacer looks at a waiting batch again.
+	repaceEvery = 32 << 10
 
-	// HandOver waits while its copies take maxCopied, each buffer of which counts for
+	// PublishAsync waits while its copies take maxAsyncMemory, each buffer of which counts for
 	// requestMemory more, and runMemory at each change of topic. No buffer holds more
 	// messages than a batch may.
-	maxCopied     = 4 << 20
-	largestCopies = batch.MaxMessages
-	requestMemory = 256
-	runMemory     = 32
+	maxAsyncMemory = 4 << 20
+	maxAsyncBuffer = batch.MaxMessages
+	requestMemory  = 256
+	runMemory      = 32
 
 	// prepareAfter is the quiet after which the next batch's randomness is made.
 	prepareAfter = 2 * time.Millisecond

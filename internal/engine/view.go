@@ -30,7 +30,7 @@ func (e *Engine) View() (_ View, err error) {
 		}
 	}
 	p.Floor, _, _ = epoch.LogBounds()
-	if err := e.backend.mail.calls.ask(context.Background(), message{view: request}); err != nil {
+	if err := e.backend.mail.calls.postAndWait(context.Background(), message{view: request}); err != nil {
 		return View{}, err
 	}
 	request.view.Starting = !e.Current()

@@ -12,17 +12,17 @@ import (
 	"github.com/bcrb-net/bcrb/streams"
 )
 
-// A spooling is a ciphertext to put on disk, and the message to post after that.
-type spooling struct {
+// A spoolJob is a ciphertext to put on disk, and the message to post after that.
+type spoolJob struct {
 	ciphertext *store.Spooled
 	then       message
 }
 
 // runSpooler lets the ciphertexts that are waiting share one sync. Its queue has room for
 // one from each member.
-func runSpooler(ctx context.Context, epoch *store.Epoch, queue <-chan spooling, mail mailbox) error {
+func runSpooler(ctx context.Context, epoch *store.Epoch, queue <-chan spoolJob, mail mailbox) error {
 	for {
-		var jobs []spooling
+		var jobs []spoolJob
 		select {
 		case first := <-queue:
 			jobs = append(jobs, first)
@@ -48,7 +48,7 @@ func runSpooler(ctx context.Context, epoch *store.Epoch, queue <-chan spooling, 
 }
 
 // runOpener does the decryption that would otherwise hold up the core.
-func runOpener(ctx context.Context, opener *core.Opener, openings <-chan protocol.Opening, sharing <-chan *core.EarlyShare, mail mailbox) error {
+func runOpener(ctx context.Context, opener *core.Opener, openings <-chan protocol.Opening, earlyShares <-chan *core.EarlyShare, mail mailbox) error {
 	for {
 		select {
 		case opening := <-openings:
@@ -59,7 +59,7 @@ func runOpener(ctx context.Context, opener *core.Opener, openings <-chan protoco
 			if err != nil {
 				return err
 			}
-		case early := <-sharing:
+		case early := <-earlyShares:
 			early.Compute()
 		case <-ctx.Done():
 			return nil
@@ -67,21 +67,21 @@ func runOpener(ctx context.Context, opener *core.Opener, openings <-chan protoco
 	}
 }
 
-// An asker makes each repair request on a goroutine of its own.
-type asker struct {
+// An repairClient makes each repair request on a goroutine of its own.
+type repairClient struct {
 	group *keys.Group
 	mesh  *streams.Mesh
 	mail  mailbox
 }
 
-// ask has the core take in one answer before it reads the next.
-func (a asker) ask(ctx context.Context, request repair.Request) error {
+// postAndWait has the core take in one answer before it reads the next.
+func (a repairClient) send(ctx context.Context, request repair.Request) error {
 	began, ended := time.Now(), core.RepairEnded{Request: request}
 	err := a.mesh.Repair(ctx, request.Member, request.Queries, func(answer streams.Answer) error {
 		if !ended.Count(answer) {
 			return nil
 		}
-		return a.mail.inputs.ask(ctx, message{event: core.Repaired{Member: request.Member, Answer: answer}})
+		return a.mail.inputs.postAndWait(ctx, message{event: core.Repaired{Member: request.Member, Answer: answer}})
 	})
 	ended.At = time.Now()
 	log.Debugw("repair request ended", "member", a.group.Member(request.Member).Name,

@@ -12,21 +12,21 @@ import (
 // A write is one of the core's, and who is waiting for it.
 type write struct {
 	*core.Write
-	requests []*request    // accepted by this write, in order
-	handed   time.Time     // to the writer
-	synced   chan struct{} // closed once the write is durable
+	requests    []*request    // accepted by this write, in order
+	submittedAt time.Time     // to the writer
+	synced      chan struct{} // closed once the write is durable
 }
 
 // The writer is the only way out for anything that the core has decided, and the only
 // goroutine that changes the store.
 type writer struct {
-	self    int
-	store   *store.Epoch
-	writes  <-chan write
-	written chan<- core.Written
-	stored  func(member int, position uint64) // tells a peer how much of its log is on disk
-	flight  *pace.Flight
-	meters  Meters
+	self     int
+	store    *store.Epoch
+	writes   <-chan write
+	written  chan<- core.Written
+	stored   func(member int, position uint64) // tells a peer how much of its log is on disk
+	inFlight *pace.InFlight
+	meters   Meters
 }
 
 func (w *writer) run(ctx context.Context) error {
@@ -59,7 +59,7 @@ func (w *writer) perform(next write) (took time.Duration, err error) {
 			return 0, err
 		}
 		if !next.Unsynced {
-			took = time.Since(next.handed)
+			took = time.Since(next.submittedAt)
 		}
 		w.measure(&next.Write.Write, began)
 	}
@@ -72,8 +72,8 @@ func (w *writer) perform(next write) (took time.Duration, err error) {
 			w.stored(member, cursor.Position)
 		}
 	}
-	if next.Horizon != nil {
-		err = w.store.Tidy(*next.Horizon)
+	if next.LowWaterMark != nil {
+		err = w.store.Tidy(*next.LowWaterMark)
 	}
 	return took, err
 }

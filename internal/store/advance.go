@@ -30,7 +30,7 @@ func (s *Store) Advance(successor *keys.Group, cut []uint64) error {
 	for member, sender := range final.Senders {
 		seqs[member] = sender.Seq
 	}
-	next.enter(final.membership.Next(seqs, successor))
+	next.enterEpoch(final.membership.Next(seqs, successor))
 	ended, begun := s.Epoch(final.Epoch), s.newEpoch(&next, next.Epoch)
 	if begun == nil {
 		removeKind(b, queueKey(0))
@@ -104,7 +104,7 @@ func (s *Store) Delete(number uint64) error {
 	if e == nil {
 		return nil
 	}
-	b, err := persistFor(&s.patience, e.deletion)
+	b, err := retryValue(&s.retrier, e.deletion)
 	if err != nil {
 		return err
 	}

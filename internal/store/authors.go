@@ -13,16 +13,16 @@ import (
 // Every batch of history but garbage has an author record, which leads from its author
 // and last seq to its history record.
 
-type historyPlace struct{ lastIndex, ordinal, epoch uint64 }
+type historyRef struct{ lastIndex, ordinal, epoch uint64 }
 
-func (p historyPlace) key() []byte { return historyKey(p.lastIndex, p.ordinal, p.epoch) }
+func (p historyRef) key() []byte { return historyKey(p.lastIndex, p.ordinal, p.epoch) }
 
-func (p historyPlace) encode() []byte {
+func (p historyRef) encode() []byte {
 	return appendNumbers(make([]byte, 0, 16), p.lastIndex, p.ordinal, p.epoch)
 }
 
-func (p *historyPlace) decode(r *codec.Reader) {
-	*p = historyPlace{r.Uvarint(), r.Uvarint(), r.Uvarint()}
+func (p *historyRef) decode(r *codec.Reader) {
+	*p = historyRef{r.Uvarint(), r.Uvarint(), r.Uvarint()}
 }
 
 // Listed is a batch as one member tells another of it.
@@ -75,29 +75,29 @@ func (s *Store) listed(author int, seq uint64) (entry Listed, found bool, err er
 
 // holding returns the batch with an author's seq, if that is delivered and kept.
 func (s *Store) holding(summary *Summary, author int, seq uint64) (b Batch, found bool, err error) {
-	place, err := s.placeOf(author, seq)
-	if err != nil || place.lastIndex < summary.Oldest || place.lastIndex > summary.Delivered {
+	ref, err := s.refOf(author, seq)
+	if err != nil || ref.lastIndex < summary.Oldest || ref.lastIndex > summary.Delivered {
 		return Batch{}, false, err
 	}
-	found, err = s.tryGet(place.key(), func(r *codec.Reader) { b = decodeBatch(place.key(), r, summary.membership) })
+	found, err = s.tryGet(ref.key(), func(r *codec.Reader) { b = decodeBatch(ref.key(), r, summary.membership) })
 	if err != nil {
-		err = s.failAt(s.firstUnreadable(place.lastIndex), place.lastIndex, err)
+		err = s.failAt(s.firstUnreadable(ref.lastIndex), ref.lastIndex, err)
 	} else if !found {
-		err = s.checkPruned(place.lastIndex)
+		err = s.checkPruned(ref.lastIndex)
 	}
 	return b, found && b.FirstSeq <= seq, err
 }
 
-// placeOf returns the place of an author's first batch that ends at or after seq, or zeros.
-func (s *Store) placeOf(author int, seq uint64) (place historyPlace, err error) {
+// refOf returns the place of an author's first batch that ends at or after seq, or zeros.
+func (s *Store) refOf(author int, seq uint64) (ref historyRef, err error) {
 	err = s.tryScanTo(authorKey(author, seq), authorKey(author+1, 0), func(_ []byte, r *codec.Reader) bool {
-		place.decode(r)
+		ref.decode(r)
 		return false
 	})
 	if err == nil || errors.Is(err, ErrClosed) || osfile.IsTransient(err) {
-		return place, err
+		return ref, err
 	}
-	return place, s.fail(fmt.Errorf("%w; the records there lead from seqs to indexes, so reading by cursor fails, but an export from index %d does not need them",
+	return ref, s.fail(fmt.Errorf("%w; the records there lead from seqs to indexes, so reading by cursor fails, but an export from index %d does not need them",
 		classify(err), s.Summary().Oldest))
 }
 

@@ -10,12 +10,12 @@ import (
 // that are. Older ones are read from disk and do not come back in, so a reader of
 // history cannot push out what the group is working on.
 type cache struct {
-	mu      sync.Mutex
-	bySlot  map[protocol.Slot]*Held
-	written []*Held // oldest first; only these may be evicted
-	bytes   int     // in written
-	spent   int     // of those, in batches that are delivered
-	left    int     // the memory of the plaintexts that wait for a reader
+	mu             sync.Mutex
+	bySlot         map[protocol.Slot]*Held
+	written        []*Held // oldest first; only these may be evicted
+	bytes          int     // in written
+	deliveredBytes int     // of those, in batches that are delivered
+	offeredBytes   int     // the memory of the plaintexts that wait for a reader
 	// followed means that a reader has come for a batch in here since a plaintext was last
 	// left in vain.
 	followed bool
@@ -27,24 +27,24 @@ func (c *cache) get(slot protocol.Slot) *Held {
 	return c.bySlot[slot]
 }
 
-func (c *cache) leave(slot protocol.Slot, plaintext []byte) bool {
+func (c *cache) offerPlaintext(slot protocol.Slot, plaintext []byte) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	held := c.bySlot[slot]
-	if held == nil || !c.followed || held.plaintext != nil || c.left+cap(plaintext) > leftCacheSize {
+	if held == nil || !c.followed || held.plaintext != nil || c.offeredBytes+cap(plaintext) > plaintextCacheSize {
 		return false
 	}
 	held.plaintext = plaintext
-	c.left += cap(plaintext)
+	c.offeredBytes += cap(plaintext)
 	return true
 }
 
-func (c *cache) claim(slot protocol.Slot) (plaintext []byte) {
+func (c *cache) takePlaintext(slot protocol.Slot) (plaintext []byte) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if held := c.bySlot[slot]; held != nil {
 		plaintext, held.plaintext, c.followed = held.plaintext, nil, true
-		c.left -= cap(plaintext)
+		c.offeredBytes -= cap(plaintext)
 	}
 	return plaintext
 }
@@ -74,16 +74,16 @@ func (c *cache) release(written []*Held, deliveries []Delivery) {
 			fresh += len(held.Data)
 		}
 	}
-	c.spent += fresh
-	keep := fresh + spentCacheSize
-	for c.bytes > cacheSize || len(c.written) > cacheEntries || c.spent > keep && c.written[0].delivered {
+	c.deliveredBytes += fresh
+	keep := fresh + deliveredCacheSize
+	for c.bytes > cacheSize || len(c.written) > cacheEntries || c.deliveredBytes > keep && c.written[0].delivered {
 		oldest := c.written[0]
 		c.written[0], c.written = nil, c.written[1:]
 		c.bytes -= len(oldest.Data)
 		c.followed = c.followed && oldest.plaintext == nil
-		c.left -= cap(oldest.plaintext)
+		c.offeredBytes -= cap(oldest.plaintext)
 		if oldest.delivered {
-			c.spent -= len(oldest.Data)
+			c.deliveredBytes -= len(oldest.Data)
 		}
 		if c.bySlot[oldest.Slot] == oldest { // repair may have replaced it
 			delete(c.bySlot, oldest.Slot)
@@ -94,5 +94,5 @@ func (c *cache) release(written []*Held, deliveries []Delivery) {
 func (c *cache) empty() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.bySlot, c.written, c.bytes, c.spent, c.left = nil, nil, 0, 0, 0
+	c.bySlot, c.written, c.bytes, c.deliveredBytes, c.offeredBytes = nil, nil, 0, 0, 0
 }

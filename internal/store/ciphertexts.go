@@ -116,9 +116,9 @@ func (e *Epoch) Ciphertext(slot protocol.Slot) (keys.Ciphertext, error) {
 	if held := e.cache.get(slot); held != nil {
 		return held.Ciphertext, e.checkKept()
 	}
-	c, err := persistFor(&e.store.patience, func() (keys.Ciphertext, error) {
+	c, err := retryValue(&e.store.retrier, func() (keys.Ciphertext, error) {
 		c, err := e.store.tryReadCiphertext(e.scope, slot)
-		return c, e.store.failUnlessPassing(err)
+		return c, e.store.failUnlessTransient(err)
 	})
 	return c, cmp.Or(err, e.checkKept())
 }
@@ -138,7 +138,7 @@ func (e *Epoch) Committed(slot protocol.Slot) (keys.Ciphertext, error) {
 // ciphertext reads in any epoch, even a deleted one.
 func (s *Store) ciphertext(epoch uint64, slot protocol.Slot) (keys.Ciphertext, error) {
 	c, err := s.tryCiphertext(epoch, slot)
-	return c, s.failUnlessPassing(err)
+	return c, s.failUnlessTransient(err)
 }
 
 func (s *Store) tryCiphertext(epoch uint64, slot protocol.Slot) (keys.Ciphertext, error) {

@@ -76,7 +76,7 @@ func (e *Epoch) Commit(w Write) error {
 	}
 	s.idempotency.reveal(keyed)
 	s.followers.noteWrite(next.HistoryBytes - before)
-	s.remember(shown)
+	s.cacheNewest(shown)
 	s.reveal(next, entries)
 	e.revealStatements(w.Statements)
 	e.cache.release(w.Held, w.Deliveries)
@@ -96,8 +96,8 @@ func (s *Store) beginWrite() error {
 func (s *Store) endWrite() { s.writing.Unlock() }
 
 func (s *Store) checkWritable() error {
-	s.life.RLock()
-	defer s.life.RUnlock()
+	s.closeMu.RLock()
+	defer s.closeMu.RUnlock()
 	switch {
 	case s.closed:
 		return ErrClosed
@@ -110,7 +110,7 @@ func (s *Store) checkWritable() error {
 func (s *Store) sync(b *pebble.Batch) error { return s.apply(b, pebble.Sync) }
 
 func (s *Store) apply(b *pebble.Batch, options *pebble.WriteOptions) error {
-	return s.fence.run(func() error {
+	return s.failStop.run(func() error {
 		defer b.Close()
 		return b.Commit(options)
 	})
@@ -122,7 +122,7 @@ func (s *Store) commit(b *pebble.Batch, next Summary) error {
 	s.unsynced = nil
 	err := s.sync(b)
 	if err == nil {
-		err = s.attest(next)
+		err = s.writeSyncRecord(next)
 	}
 	if err != nil {
 		return s.fail(err)

@@ -34,26 +34,28 @@ func (s *Store) Room() int64 {
 	return max(s.opts.Retain-int64(s.Summary().HistoryBytes), 0)
 }
 
-// Place puts batches, newest first, into the indexes just below Oldest, all or none.
+// InsertCopied puts batches, newest first, into the indexes just below Oldest, all or none.
 // With done it also ends the copying. It holds up Commit only for its last sync.
-func (s *Store) Place(batches []Copied, done bool) error { return s.placeCopies(batches, done, false) }
+func (s *Store) InsertCopied(batches []Copied, done bool) error {
+	return s.insertCopies(batches, done, false)
+}
 
 // Abandon ends the copying, and records that it had not come to its end.
-func (s *Store) Abandon() error { return s.placeCopies(nil, true, true) }
+func (s *Store) Abandon() error { return s.insertCopies(nil, true, true) }
 
-func (s *Store) placeCopies(batches []Copied, done, abandoned bool) error {
-	s.placing.Lock()
-	defer s.placing.Unlock()
+func (s *Store) insertCopies(batches []Copied, done, abandoned bool) error {
+	s.inserting.Lock()
+	defer s.inserting.Unlock()
 	if err := s.checkWritable(); err != nil {
 		return err
 	}
 	// Nothing else moves Oldest during the copying, or changes what is uncopied.
-	placed, uncopied, err := arrange(s.Summary(), batches)
+	inserted, uncopied, err := assignIndexes(s.Summary(), batches)
 	if err != nil {
 		return fmt.Errorf("placing copied history: %w", err)
 	}
 	pending := s.db.NewBatch()
-	appended, err := s.putCopies(pending, placed, batches)
+	appended, err := s.putCopies(pending, inserted, batches)
 	if err == nil && done {
 		err = s.copies.close()
 	}
@@ -73,9 +75,9 @@ func (s *Store) placeCopies(batches []Copied, done, abandoned bool) error {
 	next := s.draft()
 	next.uncopied, next.Copying, next.Abandoned = uncopied, !done, abandoned
 	next.SegmentBytes += appended
-	for i, b := range placed {
+	for i, b := range inserted {
 		next.Oldest = b.FirstIndex
-		next.HistoryBytes += b.weight()
+		next.HistoryBytes += b.retainedBytes()
 		if batches[i].Unproven {
 			next.Unproven++
 		}
@@ -90,8 +92,8 @@ func (s *Store) placeCopies(batches []Copied, done, abandoned bool) error {
 	return nil
 }
 
-// arrange gives each batch its indexes, if it is the newest that its author has left.
-func arrange(summary Summary, batches []Copied) (placed []Batch, uncopied []uint64, err error) {
+// assignIndexes gives each batch its indexes, if it is the newest that its author has left.
+func assignIndexes(summary Summary, batches []Copied) (inserted []Batch, uncopied []uint64, err error) {
 	if !summary.Copying {
 		return nil, nil, errors.New("the store is not copying")
 	}
@@ -114,17 +116,17 @@ func arrange(summary Summary, batches []Copied) (placed []Batch, uncopied []uint
 		}
 		uncopied[c.Author] -= messages
 		oldest -= messages
-		placed = append(placed, Batch{
+		inserted = append(inserted, Batch{
 			Delivery: Delivery{Slot: protocol.Slot{Sender: member, Number: c.Slot}, Key: c.Key, Messages: c.Messages, Size: len(c.Data)},
 			Epoch:    c.Epoch, Author: c.Author, FirstIndex: oldest, FirstSeq: c.FirstSeq,
 		})
 	}
-	return placed, uncopied, nil
+	return inserted, uncopied, nil
 }
 
 // putCopies returns how many bytes it has added to segments, which it syncs.
-func (s *Store) putCopies(pending *pebble.Batch, placed []Batch, batches []Copied) (appended uint64, err error) {
-	for i, b := range placed {
+func (s *Store) putCopies(pending *pebble.Batch, inserted []Batch, batches []Copied) (appended uint64, err error) {
+	for i, b := range inserted {
 		record := ciphertextRecord{Ciphertext: keys.Ciphertext{Data: batches[i].Data, Digest: batches[i].Digest}}
 		if b.Size > inlineLimit {
 			if err := s.makeRoomForCopy(pending, b.Epoch); err != nil {

@@ -19,8 +19,8 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store/storetest"
 )
 
-// live makes a store, reopens, compacts and prunes it, until something fails.
-func live(opts Options) (confirmed step, err error) {
+// runWorkload makes a store, reopens, compacts and prunes it, until something fails.
+func runWorkload(opts Options) (confirmed step, err error) {
 	opts.Retain = 128 << 10
 	for _, last := range []step{3, 14} {
 		s, err := Open(opts)
@@ -28,7 +28,7 @@ func live(opts Options) (confirmed step, err error) {
 			return confirmed, err
 		}
 		if confirmed, err = advance(s, last-2); err == nil {
-			err = s.fence.run(func() error { return s.db.Compact(context.Background(), []byte{0}, []byte{0xff}, false) })
+			err = s.failStop.run(func() error { return s.db.Compact(context.Background(), []byte{0}, []byte{0xff}, false) })
 		}
 		if err == nil {
 			confirmed, err = advance(s, last)
@@ -95,7 +95,7 @@ func TestPowerCutAtEveryWrite(t *testing.T) {
 	opts, confirmed := testOptions(t, nil), step(0)
 	work := func(disk vfs.FS) (err error) {
 		opts.FS = disk
-		confirmed, err = live(opts)
+		confirmed, err = runWorkload(opts)
 		return err
 	}
 	runs := cutAtEveryWrite(t, func() *storetest.Disk { return storetest.NewDisk(t, testHome) }, work, func(disk vfs.FS) error {
@@ -121,7 +121,7 @@ func TestFailureAtEveryWrite(t *testing.T) {
 			}
 			return nil
 		}))
-		confirmed, err := live(opts)
+		confirmed, err := runWorkload(opts)
 		if left.Load() > 0 {
 			if check(t, err); write < 100 {
 				t.Errorf("the whole run took only %d writes", write)

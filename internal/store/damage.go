@@ -30,7 +30,7 @@ func (e *UnreadableError) Error() string {
 	return text
 }
 
-// failAt is [Store.failUnlessPassing] for a read of the messages from first to last. It finds
+// failAt is [Store.failUnlessTransient] for a read of the messages from first to last. It finds
 // out how far the damage goes before it stops the store, so that the cause which everyone is
 // given has the indexes.
 func (s *Store) failAt(first, last uint64, err error) error {
@@ -43,7 +43,7 @@ func (s *Store) failAt(first, last uint64, err error) error {
 	delivered := s.Summary().Delivered
 	last = s.lastUnreadable(last, delivered)
 	err = &UnreadableError{First: first, Last: last, AtEnd: last >= delivered, Err: err}
-	if s.fence.fail(err); errors.Is(s.Err(), ErrDisplaced) {
+	if s.failStop.fail(err); errors.Is(s.Err(), ErrDisplaced) {
 		return s.Err()
 	}
 	return err

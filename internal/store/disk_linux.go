@@ -8,16 +8,16 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// systemDisk is the real file system, with syncs that do not idle a core.
+// systemFS is the real file system, with syncs that do not idle a core.
 //
 // Go lets a goroutine keep its processor during a system call, in the hope that it
 // is short, until a monitor thread notices otherwise. A node syncs all the time, so
 // with few cores it would lose much of one. These syncs hand the processor over first.
-func systemDisk() vfs.FS { return yieldingDisk{vfs.Default} }
+func systemFS() vfs.FS { return yieldingFS{vfs.Default} }
 
-type yieldingDisk struct{ vfs.FS }
+type yieldingFS struct{ vfs.FS }
 
-func (d yieldingDisk) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+func (d yieldingFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	file, err := d.FS.Create(name, category)
 	if err != nil {
 		return nil, err

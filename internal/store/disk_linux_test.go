@@ -12,7 +12,7 @@ import (
 
 // The kernel refuses to sync a device such as /dev/null, which shows that it is asked.
 func TestSyncReachesTheKernel(t *testing.T) {
-	file, err := systemDisk().Create(filepath.Join(t.TempDir(), "file"), vfs.WriteCategoryUnspecified)
+	file, err := systemFS().Create(filepath.Join(t.TempDir(), "file"), vfs.WriteCategoryUnspecified)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -4,4 +4,4 @@ package store
 
 import "github.com/cockroachdb/pebble/v2/vfs"
 
-func systemDisk() vfs.FS { return vfs.Default }
+func systemFS() vfs.FS { return vfs.Default }

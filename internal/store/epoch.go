@@ -24,11 +24,11 @@ type Epoch struct {
 	deleted       atomic.Bool // set before its records go
 
 	// Under the store's mutex:
-	final      *Summary     // nil until it has ended
-	logTail    []wire.Entry // the last frames, up to the log's end; never overwritten
-	logGrown   chan struct{}
-	statements [][]byte // never overwritten
-	saidMore   chan struct{}
+	final           *Summary     // nil until it has ended
+	logTail         []wire.Entry // the last frames, up to the log's end; never overwritten
+	logGrown        chan struct{}
+	statements      [][]byte // never overwritten
+	statementsGrown chan struct{}
 }
 
 // Epoch returns the latest epoch, if that lists us, or a kept one. For any other it
@@ -47,19 +47,19 @@ func (s *Store) newEpoch(summary *Summary, number uint64) *Epoch {
 	}
 	return &Epoch{
 		store: s, scope: scope(number), members: len(summary.membership.Epochs[number].Authors), self: self,
-		logGrown: make(chan struct{}), saidMore: make(chan struct{}),
+		logGrown: make(chan struct{}), statementsGrown: make(chan struct{}),
 	}
 }
 
 func (e *Epoch) number() uint64 { return uint64(e.scope) }
 
 // extent has the epoch's log bounds and slots. It needs the store's mutex.
-func (e *Epoch) extent() *Summary { return cmp.Or(e.final, &e.store.summary) }
+func (e *Epoch) summary() *Summary { return cmp.Or(e.final, &e.store.summary) }
 
 func (e *Epoch) sender(member int) Sender {
 	e.store.mu.Lock()
 	defer e.store.mu.Unlock()
-	return e.extent().Senders[member]
+	return e.summary().Senders[member]
 }
 
 // checkKept comes after a read, to tell a record that Delete took from one that is
@@ -84,7 +84,7 @@ func (e *Epoch) beginWrite() error {
 }
 
 func (e *Epoch) get(key []byte, decode func(*codec.Reader)) error {
-	return cmp.Or(e.store.getPatiently(key, decode), e.checkKept())
+	return cmp.Or(e.store.getWithRetry(key, decode), e.checkKept())
 }
 
 // Err returns why the store has failed, or nil.
@@ -119,7 +119,7 @@ func decodeMark(r *codec.Reader) wire.Mark {
 func (e *Epoch) Statements() ([][]byte, <-chan struct{}) {
 	e.store.mu.Lock()
 	defer e.store.mu.Unlock()
-	return slices.Clip(e.statements), e.saidMore
+	return slices.Clip(e.statements), e.statementsGrown
 }
 
 func (e *Epoch) putStatements(b *pebble.Batch, statements [][]byte) {
@@ -135,7 +135,7 @@ func (e *Epoch) revealStatements(statements [][]byte) {
 	e.store.mu.Lock()
 	defer e.store.mu.Unlock()
 	e.statements = append(e.statements, statements...)
-	wake(&e.saidMore)
+	wake(&e.statementsGrown)
 }
 
 func (e *Epoch) loadStatements() error {

@@ -11,10 +11,10 @@ import (
 
 func TestPowerCutAtEveryWriteOfAChange(t *testing.T) {
 	t.Parallel()
-	for name, plot := range plots {
+	for name, scenario := range scenarios {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			p, confirmed := plot(t), 0
+			p, confirmed := scenario(t), 0
 			work := func(disk vfs.FS) error {
 				p.opts.FS, confirmed = disk, 0
 				s, err := Open(p.opts)
@@ -34,15 +34,15 @@ func TestPowerCutAtEveryWriteOfAChange(t *testing.T) {
 
 // recover checks that a store has all that was confirmed and at most one whole act
 // more, and that it reaches the end of the plot with no stray file.
-func (p *plot) recover(confirmed int) error {
+func (p *scenario) recover(confirmed int) error {
 	s, err := Open(p.opts)
 	if err != nil {
 		return err
 	}
 	defer s.Close()
-	if err := p.acts[confirmed].after.verify(s); err != nil {
-		confirmed = min(confirmed+1, len(p.acts)-1)
-		if errAhead := p.acts[confirmed].after.verify(s); errAhead != nil {
+	if err := p.actions[confirmed].after.verify(s); err != nil {
+		confirmed = min(confirmed+1, len(p.actions)-1)
+		if errAhead := p.actions[confirmed].after.verify(s); errAhead != nil {
 			return errors.Join(err, errAhead)
 		}
 	}
@@ -50,7 +50,7 @@ func (p *plot) recover(confirmed int) error {
 		return err
 	}
 	names, err := p.opts.FS.List(s.segments.dir)
-	if known := census(p, s)["S"]; len(names) > known {
+	if known := countRecords(p, s)["S"]; len(names) > known {
 		return differ("the number of segment files", len(names), known)
 	}
 	return errors.Join(err, p.now.verify(s))

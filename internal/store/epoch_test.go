@@ -12,9 +12,9 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// settledVeteran pays what it owes, deletes its epochs out of order and prunes them.
-func settledVeteran(t testing.TB) *plot {
-	p := veteran(t)
+// prunedThreeEpochs pays what it owes, deletes its epochs out of order and prunes them.
+func prunedThreeEpochs(t testing.TB) *scenario {
+	p := threeEpochs(t)
 	p.opts.Retain = 1000
 	p.dequeue()
 	p.delete(1)
@@ -27,39 +27,39 @@ func settledVeteran(t testing.TB) *plot {
 }
 
 // copier also delivers, and changes epoch, while it copies.
-func copier(t testing.TB) *plot {
-	p := veteran(t).newcomer(0)
+func copier(t testing.TB) *scenario {
+	p := threeEpochs(t).newcomer(0)
 	p.opts.Retain = 1000
-	p.hear(1, 0, small)
-	p.place(1, false)
-	p.hear(2, 1, large)
-	p.place(3, false)
+	p.deliverPeer(1, 0, small)
+	p.insertCopied(1, false)
+	p.deliverPeer(2, 1, large)
+	p.insertCopied(3, false)
 	p.publish(1, large)
 	p.change(0, 2)
 	p.delete(2)
 	p.tidy()
 	p.dequeue()
-	p.place(2, true)
-	p.hear(2, 1, small)
+	p.insertCopied(2, true)
+	p.deliverPeer(2, 1, small)
 	p.tidy()
 	return p
 }
 
-func leaver(t testing.TB) *plot {
-	p := veteran(t)
+func leaver(t testing.TB) *scenario {
+	p := threeEpochs(t)
 	p.dequeue()
 	p.change(0, 2, 3)
 	p.delete(2)
 	return p
 }
 
-var plots = map[string]func(testing.TB) *plot{"veteran": settledVeteran, "copier": copier, "leaver": leaver}
+var scenarios = map[string]func(testing.TB) *scenario{"veteran": prunedThreeEpochs, "copier": copier, "leaver": leaver}
 
 // run performs a whole plot on a new store, and checks it after every act.
-func (p *plot) run() *Store {
+func (p *scenario) run() *Store {
 	p.opts.FS = vfs.NewMem()
 	s := mustOpen(p, p.opts)
-	for i, a := range p.acts {
+	for i, a := range p.actions {
 		if err := errors.Join(a.do(s), a.after.verify(s)); err != nil {
 			p.Fatalf("act %d: %v", i, err)
 		}
@@ -68,9 +68,9 @@ func (p *plot) run() *Store {
 }
 
 // proceed performs the acts that have been added since the last call.
-func (p *plot) proceed(s *Store, add func()) {
+func (p *scenario) proceed(s *Store, add func()) {
 	p.Helper()
-	from := len(p.acts)
+	from := len(p.actions)
 	add()
 	_, err := p.perform(s, from)
 	check(p, errors.Join(err, p.now.verify(s)))
@@ -78,12 +78,12 @@ func (p *plot) proceed(s *Store, add func()) {
 
 func TestEpochsComeBack(t *testing.T) {
 	t.Parallel()
-	for name, plot := range plots {
+	for name, scenario := range scenarios {
 		t.Run(name, func(t *testing.T) {
-			p := plot(t)
+			p := scenario(t)
 			p.run()
 			p.opts.FS = vfs.NewMem()
-			for i, a := range p.acts {
+			for i, a := range p.actions {
 				s := mustOpen(t, p.opts)
 				check(t, errors.Join(a.do(s), s.Close()))
 				reader := p.opts
@@ -97,8 +97,8 @@ func TestEpochsComeBack(t *testing.T) {
 	}
 }
 
-// census counts a store's records by kind. Those of later epochs begin with E.
-func census(t testing.TB, s *Store) map[string]int {
+// countRecords counts a store's records by kind. Those of later epochs begin with E.
+func countRecords(t testing.TB, s *Store) map[string]int {
 	kinds := map[string]int{}
 	for _, pair := range allRecords(t, s) {
 		key, kind := pair[0], string(pair[0][:1])
@@ -119,18 +119,18 @@ func segmentBytesOnDisk(t testing.TB, s *Store) (size uint64) {
 
 func TestPruningStopsAtAKeptEpochAndThenReturnsTheDisk(t *testing.T) {
 	t.Parallel()
-	p := veteran(t)
+	p := threeEpochs(t)
 	p.opts.Retain = 1000
 	s := p.run()
 	for _, c := range []struct {
-		act          func()
+		action       func()
 		oldest, size uint64
 	}{
-		{func() { p.hear(0, 1, small) }, 1, 6},
+		{func() { p.deliverPeer(0, 1, small) }, 1, 6},
 		{func() { p.delete(0) }, 1, 6}, // whoever needs epoch 1 may be copying epoch 0
 		{func() { p.delete(1) }, p.now.membership.Before(2) + 1, 0},
 	} {
-		p.proceed(s, func() { c.act(); p.tidy() })
+		p.proceed(s, func() { c.action(); p.tidy() })
 		summary, onDisk := s.Summary(), segmentBytesOnDisk(t, s)
 		if summary.Oldest != c.oldest || onDisk/large != c.size || onDisk != summary.SegmentBytes {
 			t.Errorf("the oldest is %d, not %d; segments have %d bytes, counted as %d", summary.Oldest, c.oldest, onDisk, summary.SegmentBytes)
@@ -145,7 +145,7 @@ func TestCopiedHistoryIsPrunedAndReturnsTheDisk(t *testing.T) {
 	t.Parallel()
 	s := copier(t).run()
 	// What is left is the last batch, and our own that is sealed again and undelivered.
-	kinds := census(t, s)
+	kinds := countRecords(t, s)
 	check(t, differ("what is left", []int{kinds["H"], kinds["A"], kinds["C"], kinds["EC"], kinds["S"]}, []int{1, 1, 0, 2, 1}))
 	if onDisk := segmentBytesOnDisk(t, s); onDisk != s.Summary().SegmentBytes || onDisk/large != 1 {
 		t.Errorf("segments have %d bytes, counted as %d", onDisk, s.Summary().SegmentBytes)
@@ -154,22 +154,22 @@ func TestCopiedHistoryIsPrunedAndReturnsTheDisk(t *testing.T) {
 
 func TestASegmentOfVoidBatchesGoesWithItsEpoch(t *testing.T) {
 	t.Parallel()
-	p := newPlot(t, 1)
-	p.hear(0, 1, large)
+	p := newScenario(t, 1)
+	p.deliverPeer(0, 1, large)
 	check(t, p.run().Close())
 	s := mustOpen(t, p.opts) // which begins a new segment
-	p.proceed(s, func() { p.overhear(0, large); p.change(0, 1); p.delete(0) })
+	p.proceed(s, func() { p.holdVoid(0, large); p.change(0, 1); p.delete(0) })
 	check(t, differ("the number of segments", len(files(t, p.opts.FS, s.segments.dir)), 1))
 }
 
 func TestAHundredEpochsLeaveOnlyHistory(t *testing.T) {
 	t.Parallel()
-	p := newPlot(t, 1)
+	p := newScenario(t, 1)
 	s := p.run()
 	p.proceed(s, func() {
 		p.publish(1, large)
 		for epoch := range uint64(100) {
-			p.hear(0, 1, small)
+			p.deliverPeer(0, 1, small)
 			p.change(0, 1)
 			p.dequeue()
 			p.delete(epoch)
@@ -179,7 +179,7 @@ func TestAHundredEpochsLeaveOnlyHistory(t *testing.T) {
 	check(t, s.Close())
 	s = mustOpen(t, p.opts)
 	check(t, p.now.verify(s))
-	check(t, differ("the census", census(t, s), map[string]int{
+	check(t, differ("the census", countRecords(t, s), map[string]int{
 		"M": 1, "N": 1, "H": 101, "A": 101, "C": 1, "EC": 100, "S": 1, "EP": 1, "ER": 1, "EK": 1, "EL": 2, "ET": 2,
 	}))
 	if len(s.epochs) != 1 || segmentBytesOnDisk(t, s)/large != 1 {
@@ -189,11 +189,11 @@ func TestAHundredEpochsLeaveOnlyHistory(t *testing.T) {
 
 func TestAHandleOutlivesItsEpoch(t *testing.T) {
 	t.Parallel()
-	p := newPlot(t, 1)
+	p := newScenario(t, 1)
 	s := p.run()
 	e, slot := latest(s), protocol.Slot{Sender: 0, Number: 1}
-	p.proceed(s, func() { p.hear(0, 1, large); p.change(0, 1) })
-	for _, err := range []error{e.Commit(Write{}), e.Tidy(Horizon{})} {
+	p.proceed(s, func() { p.deliverPeer(0, 1, large); p.change(0, 1) })
+	for _, err := range []error{e.Commit(Write{}), e.Tidy(LowWaterMark{})} {
 		if !errors.Is(err, ErrEnded) {
 			t.Errorf("a write after the end gave %v", err)
 		}
@@ -217,10 +217,10 @@ func errOf[T any](_ T, err error) error { return err }
 
 func TestWatchersWake(t *testing.T) {
 	t.Parallel()
-	p := veteran(t).newcomer(0)
+	p := threeEpochs(t).newcomer(0)
 	s := p.run()
-	expect := func(what string, woken <-chan struct{}, act func()) {
-		p.proceed(s, act)
+	expect := func(what string, woken <-chan struct{}, action func()) {
+		p.proceed(s, action)
 		select {
 		case <-woken:
 		default:
@@ -231,23 +231,23 @@ func TestWatchersWake(t *testing.T) {
 		_, woken := s.Watch()
 		return woken
 	}
-	expect("a placement", watch(), func() { p.place(1, false) })
+	expect("a placement", watch(), func() { p.insertCopied(1, false) })
 	expect("a change", watch(), func() { p.change(0, 1) })
-	expect("the end of the copying", watch(), func() { p.place(0, true) })
+	expect("the end of the copying", watch(), func() { p.insertCopied(0, true) })
 	_, said := latest(s).Statements()
 	expect("a statement", said, func() { p.publish(1, 1) })
 }
 
 func TestBadCallsChangeNothing(t *testing.T) {
 	t.Parallel()
-	p := veteran(t).newcomer(0)
-	p.hear(1, 1, small)
+	p := threeEpochs(t).newcomer(0)
+	p.deliverPeer(1, 1, small)
 	s := p.run()
 	newest := p.now.history[p.now.uncopied-1].Copied
-	place := func(spoil func(*Copied)) error {
+	insertCopied := func(spoil func(*Copied)) error {
 		c := newest
 		spoil(&c)
-		return s.Place([]Copied{c}, true)
+		return s.InsertCopied([]Copied{c}, true)
 	}
 	for _, c := range []struct {
 		want string
@@ -260,12 +260,12 @@ func TestBadCallsChangeNothing(t *testing.T) {
 		{"has not ended", s.Delete(2)},
 		{"out of turn", latest(s).Commit(Write{Sealed: []Sealed{{Slot: 1}}})},
 		{"out of turn", latest(s).Commit(Write{Queued: []Queued{{Seqs: Seqs{1000, 1000}}}})},
-		{"no member", place(func(c *Copied) { c.Author = 0 })},
-		{"no member", place(func(c *Copied) { c.Epoch = 2 })},
-		{"no batch has", place(func(c *Copied) { c.Messages = 0 })},
-		{"no slot", place(func(c *Copied) { c.Slot = 0 })},
-		{"do not meet", place(func(c *Copied) { c.FirstSeq++ })},
-		{"do not meet", s.Place([]Copied{newest, newest}, false)},
+		{"no member", insertCopied(func(c *Copied) { c.Author = 0 })},
+		{"no member", insertCopied(func(c *Copied) { c.Epoch = 2 })},
+		{"no batch has", insertCopied(func(c *Copied) { c.Messages = 0 })},
+		{"no slot", insertCopied(func(c *Copied) { c.Slot = 0 })},
+		{"do not meet", insertCopied(func(c *Copied) { c.FirstSeq++ })},
+		{"do not meet", s.InsertCopied([]Copied{newest, newest}, false)},
 	} {
 		if c.err == nil || !strings.Contains(c.err.Error(), c.want) {
 			t.Errorf("got %v, not %q", c.err, c.want)
@@ -277,8 +277,8 @@ func TestBadCallsChangeNothing(t *testing.T) {
 		check(t, errors.Join(listErr, err, differ("the list", list, nil), differ("the data", data, nil)))
 	}
 	check(t, p.now.verify(s))
-	p.proceed(s, func() { p.place(0, true) })
-	if err := place(func(*Copied) {}); err == nil {
+	p.proceed(s, func() { p.insertCopied(0, true) })
+	if err := insertCopied(func(*Copied) {}); err == nil {
 		t.Error("a batch was placed after the end of the copying")
 	}
 	p.opts.FS, p.opts.Outcome = vfs.NewMem(), nil
@@ -289,25 +289,25 @@ func TestBadCallsChangeNothing(t *testing.T) {
 
 func TestCopyingRunsBesideCommitsAndReads(t *testing.T) {
 	t.Parallel()
-	old := newPlot(t, 1)
+	old := newScenario(t, 1)
 	for i := range 60 {
-		old.hear(2, 1, []int{small, large}[i%2])
+		old.deliverPeer(2, 1, []int{small, large}[i%2])
 	}
 	old.change(0, 1, 2)
 	p := old.newcomer(0)
 	s := p.run()
 	for range 60 {
-		p.place(1, false)
+		p.insertCopied(1, false)
 	}
-	placing := len(p.acts)
+	inserting := len(p.actions)
 	for range 60 {
-		p.hear(1, 1, large)
+		p.deliverPeer(1, 1, large)
 	}
 	ended := make(chan error)
-	for _, acts := range [][]act{p.acts[1:placing], p.acts[placing:]} {
+	for _, actions := range [][]action{p.actions[1:inserting], p.actions[inserting:]} {
 		go func() {
 			var err error
-			for _, a := range acts {
+			for _, a := range actions {
 				err = errors.Join(err, a.do(s), errOf(s.List(1, s.Summary().Senders[1].Seq, 9)), errOf(s.List(2, s.Uncopied()[2]+1, 9)))
 			}
 			ended <- err

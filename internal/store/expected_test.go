@@ -17,7 +17,7 @@ type expected struct {
 	membership           *membership.History
 	open                 []openEpoch
 	seqs                 []uint64 // by author
-	history, queue, void []plain
+	history, queue, void []plainBatch
 	published, delivered uint64
 
 	copying  bool
@@ -117,12 +117,12 @@ func (x expected) verifyQueue(s *Store) error {
 }
 
 func (x expected) verifyHistory(s *Store) error {
-	oldest, placed := s.Summary().Oldest, x.delivered+1
+	oldest, inserted := s.Summary().Oldest, x.delivered+1
 	if x.uncopied < len(x.history) {
-		placed = x.history[x.uncopied].Index
+		inserted = x.history[x.uncopied].Index
 	}
-	if oldest < placed || oldest > placed && (s.opts.Retain == 0 || x.copying) {
-		return differ("the oldest", oldest, placed)
+	if oldest < inserted || oldest > inserted && (s.opts.Retain == 0 || x.copying) {
+		return differ("the oldest", oldest, inserted)
 	}
 	lists, uncopied := make([][]Listed, len(x.seqs)), make([]uint64, len(x.seqs))
 	var err error
@@ -149,7 +149,7 @@ func (x expected) verifyHistory(s *Store) error {
 	return cmp.Or(err, differ("what is uncopied", s.Uncopied(), uncopied))
 }
 
-func (b plain) verify(s *Store) error {
+func (b plainBatch) verify(s *Store) error {
 	batches, err := s.Batches(b.Index + uint64(b.Messages) - 1)
 	if err != nil {
 		return err
@@ -164,7 +164,7 @@ func (b plain) verify(s *Store) error {
 		differ("its entry", list, []Listed{b.Listed}))
 }
 
-func (b plain) verifyAbsent(s *Store) error {
+func (b plainBatch) verifyAbsent(s *Store) error {
 	_, err := s.Batches(b.Index)
 	data, dataErr := s.Stored(b.Author, b.Epoch, b.Slot)
 	list, listErr := s.List(b.Author, b.FirstSeq, 1)

@@ -34,8 +34,8 @@ func classify(err error) error {
 // diagnose returns the cause behind a failure. Files that were taken away show up as
 // all kinds of other errors.
 func (s *Store) diagnose(err error) error {
-	if s.place != nil {
-		if cause := s.place.check(nil); errors.Is(cause, ErrDisplaced) {
+	if s.tracker != nil {
+		if cause := s.tracker.check(nil); errors.Is(cause, ErrDisplaced) {
 			return cause
 		}
 	}
@@ -44,12 +44,12 @@ func (s *Store) diagnose(err error) error {
 
 // fail stops the store, and returns why it has stopped.
 func (s *Store) fail(err error) error {
-	s.fence.fail(classify(err))
+	s.failStop.fail(classify(err))
 	return s.Err()
 }
 
-// failUnlessPassing is for a read, which changes nothing and so can be made again.
-func (s *Store) failUnlessPassing(err error) error {
+// failUnlessTransient is for a read, which changes nothing and so can be made again.
+func (s *Store) failUnlessTransient(err error) error {
 	if err == nil || errors.Is(err, ErrClosed) || osfile.IsTransient(err) {
 		return err
 	}

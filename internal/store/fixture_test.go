@@ -103,9 +103,9 @@ func (n step) write(s *Store) Write {
 
 func lastStep(s *Store) step { return step(s.Summary().Published) }
 
-// horizon has every member at the given step.
-func (n step) horizon() Horizon {
-	h := Horizon{Passed: 2 * uint64(n), Acked: make([]uint64, testMembers)}
+// lowWater has every member at the given step.
+func (n step) lowWater() LowWaterMark {
+	h := LowWaterMark{Passed: 2 * uint64(n), Acked: make([]uint64, testMembers)}
 	for i := step(1); i <= n; i++ {
 		h.Acked[i.slot().Sender] = i.slot().Number
 	}
@@ -120,7 +120,7 @@ func advance(s *Store, last step) (step, error) {
 			return n - 1, err
 		}
 		if n%4 == 0 {
-			if err := latest(s).Tidy((n - 2).horizon()); err != nil {
+			if err := latest(s).Tidy((n - 2).lowWater()); err != nil {
 				return n, err
 			}
 		}

@@ -45,10 +45,10 @@ func checkLinks(dir string) error {
 	return nil
 }
 
-// claimFolders makes a store's folders where needed, and locks them. The home's lock
+// lockFolders makes a store's folders where needed, and locks them. The home's lock
 // is not enough, as two homes can share a store or a part of one, through links of
 // either kind. A reader makes and changes nothing.
-func claimFolders(opts Options, locks *osfile.Locks) error {
+func lockFolders(opts Options, locks *osfile.Locks) error {
 	for _, folder := range foldersOf(opts.Dir) {
 		if !opts.ReadOnly {
 			if err := makeFolder(folder, opts.Owner); err != nil {
@@ -91,7 +91,7 @@ func makePrivate(dir string, owner osfile.Owner) {
 			continue // opening will report it
 		}
 		if owner.Has(info) || folder != dir && !isLink(folder) {
-			err = shutOutOthers(folder, info)
+			err = restrictMode(folder, info)
 		}
 		if folder == dir {
 			continue
@@ -102,7 +102,7 @@ func makePrivate(dir string, owner osfile.Owner) {
 		entries, _ := os.ReadDir(folder) // the folder's mode is what counts
 		for _, entry := range entries {
 			if info, err := entry.Info(); err == nil && info.Mode().IsRegular() && owner.Has(info) {
-				_ = shutOutOthers(filepath.Join(folder, entry.Name()), info)
+				_ = restrictMode(filepath.Join(folder, entry.Name()), info)
 			}
 		}
 	}
@@ -113,32 +113,32 @@ func isLink(path string) bool {
 	return err == nil
 }
 
-func shutOutOthers(path string, info fs.FileInfo) error {
+func restrictMode(path string, info fs.FileInfo) error {
 	if info.Mode()&0o077 == 0 {
 		return nil
 	}
 	return os.Chmod(path, info.Mode()&^0o077)
 }
 
-// claim returns the real disk, with the store's place on it locked and watched.
-func (s *Store) claim() (vfs.FS, error) {
+// lockAndTrack returns the real disk, with the store's place on it locked and watched.
+func (s *Store) lockAndTrack() (vfs.FS, error) {
 	s.locks = osfile.Locks{Shared: s.opts.ReadOnly, Owner: s.opts.Owner}
-	err := claimFolders(s.opts, &s.locks)
+	err := lockFolders(s.opts, &s.locks)
 	if errors.Is(err, osfile.ErrLocked) {
 		return nil, fmt.Errorf("it is %w by another node; stop that one, and give each home a data folder of its own", ErrInUse)
 	} else if err != nil {
 		return nil, err
 	}
 	if s.opts.ReadOnly {
-		return claimedDisk{s.opts.FS}, nil
+		return noLockFS{s.opts.FS}, nil
 	}
-	if s.place, err = newPlace(s.opts.Dir); err != nil {
+	if s.tracker, err = newFileTracker(s.opts.Dir); err != nil {
 		return nil, err
 	}
-	return placedDisk{claimedDisk{s.opts.FS}, s.place, s.opts.Owner}, nil
+	return trackedFS{noLockFS{s.opts.FS}, s.tracker, s.opts.Owner}, nil
 }
 
-// A claimedDisk needs no lock of Pebble's, which would write to the disk to take one.
-type claimedDisk struct{ vfs.FS }
+// A noLockFS needs no lock of Pebble's, which would write to the disk to take one.
+type noLockFS struct{ vfs.FS }
 
-func (claimedDisk) Lock(string) (io.Closer, error) { return io.NopCloser(nil), nil }
+func (noLockFS) Lock(string) (io.Closer, error) { return io.NopCloser(nil), nil }

@@ -37,7 +37,7 @@ func (p *pruner) deliver(batches, messages int) {
 
 func (p *pruner) wantOldest(why string, want uint64) {
 	p.Helper()
-	check(p, latest(p.store).Tidy(Horizon{Acked: []uint64{0, math.MaxUint64, 0, 0}}))
+	check(p, latest(p.store).Tidy(LowWaterMark{Acked: []uint64{0, math.MaxUint64, 0, 0}}))
 	if got := p.store.Summary().Oldest; got != want {
 		p.Fatalf("%s, the oldest message is %d, want %d", why, got, want)
 	}

@@ -38,7 +38,7 @@ func records(t testing.TB) (s *Store, pairs [][2][]byte) {
 
 	opts.FS, opts.Member = vfs.NewMem(), opts.Group.Member(1).ID
 	changed, successor := mustOpen(t, opts), opts.Group.Renewal()
-	void, key := newPlot(t, 1).ring.SealWithKey(1, append(make([]byte, keys.SealPrefix), "\x04void"...))
+	void, key := newScenario(t, 1).ring.SealWithKey(1, append(make([]byte, keys.SealPrefix), "\x04void"...))
 	check(t, errors.Join(
 		latest(changed).Commit(Write{
 			Held:       []*Held{latest(changed).Hold(protocol.Slot{Sender: 1, Number: 1}, void)},
@@ -55,7 +55,7 @@ func records(t testing.TB) (s *Store, pairs [][2][]byte) {
 	check(t, errors.Join(
 		step(5).commit(newcomer),
 		latest(newcomer).Commit(Write{Statements: [][]byte{[]byte("said")}, Marks: map[int]wire.Mark{2: {Position: 1}}}),
-		newcomer.Place([]Copied{{Listed: Listed{Slot: 1, FirstSeq: 1, Messages: 1}, Data: []byte("copied"), Unproven: true}}, false)))
+		newcomer.InsertCopied([]Copied{{Listed: Listed{Slot: 1, FirstSeq: 1, Messages: 1}, Data: []byte("copied"), Unproven: true}}, false)))
 	collect(newcomer)
 	return newcomer, append(pairs, [2][]byte{migrationKey(), (&migration{3, 2, []uint64{2, 0, 0, 0}}).encode()})
 }
@@ -94,7 +94,7 @@ func FuzzRecords(f *testing.F) {
 	for _, pair := range pairs {
 		f.Add(pair[0], pair[1])
 	}
-	f.Add([]byte{}, witness{1, 2}.encode())
+	f.Add([]byte{}, syncRecord{1, 2}.encode())
 	f.Add([]byte{}, new(redo).encode())
 	f.Fuzz(func(t *testing.T, key, value []byte) {
 		for name, recode := range map[string]func(*codec.Reader) []byte{
@@ -109,7 +109,7 @@ func FuzzRecords(f *testing.F) {
 				return s.encodeFormat1()
 			},
 			"author": func(r *codec.Reader) []byte {
-				var p historyPlace
+				var p historyRef
 				p.decode(r)
 				return p.encode()
 			},
@@ -152,8 +152,8 @@ func FuzzRecords(f *testing.F) {
 				return append(record.encode(), value[len(record.encode()):]...)
 			},
 			"witness": func(r *codec.Reader) []byte {
-				w := decodeWitness(r.Rest())
-				r.Require(w != witness{})
+				w := decodeSyncRecord(r.Rest())
+				r.Require(w != syncRecord{})
 				return w.encode()
 			},
 		} {

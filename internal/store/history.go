@@ -33,10 +33,10 @@ type Batch struct {
 	segment uint64 // the newest segment at delivery
 }
 
-func (b *Batch) lastIndex() uint64   { return b.FirstIndex + uint64(b.Messages) - 1 }
-func (b *Batch) lastSeq() uint64     { return b.FirstSeq + uint64(b.Messages) - 1 }
-func (b *Batch) place() historyPlace { return historyPlace{b.lastIndex(), b.ordinal, b.Epoch} }
-func (b *Batch) weight() uint64      { return uint64(b.Size) + batchOverhead }
+func (b *Batch) lastIndex() uint64     { return b.FirstIndex + uint64(b.Messages) - 1 }
+func (b *Batch) lastSeq() uint64       { return b.FirstSeq + uint64(b.Messages) - 1 }
+func (b *Batch) ref() historyRef       { return historyRef{b.lastIndex(), b.ordinal, b.Epoch} }
+func (b *Batch) retainedBytes() uint64 { return uint64(b.Size) + batchOverhead }
 
 func (b *Batch) encode() []byte {
 	return appendNumbers(append(make([]byte, 0, 64), b.Key[:]...),
@@ -56,13 +56,13 @@ func decodeBatch(key []byte, r *codec.Reader, c *membership.History) (b Batch) {
 }
 
 func putBatch(pending *pebble.Batch, b *Batch) {
-	put(pending, b.place().key(), b.encode())
+	put(pending, b.ref().key(), b.encode())
 	putAuthorRecord(pending, b)
 }
 
 func putAuthorRecord(pending *pebble.Batch, b *Batch) {
 	if b.Messages > 0 {
-		put(pending, authorKey(b.Author, b.lastSeq()), b.place().encode())
+		put(pending, authorKey(b.Author, b.lastSeq()), b.ref().encode())
 	}
 }
 
@@ -77,7 +77,7 @@ func (e *Epoch) putDeliveries(pending *pebble.Batch, next *Summary, deliveries [
 		}
 		next.Delivered += uint64(d.Messages)
 		sender.Seq += uint64(d.Messages)
-		next.HistoryBytes += b.weight()
+		next.HistoryBytes += b.retainedBytes()
 		sender.delivered = d.Slot.Number
 		putBatch(pending, &b)
 		if b.Messages > 0 {
@@ -91,9 +91,9 @@ func (e *Epoch) putDeliveries(pending *pebble.Batch, next *Summary, deliveries [
 	return shown
 }
 
-// remember keeps the newest batches at hand for the readers that keep up. It comes before
+// cacheNewest keeps the newest batches at hand for the readers that keep up. It comes before
 // the summary that shows them.
-func (s *Store) remember(batches []Batch) {
+func (s *Store) cacheNewest(batches []Batch) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.newest = append(s.newest, batches...); len(s.newest) > 2*historyPage {
@@ -101,8 +101,8 @@ func (s *Store) remember(batches []Batch) {
 	}
 }
 
-// recall returns nothing unless the batch with that index is among the newest.
-func (s *Store) recall(index, end uint64) []Batch {
+// cachedBatches returns nothing unless the batch with that index is among the newest.
+func (s *Store) cachedBatches(index, end uint64) []Batch {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	reaching := func(index uint64) int {
@@ -134,7 +134,7 @@ func (s *Store) Batches(index uint64) ([]Batch, error) {
 	if index < summary.Oldest {
 		return nil, prunedMessage(index)
 	}
-	if batches := s.recall(index, summary.Delivered); batches != nil {
+	if batches := s.cachedBatches(index, summary.Delivered); batches != nil {
 		return batches, nil
 	}
 	end, next := summary.Delivered, index
@@ -161,17 +161,17 @@ func (s *Store) Batches(index uint64) ([]Batch, error) {
 
 func prunedMessage(index uint64) error { return fmt.Errorf("message %d is %w", index, ErrPruned) }
 
-// Leave offers a committed batch's plaintext to its first reader, who then need not
+// OfferPlaintext offers a committed batch's plaintext to its first reader, who then need not
 // decrypt it again. It reports whether it has taken the memory, which it does only while
 // some reader keeps up.
-func (e *Epoch) Leave(slot protocol.Slot, plaintext []byte) (taken bool) {
-	return e.cache.leave(slot, plaintext)
+func (e *Epoch) OfferPlaintext(slot protocol.Slot, plaintext []byte) (taken bool) {
+	return e.cache.offerPlaintext(slot, plaintext)
 }
 
 // Plaintext decrypts a batch into memory that the caller may keep.
 func (s *Store) Plaintext(b Batch) ([]byte, error) {
 	if e := s.Epoch(b.Epoch); e != nil {
-		if plaintext := e.cache.claim(b.Slot); plaintext != nil {
+		if plaintext := e.cache.takePlaintext(b.Slot); plaintext != nil {
 			return plaintext, nil
 		}
 	}

@@ -24,7 +24,7 @@ func requireSameAsOnDisk(t *testing.T, s *Store) (recalled, stale int) {
 	t.Helper()
 	summary := s.Summary()
 	for index := uint64(1); index <= summary.Delivered; index++ {
-		inMemory := s.recall(index, summary.Delivered) != nil
+		inMemory := s.cachedBatches(index, summary.Delivered) != nil
 		got, err := s.Batches(index)
 		if index < summary.Oldest {
 			if !errors.Is(err, ErrPruned) {
@@ -49,7 +49,7 @@ func requireSameAsOnDisk(t *testing.T, s *Store) (recalled, stale int) {
 }
 
 // Every third step is garbage, and there are enough for the oldest to be forgotten.
-func TestRecallAgreesWithTheDisk(t *testing.T) {
+func TestCachedBatchesAgreeWithTheDisk(t *testing.T) {
 	t.Parallel()
 	for name, retain := range map[string]int64{"whole": 0, "pruned": 512 << 10} {
 		t.Run(name, func(t *testing.T) {
@@ -71,11 +71,11 @@ func TestRecallAgreesWithTheDisk(t *testing.T) {
 	}
 }
 
-func TestRecalledBatchesStayAsTheyWere(t *testing.T) {
+func TestCachedBatchesStayAsTheyWere(t *testing.T) {
 	t.Parallel()
 	s := mustOpen(t, testOptions(t, vfs.NewMem()))
 	mustAdvance(t, s, 6)
-	got := s.recall(1, 3) // as for a reader whose summary is older than the last write
+	got := s.cachedBatches(1, 3) // as for a reader whose summary is older than the last write
 	if len(got) != 2 || got[1].lastIndex() != 3 {
 		t.Fatalf("up to message 3, got %+v", got)
 	}
@@ -86,7 +86,7 @@ func TestRecalledBatchesStayAsTheyWere(t *testing.T) {
 	}
 }
 
-func TestALeftPlaintextGoesToOneReader(t *testing.T) {
+func TestAnOfferedPlaintextGoesToOneReader(t *testing.T) {
 	t.Parallel()
 	const text = "for all to read"
 	s, ring := mustOpen(t, testOptions(t, vfs.NewMem())), newRing(t)
@@ -107,12 +107,12 @@ func TestALeftPlaintextGoesToOneReader(t *testing.T) {
 	}
 
 	first := deliver(1)
-	if latest(s).Leave(first.Slot, []byte(text)) {
+	if latest(s).OfferPlaintext(first.Slot, []byte(text)) {
 		t.Error("it took a plaintext before any reader had come")
 	}
 	read(first)
 	second, left := deliver(2), []byte(text)
-	if !latest(s).Leave(second.Slot, left) || latest(s).Leave(second.Slot, []byte(text)) {
+	if !latest(s).OfferPlaintext(second.Slot, left) || latest(s).OfferPlaintext(second.Slot, []byte(text)) {
 		t.Fatal("it must take a batch's first plaintext, and no other")
 	}
 	got := read(second)
@@ -125,7 +125,7 @@ func TestALeftPlaintextGoesToOneReader(t *testing.T) {
 			t.Errorf("a later reader got %q", got)
 		}
 	}
-	if held := latest(s).cache.left; held != 0 {
+	if held := latest(s).cache.offeredBytes; held != 0 {
 		t.Errorf("%d bytes still count as left", held)
 	}
 }
@@ -137,15 +137,15 @@ func TestPlaintextsThatNobodyReadsAreBounded(t *testing.T) {
 		held = append(held, &Held{Slot: protocol.Slot{Number: number}, Ciphertext: keys.Ciphertext{Data: make([]byte, cacheSize/2)}})
 		c.pin(held[number])
 	}
-	c.claim(held[0].Slot)
-	half := func() []byte { return make([]byte, 1, leftCacheSize/2) }
-	if !c.leave(held[0].Slot, half()) || !c.leave(held[1].Slot, half()) || c.leave(held[2].Slot, half()) {
+	c.takePlaintext(held[0].Slot)
+	half := func() []byte { return make([]byte, 1, plaintextCacheSize/2) }
+	if !c.offerPlaintext(held[0].Slot, half()) || !c.offerPlaintext(held[1].Slot, half()) || c.offerPlaintext(held[2].Slot, half()) {
 		t.Fatal("there must be room for exactly two")
 	}
-	if c.release(held, nil); c.left != 0 || c.leave(held[2].Slot, half()) {
-		t.Fatalf("after two were evicted unread, %d bytes are left", c.left)
+	if c.release(held, nil); c.offeredBytes != 0 || c.offerPlaintext(held[2].Slot, half()) {
+		t.Fatalf("after two were evicted unread, %d bytes are left", c.offeredBytes)
 	}
-	if c.claim(held[2].Slot); !c.leave(held[3].Slot, half()) {
+	if c.takePlaintext(held[2].Slot); !c.offerPlaintext(held[3].Slot, half()) {
 		t.Error("it takes none though a reader has come back")
 	}
 }

@@ -39,12 +39,12 @@ func (s *Store) create(c *membership.History) error {
 	if writes > 0 {
 		return damaged(labelFile + " is missing")
 	}
-	if err := s.checkWitness(); err != nil {
+	if err := s.checkSyncRecord(); err != nil {
 		return err
 	}
 	before := c.Before(c.Latest())
 	first := Summary{Since: c.Latest(), Oldest: before + 1, Delivered: before, Copying: before > 0, uncopied: c.Seqs()}
-	first.enter(c)
+	first.enterEpoch(c)
 	if author, known := c.Author(s.opts.Member); known {
 		first.Published, first.Own = first.uncopied[author], first.uncopied[author]
 	}
@@ -76,7 +76,7 @@ func (s *Store) load(version int64) error {
 	if err != nil {
 		return err
 	}
-	if err := s.checkWitness(); err != nil || s.opts.ReadOnly {
+	if err := s.checkSyncRecord(); err != nil || s.opts.ReadOnly {
 		return err
 	}
 	// The label comes first, so that no older release writes between our steps.
@@ -92,7 +92,7 @@ func (s *Store) load(version int64) error {
 }
 
 func (s *Store) loadSummary(c *membership.History) error {
-	s.summary.enter(c)
+	s.summary.enterEpoch(c)
 	if err := s.require(summaryKey(), "summary", s.summary.decode); err != nil {
 		return err
 	}

@@ -52,14 +52,14 @@ func (e *Epoch) extendLog(entries []wire.Entry) {
 func (e *Epoch) LogBounds() (floor, end uint64, grown <-chan struct{}) {
 	e.store.mu.Lock()
 	defer e.store.mu.Unlock()
-	return e.extent().LogFloor, e.extent().LogEnd, e.logGrown
+	return e.summary().LogFloor, e.summary().LogEnd, e.logGrown
 }
 
 // LogEntries returns at least one of the frames that follow a position before the
 // end. The caller must not change them.
 func (e *Epoch) LogEntries(after uint64) ([]wire.Entry, error) {
 	e.store.mu.Lock()
-	end, tail := e.extent().LogEnd, e.logTail
+	end, tail := e.summary().LogEnd, e.logTail
 	e.store.mu.Unlock()
 	if after >= end {
 		return nil, fmt.Errorf("the log has no frame after %d", after)
@@ -67,7 +67,7 @@ func (e *Epoch) LogEntries(after uint64) ([]wire.Entry, error) {
 	if end-after <= uint64(len(tail)) {
 		return tail[uint64(len(tail))-(end-after):], nil
 	}
-	return persistFor(&e.store.patience, func() ([]wire.Entry, error) { return e.storedEntries(after, end) })
+	return retryValue(&e.store.retrier, func() ([]wire.Entry, error) { return e.storedEntries(after, end) })
 }
 
 func (e *Epoch) storedEntries(after, end uint64) ([]wire.Entry, error) {

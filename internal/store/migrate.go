@@ -19,7 +19,7 @@ func (s *Store) loadFormat1() error {
 	if g.Epoch() > 0 {
 		return fmt.Errorf("it is from before the group's first change of members, but the home is in epoch %d; put the current data folder back", g.Epoch())
 	}
-	s.summary.enter(membership.New(g))
+	s.summary.enterEpoch(membership.New(g))
 	if err := s.require(summaryKey(), "summary", s.summary.decodeFormat1); err != nil {
 		return err
 	}

@@ -52,7 +52,7 @@ func TestReleasedStoresMigrateWhole(t *testing.T) {
 			c, err := latest(s).Committed(b.Slot)
 			check(t, err)
 			listed := Listed{Slot: b.Slot.Number, FirstSeq: b.FirstSeq, Messages: b.Messages, Digest: c.Digest, Key: b.Key, Index: b.FirstIndex}
-			check(t, plain{Copied{Listed: listed, Author: b.Slot.Sender, Data: c.Data}, text}.verify(s))
+			check(t, plainBatch{Copied{Listed: listed, Author: b.Slot.Sender, Data: c.Data}, text}.verify(s))
 			cut[b.Slot.Sender] = b.Slot.Number
 		}
 		// Only node1 was stopped with batches under way.
@@ -84,7 +84,7 @@ func oldStore(t *testing.T, opts Options) (summary Summary, authors [][2][]byte)
 		w.Deliveries = append(w.Deliveries, Delivery{Slot: protocol.Slot{Sender: 1, Number: (migrationStep+500)/4 + n + 1}, Messages: 1})
 	}
 	w.Sealed = append(w.Sealed, Sealed{Seqs: Seqs{published + 1, published + 1}, Slot: migrationStep, Key: keys.BatchKey{1}})
-	check(t, errors.Join(latest(s).Commit(w), latest(s).Tidy(Horizon{Acked: slices.Repeat([]uint64{migrationStep}, testMembers)})))
+	check(t, errors.Join(latest(s).Commit(w), latest(s).Tidy(LowWaterMark{Acked: slices.Repeat([]uint64{migrationStep}, testMembers)})))
 	summary, authors = s.Summary(), authorRecords(t, s)
 	if summary.Senders[3].pruned != 25 || summary.batches-summary.prunedBatches <= migrationStep {
 		t.Fatalf("the store is not as meant: %+v", summary)
@@ -176,7 +176,7 @@ func TestMigrationCanBeStoppedAndKeylessBatchesEnd(t *testing.T) {
 
 func TestPowerCutAtEveryWriteOfMigratingVoidBatches(t *testing.T) {
 	t.Parallel()
-	p, original := newPlot(t, 1), storetest.NewDisk(t, testHome)
+	p, original := newScenario(t, 1), storetest.NewDisk(t, testHome)
 	p.publish(1, large)
 	p.publish(3, small)
 	p.change(0, 1, 2, 3)

@@ -76,7 +76,7 @@ func (e *Epoch) putOwn(b *pebble.Batch, next *Summary, queued []Queued, batches 
 func (e *Epoch) Queue() (entries []Queued, published uint64, err error) {
 	summary := e.store.Summary()
 	var last uint64
-	err = e.store.patience.persist(func() error {
+	err = e.store.retrier.retry(func() error {
 		entries, last = nil, summary.lastSealed()
 		return e.store.scan(queueKey(0), func(key []byte, r *codec.Reader) bool {
 			plaintext := bytes.Clone(r.Rest())
@@ -104,7 +104,7 @@ func (e *Epoch) requeue(b *pebble.Batch, next *Summary) error {
 	if e.Keyless() {
 		return fmt.Errorf("our messages %d to %d are void, and the release that sealed them kept no key to seal them again", next.Own+1, next.keyless)
 	}
-	void, err := persistFor(&e.store.patience, e.undelivered)
+	void, err := retryValue(&e.store.retrier, e.undelivered)
 	if err != nil {
 		return err
 	}

@@ -15,12 +15,12 @@ import (
 // only during the call.
 func (s *Store) get(key []byte, decode func(*codec.Reader)) (found bool, err error) {
 	found, err = s.tryGet(key, decode)
-	return found, s.failUnlessPassing(err)
+	return found, s.failUnlessTransient(err)
 }
 
 func (s *Store) tryGet(key []byte, decode func(*codec.Reader)) (found bool, err error) {
-	s.life.RLock()
-	defer s.life.RUnlock()
+	s.closeMu.RLock()
+	defer s.closeMu.RUnlock()
 	if s.closed {
 		return false, ErrClosed
 	}
@@ -39,8 +39,8 @@ func (s *Store) tryGet(key []byte, decode func(*codec.Reader)) (found bool, err 
 	return true, nil
 }
 
-func (s *Store) getPatiently(key []byte, decode func(*codec.Reader)) error {
-	return s.patience.persist(func() error {
+func (s *Store) getWithRetry(key []byte, decode func(*codec.Reader)) error {
+	return s.retrier.retry(func() error {
 		_, err := s.get(key, decode)
 		return err
 	})
@@ -58,12 +58,12 @@ func (s *Store) tryScan(from []byte, visit func(key []byte, value *codec.Reader)
 
 // scanTo is a scan that ends before a given key.
 func (s *Store) scanTo(from, to []byte, visit func(key []byte, value *codec.Reader) bool) error {
-	return s.failUnlessPassing(s.tryScanTo(from, to, visit))
+	return s.failUnlessTransient(s.tryScanTo(from, to, visit))
 }
 
 func (s *Store) tryScanTo(from, to []byte, visit func(key []byte, value *codec.Reader) bool) error {
-	s.life.RLock()
-	defer s.life.RUnlock()
+	s.closeMu.RLock()
+	defer s.closeMu.RUnlock()
 	if s.closed {
 		return ErrClosed
 	}

@@ -58,7 +58,7 @@ func (s *Store) commitUnsynced(b *pebble.Batch, next Summary) error {
 		err = s.apply(b, pebble.NoSync)
 	}
 	if err == nil {
-		_, err = s.witness.WriteAt(s.unsynced.encode(), witnessSize)
+		_, err = s.witness.WriteAt(s.unsynced.encode(), syncRecordSize)
 	}
 	if err != nil {
 		return s.fail(err)
@@ -79,7 +79,7 @@ func (s *Store) recoverUnsynced() (applied bool, err error) {
 	if err := cmp.Or(err, file.Close()); err != nil {
 		return false, err
 	}
-	r := decodeRedo(data[min(len(data), witnessSize):])
+	r := decodeRedo(data[min(len(data), syncRecordSize):])
 	if r == nil || s.summary.writes < r.after || s.summary.writes >= r.upTo {
 		return false, nil
 	}

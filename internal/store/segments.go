@@ -106,7 +106,7 @@ func (s *segments) finish(b *pebble.Batch) error {
 	return s.sync()
 }
 
-// sync writes zeros ahead while each sync has little data, for the reason given at [paddedDisk].
+// sync writes zeros ahead while each sync has little data, for the reason given at [paddedFS].
 func (s *segments) sync() error {
 	size := s.active.size
 	if size > s.padded && size-s.synced < paddedSync && size < s.limit {

@@ -30,7 +30,7 @@ func (s *Store) indexOf(summary *Summary, author int, seq uint64) (uint64, error
 // isBefore reports whether a message lies below index. It reads no history from below index,
 // so that a reader can start beyond damage.
 func (s *Store) isBefore(summary *Summary, author int, seq, index uint64) (bool, error) {
-	if place, err := s.placeOf(author, seq); err != nil || place.lastIndex < index {
+	if ref, err := s.refOf(author, seq); err != nil || ref.lastIndex < index {
 		return true, err
 	}
 	at, err := s.indexOf(summary, author, seq)

@@ -8,7 +8,7 @@
 // of the log and of history go only as far as the Summary, which moves after the sync.
 //
 // Between Pebble and the disk stand a fence, which stops the store at its first
-// failure; a patientDisk, which waits out shortages; and a placedDisk, which notices
+// failure; a retryFS, which waits out shortages; and a trackedFS, which notices
 // files that were taken away.
 package store
 
@@ -77,15 +77,15 @@ type Store struct {
 	opts     Options
 	disk     vfs.FS // opts.FS, patient and in place
 	locks    osfile.Locks
-	place    *place // nil if read-only or not on the real disk
-	patience patience
-	fence    *fence
+	tracker  *fileTracker // nil if read-only or not on the real disk
+	retrier  retrier
+	failStop *failStopFS
 	db       *pebble.DB
 	reader   pebble.Reader // db, unless a read-only store has a redo record to lay over it
 	witness  vfs.File      // nil if read-only
 
-	placing sync.Mutex // held throughout Place, and taken before writing
-	copies  segments
+	inserting sync.Mutex // held throughout Place, and taken before writing
+	copies    segments
 
 	spooling sync.Mutex // held throughout Spool, and taken before writing
 	segments segments
@@ -98,9 +98,9 @@ type Store struct {
 	// newestOnly is Summary.batches as of when pruning last came to the newest message.
 	newestOnly atomic.Uint64
 
-	// life is held for reading while db is in use, for Pebble panics once closed.
-	life   sync.RWMutex
-	closed bool
+	// closeMu is held for reading while db is in use, for Pebble panics once closed.
+	closeMu sync.RWMutex
+	closed  bool
 
 	mu           sync.Mutex
 	summary      Summary
@@ -117,7 +117,7 @@ type Store struct {
 func Open(opts Options) (*Store, error) {
 	isReal := opts.FS == nil
 	if isReal {
-		opts.FS, opts.Dir = cmp.Or(testhook.Disk(opts.Dir), systemDisk()), filepath.Clean(opts.Dir)
+		opts.FS, opts.Dir = cmp.Or(testhook.Disk(opts.Dir), systemFS()), filepath.Clean(opts.Dir)
 		if err := checkLinks(opts.Dir); err != nil {
 			return nil, err
 		}
@@ -137,30 +137,30 @@ func Open(opts Options) (*Store, error) {
 	}
 	s := &Store{
 		opts:         opts,
-		patience:     patience{stop: opts.Stop, closing: make(chan struct{})},
+		retrier:      retrier{stop: opts.Stop, closing: make(chan struct{})},
 		epochs:       map[uint64]*Epoch{},
 		historyGrown: make(chan struct{}),
 		inUse:        map[uint64]int{},
 	}
 	disk := opts.FS
 	if isReal {
-		if disk, err = s.claim(); err != nil {
+		if disk, err = s.lockAndTrack(); err != nil {
 			_ = s.locks.Close()
 			return nil, openError(opts, err)
 		}
 	} else if opts.ReadOnly {
-		disk = claimedDisk{disk} // a reader writes nothing, not even a lock
+		disk = noLockFS{disk} // a reader writes nothing, not even a lock
 	}
-	s.disk = patientDisk{disk, &s.patience}
-	s.fence = newFence(paddedDisk{s.disk}, s.diagnose)
+	s.disk = retryFS{disk, &s.retrier}
+	s.failStop = newFailStopFS(paddedFS{s.disk}, s.diagnose)
 	s.segments = segments{fs: s.disk, dir: disk.PathJoin(opts.Dir, segmentDir), limit: segmentSize(opts.Retain)}
 	s.copies = s.segments
 	if err := s.open(version, first); err != nil {
 		_ = s.Close()
 		return nil, openError(opts, err)
 	}
-	s.patience.started.Store(true)
-	if s.place != nil {
+	s.retrier.started.Store(true)
+	if s.tracker != nil {
 		go s.watch()
 	}
 	return s, nil
@@ -179,7 +179,7 @@ func (s *Store) open(version int64, first *membership.History) error {
 		}
 	}
 	var db *pebble.DB
-	err := s.fence.run(func() (err error) {
+	err := s.failStop.run(func() (err error) {
 		db, err = pebble.Open(s.disk.PathJoin(s.opts.Dir, databaseDir), s.pebbleOptions(fresh))
 		return err
 	})
@@ -207,9 +207,9 @@ func (s *Store) open(version int64, first *membership.History) error {
 
 func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
 	o := &pebble.Options{
-		FS:                  s.fence,
+		FS:                  s.failStop,
 		Cleaner:             logDeleter{},
-		Logger:              pebbleLogger{s.fence},
+		Logger:              pebbleLogger{s.failStop},
 		FormatMajorVersion:  pebble.FormatWALSyncChunks,
 		ErrorIfNotExists:    !fresh,
 		ReadOnly:            s.opts.ReadOnly,
@@ -219,7 +219,7 @@ func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
 		MaxManifestFileSize: int64(manifestSize(s.opts.Retain)),
 		// Pebble retries a failed flush for ever, while writes stall.
 		EventListener: &pebble.EventListener{
-			BackgroundError: func(err error) { _ = s.failUnlessPassing(err) },
+			BackgroundError: func(err error) { _ = s.failUnlessTransient(err) },
 			// The read that met it fails too, and knows what is lost. By default Pebble would exit.
 			DataCorruption: func(pebble.DataCorruptionInfo) {},
 		},
@@ -243,26 +243,26 @@ func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
 
 // Failed is closed once a write has failed or damage has been found. The store
 // then writes nothing more, and Err says why.
-func (s *Store) Failed() <-chan struct{} { return s.fence.failed }
+func (s *Store) Failed() <-chan struct{} { return s.failStop.failed }
 
 // Err returns why the store has failed, or nil.
-func (s *Store) Err() error { return s.fence.cause() }
+func (s *Store) Err() error { return s.failStop.cause() }
 
 // Close releases the store, after any write that is under way. A failed store
 // cannot be shut down in good order; it is cut off from its files and abandoned.
 func (s *Store) Close() error {
-	s.life.Lock()
+	s.closeMu.Lock()
 	closed := s.closed
 	s.closed = true
-	s.life.Unlock() // so that readers learn of it even if the disk hangs below
+	s.closeMu.Unlock() // so that readers learn of it even if the disk hangs below
 	if closed {
 		return nil
 	}
 	defer s.locks.Close()
-	defer s.fence.release()
-	close(s.patience.closing)
-	s.placing.Lock()
-	defer s.placing.Unlock()
+	defer s.failStop.release()
+	close(s.retrier.closing)
+	s.inserting.Lock()
+	defer s.inserting.Unlock()
 	s.spooling.Lock()
 	defer s.spooling.Unlock()
 	s.writing.Lock()
@@ -275,7 +275,7 @@ func (s *Store) Close() error {
 		err = errors.Join(err, s.witness.Close())
 	}
 	if s.db != nil {
-		err = errors.Join(err, s.fence.run(s.db.Close))
+		err = errors.Join(err, s.failStop.run(s.db.Close))
 	}
 	return err
 }

@@ -37,7 +37,7 @@ func TestLongLogIsReadFromDiskAndTrimmed(t *testing.T) {
 	}
 	check(t, latest(s).Commit(Write{Frames: frames}))
 	for _, floor := range []int{0, 1, logRecordFrames, 3*logRecordFrames + 7, len(frames)} {
-		check(t, latest(s).Tidy(Horizon{Passed: uint64(floor)}))
+		check(t, latest(s).Tidy(LowWaterMark{Passed: uint64(floor)}))
 		var got []protocol.Frame
 		for floor+len(got) < len(frames) {
 			entries, err := latest(s).LogEntries(uint64(floor + len(got)))
@@ -73,8 +73,8 @@ func TestCacheIsBoundedButKeepsWhatIsUnwritten(t *testing.T) {
 	if len(c.bySlot) != 1+4 {
 		t.Error("a batch left before its readers could wake")
 	}
-	if c.release(nil, nil); len(c.bySlot) != 1+2 || c.spent != 0 {
-		t.Errorf("%d entries and %d bytes stay after delivery", len(c.bySlot), c.spent)
+	if c.release(nil, nil); len(c.bySlot) != 1+2 || c.deliveredBytes != 0 {
+		t.Errorf("%d entries and %d bytes stay after delivery", len(c.bySlot), c.deliveredBytes)
 	}
 	for n := range uint64(2 * cacheEntries) {
 		c.release([]*Held{hold(n+12, nil)}, nil)
@@ -150,7 +150,7 @@ func TestReadOnlyDiskCanBeRead(t *testing.T) {
 	check(t, errors.Join(verify(s), s.Close()))
 }
 
-func TestPruningWaitsForTheHorizon(t *testing.T) {
+func TestPruningWaitsForTheLowWaterMark(t *testing.T) {
 	opts := testOptions(t, vfs.NewMem())
 	opts.Retain = 256 << 10
 	s := mustOpen(t, opts)
@@ -160,13 +160,13 @@ func TestPruningWaitsForTheHorizon(t *testing.T) {
 	}
 	full := s.Summary().SegmentBytes
 	for _, c := range []struct{ passed, acked, want step }{{0, last, 0}, {9, last, 9}, {last, 20, 20}} {
-		check(t, latest(s).Tidy(Horizon{c.passed.horizon().Passed, c.acked.horizon().Acked}))
+		check(t, latest(s).Tidy(LowWaterMark{c.passed.lowWater().Passed, c.acked.lowWater().Acked}))
 		slot, _, err := latest(s).NextToPrune()
 		if check(t, errors.Join(err, verify(s))); slot != (c.want+1).slot() || latest(s).Excess() == 0 {
 			t.Errorf("%+v: the oldest is %v, with an excess of %d", c, slot, latest(s).Excess())
 		}
 	}
-	check(t, errors.Join(latest(s).Tidy(last.horizon()), verify(s), s.Close()))
+	check(t, errors.Join(latest(s).Tidy(last.lowWater()), verify(s), s.Close()))
 
 	s = mustOpen(t, opts)
 	summary, onDisk := s.Summary(), segmentBytesOnDisk(t, s)

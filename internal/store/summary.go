@@ -74,8 +74,8 @@ func (s *Store) draft() Summary {
 	return summary
 }
 
-// enter begins the last epoch of c.
-func (s *Summary) enter(c *membership.History) {
+// enterEpoch begins the last epoch of c.
+func (s *Summary) enterEpoch(c *membership.History) {
 	s.membership, s.Epoch = c, c.Latest()
 	s.LogFloor, s.LogEnd, s.logHash = 0, 0, wire.Hash{}
 	seqs, authors := c.Seqs(), c.Epochs[s.Epoch].Authors

@@ -10,7 +10,7 @@ import (
 // sweep deletes the segments, up to a number, in which no ciphertext is left. A file
 // goes before its record, so a crash cannot leave one that nobody knows of.
 func (s *Store) sweep(upTo uint64) error {
-	dead, err := persistFor(&s.patience, func() ([]storedSegment, error) { return s.deadSegments(upTo) })
+	dead, err := retryValue(&s.retrier, func() ([]storedSegment, error) { return s.deadSegments(upTo) })
 	if err != nil || len(dead) == 0 {
 		return err
 	}

@@ -9,8 +9,8 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A Horizon is how far every member has come, and so what none will ask for again.
-type Horizon struct {
+// A LowWaterMark is how far every member has come, and so what none will ask for again.
+type LowWaterMark struct {
 	Passed uint64   // the position in our log that all peers have on disk
 	Acked  []uint64 // for each sender, the slot up to which all members have ACKed
 }
@@ -20,7 +20,7 @@ type Horizon struct {
 // pruning of itself and of all before it. The newest message is spared, and so is what a
 // [Follower] has yet to read. Tidy writes nothing if there is nothing to remove, and leaves
 // for the next call what is more than a bounded amount of work.
-func (e *Epoch) Tidy(h Horizon) error {
+func (e *Epoch) Tidy(h LowWaterMark) error {
 	if err := e.beginWrite(); err != nil {
 		return err
 	}
@@ -29,7 +29,7 @@ func (e *Epoch) Tidy(h Horizon) error {
 	var next Summary
 	var b *pebble.Batch
 	before := s.Summary()
-	err := s.patience.persist(func() error {
+	err := s.retrier.retry(func() error {
 		next, b = s.draft(), s.db.NewBatch()
 		if err := e.trimLog(b, &next, h.Passed); err != nil {
 			return err
@@ -71,7 +71,7 @@ func (s *Summary) oldestKey() []byte { return historyKey(s.Oldest-1, s.prunedBat
 func (e *Epoch) NextToPrune() (slot protocol.Slot, passed uint64, err error) {
 	s := e.store
 	summary := s.Summary()
-	err = s.patience.persist(func() error {
+	err = s.retrier.retry(func() error {
 		return s.scan(summary.oldestKey(), func(key []byte, r *codec.Reader) bool {
 			if oldest := decodeBatch(key, r, s.Membership()); oldest.Epoch == e.number() {
 				slot, passed = oldest.Slot, oldest.logEnd
@@ -118,7 +118,7 @@ func (e *Epoch) prune(pending *pebble.Batch, next *Summary, acked []uint64) erro
 		}
 		spans[whose].last = b
 		next.Oldest, next.prunedBatches, next.sweepTo = b.lastIndex()+1, b.ordinal, max(next.sweepTo, b.segment)
-		next.HistoryBytes -= b.weight()
+		next.HistoryBytes -= b.retainedBytes()
 		count++
 		return count < tidyLimit && next.HistoryBytes > retain
 	})

@@ -7,12 +7,12 @@ const (
 	// costs a second sync, but is written once.
 	inlineLimit = 32 << 10
 
-	cacheSize      = 24 << 20 // of ciphertexts that are on disk already
-	spentCacheSize = 1 << 20  // of those that were delivered before the last write
-	leftCacheSize  = 8 << 20  // of plaintexts that wait for their first reader
-	cacheEntries   = 4096
-	blockCacheSize = 8 << 20
-	maxOpenTables  = 128
+	cacheSize          = 24 << 20 // of ciphertexts that are on disk already
+	deliveredCacheSize = 1 << 20  // of those that were delivered before the last write
+	plaintextCacheSize = 8 << 20  // of plaintexts that wait for their first reader
+	cacheEntries       = 4096
+	blockCacheSize     = 8 << 20
+	maxOpenTables      = 128
 
 	// paddingSize is how many zeros are written ahead at a time: always in the write-ahead log, and in
 	// a segment while a sync has less than paddedSync bytes.
@@ -44,8 +44,8 @@ const (
 	// level that it rewrites whole, and so need room for it twice.
 	smallRetain = 512 << 20
 
-	placeCheckEvery  = time.Second
-	coarsestFileTime = 2 * time.Second // FAT's
+	fileCheckInterval = time.Second
+	coarsestFileTime  = 2 * time.Second // FAT's
 
 	// In a shortage of descriptors or memory:
 	shortagePause       = 20 * time.Millisecond  // between attempts

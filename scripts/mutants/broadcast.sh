@@ -234,7 +234,7 @@ mutant_node-ignores-repaired-readies() {
 }
 
 mutant_node-prunes-without-acks() {
-	edit internal/engine/core/horizon.go 'h.Acked[sender] = min(h.Acked[sender], machine.Acked(voter, sender))' '_ = voter'
+	edit internal/engine/core/low_water.go 'h.Acked[sender] = min(h.Acked[sender], machine.Acked(voter, sender))' '_ = voter'
 	caught_by ./internal/lab/adversary TestPruningWaitsForAMemberThatLacksCiphertexts 'which the victim lacks'
 }
 

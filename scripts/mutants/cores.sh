@@ -7,7 +7,7 @@ mutant_ready-answered-before-its-write() {
 }
 
 mutant_paused-log-never-read-on() {
-	edit internal/engine/core/core.go 'count, err := in.read()' 'count, err := 0*len(in.unread.Frames), error(nil)'
+	edit internal/engine/core/core.go 'count, err := lr.read()' 'count, err := 0*len(lr.unread.Frames), error(nil)'
 	simulator progress
 }
 

@@ -47,7 +47,7 @@ mutant_pruning-ignores-followers() {
 }
 
 mutant_marker-before-its-manifest() {
-	edit internal/store/fence.go 'strings.HasPrefix(f.PathBase(name), "marker.")' 'strings.HasPrefix(name, "never")'
+	edit internal/store/failstop_fs.go 'strings.HasPrefix(f.PathBase(name), "marker.")' 'strings.HasPrefix(name, "never")'
 	caught_by ./internal/store TestPowerCutWhileOpening
 }
 

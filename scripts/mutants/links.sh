@@ -23,11 +23,11 @@ mutant_pause-taken-for-a-stall() {
 }
 
 mutant_quic-packets-are-no-life() {
-	edit streams/pulse.go 'return quiet >= p.link.busyPatience()' 'return true'
+	edit streams/liveness.go 'return quiet >= p.link.busySilenceTimeout()' 'return true'
 	caught_by ./streams TestQUICPacketsCountAsLife
 }
 
 mutant_waits-have-no-budget() {
-	edit internal/engine/core/gatherer.go ' || record.debt > float64(g.members)' ''
+	edit internal/engine/core/commit_timer.go ' || record.debt > float64(g.members)' ''
 	caught_by ./internal/engine/core TestNoTimingOfEchoes
 }

@@ -18,7 +18,7 @@ mutant_no-sweep-at-open() {
 
 mutant_plaintext-goes-to-every-reader() {
 	edit internal/store/cache.go 'held.plaintext, nil, true' 'held.plaintext, held.plaintext, true'
-	caught_by ./internal/store TestALeftPlaintextGoesToOneReader 'a later reader got'
+	caught_by ./internal/store TestAnOfferedPlaintextGoesToOneReader 'a later reader got'
 }
 
 mutant_echoes-ignore-the-limit() {
@@ -39,12 +39,12 @@ mutant_equivocator-is-free-without-a-rate() {
 }
 
 mutant_replaced-spool-is-free() {
-	edit internal/engine/core/intake.go 'spooled.Slot, len(spooled.Data))' 'spooled.Slot, 0)'
+	edit internal/engine/core/log_reader.go 'spooled.Slot, len(spooled.Data))' 'spooled.Slot, 0)'
 	caught_by ./internal/engine/core TestASpooledCiphertextThatIsReplacedStillCounts 'barred false'
 }
 
 mutant_barred-sender-is-read() {
-	edit internal/engine/core/intake.go 'in.admission.Barred(in.member)' 'false'
+	edit internal/engine/core/log_reader.go 'lr.admission.Barred(lr.member)' 'false'
 	caught_by ./internal/lab/adversary TestEquivocatorOverTheRateIsNotRead 'the victim read [0-9]+ lies'
 }
 

@@ -30,7 +30,7 @@ func restoreAdmission(now time.Time, cfg Config, machine *protocol.Machine) (adm
 			if err != nil {
 				return admission{}, err
 			}
-			shares.Took(now, slot, size)
+			shares.OnCiphertext(now, slot, size)
 		}
 	}
 	return admission{Shares: shares, machine: machine, limits: committed}, nil

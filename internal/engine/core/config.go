@@ -46,7 +46,7 @@ type Store interface {
 	Header(protocol.Slot) (keys.Ciphertext, error)
 	Size(protocol.Slot) (int, error)
 	Committed(protocol.Slot) (keys.Ciphertext, error)
-	Leave(slot protocol.Slot, plaintext []byte) (taken bool)
+	OfferPlaintext(slot protocol.Slot, plaintext []byte) (taken bool)
 }
 
 // Keys is the threshold encryption of a [keys.Keyring].

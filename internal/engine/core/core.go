@@ -33,22 +33,22 @@ const badCoinShare protocol.Fault = "bad share of a coin"
 type Core struct {
 	cfg Config
 	pending
-	spent   *Effects  // with the driver
-	writing bool      // a write is under way
-	syncBy  time.Time // when a write must follow the Unsynced ones; zero if there are none
+	returned *Effects  // with the driver
+	writing  bool      // a write is under way
+	syncBy   time.Time // when a write must follow the Unsynced ones; zero if there are none
 
 	machine *protocol.Machine
-	closer  *agreement.Machine
+	closing *agreement.Machine
 	started bool
 	sealing bool               // the sealer has not ended
 	outcome *agreement.Outcome // set once the epoch is finished here, and that is on disk
 
-	intakes     []*intake // by member
+	logReaders  []*logReader // by member
 	repairer    repairer
 	answers     heldAnswers
 	shares      shareCache
 	opened      map[protocol.Slot]store.Delivery // waiting for the head of the queue
-	flight      *pace.Flight                     // shared with the sealer
+	inFlight    *pace.InFlight                   // shared with the sealer
 	groupCommit groupCommit
 	trimmer     trimmer
 	ticker      ticker
@@ -58,7 +58,7 @@ type Core struct {
 func New(now time.Time, cfg Config) (c *Core, err error) {
 	cfg.Window, cfg.Cache, cfg.BatchBytes = cmp.Or(cfg.Window, protocol.Window), cmp.Or(cfg.Cache, OpenAtOnce), cmp.Or(cfg.BatchBytes, BatchBytes)
 	c = &Core{
-		cfg: cfg, pending: pending{now: now, out: new(Effects), next: newWrite(), store: cfg.Store, sieve: new(sieve)}, spent: new(Effects),
+		cfg: cfg, pending: pending{now: now, out: new(Effects), next: newWrite(), store: cfg.Store, spoolPolicy: new(spoolPolicy)}, returned: new(Effects),
 		repairer: newRepairer(cfg), shares: newShareCache(cfg), opened: map[protocol.Slot]store.Delivery{}, ticker: ticker{next: now.Add(tick)},
 	}
 	c.machine, err = protocol.New(protocol.Config{
@@ -68,7 +68,7 @@ func New(now time.Time, cfg Config) (c *Core, err error) {
 		return nil, err
 	}
 	said, _ := cfg.Store.Statements()
-	c.closer, err = agreement.New(agreement.Config{
+	c.closing, err = agreement.New(agreement.Config{
 		Members: cfg.Members, Self: cfg.Self, Broadcast: c.machine, Said: said, Load: cfg.Store.Load, Coin: cfg.Coin,
 	})
 	if err != nil {
@@ -77,17 +77,17 @@ func New(now time.Time, cfg Config) (c *Core, err error) {
 	if c.admission, err = restoreAdmission(now, cfg, c.machine); err != nil {
 		return nil, err
 	}
-	c.flight = pace.NewFlight(cfg.Members, c.machine.Progress(cfg.Self))
+	c.inFlight = pace.NewInFlight(cfg.Members, c.machine.Progress(cfg.Self))
 	for member := range cfg.Members {
-		in := &intake{pending: &c.pending, machine: c.machine, flight: c.flight, member: member, self: cfg.Self, window: cfg.Window}
+		lr := &logReader{pending: &c.pending, machine: c.machine, inFlight: c.inFlight, member: member, self: cfg.Self, window: cfg.Window}
 		if member != cfg.Self {
-			if in.cursor, err = cfg.Store.Cursor(member); err != nil {
+			if lr.cursor, err = cfg.Store.Cursor(member); err != nil {
 				return nil, err
 			}
 		}
-		c.intakes = append(c.intakes, in)
+		c.logReaders = append(c.logReaders, lr)
 	}
-	c.groupCommit = groupCommit{gatherer: gatherer{members: cfg.Members}, machine: c.machine, closer: c.closer, flight: c.flight, admission: &c.admission}
+	c.groupCommit = groupCommit{commitTimer: commitTimer{members: cfg.Members}, machine: c.machine, closing: c.closing, inFlight: c.inFlight, admission: &c.admission}
 	c.sealing, c.out.Stopped = !c.machine.Stopped(), c.machine.Stopped()
 	c.checkFinished()
 	return c, nil
@@ -98,14 +98,14 @@ func (c *Core) Step(now time.Time, event Event) error {
 	c.now = now
 	switch e := event.(type) {
 	case Chunk:
-		return c.intakes[e.Member].onChunk(e.Chunk, c.outcome != nil)
+		return c.logReaders[e.Member].onChunk(e.Chunk, c.outcome != nil)
 	case Resume:
-		c.intakes[e.Member].endChunk()
-		c.flight.OnNewLink(e.Member)
+		c.logReaders[e.Member].endChunk()
+		c.inFlight.OnNewLink(e.Member)
 	case Heard:
 		c.onHeard(e)
 	case Spooled:
-		return c.intakes[e.Member].onSpooled(e.Ciphertext)
+		return c.logReaders[e.Member].onSpooled(e.Ciphertext)
 	case Enqueued:
 		c.onEnqueued(e)
 	case Sealed:
@@ -117,7 +117,7 @@ func (c *Core) Step(now time.Time, event Event) error {
 	case Started:
 		c.started = true
 	case ApprovalCert:
-		c.closer.Hold(e.Successor)
+		c.closing.Hold(e.Successor)
 		c.out.Stopped = c.machine.Stopped()
 	case Synced:
 		c.answers.onSynced(c.out)
@@ -146,7 +146,7 @@ func (c *Core) Settle(now time.Time) error {
 	}
 	if c.ticker.fires(now) {
 		c.next.overdue = c.next.overdue || c.next.frames > 0 || len(c.next.Held) > 0
-		c.next.Horizon = c.trimmer.horizonIfDue(now, c.cfg, c.machine, c.next.Horizon)
+		c.next.LowWaterMark = c.trimmer.lowWaterIfDue(now, c.cfg, c.machine, c.next.LowWaterMark)
 		c.repairer.due = true
 	}
 	if !c.syncBy.IsZero() && !now.Before(c.syncBy) {
@@ -158,10 +158,10 @@ func (c *Core) Settle(now time.Time) error {
 		if err := c.machine.Settle(); err != nil {
 			return err
 		}
-		moved = c.closer.Settle() // a cut lets paused logs be read on
+		moved = c.closing.Settle() // a cut lets paused logs be read on
 		moved = c.admission.admit(now) || moved
-		for _, in := range c.intakes {
-			count, err := in.read()
+		for _, lr := range c.logReaders {
+			count, err := lr.read()
 			if err != nil {
 				return err
 			}
@@ -178,12 +178,12 @@ func (c *Core) Flush(now time.Time) error {
 	if c.now, c.groupCommit.until = now, (time.Time{}); !c.running() {
 		return nil
 	}
-	if !c.writing && (c.hasOutput() || c.next.due()) && (c.next.full() || !c.groupCommit.putsOff(now, c.next)) {
+	if !c.writing && (c.hasOutput() || c.next.due()) && (c.next.full() || !c.groupCommit.shouldDelay(now, c.next)) {
 		if err := c.beginWrite(); err != nil {
 			return err
 		}
 	}
-	c.out.Repair = append(c.out.Repair, c.repairer.plan(now, c.machine, c.intakes)...)
+	c.out.Repair = append(c.out.Repair, c.repairer.plan(now, c.machine, c.logReaders)...)
 	c.ticker.endTurn(now, !c.writing && c.next.frames == 0 && len(c.repairer.wants) == 0)
 	c.checkFinished()
 	return nil
@@ -204,12 +204,12 @@ func (c *Core) Deadline() time.Time {
 }
 
 func (c *Core) hasOutput() bool {
-	return c.machine.HasOutput() || c.closer.HasOutput() || c.next.hasOwn()
+	return c.machine.HasOutput() || c.closing.HasOutput() || c.next.hasOwn()
 }
 
 // beginWrite hands the driver all that has changed.
 func (c *Core) beginWrite() error {
-	w, turn, said := c.next, c.machine.Flush(), c.closer.Flush()
+	w, turn, said := c.next, c.machine.Flush(), c.closing.Flush()
 	w.Records, w.Frames, w.Statements = append(turn.Records, said.Records...), turn.Frames, said.Statements
 	for _, member := range said.Cheats {
 		c.blame(member, badCoinShare, protocol.Slot{})
@@ -230,8 +230,8 @@ func (c *Core) beginWrite() error {
 		w.Deliveries = append(w.Deliveries, c.opened[slot])
 		delete(c.opened, slot)
 		if slot.Sender == c.cfg.Self {
-			c.flight.OnDelivered(slot.Number, c.now)
-			c.out.Room = true
+			c.inFlight.OnDelivered(slot.Number, c.now)
+			c.out.WindowMoved = true
 		}
 	}
 	c.groupCommit.onWrite(c.now)
@@ -249,7 +249,7 @@ func (c *Core) planSync(w *Write) {
 		return
 	}
 	maps.Copy(c.next.Cursors, w.Cursors)
-	if c.next.owesSync = true; c.syncBy.IsZero() {
+	if c.next.needsSync = true; c.syncBy.IsZero() {
 		c.syncBy = c.now.Add(longestUnsynced)
 	}
 }
@@ -279,7 +279,7 @@ func (c *Core) onHeard(e Heard) {
 		return
 	}
 	for _, s := range e.Statements {
-		c.closer.Hear(e.Member, s)
+		c.closing.Hear(e.Member, s)
 	}
 	c.next.Marks[e.Member] = e.Mark // stored with whatever we say on the strength of them
 }
@@ -289,17 +289,17 @@ func (c *Core) checkFinished() {
 	if c.sealing || c.writing || c.hasOutput() || !c.machine.Finished() {
 		return
 	}
-	if slices.ContainsFunc(c.intakes, func(in *intake) bool { return in.spooling != nil }) {
+	if slices.ContainsFunc(c.logReaders, func(lr *logReader) bool { return lr.spooling != nil }) {
 		return
 	}
-	c.outcome, c.out.Finished = c.closer.Outcome(), true
-	for _, in := range c.intakes {
-		in.passOver()
+	c.outcome, c.out.Finished = c.closing.Outcome(), true
+	for _, lr := range c.logReaders {
+		lr.skipChunk()
 	}
 }
 
 // Cursor returns our place in a member's log, which may be ahead of the disk.
-func (c *Core) Cursor(member int) streams.Cursor { return c.intakes[member].cursor }
+func (c *Core) Cursor(member int) streams.Cursor { return c.logReaders[member].cursor }
 
 // Outcome is nil until the epoch is finished here, and that is on disk. From then on the
 // core writes nothing, and only answers queries and passes over the peers' logs.

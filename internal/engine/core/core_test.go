@@ -12,21 +12,23 @@ import (
 
 const ms = time.Millisecond
 
-// blank is a store that holds nothing, and keys that only make shares. The simulator runs
+// emptyBackend is a store that holds nothing, and keys that only make shares. The simulator runs
 // the core with a whole disk.
-type blank struct {
+type emptyBackend struct {
 	Store
 	Keys
 }
 
-func (blank) Load([]byte) ([]byte, error)                      { return nil, nil }
-func (blank) Cursor(int) (streams.Cursor, error)               { return streams.Cursor{}, nil }
-func (blank) Statements() ([][]byte, <-chan struct{})          { return nil, nil }
-func (blank) LogBounds() (_, _ uint64, _ <-chan struct{})      { return 0, 0, nil }
-func (blank) Excess() int64                                    { return 0 }
-func (blank) Size(protocol.Slot) (int, error)                  { return 0, nil }
-func (blank) Header(protocol.Slot) (keys.Ciphertext, error)    { return keys.Ciphertext{}, nil }
-func (blank) Share(keys.Capsule) (keys.DecryptionShare, error) { return keys.DecryptionShare{1}, nil }
+func (emptyBackend) Load([]byte) ([]byte, error)                   { return nil, nil }
+func (emptyBackend) Cursor(int) (streams.Cursor, error)            { return streams.Cursor{}, nil }
+func (emptyBackend) Statements() ([][]byte, <-chan struct{})       { return nil, nil }
+func (emptyBackend) LogBounds() (_, _ uint64, _ <-chan struct{})   { return 0, 0, nil }
+func (emptyBackend) Excess() int64                                 { return 0 }
+func (emptyBackend) Size(protocol.Slot) (int, error)               { return 0, nil }
+func (emptyBackend) Header(protocol.Slot) (keys.Ciphertext, error) { return keys.Ciphertext{}, nil }
+func (emptyBackend) Share(keys.Capsule) (keys.DecryptionShare, error) {
+	return keys.DecryptionShare{1}, nil
+}
 
 // A fixture is member 0 of four, with a member_rate of 1 KiB.
 type fixture struct {
@@ -36,7 +38,7 @@ type fixture struct {
 
 func newFixture(t *testing.T) fixture {
 	c, err := New(time.Unix(1, 0), Config{
-		Members: 4, MemberRate: 1 << 10, Store: blank{}, Keys: blank{},
+		Members: 4, MemberRate: 1 << 10, Store: emptyBackend{}, Keys: emptyBackend{},
 		Coin: func(_, _ uint8) agreement.Tosser { return nil }, Link: func(int) streams.LinkState { return streams.LinkState{} },
 	})
 	f := fixture{c, t}

@@ -14,11 +14,11 @@ type Effects struct {
 	Repair   []repair.Request   // to send, and answer with [Repaired] and then [RepairEnded]
 	Answered []*ReadyQuery      // whose [ReadyQuery.Readies] may now be sent
 
-	Consumed  []int           // the members whose last [Chunk] is done with
-	Committed []protocol.Slot // in memory, and so perhaps not yet on disk
-	Blamed    []Blame
-	Repaired  int  // how many ciphertexts that were lacking have come by repair
-	Room      bool // a batch of ours has left the window, so the [Sealer] may have room
+	Consumed    []int           // the members whose last [Chunk] is done with
+	Committed   []protocol.Slot // in memory, and so perhaps not yet on disk
+	Blamed      []Blame
+	Repaired    int  // how many ciphertexts that were lacking have come by repair
+	WindowMoved bool // a batch of ours has left the window, so the [Sealer] may have room
 
 	Stopped  bool // the epoch is closing: end the sealing, and follow the peers' statements
 	Finished bool // [Core.Outcome] is set
@@ -33,9 +33,9 @@ type Blame struct {
 
 // Effects returns the effects since the last call. The next call reuses the result and its slices.
 func (c *Core) Effects() *Effects {
-	e, spent := c.out, c.spent
-	clear(spent.Open)
-	*spent = Effects{Open: spent.Open[:0], Prepare: spent.Prepare[:0], Consumed: spent.Consumed[:0], Committed: spent.Committed[:0]}
-	c.out, c.spent = spent, e
+	e, returned := c.out, c.returned
+	clear(returned.Open)
+	*returned = Effects{Open: returned.Open[:0], Prepare: returned.Prepare[:0], Consumed: returned.Consumed[:0], Committed: returned.Committed[:0]}
+	c.out, c.returned = returned, e
 	return e
 }

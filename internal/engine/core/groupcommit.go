@@ -10,24 +10,24 @@ import (
 
 // A groupCommit tells its gatherer what the next write could gain by waiting.
 type groupCommit struct {
-	gatherer
+	commitTimer
 	machine   *protocol.Machine
-	closer    *agreement.Machine
-	flight    *pace.Flight
+	closing   *agreement.Machine
+	inFlight  *pace.InFlight
 	admission *admission
 	until     time.Time // the next write is put off; zero if it is not
 }
 
-// putsOff reports whether to put the next write off, and then notes until when.
-func (g *groupCommit) putsOff(now time.Time, next *Write) bool {
+// shouldDelay reports whether to put the next write off, and then notes until when.
+func (g *groupCommit) shouldDelay(now time.Time, next *Write) bool {
 	var due time.Time
-	if g.machine.HasOutput() || g.closer.HasOutput() || next.due() || len(next.Sealed) > 0 {
+	if g.machine.HasOutput() || g.closing.HasOutput() || next.due() || len(next.Sealed) > 0 {
 		var underWay uint64
 		for sender := range g.members {
 			p := g.machine.Progress(sender)
 			underWay += max(p.Proposed, p.Committed) - p.Delivered
 		}
-		due = g.due(now, underWay, g.awaits(now))
+		due = g.due(now, underWay, g.reasonToWait(now))
 	}
 	if next.queuedCalls > 0 {
 		if forCalls := g.dueForCalls(now, next.queuedCalls); due.IsZero() || forCalls.Before(due) {
@@ -44,21 +44,21 @@ func (g *groupCommit) putsOff(now time.Time, next *Write) bool {
 // once, unless writes are queueing while other members send too. A write for each call would then slow the
 // votes, and so every sender's messages. The more calls share the write, the shorter they wait.
 func (g *groupCommit) dueForCalls(now time.Time, calls int) time.Time {
-	if !g.queueing() || g.flight.IsOnlySender(now) {
+	if !g.queueing() || g.inFlight.IsOnlySender(now) {
 		return now
 	}
 	return g.synced.Add(longestCallWait / time.Duration(calls))
 }
 
-// awaits returns what the next write should wait for.
+// reasonToWait returns what the next write should wait for.
 //
 // While writes queue, each waits for the same step of the other senders' batches. Batches
 // that share a write are delivered together, so their successors are sealed together, and
 // the group falls into step: four writes serve a batch from every sender. Only a write's
 // earliest step counts, or members would hold back the very frames that each other awaited.
-func (g *groupCommit) awaits(now time.Time) awaited {
+func (g *groupCommit) reasonToWait(now time.Time) waitReason {
 	switch {
-	case g.closer.HasOutput():
+	case g.closing.HasOutput():
 		return nothing
 	case g.machine.AwaitsFastCommit():
 		return lastEchoes
@@ -76,7 +76,7 @@ func (g *groupCommit) awaits(now time.Time) awaited {
 				return lastShares
 			}
 		case step == protocol.Echo:
-			if p.Proposed <= p.Delivered && g.flight.IsSending(sender, now) {
+			if p.Proposed <= p.Delivered && g.inFlight.IsSending(sender, now) {
 				return nextInits
 			}
 		case min(p.Proposed, g.admission.limits[sender]) > p.Committed:

@@ -45,7 +45,7 @@ func (o *Opener) Open(opening protocol.Opening) (Opened, error) {
 		e.Delivery.Key = opened.Key
 		e.Delivery.Messages, err = o.cfg.Version.Count(opened.Plaintext)
 	}
-	if err == nil && o.cfg.Store.Leave(opening.Slot, opened.Plaintext) {
+	if err == nil && o.cfg.Store.OfferPlaintext(opening.Slot, opened.Plaintext) {
 		o.scratch = nil
 	}
 	e.Garbage = errors.Is(err, keys.ErrGarbage) || errors.Is(err, batch.ErrMalformed)

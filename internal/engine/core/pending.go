@@ -16,9 +16,9 @@ type pending struct {
 	out  *Effects
 	next *Write
 
-	store     Store
-	admission admission
-	sieve     *sieve // shared with the sealer
+	store       Store
+	admission   admission
+	spoolPolicy *spoolPolicy // shared with the sealer
 }
 
 // hold keeps a ciphertext, which goes to disk with the frames that rest on it.
@@ -28,8 +28,8 @@ func (p *pending) hold(slot protocol.Slot, c keys.Ciphertext, spooled *store.Spo
 	} else {
 		p.next.Held = append(p.next.Held, p.store.Hold(slot, c))
 	}
-	p.sieve.count(p.now, c)
-	p.admission.Took(p.now, slot, len(c.Data))
+	p.spoolPolicy.count(p.now, c)
+	p.admission.OnCiphertext(p.now, slot, len(c.Data))
 	p.next.bytes += len(c.Data)
 }
 
@@ -45,12 +45,12 @@ func (p *pending) blame(member int, fault protocol.Fault, slot protocol.Slot) {
 // cursors either: the next write has them again.
 type Write struct {
 	store.Write
-	Horizon *store.Horizon // if set, tidy the store afterwards
+	LowWaterMark *store.LowWaterMark // if set, tidy the store afterwards
 
 	bytes, frames int // of the ciphertexts held, and of the peers' logs read
 	queuedCalls   int // in the entries of Queued
 	overdue       bool
-	owesSync      bool // the write before this one was Unsynced
+	needsSync     bool // the write before this one was Unsynced
 }
 
 func newWrite() *Write {
@@ -59,7 +59,7 @@ func newWrite() *Write {
 
 // HasChanges reports whether there is anything to commit. Any change not named here comes with a record.
 func (w *Write) HasChanges() bool {
-	return len(w.Records) > 0 || len(w.Statements) > 0 || len(w.Marks) > 0 || len(w.Spooled) > 0 || w.hasOwn() || w.owesSync
+	return len(w.Records) > 0 || len(w.Statements) > 0 || len(w.Marks) > 0 || len(w.Spooled) > 0 || w.hasOwn() || w.needsSync
 }
 
 // hasOwn reports whether the write has messages of ours, for which callers may be waiting.
@@ -78,4 +78,4 @@ func (w *Write) onlyDelivers() bool {
 func (w *Write) full() bool { return w.bytes >= maxUnwrittenBytes || w.frames >= maxUnwrittenFrames }
 
 // due reports whether to write even though nothing is waiting to be sent or shown.
-func (w *Write) due() bool { return w.overdue || w.full() || w.Horizon != nil }
+func (w *Write) due() bool { return w.overdue || w.full() || w.LowWaterMark != nil }

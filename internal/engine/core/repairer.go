@@ -24,20 +24,20 @@ func newRepairer(cfg Config) repairer {
 	return repairer{self: cfg.Self, link: cfg.Link, planner: repair.New(cfg.Members), due: true, views: make([]repair.View, cfg.Members)}
 }
 
-func (r *repairer) plan(now time.Time, machine *protocol.Machine, intakes []*intake) (requests []repair.Request) {
+func (r *repairer) plan(now time.Time, machine *protocol.Machine, logReaders []*logReader) (requests []repair.Request) {
 	r.wants = slices.AppendSeq(r.wants[:0], machine.Wants())
 	for i, want := range r.wants {
-		if c := intakes[want.Slot.Sender].spooling; c != nil && c.Slot == want.Slot && c.Digest == want.Digest {
+		if c := logReaders[want.Slot.Sender].spooling; c != nil && c.Slot == want.Slot && c.Digest == want.Digest {
 			r.wants[i].Ciphertext = false // it is here
 		}
 	}
-	if woken := !r.wake.IsZero() && !now.Before(r.wake); !woken && !r.due && !r.urgent(intakes) {
+	if woken := !r.wake.IsZero() && !now.Before(r.wake); !woken && !r.due && !r.urgent(logReaders) {
 		return nil
 	}
 	r.due = false
 	for member := range r.views {
 		progress := machine.Progress(member)
-		view := repair.View{Paused: intakes[member].paused(), Proposed: progress.Proposed, Committed: progress.Committed}
+		view := repair.View{Paused: logReaders[member].paused(), Proposed: progress.Proposed, Committed: progress.Committed}
 		if member != r.self {
 			link := r.link(member)
 			view.Online, view.Receiving, view.Received = link.Following, link.Receiving, link.Received
@@ -49,12 +49,12 @@ func (r *repairer) plan(now time.Time, machine *protocol.Machine, intakes []*int
 }
 
 // urgent is false for the READYs that every slot lacks for a moment.
-func (r *repairer) urgent(intakes []*intake) bool {
+func (r *repairer) urgent(logReaders []*logReader) bool {
 	if r.planner.Fetching() || slices.ContainsFunc(r.wants, func(w protocol.Want) bool { return w.Ciphertext }) {
 		return true
 	}
-	for member := range intakes {
-		if intakes[member].paused() {
+	for member := range logReaders {
+		if logReaders[member].paused() {
 			return len(r.wants) > 0
 		}
 	}

@@ -19,9 +19,9 @@ import (
 // The core must get its events in order, except that [Enqueued] may overtake a [Sealed] that
 // accepts nothing.
 type Sealer struct {
-	cfg    Config
-	flight *pace.Flight
-	sieve  *sieve
+	cfg         Config
+	inFlight    *pace.InFlight
+	spoolPolicy *spoolPolicy
 
 	queue   []*Call // a copy of the store's queue, as it will be once our events are written
 	queued  Load    // of those
@@ -35,18 +35,18 @@ func (c *Core) NewSealer() (*Sealer, error) {
 		return nil, nil
 	}
 	entries, published, err := c.cfg.Store.Queue()
-	s := &Sealer{cfg: c.cfg, flight: c.flight, sieve: c.sieve, lastSeq: published}
+	s := &Sealer{cfg: c.cfg, inFlight: c.inFlight, spoolPolicy: c.spoolPolicy, lastSeq: published}
 	for _, entry := range entries {
 		s.push(entry)
 	}
 	return s, err
 }
 
-// Flight says how soon our next batch should follow the last. A driver may ignore that.
-func (c *Core) Flight() *pace.Flight { return c.flight }
+// InFlight says how soon our next batch should follow the last. A driver may ignore that.
+func (c *Core) InFlight() *pace.InFlight { return c.inFlight }
 
 // HasRoom reports whether the window has room for a batch, which Seal needs.
-func (s *Sealer) HasRoom() bool { return s.flight.UnderWay() < s.cfg.Window }
+func (s *Sealer) HasRoom() bool { return s.inFlight.UnderWay() < s.cfg.Window }
 
 // Queued measures the publish queue.
 func (s *Sealer) Queued() Load { return s.queued }
@@ -80,7 +80,7 @@ func (s *Sealer) take(now time.Time, source Source, p *packer, fits func(*Call) 
 // is none. The queue takes no more than a usual batch, nor more than the group delivers in a short time.
 func (s *Sealer) Enqueue(now time.Time, source Source) (e Enqueued, ok bool) {
 	var p packer
-	limit := s.flight.QueueLimit(now)
+	limit := s.inFlight.QueueLimit(now)
 	e.Keyed = s.take(now, source, &p, func(c *Call) bool {
 		total := s.queued.Plus(p.Load).Plus(c.Load)
 		return total.Encoded <= limit && fitsBatch(total, BatchBytes)
@@ -91,7 +91,7 @@ func (s *Sealer) Enqueue(now time.Time, source Source) (e Enqueued, ok bool) {
 	e.Entry = store.Queued{Seqs: p.seqs(), Plaintext: p.pack(store.QueueVersion, 0, 0)}
 	e.Calls = len(p.calls)
 	s.push(e.Entry)
-	s.flight.OnEnqueued(now)
+	s.inFlight.OnEnqueued(now)
 	return e, true
 }
 
@@ -122,10 +122,10 @@ func (s *Sealer) Seal(now time.Time, source Source) (e Sealed, ok bool) {
 	if len(p.calls) == 0 {
 		return e, false
 	}
-	e.Batch.Seqs, e.Batch.Slot = p.seqs(), s.flight.Launch(now, p.Encoded)
+	e.Batch.Seqs, e.Batch.Slot = p.seqs(), s.inFlight.AddBatch(now, p.Encoded)
 	buffer := p.pack(s.cfg.Version, keys.SealPrefix, keys.SealOverhead-keys.SealPrefix)
 	e.Ciphertext, e.Batch.Key = s.cfg.Keys.SealWithKey(e.Batch.Slot, buffer)
-	if s.sieve.picks(e.Ciphertext) {
+	if s.spoolPolicy.shouldSpool(e.Ciphertext) {
 		e.Spool = &store.Spooled{Slot: protocol.Slot{Sender: s.cfg.Self, Number: e.Batch.Slot}, Ciphertext: e.Ciphertext}
 	}
 	return e, true

@@ -21,8 +21,8 @@ func TestASpooledCiphertextThatIsReplacedStillCounts(t *testing.T) {
 		"another slot":  {protocol.Frame{Kind: protocol.Init, Slot: protocol.Slot{Number: 2}, Digest: large.Digest}, true},
 	} {
 		f := newFixture(t)
-		f.intakes[0].spooled = &store.Spooled{Slot: first, Ciphertext: large}
-		taken := f.intakes[0].takeSpooled(c.init, true) != nil
+		f.logReaders[0].spooled = &store.Spooled{Slot: first, Ciphertext: large}
+		taken := f.logReaders[0].takeSpooled(c.init, true) != nil
 		f.admission.Committed(f.now, first)
 		if f.admission.admit(f.now); taken == c.replaced || f.admission.Barred(0) != c.replaced {
 			t.Errorf("%s: taken is %v, and barred %v", name, taken, f.admission.Barred(0))
@@ -30,29 +30,29 @@ func TestASpooledCiphertextThatIsReplacedStillCounts(t *testing.T) {
 	}
 }
 
-func TestMiddlingCiphertextsAreSpooledOnlyWhileTheyComeThick(t *testing.T) {
+func TestMediumCiphertextsAreSpooledOnlyAtAHighRate(t *testing.T) {
 	t.Parallel()
 	sized := func(size int) keys.Ciphertext { return keys.Ciphertext{Data: make([]byte, size)} }
-	small, middling, large := sized(middlingBytes), sized(16<<10), sized(1<<20)
-	var s sieve
+	small, medium, large := sized(mediumBytes), sized(16<<10), sized(1<<20)
+	var s spoolPolicy
 	now := time.Now()
 	for i, load := range []struct {
 		of     keys.Ciphertext
 		rate   int
 		picked bool
 	}{
-		{middling, thickRate / 2, false},
-		{large, 100 * thickRate, false},
-		{small, 100 * thickRate, false},
-		{middling, 2 * thickRate, true},
-		{middling, thickRate / 2, false},
+		{medium, mediumRateLimit / 2, false},
+		{large, 100 * mediumRateLimit, false},
+		{small, 100 * mediumRateLimit, false},
+		{medium, 2 * mediumRateLimit, true},
+		{medium, mediumRateLimit / 2, false},
 	} {
 		gap := time.Second * time.Duration(len(load.of.Data)) / time.Duration(load.rate)
 		for end := now.Add(time.Second); now.Before(end); now = now.Add(gap) {
 			s.count(now, load.of)
 		}
-		if s.picks(small) || s.picks(middling) != load.picked || !s.picks(large) {
-			t.Errorf("after load %d it picks small: %t, middling: %t, large: %t", i, s.picks(small), s.picks(middling), s.picks(large))
+		if s.shouldSpool(small) || s.shouldSpool(medium) != load.picked || !s.shouldSpool(large) {
+			t.Errorf("after load %d it picks small: %t, middling: %t, large: %t", i, s.shouldSpool(small), s.shouldSpool(medium), s.shouldSpool(large))
 		}
 	}
 }

@@ -16,11 +16,11 @@ const (
 	maxUnwrittenBytes  = 8 << 20
 	maxUnwrittenFrames = 16 << 10
 
-	// Ciphertexts over middlingBytes are spooled while those that Pebble would get exceed
-	// thickRate, in bytes a second over sievePeriod.
-	middlingBytes = 4 << 10
-	thickRate     = 1 << 20
-	sievePeriod   = 250 * time.Millisecond
+	// Ciphertexts over mediumBytes are spooled while those that Pebble would get exceed
+	// mediumRateLimit, in bytes a second over mediumRatePeriod.
+	mediumBytes      = 4 << 10
+	mediumRateLimit  = 1 << 20
+	mediumRatePeriod = 250 * time.Millisecond
 
 	// BatchBytes is where separate calls stop being packed into one batch. Past it the
 	// cost of a batch is already spread thin, and only memory would grow.
@@ -29,15 +29,15 @@ const (
 	// OpenAtOnce is how many committed batches may be with the openers.
 	OpenAtOnce = 64
 
-	// A write has queued if it takes writeSpread times the least.
-	writeSpread      = 3
-	longestGathering = 50 * time.Millisecond
+	// A write has queued if it takes queueingFactor times the least.
+	queueingFactor = 3
+	maxCommitDelay = 50 * time.Millisecond
 	// longestCallWait is how long after the last sync a single call to the publish queue may be put off.
 	longestCallWait = 3 * time.Millisecond
-	// After lingerMisses waits in vain for a fast commit, there is none for lingerRest.
-	lingerMisses = 3
-	lingerRest   = time.Second
+	// After maxMisses waits in vain for a fast commit, there is none for pauseAfterMisses.
+	maxMisses        = 3
+	pauseAfterMisses = time.Second
 	// The budget for each kind of wait, in usual writes; see gatherer.
-	lingerWorth  = 3
-	lingerRepaid = 1.0 / 8
+	freeWaitWrites = 3
+	repaidPerWrite = 1.0 / 8
 )

@@ -35,7 +35,7 @@ type Pruning struct {
 
 // View changes nothing.
 func (c *Core) View(now time.Time, p Pruning) View {
-	v := View{BlockedVotes: c.machine.Stats().BlockedVotes, Unheard: c.closer.Awaited(), Members: make([]MemberView, c.cfg.Members)}
+	v := View{BlockedVotes: c.machine.Stats().BlockedVotes, Unheard: c.closing.Awaited(), Members: make([]MemberView, c.cfg.Members)}
 	for member := range v.Members {
 		m := &v.Members[member]
 		if m.HeldBack = c.admission.HeldBack(now, member); member == c.cfg.Self {

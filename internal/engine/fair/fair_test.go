@@ -38,7 +38,7 @@ func run(members int, capacity float64, length time.Duration, flows ...*flow) (q
 		for sender, f := range flows {
 			for ; f.due <= t && f.offered < f.committed+protocol.Window; f.due = t + f.every {
 				f.offered++
-				s.Took(now, protocol.Slot{Sender: sender, Number: f.offered}, f.size)
+				s.OnCiphertext(now, protocol.Slot{Sender: sender, Number: f.offered}, f.size)
 			}
 		}
 		s.Admit(now)
@@ -97,7 +97,7 @@ func TestALightSenderMostlyFindsNoQueue(t *testing.T) {
 		if queued := run(4, capacity, length, bully, light); queued > length/2 {
 			t.Errorf("beside batches of %d, there is a queue for %v of %v", bully.size, queued, length)
 		}
-		if !bully.held || light.held || bully.rate(length) < leastLevel/4 {
+		if !bully.held || light.held || bully.rate(length) < minCapTotal/4 {
 			t.Errorf("held back: the bully %v at %.1f MiB/s, the other %v", bully.held, bully.rate(length)/mib, light.held)
 		}
 	}
@@ -132,7 +132,7 @@ func TestMemberRateBindsWhicheverMemberEchoes(t *testing.T) {
 		for slot := (protocol.Slot{Number: 1}); now.Sub(start) < 20*time.Second; slot.Number++ {
 			size, echoed := 1+rng.IntN(largest), false
 			for _, s := range limiters {
-				s.Took(now, slot, size)
+				s.OnCiphertext(now, slot, size)
 			}
 			for !echoed {
 				again := limiters[rng.IntN(len(limiters))].Admit(now)
@@ -158,10 +158,10 @@ func TestCatchingUpLeavesNoLongDebt(t *testing.T) {
 	s, now := New(make([]uint64, 4), mib), time.Unix(1, 0)
 	slot := protocol.Slot{Sender: 2}
 	for slot.Number = 1; slot.Number <= 1000; slot.Number++ {
-		s.Took(now, slot, mib)
+		s.OnCiphertext(now, slot, mib)
 		s.Committed(now, slot)
 	}
-	s.Took(now, slot, mib)
+	s.OnCiphertext(now, slot, mib)
 	if s.Admit(now); s.Admitted(2) != 1000 || s.HeldBack(now, 2) != OverRate {
 		t.Errorf("admitted %d, held back for %q", s.Admitted(2), s.HeldBack(now, 2))
 	}
@@ -184,8 +184,8 @@ func TestAnEquivocatorCannotWriteFasterThanTheRate(t *testing.T) {
 				continue
 			}
 			slot.Number++
-			s.Took(now, slot, 4*mib)
-			s.Took(now, slot, 200)
+			s.OnCiphertext(now, slot, 4*mib)
+			s.OnCiphertext(now, slot, 200)
 			s.Committed(now, slot)
 			s.Equivocated(slot.Sender)
 			written += 4 * mib
@@ -201,7 +201,7 @@ func TestAnEquivocatorPaysInFull(t *testing.T) {
 	s, now := New(make([]uint64, 4), mib), time.Unix(1, 0)
 	s.Equivocated(2)
 	for slot := (protocol.Slot{Sender: 2, Number: 1}); slot.Number <= 10; slot.Number++ {
-		s.Took(now, slot, mib)
+		s.OnCiphertext(now, slot, mib)
 		s.Committed(now, slot)
 	}
 	for _, after := range []time.Duration{8 * time.Second, 10 * time.Second} {
@@ -211,10 +211,10 @@ func TestAnEquivocatorPaysInFull(t *testing.T) {
 	}
 }
 
-// beside plays a sender of 4 MiB batches and a light one, against a member whose writes
+// runBesideLightSender plays a sender of 4 MiB batches and a light one, against a member whose writes
 // take a time that depends on how long ago it let one of the former through. It returns
 // how many it lets through in the last 20 s.
-func beside(members int, write func(since time.Duration) time.Duration) (admitted uint64) {
+func runBesideLightSender(members int, write func(since time.Duration) time.Duration) (admitted uint64) {
 	s, start := New(make([]uint64, members), 0), time.Unix(1, 0)
 	s.Wrote(ms / 10)
 	heavy, light, latest := protocol.Slot{Sender: 0}, protocol.Slot{Sender: 1}, time.Duration(0)
@@ -222,11 +222,11 @@ func beside(members int, write func(since time.Duration) time.Duration) (admitte
 		now, before := start.Add(t), s.Admitted(0)
 		if heavy.Number < before+protocol.Window {
 			heavy.Number++
-			s.Took(now, heavy, 4*mib)
+			s.OnCiphertext(now, heavy, 4*mib)
 		}
 		if t%(200*ms) == 0 {
 			light.Number++
-			s.Took(now, light, 200)
+			s.OnCiphertext(now, light, 200)
 		}
 		s.Wrote(write(t - latest))
 		if s.Admit(now); s.Admitted(0) > before {
@@ -241,7 +241,7 @@ func beside(members int, write func(since time.Duration) time.Duration) (admitte
 
 // In a large group one batch is several seconds of the least share.
 func TestABullyThatWaitsIsNotTakenForIdle(t *testing.T) {
-	admitted := beside(31, func(since time.Duration) time.Duration {
+	admitted := runBesideLightSender(31, func(since time.Duration) time.Duration {
 		if since < 2*time.Second {
 			return 200 * ms
 		}
@@ -253,7 +253,7 @@ func TestABullyThatWaitsIsNotTakenForIdle(t *testing.T) {
 }
 
 func TestASlowDiskIsNotTakenForCongestion(t *testing.T) {
-	if admitted := beside(16, func(time.Duration) time.Duration { return 5 * ms }); admitted < 300 {
+	if admitted := runBesideLightSender(16, func(time.Duration) time.Duration { return 5 * ms }); admitted < 300 {
 		t.Errorf("%d batches of 400 in 20 s", admitted)
 	}
 }

@@ -26,7 +26,7 @@ const (
 // Shares has an account for each sender.
 type Shares struct {
 	rate    float64 // the operator's limit on bytes a second; zero if there is none
-	level   level
+	rateCap rateCap
 	senders []sender
 }
 
@@ -45,16 +45,16 @@ type sender struct {
 
 // New starts from each sender's last committed slot.
 func New(committed []uint64, memberRate int64) *Shares {
-	s := &Shares{rate: float64(memberRate), level: newLevel(len(committed)), senders: make([]sender, len(committed))}
+	s := &Shares{rate: float64(memberRate), rateCap: newRateCap(len(committed)), senders: make([]sender, len(committed))}
 	for i, number := range committed {
 		s.senders[i].admitted = number
 	}
 	return s
 }
 
-// Took tells of a ciphertext that we hold for a slot in the window. If repair replaces
+// OnCiphertext tells of a ciphertext that we hold for a slot in the window. If repair replaces
 // one, both count, for both were written.
-func (s *Shares) Took(now time.Time, slot protocol.Slot, size int) {
+func (s *Shares) OnCiphertext(now time.Time, slot protocol.Slot, size int) {
 	if p := &s.senders[slot.Sender]; slot.Number > p.admitted {
 		p.waiting[slot.Number%protocol.Window] += size
 	} else {
@@ -80,12 +80,12 @@ func (s *Shares) Equivocated(sender int) { s.senders[sender].equivocated = true 
 func (s *Shares) Barred(sender int) bool { return s.senders[sender].barred }
 
 // Wrote tells how long a write of votes took, with its wait for the processor.
-func (s *Shares) Wrote(took time.Duration) { s.level.wrote(took) }
+func (s *Shares) Wrote(took time.Duration) { s.rateCap.wrote(took) }
 
 // Admit lets through what is due. It returns when to call it again, or zero if nothing
 // waits.
 func (s *Shares) Admit(now time.Time) (again time.Time) {
-	s.level.review(now)
+	s.rateCap.review(now)
 	for i := range s.senders {
 		if wait, reason := s.admitDue(now, i); wait > 0 {
 			if reason == OverRate && s.rate == 0 {
@@ -110,12 +110,12 @@ func (s *Shares) admitDue(now time.Time, sender int) (time.Duration, Reason) {
 		}
 	}
 	for p.waiting[(p.admitted+1)%protocol.Window] > 0 {
-		forRate, forShare := p.stored.wait(now, s.rateFor(p), rateBurst), p.work.wait(now, s.level.rate, shareBurst)
+		forRate, forShare := p.stored.wait(now, s.rateFor(p), rateBurst), p.work.wait(now, s.rateCap.rate, shareBurst)
 		switch {
 		case forRate > 0:
 			return max(forRate, forShare), OverRate
 		case forShare > 0:
-			s.level.hold(now, sender)
+			s.rateCap.hold(now, sender)
 			return forShare, OverShare
 		}
 		s.admitNext(now, sender)
@@ -159,8 +159,8 @@ func (s *Shares) charge(now time.Time, sender, size int) {
 	} else {
 		p.stored.add(now, s.rate, rateBurst, float64(size+recordBytes))
 	}
-	p.work.add(now, s.level.rate, shareBurst, cost)
-	s.level.use(now, sender, cost)
+	p.work.add(now, s.rateCap.rate, shareBurst, cost)
+	s.rateCap.use(now, sender, cost)
 }
 
 // A bucket is a debt that drains at some rate, of which zero stands for no limit. More

@@ -17,7 +17,7 @@ const (
 	shareBurst = 100 * time.Millisecond
 
 	reviewEvery = 100 * time.Millisecond
-	useMemory   = 500 * time.Millisecond
+	usageDecay  = 500 * time.Millisecond
 	// activeFor is how long after its last batch a sender still has a claim on the others.
 	activeFor   = 2 * time.Second
 	reasonLasts = time.Second
@@ -25,16 +25,16 @@ const (
 	// Writes are congested when their mean is this far above calm.
 	congestedFactor = 4
 	congestedMargin = time.Millisecond
-	// Under less than littleLoad, calm rises to meet slow writes over some reviews.
-	littleLoad = leastLevel / 3
-	calmMemory = 8
+	// Under less than lightLoad, calm rises to meet slow writes over some reviews.
+	lightLoad       = minCapTotal / 3
+	baselineReviews = 8
 
 	// Each review moves the level by one of these factors. It is lifted once it has
 	// outgrown every sender.
 	fall, rise = 0.7, 1.1
-	outgrown   = 4
-	// leeway keeps senders that are about equal from being held back.
-	leeway = 1.25
-	// leastLevel, divided by the size of the group, is the least that a sender is held to.
-	leastLevel = 32 << 20
+	liftFactor = 4
+	// headroom keeps senders that are about equal from being held back.
+	headroom = 1.25
+	// minCapTotal, divided by the size of the group, is the least that a sender is held to.
+	minCapTotal = 32 << 20
 )

@@ -25,20 +25,20 @@ type pacer struct {
 	lastSealed, lastEnqueued time.Time
 
 	// As of our last delivery.
-	took  time.Duration // T, lately; zero until measured
-	trip  time.Duration
-	depth float64 // d
-	bytes int64   // of all our batches that are delivered
-	rate  float64 // bytes delivered a second, while the last batch was under way
+	deliveryTime time.Duration // T, lately; zero until measured
+	roundTrip    time.Duration
+	depth        float64 // d
+	bytes        int64   // of all our batches that are delivered
+	rate         float64 // bytes delivered a second, while the last batch was under way
 
-	trips []time.Duration // scratch
+	roundTrips []time.Duration // scratch
 }
 
 type pacedPeer struct {
-	trip     time.Duration // the least from our sealing to its ECHO; zero until measured
-	echoed   uint64        // our latest slot that it has
-	lastInit time.Time
-	steady   bool // that followed closely on the one before
+	roundTrip time.Duration // the least from our sealing to its ECHO; zero until measured
+	echoed    uint64        // our latest slot that it has
+	lastInit  time.Time
+	steady    bool // that followed closely on the one before
 }
 
 type pacedSlot struct {
@@ -53,35 +53,35 @@ func newPacer(members int) pacer {
 }
 
 // wait returns how long a batch of some weight should wait; zero or less is not at all.
-func (p *pacer) wait(now time.Time, underWay uint64, weight int) time.Duration {
-	wait := p.groupWait(now, underWay, weight)
-	if weight >= bulkBytes {
+func (p *pacer) wait(now time.Time, underWay uint64, size int) time.Duration {
+	wait := p.groupWait(now, underWay, size)
+	if size >= bulkBytes {
 		return wait
 	}
 	// While calls follow each other closely into the publish queue, a small batch lingers. The work of
 	// each batch competes with those callers' writes, so fewer batches let the callers go faster.
-	return max(wait, min(p.lastSealed.Add(longestLinger).Sub(now), p.lastEnqueued.Add(lingerAfterCall).Sub(now)))
+	return max(wait, min(p.lastSealed.Add(maxCoalesce).Sub(now), p.lastEnqueued.Add(coalesceAfterCall).Sub(now)))
 }
 
 // groupWait is the wait that keeps the group within its budget.
-func (p *pacer) groupWait(now time.Time, underWay uint64, weight int) time.Duration {
-	bulk := float64(weight) / bulkBytes
+func (p *pacer) groupWait(now time.Time, underWay uint64, size int) time.Duration {
+	bulk := float64(size) / bulkBytes
 	depth := min(p.depth+bulk*bulk*min(1, bulkBudget/float64(p.senders(now))), protocol.Window)
-	gap := time.Duration(float64(p.took) / depth)
+	gap := time.Duration(float64(p.deliveryTime) / depth)
 	switch {
 	case underWay == 0:
 		return 0
-	case p.took == 0:
+	case p.deliveryTime == 0:
 		gap = firstGap
 	case float64(underWay) >= depth:
 		// A delivery should make room. Without a quorum none will, and the window still fills.
-		gap = 2 * p.took
+		gap = 2 * p.deliveryTime
 	}
 	return p.lastSealed.Add(min(gap, longestGap)).Sub(now)
 }
 
 // isActive reports whether a member that sent its last batch then counts as a sender.
-func (p *pacer) isActive(now, lastBatch time.Time) bool { return now.Sub(lastBatch) < 2*p.took }
+func (p *pacer) isActive(now, lastBatch time.Time) bool { return now.Sub(lastBatch) < 2*p.deliveryTime }
 
 func (p *pacer) slot(number uint64) *pacedSlot { return &p.slots[number%uint64(len(p.slots))] }
 
@@ -104,15 +104,15 @@ func (p *pacer) onEcho(member int, number uint64, now time.Time) {
 	if !known {
 		return
 	}
-	peer, trip := &p.peers[member], max(now.Sub(sealed), time.Microsecond)
-	if peer.trip == 0 || trip < peer.trip {
-		peer.trip = trip
+	peer, roundTrip := &p.peers[member], max(now.Sub(sealed), time.Microsecond)
+	if peer.roundTrip == 0 || roundTrip < peer.roundTrip {
+		peer.roundTrip = roundTrip
 	}
 	peer.echoed = max(peer.echoed, number)
 }
 
 // onNewLink forgets a round trip, for the path may be a longer one.
-func (p *pacer) onNewLink(member int) { p.peers[member].trip = 0 }
+func (p *pacer) onNewLink(member int) { p.peers[member].roundTrip = 0 }
 
 func (p *pacer) onDelivered(number uint64, now time.Time) {
 	sealed, known := p.sealedAt(number)
@@ -122,15 +122,15 @@ func (p *pacer) onDelivered(number uint64, now time.Time) {
 	took := max(now.Sub(sealed), time.Microsecond)
 	p.bytes += int64(p.slot(number).bytes)
 	p.rate = float64(p.bytes-p.slot(number).before) / took.Seconds()
-	if p.took == 0 || took < p.took/2 { // as after an outage
-		p.took = took
+	if p.deliveryTime == 0 || took < p.deliveryTime/2 { // as after an outage
+		p.deliveryTime = took
 	}
-	p.took += (took - p.took) / 4
-	p.measureTrip(number)
+	p.deliveryTime += (took - p.deliveryTime) / 4
+	p.measureRoundTrip(number)
 
 	// Over the d deliveries of one round this makes d into d·(T−q)/T + budget/S. To jump to
 	// the answer would overshoot, since T tells of the queue as it was a round ago.
-	target := p.depth*float64(2*p.trip)/float64(took) + queueBudget/float64(p.senders(now))
+	target := p.depth*float64(2*p.roundTrip)/float64(took) + queueBudget/float64(p.senders(now))
 	p.depth = min(p.depth+(target-p.depth)/max(p.depth, 1), protocol.Window)
 }
 
@@ -144,15 +144,15 @@ func (p *pacer) senders(now time.Time) int {
 	return count
 }
 
-// measureTrip leaves out the peers that have not echoed lately, as they may be down.
-func (p *pacer) measureTrip(delivered uint64) {
-	p.trips = p.trips[:0]
+// measureRoundTrip leaves out the peers that have not echoed lately, as they may be down.
+func (p *pacer) measureRoundTrip(delivered uint64) {
+	p.roundTrips = p.roundTrips[:0]
 	for _, peer := range p.peers {
-		if peer.trip > 0 && peer.echoed+1 >= delivered {
-			p.trips = append(p.trips, peer.trip)
+		if peer.roundTrip > 0 && peer.echoed+1 >= delivered {
+			p.roundTrips = append(p.roundTrips, peer.roundTrip)
 		}
 	}
-	if slices.Sort(p.trips); p.quorum > 0 && len(p.trips) >= p.quorum {
-		p.trip = p.trips[p.quorum-1]
+	if slices.Sort(p.roundTrips); p.quorum > 0 && len(p.roundTrips) >= p.quorum {
+		p.roundTrip = p.roundTrips[p.quorum-1]
 	}
 }

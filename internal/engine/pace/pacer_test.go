@@ -15,7 +15,7 @@ const ms = time.Millisecond
 type pacedGroup struct {
 	members, senders int
 	link, work       time.Duration
-	weight           int
+	size             int
 	outage           time.Duration // of the processors, once all have begun
 	late             bool          // each sender first meets a group that is already busy
 }
@@ -93,7 +93,7 @@ func (g pacedGroup) run() pacedResult {
 		delete(r.events, r.t)
 		for i := range min(g.senders, 1+int(r.t/turn)) {
 			underWay, quiet := r.sealed[i]-r.delivered[i], !g.late && r.t < begun && r.sealed[i] > 0
-			if !quiet && underWay < protocol.Window && r.pacers[i].wait(r.now(), underWay, g.weight) <= 0 {
+			if !quiet && underWay < protocol.Window && r.pacers[i].wait(r.now(), underWay, g.size) <= 0 {
 				r.seal(i)
 			}
 		}
@@ -142,7 +142,7 @@ func TestPacerFillsLongLinks(t *testing.T) {
 func TestPacerSharesOneBudgetForLargeBatches(t *testing.T) {
 	t.Parallel()
 	for _, senders := range []int{bulkBudget, 16} {
-		g := pacedGroup{members: 16, senders: senders, link: ms / 5, work: 20 * ms, weight: 2 * bulkBytes}
+		g := pacedGroup{members: 16, senders: senders, link: ms / 5, work: 20 * ms, size: 2 * bulkBytes}
 		r := g.run()
 		if inGroup := r.underWay * float64(senders); inGroup < 3*bulkBudget || inGroup > 7*bulkBudget || r.busy < 0.95 {
 			t.Errorf("%d senders: %+v", senders, r)
@@ -157,37 +157,37 @@ func TestPacerGoesByTheFarthestMemberThatItNeeds(t *testing.T) {
 	p.onSealed(1, now, 0)
 	p.onEcho(1, 1, now.Add(ms))
 	p.onEcho(2, 1, now.Add(200*ms))
-	if p.onDelivered(1, now.Add(300*ms)); p.trip != 200*ms {
-		t.Errorf("the trip is %v", p.trip)
+	if p.onDelivered(1, now.Add(300*ms)); p.roundTrip != 200*ms {
+		t.Errorf("the trip is %v", p.roundTrip)
 	}
 }
 
 func TestPacerGoesByTheQuorumThatIsUp(t *testing.T) {
 	t.Parallel()
 	p, now := newPacer(4), time.Unix(1, 0)
-	trips := map[int]time.Duration{1: ms, 2: 2 * ms, 3: 100 * ms}
+	roundTrips := map[int]time.Duration{1: ms, 2: 2 * ms, 3: 100 * ms}
 	for number := uint64(1); number <= 6; number++ {
 		if number == 4 {
-			if p.trip != 2*ms {
-				t.Errorf("with all up, the trip is %v", p.trip)
+			if p.roundTrip != 2*ms {
+				t.Errorf("with all up, the trip is %v", p.roundTrip)
 			}
-			delete(trips, 2)
+			delete(roundTrips, 2)
 		}
 		p.onSealed(number, now, 0)
-		for member, trip := range trips {
-			p.onEcho(member, number, now.Add(trip))
+		for member, roundTrip := range roundTrips {
+			p.onEcho(member, number, now.Add(roundTrip))
 		}
 		now = now.Add(200 * ms)
 		p.onDelivered(number, now)
 	}
-	if p.trip != 100*ms {
-		t.Errorf("with a near member down, the trip is %v", p.trip)
+	if p.roundTrip != 100*ms {
+		t.Errorf("with a near member down, the trip is %v", p.roundTrip)
 	}
 }
 
 func TestQueueLimitFollowsTheRateOfDelivery(t *testing.T) {
 	t.Parallel()
-	f, now := NewFlight(4, protocol.Progress{}), time.Unix(1, 0)
+	f, now := NewInFlight(4, protocol.Progress{}), time.Unix(1, 0)
 	for _, c := range []struct {
 		bytes int
 		took  time.Duration
@@ -197,13 +197,13 @@ func TestQueueLimitFollowsTheRateOfDelivery(t *testing.T) {
 		{100_000, drainTime / 2, 200_000},
 		{100_000, 2 * drainTime, 50_000},
 	} {
-		slot := f.Launch(now, c.bytes)
+		slot := f.AddBatch(now, c.bytes)
 		now = now.Add(c.took)
 		if f.OnDelivered(slot, now); f.QueueLimit(now) != c.want {
 			t.Errorf("after %d bytes in %v the limit is %d", c.bytes, c.took, f.QueueLimit(now))
 		}
 	}
-	f.Launch(now, 1)
+	f.AddBatch(now, 1)
 	if early, late := f.QueueLimit(now.Add(overdueAfter)), f.QueueLimit(now.Add(time.Minute)); early == 0 || late != 0 {
 		t.Errorf("with a batch under way the limit is %d, and once the batch is overdue %d", early, late)
 	}

@@ -15,10 +15,10 @@ const (
 	firstDepth = 4
 	longestGap = 10 * time.Second
 
-	// A small batch waits until no call has entered the publish queue for lingerAfterCall, but no longer
-	// than longestLinger after the batch before it.
-	lingerAfterCall = time.Millisecond
-	longestLinger   = 10 * time.Millisecond
+	// A small batch waits until no call has entered the publish queue for coalesceAfterCall, but no longer
+	// than maxCoalesce after the batch before it.
+	coalesceAfterCall = time.Millisecond
+	maxCoalesce       = 10 * time.Millisecond
 
 	// The publish queue may hold what takes drainTime to deliver, or leastQueue bytes if that is
 	// more. It takes nothing once a batch of ours is overdueAfter later than twice the usual time.

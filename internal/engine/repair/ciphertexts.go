@@ -50,14 +50,14 @@ func (r *round) planCiphertexts(wants []protocol.Want) {
 // the way to it.
 func (r *round) waitFor(member int, slot protocol.Slot) wait {
 	source, batches := &r.peers[member], slot.Number-min(r.peers[slot.Sender].Committed, slot.Number)
-	return wait{source: source, since: r.now, limit: source.Received + batches*(wire.MaxCiphertext+piece)}
+	return wait{source: source, since: r.now, limit: source.Received + batches*(wire.MaxCiphertext+pieceBytes)}
 }
 
 func (r *round) awaitsAnswer(f *fetch) bool {
 	if f.answer.source == nil {
 		return false
 	}
-	return r.waitsUntil(f.asked.Add(r.patience<<min(f.passes, 3))) || r.waitsForBytes(f.answer)
+	return r.waitsUntil(f.asked.Add(r.timeout<<min(f.passes, 3))) || r.waitsForBytes(f.answer)
 }
 
 func (r *round) awaitsLog(slot protocol.Slot, f *fetch) bool {
@@ -66,25 +66,25 @@ func (r *round) awaitsLog(slot protocol.Slot, f *fetch) bool {
 		return false // it cannot come that way now
 	}
 	sender.awaited = true
-	r.crawling = r.crawling || sender.Receiving
+	r.slowTransfer = r.slowTransfer || sender.Receiving
 	if f.asked.IsZero() && r.waitsUntil(r.now.Add(sender.graceLeft())) {
 		return true
 	}
-	if r.trial {
-		r.trial = false
+	if r.trialFetch {
+		r.trialFetch = false
 		return false
 	}
-	return !r.roomy() && r.waitsForBytes(f.log)
+	return !r.hasSpareBandwidth() && r.waitsForBytes(f.log)
 }
 
 // waitsForBytes reports whether a source's bytes justify waiting for it.
 func (r *round) waitsForBytes(w wait) bool {
-	until := w.source.earned
+	until := w.source.creditUntil
 	if w.source.Receiving { // a piece shows only once all of it is here
-		until = later(until, w.since).Add(timeFor(piece, r.perByte))
+		until = later(until, w.since).Add(timeFor(pieceBytes, r.perByte))
 	}
 	waits := w.source.Received <= w.limit && r.waitsUntil(until)
-	r.crawling = r.crawling || waits
+	r.slowTransfer = r.slowTransfer || waits
 	return waits
 }
 
@@ -99,12 +99,12 @@ func (r *round) waitsUntil(t time.Time) bool {
 func (r *round) askNext(want protocol.Want, f *fetch) {
 	member, ok := r.cheapest(want.Slot.Sender, f.tried)
 	if !ok {
-		if r.waitsUntil(f.asked.Add(min(r.patience<<min(f.passes, 8), longestPatience))) {
+		if r.waitsUntil(f.asked.Add(min(r.timeout<<min(f.passes, 8), maxTimeout))) {
 			return
 		}
 		member, ok = r.cheapest(want.Slot.Sender, nil)
 		if !ok {
-			r.wakeAt(r.now.Add(lookAgain))
+			r.wakeAt(r.now.Add(peerRetryInterval))
 			return
 		}
 		f.tried, f.passes = nil, f.passes+1
@@ -112,7 +112,7 @@ func (r *round) askNext(want protocol.Want, f *fetch) {
 	f.answer, f.asked = r.waitFor(member, want.Slot), r.now
 	f.tried = append(f.tried, member)
 	r.queries[member] = append(r.queries[member], wire.Query{Slot: want.Slot, Ciphertext: want.Digest})
-	r.wakeAt(r.now.Add(r.patience))
+	r.wakeAt(r.now.Add(r.timeout))
 }
 
 // cheapest picks a free peer. The sender, who has had its chance, comes last.
@@ -121,7 +121,7 @@ func (r *round) cheapest(sender int, except []int) (member int, ok bool) {
 		if i == sender || !r.free(i) || slices.Contains(except, i) {
 			continue
 		}
-		if !ok || r.peers[i].price(r.now) < r.peers[member].price(r.now) {
+		if !ok || r.peers[i].effectiveCost(r.now) < r.peers[member].effectiveCost(r.now) {
 			member, ok = i, true
 		}
 	}

@@ -47,27 +47,27 @@ type Outcome struct {
 
 // A Planner follows what is lacking, and how each peer has served.
 type Planner struct {
-	peers   []peer
-	fetches map[protocol.Slot]*fetch    // of ciphertexts; at most one for each slot in the window
-	unready map[protocol.Slot]time.Time // since when each has lacked READYs
+	peers             []peer
+	fetches           map[protocol.Slot]*fetch    // of ciphertexts; at most one for each slot in the window
+	lacksReadiesSince map[protocol.Slot]time.Time // since when each has lacked READYs
 
 	planned time.Time
 	// The last test of our link, which was a probe or a large fetch, and its size.
 	tested    time.Time
 	testBytes uint64
-	// trial means that a probe was so fast that our link may be far faster than we know.
+	// trialFetch means that a probe was so fast that our link may be far faster than we know.
 	// One ciphertext is then fetched to find out.
-	trial bool
-	// Until roomyUntil, second copies have proved so cheap that no log is waited for.
-	roomyUntil time.Time
+	trialFetch bool
+	// Until spareBandwidthUntil, second copies have proved so cheap that no log is waited for.
+	spareBandwidthUntil time.Time
 }
 
 // New returns a planner for a group of that size.
 func New(members int) *Planner {
 	return &Planner{
-		peers:   make([]peer, members),
-		fetches: map[protocol.Slot]*fetch{},
-		unready: map[protocol.Slot]time.Time{},
+		peers:             make([]peer, members),
+		fetches:           map[protocol.Slot]*fetch{},
+		lacksReadiesSince: map[protocol.Slot]time.Time{},
 	}
 }
 
@@ -115,12 +115,12 @@ func (p *Planner) Ended(now time.Time, r Request, got Outcome) {
 		peer.fetched(now, took, got)
 	case r.probe:
 		peer.probed(now, took)
-		p.trial = took < fastProbe
+		p.trialFetch = took < fastProbe
 	}
-	if got.Bytes >= piece {
-		p.tested, p.testBytes, p.roomyUntil = now, uint64(got.Bytes), time.Time{}
+	if got.Bytes >= pieceBytes {
+		p.tested, p.testBytes, p.spareBandwidthUntil = now, uint64(got.Bytes), time.Time{}
 		if peer.cost < cheapCopy {
-			p.roomyUntil = now.Add(rateLife)
+			p.spareBandwidthUntil = now.Add(rateExpiry)
 		}
 	}
 }
@@ -132,22 +132,22 @@ type round struct {
 	wake    time.Time
 	queries [][]wire.Query // by member
 
-	rate     float64       // the best that our link is known to carry
-	measured int           // peers that this is known from
-	perByte  float64       // seconds that a byte earns
-	patience time.Duration // with a peer that has been asked
-	crawling bool          // a fetch waits only because bytes are coming
+	rate         float64       // the best that our link is known to carry
+	measured     int           // peers that this is known from
+	perByte      float64       // seconds that a byte earns
+	timeout      time.Duration // with a peer that has been asked
+	slowTransfer bool          // a fetch waits only because bytes are coming
 }
 
 func (r *round) observe(views []View) {
-	receiving, fastest := 0, longestPatience
+	receiving, fastest := 0, maxTimeout
 	r.rate = slowestRate
 	for i := range r.peers {
 		peer := &r.peers[i]
 		if views[i].Receiving {
 			receiving++
 		}
-		if r.now.Sub(peer.measured) < rateLife {
+		if r.now.Sub(peer.measured) < rateExpiry {
 			r.rate, r.measured = max(r.rate, peer.rate), r.measured+1
 		}
 		if views[i].Online && peer.cost > 0 {
@@ -155,14 +155,14 @@ func (r *round) observe(views []View) {
 		}
 	}
 	r.perByte = slack * float64(max(receiving, 1)) / r.rate
-	r.patience = min(max(slack*fastest, leastPatience), longestPatience)
+	r.timeout = min(max(slack*fastest, minTimeout), maxTimeout)
 	for i := range r.peers {
 		r.peers[i].observe(views[i], r.planned, r.now, r.perByte)
 	}
 	r.planned = r.now
 }
 
-func (r *round) roomy() bool { return r.now.Before(r.roomyUntil) }
+func (r *round) hasSpareBandwidth() bool { return r.now.Before(r.spareBandwidthUntil) }
 
 func (r *round) wakeAt(t time.Time) {
 	if r.wake.IsZero() || t.Before(r.wake) {

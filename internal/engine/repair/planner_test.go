@@ -29,7 +29,7 @@ func (s source) sent(after time.Duration, size int) uint64 {
 	if after >= s.takes(size) {
 		return uint64(size)
 	}
-	return uint64(max(after-s.delay, 0).Seconds()*s.rate) / piece * piece
+	return uint64(max(after-s.delay, 0).Seconds()*s.rate) / pieceBytes * pieceBytes
 }
 
 var (
@@ -41,14 +41,14 @@ var (
 
 // A world runs a planner in virtual time, on one lacking slot after another.
 type world struct {
-	planner *Planner
-	now     time.Time
-	size    int
-	log     source
-	peers   []source // by member
-	views   []View
-	flying  []Request
-	copies  int // ciphertexts asked for
+	planner  *Planner
+	now      time.Time
+	size     int
+	log      source
+	peers    []source // by member
+	views    []View
+	inFlight []Request
+	copies   int // ciphertexts asked for
 }
 
 func newWorld(size int, log source, others ...source) *world {
@@ -67,8 +67,8 @@ func (w *world) fetch() time.Duration {
 	slot, base := protocol.Slot{Sender: sender, Number: view.Committed + 1}, view.Received
 	for wake := w.now; w.now.Sub(began) < time.Hour; w.now = w.now.Add(ms) {
 		waited := w.now.Sub(began)
-		view.Received, view.Receiving = base+w.log.sent(waited, w.size), w.size > piece && w.log != mute
-		ended, got := w.land(slot)
+		view.Received, view.Receiving = base+w.log.sent(waited, w.size), w.size > pieceBytes && w.log != mute
+		ended, got := w.completeRequests(slot)
 		if got || waited >= w.log.takes(w.size) {
 			break
 		}
@@ -84,15 +84,15 @@ func (w *world) fetch() time.Duration {
 func (w *world) plan(wants []protocol.Want) time.Time {
 	requests, wake := w.planner.Plan(w.now, wants, w.views)
 	for _, r := range requests {
-		if w.flying = append(w.flying, r); !r.probe {
+		if w.inFlight = append(w.inFlight, r); !r.probe {
 			w.copies++
 		}
 	}
 	return wake
 }
 
-func (w *world) land(wanted protocol.Slot) (ended, got bool) {
-	w.flying = slices.DeleteFunc(w.flying, func(r Request) bool {
+func (w *world) completeRequests(wanted protocol.Slot) (ended, got bool) {
+	w.inFlight = slices.DeleteFunc(w.inFlight, func(r Request) bool {
 		from, outcome := w.peers[r.Member], Outcome{Answers: len(r.Queries)}
 		size := probeBytes
 		if !r.probe && !from.lacks {
@@ -131,7 +131,7 @@ func TestWaitsAndSecondCopies(t *testing.T) {
 		{"trickled over long links", newWorld(large, source{rate: 10_000}, wan, wan), 0, 400 * ms, slots},
 		{"our own link is slow", newWorld(large, source{rate: slowestRate}, slow, slow), 0, 33 * time.Second, 0},
 		{"and is shared", newWorld(large, source{rate: slowestRate / 2}, slow, slow), 0, 66 * time.Second, 0},
-		{"a peer answers just in time", newWorld(200, mute, late(longestPatience-ms), lan), 0, 3 * ms, slots + 1},
+		{"a peer answers just in time", newWorld(200, mute, late(maxTimeout-ms), lan), 0, 3 * ms, slots + 1},
 		{"a peer spoils the probe", newWorld(large, source{rate: slowestRate}, late(5*time.Second), lan, lan, lan, lan), 0, 15 * ms, 2 * slots},
 		{"a peer never answers", newWorld(200, mute, mute, lan), 0, 3 * ms, slots + 1},
 		{"a peer is quick to say no", newWorld(200, mute, liar, wan), 0, 103 * ms, 3 * slots},
@@ -220,7 +220,7 @@ func TestReadiesAreAskedForWhereALogIsPaused(t *testing.T) {
 		}
 	}
 	doubling := []time.Duration{10 * ms, 20 * ms, 40 * ms, 80 * ms, 160 * ms, 320 * ms, 640 * ms, 1280 * ms, 2560 * ms, 5120 * ms}
-	for member, want := range [][]time.Duration{nil, {lastResort}, doubling, nil} {
+	for member, want := range [][]time.Duration{nil, {readyTimeout}, doubling, nil} {
 		if !slices.Equal(asked[member], want) {
 			t.Errorf("member %d was asked at %v, want %v", member, asked[member], want)
 		}
@@ -241,7 +241,7 @@ func TestRequestsForReadiesReachEverySlotInTurn(t *testing.T) {
 			}
 			p.Ended(now, r, Outcome{Answers: len(r.Queries)})
 		}
-		now = now.Add(lastResort)
+		now = now.Add(readyTimeout)
 	}
 	if len(asked) != len(wants) {
 		t.Errorf("two full requests asked about %d of %d slots", len(asked), len(wants))

@@ -15,11 +15,11 @@ func (r *round) planReadies(wants []protocol.Want) {
 			continue
 		}
 		wanted[want.Slot], slots = true, append(slots, want.Slot)
-		if _, known := r.unready[want.Slot]; !known {
-			r.unready[want.Slot] = r.now
+		if _, known := r.lacksReadiesSince[want.Slot]; !known {
+			r.lacksReadiesSince[want.Slot] = r.now
 		}
 	}
-	keepOnly(r.unready, wanted)
+	keepOnly(r.lacksReadiesSince, wanted)
 	for member := range r.peers {
 		if r.free(member) {
 			r.askForReadies(member, slots)
@@ -31,9 +31,9 @@ func (r *round) planReadies(wants []protocol.Want) {
 func (r *round) askForReadies(member int, slots []protocol.Slot) {
 	peer, due := &r.peers[member], false
 	for _, slot := range slots {
-		since, rest := r.unready[slot], lastResort
+		since, rest := r.lacksReadiesSince[slot], readyTimeout
 		if peer.Paused { // the longer it has lacked them, the more rarely
-			rest = min(max(peer.askedReadies.Sub(since), leastPatience), lastResort)
+			rest = min(max(peer.askedReadies.Sub(since), minTimeout), readyTimeout)
 		}
 		if at := later(since, peer.askedReadies).Add(rest); at.After(r.now) {
 			r.wakeAt(at)

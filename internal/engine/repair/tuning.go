@@ -18,32 +18,32 @@ const (
 	// slack is how many times slower than the best a source may be.
 	slack = 4
 	// These bound the wait for a peer's first byte.
-	leastPatience   = 10 * time.Millisecond
-	longestPatience = 2 * time.Second
-	// A peer is tried afresh after costLives times what its last answer cost.
-	costLives = 100
-	// lookAgain paces the search for a peer while none can be asked.
-	lookAgain = 100 * time.Millisecond
-	// lastResort is how long READYs have to come by a log that is not paused.
-	lastResort = 5 * time.Second
+	minTimeout = 10 * time.Millisecond
+	maxTimeout = 2 * time.Second
+	// A peer is tried afresh after costExpiryFactor times what its last answer cost.
+	costExpiryFactor = 100
+	// peerRetryInterval paces the search for a peer while none can be asked.
+	peerRetryInterval = 100 * time.Millisecond
+	// readyTimeout is how long READYs have to come by a log that is not paused.
+	readyTimeout = 5 * time.Second
 
 	// slowestRate, 256 kbit/s, is taken for our link's until it has shown more.
 	slowestRate = 32_000
-	rateLife    = time.Minute
-	// piece is how much may be in transit before any of it can be read.
-	piece = 16 << 10
+	rateExpiry  = time.Minute
+	// pieceBytes is how much may be in transit before any of it can be read.
+	pieceBytes = 16 << 10
 	// What bytes have earned in advance is limited both ways.
-	savedBytes    = 512 << 10
-	longestSaving = 4 * time.Second
+	maxCreditBytes = 512 << 10
+	maxCredit      = 4 * time.Second
 
 	probeBytes = wire.MaxQueries * 36
 	// A link that carries a probe within fastProbe is neither slow nor full.
 	fastProbe = 4 * time.Millisecond
 	// cheapCopy is the time for one ciphertext under which asking beats waiting.
 	cheapCopy = 10 * time.Millisecond
-	// After a probe or a large fetch comes a rest of probeRests times its length.
-	probeRests       = 20
-	longestProbeRest = 20 * time.Second
+	// After a probe or a large fetch comes a rest of probeIntervalFactor times its length.
+	probeIntervalFactor = 20
+	maxProbeInterval    = 20 * time.Second
 )
 
 // probedSlot is never reached, so it costs a peer nothing to look up.

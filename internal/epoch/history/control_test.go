@@ -107,7 +107,7 @@ func TestFalseSlotsAreKeptOutOfTheStore(t *testing.T) {
 	w.deliver([]sealed{w.seal(0, 1, 10), w.seal(0, 1, 10)}, w.members...)
 	newcomer, old := w.join()
 	listed := must(old[0].store.List(0, 2, 2))
-	check(t, newcomer.store.Place([]store.Copied{{Listed: listed[0], Data: w.history[1].ciphertext.Data}}, false))
+	check(t, newcomer.store.InsertCopied([]store.Copied{{Listed: listed[0], Data: w.history[1].ciphertext.Data}}, false))
 	for _, slot := range []uint64{0, 1, 2, 3, math.MaxUint64} {
 		b := store.Copied{Listed: listed[1], Data: w.history[0].ciphertext.Data}
 		b.Slot = slot

@@ -56,7 +56,7 @@ func Copy(ctx context.Context, cfg Config) error {
 	if err != nil || !cfg.Store.Summary().Copying {
 		return err
 	}
-	return cfg.Store.Place(nil, true)
+	return cfg.Store.InsertCopied(nil, true)
 }
 
 // A copier holds the state of one call of Copy. Only the goroutine of run uses that state. Every request and
@@ -295,7 +295,7 @@ func (c *copier) place(room int64) {
 	c.spawn(func() func() error {
 		err := c.checkContents(ready)
 		if err == nil {
-			err = c.store.Place(ready, false)
+			err = c.store.InsertCopied(ready, false)
 		}
 		return func() error {
 			c.placing = false

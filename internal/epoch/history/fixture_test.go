@@ -205,7 +205,7 @@ func (w *world) prune(n *node, retain int64) {
 	for _, epoch := range n.store.Kept() {
 		check(w.tb, n.store.Delete(epoch))
 	}
-	check(w.tb, n.store.Epoch(w.group.Epoch()).Tidy(store.Horizon{Acked: make([]uint64, w.group.Size())}))
+	check(w.tb, n.store.Epoch(w.group.Epoch()).Tidy(store.LowWaterMark{Acked: make([]uint64, w.group.Size())}))
 }
 
 func everyone(peer.ID) bool { return true }

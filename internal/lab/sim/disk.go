@@ -70,7 +70,7 @@ func (d *disk) Committed(s protocol.Slot) (keys.Ciphertext, error) {
 	return d.Header(s)
 }
 
-func (d *disk) Leave(s protocol.Slot, plaintext []byte) bool {
+func (d *disk) OfferPlaintext(s protocol.Slot, plaintext []byte) bool {
 	if b := d.holding(s); !bytes.Equal(plaintext, b.plaintext) {
 		d.owner.w.checker.Fail(check.Integrity, "%d opened %v to another text", d.owner.id, b.Batch)
 	}

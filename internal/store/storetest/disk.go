@@ -18,15 +18,15 @@ type Disk struct {
 	vfs.FS
 	mem *vfs.MemFS
 
-	fuse      atomic.Pointer[fuse]
-	off       atomic.Bool
-	abandoned chan struct{}
-	verdict   error // set before abandoned is closed
+	cutTrigger atomic.Pointer[cutTrigger]
+	off        atomic.Bool
+	abandoned  chan struct{}
+	abandonErr error // set before abandoned is closed
 }
 
-type fuse struct {
+type cutTrigger struct {
 	writes atomic.Int64 // left until it blows
-	blown  chan struct{}
+	fired  chan struct{}
 }
 
 // NewDisk returns a disk on which the folder dir is durable, and empty.
@@ -61,22 +61,22 @@ func powerOn(mem *vfs.MemFS) *Disk {
 // CutAt cuts the power just before the given write from now. The end of a sync counts
 // as a write as well. The channel is closed at the cut.
 func (d *Disk) CutAt(write int) <-chan struct{} {
-	f := &fuse{blown: make(chan struct{})}
+	f := &cutTrigger{fired: make(chan struct{})}
 	f.writes.Store(int64(write))
-	d.fuse.Store(f)
-	return f.blown
+	d.cutTrigger.Store(f)
+	return f.fired
 }
 
 func (d *Disk) step() error {
-	if f := d.fuse.Load(); f != nil && f.writes.Add(-1) == 0 {
+	if f := d.cutTrigger.Load(); f != nil && f.writes.Add(-1) == 0 {
 		d.off.Store(true)
-		close(f.blown)
+		close(f.fired)
 	}
 	if !d.off.Load() {
 		return nil
 	}
 	<-d.abandoned
-	return d.verdict
+	return d.abandonErr
 }
 
 // Reboot cuts the power if it is still on, and returns the disk as it is found afterwards.
@@ -88,7 +88,7 @@ func (d *Disk) Reboot(cfg vfs.CrashCloneCfg) *Disk {
 // Abandon lets the writes that hang, and all later ones, fail with err, or succeed if
 // that is nil, so that their user can stop.
 func (d *Disk) Abandon(err error) {
-	d.verdict = err
+	d.abandonErr = err
 	close(d.abandoned)
 }
 

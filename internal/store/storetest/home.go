@@ -29,7 +29,7 @@ type Home struct {
 	off      atomic.Bool
 	full     atomic.Bool
 	released chan struct{}
-	platter  *platter
+	durable  *durableState
 }
 
 var homes sync.Map // by folder
@@ -65,11 +65,11 @@ func NewHome(tb testing.TB, dir string, step func(path string)) *Home {
 	if runtime.GOOS == "windows" {
 		tb.Skip("Windows neither syncs folders nor renames open files")
 	}
-	p, err := newPlatter(dir)
+	p, err := newDurableState(dir)
 	if err != nil {
 		tb.Fatal(err)
 	}
-	h := &Home{tb: tb, dir: dir, step: step, released: make(chan struct{}), platter: p}
+	h := &Home{tb: tb, dir: dir, step: step, released: make(chan struct{}), durable: p}
 	homes.Store(dir, h)
 	return h
 }
@@ -90,7 +90,7 @@ func (h *Home) checkRoom(op, path string) error {
 // Close gives the folder back to the real disk, as it is.
 func (h *Home) Close() {
 	homes.Delete(h.dir)
-	h.platter.close()
+	h.durable.close()
 }
 
 // PowerOff cuts the power if it is still on, and leaves in the folder what was synced, and
@@ -100,7 +100,7 @@ func (h *Home) Close() {
 // the folder is out of use. So by now nobody may be listening to its user.
 func (h *Home) PowerOff(unsyncedPercent int, rng *rand.Rand, stop func()) {
 	h.Cut()
-	left, err := h.platter.remains(func() bool { return rng.IntN(100) < unsyncedPercent })
+	left, err := h.durable.crashImage(func() bool { return rng.IntN(100) < unsyncedPercent })
 	close(h.released)
 	stop()
 	h.Close()
@@ -110,18 +110,18 @@ func (h *Home) PowerOff(unsyncedPercent int, rng *rand.Rand, stop func()) {
 }
 
 func (h *Home) syncPath(path string) error {
-	node, err := h.platter.find(path)
+	node, err := h.durable.find(path)
 	if err != nil {
 		return err
 	}
-	h.platter.wrote(node, 0, math.MaxInt64) // we do not see the writes of package os
+	h.durable.wrote(node, 0, math.MaxInt64) // we do not see the writes of package os
 	return h.sync(node, path)
 }
 
 func (h *Home) sync(node *inode, path string) error {
 	within, err := filepath.Rel(h.dir, path)
 	if err = cmp.Or(err, h.checkRoom("sync", path)); err == nil && h.powered(within) {
-		err = h.platter.sync(node, path)
+		err = h.durable.sync(node, path)
 		h.powered(within)
 	}
 	return err
@@ -161,7 +161,7 @@ func (d homeFS) follow(path string) func(vfs.File, error) (vfs.File, error) {
 		if err != nil {
 			return nil, err
 		}
-		node, err := d.home.platter.find(path)
+		node, err := d.home.durable.find(path)
 		if err != nil {
 			return nil, cmp.Or(err, f.Close())
 		}
@@ -187,7 +187,7 @@ func (f *homeFile) WriteAt(data []byte, offset int64) (int, error) {
 	if err := f.home.checkRoom("write", f.path); err != nil {
 		return 0, err
 	}
-	defer f.home.platter.wrote(f.node, offset, offset+int64(len(data)))
+	defer f.home.durable.wrote(f.node, offset, offset+int64(len(data)))
 	return f.File.WriteAt(data, offset)
 }
 

@@ -11,16 +11,16 @@ import (
 // A trimmer decides when the store is tidied, and up to where.
 type trimmer struct{ last time.Time }
 
-// horizonIfDue returns how far all members have come, if there may be anything to remove
+// lowWaterIfDue returns how far all members have come, if there may be anything to remove
 // behind that. Between its rounds it returns the horizon that is waiting for a write.
-func (t *trimmer) horizonIfDue(now time.Time, cfg Config, machine *protocol.Machine, waiting *store.Horizon) *store.Horizon {
+func (t *trimmer) lowWaterIfDue(now time.Time, cfg Config, machine *protocol.Machine, waiting *store.LowWaterMark) *store.LowWaterMark {
 	pruning := cfg.Store.Excess() > 0
 	if !pruning && now.Sub(t.last) < trimEvery {
 		return waiting
 	}
 	t.last = now
 	floor, end, _ := cfg.Store.LogBounds()
-	h := &store.Horizon{Passed: end, Acked: make([]uint64, cfg.Members)}
+	h := &store.LowWaterMark{Passed: end, Acked: make([]uint64, cfg.Members)}
 	for member := range cfg.Members {
 		if member != cfg.Self {
 			h.Passed = min(h.Passed, cfg.Link(member).Passed)

@@ -13,21 +13,21 @@ import (
 // FollowStatements keeps a stream open on every peer's statements from now on. Ours
 // are served without it. It does nothing the second time, or without [Config.Statements].
 func (m *Mesh) FollowStatements() {
-	if m.cfg.Statements == nil || m.hearing.Swap(true) {
+	if m.cfg.Statements == nil || m.followingStatements.Swap(true) {
 		return
 	}
 	for _, l := range m.links {
 		if l != nil {
-			m.tasks.Go(l.hear)
+			m.tasks.Go(l.followStatements)
 		}
 	}
 }
 
-// hear leaves the dialling, and the account of what is wrong, to follow.
-func (l *link) hear() {
+// followStatements leaves the dialling, and the account of what is wrong, to follow.
+func (l *link) followStatements() {
 	for pause := firstRedial; ; pause = min(2*pause, lastRedial) {
 		began := time.Now()
-		err := l.hearOnce(l.ctx)
+		err := l.followStatementsOnce(l.ctx)
 		if l.ctx.Err() != nil {
 			return
 		}
@@ -36,13 +36,13 @@ func (l *link) hear() {
 		if time.Since(began) > lastRedial {
 			pause = firstRedial
 		}
-		if l.rest(pause, l.rehear) != nil {
+		if l.backOff(pause, l.retryStatements) != nil {
 			return
 		}
 	}
 }
 
-func (l *link) hearOnce(ctx context.Context) error {
+func (l *link) followStatementsOnce(ctx context.Context) error {
 	request := wire.AppendBeat(wire.AppendMark(nil, l.heardMark()))
 	c, err := l.open(ctx, request, wire.ClosingProtocol(l.greeting.Group))
 	if err != nil {
@@ -85,12 +85,12 @@ func (l *link) takeStatements(ctx context.Context, after Mark, chunk wire.Statem
 	if position > uint64(wire.StatementsPerMember*len(l.links)) {
 		return fmt.Errorf("%w: %d statements are more than a closing needs", wire.ErrMalformed, position)
 	}
-	if after.Position < l.heard {
+	if after.Position < l.statementsRead {
 		if err := l.chargeStatements(ctx, chunk.Statements); err != nil {
 			return err
 		}
 	}
-	l.heard = max(l.heard, position)
+	l.statementsRead = max(l.statementsRead, position)
 	if err := task.Await(ctx, l.ctx, l.started); err != nil {
 		return err
 	}
@@ -107,7 +107,7 @@ func (l *link) chargeStatements(ctx context.Context, statements [][]byte) error 
 	for _, statement := range statements {
 		cost += statementCost + len(statement)
 	}
-	return l.waste.WaitN(ctx, cost)
+	return l.repeatLimit.WaitN(ctx, cost)
 }
 
 // sendBeats is also how we learn that the stream is gone while the backend blocks.

@@ -14,7 +14,7 @@ import (
 // direct returns a system that takes a millisecond over a call, and then has pass hand each
 // of its messages to each member.
 func direct(ordered bool, pass func(member int, msg []byte, deliver func([]byte))) spec {
-	start := func(_ context.Context, s *site) (publisher, error) {
+	start := func(_ context.Context, s *testbed) (publisher, error) {
 		var mu sync.Mutex
 		return func(_ context.Context, _ int, msgs [][]byte) error {
 			time.Sleep(time.Millisecond)
@@ -31,10 +31,10 @@ func direct(ordered bool, pass func(member int, msg []byte, deliver func([]byte)
 	return spec{system: system{start: start, ordered: ordered}, n: 4, size: 256, senders: 4, callers: 1, batch: 8, window: 8}
 }
 
-func TestMishapsFailTheRun(t *testing.T) {
-	type mishap func(msg []byte, deliver func([]byte))
+func TestFaultsFailTheRun(t *testing.T) {
+	type fault func(msg []byte, deliver func([]byte))
 	lose := func([]byte, func([]byte)) {}
-	flip := func(index int) mishap {
+	flip := func(index int) fault {
 		return func(msg []byte, deliver func([]byte)) {
 			msg = bytes.Clone(msg)
 			msg[index] ^= 2
@@ -45,7 +45,7 @@ func TestMishapsFailTheRun(t *testing.T) {
 	for name, c := range map[string]struct {
 		ordered bool
 		seq     uint64
-		mishap  mishap
+		fault   fault
 		want    string
 	}{
 		"lost":               {false, 3, lose, "member 2 never got message 3 "},
@@ -60,12 +60,12 @@ func TestMishapsFailTheRun(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				s := direct(c.ordered, func(member int, msg []byte, deliver func([]byte)) {
 					if h := readHeader(msg); member == 2 && h.caller == 1 && h.seq == c.seq {
-						c.mishap(msg, deliver)
+						c.fault(msg, deliver)
 					} else {
 						deliver(msg)
 					}
 				})
-				j := job{Loads: []load{full}, Duration: 100 * time.Millisecond, Patience: time.Minute}
+				j := job{Loads: []load{full}, Duration: 100 * time.Millisecond, Timeout: time.Minute}
 				if err := j.measure(t.Context(), s, io.Discard); err == nil || !strings.Contains(err.Error(), c.want) {
 					t.Fatalf("got %v, want an error with %q", err, c.want)
 				}

@@ -17,18 +17,18 @@ func silentFor(wait time.Duration) error {
 	return fmt.Errorf("%w for %v", errSilent, wait.Truncate(time.Second))
 }
 
-// A pulse tells a slow connection from a dead one. A heartbeat may queue behind
+// A monitor tells a slow connection from a dead one. A heartbeat may queue behind
 // megabytes of another stream, so any byte on any of our streams counts as life.
 //
 // It takes the place of deadlines, which would also cost yamux a window update if
 // one passed while its send queue was full.
-type pulse struct {
+type livenessMonitor struct {
 	link *link
 	conn network.Conn
 
-	waiting atomic.Int32 // reads that are blocked; a pause of our own is no silence
-	heard   atomic.Int64 // on Mesh.clock
-	fatal   atomic.Int64 // the silence for which we closed it, if we did
+	waiting     atomic.Int32 // reads that are blocked; a pause of our own is no silence
+	lastByteAt  atomic.Int64 // on Mesh.clock
+	closedAfter atomic.Int64 // the silence for which we closed it, if we did
 
 	// QUIC delivers each stream in order, so one packet that a full link drops again and
 	// again silences a stream, while the packets behind it keep arriving.
@@ -43,69 +43,71 @@ type pulse struct {
 }
 
 // watch returns the pulse of a connection, which lasts until each caller releases it.
-func (l *link) watch(conn network.Conn) *pulse {
+func (l *link) watch(conn network.Conn) *livenessMonitor {
 	l.stateMu.Lock()
 	defer l.stateMu.Unlock()
-	p := l.pulses[conn.ID()]
+	p := l.monitors[conn.ID()]
 	if p == nil {
-		p = &pulse{link: l, conn: conn}
+		p = &livenessMonitor{link: l, conn: conn}
 		conn.As(&p.quic)
 		p.countPackets()
-		p.beat()
+		p.touch()
 		p.timer = time.AfterFunc(heartbeat, p.check)
-		l.pulses[conn.ID()] = p
+		l.monitors[conn.ID()] = p
 	}
 	p.streams++
 	return p
 }
 
-func (p *pulse) release() {
+func (p *livenessMonitor) release() {
 	p.link.stateMu.Lock()
 	defer p.link.stateMu.Unlock()
 	p.streams--
 	if p.streams == 0 {
 		p.timer.Stop()
-		delete(p.link.pulses, p.conn.ID())
+		delete(p.link.monitors, p.conn.ID())
 	}
 }
 
-func (p *pulse) beat()                { p.heard.Store(int64(p.link.clock())) }
-func (p *pulse) quiet() time.Duration { return p.link.clock() - time.Duration(p.heard.Load()) }
+func (p *livenessMonitor) touch() { p.lastByteAt.Store(int64(p.link.clock())) }
+func (p *livenessMonitor) quiet() time.Duration {
+	return p.link.clock() - time.Duration(p.lastByteAt.Load())
+}
 
-func (p *pulse) read(s network.Stream, b []byte) (int, error) {
+func (p *livenessMonitor) read(s network.Stream, b []byte) (int, error) {
 	if p.waiting.Add(1) == 1 {
-		p.beat()
+		p.touch()
 	}
 	n, err := s.Read(b)
 	p.waiting.Add(-1)
 	if n > 0 {
-		p.beat()
+		p.touch()
 	}
 	return n, err
 }
 
 // explain gives the reason why we closed the connection, if we did.
-func (p *pulse) explain(err error) error {
-	if quiet := p.fatal.Load(); err != nil && quiet > 0 {
+func (p *livenessMonitor) explain(err error) error {
+	if quiet := p.closedAfter.Load(); err != nil && quiet > 0 {
 		return silentFor(time.Duration(quiet))
 	}
 	return err
 }
 
 // silent reports whether we have waited longer than a slow link would explain.
-func (p *pulse) silent() bool {
+func (p *livenessMonitor) silent() bool {
 	quiet := p.quiet()
 	if p.waiting.Load() == 0 || quiet < silence {
 		return false
 	}
 	if p.quic != nil && p.link.clock()-time.Duration(p.packetAt.Load()) < silence {
-		return quiet >= p.link.busyPatience()
+		return quiet >= p.link.busySilenceTimeout()
 	}
-	return quiet >= p.link.patience()
+	return quiet >= p.link.silenceTimeout()
 }
 
 // countPackets notes whether QUIC has had authentic packets since the last call.
-func (p *pulse) countPackets() {
+func (p *livenessMonitor) countPackets() {
 	if p.quic == nil {
 		return
 	}
@@ -115,7 +117,7 @@ func (p *pulse) countPackets() {
 	}
 }
 
-func (p *pulse) check() {
+func (p *livenessMonitor) check() {
 	p.countPackets()
 	l, quiet := p.link, p.quiet()
 	lastHeard := time.Now().Add(-quiet)
@@ -124,7 +126,7 @@ func (p *pulse) check() {
 	})
 	// On a shared host the connection may be full of bytes that we cannot see.
 	if superseded || p.silent() && (!l.cfg.SharedHost || quiet >= sharedSilence) {
-		p.fatal.Store(int64(quiet))
+		p.closedAfter.Store(int64(quiet))
 		_ = p.conn.Close()
 		l.dropIdleConns(lastHeard)
 		return
@@ -148,7 +150,7 @@ func (l *link) dropIdleConns(before time.Time) {
 	}
 	for _, c := range l.cfg.Host.Network().ConnsToPeer(l.id) {
 		l.stateMu.Lock()
-		idle := l.pulses[c.ID()] == nil
+		idle := l.monitors[c.ID()] == nil
 		l.stateMu.Unlock()
 		if idle && c.Stat().Opened.Before(before) {
 			_ = c.Close()
@@ -156,16 +158,16 @@ func (l *link) dropIdleConns(before time.Time) {
 	}
 }
 
-// patience is the longest silence of a live peer. Bulk data to or from any member
+// silenceTimeout is the longest silence of a live peer. Bulk data to or from any member
 // may be filling the link that they all share.
-func (m *Mesh) patience() time.Duration {
+func (m *Mesh) silenceTimeout() time.Duration {
 	if slices.ContainsFunc(m.links, func(l *link) bool { return l != nil && l.carriesBulk() }) {
-		return m.busyPatience()
+		return m.busySilenceTimeout()
 	}
 	return silence
 }
 
-func (m *Mesh) busyPatience() time.Duration {
+func (m *Mesh) busySilenceTimeout() time.Duration {
 	return busySilence + time.Duration(len(m.links))*busySilencePerMember
 }
 

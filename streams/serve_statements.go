@@ -13,19 +13,19 @@ import (
 )
 
 // A marker makes and checks the marks of our statements.
-type marker struct {
+type statementMarker struct {
 	key [32]byte
 
 	mu     sync.Mutex
 	hashes []Hash // by position, as far as they have been needed
 }
 
-func newMarker(markKey [32]byte) *marker {
-	return &marker{key: wire.StatementKey(markKey), hashes: make([]Hash, 1)}
+func newStatementMarker(markKey [32]byte) *statementMarker {
+	return &statementMarker{key: wire.StatementKey(markKey), hashes: make([]Hash, 1)}
 }
 
 // mark returns the mark just after our first statements.
-func (m *marker) mark(first [][]byte) Mark {
+func (m *statementMarker) mark(first [][]byte) Mark {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for last := len(m.hashes) - 1; last < len(first); last++ {
@@ -35,12 +35,12 @@ func (m *marker) mark(first [][]byte) Mark {
 }
 
 // refutes reports whether a mark proves that we once said something other than said.
-func (m *marker) refutes(mark Mark, said [][]byte) bool {
+func (m *statementMarker) refutes(mark Mark, said [][]byte) bool {
 	return mark.MadeWith(m.key) && (mark.Position > uint64(len(said)) || m.mark(said[:mark.Position]) != mark)
 }
 
-// say checks a follower's mark, and sends it our statements if it stays to hear them.
-func (l *link) say(s network.Stream) error {
+// serveStatements checks a follower's mark, and sends it our statements if it stays to hear them.
+func (l *link) serveStatements(s network.Stream) error {
 	ctx, cancel := context.WithCancel(l.ctx)
 	defer cancel()
 	c := l.attach(ctx, s, smallBuffer)
@@ -48,18 +48,18 @@ func (l *link) say(s network.Stream) error {
 	if !l.handshakes.Allow() {
 		return errTooFast
 	}
-	admitted := l.knock(cancel)
+	admitted := l.trackHandshake(cancel)
 	if err := l.checkStatementMark(c); err != nil {
 		return err
 	}
 	if err := wire.ReadBeat(c.reader); err != nil {
 		return err
 	}
-	l.replaceListener(cancel)
+	l.replaceStatementStream(cancel)
 	admitted()
-	l.saying.Lock()
-	defer l.saying.Unlock()
-	l.rehear.Raise()
+	l.servingStatements.Lock()
+	defer l.servingStatements.Unlock()
+	l.retryStatements.Raise()
 	return c.duplex(ctx,
 		func(ctx context.Context) error { return l.readBeats(ctx, c) },
 		func(ctx context.Context) error { return l.sendStatements(ctx, c) })
@@ -83,14 +83,14 @@ func (l *link) checkStatementMark(c *conn) error {
 	return c.send(wire.AppendReply(nil, nil))
 }
 
-// replaceListener ends the peer's stream before this one, which may be dead.
-func (l *link) replaceListener(end context.CancelFunc) {
+// replaceStatementStream ends the peer's stream before this one, which may be dead.
+func (l *link) replaceStatementStream(end context.CancelFunc) {
 	l.stateMu.Lock()
 	defer l.stateMu.Unlock()
-	if l.endListener != nil {
-		l.endListener()
+	if l.cancelStatementStream != nil {
+		l.cancelStatementStream()
 	}
-	l.endListener = end
+	l.cancelStatementStream = end
 }
 
 func (l *link) readBeats(ctx context.Context, c *conn) error {
@@ -108,13 +108,13 @@ func (l *link) sendStatements(ctx context.Context, c *conn) error {
 	for position := 0; ; {
 		said, grown := l.cfg.Statements.Said()
 		for statements := range slices.Chunk(said[position:], wire.MaxChunkStatements) {
-			if position < l.told {
+			if position < l.statementsSent {
 				if err := l.chargeStatements(ctx, statements); err != nil {
 					return err
 				}
 			}
 			position += len(statements)
-			l.told = max(l.told, position)
+			l.statementsSent = max(l.statementsSent, position)
 			chunk := wire.StatementChunk{Statements: statements, Mark: l.marker.mark(said[:position])}
 			if err := c.send(chunk.Append(nil)); err != nil {
 				return err

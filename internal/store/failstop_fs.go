@@ -14,13 +14,13 @@ import (
 
 var errLocked = errors.New("cannot lock")
 
-// A fence stands between Pebble and the disk. Pebble answers a failed write by
+// A failStop stands between Pebble and the disk. Pebble answers a failed write by
 // exiting, panicking or retrying for ever, none of which a library may do. So the
 // fence never lets it see one: it records the first failure, and parks the goroutine
 // that met it, like any that tries to write later. To the files this is a crash,
 // which Pebble recovers from when they are next opened. The price is that a failed
 // store's goroutines and memory stay until the process ends.
-type fence struct {
+type failStopFS struct {
 	vfs.FS
 
 	diagnose func(error) error
@@ -33,18 +33,18 @@ type fence struct {
 	handles  sync.Map // the set of those that are open
 }
 
-func newFence(fs vfs.FS, diagnose func(error) error) *fence {
-	return &fence{FS: fs, diagnose: diagnose, failed: make(chan struct{})}
+func newFailStopFS(fs vfs.FS, diagnose func(error) error) *failStopFS {
+	return &failStopFS{FS: fs, diagnose: diagnose, failed: make(chan struct{})}
 }
 
-func (f *fence) fail(err error) {
+func (f *failStopFS) fail(err error) {
 	f.failOnce.Do(func() {
 		f.err = f.diagnose(err)
 		close(f.failed)
 	})
 }
 
-func (f *fence) cause() error {
+func (f *failStopFS) cause() error {
 	select {
 	case <-f.failed:
 		return f.err
@@ -54,7 +54,7 @@ func (f *fence) cause() error {
 }
 
 // run calls into Pebble on a goroutine that may be parked.
-func (f *fence) run(call func() error) error {
+func (f *failStopFS) run(call func() error) error {
 	if err := f.cause(); err != nil {
 		return err
 	}
@@ -69,7 +69,7 @@ func (f *fence) run(call func() error) error {
 }
 
 // guard returns only if the store has not failed and write succeeds.
-func (f *fence) guard(write func() error) error {
+func (f *failStopFS) guard(write func() error) error {
 	f.busy.RLock()
 	err := f.cause()
 	if err == nil {
@@ -84,20 +84,20 @@ func (f *fence) guard(write func() error) error {
 	return nil
 }
 
-func (f *fence) guardFile(open func() (vfs.File, error)) (file vfs.File, err error) {
+func (f *failStopFS) guardFile(open func() (vfs.File, error)) (file vfs.File, err error) {
 	err = f.guard(func() error {
 		opened, err := open()
 		if err == nil {
-			file = &fencedFile{File: opened, held: f.hold(opened), fence: f}
+			file = &failStopFile{File: opened, held: f.hold(opened), failStop: f}
 		}
 		return err
 	})
 	return file, err
 }
 
-// admit lets Pebble see how a read went, until the store has been released. Only a
+// guardRead lets Pebble see how a read went, until the store has been released. Only a
 // compaction can be reading then, and it would retry any error at once, for ever.
-func (f *fence) admit(read func()) {
+func (f *failStopFS) guardRead(read func()) {
 	f.busy.RLock()
 	released := f.released
 	if !released {
@@ -109,8 +109,8 @@ func (f *fence) admit(read func()) {
 	}
 }
 
-func (f *fence) Open(name string, opts ...vfs.OpenOption) (file vfs.File, err error) {
-	f.admit(func() {
+func (f *failStopFS) Open(name string, opts ...vfs.OpenOption) (file vfs.File, err error) {
+	f.guardRead(func() {
 		file, err = f.FS.Open(name, opts...)
 		if err == nil {
 			file = &readFile{File: file, held: f.hold(file)}
@@ -119,7 +119,7 @@ func (f *fence) Open(name string, opts ...vfs.OpenOption) (file vfs.File, err er
 	return file, err
 }
 
-func (f *fence) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+func (f *failStopFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	return f.guardFile(func() (vfs.File, error) {
 		if strings.HasPrefix(f.PathBase(name), "marker.") {
 			return createMarker(f.FS, name, category)
@@ -145,27 +145,27 @@ func createMarker(disk vfs.FS, name string, category vfs.DiskWriteCategory) (vfs
 	return marker, nil
 }
 
-func (f *fence) OpenReadWrite(name string, category vfs.DiskWriteCategory, opts ...vfs.OpenOption) (vfs.File, error) {
+func (f *failStopFS) OpenReadWrite(name string, category vfs.DiskWriteCategory, opts ...vfs.OpenOption) (vfs.File, error) {
 	return f.guardFile(func() (vfs.File, error) { return f.FS.OpenReadWrite(name, category, opts...) })
 }
 
-func (f *fence) OpenDir(name string) (vfs.File, error) {
+func (f *failStopFS) OpenDir(name string) (vfs.File, error) {
 	dir, err := f.FS.OpenDir(name)
 	if err != nil {
 		return nil, err // Pebble probes for folders this way
 	}
-	return &fencedFile{File: dir, held: f.hold(dir), fence: f}, nil
+	return &failStopFile{File: dir, held: f.hold(dir), failStop: f}, nil
 }
 
-func (f *fence) Rename(from, to string) error {
+func (f *failStopFS) Rename(from, to string) error {
 	return f.guard(func() error { return f.FS.Rename(from, to) })
 }
 
-func (f *fence) MkdirAll(dir string, perm os.FileMode) error {
+func (f *failStopFS) MkdirAll(dir string, perm os.FileMode) error {
 	return f.guard(func() error { return f.FS.MkdirAll(dir, perm) })
 }
 
-func (f *fence) Remove(name string) (err error) {
+func (f *failStopFS) Remove(name string) (err error) {
 	_ = f.guard(func() error {
 		err = f.FS.Remove(name)
 		if errors.Is(err, fs.ErrNotExist) {
@@ -176,7 +176,7 @@ func (f *fence) Remove(name string) (err error) {
 	return err
 }
 
-func (f *fence) Lock(name string) (io.Closer, error) {
+func (f *failStopFS) Lock(name string) (io.Closer, error) {
 	lock, err := f.FS.Lock(name)
 	if err != nil {
 		return nil, fmt.Errorf("%w %s: %w", errLocked, name, err)
@@ -186,18 +186,18 @@ func (f *fence) Lock(name string) (io.Closer, error) {
 
 // A handle is a file or lock of Pebble's, which it would never close once parked.
 type handle struct {
-	fence  *fence
-	closer io.Closer
+	failStop *failStopFS
+	closer   io.Closer
 }
 
-func (f *fence) hold(closer io.Closer) *handle {
+func (f *failStopFS) hold(closer io.Closer) *handle {
 	h := &handle{f, closer}
 	f.handles.Store(h, nil)
 	return h
 }
 
 func (h *handle) Close() error {
-	if _, open := h.fence.handles.LoadAndDelete(h); open {
+	if _, open := h.failStop.handles.LoadAndDelete(h); open {
 		return h.closer.Close()
 	}
 	return nil
@@ -205,7 +205,7 @@ func (h *handle) Close() error {
 
 // release waits for writes under way, so that none can reach a store that has been
 // opened anew, and closes whatever Pebble has left open.
-func (f *fence) release() {
+func (f *failStopFS) release() {
 	f.busy.Lock()
 	defer f.busy.Unlock()
 	f.released = true
@@ -214,7 +214,7 @@ func (f *fence) release() {
 	}
 }
 
-func (f *fence) Unwrap() vfs.FS { return f.FS }
+func (f *failStopFS) Unwrap() vfs.FS { return f.FS }
 
 type readFile struct {
 	vfs.File
@@ -222,59 +222,59 @@ type readFile struct {
 }
 
 func (f *readFile) ReadAt(p []byte, offset int64) (n int, err error) {
-	f.held.fence.admit(func() { n, err = f.File.ReadAt(p, offset) })
+	f.held.failStop.guardRead(func() { n, err = f.File.ReadAt(p, offset) })
 	return n, err
 }
 
 func (f *readFile) Stat() (info vfs.FileInfo, err error) {
-	f.held.fence.admit(func() { info, err = f.File.Stat() })
+	f.held.failStop.guardRead(func() { info, err = f.File.Stat() })
 	return info, err
 }
 
 func (f *readFile) Close() error { return f.held.Close() }
 
-type fencedFile struct {
+type failStopFile struct {
 	vfs.File
-	held  *handle
-	fence *fence
+	held     *handle
+	failStop *failStopFS
 }
 
 // Preallocate is only advice, so its failure is not the store's.
-func (f *fencedFile) Preallocate(offset, length int64) error {
-	return f.fence.guard(func() error {
+func (f *failStopFile) Preallocate(offset, length int64) error {
+	return f.failStop.guard(func() error {
 		_ = f.File.Preallocate(offset, length)
 		return nil
 	})
 }
 
-func (f *fencedFile) Write(p []byte) (n int, err error) {
-	err = f.fence.guard(func() (err error) {
+func (f *failStopFile) Write(p []byte) (n int, err error) {
+	err = f.failStop.guard(func() (err error) {
 		n, err = f.File.Write(p)
 		return err
 	})
 	return n, err
 }
 
-func (f *fencedFile) SyncTo(length int64) (full bool, err error) {
-	err = f.fence.guard(func() (err error) {
+func (f *failStopFile) SyncTo(length int64) (full bool, err error) {
+	err = f.failStop.guard(func() (err error) {
 		full, err = f.File.SyncTo(length)
 		return err
 	})
 	return full, err
 }
 
-func (f *fencedFile) Sync() error     { return f.fence.guard(f.File.Sync) }
-func (f *fencedFile) SyncData() error { return f.fence.guard(f.File.SyncData) }
-func (f *fencedFile) Close() error    { return f.fence.guard(f.held.Close) }
+func (f *failStopFile) Sync() error     { return f.failStop.guard(f.File.Sync) }
+func (f *failStopFile) SyncData() error { return f.failStop.guard(f.File.SyncData) }
+func (f *failStopFile) Close() error    { return f.failStop.guard(f.held.Close) }
 
 // pebbleLogger keeps Pebble from printing, and from exiting.
-type pebbleLogger struct{ fence *fence }
+type pebbleLogger struct{ failStop *failStopFS }
 
 func (pebbleLogger) Infof(format string, args ...any)  { log.Debugf(format, args...) }
 func (pebbleLogger) Errorf(format string, args ...any) { log.Warnf(format, args...) }
 
 // Fatalf must not return: Pebble would carry on as if the write had succeeded.
 func (l pebbleLogger) Fatalf(format string, args ...any) {
-	l.fence.fail(fmt.Errorf(format, args...))
+	l.failStop.fail(fmt.Errorf(format, args...))
 	select {}
 }

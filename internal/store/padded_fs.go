@@ -5,18 +5,18 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// A paddedDisk writes zeros ahead of the end of Pebble's write-ahead log.
+// A paddedFS writes zeros ahead of the end of Pebble's write-ahead log.
 //
 // A sync of a file that has grown must also write the file's metadata, which costs more than the
 // data does. Reserving the space does not avoid that, as only blocks that have been written once
 // can be overwritten in place. Pebble reads zeros as the end of a log.
-type paddedDisk struct{ vfs.FS }
+type paddedFS struct{ vfs.FS }
 
 const logCategory vfs.DiskWriteCategory = "pebble-wal"
 
 var padding [paddingSize]byte
 
-func (d paddedDisk) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+func (d paddedFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	file, err := d.FS.Create(name, category)
 	if err != nil || category != logCategory {
 		return file, err

@@ -12,9 +12,9 @@ import (
 	"sync"
 )
 
-// A platter is what a disk holds of a folder for sure. Syncing a file keeps its content,
+// A durable is what a disk holds of a folder for sure. Syncing a file keeps its content,
 // and syncing a folder keeps its names. Nothing else is sure, except that a rename is atomic.
-type platter struct {
+type durableState struct {
 	dir  string
 	root *inode
 
@@ -32,34 +32,34 @@ type inode struct {
 	dirtyFrom, dirtyTo int64
 }
 
-type place struct {
+type dirEntry struct {
 	folder *inode
 	name   string
 }
 
-type names map[place]*inode
+type names map[dirEntry]*inode
 
 // move takes a node from any other place.
-func (n names) move(node *inode, to place) {
+func (n names) move(node *inode, to dirEntry) {
 	n.remove(node)
 	n[to] = node
 }
 
 func (n names) remove(node *inode) {
-	maps.DeleteFunc(n, func(_ place, other *inode) bool { return other == node })
+	maps.DeleteFunc(n, func(_ dirEntry, other *inode) bool { return other == node })
 }
 
-func (n names) placeOf(node *inode) (place, bool) {
+func (n names) entryOf(node *inode) (dirEntry, bool) {
 	for at, other := range n {
 		if other == node {
 			return at, true
 		}
 	}
-	return place{}, false
+	return dirEntry{}, false
 }
 
-func newPlatter(dir string) (p *platter, err error) {
-	p = &platter{dir: dir, names: names{}}
+func newDurableState(dir string) (p *durableState, err error) {
+	p = &durableState{dir: dir, names: names{}}
 	if p.root, err = p.inodeAt(dir); err != nil {
 		return nil, err
 	}
@@ -72,19 +72,19 @@ func newPlatter(dir string) (p *platter, err error) {
 	return p, err
 }
 
-func (p *platter) close() {
+func (p *durableState) close() {
 	for _, node := range p.inodes {
 		_ = node.file.Close() // it was only read
 	}
 }
 
-func (p *platter) find(path string) (*inode, error) {
+func (p *durableState) find(path string) (*inode, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.inodeAt(path)
 }
 
-func (p *platter) inodeAt(path string) (*inode, error) {
+func (p *durableState) inodeAt(path string) (*inode, error) {
 	info, err := os.Stat(path)
 	if err != nil {
 		return nil, err
@@ -112,7 +112,7 @@ func (p *platter) inodeAt(path string) (*inode, error) {
 }
 
 // list adds the names that a folder has now. Its user may be removing some meanwhile.
-func (p *platter) list(to names, folder *inode, path string, deep bool) error {
+func (p *durableState) list(to names, folder *inode, path string, deep bool) error {
 	entries, err := os.ReadDir(path)
 	if err != nil {
 		return err
@@ -121,7 +121,7 @@ func (p *platter) list(to names, folder *inode, path string, deep bool) error {
 		child := filepath.Join(path, entry.Name())
 		node, err := p.inodeAt(child)
 		if err == nil {
-			to.move(node, place{folder, entry.Name()})
+			to.move(node, dirEntry{folder, entry.Name()})
 		}
 		if err == nil && deep && node.info.IsDir() {
 			err = p.list(to, node, child, deep)
@@ -133,29 +133,29 @@ func (p *platter) list(to names, folder *inode, path string, deep bool) error {
 	return nil
 }
 
-func (p *platter) wrote(node *inode, from, to int64) {
+func (p *durableState) wrote(node *inode, from, to int64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	node.dirtyFrom, node.dirtyTo = min(node.dirtyFrom, from), max(node.dirtyTo, to)
 }
 
-func (p *platter) sync(node *inode, path string) error {
+func (p *durableState) sync(node *inode, path string) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !node.info.IsDir() {
 		return node.sync()
 	}
-	now, err := p.steadyList(node, path, false)
-	maps.DeleteFunc(p.names, func(at place, _ *inode) bool { return at.folder == node })
+	now, err := p.stableList(node, path, false)
+	maps.DeleteFunc(p.names, func(at dirEntry, _ *inode) bool { return at.folder == node })
 	for at, child := range now {
 		p.names.move(child, at)
 	}
 	return err
 }
 
-// steadyList looks until it sees the same twice, as one look can miss a file that is being
+// stableList looks until it sees the same twice, as one look can miss a file that is being
 // renamed. Whoever does that soon comes to a sync, and waits.
-func (p *platter) steadyList(folder *inode, path string, deep bool) (names, error) {
+func (p *durableState) stableList(folder *inode, path string, deep bool) (names, error) {
 	for last := names(nil); ; {
 		now := names{}
 		err := p.list(now, folder, path, deep)
@@ -195,40 +195,40 @@ type image struct {
 	children map[string]image
 }
 
-// remains asks lucky, of each change of name and each block that is not synced, whether
+// crashImage asks lucky, of each change of name and each block that is not synced, whether
 // it has reached the disk all the same.
-func (p *platter) remains(lucky func() bool) (image, error) {
+func (p *durableState) crashImage(survives func() bool) (image, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	now, err := p.steadyList(p.root, p.dir, true)
+	now, err := p.stableList(p.root, p.dir, true)
 	if err != nil {
 		return image{}, err
 	}
 	left := maps.Clone(p.names)
 	for _, node := range p.inodes {
-		was, _ := p.names.placeOf(node)
-		at, exists := now.placeOf(node)
+		was, _ := p.names.entryOf(node)
+		at, exists := now.entryOf(node)
 		switch {
-		case at == was || !lucky():
+		case at == was || !survives():
 		case exists:
 			left.move(node, at)
 		case now[was] == nil: // otherwise it goes only with the rename that replaced it
 			left.remove(node)
 		}
 	}
-	return imageOf(p.root, left, lucky)
+	return imageOf(p.root, left, survives)
 }
 
 const blockSize = 4096
 
-func imageOf(node *inode, left names, lucky func() bool) (image, error) {
+func imageOf(node *inode, left names, survives func() bool) (image, error) {
 	im := image{mode: node.info.Mode(), data: slices.Clone(node.synced), children: map[string]image{}}
 	if node.info.IsDir() {
 		for at, child := range left {
 			if at.folder != node {
 				continue
 			}
-			found, err := imageOf(child, left, lucky)
+			found, err := imageOf(child, left, survives)
 			if err != nil {
 				return im, err
 			}
@@ -238,7 +238,7 @@ func imageOf(node *inode, left names, lucky func() bool) (image, error) {
 	}
 	written, err := node.read(nil, 0, math.MaxInt64)
 	for start := 0; start < len(written); start += blockSize {
-		if lucky() {
+		if survives() {
 			end := min(start+blockSize, len(written))
 			im.data = append(im.data, make([]byte, max(0, end-len(im.data)))...)
 			copy(im.data[start:], written[start:end])

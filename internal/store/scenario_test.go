@@ -19,80 +19,82 @@ const (
 	large = inlineLimit + 100
 )
 
-// A plot is a list of acts on a store through several epochs, each of them atomic and
+// A scenario is a list of acts on a store through several epochs, each of them atomic and
 // with what the store must hold after it.
-type plot struct {
+type scenario struct {
 	testing.TB
-	opts Options
-	acts []act
-	now  expected
+	opts    Options
+	actions []action
+	now     expected
 
 	ring    *keys.Keyring
 	people  []keys.Member
 	group   *keys.Group
 	slots   []uint64 // by member, the last one used in this epoch
 	cut     []uint64
-	pending []plain // ours, sealed and not delivered
+	pending []plainBatch // ours, sealed and not delivered
 	random  *rand.ChaCha8
 }
 
-type act struct {
+type action struct {
 	do    func(*Store) error
 	after expected
 }
 
-// A plain is a batch with its plaintext.
-type plain struct {
+// A plainBatch is a batch with its plaintext.
+type plainBatch struct {
 	Copied
 	text []byte
 }
 
-func newPlot(t testing.TB, member int) *plot {
+func newScenario(t testing.TB, member int) *scenario {
 	opts := testOptions(t, nil)
 	opts.Member = opts.Group.Member(member).ID
-	p := &plot{TB: t, opts: opts, ring: newRing(t), people: opts.Group.Members(), random: rand.NewChaCha8([32]byte{})}
+	p := &scenario{TB: t, opts: opts, ring: newRing(t), people: opts.Group.Members(), random: rand.NewChaCha8([32]byte{})}
 	p.now = expected{membership: membership.New(opts.Group), seqs: make([]uint64, testMembers)}
 	p.begin(opts.Group)
 	return p
 }
 
 // newcomer returns the plot of a member that joins at the start of this epoch.
-func (p *plot) newcomer(member int) *plot {
-	n := newPlot(p.TB, member)
+func (p *scenario) newcomer(member int) *scenario {
+	n := newScenario(p.TB, member)
 	n.opts.Group, n.opts.Outcome = p.group, p.now.membership
 	n.now = expected{
 		membership: p.now.membership, seqs: slices.Clone(p.now.seqs), history: slices.Clone(p.now.history),
 		uncopied: len(p.now.history), copying: true, published: p.now.seqs[member], delivered: p.now.delivered,
 	}
-	n.acts = nil
+	n.actions = nil
 	n.begin(p.group)
 	return n
 }
 
-func (p *plot) begin(g *keys.Group) {
+func (p *scenario) begin(g *keys.Group) {
 	p.group, p.slots, p.cut = g, make([]uint64, g.Size()), make([]uint64, g.Size())
 	if p.now.membership.Lists(g.Epoch(), p.opts.Member) {
 		p.now.open = append(p.now.open, openEpoch{number: g.Epoch()})
 	}
-	if len(p.acts) == 0 {
+	if len(p.actions) == 0 {
 		p.add(func(*Store) error { return nil })
 	}
 }
 
-func (p *plot) add(do func(*Store) error) { p.acts = append(p.acts, act{do, p.now.clone()}) }
+func (p *scenario) add(do func(*Store) error) {
+	p.actions = append(p.actions, action{do, p.now.clone()})
+}
 
-func (p *plot) self() int {
+func (p *scenario) self() int {
 	author, _ := p.now.membership.Author(p.opts.Member)
 	return author
 }
 
-func (p *plot) slotOf(b plain) protocol.Slot {
+func (p *scenario) slotOf(b plainBatch) protocol.Slot {
 	member, _ := p.now.membership.Number(b.Epoch, p.people[b.Author].ID)
 	return protocol.Slot{Sender: member, Number: b.Slot}
 }
 
-func (p *plot) write(author, messages, size int) plain {
-	var b plain
+func (p *scenario) write(author, messages, size int) plainBatch {
+	var b plainBatch
 	b.Author, b.Messages = author, messages
 	noise := make([]byte, size)
 	_, _ = p.random.Read(noise)
@@ -104,10 +106,10 @@ func (p *plot) write(author, messages, size int) plain {
 }
 
 // headerOf has no time, and one run on the empty topic.
-func headerOf(b plain) []byte { return []byte{0, 1, 0, byte(b.Messages)} }
+func headerOf(b plainBatch) []byte { return []byte{0, 1, 0, byte(b.Messages)} }
 
 // encrypt puts a batch into its author's next slot.
-func (p *plot) encrypt(b plain) plain {
+func (p *scenario) encrypt(b plainBatch) plainBatch {
 	b.Epoch = p.group.Epoch()
 	sender := p.slotOf(b).Sender
 	p.slots[sender]++
@@ -118,7 +120,7 @@ func (p *plot) encrypt(b plain) plain {
 }
 
 // commit adds a record of every running kind to the write, and holds the ciphertext.
-func (p *plot) commit(w Write, held plain) {
+func (p *scenario) commit(w Write, held plainBatch) {
 	open := &p.now.open[len(p.now.open)-1]
 	open.commits++
 	w.Frames, w.Statements = []protocol.Frame{open.frame(open.commits)}, [][]byte{open.text(open.commits)}
@@ -134,7 +136,7 @@ func (p *plot) commit(w Write, held plain) {
 	})
 }
 
-func (p *plot) delivery(b plain) Write {
+func (p *scenario) delivery(b plainBatch) Write {
 	slot := p.slotOf(b)
 	b.Index, b.FirstSeq = p.now.delivered+1, p.now.seqs[b.Author]+1
 	p.now.delivered += uint64(b.Messages)
@@ -146,21 +148,21 @@ func (p *plot) delivery(b plain) Write {
 	return Write{Deliveries: []Delivery{{Slot: slot, Key: b.Key, Messages: b.Messages, Size: len(b.Data)}}}
 }
 
-// hear delivers another member's batch, which is garbage if it has no messages.
-func (p *plot) hear(author, messages, size int) {
+// deliverPeer delivers another member's batch, which is garbage if it has no messages.
+func (p *scenario) deliverPeer(author, messages, size int) {
 	b := p.encrypt(p.write(author, messages, size))
 	p.commit(p.delivery(b), b)
 }
 
-// overhear holds another member's batch, which will be void.
-func (p *plot) overhear(author, size int) {
+// holdVoid holds another member's batch, which will be void.
+func (p *scenario) holdVoid(author, size int) {
 	b := p.encrypt(p.write(author, 1, size))
 	p.now.void = append(p.now.void, b)
 	p.commit(Write{}, b)
 }
 
 // accept gives seqs to new messages of ours.
-func (p *plot) accept(messages, size int) plain {
+func (p *scenario) accept(messages, size int) plainBatch {
 	b := p.write(p.self(), messages, size)
 	b.FirstSeq = p.now.published + 1
 	p.now.published += uint64(messages)
@@ -168,7 +170,7 @@ func (p *plot) accept(messages, size int) plain {
 }
 
 // entry is the batch as the publish queue has it. Only a batch of epoch 0 lacks a header.
-func (b plain) entry() Queued {
+func (b plainBatch) entry() Queued {
 	text, _ := batch.Version(1).Convert(b.text, QueueVersion)
 	if bytes.HasPrefix(b.text, headerOf(b)) {
 		text = b.text
@@ -176,34 +178,34 @@ func (b plain) entry() Queued {
 	return Queued{Seqs{b.FirstSeq, b.FirstSeq + uint64(b.Messages) - 1}, text}
 }
 
-func (p *plot) seal(b plain, dequeued ...uint64) {
+func (p *scenario) seal(b plainBatch, dequeued ...uint64) {
 	b = p.encrypt(b)
 	p.pending = append(p.pending, b)
 	p.commit(Write{Sealed: []Sealed{{Seqs: b.entry().Seqs, Slot: b.Slot, Key: b.Key, Dequeued: dequeued}}}, b)
 }
 
-func (p *plot) publish(messages, size int) { p.seal(p.accept(messages, size)) }
+func (p *scenario) publish(messages, size int) { p.seal(p.accept(messages, size)) }
 
-func (p *plot) enqueue(messages, size int) {
+func (p *scenario) enqueue(messages, size int) {
 	b := p.accept(messages, size)
 	p.now.queue = append(slices.Clip(p.now.queue), b)
-	p.commit(Write{Queued: []Queued{b.entry()}}, plain{})
+	p.commit(Write{Queued: []Queued{b.entry()}}, plainBatch{})
 }
 
-func (p *plot) dequeue() {
+func (p *scenario) dequeue() {
 	b := p.now.queue[0]
 	p.now.queue = p.now.queue[1:]
 	p.seal(b, b.FirstSeq)
 }
 
-func (p *plot) deliverOwn() {
+func (p *scenario) deliverOwn() {
 	b := p.pending[0]
 	p.pending = p.pending[1:]
-	p.commit(p.delivery(b), plain{})
+	p.commit(p.delivery(b), plainBatch{})
 }
 
 // change ends the epoch in a successor with the given authors.
-func (p *plot) change(authors ...int) {
+func (p *scenario) change(authors ...int) {
 	var members []keys.Member
 	for _, author := range authors {
 		members = append(members, p.people[author])
@@ -228,13 +230,13 @@ func (p *plot) change(authors ...int) {
 	p.add(func(s *Store) error { return s.Advance(successor, cut) })
 }
 
-func (p *plot) delete(number uint64) {
+func (p *scenario) delete(number uint64) {
 	p.now.open = slices.DeleteFunc(p.now.open, func(e openEpoch) bool { return e.number == number })
 	p.add(func(s *Store) error { return s.Delete(number) })
 }
 
-// place copies some batches, and counts the first as unproven.
-func (p *plot) place(count int, done bool) {
+// insertCopied copies some batches, and counts the first as unproven.
+func (p *scenario) insertCopied(count int, done bool) {
 	var batches []Copied
 	for range count {
 		p.now.uncopied--
@@ -245,46 +247,46 @@ func (p *plot) place(count int, done bool) {
 		p.now.unproven++
 	}
 	p.now.copying = !done
-	p.add(func(s *Store) error { return s.Place(batches, done) })
+	p.add(func(s *Store) error { return s.InsertCopied(batches, done) })
 }
 
 // tidy has every member up to date.
-func (p *plot) tidy() {
-	h := Horizon{Passed: p.now.open[len(p.now.open)-1].commits, Acked: slices.Clone(p.cut)}
+func (p *scenario) tidy() {
+	h := LowWaterMark{Passed: p.now.open[len(p.now.open)-1].commits, Acked: slices.Clone(p.cut)}
 	p.add(func(s *Store) error { return latest(s).Tidy(h) })
 }
 
 // perform runs the acts from one on, and returns the last that was confirmed.
-func (p *plot) perform(s *Store, from int) (confirmed int, err error) {
-	for i := from; i < len(p.acts); i++ {
-		if err := p.acts[i].do(s); err != nil {
+func (p *scenario) perform(s *Store, from int) (confirmed int, err error) {
+	for i := from; i < len(p.actions); i++ {
+		if err := p.actions[i].do(s); err != nil {
 			return i - 1, fmt.Errorf("act %d: %w", i, err)
 		}
 	}
-	return len(p.acts) - 1, nil
+	return len(p.actions) - 1, nil
 }
 
-// veteran passes through three epochs, in which its number and the group's size change.
+// threeEpochs passes through three epochs, in which its number and the group's size change.
 // Its publish queue holds messages from both of the epochs that have ended.
-func veteran(t testing.TB) *plot {
-	p := newPlot(t, 1)
-	p.hear(0, 2, large)
-	p.hear(2, 0, small)
+func threeEpochs(t testing.TB) *scenario {
+	p := newScenario(t, 1)
+	p.deliverPeer(0, 2, large)
+	p.deliverPeer(2, 0, small)
 	p.publish(3, small)
 	p.deliverOwn()
-	p.hear(2, 1, large)
+	p.deliverPeer(2, 1, large)
 	p.publish(1, large)
 	p.publish(2, small)
 	p.publish(4, small)
 	p.enqueue(2, small)
-	p.overhear(3, large)
+	p.holdVoid(3, large)
 	p.change(1, 2, 3)
-	p.hear(3, 0, small)
+	p.deliverPeer(3, 0, small)
 	p.dequeue()
 	p.dequeue()
-	p.hear(3, 2, large)
+	p.deliverPeer(3, 2, large)
 	p.deliverOwn()
-	p.hear(2, 5, small)
+	p.deliverPeer(2, 5, small)
 	p.change(0, 1, 2, 3)
 	return p
 }

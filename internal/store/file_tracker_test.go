@@ -57,7 +57,7 @@ func TestOnlyTheStoresOwnFilesAreMissed(t *testing.T) {
 	for _, name := range strangers {
 		check(t, os.WriteFile(filepath.Join(s.opts.Dir, name), nil, 0o600))
 	}
-	p, err := newPlace(s.opts.Dir)
+	p, err := newFileTracker(s.opts.Dir)
 	check(t, err)
 	for _, name := range strangers {
 		check(t, os.Remove(filepath.Join(s.opts.Dir, name)))
@@ -83,7 +83,7 @@ func TestOwnChangesAreNotTakenForLosses(t *testing.T) {
 		return err
 	})
 	for len(ended) == 0 && !t.Failed() {
-		if err := s.place.check(nil); err != nil {
+		if err := s.tracker.check(nil); err != nil {
 			t.Error(err)
 		}
 	}

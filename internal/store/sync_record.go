@@ -17,33 +17,33 @@ import (
 // The witness file tells these apart: it repeats two counters after each sync. It is
 // never synced itself. A power cut leaves it behind, torn or absent, but never ahead.
 const (
-	witnessFile = "witness"
-	witnessSize = 20 // a redo record may follow
+	witnessFile    = "witness"
+	syncRecordSize = 20 // a redo record may follow
 )
 
-type witness struct{ writes, delivered uint64 }
+type syncRecord struct{ writes, delivered uint64 }
 
-func (w witness) encode() []byte {
-	b := withNumber(withNumber(make([]byte, 0, witnessSize), w.writes), w.delivered)
+func (w syncRecord) encode() []byte {
+	b := withNumber(withNumber(make([]byte, 0, syncRecordSize), w.writes), w.delivered)
 	return binary.BigEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))
 }
 
-// decodeWitness gives zeros, which vouch for nothing, unless data is whole.
-func decodeWitness(data []byte) witness {
+// decodeSyncRecord gives zeros, which vouch for nothing, unless data is whole.
+func decodeSyncRecord(data []byte) syncRecord {
 	r := codec.NewReader(data)
-	if w := (witness{r.Uint64(), r.Uint64()}); string(w.encode()) == string(data) {
+	if w := (syncRecord{r.Uint64(), r.Uint64()}); string(w.encode()) == string(data) {
 		return w
 	}
-	return witness{}
+	return syncRecord{}
 }
 
-func (s *Store) checkWitness() error {
+func (s *Store) checkSyncRecord() error {
 	path := s.disk.PathJoin(s.opts.Dir, witnessFile)
 	data, err := readSmallFile(s.disk, path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	w := decodeWitness(data[:min(len(data), witnessSize)])
+	w := decodeSyncRecord(data[:min(len(data), syncRecordSize)])
 	if s.opts.ReadOnly {
 		// A reader gets all that is left, and then an error for what is not.
 		s.summary.Delivered = max(s.summary.Delivered, w.delivered)
@@ -56,7 +56,7 @@ func (s *Store) checkWitness() error {
 	return err
 }
 
-func (s *Store) attest(synced Summary) error {
-	_, err := s.witness.WriteAt(witness{synced.writes, synced.Delivered}.encode(), 0)
+func (s *Store) writeSyncRecord(synced Summary) error {
+	_, err := s.witness.WriteAt(syncRecord{synced.writes, synced.Delivered}.encode(), 0)
 	return err
 }

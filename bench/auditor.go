@@ -10,9 +10,9 @@ import (
 	"golang.org/x/sync/semaphore"
 )
 
-// A ledger checks that every member gets every message, intact and once, and notes when the
+// A auditor checks that every member gets every message, intact and once, and notes when the
 // last member gets it. Only a call's last message reads the clock.
-type ledger struct {
+type auditor struct {
 	spec
 	format   messageFormat
 	fail     func(error)
@@ -24,10 +24,10 @@ type ledger struct {
 
 // A stream is the messages of one caller, which is one publishing goroutine.
 type stream struct {
-	caller int
-	room   *semaphore.Weighted // what is left of the window
-	msgs   [][]byte            // reused for each call
-	sent   uint64              // written by the caller only
+	caller     int
+	windowLeft *semaphore.Weighted // what is left of the window
+	msgs       [][]byte            // reused for each call
+	sent       uint64              // written by the caller only
 
 	mu        sync.Mutex
 	underWay  map[uint64]call // by the seq of the last message
@@ -55,10 +55,10 @@ type receipt struct {
 	early map[uint64]bool // and these after it
 }
 
-func newLedger(s spec, fail func(error)) *ledger {
-	l := &ledger{spec: s, format: newMessageFormat(s.size), fail: fail}
+func newAuditor(s spec, fail func(error)) *auditor {
+	l := &auditor{spec: s, format: newMessageFormat(s.size), fail: fail}
 	for caller := range s.senders * s.callers {
-		c := &stream{caller: caller, room: semaphore.NewWeighted(int64(s.window)), underWay: map[uint64]call{}}
+		c := &stream{caller: caller, windowLeft: semaphore.NewWeighted(int64(s.window)), underWay: map[uint64]call{}}
 		for range s.batch {
 			c.msgs = append(c.msgs, make([]byte, s.size))
 		}
@@ -71,8 +71,8 @@ func newLedger(s spec, fail func(error)) *ledger {
 }
 
 // issue waits for room in the window and returns the messages of a new call.
-func (l *ledger) issue(ctx context.Context, c *stream, next call) ([][]byte, error) {
-	if err := c.room.Acquire(ctx, int64(next.count)); err != nil {
+func (l *auditor) issue(ctx context.Context, c *stream, next call) ([][]byte, error) {
+	if err := c.windowLeft.Acquire(ctx, int64(next.count)); err != nil {
 		return nil, err
 	}
 	msgs := c.msgs[:next.count]
@@ -87,7 +87,7 @@ func (l *ledger) issue(ctx context.Context, c *stream, next call) ([][]byte, err
 	return msgs, nil
 }
 
-func (l *ledger) deliver(member int, msg []byte) {
+func (l *auditor) deliver(member int, msg []byte) {
 	h, intact := l.format.read(msg)
 	if !intact || h.caller >= len(l.streams) {
 		l.fail(fmt.Errorf("member %d got a damaged message of %d bytes", member, len(msg)))
@@ -119,7 +119,7 @@ func (m *reader) note(h header, ordered bool) error {
 }
 
 // arrive notes that one more member has the call that ends with seq.
-func (l *ledger) arrive(c *stream, seq uint64) {
+func (l *auditor) arrive(c *stream, seq uint64) {
 	l.arrivals.Add(1)
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -137,21 +137,21 @@ func (l *ledger) arrive(c *stream, seq uint64) {
 		}
 		l.timed.Add(int64(done.to - done.from))
 	}
-	c.room.Release(int64(done.count))
+	c.windowLeft.Release(int64(done.count))
 }
 
 // drain waits until no call of c is under way.
-func (l *ledger) drain(ctx context.Context, c *stream) error {
-	if err := c.room.Acquire(ctx, int64(l.window)); err != nil {
+func (l *auditor) drain(ctx context.Context, c *stream) error {
+	if err := c.windowLeft.Acquire(ctx, int64(l.window)); err != nil {
 		return err
 	}
-	c.room.Release(int64(l.window))
+	c.windowLeft.Release(int64(l.window))
 	return nil
 }
 
 // take is for the pauses between loads. It returns the number of messages so far, and the
 // latencies since its last call.
-func (l *ledger) take() (messages uint64, latencies []time.Duration) {
+func (l *auditor) take() (messages uint64, latencies []time.Duration) {
 	for _, c := range l.streams {
 		c.mu.Lock()
 		messages += c.sent
@@ -163,7 +163,7 @@ func (l *ledger) take() (messages uint64, latencies []time.Duration) {
 
 // watch fails the run when nothing arrives for a whole period. That is how a group that never
 // starts shows, and the loss of a call's last message.
-func (l *ledger) watch(ctx context.Context, period time.Duration) {
+func (l *auditor) watch(ctx context.Context, period time.Duration) {
 	for seen := l.arrivals.Load(); sleep(ctx, period) == nil; {
 		now := l.arrivals.Load()
 		if now == seen {
@@ -174,7 +174,7 @@ func (l *ledger) watch(ctx context.Context, period time.Duration) {
 }
 
 // audit is for the end of a load, and names a message that some member lacks.
-func (l *ledger) audit() (err error) {
+func (l *auditor) audit() (err error) {
 	for member, m := range l.readers {
 		m.mu.Lock()
 		for caller, r := range m.receipts {

@@ -5,22 +5,22 @@ import (
 	"time"
 )
 
-// calmGatherer has seen only writes of a millisecond.
-func calmGatherer(now time.Time) *gatherer {
-	g := &gatherer{members: 4}
+// idleCommitTimer has seen only writes of a millisecond.
+func idleCommitTimer(now time.Time) *commitTimer {
+	g := &commitTimer{members: 4}
 	for range 100 {
 		g.onSynced(now, ms)
 	}
 	return g
 }
 
-func TestWritesRestOnlyWhileTheyQueue(t *testing.T) {
+func TestWritesBackOffOnlyWhileTheyQueue(t *testing.T) {
 	now := time.Unix(1, 0)
-	g := calmGatherer(now)
+	g := idleCommitTimer(now)
 	for _, c := range []struct{ took, least, most time.Duration }{
 		{2 * ms, -time.Hour, 0},
 		{10 * ms, 6 * ms, 7 * ms},
-		{time.Minute, longestGathering, longestGathering},
+		{time.Minute, maxCommitDelay, maxCommitDelay},
 		{ms, -time.Hour, 0},
 	} {
 		for range 100 {
@@ -42,8 +42,8 @@ func TestWritesRestOnlyWhileTheyQueue(t *testing.T) {
 
 func TestReadiesStopWaitingForEchoesThatNeverCome(t *testing.T) {
 	now := time.Unix(1, 0)
-	g := calmGatherer(now)
-	lingers := func(echoesCome bool) bool {
+	g := idleCommitTimer(now)
+	delaysWrite := func(echoesCome bool) bool {
 		now = now.Add(ms)
 		due := g.due(now, 1, lastEchoes)
 		waits, soon := due.After(now), now.Add(ms/2)
@@ -62,16 +62,16 @@ func TestReadiesStopWaitingForEchoesThatNeverCome(t *testing.T) {
 			g.onWrite(now)
 		}
 	}
-	for i := range 10 * lingerMisses {
-		if !lingers(i%lingerMisses == 0) {
+	for i := range 10 * maxMisses {
+		if !delaysWrite(i%maxMisses == 0) {
 			t.Fatalf("gave up at write %d, though some ECHOs came", i)
 		}
 		repay()
 	}
-	if !lingers(false) || lingers(false) {
+	if !delaysWrite(false) || delaysWrite(false) {
 		t.Error("did not give up just after the last miss")
 	}
-	if now = now.Add(lingerRest); !lingers(false) || lingers(false) {
+	if now = now.Add(pauseAfterMisses); !delaysWrite(false) || delaysWrite(false) {
 		t.Error("did not try just once after the rest")
 	}
 }
@@ -79,8 +79,8 @@ func TestReadiesStopWaitingForEchoesThatNeverCome(t *testing.T) {
 // With a member down the last votes never come first, while the INITs always do.
 func TestEachKindOfWaitIsJudgedApart(t *testing.T) {
 	now := time.Unix(1, 0)
-	g := calmGatherer(now)
-	for range lingerMisses {
+	g := idleCommitTimer(now)
+	for range maxMisses {
 		g.due(now, 1, nextInits)
 		g.onWrite(now)
 		now = g.due(now, 1, lastVotes)
@@ -95,16 +95,16 @@ func TestEachKindOfWaitIsJudgedApart(t *testing.T) {
 // member's ECHO. The member knows how long we will wait, and picks when the ECHO comes.
 func TestNoTimingOfEchoesDelaysBatchesByMoreThanTheBudget(t *testing.T) {
 	const batches, members, never = 3000, 16, time.Hour
-	const repaid = 4 * lingerRepaid * float64(ms)
+	const repaid = 4 * repaidPerWrite * float64(ms)
 	for name, c := range map[string]struct {
 		comes func(batch int, wait time.Duration) time.Duration
 		most  time.Duration // on average
 	}{
 		"every third on time":       {func(batch int, _ time.Duration) time.Duration { return time.Duration(batch%3) * never }, time.Duration(repaid)},
-		"always at the last moment": {func(_ int, wait time.Duration) time.Duration { return wait - 1 }, time.Duration(repaid) + lingerWorth*ms},
+		"always at the last moment": {func(_ int, wait time.Duration) time.Duration { return wait - 1 }, time.Duration(repaid) + freeWaitWrites*ms},
 	} {
 		now := time.Unix(1, 0)
-		g := calmGatherer(now)
+		g := idleCommitTimer(now)
 		g.members = members
 		var waited time.Duration
 		for batch := range batches {

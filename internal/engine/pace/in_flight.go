@@ -10,37 +10,37 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A Flight is our own batches between sealing and delivery. The sealer adds to it, the
+// A InFlight is our own batches between sealing and delivery. The sealer adds to it, the
 // core takes from it, and the writer times it, so it is safe for concurrent use.
-type Flight struct {
+type InFlight struct {
 	mu                sync.Mutex
 	sealed, delivered uint64 // our slots
 	pacer             pacer
 }
 
-// NewFlight starts from how far our own batches have come.
-func NewFlight(members int, own protocol.Progress) *Flight {
-	return &Flight{sealed: own.Proposed, delivered: own.Delivered, pacer: newPacer(members)}
+// NewInFlight starts from how far our own batches have come.
+func NewInFlight(members int, own protocol.Progress) *InFlight {
+	return &InFlight{sealed: own.Proposed, delivered: own.Delivered, pacer: newPacer(members)}
 }
 
 // UnderWay returns how many of our batches are sealed and not delivered.
-func (f *Flight) UnderWay() uint64 {
+func (f *InFlight) UnderWay() uint64 {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.underWay()
 }
 
-func (f *Flight) underWay() uint64 { return f.sealed - min(f.delivered, f.sealed) }
+func (f *InFlight) underWay() uint64 { return f.sealed - min(f.delivered, f.sealed) }
 
 // State returns how many batches are under way, and how long the next should wait.
-func (f *Flight) State(now time.Time, weight int) (underWay uint64, wait time.Duration) {
+func (f *InFlight) State(now time.Time, size int) (underWay uint64, wait time.Duration) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.underWay(), f.pacer.wait(now, f.underWay(), weight)
+	return f.underWay(), f.pacer.wait(now, f.underWay(), size)
 }
 
-// Launch returns the number of our next slot, whose messages take that many bytes.
-func (f *Flight) Launch(now time.Time, bytes int) uint64 {
+// AddBatch returns the number of our next slot, whose messages take that many bytes.
+func (f *InFlight) AddBatch(now time.Time, bytes int) uint64 {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.sealed++
@@ -49,7 +49,7 @@ func (f *Flight) Launch(now time.Time, bytes int) uint64 {
 }
 
 // OnEnqueued tells that a call has gone into the publish queue.
-func (f *Flight) OnEnqueued(now time.Time) {
+func (f *InFlight) OnEnqueued(now time.Time) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.pacer.lastEnqueued = now
@@ -58,11 +58,11 @@ func (f *Flight) OnEnqueued(now time.Time) {
 // QueueLimit returns how many bytes the publish queue may hold: what the group delivers of ours
 // in drainTime, at the rate last seen. The limit is zero while our oldest batch is overdue, so
 // callers come to block when there is no quorum.
-func (f *Flight) QueueLimit(now time.Time) int {
+func (f *InFlight) QueueLimit(now time.Time) int {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.underWay() > 0 {
-		if sealed, known := f.pacer.sealedAt(f.delivered + 1); !known || now.Sub(sealed) > overdueAfter+2*f.pacer.took {
+		if sealed, known := f.pacer.sealedAt(f.delivered + 1); !known || now.Sub(sealed) > overdueAfter+2*f.pacer.deliveryTime {
 			return 0
 		}
 	}
@@ -70,7 +70,7 @@ func (f *Flight) QueueLimit(now time.Time) int {
 }
 
 // IsOnlySender reports whether no other member has sent a batch lately.
-func (f *Flight) IsOnlySender(now time.Time) bool {
+func (f *InFlight) IsOnlySender(now time.Time) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.pacer.senders(now) == 1
@@ -78,7 +78,7 @@ func (f *Flight) IsOnlySender(now time.Time) bool {
 
 // IsSending reports whether a peer is sending one batch after another. One that has
 // just had its turn in a conversation is not.
-func (f *Flight) IsSending(member int, now time.Time) bool {
+func (f *InFlight) IsSending(member int, now time.Time) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	peer := &f.pacer.peers[member]
@@ -86,7 +86,7 @@ func (f *Flight) IsSending(member int, now time.Time) bool {
 }
 
 // OnFrame takes what a peer's frame tells of the group's pace.
-func (f *Flight) OnFrame(member int, frame protocol.Frame, ours bool, now time.Time) {
+func (f *InFlight) OnFrame(member int, frame protocol.Frame, ours bool, now time.Time) {
 	if frame.Kind != protocol.Init && (frame.Kind != protocol.Echo || !ours) {
 		return
 	}
@@ -100,14 +100,14 @@ func (f *Flight) OnFrame(member int, frame protocol.Frame, ours bool, now time.T
 }
 
 // OnNewLink tells that a peer's log has a new stream.
-func (f *Flight) OnNewLink(member int) {
+func (f *InFlight) OnNewLink(member int) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.pacer.onNewLink(member)
 }
 
 // OnDelivered tells that a batch of ours is no longer under way.
-func (f *Flight) OnDelivered(slot uint64, now time.Time) {
+func (f *InFlight) OnDelivered(slot uint64, now time.Time) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.delivered = slot
@@ -115,7 +115,7 @@ func (f *Flight) OnDelivered(slot uint64, now time.Time) {
 }
 
 // SealedAt returns when a recent slot of ours was sealed, if that was in this run.
-func (f *Flight) SealedAt(slot uint64) (time.Time, bool) {
+func (f *InFlight) SealedAt(slot uint64) (time.Time, bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.pacer.sealedAt(slot)

@@ -13,20 +13,20 @@ import (
 // muteStream returns a stream of l's on which we wait, to a peer that says nothing
 // unless the test does.
 func muteStream(m *testMember, l *link) (ours *conn, theirs network.Stream, failed <-chan error) {
-	c, arrived, result := m.cast, make(chan network.Stream, 1), make(chan error, 1)
+	c, arrived, result := m.cluster, make(chan network.Stream, 1), make(chan error, 1)
 	c.hosts[l.id].SetStreamHandler("/mute", func(s network.Stream) { arrived <- s })
 	if err := c.connect(c.Context(), m.host, l.id); err != nil {
 		c.Fatal(err)
 	}
 	ours = l.attach(c.Context(), must(m.host.NewStream(c.Context(), l.id, "/mute")), smallBuffer)
 	c.Cleanup(ours.close)
-	ours.pulse.timer.Stop() // the test says when time has passed
+	ours.monitor.timer.Stop() // the test says when time has passed
 	must(ours.stream.Write([]byte{0}))
 	go func() {
 		_, err := io.Copy(io.Discard, ours)
 		result <- err
 	}()
-	eventually(c.T, "the read waits", func() bool { return ours.pulse.waiting.Load() > 0 && ours.pulse.quiet() > 20*time.Millisecond })
+	eventually(c.T, "the read waits", func() bool { return ours.monitor.waiting.Load() > 0 && ours.monitor.quiet() > 20*time.Millisecond })
 	return ours, <-arrived, result
 }
 
@@ -44,14 +44,14 @@ func TestSilenceClosesOnlyWhatMustBeDead(t *testing.T) {
 		"shared host, the last try": {quiet: sharedSilence, shared: true, closed: true},
 	} {
 		t.Run(name, func(t *testing.T) {
-			m, l, _ := loneLink(t)
+			m, l, _ := unstartedLink(t)
 			l.cfg.SharedHost = c.shared
 			if c.bulk {
 				l.unreported.Store(2 * pieceBytes)
 			}
 			ours, _, failed := muteStream(m, l)
-			ours.pulse.heard.Add(-int64(c.quiet))
-			ours.pulse.check()
+			ours.monitor.lastByteAt.Add(-int64(c.quiet))
+			ours.monitor.check()
 			if closed := ours.stream.Conn().IsClosed(); closed != c.closed {
 				t.Fatalf("closed: %v", closed)
 			}
@@ -67,12 +67,12 @@ func TestSilenceClosesOnlyWhatMustBeDead(t *testing.T) {
 }
 
 func TestAByteOnAnotherStreamCountsAsLife(t *testing.T) {
-	m, l, _ := loneLink(t)
+	m, l, _ := unstartedLink(t)
 	starved, _, _ := muteStream(m, l)
 	_, busy, _ := muteStream(m, l)
-	starved.pulse.heard.Add(-int64(time.Hour))
+	starved.monitor.lastByteAt.Add(-int64(time.Hour))
 	must(busy.Write([]byte{1}))
-	eventually(t, "the byte is heard", func() bool { return starved.pulse.quiet() < time.Hour })
+	eventually(t, "the byte is heard", func() bool { return starved.monitor.quiet() < time.Hour })
 }
 
 func waitIn(err error) time.Duration {
@@ -80,10 +80,10 @@ func waitIn(err error) time.Duration {
 }
 
 func TestQUICPacketsCountAsLifeForAWhile(t *testing.T) {
-	m := newCast(t, 2, onlyQUIC).group()[0]
+	m := newCluster(t, 2, onlyQUIC).group()[0]
 	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m})
 	ours, _, _ := muteStream(m, m.mesh.links[1])
-	p := ours.pulse
+	p := ours.monitor
 	p.countPackets() // those of the handshake
 	for _, c := range []struct {
 		bytes, packets time.Duration // how long ago the last came
@@ -93,7 +93,7 @@ func TestQUICPacketsCountAsLifeForAWhile(t *testing.T) {
 		{bytes: 2 * silence, packets: silence, silent: true},
 		{bytes: 2 * busySilence, silent: true},
 	} {
-		p.heard.Store(int64(p.link.clock() - c.bytes))
+		p.lastByteAt.Store(int64(p.link.clock() - c.bytes))
 		p.packetAt.Store(int64(p.link.clock() - c.packets))
 		if p.packets.Load() == 0 || p.silent() != c.silent {
 			t.Errorf("%+v: %d packets, and silent is %t", c, p.packets.Load(), p.silent())

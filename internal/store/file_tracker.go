@@ -16,10 +16,10 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
 )
 
-// A place knows which files the store has, and notices when someone else deletes,
+// A tracker knows which files the store has, and notices when someone else deletes,
 // moves or replaces them. The system would not say so: writes to an open file go on
 // succeeding after it has lost its name, though no later run could find them.
-type place struct {
+type fileTracker struct {
 	folders []*pinned // outermost first
 
 	mu    sync.Mutex
@@ -64,8 +64,8 @@ func (p *pinned) check() error {
 	return nil
 }
 
-func newPlace(dir string) (*place, error) {
-	p := &place{files: map[string]*pinned{}, listed: map[string]time.Time{}}
+func newFileTracker(dir string) (*fileTracker, error) {
+	p := &fileTracker{files: map[string]*pinned{}, listed: map[string]time.Time{}}
 	for _, path := range foldersOf(dir) {
 		folder, err := pin(path)
 		if err != nil {
@@ -89,7 +89,7 @@ var numberedFile = regexp.MustCompile(`^(\d{6,}\.(seg|sst|log)|MANIFEST-\d+|mark
 // such as an operator's log, which may come and go.
 func isNeeded(name string) bool { return name == labelFile || numberedFile.MatchString(name) }
 
-func (p *place) add(path string, open *pinned) {
+func (p *fileTracker) add(path string, open *pinned) {
 	if isNeeded(filepath.Base(path)) {
 		p.mu.Lock()
 		defer p.mu.Unlock()
@@ -98,7 +98,7 @@ func (p *place) add(path string, open *pinned) {
 }
 
 // closed keeps a file's name, but no longer its identity.
-func (p *place) closed(file *pinned) {
+func (p *fileTracker) closed(file *pinned) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.files[file.path] == file {
@@ -106,9 +106,9 @@ func (p *place) closed(file *pinned) {
 	}
 }
 
-// vacate comes before the store makes, renames or removes a file. It refuses in
+// forget comes before the store makes, renames or removes a file. It refuses in
 // folders that have been swapped, which may hold another store.
-func (p *place) vacate(paths ...string) error {
+func (p *fileTracker) forget(paths ...string) error {
 	if err := p.checkFolders(); err != nil {
 		return err
 	}
@@ -120,17 +120,17 @@ func (p *place) vacate(paths ...string) error {
 	return nil
 }
 
-func (p *place) checkFolders() error {
+func (p *fileTracker) checkFolders() error {
 	for _, folder := range p.folders {
 		if err := folder.check(); err != nil {
-			return blameOutermost(folder.path, err)
+			return outermostMissing(folder.path, err)
 		}
 	}
 	return nil
 }
 
-// blameOutermost names the home, say, if it is that which has gone.
-func blameOutermost(path string, err error) error {
+// outermostMissing names the home, say, if it is that which has gone.
+func outermostMissing(path string, err error) error {
 	for ; path != filepath.Dir(path); path = filepath.Dir(path) {
 		if _, statErr := os.Lstat(path); !isMissing(statErr) {
 			break
@@ -141,7 +141,7 @@ func blameOutermost(path string, err error) error {
 }
 
 // checkFile looks at one file, unless the store has since let go of it.
-func (p *place) checkFile(path string) error {
+func (p *fileTracker) checkFile(path string) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	open, known := p.files[path]
@@ -156,7 +156,7 @@ func (p *place) checkFile(path string) error {
 
 // check looks at the folders, at the files being written, and at all other files in
 // the folders that are not among those to skip.
-func (p *place) check(skip map[string]bool) error {
+func (p *fileTracker) check(skip map[string]bool) error {
 	if err := p.checkFolders(); err != nil {
 		return err
 	}
@@ -175,7 +175,7 @@ func (p *place) check(skip map[string]bool) error {
 }
 
 // unchanged returns the folders in which no name has come or gone since the last call.
-func (p *place) unchanged() map[string]bool {
+func (p *fileTracker) unchanged() map[string]bool {
 	same := map[string]bool{}
 	for _, folder := range p.folders {
 		info, err := os.Stat(folder.path)
@@ -194,15 +194,15 @@ func (p *place) unchanged() map[string]bool {
 
 // watch fails the store once it is out of place, even if nothing is being written.
 func (s *Store) watch() {
-	ticker := time.NewTicker(placeCheckEvery)
+	ticker := time.NewTicker(fileCheckInterval)
 	defer ticker.Stop()
 	for {
 		select {
-		case <-s.patience.closing:
+		case <-s.retrier.closing:
 			return
 		case <-ticker.C:
 		}
-		if err := s.place.check(s.place.unchanged()); err != nil {
+		if err := s.tracker.check(s.tracker.unchanged()); err != nil {
 			_ = s.fail(err)
 			return
 		}

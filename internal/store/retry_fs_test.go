@@ -30,9 +30,9 @@ func (s *shortage) over(disk vfs.FS, err error, kind errorfs.OpKind) vfs.FS {
 	}))
 }
 
-// outlast returns once there have been more refusals than one read makes, or else the
+// awaitRefusals returns once there have been more refusals than one read makes, or else the
 // call that was to meet them has ended.
-func (s *shortage) outlast(t *testing.T, ended <-chan error) {
+func (s *shortage) awaitRefusals(t *testing.T, ended <-chan error) {
 	t.Helper()
 	for s.refused.Load() < 3*int64(shortageRead/shortagePause) {
 		select {
@@ -53,14 +53,14 @@ func TestShortagesAreWaitedOut(t *testing.T) {
 	t.Parallel()
 	write := func(s *Store) error {
 		_, err := advance(s, 120)
-		return errors.Join(err, s.fence.run(s.db.Flush))
+		return errors.Join(err, s.failStop.run(s.db.Flush))
 	}
 	compact := func(s *Store) error {
 		// Opening may have compacted all there was, so make a table that is not cached.
-		if err := errors.Join((lastStep(s) + 1).commit(s), s.fence.run(s.db.Flush)); err != nil {
+		if err := errors.Join((lastStep(s) + 1).commit(s), s.failStop.run(s.db.Flush)); err != nil {
 			return err
 		}
-		for s.fence.run(func() error { return s.db.Compact(t.Context(), []byte{0}, []byte{255}, false) }) != nil {
+		for s.failStop.run(func() error { return s.db.Compact(t.Context(), []byte{0}, []byte{255}, false) }) != nil {
 			if err := s.Err(); err != nil {
 				return err
 			}
@@ -95,7 +95,7 @@ func TestShortagesAreWaitedOut(t *testing.T) {
 			s := mustOpen(t, opts)
 			short.on.Store(true)
 			ended := inBackground(func() error { return c.work(s) })
-			short.outlast(t, ended)
+			short.awaitRefusals(t, ended)
 			short.on.Store(false)
 			check(t, errors.Join(<-ended, s.Err(), verify(s), s.Close()))
 			check(t, verify(mustOpen(t, opts)))
@@ -136,7 +136,7 @@ func TestStoppingEndsTheWait(t *testing.T) {
 	mustAdvance(t, s, 2)
 	short.on.Store(true)
 	ended := inBackground(func() error { return step(3).commit(s) })
-	short.outlast(t, ended)
+	short.awaitRefusals(t, ended)
 	close(stop)
 	if err := errors.Join(<-ended, s.Close()); !errors.Is(err, syscall.EMFILE) {
 		t.Errorf("it ended with %v", err)
@@ -163,7 +163,7 @@ func TestCloseEndsPebblesWait(t *testing.T) {
 	mustAdvance(t, s, 2)
 	_, err := s.db.AsyncFlush()
 	check(t, err)
-	short.outlast(t, nil)
+	short.awaitRefusals(t, nil)
 	mustAdvance(t, s, 4)
 	if err := s.Close(); !errors.Is(err, syscall.EMFILE) {
 		t.Errorf("Close gave %v", err)
