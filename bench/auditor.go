@@ -10,22 +10,23 @@ import (
 	"golang.org/x/sync/semaphore"
 )
 
-// A auditor checks that every member gets every message, intact and once, and notes when the
-// last member gets it. Only a call's last message reads the clock.
+// An auditor checks that every member gets every message, intact and exactly once. It also measures each
+// message's latency until the last member has it. To keep that cheap, it reads the clock only for the last
+// message of each call.
 type auditor struct {
 	spec
 	format   messageFormat
 	fail     func(error)
 	streams  []*stream     // by caller
 	readers  []*reader     // by member
-	arrivals atomic.Uint64 // of calls at members: the sign of progress
-	timed    atomic.Int64  // messages whose latency has been noted
+	arrivals atomic.Uint64 // counts each call's arrival at each member, to show progress
+	timed    atomic.Int64  // messages whose latency has been recorded
 }
 
-// A stream is the messages of one caller, which is one publishing goroutine.
+// A stream tracks the messages of one caller. A caller is one publishing goroutine.
 type stream struct {
 	caller     int
-	windowLeft *semaphore.Weighted // what is left of the window
+	windowLeft *semaphore.Weighted // how many more messages the caller may have in flight
 	msgs       [][]byte            // reused for each call
 	sent       uint64              // written by the caller only
 
@@ -34,25 +35,25 @@ type stream struct {
 	latencies []time.Duration
 }
 
-// A call is some messages published at once.
+// A call is a group of messages that are published together.
 type call struct {
 	count    int
-	from, to int           // the messages that are timed
-	due      time.Time     // of the first message
+	from, to int           // the range of its messages whose latency is measured
+	due      time.Time     // when the first message was due to be sent
 	spacing  time.Duration // between the due times of its messages
-	missing  int           // members that lack it
+	missing  int           // how many members do not have the call yet
 }
 
-// A reader is what one member has received.
+// A reader tracks what one member has received.
 type reader struct {
 	mu       sync.Mutex
 	receipts []receipt // by caller
 }
 
-// A receipt is what one member has of one stream.
+// A receipt records which of one caller's messages one member has received.
 type receipt struct {
-	next  uint64          // it has all before this one
-	early map[uint64]bool // and these after it
+	next  uint64          // the member has every seq before this one
+	early map[uint64]bool // later seqs that arrived out of order
 }
 
 func newAuditor(s spec, fail func(error)) *auditor {
@@ -118,7 +119,7 @@ func (m *reader) note(h header, ordered bool) error {
 	return nil
 }
 
-// arrive notes that one more member has the call that ends with seq.
+// arrive records that one more member has received the call whose last message is seq.
 func (l *auditor) arrive(c *stream, seq uint64) {
 	l.arrivals.Add(1)
 	c.mu.Lock()
@@ -149,8 +150,8 @@ func (l *auditor) drain(ctx context.Context, c *stream) error {
 	return nil
 }
 
-// take is for the pauses between loads. It returns the number of messages so far, and the
-// latencies since its last call.
+// take returns the number of messages sent so far, and the latencies recorded since take was last called.
+// Call it only between loads.
 func (l *auditor) take() (messages uint64, latencies []time.Duration) {
 	for _, c := range l.streams {
 		c.mu.Lock()
@@ -161,8 +162,8 @@ func (l *auditor) take() (messages uint64, latencies []time.Duration) {
 	return messages, latencies
 }
 
-// watch fails the run when nothing arrives for a whole period. That is how a group that never
-// starts shows, and the loss of a call's last message.
+// watch fails the run if no call arrives anywhere for a whole period. That detects a group that never starts,
+// and the loss of a call's last message.
 func (l *auditor) watch(ctx context.Context, period time.Duration) {
 	for seen := l.arrivals.Load(); sleep(ctx, period) == nil; {
 		now := l.arrivals.Load()
@@ -173,7 +174,7 @@ func (l *auditor) watch(ctx context.Context, period time.Duration) {
 	}
 }
 
-// audit is for the end of a load, and names a message that some member lacks.
+// audit returns an error if some member lacks a message. Call it at the end of a load.
 func (l *auditor) audit() (err error) {
 	for member, m := range l.readers {
 		m.mu.Lock()

@@ -11,8 +11,8 @@ import (
 	"time"
 )
 
-// direct returns a system that takes a millisecond over a call, and then has pass hand each
-// of its messages to each member.
+// direct returns a fake system in which each call takes one millisecond. It then calls pass for each message
+// and member, and pass decides what to deliver.
 func direct(ordered bool, pass func(member int, msg []byte, deliver func([]byte))) spec {
 	start := func(_ context.Context, s *testbed) (publisher, error) {
 		var mu sync.Mutex
@@ -41,7 +41,7 @@ func TestFaultsFailTheRun(t *testing.T) {
 			deliver(msg)
 		}
 	}
-	// Each befalls one message of caller 1 at member 2. Its first full call is 1 to 8.
+	// Each fault hits one message of caller 1 at member 2. That caller's first full call has the seqs 1 to 8.
 	for name, c := range map[string]struct {
 		ordered bool
 		seq     uint64

@@ -23,17 +23,19 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// In cometLimits the window is also the size of a block, as only its proposer's messages are in one.
+// cometLimits returns the limits for CometBFT. The window also sets the size of a block, because a block
+// holds only its proposer's messages.
 func cometLimits(s spec) (batch, window int) { return s.fit(16 << 10), max(4, min(4096, s.fit(4<<20))) }
 
-// A cometApp is an application that only hands each transaction to the ledger.
+// A cometApp is a CometBFT application that only passes each transaction to the auditor.
 type cometApp struct {
 	abci.BaseApplication
 	testbed *testbed
 	member  int
 }
 
-// FinalizeBlock is the first that an application hears of a stored block.
+// FinalizeBlock counts as the delivery, because it is the first call that tells an application of a stored
+// block.
 func (a *cometApp) FinalizeBlock(_ context.Context, block *abci.RequestFinalizeBlock) (*abci.ResponseFinalizeBlock, error) {
 	for _, tx := range block.Txs {
 		a.testbed.deliver(a.member, tx)
@@ -116,8 +118,8 @@ func (s *testbed) cometConfig(member int) *config.Config {
 	c.P2P.MaxPacketMsgPayloadSize = 128 << 10 // a whole block part
 	c.P2P.FlushThrottleTimeout = 0
 
-	// Without gossip a transaction waits for its own member's turn to propose,
-	// and the empty blocks keep the turns going.
+	// Without gossip, a transaction waits until its own member proposes a block. Empty blocks keep the
+	// proposer rotating.
 	c.Mempool.Broadcast = false
 	c.Mempool.Recheck = false
 	c.Mempool.CacheSize = 0
@@ -129,7 +131,8 @@ func (s *testbed) cometConfig(member int) *config.Config {
 	// Every link is polled at this interval, and there are n² of them.
 	c.Consensus.PeerGossipSleepDuration = time.Duration(s.n*s.n) * time.Millisecond / 16
 	if s.down > 0 {
-		// Each turn of the absent member costs these, 4 s by default.
+		// Each time the absent member should propose, the group waits for these timeouts, which add up to 4 s
+		// by default.
 		c.Consensus.TimeoutPropose = 200*time.Millisecond + 4*s.delay
 		c.Consensus.TimeoutPrevote = time.Millisecond
 		c.Consensus.TimeoutPrecommit = time.Millisecond

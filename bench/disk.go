@@ -13,8 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// startDisk starts the least that any durable system must do: each member appends a call's
-// messages to a file and syncs it. Its figures are the disk's own ceiling.
+// startDisk starts a system that does only what any durable system must: each member appends a call's
+// messages to a file and syncs it. Its figures show the limit of the disk itself.
 func startDisk(_ context.Context, s *testbed) (_ publisher, err error) {
 	files, turns := make([]*os.File, s.live()), make([]sync.Mutex, s.live())
 	for i := range files {

@@ -20,8 +20,8 @@ func gossipLimits(s spec) (batch, window int) {
 	return 1, min(max(2, 128/s.n), s.fit(8<<20))
 }
 
-// startGossip starts GossipSub with its default signing and mesh. The messages of one
-// call go out as one publish, laid end to end.
+// startGossip starts GossipSub with its default signing and mesh. The messages of one call are concatenated
+// and sent in one publish.
 func startGossip(ctx context.Context, s *testbed) (_ publisher, err error) {
 	hosts, topics := make([]host.Host, s.live()), make([]*pubsub.Topic, s.live())
 	for i := range hosts {
@@ -55,7 +55,8 @@ func startGossip(ctx context.Context, s *testbed) (_ publisher, err error) {
 }
 
 func (s *testbed) subscribe(ctx context.Context, member int, h host.Host) (*pubsub.Topic, error) {
-	// A full queue drops messages, so each holds more than is ever under way, duplicates included.
+	// A full queue drops messages, so each queue has room for more than is ever in flight, including
+	// duplicates.
 	const queue = 1 << 16
 	router, err := pubsub.NewGossipSub(ctx, h,
 		pubsub.WithPeerOutboundQueueSize(queue),

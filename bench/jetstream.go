@@ -17,7 +17,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 )
 
-// streamName is also the stream's one subject.
+// streamName is the name of the JetStream stream, and also its only subject.
 const streamName = "bench"
 
 func jetStreamLimits(s spec) (batch, window int) {
@@ -25,11 +25,11 @@ func jetStreamLimits(s spec) (batch, window int) {
 	return batch, 4 * batch
 }
 
-// A jetStreamMethod makes the publisher for one client of each server.
+// A jetStreamMethod is one way to publish to JetStream. It makes a publisher from one client for each server.
 type jetStreamMethod func(*testbed, []jetstream.JetStream) (publisher, error)
 
-// startJetStream starts a cluster of embedded NATS servers that sync every write, with one stream
-// that all of them store. Member 0 is the stream's leader, which is the best place for a lone caller.
+// startJetStream starts a cluster of embedded NATS servers that sync every write, with one stream that all of
+// them store. Member 0 is the stream's leader, which is the fastest server for a single caller.
 func startJetStream(w jetStreamMethod) func(context.Context, *testbed) (publisher, error) {
 	return func(ctx context.Context, s *testbed) (publisher, error) {
 		var clients []jetstream.JetStream
@@ -77,7 +77,8 @@ func retry(ctx context.Context, request func(context.Context) error) (last error
 	return errors.Join(last, err)
 }
 
-// startServer returns a client of the new server. Like bcrb's callers and readers, it needs no socket.
+// startServer starts a server and returns a client of it. The client connects within the process, so like
+// bcrb's callers and readers it uses no socket.
 func (s *testbed) startServer(i int) (jetstream.JetStream, error) {
 	var routes []*url.URL
 	for other := range s.live() {
@@ -103,13 +104,13 @@ func (s *testbed) startServer(i int) (jetstream.JetStream, error) {
 		return nil, err
 	}
 	return jetstream.New(conn,
-		jetstream.WithPublishAsyncMaxPending(1<<30), // the window is the only bound
+		jetstream.WithPublishAsyncMaxPending(1<<30), // only our own window limits the caller
 		jetstream.WithPublishAsyncErrHandler(func(_ jetstream.JetStream, _ *nats.Msg, err error) { s.fail(err) }))
 }
 
-// consume starts the cheapest kind of reader, which acknowledges nothing and keeps its place in
-// memory. The cluster picks the replica that serves it, so consume fails unless that is the
-// member's own, and is to be repeated.
+// consume starts the cheapest kind of reader, which acknowledges nothing and keeps its position in memory.
+// The cluster chooses the server for the reader. consume fails unless that is the member's own server, so the
+// caller must retry it.
 func (s *testbed) consume(ctx context.Context, member int, client jetstream.JetStream) error {
 	consumer, err := client.CreateConsumer(ctx, streamName, jetstream.ConsumerConfig{
 		AckPolicy: jetstream.AckNonePolicy, MemoryStorage: true, Replicas: 1, InactiveThreshold: time.Hour,
@@ -138,8 +139,9 @@ func jetStreamAsync(s *testbed, clients []jetstream.JetStream) (publisher, error
 	}), nil
 }
 
-// jetStreamBatch sends each call as one of the server's fast batches, which are not atomic. The
-// client library has no call for them: each message's reply subject gives its place in the batch.
+// jetStreamBatch sends each call as one of the server's fast batches, which are not atomic. The client
+// library has no function for those, so this builds the reply subjects that give each message's position in
+// the batch.
 func jetStreamBatch(s *testbed, clients []jetstream.JetStream) (publisher, error) {
 	failIfRefused := func(m *nats.Msg) {
 		var answer natsserver.JSPubAckResponse
@@ -156,7 +158,8 @@ func jetStreamBatch(s *testbed, clients []jetstream.JetStream) (publisher, error
 	}
 	return func(_ context.Context, caller int, msgs [][]byte) error {
 		member := s.memberOf(caller)
-		// INBOX.BATCH.MESSAGES_FOR_EACH_ACK.GAP_MODE, and then SEQ.OPERATION.$FI for each message
+		// The reply subject is INBOX.BATCH.MESSAGES_FOR_EACH_ACK.GAP_MODE, followed by SEQ.OPERATION.$FI for
+		// each message.
 		prefix := fmt.Sprintf("%s.%d-%d.%d.%s.", inboxes[member], caller, readHeader(msgs[0]).seq, len(msgs), natsserver.FastBatchGapFail)
 		for i, msg := range msgs {
 			op := natsserver.FastBatchOpAppend

@@ -15,10 +15,10 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A publishMethod makes the publisher for the nodes of a group.
+// A publishMethod is one way to publish to bcrb. It makes a publisher from the nodes of a group.
 type publishMethod func(*testbed, []*node.Node) (publisher, error)
 
-// library is bcrb as an application embeds it, with default settings.
+// library returns the system that runs bcrb as an application would embed it, with default settings.
 func library(w publishMethod, limits func(spec) (batch, window int)) system {
 	start := func(ctx context.Context, s *testbed) (publisher, error) {
 		nodes, err := startNodes(ctx, s)
@@ -30,11 +30,12 @@ func library(w publishMethod, limits func(spec) (batch, window int)) system {
 	return system{start: start, limits: limits, ordered: true, hasDelay: true, hasBully: true}
 }
 
-// A flooder is the bully: a member that votes correctly, and publishes with no pacer when told to.
+// A flooder is the bully: a member that votes correctly, but on request publishes as fast as it can, without
+// a pacer.
 type flooder struct {
 	*adversary.Member
 	name      string
-	delivered atomic.Uint64 // its messages at member 0
+	delivered atomic.Uint64 // how many of its messages member 0 has delivered
 }
 
 func startNodes(ctx context.Context, s *testbed) ([]*node.Node, error) {
@@ -69,7 +70,8 @@ func (s *testbed) nodeOptions(member int, home string) ([]node.Option, error) {
 	if s.delay == 0 {
 		return nil, nil
 	}
-	// A node with its own host would give out the address behind the proxy.
+	// Give the node a host of ours. With its own host, the node would advertise its real address, and peers
+	// would bypass the delaying proxy.
 	text, err := os.ReadFile(filepath.Join(home, "identity.key"))
 	if err != nil {
 		return nil, err
@@ -120,7 +122,7 @@ func publishAndAwait(s *testbed, nodes []*node.Node) (publisher, error) {
 	}), nil
 }
 
-// publishAsync waits for no receipt, as the ledger sees every message arrive.
+// publishAsync ignores the receipts, because the auditor checks that every message arrives.
 func publishAsync(s *testbed, nodes []*node.Node) (publisher, error) {
 	return s.oneByOne(func(ctx context.Context, member int, msg []byte) error {
 		_, err := nodes[member].PublishAsync(ctx, msg)

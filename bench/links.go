@@ -22,11 +22,11 @@ var loopback = netip.MustParseAddr("127.0.0.1")
 type links struct {
 	n, base int
 	proxy   *delay.Proxy      // nil without a delay
-	sockets map[uint64]socket // as last read
+	sockets map[uint64]socket // the byte counts at the last call of carried
 }
 
 func newLinks(s spec) (*links, error) {
-	// Below the ports that the kernel gives to outgoing connections.
+	// This range is below the ports that the kernel gives to outgoing connections.
 	const lowest, highest = 20000, 32000
 	l := &links{n: s.n, base: lowest + rand.N(highest-lowest)}
 	for free := 0; free < 2*s.n; free++ {
@@ -59,8 +59,9 @@ func (l *links) listenAt(member int) netip.AddrPort {
 	return l.dialAt(member)
 }
 
-// newHost returns a host without limits that tells its peers only the address at which they
-// should dial it. It does not dial from its own port, so only a dialler has that port as its peer.
+// newHost returns a host without resource limits, which advertises only the address at which peers should
+// dial it. It does not dial out from its listening port. So a socket whose remote port is that port must
+// belong to a dialler, which carried relies on.
 func (l *links) newHost(member int, identity libp2p.Option) (host.Host, error) {
 	addrs := func(a netip.AddrPort) []multiaddr.Multiaddr {
 		return []multiaddr.Multiaddr{multiaddr.StringCast(fmt.Sprintf("/ip4/%v/tcp/%d", a.Addr(), a.Port()))}
@@ -76,8 +77,8 @@ func (l *links) newHost(member int, identity libp2p.Option) (host.Host, error) {
 	)
 }
 
-// carried returns the bytes that have passed between members in this process since the last
-// call. The count is not complete if a socket has closed, and taken its bytes with it.
+// carried returns how many bytes have passed between the members in this process since the last call.
+// complete is false if a socket has closed meanwhile, because its count is then lost.
 func (l *links) carried() (bytes uint64, complete bool, err error) {
 	now, err := tcpSockets()
 	if err != nil {
@@ -91,7 +92,7 @@ func (l *links) carried() (bytes uint64, complete bool, err error) {
 		delete(l.sockets, cookie)
 	}
 	complete, l.sockets = len(l.sockets) == 0, now
-	if l.proxy != nil { // the kernel has counted each byte twice
+	if l.proxy != nil { // the kernel has counted each byte on both sides of the proxy
 		return l.proxy.Relayed(), true, nil
 	}
 	return bytes, complete, nil

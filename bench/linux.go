@@ -10,15 +10,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A socket is one end of a TCP connection. The kernel counts its bytes, so every
-// system is measured alike, with its framing and encryption, and at no cost during
-// a load.
+// A socket is one end of a TCP connection. The kernel counts its bytes, so every system is measured in the
+// same way, including its framing and encryption, and at no cost during a load.
 type socket struct {
 	local, peer netip.AddrPort
 	received    uint64
 }
 
-// tcpSockets returns this process's sockets that have received anything, by cookie.
+// tcpSockets returns this process's TCP sockets that have received any bytes. The keys are the kernel's
+// unique socket cookies.
 func tcpSockets() (map[uint64]socket, error) {
 	fds, err := os.ReadDir("/proc/self/fd")
 	if err != nil {
@@ -33,7 +33,7 @@ func tcpSockets() (map[uint64]socket, error) {
 		cookie, cookieErr := unix.GetsockoptUint64(fd, unix.SOL_SOCKET, unix.SO_COOKIE)
 		info, infoErr := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
 		local, peer := addrPort(unix.Getsockname(fd)), addrPort(unix.Getpeername(fd))
-		// The descriptor may have passed to another socket meanwhile.
+		// Read the cookie again, because the descriptor may have been reused for another socket meanwhile.
 		again, againErr := unix.GetsockoptUint64(fd, unix.SOL_SOCKET, unix.SO_COOKIE)
 		if errors.Join(cookieErr, infoErr, againErr) == nil && again == cookie && info.Bytes_received > 0 {
 			sockets[cookie] = socket{local, peer, info.Bytes_received}
@@ -42,7 +42,8 @@ func tcpSockets() (map[uint64]socket, error) {
 	return sockets, nil
 }
 
-// addrPort is not valid for the far end of a connection that has been reset.
+// addrPort converts the result of Getsockname or Getpeername. It returns the zero value after an error, as
+// for the far end of a connection that has been reset.
 func addrPort(a unix.Sockaddr, err error) netip.AddrPort {
 	ip4, ok := a.(*unix.SockaddrInet4)
 	if err != nil || !ok {
@@ -63,7 +64,7 @@ func checkDisk(dir string) error {
 	return nil
 }
 
-// flushDisk finishes the writes that one case would leave to the next.
+// flushDisk syncs the file system, so that one case's pending writes do not slow down the next case.
 func flushDisk(dir string) error {
 	f, err := os.Open(dir)
 	if err != nil {

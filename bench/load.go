@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// A driver puts loads on a group. Each load returns once every member has all that it
-// published, so a message that waits in a queue does not count as sent.
+// A driver applies loads to a group. Each load returns only when every member has received everything that
+// was published, so a message that still waits in a queue does not count as sent.
 type driver struct {
 	*auditor
 	publish publisher
@@ -37,7 +37,8 @@ func (d *driver) eachCaller(ctx context.Context, streams []*stream, load func(co
 	return g.Wait()
 }
 
-// idle has the callers take turns to send one message into a silent group.
+// idle measures the latency of an idle group. The callers take turns to send one message, and each waits
+// until the previous message has arrived everywhere.
 func (d *driver) idle(ctx context.Context, length time.Duration) error {
 	const leastTurns = 3
 	end := time.Now().Add(length)
@@ -76,27 +77,27 @@ func (d *driver) full(ctx context.Context, length time.Duration) error {
 	})
 }
 
-// A pace is an even load, of which the part after the warm-up is timed.
+// A pace describes a load at a constant rate. Only the messages after the warm-up are timed.
 type pace struct {
 	streams        []*stream
-	rate           int // messages a second, of all its callers together
+	rate           int // messages a second, from all its callers together
 	warmUp, length time.Duration
 }
 
 // maxLag is how far a caller may fall behind its pace before the load is given up.
 const maxLag = 2 * time.Second
 
-// paced offers messages at an even pace, and reports whether the system kept up. A message's
-// latency runs from when it was due, so a system that holds its caller up is charged for every
-// message that waited meanwhile. The load goes on until the last timed message has arrived, so
-// that none of them meets a group that is running empty.
+// paced offers messages at a constant rate, and reports whether the system kept up. A message's latency is
+// measured from when it was due, so a system that blocks its caller is charged for every message that had to
+// wait meanwhile. The load continues until the last timed message has arrived, so that no timed message
+// benefits from a group that is draining.
 func (d *driver) paced(ctx context.Context, p pace) (keptUp bool, err error) {
 	callers := len(p.streams)
 	spacing := max(1, time.Duration(callers)*time.Second/time.Duration(p.rate))
 	var coalesce time.Duration
 	if d.coalesces {
-		// GossipSub's signatures and duplicates grow with n². Sending each pack as soon as
-		// possible would fill the cores at any load.
+		// GossipSub's work for signatures and duplicates grows with n². Sending each message as soon as it is
+		// due would fill the cores at any load, so wait for more messages to share a publish.
 		coalesce = min(time.Duration(d.n*d.n)*time.Millisecond/4, time.Duration(d.batch-1)*spacing)
 	}
 	untimed, timed := int(p.warmUp/spacing), max(1, int(p.length/spacing))

@@ -20,8 +20,8 @@ func oneMember(t *testing.T, batch int, deliver func(l *auditor, msg []byte)) *d
 	}}
 }
 
-// A harness that timed messages from their publishing would see one slow message here, as the
-// stall also stops the caller.
+// A harness that measured latency from the moment of publishing would see only one slow message here, because
+// the stall also blocks the caller.
 func TestPacedLoadChargesAStallToAllWhoWaited(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		d := oneMember(t, 64, func(l *auditor, msg []byte) {

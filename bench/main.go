@@ -43,7 +43,7 @@ Settings:
 `
 
 type options struct {
-	job        // what all jobs have in common
+	job        // the settings that all jobs share
 	count      int
 	write      bool
 	from, root string
@@ -149,7 +149,8 @@ func parseOptions(args []string) (*options, error) {
 	return o, nil
 }
 
-// execute makes the tables even if some cases have failed, from the runs that passed.
+// execute runs the cases and makes the tables. If some cases fail, it still makes the tables from the runs
+// that passed.
 func (o *options) execute(ctx context.Context, out io.Writer) (err error) {
 	var output string
 	if o.from != "" {

@@ -20,7 +20,7 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// Only bounds that hold at any speed are judged.
+// The test checks only bounds that hold on a machine of any speed.
 func TestEverySystemCarriesEveryLoad(t *testing.T) {
 	command := filepath.Join(t.TempDir(), "bcrb-node")
 	if out, err := exec.Command("go", "build", "-C", "..", "-o", command, "./cmd/bcrb-node").CombinedOutput(); err != nil {

@@ -32,14 +32,14 @@ const (
 	lightRate = 20
 )
 
-// rate is 0 unless the load is paced.
+// rate returns the messages a second of a paced load, and 0 for any other load.
 func (l load) rate() int {
 	rate, _ := strconv.Atoi(string(l))
 	return rate
 }
 
-// rank orders the loads from light to heavy, so that none meets the compactions of a heavier
-// one. It is negative for what is not a load.
+// rank orders the loads from light to heavy, so that no load is slowed by the compactions that a heavier one
+// left behind. It is negative if l is not a valid load.
 func (l load) rank() int {
 	if l.rate() > 0 {
 		return 1 + l.rate()
@@ -50,12 +50,12 @@ func (l load) rank() int {
 	return slices.Index([]load{rest, idle}, l)
 }
 
-// A job is one case and its loads, as the case's own process gets them.
+// A job is one case and its loads. It is passed to the child process that runs the case.
 type job struct {
 	Case                   string
 	Loads                  []load
 	Duration               time.Duration
-	Timeout                time.Duration // for any sign of progress
+	Timeout                time.Duration // how long to wait for any sign of progress
 	Dir, Command           string
 	CPUProfile, MemProfile string
 }
@@ -65,7 +65,7 @@ type run struct {
 	job
 	testbed  *testbed
 	driver   *driver
-	fullRate float64 // once the full load has run
+	fullRate float64 // messages a second, once the full load has run
 }
 
 // measure starts a group, takes it through the job's loads, and prints a line for each.
@@ -86,7 +86,7 @@ func (j job) measure(ctx context.Context, s spec, out io.Writer) error {
 	}
 
 	if r.driver.publish, err = s.start(ctx, r.testbed); err == nil {
-		err = r.driver.idle(ctx, 0) // the first use of every path is not timed
+		err = r.driver.idle(ctx, 0) // an untimed warm-up, so that every path has been used once
 	}
 	if err != nil {
 		return errors.Join(err, context.Cause(ctx))
@@ -115,7 +115,7 @@ func (r *run) apply(ctx context.Context, l load) (result, error) {
 	return r.paced(ctx, pace{r.driver.streams, l.rate(), r.Duration / 4, r.Duration})
 }
 
-// nodePIDs returns the processes that hold members.
+// nodePIDs returns the IDs of the processes in which the members run.
 func (r *run) nodePIDs() []int {
 	if len(r.testbed.members) == 0 {
 		return []int{os.Getpid()}
@@ -123,9 +123,9 @@ func (r *run) nodePIDs() []int {
 	return rig.PIDs(r.testbed.members...)
 }
 
-// rest finds the largest share of a core that a member's process uses while nobody publishes.
+// rest measures the largest fraction of a core that any member's process uses while nobody publishes.
 func (r *run) rest(ctx context.Context) (result, error) {
-	settleErr := sleep(ctx, r.Duration/4) // until the work of starting has ended
+	settleErr := sleep(ctx, r.Duration/4) // let the work of starting up end
 	before, beforeErr := rig.CPUTimes(r.nodePIDs())
 	sleepErr := sleep(ctx, r.Duration)
 	after, afterErr := rig.CPUTimes(r.nodePIDs())
@@ -140,8 +140,8 @@ func (r *run) rest(ctx context.Context) (result, error) {
 }
 
 func (r *run) full(ctx context.Context) (result, error) {
-	// Heaps and flow-control windows grow during a warm-up. Where one round of calls takes
-	// seconds, that growth is lost in the round.
+	// Warm up, so that heaps and flow-control windows can grow. A larger group needs no warm-up: one round of
+	// calls takes seconds there, and the growth is negligible beside that.
 	if r.testbed.n <= 16 {
 		if err := r.driver.full(ctx, r.Duration/8); err != nil {
 			return result{}, err
@@ -168,13 +168,13 @@ func (r *run) paced(ctx context.Context, p pace) (result, error) {
 	return res, err
 }
 
-// besideBully runs the light or the full load during a flood.
+// besideBully runs the light or the full load while the bully floods the group.
 func (r *run) besideBully(ctx context.Context, l load) (res result, err error) {
 	bully, done := r.testbed.flooder, errors.New("the load is done")
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return bully.Bully(ctx, r.testbed.bully) })
 	g.Go(func() (err error) {
-		if err := sleep(ctx, r.Duration/2); err != nil { // for the queues to fill
+		if err := sleep(ctx, r.Duration/2); err != nil { // let the queues fill
 			return err
 		}
 		before, start := bully.delivered.Load(), time.Now()
@@ -190,7 +190,7 @@ func (r *run) besideBully(ctx context.Context, l load) (res result, err error) {
 		if l == bullied && r.fullRate > 0 {
 			res.values[keptPercent] = 100 * res.values[throughput] / r.fullRate
 		}
-		return done // which ends the flood
+		return done // returning an error cancels the flood
 	})
 	if err := g.Wait(); !errors.Is(err, done) {
 		return res, err
@@ -198,7 +198,7 @@ func (r *run) besideBully(ctx context.Context, l load) (res result, err error) {
 	return res, nil
 }
 
-// sample runs one load, from the first publish to the last delivery, and returns what it took.
+// sample runs one load, and returns its figures from the first publish to the last delivery.
 func (r *run) sample(apply func() error) (result, error) {
 	pids := append(r.nodePIDs(), r.testbed.clients...)
 	sentBefore, _ := r.driver.take()
@@ -235,7 +235,8 @@ func (r *run) sample(apply func() error) (result, error) {
 	return result{sent - sentBefore, values}, nil
 }
 
-// profile times a load, and writes the job's profiles over those of any earlier load.
+// profile runs a load and returns how long it took. If the job asks for profiles, it writes them, replacing
+// those of any earlier load.
 func (r *run) profile(apply func() error) (time.Duration, error) {
 	if r.CPUProfile != "" {
 		f, err := os.Create(r.CPUProfile)
@@ -258,6 +259,6 @@ func (r *run) profile(apply func() error) (time.Duration, error) {
 	if err != nil {
 		return 0, err
 	}
-	runtime.GC() // the profile is as of the last collection
+	runtime.GC() // the profile includes only allocations up to the last collection
 	return elapsed, errors.Join(pprof.Lookup("allocs").WriteTo(f, 0), f.Close())
 }

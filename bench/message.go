@@ -6,21 +6,21 @@ import (
 	"math/rand/v2"
 )
 
-// A message is a header that names it, then a body that follows from the
-// name, so a receiver can check every byte without being told anything. All
-// bytes are printable, so that messages can also travel as lines.
+// A message starts with a header that gives its caller and seq. Its body is derived from the header, so a
+// receiver can check every byte without further information. All bytes are printable, so that messages can
+// also travel as lines of text.
 const (
-	headerSize = 8 // six bits a byte
+	headerSize = 8 // each byte carries six bits
 	zeros      = '0' * 0x01010101_01010101
 	callerBits = 12
 	maxCallers = 1 << callerBits
-	bodyStarts = 1 << 17 // wider than the stores' compression looks back
+	bodyStarts = 1 << 17 // offsets at which a body can start; more than the stores' compression window
 )
 
 type header struct {
 	caller int
 	seq    uint64 // among the caller's messages, from 0
-	last   bool   // of its call
+	last   bool   // this is the last message of its call
 }
 
 // encode spreads the header's 48 bits over the low six bits of eight bytes.

@@ -16,8 +16,8 @@ import (
 
 func pipeLimits(s spec) (batch, window int) { return s.fit(64 << 10), s.fit(64 << 20 / s.n) }
 
-// startProcesses starts bcrb as a shell uses it. Each member is a `run` that is read by a
-// `tail --raw`, and each caller feeds a `publish --lines`.
+// startProcesses starts bcrb as it is used from a shell. Each member is a `bcrb-node run` process with a
+// `tail --raw` to read it, and each caller writes to a `publish --lines`.
 func startProcesses(ctx context.Context, s *testbed) (publisher, error) {
 	out, err := exec.CommandContext(ctx, s.command, "testnet", "--dir", s.dir,
 		"--nodes", strconv.Itoa(s.n), "--base-port", strconv.Itoa(s.links.base)).CombinedOutput()
@@ -76,7 +76,7 @@ func (s *testbed) startTail(ctx context.Context, member int) error {
 	return nil
 }
 
-// launch starts a client. Should the client end, its closed pipe fails the run.
+// launch starts a client process. If the client exits, its pipe closes, and that fails the run.
 func (s *testbed) launch(cmd *exec.Cmd) error {
 	cmd.Stderr = os.Stderr
 	if err := cmd.Start(); err != nil {
@@ -86,10 +86,11 @@ func (s *testbed) launch(cmd *exec.Cmd) error {
 	return nil
 }
 
-// killProcesses takes the clients first, or they would complain that their node has stopped.
+// killProcesses kills the clients before the nodes, or the clients would complain that their node has
+// stopped.
 func (s *testbed) killProcesses() {
 	for _, pid := range s.clients {
-		_ = syscall.Kill(pid, syscall.SIGKILL) // nobody waits for a client, so the ID is still its own
+		_ = syscall.Kill(pid, syscall.SIGKILL) // we never reap a client, so its ID cannot have been reused
 	}
 	rig.Kill(s.members...)
 }

@@ -24,7 +24,8 @@ func describeMachine() string {
 		machinePrefix, time.Now().Format(time.DateOnly), runtime.NumCPU(), model, runtime.Version())
 }
 
-// markdown lays out rows of cells, the headings first, so that they also read well in a terminal.
+// markdown formats rows of cells as a Markdown table, with the headings in the first row. It aligns the
+// columns, so that the table also reads well in a terminal.
 func markdown(rows [][]string) string {
 	rule := append([]string{"---"}, slices.Repeat([]string{"--:"}, len(rows[0])-1)...)
 	var text strings.Builder

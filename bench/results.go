@@ -13,7 +13,7 @@ type unit string
 
 const (
 	throughput  unit = "msgs/s"
-	medianWait  unit = "p50-ms" // infinite, like the next two, if a paced load was given up
+	medianWait  unit = "p50-ms" // this and the next two are infinite if a paced load was given up
 	tailWait    unit = "p99-ms"
 	coresBusy   unit = "cores"
 	cpuTime     unit = "cpu-us/msg"
@@ -51,7 +51,7 @@ func (r result) line(name string, l load) string {
 // A lookup returns one figure from every run of a load on the named case.
 type lookup func(name string, l load, u unit) series
 
-// parseResults reads the benchmark lines of a text, and passes over all others.
+// parseResults reads the benchmark lines in a text, and ignores all other lines.
 func parseResults(text string) lookup {
 	all := map[[2]string]series{}
 	for line := range strings.Lines(text) {
@@ -69,7 +69,7 @@ func parseResults(text string) lookup {
 // A series is one figure from each of several runs.
 type series []float64
 
-// median is NaN if there was no run.
+// median returns the median of the runs, or NaN if there were none.
 func (s series) median() float64 {
 	if len(s) == 0 {
 		return math.NaN()
@@ -78,7 +78,7 @@ func (s series) median() float64 {
 	return (s[(len(s)-1)/2] + s[len(s)/2]) / 2
 }
 
-// String gives the median, and how far from it the farthest run lies.
+// String gives the median, and the largest deviation of any run from it as a percentage.
 func (s series) String() string {
 	m := s.median()
 	if len(s) < 2 || m == 0 || math.IsInf(m, 1) {
@@ -92,7 +92,7 @@ func rounded(x float64, digits int) float64 {
 	return x
 }
 
-// figure gives x to three significant digits, with thousands set apart.
+// figure formats x with three significant digits, and with commas between thousands.
 func figure(x float64) string {
 	switch {
 	case math.IsNaN(x):

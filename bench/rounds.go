@@ -39,8 +39,8 @@ func (o *options) runRounds(ctx context.Context, out io.Writer) (string, error) 
 	return output.String(), failures
 }
 
-// jobs returns the cases of one round. The speed of a machine drifts, so the two sides of a
-// target run one after the other, and every second round runs backwards.
+// jobs returns the jobs of one round. A machine's speed drifts over time, so the two cases that a target
+// compares run one after the other, and every second round runs in reverse order.
 func (o *options) jobs(round int) (jobs []job) {
 	add := func(name string, l load, _ unit) series {
 		i := slices.IndexFunc(jobs, func(j job) bool { return j.Case == name })
@@ -69,11 +69,11 @@ func (o *options) jobs(round int) (jobs []job) {
 	return jobs
 }
 
-// jobVariable holds the job of a child process.
+// jobVariable is the environment variable that passes a job to a child process.
 const jobVariable = "BCRB_BENCH_JOB"
 
-// spawn runs the job in a process of its own, so that its CPU time, peak memory and sockets are
-// its own too. The stores go in a new folder inside j.Dir, which is removed afterwards.
+// spawn runs the job in a child process, so that the CPU time, peak memory and sockets that it measures
+// belong to this job alone. The stores go in a new folder inside j.Dir, which is removed afterwards.
 func (j job) spawn(ctx context.Context, out io.Writer) error {
 	program, err := os.Executable()
 	if err != nil {
@@ -83,8 +83,8 @@ func (j job) spawn(ctx context.Context, out io.Writer) error {
 	if j.Dir, err = os.MkdirTemp(parent, "bcrb-bench-"); err != nil {
 		return err
 	}
-	encoded, _ := json.Marshal(j) // it holds only strings and numbers
-	// This ends a child that is stuck where its own watch cannot reach.
+	encoded, _ := json.Marshal(j) // cannot fail: a job holds only strings and numbers
+	// This timeout ends a child that is stuck in a way that its own auditor cannot detect.
 	ctx, cancel := context.WithTimeout(ctx, j.Timeout*time.Duration(3+len(j.Loads)))
 	defer cancel()
 	cmd := exec.CommandContext(ctx, program)

@@ -11,8 +11,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A spec says what runs and how it is driven. It is parsed from a case's name, such as
-// "bcrb,n=16,size=32". What the name leaves out is set to what suits the system best.
+// A spec says which system runs, and how it is driven. It is parsed from a case's name, such as
+// "bcrb,n=16,size=32". Settings that the name leaves out get the values that suit the system best.
 type spec struct {
 	system
 	n, size, down    int
@@ -55,7 +55,7 @@ func parseSpec(name string) (s spec, err error) {
 	return s, nil
 }
 
-// complete checks the settings that were given, and chooses the others.
+// complete validates the settings that were given, and chooses values for the others.
 func (s *spec) complete() error {
 	s.senders = cmp.Or(s.senders, s.live())
 	switch {
@@ -80,11 +80,11 @@ func (s *spec) complete() error {
 	return nil
 }
 
-// live is how many correct members are up.
+// live returns how many correct members are running.
 func (s spec) live() int { return s.n - s.down - min(s.bully, 1) }
 
 // memberOf returns the member at which a caller publishes.
 func (s spec) memberOf(caller int) int { return caller % s.senders }
 
-// fit returns how many messages make up the given number of bytes.
+// fit returns how many messages fit in the given number of bytes, but at least one.
 func (s spec) fit(bytes int) int { return max(1, bytes/s.size) }

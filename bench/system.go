@@ -8,21 +8,23 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
 )
 
-// A system is one contender, with one way to publish to it.
+// A system is one of the systems under comparison, together with one way to publish to it.
 type system struct {
-	// start returns once the live members are connected and ready. Nothing stops them: each
-	// case has a process of its own, and they end with it.
+	// start returns once the running members are connected and ready. There is no way to stop them: each case
+	// runs in its own process, and they end with that process.
 	start func(context.Context, *testbed) (publisher, error)
-	// limits returns the number of messages in a call, and in a caller's window, that suit it best.
+	// limits returns the best sizes for this system: the number of messages in one call, and the number that
+	// a caller may have in flight.
 	limits func(spec) (batch, window int)
 
-	ordered   bool // it keeps each sender's order, so the ledger demands that
+	ordered   bool // it keeps each sender's order, so the auditor checks that
 	hasDelay  bool // its members connect through links, which can be delayed
 	hasBully  bool
-	coalesces bool // under a paced load, its callers wait for more messages to fall due
+	coalesces bool // under a paced load, its callers wait to send several messages at once
 }
 
-// A publisher makes one call for a caller. It must not keep msgs.
+// A publisher publishes the messages of one call for the given caller. It must not keep msgs after it
+// returns.
 type publisher func(ctx context.Context, caller int, msgs [][]byte) error
 
 var systems = map[string]system{
@@ -42,14 +44,14 @@ var systems = map[string]system{
 	"disk":            {start: startDisk, limits: batches},
 }
 
-// batches suits a system that takes many messages in a call.
+// batches returns the limits for a system that takes many messages in one call.
 func batches(s spec) (batch, window int) {
 	batch = s.fit(256 << 10)
 	return batch, batch * s.callsUnderWay()
 }
 
-// callsUnderWay is for one caller. About 32 in the group fill the cores, and calls that
-// spend their time on the wire need more.
+// callsUnderWay returns how many calls one caller may have in flight. About 32 in the whole group keep the
+// cores busy. On delayed links more are needed, because calls spend most of their time in transit.
 func (s spec) callsUnderWay() int {
 	if s.delay > 0 {
 		return 16
@@ -57,25 +59,26 @@ func (s spec) callsUnderWay() int {
 	return max(1, 32/s.n)
 }
 
-// singles suits a call that takes one message and blocks. The window is so wide that only the
-// system itself slows its callers, however far ahead of delivery the call returns.
+// singles returns the limits for a blocking call that takes one message. The window is so large that only the
+// system itself slows its callers, however long before delivery the call returns.
 func singles(s spec) (batch, window int) { return 1, s.fit(64 << 20) }
 
-// A testbed is what a system is given to start a group, and what it leaves there for the loads.
+// A testbed holds what a system needs to start a group. The system also records in it the processes and the
+// flooder that the loads need.
 type testbed struct {
 	spec
-	dir     string // empty, and removed afterwards
+	dir     string // an empty folder, which is removed afterwards
 	command string // path of bcrb-node
 	links   *links
-	deliver func(member int, msg []byte) // takes what a member receives
+	deliver func(member int, msg []byte) // called for each message that a member receives
 	fail    func(error)                  // ends the run
 
-	members []*rig.Member // if they have processes of their own
+	members []*rig.Member // set if the members run in their own processes
 	clients []int         // the IDs of other processes whose CPU time counts
 	flooder *flooder      // if the spec has a bully
 }
 
-// follow runs a member's reader, which should never end.
+// follow runs a member's reader on a new goroutine, and fails the run if the reader ever ends.
 func (s *testbed) follow(member int, read func() error) {
 	go func() { s.fail(fmt.Errorf("the reader of member %d ended: %w", member, read())) }()
 }

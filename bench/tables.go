@@ -12,12 +12,12 @@ const (
 	lowRate, highRate load = "2000", "20000"
 )
 
-// A table is a generated part of a page. The figures that it looks up are also what is
-// measured for it, so a new row or column needs no other change.
+// A table is a generated part of a page of the docs. The figures that its cells look up also determine which
+// cases are measured, so a new row or column needs no other change.
 type table struct {
 	name, page string
 	cells      func(lookup) [][]string
-	everyRound bool // the whole suite runs the other tables' cases in half of the rounds
+	everyRound bool // if false, the whole suite runs its cases in only half of the rounds
 }
 
 // tables are in the order in which their cases run.
@@ -95,7 +95,7 @@ var (
 	}}
 )
 
-// A row is a case, and the cells that name it with "|" between them.
+// A row is one case in a table. labels holds the row's leading cells, separated by "|".
 type row struct{ name, labels string }
 
 // rowsOf returns a row for each of the systems, all with the same settings.
@@ -132,7 +132,8 @@ func wait(heading string, l load) column {
 	}}
 }
 
-// grid makes a table of rows and columns. Its corner holds the headings of the rows' labels.
+// grid makes a table with the given rows and columns. corner holds the headings above the rows' labels,
+// separated by "|".
 func grid(corner string, rows []row, columns ...column) func(lookup) [][]string {
 	return func(look lookup) [][]string {
 		cells := [][]string{strings.Split(corner, "|")}
@@ -150,8 +151,8 @@ func grid(corner string, rows []row, columns ...column) func(lookup) [][]string 
 	}
 }
 
-// A target bounds the ratio of one case's median to another's. It is a floor for the
-// throughput of the full load, and a ceiling for the median wait of the idle one.
+// A target is a bound on the ratio of one case's median to another's. For the full load it is a minimum on
+// the ratio of throughputs. For the idle load it is a maximum on the ratio of median waits.
 type target struct {
 	what, ours, theirs string
 	load               load
@@ -180,7 +181,7 @@ func targetCells(look lookup) [][]string {
 		ratio, verdict := ours.median()/theirs.median(), "not measured"
 		if margin := direction * (ratio - t.bound); margin >= 0 {
 			verdict = "met"
-		} else if margin < 0 { // and not NaN
+		} else if margin < 0 { // NaN fails both tests, and stays "not measured"
 			verdict = "missed"
 		}
 		cells = append(cells, []string{t.what, ours.String(), theirs.String(), figure(ratio), fmt.Sprint(goal, " ", t.bound), verdict})

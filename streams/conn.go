@@ -15,18 +15,20 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
-// A conn is a stream with a member. It is reset when its context ends, and fails when
-// its connection has gone silent, or when the stream alone has stalled. Every read is owed
-// an answer or a heartbeat, so any read that blocks for long may be a stall.
+// A conn wraps one stream with a member. The stream is reset when its context ends. It also fails if its
+// whole connection has gone silent, or if this stream alone has stalled.
+//
+// Whenever we read, the peer owes us either an answer or a heartbeat. So any read that blocks for long may be
+// a stall.
 type conn struct {
 	stream  network.Stream
 	reader  *bufio.Reader
 	monitor *livenessMonitor
-	count   *atomic.Uint64 // of the bytes read, if not nil
+	count   *atomic.Uint64 // if not nil, counts the bytes read
 	close   func()
 
 	reads, writes *stall.Timer
-	stalled       atomic.Pointer[error] // why we reset it, if it stalled
+	stalled       atomic.Pointer[error] // set if we reset the stream because it stalled
 }
 
 func (l *link) attach(ctx context.Context, s network.Stream, buffer int) *conn {
@@ -57,7 +59,7 @@ func (c *conn) Read(p []byte) (int, error) {
 	return n, c.explain(err)
 }
 
-// explain gives the reason why we ended the stream, if we did.
+// explain replaces a stream's error with our own reason for ending the stream, if we ended it.
 func (c *conn) explain(err error) error {
 	if cause := c.stalled.Load(); err != nil && cause != nil {
 		return *cause
@@ -65,8 +67,8 @@ func (c *conn) explain(err error) error {
 	return c.monitor.explain(err)
 }
 
-// send writes in pieces. The peer sees nothing of a piece until all of it is there,
-// and yamux gives up on the connection if one takes long to leave.
+// send writes a message in pieces of pieceBytes. The peer sees nothing of a write until all of it has
+// arrived, and yamux closes the connection if a single write takes too long to send.
 func (c *conn) send(message []byte) error {
 	for piece := range slices.Chunk(message, pieceBytes) {
 		c.writes.Start()
@@ -79,7 +81,7 @@ func (c *conn) send(message []byte) error {
 	return nil
 }
 
-// refuse tells the peer why, and returns the refusal as an error.
+// refuse sends a refusal to the peer, and returns the refusal as an error.
 func (c *conn) refuse(refusal *wire.Refusal) error {
 	if c.send(wire.AppendReply(nil, refusal)) == nil {
 		awaitHangUp(c.stream, c)
@@ -87,7 +89,8 @@ func (c *conn) refuse(refusal *wire.Refusal) error {
 	return refusal
 }
 
-// awaitHangUp waits for the peer to hang up, as a reset could overtake our last words.
+// awaitHangUp closes our side of a stream and waits for the peer to close its side. If we reset the stream at
+// once, the reset could overtake the last bytes that we wrote.
 func awaitHangUp(s network.Stream, r io.Reader) {
 	_ = s.CloseWrite()
 	_, _ = io.CopyN(io.Discard, r, smallBuffer)
@@ -102,7 +105,8 @@ func (c *conn) duplex(ctx context.Context, read, write func(context.Context) err
 	})
 }
 
-// both runs two tasks until either ends, and returns why that did.
+// both runs two tasks concurrently. When either ends, it cancels the other, waits for it, and returns the
+// first task's error.
 func both(ctx context.Context, one, other func(context.Context) error) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	var beside sync.WaitGroup
@@ -112,8 +116,8 @@ func both(ctx context.Context, one, other func(context.Context) error) error {
 	return context.Cause(ctx)
 }
 
-// untilBeat puts all heartbeats on one grid of the clock, so that an idle process
-// wakes once for all its streams and not once for each.
+// untilBeat returns the time until the next heartbeat. All heartbeats fall on multiples of one interval, so
+// that an idle process wakes once for all its streams, and not once for each.
 func untilBeat() time.Duration {
 	now := time.Now()
 	return now.Truncate(heartbeat).Add(heartbeat).Sub(now)

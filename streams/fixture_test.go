@@ -34,7 +34,7 @@ func eventually(t *testing.T, what string, holds func() bool) {
 	}
 }
 
-// A cluster is some identities, each with a host that admits anyone.
+// A cluster is a set of identities, each with a host that accepts connections from anyone.
 type cluster struct {
 	*testing.T
 	ids    []*keys.Identity
@@ -52,7 +52,7 @@ func newCluster(t *testing.T, size int, opts ...libp2p.Option) *cluster {
 	return c
 }
 
-// onlyQUIC is for a cast on loopback.
+// onlyQUIC makes a cluster's hosts use only QUIC, on loopback.
 var onlyQUIC = libp2p.ChainOptions(libp2p.NoListenAddrs, libp2p.ListenAddrStrings("/ip4/127.0.0.1/udp/0/quic-v1"), libp2p.Transport(libp2pquic.NewTransport))
 
 func groupOf(ids []*keys.Identity) *keys.Group {
@@ -63,7 +63,7 @@ func groupOf(ids []*keys.Identity) *keys.Group {
 	return must(keys.NewGroup("test", members))
 }
 
-// deal makes a key for a group, and returns its members by number, not yet started.
+// deal makes a group key, and returns the group's members by number. They are not started yet.
 func (c *cluster) deal(group *keys.Group, ids []*keys.Identity) []*testMember {
 	cert, shares, err := keys.Deal(group, ids)
 	if err != nil {

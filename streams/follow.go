@@ -21,7 +21,8 @@ import (
 
 var errDirectPath = errors.New("moving from a relay to a direct connection")
 
-// follow keeps a stream open on the peer's log until the mesh closes.
+// follow keeps a stream open on the peer's log until the mesh closes. It dials the peer when necessary, and
+// records in the link's state why the stream is down.
 func (l *link) follow() {
 	for pause := firstRedial; ; pause = min(2*pause, lastRedial) {
 		began := time.Now()
@@ -47,8 +48,9 @@ func (l *link) follow() {
 	}
 }
 
-// backOff waits between two attempts, for about pause or until the peer shows a sign of
-// life. The jitter keeps two members from dialling each other in step.
+// backOff waits between two attempts to open a stream: for about pause, or until sign is raised because the
+// peer has shown that it is up. The random jitter keeps two members from dialling each other at the same
+// moments.
 func (l *link) backOff(pause time.Duration, sign task.Signal) error {
 	if err := task.Sleep(l.ctx, firstRedial/2+rand.N(firstRedial/2)); err != nil {
 		return err
@@ -61,7 +63,8 @@ func (l *link) backOff(pause time.Duration, sign task.Signal) error {
 	return l.ctx.Err()
 }
 
-// handleRefusal acts on what a peer says about us, as far as it can be believed.
+// handleRefusal acts on a peer's reason for refusing our stream. The peer may be lying, so the node halts
+// only on the word of more than f peers.
 func (l *link) handleRefusal(err error) {
 	refusal, ok := errors.AsType[*wire.Refusal](err)
 	switch {
@@ -111,7 +114,8 @@ func (l *link) followOnce(ctx context.Context) error {
 	return l.followOn(ctx, c, &cursor, l.receive)
 }
 
-// followOn passes each chunk on c to take, and moves at past it, until c fails.
+// followOn reads the log from c until the stream fails. It moves the cursor "at" past each chunk, and passes
+// the chunk to take.
 func (l *link) followOn(ctx context.Context, c *conn, at *Cursor, take func(context.Context, Chunk) error) error {
 	defer c.close()
 	return c.duplex(ctx,
@@ -146,7 +150,8 @@ func (l *link) readLog(ctx context.Context, c *conn, at *Cursor, take func(conte
 	}
 }
 
-// nextChunk reads a chunk or a heartbeat, and updates the end of the log as claimed.
+// nextChunk reads a chunk, or a heartbeat, which is a chunk without frames. It sets *end to the length that
+// the peer claims its log has.
 func (l *link) nextChunk(ctx context.Context, c *conn, at Cursor, end *uint64) (Chunk, error) {
 	if *end > at.Position {
 		defer l.expectMore()()
@@ -169,22 +174,22 @@ func (l *link) nextChunk(ctx context.Context, c *conn, at Cursor, end *uint64) (
 	return chunk, err
 }
 
-// expectMore notes that the peer owes us bytes, until done is called.
+// expectMore records that the peer is in the middle of sending us something, until done is called.
 func (l *link) expectMore() (done func()) {
 	l.receiving.Add(1)
 	return func() { l.receiving.Add(-1) }
 }
 
-// readChunk hashes and verifies here, on the link's own goroutine. That spreads the
-// work over the cores and still keeps each log in order.
+// readChunk reads a chunk's frames, hashes them and verifies their ciphertexts. Doing that on each link's own
+// goroutine spreads the work over the cores, and still keeps each log in order.
 func (l *link) readChunk(ctx context.Context, c *conn, header wire.ChunkHeader, at Cursor) (Chunk, error) {
 	chunk := Chunk{Frames: make([]Incoming, header.Frames), Mark: header.Mark}
 	hash, room := at.Hash, wire.MaxCiphertext
 	for i := range chunk.Frames {
 		frame, data, err := wire.ReadFrame(c.reader, l.member, len(l.links), room)
 		if err != nil {
-			if len(data) > 0 { // a few bytes made us find room for all these
-				_ = l.repeatLimit.WaitN(ctx, len(data)) // err is the better cause to report
+			if len(data) > 0 { // charge for the buffer that the frame's header made us allocate
+				_ = l.repeatLimit.WaitN(ctx, len(data)) // err is the more useful error to return
 			}
 			return Chunk{}, err
 		}
@@ -206,8 +211,9 @@ func (l *link) readChunk(ctx context.Context, c *conn, header wire.ChunkHeader, 
 	return chunk, nil
 }
 
-// chargeInit lets each slot be checked once for free. Faults cannot limit the rest,
-// since a peer that hangs up before the end of each chunk commits none.
+// chargeInit limits the work of verifying a peer's ciphertexts. The first check of each slot is free, and any
+// other is charged to the repeat limit. Counting faults could not limit this work, because a peer that hangs
+// up before the end of every chunk commits no provable fault.
 func (l *link) chargeInit(ctx context.Context, number uint64, size int) error {
 	if number > l.checked && number <= l.cfg.Backend.Committed(l.member)+lookAhead {
 		l.checked = number
@@ -228,8 +234,8 @@ func (l *link) checkInit(in *Incoming, data []byte) {
 	}
 }
 
-// sendReports doubles as our heartbeat. While the log is paused we read nothing, so
-// a failed write here is how we learn that the stream is gone.
+// sendReports tells the peer how much of its log we have on disk. The reports are also our heartbeat. While
+// the log is paused we read nothing, so a failed write here is how we learn that the stream has broken.
 func (l *link) sendReports(ctx context.Context, c *conn) error {
 	beat := time.NewTimer(heartbeat)
 	defer beat.Stop()
@@ -253,8 +259,8 @@ func (l *link) sendReports(ctx context.Context, c *conn) error {
 	}
 }
 
-// reportInterval grows with the group, because reports to every peer would otherwise make up half of a
-// large group's packets.
+// reportInterval returns the least time between two reports to one peer. It grows with the group, because
+// reports to every peer would otherwise make up half of a large group's packets.
 func (m *Mesh) reportInterval() time.Duration {
 	return min(reportGap*time.Duration(max(len(m.links)/4, 1)), heartbeat/2)
 }

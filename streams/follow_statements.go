@@ -10,8 +10,9 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
-// FollowStatements keeps a stream open on every peer's statements from now on. Ours
-// are served without it. It does nothing the second time, or without [Config.Statements].
+// FollowStatements keeps a stream open on every peer's statements from now on. Our own statements are served
+// whether or not it is called. It does nothing if it has been called before, or if [Config.Statements] is
+// nil.
 func (m *Mesh) FollowStatements() {
 	if m.cfg.Statements == nil || m.followingStatements.Swap(true) {
 		return
@@ -23,7 +24,8 @@ func (m *Mesh) FollowStatements() {
 	}
 }
 
-// followStatements leaves the dialling, and the account of what is wrong, to follow.
+// followStatements keeps a stream open on the peer's statements until the mesh closes. It neither dials nor
+// reports link errors, because follow does both.
 func (l *link) followStatements() {
 	for pause := firstRedial; ; pause = min(2*pause, lastRedial) {
 		began := time.Now()
@@ -49,7 +51,7 @@ func (l *link) followStatementsOnce(ctx context.Context) error {
 		return err
 	}
 	defer c.close()
-	c.count = nil // what is received tells how a log or a repair is getting on
+	c.count = nil // link.received measures only the progress of logs and repair
 	return c.duplex(ctx,
 		func(ctx context.Context) error { return l.readStatements(ctx, c) },
 		func(ctx context.Context) error { return l.sendBeats(ctx, c) })
@@ -73,7 +75,7 @@ func (l *link) readStatements(ctx context.Context, c *conn) error {
 	}
 }
 
-// takeStatements checks the chunk that follows a mark, and passes it on.
+// takeStatements verifies a chunk of statements that follows the mark "after", and passes it to the backend.
 func (l *link) takeStatements(ctx context.Context, after Mark, chunk wire.StatementChunk) error {
 	position, hash := after.Position+uint64(len(chunk.Statements)), after.Hash
 	for _, statement := range chunk.Statements {
@@ -101,7 +103,7 @@ func (l *link) takeStatements(ctx context.Context, after Mark, chunk wire.Statem
 	return l.cfg.Statements.Hear(ctx, l.member, chunk.Statements, mark)
 }
 
-// chargeStatements is for those that are sent or heard once again.
+// chargeStatements charges the repeat limit for statements that we send or receive a second time.
 func (l *link) chargeStatements(ctx context.Context, statements [][]byte) error {
 	cost := 0
 	for _, statement := range statements {
@@ -110,7 +112,8 @@ func (l *link) chargeStatements(ctx context.Context, statements [][]byte) error 
 	return l.repeatLimit.WaitN(ctx, cost)
 }
 
-// sendBeats is also how we learn that the stream is gone while the backend blocks.
+// sendBeats sends heartbeats on a stream of statements. While the backend blocks we read nothing, so a failed
+// write here is how we learn that the stream has broken.
 func (l *link) sendBeats(ctx context.Context, c *conn) error {
 	for {
 		if err := task.Sleep(ctx, untilBeat()); err != nil {
@@ -132,9 +135,12 @@ func (l *link) heardMark() Mark {
 	return l.cfg.Statements.HeardMark(l.member)
 }
 
-// openLogAfterMark shows the peer the mark of its statements first, since the log's
-// handshake counts toward its start. The log's protocol is agreed on even before that:
-// a peer could otherwise begin to serve both just after it had turned the mark away.
+// openLogAfterMark opens a peer's log when we hold a mark of that peer's statements. It shows the peer that
+// mark before the log's handshake, because the handshake counts towards the peer's start, and a stale copy
+// must halt before it starts.
+//
+// The log's protocol is negotiated even before the mark is shown. Otherwise a peer that is just starting
+// could reject the stream for the mark as unknown, and accept the log's stream a moment later.
 func (l *link) openLogAfterMark(ctx context.Context, at Cursor, mark Mark) (*conn, error) {
 	c, err := l.newConn(ctx, l.agreeOnLog)
 	if err != nil {
@@ -156,7 +162,7 @@ func (l *link) showMark(ctx context.Context, mark Mark) error {
 	if err == nil {
 		c.close()
 	}
-	if errors.Is(err, errNotServed) { // it runs a release that makes no statements
+	if errors.Is(err, errNotServed) { // the peer runs a release that has no statements
 		return nil
 	}
 	return err

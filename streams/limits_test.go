@@ -15,8 +15,8 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// unstartedLink returns member 0 and its link to member 1, on a mesh that never runs. The
-// link's waste is not refilled, so wasted tells how much has been charged.
+// unstartedLink returns member 0 and its link to member 1, on a mesh that is never started. The link's repeat
+// limit does not refill, so charged returns how many bytes have been charged to it.
 func unstartedLink(t *testing.T) (m *testMember, l *link, charged func() int) {
 	m = newCluster(t, 2).group()[0]
 	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m})
@@ -31,7 +31,7 @@ func connOver(data []byte) *conn { return &conn{reader: bufio.NewReader(bytes.Ne
 func TestOnlyTheFirstCheckOfASlotIsFree(t *testing.T) {
 	_, l, charged := unstartedLink(t)
 	const size = 200
-	// hangUpAfter sends INITs in a chunk that never ends, which proves no fault.
+	// hangUpAfter sends INITs in a chunk that is cut off before its end, which is not a provable fault.
 	hangUpAfter := func(numbers ...uint64) {
 		var data []byte
 		for _, number := range numbers {
@@ -91,7 +91,7 @@ func TestOnlyTheFirstRepairOfASlotIsOnTheRepairLimit(t *testing.T) {
 	}
 }
 
-// Without a pace, each would run to the end of its input and never see the deadline.
+// Without a rate limit, each reader would reach the end of its input before the deadline.
 func TestHeartbeatsAndReportsArePaced(t *testing.T) {
 	_, l, _ := unstartedLink(t)
 	const count = 10 * idlePerSecond

@@ -18,66 +18,68 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A link is all that a mesh keeps for one peer. Each has its own goroutines, limits
-// and buffers, so no peer can hold up another.
+// A link holds everything that a mesh keeps for one peer. Each link has its own goroutines, limits and
+// buffers, so no peer can hold up another.
 type link struct {
 	*Mesh
 	member int
 	id     peer.ID
 	name   string
 
-	// Both directions draw on these.
+	// These limits apply to both directions. repeatLimit bounds the work that the peer makes us do twice, and
+	// idle bounds its heartbeats and reports.
 	repeatLimit *rate.Limiter
 	idle        *rate.Limiter
 
 	twinLog rate.Sometimes
 
-	// Following its log.
-	checked uint64        // the highest INIT that was checked free of charge; follow's own
-	end     atomic.Uint64 // the length that it last claimed
-	stored  atomic.Uint64 // how much of it we have on disk
-	report  task.Signal   // stored has moved
-	redial  task.Signal   // it has just shown a sign of life
-	// What it has said to our handshakes; follow's own.
+	// State for following the peer's log.
+	checked uint64        // the highest slot whose INIT was verified for free; only for follow
+	end     atomic.Uint64 // the length that the peer last claimed for its log
+	stored  atomic.Uint64 // how much of the peer's log we have on disk
+	report  task.Signal   // raised when stored has changed
+	redial  task.Signal   // raised when the peer shows that it is up
+	// Whether the peer has accepted a handshake of ours, and whether it has refused one because it has pruned
+	// what we lack. Only follow uses these.
 	accepted, pruned bool
 
-	// From its log and its answers to repair.
+	// These cover the peer's log and its answers to repair requests.
 	received  atomic.Uint64
-	receiving atomic.Int32 // streams on which it has promised more
-	slowUntil atomic.Int64 // on Mesh.clock: it may still be sending the others what we have had
+	receiving atomic.Int32 // how many streams it is in the middle of sending on
+	slowUntil atomic.Int64 // on Mesh.clock; until then it may still be sending a slow chunk to others
 
-	// Serving ours.
-	passed      atomic.Uint64 // how much of it the peer has on disk
-	unreported  atomic.Uint64 // about how many bytes we have sent beyond that
+	// State for serving our log to the peer.
+	passed      atomic.Uint64 // how much of our log the peer has on disk
+	unreported  atomic.Uint64 // about how many bytes we have sent beyond passed
 	handshakes  *rate.Limiter
 	requests    *rate.Limiter
 	repairLimit *rate.Limiter
-	serving     sync.Mutex // held for the life of the one stream that is served
-	sent        uint64     // the furthest that we have sent; under serving
-	greeted     bool       // under serving
+	serving     sync.Mutex // held while our log is served, which is on one stream at a time
+	sent        uint64     // the furthest position that we have sent; guarded by serving
+	greeted     bool       // the peer's handshake has been counted; guarded by serving
 	answering   chan struct{}
 
-	// Statements, its and ours.
-	statementsRead    uint64      // the most that one stream has brought; hear's own
-	retryStatements   task.Signal // it has just shown a sign of life
-	servingStatements sync.Mutex  // held for the life of the one stream that is served
-	statementsSent    int         // the most that we have sent; under saying
+	// State for the peer's statements and ours.
+	statementsRead    uint64      // the most that any one stream has brought; only for followStatements
+	retryStatements   task.Signal // raised when the peer shows that it is up
+	servingStatements sync.Mutex  // held while our statements are served, on one stream at a time
+	statementsSent    int         // the most that we have sent; guarded by servingStatements
 
 	stateMu  sync.Mutex
 	state    LinkState
 	session  logSession
-	monitors map[string]*livenessMonitor // by connection
-	// The latest stall of any of its streams.
+	monitors map[string]*livenessMonitor // by connection ID
+	// The latest stall of any stream with this peer.
 	stall     error
 	stalledAt time.Time
-	// cancelStatementStream ends the latest stream that has asked for our statements.
+	// cancelStatementStream ends the latest stream on which the peer follows our statements.
 	cancelStatementStream context.CancelFunc
-	// handshaking ends the latest streams that have asked for our log or statements. Older
-	// ones that are still shaking hands make way.
+	// handshaking holds the functions that cancel the latest streams which asked for our log or statements.
+	// See trackHandshake.
 	handshaking    [maxHandshakes]context.CancelFunc
 	handshakeCount int
-	// repairedUpTo holds, by sender and place in the window, the highest slot whose
-	// ciphertext we have fetched for it.
+	// repairedUpTo holds the highest slot whose ciphertext we have read for this peer's repair requests. It
+	// is indexed by sender, and by slot number modulo the window.
 	repairedUpTo [][protocol.Window]uint64
 }
 
@@ -88,7 +90,7 @@ func newLink(m *Mesh, member int) *link {
 		report:          task.NewSignal(),
 		redial:          task.NewSignal(),
 		retryStatements: task.NewSignal(),
-		answering:       make(chan struct{}, 2), // its last request may not have ended here yet
+		answering:       make(chan struct{}, 2), // two, as the peer's last request may not have ended here yet
 		handshakes:      rate.NewLimiter(handshakesPerSecond, handshakesPerSecond),
 		repairLimit:     rate.NewLimiter(repairBytesPerSecond, repairBurst),
 		requests:        rate.NewLimiter(requestsPerSecond, requestsPerSecond/5),
@@ -103,19 +105,19 @@ func newLink(m *Mesh, member int) *link {
 
 // LinkState describes the streams between us and one peer.
 type LinkState struct {
-	Following bool                // we have a stream on its log
-	Serving   bool                // it has a stream on ours
-	Addr      multiaddr.Multiaddr // where it is, while Following
+	Following bool                // we have a stream open on the peer's log
+	Serving   bool                // the peer has a stream open on our log
+	Addr      multiaddr.Multiaddr // the peer's address, while Following
 	Problem   string              // why we are not Following, or what else is wrong
-	End       uint64              // how long it says that its log is
-	Passed    uint64              // how much of our log it has on disk, as far as we have heard
+	End       uint64              // the length that the peer claims for its log
+	Passed    uint64              // how much of our log the peer has reported to be on its disk
 
-	Silent    bool   // it has stopped answering, on a connection that is not ours to close
-	Received  uint64 // bytes of its log and of its answers to repair
-	Receiving bool   // it is in the middle of sending more
+	Silent    bool   // the peer has stopped answering, on a connection that we may not close
+	Received  uint64 // bytes received of the peer's log and of its answers to repair
+	Receiving bool   // the peer is in the middle of sending more
 }
 
-// Link reports on a member other than ourselves.
+// Link returns the state of our streams with a member, which must not be ourselves.
 func (m *Mesh) Link(member int) LinkState {
 	l := m.links[member]
 	l.stateMu.Lock()
@@ -130,7 +132,7 @@ func (m *Mesh) Link(member int) LinkState {
 	switch {
 	case time.Since(l.session.twinSeen) < silence:
 		state.Problem = twinProblem
-	case state.Silent: // the same words each time, or every second would be news
+	case state.Silent: // give the timeout and not the elapsed time, so that the text stays the same
 		state.Problem = fmt.Sprintf("%v for over %v", errSilent, l.silenceTimeout())
 	case state.Problem == "" && l.stall != nil && time.Since(l.stalledAt) < stall.ReportFor:
 		state.Problem = fmt.Sprintf("%v, and was reopened", l.stall)
@@ -145,7 +147,7 @@ func (l *link) noteStall(err error) {
 	l.stall, l.stalledAt = err, time.Now()
 }
 
-// Stored tells a peer how much of its log we have on disk, so that it can prune.
+// Stored tells a peer how much of its log we have on disk, so that the peer can prune its log.
 func (m *Mesh) Stored(member int, position uint64) {
 	if l := m.links[member]; l.stored.Swap(position) != position {
 		l.report.Raise()
@@ -158,8 +160,8 @@ func (l *link) update(change func(*LinkState)) {
 	change(&l.state)
 }
 
-// paceIdle is called for each heartbeat and report. They pass no other limit, and
-// without this one a peer could keep a core busy with them.
+// paceIdle limits the rate at which we read heartbeats and reports, and is called for each one. No other
+// limit applies to them, so without it a peer could keep a core busy by sending them.
 func (l *link) paceIdle(ctx context.Context) error {
 	if l.idle.Allow() {
 		return nil

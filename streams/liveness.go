@@ -17,32 +17,33 @@ func silentFor(wait time.Duration) error {
 	return fmt.Errorf("%w for %v", errSilent, wait.Truncate(time.Second))
 }
 
-// A monitor tells a slow connection from a dead one. A heartbeat may queue behind
-// megabytes of another stream, so any byte on any of our streams counts as life.
+// A livenessMonitor tells a slow connection from a dead one. A heartbeat may be queued behind megabytes of
+// another stream, so any byte on any of our streams on the connection counts as a sign of life.
 //
-// It takes the place of deadlines, which would also cost yamux a window update if
-// one passed while its send queue was full.
+// The monitor replaces read deadlines. Those have another drawback: if one passes while yamux's send queue is
+// full, yamux loses a window update.
 type livenessMonitor struct {
 	link *link
 	conn network.Conn
 
-	waiting     atomic.Int32 // reads that are blocked; a pause of our own is no silence
+	waiting     atomic.Int32 // blocked reads; while we are not reading, silence does not count
 	lastByteAt  atomic.Int64 // on Mesh.clock
-	closedAfter atomic.Int64 // the silence for which we closed it, if we did
+	closedAfter atomic.Int64 // if we closed the connection, how long it had been silent
 
-	// QUIC delivers each stream in order, so one packet that a full link drops again and
-	// again silences a stream, while the packets behind it keep arriving.
+	// On QUIC the monitor also counts packets. QUIC delivers each stream in order, so if a full link drops
+	// one packet again and again, that stream falls silent although later packets keep arriving.
 	quic      *quic.Conn // nil on other transports
 	packets   atomic.Uint64
-	countedAt atomic.Int64 // on Mesh.clock
-	packetAt  atomic.Int64 // the last time of counting that a packet has followed
+	countedAt atomic.Int64 // when packets was last read, on Mesh.clock
+	packetAt  atomic.Int64 // the latest countedAt after which a packet arrived
 
-	// Under link.stateMu.
+	// link.stateMu guards these.
 	streams int
 	timer   *time.Timer
 }
 
-// watch returns the pulse of a connection, which lasts until each caller releases it.
+// watch returns the monitor of a connection, and creates one if necessary. The monitor runs until every
+// caller has released it.
 func (l *link) watch(conn network.Conn) *livenessMonitor {
 	l.stateMu.Lock()
 	defer l.stateMu.Unlock()
@@ -86,7 +87,7 @@ func (p *livenessMonitor) read(s network.Stream, b []byte) (int, error) {
 	return n, err
 }
 
-// explain gives the reason why we closed the connection, if we did.
+// explain replaces a stream's error with our own reason for closing the connection, if we closed it.
 func (p *livenessMonitor) explain(err error) error {
 	if quiet := p.closedAfter.Load(); err != nil && quiet > 0 {
 		return silentFor(time.Duration(quiet))
@@ -94,7 +95,7 @@ func (p *livenessMonitor) explain(err error) error {
 	return err
 }
 
-// silent reports whether we have waited longer than a slow link would explain.
+// silent reports whether we have waited for a byte for longer than a slow link could explain.
 func (p *livenessMonitor) silent() bool {
 	quiet := p.quiet()
 	if p.waiting.Load() == 0 || quiet < silence {
@@ -106,7 +107,7 @@ func (p *livenessMonitor) silent() bool {
 	return quiet >= p.link.silenceTimeout()
 }
 
-// countPackets notes whether QUIC has had authentic packets since the last call.
+// countPackets records whether QUIC has received any authenticated packet since the last call.
 func (p *livenessMonitor) countPackets() {
 	if p.quic == nil {
 		return
@@ -124,7 +125,8 @@ func (p *livenessMonitor) check() {
 	superseded := quiet >= silence && slices.ContainsFunc(l.cfg.Host.Network().ConnsToPeer(l.id), func(c network.Conn) bool {
 		return c.ID() != p.conn.ID() && c.Stat().Opened.After(lastHeard)
 	})
-	// On a shared host the connection may be full of bytes that we cannot see.
+	// A shared host gets much longer, because its connection may be full of other protocols' bytes, which we
+	// cannot see.
 	if superseded || p.silent() && (!l.cfg.SharedHost || quiet >= sharedSilence) {
 		p.closedAfter.Store(int64(quiet))
 		_ = p.conn.Close()
@@ -135,15 +137,15 @@ func (p *livenessMonitor) check() {
 	defer l.stateMu.Unlock()
 	if p.streams > 0 {
 		wait := max(silence-quiet, time.Second)
-		if p.quic != nil { // so that we know to within a heartbeat when the last packet came
+		if p.quic != nil { // check at every heartbeat, to know when the last packet came
 			wait = min(wait, untilBeat())
 		}
 		p.timer.Reset(wait)
 	}
 }
 
-// dropIdleConns closes older connections that carry no stream of ours. They may have
-// died unnoticed, and libp2p would go on choosing them for new streams.
+// dropIdleConns closes the connections to the peer that were opened before the given time and carry no stream
+// of ours. They may have died unnoticed, and libp2p would keep choosing them for new streams.
 func (l *link) dropIdleConns(before time.Time) {
 	if l.cfg.SharedHost {
 		return
@@ -158,8 +160,9 @@ func (l *link) dropIdleConns(before time.Time) {
 	}
 }
 
-// silenceTimeout is the longest silence of a live peer. Bulk data to or from any member
-// may be filling the link that they all share.
+// silenceTimeout returns the longest silence that we expect from a live peer. It is longer while bulk data is
+// moving to or from any member, because that data may be filling the network link that all our connections
+// share.
 func (m *Mesh) silenceTimeout() time.Duration {
 	if slices.ContainsFunc(m.links, func(l *link) bool { return l != nil && l.carriesBulk() }) {
 		return m.busySilenceTimeout()
@@ -176,5 +179,5 @@ func (l *link) carriesBulk() bool {
 		l.clock() < time.Duration(l.slowUntil.Load())
 }
 
-// clock is monotonic, and fits an atomic.
+// clock returns the time since the mesh was made. It is monotonic, and fits in an atomic integer.
 func (m *Mesh) clock() time.Duration { return time.Since(m.made) }

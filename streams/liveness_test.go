@@ -10,8 +10,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 )
 
-// muteStream returns a stream of l's on which we wait, to a peer that says nothing
-// unless the test does.
+// muteStream opens a stream on l and blocks in a read from it. The peer sends only what the test writes to
+// theirs.
 func muteStream(m *testMember, l *link) (ours *conn, theirs network.Stream, failed <-chan error) {
 	c, arrived, result := m.cluster, make(chan network.Stream, 1), make(chan error, 1)
 	c.hosts[l.id].SetStreamHandler("/mute", func(s network.Stream) { arrived <- s })
@@ -20,7 +20,7 @@ func muteStream(m *testMember, l *link) (ours *conn, theirs network.Stream, fail
 	}
 	ours = l.attach(c.Context(), must(m.host.NewStream(c.Context(), l.id, "/mute")), smallBuffer)
 	c.Cleanup(ours.close)
-	ours.monitor.timer.Stop() // the test says when time has passed
+	ours.monitor.timer.Stop() // the test calls check itself
 	must(ours.stream.Write([]byte{0}))
 	go func() {
 		_, err := io.Copy(io.Discard, ours)
@@ -84,9 +84,9 @@ func TestQUICPacketsCountAsLifeForAWhile(t *testing.T) {
 	m.mesh = New(Config{Host: m.host, Keyring: m.ring, Backend: m})
 	ours, _, _ := muteStream(m, m.mesh.links[1])
 	p := ours.monitor
-	p.countPackets() // those of the handshake
+	p.countPackets() // count the packets of the handshake
 	for _, c := range []struct {
-		bytes, packets time.Duration // how long ago the last came
+		bytes, packets time.Duration // how long ago the last byte and the last packet came
 		silent         bool
 	}{
 		{bytes: 2 * silence},

@@ -1,10 +1,14 @@
-// Package streams gives each pair of members a reliable, authenticated FIFO
-// channel. A [Mesh] keeps one stream open to every peer and follows that peer's log
-// on it, serves our own log likewise, and carries repair requests and the statements
-// that close an epoch. A log's stream that breaks is resumed where it left off, so
-// nothing is lost, repeated or reordered.
+// Package streams gives each pair of members a reliable, authenticated FIFO channel.
 //
-// Most applications want package node instead, which is the [Backend] of a mesh.
+// Each member writes everything that it says in the protocol to its own log. That member is the log's owner,
+// and a peer that reads the log is a follower. A [Mesh] keeps one stream open to every peer to follow that
+// peer's log, and serves our own log to every peer in the same way. If a log's stream breaks, it is resumed
+// where it left off, so nothing is lost, repeated or reordered.
+//
+// A mesh also carries repair requests, which fetch a missing ciphertext or vote, and the statements by which
+// the members close an epoch.
+//
+// Most applications should use package node instead, which provides the [Backend] of a mesh.
 package streams
 
 import (
@@ -31,9 +35,9 @@ import (
 
 var log = logging.Logger("bcrb/streams")
 
-// ErrForked means that our store is behind what this member has said: a peer showed
-// us a mark of ours that our log or our statements do not bear out, or more peers than
-// can be lying have pruned frames that we lack. Going on could contradict what was said.
+// ErrForked means that our store has forgotten something that this member said, so going on could contradict
+// it. There are two kinds of evidence. Either a peer showed us a mark of ours that does not match our log or
+// our statements, or more than f peers have pruned frames that we had confirmed and now lack.
 var ErrForked = errors.New("this member has said more than its store remembers")
 
 // Config describes a mesh. All fields but the last two are required.
@@ -43,10 +47,12 @@ type Config struct {
 	// Connect makes one attempt to connect Host to a member, unless it is connected.
 	Connect func(ctx context.Context, member int) error
 	Backend Backend
-	// SharedHost says that other groups or protocols use Host's connections too. The
-	// mesh then never lets a stream of its own block them, and gives the transports ten
-	// minutes to close one that has gone silent. But once a newer connection with that
-	// peer has come, it closes one on which its own streams have been quiet for 7 s.
+	// SharedHost says that other groups or protocols also use Host's connections. The mesh then never lets
+	// one of its own streams block a connection. It also leaves a silent connection open for ten minutes, so
+	// that the transport can close it first.
+	//
+	// There is one exception. Once a newer connection with the same peer exists, the mesh closes an older one
+	// on which its own streams have been silent for 7 s.
 	SharedHost bool
 	// Statements, if set, lets the group close its epoch.
 	Statements StatementBackend
@@ -65,15 +71,16 @@ type Mesh struct {
 	notifiee network.NotifyBundle
 
 	tasks *task.Group
-	ctx   context.Context // that of tasks
+	ctx   context.Context // the context of tasks
 
 	made    time.Time
-	started chan struct{} // closed when no handshake is awaited
+	started chan struct{} // closed once enough handshakes have been made
 
 	mu sync.Mutex
-	// The handshakes still needed, on our log and on the others'.
+	// How many more handshakes are needed to start: from followers of our log, and with owners of the other
+	// logs.
 	awaitedFollowers, awaitedOwners int
-	pruners                         []string // who say that they have pruned what we lack
+	pruners                         []string // the peers who say that they have pruned frames that we lack
 }
 
 // New returns a mesh that does nothing until Start.
@@ -116,13 +123,13 @@ func (m *Mesh) Start() error {
 		m.tasks.Stop(nil)
 		return fmt.Errorf("this host already runs a node of group %q", m.cfg.Keyring.Group().Name())
 	}
-	if m.cfg.Statements != nil { // before the log, whose followers rely on that
+	if m.cfg.Statements != nil { // set first: a follower that finds the log served assumes that this is too
 		handlers.Set(h, wire.ClosingProtocol(group), m.handler((*link).serveStatements))
 	}
 	handlers.Set(h, wire.RepairProtocol(group), m.handler((*link).answerRepair))
 	handlers.Set(h, wire.LogProtocol(group), m.handler((*link).serve))
 	h.Network().Notify(&m.notifiee)
-	if !m.cfg.SharedHost { // which may yet start the group that it is asked for
+	if !m.cfg.SharedHost { // a shared host may yet start the group that a peer asks for
 		h.SetStreamHandler(wire.AnyLog, m.refuseUnknownGroup)
 	}
 	for _, l := range m.links {
@@ -142,7 +149,7 @@ func (m *Mesh) Close() {
 		own := wire.LogProtocol(m.greeting.Group)
 		servesOther := func(id libp2p.ID) bool { return id != own && strings.HasPrefix(string(id), string(wire.AnyLog)+"/") }
 		if !slices.ContainsFunc(h.Mux().Protocols(), servesOther) {
-			h.RemoveStreamHandler(wire.AnyLog) // first, or it would call our own group another
+			h.RemoveStreamHandler(wire.AnyLog) // first, or it would tell our own members that we run another group
 		}
 		handlers.Remove(h, wire.RepairProtocol(m.greeting.Group))
 		handlers.Remove(h, own)
@@ -153,9 +160,9 @@ func (m *Mesh) Close() {
 	m.tasks.Wait()
 }
 
-// Started is closed once n-f-1 peers have shown us their marks, and as many have
-// accepted our place in their logs. Until then the store may be a stale copy, so the
-// mesh passes on no frames, and the caller must add none to its log.
+// Started returns a channel that is closed once n-f-1 peers have shown us the marks that they hold of our
+// log, and n-f-1 peers have accepted our position in their logs. Until then the store may be a stale copy. So
+// the mesh passes no frames to the backend, and the caller must add none to its own log.
 func (m *Mesh) Started() <-chan struct{} { return m.started }
 
 func (m *Mesh) countHandshake(awaited *int) {
@@ -167,8 +174,9 @@ func (m *Mesh) countHandshake(awaited *int) {
 	}
 }
 
-// countPruned halts the node once a correct member must be among those who say so. A
-// correct one prunes only what we have reported to be on our disk.
+// countPruned records a peer's claim that it has pruned frames which we lack. A correct member prunes only
+// what we have reported to be on our disk. So once f+1 peers say this, at least one of them is right that we
+// have lost data, and the node halts.
 func (m *Mesh) countPruned(name string) {
 	m.mu.Lock()
 	m.pruners = append(m.pruners, name)
@@ -179,8 +187,8 @@ func (m *Mesh) countPruned(name string) {
 	}
 }
 
-// A prunedError rests on the word of f+1 members, and not on a proof. It unwraps to their
-// refusal too, so that a backend which no longer trusts those members can ignore it.
+// A prunedError is an ErrForked that rests on the word of f+1 members, and not on a proof. It also unwraps to
+// their refusal, so that a backend which no longer trusts those members can recognize and ignore it.
 type prunedError struct{ error }
 
 func (e prunedError) Unwrap() []error { return []error{e.error, &wire.Refusal{Cause: wire.Pruned}} }
@@ -190,12 +198,14 @@ func forked(evidence string) error {
 		"its store must never run again, though its history can still be exported", ErrForked, evidence)
 }
 
-// handler admits members only, and makes Close wait for the stream.
+// handler returns a stream handler that refuses anyone who is not a member. Close waits for the streams that
+// it is handling.
 func (m *Mesh) handler(handle func(*link, network.Stream) error) network.StreamHandler {
 	return func(s network.Stream) {
 		l := m.linkTo(s.Conn())
 		if l == nil {
-			refuseStream(s, func(wire.Greeting) bool { return true }) // a stranger learns nothing, not even that it guessed right
+			// A non-member must not learn that we run this group.
+			refuseStream(s, func(wire.Greeting) bool { return true })
 			return
 		}
 		handled := m.tasks.Do(func() {
@@ -210,7 +220,8 @@ func (m *Mesh) handler(handle func(*link, network.Stream) error) network.StreamH
 	}
 }
 
-// linkTo returns nil unless the connection leads to another member.
+// linkTo returns the link to the member at the other end of a connection, or nil if that peer is not another
+// member.
 func (m *Mesh) linkTo(c network.Conn) *link {
 	if member, ok := m.cfg.Keyring.Group().Number(c.RemotePeer()); ok {
 		return m.links[member]
@@ -218,7 +229,7 @@ func (m *Mesh) linkTo(c network.Conn) *link {
 	return nil
 }
 
-// check compares a peer's greeting with ours.
+// check compares a peer's greeting with ours, and returns a refusal if they differ.
 func (m *Mesh) check(g wire.Greeting) *wire.Refusal {
 	switch {
 	case g.Version != wire.Version:
@@ -235,8 +246,10 @@ func otherVersion(g wire.Greeting) *wire.Refusal {
 	return &wire.Refusal{Cause: wire.OtherVersion, Detail: fmt.Sprintf("it has %d, you have %d", wire.Version, g.Version)}
 }
 
-// refuseUnknownGroup serves all groups on the host, and works on after Close. A member
-// that fell back on it just before its group started is left to try again.
+// refuseUnknownGroup handles the fallback protocol, which a peer reaches when this host does not serve its
+// group. One handler serves all groups on the host, so it must keep working after Close.
+//
+// A member may have fallen back just before its group started here. It gets no refusal, and will try again.
 func (m *Mesh) refuseUnknownGroup(s network.Stream) {
 	refuseStream(s, func(g wire.Greeting) bool {
 		stranger := g.Group == m.greeting.Group && m.linkTo(s.Conn()) == nil
@@ -244,10 +257,11 @@ func (m *Mesh) refuseUnknownGroup(s network.Stream) {
 	})
 }
 
-// refuseStream reads a greeting from anyone, and refuses it if that is deserved.
+// refuseStream reads a greeting from any peer, and sends a refusal if deserved returns true. It always resets
+// the stream.
 func refuseStream(s network.Stream, deserved func(wire.Greeting) bool) {
 	defer func() { _ = s.Reset() }()
-	_ = s.SetDeadline(time.Now().Add(silence)) // fails only on a closed stream, as the rest then will
+	_ = s.SetDeadline(time.Now().Add(silence)) // fails only on a closed stream, where the read fails too
 	greeting, err := wire.ReadGreeting(bufio.NewReaderSize(s, smallBuffer))
 	if err != nil || !deserved(greeting) {
 		return

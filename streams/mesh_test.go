@@ -58,7 +58,7 @@ func TestNoFramesAreTakenUntilEnoughPeersShookHands(t *testing.T) {
 		t.Fatal("started with one peer of three")
 	}
 
-	// Repair is answered meanwhile. Its round trip also gives the log time to arrive.
+	// Repair requests are answered even before the start. This round trip also gives the log time to arrive.
 	slot, want := members[1].publish(100 << 10)
 	var answers []Answer
 	queries := []Query{{Slot: slot, Ciphertext: want.Digest}, {Slot: slot, Ciphertext: protocol.Digest{1}}, {Slot: protocol.Slot{Number: 9}}}
@@ -140,7 +140,8 @@ func TestOwnerHaltsOnItsOwnMark(t *testing.T) {
 	}
 }
 
-// refusalOf sends a request and checks that nothing comes after the refusal.
+// refusalOf sends a request, and returns the cause of its refusal. It checks that no bytes follow the
+// refusal.
 func (c *cluster) refusalOf(from, to host.Host, id libp2p.ID, request []byte) wire.Cause {
 	c.Helper()
 	if err := c.connect(c.Context(), from, to.ID()); err != nil {

@@ -12,10 +12,11 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
-// errNotServed matches the error for any protocol that a peer lacks.
+// errNotServed matches, with errors.Is, the error for any protocol that a peer does not serve.
 var errNotServed error = multistream.ErrNotSupported[libp2p.ID]{}
 
-// open starts a stream on an existing connection and sends the greeting and request.
+// open starts a stream on an existing connection, sends the greeting and the request, and reads the peer's
+// reply.
 func (l *link) open(ctx context.Context, request []byte, protocols ...libp2p.ID) (*conn, error) {
 	c, err := l.newConn(ctx, func(ctx context.Context) (network.Stream, error) {
 		return l.cfg.Host.NewStream(ctx, l.id, protocols...)
@@ -59,17 +60,18 @@ func (l *link) openLog(ctx context.Context, at Cursor) (*conn, error) {
 		return l.openLogAfterMark(ctx, at, mark)
 	}
 	own := wire.LogProtocol(l.greeting.Group)
-	if l.cfg.Keyring.Group().Epoch() > 0 { // a peer that is yet to start it runs no other group
+	if l.cfg.Keyring.Group().Epoch() > 0 { // no fallback: the peer may just not have started this epoch yet
 		return l.open(ctx, at.Append(nil), own)
 	}
-	// libp2p picks the fallback without asking if that is all it has heard of, and
-	// what it has heard may be stale. Forgetting it keeps the order of preference.
+	// If the fallback is the only one of the two protocols that libp2p has seen this peer serve, libp2p picks
+	// it without asking. That knowledge may be stale, so remove it, to make libp2p try our own protocol
+	// first.
 	_ = l.cfg.Host.Peerstore().RemoveProtocols(l.id, wire.AnyLog)
 	return l.open(ctx, at.Append(nil), own, wire.AnyLog)
 }
 
-// agreeOnLog returns a stream that the peer has accepted for its log. The host's own
-// NewStream may leave that until the first write.
+// agreeOnLog opens a stream and waits until the peer has accepted the log's protocol on it. The host's own
+// NewStream may put off that negotiation until the first write.
 func (l *link) agreeOnLog(ctx context.Context) (network.Stream, error) {
 	s, err := l.cfg.Host.Network().NewStream(ctx, l.id)
 	if err != nil {

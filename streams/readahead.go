@@ -13,20 +13,21 @@ import (
 
 var errReadAheadFull = errors.New("enough is read ahead")
 
-// sharesWindow reports whether a stream that we left unread would hold up the others
-// on its connection, as under QUIC's window for the whole connection. A muxer such
-// as yamux has none, and a host of our own leaves room in it.
+// sharesWindow reports whether leaving this stream unread would block the other streams on its connection.
+// That happens on QUIC, which has a flow-control window for the whole connection. A muxer such as yamux has
+// no such window, and a node's own host makes the window large enough.
 func (l *link) sharesWindow(s network.Stream) bool {
 	return l.cfg.SharedHost && s.Conn().ConnState().StreamMultiplexer == ""
 }
 
-// A readAhead takes chunks off a stream as fast as they come, and keeps them for the
-// backend. When it is full the stream is ended, not paused.
+// A readAhead takes chunks off a stream as fast as they arrive, and buffers them for the backend. When the
+// buffer is full, the stream is closed and later reopened, because pausing it would block the whole
+// connection.
 type readAhead struct {
 	chunks  chan Chunk
 	size    atomic.Int64
 	limit   int64
-	drained task.Signal // it is at most half full
+	drained task.Signal // raised when the buffer is less than half full
 }
 
 func newReadAhead(members int) *readAhead {
@@ -44,7 +45,8 @@ func sizeOf(chunk Chunk) int64 {
 	return int64(size)
 }
 
-// put must not be called while it is full. It keeps the chunk that fills it.
+// put buffers a chunk. If that fills the buffer, put still keeps the chunk, but returns errReadAheadFull. It
+// must not be called on a full buffer.
 func (r *readAhead) put(_ context.Context, chunk Chunk) error {
 	r.size.Add(sizeOf(chunk))
 	r.chunks <- chunk
@@ -54,7 +56,7 @@ func (r *readAhead) put(_ context.Context, chunk Chunk) error {
 	return nil
 }
 
-// over reports whether it holds at least that fraction of what it may.
+// over reports whether the buffer is at least 1/divisor full.
 func (r *readAhead) over(divisor int) bool {
 	return r.size.Load() >= r.limit/int64(divisor) || len(r.chunks) >= cap(r.chunks)/divisor
 }
@@ -77,7 +79,8 @@ func (r *readAhead) feed(ctx context.Context, receive func(context.Context, Chun
 	}
 }
 
-// followAhead reads the log through a readAhead, on c and the streams that follow it.
+// followAhead reads the peer's log through a readAhead. It starts on c, and opens a new stream each time a
+// full buffer has drained.
 func (l *link) followAhead(ctx context.Context, c *conn, at *Cursor) error {
 	ahead := newReadAhead(len(l.links))
 	return both(ctx,
@@ -95,8 +98,8 @@ func (l *link) followAhead(ctx context.Context, c *conn, at *Cursor) error {
 		})
 }
 
-// reopen opens the log again once there is room. Meanwhile it shakes hands whenever
-// the peer may have restarted, as that cannot start without our mark.
+// reopen opens the log again once the buffer has room. While it waits, it repeats the handshake whenever the
+// peer may have restarted, because a restarted peer needs to see our mark before it can start.
 func (l *link) reopen(ctx context.Context, ahead *readAhead, at Cursor) (*conn, error) {
 	for ahead.over(2) {
 		select {
@@ -111,7 +114,8 @@ func (l *link) reopen(ctx context.Context, ahead *readAhead, at Cursor) (*conn, 
 				return c, err
 			}
 			c.close()
-			if err := task.Sleep(ctx, reportGap); err != nil { // or two such members would keep waking each other
+			// Or two members in this state would keep waking each other.
+			if err := task.Sleep(ctx, reportGap); err != nil {
 				return nil, err
 			}
 		case <-ctx.Done():

@@ -11,8 +11,8 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Repair puts 1 to 256 queries to a connected peer, and passes each answer to take
-// as it arrives. The peer serves one request of ours at a time.
+// Repair sends 1 to 256 queries to a connected peer, and passes each answer to take as it arrives. The caller
+// should have only one request at a time with each peer, or the peer may refuse.
 func (m *Mesh) Repair(ctx context.Context, member int, queries []Query, take func(Answer) error) (err error) {
 	if len(queries) == 0 || len(queries) > wire.MaxQueries {
 		return fmt.Errorf("a repair request has 1 to %d queries, not %d", wire.MaxQueries, len(queries))
@@ -100,7 +100,8 @@ func (l *link) sendAnswers(c *conn, queries []Query, readies []protocol.Digest) 
 	return c.send(pending)
 }
 
-// ciphertextFor returns nil unless q asks for the very ciphertext that we hold.
+// ciphertextFor returns the ciphertext that we hold for q's slot, or nil if q asks for none or for a
+// different digest.
 func (l *link) ciphertextFor(q Query) ([]byte, error) {
 	if q.Ciphertext == (protocol.Digest{}) {
 		return nil, nil
@@ -109,15 +110,16 @@ func (l *link) ciphertextFor(q Query) ([]byte, error) {
 	if err != nil || held.Data == nil {
 		return nil, err
 	}
-	// Reading it was work, even if it is not the one.
+	// Charge for the read even if the digest does not match, because we have done the work.
 	if err := l.limiterFor(q.Slot).WaitN(l.ctx, len(held.Data)); err != nil || held.Digest != q.Ciphertext {
 		return nil, err
 	}
 	return held.Data, nil
 }
 
-// limiterFor tells catching up from asking for the same again. A correct peer asks only
-// within its window, so it never goes back by a whole one.
+// limiterFor returns the limit to charge for a repair of this slot: the repair limit if the peer is catching
+// up, and the repeat limit if it is asking for the same again. A correct peer asks only for slots within its
+// window, so it never goes back by a whole window.
 func (l *link) limiterFor(slot protocol.Slot) *rate.Limiter {
 	l.stateMu.Lock()
 	defer l.stateMu.Unlock()

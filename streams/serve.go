@@ -15,7 +15,7 @@ import (
 
 var errTooFast = errors.New("too many streams")
 
-// serve shakes hands with a follower and sends it our log.
+// serve does the handshake with a follower, and then sends it our log.
 func (l *link) serve(s network.Stream) error {
 	ctx, cancel := context.WithCancel(l.ctx)
 	defer cancel()
@@ -51,8 +51,9 @@ func (l *link) serve(s network.Stream) error {
 		func(ctx context.Context) error { return l.sendLog(ctx, c, cursor.Position) })
 }
 
-// trackHandshake bounds the handshakes in progress, which a slow link may drag out for any
-// time. It ends the oldest, unless that has been admitted.
+// trackHandshake limits how many handshakes one peer can have in progress. A timeout would not do, because a
+// slow link may stretch a handshake to any length. Each new stream ends the one that came maxHandshakes
+// streams earlier, unless that one has finished its handshake and called admitted.
 func (l *link) trackHandshake(end context.CancelFunc) (admitted func()) {
 	var spared atomic.Bool
 	l.stateMu.Lock()
@@ -103,7 +104,8 @@ func (l *link) handshake(c *conn) (Cursor, error) {
 	return cursor, nil
 }
 
-// compare holds a position and hash against our log. A match has cause zero.
+// compare checks a position and a running hash against our log. It returns the cause for a refusal, or zero
+// if they match.
 func (l *link) compare(position uint64, hash Hash) (wire.Cause, error) {
 	floor, end, _ := l.cfg.Backend.LogBounds()
 	switch {
@@ -119,8 +121,8 @@ func (l *link) compare(position uint64, hash Hash) (wire.Cause, error) {
 	return wire.Fork, nil
 }
 
-// checkMark halts the node if a peer holds proof that our log was once different.
-// Only we can make a mark, so no peer can halt a healthy node.
+// checkMark halts the node if a peer's mark proves that our log once had frames that it does not have now.
+// Only we can make a valid mark, so no peer can halt a healthy node.
 func (l *link) checkMark(mark Mark) error {
 	if !mark.MadeWith(l.markKey) {
 		return nil
@@ -135,14 +137,14 @@ func (l *link) checkMark(mark Mark) error {
 }
 
 func (l *link) readReports(ctx context.Context, c *conn) error {
-	var awaited, covers uint64 // a report of that position covers that many unreported bytes
+	var awaited, covers uint64 // a report of position awaited confirms "covers" of the unreported bytes
 	for {
 		position, err := wire.ReadReport(c.reader)
 		if err != nil {
 			return err
 		}
 		_, end, _ := l.cfg.Backend.LogBounds()
-		if position > end { // the handshake has shown that it read no other log of ours
+		if position > end { // provably false: the handshake showed that the peer read this same log
 			return fmt.Errorf("%w: a report of %d frames, from a log of %d", wire.ErrMalformed, position, end)
 		}
 		l.passed.Store(position)
@@ -155,11 +157,13 @@ func (l *link) readReports(ctx context.Context, c *conn) error {
 	}
 }
 
-// sendLog writes with no deadline, because a follower may pause for any time. Its
-// reports tell whether it is alive.
+// sendLog sends our log from the given position, with heartbeats while there is nothing new. Its writes have
+// no deadline, because a follower may pause for any length of time. The follower's reports show whether it is
+// alive.
 func (l *link) sendLog(ctx context.Context, c *conn, position uint64) error {
 	w := logWriter{link: l, conn: c, position: position, buffer: wire.AppendReply(nil, nil)}
-	// A follower that has stored every whole chunk that we wrote cannot be pausing.
+	// A blocked write counts as a stall only if the follower has stored every whole chunk that we wrote. Such
+	// a follower cannot be pausing.
 	w.written.Store(position)
 	c.writes.Excused = func() bool { return l.passed.Load() < w.written.Load() }
 	beat := time.NewTimer(heartbeat)
@@ -184,12 +188,12 @@ func (l *link) sendLog(ctx context.Context, c *conn, position uint64) error {
 	}
 }
 
-// A logWriter packs frames into chunks, and chunks into few writes.
+// A logWriter packs frames into chunks, and chunks into as few writes as possible.
 type logWriter struct {
 	*link
 	conn     *conn
 	position uint64
-	written  atomic.Uint64 // the position after the last chunk that is wholly in the stream
+	written  atomic.Uint64 // the position after the last chunk that is completely written
 	buffer   []byte        // whole chunks, not yet written
 	frames   []byte        // the chunk being built
 }
@@ -211,9 +215,10 @@ func (w *logWriter) sendUpTo(ctx context.Context, end uint64) error {
 	return w.flush(w.position)
 }
 
-// sendChunk sends as many of the entries as make a chunk, and returns how many.
+// sendChunk makes one chunk from the first of the entries, and returns how many entries it used. The chunk
+// may stay in the buffer until the next flush.
 func (w *logWriter) sendChunk(ctx context.Context, entries []Entry, end uint64) (count int, err error) {
-	var large []byte // a ciphertext that has a chunk to itself, and is not copied
+	var large []byte // a ciphertext that gets a chunk to itself, and is sent without copying
 	for w.frames = w.frames[:0]; count < len(entries) && len(w.frames) < chunkBytes && large == nil; count++ {
 		data, err := w.ciphertextOf(entries[count].Frame)
 		if err != nil {
@@ -229,7 +234,7 @@ func (w *logWriter) sendChunk(ctx context.Context, entries []Entry, end uint64) 
 			w.frames = append(w.frames, data...)
 		}
 	}
-	if w.position < w.sent { // it has had this before
+	if w.position < w.sent { // we have sent this peer these frames before
 		if err := w.repeatLimit.WaitN(ctx, len(w.frames)+len(large)+count*frameCost); err != nil {
 			return 0, err
 		}
@@ -252,7 +257,8 @@ func (w *logWriter) sendChunk(ctx context.Context, entries []Entry, end uint64) 
 	return count, err
 }
 
-// markAt makes a mark once for all the followers that keep up.
+// markAt returns the mark of our log at a position. It caches the latest mark, so that all followers who keep
+// up share one computation.
 func (m *Mesh) markAt(position uint64, hash Hash) Mark {
 	if last := m.lastMark.Load(); last != nil && last.Position == position {
 		return *last
@@ -278,7 +284,7 @@ func (w *logWriter) flush(position uint64) error {
 	defer w.written.Store(position)
 	data := w.buffer
 	w.buffer = w.buffer[:0]
-	if len(data) > pieceBytes/2 { // a header that comes soon tells the follower to be patient
+	if len(data) > pieceBytes/2 { // send the header first, so that the follower extends its timeout
 		if err := w.conn.send(data[:smallBuffer]); err != nil {
 			return err
 		}

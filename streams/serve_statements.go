@@ -12,19 +12,19 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
-// A marker makes and checks the marks of our statements.
+// A statementMarker makes and checks the marks of our statements.
 type statementMarker struct {
 	key [32]byte
 
 	mu     sync.Mutex
-	hashes []Hash // by position, as far as they have been needed
+	hashes []Hash // the running hash at each position, computed on demand
 }
 
 func newStatementMarker(markKey [32]byte) *statementMarker {
 	return &statementMarker{key: wire.StatementKey(markKey), hashes: make([]Hash, 1)}
 }
 
-// mark returns the mark just after our first statements.
+// mark returns the mark that follows the given statements, which must be a prefix of ours.
 func (m *statementMarker) mark(first [][]byte) Mark {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -34,12 +34,13 @@ func (m *statementMarker) mark(first [][]byte) Mark {
 	return wire.NewMark(m.key, uint64(len(first)), m.hashes[len(first)])
 }
 
-// refutes reports whether a mark proves that we once said something other than said.
+// refutes reports whether a mark proves that we once made statements that are not in said.
 func (m *statementMarker) refutes(mark Mark, said [][]byte) bool {
 	return mark.MadeWith(m.key) && (mark.Position > uint64(len(said)) || m.mark(said[:mark.Position]) != mark)
 }
 
-// serveStatements checks a follower's mark, and sends it our statements if it stays to hear them.
+// serveStatements handles a peer's stream for our statements. It checks the mark that the peer shows. If the
+// peer then sends a heartbeat instead of hanging up, it sends the peer our statements.
 func (l *link) serveStatements(s network.Stream) error {
 	ctx, cancel := context.WithCancel(l.ctx)
 	defer cancel()
@@ -65,7 +66,8 @@ func (l *link) serveStatements(s network.Stream) error {
 		func(ctx context.Context) error { return l.sendStatements(ctx, c) })
 }
 
-// checkStatementMark is the handshake. It halts the node as checkMark does.
+// checkStatementMark does the handshake on a stream of statements. Like checkMark, it halts the node if the
+// peer's mark proves that we have forgotten something.
 func (l *link) checkStatementMark(c *conn) error {
 	if err := l.greet(c); err != nil {
 		return err
@@ -83,7 +85,8 @@ func (l *link) checkStatementMark(c *conn) error {
 	return c.send(wire.AppendReply(nil, nil))
 }
 
-// replaceStatementStream ends the peer's stream before this one, which may be dead.
+// replaceStatementStream ends the peer's previous stream for our statements, which may be dead, and records
+// how to end the new one.
 func (l *link) replaceStatementStream(end context.CancelFunc) {
 	l.stateMu.Lock()
 	defer l.stateMu.Unlock()

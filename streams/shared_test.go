@@ -13,7 +13,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
-// Two unread streams would use up the window of the whole connection.
+// Two unread streams would use up the flow-control window of the whole connection.
 func TestPausedLogsLeaveASharedQUICConnectionFree(t *testing.T) {
 	const batches, size = 24, 1 << 20
 	c := newCluster(t, 2, onlyQUIC)
@@ -55,7 +55,8 @@ func TestPausedLogsLeaveASharedQUICConnectionFree(t *testing.T) {
 		t.Fatalf("the application got %d bytes: %v", len(got), err)
 	}
 
-	// A restarted owner needs the mark of a follower that has let go.
+	// A restarted owner needs the follower's mark, even while the follower has closed its stream because its
+	// buffer is full.
 	restarted := groups[0][0]
 	restarted.mesh.Close()
 	<-restarted.start().mesh.Started()
@@ -82,7 +83,7 @@ func TestSharedHostDoesNotCallAGroupThatIsYetToStartAnother(t *testing.T) {
 	}
 }
 
-// A follower falls back if it asks a moment before the group's own handler is set.
+// A follower gets the fallback protocol if it asks just before the handler for its group is set.
 func TestFallbackNeverRefusesAGroupThatRuns(t *testing.T) {
 	c := newCluster(t, 2)
 	members := c.group()

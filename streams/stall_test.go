@@ -18,10 +18,10 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 )
 
-// A hangingHost lets the first stream that it opens carry some bytes, and then none.
+// A hangingHost lets the first stream that it opens carry some bytes, and then makes that stream hang.
 type hangingHost struct {
 	host.Host
-	reading bool // which direction hangs
+	reading bool // reads hang if true, and writes if false
 	after   int
 	used    atomic.Bool
 }
@@ -72,7 +72,7 @@ func TestAFollowerReopensALogThatHangs(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			testhost.Simulate(t, func(t *testing.T) {
 				c := newCluster(t, 2)
-				c.shared = true // so that no silence closes the connection
+				c.shared = true // so that the silence does not close the connection
 				members := c.group()
 				owner, follower := members[0], members[1]
 				hang.Host, follower.host = follower.host, hang
@@ -92,7 +92,7 @@ func TestAFollowerReopensALogThatHangs(t *testing.T) {
 	}
 }
 
-// A follower of an earlier release does not notice a stall by itself.
+// A follower that runs an earlier release does not notice a stall by itself, so the owner must.
 func TestAnOwnerEndsALogThatHangsButNotOneThatIsPaused(t *testing.T) {
 	testhost.Simulate(t, func(t *testing.T) {
 		m, l, _ := unstartedLink(t)

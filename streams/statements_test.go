@@ -21,14 +21,14 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
 )
 
-// A memStatements is a StatementBackend in memory.
+// memStatements is a StatementBackend in memory.
 type memStatements struct {
 	mu           sync.Mutex
 	said         [][]byte
 	grown        chan struct{}
 	heard        map[int][][]byte // repeats included
 	marks        map[int]Mark
-	markWentBack bool // a mark has gone back
+	markWentBack bool // Hear was given an older mark than before
 }
 
 func (m *testMember) useStatements(statements ...string) *memStatements {
@@ -157,7 +157,7 @@ func TestNoStatementIsHeardUntilEnoughPeersShookHands(t *testing.T) {
 		members[0].start().mesh.FollowStatements()
 		members[1].start()
 		eventually(t, "the stream is open", func() bool { return members[1].streamsOn(members[1].closingProtocol()) > 0 })
-		time.Sleep(time.Second) // in which the statement arrives
+		time.Sleep(time.Second) // time for the statement to arrive
 		if got := heard.from(1); got != "" {
 			t.Fatalf("heard %q while starting", got)
 		}
@@ -166,7 +166,7 @@ func TestNoStatementIsHeardUntilEnoughPeersShookHands(t *testing.T) {
 	})
 }
 
-// The follower has restarted too, and follows no statements yet.
+// The follower has restarted too, and is not following statements yet.
 func TestRolledBackOwnerOfStatementsHaltsBeforeItStarts(t *testing.T) {
 	for name, remembered := range map[string][]string{"fewer": {"stop"}, "others": {"stop", "no"}, "none": nil} {
 		t.Run(name, func(t *testing.T) {

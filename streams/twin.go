@@ -7,12 +7,12 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
-// A session is the one place from which a peer may follow our log. The newest stream
-// takes it, as the one before may be dead. It is guarded by link.stateMu.
+// A logSession records which stream a peer is using to follow our log. A peer may have only one such stream.
+// A new stream evicts the previous one, which may be dead. link.stateMu guards the session.
 //
-// A node opens a stream only after its last has ended. So two connections that keep
-// taking the seat from each other lead to two running copies of one identity. The
-// older connection then keeps it, for as long as it lives.
+// A node opens a new stream only after its last one has ended. So if two connections keep evicting each
+// other, they lead to twins: two running copies of one identity. The older connection then keeps the session
+// for as long as it is alive.
 type logSession struct {
 	holder *conn
 	evict  context.CancelFunc
@@ -25,7 +25,8 @@ type logSession struct {
 
 const twinProblem = "two copies of its identity are running; stop the one that was started by mistake"
 
-// claimSession returns a refusal if another copy of the peer has the seat.
+// claimSession gives the session to c, and evicts the stream that had it. It returns a refusal instead if
+// another running copy of the peer has the session.
 func (l *link) claimSession(c *conn, evict context.CancelFunc) *wire.Refusal {
 	l.stateMu.Lock()
 	defer l.stateMu.Unlock()
@@ -56,7 +57,8 @@ func (l *link) releaseSession(c *conn) {
 	}
 }
 
-// contested notes that one connection asks for the seat of another.
+// contested records that the connection "asking" wants the session that the connection "held" has. It reports
+// whether the two have evicted each other often enough to be twins.
 func (s *logSession) contested(held, asking string) bool {
 	if held == asking {
 		return false

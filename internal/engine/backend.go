@@ -13,17 +13,17 @@ import (
 	"github.com/bcrb-net/bcrb/streams"
 )
 
-// backend is the engine as its streams see it. It runs on their goroutines.
+// backend implements [streams.Backend] for an engine. Its methods run on the goroutines of the streams.
 type backend struct {
 	store     *store.Epoch
 	mail      mailbox
 	faults    epochFaults
 	fail      func(error)
-	committed []atomic.Uint64                   // by sender; the runner writes them
-	outcome   atomic.Pointer[agreement.Outcome] // and this, once it has finished
+	committed []atomic.Uint64                   // by sender, the last committed slot; written by the runner
+	outcome   atomic.Pointer[agreement.Outcome] // set by the runner when the epoch has finished
 
-	// chunkDone has, by member, a channel that the runner closes when it is done with that
-	// member's last chunk. Each belongs to the goroutine that follows that log.
+	// chunkDone has one channel for each member. The runner closes the channel when it has finished with that
+	// member's latest chunk. Only the goroutine that follows a member's log uses that member's element.
 	chunkDone []<-chan struct{}
 }
 
@@ -42,7 +42,8 @@ func (b *backend) Committed(sender int) uint64                           { retur
 func (b *backend) Blame(member int, fault protocol.Fault)                { b.faults.record(member, fault) }
 func (b *backend) Halt(err error)                                        { b.fail(err) }
 
-// Receive lets a stream read one small chunk ahead of the runner, and no more.
+// Receive passes a chunk of a member's log to the runner. After a small chunk it returns at once, so that the
+// stream can read the next one meanwhile. A stream never gets more than that one chunk ahead of the runner.
 func (b *backend) Receive(ctx context.Context, member int, chunk streams.Chunk) error {
 	if b.faults[member].needsPause.Swap(false) {
 		if err := task.Sleep(ctx, faultPause); err != nil {
@@ -79,7 +80,8 @@ func ciphertextBytes(chunk streams.Chunk) (size int) {
 	return size
 }
 
-// Resume goes through the same queue as the chunks, so it comes after them all.
+// Resume asks the runner for our position in a member's log. The request goes through the same queue as the
+// chunks, so the runner has seen every earlier chunk before it answers.
 func (b *backend) Resume(ctx context.Context, member int) (streams.Cursor, error) {
 	var cursor streams.Cursor
 	if err := b.mail.inputs.postAndWait(ctx, message{event: core.Resume{Member: member}, cursor: &cursor}); err != nil {
@@ -88,7 +90,7 @@ func (b *backend) Resume(ctx context.Context, member int) (streams.Cursor, error
 	return cursor, nil
 }
 
-// Readies returns once the READYs are on disk.
+// Readies returns the digests of our READYs for the queried slots. It waits until those READYs are on disk.
 func (b *backend) Readies(ctx context.Context, queries []streams.Query) ([]protocol.Digest, error) {
 	query := &core.ReadyQuery{Queries: queries}
 	if err := b.mail.calls.postAndWait(ctx, message{event: query}); err != nil {

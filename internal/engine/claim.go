@@ -15,12 +15,15 @@ import (
 // ErrKeyReused means that an idempotency key was first used for other messages.
 var ErrKeyReused = errors.New("the key was used for another message")
 
-// KeyLookup finds an idempotency key among those on disk.
+// A KeyLookup finds an idempotency key among the keys that are on disk.
 type KeyLookup func(key store.Hash) (store.Accepted, bool)
 
-// claim gives a call the sole use of its key until unclaim, or returns the seq that the key
-// has already. A request is finished only after its key can be recalled, so no two calls
-// with one key both get in. For a call with no key it returns nothing.
+// claim reserves the call's idempotency key until unclaim, so that no other call can use the key meanwhile.
+// If the key is already on disk, claim reserves nothing and returns the seq that the key was given. For a
+// call without a key it returns zero values.
+//
+// A request finishes only after its key can be looked up. A second call with the same key therefore either
+// waits for the reservation or finds the key on disk, and is never sent too.
 func (o *Outbox) claim(ctx context.Context, e Envelope, payloads [][]byte) (keyed *store.Keyed, first uint64, err error) {
 	if e.Key == "" {
 		return nil, 0, nil
@@ -46,10 +49,12 @@ func (o *Outbox) claim(ctx context.Context, e Envelope, payloads [][]byte) (keye
 	return nil, accepted.Seq, nil
 }
 
-// BareKey removes the double quotes in which the IETF's draft puts an Idempotency-Key header,
-// and undoes the escapes \" and \\ (RFC 8941, section 3.3.3). Any other text is a key as it
-// stands. Quotes are removed for as long as something is left, so a key means the same however many clients on
-// its way have quoted it.
+// BareKey returns an idempotency key without quoting. The IETF's draft for the Idempotency-Key header puts
+// the key in double quotes, with the escapes \" and \\ (RFC 8941, section 3.3.3). Text that is not quoted in
+// that way is returned unchanged.
+//
+// BareKey removes every layer of quotes, unless that would leave an empty key. So a key means the same
+// however many clients have quoted it on its way here.
 func BareKey(key string) string {
 	for len(key) >= 2 {
 		inner := unescaper.Replace(key[1 : len(key)-1])
@@ -68,8 +73,9 @@ var (
 
 func quote(key string) string { return `"` + escaper.Replace(key) + `"` }
 
-// lookUpInAnyForm also finds the keys that earlier releases stored with their quotes. Those
-// releases may have stored two forms of one key, so the form that is given comes first.
+// lookUpInAnyForm looks a key up as given, without quotes, and with quotes, because earlier releases stored
+// keys with their quotes. Those releases may have stored two forms of one key, so the form that the caller
+// gave is tried first.
 func (o *Outbox) lookUpInAnyForm(key string) (store.Accepted, bool) {
 	bare := BareKey(key)
 	for _, form := range slices.Compact([]string{key, bare, quote(bare)}) {
@@ -85,7 +91,8 @@ func keyHash(key string) store.Hash {
 	return store.Hash(sum[:])
 }
 
-// tryClaim returns nil, or else a channel that is closed when the key is free.
+// tryClaim reserves the key and returns nil. If another call has reserved the key, tryClaim instead returns a
+// channel that is closed when that call releases it.
 func (o *Outbox) tryClaim(key store.Hash) <-chan struct{} {
 	o.mu.Lock()
 	defer o.mu.Unlock()

@@ -9,7 +9,7 @@ import (
 func TestBareKey(t *testing.T) {
 	for key, want := range map[string]string{
 		`a`: `a`, `"a"`: `a`, `"a\"b\\c"`: `a"b\c`, `" é "`: ` é `, `"\"a\""`: `a`, `""`: `""`,
-		// These are not well quoted.
+		// These are not validly quoted, so they stay as they are.
 		`"`: `"`, `"a`: `"a`, `a"`: `a"`, `"a"b"`: `"a"b"`, `"a\b"`: `"a\b"`, `"a\"`: `"a\"`, `'a'`: `'a'`,
 	} {
 		if got := BareKey(key); got != want {

@@ -1,15 +1,24 @@
-// Package engine runs the broadcast for one member list with one key, and its closing.
+// Package engine runs one epoch on one node: the broadcast for one member list and one group key, and the
+// agreement that closes the epoch. Whatever must outlive the epoch is passed in: the libp2p host, the
+// [Outbox] of publish calls that have no seq yet, and the store, which keeps the history and the counters of
+// indexes and seqs.
 //
-// What must outlive that is given to it: the host, the [Outbox] of calls that have
-// no seq yet, and the store, which alone counts indexes and seqs and keeps history.
+// Package core makes all the decisions. This package has the goroutines that wait for the disk, the network
+// and the cryptography on the core's behalf:
 //
-// Package core makes the decisions. This package has the goroutines that wait for the disk,
-// the network and the cryptography on its behalf. Only the runner touches the core, and the
-// others reach the runner through a mailbox.
+//   - The runner is the only goroutine that touches the core. The others post events to its mailbox.
+//   - The sealer takes calls from the outbox. It encrypts them into batches, or puts them in the store's
+//     publish queue until the next batch is due.
+//   - The writer commits the core's writes to the store, and then answers the calls that they accept.
+//   - The spooler syncs larger ciphertexts to segment files, so that votes do not wait for them.
+//   - The openers decrypt committed batches.
+//   - A repair client asks one peer for missing ciphertexts or READYs.
+//
+// Data flows between them like this:
 //
 //	Outbox ─▶ sealer ─▶ ┌────────┐ ─▶ writer ─▶ store ─▶ streams ─▶ peers
 //	streams ─▶ backend ▶│ runner │◀─▶ openers
-//	         spooler ◀─▶└────────┘◀─▶ askers
+//	         spooler ◀─▶└────────┘◀─▶ repair clients
 package engine
 
 import (
@@ -28,16 +37,16 @@ import (
 	"github.com/bcrb-net/bcrb/streams"
 )
 
-var log = logging.Logger("bcrb/node") // the name by which operators know it
+var log = logging.Logger("bcrb/node") // operators know this logger by the node's name
 
-// Config is all that an engine is given. It closes none of it.
+// Config holds everything that an engine needs. The engine closes none of it.
 type Config struct {
 	Keyring *keys.Keyring
 	Store   *store.Epoch
 	Outbox  *Outbox
 	Meters  Meters
 	Faults  *Faults
-	// MemberRate is the most bytes a second that we ECHO for each sender. Zero is no limit.
+	// MemberRate limits how many bytes a second we ECHO for each sender. Zero means no limit.
 	MemberRate int64
 
 	// These are as in [streams.Config].
@@ -45,21 +54,21 @@ type Config struct {
 	SharedHost bool
 	Connect    func(ctx context.Context, member int) error
 
-	// Changed is raised when [Engine.Current] or [Engine.Outcome] has.
+	// Changed is raised when the result of [Engine.Current] or [Engine.Outcome] has changed.
 	Changed task.Signal
-	// Fail is told why the engine cannot go on. It must end the context given to Start,
-	// and not wait.
+	// Fail is called with the reason when the engine cannot go on. It must cancel the context that was given
+	// to Start, and must not block.
 	Fail func(error)
 }
 
-// An Engine is safe for concurrent use.
+// An Engine runs one epoch. It is safe for concurrent use.
 type Engine struct {
 	workers *task.Group
 	mesh    *streams.Mesh
 	backend *backend
 }
 
-// Start takes up the protocol where the store left it, and runs it until ctx ends.
+// Start resumes the protocol from the state in the store, and runs it until ctx ends.
 func Start(ctx context.Context, cfg Config) (_ *Engine, err error) {
 	ring, workers := cfg.Keyring, task.NewGroup(ctx)
 	defer func() {
@@ -117,17 +126,17 @@ func Start(ctx context.Context, cfg Config) (_ *Engine, err error) {
 	return &Engine{workers: workers, mesh: mesh, backend: backend}, nil
 }
 
-// Hold tells of an approval certificate that is on disk, and so begins to close the epoch.
+// Hold tells the engine that an approval certificate for successor is on disk. The engine then begins to
+// close the epoch.
 func (e *Engine) Hold(ctx context.Context, successor keys.GroupID) error {
 	return e.backend.mail.calls.post(ctx, message{event: core.ApprovalCert{Successor: successor}})
 }
 
-// Outcome is nil until the epoch is finished here, and that is on disk. From then on the
-// engine writes nothing, and only serves what it has said.
+// Outcome is nil until the epoch has finished here and that is on disk. From then on the engine writes
+// nothing, and only serves its log and statements to the peers.
 func (e *Engine) Outcome() *agreement.Outcome { return e.backend.outcome.Load() }
 
-// Current reports whether enough members have shaken hands to show that the store is no
-// stale copy.
+// Current reports whether handshakes with enough members have shown that the store is not a stale copy.
 func (e *Engine) Current() bool {
 	select {
 	case <-e.mesh.Started():
@@ -137,13 +146,14 @@ func (e *Engine) Current() bool {
 	}
 }
 
-// Disconnect begins to stop the engine, and returns once nothing more can leave it.
+// Disconnect begins to stop the engine, and returns once the engine can send nothing more to any peer.
 func (e *Engine) Disconnect() {
 	e.workers.Stop(nil)
 	e.mesh.Close()
 }
 
-// Close also waits for a write that is under way. Both are safe to repeat.
+// Close is like Disconnect, but also waits for any write that is under way. Both may be called more than
+// once.
 func (e *Engine) Close() {
 	e.Disconnect()
 	e.workers.Wait()

@@ -19,8 +19,8 @@ import (
 	"github.com/bcrb-net/bcrb/streams"
 )
 
-// A soloGroup is all that outlives an engine, for a group of one. While it is stalling,
-// each sync waits for a step.
+// A soloGroup holds everything that an engine needs for a group of one member. While stalling is true, each
+// sync blocks until it receives from step.
 type soloGroup struct {
 	*testing.T
 	cfg      Config
@@ -84,7 +84,7 @@ func (s *soloGroup) until(what string, holds func() bool) {
 	}
 }
 
-// publish returns where the seq will arrive.
+// publish starts to publish a message, and returns a channel on which its seq will arrive.
 func (s *soloGroup) publish() <-chan uint64 {
 	accepted := make(chan uint64, 1)
 	go func() {
@@ -94,8 +94,8 @@ func (s *soloGroup) publish() <-chan uint64 {
 	return accepted
 }
 
-// Slot 1's READY is in the write that hangs. Slot 2's is decided meanwhile, and so goes
-// into the next.
+// Slot 1's READY is in the write that hangs. Slot 2's READY is decided during that write, and so goes into
+// the next.
 func TestRepairWaitsForTheWriteThatHoldsItsReady(t *testing.T) {
 	s := newSoloGroup(t)
 	e := s.start()
@@ -112,7 +112,7 @@ func TestRepairWaitsForTheWriteThatHoldsItsReady(t *testing.T) {
 				t.Errorf("repair was answered for slot %d with %d frames on disk: %v", number, end, err)
 			}
 		})
-		time.Sleep(100 * time.Millisecond) // only a wrong answer can come meanwhile
+		time.Sleep(100 * time.Millisecond) // gives a premature answer time to show
 	}
 	s.step <- struct{}{}
 	time.Sleep(100 * time.Millisecond)

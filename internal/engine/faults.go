@@ -11,21 +11,22 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Faults counts what each member has been caught at since the node started, through all
-// epochs. It is not stored, or a faulty member could make us write at will.
+// Faults counts the misbehaviour that we have detected from each member since the node started, across all
+// epochs. The counts are not stored on disk, because a faulty member could then make us write whenever it
+// liked.
 type Faults struct {
 	mu     sync.Mutex
 	byPeer map[peer.ID]*memberFaults
 }
 
-// A epochFaults is the part of [Faults] for one epoch, by member.
+// epochFaults is the part of [Faults] for one epoch's members, indexed by member number.
 type epochFaults []*memberFaults
 
 type memberFaults struct {
 	name       string
 	count      atomic.Uint64
 	last       atomic.Pointer[protocol.Fault]
-	needsPause atomic.Bool // there has been one since its log was last slowed
+	needsPause atomic.Bool // the member has misbehaved since we last paused its log
 	logging    rate.Sometimes
 }
 
@@ -44,7 +45,7 @@ func (f *Faults) forEpoch(group *keys.Group) (faults epochFaults) {
 	return faults
 }
 
-// Of returns what a member has been caught at.
+// Of returns how many faults we have detected from a member, and the latest one.
 func (f *Faults) Of(id peer.ID) (count uint64, last protocol.Fault) {
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -8,25 +8,26 @@ import (
 	"github.com/bcrb-net/bcrb/streams"
 )
 
-// A message is an event for the core, with what the runner needs to answer its sender.
+// A message carries an event to the runner, with the fields that the runner needs to reply to the goroutine
+// that posted it.
 type message struct {
 	event core.Event      // nil if only a view is wanted
-	done  chan<- struct{} // if set, is closed once the core is done with the event
+	done  chan<- struct{} // if set, closed once the core has finished with the event
 
-	requests []*request      // with core.Enqueued or core.Sealed: those that the event accepts
-	cursor   *streams.Cursor // with core.Resume: to be filled in
-	view     *viewRequest    // to be filled in
+	requests []*request      // with core.Enqueued or core.Sealed: the requests that it accepts
+	cursor   *streams.Cursor // with core.Resume: the runner fills it in
+	view     *viewRequest    // if set, the runner fills it in
 }
 
 // A mailbox is how the other goroutines reach the runner.
 type mailbox struct {
-	inputs queue // add to what must be written, and wait while too much is
-	calls  queue // never wait
+	inputs queue // events that add to the next write; they wait while it is too large
+	calls  queue // events that the runner always takes
 }
 
 type queue struct {
 	messages  chan message
-	runnerCtx context.Context // the runner's
+	runnerCtx context.Context // ends when the runner stops
 }
 
 func newMailbox(runnerCtx context.Context, members int) mailbox {
@@ -44,8 +45,8 @@ func (q queue) post(ctx context.Context, m message) error {
 	}
 }
 
-// postAndWait waits until the core is done with a message. After an error the message may yet be
-// handled, so the caller must not look at anything that is filled in.
+// postAndWait posts a message and waits until the core has finished with it. After an error the runner may
+// still handle the message later, so the caller must not read any field that the runner fills in.
 func (q queue) postAndWait(ctx context.Context, m message) error {
 	done := make(chan struct{})
 	m.done = done

@@ -9,13 +9,13 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Meters are what an engine measures as it runs. All are required.
+// Meters are the metrics that an engine updates. All are required.
 type Meters struct {
-	Phases   *prometheus.HistogramVec // seconds since one of our batches was sealed, by phase
-	Writes   prometheus.Histogram     // seconds
-	Batches  prometheus.Counter       // delivered
-	Bytes    prometheus.Counter       // of their ciphertexts
-	Repaired prometheus.Counter       // ciphertexts
+	Phases   *prometheus.HistogramVec // seconds from sealing a batch of ours to the end of each phase
+	Writes   prometheus.Histogram     // seconds that each synced write takes
+	Batches  prometheus.Counter       // batches delivered
+	Bytes    prometheus.Counter       // ciphertext bytes of the batches delivered
+	Repaired prometheus.Counter       // ciphertexts obtained by repair
 }
 
 var phaseEndedBy = map[protocol.Kind]string{protocol.Init: "accept", protocol.Ready: "ready", protocol.Ack: "commit"}

@@ -10,35 +10,35 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store"
 )
 
-// An Outbox is where calls wait, in memory and with no seq, until the sealer takes them.
-// Its size is bounded by the callers that
-// are blocked in Publish, and by maxAsyncMemory. It belongs to no one engine.
+// An Outbox holds publish calls in memory until the sealer takes them and gives them seqs. It belongs to the
+// node, and outlives each epoch's engine. Its size is bounded: a call to Publish blocks its caller, and the
+// copies made by PublishAsync are limited to maxAsyncMemory.
 type Outbox struct {
 	filled    task.Signal
 	lookUpKey KeyLookup
 
 	mu      sync.Mutex
 	waiting []*request
-	total   core.Load // of those
-	blocked int       // those of them whose caller is blocked in Publish
+	total   core.Load // of the waiting requests
+	blocked int       // how many waiting requests have a caller blocked in Publish
 	async   asyncState
-	claims  map[store.Hash]chan struct{} // the keys under way; each is closed as it ends
+	claims  map[store.Hash]chan struct{} // idempotency keys in use; a channel is closed on release
 
 	closing sync.Once
 	closed  chan struct{}
-	cause   error // set before closed is
+	cause   error // why the outbox was closed; set before the channel is closed
 }
 
-// NewOutbox returns an empty one.
+// NewOutbox returns an empty outbox.
 func NewOutbox(lookUpKey KeyLookup) *Outbox {
 	return &Outbox{filled: task.NewSignal(), lookUpKey: lookUpKey, claims: map[store.Hash]chan struct{}{}, closed: make(chan struct{})}
 }
 
-// An Envelope goes with the messages of one call. The caller has checked it.
+// An Envelope holds the topic and the idempotency key of one call. The caller must have validated both.
 type Envelope struct{ Topic, Key string }
 
-// Close fails all calls of Publish with cause. No engine may be sealing, so that a
-// request that is not finished by now was never written. Only the first call counts.
+// Close makes all waiting and future calls fail with cause. Only the first Close has an effect. No engine may
+// still be sealing from this outbox, so a request that has not finished by now was never written.
 func (o *Outbox) Close(cause error) {
 	o.closing.Do(func() {
 		o.cause = cause
@@ -46,8 +46,8 @@ func (o *Outbox) Close(cause error) {
 	})
 }
 
-// Publish waits until the messages are on disk, and returns the seq of the first. Any
-// error but a [WriteError] means that they were not sent.
+// Publish waits until the messages are on disk, and returns the seq of the first. After a [WriteError] the
+// messages may or may not be sent. Any other error means that they will not be.
 func (o *Outbox) Publish(ctx context.Context, e Envelope, payloads [][]byte) (first uint64, err error) {
 	r, err := newRequest(e.Topic, payloads)
 	if err != nil {
@@ -76,7 +76,8 @@ func (o *Outbox) Publish(ctx context.Context, e Envelope, payloads [][]byte) (fi
 	}
 }
 
-// Waiting measures the calls that have no seq yet, and says whether a caller is blocked on one.
+// Waiting returns the total size of the calls that have no seq yet, and whether any caller is blocked in
+// Publish on one of them.
 func (o *Outbox) Waiting() (total core.Load, blocked bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -93,8 +94,8 @@ func (o *Outbox) add(r *request) {
 	}
 }
 
-// grow wakes the sealer for a first message, and whenever the pacer would see a
-// difference. It needs the mutex.
+// grow adds to the total of the waiting calls. It wakes the sealer for the first message, and again whenever
+// the total has grown enough to change the pacer's decision. The caller must hold the mutex.
 func (o *Outbox) grow(more core.Load) {
 	before := o.total
 	o.total = before.Plus(more)
@@ -103,19 +104,20 @@ func (o *Outbox) grow(more core.Load) {
 	}
 }
 
-// withdraw takes a blocked caller's request back, unless the sealer has it already.
+// withdraw removes a blocked caller's request from the outbox. It returns false if the sealer has already
+// taken the request.
 func (o *Outbox) withdraw(r *request) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	i := slices.Index(o.waiting, r)
 	if i >= 0 {
 		o.waiting, o.total, o.blocked = slices.Delete(o.waiting, i, i+1), o.total.Minus(r.Load), o.blocked-1
-		o.filled.Raise() // the calls behind it may fit in the queue
+		o.filled.Raise() // the calls after it may fit in the publish queue
 	}
 	return i >= 0
 }
 
-// take removes the oldest requests, until accept refuses one.
+// take removes and returns requests, oldest first, until accept refuses one.
 func (o *Outbox) take(accept func(*core.Call) bool) (taken []*request) {
 	o.mu.Lock()
 	defer o.mu.Unlock()

@@ -11,23 +11,23 @@ import (
 
 var errUnfinished = errors.New("the message is not on disk yet")
 
-// async is an outbox's account of the messages that were handed over. It is under the
-// outbox's mutex.
+// asyncState tracks the messages that PublishAsync has copied into an outbox. The outbox's mutex guards it.
 type asyncState struct {
-	memory      int           // of the requests that are not finished
-	memoryFreed chan struct{} // closed when one finishes; nil unless someone waits for that
+	memory      int           // used by the requests that have not finished
+	memoryFreed chan struct{} // closed when a request finishes; nil unless a caller is waiting
 	last        *request
-	failed      error // the first failure of a write
+	failed      error // the error of the first write that failed
 }
 
-// A Receipt stands for one message that was handed over.
+// A Receipt stands for one message that was passed to PublishAsync.
 type Receipt struct {
 	request *request
 	offset  int
 }
 
-// PublishAsync copies a message in behind all that wait. It waits only for room, and for an
-// earlier call with the same key.
+// PublishAsync adds a copy of a message to the end of the outbox, and returns without waiting for the disk.
+// It blocks only while the copies use too much memory, or while an earlier call with the same idempotency key
+// is under way.
 func (o *Outbox) PublishAsync(ctx context.Context, e Envelope, payload []byte) (Receipt, error) {
 	size, err := loadOf(payload)
 	if err != nil {
@@ -69,12 +69,14 @@ func (o *Outbox) usable(ctx context.Context) error {
 	}
 }
 
-// copyIn returns a receipt, or else a channel to wait on before the next attempt.
+// copyIn copies the message into the outbox and returns its receipt. If the copies use too much memory, it
+// instead returns a channel to wait on before trying again.
 func (o *Outbox) copyIn(topic string, keyed *store.Keyed, payload []byte, size core.Load) (Receipt, <-chan struct{}) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	r := o.async.last
-	// A key stands for a whole request, so its message shares that with none.
+	// Append to the last request if possible. An idempotency key covers a whole request, so a message with a
+	// key needs a request of its own.
 	open := len(o.waiting) > 0 && o.waiting[len(o.waiting)-1] == r && r.Keyed == nil && keyed == nil
 	if !open || cap(r.Packed)-len(r.Packed) < size.Encoded || r.memory-cap(r.Packed) > maxAsyncBuffer {
 		if o.async.memory >= maxAsyncMemory {
@@ -84,7 +86,7 @@ func (o *Outbox) copyIn(topic string, keyed *store.Keyed, payload []byte, size c
 			return Receipt{}, o.async.memoryFreed
 		}
 		capacity := size.Encoded
-		if keyed == nil { // a trickle gets small buffers, and a stream soon gets large ones
+		if keyed == nil { // buffers grow with the backlog, so rare messages get small ones
 			capacity = max(capacity, min(o.total.Encoded, maxAsyncBuffer))
 		}
 		r = &request{Call: core.Call{Packed: make([]byte, 0, capacity), Keyed: keyed}, asyncOutbox: o, finished: make(chan struct{})}
@@ -105,7 +107,8 @@ func (o *Outbox) charge(r *request, memory int) {
 	o.async.memory += memory
 }
 
-// release frees the copies of a finished request, which a receipt would otherwise keep.
+// release does the accounting for a finished asynchronous request. It also frees the copied messages, which a
+// Receipt would otherwise keep in memory.
 func (o *Outbox) release(r *request) {
 	o.unclaim(r.Keyed)
 	o.mu.Lock()
@@ -121,14 +124,15 @@ func (o *Outbox) release(r *request) {
 	}
 }
 
-// HasPendingAsync reports whether a message that was handed over is not on disk yet.
+// HasPendingAsync reports whether any message passed to PublishAsync is not yet on disk.
 func (o *Outbox) HasPendingAsync() bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	return o.async.memory > 0
 }
 
-// Flush waits for all that was handed over before it, and returns the first error.
+// Flush waits until every message passed to PublishAsync before this call is on disk. It returns the first
+// error that any of them met.
 func (o *Outbox) Flush(ctx context.Context) error {
 	o.mu.Lock()
 	last := o.async.last
@@ -136,7 +140,8 @@ func (o *Outbox) Flush(ctx context.Context) error {
 	if last == nil {
 		return nil
 	}
-	// Requests finish in order, and none succeeds after one has failed.
+	// Waiting for the last request is enough: requests finish in order, and none succeeds after one has
+	// failed.
 	_, err := Receipt{request: last}.Wait(ctx)
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -146,8 +151,8 @@ func (o *Outbox) Flush(ctx context.Context) error {
 	return err
 }
 
-// Wait returns what [Outbox.Publish] would have, except that the context does not take
-// the message back.
+// Wait returns the message's seq or error, as [Outbox.Publish] would have. Unlike in Publish, cancelling the
+// context does not withdraw the message.
 func (c Receipt) Wait(ctx context.Context) (seq uint64, err error) {
 	r := c.request
 	if r == nil {

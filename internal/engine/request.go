@@ -11,19 +11,19 @@ import (
 // ErrTooLarge means that a message or a batch is over its limit.
 var ErrTooLarge = errors.New("too large")
 
-// A WriteError is the failure of the write that held a message, which may or may not
-// have reached the disk.
+// A WriteError means that the write which held a message has failed. The message may or may not have reached
+// the disk.
 type WriteError struct{ Cause error }
 
 func (e *WriteError) Error() string { return e.Cause.Error() }
 
-// A request is a call and the means to answer it. Its messages either stay in the memory of a
-// blocked caller, or are copies of some that were handed over.
+// A request is a call that waits in the outbox, together with the means to report its result. For Publish,
+// the messages stay in the blocked caller's memory. For PublishAsync, they are copies.
 type request struct {
 	core.Call
 
-	asyncOutbox *Outbox // that counts the copies, if there are any
-	memory      int     // that it counts
+	asyncOutbox *Outbox // for PublishAsync, the outbox that accounts for the copies; otherwise nil
+	memory      int     // how much memory that outbox has counted for this request
 
 	finished chan struct{}
 	err      error // set before finished is closed
@@ -57,7 +57,7 @@ func newRequest(topic string, payloads [][]byte) (*request, error) {
 	return r, nil
 }
 
-// finish is called once the write that accepts the request has ended.
+// finish reports the request's result. It is called when the write that accepts the request has ended.
 func (r *request) finish(err error) {
 	if r.err = err; r.asyncOutbox != nil {
 		r.asyncOutbox.release(r)
@@ -65,7 +65,8 @@ func (r *request) finish(err error) {
 	close(r.finished)
 }
 
-// result returns the request's first seq if it is finished, and otherwise the given error.
+// result returns the first seq or the error of a finished request. If the request has not finished, it
+// returns the error unfinished.
 func (r *request) result(unfinished error) (first uint64, err error) {
 	select {
 	case <-r.finished:

@@ -10,9 +10,10 @@ import (
 	"github.com/bcrb-net/bcrb/streams"
 )
 
-// The runner is the one goroutine that touches the core. It feeds the core events and the
-// time, and hands each effect to the goroutine that carries it out. It decides nothing, and
-// never waits for the disk or the network: each channel has room for all that the core can ask.
+// The runner is the only goroutine that touches the core. It gives the core its events and the time, and
+// passes each effect to the goroutine that carries it out. The runner makes no decisions. It never waits for
+// the disk or the network, because each of its channels has room for everything that the core can ask for at
+// once.
 type runner struct {
 	cfg     Config
 	core    *core.Core
@@ -28,12 +29,12 @@ type runner struct {
 	earlyShares              chan *core.EarlyShare
 	windowMoved, stopSealing task.Signal
 
-	// These wait for an effect.
-	chunks   []chan<- struct{} // by member
+	// The fields below hold the goroutines' messages that are waiting for an effect of the core.
+	chunks   []chan<- struct{} // by member; closed when the core has consumed its chunk
 	queries  map[*core.ReadyQuery]chan<- struct{}
-	accepted []*request // by the next write
+	accepted []*request // the requests that the next write will accept
 
-	synced <-chan struct{} // of the write under way, until the core has been told of the sync
+	synced <-chan struct{} // closed when the current write is durable; nil once the core knows
 }
 
 func newRunner(cfg Config, c *core.Core, mesh *streams.Mesh, b *backend, spawn func(func(context.Context) error)) *runner {
@@ -91,7 +92,8 @@ func (r *runner) inputsIfRoom() <-chan message {
 	return r.mail.inputs.messages
 }
 
-// syncedIfAwaited spares most writes a turn.
+// syncedIfAwaited returns the channel for the current write's sync only if a repair query is waiting.
+// Otherwise the core has no use for [core.Synced], and leaving it out saves a turn.
 func (r *runner) syncedIfAwaited() <-chan struct{} {
 	if len(r.queries) == 0 {
 		return nil
@@ -99,7 +101,8 @@ func (r *runner) syncedIfAwaited() <-chan struct{} {
 	return r.synced
 }
 
-// turn lets a message share one run of the rules with those that are already waiting.
+// turn handles m and any messages that are already waiting, up to eventsPerTurn. It then runs the rules once
+// for all of them.
 func (r *runner) turn(m message) error {
 	for count, more := 0, true; more; count++ {
 		if err := r.handle(m); err != nil {
@@ -151,7 +154,8 @@ func (r *runner) handle(m message) error {
 	return nil
 }
 
-// applyEffects records blame and commits first, as a stream looks at both once it is let go on.
+// applyEffects carries out the core's effects. It records faults and commits before it releases any stream,
+// because a stream looks at both as soon as it goes on.
 func (r *runner) applyEffects(e *core.Effects) {
 	for _, blame := range e.Blamed {
 		r.backend.Blame(blame.Member, blame.Fault)
@@ -180,7 +184,7 @@ func (r *runner) applyEffects(e *core.Effects) {
 	}
 }
 
-// dispatch gives the other goroutines their work.
+// dispatch passes work to the other goroutines.
 func (r *runner) dispatch(e *core.Effects) {
 	for _, spooled := range e.Spool {
 		r.spools <- spoolJob{spooled.Ciphertext, message{event: spooled}}
@@ -191,7 +195,7 @@ func (r *runner) dispatch(e *core.Effects) {
 	for _, early := range e.Prepare {
 		select {
 		case r.earlyShares <- early:
-		default: // the openers are behind
+		default: // the openers are busy, and early shares are optional
 		}
 	}
 	if e.WindowMoved {

@@ -10,8 +10,9 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// The sealer moves calls out of the outbox. It seals a batch whenever the pacer and the window
-// allow one. Between batches it puts calls in the publish queue, so that their callers can go on.
+// The sealer is the goroutine that moves calls out of the outbox. It seals a batch whenever the pacer and the
+// window allow one. Between batches it puts calls in the publish queue, so that their callers need not wait
+// for the next batch.
 type sealer struct {
 	*core.Sealer
 	inFlight    *pace.InFlight
@@ -21,13 +22,14 @@ type sealer struct {
 	spools      chan<- spoolJob
 	started     <-chan struct{}
 	windowMoved task.Signal
-	stop        task.Signal // the epoch is closing
+	stop        task.Signal // raised when the epoch is closing
 
-	taken []*request // from the outbox, for the event that is being made
+	taken []*request // requests taken from the outbox for the event that is being made
 
-	// While a batch is with the spooler, the next batch must wait, or it could reach the core
-	// first. New queue entries must wait too if the batch accepts calls, as their seqs follow.
-	spooled      <-chan struct{} // closed once the core has that batch; nil if there is none
+	// While a batch is being spooled, the next batch must wait, or it could reach the core first. If the
+	// spooled batch accepts new calls, new queue entries must wait too, because their seqs come after those
+	// calls.
+	spooled      <-chan struct{} // closed once the core has the spooled batch; nil if there is none
 	spoolAccepts bool
 }
 
@@ -43,7 +45,7 @@ func (s *sealer) run(ctx context.Context) error {
 			return err
 		}
 	}
-	// By the same queue as the batches, so after them all.
+	// This goes through the same queue as the batches, so it arrives after all of them.
 	return s.mail.inputs.post(ctx, message{event: core.SealingEnded{}})
 }
 
@@ -62,8 +64,8 @@ func (s *sealer) sealUntilStopped(ctx context.Context) error {
 			prepared = false
 			continue
 		}
-		// The queue costs a second write of each message. That is wasted if nobody is blocked, or
-		// if there is so much that it makes a good batch by itself.
+		// Going through the publish queue means writing each message twice. That is not worthwhile if no
+		// caller is blocked, or if the waiting calls are large enough to make a good batch by themselves.
 		if blocked && waiting.Encoded <= largeCall && !s.spoolAccepts {
 			if err := s.enqueue(ctx); err != nil {
 				return err
@@ -101,7 +103,8 @@ func (s *sealer) sealUntilStopped(ctx context.Context) error {
 
 func (s *sealer) take(accept func(*core.Call) bool) { s.taken = s.outbox.take(accept) }
 
-// accepting returns the message for an event that accepts the requests just taken.
+// accepting wraps an event in a message, together with the requests that were just taken from the outbox for
+// it.
 func (s *sealer) accepting(event core.Event) message {
 	m := message{event: event, requests: s.taken}
 	s.taken = nil
@@ -111,7 +114,7 @@ func (s *sealer) accepting(event core.Event) message {
 func (s *sealer) enqueue(ctx context.Context) error {
 	e, ok := s.Enqueue(time.Now(), s.take)
 	if !ok {
-		return nil // the queue is full
+		return nil // the publish queue is full
 	}
 	return s.mail.inputs.post(ctx, s.accepting(e))
 }
@@ -119,7 +122,7 @@ func (s *sealer) enqueue(ctx context.Context) error {
 func (s *sealer) seal(ctx context.Context) error {
 	e, ok := s.Seal(time.Now(), s.take)
 	if !ok {
-		return nil // withdrawn meanwhile
+		return nil // the waiting calls were withdrawn meanwhile
 	}
 	m := s.accepting(e)
 	if e.Spool == nil {

@@ -12,7 +12,8 @@ import (
 	"github.com/bcrb-net/bcrb/streams"
 )
 
-// statements is the closing as its streams see it. It runs on their goroutines.
+// statements implements [streams.StatementBackend] for an engine. Its methods run on the goroutines of the
+// streams.
 type statements struct {
 	store *store.Epoch
 	mail  mailbox

@@ -7,34 +7,37 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/batch"
 )
 
-// None of these bears on safety, and members need not agree on them.
+// None of these constants affects safety, and members need not agree on them.
 const (
 	// eventsPerTurn is how many events may share one run of the rules.
 	eventsPerTurn = 64
 
-	// A chunk with more ciphertext than this is taken before the next one is read.
+	// After a chunk with more than largeChunk bytes of ciphertext, a stream does not read ahead until the
+	// core has consumed that chunk.
 	largeChunk = 512 << 10
-	// faultPause slows the log of a member that has just misbehaved.
+	// faultPause is how long we pause reading the log of a member that has just misbehaved.
 	faultPause    = 100 * time.Millisecond
 	faultLogEvery = 10 * time.Second
-	// finishedPause slows the logs of an epoch that has ended here, which are read only to
-	// keep them from filling their connections.
+	// finishedPause is the pause before each chunk of a log once the epoch has finished here. Such logs are
+	// read only so that they do not fill up their connections.
 	finishedPause = 10 * time.Millisecond
 
-	// largeCall is how much must wait in the outbox for it to bypass the publish queue.
+	// When more than largeCall bytes are waiting in the outbox, they bypass the publish queue and wait for a
+	// batch.
 	largeCall = 128 << 10
-	// repaceEvery is the growth after which the pacer looks at a waiting batch again.
+	// Each time the outbox has grown by repaceEvery bytes, the sealer asks the pacer again whether to seal.
 	repaceEvery = 32 << 10
 
-	// PublishAsync waits while its copies take maxAsyncMemory, each buffer of which counts for
-	// requestMemory more, and runMemory at each change of topic. No buffer holds more
-	// messages than a batch may.
+	// PublishAsync blocks while its copies use maxAsyncMemory. Each buffer counts as its capacity plus
+	// requestMemory, plus runMemory for each change of topic. A message takes at least one byte, so a buffer
+	// of maxAsyncBuffer bytes never holds more messages than a batch may.
 	maxAsyncMemory = 4 << 20
 	maxAsyncBuffer = batch.MaxMessages
 	requestMemory  = 256
 	runMemory      = 32
 
-	// prepareAfter is the quiet after which the next batch's randomness is made.
+	// prepareAfter is how long the sealer must be idle before it precomputes the randomness for its next
+	// batch.
 	prepareAfter = 2 * time.Millisecond
 )
 

@@ -13,13 +13,14 @@ type (
 	MemberView = core.MemberView
 )
 
-// A viewRequest has what was read from the store for a view, and room for the view.
+// A viewRequest asks the runner for a view. The caller fills in pruning from the store, and the runner fills
+// in view.
 type viewRequest struct {
 	pruning core.Pruning
 	view    View
 }
 
-// View fails once the engine has stopped.
+// View returns the present state of the group. It fails once the engine has stopped.
 func (e *Engine) View() (_ View, err error) {
 	epoch := e.backend.store
 	request := &viewRequest{pruning: core.Pruning{Excess: epoch.Excess()}}

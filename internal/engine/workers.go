@@ -12,14 +12,14 @@ import (
 	"github.com/bcrb-net/bcrb/streams"
 )
 
-// A spoolJob is a ciphertext to put on disk, and the message to post after that.
+// A spoolJob is a ciphertext to sync to a segment file, and the message to post to the runner afterwards.
 type spoolJob struct {
 	ciphertext *store.Spooled
 	then       message
 }
 
-// runSpooler lets the ciphertexts that are waiting share one sync. Its queue has room for
-// one from each member.
+// runSpooler spools ciphertexts until ctx ends. All the jobs that are waiting share one sync. The queue has
+// room for one job from each member.
 func runSpooler(ctx context.Context, epoch *store.Epoch, queue <-chan spoolJob, mail mailbox) error {
 	for {
 		var jobs []spoolJob
@@ -47,7 +47,8 @@ func runSpooler(ctx context.Context, epoch *store.Epoch, queue <-chan spoolJob, 
 	}
 }
 
-// runOpener does the decryption that would otherwise hold up the core.
+// runOpener decrypts batches and computes early shares until ctx ends, so that this work does not hold up the
+// core.
 func runOpener(ctx context.Context, opener *core.Opener, openings <-chan protocol.Opening, earlyShares <-chan *core.EarlyShare, mail mailbox) error {
 	for {
 		select {
@@ -67,14 +68,15 @@ func runOpener(ctx context.Context, opener *core.Opener, openings <-chan protoco
 	}
 }
 
-// An repairClient makes each repair request on a goroutine of its own.
+// A repairClient sends one repair request to a peer. Each request runs on its own goroutine.
 type repairClient struct {
 	group *keys.Group
 	mesh  *streams.Mesh
 	mail  mailbox
 }
 
-// postAndWait has the core take in one answer before it reads the next.
+// send makes the request and passes its answers to the core. It waits for the core to take each answer before
+// it reads the next.
 func (a repairClient) send(ctx context.Context, request repair.Request) error {
 	began, ended := time.Now(), core.RepairEnded{Request: request}
 	err := a.mesh.Repair(ctx, request.Member, request.Queries, func(answer streams.Answer) error {

@@ -9,22 +9,22 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store"
 )
 
-// A write is one of the core's, and who is waiting for it.
+// A write is a [core.Write], together with the requests that are waiting for it.
 type write struct {
 	*core.Write
 	requests    []*request    // accepted by this write, in order
-	submittedAt time.Time     // to the writer
-	synced      chan struct{} // closed once the write is durable
+	submittedAt time.Time     // when the runner passed it to the writer
+	synced      chan struct{} // closed once the write is committed, and synced unless it is Unsynced
 }
 
-// The writer is the only way out for anything that the core has decided, and the only
-// goroutine that changes the store.
+// The writer is the goroutine that commits the core's writes and prunes the store. No frame, delivery or seq
+// that the core decides on becomes visible until the writer has committed it.
 type writer struct {
 	self     int
 	store    *store.Epoch
 	writes   <-chan write
 	written  chan<- core.Written
-	stored   func(member int, position uint64) // tells a peer how much of its log is on disk
+	stored   func(member int, position uint64) // tells a peer how much of its log we have on disk
 	inFlight *pace.InFlight
 	meters   Meters
 }
@@ -44,11 +44,12 @@ func (w *writer) run(ctx context.Context) error {
 	}
 }
 
-// perform commits, which lets the streams and readers see frames and deliveries after
-// the sync. Whatever else waited for that follows here.
+// perform commits a write, which makes its frames visible to the streams and its deliveries to readers. It
+// then answers the accepted requests, reports our cursors to the peers if the write was synced, and tidies
+// the store if asked to. It returns how long the write took until its sync, or zero if there was no sync.
 func (w *writer) perform(next write) (took time.Duration, err error) {
 	if err := w.store.Err(); err != nil {
-		return 0, err // before the write, so its requests are known not to be sent
+		return 0, err // not a WriteError: nothing was written, so the requests are not sent
 	}
 	began := time.Now()
 	if next.HasChanges() {

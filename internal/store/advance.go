@@ -12,9 +12,9 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Advance ends the latest epoch and begins its successor, in one write. The cut is each
-// sender's last slot, and must be exactly what has been delivered. Our batches beyond
-// the cut return to the publish queue. If the successor does not list us, the queue is dropped.
+// Advance ends the latest epoch and begins its successor, in one write. The cut gives each sender's last slot
+// in the ending epoch, and must match exactly what has been delivered. The messages of our batches beyond the
+// cut return to the publish queue. If we are not a member of the successor, the queue is dropped.
 func (s *Store) Advance(successor *keys.Group, cut []uint64) error {
 	s.spooling.Lock()
 	defer s.spooling.Unlock()
@@ -40,7 +40,7 @@ func (s *Store) Advance(successor *keys.Group, cut []uint64) error {
 	}
 	put(b, keptKey(final.Epoch), final.encodeKept())
 	put(b, membershipKey(), next.membership.Append(nil))
-	if err := s.segments.close(); err != nil { // a segment holds one epoch's ciphertexts
+	if err := s.segments.close(); err != nil { // a segment holds the ciphertexts of only one epoch
 		return s.fail(err)
 	}
 	if err := s.commit(b, next); err != nil {
@@ -77,7 +77,8 @@ func (s *Store) checkEnd(final *Summary, successor *keys.Group, cut []uint64) er
 	return nil
 }
 
-// Kept returns the epochs that have ended and are not deleted, in order.
+// Kept returns the numbers of the kept epochs, in order. A kept epoch is one that has ended but has not been
+// deleted.
 func (s *Store) Kept() (numbers []uint64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -90,8 +91,8 @@ func (s *Store) Kept() (numbers []uint64) {
 	return numbers
 }
 
-// Delete removes all of an ended epoch but its history, which may then be pruned. It
-// is safe to repeat.
+// Delete removes everything of an ended epoch except its history, which may be pruned from then on. It is
+// safe to call again for the same epoch.
 func (s *Store) Delete(number uint64) error {
 	if err := s.beginWrite(); err != nil {
 		return err
@@ -108,7 +109,7 @@ func (s *Store) Delete(number uint64) error {
 	if err != nil {
 		return err
 	}
-	// Readers learn of it first, so that they never take it for damage.
+	// Set the flag before the records go, so that a reader never mistakes a deleted record for damage.
 	e.deleted.Store(true)
 	if err := s.commit(b, next); err != nil {
 		return err
@@ -142,7 +143,8 @@ func (e *Epoch) deletion() (*pebble.Batch, error) {
 			return nil, err
 		}
 	}
-	// A segment with nothing else in it need not wait for pruning.
+	// A segment that holds only undelivered ciphertexts need not wait for pruning. Clearing its highest slots
+	// lets the next sweep remove it.
 	for number, size := range void {
 		key := segmentKey(number, e.number())
 		_, err := e.store.get(key, func(r *codec.Reader) {

@@ -10,8 +10,9 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Every batch of history but garbage has an author record, which leads from its author
-// and last seq to its history record.
+// A historyRef identifies a batch's history record. It is the value of an author record, whose key is the
+// batch's author and last seq, so author records lead from seqs to history. Every batch has one, except
+// garbage batches, which hold no messages.
 
 type historyRef struct{ lastIndex, ordinal, epoch uint64 }
 
@@ -25,19 +26,19 @@ func (p *historyRef) decode(r *codec.Reader) {
 	*p = historyRef{r.Uvarint(), r.Uvarint(), r.Uvarint()}
 }
 
-// Listed is a batch as one member tells another of it.
+// Listed describes a batch in the list that one member gives to another that is copying history.
 type Listed struct {
 	Epoch, Slot, FirstSeq uint64
 	Messages              int
 	Digest                protocol.Digest
 	Key                   keys.BatchKey
-	Index                 uint64 // of its first message, at the member that lists it
+	Index                 uint64 // of the batch's first message, at the member that made the list
 }
 
-// List returns up to limit of an author's batches, newest first, without gaps or
-// garbage. The first holds seq upTo. If that is not here, there are none.
+// List returns up to limit consecutive batches of one author, newest first, leaving out garbage. The first
+// batch is the one that holds seq upTo. If this store does not have that seq, the list is empty.
 //
-// Like Batches, this and Stored do not wait for a shortage to pass.
+// Like Batches, List and Stored do not wait for a shortage of descriptors or memory to end.
 func (s *Store) List(author int, upTo uint64, limit int) ([]Listed, error) {
 	var list []Listed
 	for seq := upTo; seq > 0 && len(list) < limit; {
@@ -73,7 +74,8 @@ func (s *Store) listed(author int, seq uint64) (entry Listed, found bool, err er
 	return entry, found, err
 }
 
-// holding returns the batch with an author's seq, if that is delivered and kept.
+// holding returns the batch that holds an author's seq. It finds none if that message is undelivered or
+// pruned.
 func (s *Store) holding(summary *Summary, author int, seq uint64) (b Batch, found bool, err error) {
 	ref, err := s.refOf(author, seq)
 	if err != nil || ref.lastIndex < summary.Oldest || ref.lastIndex > summary.Delivered {
@@ -88,7 +90,7 @@ func (s *Store) holding(summary *Summary, author int, seq uint64) (b Batch, foun
 	return b, found && b.FirstSeq <= seq, err
 }
 
-// refOf returns the place of an author's first batch that ends at or after seq, or zeros.
+// refOf returns the reference to an author's first batch that ends at or after seq, or zero if there is none.
 func (s *Store) refOf(author int, seq uint64) (ref historyRef, err error) {
 	err = s.tryScanTo(authorKey(author, seq), authorKey(author+1, 0), func(_ []byte, r *codec.Reader) bool {
 		ref.decode(r)
@@ -101,7 +103,8 @@ func (s *Store) refOf(author int, seq uint64) (ref historyRef, err error) {
 		classify(err), s.Summary().Oldest))
 }
 
-// checkPruned tells a record that has just been pruned from one that is lost.
+// checkPruned is called when a record of the message at index is missing. It returns nil if the message has
+// just been pruned. Otherwise the record is lost, and the store fails.
 func (s *Store) checkPruned(index uint64) error {
 	if index < s.Summary().Oldest {
 		return nil
@@ -109,8 +112,8 @@ func (s *Store) checkPruned(index uint64) error {
 	return s.failAt(s.firstUnreadable(index), index, damaged(fmt.Sprintf("a record of message %d is missing", index)))
 }
 
-// Stored returns the ciphertext of a delivered batch, which the caller must not change,
-// or nil if there is no such batch here.
+// Stored returns the ciphertext of a delivered batch, or nil if this store has no such batch. The caller must
+// not change the result.
 func (s *Store) Stored(author int, epoch, slot uint64) ([]byte, error) {
 	c := s.Membership()
 	if author < 0 || author >= len(c.Roster) {
@@ -120,7 +123,8 @@ func (s *Store) Stored(author int, epoch, slot uint64) ([]byte, error) {
 	if !listed {
 		return nil, nil
 	}
-	// Of a deleted or copied epoch, only delivered batches are stored.
+	// A running or kept epoch also stores undelivered batches, which must not be returned. A deleted or
+	// copied epoch has only delivered ones.
 	if e := s.Epoch(epoch); e != nil && slot > e.sender(member).delivered {
 		return nil, nil
 	}

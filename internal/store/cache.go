@@ -6,18 +6,19 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A cache holds every ciphertext that is not yet written, and the newest of those
-// that are. Older ones are read from disk and do not come back in, so a reader of
-// history cannot push out what the group is working on.
+// A cache holds every ciphertext that is not yet written to disk, and the newest of those that are. Older
+// ciphertexts are read from disk and are not cached again, so a reader of old history cannot evict what the
+// group is working on.
 type cache struct {
 	mu             sync.Mutex
 	bySlot         map[protocol.Slot]*Held
 	written        []*Held // oldest first; only these may be evicted
-	bytes          int     // in written
-	deliveredBytes int     // of those, in batches that are delivered
-	offeredBytes   int     // the memory of the plaintexts that wait for a reader
-	// followed means that a reader has come for a batch in here since a plaintext was last
-	// left in vain.
+	bytes          int     // total size of written
+	deliveredBytes int     // the part of bytes that is in delivered batches
+	offeredBytes   int     // memory used by plaintexts that wait for their first reader
+	// followed means that some reader is keeping up with the deliveries, so that plaintexts are worth
+	// keeping. It is set when a reader asks for a cached batch, and cleared when a plaintext is evicted
+	// unread.
 	followed bool
 }
 
@@ -58,8 +59,9 @@ func (c *cache) pin(held *Held) {
 	c.bySlot[held.Slot] = held
 }
 
-// release makes room after a write. A delivered batch is wanted only by the readers
-// that are about to wake, so few are kept: the heap then stays small and warm.
+// release is called after a write. It makes the written ciphertexts evictable, and evicts the oldest while
+// the cache is too large. A delivered batch is needed only by the readers that are about to wake, so few are
+// kept. That keeps the heap small, and in the processor's caches.
 func (c *cache) release(written []*Held, deliveries []Delivery) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -13,33 +13,35 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Held is a ciphertext on its way to disk.
+// Held is a ciphertext that is kept in memory on its way to disk.
 type Held struct {
 	Slot protocol.Slot
 	keys.Ciphertext
 	spooled *Spooled
 
-	// Under the cache's mutex.
+	// The cache's mutex guards these.
 	delivered bool
-	plaintext []byte // left for a reader
+	plaintext []byte // offered to the first reader
 }
 
-// Hold makes c the ciphertext of a slot, readable at once. It stays in memory until
-// the result has been passed to Commit, so the caller bounds how many are waiting.
+// Hold makes c the ciphertext of a slot, which can be read back at once. The ciphertext stays in memory at
+// least until the result has been passed to Commit, so the caller must limit how many are waiting.
 func (e *Epoch) Hold(slot protocol.Slot, c keys.Ciphertext) *Held {
 	held := &Held{Slot: slot, Ciphertext: c}
 	e.cache.pin(held)
 	return held
 }
 
-// HoldSpooled is like Hold, and spares Commit from writing the ciphertext.
+// HoldSpooled is like Hold, for a ciphertext that is already in a segment file. Commit then writes only its
+// location.
 func (e *Epoch) HoldSpooled(c *Spooled) *Held {
 	held := &Held{Slot: c.Slot, Ciphertext: c.Ciphertext, spooled: c}
 	e.cache.pin(held)
 	return held
 }
 
-// A ciphertextRecord has either the Data or, in its place, an extent.
+// A ciphertextRecord is how Pebble stores a ciphertext. It has either the Data itself, or the extent where
+// the data lies in a segment file.
 type ciphertextRecord struct {
 	keys.Ciphertext
 	extent extent
@@ -68,7 +70,7 @@ func (c *ciphertextRecord) decode(r *codec.Reader) {
 	c.extent.checksum = uint32(checksum)
 }
 
-// spoolRest spools the large ones that are not yet, and returns those.
+// spoolRest spools any large ciphertexts that have not been spooled yet, and returns them.
 func (e *Epoch) spoolRest(held []*Held) (large []*Spooled, err error) {
 	for _, h := range held {
 		if h.spooled == nil && IsLarge(h.Ciphertext) {
@@ -99,8 +101,8 @@ func (e *Epoch) Size(slot protocol.Slot) (int, error) {
 	return max(len(record.Data), record.extent.length), err
 }
 
-// Header returns the digest and capsule of a slot's ciphertext, or zeros if none is
-// held. It spares reading a large one; Data may be nil.
+// Header returns the digest and capsule of a slot's ciphertext, or zeros if none is held. It does not read a
+// segment file, so Data may be nil.
 func (e *Epoch) Header(slot protocol.Slot) (keys.Ciphertext, error) {
 	if held := e.cache.get(slot); held != nil {
 		return held.Ciphertext, e.checkKept()
@@ -110,8 +112,8 @@ func (e *Epoch) Header(slot protocol.Slot) (keys.Ciphertext, error) {
 	return record.Ciphertext, err
 }
 
-// Ciphertext returns what is held for a slot; Data is nil if that is nothing. The
-// caller must not change Data.
+// Ciphertext returns the ciphertext that is held for a slot. Data is nil if there is none. The caller must
+// not change Data.
 func (e *Epoch) Ciphertext(slot protocol.Slot) (keys.Ciphertext, error) {
 	if held := e.cache.get(slot); held != nil {
 		return held.Ciphertext, e.checkKept()
@@ -123,7 +125,8 @@ func (e *Epoch) Ciphertext(slot protocol.Slot) (keys.Ciphertext, error) {
 	return c, cmp.Or(err, e.checkKept())
 }
 
-// Committed is like Ciphertext for a slot that must have one, unless it is pruned.
+// Committed is like Ciphertext, for a slot that has committed. A missing ciphertext is an error: ErrPruned if
+// it was pruned, and otherwise damage.
 func (e *Epoch) Committed(slot protocol.Slot) (keys.Ciphertext, error) {
 	c, err := e.Ciphertext(slot)
 	if err != nil || c.Data != nil {
@@ -135,7 +138,7 @@ func (e *Epoch) Committed(slot protocol.Slot) (keys.Ciphertext, error) {
 	return c, e.store.fail(damaged(fmt.Sprintf("the ciphertext of slot %v is missing", slot)))
 }
 
-// ciphertext reads in any epoch, even a deleted one.
+// ciphertext reads a slot's ciphertext in any epoch, even a deleted one.
 func (s *Store) ciphertext(epoch uint64, slot protocol.Slot) (keys.Ciphertext, error) {
 	c, err := s.tryCiphertext(epoch, slot)
 	return c, s.failUnlessTransient(err)
@@ -159,7 +162,8 @@ func (s *Store) tryReadCiphertext(epoch scope, slot protocol.Slot) (keys.Ciphert
 	}
 	record.Data, err = s.segments.read(record.extent)
 	if isMissing(err) {
-		// A segment is swept only after the records that point into it have gone.
+		// A segment file is deleted only after the records that point into it. So if the record has gone too,
+		// the ciphertext has just been pruned, and nothing is damaged.
 		if found, err := s.tryGet(key, record.decode); !found {
 			return keys.Ciphertext{}, err
 		}

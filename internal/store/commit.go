@@ -9,27 +9,28 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A Write is everything that one or more turns of the event loop changed.
+// A Write holds everything that one or more turns of the engine have changed.
 type Write struct {
 	Records    []protocol.Record
-	Frames     []protocol.Frame // for our log
+	Frames     []protocol.Frame // to append to our log
 	Held       []*Held
-	Spooled    []*Spooled          // no later than any of them is held
-	Cursors    map[int]wire.Cursor // by member
+	Spooled    []*Spooled          // each must be listed no later than the write that has it in Held
+	Cursors    map[int]wire.Cursor // our position in each member's log
 	Deliveries []Delivery
 	Queued     []Queued          // new entries of the publish queue, in order
 	Sealed     []Sealed          // our own batches, in order
 	Keyed      []Keyed           // the idempotency keys of the messages that this write accepts, in order
-	Statements [][]byte          // ours, which the store keeps and the caller must not change
-	Marks      map[int]wire.Mark // of the peers' statements, by member
+	Statements [][]byte          // our own; the store keeps the slices, so the caller must not change them
+	Marks      map[int]wire.Mark // the latest mark of each peer's statements
 
-	// Unsynced lets readers see the deliveries without waiting for the disk. The next write that is
-	// synced makes this one durable too, and until then a power cut may undo it.
+	// Unsynced lets readers see the deliveries without waiting for a sync. The write survives a kill of the
+	// process, through the redo record. It becomes durable with the next synced write, and until then a power
+	// cut may undo it.
 	Unsynced bool
 }
 
-// Commit makes a write durable, all or nothing, and only then lets readers of the
-// log, of statements and of history see it. [Write.Unsynced] is the exception.
+// Commit applies a write atomically and syncs it. Only then can readers of the log, the statements and the
+// history see it. With [Write.Unsynced], they see it without the sync.
 func (e *Epoch) Commit(w Write) error {
 	late, err := e.spoolRest(w.Held)
 	if err != nil {
@@ -83,7 +84,8 @@ func (e *Epoch) Commit(w Write) error {
 	return nil
 }
 
-// beginWrite waits for its turn. Unless it fails, endWrite must follow.
+// beginWrite takes the lock that serializes writes, and checks that the store can be written. Unless it
+// fails, the caller must call endWrite.
 func (s *Store) beginWrite() error {
 	s.writing.Lock()
 	err := s.checkWritable()
@@ -116,7 +118,8 @@ func (s *Store) apply(b *pebble.Batch, options *pebble.WriteOptions) error {
 	})
 }
 
-// commit adds the summary to a write. After an error the store has failed.
+// commit adds the new summary to a Pebble batch, syncs the batch and updates the sync record. After an error
+// the store has failed.
 func (s *Store) commit(b *pebble.Batch, next Summary) error {
 	put(b, summaryKey(), next.encode())
 	s.unsynced = nil
@@ -130,7 +133,8 @@ func (s *Store) commit(b *pebble.Batch, next Summary) error {
 	return nil
 }
 
-// reveal shows readers what has been synced, and wakes them.
+// reveal makes next the summary that readers see, adds the entries to our log in memory, and wakes any
+// readers that are waiting for either.
 func (s *Store) reveal(next Summary, entries []wire.Entry) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -148,7 +152,8 @@ func wake(c *chan struct{}) {
 	*c = make(chan struct{})
 }
 
-// Only an indexed batch can refuse a change, and ours are not indexed.
+// These helpers ignore errors, because only an indexed Pebble batch can refuse a change, and they are never
+// given one.
 
 func put(b *pebble.Batch, key, value []byte)       { _ = b.Set(key, value, nil) }
 func remove(b *pebble.Batch, key []byte)           { _ = b.Delete(key, nil) }

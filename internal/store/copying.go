@@ -14,7 +14,8 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Copied is a batch from before this store began. Its Index is not used.
+// Copied is a batch from before this store began, which a newcomer has copied from other members. Its Index
+// is not used.
 type Copied struct {
 	Listed
 	Author   int
@@ -22,8 +23,8 @@ type Copied struct {
 	Unproven bool
 }
 
-// Uncopied returns, for each author up to the epoch in which this store began, the last
-// of its seqs from before then that has not been placed.
+// Uncopied returns, for each author, the highest seq from before this store began that has not been copied
+// yet. It covers the authors of all epochs up to the one in which this store began.
 func (s *Store) Uncopied() []uint64 { return slices.Clone(s.Summary().uncopied) }
 
 // Room returns how many more bytes of history fit in Options.Retain.
@@ -34,13 +35,13 @@ func (s *Store) Room() int64 {
 	return max(s.opts.Retain-int64(s.Summary().HistoryBytes), 0)
 }
 
-// InsertCopied puts batches, newest first, into the indexes just below Oldest, all or none.
-// With done it also ends the copying. It holds up Commit only for its last sync.
+// InsertCopied adds copied batches, given newest first, at the indexes just below [Summary.Oldest]. It adds
+// all of them or none. If done is true, it also ends the copying. It blocks Commit only during its last sync.
 func (s *Store) InsertCopied(batches []Copied, done bool) error {
 	return s.insertCopies(batches, done, false)
 }
 
-// Abandon ends the copying, and records that it had not come to its end.
+// Abandon ends the copying, and records that the copying was incomplete.
 func (s *Store) Abandon() error { return s.insertCopies(nil, true, true) }
 
 func (s *Store) insertCopies(batches []Copied, done, abandoned bool) error {
@@ -49,7 +50,7 @@ func (s *Store) insertCopies(batches []Copied, done, abandoned bool) error {
 	if err := s.checkWritable(); err != nil {
 		return err
 	}
-	// Nothing else moves Oldest during the copying, or changes what is uncopied.
+	// No write lock is needed yet: during the copying, nothing else changes Oldest or the uncopied seqs.
 	inserted, uncopied, err := assignIndexes(s.Summary(), batches)
 	if err != nil {
 		return fmt.Errorf("placing copied history: %w", err)
@@ -87,12 +88,13 @@ func (s *Store) insertCopies(batches []Copied, done, abandoned bool) error {
 	}
 	s.reveal(next, nil)
 	if done {
-		return s.sweep(next.segment) // those that a crash left empty
+		return s.sweep(next.segment) // remove any segments that a crash left empty
 	}
 	return nil
 }
 
-// assignIndexes gives each batch its indexes, if it is the newest that its author has left.
+// assignIndexes gives each batch its indexes. It fails unless each batch is the newest of its author's that
+// has not been copied yet.
 func assignIndexes(summary Summary, batches []Copied) (inserted []Batch, uncopied []uint64, err error) {
 	if !summary.Copying {
 		return nil, nil, errors.New("the store is not copying")
@@ -124,7 +126,8 @@ func assignIndexes(summary Summary, batches []Copied) (inserted []Batch, uncopie
 	return inserted, uncopied, nil
 }
 
-// putCopies returns how many bytes it has added to segments, which it syncs.
+// putCopies adds the batches' records to pending. It appends large ciphertexts to segment files and syncs
+// those, and returns how many bytes it appended.
 func (s *Store) putCopies(pending *pebble.Batch, inserted []Batch, batches []Copied) (appended uint64, err error) {
 	for i, b := range inserted {
 		record := ciphertextRecord{Ciphertext: keys.Ciphertext{Data: batches[i].Data, Digest: batches[i].Digest}}

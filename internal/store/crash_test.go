@@ -19,7 +19,8 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store/storetest"
 )
 
-// runWorkload makes a store, reopens, compacts and prunes it, until something fails.
+// runWorkload creates a store, and writes, reopens, compacts and prunes it, stopping at the first error. It
+// returns the last step that the store confirmed.
 func runWorkload(opts Options) (confirmed step, err error) {
 	opts.Retain = 128 << 10
 	for _, last := range []step{3, 14} {
@@ -34,7 +35,8 @@ func runWorkload(opts Options) (confirmed step, err error) {
 			confirmed, err = advance(s, last)
 		}
 		if err != nil {
-			// Readers need Pebble's main lock at times. This hangs if it is parked with it.
+			// Readers sometimes need Pebble's main lock. This call hangs if a parked goroutine holds that
+			// lock.
 			s.db.NewSnapshot()
 		}
 		if err != nil && (lastStep(s) != confirmed || (confirmed+1).commit(s) == nil) {
@@ -47,8 +49,8 @@ func runWorkload(opts Options) (confirmed step, err error) {
 	return confirmed, nil
 }
 
-// checkRecovery checks that a store has all that was confirmed, and at most one
-// whole write more, and that it can go on.
+// checkRecovery checks that a store has every confirmed step and at most one whole step more, and that it
+// accepts further writes.
 func checkRecovery(opts Options, confirmed step) error {
 	s, err := Open(opts)
 	if err != nil {
@@ -62,9 +64,9 @@ func checkRecovery(opts Options, confirmed step) error {
 	return errors.Join(before, err, verify(s), s.Close())
 }
 
-// cutAtEveryWrite runs work until its first write, then its second and so on, and has
-// the disk examined as a power cut leaves it, once work has returned.
-// It returns the number of runs.
+// cutAtEveryWrite runs work many times, and cuts the power at its first write, then at its second, and so on.
+// After each run has returned, it passes examine the disk as the power cut left it. It returns the number of
+// runs.
 func cutAtEveryWrite(t *testing.T, newDisk func() *storetest.Disk, work func(vfs.FS) error, examine func(vfs.FS) error) int {
 	rng := rand.New(rand.NewPCG(1, 2))
 	for write := 1; ; write++ {
@@ -107,7 +109,7 @@ func TestPowerCutAtEveryWrite(t *testing.T) {
 	}
 }
 
-// Only one write fails, so nothing but the store's own care stops the next.
+// Only one write fails, and later ones would succeed. So it is up to the store to stop writing.
 func TestFailureAtEveryWrite(t *testing.T) {
 	t.Parallel()
 	opts := testOptions(t, nil)
@@ -181,7 +183,7 @@ func TestDamageIsNeverSilent(t *testing.T) {
 	t.Parallel()
 	opts := testOptions(t, vfs.NewMem())
 	const last step = 14
-	for _, upTo := range []step{7, last} { // the first run ends up in a table, the second in the log
+	for _, upTo := range []step{7, last} { // the first run's data ends up in a table, the second's in the log
 		s := mustOpen(t, opts)
 		mustAdvance(t, s, upTo)
 		check(t, s.Close())
@@ -211,7 +213,7 @@ func TestDamageIsNeverSilent(t *testing.T) {
 	}
 }
 
-// spoil returns damaged copies of a file, with nil for its loss.
+// spoil returns several damaged copies of a file's content. A nil copy stands for deleting the file.
 func spoil(content string, rng *rand.Rand) [][]byte {
 	copies := [][]byte{nil, []byte(content[:len(content)/2])}
 	for i := range min(len(content), 6) {

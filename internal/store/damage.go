@@ -9,7 +9,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
-// An UnreadableError says which messages a failed read of history has cost.
+// An UnreadableError says which messages cannot be read because of damage to the history.
 type UnreadableError struct {
 	First, Last uint64 // indexes
 	AtEnd       bool   // no later message has been delivered
@@ -30,9 +30,9 @@ func (e *UnreadableError) Error() string {
 	return text
 }
 
-// failAt is [Store.failUnlessTransient] for a read of the messages from first to last. It finds
-// out how far the damage goes before it stops the store, so that the cause which everyone is
-// given has the indexes.
+// failAt is like [Store.failUnlessTransient], for a failed read of the messages from first to last. Before it
+// stops the store, it finds out how far the damage goes, so that the error which every caller gets names the
+// unreadable indexes.
 func (s *Store) failAt(first, last uint64, err error) error {
 	if errors.Is(err, ErrClosed) || osfile.IsTransient(err) {
 		return err
@@ -49,8 +49,8 @@ func (s *Store) failAt(first, last uint64, err error) error {
 	return err
 }
 
-// lastUnreadable returns the end of the run of unreadable messages that includes bad. A long
-// run is searched in growing steps, which may take a few readable messages within it for lost.
+// lastUnreadable returns the last index in the run of unreadable messages that includes bad. It searches a
+// long run in growing steps, so it may count a few readable messages inside the run as lost.
 func (s *Store) lastUnreadable(bad, delivered uint64) uint64 {
 	good := delivered + 1
 	for tries := 0; bad+1 < good; tries++ {
@@ -63,7 +63,8 @@ func (s *Store) lastUnreadable(bad, delivered uint64) uint64 {
 	return bad
 }
 
-// firstUnreadable is for a read that has come upon bad without passing the messages before it.
+// firstUnreadable returns the first index in the run of unreadable messages that includes bad. It is for
+// reads that reached bad directly, and so do not know about the messages before it.
 func (s *Store) firstUnreadable(bad uint64) uint64 {
 	good := s.Summary().Oldest - 1
 	for tries := 0; good+1 < bad; tries++ {
@@ -76,13 +77,15 @@ func (s *Store) firstUnreadable(bad uint64) uint64 {
 	return bad
 }
 
-// searchStep begins with single steps, then doubles them, and never goes beyond half the gap.
+// searchStep returns the size of the next step in a search for the end of the damage. The first steps are 1,
+// and later ones double, but none is more than half of the remaining gap.
 func searchStep(tries int, gap uint64) uint64 {
 	const singleSteps = 16
 	return min(uint64(1)<<min(max(tries-singleSteps, 0), 62), gap/2)
 }
 
-// probe reports whether a message can be read, and of which others the same is known.
+// probe reports whether the message at index can be read. The same answer holds for all indexes from first to
+// last.
 func (s *Store) probe(index uint64) (first, last uint64, readable bool) {
 	var b Batch
 	err := s.tryScan(historyKey(index, 0, 0), func(key []byte, r *codec.Reader) bool {

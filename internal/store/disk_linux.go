@@ -8,11 +8,11 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// systemFS is the real file system, with syncs that do not idle a core.
+// systemFS returns the real file system, with syncs that do not leave a core idle.
 //
-// Go lets a goroutine keep its processor during a system call, in the hope that it
-// is short, until a monitor thread notices otherwise. A node syncs all the time, so
-// with few cores it would lose much of one. These syncs hand the processor over first.
+// During a system call, Go lets the goroutine keep its processor in the hope that the call is short, until a
+// monitor thread takes the processor away. A node syncs all the time, so on a machine with few cores it would
+// lose much of one core that way. These syncs give up the processor before they begin.
 func systemFS() vfs.FS { return yieldingFS{vfs.Default} }
 
 type yieldingFS struct{ vfs.FS }
@@ -30,7 +30,7 @@ type yieldingFile struct {
 	name string
 }
 
-// SyncData uses the bare descriptor, as Pebble's own does.
+// SyncData uses the raw file descriptor, as Pebble's own SyncData does.
 func (f yieldingFile) SyncData() error {
 	for {
 		switch errno := fdatasync(f.Fd()); errno {
@@ -43,7 +43,8 @@ func (f yieldingFile) SyncData() error {
 	}
 }
 
-// Between the two calls into the runtime, the stack must not grow.
+// fdatasync releases the processor for the length of the system call. The stack must not grow between the two
+// calls into the runtime.
 //
 //go:nosplit
 //go:norace
@@ -54,8 +55,8 @@ func fdatasync(fd uintptr) syscall.Errno {
 	return errno
 }
 
-// The runtime keeps both open to linking, and their signatures fixed, as gVisor
-// depends on them: see go.dev/issue/67401.
+// The Go runtime keeps these two functions linkable and their signatures fixed, because gVisor depends on
+// them. See go.dev/issue/67401.
 
 //go:linkname entersyscallblock runtime.entersyscallblock
 func entersyscallblock()

@@ -10,7 +10,8 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// The kernel refuses to sync a device such as /dev/null, which shows that it is asked.
+// The kernel refuses to sync a device such as /dev/null. Getting that error shows that the sync reaches the
+// kernel.
 func TestSyncReachesTheKernel(t *testing.T) {
 	file, err := systemFS().Create(filepath.Join(t.TempDir(), "file"), vfs.WriteCategoryUnspecified)
 	if err != nil {

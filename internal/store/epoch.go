@@ -14,32 +14,32 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
-// An Epoch is the part of a store that one engine uses. Once the epoch has ended, its
-// writes fail with ErrEnded. Once it is deleted, its reads fail with ErrPruned.
+// An Epoch is the part of a store that one engine uses. Once the epoch has ended, its writes fail with
+// ErrEnded. Once the epoch is deleted, its reads fail with ErrPruned.
 type Epoch struct {
 	store *Store
 	scope
 	members, self int
 	cache         cache
-	deleted       atomic.Bool // set before its records go
+	deleted       atomic.Bool // set before the epoch's records are removed
 
-	// Under the store's mutex:
-	final           *Summary     // nil until it has ended
-	logTail         []wire.Entry // the last frames, up to the log's end; never overwritten
+	// The store's mutex guards the fields below.
+	final           *Summary     // the summary at the end of the epoch; nil until then
+	logTail         []wire.Entry // the newest frames of our log; elements are never overwritten
 	logGrown        chan struct{}
-	statements      [][]byte // never overwritten
+	statements      [][]byte // our own; elements are never overwritten
 	statementsGrown chan struct{}
 }
 
-// Epoch returns the latest epoch, if that lists us, or a kept one. For any other it
-// returns nil.
+// Epoch returns the epoch with the given number, if that is a kept epoch, or is the latest and has us as a
+// member. Otherwise it returns nil.
 func (s *Store) Epoch(number uint64) *Epoch {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.epochs[number]
 }
 
-// newEpoch returns nil for one that does not list us.
+// newEpoch returns a handle for an epoch, or nil if we are not a member of that epoch.
 func (s *Store) newEpoch(summary *Summary, number uint64) *Epoch {
 	self, listed := summary.membership.Number(number, s.opts.Member)
 	if !listed {
@@ -53,7 +53,8 @@ func (s *Store) newEpoch(summary *Summary, number uint64) *Epoch {
 
 func (e *Epoch) number() uint64 { return uint64(e.scope) }
 
-// extent has the epoch's log bounds and slots. It needs the store's mutex.
+// summary returns the summary that has this epoch's log bounds and slots. The caller must hold the store's
+// mutex.
 func (e *Epoch) summary() *Summary { return cmp.Or(e.final, &e.store.summary) }
 
 func (e *Epoch) sender(member int) Sender {
@@ -62,8 +63,8 @@ func (e *Epoch) sender(member int) Sender {
 	return e.summary().Senders[member]
 }
 
-// checkKept comes after a read, to tell a record that Delete took from one that is
-// absent or lost.
+// checkKept returns ErrPruned if the epoch has been deleted. Call it after a read, so that a record which
+// Delete removed is not taken for one that never existed or is lost.
 func (e *Epoch) checkKept() error {
 	if e.deleted.Load() {
 		return fmt.Errorf("epoch %d is %w", e.number(), ErrPruned)
@@ -71,12 +72,12 @@ func (e *Epoch) checkKept() error {
 	return nil
 }
 
-// beginWrite is the store's, for as long as the epoch runs.
+// beginWrite is like [Store.beginWrite], but fails once the epoch has ended.
 func (e *Epoch) beginWrite() error {
 	if err := e.store.beginWrite(); err != nil {
 		return err
 	}
-	if e.final != nil { // only writers set it
+	if e.final != nil { // safe without the mutex, since only the holder of the write lock sets it
 		e.store.endWrite()
 		return fmt.Errorf("writing in epoch %d: %w", e.number(), ErrEnded)
 	}
@@ -90,13 +91,13 @@ func (e *Epoch) get(key []byte, decode func(*codec.Reader)) error {
 // Err returns why the store has failed, or nil.
 func (e *Epoch) Err() error { return e.store.Err() }
 
-// Load returns a record of the protocol's, or nil.
+// Load returns the record that the protocol has stored under key, or nil.
 func (e *Epoch) Load(key []byte) (value []byte, err error) {
 	err = e.get(e.protocolKey(key), func(r *codec.Reader) { value = bytes.Clone(r.Rest()) })
 	return value, err
 }
 
-// Cursor returns our place in a member's log.
+// Cursor returns our position in a member's log.
 func (e *Epoch) Cursor(member int) (cursor wire.Cursor, err error) {
 	err = e.get(e.cursorKey(member), func(r *codec.Reader) { cursor = wire.ReadCursor(r) })
 	return cursor, err
@@ -114,8 +115,8 @@ func decodeMark(r *codec.Reader) wire.Mark {
 	return mark
 }
 
-// Statements returns all of ours that are synced, which the caller must not change,
-// and a channel that is closed when there are more.
+// Statements returns all our synced statements, and a channel that is closed when there are more. The caller
+// must not change the statements.
 func (e *Epoch) Statements() ([][]byte, <-chan struct{}) {
 	e.store.mu.Lock()
 	defer e.store.mu.Unlock()

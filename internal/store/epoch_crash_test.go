@@ -32,8 +32,8 @@ func TestPowerCutAtEveryWriteOfAChange(t *testing.T) {
 	}
 }
 
-// recover checks that a store has all that was confirmed and at most one whole act
-// more, and that it reaches the end of the plot with no stray file.
+// recover checks that a store has every confirmed action and at most one whole action more. It then runs the
+// rest of the scenario, and checks that no stray segment file is left.
 func (p *scenario) recover(confirmed int) error {
 	s, err := Open(p.opts)
 	if err != nil {

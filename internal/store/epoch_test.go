@@ -12,7 +12,8 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// prunedThreeEpochs pays what it owes, deletes its epochs out of order and prunes them.
+// prunedThreeEpochs continues threeEpochs: it seals queued messages again, deletes the ended epochs out of
+// order, and prunes them.
 func prunedThreeEpochs(t testing.TB) *scenario {
 	p := threeEpochs(t)
 	p.opts.Retain = 1000
@@ -26,7 +27,7 @@ func prunedThreeEpochs(t testing.TB) *scenario {
 	return p
 }
 
-// copier also delivers, and changes epoch, while it copies.
+// copier is a newcomer that also delivers messages and changes epoch while it is copying history.
 func copier(t testing.TB) *scenario {
 	p := threeEpochs(t).newcomer(0)
 	p.opts.Retain = 1000
@@ -53,9 +54,9 @@ func leaver(t testing.TB) *scenario {
 	return p
 }
 
-var scenarios = map[string]func(testing.TB) *scenario{"veteran": prunedThreeEpochs, "copier": copier, "leaver": leaver}
+var scenarios = map[string]func(testing.TB) *scenario{"three epochs": prunedThreeEpochs, "copier": copier, "leaver": leaver}
 
-// run performs a whole plot on a new store, and checks it after every act.
+// run performs a whole scenario on a new store, and checks the store after every action.
 func (p *scenario) run() *Store {
 	p.opts.FS = vfs.NewMem()
 	s := mustOpen(p, p.opts)
@@ -67,7 +68,7 @@ func (p *scenario) run() *Store {
 	return s
 }
 
-// proceed performs the acts that have been added since the last call.
+// proceed calls add, performs the actions that add appended to the scenario, and checks the store.
 func (p *scenario) proceed(s *Store, add func()) {
 	p.Helper()
 	from := len(p.actions)
@@ -97,7 +98,8 @@ func TestEpochsComeBack(t *testing.T) {
 	}
 }
 
-// countRecords counts a store's records by kind. Those of later epochs begin with E.
+// countRecords counts a store's records by kind. For epochs after the first, the kinds of per-epoch records
+// begin with E.
 func countRecords(t testing.TB, s *Store) map[string]int {
 	kinds := map[string]int{}
 	for _, pair := range allRecords(t, s) {
@@ -127,7 +129,7 @@ func TestPruningStopsAtAKeptEpochAndThenReturnsTheDisk(t *testing.T) {
 		oldest, size uint64
 	}{
 		{func() { p.deliverPeer(0, 1, small) }, 1, 6},
-		{func() { p.delete(0) }, 1, 6}, // whoever needs epoch 1 may be copying epoch 0
+		{func() { p.delete(0) }, 1, 6}, // a member that needs epoch 1 may be copying epoch 0
 		{func() { p.delete(1) }, p.now.membership.Before(2) + 1, 0},
 	} {
 		p.proceed(s, func() { c.action(); p.tidy() })
@@ -144,7 +146,8 @@ func TestPruningStopsAtAKeptEpochAndThenReturnsTheDisk(t *testing.T) {
 func TestCopiedHistoryIsPrunedAndReturnsTheDisk(t *testing.T) {
 	t.Parallel()
 	s := copier(t).run()
-	// What is left is the last batch, and our own that is sealed again and undelivered.
+	// Two batches are left: the last one delivered, and our own that was sealed again and is not delivered
+	// yet.
 	kinds := countRecords(t, s)
 	check(t, differ("what is left", []int{kinds["H"], kinds["A"], kinds["C"], kinds["EC"], kinds["S"]}, []int{1, 1, 0, 2, 1}))
 	if onDisk := segmentBytesOnDisk(t, s); onDisk != s.Summary().SegmentBytes || onDisk/large != 1 {
@@ -157,7 +160,7 @@ func TestASegmentOfVoidBatchesGoesWithItsEpoch(t *testing.T) {
 	p := newScenario(t, 1)
 	p.deliverPeer(0, 1, large)
 	check(t, p.run().Close())
-	s := mustOpen(t, p.opts) // which begins a new segment
+	s := mustOpen(t, p.opts) // reopening begins a new segment
 	p.proceed(s, func() { p.holdVoid(0, large); p.change(0, 1); p.delete(0) })
 	check(t, differ("the number of segments", len(files(t, p.opts.FS, s.segments.dir)), 1))
 }

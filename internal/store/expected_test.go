@@ -12,7 +12,8 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// expected is what a store must show at one point of a plot, unless it is pruned.
+// expected describes what a store must hold at one point of a scenario, apart from anything that has been
+// pruned.
 type expected struct {
 	membership           *membership.History
 	open                 []openEpoch
@@ -21,11 +22,12 @@ type expected struct {
 	published, delivered uint64
 
 	copying  bool
-	uncopied int // batches at the start of history
+	uncopied int // how many batches at the start of history are not copied yet
 	unproven uint64
 }
 
-// All that an openEpoch holds follows from its number and that of its commits.
+// An openEpoch is an epoch that has not been deleted. Everything that it should hold can be derived from its
+// number and its count of commits.
 type openEpoch struct{ number, commits uint64 }
 
 func (e openEpoch) text(commit uint64) []byte { return fmt.Append(nil, e.number, commit) }

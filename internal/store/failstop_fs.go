@@ -14,12 +14,14 @@ import (
 
 var errLocked = errors.New("cannot lock")
 
-// A failStop stands between Pebble and the disk. Pebble answers a failed write by
-// exiting, panicking or retrying for ever, none of which a library may do. So the
-// fence never lets it see one: it records the first failure, and parks the goroutine
-// that met it, like any that tries to write later. To the files this is a crash,
-// which Pebble recovers from when they are next opened. The price is that a failed
-// store's goroutines and memory stay until the process ends.
+// A failStopFS is the file system that Pebble uses. It stops the store at the first failed write.
+//
+// Pebble reacts to a failed write by exiting, panicking or retrying for ever, and a library may do none of
+// those. So Pebble never gets to see the error. The failStopFS records the first failure and parks the
+// goroutine that met it, which means blocking it for ever. It also parks any goroutine that tries to write
+// later. To the files this looks like a crash, from which Pebble recovers when they are next opened.
+//
+// The price is that a failed store's goroutines and memory stay until the process ends.
 type failStopFS struct {
 	vfs.FS
 
@@ -28,9 +30,9 @@ type failStopFS struct {
 	failed   chan struct{}
 	err      error // set before failed is closed
 
-	busy     sync.RWMutex // held for reading while the disk is in use
+	busy     sync.RWMutex // read-locked during each disk operation
 	released bool
-	handles  sync.Map // the set of those that are open
+	handles  sync.Map // the set of open handles
 }
 
 func newFailStopFS(fs vfs.FS, diagnose func(error) error) *failStopFS {
@@ -53,7 +55,8 @@ func (f *failStopFS) cause() error {
 	}
 }
 
-// run calls into Pebble on a goroutine that may be parked.
+// run makes a call into Pebble on a new goroutine, because that goroutine may get parked. If the store fails,
+// run returns the failure without waiting for the call.
 func (f *failStopFS) run(call func() error) error {
 	if err := f.cause(); err != nil {
 		return err
@@ -68,7 +71,8 @@ func (f *failStopFS) run(call func() error) error {
 	}
 }
 
-// guard returns only if the store has not failed and write succeeds.
+// guard runs write. If the store has already failed, or write fails, guard parks the goroutine and never
+// returns.
 func (f *failStopFS) guard(write func() error) error {
 	f.busy.RLock()
 	err := f.cause()
@@ -95,8 +99,8 @@ func (f *failStopFS) guardFile(open func() (vfs.File, error)) (file vfs.File, er
 	return file, err
 }
 
-// guardRead lets Pebble see how a read went, until the store has been released. Only a
-// compaction can be reading then, and it would retry any error at once, for ever.
+// guardRead runs a read and lets Pebble see its result, even an error. After release it parks the goroutine
+// instead. Only a compaction can still be reading then, and it would retry any error at once and for ever.
 func (f *failStopFS) guardRead(read func()) {
 	f.busy.RLock()
 	released := f.released
@@ -128,9 +132,11 @@ func (f *failStopFS) Create(name string, category vfs.DiskWriteCategory) (vfs.Fi
 	})
 }
 
-// createMarker orders what Pebble leaves to one sync of the folder: it makes a manifest,
-// makes a marker that names it, and removes the old marker. A power cut that kept a
-// later one of these without an earlier would leave a store that cannot be opened.
+// createMarker creates one of Pebble's marker files, and syncs the folder both before and after.
+//
+// Pebble creates a manifest, creates a marker that names it, and removes the old marker, with only one sync
+// of the folder for all three steps. If a power cut kept a later step but not an earlier one, the store could
+// not be opened. The extra syncs fix the order.
 func createMarker(disk vfs.FS, name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	if err := syncDir(disk, disk.PathDir(name)); err != nil {
 		return nil, err
@@ -152,7 +158,7 @@ func (f *failStopFS) OpenReadWrite(name string, category vfs.DiskWriteCategory, 
 func (f *failStopFS) OpenDir(name string) (vfs.File, error) {
 	dir, err := f.FS.OpenDir(name)
 	if err != nil {
-		return nil, err // Pebble probes for folders this way
+		return nil, err // not a failure: Pebble tests whether a folder exists this way
 	}
 	return &failStopFile{File: dir, held: f.hold(dir), failStop: f}, nil
 }
@@ -169,7 +175,7 @@ func (f *failStopFS) Remove(name string) (err error) {
 	_ = f.guard(func() error {
 		err = f.FS.Remove(name)
 		if errors.Is(err, fs.ErrNotExist) {
-			return nil // Pebble expects that at times
+			return nil // not a failure: Pebble sometimes expects this
 		}
 		return err
 	})
@@ -184,7 +190,7 @@ func (f *failStopFS) Lock(name string) (io.Closer, error) {
 	return f.hold(lock), nil
 }
 
-// A handle is a file or lock of Pebble's, which it would never close once parked.
+// A handle is a file or lock that Pebble has open. A parked Pebble never closes its handles, so release does.
 type handle struct {
 	failStop *failStopFS
 	closer   io.Closer
@@ -203,14 +209,14 @@ func (h *handle) Close() error {
 	return nil
 }
 
-// release waits for writes under way, so that none can reach a store that has been
-// opened anew, and closes whatever Pebble has left open.
+// release cuts Pebble off from the disk, and closes whatever Pebble has left open. It first waits for the
+// writes that are under way, so that none of them can reach the files after the store has been opened again.
 func (f *failStopFS) release() {
 	f.busy.Lock()
 	defer f.busy.Unlock()
 	f.released = true
 	for h := range f.handles.Range {
-		_ = h.(*handle).Close() // all that was confirmed has been synced
+		_ = h.(*handle).Close() // no promise rests on this close, only on earlier syncs
 	}
 }
 
@@ -239,7 +245,7 @@ type failStopFile struct {
 	failStop *failStopFS
 }
 
-// Preallocate is only advice, so its failure is not the store's.
+// Preallocate ignores errors. It is only a hint, so its failure does not stop the store.
 func (f *failStopFile) Preallocate(offset, length int64) error {
 	return f.failStop.guard(func() error {
 		_ = f.File.Preallocate(offset, length)
@@ -267,7 +273,7 @@ func (f *failStopFile) Sync() error     { return f.failStop.guard(f.File.Sync) }
 func (f *failStopFile) SyncData() error { return f.failStop.guard(f.File.SyncData) }
 func (f *failStopFile) Close() error    { return f.failStop.guard(f.held.Close) }
 
-// pebbleLogger keeps Pebble from printing, and from exiting.
+// pebbleLogger sends Pebble's messages to our log, and keeps Pebble from exiting the process.
 type pebbleLogger struct{ failStop *failStopFS }
 
 func (pebbleLogger) Infof(format string, args ...any)  { log.Debugf(format, args...) }

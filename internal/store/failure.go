@@ -13,8 +13,8 @@ import (
 
 func damaged(what string) error { return fmt.Errorf("%w: %s", ErrDamaged, what) }
 
-// classify takes any error of Pebble's for damage, unless it came from the system and
-// is not about a missing file. Pebble does not mark all that it finds as corruption.
+// classify wraps an error from Pebble in ErrDamaged, because Pebble does not mark all the corruption that it
+// finds. Errors from the operating system are left as they are, except that a missing file is damage too.
 func classify(err error) error {
 	if info := pebble.ExtractDataCorruptionInfo(err); info != nil && !isMissing(err) {
 		return damaged(info.Path + " fails its checksum")
@@ -28,11 +28,11 @@ func classify(err error) error {
 			return err
 		}
 	}
-	return damaged(strings.Join(strings.Fields(err.Error()), " ")) // it may run over several lines
+	return damaged(strings.Join(strings.Fields(err.Error()), " ")) // Pebble's text may have several lines
 }
 
-// diagnose returns the cause behind a failure. Files that were taken away show up as
-// all kinds of other errors.
+// diagnose returns the root cause of a failure. If someone has deleted or moved the store's files, that can
+// show up as almost any error, so diagnose checks for it first.
 func (s *Store) diagnose(err error) error {
 	if s.tracker != nil {
 		if cause := s.tracker.check(nil); errors.Is(cause, ErrDisplaced) {
@@ -48,7 +48,8 @@ func (s *Store) fail(err error) error {
 	return s.Err()
 }
 
-// failUnlessTransient is for a read, which changes nothing and so can be made again.
+// failUnlessTransient stops the store after a failed read, unless the error is transient or the store is
+// closed. A read changes nothing, so after a transient error it can simply be repeated.
 func (s *Store) failUnlessTransient(err error) error {
 	if err == nil || errors.Is(err, ErrClosed) || osfile.IsTransient(err) {
 		return err

@@ -16,23 +16,24 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
 )
 
-// A tracker knows which files the store has, and notices when someone else deletes,
-// moves or replaces them. The system would not say so: writes to an open file go on
-// succeeding after it has lost its name, though no later run could find them.
+// A fileTracker knows which files the store has, and notices when someone else deletes, moves or replaces
+// one. The operating system would not report that: writes to an open file keep succeeding after the file has
+// lost its name, although no later run could find the data.
 type fileTracker struct {
 	folders []*pinned // outermost first
 
 	mu    sync.Mutex
-	files map[string]*pinned // by path; nil for a file that is not open for writing
+	files map[string]*pinned // by path; the value is nil if the file is not open for writing
 
-	listed map[string]time.Time // by folder, its time of change when last found complete; watch's alone
+	listed map[string]time.Time // by folder, its modification time at the last full check; only for watch
 }
 
-// A pinned file or folder is held open, so nothing else can take on its identity.
+// A pinned is a file or folder that the store holds open. While it is open, no other file can get its inode
+// number, so comparing that number detects a replacement.
 type pinned struct {
 	path    string
 	info    fs.FileInfo
-	written atomic.Int64 // the least size that it can have
+	written atomic.Int64 // the size that the file must have at least
 }
 
 func pin(path string) (*pinned, error) {
@@ -42,7 +43,8 @@ func pin(path string) (*pinned, error) {
 
 func displaced(path, how string) error { return fmt.Errorf("%w: %s was %s", ErrDisplaced, path, how) }
 
-// check is nil if a shortage keeps it from looking; there will be another.
+// check returns an error if the path no longer leads to this file, or the file has been truncated. If a
+// shortage prevents the check, it returns nil, because another check will follow.
 func (p *pinned) check() error {
 	written := p.written.Load()
 	if osfile.IsSurelyAt(p.path, p.info, written) {
@@ -85,8 +87,8 @@ func newFileTracker(dir string) (*fileTracker, error) {
 
 var numberedFile = regexp.MustCompile(`^(\d{6,}\.(seg|sst|log)|MANIFEST-\d+|marker\.[a-z-]+\.\d+\.(\d+|MANIFEST-\d+))$`)
 
-// isNeeded tells the files without which data is lost from locks, and from strangers
-// such as an operator's log, which may come and go.
+// isNeeded reports whether losing a file of this name would lose data. Lock files and unrelated files, such
+// as an operator's log, may come and go.
 func isNeeded(name string) bool { return name == labelFile || numberedFile.MatchString(name) }
 
 func (p *fileTracker) add(path string, open *pinned) {
@@ -97,7 +99,7 @@ func (p *fileTracker) add(path string, open *pinned) {
 	}
 }
 
-// closed keeps a file's name, but no longer its identity.
+// closed records that the store has closed a file. From then on the tracker checks only that its name exists.
 func (p *fileTracker) closed(file *pinned) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -106,8 +108,8 @@ func (p *fileTracker) closed(file *pinned) {
 	}
 }
 
-// forget comes before the store makes, renames or removes a file. It refuses in
-// folders that have been swapped, which may hold another store.
+// forget stops tracking some paths. The store calls it before it creates, renames or removes a file. It fails
+// if one of the folders has been replaced, because that folder may now hold another store.
 func (p *fileTracker) forget(paths ...string) error {
 	if err := p.checkFolders(); err != nil {
 		return err
@@ -129,7 +131,8 @@ func (p *fileTracker) checkFolders() error {
 	return nil
 }
 
-// outermostMissing names the home, say, if it is that which has gone.
+// outermostMissing returns an error that names the outermost missing folder on the way to path, such as the
+// whole home. If path itself exists, it returns err.
 func outermostMissing(path string, err error) error {
 	for ; path != filepath.Dir(path); path = filepath.Dir(path) {
 		if _, statErr := os.Lstat(path); !isMissing(statErr) {
@@ -140,7 +143,7 @@ func outermostMissing(path string, err error) error {
 	return err
 }
 
-// checkFile looks at one file, unless the store has since let go of it.
+// checkFile checks one file, unless the store has stopped tracking it meanwhile.
 func (p *fileTracker) checkFile(path string) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -154,8 +157,8 @@ func (p *fileTracker) checkFile(path string) error {
 	return nil
 }
 
-// check looks at the folders, at the files being written, and at all other files in
-// the folders that are not among those to skip.
+// check checks the folders, the files that are open for writing, and all other files except those in the
+// folders listed in skip.
 func (p *fileTracker) check(skip map[string]bool) error {
 	if err := p.checkFolders(); err != nil {
 		return err
@@ -174,7 +177,7 @@ func (p *fileTracker) check(skip map[string]bool) error {
 	return nil
 }
 
-// unchanged returns the folders in which no name has come or gone since the last call.
+// unchanged returns the folders in which no file has been added, renamed or removed since the last call.
 func (p *fileTracker) unchanged() map[string]bool {
 	same := map[string]bool{}
 	for _, folder := range p.folders {
@@ -184,7 +187,8 @@ func (p *fileTracker) unchanged() map[string]bool {
 		}
 		changed := info.ModTime()
 		same[folder.path] = changed.Equal(p.listed[folder.path])
-		// File times are coarse, so a second change may share the time of a recent one.
+		// File times are coarse, so a second change may get the same time as a recent one. Trust a time only
+		// once it is old enough.
 		if time.Since(changed).Abs() > coarsestFileTime {
 			p.listed[folder.path] = changed
 		}
@@ -192,7 +196,8 @@ func (p *fileTracker) unchanged() map[string]bool {
 	return same
 }
 
-// watch fails the store once it is out of place, even if nothing is being written.
+// watch checks the store's files periodically until the store closes. It fails the store if any has been
+// deleted or replaced, even while nothing is being written.
 func (s *Store) watch() {
 	ticker := time.NewTicker(fileCheckInterval)
 	defer ticker.Stop()

@@ -38,7 +38,7 @@ func testOptions(t testing.TB, disk vfs.FS) Options {
 	return Options{Dir: testHome + "/data", FS: disk, Group: group, Member: group.Member(0).ID, Create: true}
 }
 
-// newRing returns the keys of another group, which a store cannot tell.
+// newRing returns a keyring for sealing batches. It belongs to another group, which a store cannot detect.
 func newRing(t testing.TB) *keys.Keyring {
 	homes, err := home.Testnet(t.TempDir(), 1, 0)
 	check(t, err)
@@ -51,7 +51,7 @@ func mustOpen(t testing.TB, opts Options) *Store {
 	t.Helper()
 	s, err := Open(opts)
 	check(t, err)
-	t.Cleanup(func() { _ = s.Close() }) // a test that cares closes it first
+	t.Cleanup(func() { _ = s.Close() }) // a test that checks this error closes the store itself
 	return s
 }
 
@@ -61,8 +61,8 @@ func nextSeqs(s *Store, count uint64) Seqs {
 	return Seqs{s.Summary().Published + 1, s.Summary().Published + count}
 }
 
-// A step is the n-th write of a made-up run, which touches every kind of record. All
-// of it follows from n, so a store can be checked against the number of its writes.
+// A step is the n-th write of a made-up run. It touches every kind of record. Its whole content is derived
+// from n, so a store can be checked knowing only how many steps it has taken.
 type step uint64
 
 func (n step) slot() protocol.Slot {
@@ -103,7 +103,7 @@ func (n step) write(s *Store) Write {
 
 func lastStep(s *Store) step { return step(s.Summary().Published) }
 
-// lowWater has every member at the given step.
+// lowWater returns the low-water mark of a group in which every member has reached step n.
 func (n step) lowWater() LowWaterMark {
 	h := LowWaterMark{Passed: 2 * uint64(n), Acked: make([]uint64, testMembers)}
 	for i := step(1); i <= n; i++ {
@@ -112,8 +112,8 @@ func (n step) lowWater() LowWaterMark {
 	return h
 }
 
-// advance takes steps up to last, tidying after every fourth, and returns the last
-// one that was confirmed.
+// advance commits steps up to last, and tidies after every fourth. It returns the last step that the store
+// confirmed.
 func advance(s *Store, last step) (step, error) {
 	for n := lastStep(s) + 1; n <= last; n++ {
 		if err := n.commit(s); err != nil {
@@ -136,7 +136,7 @@ func mustAdvance(t testing.TB, s *Store, last step) {
 
 var errWrong = errors.New("the store returned wrong data")
 
-// verify reads all that a store has, and compares it with the steps that it claims.
+// verify reads everything in a store, and compares it with the steps that the store claims to have.
 func verify(s *Store) error {
 	last, summary := lastStep(s), s.Summary()
 	var hash wire.Hash

@@ -13,7 +13,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
 )
 
-// The folders within a store's.
+// The folders inside a store's folder.
 const (
 	databaseDir = "db"
 	segmentDir  = "batches"
@@ -25,8 +25,8 @@ func foldersOf(dir string) []string {
 
 func isMissing(err error) bool { return errors.Is(err, fs.ErrNotExist) }
 
-// checkLinks comes first, as a link that leads nowhere would pass for a store or a
-// file that was never made, or for damage.
+// checkLinks reports any broken symbolic link in the store's folders. It runs before anything else, because a
+// broken link would otherwise look like damage, or like a store or file that was never created.
 func checkLinks(dir string) error {
 	for _, folder := range foldersOf(dir) {
 		entries, err := os.ReadDir(folder)
@@ -45,9 +45,9 @@ func checkLinks(dir string) error {
 	return nil
 }
 
-// lockFolders makes a store's folders where needed, and locks them. The home's lock
-// is not enough, as two homes can share a store or a part of one, through links of
-// either kind. A reader makes and changes nothing.
+// lockFolders creates a store's folders if necessary, and locks them. The lock on the home is not enough,
+// because two homes can share a store, or part of one, through symbolic or hard links. For a read-only store,
+// it creates and changes nothing.
 func lockFolders(opts Options, locks *osfile.Locks) error {
 	for _, folder := range foldersOf(opts.Dir) {
 		if !opts.ReadOnly {
@@ -59,7 +59,8 @@ func lockFolders(opts Options, locks *osfile.Locks) error {
 			return err
 		}
 	}
-	// The first is the one that Pebble would lock. The second looks less like litter.
+	// Lock two files as well. LOCK is the file that Pebble would lock. The witness file is less likely to be
+	// deleted by someone who takes it for a leftover.
 	for _, name := range []string{filepath.Join(databaseDir, "LOCK"), witnessFile} {
 		if err := locks.File(filepath.Join(opts.Dir, name)); err != nil {
 			return err
@@ -81,14 +82,14 @@ func makeFolder(path string, owner osfile.Owner) error {
 	return syncDir(vfs.Default, filepath.Dir(path))
 }
 
-// makePrivate shuts other users out, for the database holds the key to every message.
-// A data folder that is someone else's, such as a volume, is left as it is: its
-// mode may be what lets the node in, and the folders within it suffice.
+// makePrivate takes away other users' access to the store, because the database holds the key to every
+// message. If the data folder belongs to another user, as a mounted volume may, its mode is left alone: that
+// mode may be what lets the node in. Protecting the folders inside it is enough.
 func makePrivate(dir string, owner osfile.Owner) {
 	for _, folder := range foldersOf(dir) {
 		info, err := os.Stat(folder)
 		if err != nil {
-			continue // opening will report it
+			continue // opening the store will report the error
 		}
 		if owner.Has(info) || folder != dir && !isLink(folder) {
 			err = restrictMode(folder, info)
@@ -99,7 +100,7 @@ func makePrivate(dir string, owner osfile.Owner) {
 		if err != nil && info.Mode()&0o007 != 0 {
 			log.Warnw("other users may be able to read the messages; close this folder to them", "folder", folder, "err", err.Error())
 		}
-		entries, _ := os.ReadDir(folder) // the folder's mode is what counts
+		entries, _ := os.ReadDir(folder) // best effort: the folder's mode is what protects the files
 		for _, entry := range entries {
 			if info, err := entry.Info(); err == nil && info.Mode().IsRegular() && owner.Has(info) {
 				_ = restrictMode(filepath.Join(folder, entry.Name()), info)
@@ -120,7 +121,8 @@ func restrictMode(path string, info fs.FileInfo) error {
 	return os.Chmod(path, info.Mode()&^0o077)
 }
 
-// lockAndTrack returns the real disk, with the store's place on it locked and watched.
+// lockAndTrack locks the store's folders on the real disk, and returns the file system to use for them.
+// Unless the store is read-only, that file system also detects files that someone else deletes or replaces.
 func (s *Store) lockAndTrack() (vfs.FS, error) {
 	s.locks = osfile.Locks{Shared: s.opts.ReadOnly, Owner: s.opts.Owner}
 	err := lockFolders(s.opts, &s.locks)
@@ -138,7 +140,8 @@ func (s *Store) lockAndTrack() (vfs.FS, error) {
 	return trackedFS{noLockFS{s.opts.FS}, s.tracker, s.opts.Owner}, nil
 }
 
-// A noLockFS needs no lock of Pebble's, which would write to the disk to take one.
+// A noLockFS ignores Pebble's request for a lock, because taking that lock would write to the disk. The store
+// takes its own locks instead.
 type noLockFS struct{ vfs.FS }
 
 func (noLockFS) Lock(string) (io.Closer, error) { return io.NopCloser(nil), nil }

@@ -6,18 +6,18 @@ import (
 	"time"
 )
 
-// A Follower is the place of a reader that has caught up with history and reads on. Pruning
-// spares the messages that it has yet to read, within followerBytes and followerTimeout.
+// A Follower is the position of a reader that has caught up with the history and is waiting for more. Pruning
+// spares the messages that a follower has not read yet, within the limits followerBytes and followerTimeout.
 type Follower struct {
 	all  *followers
 	next atomic.Uint64
 
-	// Under the mutex of all.
-	seen   uint64    // its place when it was last found behind
-	seenAt time.Time // when it was first found there
+	// all.mu guards these.
+	seen   uint64    // the value of next when pruning last found the follower behind
+	seenAt time.Time // when pruning first saw that value
 }
 
-// Follow registers a reader that waits for the message with the given index. Close the result.
+// Follow registers a reader that is waiting for the message at index next. The caller must close the result.
 func (s *Store) Follow(next uint64) *Follower {
 	f := &Follower{all: &s.followers}
 	f.next.Store(next)
@@ -30,14 +30,14 @@ func (s *Store) Follow(next uint64) *Follower {
 	return f
 }
 
-// Advance says that the reader needs nothing below next. A nil Follower does nothing.
+// Advance records that the reader needs no message below index next. On a nil Follower it does nothing.
 func (f *Follower) Advance(next uint64) {
 	if f != nil {
 		f.next.Store(next)
 	}
 }
 
-// Close says that the reader has ended. A nil Follower does nothing.
+// Close unregisters the reader. On a nil Follower it does nothing.
 func (f *Follower) Close() {
 	if f != nil {
 		f.all.mu.Lock()
@@ -49,8 +49,8 @@ func (f *Follower) Close() {
 type followers struct {
 	mu  sync.Mutex
 	set map[*Follower]struct{}
-	// burst is the most history that one write has added since no follower was behind. No
-	// reader can be asked to keep up within a write, so it comes on top of followerBytes.
+	// burst is the most history that a single write has added since all followers were last up to date. No
+	// reader can keep up within one write, so this amount is allowed on top of followerBytes.
 	burst uint64
 }
 
@@ -60,8 +60,8 @@ func (all *followers) noteWrite(historyBytes uint64) {
 	all.burst = max(all.burst, historyBytes)
 }
 
-// spared returns the first index that pruning should spare, and by how many bytes history may
-// exceed Options.Retain for that. With no follower behind, it is the newest message's index.
+// spared returns the first index that pruning should spare, and by how many bytes the history may exceed
+// Options.Retain in order to spare it. If no follower is behind, first is the index of the newest message.
 func (all *followers) spared(now time.Time, history *Summary) (first, allowance uint64) {
 	all.mu.Lock()
 	defer all.mu.Unlock()

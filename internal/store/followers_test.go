@@ -12,7 +12,7 @@ import (
 
 const fullBatch = 4 << 20
 
-// A pruner delivers batches that are only said to be large, and prunes after each write.
+// A pruner drives a store's pruning. Its deliveries claim to be large, but have no ciphertext.
 type pruner struct {
 	*testing.T
 	store *Store

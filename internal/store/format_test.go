@@ -20,9 +20,9 @@ import (
 
 var update = flag.Bool("update", false, "rewrite testdata/records.txt")
 
-// records returns those of a store after a step with a small ciphertext and one with a
-// large one. Then come those that are new after a change of epoch, those of a newcomer,
-// whose store it also returns, and that of a migration.
+// records returns sample records of every kind. First come those of a store after one step with a small
+// ciphertext and one with a large one. Then come the records that a change of epoch adds, those of a
+// newcomer, and that of a migration. It also returns the newcomer's store.
 func records(t testing.TB) (s *Store, pairs [][2][]byte) {
 	collect := func(s *Store) {
 		for _, pair := range allRecords(t, s) {
@@ -48,7 +48,7 @@ func records(t testing.TB) (s *Store, pairs [][2][]byte) {
 		}),
 		changed.Advance(successor, []uint64{1, 0, 0, 0})))
 	kept := slices.DeleteFunc(allRecords(t, changed), func(pair [2][]byte) bool { return !bytes.ContainsAny(pair[0][:1], "FIMNQ") })
-	pairs = append(pairs, kept...) // the rest has random bytes
+	pairs = append(pairs, kept...) // the other records contain random bytes
 
 	opts.FS, opts.Outcome = vfs.NewMem(), changed.Membership()
 	newcomer := mustOpen(t, opts)
@@ -88,7 +88,8 @@ func TestGoldenRecords(t *testing.T) {
 	}
 }
 
-// FuzzRecords requires whatever a decoder accepts to be the one encoding of its result.
+// FuzzRecords checks that each record has only one encoding: whatever a decoder accepts must encode to the
+// same bytes again.
 func FuzzRecords(f *testing.F) {
 	s, pairs := records(f)
 	for _, pair := range pairs {

@@ -13,24 +13,24 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A Delivery is a batch that has left the head of the queue.
+// A Delivery is a committed batch that has been decrypted and is next in the order of delivery.
 type Delivery struct {
 	Slot     protocol.Slot
 	Key      keys.BatchKey
-	Messages int // zero for garbage
+	Messages int // zero for garbage, which is a ciphertext that holds no valid batch
 	Size     int // of the ciphertext
 }
 
-// A Batch is a delivery with its place in history.
+// A Batch is a delivery together with its position in the history.
 type Batch struct {
 	Delivery
 	Epoch                uint64
-	Author               int // in the membership history's roster
+	Author               int // the sender's index in the membership history's roster
 	FirstIndex, FirstSeq uint64
 
-	ordinal uint64 // zero if it was copied
-	logEnd  uint64 // our log's length at delivery, which is past our INIT for it
-	segment uint64 // the newest segment at delivery
+	ordinal uint64 // position among the batches delivered here; zero if it was copied
+	logEnd  uint64 // our log's length at delivery; our INIT for the batch, if any, lies before it
+	segment uint64 // the number of the newest segment at delivery
 }
 
 func (b *Batch) lastIndex() uint64     { return b.FirstIndex + uint64(b.Messages) - 1 }
@@ -91,8 +91,8 @@ func (e *Epoch) putDeliveries(pending *pebble.Batch, next *Summary, deliveries [
 	return shown
 }
 
-// cacheNewest keeps the newest batches at hand for the readers that keep up. It comes before
-// the summary that shows them.
+// cacheNewest keeps the newest batches in memory, for the readers that keep up. Call it before revealing the
+// summary that includes them.
 func (s *Store) cacheNewest(batches []Batch) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -101,7 +101,8 @@ func (s *Store) cacheNewest(batches []Batch) {
 	}
 }
 
-// cachedBatches returns nothing unless the batch with that index is among the newest.
+// cachedBatches returns the batches from the one that holds index up to the index end, from memory. It
+// returns nil if the first of them is not cached.
 func (s *Store) cachedBatches(index, end uint64) []Batch {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -115,19 +116,19 @@ func (s *Store) cachedBatches(index, end uint64) []Batch {
 	return s.newest[from:to:to]
 }
 
-// Watch returns the summary, and a channel that is closed at the next delivery, Advance
-// or placement, and at the end of the copying.
+// Watch returns the summary, and a channel that is closed when the history next changes: at a delivery, at
+// Advance, when copied batches are inserted, and at the end of the copying.
 func (s *Store) Watch() (Summary, <-chan struct{}) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.summary, s.historyGrown
 }
 
-// Batches returns a run of batches without gaps or garbage. The first holds the
-// message with the given index, which must have been delivered. The caller must not change them.
+// Batches returns some consecutive batches, leaving out garbage. The first holds the message with the given
+// index, which must have been delivered. The caller must not change the batches.
 //
-// Unlike the reads of an epoch, this one and Plaintext do not wait for a shortage to pass.
-// They return its error, and the store carries on.
+// Unlike the methods of [Epoch], Batches and Plaintext do not wait for a shortage of descriptors or memory to
+// end. They return the error, and the store keeps running.
 func (s *Store) Batches(index uint64) ([]Batch, error) {
 	var batches []Batch
 	summary := s.Summary()
@@ -149,7 +150,7 @@ func (s *Store) Batches(index uint64) ([]Batch, error) {
 		return next <= end && len(batches) < historyPage
 	})
 	switch {
-	case len(batches) > 0: // the next call meets any damage beyond them
+	case len(batches) > 0: // any damage after these is reported by the next call
 		return batches, nil
 	case err != nil:
 		return nil, s.failAt(index, index, err)
@@ -161,9 +162,9 @@ func (s *Store) Batches(index uint64) ([]Batch, error) {
 
 func prunedMessage(index uint64) error { return fmt.Errorf("message %d is %w", index, ErrPruned) }
 
-// OfferPlaintext offers a committed batch's plaintext to its first reader, who then need not
-// decrypt it again. It reports whether it has taken the memory, which it does only while
-// some reader keeps up.
+// OfferPlaintext offers a committed batch's plaintext to its first reader, which then need not decrypt the
+// batch again. If it returns true, the store has taken the slice and the caller must not reuse it. The store
+// takes plaintexts only while some reader is keeping up.
 func (e *Epoch) OfferPlaintext(slot protocol.Slot, plaintext []byte) (taken bool) {
 	return e.cache.offerPlaintext(slot, plaintext)
 }

@@ -18,8 +18,8 @@ func batchesOnDisk(s *Store, index uint64) ([]Batch, error) {
 	return s.Batches(index)
 }
 
-// requireSameAsOnDisk reads from every index. It counts those that memory answered, and
-// those that it could have although they are pruned.
+// requireSameAsOnDisk reads from every index, and compares the result with a read that bypasses the cache. It
+// returns how many indexes were cached, and how many more were still cached although they are pruned.
 func requireSameAsOnDisk(t *testing.T, s *Store) (recalled, stale int) {
 	t.Helper()
 	summary := s.Summary()
@@ -48,7 +48,7 @@ func requireSameAsOnDisk(t *testing.T, s *Store) (recalled, stale int) {
 	return recalled, stale
 }
 
-// Every third step is garbage, and there are enough for the oldest to be forgotten.
+// Every third step is garbage, and there are enough steps for the oldest batches to leave the cache.
 func TestCachedBatchesAgreeWithTheDisk(t *testing.T) {
 	t.Parallel()
 	for name, retain := range map[string]int64{"whole": 0, "pruned": 512 << 10} {

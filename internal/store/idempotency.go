@@ -9,27 +9,27 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
-// A Hash stands for an idempotency key, or for what was published under one.
+// A Hash is the hash of an idempotency key, or of the messages that were published under one.
 type Hash [16]byte
 
-// Keyed is a call with an idempotency key.
+// Keyed is the record of a publish call that had an idempotency key.
 type Keyed struct {
 	Key Hash
 	Accepted
 }
 
-// Accepted is what the store remembers of a key.
+// Accepted is what the store remembers about the call that used a key.
 type Accepted struct {
 	Content Hash
 	Seq     uint64 // of the first message
 }
 
-// idempotency has all the keys in memory, so that no write waits for a read, and so that a
-// key shows only once it is synced.
+// idempotency keeps all remembered idempotency keys in memory. So no write has to wait for a read from
+// Pebble, and a key becomes visible only once it is synced.
 type idempotency struct {
 	mu       sync.Mutex
 	accepted map[Hash]Accepted
-	order    []Hash // oldest first; only writers use it
+	order    []Hash // oldest first; used only under the write lock
 }
 
 func (k *Keyed) encode() []byte { return slices.Concat(k.Key[:], k.Content[:]) }
@@ -39,7 +39,7 @@ func (k *Keyed) decode(r *codec.Reader) {
 	r.Fill(k.Content[:])
 }
 
-// Accepted finds a key among the last that were committed. It works even after Close.
+// Accepted looks up an idempotency key among the most recently committed ones. It works even after Close.
 func (s *Store) Accepted(key Hash) (Accepted, bool) { return s.idempotency.find(key) }
 
 func (k *idempotency) find(key Hash) (Accepted, bool) {
@@ -49,8 +49,8 @@ func (k *idempotency) find(key Hash) (Accepted, bool) {
 	return accepted, found
 }
 
-// put adds keys, and removes the oldest keys to make room for them. None of the new keys
-// may be remembered already.
+// put adds the records of new keys to b, and removes those of the oldest keys to make room. None of the new
+// keys may be remembered already. It returns the keys to pass to reveal once b is synced.
 func (k *idempotency) put(b *pebble.Batch, added []Keyed) []Keyed {
 	added = added[max(len(added)-keptKeys, 0):]
 	for _, record := range added {

@@ -19,7 +19,7 @@ func TestExactlyTheLastKeysAreKept(t *testing.T) {
 	t.Parallel()
 	opts, calls := testOptions(t, vfs.NewMem()), uint64(0)
 	s := mustOpen(t, opts)
-	// Each call has two messages, and each batch one more at its end, with no key.
+	// Each call has two messages. Each batch ends with one more message, which has no key.
 	seqs := map[uint64]uint64{}
 	commit := func(batches ...int) {
 		var w Write

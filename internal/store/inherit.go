@@ -9,20 +9,21 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
-// A member that rejoins, or is added again, gets a new store, and goes on from its last seq
-// that the group delivered. Its former store, if it still has that, knows two things that
-// the group does not: the idempotency keys, and which later messages it had accepted.
+// A member that rejoins, or is added again, gets a new store, and continues from the last of its seqs that
+// the group delivered. If the member still has its former store, that store knows two things that the group
+// does not: the idempotency keys, and which later messages the member had accepted. lostKey is the key of the
+// record that holds the seqs of those messages.
 
 func lostKey() []byte { return []byte{'X'} }
 
-// Seqs is a run of our seqs, both ends included. The zero value is empty.
+// Seqs is a range of our seqs, including both ends. The zero value is empty.
 type Seqs struct{ First, Last uint64 }
 
-// Has reports whether seq is in the run.
+// Has reports whether seq is in the range.
 func (r Seqs) Has(seq uint64) bool { return seq > 0 && r.First <= seq && seq <= r.Last }
 
-// Lost returns the seqs of the messages that a former store accepted and the group never
-// delivered. This store gives those seqs out again.
+// Lost returns the seqs of the messages that a former store accepted but the group never delivered. This
+// store gives the same seqs to new messages.
 func (s *Store) Lost() (lost Seqs, err error) {
 	if s.Summary().Since > 0 {
 		_, err = s.get(lostKey(), func(r *codec.Reader) { lost = Seqs{r.Uvarint(), r.Uvarint()} })
@@ -30,9 +31,12 @@ func (s *Store) Lost() (lost Seqs, err error) {
 	return lost, err
 }
 
-// Inherit takes over what the former stores in dirs know, in one write, and changes none of
-// them. It is for a new store that has published nothing yet, and is safe to repeat. A former
-// store that cannot be read is logged and passed over, since damage is a reason to rejoin.
+// Inherit copies the idempotency keys and lost seqs from the former stores in dirs, in one write. It does not
+// change the former stores. It is meant for a new store that has published nothing yet, and is safe to
+// repeat.
+//
+// A former store that cannot be read is logged and skipped, because damage may be the very reason for
+// rejoining.
 func (s *Store) Inherit(dirs []string) error {
 	if err := s.beginWrite(); err != nil {
 		return err
@@ -70,8 +74,8 @@ func (s *Store) Inherit(dirs []string) error {
 	return nil
 }
 
-// readFormer adds to keys those of a former store's keys whose messages the group delivered,
-// and returns the last seq that the store gave out.
+// readFormer reads the former store in dir. It adds to keys the idempotency keys whose messages the group
+// delivered, and returns the last seq that the former store gave out.
 func (s *Store) readFormer(dir string, keys map[Hash]Accepted) (published uint64, err error) {
 	opts := Options{Dir: dir, FS: s.opts.FS, Group: s.opts.Group, Member: s.opts.Member, Stop: s.opts.Stop}
 	retired := checkRetired(opts) != nil
@@ -85,9 +89,10 @@ func (s *Store) readFormer(dir string, keys map[Hash]Accepted) (published uint64
 	if err := former.loadIdempotency(); err != nil {
 		return then.Published, err
 	}
-	// In its last epoch only the former store gave out our seqs, so its messages count up to
-	// that epoch's end. A later seq may since have gone to another message. A retired store may
-	// have had a twin, and can vouch only for what it delivered.
+	// Until its last epoch ended, only the former store gave out our seqs. So every seq that the group
+	// delivered by then is that store's message, while a later seq may have gone to another message. A
+	// retired store is different: another copy of it may have been running, so we can trust only the seqs
+	// that it delivered itself.
 	last, ended := then.Own, now.membership.Until(min(then.Epoch+1, now.Epoch))
 	if author, known := ended.Author(s.opts.Member); known && !retired {
 		last = ended.Seqs()[author]
@@ -100,7 +105,7 @@ func (s *Store) readFormer(dir string, keys map[Hash]Accepted) (published uint64
 	return then.Published, nil
 }
 
-// newestKeys returns as many keys as a store remembers, oldest first.
+// newestKeys returns the newest keys, at most as many as a store remembers, sorted oldest first.
 func newestKeys(keys map[Hash]Accepted) (records []Keyed) {
 	for key, accepted := range keys {
 		records = append(records, Keyed{key, accepted})

@@ -6,8 +6,8 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// The first byte of a key tells the kind of record. Numbers are big-endian, so
-// records sort by them.
+// These functions make the keys of the records in Pebble. The first byte of a key gives the kind of record.
+// Numbers in keys are big-endian, so that the records sort by them.
 
 func summaryKey() []byte              { return []byte{'M'} }
 func membershipKey() []byte           { return []byte{'N'} }
@@ -22,8 +22,9 @@ func segmentKey(number, epoch uint64) []byte {
 	return withEpoch(withNumber([]byte{'S'}, number), epoch)
 }
 
-// A garbage batch has the same last index as the batch before it. The ordinal, its
-// place among all batches delivered here, tells them apart. A copied batch has none.
+// historyKey is the key of a batch's history record. A garbage batch holds no messages, so it has the same
+// last index as the batch before it. The ordinal, which is the batch's position among all batches delivered
+// here, tells the two apart. A copied batch has ordinal zero.
 func historyKey(lastIndex, ordinal, epoch uint64) []byte {
 	return withEpoch(withNumber(withNumber(append(make([]byte, 0, 25), 'H'), lastIndex), ordinal), epoch)
 }
@@ -32,8 +33,8 @@ func authorKey(author int, lastSeq uint64) []byte {
 	return withNumber(withNumber(append(make([]byte, 0, 17), 'A'), uint64(author)), lastSeq)
 }
 
-// A scope is the number of an epoch, and makes the keys of the records that each epoch
-// has for itself. Those of epoch 0 have no prefix.
+// A scope is an epoch's number. Its methods make the keys of the records that each epoch has separately. Such
+// keys start with 'E' and the epoch's number, except in epoch 0, where they have no prefix.
 type scope uint64
 
 func (e scope) key(kind byte, rest ...byte) []byte {
@@ -44,7 +45,7 @@ func (e scope) key(kind byte, rest ...byte) []byte {
 	return append(append(key, kind), rest...)
 }
 
-// runningKinds are the kinds of record that go when their epoch is deleted.
+// runningKinds lists the kinds of record that are removed when their epoch is deleted.
 const runningKinds = "PRLTKB"
 
 func (e scope) protocolKey(key []byte) []byte     { return e.key('P', key...) }
@@ -58,7 +59,7 @@ func (e scope) ciphertextKey(s protocol.Slot) []byte {
 	return withNumber(e.key('C', byte(s.Sender)), s.Number)
 }
 
-// endOfKind returns the least key above all that are of the same kind and scope as key.
+// endOfKind returns the first key after all keys that have the same kind and scope as key.
 func endOfKind(key []byte) []byte {
 	if key[0] == 'E' {
 		return scope(numberIn(key, 0)).key(key[9] + 1)
@@ -75,7 +76,8 @@ func withEpoch(key []byte, epoch uint64) []byte {
 	return withNumber(key, epoch)
 }
 
-// numberIn returns the i-th number after a key's first byte, or 0 if it has none.
+// numberIn returns the i-th number after a key's first byte, counting from 0. It returns 0 if the key is too
+// short.
 func numberIn(key []byte, i int) uint64 {
 	if len(key) < 9+8*i {
 		return 0

@@ -12,8 +12,8 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
 
-// The label names a store's format and owner. It is a plain file, so that it can be
-// checked without opening Pebble, which would write.
+// The label file records a store's format version, group and member. It is a plain file, so that it can be
+// checked without opening Pebble, which would write to the disk.
 const labelFile = "store.toml"
 
 var labelFormat = textfile.Format{Kind: "store label", Version: 3, Oldest: 1}
@@ -24,7 +24,8 @@ type label struct {
 	Member  string `toml:"member"`
 }
 
-// checkLabel returns the store's version, or 0 if it is yet to be made.
+// checkLabel checks that the store belongs to this group and member, and returns its format version. It
+// returns 0 if there is no store yet and one may be created.
 func checkLabel(opts Options) (version int64, err error) {
 	path := opts.FS.PathJoin(opts.Dir, labelFile)
 	data, err := readSmallFile(opts.FS, path)
@@ -58,7 +59,8 @@ func (s *Store) writeLabel() error {
 	return syncDir(s.disk, s.disk.PathDir(s.opts.Dir))
 }
 
-// retiredFile is inside the store, so that it goes wherever a stale copy does.
+// retiredFile marks a store as a stale copy. It lies inside the store's folder, so that it is moved or copied
+// along with the store.
 const retiredFile = "retired.toml"
 
 // Retire makes every later Open fail with ErrRetired, unless it is read-only.
@@ -87,7 +89,8 @@ func readSmallFile(disk vfs.FS, path string) ([]byte, error) {
 	return io.ReadAll(io.LimitReader(file, textfile.MaxSize+1))
 }
 
-// writeSmallFile is atomic, and whatever else is in the folder is durable first.
+// writeSmallFile replaces a file atomically. It syncs the folder first, so the folder's other entries are
+// durable before the file appears.
 func (s *Store) writeSmallFile(name, text string) error {
 	path := s.disk.PathJoin(s.opts.Dir, name)
 	file, err := s.disk.Create(path+".new", vfs.WriteCategoryUnspecified)

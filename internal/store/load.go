@@ -9,7 +9,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
-// firstMembership returns the one with which a new store would begin.
+// firstMembership returns the membership history with which a new store begins.
 func firstMembership(opts Options) (*membership.History, error) {
 	c := opts.Outcome
 	switch {
@@ -25,7 +25,8 @@ func firstMembership(opts Options) (*membership.History, error) {
 	return c, nil
 }
 
-// create makes the first write. An earlier attempt may have made it too, but no other.
+// create makes a new store's first write. An earlier attempt that crashed may have made that write already.
+// But if the database has had any later write, this is an existing store that has lost its label.
 func (s *Store) create(c *membership.History) error {
 	var writes uint64
 	_, err := s.get(summaryKey(), func(r *codec.Reader) {
@@ -57,11 +58,12 @@ func (s *Store) create(c *membership.History) error {
 		return err
 	}
 	s.summary = first
-	// The label comes last, so a store that has one is complete.
+	// The label is written last, so a store that has a label is complete.
 	return s.writeLabel()
 }
 
-// load reads the summary of a store whose label has the given version.
+// load reads the summary of an existing store, whose label has the given version. Unless the store is
+// read-only, load also migrates it to the current format.
 func (s *Store) load(version int64) error {
 	var c *membership.History
 	migrated, err := s.get(membershipKey(), func(r *codec.Reader) { c = membership.Read(r) })
@@ -79,7 +81,8 @@ func (s *Store) load(version int64) error {
 	if err := s.checkSyncRecord(); err != nil || s.opts.ReadOnly {
 		return err
 	}
-	// The label comes first, so that no older release writes between our steps.
+	// Update the label before migrating. Older releases then refuse the store, and cannot write to it between
+	// two steps of the migration.
 	if version < labelFormat.Version {
 		if err := s.writeLabel(); err != nil {
 			return err
@@ -122,7 +125,8 @@ func (s *Store) require(key []byte, what string, decode func(*codec.Reader)) err
 	return err
 }
 
-// loadEpochs reads nothing of those that are deleted, so their number costs no time.
+// loadEpochs loads the latest epoch and the kept ones. It reads nothing about deleted epochs, so opening does
+// not get slower as they accumulate.
 func (s *Store) loadEpochs() error {
 	if latest := s.newEpoch(&s.summary, s.summary.Epoch); latest != nil {
 		s.epochs[latest.number()] = latest

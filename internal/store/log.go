@@ -11,8 +11,9 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A log record holds the running hash before a run of frames, and those frames. Its
-// key is the position of the last.
+// putFrames appends frames to our log, and returns them with their running hashes. Each log record holds the
+// running hash before a run of frames, followed by those frames. The record's key is the position of its last
+// frame.
 func (e *Epoch) putFrames(b *pebble.Batch, next *Summary, frames []protocol.Frame) []wire.Entry {
 	entries := make([]wire.Entry, 0, len(frames))
 	for run := range slices.Chunk(frames, logRecordFrames) {
@@ -41,22 +42,22 @@ func appendLogRecord(entries []wire.Entry, r *codec.Reader, members int) []wire.
 func (e *Epoch) extendLog(entries []wire.Entry) {
 	e.logTail = append(e.logTail, entries...)
 	if len(e.logTail) > 2*logTailSize {
-		// Readers may still hold the old array.
+		// Copy to a new array, because readers may still be using the old one.
 		e.logTail = append(make([]wire.Entry, 0, 2*logTailSize+logRecordFrames), e.logTail[len(e.logTail)-logTailSize:]...)
 	}
 	wake(&e.logGrown)
 }
 
-// LogBounds returns the part of our log that is kept, and a channel that is closed
-// when it grows.
+// LogBounds returns the part of our log that is kept, which is the frames after position floor up to end. The
+// channel is closed when the log grows.
 func (e *Epoch) LogBounds() (floor, end uint64, grown <-chan struct{}) {
 	e.store.mu.Lock()
 	defer e.store.mu.Unlock()
 	return e.summary().LogFloor, e.summary().LogEnd, e.logGrown
 }
 
-// LogEntries returns at least one of the frames that follow a position before the
-// end. The caller must not change them.
+// LogEntries returns one or more of the frames that follow the given position, which must be before the end
+// of our log. The caller must not change them.
 func (e *Epoch) LogEntries(after uint64) ([]wire.Entry, error) {
 	e.store.mu.Lock()
 	end, tail := e.summary().LogEnd, e.logTail
@@ -89,7 +90,7 @@ func (e *Epoch) storedEntries(after, end uint64) ([]wire.Entry, error) {
 	return entries[uint64(len(entries))-(last-after):], nil
 }
 
-// LogHash returns the running hash at a position from the floor to the end.
+// LogHash returns the running hash of our log at a position, which must be within LogBounds.
 func (e *Epoch) LogHash(position uint64) (wire.Hash, error) {
 	if position == 0 {
 		return wire.Hash{}, e.checkKept()
@@ -101,8 +102,8 @@ func (e *Epoch) LogHash(position uint64) (wire.Hash, error) {
 	return entries[0].Hash, nil
 }
 
-// trimLog raises the floor toward passed. The record that holds the frame at the
-// floor stays, for its hash.
+// trimLog removes old log records, and raises the log's floor towards the position passed. It keeps the
+// record with the frame at the floor, because LogHash needs that frame's hash.
 func (e *Epoch) trimLog(b *pebble.Batch, next *Summary, passed uint64) error {
 	passed = min(passed, next.LogEnd)
 	if passed <= next.LogFloor {

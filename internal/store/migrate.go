@@ -8,12 +8,12 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/membership"
 )
 
-// A store of format 1 is one of epoch 0 that lacks the membership history, the author records
-// and the end of the summary. Migrating adds those, and rewrites nothing.
+// A store of format 1 is always in epoch 0. It lacks the membership history, the author records and the last
+// fields of the summary. The migration adds those, and rewrites no other record.
 
 var errMigrationStopped = errors.New("stopped while moving it to the new format; the next start goes on from there")
 
-// loadFormat1 gives a summary that is good for reading history.
+// loadFormat1 loads the summary of a store of format 1, with enough filled in to read the history.
 func (s *Store) loadFormat1() error {
 	g := s.opts.Group
 	if g.Epoch() > 0 {
@@ -30,10 +30,11 @@ func (s *Store) loadFormat1() error {
 	return nil
 }
 
-// A migration is how far through history the steps so far have come.
+// A migration records how far through the history the migration from format 1 has come, so that it can resume
+// after a stop.
 type migration struct {
 	lastIndex, ordinal uint64
-	delivered          []uint64 // slots, by sender
+	delivered          []uint64 // each sender's last slot so far
 }
 
 func (m *migration) encode() []byte {
@@ -77,7 +78,7 @@ func (s *Store) migrate() error {
 	return nil
 }
 
-// migrateStep leaves the summary in format 1.
+// migrateStep adds the author records for the next batches of history. It leaves the summary in format 1.
 func (s *Store) migrateStep(m *migration) error {
 	select {
 	case <-s.opts.Stop:
@@ -104,8 +105,9 @@ func (s *Store) migrateStep(m *migration) error {
 	return s.sync(pending)
 }
 
-// formerVoidKey is where format 2 kept the plaintext of a void batch. Positions count from 1,
-// and the highest is the oldest batch. The summary counted those records, and not their messages.
+// formerVoidKey is the key under which format 2 kept the plaintext of a void batch: one of ours that its
+// epoch ended without delivering. Positions count from 1, and the highest is the oldest batch. In format 2,
+// Summary.queued counted these records and not their messages.
 func formerVoidKey(position uint64) []byte { return withNumber([]byte{'O'}, position) }
 
 // migrateVoidBatches moves the void batches of format 2 into the publish queue, in one write.

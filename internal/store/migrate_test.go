@@ -63,8 +63,9 @@ func TestReleasedStoresMigrateWhole(t *testing.T) {
 	}
 }
 
-// oldStore makes a store as format 1 had it, with pruned history, a pending batch and
-// more history than one step of a migration. It returns the records of format 2.
+// oldStore makes a store of format 1. It has pruned history, an undelivered batch of ours, and more history
+// than one step of a migration covers. oldStore returns the summary and the author records that the migration
+// should produce.
 func oldStore(t *testing.T, opts Options) (summary Summary, authors [][2][]byte) {
 	opts.Retain = (migrationStep + 100) * batchOverhead
 	s := mustOpen(t, opts)
@@ -73,7 +74,7 @@ func oldStore(t *testing.T, opts Options) (summary Summary, authors [][2][]byte)
 	for n := step(1); n <= migrationStep+500; n++ {
 		d := Delivery{Slot: n.slot(), Messages: int(n % 3)}
 		if n > 100 && d.Slot.Sender == 3 {
-			continue // so that all of one sender's is pruned
+			continue // so that all of sender 3's batches get pruned
 		}
 		if w.Deliveries = append(w.Deliveries, d); d.Slot.Sender == 0 {
 			w.Sealed = append(w.Sealed, Sealed{Seqs: Seqs{published + 1, published + uint64(d.Messages)}, Slot: d.Slot.Number})

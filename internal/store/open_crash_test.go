@@ -9,13 +9,14 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store/storetest"
 )
 
-// At each start Pebble moves to a new manifest. Any of the names that it makes or removes
-// for that may reach the disk without the others.
+// At each start Pebble switches to a new manifest, by creating and removing several files. A power cut may
+// keep any of those changes without the others.
 func TestPowerCutWhileOpening(t *testing.T) {
 	t.Parallel()
 	dir, opts, rng := t.TempDir(), testOptions(t, nil), rand.New(rand.NewPCG(1, 2))
 	opts.Dir = filepath.Join(dir, "data")
-	// reopen loses power as the given sync of the database's folder begins.
+	// reopen opens and closes the store, and cuts the power as the given sync of the database's folder
+	// begins. It reports whether it got to the end without a cut.
 	reopen := func(sync int64) (finished bool) {
 		var (
 			disk  *storetest.Home

@@ -5,11 +5,12 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// A paddedFS writes zeros ahead of the end of Pebble's write-ahead log.
+// A paddedFS writes zeros ahead of the end of Pebble's write-ahead log, so that most writes to the log do not
+// make the file grow.
 //
-// A sync of a file that has grown must also write the file's metadata, which costs more than the
-// data does. Reserving the space does not avoid that, as only blocks that have been written once
-// can be overwritten in place. Pebble reads zeros as the end of a log.
+// Syncing a file that has grown must also write the file's metadata, which costs more than writing the data.
+// Preallocating the space does not avoid that cost, because only blocks that have been written once can be
+// overwritten without a change to the metadata. Pebble reads zeros as the end of a log.
 type paddedFS struct{ vfs.FS }
 
 const logCategory vfs.DiskWriteCategory = "pebble-wal"
@@ -24,12 +25,13 @@ func (d paddedFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File,
 	return &paddedFile{File: file}, nil
 }
 
-// A logDeleter has Pebble delete its old logs, and never reuse one. After a crash, Pebble would parse
-// the old bytes that follow the last record of a reused log. Those bytes include the text of messages,
-// so a publisher could have shaped them as records.
+// A logDeleter makes Pebble delete its old write-ahead logs instead of reusing them. After a crash, Pebble
+// would parse the old bytes that follow the last record of a reused log. Those bytes include the text of
+// messages, so a publisher could have shaped them to look like records.
 //
 // Pebble has no option for this, but it reuses no log if its cleaner has the private marker method of
-// ArchiveCleaner. That cleaner is embedded one level deeper, so that only its marker is promoted.
+// ArchiveCleaner. That cleaner is embedded one level deeper than DeleteCleaner, so that only its marker
+// method is promoted.
 type logDeleter struct {
 	pebble.DeleteCleaner
 	archiveMarker
@@ -37,7 +39,7 @@ type logDeleter struct {
 
 type archiveMarker struct{ pebble.ArchiveCleaner }
 
-// A paddedFile is written from its start, by one goroutine at a time.
+// A paddedFile must be written sequentially from its start, by one goroutine at a time.
 type paddedFile struct {
 	vfs.File
 	written, size int64

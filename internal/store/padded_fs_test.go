@@ -14,7 +14,7 @@ func TestOnlyZerosFollowTheEndOfTheLog(t *testing.T) {
 	for _, copies := range []int{5000, 5000, 5000, 0} {
 		b := s.db.NewBatch()
 		put(b, queueKey(1), []byte(strings.Repeat(text, copies)))
-		check(t, s.failStop.run(s.db.Flush)) // which begins a new log
+		check(t, s.failStop.run(s.db.Flush)) // flushing begins a new log
 		check(t, s.sync(b))
 	}
 	var newest, content string

@@ -13,31 +13,34 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// The publish queue holds, as plaintext, our messages that have a seq and no slot. Each of our
-// accepted messages is thus in exactly one of three places, which follow each other by seq:
+// The publish queue holds the plaintext of our messages that have a seq but are not in a batch yet. So each
+// message that we have accepted is in exactly one of three places, which follow each other by seq. The
+// boundaries are fields of the Summary:
 //
 //	delivered │ sealed in the latest epoch │ in the queue
-//	         Own                    Published−queued     Published
+//	         Own                 Published−queued     Published
 //
-// A message enters the queue when it is accepted before it can be sealed. It also returns to the
-// queue when its epoch ends without it, so the key of a batch is stored until the batch is delivered.
+// A message enters the queue if it is accepted before it can be sealed. A sealed message returns to the queue
+// if its epoch ends without delivering it. That needs its plaintext, so the store keeps the key of each batch
+// of ours until the batch is delivered.
 
-// QueueVersion is the grammar of the queue's plaintexts, whatever the group's version is.
+// QueueVersion is the batch format of the plaintexts in the publish queue, whatever the group's protocol
+// version is.
 const QueueVersion batch.Version = 2
 
-// Queued is one entry of the publish queue. Its messages must be sealed into one batch.
+// Queued is one entry of the publish queue. Its messages must all be sealed into the same batch.
 type Queued struct {
 	Seqs
 	Plaintext []byte
 }
 
-// Sealed is one of our own batches. Those of its messages that were not in the queue are
-// accepted by the write that stores the batch.
+// Sealed is one of our own batches. Any of its messages that did not come from the publish queue are accepted
+// by the write that stores the batch.
 type Sealed struct {
 	Seqs
 	Slot     uint64
 	Key      keys.BatchKey
-	Dequeued []uint64 // the first seq of each queue entry in the batch
+	Dequeued []uint64 // the first seq of each queue entry that went into the batch
 }
 
 func (s *Summary) lastSealed() uint64 { return s.Published - s.queued }
@@ -51,7 +54,7 @@ func (e *Epoch) putOwn(b *pebble.Batch, next *Summary, queued []Queued, batches 
 		lastSealed = sealed.Last
 		put(b, e.sealedKey(sealed.Slot), sealed.Key[:])
 		for _, first := range sealed.Dequeued {
-			if first <= next.Published { // a later entry has not been written, and now never will be
+			if first <= next.Published { // a later entry arrives in this same write, and is skipped below
 				remove(b, queueKey(first))
 			}
 		}
@@ -71,8 +74,8 @@ func (e *Epoch) putOwn(b *pebble.Batch, next *Summary, queued []Queued, batches 
 	return nil
 }
 
-// Queue returns the entries of the publish queue, oldest first, and the last seq that has been
-// given out. No Commit may be under way.
+// Queue returns the entries of the publish queue, oldest first, and the last seq that has been given out. It
+// must not be called during a Commit.
 func (e *Epoch) Queue() (entries []Queued, published uint64, err error) {
 	summary := e.store.Summary()
 	var last uint64
@@ -92,14 +95,15 @@ func (e *Epoch) Queue() (entries []Queued, published uint64, err error) {
 	return entries, summary.Published, err
 }
 
-// Keyless reports whether a batch of ours is undelivered that could not be sealed
-// again, as format 1 did not store its key.
+// Keyless reports whether we have an undelivered batch that was sealed under store format 1. That format did
+// not store batch keys, so the batch could not be sealed again if its epoch ended.
 func (e *Epoch) Keyless() bool {
 	summary := e.store.Summary()
 	return summary.Own < summary.keyless
 }
 
-// requeue returns our undelivered batches to the front of the queue, as their epoch ends.
+// requeue puts the messages of our undelivered batches back at the front of the publish queue. It is called
+// when their epoch ends.
 func (e *Epoch) requeue(b *pebble.Batch, next *Summary) error {
 	if e.Keyless() {
 		return fmt.Errorf("our messages %d to %d are void, and the release that sealed them kept no key to seal them again", next.Own+1, next.keyless)

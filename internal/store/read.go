@@ -9,10 +9,11 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
-// A read that fails stops the store. Those whose names begin with try leave that to the caller.
+// A read that fails stops the store, unless the error is transient. The methods whose names begin with "try"
+// leave that decision to their caller.
 
-// get decodes the record under key, if there is one. The reader's bytes are valid
-// only during the call.
+// get calls decode on the record under key, if there is one. The bytes that decode reads are valid only
+// during that call.
 func (s *Store) get(key []byte, decode func(*codec.Reader)) (found bool, err error) {
 	found, err = s.tryGet(key, decode)
 	return found, s.failUnlessTransient(err)
@@ -46,8 +47,8 @@ func (s *Store) getWithRetry(key []byte, decode func(*codec.Reader)) error {
 	})
 }
 
-// scan decodes the records of one kind in order, from a key on, until visit
-// returns false. Both arguments of visit are valid only during the call.
+// scan calls visit on each record of one kind, in order, starting at the key from. It stops when visit
+// returns false. Both arguments of visit are valid only during that call.
 func (s *Store) scan(from []byte, visit func(key []byte, value *codec.Reader) bool) error {
 	return s.scanTo(from, endOfKind(from), visit)
 }
@@ -56,7 +57,7 @@ func (s *Store) tryScan(from []byte, visit func(key []byte, value *codec.Reader)
 	return s.tryScanTo(from, endOfKind(from), visit)
 }
 
-// scanTo is a scan that ends before a given key.
+// scanTo is like scan, but stops before the key to.
 func (s *Store) scanTo(from, to []byte, visit func(key []byte, value *codec.Reader) bool) error {
 	return s.failUnlessTransient(s.tryScanTo(from, to, visit))
 }

@@ -13,14 +13,15 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
-// Pebble keeps a write that is not synced in the memory of the process, so a mere kill would undo it. The store
-// therefore copies such writes into the witness file, behind the witness, before it lets readers see them. That
-// copy is the redo record. It is never synced either, but only a failure of the whole machine can lose it.
+// Pebble keeps an unsynced write in the memory of the process, so merely killing the process would undo it.
+// Before readers see such a write, the store therefore copies it into the witness file, after the sync
+// record. That copy is called the redo record. It is never synced either, but the kernel has it, so only a
+// failure of the whole machine can lose it.
 
-// A redo record is all the writes since the last synced one, as one Pebble batch. Its changes only set and
-// delete keys, so applying the batch does no harm if Pebble has kept some of those writes.
+// A redo is the redo record: all the writes since the last synced one, as one Pebble batch. The batch only
+// sets and deletes keys, so applying it does no harm if Pebble has kept some of those writes.
 type redo struct {
-	after, upTo uint64 // Summary.writes before the first of the writes, and after the last
+	after, upTo uint64 // Summary.writes before the first of these writes, and after the last
 	batch       pebble.Batch
 }
 
@@ -31,7 +32,8 @@ func (r *redo) encode() []byte {
 	return b
 }
 
-// decodeRedo returns nil unless data begins with a whole record. The rest of a longer record may follow.
+// decodeRedo returns nil unless data begins with a complete redo record. It ignores any bytes after that,
+// which are left over from an earlier, longer record.
 func decodeRedo(data []byte) *redo {
 	reader := codec.NewReader(data)
 	reader.Bytes(4)
@@ -46,7 +48,8 @@ func decodeRedo(data []byte) *redo {
 	return r
 }
 
-// commitUnsynced leaves the witness itself alone, as the witness must never be ahead of the disk.
+// commitUnsynced is like commit, but updates the redo record instead of syncing. It does not update the sync
+// record, which must never be ahead of what is durable.
 func (s *Store) commitUnsynced(b *pebble.Batch, next Summary) error {
 	put(b, summaryKey(), next.encode())
 	if s.unsynced == nil {
@@ -67,7 +70,7 @@ func (s *Store) commitUnsynced(b *pebble.Batch, next Summary) error {
 }
 
 // recoverUnsynced applies the redo record if Pebble lacks some of its writes, and reports whether it did. A
-// store that is open only for reading lays the record over the database instead.
+// read-only store does not write the record, but reads through it as an overlay on the database.
 func (s *Store) recoverUnsynced() (applied bool, err error) {
 	file, err := s.disk.Open(s.disk.PathJoin(s.opts.Dir, witnessFile))
 	if errors.Is(err, fs.ErrNotExist) {

@@ -9,13 +9,13 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store/storetest"
 )
 
-// A kill keeps all that was written to a file, and a power cut any part of what was not synced.
+// A kill keeps everything that was written to a file. A power cut may keep any part of what was not synced.
 func TestUnsyncedWritesOutliveAKillAndAreWholeAfterAPowerCut(t *testing.T) {
 	t.Parallel()
 	disk := storetest.NewDisk(t, testHome)
 	s := mustOpen(t, testOptions(t, disk))
 	mustAdvance(t, s, 3)
-	for n := step(4); n <= 6; n++ { // one of them is large enough to make Pebble write part of its log
+	for n := step(4); n <= 6; n++ { // one of these is large enough to make Pebble write part of its log
 		w := n.write(s)
 		w.Unsynced = true
 		check(t, latest(s).Commit(w))

@@ -9,13 +9,14 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
 )
 
-// retrier waits out a shortage of descriptors or memory, which says nothing about
-// the disk. While the store is starting or stopping it waits only a little.
+// A retrier repeats calls that fail in a shortage. A shortage is a lack of file descriptors or memory, which
+// passes and does not mean that the disk is bad. While the store is starting or stopping, the retrier gives
+// up after shortageGrace.
 type retrier struct {
 	started atomic.Bool
 	stop    <-chan struct{}
 	closing chan struct{}
-	warned  atomic.Int64 // when, in Unix seconds
+	warned  atomic.Int64 // the time of the last warning, in Unix seconds
 }
 
 func (p *retrier) running() bool {
@@ -28,7 +29,7 @@ func (p *retrier) running() bool {
 	return false
 }
 
-// retry repeats a call until the shortage is over.
+// retry repeats a call until it no longer fails with a shortage, or the store is not running.
 func (p *retrier) retry(call func() error) error {
 	err := retryFor(shortageGrace, call)
 	for osfile.IsTransient(err) && p.running() {
@@ -41,7 +42,7 @@ func (p *retrier) retry(call func() error) error {
 	return err
 }
 
-// retryValue is persist for a call with a result.
+// retryValue is like [retrier.retry], for a call that returns a value.
 func retryValue[T any](p *retrier, call func() (T, error)) (result T, err error) {
 	err = p.retry(func() (err error) {
 		result, err = call()
@@ -61,10 +62,12 @@ func retryFor(limit time.Duration, call func() error) error {
 	return err
 }
 
-// A retryFS repeats what failed in a shortage. Changes persist, as Pebble cannot
-// take their failure. Reads soon give up, so that each reader can choose how long to
-// wait. A sync is never repeated: the kernel may have dropped what it could not write,
-// and would then report success.
+// A retryFS repeats file operations that fail in a shortage. It retries changes for as long as the store
+// runs, because Pebble cannot cope with their failure. It soon gives up on reads, so that each reader can
+// choose how long to wait.
+//
+// It never repeats a sync. After a failed sync the kernel may have dropped the data that it could not write,
+// and a second sync would then report success.
 type retryFS struct {
 	vfs.FS
 	retrier *retrier

@@ -14,7 +14,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 )
 
-// A shortage fails the chosen kinds of call for as long as it is on.
+// A shortage makes one kind of file operation fail for as long as on is true.
 type shortage struct {
 	on      atomic.Bool
 	refused atomic.Int64
@@ -30,8 +30,8 @@ func (s *shortage) over(disk vfs.FS, err error, kind errorfs.OpKind) vfs.FS {
 	}))
 }
 
-// awaitRefusals returns once there have been more refusals than one read makes, or else the
-// call that was to meet them has ended.
+// awaitRefusals waits until more operations have been refused than a single read would attempt. It fails the
+// test if the call under test ends before that.
 func (s *shortage) awaitRefusals(t *testing.T, ended <-chan error) {
 	t.Helper()
 	for s.refused.Load() < 3*int64(shortageRead/shortagePause) {
@@ -114,7 +114,7 @@ func readCiphertexts(s *Store) error {
 
 func TestFailedSyncIsNeverRepeated(t *testing.T) {
 	t.Parallel()
-	for _, n := range []step{1, 3} { // to the log alone, and to a segment
+	for _, n := range []step{1, 3} { // step 1 writes only to Pebble's log, and step 3 also to a segment
 		var short shortage
 		disk := vfs.NewMem()
 		s := mustOpen(t, testOptions(t, short.over(disk, syscall.ENOMEM, errorfs.OpFileSyncData)))

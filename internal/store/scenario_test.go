@@ -19,8 +19,8 @@ const (
 	large = inlineLimit + 100
 )
 
-// A scenario is a list of acts on a store through several epochs, each of them atomic and
-// with what the store must hold after it.
+// A scenario is a list of actions on a store, across several epochs. Each action is atomic, and comes with
+// what the store must hold after it.
 type scenario struct {
 	testing.TB
 	opts    Options
@@ -30,9 +30,9 @@ type scenario struct {
 	ring    *keys.Keyring
 	people  []keys.Member
 	group   *keys.Group
-	slots   []uint64 // by member, the last one used in this epoch
+	slots   []uint64 // each member's last slot in this epoch
 	cut     []uint64
-	pending []plainBatch // ours, sealed and not delivered
+	pending []plainBatch // our batches that are sealed and not delivered
 	random  *rand.ChaCha8
 }
 
@@ -41,7 +41,7 @@ type action struct {
 	after expected
 }
 
-// A plainBatch is a batch with its plaintext.
+// A plainBatch is a batch together with its plaintext.
 type plainBatch struct {
 	Copied
 	text []byte
@@ -56,7 +56,7 @@ func newScenario(t testing.TB, member int) *scenario {
 	return p
 }
 
-// newcomer returns the plot of a member that joins at the start of this epoch.
+// newcomer returns the scenario of a member that joins at the start of the present epoch.
 func (p *scenario) newcomer(member int) *scenario {
 	n := newScenario(p.TB, member)
 	n.opts.Group, n.opts.Outcome = p.group, p.now.membership
@@ -105,7 +105,7 @@ func (p *scenario) write(author, messages, size int) plainBatch {
 	return b
 }
 
-// headerOf has no time, and one run on the empty topic.
+// headerOf returns a batch header with no time, and with all messages on the empty topic.
 func headerOf(b plainBatch) []byte { return []byte{0, 1, 0, byte(b.Messages)} }
 
 // encrypt puts a batch into its author's next slot.
@@ -119,7 +119,8 @@ func (p *scenario) encrypt(b plainBatch) plainBatch {
 	return b
 }
 
-// commit adds a record of every running kind to the write, and holds the ciphertext.
+// commit adds an action that commits w. It adds a record of each per-epoch kind to the write, and holds the
+// given batch's ciphertext.
 func (p *scenario) commit(w Write, held plainBatch) {
 	open := &p.now.open[len(p.now.open)-1]
 	open.commits++
@@ -154,7 +155,7 @@ func (p *scenario) deliverPeer(author, messages, size int) {
 	p.commit(p.delivery(b), b)
 }
 
-// holdVoid holds another member's batch, which will be void.
+// holdVoid stores another member's batch that will never be delivered.
 func (p *scenario) holdVoid(author, size int) {
 	b := p.encrypt(p.write(author, 1, size))
 	p.now.void = append(p.now.void, b)
@@ -169,7 +170,7 @@ func (p *scenario) accept(messages, size int) plainBatch {
 	return b
 }
 
-// entry is the batch as the publish queue has it. Only a batch of epoch 0 lacks a header.
+// entry returns the batch as an entry of the publish queue. Only a batch of epoch 0 needs a header added.
 func (b plainBatch) entry() Queued {
 	text, _ := batch.Version(1).Convert(b.text, QueueVersion)
 	if bytes.HasPrefix(b.text, headerOf(b)) {
@@ -204,7 +205,7 @@ func (p *scenario) deliverOwn() {
 	p.commit(p.delivery(b), plainBatch{})
 }
 
-// change ends the epoch in a successor with the given authors.
+// change ends the epoch, and begins a successor whose members are the given authors.
 func (p *scenario) change(authors ...int) {
 	var members []keys.Member
 	for _, author := range authors {
@@ -235,7 +236,7 @@ func (p *scenario) delete(number uint64) {
 	p.add(func(s *Store) error { return s.Delete(number) })
 }
 
-// insertCopied copies some batches, and counts the first as unproven.
+// insertCopied inserts the next count batches of copied history, and marks the first as unproven.
 func (p *scenario) insertCopied(count int, done bool) {
 	var batches []Copied
 	for range count {
@@ -250,13 +251,13 @@ func (p *scenario) insertCopied(count int, done bool) {
 	p.add(func(s *Store) error { return s.InsertCopied(batches, done) })
 }
 
-// tidy has every member up to date.
+// tidy tidies the store as if every member were up to date.
 func (p *scenario) tidy() {
 	h := LowWaterMark{Passed: p.now.open[len(p.now.open)-1].commits, Acked: slices.Clone(p.cut)}
 	p.add(func(s *Store) error { return latest(s).Tidy(h) })
 }
 
-// perform runs the acts from one on, and returns the last that was confirmed.
+// perform runs the actions starting at index from, and returns the index of the last one that succeeded.
 func (p *scenario) perform(s *Store, from int) (confirmed int, err error) {
 	for i := from; i < len(p.actions); i++ {
 		if err := p.actions[i].do(s); err != nil {
@@ -266,8 +267,8 @@ func (p *scenario) perform(s *Store, from int) (confirmed int, err error) {
 	return len(p.actions) - 1, nil
 }
 
-// threeEpochs passes through three epochs, in which its number and the group's size change.
-// Its publish queue holds messages from both of the epochs that have ended.
+// threeEpochs is a member that passes through three epochs, in which its member number and the group's size
+// change. At the end, its publish queue holds messages from both of the ended epochs.
 func threeEpochs(t testing.TB) *scenario {
 	p := newScenario(t, 1)
 	p.deliverPeer(0, 2, large)

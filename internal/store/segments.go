@@ -19,34 +19,36 @@ const maxExtent = wire.MaxCiphertext
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// segments are files of bare ciphertexts, end to end. What is where is known only
-// from Pebble, so nothing needs recovery after a crash: each run starts a new file.
+// segments manages the segment files, which hold raw ciphertexts one after another. Only the records in
+// Pebble say where each ciphertext lies. So a segment needs no recovery after a crash: each run simply starts
+// a new file.
 type segments struct {
 	fs    vfs.FS
 	dir   string
 	limit uint64 // the size at which a new file is begun
 
-	file           vfs.File // nil until this run has needed one
+	file           vfs.File // the file being appended to; nil until this run needs one
 	active         storedSegment
-	synced, padded uint64 // how far the file is synced, and how far it has zeros
+	synced, padded uint64 // the offsets up to which the file is synced, and padded with zeros
 }
 
-// An extent is the place of one ciphertext.
+// An extent is the location of one ciphertext in a segment file.
 type extent struct {
-	segment  uint64 // from 1
+	segment  uint64 // segments are numbered from 1
 	offset   uint64
 	length   int
 	checksum uint32
 }
 
-// A segmentRecord tells when a file can go: once every sender is pruned up to its
-// highest slot in there.
+// A segmentRecord says when a segment file can be deleted: once every sender's batches are pruned up to the
+// highest slot that the sender has in the file.
 type segmentRecord struct {
 	size    uint64
 	highest []uint64 // by sender
 }
 
-// A storedSegment is a record with what its key says. Its slots are all of one epoch.
+// A storedSegment is a segmentRecord together with the segment number and epoch from its key. All slots in a
+// segment belong to one epoch.
 type storedSegment struct {
 	segmentRecord
 	number, epoch uint64
@@ -97,7 +99,7 @@ func (s *segments) begin(number, epoch uint64, members int) error {
 	return syncDir(s.fs, s.dir)
 }
 
-// finish syncs what has been appended, and adds the file's record to a write.
+// finish syncs what has been appended, and adds the segment's updated record to b.
 func (s *segments) finish(b *pebble.Batch) error {
 	if s.synced == s.active.size {
 		return nil
@@ -106,7 +108,8 @@ func (s *segments) finish(b *pebble.Batch) error {
 	return s.sync()
 }
 
-// sync writes zeros ahead while each sync has little data, for the reason given at [paddedFS].
+// sync syncs the active file. While each sync has little data, it first writes zeros ahead of the end, for
+// the reason given at [paddedFS].
 func (s *segments) sync() error {
 	size := s.active.size
 	if size > s.padded && size-s.synced < paddedSync && size < s.limit {
@@ -122,7 +125,7 @@ func (s *segments) sync() error {
 
 func (s *segments) append(slot protocol.Slot, data []byte) (extent, error) {
 	e := extent{segment: s.active.number, offset: s.active.size, length: len(data), checksum: crc32.Checksum(data, castagnoli)}
-	// Unlike Write, WriteAt is not allowed to scribble on data, which others are reading.
+	// Use WriteAt, because vfs allows Write to modify its argument, and other goroutines are reading data.
 	if _, err := s.file.WriteAt(data, int64(e.offset)); err != nil {
 		return extent{}, err
 	}
@@ -130,7 +133,8 @@ func (s *segments) append(slot protocol.Slot, data []byte) (extent, error) {
 	return e, nil
 }
 
-// read is safe alongside the other methods.
+// read returns the ciphertext at an extent, after verifying its checksum. It may run concurrently with the
+// other methods.
 func (s *segments) read(e extent) ([]byte, error) {
 	path := s.path(e.segment)
 	file, err := s.fs.Open(path)

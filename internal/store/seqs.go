@@ -6,10 +6,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 )
 
-// These translate between indexes and seqs by the author records, and read no history.
-// Like Batches, they do not wait for a shortage to pass.
+// The methods in this file translate between indexes and seqs. They use the author records, and so need not
+// scan the history. Like Batches, they do not wait for a shortage of descriptors or memory to end.
 
-// lastSeqs returns each author's last seq delivered.
+// lastSeqs returns the last delivered seq of each author.
 func (s *Summary) lastSeqs() []uint64 {
 	seqs := s.membership.Seqs()
 	for member, author := range s.membership.Epochs[s.Epoch].Authors {
@@ -18,7 +18,8 @@ func (s *Summary) lastSeqs() []uint64 {
 	return seqs
 }
 
-// indexOf returns zero if that message is not kept.
+// indexOf returns the index of an author's message with the given seq, or zero if the store does not have
+// that message.
 func (s *Store) indexOf(summary *Summary, author int, seq uint64) (uint64, error) {
 	b, found, err := s.holding(summary, author, seq)
 	if err != nil || !found {
@@ -27,18 +28,19 @@ func (s *Store) indexOf(summary *Summary, author int, seq uint64) (uint64, error
 	return b.FirstIndex + seq - b.FirstSeq, nil
 }
 
-// isBefore reports whether a message lies below index. It reads no history from below index,
-// so that a reader can start beyond damage.
+// isBefore reports whether an author's message with the given seq lies below index. It reads no history
+// record from below index, so that a reader can start after a damaged part of the history.
 func (s *Store) isBefore(summary *Summary, author int, seq, index uint64) (bool, error) {
 	if ref, err := s.refOf(author, seq); err != nil || ref.lastIndex < index {
 		return true, err
 	}
 	at, err := s.indexOf(summary, author, seq)
-	return at < index, err // what is not kept lies before all that is
+	return at < index, err // a pruned message gets index 0, which is before all others
 }
 
-// FirstAfter returns the index of the first message beyond the given seqs, or the next
-// index if there is none. It fails with ErrPruned unless all such messages are kept.
+// FirstAfter returns the index of the first message that comes after its sender's entry in seqs. If there is
+// none, it returns the index that the next delivered message will get. It fails with ErrPruned if any message
+// after seqs has been pruned.
 func (s *Store) FirstAfter(seqs map[peer.ID]uint64) (uint64, error) {
 	summary := s.Summary()
 	first := summary.Delivered + 1
@@ -59,8 +61,8 @@ func (s *Store) FirstAfter(seqs map[peer.ID]uint64) (uint64, error) {
 	return first, nil
 }
 
-// SeqsBefore returns the last seq of each sender with messages below index, as far as
-// they are delivered. It fails with ErrPruned if index is not kept.
+// SeqsBefore returns, for each sender, the seq of its last delivered message below index. Senders without
+// such a message are left out. It fails with ErrPruned if index has been pruned.
 func (s *Store) SeqsBefore(index uint64) (map[peer.ID]uint64, error) {
 	summary := s.Summary()
 	if index < summary.Oldest {
@@ -86,7 +88,7 @@ func (s *Store) SeqsBefore(index uint64) (map[peer.ID]uint64, error) {
 			seqs[summary.membership.Roster[author].ID] = low
 		}
 	}
-	if index < s.Summary().Oldest { // pruning overtook the search
+	if index < s.Summary().Oldest { // pruning removed it during the search
 		return nil, prunedMessage(index)
 	}
 	return seqs, nil

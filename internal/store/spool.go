@@ -10,21 +10,23 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// IsLarge reports whether a ciphertext must go to a segment. Any other may, by [Epoch.Spool].
+// IsLarge reports whether a ciphertext is too large for Pebble, and so must go to a segment file. A smaller
+// one goes there only if it is passed to [Epoch.Spool].
 func IsLarge(c keys.Ciphertext) bool { return len(c.Data) > inlineLimit }
 
-// Spooled is a ciphertext on its way into a segment.
+// Spooled is a ciphertext that is being written, or has been written, to a segment file.
 type Spooled struct {
 	Slot protocol.Slot
 	keys.Ciphertext
 	extent extent
 }
 
-// Spool puts ciphertexts on disk without holding up Commit. Each must then be
-// passed to Commit once, whether or not it is held, so that its room is counted.
+// Spool appends ciphertexts to a segment file and syncs it, without blocking Commit meanwhile. The caller
+// must later pass each of them to Commit exactly once in [Write.Spooled], even if it does not hold the
+// ciphertext, so that its space is accounted for.
 //
-// It syncs them first: a record must never point at bytes that a power cut could take.
-// The other way round, bytes are merely left over.
+// The data is synced before its record is written, because a record must never point at bytes that a power
+// cut could lose. Bytes without a record do no harm.
 func (e *Epoch) Spool(spooled []*Spooled) error {
 	if len(spooled) == 0 {
 		return nil
@@ -67,8 +69,8 @@ func (e *Epoch) appendSpooled(spooled []*Spooled) (err error) {
 	return s.segments.sync()
 }
 
-// reserveSegment records a segment before its file is made, so that a crash cannot leave
-// one that nobody knows of.
+// reserveSegment writes the record of a new segment before its file is created, so that a crash cannot leave
+// a file that the store does not know of.
 func (s *Store) reserveSegment(epoch uint64, members, uses int) (number uint64, err error) {
 	if err := s.beginWrite(); err != nil {
 		return 0, err
@@ -99,7 +101,7 @@ func (s *Store) isInUse(segment uint64) bool {
 	return s.inUse[segment] > 0
 }
 
-// putSpooled brings the records of their segments up to date.
+// putSpooled adds spooled ciphertexts to the records of their segments.
 func (e *Epoch) putSpooled(b *pebble.Batch, next *Summary, spooled []*Spooled) error {
 	records := map[uint64]segmentRecord{}
 	for _, c := range spooled {
@@ -117,7 +119,7 @@ func (e *Epoch) putSpooled(b *pebble.Batch, next *Summary, spooled []*Spooled) e
 		record.add(c.Slot, len(c.Data))
 		records[number] = record
 		next.SegmentBytes += uint64(len(c.Data))
-		e.store.use(number, -1) // no sweep can come before the end of this write
+		e.store.use(number, -1) // safe already: no sweep can run until this write has ended
 	}
 	for number, record := range records {
 		put(b, segmentKey(number, e.number()), record.encode())

@@ -40,7 +40,7 @@ func TestCommitDoesNotWaitForASpool(t *testing.T) {
 	check(t, verify(s))
 }
 
-// All else in its segment is pruned before the ciphertext's record is written.
+// Everything else in the ciphertext's segment is pruned before the ciphertext's own record is written.
 func TestSweepSparesWhatIsSpooled(t *testing.T) {
 	t.Parallel()
 	opts := testOptions(t, vfs.NewMem())

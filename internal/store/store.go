@@ -1,15 +1,28 @@
-// Package store keeps one member's state in one group on disk. For each [Epoch] that is
-// the protocol's records, its own log and statements, and its place in the others'.
-// History and its ciphertexts run through all epochs.
+// Package store keeps one member's state in one group on disk. For each [Epoch] it holds the protocol's
+// records, our own log and statements, and our position in the other members' logs. The history of delivered
+// batches, the publish queue and the idempotency keys continue across epochs.
 //
-// All of that is in Pebble, except that spooled ciphertexts go to append-only segment
-// files, which spares them from being rewritten by compactions. Any goroutine may read
-// or write, and writes take turns. Pebble shows a write before it is synced, so reads
-// of the log and of history go only as far as the Summary, which moves after the sync.
+// All of this is in a Pebble database, except for larger ciphertexts. Those are spooled: appended to segment
+// files, where Pebble's compactions do not rewrite them.
 //
-// Between Pebble and the disk stand a fence, which stops the store at its first
-// failure; a retryFS, which waits out shortages; and a trackedFS, which notices
-// files that were taken away.
+// Any goroutine may read or write, and writes run one at a time. Pebble makes a write visible before it is
+// synced, so reads of the log and of the history go only as far as the [Summary], which advances after the
+// sync. The exception is a write marked [Write.Unsynced], whose deliveries are visible without a sync.
+//
+// A small file named witness lies beside the database. It holds the sync record, which detects a database
+// that has lost its latest writes, and the redo record, which keeps unsynced writes through a kill of the
+// process.
+//
+// Pebble reaches the disk through these layers, from the top down:
+//
+//   - failStopFS stops the store at its first failed write.
+//   - paddedFS writes zeros ahead in the write-ahead log, which makes syncs cheaper.
+//   - retryFS repeats operations that fail in a shortage, which is a passing lack of descriptors or memory.
+//   - trackedFS notices files that someone else has deleted or replaced.
+//
+// Comments here use a few more terms. A kept epoch has ended but has not been deleted, because other members
+// may still need it. A garbage batch is a committed ciphertext that holds no valid messages. A void batch is
+// one that its epoch ended without delivering. An author is a member as numbered across all epochs.
 package store
 
 import (
@@ -36,7 +49,7 @@ var log = logging.Logger("bcrb/store")
 var (
 	// ErrPruned means that what was asked for is no longer kept.
 	ErrPruned = errors.New("pruned")
-	// ErrMissing means that Open found no store, and was not to create one.
+	// ErrMissing means that Open found no store, and was not allowed to create one.
 	ErrMissing = errors.New("no store")
 	// ErrDamaged means that what is stored is not what was written.
 	ErrDamaged = errors.New("the store is damaged")
@@ -52,68 +65,71 @@ var (
 	ErrClosed = errors.New("the store is closed")
 )
 
-// Options say where a store is and whose.
+// Options say where a store is, and which group and member it belongs to.
 type Options struct {
 	Dir    string
-	FS     vfs.FS      // nil for the real one, on which alone Dir is locked and watched
-	Group  *keys.Group // of any epoch
+	FS     vfs.FS      // nil for the real disk; only then is Dir locked and its files tracked
+	Group  *keys.Group // the group file of any epoch
 	Member peer.ID
 
 	Create   bool // make the store if there is none
 	ReadOnly bool
 	Retain   int64 // bytes of history to keep; zero keeps all
 
-	// Outcome is where a newcomer's store begins, if one is made.
+	// Outcome is the membership history with which a newcomer's store begins. It is used only if a store is
+	// created.
 	Outcome *membership.History
-	// Progress, if set, is told how many batches a migration has passed.
+	// Progress, if set, is called during a migration with the number of batches that are done.
 	Progress func(done, total uint64)
 
-	Owner osfile.Owner    // of the files to be made
-	Stop  <-chan struct{} // once closed, calls no longer wait for a shortage to pass
+	Owner osfile.Owner    // the owner to give to new files
+	Stop  <-chan struct{} // once closed, calls stop waiting for a shortage to end
 }
 
 // A Store is one member's data.
 type Store struct {
 	opts     Options
-	disk     vfs.FS // opts.FS, patient and in place
+	disk     vfs.FS // opts.FS, with retries and file tracking
 	locks    osfile.Locks
 	tracker  *fileTracker // nil if read-only or not on the real disk
 	retrier  retrier
 	failStop *failStopFS
 	db       *pebble.DB
-	reader   pebble.Reader // db, unless a read-only store has a redo record to lay over it
-	witness  vfs.File      // nil if read-only
+	reader   pebble.Reader // db, or for a read-only store the redo record as an overlay on db
+	witness  vfs.File      // the file with the sync record and the redo record; nil if read-only
 
-	inserting sync.Mutex // held throughout Place, and taken before writing
+	inserting sync.Mutex // held throughout InsertCopied; lock it before writing
 	copies    segments
 
-	spooling sync.Mutex // held throughout Spool, and taken before writing
+	spooling sync.Mutex // held throughout Spool; lock it before writing
 	segments segments
 
-	writing  sync.Mutex // held from a draft of the summary until it is revealed
-	unsynced *redo      // nil if the last write was synced; writing guards it
+	writing  sync.Mutex // the write lock: held from drafting a summary until it is revealed
+	unsynced *redo      // guarded by writing; nil if the last write was synced
 
 	idempotency idempotency
 	followers   followers
-	// newestOnly is Summary.batches as of when pruning last came to the newest message.
+	// newestOnly is the value of Summary.batches when pruning last stopped at the newest message. While the
+	// two are equal, there is nothing to prune.
 	newestOnly atomic.Uint64
 
-	// closeMu is held for reading while db is in use, for Pebble panics once closed.
+	// closeMu is read-locked while db is in use, because Pebble panics if it is used after Close.
 	closeMu sync.RWMutex
 	closed  bool
 
 	mu           sync.Mutex
 	summary      Summary
-	epochs       map[uint64]*Epoch // the kept ones, and the latest if it lists us
+	epochs       map[uint64]*Epoch // the kept epochs, and the latest if we are a member of it
 	historyGrown chan struct{}
-	newest       []Batch // the last that were delivered, but for garbage; never overwritten
-	// inUse counts, by segment, the spooled ciphertexts that its record does not show yet,
-	// and one more while it is open. It must not be swept meanwhile.
+	newest       []Batch // the latest deliveries, without garbage; elements are never overwritten
+	// inUse counts, for each segment, the spooled ciphertexts that are not yet in its record, plus one while
+	// the segment is open for appending. A segment with a count must not be deleted.
 	inUse map[uint64]int
 }
 
-// Open checks that the store in opts.Dir is of a known format and belongs to this
-// member, before it changes anything there. Unless read-only, it migrates an older one.
+// Open opens or creates the store in opts.Dir. Before it changes anything, it checks that the store has a
+// known format and belongs to this member. Unless opts.ReadOnly is set, it migrates a store of an older
+// format.
 func Open(opts Options) (*Store, error) {
 	isReal := opts.FS == nil
 	if isReal {
@@ -149,7 +165,7 @@ func Open(opts Options) (*Store, error) {
 			return nil, openError(opts, err)
 		}
 	} else if opts.ReadOnly {
-		disk = noLockFS{disk} // a reader writes nothing, not even a lock
+		disk = noLockFS{disk} // a read-only store writes nothing, not even a lock file
 	}
 	s.disk = retryFS{disk, &s.retrier}
 	s.failStop = newFailStopFS(paddedFS{s.disk}, s.diagnose)
@@ -170,7 +186,8 @@ func openError(opts Options, err error) error {
 	return fmt.Errorf("opening the store in %s: %w", opts.Dir, osfile.Explain(err))
 }
 
-// open makes a new store if it is given a membership history to begin with.
+// open opens the database and loads the store. If first is not nil, it creates a new store that begins with
+// that membership history.
 func (s *Store) open(version int64, first *membership.History) error {
 	fresh := first != nil
 	if fresh {
@@ -201,7 +218,7 @@ func (s *Store) open(version int64, first *membership.History) error {
 	if err := s.loadIdempotency(); err != nil {
 		return err
 	}
-	// A run that failed as it spooled may have left a segment that holds nothing.
+	// A run that failed while it was spooling may have left a segment that no ciphertext record refers to.
 	return s.sweep(s.summary.segment)
 }
 
@@ -217,10 +234,12 @@ func (s *Store) pebbleOptions(fresh bool) *pebble.Options {
 		MemTableSize:        memTableSize(s.opts.Retain),
 		MaxOpenFiles:        maxOpenTables,
 		MaxManifestFileSize: int64(manifestSize(s.opts.Retain)),
-		// Pebble retries a failed flush for ever, while writes stall.
+		// Stop the store on a background error. Pebble would retry a failed flush for ever, while writes
+		// stall.
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) { _ = s.failUnlessTransient(err) },
-			// The read that met it fails too, and knows what is lost. By default Pebble would exit.
+			// By default Pebble exits on corruption. Do nothing instead: the read that found the corruption
+			// fails too, and knows better which messages are lost.
 			DataCorruption: func(pebble.DataCorruptionInfo) {},
 		},
 		MemTableStopWritesThreshold: 4,
@@ -248,13 +267,13 @@ func (s *Store) Failed() <-chan struct{} { return s.failStop.failed }
 // Err returns why the store has failed, or nil.
 func (s *Store) Err() error { return s.failStop.cause() }
 
-// Close releases the store, after any write that is under way. A failed store
-// cannot be shut down in good order; it is cut off from its files and abandoned.
+// Close waits for any write that is under way, and releases the store. A store that has failed cannot be shut
+// down cleanly, so Close only cuts it off from its files.
 func (s *Store) Close() error {
 	s.closeMu.Lock()
 	closed := s.closed
 	s.closed = true
-	s.closeMu.Unlock() // so that readers learn of it even if the disk hangs below
+	s.closeMu.Unlock() // unlock early, so that readers get ErrClosed even if the disk hangs below
 	if closed {
 		return nil
 	}
@@ -268,7 +287,7 @@ func (s *Store) Close() error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	for _, e := range s.epochs {
-		e.cache.empty() // parked goroutines keep the store reachable
+		e.cache.empty() // parked goroutines would keep this memory reachable
 	}
 	err := errors.Join(s.segments.close(), s.copies.close())
 	if s.witness != nil {
@@ -285,7 +304,7 @@ func (s *Store) DiskBytes() int64 {
 	total := int64(s.Summary().SegmentBytes)
 	disk := s.opts.FS
 	dir := disk.PathJoin(s.opts.Dir, databaseDir)
-	names, _ := disk.List(dir) // a figure for reports: what cannot be seen counts as nothing
+	names, _ := disk.List(dir) // this is only for reports, so files that cannot be read count as zero
 	for _, name := range names {
 		if info, err := disk.Stat(disk.PathJoin(dir, name)); err == nil {
 			total += info.Size()

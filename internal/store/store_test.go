@@ -132,7 +132,7 @@ func TestSecondOpenIsRefused(t *testing.T) {
 	check(t, verify(s))
 }
 
-// A system that meets disk errors often mounts the disk again, read-only.
+// After disk errors, a system often remounts the disk read-only.
 func TestReadOnlyDiskCanBeRead(t *testing.T) {
 	opts := testOptions(t, vfs.NewMem())
 	s := mustOpen(t, opts)
@@ -173,7 +173,7 @@ func TestPruningWaitsForTheLowWaterMark(t *testing.T) {
 	if kept := int64(summary.HistoryBytes); kept > opts.Retain || kept < opts.Retain/2 || onDisk != summary.SegmentBytes || onDisk > full/3 {
 		t.Errorf("%d bytes of history; %d in segments, counted as %d, down from %d", kept, onDisk, summary.SegmentBytes, full)
 	}
-	for _, n := range []step{1, 3} { // in Pebble, and in a segment
+	for _, n := range []step{1, 3} { // one ciphertext in Pebble, and one in a segment
 		if _, err := latest(s).Committed(n.slot()); !errors.Is(err, ErrPruned) {
 			t.Errorf("the ciphertext of step %d gave %v", n, err)
 		}

@@ -8,51 +8,53 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 )
 
-// A Summary is the extent of what is on disk. Every write stores a new one.
+// A Summary holds the counters that say what the store contains. Every write stores a new summary.
 type Summary struct {
-	writes uint64 // since the store was made
+	writes uint64 // writes since the store was created
 
-	Epoch uint64 // the latest, of which the log and the senders below speak
+	Epoch uint64 // the latest epoch, to which the log and Senders below belong
 	Since uint64 // the epoch in which this store began
 
-	// The frames of our log after LogFloor are kept, up to LogEnd.
+	// The store has the frames of our log after position LogFloor, up to LogEnd.
 	LogFloor, LogEnd uint64
-	logHash          wire.Hash // at LogEnd
+	logHash          wire.Hash // the log's running hash at LogEnd
 
-	Published uint64 // our messages that have been accepted
-	Own       uint64 // those of them that are delivered
-	keyless   uint64 // those that format 1 sealed, without storing their keys
-	queued    uint64 // those in the publish queue, which are the last
+	Published uint64 // the seq of our last accepted message
+	Own       uint64 // the seq of our last delivered message
+	keyless   uint64 // our last seq that format 1 sealed, without storing its batch key
+	queued    uint64 // how many of our newest messages are in the publish queue
 
-	// The messages from index Oldest are kept, up to Delivered.
+	// The store has the messages from index Oldest up to index Delivered.
 	Oldest, Delivered uint64
-	HistoryBytes      uint64 // what they count for against Options.Retain
-	batches           uint64 // delivered here, garbage too
-	prunedBatches     uint64 // of those
+	HistoryBytes      uint64 // the size of those messages, as counted against Options.Retain
+	batches           uint64 // batches delivered here, including garbage
+	prunedBatches     uint64 // how many of those batches are pruned
 
-	Copying  bool   // history from before Since may still be placed below Oldest
-	Unproven uint64 // batches that were placed without proof of their order
+	Copying  bool   // history from before epoch Since may still be inserted below Oldest
+	Unproven uint64 // copied batches that were inserted without proof of their order
 
 	SegmentBytes uint64
 	segment      uint64 // the newest segment's number
-	sweepTo      uint64 // no later segment holds a pruned ciphertext
+	sweepTo      uint64 // no segment with a higher number holds a pruned ciphertext
 
-	Senders []Sender // shared between copies, and never changed
+	Senders []Sender // shared between copies of the summary, so never changed in place
 
-	// These change rarely, so they have records of their own. They are shared too.
+	// The fields below rarely change, so they are stored in records of their own. Like Senders, they are
+	// shared between copies of the summary.
 	membership *membership.History
 	uncopied   []uint64
-	Abandoned  bool // the copying was given up before it had come to its end
+	Abandoned  bool // the copying was given up before it was complete
 }
 
-// A Sender is one member's part of the history.
+// A Sender says how much of one member's messages the history has.
 type Sender struct {
-	Seq       uint64 // of its last delivered message
+	Seq       uint64 // the seq of its last delivered message
 	delivered uint64 // its last delivered slot
-	pruned    uint64 // its last slot whose ciphertext is gone
+	pruned    uint64 // its last slot whose ciphertext has been pruned
 }
 
-// Summary returns the extent of what is synced.
+// Summary returns the store's present counters. They cover every committed write, including any that was
+// [Write.Unsynced].
 func (s *Store) Summary() Summary {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -66,7 +68,7 @@ func (s *Store) Membership() *membership.History {
 	return s.summary.membership
 }
 
-// draft returns a copy of the summary that the next write may change.
+// draft returns a copy of the summary for the next write to change, with that write already counted.
 func (s *Store) draft() Summary {
 	summary := s.Summary()
 	summary.Senders = slices.Clone(summary.Senders)
@@ -74,7 +76,7 @@ func (s *Store) draft() Summary {
 	return summary
 }
 
-// enterEpoch begins the last epoch of c.
+// enterEpoch resets the summary's per-epoch fields for the start of the latest epoch in c.
 func (s *Summary) enterEpoch(c *membership.History) {
 	s.membership, s.Epoch = c, c.Latest()
 	s.LogFloor, s.LogEnd, s.logHash = 0, 0, wire.Hash{}
@@ -85,7 +87,7 @@ func (s *Summary) enterEpoch(c *membership.History) {
 	}
 }
 
-// The record begins with all that format 1 had.
+// firstCounters lists the counters that format 1 had. They come first in the record in every format.
 
 func (s *Summary) firstCounters() []*uint64 {
 	return []*uint64{
@@ -130,7 +132,8 @@ func (s *Summary) decodeFormat1(r *codec.Reader) {
 	}
 }
 
-// decode fills in a summary that has entered the latest epoch.
+// decode reads a summary record. The caller must first have called enterEpoch, which sets the number of
+// senders.
 func (s *Summary) decode(r *codec.Reader) {
 	s.decodeFormat1(r)
 	for _, counter := range s.laterCounters() {
@@ -143,7 +146,8 @@ func (s *Summary) decode(r *codec.Reader) {
 	r.Require(s.Since <= s.Epoch)
 }
 
-// The record of a kept epoch has only what is still asked of its last summary.
+// encodeKept encodes the final summary of a kept epoch. It includes only the fields that are still needed
+// after the epoch has ended.
 
 func (s *Summary) encodeKept() []byte {
 	b := appendNumbers(nil, s.LogFloor, s.LogEnd)
@@ -169,8 +173,8 @@ func decodeNumbers(r *codec.Reader, count int) []uint64 {
 	return numbers
 }
 
-// authorsOf returns the members of the epoch that a record names. If there is no such
-// epoch, the record is malformed.
+// authorsOf returns the members of the epoch that the record in r names. If there is no such epoch, it marks
+// the record as malformed.
 func authorsOf(c *membership.History, epoch uint64, r *codec.Reader) []int {
 	r.Require(epoch <= c.Latest())
 	return c.Epochs[min(epoch, c.Latest())].Authors

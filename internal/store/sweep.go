@@ -7,8 +7,8 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// sweep deletes the segments, up to a number, in which no ciphertext is left. A file
-// goes before its record, so a crash cannot leave one that nobody knows of.
+// sweep deletes the segments, up to number upTo, that no longer hold any needed ciphertext. It deletes each
+// file before its record, so that a crash cannot leave a file that the store does not know of.
 func (s *Store) sweep(upTo uint64) error {
 	dead, err := retryValue(&s.retrier, func() ([]storedSegment, error) { return s.deadSegments(upTo) })
 	if err != nil || len(dead) == 0 {
@@ -55,7 +55,7 @@ func (s *Store) deadSegments(upTo uint64) (dead []storedSegment, err error) {
 	return dead, nil
 }
 
-// prunedSlots returns, by sender, the slot up to which no ciphertext is left.
+// prunedSlots returns, for each sender, the slot up to which all its ciphertexts in the epoch are gone.
 func (s *Store) prunedSlots(epoch uint64, members int) ([]uint64, error) {
 	pruned, e := make([]uint64, members), s.Epoch(epoch)
 	for member := range pruned {
@@ -63,7 +63,8 @@ func (s *Store) prunedSlots(epoch uint64, members int) ([]uint64, error) {
 			pruned[member] = e.sender(member).pruned
 			continue
 		}
-		// A deleted or copied epoch gains no more ciphertexts, so its records tell.
+		// A deleted or copied epoch has no summary. It gains no more ciphertexts either, so its first
+		// remaining ciphertext record gives the answer.
 		pruned[member] = math.MaxUint64
 		from := scope(epoch).ciphertextKey(protocol.Slot{Sender: member})
 		to := scope(epoch).ciphertextKey(protocol.Slot{Sender: member, Number: math.MaxUint64})

@@ -12,13 +12,16 @@ import (
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
-// Pebble takes a damaged end of its write-ahead log for a write that a crash cut
-// short, and a deleted log for an empty one, so it may open as it was some time ago.
-// The witness file tells these apart: it repeats two counters after each sync. It is
-// never synced itself. A power cut leaves it behind, torn or absent, but never ahead.
+// The sync record detects a database that has lost its latest writes. Pebble takes a damaged end of its
+// write-ahead log for a write that a crash cut short, and a deleted log for an empty one. So Pebble may open
+// in an earlier state without reporting any error.
+//
+// After each sync, the store writes two of the summary's counters to the start of the file named witness.
+// That is the sync record. It is never synced itself, so after a power cut it may be out of date, torn or
+// missing, but it is never ahead of the database. If it is ahead, the database has lost synced writes.
 const (
 	witnessFile    = "witness"
-	syncRecordSize = 20 // a redo record may follow
+	syncRecordSize = 20 // a redo record may follow in the same file
 )
 
 type syncRecord struct{ writes, delivered uint64 }
@@ -28,7 +31,8 @@ func (w syncRecord) encode() []byte {
 	return binary.BigEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))
 }
 
-// decodeSyncRecord gives zeros, which vouch for nothing, unless data is whole.
+// decodeSyncRecord returns the zero record, which proves nothing, unless data is a complete record with a
+// valid checksum.
 func decodeSyncRecord(data []byte) syncRecord {
 	r := codec.NewReader(data)
 	if w := (syncRecord{r.Uint64(), r.Uint64()}); string(w.encode()) == string(data) {
@@ -45,7 +49,8 @@ func (s *Store) checkSyncRecord() error {
 	}
 	w := decodeSyncRecord(data[:min(len(data), syncRecordSize)])
 	if s.opts.ReadOnly {
-		// A reader gets all that is left, and then an error for what is not.
+		// A read-only store opens anyway. Its reader gets the messages that are left, and then an error for
+		// those that are lost.
 		s.summary.Delivered = max(s.summary.Delivered, w.delivered)
 		return nil
 	}

@@ -9,17 +9,20 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A LowWaterMark is how far every member has come, and so what none will ask for again.
+// A LowWaterMark is the point that every member has reached. No member will ask again for anything below it.
 type LowWaterMark struct {
-	Passed uint64   // the position in our log that all peers have on disk
+	Passed uint64   // the position up to which all peers have our log on disk
 	Acked  []uint64 // for each sender, the slot up to which all members have ACKed
 }
 
-// Tidy removes log frames behind the horizon, and history behind it that is over
-// Options.Retain. A deleted or copied epoch is wholly behind it. A kept one stops the
-// pruning of itself and of all before it. The newest message is spared, and so is what a
-// [Follower] has yet to read. Tidy writes nothing if there is nothing to remove, and leaves
-// for the next call what is more than a bounded amount of work.
+// Tidy removes our log frames below the low-water mark. It also prunes history below the mark, as far as the
+// history is over Options.Retain.
+//
+// A deleted or copied epoch counts as wholly below the mark. A kept epoch is not pruned, and neither is any
+// epoch before it. The newest message is spared, and so are the messages that a [Follower] has not read yet.
+//
+// Tidy writes nothing if there is nothing to remove. It does a bounded amount of work, and leaves the rest
+// for the next call.
 func (e *Epoch) Tidy(h LowWaterMark) error {
 	if err := e.beginWrite(); err != nil {
 		return err
@@ -40,7 +43,7 @@ func (e *Epoch) Tidy(h LowWaterMark) error {
 	if err != nil || next.LogFloor == before.LogFloor && !pruned {
 		return err
 	}
-	// Readers learn of it first, so that they never take pruning for damage.
+	// Reveal the new bounds before the records go, so that a reader never mistakes pruning for damage.
 	s.reveal(next, nil)
 	if err := s.commit(b, next); err != nil {
 		return err
@@ -51,10 +54,9 @@ func (e *Epoch) Tidy(h LowWaterMark) error {
 	return nil
 }
 
-// Excess returns by how many bytes history is over Options.Retain. A little is let
-// pass, so that pruning goes in steps and not at every delivery. It is zero for an epoch
-// that has ended, during the copying, and when only the newest message's batch is left, as
-// nothing is pruned then.
+// Excess returns by how many bytes the history is over Options.Retain. A small excess counts as zero, so that
+// pruning happens in steps and not at every delivery. The result is also zero whenever nothing can be pruned:
+// in an epoch that has ended, during the copying, and when only the newest message's batch is left.
 func (e *Epoch) Excess() int64 {
 	summary, retain := e.store.Summary(), e.store.opts.Retain
 	excess := int64(summary.HistoryBytes) - retain
@@ -66,8 +68,8 @@ func (e *Epoch) Excess() int64 {
 
 func (s *Summary) oldestKey() []byte { return historyKey(s.Oldest-1, s.prunedBatches+1, 0) }
 
-// NextToPrune returns the oldest batch kept, and how much of our log a peer must
-// have passed before it can go. Both are zero if that batch is of another epoch.
+// NextToPrune returns the slot of the oldest batch in the history, and the position in our log that every
+// peer must have passed before that batch can be pruned. Both are zero if the batch belongs to another epoch.
 func (e *Epoch) NextToPrune() (slot protocol.Slot, passed uint64, err error) {
 	s := e.store
 	summary := s.Summary()
@@ -82,7 +84,7 @@ func (e *Epoch) NextToPrune() (slot protocol.Slot, passed uint64, err error) {
 	return slot, passed, err
 }
 
-// A span is the batches that one step prunes of one author in one epoch.
+// A span is the range of one author's batches in one epoch that a single call of prune removes.
 type span struct{ first, last Batch }
 
 type spanKey struct {
@@ -99,7 +101,8 @@ func (e *Epoch) prune(pending *pebble.Batch, next *Summary, acked []uint64) erro
 	retain := uint64(e.store.opts.Retain)
 	err := e.store.scan(from, func(key []byte, r *codec.Reader) bool {
 		b := decodeBatch(key, r, next.membership)
-		// Without the allowance, a faulty sender's garbage could pile up behind the newest message.
+		// Spare the newest message and those that followers need, but only within the allowance. Without that
+		// limit, a faulty sender's garbage batches could pile up after the newest message.
 		if b.Messages > 0 && b.lastIndex() >= firstSpared && next.HistoryBytes <= retain+allowance {
 			if b.lastIndex() == next.Delivered {
 				e.store.newestOnly.Store(next.batches)
@@ -134,12 +137,14 @@ func (e *Epoch) prune(pending *pebble.Batch, next *Summary, acked []uint64) erro
 
 func (e *Epoch) mayPrune(b *Batch, acked []uint64, logFloor uint64) bool {
 	if b.Epoch != e.number() {
-		// An epoch is also kept while a newcomer copies, and that one needs the earlier epochs too.
+		// One reason to keep an epoch is that a newcomer is still copying history, and that newcomer needs
+		// the earlier epochs too.
 		kept := e.store.Kept()
 		return len(kept) == 0 || kept[len(kept)-1] < b.Epoch
 	}
-	// A member that got a batch of ours by repair has ACKed it, yet must still be
-	// sent its INIT to read on in our log. Hence the wait for the floor.
+	// All members must have ACKed the batch, and our log's floor must be past it too. A member that got a
+	// batch of ours by repair has ACKed it, but still has to be sent its INIT and ciphertext before it can
+	// read on in our log.
 	return b.Slot.Number <= acked[b.Slot.Sender] && b.logEnd <= logFloor
 }
 
@@ -147,7 +152,7 @@ func (s *span) remove(pending *pebble.Batch) {
 	epoch, author := scope(s.first.Epoch), s.first.Author
 	after := protocol.Slot{Sender: s.last.Slot.Sender, Number: s.last.Slot.Number + 1}
 	removeRange(pending, epoch.ciphertextKey(s.first.Slot), epoch.ciphertextKey(after))
-	if s.last.lastSeq() >= s.first.FirstSeq { // else it is all garbage
+	if s.last.lastSeq() >= s.first.FirstSeq { // a span of only garbage has no author records
 		removeRange(pending, authorKey(author, s.first.FirstSeq), authorKey(author, s.last.lastSeq()+1))
 	}
 }

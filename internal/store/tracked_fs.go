@@ -8,8 +8,8 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/osfile"
 )
 
-// A trackedFS keeps a place up to date with the store's own changes, and makes new
-// files private to the store's owner.
+// A trackedFS tells a fileTracker about the files that the store itself creates, renames and removes. It also
+// makes new files private to the store's owner.
 type trackedFS struct {
 	vfs.FS
 	tracker *fileTracker
@@ -53,17 +53,17 @@ func (d trackedFS) Remove(name string) error {
 	return d.FS.Remove(name)
 }
 
-// A trackedFile counts as synced only if its path still leads to it afterwards.
+// A trackedFile reports a sync as successful only if the file's path still leads to it afterwards.
 type trackedFile struct {
 	vfs.File
 	pinned  *pinned
 	tracker *fileTracker
 	offset  int64       // of the next Write
-	synced  atomic.Bool // and not written since
+	synced  atomic.Bool // the file has not been written since its last sync
 }
 
-// checkBeforeWrite looks at the file before the first write after a sync. If it has been cut
-// short meanwhile, that write would hide it by leaving a hole.
+// checkBeforeWrite checks the file before the first write after a sync. If someone has truncated the file
+// meanwhile, that write would restore its size by leaving a hole, and so hide the loss.
 func (f *trackedFile) checkBeforeWrite() error {
 	if f.synced.Swap(false) {
 		return f.pinned.check()

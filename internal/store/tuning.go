@@ -3,58 +3,64 @@ package store
 import "time"
 
 const (
-	// inlineLimit is the largest ciphertext that is kept in Pebble. A larger one
-	// costs a second sync, but is written once.
+	// inlineLimit is the size of the largest ciphertext that is kept in Pebble. A larger one goes to a
+	// segment file, which costs a second sync, but is never rewritten by a compaction.
 	inlineLimit = 32 << 10
 
-	cacheSize          = 24 << 20 // of ciphertexts that are on disk already
-	deliveredCacheSize = 1 << 20  // of those that were delivered before the last write
-	plaintextCacheSize = 8 << 20  // of plaintexts that wait for their first reader
+	cacheSize          = 24 << 20 // bytes of cached ciphertexts that are already on disk
+	deliveredCacheSize = 1 << 20  // bytes of those that were delivered before the last write
+	plaintextCacheSize = 8 << 20  // bytes of plaintexts that wait for their first reader
 	cacheEntries       = 4096
 	blockCacheSize     = 8 << 20
 	maxOpenTables      = 128
 
-	// paddingSize is how many zeros are written ahead at a time: always in the write-ahead log, and in
-	// a segment while a sync has less than paddedSync bytes.
+	// paddingSize is how many zeros are written ahead of the end of a file at a time. The write-ahead log is
+	// always padded. A segment is padded while its syncs have less than paddedSync bytes each.
 	paddingSize = 256 << 10
 	paddedSync  = 32 << 10
 
-	logTailSize     = 4096 // frames; up to twice as many are in memory
+	logTailSize     = 4096 // frames kept in memory, at least; at most twice as many
 	logRecordFrames = 512
 
-	// keptKeys is how many idempotency keys are remembered. It is a promise to users.
+	// keptKeys is how many idempotency keys are remembered. Users are promised this number.
 	keptKeys = 100_000
 
 	historyPage = 64 // batches returned by one read
 
-	// batchOverhead is what a batch's records count for against Options.Retain.
+	// batchOverhead is how many bytes a batch's records count for against Options.Retain, in addition to its
+	// ciphertext.
 	batchOverhead = 256
-	// Pruning spares the newest message, and those that a follower has yet to read, while
-	// history is within followerBytes of Options.Retain. That is one sender's full window.
+	// Pruning spares the newest message, and the messages that a follower has not read yet, as long as the
+	// history is at most followerBytes over Options.Retain. That is one sender's full window of the largest
+	// batches.
 	followerBytes = 64 << 20
-	// followerTimeout is how long a follower may take over one batch and still be spared.
+	// followerTimeout is how long a follower may stay at one position before pruning stops sparing its
+	// messages.
 	followerTimeout = 10 * time.Second
-	// tidyLimit bounds the records that one Tidy removes, as it delays Commit.
+	// tidyLimit bounds the number of records that one Tidy removes, because Commit has to wait for Tidy.
 	tidyLimit = 8192
 	// migrationStep is how many batches one write of a migration covers.
 	migrationStep = 8192
-	// reclaimDelay is how long Pebble may sit on a range deletion.
+	// reclaimDelay is how long Pebble may wait before it flushes a range deletion, which lets it free the
+	// space.
 	reclaimDelay = 5 * time.Second
-	// Under smallRetain, Pebble's own sizes would keep much of the history in the one
-	// level that it rewrites whole, and so need room for it twice.
+	// If retain is below smallRetain, the store gives Pebble smaller tables and levels. With its default
+	// sizes, Pebble would keep much of the history in one level that it rewrites whole, and so would need
+	// twice the space.
 	smallRetain = 512 << 20
 
 	fileCheckInterval = time.Second
-	coarsestFileTime  = 2 * time.Second // FAT's
+	coarsestFileTime  = 2 * time.Second // the resolution of file times on FAT
 
-	// In a shortage of descriptors or memory:
-	shortagePause       = 20 * time.Millisecond  // between attempts
-	shortageRead        = 100 * time.Millisecond // a read keeps trying, which also paces Pebble's own retries
-	shortageGrace       = time.Second            // anything else keeps trying, at the least
-	shortageWarnSeconds = 60                     // between warnings
+	// These apply during a shortage of descriptors or memory.
+	shortagePause       = 20 * time.Millisecond  // the pause between attempts
+	shortageRead        = 100 * time.Millisecond // how long a read retries; also slows Pebble's own retries
+	shortageGrace       = time.Second            // how long any other operation retries, at least
+	shortageWarnSeconds = 60                     // the time between warnings
 )
 
-// Room is returned a file at a time, so files are kept small next to retain.
+// Disk space is freed one file at a time, so these functions keep each kind of file small compared with
+// retain.
 
 func segmentSize(retain int64) uint64 { return fractionOf(retain, 16, 256<<10, 64<<20) }
 

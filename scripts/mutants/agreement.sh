@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Faults in the rules that close an epoch.
+# Faults in the epoch-change agreement, which closes an epoch.
 
 mutant_full-acks-after-stop() {
 	edit protocol/closing.go 'if e == nil || e.cut != nil {' 'if e == nil || true {'
@@ -11,7 +11,8 @@ mutant_too-few-stops-count() {
 	changes 'one end|nothing lost'
 }
 
-# To its readers, a blank ACK that joins no barrier is no ACK at all.
+# This mutant leaves blank ACKs out of the causal barrier. To the members who read the log, that is the same
+# as sending no ACK after STOP.
 mutant_no-ack-after-stop() {
 	edit protocol/read.go 'if !t.committed {
 			voter.barrier' 'if !t.committed && f.Kind != Blank {

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Faults in one epoch's broadcast, and in the node around it.
 
-# exhaustive BOUNDS PROMISE [FLAG]... asks that the model checker see that promise break.
+# exhaustive BOUNDS PROMISE [FLAG]... requires that the model checker finds that promise broken.
 exhaustive() { caught_by ./internal/lab/explore "TestBounds/^$1\$" "$2 broke.*" "${@:3}"; }
 
 mutant_echo-every-init() {
@@ -42,7 +42,8 @@ mutant_no-barrier-on-ready() {
 	exhaustive front-run order
 }
 
-# ahead moves votes to the start of their logs, where no ACK is before them.
+# ignore_barrier adds the Go function ahead, which treats each vote as the first frame of its log. No ACK
+# then comes before the vote, so the causal barrier never holds it back.
 ignore_barrier() {
 	edit protocol/rules.go 'func votesFor(' 'func ahead(votes []vote) []vote {
 	votes = slices.Clone(votes)

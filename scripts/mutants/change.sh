@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# Faults in the steps around a closing: backing, starting, releasing and rejoining.
+# Faults in the steps of a change of members: approving a proposal, starting the next epoch, releasing a
+# leaver, and rejoining.
 
 mutant_removed-member-is-never-needed() {
 	edit internal/epoch/change/settling.go 'return epoch > after &&' 'return false &&'

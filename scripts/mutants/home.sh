@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Faults that a power cut must find in a home.
+# Faults in how a home is written to disk, which the tests with power cuts must catch.
 
 mutant_home-file-not-synced() {
 	edit internal/home/write.go 'f.Chmod(perm), osfile.Sync(f),' 'f.Chmod(perm),'
@@ -75,7 +75,7 @@ mutant_ended-keys-kept-too-late() {
 
 power_cuts() { caught_by ./internal/lab/nodesim TestPowerCutAtEverySyncOfAChange "$1"; }
 
-# The closing's rules that no schedule is likely to show.
+# Faults in rules of the epoch-change agreement that a random schedule is unlikely to exercise.
 
 mutant_done-ignores-the-coin() {
 	edit internal/epoch/agreement/agree.go 'if named == coin {' 'if named != Both {'

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Faults in the spool, the limits on senders and the shares worked out early.
+# Faults in spooling ciphertexts, in the limits on senders, and in decryption shares that are computed early.
 
 mutant_spool-not-synced() {
 	edit internal/store/spool.go 'return s.segments.sync()' 'return nil'

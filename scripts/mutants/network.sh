@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Faults in who may use the API over the network and what they can hold, and in how members dial.
+# Faults in who may use the API over the network, in the limits on those clients, and in how members dial.
 
 mutant_any-secret-passes() {
 	edit node/server/network_tokens.go 'hash[:]) == 1' 'hash[:]) >= 0'

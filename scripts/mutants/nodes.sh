@@ -1,7 +1,7 @@
 # shellcheck shell=bash
-# Faults that a release once had, and that drawn seeds of the whole-node simulation must find.
-# Each names a few of the first 2,000 seeds that do. After a change to what a seed draws, run
-# those 2,000 with the fault planted, and name some that fail.
+# Faults that a release once had, and that random runs of the whole-node simulation must find. Each mutant
+# names a few seeds, among the first 2,000, whose runs find its fault. If you change how a run is derived
+# from its seed, run those 2,000 seeds with the fault planted, and name some that fail.
 
 drawn_seeds() { caught_by ./internal/lab/nodesim TestSeeds "$2" -seeds "$1" -failures 1; }
 

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Faults in what readers are told, and in the memory that they share.
+# Faults in what a node reports to its readers, and in the memory that readers share.
 
 mutant_follower-is-not-told-of-leaving() {
 	edit node/messages.go '"%w, so its history ends' '"%v, so its history ends'

@@ -7,15 +7,17 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// An admission holds the machine's ECHOs to each sender's fair share.
+// An admission keeps each sender to its fair share. [fair.Shares] decides which slots may be echoed yet, and
+// the admission passes those limits to the protocol machine.
 type admission struct {
 	*fair.Shares
 	machine *protocol.Machine
 	limits  []uint64  // by sender: the last slot that the machine may ECHO
-	again   time.Time // when to look at the ECHOs that are held back; zero if there are none
+	again   time.Time // when to check the held-back ECHOs again; zero if there are none
 }
 
-// restoreAdmission counts anew what is under way, since a run keeps no accounts for the next.
+// restoreAdmission builds the admission at startup. The senders' accounts are not stored, so it charges each
+// sender again for the uncommitted ciphertexts that are in the store.
 func restoreAdmission(now time.Time, cfg Config, machine *protocol.Machine) (admission, error) {
 	committed := make([]uint64, cfg.Members)
 	for sender := range committed {
@@ -36,7 +38,7 @@ func restoreAdmission(now time.Time, cfg Config, machine *protocol.Machine) (adm
 	return admission{Shares: shares, machine: machine, limits: committed}, nil
 }
 
-// admit lets the machine send the ECHOs that are due, and reports whether there may be any.
+// admit lets the machine send the ECHOs that are now due. It reports whether any sender's limit has moved.
 func (a *admission) admit(now time.Time) (moved bool) {
 	a.again = a.Admit(now)
 	for sender, limit := range a.limits {

@@ -2,12 +2,12 @@ package core
 
 import "github.com/bcrb-net/bcrb/protocol"
 
-// heldAnswers are the answers to repair that wait for the disk like any frame does. A peer
-// must never count a READY that a crash could undo.
+// heldAnswers holds back our answers to repair requests until the READYs in them are on disk, just as our
+// log's frames are held back. A peer must never count a READY that a crash could undo.
 type heldAnswers struct {
-	forNext    []*ReadyQuery // for the write that is being gathered
-	forWriting []*ReadyQuery // for the write that is under way
-	unsynced   bool          // that write is not durable yet
+	forNext    []*ReadyQuery // wait for the next write, which has not begun
+	forWriting []*ReadyQuery // wait for the write that is under way
+	unsynced   bool          // the write under way is not durable yet
 }
 
 func (h *heldAnswers) onQuery(q *ReadyQuery, machine *protocol.Machine, out *Effects) {
@@ -33,8 +33,9 @@ func (h *heldAnswers) onSynced(out *Effects) {
 	h.forWriting, h.unsynced = nil, false
 }
 
-// Readies returns the digest of our READY, or zero, for each query that has been answered.
-// It reads those of committed slots from the store, so a node calls it off the core's goroutine.
+// Readies returns, for each query, the digest of our READY, or zero if we have sent none. Call it only after
+// q has appeared in [Effects.Answered]. It reads the digests of committed slots from the store, so a node
+// does not call it on the core's goroutine.
 func (q *ReadyQuery) Readies(s Store) ([]protocol.Digest, error) {
 	for i, query := range q.Queries {
 		if q.committed[i] {

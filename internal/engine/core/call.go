@@ -7,26 +7,26 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store"
 )
 
-// A Call is a run of our messages that must go into one batch.
+// A Call holds the messages of one publish call, which must all go into the same batch.
 type Call struct {
-	// The messages are in one of these two.
+	// The messages are in either Payloads or Packed.
 	Payloads [][]byte
-	Packed   []byte // encoded as in a batch
+	Packed   []byte // already encoded as they will be in a batch
 
 	Runs batch.Runs
 	Load
 	Keyed *store.Keyed // set if the call has an idempotency key
 
-	// The [Sealer] assigns these.
+	// The [Sealer] sets the fields below.
 	First uint64    // the seq of the first message
 	time  time.Time // zero under protocol version 1
 }
 
-// A Load measures some messages against the limits of a batch.
+// A Load is the size of some messages, in each of the measures that limit a batch.
 type Load struct {
 	Messages int
-	Bytes    int // of the payloads and their topics; counting topics keeps the header of a batch small
-	Encoded  int // of the messages in a batch
+	Bytes    int // of payloads and topics; topics count so that a batch's header stays small
+	Encoded  int // bytes that the messages take when encoded in a batch
 }
 
 // Plus returns the sum of two loads.
@@ -34,16 +34,17 @@ func (l Load) Plus(other Load) Load {
 	return Load{l.Messages + other.Messages, l.Bytes + other.Bytes, l.Encoded + other.Encoded}
 }
 
-// Minus returns what is left of a load without a part of it.
+// Minus returns l less other, which must be a part of l.
 func (l Load) Minus(other Load) Load {
 	return Load{l.Messages - other.Messages, l.Bytes - other.Bytes, l.Encoded - other.Encoded}
 }
 
-// A Source gives up the calls that have no seq yet, oldest first, until accept refuses one.
-// The memory of a call is not used once the [Sealer]'s method has returned.
+// A Source offers the calls that have no seq yet to accept, oldest first, and stops when accept returns
+// false. It must forget the calls that were accepted. The [Sealer] copies what it needs, and does not use a
+// call's memory after the method that was given the Source has returned.
 type Source func(accept func(*Call) bool)
 
-// callOf describes an entry of the publish queue, and shares its memory.
+// callOf turns an entry of the publish queue back into a Call, which shares the entry's memory.
 func callOf(entry store.Queued) *Call {
 	c := &Call{First: entry.First, time: store.QueueVersion.Time(entry.Plaintext)}
 	for topic, payload := range store.QueueVersion.Messages(entry.Plaintext) {
@@ -69,8 +70,9 @@ func (p *packer) seqs() store.Seqs {
 	return store.Seqs{First: first, Last: first + uint64(p.Messages) - 1}
 }
 
-// pack returns a buffer with the plaintext after some free bytes, and with capacity for more bytes behind it.
-// The plaintext has the time of its last call.
+// pack encodes the calls as one plaintext, whose time is that of the last call. The returned buffer starts
+// with "before" unused bytes and has capacity for "behind" more at its end, so that it can be encrypted in
+// place.
 func (p *packer) pack(version batch.Version, before, behind int) []byte {
 	header := batch.Header{Time: p.calls[len(p.calls)-1].time}
 	for _, c := range p.calls {

@@ -2,62 +2,66 @@ package core
 
 import "time"
 
-// An waitReason is something from the peers that would add to the next write.
+// A waitReason names the frames from peers that the next write is waiting for, so that it can include our
+// responses to them.
 type waitReason uint8
 
 const (
 	nothing    waitReason = iota
-	lastEchoes            // that let ACKs join our READYs
-	nextInits             // of the senders whose last batch has just been delivered
-	lastVotes             // for the other slots that we have echoed
-	lastShares            // for the other slots that we have committed
+	lastEchoes            // the remaining ECHOs, which let ACKs share a write with our READYs
+	nextInits             // INITs from senders whose last batch has just been delivered
+	lastVotes             // votes for the other slots that we have echoed
+	lastShares            // decryption shares for the other slots that we have committed
 	numWaitReasons
 )
 
-// A commitTimer puts off a write for a moment when that is likely to save another. Each costs
-// a sync, and a packet to every peer. There are two such moments:
+// A commitTimer decides how long the group commit delays a write. Each write costs a sync and a packet to
+// every peer, so a short delay is worthwhile if it merges two writes into one. The timer delays a write in
+// two cases:
 //
-//   - Writes have been queueing for the disk or the processors. If other batches can add to
-//     the next, it rests for as long as they queued.
-//   - Something is awaited. It may never come, so after a few waits in vain for one kind,
-//     none is made for a while.
+//   - Recent writes have been queueing for the disk or the processors, and more than one batch is under way.
+//     The next write then backs off for about as long as those writes queued.
+//   - There is a [waitReason]. The awaited frames may never come, so after maxMisses waits in a row have
+//     timed out, the timer stops waiting for that reason for a while.
 //
-// A faulty member could be on time just often enough, or always come at the last moment. So
-// each kind of wait also has a budget, counted in usual writes. A wait that succeeds is free
-// up to freeWaitWrites, and all other waiting is repaid at repaidPerWrite for each write. However
-// the peers time their frames, that bounds the average delay of a write.
+// A faulty member could be on time just often enough, or always send at the last moment. So each reason also
+// has a budget, measured in multiples of a typical write's duration. A wait that succeeds is free up to
+// freeWaitWrites. All other waiting becomes debt, and each write repays repaidPerWrite of the debt. This
+// bounds the average delay of a write, however the peers time their frames.
 //
-// It is given the time.
+// The timer has no clock: callers pass the time.
 type commitTimer struct {
 	members              int
-	fastest, typical     time.Duration // that a write takes
+	fastest, typical     time.Duration // how long a write takes
 	synced, backoffUntil time.Time
 
-	waitUntil time.Time  // until when the write is put off for something; zero if it is not
-	since     time.Time  // from when
-	latest    waitReason // what for
+	waitUntil time.Time  // when the present wait times out; zero if there is no wait
+	since     time.Time  // when the present wait began
+	latest    waitReason // the reason for the present wait
 	records   [numWaitReasons]waitRecord
 }
 
 type waitRecord struct {
-	misses  int // in a row
+	misses  int // waits in a row that timed out
 	resumes time.Time
-	debt    float64 // waiting that is yet to be repaid
+	debt    float64 // waiting not yet repaid, in typical writes
 }
 
 func (g *commitTimer) queueing() bool { return g.typical > queueingFactor*g.fastest }
 
-// due returns when to write, given how many batches the group has under way.
+// due returns when the next write should begin. underWay is the number of batches in flight in the whole
+// group.
 func (g *commitTimer) due(now time.Time, underWay uint64, what waitReason) time.Time {
 	if underWay > 1 && now.Before(g.backoffUntil) {
 		return g.backoffUntil
 	}
-	// The debt may reach one longest wait, so that a single miss does not end the waiting.
+	// The debt may grow to the length of one full wait, so that a single timeout does not stop all waiting.
 	if record := &g.records[what]; what == nothing || now.Before(record.resumes) || record.debt > float64(g.members) {
 		return now
 	}
 	if g.latest = what; g.waitUntil.IsZero() {
-		// Each peer's frame is behind a write like ours, and at worst they come one after another.
+		// Each peer must finish a write like ours before it sends its frame. At worst those writes run one
+		// after another.
 		g.since, g.waitUntil = now, now.Add(min(time.Duration(g.members)*g.typical, maxCommitDelay))
 	}
 	return g.waitUntil
@@ -81,7 +85,7 @@ func (g *commitTimer) onWrite(now time.Time) {
 	g.waitUntil = time.Time{}
 }
 
-// writesUntil measures the present wait in usual writes.
+// writesUntil returns the length of the present wait up to end, in multiples of a typical write.
 func (g *commitTimer) writesUntil(end time.Time) float64 {
 	return float64(end.Sub(g.since)) / float64(max(g.typical, 1))
 }
@@ -91,7 +95,8 @@ func (g *commitTimer) onSynced(now time.Time, took time.Duration) {
 		g.fastest = took
 	}
 	g.synced = now
-	// One slow write is no queue, and one quick one shows that it has gone.
+	// Use the smaller of the typical and the latest duration. One slow write does not show that there is a
+	// queue, but one fast write shows that the queue has gone.
 	g.backoffUntil = now.Add(min(min(g.typical, took)-queueingFactor*g.fastest, maxCommitDelay))
 	g.typical += (took - g.typical) / 4
 }

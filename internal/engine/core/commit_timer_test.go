@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// idleCommitTimer has seen only writes of a millisecond.
+// idleCommitTimer returns a timer that has seen only writes of one millisecond.
 func idleCommitTimer(now time.Time) *commitTimer {
 	g := &commitTimer{members: 4}
 	for range 100 {
@@ -56,7 +56,7 @@ func TestReadiesStopWaitingForEchoesThatNeverCome(t *testing.T) {
 		g.onWrite(now)
 		return waits
 	}
-	// Each batch takes further writes, which repay the debt.
+	// A batch needs several more writes, and those repay the debt.
 	repay := func() {
 		for range 100 {
 			g.onWrite(now)
@@ -76,7 +76,7 @@ func TestReadiesStopWaitingForEchoesThatNeverCome(t *testing.T) {
 	}
 }
 
-// With a member down the last votes never come first, while the INITs always do.
+// With one member down, every wait for the last votes times out, while every wait for INITs succeeds.
 func TestEachKindOfWaitIsJudgedApart(t *testing.T) {
 	now := time.Unix(1, 0)
 	g := idleCommitTimer(now)
@@ -91,14 +91,14 @@ func TestEachKindOfWaitIsJudgedApart(t *testing.T) {
 	}
 }
 
-// A batch takes four writes of a millisecond, and the READYs' write waits for a faulty
-// member's ECHO. The member knows how long we will wait, and picks when the ECHO comes.
+// In this model a batch takes four writes of one millisecond. The write with our READY waits for a faulty
+// member's ECHO. That member knows how long we will wait, and chooses when its ECHO arrives.
 func TestNoTimingOfEchoesDelaysBatchesByMoreThanTheBudget(t *testing.T) {
 	const batches, members, never = 3000, 16, time.Hour
 	const repaid = 4 * repaidPerWrite * float64(ms)
 	for name, c := range map[string]struct {
 		comes func(batch int, wait time.Duration) time.Duration
-		most  time.Duration // on average
+		most  time.Duration // the longest average wait that is allowed
 	}{
 		"every third on time":       {func(batch int, _ time.Duration) time.Duration { return time.Duration(batch%3) * never }, time.Duration(repaid)},
 		"always at the last moment": {func(_ int, wait time.Duration) time.Duration { return wait - 1 }, time.Duration(repaid) + freeWaitWrites*ms},
@@ -108,7 +108,7 @@ func TestNoTimingOfEchoesDelaysBatchesByMoreThanTheBudget(t *testing.T) {
 		g.members = members
 		var waited time.Duration
 		for batch := range batches {
-			now = now.Add(time.Second) // a rare batch must not be able to spend what idle time earns
+			now = now.Add(time.Second) // idle time must not repay the debt
 			due := g.due(now, 1, lastEchoes)
 			wait := min(due.Sub(now), max(c.comes(batch, due.Sub(now)), 0))
 			now, waited = now.Add(wait), waited+wait

@@ -13,26 +13,27 @@ import (
 type Config struct {
 	Members, Self int
 	Version       batch.Version
-	// Window and Cache are as in [protocol.Config]. Zero is protocol.Window, which is also the
-	// largest, and OpenAtOnce.
+	// Window and Cache are as in [protocol.Config]. Window defaults to protocol.Window, which is also its
+	// maximum. Cache defaults to OpenAtOnce.
 	Window uint64
 	Cache  int
-	// BatchBytes replaces the constant of that name, unless it is zero.
+	// BatchBytes overrides the constant [BatchBytes], unless it is zero.
 	BatchBytes int
-	// MemberRate is the most bytes a second that we ECHO for each sender. Zero is no limit.
+	// MemberRate limits how many bytes a second we ECHO for each sender. Zero means no limit.
 	MemberRate int64
 
 	Store Store
 	Keys  Keys
 	Coin  func(subject, round uint8) agreement.Tosser
-	// Link reports on the streams with a peer. Repair goes by Following, Receiving and
-	// Received, and pruning by Passed.
+	// Link returns the state of our streams with a peer. Repair uses the fields Following, Receiving and
+	// Received. Pruning uses Passed.
 	Link func(member int) streams.LinkState
 }
 
-// Store is the part of [store.Epoch] that changes nothing on disk. The channels are not used.
+// Store is the part of [store.Epoch] that changes nothing on disk. The core ignores the channels that these
+// methods return.
 type Store interface {
-	// These show what has been committed.
+	// These methods read what earlier writes have stored.
 	Load(key []byte) ([]byte, error)
 	Cursor(member int) (streams.Cursor, error)
 	Statements() ([][]byte, <-chan struct{})
@@ -40,7 +41,8 @@ type Store interface {
 	Excess() int64
 	Queue() (entries []store.Queued, published uint64, err error)
 
-	// A ciphertext that is held can be read at once, though only a Write makes it durable.
+	// These methods work on ciphertexts. A ciphertext passed to Hold can be read back at once, but is durable
+	// only after a Write that includes it.
 	Hold(protocol.Slot, keys.Ciphertext) *store.Held
 	HoldSpooled(*store.Spooled) *store.Held
 	Header(protocol.Slot) (keys.Ciphertext, error)

@@ -1,17 +1,27 @@
-// Package core makes the engine's decisions for one member in one epoch. It is a deterministic
-// state machine with no goroutine, clock or network, and it writes nothing to disk itself.
-// Its driver is package engine in a node, and the simulator in tests. Each repeats this turn:
+// Package core makes the engine's decisions for one member in one epoch. It is a deterministic state machine:
+// it has no goroutine, clock or network, and it writes nothing to disk itself.
 //
-//	Step     for each event that has come, of which there may be none
-//	Settle   runs the rules
-//	Flush    may begin a write, and plans repair
-//	wait     for an event, or until Deadline
+// A driver runs the [Core]. In a node the driver is package engine, and in tests it is the simulator. The
+// driver passes in events, such as frames from a peer, and carries out the effects that the core asks for,
+// such as a write to disk. It repeats these steps, which together are called a turn:
 //
-// The driver collects [Core.Effects] after any of these calls, and at least once in a turn.
-// The times that it passes never go back. After an error the core must be dropped.
+//  1. Call Step for each event that has arrived. There may be none.
+//  2. Call Settle, which runs the rules.
+//  3. Call Flush, which may begin a write and plans repair requests.
+//  4. Wait for the next event, or until Deadline.
 //
-// The core never waits for the disk: the turns during one write gather into the next. Costly
-// cryptography is left to the [Sealer] and the [Opener], which may run on other goroutines.
+// The driver may collect [Core.Effects] after any of these calls, and must do so at least once in a turn. The
+// times that it passes must never go backwards. After any error the core must not be used again.
+//
+// The rules themselves are in two smaller state machines: [protocol.Machine] for the broadcast, which
+// comments here call "the machine", and [agreement.Machine] for closing the epoch.
+//
+// The core never waits for the disk. What it decides during one [Write] goes into the next. A write is synced
+// before any peer sees its frames. A write that only delivers messages needs no sync of its own, and becomes
+// durable with a later one.
+//
+// Costly cryptography is left to the [Sealer], which also manages the publish queue, and to the [Opener].
+// Both may run on other goroutines.
 package core
 
 import (
@@ -29,32 +39,32 @@ import (
 
 const badCoinShare protocol.Fault = "bad share of a coin"
 
-// A Core is not safe for concurrent use.
+// A Core is the state machine of one member in one epoch. It is not safe for concurrent use.
 type Core struct {
 	cfg Config
 	pending
-	returned *Effects  // with the driver
+	returned *Effects  // the effects that the driver was last given
 	writing  bool      // a write is under way
-	syncBy   time.Time // when a write must follow the Unsynced ones; zero if there are none
+	syncBy   time.Time // deadline for syncing the Unsynced writes; zero if there are none
 
 	machine *protocol.Machine
 	closing *agreement.Machine
 	started bool
-	sealing bool               // the sealer has not ended
-	outcome *agreement.Outcome // set once the epoch is finished here, and that is on disk
+	sealing bool               // the sealer is still running
+	outcome *agreement.Outcome // set once the epoch has finished here and that is on disk
 
 	logReaders  []*logReader // by member
 	repairer    repairer
 	answers     heldAnswers
 	shares      shareCache
-	opened      map[protocol.Slot]store.Delivery // waiting for the head of the queue
+	opened      map[protocol.Slot]store.Delivery // decrypted, and waiting for their turn to be delivered
 	inFlight    *pace.InFlight                   // shared with the sealer
 	groupCommit groupCommit
 	trimmer     trimmer
 	ticker      ticker
 }
 
-// New takes up the protocol where the store left it. There may be effects at once.
+// New resumes the protocol from the state in the store. The new core may have effects straight away.
 func New(now time.Time, cfg Config) (c *Core, err error) {
 	cfg.Window, cfg.Cache, cfg.BatchBytes = cmp.Or(cfg.Window, protocol.Window), cmp.Or(cfg.Cache, OpenAtOnce), cmp.Or(cfg.BatchBytes, BatchBytes)
 	c = &Core{
@@ -93,7 +103,7 @@ func New(now time.Time, cfg Config) (c *Core, err error) {
 	return c, nil
 }
 
-// Step takes in one event.
+// Step handles one event.
 func (c *Core) Step(now time.Time, event Event) error {
 	c.now = now
 	switch e := event.(type) {
@@ -133,10 +143,12 @@ func (c *Core) Step(now time.Time, event Event) error {
 	return nil
 }
 
-// running is false until the store is known to be no stale copy, and once the epoch is finished.
+// running reports whether the rules may run. They may not until [Started] has shown that the store is not a
+// stale copy, nor after the epoch has finished.
 func (c *Core) running() bool { return c.started && c.outcome == nil }
 
-// TakesInput is false while too much waits for the disk.
+// TakesInput reports whether the driver may pass input events. It is false while too much data is waiting to
+// be written.
 func (c *Core) TakesInput() bool { return !c.next.full() || c.outcome != nil }
 
 // Settle applies the rules until none has anything left to do.
@@ -152,13 +164,14 @@ func (c *Core) Settle(now time.Time) error {
 	if !c.syncBy.IsZero() && !now.Before(c.syncBy) {
 		c.next.overdue, c.syncBy = true, time.Time{}
 	}
-	// Reading lets slots commit, and commits move the window and let more be read.
+	// Reading frames lets slots commit. A commit moves the sender's window, which lets more frames be read.
+	// So repeat both until nothing moves.
 	for moved := true; moved; {
 		c.admission.admit(now)
 		if err := c.machine.Settle(); err != nil {
 			return err
 		}
-		moved = c.closing.Settle() // a cut lets paused logs be read on
+		moved = c.closing.Settle() // an agreed cut can unpause logs
 		moved = c.admission.admit(now) || moved
 		for _, lr := range c.logReaders {
 			count, err := lr.read()
@@ -172,8 +185,8 @@ func (c *Core) Settle(now time.Time) error {
 	return nil
 }
 
-// Flush ends a turn, and must directly follow Settle. It is given the time anew because
-// Settle can take long enough to matter to the group commit.
+// Flush ends a turn, and must directly follow Settle. It takes the time again because Settle can run for long
+// enough to matter to the group commit.
 func (c *Core) Flush(now time.Time) error {
 	if c.now, c.groupCommit.until = now, (time.Time{}); !c.running() {
 		return nil
@@ -189,7 +202,7 @@ func (c *Core) Flush(now time.Time) error {
 	return nil
 }
 
-// Deadline returns when to take the next turn if no event comes, or zero for never.
+// Deadline returns when the driver must take the next turn if no event arrives. Zero means never.
 func (c *Core) Deadline() time.Time {
 	if !c.running() {
 		return time.Time{}
@@ -207,7 +220,8 @@ func (c *Core) hasOutput() bool {
 	return c.machine.HasOutput() || c.closing.HasOutput() || c.next.hasOwn()
 }
 
-// beginWrite hands the driver all that has changed.
+// beginWrite puts everything that has changed since the last write into one [Write], and gives that to the
+// driver.
 func (c *Core) beginWrite() error {
 	w, turn, said := c.next, c.machine.Flush(), c.closing.Flush()
 	w.Records, w.Frames, w.Statements = append(turn.Records, said.Records...), turn.Frames, said.Statements
@@ -241,8 +255,9 @@ func (c *Core) beginWrite() error {
 	return nil
 }
 
-// planSync decides whether a write may go without a sync. Once the epoch is closing none may,
-// because the outcome must be on disk before anyone hears of it.
+// planSync decides whether a write may go without a sync, and if so, sets the deadline for a later write to
+// sync it. Once the epoch is closing every write is synced, because the outcome must be on disk before anyone
+// hears of it.
 func (c *Core) planSync(w *Write) {
 	if w.Unsynced = w.onlyDelivers() && !c.machine.Stopped(); !w.Unsynced {
 		c.syncBy = time.Time{}
@@ -263,7 +278,7 @@ func (c *Core) onWritten(e Written) {
 	c.writing = false
 }
 
-// commit is called by the machine as a slot commits, and returns our share for the slot.
+// commit is called by the machine when a slot commits. It returns our decryption share for the slot.
 func (c *Core) commit(slot protocol.Slot) (protocol.Share, error) {
 	c.out.Committed = append(c.out.Committed, slot)
 	c.admission.Committed(c.now, slot)
@@ -281,10 +296,11 @@ func (c *Core) onHeard(e Heard) {
 	for _, s := range e.Statements {
 		c.closing.Hear(e.Member, s)
 	}
-	c.next.Marks[e.Member] = e.Mark // stored with whatever we say on the strength of them
+	c.next.Marks[e.Member] = e.Mark // written together with our responses to these statements
 }
 
-// checkFinished waits for the sealer, whose last calls must be on disk before the epoch ends.
+// checkFinished sets the outcome once the machine has finished and nothing is left to write. It also waits
+// for the sealer and the spooler, because the sealer's last calls must be on disk before the epoch ends.
 func (c *Core) checkFinished() {
 	if c.sealing || c.writing || c.hasOutput() || !c.machine.Finished() {
 		return
@@ -298,19 +314,19 @@ func (c *Core) checkFinished() {
 	}
 }
 
-// Cursor returns our place in a member's log, which may be ahead of the disk.
+// Cursor returns our position in a member's log. The position on disk may be behind it.
 func (c *Core) Cursor(member int) streams.Cursor { return c.logReaders[member].cursor }
 
-// Outcome is nil until the epoch is finished here, and that is on disk. From then on the
-// core writes nothing, and only answers queries and passes over the peers' logs.
+// Outcome is nil until the epoch has finished here and that is on disk. From then on the core writes nothing.
+// It only answers repair queries, and skips over what arrives on the peers' logs.
 func (c *Core) Outcome() *agreement.Outcome { return c.outcome }
 
-// Broadcast is the part of [protocol.Machine] that changes nothing.
+// Broadcast is the read-only part of [protocol.Machine].
 type Broadcast interface {
 	Progress(member int) protocol.Progress
 	Acked(voter, sender int) uint64
 	Stats() protocol.Stats
 }
 
-// Broadcast shows the protocol's state in memory, which is ahead of the disk.
+// Broadcast returns the protocol's state in memory, which may be ahead of what is on disk.
 func (c *Core) Broadcast() Broadcast { return c.machine }

@@ -12,8 +12,8 @@ import (
 
 const ms = time.Millisecond
 
-// emptyBackend is a store that holds nothing, and keys that only make shares. The simulator runs
-// the core with a whole disk.
+// emptyBackend is a Store that holds nothing, and Keys that can only make shares. Tests that need a working
+// store run the core in the simulator.
 type emptyBackend struct {
 	Store
 	Keys
@@ -80,7 +80,8 @@ func TestAFrameThatLeadsToNothingIsWrittenAtTheNextTick(t *testing.T) {
 	}
 }
 
-// Pruning follows a write's sync, and a peer that waits for repair should not wait for that too.
+// A write ends only after the pruning that follows its sync. A peer that is waiting for repair should not
+// have to wait for that pruning.
 func TestAnswersWaitForTheSyncButNotForTheEndOfAWrite(t *testing.T) {
 	f := newFixture(t)
 	if f.turn(f.now, Started{}, ApprovalCert{}).Write == nil {

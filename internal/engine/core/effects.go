@@ -5,22 +5,22 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// Effects are what the core asks of its driver, and what it has to tell.
+// Effects are the work that the core asks its driver to do, and the news that it has for the driver.
 type Effects struct {
-	Write    *Write             // to commit, and answer with [Written]; one is under way at most
-	Spool    []Spooled          // to put on disk, and pass back as events; one for each member at most
-	Open     []protocol.Opening // for [Opener.Open], in any order; Config.Cache are under way at most
-	Prepare  []*EarlyShare      // to work out if a processor is free; the driver may ignore them
-	Repair   []repair.Request   // to send, and answer with [Repaired] and then [RepairEnded]
-	Answered []*ReadyQuery      // whose [ReadyQuery.Readies] may now be sent
+	Write    *Write             // commit it and answer with [Written]; at most one is under way
+	Spool    []Spooled          // sync them, then pass them to Step; at most one for each member
+	Open     []protocol.Opening // pass to [Opener.Open] in any order; at most Config.Cache are under way
+	Prepare  []*EarlyShare      // compute them if a processor is free; may be ignored
+	Repair   []repair.Request   // send them, and answer with [Repaired] and then [RepairEnded]
+	Answered []*ReadyQuery      // queries whose [ReadyQuery.Readies] may now be sent
 
-	Consumed    []int           // the members whose last [Chunk] is done with
-	Committed   []protocol.Slot // in memory, and so perhaps not yet on disk
+	Consumed    []int           // members whose latest [Chunk] the core has finished with
+	Committed   []protocol.Slot // slots committed in memory, and perhaps not yet on disk
 	Blamed      []Blame
-	Repaired    int  // how many ciphertexts that were lacking have come by repair
-	WindowMoved bool // a batch of ours has left the window, so the [Sealer] may have room
+	Repaired    int  // how many missing ciphertexts have arrived by repair
+	WindowMoved bool // a batch of ours was delivered, so the [Sealer] may have room
 
-	Stopped  bool // the epoch is closing: end the sealing, and follow the peers' statements
+	Stopped  bool // the epoch is closing: stop the sealer, and follow the peers' statements
 	Finished bool // [Core.Outcome] is set
 }
 
@@ -28,10 +28,11 @@ type Effects struct {
 type Blame struct {
 	Member int
 	Fault  protocol.Fault
-	Slot   protocol.Slot // zero if the fault concerns none
+	Slot   protocol.Slot // zero if the fault is not about a slot
 }
 
-// Effects returns the effects since the last call. The next call reuses the result and its slices.
+// Effects returns the effects that have arisen since the last call. The result and its slices are valid only
+// until the next call, which reuses them.
 func (c *Core) Effects() *Effects {
 	e, returned := c.out, c.returned
 	clear(returned.Open)

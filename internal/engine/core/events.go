@@ -14,19 +14,19 @@ import (
 // An Event is one of the types in this file.
 type Event interface{ event() }
 
-// The events of this group are inputs. They add to what must be written, so the driver holds
-// them back, in their order, while [Core.TakesInput] is false.
+// These events are inputs: they add to what must be written. While [Core.TakesInput] is false, the driver
+// must hold them back and keep them in order.
 type (
-	// Chunk brings the frames that follow our cursor in a member's log. That member's next
-	// Chunk must wait for [Effects.Consumed].
+	// Chunk brings the next frames of a member's log, starting at our cursor. The driver must not pass that
+	// member's next Chunk until the member appears in [Effects.Consumed].
 	Chunk struct {
 		Member int
 		streams.Chunk
 	}
-	// Resume says that a member's log has a new stream, which will begin at [Core.Cursor].
-	// The core drops what is left of the member's last Chunk.
+	// Resume says that a new stream has been opened on a member's log, and will start at [Core.Cursor]. The
+	// core drops any unread frames of that member's latest Chunk.
 	Resume struct{ Member int }
-	// Heard brings a member's next statements about the closing of the epoch.
+	// Heard brings a member's next statements in the epoch-change agreement.
 	Heard struct {
 		Member     int
 		Statements []agreement.Statement
@@ -40,7 +40,7 @@ type (
 	// Enqueued brings a new entry of the publish queue from the [Sealer].
 	Enqueued struct {
 		Entry store.Queued
-		Calls int // in the entry
+		Calls int // how many publish calls the entry holds
 		Keyed []store.Keyed
 	}
 	// Sealed brings our next batch from the [Sealer].
@@ -48,10 +48,12 @@ type (
 		Batch      store.Sealed
 		Keyed      []store.Keyed
 		Ciphertext keys.Ciphertext
-		// Spool, if set, must be on disk before the core gets this event.
+		// Spool is set if the ciphertext is to be spooled. It must be on disk before the core gets this
+		// event.
 		Spool *store.Spooled
 	}
-	// SealingEnded follows the sealer's last event, once the driver has seen [Effects.Stopped].
+	// SealingEnded says that the sealer has stopped. The driver sends it after it has seen [Effects.Stopped],
+	// and after the sealer's last event.
 	SealingEnded struct{}
 	// Repaired brings one answer to a request from [Effects.Repair].
 	Repaired struct {
@@ -60,35 +62,35 @@ type (
 	}
 )
 
-// The events of this group never wait.
+// The driver passes these events at once, whatever [Core.TakesInput] says.
 type (
-	// Started says that enough peers have shaken hands to show that the store is no stale
-	// copy. No rule runs before it.
+	// Started says that handshakes with enough peers have shown that the store is not a stale copy. No rule
+	// runs before this event.
 	Started struct{}
-	// ApprovalCert says that an approval certificate for a successor is on disk, which begins to close the
-	// epoch. After a restart, the driver tells of each approval certificate again.
+	// ApprovalCert says that an approval certificate for a next epoch is on disk. The core then begins to
+	// close this epoch. After a restart, the driver must pass each approval certificate again.
 	ApprovalCert struct{ Successor keys.GroupID }
-	// Synced says that the write under way is durable. It is optional, and only lets the
-	// answers that wait for that write go before Written.
+	// Synced says that the write under way is durable. The driver need not send it. Its only use is to
+	// release the repair answers that wait for that write a little sooner than Written would.
 	Synced struct{}
-	// Written says that the write under way is durable, and that the next may begin. Took is
-	// the time from the effect until the sync, or zero if the write needed no sync.
+	// Written says that the write under way has ended, so the next may begin. The write is durable unless it
+	// was Unsynced. Took is the time from the effect until the end of the sync, or zero if there was no sync.
 	Written struct{ Took time.Duration }
 	// Opened is the result of [Opener.Open].
 	Opened struct {
 		Delivery store.Delivery
-		Settled  bool  // there were enough good shares
-		Garbage  bool  // they showed that the ciphertext holds no batch
+		Settled  bool  // there were enough valid shares to decrypt
+		Garbage  bool  // the ciphertext turned out to hold no valid batch
 		Bad      []int // the members whose shares failed their proofs
 	}
-	// RepairEnded follows the last answer to a request from [Effects.Repair], or its failure.
+	// RepairEnded says that a request from [Effects.Repair] has had its last answer, or has failed.
 	RepairEnded struct {
 		Request repair.Request
 		At      time.Time
-		Got     repair.Outcome // see Count
+		Got     repair.Outcome // filled in by [RepairEnded.Count]
 	}
-	// ReadyQuery is a peer's request for our READYs. It is passed by pointer, and comes back
-	// in [Effects.Answered].
+	// ReadyQuery is a peer's repair request for our READYs. The driver passes a pointer, and gets the same
+	// pointer back in [Effects.Answered].
 	ReadyQuery struct {
 		Queries []streams.Query
 

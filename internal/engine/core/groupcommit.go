@@ -8,17 +8,18 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A groupCommit tells its gatherer what the next write could gain by waiting.
+// A groupCommit delays a write briefly when that lets more changes share one sync. It works out from the
+// protocol's state what the write could wait for, and its commitTimer decides for how long.
 type groupCommit struct {
 	commitTimer
 	machine   *protocol.Machine
 	closing   *agreement.Machine
 	inFlight  *pace.InFlight
 	admission *admission
-	until     time.Time // the next write is put off; zero if it is not
+	until     time.Time // the next write is delayed until then; zero if it is not delayed
 }
 
-// shouldDelay reports whether to put the next write off, and then notes until when.
+// shouldDelay reports whether to delay the next write. If so, it sets g.until.
 func (g *groupCommit) shouldDelay(now time.Time, next *Write) bool {
 	var due time.Time
 	if g.machine.HasOutput() || g.closing.HasOutput() || next.due() || len(next.Sealed) > 0 {
@@ -40,9 +41,10 @@ func (g *groupCommit) shouldDelay(now time.Time, next *Write) bool {
 	return !g.until.IsZero()
 }
 
-// dueForCalls returns when to write for the sake of calls that are entering the publish queue. That is at
-// once, unless writes are queueing while other members send too. A write for each call would then slow the
-// votes, and so every sender's messages. The more calls share the write, the shorter they wait.
+// dueForCalls returns when to write the calls that are entering the publish queue. Normally that is now. But
+// if writes are queueing while other members are sending too, one write for each call would slow down our
+// votes, and with them every sender's messages. The calls then wait a little, and the more of them there are,
+// the shorter the wait.
 func (g *groupCommit) dueForCalls(now time.Time, calls int) time.Time {
 	if !g.queueing() || g.inFlight.IsOnlySender(now) {
 		return now
@@ -50,12 +52,14 @@ func (g *groupCommit) dueForCalls(now time.Time, calls int) time.Time {
 	return g.synced.Add(longestCallWait / time.Duration(calls))
 }
 
-// reasonToWait returns what the next write should wait for.
+// reasonToWait returns which frames from peers the next write should wait for, if any.
 //
-// While writes queue, each waits for the same step of the other senders' batches. Batches
-// that share a write are delivered together, so their successors are sealed together, and
-// the group falls into step: four writes serve a batch from every sender. Only a write's
-// earliest step counts, or members would hold back the very frames that each other awaited.
+// While writes are queueing, a write waits until the other senders' batches have reached the same protocol
+// step. Batches that share a write are delivered together, so the batches after them are sealed together too.
+// The group thus falls into step, and four writes serve one batch from every sender.
+//
+// Only the earliest protocol step in the write decides what it waits for. Otherwise members would hold back
+// exactly the frames that the others are waiting for.
 func (g *groupCommit) reasonToWait(now time.Time) waitReason {
 	switch {
 	case g.closing.HasOutput():

@@ -7,7 +7,7 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A busyFixture is member 0 of four, whose writes queue. Members 1 and 2 are sending.
+// A busyFixture is member 0 of four. Its writes are queueing, and members 1 and 2 are sending batches.
 type busyFixture struct{ fixture }
 
 func newBusyFixture(t *testing.T) busyFixture {
@@ -27,7 +27,7 @@ func (s busyFixture) notePace(sender int, at time.Time) {
 	s.inFlight.OnFrame(sender, protocol.Frame{Kind: protocol.Init}, false, at)
 }
 
-// hear has each of the peers say that about a sender's first slot.
+// hear gives the machine a frame of the given kind from each of the peers, about the sender's first slot.
 func (s busyFixture) hear(kind protocol.Kind, sender int, peers ...int) {
 	for _, peer := range peers {
 		_, err := s.machine.Read(peer, protocol.Frame{Kind: kind, Slot: protocol.Slot{Sender: sender, Number: 1}, Digest: protocol.Digest{1}})

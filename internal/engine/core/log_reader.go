@@ -7,7 +7,7 @@ import (
 	"github.com/bcrb-net/bcrb/streams"
 )
 
-// An logReader feeds one peer's log to the machine, and keeps our place in that log.
+// A logReader feeds one peer's log to the protocol machine, and keeps our position in that log.
 type logReader struct {
 	*pending
 	machine      *protocol.Machine
@@ -16,16 +16,18 @@ type logReader struct {
 	window       uint64
 
 	cursor  streams.Cursor
-	unread  streams.Chunk // between turns, it has frames only if something has paused them
-	reading bool          // there is a chunk, and the stream waits for its end
+	unread  streams.Chunk // frames of the current chunk that are paused or not yet read
+	reading bool          // there is a current chunk, and the stream waits for us to finish it
 
-	spooling, spooled *store.Spooled // the ciphertext of its next INIT: with the spooler, and back
+	// These hold the ciphertext of the log's next INIT: spooling while it is being synced, and spooled after.
+	spooling, spooled *store.Spooled
 	lastSpooled       uint64
 }
 
 func (lr *logReader) paused() bool { return lr.reading && lr.spooling == nil }
 
-// onChunk reads at once, so that the chunk's bytes count against the next input.
+// onChunk reads the chunk at once, so that its bytes count when [Core.TakesInput] is asked about the next
+// input.
 func (lr *logReader) onChunk(chunk streams.Chunk, finished bool) error {
 	if lr.unread, lr.reading = chunk, true; finished {
 		lr.skipChunk()
@@ -35,7 +37,7 @@ func (lr *logReader) onChunk(chunk streams.Chunk, finished bool) error {
 	return err
 }
 
-// endChunk drops what is left of the chunk, if there is one.
+// endChunk drops any unread frames of the current chunk, and tells the driver that the chunk is consumed.
 func (lr *logReader) endChunk() {
 	if lr.reading {
 		lr.out.Consumed = append(lr.out.Consumed, lr.member)
@@ -43,7 +45,8 @@ func (lr *logReader) endChunk() {
 	lr.unread, lr.reading = streams.Chunk{}, false
 }
 
-// skipChunk moves past the chunk, if there is one, with no effect on the machine.
+// skipChunk moves the cursor past the current chunk, if there is one, without showing its frames to the
+// machine.
 func (lr *logReader) skipChunk() {
 	if lr.reading {
 		mark := lr.unread.Mark
@@ -52,7 +55,7 @@ func (lr *logReader) skipChunk() {
 	lr.endChunk()
 }
 
-// read offers the machine the unread frames, and returns how many it took.
+// read offers the unread frames to the machine until one has to wait. It returns how many frames were taken.
 func (lr *logReader) read() (count int, err error) {
 	for ; count < len(lr.unread.Frames); count++ {
 		frame := &lr.unread.Frames[count]
@@ -104,8 +107,8 @@ func (lr *logReader) offer(frame *streams.Incoming) (protocol.Verdict, error) {
 	return verdict, err
 }
 
-// checkLateInit holds an INIT against the batch that has committed in its slot, if
-// one has. The machine has forgotten that batch, but the store has not.
+// checkLateInit detects equivocation in an INIT for a slot that has already committed, by comparing the INIT
+// with the committed batch. The machine has forgotten that batch, so its digest comes from the store.
 func (lr *logReader) checkLateInit(init protocol.Frame) (protocol.Fault, error) {
 	if !isCommitted(lr.machine, init.Slot) {
 		return "", nil
@@ -117,8 +120,9 @@ func (lr *logReader) checkLateInit(init protocol.Frame) (protocol.Fault, error) 
 	return protocol.Equivocation, nil
 }
 
-// awaitsSpool reports whether a log must wait at this frame for the spooler. A slot gets
-// that once, and only if the machine is sure to want it, or a peer could fill the disk.
+// awaitsSpool reports whether the log must pause at this frame while its ciphertext is spooled, and starts
+// the spooling if necessary. A slot is spooled at most once, and only if the machine is sure to want the
+// ciphertext. Otherwise a peer could fill our disk.
 func (lr *logReader) awaitsSpool(frame *streams.Incoming) (bool, error) {
 	if lr.spooling != nil {
 		return true, nil
@@ -130,7 +134,7 @@ func (lr *logReader) awaitsSpool(frame *streams.Incoming) (bool, error) {
 	if number != sender.Proposed+1 || number <= max(sender.Committed, lr.lastSpooled) || number > sender.Committed+lr.window {
 		return false, nil
 	}
-	if size, err := lr.store.Size(frame.Slot); size > 0 || err != nil { // repair was quicker
+	if size, err := lr.store.Size(frame.Slot); size > 0 || err != nil { // repair has already brought it
 		return false, err
 	}
 	lr.spooling, lr.lastSpooled = &store.Spooled{Slot: frame.Slot, Ciphertext: *frame.Ciphertext}, number
@@ -145,9 +149,9 @@ func (lr *logReader) onSpooled(c *store.Spooled) error {
 	return err
 }
 
-// takeSpooled returns this INIT's ciphertext, if it was spooled and is wanted. That may have
-// been on a stream that has since broken. One that is not returned still counts against its
-// sender, for it is on disk.
+// takeSpooled returns the spooled ciphertext if it belongs to this INIT and the machine wants it. The two can
+// differ, because the ciphertext may have come on an earlier stream that has since broken. A ciphertext that
+// is not returned is still charged to its sender, because it takes room on disk.
 func (lr *logReader) takeSpooled(init protocol.Frame, wanted bool) *store.Spooled {
 	spooled := lr.spooled
 	if spooled == nil || init.Kind != protocol.Init {

@@ -8,11 +8,14 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A trimmer decides when the store is tidied, and up to where.
+// A trimmer decides when to remove old log frames and history from the store, and up to which point.
 type trimmer struct{ last time.Time }
 
-// lowWaterIfDue returns how far all members have come, if there may be anything to remove
-// behind that. Between its rounds it returns the horizon that is waiting for a write.
+// lowWaterIfDue returns the low-water mark, which is the point that all members have passed. It returns nil
+// if nothing below the mark could be removed.
+//
+// Unless history is over its limit, a new mark is computed only once in trimEvery. In between, the result is
+// waiting, which is the mark that is already set for the next write.
 func (t *trimmer) lowWaterIfDue(now time.Time, cfg Config, machine *protocol.Machine, waiting *store.LowWaterMark) *store.LowWaterMark {
 	pruning := cfg.Store.Excess() > 0
 	if !pruning && now.Sub(t.last) < trimEvery {

@@ -11,18 +11,19 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// An Opener decrypts committed batches, to learn each one's key and how many messages it
-// holds. The first reader may get the plaintext. Any other decrypts a copy of its own, which
-// costs about as much as copying would. Each Opener may run on a goroutine of its own.
+// An Opener decrypts committed batches, to learn each batch's key and how many messages it holds. It offers
+// the plaintext to the batch's first reader. Any other reader decrypts the batch again, which costs about as
+// much as copying it. Each Opener may run on its own goroutine.
 type Opener struct {
 	cfg     Config
 	scratch []byte
 }
 
-// NewOpener may be called any number of times.
+// NewOpener returns a new Opener. A core may have any number of them.
 func (c *Core) NewOpener() *Opener { return &Opener{cfg: c.cfg} }
 
-// Open returns the event that answers an opening. After an error the member must not go on.
+// Open decrypts the batch of an opening from [Effects.Open], and returns the event to pass to the core. After
+// an error the node must stop.
 func (o *Opener) Open(opening protocol.Opening) (Opened, error) {
 	c, err := o.cfg.Store.Committed(opening.Slot)
 	if err != nil {
@@ -32,7 +33,7 @@ func (o *Opener) Open(opening protocol.Opening) (Opened, error) {
 	for i, s := range opening.Shares {
 		shares[i] = keys.MemberShare{Member: s.Member, Share: keys.DecryptionShare(s.Share)}
 	}
-	// A reader may come to keep it, and should not find a small batch in a large buffer.
+	// A reader may end up keeping the buffer, so do not use a large buffer for a small batch.
 	if size := len(c.Data); cap(o.scratch) < size || cap(o.scratch) > 2*size {
 		o.scratch = make([]byte, 0, size)
 	}
@@ -50,7 +51,8 @@ func (o *Opener) Open(opening protocol.Opening) (Opened, error) {
 	}
 	e.Garbage = errors.Is(err, keys.ErrGarbage) || errors.Is(err, batch.ErrMalformed)
 	if err != nil && e.Settled && !e.Garbage {
-		// Other members may well open it, so to skip it would break agreement.
+		// This failure is local. Other members may be able to open the batch, so skipping it would break
+		// agreement.
 		return Opened{}, fmt.Errorf("opening slot %v: %w", opening.Slot, err)
 	}
 	return e, nil

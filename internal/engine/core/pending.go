@@ -9,10 +9,11 @@ import (
 	"github.com/bcrb-net/bcrb/streams"
 )
 
-// A pending is what the parts of the core have decided and the driver does not have yet. It
-// also keeps the accounts that every ciphertext and every fault must enter.
+// pending holds the effects and the next write: what the core has decided but not yet given to the driver.
+// The core and its log readers share it. Its methods hold and blame also update the per-sender accounts, so
+// that no ciphertext or fault is left out of them.
 type pending struct {
-	now  time.Time // as the driver last gave it
+	now  time.Time // the time that the driver last passed
 	out  *Effects
 	next *Write
 
@@ -21,7 +22,8 @@ type pending struct {
 	spoolPolicy *spoolPolicy // shared with the sealer
 }
 
-// hold keeps a ciphertext, which goes to disk with the frames that rest on it.
+// hold adds a ciphertext to the next write, so that it reaches the disk together with the frames that depend
+// on it. It also charges the ciphertext to its sender.
 func (p *pending) hold(slot protocol.Slot, c keys.Ciphertext, spooled *store.Spooled) {
 	if spooled != nil {
 		p.next.Held = append(p.next.Held, p.store.HoldSpooled(spooled))
@@ -40,42 +42,47 @@ func (p *pending) blame(member int, fault protocol.Fault, slot protocol.Slot) {
 	}
 }
 
-// A Write is all that some turns have changed. It goes to disk whole or not at all. Nobody
-// may see its frames or statements before it is synced. If it is Unsynced, no peer may be told of its
-// cursors either: the next write has them again.
+// A Write holds everything that one or more turns have changed. It reaches the disk whole or not at all.
+// Nobody may see its frames or statements before it is synced.
+//
+// If the write is Unsynced, the driver must not report its cursors to the peers either. The next write
+// repeats those cursors.
 type Write struct {
 	store.Write
-	LowWaterMark *store.LowWaterMark // if set, tidy the store afterwards
+	LowWaterMark *store.LowWaterMark // if set, tidy the store up to it after the write
 
-	bytes, frames int // of the ciphertexts held, and of the peers' logs read
-	queuedCalls   int // in the entries of Queued
+	bytes, frames int // bytes of ciphertext held, and frames read from the peers' logs
+	queuedCalls   int // publish calls in the entries of Queued
 	overdue       bool
-	needsSync     bool // the write before this one was Unsynced
+	needsSync     bool // the previous write was Unsynced
 }
 
 func newWrite() *Write {
 	return &Write{Write: store.Write{Cursors: map[int]streams.Cursor{}, Marks: map[int]streams.Mark{}}}
 }
 
-// HasChanges reports whether there is anything to commit. Any change not named here comes with a record.
+// HasChanges reports whether there is anything to commit. It does not test every field, because a change to
+// any of the others always comes with an entry in Records.
 func (w *Write) HasChanges() bool {
 	return len(w.Records) > 0 || len(w.Statements) > 0 || len(w.Marks) > 0 || len(w.Spooled) > 0 || w.hasOwn() || w.needsSync
 }
 
-// hasOwn reports whether the write has messages of ours, for which callers may be waiting.
+// hasOwn reports whether the write holds messages of ours. Publishing callers may be waiting for such a
+// write.
 func (w *Write) hasOwn() bool { return len(w.Queued) > 0 || len(w.Sealed) > 0 }
 
-// onlyDelivers reports whether the write has deliveries, and nothing that anyone else will rely on.
+// onlyDelivers reports whether the write has deliveries, and nothing that a peer or a publisher will rely on.
+// Readers need not wait for such a write to be synced.
 //
-// Readers need not wait for the sync of such a write. A commit always comes with an ACK, so each of
-// these batches was committed by an earlier, synced write, which fixed its index. If a power cut undoes
-// this write, we read the shares again from the peers' logs, and deliver the same batches in the
-// same order. The peers keep those frames until we report that we have them on disk.
+// This is safe because committing a slot always produces an ACK frame. So each of these batches was committed
+// by an earlier, synced write, which fixed its index. If a power cut undoes this write, we read the
+// decryption shares again from the peers' logs, and deliver the same batches in the same order. The peers
+// keep those frames until we report that we have them on disk.
 func (w *Write) onlyDelivers() bool {
 	return len(w.Deliveries) > 0 && len(w.Frames) == 0 && len(w.Statements) == 0 && !w.hasOwn() && !w.due()
 }
 
 func (w *Write) full() bool { return w.bytes >= maxUnwrittenBytes || w.frames >= maxUnwrittenFrames }
 
-// due reports whether to write even though nothing is waiting to be sent or shown.
+// due reports whether the write should be made even if it has no frame to send and no message to deliver.
 func (w *Write) due() bool { return w.overdue || w.full() || w.LowWaterMark != nil }

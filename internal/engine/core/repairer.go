@@ -9,13 +9,14 @@ import (
 	"github.com/bcrb-net/bcrb/streams"
 )
 
-// The repairer runs the planner when that may lead to a request.
+// A repairer connects the repair planner to the core. It runs the planner only when that could lead to a
+// request.
 type repairer struct {
 	self    int
 	link    func(member int) streams.LinkState
 	planner *repair.Planner
-	wake    time.Time // when the planner has asked to run again; zero if it has not
-	due     bool      // the ticker has fired, or a request has ended
+	wake    time.Time // when the planner asked to be run again; zero if it did not
+	due     bool      // run the planner now: the ticker has fired, or a request has ended
 	wants   []protocol.Want
 	views   []repair.View
 }
@@ -28,7 +29,7 @@ func (r *repairer) plan(now time.Time, machine *protocol.Machine, logReaders []*
 	r.wants = slices.AppendSeq(r.wants[:0], machine.Wants())
 	for i, want := range r.wants {
 		if c := logReaders[want.Slot.Sender].spooling; c != nil && c.Slot == want.Slot && c.Digest == want.Digest {
-			r.wants[i].Ciphertext = false // it is here
+			r.wants[i].Ciphertext = false // we have it, and it is being spooled
 		}
 	}
 	if woken := !r.wake.IsZero() && !now.Before(r.wake); !woken && !r.due && !r.urgent(logReaders) {
@@ -48,7 +49,9 @@ func (r *repairer) plan(now time.Time, machine *protocol.Machine, logReaders []*
 	return requests
 }
 
-// urgent is false for the READYs that every slot lacks for a moment.
+// urgent reports whether the planner must run in this turn: a ciphertext is or was just missing, or something
+// is missing while a log is paused. Missing READYs alone are not urgent, because every slot lacks some for a
+// moment.
 func (r *repairer) urgent(logReaders []*logReader) bool {
 	if r.planner.Fetching() || slices.ContainsFunc(r.wants, func(w protocol.Want) bool { return w.Ciphertext }) {
 		return true
@@ -66,7 +69,8 @@ func (r *repairer) onEnded(e RepairEnded) {
 	r.due = true
 }
 
-// Count adds an answer to Got, and reports whether the answer has anything for [Repaired].
+// Count adds an answer to e.Got. It reports whether the answer holds a ciphertext or a READY, and so should
+// be passed to the core as [Repaired].
 func (e *RepairEnded) Count(a streams.Answer) (useful bool) {
 	e.Got.Answers++
 	if a.Ciphertext != nil {

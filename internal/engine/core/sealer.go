@@ -11,25 +11,26 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A Sealer owns the publish queue. It gives each call its seqs, and then either adds the call to
-// the queue or seals it at once, behind all that the queue holds. Either way it returns an event,
-// and the call is accepted by the write that follows that event.
+// A Sealer turns publish calls into batches, and manages the publish queue. It gives each call its seqs. Then
+// it either adds the call to the queue, or seals it into a batch straight away, after everything in the
+// queue. Either way it returns an event for the core. The call counts as accepted once the write that follows
+// that event is on disk.
 //
-// A Sealer may run on another goroutine than its core, from [Started] until [Effects.Stopped].
-// The core must get its events in order, except that [Enqueued] may overtake a [Sealed] that
-// accepts nothing.
+// A Sealer may run on a different goroutine from its core, from [Started] until [Effects.Stopped]. The core
+// must get the Sealer's events in order, with one exception: an [Enqueued] may overtake a [Sealed] whose
+// batch came entirely from the queue.
 type Sealer struct {
 	cfg         Config
 	inFlight    *pace.InFlight
 	spoolPolicy *spoolPolicy
 
-	queue   []*Call // a copy of the store's queue, as it will be once our events are written
-	queued  Load    // of those
+	queue   []*Call // the store's publish queue, as it will be once our events are written
+	queued  Load    // the total of queue
 	lastSeq uint64
 }
 
-// NewSealer is called once, straight after [New]. It returns nil if the epoch had begun to
-// close by then, in which case the core does not wait for [SealingEnded].
+// NewSealer must be called once, straight after [New]. It returns nil if the epoch had already begun to
+// close, and the core then does not wait for [SealingEnded].
 func (c *Core) NewSealer() (*Sealer, error) {
 	if !c.sealing {
 		return nil, nil
@@ -42,13 +43,14 @@ func (c *Core) NewSealer() (*Sealer, error) {
 	return s, err
 }
 
-// InFlight says how soon our next batch should follow the last. A driver may ignore that.
+// InFlight returns the tracker of our batches in flight, whose pacer says how soon to seal the next one. A
+// driver may ignore that advice.
 func (c *Core) InFlight() *pace.InFlight { return c.inFlight }
 
-// HasRoom reports whether the window has room for a batch, which Seal needs.
+// HasRoom reports whether our window has room for another batch. Seal may be called only if it has.
 func (s *Sealer) HasRoom() bool { return s.inFlight.UnderWay() < s.cfg.Window }
 
-// Queued measures the publish queue.
+// Queued returns the size of the publish queue.
 func (s *Sealer) Queued() Load { return s.queued }
 
 func (s *Sealer) push(entry store.Queued) {
@@ -56,7 +58,8 @@ func (s *Sealer) push(entry store.Queued) {
 	s.queue, s.queued = append(s.queue, c), s.queued.Plus(c.Load)
 }
 
-// take gives seqs to as many new calls as fit, adds those to p, and returns their keys.
+// take takes new calls from source for as long as they fit, gives them their seqs and adds them to p. It
+// returns the idempotency keys of those calls.
 func (s *Sealer) take(now time.Time, source Source, p *packer, fits func(*Call) bool) (keyed []store.Keyed) {
 	source(func(c *Call) bool {
 		if s.cfg.Version.HasHeader() {
@@ -76,8 +79,9 @@ func (s *Sealer) take(now time.Time, source Source, p *packer, fits func(*Call) 
 	return keyed
 }
 
-// Enqueue makes one entry of as many calls as the queue has room for, and returns false if that
-// is none. The queue takes no more than a usual batch, nor more than the group delivers in a short time.
+// Enqueue makes one entry of the publish queue from as many calls as the queue has room for. It returns false
+// if no call fits. The queue holds at most one batch of BatchBytes, and at most what the group can deliver in
+// a short time (see [pace.InFlight.QueueLimit]).
 func (s *Sealer) Enqueue(now time.Time, source Source) (e Enqueued, ok bool) {
 	var p packer
 	limit := s.inFlight.QueueLimit(now)
@@ -97,15 +101,17 @@ func (s *Sealer) Enqueue(now time.Time, source Source) (e Enqueued, ok bool) {
 
 func fitsBatch(l Load, bytes int) bool { return l.Bytes <= bytes && l.Messages <= batch.MaxMessages }
 
-// Seal encrypts our next batch, and returns false if there is nothing to put in it. The batch
-// takes from the queue first, and takes new calls only once the queue is empty.
+// Seal encrypts our next batch, and returns false if there are no messages for it. It fills the batch from
+// the publish queue first, and takes new calls only once the queue is empty.
 //
-// Every sealing draws a fresh seed. If the messages of a void batch were sealed with their old
-// seed, the shares for the new batch would open the void one too.
+// Every batch is sealed with a fresh random seed. That matters for the messages of a void batch, which is one
+// that its epoch ended without delivering. If they were sealed again with their old seed, the decryption
+// shares for the new batch would also open the void one.
 func (s *Sealer) Seal(now time.Time, source Source) (e Sealed, ok bool) {
 	var p packer
 	fits := func(c *Call) bool {
-		// Messages that were accepted under protocol version 1 have no time, so they share no batch with later ones.
+		// Messages that were accepted under protocol version 1 have no time, so they cannot share a batch
+		// with messages that have one.
 		return len(p.calls) == 0 || fitsBatch(p.Plus(c.Load), s.cfg.BatchBytes) && c.time.IsZero() == p.calls[0].time.IsZero()
 	}
 	for _, c := range s.queue {
@@ -136,8 +142,9 @@ func (c *Core) onEnqueued(e Enqueued) {
 	c.next.Queued, c.next.Keyed = append(c.next.Queued, e.Entry), append(c.next.Keyed, e.Keyed...)
 }
 
-// onSealed stores the batch even if the epoch has begun to close meanwhile. Such a batch gets no
-// INIT, so it is void, and its messages return to the queue when the epoch ends.
+// onSealed adds our new batch to the next write, even if the epoch has begun to close since it was sealed.
+// Such a batch gets no INIT and is never delivered. Its messages return to the publish queue when the epoch
+// ends.
 func (c *Core) onSealed(e Sealed) error {
 	slot := protocol.Slot{Sender: c.cfg.Self, Number: e.Batch.Slot}
 	if !c.machine.Stopped() {

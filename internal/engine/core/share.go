@@ -7,9 +7,9 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// An EarlyShare is our decryption share for a slot that we have echoed, which the driver may
-// work out while the votes go round. It stays in memory until the slot commits, and is
-// dropped if that is with another ciphertext.
+// An EarlyShare is our decryption share for a slot that we have echoed. The driver may compute it while the
+// members are still voting, to save time later. The share stays in memory until the slot commits, and is
+// discarded if the slot commits with a different ciphertext.
 type EarlyShare struct {
 	keys    Keys
 	capsule keys.Capsule
@@ -19,12 +19,12 @@ type EarlyShare struct {
 	err   error
 }
 
-// Compute is safe to call from any goroutine. The result is the same whoever calls it first.
+// Compute works out the share, unless that has been done already. It is safe to call from any goroutine.
 func (s *EarlyShare) Compute() {
 	s.once.Do(func() { s.share, s.err = s.keys.Share(s.capsule) })
 }
 
-// A shareCache has the early shares of the slots that have not committed.
+// A shareCache holds the early shares of the slots that have not committed yet.
 type shareCache struct {
 	store Store
 	keys  Keys
@@ -45,7 +45,8 @@ func (s shareCache) prepare(slot protocol.Slot) (*EarlyShare, error) {
 	return early, nil
 }
 
-// take returns our share for the ciphertext with which a slot commits.
+// take returns our decryption share for a slot that is committing. It uses the early share if that was made
+// for the same ciphertext.
 func (s shareCache) take(slot protocol.Slot) (protocol.Share, error) {
 	header, err := s.store.Header(slot)
 	if err != nil {

@@ -8,15 +8,16 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A spoolPolicy picks the ciphertexts to spool, which is to put them on disk before the machine
-// hears of them. Then no vote waits for their sync but those behind them in their own log.
+// A spoolPolicy decides which ciphertexts to spool. To spool a ciphertext is to sync it to a segment file
+// before the protocol machine sees it. Only the later frames of the same log then wait for that sync.
 //
-// One of middling size is quicker through Pebble, which needs no second sync. But each
-// compaction writes it again, and that stalls the votes once such ciphertexts come thick and fast.
+// Large ciphertexts are always spooled, and small ones never. A medium one is stored sooner in Pebble, where
+// it needs no second sync. But each of Pebble's compactions writes it again, and at a high rate that stalls
+// our votes. So medium ciphertexts are spooled only while they arrive at a high rate.
 type spoolPolicy struct {
-	highRate atomic.Bool // the sealer reads it too
+	highRate atomic.Bool // also read by the sealer
 
-	// The core's own.
+	// Only the core's goroutine uses these. They measure the rate of medium ciphertexts.
 	since time.Time
 	bytes int
 }
@@ -27,7 +28,9 @@ func (s *spoolPolicy) shouldSpool(c keys.Ciphertext) bool {
 	return store.IsLarge(c) || isMedium(c) && s.highRate.Load()
 }
 
-// count leaves out the large ones, so that a flood of those alone puts no others behind it.
+// count adds a ciphertext to the measured rate if it is of medium size. Large ones are left out. Otherwise a
+// flood of large ciphertexts would send the other senders' medium ones to the spooler, to wait behind the
+// flood.
 func (s *spoolPolicy) count(now time.Time, c keys.Ciphertext) {
 	if !isMedium(c) {
 		return

@@ -9,7 +9,7 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A sender has a large ciphertext spooled, breaks its stream, and sends another INIT in its place.
+// A sender gets a large ciphertext spooled, breaks its stream, and then sends a different INIT in its place.
 func TestASpooledCiphertextThatIsReplacedStillCounts(t *testing.T) {
 	first, large := protocol.Slot{Number: 1}, keys.Ciphertext{Data: make([]byte, 1<<20), Digest: protocol.Digest{1}}
 	for name, c := range map[string]struct {
@@ -52,7 +52,7 @@ func TestMediumCiphertextsAreSpooledOnlyAtAHighRate(t *testing.T) {
 			s.count(now, load.of)
 		}
 		if s.shouldSpool(small) || s.shouldSpool(medium) != load.picked || !s.shouldSpool(large) {
-			t.Errorf("after load %d it picks small: %t, middling: %t, large: %t", i, s.shouldSpool(small), s.shouldSpool(medium), s.shouldSpool(large))
+			t.Errorf("after load %d it spools small: %t, medium: %t, large: %t", i, s.shouldSpool(small), s.shouldSpool(medium), s.shouldSpool(large))
 		}
 	}
 }

@@ -2,8 +2,9 @@ package core
 
 import "time"
 
-// A ticker paces what is never urgent. With nothing to write or repair, only trimming needs
-// a tick, so the ticker rests: it slows to trimEvery until the next turn without a tick.
+// A ticker schedules the core's work that is never urgent. While there is nothing to write or repair, only
+// trimming needs a tick. The ticker then slows to one tick in trimEvery, until the next turn that a tick did
+// not cause.
 type ticker struct {
 	next          time.Time
 	fired, slowed bool

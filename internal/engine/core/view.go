@@ -10,30 +10,30 @@ import (
 
 // A View is the group as this member sees it.
 type View struct {
-	Starting     bool // too few members have shaken hands; the driver sets it
+	Starting     bool // too few handshakes have been made; set by the driver
 	BlockedVotes int
 	Members      []MemberView
-	Unheard      []int // whose STOP is awaited, if the epoch is closing
+	Unheard      []int // if the epoch is closing, the members whose STOP has not arrived
 }
 
-// A MemberView has only HeldBack for ourselves.
+// A MemberView is one member in a View. In the view of ourselves, only HeldBack is set.
 type MemberView struct {
 	streams.LinkState
-	Lag       uint64 // batches committed here that it has not ACKed
-	Ahead     uint64 // frames that it says it has sent, and we have not read
-	HeldBytes int64  // history over retain that is kept because it lacks the oldest
+	Lag       uint64 // batches committed here that the member has not ACKed
+	Ahead     uint64 // frames that the member says it has sent, and we have not read
+	HeldBytes int64  // history over retain, kept because the member lacks the oldest batch
 	HeldBack  fair.Reason
 }
 
-// Pruning says what the store would remove next.
+// Pruning describes the history that the store would remove next.
 type Pruning struct {
-	Excess   int64 // bytes of history over retain
+	Excess   int64 // bytes of history over the setting retain
 	Oldest   protocol.Slot
-	MustPass uint64 // how much of our log all must have before that batch goes
-	Floor    uint64 // how much of our log is removed already
+	MustPass uint64 // the position in our log that all peers must reach before Oldest can go
+	Floor    uint64 // the position up to which our log is already removed
 }
 
-// View changes nothing.
+// View returns the present state of the group. It does not change the core.
 func (c *Core) View(now time.Time, p Pruning) View {
 	v := View{BlockedVotes: c.machine.Stats().BlockedVotes, Unheard: c.closing.Awaited(), Members: make([]MemberView, c.cfg.Members)}
 	for member := range v.Members {

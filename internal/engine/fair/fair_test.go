@@ -13,7 +13,7 @@ const (
 	mib = 1 << 20
 )
 
-// A flow is a sender that offers a batch every so often, as far as its window lets it.
+// A flow is a simulated sender. It offers batches at a fixed interval, as far as its window allows.
 type flow struct {
 	size  int
 	every time.Duration
@@ -27,8 +27,9 @@ func (f *flow) rate(over time.Duration) float64 {
 	return float64(f.committed) * float64(f.size+batchCost) / over.Seconds()
 }
 
-// run plays flows against one member, in steps of a millisecond, with its ECHO deciding.
-// It works off a capacity in cost a second, and its writes wait behind what is left.
+// run simulates the flows against one member, in steps of one millisecond. A batch commits only if that
+// member admits it. The member works through "capacity" units of cost a second, and its writes wait behind
+// the backlog. run returns for how long the writes were queueing.
 func run(members int, capacity float64, length time.Duration, flows ...*flow) (queued time.Duration) {
 	s, start := New(make([]uint64, members), 0), time.Unix(1, 0)
 	backlog, turn := 0.0, 0
@@ -45,7 +46,8 @@ func run(members int, capacity float64, length time.Duration, flows ...*flow) (q
 		for sender, f := range flows {
 			f.held = f.held || s.HeldBack(now, sender) == OverShare
 		}
-		// Those with an ECHO take turns, a batch at a time, so large batches get more.
+		// Senders with an admitted batch take turns, one batch each, so senders of large batches get more of
+		// the capacity.
 		for i := 0; i < len(flows) && backlog < capacity/50; i++ {
 			turn = (turn + 1) % len(flows)
 			if f := flows[turn]; f.committed < s.Admitted(turn) {
@@ -118,8 +120,8 @@ func TestNobodyIsHeldBackWithoutCause(t *testing.T) {
 	}
 }
 
-// The sender shows each INIT to whichever member would take it first, and to the others
-// only as it commits.
+// The sender gets each batch through at whichever member admits it first. The other members learn of it only
+// when it commits.
 func TestMemberRateBindsWhicheverMemberEchoes(t *testing.T) {
 	const rate = mib
 	for seed := range uint64(50) {
@@ -171,7 +173,7 @@ func TestCatchingUpLeavesNoLongDebt(t *testing.T) {
 	}
 }
 
-// The sender shows us 4 MiB in every slot, and has the others commit something small.
+// In every slot the sender shows us a batch of 4 MiB, but gets the others to commit a small one.
 func TestAnEquivocatorCannotWriteFasterThanTheRate(t *testing.T) {
 	for setting, rate := range map[int64]int{0: equivocatorRate, mib: mib, 2 * mib: 2 * mib} {
 		s, start := New(make([]uint64, 4), setting), time.Unix(1, 0)
@@ -196,7 +198,8 @@ func TestAnEquivocatorCannotWriteFasterThanTheRate(t *testing.T) {
 	}
 }
 
-// Batches that others let through are no longer forgiven, as they are in catching up.
+// A correct sender's debt is capped when other members let its batches commit without our ECHO. An
+// equivocator's debt is not.
 func TestAnEquivocatorPaysInFull(t *testing.T) {
 	s, now := New(make([]uint64, 4), mib), time.Unix(1, 0)
 	s.Equivocated(2)
@@ -211,9 +214,9 @@ func TestAnEquivocatorPaysInFull(t *testing.T) {
 	}
 }
 
-// runBesideLightSender plays a sender of 4 MiB batches and a light one, against a member whose writes
-// take a time that depends on how long ago it let one of the former through. It returns
-// how many it lets through in the last 20 s.
+// runBesideLightSender simulates a heavy sender of 4 MiB batches and a light sender against one member. The
+// function write gives the duration of that member's writes, from the time since it last admitted a heavy
+// batch. The result is the number of heavy batches admitted in the last 20 s.
 func runBesideLightSender(members int, write func(since time.Duration) time.Duration) (admitted uint64) {
 	s, start := New(make([]uint64, members), 0), time.Unix(1, 0)
 	s.Wrote(ms / 10)
@@ -239,7 +242,8 @@ func runBesideLightSender(members int, write func(since time.Duration) time.Dura
 	return admitted
 }
 
-// In a large group one batch is several seconds of the least share.
+// In a large group one batch uses up several seconds of the minimum share, so its sender waits that long for
+// the next.
 func TestABullyThatWaitsIsNotTakenForIdle(t *testing.T) {
 	admitted := runBesideLightSender(31, func(since time.Duration) time.Duration {
 		if since < 2*time.Second {

@@ -7,27 +7,29 @@ import (
 	"time"
 )
 
-// A rateCap is the one rate, in cost a second, to which all senders are held. It falls while
-// several send and this member is congested, and rises otherwise.
+// A rateCap is a single limit, in cost a second, that applies to every sender. A batch's cost is its size
+// plus batchCost. The cap falls while several members are sending and this node is congested. Otherwise it
+// rises.
 //
-// Congestion is judged by our own writes, which slow down when the disk or the processors
-// have a queue. A peer has to make us work to cause that, whereas a late batch costs it
-// nothing. And a group is only as slow as a quorum, so those that feel it can deny one.
+// Congestion is judged by the duration of our own writes, which slow down when there is a queue for the disk
+// or the processors. A peer can slow our writes only by making us do real work, whereas it could make a batch
+// late at no cost. One node's own measure is also enough: the group is slow only if too many members are
+// congested to leave a quorum, and those members are then enough to hold a sender back.
 type rateCap struct {
-	rate     float64 // zero if there is none
+	rate     float64 // the cap; zero if there is none
 	reviewed time.Time
 	usages   []usage
 	ranked   []float64 // scratch
 
-	limiting bool // it has held someone back since the review
+	limiting bool // a sender has been held back since the last review
 
-	baseline time.Duration // how long our writes take without a queue
-	writing  time.Duration // in all, since the review
+	baseline time.Duration // how long our writes take when nothing is queued
+	writing  time.Duration // total duration of the writes since the last review
 	writes   int
 }
 
 type usage struct {
-	rate   float64 // fades over usageDecay
+	rate   float64 // cost a second, as a moving average that decays over usageDecay
 	latest time.Time
 }
 
@@ -48,14 +50,15 @@ func (l *rateCap) wrote(took time.Duration) {
 	l.baseline, l.writing, l.writes = min(l.baseline, took), l.writing+took, l.writes+1
 }
 
-// hold keeps a sender that only waits from looking idle.
+// hold records that the cap is holding a sender back. The sender still counts as active, although none of its
+// batches is getting through.
 func (l *rateCap) hold(now time.Time, sender int) {
 	l.use(now, sender, 0)
 	l.limiting = true
 }
 
-// congested judges the writes since the review. If they are slow though little is being
-// sent, holding back cannot help, and that becomes the measure of calm.
+// congested reports whether the writes since the last review were slow. If writes are slow although little is
+// being sent, holding senders back cannot help, so the baseline rises to match them.
 func (l *rateCap) congested(rates []float64) bool {
 	if l.writes == 0 {
 		return false
@@ -90,7 +93,7 @@ func (l *rateCap) review(now time.Time) {
 	}
 }
 
-// rank returns the rates of those that have sent lately, the highest first.
+// rank returns the rates of the senders that have been active lately, highest first.
 func (l *rateCap) rank(now time.Time) []float64 {
 	l.ranked = l.ranked[:0]
 	for i := range l.usages {
@@ -103,8 +106,9 @@ func (l *rateCap) rank(now time.Time) []float64 {
 	return l.ranked
 }
 
-// floor lies above all but the f heaviest senders. So equals never hold each other back,
-// and f bullies cannot raise it for one another.
+// floor returns the lowest value that the cap may take. It lies above the rates of all but the f heaviest
+// senders. So senders with equal rates never hold each other back, and f flooding senders cannot raise the
+// floor for one another.
 func (l *rateCap) floor(rates []float64) float64 {
 	members := len(l.usages)
 	bullies := min(max((members-1)/3, 1), len(rates)-1)

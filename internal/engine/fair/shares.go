@@ -1,8 +1,10 @@
-// Package fair decides when each sender's next batch gets our ECHO. A sender can be only
-// a window ahead of its commits, so members that hold back enough ECHOs set its pace,
-// whatever it runs.
+// Package fair shares a node's capacity fairly among the senders, by deciding when each sender's next batch
+// gets our ECHO. A sender can be at most one window ahead of its committed batches. So if enough members hold
+// back their ECHOs, they set the sender's pace, whatever software it runs.
 //
-// It has no I/O and is given the time. It only ever delays.
+// Two limits apply to each sender: the operator's fixed member_rate, and a rate cap that adapts to
+// congestion. The package only delays batches and never rejects one. It does no I/O, and callers pass the
+// time.
 package fair
 
 import (
@@ -15,15 +17,16 @@ import (
 // A Reason says why a sender is held back. It is empty for one that is not.
 type Reason string
 
-// The reasons.
+// The reasons for holding a sender back.
 const (
 	OverRate  Reason = "member_rate"
 	OverShare Reason = "fair_share"
-	// Equivocation stands for OverRate where the operator has set no rate.
+	// Equivocation is reported instead of OverRate when the operator has set no rate, and the sender is
+	// limited only because it has equivocated.
 	Equivocation Reason = "equivocation"
 )
 
-// Shares has an account for each sender.
+// Shares keeps an account for each sender, and decides from those which slots may be echoed.
 type Shares struct {
 	rate    float64 // the operator's limit on bytes a second; zero if there is none
 	rateCap rateCap
@@ -31,19 +34,19 @@ type Shares struct {
 }
 
 type sender struct {
-	admitted uint64               // its last slot that we may ECHO
-	waiting  [protocol.Window]int // the bytes that we hold for the slots after that
+	admitted uint64               // the sender's last slot that we may ECHO
+	waiting  [protocol.Window]int // ciphertext bytes that we hold for each later slot
 
-	stored bucket // in bytes on disk, drained at the operator's rate
-	work   bucket // in cost, drained at the level
+	stored bucket // bytes on disk, drained at the operator's rate
+	work   bucket // cost, drained at the rate cap
 
 	equivocated, barred bool
 
 	reason Reason
-	heldAt time.Time // when that last applied
+	heldAt time.Time // when the sender was last held back
 }
 
-// New starts from each sender's last committed slot.
+// New returns accounts that start from each sender's last committed slot.
 func New(committed []uint64, memberRate int64) *Shares {
 	s := &Shares{rate: float64(memberRate), rateCap: newRateCap(len(committed)), senders: make([]sender, len(committed))}
 	for i, number := range committed {
@@ -52,8 +55,8 @@ func New(committed []uint64, memberRate int64) *Shares {
 	return s
 }
 
-// OnCiphertext tells of a ciphertext that we hold for a slot in the window. If repair replaces
-// one, both count, for both were written.
+// OnCiphertext records that we hold a ciphertext of the given size for a slot in the window. If repair
+// replaces a ciphertext, both count, because both were written to disk.
 func (s *Shares) OnCiphertext(now time.Time, slot protocol.Slot, size int) {
 	if p := &s.senders[slot.Sender]; slot.Number > p.admitted {
 		p.waiting[slot.Number%protocol.Window] += size
@@ -62,28 +65,28 @@ func (s *Shares) OnCiphertext(now time.Time, slot protocol.Slot, size int) {
 	}
 }
 
-// Committed tells of a slot that has committed. Those that did so without our ECHO count
-// too, or a sender could draw on each member's patience in turn.
+// Committed records that a slot has committed. A slot that committed without our ECHO is charged too.
+// Otherwise a sender could use up each member's allowance in turn.
 func (s *Shares) Committed(now time.Time, slot protocol.Slot) {
 	for s.senders[slot.Sender].admitted < slot.Number {
 		s.admitNext(now, slot.Sender)
 	}
 }
 
-// Equivocated tells that a sender has shown two batches for one slot. That is how it could
-// have each member pay for only some of its batches, or store some that never commit. So
-// from now on none of its debt is forgiven, and while it has any it is barred.
+// Equivocated records that a sender has shown two different batches for one slot. By doing that, a sender
+// could get each member to charge it for only some of its batches, or to store batches that never commit. So
+// from now on this sender's debt is no longer capped, and the sender is barred while it is over its rate.
 func (s *Shares) Equivocated(sender int) { s.senders[sender].equivocated = true }
 
-// Barred reports whether to take no INIT from a sender until Admit has been called again.
-// That is only ever so for a faulty one.
+// Barred reports whether we must read no INIT from a sender until Admit has been called again. Only a sender
+// that has equivocated is ever barred.
 func (s *Shares) Barred(sender int) bool { return s.senders[sender].barred }
 
-// Wrote tells how long a write of votes took, with its wait for the processor.
+// Wrote records how long a write of votes took, including any wait for a processor.
 func (s *Shares) Wrote(took time.Duration) { s.rateCap.wrote(took) }
 
-// Admit lets through what is due. It returns when to call it again, or zero if nothing
-// waits.
+// Admit admits every waiting batch whose sender is within its limits. It returns when to call it again, or
+// zero if no batch is waiting.
 func (s *Shares) Admit(now time.Time) (again time.Time) {
 	s.rateCap.review(now)
 	for i := range s.senders {
@@ -100,7 +103,8 @@ func (s *Shares) Admit(now time.Time) (again time.Time) {
 	return again
 }
 
-// admitDue returns how long the sender must wait, if it must.
+// admitDue admits as many of one sender's batches as its limits allow. If the sender must wait, it returns
+// for how long and why.
 func (s *Shares) admitDue(now time.Time, sender int) (time.Duration, Reason) {
 	p := &s.senders[sender]
 	if p.equivocated {
@@ -123,8 +127,8 @@ func (s *Shares) admitDue(now time.Time, sender int) (time.Duration, Reason) {
 	return 0, ""
 }
 
-// rateFor limits an equivocator even if our operator has set no limit. Those of the other
-// members cannot, as they see only its small batches.
+// rateFor returns the limit on a sender's bytes a second. An equivocator is limited even if our operator has
+// set no limit. The other members' limits cannot protect us, because it may show them only small batches.
 func (s *Shares) rateFor(p *sender) float64 {
 	if p.equivocated {
 		return cmp.Or(s.rate, equivocatorRate)
@@ -135,7 +139,7 @@ func (s *Shares) rateFor(p *sender) float64 {
 // Admitted returns a sender's last slot that we may ECHO.
 func (s *Shares) Admitted(sender int) uint64 { return s.senders[sender].admitted }
 
-// HeldBack says why a sender has been held back just now.
+// HeldBack returns why a sender has been held back within the last second, or "" if it has not been.
 func (s *Shares) HeldBack(now time.Time, sender int) Reason {
 	if p := &s.senders[sender]; now.Sub(p.heldAt) < reasonLasts {
 		return p.reason
@@ -163,8 +167,8 @@ func (s *Shares) charge(now time.Time, sender, size int) {
 	s.rateCap.use(now, sender, cost)
 }
 
-// A bucket is a debt that drains at some rate, of which zero stands for no limit. More
-// may be added while it would drain within the burst.
+// A bucket is a leaky bucket: a debt that drains at a given rate. A rate of zero means no limit. A sender may
+// add more as long as its debt would drain within the burst time.
 type bucket struct {
 	debt float64
 	at   time.Time
@@ -185,8 +189,9 @@ func (b *bucket) wait(now time.Time, rate float64, burst time.Duration) time.Dur
 	return time.Duration(b.debt/rate*float64(time.Second)) - burst
 }
 
-// add never leaves more debt than if the amount had waited its turn. So a member that
-// catches up, or whose limit the others do not share, is not left refusing for hours.
+// add charges an amount, but leaves no more debt than if the amount had waited until the bucket allowed it.
+// Batches can commit without our ECHO, such as when we are catching up, or when the other members have higher
+// limits. Without this cap we could then hold the sender back for hours.
 func (b *bucket) add(now time.Time, rate float64, burst time.Duration, amount float64) {
 	b.drain(now, rate)
 	b.debt = max(b.debt, min(b.debt, rate*burst.Seconds())+amount)

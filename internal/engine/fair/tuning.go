@@ -2,39 +2,42 @@ package fair
 
 import "time"
 
-// batchCost is about what a batch costs a member however little it holds, in bytes that
-// would cost as much.
+// batchCost is roughly the fixed work that any batch costs a member, expressed as the number of bytes that
+// would cost the same.
 const batchCost = 64 << 10
 
-// None of these bears on safety, and members need not agree on them.
+// None of these constants affects safety, and members need not agree on them.
 const (
-	// recordBytes is what a batch takes on disk beside its ciphertext.
+	// recordBytes is the room that a batch takes on disk in addition to its ciphertext.
 	recordBytes = 256
-	// equivocatorRate stands in for an operator's rate that is not set.
+	// equivocatorRate is the limit on an equivocator's bytes a second if the operator has set no rate.
 	equivocatorRate = 1 << 20
-	// A sender may be this far ahead of the operator's rate, and of the level.
+	// A sender may run ahead of the operator's rate by rateBurst, and ahead of the rate cap by shareBurst.
 	rateBurst  = time.Second
 	shareBurst = 100 * time.Millisecond
 
 	reviewEvery = 100 * time.Millisecond
 	usageDecay  = 500 * time.Millisecond
-	// activeFor is how long after its last batch a sender still has a claim on the others.
+	// activeFor is how long after its last batch a sender still counts as active.
 	activeFor   = 2 * time.Second
 	reasonLasts = time.Second
 
-	// Writes are congested when their mean is this far above calm.
+	// The node is congested when its mean write takes longer than congestedFactor times the baseline, plus
+	// congestedMargin.
 	congestedFactor = 4
 	congestedMargin = time.Millisecond
-	// Under less than lightLoad, calm rises to meet slow writes over some reviews.
+	// While all senders together stay under lightLoad, slow writes raise the baseline, over about
+	// baselineReviews reviews.
 	lightLoad       = minCapTotal / 3
 	baselineReviews = 8
 
-	// Each review moves the level by one of these factors. It is lifted once it has
-	// outgrown every sender.
+	// Each review multiplies the rate cap by fall or by rise. The cap is removed once it is liftFactor times
+	// the rate of the heaviest sender.
 	fall, rise = 0.7, 1.1
 	liftFactor = 4
-	// headroom keeps senders that are about equal from being held back.
+	// headroom is the factor by which the cap stays above an ordinary sender's rate, so that senders with
+	// about equal rates are not held back.
 	headroom = 1.25
-	// minCapTotal, divided by the size of the group, is the least that a sender is held to.
+	// minCapTotal, divided by the number of members, is the lowest that the rate cap ever goes.
 	minCapTotal = 32 << 20
 )

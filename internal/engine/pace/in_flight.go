@@ -1,5 +1,6 @@
-// Package pace decides how soon each batch of ours follows the last. It has no I/O and is
-// given the time.
+// Package pace decides how long to wait between one batch of ours and the next, and how much the publish
+// queue may hold meanwhile. Waiting lets more messages share a batch, which saves work for every member. The
+// package does no I/O, and callers pass the time.
 package pace
 
 import (
@@ -10,20 +11,20 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A InFlight is our own batches between sealing and delivery. The sealer adds to it, the
-// core takes from it, and the writer times it, so it is safe for concurrent use.
+// InFlight tracks our own batches from sealing to delivery. The sealer adds batches, the core reports their
+// delivery, and the writer reads their times for metrics, so it is safe for concurrent use.
 type InFlight struct {
 	mu                sync.Mutex
-	sealed, delivered uint64 // our slots
+	sealed, delivered uint64 // our last slot that was sealed, and our last that was delivered
 	pacer             pacer
 }
 
-// NewInFlight starts from how far our own batches have come.
+// NewInFlight returns a tracker that starts from the progress of our own batches.
 func NewInFlight(members int, own protocol.Progress) *InFlight {
 	return &InFlight{sealed: own.Proposed, delivered: own.Delivered, pacer: newPacer(members)}
 }
 
-// UnderWay returns how many of our batches are sealed and not delivered.
+// UnderWay returns how many of our batches are sealed and not yet delivered.
 func (f *InFlight) UnderWay() uint64 {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -32,14 +33,16 @@ func (f *InFlight) UnderWay() uint64 {
 
 func (f *InFlight) underWay() uint64 { return f.sealed - min(f.delivered, f.sealed) }
 
-// State returns how many batches are under way, and how long the next should wait.
+// State returns how many of our batches are in flight, and how long a next batch of the given size should
+// wait before it is sealed.
 func (f *InFlight) State(now time.Time, size int) (underWay uint64, wait time.Duration) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.underWay(), f.pacer.wait(now, f.underWay(), size)
 }
 
-// AddBatch returns the number of our next slot, whose messages take that many bytes.
+// AddBatch records that we are sealing a batch whose messages take that many bytes. It returns the batch's
+// slot number.
 func (f *InFlight) AddBatch(now time.Time, bytes int) uint64 {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -48,16 +51,16 @@ func (f *InFlight) AddBatch(now time.Time, bytes int) uint64 {
 	return f.sealed
 }
 
-// OnEnqueued tells that a call has gone into the publish queue.
+// OnEnqueued records that a call has entered the publish queue.
 func (f *InFlight) OnEnqueued(now time.Time) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.pacer.lastEnqueued = now
 }
 
-// QueueLimit returns how many bytes the publish queue may hold: what the group delivers of ours
-// in drainTime, at the rate last seen. The limit is zero while our oldest batch is overdue, so
-// callers come to block when there is no quorum.
+// QueueLimit returns how many bytes the publish queue may hold. That is as much of our data as the group
+// would deliver in drainTime, at the rate last measured. The limit is zero while our oldest batch is overdue,
+// so publishers end up blocking when there is no quorum.
 func (f *InFlight) QueueLimit(now time.Time) int {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -76,8 +79,8 @@ func (f *InFlight) IsOnlySender(now time.Time) bool {
 	return f.pacer.senders(now) == 1
 }
 
-// IsSending reports whether a peer is sending one batch after another. One that has
-// just had its turn in a conversation is not.
+// IsSending reports whether a peer is sending one batch after another. A peer that has just sent a single
+// batch, as in a conversation, does not count.
 func (f *InFlight) IsSending(member int, now time.Time) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -85,7 +88,9 @@ func (f *InFlight) IsSending(member int, now time.Time) bool {
 	return peer.steady && f.pacer.isActive(now, peer.lastInit)
 }
 
-// OnFrame takes what a peer's frame tells of the group's pace.
+// OnFrame updates the pacer with a frame from a peer's log. An INIT shows that the peer is sending, and an
+// ECHO for one of our slots measures the round trip to it. ours says whether the frame is about a slot of
+// ours.
 func (f *InFlight) OnFrame(member int, frame protocol.Frame, ours bool, now time.Time) {
 	if frame.Kind != protocol.Init && (frame.Kind != protocol.Echo || !ours) {
 		return
@@ -99,14 +104,14 @@ func (f *InFlight) OnFrame(member int, frame protocol.Frame, ours bool, now time
 	}
 }
 
-// OnNewLink tells that a peer's log has a new stream.
+// OnNewLink records that a new stream has been opened on a peer's log.
 func (f *InFlight) OnNewLink(member int) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.pacer.onNewLink(member)
 }
 
-// OnDelivered tells that a batch of ours is no longer under way.
+// OnDelivered records that our batch in the given slot has been delivered.
 func (f *InFlight) OnDelivered(slot uint64, now time.Time) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -114,7 +119,8 @@ func (f *InFlight) OnDelivered(slot uint64, now time.Time) {
 	f.pacer.onDelivered(slot, now)
 }
 
-// SealedAt returns when a recent slot of ours was sealed, if that was in this run.
+// SealedAt returns when one of our recent slots was sealed. It returns false if the slot is too old, or was
+// sealed before this engine started.
 func (f *InFlight) SealedAt(slot uint64) (time.Time, bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -7,63 +7,65 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A pacer decides how soon a batch may follow others of ours that are still under way.
-// It is given the time.
+// A pacer decides how soon we may seal a batch while earlier batches of ours are still in flight.
 //
-// Each batch costs every member the same work, however little it holds, so the budget is
-// the group's. If each of S senders keeps d batches under way, and each spends q of its time
-// T in queues, then S·d·q/T are queued (Little's law). The pacer moves d towards where that
-// meets a budget which keeps the processors busy and no more, and seals a batch every T/d.
-// docs/performance.md has the whole model.
+// A batch costs every member about the same work however little it holds, so all senders share one budget.
+// Suppose that each of S senders keeps d batches in flight, and that each batch takes the time T to deliver,
+// of which it spends q in queues. Then S·d·q/T batches are queued in the group (Little's law). The pacer
+// moves d towards the value at which this equals queueBudget, which is just enough to keep the processors
+// busy. It then seals a batch every T/d. docs/performance.md has the whole model.
 //
-// q is what T has beyond two of the quickest round trips to a quorum, which cover a
-// delivery's four hops and syncs. A least time cannot inflate under load.
+// The pacer estimates q as T minus two of the fastest round trips to a quorum. Two round trips cover a
+// delivery's four network hops and their syncs. It uses the fastest round trip because load cannot inflate a
+// minimum.
 type pacer struct {
-	quorum                   int // the peers whose shares a delivery needs
+	quorum                   int // how many peers' decryption shares a delivery needs
 	peers                    []pacedPeer
 	slots                    [2 * protocol.Window]pacedSlot
 	lastSealed, lastEnqueued time.Time
 
-	// As of our last delivery.
-	deliveryTime time.Duration // T, lately; zero until measured
+	// These are updated each time a batch of ours is delivered.
+	deliveryTime time.Duration // T, as a moving average; zero until measured
 	roundTrip    time.Duration
 	depth        float64 // d
-	bytes        int64   // of all our batches that are delivered
-	rate         float64 // bytes delivered a second, while the last batch was under way
+	bytes        int64   // total size of our delivered batches
+	rate         float64 // bytes delivered a second while the last batch was in flight
 
 	roundTrips []time.Duration // scratch
 }
 
 type pacedPeer struct {
-	roundTrip time.Duration // the least from our sealing to its ECHO; zero until measured
-	echoed    uint64        // our latest slot that it has
+	roundTrip time.Duration // least time from sealing a batch to this peer's ECHO; zero until measured
+	echoed    uint64        // our latest slot that the peer has echoed
 	lastInit  time.Time
-	steady    bool // that followed closely on the one before
+	steady    bool // the peer's last INIT came soon after the one before
 }
 
 type pacedSlot struct {
 	number uint64
 	sealed time.Time
 	bytes  int
-	before int64 // the pacer's bytes as this batch was sealed
+	before int64 // pacer.bytes at the time when this batch was sealed
 }
 
 func newPacer(members int) pacer {
 	return pacer{quorum: members - (members-1)/3 - 1, peers: make([]pacedPeer, members), depth: firstDepth}
 }
 
-// wait returns how long a batch of some weight should wait; zero or less is not at all.
+// wait returns how long a batch of the given size should wait before it is sealed. Zero or less means not at
+// all.
 func (p *pacer) wait(now time.Time, underWay uint64, size int) time.Duration {
 	wait := p.groupWait(now, underWay, size)
 	if size >= bulkBytes {
 		return wait
 	}
-	// While calls follow each other closely into the publish queue, a small batch lingers. The work of
-	// each batch competes with those callers' writes, so fewer batches let the callers go faster.
+	// While calls are entering the publish queue in quick succession, a small batch waits to coalesce more of
+	// them. The work for each batch competes with those callers' writes, so fewer batches let the callers go
+	// faster.
 	return max(wait, min(p.lastSealed.Add(maxCoalesce).Sub(now), p.lastEnqueued.Add(coalesceAfterCall).Sub(now)))
 }
 
-// groupWait is the wait that keeps the group within its budget.
+// groupWait returns the wait that keeps the group within its budget of queued batches.
 func (p *pacer) groupWait(now time.Time, underWay uint64, size int) time.Duration {
 	bulk := float64(size) / bulkBytes
 	depth := min(p.depth+bulk*bulk*min(1, bulkBudget/float64(p.senders(now))), protocol.Window)
@@ -74,13 +76,14 @@ func (p *pacer) groupWait(now time.Time, underWay uint64, size int) time.Duratio
 	case p.deliveryTime == 0:
 		gap = firstGap
 	case float64(underWay) >= depth:
-		// A delivery should make room. Without a quorum none will, and the window still fills.
+		// Enough batches are in flight, so normally the next delivery ends this wait. Without a quorum there
+		// is no delivery, and we go on sealing slowly until the window is full.
 		gap = 2 * p.deliveryTime
 	}
 	return p.lastSealed.Add(min(gap, longestGap)).Sub(now)
 }
 
-// isActive reports whether a member that sent its last batch then counts as a sender.
+// isActive reports whether a member whose last batch came at lastBatch still counts as a sender.
 func (p *pacer) isActive(now, lastBatch time.Time) bool { return now.Sub(lastBatch) < 2*p.deliveryTime }
 
 func (p *pacer) slot(number uint64) *pacedSlot { return &p.slots[number%uint64(len(p.slots))] }
@@ -111,7 +114,7 @@ func (p *pacer) onEcho(member int, number uint64, now time.Time) {
 	peer.echoed = max(peer.echoed, number)
 }
 
-// onNewLink forgets a round trip, for the path may be a longer one.
+// onNewLink forgets the round trip to a peer, because the new stream may take a longer path.
 func (p *pacer) onNewLink(member int) { p.peers[member].roundTrip = 0 }
 
 func (p *pacer) onDelivered(number uint64, now time.Time) {
@@ -122,14 +125,15 @@ func (p *pacer) onDelivered(number uint64, now time.Time) {
 	took := max(now.Sub(sealed), time.Microsecond)
 	p.bytes += int64(p.slot(number).bytes)
 	p.rate = float64(p.bytes-p.slot(number).before) / took.Seconds()
-	if p.deliveryTime == 0 || took < p.deliveryTime/2 { // as after an outage
+	if p.deliveryTime == 0 || took < p.deliveryTime/2 { // much faster than before, as after an outage
 		p.deliveryTime = took
 	}
 	p.deliveryTime += (took - p.deliveryTime) / 4
 	p.measureRoundTrip(number)
 
-	// Over the d deliveries of one round this makes d into d·(T−q)/T + budget/S. To jump to
-	// the answer would overshoot, since T tells of the queue as it was a round ago.
+	// Move d a step towards its target, so that the d deliveries of one round turn d into d·(T−q)/T +
+	// budget/S. Jumping straight to the solution would overshoot, because T reflects the queue as it was one
+	// round ago.
 	target := p.depth*float64(2*p.roundTrip)/float64(took) + queueBudget/float64(p.senders(now))
 	p.depth = min(p.depth+(target-p.depth)/max(p.depth, 1), protocol.Window)
 }
@@ -144,7 +148,8 @@ func (p *pacer) senders(now time.Time) int {
 	return count
 }
 
-// measureRoundTrip leaves out the peers that have not echoed lately, as they may be down.
+// measureRoundTrip finds the round trip to the nearest quorum. It leaves out peers that have not echoed our
+// recent slots, as they may be down.
 func (p *pacer) measureRoundTrip(delivered uint64) {
 	p.roundTrips = p.roundTrips[:0]
 	for _, peer := range p.peers {

@@ -9,28 +9,28 @@ import (
 
 const ms = time.Millisecond
 
-// A pacedGroup is the pacer's model, in virtual time. Every sender always has messages. A
-// batch crosses a link, has half its work done in its turn by the group's processors, is
-// echoed across a link, has the rest done likewise, and is delivered one link later.
+// A pacedGroup simulates the pacer's model in virtual time. Every sender always has messages waiting. A batch
+// crosses a link, and queues for the group's processors, which do half of its work. Its ECHOs cross a link,
+// and it queues again for the other half. After crossing one more link it is delivered.
 type pacedGroup struct {
 	members, senders int
 	link, work       time.Duration
 	size             int
-	outage           time.Duration // of the processors, once all have begun
-	late             bool          // each sender first meets a group that is already busy
+	outage           time.Duration // how long the processors stop, once all senders have begun
+	late             bool          // each sender starts in a group that is already busy
 }
 
 type pacedResult struct {
-	busy     float64       // the processors' share of the time
-	took     time.Duration // on average
-	underWay float64       // for each sender, on average
+	busy     float64       // the fraction of the time for which the processors work
+	took     time.Duration // mean time from sealing to delivery
+	underWay float64       // mean number of batches in flight for each sender
 }
 
 const modelStep, modelLength, modelMeasured = ms / 5, 80 * time.Second, 20 * time.Second
 
 type pacedRun struct {
 	pacedGroup
-	t, free           time.Duration // now, and when the processors are
+	t, free           time.Duration // the present time, and when the processors are next free
 	events            map[time.Duration][]func()
 	pacers            []pacer
 	sealed, delivered []uint64
@@ -116,12 +116,14 @@ func TestPacerKeepsQueuesShortAndProcessorsBusy(t *testing.T) {
 		{members: 16, senders: 16, link: 50 * ms, work: 20 * ms},
 		{members: 4, senders: 4, link: ms / 5, work: 2 * ms, outage: 30 * time.Second},
 	} {
-		// The queue has the budget, or a batch from each sender, since that never waits.
+		// The queue may hold queueBudget batches, or one from each sender if that is more, because a sender's
+		// only batch in flight never waits.
 		limit := 2*(2*g.link+g.work) + time.Duration(max(queueBudget, g.senders)+1)*g.work
 		if r := g.run(); r.busy < 0.95 || r.took > limit {
 			t.Errorf("%+v: got %+v, want at most %v", g, r, limit)
 		}
-		// One that has never seen the group at rest takes some of the queue for distance.
+		// A sender that has never seen the group idle mistakes some of the queueing time for network
+		// distance.
 		g.late = true
 		if r := g.run(); r.busy < 0.95 || r.took > 2*limit {
 			t.Errorf("%+v: got %+v, want at most %v", g, r, 2*limit)
@@ -150,7 +152,7 @@ func TestPacerSharesOneBudgetForLargeBatches(t *testing.T) {
 	}
 }
 
-// Two ECHOs of three are a quorum, but it takes all three shares.
+// In a group of three, two ECHOs are a quorum, but decryption needs the shares of all three members.
 func TestPacerGoesByTheFarthestMemberThatItNeeds(t *testing.T) {
 	t.Parallel()
 	p, now := newPacer(3), time.Unix(1, 0)

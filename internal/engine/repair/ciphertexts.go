@@ -8,17 +8,18 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A fetch waits for one ciphertext: first from the sender's log, and then from one
-// peer after another, for as long as it takes.
+// A fetch is the attempt to get one missing ciphertext. It first waits for the sender's log, and then asks
+// one peer after another until the ciphertext arrives.
 type fetch struct {
-	log    wait // for the sender's log
-	answer wait // for the member that was asked last; zero once that has ended
+	log    wait // the wait for the sender's log
+	answer wait // the wait for the peer that was asked last; zero once its request has ended
 	asked  time.Time
-	tried  []int // the members asked in this pass
+	tried  []int // the members asked in this pass over the peers
 	passes int
 }
 
-// A wait is for one source, whose bytes earn it time up to a limit on their count.
+// A wait is the state of waiting for one peer. Bytes that arrive from the peer extend the wait, until its
+// total of received bytes passes limit.
 type wait struct {
 	source *peer
 	since  time.Time
@@ -46,8 +47,9 @@ func (r *round) planCiphertexts(wants []protocol.Want) {
 	keepOnly(r.fetches, wanted)
 }
 
-// waitFor allows for the batches up to this one. More than they can hold is not on
-// the way to it.
+// waitFor begins a wait for a member to send a slot's ciphertext. The sender's earlier uncommitted batches
+// may come first, so the byte limit allows for all of them at the largest size. A member that sends more than
+// that is not getting any closer to this slot.
 func (r *round) waitFor(member int, slot protocol.Slot) wait {
 	source, batches := &r.peers[member], slot.Number-min(r.peers[slot.Sender].Committed, slot.Number)
 	return wait{source: source, since: r.now, limit: source.Received + batches*(wire.MaxCiphertext+pieceBytes)}
@@ -63,7 +65,7 @@ func (r *round) awaitsAnswer(f *fetch) bool {
 func (r *round) awaitsLog(slot protocol.Slot, f *fetch) bool {
 	sender := f.log.source
 	if !sender.Online || sender.Proposed >= slot.Number {
-		return false // it cannot come that way now
+		return false // the sender's log cannot bring it now
 	}
 	sender.awaited = true
 	r.slowTransfer = r.slowTransfer || sender.Receiving
@@ -77,10 +79,10 @@ func (r *round) awaitsLog(slot protocol.Slot, f *fetch) bool {
 	return !r.hasSpareBandwidth() && r.waitsForBytes(f.log)
 }
 
-// waitsForBytes reports whether a source's bytes justify waiting for it.
+// waitsForBytes reports whether a peer is sending fast enough to be worth waiting for.
 func (r *round) waitsForBytes(w wait) bool {
 	until := w.source.creditUntil
-	if w.source.Receiving { // a piece shows only once all of it is here
+	if w.source.Receiving { // allow for a piece in transit, which counts only when complete
 		until = later(until, w.since).Add(timeFor(pieceBytes, r.perByte))
 	}
 	waits := w.source.Received <= w.limit && r.waitsUntil(until)
@@ -95,7 +97,8 @@ func (r *round) waitsUntil(t time.Time) bool {
 	return t.After(r.now)
 }
 
-// askNext reaches every peer in the end, whatever the faulty ones do.
+// askNext asks the next peer for a ciphertext. It tries every free peer before it asks any again, so it
+// reaches each peer in the end, whatever the faulty ones do.
 func (r *round) askNext(want protocol.Want, f *fetch) {
 	member, ok := r.cheapest(want.Slot.Sender, f.tried)
 	if !ok {
@@ -115,7 +118,8 @@ func (r *round) askNext(want protocol.Want, f *fetch) {
 	r.wakeAt(r.now.Add(r.timeout))
 }
 
-// cheapest picks a free peer. The sender, who has had its chance, comes last.
+// cheapest returns the free peer with the lowest cost. The sender has already failed to send the ciphertext,
+// so it is chosen only if no other peer is free.
 func (r *round) cheapest(sender int, except []int) (member int, ok bool) {
 	for i := range r.peers {
 		if i == sender || !r.free(i) || slices.Contains(except, i) {

@@ -4,21 +4,22 @@ import (
 	"time"
 )
 
-// A peer is one member, as a sender whose log we wait for and as one to ask.
+// A peer is the planner's record of one member: both as a sender whose log we wait for, and as a source that
+// we can ask.
 type peer struct {
 	View
 
 	graceSpent  time.Duration
-	awaited     bool      // since the last plan, a fetch has been waiting for its log
-	creditUntil time.Time // until when its bytes have paid for our waiting
+	awaited     bool      // a fetch has been waiting for its log since the last plan
+	creditUntil time.Time // the bytes that it has sent justify waiting for it until then
 
 	busy         bool
-	cost         time.Duration // of its last answer; zero if it has never been asked
-	costAt       time.Time     // when that was
-	rate         float64       // bytes a second, which our link can therefore carry
-	measured     time.Time     // when that was
+	cost         time.Duration // how long its last answer took; zero if it was never asked
+	costAt       time.Time     // when cost was set
+	rate         float64       // bytes a second seen from it, which our link can therefore carry
+	measured     time.Time     // when rate was set
 	askedReadies time.Time
-	lastReady    int // the place, among the slots that lack READYs, of the last one asked for
+	lastReady    int // index, among the slots that lack READYs, of the last one asked about
 }
 
 func (p *peer) observe(v View, then, now time.Time, perByte float64) {
@@ -29,7 +30,8 @@ func (p *peer) observe(v View, then, now time.Time, perByte float64) {
 	p.graceSpent = min(max(p.graceSpent-elapsed/graceShare, 0), longestGrace)
 	p.awaited = false
 
-	// A little time can be saved up, for the gaps that a loss causes on a full link.
+	// Received bytes earn the peer more time. It can save up a little of that, to cover the gaps that packet
+	// loss causes on a full link.
 	if v.Received > p.Received {
 		p.creditUntil = later(p.creditUntil, then).Add(timeFor(v.Received-p.Received, perByte))
 	}
@@ -46,8 +48,9 @@ func (p *peer) graceLeft() time.Duration {
 	return 0
 }
 
-// effectiveCost forgets a cost in time. Otherwise one bad moment of each correct peer would
-// leave us for good with a faulty one that is just a little faster than that.
+// effectiveCost returns the peer's cost, or zero once that has expired. If costs never expired, one slow
+// answer from each correct peer would leave us asking a faulty peer for ever, as long as it was slightly
+// faster than those answers.
 func (p *peer) effectiveCost(now time.Time) time.Duration {
 	if now.Sub(p.costAt) > costExpiryFactor*p.cost {
 		return 0
@@ -61,12 +64,13 @@ func (p *peer) failed(now time.Time, took time.Duration) {
 
 func (p *peer) fetched(now time.Time, took time.Duration, got Outcome) {
 	p.cost, p.costAt = max(took/time.Duration(got.Ciphertexts), 1), now
-	if got.Bytes >= pieceBytes { // less than that measures the distance, and not the speed
+	if got.Bytes >= pieceBytes { // a smaller answer measures latency, not bandwidth
 		p.rate, p.measured = float64(got.Bytes)/took.Seconds(), now
 	}
 }
 
-// probed never lowers a recent rate, since a probe is too small to fill a long link.
+// probed records the result of a probe. It never lowers a recent rate, because a probe is too small to fill a
+// link with a long round trip.
 func (p *peer) probed(now time.Time, took time.Duration) {
 	p.cost, p.costAt = took, now
 	if rate := probeBytes / took.Seconds(); rate > p.rate || now.Sub(p.measured) >= rateExpiry {

@@ -1,14 +1,15 @@
-// Package repair decides when to ask whom for what a slot lacks. It has no I/O,
-// goroutine or clock: the time is an argument.
+// Package repair decides when to ask for a ciphertext or READY that a slot is missing, and which peer to ask.
+// It has no I/O, goroutine or clock: callers pass the time.
 //
-// Asking too soon wastes a slow link on a second copy. Waiting lets a faulty member
-// set the pace, as it can always be just in time. So nobody is given a fixed time:
+// Asking too soon wastes a slow link on a second copy of data that is already on its way. Waiting for a fixed
+// time lets a faulty member set the pace, because it can always send just before the timeout. So no timeout
+// is fixed:
 //
-//   - A sender's log has a small share of all time as grace, for the jitter of
-//     correct members. Once that is spent, what it lacks is fetched at once.
-//   - A peer that was asked has a few times what the fastest peer takes.
-//   - Either earns more time only by bringing bytes, at a fair part of the speed at
-//     which our link has been seen to carry them.
+//   - A sender's log may keep us waiting for a small fraction of all time, called its grace. That covers
+//     the jitter of correct members. Once the grace is used up, missing data is fetched at once.
+//   - A peer that we have asked gets a few times as long as the fastest peer takes.
+//   - Both get more time only by sending bytes, at a reasonable fraction of the speed that our link has
+//     been seen to reach.
 package repair
 
 import (
@@ -19,17 +20,18 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A View is what the caller knows of one member when it plans.
+// A View is what the caller knows about one member at the time of a plan.
 type View struct {
-	Online    bool   // it can be asked; never true for ourselves
-	Paused    bool   // the window has paused its log
+	Online    bool   // the member can be asked; never true for ourselves
+	Paused    bool   // its log is paused, because of the window
 	Receiving bool   // it is in the middle of sending us something
-	Received  uint64 // bytes from it so far
-	Proposed  uint64 // its highest INIT that we have read
-	Committed uint64 // its slots that we have committed
+	Received  uint64 // bytes received from it so far
+	Proposed  uint64 // the highest slot of its INITs that we have read
+	Committed uint64 // its last slot that we have committed
 }
 
-// A Request goes to one peer, which gets no other until Ended has been called.
+// A Request is a list of queries for one peer. That peer gets no other request until [Planner.Ended] has been
+// called for this one.
 type Request struct {
 	Member  int
 	Queries []wire.Query
@@ -38,27 +40,28 @@ type Request struct {
 	probe bool
 }
 
-// An Outcome is what came of a request.
+// An Outcome counts what a request brought.
 type Outcome struct {
 	Answers     int // of any kind
 	Ciphertexts int
 	Bytes       int // in those ciphertexts
 }
 
-// A Planner follows what is lacking, and how each peer has served.
+// A Planner keeps track of what is missing, and of how well each peer has answered.
 type Planner struct {
 	peers             []peer
-	fetches           map[protocol.Slot]*fetch    // of ciphertexts; at most one for each slot in the window
-	lacksReadiesSince map[protocol.Slot]time.Time // since when each has lacked READYs
+	fetches           map[protocol.Slot]*fetch    // missing ciphertexts; at most one for each slot in the window
+	lacksReadiesSince map[protocol.Slot]time.Time // when each slot was first seen to lack READYs
 
 	planned time.Time
-	// The last test of our link, which was a probe or a large fetch, and its size.
+	// When our link's speed was last tested, by a probe or a large fetch, and with how many bytes.
 	tested    time.Time
 	testBytes uint64
-	// trialFetch means that a probe was so fast that our link may be far faster than we know.
-	// One ciphertext is then fetched to find out.
+	// trialFetch means that a probe was so fast that our link may be much faster than we have measured. One
+	// ciphertext is then fetched to find out.
 	trialFetch bool
-	// Until spareBandwidthUntil, second copies have proved so cheap that no log is waited for.
+	// Until spareBandwidthUntil we do not wait for a log beyond its grace, because fetching a second copy has
+	// proved to be so cheap.
 	spareBandwidthUntil time.Time
 }
 
@@ -71,12 +74,12 @@ func New(members int) *Planner {
 	}
 }
 
-// Fetching reports whether the last plan lacked a ciphertext. Plan must then be
-// called as soon as that is over, or the time until it is counts against the sender.
+// Fetching reports whether a ciphertext was missing at the last plan. If so, the caller must call Plan as
+// soon as the ciphertext arrives. Otherwise the time until the next plan counts against the sender's grace.
 func (p *Planner) Fetching() bool { return len(p.fetches) > 0 }
 
-// Plan takes all that is wanted now, and returns the requests to make. Unless
-// something happens sooner it should be called again at wake, if that is not zero.
+// Plan takes everything that is missing now, and returns the requests to send. If wake is not zero, the
+// caller should call Plan again by then.
 func (p *Planner) Plan(now time.Time, wants []protocol.Want, views []View) (requests []Request, wake time.Time) {
 	r := round{Planner: p, now: now, queries: make([][]wire.Query, len(p.peers))}
 	r.observe(views)
@@ -93,7 +96,8 @@ func (p *Planner) Plan(now time.Time, wants []protocol.Want, views []View) (requ
 	return requests, r.wake
 }
 
-// Ended frees the peer that a request went to, and learns from how it served.
+// Ended records the end of a request. The peer can then be asked again, and its cost reflects how well it
+// answered.
 func (p *Planner) Ended(now time.Time, r Request, got Outcome) {
 	peer, took := &p.peers[r.Member], max(now.Sub(r.began), time.Microsecond)
 	peer.busy = false
@@ -125,18 +129,18 @@ func (p *Planner) Ended(now time.Time, r Request, got Outcome) {
 	}
 }
 
-// A round is one plan in the making.
+// A round holds the working state of one call to Plan.
 type round struct {
 	*Planner
 	now     time.Time
 	wake    time.Time
 	queries [][]wire.Query // by member
 
-	rate         float64       // the best that our link is known to carry
-	measured     int           // peers that this is known from
-	perByte      float64       // seconds that a byte earns
-	timeout      time.Duration // with a peer that has been asked
-	slowTransfer bool          // a fetch waits only because bytes are coming
+	rate         float64       // the highest speed that our link is known to reach, in bytes a second
+	measured     int           // how many peers have a recent measurement of speed
+	perByte      float64       // seconds of waiting that each received byte earns
+	timeout      time.Duration // for a peer that has been asked
+	slowTransfer bool          // some fetch is waiting only because bytes are still arriving
 }
 
 func (r *round) observe(views []View) {
@@ -179,7 +183,7 @@ func (r *round) request(member int, queries []wire.Query) Request {
 	return Request{Member: member, Queries: queries, began: r.now}
 }
 
-// keepOnly forgets the slots that are not wanted any more.
+// keepOnly deletes the slots that are no longer wanted.
 func keepOnly[V *fetch | time.Time](known map[protocol.Slot]V, wanted map[protocol.Slot]bool) {
 	maps.DeleteFunc(known, func(s protocol.Slot, _ V) bool { return !wanted[s] })
 }

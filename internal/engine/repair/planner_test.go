@@ -15,7 +15,7 @@ const (
 	sender = 1 // we are member 0
 )
 
-// A source sends nothing for a while, and then at a steady rate.
+// A source is a simulated peer. It sends nothing during its delay, and then sends at a steady rate.
 type source struct {
 	delay time.Duration
 	rate  float64 // bytes a second
@@ -24,7 +24,8 @@ type source struct {
 
 func (s source) takes(bytes int) time.Duration { return s.delay + timeFor(uint64(bytes), 1/s.rate) }
 
-// sent counts whole pieces only, as a reader would see them.
+// sent returns how many bytes have arrived after some time. It counts only whole pieces, as a real reader
+// would.
 func (s source) sent(after time.Duration, size int) uint64 {
 	if after >= s.takes(size) {
 		return uint64(size)
@@ -39,7 +40,7 @@ var (
 	mute = source{delay: never, rate: 1}
 )
 
-// A world runs a planner in virtual time, on one lacking slot after another.
+// A world runs a planner in virtual time, with one missing ciphertext after another.
 type world struct {
 	planner  *Planner
 	now      time.Time
@@ -48,7 +49,7 @@ type world struct {
 	peers    []source // by member
 	views    []View
 	inFlight []Request
-	copies   int // ciphertexts asked for
+	copies   int // how many times a ciphertext was requested
 }
 
 func newWorld(size int, log source, others ...source) *world {
@@ -60,8 +61,8 @@ func newWorld(size int, log source, others ...source) *world {
 	return w
 }
 
-// fetch returns how long the sender's next slot waits for its ciphertext. The planner
-// is called only when it has asked to be, or a request has ended.
+// fetch returns how long the sender's next slot waits for its ciphertext. It calls the planner only at the
+// time that the planner asked for, or when a request has ended.
 func (w *world) fetch() time.Duration {
 	view, began := &w.views[sender], w.now
 	slot, base := protocol.Slot{Sender: sender, Number: view.Committed + 1}, view.Received

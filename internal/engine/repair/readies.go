@@ -5,8 +5,9 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// planReadies asks soon where a paused log may be hiding a READY. Elsewhere READYs
-// must be on their way, and are asked for only as a last resort.
+// planReadies plans the requests for missing READYs. A peer whose log is paused is asked soon, because its
+// READY may be behind the pause. Any other peer's READY must be on its way, so that peer is asked only after
+// readyTimeout.
 func (r *round) planReadies(wants []protocol.Want) {
 	var slots []protocol.Slot
 	wanted := map[protocol.Slot]bool{}
@@ -27,12 +28,12 @@ func (r *round) planReadies(wants []protocol.Want) {
 	}
 }
 
-// askForReadies asks about all slots once any is due.
+// askForReadies asks a member about all the slots, as soon as a request is due for any of them.
 func (r *round) askForReadies(member int, slots []protocol.Slot) {
 	peer, due := &r.peers[member], false
 	for _, slot := range slots {
 		since, rest := r.lacksReadiesSince[slot], readyTimeout
-		if peer.Paused { // the longer it has lacked them, the more rarely
+		if peer.Paused { // back off: the longer READYs are missing, the less often we ask
 			rest = min(max(peer.askedReadies.Sub(since), minTimeout), readyTimeout)
 		}
 		if at := later(since, peer.askedReadies).Add(rest); at.After(r.now) {
@@ -45,8 +46,8 @@ func (r *round) askForReadies(member int, slots []protocol.Slot) {
 		return
 	}
 	peer.askedReadies = r.now
-	// Some wants are never met. To keep them from crowding the others out of every request,
-	// each request begins where the last one to this peer ended.
+	// Some slots never get their READYs. So that those cannot crowd the others out of every request, each
+	// request continues where the last one to this peer ended.
 	for range min(len(slots), wire.MaxQueries-len(r.queries[member])) {
 		peer.lastReady = (peer.lastReady + 1) % len(slots)
 		r.queries[member] = append(r.queries[member], wire.Query{Slot: slots[peer.lastReady]})

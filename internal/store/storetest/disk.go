@@ -1,4 +1,5 @@
-// Package storetest has disks that can lose power, for tests of the store, the home and the node.
+// Package storetest provides simulated disks that can lose power, for tests of the store, the home and the
+// node.
 package storetest
 
 import (
@@ -11,9 +12,9 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 )
 
-// A Disk is a file system in memory. Once its power is cut no write or sync returns,
-// not even one that had begun. Its user may therefore keep running: it can learn of
-// nothing that came after the cut.
+// A Disk is a file system in memory. Once its power is cut, no write or sync returns, not even one that had
+// already begun. So the code under test may keep running: it can never act on anything that happened after
+// the cut.
 type Disk struct {
 	vfs.FS
 	mem *vfs.MemFS
@@ -25,11 +26,11 @@ type Disk struct {
 }
 
 type cutTrigger struct {
-	writes atomic.Int64 // left until it blows
+	writes atomic.Int64 // how many are left until the cut
 	fired  chan struct{}
 }
 
-// NewDisk returns a disk on which the folder dir is durable, and empty.
+// NewDisk returns a disk with one empty folder, dir, which is already durable.
 func NewDisk(tb testing.TB, dir string) *Disk {
 	mem := vfs.NewCrashableMem()
 	if err := mem.MkdirAll(dir, 0o700); err != nil {
@@ -58,8 +59,8 @@ func powerOn(mem *vfs.MemFS) *Disk {
 	return d
 }
 
-// CutAt cuts the power just before the given write from now. The end of a sync counts
-// as a write as well. The channel is closed at the cut.
+// CutAt arranges to cut the power just before the given write, counting from now. The end of a sync also
+// counts as a write. The channel is closed at the cut.
 func (d *Disk) CutAt(write int) <-chan struct{} {
 	f := &cutTrigger{fired: make(chan struct{})}
 	f.writes.Store(int64(write))
@@ -79,14 +80,14 @@ func (d *Disk) step() error {
 	return d.abandonErr
 }
 
-// Reboot cuts the power if it is still on, and returns the disk as it is found afterwards.
+// Reboot cuts the power if it is still on, and returns a new disk with what survived.
 func (d *Disk) Reboot(cfg vfs.CrashCloneCfg) *Disk {
 	d.off.Store(true)
 	return powerOn(d.mem.CrashClone(cfg))
 }
 
-// Abandon lets the writes that hang, and all later ones, fail with err, or succeed if
-// that is nil, so that their user can stop.
+// Abandon unblocks the hanging writes and all later ones, so that the code under test can stop. They fail
+// with err, or succeed if err is nil.
 func (d *Disk) Abandon(err error) {
 	d.abandonErr = err
 	close(d.abandoned)
@@ -107,7 +108,7 @@ func (d *Disk) watch(f vfs.File, err error) (vfs.File, error) {
 	return file{f, d}, nil
 }
 
-// A file looks at the power again after a sync, which may have missed the cut.
+// A file checks the power again after each sync, because the power may have been cut while the sync ran.
 type file struct {
 	vfs.File
 	disk *Disk

@@ -12,8 +12,9 @@ import (
 	"sync"
 )
 
-// A durable is what a disk holds of a folder for sure. Syncing a file keeps its content,
-// and syncing a folder keeps its names. Nothing else is sure, except that a rename is atomic.
+// A durableState models the part of a folder that is sure to survive a power cut. Syncing a file makes its
+// content durable, and syncing a folder makes its entries durable. Nothing else is guaranteed, except that a
+// rename is atomic.
 type durableState struct {
 	dir  string
 	root *inode
@@ -23,12 +24,12 @@ type durableState struct {
 	names  names
 }
 
-// An inode is a file or a folder, whatever it is called.
+// An inode is a file or a folder, independent of its name.
 type inode struct {
-	file   *os.File // held open, so that no other can take on its identity
+	file   *os.File // held open, so that no other file can get its inode number
 	info   fs.FileInfo
 	synced []byte
-	// Outside this range the file is as in synced. A sync of a long log thus copies only its end.
+	// Outside this range of bytes, the file equals synced. So a sync of a long log has to copy only its end.
 	dirtyFrom, dirtyTo int64
 }
 
@@ -39,7 +40,7 @@ type dirEntry struct {
 
 type names map[dirEntry]*inode
 
-// move takes a node from any other place.
+// move gives a node a new directory entry, and removes any that it had before.
 func (n names) move(node *inode, to dirEntry) {
 	n.remove(node)
 	n[to] = node
@@ -111,7 +112,7 @@ func (p *durableState) inodeAt(path string) (*inode, error) {
 	return node, nil
 }
 
-// list adds the names that a folder has now. Its user may be removing some meanwhile.
+// list adds a folder's present entries to the map to. The code under test may be removing files meanwhile.
 func (p *durableState) list(to names, folder *inode, path string, deep bool) error {
 	entries, err := os.ReadDir(path)
 	if err != nil {
@@ -153,8 +154,8 @@ func (p *durableState) sync(node *inode, path string) error {
 	return err
 }
 
-// stableList looks until it sees the same twice, as one look can miss a file that is being
-// renamed. Whoever does that soon comes to a sync, and waits.
+// stableList lists a folder until it gets the same result twice, because a single listing can miss a file
+// that is being renamed. The loop ends because the renaming goroutine soon reaches a sync, where it blocks.
 func (p *durableState) stableList(folder *inode, path string, deep bool) (names, error) {
 	for last := names(nil); ; {
 		now := names{}
@@ -172,7 +173,7 @@ func (n *inode) sync() (err error) {
 	return err
 }
 
-// read gives content the file's present size, and brings a range of it up to date.
+// read resizes content to the file's present size, and reads the given range of the file into it.
 func (n *inode) read(content []byte, from, to int64) ([]byte, error) {
 	info, err := n.file.Stat()
 	if err != nil {
@@ -195,8 +196,8 @@ type image struct {
 	children map[string]image
 }
 
-// crashImage asks lucky, of each change of name and each block that is not synced, whether
-// it has reached the disk all the same.
+// crashImage returns the folder as a power cut leaves it. For each unsynced block and each unsynced change of
+// name, it calls survives to decide whether that reached the disk anyway.
 func (p *durableState) crashImage(survives func() bool) (image, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -212,7 +213,7 @@ func (p *durableState) crashImage(survives func() bool) (image, error) {
 		case at == was || !survives():
 		case exists:
 			left.move(node, at)
-		case now[was] == nil: // otherwise it goes only with the rename that replaced it
+		case now[was] == nil: // a replaced file goes only if the rename that replaced it survives
 			left.remove(node)
 		}
 	}

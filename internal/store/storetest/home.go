@@ -19,9 +19,8 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/testhook"
 )
 
-// A Home is a real folder that can lose power. It stands in for every sync within it: those
-// of package home, and those of a store in the folder. As on a [Disk], none returns once
-// the power is cut.
+// A Home is a real folder that can lose power. It intercepts every sync inside the folder: those of package
+// home, and those of a store. As on a [Disk], no sync returns once the power is cut.
 type Home struct {
 	tb       testing.TB
 	dir      string
@@ -32,7 +31,7 @@ type Home struct {
 	durable  *durableState
 }
 
-var homes sync.Map // by folder
+var homes sync.Map // the open Homes, by folder
 
 func init() {
 	realSync := osfile.Sync
@@ -59,8 +58,8 @@ func homeOf(path string) *Home {
 	return nil
 }
 
-// NewHome takes all that is in dir to be durable. It calls step as each sync begins and as
-// it ends, with the path within dir. That is the place to call Cut.
+// NewHome treats everything that is now in dir as durable. It calls step at the start and at the end of each
+// sync, with the synced path relative to dir. A test calls Cut from step.
 func NewHome(tb testing.TB, dir string, step func(path string)) *Home {
 	if runtime.GOOS == "windows" {
 		tb.Skip("Windows neither syncs folders nor renames open files")
@@ -87,17 +86,18 @@ func (h *Home) checkRoom(op, path string) error {
 	return nil
 }
 
-// Close gives the folder back to the real disk, as it is.
+// Close stops intercepting syncs, and leaves the folder as it is.
 func (h *Home) Close() {
 	homes.Delete(h.dir)
 	h.durable.close()
 }
 
-// PowerOff cuts the power if it is still on, and leaves in the folder what was synced, and
-// about that percentage of the rest. The Home is of no more use.
+// PowerOff cuts the power if it is still on. It rewrites the folder to hold what was synced, plus about
+// unsyncedPercent of the rest. The Home cannot be used afterwards.
 //
-// Meanwhile it lets all syncs succeed, to no effect, and calls stop, which must wait until
-// the folder is out of use. So by now nobody may be listening to its user.
+// Before it rewrites the folder, PowerOff lets all syncs return without any effect, and calls stop, which
+// must wait until nothing uses the folder. Those syncs seem to succeed, so by then nothing may be relying on
+// what the code under test reports.
 func (h *Home) PowerOff(unsyncedPercent int, rng *rand.Rand, stop func()) {
 	h.Cut()
 	left, err := h.durable.crashImage(func() bool { return rng.IntN(100) < unsyncedPercent })
@@ -114,7 +114,7 @@ func (h *Home) syncPath(path string) error {
 	if err != nil {
 		return err
 	}
-	h.durable.wrote(node, 0, math.MaxInt64) // we do not see the writes of package os
+	h.durable.wrote(node, 0, math.MaxInt64) // writes through package os are not seen, so assume any
 	return h.sync(node, path)
 }
 
@@ -194,6 +194,6 @@ func (f *homeFile) WriteAt(data []byte, offset int64) (int, error) {
 func (f *homeFile) Sync() error     { return f.home.sync(f.node, f.path) }
 func (f *homeFile) SyncData() error { return f.Sync() }
 
-// Neither of these promises anything, and both would keep the real disk busy.
+// Neither of these methods promises durability, and both would keep the real disk busy, so they do nothing.
 func (*homeFile) SyncTo(int64) (bool, error)     { return false, nil }
 func (*homeFile) Preallocate(int64, int64) error { return nil }

@@ -10,8 +10,8 @@ import (
 
 const ownMountsVariable = "BCRB_TEST_OWN_MOUNTS"
 
-// InOwnMounts runs a top-level test again in a process with a mount namespace of its own, and
-// reports whether this is that process. It skips the test if the system allows no such thing.
+// InOwnMounts runs a top-level test again, in a child process with its own mount namespace. It returns true
+// in that child, and false in the parent. It skips the test if the system does not allow such a namespace.
 func InOwnMounts(t *testing.T) bool {
 	if os.Getenv(ownMountsVariable) == t.Name() {
 		return true
