@@ -128,7 +128,7 @@ func Rejoin(dir, groupFile string) (setAside string, err error) {
 // it cannot read, because Rejoin must work on a damaged home.
 func hasLeft(dir string, g *keys.Group, id *keys.Identity) bool {
 	if data, err := os.ReadFile(filepath.Join(dir, home.ChangesFile)); err == nil {
-		if ledger, err := new(change.Codec).DecodeSavedState(data); err == nil && ledger.Dismissed() {
+		if saved, err := new(change.Codec).DecodeSavedState(data); err == nil && saved.Dismissed() {
 			return true
 		}
 	}

@@ -33,6 +33,19 @@ func TestNoCommitToAFileThatWasTakenAway(t *testing.T) {
 	}
 }
 
+func TestNoCommitToALogThatAnOlderCopyOverwrote(t *testing.T) {
+	t.Parallel()
+	s := openOnDisk(t, 0)
+	mustAdvance(t, s, 4)
+	paths, err := filepath.Glob(filepath.Join(s.opts.Dir, "db/*.log"))
+	check(t, err)
+	older, err := os.ReadFile(paths[0])
+	check(t, errors.Join(err, latest(s).Commit(Write{}), os.WriteFile(paths[0], older, 0o600)))
+	if err := latest(s).Commit(Write{}); !errors.Is(err, ErrDisplaced) {
+		t.Errorf("a commit gave %v", err)
+	}
+}
+
 func TestSyncOfADeletedFileDoesNotCount(t *testing.T) {
 	t.Parallel()
 	s := openOnDisk(t, 0)

@@ -86,6 +86,10 @@ func makeFolder(path string, owner osfile.Owner) error {
 // message. If the data folder belongs to another user, as a mounted volume may, its mode is left alone: that
 // mode may be what lets the node in. Protecting the folders inside it is enough.
 func makePrivate(dir string, owner osfile.Owner) {
+	witness := filepath.Join(dir, witnessFile) // its redo record holds keys too, and it lies in no inner folder
+	if info, err := os.Stat(witness); err == nil && owner.Has(info) {
+		_ = restrictMode(witness, info)
+	}
 	for _, folder := range foldersOf(dir) {
 		info, err := os.Stat(folder)
 		if err != nil {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"hash/crc32"
 	"os"
 	"reflect"
 	"slices"
@@ -96,7 +97,8 @@ func FuzzRecords(f *testing.F) {
 		f.Add(pair[0], pair[1])
 	}
 	f.Add([]byte{}, syncRecord{1, 2}.encode())
-	f.Add([]byte{}, new(redo).encode())
+	record, header := beginRedo(7)
+	f.Add([]byte{}, record.appendEntry(header, []byte("write")))
 	f.Fuzz(func(t *testing.T, key, value []byte) {
 		for name, recode := range map[string]func(*codec.Reader) []byte{
 			"summary": func(r *codec.Reader) []byte {
@@ -146,11 +148,16 @@ func FuzzRecords(f *testing.F) {
 				return b
 			},
 			"redo": func(r *codec.Reader) []byte {
-				record := decodeRedo(r.Rest())
-				if r.Require(record != nil); record == nil {
+				after, writes := decodeRedo(r.Rest())
+				if r.Require(writes != nil); writes == nil {
 					return nil
 				}
-				return append(record.encode(), value[len(record.encode()):]...)
+				b := withNumber(bytes.Clone(value[:redoSaltSize]), after)
+				record := redo{checksum: crc32.Checksum(b, castagnoli)}
+				for _, write := range writes {
+					b = record.appendEntry(b, write)
+				}
+				return append(b, value[len(b):]...)
 			},
 			"witness": func(r *codec.Reader) []byte {
 				w := decodeSyncRecord(r.Rest())

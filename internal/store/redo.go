@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
@@ -9,8 +10,6 @@ import (
 	"io/fs"
 
 	"github.com/cockroachdb/pebble/v2"
-
-	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
 // Pebble keeps an unsynced write in the memory of the process, so merely killing the process would undo it.
@@ -18,50 +17,66 @@ import (
 // record. That copy is called the redo record. It is never synced either, but the kernel has it, so only a
 // failure of the whole machine can lose it.
 
-// A redo is the redo record: all the writes since the last synced one, as one Pebble batch. The batch only
-// sets and deletes keys, so applying it does no harm if Pebble has kept some of those writes.
+// A redo is the end of the redo record, where the next entry goes. The record only grows until the next sync,
+// so a write that a kill or a full disk cuts short cannot harm the entries before it.
 type redo struct {
-	after, upTo uint64 // Summary.writes before the first of these writes, and after the last
-	batch       pebble.Batch
+	size     int64
+	checksum uint32 // of the header and of every write so far
 }
 
-func (r *redo) encode() []byte {
-	b := withNumber(withNumber(withNumber(make([]byte, 4, 28+r.batch.Len()), r.after), r.upTo), uint64(r.batch.Len()))
-	b = append(b, r.batch.Repr()...)
-	binary.BigEndian.PutUint32(b, crc32.Checksum(b[4:], castagnoli))
-	return b
+// redoSaltSize is the number of random bytes that begin a redo record. What follows the last entry is left
+// over from an earlier record, and a peer may have chosen it. The random bytes keep it from passing as an entry.
+const redoSaltSize = 4
+
+// beginRedo returns the header of a record whose first entry follows the given number of writes.
+func beginRedo(after uint64) (*redo, []byte) {
+	header := make([]byte, redoSaltSize)
+	rand.Read(header)
+	header = withNumber(header, after)
+	return &redo{checksum: crc32.Checksum(header, castagnoli)}, header
 }
 
-// decodeRedo returns nil unless data begins with a complete redo record. It ignores any bytes after that,
-// which are left over from an earlier, longer record.
-func decodeRedo(data []byte) *redo {
-	reader := codec.NewReader(data)
-	reader.Bytes(4)
-	r := &redo{after: reader.Uint64(), upTo: reader.Uint64()}
-	size, rest := reader.Uint64(), reader.Rest()
-	if reader.Finish() != nil || size > uint64(len(rest)) {
-		return nil
+func (r *redo) appendEntry(b, write []byte) []byte {
+	r.checksum = crc32.Update(r.checksum, castagnoli, write)
+	b = binary.BigEndian.AppendUint32(b, uint32(len(write)))
+	return append(binary.BigEndian.AppendUint32(b, r.checksum), write...)
+}
+
+// decodeRedo returns the writes of a redo record up to the first that is not whole, and the number of writes
+// that the store had made before them.
+func decodeRedo(data []byte) (after uint64, writes [][]byte) {
+	const headerSize, entryHeaderSize = redoSaltSize + 8, 8
+	if len(data) < headerSize {
+		return 0, nil
 	}
-	if binary.BigEndian.Uint32(data) != crc32.Checksum(data[4:28+size], castagnoli) || r.batch.SetRepr(rest[:size]) != nil {
-		return nil
+	after, checksum := binary.BigEndian.Uint64(data[redoSaltSize:]), crc32.Checksum(data[:headerSize], castagnoli)
+	for rest := data[headerSize:]; len(rest) > entryHeaderSize; {
+		size, want := binary.BigEndian.Uint32(rest), binary.BigEndian.Uint32(rest[4:])
+		if rest = rest[entryHeaderSize:]; size == 0 || uint64(size) > uint64(len(rest)) {
+			break
+		}
+		if checksum = crc32.Update(checksum, castagnoli, rest[:size]); checksum != want {
+			break
+		}
+		writes, rest = append(writes, rest[:size]), rest[size:]
 	}
-	return r
+	return after, writes
 }
 
-// commitUnsynced is like commit, but updates the redo record instead of syncing. It does not update the sync
+// commitUnsynced is like commit, but adds to the redo record instead of syncing. It does not update the sync
 // record, which must never be ahead of what is durable.
 func (s *Store) commitUnsynced(b *pebble.Batch, next Summary) error {
 	put(b, summaryKey(), next.encode())
+	var data []byte
 	if s.unsynced == nil {
-		s.unsynced = &redo{after: next.writes - 1}
+		s.unsynced, data = beginRedo(next.writes - 1)
 	}
-	s.unsynced.upTo = next.writes
-	err := s.unsynced.batch.Apply(b, nil)
+	data = s.unsynced.appendEntry(data, b.Repr())
+	offset := syncRecordSize + s.unsynced.size
+	s.unsynced.size += int64(len(data))
+	err := s.apply(b, pebble.NoSync)
 	if err == nil {
-		err = s.apply(b, pebble.NoSync)
-	}
-	if err == nil {
-		_, err = s.witness.WriteAt(s.unsynced.encode(), syncRecordSize)
+		_, err = s.witness.WriteAt(data, offset)
 	}
 	if err != nil {
 		return s.fail(err)
@@ -69,8 +84,8 @@ func (s *Store) commitUnsynced(b *pebble.Batch, next Summary) error {
 	return nil
 }
 
-// recoverUnsynced applies the redo record if Pebble lacks some of its writes, and reports whether it did. A
-// read-only store does not write the record, but reads through it as an overlay on the database.
+// recoverUnsynced applies those writes of the redo record that Pebble lacks, and reports whether there were
+// any. A read-only store does not store them, but reads through them as an overlay on the database.
 func (s *Store) recoverUnsynced() (applied bool, err error) {
 	file, err := s.disk.Open(s.disk.PathJoin(s.opts.Dir, witnessFile))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -82,13 +97,19 @@ func (s *Store) recoverUnsynced() (applied bool, err error) {
 	if err := cmp.Or(err, file.Close()); err != nil {
 		return false, err
 	}
-	r := decodeRedo(data[min(len(data), syncRecordSize):])
-	if r == nil || s.summary.writes < r.after || s.summary.writes >= r.upTo {
+	after, writes := decodeRedo(data[min(len(data), syncRecordSize):])
+	if s.summary.writes < after || s.summary.writes-after >= uint64(len(writes)) {
 		return false, nil
 	}
 	b := s.db.NewIndexedBatch()
-	if err := b.Apply(&r.batch, nil); err != nil {
-		return false, err
+	for _, write := range writes[s.summary.writes-after:] {
+		var one pebble.Batch
+		if err := one.SetRepr(write); err != nil {
+			return false, err
+		}
+		if err := b.Apply(&one, nil); err != nil {
+			return false, err
+		}
 	}
 	if s.opts.ReadOnly {
 		s.reader = b

@@ -1,6 +1,8 @@
 package store
 
 import (
+	"errors"
+	"io"
 	"math/rand/v2"
 	"testing"
 
@@ -31,5 +33,33 @@ func TestUnsyncedWritesOutliveAKillAndAreWholeAfterAPowerCut(t *testing.T) {
 			}
 			check(t, after.Close())
 		}
+	}
+}
+
+// A shortFile writes only half of what it is given, as a full disk may.
+type shortFile struct{ vfs.File }
+
+func (f shortFile) WriteAt(p []byte, offset int64) (int, error) {
+	n, _ := f.File.WriteAt(p[:len(p)/2], offset)
+	return n, io.ErrShortWrite
+}
+
+func TestAShortWriteOfTheRedoRecordSparesEarlierWrites(t *testing.T) {
+	t.Parallel()
+	disk := storetest.NewDisk(t, testHome)
+	s := mustOpen(t, testOptions(t, disk))
+	mustAdvance(t, s, 3)
+	shown, cutShort := step(4).write(s), Write{Unsynced: true}
+	shown.Unsynced = true
+	check(t, latest(s).Commit(shown))
+	s.witness = shortFile{s.witness}
+	if err := latest(s).Commit(cutShort); !errors.Is(err, io.ErrShortWrite) {
+		t.Fatalf("the short write gave %v", err)
+	}
+	defer disk.Abandon(nil)
+	killed := disk.Reboot(vfs.CrashCloneCfg{UnsyncedDataPercent: 100, RNG: rand.New(rand.NewPCG(1, 0))})
+	after := mustOpen(t, testOptions(t, killed))
+	if check(t, verify(after)); lastStep(after) != 4 {
+		t.Errorf("after a kill, the store has %d steps of the 4 that readers saw", lastStep(after))
 	}
 }

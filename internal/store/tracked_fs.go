@@ -60,13 +60,39 @@ type trackedFile struct {
 	tracker *fileTracker
 	offset  int64       // of the next Write
 	synced  atomic.Bool // the file has not been written since its last sync
+	latest  atomic.Pointer[sample]
+}
+
+// A sample holds the first bytes of a write. Logs and segments are padded, so an older copy of one can have
+// the same size as the file itself. A sample of the latest write tells them apart.
+type sample struct {
+	offset int64
+	size   int
+	bytes  [16]byte
+}
+
+func takeSample(p []byte, offset int64) *sample {
+	s := &sample{offset: offset}
+	s.size = copy(s.bytes[:], p)
+	return s
+}
+
+// check is like [pinned.check], but also notices an older copy that was written over the file.
+func (f *trackedFile) check() error {
+	if s := f.latest.Load(); s != nil {
+		var found [len(s.bytes)]byte
+		if _, err := f.ReadAt(found[:s.size], s.offset); err == nil && found != s.bytes {
+			return displaced(f.pinned.path, "overwritten")
+		}
+	}
+	return f.pinned.check()
 }
 
 // checkBeforeWrite checks the file before the first write after a sync. If someone has truncated the file
 // meanwhile, that write would restore its size by leaving a hole, and so hide the loss.
 func (f *trackedFile) checkBeforeWrite() error {
 	if f.synced.Swap(false) {
-		return f.pinned.check()
+		return f.check()
 	}
 	return nil
 }
@@ -75,9 +101,12 @@ func (f *trackedFile) Write(p []byte) (int, error) {
 	if err := f.checkBeforeWrite(); err != nil {
 		return 0, err
 	}
+	s := takeSample(p, f.offset) // first, because vfs allows Write to modify p
 	n, err := f.File.Write(p)
 	f.offset += int64(n)
-	f.wroteUpTo(f.offset)
+	if err == nil {
+		f.wrote(s, n)
+	}
 	return n, err
 }
 
@@ -87,12 +116,17 @@ func (f *trackedFile) WriteAt(p []byte, offset int64) (int, error) {
 	}
 	n, err := f.File.WriteAt(p, offset)
 	if err == nil {
-		f.wroteUpTo(offset + int64(n))
+		f.wrote(takeSample(p, offset), n)
 	}
 	return n, err
 }
 
-func (f *trackedFile) wroteUpTo(end int64) { f.pinned.written.Store(max(f.pinned.written.Load(), end)) }
+func (f *trackedFile) wrote(s *sample, size int) {
+	f.pinned.written.Store(max(f.pinned.written.Load(), s.offset+int64(size)))
+	if s.bytes != [len(s.bytes)]byte{} { // zeros may be padding, which a later write replaces
+		f.latest.Store(s)
+	}
+}
 
 func (f *trackedFile) Sync() error     { return f.confirm(f.File.Sync()) }
 func (f *trackedFile) SyncData() error { return f.confirm(f.File.SyncData()) }
@@ -102,7 +136,7 @@ func (f *trackedFile) confirm(syncErr error) error {
 		return syncErr
 	}
 	f.synced.Store(true)
-	return f.pinned.check()
+	return f.check()
 }
 
 func (f *trackedFile) Close() error {

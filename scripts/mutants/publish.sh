@@ -68,6 +68,6 @@ mutant_old-logs-are-reused() {
 }
 
 mutant_a-kill-undoes-deliveries() {
-	edit internal/store/redo.go 'if r == nil ||' 'if true || r == nil ||'
+	edit internal/store/redo.go 'if s.summary.writes < after ||' 'if true || s.summary.writes < after ||'
 	caught_by ./internal/store TestUnsyncedWritesOutliveAKill
 }
