@@ -406,9 +406,9 @@ components:
       x-codes: [dropped]
       content: *error
     Conflict:
-      description: This member has left, a message was lost, the group has no topics yet, another proposal won, or a cursor or index is from elsewhere.
+      description: This member has left, a message was lost, the group has no topics yet, another proposal won, a cursor or index is from elsewhere, or this is a replica.
       x-status: 409
-      x-codes: [left, message_lost, no_topics, other_group, other_origin, proposal_lost]
+      x-codes: [left, message_lost, no_topics, other_group, other_origin, proposal_lost, replica]
       content: *error
     Pruned:
       description: The start is older than the history kept.
@@ -456,7 +456,7 @@ components:
         code:
           type: string
           enum: [bad_request, busy, canceled, closed, dropped, failed, forbidden, key_reused, left, message_lost, method_not_allowed,
-            no_topics, not_found, other_group, other_origin, proposal_lost, pruned, refused, starting, timeout, too_large,
+            no_topics, not_found, other_group, other_origin, proposal_lost, pruned, refused, replica, starting, timeout, too_large,
             unauthorized, unknown_outcome]
         cause: {type: string, description: The failure that has stopped the node.}
 

@@ -56,6 +56,7 @@ var ErrorKinds = []struct {
 	{ErrUnauthorized, "unauthorized", http.StatusUnauthorized},
 	{ErrForbidden, "forbidden", http.StatusForbidden},
 	{node.ErrLeft, CodeLeft, http.StatusConflict},
+	{node.ErrReplica, "replica", http.StatusConflict},
 	{node.ErrMessageLost, "message_lost", http.StatusConflict},
 	{node.ErrProposalLost, "proposal_lost", http.StatusConflict},
 	{node.ErrClosed, "closed", http.StatusServiceUnavailable},

@@ -34,7 +34,7 @@ func IsTemporary(err error) bool {
 // IsApprovalRefused reports whether err shows that [Client.Approve] or [Client.Withdraw] had no effect. After
 // any other error the node may have acted, so check its status.
 func IsApprovalRefused(err error) bool {
-	return api.IsAny(err, api.ErrRefused, api.ErrBadRequest, errOldNode, ErrForbidden, ErrNotRunning, ErrStarting, node.ErrLeft, node.ErrProposalLost)
+	return api.IsAny(err, api.ErrRefused, api.ErrBadRequest, errOldNode, ErrForbidden, ErrNotRunning, ErrStarting, node.ErrLeft, node.ErrProposalLost, node.ErrReplica)
 }
 
 // StopCause returns the failure that stopped the node, if err reports one, and otherwise "".

@@ -27,7 +27,8 @@ func answerWithFile(g *keys.Group) api.SuccessorAnswer {
 
 // A changeCall holds what a handler needs for one request about the group's members. Its node is running.
 type changeCall struct {
-	node   *node.Node
+	node   *node.Node // nil at a replica, which gets only the requests that read
+	served served
 	params *params
 	body   []byte
 }
@@ -54,9 +55,12 @@ func handleChange[T any](s *endpoint, answer func(context.Context, changeCall) (
 		if err != nil {
 			return err
 		}
+		if now.member == nil && r.Pattern != api.PathEpochs {
+			return node.ErrReplica
+		}
 		// If the semaphore is full the request still waits, but its connection may be dropped for a new one.
 		s.awaiters.tryAcquire(r)
-		result, err := answer(ctx, changeCall{now.node, p, body})
+		result, err := answer(ctx, changeCall{now.member, now.node, p, body})
 		if err == nil {
 			writeJSON(w, http.StatusOK, result)
 		}
@@ -73,7 +77,7 @@ func (c changeCall) successor() (*keys.Group, error) {
 }
 
 func listEpochs(_ context.Context, c changeCall) (api.EpochsAnswer, error) {
-	return api.EpochsAnswer{Epochs: c.node.Epochs()}, nil
+	return api.EpochsAnswer{Epochs: c.served.Epochs()}, nil
 }
 
 func makeSuccessor(_ context.Context, c changeCall) (api.SuccessorAnswer, error) {

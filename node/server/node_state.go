@@ -18,11 +18,26 @@ import (
 // openingTimeout is how long a status request waits for the node to open its home.
 const openingTimeout = 2 * time.Second
 
+// served is what the server needs in order to answer reads. Both a member's node and a replica offer it.
+type served interface {
+	node.Reader
+	ID() peer.ID
+	Home() string
+	Origin() string
+	Delivered() uint64
+	Epochs() []node.Epoch
+	Status() node.Status
+	Done() <-chan struct{}
+	Err() error
+}
+
 // A nodeState says how far the served node has come in starting. If node is set, the node is running. If
 // joining is set, it is joining its group. If neither is set, it is opening its home. The channel over is
 // closed when the next state replaces this one.
 type nodeState struct {
-	node    *node.Node
+	node    served
+	member  *node.Node // the same as node, or nil if that is a replica
+	group   string     // the group's lasting ID
 	origin  string
 	memory  *streamMemory
 	copying atomic.Bool // the node may still be copying history; once false, it stays false
@@ -37,9 +52,20 @@ func (s *endpoint) setState(next *nodeState) {
 	}
 }
 
-func (s *Server) setNode(n *node.Node) {
+func (now *nodeState) hasLeft() bool { return now.member != nil && now.member.HasLeft() }
+
+// protocol returns the protocol version of the present epoch.
+func (now *nodeState) protocol() int {
+	if now.member != nil {
+		return now.member.Group().Protocol() // unlike Status, this never waits for the engine
+	}
+	return now.node.Status().Protocol
+}
+
+func (s *Server) setNode(n served) {
 	status := n.Status()
-	running := &nodeState{node: n, origin: n.Origin(), memory: newStreamMemory()}
+	running := &nodeState{node: n, group: status.LastingID, origin: n.Origin(), memory: newStreamMemory()}
+	running.member, _ = n.(*node.Node)
 	running.copying.Store(status.Copying())
 	s.setState(running)
 }
@@ -73,6 +99,18 @@ func (s *endpoint) running(ctx context.Context) (*nodeState, error) {
 		return nil, now.joining.Ceremony.Err()
 	}
 	return now, err
+}
+
+// runningMember is like running, for a request that only a member can answer.
+func (s *endpoint) runningMember(ctx context.Context) (*node.Node, error) {
+	now, err := s.running(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if now.member == nil {
+		return nil, node.ErrReplica
+	}
+	return now.member, nil
 }
 
 // whyStopped improves an error that was caused by the node or the server stopping. The new error says why it

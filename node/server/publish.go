@@ -71,7 +71,7 @@ func (s *endpoint) readAndPublish(ctx context.Context, w http.ResponseWriter, r 
 	if err != nil {
 		return api.Receipt{}, err
 	}
-	now, err := s.running(ctx)
+	member, err := s.runningMember(ctx)
 	if err != nil {
 		return api.Receipt{}, err
 	}
@@ -83,7 +83,7 @@ func (s *endpoint) readAndPublish(ctx context.Context, w http.ResponseWriter, r 
 	if connlimit.Of(r).Gone() {
 		return api.Receipt{}, context.Canceled
 	}
-	return publish(ctx, now.node, e, body)
+	return publish(ctx, member, e, body)
 }
 
 // onDone is like [context.AfterFunc], but its stop also waits for f if f has started. A handler needs that,
@@ -118,11 +118,11 @@ func (s *endpoint) delivery(w http.ResponseWriter, r *http.Request) error {
 	if p.err != nil {
 		return p.err
 	}
-	now, err := s.running(ctx)
+	member, err := s.runningMember(ctx)
 	if err == nil {
 		// If the semaphore is full the request still waits, but its connection may be dropped for a new one.
 		s.awaiters.tryAcquire(r)
-		err = now.node.AwaitDelivery(ctx, seq)
+		err = member.AwaitDelivery(ctx, seq)
 	}
 	if errors.Is(err, context.DeadlineExceeded) {
 		return s.explainUndelivered(seq, p.values.Get("timeout"))

@@ -109,9 +109,9 @@ func newStream(w http.ResponseWriter, r *http.Request, now *nodeState) (*stream,
 	if err != nil {
 		return nil, err
 	}
-	q, header, epochs := request.query, w.Header(), now.node.Epochs()
+	q, header := request.query, w.Header()
 	// Check this now. If the stream has to wait for copying, it sends the status 200 before it reads.
-	if err := q.ValidateAt(epochs[0].GroupID, now.origin); err != nil {
+	if err := q.ValidateAt(now.group, now.origin); err != nil {
 		return nil, err
 	}
 	s := &stream{readRequest: request, now: now, last: delivered, startsPastEnd: q.From > delivered+1, loan: now.memory.plaintexts.NewLoan()}
@@ -129,14 +129,14 @@ func newStream(w http.ResponseWriter, r *http.Request, now *nodeState) (*stream,
 		header.Set(api.HeaderFrom, strconv.FormatUint(q.From, 10))
 	}
 	warning := msgstream.PastTheEnd(q.From, delivered)
-	header.Set(api.HeaderGroup, epochs[0].GroupID)
+	header.Set(api.HeaderGroup, now.group)
 	if q.After != nil {
-		warning = unknownPeersWarning(q.After, epochs)
+		warning = unknownPeersWarning(q.After, now.node.Epochs())
 	}
-	if warning == "" && !topic.Filter(q.Topics).Selects("") && now.node.Group().Protocol() == 1 {
+	if warning == "" && !topic.Filter(q.Topics).Selects("") && now.protocol() == 1 {
 		warning = node.ErrNoTopics.Error() + ", so nothing matches until its next change of members ('bcrb-node change')"
 	}
-	if q.Follow && now.node.HasLeft() {
+	if q.Follow && now.hasLeft() {
 		warning = fmt.Sprintf("%v, so the stream ends at index %d", node.ErrLeft, now.node.Delivered())
 	}
 	if warning != "" {
@@ -263,7 +263,7 @@ func (s *stream) checkpoint(p node.Place) error {
 		return errEnough
 	case p.Next <= s.now.node.Delivered() && time.Since(s.lastCheck) < checkpointInterval:
 		return nil
-	case s.count == 0 && s.query.Follow && s.now.node.HasLeft():
+	case s.count == 0 && s.query.Follow && s.now.hasLeft():
 		return nil // write nothing yet: if no message follows, the answer is to be an error
 	}
 	s.lastCheck = time.Now()

@@ -27,7 +27,7 @@ type readRequest struct {
 	groupCursors bool // every cursor in the answer includes the group's lasting ID
 }
 
-func parseRead(r *http.Request, n *node.Node, delivered uint64) (readRequest, error) {
+func parseRead(r *http.Request, n served, delivered uint64) (readRequest, error) {
 	p := parseParams(r, "from", "origin", "after", "last", "topic", "limit", "follow", "format", "base64", "checkpoints",
 		"group_cursors", "named_events")
 	p.once("origin", "after", "last", "limit")
