@@ -62,10 +62,10 @@ func Serve(n *node.Node, opts ...Option) (*Server, error) {
 	if n == nil {
 		return nil, errors.New("there is no node to serve; pass one from node.Open")
 	}
-	return serve(n, opts)
+	return serveRunning(n, opts)
 }
 
-func serve(n served, opts []Option) (*Server, error) {
+func serveRunning(n served, opts []Option) (*Server, error) {
 	// A node that has stopped no longer locks its home, and another node may be using the home by now. This
 	// server closes after its node, so for the same reason it never writes a stop note.
 	if err := n.Err(); err != nil {
