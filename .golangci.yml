@@ -26,6 +26,7 @@ linters:
           files:
             - "${config-path}/internal/format/**"
             - "!${config-path}/internal/format/membership/**"
+            - "!${config-path}/internal/format/signed/**"
             - "!${config-path}/internal/format/wire/**"
             - "!$test"
           list-mode: lax
@@ -59,6 +60,15 @@ linters:
           allow:
             - github.com/bcrb-net/bcrb/internal/format/batch
             - github.com/bcrb-net/bcrb/internal/format/codec
+            - github.com/bcrb-net/bcrb/keys
+        proof:
+          files: ["${config-path}/proof/**", "${config-path}/internal/format/signed/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/format/signed
+            - github.com/bcrb-net/bcrb/internal/format/textfile
+            - github.com/bcrb-net/bcrb/internal/format/topic
             - github.com/bcrb-net/bcrb/keys
         agreement:
           files: ["${config-path}/internal/epoch/agreement/**", "!$test"]
@@ -274,6 +284,12 @@ linters:
             - {pkg: os, desc: protocol and keys do no I/O}
             - {pkg: syscall, desc: protocol and keys do no I/O}
             - {pkg: time, desc: protocol and keys have no clock}
+        offline-verifier:
+          files: ["${config-path}/proof/**", "${config-path}/internal/format/signed/**", "!$test"]
+          list-mode: lax
+          deny:
+            - {pkg: net, desc: a verifier needs no network}
+            - {pkg: os, desc: a verifier needs no files}
         deterministic-core:
           files: ["${config-path}/internal/engine/*/**", "!$test"]
           list-mode: lax

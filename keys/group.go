@@ -102,6 +102,10 @@ func (g *Group) Protocol() int { return g.protocol }
 // Name returns the group's name.
 func (g *Group) Name() string { return g.name }
 
+// Salt returns the bytes that set this epoch's ID apart from that of any other with the same members. They are
+// no secret.
+func (g *Group) Salt() [32]byte { return g.salt }
+
 // Fingerprint returns the start of the ID in a form for people to compare.
 func (g *Group) Fingerprint() string { return g.id.Fingerprint() }
 

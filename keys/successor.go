@@ -23,6 +23,9 @@ func (g *Group) FirstID() GroupID {
 	return g.lineage.first
 }
 
+// Follows returns the ID of the epoch before this one. It is zero for epoch 0.
+func (g *Group) Follows() GroupID { return g.lineage.follows }
+
 // Predecessor returns the epoch before this one, or nil for epoch 0. It also returns nil for a group that was
 // itself returned by Predecessor, because a group file describes only one earlier epoch.
 func (g *Group) Predecessor() *Group { return g.predecessor }
