@@ -7,7 +7,8 @@ info:
     The API of one member of a bcrb group. docs/reference/http-api.md explains it, with tokens and TLS.
 
     The Unix socket `node.sock` in the node's home serves every operation, with no token. Over the network an
-    operation needs a token with the right in its `x-right`, and those marked `owner` answer 403.
+    operation needs a token with the right in its `x-right`, and those marked `owner` answer 403. A scoped token
+    may also be limited to some topics, or expire. It is shown no addresses.
 
     Later releases may add fields, so ignore those that you do not know. An unknown parameter is refused, except by
     /v1/status. An unknown path gets the response NotFound, and an unknown method MethodNotAllowed. Every
@@ -35,7 +36,8 @@ paths:
           in: header
           description: >-
             Up to 255 bytes, bare or in double quotes, which are no part of the key. A repeat at this node sends
-            nothing and gets the first seq. The node remembers its last 100,000 keys.
+            nothing and gets the first seq. The node remembers its last 100,000 keys. If the token is limited to
+            some topics, the key counts only on the request's topic, and only among such tokens.
           schema: {type: string, minLength: 1}
         - $ref: "#/components/parameters/Timeout"
       requestBody:
@@ -91,7 +93,9 @@ paths:
           schema: {$ref: "#/components/schemas/Count"}
         - name: topic
           in: query
-          description: Only these topics. A final `*` matches any rest, and an empty value the messages with no topic.
+          description: >-
+            Only these topics. A final `*` matches any rest, and an empty value the messages with no topic. If the
+            token is limited to some topics, those are the default, and a pattern that reaches outside them gets 403.
           allowEmptyValue: true
           schema:
             type: array
@@ -153,7 +157,7 @@ paths:
               required: true
               schema: {$ref: "#/components/schemas/Count"}
             Bcrb-Warning:
-              description: For people, if the request looks like a mistake.
+              description: For people, if the request looks like a mistake, or if the token's topics narrow a read that names none.
               schema: {type: string}
             Bcrb-Copying:
               description: The oldest index so far, if the stream first waits for history that a newcomer is copying.
@@ -379,14 +383,14 @@ components:
         application/json:
           schema: {$ref: "#/components/schemas/Error"}
     Unauthorized:
-      description: No token, or a wrong one.
+      description: No token, a wrong one, or one that has expired.
       x-status: 401
       x-codes: [unauthorized]
       headers:
         WWW-Authenticate: {required: true, schema: {type: string}}
       content: *error
     Forbidden:
-      description: The token lacks the right.
+      description: The token lacks the right, or the topic.
       x-status: 403
       x-codes: [forbidden]
       content: *error
@@ -530,6 +534,16 @@ components:
         released: {type: boolean}
         notes: {$ref: "#/components/schemas/Strings"}
         ceremony: {$ref: "#/components/schemas/Ceremony"}
+        scope: {$ref: "#/components/schemas/Scope"}
+
+    Scope:
+      type: object
+      description: >-
+        The limits of the request's token, present only if it is a scoped token. The status then has no addresses,
+        no `problem`, `last_fault` or `reason`, and none of the node's own notes.
+      properties:
+        topics: {type: array, items: {type: string}, description: The token's patterns. Absent if it has every topic.}
+        expires: {type: string, format: date-time, description: Absent if the token never expires.}
 
     MemberStatus:
       type: object

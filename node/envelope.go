@@ -7,6 +7,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/engine"
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/format/idempotency"
 	"github.com/bcrb-net/bcrb/internal/format/topic"
 	"github.com/bcrb-net/bcrb/internal/store"
 )
@@ -49,7 +50,7 @@ type Envelope struct {
 
 // Validate checks the form of the topic and the key. It needs no node.
 func (e Envelope) Validate() error {
-	switch bare := engine.BareKey(e.Key); {
+	switch bare := idempotency.Bare(e.Key); {
 	case e.Key == "":
 	case len(bare) > maxKeyLength:
 		return fmt.Errorf("the key has %d bytes, and the limit is %d", len(bare), maxKeyLength)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/cmd/bcrb-node/internal/chat"
 	"github.com/bcrb-net/bcrb/cmd/bcrb-node/internal/describe"
+	"github.com/bcrb-net/bcrb/internal/format/topic"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/client"
 )
@@ -71,6 +72,12 @@ func runChat(cmd *cobra.Command, t target, room chat.Room) error {
 	for _, err := range t.client.ReadChunks(ctx, node.Query{From: node.Live, Topics: room.Topics()}, client.ReadOptions{}) {
 		if err != nil {
 			return err
+		}
+	}
+	// Without --topic, a chat expects to be shown every message.
+	if t.isRemote() && !room.Only {
+		if report, err := t.client.Report(ctx); err == nil && report.Scope != nil && len(report.Scope.Topics) > 0 {
+			return fmt.Errorf("the token works only on %s; give one topic with --topic", topic.Filter(report.Scope.Topics).Describe())
 		}
 	}
 	if isTerminal(cmd.InOrStdin()) && isSmartTerminal(cmd.OutOrStdout()) {

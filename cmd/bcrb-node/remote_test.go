@@ -15,6 +15,8 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/bcrb-net/bcrb/internal/home"
 )
 
 // away returns a cluster whose commands run as on another machine, which has no home.
@@ -74,5 +76,41 @@ func TestCommandsOverTheNetwork(t *testing.T) {
 	c.start(1, nil, "publish", "--wait", "--topic", "a", "too late").exits(0)
 	if rest := tail.exits(exitFailure, "not authorized"); rest != "" {
 		t.Errorf("after its token was removed, a follower got %q", rest)
+	}
+}
+
+func TestCommandsWithAScopedToken(t *testing.T) {
+	c := newCluster(t, 1, "--api", "127.0.0.1:0")
+	c.nodes[0].says("API at")
+	at := regexp.MustCompile(`http://[\d.:]+`).FindString(c.nodes[0].stderr())
+	secret := c.start(1, nil, "token", "add", "shop", "--allow", "read,publish", "--topic", "orders/*", "--expires", "1d").exits(0)
+	shop := c.away("BCRB_URL="+at, "BCRB_TOKEN="+secret)
+
+	tail := shop.start(1, nil, "tail")
+	c.start(1, nil, "publish", "--topic", "pay", "hidden").prints("1")
+	if out := shop.start(1, strings.NewReader("tea\n"), "chat", "--topic", "orders/eu").exits(0); out != "2 node1: tea\n" {
+		t.Errorf("chat printed %q", out)
+	}
+	tail.prints("2 node1: tea")
+	shop.start(1, nil, "publish", "no").exits(exitFailure, "nothing was sent", `must be on "orders/*"`)
+	shop.start(1, nil, "tail", "--topic", "*").exits(exitFailure, `it may read only "orders/*"`)
+	shop.start(1, strings.NewReader("no\n"), "chat").exits(exitFailure, `only on "orders/*"; give one topic with --topic`)
+	if out := shop.start(1, nil, "status").exits(0); !strings.Contains(out, `this token works only on "orders/*" until`) {
+		t.Errorf("status printed %q", out)
+	}
+
+	// Moving the expiry into the past saves waiting for it.
+	file := filepath.Join(c.home(1), home.TokensFile)
+	text, err := os.ReadFile(file)
+	if err == nil {
+		err = home.WriteFile(file, regexp.MustCompile(`expires = "[\d-]+`).ReplaceAll(text, []byte(`expires = "1971-01-01`)), 0o600)
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	shop.start(1, nil, "status", "--wait", "1h").exits(exitFailure, "the token expired at 1971")
+	tail.exits(exitFailure, "limited to some topics", "the token expired at 1971")
+	if out := c.start(1, nil, "token", "list").exits(0); !strings.Contains(out, "expired=1971") {
+		t.Errorf("the list is %q", out)
 	}
 }

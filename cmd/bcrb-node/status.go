@@ -195,7 +195,7 @@ func formatStatus(s node.Status, colored bool) string {
 		} else if s.Released {
 			link, lag = paint(colorPlain, "-"), "-"
 		} else if m.Online {
-			link, addr = paint(colorGood, "online"), display.Escape(m.Addr)
+			link, addr = paint(colorGood, "online"), display.Escape(cmp.Or(m.Addr, "-"))
 		}
 		fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%d\t%s\n", m.Name, link, m.Delivered, lag, m.Faults, addr)
 	}
@@ -254,7 +254,7 @@ func statusNotes(s node.Status) (notes []string) {
 		equivocated := m.HeldBack == "equivocation"
 		add(equivocated, "%s is held back here: it has shown two different batches for one slot", m.Name)
 		add(m.HeldBack != "" && !equivocated, "%s is held back here: it sends more than its %s", m.Name, m.HeldBack)
-		add(m.Faults > 0, "%s's last fault: %s", m.Name, m.LastFault)
+		add(m.Faults > 0 && m.LastFault != "", "%s's last fault: %s", m.Name, m.LastFault)
 	}
 	add(s.BlockedVotes > 0, "%s waiting for earlier messages", display.Count(uint64(s.BlockedVotes), "vote"))
 	add(s.Copying(), "%s", describeCopying(s))

@@ -1,9 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -36,44 +38,95 @@ this member alone. The node may be running or stopped, and a change counts at on
 	return cmd
 }
 
-func oneTokenName(_ *cobra.Command, args []string) error {
+func oneTokenName(cmd *cobra.Command, args []string) error {
+	if len(args) > 1 && cmd.Flags().Changed("topic") {
+		return usageErrorf("give one NAME for the token; repeat --topic for each pattern, and put a pattern with * in quotes")
+	}
 	if len(args) != 1 {
 		return usageErrorf("give one NAME for the token")
 	}
 	return home.CheckTokenName(args[0])
 }
 
+// tokenFlags are the flags of "token add".
+type tokenFlags struct {
+	allow, topics []string
+	expires       string
+}
+
+func (f tokenFlags) scope(cmd *cobra.Command) (home.Scope, error) {
+	scope := home.Scope{Topics: f.topics}
+	if err := scope.CheckTopics(); err != nil {
+		return home.Scope{}, usageErrorf("--topic: %w", err)
+	}
+	if cmd.Flags().Changed("expires") { // an unset shell variable must not make a token that never expires
+		lifetime, ok := parseLifetime(f.expires)
+		if !ok {
+			return home.Scope{}, usageErrorf("--expires is %q; give a duration of at least 1s, such as 30d, 12h or 90m", f.expires)
+		}
+		scope.Expires = time.Now().Add(lifetime)
+	}
+	return scope, nil
+}
+
+// lifetimeShape splits a duration such as 1d12h into its days and the rest. Five digits of days fit in a
+// time.Duration.
+var lifetimeShape = regexp.MustCompile(`^(?:(\d{1,5}(?:\.\d+)?)d)?(\d.*)?$`)
+
+// parseLifetime parses a duration of at least a second. It may begin with a number of days, of 24 hours each.
+func parseLifetime(text string) (lifetime time.Duration, ok bool) {
+	parts := lifetimeShape.FindStringSubmatch(text)
+	if parts == nil {
+		return 0, false
+	}
+	daysAsHours, daysErr := time.ParseDuration(cmp.Or(parts[1], "0") + "h")
+	rest, restErr := time.ParseDuration(cmp.Or(parts[2], "0"))
+	lifetime = 24*daysAsHours + rest // negative if the sum overflows
+	return lifetime, daysErr == nil && restErr == nil && lifetime >= time.Second
+}
+
 func newTokenAddCommand() *cobra.Command {
-	var allow []string
+	var f tokenFlags
 	cmd := &cobra.Command{
 		Use:   "add NAME --allow RIGHTS",
 		Short: "Make a token, and print its secret",
 		Long: `Make a token, and print its secret. The home keeps only a hash, so the secret cannot
 be shown again. 'read' allows reading every message, and 'publish' allows sending
-under this member's name. Every token may ask for the status.`,
-		Example:           `  export BCRB_TOKEN=$(bcrb-node token add billing --allow read,publish)`,
+under this member's name. Every token may ask for the status.
+
+--topic and --expires each make a scoped token, which is shown no member's address.
+With --topic, the token reads and publishes only on the matching topics. With
+--expires, it stops working after that time, and its open streams end.`,
+		Example: `  export BCRB_TOKEN=$(bcrb-node token add billing --allow read,publish)
+  bcrb-node token add auditor --allow read --topic 'orders/*' --expires 30d`,
 		Args:              oneTokenName,
 		ValidArgsFunction: cobra.NoFileCompletions,
-		RunE:              func(cmd *cobra.Command, args []string) error { return addToken(cmd, args[0], allow) },
+		RunE:              func(cmd *cobra.Command, args []string) error { return addToken(cmd, args[0], f) },
 	}
-	cmd.Flags().StringSliceVar(&allow, "allow", nil, "the token's `RIGHTS`: read, publish or read,publish")
+	cmd.Flags().StringSliceVar(&f.allow, "allow", nil, "the token's `RIGHTS`: read, publish or read,publish")
+	cmd.Flags().StringArrayVar(&f.topics, "topic", nil, "allow only `PATTERN`, in which a final * matches any rest, and '' the messages with no topic; may be repeated")
+	cmd.Flags().StringVar(&f.expires, "expires", "", "end the token after `DURATION`, such as 30d, 12h or 90m (default never)")
 	_ = cmd.RegisterFlagCompletionFunc("allow", // fails only for a flag that does not exist
 		cobra.FixedCompletions([]string{"read", "publish", "read,publish"}, cobra.ShellCompDirectiveNoFileComp))
 	return cmd
 }
 
-func addToken(cmd *cobra.Command, name string, allow []string) error {
+func addToken(cmd *cobra.Command, name string, f tokenFlags) error {
 	dir, err := homeDir(cmd)
 	if err != nil {
 		return err
 	}
-	rights, err := home.ParseRights(allow)
+	rights, err := home.ParseRights(f.allow)
 	if err != nil {
 		return usageErrorf("--allow: %w", err)
 	}
+	scope, err := f.scope(cmd)
+	if err != nil {
+		return err
+	}
 	ctx, cancel := context.WithTimeout(cmd.Context(), tokenTimeout)
 	defer cancel()
-	secret, err := home.AddToken(ctx, dir, name, rights...)
+	secret, err := home.AddScopedToken(ctx, dir, name, scope, rights...)
 	if err != nil {
 		return err
 	}
@@ -81,7 +134,8 @@ func addToken(cmd *cobra.Command, name string, allow []string) error {
 		// Do not wrap err. A closed pipe must count as a failure here, and execute takes one for success.
 		return fmt.Errorf("the secret could not be printed (%s); remove the token %s, and add it again", err.Error(), name)
 	}
-	notef(cmd, "added the token %s, which may %s; its secret is shown only this once", name, joinRights(rights, " and "))
+	allowed := strings.TrimSpace(joinRights(rights, " and ") + " " + scope.String())
+	notef(cmd, "added the token %s, which may %s; its secret is shown only this once", name, allowed)
 	return nil
 }
 
@@ -96,7 +150,7 @@ func joinRights(rights []home.Right, separator string) string {
 func newTokenListCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "list",
-		Short: "Print each token's name, rights and time of making",
+		Short: "Print each token's name, rights, time of making and scope",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			tokens, err := readTokens(cmd)
@@ -108,11 +162,28 @@ func newTokenListCommand() *cobra.Command {
 			}
 			table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
 			for _, t := range tokens {
-				fmt.Fprintf(table, "%s\t%s\t%s\n", t.Name, joinRights(t.Rights, ","), t.Created.UTC().Format(time.RFC3339))
+				fmt.Fprintf(table, "%s\t%s\t%s%s\n", t.Name, joinRights(t.Rights, ","), home.FormatTokenTime(t.Created), scopeColumns(t.Scope))
 			}
 			return table.Flush()
 		},
 	}
+}
+
+// scopeColumns returns what "token list" adds to the line of a scoped token.
+func scopeColumns(scope home.Scope) (text string) {
+	if len(scope.Topics) > 0 {
+		patterns := make([]string, len(scope.Topics))
+		for i, pattern := range scope.Topics {
+			patterns[i] = cmp.Or(pattern, "''")
+		}
+		text += "  topics=" + strings.Join(patterns, ",")
+	}
+	if scope.HasExpired(time.Now()) {
+		text += "  expired=" + home.FormatTokenTime(scope.Expires)
+	} else if !scope.Expires.IsZero() {
+		text += "  expires=" + home.FormatTokenTime(scope.Expires)
+	}
+	return text
 }
 
 func readTokens(cmd *cobra.Command) ([]home.Token, error) {

@@ -2,6 +2,7 @@ package api
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
@@ -35,6 +36,13 @@ type EpochsAnswer struct {
 type Report struct {
 	node.Status
 	Ceremony *Ceremony `json:"ceremony,omitempty"` // nil once the node has joined
+	Scope    *Scope    `json:"scope,omitempty"`    // nil unless the request had a scoped token
+}
+
+// A Scope tells the holder of a scoped token what its limits are.
+type Scope struct {
+	Topics  []string  `json:"topics,omitempty"` // the token's patterns; empty if it has every topic
+	Expires time.Time `json:"expires,omitzero"` // zero if it never expires
 }
 
 // A Ceremony says how far a node has come in the key ceremony, in which the members make their group key.

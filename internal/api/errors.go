@@ -17,9 +17,9 @@ var ErrNotRunning = errors.New("no node is running")
 var ErrStarting = errors.New("the node is still starting")
 
 var (
-	// ErrUnauthorized means that a request over the network had no token, or a wrong one.
+	// ErrUnauthorized means that a request over the network had no token, a wrong one or an expired one.
 	ErrUnauthorized = errors.New("not authorized")
-	// ErrForbidden means that the token is valid, but does not have the right that the request needs.
+	// ErrForbidden means that the token is valid, but does not have the right or the topic that the request needs.
 	ErrForbidden = errors.New("forbidden")
 	// ErrBusy means that the node has reached one of its limits on clients, and cannot take the request now.
 	ErrBusy = errors.New("too many clients")

@@ -7,8 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
+	"github.com/bcrb-net/bcrb/internal/format/idempotency"
 	"github.com/bcrb-net/bcrb/internal/store"
 )
 
@@ -28,7 +28,7 @@ func (o *Outbox) claim(ctx context.Context, e Envelope, payloads [][]byte) (keye
 	if e.Key == "" {
 		return nil, 0, nil
 	}
-	keyed = &store.Keyed{Key: keyHash(BareKey(e.Key)), Accepted: store.Accepted{Content: contentHash(e.Topic, payloads)}}
+	keyed = &store.Keyed{Key: keyHash(idempotency.Bare(e.Key)), Accepted: store.Accepted{Content: contentHash(e.Topic, payloads)}}
 	for other := o.tryClaim(keyed.Key); other != nil; other = o.tryClaim(keyed.Key) {
 		select {
 		case <-other:
@@ -49,36 +49,12 @@ func (o *Outbox) claim(ctx context.Context, e Envelope, payloads [][]byte) (keye
 	return nil, accepted.Seq, nil
 }
 
-// BareKey returns an idempotency key without quoting. The IETF's draft for the Idempotency-Key header puts
-// the key in double quotes, with the escapes \" and \\ (RFC 8941, section 3.3.3). Text that is not quoted in
-// that way is returned unchanged.
-//
-// BareKey removes every layer of quotes, unless that would leave an empty key. So a key means the same
-// however many clients have quoted it on its way here.
-func BareKey(key string) string {
-	for len(key) >= 2 {
-		inner := unescaper.Replace(key[1 : len(key)-1])
-		if inner == "" || quote(inner) != key {
-			break
-		}
-		key = inner
-	}
-	return key
-}
-
-var (
-	escaper   = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
-	unescaper = strings.NewReplacer(`\\`, `\`, `\"`, `"`)
-)
-
-func quote(key string) string { return `"` + escaper.Replace(key) + `"` }
-
 // lookUpInAnyForm looks a key up as given, without quotes, and with quotes, because earlier releases stored
 // keys with their quotes. Those releases may have stored two forms of one key, so the form that the caller
 // gave is tried first.
 func (o *Outbox) lookUpInAnyForm(key string) (store.Accepted, bool) {
-	bare := BareKey(key)
-	for _, form := range slices.Compact([]string{key, bare, quote(bare)}) {
+	bare := idempotency.Bare(key)
+	for _, form := range slices.Compact([]string{key, bare, idempotency.Quote(bare)}) {
 		if accepted, found := o.lookUpKey(keyHash(form)); found {
 			return accepted, true
 		}

@@ -6,18 +6,6 @@ import (
 	"github.com/bcrb-net/bcrb/internal/store"
 )
 
-func TestBareKey(t *testing.T) {
-	for key, want := range map[string]string{
-		`a`: `a`, `"a"`: `a`, `"a\"b\\c"`: `a"b\c`, `" é "`: ` é `, `"\"a\""`: `a`, `""`: `""`,
-		// These are not validly quoted, so they stay as they are.
-		`"`: `"`, `"a`: `"a`, `a"`: `a"`, `"a"b"`: `"a"b"`, `"a\b"`: `"a\b"`, `"a\"`: `"a\"`, `'a'`: `'a'`,
-	} {
-		if got := BareKey(key); got != want {
-			t.Errorf("%s gives %s, want %s", key, got, want)
-		}
-	}
-}
-
 func TestKeysThatAnEarlierReleaseStoredWithQuotesAreFound(t *testing.T) {
 	payloads, stored := [][]byte{[]byte("tea")}, map[store.Hash]store.Accepted{}
 	for key, seq := range map[string]uint64{`"a\"b"`: 1, `both`: 2, `"both"`: 3, `"\"c\""`: 4} {

@@ -25,7 +25,7 @@ const (
 	tokensLockFile = "tokens.lock"
 	tokensLockPoll = 5 * time.Millisecond
 
-	// maxTokens keeps the file well within what can be read back.
+	// maxTokens keeps the file well within what can be read back, unless the tokens have many patterns.
 	maxTokens = 1000
 
 	secretPrefix = "bcrb_"
@@ -75,6 +75,7 @@ type Token struct {
 	Rights  []Right
 	Hash    TokenHash
 	Created time.Time
+	Scope   Scope
 }
 
 // CheckTokenName returns an error if name is not a valid name for a token. If name looks like a token's
@@ -97,6 +98,11 @@ func findToken(tokens []Token, name string) int {
 
 // AddToken makes a token, and returns its secret once its hash is on disk.
 func AddToken(ctx context.Context, dir, name string, rights ...Right) (secret string, err error) {
+	return AddScopedToken(ctx, dir, name, Scope{}, rights...)
+}
+
+// AddScopedToken is like [AddToken] for a token with a scope. The expiry is rounded down to a whole second.
+func AddScopedToken(ctx context.Context, dir, name string, scope Scope, rights ...Right) (secret string, err error) {
 	if err := CheckTokenName(name); err != nil {
 		return "", err
 	}
@@ -108,7 +114,7 @@ func AddToken(ctx context.Context, dir, name string, rights ...Right) (secret st
 		if len(tokens) >= maxTokens {
 			return nil, fmt.Errorf("the home has its limit of %d tokens; remove one first", maxTokens)
 		}
-		return append(tokens, Token{Name: name, Rights: rights, Hash: HashSecret(secret), Created: time.Now()}), nil
+		return append(tokens, Token{Name: name, Rights: rights, Hash: HashSecret(secret), Created: time.Now(), Scope: scope}), nil
 	})
 	if err != nil {
 		return "", err
@@ -149,6 +155,9 @@ func editTokens(ctx context.Context, dir string, edit func([]Token) ([]Token, er
 		return err
 	}
 	data := marshalTokens(tokens)
+	if len(data) > textfile.MaxSize {
+		return fmt.Errorf("%s would be over its limit of 1 MiB; remove some tokens first", TokensFile)
+	}
 	if _, err := parseTokens(data); err != nil {
 		return err
 	}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
@@ -15,7 +16,9 @@ import (
 // and every rejoin.
 const TokensFile = "tokens.toml"
 
-var tokensFormat = textfile.Format{Kind: "token file", Version: 1}
+// Version 2 adds scopes. It is written only while some token has a scope, so that earlier releases can read
+// every other file. They refuse a file of version 2 as a whole, and so cannot overlook a scope.
+var tokensFormat = textfile.Format{Kind: "token file", Version: 2, Oldest: 1}
 
 type tokensFile struct {
 	Version int64        `toml:"version"`
@@ -27,6 +30,10 @@ type tokenEntry struct {
 	Allow   []string `toml:"allow"`
 	Created string   `toml:"created"`
 	SHA256  string   `toml:"sha256"`
+
+	// These are pointers, so that an empty value is an error and does not mean "no limit".
+	Topics  *[]string `toml:"topics"`
+	Expires *string   `toml:"expires"`
 }
 
 // ReadTokens returns the home's tokens, oldest first. With no file there are none.
@@ -101,18 +108,48 @@ func (e tokenEntry) parse() (t Token, err error) {
 		return Token{}, errors.New("sha256 must be 64 hexadecimal digits")
 	}
 	t.Hash = TokenHash(hash)
-	return t, nil
+	t.Scope, err = e.parseScope()
+	return t, err
+}
+
+func (e tokenEntry) parseScope() (s Scope, err error) {
+	if e.Topics != nil {
+		if s.Topics = *e.Topics; len(s.Topics) == 0 {
+			return Scope{}, errors.New("topics is empty; list at least one pattern, or remove the line to allow every topic")
+		}
+		if err := s.CheckTopics(); err != nil {
+			return Scope{}, fmt.Errorf("topics: %w", err)
+		}
+	}
+	if e.Expires != nil {
+		if s.Expires, err = time.Parse(time.RFC3339, *e.Expires); err != nil || s.Expires.Unix() < 0 {
+			return Scope{}, errors.New(`expires must be a time like "2026-01-31T12:00:00Z"`)
+		}
+	}
+	return s, nil
 }
 
 func marshalTokens(tokens []Token) []byte {
-	b := fmt.Appendf(nil, "# Who may use this node's API over the network. Change it with 'bcrb-node token'.\nversion = %d\n", tokensFormat.Version)
+	version := tokensFormat.Oldest
+	if slices.ContainsFunc(tokens, func(t Token) bool { return !t.Scope.IsZero() }) {
+		version = tokensFormat.Version
+	}
+	b := fmt.Appendf(nil, "# Who may use this node's API over the network. Change it with 'bcrb-node token'.\nversion = %d\n", version)
 	for _, t := range tokens {
 		allow := make([]string, len(t.Rights))
 		for i, right := range t.Rights {
 			allow[i] = string(right)
 		}
-		b = fmt.Appendf(b, "\n[[tokens]]\nname = %q\nallow = %s\ncreated = %q\nsha256 = \"%x\"\n",
-			t.Name, listIfSet(allow), t.Created.UTC().Format(time.RFC3339), t.Hash)
+		b = fmt.Appendf(b, "\n[[tokens]]\nname = %q\nallow = %s\n", t.Name, listIfSet(allow))
+		// The scope comes before the hash. An entry that was copied only in part is then invalid, and not
+		// unlimited.
+		if len(t.Scope.Topics) > 0 {
+			b = fmt.Appendf(b, "topics = %s\n", listIfSet(t.Scope.Topics))
+		}
+		if !t.Scope.Expires.IsZero() {
+			b = fmt.Appendf(b, "expires = %q\n", FormatTokenTime(t.Scope.Expires))
+		}
+		b = fmt.Appendf(b, "created = %q\nsha256 = \"%x\"\n", FormatTokenTime(t.Created), t.Hash)
 	}
 	return b
 }

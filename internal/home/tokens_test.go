@@ -24,8 +24,8 @@ func tokenNames(dir string) (names []string) {
 
 func TestGoldenTokens(t *testing.T) {
 	want := []Token{
-		{"billing", []Right{Read, Publish}, HashSecret("bcrb_AAAAAAAAAAAAAAAAAAAAAAAAAA"), time.Date(2026, 1, 31, 12, 0, 0, 0, time.UTC)},
-		{"web", []Right{Read}, HashSecret("bcrb_BBBBBBBBBBBBBBBBBBBBBBBBBB"), time.Date(2026, 2, 1, 8, 30, 0, 0, time.UTC)},
+		{"billing", []Right{Read, Publish}, HashSecret("bcrb_AAAAAAAAAAAAAAAAAAAAAAAAAA"), time.Date(2026, 1, 31, 12, 0, 0, 0, time.UTC), Scope{}},
+		{"web", []Right{Read}, HashSecret("bcrb_BBBBBBBBBBBBBBBBBBBBBBBBBB"), time.Date(2026, 2, 1, 8, 30, 0, 0, time.UTC), Scope{}},
 	}
 	if got := must(ReadTokens("testdata")); !reflect.DeepEqual(got, want) {
 		t.Errorf("read %+v", got)
@@ -107,7 +107,7 @@ func TestDamagedTokenFileGivesNoToken(t *testing.T) {
 		strings.Replace(good, `allow = ["read"]`, ``, 1):       "needs a right",
 		strings.Replace(good, `sha256 = "`, `sha256 = "0`, 1):  "64 hexadecimal",
 		strings.Replace(good, `T08:30:00Z`, ``, 1):             "created must be",
-		strings.Replace(good, `version = 1`, `version = 2`, 1): "newer release",
+		strings.Replace(good, `version = 1`, `version = 3`, 1): "newer release",
 	} {
 		put(t, dir, TokensFile, []byte(good))
 		must(reader.Read())

@@ -104,16 +104,19 @@ func (c *Client) Status(ctx context.Context) (node.Status, error) {
 }
 
 type (
-	// A Report holds a node's Status, and a Ceremony that is nil once the node has joined its group. Its JSON
-	// form is the answer to GET /v1/status.
+	// A Report holds a node's Status, a Ceremony that is nil once the node has joined its group, and a Scope
+	// that is nil unless the client has a scoped token. Its JSON form is the answer to GET /v1/status.
 	Report = api.Report
 	// A Ceremony says how far a node has come in joining its group. It has the fields of "ceremony" in the
 	// answer to GET /v1/status: Members, Deals, Signatures, Waiting and Change. Its String method describes
 	// them in words.
 	Ceremony = api.Ceremony
+	// A Scope has the limits of a scoped token. Its field Topics lists the token's patterns, and is empty if
+	// the token has every topic. Its field Expires is zero if the token never expires.
+	Scope = api.Scope
 )
 
-// Report is like [Client.Status], and also returns the progress of a key ceremony.
+// Report is like [Client.Status], and also returns the progress of a key ceremony and the token's scope.
 func (c *Client) Report(ctx context.Context) (Report, error) {
 	report, err := getJSON[Report](ctx, c, api.PathStatus)
 	if err == nil && report.GroupID == "" {

@@ -15,9 +15,9 @@ var (
 	ErrStarting = api.ErrStarting
 	// ErrBusy means that the node has its limit of clients, so try again later.
 	ErrBusy = api.ErrBusy
-	// ErrUnauthorized means that the token is missing, wrong or removed.
+	// ErrUnauthorized means that the token is missing, wrong, removed or expired.
 	ErrUnauthorized = api.ErrUnauthorized
-	// ErrForbidden means that the token does not have the right that the call needs.
+	// ErrForbidden means that the token does not have the right or the topic that the call needs.
 	ErrForbidden = api.ErrForbidden
 )
 

@@ -32,6 +32,9 @@ func (c *Client) Messages(ctx context.Context, from uint64) iter.Seq2[node.Messa
 // if its query has [node.Query.After], and if that member knows the token too. Such a follower also
 // reconnects a few times before it gives [node.ErrLeft], in case the URL then leads to a member that has not
 // been removed.
+//
+// If the client's token is limited to some topics, a query without [node.Query.Topics] reads all of those. A
+// query with a pattern that reaches outside them fails with [ErrForbidden].
 func (c *Client) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message, error] {
 	err := q.Validate()
 	if err == nil && q.From == node.Live { // Live counts from this call, and not from the start of the loop

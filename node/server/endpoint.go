@@ -176,7 +176,7 @@ func (s *endpoint) refuse(w http.ResponseWriter, r *http.Request, err error) {
 	if err = s.whyStopped(err); s.remote {
 		err = withoutDetail(err)
 	}
-	writeError(w, err)
+	writeError(w, scopeOf(r).redactError(err))
 }
 
 // closeAfterAnswer keeps the HTTP server from waiting for the rest of the request's body, either before the

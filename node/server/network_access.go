@@ -58,7 +58,7 @@ func challenge(err error) string {
 	switch {
 	case isMissing && missing.right != "":
 		return fmt.Sprintf(`%s, error="insufficient_scope", scope="%s"`, bearer, missing.right)
-	case isMissing:
+	case isMissing, errors.Is(err, errOutOfScope):
 		return bearer + `, error="insufficient_scope"`
 	case api.IsAny(err, errNoToken, errSecretInURL): // no token was checked, so the challenge must not call one invalid
 		return bearer
@@ -123,7 +123,7 @@ func takeSecret(r *http.Request) (secret, query string, err error) {
 }
 
 // guard wraps handle, so that it runs only if the request's token has the right for the route. If the token
-// is removed while handle runs, the request's error says so.
+// is removed or expires while handle runs, the request's error says so.
 func (n *network) guard(handle handler) handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		p := r.Context().Value(requestKey{}).(*authorizedRequest)

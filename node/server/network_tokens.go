@@ -19,7 +19,8 @@ import (
 
 var (
 	errWrongToken   = fmt.Errorf("%w: this node has no such token, or no longer; each member has its own, which its owner makes with 'bcrb-node token add'", api.ErrUnauthorized)
-	errTokenRemoved = fmt.Errorf("%w: the token was removed, or lost a right; ask the node's owner for another", api.ErrUnauthorized)
+	errTokenRemoved = fmt.Errorf("%w: the token was removed, or what it allows has changed; ask the node's owner for another", api.ErrUnauthorized)
+	errTokenExpired = fmt.Errorf("%w: the token expired", api.ErrUnauthorized)
 	errTokensBroken = errors.New("the node cannot read its tokens, and so admits nobody; 'bcrb-node token list' tells its owner why")
 	errTokensBusy   = fmt.Errorf("%w: the node is short of descriptors or memory; try again", api.ErrBusy)
 )
@@ -35,11 +36,12 @@ type tokenTable struct {
 }
 
 // An authorizedRequest is a request in progress that a token has admitted. Its context is cancelled if the
-// token is removed.
+// token is removed or expires.
 type authorizedRequest struct {
 	token  home.Token
 	ctx    context.Context
 	revoke context.CancelCauseFunc
+	expiry *time.Timer // nil if the token never expires
 	left   chan struct{}
 }
 
@@ -66,21 +68,36 @@ func (t *tokenTable) admit(ctx context.Context, secret string) (*authorizedReque
 	if i < 0 {
 		return nil, errWrongToken
 	}
-	p := &authorizedRequest{token: t.tokens[i], left: make(chan struct{})}
+	token := t.tokens[i]
+	if token.Scope.HasExpired(time.Now()) {
+		return nil, expired(token)
+	}
+	p := &authorizedRequest{token: token, left: make(chan struct{})}
 	p.ctx, p.revoke = context.WithCancelCause(ctx)
+	if !token.Scope.Expires.IsZero() {
+		// This is not a deadline of the context, which handlers would take for the request's own timeout.
+		p.expiry = time.AfterFunc(time.Until(token.Scope.Expires), func() { p.revoke(expired(token)) })
+	}
 	t.requests[p] = struct{}{}
 	return p, nil
+}
+
+func expired(token home.Token) error {
+	return fmt.Errorf("%w at %s; ask the node's owner for another", errTokenExpired, home.FormatTokenTime(token.Scope.Expires))
 }
 
 func (t *tokenTable) leave(p *authorizedRequest) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	delete(t.requests, p)
+	if p.expiry != nil {
+		p.expiry.Stop()
+	}
 	p.revoke(nil)
 	close(p.left)
 }
 
-// reload reads the token file, and revokes the requests whose token is gone or has other rights now. If the
+// reload reads the token file, and revokes the requests whose token is gone or has other limits now. If the
 // file cannot be read, it revokes all requests.
 func (t *tokenTable) reload() error {
 	tokens, err := t.file.Read()
@@ -99,9 +116,11 @@ func (t *tokenTable) reload() error {
 	return refusal
 }
 
-// sameGrant reports whether two tokens have the same secret and rights. It does not go by name, because a
-// name may be removed and added again, with a new secret, between two reads of the file.
-func sameGrant(a, b home.Token) bool { return a.Hash == b.Hash && slices.Equal(a.Rights, b.Rights) }
+// sameGrant reports whether two tokens have the same secret, rights and scope. It does not go by name,
+// because a name may be removed and added again, with a new secret, between two reads of the file.
+func sameGrant(a, b home.Token) bool {
+	return a.Hash == b.Hash && slices.Equal(a.Rights, b.Rights) && a.Scope.Equal(b.Scope)
+}
 
 // noteProblem logs a failure to read the token file, unless it has just logged the same one. It returns the
 // error for clients, or nil if err is nil.
@@ -121,11 +140,15 @@ func (t *tokenTable) noteProblem(err error) error {
 }
 
 // revoked reloads the token file, and returns the requests that are revoked but have not ended yet.
-func (t *tokenTable) revoked() (ending []*authorizedRequest) {
+func (t *tokenTable) revoked(now time.Time) (ending []*authorizedRequest) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	_ = t.reload() // reload logs a failure, and gives it to each request as its cause
 	for p := range t.requests {
+		// The request's timer is late if the clock was set forward, or if the machine was suspended.
+		if p.token.Scope.HasExpired(now) {
+			p.revoke(expired(p.token))
+		}
 		if p.revocation() != nil {
 			ending = append(ending, p)
 		}
@@ -137,13 +160,13 @@ func (t *tokenTable) revoked() (ending []*authorizedRequest) {
 // command that was killed after it wrote the file.
 func (t *tokenTable) poll(ctx context.Context, interval time.Duration) {
 	for task.Sleep(ctx, interval) == nil {
-		t.revoked()
+		t.revoked(time.Now())
 	}
 }
 
 // revocation returns why the request was revoked, or nil.
 func (p *authorizedRequest) revocation() error {
-	if cause := context.Cause(p.ctx); api.IsAny(cause, errTokenRemoved, errTokensBroken, errTokensBusy) {
+	if cause := context.Cause(p.ctx); api.IsAny(cause, errTokenRemoved, errTokenExpired, errTokensBroken, errTokensBusy) {
 		return cause
 	}
 	return nil
@@ -161,7 +184,7 @@ func (p *authorizedRequest) explain(err error) error {
 // applyTokens reloads the token file, and answers once all requests of removed tokens have ended.
 func (s *endpoint) applyTokens(w http.ResponseWriter, r *http.Request) error {
 	if n := s.network.Load(); n != nil {
-		for _, p := range n.tokens.revoked() {
+		for _, p := range n.tokens.revoked(time.Now()) {
 			select {
 			case <-p.left:
 			case <-r.Context().Done():

@@ -144,6 +144,7 @@ func (s *endpoint) status(w http.ResponseWriter, r *http.Request) error {
 	} else {
 		report.Status = now.node.Status()
 	}
+	report = scopeOf(r).redactReport(report)
 	report.Notes = s.withWarnings(report.Notes)
 	writeJSON(w, http.StatusOK, report)
 	return nil

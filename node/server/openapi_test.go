@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/getkin/kin-openapi/openapi3"
 	"github.com/getkin/kin-openapi/openapi3filter"
@@ -123,6 +124,9 @@ func sameShape(t *testing.T, name string, schema *openapi3.Schema, kind reflect.
 		reflect.Struct: "object", reflect.Slice: "array", reflect.String: "string", reflect.Bool: "boolean",
 		reflect.Int: "integer", reflect.Int64: "integer", reflect.Uint64: "integer",
 	}[kind.Kind()]
+	if kind == reflect.TypeFor[time.Time]() {
+		want = "string"
+	}
 	switch {
 	case !schema.Type.Is(want):
 		t.Errorf("%s: openapi.yaml has %v, and the server %s", name, schema.Type, kind)

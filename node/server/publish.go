@@ -41,7 +41,11 @@ func (s *endpoint) accept(w http.ResponseWriter, r *http.Request, limit int, pub
 	if err := p.err; err != nil {
 		return err
 	}
-	answer, err := s.readAndPublish(ctx, w, r, envelope, limit, publish)
+	allowed := scopeOf(r)
+	if err := allowed.checkTopic(envelope.Topic); err != nil {
+		return err
+	}
+	answer, err := s.readAndPublish(ctx, w, r, envelope, limit, allowed.confine(publish))
 	if errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, node.ErrUnknownOutcome) {
 		return s.explainUnsent(p.values.Get("timeout"))
 	}

@@ -136,6 +136,9 @@ func newStream(w http.ResponseWriter, r *http.Request, now *nodeState) (*stream,
 	if warning == "" && !topic.Filter(q.Topics).Selects("") && now.protocol() == 1 {
 		warning = node.ErrNoTopics.Error() + ", so nothing matches until its next change of members ('bcrb-node change')"
 	}
+	if warning == "" && request.narrowed {
+		warning = "the token is limited to some topics, so the stream has only those; the status lists them"
+	}
 	if q.Follow && now.hasLeft() {
 		warning = fmt.Sprintf("%v, so the stream ends at index %d", node.ErrLeft, now.node.Delivered())
 	}

@@ -24,6 +24,7 @@ type readRequest struct {
 	encoding msgstream.Encoding
 
 	head         bool // only the header is wanted
+	narrowed     bool // the request names no topic, so the query has those of its token
 	groupCursors bool // every cursor in the answer includes the group's lasting ID
 }
 
@@ -70,8 +71,12 @@ func parseRead(r *http.Request, n served, delivered uint64) (readRequest, error)
 	default:
 		p.reject("format", "json, sse, binary or binary2")
 	}
-	p.fail(q.Validate())
-	return request, p.err
+	if p.fail(q.Validate()); p.err != nil {
+		return request, p.err
+	}
+	topics, err := scopeOf(r).filter(q.Topics)
+	request.narrowed, q.Topics = len(topics) != len(q.Topics), topics
+	return request, err
 }
 
 func parseStart(p *params, delivered uint64) (q node.Query) {

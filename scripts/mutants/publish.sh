@@ -17,7 +17,7 @@ mutant_absent-leaver-calls-a-delivered-message-lost() {
 }
 
 mutant_stored-quotes-are-not-looked-for() {
-	edit internal/engine/claim.go '{key, bare, quote(bare)}' '{bare}'
+	edit internal/engine/claim.go '{key, bare, idempotency.Quote(bare)}' '{bare}'
 	caught_by ./internal/engine TestKeysThatAnEarlierReleaseStored
 }
 

@@ -4,6 +4,7 @@ package topic
 import (
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -54,4 +55,27 @@ func (f Filter) Selects(name string) bool {
 		start, open := strings.CutSuffix(pattern, "*")
 		return name == start || open && strings.HasPrefix(name, start)
 	})
+}
+
+// Covers reports whether f selects every topic that pattern matches, by one of its own patterns alone.
+func (f Filter) Covers(pattern string) bool {
+	start, open := strings.CutSuffix(pattern, "*")
+	if !open {
+		return f.Selects(pattern)
+	}
+	return len(f) == 0 || slices.ContainsFunc(f, func(own string) bool {
+		ownStart, ownOpen := strings.CutSuffix(own, "*")
+		return ownOpen && strings.HasPrefix(start, ownStart)
+	})
+}
+
+// Describe lists the patterns for people, as in `"orders/*" or "news"`.
+func (f Filter) Describe() string {
+	words := make([]string, len(f))
+	for i, pattern := range f {
+		if words[i] = strconv.Quote(pattern); pattern == "" {
+			words[i] = `"" (no topic)`
+		}
+	}
+	return strings.Join(words, " or ")
 }

@@ -2,6 +2,7 @@ package topic
 
 import (
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -39,6 +40,30 @@ func TestFilter(t *testing.T) {
 	for _, bad := range []string{"*a", "a**", "a b", "a,b"} {
 		if (Filter{"a", bad}).Check() == nil {
 			t.Errorf("%q is taken", bad)
+		}
+	}
+}
+
+// A filter must cover a pattern exactly if it selects every name that the pattern does.
+func TestCoversAgreesWithSelects(t *testing.T) {
+	patterns := []string{"", "*", "a", "a*", "a/", "a/*", "a/b", "a/b*", "ab", "b*"}
+	var names []string
+	for _, pattern := range patterns {
+		start := strings.TrimSuffix(pattern, "*")
+		names = append(names, start, start+"z")
+	}
+	filters := []Filter{nil}
+	for _, first := range patterns {
+		for _, second := range patterns {
+			filters = append(filters, Filter{first, second})
+		}
+	}
+	for _, filter := range filters {
+		for _, pattern := range patterns {
+			want := !slices.ContainsFunc(names, func(name string) bool { return Filter{pattern}.Selects(name) && !filter.Selects(name) })
+			if filter.Covers(pattern) != want {
+				t.Errorf("%q covers %q: got %v", filter, pattern, !want)
+			}
 		}
 	}
 }
