@@ -31,7 +31,8 @@ until they are delivered. If the node restarts, the chat carries on by itself.
   ` + strings.ReplaceAll(chat.KeyHelp+"\n"+chat.CommandHelp, "\n", "\n  ") + `
 
 With --topic, chat shows and sends only that topic. Without, it shows every topic,
-and sends with none. A time is the sender's own word.
+and sends with none. A token that is limited to some topics needs --topic. A time is
+the sender's own word.
 
 Without a terminal, chat sends each line of its input, and prints the last 100
 messages and then new ones as tail does. It ends when its input has ended, or
