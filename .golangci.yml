@@ -208,6 +208,12 @@ linters:
             - github.com/bcrb-net/bcrb/keys
             - github.com/bcrb-net/bcrb/protocol
             - github.com/bcrb-net/bcrb/streams
+        follow:
+          files: ["${config-path}/internal/follow/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/proof
         nodetest:
           files: ["${config-path}/node/nodetest/**", "!$test"]
           list-mode: lax
