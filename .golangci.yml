@@ -262,6 +262,7 @@ linters:
             - github.com/bcrb-net/bcrb/node$
             - github.com/bcrb-net/bcrb/node/client
             - github.com/bcrb-net/bcrb/node/server
+            - github.com/bcrb-net/bcrb/proof
         demo:
           files: ["${config-path}/cmd/bcrb-node/demo.go", "${config-path}/cmd/bcrb-node/internal/demo/**", "!$test"]
           list-mode: lax

@@ -130,8 +130,8 @@ func (j messageJSON) parse() (Message, error) {
 		return Message{}, errors.New("a message's numbers must be below 2^53")
 	}
 	if j.Time != "" {
-		if m.Time, _ = time.Parse(timeLayout, j.Time); m.Time.IsZero() || m.Time.Format(timeLayout) != j.Time {
-			return Message{}, fmt.Errorf("the time %.80q is not like %s", j.Time, timeLayout)
+		if m.Time, _ = time.Parse(timeLayout, j.Time); m.Time.IsZero() || !validTime(m.Time) || m.Time.Format(timeLayout) != j.Time {
+			return Message{}, fmt.Errorf("the time %.80q is not like %s, or is out of range", j.Time, timeLayout)
 		}
 	}
 	switch {

@@ -4,6 +4,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"strings"
+	"unicode"
 
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 	"github.com/bcrb-net/bcrb/keys"
@@ -27,7 +28,8 @@ type Trust struct {
 
 // ParseTrust parses an epoch's fingerprint, or its whole ID in hexadecimal.
 func ParseTrust(text string) (Trust, error) {
-	digits := strings.Join(strings.Fields(strings.ReplaceAll(textfile.Trim(text), "-", "")), "")
+	separates := func(r rune) bool { return unicode.In(r, unicode.Dash, unicode.White_Space) }
+	digits := strings.Join(strings.FieldsFunc(textfile.Trim(text), separates), "")
 	prefix, err := hex.DecodeString(digits)
 	if err != nil || len(prefix) != fingerprintSize && len(prefix) != len(keys.GroupID{}) {
 		return Trust{}, fmt.Errorf("%.80q is neither a fingerprint, which has 32 hexadecimal digits, nor a group ID, which has 64", text)

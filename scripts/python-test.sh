@@ -5,6 +5,7 @@
 #
 #   test_python   examples/python
 #   test_web      examples/web in headless Chromium; SCREENSHOTS=DIR saves pictures of the page
+#   test_web_proof  examples/web/proof.js in headless Chromium, on the vectors of package proof
 #   test_nginx    a node behind Debian's nginx, with contrib/nginx.conf and with nginx's defaults
 #   test_readers  as many stalled followers as a node allows: its peak memory, which is printed,
 #                 and that one more follower still gets every message; Linux only

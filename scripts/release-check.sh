@@ -17,7 +17,7 @@ checks=(
 	"netns      scripts/netns-test.sh"
 	"chat       scripts/chat-test.sh"
 	"install    scripts/install-test.sh"
-	"examples   scripts/python-test.sh test_python test_web"
+	"examples   scripts/python-test.sh test_python test_web test_web_proof"
 	"nginx      scripts/python-test.sh test_nginx"
 	"readers    scripts/python-test.sh test_readers"
 	"container  scripts/container-test.sh"

@@ -63,6 +63,9 @@ func newRootCommand() *cobra.Command {
 		newStatusCommand(),
 		newExportCommand(),
 	)
+	addCommands(root, "Prove and verify:",
+		newVerifyCommand(),
+	)
 	addCommands(root, "Change the members:",
 		newChangeCommand(),
 		newApproveCommand(),

@@ -36,6 +36,7 @@ func TestScript(t *testing.T) {
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"exits":     scriptExits,
 			"freeports": scriptFreePorts,
+			"notarize":  scriptNotarize,
 			"request":   scriptRequest,
 			"capture":   scriptCapture,
 			"waitfor":   scriptWaitFor,

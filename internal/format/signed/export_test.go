@@ -1,0 +1,3 @@
+package signed
+
+var IsWeakPoint = isWeakPoint
