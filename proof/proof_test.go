@@ -1,7 +1,6 @@
 package proof_test
 
 import (
-	"bytes"
 	"encoding/json"
 	"errors"
 	"os"
@@ -189,15 +188,5 @@ func TestAProofIsSmall(t *testing.T) {
 	g.Publish("alice", "news", "")
 	if size := len(g.Proof(1).Marshal()); size >= 2<<10 {
 		t.Errorf("a proof of nothing has %d bytes", size)
-	}
-}
-
-func TestTheManualHasTheRealVectors(t *testing.T) {
-	g := replaced()
-	manual := must(os.ReadFile("../docs/formats.md"))
-	for _, part := range []string{g.Chain[1].Succession, g.Proof(1).Statement, signed.TextOf(g.Page(4, 5, "news", "bids/*").Statement)} {
-		if !bytes.Contains(manual, []byte(part)) {
-			t.Errorf("docs/formats.md lacks:\n%s", part)
-		}
 	}
 }

@@ -40,7 +40,7 @@ func readTrust(cmd *cobra.Command) (proof.Trust, error) {
 	}
 	group, err := keys.ParseGroup(file)
 	if err != nil {
-		return proof.Trust{}, fmt.Errorf("--trust %s: %w", values[0], err)
+		return proof.Trust{}, fmt.Errorf("--trust %s is not a good group file: %w", values[0], err)
 	}
 	return proof.TrustGroup(group), nil
 }
