@@ -34,7 +34,7 @@ func BenchmarkProof(b *testing.B) {
 		for _, epochs := range []int{1, 100} {
 			b.Run(fmt.Sprintf("n=%d/epochs=%d", n, epochs), func(b *testing.B) {
 				g := busy(n, epochs, 64*n, 0)
-				file, trust := g.Proof(1).Marshal(), must(proof.ParseTrust(fingerprint(g, 0)))
+				file, trust := g.Proof(1).Marshal(), fingerprint(g, 0)
 				for b.Loop() {
 					must(verifyFile(trust, file))
 				}

@@ -53,6 +53,7 @@ func pageCases() []vector {
 	start := func(seqs map[string]uint64) func(*proof.Page) {
 		return func(p *proof.Page) { p.Start = parseSeqs(seqs) }
 	}
+	wrongType := func(page string) step { return step{malformed, json.RawMessage(page)} }
 	unchanged := signedAsIs(g, func(*signed.Messages) {})
 	return []vector{
 		reader("pages", at(2, 2, 0), gets(g.Page(0, 1), shows("alice 1")), gets(g.Page(1, 4), shows("bob 1", "alice 2", "bob 2"), noChain)),
@@ -105,6 +106,8 @@ func pageCases() []vector {
 			gets(g.Page(0, 1), shows("alice 1")), gets(g.Page(3, 4), gap, noChain, start(at(2, 1, 0)))).from(nil),
 		reader("start of a refused page does not count", at(2, 2, 0),
 			gets(g.Page(3, 4), gap, start(at(2, 0, 0))), gets(g.Page(0, 4), all, noChain)).from(nil),
+		reader("pages of the wrong types", nil, wrongType(`[]`), wrongType(`{"chain":1}`), wrongType(`{"chain":[1]}`),
+			wrongType(`{"messages":[1]}`), wrongType(`{"statement":1}`), wrongType(`{"start":[]}`)),
 		reader("start past 2^53", nil, gets(g.Page(0, 1), malformed, start(at(1<<53, 0, 0)))).from(nil),
 	}
 }

@@ -281,6 +281,8 @@ func chainCases() []vector {
 		proofCase("chain ends before the trusted epoch", fingerprint(g, 1), old.Proof(1), untrusted),
 		proofCase("proof of another group", fingerprint(g, 0), other.Proof(1), untrusted),
 		proofCase("ID that differs after the fingerprint", first[:32]+zeros[32:], old.Proof(1), untrusted),
+		proofCase("fingerprint that is cut short", first[:30], old.Proof(1), malformed),
+		proofCase("empty fingerprint", "", old.Proof(1), malformed),
 		changedProof("empty chain", old, untrusted, func(p *proof.Proof) { p.Chain = nil }),
 		changedProof("chain starts after the trusted epoch", g, untrusted, func(p *proof.Proof) { p.Chain = p.Chain[1:] }),
 		changedProof("chain ends before the signers", g, untrusted, func(p *proof.Proof) { p.Chain = p.Chain[:1] }),

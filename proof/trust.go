@@ -32,7 +32,7 @@ func ParseTrust(text string) (Trust, error) {
 	digits := strings.Join(strings.FieldsFunc(textfile.Trim(text), separates), "")
 	prefix, err := hex.DecodeString(digits)
 	if err != nil || len(prefix) != fingerprintSize && len(prefix) != len(keys.GroupID{}) {
-		return Trust{}, fmt.Errorf("%.80q is neither a fingerprint, which has 32 hexadecimal digits, nor a group ID, which has 64", text)
+		return Trust{}, fmt.Errorf("%.80q is neither a fingerprint, which has 32 hexadecimal digits, nor an epoch ID, which has 64", text)
 	}
 	return Trust{prefix: string(prefix)}, nil
 }

@@ -87,7 +87,7 @@ func TestVectors(t *testing.T) {
 	for _, v := range readVectors() {
 		t.Run(v.Name, func(t *testing.T) {
 			if v.Proof != "" {
-				shown, err := verifyFile(must(proof.ParseTrust(v.Trust)), []byte(v.Proof))
+				shown, err := verifyFile(v.Trust, []byte(v.Proof))
 				v.check(t, shown, err)
 				return
 			}
@@ -110,7 +110,11 @@ func (v vector) newVerifier() *proof.Verifier {
 	return must(proof.NewVerifier(must(proof.ParseTrust(v.Trust)), proof.Query{After: parseSeqs(v.After), Group: v.Group, Topics: v.Topics}))
 }
 
-func verifyFile(trust proof.Trust, file []byte) ([]proof.Message, error) {
+func verifyFile(trusted string, file []byte) ([]proof.Message, error) {
+	trust, err := proof.ParseTrust(trusted)
+	if err != nil {
+		return nil, err
+	}
 	p, err := proof.Parse(file)
 	if err != nil {
 		return nil, err

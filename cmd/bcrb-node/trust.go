@@ -26,7 +26,7 @@ func readTrust(cmd *cobra.Command) (proof.Trust, error) {
 	values, _ := cmd.Flags().GetStringArray("trust")
 	// An empty value usually comes from an unset shell variable, and must not turn verifying off.
 	if len(values) != 1 || values[0] == "" {
-		return proof.Trust{}, usageErrorf("--trust needs exactly one fingerprint, group ID or group file")
+		return proof.Trust{}, usageErrorf("--trust needs exactly one fingerprint, epoch ID or group file")
 	}
 	trust, textErr := proof.ParseTrust(values[0])
 	if textErr == nil {

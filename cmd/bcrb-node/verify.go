@@ -46,7 +46,7 @@ not hold. Get the fingerprint from someone you trust, and never from the proof.`
 			return verifyProof(cmd, trust, input, asJSON)
 		},
 	}
-	addTrustFlag(cmd, "trust the epoch with this `FINGERPRINT`, group ID or group file")
+	addTrustFlag(cmd, "trust the epoch with this `FINGERPRINT`, epoch ID or group file")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the result as JSON")
 	return cmd
 }

@@ -96,7 +96,7 @@ function normalFilter(patterns) {
 
 const seqOf = (seqs, sender) => seqs.get(sender) ?? 0;
 
-// fingerprint returns the form of a group ID that people compare.
+// fingerprint returns the form of an epoch ID that people compare.
 export const fingerprint = (id) => id.slice(0, 32).match(/..../g).join("-");
 
 // Epochs and messages, from JSON
@@ -308,7 +308,7 @@ class Accepted {
 
   constructor(trust) {
     this.#prefix = trust.replace(/[\s-]/g, "").toLowerCase();
-    check(/^([0-9a-f]{32}){1,2}$/.test(this.#prefix), "malformed", "a fingerprint has 32 hexadecimal digits, and a group ID has 64");
+    check(/^([0-9a-f]{32}){1,2}$/.test(this.#prefix), "malformed", "a fingerprint has 32 hexadecimal digits, and an epoch ID has 64");
   }
 
   async extend(epochs) {
@@ -412,7 +412,7 @@ function onlyFields(json, fields) {
   check(isObject(json) && Object.keys(json).every((key) => fields.split(" ").includes(key)), "malformed", "the proof has an unknown field");
 }
 
-// verifyProof checks the text of a proof file against a fingerprint or a group ID. It returns the message, the epoch
+// verifyProof checks the text of a proof file against a fingerprint or an epoch ID. It returns the message, the epoch
 // that vouches, those of its members who signed, and a warning or "". Otherwise it throws a ProofError.
 export async function verifyProof(trust, text) {
   const json = parseFile(text);
@@ -447,7 +447,7 @@ export class Verifier {
   #stopped; // the error that showed rival statements
   #turn = Promise.resolve();
 
-  // trust is a fingerprint or a group ID. after is the reader's cursor, as {PEER-ID: SEQ}, and {} is the very
+  // trust is a fingerprint or an epoch ID. after is the reader's cursor, as {PEER-ID: SEQ}, and {} is the very
   // beginning. Without it, the verifier takes the source's word for the start. group is the cursor's lasting ID.
   constructor(trust, { after, group = "", topics = [] } = {}) {
     check(topics.every(isPattern), "malformed", "a topic is not valid");
