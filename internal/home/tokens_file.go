@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
@@ -100,7 +101,7 @@ func (e tokenEntry) parse() (t Token, err error) {
 	if t.Rights, err = ParseRights(e.Allow); err != nil {
 		return Token{}, err
 	}
-	if t.Created, err = time.Parse(time.RFC3339, e.Created); err != nil {
+	if t.Created, err = parseTokenTime(e.Created); err != nil {
 		return Token{}, errors.New(`created must be a time like "2026-01-31T12:00:00Z"`)
 	}
 	hash, err := hex.DecodeString(e.SHA256)
@@ -122,11 +123,16 @@ func (e tokenEntry) parseScope() (s Scope, err error) {
 		}
 	}
 	if e.Expires != nil {
-		if s.Expires, err = time.Parse(time.RFC3339, *e.Expires); err != nil || s.Expires.Unix() < 0 {
+		if s.Expires, err = parseTokenTime(*e.Expires); err != nil || s.Expires.Unix() < 0 {
 			return Scope{}, errors.New(`expires must be a time like "2026-01-31T12:00:00Z"`)
 		}
 	}
 	return s, nil
+}
+
+// parseTokenTime parses a time in RFC 3339, which lets people write a space in place of the T.
+func parseTokenTime(text string) (time.Time, error) {
+	return time.Parse(time.RFC3339, strings.Replace(text, " ", "T", 1))
 }
 
 func marshalTokens(tokens []Token) []byte {

@@ -28,6 +28,10 @@ func TestGoldenScopedTokens(t *testing.T) {
 	if got := marshalTokens(want); !bytes.Equal(got, get(scopedSample, TokensFile)) {
 		t.Errorf("wrote:\n%s", got)
 	}
+	spaced := bytes.ReplaceAll(get(scopedSample, TokensFile), []byte("T12:"), []byte(" 12:"))
+	if got := must(parseTokens(spaced)); !reflect.DeepEqual(got, want) {
+		t.Errorf("with spaces in the times, read %+v", got)
+	}
 }
 
 func TestOnlyAFileWithAScopeIsTooNewForEarlierReleases(t *testing.T) {
