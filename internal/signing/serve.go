@@ -1,0 +1,204 @@
+package signing
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/format/signed"
+	"github.com/bcrb-net/bcrb/internal/store"
+)
+
+var errNotMember = errors.New("the peer is not a member")
+
+// peerLimits holds the limits that all of one peer's requests share.
+type peerLimits struct {
+	streams semaphore
+	budget  *budget
+}
+
+func (s *Service) limitsOf(id peer.ID) *peerLimits {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.peers[id] == nil {
+		s.peers[id] = &peerLimits{streams: make(semaphore, maxStreams), budget: newBudget()}
+	}
+	return s.peers[id]
+}
+
+// serve answers the request on a stream. After any error but a refusal, the peer sees only that the stream ends.
+func (s *Service) serve(stream network.Stream) {
+	asker := stream.Conn().RemotePeer()
+	if s.at() == nil || !s.mayCopyChain(asker) {
+		return
+	}
+	limits := s.limitsOf(asker)
+	if !limits.streams.tryAcquire() {
+		return
+	}
+	defer limits.streams.release()
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	ctx, cancel := context.WithTimeout(s.tasks.Context(), streamTimeout)
+	defer cancel()
+	context.AfterFunc(ctx, func() { _ = stream.Reset() })
+
+	record, err := readRecord(stream, maxRequest)
+	if err != nil {
+		return
+	}
+	// The asker resets the stream once it has the answer, or no longer needs it.
+	watcher.Go(func() {
+		_, _ = stream.Read(make([]byte, 1))
+		cancel()
+	})
+	answer, err := s.answer(ctx, asker, limits.budget, record)
+	if r, refused := errors.AsType[refusal](err); refused {
+		answer, err = []byte{byte(r)}, nil
+	}
+	if err == nil && writeRecord(stream, answer) == nil {
+		<-ctx.Done() // a reset from our side could overtake the answer
+	}
+}
+
+// mayCopyChain reports whether a peer is a member, or a leaver that is not released yet. Such a leaver may have
+// to pass the chain on to the newcomers that replace it.
+func (s *Service) mayCopyChain(id peer.ID) bool {
+	c := s.store.Membership()
+	return c.Lists(c.Latest(), id) || slices.ContainsFunc(s.store.Kept(), func(epoch uint64) bool { return c.Lists(epoch, id) })
+}
+
+func (s *Service) answer(ctx context.Context, asker peer.ID, b *budget, record []byte) ([]byte, error) {
+	if err := s.spend(ctx, b, func() int { return requestCost }); err != nil {
+		return nil, err
+	}
+	q, err := decodeRequest(record)
+	if err != nil {
+		return nil, errMalformed
+	}
+	if q.kind == askChain {
+		return s.answerChain(ctx, asker, b, q.epoch)
+	}
+	if err := s.awaitRanges(ctx, asker, q); err != nil {
+		return nil, err
+	}
+	var batches []store.Batch
+	var unlisted error
+	err = s.spend(ctx, b, func() int {
+		if batches, unlisted = s.batchesFor(q); unlisted != nil {
+			return batchCost * len(batches)
+		}
+		return costOf(batches, q.topics)
+	})
+	if err != nil {
+		return nil, err
+	}
+	if unlisted != nil {
+		return nil, s.explainPruned(unlisted)
+	}
+	if err := s.workers.acquire(ctx); err != nil {
+		return nil, err
+	}
+	defer s.workers.release()
+	statement, messages, err := digest(s.store, q, batches, q.kind == askMessage)
+	if err != nil {
+		return nil, s.explainPruned(err)
+	}
+	signature := signed.Sign(s.cfg.Identity, statement)
+	answer := append([]byte{0}, signature[:]...)
+	if q.kind == askMessage {
+		answer = appendMessage(answer, messages[0])
+	}
+	return answer, nil
+}
+
+// awaitRanges waits, for up to deliveryWait, until this member runs the epoch that is to vouch and has delivered
+// q's ranges. It reads both from one summary, so the ranges cannot reach into a later epoch.
+func (s *Service) awaitRanges(ctx context.Context, asker peer.ID, q request) error {
+	timeout := time.NewTimer(deliveryWait)
+	defer timeout.Stop()
+	for {
+		summary, grown := s.store.Watch()
+		c, lacking := s.store.Membership(), errOtherEpoch
+		switch {
+		case !c.Lists(c.Latest(), asker):
+			return errNotMember
+		case s.at().Left || !c.Lists(summary.Epoch, s.self()) || summary.Epoch > q.epoch:
+			return errOtherEpoch
+		case summary.Epoch < q.epoch:
+		case c.Epochs[q.epoch].ID != q.epochID:
+			return errOtherEpoch
+		case isDelivered(summary.LastSeqs(), q.ranges):
+			return nil
+		default:
+			lacking = errBehind
+		}
+		select {
+		case <-grown:
+		case <-timeout.C:
+			return lacking
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func isDelivered(lastSeqs []uint64, ranges []seqRange) bool {
+	return !slices.ContainsFunc(ranges, func(r seqRange) bool { return r.author >= len(lastSeqs) || r.last > lastSeqs[r.author] })
+}
+
+// batchesFor returns the batches that hold q's ranges, which must be delivered. With an error, it returns those
+// that it has looked up so far.
+func (s *Service) batchesFor(q request) (all []store.Batch, _ error) {
+	size := 0
+	for _, r := range q.ranges {
+		batches, err := s.store.BatchesOf(r.author, r.after, r.last, maxRangeBatches+1-len(all))
+		if all = append(all, batches...); err != nil {
+			return all, err
+		}
+		for _, b := range batches {
+			// Without this, a page could claim the floor of an earlier epoch, and so hide a gap.
+			if q.kind == askPage && b.Epoch != q.pageEpoch {
+				return all, errMalformed
+			}
+			size += b.Size
+		}
+		if len(all) > maxRangeBatches || size > maxRangeBytes {
+			return all, errMalformed
+		}
+	}
+	return all, nil
+}
+
+// explainPruned turns the store's ErrPruned into a refusal.
+func (s *Service) explainPruned(err error) error {
+	switch {
+	case !errors.Is(err, store.ErrPruned):
+		return err
+	case s.store.Summary().Copying:
+		return errCopying
+	}
+	return errPruned
+}
+
+// answerChain sends what we have of the ended epochs just before the given one. A leaver gets none from after
+// its last epoch.
+func (s *Service) answerChain(ctx context.Context, asker peer.ID, b *budget, below uint64) (answer []byte, err error) {
+	// Read the position first. If it says that our answer is final, the chain then has all that we waited for.
+	a, c := chainAnswer{finalBelow: s.at().Chain.FinalBelow}, s.store.Membership()
+	last := c.Latest()
+	for last > 0 && !c.Lists(last, asker) {
+		last--
+	}
+	err = s.spend(ctx, b, func() int {
+		a.links = s.chain.encoded(below-min(below, maxLinks), min(below, last+1))
+		answer = a.append([]byte{0})
+		return len(answer)
+	})
+	return answer, err
+}
