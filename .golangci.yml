@@ -157,6 +157,18 @@ linters:
             - github.com/bcrb-net/bcrb/internal/epoch/merge
             - github.com/bcrb-net/bcrb/internal/store$
             - github.com/bcrb-net/bcrb/keys
+        signing:
+          files: ["${config-path}/internal/signing/**", "!$test"]
+          list-mode: lax
+          deny: *ours
+          allow:
+            - github.com/bcrb-net/bcrb/internal/base/
+            - github.com/bcrb-net/bcrb/internal/format/
+            - github.com/bcrb-net/bcrb/internal/epoch/change
+            - github.com/bcrb-net/bcrb/internal/home
+            - github.com/bcrb-net/bcrb/internal/store$
+            - github.com/bcrb-net/bcrb/keys
+            - github.com/bcrb-net/bcrb/proof
         manager-core:
           files: ["${config-path}/internal/epoch/manager/core/**", "!$test"]
           list-mode: strict # so that it can do no I/O
@@ -184,6 +196,7 @@ linters:
             - github.com/bcrb-net/bcrb/internal/engine$
             - github.com/bcrb-net/bcrb/internal/epoch/
             - github.com/bcrb-net/bcrb/internal/home
+            - github.com/bcrb-net/bcrb/internal/signing
             - github.com/bcrb-net/bcrb/internal/store$
             - github.com/bcrb-net/bcrb/keys
         node:
@@ -204,8 +217,10 @@ linters:
             - github.com/bcrb-net/bcrb/internal/epoch/change
             - github.com/bcrb-net/bcrb/internal/epoch/manager
             - github.com/bcrb-net/bcrb/internal/home
+            - github.com/bcrb-net/bcrb/internal/signing
             - github.com/bcrb-net/bcrb/internal/store$
             - github.com/bcrb-net/bcrb/keys
+            - github.com/bcrb-net/bcrb/proof
             - github.com/bcrb-net/bcrb/protocol
             - github.com/bcrb-net/bcrb/streams
         follow:

@@ -118,8 +118,8 @@ func newResourceManager(size int, streamsPerPeer func() int) (network.ResourceMa
 }
 
 // streamsPerPeer returns how many streams a peer may have open to us. If we are a relay, each relayed link
-// takes one stream from each of its two peers.
-func (r *allowlist) streamsPerPeer() int { return 2*len(r.active) + 8*len(r.networks) + 32 }
+// takes one stream from each of its two peers. Requests for signatures take up to 24.
+func (r *allowlist) streamsPerPeer() int { return 2*len(r.active) + 8*len(r.networks) + 56 }
 
 // A growingLimiter makes the limit on a peer's streams change with the allowlist.
 type growingLimiter struct {

@@ -14,6 +14,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
+	"github.com/bcrb-net/bcrb/proof"
 )
 
 var keepHomes = flag.String("keephomes", "", "write homes for a new format version to this folder")
@@ -75,6 +76,12 @@ func runKeptHomes(t *testing.T, version string) {
 	}
 	if filepath.Base(version) != "v1" {
 		checkKeptSinceVersion2(t, nodes[0], nodes[1])
+	}
+	trust, err := proof.ParseTrust(nodes[0].Epochs()[0].Fingerprint)
+	noError(t, err)
+	requireProof(t, nodes[1], trust, nodes[0].ID(), 1, "in a table")
+	if got := verified(t, nodes[0], trust, node.Query{}, 0); len(got) != len(want) {
+		t.Errorf("verified %.30q", got)
 	}
 	for i, n := range nodes {
 		requireNoFaults(t, n)

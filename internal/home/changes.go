@@ -29,6 +29,12 @@ func SuccessorFile(dir string, g *keys.Group) string {
 	return filepath.Join(dir, fmt.Sprintf("successor-%d-%x.key", g.Epoch(), id[:8]))
 }
 
+// ChainFile returns the path at which an ended epoch is kept for good, with the signatures of its succession.
+// SetAside leaves these files in place, since they hold no secret and no vote.
+func ChainFile(dir string, epoch uint64, id keys.GroupID) string {
+	return filepath.Join(dir, "chain", fmt.Sprintf("%d-%x.json", epoch, id[:8]))
+}
+
 // HasSuccessors reports whether the home has taken part in a successor's ceremony.
 func HasSuccessors(dir string) bool {
 	paths, _ := matching(dir, successorName)

@@ -23,7 +23,7 @@ type chainAnswers struct {
 
 // Progress returns how far the chain has been collected. It may be called only after Open.
 func (s *Service) Progress() change.ChainProgress {
-	p := change.ChainProgress{Start: s.chain.start(s.store.Membership().Latest())}
+	p := change.ChainProgress{Start: s.chainStart()}
 	a := &s.chainAnswers
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -56,32 +56,36 @@ type source struct {
 // collect copies the links that the chain lacks, from every connected peer that has ever been a member. While the
 // chain is whole, it does nothing. It never gives up, since a member may sign once it has been upgraded.
 func (s *Service) collect() {
-	ctx, replies := s.tasks.Context(), make(chan reply)
-	var start uint64
-	var sources map[peer.ID]*source
-	cancel, round := func() {}, ctx
-	defer func() { cancel() }()
-	for {
-		at, c := s.at(), s.store.Membership()
-		if now := s.chain.start(c.Latest()); now != start || sources == nil {
-			cancel()
-			round, cancel = context.WithCancel(ctx)
-			start, sources, replies = now, map[peer.ID]*source{}, make(chan reply)
+	for ctx := s.tasks.Context(); ctx.Err() == nil; {
+		if err := s.collectBefore(ctx, s.chainStart()); err != nil && ctx.Err() == nil {
+			s.cfg.Fail(err)
+			return
 		}
+	}
+}
+
+func (s *Service) chainStart() uint64 { return s.chain.start(s.store.Membership().Latest()) }
+
+// collectBefore asks for the links before start, for as long as that is where the chain starts.
+func (s *Service) collectBefore(ctx context.Context, start uint64) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	sources, replies := map[peer.ID]*source{}, make(chan reply)
+	for at := s.at(); s.chainStart() == start; at = s.at() {
 		var tick <-chan time.Time
 		if start > 0 && !at.Released {
 			interval, longest := idleChainTick, lastChainPause
 			if len(at.Chain.For) > 0 {
 				interval, longest = firstChainPause, waitingChainPause
 			}
-			for _, p := range c.Roster {
+			for _, p := range s.store.Membership().Roster {
 				if p.ID == s.self() || !s.isConnected(p.ID) {
 					continue
 				}
 				if sources[p.ID] == nil {
 					sources[p.ID] = new(source)
 				}
-				s.askIfDue(round, p.ID, sources[p.ID], start, longest, replies)
+				s.askIfDue(ctx, p.ID, sources[p.ID], start, longest, replies)
 			}
 			tick = time.After(interval)
 		}
@@ -89,15 +93,15 @@ func (s *Service) collect() {
 		case r := <-replies:
 			sources[r.from].asking = false
 			if err := s.takeLinks(start, r); err != nil {
-				s.cfg.Fail(err)
-				return
+				return err
 			}
 		case <-tick:
 		case <-at.over:
 		case <-ctx.Done():
-			return
+			return nil
 		}
 	}
+	return nil
 }
 
 func (s *Service) askIfDue(ctx context.Context, id peer.ID, from *source, start uint64, longestPause time.Duration, replies chan<- reply) {

@@ -78,8 +78,17 @@ func (s *Store) listed(author int, seq uint64) (entry Listed, found bool, err er
 // pruned.
 func (s *Store) holding(summary *Summary, author int, seq uint64) (b Batch, found bool, err error) {
 	ref, err := s.refOf(author, seq)
-	if err != nil || ref.lastIndex < summary.Oldest || ref.lastIndex > summary.Delivered {
+	if err != nil {
 		return Batch{}, false, err
+	}
+	b, found, err = s.batchAt(summary, ref)
+	return b, found && b.FirstSeq <= seq, err
+}
+
+// batchAt returns the batch that an author record leads to, if that is delivered and kept.
+func (s *Store) batchAt(summary *Summary, ref historyRef) (b Batch, found bool, err error) {
+	if ref.lastIndex < summary.Oldest || ref.lastIndex > summary.Delivered {
+		return Batch{}, false, nil
 	}
 	found, err = s.tryGet(ref.key(), func(r *codec.Reader) { b = decodeBatch(ref.key(), r, summary.membership) })
 	if err != nil {
@@ -87,7 +96,7 @@ func (s *Store) holding(summary *Summary, author int, seq uint64) (b Batch, foun
 	} else if !found {
 		err = s.checkPruned(ref.lastIndex)
 	}
-	return b, found && b.FirstSeq <= seq, err
+	return b, found, err
 }
 
 // refOf returns the reference to an author's first batch that ends at or after seq, or zero if there is none.

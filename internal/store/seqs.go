@@ -1,16 +1,19 @@
 package store
 
 import (
+	"bytes"
 	"fmt"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/format/codec"
 )
 
 // The methods in this file translate between indexes and seqs. They use the author records, and so need not
 // scan the history. Like Batches, they do not wait for a shortage of descriptors or memory to end.
 
-// lastSeqs returns the last delivered seq of each author.
-func (s *Summary) lastSeqs() []uint64 {
+// LastSeqs returns the last delivered seq of each author.
+func (s *Summary) LastSeqs() []uint64 {
 	seqs := s.membership.Seqs()
 	for member, author := range s.membership.Epochs[s.Epoch].Authors {
 		seqs[author] = s.Senders[member].Seq
@@ -44,7 +47,7 @@ func (s *Store) isBefore(summary *Summary, author int, seq, index uint64) (bool,
 func (s *Store) FirstAfter(seqs map[peer.ID]uint64) (uint64, error) {
 	summary := s.Summary()
 	first := summary.Delivered + 1
-	for author, last := range summary.lastSeqs() {
+	for author, last := range summary.LastSeqs() {
 		sender := summary.membership.Roster[author]
 		if seqs[sender.ID] >= last {
 			continue
@@ -70,7 +73,7 @@ func (s *Store) SeqsBefore(index uint64) (map[peer.ID]uint64, error) {
 	}
 	index = min(index, summary.Delivered+1)
 	seqs, later := map[peer.ID]uint64{}, summary.Delivered+1-index
-	for author, last := range summary.lastSeqs() {
+	for author, last := range summary.LastSeqs() {
 		low, high := last-min(last, later), min(last, index-1)
 		for low < high {
 			middle := high - (high-low)/2
@@ -92,4 +95,34 @@ func (s *Store) SeqsBefore(index uint64) (map[peer.ID]uint64, error) {
 		return nil, prunedMessage(index)
 	}
 	return seqs, nil
+}
+
+// BatchesOf returns, oldest first, the batches that hold an author's seqs above after and up to last. Those must
+// have been delivered. It stops after limit batches, and fails with ErrPruned unless all of them are kept.
+func (s *Store) BatchesOf(author int, after, last uint64, limit int) (batches []Batch, _ error) {
+	var places []historyRef
+	err := s.tryScanTo(authorKey(author, after+1), authorKey(author+1, 0), func(key []byte, r *codec.Reader) bool {
+		var ref historyRef
+		ref.decode(r)
+		places = append(places, ref)
+		return len(places) < limit && bytes.Compare(key, authorKey(author, last)) < 0
+	})
+	if err != nil {
+		return nil, s.failUnlessPassing(err)
+	}
+	summary := s.Summary()
+	for _, ref := range places {
+		b, found, err := s.batchAt(&summary, ref)
+		if err != nil {
+			return nil, err
+		}
+		if !found || b.FirstSeq > after+1 {
+			break
+		}
+		batches, after = append(batches, b), b.lastSeq()
+	}
+	if after < last && len(batches) < limit {
+		return batches, fmt.Errorf("seq %d of %s has been %w", after+1, summary.membership.Roster[author].Name, ErrPruned)
+	}
+	return batches, nil
 }

@@ -14,6 +14,7 @@
 //	renewal.go   back the renewal for a member that has lost its data
 //	spoiled.go   give up a proposal whose key ceremony can never finish
 //	starting.go  start the successor, as a member or a newcomer
+//	chain.go     keep the leavers until the signatures of their succession are stored
 //	settling.go  release the leavers, and delete an epoch
 //
 // The caller gives a [Machine] its node's [Position] and its peers' notices, and calls Step. It then stores
@@ -47,6 +48,8 @@ type Position struct {
 	Membership *membership.History // nil until we have started an epoch
 	Marked     bool                // the home has the rejoin marker
 	Copying    bool
+	Since      uint64 // the epoch in which the store began
+	Chain      ChainProgress
 
 	Current bool // enough members have connected to show that we are no stale copy
 	Keyless bool // an undelivered batch of ours has no stored key, so we could not reseal it
@@ -85,10 +88,12 @@ type Machine struct {
 	offered         *keys.Group           // the proposal that a newcomer's operator gave it
 	spoiled         []Spoiled             // the successors of our epoch that can get no key
 	due             map[uint64]time.Time  // by ended epoch: since when only slow leavers have needed it
+	chainSince      map[uint64]time.Time  // by ended epoch: since when we have asked its members for the chain
 
 	// These are the results of the last Step.
 	backing, ceremony *keys.Group
 	awaits            keys.GroupID // as in a Notice
+	chainWait         ChainWait
 }
 
 // lastNotice is the latest notice that a peer has sent us.
@@ -102,7 +107,10 @@ func (h *lastNotice) online() bool { return h.goneAt.IsZero() }
 // New returns a machine with the state that was last saved, or with an empty state if stored is nil. Call
 // SetPosition before any other method.
 func New(cfg Config, stored *SavedState) *Machine {
-	m := &Machine{cfg: cfg, lastNotice: map[peer.ID]*lastNotice{}, backedNewcomers: map[peer.ID][]peer.ID{}, due: map[uint64]time.Time{}}
+	m := &Machine{
+		cfg: cfg, lastNotice: map[peer.ID]*lastNotice{}, backedNewcomers: map[peer.ID][]peer.ID{},
+		due: map[uint64]time.Time{}, chainSince: map[uint64]time.Time{},
+	}
 	if stored != nil {
 		m.saved = *stored.clone()
 	}
@@ -176,6 +184,7 @@ func (m *Machine) Step(now time.Time) Plan {
 	m.chooseCeremony(now)
 	m.awaits = m.chooseAwaits(now)
 	plan.Start, plan.Stop = m.start()
+	m.awaitChain(now)
 	m.settle(now)
 
 	for s := range m.candidates {
@@ -185,7 +194,7 @@ func (m *Machine) Step(now time.Time) Plan {
 	}
 	plan.Ceremony, plan.Unsettled = m.ceremony, slices.Clone(m.saved.unsettled)
 	plan.Left, plan.Dismissed, plan.Released = m.role() == Leaver, m.saved.dismissed, m.isReleased()
-	plan.Timed = m.backing != nil || len(m.due) > 0 || len(m.backedNewcomers) > 0 || len(m.rejoiners()) > 0
+	plan.Timed = m.backing != nil || len(m.due) > 0 || len(m.backedNewcomers) > 0 || len(m.rejoiners()) > 0 || len(m.chainWait.For) > 0
 	if m.changed {
 		plan.SavedState, m.changed = m.saved.clone(), false
 	}

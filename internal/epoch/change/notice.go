@@ -25,7 +25,7 @@ const (
 type Notice struct {
 	Role    Role
 	Epoch   uint64
-	Copying bool
+	Copying bool // the history, or the chain
 
 	// These fields are about the sender's epoch. They are left empty if the recipient is not involved in that
 	// epoch.
@@ -50,7 +50,7 @@ type End struct {
 // NoticeFor returns the notice for a peer. It may be sent only once the SavedState of the last Plan is on
 // disk.
 func (m *Machine) NoticeFor(to peer.ID) Notice {
-	n := Notice{Role: m.role(), Epoch: m.at.Group.Epoch(), Copying: m.at.Copying}
+	n := Notice{Role: m.role(), Epoch: m.at.Group.Epoch(), Copying: m.isCopying()}
 	if m.isInvolved(to) {
 		n.ID, n.Backs, n.Awaits = m.at.Group.ID(), m.backing, m.awaits
 		for s := range m.candidates {

@@ -29,8 +29,9 @@ type View struct {
 
 	Awaited   []peer.ID // the peers for which an ended epoch is still served
 	Copiers   []peer.ID // those in Awaited that are known to be copying history
-	Released  bool      // we have left, and nobody needs us
-	Dismissed bool      // we have left without finishing our last epoch; the next two are set
+	Chain     ChainWait
+	Released  bool // we have left, and nobody needs us
+	Dismissed bool // we have left without finishing our last epoch; the next two are set
 	LastSeq   uint64
 	Winner    keys.GroupID
 }
@@ -47,14 +48,14 @@ type Proposal struct {
 
 // View reports on the machine as of the last Step.
 func (m *Machine) View(now time.Time) View {
-	v := View{Role: m.role(), Dismissed: m.saved.dismissed, LastSeq: m.saved.lastSeq, Winner: m.saved.winner}
+	v := View{Role: m.role(), Dismissed: m.saved.dismissed, LastSeq: m.saved.lastSeq, Winner: m.saved.winner, Chain: m.chainWait}
 	for _, epoch := range m.saved.unsettled {
 		v.Awaited = append(v.Awaited, m.awaited(epoch)...)
 	}
 	slices.Sort(v.Awaited)
 	v.Awaited = slices.Compact(v.Awaited)
 	for _, id := range v.Awaited {
-		if h := m.lastNotice[id]; h != nil && h.Copying || id == m.cfg.Self && m.at.Copying {
+		if h := m.lastNotice[id]; h != nil && h.Copying || id == m.cfg.Self && m.isCopying() {
 			v.Copiers = append(v.Copiers, id)
 		}
 	}

@@ -62,7 +62,7 @@ func (m *Machine) awaited(epoch uint64) (ids []peer.ID) {
 	for _, p := range c.Members(epoch + 1) {
 		var says Notice
 		if p.ID == m.cfg.Self {
-			says = Notice{Role: m.role(), Epoch: m.at.Group.Epoch(), Copying: m.at.Copying}
+			says = Notice{Role: m.role(), Epoch: m.at.Group.Epoch(), Copying: m.isCopying()}
 		} else if h := m.lastNotice[p.ID]; h != nil {
 			says = h.Notice
 		}

@@ -30,6 +30,8 @@ func (mgr *Manager) carryOut(effect core.Effect) error {
 		return mgr.store.Advance(e.Successor, e.Cut)
 	case core.SwitchKeys:
 		return mgr.switchKeys(e.Keys.(epochKeys))
+	case core.RecordEpoch:
+		return mgr.retryTransient(func() error { return mgr.signing.Record(e.Group) })
 	case core.RemoveRejoinMarker:
 		return mgr.retryTransient(func() error { return home.RemoveRejoinMarker(dir) })
 	case core.DeleteEpoch:

@@ -106,7 +106,7 @@ func (mgr *Manager) Notes(s *State) (notes []string) {
 	if s.Store == nil {
 		return notes
 	}
-	notes = slices.Concat(notes, mgr.copyingNotes(s), mgr.keepingNotes(s))
+	notes = slices.Concat(notes, mgr.copyingNotes(s), mgr.keepingNotes(s), mgr.provingNotes(s))
 	if lost, published := s.LastSeq()+1, s.Store.Summary().Published; s.Role == change.Leaver && lost <= published {
 		notes = append(notes, fmt.Sprintf("this member's messages from seq %d to %d were accepted too late, and will never be delivered", lost, published))
 	}

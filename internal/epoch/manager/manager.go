@@ -24,6 +24,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/epoch/manager/core"
 	"github.com/bcrb-net/bcrb/internal/epoch/notices"
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/internal/signing"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -69,6 +70,7 @@ type Manager struct {
 	woken         task.Signal
 	codec         change.Codec
 	noticeService *notices.Service
+	signing       *signing.Service
 	// badNotices limits how often we log a bad notice, so that a removed member cannot fill our log.
 	badNotices rate.Sometimes
 	copying    history.Control
@@ -117,6 +119,12 @@ func New(ctx context.Context, cfg Config) (*Manager, error) {
 		},
 		Group: cfg.Group, SavedState: saved, Marked: home.IsMarkedToRejoin(cfg.Dir),
 	}, reader{mgr})
+	// A node that announces notices but not signing looks like an older release. So signing starts first, and
+	// ends last.
+	mgr.signing = signing.New(ctx, signing.Config{
+		Dir: cfg.Dir, Identity: cfg.Identity, First: cfg.Group.FirstID(), Host: cfg.Network.Host(),
+		IsOld: mgr.cannotSign, Collected: mgr.woken, Fail: cfg.Fail,
+	})
 	mgr.noticeService = notices.Start(notices.Config{Host: cfg.Network.Host(), First: cfg.Group.FirstID(), Reach: cfg.Network.Reach, Hear: mgr.hear, Gone: mgr.lose})
 	return mgr, nil
 }
@@ -144,6 +152,9 @@ func (mgr *Manager) Join(ctx context.Context, progress func(bootstrap.CeremonyPr
 // manager then continues in the background. It never closes the store.
 func (mgr *Manager) Run(s *store.Store) error {
 	mgr.store = s
+	if err := mgr.retryTransient(func() error { return mgr.signing.Open(s) }); err != nil {
+		return err
+	}
 	if _, err := mgr.step(); err != nil {
 		return err
 	}
@@ -167,6 +178,7 @@ func (mgr *Manager) Close() (err error) {
 		e.close()
 	}
 	mgr.noticeService.Close() // after the epochs, since an epoch without notices looks like an older release
+	mgr.signing.Close()
 	for _, n := range mgr.networks {
 		err = errors.Join(err, n.Close())
 	}

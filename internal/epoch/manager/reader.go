@@ -42,7 +42,13 @@ func (mgr *Manager) readSavedState() (*change.SavedState, error) {
 	return saved, nil
 }
 
-func (r reader) Stored() core.Stored { return storedIn(r.store) }
+func (r reader) Stored() core.Stored {
+	stored := storedIn(r.store)
+	if r.store != nil {
+		stored.Since, stored.Chain = r.store.Summary().Since, r.signing.Progress()
+	}
+	return stored
+}
 
 func storedIn(s *store.Store) core.Stored {
 	if s == nil {

@@ -7,6 +7,7 @@ import (
 	"github.com/bcrb-net/bcrb/bootstrap"
 	"github.com/bcrb-net/bcrb/internal/engine"
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/signing"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -63,6 +64,9 @@ func (mgr *Manager) publish() {
 	}
 	if mgr.progress != nil {
 		mgr.tellProgress(s)
+	}
+	if s.Store != nil {
+		mgr.signing.SetPosition(signing.Position{Group: s.Group, Left: s.Role == change.Leaver, Released: s.Released, Chain: s.Chain})
 	}
 	mgr.mu.Lock()
 	defer mgr.mu.Unlock()

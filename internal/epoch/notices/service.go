@@ -30,6 +30,11 @@ var log = logging.Logger("bcrb/notices")
 // ErrOldRelease means that a peer is running the group, but does not serve the protocol for notices.
 var ErrOldRelease = errors.New("it runs an older release, which cannot change members")
 
+// ProtocolID returns the protocol for notices, given the group's lasting ID.
+func ProtocolID(first keys.GroupID) protocol.ID {
+	return protocol.ID("/bcrb/notices/" + first.String())
+}
+
 // Config describes a Service. All fields are required.
 type Config struct {
 	Host  host.Host
@@ -68,7 +73,7 @@ type Service struct {
 func Start(cfg Config) *Service {
 	svc := &Service{
 		cfg:       cfg,
-		protocol:  protocol.ID("/bcrb/notices/" + cfg.First.String()),
+		protocol:  ProtocolID(cfg.First),
 		tasks:     task.NewGroup(context.Background()),
 		senders:   map[peer.ID]*sender{},
 		receivers: map[peer.ID]*receiver{},

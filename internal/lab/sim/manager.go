@@ -57,6 +57,9 @@ func (n *node) runManager(maybeCrash func() bool) {
 		if effect == nil {
 			return
 		}
+		if _, records := effect.(manager.RecordEpoch); records { // the model's chain is always whole
+			continue
+		}
 		_, saves := effect.(manager.SaveState)
 		_, switches := effect.(manager.SwitchKeys)
 		if maybeCrash() {

@@ -55,8 +55,10 @@ type Keys interface{ Group() *keys.Group }
 // Stored is the state of the store. It is the zero value while the node has no store.
 type Stored struct {
 	Membership *membership.History
-	Kept       []uint64 // the ended epochs that are not deleted, in order
-	Copying    bool     // the history is incomplete, and has not been given up
+	Kept       []uint64             // the ended epochs that are not deleted, in order
+	Copying    bool                 // the history is incomplete, and has not been given up
+	Since      uint64               // the epoch in which the store began
+	Chain      change.ChainProgress // of the home
 }
 
 // EngineState is the state of one epoch's engine.
@@ -82,6 +84,7 @@ type Core struct {
 	engines  []*engine
 	ceremony ceremony               // the last one begun in this epoch
 	failed   map[keys.GroupID]error // the ceremonies of this epoch that must not be tried again
+	recorded map[keys.GroupID]bool  // the epochs for which RecordEpoch has been emitted
 	serving  bool                   // ServeHistory is in force
 	copying  bool                   // StartCopying has been emitted, which happens only once
 	left     bool                   // CloseOutbox has been emitted, which happens only once
@@ -94,7 +97,7 @@ func New(cfg Config, node Node) *Core {
 	}
 	return &Core{
 		cfg: cfg, node: node, machine: change.New(cfg.Config, cfg.SavedState),
-		due: true, group: cfg.Group, failed: map[keys.GroupID]error{},
+		due: true, group: cfg.Group, failed: map[keys.GroupID]error{}, recorded: map[keys.GroupID]bool{},
 	}
 }
 
@@ -128,6 +131,9 @@ func (c *Core) emit(effects ...Effect) { c.queue = append(c.queue, effects...) }
 // that the node never does or sends anything that a crash could make it forget.
 func (c *Core) step(now time.Time) error {
 	stored := c.node.Stored()
+	if c.recordEnded(stored.Membership) {
+		return nil // due stays set, so another step follows with the new chain
+	}
 	if stored.Copying && !c.copying {
 		c.copying = true
 		c.emit(StartCopying{})
@@ -163,7 +169,7 @@ func (c *Core) position(stored Stored) change.Position {
 	if stored.Membership == nil {
 		return change.Position{Group: c.group, Marked: c.cfg.Marked}
 	}
-	at := change.Position{Group: c.group, Membership: stored.Membership, Copying: stored.Copying}
+	at := change.Position{Group: c.group, Membership: stored.Membership, Copying: stored.Copying, Since: stored.Since, Chain: stored.Chain}
 	if c.presentEngine() != nil && at.Membership.Latest() == c.group.Epoch() {
 		state := c.node.Engine(c.group.Epoch())
 		at.Current, at.Keyless = state.Current, state.Keyless

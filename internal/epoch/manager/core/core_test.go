@@ -99,7 +99,7 @@ func (d *disk) apply(effect Effect) {
 }
 
 // run starts a core, and takes a step after each event. It returns the effects' names, without
-// those about networks and notices.
+// those about networks, notices and the chain.
 func (d *disk) run(events ...Event) (trace string, err error) {
 	c := New(Config{Config: change.Config{Self: d.self.ID}, Group: d.group, SavedState: d.saved}, d)
 	for _, event := range slices.Concat([]Event{nil}, events) {
@@ -110,7 +110,7 @@ func (d *disk) run(events ...Event) (trace string, err error) {
 			switch e := effect.(type) {
 			case Fail:
 				return trace, e.Err
-			case CloseNetworks, PostNotices:
+			case CloseNetworks, PostNotices, RecordEpoch:
 				continue
 			}
 			d.apply(effect)

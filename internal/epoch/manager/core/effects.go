@@ -29,6 +29,9 @@ type (
 	}
 	// SwitchKeys replaces the home's group file, certificate and share, all or none.
 	SwitchKeys struct{ Keys Keys }
+	// RecordEpoch adds an ended epoch's group file to the home's chain, with our signature of its succession if
+	// this home ran the epoch.
+	RecordEpoch struct{ Group *keys.Group }
 	// RemoveRejoinMarker removes the home's rejoin marker, if there is one.
 	RemoveRejoinMarker struct{}
 	// DeleteEpoch removes an ended epoch from the store, except for its history.
@@ -93,6 +96,7 @@ func (CreateStore) effect()        {}
 func (KeepKeys) effect()           {}
 func (AdvanceStore) effect()       {}
 func (SwitchKeys) effect()         {}
+func (RecordEpoch) effect()        {}
 func (RemoveRejoinMarker) effect() {}
 func (DeleteEpoch) effect()        {}
 func (DropShare) effect()          {}

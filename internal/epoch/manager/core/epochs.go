@@ -107,6 +107,25 @@ func (c *Core) enter(present Keys) {
 	c.startEngine(present)
 }
 
+// recordEnded adds to the chain each ended epoch that the home has a group file of, and reports whether there was
+// a new one. A group file also describes the epoch before, so it is enough to do this before the next change.
+func (c *Core) recordEnded(known *membership.History) (found bool) {
+	if known == nil {
+		return false
+	}
+	groups := []*keys.Group{c.group, c.group.Predecessor()}
+	for _, e := range c.engines {
+		groups = append(groups, e.keys.Group(), e.keys.Group().Predecessor())
+	}
+	for _, g := range groups {
+		if g != nil && g.Epoch() < known.Latest() && known.Holds(g) && !c.recorded[g.ID()] {
+			c.recorded[g.ID()], found = true, true
+			c.emit(RecordEpoch{g})
+		}
+	}
+	return found
+}
+
 // releaseEpochs stops and deletes the ended epochs that nobody needs. If this member has left, it also closes
 // the outbox. Once the member is released, it stops serving history and deletes the key share.
 func (c *Core) releaseEpochs(stored Stored, plan change.Plan) {

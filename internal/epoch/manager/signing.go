@@ -1,0 +1,52 @@
+package manager
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/epoch/notices"
+	"github.com/bcrb-net/bcrb/internal/signing"
+)
+
+// Signing returns the service that makes this node's proofs and pages. It may be used once Run has returned.
+func (mgr *Manager) Signing() *signing.Service { return mgr.signing }
+
+// cannotSign reports whether a connected peer runs the group with a release from before proofs.
+func (mgr *Manager) cannotSign(id peer.ID) bool {
+	h, first := mgr.cfg.Network.Host(), mgr.cfg.Group.FirstID()
+	if len(h.Network().ConnsToPeer(id)) == 0 {
+		return false
+	}
+	listed, _ := h.Peerstore().SupportsProtocols(id, notices.ProtocolID(first), signing.ProtocolID(first)) // empty on an error
+	if len(listed) == 0 {
+		return errors.Is(mgr.noticeService.Trouble(id), notices.ErrOldRelease)
+	}
+	return len(listed) == 1 && listed[0] == notices.ProtocolID(first)
+}
+
+// provingNotes says why this node cannot make proofs yet. It leaves out members that are merely offline, since
+// the status shows those anyway.
+func (mgr *Manager) provingNotes(s *State) (notes []string) {
+	if s.Role != change.Member {
+		return nil
+	}
+	c := s.Store.Membership()
+	if len(s.Chain.For) > 0 {
+		notes = append(notes, "this node cannot prove messages yet, as it waits for "+listPeers(c, s.Chain.For)+
+			" to give the signatures that link its epoch to the earlier ones")
+	}
+	var old []peer.ID
+	for _, m := range s.Group.Members() {
+		if mgr.cannotSign(m.ID) {
+			old = append(old, m.ID)
+		}
+	}
+	if needed := s.Group.Faults() + 1; s.Group.Size()-len(old) < needed {
+		notes = append(notes, fmt.Sprintf("this node cannot prove messages yet, as that takes %d members that can sign, "+
+			"and the release of %s is too old; upgrade them", needed, listPeers(c, old)))
+	}
+	return notes
+}
