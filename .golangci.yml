@@ -245,6 +245,7 @@ linters:
             - github.com/bcrb-net/bcrb/internal/format/
             - github.com/bcrb-net/bcrb/internal/home
             - github.com/bcrb-net/bcrb/node$
+            - github.com/bcrb-net/bcrb/proof
         # Neither imports the other.
         client-and-server:
           files: ["${config-path}/node/client/**", "${config-path}/node/server/**", "!$test"]
@@ -257,6 +258,8 @@ linters:
             - github.com/bcrb-net/bcrb/internal/home
             - github.com/bcrb-net/bcrb/keys
             - github.com/bcrb-net/bcrb/node$
+            - github.com/bcrb-net/bcrb/internal/follow
+            - github.com/bcrb-net/bcrb/proof
         # It reaches a node through node/client and node/server, as any program would. Of the
         # API's own packages it has only the encoder of the lines that tail and export print.
         command:
@@ -278,6 +281,7 @@ linters:
             - github.com/bcrb-net/bcrb/node/client
             - github.com/bcrb-net/bcrb/node/server
             - github.com/bcrb-net/bcrb/proof
+            - github.com/bcrb-net/bcrb/internal/follow
         demo:
           files: ["${config-path}/cmd/bcrb-node/demo.go", "${config-path}/cmd/bcrb-node/internal/demo/**", "!$test"]
           list-mode: lax

@@ -130,6 +130,25 @@ paths:
             With server-sent events, give a name and data to those that are no messages: `checkpoint` has a
             Checkpoint, and `left` an Error.
           schema: {type: boolean, default: false}
+        - name: pages
+          in: query
+          description: >-
+            Send signed pages for a verifying reader, each as one line or one event. An empty line keeps the stream
+            alive. If the stream cannot go on, its last line, or an event named `failure`, is an Error. It cannot be
+            combined with `limit`, `checkpoints`, `named_events` or the format `binary`.
+          schema: {type: boolean, default: false}
+        - name: filtered
+          in: query
+          description: >-
+            With `pages`, leave out the messages that `topic` does not select. Otherwise the reader selects them
+            itself, and all readers share the same pages. A token that is limited to some topics implies it.
+          schema: {type: boolean, default: false}
+        - name: trust
+          in: query
+          description: >-
+            With `pages`, the fingerprint or ID of the epoch that the reader trusts. A replica then sends no statement
+            of an earlier epoch.
+          schema: {type: string}
         - name: Last-Event-ID
           in: header
           description: With server-sent events, a cursor that outranks `from`, `origin`, `after` and `last`.
@@ -174,6 +193,8 @@ paths:
                 oneOf:
                   - $ref: "#/components/schemas/Message"
                   - $ref: "#/components/schemas/Checkpoint"
+                  - $ref: "#/components/schemas/Page"
+                  - $ref: "#/components/schemas/Error"
             text/event-stream:
               schema:
                 type: string
@@ -219,6 +240,39 @@ paths:
         "403": {$ref: "#/components/responses/Forbidden"}
         "408": {$ref: "#/components/responses/Dropped"}
         "409": {$ref: "#/components/responses/Conflict"}
+        "500": {$ref: "#/components/responses/Failed"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /v1/proof:
+    get:
+      operationId: prove
+      summary: Make a proof of one message
+      description: A token that is limited to some topics gets proofs only of messages on those.
+      x-right: read
+      parameters:
+        - name: sender
+          in: query
+          required: true
+          description: The sender's name or peer ID. A name that two members have had is refused.
+          schema: {type: string}
+        - name: seq
+          in: query
+          required: true
+          schema: {type: integer, format: int64, minimum: 1}
+        - $ref: "#/components/parameters/Timeout"
+      responses:
+        "200":
+          description: The proof file.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Proof"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "403": {$ref: "#/components/responses/Forbidden"}
+        "404": {$ref: "#/components/responses/NotFound"}
+        "408": {$ref: "#/components/responses/Dropped"}
+        "409": {$ref: "#/components/responses/Conflict"}
+        "410": {$ref: "#/components/responses/Pruned"}
         "500": {$ref: "#/components/responses/Failed"}
         "503": {$ref: "#/components/responses/Unavailable"}
 
@@ -395,9 +449,9 @@ components:
       x-codes: [forbidden]
       content: *error
     NotFound:
-      description: No such path.
+      description: No such path, sender or message.
       x-status: 404
-      x-codes: [not_found]
+      x-codes: [not_delivered, not_found]
       content: *error
     MethodNotAllowed:
       description: The path does not take this method.
@@ -435,9 +489,9 @@ components:
       x-codes: [failed, unknown_outcome]
       content: *error
     Unavailable:
-      description: The node is starting, stopping or full, or the wait ended first.
+      description: The node is starting, stopping or full, too few members have signed, or the wait ended first.
       x-status: 503
-      x-codes: [busy, canceled, closed, starting, timeout]
+      x-codes: [busy, canceled, closed, starting, timeout, too_few_signers]
       content: *error
 
   schemas:
@@ -460,8 +514,8 @@ components:
         code:
           type: string
           enum: [bad_request, busy, canceled, closed, dropped, failed, forbidden, key_reused, left, message_lost, method_not_allowed,
-            no_topics, not_found, other_group, other_origin, proposal_lost, pruned, refused, replica, starting, timeout, too_large,
-            unauthorized, unknown_outcome]
+            no_topics, not_delivered, not_found, other_group, other_origin, proposal_lost, pruned, refused, replica, starting, timeout, too_large,
+            too_few_signers, unauthorized, unknown_outcome]
         cause: {type: string, description: The failure that has stopped the node.}
 
     Receipt:
@@ -494,6 +548,34 @@ components:
         next: {type: integer, format: int64, minimum: 1, description: The index to read from at this node.}
         origin: {type: string, description: "With `group_cursors`: as in Bcrb-Origin. Save it with `next`."}
         pruned: {type: integer, format: int64, minimum: 1, description: As in Bcrb-Pruned.}
+
+    Page:
+      type: object
+      description: Messages and the signed statement that covers them. docs/formats.md says how to verify it.
+      required: [chain, messages, statement]
+      properties:
+        chain: {$ref: "#/components/schemas/Chain"}
+        start:
+          type: object
+          description: Only in the first page. Each sender's last seq before the start of the read, by peer ID.
+          additionalProperties: {$ref: "#/components/schemas/Count"}
+        messages: {type: array, items: {$ref: "#/components/schemas/Message"}}
+        statement: {type: string}
+
+    Proof:
+      type: object
+      description: docs/formats.md gives every field, and says how to verify it.
+      required: [proof, message, statement, chain]
+      properties:
+        proof: {type: integer, description: The version of the format.}
+        message: {type: object, description: A Message without its index.}
+        statement: {type: string}
+        chain: {$ref: "#/components/schemas/Chain"}
+
+    Chain:
+      type: array
+      description: Epochs, oldest first, each with its members and its signed succession. A page has only those that are new to its stream.
+      items: {type: object}
 
     Status:
       type: object

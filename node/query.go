@@ -70,6 +70,11 @@ type Place struct {
 	// and [Query.Origin].
 	Group, Origin string
 
+	// Trust is empty, except at a verifying reader. There it names the epoch that vouched for the last page, in
+	// the form that [proof.ParseTrust] reads. Save it with Cursor, and trust it when you resume. The keys of
+	// earlier epochs can then no longer fool the reader.
+	Trust string
+
 	// Pruned counts the older messages that this node does not have, if the query would have included them.
 	// They were pruned, or a newcomer could not copy them. The count includes messages on all topics.
 	//

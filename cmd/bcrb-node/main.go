@@ -64,6 +64,7 @@ func newRootCommand() *cobra.Command {
 		newExportCommand(),
 	)
 	addCommands(root, "Prove and verify:",
+		newProofCommand(),
 		newVerifyCommand(),
 	)
 	addCommands(root, "Change the members:",

@@ -27,6 +27,7 @@ var sessions = []session{
 	{pages: []string{"docs/start/tutorial.md"}, inCheckout: true},
 	{pages: []string{"docs/guides/http-clients.md"}},
 	{pages: []string{"docs/reference/http-api.md"}},
+	{pages: []string{"docs/guides/verify.md"}},
 	{pages: []string{
 		"docs/guides/form-a-group.md", "docs/guides/networks.md", "docs/guides/operate.md",
 		"docs/guides/upgrade.md", "docs/guides/change-members.md", "docs/guides/recover.md",
@@ -79,7 +80,7 @@ type shell struct {
 // startShell starts a shell, which is killed with all its children when the test ends.
 func startShell(t *testing.T, inCheckout bool) *shell {
 	sh := &shell{t: t, dir: t.TempDir()}
-	sh.apiPort = sh.ports(1)
+	sh.apiPort = sh.ports(2)
 	ctx, kill := context.WithTimeout(context.Background(), 10*testTimeout) // some commands compile
 	cmd := exec.CommandContext(ctx, "sh")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
@@ -122,7 +123,7 @@ func (sh *shell) adapt(command string) string {
 		return fmt.Sprint("--addr /ip4/127.0.0.1/tcp/", sh.ports(1))
 	})
 	command = regexp.MustCompile(fingerprintPattern).ReplaceAllString(command, sh.fingerprint)
-	return strings.ReplaceAll(command, ":8470", fmt.Sprint(":", sh.apiPort))
+	return strings.NewReplacer(":8470", fmt.Sprint(":", sh.apiPort), ":8471", fmt.Sprint(":", sh.apiPort+1)).Replace(command)
 }
 
 // expect runs a command, as the member if there is one, and fails the test unless it prints want.

@@ -22,16 +22,21 @@ func (f *tailFlags) run(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
-	t, err := findTarget(cmd)
+	targets, err := findTargets(cmd)
 	if err != nil {
 		return err
 	}
-	counted := cmd.Flags().Changed("count")
+	t, counted := targets[0], cmd.Flags().Changed("count")
 	if counted && f.count == 0 {
 		return t.explain(t.reach(cmd.Context()))
 	}
 	ctx := untilPipeCloses(cmd.Context(), cmd.OutOrStdout())
-	_, err = interruptible(ctx, func() (struct{}, error) { return struct{}{}, f.print(ctx, cmd, t, query) })
+	_, err = interruptible(ctx, func() (struct{}, error) {
+		if cmd.Flags().Changed("trust") {
+			return struct{}{}, f.printVerified(ctx, cmd, targets, query)
+		}
+		return struct{}{}, f.print(ctx, cmd, t, query)
+	})
 	switch {
 	case err == nil:
 		return nil

@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/proof"
 )
 
 type tailFlags struct {
@@ -16,7 +17,9 @@ type tailFlags struct {
 	follow, noFollow    bool
 	json, raw           bool
 	base64, checkpoints bool
-	groupCursors        bool
+	groupCursors, pages bool
+
+	trust proof.Trust // zero without --trust
 }
 
 func newTailCommand() *cobra.Command {
@@ -32,16 +35,25 @@ that has left the group, it prints the whole history and then fails.
 An index holds only at this node. A cursor holds at every member: it lists the
 last seq that you have had from each sender, as PEER-ID:SEQ,PEER-ID:SEQ,...
 Save the cursors of --group-cursors, which begin with their group's ID, so that
-a node of another group refuses them.`,
+a node of another group refuses them.
+
+With --trust, tail believes no node, and prints only what the members have
+signed for. --url may then be repeated, with one token for each in $BCRB_TOKEN,
+separated by commas. tail moves on from a source that lies, lags, has left or is
+down, and fails when no good one is left.`,
 		Example: `  bcrb-node tail
   bcrb-node tail -n 10 --topic 'orders/*'
   bcrb-node tail --new --count 1 --raw       # wait for the next message
   bcrb-node tail --from 1000 --no-follow --json | jq -r .name
-  bcrb-node tail --url https://node2:8443 --after "$CURSOR" --group-cursors`,
+  bcrb-node tail --url https://node2:8443 --after "$CURSOR" --group-cursors
+  bcrb-node tail --trust "$FINGERPRINT" --url https://a:8443 --url https://b:8443
+  bcrb-node tail --trust "$FINGERPRINT" --no-follow --pages > saved.jsonl`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
 	}
-	addTargetFlags(cmd)
+	addHomeFlag(cmd)
+	addSourceFlags(cmd, urlUsage)
+	addTrustFlag(cmd, "print only what is proven to the epoch with this `FINGERPRINT`, group ID or group file")
 	flags := cmd.Flags()
 	flags.Uint64Var(&f.from, "from", 0, "start at `INDEX` (default the oldest kept)")
 	flags.StringVar(&f.origin, "origin", "", "fail unless the node's indexes have that `ORIGIN`, as --group-cursors prints it")
@@ -57,6 +69,7 @@ a node of another group refuses them.`,
 	flags.BoolVar(&f.checkpoints, "checkpoints", false, "like --json, with lines between that give the cursor so far")
 	flags.BoolVar(&f.groupCursors, "group-cursors", false, "like --checkpoints, with cursors that name their group")
 	flags.BoolVar(&f.raw, "raw", false, "print each payload as it is, and a newline")
+	flags.BoolVar(&f.pages, "pages", false, "with --trust: print whole pages with their statements, for bcrb-node verify")
 	return cmd
 }
 
@@ -69,12 +82,24 @@ func (f *tailFlags) query(cmd *cobra.Command) (q node.Query, err error) {
 			starts = append(starts, name)
 		}
 	}
+	if f.trust, err = readTrust(cmd); err != nil {
+		return q, err
+	}
+	urls, _ := givenURLs(cmd)
 	f.checkpoints = f.checkpoints || f.groupCursors
 	switch f.json = f.json || f.base64 || f.checkpoints; {
 	case len(starts) > 1:
 		return q, usageErrorf("give --%s or --%s, not both", starts[0], starts[1])
 	case given("origin") && f.origin == "": // an unset shell variable must not turn the check off
 		return q, usageErrorf("--origin is empty; give the origin that was saved with the index")
+	case !given("trust") && len(urls) > 1:
+		return q, usageErrorf("several --url need --trust, with the group's fingerprint")
+	case !given("trust") && f.pages:
+		return q, usageErrorf("--pages needs --trust, with the group's fingerprint")
+	case len(urls) > 1 && (f.from > 1 || given("origin")):
+		return q, usageErrorf("an index holds at one source only; with several --url, start with --after")
+	case f.pages && (f.raw || f.checkpoints):
+		return q, usageErrorf("--pages prints only pages, so leave out --raw, --checkpoints and --group-cursors")
 	case f.raw && f.groupCursors:
 		return q, usageErrorf("--group-cursors prints JSON, so leave out --raw")
 	case f.raw && (f.base64 || f.checkpoints):

@@ -25,55 +25,37 @@ func (t target) isRemote() bool { return t.dir == "" }
 // addTargetFlags gives cmd the flags that findTarget reads.
 func addTargetFlags(cmd *cobra.Command) {
 	addHomeFlag(cmd)
-	flags := cmd.Flags()
-	flags.String("url", "", "use the node at `URL`, with the token in $BCRB_TOKEN (default $BCRB_URL, unless --home is given)")
-	flags.String("ca", "", "with an https URL: trust only the certificates in the PEM `FILE`")
-	flags.Bool("plain-http", false, "allow an http URL beyond this machine, which shows the token to the network")
+	cmd.Flags().String("url", "", urlUsage)
+	addTransportFlags(cmd)
 }
+
+const urlUsage = "use the node at `URL`, with the token in $BCRB_TOKEN (default $BCRB_URL, unless --home is given)"
 
 func findTarget(cmd *cobra.Command) (target, error) {
-	flags := cmd.Flags()
-	source, url := "--url", flags.Lookup("url").Value.String()
-	switch {
-	case flags.Changed("url") && flags.Changed("home"):
-		return target{}, usageErrorf("give --home or --url, not both")
-	case flags.Changed("url") && url == "":
-		// An empty --url usually comes from an unset shell variable. Falling back to the default could send a
-		// message through the wrong node.
-		return target{}, usageErrorf("--url is empty; give one such as https://HOST:PORT")
-	case url == "" && !flags.Changed("home"):
-		source, url = "BCRB_URL", os.Getenv("BCRB_URL")
+	targets, err := findTargets(cmd)
+	if err != nil {
+		return target{}, err
 	}
-	if url != "" {
-		return remoteTarget(cmd, source, url)
-	}
-	if flags.Changed("ca") || flags.Changed("plain-http") {
-		return target{}, usageErrorf("--ca and --plain-http need --url or BCRB_URL")
-	}
-	dir, err := homeDir(cmd)
-	return target{client.New(dir), dir}, err
+	return targets[0], nil
 }
 
-func remoteTarget(cmd *cobra.Command, source, url string) (target, error) {
-	var opts []client.Option
-	if plain, _ := cmd.Flags().GetBool("plain-http"); plain { // the flag exists
-		opts = append(opts, client.WithPlainHTTP())
-	}
-	if ca := cmd.Flags().Lookup("ca"); ca.Changed {
-		config, err := trusting(ca.Value.String())
-		if err != nil {
-			return target{}, fmt.Errorf("--ca: %w", err)
+// findTargets returns at least one target. It returns more only for a command whose --url may be repeated.
+func findTargets(cmd *cobra.Command) (targets []target, err error) {
+	flags := cmd.Flags()
+	switch urls, _ := givenURLs(cmd); {
+	case flags.Changed("url") && flags.Changed("home"):
+		return nil, usageErrorf("give --home or --url, not both")
+	case len(urls) > 0 && !flags.Changed("home"):
+		sources, err := remoteSources(cmd)
+		for _, c := range sources {
+			targets = append(targets, target{client: c})
 		}
-		opts = append(opts, client.WithTLS(config))
+		return targets, err
+	case flags.Changed("ca") || flags.Changed("plain-http"):
+		return nil, usageErrorf("--ca and --plain-http need --url or BCRB_URL")
 	}
-	c, err := client.NewRemote(url, os.Getenv("BCRB_TOKEN"), opts...)
-	switch {
-	case errors.Is(err, client.ErrMalformedToken):
-		return target{}, fmt.Errorf("BCRB_TOKEN: %w", err)
-	case err != nil:
-		return target{}, usageErrorf("%s: %w", source, withCommandAdvice(err))
-	}
-	return target{client: c}, nil
+	dir, err := homeDir(cmd)
+	return []target{{client.New(dir), dir}}, err
 }
 
 func trusting(file string) (*tls.Config, error) {

@@ -16,12 +16,16 @@ import (
 
 func newVerifyCommand() *cobra.Command {
 	var asJSON bool
+	var topics []string
 	cmd := &cobra.Command{
 		Use:   "verify --trust FINGERPRINT FILE",
-		Short: "Check a proof, with no node and no network",
+		Short: "Check a proof or a saved stream, with no node and no network",
 		Long: `Check a proof, and print its message and who vouches for it. FILE may be - for
 standard input. It needs no home and no network, and exits 1 if the proof does
-not hold. Get the fingerprint from someone you trust, and never from the proof.`,
+not hold. Get the fingerprint from someone you trust, and never from the proof.
+
+FILE may also be a stream that tail --pages has saved. Its messages are then
+printed as tail prints them, as far as they are proven.`,
 		Example: `  bcrb-node verify --trust 22c6-82a2-7b1e-1c51-191b-00cc-0abc-ca3d proof.json
   bcrb-node verify --trust group.toml --json - < proof.json`,
 		Args: func(_ *cobra.Command, args []string) error {
@@ -43,11 +47,12 @@ not hold. Get the fingerprint from someone you trust, and never from the proof.`
 				return err
 			}
 			defer input.Close()
-			return verifyProof(cmd, trust, input, asJSON)
+			return verifyInput(cmd, trust, topics, input, asJSON)
 		},
 	}
 	addTrustFlag(cmd, "trust the epoch with this `FINGERPRINT`, epoch ID or group file")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the result as JSON")
+	cmd.Flags().StringArrayVar(&topics, "topic", nil, "for a saved stream: print only `TOPIC`, as tail does; may be repeated")
 	return cmd
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/bcrb-net/bcrb/node/client"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 	"github.com/bcrb-net/bcrb/node/server"
+	"github.com/bcrb-net/bcrb/proof"
 )
 
 func placeOrder(ctx context.Context, p node.Publisher, id string, order []byte) error {
@@ -144,5 +145,37 @@ func TestFirstFailureFindsAReusedKey(t *testing.T) {
 	}
 	if _, err := c.Publish(ctx, []byte("again")); err != nil {
 		t.Errorf("after Resume: %v", err)
+	}
+}
+
+func audit(ctx context.Context, fingerprint string, sources []*client.Client, record func(node.Message)) error {
+	trust, err := proof.ParseTrust(fingerprint)
+	if err != nil {
+		return err
+	}
+	r := client.NewVerifyingReader(trust, sources, client.VerifyOptions{})
+	for m, err := range r.Read(ctx, node.Query{After: node.Cursor{}}) { // from the very beginning
+		if err != nil {
+			return err
+		}
+		record(m)
+	}
+	return nil
+}
+
+func TestAnAuditSeesTheOrder(t *testing.T) {
+	n := nodetest.New(t, 1).Node(0)
+	if err := placeOrder(t.Context(), n, "order-17", []byte("tea")); err != nil {
+		t.Fatal(err)
+	}
+	s, err := server.Serve(n)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer s.Close()
+	var got string
+	err = audit(t.Context(), n.Status().Fingerprint, []*client.Client{client.New(n.Home())}, func(m node.Message) { got += string(m.Data) })
+	if got != "tea" || err != nil {
+		t.Errorf("the audit saw %q, and ended with %v", got, err)
 	}
 }

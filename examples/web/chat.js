@@ -1,15 +1,20 @@
 // A chat over a bcrb node's network API. Members' text reaches the page only through textContent,
-// so it can never become markup.
+// so it can never become markup. Given the group's fingerprint, the page believes
+// no node, and shows only the messages that the members have signed for.
+
+import { fingerprint, ProofError, Verifier } from "./proof.js";
 
 const HISTORY = 100; // messages to start with
 const KEPT = 1000; // messages on the page
 const LONGEST = 2000; // characters shown of one message
 const MOST_LINES = 20;
+const LONGEST_PAGE = 128 << 20; // characters of JSON
+const LONGEST_SILENCE = 45_000; // a node sends something every 15 s
 
 const $ = (id) => document.getElementById(id);
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
-let member; // {url, token}
+let member; // {url, token, trust}
 let ownID;
 let ownSeq = 0; // of this member's last message on the page
 
@@ -20,9 +25,9 @@ class Refusal extends Error {}
 
 async function call(path, query = {}, options = {}) {
   const response = await fetch(`${member.url}${path}?${new URLSearchParams(query)}`, {
+    signal: AbortSignal.timeout(10_000),
     ...options,
     headers: { Authorization: `Bearer ${member.token}`, ...options.headers },
-    signal: AbortSignal.timeout(10_000),
   });
   if (response.ok) return response;
   const { error = `HTTP status ${response.status}`, code } = await response.json().catch(() => ({}));
@@ -35,8 +40,8 @@ async function persist(attempt, onFailure = () => {}) {
     try {
       return await attempt();
     } catch (error) {
-      if (error instanceof Refusal) throw error;
-      onFailure();
+      if (error instanceof Refusal || error instanceof ProofError) throw error;
+      onFailure(error);
       await sleep(1000);
     }
   }
@@ -76,6 +81,58 @@ async function follow() {
     });
     await sleep(1000);
     await persist(() => cursorAt({ after: cursor }));
+  }
+}
+
+// followProven is like follow, but checks each page of messages before it shows any of them.
+async function followProven(topics) {
+  if (!crypto.subtle) throw new Refusal("a browser can verify only on a page from https or localhost");
+  const start = await persist(() => cursorAt({ last: HISTORY }));
+  const pairs = start.split("/").at(-1).split(",").filter(Boolean).map((entry) => entry.split(":"));
+  const after = Object.fromEntries(pairs.map(([sender, seq]) => [sender, Number(seq)]));
+  const verifier = new Verifier(member.trust, { after, topics });
+
+  async function readPages() {
+    const cursor = Object.entries(verifier.cursor).map((entry) => entry.join(":")).join(",");
+    const query = { pages: true, follow: true, after: cursor, trust: member.trust };
+    for await (const line of linesOf([...Object.entries(query), ...topics.map((topic) => ["topic", topic])])) {
+      const page = JSON.parse(line);
+      if (page.error) throw new (page.code === "left" ? Refusal : Error)(page.error, { cause: page.code });
+      (await verifier.verify(page)).forEach(showMessage);
+      showProven(verifier, topics, pairs.length > 0);
+      setState({ streaming: true });
+    }
+    throw new Error("the stream ended");
+  }
+
+  await persist(readPages, (error) => {
+    setState({ streaming: false });
+    showProof("waiting", `Waiting for proofs: ${error.message}`);
+  });
+}
+
+// linesOf yields the lines of a stream that are not empty. The node is not trusted to end a line, or to stay alive.
+async function* linesOf(query) {
+  const request = new AbortController();
+  let watchdog;
+  const expectMore = () => {
+    clearTimeout(watchdog);
+    watchdog = setTimeout(() => request.abort(), LONGEST_SILENCE);
+  };
+  try {
+    expectMore();
+    const response = await call("/v1/messages", query, { signal: request.signal });
+    const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+    for (let unfinished = "", chunk; !(chunk = await reader.read()).done; expectMore()) {
+      const lines = chunk.value.split("\n");
+      lines[0] = unfinished + lines[0];
+      unfinished = lines.pop();
+      if (unfinished.length > LONGEST_PAGE) throw new ProofError("forged", "the page is too large");
+      yield* lines.filter(Boolean);
+    }
+  } finally {
+    clearTimeout(watchdog);
+    request.abort();
   }
 }
 
@@ -192,6 +249,24 @@ function setState(change) {
   if ($("state").textContent !== words) $("state").textContent = words; // screen readers announce each write
 }
 
+function showProof(mood, words) {
+  $("proof").className = mood;
+  if ($("proof").textContent !== visible(words)) $("proof").textContent = visible(words);
+}
+
+function showProven(verifier, topics, skipsHistory) {
+  const [trusted] = verifier.chain;
+  $("group").textContent = visible(trusted.name);
+  $("messages").className = "proven";
+  const remarks = [
+    `Verified: the members of ${fingerprint(trusted.id)} or their successors have signed for every message.`,
+    topics.length > 0 && `Only ${topics.join(", ")} is shown.`,
+    skipsHistory && "Where the chat starts is this node's word.",
+    verifier.warning && `Warning: ${verifier.warning}.`,
+  ];
+  showProof(verifier.warning ? "waiting" : "good", remarks.filter(Boolean).join(" "));
+}
+
 function showProblem(words) {
   $("problem").textContent = visible(words);
   $("problem").hidden = !words;
@@ -199,8 +274,8 @@ function showProblem(words) {
 
 // Connecting
 
-async function connect(url, token) {
-  member = { url: url.replace(/\/+$/, ""), token };
+async function connect(url, token, trust) {
+  member = { url: url.replace(/\/+$/, ""), token, trust };
   showProblem("");
   $("connect").disabled = true;
   let status;
@@ -224,15 +299,17 @@ async function connect(url, token) {
 
   setState({ status });
   watchStatus();
-  follow().catch((refusal) => {
+  showProof("", trust ? "Verifying…" : "Not verified: without the group's fingerprint, this page believes its node.");
+  (trust ? followProven(status.scope?.topics ?? []) : follow()).catch((refusal) => {
     setState({ ended: true, left: refusal.cause === "left" });
+    if (refusal instanceof ProofError) showProof("bad", "Stopped: this node sent something that is not proven, and it is not shown.");
     showProblem(`Cannot read: ${refusal.message}`);
   });
 }
 
 $("login").onsubmit = (event) => {
   event.preventDefault();
-  connect($("url").value, $("token").value.trim());
+  connect($("url").value, $("token").value.trim(), $("trust").value.trim());
 };
 
 $("composer").onsubmit = (event) => {
@@ -251,7 +328,7 @@ window.onbeforeunload = (event) => {
 };
 
 if (sessionStorage.member) {
-  const { url, token } = JSON.parse(sessionStorage.member);
-  [$("url").value, $("token").value] = [url, token];
-  connect(url, token);
+  const { url, token, trust = "" } = JSON.parse(sessionStorage.member);
+  [$("url").value, $("token").value, $("trust").value] = [url, token, trust];
+  connect(url, token, trust);
 }

@@ -49,6 +49,8 @@ var ErrorKinds = []struct {
 	{node.ErrUnknownOutcome, "unknown_outcome", http.StatusInternalServerError},
 	{node.ErrTooLarge, "too_large", http.StatusRequestEntityTooLarge},
 	{node.ErrPruned, "pruned", http.StatusGone},
+	{node.ErrNotDelivered, "not_delivered", http.StatusNotFound},
+	{node.ErrTooFewSigners, "too_few_signers", http.StatusServiceUnavailable},
 	{node.ErrOtherGroup, "other_group", http.StatusConflict},
 	{node.ErrOtherOrigin, "other_origin", http.StatusConflict},
 	{node.ErrKeyReused, "key_reused", http.StatusUnprocessableEntity},

@@ -9,6 +9,7 @@ const (
 	PathMessages   = "/v1/messages"
 	PathBatches    = "/v1/batches"
 	PathDelivery   = "/v1/delivery"
+	PathProof      = "/v1/proof"
 	PathEpochs     = "/v1/epochs"
 	PathSuccessors = "/v1/successors"
 	PathProposal   = "/v1/proposal"

@@ -100,18 +100,18 @@ func (s *Store) SeqsBefore(index uint64) (map[peer.ID]uint64, error) {
 // BatchesOf returns, oldest first, the batches that hold an author's seqs above after and up to last. Those must
 // have been delivered. It stops after limit batches, and fails with ErrPruned unless all of them are kept.
 func (s *Store) BatchesOf(author int, after, last uint64, limit int) (batches []Batch, _ error) {
-	var places []historyRef
+	var refs []historyRef
 	err := s.tryScanTo(authorKey(author, after+1), authorKey(author+1, 0), func(key []byte, r *codec.Reader) bool {
 		var ref historyRef
 		ref.decode(r)
-		places = append(places, ref)
-		return len(places) < limit && bytes.Compare(key, authorKey(author, last)) < 0
+		refs = append(refs, ref)
+		return len(refs) < limit && bytes.Compare(key, authorKey(author, last)) < 0
 	})
 	if err != nil {
 		return nil, s.failUnlessPassing(err)
 	}
 	summary := s.Summary()
-	for _, ref := range places {
+	for _, ref := range refs {
 		b, found, err := s.batchAt(&summary, ref)
 		if err != nil {
 			return nil, err

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -22,10 +23,28 @@ type member interface {
 	node.Reader
 }
 
+type conformanceTest func(t *testing.T, ctx context.Context, g *nodetest.Group, m member)
+
+// A verifyingMember publishes through a client, and reads through a verifying reader.
+type verifyingMember struct {
+	node.Publisher
+	*VerifyingReader
+}
+
+// conformInReading is like conform, and also runs the test on a [VerifyingReader].
+func conformInReading(t *testing.T, test conformanceTest, opts ...node.Option) {
+	conform(t, 1, test, opts...)
+	t.Run("verifying", func(t *testing.T) {
+		g := nodetest.New(t, 1, opts...)
+		_, c := serve(t, g.Node(0))
+		test(t, testContext(t), g, verifyingMember{c, NewVerifyingReader(trustIn(g.Node(0)), []*Client{c}, VerifyOptions{})})
+	})
+}
+
 // conform runs a test of [node.Publisher] and [node.Reader] on each implementation of them. Each run gets a
 // new group of the given size, and reaches the group's first node through m. The test should use g only for
 // its setup and for comparison.
-func conform(t *testing.T, size int, test func(t *testing.T, ctx context.Context, g *nodetest.Group, m member), opts ...node.Option) {
+func conform(t *testing.T, size int, test conformanceTest, opts ...node.Option) {
 	t.Parallel()
 	for name, reach := range map[string]func(*testing.T, *node.Node) member{
 		"embedded": func(_ *testing.T, n *node.Node) member { return n },
@@ -41,7 +60,7 @@ func conform(t *testing.T, size int, test func(t *testing.T, ctx context.Context
 }
 
 func TestConformanceOfMessages(t *testing.T) {
-	conform(t, 1, func(t *testing.T, ctx context.Context, g *nodetest.Group, m member) {
+	conformInReading(t, func(t *testing.T, ctx context.Context, g *nodetest.Group, m member) {
 		if got := must(collect(m.Read(ctx, node.Query{}))); len(got) > 0 {
 			t.Fatalf("an empty history gave %v", got)
 		}
@@ -113,7 +132,7 @@ func TestConformanceOfKeysAndRefusals(t *testing.T) {
 }
 
 func TestConformanceOfQueries(t *testing.T) {
-	conform(t, 1, func(t *testing.T, ctx context.Context, g *nodetest.Group, m member) {
+	conformInReading(t, func(t *testing.T, ctx context.Context, g *nodetest.Group, m member) {
 		say(t, m, "=1", "a/x=2", "b=3", "a/y=4", "b=5")
 		id, group, origin := g.Node(0).ID(), g.Node(0).Status().LastingID, g.Node(0).Origin()
 		g.Change(0) // the ID, the group and the origin must all survive a change
@@ -137,7 +156,11 @@ func TestConformanceOfQueries(t *testing.T) {
 			}
 			first, last := places[0], places[len(places)-1]
 			got = fmt.Sprintf("<%d/%d> %s<%d/%d>", first.Cursor[id], first.Next, got, last.Cursor[id], last.Next)
-			if got != want || last.Group != group || last.Origin != origin || last.Pruned != 0 {
+			wantOrigin := origin
+			if _, verifies := m.(verifyingMember); verifies { // its checkpoints have no index
+				want, wantOrigin = regexp.MustCompile(`/\d>`).ReplaceAllString(want, "/0>"), ""
+			}
+			if got != want || last.Group != group || last.Origin != wantOrigin || last.Pruned != 0 {
 				t.Errorf("got %s and %+v, want %s", got, last, want)
 			}
 		}
@@ -162,7 +185,7 @@ func TestConformanceOfQueries(t *testing.T) {
 }
 
 func TestConformanceAfterPruning(t *testing.T) {
-	conform(t, 1, func(t *testing.T, ctx context.Context, g *nodetest.Group, m member) {
+	conformInReading(t, func(t *testing.T, ctx context.Context, g *nodetest.Group, m member) {
 		await(t, "the first message is pruned", func() bool {
 			say(t, m, "="+strings.Repeat("x", node.MinRetain/4))
 			return g.Node(0).Status().Oldest > 1
@@ -178,7 +201,7 @@ func TestConformanceAfterPruning(t *testing.T) {
 		var first node.Place
 		enough := errors.New("enough")
 		_, err := collect(m.Read(ctx, node.Query{Checkpoint: func(p node.Place) error { first = p; return enough }}))
-		if !errors.Is(err, enough) || first.Pruned == 0 || first.Next != first.Pruned+1 {
+		if !errors.Is(err, enough) || first.Pruned == 0 || first.Cursor[g.Node(0).ID()] != first.Pruned || first.Trust == "" && first.Next != first.Pruned+1 {
 			t.Errorf("a read of all that is kept began at %+v, and ended with %v", first, err)
 		}
 	}, node.WithRetain(node.MinRetain))

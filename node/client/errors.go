@@ -28,7 +28,7 @@ var ErrMalformedToken = errors.New("the token has a space, or a character that n
 // out of reach. It does not say whether a failed publish had an effect; see [node.ErrUnknownOutcome] for
 // that.
 func IsTemporary(err error) bool {
-	return api.IsAny(err, errLost, ErrBusy, api.ErrDropped, ErrNotRunning, ErrStarting, node.ErrClosed)
+	return api.IsAny(err, errLost, ErrBusy, api.ErrDropped, ErrNotRunning, ErrStarting, node.ErrClosed, node.ErrTooFewSigners)
 }
 
 // IsApprovalRefused reports whether err shows that [Client.Approve] or [Client.Withdraw] had no effect. After

@@ -125,6 +125,7 @@ func (s *endpoint) routes() http.Handler {
 		api.PathMessages:   {http.MethodGet: s.messages, http.MethodPost: s.publish},
 		api.PathBatches:    {http.MethodPost: s.publishBatch},
 		api.PathDelivery:   {http.MethodGet: s.delivery},
+		api.PathProof:      {http.MethodGet: s.prove},
 		api.PathEpochs:     {http.MethodGet: handleChange(s, listEpochs)},
 		api.PathSuccessors: {http.MethodPost: handleChange(s, makeSuccessor)},
 		api.PathProposal:   {http.MethodGet: handleChange(s, findProposal, "fingerprint")},
@@ -173,10 +174,15 @@ func (s *endpoint) refuse(w http.ResponseWriter, r *http.Request, err error) {
 	if r.ContentLength != 0 {
 		closeAfterAnswer(w)
 	}
+	writeError(w, s.errorFor(r, err))
+}
+
+// errorFor returns err as r's client is to see it.
+func (s *endpoint) errorFor(r *http.Request, err error) error {
 	if err = s.whyStopped(err); s.remote {
 		err = withoutDetail(err)
 	}
-	writeError(w, scopeOf(r).redactError(err))
+	return scopeOf(r).redactError(err)
 }
 
 // closeAfterAnswer keeps the HTTP server from waiting for the rest of the request's body, either before the

@@ -25,6 +25,7 @@ const anyToken home.Right = ""
 var rightsNeeded = map[string]home.Right{
 	"GET " + api.PathStatus:    anyToken,
 	"GET " + api.PathMessages:  home.Read,
+	"GET " + api.PathProof:     home.Read,
 	"GET " + api.PathEpochs:    home.Read,
 	"POST " + api.PathMessages: home.Publish,
 	"POST " + api.PathBatches:  home.Publish,

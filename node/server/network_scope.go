@@ -121,7 +121,8 @@ func withoutReasons(awaited []node.Awaited) []node.Awaited {
 // have been through withoutDetail. The text of a timeoutError is of that kind too.
 var addressFreeCodes = []string{
 	"bad_request", "busy", "closed", "dropped", "failed", "forbidden", "key_reused", "left", "message_lost", "method_not_allowed",
-	"no_topics", "not_found", "other_group", "other_origin", "pruned", "replica", "too_large", "unauthorized", "unknown_outcome",
+	"no_topics", "not_delivered", "not_found", "other_group", "other_origin", "pruned", "replica", "too_few_signers", "too_large",
+	"unauthorized", "unknown_outcome",
 }
 
 // redactError returns err as the scope's token may see it. A scoped token always gets the error's code, but

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"net/http"
 	"sync/atomic"
 	"time"
@@ -13,6 +14,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/proof"
 )
 
 // openingTimeout is how long a status request waits for the node to open its home.
@@ -21,6 +23,8 @@ const openingTimeout = 2 * time.Second
 // served is what the server needs in order to answer reads. Both a member's node and a replica offer it.
 type served interface {
 	node.Reader
+	Pages(ctx context.Context, q node.Query) iter.Seq2[proof.Page, error]
+	Prove(ctx context.Context, sender peer.ID, seq uint64) (*proof.Proof, error)
 	ID() peer.ID
 	Home() string
 	Origin() string

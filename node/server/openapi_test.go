@@ -203,6 +203,9 @@ func (s *specCheck) checkLine(schema *openapi3.Schema, line string) {
 		s.t.Fatalf("%s: %v", line, err)
 	}
 	name := map[bool]string{true: "Checkpoint", false: "Message"}[fields["index"] == nil]
+	if fields["chain"] != nil {
+		name = "Page"
+	}
 	s.fields[name] = append(s.fields[name], keysOf(fields)...)
 }
 
@@ -217,9 +220,12 @@ func TestRealAnswersFitOpenAPI(t *testing.T) {
 	for _, query := range []string{
 		"checkpoints=true&from=1", "base64=true&last=1&topic=a/*&topic=b", "after=" + sampleID + ":1", "format=sse&limit=2&named_events=true",
 		"checkpoints=true&group_cursors=true", "format=binary", "format=binary2",
+		"pages=true", "pages=true&filtered=true&topic=a/*&trust=" + at.node.Status().Fingerprint,
 	} {
 		s.check(at.do("GET", "/v1/messages?"+query, ""), 200)
 	}
+	s.check(at.do("GET", "/v1/proof?sender=node1&seq=1&timeout=1m", ""), 200)
+	s.check(at.do("GET", "/v1/proof?sender=nobody&seq=1", ""), 404)
 	s.check(at.do("POST", "/v1/messages", "other", api.HeaderKey, "k"), 422)
 	s.check(at.do("POST", "/v1/batches", strings.Repeat("\x00", 4*(node.MaxBatchMessages+1))), 413)
 	s.check(at.do("GET", "/v1/messages?last=x", ""), 400)
@@ -235,6 +241,7 @@ func TestRealAnswersFitOpenAPI(t *testing.T) {
 	s.check(at.do("POST", "/v1/copying?without=dave", ""), 200)
 	s.check(at.do("POST", "/v1/outcome", next.File), 200)
 	s.check(at.do("GET", "/v1/epochs", ""), 200)
+	s.check(at.do("GET", "/v1/proof?sender=node1&seq=2", ""), 200)
 
 	// Check each operation's answer to a client with no token, and to one that may only read while the node
 	// is still joining.
@@ -253,7 +260,7 @@ func TestRealAnswersFitOpenAPI(t *testing.T) {
 	}
 	sameSet(t, "operations", operations, s.succeeded)
 	s.checkLine(s.spec.Components.Schemas["Checkpoint"].Value, string(new(msgstream.JSONEncoder).AppendCheckpoint(nil, node.Place{Next: 2, Pruned: 1})))
-	for _, name := range []string{"Message", "Checkpoint"} {
+	for _, name := range []string{"Message", "Checkpoint", "Page"} {
 		sameSet(t, name, keysOf(s.spec.Components.Schemas[name].Value.Properties), s.fields[name])
 	}
 }

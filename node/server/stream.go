@@ -46,6 +46,8 @@ type stream struct {
 	taken []byte // the buffer as streamMemory.takeBuffer returned it; nil between a write and the next append
 	buf   []byte // what waits to be written
 
+	page *pageHold // nil unless a page is half written
+
 	checked       node.Place // the last checkpoint, without its cursor
 	count         uint64     // messages so far
 	position      msgstream.Tracker
@@ -81,12 +83,16 @@ func (s *endpoint) messages(w http.ResponseWriter, r *http.Request) error {
 		if endsByClosing && answer.out.started.Load() {
 			connlimit.Abort(r) // do it now, since the HTTP server closes the connection as soon as a write fails
 		}
-		_ = http.NewResponseController(w).SetWriteDeadline(time.Now())
+		interruptWrites(w)()
 	})()
 	err = answer.run(r.Context())
 	if err == nil || answer.out.started.Load() || answer.count > 0 {
 		if errors.Is(err, node.ErrLeft) && answer.encoding.Left != nil {
 			answer.buf = answer.encoding.Left(answer.buf, err)
+		} else if err != nil && answer.encoding.Pages != nil && answer.page == nil && r.Context().Err() == nil {
+			// A new request might not get this error as its status, because a first page needs no signatures.
+			f, _ := api.NewFailure(s.errorFor(r, err))
+			answer.buf = answer.encoding.Pages.Failure(answer.buf, f)
 		}
 		if flushErr := answer.flush(nil); err != nil || flushErr != nil {
 			// It is too late for an error status, so cut the connection. The client then does not take the
@@ -105,7 +111,7 @@ func (s *endpoint) messages(w http.ResponseWriter, r *http.Request) error {
 
 func newStream(w http.ResponseWriter, r *http.Request, now *nodeState) (*stream, error) {
 	delivered := now.node.Delivered()
-	request, err := parseRead(r, now.node, delivered)
+	request, err := parseRead(r, now, delivered)
 	if err != nil {
 		return nil, err
 	}
@@ -156,6 +162,9 @@ func (s *stream) run(ctx context.Context) error {
 		return nil
 	}
 	defer s.startKeepAlive(ctx)()
+	if s.encoding.Pages != nil && !s.head {
+		return s.runPages(ctx)
+	}
 
 	q := s.query
 	q.Checkpoint = s.checkpoint
@@ -166,7 +175,7 @@ func (s *stream) run(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if err := s.appendMessage(ctx, m); err != nil {
+		if err := s.appendMessage(ctx, m, s.loan); err != nil {
 			return err
 		}
 		s.position.AddMessage(&m)
@@ -196,16 +205,30 @@ func (s *stream) dropBuffer() {
 	s.taken, s.buf = nil, nil
 }
 
-// appendMessage encodes m into the buffer, and writes the buffer whenever it fills up. The payload is
-// borrowed from a cache that all streams share, and is fetched again after each write. So a stream whose
-// client has stalled holds no memory but its buffer.
-func (s *stream) appendMessage(ctx context.Context, m node.Message) error {
-	if s.taken != nil && s.freeSpace() < minFreeSpace {
-		if err := s.flush(nil); err != nil {
+// makeRoom writes the buffer if it is nearly full.
+func (s *stream) makeRoom() error {
+	if s.freeSpace() < minFreeSpace {
+		return s.flush(nil)
+	}
+	return nil
+}
+
+// A payloadSource gives the payload of the message that is being encoded.
+type payloadSource interface {
+	Payload(ctx context.Context) ([]byte, error)
+	IsText() bool
+}
+
+// appendMessage encodes m into the buffer, and writes the buffer whenever it fills up. In a plain stream the
+// payload is borrowed from a cache that all streams share, and is fetched again after each write. So such a
+// stream holds no memory but its buffer while its client has stalled.
+func (s *stream) appendMessage(ctx context.Context, m node.Message, source payloadSource) error {
+	if s.taken != nil {
+		if err := s.makeRoom(); err != nil {
 			return err
 		}
 	}
-	payload, err := s.loan.Payload(ctx)
+	payload, err := source.Payload(ctx)
 	if err != nil {
 		return err
 	}
@@ -216,14 +239,14 @@ func (s *stream) appendMessage(ctx context.Context, m node.Message) error {
 		return nil
 	}
 	var appendPiece msgstream.PieceEncoder
-	s.buf, appendPiece = s.encoding.BeginPieces(s.buf, m, size, s.loan.IsText)
+	s.buf, appendPiece = s.encoding.BeginPieces(s.buf, m, size, source.IsText)
 	for done := 0; done < size; {
 		if s.freeSpace() < minFreeSpace {
 			if err := s.write(nil); err != nil { // no keep-alive may be sent inside a message
 				return err
 			}
 		}
-		if payload, err = s.loan.Payload(ctx); err != nil {
+		if payload, err = source.Payload(ctx); err != nil {
 			return err
 		}
 		freeSpace := s.freeSpace() // this may replace s.buf, so call it before s.buf is read
@@ -305,7 +328,7 @@ func (s *stream) startHeader(p node.Place) http.Header {
 // encoding has no keep-alive of its own, that checkpoint is repeated to keep the stream alive.
 func (s *stream) flush(checkpoint []byte) error {
 	filler := checkpoint
-	if s.encoding.KeepAlive != "" {
+	if s.encoding.KeepAlive != "" && s.page == nil { // no keep-alive may be sent inside a page
 		filler = []byte(s.encoding.KeepAlive)
 	}
 	return s.write(filler)
@@ -313,6 +336,9 @@ func (s *stream) flush(checkpoint []byte) error {
 
 func (s *stream) write(filler []byte) error {
 	defer s.dropBuffer()
+	if s.page != nil {
+		defer s.page.wrote()
+	}
 	return s.loan.Wait(func() error { return s.out.write(s.buf, filler) })
 }
 
@@ -336,7 +362,7 @@ func (s *stream) startKeepAlive(ctx context.Context) (stop func()) {
 	// With After or Last, only the search for the start can tell whether the query needs history that is not
 	// copied yet. So assume that it does if the search is not over after copyingInterval.
 	mayWait := (s.query.After != nil || s.query.Last != 0) && s.now.copying.Load()
-	if !mayWait && s.encoding.Checkpoint == nil {
+	if !mayWait && s.encoding.Checkpoint == nil && s.encoding.Pages == nil {
 		return func() {}
 	}
 	ctx, cancel := context.WithCancel(ctx)

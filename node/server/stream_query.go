@@ -26,12 +26,13 @@ type readRequest struct {
 	head         bool // only the header is wanted
 	narrowed     bool // the request names no topic, so the query has those of its token
 	groupCursors bool // every cursor in the answer includes the group's lasting ID
+	filtered     bool // the statements of pages are to cover only the query's topics
 }
 
-func parseRead(r *http.Request, n served, delivered uint64) (readRequest, error) {
+func parseRead(r *http.Request, now *nodeState, delivered uint64) (readRequest, error) {
 	p := parseParams(r, "from", "origin", "after", "last", "topic", "limit", "follow", "format", "base64", "checkpoints",
-		"group_cursors", "named_events")
-	p.once("origin", "after", "last", "limit")
+		"group_cursors", "named_events", "pages", "filtered", "trust")
+	p.once("origin", "after", "last", "limit", "trust")
 	request := readRequest{query: parseStart(p, delivered), limit: math.MaxUint64}
 	q := &request.query
 	q.Topics, q.Follow = p.values["topic"], p.flag("follow")
@@ -67,9 +68,14 @@ func parseRead(r *http.Request, n served, delivered uint64) (readRequest, error)
 	case "binary2":
 		request.encoding = msgstream.Binary2()
 	case "sse":
-		request.encoding, q.Follow = msgstream.Events(&lines, n.ID(), namedEvents), true
+		request.encoding, q.Follow = msgstream.Events(&lines, now.node.ID(), namedEvents), true
 	default:
 		p.reject("format", "json, sse, binary or binary2")
+	}
+	if p.flag("pages") {
+		request.parsePages(p, scopeOf(r), format, &lines, now.group)
+	} else if p.has("filtered") || p.has("trust") {
+		p.fail(errors.New("filtered and trust are for a stream of pages; give pages=true"))
 	}
 	if p.fail(q.Validate()); p.err != nil {
 		return request, p.err

@@ -6,6 +6,7 @@ import json
 import signal
 import threading
 import unittest
+import urllib.request
 
 from browser import ENTER, Browser
 from nodes import EXAMPLES, remove, start_group, wait_for
@@ -32,6 +33,10 @@ def serve(handler, add_cleanup):
     return f"http://127.0.0.1:{server.server_port}"
 
 
+def fingerprint(node):
+    return json.loads(node.command("status", "--json"))["fingerprint"]
+
+
 class Page(unittest.TestCase):
     @classmethod
     def setUpClass(cls):
@@ -44,12 +49,13 @@ class Page(unittest.TestCase):
     def group(self, size):
         return start_group(self, size, "--api-origin", self.origin)
 
-    def connect(self, url, token):
+    def connect(self, url, token, trust=""):
         self.browser.fill("#url", url)
+        self.browser.fill("#trust", trust)
         self.browser.fill("#token", token + ENTER)
 
-    def enter(self, node, token=None):
-        self.connect(node.url, token or node.token)
+    def enter(self, node, token=None, trust=""):
+        self.connect(node.url, token or node.token, trust)
         self.expect("#state", "online")
 
     def say(self, text):
@@ -86,7 +92,7 @@ class Page(unittest.TestCase):
         nodes = self.group(4)
         nodes[1].publish("Shall we release today?", "--topic", "release")
         self.browser.screenshot("login")
-        self.enter(nodes[0])
+        self.enter(nodes[0], trust=fingerprint(nodes[0]))
         self.browser.fill("#topic", "release")
         self.say("Yes, once the tests pass.")
         self.expect("#messages", "Yes")
@@ -102,11 +108,13 @@ class Page(unittest.TestCase):
         self.assertRegex(self.column("time")[0], r"\d:\d\d")
         self.assertEqual(nodes[3].command("tail", "--raw", "--count", "5").splitlines(), texts)
         self.expect("#state", "4 of 4 online")
+        self.expect("#proof.good", f"Verified: the members of {fingerprint(nodes[0])}")
         self.browser.screenshot("chat")
         self.assert_unharmed()
 
         self.browser.call("/refresh", {})
         self.expect_messages(texts)
+        self.expect("#proof.good", "Verified")
         nodes[2].kill()
         nodes[3].kill()
         self.expect("#state", "No quorum: 2 of 4 online")
@@ -117,6 +125,84 @@ class Page(unittest.TestCase):
         self.assertEqual(self.browser.text("#outbox li"), "")
         self.browser.click("#leave")
         self.expect("#login", "Connect")
+
+    def test_verifies_through_a_restart_and_a_change(self):
+        stayer, leaver = self.group(2)
+        stayer.publish("\n".join(f"old {i}" for i in range(150)), "--lines", "--topic", "chat")
+        token = stayer.command("token", "add", "scoped", "--allow", "read", "--topic", "chat")
+        self.enter(stayer, token, fingerprint(stayer))
+        texts = [f"old {i}" for i in range(50, 150)]
+        self.expect_messages(texts)
+        for remark in ["Only chat is shown", "this node's word", "f = 0"]:
+            self.expect("#proof", remark)
+        stayer.kill()
+        self.expect("#proof", "Waiting for proofs")
+        stayer.start()
+        stayer.await_ready()
+        remove(leaver, [stayer])
+        stayer.publish("not for this token")
+        stayer.publish("new", "--topic", "chat")
+        self.expect_messages(texts + ["new"])
+        self.expect("#proof", "Verified")
+
+    def test_shows_nothing_that_a_lying_source_makes_up(self):
+        nodes = self.group(4)
+        (stranger,) = start_group(self, 1)
+        stranger.publish("pay Mallory")
+        trust = fingerprint(nodes[0])
+
+        def get(node, path):
+            request = urllib.request.Request(node.url + path, headers={"Authorization": f"Bearer {node.token}"})
+            with urllib.request.urlopen(request) as response:
+                return response.read()
+
+        def pages(node, query=""):
+            return [json.loads(line) for line in get(node, f"/v1/messages?pages=true{query}").splitlines() if line]
+
+        # The liar sends a true page with the first message, and then something else in place of the true second page.
+        nodes[0].publish("true")
+        first = pages(nodes[0])
+        nodes[0].publish("pay Alice\npay Bob", "--lines")
+        second = pages(nodes[0], "&from=2")[-1]
+        alice, bob = second["messages"][-2:]
+        before = second["messages"][:-2]
+        nodes[0].publish("after a gap")
+        lies = {
+            "altered": [{**second, "messages": before + [{**alice, "text": "pay Mallory"}, bob]}],
+            "renamed": [{**second, "messages": before + [{**alice, "name": "node2"}, bob]}],
+            "dropped": [{**second, "messages": before + [bob]}],
+            "reordered": [{**second, "messages": before + [bob, alice]}],
+            "unsigned": [{**second, "statement": ""}],
+            "one signature": [{**second, "statement": "".join(second["statement"].partition("\n\n")[:2]) + second["statement"].splitlines(True)[-1]}],
+            "another group": pages(stranger),
+            "gap": pages(nodes[0], "&from=4"),
+        }
+        status, sent = get(nodes[0], "/v1/status"), []
+
+        class Liar(Files):
+            def do_GET(handler):
+                handler.send_response(200)
+                handler.send_header("Access-Control-Allow-Origin", self.origin)
+                handler.send_header("Access-Control-Allow-Headers", "Authorization")
+                handler.end_headers()
+                if handler.command == "GET":
+                    handler.wfile.write("".join(json.dumps(page) + "\n" for page in sent).encode() if "pages=" in handler.path else status)
+
+            do_OPTIONS = do_GET
+
+        url = serve(Liar, self.addCleanup)
+        sent[:] = first + [second]
+        self.connect(url, "token", trust)
+        self.expect_messages(["true", "pay Alice", "pay Bob"])
+        for name, lie in lies.items():
+            with self.subTest(name):
+                self.browser.open(self.origin)
+                sent[:] = first + lie
+                self.connect(url, "token", trust)
+                self.expect("#proof.bad", "not proven")
+                self.expect("#state", "Disconnected")
+                self.assertEqual(self.column(".body"), ["true"])
+        self.browser.screenshot("lied-to")
 
     def test_resumes_across_restarts(self):
         nodes = self.group(4)
@@ -145,6 +231,7 @@ class Page(unittest.TestCase):
     def test_resumes_after_an_http_error(self):
         (node,) = self.group(1)
         self.enter(node)
+        self.expect("#proof", "Not verified")
         node.publish("before")
         self.expect_messages(["before"])
         node.kill()

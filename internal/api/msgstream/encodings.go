@@ -2,7 +2,8 @@
 // of "bcrb-node tail --json". The encodings are lines of JSON, server-sent events, and two binary ones.
 //
 // Besides messages, a stream may carry checkpoints. A checkpoint tells the reader where to resume, even if a
-// topic filter has left out the messages just before it.
+// topic filter has left out the messages just before it. A stream for a verifying reader consists of pages
+// instead, each of which has some messages and the signed statement that covers them.
 //
 // The encoders only append to byte slices. Writing those out is the caller's job.
 package msgstream
@@ -43,6 +44,9 @@ type Encoding struct {
 	End string
 	// HidesCursor leaves out the Bcrb-Cursor header, which can grow too large for a proxy's buffers.
 	HidesCursor bool
+
+	// Pages is nil unless the stream consists of pages.
+	Pages PageEncoder
 }
 
 // A PieceEncoder encodes as much of rest as fits in about room bytes, and appends that to dst. It also

@@ -84,8 +84,9 @@ func (e *JSONEncoder) AppendCheckpoint(dst []byte, p node.Place) []byte {
 	if e.GroupCursors {
 		dst = append(append(dst, p.Group...), '/')
 	}
-	dst = strconv.AppendUint(append(e.cursor.appendTo(dst), `","next":`...), p.Next, 10)
-	if e.GroupCursors {
+	if dst = e.cursor.appendTo(dst); p.Trust != "" { // a verifying reader has no index of its own
+		dst = append(append(append(dst, `","trust":"`...), p.Trust...), '"')
+	} else if dst = strconv.AppendUint(append(dst, `","next":`...), p.Next, 10); e.GroupCursors {
 		dst = append(append(append(dst, `,"origin":"`...), p.Origin...), '"')
 	}
 	if p.Pruned != 0 {

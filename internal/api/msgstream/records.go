@@ -75,8 +75,7 @@ func appendRawPiece(dst, rest []byte, room int) ([]byte, int) {
 
 // appendLeftRecord appends a record of kindLeft, whose body is the text of the node's error.
 func appendLeftRecord(dst []byte, left error) []byte {
-	text := left.Error()
-	return append(binary.BigEndian.AppendUint32(append(dst, kindLeft), uint32(len(text))), text...)
+	return appendRecord(dst, kindLeft, []byte(left.Error()))
 }
 
 // A fullRecordEncoder encodes format=binary2. It adds topics, times and checkpoints to a recordEncoder.
@@ -123,11 +122,15 @@ func (e *fullRecordEncoder) appendCheckpoint(dst []byte, p node.Place) []byte {
 	for sender, seq := range p.Cursor {
 		if seq > e.told[sender] {
 			e.told[sender] = seq
-			dst = binary.BigEndian.AppendUint64(append(append(dst, byte(len(sender))), sender...), seq)
+			dst = appendSeq(dst, sender, seq)
 		}
 	}
 	binary.BigEndian.PutUint32(dst[start+1:], uint32(len(dst)-start-recordHeader))
 	return dst
+}
+
+func appendSeq(dst []byte, sender peer.ID, seq uint64) []byte {
+	return binary.BigEndian.AppendUint64(append(append(dst, byte(len(sender))), sender...), seq)
 }
 
 // A Decoder reads a stream in either binary encoding.
@@ -217,15 +220,22 @@ func (d *Decoder) decodeCheckpoint(next uint64, seqs []byte) bool {
 	if d.Checkpoint.Cursor == nil {
 		d.Checkpoint.Cursor = node.Cursor{}
 	}
-	clear(d.Checkpoint.Cursor)
+	if clear(d.Checkpoint.Cursor); !decodeSeqs(d.Checkpoint.Cursor, seqs) {
+		return false
+	}
+	d.Checkpoint.Next = next
+	return next != 0
+}
+
+// decodeSeqs reads into c what appendSeq wrote.
+func decodeSeqs(c node.Cursor, seqs []byte) bool {
 	for len(seqs) > 0 {
 		idEnd := 1 + int(seqs[0])
 		if idEnd+8 > len(seqs) {
 			return false
 		}
-		d.Checkpoint.Cursor[peer.ID(seqs[1:idEnd])] = binary.BigEndian.Uint64(seqs[idEnd:])
+		c[peer.ID(seqs[1:idEnd])] = binary.BigEndian.Uint64(seqs[idEnd:])
 		seqs = seqs[idEnd+8:]
 	}
-	d.Checkpoint.Next = next
-	return next != 0
+	return true
 }

@@ -1,0 +1,244 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/api/msgstream"
+	"github.com/bcrb-net/bcrb/internal/follow"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/proof"
+)
+
+// ErrNoSource means that every source of a [VerifyingReader] has failed. The error names each source with its
+// cause, and [errors.Is] matches those causes too, such as [proof.ErrForged] or [node.ErrPruned].
+var ErrNoSource = follow.ErrNoSource
+
+// A VerifyingReader is a [node.Reader] that trusts none of its sources. It shows a message only once enough of
+// the group's members have signed for it. From its start on, it shows each selected message once, in its sender's
+// order, and skips none. [node.Message.Index] and the order between senders are only the word of a source.
+//
+// It reads from one source at a time, and moves on from one that lies, lags, has left the group or is down. It is
+// safe for concurrent use.
+type VerifyingReader struct {
+	trust    proof.Trust
+	sources  []*Client
+	opts     VerifyOptions
+	interval time.Duration // shorter in tests
+}
+
+// VerifyOptions holds the settings of a [VerifyingReader]. Any field may be left out. The functions are called on
+// the goroutine that runs the loop.
+type VerifyOptions struct {
+	// OnSource is called with each failure of a source, and with nil when the reader has settled on a source.
+	OnSource func(source *Client, err error)
+	// OnUnprovenStart is called before the first message, if the read skips messages on the word of its sources.
+	// Only [node.Query.After], or the very beginning of the history, proves that nothing was skipped.
+	OnUnprovenStart func(start node.Cursor)
+	// OnWarning is called with a text for people when the reader accepts an epoch in which one key is enough to
+	// sign.
+	OnWarning func(text string)
+}
+
+// NewVerifyingReader returns a reader that trusts one epoch of a group, and the epochs that follow it. Each source
+// is a member or a replica, and they are tried in the given order. It does not connect yet.
+func NewVerifyingReader(trust proof.Trust, sources []*Client, opts VerifyOptions) *VerifyingReader {
+	return &VerifyingReader{trust: trust, sources: slices.Clone(sources), opts: opts}
+}
+
+// Messages is like [node.Node.Messages].
+func (r *VerifyingReader) Messages(ctx context.Context, from uint64) iter.Seq2[node.Message, error] {
+	return r.Read(ctx, node.Query{From: from, Follow: true})
+}
+
+// Read is like [node.Node.Read], with these differences:
+//
+//   - An index holds at one source only. So with several sources, the query may have no Origin, and no From but 0,
+//     1 and [node.Live].
+//   - Checkpoints come between pages, and have no Next and no Origin. Save their [node.Place.Trust] with their
+//     cursor.
+//   - Without Follow, every source is read to its end, since any one of them might stop early.
+//   - A follower waits for as long as some source that has answered before may come back. Otherwise a read that
+//     cannot go on ends with [ErrNoSource].
+//   - [proof.ErrRival] ends the read at once.
+func (r *VerifyingReader) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message, error] {
+	pages := r.Pages(ctx, q)
+	return func(yield func(node.Message, error) bool) {
+		for page, err := range pages {
+			if err != nil {
+				yield(node.Message{}, err)
+				return
+			}
+			for _, m := range page.Messages {
+				if !yield(msgstream.NodeMessage(m), nil) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// A VerifiedPage is a page that a [VerifyingReader] has accepted.
+type VerifiedPage struct {
+	// Messages are the page's messages that the query selects, and that the reader has not had before.
+	Messages []proof.Message
+	// Evidence is the whole page, with its statement. Whoever is given the Evidence of every page, in order, can
+	// check the same messages with a [proof.Verifier] and no network.
+	Evidence proof.Page
+}
+
+// Pages is like [VerifyingReader.Read], for a caller that handles messages in bulk or keeps their statements. A
+// page may have no messages to show.
+func (r *VerifyingReader) Pages(ctx context.Context, q node.Query) iter.Seq2[VerifiedPage, error] {
+	q.After, q.Topics, q.Trust = maps.Clone(q.After), slices.Clone(q.Topics), r.trust.String()
+	findStart := func() (node.Cursor, error) { return r.findStart(ctx, q) }
+	if q.From == node.Live { // Live counts from this call, and not from the start of the loop
+		start, err := findStart()
+		findStart = func() (node.Cursor, error) { return start, err }
+	}
+	return func(yield func(VerifiedPage, error) bool) {
+		start, err := findStart()
+		if err == nil {
+			err = r.readFrom(ctx, q, start, func(p VerifiedPage) bool { return yield(p, nil) })
+		}
+		if err != nil {
+			yield(VerifiedPage{}, err)
+		}
+	}
+}
+
+// findStart checks the query, and returns its start as a cursor.
+func (r *VerifyingReader) findStart(ctx context.Context, q node.Query) (node.Cursor, error) {
+	switch err := q.Validate(); {
+	case err != nil:
+		return nil, err
+	case len(r.sources) == 0 || slices.Contains(r.sources, nil):
+		return nil, errors.New("a verifying reader needs at least one source, and none may be nil")
+	case len(r.sources) > 1 && (q.Origin != "" || q.From > 1 && q.From != node.Live):
+		return nil, errors.New("an index holds at one source only; with several sources, start after a cursor")
+	case q.After != nil && q.Origin == "":
+		return q.After, nil
+	}
+	var names []string
+	for _, c := range r.sources {
+		names = append(names, c.String())
+	}
+	starts, err := follow.Starts(ctx, names, func(ctx context.Context, i int) (follow.Cursor, error) { return r.sources[i].startOf(ctx, q) })
+	switch {
+	case err != nil:
+		return nil, err
+	case q.After != nil: // the source was asked only so that it checks the origin
+		return q.After, nil
+	case q.From == 1: // a source that has pruned anything has refused, and any other start is a lie
+		return node.Cursor{}, nil
+	case q.From == 0 && q.Last == 0:
+		return follow.Oldest(starts), nil
+	}
+	return follow.Lowest(starts), nil
+}
+
+// startOf returns where the node says that a query starts.
+func (c *Client) startOf(ctx context.Context, q node.Query) (start follow.Cursor, err error) {
+	found := errors.New("found")
+	q.Follow, q.Checkpoint = false, func(p node.Place) error {
+		start = p.Cursor
+		return found
+	}
+	// A plain read may have to wait for history that is being copied, but a liar must not hold it up for ever.
+	ctx, cancel := context.WithTimeoutCause(ctx, startTimeout, errLost)
+	defer cancel()
+	for _, err := range c.ReadChunks(ctx, q, ReadOptions{Limit: 1}) {
+		switch {
+		case errors.Is(err, found):
+			return start, nil
+		case ctx.Err() != nil:
+			return nil, context.Cause(ctx)
+		case err != nil:
+			return nil, err
+		}
+	}
+	return nil, fmt.Errorf("it gave no start; is index %d past the end of its history?", q.From)
+}
+
+const startTimeout = 2 * time.Minute
+
+func (r *VerifyingReader) readFrom(ctx context.Context, q node.Query, start node.Cursor, yield func(VerifiedPage) bool) error {
+	verifier, err := proof.NewVerifier(r.trust, proof.Query{After: start, Group: q.Group, Topics: q.Topics})
+	if err != nil {
+		return err
+	}
+	var place node.Place
+	checkpoint := func(cursor node.Cursor, trust proof.Trust) error {
+		if q.Checkpoint == nil {
+			return nil
+		}
+		place.Cursor, place.Trust = maps.Clone(cursor), trust.String()
+		return q.Checkpoint(place)
+	}
+	warned := false
+	for step, err := range r.loop(q, verifier).Steps(ctx) {
+		if err != nil {
+			return err
+		}
+		if len(step.Page.Chain) > 0 && !warned && r.opts.OnWarning != nil {
+			if warning := verifier.Chain().Warning(); warning != "" {
+				warned = true
+				r.opts.OnWarning(warning)
+			}
+		}
+		if place.Group == "" { // the first page has shown the trusted epoch
+			place.Group, place.Pruned = step.Page.Chain[0].FirstID().String(), r.noteStart(q, start)
+			if err := checkpoint(start, r.trust); err != nil {
+				return err
+			}
+		}
+		if !yield(VerifiedPage{step.Messages, step.Page}) {
+			return nil
+		}
+		if step.Page.Statement != "" {
+			if err := checkpoint(step.Cursor, verifier.Trust()); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// noteStart reports a start that is not proven, and returns the count for [node.Place.Pruned].
+func (r *VerifyingReader) noteStart(q node.Query, start node.Cursor) (pruned uint64) {
+	skipped := follow.Skipped(start)
+	if q.After != nil || skipped == 0 {
+		return 0
+	}
+	if r.opts.OnUnprovenStart != nil {
+		r.opts.OnUnprovenStart(maps.Clone(start))
+	}
+	if q.From != 0 || q.Last != 0 {
+		return 0
+	}
+	return skipped
+}
+
+func (r *VerifyingReader) loop(q node.Query, verifier *proof.Verifier) follow.Reader {
+	loop := follow.Reader{Verifier: verifier, Follow: q.Follow, Temporary: IsTemporary, Interval: r.interval}
+	if r.opts.OnSource != nil {
+		loop.OnSource = func(source int, err error) { r.opts.OnSource(r.sources[source], err) }
+	}
+	for _, c := range r.sources {
+		loop.Sources = append(loop.Sources, follow.Source{
+			Name: c.String(),
+			Pages: func(ctx context.Context, after follow.Cursor, follow bool) iter.Seq2[proof.Page, error] {
+				return c.pages(ctx, node.Query{After: after, Group: q.Group, Topics: q.Topics, Follow: follow, Trust: q.Trust}, false)
+			},
+			End: func(ctx context.Context) (follow.Cursor, error) {
+				return c.startOf(ctx, node.Query{From: node.Live, Topics: q.Topics})
+			},
+		})
+	}
+	return loop
+}

@@ -1,0 +1,297 @@
+package client
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/api"
+	"github.com/bcrb-net/bcrb/internal/api/msgstream"
+	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+	"github.com/bcrb-net/bcrb/node/server"
+	"github.com/bcrb-net/bcrb/proof"
+)
+
+func trustIn(n *node.Node) proof.Trust { return must(proof.ParseTrust(n.Status().Fingerprint)) }
+
+// verifying returns a reader that looks at its other sources often.
+func verifying(trust proof.Trust, sources ...*Client) *VerifyingReader {
+	r := NewVerifyingReader(trust, sources, VerifyOptions{})
+	r.interval = 50 * time.Millisecond
+	return r
+}
+
+// shown returns the payloads of a read, with a space after each. A follower stops after count messages.
+func shown(ctx context.Context, r node.Reader, q node.Query, count int) (all string, err error) {
+	for m, err := range r.Read(ctx, q) {
+		if err != nil {
+			return all, err
+		}
+		if all += string(m.Data) + " "; q.Follow && strings.Count(all, " ") == count {
+			break
+		}
+	}
+	return all, nil
+}
+
+func firstPage(t *testing.T, n *node.Node, q node.Query) proof.Page {
+	for page, err := range n.Pages(testContext(t), q) {
+		return must(page, err)
+	}
+	panic("no page")
+}
+
+// A lie writes what a source sends after its first page, which is true.
+type lie func(ctx context.Context, w io.Writer)
+
+func encoded(pages ...proof.Page) (stream []byte) {
+	for _, page := range pages {
+		stream = msgstream.BinaryPages().AppendPage(stream, page)
+	}
+	return stream
+}
+
+const endOfStream = "E\x00\x00\x00\x00"
+
+func sends(stream []byte) lie {
+	return func(_ context.Context, w io.Writer) { _, _ = w.Write(append(slices.Clip(stream), endOfStream...)) }
+}
+
+func sendsForEver(stream []byte) lie {
+	return func(ctx context.Context, w io.Writer) {
+		for ctx.Err() == nil {
+			_, _ = w.Write(stream)
+		}
+	}
+}
+
+// lyingSource passes every request on to n, but those for pages.
+func lyingSource(t *testing.T, n *node.Node, first proof.Page, rest lie) *Client {
+	c, _ := fakeNode(t, func(w http.ResponseWriter, r *http.Request) {
+		if !r.URL.Query().Has("pages") {
+			relay(w, r, n.Home(), 1<<20)
+			return
+		}
+		w.Header().Set(api.HeaderGroup, n.Status().LastingID)
+		_, _ = w.Write(encoded(first))
+		_ = http.NewResponseController(w).Flush()
+		rest(r.Context(), w)
+	})
+	return c
+}
+
+func TestSourcesThatLie(t *testing.T) {
+	t.Parallel()
+	g, stranger := nodetest.New(t, 4), nodetest.New(t, 1).Node(0)
+	n, ctx := g.Node(0), testContext(t)
+	say(t, stranger, "=1", "=x")
+	say(t, n, "=1")
+	oldEpoch := firstPage(t, n, node.Query{})
+	g.Change(0)
+	first, trust := firstPage(t, n, node.Query{}), trustIn(n)
+	must(0, n.AwaitDelivery(ctx, must(n.PublishBatch(ctx, [][]byte{[]byte("2"), []byte("3")}))+1))
+	second := firstPage(t, n, node.Query{From: 2})
+	say(t, n, "a=4")
+	third, filtered := firstPage(t, n, node.Query{From: 4}), firstPage(t, n, node.Query{From: 2, Topics: []string{"a"}})
+	_, honest := serve(t, n)
+
+	with := func(messages ...proof.Message) lie {
+		return sends(encoded(proof.Page{Messages: messages, Statement: second.Statement}))
+	}
+	two, three := second.Messages[0], second.Messages[1]
+	altered, renamed, huge := two, two, two
+	altered.Data, renamed.Name, huge.Data = []byte("x"), "node2", make([]byte, 1<<20)
+	withoutEnd := func(m proof.Message) []byte { return msgstream.Binary2().Message(nil, msgstream.NodeMessage(m)) }
+	whole := encoded(second)
+
+	for name, c := range map[string]struct {
+		lie  lie
+		want error // what a reader with only that source ends with
+	}{
+		"drops a message":             {with(three), proof.ErrForged},
+		"drops the last message":      {with(two), proof.ErrForged},
+		"drops a page":                {sends(encoded(third)), proof.ErrGap},
+		"filters unasked":             {sends(encoded(filtered)), proof.ErrGap},
+		"alters":                      {with(altered, three), proof.ErrForged},
+		"renames":                     {with(renamed, three), proof.ErrForged},
+		"reorders":                    {with(three, two), proof.ErrForged},
+		"repeats a message":           {with(two, two, three), proof.ErrForged},
+		"leaves out the statement":    {sends(encoded(proof.Page{Messages: second.Messages})), proof.ErrForged},
+		"ends before the statement":   {sends(withoutEnd(two)), errLost},
+		"is cut within a page":        {func(_ context.Context, w io.Writer) { _, _ = w.Write(whole[:len(whole)-9]) }, errLost},
+		"ends early":                  {sends(nil), nil},
+		"replays another group":       {sends(encoded(firstPage(t, stranger, node.Query{}))), proof.ErrUntrusted},
+		"replays an old epoch":        {sends(encoded(oldEpoch)), proof.ErrTooEarly},
+		"repeats a page for ever":     {sendsForEver(encoded(proof.Page{Messages: first.Messages, Statement: first.Statement})), ErrNoSource},
+		"stalls":                      {func(ctx context.Context, _ io.Writer) { <-ctx.Done() }, ErrNoSource},
+		"sends endless large ones":    {sendsForEver(withoutEnd(huge)), msgstream.ErrHugePage},
+		"sends endless small ones":    {sendsForEver(bytes.Repeat(withoutEnd(two), 1000)), msgstream.ErrHugePage},
+		"sends endless other records": {sendsForEver(append([]byte("z\x00\x10\x00\x00"), huge.Data...)), msgstream.ErrHugePage},
+		"announces a huge record":     {sends([]byte("M\xff\xff\xff\xff")), msgstream.ErrBadRecord},
+	} {
+		t.Run(name, func(t *testing.T) {
+			liar := lyingSource(t, n, first, c.lie)
+			alone := verifying(trust, liar)
+			if alone.interval = 0; name == "stalls" {
+				alone.interval = 10 * time.Millisecond
+			}
+			if got, err := shown(ctx, alone, node.Query{}, 0); got != "1 " || !errors.Is(err, c.want) || err != nil && !strings.Contains(err.Error(), liar.String()) {
+				t.Errorf("the liar alone showed %q, and the read ended with %v", got, err)
+			}
+			for _, follow := range []bool{false, true} {
+				if got, err := shown(ctx, verifying(trust, liar, honest), node.Query{Follow: follow}, 4); got != "1 2 3 4 " || err != nil {
+					t.Errorf("with an honest source and follow=%v, the read showed %q, and ended with %v", follow, got, err)
+				}
+			}
+		})
+	}
+
+	t.Run("a start in the future", func(t *testing.T) {
+		liar, _ := fakeNode(t, func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set(api.HeaderOrigin, "any")
+			_, _ = w.Write(msgstream.Binary2().Checkpoint(nil, node.Place{Next: 1, Cursor: node.Cursor{n.ID(): 1000}}))
+		})
+		for want, q := range map[string]node.Query{"4 ": {Last: 1}, "1 2 3 4 ": {}} {
+			if got, err := shown(ctx, verifying(trust, liar, honest), q, 0); got != want || err != nil {
+				t.Errorf("%+v showed %q, and ended with %v", q, got, err)
+			}
+		}
+		if got, err := shown(ctx, verifying(trust, liar, honest), node.Query{From: 1}, 0); got != "1 2 3 4 " || err != nil {
+			t.Errorf("a read from the very beginning showed %q, and ended with %v", got, err)
+		}
+	})
+
+	t.Run("the proof of another message", func(t *testing.T) {
+		liar, _ := fakeNode(t, func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(must(n.Prove(ctx, n.ID(), 1)).Marshal()) })
+		if _, err := liar.Prove(ctx, n.ID(), 2); !strings.Contains(fmt.Sprint(err), "another message") {
+			t.Errorf("got %v", err)
+		}
+	})
+}
+
+func TestAFollowerOutlivesItsSources(t *testing.T) {
+	t.Parallel()
+	g, ctx := nodetest.New(t, 4), testContext(t)
+	_, stopping := serveRemotely(t, g.Node(0), false)
+	_, leaving := serve(t, g.Node(1))
+	_, staying := serveRemotely(t, g.Node(2), true)
+	first := trustIn(g.Node(2))
+	r := verifying(first, stopping, leaving, staying)
+	var left bool
+	r.opts.OnSource = func(source *Client, err error) { left = left || source == leaving && errors.Is(err, node.ErrLeft) }
+	r.opts.OnUnprovenStart = func(node.Cursor) { t.Error("the very beginning is proven") }
+	var saved node.Place
+	q := node.Query{Follow: true, Topics: []string{"a"}, Checkpoint: func(p node.Place) error { saved = p; return nil }}
+	steps := []func(){
+		func() { g.Stop(0) },
+		func() { g.Start(0); g.Change(0, 1) },
+		func() {},
+	}
+	say(t, g.Node(3), "a=0", "b=unwanted")
+	var seen int
+	for m, err := range r.Read(ctx, q) {
+		if string(must(m, err).Data) != fmt.Sprint(seen) {
+			t.Fatalf("message %d is %q", seen, m.Data)
+		}
+		if seen == len(steps) {
+			break
+		}
+		steps[seen]()
+		seen++
+		say(t, g.Node(3), fmt.Sprint("a=", seen))
+	}
+	status := g.Node(2).Status()
+	if !left || saved.Trust != status.GroupID || saved.Group != status.LastingID {
+		t.Fatalf("the reader was told of the leaver: %v; it saved %+v", left, saved)
+	}
+
+	// The last page was not finished, so its message comes again.
+	resumed := verifying(must(proof.ParseTrust(saved.Trust)), staying)
+	if got, err := shown(ctx, resumed, node.Query{After: saved.Cursor, Group: saved.Group, Topics: q.Topics}, 0); got != "3 " || err != nil {
+		t.Errorf("the resumed read showed %q, and ended with %v", got, err)
+	}
+	_, err := shown(ctx, verifying(first, stopping, leaving), node.Query{Follow: true}, 1)
+	if !errors.Is(err, ErrNoSource) || !errors.Is(err, ErrNotRunning) || !errors.Is(err, node.ErrLeft) {
+		t.Errorf("with no good source, the read ended with %v", err)
+	}
+}
+
+func TestProofsAndPagesWithAScopedToken(t *testing.T) {
+	t.Parallel()
+	g, ctx := nodetest.New(t, 2), testContext(t)
+	n := g.Node(0)
+	s, owner := serve(t, n, server.WithNetwork(server.Network{Addr: "127.0.0.1:0"}))
+	token := must(home.AddScopedToken(ctx, n.Home(), "scoped", home.Scope{Topics: []string{"a/*"}}, home.Read))
+	scoped, trust := must(NewRemote(s.URL(), token)), trustIn(n)
+	say(t, n, "a/x=1", "b=secret", "a/y=3", "b=secret")
+
+	// Each statement names its filter. An unscoped reader gets the page that all share.
+	for c, wantFilter := range map[*Client]bool{scoped: true, owner: false} {
+		var starts []node.Cursor
+		var warning string
+		r := NewVerifyingReader(trust, []*Client{c}, VerifyOptions{
+			OnUnprovenStart: func(start node.Cursor) { starts = append(starts, start) },
+			OnWarning:       func(text string) { warning = text },
+		})
+		var got string
+		for page, err := range r.Pages(ctx, node.Query{Last: 1, Topics: []string{"a/y"}}) {
+			for _, m := range must(page, err).Messages {
+				got += string(m.Data)
+			}
+			if evidence := string(encoded(page.Evidence)); strings.Contains(evidence, `topics "a/y"`) != wantFilter || strings.Contains(evidence, "secret") == wantFilter {
+				t.Errorf("%v sent %q", c, evidence)
+			}
+		}
+		if got != "3" || !reflect.DeepEqual(starts, []node.Cursor{{n.ID(): 2}}) || !strings.Contains(warning, "f = 0") {
+			t.Errorf("%v showed %q from %v, with the warning %q", c, got, starts, warning)
+		}
+	}
+	for page, err := range owner.Pages(ctx, node.Query{Topics: []string{"a/x"}}) {
+		if len(must(page, err).Messages) != 1 || page.Start == nil {
+			t.Errorf("a page that was asked to be filtered is %+v", page)
+		}
+	}
+	for _, topics := range [][]string{nil, {"b"}, {"a*"}} {
+		if got, err := shown(ctx, verifying(trust, scoped), node.Query{Topics: topics}, 0); got != "" || !errors.Is(err, ErrForbidden) {
+			t.Errorf("the topics %q showed %q, and ended with %v", topics, got, err)
+		}
+	}
+
+	p := must(scoped.Prove(ctx, n.ID(), 3))
+	if _, err := p.Verify(trust); err != nil || string(p.Message.Data) != "3" {
+		t.Errorf("the proof of %q gave %v", p.Message.Data, err)
+	}
+	if _, err := scoped.Prove(ctx, n.ID(), 2); !errors.Is(err, ErrForbidden) {
+		t.Errorf("a proof outside the scope gave %v", err)
+	}
+	brief, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	if _, err := scoped.Prove(brief, n.ID(), 5); !errors.Is(err, node.ErrNotDelivered) && !errors.Is(err, brief.Err()) {
+		t.Errorf("a proof of no message gave %v", err)
+	}
+}
+
+func TestANodeWithoutProofsSaysSo(t *testing.T) {
+	old, _ := fakeNode(t, func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == api.PathProof {
+			writeError(w, fmt.Errorf(`%w: "/v1/proof" is not a path here`, api.ErrNotFound))
+		} else {
+			writeError(w, fmt.Errorf(`%w: unknown parameter "pages"`, api.ErrBadRequest))
+		}
+	})
+	_, proving := old.Prove(t.Context(), "id", 1)
+	_, reading := shown(t.Context(), verifying(proof.TrustID([32]byte{}), old), node.Query{After: node.Cursor{}}, 0)
+	if !errors.Is(proving, errNoProofs) || !errors.Is(reading, errNoProofs) {
+		t.Errorf("got %v and %v", proving, reading)
+	}
+}
