@@ -46,6 +46,9 @@ func InitWithKey(dir, name string, key crypto.PrivKey, addrs ...multiaddr.Multia
 }
 
 func initHome(dir string, id *keys.Identity, addrs []multiaddr.Multiaddr) (keys.Member, error) {
+	if err := home.CheckNotReplica(dir); err != nil {
+		return keys.Member{}, err
+	}
 	// Check the name and the addresses as a group would, before the identity is written. An identity is never
 	// replaced.
 	alone, err := keys.NewGroup(id.Name(), []keys.Member{{Name: id.Name(), ID: id.ID(), Addrs: addrs}})

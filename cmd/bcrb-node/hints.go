@@ -12,6 +12,7 @@ var inCommandTerms = strings.NewReplacer(
 	home.InitAdvice, "make one with `bcrb-node init --name NAME`, or name another home with --home",
 	home.JoinAdvice, "join with `bcrb-node run --join FILE`",
 	home.RejoinAdvice, "run `bcrb-node rejoin` and start the node again",
+	home.ReplicaAdvice, "start it with `bcrb-node replica`, or name a member's home with --home",
 	home.ServeTLSAdvice, "give --api-cert and --api-key, or --api-plain-http if that network is private",
 	home.DialTLSAdvice, "use https, or add --plain-http if you trust the network",
 ).Replace

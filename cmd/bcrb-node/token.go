@@ -191,7 +191,7 @@ func readTokens(cmd *cobra.Command) ([]home.Token, error) {
 	if err != nil {
 		return nil, err
 	}
-	if _, err := home.ReadIdentity(dir); err != nil { // a mistyped home must not look like one without tokens
+	if err := home.Check(dir); err != nil { // a mistyped home must not look like one without tokens
 		return nil, err
 	}
 	return home.ReadTokens(dir)

@@ -5,6 +5,7 @@
 package home
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -42,16 +43,18 @@ const (
 	JoinAdvice   = "join one by passing node.WithJoin to node.Open"
 	RejoinAdvice = "call node.Rejoin and open the node again"
 
+	ReplicaAdvice = "open it with node.OpenReplica, or name a member's home"
+
 	// The HTTP API's server and client give this advice when they refuse plain HTTP.
 	ServeTLSAdvice = "set CertFile and KeyFile, or PlainHTTP if that network is private"
 	DialTLSAdvice  = "use https, or client.WithPlainHTTP if you trust the network"
 )
 
-// ReadIdentity reads the home's identity, or fails with [ErrNoIdentity].
+// ReadIdentity reads the home's identity, or fails with [ErrNoIdentity] or [ErrReplica].
 func ReadIdentity(dir string) (*keys.Identity, error) {
 	id, err := load(dir, IdentityFile, keys.ParseIdentity)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("%w in %s; %s", ErrNoIdentity, dir, InitAdvice)
+		return nil, cmp.Or(CheckNotReplica(dir), fmt.Errorf("%w in %s; %s", ErrNoIdentity, dir, InitAdvice))
 	}
 	return id, err
 }

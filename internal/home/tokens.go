@@ -139,7 +139,7 @@ func RemoveToken(ctx context.Context, dir, name string) error {
 // editTokens reads, edits and writes the tokens under one lock. Without the lock, adding one token could
 // bring back another that was removed at the same time.
 func editTokens(ctx context.Context, dir string, edit func([]Token) ([]Token, error)) error {
-	if _, err := ReadIdentity(dir); err != nil {
+	if err := Check(dir); err != nil {
 		return err
 	}
 	lock, err := lockTokens(ctx, dir)

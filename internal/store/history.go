@@ -185,6 +185,9 @@ func (s *Store) Plaintext(b Batch) ([]byte, error) {
 	case c.Data == nil:
 		return nil, s.failAt(b.FirstIndex, b.lastIndex(), damaged(fmt.Sprintf("the ciphertext of message %d is missing", b.FirstIndex)))
 	}
+	if s.opts.Replica {
+		return c.Data, nil
+	}
 	plaintext, err := keys.Decrypt(b.Key, c.Data, nil)
 	if err != nil {
 		return nil, s.failAt(b.FirstIndex, b.lastIndex(), damaged(fmt.Sprintf("message %d does not decrypt", b.FirstIndex)))

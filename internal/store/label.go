@@ -22,6 +22,7 @@ type label struct {
 	Version int64  `toml:"version"`
 	Group   string `toml:"group"`
 	Member  string `toml:"member"`
+	Replica bool   `toml:"replica"` // in place of Member
 }
 
 // checkLabel checks that the store belongs to this group and member, and returns its format version. It
@@ -42,6 +43,14 @@ func checkLabel(opts Options) (version int64, err error) {
 		return 0, fmt.Errorf("%s: %w", path, err)
 	}
 	const mend = "move it back to its own home, and put this member's own data folder here"
+	switch {
+	case found.Replica && opts.Replica:
+		return found.Version, nil
+	case found.Replica:
+		return 0, fmt.Errorf("the store in %s belongs to a replica; %s", opts.Dir, mend)
+	case opts.Replica:
+		return 0, fmt.Errorf("the store in %s belongs to the member %+q, and a replica cannot use it; move it back to its own home", opts.Dir, found.Member)
+	}
 	if found.Group != opts.Group.FirstID().String() {
 		return 0, fmt.Errorf("the store in %s belongs to another group, with ID %+q; %s", opts.Dir, found.Group, mend)
 	}
@@ -52,7 +61,11 @@ func checkLabel(opts Options) (version int64, err error) {
 }
 
 func (s *Store) writeLabel() error {
-	text := fmt.Sprintf("version = %d\ngroup = %q\nmember = %q\n", labelFormat.Version, s.opts.Group.FirstID(), s.opts.Member)
+	owner := fmt.Sprintf("member = %q", s.opts.Member)
+	if s.opts.Replica {
+		owner = "replica = true"
+	}
+	text := fmt.Sprintf("version = %d\ngroup = %q\n%s\n", labelFormat.Version, s.summary.membership.Epochs[0].ID, owner)
 	if err := s.writeSmallFile(labelFile, text); err != nil {
 		return err
 	}

@@ -25,9 +25,9 @@ func firstMembership(opts Options) (*membership.History, error) {
 	return c, nil
 }
 
-// create makes a new store's first write. An earlier attempt that crashed may have made that write already.
-// But if the database has had any later write, this is an existing store that has lost its label.
-func (s *Store) create(c *membership.History) error {
+// checkUnwritten comes before a new store's first write. An earlier attempt that crashed may have made that
+// write already. But if the database has had any later write, this is an existing store that has lost its label.
+func (s *Store) checkUnwritten() error {
 	var writes uint64
 	_, err := s.get(summaryKey(), func(r *codec.Reader) {
 		r.Bytes(len(wire.Hash{}))
@@ -40,7 +40,12 @@ func (s *Store) create(c *membership.History) error {
 	if writes > 0 {
 		return damaged(labelFile + " is missing")
 	}
-	if err := s.checkSyncRecord(); err != nil {
+	return s.checkSyncRecord()
+}
+
+// create makes the first write.
+func (s *Store) create(c *membership.History) error {
+	if err := s.checkUnwritten(); err != nil {
 		return err
 	}
 	before := c.Before(c.Latest())

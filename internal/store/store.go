@@ -82,6 +82,10 @@ type Options struct {
 	// Progress, if set, is called during a migration with the number of batches that are done.
 	Progress func(done, total uint64)
 
+	// Replica means that the store is a replica's, which needs no Group or Member. With Create it needs Start.
+	Replica bool
+	Start   *ReplicaStart
+
 	Owner osfile.Owner    // the owner to give to new files
 	Stop  <-chan struct{} // once closed, calls stop waiting for a shortage to end
 }
@@ -146,7 +150,7 @@ func Open(opts Options) (*Store, error) {
 		return nil, err
 	}
 	var first *membership.History
-	if version == 0 {
+	if version == 0 && !opts.Replica {
 		if first, err = firstMembership(opts); err != nil {
 			return nil, err
 		}
@@ -186,10 +190,10 @@ func openError(opts Options, err error) error {
 	return fmt.Errorf("opening the store in %s: %w", opts.Dir, osfile.Explain(err))
 }
 
-// open opens the database and loads the store. If first is not nil, it creates a new store that begins with
-// that membership history.
+// open opens the database and loads the store. If version is 0, it creates a new store. A member's new store
+// begins with the membership history first.
 func (s *Store) open(version int64, first *membership.History) error {
-	fresh := first != nil
+	fresh := version == 0
 	if fresh {
 		if err := s.disk.MkdirAll(s.segments.dir, 0o700); err != nil {
 			return err
@@ -204,6 +208,9 @@ func (s *Store) open(version int64, first *membership.History) error {
 		return classify(err)
 	}
 	s.db, s.reader = db, db
+	if s.opts.Replica {
+		return s.openReplica(fresh)
+	}
 	if fresh {
 		err = s.create(first)
 	} else {

@@ -58,9 +58,16 @@ func (e *Epoch) Tidy(h LowWaterMark) error {
 // pruning happens in steps and not at every delivery. The result is also zero whenever nothing can be pruned:
 // in an epoch that has ended, during the copying, and when only the newest message's batch is left.
 func (e *Epoch) Excess() int64 {
-	summary, retain := e.store.Summary(), e.store.opts.Retain
-	excess := int64(summary.HistoryBytes) - retain
-	if retain == 0 || excess <= retain/32 || summary.Copying || summary.Epoch != e.number() || summary.batches == e.store.newestOnly.Load() && summary.batches > 0 {
+	summary := e.store.Summary()
+	if summary.Copying || summary.Epoch != e.number() || summary.batches == e.store.newestOnly.Load() && summary.batches > 0 {
+		return 0
+	}
+	return e.store.excess()
+}
+
+func (s *Store) excess() int64 {
+	excess := int64(s.Summary().HistoryBytes) - s.opts.Retain
+	if s.opts.Retain == 0 || excess <= s.opts.Retain/32 {
 		return 0
 	}
 	return excess
@@ -92,14 +99,42 @@ type spanKey struct {
 	author int
 }
 
+// A pruning is one step of pruning. It takes the oldest batches of history, one after another.
+type pruning struct {
+	next  *Summary
+	from  []byte // the key of the first batch
+	spans map[spanKey]*span
+}
+
+func newPruning(next *Summary) *pruning {
+	return &pruning{next: next, from: next.oldestKey(), spans: map[spanKey]*span{}}
+}
+
+func (p *pruning) add(b Batch) {
+	whose := spanKey{b.Epoch, b.Author}
+	if p.spans[whose] == nil {
+		p.spans[whose] = &span{first: b}
+	}
+	p.spans[whose].last = b
+	p.next.Oldest, p.next.prunedBatches, p.next.sweepTo = b.lastIndex()+1, b.ordinal, max(p.next.sweepTo, b.segment)
+	p.next.HistoryBytes -= b.retainedBytes()
+}
+
+func (p *pruning) remove(pending *pebble.Batch) {
+	removeRange(pending, p.from, p.next.oldestKey())
+	for _, span := range p.spans {
+		span.remove(pending)
+	}
+}
+
 func (e *Epoch) prune(pending *pebble.Batch, next *Summary, acked []uint64) error {
 	if e.Excess() == 0 {
 		return nil
 	}
-	from, spans, count := next.oldestKey(), map[spanKey]*span{}, 0
+	step, count := newPruning(next), 0
 	firstSpared, allowance := e.store.followers.spared(time.Now(), next)
 	retain := uint64(e.store.opts.Retain)
-	err := e.store.scan(from, func(key []byte, r *codec.Reader) bool {
+	err := e.store.scan(step.from, func(key []byte, r *codec.Reader) bool {
 		b := decodeBatch(key, r, next.membership)
 		// Spare the newest message and those that followers need, but only within the allowance. Without that
 		// limit, a faulty sender's garbage batches could pile up after the newest message.
@@ -115,23 +150,14 @@ func (e *Epoch) prune(pending *pebble.Batch, next *Summary, acked []uint64) erro
 		if b.Epoch == e.number() {
 			next.Senders[b.Slot.Sender].pruned = b.Slot.Number
 		}
-		whose := spanKey{b.Epoch, b.Author}
-		if spans[whose] == nil {
-			spans[whose] = &span{first: b}
-		}
-		spans[whose].last = b
-		next.Oldest, next.prunedBatches, next.sweepTo = b.lastIndex()+1, b.ordinal, max(next.sweepTo, b.segment)
-		next.HistoryBytes -= b.retainedBytes()
+		step.add(b)
 		count++
 		return count < tidyLimit && next.HistoryBytes > retain
 	})
 	if err != nil || count == 0 {
 		return err
 	}
-	removeRange(pending, from, next.oldestKey())
-	for _, span := range spans {
-		span.remove(pending)
-	}
+	step.remove(pending)
 	return nil
 }
 

@@ -25,6 +25,10 @@ const (
 	// keptKeys is how many idempotency keys are remembered. Users are promised this number.
 	keptKeys = 100_000
 
+	// MaxStartSenders is the most senders in [ReplicaStart.Seqs], which are only a source's word.
+	MaxStartSenders = 4096
+	maxRosterText   = 1024 // bytes in a peer ID or a name
+
 	historyPage = 64 // batches returned by one read
 
 	// batchOverhead is how many bytes a batch's records count for against Options.Retain, in addition to its
