@@ -216,6 +216,7 @@ linters:
             - github.com/bcrb-net/bcrb/internal/engine$
             - github.com/bcrb-net/bcrb/internal/epoch/change
             - github.com/bcrb-net/bcrb/internal/epoch/manager
+            - github.com/bcrb-net/bcrb/internal/follow
             - github.com/bcrb-net/bcrb/internal/home
             - github.com/bcrb-net/bcrb/internal/signing
             - github.com/bcrb-net/bcrb/internal/store$

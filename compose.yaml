@@ -3,6 +3,11 @@
 #   docker compose up -d --build
 #   docker compose exec alice bcrb-node token add web --allow read,publish
 #
+# A replica, at http://127.0.0.1:8085, starts only if you name it. It needs a token of alice and one of bob:
+#
+#   token() { docker compose exec -T "$1" bcrb-node token add replica --allow read; }
+#   REPLICA_TOKENS=$(token alice),$(token bob) docker compose up -d replica
+#
 # See docs/reference/examples.md.
 
 x-member: &member
@@ -42,6 +47,24 @@ services:
     ports: ["127.0.0.1:8084:8080"]
     volumes: ["dave:/var/lib/bcrb", "group:/etc/bcrb:ro"]
 
+  # No member: it has no keys, and verifies all that it copies.
+  replica:
+    <<: *member
+    profiles: [replica]
+    command:
+      - replica
+      - --trust=/etc/bcrb/group.toml
+      - --url=http://alice:8080
+      - --url=http://bob:8080
+      - --plain-http
+      - --api=0.0.0.0:8080
+      - --api-plain-http
+      - --api-origin=http://localhost:8000
+    environment:
+      BCRB_TOKEN: ${REPLICA_TOKENS:-}
+    ports: ["127.0.0.1:8085:8080"]
+    volumes: ["replica:/var/lib/bcrb", "group:/etc/bcrb:ro"]
+
   # Does once what four people do in docs/guides/form-a-group.md. The members then make their key together.
   setup:
     build:
@@ -68,4 +91,5 @@ volumes:
   bob:
   carol:
   dave:
+  replica:
   group:

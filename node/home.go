@@ -40,6 +40,8 @@ func openStore(dir string, opts store.Options) (*store.Store, error) {
 	case errors.Is(err, store.ErrRetired):
 		return nil, fmt.Errorf("%w: %w; put the current data folder back if there is one, or else export the history, and %s",
 			ErrForked, err, home.RejoinAdvice)
+	case err != nil && opts.Replica:
+		return nil, withReplicaAdvice(err)
 	case err != nil:
 		return nil, withAdvice(err)
 	case started || opts.ReadOnly:

@@ -67,28 +67,34 @@ func (n *Node) Messages(ctx context.Context, from uint64) iter.Seq2[Message, err
 
 // Read is like [Node.Messages] for the messages that q selects.
 func (n *Node) Read(ctx context.Context, q Query) iter.Seq2[Message, error] {
-	group, origin := n.lastingID(), n.Origin()
+	return readStore(n.store, n.Origin(), q, n.Err, func(r *reader) error { return n.runReader(ctx, r) })
+}
+
+// readStore is what Read is at both a member and a replica. stopped is their Err method. run reads the history, and
+// waits for more of it if the query follows.
+func readStore(s *store.Store, origin string, q Query, stopped func() error, run func(*reader) error) iter.Seq2[Message, error] {
+	group := lastingID(s)
 	invalid := q.ValidateAt(group, origin)
 	if q.From == Live {
-		q.From = n.Delivered() + 1
+		q.From = s.Summary().Delivered + 1
 	}
 	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
 	return func(yield func(Message, error) bool) {
 		r := newReader(q, yield)
-		r.store, r.awaitsCopying, r.group, r.origin = n.store, true, group, origin
-		err := cmp.Or(invalid, n.Err())
+		r.store, r.awaitsCopying, r.group, r.origin = s, true, group, origin
+		err := cmp.Or(invalid, stopped())
 		if err == nil {
-			err = n.runReader(ctx, r)
+			defer func() { r.follower.Close() }()
+			err = run(r)
 		}
 		if errors.Is(err, store.ErrClosed) {
-			err = n.Err()
+			err = stopped()
 		}
 		r.end(err)
 	}
 }
 
 func (n *Node) runReader(ctx context.Context, r *reader) error {
-	defer func() { r.follower.Close() }()
 	for last := n.Delivered(); ; {
 		// Read the state before the summary. If the state says that this member has left, the summary is then
 		// final.
@@ -106,10 +112,9 @@ func (n *Node) runReader(ctx context.Context, r *reader) error {
 		// the node, and so gets ErrLeft at once.
 		case state.Released, state.Role == change.Leaver && lend.From(ctx) != nil:
 			return fmt.Errorf("%w, so its history ends at index %d; go on at another member", ErrLeft, last)
-		case r.follower == nil:
-			r.follower, r.begun = n.store.Follow(r.next), true
+		default:
+			r.holdPlace()
 		}
-		r.follower.Advance(r.next)
 		if err := n.awaitProgress(ctx, state, grown); err != nil {
 			return err
 		}
@@ -139,7 +144,7 @@ func (n *Node) HasLeft() bool { return n.manager.State().Role == change.Leaver }
 // Delivered returns the index of the last message delivered, or 0.
 func (n *Node) Delivered() uint64 { return n.store.Summary().Delivered }
 
-// History yields the messages that are kept in the home of a stopped node, starting at the index from. It
+// History yields the messages that are kept in the home of a stopped node or replica, starting at the index from. It
 // changes nothing in the home, and needs neither a key share nor another member. So it also works on a home
 // that must not run again, on a read-only home, and on a folder that [Rejoin] has set aside.
 //
@@ -153,11 +158,7 @@ func History(ctx context.Context, dir string, from uint64) iter.Seq2[Message, er
 }
 
 func (r *reader) readHome(ctx context.Context, dir string) error {
-	id, err := home.IdentityOfHistory(dir)
-	if err != nil {
-		return err
-	}
-	group, err := home.ReadGroup(dir)
+	options, err := optionsToRead(dir)
 	if err != nil {
 		return err
 	}
@@ -169,7 +170,7 @@ func (r *reader) readHome(ctx context.Context, dir string) error {
 		return err
 	}
 	defer lock.Close()
-	r.store, err = openStore(dir, store.Options{Group: group, Member: id.ID(), ReadOnly: true})
+	r.store, err = openStore(dir, options)
 	if errors.Is(err, store.ErrMissing) {
 		return nil // the home has never run, so it has no history
 	} else if err != nil {
@@ -177,4 +178,16 @@ func (r *reader) readHome(ctx context.Context, dir string) error {
 	}
 	defer r.store.Close()
 	return r.readUpTo(ctx, r.store.Summary().Delivered)
+}
+
+func optionsToRead(dir string) (store.Options, error) {
+	if home.IsReplica(dir) {
+		return store.Options{Replica: true, ReadOnly: true}, nil
+	}
+	id, err := home.IdentityOfHistory(dir)
+	if err != nil {
+		return store.Options{}, err
+	}
+	group, err := home.ReadGroup(dir)
+	return store.Options{Group: group, Member: id.ID(), ReadOnly: true}, err
 }

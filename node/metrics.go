@@ -23,6 +23,18 @@ type statusMetric[T Status | MemberStatus] struct {
 	value func(*T) float64
 }
 
+// historyMetrics returns the metrics that a replica has too.
+func historyMetrics(labels prometheus.Labels) []statusMetric[Status] {
+	desc := func(name, help string) *prometheus.Desc { return prometheus.NewDesc(name, help, nil, labels) }
+	const gauge, total = prometheus.GaugeValue, prometheus.CounterValue
+	return []statusMetric[Status]{
+		{desc("bcrb_ready", "1 if the node can deliver."), gauge, func(s *Status) float64 { return oneIf(s.Ready) }},
+		{desc("bcrb_delivered_messages_total", "Messages delivered."), total, func(s *Status) float64 { return float64(s.Delivered) }},
+		{desc("bcrb_disk_bytes", "Size of the store."), gauge, func(s *Status) float64 { return float64(s.DiskBytes) }},
+		{desc("bcrb_epoch", "Changes of members so far."), gauge, func(s *Status) float64 { return float64(s.Epoch) }},
+	}
+}
+
 func newMetrics(g *keys.Group, id *keys.Identity, status func() Status) *metrics {
 	labels := prometheus.Labels{"group": g.FirstID().Fingerprint(), "node": id.Name()}
 	histogram := func(name, help string) prometheus.HistogramOpts {
@@ -44,18 +56,14 @@ func newMetrics(g *keys.Group, id *keys.Identity, status func() Status) *metrics
 			Bytes:    counter("bcrb_delivered_bytes_total", "Bytes delivered, as encrypted."),
 			Repaired: counter("bcrb_repaired_batches_total", "Batches that this node had to ask for, outside their sender's log."),
 		},
-		ofNode: []statusMetric[Status]{
-			{desc("bcrb_ready", "1 if the node can deliver."), gauge, func(s *Status) float64 { return oneIf(s.Ready) }},
-			{desc("bcrb_delivered_messages_total", "Messages delivered."), total, func(s *Status) float64 { return float64(s.Delivered) }},
+		ofNode: append(historyMetrics(labels), []statusMetric[Status]{
 			{desc("bcrb_published_messages_total", "Messages that this member has published."), total, func(s *Status) float64 { return float64(s.Published) }},
 			{desc("bcrb_pending_messages", "This member's messages that are accepted and not yet delivered. Once it has left, those that are lost."), gauge, func(s *Status) float64 { return float64(s.Pending) }},
 			{desc("bcrb_blocked_votes", "Votes that wait until this node has committed their causes."), gauge, func(s *Status) float64 { return float64(s.BlockedVotes) }},
-			{desc("bcrb_disk_bytes", "Size of the store."), gauge, func(s *Status) float64 { return float64(s.DiskBytes) }},
-			{desc("bcrb_epoch", "Changes of members so far."), gauge, func(s *Status) float64 { return float64(s.Epoch) }},
 			{desc("bcrb_open_proposals", "Changes of members that wait or are under way."), gauge, func(s *Status) float64 { return float64(len(s.Proposals)) }},
 			{desc("bcrb_closing", "1 while publishing pauses for a change of members."), gauge, func(s *Status) float64 { return oneIf(s.Closing) }},
 			{desc("bcrb_uncopied_messages", "Messages from before this member joined that it may yet copy."), gauge, func(s *Status) float64 { return oneIf(!s.HistoryComplete && !s.Released) * float64(s.Oldest-1) }},
-		},
+		}...),
 		ofMember: []statusMetric[MemberStatus]{
 			{desc("bcrb_member_online", "1 if the member is online.", "member"), gauge, func(m *MemberStatus) float64 { return oneIf(m.Online) }},
 			{desc("bcrb_member_lag_batches", "Batches committed here that the member has not acknowledged.", "member"), gauge, func(m *MemberStatus) float64 { return float64(m.Lag) }},

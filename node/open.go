@@ -154,7 +154,7 @@ func (n *Node) join(ctx context.Context, j joinSettings, group *keys.Group) (fir
 
 // register adds the metrics to the registry. If the registry is nil, it does nothing and returns a nil
 // unregister.
-func register(registry prometheus.Registerer, metrics *metrics) (unregister func(), err error) {
+func register(registry prometheus.Registerer, metrics prometheus.Collector) (unregister func(), err error) {
 	if registry == nil {
 		return nil, nil
 	}

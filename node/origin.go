@@ -3,6 +3,8 @@ package node
 import (
 	"errors"
 	"fmt"
+
+	"github.com/bcrb-net/bcrb/internal/store"
 )
 
 var (
@@ -23,7 +25,7 @@ func (n *Node) Origin() string {
 	return n.store.Membership().Epochs[n.store.Summary().Since].ID.String() + "/" + n.ID().String()
 }
 
-func (n *Node) lastingID() string { return n.store.Membership().Epochs[0].ID.String() }
+func lastingID(s *store.Store) string { return s.Membership().Epochs[0].ID.String() }
 
 // ValidateAt is like [Query.Validate], and also checks Group and Origin against a node's [Status.LastingID]
 // and [Node.Origin]. [Node.Read] makes this check by itself.

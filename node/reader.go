@@ -48,6 +48,14 @@ func (r *reader) end(err error) {
 	}
 }
 
+// holdPlace keeps pruning from passing a reader that has caught up, and is about to wait for more.
+func (r *reader) holdPlace() {
+	if r.follower == nil {
+		r.follower, r.begun = r.store.Follow(r.next), true
+	}
+	r.follower.Advance(r.next)
+}
+
 func (r *reader) readUpTo(ctx context.Context, last uint64) error {
 	for {
 		var err error

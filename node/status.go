@@ -71,6 +71,9 @@ type Status struct {
 	Left      bool       `json:"left"`
 	Released  bool       `json:"released"` // this member has been removed, and no other member needs it any more
 	Notes     []string   `json:"notes"`    // explanations of the fields above, as text for people
+
+	// Replica is nil at a member. See [Replica.Status] for what the other fields mean at a replica.
+	Replica *ReplicaStatus `json:"replica,omitempty"`
 }
 
 // MemberStatus describes one member, which may be the node itself.

@@ -23,7 +23,7 @@ work=$1
 members=(alice bob carol dave)
 passed=0
 declare -A token
-declare -A url=([alice]=http://127.0.0.1:8081 [bob]=http://127.0.0.1:8082 [carol]=http://127.0.0.1:8083 [dave]=http://127.0.0.1:8084)
+declare -A url=([alice]=http://127.0.0.1:8081 [bob]=http://127.0.0.1:8082 [carol]=http://127.0.0.1:8083 [dave]=http://127.0.0.1:8084 [replica]=http://127.0.0.1:8085)
 
 compose() { timeout 10m docker-compose --project-name bcrb --ansi never "$@" 2>>"$work/log"; }
 
@@ -109,6 +109,12 @@ add_tokens() {
 	done
 }
 
+start_replica() {
+	REPLICA_TOKENS=${token[alice]},${token[bob]} compose --profile replica up --detach --build --no-deps replica &&
+		eventually healthy replica &&
+		token[replica]=$(compose exec -T replica bcrb-node token add test --allow read,publish)
+}
+
 # api MEMBER PATH [CURL-ARG]...
 api() { curl -sS --fail-with-body --max-time 120 -H "Authorization: Bearer ${token[$1]}" "${url[$1]}$2" "${@:3}"; }
 code() { curl -sS --max-time 120 -o /dev/null -w '%{http_code}' "$@"; }
@@ -141,5 +147,12 @@ expect "the members find each other again" eventually healthy "${members[@]}"
 expect "a retry is still known" prints 1 publish alice hello
 expect "a new message is accepted" prints 1 publish dave again
 expect "the volumes kept the history and the tokens" eventually history_is 'alice: hello, dave: again' "${members[@]}"
+
+expect "a replica starts and becomes healthy" start_replica
+expect "it serves the history" eventually history_is 'alice: hello, dave: again' replica
+expect "it refuses to publish" prints 409 code -H "Authorization: Bearer ${token[replica]}" --data no "${url[replica]}/v1/messages"
+expect "its first source is stopped" compose stop alice
+expect "the others accept a message" prints 1 publish bob onward
+expect "the replica gets it from its second source" eventually history_is 'alice: hello, dave: again, bob: onward' replica
 
 echo "containers: $passed passed, 0 failed"

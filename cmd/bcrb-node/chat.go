@@ -63,6 +63,9 @@ func runChat(cmd *cobra.Command, t target, room chat.Room) error {
 	if err := t.reach(ctx); err != nil {
 		return err
 	}
+	if status, err := t.client.Status(ctx); err == nil && status.Replica != nil {
+		return fmt.Errorf("%w; to read here, use 'bcrb-node tail'", node.ErrReplica)
+	}
 	// Check the protocol version and the right to read now, before the user types anything in vain.
 	if room.Topic != "" {
 		if status, err := t.client.Status(ctx); err == nil && status.Protocol == 1 {

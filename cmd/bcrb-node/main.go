@@ -54,6 +54,7 @@ func newRootCommand() *cobra.Command {
 		newInitCommand(),
 		newGroupCommand(),
 		newRunCommand(),
+		newReplicaCommand(),
 		newTokenCommand(),
 	)
 	addCommands(root, "Use a node:",

@@ -50,6 +50,8 @@ func explainNotRunning(err error, dir string) error {
 		return fmt.Errorf("%w, which is not a node's home; check --home, or make one with 'bcrb-node init' or 'bcrb-node testnet'", err)
 	case client.StopCause(err) != "":
 		return err // the cause already says what to do
+	case errors.Is(identityErr, home.ErrReplica):
+		return fmt.Errorf("%w; start it with: bcrb-node replica --home %s --url URL", err, shellQuote(dir))
 	case identityErr != nil:
 		return fmt.Errorf("%w: %w", err, identityErr)
 	case !hasJoined(dir) && !home.IsMarkedToRejoin(dir):

@@ -83,7 +83,11 @@ func (r *runner) listen(f apiFlags, file home.API) error {
 	}
 	notef(r.cmd, "API at %s", r.server.URL())
 	if tokens, err := home.ReadTokens(r.dir); err == nil && len(tokens) == 0 {
-		notef(r.cmd, "the API admits nobody yet; make a token with 'bcrb-node token add NAME --allow read,publish'")
+		rights := "read,publish"
+		if home.IsReplica(r.dir) {
+			rights = "read"
+		}
+		notef(r.cmd, "the API admits nobody yet; make a token with 'bcrb-node token add NAME --allow %s'", rights)
 	}
 	return nil
 }

@@ -14,7 +14,6 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/bcrb-net/bcrb/internal/base/connlimit"
-	"github.com/bcrb-net/bcrb/node"
 )
 
 // The monitor needs no token, so these limits bound what any client can hold.
@@ -32,7 +31,7 @@ const monitorEvictionResponse = "HTTP/1.1 408 Request Timeout\r\nConnection: clo
 type monitor struct {
 	addr    net.Addr
 	ofNode  *prometheus.Registry
-	node    atomic.Pointer[node.Node] // nil while the node is opening or in a key ceremony
+	node    atomic.Pointer[runningNode] // nil while the node is opening or in a key ceremony
 	server  http.Server
 	serving sync.WaitGroup
 }
@@ -55,7 +54,7 @@ func startMonitor(address string) (*monitor, error) {
 
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /metrics", func(w http.ResponseWriter, r *http.Request) {
-		if n := m.node.Load(); n != nil && n.Err() == nil {
+		if n := m.node.Load(); n != nil && (*n).Err() == nil {
 			withNode.ServeHTTP(w, r)
 		} else {
 			withoutNode.ServeHTTP(w, r)
@@ -81,7 +80,7 @@ func (m *monitor) close() {
 // healthz fails only if the node has stopped. It ignores the peers, because restarting this node would not
 // bring them back.
 func (m *monitor) healthz(w http.ResponseWriter, _ *http.Request) {
-	if n := m.node.Load(); n != nil && n.Err() != nil {
+	if n := m.node.Load(); n != nil && (*n).Err() != nil {
 		http.Error(w, "stopped", http.StatusServiceUnavailable)
 		return
 	}
@@ -89,7 +88,7 @@ func (m *monitor) healthz(w http.ResponseWriter, _ *http.Request) {
 }
 
 func (m *monitor) readyz(w http.ResponseWriter, _ *http.Request) {
-	if n := m.node.Load(); n == nil || !n.Status().Ready {
+	if n := m.node.Load(); n == nil || !(*n).Status().Ready {
 		http.Error(w, "not ready", http.StatusServiceUnavailable)
 		return
 	}

@@ -57,6 +57,8 @@ func newStatusCommand() *cobra.Command {
 				err = json.NewEncoder(out).Encode(report)
 			} else if report.Ceremony != nil {
 				_, err = io.WriteString(out, formatCeremony(report))
+			} else if report.Replica != nil {
+				_, err = io.WriteString(out, formatReplicaStatus(report.Status))
 			} else {
 				_, err = io.WriteString(out, formatStatus(report.Status, useColor(out)))
 			}
@@ -128,6 +130,9 @@ func describeGroup(s node.Status) string {
 
 // describeState says in a phrase whether the node can deliver, and who is missing.
 func describeState(s node.Status) string {
+	if s.Replica != nil {
+		return describeReplica(s)
+	}
 	var offline []string
 	for _, m := range byName(s.Members) {
 		if !m.Online && !m.Self {

@@ -99,6 +99,14 @@ func (s scope) redactReport(r api.Report) api.Report {
 	for i, p := range r.Proposals {
 		r.Proposals[i].WaitingFor = withoutReasons(p.WaitingFor)
 	}
+	if r.Replica != nil {
+		r.Replica = new(*r.Replica)
+		r.Replica.Sources = slices.Clone(r.Replica.Sources)
+		for i := range r.Replica.Sources {
+			source := &r.Replica.Sources[i]
+			source.Name, source.Problem = fmt.Sprintf("source %d", i+1), ""
+		}
+	}
 	if r.Ceremony != nil {
 		r.Ceremony = new(*r.Ceremony)
 		r.Ceremony.Waiting = withoutReasons(r.Ceremony.Waiting)

@@ -65,6 +65,14 @@ func Serve(n *node.Node, opts ...Option) (*Server, error) {
 	return serveRunning(n, opts)
 }
 
+// ServeReplica is like [Serve] for a replica. Requests that publish or change the members get [node.ErrReplica].
+func ServeReplica(r *node.Replica, opts ...Option) (*Server, error) {
+	if r == nil {
+		return nil, errors.New("there is no replica to serve; pass one from node.OpenReplica")
+	}
+	return serveRunning(r, opts)
+}
+
 func serveRunning(n served, opts []Option) (*Server, error) {
 	// A node that has stopped no longer locks its home, and another node may be using the home by now. This
 	// server closes after its node, so for the same reason it never writes a stop note.

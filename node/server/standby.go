@@ -57,6 +57,9 @@ func (s *Standby) SetJoinProgress(p node.JoinProgress) {
 // SetNode begins to serve n, which has opened in the server's home.
 func (s *Standby) SetNode(n *node.Node) { s.setNode(n) }
 
+// SetReplica is [Standby.SetNode] for a replica.
+func (s *Standby) SetReplica(r *node.Replica) { s.setNode(r) }
+
 // Fail ends all requests with cause, which is the error that stopped the node or kept it from opening. If any
 // client has used the server, Fail waits a second, so that clients which poll learn the cause too. It also
 // leaves the cause in the home, for clients that come later.

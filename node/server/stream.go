@@ -137,7 +137,7 @@ func newStream(w http.ResponseWriter, r *http.Request, now *nodeState) (*stream,
 	warning := msgstream.PastTheEnd(q.From, delivered)
 	header.Set(api.HeaderGroup, now.group)
 	if q.After != nil {
-		warning = unknownPeersWarning(q.After, now.node.Epochs())
+		warning = unknownPeersWarning(q.After, now.node.Epochs(), now.node.ID())
 	}
 	if warning == "" && !topic.Filter(q.Topics).Selects("") && now.protocol() == 1 {
 		warning = node.ErrNoTopics.Error() + ", so nothing matches until its next change of members ('bcrb-node change')"

@@ -11,6 +11,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/api/msgstream"
 	"github.com/bcrb-net/bcrb/internal/format/display"
@@ -121,9 +123,13 @@ func acceptedFormat(r *http.Request) string {
 
 // unknownPeersWarning returns a warning if the cursor names peers that were never members, and otherwise "".
 // It is not an error, because the cursor may come from a member that is one epoch ahead of this node.
-func unknownPeersWarning(c node.Cursor, epochs []node.Epoch) string {
+func unknownPeersWarning(c node.Cursor, epochs []node.Epoch, self peer.ID) string {
 	const mostNamed = 3
+	if epochs[0].Number > 0 {
+		return "" // a replica does not know who the members were before its chain begins
+	}
 	strangers := maps.Clone(c)
+	maps.DeleteFunc(strangers, func(id peer.ID, seq uint64) bool { return id == self && seq == 0 }) // as in an event's ID
 	for _, e := range epochs {
 		for _, m := range e.Members {
 			delete(strangers, m.ID)

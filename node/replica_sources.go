@@ -1,0 +1,169 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/bcrb-net/bcrb/internal/follow"
+	"github.com/bcrb-net/bcrb/internal/format/signed"
+	"github.com/bcrb-net/bcrb/proof"
+)
+
+// sourceTimeout limits the wait for one answer of one source, other than the next page of the copy.
+const sourceTimeout = 30 * time.Second
+
+// A sourceSet holds a replica's sources, and what the copying has learned of each.
+type sourceSet struct {
+	sources []Source
+	names   []string
+
+	mu       sync.Mutex
+	current  int      // the source being copied, or -1
+	problems []error  // by source: its last failure, until it works again
+	faults   []uint64 // by source: its pages that failed verification
+}
+
+func newSourceSet(sources []Source) *sourceSet {
+	s := &sourceSet{sources: slices.Clone(sources), current: -1, problems: make([]error, len(sources)), faults: make([]uint64, len(sources))}
+	for i, source := range sources {
+		name := fmt.Sprintf("source %d", i+1)
+		if named, ok := source.(fmt.Stringer); ok && !slices.Contains(s.names, named.String()) {
+			name = named.String()
+		}
+		s.names = append(s.names, name)
+	}
+	return s
+}
+
+// note records that a source has failed or, if err is nil, that it is now being copied.
+func (s *sourceSet) note(source int, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.problems[source] = err; err == nil {
+		s.current = source
+	} else if s.current == source {
+		s.current = -1
+	}
+	if failedVerification(err) {
+		s.faults[source]++
+	}
+}
+
+// noteAnswer records that a spare source answers again. That says nothing of its pages, so a failure to verify
+// stays, and so does any failure that has left the replica without a source.
+func (s *sourceSet) noteAnswer(source int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.current >= 0 && !failedVerification(s.problems[source]) {
+		s.problems[source] = nil
+	}
+}
+
+func failedVerification(err error) bool {
+	kinds := []error{proof.ErrForged, proof.ErrGap, proof.ErrTooEarly, proof.ErrUntrusted}
+	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
+}
+
+func (s *sourceSet) allFailedVerification() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return !slices.ContainsFunc(s.problems, func(err error) bool { return !failedVerification(err) })
+}
+
+func (s *sourceSet) status() []SourceStatus {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	all := make([]SourceStatus, len(s.sources))
+	for i, err := range s.problems {
+		all[i] = SourceStatus{Name: s.names[i], Following: i == s.current, Faults: s.faults[i]}
+		if err != nil {
+			all[i].Problem = fmt.Sprintf("%.500s", err) // the text may be the source's own
+		}
+	}
+	return all
+}
+
+// byPreference returns the numbers of all sources, beginning with the one that is being copied.
+func (s *sourceSet) byPreference() (numbers []int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for i := range s.sources {
+		numbers = append(numbers, (max(s.current, 0)+i)%len(s.sources))
+	}
+	return numbers
+}
+
+// oldest returns the cursor before the oldest message that a source keeps.
+func (s *sourceSet) oldest(ctx context.Context, source int) (Cursor, error) {
+	ctx, cancel := context.WithTimeout(ctx, sourceTimeout)
+	defer cancel()
+	start, err := startOf(ctx, s.sources[source].Read, Query{})
+	if err == nil {
+		err = checkStart(start)
+	}
+	return start, err
+}
+
+// startOf returns the start of a query as a cursor, and reads no message.
+func startOf(ctx context.Context, read func(context.Context, Query) iter.Seq2[Message, error], q Query) (start Cursor, _ error) {
+	q.Checkpoint = func(p Place) error {
+		start = Cursor{}
+		maps.Copy(start, p.Cursor)
+		return errStopped
+	}
+	for _, err := range read(ctx, q) {
+		if start == nil && err != nil {
+			return nil, err
+		}
+		break
+	}
+	if start == nil {
+		return nil, errors.New("it did not say where its history starts")
+	}
+	return start, nil
+}
+
+// reader returns a reader of the pages that v accepts, whose statements have exactly the given filter.
+func (s *sourceSet) reader(v *proof.Verifier, topics []string) follow.Reader {
+	// Package node cannot tell which errors of a client will pass, and asking again costs little.
+	r := follow.Reader{Verifier: v, Temporary: func(error) bool { return true }}
+	trust := v.Trust().String()
+	for i, source := range s.sources {
+		r.Sources = append(r.Sources, follow.Source{
+			Name: s.names[i],
+			Pages: func(ctx context.Context, after follow.Cursor, live bool) iter.Seq2[proof.Page, error] {
+				return withFilter(source.Pages(ctx, Query{After: after, Topics: topics, Follow: live, Trust: trust}), topics)
+			},
+			End: func(ctx context.Context) (follow.Cursor, error) {
+				end, err := startOf(ctx, source.Read, Query{From: Live})
+				if err == nil {
+					s.noteAnswer(i)
+				}
+				return end, err
+			},
+		})
+	}
+	return r
+}
+
+// withFilter ends the pages at a statement whose filter is not the given one. A verifier also accepts a statement
+// with no filter, but that would show the other topics to a reader whose token is limited to these.
+func withFilter(pages iter.Seq2[proof.Page, error], topics []string) iter.Seq2[proof.Page, error] {
+	return func(yield func(proof.Page, error) bool) {
+		for page, err := range pages {
+			// The verifier refuses a statement that does not parse.
+			if s, malformed := signed.ParseMessages(signed.TextOf(page.Statement)); malformed == nil && !slices.Equal(s.Topics, topics) {
+				err = fmt.Errorf("its page is for the topics %.200q, which were not asked for; a replica's token must not be limited to topics", s.Topics)
+			}
+			if !yield(page, err) || err != nil {
+				return
+			}
+		}
+	}
+}
