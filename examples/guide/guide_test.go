@@ -3,6 +3,7 @@ package guide
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"strings"
@@ -87,7 +88,7 @@ func TestFollowGoesOnAtAnotherMember(t *testing.T) {
 			saved, got = cursor, got+string(m.Data)
 			return io.EOF
 		})
-		if err != io.EOF {
+		if !errors.Is(err, io.EOF) {
 			t.Fatal(err)
 		}
 	}

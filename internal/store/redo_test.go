@@ -2,8 +2,8 @@ package store
 
 import (
 	"errors"
-	"io"
 	"math/rand/v2"
+	"syscall"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -41,7 +41,7 @@ type shortFile struct{ vfs.File }
 
 func (f shortFile) WriteAt(p []byte, offset int64) (int, error) {
 	n, _ := f.File.WriteAt(p[:len(p)/2], offset)
-	return n, io.ErrShortWrite
+	return n, syscall.ENOSPC
 }
 
 func TestAShortWriteOfTheRedoRecordSparesEarlierWrites(t *testing.T) {
@@ -53,7 +53,7 @@ func TestAShortWriteOfTheRedoRecordSparesEarlierWrites(t *testing.T) {
 	shown.Unsynced = true
 	check(t, latest(s).Commit(shown))
 	s.witness = shortFile{s.witness}
-	if err := latest(s).Commit(cutShort); !errors.Is(err, io.ErrShortWrite) {
+	if err := latest(s).Commit(cutShort); !errors.Is(err, syscall.ENOSPC) {
 		t.Fatalf("the short write gave %v", err)
 	}
 	defer disk.Abandon(nil)
