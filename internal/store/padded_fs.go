@@ -1,6 +1,9 @@
 package store
 
 import (
+	"errors"
+	"syscall"
+
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -16,6 +19,15 @@ type paddedFS struct{ vfs.FS }
 const logCategory vfs.DiskWriteCategory = "pebble-wal"
 
 var padding [paddingSize]byte
+
+// pad writes zeros at the end of a file. They only save time, so it is no failure if a limit on the size of
+// files cuts them short.
+func pad(file vfs.File, size int, end int64) error {
+	if _, err := file.WriteAt(padding[:size], end); !errors.Is(err, syscall.EFBIG) {
+		return err
+	}
+	return nil
+}
 
 func (d paddedFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	file, err := d.FS.Create(name, category)
@@ -49,7 +61,7 @@ func (f *paddedFile) Write(p []byte) (int, error) {
 	n, err := f.File.Write(p)
 	if f.written += int64(n); err == nil && f.written > f.size {
 		f.size = f.written + paddingSize
-		_, err = f.WriteAt(padding[:], f.written)
+		err = pad(f.File, len(padding), f.written)
 	}
 	return n, err
 }

@@ -113,11 +113,11 @@ func (s *segments) finish(b *pebble.Batch) error {
 func (s *segments) sync() error {
 	size := s.active.size
 	if size > s.padded && size-s.synced < paddedSync && size < s.limit {
-		zeros := padding[:min(uint64(len(padding)), s.limit-size)]
-		if _, err := s.file.WriteAt(zeros, int64(size)); err != nil {
+		zeros := min(paddingSize, s.limit-size)
+		if err := pad(s.file, int(zeros), int64(size)); err != nil {
 			return err
 		}
-		s.padded = size + uint64(len(zeros))
+		s.padded = size + zeros
 	}
 	s.synced = size
 	return s.file.SyncData()
