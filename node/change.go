@@ -100,16 +100,19 @@ func (n *Node) Approve(ctx context.Context, successor *keys.Group) error {
 	return n.manager.Approve(ctx, successor)
 }
 
-// Withdraw takes back this member's approval. It fails once the member has confirmed the proposal, which the
-// member does as soon as the proposal's key ceremony has finished.
+// Withdraw takes back this member's approval. That is possible only until the proposal's key ceremony has
+// finished. The node then signs a confirmation of the proposal, which cannot be taken back, and Withdraw fails
+// from then on.
 func (n *Node) Withdraw(ctx context.Context) error { return n.manager.Withdraw(ctx) }
 
-// CopyWithout tells a newcomer to stop waiting for members that are gone for good, as it copies the history.
-// [Status.CopyWaitingFor] names the members that it waits for. The call holds until the node is closed. A
-// named member that does answer is still used. At a node that is not copying, CopyWithout does nothing.
+// CopyWithout tells a newcomer that is copying the history to stop waiting for the named members. Use it for
+// members that are gone for good. [Status.CopyWaitingFor] names the members that the newcomer waits for. The
+// effect lasts until the node is closed. If a named member does answer, the newcomer still copies from it. At
+// a node that is not copying, CopyWithout does nothing.
 //
-// The newcomer still accepts only the batches that f+1 members list identically. So the copying ends for good
-// at the first batch that too few members can supply, and more batches may be counted in [Status.Unproven].
+// The newcomer still accepts a batch only if f+1 members give the same account of it, since one of those must
+// be correct. So the copying ends for good at the first batch that too few members can supply, and more
+// batches may be counted in [Status.Unproven].
 func (n *Node) CopyWithout(ctx context.Context, names ...string) error {
 	if len(names) == 0 {
 		return errors.New("name the members to go on without; the status says whom the copying waits for")
@@ -162,8 +165,8 @@ func digitsOf(fingerprint string) string {
 	}, fingerprint)
 }
 
-// AwaitChange waits until the change to successor is complete at this node. The node has then finished the
-// epoch before successor, and has either started the next epoch or left the group. If the group adopted
+// AwaitChange waits until the change that successor proposes is complete at this node. The node has then
+// finished the old epoch, and has either started the proposed epoch or left the group. If the group adopted
 // another proposal instead, the error is [ErrProposalLost].
 func (n *Node) AwaitChange(ctx context.Context, successor *keys.Group) error {
 	if successor == nil || successor.Epoch() == 0 || successor.FirstID() != n.Group().FirstID() {

@@ -54,7 +54,7 @@ type Proposal struct {
 	Joining     []string `json:"joining"`
 	Leaving     []string `json:"leaving"`
 	Approved    []string `json:"approved"`
-	Renewal     bool     `json:"renewal"` // the members stay the same, so that one that lost its data can rejoin
+	Renewal     bool     `json:"renewal"` // a new epoch with the same members, which lets a member rejoin
 	// Stage says how far the change has come. The stages are "approval", "ceremony", "confirmation" and
 	// "closing", in that order.
 	Stage      string    `json:"stage"`
@@ -68,10 +68,10 @@ type Awaited struct {
 	Reason string `json:"reason,omitempty"`
 }
 
-// Copying reports whether the node is a newcomer that is still copying the history. That is not always the
-// opposite of HistoryComplete. A node of a release without epochs never copies, although its status lacks
-// HistoryComplete. A member that has been removed and released has stopped copying, even if its history is
-// incomplete.
+// Copying reports whether the node is a newcomer that is still copying the history. It is false in two cases
+// although HistoryComplete is false too. One is a node of an earlier release without epochs, which never
+// copies and never sets HistoryComplete. The other is a member that was removed and released before it had
+// finished copying.
 func (s Status) Copying() bool { return s.SinceEpoch > 0 && !s.HistoryComplete && !s.Released }
 
 func (n *Node) addChanges(s *Status, state *manager.State, unheard []int) {
@@ -92,8 +92,9 @@ func (n *Node) addChanges(s *Status, state *manager.State, unheard []int) {
 	}
 }
 
-// explainMember adds to a member's status what only the epoch manager knows. The engine sees just its own
-// epoch.
+// explainMember completes a member's status with what the epoch manager knows: how much history is kept for
+// that member, and why the member is connected but not online. The engine cannot tell those things, because it
+// sees only the present epoch.
 func (n *Node) explainMember(m *MemberStatus, number int, state *manager.State) {
 	if e := n.store.Epoch(state.Group.Epoch()); e != nil && slices.Contains(state.Awaited, m.ID) && len(n.store.Kept()) > 0 {
 		m.HeldBytes = e.Excess()

@@ -90,7 +90,7 @@ func (c Cursor) String() string {
 	return strings.Join(parts, ",")
 }
 
-// MarshalText returns the text form.
+// MarshalText returns the same text as [Cursor.String].
 func (c Cursor) MarshalText() ([]byte, error) { return []byte(c.String()), nil }
 
 // UnmarshalText replaces the cursor with the one in text. If the text is malformed, the cursor stays as it

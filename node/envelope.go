@@ -37,9 +37,10 @@ type Envelope struct {
 	// An error says only what became of that one call, and nothing about earlier calls with the same key. So
 	// after [ErrUnknownOutcome], repeat the call at this node until it succeeds.
 	//
-	// A member can come back to the group, by [Rejoin] or by being added again. If its former store is still
-	// in the home and readable, it then keeps the keys of its delivered messages. It forgets the keys of the
-	// messages that were lost, so a repeat sends those messages again.
+	// A member can come back to the group, by [Rejoin] or by being added again. Its node then starts a new
+	// store. If the former store is still in the home and readable, the node keeps the keys of the member's
+	// messages that were delivered. It forgets the keys of the messages that were never delivered, so a repeat
+	// sends those messages again.
 	//
 	// A key has up to 255 bytes. It must fit in an HTTP header, so it may have no ASCII control character,
 	// and no space at either end. That header may put double quotes around the key, so such quotes are
@@ -61,8 +62,8 @@ func (e Envelope) Validate() error {
 	return topic.Check(e.Topic)
 }
 
-// checkEnvelope validates e, and refuses a topic if the group's protocol version has none. A change of
-// members can only raise the version, so the check needs no lock against one.
+// checkEnvelope validates e, and refuses a topic if the group's protocol version has none. The check needs no
+// lock: a change of members can only raise the version, so a topic that is allowed now stays allowed.
 func (n *Node) checkEnvelope(e Envelope) error {
 	if e == (Envelope{}) {
 		return nil
@@ -77,9 +78,10 @@ func (n *Node) checkEnvelope(e Envelope) error {
 	return nil
 }
 
-// lookUpKey returns what was accepted under an idempotency key. At a member that has been removed, it ignores
-// the keys of messages that the group never delivered. A repeat of such a message then fails like any other
-// call, instead of returning the seq of a lost message.
+// lookUpKey returns the record of the call that this node accepted with an idempotency key, if there is one.
+// At a member that has been removed, it ignores the keys of messages that the group never delivered. A repeat
+// of such a message then fails as every publishing call does at a removed member, instead of returning the seq
+// of a lost message.
 func (n *Node) lookUpKey(key store.Hash) (store.Accepted, bool) {
 	accepted, found := n.store.Accepted(key)
 	state := n.manager.State()

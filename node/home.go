@@ -45,8 +45,9 @@ func openStore(dir string, opts store.Options) (*store.Store, error) {
 	case started || opts.ReadOnly:
 		return s, nil
 	}
-	// An earlier start may have crashed between creating the store and writing the start marker. If the group
-	// has changed since then, that store belongs to another epoch.
+	// An earlier start may have crashed after it created the store, but before it wrote the start marker
+	// (home.StartedFile), which records that the home has run. If this member is now joining with another
+	// proposal than at that start, the store is for the wrong epoch.
 	if opts.Outcome != nil && !s.Membership().Holds(opts.Group) {
 		_ = s.Close() // nothing was written
 		return nil, fmt.Errorf("the store in %s is left from epoch %d, and this member now joins epoch %d; move that folder away, and start the node again",
@@ -79,8 +80,9 @@ func hasStarted(marker string) (bool, error) {
 	return true, nil
 }
 
-// closeStore closes the store. If a peer has proved that this node is a stale copy, it first records that in
-// the store. A supervisor may restart the node by itself, and the peer with the proof may be offline then.
+// closeStore closes the store. If a peer has proved that this node is a stale copy, closeStore first marks the
+// store as retired, so that the node refuses to start again. Otherwise a supervisor such as systemd might
+// restart the node while the peer with the proof is offline, and the node would run on its stale data.
 func (n *Node) closeStore() error {
 	if cause := n.Err(); errors.Is(cause, ErrForked) && !errors.Is(cause, manager.ErrBehind) {
 		if err := n.store.Retire(cause); err != nil {

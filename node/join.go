@@ -67,7 +67,8 @@ func initHome(dir string, id *keys.Identity, addrs []multiaddr.Multiaddr) (keys.
 }
 
 // identityExists returns the error for a home that already has an identity. The error includes the member
-// line, because the user may have run init again only to see that line.
+// line, with the member's name, peer ID and address, because the user may have run init again only to see that
+// line.
 func identityExists(dir string) error {
 	member, err := home.ReadMember(dir)
 	if err != nil {
@@ -101,15 +102,17 @@ func CreateGroup(file, name string, members ...keys.Member) (*keys.Group, error)
 // in the group file, unless the ceremony is already done. Open waits for those members until its context
 // ends. The next Open with this option then resumes the ceremony.
 //
-// A home may switch to another group file until it has signed a group's key in a ceremony. After that, Open
-// refuses the file of any other group. It also refuses a file that lists the home's identity under another
-// name. If you edit addresses in the file, the home keeps the edits.
+// Near the end of the ceremony, each member signs the new group key. Until this member has signed, you may
+// give Open the file of another group instead. After that, Open refuses the file of any other group. Open also
+// refuses a file that lists the home's identity under another name. If you edit addresses in groupFile, Open
+// copies the edits to the home's own group file.
 //
 // A newcomer passes the file of the proposal that adds it; see [Node.Successor]. Open then also waits until
 // the proposal's epoch has started, or fails with [ErrProposalLost]. The newcomer copies the history
 // afterwards, in the background.
 //
-// A member may go on passing the file of any earlier epoch.
+// A program may keep this option at every later start, even after the members have changed. Open ignores the
+// file of an earlier epoch of the same group.
 func WithJoin(groupFile string) Option {
 	return func(s *settings) error {
 		g, err := readGroupFile(groupFile)
@@ -139,8 +142,8 @@ func readGroupFile(path string) (*keys.Group, error) {
 // Its String method gives that as text for a terminal.
 type JoinProgress = bootstrap.CeremonyProgress
 
-// WithJoinProgress makes [Open] call report when a key ceremony starts, at most once a second when it makes
-// progress, and when it succeeds. All calls are made before Open returns.
+// WithJoinProgress makes [Open] call report during a key ceremony: when the ceremony starts, as it makes
+// progress (at most once a second), and when it succeeds. All calls are made before Open returns.
 func WithJoinProgress(report func(JoinProgress)) Option {
 	return func(s *settings) error {
 		s.join.progress = report

@@ -13,8 +13,8 @@ import (
 )
 
 // adoptAddrs merges addresses from the file given to WithJoin into the home's own file of the same group. It
-// applies only what was edited in the given file since the last join, so edits in the home's file survive
-// too. It returns the group that the node is to run in.
+// applies only the edits that were made in the given file since it was last passed to WithJoin. So edits that
+// were made directly in the home's file survive too. It returns the group that the node is to run in.
 func (j joinSettings) adoptAddrs(dir string, self int, current *keys.Group) (*keys.Group, error) {
 	path := filepath.Join(dir, home.GroupFile)
 	if isSameFile(path, j.file) {
@@ -35,8 +35,8 @@ func (j joinSettings) adoptAddrs(dir string, self int, current *keys.Group) (*ke
 		}
 		edited = true
 	}
-	// Write the group file first, and the record of the last join second. After a crash between the two, the
-	// next start merges the same edits again, with the same result.
+	// Write the home's group file first, and only then record the given file's addresses as seen. After a
+	// crash between the two writes, the next start merges the same edits again, with the same result.
 	if edited {
 		if err := home.WriteFile(path, merged.Marshal(), 0o644); err != nil {
 			return nil, err
@@ -48,8 +48,9 @@ func (j joinSettings) adoptAddrs(dir string, self int, current *keys.Group) (*ke
 		}
 	}
 
-	// An outdated address of another member costs only a failed dial. An outdated address of this member
-	// could keep it from listening. So for this member the offered file wins, without merging.
+	// An outdated address of another member costs only a failed dial. An outdated address of this member could
+	// keep it from listening. So for this member, the node runs with the addresses in the file given to
+	// WithJoin, without merging.
 	offered, kept := j.offered.Member(self).Addrs, merged.Member(self).Addrs
 	if len(offered) == 0 || sameAddrs(offered, kept) {
 		return merged, nil
@@ -59,8 +60,9 @@ func (j joinSettings) adoptAddrs(dir string, self int, current *keys.Group) (*ke
 	return merged.WithAddrs(self, offered)
 }
 
-// mergeAddrs applies the difference between before and now to ours. If before is empty, the result has all
-// the addresses of both now and ours.
+// mergeAddrs returns the list ours, with the edits that turned the list before into the list now: it adds the
+// addresses that were added, and removes those that were removed. If before is empty, the result has all the
+// addresses of both now and ours.
 func mergeAddrs(before, now, ours []multiaddr.Multiaddr) []multiaddr.Multiaddr {
 	added, removed := without(now, before), without(before, now)
 	return slices.Concat(without(ours, removed), without(added, ours))

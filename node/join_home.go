@@ -23,16 +23,16 @@ import (
 // joinSettings holds what WithJoin and WithJoinProgress have set.
 //
 // A home joins by writing four files in this order: the group file, the ceremony's state, the key share and
-// the certificate. It then removes the ceremony's state. After a crash between any two steps, it can resume.
-
+// the certificate, which is the group key signed by all members. It then removes the ceremony's state. After a
+// crash between any two steps, the next Open can resume.
 type joinSettings struct {
 	file     string
-	offered  *keys.Group // the group in file; nil without WithJoin
+	offered  *keys.Group // the group in the file given to WithJoin; nil without that option
 	progress func(JoinProgress)
 }
 
-// group returns the group that the node is to run in. If WithJoin offered a group file, it may first adopt
-// that as the home's own. The home must be locked.
+// group returns the group that the node is to run in. If a group file was given to WithJoin, that file may
+// first be copied into the home; see choose. The home must be locked.
 func (j *joinSettings) group(dir string, id *keys.Identity) (*keys.Group, error) {
 	g, err := home.ReadGroup(dir)
 	if j.offered != nil && (err == nil || errors.Is(err, home.ErrNotJoined)) {
@@ -45,8 +45,9 @@ func (j *joinSettings) group(dir string, id *keys.Identity) (*keys.Group, error)
 	return g, nil
 }
 
-// adoptOffered makes the offered group the home's own. current is the home's present group, or nil if it has
-// none.
+// adoptOffered saves the group file that was given to WithJoin as the home's own group file, and returns the
+// group to run in. If the home already has the file of that same epoch, only edits to the addresses are taken
+// over. current is the group in the home's own file, or nil if the home has no such file.
 func (j joinSettings) adoptOffered(dir string, id *keys.Identity, current *keys.Group) (*keys.Group, error) {
 	self, ok := j.offered.Number(id.ID())
 	if !ok {
@@ -79,8 +80,9 @@ func otherName(id *keys.Identity, g *keys.Group) (string, bool) {
 	return listed, !strings.EqualFold(listed, id.Name())
 }
 
-// checkName refuses an offered file that lists this member under another name. It lets the file pass if the
-// home has already signed that group's key, because other members may then depend on its key share.
+// checkName refuses the file given to WithJoin if it lists this member under another name than the identity
+// has. It lets the file pass if this member has already signed that group's key in a ceremony, because the
+// other members may then depend on this member's key share.
 func (j joinSettings) checkName(dir string, id *keys.Identity) error {
 	listed, differs := otherName(id, j.offered)
 	if !differs || hasKey(dir) {
@@ -113,8 +115,8 @@ func warnOfMistakes(dir string, id *keys.Identity, g *keys.Group) {
 
 func hasKey(dir string) bool { return exists(dir, home.ShareFile) || exists(dir, home.CertificateFile) }
 
-// checkNoOtherGroup refuses the offered group if the members of another group may depend on this home's key
-// share. current is the home's present group, or nil if it has no group file.
+// checkNoOtherGroup refuses the group given to WithJoin if the members of another group may depend on this
+// home's key share. current is the home's present group, or nil if it has no group file.
 func (j joinSettings) checkNoOtherGroup(dir string, id *keys.Identity, current *keys.Group) error {
 	const advice = "a home serves one group, so make another home for this one"
 	switch {
@@ -195,15 +197,16 @@ func (j joinSettings) join(ctx context.Context, dir string, net *bootstrap.Netwo
 }
 
 // laterEpochAdvice is for a home that tries to hold the first ceremony of a group which is already in a later
-// epoch. That group's first key needed this member's signature, so the member has joined before and lost its
-// data.
+// epoch. The group could not have started unless this member had signed its first key. So the member must have
+// joined before, and then lost its data.
 const laterEpochAdvice = "so this member has joined before and lost its data; copy " + home.GroupFile + " from a running member, and with that file " + home.RejoinAdvice
 
 var errLaterEpoch = errors.New("the other members run this group in a later epoch, " + laterEpochAdvice)
 
-// explainLaterEpoch finds the awaited members that are already in a later epoch, sets their Reason
-// accordingly, and counts them. The ceremony cannot find this out itself, because those members no longer
-// hold the certificate of the first epoch.
+// explainLaterEpoch looks at the members for which the first key ceremony is waiting, and counts those that
+// already run the group in a later epoch. It also sets the Reason of each such member in waiting. The ceremony
+// cannot find this out itself, because those members no longer hold the first epoch's certificate, which would
+// show that the ceremony is over.
 func explainLaterEpoch(net *bootstrap.Network, first *keys.Group, waiting []bootstrap.AwaitedMember) (count int) {
 	for _, m := range first.Members() {
 		i := slices.IndexFunc(waiting, func(w bootstrap.AwaitedMember) bool { return w.Name == m.Name })

@@ -13,8 +13,9 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// choose returns the group to run in, given the offered file and the home's present group. The two may be
-// different epochs of one group. current is nil if the home has no group file.
+// choose returns the group to run in, which is either the group in the file given to WithJoin or current, the
+// group in the home's own file. The two may be different epochs of one group. current is nil if the home has
+// no group file.
 func (j *joinSettings) choose(dir string, id *keys.Identity, current *keys.Group) (*keys.Group, error) {
 	if current == nil || current.ID() == j.offered.ID() {
 		return j.adoptOffered(dir, id, current)
@@ -27,7 +28,7 @@ func (j *joinSettings) choose(dir string, id *keys.Identity, current *keys.Group
 	case !joined:
 		return j.adoptOffered(dir, id, current)
 	case !isReadded(id, current, j.offered):
-		return current, nil // a member learns of changes from the others, so the offered file is not needed
+		return current, nil // ignore the given file, since a member learns of changes from the other members
 	}
 	if err := j.checkName(dir, id); err != nil {
 		return nil, err
@@ -40,7 +41,8 @@ func (j *joinSettings) choose(dir string, id *keys.Identity, current *keys.Group
 	return j.adoptOffered(dir, id, nil)
 }
 
-// announce logs news for the user, and also passes it to the progress callback, just before the first report.
+// announce logs news for the user, and arranges for the callback of WithJoinProgress to get the news too, just
+// before the ceremony's first report.
 func (j *joinSettings) announce(news string) {
 	log.Warn(news)
 	report, told := j.progress, false
@@ -56,8 +58,8 @@ func (j *joinSettings) announce(news string) {
 	}
 }
 
-// isReadded reports whether offered is a proposal to add id again, after id was removed in an epoch later
-// than current.
+// isReadded reports whether offered is a proposal that brings the member id back, after the group has removed
+// that member. current is the last epoch that the member's home knows of.
 func isReadded(id *keys.Identity, current, offered *keys.Group) bool {
 	former := offered.Predecessor()
 	if former == nil || former.Epoch() <= current.Epoch() {
@@ -68,23 +70,25 @@ func isReadded(id *keys.Identity, current, offered *keys.Group) bool {
 	return is && !was
 }
 
-// smallestToRejoin is the smallest group that can end an epoch while one member is silent, as a rejoining
-// member is.
+// smallestToRejoin is the smallest group that can end an epoch without the votes of one member. A rejoining
+// member cannot vote, because it has forgotten its earlier votes.
 const smallestToRejoin = 4
 
 // Rejoin prepares a member to come back after it has lost its data or its key share, or has only a backup of
 // them. Such a member has forgotten its own votes, so it must never take part in its epoch again.
 //
-// Rejoin moves the data, the share and the certificate into a folder, whose path it returns, and puts a
-// rejoin marker in the home. The next [Open] asks the other members for a new epoch with the same members,
-// and waits for that epoch. If you called Rejoin by mistake, [UndoRejoin] takes it back.
+// Rejoin moves the data folder, share.key and certificate.toml into a new folder, whose path it returns. It
+// also puts a rejoin marker, the file rejoin.toml, in the home. The next [Open] asks the other members for a
+// new epoch with the same members, and waits for that epoch. If you called Rejoin by mistake, [UndoRejoin]
+// takes it back.
 //
 // After a rejoin the node has a new [Node.Origin], so saved indexes are no longer valid. The member's seqs
 // continue from its last message that the group delivers. If a message existed only on the lost disk, its seq
 // is given to a new message.
 //
 // groupFile may be empty. If the home's own group file is missing or out of date, pass a copy of the present
-// one. If the home already has a rejoin marker, Rejoin only adopts groupFile, and returns "".
+// one. If the home already has a rejoin marker, Rejoin only saves groupFile as the home's group file, and
+// returns "".
 func Rejoin(dir, groupFile string) (setAside string, err error) {
 	id, err := home.ReadIdentity(dir)
 	if err != nil {
@@ -112,7 +116,9 @@ func Rejoin(dir, groupFile string) (setAside string, err error) {
 	if !isNew && hasLeft(dir, g, id) {
 		return "", fmt.Errorf("%w, so it cannot rejoin; have a member add it again, and start it with that proposal's file as --join", ErrLeft)
 	}
-	// A crash can leave the rejoin marker in a home that has since started. Such a home is set aside again.
+	// Set the home's files aside, unless the rejoin marker shows that this is done already. But a crash can
+	// leave the marker in a home whose node has rejoined and run since. The files of such a home are set aside
+	// again.
 	if !home.IsMarkedToRejoin(dir) || exists(dir, home.StartedFile) {
 		if setAside, err = home.SetAside(dir, true); err != nil {
 			return "", withAdvice(err)

@@ -14,19 +14,21 @@ import (
 
 var (
 	stateName = regexp.MustCompile(`^ceremony-[0-9a-f]{16}\.key$`)
-	// partialStateName matches the temporary file of an interrupted write. The node sent nothing that depends
-	// on such a file, so it is safe to delete.
+	// partialStateName matches the temporary file of an interrupted write. The node sends no message of the
+	// ceremony until the state behind that message is completely written, so such a file is safe to delete.
 	partialStateName = regexp.MustCompile(`^\.ceremony-[0-9a-f]{16}\.key\.[0-9]+$`)
 )
 
-// stateFile returns the path of the ceremony's state for g. Each group has its own file. So a home that
-// switches to another group and then back still has its share, and still cannot sign a second key for g.
+// stateFile returns the path of the ceremony's state for g. Each group has its own file. So if a home tries to
+// join another group and then returns to g, it finds its state for g again. It then still has its key share,
+// and cannot be made to sign a second key for g.
 func stateFile(dir string, g *keys.Group) string {
 	id := g.ID()
 	return filepath.Join(dir, fmt.Sprintf("ceremony-%x.key", id[:8]))
 }
 
-// hasSigned reports whether the home has a state of g's ceremony in which it has signed the group key.
+// hasSigned reports whether the saved state of g's key ceremony shows that this member has signed the group
+// key.
 func hasSigned(dir string, id *keys.Identity, g *keys.Group) (bool, error) {
 	saved, err := os.ReadFile(stateFile(dir, g))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -40,8 +42,9 @@ func hasSigned(dir string, id *keys.Identity, g *keys.Group) (bool, error) {
 	return signed, nil
 }
 
-// removeStates deletes the saved states of all ceremonies, once the home has g's key. They must not go
-// earlier: the home might return to an abandoned ceremony, and must then send the same deals as before.
+// removeStates deletes the saved states of all ceremonies, once the home has g's key. The states must not be
+// deleted earlier: the home might return to an abandoned ceremony, and must then send the same deals as
+// before.
 func removeStates(dir string, g *keys.Group) error {
 	entries, err := os.ReadDir(dir)
 	if err != nil {
@@ -54,8 +57,9 @@ func removeStates(dir string, g *keys.Group) error {
 		case !stateName.MatchString(entry.Name()):
 			continue
 		case mayHoldShare(path):
-			// That ceremony may have succeeded at the other members, who would then need this share. Only
-			// people can find that out.
+			// This member may have signed the key in this abandoned ceremony. The ceremony may then have
+			// succeeded at the other members, who would need this key share. The node cannot find that out, so
+			// it keeps the file and tells the operator.
 			log.Errorf("%s may hold this member's secret share in a group that it left; delete the file once sure that nobody runs that group", path)
 			continue
 		}

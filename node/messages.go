@@ -38,9 +38,10 @@ type Message struct {
 	Seq uint64
 	// Topic is empty unless the sender gave one; see [Envelope].
 	Topic string
-	// Time is what the sender's clock showed, in UTC, when the sender accepted the last message of this
-	// batch. Nobody checks it, and it says nothing about the order of messages. It is either zero or between
-	// the years 1970 and 2255. It is zero for every message published under protocol version 1.
+	// Time is what the sender's clock showed, in UTC, when the sender accepted the last message of the batch
+	// in which this message was sent. Nobody checks it, and it says nothing about the order of messages. It is
+	// either zero or between the years 1970 and 2255. It is zero for every message published under protocol
+	// version 1.
 	Time time.Time
 	// Data is the payload. The reader may keep it or change it. It shares one allocation with the other
 	// messages of its batch, so if you keep only a few messages out of many, copy their Data.
@@ -51,8 +52,8 @@ type Message struct {
 // Index 0 stands for the oldest message that is kept, and [Live] for the first message delivered after this
 // call. A slow reader reads from disk, and holds nobody else back.
 //
-// A newcomer copies the history backwards from the newest message. There, a read from an older index waits
-// until that message has been copied, and a read from 0 waits until the copying is over.
+// A newcomer copies the history backwards from the newest message. At a newcomer, a read from an index that is
+// not copied yet waits for that message, and a read from index 0 waits until the copying is over.
 //
 // The sequence has no gaps, and ends only with an error. That is the context's error, the node's [Node.Err],
 // [ErrPruned] or [ErrLeft]. ErrLeft follows the last message at a member that has been removed from the
@@ -90,8 +91,8 @@ func (n *Node) Read(ctx context.Context, q Query) iter.Seq2[Message, error] {
 func (n *Node) runReader(ctx context.Context, r *reader) error {
 	defer func() { r.follower.Close() }()
 	for last := n.Delivered(); ; {
-		// Read the state before the summary. If the state says that this member has left, the summary is then
-		// final.
+		// Read the manager's state before the store's summary. If the state says that this member has left,
+		// the summary then includes every message that the node will ever deliver.
 		state := n.manager.State()
 		summary, grown := n.store.Watch()
 		if r.query.Follow {
@@ -101,9 +102,10 @@ func (n *Node) runReader(ctx context.Context, r *reader) error {
 		case errors.Is(err, errUncopied):
 		case err != nil || !r.query.Follow:
 			return err
-		// A program may close its node at any error, so its reader gets ErrLeft only once no other member
-		// needs the node. A reader with a loan (see package lend) serves an API client, which cannot close
-		// the node, and so gets ErrLeft at once.
+		// A program that embeds the node may close it as soon as a reader fails. So its readers get ErrLeft
+		// only once this member is released, when no other member needs the node. A client of the HTTP API
+		// cannot close the node, and so gets ErrLeft at once. Such a client's reader is recognized by the
+		// lend.Loan in its context.
 		case state.Released, state.Role == change.Leaver && lend.From(ctx) != nil:
 			return fmt.Errorf("%w, so its history ends at index %d; go on at another member", ErrLeft, last)
 		case r.follower == nil:

@@ -13,13 +13,13 @@
 //
 // Every correct member delivers every message, as long as fewer than a third of the members are faulty.
 // Messages are delivered in causal order: if a message was written after another had been delivered anywhere,
-// it comes after that other message everywhere. To enforce this against faulty members, a message stays
-// encrypted until anything written after reading it must come later at every correct member.
+// it comes after that other message everywhere. To enforce this against faulty members, each message stays
+// encrypted until it is too late for a new message to overtake it at any correct member.
 //
 // Causal order is weaker than a total order. Members may deliver concurrent messages in different orders.
 // Also, a faulty member can prepare several answers in advance, choose one after reading a message, and have
-// that answer come first at up to f correct members. So never conclude from the order at one member that an
-// author had not read a message that comes later.
+// that answer delivered before the message at up to f correct members (see Terms, below). So never conclude
+// from the order at one member that an author had not read a message that comes later.
 //
 // # Terms
 //
@@ -142,8 +142,8 @@ func (n *Node) shutDown() {
 	n.outbox.Close(n.Err())
 }
 
-// Close stops the node and unlocks its home. Messages that are accepted but not yet delivered are sent on at
-// the next Open. Close is safe to repeat.
+// Close stops the node and unlocks its home. If the node has accepted messages that are not delivered yet, it
+// goes on sending them after the next Open. Close is safe to repeat.
 func (n *Node) Close() error {
 	n.halt(ErrClosed)
 	<-n.done

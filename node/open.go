@@ -15,9 +15,9 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// open acquires the parts of a node, one step for each. The home is already locked, so a second node on the
-// same home fails before it touches a file or a port. If open fails, shutDown closes the parts acquired so
-// far.
+// open sets up the parts of a node: its store, its network, its epoch manager and its metrics. The home is
+// already locked, so a second node on the same home fails before it touches a file or a port. If open fails,
+// shutDown closes the parts that were set up so far.
 func (n *Node) open(ctx context.Context, s *settings) (err error) {
 	file, err := home.ReadConfig(n.home)
 	if err != nil {
@@ -54,8 +54,8 @@ func (n *Node) open(ctx context.Context, s *settings) (err error) {
 		return err
 	}
 	if n.store == nil {
-		// Creating the store waits while the process lacks file descriptors, until the node halts. So halt
-		// the node if the caller's context ends meanwhile.
+		// While the process lacks file descriptors, openStore keeps waiting, and only halting the node ends
+		// that wait. So halt the node if the caller's context ends meanwhile.
 		disarm := context.AfterFunc(ctx, func() { n.halt(ctx.Err()) })
 		defer func() {
 			if !disarm() {
@@ -89,8 +89,9 @@ func (n *Node) prepareHome(s *settings) (*keys.Group, error) {
 }
 
 // checkFiles looks for files of the home that cannot be rewritten, before anything depends on rewriting them.
-// Read-only key files get only a warning at a member, which can run with them until the next change of
-// members. They are an error at a newcomer or a rejoining member, which must write its keys first.
+// If the key files are read-only at a present member, checkFiles only logs a warning, because the node need
+// not write them until the next change of members. At a newcomer or a rejoining member it returns an error,
+// because that node must write its keys before it can run.
 func checkFiles(dir string, group *keys.Group) error {
 	if err := home.CheckChangesFile(dir); err != nil {
 		return err

@@ -93,14 +93,14 @@ func WithMDNS(on bool) Option { return set(func(s *settings) { s.mdns = &on }) }
 func WithRelay(on bool) Option { return set(func(s *settings) { s.relay = &on }) }
 
 // WithRetain limits the history to the given size. The node prunes the oldest messages first, and only once
-// every member has them. It always keeps the newest message, whatever its size. Up to a limit, it also keeps
-// the messages that a follower has yet to read, if that follower is keeping up. Zero keeps everything, and is
-// the default.
+// every member has them. It always keeps the newest message, whatever its size. Once a reader has reached the
+// end of the history, the node also keeps the messages that this reader has yet to read, unless the reader
+// stalls or falls too far behind. A size of zero keeps everything, and is the default.
 func WithRetain(bytes int64) Option { return set(func(s *settings) { s.retain = &bytes }) }
 
-// WithMemberRate limits how many bytes a second each member may send, including this member. The node
-// enforces the limit by delaying its votes for a sender that exceeds it, so nothing is dropped. The limit
-// takes effect once at least half of the members are correct and have set it. Zero means no limit, and is the
+// WithMemberRate limits how many bytes a second each member may send, including this member. The node enforces
+// the limit by delaying its votes for a sender that exceeds it, so nothing is dropped. A sender is held to the
+// limit once at least half of the members are correct and have set the limit. Zero means no limit, and is the
 // default.
 func WithMemberRate(bytesPerSecond int64) Option {
 	return func(s *settings) error {
@@ -117,8 +117,8 @@ func WithMemberRate(bytesPerSecond int64) Option {
 func WithAutoRejoin(on bool) Option { return set(func(s *settings) { s.autoRejoin = &on }) }
 
 // WithMigrationProgress makes [Open] call report while it converts the store of an earlier release to the
-// present format. The time that this takes is in proportion to the history. All calls are made before Open
-// returns.
+// present format. The conversion takes time in proportion to the length of the history. All calls are made
+// before Open returns.
 func WithMigrationProgress(report func(done, total uint64)) Option {
 	return set(func(s *settings) { s.migrating = report })
 }

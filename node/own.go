@@ -24,9 +24,9 @@ var ErrMessageLost = errors.New("the message was lost")
 // was offline and does not have it in its history. Otherwise the error is [ErrLeft], and the message is lost.
 //
 // A member that comes back, by [Rejoin] or by being added again, continues from its last seq that the group
-// delivered. So the seqs of its lost messages are given to new messages. Until that happens, waiting for such
-// a seq gives [ErrMessageLost], provided that the former store was still there to show which messages were
-// lost.
+// delivered. So the seqs of its lost messages are given to new messages. Until a new message has taken such a
+// seq, waiting for that seq gives [ErrMessageLost]. The node can give that error only if its former store was
+// still in the home when it came back, since only that store shows which messages were lost.
 func (n *Node) AwaitDelivery(ctx context.Context, seq uint64) error {
 	if n.wasLost(seq) {
 		return fmt.Errorf("%w: seq %d was accepted before this member came back to the group, and will never be delivered; publish it again", ErrMessageLost, seq)
@@ -62,8 +62,8 @@ func (n *Node) wasLost(seq uint64) bool {
 }
 
 // addOwn completes what s says about this member's own messages. A removed member may have missed the end of
-// its last epoch. Messages that the group delivered then do not count as pending, although this node never
-// delivered them.
+// its last epoch. If the group delivered some of the member's messages in that time, they do not count as
+// pending, although this node never delivered them.
 func (n *Node) addOwn(s *Status, state *manager.State) {
 	if s.Left {
 		s.Pending = s.Published - min(state.LastSeq(), s.Published)
@@ -82,8 +82,9 @@ func describeOwn(seqs store.Seqs) string {
 	return fmt.Sprintf("the messages with seq %d to %d", seqs.First, seqs.Last)
 }
 
-// inheritKeys copies the idempotency keys of the home's former stores into a new store. It must run before
-// the start marker is written, so that it runs again after a crash.
+// inheritKeys copies the idempotency keys of the home's former stores into a new store. It must run before the
+// start marker (home.StartedFile) is written. If a crash interrupts the copying, the next start then finds no
+// marker, and calls inheritKeys again.
 func inheritKeys(dir string, s *store.Store) error {
 	former, err := home.FormerStores(dir)
 	if err != nil || len(former) == 0 {

@@ -20,13 +20,14 @@ type Query struct {
 	// whole history, and fails once anything has been pruned.
 	After Cursor
 
-	// Last starts at the last that many messages that match Topics. If fewer are kept, it starts at the
+	// Last, unless zero, starts that many messages before the end of the history, counting only messages that
+	// match Topics. For example, 10 starts with the last ten. If fewer are kept, the read starts at the
 	// oldest.
 	Last uint64
 
 	// Group, unless empty, must equal the node's [Status.LastingID], or the error is [ErrOtherGroup]. Set it
-	// whenever you use a saved cursor. Seqs start again from 1 in a new group, even one with the same
-	// members, so the cursor of an old group would skip messages that the reader has never had.
+	// whenever you use a saved cursor. Seqs start again from 1 in a new group, even one with the same members.
+	// So a cursor from an old group would make the read skip messages that the reader has never had.
 	Group string
 
 	// Origin, unless empty, must equal the node's [Node.Origin], or the error is [ErrOtherOrigin]. Set it
@@ -51,7 +52,8 @@ type Query struct {
 	//
 	// The position also covers the messages that the query skipped. So if your query does not select
 	// everything, take the cursor from each checkpoint, and advance that cursor with each message. A cursor
-	// built only from the messages that you received fails with [ErrPruned] once the skipped ones are pruned.
+	// built only from the messages that you received does not cover the skipped messages. Once those are
+	// pruned, resuming from that cursor fails with [ErrPruned].
 	Checkpoint func(Place) error
 }
 
@@ -62,8 +64,8 @@ type Place struct {
 	// a reader may already have had later messages from another member, and must resume from Cursor.
 	Next uint64
 	// Cursor is the position from which to resume at any member. The caller may keep it and advance it. It
-	// covers only messages that are already delivered, so if [Query.From] is past the end of the history,
-	// Cursor lies before that start.
+	// covers only messages that are already delivered. So if [Query.From] is past the end of the history, a
+	// read that resumes from Cursor also yields the messages between that end and From.
 	Cursor Cursor
 
 	// Group is what to save with Cursor, and Origin what to save with Next. See [Query.Group]

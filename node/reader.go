@@ -30,8 +30,8 @@ type reader struct {
 
 	next          uint64 // the next index to read; zero when findStart has to find it
 	cursor        Cursor // covers all that was read or skipped; nil unless the query has After or Checkpoint
-	startsPastEnd bool   // the start is not delivered yet, so cursor does not reach it
-	begun         bool   // the reader has read something or caught up, so moving its start forward would leave a gap
+	startsPastEnd bool   // the query starts past the end of the history, so cursor lies before that start
+	begun         bool   // the reader has read something or caught up, so it may no longer skip pruned messages
 	pruned        uint64 // see [Place.Pruned]
 	search        lastSearch
 
@@ -63,7 +63,7 @@ func (r *reader) readUpTo(ctx context.Context, last uint64) error {
 		}
 		switch {
 		case errors.Is(err, ErrPruned) && (r.query.After != nil || r.query.From == 0 && !r.begun):
-			r.next = 0 // the pruned messages may not be wanted, so search for the start again
+			r.next = 0 // the query may not need the pruned messages, so search for the start again
 		case errors.Is(err, ErrPruned):
 			return r.explainPruned(r.next)
 		case err != nil:
@@ -117,17 +117,17 @@ func (r *reader) readPage(ctx context.Context, last uint64) error {
 		r.follower.Advance(r.next)
 	}
 	if !wanted {
-		r.next = 0 // the cursor covered the whole page, so search again instead of reading more such pages
+		r.next = 0 // the cursor covered all these batches, so let findStart skip to the first that it does not
 	}
 	return nil
 }
 
 // yieldFrom yields the selected messages of batch b, starting at firstSeq.
 //
-// Usually the reader decrypts a plaintext of its own, and Message.Data points into that. The API server
-// instead passes a loan (see package lend), through which its readers share plaintexts. With a loan,
-// yieldFrom keeps no reference to the plaintext while it yields, so a stalled client does not pin that
-// memory.
+// Usually the reader decrypts its own copy of the batch, and Message.Data points into that copy. The API
+// server instead puts a lend.Loan in ctx, through which its readers borrow decrypted batches from one shared
+// cache. With a loan, yieldFrom keeps no reference to the decrypted batch while it yields, so the cache can
+// free that memory even if the client has stalled.
 func (r *reader) yieldFrom(ctx context.Context, b store.Batch, firstSeq uint64) error {
 	load := func() ([]byte, error) {
 		return retryOnShortage(ctx, func() ([]byte, error) { return r.store.Plaintext(b) })
@@ -179,11 +179,12 @@ func (r *reader) yieldFrom(ctx context.Context, b store.Batch, firstSeq uint64) 
 }
 
 // shortageTimeout is how long a reader waits for file descriptors or memory. The wait must end, because the
-// reader's own caller may be holding what is lacking.
+// reader's own caller may be holding the very descriptors or memory that the reader needs.
 const shortageTimeout = 5 * time.Second
 
 // retryOnShortage calls read, and repeats it for up to shortageTimeout while it fails for lack of file
-// descriptors or memory. It needs no pause between attempts, because the store makes one.
+// descriptors or memory. It needs no pause between attempts, because the store itself pauses before it fails
+// in that way.
 func retryOnShortage[T any](ctx context.Context, read func() (T, error)) (T, error) {
 	result, err := read()
 	if !osfile.IsTransient(err) {

@@ -86,7 +86,8 @@ func (r *reader) startOfLast(ctx context.Context, last uint64, copying bool) (ui
 		}
 		from := s.from - min(span, s.from-oldest)
 		count, first, err := r.selectedIn(ctx, from, s.from-1, 0)
-		// Too many match, so read the span again and skip the surplus. That saves keeping a list of indexes.
+		// If the span has more matches than are still needed, read it again and skip the oldest matches.
+		// Reading twice saves keeping a list of the matches' indexes.
 		if err == nil && count > lacking {
 			count, first, err = r.selectedIn(ctx, from, s.from-1, count-lacking)
 		}

@@ -12,9 +12,9 @@ import (
 // Rejoin set aside, and returns the folder that held them. The next [Open] continues from where the member
 // stopped. After a crash, either the home is unchanged or the next Open completes the undoing.
 //
-// UndoRejoin changes nothing, and its error says why, if the member has started a new epoch since, or if the
-// files that were set aside are incomplete, retired or out of date. It cannot tell a restored backup from the
-// member's current data, so never call it on a home that held a backup.
+// UndoRejoin fails, and changes nothing, if the member has started a new epoch since, or if the files that
+// were set aside are incomplete, retired or out of date. It cannot tell a restored backup from the member's
+// current data, so never call it on a home that held a backup.
 func UndoRejoin(dir string) (setAside string, err error) {
 	lock, err := home.Lock(dir)
 	if err != nil {

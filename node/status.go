@@ -24,8 +24,9 @@ type Status struct {
 	// Ready means that the node can deliver: it is running, it is past Starting, and at least Quorum members
 	// are online, counting itself.
 	Ready bool `json:"ready"`
-	// Starting means that the node has heard from too few members since Open to be sure that its store is not
-	// a stale copy. Publish waits meanwhile.
+	// Starting means that the node is still checking that its store is up to date, and not a restored backup.
+	// Only other members can tell it that, and it has heard from too few of them since Open. Publish waits
+	// meanwhile.
 	Starting bool `json:"starting"`
 	Quorum   int  `json:"quorum"`
 
@@ -54,8 +55,8 @@ type Status struct {
 	// Uncopied counts the messages from before this member joined that it has not copied. If any remain when
 	// the copying is over, this node will never have them.
 	Uncopied uint64 `json:"uncopied"`
-	// CopyWaitingFor names the members without whose history the copying cannot go on.
-	// See [Node.CopyWithout].
+	// CopyWaitingFor names the members that a newcomer is waiting for, because it cannot go on copying the
+	// history without them. See [Node.CopyWithout].
 	CopyWaitingFor []string `json:"copy_waiting_for"`
 	// Unproven counts the copied batches whose position in the order too few members confirmed. Their content
 	// is still certain.
@@ -66,7 +67,7 @@ type Status struct {
 	Switching bool `json:"switching"`
 
 	Proposals []Proposal `json:"proposals"`
-	Closing   bool       `json:"closing"`   // a change is taking effect, and Publish waits
+	Closing   bool       `json:"closing"`   // the members are ending this epoch, and Publish waits
 	Rejoining []string   `json:"rejoining"` // the members that ask to rejoin
 	Left      bool       `json:"left"`
 	Released  bool       `json:"released"` // this member has been removed, and no other member needs it any more
@@ -87,7 +88,7 @@ type MemberStatus struct {
 
 	Delivered uint64 `json:"delivered"` // the seq of the member's last message that is delivered here
 	Lag       uint64 `json:"lag"`       // batches committed here that the member has not acknowledged
-	Ahead     uint64 `json:"ahead"`     // frames that the member says it has sent, and this node has not read
+	Ahead     uint64 `json:"ahead"`     // entries that the member says its log has, and this node has not read
 	// HeldBytes is how much history this node keeps beyond Retain because the member does not have the oldest
 	// messages yet.
 	HeldBytes int64 `json:"held_bytes"`

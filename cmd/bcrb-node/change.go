@@ -84,8 +84,8 @@ func (f *changeFlags) run(cmd *cobra.Command) error {
 	})
 }
 
-// newcomers reads the members given with --add. It refuses an empty --add, such as a failed $(cat FILE)
-// gives, because that would turn a replacement into a plain removal.
+// newcomers reads the members given with --add. It refuses an empty --add, which is what "$(cat FILE)" gives
+// if FILE is missing. Otherwise a command that was meant to replace a member would only remove the old one.
 func (f *changeFlags) newcomers(cmd *cobra.Command) (members []keys.Member, err error) {
 	for _, arg := range f.add {
 		more, err := readMemberArg(cmd, arg)
@@ -100,8 +100,9 @@ func (f *changeFlags) newcomers(cmd *cobra.Command) (members []keys.Member, err 
 	return members, nil
 }
 
-// propose writes the proposal to file, unless file is empty, and then approves it. With that order, an
-// approved proposal always has its file. If the node refuses the approval, propose removes the file again.
+// propose writes the proposal to file, unless file is empty, and then approves it. The file is written first,
+// so that a failure cannot leave an approved proposal without its file. If the node refuses the approval,
+// propose removes the file again.
 func propose(ctx context.Context, c *client.Client, next *keys.Group, file string) error {
 	if file != "" {
 		err := home.CreateFile(file, next.Marshal(), 0o644)

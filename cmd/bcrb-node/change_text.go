@@ -157,8 +157,8 @@ func describeCopying(s node.Status) string {
 	return fmt.Sprintf("copying history from the other members, newest first: %s to go", rest)
 }
 
-// changeNotes returns the lines that status and run print about changes of members, other than those about
-// proposals.
+// changeNotes returns the lines about changes of members that the commands status and run print. The lines
+// about open proposals are not among them; see proposalLines.
 func changeNotes(s node.Status) (notes []string) {
 	for _, name := range s.Rejoining {
 		notes = append(notes, name+" asks to rejoin")

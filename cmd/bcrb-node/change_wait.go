@@ -46,7 +46,8 @@ type approver struct {
 	wait   bool
 }
 
-// withNode calls act under --timeout, and adds advice to its error.
+// withNode calls act with a client for the home's node, and with a context that ends after --timeout. If act
+// fails because the node is not running, withNode adds advice to the error.
 func (f *waitFlags) withNode(cmd *cobra.Command, act func(context.Context, approver) error) error {
 	dir, err := homeDir(cmd)
 	if err != nil {

@@ -61,7 +61,8 @@ func runChat(cmd *cobra.Command, t target, room chat.Room) error {
 	if err := t.reach(ctx); err != nil {
 		return err
 	}
-	// Check the protocol version and the right to read now, before the user types anything in vain.
+	// Before the user types anything in vain, check that the group's protocol version has topics, if one is
+	// needed, and that this client may read messages.
 	if room.Topic != "" {
 		if status, err := t.client.Status(ctx); err == nil && status.Protocol == 1 {
 			return fmt.Errorf("%w; upgrade every member, run 'bcrb-node change' with no flags at one, "+
@@ -132,7 +133,8 @@ func chatPlainly(cmd *cobra.Command, c *client.Client, room chat.Room) error {
 	return err
 }
 
-// noteChanges prints who joins and leaves the group at or after the index from, until stop is called.
+// noteChanges prints who joins and leaves the group, until stop is called. It leaves out the epochs whose
+// first index is below from.
 func noteChanges(cmd *cobra.Command, c *client.Client, from uint64) (stop func()) {
 	var last node.Status
 	told := 1 // the next epoch to report; epoch 0 is not a change
@@ -142,7 +144,7 @@ func noteChanges(cmd *cobra.Command, c *client.Client, from uint64) (stop func()
 		}
 		epochs, err := c.Epochs(ctx)
 		if err != nil {
-			return // the next call tries again
+			return // the next call of look tries again
 		}
 		for last = status; told < len(epochs); told++ {
 			if begun := epochs[told]; begun.FirstIndex >= from {
@@ -196,15 +198,16 @@ func whenRunning(ctx context.Context, cmd *cobra.Command, call func() error) err
 // across several reads.
 type plainView struct {
 	client    *client.Client
-	origin    string // the index origin to which next belongs
+	origin    string // the index origin of the node at which the index next is valid
 	topics    []string
 	onFailure func(cause string)
 	out       *printer
 	next      uint64
 }
 
-// rewind moves the start back to the last plainHistory messages of the chat's topic. It must run before the
-// chat sends anything, or the chat's own messages would count among those.
+// rewind moves v.next back, so that the view starts with the last plainHistory messages on the chat's topic.
+// It must run before the chat sends anything. Otherwise the newly sent messages would take the place of old
+// ones in that count.
 func (v *plainView) rewind(ctx context.Context) error {
 	if v.topics == nil {
 		return nil

@@ -14,7 +14,7 @@ import (
 )
 
 // A commandFilter reads the input of a chat without a full screen. It carries out commands such as /quit, and
-// passes on all other lines.
+// returns all other lines from Read, to be sent as messages.
 type commandFilter struct {
 	cmd     *cobra.Command
 	typed   bool // the input is a terminal

@@ -9,8 +9,8 @@ import (
 	"github.com/bcrb-net/bcrb/node/client"
 )
 
-// newCompletionCommand replaces cobra's own completion command. Given a misspelt shell, cobra's prints its
-// help and succeeds, and the shell would then run that help as a script.
+// newCompletionCommand replaces cobra's own completion command. If the shell's name is misspelt, cobra's
+// command prints its help and succeeds, and the shell would then run that help as a script.
 func newCompletionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "completion bash|zsh|fish|powershell",
@@ -38,8 +38,8 @@ func newCompletionCommand() *cobra.Command {
 	}
 }
 
-// statusToComplete returns the node's status for shell completion, or an empty status unless the node answers
-// at once.
+// statusToComplete returns the node's status for shell completion. If the node does not answer within
+// diagnosisTimeout, it returns an empty status.
 func statusToComplete(cmd *cobra.Command) node.Status {
 	dir, err := homeDir(cmd)
 	if err != nil {

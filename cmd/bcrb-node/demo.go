@@ -154,7 +154,8 @@ func ownCommand(dir string) string {
 	if found, err := exec.LookPath(name); err == nil && isSameFile(found, path) {
 		return name
 	}
-	// Under "go run" the executable's path is too long to read, so link to it from dir.
+	// Under "go run" the executable's path is too long to read, so make a symbolic link to the executable in
+	// dir, and return the link's path.
 	if link := filepath.Join(dir, filepath.Base(path)); strings.Contains(path, "go-build") && os.Symlink(path, link) == nil {
 		path = link
 	}

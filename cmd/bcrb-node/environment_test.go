@@ -208,7 +208,7 @@ func TestCommandsBesideAnEmbeddedNode(t *testing.T) {
 	}
 	defer n.Close()
 	for _, command := range []string{"status", "publish", "tail", "chat"} {
-		c.start(1, nil, command).exits(exitFailure, "a node is running", "embedded")
+		c.start(1, nil, command).exits(exitFailure, "a node is running", "has no socket there", "must call server.Serve")
 	}
 
 	s, err := server.Serve(n)

@@ -72,7 +72,7 @@ func export(cmd *cobra.Command, dir string, from uint64) error {
 	return out.flush()
 }
 
-// noteMissingStart warns if the history does not begin at index 1, because it was pruned or only partly
+// noteMissingStart warns if the history does not begin at index 1, because older messages were pruned or never
 // copied. It ignores other errors, which the export itself reports.
 func noteMissingStart(cmd *cobra.Command, dir string) {
 	for _, err := range node.History(cmd.Context(), dir, 1) {

@@ -91,9 +91,9 @@ func initHome(cmd *cobra.Command, name, keyFile string, addrs []multiaddr.Multia
 	return nil
 }
 
-// repeatLines prints the member lines of an existing home again. A user who repeats "init > FILE" has just
-// had that file emptied by the shell. repeatLines still returns an error, so that scripts can tell that no
-// home was made.
+// repeatLines prints the member lines of an existing home again. The user may need them: if "init > FILE" is
+// run a second time, the shell empties FILE before init starts. repeatLines still returns an error, so that
+// scripts can tell that no home was made.
 func repeatLines(cmd *cobra.Command, dir string, member keys.Member, addrs []multiaddr.Multiaddr) error {
 	former := member.Addrs
 	if len(addrs) > 0 {
@@ -122,8 +122,8 @@ func printLines(cmd *cobra.Command, member keys.Member) error {
 	return err
 }
 
-// checkDialable refuses an address that other members could never dial, and for which they would wait for
-// ever.
+// checkDialable refuses an address that other members could never dial. With such an address, they would wait
+// for this member for ever.
 func checkDialable(addr multiaddr.Multiaddr) error {
 	if err := textfile.CheckTransport(addr); err != nil {
 		return err

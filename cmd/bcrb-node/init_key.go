@@ -78,7 +78,8 @@ func parseKey(data []byte) (key crypto.PrivKey, err error) {
 }
 
 // keyType reports whether data begins like a libp2p key in protobuf form, and returns the key's type. Such a
-// key begins with the tag of its type, the type, and the tag of its data. No text begins that way.
+// key begins with three bytes: the protobuf tag of the type field (0x08), the type itself, and the tag of the
+// data field (0x12). A key in base64 or JSON never begins with those bytes.
 func keyType(data []byte) (pb.KeyType, bool) {
 	if len(data) < 3 || data[0] != 0x08 || data[2] != 0x12 {
 		return 0, false

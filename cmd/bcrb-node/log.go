@@ -18,11 +18,11 @@ import (
 
 var log = logging.Logger("bcrb/cmd")
 
-// routeLogs sends the logs of all libraries through go-log, which shows only errors by default. It also puts
-// a queue before go-log's outputs, so that logging never blocks.
+// routeLogs sends the logs of all libraries through go-log, which shows only errors by default. It also makes
+// go-log write to each of its outputs through a queue, so that logging never blocks.
 //
-// It must run before anything logs, because each libp2p logger fixes its handler at first use. Call flush
-// before exiting.
+// It must run before anything logs, because each libp2p logger keeps the handler that it finds at its first
+// use. Call flush before exiting.
 func routeLogs(stderr *queue) (flush func()) {
 	sink, err := queueLogs(stderr)
 	if err != nil {
@@ -35,7 +35,7 @@ func routeLogs(stderr *queue) (flush func()) {
 	return func() { _ = sink.Sync() } // cannot fail
 }
 
-// queueLogs puts a queue before each log output that the GOLOG_ environment variables name.
+// queueLogs makes go-log write through a queue to each output that the GOLOG_* environment variables name.
 func queueLogs(stderr *queue) (sink logSink, err error) {
 	config := logging.GetConfig()
 	if config.Stderr {

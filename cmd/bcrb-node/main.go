@@ -172,7 +172,8 @@ func signalContext() context.Context {
 	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
 	if !signal.Ignored(syscall.SIGHUP) { // nohup makes the process ignore it
 		signal.Notify(signals, syscall.SIGHUP)
-		// A closing terminal and its shell each send one, and the second must not kill.
+		// When a terminal closes, both the terminal and its shell send a SIGHUP. The second SIGHUP must not
+		// kill the process, so keep catching that signal after the signal.Stop below.
 		signal.Notify(ignored, syscall.SIGHUP)
 	}
 	go func() {

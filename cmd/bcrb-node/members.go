@@ -15,8 +15,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// showMembers lists the members of g, so that people can check them before the names become permanent. It
-// marks the member self, which may be empty.
+// showMembers lists the members of g, so that people can check them before the names become permanent. It adds
+// "(you)" to the member whose peer ID is self. If self is empty, no member is marked.
 func showMembers(w io.Writer, g *keys.Group, self peer.ID) {
 	members := g.Members()
 	slices.SortFunc(members, func(a, b keys.Member) int { return strings.Compare(strings.ToLower(a.Name), strings.ToLower(b.Name)) })
@@ -49,7 +49,7 @@ func describeAddrs(addrs []multiaddr.Multiaddr) string {
 func showJoined(w io.Writer, dir string) {
 	id, err := home.ReadIdentity(dir)
 	if err != nil {
-		return // the node has just read both files, and reports any error with them itself
+		return // the node has just read the identity and the group file, and reports any error in them itself
 	}
 	if g, err := home.ReadGroup(dir); err == nil {
 		showMembers(w, g, id.ID())

@@ -38,8 +38,9 @@ func explainNotRunning(err error, dir string) error {
 		return err
 	}
 	if inUse, _ := home.InUse(dir); inUse { // if this check fails, the explanations below still apply
-		return fmt.Errorf("a node is running in %s, but has no socket there; it may be embedded in a program, "+
-			"which is then the way to it, or be starting or stopping, or have had its %s removed", dir, home.SocketFile)
+		return fmt.Errorf("a node is running in %s, but has no socket there; "+
+			"a Go program that embeds the node must call server.Serve to make the socket; "+
+			"if the node is starting or stopping, try again; if %s was removed, restart the node", dir, home.SocketFile)
 	}
 	if retired := checkRetired(dir); retired != nil {
 		return retired
@@ -65,7 +66,7 @@ func checkRetired(dir string) error {
 	if !retired {
 		return nil
 	}
-	cause, _, _ = strings.Cut(cause, "; ") // cut off the cause's own advice
+	cause, _, _ = strings.Cut(cause, "; ") // drop the advice that follows the semicolon; the error below has its own
 	return fmt.Errorf("the home %s is retired, and its node must not run again: %s; "+
 		"bring it back with 'bcrb-node rejoin', or read its history with: bcrb-node export --home %s",
 		dir, cmp.Or(cause, "its store is behind what this member once sent"), shellQuote(dir))

@@ -118,8 +118,8 @@ func namesFile(arg string) bool {
 	return err == nil && (!file.IsDir() || filepath.Base(arg) != arg)
 }
 
-// warnOfWaitValue warns if the message looks like a duration that was meant for --wait. The mistake is easy
-// to make, because --wait takes a duration in status, but no value in publish.
+// warnOfWaitValue warns if the message looks like a duration that was meant for --wait. The mistake is easy to
+// make, because "status --wait" takes a duration, whereas "publish --wait" takes no value.
 func (f *publishFlags) warnOfWaitValue(cmd *cobra.Command, args []string) {
 	if f.wait && len(args) == 1 && cmd.ArgsLenAtDash() != 0 && isDuration(args[0]) {
 		notef(cmd, "warning: %q is taken as the message, because --wait has no value; to bound the wait, give --timeout %s; "+

@@ -55,8 +55,9 @@ func sendLines(ctx context.Context, in io.Reader, exact bool, send func(context.
 	}
 }
 
-// sendLinesAtOnce sends all the lines of in as one batch, or none of them. It is for --id. An idempotency key
-// covers one request, and batches that were cut as the input arrived would be different in a retry.
+// sendLinesAtOnce sends all the lines of in as one batch, or none of them. It is for --id. A retry with the
+// same idempotency key must repeat the very same request. sendLines alone cannot promise that, because where
+// it ends each batch depends on how fast the input arrives.
 func sendLinesAtOnce(ctx context.Context, in io.Reader, exact bool, send func(context.Context, [][]byte) error) error {
 	var all lineBatch
 	err := sendLines(ctx, in, exact, func(_ context.Context, part [][]byte) error {
@@ -80,7 +81,7 @@ func sendLinesAtOnce(ctx context.Context, in io.Reader, exact bool, send func(co
 	return send(ctx, all.lines)
 }
 
-// A longLineError is the number of a line that is too long for a message.
+// A longLineError reports a line that is too long for a message. Its value is the line's number.
 type longLineError uint64
 
 func (e longLineError) cause() string { return overLimit(fmt.Sprintf("line %d", uint64(e))) }
@@ -92,9 +93,9 @@ type chunk struct {
 	err  error
 }
 
-// readChunks reads from in until an error or the end of ctx. The caller must return each chunk's buffer
-// through spare. A read of standard input cannot be cancelled, so the goroutine may stay in one more read
-// after ctx has ended.
+// readChunks reads from in until an error or the end of ctx. The caller must send each chunk's buffer back on
+// the channel spare, to be reused. A read of standard input cannot be cancelled, so the goroutine may stay in
+// one more read after ctx has ended.
 func readChunks(ctx context.Context, in io.Reader) (chunks <-chan chunk, spare chan<- []byte) {
 	full, empty := make(chan chunk, readAhead), make(chan []byte, readAhead)
 	for range readAhead {
@@ -117,7 +118,7 @@ func readChunks(ctx context.Context, in io.Reader) (chunks <-chan chunk, spare c
 	return full, empty
 }
 
-// A lineBatch holds copies of the lines for one call, in memory that it reuses.
+// A lineBatch holds copies of the lines for one publishing request, in memory that it reuses.
 type lineBatch struct {
 	lines [][]byte
 	data  []byte

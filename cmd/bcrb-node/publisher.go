@@ -34,7 +34,7 @@ type publisher struct {
 	requests   uint64
 }
 
-// begin marks a request as waiting until end is called.
+// begin records in p.waitingFor that a new request is waiting for the node's answer, until end is called.
 func (p *publisher) begin() (end func()) {
 	p.requests++
 	p.waitingFor.Store(p.requests)
@@ -117,7 +117,8 @@ func (p *publisher) diagnose(ctx context.Context) string {
 	return ""
 }
 
-// explain replaces err with the context's cause if ctx has ended, and adds why the node cannot deliver.
+// explain returns err as it is, unless ctx has ended. It then returns the context's cause instead, such as a
+// timeout, together with any reason why the node cannot deliver.
 func (p *publisher) explain(ctx context.Context, err error) error {
 	if err == nil || ctx.Err() == nil {
 		return err
@@ -139,7 +140,8 @@ func (p *publisher) printLast(out io.Writer) (int, error) {
 // withTally adds to an error how many messages were accepted, or may have been. If there are any, the exit
 // status is exitPartial.
 func (p *publisher) withTally(err error) error {
-	// A message can be accepted long before tail shows it.
+	// Checking with tail is not enough by itself, because tail shows only delivered messages, and an accepted
+	// message may be delivered much later.
 	check := "before sending again, wait until status shows none pending, and check with tail; publish --id makes a retry safe"
 	if p.envelope.Key != "" {
 		check = "it is safe to send again at this node, with the same --id"

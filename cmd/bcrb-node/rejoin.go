@@ -58,7 +58,7 @@ func rejoin(cmd *cobra.Command, dir, file string) error {
 	if err != nil {
 		return err
 	}
-	home.DropStopNote(dir) // otherwise commands would still advise a rejoin
+	home.DropStopNote(dir) // or commands would go on showing the last run's error, which advises a rejoin
 	if aside == "" {
 		notef(cmd, "nothing was moved, as rejoin has been run here before")
 	} else {
@@ -89,7 +89,7 @@ func undoRejoin(cmd *cobra.Command, dir string) error {
 	if err != nil {
 		return err
 	}
-	home.DropStopNote(dir) // any stop note is about the rejoin, and no longer applies
+	home.DropStopNote(dir) // any saved error of the last run was about the rejoin, and no longer applies
 	notef(cmd, "put back what was in %s; start the node with: bcrb-node run --home %s", aside, shellQuote(dir))
 	return nil
 }

@@ -74,7 +74,8 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 	if stdout := fileOf(cmd.OutOrStdout()); stdout != nil {
 		cmd.SetOut(newLossyOutput(stdout)) // a node must not block if nobody reads its output
 	}
-	// Lock the home first. Without the lock, the socket and the stop note may belong to another node.
+	// Lock the home first. This command replaces the home's socket and its stop note, the file that says why
+	// the last run failed. Without the lock, those files might belong to another node that is still running.
 	lock, err := node.LockHome(dir)
 	if err != nil {
 		return err
@@ -83,7 +84,7 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 
 	r := &runner{cmd: cmd, dir: dir, lock: lock, report: newReporter(cmd)}
 	failure := f.openAndWatch(cmd.Context(), r, opts)
-	failure = withCommandAdvice(failure) // reword it now, because clients show it as it is
+	failure = withCommandAdvice(failure) // reword it before the clients get it, since they show it unchanged
 	return r.stop(failure)
 }
 
@@ -154,7 +155,8 @@ func (r *runner) stop(failure error) error {
 		defer r.monitor.close()
 	}
 	if r.server == nil {
-		// There is no server to write the note, from which other commands learn the cause.
+		// Save the failure in the home, so that other commands can say why the node is not running. Usually
+		// the server does that, but it has not started.
 		home.NewStopNote(r.dir).Close(failure)
 		return failure
 	}
@@ -231,9 +233,9 @@ func (f *runFlags) options(cmd *cobra.Command) ([]node.Option, error) {
 	return opts, nil
 }
 
-// The process is meant to fit in 256 MiB. memoryLimit, the soft limit on Go's memory, leaves the rest of that
-// for the program's code and the store's caches. Each member needs its own buffers, so the limit grows in
-// groups of more than 16.
+// The process is meant to fit in 256 MiB. memoryLimit, the soft limit on Go's memory, leaves the rest of the
+// 256 MiB for the program's code and the store's caches. The node needs buffers for each member, so in a group
+// of more than 16 members the limit is memoryPerMember for each member instead.
 const (
 	memoryLimit     = 160 << 20
 	memoryPerMember = 10 << 20

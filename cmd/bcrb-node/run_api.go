@@ -40,7 +40,8 @@ func (f *apiFlags) check(flags *pflag.FlagSet) error {
 	return nil
 }
 
-// override returns the settings of config.toml, with those replaced for which a flag was given.
+// override returns the settings in file, which come from config.toml. A flag that was given replaces the
+// matching setting.
 func (f *apiFlags) override(file home.API, flags *pflag.FlagSet) (home.API, error) {
 	file.Addr, file.CertFile, file.KeyFile = cmp.Or(f.Addr, file.Addr), cmp.Or(f.CertFile, file.CertFile), cmp.Or(f.KeyFile, file.KeyFile)
 	if flags.Changed("api-plain-http") {

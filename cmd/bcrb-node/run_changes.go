@@ -12,7 +12,7 @@ import (
 // progressLineInterval is the time between lines of progress when there is no terminal.
 const progressLineInterval = 10 * time.Second
 
-// A changeReport records what run has already printed about changes of members.
+// A changeReport records what the command run has already printed about changes of members.
 type changeReport struct {
 	announcer               *announcer
 	epochs                  int // how many epochs have been reported

@@ -17,7 +17,9 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// The monitor needs no token, so these limits bound what any client can hold.
+// Anyone can connect to the monitor without a token, so its connections, its concurrent scrapes and the time
+// for a request are all limited. It may use a sixteenth of the process's file descriptors, up to
+// monitorConnections.
 const (
 	monitorDescriptorParts = 16
 	monitorConnections     = 64

@@ -40,7 +40,7 @@ type reporter struct {
 }
 
 type memberReport struct {
-	problems []string // those printed since the member was last online
+	problems []string // the problems printed since the member was last online
 	faults   uint64   // the member's count of faults when it was last printed
 }
 
@@ -92,7 +92,7 @@ func (r *reporter) watch(ctx context.Context, n *node.Node, onEpoch func(node.St
 			last := status
 			status = n.Status()
 			if status.Epoch != last.Epoch {
-				clear(r.members) // faults and links belong to an epoch
+				clear(r.members) // report the members' faults and link problems afresh in each epoch
 				onEpoch(status)
 			}
 			var epochs []node.Epoch
@@ -167,11 +167,12 @@ func (r *reporter) member(m node.MemberStatus) {
 	case m.Online:
 		told.problems = nil
 	case m.Problem != "" && !slices.Contains(told.problems, m.Problem):
-		// Repeated dials fail with a few causes in turn, so print each cause only once.
+		// The node keeps dialling an offline member, and the error often alternates between a few causes. So
+		// print each cause only once.
 		told.problems = append(told.problems[max(0, len(told.problems)-maxProblems+1):], m.Problem)
 		r.notef("%s is offline: %s", m.Name, m.Problem)
 	}
-	// Print only when the count has doubled, so that a faulty member cannot fill the journal.
+	// Print only when the count has doubled, so that a faulty member cannot fill the system's log.
 	if m.Faults > 0 && m.Faults >= 2*told.faults {
 		told.faults = m.Faults
 		r.notef("%s has made %s; the last: %s", m.Name, display.Count(m.Faults, "fault"), m.LastFault)

@@ -33,13 +33,13 @@ func isSmartTerminal(w io.Writer) bool {
 	return isTerminal(w) && os.Getenv("TERM") != "dumb" && enableEscapes(fileOf(w))
 }
 
-// useColor follows https://no-color.org.
+// useColor reports whether to print colours on w. Setting NO_COLOR turns them off; see https://no-color.org.
 func useColor(w io.Writer) bool {
 	return os.Getenv("NO_COLOR") == "" && isSmartTerminal(w)
 }
 
-// isClosedPipe reports whether err means that the reader of the output has gone, as head does when it has
-// enough. A broken socket gives another type of error, and does not count.
+// isClosedPipe reports whether err means that the reader of the output has gone, as the command head does once
+// it has read enough lines. A broken socket gives another type of error, and does not count.
 func isClosedPipe(err error) bool {
 	pathErr, ok := err.(*fs.PathError) //nolint:errorlint // a wrapped one has something to add, such as an exit status
 	return ok && errors.Is(pathErr.Err, errClosedPipe)

@@ -100,9 +100,9 @@ func (q *queue) flush() {
 	}
 }
 
-// A lossyOutput is a standard stream for remarks, which are better lost than waited for. As long as someone
-// reads the stream, Write returns only once its bytes are written, so remarks stay in order with the results
-// on standard output.
+// A lossyOutput is a standard stream that drops lines if nobody reads it, instead of blocking the process. It
+// is for remarks, such as progress and warnings. As long as someone reads the stream, Write returns only once
+// its bytes are written, so remarks stay in order with the results on standard output.
 type lossyOutput struct {
 	queue
 	stream *os.File

@@ -16,5 +16,6 @@ func enableEscapes(f *os.File) bool {
 		windows.SetConsoleMode(console, mode|windows.ENABLE_VIRTUAL_TERMINAL_PROCESSING) == nil
 }
 
-// awaitClosedPipe always returns false, because Windows cannot tell. The next write finds out instead.
+// awaitClosedPipe always returns false, because it has no way to wait on Windows for a pipe to lose its
+// reader. The next write to the pipe fails instead.
 func awaitClosedPipe(*os.File) bool { return false }

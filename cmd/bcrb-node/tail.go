@@ -100,8 +100,8 @@ func (f *tailFlags) print(ctx context.Context, cmd *cobra.Command, t target, que
 }
 
 // warnPastTheEnd warns if --from is past the end of the history. That is not an error, because the user may
-// mean to wait for that index. It uses the status and not the stream's header, because every release of the
-// node has a status.
+// mean to wait for that index. warnPastTheEnd learns where the history ends from the node's status, and not
+// from the stream's header, because only the status gives that in every release of the node.
 func (f *tailFlags) warnPastTheEnd(ctx context.Context, cmd *cobra.Command, c *client.Client) {
 	if f.from <= 1 {
 		return
@@ -119,8 +119,9 @@ func (f *tailFlags) warnPastTheEnd(ctx context.Context, cmd *cobra.Command, c *c
 	notef(cmd, "--from: %s (each node has its own indexes)", warning)
 }
 
-// noteLeaving prints a note if a node of an earlier release has left the group, until stop is called. Such a
-// node does not end the stream itself. It is recognized by having no lasting ID in its status.
+// noteLeaving watches the node until stop is called, and prints a note if the member has been removed from the
+// group. It does so only for a node of an earlier release, which it recognizes by a status without a lasting
+// ID. A newer node needs no note, because it ends the stream with an error.
 func noteLeaving(ctx context.Context, cmd *cobra.Command, c *client.Client) (stop func()) {
 	told := false
 	return watchStatus(ctx, c, func(_ context.Context, status node.Status) {
@@ -172,7 +173,7 @@ type printer struct {
 func newPrinter(cmd *cobra.Command, format messageFormat) *printer {
 	p := &printer{w: cmd.OutOrStdout(), format: format, progress: &progress{}}
 	if f := fileOf(p.w); f != nil {
-		p.w = f // skip resultOutput and its copy: the callers run inside interruptible already
+		p.w = f // bypass resultOutput, which copies every write; the callers use interruptible themselves
 	}
 	// Show progress only if the output is a regular file. Output to a terminal or a pipe may appear on the
 	// same screen as the progress line.
@@ -213,8 +214,8 @@ func untilPipeCloses(ctx context.Context, w io.Writer) context.Context {
 	return ctx
 }
 
-// fileOfType returns the file behind w, and whether it has the given type bits. A regular file has none, so
-// its kind is 0.
+// fileOfType returns the file behind w, and whether the type bits of that file's mode equal kind. To ask for a
+// regular file, which has no type bits, pass 0.
 func fileOfType(w io.Writer, kind fs.FileMode) (*os.File, bool) {
 	f := fileOf(w)
 	if f == nil {

@@ -56,7 +56,7 @@ func findTarget(cmd *cobra.Command) (target, error) {
 
 func remoteTarget(cmd *cobra.Command, source, url string) (target, error) {
 	var opts []client.Option
-	if plain, _ := cmd.Flags().GetBool("plain-http"); plain { // the flag exists
+	if plain, _ := cmd.Flags().GetBool("plain-http"); plain { // fails only for a flag that does not exist
 		opts = append(opts, client.WithPlainHTTP())
 	}
 	if ca := cmd.Flags().Lookup("ca"); ca.Changed {

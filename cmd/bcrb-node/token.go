@@ -78,7 +78,8 @@ func addToken(cmd *cobra.Command, name string, allow []string) error {
 		return err
 	}
 	if _, err := fmt.Fprintln(cmd.OutOrStdout(), secret); err != nil {
-		// Do not wrap err. A closed pipe must count as a failure here, and execute takes one for success.
+		// Do not wrap err. If err is a closed pipe, the secret is lost and the command must fail. But the
+		// function execute treats the error of a closed pipe as success.
 		return fmt.Errorf("the secret could not be printed (%s); remove the token %s, and add it again", err.Error(), name)
 	}
 	notef(cmd, "added the token %s, which may %s; its secret is shown only this once", name, joinRights(rights, " and "))

@@ -15,7 +15,9 @@ import (
 const (
 	watchInterval = 2 * time.Second
 
-	// Any member can keep making proposals. These limits keep it from filling the journal that way.
+	// Each proposal causes lines of output, and any member can keep making proposals. To keep that from
+	// filling the system's log, an announcer prints announceBurst lines at once, and then one line each
+	// announceInterval.
 	announceBurst    = 100
 	announceInterval = time.Minute
 )
@@ -43,12 +45,12 @@ func watchStatus(ctx context.Context, c *client.Client, look func(context.Contex
 	}
 }
 
-// countdown matches a remaining time such as "in 59s". Lines that differ only in that time count as the same
-// line.
+// countdown matches a remaining time such as "in 59s". An announcer treats lines that differ only in that time
+// as the same line.
 var countdown = regexp.MustCompile(`\bin (\d+[hms])+\b`)
 
-// An announcer prints each line once, when the line first appears. It prints the line again only if it has
-// been absent in between.
+// An announcer prints each line once, when the line first appears. It prints a line again only if that line
+// was missing from a call of announce in between.
 type announcer struct {
 	say   func(line string)
 	told  map[string]bool
@@ -59,8 +61,8 @@ func newAnnouncer(say func(line string)) *announcer {
 	return &announcer{say: say, quota: rate.NewLimiter(rate.Every(announceInterval), announceBurst)}
 }
 
-// announce takes all the lines that are true now, and prints the new ones. Lines over the rate limit are left
-// for a later call.
+// announce takes all the lines that describe the present state, and prints those that are new. Lines over the
+// rate limit are left for a later call.
 func (n *announcer) announce(lines []string) {
 	told := make(map[string]bool)
 	for _, line := range lines {

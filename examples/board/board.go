@@ -33,9 +33,9 @@ type Trader struct {
 }
 
 // Place publishes an order. The order travels encrypted, and an order that is written after reading it comes
-// later on every board. The converse does not hold: an order that comes earlier on one board may still have
-// been chosen after reading. A faulty trader can encrypt many orders in advance, and finish sending one of
-// them later.
+// later on every board. But an earlier place on one board does not prove that a trader chose its order without
+// having read this one. A faulty trader can encrypt many orders in advance, read this order, and then finish
+// sending the one that suits it.
 func (t *Trader) Place(ctx context.Context, lot, price int) error {
 	payload, err := json.Marshal(Order{Lot: lot, Price: price})
 	if err != nil {
@@ -54,7 +54,7 @@ func (t *Trader) Watch(ctx context.Context, f func(Order) bool) error {
 		}
 		var o Order
 		if json.Unmarshal(m.Data, &o) != nil {
-			continue // every member gets the same bytes, so all skip this message
+			continue // every member gets the same bytes, so every member skips this malformed message
 		}
 		o.Trader = m.Name // authenticated, unlike a name in the payload
 		if !f(o) {
@@ -76,7 +76,7 @@ func (t *Trader) serveView(s network.Stream) {
 	}
 }
 
-// view connects from the host visitor to a trader, and reads the first count orders on that trader's board.
+// view connects the visitor's host to a trader, and reads the first count orders on that trader's board.
 func view(ctx context.Context, visitor host.Host, trader peer.AddrInfo, count int) ([]Order, error) {
 	if err := visitor.Connect(ctx, trader); err != nil {
 		return nil, err

@@ -1,6 +1,7 @@
 // Board is a board of encrypted orders that runs on the application's own libp2p hosts. It shows what causal
-// order gives: an order written after reading another is behind that order on every board. It also shows what
-// causal order does not give, which is why the example never awards a lot by position on the board.
+// order gives: an order written after reading another is behind that order on every board. It also shows that
+// causal order is not a total order: the boards may disagree on which of two simultaneous orders came first.
+// So the example never awards a lot by position on the board.
 //
 //	go run ./examples/board
 //
@@ -8,9 +9,10 @@
 // alice's order. A visitor from outside the group then reads all four boards, and counts who came first on
 // each.
 //
-// Mallory runs an ordinary node. With a faulty node she could encrypt an order for every price in advance,
-// and finish sending only the one that just beats alice's. That order could then come first at up to f
-// correct traders, which here is one. So could any order that is merely concurrent with alice's.
+// Mallory runs an ordinary node. With a faulty node she could encrypt an order for every price in advance, and
+// finish sending only the one that just beats alice's. That order could then come before alice's on the boards
+// of up to f correct traders, where f is 1 in this group of four. An honest order that is concurrent with
+// alice's can come before hers too.
 package main
 
 import (

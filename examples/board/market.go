@@ -14,7 +14,7 @@ import (
 )
 
 // A market is a whole group in one process. In a real deployment, each trader would be a process of its own,
-// and would do its own part of open.
+// and would make only its own home, host and node.
 type market []*Trader
 
 // open gives each name an identity, a home under dir and a host, and then holds
@@ -33,7 +33,7 @@ func (m *market) open(ctx context.Context, dir string, names ...string) error {
 		return err
 	}
 
-	// The ceremony needs every member, so all must be in Open at once.
+	// The ceremony needs every member, and Open waits for it. So call Open for all members at once.
 	ceremony, ctx := errgroup.WithContext(ctx)
 	for i, t := range *m {
 		ceremony.Go(func() (err error) {
@@ -47,7 +47,7 @@ func (m *market) open(ctx context.Context, dir string, names ...string) error {
 	return ceremony.Wait()
 }
 
-// add makes a trader's home and host. The two must have the same key.
+// add makes a trader's home and libp2p host. The host must use the home's identity key.
 func (m *market) add(home, name string) (keys.Member, error) {
 	member, err := node.Init(home, name)
 	if err != nil {
@@ -70,7 +70,7 @@ func (m *market) add(home, name string) (keys.Member, error) {
 	return member, nil
 }
 
-// close closes each node and then its host, which the node leaves open.
+// close closes each node and then its host. A node does not close a host that it was given.
 func (m *market) close() error {
 	var errs []error
 	for _, t := range *m {

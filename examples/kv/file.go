@@ -14,7 +14,7 @@ import (
 // loadState reads the saved state. It returns an empty state if there is none, or if the saved index is not
 // valid at this node.
 func loadState(path string, n *node.Node) (state, error) {
-	// Status.GroupID would not do here, as it changes with the members.
+	// Identify the group by Status.LastingID, because Status.GroupID changes with every change of members.
 	status := n.Status()
 	empty := state{Group: status.LastingID, Origin: n.Origin(), Registers: make(map[string]register)}
 	data, err := os.ReadFile(path)
@@ -26,8 +26,11 @@ func loadState(path string, n *node.Node) (state, error) {
 	}
 	s := state{Registers: make(map[string]register)}
 	err = json.Unmarshal(data, &s)
-	// Earlier versions of this program saved no origin, and saved as Group the ID of the epoch in which they
-	// began.
+	// The file belongs to this group if its Group is the ID of any of the group's epochs.
+	//
+	// A file may have no Origin. Its Group is then the ID of the epoch in which the map was created. If this
+	// node joined or last rejoined in that epoch or before it, the node's indexes have not changed since, and
+	// the saved index is still valid.
 	epoch := slices.IndexFunc(n.Epochs(), func(e node.Epoch) bool { return e.GroupID == s.Group })
 	if s.Origin == "" && epoch >= int(status.SinceEpoch) {
 		s.Origin = empty.Origin

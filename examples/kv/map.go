@@ -38,10 +38,10 @@ func Load(n *node.Node, path string) (*Map, error) {
 // Follow applies the messages after the saved index, then new ones as they
 // come, until ctx ends, the node stops or this member has left the group.
 func (m *Map) Follow(ctx context.Context) error {
-	// Only Follow writes the state, so it may read it without the lock.
+	// Only Follow writes m.state, so Follow may read m.state without the lock.
 	for message, err := range m.node.Messages(ctx, m.state.Index+1) {
 		if errors.Is(err, node.ErrLeft) {
-			return nil // the map is final
+			return nil // this member has been removed, so the map will not change again
 		} else if err != nil {
 			return err
 		}

@@ -7,8 +7,8 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// maxKey limits a key's length. Otherwise a faulty member could write a key so long that no overwrite of it
-// fits in a message.
+// maxKey limits a key's length. Otherwise a faulty member could write a key so long that a later write to that
+// key, which must also list the writes that it replaces, would not fit in a message.
 const maxKey = 1024
 
 // A write is the payload of one message.
@@ -19,7 +19,7 @@ type write struct {
 	Key      string            `json:"key"`
 	Value    *string           `json:"value"`    // nil deletes
 	Replaces map[string]uint64 `json:"replaces"` // for each writer, the seq of the write that this one replaces
-	Version  uint64            `json:"version"`  // decides only among writes that no other write replaces
+	Version  uint64            `json:"version"`  // the highest wins, among the writes that no other write replaces
 }
 
 // An entry is a delivered write.

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	// maxWaiting limits the memory of the messages that wait behind the request in progress.
+	// maxWaiting limits the memory of the messages that are queued while a request is in progress.
 	maxWaiting = node.MaxBatchSize
 	// Each message and each batch counts this much extra towards maxWaiting. Otherwise empty messages could
 	// queue without limit.
@@ -27,8 +27,8 @@ var ErrEarlierFailure = errors.New("not sent, because an earlier message of this
 // PublishAsync is like [node.Node.PublishAsync]. Messages are queued while one request is in progress, and
 // are sent together in the next request.
 //
-// A failure never leaves a gap. The messages behind the failed one are not sent, and every publishing call
-// fails with [ErrEarlierFailure] until you call [Client.Resume]. The receipts show from which message to
+// A failure never leaves a gap. The messages queued after the failed one are not sent, and every publishing
+// call fails with [ErrEarlierFailure] until you call [Client.Resume]. The receipts show from which message to
 // publish again.
 func (c *Client) PublishAsync(ctx context.Context, payload []byte) (Receipt, error) {
 	return c.PublishAsyncWith(ctx, node.Envelope{}, payload)
@@ -71,8 +71,9 @@ func (c *Client) Flush(ctx context.Context) error {
 // error. If that error is [node.ErrUnknownOutcome], the node may have accepted the message, and repeating it
 // is safe only if it has an idempotency key.
 //
-// Stop all goroutines that publish on this client before you call Resume. Otherwise one of them could publish
-// past the gap without knowing of it. That is also why the client never resumes by itself.
+// Stop all goroutines that publish on this client before you call Resume. Otherwise a goroutine that has not
+// seen the failure could publish a later message while the failed ones are still missing. That is also why the
+// client never resumes by itself.
 func (c *Client) Resume() {
 	q := c.queue
 	q.mu.Lock()
@@ -148,8 +149,9 @@ type queue struct {
 	generation *generation        // the generation to which the batches belong
 }
 
-// A generation is all the messages between two calls of Resume. A call belongs to the generation in which it
-// began. So a call that is still waiting when Resume is called gets the failure all the same.
+// A generation is all the messages that are published between two calls of Resume. A publishing call belongs
+// to the generation in which it began. So if a message fails while that call is waiting, the call fails too,
+// even if Resume is called before it wakes up.
 type generation struct {
 	failure error // the first failure, which never changes; guarded by the queue's mutex
 }
@@ -213,8 +215,8 @@ func (q *queue) finishFirst(first uint64, err error) *queuedBatch {
 	return q.batches[0]
 }
 
-// notSent returns the error for a message behind a failed one. It does not wrap the cause, because the cause
-// may match node.ErrUnknownOutcome, whereas this message was certainly not sent.
+// notSent returns the error for a message that was queued after a failed one. It does not wrap the cause,
+// because the cause may match node.ErrUnknownOutcome, whereas this message was certainly not sent.
 func notSent(cause error) error {
 	return fmt.Errorf("%w: %s; call Resume, and publish again from that message", ErrEarlierFailure, cause.Error())
 }

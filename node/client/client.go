@@ -22,9 +22,9 @@ import (
 // message of [Client.PublishAsync] may fail during a restart; call [Client.Resume] to publish again after
 // that.
 type Client struct {
-	// On the socket, each call opens its own connection. That costs microseconds, and avoids the unknown
-	// outcome of publishing on a pooled connection that turns out to be dead. On the network, a connection is
-	// kept for a moment, and is checked before it is used again.
+	// On the socket, each call opens its own connection, which costs only microseconds. A reused connection
+	// might turn out to be dead, and the outcome of a publish on it would then be unknown. On the network, the
+	// client does reuse connections, but keeps each only for a moment, and checks it before using it again.
 	dir    string
 	remote *remote // set instead of dir for a client on the network
 	queue  *queue
@@ -104,8 +104,8 @@ func (c *Client) Status(ctx context.Context) (node.Status, error) {
 }
 
 type (
-	// A Report holds a node's Status, and a Ceremony that is nil once the node has joined its group. Its JSON
-	// form is the answer to GET /v1/status.
+	// A Report holds a node's Status, and the progress of its key ceremony in the field Ceremony. That field
+	// is nil once the node has joined its group. A Report's JSON form is the answer to GET /v1/status.
 	Report = api.Report
 	// A Ceremony says how far a node has come in joining its group. It has the fields of "ceremony" in the
 	// answer to GET /v1/status: Members, Deals, Signatures, Waiting and Change. Its String method describes
@@ -119,7 +119,7 @@ func (c *Client) Report(ctx context.Context) (Report, error) {
 	if err == nil && report.GroupID == "" {
 		err = errNoNode
 	}
-	report.Protocol = max(report.Protocol, 1) // a release that has only version 1 leaves this field out
+	report.Protocol = max(report.Protocol, 1) // a node that knows only version 1 leaves this field out
 	return report, err
 }
 
@@ -140,8 +140,9 @@ func (c *Client) Ping(ctx context.Context) error {
 // at once in any case.
 func (c *Client) ReloadTokens(ctx context.Context) error {
 	_, err := askJSON[struct{}](ctx, c, http.MethodPost, api.PathTokensChanged, nil)
-	// On the socket, any refusal counts as success. A node that does not know this path is of a release
-	// without tokens, and a node that is stopping ends every request anyway.
+	// On the socket, any error that the node answers with counts as success, because no request of a removed
+	// token can remain. Either the node does not know this path, and so is of a release without tokens, or it
+	// is stopping, and so ends every request anyway.
 	if _, refused := errors.AsType[*api.Failure](err); refused && c.remote == nil {
 		return nil
 	}

@@ -19,9 +19,10 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// The client writes HTTP/1.1 itself, because publishing needs three things that an http.Transport lacks. It
-// must be able to half-close a connection, know whether a request was sent whole, and never have a request
-// resent without its knowledge.
+// The client writes HTTP/1.1 itself, because publishing needs three things that an http.Transport lacks. The
+// client must be able to close only the sending half of a connection, which cancels a request but leaves its
+// answer readable. It must know whether a request was sent whole. And no request may be resent without the
+// client's knowledge.
 
 const (
 	// backlogTimeout is how long to keep dialling a socket whose listen backlog is full.
@@ -143,7 +144,7 @@ func readResponse(conn net.Conn) (http.Header, io.Reader, error) {
 		}
 		head.N = math.MaxInt64
 		if own, ok := conn.(*clientConn); ok {
-			own.reused = false // the connection has answered, so a later failure is no reason to retry
+			own.reused = false // an answer came, so the connection was not dead, and ask must not retry
 			return resp.Header, &answerBody{resp, in, own}, nil
 		}
 		return resp.Header, resp.Body, nil
@@ -184,8 +185,9 @@ var (
 	errNotHTTP = errors.New("the answer is not HTTP; the URL needs the port of the node's --api, and not the one that members dial")
 )
 
-// readFailure returns the error in an answer whose status is not 200. The answer counts as the node's own
-// only if it has one of the API's error codes, together with that code's HTTP status.
+// readFailure returns the error in an answer whose status is not 200. The error counts as coming from the
+// node, and not from a proxy, only if the answer has one of the API's error codes, together with that code's
+// HTTP status.
 func readFailure(resp *http.Response) error {
 	text, err := io.ReadAll(io.LimitReader(resp.Body, maxErrorBody))
 	if said := new(api.Failure); json.Unmarshal(text, said) == nil && said.Status() == resp.StatusCode {

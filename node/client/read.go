@@ -28,13 +28,13 @@ func (c *Client) Messages(ctx context.Context, from uint64) iter.Seq2[node.Messa
 // Read is like [node.Node.Read]. Once a follower has reached the node, it waits through restarts of the node
 // and failures of the network, and then continues with no gap or repeat.
 //
-// Behind a load balancer, another member may answer after a reconnection. The follower continues there only
-// if its query has [node.Query.After], and if that member knows the token too. Such a follower also
-// reconnects a few times before it gives [node.ErrLeft], in case the URL then leads to a member that has not
-// been removed.
+// Behind a load balancer, another member may answer after a reconnection. The follower continues at that
+// member only if its query has [node.Query.After], and if that member accepts the same token. If a follower
+// with After reaches a member that has been removed, it reconnects a few times before it yields
+// [node.ErrLeft], in case the load balancer then chooses another member.
 func (c *Client) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message, error] {
 	err := q.Validate()
-	if err == nil && q.From == node.Live { // Live counts from this call, and not from the start of the loop
+	if err == nil && q.From == node.Live { // resolve Live now, because the caller's loop may start later
 		q.From, err = c.Delivered(ctx)
 		q.From++
 	}
@@ -107,7 +107,7 @@ func (c *Client) Origin(ctx context.Context) (string, error) {
 }
 
 // identify returns the lasting ID of the node's group, and the node's index origin. It takes them from the
-// header of a message stream. A node of the first release gives no group.
+// header of a message stream. A node of bcrb's first release sends no lasting ID, and group is then empty.
 func (c *Client) identify(ctx context.Context) (group, origin string, err error) {
 	err = c.ask(ctx, request{method: http.MethodGet, target: api.PathMessages + "?from=new&format=binary"}, func(conn *clientConn) error {
 		conn.expectWithin(deadAfter)

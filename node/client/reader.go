@@ -29,7 +29,7 @@ type reader struct {
 	remaining uint64 // how many more messages the limit allows
 	stopped   error  // the error that the query's Checkpoint returned
 
-	pruned uint64 // kept from the first stream, because later streams resume at an index and do not report it
+	pruned uint64 // see [node.Place.Pruned]; kept here because only the first connection's stream reports it
 
 	group, origin string // from the header of the last answer
 
@@ -82,16 +82,17 @@ func (r *reader) run(ctx context.Context) error {
 	}
 }
 
-// checkSaved checks the query's Group and Origin after the node has refused the first request. The refusal
-// has no header to compare them with. It would mislead the caller if the cursor or the index was saved at
-// another group or node.
+// checkSaved returns an error if the query's Group or Origin does not match the node. It is for a first
+// request that the node has refused, for example with ErrPruned. That error would mislead the caller if the
+// real fault is a cursor or an index that was saved at another group or node. A refusal does not say which
+// group and origin the node has, so checkSaved asks for them in a request of its own.
 func (r *reader) checkSaved(ctx context.Context) error {
 	if r.source != "" || r.query.Group == "" && r.query.Origin == "" {
 		return nil
 	}
 	group, origin, err := r.client.identify(ctx)
 	if err != nil || group == "" {
-		return nil // report the node's refusal
+		return nil // the check is not possible, so the caller reports the node's own error
 	}
 	return node.Query{Group: r.query.Group, Origin: r.query.Origin}.ValidateAt(group, origin)
 }
@@ -126,7 +127,7 @@ func (r *reader) target(format string) string {
 // caller wants no more.
 func (r *reader) readOnce(ctx context.Context, format string) error {
 	return r.client.ask(ctx, request{method: http.MethodGet, target: r.target(format)}, func(conn *clientConn) error {
-		if r.source != "" { // no deadline on the first request, whose search for the start may take long
+		if r.source != "" { // no deadline on the first request: the node may take long to find where to start
 			conn.expectWithin(deadAfter)
 		}
 		header, body, err := readResponse(conn)
@@ -140,8 +141,8 @@ func (r *reader) readOnce(ctx context.Context, format string) error {
 			switch old := format == "binary"; {
 			case !r.take(chunk, decoder.Checkpoint), errors.Is(err, io.EOF) && (decoder.Ended || old):
 				return nil
-			// A node of the first release ignores the limit. Later ones end the stream themselves, so that
-			// the connection can be reused.
+			// A node of bcrb's first release ignores the limit, so stop reading here. A newer node ends the
+			// stream at the limit. The loop then reads on to that end, so that the connection can be reused.
 			case r.remaining == 0 && old:
 				return nil
 			case decoder.Left != nil:
@@ -203,8 +204,8 @@ func (r *reader) begin(header http.Header) error {
 	if warning := header.Get(api.HeaderWarning); warning != "" && r.source == "" && r.opts.OnWarning != nil {
 		r.opts.OnWarning(warning)
 	}
-	// A node that is still copying history may not know the first index yet. The first checkpoint then gives
-	// it.
+	// A node that is still copying history may not know yet at which index the stream starts. The header then
+	// lacks that index, and the first checkpoint gives it.
 	if from, err := strconv.ParseUint(header.Get(api.HeaderFrom), 10, 64); err == nil && r.query.After == nil {
 		r.query.From = from
 	}

@@ -29,7 +29,8 @@ const (
 	deadAfter = 45 * time.Second
 
 	// keepIdle is how long an idle connection is kept. It is shorter than the idle timeouts of nodes and
-	// proxies, because a publish that is sent just as they close the connection has an unknown outcome.
+	// proxies, so that the client closes the connection first. If the other end closed it just as a publish
+	// was being sent, the outcome of that publish would be unknown.
 	keepIdle = 2 * time.Second
 	maxIdle  = 16
 )
@@ -59,8 +60,8 @@ type remote struct {
 	idle []*clientConn // the newest last
 }
 
-// NewRemote returns a client for the node at url, which may have a path under which a
-// proxy serves it. It does not connect yet.
+// NewRemote returns a client for the node at url. If a proxy serves the node under a path, include that path,
+// as in https://example.org/bcrb. NewRemote does not connect yet.
 func NewRemote(url, token string, opts ...Option) (*Client, error) {
 	var config settings
 	for _, opt := range opts {
@@ -140,8 +141,8 @@ func (r *remote) connect(ctx context.Context) (*clientConn, error) {
 	return conn, nil
 }
 
-// prepare runs before each dial. It checks the resolved address, because even the name localhost may resolve
-// to another machine.
+// prepare runs before each dial. If plain HTTP is allowed only on loopback, it checks that the resolved
+// address is a loopback address, because even the name localhost may resolve to another machine.
 func (r *remote) prepare(_, address string, socket syscall.RawConn) error {
 	if host, _, _ := net.SplitHostPort(address); r.loopbackOnly && !isLoopbackIP(host) {
 		return errPlainHTTP

@@ -26,8 +26,9 @@ func (c *Client) sendBatch(ctx context.Context, e node.Envelope, batch *api.Batc
 		return 0, err
 	}
 	target := api.PathBatches
-	// A node of the first release would ignore the key's header without a word, but it refuses the topic
-	// parameter. So send that parameter, even empty, whenever there is a key.
+	// A node of bcrb's first release has no idempotency keys, and would silently ignore the key's header. But
+	// it refuses a request that has the topic parameter. So whenever there is a key, send that parameter, even
+	// if it is empty. Such a node then fails the request, instead of publishing without the key.
 	if e != (node.Envelope{}) {
 		target += "?topic=" + url.QueryEscape(e.Topic)
 	}

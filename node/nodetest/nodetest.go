@@ -1,7 +1,8 @@
 // Package nodetest gives a test a running group in one call.
 //
-// Nothing is mocked: the members are real nodes with real keys and stores,
-// connected over loopback. Only the first key ceremony is replaced, by a dealer.
+// Nothing is mocked: the members are real nodes with real keys and stores, connected over loopback. Only the
+// first key ceremony is left out: the test process makes the first group key itself, and gives each member its
+// key share.
 //
 //	func TestGreeting(t *testing.T) {
 //		g := nodetest.New(t, 4)
@@ -60,8 +61,8 @@ func (g *Group) Start(i int, opts ...node.Option) *node.Node {
 }
 
 // Change changes the members as operators would: every running member approves, and a real key ceremony
-// follows. It adds add new members, which take the next numbers, and removes the members listed in remove. A
-// quorum must be running, and so must every member that stays.
+// follows. The parameter add is how many new members join; they take the next numbers. remove lists the
+// numbers of the members that leave. A quorum must be running, and so must every member that stays.
 //
 // Change returns once the new members are connected and ready. They may still be copying history, which
 // [Group.Await] waits for. A removed member's node keeps running until [Group.Stop].

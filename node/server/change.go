@@ -32,8 +32,9 @@ type changeCall struct {
 	body   []byte
 }
 
-// handleChange makes a handler from answer, and does the steps that all requests about members share. known
-// lists the request's parameters, besides "timeout", which all of them take.
+// handleChange returns the handler for a request about the group's members. The handler parses the parameters,
+// reads the body, waits for the node to open, and then calls answer and sends its result as JSON. known lists
+// the request's parameters, besides "timeout", which all of them take.
 func handleChange[T any](s *endpoint, answer func(context.Context, changeCall) (T, error), known ...string) handler {
 	known = append(known, "timeout")
 	return func(w http.ResponseWriter, r *http.Request) error {
@@ -44,7 +45,8 @@ func handleChange[T any](s *endpoint, answer func(context.Context, changeCall) (
 			return p.err
 		}
 		body, release, err := s.bodies.read(ctx, w, r, textfile.MaxSize)
-		// The request may wait for days, and must not hold the memory budget that publishers need.
+		// The request may wait for days. So copy the body, and give its share of the memory budget back to the
+		// publishers at once.
 		body = bytes.Clone(body)
 		release()
 		if err != nil {
@@ -54,7 +56,8 @@ func handleChange[T any](s *endpoint, answer func(context.Context, changeCall) (
 		if err != nil {
 			return err
 		}
-		// If the semaphore is full the request still waits, but its connection may be dropped for a new one.
+		// Protect the connection from being dropped to make room for a new one. If too many are protected
+		// already, the request goes on unprotected.
 		s.awaiters.tryAcquire(r)
 		result, err := answer(ctx, changeCall{now.node, p, body})
 		if err == nil {

@@ -38,9 +38,11 @@ const (
 	maxConnections  = 2048
 )
 
-// defaultDiscard limits how much of a refused request's body is read and thrown away, so that the client can
-// read the refusal. It allows for a body far over the size limit, such as a file that was sent by mistake. A
-// client without a token gets as much time as for a header, and a client with a token as much as for a body.
+// defaultDiscard limits how much of a refused request's body is read and thrown away. Many clients read the
+// answer only once they have sent the whole body, and would otherwise never see the refusal. Bytes allows for
+// a body far over the size limit, such as a file that was sent by mistake. A client without a token gets Time,
+// which is as long as a request's header may take. A client with a token gets TrustedTime, which is as long as
+// a body may take.
 var defaultDiscard = connlimit.DiscardLimits{
 	Bytes: 128 << 20, Silence: 5 * time.Second, Time: 10 * time.Second, TrustedTime: 2 * time.Minute, ClosingTime: time.Second,
 }
@@ -186,9 +188,9 @@ func closeAfterAnswer(w http.ResponseWriter) {
 	_ = http.NewResponseController(w).SetReadDeadline(time.Now()) // fails only if the client has gone
 }
 
-// A semaphore limits how many requests of one kind are protected. The connection of a protected request is
-// not dropped to make room for a new connection. Package connlimit releases the semaphore when the request
-// ends.
+// A semaphore limits how many requests of one kind have their connections protected. When the server has its
+// limit of connections, it drops an unprotected one to make room for a new one. Package connlimit releases the
+// semaphore when the request ends.
 type semaphore chan struct{}
 
 // acquire waits for the semaphore, and then protects r's connection. Until then, the connection may be

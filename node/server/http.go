@@ -22,8 +22,8 @@ func setCommonHeaders(header http.Header) {
 	header.Set("Cache-Control", "no-store")
 }
 
-// routeMethod returns the method by which to choose r's handler and the right that r needs. HEAD is handled
-// as GET, and the HTTP server then sends only the header of the answer.
+// routeMethod returns the HTTP method under which to look up r's handler, and the right that r's token needs.
+// HEAD is handled as GET, and the HTTP server then sends only the header of the answer.
 func routeMethod(r *http.Request) string {
 	if r.Method == http.MethodHead {
 		return http.MethodGet

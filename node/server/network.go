@@ -61,9 +61,10 @@ type network struct {
 	url       string
 	pair      *keyPair // nil without TLS
 	tokenFile string
-	// senders is acquired by every request that needs the right to publish, as soon as its header is read.
-	// Such a client must be told the outcome. So its connection must not be dropped, because package
-	// connlimit works below TLS and could send it no last answer.
+	// senders protects the connection of every request that needs the right to publish, from the moment that
+	// its header is read. Such a client must learn whether its messages were accepted. But a connection that
+	// is dropped to make room gets no answer here, because package connlimit, which drops it, works below TLS
+	// and cannot write one.
 	senders    semaphore
 	close      func() error
 	unregister func() // unregisters the metrics
@@ -101,8 +102,9 @@ func (s *endpoint) listenNetwork(dir string, config Network, limits networkLimit
 	return url, nil
 }
 
-// bind listens on the configured address, and returns the API's URL. It checks for loopback only after
-// binding, because a host name may resolve to any address.
+// bind listens on the configured address, and returns the API's URL. Without TLS or config.PlainHTTP, the
+// address must be a loopback address. bind checks that only after binding, because a host name may resolve to
+// any address.
 func bind(config Network, secure bool, stallTimeout time.Duration, listen listenFunc) (listener net.Listener, url string, err error) {
 	address, err := home.ParseHostPort(config.Addr, home.APIExample)
 	if err != nil {
@@ -133,8 +135,8 @@ func (n *network) prepare(listener net.Listener, limits networkLimits) (start fu
 	web := &http.Server{
 		Handler:     n,
 		BaseContext: func(net.Listener) context.Context { return stopping },
-		// This also limits the TLS handshake. Uploads set their own deadline, and the HTTP server removes the
-		// deadline once the body is read.
+		// ReadTimeout also limits the TLS handshake. Uploads set their own deadline, and the HTTP server
+		// removes the deadline once the body is read.
 		ReadTimeout:                  limits.request,
 		IdleTimeout:                  limits.idle,
 		MaxHeaderBytes:               maxHeader,

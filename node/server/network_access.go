@@ -14,7 +14,8 @@ import (
 	"github.com/bcrb-net/bcrb/internal/home"
 )
 
-// secretParam carries the token for a browser's EventSource, which cannot set a header.
+// secretParam is the query parameter that carries the token for a browser's EventSource, which cannot set a
+// header.
 const secretParam = "access_token"
 
 // anyToken, as the right that a route needs, means that every valid token may use the route.
@@ -39,7 +40,7 @@ var (
 // A missingRight is the error for a token that is valid, but lacks the right that the request needs.
 type missingRight struct {
 	token string
-	right home.Right // empty if no token can have it
+	right home.Right // empty if the request is allowed only on the socket
 }
 
 func (e missingRight) Error() string {
@@ -60,7 +61,7 @@ func challenge(err error) string {
 		return fmt.Sprintf(`%s, error="insufficient_scope", scope="%s"`, bearer, missing.right)
 	case isMissing:
 		return bearer + `, error="insufficient_scope"`
-	case api.IsAny(err, errNoToken, errSecretInURL): // no token was checked, so the challenge must not call one invalid
+	case api.IsAny(err, errNoToken, errSecretInURL): // no token was checked, so do not say invalid_token
 		return bearer
 	case errors.Is(err, api.ErrUnauthorized):
 		return bearer + `, error="invalid_token"`

@@ -46,8 +46,9 @@ func (o origins) answer(w http.ResponseWriter, r *http.Request) (done bool) {
 	if r.Method != http.MethodOptions || origin == "" || r.Header.Get("Access-Control-Request-Method") == "" {
 		return false
 	}
-	// Close the connection, because each answer renews its grace period. Otherwise a client without a token
-	// could hold a connection for ever by repeating preflights.
+	// Close the connection after the answer. A preflight needs no token, and after each answer a connection is
+	// safe for a while from being dropped for a new one. So a client without a token could otherwise hold a
+	// connection for ever by repeating preflights.
 	header.Set("Connection", "close")
 	if !allowed {
 		writeError(w, fmt.Errorf("%w: pages from %.80q may not call this node; its owner can allow that with --api-origin", api.ErrForbidden, origin))

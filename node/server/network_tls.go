@@ -30,15 +30,15 @@ func openKeyPair(certFile, keyFile string) (*keyPair, error) {
 }
 
 // A keyPair is the API's TLS certificate and key, kept up to date with their files. It reads both files by
-// name at each handshake. That is cheap compared with the handshake, and notices every way of replacing a
-// file.
+// name at each handshake. That is cheap compared with the handshake, and picks up a new file however the old
+// one was replaced.
 type keyPair struct {
 	certFile, keyFile string
 
 	mu        sync.Mutex
 	cert, key []byte // the files' contents for the pair in use
 	current   *tls.Certificate
-	chain     []*x509.Certificate // the chain of current, with the API's own certificate first
+	chain     []*x509.Certificate // the certificates in current, with the API's own first
 }
 
 func (p *keyPair) tlsConfig() *tls.Config {

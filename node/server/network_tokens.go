@@ -124,7 +124,7 @@ func (t *tokenTable) noteProblem(err error) error {
 func (t *tokenTable) revoked() (ending []*authorizedRequest) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	_ = t.reload() // reload logs a failure, and gives it to each request as its cause
+	_ = t.reload() // reload logs a failure, and cancels each request with it
 	for p := range t.requests {
 		if p.revocation() != nil {
 			ending = append(ending, p)
@@ -133,8 +133,9 @@ func (t *tokenTable) revoked() (ending []*authorizedRequest) {
 	return ending
 }
 
-// poll reloads the token file at intervals. It catches the changes that nobody reports: an edit by hand, or a
-// command that was killed after it wrote the file.
+// poll reloads the token file at intervals. Usually "bcrb-node token remove" tells the node to reload. Polling
+// also ends a removed token's requests if the file was edited by hand, or if that command was killed after it
+// wrote the file.
 func (t *tokenTable) poll(ctx context.Context, interval time.Duration) {
 	for task.Sleep(ctx, interval) == nil {
 		t.revoked()
@@ -149,8 +150,8 @@ func (p *authorizedRequest) revocation() error {
 	return nil
 }
 
-// explain replaces the error of a revoked request with the reason for the revocation. An unknown outcome is
-// never replaced.
+// explain replaces the error of a revoked request with the reason for the revocation. It never replaces
+// node.ErrUnknownOutcome, because the client must learn that its messages may have been accepted.
 func (p *authorizedRequest) explain(err error) error {
 	if cause := p.revocation(); cause != nil && err != nil && !errors.Is(err, node.ErrUnknownOutcome) {
 		return cause

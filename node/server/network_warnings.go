@@ -66,9 +66,9 @@ func (s *endpoint) withWarnings(notes []string) []string {
 	return notes
 }
 
-// isOpenToOthers reports whether other users can read or write a file. Access for the file's group is allowed
-// if another user owns the file, because that is how Debian's ssl-cert and Kubernetes' fsGroup share a key
-// with a service.
+// isOpenToOthers reports whether other users can read or write a file. If another user owns the file, access
+// for the file's Unix group does not count, because that is how Debian's ssl-cert and Kubernetes' fsGroup
+// share a key with a service.
 func isOpenToOthers(path string) bool {
 	info, err := os.Stat(path)
 	if err != nil || runtime.GOOS == "windows" { // on Windows, modes say nothing about other users

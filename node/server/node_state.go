@@ -75,9 +75,9 @@ func (s *endpoint) running(ctx context.Context) (*nodeState, error) {
 	return now, err
 }
 
-// whyStopped improves an error that was caused by the node or the server stopping. The new error says why it
-// stopped, and matches node.ErrClosed, which tells a client to try again later. Other errors are returned as
-// they are.
+// whyStopped replaces an error that was caused by the node or the server stopping. The new error gives the
+// reason for the stop, and matches node.ErrClosed, which tells a client to try again later. Other errors are
+// returned as they are.
 func (s *endpoint) whyStopped(err error) error {
 	if errors.Is(err, node.ErrUnknownOutcome) {
 		return err

@@ -22,7 +22,7 @@ type params struct {
 }
 
 // parseParams parses r's query, and refuses any parameter that is not in known. Otherwise a misspelt "from"
-// would replay the whole history.
+// would be ignored, and the client would get the whole history.
 func parseParams(r *http.Request, known ...string) *params {
 	values, err := url.ParseQuery(r.URL.RawQuery)
 	p := &params{values: values}

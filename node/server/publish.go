@@ -78,8 +78,9 @@ func (s *endpoint) readAndPublish(ctx context.Context, w http.ResponseWriter, r 
 	if err := s.publishers.acquire(ctx, r); err != nil {
 		return api.Receipt{}, err
 	}
-	// A request can wait in the socket's buffer after its client has gone, and ctx is cancelled too late to
-	// show that. By now the client may have found that its message was not published, and sent it again.
+	// Do not publish for a client that has disconnected. It may since have found that its message was not
+	// published, and sent the message again, so that it would be published twice. Checking ctx is not enough:
+	// a request can wait in the socket's buffer after its client has gone, and ctx is then cancelled too late.
 	if connlimit.Of(r).Gone() {
 		return api.Receipt{}, context.Canceled
 	}
@@ -120,7 +121,8 @@ func (s *endpoint) delivery(w http.ResponseWriter, r *http.Request) error {
 	}
 	now, err := s.running(ctx)
 	if err == nil {
-		// If the semaphore is full the request still waits, but its connection may be dropped for a new one.
+		// Protect the connection from being dropped to make room for a new one. If too many are protected
+		// already, the request goes on unprotected.
 		s.awaiters.tryAcquire(r)
 		err = now.node.AwaitDelivery(ctx, seq)
 	}

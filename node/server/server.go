@@ -62,8 +62,9 @@ func Serve(n *node.Node, opts ...Option) (*Server, error) {
 	if n == nil {
 		return nil, errors.New("there is no node to serve; pass one from node.Open")
 	}
-	// A node that has stopped no longer locks its home, and another node may be using the home by now. This
-	// server closes after its node, so for the same reason it never writes a stop note.
+	// Refuse a node that has stopped. It no longer locks its home, and another node may be using the home by
+	// now. For the same reason this server, which closes only after its node has stopped, never saves the
+	// node's failure in the home as a Standby does.
 	if err := n.Err(); err != nil {
 		return nil, err
 	}

@@ -46,7 +46,7 @@ func listen(dir string) (*listener, error) {
 	if err != nil {
 		return nil, errors.Join(err, inner.Close())
 	}
-	l.SetUnlinkOnClose(false) // the address may be a short alias, which is gone by the time of Close
+	l.SetUnlinkOnClose(false) // Close removes l.path; the bound address may be a temporary alias of a long path
 	return l, nil
 }
 
@@ -87,9 +87,9 @@ func removeStale(dir string) error {
 	return nil
 }
 
-// awaitHandover reports whether dir's socket is free, which means that nobody listens on it. An embedded node
-// unlocks its home a moment before its server closes. So if a server without a node is listening,
-// awaitHandover waits for it to close.
+// awaitHandover reports whether dir's socket is free, which means that nobody listens on it. A server may
+// still be listening for a moment after its embedded node has stopped and unlocked the home. So if the server
+// that listens has no running node, awaitHandover waits for that server to close.
 func awaitHandover(dir string) bool {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*shutdownGrace)
 	defer cancel()
@@ -119,7 +119,7 @@ func hasNode(ctx context.Context, conn net.Conn) bool {
 }
 
 // explainListen rewrites a permission error so that it names the home folder. The system's error names only
-// the socket's address, which may be an alias.
+// the socket's address, which may be a temporary short alias for a long path.
 func explainListen(dir string, err error) error {
 	if errors.Is(err, fs.ErrPermission) {
 		return osfile.Explain(&fs.PathError{Op: "writing in", Path: dir, Err: fs.ErrPermission})

@@ -8,8 +8,9 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// failureLinger is how long the server goes on answering with the cause after its node has failed. That lets
-// clients learn the cause if they poll, or if they reconnect after their stream was cut.
+// failureLinger is how long the server stays up after its node has failed, and answers every request with the
+// node's error. That lets clients learn of the error if they poll, or if they reconnect after their stream was
+// cut.
 const failureLinger = time.Second
 
 // A Standby is a server that starts before its node has opened. So "bcrb-node status" works during a key
@@ -46,7 +47,8 @@ func (s *Standby) SetJoinProgress(p node.JoinProgress) {
 		s.setState(new(nodeState))
 		return
 	}
-	// The ceremony has just read both files, and reports any error with them itself.
+	// Errors are ignored here, because the node has just read the identity and the group file, and reports any
+	// error in them itself.
 	id, idErr := home.ReadIdentity(s.dir)
 	group, groupErr := home.ReadGroup(s.dir)
 	if idErr == nil && groupErr == nil {

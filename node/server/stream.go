@@ -23,16 +23,17 @@ import (
 var streamHeaders = []string{api.HeaderCursor, api.HeaderFrom, api.HeaderOrigin, api.HeaderGroup, api.HeaderDelivered, api.HeaderWarning, api.HeaderCopying, api.HeaderPruned}
 
 const (
-	// copyingInterval is how long a search for the start may take before the stream tells its client that it
-	// is waiting for history to be copied.
+	// copyingInterval is how long a newcomer may search for a stream's first message. After that, it tells the
+	// client that the stream is waiting for history to be copied.
 	copyingInterval = 100 * time.Millisecond
-	// checkpointInterval is the pause between the checkpoints of a reader that is behind.
+	// checkpointInterval is the time between checkpoints while a reader has not reached the end of the
+	// history.
 	checkpointInterval = 200 * time.Millisecond
 	// keepAliveInterval is well under the minute after which proxies cut a silent stream.
 	keepAliveInterval = 15 * time.Second
 )
 
-// errEnough ends a read that has reached its limit between two messages.
+// errEnough ends a read at a checkpoint, if the client wants no more messages.
 var errEnough = errors.New("the limit is reached")
 
 // A stream is the answer to one GET /v1/messages.
@@ -70,8 +71,9 @@ func (s *endpoint) messages(w http.ResponseWriter, r *http.Request) error {
 	conn := connlimit.Of(r)
 	conn.LimitUnsent()
 
-	// In HTTP/1.1, a cut stream lacks its final chunk. HTTP/1.0 has no chunks, so only a reset of the
-	// connection can show the client that its stream was cut.
+	// A client must be able to tell a stream that was cut short from a complete one. In HTTP/1.1, a cut stream
+	// lacks its final chunk. HTTP/1.0 has no chunks, so only a reset of the connection can show the client
+	// that its stream was cut.
 	endsByClosing := !r.ProtoAtLeast(1, 1)
 	if endsByClosing {
 		conn.ResetOnClose(true)
@@ -110,13 +112,15 @@ func newStream(w http.ResponseWriter, r *http.Request, now *nodeState) (*stream,
 		return nil, err
 	}
 	q, header, epochs := request.query, w.Header(), now.node.Epochs()
-	// Check this now. If the stream has to wait for copying, it sends the status 200 before it reads.
+	// Check the query's group and origin now, although Node.Read checks them too. A stream that has to wait
+	// for copying sends the status 200 before it calls Read, and could then no longer answer with an error.
 	if err := q.ValidateAt(epochs[0].GroupID, now.origin); err != nil {
 		return nil, err
 	}
 	s := &stream{readRequest: request, now: now, last: delivered, startsPastEnd: q.From > delivered+1, loan: now.memory.plaintexts.NewLoan()}
 	s.out.w, s.out.filler, s.out.written = w, []byte(request.encoding.KeepAlive), time.Now()
-	// Last counts back from the end that the reader finds, which may be later than delivered.
+	// A follower has no last index. Nor does a query with Last: it counts back from where the history ends
+	// when the read begins, and the history may have grown past delivered by then.
 	if q.Follow || q.Last != 0 {
 		s.last = math.MaxUint64
 	}
@@ -242,11 +246,11 @@ func (s *stream) appendCheckpoint() {
 // checkpoint is the query's Checkpoint function. It writes the buffer when the reader has caught up, and at
 // intervals while the reader is behind.
 //
-// It does not write the first checkpoint at once if messages follow it. If reading the first message then
-// fails, the answer can still have an error status.
+// If messages follow the first checkpoint, that checkpoint stays in the buffer for now. The HTTP status is
+// then not sent yet, so it can still be an error if reading the first message fails.
 func (s *stream) checkpoint(p node.Place) error {
 	s.position.AddCheckpoint(p)
-	overtaken := p.Pruned != s.checked.Pruned // pruning has moved the start, before the first message
+	overtaken := p.Pruned != s.checked.Pruned // pruning removed the first message before it was read
 	s.checked, s.checked.Cursor = p, nil
 	mark := len(s.buf)
 	if s.startsPastEnd && isWhole(p) {
@@ -264,7 +268,7 @@ func (s *stream) checkpoint(p node.Place) error {
 	case p.Next <= s.now.node.Delivered() && time.Since(s.lastCheck) < checkpointInterval:
 		return nil
 	case s.count == 0 && s.query.Follow && s.now.node.HasLeft():
-		return nil // write nothing yet: if no message follows, the answer is to be an error
+		return nil // write nothing yet: if no message follows, the answer must have an error status
 	}
 	s.lastCheck = time.Now()
 	s.appendCheckpoint()
@@ -313,8 +317,8 @@ func (s *stream) write(filler []byte) error {
 	return s.loan.Wait(func() error { return s.out.write(s.buf, filler) })
 }
 
-// announceCopying sends the header at once, with Bcrb-Copying, if a read from the index from must wait for
-// history to be copied. That wait may be long.
+// announceCopying checks whether a read that starts at the index from must wait for history to be copied. If
+// so, it sends the answer's header at once, with the field Bcrb-Copying, because that wait may be long.
 func (s *stream) announceCopying(from uint64) {
 	if !s.now.copying.Load() {
 		return

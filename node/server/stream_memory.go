@@ -17,8 +17,8 @@ const (
 	smallBuffer  = 16 << 10
 
 	// bufferSpare bytes of a buffer are reserved for a message's fields other than its payload. The buffer
-	// grows if a long cursor needs more. A buffer is written once fewer than minFreeSpace bytes are free
-	// besides.
+	// grows if a long cursor needs more. A buffer is written to the client once it has fewer than minFreeSpace
+	// bytes free, not counting that reserve.
 	minFreeSpace, bufferSpare = 1 << 10, 1 << 10
 )
 

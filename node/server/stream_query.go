@@ -47,8 +47,8 @@ func parseRead(r *http.Request, n *node.Node, delivered uint64) (readRequest, er
 		group, after := p.cursor(api.HeaderLastEvent, id)
 		q.From, q.Origin, q.Last, q.After, q.Group = 0, "", 0, after, cmp.Or(group, q.Group)
 	}
-	// A client that sends a cursor with a group understands that form, so it gets cursors with the group
-	// back.
+	// A client that sends a cursor in the form GROUP/CURSOR understands that form, so the answer's cursors
+	// have that form too.
 	request.groupCursors = p.flag("group_cursors") || q.Group != ""
 	lines := msgstream.JSONEncoder{Base64: p.flag("base64"), GroupCursors: request.groupCursors}
 	checkpoints, namedEvents := p.flag("checkpoints"), p.flag("named_events")

@@ -9,8 +9,8 @@ import (
 )
 
 // A streamWriter writes the HTTP response of one stream. Both the stream and its keep-alive goroutine use it,
-// so it has a mutex. A keep-alive repeats filler, which the stream leaves empty while it is in the middle of
-// a record.
+// so it has a mutex. To keep a silent stream alive, that goroutine writes the bytes in filler. The stream
+// leaves filler empty while a message is only partly written, so that nothing is inserted into the message.
 type streamWriter struct {
 	mu      sync.Mutex
 	w       http.ResponseWriter
@@ -49,9 +49,9 @@ func (o *streamWriter) write(data, filler []byte) error {
 	return o.send(data)
 }
 
-// keepAlive sends the filler if the stream has been silent for keepAliveInterval, and returns how long to
-// wait before the next call. If the search for the start takes that long, the header is sent without the
-// start.
+// keepAlive sends the filler if the stream has been silent for keepAliveInterval, and returns how long to wait
+// before the next call. If the stream has not even found its first index by then, the answer's header goes out
+// with the filler, and lacks the fields that say where the stream starts.
 func (o *streamWriter) keepAlive() time.Duration {
 	o.mu.Lock()
 	defer o.mu.Unlock()

@@ -33,7 +33,7 @@ const (
 var errSlowUpload = fmt.Errorf("%w: the body came slowly, and other publishers needed its memory; gather it first, and send it again", api.ErrDropped)
 
 // A memoryBudget shares a fixed amount of memory among request bodies. An upload reserves memory step by step
-// as its bytes arrive, so a client that sends nothing holds nothing.
+// as its bytes arrive, so a client that sends no bytes holds none of the budget.
 type memoryBudget struct {
 	longest time.Duration // how long a whole body may take; zero means no limit
 
@@ -106,7 +106,8 @@ func (u *upload) read(ctx context.Context, limit int) ([]byte, error) {
 			body = append(make([]byte, 0, size), body...)
 		}
 		// The HTTP server removes this deadline at the end of the body. Check ctx after setting the deadline,
-		// because this call may have overwritten the deadline that the end of ctx had set.
+		// not before: when ctx ends, the onDone above sets a deadline of now to interrupt the read, and this
+		// call may have just overwritten that deadline.
 		_ = control.SetReadDeadline(time.Now().Add(uploadTimeout))
 		if ctx.Err() != nil {
 			return nil, context.Cause(ctx)

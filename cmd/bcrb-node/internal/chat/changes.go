@@ -14,8 +14,8 @@ type snapshot struct {
 	epochs []node.Epoch // empty until the first change of members
 }
 
-// fetchSnapshot asks the node for its status. It asks for the epochs too only if they have changed since
-// last.
+// fetchSnapshot asks the node for its status. It also asks for the list of epochs, but only if that list has
+// changed since the earlier snapshot last was taken.
 func fetchSnapshot(ctx context.Context, c *client.Client, last snapshot) (snapshot, error) {
 	status, err := c.Status(ctx)
 	now := snapshot{Status: status}
@@ -50,7 +50,7 @@ func (m *model) drawChanges(s span) (rows []string) {
 	return rows
 }
 
-// drawLastChanges returns such rows for the changes that came after the last message on the screen.
+// drawLastChanges returns the rows that say who joined and left after the last message on the screen.
 func (m *model) drawLastChanges() []string {
 	switch {
 	case !m.history.following():

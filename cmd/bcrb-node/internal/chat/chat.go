@@ -2,8 +2,8 @@
 // running node through package client.
 //
 // The chat keeps no history of its own. It holds only the messages of one range of indexes, and fetches the
-// next page from the node by index when it needs one. So a flood of messages costs it no memory, and a
-// restart of the node cannot cause a gap or a repeat.
+// next page from the node by index when it needs one. So its memory does not grow during a flood of messages,
+// and a restart of the node cannot cause a gap or a repeat.
 package chat
 
 import (
@@ -32,7 +32,7 @@ type Room struct {
 	Only  bool // show no other topic
 }
 
-// Topics returns the filter for a read.
+// Topics returns the value for [node.Query.Topics] that selects the messages which the room shows.
 func (r Room) Topics() []string {
 	if !r.Only {
 		return nil
@@ -55,8 +55,8 @@ func (r Room) entry(m node.Message) entry {
 	return e
 }
 
-// Run shows the full-screen chat on a terminal until the user quits or ctx
-// ends. Its error quotes any message that was typed and not accepted.
+// Run shows the full-screen chat on a terminal until the user quits or ctx ends. Its error quotes any message
+// that the user entered and that the node is not known to have accepted.
 func Run(ctx context.Context, c *client.Client, remote bool, room Room, in io.Reader, out io.Writer) error {
 	status, err := fetchSnapshot(ctx, c, snapshot{})
 	if err != nil {
@@ -98,8 +98,8 @@ type (
 	}
 )
 
-// watch returns a command that fetches the status as soon as a message newer than last is delivered, or else
-// after statusInterval.
+// watch returns a command that fetches the status as soon as the node delivers a message that the snapshot
+// last does not count yet, or else after statusInterval.
 func (l link) watch(last snapshot) tea.Cmd {
 	return func() tea.Msg {
 		l.awaitMessage(last.Delivered + 1)

@@ -51,5 +51,5 @@ func Interpret(entered string) (Action, string) {
 	return Unknown, ""
 }
 
-// UnknownCommand explains why a text was not sent.
+// UnknownCommand is shown to a user who has entered a text that looks like a command, but is not one.
 const UnknownCommand = "Not sent: the commands are /help and /quit. To send this as text, start it with two slashes."

@@ -38,7 +38,7 @@ type model struct {
 	fetchErr    error    // why the last page did not arrive; reset by the next page
 	authErr     error    // the node has refused the token, which ends the chat
 	fetching    bool     // a page is being fetched, or its fetch has failed since the last status
-	retry       bool     // the next status is to clear fetching
+	retry       bool     // a fetch has failed, and is tried again when the next status arrives
 
 	history scrollback
 	outbox  outbox
@@ -75,7 +75,7 @@ func newInput() textarea.Model {
 	input.ShowLineNumbers = false
 	input.MaxWidth = 0
 	input.DynamicHeight, input.MaxHeight = true, maxInputRows
-	input.MaxContentHeight = 2 * maxTextBytes // never reached, because it would silently cut a paste short
+	input.MaxContentHeight = 2 * maxTextBytes // too high to reach, since it would cut a paste short
 	input.KeyMap.InsertNewline = key.NewBinding(key.WithKeys("alt+enter", "shift+enter", "ctrl+j"))
 	input.KeyMap.Paste.SetEnabled(false) // the terminal's own paste needs no helper program
 	input.KeyMap.CopySelection.SetEnabled(false)
@@ -153,7 +153,8 @@ func (m *model) resize(width, height int) {
 }
 
 func (m *model) press(k tea.KeyPressMsg) (cmd tea.Cmd) {
-	// Terminals turn the mouse wheel into these two keys.
+	// Terminals send the mouse wheel as the Up and Down keys. So those keys scroll the history, unless the
+	// input has several rows for the cursor to move in.
 	arrowsScroll := m.input.Height() == 1
 	switch name := k.String(); {
 	case name == "ctrl+c" || name == "ctrl+d" && m.input.Value() == "":
@@ -237,8 +238,8 @@ func (m *model) takeStatus(msg statusMsg) {
 		return
 	}
 	if msg.status.origin() != m.status.origin() {
-		// Another node now runs in the home, or this one has rejoined. The indexes held so far no longer
-		// apply.
+		// Another node now runs in the home, or this one has rejoined. Either way, the indexes of the messages
+		// that the chat has fetched are no longer valid.
 		m.history.clear()
 		m.outbox.abandon()
 	}

@@ -43,8 +43,8 @@ func (o outgoing) note() string {
 	}
 }
 
-// An outbox holds the user's messages from Enter until they are delivered, oldest first. They go to the node
-// one at a time, which keeps them in order.
+// An outbox holds the user's messages from when the user presses Enter until they are delivered, oldest first.
+// They go to the node one at a time, which keeps them in order.
 type outbox []outgoing
 
 func (b outbox) find(s stage) int {

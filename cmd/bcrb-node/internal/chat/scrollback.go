@@ -9,8 +9,8 @@ const (
 	readAhead = 64 // messages kept ready beyond those that fill the screen
 	maxPages  = 8  // pages held in memory
 
-	// maxWidening limits how far one fetch searches for a rare topic, because new messages are not shown
-	// until the fetch ends.
+	// maxWidening is the limit of scrollback.widening, and so limits how many indexes one fetch searches for a
+	// rare topic. A fetch must not take long, because no new message is shown until it ends.
 	maxWidening = 11
 )
 
@@ -19,22 +19,24 @@ type span struct{ first, last uint64 }
 
 func (s span) size() uint64 { return s.last - s.first + 1 }
 
-// A pageRequest asks for the messages in a span, up to most of them. If more match, it keeps the newest ones
-// if newest is set, and otherwise the oldest.
+// A pageRequest asks for the messages in a span. The field most limits their number. If more messages match,
+// the page keeps the newest ones if the field newest is set, and otherwise the oldest ones.
 type pageRequest struct {
 	span
 	most   int
 	newest bool
 }
 
-// A page holds all the messages in its span that the chat shows.
+// A page is the result of one fetch. It holds all the messages in its span, except those that the topic filter
+// hides.
 type page struct {
 	span
 	entries []entry
 }
 
-// take adds the next message that was read for the request w. If the page is full, it shrinks its span to the
-// messages that it keeps. It reports whether to read on.
+// take adds the next message that was read for the request w. If the page is full, take drops either the
+// oldest message or the new one, as w asks, and shrinks the page's span to leave that message out. It reports
+// whether to read on.
 func (p *page) take(w pageRequest, e entry) bool {
 	switch {
 	case len(p.entries) < w.most:
@@ -58,8 +60,8 @@ type scrollback struct {
 	sparse   bool // a topic filter hides some messages
 	widening int  // how many times a page's span is doubled, because recent pages had few matches
 
-	// The bottom of the view is the entry with the index anchor, of which the last hidden rows are scrolled
-	// out. While anchor is 0, the view follows the newest message.
+	// anchor is the index of the entry at the bottom of the view. hidden is how many of that entry's last rows
+	// are scrolled out of the view. While anchor is 0, the view follows the newest message.
 	anchor uint64
 	hidden int
 
@@ -86,8 +88,8 @@ func (s *scrollback) position(index uint64) int {
 	return i
 }
 
-// before returns the last entry below an index. If there is none, it returns a blank entry with the index
-// just before held.
+// before returns the last entry below an index. If there is none, it returns a blank entry whose index is just
+// before s.held.
 func (s *scrollback) before(index uint64) entry {
 	if i := s.position(index); i > 0 {
 		return s.entries[i-1]
@@ -95,7 +97,7 @@ func (s *scrollback) before(index uint64) entry {
 	return entry{index: max(s.held.first, 1) - 1}
 }
 
-// bottom is the position in entries of the last one in view.
+// bottom returns the position in s.entries of the last entry in view.
 func (s *scrollback) bottom() int {
 	if s.following() {
 		return len(s.entries) - 1
@@ -111,7 +113,8 @@ func (s *scrollback) unread() uint64 {
 	return s.stored.last - min(s.anchor, s.stored.last)
 }
 
-// reach returns how many indexes are likely to hold a page of shown messages.
+// reach returns how many indexes a fetch should span, so that it is likely to find a full page of messages
+// that pass the topic filter.
 func (s *scrollback) reach() uint64 { return uint64(s.page()) << s.widening }
 
 // pageUpTo returns the request for the page that ends at the index last.
@@ -130,7 +133,8 @@ func (s *scrollback) nextRequest() (pageRequest, bool) {
 	case held == span{}, s.following() && (pruned || !s.sparse && s.stored.last > held.last+uint64(page)):
 		return s.pageUpTo(s.stored.last), true // jump to the end; scrolling back fetches the rest
 	case behind && s.following():
-		// Do not jump to the end, or a flood on other topics would clear the screen.
+		// Fetch all the indexes after those held. A fetch of only the last page would clear the screen during
+		// a flood on other topics: that page would have nothing to show, and would replace the entries.
 		return pageRequest{span{held.last + 1, s.stored.last}, page, true}, true
 	case behind && len(s.entries)-s.bottom() <= page && !pruned:
 		return pageRequest{span{held.last + 1, min(held.last+s.reach(), s.stored.last)}, page, false}, true

@@ -14,13 +14,13 @@ import (
 )
 
 const (
-	// The most that is shown of one message, and therefore also the most that may be typed as one.
+	// The chat shows at most this much of one message, and so also refuses to send a longer one.
 	maxTextBytes = 8 << 10
 	maxTextLines = 100
 
-	// maxClusterBytes limits a grapheme cluster, which is one character as a reader sees it. It allows the
-	// longest emoji. Longer clusters are piles of combining marks, which some terminals draw over the rows
-	// around them.
+	// maxClusterBytes limits a grapheme cluster, which is one character as a reader sees it. The limit is
+	// enough for the longest emoji. Longer clusters are piles of combining marks, which some terminals draw
+	// over the rows around them.
 	maxClusterBytes = 40
 
 	binaryPreview = 8
@@ -47,7 +47,7 @@ func newEntry(m node.Message) entry {
 			e.note += " …"
 		}
 	default:
-		// The cut may split the last character, which is then dropped.
+		// Cutting the text at maxTextBytes may split its last character, which ToValidUTF8 then drops.
 		text := strings.ToValidUTF8(string(m.Data[:min(len(m.Data), maxTextBytes)]), "")
 		for line := range strings.Lines(text) {
 			e.lines = append(e.lines, clean(strings.TrimSuffix(strings.TrimSuffix(line, "\n"), "\r")))
@@ -76,8 +76,9 @@ func clean(line string) string {
 }
 
 // clusters yields the grapheme clusters of s, each with the most cells that any terminal may give it.
-// Terminals disagree about the width of joined emoji and the like. A row that overflowed would put its
-// sender's text into the column of names, where it could pose as another member.
+// Terminals disagree about the width of joined emoji and the like. If a row were wider than expected, the
+// terminal would wrap its end into the column of names, where the sender's text could pass for another
+// member's name.
 func clusters(s string) iter.Seq2[string, int] {
 	return func(yield func(string, int) bool) {
 		for s != "" {

@@ -34,7 +34,7 @@ var (
 	aside   = faint.Italic(true)
 	warning = bold.Foreground(lipgloss.Yellow)
 
-	// The terminal's own colours, which its theme keeps readable.
+	// The terminal's own colours, which the terminal's theme keeps readable on its background.
 	palette = []ansi.BasicColor{
 		lipgloss.Cyan, lipgloss.Magenta, lipgloss.Green, lipgloss.Yellow, lipgloss.Blue, lipgloss.Red,
 		lipgloss.BrightCyan, lipgloss.BrightMagenta, lipgloss.BrightGreen,
@@ -224,7 +224,8 @@ func (m *model) panel(width, height int) []string {
 	return rows
 }
 
-// styleOf gives a member the same colour on every screen of the group.
+// styleOf returns the style of a member's name. The colour depends only on the member's position in the sorted
+// list of members, so it is the same in every member's chat.
 func (m *model) styleOf(name string) lipgloss.Style {
 	i := slices.IndexFunc(m.status.Members, func(s node.MemberStatus) bool { return s.Name == name })
 	return bold.Foreground(palette[max(i, 0)%len(palette)])
@@ -252,14 +253,14 @@ func (m *model) textWidth() int {
 	return max(m.width-m.panelWidth()-m.timeColumn()-m.nameColumn()-len(" | "), 1)
 }
 
-// drawDivider draws a remark of the chat itself. It starts at the left edge, where no sender's text can
-// appear.
+// drawDivider draws a remark of the chat itself. The remark starts at the left edge, where no sender's text
+// can appear, so no sender can fake one.
 func (m *model) drawDivider(text string) []string {
 	return styled(aside, wrap("── "+text+" ──", max(m.width-m.panelWidth(), 1)))
 }
 
 // drawDay draws a divider with the date of a message, if that date differs from the date of the message
-// before. If there is no earlier time, it compares with today.
+// before. If before is zero, it compares the message's date with today's.
 func (m *model) drawDay(before, at time.Time) []string {
 	const layout = "Mon 2 Jan 2006"
 	if before.IsZero() {

@@ -56,9 +56,9 @@ func RunAttack(ctx context.Context, g *localgroup.Group, name string, out io.Wri
 	return s.check(ctx)
 }
 
-// An attackRun is a group with one faulty member, the attacker, which is the last. The f members before the
-// attacker are its victims. The other correct members, from member 0, are bystanders. They are too few to
-// deliver a message by themselves.
+// An attackRun is a group with one faulty member, the attacker, which has the highest number. The f members
+// numbered just below the attacker are its victims. All other members are bystanders. The bystanders are one
+// short of a quorum, so they cannot deliver a message by themselves.
 type attackRun struct {
 	group    *localgroup.Group
 	recorder *recorder
@@ -71,8 +71,8 @@ type attackRun struct {
 	victims      []int
 	gates        map[int]*gate.Host // each victim's host, in a scenario that delays what the victims receive
 
-	// said lists the attacker's messages that the correct members must deliver. They must deliver no others
-	// from it.
+	// said lists the attacker's messages that the correct members must deliver. They must deliver no other
+	// message from the attacker.
 	said []string
 	// verdict, if set, checks and reports one more thing about the histories.
 	verdict func(histories [][]node.Message) error
@@ -90,8 +90,8 @@ func newAttackRun(g *localgroup.Group, out io.Writer) *attackRun {
 	return s
 }
 
-// close stops the attacker. It leaves the correct members running, and restarts the victims on ordinary
-// hosts.
+// close stops the attacker. It leaves the correct members running, but any victim that runs on a host from
+// gateVictims is restarted on an ordinary host.
 func (s *attackRun) close(ctx context.Context) (err error) {
 	for i, gates := range s.gates {
 		err = errors.Join(err, s.group.Stop(i), gates.Close())
@@ -130,7 +130,7 @@ func (s *attackRun) names(members []int) (names []string) {
 
 func (s *attackRun) list(members []int) string { return strings.Join(s.names(members), ", ") }
 
-// primer defines the words that the scenarios and the names of faults use.
+// primer is printed before each attack. It explains the words that the demo's output uses.
 const primer = `A sender encrypts its messages as a batch, and offers that for its next numbered slot.
 The members vote on which batch fills the slot. Only then does each release its share
 of the batch's key, and it takes the shares of over two thirds of them to decrypt it.`
@@ -198,15 +198,15 @@ func (s *attackRun) attackerStatus(status node.Status) node.MemberStatus {
 	return status.Members[slices.IndexFunc(status.Members, func(m node.MemberStatus) bool { return m.Name == s.attackerName })]
 }
 
-// everywhere returns a condition that holds when holds is true for every running member.
+// everywhere returns a function that reports whether the status of every running member passes the test holds.
 func (s *attackRun) everywhere(holds func(node.Status) bool) func() bool {
 	return func() bool {
 		return !slices.ContainsFunc(s.group.Running(), func(n *node.Node) bool { return !holds(n.Status()) })
 	}
 }
 
-// until waits for a condition. It fails with the text otherwise if ctx ends, and also fails if a correct
-// member stops.
+// until waits until holds returns true. If ctx ends first, it returns an error that begins with the text in
+// the parameter otherwise. It also fails if a correct member stops.
 func (s *attackRun) until(ctx context.Context, otherwise string, holds func() bool) error {
 	tick := time.NewTicker(10 * time.Millisecond)
 	defer tick.Stop()

@@ -32,8 +32,8 @@ func (s *attackRun) frontRun(ctx context.Context) error {
 	if err := s.begin(ctx, plan, adversary.FrontRun{Lagging: s.names(s.victims), Answer: answer}, s.correct); err != nil {
 		return err
 	}
-	// The victims still read the logs of f bystanders. That is enough to commit the attacker's answer, and
-	// too few to commit the bid.
+	// Keep the victims from reading the logs of all but f of the bystanders. The votes that still reach the
+	// victims are enough to commit the attacker's answer, and too few to commit the bid.
 	unheard := s.bystanders[:len(s.bystanders)-len(s.victims)]
 	s.tell("-- slow links: from %s to %s --", s.list(unheard), s.list(s.victims))
 	for _, gates := range s.gates {

@@ -57,7 +57,8 @@ type conversation struct {
 
 func (p *conversation) faults() int { return (p.group.Size() - 1) / 3 }
 
-// speaker returns the member that speaks the given part. In a small group, one member speaks several parts.
+// speaker returns the member that plays the given part in the conversation. If the group has fewer members
+// than there are parts, a member plays several.
 func (p *conversation) speaker(part int) int { return part % p.group.Size() }
 
 func (p *conversation) start(ctx context.Context) error {
@@ -93,7 +94,7 @@ func (p *conversation) converse(ctx context.Context) error {
 	return p.reply(ctx, p.speaker(1), "Yes, once the tests pass.")
 }
 
-// outage stops one member, and shows what a group of this size does about it.
+// outage stops one member. It shows that a group of four or more carries on, and that a smaller group waits.
 func (p *conversation) outage(ctx context.Context) error {
 	if _, err := p.recorder.awaitAll(ctx); err != nil {
 		return err

@@ -12,8 +12,9 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// A recorder publishes and reads through a group's running members, and records both in an auditor. It is
-// safe for concurrent use.
+// A recorder publishes and reads through a group's running members, and tells an auditor what was published
+// and what was read. The auditor checks bcrb's promises against that record. A recorder is safe for concurrent
+// use.
 type recorder struct {
 	group   *localgroup.Group
 	auditor *audit.Auditor // numbers the members as the group does
@@ -27,8 +28,8 @@ func newRecorder(g *localgroup.Group) *recorder {
 	return &recorder{group: g, auditor: audit.New(g.Size())}
 }
 
-// publish publishes a new text as member i, and returns once the text is on that member's disk. It first
-// records all that any member has delivered, because the new text must come after those messages at every
+// publish publishes a new text as member i, and returns once the text is on that member's disk. It first tells
+// the auditor all that any member has delivered, because the new text must come after those messages at every
 // member.
 func (r *recorder) publish(ctx context.Context, i int, text string) (err error) {
 	for _, member := range r.group.Members() {
@@ -88,7 +89,8 @@ func is(name string, seq uint64) func(node.Message) bool {
 	return func(m node.Message) bool { return m.Name == name && m.Seq == seq }
 }
 
-// awaitAll is await for each running member, in the members' order.
+// awaitAll calls await for each running member, and returns the histories in the order of the members'
+// numbers.
 func (r *recorder) awaitAll(ctx context.Context) (histories [][]node.Message, err error) {
 	for _, i := range r.group.Members() {
 		history, err := r.await(ctx, i)
