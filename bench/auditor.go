@@ -71,7 +71,8 @@ func newAuditor(s spec, fail func(error)) *auditor {
 	return l
 }
 
-// issue waits for room in the window and returns the messages of a new call.
+// issue waits until the caller may have next.count more messages in flight. It then records the call as under
+// way, and returns the call's messages.
 func (l *auditor) issue(ctx context.Context, c *stream, next call) ([][]byte, error) {
 	if err := c.windowLeft.Acquire(ctx, int64(next.count)); err != nil {
 		return nil, err

@@ -23,8 +23,9 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// cometLimits returns the limits for CometBFT. The window also sets the size of a block, because a block
-// holds only its proposer's messages.
+// cometLimits returns the number of messages in one call, and the window, which is how many a caller may have
+// in flight. The window also limits the size of a block, because a block holds only messages that were
+// published at the member that proposes it.
 func cometLimits(s spec) (batch, window int) { return s.fit(16 << 10), max(4, min(4096, s.fit(4<<20))) }
 
 // A cometApp is a CometBFT application that only passes each transaction to the auditor.
@@ -128,11 +129,12 @@ func (s *testbed) cometConfig(member int) *config.Config {
 
 	c.Consensus.TimeoutCommit = 0
 	c.Consensus.SkipTimeoutCommit = true
-	// Every link is polled at this interval, and there are n² of them.
+	// CometBFT polls every link at this interval. There are n² links, so an interval that grows with n² keeps
+	// the cost of polling the same at every size.
 	c.Consensus.PeerGossipSleepDuration = time.Duration(s.n*s.n) * time.Millisecond / 16
 	if s.down > 0 {
-		// Each time the absent member should propose, the group waits for these timeouts, which add up to 4 s
-		// by default.
+		// Each time that a member which is down should propose a block, the group waits for these timeouts.
+		// Shorten them, because by default they add up to 4 s.
 		c.Consensus.TimeoutPropose = 200*time.Millisecond + 4*s.delay
 		c.Consensus.TimeoutPrevote = time.Millisecond
 		c.Consensus.TimeoutPrecommit = time.Millisecond

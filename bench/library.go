@@ -30,8 +30,8 @@ func library(w publishMethod, limits func(spec) (batch, window int)) system {
 	return system{start: start, limits: limits, ordered: true, hasDelay: true, hasBully: true}
 }
 
-// A flooder is the bully: a member that votes correctly, but on request publishes as fast as it can, without
-// a pacer.
+// A flooder is the member that the benchmarks call the bully. It votes correctly, but on request it publishes
+// as fast as it can, without the pacing that a real node applies.
 type flooder struct {
 	*adversary.Member
 	name      string

@@ -59,9 +59,10 @@ func (l *links) listenAt(member int) netip.AddrPort {
 	return l.dialAt(member)
 }
 
-// newHost returns a host without resource limits, which advertises only the address at which peers should
-// dial it. It does not dial out from its listening port. So a socket whose remote port is that port must
-// belong to a dialler, which carried relies on.
+// newHost returns a host without resource limits, which advertises only the address at which peers should dial
+// it. The host does not dial out from its listening port. So any socket whose remote end is a member's
+// listening port has dialled that member. [links.carried] uses this to detect a connection that bypasses the
+// proxy.
 func (l *links) newHost(member int, identity libp2p.Option) (host.Host, error) {
 	addrs := func(a netip.AddrPort) []multiaddr.Multiaddr {
 		return []multiaddr.Multiaddr{multiaddr.StringCast(fmt.Sprintf("/ip4/%v/tcp/%d", a.Addr(), a.Port()))}

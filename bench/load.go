@@ -97,7 +97,7 @@ func (d *driver) paced(ctx context.Context, p pace) (keptUp bool, err error) {
 	var coalesce time.Duration
 	if d.coalesces {
 		// GossipSub's work for signatures and duplicates grows with n². Sending each message as soon as it is
-		// due would fill the cores at any load, so wait for more messages to share a publish.
+		// due would fill the cores at any load, so wait a little, and send several messages in one publish.
 		coalesce = min(time.Duration(d.n*d.n)*time.Millisecond/4, time.Duration(d.batch-1)*spacing)
 	}
 	untimed, timed := int(p.warmUp/spacing), max(1, int(p.length/spacing))

@@ -14,7 +14,7 @@ const (
 	zeros      = '0' * 0x01010101_01010101
 	callerBits = 12
 	maxCallers = 1 << callerBits
-	bodyStarts = 1 << 17 // offsets at which a body can start; more than the stores' compression window
+	bodyStarts = 1 << 17 // offsets at which a body can start; so many that compression finds no repeats
 )
 
 type header struct {

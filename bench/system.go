@@ -59,8 +59,9 @@ func (s spec) callsUnderWay() int {
 	return max(1, 32/s.n)
 }
 
-// singles returns the limits for a blocking call that takes one message. The window is so large that only the
-// system itself slows its callers, however long before delivery the call returns.
+// singles returns the limits for a system whose blocking call takes one message. Such a call may return long
+// before the message is delivered, so many messages can be in flight. The window is so large that it never
+// slows a caller, and only the system itself does.
 func singles(s spec) (batch, window int) { return 1, s.fit(64 << 20) }
 
 // A testbed holds what a system needs to start a group. The system also records in it the processes and the

@@ -12,8 +12,8 @@ const (
 	lowRate, highRate load = "2000", "20000"
 )
 
-// A table is a generated part of a page of the docs. The figures that its cells look up also determine which
-// cases are measured, so a new row or column needs no other change.
+// A table is a generated part of a page of the docs. The benchmark measures exactly the cases whose figures the
+// cells look up. So adding a row or a column is enough to have its case measured.
 type table struct {
 	name, page string
 	cells      func(lookup) [][]string

@@ -39,8 +39,9 @@ func IsAny(err error, kinds ...error) bool {
 	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
 }
 
-// ErrorKinds maps each Go error to its code and HTTP status, and back. An error may match several entries,
-// and the first one is used. ErrUnknownOutcome must therefore stay first, or its cause could hide it.
+// ErrorKinds maps each Go error to its code and HTTP status, and back. An error may match several entries, and
+// the first one is used. ErrUnknownOutcome must stay first: such an error also matches the error that caused
+// it, and the client would otherwise get only the code of that cause.
 var ErrorKinds = []struct {
 	Err    error
 	Code   string

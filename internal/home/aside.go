@@ -150,9 +150,8 @@ func (p asidePlan) carryOut(dir string) error {
 	if err := cmp.Or(err, makeDir(folder, OwnerOf(dir))); err != nil {
 		return err
 	}
-	// Copy the group file into the folder, because the history there could not be exported without it. Do
-	// that before the other files move, because ReadGroup needs the certificate to choose the right epoch's
-	// file.
+	// Copy the group file into the set-aside folder, because exporting the old history needs it. Do that before
+	// the other files move, because ReadGroup needs the certificate to choose the right epoch's group file.
 	if g, err := ReadGroup(dir); err == nil && !exists(filepath.Join(folder, GroupFile)) {
 		if err := WriteFile(filepath.Join(folder, GroupFile), g.Marshal(), 0o644); err != nil {
 			return err
@@ -215,7 +214,7 @@ func StoreDir(dir string) string {
 		return data
 	}
 	if target, err := os.Readlink(data); err == nil && !filepath.IsAbs(target) {
-		return filepath.Join(around, target) // the link is relative to the home, where it was made
+		return filepath.Join(around, target) // a relative link was made in the home, so resolve it from there
 	}
 	if within := filepath.Join(around, DataDir, name); !exists(data) && exists(within) {
 		return within

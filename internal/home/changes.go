@@ -23,13 +23,13 @@ var (
 	addressName   = regexp.MustCompile(`^addresses(-[0-9a-f]{16})?$`)
 )
 
-// SuccessorFile returns the path of our secret state in a successor's key ceremony.
+// SuccessorFile returns the path of the file that holds our secret state in the key ceremony of the proposal g.
 func SuccessorFile(dir string, g *keys.Group) string {
 	id := g.ID()
 	return filepath.Join(dir, fmt.Sprintf("successor-%d-%x.key", g.Epoch(), id[:8]))
 }
 
-// HasSuccessors reports whether the home has taken part in a successor's ceremony.
+// HasSuccessors reports whether the home has a state file from the key ceremony of any proposal.
 func HasSuccessors(dir string) bool {
 	paths, _ := matching(dir, successorName)
 	return len(paths) > 0
@@ -78,6 +78,6 @@ func matching(dir string, name *regexp.Regexp) (paths []string, err error) {
 	return paths, err
 }
 
-// CheckChangesFile fails with [ErrReadOnly] if [ChangesFile] could not be written. A message from a peer can
-// require a write to that file at any time.
+// CheckChangesFile fails with [ErrReadOnly] if [ChangesFile] could not be written. A node needs that file to be
+// writable, because a message from a peer can make it write there at any time.
 func CheckChangesFile(dir string) error { return checkReplaceable(filepath.Join(dir, ChangesFile)) }

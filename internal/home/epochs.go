@@ -35,9 +35,9 @@ func presentPath(dir, name string) string {
 	return name
 }
 
-// Switch atomically replaces the home's key files with the given ones. If a file cannot be replaced because
-// it is a read-only link or mount point, its new version stays in nextDir and is used from there. That is not
-// an error, because by now the group relies on this member.
+// Switch atomically replaces the home's key files with the given ones. If a file cannot be replaced because it
+// is a read-only link or mount point, its new version stays in nextDir and is used from there. Switch does not
+// fail for that, because the group has already adopted the new epoch and needs this member in it.
 func Switch(dir string, g *keys.Group, cert *keys.Certificate, share *keys.Share) error {
 	if err := FinishSwitch(dir); err != nil {
 		return err
@@ -100,8 +100,9 @@ func install(dir, name string) error {
 			return err
 		}
 	}
-	// Remove syncs nextDir, which makes it durable that the files renamed before this one have left that
-	// folder. So sync the home first, or a power cut could lose them.
+	// The Remove below syncs nextDir. That also makes it durable that the key files which were renamed earlier
+	// have left nextDir. So sync the home first, to make their arrival there durable. Otherwise a power cut
+	// could leave them in neither folder.
 	if err := cmp.Or(copyFile(from, to), syncDir(dir)); err != nil {
 		return err
 	}

@@ -11,8 +11,9 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// maxOldGroupFile is the most that is read of a group file. Earlier releases could write a file that was over
-// [textfile.MaxSize], and each epoch could add up to twice that size.
+// maxOldGroupFile is the size of the largest group file that a home can read. It is far above
+// [textfile.MaxSize], because a file written by an earlier release can be larger than that, by up to twice
+// MaxSize for each epoch.
 const maxOldGroupFile = 256 << 20
 
 // groupCopyFile is the home's own copy of a group file that is a link or a mount point. Others may change
@@ -26,9 +27,10 @@ func ReadGroup(dir string) (*keys.Group, error) {
 	return g, notJoined(err, dir, GroupFile)
 }
 
-// loadGroupOf reads the group file, or falls back on groupCopyFile. It falls back if the certificate fits the
-// copy, and the group file is either of another epoch or was left half written by another home that shares
-// it. A home that waits to rejoin has no certificate, so it uses whichever file has the later epoch.
+// loadGroupOf reads the group file, or the home's own copy of it in groupCopyFile. Another home that shares the
+// group file may have replaced it with that of another epoch, or left it half written. In those cases
+// loadGroupOf uses the copy, provided that the home's certificate is valid for the copy. A home that waits to
+// rejoin has no certificate, so it uses whichever of the two files has the later epoch.
 func loadGroupOf(dir string, find func(name string) string) (*keys.Group, error) {
 	g, err := loadGroup(dir, find(GroupFile))
 	kept, noCopy := loadGroup(dir, groupCopyFile)
@@ -45,7 +47,8 @@ func loadGroupOf(dir string, find func(name string) string) (*keys.Group, error)
 	return g, err
 }
 
-// ReplaceGroupFile gives a home that waits to rejoin the group file that its operator has named.
+// ReplaceGroupFile makes g the home's group file. It is for a home that waits to rejoin, whose operator has
+// supplied g.
 func ReplaceGroupFile(dir string, g *keys.Group) error {
 	if err := WriteFile(filepath.Join(dir, GroupFile), g.Marshal(), 0o644); err != nil {
 		return err

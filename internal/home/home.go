@@ -35,8 +35,8 @@ var (
 	ErrNotJoined = errors.New("has not joined a group")
 )
 
-// The advice at the end of those errors, written for users of the Go library. The command replaces these
-// texts with advice for its own users.
+// The advice at the end of ErrNoIdentity and ErrNotJoined errors, written for users of the Go library. The
+// command replaces these texts with advice for its own users.
 const (
 	InitAdvice   = "make one with node.Init, or open another home"
 	JoinAdvice   = "join one by passing node.WithJoin to node.Open"

@@ -10,8 +10,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// Two files of member lines record addresses: our own, and those in the group file that we last joined with.
-// A home works without either file.
+// A home has two files of member lines. memberFile holds our own line. joinLinesFile holds the lines of all
+// members in the group file that the operator last gave to --join. A home works without either file.
 const (
 	memberFile    = "member.txt"
 	memberHeading = "# This member's line, for whoever writes the group file."
@@ -20,8 +20,8 @@ const (
 	joinLinesHeading = "# The addresses in the file last joined with. To change one, edit " + GroupFile + "."
 )
 
-// ReadMember returns the home's own member, with the addresses last given to
-// [WriteMember], or else those in its group file.
+// ReadMember returns the name, peer ID and addresses of the member that owns the home. The addresses are those
+// that [WriteMember] has stored or, if there is no such file, those in the home's group file.
 func ReadMember(dir string) (keys.Member, error) {
 	id, err := ReadIdentity(dir)
 	if err != nil {
@@ -47,22 +47,26 @@ func WriteMember(dir string, m keys.Member) error {
 	return WriteFile(filepath.Join(dir, memberFile), marshalLines(memberHeading, m), 0o644)
 }
 
-// ReadLastJoin returns the members that were last given to [WriteLastJoin], or nil if the file is missing or
-// unreadable.
+// ReadLastJoin returns the members, with their addresses, as they were listed in the group file that the
+// operator last gave to --join. It reads them from last-join.txt, which [WriteLastJoin] writes, and returns nil
+// if last-join.txt is missing or unreadable.
 func ReadLastJoin(dir string) []keys.Member {
 	members, _ := load(dir, joinLinesFile, keys.ParseMembers)
 	return members
 }
 
-// WriteLastJoin records the addresses in the group file that the operator joined with. The record later shows
-// whether the operator has edited that file or the home's own group file.
+// WriteLastJoin saves the members' addresses from g, the group file that the operator gave to --join, in
+// last-join.txt. At the next join, the node compares the given file with that record to find the addresses that
+// the operator has edited. It applies only those edits to the home's own group file, so edits made there
+// survive.
 func WriteLastJoin(dir string, g *keys.Group) error {
 	return WriteFile(filepath.Join(dir, joinLinesFile), marshalLines(joinLinesHeading, g.Members()...), 0o644)
 }
 
-// marshalLines returns a file of member lines. It leaves out any address that would make the file unreadable.
-// That can happen even to an address from a valid group file, because a member line is longer than the entry
-// there, and because a # in it would start a comment.
+// marshalLines returns a file of member lines. It leaves out any address that would keep the file from being
+// read back. Even an address from a valid group file can do that, in two ways. A member line is longer than the
+// address's entry in the group file, so the file could exceed [textfile.MaxSize]. And a # in an address would
+// start a comment.
 func marshalLines(heading string, members ...keys.Member) []byte {
 	lines := []string{heading}
 	for _, m := range members {

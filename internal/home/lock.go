@@ -27,9 +27,9 @@ func Lock(dir string) (io.Closer, error) {
 // nothing.
 func LockToRead(dir string) (io.Closer, error) { return lock(dir, &osfile.Locks{Shared: true}) }
 
-// lock locks both the folder and the lock file in it. The folder's lock still holds if someone deletes the
-// lock file. The file's lock also holds against a copy of the home that was made with hard links, and against
-// the first release, which locks only the file.
+// lock locks both the folder and the lock file in it. The folder's lock still holds if someone deletes the lock
+// file. The file's lock keeps out two more kinds of node: one that runs in a copy of the home made with hard
+// links, and one of the first release, which locks only the file.
 func lock(dir string, locks *osfile.Locks) (io.Closer, error) {
 	err := locks.Dir(filepath.Clean(dir))
 	if err == nil {

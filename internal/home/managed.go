@@ -36,8 +36,9 @@ const (
 	overwritePoll    = 5 * time.Millisecond
 )
 
-// pendingName matches the pending copies that recoverManaged completes. It leaves out the tokens file, which
-// must be written under its own lock, by editTokens.
+// pendingName matches the names of pending copies (see pendingOf), from which recoverManaged finishes an
+// interrupted write. It leaves out the pending copy of the tokens file, because only editTokens, which takes
+// the tokens' lock, may write that file.
 var pendingName = regexp.MustCompile(`^\.(group\.toml|(member|last-join)\.txt|addresses(-[0-9a-f]{16})?|` + epochNames + `)\.pending$`)
 
 // pendingOf returns the path of a file's pending copy, which holds the new content while the file is
@@ -177,7 +178,7 @@ func recoverManaged(dir string) error {
 		if name == ShareFile {
 			leftovers, _ := matching(filepath.Dir(target), regexp.MustCompile(`^\.`+regexp.QuoteMeta(filepath.Base(target))+`\.[0-9]+$`))
 			for _, leftover := range leftovers {
-				_ = Remove(leftover) // nor if we cannot remove a file from it
+				_ = Remove(leftover) // if we cannot remove files in that folder, we have not written in it
 			}
 		}
 	}

@@ -35,7 +35,7 @@ func NewStopNote(dir string) *StopNote {
 	return note
 }
 
-// Close records the cause, or removes the note if there is none. Only the first call counts.
+// Close writes the cause into the note, or removes the note if cause is nil. Later calls do nothing.
 func (n *StopNote) Close(cause error) {
 	file := n.file.Swap(nil)
 	if file == nil {

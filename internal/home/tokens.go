@@ -25,7 +25,8 @@ const (
 	tokensLockFile = "tokens.lock"
 	tokensLockPoll = 5 * time.Millisecond
 
-	// maxTokens keeps the file well within what can be read back.
+	// maxTokens limits the number of tokens, so that the tokens file stays far below the size at which reading
+	// it would fail.
 	maxTokens = 1000
 
 	secretPrefix = "bcrb_"

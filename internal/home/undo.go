@@ -54,9 +54,9 @@ func PlanUndo(dir string) (*Undo, error) {
 	return u, nil
 }
 
-// markedFolder returns N for the folder set-aside-N that belongs to the rejoin marker. Earlier releases did
-// not record N in the marker, and the highest N need not be the latest, because numbers are reused. So for
-// such a marker there must be exactly one folder of the home's epoch.
+// markedFolder returns the number N of the folder set-aside-N into which the files were moved when the rejoin
+// marker was written. The marker records N, unless an earlier release wrote it. In that case exactly one
+// set-aside folder must be of the home's epoch. Taking the highest N would not do, because numbers are reused.
 func markedFolder(dir string, g *keys.Group) (int64, error) {
 	type mark struct {
 		Version int64 `toml:"version"`
@@ -92,7 +92,7 @@ func markedFolder(dir string, g *keys.Group) (int64, error) {
 //
 // A new state file of a key ceremony is allowed, because the member simply continues from it. But if there is
 // both an old and a new state for the same ceremony, the member has sent two different deals, and it must
-// continue with the new one.
+// continue with the new state. So the old files cannot be put back.
 func (u *Undo) checkNoNewState() error {
 	paths, err := matching(u.dir, epochFileName)
 	if err != nil {
@@ -134,7 +134,7 @@ func (u *Undo) checkComplete() error {
 	}
 	ring, err := readKeyring(u.dir, func(name string) string {
 		if target, err := os.Readlink(filepath.Join(u.Folder, name)); err == nil && !filepath.IsAbs(target) {
-			return target // the link is relative to the home, where it was made
+			return target // a relative link was made in the home, so resolve it from there
 		}
 		return filepath.Join(u.plan.name(), name)
 	})
@@ -157,8 +157,8 @@ func (u *Undo) CarryOut() error {
 	} else if err != nil {
 		return err
 	}
-	// Version 2 makes earlier releases refuse the home, instead of running with only half of the files moved
-	// back.
+	// Earlier releases cannot finish an undo. Version 2 makes them refuse the home, instead of running with
+	// only half of the files moved back.
 	text := fmt.Sprintf("version = 2\nfolder = %d\nundo = true\n", u.plan.Folder)
 	if err := WriteFile(filepath.Join(u.dir, asideFile), []byte(text), 0o644); err != nil {
 		return err
@@ -193,7 +193,8 @@ func (p asidePlan) moveBack(dir string) error {
 	if err := Remove(filepath.Join(folder, GroupFile)); err != nil {
 		return err
 	}
-	// These fail, and leave the folder, if someone has put another file in it.
+	// Remove the folders that are now empty. If someone has put another file in one, the removal fails and that
+	// folder stays.
 	_, _ = os.Remove(within), os.Remove(folder)
 	if err := RemoveRejoinMarker(dir); err != nil {
 		return err

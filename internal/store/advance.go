@@ -13,8 +13,9 @@ import (
 )
 
 // Advance ends the latest epoch and begins its successor, in one write. The cut gives each sender's last slot
-// in the ending epoch, and must match exactly what has been delivered. The messages of our batches beyond the
-// cut return to the publish queue. If we are not a member of the successor, the queue is dropped.
+// in the ending epoch, and must match exactly what has been delivered. Our own batches in later slots were
+// never delivered, so their messages return to the publish queue. If we are not a member of the successor, the
+// queue is dropped.
 func (s *Store) Advance(successor *keys.Group, cut []uint64) error {
 	s.spooling.Lock()
 	defer s.spooling.Unlock()
@@ -91,8 +92,8 @@ func (s *Store) Kept() (numbers []uint64) {
 	return numbers
 }
 
-// Delete removes everything of an ended epoch except its history, which may be pruned from then on. It is
-// safe to call again for the same epoch.
+// Delete removes all records of an ended epoch, except its part of the history. From then on that part may be
+// pruned. It is safe to call Delete again for the same epoch.
 func (s *Store) Delete(number uint64) error {
 	if err := s.beginWrite(); err != nil {
 		return err
@@ -109,7 +110,8 @@ func (s *Store) Delete(number uint64) error {
 	if err != nil {
 		return err
 	}
-	// Set the flag before the records go, so that a reader never mistakes a deleted record for damage.
+	// Set the flag before deleting the records. A reader that misses a record then sees the flag, and does not
+	// report damage.
 	e.deleted.Store(true)
 	if err := s.commit(b, next); err != nil {
 		return err
@@ -143,8 +145,8 @@ func (e *Epoch) deletion() (*pebble.Batch, error) {
 			return nil, err
 		}
 	}
-	// A segment that holds only undelivered ciphertexts need not wait for pruning. Clearing its highest slots
-	// lets the next sweep remove it.
+	// A segment that holds only undelivered ciphertexts can be deleted at once. A sweep deletes a segment when
+	// pruning has reached the highest slots in the segment's record, so set those slots to zero.
 	for number, size := range void {
 		key := segmentKey(number, e.number())
 		_, err := e.store.get(key, func(r *codec.Reader) {

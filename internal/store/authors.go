@@ -10,9 +10,9 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A historyRef identifies a batch's history record. It is the value of an author record, whose key is the
-// batch's author and last seq, so author records lead from seqs to history. Every batch has one, except
-// garbage batches, which hold no messages.
+// A historyRef identifies a batch's history record. The store keeps it in an author record, whose key is the
+// batch's author and last seq. So the batch that holds a given seq can be found without scanning the history.
+// Every batch has an author record, except garbage batches, which hold no messages.
 
 type historyRef struct{ lastIndex, ordinal, epoch uint64 }
 
@@ -38,7 +38,7 @@ type Listed struct {
 // List returns up to limit consecutive batches of one author, newest first, leaving out garbage. The first
 // batch is the one that holds seq upTo. If this store does not have that seq, the list is empty.
 //
-// Like Batches, List and Stored do not wait for a shortage of descriptors or memory to end.
+// If the system is short of file descriptors or memory, List and Stored return that error and do not wait.
 func (s *Store) List(author int, upTo uint64, limit int) ([]Listed, error) {
 	var list []Listed
 	for seq := upTo; seq > 0 && len(list) < limit; {
@@ -123,8 +123,9 @@ func (s *Store) Stored(author int, epoch, slot uint64) ([]byte, error) {
 	if !listed {
 		return nil, nil
 	}
-	// A running or kept epoch also stores undelivered batches, which must not be returned. A deleted or
-	// copied epoch has only delivered ones.
+	// While an epoch is running, and until it is deleted, the store also holds its undelivered batches. Those
+	// must not be returned. Of an epoch that was deleted, or copied from other members, the store holds only
+	// delivered batches.
 	if e := s.Epoch(epoch); e != nil && slot > e.sender(member).delivered {
 		return nil, nil
 	}

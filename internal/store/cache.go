@@ -59,9 +59,10 @@ func (c *cache) pin(held *Held) {
 	c.bySlot[held.Slot] = held
 }
 
-// release is called after a write. It makes the written ciphertexts evictable, and evicts the oldest while
-// the cache is too large. A delivered batch is needed only by the readers that are about to wake, so few are
-// kept. That keeps the heap small, and in the processor's caches.
+// release is called after a write. It makes the written ciphertexts evictable, and evicts the oldest while the
+// cache is too large. Delivered ciphertexts have a lower limit of their own, because only the readers that this
+// write wakes still need them. Keeping few of them makes the heap small enough to stay in the processor's
+// caches.
 func (c *cache) release(written []*Held, deliveries []Delivery) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -87,7 +88,7 @@ func (c *cache) release(written []*Held, deliveries []Delivery) {
 		if oldest.delivered {
 			c.deliveredBytes -= len(oldest.Data)
 		}
-		if c.bySlot[oldest.Slot] == oldest { // repair may have replaced it
+		if c.bySlot[oldest.Slot] == oldest { // the slot may have got another ciphertext by repair
 			delete(c.bySlot, oldest.Slot)
 		}
 	}

@@ -21,7 +21,7 @@ type Held struct {
 
 	// The cache's mutex guards these.
 	delivered bool
-	plaintext []byte // offered to the first reader
+	plaintext []byte // set by OfferPlaintext, and handed to the batch's first reader
 }
 
 // Hold makes c the ciphertext of a slot, which can be read back at once. The ciphertext stays in memory at
@@ -70,7 +70,8 @@ func (c *ciphertextRecord) decode(r *codec.Reader) {
 	c.extent.checksum = uint32(checksum)
 }
 
-// spoolRest spools any large ciphertexts that have not been spooled yet, and returns them.
+// spoolRest writes to a segment file those of the held ciphertexts that are too large for Pebble and are not in
+// a segment yet. It returns the ones that it wrote.
 func (e *Epoch) spoolRest(held []*Held) (large []*Spooled, err error) {
 	for _, h := range held {
 		if h.spooled == nil && IsLarge(h.Ciphertext) {

@@ -14,14 +14,14 @@ type Write struct {
 	Records    []protocol.Record
 	Frames     []protocol.Frame // to append to our log
 	Held       []*Held
-	Spooled    []*Spooled          // each must be listed no later than the write that has it in Held
+	Spooled    []*Spooled          // an entry of Held that was spooled must be here, or in an earlier Write
 	Cursors    map[int]wire.Cursor // our position in each member's log
 	Deliveries []Delivery
 	Queued     []Queued          // new entries of the publish queue, in order
 	Sealed     []Sealed          // our own batches, in order
 	Keyed      []Keyed           // the idempotency keys of the messages that this write accepts, in order
 	Statements [][]byte          // our own; the store keeps the slices, so the caller must not change them
-	Marks      map[int]wire.Mark // the latest mark of each peer's statements
+	Marks      map[int]wire.Mark // the latest mark that each peer has sent with its statements
 
 	// Unsynced lets readers see the deliveries without waiting for a sync. The write survives a kill of the
 	// process, through the redo record. It becomes durable with the next synced write, and until then a power
@@ -133,8 +133,8 @@ func (s *Store) commit(b *pebble.Batch, next Summary) error {
 	return nil
 }
 
-// reveal makes next the summary that readers see, adds the entries to our log in memory, and wakes any
-// readers that are waiting for either.
+// reveal makes next the summary that readers see, and adds the entries to the part of our log that is kept in
+// memory. It wakes the readers that are waiting for the history or the log to grow.
 func (s *Store) reveal(next Summary, entries []wire.Entry) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

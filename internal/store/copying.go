@@ -23,8 +23,9 @@ type Copied struct {
 	Unproven bool
 }
 
-// Uncopied returns, for each author, the highest seq from before this store began that has not been copied
-// yet. It covers the authors of all epochs up to the one in which this store began.
+// Uncopied returns, for each author, the highest seq that a newcomer's store still has to copy from other
+// members. The copying goes from newer messages to older ones, so the seq falls towards zero. The result has an
+// entry for each author of the epochs up to the one in which this store began.
 func (s *Store) Uncopied() []uint64 { return slices.Clone(s.Summary().uncopied) }
 
 // Room returns how many more bytes of history fit in Options.Retain.
@@ -93,8 +94,9 @@ func (s *Store) insertCopies(batches []Copied, done, abandoned bool) error {
 	return nil
 }
 
-// assignIndexes gives each batch its indexes. It fails unless each batch is the newest of its author's that
-// has not been copied yet.
+// assignIndexes numbers the batches' messages downwards from the oldest index in the history, and returns the
+// new value of [Store.Uncopied]. It fails unless each batch ends at the highest seq of its author that is still
+// to be copied.
 func assignIndexes(summary Summary, batches []Copied) (inserted []Batch, uncopied []uint64, err error) {
 	if !summary.Copying {
 		return nil, nil, errors.New("the store is not copying")

@@ -30,9 +30,9 @@ func (e *UnreadableError) Error() string {
 	return text
 }
 
-// failAt is like [Store.failUnlessTransient], for a failed read of the messages from first to last. Before it
-// stops the store, it finds out how far the damage goes, so that the error which every caller gets names the
-// unreadable indexes.
+// failAt handles a failed read of the messages from index first to index last. Like
+// [Store.failUnlessTransient], it stops the store unless the error is transient. But it first finds out how far
+// the damage goes, so that the store's error can name all the unreadable indexes.
 func (s *Store) failAt(first, last uint64, err error) error {
 	if errors.Is(err, ErrClosed) || osfile.IsTransient(err) {
 		return err
@@ -84,8 +84,8 @@ func searchStep(tries int, gap uint64) uint64 {
 	return min(uint64(1)<<min(max(tries-singleSteps, 0), 62), gap/2)
 }
 
-// probe reports whether the message at index can be read. The same answer holds for all indexes from first to
-// last.
+// probe reports whether the message at index can be read. If it finds the message's batch, first and last are
+// the batch's range of indexes, for all of which the answer is the same. Otherwise both are index.
 func (s *Store) probe(index uint64) (first, last uint64, readable bool) {
 	var b Batch
 	err := s.tryScan(historyKey(index, 0, 0), func(key []byte, r *codec.Reader) bool {

@@ -43,8 +43,8 @@ func (f yieldingFile) SyncData() error {
 	}
 }
 
-// fdatasync releases the processor for the length of the system call. The stack must not grow between the two
-// calls into the runtime.
+// fdatasync makes the system call, and lets other goroutines use the processor meanwhile. The runtime forbids
+// the stack to grow between entersyscallblock and exitsyscall, so the function is marked nosplit.
 //
 //go:nosplit
 //go:norace

@@ -103,7 +103,7 @@ func (e *Epoch) Cursor(member int) (cursor wire.Cursor, err error) {
 	return cursor, err
 }
 
-// Mark returns the latest mark of a member's statements, or zero.
+// Mark returns the latest mark that a member has sent us with its statements, or zero if there is none.
 func (e *Epoch) Mark(member int) (mark wire.Mark, err error) {
 	err = e.get(e.markKey(member), func(r *codec.Reader) { mark = decodeMark(r) })
 	return mark, err

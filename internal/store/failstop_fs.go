@@ -99,8 +99,9 @@ func (f *failStopFS) guardFile(open func() (vfs.File, error)) (file vfs.File, er
 	return file, err
 }
 
-// guardRead runs a read and lets Pebble see its result, even an error. After release it parks the goroutine
-// instead. Only a compaction can still be reading then, and it would retry any error at once and for ever.
+// guardRead runs a read and lets Pebble see its result, even an error. Once [failStopFS.release] has cut Pebble
+// off from the disk, guardRead instead blocks the goroutine for ever. Only a compaction can still be reading
+// then, and if it got an error it would retry in an endless loop.
 func (f *failStopFS) guardRead(read func()) {
 	f.busy.RLock()
 	released := f.released
@@ -134,9 +135,9 @@ func (f *failStopFS) Create(name string, category vfs.DiskWriteCategory) (vfs.Fi
 
 // createMarker creates one of Pebble's marker files, and syncs the folder both before and after.
 //
-// Pebble creates a manifest, creates a marker that names it, and removes the old marker, with only one sync
-// of the folder for all three steps. If a power cut kept a later step but not an earlier one, the store could
-// not be opened. The extra syncs fix the order.
+// Pebble creates a manifest, creates a marker that names it, and removes the old marker, with only one sync of
+// the folder for all three steps. If a later step survived a power cut and an earlier one did not, the store
+// could not be opened. The extra syncs make the steps durable in order.
 func createMarker(disk vfs.FS, name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	if err := syncDir(disk, disk.PathDir(name)); err != nil {
 		return nil, err
@@ -190,7 +191,8 @@ func (f *failStopFS) Lock(name string) (io.Closer, error) {
 	return f.hold(lock), nil
 }
 
-// A handle is a file or lock that Pebble has open. A parked Pebble never closes its handles, so release does.
+// A handle is a file or lock that Pebble has open. After a failure Pebble's goroutines are blocked for ever and
+// cannot close their handles, so [failStopFS.release] closes them.
 type handle struct {
 	failStop *failStopFS
 	closer   io.Closer
@@ -216,7 +218,7 @@ func (f *failStopFS) release() {
 	defer f.busy.Unlock()
 	f.released = true
 	for h := range f.handles.Range {
-		_ = h.(*handle).Close() // no promise rests on this close, only on earlier syncs
+		_ = h.(*handle).Close() // an error does not matter: only syncs make data durable
 	}
 }
 

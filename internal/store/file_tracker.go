@@ -43,8 +43,8 @@ func pin(path string) (*pinned, error) {
 
 func displaced(path, how string) error { return fmt.Errorf("%w: %s was %s", ErrDisplaced, path, how) }
 
-// check returns an error if the path no longer leads to this file, or the file has been truncated. If a
-// shortage prevents the check, it returns nil, because another check will follow.
+// check returns an error if the path no longer leads to this file, or the file has been truncated. If a lack of
+// file descriptors or memory prevents the check, it returns nil, because another check will follow.
 func (p *pinned) check() error {
 	written := p.written.Load()
 	if osfile.IsSurelyAt(p.path, p.info, written) {
@@ -109,7 +109,8 @@ func (p *fileTracker) closed(file *pinned) {
 }
 
 // forget stops tracking some paths. The store calls it before it creates, renames or removes a file. It fails
-// if one of the folders has been replaced, because that folder may now hold another store.
+// if one of the store's folders has been replaced, because the store would then change files in a folder that
+// may belong to another store.
 func (p *fileTracker) forget(paths ...string) error {
 	if err := p.checkFolders(); err != nil {
 		return err

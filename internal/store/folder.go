@@ -59,8 +59,8 @@ func lockFolders(opts Options, locks *osfile.Locks) error {
 			return err
 		}
 	}
-	// Lock two files as well. LOCK is the file that Pebble would lock. The witness file is less likely to be
-	// deleted by someone who takes it for a leftover.
+	// Lock two files as well. LOCK is the file that Pebble would lock, but someone may take it for a leftover
+	// and delete it. The lock on the witness file still holds then.
 	for _, name := range []string{filepath.Join(databaseDir, "LOCK"), witnessFile} {
 		if err := locks.File(filepath.Join(opts.Dir, name)); err != nil {
 			return err
@@ -82,9 +82,9 @@ func makeFolder(path string, owner osfile.Owner) error {
 	return syncDir(vfs.Default, filepath.Dir(path))
 }
 
-// makePrivate takes away other users' access to the store, because the database holds the key to every
-// message. If the data folder belongs to another user, as a mounted volume may, its mode is left alone: that
-// mode may be what lets the node in. Protecting the folders inside it is enough.
+// makePrivate takes away other users' access to the store, because the database holds the key to every message.
+// If the data folder belongs to another user, as a mounted volume may, its mode is left alone: that mode may be
+// what lets the node in. It is enough to make the folders inside the data folder private.
 func makePrivate(dir string, owner osfile.Owner) {
 	witness := filepath.Join(dir, witnessFile) // its redo record holds keys too, and it lies in no inner folder
 	if info, err := os.Stat(witness); err == nil && owner.Has(info) {

@@ -49,8 +49,9 @@ func (f *Follower) Close() {
 type followers struct {
 	mu  sync.Mutex
 	set map[*Follower]struct{}
-	// burst is the most history that a single write has added since all followers were last up to date. No
-	// reader can keep up within one write, so this amount is allowed on top of followerBytes.
+	// burst is the most bytes of history that a single write has added since all followers were last up to
+	// date. All messages of one write appear at once, so even the fastest reader falls behind by that much.
+	// Pruning therefore spares this many bytes in addition to followerBytes.
 	burst uint64
 }
 

@@ -29,7 +29,7 @@ type Batch struct {
 	FirstIndex, FirstSeq uint64
 
 	ordinal uint64 // position among the batches delivered here; zero if it was copied
-	logEnd  uint64 // our log's length at delivery; our INIT for the batch, if any, lies before it
+	logEnd  uint64 // our log's length at delivery; if the batch is ours, the frame that sent it lies within that
 	segment uint64 // the number of the newest segment at delivery
 }
 

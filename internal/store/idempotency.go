@@ -24,8 +24,8 @@ type Accepted struct {
 	Seq     uint64 // of the first message
 }
 
-// idempotency keeps all remembered idempotency keys in memory. So no write has to wait for a read from
-// Pebble, and a key becomes visible only once it is synced.
+// idempotency keeps all remembered idempotency keys in memory, so that no write has to wait for Pebble to look
+// one up. A key is added there only once its write is synced, whereas Pebble would show it sooner.
 type idempotency struct {
 	mu       sync.Mutex
 	accepted map[Hash]Accepted
@@ -49,8 +49,8 @@ func (k *idempotency) find(key Hash) (Accepted, bool) {
 	return accepted, found
 }
 
-// put adds the records of new keys to b, and removes those of the oldest keys to make room. None of the new
-// keys may be remembered already. It returns the keys to pass to reveal once b is synced.
+// put adds the records of new keys to b, and removes those of the oldest keys to make room. The caller must not
+// add a key that is remembered already. It returns the keys to pass to reveal once b is synced.
 func (k *idempotency) put(b *pebble.Batch, added []Keyed) []Keyed {
 	added = added[max(len(added)-keptKeys, 0):]
 	for _, record := range added {

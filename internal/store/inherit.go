@@ -89,10 +89,11 @@ func (s *Store) readFormer(dir string, keys map[Hash]Accepted) (published uint64
 	if err := former.loadIdempotency(); err != nil {
 		return then.Published, err
 	}
-	// Until its last epoch ended, only the former store gave out our seqs. So every seq that the group
-	// delivered by then is that store's message, while a later seq may have gone to another message. A
-	// retired store is different: another copy of it may have been running, so we can trust only the seqs
-	// that it delivered itself.
+	// Find the last seq that certainly belongs to a message of the former store. Until that store's last epoch
+	// ended, no other store gave out our seqs, so take the last seq that the group had delivered by then. A
+	// later seq may have gone to another message. But if the former store is retired, another copy of it may
+	// have been giving out the same seqs. In that case take only the seqs that the former store itself
+	// delivered.
 	last, ended := then.Own, now.membership.Until(min(then.Epoch+1, now.Epoch))
 	if author, known := ended.Author(s.opts.Member); known && !retired {
 		last = ended.Seqs()[author]

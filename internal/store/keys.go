@@ -33,7 +33,7 @@ func authorKey(author int, lastSeq uint64) []byte {
 	return withNumber(withNumber(append(make([]byte, 0, 17), 'A'), uint64(author)), lastSeq)
 }
 
-// A scope is an epoch's number. Its methods make the keys of the records that each epoch has separately. Such
+// A scope is an epoch's number. Its methods make the keys of the records that belong to that one epoch. Such
 // keys start with 'E' and the epoch's number, except in epoch 0, where they have no prefix.
 type scope uint64
 

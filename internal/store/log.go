@@ -102,8 +102,9 @@ func (e *Epoch) LogHash(position uint64) (wire.Hash, error) {
 	return entries[0].Hash, nil
 }
 
-// trimLog removes old log records, and raises the log's floor towards the position passed. It keeps the
-// record with the frame at the floor, because LogHash needs that frame's hash.
+// trimLog removes the old records of our log, up to the position passed or as far as tidyLimit allows, and
+// raises next.LogFloor to match. It keeps the record that holds the frame at the new floor, because LogHash
+// needs that frame's hash.
 func (e *Epoch) trimLog(b *pebble.Batch, next *Summary, passed uint64) error {
 	passed = min(passed, next.LogEnd)
 	if passed <= next.LogFloor {

@@ -105,9 +105,9 @@ func (s *Store) migrateStep(m *migration) error {
 	return s.sync(pending)
 }
 
-// formerVoidKey is the key under which format 2 kept the plaintext of a void batch: one of ours that its
-// epoch ended without delivering. Positions count from 1, and the highest is the oldest batch. In format 2,
-// Summary.queued counted these records and not their messages.
+// formerVoidKey is the key under which format 2 kept the plaintext of a void batch, which is a batch of ours
+// that was still undelivered when its epoch ended. Positions count from 1, and the highest is the oldest batch.
+// In format 2, Summary.queued counted these records and not their messages.
 func formerVoidKey(position uint64) []byte { return withNumber([]byte{'O'}, position) }
 
 // migrateVoidBatches moves the void batches of format 2 into the publish queue, in one write.

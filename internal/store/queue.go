@@ -21,8 +21,8 @@ import (
 //	         Own                 Published−queued     Published
 //
 // A message enters the queue if it is accepted before it can be sealed. A sealed message returns to the queue
-// if its epoch ends without delivering it. That needs its plaintext, so the store keeps the key of each batch
-// of ours until the batch is delivered.
+// if its epoch ends without delivering it. The store must then decrypt the message, so it keeps the key of each
+// batch of ours until the batch is delivered.
 
 // QueueVersion is the batch format of the plaintexts in the publish queue, whatever the group's protocol
 // version is.
@@ -54,7 +54,7 @@ func (e *Epoch) putOwn(b *pebble.Batch, next *Summary, queued []Queued, batches 
 		lastSealed = sealed.Last
 		put(b, e.sealedKey(sealed.Slot), sealed.Key[:])
 		for _, first := range sealed.Dequeued {
-			if first <= next.Published { // a later entry arrives in this same write, and is skipped below
+			if first <= next.Published { // otherwise the entry is new in this write, and is never stored
 				remove(b, queueKey(first))
 			}
 		}

@@ -17,18 +17,20 @@ import (
 // record. That copy is called the redo record. It is never synced either, but the kernel has it, so only a
 // failure of the whole machine can lose it.
 
-// A redo is the end of the redo record, where the next entry goes. The record only grows until the next sync,
-// so a write that a kill or a full disk cuts short cannot harm the entries before it.
+// A redo says where the redo record ends, which is where its next entry goes. Until the next sync, entries are
+// only appended. So if a kill or a full disk cuts one entry short, the entries before it are unharmed.
 type redo struct {
 	size     int64
 	checksum uint32 // of the header and of every write so far
 }
 
-// redoSaltSize is the number of random bytes that begin a redo record. What follows the last entry is left
-// over from an earlier record, and a peer may have chosen it. The random bytes keep it from passing as an entry.
+// redoSaltSize is the number of random bytes that begin a redo record. The bytes after the record's last entry
+// are left over from an earlier record, and a peer may have chosen them to look like an entry. But an entry's
+// checksum also covers the random bytes, which no peer knows, so a peer cannot make that checksum right.
 const redoSaltSize = 4
 
-// beginRedo returns the header of a record whose first entry follows the given number of writes.
+// beginRedo starts a redo record, and returns its header. after is the number of writes that the store has made
+// before the record's first entry.
 func beginRedo(after uint64) (*redo, []byte) {
 	header := make([]byte, redoSaltSize)
 	rand.Read(header)
@@ -42,8 +44,8 @@ func (r *redo) appendEntry(b, write []byte) []byte {
 	return append(binary.BigEndian.AppendUint32(b, r.checksum), write...)
 }
 
-// decodeRedo returns the writes of a redo record up to the first that is not whole, and the number of writes
-// that the store had made before them.
+// decodeRedo returns the writes in a redo record, stopping at the first entry that is incomplete or has a wrong
+// checksum. after is the number of writes that the store had made before the first of them.
 func decodeRedo(data []byte) (after uint64, writes [][]byte) {
 	const headerSize, entryHeaderSize = redoSaltSize + 8, 8
 	if len(data) < headerSize {
@@ -85,7 +87,8 @@ func (s *Store) commitUnsynced(b *pebble.Batch, next Summary) error {
 }
 
 // recoverUnsynced applies those writes of the redo record that Pebble lacks, and reports whether there were
-// any. A read-only store does not store them, but reads through them as an overlay on the database.
+// any. A read-only store applies them only in memory, so that its reads see them although the disk is
+// unchanged.
 func (s *Store) recoverUnsynced() (applied bool, err error) {
 	file, err := s.disk.Open(s.disk.PathJoin(s.opts.Dir, witnessFile))
 	if errors.Is(err, fs.ErrNotExist) {

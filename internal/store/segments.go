@@ -108,8 +108,9 @@ func (s *segments) finish(b *pebble.Batch) error {
 	return s.sync()
 }
 
-// sync syncs the active file. While each sync has little data, it first writes zeros ahead of the end, for
-// the reason given at [paddedFS].
+// sync syncs the segment file that is being appended to. If only a little has been appended since the last
+// sync, it first pads the file with zeros. The next appends then do not make the file grow, which makes their
+// syncs cheaper; see [paddedFS].
 func (s *segments) sync() error {
 	size := s.active.size
 	if size > s.padded && size-s.synced < paddedSync && size < s.limit {

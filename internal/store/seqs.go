@@ -38,9 +38,9 @@ func (s *Store) isBefore(summary *Summary, author int, seq, index uint64) (bool,
 	return at < index, err // a pruned message gets index 0, which is before all others
 }
 
-// FirstAfter returns the index of the first message that comes after its sender's entry in seqs. If there is
-// none, it returns the index that the next delivered message will get. It fails with ErrPruned if any message
-// after seqs has been pruned.
+// FirstAfter returns the index of the first message whose seq is higher than its sender's entry in seqs. If
+// there is none, it returns the index that the next delivered message will get. It fails with ErrPruned if any
+// message with such a higher seq has been pruned.
 func (s *Store) FirstAfter(seqs map[peer.ID]uint64) (uint64, error) {
 	summary := s.Summary()
 	first := summary.Delivered + 1

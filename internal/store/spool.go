@@ -21,9 +21,9 @@ type Spooled struct {
 	extent extent
 }
 
-// Spool appends ciphertexts to a segment file and syncs it, without blocking Commit meanwhile. The caller
-// must later pass each of them to Commit exactly once in [Write.Spooled], even if it does not hold the
-// ciphertext, so that its space is accounted for.
+// Spool appends ciphertexts to a segment file and syncs it, without blocking Commit meanwhile. The caller must
+// later pass each of them to Commit exactly once in [Write.Spooled], even one that it never passes to
+// HoldSpooled, so that the store counts the space.
 //
 // The data is synced before its record is written, because a record must never point at bytes that a power
 // cut could lose. Bytes without a record do no harm.
@@ -119,7 +119,7 @@ func (e *Epoch) putSpooled(b *pebble.Batch, next *Summary, spooled []*Spooled) e
 		record.add(c.Slot, len(c.Data))
 		records[number] = record
 		next.SegmentBytes += uint64(len(c.Data))
-		e.store.use(number, -1) // safe already: no sweep can run until this write has ended
+		e.store.use(number, -1) // no sweep can delete the segment before this write has ended
 	}
 	for number, record := range records {
 		put(b, segmentKey(number, e.number()), record.encode())

@@ -22,7 +22,7 @@
 //
 // Comments here use a few more terms. A kept epoch has ended but has not been deleted, because other members
 // may still need it. A garbage batch is a committed ciphertext that holds no valid messages. A void batch is
-// one that its epoch ended without delivering. An author is a member as numbered across all epochs.
+// one that was still undelivered when its epoch ended. An author is a member as numbered across all epochs.
 package store
 
 import (
@@ -109,8 +109,9 @@ type Store struct {
 
 	idempotency idempotency
 	followers   followers
-	// newestOnly is the value of Summary.batches when pruning last stopped at the newest message. While the
-	// two are equal, there is nothing to prune.
+	// newestOnly is the value that Summary.batches had when pruning last removed everything before the newest
+	// message. While Summary.batches still has that value, no batch has been delivered since, so there is
+	// nothing to prune.
 	newestOnly atomic.Uint64
 
 	// closeMu is read-locked while db is in use, because Pebble panics if it is used after Close.
@@ -123,7 +124,7 @@ type Store struct {
 	historyGrown chan struct{}
 	newest       []Batch // the latest deliveries, without garbage; elements are never overwritten
 	// inUse counts, for each segment, the spooled ciphertexts that are not yet in its record, plus one while
-	// the segment is open for appending. A segment with a count must not be deleted.
+	// the segment is open for appending. A segment whose count is above zero must not be deleted.
 	inUse map[uint64]int
 }
 

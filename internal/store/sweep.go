@@ -63,8 +63,8 @@ func (s *Store) prunedSlots(epoch uint64, members int) ([]uint64, error) {
 			pruned[member] = e.sender(member).pruned
 			continue
 		}
-		// A deleted or copied epoch has no summary. It gains no more ciphertexts either, so its first
-		// remaining ciphertext record gives the answer.
+		// A deleted or copied epoch has no summary that says how far it is pruned. But it gains no more
+		// ciphertexts, so all slots before a sender's first remaining ciphertext record are gone for good.
 		pruned[member] = math.MaxUint64
 		from := scope(epoch).ciphertextKey(protocol.Slot{Sender: member})
 		to := scope(epoch).ciphertextKey(protocol.Slot{Sender: member, Number: math.MaxUint64})

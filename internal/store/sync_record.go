@@ -49,8 +49,8 @@ func (s *Store) checkSyncRecord() error {
 	}
 	w := decodeSyncRecord(data[:min(len(data), syncRecordSize)])
 	if s.opts.ReadOnly {
-		// A read-only store opens anyway. Its reader gets the messages that are left, and then an error for
-		// those that are lost.
+		// A read-only store opens even if it has lost writes. It takes the count of delivered messages from the
+		// sync record, so a reader gets the messages that are left, and then an error for those that are lost.
 		s.summary.Delivered = max(s.summary.Delivered, w.delivered)
 		return nil
 	}

@@ -43,7 +43,8 @@ func (e *Epoch) Tidy(h LowWaterMark) error {
 	if err != nil || next.LogFloor == before.LogFloor && !pruned {
 		return err
 	}
-	// Reveal the new bounds before the records go, so that a reader never mistakes pruning for damage.
+	// Show readers the new bounds before deleting the records. A reader that misses a record then finds it
+	// outside the bounds, and does not report damage.
 	s.reveal(next, nil)
 	if err := s.commit(b, next); err != nil {
 		return err
@@ -68,8 +69,9 @@ func (e *Epoch) Excess() int64 {
 
 func (s *Summary) oldestKey() []byte { return historyKey(s.Oldest-1, s.prunedBatches+1, 0) }
 
-// NextToPrune returns the slot of the oldest batch in the history, and the position in our log that every
-// peer must have passed before that batch can be pruned. Both are zero if the batch belongs to another epoch.
+// NextToPrune returns the slot of the oldest batch in the history, and the position in our log up to which
+// every peer must have stored our log before that batch can be pruned. Both are zero if the batch belongs to
+// another epoch.
 func (e *Epoch) NextToPrune() (slot protocol.Slot, passed uint64, err error) {
 	s := e.store
 	summary := s.Summary()
@@ -101,8 +103,10 @@ func (e *Epoch) prune(pending *pebble.Batch, next *Summary, acked []uint64) erro
 	retain := uint64(e.store.opts.Retain)
 	err := e.store.scan(from, func(key []byte, r *codec.Reader) bool {
 		b := decodeBatch(key, r, next.membership)
-		// Spare the newest message and those that followers need, but only within the allowance. Without that
-		// limit, a faulty sender's garbage batches could pile up after the newest message.
+		// Spare the newest message and those that followers need, but only while the history is at most
+		// allowance bytes over retain. Pruning goes in order, so a spared message also keeps all batches after
+		// it. Without the limit, a faulty sender could fill the disk with garbage batches, which hold no newer
+		// message.
 		if b.Messages > 0 && b.lastIndex() >= firstSpared && next.HistoryBytes <= retain+allowance {
 			if b.lastIndex() == next.Delivered {
 				e.store.newestOnly.Store(next.batches)
@@ -137,14 +141,14 @@ func (e *Epoch) prune(pending *pebble.Batch, next *Summary, acked []uint64) erro
 
 func (e *Epoch) mayPrune(b *Batch, acked []uint64, logFloor uint64) bool {
 	if b.Epoch != e.number() {
-		// One reason to keep an epoch is that a newcomer is still copying history, and that newcomer needs
-		// the earlier epochs too.
+		// Prune an earlier epoch only if neither it nor any epoch after it is still kept. An epoch may be kept
+		// because a newcomer is still copying history, and that newcomer needs the epochs before it too.
 		kept := e.store.Kept()
 		return len(kept) == 0 || kept[len(kept)-1] < b.Epoch
 	}
-	// All members must have ACKed the batch, and our log's floor must be past it too. A member that got a
-	// batch of ours by repair has ACKed it, but still has to be sent its INIT and ciphertext before it can
-	// read on in our log.
+	// All members must have ACKed the batch, and our log must be trimmed past the batch too. The ACKs alone are
+	// not enough. A member that got a batch of ours by repair has ACKed it, but may not have read that far in
+	// our log. To send it that part of the log, we still need the ciphertext.
 	return b.Slot.Number <= acked[b.Slot.Sender] && b.logEnd <= logFloor
 }
 

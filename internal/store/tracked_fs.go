@@ -63,8 +63,9 @@ type trackedFile struct {
 	latest  atomic.Pointer[sample]
 }
 
-// A sample holds the first bytes of a write. Logs and segments are padded, so an older copy of one can have
-// the same size as the file itself. A sample of the latest write tells them apart.
+// A sample holds the first bytes of a write, and their offset. It detects that someone has written an older
+// copy over a file. The file's size may not show that, because logs and segments are padded with zeros. But the
+// older copy lacks the bytes of the latest write.
 type sample struct {
 	offset int64
 	size   int

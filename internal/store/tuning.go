@@ -8,14 +8,14 @@ const (
 	inlineLimit = 32 << 10
 
 	cacheSize          = 24 << 20 // bytes of cached ciphertexts that are already on disk
-	deliveredCacheSize = 1 << 20  // bytes of those that were delivered before the last write
+	deliveredCacheSize = 1 << 20  // bytes of cached ciphertexts that were delivered before the last write
 	plaintextCacheSize = 8 << 20  // bytes of plaintexts that wait for their first reader
 	cacheEntries       = 4096
 	blockCacheSize     = 8 << 20
 	maxOpenTables      = 128
 
 	// paddingSize is how many zeros are written ahead of the end of a file at a time. The write-ahead log is
-	// always padded. A segment is padded while its syncs have less than paddedSync bytes each.
+	// always padded. A segment is padded only if fewer than paddedSync bytes were appended since its last sync.
 	paddingSize = 256 << 10
 	paddedSync  = 32 << 10
 
@@ -31,8 +31,8 @@ const (
 	// ciphertext.
 	batchOverhead = 256
 	// Pruning spares the newest message, and the messages that a follower has not read yet, as long as the
-	// history is at most followerBytes over Options.Retain. That is one sender's full window of the largest
-	// batches.
+	// history is at most followerBytes over Options.Retain. The value is the most that one sender can have
+	// under way: a full window of the largest batches.
 	followerBytes = 64 << 20
 	// followerTimeout is how long a follower may stay at one position before pruning stops sparing its
 	// messages.

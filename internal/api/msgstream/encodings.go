@@ -122,8 +122,9 @@ func (e *eventEncoder) appendID(dst []byte) []byte {
 	case e.group != "":
 		dst = append(append(dst, e.group...), '/')
 	case len(e.cursor) == 0:
-		// With an empty ID, a browser would reconnect as if it had never connected. With from=new it would
-		// then miss the messages in between. So an empty cursor is written as this member's seq 0.
+		// With an empty ID, a browser would reconnect as if it had never connected. If its URL has from=new, it
+		// would then miss the messages that were delivered meanwhile. So write an empty cursor as "seq 0 of
+		// this member", which means the same but is not an empty text.
 		dst = append(dst, e.self.String()+":0"...)
 	}
 	return append(e.cursor.appendTo(dst), '\n')
@@ -135,7 +136,7 @@ func (e *eventEncoder) appendHead(dst []byte, m node.Message) []byte {
 }
 
 // appendCheckpoint appends an event for p, unless the cursor has not moved. A stream must call it once before
-// its first message, which sets the group.
+// its first message, because that call sets e.group, which goes into the events' IDs.
 func (e *eventEncoder) appendCheckpoint(dst []byte, p node.Place) []byte {
 	if moved := e.cursor.cover(p.Cursor); e.begun && !moved {
 		return dst

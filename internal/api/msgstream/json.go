@@ -73,7 +73,7 @@ func appendTextPiece(dst, rest []byte, room int) ([]byte, int) {
 }
 
 func appendBase64Piece(dst, rest []byte, room int) ([]byte, int) {
-	n := min(len(rest), room/4*3) // whole groups, so that only the last piece is padded
+	n := min(len(rest), room/4*3) // a multiple of 3 bytes, so that base64 pads only the last piece
 	return base64.StdEncoding.AppendEncode(dst, rest[:n]), n
 }
 

@@ -26,8 +26,8 @@ const (
 	kindCheckpoint = 'C'
 	kindKeepAlive  = 'K'
 	kindEnd        = 'E' // marks a complete stream, since a proxy may make a cut connection look like a proper end
-	// These kinds were added later. The client of the second release skips them, as it skips every kind in
-	// lower case.
+	// A client skips any record of a lower-case kind that it does not know. So the client of the second
+	// release, which lacks the next two kinds, can still read the stream.
 	kindPruned = 'p' // before a checkpoint: how many older messages were no longer kept
 	kindLeft   = 'l' // this member has left the group, and will deliver no more
 
@@ -84,7 +84,7 @@ type fullRecordEncoder struct {
 	recordEncoder
 	topic string
 	time  time.Time
-	told  node.Cursor // the cursor that all checkpoints written so far add up to
+	told  node.Cursor // for each sender, the highest seq in any checkpoint written so far
 
 	pruned uint64 // the count in the last record of kindPruned
 }

@@ -25,8 +25,8 @@ const (
 	minLimit = 8
 )
 
-// Share returns a connection limit: the process's limit on file descriptors divided by parts, but no more
-// than most and no less than minLimit.
+// Share returns a connection limit that is a fraction, 1/parts, of the process's limit on file descriptors. The
+// result is capped at most, and is never below minLimit.
 func Share(parts, most int) int {
 	return int(max(minLimit, min(descriptorLimit()/uint64(parts), uint64(most))))
 }
@@ -132,8 +132,8 @@ func (l *Listener) longestIdle() (longestIdle *Conn) {
 
 // DismissAll is for a server that is stopping. It sends evictionResponse to every connection that is not
 // protected by [Conn.Keep], and to any that arrives later, and closes them. If a client may still be sending
-// its request, its connection stays open for up to Discard.ClosingTime. Its input is discarded once its
-// handler has returned.
+// its request, its connection stays open for up to Discard.ClosingTime, so that the client can finish and read
+// the response. Once the request's handler has returned, the rest of the request is read and discarded.
 func (l *Listener) DismissAll(evictionResponse []byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -186,7 +186,8 @@ func Of(r *http.Request) *Conn { return r.Context().Value(connKey{}).(*Conn) }
 
 // Keep protects the connection from eviction until the request has been answered, and then calls release. A
 // handler must call Keep before it does anything that has an effect, because the eviction response tells the
-// client that nothing was done. Handlers must keep fewer connections than the limit.
+// client that nothing was done. Handlers must protect fewer connections than the listener's limit, so that one
+// can always be evicted.
 //
 // A request may call Keep more than once. If the connection has already been evicted, Keep calls release and
 // returns false.

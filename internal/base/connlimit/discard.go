@@ -21,7 +21,8 @@ type DiscardLimits struct {
 }
 
 // markBodyless notes that a request without a body is complete as soon as its header has been read. Its
-// connection then has nothing to discard, and closes at once. That matters when a streamed answer is cut off.
+// connection then has nothing to discard, and closes at once. So when a streamed answer is cut off, the close
+// does not wait for input that will never come.
 func markBodyless(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.ContentLength == 0 {
@@ -32,7 +33,7 @@ func markBodyless(next http.Handler) http.Handler {
 }
 
 // discard reads and drops the rest of the client's request. It reads below any TLS layer, so it decrypts
-// nothing. These reads do not update lastReadAt, so the connection can be evicted meanwhile.
+// nothing. These reads do not update lastReadAt, so the connection counts as idle and can be evicted meanwhile.
 func (c *Conn) discard() {
 	limits := c.listener.Discard
 	if limits.Bytes == 0 || c.CloseWrite() != nil {

@@ -36,8 +36,9 @@ func Abort(r *http.Request) {
 	switch tcp, ok := c.Conn.(*tcpConn); {
 	case !ok:
 	case r.TLS != nil && sendNow(tcp.socket, make([]byte, overTLSRecord)):
-		// nginx treats a reset below TLS as an orderly close, but it does notice a corrupt record. So we have
-		// sent a corrupt record, and must not reset, which would discard that record.
+		// nginx treats a reset below TLS as an orderly close, but it does notice a corrupt TLS record. The
+		// zeros that were just sent make such a record. Close without a reset, because a reset would discard
+		// the zeros.
 		tcp.resetOnClose(false)
 	case !tcp.broken.Load():
 		tcp.drain(r.Context())

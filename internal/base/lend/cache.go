@@ -12,8 +12,9 @@ import (
 	"sync"
 )
 
-// A queue is the class in which a reader waits to load a batch. Each queue runs one load at a time. That
-// limits the memory used for loading, and keeps many readers of one class from delaying the other classes.
+// A queue is a class of readers that take turns to load batches. Each queue runs one load at a time, which
+// limits the memory used for loading. There are several queues so that, for example, many slow readers cannot
+// delay the fast ones.
 type queue int
 
 const (

@@ -42,13 +42,13 @@ func From(ctx context.Context) *Loan {
 	return l
 }
 
-// Open starts on a batch of about size bytes, whose plaintext load returns. All loans of one cache must use
-// the same key for the same batch.
+// Open points the loan at a batch of about size bytes. The loan calls load whenever it needs the batch's
+// plaintext and the cache lacks it. All loans of one cache must use the same key for the same batch.
 func (l *Loan) Open(key uint64, size int, load func() ([]byte, error)) {
 	l.entry, l.size, l.load = l.cache.open(key), size, load
 }
 
-// Close releases the batch that Open started on.
+// Close releases the batch that was given to Open.
 func (l *Loan) Close() {
 	l.cache.close(l.entry)
 	l.entry, l.load, l.plaintext = nil, nil, nil

@@ -19,8 +19,9 @@ func (h stringifier) Handle(ctx context.Context, r slog.Record) error {
 	converted := slog.NewRecord(r.Time, r.Level, r.Message, r.PC)
 	for attr := range r.Attrs {
 		attr = stringify(attr)
-		// go-libp2p sometimes logs the orderly close of a listener as an error. It tests for one error value,
-		// but also creates a second value with the same text. Drop that record.
+		// go-libp2p sometimes logs the orderly close of a listener as an error. It has two error values with
+		// the text "listener closed", and recognizes only one of them as harmless. Drop the log record for the
+		// other.
 		if r.Message == "swarm listener accept error" && attr.Value.String() == "listener closed" {
 			return nil
 		}

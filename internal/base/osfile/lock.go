@@ -15,8 +15,9 @@ var ErrLocked = errors.New("locked")
 // Locks is a set of locks on files and folders. A lock is on the file or folder itself, not on its name. It
 // lasts until Close, or until the process ends.
 type Locks struct {
-	// Shared makes the locks shared, for readers. A shared lock conflicts only with exclusive locks, and
-	// needs no write permission. File skips a missing file instead of creating it.
+	// Shared makes the locks shared, for readers. A shared lock conflicts only with exclusive locks, and needs
+	// no write permission. With Shared set, [Locks.File] does nothing for a missing file, instead of creating
+	// it.
 	Shared bool
 	// Owner becomes the owner of any lock file that has to be created.
 	Owner Owner
@@ -24,8 +25,9 @@ type Locks struct {
 	held []*os.File
 }
 
-// Dir locks a folder. Someone may delete a lock file by mistake, but cannot delete a folder and keep its
-// content.
+// Dir locks a folder. That is safer than a lock file alone: if someone deletes a lock file, a second process
+// can create a new one and lock it. A folder's lock cannot be lost in that way, because deleting the folder
+// also deletes the data that the lock protects.
 func (l *Locks) Dir(path string) error {
 	dir, err := os.Open(path)
 	if err != nil {

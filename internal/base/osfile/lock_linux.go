@@ -16,7 +16,7 @@ func lockFile(file *os.File, shared bool) error {
 		lock.Type = unix.F_RDLCK
 	}
 	err := unix.FcntlFlock(file.Fd(), unix.F_OFD_SETLK, &lock)
-	if errors.Is(err, unix.EINVAL) { // some sandboxes lack OFD locks; the folder's lock covers for that
+	if errors.Is(err, unix.EINVAL) { // some sandboxes lack OFD locks; there we rely on the folder's lock
 		err = unix.FcntlFlock(file.Fd(), unix.F_SETLK, &lock)
 	}
 	if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EACCES) {

@@ -10,9 +10,10 @@ import (
 
 // On Windows a lock prevents reading the locked bytes, so we lock bytes far beyond any content.
 //
-// There is no way to test for a lock without taking it, and isLocked must not take lockByte, or a starting
-// node could fail. So an exclusive holder also locks indicatorByte, which isLocked tests. The holder waits
-// for that lock, which isLocked holds only for a moment.
+// The real lock is on lockByte. Windows has no way to test for a lock without taking it, and if isLocked took
+// lockByte, a node that started at that moment would fail. So an exclusive holder also locks indicatorByte, and
+// isLocked tests that byte instead. isLocked holds indicatorByte only for a moment, so a starting node waits
+// for it.
 const (
 	lockByte = iota
 	indicatorByte

@@ -33,9 +33,10 @@ const (
 	// has been sent, and probes overtake that data. The factor leaves time to send 16 KiB to each of 127
 	// peers over one link of 256 kbit/s.
 	quicWriteFactor = 32
-	// probes is how many probes in a row must succeed. After the first, any flow-control credit that was
-	// still queued has reached the peer. After the second, the data that the peer sent with that credit has
-	// reached us. The third allows for a peer that needs a round trip of its own before it can send.
+	// probes is how many probes in a row must succeed before a stream counts as stalled. After the first, any
+	// flow-control credit that was still queued has reached the peer. After the second, the data that the peer
+	// sent with that credit has reached us. The third allows for a peer that needs a round trip of its own
+	// before it can send.
 	probes = 3
 	// No host serves probeProtocol. Every libp2p host answers that it does not, and that answer completes the
 	// round trip.

@@ -96,8 +96,8 @@ func Sleep(ctx context.Context, d time.Duration) error {
 	}
 }
 
-// Await waits for c to be closed. It returns an error sooner if the caller's context ends, or if owner does.
-// The owner is the context of whatever would close c, and Await then returns its cause.
+// Await waits for c to be closed. If the context caller ends first, Await returns that context's error. owner
+// is the context of the goroutine that would close c. If owner ends first, Await returns owner's cause.
 func Await(caller, owner context.Context, c <-chan struct{}) error {
 	select {
 	case <-c:

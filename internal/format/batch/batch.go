@@ -17,8 +17,9 @@ import (
 const (
 	MaxBytes    = 4 << 20 // of all the messages in a batch together
 	MaxMessages = 1 << 16
-	// MaxEncoded is the size of the largest plaintext. It adds 4 bytes for each possible message. The messages'
-	// lengths take less than half of that, which leaves room for a header with some topics.
+	// MaxEncoded is the size of the largest plaintext: MaxBytes, plus 4 bytes for each possible message. The
+	// varints that give the messages' lengths need less than half of those extra bytes, which leaves room for a
+	// header with some topics.
 	MaxEncoded = MaxBytes + 4*MaxMessages
 )
 

@@ -15,9 +15,9 @@ type Version int
 // HasHeader reports whether batches carry topics and a time.
 func (v Version) HasHeader() bool { return v >= 2 }
 
-// timeLimit is the first time that a header cannot hold, in microseconds from 1970. It is in the year 2255.
-// Every earlier time fits in a float64, in an int64 of nanoseconds and in RFC 3339, so a sender cannot choose
-// a time that breaks a reader.
+// timeLimit is the earliest timestamp that is too late for a header, in microseconds from 1970. It is in the
+// year 2255. Every earlier time fits in a float64, in an int64 of nanoseconds and in RFC 3339, so a sender
+// cannot choose a time that breaks a reader.
 const timeLimit = 1 << 53
 
 // A Header says when a batch's last message was accepted, and which topic each message has.

@@ -65,8 +65,8 @@ func (c *History) extend(g *keys.Group) *History {
 	return c
 }
 
-// Until returns the membership history as it was when the given epoch began. That is also called the outcome
-// of the epoch before.
+// Until returns the membership history as it was when the given epoch began. Other packages call this result
+// the outcome of the previous epoch.
 func (c *History) Until(epoch uint64) *History {
 	then, people := &History{Epochs: slices.Clone(c.Epochs[:epoch+1])}, 0
 	then.Epochs[epoch].Sent = nil
@@ -80,7 +80,7 @@ func (c *History) Until(epoch uint64) *History {
 // Latest returns the number of the last epoch.
 func (c *History) Latest() uint64 { return uint64(len(c.Epochs) - 1) }
 
-// Holds reports whether g is one of the epochs.
+// Holds reports whether g is the group file of one of the epochs in this history.
 func (c *History) Holds(g *keys.Group) bool {
 	return g.Epoch() <= c.Latest() && c.Epochs[g.Epoch()].ID == g.ID()
 }

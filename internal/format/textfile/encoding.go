@@ -101,12 +101,12 @@ func plainLength(data []byte) int {
 	return n
 }
 
-// isUTF8Part reports whether plain, which was found within UTF-16 and is valid as UTF-8, really starts a part
-// in UTF-8. Validity is not enough, because any two ASCII letters are also a Chinese character in UTF-16. So
-// plain must also start a line (our files have ASCII there), or hold a member's address, or be only the line
-// ends that finish a file.
+// isUTF8Part reports whether a text switches from UTF-16 to UTF-8 at the bytes plain, which are valid as UTF-8.
+// Being valid is not enough, because any two ASCII letters are also a Chinese character in UTF-16. So one of
+// three things must hold too: plain starts a line (the lines of our files begin with ASCII), or it holds a
+// member's address, or it is only the line ends that finish a file.
 func isUTF8Part(plain, rest []byte, startsLine bool) bool {
-	const leastAtLineStart = 8 // longer than a few bullets and quotes in UTF-16
+	const leastAtLineStart = 8 // bytes; a few bullets or quotes in UTF-16 can pass for a shorter UTF-8 text
 	isBlank := len(plain) > 0 && len(bytes.Trim(plain, "\r\n"+byteOrderMark)) == 0
 	return startsLine && len(plain) >= leastAtLineStart ||
 		bytes.Contains(plain, []byte("/p2p/")) ||

@@ -10,8 +10,9 @@ import (
 )
 
 // A Mark is a log mark: a note that a member's log once had this length and this running hash. Only the log's
-// owner can make or check the MAC. Its peers keep the mark and show it to the owner, which can thus tell if
-// it has lost part of its log. The zero value means that there is no mark.
+// owner can make or check the MAC. The owner's peers keep the mark, and show it to the owner when they connect.
+// If a genuine mark does not match the owner's log, the owner knows that it has lost part of that log. The zero
+// value means that there is no mark.
 type Mark struct {
 	Position uint64
 	Hash     Hash

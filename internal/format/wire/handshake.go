@@ -15,8 +15,9 @@ import (
 // can tell its peer that their versions differ.
 const Version = 1
 
-// AnyLog is the protocol that a follower falls back on if the peer does not serve the follower's group. A
-// peer always refuses a stream on this protocol, and the refusal says why.
+// AnyLog is the protocol that a follower tries if the peer does not serve the log of the follower's group. The
+// peer always refuses a stream on this protocol. Its only purpose is that the refusal tells the follower what
+// is wrong.
 const AnyLog libp2p.ID = "/bcrb/log"
 
 // LogProtocol is the protocol on which a member serves its log for one group.
@@ -29,7 +30,7 @@ func RepairProtocol(group keys.GroupID) libp2p.ID { return libp2p.ID("/bcrb/repa
 type Greeting struct {
 	Version uint16
 	Group   keys.GroupID
-	Key     [32]byte // the hash of the public polynomial
+	Key     [32]byte // the hash of the group key's public polynomial
 }
 
 // Append appends the greeting's encoding.

@@ -6,7 +6,7 @@ import "context"
 // ctx ends or the member stops, and returns that error. It breaks no rule, but does not pace itself, so only
 // the receivers can slow it down.
 //
-// Tried counts the batches that got a slot.
+// [Score.Tried] counts the batches that got a slot.
 func (m *Member) Bully(ctx context.Context, size int) error {
 	message := make([]byte, size)
 	for ctx.Err() == nil {

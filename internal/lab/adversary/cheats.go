@@ -12,9 +12,9 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// FrontRun decrypts each message at the first moment that it can, and answers it at once. It withholds its
-// own decryption share for that message, so that it can read before anyone else. To the lagging members it
-// sends only its votes for the answer, and not those for the message.
+// FrontRun decrypts each message at the first moment that it can, and answers it at once. It withholds its own
+// decryption share for that message, so that it can read before anyone else. To the members in Lagging it sends
+// only its votes for the answer, and not those for the message, in the hope that they commit the answer first.
 //
 // Tried counts the answers.
 type FrontRun struct {
@@ -50,10 +50,11 @@ func (b FrontRun) install(m *Member) {
 	}
 }
 
-// HadChanceToCommit reports whether the named member has had its chance to order this member's answer, in the
-// given slot, before the message that it answers. That is so if the named member has committed the answer. It
-// is also so if it has stored all that this member sent it, and is holding back an ECHO and a READY from each
-// correct log that it reads. blockedVotes returns how many votes it is holding back.
+// HadChanceToCommit reports whether a front-running attack on the named member, the victim, has gone as far as
+// it can. slot holds the attacker's answer, which the victim should not order before the message that it
+// answers. The attack is over if the victim has committed the answer. It is also over if the victim has stored
+// all that the attacker sent, but cannot yet count the ECHO and the READY in each correct log that it reads.
+// blockedVotes returns how many votes the victim cannot count yet.
 func (m *Member) HadChanceToCommit(name string, slot uint64, blockedVotes func() int) bool {
 	member := slices.IndexFunc(m.group.Members(), func(member keys.Member) bool { return member.Name == name })
 	m.mu.Lock()
@@ -77,8 +78,8 @@ func (m *Member) openEarly(slot protocol.Slot, others []keys.MemberShare) (plain
 	return opened.Plaintext, err == nil
 }
 
-// Equivocate sends the members in To another message, Lie, in each of its slots. It supports each version
-// with its votes.
+// Equivocate sends different batches in the same slot. In each of its slots, the members in To get the message
+// Lie, and the others get the real batch. To each member it sends votes for the version that this member got.
 //
 // Tried counts the false INITs, and Reactions counts the ECHOs for them.
 type Equivocate struct {

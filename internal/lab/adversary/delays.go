@@ -11,13 +11,14 @@ import (
 
 // The behaviours in this file break no rule, and are only late. For each, Tried counts what was delayed.
 
-// ackLag is how many slots a [Late] member holds back the ACKs for its own batches. That is so many that the
-// ACKs are of no use, and so few that it does not count as a fault.
+// ackLag is by how many slots a [Late] member delays the ACKs for its own batches. The delay is long enough
+// that their decryption shares come too late to be of use, but short enough that no peer counts it as a fault.
 const ackLag = 2 * protocol.Window
 
-// Late gives no timely decryption shares for its own batches, so everyone has to wait for the shares of its
-// victims. It then sends those victims one kind of frame late. Later frames overtake the late one wherever a
-// correct log could have that order, so the victims know what they are missing.
+// Late delays one kind of frame to the members in To, its victims. It also sends the decryption shares for its
+// own batches too late to be of use, so everyone needs the victims' shares and is slowed down with them. Later
+// frames overtake a delayed frame wherever a correct log could have that order, so the victims know what they
+// are missing.
 type Late struct {
 	To    []string // members' names
 	Kind  protocol.Kind
@@ -54,8 +55,9 @@ func (b Late) install(m *Member) {
 	m.ignoreRepair(b.To)
 }
 
-// Unsteady makes the others wait for the last ECHO of a fast commit. It sends an ECHO only for one slot in
-// Every, which is often enough that they keep waiting for its ECHOs.
+// Unsteady sends an ECHO for only one slot in Every. A batch commits faster if enough ECHOs arrive, so the
+// other members wait a little for the last one. Unsteady sends ECHOs just often enough that they keep waiting
+// for its ECHO, mostly in vain.
 type Unsteady struct{ Every uint64 }
 
 func (b Unsteady) install(m *Member) {

@@ -65,8 +65,8 @@ func (FarSlots) source(m *Member) source {
 	}
 }
 
-// Repeats sends one vote, one large INIT and one small INIT over and over. Their
-// slot never commits, because the one before it stays empty.
+// Repeats sends one vote, one large INIT and one small INIT over and over. All are for its slot 2, which never
+// commits because it leaves slot 1 empty.
 type Repeats struct{}
 
 func (b Repeats) install(m *Member) { m.serveEndless(b.source(m)) }
@@ -85,7 +85,8 @@ func (Repeats) source(m *Member) source {
 	}
 }
 
-// StuckAcks sends an ACK for every slot in every window, over and over. Its own slots never commit.
+// StuckAcks keeps sending ACKs for uncommitted slots: all those within the window, for every sender. It sends
+// no batches, so its own slots never commit, and a peer can never finish with the ACKs for them.
 type StuckAcks struct{}
 
 func (b StuckAcks) install(m *Member) { m.serveEndless(b.source(m)) }
@@ -164,9 +165,9 @@ func (Flood) install(m *Member) {
 	RepairRequests{}.install(m)
 }
 
-// HangUps sends a chunk of INITs without its last byte, and then closes the stream. The peer checks the
-// proofs for nothing, and cannot prove a fault. Meanwhile HangUps keeps opening handshakes, each of which
-// makes the peer reconnect at once.
+// HangUps sends a chunk of INITs without its last byte, and then closes the stream. The peer wastes time on
+// checking the ciphertexts' proofs, and cannot blame anyone, because an honest stream can break too. Meanwhile
+// HangUps keeps opening handshakes, each of which makes the peer reconnect at once.
 type HangUps struct{}
 
 func (HangUps) install(m *Member) {

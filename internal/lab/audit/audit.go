@@ -37,7 +37,8 @@ type history struct {
 	entries []entry // by index
 	epochs  []Epoch
 	ended   bool // the member left or lost its disk before the run ended
-	// lostPower excuses a member that lacks its last deliveries, until it has them again.
+	// lostPower is set from a power cut until the member again has all that it had shown. Meanwhile, it is no
+	// violation that the member lacks its last deliveries.
 	lostPower bool
 }
 
@@ -93,8 +94,9 @@ func (l *Auditor) Attempt(sender, count, size int) (*Attempt, [][]byte) {
 	return l.AttemptOn("", sender, count, size)
 }
 
-// AttemptOn is like [Auditor.Attempt] for messages with a topic. A single message of size 0 is really empty.
-// Its topic then gets a unique suffix instead; see [Attempt.Topic].
+// AttemptOn is like [Auditor.Attempt] for messages with a topic. If count is 1 and size is 0, the message is
+// left empty. The auditor then adds a unique suffix to the topic, by which it recognizes the message; see
+// [Attempt.Topic].
 func (l *Auditor) AttemptOn(topic string, sender, count, size int) (*Attempt, [][]byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()

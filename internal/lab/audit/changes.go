@@ -18,9 +18,9 @@ type lastSeq struct {
 	seq              uint64
 }
 
-// Join adds a member, and returns its number. The member must show the whole history, in causal order. That
-// holds even for the unproven batches of a copied history, because only a member that lies about its history
-// could misorder those.
+// Join adds a member, and returns its number. The member must show the whole history, in causal order. The
+// auditor demands that order even of copied batches that are unproven. Those can be out of order only if a
+// member lies about its history, and the auditor assumes that none does.
 func (l *Auditor) Join() (member int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -84,8 +84,9 @@ func (l *Auditor) checkLastSeqs(firsts map[*Attempt]uint64) error {
 	return nil
 }
 
-// checkCauses checks that no message in a history lacks one of its causes. It is for a history that ended
-// early, in which counting the messages cannot find a gap.
+// checkCauses checks that no message in a history lacks one of its causes. It is for the history of a member
+// that left or lost its disk. Such a history may be shorter than the others, so comparing lengths would not
+// reveal a missing message.
 func checkCauses(entries []entry, members int) error {
 	seqs := make([]uint64, members)
 	for i, e := range entries {

@@ -117,9 +117,9 @@ func (l *Auditor) highestSeqs(firsts map[*Attempt]uint64) ([]uint64, error) {
 	return last, nil
 }
 
-// checkOrder fails if a message comes after a message of which it is a cause. That is a later message of the
-// same sender, or one that was published after the first had been shown somewhere. It also counts the entries
-// that were pruned unread.
+// checkOrder fails if a history has a message before one of its causes. A message's causes are its sender's
+// earlier messages, and all messages that had been shown anywhere before it was published. checkOrder also
+// counts the entries that were pruned before anyone read them.
 func checkOrder(history []entry, members int) (unread uint64, err error) {
 	own, causes := make([]uint64, members), make([]uint64, members)
 	for i, e := range history {

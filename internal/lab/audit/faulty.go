@@ -31,8 +31,9 @@ func (l *Auditor) adopt(sum digest, m Message) messageRef {
 	return l.refs[key]
 }
 
-// Answer returns a message for a faulty member to publish after it has decrypted the message read. Even if
-// nobody has delivered read yet, every member must deliver it, and before the answer.
+// Answer returns a message for a faulty member to publish in answer to another message, which it has decrypted.
+// read is that other message's data. Every member must deliver the other message, and do so before the answer,
+// even if nobody has delivered it yet.
 func (l *Auditor) Answer(sender int, read []byte) []byte {
 	a, payloads := l.Attempt(sender, 1, 0)
 	sum := sha256.Sum256(read)

@@ -11,7 +11,7 @@ import (
 
 const (
 	members  = 4
-	liar     = 3 // the number of the faulty member, and so also the count of correct ones
+	liar     = 3 // the faulty member's number; members 0 to 2 are correct, so it is also their count
 	maxSlots = 4
 )
 
@@ -22,15 +22,15 @@ type Bounds struct {
 	// Rivals lets the liar use a second batch for each slot, even for a correct member's slot, and a bad
 	// share.
 	Rivals bool
-	// SilentLies limits how many lies each correct member reads without reacting at once by sending a frame
-	// or starting a decryption. Lies that get such a reaction are not limited.
+	// SilentLies limits how many lies a correct member may read to which it does not react at once. A reaction
+	// is sending a frame or starting a decryption. Lies that get a reaction are not limited.
 	SilentLies uint8
 }
 
 // Unlimited is a value for Bounds.SilentLies.
 const Unlimited = 255
 
-// A Slot is one that may be filled.
+// A Slot is a slot in which the search may put a batch.
 type Slot struct {
 	protocol.Slot
 	// Cause is a slot that must be readable before a batch is made for this slot, and that must therefore be

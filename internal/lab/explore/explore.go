@@ -48,16 +48,18 @@ type Result struct {
 	Steps        int     // runs of a real machine
 }
 
-// startStates lists, for each member, the states that it is known to reach with certain logs. Each member has
-// a list of lists, so that many logs can share one list.
+// startStates lists the states from which the search of one combination of logs begins: for each member, the
+// states that it can be in when the logs first have that content. Each member has a list of lists, so that many
+// combinations can share one inner list.
 type startStates [liar][][]stateID
 
 type explorer struct {
 	Bounds
 	threshold int // how many shares open a batch
 	members   [liar]*member
-	// pending has the logs that are still to be explored, by their total length. Logs only grow, so all start
-	// states of some logs are known once all shorter logs have been explored.
+	// pending has the combinations of logs that are still to be explored, by their total length. Logs only
+	// grow, so a combination can be reached only from shorter ones. Once those are explored, all its start
+	// states are known.
 	pending map[int]map[logs]*startStates
 	logs    logs // those being explored
 	result  Result

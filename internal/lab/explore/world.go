@@ -6,7 +6,7 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// logs are those of the correct members.
+// logs holds the log of each correct member.
 type logs [liar]log
 
 // A world holds what follows from the correct members' logs: which inputs are possible, and which slots every
@@ -42,7 +42,7 @@ func (e *explorer) newWorld(l logs) *world {
 		}
 	}
 	for slot, s := range e.Slots {
-		// The liar adds its own share.
+		// The 1 is the liar's own share, which it can always add.
 		if cause := e.index(s.Cause); cause < 0 || shares[cause]+1 >= e.threshold {
 			w.sealable |= 1 << slot
 		}

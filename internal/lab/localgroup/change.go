@@ -46,7 +46,7 @@ func (g *Group) Change(ctx context.Context, approvers, add, remove []int) (*keys
 	return next, nil
 }
 
-// Propose makes the running member by create a proposal, and writes the proposal to [Group.File].
+// Propose creates a proposal at the running member with the number by, and writes the proposal to [Group.File].
 func (g *Group) Propose(by int, add, remove []int) (*keys.Group, error) {
 	var newcomers []keys.Member
 	for _, i := range add {
@@ -89,8 +89,9 @@ func (g *Group) checkEnough(next *keys.Group, approvers int) error {
 	return nil
 }
 
-// admit starts the newcomers, and waits until they have joined. It tells each newcomer where the earlier ones
-// listen, because nobody else can introduce them if no member stays.
+// admit starts the newcomers, and waits until they have joined. It gives each newcomer the addresses of the
+// newcomers started before it. If the change replaces all members, the newcomers have no other way to find each
+// other.
 func (g *Group) admit(ctx context.Context, next *keys.Group, newcomers []int) (err error) {
 	var joining []*Opening
 	var met []multiaddr.Multiaddr

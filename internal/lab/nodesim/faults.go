@@ -54,8 +54,8 @@ func drawFault(d rng, kind faultKind, inChange bool) fault {
 	return f
 }
 
-// inject applies a fault to some of the members, and returns once it is over. A power cut at a sync is only
-// armed, and happens later.
+// inject applies a fault to some of the members, and returns once it is over. For a power cut that is to happen
+// at a sync, it only sets a syncTrigger, which cuts the power later.
 func (w *world) inject(f fault, d rng, members []*member) {
 	time.Sleep(f.After)
 	first := oneOf(d, members...)

@@ -192,9 +192,9 @@ func (p *process) shutDown(e stopRequest, cancelProcess context.CancelFunc) *sto
 		return p.disk
 	}
 	p.world.note("power lost while "+p.phase(), p.member)
-	// Let the node run for a moment while every sync hangs. Whatever it still sends, delivers or confirms
-	// must therefore already be on the disk. Virtual time cannot pass here, because the store holds its
-	// mutexes.
+	// Let the node run for a moment while every sync hangs. This exposes a node that sends, delivers or
+	// confirms something before it is on the disk. Yield instead of sleeping: the store holds its mutexes, so
+	// virtual time cannot pass here.
 	for range 100 {
 		runtime.Gosched()
 	}
@@ -264,7 +264,8 @@ func (p *process) operate(d rng) error {
 		return nil
 	}
 	if p.lies.Load() {
-		p.machine.SetState(simnet.Off) // the adversary that takes over this home must find the peers' logs unread
+		// Cut the node off at once. An adversary takes over this home, and must find the peers' logs unread.
+		p.machine.SetState(simnet.Off)
 		p.joining.Store(false)
 		return nil
 	}
@@ -306,8 +307,8 @@ func (p *process) open() (_ *node.Node, err error) {
 	return node.Open(p.ctx, p.dir, append([]node.Option{where}, p.options...)...)
 }
 
-// approve gives the node the operator's approval, unless the node has already said that it is on disk. So if
-// a crash loses a confirmed approval, nothing hides that by approving again.
+// approve gives the node the operator's approval. It does not repeat an approval for which Approve has
+// returned, even after a restart. Repeating it would hide a bug in which a crash loses an approval.
 func (p *process) approve(n *node.Node) error {
 	next := p.toApprove.Load()
 	if next == nil || next == p.approved.Load() {

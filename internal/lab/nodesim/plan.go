@@ -178,8 +178,9 @@ func (g *drawnGroup) drawChange(d rng) *change {
 		c.Kill = 1 + d.IntN(spare)
 		spare -= c.Kill
 	}
-	// A wiped member comes back by a renewal, unless faulty members make that impossible. A plan has at most
-	// one renewal, because the members would put off a second one for ten minutes.
+	// A member that has lost its data comes back by a renewal. But a renewal needs every member, so if some are
+	// faulty, it comes back by the change that removes them. A plan has at most one renewal, because the
+	// members would put off a second one for ten minutes.
 	faulty := g.faulty + c.Kill
 	if spare > 0 && (faulty > 0 || !g.wiped) && d.chance(0.4) {
 		c.Wipe, g.wiped = true, true

@@ -109,8 +109,8 @@ func (w *world) change(c change, faults []fault) error {
 }
 
 // backHopelessProposal makes members approve a proposal whose newcomer never starts, so its ceremony cannot
-// end. That must hold up neither the messages nor the real change, even though some members never approve
-// anything else.
+// end. The stuck proposal must delay neither the messages nor the round's real change, even though some of its
+// backers never approve that change.
 func (w *world) backHopelessProposal(proposer *node.Node, backers []*member) error {
 	absent, err := keys.NewIdentity("absent")
 	if err != nil {

@@ -111,15 +111,16 @@ func (a baseAdversary) recent() *batch {
 	return pick(a.w.rng, pick(a.w.rng, slots[max(0, len(slots)-3):]...)...)
 }
 
-// frontRun publishes nothing of its own, which keeps its window free for the answers that
-// [coalition.frontRun] makes.
+// frontRun is an adversary that publishes only answers to other members' batches, and tries to get them
+// delivered first. [coalition.frontRun] makes the answers. Publishing nothing else keeps the member's window
+// free for them.
 type frontRun struct{ baseAdversary }
 
 func (frontRun) compose(protocol.Slot) []*batch { return nil }
 
-// mixed mostly helps, so that the group gets far in its changes of members, and cheats now and then. It may
-// equivocate, send garbage, send a wrong share, or send a blank ACK and its share although the epoch is not
-// closing.
+// mixed is an adversary that cheats only now and then, so that the group can get through its changes of
+// members. It may equivocate, send garbage or send a wrong share. It may also send an ACK without its share,
+// and the share separately, which a correct member does only while the epoch is closing.
 type mixed struct{ baseAdversary }
 
 func (a mixed) compose(s protocol.Slot) (rivals []*batch) {
@@ -175,8 +176,9 @@ func (a withhold) say(to *replica, kind protocol.Kind, b *batch) {
 
 func (withhold) answer(_ *replica, q wire.Query) mesh.Answer { return mesh.Answer{Slot: q.Slot} }
 
-// badShare sends wrong shares. It also sends two-faced batches. When a member lacks just one share of such a
-// batch, badShare sends it the forged share that makes the batch decrypt there.
+// badShare sends wrong decryption shares. Its own batches are two-faced: correct shares decrypt them to
+// garbage, but a forged share can make them decrypt to a text. When a member lacks just one share of such a
+// batch, badShare sends it that forged share.
 type badShare struct{ baseAdversary }
 
 func (a badShare) compose(s protocol.Slot) []*batch { return []*batch{a.seal(s, twoFaced)} }
@@ -258,7 +260,8 @@ func (a flood) move(to *replica) {
 	case 2, 3:
 		f.Slot.Number = to.progress(f.Slot.Sender).Committed + 1 + w.Uint64N(w.window)
 	case 4:
-		// A far slot pauses the log for good, so that one is rare.
+		// A receiver stops reading a log at a slot beyond its window. For the highest slot number it would
+		// never read on, so choose that number rarely.
 		if f.Slot.Number += w.window; w.chance(0.05) {
 			f.Slot.Number = math.MaxUint64
 		}
@@ -323,9 +326,9 @@ func (a lieAtReconnect) reconnect(to *replica) {
 	*to.lies[a.id] = append(log[:position], story...)
 }
 
-// twins are two honest nodes with one identity. Each member follows one twin's log, and sometimes switches to
-// the other's at the same position. Real streams would refuse that switch, so this is harder than the real
-// case.
+// twins are two honest nodes with one identity, which together act as one faulty member. Each correct member
+// reads one twin's log, and sometimes switches to the other twin's log at the same position. Real streams would
+// refuse that switch, so the simulated attack is stronger than a real one.
 type twins struct {
 	baseAdversary
 	copies [2]*replica

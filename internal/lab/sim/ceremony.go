@@ -11,8 +11,8 @@ import (
 // certificate once it has all signatures of those same dealings. Two members exchange dealings and signatures
 // only while both are running the ceremony.
 
-// A dealings value stands for a group key. It holds, for each person, the diskGeneration in which that person
-// dealt.
+// A dealings value stands for a group key. A person that loses its disk deals a different secret afterwards,
+// which gives a different key. So the value holds, for each person, its diskGeneration when it dealt.
 type dealings [check.People]uint8
 
 // A part is what a node stores of one ceremony.
@@ -106,8 +106,9 @@ func (w *world) signed(n *node, e *epoch, key dealings) {
 	}
 }
 
-// blankCertificate serves the runs without real cryptography. Only the codec looks inside a certificate or a
-// signature, and no core does.
+// blankCertificate stands for every certificate in the runs without real cryptography. It can be empty because
+// the simulated cores never look inside a certificate or a signature. Only the code that encodes and decodes
+// them does.
 var blankCertificate = new(keys.Certificate)
 
 func (w *world) certificate(e *epoch) *keys.Certificate {

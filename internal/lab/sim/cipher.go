@@ -23,7 +23,7 @@ const (
 	wellFormed form = iota
 	unproven        // its proof fails
 	unparsable      // it decrypts, but the plaintext is not a batch
-	twoFaced        // good shares decrypt it to garbage, and a key of its sender's choosing decrypts it to a text
+	twoFaced        // correct shares decrypt it to garbage, but with a forged share it decrypts to a text
 )
 
 // A batch is one ciphertext as offered for one slot.
@@ -170,8 +170,9 @@ func (k keyring) Open(c keys.Ciphertext, shares []keys.MemberShare, scratch []by
 	}
 }
 
-// A coin is the common coin of the epoch-change agreement, which takes n−f shares to toss. The seed fixes the
-// result even if the shares are real, because dealt keys differ from one process to the next.
+// A coin is the common coin of the epoch-change agreement: a random yes or no that is the same for all members,
+// and is revealed by n−f shares. The seed fixes the result even in a run with real shares. Otherwise the run
+// could not be replayed, because the real keys differ from one process to the next.
 type coin struct {
 	self, threshold int
 	heads           bool

@@ -12,8 +12,10 @@ import (
 // and each node's state. It can tell each node what it likes, and is heard at once. It cannot forge a correct
 // member's signature or share.
 //
-// Whatever their roles, its members vote for chosen batches at chosen nodes, and hide their own ACKs until
-// those can block nothing. So some correct members race ahead on votes that the others never get.
+// Whatever their roles, its members send their votes for chosen batches only to chosen nodes. They send a node
+// their ACK for a batch only once that node has committed the batch, because an earlier ACK would keep the node
+// from counting their later votes. So some correct members commit batches early, with votes that the others
+// never get.
 type coalition struct {
 	w *world
 	strategy
@@ -26,7 +28,7 @@ type conduct uint8
 
 const (
 	silent  conduct = iota
-	helpful         // it says whatever takes that node furthest, regardless of what it tells the others
+	helpful         // it says whatever helps that node to make progress, regardless of what it tells others
 	lying
 )
 
@@ -167,8 +169,10 @@ func (c *coalition) answerReadable() {
 	c.readable = c.readable[:0]
 }
 
-// frontRun makes an answer to the batch question. It cuts the member that lags most off from the question's
-// author, and makes the coalition rush the answer to everyone.
+// frontRun makes the liar answer the batch question, and tries to get the answer delivered before the question.
+// The victim is the member that has committed the fewest batches of the question's author. frontRun stalls the
+// link from that author to the victim, and makes the coalition send the answer and its votes to everyone at
+// once.
 func (c *coalition) frontRun(liar int, question *batch) {
 	w, e, sender := c.w, question.in, question.slot.Sender
 	active := slices.DeleteFunc(slices.Clone(e.replicas), func(r *replica) bool { return r == nil || !r.active() })

@@ -125,9 +125,9 @@ func (w *world) countChange(e, successor *epoch) {
 	w.countIf(overtaken, countOvertaken)
 }
 
-// A vote is an ECHO or a READY for a batch. A batch commits either on ECHOs or on READYs, and the core does
-// not say which. The simulator records the votes that it gave the core, which often leave only one
-// possibility.
+// A vote is an ECHO or a READY for a batch. The tests count how often a batch commits on ECHOs, and how often
+// on READYs, but the core does not say which happened. So the simulator records the votes that it gave the
+// core. Often there were enough of only one kind.
 type vote struct {
 	kind  protocol.Kind
 	batch *batch

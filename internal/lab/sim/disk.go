@@ -31,7 +31,7 @@ type disk struct {
 	queued  int // slots that are committed and not delivered
 
 	undo    []func() // takes back the writes since the last sync, when run backwards
-	unshown []*batch // were shown, and then taken back by a crash; they must come again in this order
+	unshown []*batch // batches that were delivered and then undone by a power cut; they must come again in order
 }
 
 func newDisk(owner *node) disk {
@@ -96,7 +96,8 @@ func (r *replica) beginWrite(changes *engine.Write) {
 		p := r.progress(sender)
 		r.writing.queued += int(p.Committed - p.Delivered)
 	}
-	// Sample, because counting is slow; skip the closing, which adds records.
+	// Check the member's memory use. Do so only at some writes, because counting is slow, and not while the
+	// epoch is closing, because the closing adds records of its own.
 	if r.isCorrect() && len(r.said) == 0 && w.chance(0.1) {
 		stats := r.core.Broadcast().Stats()
 		w.countIf(stats.BlockedVotes > 0, countBlocked)

@@ -7,8 +7,12 @@
 // # Terms
 //
 // A person is a number that stands for one peer ID through all epochs. A member is a position in one epoch's
-// list. A replica is one node's part in one epoch. The coalition is all faulty people, who act together, and
-// a liar is one of them. A text is the messages of one call to publish.
+// list. A replica is one node's part in one epoch. The coalition is all faulty people, who act together, and a
+// liar is one of them. A text is the messages of one call to publish. To front-run is to read a message early,
+// and try to get an answer delivered before it. A laggard is a correct member that receives none of one kind of
+// traffic for several phases. A notice is what one node tells another about changes of members, such as which
+// proposal it approves. The frames (INIT, ECHO, READY, ACK) are explained in docs/protocol.md, and the
+// statements (such as STOP and DONE) in docs/epochs.md.
 //
 // # What is modelled
 //

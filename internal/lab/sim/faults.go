@@ -24,8 +24,8 @@ const (
 var channelNames = [channels]string{"notices", "streams", "logs", "statements", "lists"}
 
 // A faults value says what the network and the disks do during one phase. It stays the same for the whole
-// phase, because many bugs need a lasting imbalance. A fresh random choice at each step would hardly ever
-// give one.
+// phase, because many bugs show only if some link or member stays slow for long. A fresh random choice at each
+// step would hardly ever keep it slow.
 type faults struct {
 	name      string
 	healed    bool

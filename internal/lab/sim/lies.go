@@ -47,8 +47,9 @@ func (c *coalition) address(liar int, to *node) {
 	to.hear(liar, notice)
 }
 
-// support returns a helpful notice. The notice approves and confirms whatever the node may want, and passes
-// on the proofs that the coalition holds. It claims to be in the same epoch as the node.
+// support returns a notice in which a liar helps the node towards a change of members. The notice approves and
+// confirms whatever the node may want, passes on the proofs that the coalition holds, and claims that the liar
+// is in the node's epoch.
 func (c *coalition) support(liar int, to *node) change.Notice {
 	w, e := c.w, to.group
 	notice := change.Notice{Epoch: e.Number, ID: e.group.ID(), Backs: e.preferred.group}

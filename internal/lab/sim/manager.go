@@ -164,7 +164,7 @@ func (n *node) advanceStore(successor *epoch, cut []uint64) {
 func (n *node) addReplica(e *epoch) {
 	r := newReplica(n, e)
 	n.replicas, e.replicas[r.self] = append(n.replicas, r), r
-	e.lost &^= only(n.id) // if it lost a disk, that was before it dealt this epoch's key
+	e.lost &^= only(n.id) // it has a share of this epoch's key, even if it lost a disk earlier
 }
 
 func (n *node) startEngine(r *replica) {
@@ -185,8 +185,9 @@ func (n *node) deleteEpoch(r *replica) {
 	n.replicas, r.in.replicas[r.self] = slices.DeleteFunc(n.replicas, func(other *replica) bool { return other == r }), nil
 }
 
-// giveUp handles a failure of the epoch manager as the error tells the operator to. Only a node that has no
-// store may ever fail.
+// giveUp handles a fatal error of the epoch manager. It stops the node, and then does what the error would
+// advise an operator to do. Only a node that has no store yet may get such an error. At any other node, the
+// error fails the run.
 func (n *node) giveUp(err error) {
 	w := n.w
 	w.note("%d exits: %v", n.id, err)

@@ -9,7 +9,8 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
 )
 
-// maxSize keeps runs cheap. Seven is the first size with two faulty members.
+// maxSize is the most members that an epoch may have. It is small to keep runs cheap, but seven members are
+// just enough for two of them to be faulty.
 const maxSize = 7
 
 // operate lets the operators act at random in the latest epoch.
@@ -77,7 +78,8 @@ func (w *world) nextMembers(e *epoch) set {
 	return stay &^ w.faulty
 }
 
-// behind returns the laggards that have not started e, or are still copying.
+// behind returns those of e's members that are lagging (see world.laggards), and have either not started e or
+// not finished copying the history.
 func (w *world) behind(e *epoch) (people set) {
 	for person := range (w.laggards & e.Members).All {
 		if n := w.nodes[person]; n.group != e || n.copying {

@@ -12,9 +12,9 @@ func (w *world) heal() {
 	w.faults, w.coalition.strategy, w.laggards = healed(), strategy{}, 0
 	w.note("%v", &w.faults)
 	for _, n := range w.present {
-		// An operator would lift a rate so low that it stops the group, so restart the node without it. But
-		// leave the rate on a member that has stopped for a change, because the epoch must close without
-		// another ECHO from that member.
+		// A member_rate of tinyRate stops the group, so an operator would remove it. Halt such a node, which
+		// then restarts without the limit. But keep the limit at a member that has stopped publishing for a
+		// change of members. That tests that the epoch can close without another ECHO from that member.
 		if r := n.replica(); r != nil && r.rate == tinyRate {
 			if w.countIf(r.stopped && !r.finished, countTinyRate); !r.stopped {
 				n.halt()
@@ -31,8 +31,9 @@ func (w *world) heal() {
 // maxSweeps is far more sweeps than any recovery needs. A run that reaches it is in an endless loop.
 const maxSweeps = 10_000
 
-// idleWaits are the jumps of the clock after successive sweeps in which nothing happens. The jumps let every
-// timer and grace period expire. The zeros leave sweeps for the requests that those timers start.
+// idleWaits are the jumps of the clock after successive sweeps in which nothing happens. (A sweep advances each
+// node once.) The jumps let every timer and grace period expire. A zero is a sweep without a jump, in which the
+// requests that those timers started can finish.
 var idleWaits = [...]time.Duration{0, 0, time.Second, 0, 10 * time.Second, 0, 2 * time.Minute, 0, 0}
 
 // runUntilIdle runs the correct nodes until nothing happens any more, and then asks the checker whether all

@@ -84,7 +84,9 @@ func (r *replica) boot() {
 		},
 	}))
 	r.sealer, r.opener = mustValue(r.core.NewSealer()), r.core.NewOpener()
-	if r.isCorrect() && len(r.said) == 0 { // skip a closing epoch, whose machine counts the void slots as delivered
+	// Check what the replica remembers, unless its epoch is closing. The core may then count slots as delivered
+	// that the epoch has dropped.
+	if r.isCorrect() && len(r.said) == 0 {
 		var delivered check.Seqs
 		for member, person := range e.people {
 			delivered[person] = r.progress(member).Delivered
@@ -226,7 +228,8 @@ func (r *replica) publish() (taken bool) {
 	return taken
 }
 
-// longestQueue keeps a run short. The real limit would allow thousands of these small texts.
+// longestQueue limits the publish queue, to keep a run short. A real node's limit would allow thousands of
+// these small texts.
 const longestQueue = 6
 
 func (r *replica) sealNext(source engine.Source) {

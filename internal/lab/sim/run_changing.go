@@ -39,7 +39,8 @@ func (w *world) changePhase() {
 	}
 	last := w.latest.Number >= w.changes
 	for range 4 + w.IntN(14) {
-		// A run often ends just as the first member finishes, with the others far behind.
+		// Often end the phase as soon as one member has finished the last change, while the others are still
+		// far behind.
 		if w.broken() || !last && w.latest.Number >= w.changes && w.chance(0.4) {
 			return
 		}
@@ -81,17 +82,18 @@ func (w *world) drawChangeFaults() {
 	}
 	w.coalition.strategy = w.drawChangeStrategy()
 	switch kind := w.IntN(7); {
-	case kind == 0 || w.overtaking && w.chance(0.7): // with a member missing, every other link is needed
+	// No stalls. While a member lags, the others need all their links to make progress.
+	case kind == 0 || w.overtaking && w.chance(0.7):
 		w.faults.name = "clear"
 	case kind <= 2:
 		w.faults.name = "scattered stalls"
 		w.stall(0.25*w.Float64(), notices, logs, statements, lists)
-	case kind == 3: // members start agreements with different values
+	case kind == 3: // members hear the STOPs at different times, and so disagree at first on which ones count
 		w.faults.name, w.faults.burst = "slow statements", 4
 		w.stall(0.15, statements)
 	case kind == 4:
 		w.partition(w.someOf(0.4), pick(w.rng, notices, streams, statements, lists))
-	default: // the closing runs ahead of the broadcast
+	default: // statements arrive sooner than the batches and votes in the logs
 		w.faults.name = "slow logs"
 		w.stall(0.2+0.5*w.Float64(), logs)
 	}
@@ -118,8 +120,8 @@ func (w *world) drawChangeStrategy() strategy {
 	return s
 }
 
-// maybeStartLag may make a member stop receiving one kind of traffic. It runs just when the successor's key
-// is signed, so the change no longer needs that member.
+// maybeStartLag may make a member stop receiving one kind of traffic. It is called when all correct members
+// have signed the next epoch's key. From then on the change can finish without the lagging member.
 func (w *world) maybeStartLag(successor *epoch) {
 	if w.faults.healed || w.laggards != 0 || !w.chance(w.lag) {
 		return
@@ -148,10 +150,11 @@ func (w *world) stallLaggards() {
 	}
 }
 
-// race sets the faults from the first STOP to the end of the phase. No other member learns of the approval
-// certificate, so the others' shares decrypt the batches for which the stopped member sends blank ACKs. One
-// of the others reads no correct log but the stopped member's, and the coalition votes there only for its own
-// answers.
+// race sets the faults that give a front-runner its best chance during a closing. They last from the first STOP
+// to the end of the phase. The member that has stopped withholds its decryption shares. But no other member
+// learns of the change, so the others go on sending theirs, and batches are still decrypted. One of those
+// others is the victim. Of the correct members' logs it reads only the stopped member's, and the coalition
+// sends it votes only for the coalition's own answers.
 func (w *world) race(stopped *replica) {
 	e, correct := stopped.in, stopped.in.Members&^w.faulty&^only(stopped.node.id)
 	victim := pick(w.rng, slices.Collect(correct.All)...)

@@ -97,9 +97,11 @@ func (w *world) evenPartition(p *fixedPhase, correct []int) {
 	}
 }
 
-// twoSendersAndHub joins two senders only through a hub of other members. The hub, with the coalition, is one
-// short of a quorum. The coalition votes at each sender only for that sender's own batches. So the two logs
-// run ahead in different directions, and a member that reads them later is paused in both.
+// twoSendersAndHub cuts the link between two senders, which both stay linked to a hub of other members. The hub
+// and the coalition together are one member short of a quorum, so either sender completes a quorum. The
+// coalition sends each sender votes only for that sender's own batches, so each sender commits its own batches
+// first. A member that reads the two logs later may then find a slot beyond its window in both at once, and
+// must still catch up.
 func (w *world) twoSendersAndHub(p *fixedPhase, correct []int) {
 	*p = fixedPhase{steps: 80 * w.size * w.size, batches: 2*int(min(w.window, 3)) + 2, last: true}
 	w.faults.name, w.faults.repair, w.faults.traffic, w.coalition.givesShares = "two wings", 0, 0.5, true

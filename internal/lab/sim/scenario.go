@@ -28,7 +28,7 @@ type scenario struct {
 	// (asking), or propose an epoch of faulty members only (usurping).
 	hoarding, asking, usurping bool
 	shortening                 bool // it tries to end each epoch without some batches that can already be read
-	overtaking                 bool // it helps the group through two changes, past a member that lags
+	overtaking                 bool // it helps the group through two changes while one member lags behind
 	racing                     bool // it front-runs all that it can, while some members have stopped and others have not
 	// Probabilities. rivalry is that of a rival proposal in each step, and lossChance that of a lost disk or
 	// member. lag is the chance that a member starts to lag when a new key is signed.
@@ -40,7 +40,8 @@ func fixedMembers(seed uint64) scenario {
 	d := newRNG(seed, 0)
 	s := scenario{
 		seed: seed, real: seed%realEvery == 0,
-		// Small groups are cheap and have the tightest quorums; 7 is the first with two faulty members.
+		// Prefer small groups, which are cheap to run and have the fewest members to spare. Seven members are
+		// the fewest of whom two may be faulty.
 		size:   pick(d, 4, 4, 4, 5, 5, 7, 7, 7, 6+d.IntN(8), 6+d.IntN(8), 6+d.IntN(8)),
 		window: pick[uint64](d, 1, 1, 1, 2, 2, 3, 4, protocol.Window), cache: pick(d, 1, 1, 2, 3, 64),
 	}

@@ -7,9 +7,9 @@ import (
 	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 )
 
-// mirror repeats each of a member's statements back to it in the name of every liar. That helps whatever that
-// member believes towards a quorum. If the coalition is lying to that member, it falsifies half of the
-// statements.
+// mirror sends a member a copy of each of its own statements, in the name of every liar. So whatever the member
+// has said gets the liars' support, and is closer to a quorum. If the coalition's conduct towards the member is
+// lying, half of the copies are falsified.
 func (c *coalition) mirror(to *replica) {
 	w, conduct := c.w, c.statements[to.node.id]
 	for _, a := range to.in.liars {
@@ -39,14 +39,18 @@ func (c *coalition) mirror(to *replica) {
 	}
 }
 
-// withholdsDone reports whether the coalition keeps its DONE statements from a member. That member then needs
-// the DONE of a laggard, which has not even started the epoch that the others are ending.
+// withholdsDone reports whether the liars send r no DONE statements, which are the votes that end an agreement
+// in the closing. They do this to about half of the members in an overtaking run, while some correct member
+// lags behind in r's epoch. r then cannot close the epoch without the lagging member's DONE, although that
+// member may not even have started the epoch.
 func (c *coalition) withholdsDone(r *replica) bool {
 	return c.w.overtaking && (uint64(r.self)+c.w.seed)%2 == 0 && c.w.behind(r.in) != 0
 }
 
-// backsLongerCut reports whether a statement supports a STOP that is ahead of some correct member. The
-// coalition may withhold such statements, so that only the shortest STOPs count towards the cut.
+// backsLongerCut reports whether s carries a STOP that counts more committed slots, for some sender, than some
+// running correct member has committed. A STOP is a member's announcement of how many slots it has committed,
+// and the epoch keeps the slots in the STOPs that the members accept. The liars may withhold their support for
+// such a STOP, to make the epoch end with as few slots as possible.
 func (c *coalition) backsLongerCut(e *epoch, s agreement.Statement) bool {
 	for sender, count := range s.Report.Committed {
 		if slices.ContainsFunc(e.replicas, func(r *replica) bool { return r != nil && r.active() && r.progress(sender).Committed < count }) {
@@ -56,7 +60,9 @@ func (c *coalition) backsLongerCut(e *epoch, s agreement.Statement) bool {
 	return false
 }
 
-// stop returns the STOP that a liar sends. It is the same for most members, so that it may come to count.
+// stop returns the content of a liar's STOP, which claims how many slots the liar has committed. The content is
+// chosen once for each epoch, because the correct members accept a STOP only if enough of them got the same
+// one.
 func (c *coalition) stop(e *epoch, liar int, model agreement.Report) agreement.Report {
 	if e.stops[liar] == nil {
 		if c.w.shortening || c.w.chance(0.7) {

@@ -165,8 +165,9 @@ func (r *replica) serve(q *request) {
 	r.handle(query)
 }
 
-// repair advances the replica's requests for repair. A request to a peer that is gone ends with no answers.
-// The core then asks the next peer without waiting for a timer, so the loop lets it try each peer once.
+// repair advances the replica's requests for repair. A request to a peer that is gone ends with no answers, and
+// the core then asks the next peer at once. So repair handles as many requests as there are members, which lets
+// the core try each peer in one call.
 func (r *replica) repair() {
 	for range r.in.size() {
 		i := slices.IndexFunc(r.requests, func(q *request) bool { return r.w.chance(r.w.faults.repair) && r.hasEnded(q) })

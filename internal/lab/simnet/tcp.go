@@ -19,8 +19,8 @@ const (
 	// A connection buffers minBuffer bytes plus twice what fits on its link, up to maxBuffer.
 	minBuffer = 64 << 10
 	maxBuffer = 4 << 20
-	// A write of up to smallWrite bytes never waits. yamux holds a mutex while TLS writes its
-	// closing alert, and virtual time would stop if another goroutine wanted that mutex.
+	// A write of up to smallWrite bytes never waits, so that TLS can always write its closing alert. yamux
+	// holds a mutex during that write, and virtual time would stop if another goroutine waited for the mutex.
 	smallWrite = 32
 	synRetry   = time.Second
 )

@@ -65,7 +65,7 @@ func (g *Group) Await(i, count int) (got []node.Message) {
 func (g *Group) Audit() {
 	g.Helper()
 	members, total := g.Members(), 0
-	for _, i := range slices.Clone(members) { // a leaver may be the last to learn that it has left
+	for _, i := range slices.Clone(members) { // leave out the leavers that do not know yet that they have left
 		latest := g.Node(i).Group()
 		members = slices.DeleteFunc(members, func(other int) bool {
 			_, listed := latest.Number(g.Node(other).ID())

@@ -29,7 +29,8 @@ type inode struct {
 	file   *os.File // held open, so that no other file can get its inode number
 	info   fs.FileInfo
 	synced []byte
-	// Outside this range of bytes, the file equals synced. So a sync of a long log has to copy only its end.
+	// The file's content can differ from synced only within this range of bytes. So a sync of a long log has to
+	// copy only the log's end.
 	dirtyFrom, dirtyTo int64
 }
 

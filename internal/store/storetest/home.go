@@ -95,9 +95,9 @@ func (h *Home) Close() {
 // PowerOff cuts the power if it is still on. It rewrites the folder to hold what was synced, plus about
 // unsyncedPercent of the rest. The Home cannot be used afterwards.
 //
-// Before it rewrites the folder, PowerOff lets all syncs return without any effect, and calls stop, which
-// must wait until nothing uses the folder. Those syncs seem to succeed, so by then nothing may be relying on
-// what the code under test reports.
+// Before it rewrites the folder, PowerOff lets all syncs return without any effect, and calls stop, which must
+// wait until nothing uses the folder. Those syncs seem to succeed although their data is lost, so the test must
+// ignore whatever the code under test reports from then on.
 func (h *Home) PowerOff(unsyncedPercent int, rng *rand.Rand, stop func()) {
 	h.Cut()
 	left, err := h.durable.crashImage(func() bool { return rng.IntN(100) < unsyncedPercent })
@@ -114,7 +114,7 @@ func (h *Home) syncPath(path string) error {
 	if err != nil {
 		return err
 	}
-	h.durable.wrote(node, 0, math.MaxInt64) // writes through package os are not seen, so assume any
+	h.durable.wrote(node, 0, math.MaxInt64) // writes through package os are not seen, so any byte may have changed
 	return h.sync(node, path)
 }
 

@@ -53,8 +53,8 @@ func (g *group) drain() {
 		m.stopPublishing()
 	}
 	g.checkLiveness()
-	// The last member's last message was published after everything else had been delivered somewhere. So
-	// that member has it all.
+	// checkLiveness made the members publish one after another, and the last member has delivered its own
+	// message. All other messages are causes of that one, so that member has delivered everything.
 	g.await(rig.Delivered(g.last().status().Delivered), g.members...)
 	g.checkSoFar()
 }

@@ -22,7 +22,7 @@ var floodBatch = slices.Repeat([][]byte{make([]byte, 100)}, 64)
 // An attack is what the fourth member does.
 type attack struct {
 	name      string
-	behaviour adversary.Behaviour // nil if it breaks no rule; no share of the throughput is promised then
+	behaviour adversary.Behaviour // nil if it breaks no rule; the throughput then has no target
 	publishes [][]byte            // a batch that it sends as fast as it can
 }
 

@@ -13,8 +13,9 @@ import (
 	"github.com/bcrb-net/bcrb/node/server"
 )
 
-// A gauge is a quantity that must not grow by more than slack. slack is less than a leak of one unit for each
-// of a hundred changes, and more than the quantity varies by itself.
+// A gauge is a quantity, such as the number of goroutines, that must not grow by more than slack. slack is
+// large enough to cover the quantity's normal variation, and small enough to reveal a leak of one unit in each
+// of a hundred changes of members.
 type gauge struct {
 	name  string
 	slack float64
@@ -54,7 +55,9 @@ func findLeaks(g *group) {
 		for end := g.epoch + changes; g.epoch < end; {
 			g.changeRound()
 		}
-		g.sleep(10 * time.Second) // lets the streams of the last ceremony, of leavers and of crossing dials end
+		// Let leftover streams end: those of the last ceremony, of leavers, and of members that dialled each
+		// other at once.
+		g.sleep(10 * time.Second)
 		for _, gauge := range gauges {
 			values = append(values, gauge.read())
 		}

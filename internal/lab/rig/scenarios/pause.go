@@ -13,9 +13,9 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/delay"
 )
 
-// probeEvery returns the time between two probe messages. It grows with the square of the group's size, as
-// the cost of a batch does when all members share one machine. A pause in delivery may be longer than the
-// longest measured wait by this much.
+// probeEvery returns the time between two probe messages. It grows with the square of the group's size, as the
+// cost of a batch does when all members share one machine. A pause in delivery may begin just after one probe,
+// and is measured only from the next. So it can exceed the longest measured wait by this interval.
 func (g *group) probeEvery() time.Duration { return time.Duration(g.size*g.size) * time.Millisecond }
 
 // pauseWithin returns a scenario that times the replacement of a running member, and of a dead one. No other

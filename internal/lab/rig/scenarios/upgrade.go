@@ -13,8 +13,8 @@ import (
 
 const (
 	// topicsSince is the protocol version that added topics and times. The same release added changes of
-	// members, idempotency keys and cursors. Those need only a node of that release, and not that protocol
-	// version.
+	// members, idempotency keys and cursors. Those three features work on a node of that release even while its
+	// group has protocol version 1.
 	topicsSince = 2
 	// messagesBetweenSwaps is how much load each mixture of versions must carry.
 	messagesBetweenSwaps = 200

@@ -70,7 +70,8 @@ func (g *group) checkFlags() {
 	}
 }
 
-// compareOffers returns the release's completions of args, all of which this build must have.
+// compareOffers asks the earlier release and this build for their shell completions of args. It fails if this
+// build lacks one that the release offers, and returns the release's completions.
 func (g *group) compareOffers(offer *regexp.Regexp, args ...string) []string {
 	var offers [2][]string
 	for i, binary := range g.binaries() {
@@ -112,8 +113,8 @@ func (m *member) checkOldGroup() {
 	}
 }
 
-// checkNewGroup checks a node whose epoch has topics and times. It allows a minute either way, in case the
-// clock is being set.
+// checkNewGroup checks a node whose epoch has topics and times. A message's time may be off by up to a minute,
+// in case the clock is being set.
 func (m *member) checkNewGroup() {
 	began := time.Now()
 	if got := m.roundTrip("rig/upgraded"); got.Time.Before(began.Add(-time.Minute)) || time.Until(got.Time) > time.Minute {

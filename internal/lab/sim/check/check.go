@@ -13,7 +13,7 @@ type Promise string
 const (
 	Agreement  Promise = "agreement" // all deliver the same batch in a slot
 	Integrity  Promise = "integrity" // each slot once, in order, with what was sealed for it
-	Order      Promise = "order"     // a batch follows all that could be read when it was sealed
+	Order      Promise = "order"     // a batch follows all batches that anyone could read when it was sealed
 	Progress   Promise = "progress"  // once the network heals, all deliver what was accepted or can be read
 	Durability Promise = "durability"
 	Memory     Promise = "memory"

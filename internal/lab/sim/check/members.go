@@ -89,8 +89,8 @@ func (c *Checker) Started(person int, e *Epoch, seqs Seqs) {
 	a.epoch, a.finished, a.proposed, a.slots = e, false, 0, Seqs{}
 }
 
-// Dismissed notes that a correct member has learned that it was removed without finishing its epoch. lastSeq
-// is what it tells its user is its last delivered seq.
+// Dismissed notes that a correct member has learned that it was removed without finishing its epoch. The member
+// tells its user that the group delivered its messages up to lastSeq.
 func (c *Checker) Dismissed(person int, lastSeq uint64) {
 	switch e := c.states[person].epoch; {
 	case e.successor == nil || c.latest.Members.Has(person):

@@ -2,8 +2,8 @@ package check
 
 import "fmt"
 
-// A Text is the messages of one call to publish. If its batch misses its epoch, the text is sealed again as a
-// new batch.
+// A Text is the messages of one call to publish. If an epoch ends without delivering the text's batch, the text
+// is sealed again as a new batch.
 type Text struct {
 	Author   int
 	Messages int // zero for garbage
@@ -19,8 +19,8 @@ type Batch struct {
 	Slot  uint64
 
 	name     int
-	causes   int // how many batches were known when it was sealed
-	rank     int // its position among the known batches, from 1; zero while it is unknown
+	causes   int // how many batches anyone could read when it was sealed
+	rank     int // its position, from 1, in the order in which batches became readable; zero until then
 	shares   Set
 	holders  Set
 	firstSeq uint64 // zero until it is delivered
@@ -30,7 +30,7 @@ func (b *Batch) String() string {
 	return fmt.Sprintf("m%d (%d/%d of %v)", b.name, b.Author, b.Slot, b.Epoch)
 }
 
-// Sealed notes a new batch. All that anyone can read by now is a cause of it.
+// Sealed notes a new batch. Every batch that anyone can read by now counts as a cause of the new one.
 func (c *Checker) Sealed(t *Text, e *Epoch, slot uint64) *Batch {
 	b := &Batch{Text: t, Epoch: e, Slot: slot, name: len(c.batches) + 1, causes: len(c.known)}
 	c.batches = append(c.batches, b)

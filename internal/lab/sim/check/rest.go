@@ -49,8 +49,9 @@ func (c *Checker) checkDelivered(person int) {
 	}
 }
 
-// Expected checks, once the group is idle, that e has ended. reason says why it had to: its correct members
-// had approved a proposal whose members were all running.
+// Expected checks, once the group is idle, that e has ended. Call it only if e had to end, for example because
+// its correct members had approved a proposal whose members were all running. reason says why, for the
+// failure's message.
 func (c *Checker) Expected(e *Epoch, reason string) {
 	if e.successor == nil {
 		c.Fail(NoHostage, "%v never ends, though %s", e, reason)
