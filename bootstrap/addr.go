@@ -37,8 +37,8 @@ func isLoopback(a ma.Multiaddr) bool {
 
 func leavesMachine(a ma.Multiaddr) bool { return !isLoopback(a) }
 
-// distance says from how far away an address can be dialled: 0 for this machine, 1 for a private network and
-// 2 for anywhere.
+// distance ranks an address by where it can be dialled from: 0 for this machine, 1 for a private network and 2
+// for anywhere.
 func distance(a ma.Multiaddr) int {
 	switch {
 	case isLoopback(a):

@@ -31,7 +31,9 @@ func (r *allowlist) next(networks []*Network, admitted []keys.Member, hints []ma
 	next := &allowlist{networks: networks, admitted: admitted, peers: make(map[peer.ID]*allowedPeer, len(r.peers))}
 	for _, n := range networks {
 		next.list(n.group.Member(n.self), r)
-		for step := 1; step < n.group.Size(); step++ { // each node starts with another member, so few dials collide
+		// Start with the member after ourselves. Each node then dials in a different order, so two nodes seldom
+		// dial each other at the same moment.
+		for step := 1; step < n.group.Size(); step++ {
 			next.activate(next.list(n.group.Member((n.self+step)%n.group.Size()), r))
 		}
 	}

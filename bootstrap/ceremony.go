@@ -34,9 +34,8 @@ func (n *Network) scaleForGroup(d time.Duration) time.Duration {
 
 // CeremonyConfig holds the settings of [Network.HoldCeremony].
 type CeremonyConfig struct {
-	// StateFile keeps this member's secrets, so that the ceremony can resume.
-	// Use one file for each group ID, and remove it only after the result is
-	// safely stored.
+	// StateFile keeps this member's secrets, so that the ceremony can resume. Use one file for each epoch ID, and
+	// remove it only after the result is safely stored.
 	StateFile string
 	// Progress, if set, is called on HoldCeremony's goroutine: at the start,
 	// at most once a second when something has changed, and on success.

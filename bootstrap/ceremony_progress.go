@@ -105,5 +105,5 @@ func (c *ceremony) reason(member, awaited int) string {
 	case awaited > maxDetailed && errors.Is(link, errUnreachable):
 		return errUnreachable.Error()
 	}
-	return display.Escape(link.Error()) // the text holds addresses that the member chose
+	return display.Escape(link.Error()) // the member chose the addresses in this text, so escape it
 }

@@ -59,9 +59,9 @@ func (s *sharedHost) connected(id peer.ID) bool {
 	return s.host.Network().Connectedness(id) == network.Connected
 }
 
-// dialLimited dials a peer, with at most maxDials dials at a time. If a large group started all its
-// handshakes at once, they would collide and slow each other down until they timed out. A peer that timed out
-// last time is exempt from the limit, so that absent members do not use up the slots.
+// dialLimited dials a peer, with at most maxDials dials at a time. If a large group started all its handshakes at
+// once, they would collide and slow each other down until they timed out. A peer that timed out last time is
+// exempt from the limit, so that slow dials to absent members do not keep us from dialling the others.
 func (s *sharedHost) dialLimited(ctx context.Context, l *allowedPeer) error {
 	if !l.timedOut.Load() {
 		select {
@@ -86,7 +86,8 @@ func (s *sharedHost) dial(ctx context.Context, l *allowedPeer) error {
 	l.mu.Lock()
 	addrs := slices.Concat(l.configured, l.mdnsAddrs)
 	l.mu.Unlock()
-	// The peerstore forgets these addresses after two minutes, so we need not remove outdated ones.
+	// Connect adds these addresses to libp2p's peerstore, which forgets them after two minutes, so we need not
+	// remove outdated ones.
 	addrs = slices.Concat(addrs, s.signedAddrs(l.peerState), s.circuitsTo(l.id))
 	return s.host.Connect(ctx, peer.AddrInfo{ID: l.id, Addrs: addrs})
 }

@@ -14,9 +14,9 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// This file has the exchange of address records. Pubsub reaches only the members that are online when a
-// record is published, so a node catches up by an exchange. It sends a peer its own record and the serials of
-// the records that it holds, and the peer answers with every newer record.
+// This file has the exchange of address records. Pubsub reaches only the members that are online when a record is
+// published, so a node catches up by an exchange. It sends a peer its own record and the serial (version number)
+// of each record that it holds, and the peer answers with every newer record.
 
 func exchangeProtocol(g *keys.Group) protocol.ID { return protocol.ID(scoped(g.ID(), "addresses/1")) }
 
@@ -86,8 +86,9 @@ func (n *Network) answerExchange(s io.ReadWriter) error {
 
 // learn checks an address record from any source, and stores it if it is new.
 //
-// The record may be our own, from before the address file was lost and the clock was set back. In that case
-// refreshRecord sees that the record is out of date, and signs a new one with a higher serial.
+// The record may be an old one of our own. If we have lost the address file and our clock has been set back, its
+// serial can be higher than that of our present record, so it replaces that record. refreshRecord then sees that
+// its addresses are out of date, and signs a new record with a higher serial.
 func (n *Network) learn(data []byte) error {
 	member, serial, err := peekRecord(n.group, data)
 	if err != nil || serial <= n.addrBook.get(member).serial {

@@ -32,7 +32,8 @@ func (n *Network) joinTopic() error {
 	}
 	n.onClose(func() error { _ = topic.Close(); return nil })
 
-	// validateRecord stores each record, so we need not subscribe to the topic. Relaying it is enough.
+	// validateRecord stores each record, so we need not subscribe to the topic. It is enough to relay the topic,
+	// which also makes pubsub call validateRecord for each message.
 	stop, err := topic.Relay()
 	if err != nil {
 		return fmt.Errorf("join the group's pubsub topic: %w", err)

@@ -14,11 +14,12 @@ import (
 // holes keeps a socket dialling after a TCP hole punch has failed, for as long as our NAT remembers the
 // mapping (the hole) that the punch made.
 //
-// The two ends of a punch never dial at exactly the same moment. In the first punch, our NAT drops a SYN from
-// the peer that comes too early. In the next punch, such a SYN gets in through the old hole. If none of our
-// sockets is dialling then, our listener answers the SYN, and the NAT rejects that answer because it does not
-// fit the hole. The half-open socket then blocks this pair of ports for a minute. A socket that is still
-// dialling turns the same SYN into a connection, which our own punch then takes over.
+// The two ends of a punch never dial at exactly the same moment. In the first punch, that does no harm: if the
+// peer's SYN comes too early, our NAT drops it. In the next punch, an early SYN gets in through the hole that the
+// first punch left. If none of our sockets is dialling then, our listener answers the SYN. The NAT rejects that
+// answer, because it does not match the SYN of ours that made the hole. The listener's half-open socket then
+// blocks this pair of ports for a minute. But if one of our sockets is still dialling, the early SYN completes
+// that socket's connection, and our next punch uses that connection.
 type holes struct {
 	tasks *task.Group
 

@@ -63,7 +63,8 @@ func (s *sharedHost) startHost() error {
 		// and stop dialling.
 		libp2p.UDPBlackHoleSuccessCounter(nil),
 		libp2p.IPv6BlackHoleSuccessCounter(nil),
-		// Do not make relays and hole punching wait until libp2p has decided whether we are reachable.
+		// Declare that we may be behind a NAT. Otherwise relays and hole punching would wait until libp2p had
+		// worked out whether we are reachable.
 		libp2p.ForceReachabilityPrivate(),
 		libp2p.DisableIdentifyAddressDiscovery(),
 		withoutMetrics,
@@ -109,9 +110,9 @@ func quicTransport(window int) libp2p.Option {
 	})
 }
 
-// setQUICWindows makes the connection's receive window larger than those of all its bulk streams together.
-// Otherwise a paused log stream could fill the connection's window, and block the repair that it is waiting
-// for.
+// setQUICWindows makes the connection's receive window larger than those of all its bulk streams together. We may
+// stop reading a peer's log until a repair request has brought what we lack. With a smaller window, the unread
+// log could fill the connection's window, and block the answer to that request.
 func setQUICWindows(c *quic.Config, window int) {
 	c.InitialStreamReceiveWindow = minStreamWindow
 	c.MaxStreamReceiveWindow = uint64(window)

@@ -38,18 +38,20 @@ func (t joiningTLS) SecureOutbound(ctx context.Context, c net.Conn, p peer.ID) (
 	return t.Transport.SecureOutbound(ctx, newJoiningConn(c), p)
 }
 
-// A joiningConn writes several TLS records with one system call. Go's TLS makes a call for each record, and
-// each call also wakes the receiver. A full record is nearly always followed by another at once, so the
-// connection holds it back. A shorter record, such as one with votes, leaves at once behind those that are held.
+// A joiningConn writes several TLS records with one system call. Go's TLS makes a call for each record, and each
+// call also wakes the receiver. A full record is nearly always followed by another at once, so the connection
+// holds it back. A shorter record, such as one with votes, is written at once, together with any records that are
+// held.
 type joiningConn struct {
 	net.Conn
 
-	// lock guards the fields below. It is a channel because a slow link can block its holder for long, and
-	// a goroutine that waits for a mutex would stop the virtual clock of the tests.
+	// lock guards the fields below. It is a channel and not a mutex for the sake of tests that use a virtual
+	// clock. A write on a slow link holds the lock until that clock advances, and the clock does not advance
+	// while any goroutine waits for a mutex.
 	lock  chan struct{}
 	held  *bytes.Buffer // nil if nothing is held
 	timer *time.Timer
-	err   error // of the write that failed, after which nothing is written
+	err   error // the error of the first write that failed; nothing is written after that
 }
 
 var joinBuffers sync.Pool // of *bytes.Buffer
@@ -87,8 +89,8 @@ func (c *joiningConn) Write(record []byte) (int, error) {
 	return len(record), nil
 }
 
-// flush closes the connection if the write fails. Otherwise a failure on the timer's goroutine could
-// leave both ends waiting for the records that were lost.
+// flush writes the records that are held, and closes the connection if the write fails. Otherwise a failure on
+// the timer's goroutine could leave both ends waiting for the records that were lost.
 func (c *joiningConn) flush() {
 	if c.held == nil {
 		return

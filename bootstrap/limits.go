@@ -60,7 +60,8 @@ const (
 	minUpgradeInterval = 2 * time.Second
 	maxUpgradeInterval = 30 * time.Second
 	// holeLife is how long a Linux NAT remembers an unanswered SYN. maxHoles limits how many sockets stay
-	// dialling after failed hole punches, whose addresses other members choose.
+	// dialling after failed hole punches. The limit is needed because other members choose the addresses of a
+	// punch, and could make us open any number of sockets.
 	holeLife = 2 * time.Minute
 	maxHoles = 256
 

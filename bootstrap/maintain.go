@@ -31,7 +31,7 @@ func (n *Network) maintain() {
 				n.askAnyone()
 			}
 		}
-		for step := 1; step < len(n.members); step++ { // each node starts with another member
+		for step := 1; step < len(n.members); step++ { // start after ourselves, so each node has a different order
 			member := (n.self + step) % len(n.members)
 			newlyConnected := &n.members[member].newlyConnected
 			if newlyConnected.Load() && n.connected(member) && newlyConnected.Swap(false) && n.isMissingMember() && newConnExchanges.Allow() {

@@ -147,5 +147,7 @@ func (s *sharedHost) noteMDNSAddrs(id peer.ID, addrs []ma.Multiaddr) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.mdnsAddrs = shareable(addrs)
-	c.hasNewAddrs.Store(true) // dialled at the next tick, so a flood of records causes no more dials
+	// Do not wake the maintain loop. It dials new addresses at its next tick, so a flood of forged records cannot
+	// cause a flood of dials.
+	c.hasNewAddrs.Store(true)
 }

@@ -72,9 +72,9 @@ func Start(ctx context.Context, cfg Config) (*Network, error) {
 	return s.open(ctx, cfg.Group, cfg.AddressFile, s.start)
 }
 
-// Beside starts a network for another epoch of the group, or for a proposed epoch, on the same host and with
-// the same settings. That epoch must list us. Our addresses in it do not open any more ports. Addresses that
-// one network learns are used by all.
+// Beside starts a network for another epoch of the group, or for a proposed epoch, on the same host and with the
+// same settings. That epoch must list us. The host keeps listening where it does now, even if g gives us other
+// addresses. Addresses that one network learns are used by all.
 //
 // The host and its services stay open until the last of its networks is closed. Until then, Beside, Admit,
 // Reach, Addrs and AddrsOf work on any of those networks, even a closed one.
@@ -133,10 +133,10 @@ func (n *Network) Addrs() []ma.Multiaddr {
 	return addrs
 }
 
-// Admit sets the peers that may connect and be dialled in addition to the members of the open networks. Each
-// call replaces the previous list. If the host is our own, it disconnects all other peers. An admitted peer
-// may use our relay only if it has addresses in the list, or is a member of the epoch before an open
-// network's.
+// Admit sets the peers that may connect and be dialled in addition to the members of the open networks. Each call
+// replaces the previous list. If the host is our own, it disconnects all other peers. An admitted peer may use
+// our relay only if its entry in peers has addresses, or if it was a member of the predecessor of an epoch whose
+// network is open.
 func (n *Network) Admit(peers []keys.Member) { n.sharedHost.admit(peers) }
 
 // Connect makes one attempt to reach a member, directly or through a relay, within a time limit. It returns

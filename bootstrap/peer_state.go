@@ -16,7 +16,8 @@ import (
 type peerState struct {
 	id peer.ID
 
-	// Each flag is set while that task runs for this peer.
+	// These are set while we are dialling the peer, making a reservation at its relay, or trying to replace a
+	// relayed connection to it with a direct one.
 	dialling, reserving, upgrading atomic.Bool
 	// hasNewAddrs is set when the peer has addresses that have not been dialled yet.
 	hasNewAddrs atomic.Bool
@@ -31,8 +32,10 @@ type peerState struct {
 	observedAddr ma.Multiaddr   // our own address, as the peer last saw it
 	reservation  reservation
 
-	upgrade backoff  // owned by sharedHost.maintain
-	punched string   // the last relayed connection that got a first hole punch; same owner
+	upgrade backoff // owned by sharedHost.maintain
+	// punched is the ID of the last relayed connection on which we tried a hole punch as soon as it appeared.
+	// Only sharedHost.maintain uses it.
+	punched string
 	topics  []string // its subscriptions, oldest first; owned by our own pubsub router
 }
 
@@ -53,9 +56,9 @@ func (s *sharedHost) noteRecord(id peer.ID, r record) {
 	}
 }
 
-// recordsOf returns a peer's record with the highest serial, and its record in each open network. All of them
-// are needed, because serials are only guaranteed to rise within one network, so the highest may not be the
-// newest.
+// recordsOf returns a peer's record with the highest serial, and its record in each open network. All of them are
+// needed, because a peer numbers its records separately in each network, so the record with the highest serial
+// may not be the newest.
 func (s *sharedHost) recordsOf(c *peerState) []record {
 	c.mu.Lock()
 	records := []record{c.latest}

@@ -22,8 +22,9 @@ var (
 	errAnswering = errors.New("it has started a hole punch itself")
 )
 
-// startPuncher starts libp2p's hole punching as a service that we drive ourselves. As a host option, it would
-// try each relayed connection only once, and would not try at all until the host had a public address.
+// startPuncher starts libp2p's hole punching as a service that we drive ourselves. If we turned it on with
+// libp2p's host option instead, it would try each relayed connection only once, and would not try at all until
+// the host had a public address.
 func (s *sharedHost) startPuncher() error {
 	if !s.ownsHost() {
 		return nil
@@ -80,8 +81,9 @@ func (s *sharedHost) punchCircuit(id peer.ID) (newest network.Conn) {
 // start takes the write lock, and a punch that we answer takes the read lock. If two punches overlapped, both
 // ends would take the same role in the handshake.
 //
-// Only the end with the lower peer ID gives way, or each end could refuse the other's punch. So at the other
-// end, punchLock returns a new lock that never blocks.
+// Only the end with the lower peer ID uses a real lock. If both ends did, each could refuse the other's punch,
+// and neither punch would happen. So at the end with the higher peer ID, punchLock returns a new lock that never
+// blocks.
 func (s *sharedHost) punchLock(id peer.ID) *sync.RWMutex {
 	if l, ok := s.allowlist().peers[id]; ok && s.host.ID() < id {
 		return &l.punching
@@ -124,8 +126,9 @@ func (h punchHost) SetStreamHandler(id protocol.ID, answer network.StreamHandler
 	})
 }
 
-// Connect forgets the addresses of a punch that has failed. A later, ordinary dial to such an address would
-// get in through the old hole, and no punch at the other end would take the connection. See [holes].
+// Connect makes the dial of a hole punch, and removes the punch's addresses from the peerstore if the dial fails.
+// Otherwise a later, ordinary dial to such an address could reach the socket that the peer has kept dialling
+// since the punch. Only a punch takes a connection from that socket, so the peer would never answer. See [holes].
 func (h punchHost) Connect(ctx context.Context, to peer.AddrInfo) error {
 	err := h.Host.Connect(ctx, to)
 	if err != nil {

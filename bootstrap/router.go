@@ -101,12 +101,13 @@ func (f topicFilter) FilterIncomingSubscriptions(id peer.ID, subs []*pb.RPC_SubO
 // routerHost wraps the host for our own pubsub router.
 type routerHost struct{ host.Host }
 
-// ConnManager hides the real connection manager from the router. The router protects the peers of its mesh
-// there, and they would stay protected after it had stopped.
+// ConnManager hides the real connection manager from the router. Otherwise the router would tell the manager
+// never to close the connections to its GossipSub mesh peers, and would not take that back when it stopped.
 func (routerHost) ConnManager() connmgr.ConnManager { return connmgr.NullConnMgr{} }
 
-// SetStreamHandler uses package handlers, which leaves the protocol out of the host's identify message if
-// many groups share the host. The router then forms no mesh, and address records spread only by exchanges.
+// SetStreamHandler uses package handlers, which does not announce the protocol to peers if so many groups share
+// the host that the announcement would be too large. The peers' routers then do not connect to ours, and address
+// records spread only by direct exchanges (see exchange.go).
 func (h routerHost) SetStreamHandler(id protocol.ID, handler network.StreamHandler) {
 	handlers.Set(h.Host, id, handler)
 }

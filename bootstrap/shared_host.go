@@ -25,7 +25,7 @@ import (
 // its last network does.
 type sharedHost struct {
 	lifecycle
-	cfg     Config // of the first network
+	cfg     Config // the configuration that was given to Start
 	host    host.Host
 	plan    listenPlan // zero on an application's host
 	router  *pubsub.PubSub

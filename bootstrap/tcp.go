@@ -65,9 +65,10 @@ func tcpPort(a ma.Multiaddr) int {
 	return port
 }
 
-// A portDialer dials from a given local port. It retries from another port only if the local port may have
-// caused the failure. libp2p's dialer also retries after a refused connection. It can then reach a relay that
-// has just started from a random port, and the relay would see a port that no hole punch uses.
+// A portDialer dials from a given local port. It retries from another port only if the local port may have caused
+// the failure. libp2p's dialer also retries after a refused connection. That retry comes from a random port. If
+// it reached a relay that had just started, the relay would report the random port as our address, and hole
+// punches to that address would fail.
 type portDialer struct{ port int }
 
 func (d portDialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
@@ -92,8 +93,10 @@ func failedRemotely(err error) bool {
 	return failure != nil && failure.Timeout() || slices.Contains(remoteFailures, errno)
 }
 
-// mappedFrom returns the public address that a NAT gives our port, given that it maps the address local to
-// observed. If local has another port, we guess that the NAT keeps our port's number, as many NATs do.
+// mappedFrom returns the public address that our NAT gives to the local TCP port "port". It is based on one
+// connection, whose address is "local" on this machine and "observed" at the peer. If that connection left from
+// the same port, the result is observed. Otherwise we take the IP address of observed, and guess that the NAT
+// keeps the port's number, as many NATs do.
 func mappedFrom(port int, local, observed ma.Multiaddr) ma.Multiaddr {
 	if port == 0 || tcpPort(local) == port {
 		return observed

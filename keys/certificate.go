@@ -27,8 +27,8 @@ func (p Polynomial) decode(g *Group) ([]*point, error) {
 			return nil, fmt.Errorf("coefficient %d of the polynomial is not a ristretto255 element", i)
 		}
 	}
-	// With a zero constant term anyone could decrypt. With a zero last coefficient, fewer than n−f members
-	// could.
+	// If the constant term were zero, anyone could decrypt. If the last coefficient were zero, fewer than n−f
+	// members could decrypt together.
 	if points[0].IsIdentity() || points[len(p)-1].IsIdentity() {
 		return nil, errors.New("the first or last coefficient of the polynomial is zero")
 	}
@@ -49,8 +49,8 @@ func statement(g *Group, p Polynomial) []byte {
 	return tagCertificate.frame(nil, g.id[:], hash[:])
 }
 
-// SignKey signs that p is the key of g. A member must never sign two different polynomials for one group.
-// That rule is what guarantees that a group has only one key.
+// SignKey signs the statement that p is the key of g. A member must never sign two different polynomials for one
+// group. A certificate needs every member's signature, so that rule guarantees that a group has only one key.
 func (id *Identity) SignKey(g *Group, p Polynomial) ([]byte, error) {
 	if _, ok := g.Number(id.id); !ok {
 		return nil, notMember(id.id, g)

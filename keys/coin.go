@@ -5,9 +5,10 @@ import "slices"
 // A Coin is a common coin: a random bit that is the same for all members, and that nobody can know until n−f
 // members have given their shares of it.
 //
-// The bit is a hash of xP, where x is the group's secret and P is the coin's name hashed to a curve point.
-// Nobody knows the discrete logarithm of P. So nobody can make a valid ciphertext whose point u is P, and
-// trick members into giving their coin shares as decryption shares.
+// The bit is a hash of xP, where x is the group's secret and P is the coin's name hashed to a curve point. A
+// member's share of the coin is the same as its decryption share for a ciphertext whose point u is P. But nobody
+// can trick the members into decrypting such a ciphertext: a valid ciphertext proves that its sender knows the
+// discrete logarithm of u, and nobody knows that of P.
 //
 // A Coin is not safe for concurrent use.
 type Coin struct {
@@ -19,7 +20,8 @@ type Coin struct {
 	values  []*point
 }
 
-// Coin returns the group's coin for the given subject and round.
+// Coin returns the group's coin for one round of one binary agreement in the closing of an epoch. The subject is
+// the number of the member that the agreement is about.
 func (k *Keyring) Coin(subject, round uint8) *Coin {
 	name := []byte{subject, round}
 	base := uniformPoint(tagCoinBase.wideHash(k.group.id[:], name))

@@ -21,7 +21,8 @@ type groupFile struct {
 
 	First   string `toml:"first"`
 	Follows string `toml:"follows"`
-	// The former_ keys describe the previous epoch, so that a reader can recompute that epoch's ID.
+	// The TOML keys that begin with former_ describe the previous epoch, so that a reader can recompute that
+	// epoch's ID.
 	FormerVersion int64         `toml:"former_version"`
 	FormerSalt    string        `toml:"former_salt"`
 	FormerFollows string        `toml:"former_follows"`
@@ -77,7 +78,8 @@ func (f groupFile) checkEpoch() error {
 	return nil
 }
 
-// parse builds the group that f describes. Its errors put prefix before the names of the file's keys.
+// parse builds the group that f describes. When an error names a TOML key, it puts prefix before the name, as in
+// "former_salt".
 func (f groupFile) parse(prefix string) (g *Group, err error) {
 	var salt [32]byte
 	if err := decodeHex(salt[:], prefix+"salt", f.Salt); err != nil {

@@ -59,7 +59,8 @@ func appendShort(b []byte, s string) []byte {
 	return append(append(b, byte(len(s))), s...)
 }
 
-// decodeHex decodes value into dst. Its error names the file's key but not the value, which may be a secret.
+// decodeHex decodes value into dst. Its error names the TOML key that value was read from, but leaves out value,
+// which may be a secret.
 func decodeHex(dst []byte, key, value string) error {
 	b, err := hex.DecodeString(strings.TrimSpace(value))
 	if err != nil || len(b) != len(dst) {

@@ -48,8 +48,9 @@ func IdentityFromKey(name string, key crypto.PrivKey) (*Identity, error) {
 	if err != nil {
 		return nil, err
 	}
-	// libp2p does not check that a key's public half matches its secret half. If they differed, our peer ID
-	// would not be the application's.
+	// libp2p does not check that a key's public half matches its secret half. We derive our peer ID from the
+	// secret half, and the application's host derives its own from the public half, so a mismatch would give two
+	// different IDs.
 	if !id.key.GetPublic().Equals(key.GetPublic()) {
 		return nil, errors.New("the key's public half does not belong to its secret half; it is damaged, so find a good copy")
 	}

@@ -23,7 +23,7 @@ type Keyring struct {
 	lagrange   lagrange
 
 	suspects []atomic.Bool              // by member: whether it has sent a bad share
-	prepared *atomic.Pointer[ephemeral] // for the next Seal, or nil
+	prepared *atomic.Pointer[ephemeral] // what Prepare has computed for the next Seal, or nil
 	recent   *recentPoints
 }
 

@@ -26,10 +26,11 @@ const (
 var (
 	beforeName = regexp.MustCompile(`^(?:[` + stray + bullets + `]|` + numbering + `)+`)
 	afterID    = regexp.MustCompile(`[` + stray + `,;.]+$`)
-	// memberEnd finds where one member line runs into the next. All members' peer IDs have the same length,
-	// so the end of a line can be found without a line feed.
+	// memberEnd finds where one member line runs into the next. A member line ends in a peer ID, and all members'
+	// peer IDs have the same length, so the end of a line can be found without a line feed.
 	memberEnd = regexp.MustCompile(`(/p2p/12D3KooW[0-9A-Za-z]{44})[` + stray + `,;.]*([^/=]+=)`)
-	// Where files were joined, a byte-order mark starts the next file, so it also ends a comment.
+	// A comment runs from # to the end of the line, or to a byte-order mark. Such a mark shows that another file
+	// was joined on at that point.
 	comment        = regexp.MustCompile(`#[^\x{feff}]*`)
 	commentedEntry = regexp.MustCompile(`([A-Za-z0-9._-]+)=\S*/p2p/12D3KooW`)
 	// heading matches a line of a mail such as "On Monday, Alice wrote:".
@@ -83,7 +84,7 @@ func entriesOf(line string) []string {
 func memberHiddenInComment(line string, members []Member) string {
 	before, _, _ := strings.Cut(line, "#")
 	if !strings.Contains(before, "=") {
-		return "" // the whole line is a comment, which is deliberate
+		return "" // no member comes before the #, so someone commented the line out on purpose
 	}
 	for _, match := range commentedEntry.FindAllStringSubmatch(strings.Join(comment.FindAllString(line, -1), " "), -1) {
 		if !slices.ContainsFunc(members, func(m Member) bool { return m.Name == match[1] }) {

@@ -54,8 +54,8 @@ func (k *Keyring) share(c Capsule, u *point) (share DecryptionShare) {
 	return share
 }
 
-// shareClaim returns the claim that a decryption share proves: for one x, the member's verification key is xG
-// and value is xu.
+// shareClaim returns the claim that a decryption share proves: there is one x, the member's key share, for which
+// the member's verification key is x·G and value is x·u. Here u is the point in the capsule.
 func (k *Keyring) shareClaim(c *Capsule, member int, value []byte) claim {
 	key := k.verifiers[member]().encoded
 	return claim{tagShareChallenge, slices.Concat(c.label(), encodedGenerator[:], key[:], c.u(), value)}
@@ -134,9 +134,9 @@ func (o *opening) run() error {
 	if len(o.candidates) < o.group.Threshold() {
 		return ErrTooFewShares
 	}
-	// The fast path skips the proofs of all members that have never sent a bad share. A member that sends one
-	// is remembered in suspects, so each member can force us onto the slower, checked path in that way only
-	// once.
+	// The fast path skips the proofs of all members that have never sent a bad share. If it fails, the slow path
+	// checks the proof of each share that it uses, and adds the sender of each bad share to suspects. A suspect's
+	// proofs are always checked, so each member's bad shares can make the fast path fail only once.
 	shared, ok := o.combine(func(member int) bool { return !o.suspects[member].Load() })
 	if !ok {
 		return ErrTooFewShares

@@ -37,8 +37,9 @@ func evalPublic(coefficients []*point, member int) *point {
 //
 //	(−1)^(x−1) · C(n, x) · ∏ (m − x)/m   over m in M.
 //
-// Over a common denominator, the numerators are integers far shorter than a scalar. So they are quick to
-// multiply by, and so cheap to compute that they need no cache.
+// When the coefficients are written over a common denominator, their numerators are integers far shorter than a
+// scalar. So it is quick to multiply a point by a numerator, and the numerators are so cheap to compute that they
+// need no cache.
 type lagrange struct {
 	binomials []*big.Int // by member: (−1)^(x−1) · C(n, x)
 }
@@ -62,7 +63,8 @@ func (l lagrange) combinePublic(members []int, values []*point) *point {
 			missing = append(missing, m)
 		}
 	}
-	// One allocation holds all the factors. A binomial has fewer than n bits, and each distance adds 7 bits.
+	// One allocation holds all the factors. A binomial has fewer than n bits, and it is multiplied by one
+	// difference m − member for each missing member m, which adds up to 7 bits.
 	words := (len(l.binomials)+7*len(missing))/bits.UintSize + 2
 	room, terms := make([]big.Word, words*len(members)), make([]term, len(members))
 	for i, member := range members {
@@ -73,9 +75,10 @@ func (l lagrange) combinePublic(members []int, values []*point) *point {
 	}
 	sum := collapsePublic(terms)
 
-	// The coefficients add up to 1. So sum.factor, which divides all the numerators, also divides the
-	// denominator.
-	denominator := mulDistances(big.NewInt(1), -1, missing) // member −1 would be at x = 0
+	// The Lagrange coefficients add up to 1, so their numerators add up to the denominator. sum.factor divides
+	// all the numerators, so it also divides the denominator.
+	// Member i is at x = i+1, so passing member −1 gives the product of the missing x.
+	denominator := mulDistances(big.NewInt(1), -1, missing)
 	if denominator.Cmp(&sum.factor) == 0 {
 		return &sum.point
 	}

@@ -12,8 +12,9 @@ import (
 )
 
 // A ciphertext is a body followed by a header. The body is the AES-256-GCM encryption of seed ‖ plaintext,
-// and the header is u ‖ ū ‖ proof. The body comes first so that one pass of SHA-256 gives both the hash of
-// the body and the digest of the whole ciphertext.
+// where ‖ joins byte strings. The header is u ‖ ū ‖ proof: the two curve points of sealClaim, and the proof of
+// that claim. The body comes first so that one pass of SHA-256 gives both the hash of the body and the digest of
+// the whole ciphertext.
 const (
 	seedSize   = 32
 	gcmTagSize = 16
@@ -32,9 +33,9 @@ type Ciphertext struct {
 	Capsule Capsule
 }
 
-// A Capsule holds what [Keyring.Share] and [Keyring.Open] need to know about a checked ciphertext: its label
-// and its point u. Store the capsule to avoid checking the ciphertext twice. Never accept a capsule from a
-// peer, because a capsule stands for a check that this member has made.
+// A Capsule holds what [Keyring.Share] and [Keyring.Open] need to know about a checked ciphertext: its label and
+// its point u. Store the capsule to avoid checking the ciphertext twice. Never accept a capsule from a peer,
+// because Share and Open take a capsule as evidence that this member has checked the ciphertext.
 type Capsule [64]byte
 
 func (c *Capsule) label() []byte { return c[:32] }
@@ -174,7 +175,7 @@ func batchKey(u []byte, shared *point) BatchKey {
 	return tagBatchKey.hash(u, s[:])
 }
 
-// gcmNonce can be a constant because each key encrypts only one plaintext.
+// gcmNonce is all zeros. A fixed nonce is safe because each batch key encrypts only one plaintext.
 var gcmNonce [12]byte
 
 func newAEAD(key BatchKey) cipher.AEAD {

@@ -14,10 +14,11 @@ type term struct {
 // collapsePublic returns one term that equals the sum of the given terms, and overwrites those terms. The
 // result's factor is the greatest common divisor of their factors, which must not be zero.
 //
-// This is the method of Bos and Coster. If a and b are the two largest factors, it rewrites aP + bQ as (a −
-// qb)P + b(Q + qP), where q is the quotient of a and b. That quotient is nearly always 1. So one point
-// addition takes several bits off a factor, no table is built, and a divisor that all factors share costs
-// nothing.
+// This is the method of Bos and Coster. If a and b are the two largest factors, it rewrites aP + bQ as
+// (a − qb)P + b(Q + qP), where q is the quotient of a and b. It repeats that until only one factor is not zero.
+// The quotient is nearly always 1, so a step usually costs one point addition, and shortens the largest factor by
+// several bits. The method needs no table of multiples, and takes no more steps if all factors have a large
+// common divisor.
 func collapsePublic(terms []term) *term {
 	rising := make([]*term, len(terms))
 	for i := range terms {

@@ -6,10 +6,10 @@ import "slices"
 // ACKs for slots that we have not committed yet. The positions rise, and there is at most one for each slot
 // in the window. A vote is "clear" if it comes before all of those positions.
 //
-// Here is why that gives causal order. Suppose that a member read batch A and then wrote batch B. To read A,
-// it needed the ACKs of n-f members. Any quorum of ECHOs for B includes a correct one of those members, whose
-// ECHO for B comes after its ACK for A. We send READY only on clear votes, so we commit A before we send
-// READY for B.
+// Here is why that gives causal order. Suppose that a member read batch A and then wrote batch B. To read A, it
+// needed the ACKs of n-f members. Any quorum of ECHOs for B overlaps those n-f members in at least one correct
+// member. In that member's log, the ACK for A comes before the ECHO for B, so the ECHO is not clear until we have
+// committed A. We send READY only on clear votes, so we commit A before we send READY for B.
 type barrier []uint64
 
 // isClear reports whether we have committed every slot that the voter had ACKed before it cast v.

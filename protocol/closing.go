@@ -5,11 +5,12 @@ import (
 	"slices"
 )
 
-// revealsPerTurn limits how many withheld shares are sent in one turn. A member that stopped far behind the
-// others may have very many to send.
+// revealsPerTurn limits how many withheld decryption shares are sent in one turn. We withhold a share for each
+// slot that we commit between Stop and Cut, so a member that was far behind when it called Stop may have very
+// many to send.
 const revealsPerTurn = 4096
 
-// A closingState is what the machine keeps while its epoch closes, under rules C1 and C5.
+// A closingState is what the machine keeps while its epoch closes, under rules C1 and C5 of docs/epochs.md.
 //
 // After Stop, our ACKs are blank: they carry no decryption share. The members then agree on the cut, which is
 // each sender's last slot that counts. Later slots are void. We reveal the withheld shares only for the slots
@@ -20,8 +21,8 @@ type closingState struct {
 	revealed, blank []uint64
 	cut             []uint64 // each sender's last slot that counts; nil until it is agreed
 
-	// The withheld shares that Config.Load may not return yet. Those of the present turn are in unsaved, and
-	// those of the previous turn are in saving.
+	// The withheld shares whose records may not be written yet, so that Config.Load may not find them. Those of
+	// the present turn are in unsaved, and those of the previous turn are in saving.
 	unsaved, saving map[Slot]Share
 	dirty           bool
 }
@@ -43,9 +44,9 @@ func (m *Machine) Stop() []uint64 {
 // Stopped reports whether Stop has been called, in this run or an earlier one.
 func (m *Machine) Stopped() bool { return m.closing != nil }
 
-// acknowledge sends our ACK for t's slot, which has just committed. Between Stop and Cut the ACK is blank. It
-// must be sent even so, because other members may already be reading the batch, and the ACK marks that batch
-// as a cause of our later votes.
+// acknowledge sends our ACK for t's slot, which has just committed. Between Stop and Cut the ACK is blank. A
+// blank ACK has no share, but it must still be sent: other members may already be reading the batch, and the ACK
+// marks that batch as a possible cause of every batch that we vote for later.
 func (m *Machine) acknowledge(t *tally, share Share) {
 	e := m.closing
 	if e == nil || e.cut != nil {

@@ -6,10 +6,11 @@ import (
 	"slices"
 )
 
-// A Turn is everything that the machine has produced between two calls of Flush. Write its Records atomically
-// and durably before you send any of its Frames or show any batch in Delivered. Otherwise a crash could make
-// the member contradict itself. The exception is a turn without Frames, whose batches may be shown at once:
-// earlier turns have fixed their order, so a crash only has them delivered again.
+// A Turn is everything that the machine has produced between two calls of Flush. Write its Records atomically and
+// durably before you send any of its Frames or show any batch in Delivered. Otherwise a crash could make the
+// member contradict itself. The exception is a turn without Frames, whose batches may be shown at once: earlier
+// turns have fixed the order of those batches, so after a crash the machine delivers them again in the same
+// order.
 type Turn struct {
 	Records   []Record
 	Frames    []Frame // to append to our log
@@ -25,8 +26,9 @@ type Record struct {
 	Key, Value []byte
 }
 
-// HasOutput reports whether Flush would return frames or deliveries. While it would not, the caller may delay
-// Flush, because a crash would only make us read some frames again.
+// HasOutput reports whether Flush would return frames or deliveries. While HasOutput is false, the caller may
+// delay Flush: all that a crash could lose is what we have read from the peers' logs, and we would read that
+// again.
 func (m *Machine) HasOutput() bool { return len(m.output.Frames)+len(m.output.Delivered) > 0 }
 
 // EarliestOutput looks at the frames that Flush would return, and returns the kind that comes first in the

@@ -65,15 +65,15 @@ type Machine struct {
 	echoQuorum   int // any two sets of this size share a correct member
 	readySupport int // f+1, which includes a correct member
 	commitQuorum int // 2f+1, which includes readySupport correct members
-	fastQuorum   int // includes echoQuorum correct members
-	shareQuorum  int // n-f, which shares a correct member with any echoQuorum
+	fastQuorum   int // echoQuorum+f, which includes echoQuorum correct members
+	shareQuorum  int // n-f; such a set has a correct member in common with any ECHO quorum
 
 	members []member
 	queue   queue
 	closing *closingState // nil until Stop
 
 	due          []*tally // slots in which a rule may now apply
-	barrierMoved bool     // a vote in any slot may have become clear
+	barrierMoved bool     // the first ACK of some barrier is gone, so any vote may now be clear
 
 	dirty         []*tally
 	progressDirty bool
@@ -87,13 +87,13 @@ type member struct {
 	// open holds the tallies of the member's slots from committed+1 to committed+Window. The index is the
 	// slot's number modulo Window.
 	open    []*tally
-	highest uint64 // no slot in open has a higher number
+	highest uint64 // an upper bound on the slot numbers in open
 	// echoLimit is the member's last slot for which we may send an ECHO. It is not stored on disk.
 	echoLimit uint64
 
 	position uint64   // how many frames we have read from the member's log
-	proposed uint64   // the highest slot with an INIT in those frames
-	acked    []uint64 // by sender: the highest slot with an ACK in those frames
+	proposed uint64   // the highest slot for which we have read the member's INIT
+	acked    []uint64 // by sender: the highest slot for which we have read the member's ACK
 	ackTotal uint64   // the sum of acked
 	blanks   uint64   // how many of its ACKs were blank
 	barrier  barrier

@@ -5,9 +5,10 @@ import "slices"
 // The queue holds the committed slots that are not yet delivered. They are in the order of commit, which is
 // also the order of delivery.
 //
-// The queue cannot have a size limit. Its first slot may need a share that comes, in a peer's log, after any
-// number of other slots, and we must commit those slots to read that far. So the queue is a linked list
-// through the slots' stored records, and only a part of it is in memory.
+// The queue cannot have a size limit. To open its first slot we may need a share that is far ahead in a peer's
+// log, after the frames of any number of other slots. We can read only one window past what we have committed, so
+// we must commit and queue those slots to reach the share. So the queue is a linked list through the slots'
+// stored records, and only a part of it is in memory.
 type queue struct {
 	head, tail Slot // meaningful if length > 0
 	length     uint64
@@ -75,7 +76,7 @@ func (m *Machine) fillFront() error {
 		}
 		t.stage = sealed
 		if m.isVoid(t.slot) {
-			t.stage = opened // a void slot is never opened; it only has to leave the queue
+			t.stage = opened // skip the decryption, because a void slot only has to leave the queue
 		}
 		q.front = append(q.front, t)
 	}
@@ -107,8 +108,9 @@ type Opening struct {
 // Openings applies rule 4: it returns each committed batch that now has n-f shares. The caller decrypts each
 // batch and reports the result with Opened, in any order.
 //
-// Our own batches wait for shares like any others. If we delivered one sooner, its readers could act on it
-// before enough members had ACKed it, which would break causal order.
+// Our own batches wait for n-f shares too, although we know their content. If we delivered one sooner, a reader
+// here could publish an answer before n-f members had ACKed the batch. Too few causal barriers would then hold
+// the answer back, and it could overtake the batch.
 func (m *Machine) Openings() []Opening {
 	var openings []Opening
 	for _, t := range m.queue.front {
@@ -166,7 +168,8 @@ func (m *Machine) deliver() error {
 		if !m.isVoid(t.slot) {
 			m.output.Delivered = append(m.output.Delivered, t.slot)
 		}
-		m.revisit(m.findTally(Slot{t.slot.Sender, t.slot.Number + m.cfg.Window})) // its ECHO is no longer held back
+		// The slot one window later is no longer held back (see heldBack), so we may now send its ECHO.
+		m.revisit(m.findTally(Slot{t.slot.Sender, t.slot.Number + m.cfg.Window}))
 		if err := m.fillFront(); err != nil {
 			return err
 		}

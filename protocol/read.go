@@ -22,7 +22,7 @@ func (m *Machine) Read(from int, f Frame) (Verdict, error) {
 		m.Skip(from)
 		return Verdict{Fault: MalformedFrame}, nil
 	}
-	if m.isVoid(f.Slot) { // never pause here: the window will not reach a void slot
+	if m.isVoid(f.Slot) { // the window will never reach a void slot, so a pause would never end
 		return Verdict{Fault: m.count(from, f)}, nil
 	}
 	// Rule 7: a frame beyond the window pauses its log. If we dropped the frame we would lose a vote, and if
@@ -104,8 +104,8 @@ func (m *Machine) recordIfFirst(t *tally, from int, f Frame) bool {
 			a.state = withheld
 		}
 		t.acks = append(t.acks, a)
-		// The ACK joins the barrier even though its share may be bad. We may lack the ciphertext to check the
-		// share, and if the share is good, someone may already be reading the batch.
+		// Add the ACK to the voter's causal barrier without checking its share. We may lack the ciphertext that
+		// the check needs, and if the share is good, someone may already be reading the batch.
 		if !t.committed {
 			voter.barrier = append(voter.barrier, voter.position)
 		}
@@ -141,13 +141,14 @@ func (m *Machine) count(from int, f Frame) Fault {
 	}
 	slots := voter.ackTotal + uint64(len(m.members))*m.cfg.Window
 	if voter.position > voter.proposed+3*slots+voter.blanks {
-		return SecondVote // the log has more frames than its slots can account for
+		return SecondVote // more frames than one of each kind for each slot, so some frame is repeated
 	}
 	return ""
 }
 
-// heldBack applies rule 7 to our own frames: we send no INIT or ECHO for a slot that is more than one window
-// past delivery. That slows senders to the pace at which a quorum delivers.
+// heldBack applies rule 7 to our own frames: we send no INIT or ECHO for a slot that is more than one window past
+// the last slot of its sender that we have delivered. A slot needs a quorum of ECHOs, so that slows senders to
+// the pace at which a quorum delivers.
 func (m *Machine) heldBack(s Slot) bool {
 	return s.Number > m.members[s.Sender].delivered+m.cfg.Window
 }

@@ -10,9 +10,9 @@ import "iter"
 // A Want says what a slot lacks before it can commit.
 type Want struct {
 	Slot       Slot
-	Digest     Digest // of the only batch that can commit in the slot
+	Digest     Digest // the digest of the only batch that can commit in the slot
 	Ciphertext bool
-	Readies    bool // set only after we have sent our own READY
+	Readies    bool // the slot lacks READYs; set only after we have sent our own READY
 }
 
 // Wants yields what to ask the peers for, for all slots in the window. The caller should keep asking for as
@@ -34,8 +34,9 @@ func (m *Machine) Wants() iter.Seq[Want] {
 // in our own READY. While we hold no ciphertext for the slot, it can also be a digest that f+1 READYs name,
 // because one of those is from a correct member.
 //
-// Those READYs need not be clear. If we waited for that, a chain of batches that each depend on the one
-// before would be fetched one round trip at a time.
+// Those f+1 READYs need not be clear. A READY becomes clear only once we have committed the batch's causes. If we
+// waited for that, and each missing batch were a cause of the next, we would fetch only one batch in each round
+// trip.
 func (m *Machine) winner(t *tally) (Digest, bool) {
 	if own := t.readies[m.cfg.Self]; own.cast() || t.held != (Digest{}) {
 		return own.digest, own.cast()

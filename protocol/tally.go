@@ -33,8 +33,8 @@ type vote struct {
 	position uint64 // in the voter's log, from 1; zero if there is no vote
 }
 
-// outsideLog is the position given to a READY that came by repair. It comes after every position in a
-// barrier, and such a vote is never clear.
+// outsideLog is the position given to a READY that came in a repair answer, and not in the voter's log. It is
+// higher than every real position, and a vote with this position is never clear.
 const outsideLog = math.MaxUint64
 
 func (v vote) cast() bool  { return v.position != 0 }
@@ -60,7 +60,8 @@ func (t *tally) ackOf(voter int) int {
 	return slices.IndexFunc(t.acks, func(a ack) bool { return a.voter == voter })
 }
 
-// inWindow reports whether a slot is uncommitted and close enough to be tallied.
+// inWindow reports whether a slot is uncommitted, not void, and at most one window past its sender's last
+// committed slot.
 func (m *Machine) inWindow(s Slot) bool {
 	if s.Sender < 0 || s.Sender >= len(m.members) {
 		return false

@@ -53,15 +53,15 @@ type Backend interface {
 }
 
 // A StatementBackend is the part of a node that closes an epoch. The messages of that agreement are called
-// statements. They travel on their own streams, so that a paused log cannot hold them up. A mesh does not
+// statements. Statements travel on their own streams, so that a paused log cannot hold them up. A mesh does not
 // look inside them.
 type StatementBackend interface {
 	// Said returns all our statements so far, and a channel that is closed when there are more. The
 	// statements must be on disk and have at most 2048 bytes each. The list may only ever grow at its end.
 	Said() (statements [][]byte, grown <-chan struct{})
-	// Hear takes a member's next statements. After a stream has broken, they start again from the member's
-	// first statement. The mark covers these statements, and is never older than the result of HeardMark.
-	// Hear may block. It is not called until the mesh has started.
+	// Hear takes a member's next statements. After a stream has broken, the statements start again from the
+	// member's first statement. The mark covers these statements, and is never older than the result of
+	// HeardMark. Hear may block. It is not called until the mesh has started.
 	Hear(ctx context.Context, member int, statements [][]byte, mark Mark) error
 	// HeardMark returns the latest mark of a member's statements, or zero.
 	HeardMark(member int) Mark

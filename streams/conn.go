@@ -18,8 +18,8 @@ import (
 // A conn wraps one stream with a member. The stream is reset when its context ends. It also fails if its
 // whole connection has gone silent, or if this stream alone has stalled.
 //
-// Whenever we read, the peer owes us either an answer or a heartbeat. So any read that blocks for long may be
-// a stall.
+// We read only when we expect an answer or a heartbeat from the peer. So any read that blocks for long may mean
+// that the stream has stalled: it has stopped moving although its connection works.
 type conn struct {
 	stream  network.Stream
 	reader  *bufio.Reader
@@ -67,8 +67,9 @@ func (c *conn) explain(err error) error {
 	return c.monitor.explain(err)
 }
 
-// send writes a message in pieces of pieceBytes. The peer sees nothing of a write until all of it has
-// arrived, and yamux closes the connection if a single write takes too long to send.
+// send writes a message in pieces of pieceBytes. A large write would have two drawbacks on a slow link: the peer
+// sees nothing of a write until all of it has arrived, and the yamux multiplexer closes the connection if a
+// single write takes too long to send.
 func (c *conn) send(message []byte) error {
 	for piece := range slices.Chunk(message, pieceBytes) {
 		c.writes.Start()

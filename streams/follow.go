@@ -48,9 +48,8 @@ func (l *link) follow() {
 	}
 }
 
-// backOff waits between two attempts to open a stream: for about pause, or until sign is raised because the
-// peer has shown that it is up. The random jitter keeps two members from dialling each other at the same
-// moments.
+// backOff waits between two attempts to open a stream: for about pause, or until the signal "sign" says that the
+// peer is up. The random jitter keeps two members from dialling each other at the same moments.
 func (l *link) backOff(pause time.Duration, sign task.Signal) error {
 	if err := task.Sleep(l.ctx, firstRedial/2+rand.N(firstRedial/2)); err != nil {
 		return err
@@ -63,8 +62,9 @@ func (l *link) backOff(pause time.Duration, sign task.Signal) error {
 	return l.ctx.Err()
 }
 
-// handleRefusal acts on a peer's reason for refusing our stream. The peer may be lying, so the node halts
-// only on the word of more than f peers.
+// handleRefusal acts on a peer's reason for refusing our stream. If the peer says that it has pruned frames that
+// we lack, our store may be a stale copy. But the peer may be lying, so the node halts only once more than f
+// peers have said that.
 func (l *link) handleRefusal(err error) {
 	refusal, ok := errors.AsType[*wire.Refusal](err)
 	switch {
@@ -212,8 +212,9 @@ func (l *link) readChunk(ctx context.Context, c *conn, header wire.ChunkHeader, 
 }
 
 // chargeInit limits the work of verifying a peer's ciphertexts. The first check of each slot is free, and any
-// other is charged to the repeat limit. Counting faults could not limit this work, because a peer that hangs
-// up before the end of every chunk commits no provable fault.
+// other check must wait for l.repeatLimit. It would not be enough to slow down peers that commit faults. A peer
+// could hang up just before the end of every chunk, and so make us check the same ciphertexts again and again,
+// without any provable fault.
 func (l *link) chargeInit(ctx context.Context, number uint64, size int) error {
 	if number > l.checked && number <= l.cfg.Backend.Committed(l.member)+lookAhead {
 		l.checked = number

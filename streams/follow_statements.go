@@ -25,7 +25,7 @@ func (m *Mesh) FollowStatements() {
 }
 
 // followStatements keeps a stream open on the peer's statements until the mesh closes. It neither dials nor
-// reports link errors, because follow does both.
+// reports link errors, because link.follow, which follows the same peer's log, does both.
 func (l *link) followStatements() {
 	for pause := firstRedial; ; pause = min(2*pause, lastRedial) {
 		began := time.Now()
@@ -103,7 +103,8 @@ func (l *link) takeStatements(ctx context.Context, after Mark, chunk wire.Statem
 	return l.cfg.Statements.Hear(ctx, l.member, chunk.Statements, mark)
 }
 
-// chargeStatements charges the repeat limit for statements that we send or receive a second time.
+// chargeStatements waits until l.repeatLimit allows the given statements, which we are sending or receiving a
+// second time.
 func (l *link) chargeStatements(ctx context.Context, statements [][]byte) error {
 	cost := 0
 	for _, statement := range statements {
@@ -135,12 +136,14 @@ func (l *link) heardMark() Mark {
 	return l.cfg.Statements.HeardMark(l.member)
 }
 
-// openLogAfterMark opens a peer's log when we hold a mark of that peer's statements. It shows the peer that
-// mark before the log's handshake, because the handshake counts towards the peer's start, and a stale copy
-// must halt before it starts.
+// openLogAfterMark opens a peer's log when we hold a mark of that peer's statements. The mark may prove to the
+// peer that it is a stale copy, which must halt before it starts to vote. A peer starts once it has had enough
+// handshakes for its log, so we show it the mark before our handshake.
 //
-// The log's protocol is negotiated even before the mark is shown. Otherwise a peer that is just starting
-// could reject the stream for the mark as unknown, and accept the log's stream a moment later.
+// The log's protocol is negotiated even before the mark is shown. A peer that serves its log also serves its
+// statements. If we showed the mark first, a peer that is just starting could refuse that stream because it does
+// not serve the protocol yet. A moment later it could accept our handshake for the log, without having seen the
+// mark.
 func (l *link) openLogAfterMark(ctx context.Context, at Cursor, mark Mark) (*conn, error) {
 	c, err := l.newConn(ctx, l.agreeOnLog)
 	if err != nil {

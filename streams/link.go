@@ -34,7 +34,7 @@ type link struct {
 	twinLog rate.Sometimes
 
 	// State for following the peer's log.
-	checked uint64        // the highest slot whose INIT was verified for free; only for follow
+	checked uint64        // the highest slot whose INIT bypassed repeatLimit; only follow uses it
 	end     atomic.Uint64 // the length that the peer last claimed for its log
 	stored  atomic.Uint64 // how much of the peer's log we have on disk
 	report  task.Signal   // raised when stored has changed
@@ -46,7 +46,9 @@ type link struct {
 	// These cover the peer's log and its answers to repair requests.
 	received  atomic.Uint64
 	receiving atomic.Int32 // how many streams it is in the middle of sending on
-	slowUntil atomic.Int64 // on Mesh.clock; until then it may still be sending a slow chunk to others
+	// slowUntil is set when a chunk from the peer has taken long to arrive. Until that time, on Mesh.clock, the
+	// peer may still be sending the same chunk to other members.
+	slowUntil atomic.Int64
 
 	// State for serving our log to the peer.
 	passed      atomic.Uint64 // how much of our log the peer has on disk
@@ -60,10 +62,10 @@ type link struct {
 	answering   chan struct{}
 
 	// State for the peer's statements and ours.
-	statementsRead    uint64      // the most that any one stream has brought; only for followStatements
+	statementsRead    uint64      // how many of its statements we have read; only followStatements uses it
 	retryStatements   task.Signal // raised when the peer shows that it is up
 	servingStatements sync.Mutex  // held while our statements are served, on one stream at a time
-	statementsSent    int         // the most that we have sent; guarded by servingStatements
+	statementsSent    int         // how many of our statements we have sent; guarded by servingStatements
 
 	stateMu  sync.Mutex
 	state    LinkState
@@ -90,16 +92,18 @@ func newLink(m *Mesh, member int) *link {
 		report:          task.NewSignal(),
 		redial:          task.NewSignal(),
 		retryStatements: task.NewSignal(),
-		answering:       make(chan struct{}, 2), // two, as the peer's last request may not have ended here yet
-		handshakes:      rate.NewLimiter(handshakesPerSecond, handshakesPerSecond),
-		repairLimit:     rate.NewLimiter(repairBytesPerSecond, repairBurst),
-		requests:        rate.NewLimiter(requestsPerSecond, requestsPerSecond/5),
-		repeatLimit:     rate.NewLimiter(repeatBytesPerSecond, repeatBurst),
-		idle:            rate.NewLimiter(idlePerSecond, idlePerSecond/10),
-		repairedUpTo:    make([][protocol.Window]uint64, len(m.links)),
-		state:           LinkState{Problem: "connecting"},
-		monitors:        map[string]*livenessMonitor{},
-		twinLog:         rate.Sometimes{Interval: time.Minute},
+		// A peer makes one repair request at a time. Allow two, because its next request may arrive before we
+		// have noticed the end of its last one.
+		answering:    make(chan struct{}, 2),
+		handshakes:   rate.NewLimiter(handshakesPerSecond, handshakesPerSecond),
+		repairLimit:  rate.NewLimiter(repairBytesPerSecond, repairBurst),
+		requests:     rate.NewLimiter(requestsPerSecond, requestsPerSecond/5),
+		repeatLimit:  rate.NewLimiter(repeatBytesPerSecond, repeatBurst),
+		idle:         rate.NewLimiter(idlePerSecond, idlePerSecond/10),
+		repairedUpTo: make([][protocol.Window]uint64, len(m.links)),
+		state:        LinkState{Problem: "connecting"},
+		monitors:     map[string]*livenessMonitor{},
+		twinLog:      rate.Sometimes{Interval: time.Minute},
 	}
 }
 
@@ -112,7 +116,7 @@ type LinkState struct {
 	End       uint64              // the length that the peer claims for its log
 	Passed    uint64              // how much of our log the peer has reported to be on its disk
 
-	Silent    bool   // the peer has stopped answering, on a connection that we may not close
+	Silent    bool   // the peer has stopped answering, but its connection is still open
 	Received  uint64 // bytes received of the peer's log and of its answers to repair
 	Receiving bool   // the peer is in the middle of sending more
 }
@@ -132,7 +136,7 @@ func (m *Mesh) Link(member int) LinkState {
 	switch {
 	case time.Since(l.session.twinSeen) < silence:
 		state.Problem = twinProblem
-	case state.Silent: // give the timeout and not the elapsed time, so that the text stays the same
+	case state.Silent: // print the timeout, not the elapsed time, so that the text does not keep changing
 		state.Problem = fmt.Sprintf("%v for over %v", errSilent, l.silenceTimeout())
 	case state.Problem == "" && l.stall != nil && time.Since(l.stalledAt) < stall.ReportFor:
 		state.Problem = fmt.Sprintf("%v, and was reopened", l.stall)
@@ -160,8 +164,8 @@ func (l *link) update(change func(*LinkState)) {
 	change(&l.state)
 }
 
-// paceIdle limits the rate at which we read heartbeats and reports, and is called for each one. No other
-// limit applies to them, so without it a peer could keep a core busy by sending them.
+// paceIdle limits the rate at which we read heartbeats and reports, and is called for each one. No other limit
+// applies to them, so without it a peer could keep a processor busy by sending them.
 func (l *link) paceIdle(ctx context.Context) error {
 	if l.idle.Allow() {
 		return nil

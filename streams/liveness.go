@@ -20,8 +20,9 @@ func silentFor(wait time.Duration) error {
 // A livenessMonitor tells a slow connection from a dead one. A heartbeat may be queued behind megabytes of
 // another stream, so any byte on any of our streams on the connection counts as a sign of life.
 //
-// The monitor replaces read deadlines. Those have another drawback: if one passes while yamux's send queue is
-// full, yamux loses a window update.
+// We use the monitor instead of read deadlines, which see only one stream. Deadlines also trigger a bug in the
+// yamux multiplexer: if one passes while yamux's send queue is full, yamux loses an update of the stream's
+// flow-control window.
 type livenessMonitor struct {
 	link *link
 	conn network.Conn
@@ -35,7 +36,7 @@ type livenessMonitor struct {
 	quic      *quic.Conn // nil on other transports
 	packets   atomic.Uint64
 	countedAt atomic.Int64 // when packets was last read, on Mesh.clock
-	packetAt  atomic.Int64 // the latest countedAt after which a packet arrived
+	packetAt  atomic.Int64 // a lower bound on when the latest packet arrived, on Mesh.clock
 
 	// link.stateMu guards these.
 	streams int
@@ -125,8 +126,8 @@ func (p *livenessMonitor) check() {
 	superseded := quiet >= silence && slices.ContainsFunc(l.cfg.Host.Network().ConnsToPeer(l.id), func(c network.Conn) bool {
 		return c.ID() != p.conn.ID() && c.Stat().Opened.After(lastHeard)
 	})
-	// A shared host gets much longer, because its connection may be full of other protocols' bytes, which we
-	// cannot see.
+	// On a shared host we wait much longer before we close a silent connection, because the connection may be
+	// full of other protocols' bytes, which we cannot see.
 	if superseded || p.silent() && (!l.cfg.SharedHost || quiet >= sharedSilence) {
 		p.closedAfter.Store(int64(quiet))
 		_ = p.conn.Close()

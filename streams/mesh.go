@@ -35,9 +35,10 @@ import (
 
 var log = logging.Logger("bcrb/streams")
 
-// ErrForked means that our store has forgotten something that this member said, so going on could contradict
-// it. There are two kinds of evidence. Either a peer showed us a mark of ours that does not match our log or
-// our statements, or more than f peers have pruned frames that we had confirmed and now lack.
+// ErrForked means that our store has forgotten something that this member said, so going on could contradict it.
+// There are two kinds of evidence. Either a peer showed us a mark of ours that does not match our log or our
+// statements, or more than f peers have pruned frames that we lack, which they do only after we have reported
+// those frames as stored.
 var ErrForked = errors.New("this member has said more than its store remembers")
 
 // Config describes a mesh. All fields but the last two are required.
@@ -123,13 +124,16 @@ func (m *Mesh) Start() error {
 		m.tasks.Stop(nil)
 		return fmt.Errorf("this host already runs a node of group %q", m.cfg.Keyring.Group().Name())
 	}
-	if m.cfg.Statements != nil { // set first: a follower that finds the log served assumes that this is too
+	// Serve the statements before the log. A follower that finds our log served, but not our statements,
+	// concludes that we run a release without statements.
+	if m.cfg.Statements != nil {
 		handlers.Set(h, wire.ClosingProtocol(group), m.handler((*link).serveStatements))
 	}
 	handlers.Set(h, wire.RepairProtocol(group), m.handler((*link).answerRepair))
 	handlers.Set(h, wire.LogProtocol(group), m.handler((*link).serve))
 	h.Network().Notify(&m.notifiee)
-	if !m.cfg.SharedHost { // a shared host may yet start the group that a peer asks for
+	// Do not refuse unknown groups on a shared host, which may yet start the group that a peer asks for.
+	if !m.cfg.SharedHost {
 		h.SetStreamHandler(wire.AnyLog, m.refuseUnknownGroup)
 	}
 	for _, l := range m.links {
@@ -149,7 +153,9 @@ func (m *Mesh) Close() {
 		own := wire.LogProtocol(m.greeting.Group)
 		servesOther := func(id libp2p.ID) bool { return id != own && strings.HasPrefix(string(id), string(wire.AnyLog)+"/") }
 		if !slices.ContainsFunc(h.Mux().Protocols(), servesOther) {
-			h.RemoveStreamHandler(wire.AnyLog) // first, or it would tell our own members that we run another group
+			// Remove the fallback handler before the log's handler. Otherwise our own members could reach the
+			// fallback, and be told that we run another group.
+			h.RemoveStreamHandler(wire.AnyLog)
 		}
 		handlers.Remove(h, wire.RepairProtocol(m.greeting.Group))
 		handlers.Remove(h, own)
@@ -249,7 +255,8 @@ func otherVersion(g wire.Greeting) *wire.Refusal {
 // refuseUnknownGroup handles the fallback protocol, which a peer reaches when this host does not serve its
 // group. One handler serves all groups on the host, so it must keep working after Close.
 //
-// A member may have fallen back just before its group started here. It gets no refusal, and will try again.
+// A member may have reached the fallback protocol just before its group started here. Such a member gets no
+// refusal, and will try again.
 func (m *Mesh) refuseUnknownGroup(s network.Stream) {
 	refuseStream(s, func(g wire.Greeting) bool {
 		stranger := g.Group == m.greeting.Group && m.linkTo(s.Conn()) == nil

@@ -60,12 +60,14 @@ func (l *link) openLog(ctx context.Context, at Cursor) (*conn, error) {
 		return l.openLogAfterMark(ctx, at, mark)
 	}
 	own := wire.LogProtocol(l.greeting.Group)
-	if l.cfg.Keyring.Group().Epoch() > 0 { // no fallback: the peer may just not have started this epoch yet
+	// After epoch 0, do not fall back on wire.AnyLog. A peer that has not started this epoch yet would answer
+	// there that it runs another group.
+	if l.cfg.Keyring.Group().Epoch() > 0 {
 		return l.open(ctx, at.Append(nil), own)
 	}
-	// If the fallback is the only one of the two protocols that libp2p has seen this peer serve, libp2p picks
-	// it without asking. That knowledge may be stale, so remove it, to make libp2p try our own protocol
-	// first.
+	// We offer two protocols: our group's log, and the fallback wire.AnyLog. If libp2p has seen this peer serve
+	// only the fallback, it picks the fallback without asking the peer. But the peer may have started our group
+	// since. So make libp2p forget the fallback, and it will try our group's protocol first.
 	_ = l.cfg.Host.Peerstore().RemoveProtocols(l.id, wire.AnyLog)
 	return l.open(ctx, at.Append(nil), own, wire.AnyLog)
 }

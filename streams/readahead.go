@@ -13,9 +13,10 @@ import (
 
 var errReadAheadFull = errors.New("enough is read ahead")
 
-// sharesWindow reports whether leaving this stream unread would block the other streams on its connection.
-// That happens on QUIC, which has a flow-control window for the whole connection. A muxer such as yamux has
-// no such window, and a node's own host makes the window large enough.
+// sharesWindow reports whether leaving this stream unread would block the other streams on its connection. That
+// happens on QUIC, which has a flow-control window for the whole connection. A muxer such as yamux has no such
+// window, and a host that the node has made itself has a window large enough for its paused streams. So only QUIC
+// on a shared host is affected.
 func (l *link) sharesWindow(s network.Stream) bool {
 	return l.cfg.SharedHost && s.Conn().ConnState().StreamMultiplexer == ""
 }
@@ -114,7 +115,8 @@ func (l *link) reopen(ctx context.Context, ahead *readAhead, at Cursor) (*conn, 
 				return c, err
 			}
 			c.close()
-			// Or two members in this state would keep waking each other.
+			// Pause after the handshake. It raises the peer's redial signal, so if the peer's buffer is full too,
+			// the two of us would otherwise answer each other's handshakes in a tight loop.
 			if err := task.Sleep(ctx, reportGap); err != nil {
 				return nil, err
 			}

@@ -137,14 +137,16 @@ func (l *link) checkMark(mark Mark) error {
 }
 
 func (l *link) readReports(ctx context.Context, c *conn) error {
-	var awaited, covers uint64 // a report of position awaited confirms "covers" of the unreported bytes
+	// Once the peer reports the position "awaited", we subtract "covers" from l.unreported. That is how many
+	// bytes were unreported when our log ended at that position.
+	var awaited, covers uint64
 	for {
 		position, err := wire.ReadReport(c.reader)
 		if err != nil {
 			return err
 		}
 		_, end, _ := l.cfg.Backend.LogBounds()
-		if position > end { // provably false: the handshake showed that the peer read this same log
+		if position > end { // a lie: the peer follows this log, and cannot have more of it than exists
 			return fmt.Errorf("%w: a report of %d frames, from a log of %d", wire.ErrMalformed, position, end)
 		}
 		l.passed.Store(position)
@@ -162,8 +164,9 @@ func (l *link) readReports(ctx context.Context, c *conn) error {
 // alive.
 func (l *link) sendLog(ctx context.Context, c *conn, position uint64) error {
 	w := logWriter{link: l, conn: c, position: position, buffer: wire.AppendReply(nil, nil)}
-	// A blocked write counts as a stall only if the follower has stored every whole chunk that we wrote. Such
-	// a follower cannot be pausing.
+	// A write also blocks when the follower has paused our log, which is not a stall. A follower that pauses has
+	// a chunk that it has not stored yet. So a blocked write counts as a stall only if the follower has stored
+	// every whole chunk that we wrote.
 	w.written.Store(position)
 	c.writes.Excused = func() bool { return l.passed.Load() < w.written.Load() }
 	beat := time.NewTimer(heartbeat)
@@ -215,8 +218,8 @@ func (w *logWriter) sendUpTo(ctx context.Context, end uint64) error {
 	return w.flush(w.position)
 }
 
-// sendChunk makes one chunk from the first of the entries, and returns how many entries it used. The chunk
-// may stay in the buffer until the next flush.
+// sendChunk makes one chunk from as many of the leading entries as fit, and returns how many entries it used. The
+// chunk may stay in the buffer until the next flush.
 func (w *logWriter) sendChunk(ctx context.Context, entries []Entry, end uint64) (count int, err error) {
 	var large []byte // a ciphertext that gets a chunk to itself, and is sent without copying
 	for w.frames = w.frames[:0]; count < len(entries) && len(w.frames) < chunkBytes && large == nil; count++ {
@@ -284,7 +287,9 @@ func (w *logWriter) flush(position uint64) error {
 	defer w.written.Store(position)
 	data := w.buffer
 	w.buffer = w.buffer[:0]
-	if len(data) > pieceBytes/2 { // send the header first, so that the follower extends its timeout
+	// Send the start of a large buffer by itself. On a slow link, the follower then sees the chunk's header
+	// early, knows that more is coming, and extends its timeout.
+	if len(data) > pieceBytes/2 {
 		if err := w.conn.send(data[:smallBuffer]); err != nil {
 			return err
 		}

@@ -24,7 +24,8 @@ func newStatementMarker(markKey [32]byte) *statementMarker {
 	return &statementMarker{key: wire.StatementKey(markKey), hashes: make([]Hash, 1)}
 }
 
-// mark returns the mark that follows the given statements, which must be a prefix of ours.
+// mark returns the mark that covers the given statements. They must be our own statements, in order, from the
+// first one on.
 func (m *statementMarker) mark(first [][]byte) Mark {
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -7,11 +7,11 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// None of these constants affects safety. Members need not agree on them, except that one member's heartbeat
-// must be much shorter than another's silence.
+// None of these constants affects safety. Members need not agree on them, except that every member's value of
+// heartbeat must be much less than every other member's value of silence.
 const (
 	heartbeat = 2 * time.Second
-	silence   = 7 * time.Second // after this, a connection without bulk data is taken for dead
+	silence   = 7 * time.Second // a connection that is silent this long counts as dead, unless bulk data is moving
 	// These give the longer timeout that applies while bulk data is moving. A link of 256 kbit/s needs half a
 	// second to send one piece to one member, and after a loss TCP may back off for many seconds.
 	busySilence          = 30 * time.Second
@@ -41,8 +41,8 @@ const (
 	readAheadChunks = 1024
 	frameMemory     = 256
 
-	// twinSwaps is how many times two connections must evict each other from the log session before we
-	// conclude that they lead to two running copies of the peer.
+	// twinSwaps is how many times two connections must take over from each other as a peer's one stream on our
+	// log (see logSession), before we conclude that they lead to two running copies of the peer.
 	twinSwaps     = 4
 	maxHandshakes = 8
 

@@ -7,10 +7,11 @@
 // certificate. So a dealer that sends different polynomials to different members can stall the ceremony, but
 // cannot give the group two keys.
 //
-// There are no timeouts, and a dealer never answers a complaint about its deal. The secret key is the sum of
-// the members' constant terms, and nobody ever computes it. A dealer that goes last cannot cancel the others'
-// terms. It must give good values to n−f correct members, and whoever knows that many values knows the whole
-// polynomial.
+// There are no timeouts, and a dealer never answers a complaint about its deal. The secret key is the sum of the
+// members' constant terms, and nobody ever computes it. A faulty dealer that goes last might try to pick a public
+// polynomial that cancels the others' terms, so that it alone knows the secret key. It would then not know its
+// own secret polynomial. But it must give good values of that polynomial to n−f correct members, and whoever
+// knows that many values knows the whole polynomial.
 package dkg
 
 import (
@@ -59,7 +60,7 @@ func (e *BadDealError) Error() string {
 type Status struct {
 	Dealt   bool   // we have its deal
 	Signed  bool   // it has signed the sum that we signed
-	Problem string // what it last did wrong or complained of, if anything
+	Problem string // the member's latest fault, or its complaint about another member; may be empty
 }
 
 type member struct {
@@ -221,8 +222,9 @@ func (c *Ceremony) receiveDeal(from int, body []byte) error {
 	if err != nil {
 		return c.complain(from, err)
 	}
-	// A member that has lost its data sends a new deal, which replaces everything that it sent before.
-	// Restarting this node would have the same effect, because we store no deal until we sign.
+	// A member that has lost its data sends a new deal, which replaces everything that it sent before. Accepting
+	// the new deal gives the member no new power. We store no deal until we sign, so after a restart we would
+	// accept it anyway.
 	if m.Dealt {
 		*m = member{}
 	}

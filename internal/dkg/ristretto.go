@@ -33,8 +33,8 @@ type scalar struct {
 
 func scalarOf(s kyber.Scalar) *curvescalar.Scalar { return &s.(*scalar).v }
 
-// set stores the result of every operation. Going through it lets an operand be s itself, and resets
-// s.public.
+// set stores the result of every operation. Each operation computes its result in a new value and then calls set,
+// so s may also be one of the operands. set also resets s.public.
 func (s *scalar) set(v *curvescalar.Scalar) kyber.Scalar {
 	*s = scalar{v: *v}
 	return s

@@ -8,7 +8,7 @@ import (
 )
 
 // IsUnsigned reports whether saved is certainly the state of a member that has not signed a key, in whatever
-// group. No running group can depend on such a state.
+// group. Such a state holds no key share, so no running group can depend on it.
 func IsUnsigned(saved []byte) bool {
 	const end = len(stateHeading) + len(keys.GroupID{}) + 1 + len(state{}.seed)
 	return len(saved) == end+sha256.Size && bytes.HasPrefix(saved, []byte(stateHeading)) &&

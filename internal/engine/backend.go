@@ -43,7 +43,8 @@ func (b *backend) Blame(member int, fault protocol.Fault)                { b.fau
 func (b *backend) Halt(err error)                                        { b.fail(err) }
 
 // Receive passes a chunk of a member's log to the runner. After a small chunk it returns at once, so that the
-// stream can read the next one meanwhile. A stream never gets more than that one chunk ahead of the runner.
+// stream can read the next chunk while the runner works. The next call waits until the runner has finished with
+// the previous chunk, so a stream never reads more than one chunk in advance.
 func (b *backend) Receive(ctx context.Context, member int, chunk streams.Chunk) error {
 	if b.faults[member].needsPause.Swap(false) {
 		if err := task.Sleep(ctx, faultPause); err != nil {

@@ -22,8 +22,9 @@ type KeyLookup func(key store.Hash) (store.Accepted, bool)
 // If the key is already on disk, claim reserves nothing and returns the seq that the key was given. For a
 // call without a key it returns zero values.
 //
-// A request finishes only after its key can be looked up. A second call with the same key therefore either
-// waits for the reservation or finds the key on disk, and is never sent too.
+// A call keeps its reservation until its key is on disk and can be looked up. A second call with the same key
+// therefore either waits for the reservation or finds the key on disk, so its messages are never sent a second
+// time.
 func (o *Outbox) claim(ctx context.Context, e Envelope, payloads [][]byte) (keyed *store.Keyed, first uint64, err error) {
 	if e.Key == "" {
 		return nil, 0, nil
@@ -73,9 +74,9 @@ var (
 
 func quote(key string) string { return `"` + escaper.Replace(key) + `"` }
 
-// lookUpInAnyForm looks a key up as given, without quotes, and with quotes, because earlier releases stored
-// keys with their quotes. Those releases may have stored two forms of one key, so the form that the caller
-// gave is tried first.
+// lookUpInAnyForm looks a key up as given, without quotes, and with quotes, because a store that an earlier
+// release wrote may hold keys with their quotes. Such a store may even hold both forms of one key, for different
+// messages, so the form that the caller gave is tried first.
 func (o *Outbox) lookUpInAnyForm(key string) (store.Accepted, bool) {
 	bare := BareKey(key)
 	for _, form := range slices.Compact([]string{key, bare, quote(bare)}) {

@@ -9,7 +9,8 @@
 //   - The runner is the only goroutine that touches the core. The others post events to its mailbox.
 //   - The sealer takes calls from the outbox. It encrypts them into batches, or puts them in the store's
 //     publish queue until the next batch is due.
-//   - The writer commits the core's writes to the store, and then answers the calls that they accept.
+//   - The writer commits the core's writes to the store, and then answers the publish calls whose messages those
+//     writes hold.
 //   - The spooler syncs larger ciphertexts to segment files, so that votes do not wait for them.
 //   - The openers decrypt committed batches.
 //   - A repair client asks one peer for missing ciphertexts or READYs.

@@ -21,7 +21,7 @@ type message struct {
 
 // A mailbox is how the other goroutines reach the runner.
 type mailbox struct {
-	inputs queue // events that add to the next write; they wait while it is too large
+	inputs queue // events that add to the next write; the runner takes none while that write is too large
 	calls  queue // events that the runner always takes
 }
 

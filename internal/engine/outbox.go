@@ -11,8 +11,8 @@ import (
 )
 
 // An Outbox holds publish calls in memory until the sealer takes them and gives them seqs. It belongs to the
-// node, and outlives each epoch's engine. Its size is bounded: a call to Publish blocks its caller, and the
-// copies made by PublishAsync are limited to maxAsyncMemory.
+// node, and outlives each epoch's engine. Its memory is bounded: Publish copies nothing and blocks its caller,
+// and the copies made by PublishAsync are limited to maxAsyncMemory.
 type Outbox struct {
 	filled    task.Signal
 	lookUpKey KeyLookup
@@ -37,8 +37,8 @@ func NewOutbox(lookUpKey KeyLookup) *Outbox {
 // An Envelope holds the topic and the idempotency key of one call. The caller must have validated both.
 type Envelope struct{ Topic, Key string }
 
-// Close makes all waiting and future calls fail with cause. Only the first Close has an effect. No engine may
-// still be sealing from this outbox, so a request that has not finished by now was never written.
+// Close makes all waiting and future calls fail with cause. Only the first Close has an effect. Stop every engine
+// that uses this outbox first. That ensures that a request which has not finished by then was never written.
 func (o *Outbox) Close(cause error) {
 	o.closing.Do(func() {
 		o.cause = cause

@@ -86,7 +86,7 @@ func (o *Outbox) copyIn(topic string, keyed *store.Keyed, payload []byte, size c
 			return Receipt{}, o.async.memoryFreed
 		}
 		capacity := size.Encoded
-		if keyed == nil { // buffers grow with the backlog, so rare messages get small ones
+		if keyed == nil { // make the buffer as large as the backlog, so it stays small under light load
 			capacity = max(capacity, min(o.total.Encoded, maxAsyncBuffer))
 		}
 		r = &request{Call: core.Call{Packed: make([]byte, 0, capacity), Keyed: keyed}, asyncOutbox: o, finished: make(chan struct{})}

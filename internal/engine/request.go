@@ -57,7 +57,7 @@ func newRequest(topic string, payloads [][]byte) (*request, error) {
 	return r, nil
 }
 
-// finish reports the request's result. It is called when the write that accepts the request has ended.
+// finish reports the request's result. It is called when the write that holds the request's messages has ended.
 func (r *request) finish(err error) {
 	if r.err = err; r.asyncOutbox != nil {
 		r.asyncOutbox.release(r)
@@ -65,8 +65,8 @@ func (r *request) finish(err error) {
 	close(r.finished)
 }
 
-// result returns the first seq or the error of a finished request. If the request has not finished, it
-// returns the error unfinished.
+// result returns the first seq or the error of a finished request. If the request has not finished, it returns
+// the error that is passed as "unfinished".
 func (r *request) result(unfinished error) (first uint64, err error) {
 	select {
 	case <-r.finished:

@@ -29,12 +29,13 @@ type runner struct {
 	earlyShares              chan *core.EarlyShare
 	windowMoved, stopSealing task.Signal
 
-	// The fields below hold the goroutines' messages that are waiting for an effect of the core.
+	// Other goroutines are waiting on the channels and requests below. The runner holds each until the core has
+	// produced the effect that it waits for.
 	chunks   []chan<- struct{} // by member; closed when the core has consumed its chunk
 	queries  map[*core.ReadyQuery]chan<- struct{}
 	accepted []*request // the requests that the next write will accept
 
-	synced <-chan struct{} // closed when the current write is durable; nil once the core knows
+	synced <-chan struct{} // closed when the current write is durable; nil once we have told the core
 }
 
 func newRunner(cfg Config, c *core.Core, mesh *streams.Mesh, b *backend, spawn func(func(context.Context) error)) *runner {
@@ -154,8 +155,8 @@ func (r *runner) handle(m message) error {
 	return nil
 }
 
-// applyEffects carries out the core's effects. It records faults and commits before it releases any stream,
-// because a stream looks at both as soon as it goes on.
+// applyEffects carries out the core's effects. It records faults and committed slots before it wakes the streams
+// whose chunks are consumed, because a stream reads those records as soon as it wakes.
 func (r *runner) applyEffects(e *core.Effects) {
 	for _, blame := range e.Blamed {
 		r.backend.Blame(blame.Member, blame.Fault)

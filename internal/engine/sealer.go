@@ -26,9 +26,9 @@ type sealer struct {
 
 	taken []*request // requests taken from the outbox for the event that is being made
 
-	// While a batch is being spooled, the next batch must wait, or it could reach the core first. If the
-	// spooled batch accepts new calls, new queue entries must wait too, because their seqs come after those
-	// calls.
+	// While a batch is being spooled, the next batch must wait, or it could reach the core first. If the spooled
+	// batch holds calls straight from the outbox, spoolAccepts is set. New entries of the publish queue must then
+	// wait too, because their seqs come after the seqs of those calls.
 	spooled      <-chan struct{} // closed once the core has the spooled batch; nil if there is none
 	spoolAccepts bool
 }
@@ -45,7 +45,7 @@ func (s *sealer) run(ctx context.Context) error {
 			return err
 		}
 	}
-	// This goes through the same queue as the batches, so it arrives after all of them.
+	// SealingEnded goes through the same queue as the batches, so it arrives after all of them.
 	return s.mail.inputs.post(ctx, message{event: core.SealingEnded{}})
 }
 
@@ -64,8 +64,9 @@ func (s *sealer) sealUntilStopped(ctx context.Context) error {
 			prepared = false
 			continue
 		}
-		// Going through the publish queue means writing each message twice. That is not worthwhile if no
-		// caller is blocked, or if the waiting calls are large enough to make a good batch by themselves.
+		// A message that goes through the publish queue is written twice: to the queue, and again in its batch.
+		// That is not worthwhile if no caller is blocked, or if the waiting calls are large enough to make a good
+		// batch by themselves.
 		if blocked && waiting.Encoded <= largeCall && !s.spoolAccepts {
 			if err := s.enqueue(ctx); err != nil {
 				return err

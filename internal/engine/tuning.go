@@ -18,8 +18,8 @@ const (
 	// faultPause is how long we pause reading the log of a member that has just misbehaved.
 	faultPause    = 100 * time.Millisecond
 	faultLogEvery = 10 * time.Second
-	// finishedPause is the pause before each chunk of a log once the epoch has finished here. Such logs are
-	// read only so that they do not fill up their connections.
+	// finishedPause is the pause before each chunk of a log once the epoch has finished here. We then discard the
+	// frames, and read them only so that unread data does not block the connection.
 	finishedPause = 10 * time.Millisecond
 
 	// When more than largeCall bytes are waiting in the outbox, they bypass the publish queue and wait for a
@@ -28,9 +28,9 @@ const (
 	// Each time the outbox has grown by repaceEvery bytes, the sealer asks the pacer again whether to seal.
 	repaceEvery = 32 << 10
 
-	// PublishAsync blocks while its copies use maxAsyncMemory. Each buffer counts as its capacity plus
-	// requestMemory, plus runMemory for each change of topic. A message takes at least one byte, so a buffer
-	// of maxAsyncBuffer bytes never holds more messages than a batch may.
+	// PublishAsync blocks while its copies use maxAsyncMemory. Each buffer of copied messages counts as its
+	// capacity plus requestMemory, plus runMemory for each change of topic. A message takes at least one byte, so
+	// a buffer of maxAsyncBuffer bytes never holds more messages than a batch may.
 	maxAsyncMemory = 4 << 20
 	maxAsyncBuffer = batch.MaxMessages
 	requestMemory  = 256

@@ -12,7 +12,7 @@ import (
 // A write is a [core.Write], together with the requests that are waiting for it.
 type write struct {
 	*core.Write
-	requests    []*request    // accepted by this write, in order
+	requests    []*request    // the requests whose messages this write holds, in order
 	submittedAt time.Time     // when the runner passed it to the writer
 	synced      chan struct{} // closed once the write is committed, and synced unless it is Unsynced
 }

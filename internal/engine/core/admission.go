@@ -16,8 +16,8 @@ type admission struct {
 	again   time.Time // when to check the held-back ECHOs again; zero if there are none
 }
 
-// restoreAdmission builds the admission at startup. The senders' accounts are not stored, so it charges each
-// sender again for the uncommitted ciphertexts that are in the store.
+// restoreAdmission builds the admission at startup. The accounts in which [fair.Shares] counts each sender's
+// bytes are not stored, so it charges each sender again for the uncommitted ciphertexts that are in the store.
 func restoreAdmission(now time.Time, cfg Config, machine *protocol.Machine) (admission, error) {
 	committed := make([]uint64, cfg.Members)
 	for sender := range committed {

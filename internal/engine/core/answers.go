@@ -5,8 +5,8 @@ import "github.com/bcrb-net/bcrb/protocol"
 // heldAnswers holds back our answers to repair requests until the READYs in them are on disk, just as our
 // log's frames are held back. A peer must never count a READY that a crash could undo.
 type heldAnswers struct {
-	forNext    []*ReadyQuery // wait for the next write, which has not begun
-	forWriting []*ReadyQuery // wait for the write that is under way
+	forNext    []*ReadyQuery // queries that wait for the next write, which has not begun
+	forWriting []*ReadyQuery // queries that wait for the write that is under way
 	unsynced   bool          // the write under way is not durable yet
 }
 
@@ -33,9 +33,9 @@ func (h *heldAnswers) onSynced(out *Effects) {
 	h.forWriting, h.unsynced = nil, false
 }
 
-// Readies returns, for each query, the digest of our READY, or zero if we have sent none. Call it only after
-// q has appeared in [Effects.Answered]. It reads the digests of committed slots from the store, so a node
-// does not call it on the core's goroutine.
+// Readies returns, for each query, the digest of our READY, or zero if we have sent none. Call it only after q
+// has appeared in [Effects.Answered]. It reads the digests of committed slots from the store, which may wait for
+// the disk, so a node calls it outside the core's goroutine.
 func (q *ReadyQuery) Readies(s Store) ([]protocol.Digest, error) {
 	for i, query := range q.Queries {
 		if q.committed[i] {

@@ -11,7 +11,7 @@ import (
 type Call struct {
 	// The messages are in either Payloads or Packed.
 	Payloads [][]byte
-	Packed   []byte // already encoded as they will be in a batch
+	Packed   []byte // the messages, already encoded as they will be in a batch
 
 	Runs batch.Runs
 	Load
@@ -25,7 +25,7 @@ type Call struct {
 // A Load is the size of some messages, in each of the measures that limit a batch.
 type Load struct {
 	Messages int
-	Bytes    int // of payloads and topics; topics count so that a batch's header stays small
+	Bytes    int // bytes of payloads and topics; topics count so that a batch's header stays small
 	Encoded  int // bytes that the messages take when encoded in a batch
 }
 
@@ -39,9 +39,10 @@ func (l Load) Minus(other Load) Load {
 	return Load{l.Messages - other.Messages, l.Bytes - other.Bytes, l.Encoded - other.Encoded}
 }
 
-// A Source offers the calls that have no seq yet to accept, oldest first, and stops when accept returns
-// false. It must forget the calls that were accepted. The [Sealer] copies what it needs, and does not use a
-// call's memory after the method that was given the Source has returned.
+// A Source supplies the calls that have no seq yet. It passes them to the function accept, oldest first, and
+// stops when accept returns false. It must never pass a call again once accept has returned true for it. The
+// [Sealer] copies what it needs, and does not use a call's memory after the method that was given the Source has
+// returned.
 type Source func(accept func(*Call) bool)
 
 // callOf turns an entry of the publish queue back into a Call, which shares the entry's memory.

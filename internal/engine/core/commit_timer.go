@@ -2,8 +2,8 @@ package core
 
 import "time"
 
-// A waitReason names the frames from peers that the next write is waiting for, so that it can include our
-// responses to them.
+// A waitReason says which frames we expect from our peers soon. The next write waits for those frames, so that
+// our responses to them can go into the same write.
 type waitReason uint8
 
 const (
@@ -19,15 +19,16 @@ const (
 // every peer, so a short delay is worthwhile if it merges two writes into one. The timer delays a write in
 // two cases:
 //
-//   - Recent writes have been queueing for the disk or the processors, and more than one batch is under way.
-//     The next write then backs off for about as long as those writes queued.
+//   - Recent writes have been queueing for the disk or the processors, and more than one batch is under way. The
+//     next write is then delayed for about as long as those writes spent in the queue.
 //   - There is a [waitReason]. The awaited frames may never come, so after maxMisses waits in a row have
 //     timed out, the timer stops waiting for that reason for a while.
 //
-// A faulty member could be on time just often enough, or always send at the last moment. So each reason also
-// has a budget, measured in multiples of a typical write's duration. A wait that succeeds is free up to
-// freeWaitWrites. All other waiting becomes debt, and each write repays repaidPerWrite of the debt. This
-// bounds the average delay of a write, however the peers time their frames.
+// A faulty member could be on time just often enough to stay under maxMisses, or always send at the last moment.
+// So each reason also has a budget, measured in multiples of a typical write's duration. If the frames arrive
+// before the timeout, the first freeWaitWrites of the wait are free. All other waiting adds to the reason's debt,
+// and each write lowers the debt by repaidPerWrite. While the debt is too high, the timer does not wait for that
+// reason. This bounds the average delay of a write, however the peers time their frames.
 //
 // The timer has no clock: callers pass the time.
 type commitTimer struct {
@@ -55,13 +56,14 @@ func (g *commitTimer) due(now time.Time, underWay uint64, what waitReason) time.
 	if underWay > 1 && now.Before(g.backoffUntil) {
 		return g.backoffUntil
 	}
-	// The debt may grow to the length of one full wait, so that a single timeout does not stop all waiting.
+	// A full wait lasts g.members typical writes. We go on waiting until the debt is more than that, so that a
+	// single timeout does not stop all waiting.
 	if record := &g.records[what]; what == nothing || now.Before(record.resumes) || record.debt > float64(g.members) {
 		return now
 	}
 	if g.latest = what; g.waitUntil.IsZero() {
-		// Each peer must finish a write like ours before it sends its frame. At worst those writes run one
-		// after another.
+		// Each peer must finish a write like ours before it sends its frame. At worst those writes run one after
+		// another, as on a shared disk, so wait for one typical write for each member.
 		g.since, g.waitUntil = now, now.Add(min(time.Duration(g.members)*g.typical, maxCommitDelay))
 	}
 	return g.waitUntil

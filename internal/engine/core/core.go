@@ -185,8 +185,8 @@ func (c *Core) Settle(now time.Time) error {
 	return nil
 }
 
-// Flush ends a turn, and must directly follow Settle. It takes the time again because Settle can run for long
-// enough to matter to the group commit.
+// Flush ends a turn, and must directly follow Settle. Pass it a fresh reading of the clock: Flush decides whether
+// to delay the next write, and Settle may have run for long enough to change that decision.
 func (c *Core) Flush(now time.Time) error {
 	if c.now, c.groupCommit.until = now, (time.Time{}); !c.running() {
 		return nil
@@ -296,11 +296,12 @@ func (c *Core) onHeard(e Heard) {
 	for _, s := range e.Statements {
 		c.closing.Hear(e.Member, s)
 	}
-	c.next.Marks[e.Member] = e.Mark // written together with our responses to these statements
+	c.next.Marks[e.Member] = e.Mark // the mark goes to disk in the same write as our responses
 }
 
-// checkFinished sets the outcome once the machine has finished and nothing is left to write. It also waits
-// for the sealer and the spooler, because the sealer's last calls must be on disk before the epoch ends.
+// checkFinished sets the outcome once the machine has finished and nothing is left to write. It also waits until
+// the sealer has stopped and no ciphertext is being spooled, because the last publish calls that the sealer took
+// must be on disk before the epoch ends.
 func (c *Core) checkFinished() {
 	if c.sealing || c.writing || c.hasOutput() || !c.machine.Finished() {
 		return

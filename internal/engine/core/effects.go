@@ -7,7 +7,7 @@ import (
 
 // Effects are the work that the core asks its driver to do, and the news that it has for the driver.
 type Effects struct {
-	Write    *Write             // commit it and answer with [Written]; at most one is under way
+	Write    *Write             // write it to the store and answer with [Written]; at most one is under way
 	Spool    []Spooled          // sync them, then pass them to Step; at most one for each member
 	Open     []protocol.Opening // pass to [Opener.Open] in any order; at most Config.Cache are under way
 	Prepare  []*EarlyShare      // compute them if a processor is free; may be ignored

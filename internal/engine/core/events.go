@@ -73,8 +73,9 @@ type (
 	// Synced says that the write under way is durable. The driver need not send it. Its only use is to
 	// release the repair answers that wait for that write a little sooner than Written would.
 	Synced struct{}
-	// Written says that the write under way has ended, so the next may begin. The write is durable unless it
-	// was Unsynced. Took is the time from the effect until the end of the sync, or zero if there was no sync.
+	// Written says that the write under way has ended, so the next may begin. The write is durable unless it was
+	// Unsynced. Took is the time from when the driver got the write in [Effects.Write] until the end of the sync,
+	// or zero if there was no sync.
 	Written struct{ Took time.Duration }
 	// Opened is the result of [Opener.Open].
 	Opened struct {

@@ -54,12 +54,15 @@ func (g *groupCommit) dueForCalls(now time.Time, calls int) time.Time {
 
 // reasonToWait returns which frames from peers the next write should wait for, if any.
 //
-// While writes are queueing, a write waits until the other senders' batches have reached the same protocol
-// step. Batches that share a write are delivered together, so the batches after them are sealed together too.
-// The group thus falls into step, and four writes serve one batch from every sender.
+// While writes are queueing for the disk or the processors, a write waits until the other senders' batches have
+// reached the same protocol step as the batches in the write. Batches that share a write are delivered together,
+// so their senders seal the next batches together too. All senders thus come to move at the same time, and four
+// writes are enough for one batch from every sender: one each for the INIT, the ECHOs, the ACKs and the
+// deliveries.
 //
-// Only the earliest protocol step in the write decides what it waits for. Otherwise members would hold back
-// exactly the frames that the others are waiting for.
+// If the write holds frames of several steps, only the earliest step decides what it waits for. For example, a
+// write with an ECHO never waits for votes. Otherwise each member could hold back its ECHO while it waited for
+// the ECHOs of the others.
 func (g *groupCommit) reasonToWait(now time.Time) waitReason {
 	switch {
 	case g.closing.HasOutput():

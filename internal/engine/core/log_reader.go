@@ -26,8 +26,8 @@ type logReader struct {
 
 func (lr *logReader) paused() bool { return lr.reading && lr.spooling == nil }
 
-// onChunk reads the chunk at once, so that its bytes count when [Core.TakesInput] is asked about the next
-// input.
+// onChunk reads the chunk at once, without waiting for Settle. The chunk's bytes are then part of the next write
+// by the time that the driver calls [Core.TakesInput] to ask whether there is room for more.
 func (lr *logReader) onChunk(chunk streams.Chunk, finished bool) error {
 	if lr.unread, lr.reading = chunk, true; finished {
 		lr.skipChunk()
@@ -134,7 +134,7 @@ func (lr *logReader) awaitsSpool(frame *streams.Incoming) (bool, error) {
 	if number != sender.Proposed+1 || number <= max(sender.Committed, lr.lastSpooled) || number > sender.Committed+lr.window {
 		return false, nil
 	}
-	if size, err := lr.store.Size(frame.Slot); size > 0 || err != nil { // repair has already brought it
+	if size, err := lr.store.Size(frame.Slot); size > 0 || err != nil { // we already have the ciphertext, by repair
 		return false, err
 	}
 	lr.spooling, lr.lastSpooled = &store.Spooled{Slot: frame.Slot, Ciphertext: *frame.Ciphertext}, number
@@ -149,9 +149,10 @@ func (lr *logReader) onSpooled(c *store.Spooled) error {
 	return err
 }
 
-// takeSpooled returns the spooled ciphertext if it belongs to this INIT and the machine wants it. The two can
-// differ, because the ciphertext may have come on an earlier stream that has since broken. A ciphertext that
-// is not returned is still charged to its sender, because it takes room on disk.
+// takeSpooled returns the spooled ciphertext if it belongs to this INIT and the machine wants it. The ciphertext
+// may belong to a different INIT if the stream broke during the spooling, and a faulty sender put another INIT on
+// the new stream. A ciphertext that is not returned is still charged to its sender, because it takes room on
+// disk.
 func (lr *logReader) takeSpooled(init protocol.Frame, wanted bool) *store.Spooled {
 	spooled := lr.spooled
 	if spooled == nil || init.Kind != protocol.Init {

@@ -11,11 +11,11 @@ import (
 // A trimmer decides when to remove old log frames and history from the store, and up to which point.
 type trimmer struct{ last time.Time }
 
-// lowWaterIfDue returns the low-water mark, which is the point that all members have passed. It returns nil
-// if nothing below the mark could be removed.
+// lowWaterIfDue returns the low-water mark, which says how much of our log all peers have on disk, and which
+// slots all members have ACKed. It returns nil if nothing below the mark could be removed.
 //
-// Unless history is over its limit, a new mark is computed only once in trimEvery. In between, the result is
-// waiting, which is the mark that is already set for the next write.
+// Unless history is over its limit, a new mark is computed only once in trimEvery. In between, lowWaterIfDue
+// returns its argument "waiting", which is the mark that is already set for the next write.
 func (t *trimmer) lowWaterIfDue(now time.Time, cfg Config, machine *protocol.Machine, waiting *store.LowWaterMark) *store.LowWaterMark {
 	pruning := cfg.Store.Excess() > 0
 	if !pruning && now.Sub(t.last) < trimEvery {

@@ -11,9 +11,10 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// An Opener decrypts committed batches, to learn each batch's key and how many messages it holds. It offers
-// the plaintext to the batch's first reader. Any other reader decrypts the batch again, which costs about as
-// much as copying it. Each Opener may run on its own goroutine.
+// An Opener decrypts committed batches, to learn each batch's key and how many messages it holds. It offers the
+// plaintext to the store, which passes it to the first reader of that batch in the history. Any other reader
+// decrypts the batch again with the batch's key, which costs about as much as copying the plaintext. Each Opener
+// may run on its own goroutine.
 type Opener struct {
 	cfg     Config
 	scratch []byte

@@ -9,9 +9,9 @@ import (
 	"github.com/bcrb-net/bcrb/streams"
 )
 
-// pending holds the effects and the next write: what the core has decided but not yet given to the driver.
-// The core and its log readers share it. Its methods hold and blame also update the per-sender accounts, so
-// that no ciphertext or fault is left out of them.
+// pending holds the effects and the next write: what the core has decided but not yet given to the driver. The
+// core and its log readers share it. Its methods hold and blame also tell the admission, which limits each
+// sender's rate, so that it learns of every ciphertext and every equivocation.
 type pending struct {
 	now  time.Time // the time that the driver last passed
 	out  *Effects
@@ -45,8 +45,8 @@ func (p *pending) blame(member int, fault protocol.Fault, slot protocol.Slot) {
 // A Write holds everything that one or more turns have changed. It reaches the disk whole or not at all.
 // Nobody may see its frames or statements before it is synced.
 //
-// If the write is Unsynced, the driver must not report its cursors to the peers either. The next write
-// repeats those cursors.
+// If the write is Unsynced, the driver must not report the write's cursors to the peers, because a peer may
+// delete the frames that we report as stored. The next write repeats those cursors.
 type Write struct {
 	store.Write
 	LowWaterMark *store.LowWaterMark // if set, tidy the store up to it after the write
@@ -74,10 +74,10 @@ func (w *Write) hasOwn() bool { return len(w.Queued) > 0 || len(w.Sealed) > 0 }
 // onlyDelivers reports whether the write has deliveries, and nothing that a peer or a publisher will rely on.
 // Readers need not wait for such a write to be synced.
 //
-// This is safe because committing a slot always produces an ACK frame. So each of these batches was committed
-// by an earlier, synced write, which fixed its index. If a power cut undoes this write, we read the
-// decryption shares again from the peers' logs, and deliver the same batches in the same order. The peers
-// keep those frames until we report that we have them on disk.
+// This is safe because committing a slot always produces an ACK frame, and this write has no frames. So each
+// batch that it delivers was committed by an earlier, synced write, which fixed the batch's index. If a power cut
+// undoes this write, we read the decryption shares again from the peers' logs, and deliver the same batches in
+// the same order. The peers keep those frames until we report that we have them on disk.
 func (w *Write) onlyDelivers() bool {
 	return len(w.Deliveries) > 0 && len(w.Frames) == 0 && len(w.Statements) == 0 && !w.hasOwn() && !w.due()
 }

@@ -49,9 +49,9 @@ func (r *repairer) plan(now time.Time, machine *protocol.Machine, logReaders []*
 	return requests
 }
 
-// urgent reports whether the planner must run in this turn: a ciphertext is or was just missing, or something
-// is missing while a log is paused. Missing READYs alone are not urgent, because every slot lacks some for a
-// moment.
+// urgent reports whether the planner must run in this turn: a ciphertext is missing now or was missing at the
+// last plan, or READYs are missing while a log is paused. Missing READYs are otherwise not urgent, because every
+// slot lacks some for a moment.
 func (r *repairer) urgent(logReaders []*logReader) bool {
 	if r.planner.Fetching() || slices.ContainsFunc(r.wants, func(w protocol.Want) bool { return w.Ciphertext }) {
 		return true

@@ -47,7 +47,7 @@ func (c *Core) NewSealer() (*Sealer, error) {
 // driver may ignore that advice.
 func (c *Core) InFlight() *pace.InFlight { return c.inFlight }
 
-// HasRoom reports whether our window has room for another batch. Seal may be called only if it has.
+// HasRoom reports whether our window has room for another batch. Call Seal only if HasRoom is true.
 func (s *Sealer) HasRoom() bool { return s.inFlight.UnderWay() < s.cfg.Window }
 
 // Queued returns the size of the publish queue.

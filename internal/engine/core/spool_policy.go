@@ -8,12 +8,14 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A spoolPolicy decides which ciphertexts to spool. To spool a ciphertext is to sync it to a segment file
-// before the protocol machine sees it. Only the later frames of the same log then wait for that sync.
+// A spoolPolicy decides which ciphertexts to spool. To spool a ciphertext is to write and sync it to a segment
+// file, outside the store's Pebble database, before the protocol machine sees it. Only the later frames of the
+// sender's log wait for that sync, and our votes on other batches do not.
 //
-// Large ciphertexts are always spooled, and small ones never. A medium one is stored sooner in Pebble, where
-// it needs no second sync. But each of Pebble's compactions writes it again, and at a high rate that stalls
-// our votes. So medium ciphertexts are spooled only while they arrive at a high rate.
+// Large ciphertexts are always spooled, and small ones never. A medium ciphertext reaches the disk sooner if it
+// goes into Pebble, because it then shares the sync of our vote. But each of Pebble's compactions writes it
+// again, and at a high rate the compactions hold up our votes. So medium ciphertexts are spooled only while they
+// arrive at a high rate.
 type spoolPolicy struct {
 	highRate atomic.Bool // also read by the sealer
 
@@ -28,9 +30,9 @@ func (s *spoolPolicy) shouldSpool(c keys.Ciphertext) bool {
 	return store.IsLarge(c) || isMedium(c) && s.highRate.Load()
 }
 
-// count adds a ciphertext to the measured rate if it is of medium size. Large ones are left out. Otherwise a
-// flood of large ciphertexts would send the other senders' medium ones to the spooler, to wait behind the
-// flood.
+// count adds a ciphertext to the measured rate if it is of medium size. Large ones are left out. Otherwise one
+// sender's flood of large ciphertexts would raise the rate. The other senders' medium ciphertexts would then be
+// spooled too, and would wait behind that flood.
 func (s *spoolPolicy) count(now time.Time, c keys.Ciphertext) {
 	if !isMedium(c) {
 		return

@@ -2,9 +2,9 @@ package core
 
 import "time"
 
-// A ticker schedules the core's work that is never urgent. While there is nothing to write or repair, only
-// trimming needs a tick. The ticker then slows to one tick in trimEvery, until the next turn that a tick did
-// not cause.
+// A ticker schedules the core's work that is never urgent. While there is nothing to write or repair, the only
+// such work is to remove old log frames and history. The ticker then fires only once in trimEvery. It returns to
+// its normal interval as soon as anything else causes a turn.
 type ticker struct {
 	next          time.Time
 	fired, slowed bool

@@ -10,7 +10,7 @@ import (
 
 // A View is the group as this member sees it.
 type View struct {
-	Starting     bool // too few handshakes have been made; set by the driver
+	Starting     bool // too few peers have shown yet that we are no stale copy; set by the driver
 	BlockedVotes int
 	Members      []MemberView
 	Unheard      []int // if the epoch is closing, the members whose STOP has not arrived
@@ -19,9 +19,11 @@ type View struct {
 // A MemberView is one member in a View. In the view of ourselves, only HeldBack is set.
 type MemberView struct {
 	streams.LinkState
-	Lag       uint64 // batches committed here that the member has not ACKed
-	Ahead     uint64 // frames that the member says it has sent, and we have not read
-	HeldBytes int64  // history over retain, kept because the member lacks the oldest batch
+	Lag   uint64 // batches committed here that the member has not ACKed
+	Ahead uint64 // frames that the member says it has sent, and we have not read
+	// HeldBytes is how far the history is over the setting retain, if this member keeps us from pruning because
+	// it may still need the oldest batch. Otherwise it is zero.
+	HeldBytes int64
 	HeldBack  fair.Reason
 }
 
@@ -29,7 +31,7 @@ type MemberView struct {
 type Pruning struct {
 	Excess   int64 // bytes of history over the setting retain
 	Oldest   protocol.Slot
-	MustPass uint64 // the position in our log that all peers must reach before Oldest can go
+	MustPass uint64 // the position in our log that all peers must reach before Oldest can be pruned
 	Floor    uint64 // the position up to which our log is already removed
 }
 

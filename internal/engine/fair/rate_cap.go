@@ -7,14 +7,15 @@ import (
 	"time"
 )
 
-// A rateCap is a single limit, in cost a second, that applies to every sender. A batch's cost is its size
-// plus batchCost. The cap falls while several members are sending and this node is congested. Otherwise it
-// rises.
+// A rateCap limits how much work each sender may cause in a second. The limit is the same for all senders. Work
+// is measured as cost: a batch's cost is its size in bytes plus batchCost. The cap falls while several members
+// are sending and this node is congested. Otherwise it rises.
 //
-// Congestion is judged by the duration of our own writes, which slow down when there is a queue for the disk
-// or the processors. A peer can slow our writes only by making us do real work, whereas it could make a batch
-// late at no cost. One node's own measure is also enough: the group is slow only if too many members are
-// congested to leave a quorum, and those members are then enough to hold a sender back.
+// Congestion is judged by the duration of our own writes, which slow down when there is a queue for the disk or
+// the processors. We do not judge by how long batches take to arrive or commit, because a faulty peer could delay
+// a batch at no cost, whereas it can slow our writes only by making us do real work. Nor do we need the other
+// members' measurements. The group is slow only if more than f members are congested, so that the others are no
+// quorum. The congested members are then enough to hold a sender back, by each delaying its own ECHOs.
 type rateCap struct {
 	rate     float64 // the cap; zero if there is none
 	reviewed time.Time
@@ -58,7 +59,7 @@ func (l *rateCap) hold(now time.Time, sender int) {
 }
 
 // congested reports whether the writes since the last review were slow. If writes are slow although little is
-// being sent, holding senders back cannot help, so the baseline rises to match them.
+// being sent, holding senders back cannot help, so congested raises l.baseline until such writes count as normal.
 func (l *rateCap) congested(rates []float64) bool {
 	if l.writes == 0 {
 		return false
@@ -106,9 +107,9 @@ func (l *rateCap) rank(now time.Time) []float64 {
 	return l.ranked
 }
 
-// floor returns the lowest value that the cap may take. It lies above the rates of all but the f heaviest
-// senders. So senders with equal rates never hold each other back, and f flooding senders cannot raise the
-// floor for one another.
+// floor returns the lowest value that the cap may take. The rates must be sorted, highest first. The floor is a
+// little above the rate of the heaviest sender that remains once the f heaviest are left out. So the cap never
+// holds back senders that all have the same rate, and f flooding senders cannot raise the floor by sending more.
 func (l *rateCap) floor(rates []float64) float64 {
 	members := len(l.usages)
 	bullies := min(max((members-1)/3, 1), len(rates)-1)

@@ -65,17 +65,19 @@ func (s *Shares) OnCiphertext(now time.Time, slot protocol.Slot, size int) {
 	}
 }
 
-// Committed records that a slot has committed. A slot that committed without our ECHO is charged too.
-// Otherwise a sender could use up each member's allowance in turn.
+// Committed records that a slot has committed. A slot that committed without our ECHO is charged too. Otherwise a
+// sender could exceed its limit: a slot needs the ECHOs of only some members, so the sender could have different
+// members charge it for different slots.
 func (s *Shares) Committed(now time.Time, slot protocol.Slot) {
 	for s.senders[slot.Sender].admitted < slot.Number {
 		s.admitNext(now, slot.Sender)
 	}
 }
 
-// Equivocated records that a sender has shown two different batches for one slot. By doing that, a sender
-// could get each member to charge it for only some of its batches, or to store batches that never commit. So
-// from now on this sender's debt is no longer capped, and the sender is barred while it is over its rate.
+// Equivocated records that a sender has shown two different batches for one slot. By doing that, a sender could
+// get each member to charge it for only some of its batches, or to store batches that never commit. So from now
+// on the sender is charged in full, without the cap on debt in bucket.add, and we read no INIT from it while it
+// is over its rate (see Barred).
 func (s *Shares) Equivocated(sender int) { s.senders[sender].equivocated = true }
 
 // Barred reports whether we must read no INIT from a sender until Admit has been called again. Only a sender
@@ -127,8 +129,9 @@ func (s *Shares) admitDue(now time.Time, sender int) (time.Duration, Reason) {
 	return 0, ""
 }
 
-// rateFor returns the limit on a sender's bytes a second. An equivocator is limited even if our operator has
-// set no limit. The other members' limits cannot protect us, because it may show them only small batches.
+// rateFor returns the limit on a sender's bytes a second. An equivocator is limited even if our operator has set
+// no limit. The other members' limits cannot protect us, because the equivocator may send large batches to us and
+// small ones to them.
 func (s *Shares) rateFor(p *sender) float64 {
 	if p.equivocated {
 		return cmp.Or(s.rate, equivocatorRate)
@@ -189,9 +192,9 @@ func (b *bucket) wait(now time.Time, rate float64, burst time.Duration) time.Dur
 	return time.Duration(b.debt/rate*float64(time.Second)) - burst
 }
 
-// add charges an amount, but leaves no more debt than if the amount had waited until the bucket allowed it.
-// Batches can commit without our ECHO, such as when we are catching up, or when the other members have higher
-// limits. Without this cap we could then hold the sender back for hours.
+// add charges an amount to the bucket, but never raises the debt above one burst plus that amount. Batches can
+// commit without our ECHO, such as when we are catching up, or when the other members have higher limits. If all
+// their debt added up, we could hold the sender back for hours.
 func (b *bucket) add(now time.Time, rate float64, burst time.Duration, amount float64) {
 	b.drain(now, rate)
 	b.debt = max(b.debt, min(b.debt, rate*burst.Seconds())+amount)

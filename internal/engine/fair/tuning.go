@@ -12,7 +12,8 @@ const (
 	recordBytes = 256
 	// equivocatorRate is the limit on an equivocator's bytes a second if the operator has set no rate.
 	equivocatorRate = 1 << 20
-	// A sender may run ahead of the operator's rate by rateBurst, and ahead of the rate cap by shareBurst.
+	// A sender may send in one burst what the operator's rate allows in rateBurst, and what the rate cap allows
+	// in shareBurst.
 	rateBurst  = time.Second
 	shareBurst = 100 * time.Millisecond
 
@@ -26,8 +27,8 @@ const (
 	// congestedMargin.
 	congestedFactor = 4
 	congestedMargin = time.Millisecond
-	// While all senders together stay under lightLoad, slow writes raise the baseline, over about
-	// baselineReviews reviews.
+	// While all senders together cause less than lightLoad of cost a second, slow writes are not their doing. The
+	// baseline then rises to match those writes, over about baselineReviews reviews of the rate cap.
 	lightLoad       = minCapTotal / 3
 	baselineReviews = 8
 

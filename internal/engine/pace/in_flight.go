@@ -88,9 +88,9 @@ func (f *InFlight) IsSending(member int, now time.Time) bool {
 	return peer.steady && f.pacer.isActive(now, peer.lastInit)
 }
 
-// OnFrame updates the pacer with a frame from a peer's log. An INIT shows that the peer is sending, and an
-// ECHO for one of our slots measures the round trip to it. ours says whether the frame is about a slot of
-// ours.
+// OnFrame updates the pacer with a frame from a peer's log. An INIT shows that the peer is sending, and an ECHO
+// for one of our slots measures the round trip to it. The argument "ours" says whether the frame's slot has this
+// member as its sender.
 func (f *InFlight) OnFrame(member int, frame protocol.Frame, ours bool, now time.Time) {
 	if frame.Kind != protocol.Init && (frame.Kind != protocol.Echo || !ours) {
 		return

@@ -9,11 +9,12 @@ import (
 
 // A pacer decides how soon we may seal a batch while earlier batches of ours are still in flight.
 //
-// A batch costs every member about the same work however little it holds, so all senders share one budget.
-// Suppose that each of S senders keeps d batches in flight, and that each batch takes the time T to deliver,
-// of which it spends q in queues. Then S·d·q/T batches are queued in the group (Little's law). The pacer
-// moves d towards the value at which this equals queueBudget, which is just enough to keep the processors
-// busy. It then seals a batch every T/d. docs/performance.md has the whole model.
+// A batch costs every member about the same work however little it holds, so the pacer limits the number of
+// batches that are queued in the whole group, from all senders. Suppose that each of S senders keeps d batches in
+// flight, and that each batch takes the time T to deliver, of which it spends q in queues. Then S·d·q/T batches
+// are queued in the group (Little's law). The pacer moves d towards the value at which this equals queueBudget,
+// which is just enough to keep the processors busy. It then seals a batch every T/d. docs/performance.md has the
+// whole model.
 //
 // The pacer estimates q as T minus two of the fastest round trips to a quorum. Two round trips cover a
 // delivery's four network hops and their syncs. It uses the fastest round trip because load cannot inflate a
@@ -60,8 +61,8 @@ func (p *pacer) wait(now time.Time, underWay uint64, size int) time.Duration {
 		return wait
 	}
 	// While calls are entering the publish queue in quick succession, a small batch waits to coalesce more of
-	// them. The work for each batch competes with those callers' writes, so fewer batches let the callers go
-	// faster.
+	// them. Each of those callers waits for a write to disk, and the work for each batch delays such writes, so
+	// fewer batches let the callers go faster.
 	return max(wait, min(p.lastSealed.Add(maxCoalesce).Sub(now), p.lastEnqueued.Add(coalesceAfterCall).Sub(now)))
 }
 
@@ -131,9 +132,9 @@ func (p *pacer) onDelivered(number uint64, now time.Time) {
 	p.deliveryTime += (took - p.deliveryTime) / 4
 	p.measureRoundTrip(number)
 
-	// Move d a step towards its target, so that the d deliveries of one round turn d into d·(T−q)/T +
-	// budget/S. Jumping straight to the solution would overshoot, because T reflects the queue as it was one
-	// round ago.
+	// Move the depth d a step towards its target; the comment on pacer defines the letters. A round is d
+	// deliveries, and its steps together turn d into d·(T−q)/T + queueBudget/S. Setting d at once to the value
+	// that meets the budget would overshoot, because T reflects the queue as it was one round ago.
 	target := p.depth*float64(2*p.roundTrip)/float64(took) + queueBudget/float64(p.senders(now))
 	p.depth = min(p.depth+(target-p.depth)/max(p.depth, 1), protocol.Window)
 }

@@ -4,14 +4,15 @@ import "time"
 
 // None of these constants affects safety, and members need not agree on them.
 const (
-	// The whole group may keep queueBudget batches queued. Large batches earn more: the group may add
-	// bulkBudget batches of bulkBytes, at most one for each sender. That allowance grows with the square of
-	// the size, so at twice bulkBytes it is four times as many.
+	// The whole group may keep queueBudget batches queued. Large batches may exceed that budget: if the waiting
+	// batches have bulkBytes each, the group may queue bulkBudget more of them, but at most one more for each
+	// sender. That allowance grows with the square of the batch size, so at twice bulkBytes it is four times as
+	// large.
 	queueBudget = 2
 	bulkBudget  = 4
 	bulkBytes   = 128 << 10
-	// The gap between two batches is firstGap until a delivery has been timed. longestGap only limits the
-	// harm of a delivery time that was measured across an outage.
+	// The gap between two batches is firstGap until a delivery has been timed. The gap is never more than
+	// longestGap. That limit matters only after an outage, which can make the measured delivery time very long.
 	firstGap   = 12 * time.Millisecond
 	firstDepth = 4
 	longestGap = 10 * time.Second

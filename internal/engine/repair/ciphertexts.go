@@ -8,8 +8,8 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// A fetch is the attempt to get one missing ciphertext. It first waits for the sender's log, and then asks
-// one peer after another until the ciphertext arrives.
+// A fetch is the attempt to get one missing ciphertext. It first waits for the ciphertext to arrive in the
+// sender's log, and then asks one peer after another until the ciphertext arrives.
 type fetch struct {
 	log    wait // the wait for the sender's log
 	answer wait // the wait for the peer that was asked last; zero once its request has ended
@@ -65,7 +65,7 @@ func (r *round) awaitsAnswer(f *fetch) bool {
 func (r *round) awaitsLog(slot protocol.Slot, f *fetch) bool {
 	sender := f.log.source
 	if !sender.Online || sender.Proposed >= slot.Number {
-		return false // the sender's log cannot bring it now
+		return false // the sender is offline, or its log is already past the slot's INIT
 	}
 	sender.awaited = true
 	r.slowTransfer = r.slowTransfer || sender.Receiving
@@ -82,7 +82,7 @@ func (r *round) awaitsLog(slot protocol.Slot, f *fetch) bool {
 // waitsForBytes reports whether a peer is sending fast enough to be worth waiting for.
 func (r *round) waitsForBytes(w wait) bool {
 	until := w.source.creditUntil
-	if w.source.Receiving { // allow for a piece in transit, which counts only when complete
+	if w.source.Receiving { // up to pieceBytes may be in transit, and not yet counted in Received
 		until = later(until, w.since).Add(timeFor(pieceBytes, r.perByte))
 	}
 	waits := w.source.Received <= w.limit && r.waitsUntil(until)
@@ -118,8 +118,9 @@ func (r *round) askNext(want protocol.Want, f *fetch) {
 	r.wakeAt(r.now.Add(r.timeout))
 }
 
-// cheapest returns the free peer with the lowest cost. The sender has already failed to send the ciphertext,
-// so it is chosen only if no other peer is free.
+// cheapest returns the peer that answered fastest last time (see effectiveCost), among those that are online and
+// have no request under way. The sender has already failed to send the ciphertext, so it is chosen only if no
+// other peer is free.
 func (r *round) cheapest(sender int, except []int) (member int, ok bool) {
 	for i := range r.peers {
 		if i == sender || !r.free(i) || slices.Contains(except, i) {

@@ -11,12 +11,12 @@ type peer struct {
 
 	graceSpent  time.Duration
 	awaited     bool      // a fetch has been waiting for its log since the last plan
-	creditUntil time.Time // the bytes that it has sent justify waiting for it until then
+	creditUntil time.Time // we wait for it until then; each byte that it sends moves this later
 
 	busy         bool
 	cost         time.Duration // how long its last answer took; zero if it was never asked
 	costAt       time.Time     // when cost was set
-	rate         float64       // bytes a second seen from it, which our link can therefore carry
+	rate         float64       // bytes a second that we got from it; our link is at least that fast
 	measured     time.Time     // when rate was set
 	askedReadies time.Time
 	lastReady    int // index, among the slots that lack READYs, of the last one asked about
@@ -30,8 +30,8 @@ func (p *peer) observe(v View, then, now time.Time, perByte float64) {
 	p.graceSpent = min(max(p.graceSpent-elapsed/graceShare, 0), longestGrace)
 	p.awaited = false
 
-	// Received bytes earn the peer more time. It can save up a little of that, to cover the gaps that packet
-	// loss causes on a full link.
+	// Each byte that we receive from the peer makes us wait a little longer for it. The peer can save up a
+	// limited amount of that time, to cover the gaps that packet loss causes on a full link.
 	if v.Received > p.Received {
 		p.creditUntil = later(p.creditUntil, then).Add(timeFor(v.Received-p.Received, perByte))
 	}
@@ -48,9 +48,10 @@ func (p *peer) graceLeft() time.Duration {
 	return 0
 }
 
-// effectiveCost returns the peer's cost, or zero once that has expired. If costs never expired, one slow
-// answer from each correct peer would leave us asking a faulty peer for ever, as long as it was slightly
-// faster than those answers.
+// effectiveCost returns the peer's cost, which is how long its last answer took, or zero once that measurement
+// has expired. We ask the peer with the lowest cost first. If costs never expired, one slow answer from each
+// correct peer would leave us asking a faulty peer for ever, as long as it was slightly faster than those
+// answers.
 func (p *peer) effectiveCost(now time.Time) time.Duration {
 	if now.Sub(p.costAt) > costExpiryFactor*p.cost {
 		return 0
@@ -69,8 +70,8 @@ func (p *peer) fetched(now time.Time, took time.Duration, got Outcome) {
 	}
 }
 
-// probed records the result of a probe. It never lowers a recent rate, because a probe is too small to fill a
-// link with a long round trip.
+// probed records the result of a probe. It never lowers a recent rate, because a probe is small: on a link with a
+// long round trip, it shows far less than the link's real speed.
 func (p *peer) probed(now time.Time, took time.Duration) {
 	p.cost, p.costAt = took, now
 	if rate := probeBytes / took.Seconds(); rate > p.rate || now.Sub(p.measured) >= rateExpiry {

@@ -8,8 +8,8 @@
 //   - A sender's log may keep us waiting for a small fraction of all time, called its grace. That covers
 //     the jitter of correct members. Once the grace is used up, missing data is fetched at once.
 //   - A peer that we have asked gets a few times as long as the fastest peer takes.
-//   - Both get more time only by sending bytes, at a reasonable fraction of the speed that our link has
-//     been seen to reach.
+//   - The sender and the peer that we have asked get more time only while they keep sending us bytes, at a
+//     reasonable fraction of the speed that our link has been seen to reach.
 package repair
 
 import (
@@ -60,8 +60,8 @@ type Planner struct {
 	// trialFetch means that a probe was so fast that our link may be much faster than we have measured. One
 	// ciphertext is then fetched to find out.
 	trialFetch bool
-	// Until spareBandwidthUntil we do not wait for a log beyond its grace, because fetching a second copy has
-	// proved to be so cheap.
+	// Until spareBandwidthUntil, we fetch a ciphertext as soon as the sender's grace is used up, even if the
+	// sender is still sending it. This is set after a fetch was so quick that a second copy costs little.
 	spareBandwidthUntil time.Time
 }
 

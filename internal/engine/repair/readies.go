@@ -5,9 +5,9 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// planReadies plans the requests for missing READYs. A peer whose log is paused is asked soon, because its
-// READY may be behind the pause. Any other peer's READY must be on its way, so that peer is asked only after
-// readyTimeout.
+// planReadies plans the requests for missing READYs. A peer whose log is paused is asked soon, because its READY
+// may be in the part of its log that we cannot read yet. Any other peer's READY must be on its way, so that peer
+// is asked only after readyTimeout.
 func (r *round) planReadies(wants []protocol.Want) {
 	var slots []protocol.Slot
 	wanted := map[protocol.Slot]bool{}
@@ -46,8 +46,9 @@ func (r *round) askForReadies(member int, slots []protocol.Slot) {
 		return
 	}
 	peer.askedReadies = r.now
-	// Some slots never get their READYs. So that those cannot crowd the others out of every request, each
-	// request continues where the last one to this peer ended.
+	// One request may not have room for all slots, and some slots never get their READYs. If we always began with
+	// the first slot, those could fill every request. So each request continues where the last one to this peer
+	// ended.
 	for range min(len(slots), wire.MaxQueries-len(r.queries[member])) {
 		peer.lastReady = (peer.lastReady + 1) % len(slots)
 		r.queries[member] = append(r.queries[member], wire.Query{Slot: slots[peer.lastReady]})

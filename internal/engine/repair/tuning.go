@@ -33,8 +33,8 @@ const (
 	rateExpiry  = time.Minute
 	// pieceBytes is how much data may be in transit before we can read any of it.
 	pieceBytes = 16 << 10
-	// These limit the waiting time that a peer can save up by sending bytes: to what maxCreditBytes earn, and
-	// to maxCredit.
+	// We wait longer for a peer for each byte that it sends. A peer can save up at most the time that
+	// maxCreditBytes would give it, and never more than maxCredit.
 	maxCreditBytes = 512 << 10
 	maxCredit      = 4 * time.Second
 

@@ -2,8 +2,9 @@ package agreement
 
 import "github.com/bcrb-net/bcrb/keys"
 
-// fixedRounds is the number of rounds with a fixed coin, which is yes in round 0 and no in round 1. Nearly
-// always all members start with the same value, and the agreement then ends without any cryptography.
+// fixedRounds is the number of rounds with a fixed coin, which is yes in round 0 and no in round 1. Nearly always
+// all members start with the same value. One of the two fixed coins then matches that value, so the agreement
+// ends without any cryptography.
 const fixedRounds = 2
 
 // A binaryAgreement decides whether one member's STOP counts.
@@ -52,9 +53,9 @@ func (a *binaryAgreement) note(from int, s Statement) {
 	}
 }
 
-// agree applies rule C3 to one member's STOP. We keep taking part after we have sent DONE, because other
-// members may need our statements in later rounds to decide too. We stop at 2f+1 DONEs, because every correct
-// member will then receive at least f+1.
+// agree applies rule C3 to one member's STOP. We keep taking part after we have sent DONE, because other members
+// may need our statements in later rounds to decide too. We stop at 2f+1 DONEs. At least f+1 of those are from
+// correct members, so every correct member will receive f+1 DONEs, which is enough to decide.
 func (m *Machine) agree(about *subject) {
 	for _, v := range [...]Values{No, Yes} {
 		if about.done.byValue[v] >= m.fPlusOne {
@@ -117,8 +118,8 @@ func (m *Machine) decide(about *subject, v Values) {
 func (m *Machine) advanceRound(about *subject, number int, r *round) {
 	emit := func(w Word, v Values) { m.emit(Statement{Word: w, Subject: about.member, Round: number, Values: v}) }
 
-	// A value is justified once it has 2f+1 VALs. A correct member proposed it, and every correct member will
-	// find it justified.
+	// A value is justified once it has 2f+1 VALs. At least f+1 of those are from correct members. So some correct
+	// member proposed the value, and every correct member will repeat the VAL and find the value justified too.
 	var justified Values
 	for _, v := range [...]Values{No, Yes} {
 		if r.val[v].count() >= m.fPlusOne && !r.val[v].has(m.cfg.Self) {
@@ -135,9 +136,10 @@ func (m *Machine) advanceRound(about *subject, number int, r *round) {
 		emit(Conf, named)
 	}
 
-	// We give our coin share only after n−f CONFs. So by the time that anyone can know the coin, it is
-	// already fixed which single value a member can end this round with. Otherwise an attacker who controls
-	// the network's timing could learn the coin, and always steer some members to the other value.
+	// We give our coin share only after n−f CONFs. A member can end a round with one value or with both, and all
+	// correct members that end it with one value have the same value. The CONFs fix which value that can be,
+	// before anyone can know the coin. Otherwise an attacker who controls the network's timing could learn the
+	// coin, and always steer some members to the opposite value.
 	named := m.result(&r.conf, justified)
 	if named == 0 {
 		return

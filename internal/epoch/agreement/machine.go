@@ -59,9 +59,10 @@ type Outcome struct {
 	Cut       []uint64 // each sender's last slot that counts
 }
 
-// A Turn is everything that the machine has produced between two calls of Flush. It must go to disk in the
-// same write as the turn of the protocol.Machine, before any of it is sent. The reason is that a STOP
-// promises that all our later ACKs are blank.
+// A Turn is everything that the machine has produced between two calls of Flush. It must go to disk in the same
+// write as the turn of the protocol.Machine, before any of it is sent. The reason is that a STOP promises that
+// all our later ACKs carry no decryption share. If only the STOP were on disk, the protocol.Machine could break
+// that promise after a crash.
 type Turn struct {
 	Statements [][]byte
 	Records    []protocol.Record
@@ -161,7 +162,9 @@ func (m *Machine) Settle() (cut bool) {
 		return false
 	}
 	for member := range m.subjects {
-		m.sendSeen(&m.subjects[member]) // always tried: it waits for commits and certificates, which do not set due
+		// Try SEEN even if the subject is not due. SEEN also waits for committed slots and for approval
+		// certificates, and their arrival does not set the field due.
+		m.sendSeen(&m.subjects[member])
 	}
 	for again := true; again; {
 		again = false
@@ -177,9 +180,10 @@ func (m *Machine) Settle() (cut bool) {
 	return m.conclude()
 }
 
-// conclude applies rule C4, once all binary agreements have ended. For each sender, the cut is the highest
-// slot in any STOP that counts. That includes every batch that anyone could read: such a batch has n−f
-// decryption shares, so one of the members whose STOP counts had committed it.
+// conclude applies rule C4, once all binary agreements have ended. For each sender, the cut is the highest slot
+// in any STOP that counts. The cut includes every batch that anyone could read. At least n−f STOPs count, and n−f
+// members have given their decryption shares for such a batch, so some correct member is in both sets. That
+// member committed the batch before it stopped, so its STOP covers the batch.
 func (m *Machine) conclude() bool {
 	var counted []*Report
 	for member := range m.subjects {

@@ -37,7 +37,7 @@ func (w Word) String() string {
 // Values is a set of answers to whether a STOP counts.
 type Values uint8
 
-// The sets that are not empty.
+// The sets of answers: only no, only yes, and both. The zero value is the empty set.
 const (
 	No Values = 1 << iota
 	Yes

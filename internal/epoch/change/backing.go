@@ -16,8 +16,9 @@ const (
 	// approvalLife is how long an approval lasts. It keeps a forgotten approval from taking effect much
 	// later.
 	approvalLife = 24 * time.Hour
-	// maxConfirmed is the most proposals that a member confirms in one epoch, besides the renewal. It limits
-	// the size of a notice. It also means that an epoch has fewer than twice that many approval certificates.
+	// maxConfirmed is the most proposals that a member confirms in one epoch, besides the renewal. It limits the
+	// size of a notice. It also limits the approval certificates of an epoch to fewer than twice that number,
+	// because each certificate needs the confirmations of more than half of the correct members.
 	maxConfirmed = 16
 )
 
@@ -91,9 +92,9 @@ func (m *Machine) Certify(id keys.GroupID, cert *keys.Certificate) {
 	}
 }
 
-// takeProofs stores what the peers' notices prove about successors. It keeps every approval certificate. It
-// keeps a mere key certificate only for a successor that is already in our saved state, because a faulty
-// member could make up any number of successors with keys.
+// takeProofs stores what the peers' notices prove about successors. It keeps every approval certificate. If a
+// proof has only a key certificate, takeProofs keeps it only for a successor that is already in our saved state,
+// because a faulty member could make up any number of successors with keys.
 func (m *Machine) takeProofs() {
 	for _, h := range m.sortedNotices() {
 		for _, p := range h.Proofs {
@@ -165,9 +166,10 @@ func (m *Machine) backedByQuorum(now time.Time) *keys.Group {
 	return nil
 }
 
-// chooseCeremony decides which key ceremony to take part in. A member of the successor takes part even if its
-// own operator has not approved. But a member with a keyless batch (see Position.Keyless) waits until that
-// batch is delivered, because a change of epoch could lose it.
+// chooseCeremony decides which key ceremony to take part in. A member of the successor takes part even if its own
+// operator has not approved. But a member waits while it has an undelivered batch whose key is not stored (see
+// Position.Keyless). If the epoch ended without that batch, the member could not decrypt the batch to send its
+// messages again.
 func (m *Machine) chooseCeremony(now time.Time) {
 	m.ceremony = nil
 	g := cmp.Or(m.backedByQuorum(now), m.offered)
@@ -182,9 +184,10 @@ func (m *Machine) chooseCeremony(now time.Time) {
 	}
 }
 
-// confirm signs a confirmation for the proposal that we back, once that proposal has its key. It matters that
-// we must still back the proposal at that moment. Otherwise the last member to sign in the ceremony could
-// withhold the key's certificate, and later revive a proposal that the others had given up.
+// confirm signs a confirmation for the proposal that we back, once that proposal has its key. We do not sign
+// earlier, when our operator approves, because a confirmation cannot be taken back. The last member to sign in
+// the ceremony could then withhold the key's certificate until the others had given the proposal up, and use
+// their confirmations to bring it into effect after all.
 func (m *Machine) confirm() {
 	if m.backing == nil {
 		return

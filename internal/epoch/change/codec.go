@@ -26,7 +26,8 @@ const (
 	// members, that leaves each member about 400 bytes of addresses, and the largest notice is still under 8
 	// MiB.
 	maxFile = 160 << 10
-	// maxBlob only ensures that a length fits in an int. The real limit of a field is the end of its record.
+	// maxBlob only ensures that a length fits in an int. A field's length is also checked against the bytes that
+	// remain in its record, which is the tighter limit.
 	maxBlob = 1 << 30
 )
 
@@ -125,10 +126,10 @@ func parseProof(r *codec.Reader) (p Proof, err error) {
 	return p, r.Finish()
 }
 
-// parseFile parses a successor's group file, and drops the addresses that exceed maxFile. It does not refuse
-// a file with too many addresses, for two reasons. Members may hold the same proposal with different
-// addresses. And earlier releases send and store all the addresses that they have, even beyond the size that
-// they can read back.
+// parseFile parses a successor's group file, and drops as many addresses as it takes to bring the file down to
+// maxFile bytes. It does not refuse a larger file, for two reasons. Members may hold the same proposal with
+// different addresses, so one member's copy may be too large although the proposal is valid. And earlier releases
+// send and store all the addresses that they have, even if that makes a file too large for keys.ParseGroup.
 func parseFile(file []byte) (*keys.Group, error) {
 	if len(file) > textfile.MaxSize {
 		file = textfile.FitAddrs(file, maxFile)
@@ -204,8 +205,9 @@ func (c *Codec) DecodeNotice(from peer.ID, data []byte) (Notice, error) {
 	return n, r.Finish()
 }
 
-// DecodePrefix decodes only the fields at the start of a notice: the sender's role, its epoch and what it
-// awaits. A machine keeps nothing else from a peer that it does not seek (see Contact.Seek).
+// DecodePrefix decodes only the fields at the start of a notice: the sender's role, its epoch and what it awaits.
+// That is all that a machine keeps from a peer that may connect to us, but that we do not dial (see
+// Contact.Seek).
 func DecodePrefix(start []byte) (Notice, error) {
 	r := codec.NewReader(start)
 	n := readPrefix(r)

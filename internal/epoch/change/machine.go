@@ -1,12 +1,12 @@
 // Package change has the steps of a change of members that come before and after the epoch-change agreement.
 // It is a state machine with no I/O or clock of its own.
 //
-// A proposal is a possible next epoch, also called a successor. A member backs the proposal that its operator
-// has approved. Once n−f members back a proposal, its members hold a key ceremony. A member that still backs
-// it then signs a confirmation, and n−f confirmations make an approval certificate. That certificate starts
-// the agreement that closes the epoch. Afterwards, members keep serving the ended epoch for slow members and
-// newcomers. Once nobody needs it, the epoch is settled: it is deleted, and its leavers are released. Nodes
-// tell each other about all this in notices.
+// A proposal is a possible next epoch, also called a successor. A member backs the proposal that its operator has
+// approved. Once n−f members back a proposal, the members that the proposal lists hold a key ceremony. A present
+// member that still backs the proposal then signs a confirmation, and n−f confirmations make an approval
+// certificate. That certificate starts the agreement that closes the epoch. Afterwards, members keep serving the
+// ended epoch for slow members and newcomers. Once nobody needs it, the epoch is settled: it is deleted, and its
+// leavers are released. Nodes tell each other about all this in notices.
 //
 // The manual's page on epochs gives the rules. They are in these files:
 //
@@ -49,7 +49,9 @@ type Position struct {
 	Copying    bool
 
 	Current bool // enough members have connected to show that we are no stale copy
-	Keyless bool // an undelivered batch of ours has no stored key, so we could not reseal it
+	// Keyless means that we have an undelivered batch whose key is not stored, because an older release sealed
+	// it. If the epoch ended without that batch, we could not decrypt it to send its messages again.
+	Keyless bool
 	// Winner is the agreed successor, once every batch of this epoch is delivered and on disk. Until then it
 	// is zero.
 	Winner keys.GroupID
@@ -67,7 +69,7 @@ type Plan struct {
 	Unsettled     []uint64       // the ended epochs to go on serving; delete all others
 	Stop          error          // why this node cannot go on, if it cannot
 
-	Left, Dismissed, Released bool // we are a leaver; the other two are as in View
+	Left, Dismissed, Released bool // Left means that we are a leaver; the other two are as in View
 
 	Timed bool // the plan may change merely because time passes
 }
@@ -81,14 +83,14 @@ type Machine struct {
 	changed bool // saved has changed since the last Step
 
 	lastNotice      map[peer.ID]*lastNotice
-	backedNewcomers map[peer.ID][]peer.ID // by member: the newcomers that it has backed in this epoch
+	backedNewcomers map[peer.ID][]peer.ID // by member: the newcomers in the proposals that it has backed
 	offered         *keys.Group           // the proposal that a newcomer's operator gave it
-	spoiled         []Spoiled             // the successors of our epoch that can get no key
-	due             map[uint64]time.Time  // by ended epoch: since when only slow leavers have needed it
+	spoiled         []Spoiled             // the successors of our epoch whose ceremony can never finish
+	due             map[uint64]time.Time  // by ended epoch: when its leaverGrace began
 
 	// These are the results of the last Step.
 	backing, ceremony *keys.Group
-	awaits            keys.GroupID // as in a Notice
+	awaits            keys.GroupID // our value for Notice.Awaits
 }
 
 // lastNotice is the latest notice that a peer has sent us.
@@ -118,7 +120,9 @@ func (m *Machine) SetPosition(now time.Time, at Position) {
 	if m.saved.epoch != at.Group.ID() {
 		m.resetForEpoch(now)
 	}
-	if at.Membership == nil || at.Membership.Latest() < m.saved.ended { // the saved state is from before the store was replaced
+	// If the store is missing, or has ended fewer epochs than the saved state says, then the store has been
+	// replaced. Forget the ended epochs of the old store.
+	if at.Membership == nil || at.Membership.Latest() < m.saved.ended {
 		m.saved.ended, m.saved.unsettled = 0, nil
 	}
 	for ; at.Membership != nil && m.saved.ended < at.Membership.Latest(); m.saved.ended++ {

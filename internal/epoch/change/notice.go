@@ -14,7 +14,7 @@ type Role uint8
 const (
 	Member   Role = iota // it has started the epoch
 	Newcomer             // it waits for the epoch to end, and is a member of the next
-	Rejoiner             // like Newcomer, but a member that has lost its data and asks for the renewal
+	Rejoiner             // it has lost its data, asks for the renewal, and waits like a Newcomer
 	Leaver               // the epoch was its last
 	roles
 )
@@ -34,7 +34,8 @@ type Notice struct {
 	Confirmations []Confirmation // the sender's own
 	Awaits        keys.GroupID   // the successor whose ceremony the sender is in, or a spoiledID
 
-	// These answer the recipient's own notice.
+	// These fields depend on the recipient's last notice. They give the proofs for successors of the recipient's
+	// epoch, and say how that epoch has ended, if it has.
 	Proofs []Proof
 	End    *End
 }
@@ -42,9 +43,11 @@ type Notice struct {
 // An End tells how the recipient's epoch has ended.
 type End struct {
 	Of, Successor keys.GroupID
-	Outcome       *membership.History // the history as the successor began; only for members of either epoch
-	Settled       bool                // the epoch is served no longer, and its leavers are released
-	Former        bool                // the recipient is not in the latest epoch
+	// Outcome is the membership history as it was when the successor began. It is sent only to members of the
+	// ended epoch or of its successor.
+	Outcome *membership.History
+	Settled bool // the epoch is served no longer, and its leavers are released
+	Former  bool // the recipient is not in the latest epoch
 }
 
 // NoticeFor returns the notice for a peer. It may be sent only once the SavedState of the last Plan is on

@@ -6,9 +6,10 @@ import (
 	"time"
 )
 
-// After a renewal, members pause before they back the next one. A faulty member can always ask for a renewal.
-// Without the pauses, it could stall the group with one renewal after another, or use renewals to defeat
-// every proposal that removes it.
+// A renewal is a successor with the same members, which lets a member that has lost its data rejoin. After a
+// renewal, members pause before they back the next one. A faulty member can always ask for a renewal. Without the
+// pauses, it could stall the group with one renewal after another, or use renewals to defeat every proposal that
+// removes it.
 const (
 	firstPause   = 10 * time.Minute
 	longestPause = 24 * time.Hour
@@ -47,7 +48,8 @@ func (m *Machine) renewalBlocker(now time.Time) error {
 	return nil
 }
 
-// clampPause limits the rest of the pause to longestPause. It could be longer if the clock has been set back.
+// clampPause limits the rest of the pause to longestPause. The end of the pause is stored as a date and time, so
+// without this limit, setting the clock back would lengthen the pause.
 func (m *Machine) clampPause(now time.Time) {
 	if latest := now.Add(longestPause); m.saved.quietUntil.After(latest) {
 		m.saved.quietUntil, m.changed = latest, true

@@ -24,13 +24,15 @@ type View struct {
 	Online []int // the other members whose notices reach us
 	Behind []int // those in Online that have not started our epoch
 	// Witnesses is set for a newcomer. It lists the members whose notices imply that this node has already
-	// started the epoch that it waits for, and so has lost its data.
+	// started the epoch that it wants to join. If they are right, this node has lost its data.
 	Witnesses []peer.ID
 
-	Awaited   []peer.ID // the peers for which an ended epoch is still served
-	Copiers   []peer.ID // those in Awaited that are known to be copying history
-	Released  bool      // we have left, and nobody needs us
-	Dismissed bool      // we have left without finishing our last epoch; the next two are set
+	Awaited  []peer.ID // the peers for which an ended epoch is still served
+	Copiers  []peer.ID // those in Awaited that are known to be copying history
+	Released bool      // we have left, and nobody needs us
+	// Dismissed means that we have left without finishing our last epoch. LastSeq is then the seq of our last
+	// message that the group delivered, and Winner is the successor of our last epoch.
+	Dismissed bool
 	LastSeq   uint64
 	Winner    keys.GroupID
 }
@@ -39,8 +41,9 @@ type View struct {
 type Proposal struct {
 	Group               *keys.Group
 	Backers, Confirmers []int
-	// Approvers holds the backers, and the members whose approval we know of in another way. That is from a
-	// confirmation or, for this node before it has reached a quorum, from its saved state.
+	// Approvers holds the backers, and the other members that we know to have approved. Those are the members
+	// that have signed a confirmation, and this node if its saved state has the approval. This node does not
+	// count as a backer until it has connected to a quorum.
 	Approvers               []int
 	Certified, ApprovalCert bool
 }

@@ -12,11 +12,13 @@ import (
 // A SavedState is what a machine must remember across a restart. It leaves out the peers' notices, because
 // the peers send those again.
 type SavedState struct {
-	epoch         keys.GroupID // the epoch that we are in, or whose end we wait for
-	approved      keys.GroupID // the proposal that our operator approved; zero for none
-	approvedAt    time.Time
-	successors    []*successor // of that epoch, and the approval certificates of unsettled epochs
-	pastNewcomers []peer.ID    // peers that proposals of the previous epoch would have added
+	epoch      keys.GroupID // the epoch that we are in, or whose end we wait for
+	approved   keys.GroupID // the proposal that our operator approved; zero for none
+	approvedAt time.Time
+	// successors holds the successors of that epoch. It also holds those successors of the unsettled epochs that
+	// have an approval certificate.
+	successors    []*successor
+	pastNewcomers []peer.ID // peers that proposals of the previous epoch would have added
 
 	ended     uint64   // how many epochs have ended
 	unsettled []uint64 // the ended epochs that some member may still need

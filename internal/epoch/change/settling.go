@@ -21,10 +21,14 @@ func (m *Machine) isReleased() bool { return m.role() == Leaver && len(m.saved.u
 func (m *Machine) settle(now time.Time) {
 	l := &m.saved
 	released := l.dismissed || m.role() == Leaver && m.toldReleased()
-	for i := len(l.unsettled) - 1; i >= 0; i-- { // newest first: an epoch may be kept only for a later one
+	// Go from the newest epoch to the oldest. An epoch may be kept only because a member of a later unsettled
+	// epoch needs it (see isNeeded), so settling the later epoch can free the earlier one.
+	for i := len(l.unsettled) - 1; i >= 0; i-- {
 		epoch := l.unsettled[i]
 		if released || m.mayDelete(now, epoch) {
-			if i > 0 && m.due[l.unsettled[i-1]].IsZero() { // a slow member gets one leaverGrace for both epochs
+			// Give the previous unsettled epoch the same start of its leaverGrace as this one. Otherwise one slow
+			// member would get a full leaverGrace for each epoch in turn.
+			if i > 0 && m.due[l.unsettled[i-1]].IsZero() {
 				m.due[l.unsettled[i-1]] = m.due[epoch]
 			}
 			delete(m.due, epoch)
@@ -45,8 +49,9 @@ func (m *Machine) mayDelete(now time.Time, epoch uint64) bool {
 	if m.due[epoch].IsZero() {
 		m.due[epoch] = now
 	}
-	// Wait for any online member that has not finished the epoch, and not only for this epoch's leavers. A
-	// later change may have removed a slow member.
+	// Wait for any online member that has not finished the epoch, and not only for this epoch's leavers. A slow
+	// member that stayed in the successor may have been removed by a later change, in which case awaited no
+	// longer lists it.
 	finishing := slices.ContainsFunc(m.at.Membership.Members(epoch), func(p membership.Person) bool {
 		h := m.lastNotice[p.ID]
 		return h != nil && h.online() && h.Role == Member && h.Epoch <= epoch
@@ -68,9 +73,10 @@ func (m *Machine) awaited(epoch uint64) (ids []peer.ID) {
 		}
 		started := says.Epoch > epoch && (says.Role == Member || says.Role == Leaver)
 		waits := !started || says.Copying
-		// A member of epoch+2 has signed that epoch's key, so it has started epoch+1. If it is still copying,
-		// epoch+1 is kept for it, which also keeps the history. So it needs this epoch only if this epoch has
-		// leavers to copy from.
+		// A peer that is also a member of epoch+2 has signed the key of epoch+2, so it must have started epoch+1.
+		// If it is still copying history, epoch+1 is kept for it, and that alone stops all earlier history from
+		// being pruned. So the only reason to keep this epoch for it is to keep this epoch's leavers running, for
+		// it to copy from.
 		if !hasLeavers && c.Lists(epoch+2, p.ID) {
 			waits = false
 		}
@@ -81,10 +87,11 @@ func (m *Machine) awaited(epoch uint64) (ids []peer.ID) {
 	return ids
 }
 
-// isNeeded reports whether a peer is a member of the latest epoch, or of an unsettled epoch after the given
-// one. So a member that has since been removed can still be needed. An epoch can end without a slow member if
-// faulty members help. If those then fall silent, the remaining members need the slow one to finish the
-// epoch, and their newcomers need its history.
+// isNeeded reports whether a peer is a member of the latest epoch, or of an unsettled epoch after the given one.
+// So we may keep an epoch even for a member that has since been removed. The reason is that a later epoch can end
+// without a slow correct member, if faulty members make up the quorum. If the faulty members then fall silent,
+// the other members of that later epoch need the slow member in order to finish it, and the newcomers need the
+// slow member's history.
 func (m *Machine) isNeeded(id peer.ID, after uint64) bool {
 	c := m.at.Membership
 	return c.Lists(c.Latest(), id) || slices.ContainsFunc(m.saved.unsettled, func(epoch uint64) bool {
@@ -101,8 +108,9 @@ func (m *Machine) leavers(epoch uint64) (ids []peer.ID) {
 	return ids
 }
 
-// toldReleased reports whether f+1 members of the successor say that our last epoch is settled. A leaver
-// needs their word, because it cannot see which of the members that it waits for have been removed since.
+// toldReleased reports whether f+1 members of the successor say that our last epoch is settled. A leaver cannot
+// always work that out itself. It waits for the successor's members to start, but it does not see later epochs,
+// so it might wait for ever for a member that has since been removed.
 func (m *Machine) toldReleased() bool {
 	members, told := m.at.Membership.Members(m.at.Membership.Latest()), 0
 	for _, p := range members {

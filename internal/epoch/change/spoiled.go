@@ -12,12 +12,13 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A member that loses its data during a key ceremony sends a new deal. If some members have already signed
-// the key from its first deal, the ceremony can never finish, and we call the proposal spoiled. Its approvals
-// would block the renewal for a day, so the members drop them.
+// A member that loses its data during a key ceremony sends a new deal. If some members have already signed the
+// key from its first deal, the ceremony can never finish, and we call the proposal spoiled. The member that lost
+// its data needs the renewal to rejoin, but nobody backs the renewal while another proposal is approved, and an
+// approval lasts a day. So the members drop their approvals of a spoiled proposal.
 //
-// We believe that a proposal is spoiled if any one member of that proposal says so. Such a member could stall
-// the ceremony anyway. We do not believe a member that the proposal removes.
+// We believe that a proposal is spoiled if any one member of that proposal says so. That gives such a member no
+// new power, because it could stall the ceremony anyway. We do not believe a member that the proposal removes.
 
 const spoiledTag = "\x17" + "bcrb/1 spoiled proposal"
 
@@ -33,7 +34,7 @@ func spoiledID(g *keys.Group) keys.GroupID {
 type Spoiled struct {
 	Group  *keys.Group
 	Lost   string // the member that asked to rejoin
-	Finder string // the member that told us of the two keys, or this one if it saw them
+	Finder string // the member that saw two different keys signed, which may be ourselves
 }
 
 // KeysDiffer tells the machine that members have signed different keys in g's ceremony.

@@ -21,7 +21,7 @@ var (
 	ErrStale = errors.New("the other members have seen it start a later epoch")
 )
 
-// A Start tells a node to move from its epoch to the successor. A leaver gets one too, and only records the
+// A Start tells a node to move from its epoch to the successor. A leaver also gets a Start, but only records the
 // successor in its membership history.
 type Start struct {
 	Proof
@@ -49,8 +49,8 @@ func (m *Machine) startAsNewcomer() (*Start, error) {
 	if end == nil {
 		return nil, nil
 	}
-	// We may start the successor only if this home took part in its ceremony. A key share from before the
-	// data was lost may already have been used for votes that we have forgotten.
+	// We may start the successor only if this home took part in its ceremony. If a rejoining member took part
+	// before it lost its data, it may already have voted in the successor, and it has forgotten those votes.
 	s := m.saved.find(end.Successor)
 	switch {
 	case (s == nil || !s.dealt) && m.role() == Rejoiner:
@@ -58,7 +58,8 @@ func (m *Machine) startAsNewcomer() (*Start, error) {
 	case s == nil || !s.dealt:
 		return nil, fmt.Errorf("%w: epoch %d has been followed by %s", ErrLost, m.at.Group.Epoch(), end.Successor.Fingerprint())
 	case m.agreedEnd(func(_ *lastNotice, _, b *End) bool { return b.Former && b.Settled }) != nil:
-		// Stop only once the epoch is settled. Until then, other members may need this one to start.
+		// We have been removed again. But stop only once the epoch that we waited for is settled. Until then,
+		// other members may need us to start the successor and help them finish it.
 		return nil, fmt.Errorf("%w: it was removed again before it had started", ErrLeft)
 	case m.isStale():
 		return nil, ErrStale
@@ -110,9 +111,10 @@ func describes(c *membership.History, g *keys.Group) bool {
 	})
 }
 
-// agreedEnd returns an End of our epoch that the Ends of f+1 of the epoch's members confirm, so that at least
-// one correct member does. The returned End is one of those f+1. The function confirms decides whether a
-// reporter's End confirms another End. If there is no such End, agreedEnd returns nil.
+// agreedEnd looks at the Ends that the members of our epoch have reported for it. It returns an End on which f+1
+// of those members agree, so that at least one correct member does, or nil if there is none. The function
+// confirms defines agreement: it reports whether "theirs", the End from reporter, agrees with "end". The returned
+// End is from one of the f+1 members.
 func (m *Machine) agreedEnd(confirms func(reporter *lastNotice, end, theirs *End) bool) *End {
 	var reporters []*lastNotice
 	for _, id := range memberIDs(m.at.Group) {

@@ -85,7 +85,8 @@ func (l *channel) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// list returns the pages that came, which are fewer than requested if the member failed.
+// list asks the member for one page of its lists of batches for each request. If the member fails partway, list
+// returns the pages that arrived before the error.
 func (l *channel) list(ctx context.Context, requests []merge.Request) (pages []merge.Page, err error) {
 	err = l.exchange(ctx, encodeRequests(requests), func(r io.Reader) error {
 		for _, q := range requests {
@@ -100,8 +101,9 @@ func (l *channel) list(ctx context.Context, requests []merge.Request) (pages []m
 	return pages, err
 }
 
-// fetch requests the batches' ciphertexts. It returns answers for a prefix of the batches, even with an
-// error. Every ciphertext that it returns has the listed digest.
+// fetch requests the batches' ciphertexts. The answers are in the order of the batches, but may stop before the
+// last batch. They are valid even if fetch also returns an error. Every ciphertext that it returns has the listed
+// digest.
 func (l *channel) fetch(ctx context.Context, batches []*wantedBatch) (answers []answer, err error) {
 	locations := make([]location, len(batches))
 	for i, b := range batches {

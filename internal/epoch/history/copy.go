@@ -85,10 +85,10 @@ type member struct {
 	channels [numChannels]channel
 	listing  bool
 	askedAt  time.Time // when we last asked for its list
-	silent   bool      // its last answer to a request for its list was empty or failed
+	silent   bool      // our last request for its list failed, or got an empty answer
 	barred   bool      // the operator has excluded it; see Control.GoOnWithout
 	listAt   time.Time // the earliest time for the next request for its list
-	entries  int       // how many to ask for
+	entries  int       // how many list entries to ask it for at once
 }
 
 func newCopier(ctx context.Context, cfg Config) *copier {

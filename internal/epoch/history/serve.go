@@ -164,9 +164,9 @@ func (v *session) answerAll(send func(w io.Writer, request []byte) error) error 
 
 func (v *session) charge(cost int) error { return v.limiter.WaitN(v.ctx, cost) }
 
-// Write sends data at the peer's rate limit, after checking again that the peer is allowed. Without that
-// check, a member that is about to be removed could ask for future batches, and stall the answer until the
-// next epoch had delivered them.
+// Write sends data at the peer's rate limit, after checking again that the peer is allowed. Without that check, a
+// member that is about to be removed could ask for batches that do not exist yet. It could then read the answer
+// so slowly that we would look those batches up only after the next epoch had delivered them.
 func (v *session) Write(data []byte) (written int, err error) {
 	if !v.allowed(v.id) {
 		return 0, errNotAllowed
@@ -189,8 +189,9 @@ func (v *session) sendPages(w io.Writer, record []byte) error {
 	if err != nil {
 		return err
 	}
-	// Read the store's state before its lists. We may call a missing batch pruned only if it must have been
-	// here by then: the store was not copying, and the batch's epoch had ended.
+	// We may report a missing batch as pruned only if we must once have had it: the store had finished copying,
+	// and the batch's epoch had ended. Check both before reading the lists. Otherwise a batch that arrived just
+	// after we looked for it would be reported as pruned.
 	copying, ended := v.store.Summary().Copying, v.store.Membership().Seqs()
 	lastSeqs, hasLeft := v.seqsOnLeaving()
 	for _, q := range requests {
@@ -277,9 +278,10 @@ func (v *session) sendCiphertexts(w io.Writer, record []byte) error {
 	return nil
 }
 
-// stored returns a ciphertext, or nil if we lack it or the peer may not have it. It checks the peer's right
-// before the read, because a read that is not sent is not charged to the peer's rate limit. It checks again
-// afterwards, because the epoch may have changed meanwhile.
+// stored returns a ciphertext, or nil if we lack it or the peer may not have it. It checks that the peer may have
+// the ciphertext before it reads the disk. Only bytes that we send count against the peer's rate limit, so the
+// peer could otherwise make us read large ciphertexts almost for free. It checks again afterwards, because the
+// epoch may have changed meanwhile.
 func (v *session) stored(l location) ([]byte, error) {
 	if v.leftBefore(l.epoch) {
 		return nil, nil

@@ -8,10 +8,10 @@ import (
 
 // A source records how well a member has served us ciphertexts.
 type source struct {
-	took        time.Duration // how long its last run took
+	took        time.Duration // how long its last run, or request for ciphertexts, took
 	failed      bool          // whether its last run failed
 	retryAt     time.Time
-	penaltyEnds time.Time // until then, it is asked only if no other member can be
+	penaltyEnds time.Time // until then, we ask this member only as a last resort
 }
 
 func (s *source) record(took time.Duration, failed, pruned bool, now time.Time) {

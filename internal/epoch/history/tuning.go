@@ -12,7 +12,7 @@ const (
 	bufferBytes  = 32 << 10
 
 	tick       = 50 * time.Millisecond  // how often a copier checks its timers
-	retryDelay = 500 * time.Millisecond // before it asks a member again that had nothing
+	retryDelay = 500 * time.Millisecond // pause before asking a member again that failed or had nothing
 
 	// A copier asks a member for as many list entries at once as the member can send in about listTime. So
 	// even on a slow link, the answer comes well within merge.Grace.
@@ -36,8 +36,8 @@ const (
 	guessedMessage = 16 << 10
 	// guessedRun is the assumed duration of a run from a member that has not been asked yet.
 	guessedRun = time.Second
-	// A run gets a hedge once it has taken hedgeDelay plus twice the last run time of the member that the
-	// hedge would ask.
+	// If a run is slow, a hedge asks a second member for the same ciphertexts. The hedge starts once the run has
+	// taken hedgeDelay plus twice as long as that second member's last run.
 	hedgeDelay = 250 * time.Millisecond
 	// minHedgeTimeout is the shortest time limit for a hedge.
 	minHedgeTimeout = 2 * time.Second
@@ -45,8 +45,8 @@ const (
 	// batch is pruned.
 	penaltyTime = time.Minute
 
-	// A server limits each peer's rate, to more than a group can deliver. Each cost is the number of bytes
-	// that the server charges for that kind of work.
+	// A server limits each peer's rate. The limit is higher than the rate at which a group can deliver messages.
+	// Each cost is the number of bytes that the server charges for that kind of work.
 	peerBytesPerSecond = 96 << 20
 	peerBurstBytes     = 4 << 20
 	requestCost        = 64 << 10

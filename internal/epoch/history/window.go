@@ -50,7 +50,7 @@ type window struct {
 	batches        []*wantedBatch // newest first
 	runs           []*run
 	bytes          int         // fetched, and not yet in the store
-	message        map[int]int // by author: the size of a message, going by its last batch
+	message        map[int]int // by author: the mean size of a message in its last fetched batch
 	mostlyPrunedAt time.Time   // when we first waited for a batch that n−f members had pruned
 }
 
@@ -215,10 +215,10 @@ func (w *window) failing() []int {
 	return holders
 }
 
-// exhausted reports whether the copying must end because too few members keep the next batch. That is so if
-// the batch has no holder, or if n−f members have pruned it and the others have not sent it within
-// merge.Grace. That time is granted only once, and not for each batch, because those n−f members have hardly
-// anything older.
+// exhausted reports whether the copying must end because too few members keep the next batch. That is so if the
+// batch has no holder, or if n−f members have pruned it and the others have not sent it within merge.Grace. The
+// others get that time only once, and not again for each batch. The n−f members have pruned nearly all older
+// batches too, so each of those would cause the same wait.
 func (w *window) exhausted(now time.Time) bool {
 	b := w.awaited()
 	if b == nil {

@@ -132,7 +132,9 @@ func (mgr *Manager) copyingNotes(s *State) (notes []string) {
 		switch {
 		case summary.Abandoned:
 			return []string{lacks + ", as it was released before it had copied them"}
-		case uncopied > 0 && summary.Oldest == uncopied+1 && s.Store.Room() > 0: // otherwise its own setting retain is the reason
+		// Blame the other members only if this node still has room, and has pruned nothing itself. Otherwise the
+		// messages are missing because of its own setting retain.
+		case uncopied > 0 && summary.Oldest == uncopied+1 && s.Store.Room() > 0:
 			return []string{lacks + ", as too few members could supply them"}
 		}
 		return nil
@@ -148,9 +150,10 @@ func (mgr *Manager) copyingNotes(s *State) (notes []string) {
 	return notes
 }
 
-// costOfGoingOn says whether enough members would be left to copy from, if the operator went on without the
-// awaited ones. Two copying members can wait for each other. It may then be harmless to go on at one of them,
-// but lose history at the other.
+// costOfGoingOn says whether enough members would be left to copy from, if the operator told the copying to go on
+// without the members that it waits for. The operator needs this when two members are both copying, and each
+// waits for the other. It may then be harmless to go on at one of the two, while going on at the other would lose
+// history.
 func (mgr *Manager) costOfGoingOn(s *State) string {
 	summary := s.Store.Summary()
 	members := s.Store.Membership().Members(summary.Since - 1)

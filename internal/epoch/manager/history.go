@@ -23,9 +23,10 @@ import (
 
 const copyRetry = 2 * time.Second
 
-// HasPassedFirstEpoch reports whether a connected peer announces that it serves the group's history, but not
-// the log of epoch 0. A node starts serving history after it has started its epochs, and stops serving it
-// before it stops them. So a node that is merely starting or stopping never looks like that.
+// HasPassedFirstEpoch reports whether a connected peer has moved on from epoch 0. That is so if the peer
+// announces that it serves the group's history, but not the log of epoch 0. A node starts serving history after
+// it has started its epochs, and stops serving history before it stops them. So a node in epoch 0 never announces
+// history without the log, even while it is starting or stopping.
 func HasPassedFirstEpoch(h host.Host, first keys.GroupID, id peer.ID) bool {
 	served, _ := h.Peerstore().SupportsProtocols(id, history.ProtocolID(first), wire.LogProtocol(first)) // empty on an error
 	return len(served) == 1 && served[0] == history.ProtocolID(first)
@@ -36,8 +37,8 @@ func (mgr *Manager) serveHistory() {
 	mgr.stopServing = history.Serve(mgr.cfg.Network.Host(), mgr.cfg.Group.FirstID(), s, func(id peer.ID) bool { return core.MayCopy(storedIn(s), id) })
 }
 
-// copyHistory copies the history, and tries again if members have listed a false history. Those are members
-// of an ended epoch, and they must not be able to stop this node.
+// copyHistory copies the history, and tries again if members have listed a false history. It does not return that
+// error, which would stop this node: the liars are members of an ended epoch, and must not have that power.
 func (mgr *Manager) copyHistory(ctx context.Context) error {
 	defer mgr.woken.Raise()
 	net := mgr.cfg.Network

@@ -166,7 +166,9 @@ func (mgr *Manager) Close() (err error) {
 	for _, e := range mgr.epochs {
 		e.close()
 	}
-	mgr.noticeService.Close() // after the epochs, since an epoch without notices looks like an older release
+	// Close the notice service after the epochs. If we served an epoch's log but no notices, our peers would
+	// report that we run an older release.
+	mgr.noticeService.Close()
 	for _, n := range mgr.networks {
 		err = errors.Join(err, n.Close())
 	}

@@ -95,9 +95,10 @@ func (r reader) SuccessorKeys(p change.Proof, known *keys.Group) (core.Keys, err
 	return next, nil
 }
 
-// withOurAddrs returns g with the addresses from ours, our own group file, put first. For this member itself,
-// it uses only the addresses from ours, because they say where we listen. A proposal's addresses are not
-// covered by its ID, so any peer that passed the proposal on may have changed them.
+// withOurAddrs adds to g the members' addresses from "ours", which is the group in our own group file, and puts
+// those addresses first. For this member itself it keeps only the addresses from our own file, because they
+// decide where we listen. A proposal's addresses are not covered by its ID, so any peer that passed the proposal
+// on may have changed them.
 func withOurAddrs(g, ours *keys.Group, self peer.ID) *keys.Group {
 	for _, known := range ours.Members() {
 		member, listed := g.Number(known.ID)

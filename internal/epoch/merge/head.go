@@ -6,7 +6,7 @@ import "math"
 // batch.
 type authorHead struct {
 	author int
-	number int    // this head's index in every head's field after
+	number int    // this head's index in the slice authorHead.after of every head
 	lists  []list // by member
 
 	// The remaining fields are computed from the first entry of each list. The flag stale is set when one of
@@ -15,7 +15,7 @@ type authorHead struct {
 	entry   Entry
 	listers int      // how many members list entry; zero unless that is more than f
 	holds   []uint64 // by member: the index that it gives entry, or zero
-	latest  []uint64 // by member: the highest index that the batch can have there
+	latest  []uint64 // by member: the highest index that the batch can have in that member's history
 	after   []int    // by other head: how many members put this batch after that one
 }
 
@@ -26,7 +26,8 @@ func newAuthorHead(author, number, members, heads int) *authorHead {
 	}
 }
 
-// recount updates only the stale heads, so a step costs n·heads comparisons and not n·heads².
+// recount counts, for each pair of heads, how many members put one after the other. It does so only for pairs
+// with a stale head. With h heads, a step therefore costs n·h comparisons and not n·h².
 func (m *Merger) recount() {
 	for _, r := range m.heads {
 		if !r.stale {
@@ -62,8 +63,9 @@ func (m *Merger) identify(r *authorHead) {
 	}
 }
 
-// fits reports whether an entry has the epoch and the seqs that the outcome requires next. That keeps seqs
-// and indexes right even if more than f members lie.
+// fits reports whether an entry can be the author's next batch to place. The entry must be of the epoch that we
+// are merging, end at the author's last unplaced seq, and begin within that epoch. This check keeps seqs and
+// indexes right even if more than f members lie.
 func (m *Merger) fits(author int, e *Entry) bool {
 	return e.Epoch == m.epoch && e.lastSeq() == m.left[author] && e.FirstSeq > m.floors[author]
 }

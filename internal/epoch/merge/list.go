@@ -39,9 +39,10 @@ type Page struct {
 	Request
 	Entries []Entry // newest first, without gaps
 	// Oldest, if it is not zero, says that the member has pruned the author's older batches. Its value is the
-	// lowest index that the member kept when it answered, or at some later time. A member keeps pruning while
-	// we copy. So only the batches that it has listed with an index of at least Oldest are known to come
-	// after the pruned ones.
+	// lowest index that the member still kept at some moment after it found those batches missing, so they all
+	// have lower indexes. A member keeps pruning while we copy, so a batch that it listed earlier may have a
+	// lower index too. Only a listed batch with an index of at least Oldest is known to come after the pruned
+	// batches.
 	Oldest uint64
 }
 

@@ -6,9 +6,10 @@
 // An author's head is its newest batch that is not placed yet, and each step places one head just below the
 // batches placed so far.
 //
-// An entry that f+1 members list identically is true. A head's support is the number of members that put it
-// after another head, taken for the other head that gives the lowest number. The head with the most support
-// is placed next. Support of f+1 includes a correct member's order. A step with less support is called
+// An entry that f+1 members list identically is true. For each other head, the merger counts the members that put
+// a given head after that other head. The lowest of those counts is the given head's support. The head with the
+// most support is placed next. If its support is at least f+1, then for each other head some correct member
+// delivered this head later, so this head is not a cause of any other. A step with less support is called
 // unproven.
 package merge
 
@@ -41,7 +42,7 @@ type Kind int
 const (
 	Wait  Kind = iota
 	Place      // the batch goes just below those placed so far
-	End        // all is placed, or too few members keep any more
+	End        // all batches are placed, or too few members keep the older ones
 )
 
 // A Merger merges the members' lists into one order. It is not safe for concurrent use.
@@ -153,10 +154,10 @@ func (m *Merger) best() (best *authorHead, support int) {
 	return best, support
 }
 
-// mayPrecedeUnlisted reports whether a head that too few members list may belong after the candidate, in
-// which case the copying must end. A head that f+1 members put before the candidate does not count. Otherwise
-// an author that has long been quiet, and whose batches are pruned, would end the copying at the first tie
-// among the other authors.
+// mayPrecedeUnlisted reports whether the next batch to place may be a head that fewer than f+1 members list, and
+// not the candidate. We cannot place such a head, so the copying must then end. But if f+1 members put that head
+// before the candidate, it does not count. Without this exception, take an author that has long been quiet, so
+// that all its batches are pruned: its head would end the copying at the first unproven step.
 func (m *Merger) mayPrecedeUnlisted(candidate *authorHead) bool {
 	return slices.ContainsFunc(m.heads, func(r *authorHead) bool { return r.listers == 0 && candidate.after[r.number] <= m.f })
 }

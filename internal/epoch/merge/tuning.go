@@ -14,8 +14,8 @@ const (
 	entryBudget = 1 << 16
 )
 
-// refund is how much of its wait budget a member gets back for each batch that it has listed in time. So it
-// is also the most that a member can delay each batch in the long run. Ending the copying loses far more than
-// leaving one step unproven does. So if the copying would end without a member, that member may be as slow as
-// 50 batches a second.
+// refund is how much of its wait budget a member gets back for each batch that it has listed in time. So it is
+// also the most that a member can delay each batch in the long run. The refund depends on what we risk by going
+// on without the member. Ending the copying loses far more than leaving one step unproven does, so the refund for
+// that risk is larger: we keep waiting for a member that lists as few as 50 batches a second.
 var refund = [numRisks]time.Duration{riskUnproven: 200 * time.Microsecond, riskEnd: 20 * time.Millisecond}

@@ -15,7 +15,7 @@ type receiver struct {
 	opened    *rate.Limiter
 	rateLimit rateLimit
 
-	deliverMu sync.Mutex // held by the stream that may call Hear and Gone
+	deliverMu sync.Mutex // held by the one stream handler that may call Config.Hear and Config.Gone
 	heard     bool       // Hear was called since the last Gone; guarded by deliverMu
 
 	// Service.mu guards these fields.

@@ -198,7 +198,9 @@ func (s *sender) handshake(stream network.Stream) error {
 	if stream.Conn().IsClosed() {
 		return errLost
 	}
-	return errRefused // the peer's reset may arrive before its answer about the protocol
+	// A peer refuses us by resetting the stream, and the reset may overtake its answer about the protocol. So any
+	// other failure on a live connection counts as a refusal.
+	return errRefused
 }
 
 func (s *sender) send(ctx context.Context, w io.Writer) error {

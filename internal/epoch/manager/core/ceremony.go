@@ -33,9 +33,9 @@ func (c *Core) stopCeremony() {
 	}
 }
 
-// failCeremony records that a successor's ceremony has failed for good. That stops the node only if it is a
-// newcomer, and the ceremony is that of the proposal that its operator gave it. A failed ceremony never stops
-// a running member.
+// failCeremony records that a successor's ceremony has failed for good. The failure stops the node only if the
+// node is a newcomer, and the successor is the proposal that its operator told it to join. A failed ceremony
+// never stops a running member.
 func (c *Core) failCeremony(successor keys.GroupID, cause error) {
 	if c.node.Stored().Membership == nil && successor == c.cfg.Group.ID() {
 		c.emit(Fail{cause})

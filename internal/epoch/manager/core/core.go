@@ -42,8 +42,8 @@ type Node interface {
 	PresentKeys() (Keys, error)
 	// EndedKeys returns the keys that KeepKeys has saved for an ended epoch.
 	EndedKeys(epoch uint64) (Keys, error)
-	// SuccessorKeys combines a successor's key certificate with our key share from its ceremony. The result's
-	// group also gets the members' addresses from known.
+	// SuccessorKeys combines a successor's key certificate with our key share from its ceremony. It also adds the
+	// members' addresses from the group "known" to the result's group.
 	SuccessorKeys(successor change.Proof, known *keys.Group) (Keys, error)
 	// CheckKeyFiles fails if SwitchKeys could not replace the present keys.
 	CheckKeyFiles() error
@@ -55,7 +55,7 @@ type Keys interface{ Group() *keys.Group }
 // Stored is the state of the store. It is the zero value while the node has no store.
 type Stored struct {
 	Membership *membership.History
-	Kept       []uint64 // the ended epochs that are not deleted, in order
+	Kept       []uint64 // the ended epochs that are not deleted yet, in order
 	Copying    bool     // the history is incomplete, and has not been given up
 }
 
@@ -145,7 +145,7 @@ func (c *Core) step(now time.Time) error {
 		return plan.Stop
 	}
 	if plan.Start != nil {
-		return c.advance(plan.Start) // due stays set, so another step follows from the new position
+		return c.advance(plan.Start) // c.due stays set, so Next calls step again afterwards
 	}
 	c.announceApprovalCerts(plan.ApprovalCerts)
 	if stored.Membership != nil {
@@ -153,8 +153,9 @@ func (c *Core) step(now time.Time) error {
 	}
 	c.setCeremony(plan.Ceremony)
 	c.postNotices()
-	// Also ask to be woken by the clock in two cases that no event reports: when a keyless batch is
-	// delivered, and when the reason changes why a newcomer cannot reach a peer.
+	// Two changes cause no event, so we ask to be woken by the clock while either can happen. One is that a batch
+	// of ours without a stored key is delivered (see change.Position.Keyless). The other is that a newcomer fails
+	// to reach a peer for a new reason, which its progress report must show.
 	c.due, c.timed = false, plan.Timed || at.Keyless || stored.Membership == nil
 	return nil
 }

@@ -33,7 +33,7 @@ type (
 	RemoveRejoinMarker struct{}
 	// DeleteEpoch removes an ended epoch from the store, except for its history.
 	DeleteEpoch struct{ Epoch uint64 }
-	// DropShare deletes the present share, as this member has left and is released.
+	// DropShare deletes the key share from the home, because this member has left and is released.
 	DropShare struct{}
 	// Tidy removes three kinds of file from the home: the keys of ended epochs that are not in Kept, our
 	// secrets from the key ceremonies for epochs up to Decided, and the address files of closed networks.
@@ -74,9 +74,10 @@ type (
 	// PostNotices replaces our notices to all peers. The posts are in the order of the peers' IDs. A peer
 	// without a post may not connect, and its notices are ignored.
 	PostNotices struct{ Posts []Post }
-	// CloseOutbox refuses all further publishing, as this member has left.
+	// CloseOutbox refuses all further publishing, because this member has left.
 	CloseOutbox struct{}
-	// ReportLostKeys tells the operator that a kept epoch cannot be served.
+	// ReportLostKeys tells the operator that the keys of an ended epoch are missing, so this node cannot help
+	// slow members to finish that epoch.
 	ReportLostKeys struct{ Epoch uint64 }
 	// Fail stops the node.
 	Fail struct{ Err error }

@@ -43,10 +43,11 @@ func (c *Core) announceApprovalCerts(approvalCerts []keys.GroupID) {
 	}
 }
 
-// IsUnprovenClaim reports whether an engine's failure should be ignored instead of stopping the node. That is
-// so if the failure is only the claim of an ended epoch's members that we have lost some of their frames.
-// Those members may all have left since, so they are no longer trusted, and our store has delivered the whole
-// epoch. A failure that rests on one of our own log marks still counts, because only we can make a mark.
+// IsUnprovenClaim reports whether an engine's failure should be ignored instead of stopping the node. That is so
+// if the failure is only the claim of an ended epoch's members that we have lost frames of their logs which we
+// had reported as stored. Normally that would mean that we are a stale copy. But those members may all have left
+// since, so they are no longer trusted, and our store has delivered the whole epoch. A failure that rests on one
+// of our own log marks still counts, because only we can make a mark.
 //
 // Failures do not go through Handle, because a real one must stop the node without delay.
 func IsUnprovenClaim(failure error, epoch uint64, finished bool, known *membership.History) bool {
@@ -55,11 +56,11 @@ func IsUnprovenClaim(failure error, epoch uint64, finished bool, known *membersh
 	return isClaim && ended
 }
 
-// advance moves the node into the successor. The single write of AdvanceStore is the commit point. A crash
-// before it leaves the node at the end of the old epoch. After a crash that follows it, resume does the
-// remaining work.
+// advance moves the node into the successor. The move takes several effects, but the single write of AdvanceStore
+// decides it. A crash before that write leaves the node at the end of the old epoch. If the node crashes after
+// that write, resume does the remaining work.
 func (c *Core) advance(start *change.Start) error {
-	if c.ceremony.running { // stop it first: the next step reads our key share from its file
+	if c.ceremony.running { // stop the ceremony first, because we are about to read its state file
 		c.stopCeremony()
 		return nil
 	}

@@ -13,8 +13,8 @@ import (
 type Event interface{ event() }
 
 type (
-	// Wake says that time has passed, or that the [Node]'s answers may have changed. For example, an engine
-	// has become current or has finished, or the copying has ended.
+	// Wake says that time has passed, or that the [Node]'s answers may have changed. For example, an engine has
+	// found that the store is no stale copy, or has finished its epoch, or the copying has ended.
 	Wake struct{}
 
 	// Heard brings a peer's notice, whose signatures have been checked.

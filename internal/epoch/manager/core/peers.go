@@ -34,8 +34,8 @@ func (c *Core) closeSpareNetworks() {
 	c.emit(CloseNetworks{used})
 }
 
-// serveHistory starts serving history. The serving, like any copying, lasts until this member is released.
-// Even a leaver goes on copying, because later newcomers may be waiting for its list.
+// serveHistory starts serving history. The serving, like any copying, lasts until this member is released. Even a
+// leaver goes on copying, because later newcomers may be waiting to copy the older history from it.
 func (c *Core) serveHistory() {
 	c.serving = true
 	c.emit(ServeHistory{})

@@ -16,8 +16,9 @@ var (
 	ErrWrongKeys = errors.New("the home's keys are not those of its store")
 )
 
-// resume works out from the disk which epoch the node is in. The store always enters a new epoch before the
-// key files do. So the store decides, and resume switches the key files if they are behind.
+// resume works out from the disk which epoch the node is in. The store always enters a new epoch before the key
+// files do. So resume takes the epoch from the store, and switches the key files if they are still those of the
+// epoch before.
 func (c *Core) resume(now time.Time) (err error) {
 	stored := c.node.Stored()
 	known := stored.Membership
