@@ -131,7 +131,8 @@ func addToken(cmd *cobra.Command, name string, f tokenFlags) error {
 		return err
 	}
 	if _, err := fmt.Fprintln(cmd.OutOrStdout(), secret); err != nil {
-		// Do not wrap err. A closed pipe must count as a failure here, and execute takes one for success.
+		// Do not wrap err. If err is a closed pipe, the secret is lost and the command must fail. But the
+		// function execute treats the error of a closed pipe as success.
 		return fmt.Errorf("the secret could not be printed (%s); remove the token %s, and add it again", err.Error(), name)
 	}
 	allowed := strings.TrimSpace(joinRights(rights, " and ") + " " + scope.String())

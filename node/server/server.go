@@ -74,8 +74,9 @@ func ServeReplica(r *node.Replica, opts ...Option) (*Server, error) {
 }
 
 func serveRunning(n served, opts []Option) (*Server, error) {
-	// A node that has stopped no longer locks its home, and another node may be using the home by now. This
-	// server closes after its node, so for the same reason it never writes a stop note.
+	// Refuse a node that has stopped. It no longer locks its home, and another node may be using the home by
+	// now. For the same reason this server, which closes only after its node has stopped, never saves the
+	// node's failure in the home as a Standby does.
 	if err := n.Err(); err != nil {
 		return nil, err
 	}
