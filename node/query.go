@@ -55,6 +55,9 @@ type Query struct {
 	// built only from the messages that you received does not cover the skipped messages. Once those are
 	// pruned, resuming from that cursor fails with [ErrPruned].
 	Checkpoint func(Place) error
+
+	// Trust is the epoch that the reader of Pages trusts.
+	Trust string
 }
 
 // A Place is a reader's position. A new query that starts from it, with the same topics, neither misses nor

@@ -55,11 +55,11 @@ func (s *pageStream) run(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	if _, s.start, err = startOf(ctx, r, s.query); err != nil {
+	if s.start, err = startOf(ctx, r.Read, s.query); err != nil {
 		return err
 	}
 	if s.cursor = maps.Clone(s.start); s.query.After != nil {
-		s.cursor = maps.Clone(s.query.After)
+		s.cursor, s.start = maps.Clone(s.query.After), nil
 	}
 	var follower *store.Follower
 	defer func() { follower.Close() }()
