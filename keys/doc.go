@@ -8,7 +8,7 @@
 //
 // A Group value describes one epoch, which is a period with one list of members and one key. To change the
 // members, a group moves to a [Group.Successor], which gets a new key. The agreement that ends the old epoch
-// uses a [Coin], made with the old epoch's key.
+// uses a [Coin], made with the old epoch's key. Each epoch also has an [Order], which a successor may change.
 //
 // A keyring encrypts batches of messages with TDH2 (Shoup and Gennaro, "Securing Threshold Cryptosystems
 // against Chosen Ciphertext Attack") over ristretto255. The sender calls [Keyring.Seal]. Every member calls
@@ -18,10 +18,11 @@
 package keys
 
 // The protocol version is hashed into every GroupID. It stands for all that members must agree on: the
-// window, the limits and the format of a batch. Only epoch 0 can have version 1.
+// window, the limits, the format of a batch and the order. Only epoch 0 can have version 1.
 const (
-	firstProtocol  = 1
-	latestProtocol = 2
+	firstProtocol   = 1
+	causalProtocol  = 2
+	orderedProtocol = 3
 )
 
 // fileVersion is the format version of the identity, share and certificate files. A group file carries its

@@ -45,12 +45,25 @@ type Group struct {
 	predecessor *Group // nil if not known
 }
 
-// NewGroup makes a group of 1 to 128 members, with the latest protocol version. It adds a random salt, so no
-// two calls make the same group. One member should call it and give the group file to the others.
+// NewGroup makes a group of 1 to 128 members, with [CausalOrder]. It adds a random salt, so no two calls make
+// the same group. One member should call it and give the group file to the others.
 func NewGroup(name string, members []Member) (*Group, error) {
+	return NewGroupWithOrder(name, members, CausalOrder)
+}
+
+// NewGroupWithOrder is like [NewGroup], but makes a group with the given order. A group with [TotalOrder] has
+// at most [MaxOrderedMembers] members.
+func NewGroupWithOrder(name string, members []Member, order Order) (*Group, error) {
+	return newSaltedGroup(order, name, members, lineage{})
+}
+
+func newSaltedGroup(order Order, name string, members []Member, from lineage) (*Group, error) {
+	if err := order.Check(); err != nil {
+		return nil, err
+	}
 	var salt [32]byte
 	rand.Read(salt[:])
-	return newGroup(latestProtocol, name, salt, members, lineage{})
+	return newGroup(order.protocol(), name, salt, members, from)
 }
 
 func newGroup(protocol int, name string, salt [32]byte, members []Member, from lineage) (*Group, error) {
@@ -59,6 +72,10 @@ func newGroup(protocol int, name string, salt [32]byte, members []Member, from l
 	}
 	if len(members) == 0 {
 		return nil, errors.New("the group has no members; list at least one")
+	}
+	if protocol == orderedProtocol && len(members) > MaxOrderedMembers {
+		return nil, fmt.Errorf("a group with a total order has at most %d members, since the work of ordering grows with the cube of their number, "+
+			"and this one would have %d; list fewer, or choose the causal order", MaxOrderedMembers, len(members))
 	}
 	g := &Group{protocol: protocol, name: name, salt: salt, lineage: from}
 	for _, m := range members {
@@ -95,8 +112,9 @@ func (g *Group) hash() GroupID {
 // ID returns the ID of this epoch. [Group.FirstID] returns the ID that stays the same through all epochs.
 func (g *Group) ID() GroupID { return g.id }
 
-// Protocol returns the protocol version. It is 2, or 1 for an older group whose messages have no topic or
-// time. Every successor has the latest version.
+// Protocol returns the protocol version. It is 2 for an epoch with [CausalOrder], and 3 for one with
+// [TotalOrder]. Epoch 0 of an older group has version 1, which is causal and whose messages have no topic or
+// time.
 func (g *Group) Protocol() int { return g.protocol }
 
 // Name returns the group's name.

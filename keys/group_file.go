@@ -32,7 +32,7 @@ type groupFile struct {
 // ParseGroup reads a group file. The file's text encoding, line ends, comments and order of members do not
 // affect the result.
 func ParseGroup(data []byte) (*Group, error) {
-	file, err := textfile.Parse[groupFile](data, textfile.Format{Kind: "group file", Version: latestProtocol, Oldest: firstProtocol})
+	file, err := textfile.Parse[groupFile](data, textfile.Format{Kind: "group file", Version: orderedProtocol, Oldest: firstProtocol})
 	if err != nil {
 		return nil, err
 	}
@@ -70,7 +70,7 @@ func (f groupFile) checkEpoch() error {
 		return fmt.Errorf("a group file of version 1 is of epoch 0 and follows none, but this one says epoch %d; get a good copy", f.Epoch)
 	case f.Epoch < 0, f.Epoch == 0 && descends:
 		return fmt.Errorf("epochs count from 0, which follows none, but this file says epoch %d; get a good copy", f.Epoch)
-	case f.hasPredecessor() && f.FormerVersion != latestProtocol && (f.FormerVersion != firstProtocol || f.Epoch > 1):
+	case f.hasPredecessor() && f.FormerVersion != causalProtocol && f.FormerVersion != orderedProtocol && (f.FormerVersion != firstProtocol || f.Epoch > 1):
 		return fmt.Errorf("former_version is missing, or not a version that epoch %d can have; get a good copy", f.Epoch-1)
 	case f.Epoch == 1 && f.FormerFollows != "":
 		return errors.New("epoch 0 follows none, so a file of epoch 1 has no former_follows; get a good copy")
@@ -135,13 +135,17 @@ func (g *Group) Marshal() []byte {
 }
 
 func (g *Group) marshalWhole() []byte {
+	var remark string
+	if g.Ordered() {
+		remark = " # total order"
+	}
 	b := fmt.Appendf(nil, `# A bcrb group. Every member needs a copy; it holds no secret.
 # Addresses may be edited. Any other change makes it a different group.
-version = %d
+version = %d%s
 name = %s
 salt = "%x"
 epoch = %d
-`, g.protocol, textfile.Quote(g.name), g.salt, g.Epoch())
+`, g.protocol, remark, textfile.Quote(g.name), g.salt, g.Epoch())
 	if g.Epoch() > 0 {
 		b = fmt.Appendf(b, "first = \"%s\"\nfollows = \"%s\"\n", g.lineage.first, g.lineage.follows)
 	}

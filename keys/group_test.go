@@ -128,7 +128,7 @@ func TestGroupFileErrorsNameTheEntryAndTheMend(t *testing.T) {
 		{"/ip4/192.0.2.2/tcp/4001", "192.0.2.2:4001", "node2", "write /ip4/192.0.2.2/tcp/4001"},
 		{"2.2/tcp/4001", "2.2/tcp/4001/p2p/" + id1, "node2", "another peer's ID"},
 		{"addrs = []", "address = []", "[[members]] entry", `unknown key "address"`, "addrs"},
-		{"version = 1", "version = 3\nquorum = 3", "newer release", "upgrade"},
+		{"version = 1", "version = 4\nquorum = 3", "newer release", "upgrade"},
 		{"epoch = 0", "epoch = 1", "epoch 1", "good copy"},
 		{`salt = "`, `salt = "00`, "salt", "64 hexadecimal digits"},
 	} {

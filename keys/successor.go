@@ -1,9 +1,6 @@
 package keys
 
-import (
-	"crypto/rand"
-	"fmt"
-)
+import "fmt"
 
 // A lineage gives an epoch's number, the ID of epoch 0 (first) and the ID of the previous epoch (follows).
 // Epoch 0 has the zero lineage.
@@ -30,12 +27,15 @@ func (g *Group) Follows() GroupID { return g.lineage.follows }
 // itself returned by Predecessor, because a group file describes only one earlier epoch.
 func (g *Group) Predecessor() *Group { return g.predecessor }
 
-// Successor returns a possible next epoch with the given members. It adds a random salt, so no two calls
-// return the same successor.
+// Successor returns a possible next epoch with the given members, and with g's order. It adds a random salt,
+// so no two calls return the same successor.
 func (g *Group) Successor(members []Member) (*Group, error) {
-	var salt [32]byte
-	rand.Read(salt[:])
-	next, err := newGroup(latestProtocol, g.name, salt, members, g.lineageOfNext())
+	return g.SuccessorWithOrder(members, g.Order())
+}
+
+// SuccessorWithOrder is like [Group.Successor], but the successor has the given order.
+func (g *Group) SuccessorWithOrder(members []Member, order Order) (*Group, error) {
+	next, err := newSaltedGroup(order, g.name, members, g.lineageOfNext())
 	if err != nil {
 		return nil, err
 	}
@@ -46,11 +46,11 @@ func (g *Group) Successor(members []Member) (*Group, error) {
 	return next, nil
 }
 
-// Renewal returns the one successor that every member can compute by itself. It has the same members as g.
-// The group uses it to take back a member that has lost its data.
+// Renewal returns the one successor that every member can compute by itself. It has the same members and the
+// same order as g. The group uses it to take back a member that has lost its data.
 func (g *Group) Renewal() *Group {
 	next := &Group{
-		protocol: latestProtocol, name: g.name, salt: tagRenewal.hash(g.id[:]), members: g.members,
+		protocol: g.Order().protocol(), name: g.name, salt: tagRenewal.hash(g.id[:]), members: g.members,
 		lineage: g.lineageOfNext(), predecessor: g.withoutPredecessor(),
 	}
 	next.id = next.hash()

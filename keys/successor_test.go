@@ -37,7 +37,7 @@ func TestALineOfEpochs(t *testing.T) {
 	}
 }
 
-func TestNewGroupsAndSuccessorsHaveTheLatestProtocol(t *testing.T) {
+func TestNewCausalGroupsAndSuccessorsHaveVersion2(t *testing.T) {
 	old := newFixture(4).group
 	fresh := must(NewGroup(old.name, old.members))
 	for _, g := range []*Group{fresh, fresh.Renewal(), old.Renewal(), must(old.Successor(old.members))} {

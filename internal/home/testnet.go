@@ -17,6 +17,11 @@ import (
 // The group key is made by keys.Deal, without a ceremony. Home i listens on 127.0.0.1, TCP port basePort+i−1.
 // If basePort is 0, each listens on any free port, and the group file has no addresses.
 func Testnet(dir string, n, basePort int) (homes []string, err error) {
+	return TestnetWithOrder(dir, n, basePort, keys.CausalOrder)
+}
+
+// TestnetWithOrder is like [Testnet], but makes a group with the given order.
+func TestnetWithOrder(dir string, n, basePort int, order keys.Order) (homes []string, err error) {
 	if n < 1 || n > keys.MaxMembers {
 		return nil, fmt.Errorf("a group has 1 to %d members, not %d", keys.MaxMembers, n)
 	}
@@ -40,7 +45,7 @@ func Testnet(dir string, n, basePort int) (homes []string, err error) {
 			members[i].Addrs, configs[i].Listen = loopback(basePort+i), loopback(basePort+i)
 		}
 	}
-	g, err := keys.NewGroup("testnet", members)
+	g, err := keys.NewGroupWithOrder("testnet", members, order)
 	if err != nil {
 		return nil, err
 	}

@@ -48,9 +48,9 @@ func Read(r *codec.Reader) *History {
 		var e Epoch
 		r.Fill(e.ID[:])
 		e.Version = batch.Version(r.Byte())
-		r.Require(e.Version == 2 || e.Version == 1 && number == 0)
+		r.Require(e.Version == 2 || e.Ordered() || e.Version == 1 && number == 0)
 		size := int(r.Byte())
-		r.Require(size >= 1 && size <= keys.MaxMembers)
+		r.Require(size >= 1 && size <= keys.MaxMembers && (size <= keys.MaxOrderedMembers || !e.Ordered()))
 		for member := 0; member < size && r.More(); member++ {
 			author := c.readAuthor(r, seen)
 			r.Require(member == 0 || strings.Compare(string(c.Roster[e.Authors[member-1]].ID), string(c.Roster[author].ID)) < 0)

@@ -37,6 +37,9 @@ type Epoch struct {
 	Sent    []uint64      // by member number: messages delivered; nil until the epoch ends
 }
 
+// Ordered reports whether the epoch has a total order.
+func (e Epoch) Ordered() bool { return keys.OrderOf(int(e.Version)) == keys.TotalOrder }
+
 // New begins the membership history of a group at epoch 0.
 func New(g *keys.Group) *History { return new(History).extend(g) }
 

@@ -88,7 +88,7 @@ func TestEncoding(t *testing.T) {
 
 	last := whole[:len(whole)-4]
 	for why, data := range map[string]string{
-		"a later protocol version": last + "\x03\x02\x00\x02",
+		"a later protocol version": last + "\x04\x02\x00\x02",
 		"version 1 after epoch 0":  last + "\x01\x02\x00\x02",
 		"no members":               last + "\x02\x00",
 		"members out of order":     last + "\x02\x02\x02\x00",

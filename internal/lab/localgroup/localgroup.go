@@ -16,6 +16,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -36,8 +37,11 @@ type Group struct {
 
 // New deals the keys of a group of size members and writes their homes under
 // dir. It starts no node.
-func New(dir string, size int) (*Group, error) {
-	if _, err := home.Testnet(dir, size, 0); err != nil {
+func New(dir string, size int) (*Group, error) { return NewWithOrder(dir, size, keys.CausalOrder) }
+
+// NewWithOrder is like [New], but makes a group with the given order.
+func NewWithOrder(dir string, size int, order keys.Order) (*Group, error) {
+	if _, err := home.TestnetWithOrder(dir, size, 0, order); err != nil {
 		return nil, err
 	}
 	return &Group{dir: dir, nodes: make([]*node.Node, size)}, nil

@@ -23,6 +23,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/gate"
 	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -54,7 +55,19 @@ func New(tb testing.TB, size int, opts ...node.Option) *Group {
 // the test ends are closed.
 func Deal(tb testing.TB, size int, opts ...node.Option) *Group {
 	tb.Helper()
-	local, err := localgroup.New(tb.TempDir(), size)
+	return DealWithOrder(tb, size, keys.CausalOrder, opts...)
+}
+
+// NewOrdered is like [New], but the group has a total order.
+func NewOrdered(tb testing.TB, size int, opts ...node.Option) *Group {
+	tb.Helper()
+	return DealWithOrder(tb, size, keys.TotalOrder, opts...).StartAll()
+}
+
+// DealWithOrder is like [Deal], but the group has the given order.
+func DealWithOrder(tb testing.TB, size int, order keys.Order, opts ...node.Option) *Group {
+	tb.Helper()
+	local, err := localgroup.NewWithOrder(tb.TempDir(), size, order)
 	if err != nil {
 		tb.Fatal(err)
 	}
