@@ -11,6 +11,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/protocol"
+
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/dkg"
 	"github.com/bcrb-net/bcrb/internal/home"
@@ -37,6 +39,10 @@ type CeremonyConfig struct {
 	// StateFile keeps this member's secrets, so that the ceremony can resume. Use one file for each epoch ID, and
 	// remove it only after the result is safely stored.
 	StateFile string
+	// WasOrdered says that an earlier epoch of the group had a total order. The ceremony then keeps out members
+	// whose release is too old for that, because they could not read the group's history. A newcomer does not know
+	// the earlier epochs, and leaves this false.
+	WasOrdered bool
 	// Progress, if set, is called on HoldCeremony's goroutine: at the start,
 	// at most once a second when something has changed, and on success.
 	Progress func(CeremonyProgress)
@@ -66,6 +72,7 @@ func (n *Network) HoldCeremony(ctx context.Context, cfg CeremonyConfig) (*keys.C
 		return nil, nil, err
 	}
 	c := &ceremony{net: n, part: part, progress: cfg.Progress, links: make([]error, n.group.Size())}
+	c.protocols = ceremonyProtocols(n.group, cfg.WasOrdered)
 	if err := c.run(ctx); err != nil {
 		return nil, nil, err
 	}
@@ -76,20 +83,22 @@ func (n *Network) HoldCeremony(ctx context.Context, cfg CeremonyConfig) (*keys.C
 // ServeCertificate hands cert to any member that is still in the ceremony,
 // until stop is called or the network is closed.
 func (n *Network) ServeCertificate(cert *keys.Certificate) (stop func()) {
-	return n.startCeremonySender([]dkg.Statement{dkg.CertificateStatement(n.sharedHost.cfg.Identity, n.group, cert)}).close
+	statement := dkg.CertificateStatement(n.sharedHost.cfg.Identity, n.group, cert)
+	return n.startCeremonySender(ceremonyProtocols(n.group, false), []dkg.Statement{statement}).close
 }
 
 // A ceremony connects this member's dkg.Ceremony to the network. Only the goroutine of run uses it.
 type ceremony struct {
-	net      *Network
-	part     *dkg.Ceremony
-	links    []error // by member: why we cannot receive from it, or nil
-	progress func(CeremonyProgress)
-	reported CeremonyProgress
+	net       *Network
+	protocols []protocol.ID
+	part      *dkg.Ceremony
+	links     []error // by member: why we cannot receive from it, or nil
+	progress  func(CeremonyProgress)
+	reported  CeremonyProgress
 }
 
 func (c *ceremony) run(ctx context.Context) error {
-	sender := c.net.startCeremonySender(c.part.Statements())
+	sender := c.net.startCeremonySender(c.protocols, c.part.Statements())
 	defer sender.close()
 
 	var receivers sync.WaitGroup
@@ -99,7 +108,7 @@ func (c *ceremony) run(ctx context.Context) error {
 	events := make(chan ceremonyEvent)
 	for _, i := range rand.Perm(len(c.links)) { // in random order, so that two members seldom dial each other at once
 		if i != c.net.self {
-			l := ceremonyReceiver{net: c.net, member: i, events: events, arrived: sender.arrivals[i]}
+			l := ceremonyReceiver{net: c.net, protocols: c.protocols, member: i, events: events, arrived: sender.arrivals[i]}
 			receivers.Go(func() { l.run(listening) })
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/protocol"
 	"golang.org/x/time/rate"
 
 	"github.com/bcrb-net/bcrb/internal/dkg"
@@ -25,10 +26,11 @@ type ceremonyEvent struct {
 
 // A ceremonyReceiver keeps a stream open to one member, and passes that member's messages on as events.
 type ceremonyReceiver struct {
-	net     *Network
-	member  int
-	events  chan<- ceremonyEvent
-	arrived <-chan struct{} // the member has opened a stream to us, so it is online
+	net       *Network
+	protocols []protocol.ID
+	member    int
+	events    chan<- ceremonyEvent
+	arrived   <-chan struct{} // the member has opened a stream to us, so it is online
 }
 
 func (l ceremonyReceiver) run(ctx context.Context) {
@@ -65,7 +67,8 @@ func (l ceremonyReceiver) attempt(ctx context.Context) error {
 		return err
 	}
 	theirs, err := l.net.Host().Peerstore().GetProtocols(m.ID)
-	if err != nil || !l.net.connected(l.member) || slices.Contains(theirs, ceremonyProtocol(l.net.group)) {
+	serves := slices.ContainsFunc(l.protocols, func(id protocol.ID) bool { return slices.Contains(theirs, id) })
+	if err != nil || !l.net.connected(l.member) || serves {
 		return fmt.Errorf("%w (it hung up)", errUnreachable)
 	}
 	return explainRefusal(l.net.group, theirs)
@@ -75,7 +78,7 @@ func (l ceremonyReceiver) listen(ctx context.Context) error {
 	timeout := l.net.scaleForGroup(ceremonyIdleTimeout)
 	opening, cancel := context.WithTimeout(network.WithNoDial(ctx, "just connected"), timeout)
 	defer cancel()
-	s, err := l.net.Host().NewStream(opening, l.net.group.Member(l.member).ID, ceremonyProtocol(l.net.group))
+	s, err := l.net.Host().NewStream(opening, l.net.group.Member(l.member).ID, l.protocols...)
 	if err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bcrb-net/bcrb/internal/base/handlers"
 	"github.com/bcrb-net/bcrb/internal/base/task"
@@ -28,7 +29,7 @@ type ceremonySender struct {
 	closed     bool
 }
 
-func (n *Network) startCeremonySender(statements []dkg.Statement) *ceremonySender {
+func (n *Network) startCeremonySender(protocols []protocol.ID, statements []dkg.Statement) *ceremonySender {
 	cs := &ceremonySender{
 		net:        n,
 		arrivals:   make([]task.Signal, n.group.Size()),
@@ -43,7 +44,7 @@ func (n *Network) startCeremonySender(statements []dkg.Statement) *ceremonySende
 	ctx, cancel := context.WithCancel(n.ctx)
 	serving, ended := make(chan struct{}), make(chan struct{})
 	cs.close = cancel
-	if n.tasks.Go(func() { cs.serve(ctx, serving, ended) }) {
+	if n.tasks.Go(func() { cs.serve(ctx, protocols, serving, ended) }) {
 		<-serving
 		cs.close = func() {
 			cancel()
@@ -55,17 +56,20 @@ func (n *Network) startCeremonySender(statements []dkg.Statement) *ceremonySende
 
 // serve handles streams until ctx ends. It runs as a task of the network, so that closing the network removes
 // the handler even if the host stays open.
-func (cs *ceremonySender) serve(ctx context.Context, serving, ended chan<- struct{}) {
+func (cs *ceremonySender) serve(ctx context.Context, protocols []protocol.ID, serving, ended chan<- struct{}) {
 	defer close(ended)
-	h, id := cs.net.Host(), ceremonyProtocol(cs.net.group)
-	handlers.Set(h, id, cs.handle)
+	for _, id := range protocols {
+		handlers.Set(cs.net.Host(), id, cs.handle)
+	}
 	close(serving)
 	<-ctx.Done()
 
 	cs.mu.Lock()
 	cs.closed = true
 	cs.mu.Unlock()
-	handlers.Remove(h, id)
+	for _, id := range protocols {
+		handlers.Remove(cs.net.Host(), id)
+	}
 	for _, s := range cs.openStreams() {
 		_ = s.Reset()
 	}

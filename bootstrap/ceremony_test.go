@@ -33,6 +33,8 @@ type ceremonyRig struct {
 	group testGroup
 	dir   string
 	peers []ma.Multiaddr
+	// wasOrdered is the setting of the ceremonies that are held from now on.
+	wasOrdered bool
 }
 
 func newCeremonyRig(tb testing.TB, g testGroup) *ceremonyRig {
@@ -74,7 +76,7 @@ func (r *ceremonyRig) impostor(i int) *dkg.Ceremony {
 
 // answer makes n send fixed bytes to each member that opens a ceremony stream, and then nothing more.
 func (r *ceremonyRig) answer(n *Network, frames func(to int) []byte) {
-	n.Host().SetStreamHandler(ceremonyProtocol(r.group.Group), func(s network.Stream) {
+	n.Host().SetStreamHandler(ceremonyProtocol(causalCeremony, r.group.Group), func(s network.Stream) {
 		defer func() { _ = s.Reset() }()
 		to, _ := r.group.Number(s.Conn().RemotePeer())
 		_, _ = s.Write(frames(to))
@@ -107,10 +109,12 @@ func (r *ceremonyRig) hold(n *Network, stay bool) *ceremonyRun {
 		run.kill()
 		stop()
 	})
+	wasOrdered := r.wasOrdered
 	go func() {
 		defer close(run.done)
 		cert, share, err := n.HoldCeremony(ctx, CeremonyConfig{
-			StateFile: filepath.Join(r.dir, n.sharedHost.cfg.Identity.Name()),
+			StateFile:  filepath.Join(r.dir, n.sharedHost.cfg.Identity.Name()),
+			WasOrdered: wasOrdered,
 			Progress: func(p CeremonyProgress) {
 				run.mu.Lock()
 				defer run.mu.Unlock()
@@ -221,7 +225,7 @@ func TestCeremonySaysWhyItWaits(t *testing.T) {
 		other := r.regroup()
 		other.hold(other.start(1, nil), true)
 		nets := []*Network{r.start(2, nil), r.start(3, nil), r.start(4, nil), r.start(5, nil)}
-		nets[0].Host().SetStreamHandler(ceremonyFamily+"2/x", func(s network.Stream) { _ = s.Reset() })
+		nets[0].Host().SetStreamHandler(ceremonyFamily+"3/x", func(s network.Stream) { _ = s.Reset() })
 		r.answer(nets[2], func(int) []byte { return []byte{0xff, 0xff, 0xff, 0xff} })
 		r.answer(nets[3], func(int) []byte { return bytes.Repeat(ceremonyFrame([]byte("noise")), 100) })
 		for _, n := range nets {
@@ -232,6 +236,38 @@ func TestCeremonySaysWhyItWaits(t *testing.T) {
 		run.await("m3: connected, but not in the ceremony")
 		run.await("m4: it sent more than the ceremony allows")
 		run.await("m5: it sent a message of an impossible length")
+	})
+}
+
+// The file of epoch 3 shows no trace of the ordered epoch 0.
+func TestCeremonyAfterAnOrderedEpochAdmitsOnlyNewReleases(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		g := newTestGroup(t, 3)
+		ordered := must(keys.NewGroupWithOrder("test", g.Members(), keys.TotalOrder))
+		causal := must(ordered.SuccessorWithOrder(g.Members(), keys.CausalOrder))
+		for _, g.Group = range []*keys.Group{ordered, causal, causal.Renewal().Renewal()} {
+			r := newCeremonyRig(t, g)
+			r.wasOrdered = g.Epoch() == 3
+			n := r.start(0, nil)
+			member := r.hold(n, true)
+			r.wasOrdered = false
+			newcomer, old := r.hold(r.start(1, nil), true), r.start(2, nil)
+
+			// An old release serves and asks for only the first version.
+			id, deal := ceremonyProtocol(causalCeremony, g.Group), r.impostor(2).Statements()[0]
+			r.answer(old, func(to int) []byte { return ceremonyFrame(must(deal.For(to))) })
+			r.check(old.Connect(t.Context(), 0))
+			member.await("m2: its release is too old")
+			s, err := old.Host().NewStream(t.Context(), n.Host().ID(), id)
+			if err == nil {
+				_, err = readCeremonyFrame(s)
+			}
+			if err == nil {
+				t.Fatalf("in epoch %d, an old release got a member's deal", g.Epoch())
+			}
+			member.await("2 of 3 deals") // its own and the newcomer's
+			newcomer.kill()
+		}
 	})
 }
 
@@ -310,7 +346,7 @@ func TestCeremonyDealsOnlyToMembersInPrivate(t *testing.T) {
 			}
 			caller := r.host(1, c.opts...)
 			r.check(caller.Connect(t.Context(), peer.AddrInfo{ID: h.ID(), Addrs: h.Addrs()}))
-			s, err := caller.NewStream(t.Context(), h.ID(), ceremonyProtocol(r.group.Group))
+			s, err := caller.NewStream(t.Context(), h.ID(), ceremonyProtocol(causalCeremony, r.group.Group))
 			if err == nil {
 				_, err = readCeremonyFrame(s)
 			}

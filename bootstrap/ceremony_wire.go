@@ -20,8 +20,10 @@ import (
 // remembered about a stream, so either end may crash at any moment.
 
 const (
-	ceremonyFamily  = "/bcrb/ceremony/"
-	ceremonyVersion = ceremonyFamily + "1/"
+	ceremonyFamily = "/bcrb/ceremony/"
+	// The two versions differ only in their names. Releases without the total order lack the second.
+	causalCeremony  = ceremonyFamily + "1/"
+	orderedCeremony = ceremonyFamily + "2/"
 )
 
 var (
@@ -30,15 +32,33 @@ var (
 	errUnencrypted   = errors.New("the link is not encrypted, so no deal can cross it")
 )
 
-// ceremonyProtocol returns the protocol ID of g's ceremony. It includes the epoch ID, because several groups
-// may share a host.
-func ceremonyProtocol(g *keys.Group) protocol.ID {
-	return protocol.ID(ceremonyVersion + g.ID().String())
+// ceremonyProtocol returns the protocol ID of g's ceremony in one version. It includes the epoch ID, because
+// several groups may share a host.
+func ceremonyProtocol(version string, g *keys.Group) protocol.ID {
+	return protocol.ID(version + g.ID().String())
+}
+
+// ceremonyProtocols returns the protocol IDs under which we hold g's ceremony. From a group's first ordered epoch
+// on, its members use only the second version. A newcomer whose release is too old then misses their deals, and
+// so never signs the key.
+func ceremonyProtocols(g *keys.Group, wasOrdered bool) []protocol.ID {
+	causal, ordered := ceremonyProtocol(causalCeremony, g), ceremonyProtocol(orderedCeremony, g)
+	switch before := g.Predecessor(); {
+	case wasOrdered || g.Ordered() || before != nil && before.Ordered():
+		return []protocol.ID{ordered}
+	case g.Epoch() < 2:
+		return []protocol.ID{causal}
+	}
+	// The group file shows only two epochs, so a newcomer cannot tell which version the members use.
+	return []protocol.ID{causal, ordered}
 }
 
 // explainRefusal says why a peer does not serve g's ceremony, judging by the protocols that the peer
 // announces.
 func explainRefusal(g *keys.Group, theirs []protocol.ID) error {
+	if slices.Contains(theirs, ceremonyProtocol(causalCeremony, g)) {
+		return errors.New("its release is too old for a group that has had a total order; upgrade it")
+	}
 	// A peer that runs the previous epoch has the right group file, even if it also announces other
 	// ceremonies.
 	if before := g.Predecessor(); before != nil && slices.Contains(theirs, exchangeProtocol(before)) {
@@ -50,7 +70,7 @@ func explainRefusal(g *keys.Group, theirs []protocol.ID) error {
 	}
 	reason := errors.New("connected, but not in the ceremony")
 	for _, p := range theirs {
-		if strings.HasPrefix(string(p), ceremonyVersion) {
+		if strings.HasPrefix(string(p), causalCeremony) || strings.HasPrefix(string(p), orderedCeremony) {
 			return errors.New("it has another group file (compare fingerprints)")
 		}
 		if strings.HasPrefix(string(p), ceremonyFamily) {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
+	"github.com/bcrb-net/bcrb/internal/epoch/manager"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/keys"
 )
@@ -28,13 +29,24 @@ var (
 func (n *Node) Group() *keys.Group { return n.manager.State().Group }
 
 // Successor makes a proposal for the next epoch. Its members are the present ones, without those named in
-// remove, and with those in add. If both lists are empty, the change only makes a fresh group key.
+// remove, and with those in add. If both lists are empty, the change only makes a fresh group key. The
+// successor keeps the present epoch's order.
 //
 // The proposal has no effect until a quorum (n−f members) has called [Node.Approve] with it. Each newcomer
 // needs the proposal too: write the result of [keys.Group.Marshal] to a file, and give that file to the
 // newcomer's [WithJoin].
 func (n *Node) Successor(add []keys.Member, remove ...string) (*keys.Group, error) {
 	state := n.manager.State()
+	return n.successor(state, state.Group.Order(), add, remove)
+}
+
+// SuccessorWithOrder is like [Node.Successor], but the proposed epoch has the given order. Use it to switch a
+// running group from one order to the other.
+func (n *Node) SuccessorWithOrder(order keys.Order, add []keys.Member, remove ...string) (*keys.Group, error) {
+	return n.successor(n.manager.State(), order, add, remove)
+}
+
+func (n *Node) successor(state *manager.State, order keys.Order, add []keys.Member, remove []string) (*keys.Group, error) {
 	if state.Role == change.Leaver {
 		return nil, ErrLeft
 	}
@@ -50,7 +62,7 @@ func (n *Node) Successor(add []keys.Member, remove ...string) (*keys.Group, erro
 			present = known
 		}
 	}
-	next, err := present.Successor(members)
+	next, err := present.SuccessorWithOrder(members, order)
 	if err != nil {
 		return nil, err
 	}
@@ -93,6 +105,9 @@ func namesOf(members []keys.Member) []string {
 // Approve makes this member support a proposal, in place of any that it supported before. The approval is on
 // disk when Approve returns, and lasts for a day or until [Node.Withdraw]. Approving the epoch that has just
 // begun does nothing, and is not an error.
+//
+// Approve refuses a group's first ordered epoch while a member is online whose release is too old for
+// [keys.TotalOrder]. The error names that member.
 func (n *Node) Approve(ctx context.Context, successor *keys.Group) error {
 	if successor == nil {
 		return errors.New("there is no successor to approve")

@@ -21,6 +21,7 @@ type Epoch struct {
 	// the epoch has none. All messages of earlier epochs have lower indexes.
 	FirstIndex uint64        `json:"first_index"`
 	Members    []EpochMember `json:"members"` // in the order of their peer IDs
+	Order      keys.Order    `json:"order"`
 }
 
 // An EpochMember is one member of an [Epoch].
@@ -35,7 +36,7 @@ func (n *Node) Epochs() []Epoch {
 	c, first := n.store.Membership(), uint64(1)
 	epochs := make([]Epoch, len(c.Epochs))
 	for number, e := range c.Epochs {
-		epochs[number] = Epoch{Number: uint64(number), GroupID: e.ID.String(), Fingerprint: e.ID.Fingerprint(), FirstIndex: first}
+		epochs[number] = Epoch{Number: uint64(number), GroupID: e.ID.String(), Fingerprint: e.ID.Fingerprint(), FirstIndex: first, Order: e.Order()}
 		for _, p := range c.Members(uint64(number)) {
 			epochs[number].Members = append(epochs[number].Members, EpochMember(p))
 		}
@@ -57,8 +58,9 @@ type Proposal struct {
 	Renewal     bool     `json:"renewal"` // a new epoch with the same members, which lets a member rejoin
 	// Stage says how far the change has come. The stages are "approval", "ceremony", "confirmation" and
 	// "closing", in that order.
-	Stage      string    `json:"stage"`
-	WaitingFor []Awaited `json:"waiting_for"`
+	Stage      string     `json:"stage"`
+	WaitingFor []Awaited  `json:"waiting_for"`
+	Order      keys.Order `json:"order"` // of the proposed epoch
 }
 
 // An Awaited is a member that has not yet done its part in the present stage of a change. The key ceremony
@@ -83,7 +85,7 @@ func (n *Node) addChanges(s *Status, state *manager.State, unheard []int) {
 		proposal := Proposal{
 			Fingerprint: p.Group.Fingerprint(), Epoch: p.Group.Epoch(), Renewal: p.Group.ID() == state.Group.Renewal().ID(),
 			Joining: namesNotIn(p.Group, state.Group), Leaving: namesNotIn(state.Group, p.Group), Approved: namesAt(state.Group, p.Approvers),
-			Stage: stage, WaitingFor: []Awaited{},
+			Stage: stage, WaitingFor: []Awaited{}, Order: p.Group.Order(),
 		}
 		for _, m := range waiting {
 			proposal.WaitingFor = append(proposal.WaitingFor, Awaited(m))

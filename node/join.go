@@ -87,7 +87,13 @@ func identityExists(dir string) error {
 // Each call makes a different group, even with the same members. So CreateGroup never replaces a file: if
 // file exists, the error is [fs.ErrExist].
 func CreateGroup(file, name string, members ...keys.Member) (*keys.Group, error) {
-	g, err := keys.NewGroup(name, members)
+	return CreateGroupWithOrder(file, name, keys.CausalOrder, members...)
+}
+
+// CreateGroupWithOrder is like [CreateGroup], which makes a group with [keys.CausalOrder], but the group has the
+// given order.
+func CreateGroupWithOrder(file, name string, order keys.Order, members ...keys.Member) (*keys.Group, error) {
+	g, err := keys.NewGroupWithOrder(name, members, order)
 	if err != nil {
 		return nil, err
 	}

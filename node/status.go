@@ -48,7 +48,10 @@ type Status struct {
 	// that the member was in.
 	Epoch      uint64 `json:"epoch"`
 	SinceEpoch uint64 `json:"since_epoch"` // the epoch in which this node joined, or last rejoined
-	Protocol   int    `json:"protocol"`    // this epoch's protocol version; topics and times need 2
+	Protocol   int    `json:"protocol"`    // this epoch's protocol version; topics and times need 2 or more
+	// Order is this epoch's order. With [keys.TotalOrder], each of the epoch's messages has the same index at
+	// every member.
+	Order keys.Order `json:"order"`
 	// HistoryComplete is false while a newcomer copies the history. Oldest falls as the copying proceeds.
 	// HistoryComplete stays false at a member that was removed and released before it had finished copying.
 	HistoryComplete bool `json:"history_complete"`
@@ -154,7 +157,7 @@ func (n *Node) storedStatus(g *keys.Group) Status {
 		Delivered: summary.Delivered, Oldest: summary.Oldest, Published: summary.Published,
 		Pending:   summary.Published - min(summary.Own, summary.Published),
 		DiskBytes: n.store.DiskBytes(), Retain: n.retain,
-		Epoch: g.Epoch(), Protocol: g.Protocol(), SinceEpoch: summary.Since, Unproven: summary.Unproven,
+		Epoch: g.Epoch(), Protocol: g.Protocol(), Order: g.Order(), SinceEpoch: summary.Since, Unproven: summary.Unproven,
 		HistoryComplete: !summary.Copying && !summary.Abandoned, CopyWaitingFor: []string{},
 	}
 	for _, count := range n.store.Uncopied() {

@@ -37,10 +37,18 @@ func describeSuccession(present, next *keys.Group) (lines []string) {
 	if len(lines) == 0 {
 		lines = append(lines, "nobody joins or leaves; the members take a fresh key")
 	}
+	if next.Order() == present.Order() {
+		lines = append(lines, fmt.Sprintf("the order stays %s", next.Order()))
+	} else {
+		lines = append(lines, fmt.Sprintf("the order changes from %s to %s", present.Order(), next.Order()))
+	}
 	return append(lines, fmt.Sprintf("n = %d, f = %d before; n = %d, f = %d after", present.Size(), present.Faults(), next.Size(), next.Faults()))
 }
 
 func successionWarnings(present, next *keys.Group) (lines []string) {
+	if present.Ordered() && !next.Ordered() {
+		lines = append(lines, "warning: members may then deliver concurrent messages in different orders; first stop any program that relies on one order")
+	}
 	if next.Faults() < present.Faults() {
 		lines = append(lines, fmt.Sprintf("warning: f falls from %d to %d, so the group will survive fewer faults; it takes %d members to keep f",
 			present.Faults(), next.Faults(), 3*present.Faults()+1))
@@ -73,19 +81,22 @@ func membersNotIn(g, other *keys.Group) []keys.Member {
 }
 
 // proposalLines describes an open proposal. The first line says what it changes and how far it has come. Each
-// further line gives one reason why it is waiting.
-func proposalLines(p node.Proposal) []string {
-	lines := []string{fmt.Sprintf("proposal %s (%s): %s", p.Fingerprint, describeAim(p), describeProgress(p))}
+// further line gives one reason why it is waiting. present is the order of the present epoch.
+func proposalLines(p node.Proposal, present keys.Order) []string {
+	lines := []string{fmt.Sprintf("proposal %s (%s): %s", p.Fingerprint, describeAim(p, present), describeProgress(p))}
 	return append(lines, waitingReasons(p)...)
 }
 
-func describeAim(p node.Proposal) string {
+func describeAim(p node.Proposal, present keys.Order) string {
 	var parts []string
 	if len(p.Joining) > 0 {
 		parts = append(parts, "adds "+listNames(p.Joining))
 	}
 	if len(p.Leaving) > 0 {
 		parts = append(parts, "removes "+listNames(p.Leaving))
+	}
+	if p.Order != present {
+		parts = append(parts, fmt.Sprintf("makes the order %s", p.Order))
 	}
 	switch {
 	case p.Renewal:

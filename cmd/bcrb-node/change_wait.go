@@ -92,7 +92,7 @@ func (a approver) finish(ctx context.Context, next *keys.Group) error {
 		for _, p := range status.Proposals {
 			if p.Fingerprint == next.Fingerprint() {
 				state = " (" + describeProgress(p) + ")"
-				announcer.announce(proposalLines(p))
+				announcer.announce(proposalLines(p, status.Order))
 			}
 		}
 	})

@@ -62,8 +62,9 @@ func completeProposals(cmd *cobra.Command, args []string, _ string) (fingerprint
 	if len(args) > 0 {
 		return nil, cobra.ShellCompDirectiveNoFileComp
 	}
-	for _, p := range statusToComplete(cmd).Proposals {
-		fingerprints = append(fingerprints, cobra.CompletionWithDesc(p.Fingerprint, describeAim(p)))
+	status := statusToComplete(cmd)
+	for _, p := range status.Proposals {
+		fingerprints = append(fingerprints, cobra.CompletionWithDesc(p.Fingerprint, describeAim(p, status.Order)))
 	}
 	return fingerprints, cobra.ShellCompDirectiveDefault
 }

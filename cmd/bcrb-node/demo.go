@@ -24,10 +24,11 @@ type demoFlags struct {
 	nodes  int
 	attack string
 	keep   bool
+	order  keys.Order
 }
 
 func newDemoCommand() *cobra.Command {
-	var f demoFlags
+	f := demoFlags{order: keys.CausalOrder}
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Run a real group on this machine and check the outcome",
@@ -40,12 +41,14 @@ With --attack, the last member misbehaves instead. The demo tells what it tried 
 what the others saw, and fails if it never got under way or a promise was broken.`,
 		Example: `  bcrb-node demo
   bcrb-node demo --nodes 7
+  bcrb-node demo --order total
   bcrb-node demo --attack front-run
   bcrb-node demo --keep      # then chat, publish and tail from other terminals`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
 	}
 	cmd.Flags().IntVar(&f.nodes, "nodes", 4, "run `N` members")
+	addOrderFlag(cmd, &f.order, newGroupOrderUsage)
 	cmd.Flags().StringVar(&f.attack, "attack", "", "have one member try `NAME`: "+strings.Join(demo.Attacks(), ", "))
 	// This fails only for a flag that does not exist.
 	_ = cmd.RegisterFlagCompletionFunc("attack", cobra.FixedCompletions(demo.Attacks(), cobra.ShellCompDirectiveNoFileComp))
@@ -54,8 +57,8 @@ what the others saw, and fails if it never got under way or a promise was broken
 }
 
 func (f *demoFlags) run(cmd *cobra.Command) (err error) {
-	if f.nodes < 1 || f.nodes > keys.MaxMembers {
-		return usageErrorf("--nodes is %d; a group has 1 to %d members", f.nodes, keys.MaxMembers)
+	if err := checkNodes(f.nodes, f.order); err != nil {
+		return err
 	}
 	play, err := f.chooseDemo(cmd.Flags().Changed("attack"))
 	if err != nil {
@@ -68,7 +71,7 @@ func (f *demoFlags) run(cmd *cobra.Command) (err error) {
 		return fmt.Errorf("%w; set TMPDIR to a folder that you can write to", err)
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
-	group, err := localgroup.New(dir, f.nodes)
+	group, err := localgroup.NewWithOrder(dir, f.nodes, f.order)
 	if err != nil {
 		return err
 	}

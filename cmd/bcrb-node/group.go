@@ -13,6 +13,7 @@ import (
 
 func newGroupCommand() *cobra.Command {
 	var name, out string
+	order := keys.CausalOrder
 	cmd := &cobra.Command{
 		Use:   "group --name NAME --out FILE [LINE | FILE]...",
 		Short: "Write a group file from the members' lines",
@@ -23,7 +24,8 @@ tolerate, and a fingerprint for them to compare. The file holds no secret.
 One member runs this and sends the file to the others: each run makes a different
 group, even from the same lines. An existing file is never replaced.`,
 		Example: `  bcrb-node group --name team --out group.toml alice.txt bob.txt carol.txt dave.txt
-  cat *.txt | bcrb-node group --name team --out group.toml`,
+  cat *.txt | bcrb-node group --name team --out group.toml
+  bcrb-node group --name ledger --order total --out group.toml *.txt`,
 		Args: cobra.ArbitraryArgs,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			switch {
@@ -36,7 +38,7 @@ group, even from the same lines. An existing file is never replaced.`,
 			if err != nil {
 				return err
 			}
-			g, err := node.CreateGroup(out, name, members...)
+			g, err := node.CreateGroupWithOrder(out, name, order, members...)
 			if err != nil {
 				return err
 			}
@@ -45,6 +47,7 @@ group, even from the same lines. An existing file is never replaced.`,
 	}
 	cmd.Flags().StringVar(&name, "name", "", "the group's `NAME`")
 	cmd.Flags().StringVar(&out, "out", "", "write the group file to `FILE`")
+	addOrderFlag(cmd, &order, newGroupOrderUsage)
 	return cmd
 }
 

@@ -30,7 +30,11 @@ func showMembers(w io.Writer, g *keys.Group, self peer.ID) {
 		fmt.Fprintf(table, "  %s\t%s\t%s\n", name, m.ID, display.Escape(describeAddrs(m.Addrs)))
 	}
 	_ = table.Flush() // a Builder cannot fail
-	fmt.Fprintf(w, "bcrb-node: members of %q:\n%s", g.Name(), text.String())
+	var order string
+	if g.Ordered() {
+		order = ", which has a total order"
+	}
+	fmt.Fprintf(w, "bcrb-node: members of %q%s:\n%s", g.Name(), order, text.String())
 }
 
 func describeAddrs(addrs []multiaddr.Multiaddr) string {

@@ -47,7 +47,7 @@ func (r *reporter) changes(status node.Status, epochs []node.Epoch) {
 
 	var lines []string
 	for _, p := range status.Proposals {
-		lines = append(lines, proposalLines(p)...)
+		lines = append(lines, proposalLines(p, status.Order)...)
 	}
 	told.announcer.announce(append(lines, changeNotes(status)...))
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bcrb-net/bcrb/internal/format/display"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/client"
 )
@@ -109,6 +110,7 @@ func formatCeremony(r client.Report) string {
 	var out strings.Builder
 	fmt.Fprintf(&out, "State  %s\n", display.Escape(inCommandTerms(r.Ceremony.String())))
 	fmt.Fprintf(&out, "Group  %s\n", describeGroup(r.Status))
+	fmt.Fprintf(&out, "Order  %s\n", display.Escape(string(r.Order)))
 	fmt.Fprintf(&out, "Node   %s, %s\n", r.Name, r.ID)
 	gap := "\n"
 	for _, m := range r.Ceremony.Waiting {
@@ -188,6 +190,7 @@ func formatStatus(s node.Status, colored bool) string {
 	table := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(table, "State\t%s\n", paint(verdict[s.Ready], describeState(s)))
 	fmt.Fprintf(table, "Group\t%s\n", describeGroup(s))
+	fmt.Fprintf(table, "Order\t%s\n", display.Escape(string(s.Order)))
 	fmt.Fprintf(table, "Node\t%s, %s\n", s.Name, s.ID)
 	fmt.Fprintf(table, "Messages\t%s\n", describeMessages(s))
 	fmt.Fprintf(table, "Disk\t%s\n\n", describeDisk(s))
@@ -206,7 +209,7 @@ func formatStatus(s node.Status, colored bool) string {
 	}
 	table.Flush()
 	for _, p := range s.Proposals {
-		out.WriteString("\n" + formatProposal(p))
+		out.WriteString("\n" + formatProposal(p, s.Order))
 	}
 	if notes := statusNotes(s); len(notes) > 0 {
 		out.WriteString("\n" + strings.Join(notes, "\n") + "\n")
@@ -214,9 +217,9 @@ func formatStatus(s node.Status, colored bool) string {
 	return out.String()
 }
 
-func formatProposal(p node.Proposal) string {
+func formatProposal(p node.Proposal, present keys.Order) string {
 	text := fmt.Sprintf("Proposal  %s, for epoch %d\nChange    %s\nApproved  by %s\nStage     %s\n",
-		p.Fingerprint, p.Epoch, describeAim(p), describeApprovers(p), describeStage(p))
+		p.Fingerprint, p.Epoch, describeAim(p, present), describeApprovers(p), describeStage(p))
 	for _, reason := range waitingReasons(p) {
 		text += "          " + display.Escape(reason) + "\n"
 	}

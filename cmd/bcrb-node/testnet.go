@@ -15,6 +15,7 @@ func newTestnetCommand() *cobra.Command {
 	var (
 		dir             string
 		nodes, basePort int
+		order           = keys.CausalOrder
 	)
 	cmd := &cobra.Command{
 		Use:   "testnet --dir DIR",
@@ -27,26 +28,27 @@ uses init, group and run --join.`,
   done`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			switch {
+			switch err := checkNodes(nodes, order); {
 			case dir == "":
 				return usageErrorf("give --dir, the folder to write the homes in")
-			case nodes < 1 || nodes > keys.MaxMembers:
-				return usageErrorf("--nodes is %d; a group has 1 to %d members", nodes, keys.MaxMembers)
+			case err != nil:
+				return err
 			case basePort < 1 || basePort > math.MaxUint16-nodes+1:
 				return usageErrorf("--base-port is %d; give 1 to %d", basePort, math.MaxUint16-nodes+1)
 			}
-			return writeTestnet(cmd, dir, nodes, basePort)
+			return writeTestnet(cmd, dir, nodes, basePort, order)
 		},
 	}
 	cmd.Flags().StringVar(&dir, "dir", "", "write the homes in `DIR`")
 	cmd.Flags().IntVar(&nodes, "nodes", 4, "make a group of `N` members")
 	cmd.Flags().IntVar(&basePort, "base-port", 4101, "the first member's TCP `PORT`; the others take the next ones")
+	addOrderFlag(cmd, &order, newGroupOrderUsage)
 	_ = cmd.MarkFlagDirname("dir") // fails only for a flag that does not exist
 	return cmd
 }
 
-func writeTestnet(cmd *cobra.Command, dir string, nodes, basePort int) error {
-	homes, err := home.Testnet(dir, nodes, basePort)
+func writeTestnet(cmd *cobra.Command, dir string, nodes, basePort int, order keys.Order) error {
+	homes, err := home.TestnetWithOrder(dir, nodes, basePort, order)
 	if err != nil {
 		return err
 	}

@@ -19,6 +19,7 @@ import (
 	"testing"
 
 	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -33,6 +34,12 @@ type Group struct{ group *testgroup.Group }
 func New(tb testing.TB, size int, opts ...node.Option) *Group {
 	tb.Helper()
 	return &Group{testgroup.New(tb, size, opts...)}
+}
+
+// NewWithOrder is like [New], which makes a group with [keys.CausalOrder], but the group has the given order.
+func NewWithOrder(tb testing.TB, size int, order keys.Order, opts ...node.Option) *Group {
+	tb.Helper()
+	return &Group{testgroup.DealWithOrder(tb, size, order, opts...).StartAll()}
 }
 
 // Node returns member i's running node. After [Group.Start], that is a new Node.
@@ -69,6 +76,14 @@ func (g *Group) Start(i int, opts ...node.Option) *node.Node {
 func (g *Group) Change(add int, remove ...int) {
 	g.group.Helper()
 	g.group.Change(g.group.Members(), g.group.Add(add), remove...)
+	g.group.AwaitLinks()
+}
+
+// ChangeOrder switches the group to the given order, by a change that keeps the members. Every member must be
+// running.
+func (g *Group) ChangeOrder(order keys.Order) {
+	g.group.Helper()
+	g.group.ChangeOrder(order, nil)
 	g.group.AwaitLinks()
 }
 

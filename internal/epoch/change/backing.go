@@ -68,6 +68,9 @@ func (m *Machine) Approve(now time.Time, g *keys.Group) error {
 	case confirmed >= maxConfirmed && !again:
 		return fmt.Errorf("this member has confirmed %d proposals in this epoch, which is the most; approve one of those", confirmed)
 	}
+	if err := m.checkReleases(g); err != nil {
+		return err
+	}
 	m.rememberNewcomers(m.cfg.Self, g)
 	m.enter(g).Group = g // prefer the addresses in our operator's file to a peer's
 	m.saved.approved, m.saved.approvedAt, m.changed = g.ID(), now, true
@@ -123,9 +126,9 @@ func (m *Machine) chooseBacking(now time.Time) {
 	if l.approved != (keys.GroupID{}) && now.Sub(l.approvedAt).Abs() >= approvalLife {
 		l.approved, m.changed = keys.GroupID{}, true
 	}
-	m.backing = nil
+	m.backing, m.held = nil, m.holdApproval()
 	if m.role() == Member && m.at.Current {
-		if s := l.find(l.approved); s != nil {
+		if s := l.find(l.approved); s != nil && m.held == nil {
 			m.backing = s.Group
 		} else if len(m.rejoiners()) > 0 && m.renewalBlocker(now) == nil {
 			m.backing = m.enter(m.renewal).Group

@@ -11,6 +11,7 @@
 // The manual's page on epochs gives the rules. They are in these files:
 //
 //	backing.go   approve a proposal, make its key, confirm it, and build its approval certificate
+//	order.go     keep the total order from a group that has a member too old for it
 //	renewal.go   back the renewal for a member that has lost its data
 //	spoiled.go   give up a proposal whose key ceremony can never finish
 //	starting.go  start the successor, as a member or a newcomer
@@ -38,6 +39,8 @@ type Config struct {
 	Confirm func(successor keys.GroupID) Confirmation
 	// AutoRejoin lets the node back the renewal without its operator.
 	AutoRejoin bool
+	// LacksOrder reports whether a peer is known to run a release without the total order. Nil means that none is.
+	LacksOrder func(peer.ID) bool
 }
 
 // A Position describes the state of a node's disk and engine.
@@ -96,6 +99,7 @@ type Machine struct {
 	backing, ceremony *keys.Group
 	awaits            keys.GroupID // our value for Notice.Awaits
 	chainWait         ChainWait
+	held              error // as in View
 }
 
 // lastNotice is the latest notice that a peer has sent us.
@@ -198,7 +202,7 @@ func (m *Machine) Step(now time.Time) Plan {
 	}
 	plan.Ceremony, plan.Unsettled = m.ceremony, slices.Clone(m.saved.unsettled)
 	plan.Left, plan.Dismissed, plan.Released = m.role() == Leaver, m.saved.dismissed, m.isReleased()
-	plan.Timed = m.backing != nil || len(m.due) > 0 || len(m.backedNewcomers) > 0 || len(m.rejoiners()) > 0 || len(m.chainWait.For) > 0
+	plan.Timed = m.backing != nil || m.held != nil || len(m.due) > 0 || len(m.backedNewcomers) > 0 || len(m.rejoiners()) > 0 || len(m.chainWait.For) > 0
 	if m.changed {
 		plan.SavedState, m.changed = m.saved.clone(), false
 	}

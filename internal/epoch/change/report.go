@@ -20,6 +20,7 @@ type View struct {
 	RenewalBlocker error // why we do not back the renewal, if a member asks for it
 
 	Spoiled []Spoiled
+	Held    error // why we do not back the proposal that our operator has approved, if we have a reason
 
 	Online []int // the other members whose notices reach us
 	Behind []int // those in Online that have not started our epoch
@@ -67,6 +68,7 @@ func (m *Machine) View(now time.Time) View {
 		return v
 	}
 	v.Proposals, v.Rejoiners, v.Spoiled = m.proposals(now), m.rejoiners(), slices.Clone(m.spoiled)
+	v.Held = m.held
 	for member, id := range memberIDs(m.at.Group) {
 		if h := m.lastNotice[id]; h != nil && h.online() {
 			v.Online = append(v.Online, member)

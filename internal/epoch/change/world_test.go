@@ -24,7 +24,8 @@ type world struct {
 	first *keys.Group
 	nodes map[rune]*node
 
-	withholder rune // if not zero, this node signs last and withholds the certificate
+	old        string // the nodes that the others take for a release without the total order
+	withholder rune   // if not zero, this node signs last and withholds the certificate
 	dealt      map[keys.GroupID]*keys.Certificate
 }
 
@@ -102,7 +103,10 @@ func (w *world) boot(n *node) {
 		saved = must(w.codec.DecodeSavedState(n.stored))
 	}
 	confirm := func(id keys.GroupID) Confirmation { return Confirm(n.identity, id) }
-	n.Machine = New(Config{Self: n.identity.ID(), Confirm: confirm, AutoRejoin: !n.manual}, saved)
+	lacksOrder := func(id peer.ID) bool {
+		return strings.ContainsFunc(w.old, func(name rune) bool { return w.id(name) == id })
+	}
+	n.Machine = New(Config{Self: n.identity.ID(), Confirm: confirm, LacksOrder: lacksOrder, AutoRejoin: !n.manual}, saved)
 	n.SetPosition(w.now, n.position)
 	n.offline, n.told = false, map[peer.ID][]byte{}
 }

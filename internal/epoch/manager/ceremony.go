@@ -20,9 +20,10 @@ const ceremonyRetry = time.Second
 
 // A ceremony is the key ceremony of a successor. It runs while the present epoch goes on.
 type ceremony struct {
-	group    *keys.Group
-	tasks    *task.Group
-	progress atomic.Pointer[bootstrap.CeremonyProgress] // the latest, and never nil
+	group      *keys.Group
+	wasOrdered bool // as in [bootstrap.CeremonyConfig]
+	tasks      *task.Group
+	progress   atomic.Pointer[bootstrap.CeremonyProgress] // the latest, and never nil
 }
 
 func (mgr *Manager) startCeremony(g *keys.Group) error {
@@ -31,6 +32,7 @@ func (mgr *Manager) startCeremony(g *keys.Group) error {
 		return err
 	}
 	c := &ceremony{group: g, tasks: task.NewGroup(mgr.tasks.Context())}
+	c.wasOrdered = mgr.store != nil && mgr.store.Membership().WasOrdered()
 	c.progress.Store(new(bootstrap.CeremonyProgress))
 	mgr.ceremony = c
 	mgr.tasks.Go(func() { c.tasks.Do(func() { mgr.runCeremony(c.tasks.Context(), net, c) }) })
@@ -50,7 +52,7 @@ func (c *ceremony) report() core.CeremonyReport {
 // runCeremony runs the ceremony on its own goroutine, and posts the result to the core. The post fails only
 // if the ceremony has been stopped.
 func (mgr *Manager) runCeremony(ctx context.Context, net *bootstrap.Network, c *ceremony) {
-	cfg := bootstrap.CeremonyConfig{StateFile: home.SuccessorFile(mgr.cfg.Dir, c.group), Progress: func(p bootstrap.CeremonyProgress) {
+	cfg := bootstrap.CeremonyConfig{StateFile: home.SuccessorFile(mgr.cfg.Dir, c.group), WasOrdered: c.wasOrdered, Progress: func(p bootstrap.CeremonyProgress) {
 		c.progress.Store(&p)
 		mgr.woken.Raise()
 	}}

@@ -97,6 +97,9 @@ func (mgr *Manager) Notes(s *State) (notes []string) {
 			notes = append(notes, note)
 		}
 	}
+	if s.Held != nil {
+		notes = append(notes, s.Held.Error())
+	}
 	for _, p := range s.Spoiled {
 		if p.Group.ID() != s.Group.Renewal().ID() {
 			notes = append(notes, fmt.Sprintf("proposal %s can get no key, so its approvals are dropped: %v; propose the change anew, which takes "+

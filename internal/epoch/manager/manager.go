@@ -13,10 +13,12 @@ import (
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
+	libp2pnet "github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/time/rate"
 
 	"github.com/bcrb-net/bcrb/bootstrap"
+	"github.com/bcrb-net/bcrb/internal/base/handlers"
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/engine"
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
@@ -114,13 +116,14 @@ func New(ctx context.Context, cfg Config) (*Manager, error) {
 	}
 	mgr.core = core.New(core.Config{
 		Config: change.Config{
-			Self: mgr.self(), AutoRejoin: cfg.AutoRejoin,
+			Self: mgr.self(), AutoRejoin: cfg.AutoRejoin, LacksOrder: mgr.lacksOrder,
 			Confirm: func(successor keys.GroupID) change.Confirmation { return change.Confirm(cfg.Identity, successor) },
 		},
 		Group: cfg.Group, SavedState: saved, Marked: home.IsMarkedToRejoin(cfg.Dir),
 	}, reader{mgr})
-	// A node that announces notices but not signing looks like an older release. So signing starts first, and
-	// ends last.
+	// A node that announces notices, but not the total order or not signing, looks like an older release. So
+	// those two start first, and end last.
+	handlers.Set(cfg.Network.Host(), orderProtocol(cfg.Group.FirstID()), func(s libp2pnet.Stream) { _ = s.Reset() })
 	mgr.signing = signing.New(ctx, signing.Config{
 		Dir: cfg.Dir, Identity: cfg.Identity, First: cfg.Group.FirstID(), Host: cfg.Network.Host(),
 		IsOld: mgr.cannotSign, Collected: mgr.woken, Fail: cfg.Fail,
@@ -181,6 +184,7 @@ func (mgr *Manager) Close() (err error) {
 	// report that we run an older release.
 	mgr.noticeService.Close()
 	mgr.signing.Close()
+	handlers.Remove(mgr.cfg.Network.Host(), orderProtocol(mgr.cfg.Group.FirstID()))
 	for _, n := range mgr.networks {
 		err = errors.Join(err, n.Close())
 	}

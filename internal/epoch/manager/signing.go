@@ -1,13 +1,11 @@
 package manager
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/internal/epoch/change"
-	"github.com/bcrb-net/bcrb/internal/epoch/notices"
 	"github.com/bcrb-net/bcrb/internal/signing"
 )
 
@@ -16,15 +14,7 @@ func (mgr *Manager) Signing() *signing.Service { return mgr.signing }
 
 // cannotSign reports whether a connected peer runs the group with a release from before proofs.
 func (mgr *Manager) cannotSign(id peer.ID) bool {
-	h, first := mgr.cfg.Network.Host(), mgr.cfg.Group.FirstID()
-	if len(h.Network().ConnsToPeer(id)) == 0 {
-		return false
-	}
-	listed, _ := h.Peerstore().SupportsProtocols(id, notices.ProtocolID(first), signing.ProtocolID(first)) // empty on an error
-	if len(listed) == 0 {
-		return errors.Is(mgr.noticeService.Trouble(id), notices.ErrOldRelease)
-	}
-	return len(listed) == 1 && listed[0] == notices.ProtocolID(first)
+	return mgr.predates(id, signing.ProtocolID(mgr.cfg.Group.FirstID()))
 }
 
 // provingNotes says why this node cannot make proofs yet. It leaves out members that are merely offline, since

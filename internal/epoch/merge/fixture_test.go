@@ -91,16 +91,25 @@ func parseHistory(text string) *memberHistory {
 	return s
 }
 
-// mergerOf returns a merger for a group whose history is the given one.
+const orderedVersion = 3
+
+// mergerOf returns a merger for a group whose history is the given one. An epoch that has the word "total" is
+// ordered.
 func mergerOf(n int, history string, self int) *Merger {
 	var sent [][]uint64
-	for epoch := range strings.SplitSeq(history, "/") {
+	epochs := strings.Split(history, "/")
+	for _, epoch := range epochs {
 		sent = append(sent, make([]uint64, n))
-		for word := range strings.FieldsSeq(epoch) {
+		for word := range strings.FieldsSeq(strings.Replace(epoch, "total", "", 1)) {
 			sent[len(sent)-1][word[0]-'a']++
 		}
 	}
 	outcome := outcomeOf(n, sent...)
+	for number, epoch := range epochs {
+		if strings.Contains(epoch, "total") {
+			outcome.Epochs[number].Version = orderedVersion
+		}
+	}
 	return New(outcome, outcome.Seqs(), self)
 }
 

@@ -52,7 +52,7 @@ func (m *Merger) identify(r *authorHead) {
 		}
 		listers := 0
 		for other := member; other < m.n; other++ {
-			if e.alike(r.lists[other].head()) {
+			if theirs := r.lists[other].head(); e.alike(theirs) && (!m.ordered() || e.Index == theirs.Index) {
 				listers++
 			}
 		}

@@ -11,6 +11,10 @@
 // most support is placed next. If its support is at least f+1, then for each other head some correct member
 // delivered this head later, so this head is not a cause of any other. A step with less support is called
 // unproven.
+//
+// An ordered epoch is simpler, because all correct members give each batch the same index. An entry is then true
+// only if f+1 members also agree on its index, and the head to place is the one that ends at the highest index
+// not yet filled. So no step is unproven.
 package merge
 
 import (
@@ -136,6 +140,9 @@ func (m *Merger) Next(now time.Time) Step {
 // best returns the head with the most support, among those whose entry is known to be true. If there is none,
 // it returns nil and -1.
 func (m *Merger) best() (best *authorHead, support int) {
+	if m.ordered() {
+		return m.lastInOrder()
+	}
 	support, bestSum := -1, 0
 	for _, candidate := range m.heads {
 		if candidate.listers == 0 {
@@ -152,6 +159,19 @@ func (m *Merger) best() (best *authorHead, support int) {
 		}
 	}
 	return best, support
+}
+
+// ordered reports whether the epoch that we are merging has a total order.
+func (m *Merger) ordered() bool { return m.outcome.Epochs[m.epoch].Ordered() }
+
+// lastInOrder is best for an ordered epoch. Only the head that ends at the highest unfilled index has support.
+func (m *Merger) lastInOrder() (last *authorHead, support int) {
+	for _, r := range m.heads {
+		if r.listers > 0 && r.entry.Index+uint64(r.entry.Messages)-1 == m.index {
+			return r, r.listers
+		}
+	}
+	return nil, -1
 }
 
 // mayPrecedeUnlisted reports whether the next batch to place may be a head that fewer than f+1 members list, and

@@ -52,6 +52,16 @@ func TestRules(t *testing.T) {
 		{"half an answer is none", "a1 b1", []string{"a1 b1", "b1 a1", "a1", "b1"}, "stuck"},
 		{"we do not wait for ourselves", "a1 b1 c1", []string{"a1 b1 c1", "b1 c1 a1", "c1 a1 b1", self}, "a1? c1 b1 end"},
 		{"nor count as an answer", "a1 b1", []string{"a1 b1", "b1 a1", "", self}, "stuck"},
+
+		{"two lists give a total order", "total a1 b1 a2", []string{"a1 b1 a2", "a1 b1 a2", "", ""}, "a2 b1 a1 end"},
+		{"if they agree on each index", "total a1 b1", []string{"b1 a1", "a1 b1", "", ""}, "stuck"},
+		{"a liar that lists first is outvoted", "total a1 b1", []string{"b1 a1", "a1 b1", "a1 b1", ""}, "b1 a1 end"},
+		{"a quiet author that is pruned ends nothing", "total a1 b1 c1", []string{"a1 | b1 c1", "a1 | b1 c1", "a1 b1 c1 |", ""}, "c1 b1 10s end"},
+		{"a total order is never guessed", "total a1 b1", []string{"b1 a1", "a1 b1", "a1 b1 |", "a1 b1 |"}, "end"},
+		{"nor is an index skipped", "total a1 b1", []string{"a1 b1!", "a1 b1", "a1 b1 |", "a1 b1 |"}, "end"},
+		{"each epoch has its own rule", "a1 b1 c1 / total a2 b2 / a3 b3", []string{
+			"a1 b1 c1 / a2 b2 / a3 b3", "b1 c1 a1 / a2 b2 / b3 a3", "c1 a1 b1 / b2 a2 / a3 b3", "",
+		}, "b3 a3 b2 a2 10s a1? c1 b1 end"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			var histories []*memberHistory

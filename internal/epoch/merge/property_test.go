@@ -7,12 +7,14 @@ import (
 	"time"
 )
 
-// A truth is a random history, with the causes of each batch.
+// A truth is a random history, with the causes of each batch. In an ordered epoch, all earlier batches count as
+// causes, so that only one order is right.
 type truth struct {
 	*rand.Rand
 	n       int
 	batches []*trueBatch
 	sent    [][]uint64 // by epoch and author
+	ordered []bool     // by epoch
 }
 
 type trueBatch struct {
@@ -27,14 +29,14 @@ func newTruth(seed uint64) *truth {
 	w.n = []int{1, 3, 4, 4, 4, 7, 7, 10}[w.IntN(8)]
 	seqs := make([]uint64, w.n)
 	for epoch := range 1 + w.Uint64N(3) {
-		w.sent = append(w.sent, make([]uint64, w.n))
+		w.sent, w.ordered = append(w.sent, make([]uint64, w.n)), append(w.ordered, w.IntN(4) == 0)
 		for range w.IntN(25) {
 			b := &trueBatch{author: w.IntN(w.n)}
 			b.entry = entryOf(b.author, epoch, seqs[b.author]+1, 1+w.IntN(3))
 			seqs[b.author] = b.entry.lastSeq()
 			w.sent[epoch][b.author] += uint64(b.entry.Messages)
 			for _, earlier := range w.batches {
-				if earlier.author == b.author || earlier.entry.Epoch < epoch || w.IntN(12) == 0 {
+				if earlier.author == b.author || earlier.entry.Epoch < epoch || w.ordered[epoch] || w.IntN(12) == 0 {
 					b.causes = append(b.causes, earlier)
 				}
 			}
@@ -76,7 +78,7 @@ func (w *truth) lyingHistory() *memberHistory {
 // Pages come late, twice, short or never, and members prune while they are asked.
 func TestCopiedHistoryIsTrueAndCausal(t *testing.T) {
 	var proven, unproven, endedEarly int
-	for seed := range uint64(1500) {
+	for seed := range uint64(2000) {
 		w := newTruth(seed)
 		f, lie, pruning := (w.n-1)/3, w.lyingHistory(), w.IntN(2) == 0
 		histories := slices.Repeat([]*memberHistory{lie}, f)
@@ -84,6 +86,11 @@ func TestCopiedHistoryIsTrueAndCausal(t *testing.T) {
 			histories = append(histories, w.correctHistory())
 		}
 		outcome := outcomeOf(w.n, w.sent...)
+		for epoch, ordered := range w.ordered {
+			if ordered {
+				outcome.Epochs[epoch].Version = orderedVersion
+			}
+		}
 		m, index := New(outcome, outcome.Seqs(), -1), lie.last
 		silent, inFlight := w.Perm(w.n)[:w.IntN(f+1)], make([][]Page, w.n)
 
@@ -149,6 +156,9 @@ func (w *truth) place(step Step, index uint64) (fault string) {
 	b.placed = true
 	if step.Entry.Index+uint64(b.entry.Messages) != index+1 {
 		return "a gap in the indexes"
+	}
+	if step.Unproven && w.ordered[b.entry.Epoch] {
+		return "an unproven step in an ordered epoch"
 	}
 	for _, effect := range w.batches {
 		always := effect.author == b.author || effect.entry.Epoch != b.entry.Epoch

@@ -37,8 +37,11 @@ type Epoch struct {
 	Sent    []uint64      // by member number: messages delivered; nil until the epoch ends
 }
 
+// Order returns the order in which the epoch delivers its messages.
+func (e Epoch) Order() keys.Order { return keys.OrderOf(int(e.Version)) }
+
 // Ordered reports whether the epoch has a total order.
-func (e Epoch) Ordered() bool { return keys.OrderOf(int(e.Version)) == keys.TotalOrder }
+func (e Epoch) Ordered() bool { return e.Order() == keys.TotalOrder }
 
 // New begins the membership history of a group at epoch 0.
 func New(g *keys.Group) *History { return new(History).extend(g) }
@@ -82,6 +85,9 @@ func (c *History) Until(epoch uint64) *History {
 
 // Latest returns the number of the last epoch.
 func (c *History) Latest() uint64 { return uint64(len(c.Epochs) - 1) }
+
+// WasOrdered reports whether any epoch, including the last, has a total order.
+func (c *History) WasOrdered() bool { return slices.ContainsFunc(c.Epochs, Epoch.Ordered) }
 
 // Holds reports whether g is the group file of one of the epochs in this history.
 func (c *History) Holds(g *keys.Group) bool {

@@ -27,27 +27,37 @@ func (g *Group) Change(ctx context.Context, approvers, add, remove []int) (*keys
 	if err != nil {
 		return nil, err
 	}
+	return next, g.Adopt(ctx, next, approvers, add)
+}
+
+// Adopt does the part of [Group.Change] that follows the proposal. add lists the proposal's newcomers.
+func (g *Group) Adopt(ctx context.Context, next *keys.Group, approvers, add []int) error {
 	if err := g.checkEnough(next, len(approvers)); err != nil {
-		return nil, err
+		return err
 	}
 	for _, i := range approvers {
 		if err := g.Node(i).Approve(ctx, next); err != nil {
-			return nil, fmt.Errorf("%s approves: %w", g.Name(i), err)
+			return fmt.Errorf("%s approves: %w", g.Name(i), err)
 		}
 	}
 	if err := g.admit(ctx, next, add); err != nil {
-		return nil, err
+		return err
 	}
 	for _, i := range approvers {
 		if err := g.Node(i).AwaitChange(ctx, next); err != nil {
-			return nil, fmt.Errorf("%s waits for the change: %w", g.Name(i), err)
+			return fmt.Errorf("%s waits for the change: %w", g.Name(i), err)
 		}
 	}
-	return next, nil
+	return nil
 }
 
 // Propose creates a proposal at the running member with the number by, and writes the proposal to [Group.File].
 func (g *Group) Propose(by int, add, remove []int) (*keys.Group, error) {
+	return g.ProposeWithOrder(by, g.Node(by).Group().Order(), add, remove)
+}
+
+// ProposeWithOrder is like [Group.Propose], but the proposed epoch has the given order.
+func (g *Group) ProposeWithOrder(by int, order keys.Order, add, remove []int) (*keys.Group, error) {
 	var newcomers []keys.Member
 	for _, i := range add {
 		id, err := home.ReadIdentity(g.Home(i))
@@ -60,7 +70,7 @@ func (g *Group) Propose(by int, add, remove []int) (*keys.Group, error) {
 	for _, i := range remove {
 		names = append(names, g.Name(i))
 	}
-	next, err := g.Node(by).Successor(newcomers, names...)
+	next, err := g.Node(by).SuccessorWithOrder(order, newcomers, names...)
 	if err != nil {
 		return nil, err
 	}

@@ -31,6 +31,19 @@ func (g *Group) Change(approvers, add []int, remove ...int) *keys.Group {
 	return next
 }
 
+// ChangeOrder is like Change with all running members as the approvers, but the next epoch has the given order.
+func (g *Group) ChangeOrder(order keys.Order, add []int, remove ...int) *keys.Group {
+	g.Helper()
+	approvers := g.Members()
+	if len(approvers) == 0 {
+		g.Fatal("a change needs running members")
+	}
+	next, err := g.Local.ProposeWithOrder(approvers[0], order, add, remove)
+	g.Check(err)
+	g.Check(g.Local.Adopt(g.Bounded(), next, approvers, add))
+	return next
+}
+
 // Propose returns the next epoch's group, and the option with which a newcomer joins it.
 func (g *Group) Propose(by int, add []int, remove ...int) (*keys.Group, node.Option) {
 	g.Helper()

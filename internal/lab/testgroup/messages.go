@@ -9,6 +9,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -61,7 +62,8 @@ func (g *Group) Await(i, count int) (got []node.Message) {
 }
 
 // Audit checks that all [Group.Members] hold the whole history and blame nobody. Each message must have the
-// seq that its publisher was told, and must be in the same epoch at every member.
+// seq that its publisher was told, and must be in the same epoch at every member. If that epoch is ordered, it
+// must also have the same index.
 func (g *Group) Audit() {
 	g.Helper()
 	members, total := g.Members(), 0
@@ -79,7 +81,7 @@ func (g *Group) Audit() {
 		g.Deliver(i, "last words")
 		total = max(total, int(g.Node(i).Delivered()))
 	}
-	epochOf := map[messageID]uint64{}
+	epochOf, indexOf := map[messageID]uint64{}, map[messageID]uint64{}
 	for _, i := range members {
 		name, seqs, epochs := g.Local.Name(i), map[peer.ID]uint64{}, g.Node(i).Epochs()
 		for _, m := range g.Await(i, total) {
@@ -94,7 +96,10 @@ func (g *Group) Audit() {
 			if other, seen := epochOf[id]; seen && other != epochs[0].Number {
 				g.Fatalf("%s has %s's seq %d in epoch %d, and another member in %d", name, m.Name, m.Seq, epochs[0].Number, other)
 			}
-			epochOf[id] = epochs[0].Number
+			if other, seen := indexOf[id]; seen && other != m.Index && epochs[0].Order == keys.TotalOrder {
+				g.Fatalf("%s has %s's seq %d at index %d, and another member at %d", name, m.Name, m.Seq, m.Index, other)
+			}
+			epochOf[id], indexOf[id] = epochs[0].Number, m.Index
 		}
 		for _, m := range g.Node(i).Status().Members {
 			if m.Faults > 0 {

@@ -250,7 +250,7 @@ func (s *attackRun) check(ctx context.Context) error {
 	}
 	s.writeViews(histories)
 	fmt.Fprintln(s.out, "\nChecked against those histories:")
-	err = errors.Join(s.recorder.report(s.out),
+	err = errors.Join(s.recorder.report(s.out, histories),
 		writeCheck(s.out, "containment", "from "+s.attackerName+" came only what it properly published", s.checkSaid(histories)),
 		writeCheck(s.out, "blame", "no correct member was counted faulty", s.checkBlame()))
 	if s.verdict != nil {

@@ -153,11 +153,15 @@ func (p *conversation) check(ctx context.Context) error {
 		}
 		fmt.Fprintln(p.out)
 	}
-	if p.faults() > 0 {
+	switch {
+	case p.faults() == 0:
+	case p.recorder.ordered():
+		fmt.Fprintln(p.out, "Messages 4 and 5 were published at once, and the members agreed which comes first.")
+	default:
 		fmt.Fprintln(p.out, "Messages 4 and 5 were published at once, so either may come first.")
 	}
 	fmt.Fprintln(p.out, "\nChecked against those histories:")
-	return p.recorder.report(p.out)
+	return p.recorder.report(p.out, histories)
 }
 
 // reply publishes text as member i, once that member has delivered all earlier messages.

@@ -47,7 +47,7 @@ func TestRecordedCausesCatchASwap(t *testing.T) {
 	sent, backwards := p.recorder.published(), p.recorder.auditor.Join()
 	p.recorder.auditor.Show(backwards, audit.Message{Index: 1, Sender: 1, Seq: 1, Data: sent[1].Data})
 	p.recorder.auditor.Show(backwards, audit.Message{Index: 2, Sender: 0, Seq: 1, Data: sent[0].Data})
-	expect(t, "swapped", p.recorder.report(t.Output()), "effect before cause")
+	expect(t, "swapped", p.recorder.report(t.Output(), nil), "effect before cause")
 }
 
 func TestRunStopsWhenCancelled(t *testing.T) {

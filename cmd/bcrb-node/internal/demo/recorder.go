@@ -102,14 +102,32 @@ func (r *recorder) awaitAll(ctx context.Context) (histories [][]node.Message, er
 	return histories, nil
 }
 
-// report prints the auditor's result for the histories that awaitAll has read.
-func (r *recorder) report(out io.Writer) error {
+// ordered reports whether the group has a total order. Some member must be running.
+func (r *recorder) ordered() bool { return r.group.Running()[0].Group().Ordered() }
+
+// report prints the result of checking the histories that awaitAll has returned.
+func (r *recorder) report(out io.Writer, histories [][]node.Message) error {
 	if _, err := r.auditor.Check(); err != nil {
 		return writeCheck(out, "delivery", "", fmt.Errorf("%w (node1 is member 0)", err))
 	}
 	fmt.Fprintf(out, passed, "agreement", "all delivered the same messages, byte for byte")
 	fmt.Fprintf(out, passed, "integrity", "none was lost, changed, forged or repeated")
 	fmt.Fprintf(out, passed, "causal order", "none overtook one delivered before it was published")
+	if !r.ordered() {
+		return nil
+	}
+	return writeCheck(out, "total order", "each message has the same index at every member", checkOneOrder(histories))
+}
+
+// checkOneOrder fails if two histories have different messages at the same index.
+func checkOneOrder(histories [][]node.Message) error {
+	seen := map[uint64]node.Message{}
+	for _, m := range slices.Concat(histories...) {
+		if other, found := seen[m.Index]; found && !is(m.Name, m.Seq)(other) {
+			return fmt.Errorf("index %d is %s's seq %d at one member, and %s's seq %d at another", m.Index, m.Name, m.Seq, other.Name, other.Seq)
+		}
+		seen[m.Index] = m
+	}
 	return nil
 }
 

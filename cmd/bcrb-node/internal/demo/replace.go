@@ -45,12 +45,13 @@ func (p *conversation) replace(ctx context.Context) error {
 	if err := p.reply(ctx, newcomer, fmt.Sprintf("New here, and I have read all %d messages.", len(history))); err != nil {
 		return err
 	}
-	if _, err := p.recorder.awaitAll(ctx); err != nil {
+	histories, err := p.recorder.awaitAll(ctx)
+	if err != nil {
 		return err
 	}
-	if err := p.recorder.report(io.Discard); err != nil {
+	if err := p.recorder.report(io.Discard, histories); err != nil {
 		return err
 	}
-	fmt.Fprintf(p.out, "The same three checks hold after the change, also for the history that %s copied.\n", name)
+	fmt.Fprintf(p.out, "The same checks hold after the change, also for the history that %s copied.\n", name)
 	return nil
 }

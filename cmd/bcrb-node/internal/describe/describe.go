@@ -9,7 +9,7 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// Change says who joined and left between two epochs.
+// Change says who joined and left between two epochs, and whether the order changed.
 func Change(before, after node.Epoch) string {
 	var parts []string
 	if joined := namesNotIn(after, before); len(joined) > 0 {
@@ -17,6 +17,9 @@ func Change(before, after node.Epoch) string {
 	}
 	if left := namesNotIn(before, after); len(left) > 0 {
 		parts = append(parts, display.List(left)+" left")
+	}
+	if after.Order != before.Order {
+		parts = append(parts, "the order became "+string(after.Order))
 	}
 	if len(parts) == 0 {
 		return "the same members took a new key"

@@ -1,0 +1,200 @@
+package node_test
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
+	"github.com/bcrb-net/bcrb/internal/lab/testhost"
+	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/nodetest"
+)
+
+// talkAtOnce has every running member publish count messages, without waiting for their delivery.
+func talkAtOnce(g *testgroup.Group, count int) {
+	g.Helper()
+	for round := range count {
+		for _, i := range g.Members() {
+			g.Send(i, fmt.Sprint(g.Local.Name(i), " in round ", round))
+		}
+	}
+}
+
+// readAll waits until n has delivered the index last, and returns what the query selects.
+func readAll(t *testing.T, n *node.Node, last uint64, q node.Query) []node.Message {
+	t.Helper()
+	waitFor(t, "the history is there", func() bool { return n.Delivered() >= last && !n.Status().Copying() })
+	messages, err := testgroup.Collect(n.Read(testgroup.Context(t), q))
+	noError(t, err)
+	return messages
+}
+
+func requireSameIndexes(t *testing.T, got, want []node.Message) {
+	t.Helper()
+	same := func(a, b node.Message) bool { return a.Index == b.Index && a.Sender == b.Sender && a.Seq == b.Seq }
+	if len(want) == 0 || !slices.EqualFunc(got, want, same) {
+		t.Fatalf("got %.30q, want %.30q, at the same indexes", textsOf(got), textsOf(want))
+	}
+}
+
+func TestEveryMemberOfAnOrderedGroupReadsOneSequence(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		const count = 60
+		g := nodetest.NewWithOrder(t, 4, keys.TotalOrder)
+		for i := range count {
+			switch i {
+			case count / 3:
+				g.Stop(node4)
+			case 2 * count / 3:
+				g.Start(node4)
+			}
+			e := node.Envelope{Topic: fmt.Sprint("t", i%2), Key: fmt.Sprint(i)}
+			_, err := g.Node(i%3).PublishWith(t.Context(), e, fmt.Append(nil, i))
+			noError(t, err)
+		}
+		all, half := g.Await(node1, count), node.Cursor{}
+		for _, m := range all[:count/2] {
+			half[m.Sender] = m.Seq
+		}
+		odd := slices.DeleteFunc(slices.Clone(all), func(m node.Message) bool { return m.Topic != "t1" })
+		for i := range 4 {
+			requireSameIndexes(t, readAll(t, g.Node(i), count, node.Query{}), all)
+			requireSameIndexes(t, readAll(t, g.Node(i), count, node.Query{After: half}), all[count/2:])
+			requireSameIndexes(t, readAll(t, g.Node(i), count, node.Query{Topics: []string{"t1"}}), odd)
+			requireNoFaults(t, g.Node(i))
+		}
+		g.ChangeOrder(keys.CausalOrder)
+		if s := g.Node(node1).Status(); s.Order != keys.CausalOrder || s.Protocol != 2 {
+			t.Errorf("after the switch, the status is %+v", s)
+		}
+	})
+}
+
+func TestTheOrderSwitchesBothWaysAndIsKeptOtherwise(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 4)
+		for _, change := range []func(){
+			func() { g.ChangeOrder(keys.TotalOrder, nil) },
+			func() { g.Change(g.Members(), g.Add(1)) },
+			func() {
+				g.Deliver(node4, "so that none of its messages is lost")
+				awaitCleanup(g, g.Members()...)
+				g.Stop(node4)
+				rejoin(g, node4, "")
+				g.Start(node4)
+			},
+			func() { g.ChangeOrder(keys.CausalOrder, nil) },
+			func() { g.Change(g.Members(), nil) },
+			func() { g.Change(g.Members(), g.Add(1)) }, // this newcomer cannot see that the group was ordered
+			func() { g.ChangeOrder(keys.TotalOrder, g.Add(1)) },
+		} {
+			talkAtOnce(g, 3)
+			change()
+			g.AwaitLinks()
+		}
+		talkAtOnce(g, 3)
+		awaitCleanup(g, g.Members()...)
+		g.Audit()
+		for _, i := range g.Members() {
+			var orders []string
+			for _, e := range g.Node(i).Epochs() {
+				orders = append(orders, string(e.Order))
+			}
+			if got := strings.Join(orders, " "); got != "causal total total total causal causal causal total" {
+				t.Errorf("at %s, the epochs are: %s", g.Local.Name(i), got)
+			}
+		}
+	})
+}
+
+func TestANewcomerCopiesTheIndexesOfAPrunedOrderedHistory(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		const rounds, size = 12, 100 << 10
+		g := testgroup.NewOrdered(t, 4, node.WithRetain(node.MinRetain))
+		g.Deliver(node4, "node4 says no more, so all that it said gets pruned")
+		for round := range rounds {
+			for _, i := range firstThree {
+				g.Send(i, fmt.Sprintf("%*d", size, round))
+			}
+		}
+		const last = 1 + 3*rounds
+		for i := range 4 {
+			g.Until("the members have pruned", func() bool {
+				s := g.Node(i).Status()
+				return s.Delivered == last && (last+1-s.Oldest)*size <= node.MinRetain
+			})
+		}
+		newcomers := g.Add(1)
+		g.Change(g.Members(), newcomers)
+		n := g.Node(newcomers[0])
+		copied, kept := readAll(t, n, last, node.Query{}), readAll(t, g.Node(node1), last, node.Query{})
+		both := min(len(copied), len(kept))
+		if s := n.Status(); s.Unproven > 0 || s.Uncopied == 0 || both < 4 {
+			t.Fatalf("it copied %d messages, of which node1 keeps %d, and its status is %+v", len(copied), len(kept), s)
+		}
+		requireSameIndexes(t, copied[len(copied)-both:], kept[len(kept)-both:])
+	})
+}
+
+// The rig's upgrade scenario does the same with real releases.
+func TestAMemberThatLooksTooOldHoldsUpOnlyTheFirstOrderedEpoch(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		g := newGated(t, 4)
+		n := g.Node(node1)
+		announcement := protocol.ID("/bcrb/order/" + n.Group().FirstID().String())
+		next, err := n.SuccessorWithOrder(keys.TotalOrder, nil)
+		noError(t, err)
+		g.Approve(next, node1)
+		g.Gates[node4].RemoveStreamHandler(announcement)
+		awaitNote(g, node1, "the release of node4 is too old")
+		requireOneLine(t, n.Approve(t.Context(), next), "the release of node4 is too old for a total order")
+
+		g.Restart(node4)
+		g.Until("node1 backs the proposal again", func() bool {
+			open := g.Node(node2).Status().Proposals
+			return len(open) == 1 && open[0].Order == keys.TotalOrder && !hasNote(g, node1, "too old")
+		})
+		g.AwaitLinks()
+		noError(t, g.Local.Adopt(g.Bounded(), next, g.Members(), nil))
+
+		g.Gates[node4].RemoveStreamHandler(announcement)
+		g.ChangeOrder(keys.CausalOrder, nil)
+		g.ChangeOrder(keys.TotalOrder, nil)
+		g.ChangeOrder(keys.CausalOrder, nil)
+
+		// An old release could read the file of this proposal, so only the ceremony can turn it away.
+		next, _ = g.Propose(node1, g.Add(1))
+		g.Approve(next, firstThree...)
+		serves := func(version string) bool {
+			return slices.Contains(g.Gates[node1].Mux().Protocols(), protocol.ID("/bcrb/ceremony/"+version+"/"+next.ID().String()))
+		}
+		g.Until("the ceremony has begun", func() bool { return serves("2") })
+		if serves("1") {
+			t.Error("the ceremony is open to old releases")
+		}
+	})
+}
+
+func TestAnOrderThatCannotBeIsRefused(t *testing.T) {
+	t.Parallel()
+	n := nodetest.NewWithOrder(t, 1, keys.TotalOrder).Node(0)
+	var add []keys.Member
+	for i := range keys.MaxOrderedMembers {
+		id, err := keys.NewIdentity(fmt.Sprint("new", i))
+		noError(t, err)
+		add = append(add, keys.Member{Name: id.Name(), ID: id.ID()})
+	}
+	_, err := n.Successor(add)
+	requireOneLine(t, err, "at most 32 members")
+	_, err = n.SuccessorWithOrder("fifo", nil)
+	requireOneLine(t, err, "is not an order")
+	_, full := n.Successor(add[1:])
+	_, causal := n.SuccessorWithOrder(keys.CausalOrder, add)
+	noError(t, errors.Join(full, causal))
+}
