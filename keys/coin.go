@@ -1,6 +1,9 @@
 package keys
 
-import "slices"
+import (
+	"encoding/binary"
+	"slices"
+)
 
 // A Coin is a common coin: a random bit that is the same for all members, and that nobody can know until n−f
 // members have given their shares of it.
@@ -20,13 +23,21 @@ type Coin struct {
 	values  []*point
 }
 
-// Coin returns the group's coin for one round of one binary agreement in the closing of an epoch. The subject is
-// the number of the member that the agreement is about.
+// Coin returns the group's coin for one round of one binary agreement in the closing of a causal epoch. The
+// subject is the number of the member that the agreement is about.
 func (k *Keyring) Coin(subject, round uint8) *Coin {
-	name := []byte{subject, round}
-	base := uniformPoint(tagCoinBase.wideHash(k.group.id[:], name))
+	return k.coin(tagCoinBase, tagCoinLabel, []byte{subject, round})
+}
+
+// BlockCoin is like [Keyring.Coin], but for the agreement on one block of an ordered epoch.
+func (k *Keyring) BlockCoin(block uint64, subject, round uint8) *Coin {
+	return k.coin(tagBlockCoinBase, tagBlockCoinLabel, append(binary.BigEndian.AppendUint64(nil, block), subject, round))
+}
+
+func (k *Keyring) coin(baseTag, labelTag tag, name []byte) *Coin {
+	base := uniformPoint(baseTag.wideHash(k.group.id[:], name))
 	encoded := encodePoint(base)
-	return &Coin{ring: k, base: base, capsule: newCapsule(tagCoinLabel.hash(k.group.id[:], name), encoded[:])}
+	return &Coin{ring: k, base: base, capsule: newCapsule(labelTag.hash(k.group.id[:], name), encoded[:])}
 }
 
 // Share returns this member's share of the coin.

@@ -28,6 +28,8 @@ const (
 	tagRenewal        tag = "bcrb/1 renewal salt"
 	tagCoinBase       tag = "bcrb/1 coin base"
 	tagCoinLabel      tag = "bcrb/1 coin label"
+	tagBlockCoinBase  tag = "bcrb/1 block coin base"
+	tagBlockCoinLabel tag = "bcrb/1 block coin label"
 	tagCoin           tag = "bcrb/1 coin"
 )
 

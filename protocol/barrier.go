@@ -18,6 +18,16 @@ func (m *Machine) isClear(voter int, v vote) bool {
 	return v.inLog() && (len(b) == 0 || v.position < b[0])
 }
 
+// raiseBarrier makes a voter's ACK for an uncommitted slot block that voter's later votes.
+//
+// An ordered epoch has no barrier (rule O1). Its blocks give causal order by themselves, and a barrier could
+// stall its end: an ACK for a void slot would block votes that we need before we can learn that the slot is void.
+func (m *Machine) raiseBarrier(a ack) {
+	if !m.cfg.Ordered {
+		m.members[a.voter].barrier = append(m.members[a.voter].barrier, a.position)
+	}
+}
+
 // liftBarriers removes the ACKs for t's slot from all barriers, because the slot has just committed or has
 // become void.
 func (m *Machine) liftBarriers(t *tally) {

@@ -73,7 +73,7 @@ func (m *Machine) possibleEchoes(t *tally, digest Digest) int {
 // Flush ends the present turn and returns it. Config.Load must return the turn's records before the next call
 // of Flush. The machine may be used while the records are being written.
 func (m *Machine) Flush() Turn {
-	m.queue.evict()
+	m.evict()
 	turn := m.output
 	m.output = Turn{}
 	for _, t := range m.dirty {
@@ -148,7 +148,7 @@ func (m *Machine) restoreOpen(s Slot) error {
 	}
 	m.place(t)
 	for _, a := range t.acks {
-		m.members[a.voter].barrier = append(m.members[a.voter].barrier, a.position)
+		m.raiseBarrier(a)
 	}
 	m.revisit(t)
 	return nil

@@ -25,16 +25,18 @@ const (
 	Echo
 	Ready
 	Ack
-	// While an epoch closes, an ACK is split into two frames.
+	// While an epoch closes, and always in an ordered epoch, an ACK is split into two frames.
 	Blank  // an ACK without its share
 	Reveal // the share that a Blank left out; printed as SHARE
+	// Statements is a frame of an ordered epoch's agreement on a block. It belongs to no slot.
+	Statements
 )
 
 func (k Kind) String() string {
-	if k < Init || k > Reveal {
+	if k < Init || k > Statements {
 		return fmt.Sprintf("Kind(%d)", uint8(k))
 	}
-	return [...]string{"INIT", "ECHO", "READY", "ACK", "BLANK", "SHARE"}[k-Init]
+	return [...]string{"INIT", "ECHO", "READY", "ACK", "BLANK", "SHARE", "STATEMENTS"}[k-Init]
 }
 
 // A Frame is one entry in a member's log. An INIT holds only the digest of its ciphertext, and the caller
@@ -44,6 +46,9 @@ type Frame struct {
 	Slot   Slot
 	Digest Digest // in INIT, ECHO and READY
 	Share  Share  // in ACK and SHARE
+
+	// Statements is the content of a frame of that kind. The machine treats it as opaque bytes.
+	Statements string
 }
 
 // A Fault is something that no correct member ever does. The zero value means that there is no fault.

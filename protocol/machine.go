@@ -17,6 +17,7 @@
 //	repair.go   8 repair
 //	closing.go  C1 stop and C5 finish, when the members change
 //	barrier.go  the causal barrier, which decides when a vote is clear
+//	order.go    O1 and O4, which replace the barrier and the closing in an ordered epoch
 //
 // The caller gives a [Machine] its input with Read, Propose, Opened, RepairCiphertext and RepairReady. It
 // then calls Settle to run the rules, and Flush to collect the output.
@@ -42,6 +43,8 @@ const defaultCache = 64
 type Config struct {
 	Members int // the size of the group
 	Self    int // this member's number
+	// Ordered says that the epoch has a total order. A committed slot then waits for [Machine.Order].
+	Ordered bool
 
 	// Window, if it is not zero, replaces the constant [Window]. All members must use the same value, so only
 	// simulations set it.
@@ -82,8 +85,9 @@ type Machine struct {
 
 // A member is what we know about one member of the group, both as a sender and as a voter.
 type member struct {
-	// How many of the member's slots we have committed and delivered. Always delivered <= committed.
-	committed, delivered uint64
+	// How many of the member's slots we have committed, put in the delivery queue, and delivered. Always
+	// delivered <= enqueued <= committed. Only in an ordered epoch can enqueued be less than committed.
+	committed, enqueued, delivered uint64
 	// open holds the tallies of the member's slots from committed+1 to committed+Window. The index is the
 	// slot's number modulo Window.
 	open    []*tally
@@ -95,7 +99,7 @@ type member struct {
 	proposed uint64   // the highest slot for which we have read the member's INIT
 	acked    []uint64 // by sender: the highest slot for which we have read the member's ACK
 	ackTotal uint64   // the sum of acked
-	blanks   uint64   // how many of its ACKs were blank
+	extras   uint64   // how many of its frames were blank ACKs or statements
 	barrier  barrier
 	dirty    bool
 }
@@ -177,6 +181,10 @@ func (m *Machine) Progress(member int) Progress {
 	return Progress{Position: p.position, Proposed: p.proposed, Committed: p.committed, Delivered: p.delivered}
 }
 
+// Enqueued returns how many of a sender's slots have got their place in the order of delivery. In a causal epoch,
+// those are the committed slots. In an ordered epoch, they are the slots within the cut.
+func (m *Machine) Enqueued(sender int) uint64 { return m.members[sender].enqueued }
+
 // Acked returns the highest slot of sender that voter has ACKed in its log.
 func (m *Machine) Acked(voter, sender int) uint64 { return m.members[voter].acked[sender] }
 
@@ -185,8 +193,8 @@ type Stats struct {
 	OpenSlots    int    // uncommitted slots for which we have a frame
 	BlockedVotes int    // votes in those slots that a causal barrier holds back
 	PendingAcks  int    // ACKs in all causal barriers
-	Queued       uint64 // slots committed and not delivered
-	Cached       int    // queued slots that are in memory
+	Queued       uint64 // slots in the delivery queue
+	Cached       int    // committed, undelivered slots that are in memory
 }
 
 // Stats counts everything again on each call, so use it for reports and not on hot paths.

@@ -70,7 +70,7 @@ func FuzzRecords(f *testing.F) {
 	queued := tally{committed: true, acks: open.acks}
 	m.members[1].committed, m.queue.head, m.queue.tail = 1, Slot{1, 1}, Slot{1, 1}
 	f.Add(m.encodeProgress(), m.members[1].encode(), queued.encode(), open.encode(), []byte(nil), []byte(nil))
-	m.members[1].blanks = 1
+	m.members[1].extras = 1
 	end := closingState{revealed: make([]uint64, 4), blank: []uint64{0, 1, 0, 0}, cut: []uint64{0, 2, 0, 0}}
 	f.Add(m.encodeProgress(), m.members[1].encode(), queued.encode(), open.encode(), end.encode(), make([]byte, len(Share{})))
 	f.Fuzz(func(t *testing.T, progress, voter, first, second, end, share []byte) {

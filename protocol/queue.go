@@ -2,8 +2,8 @@ package protocol
 
 import "slices"
 
-// The queue holds the committed slots that are not yet delivered. They are in the order of commit, which is
-// also the order of delivery.
+// The queue holds the committed slots that are not yet delivered, in the order of delivery. In a causal epoch, a
+// slot joins the queue when it commits. In an ordered epoch, it joins when a settled block holds it.
 //
 // The queue cannot have a size limit. To open its first slot we may need a share that is far ahead in a peer's
 // log, after the frames of any number of other slots. We can read only one window past what we have committed, so
@@ -43,6 +43,7 @@ func (m *Machine) enqueue(t *tally) error {
 	}
 	q.tail, q.cached[t.slot] = t.slot, t
 	q.length++
+	m.members[t.slot.Sender].enqueued++
 	m.progressDirty = true
 	return m.fillFront()
 }
@@ -83,12 +84,12 @@ func (m *Machine) fillFront() error {
 	return nil
 }
 
-// evict drops from memory the slots that are not in q.front and have no unsaved changes. Config.Load can
-// bring them back.
-func (q *queue) evict() {
-	for s, t := range q.cached {
-		if t.stage == behind && !t.dirty {
-			delete(q.cached, s)
+// evict drops from memory the queued slots that are not in queue.front and have no unsaved changes. Config.Load
+// can bring them back. The slots that wait for a block stay, since there are at most two windows of each sender's.
+func (m *Machine) evict() {
+	for s, t := range m.queue.cached {
+		if t.stage == behind && !t.dirty && s.Number <= m.members[s.Sender].enqueued {
+			delete(m.queue.cached, s)
 		}
 	}
 }

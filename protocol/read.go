@@ -18,6 +18,10 @@ type Verdict struct {
 // Read takes the next frame of a peer's log. For an INIT, the caller must first check the ciphertext, unless
 // the slot is already committed. If the ciphertext is invalid, call Skip instead of Read.
 func (m *Machine) Read(from int, f Frame) (Verdict, error) {
+	if f.Kind == Statements && m.cfg.Ordered {
+		m.countStatements(from)
+		return Verdict{}, nil
+	}
 	if !m.wellFormed(from, f) {
 		m.Skip(from)
 		return Verdict{Fault: MalformedFrame}, nil
@@ -107,7 +111,7 @@ func (m *Machine) recordIfFirst(t *tally, from int, f Frame) bool {
 		// Add the ACK to the voter's causal barrier without checking its share. We may lack the ciphertext that
 		// the check needs, and if the share is good, someone may already be reading the batch.
 		if !t.committed {
-			voter.barrier = append(voter.barrier, voter.position)
+			m.raiseBarrier(a)
 		}
 	}
 	m.touch(t)
@@ -137,10 +141,10 @@ func (m *Machine) count(from int, f Frame) Fault {
 		return OutOfTurn
 	}
 	if f.Kind == Blank {
-		voter.blanks++
+		voter.extras++
 	}
 	slots := voter.ackTotal + uint64(len(m.members))*m.cfg.Window
-	if voter.position > voter.proposed+3*slots+voter.blanks {
+	if voter.position > voter.proposed+3*slots+voter.extras {
 		return SecondVote // more frames than one of each kind for each slot, so some frame is repeated
 	}
 	return ""

@@ -48,6 +48,9 @@ func (m *Machine) encodeProgress() []byte {
 	for i := range m.members {
 		b = binary.AppendUvarint(b, m.members[i].committed)
 		b = binary.AppendUvarint(b, m.members[i].delivered)
+		if m.cfg.Ordered {
+			b = binary.AppendUvarint(b, m.members[i].enqueued)
+		}
 	}
 	return b
 }
@@ -57,8 +60,11 @@ func (m *Machine) decodeProgress(r *codec.Reader) {
 	for i := range m.members {
 		sender := &m.members[i]
 		sender.committed, sender.delivered = r.Uvarint(), r.Uvarint()
-		r.Require(sender.delivered <= sender.committed)
-		m.queue.length += sender.committed - sender.delivered
+		if sender.enqueued = sender.committed; m.cfg.Ordered {
+			sender.enqueued = r.Uvarint()
+		}
+		r.Require(sender.delivered <= sender.enqueued && sender.enqueued <= sender.committed)
+		m.queue.length += sender.enqueued - sender.delivered
 	}
 }
 
@@ -68,8 +74,8 @@ func (p *member) encode() []byte {
 	for _, number := range p.acked {
 		b = binary.AppendUvarint(b, number)
 	}
-	if p.blanks > 0 {
-		b = binary.AppendUvarint(b, p.blanks)
+	if p.extras > 0 {
+		b = binary.AppendUvarint(b, p.extras)
 	}
 	return b
 }
@@ -81,8 +87,8 @@ func (p *member) decode(r *codec.Reader) {
 		p.ackTotal += p.acked[sender]
 	}
 	if r.More() {
-		p.blanks = r.Uvarint()
-		r.Require(p.blanks > 0)
+		p.extras = r.Uvarint()
+		r.Require(p.extras > 0)
 	}
 }
 

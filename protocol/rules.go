@@ -62,6 +62,10 @@ func (m *Machine) commit(t *tally) error {
 	t.committed, t.echoes, t.readies = true, nil, nil
 	m.liftBarriers(t)
 	m.revisit(m.findTally(Slot{t.slot.Sender, t.slot.Number + 1}))
+	if m.cfg.Ordered {
+		m.awaitBlock(t, share)
+		return nil
+	}
 	m.acknowledge(t, share)
 	return m.enqueue(t)
 }

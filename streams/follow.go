@@ -193,7 +193,10 @@ func (l *link) readChunk(ctx context.Context, c *conn, header wire.ChunkHeader, 
 			}
 			return Chunk{}, err
 		}
-		room -= len(data)
+		if frame.Kind == protocol.Statements && !l.cfg.Keyring.Group().Ordered() {
+			return Chunk{}, fmt.Errorf("%w: statements in the log of a causal epoch", wire.ErrMalformed)
+		}
+		room -= len(data) + len(frame.Statements)
 		in := &chunk.Frames[i]
 		in.Frame = frame
 		if frame.Kind == protocol.Init {

@@ -55,7 +55,7 @@ type Config struct {
 	// There is one exception. Once a newer connection with the same peer exists, the mesh closes an older one
 	// on which its own streams have been silent for 7 s.
 	SharedHost bool
-	// Statements, if set, lets the group close its epoch.
+	// Statements, if set, lets the group close a causal epoch. An ordered epoch has its statements in the logs.
 	Statements StatementBackend
 }
 

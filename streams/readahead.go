@@ -39,6 +39,7 @@ func newReadAhead(members int) *readAhead {
 func sizeOf(chunk Chunk) int64 {
 	size := len(chunk.Frames) * frameMemory
 	for i := range chunk.Frames {
+		size += len(chunk.Frames[i].Statements)
 		if c := chunk.Frames[i].Ciphertext; c != nil {
 			size += len(c.Data)
 		}

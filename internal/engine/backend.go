@@ -61,7 +61,7 @@ func (b *backend) Receive(ctx context.Context, member int, chunk streams.Chunk) 
 			return err
 		}
 	}
-	large, done := ciphertextBytes(chunk) > largeChunk, make(chan struct{})
+	large, done := contentBytes(chunk) > largeChunk, make(chan struct{})
 	if err := b.mail.inputs.post(ctx, message{event: core.Chunk{Member: member, Chunk: chunk}, done: done}); err != nil {
 		return err
 	}
@@ -72,8 +72,9 @@ func (b *backend) Receive(ctx context.Context, member int, chunk streams.Chunk) 
 	return nil
 }
 
-func ciphertextBytes(chunk streams.Chunk) (size int) {
+func contentBytes(chunk streams.Chunk) (size int) {
 	for i := range chunk.Frames {
+		size += len(chunk.Frames[i].Statements)
 		if c := chunk.Frames[i].Ciphertext; c != nil {
 			size += len(c.Data)
 		}

@@ -1,5 +1,5 @@
 // Package engine runs one epoch on one node: the broadcast for one member list and one group key, and the
-// agreement that closes the epoch. Whatever must outlive the epoch is passed in: the libp2p host, the
+// agreement that closes the epoch or orders its batches. Whatever must outlive the epoch is passed in: the libp2p host, the
 // [Outbox] of publish calls that have no seq yet, and the store, which keeps the history and the counters of
 // indexes and seqs.
 //
@@ -87,16 +87,24 @@ func Start(ctx context.Context, cfg Config) (_ *Engine, err error) {
 	members := ring.Group().Size()
 	mail := newMailbox(workers.Context(), members)
 	backend := newBackend(cfg, mail, cfg.Faults.forEpoch(ring.Group()))
-	statements, err := newStatements(cfg.Store, mail, members)
-	if err != nil {
-		return nil, err
+	var statements streams.StatementBackend // an ordered epoch has its statements in the logs
+	if !ring.Group().Ordered() {
+		if statements, err = newStatements(cfg.Store, mail, members); err != nil {
+			return nil, err
+		}
 	}
 	mesh := streams.New(streams.Config{
 		Host: cfg.Host, SharedHost: cfg.SharedHost, Keyring: ring, Connect: cfg.Connect, Backend: backend, Statements: statements,
 	})
 	c, err := core.New(time.Now(), core.Config{
-		Members: members, Self: ring.Self(), Version: batch.Version(ring.Group().Protocol()), MemberRate: cfg.MemberRate, Store: cfg.Store, Keys: ring, Link: mesh.Link,
-		Coin: func(subject, round uint8) agreement.Tosser { return ring.Coin(subject, round) },
+		Members: members, Self: ring.Self(), Version: batch.Version(ring.Group().Protocol()), Ordered: ring.Group().Ordered(),
+		MemberRate: cfg.MemberRate, Store: cfg.Store, Keys: ring, Link: mesh.Link,
+		Coin: func(block uint64, subject, round uint8) agreement.Tosser {
+			if block == 0 {
+				return ring.Coin(subject, round)
+			}
+			return ring.BlockCoin(block, subject, round)
+		},
 	})
 	if err != nil {
 		return nil, err

@@ -18,7 +18,7 @@ type Meters struct {
 	Repaired prometheus.Counter       // ciphertexts obtained by repair
 }
 
-var phaseEndedBy = map[protocol.Kind]string{protocol.Init: "accept", protocol.Ready: "ready", protocol.Ack: "commit"}
+var phaseEndedBy = map[protocol.Kind]string{protocol.Init: "accept", protocol.Ready: "ready", protocol.Ack: "commit", protocol.Blank: "commit"}
 
 func (w *writer) measure(done *store.Write, began time.Time) {
 	now := time.Now()

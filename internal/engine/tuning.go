@@ -12,8 +12,8 @@ const (
 	// eventsPerTurn is how many events may share one run of the rules.
 	eventsPerTurn = 64
 
-	// After a chunk with more than largeChunk bytes of ciphertext, a stream does not read ahead until the
-	// core has consumed that chunk.
+	// After a chunk with more than largeChunk bytes of ciphertexts and statements, a stream does not read ahead
+	// until the core has consumed that chunk.
 	largeChunk = 512 << 10
 	// faultPause is how long we pause reading the log of a member that has just misbehaved.
 	faultPause    = 100 * time.Millisecond

@@ -15,8 +15,8 @@ mutant_too-few-stops-count() {
 # as sending no ACK after STOP.
 mutant_no-ack-after-stop() {
 	edit protocol/read.go 'if !t.committed {
-			voter.barrier' 'if !t.committed && f.Kind != Blank {
-			voter.barrier'
+			m.raiseBarrier' 'if !t.committed && f.Kind != Blank {
+			m.raiseBarrier'
 	seeds TestFrontRunsAsAnEpochCloses order
 }
 
@@ -35,18 +35,22 @@ mutant_no-share-frames() {
 }
 
 mutant_seen-without-having-committed() {
-	edit internal/epoch/agreement/spread.go 'if count > m.cfg' 'if false && count > m.cfg'
+	edit internal/epoch/agreement/machine.go 'if count > broadcast' 'if false && count > broadcast'
 	changes 'no hostage'
 }
 
-mutant_first-stops-without-agreement() {
-	edit internal/epoch/agreement/machine.go 'case about.ended == No:
-		case about.ended == Yes && about.accepted != nil:' 'case about.accepted == nil:
+count_the_first_reports() {
+	edit internal/epoch/agreement/subset.go 'case m.decision(about) == No:
+		case m.decision(about) == Yes && about.accepted != nil:' 'case about.accepted == nil:
 		case true:'
-	edit internal/epoch/agreement/machine.go 'cut := make(' 'if len(counted) < m.quorum {
-		return false
+	edit internal/epoch/agreement/subset.go 'return reports' 'if len(reports) < m.quorum {
+		return nil
 	}
-	cut := make('
+	return reports'
+}
+
+mutant_first-stops-without-agreement() {
+	count_the_first_reports
 	changes 'one end'
 }
 
@@ -61,7 +65,7 @@ mutant_done-without-the-coin() {
 }
 
 mutant_no-conf() {
-	edit internal/epoch/agreement/agree.go 'named := m.result(&r.conf, justified)' 'named := m.result(&r.aux, justified)'
+	edit internal/epoch/agreement/agree.go 'named = m.result(&r.conf, justified)' ''
 	coin_scheduler 'never ends, after 64 split rounds'
 }
 
@@ -72,13 +76,13 @@ mutant_coin-shared-as-a-round-begins() {
 }
 
 mutant_seen-without-the-approvalCert() {
-	edit internal/epoch/agreement/spread.go '|| !slices.Contains(m.approvalCerts, about.stop.Successor) {' '{'
+	edit internal/epoch/agreement/machine.go 'slices.Contains(m.approvalCerts, report.Successor) &&' '(slices.Contains(m.approvalCerts, report.Successor) || true) &&'
 	edit internal/epoch/agreement/machine.go 'mostNamed(counted), cut' 'counted[0].Successor, cut'
 	changes authority
 }
 
 mutant_coin-shared-before-conf() {
-	edit internal/epoch/agreement/agree.go 'named := m.result(&r.conf, justified)' 'named := m.result(&r.aux, justified)'
+	edit internal/epoch/agreement/agree.go 'named = m.result(&r.conf, justified)' ''
 	caught_by ./internal/epoch/agreement TestScripts
 }
 

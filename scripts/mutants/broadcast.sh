@@ -163,7 +163,7 @@ mutant_raised-limit-sends-no-echo() {
 }
 
 mutant_cache-never-evicts() {
-	edit protocol/flush.go 'm.queue.evict()' ''
+	edit protocol/flush.go 'm.evict()' ''
 	simulator memory
 }
 

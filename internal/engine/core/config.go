@@ -13,6 +13,7 @@ import (
 type Config struct {
 	Members, Self int
 	Version       batch.Version
+	Ordered       bool // the epoch has a total order
 	// Window and Cache are as in [protocol.Config]. Window defaults to protocol.Window, which is also its
 	// maximum. Cache defaults to OpenAtOnce.
 	Window uint64
@@ -24,7 +25,8 @@ type Config struct {
 
 	Store Store
 	Keys  Keys
-	Coin  func(subject, round uint8) agreement.Tosser
+	// Coin is as in [agreement.Config].
+	Coin func(block uint64, subject, round uint8) agreement.Tosser
 	// Link returns the state of our streams with a peer. Repair uses the fields Following, Receiving and
 	// Received. Pruning uses Passed.
 	Link func(member int) streams.LinkState

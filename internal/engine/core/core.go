@@ -13,8 +13,9 @@
 // The driver may collect [Core.Effects] after any of these calls, and must do so at least once in a turn. The
 // times that it passes must never go backwards. After any error the core must not be used again.
 //
-// The rules themselves are in two smaller state machines: [protocol.Machine] for the broadcast, which
-// comments here call "the machine", and [agreement.Machine] for closing the epoch.
+// The rules themselves are in two smaller state machines. One is [protocol.Machine] for the broadcast, which
+// comments here call "the machine". The other runs the agreement: [agreement.Machine] closes a causal epoch, and
+// [agreement.Blocks] orders the batches of an ordered epoch and ends it.
 //
 // The core never waits for the disk. What it decides during one [Write] goes into the next. A write is synced
 // before any peer sees its frames. A write that only delivers messages needs no sync of its own, and becomes
@@ -33,11 +34,21 @@ import (
 	"github.com/bcrb-net/bcrb/internal/engine/pace"
 	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 	"github.com/bcrb-net/bcrb/streams"
 )
 
 const badCoinShare protocol.Fault = "bad share of a coin"
+
+// An agreer is what [agreement.Machine] and [agreement.Blocks] have in common.
+type agreer interface {
+	Hold(successor keys.GroupID)
+	Outcome() *agreement.Outcome
+	Awaited() []int
+	HasOutput() bool
+	Flush() agreement.Turn
+}
 
 // A Core is the state machine of one member in one epoch. It is not safe for concurrent use.
 type Core struct {
@@ -48,7 +59,10 @@ type Core struct {
 	syncBy   time.Time // deadline for syncing the Unsynced writes; zero if there are none
 
 	machine *protocol.Machine
-	closing *agreement.Machine
+	closing *agreement.Machine // nil in an ordered epoch
+	blocks  *pacedBlocks       // nil in a causal epoch
+	agreer  agreer             // whichever of those two the epoch has
+
 	started bool
 	sealing bool               // the sealer is still running
 	outcome *agreement.Outcome // set once the epoch has finished here and that is on disk
@@ -72,16 +86,12 @@ func New(now time.Time, cfg Config) (c *Core, err error) {
 		repairer: newRepairer(cfg), shares: newShareCache(cfg), opened: map[protocol.Slot]store.Delivery{}, ticker: ticker{next: now.Add(tick)},
 	}
 	c.machine, err = protocol.New(protocol.Config{
-		Members: cfg.Members, Self: cfg.Self, Window: cfg.Window, Cache: cfg.Cache, Load: cfg.Store.Load, Share: c.commit,
+		Members: cfg.Members, Self: cfg.Self, Ordered: cfg.Ordered, Window: cfg.Window, Cache: cfg.Cache, Load: cfg.Store.Load, Share: c.commit,
 	})
 	if err != nil {
 		return nil, err
 	}
-	said, _ := cfg.Store.Statements()
-	c.closing, err = agreement.New(agreement.Config{
-		Members: cfg.Members, Self: cfg.Self, Broadcast: c.machine, Said: said, Load: cfg.Store.Load, Coin: cfg.Coin,
-	})
-	if err != nil {
+	if err := c.restoreAgreement(); err != nil {
 		return nil, err
 	}
 	if c.admission, err = restoreAdmission(now, cfg, c.machine); err != nil {
@@ -89,7 +99,7 @@ func New(now time.Time, cfg Config) (c *Core, err error) {
 	}
 	c.inFlight = pace.NewInFlight(cfg.Members, c.machine.Progress(cfg.Self))
 	for member := range cfg.Members {
-		lr := &logReader{pending: &c.pending, machine: c.machine, inFlight: c.inFlight, member: member, self: cfg.Self, window: cfg.Window}
+		lr := &logReader{pending: &c.pending, machine: c.machine, blocks: c.blocks, inFlight: c.inFlight, member: member, self: cfg.Self, window: cfg.Window}
 		if member != cfg.Self {
 			if lr.cursor, err = cfg.Store.Cursor(member); err != nil {
 				return nil, err
@@ -97,10 +107,24 @@ func New(now time.Time, cfg Config) (c *Core, err error) {
 		}
 		c.logReaders = append(c.logReaders, lr)
 	}
-	c.groupCommit = groupCommit{commitTimer: commitTimer{members: cfg.Members}, machine: c.machine, closing: c.closing, inFlight: c.inFlight, admission: &c.admission}
+	c.groupCommit = groupCommit{commitTimer: commitTimer{members: cfg.Members}, machine: c.machine, agreer: c.agreer, inFlight: c.inFlight, admission: &c.admission}
 	c.sealing, c.out.Stopped = !c.machine.Stopped(), c.machine.Stopped()
 	c.checkFinished()
 	return c, nil
+}
+
+func (c *Core) restoreAgreement() (err error) {
+	said, _ := c.cfg.Store.Statements()
+	cfg := agreement.Config{Members: c.cfg.Members, Self: c.cfg.Self, Broadcast: c.machine, Said: said, Load: c.cfg.Store.Load, Coin: c.cfg.Coin}
+	if !c.cfg.Ordered {
+		c.closing, err = agreement.New(cfg)
+		c.agreer = c.closing
+		return err
+	}
+	c.blocks = &pacedBlocks{members: c.cfg.Members, window: c.cfg.Window}
+	c.blocks.Blocks, err = agreement.NewBlocks(cfg)
+	c.agreer = c.blocks
+	return err
 }
 
 // Step handles one event.
@@ -127,7 +151,7 @@ func (c *Core) Step(now time.Time, event Event) error {
 	case Started:
 		c.started = true
 	case ApprovalCert:
-		c.closing.Hold(e.Successor)
+		c.agreer.Hold(e.Successor)
 		c.out.Stopped = c.machine.Stopped()
 	case Synced:
 		c.answers.onSynced(c.out)
@@ -171,8 +195,11 @@ func (c *Core) Settle(now time.Time) error {
 		if err := c.machine.Settle(); err != nil {
 			return err
 		}
-		moved = c.closing.Settle() // an agreed cut can unpause logs
-		moved = c.admission.admit(now) || moved
+		agreed, err := c.settleAgreement() // an agreed cut or a new block can unpause logs
+		if err != nil {
+			return err
+		}
+		moved = c.admission.admit(now) || agreed
 		for _, lr := range c.logReaders {
 			count, err := lr.read()
 			if err != nil {
@@ -183,6 +210,15 @@ func (c *Core) Settle(now time.Time) error {
 	}
 	c.out.Open = append(c.out.Open, c.machine.Openings()...)
 	return nil
+}
+
+func (c *Core) settleAgreement() (moved bool, err error) {
+	if c.blocks == nil {
+		return c.closing.Settle(), nil
+	}
+	moved, err = c.blocks.settle(c.now)
+	c.out.Stopped = c.out.Stopped || moved && c.machine.Stopped()
+	return moved, err
 }
 
 // Flush ends a turn, and must directly follow Settle. Pass it a fresh reading of the clock: Flush decides whether
@@ -207,8 +243,11 @@ func (c *Core) Deadline() time.Time {
 	if !c.running() {
 		return time.Time{}
 	}
-	first := c.ticker.next
-	for _, at := range [...]time.Time{c.admission.again, c.groupCommit.until, c.repairer.wake, c.syncBy} {
+	first, restUntil := c.ticker.next, time.Time{}
+	if c.blocks != nil {
+		restUntil = c.blocks.restUntil
+	}
+	for _, at := range [...]time.Time{c.admission.again, c.groupCommit.until, c.repairer.wake, c.syncBy, restUntil} {
 		if !at.IsZero() && at.Before(first) {
 			first = at
 		}
@@ -217,13 +256,13 @@ func (c *Core) Deadline() time.Time {
 }
 
 func (c *Core) hasOutput() bool {
-	return c.machine.HasOutput() || c.closing.HasOutput() || c.next.hasOwn()
+	return c.machine.HasOutput() || c.agreer.HasOutput() || c.next.hasOwn()
 }
 
 // beginWrite puts everything that has changed since the last write into one [Write], and gives that to the
 // driver.
 func (c *Core) beginWrite() error {
-	w, turn, said := c.next, c.machine.Flush(), c.closing.Flush()
+	w, turn, said := c.next, c.machine.Flush(), c.agreer.Flush()
 	w.Records, w.Frames, w.Statements = append(turn.Records, said.Records...), turn.Frames, said.Statements
 	for _, member := range said.Cheats {
 		c.blame(member, badCoinShare, protocol.Slot{})
@@ -274,6 +313,9 @@ func (c *Core) onWritten(e Written) {
 	if e.Took > 0 {
 		c.admission.Wrote(e.Took)
 		c.groupCommit.onSynced(c.now, e.Took)
+		if c.blocks != nil {
+			c.blocks.onSynced(e.Took)
+		}
 	}
 	c.writing = false
 }
@@ -282,6 +324,9 @@ func (c *Core) onWritten(e Written) {
 func (c *Core) commit(slot protocol.Slot) (protocol.Share, error) {
 	c.out.Committed = append(c.out.Committed, slot)
 	c.admission.Committed(c.now, slot)
+	if c.cfg.Ordered && slot.Sender == c.cfg.Self {
+		c.inFlight.OnAwaitingBlock(slot.Number, c.now)
+	}
 	return c.shares.take(slot)
 }
 
@@ -290,7 +335,7 @@ func isCommitted(machine *protocol.Machine, slot protocol.Slot) bool {
 }
 
 func (c *Core) onHeard(e Heard) {
-	if c.outcome != nil {
+	if c.outcome != nil || c.closing == nil {
 		return
 	}
 	for _, s := range e.Statements {
@@ -303,13 +348,13 @@ func (c *Core) onHeard(e Heard) {
 // the sealer has stopped and no ciphertext is being spooled, because the last publish calls that the sealer took
 // must be on disk before the epoch ends.
 func (c *Core) checkFinished() {
-	if c.sealing || c.writing || c.hasOutput() || !c.machine.Finished() {
+	if c.sealing || c.writing || c.hasOutput() || !c.machine.Finished() || c.agreer.Outcome() == nil {
 		return
 	}
 	if slices.ContainsFunc(c.logReaders, func(lr *logReader) bool { return lr.spooling != nil }) {
 		return
 	}
-	c.outcome, c.out.Finished = c.closing.Outcome(), true
+	c.outcome, c.out.Finished = c.agreer.Outcome(), true
 	for _, lr := range c.logReaders {
 		lr.skipChunk()
 	}
@@ -325,6 +370,7 @@ func (c *Core) Outcome() *agreement.Outcome { return c.outcome }
 // Broadcast is the read-only part of [protocol.Machine].
 type Broadcast interface {
 	Progress(member int) protocol.Progress
+	Enqueued(sender int) uint64
 	Acked(voter, sender int) uint64
 	Stats() protocol.Stats
 }

@@ -39,7 +39,7 @@ type fixture struct {
 func newFixture(t *testing.T) fixture {
 	c, err := New(time.Unix(1, 0), Config{
 		Members: 4, MemberRate: 1 << 10, Store: emptyBackend{}, Keys: emptyBackend{},
-		Coin: func(_, _ uint8) agreement.Tosser { return nil }, Link: func(int) streams.LinkState { return streams.LinkState{} },
+		Coin: func(uint64, uint8, uint8) agreement.Tosser { return nil }, Link: func(int) streams.LinkState { return streams.LinkState{} },
 	})
 	f := fixture{c, t}
 	f.check(err)

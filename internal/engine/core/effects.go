@@ -20,7 +20,7 @@ type Effects struct {
 	Repaired    int  // how many missing ciphertexts have arrived by repair
 	WindowMoved bool // a batch of ours was delivered, so the [Sealer] may have room
 
-	Stopped  bool // the epoch is closing: stop the sealer, and follow the peers' statements
+	Stopped  bool // the epoch is closing: stop the sealer and, in a causal epoch, follow the peers' statements
 	Finished bool // [Core.Outcome] is set
 }
 

@@ -26,7 +26,7 @@ type (
 	// Resume says that a new stream has been opened on a member's log, and will start at [Core.Cursor]. The
 	// core drops any unread frames of that member's latest Chunk.
 	Resume struct{ Member int }
-	// Heard brings a member's next statements in the epoch-change agreement.
+	// Heard brings a member's next statements in the closing of a causal epoch.
 	Heard struct {
 		Member     int
 		Statements []agreement.Statement

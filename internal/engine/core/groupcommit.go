@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/engine/pace"
-	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -13,7 +12,7 @@ import (
 type groupCommit struct {
 	commitTimer
 	machine   *protocol.Machine
-	closing   *agreement.Machine
+	agreer    agreer
 	inFlight  *pace.InFlight
 	admission *admission
 	until     time.Time // the next write is delayed until then; zero if it is not delayed
@@ -22,7 +21,7 @@ type groupCommit struct {
 // shouldDelay reports whether to delay the next write. If so, it sets g.until.
 func (g *groupCommit) shouldDelay(now time.Time, next *Write) bool {
 	var due time.Time
-	if g.machine.HasOutput() || g.closing.HasOutput() || next.due() || len(next.Sealed) > 0 {
+	if g.machine.HasOutput() || g.agreer.HasOutput() || next.due() || len(next.Sealed) > 0 {
 		var underWay uint64
 		for sender := range g.members {
 			p := g.machine.Progress(sender)
@@ -65,7 +64,7 @@ func (g *groupCommit) dueForCalls(now time.Time, calls int) time.Time {
 // the ECHOs of the others.
 func (g *groupCommit) reasonToWait(now time.Time) waitReason {
 	switch {
-	case g.closing.HasOutput():
+	case g.agreer.HasOutput():
 		return nothing
 	case g.machine.AwaitsFastCommit():
 		return lastEchoes
@@ -79,7 +78,7 @@ func (g *groupCommit) reasonToWait(now time.Time) waitReason {
 	for sender := range g.members {
 		switch p := g.machine.Progress(sender); {
 		case !hasFrames:
-			if p.Committed > p.Delivered {
+			if g.machine.Enqueued(sender) > p.Delivered {
 				return lastShares
 			}
 		case step == protocol.Echo:

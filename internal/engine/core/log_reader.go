@@ -11,6 +11,7 @@ import (
 type logReader struct {
 	*pending
 	machine      *protocol.Machine
+	blocks       *pacedBlocks // nil in a causal epoch
 	inFlight     *pace.InFlight
 	member, self int
 	window       uint64
@@ -99,6 +100,9 @@ func (lr *logReader) offer(frame *streams.Incoming) (protocol.Verdict, error) {
 	if frame.Invalid {
 		lr.machine.Skip(lr.member)
 		return protocol.Verdict{Fault: protocol.InvalidCiphertext}, nil
+	}
+	if frame.Kind == protocol.Statements && lr.blocks != nil {
+		return lr.blocks.Read(lr.member, frame.Frame)
 	}
 	verdict, err := lr.machine.Read(lr.member, frame.Frame)
 	if err == nil && verdict.Fault == "" && frame.Kind == protocol.Init {

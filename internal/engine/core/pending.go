@@ -74,8 +74,8 @@ func (w *Write) hasOwn() bool { return len(w.Queued) > 0 || len(w.Sealed) > 0 }
 // onlyDelivers reports whether the write has deliveries, and nothing that a peer or a publisher will rely on.
 // Readers need not wait for such a write to be synced.
 //
-// This is safe because committing a slot always produces an ACK frame, and this write has no frames. So each
-// batch that it delivers was committed by an earlier, synced write, which fixed the batch's index. If a power cut
+// This is safe because queueing a slot always produces a frame, an ACK or a SHARE, and this write has no frames. So
+// each batch that it delivers was queued by an earlier, synced write, which fixed the batch's index. If a power cut
 // undoes this write, we read the decryption shares again from the peers' logs, and deliver the same batches in
 // the same order. The peers keep those frames until we report that we have them on disk.
 func (w *Write) onlyDelivers() bool {

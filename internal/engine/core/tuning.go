@@ -45,4 +45,9 @@ const (
 	// These set the budget for each reason to wait, in multiples of a typical write. See commitTimer.
 	freeWaitWrites = 3
 	repaidPerWrite = 1.0 / 8
+
+	// The rest between two blocks is the time that our writes for the first block took, divided by restDivisor,
+	// and at most longestRest. See pacedBlocks.
+	restDivisor = 2
+	longestRest = 250 * time.Millisecond
 )

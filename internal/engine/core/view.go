@@ -13,7 +13,7 @@ type View struct {
 	Starting     bool // too few peers have shown yet that we are no stale copy; set by the driver
 	BlockedVotes int
 	Members      []MemberView
-	Unheard      []int // if the epoch is closing, the members whose STOP has not arrived
+	Unheard      []int // if the epoch is closing, the members whose STOP, or PROPOSE in the open block, has not arrived
 }
 
 // A MemberView is one member in a View. In the view of ourselves, only HeldBack is set.
@@ -37,7 +37,7 @@ type Pruning struct {
 
 // View returns the present state of the group. It does not change the core.
 func (c *Core) View(now time.Time, p Pruning) View {
-	v := View{BlockedVotes: c.machine.Stats().BlockedVotes, Unheard: c.closing.Awaited(), Members: make([]MemberView, c.cfg.Members)}
+	v := View{BlockedVotes: c.machine.Stats().BlockedVotes, Unheard: c.agreer.Awaited(), Members: make([]MemberView, c.cfg.Members)}
 	for member := range v.Members {
 		m := &v.Members[member]
 		if m.HeldBack = c.admission.HeldBack(now, member); member == c.cfg.Self {

@@ -111,6 +111,14 @@ func (f *InFlight) OnNewLink(member int) {
 	f.pacer.onNewLink(member)
 }
 
+// OnAwaitingBlock records that our batch in the given slot has committed in an ordered epoch, and now waits for a
+// block.
+func (f *InFlight) OnAwaitingBlock(slot uint64, now time.Time) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.pacer.onAwaitingBlock(slot, now)
+}
+
 // OnDelivered records that our batch in the given slot has been delivered.
 func (f *InFlight) OnDelivered(slot uint64, now time.Time) {
 	f.mu.Lock()

@@ -19,6 +19,10 @@ import (
 // The pacer estimates q as T minus two of the fastest round trips to a quorum. Two round trips cover a
 // delivery's four network hops and their syncs. It uses the fastest round trip because load cannot inflate a
 // minimum.
+//
+// In an ordered epoch a delivery takes many more hops. How many depends on whether a member is down, and on how
+// long the batch has to wait for the open block to end. So there the pacer measures the fraction q/T only up to the
+// commit, which takes at most three hops, and assumes the same fraction for the rest of the way.
 type pacer struct {
 	quorum                   int // how many peers' decryption shares a delivery needs
 	peers                    []pacedPeer
@@ -47,6 +51,8 @@ type pacedSlot struct {
 	sealed time.Time
 	bytes  int
 	before int64 // pacer.bytes at the time when this batch was sealed
+
+	toCommit time.Duration // how long the batch took to commit; set only in an ordered epoch
 }
 
 func newPacer(members int) pacer {
@@ -95,7 +101,7 @@ func (p *pacer) sealedAt(number uint64) (time.Time, bool) {
 }
 
 func (p *pacer) onSealed(number uint64, now time.Time, bytes int) {
-	p.lastSealed, *p.slot(number) = now, pacedSlot{number, now, bytes, p.bytes}
+	p.lastSealed, *p.slot(number) = now, pacedSlot{number: number, sealed: now, bytes: bytes, before: p.bytes}
 }
 
 func (p *pacer) onInit(member int, now time.Time) {
@@ -118,6 +124,12 @@ func (p *pacer) onEcho(member int, number uint64, now time.Time) {
 // onNewLink forgets the round trip to a peer, because the new stream may take a longer path.
 func (p *pacer) onNewLink(member int) { p.peers[member].roundTrip = 0 }
 
+func (p *pacer) onAwaitingBlock(number uint64, now time.Time) {
+	if sealed, known := p.sealedAt(number); known {
+		p.slot(number).toCommit = max(now.Sub(sealed), time.Microsecond)
+	}
+}
+
 func (p *pacer) onDelivered(number uint64, now time.Time) {
 	sealed, known := p.sealedAt(number)
 	if !known {
@@ -135,7 +147,11 @@ func (p *pacer) onDelivered(number uint64, now time.Time) {
 	// Move the depth d a step towards its target; the comment on pacer defines the letters. A round is d
 	// deliveries, and its steps together turn d into d·(T−q)/T + queueBudget/S. Setting d at once to the value
 	// that meets the budget would overshoot, because T reflects the queue as it was one round ago.
-	target := p.depth*float64(2*p.roundTrip)/float64(took) + queueBudget/float64(p.senders(now))
+	unqueued := float64(2*p.roundTrip) / float64(took)
+	if toCommit := p.slot(number).toCommit; toCommit > 0 {
+		unqueued = 1.5 * float64(p.roundTrip) / float64(toCommit)
+	}
+	target := p.depth*unqueued + queueBudget/float64(p.senders(now))
 	p.depth = min(p.depth+(target-p.depth)/max(p.depth, 1), protocol.Window)
 }
 

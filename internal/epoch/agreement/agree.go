@@ -7,11 +7,12 @@ import "github.com/bcrb-net/bcrb/keys"
 // ends without any cryptography.
 const fixedRounds = 2
 
-// A binaryAgreement decides whether one member's STOP counts.
+// A binaryAgreement decides whether one member's report counts.
 type binaryAgreement struct {
 	rounds []*round // nil for a round that has no statement yet
 	done   voteCount
-	ended  Values
+	// own is the value of our DONE, and ended is the value that has 2f+1 DONEs. Each is zero until there is one.
+	own, ended Values
 }
 
 type round struct {
@@ -53,10 +54,10 @@ func (a *binaryAgreement) note(from int, s Statement) {
 	}
 }
 
-// agree applies rule C3 to one member's STOP. We keep taking part after we have sent DONE, because other members
+// agree applies rule C3 to one member's report. We keep taking part after we have sent DONE, because other members
 // may need our statements in later rounds to decide too. We stop at 2f+1 DONEs. At least f+1 of those are from
 // correct members, so every correct member will receive f+1 DONEs, which is enough to decide.
-func (m *Machine) agree(about *subject) {
+func (m *subset) agree(about *subject) {
 	for _, v := range [...]Values{No, Yes} {
 		if about.done.byValue[v] >= m.fPlusOne {
 			m.decide(about, v)
@@ -78,17 +79,27 @@ func (m *Machine) agree(about *subject) {
 	}
 }
 
-// voteAgainstMissing votes no for every STOP on which we have not voted yet, once n−f STOPs are agreed to
-// count. If we voted no sooner, all STOPs might be voted down. It reports whether it sent a statement.
-func (m *Machine) voteAgainstMissing() (said bool) {
+// decision returns what an agreement has decided, or zero if we do not know yet. The closing of a causal epoch
+// waits until the agreement has ended. A block goes by our own DONE, which comes one network delay sooner (rule
+// O3). That is safe, because all correct members that say DONE say it for the same value.
+func (m *subset) decision(about *subject) Values {
+	if m.block > 0 {
+		return about.own
+	}
+	return about.ended
+}
+
+// voteAgainstMissing votes no for every report on which we have not voted yet, once n−f reports are agreed to
+// count. If we voted no sooner, all reports might be voted down. It reports whether it sent a statement.
+func (m *subset) voteAgainstMissing() (said bool) {
 	counting := 0
 	for member := range m.subjects {
-		if m.subjects[member].ended == Yes {
+		if m.decision(&m.subjects[member]) == Yes {
 			counting++
 		}
 	}
 	for member := range m.subjects {
-		if about := &m.subjects[member]; counting >= m.quorum && about.ended == 0 {
+		if about := &m.subjects[member]; counting >= m.quorum && about.ended == 0 && m.decision(about) != Yes {
 			said = m.enter(about, 0, No) || said
 		}
 	}
@@ -96,51 +107,55 @@ func (m *Machine) voteAgainstMissing() (said bool) {
 }
 
 // enter sends VAL with our value for a round, unless we have already sent a VAL in that round.
-func (m *Machine) enter(about *subject, number int, v Values) (said bool) {
+func (m *subset) enter(about *subject, number int, v Values) (said bool) {
 	if number == MaxRounds {
 		return false
 	}
 	r := about.round(number)
-	if r.val[No].has(m.cfg.Self) || r.val[Yes].has(m.cfg.Self) {
+	if r.val[No].has(m.self) || r.val[Yes].has(m.self) {
 		return false
 	}
 	m.emit(Statement{Word: Val, Subject: about.member, Round: number, Values: v})
 	return true
 }
 
-func (m *Machine) decide(about *subject, v Values) {
-	if !about.done.answered.has(m.cfg.Self) {
+func (m *subset) decide(about *subject, v Values) {
+	if !about.done.answered.has(m.self) {
 		m.emit(Statement{Word: Done, Subject: about.member, Values: v})
 	}
 }
 
 // advanceRound applies the rules of one round, as far as the statements so far allow.
-func (m *Machine) advanceRound(about *subject, number int, r *round) {
+func (m *subset) advanceRound(about *subject, number int, r *round) {
 	emit := func(w Word, v Values) { m.emit(Statement{Word: w, Subject: about.member, Round: number, Values: v}) }
 
 	// A value is justified once it has 2f+1 VALs. At least f+1 of those are from correct members. So some correct
 	// member proposed the value, and every correct member will repeat the VAL and find the value justified too.
 	var justified Values
 	for _, v := range [...]Values{No, Yes} {
-		if r.val[v].count() >= m.fPlusOne && !r.val[v].has(m.cfg.Self) {
+		if r.val[v].count() >= m.fPlusOne && !r.val[v].has(m.self) {
 			emit(Val, v)
 		}
 		if r.val[v].count() >= m.twoFPlusOne {
 			justified |= v
-			if !r.aux.answered.has(m.cfg.Self) {
+			if !r.aux.answered.has(m.self) {
 				emit(Aux, v)
 			}
 		}
 	}
-	if named := m.result(&r.aux, justified); named != 0 && !r.conf.answered.has(m.cfg.Self) {
-		emit(Conf, named)
-	}
+	named := m.result(&r.aux, justified)
 
 	// We give our coin share only after n−f CONFs. A member can end a round with one value or with both, and all
 	// correct members that end it with one value have the same value. The CONFs fix which value that can be,
 	// before anyone can know the coin. Otherwise an attacker who controls the network's timing could learn the
-	// coin, and always steer some members to the opposite value.
-	named := m.result(&r.conf, justified)
+	// coin, and always steer some members to the opposite value. A fixed coin is no secret, so a block leaves
+	// out the CONF step in those rounds (rule O3).
+	if m.block == 0 || number >= fixedRounds {
+		if named != 0 && !r.conf.answered.has(m.self) {
+			emit(Conf, named)
+		}
+		named = m.result(&r.conf, justified)
+	}
 	if named == 0 {
 		return
 	}
@@ -160,7 +175,7 @@ func (m *Machine) advanceRound(about *subject, number int, r *round) {
 // result evaluates the AUXs or the CONFs of a round, and counts only those for justified values. It returns a
 // value if n−f members name that value, Both if n−f members have answered but they differ, and otherwise
 // zero.
-func (m *Machine) result(p *voteCount, justified Values) Values {
+func (m *subset) result(p *voteCount, justified Values) Values {
 	total := 0
 	for _, v := range [...]Values{No, Yes, Both} {
 		if v&justified != v {
@@ -178,23 +193,23 @@ func (m *Machine) result(p *voteCount, justified Values) Values {
 }
 
 // toss sends our share of a round's coin, and returns the coin, or zero if it is not known yet.
-func (m *Machine) toss(about *subject, number int, r *round) Values {
+func (m *subset) toss(about *subject, number int, r *round) Values {
 	switch {
 	case number < fixedRounds:
 		return [fixedRounds]Values{Yes, No}[number]
 	case r.coin != 0:
 		return r.coin
 	case r.tosser == nil:
-		r.tosser = m.cfg.Coin(uint8(about.member), uint8(number))
+		r.tosser = m.coin(m.block, uint8(about.member), uint8(number))
 	}
-	if !r.shared.has(m.cfg.Self) {
+	if !r.shared.has(m.self) {
 		m.emit(Statement{Word: Coin, Subject: about.member, Round: number, Share: r.tosser.Share()})
 	}
 	for len(r.unchecked) > 0 && r.coin == 0 {
 		next := r.unchecked[0]
 		r.unchecked = r.unchecked[1:]
 		if !r.tosser.Add(next.Member, next.Share) {
-			m.output.Cheats = append(m.output.Cheats, next.Member)
+			m.cheats = append(m.cheats, next.Member)
 		}
 		if heads, known := r.tosser.Toss(); known && heads {
 			r.coin = Yes

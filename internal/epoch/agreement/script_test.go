@@ -153,7 +153,9 @@ func (p *player) Restore() {
 	p.Check(err)
 	p.machine, err = New(Config{
 		Members: p.members, Broadcast: p.broadcast, Said: p.said, Load: load,
-		Coin: func(subject, round uint8) Tosser { return &riggedCoin{p: p, good: goodShare(int(subject), int(round))} },
+		Coin: func(_ uint64, subject, round uint8) Tosser {
+			return &riggedCoin{p: p, good: goodShare(int(subject), int(round))}
+		},
 	})
 	p.Check(err)
 	for _, id := range p.approvalCerts {

@@ -3,6 +3,7 @@ package agreement
 import (
 	"encoding/binary"
 	"fmt"
+	"slices"
 
 	"github.com/bcrb-net/bcrb/internal/format/codec"
 	"github.com/bcrb-net/bcrb/keys"
@@ -15,7 +16,7 @@ const MaxRounds = 64
 // A Word is the type of a statement.
 type Word uint8
 
-// The words, in the order in which they are sent for one member's STOP.
+// The words, in the order in which they are sent for one member's report.
 const (
 	Stop Word = iota + 1
 	Seen
@@ -25,6 +26,9 @@ const (
 	Conf
 	Coin
 	Done
+
+	// Propose is the name of STOP in a block.
+	Propose = Stop
 )
 
 func (w Word) String() string {
@@ -34,7 +38,7 @@ func (w Word) String() string {
 	return [...]string{"STOP", "SEEN", "SURE", "VAL", "AUX", "CONF", "COIN", "DONE"}[w-Stop]
 }
 
-// Values is a set of answers to whether a STOP counts.
+// Values is a set of answers to whether a report counts.
 type Values uint8
 
 // The sets of answers: only no, only yes, and both. The zero value is the empty set.
@@ -46,16 +50,24 @@ const (
 
 func (v Values) String() string { return [...]string{"none", "no", "yes", "both"}[v&Both] }
 
-// A Report is the content of a member's STOP.
+// A Report is the content of a member's STOP, or of its PROPOSE in a block.
 type Report struct {
-	Successor keys.GroupID // named by the first approval certificate that the member held
-	Committed []uint64     // by sender: how many slots the member had committed
+	// Successor is named by the first approval certificate that the member held. In a PROPOSE it is zero if the
+	// member held none.
+	Successor keys.GroupID
+	// Committed says, for each sender, how many slots the member had committed. A PROPOSE counts only the slots
+	// beyond the cut of the block before.
+	Committed []uint64
 }
 
-// A Statement is one message that a member sends to all members while the epoch closes.
+func (report *Report) equal(other *Report) bool {
+	return report.Successor == other.Successor && slices.Equal(report.Committed, other.Committed)
+}
+
+// A Statement is one message of the agreement, which a member sends to all members.
 type Statement struct {
 	Word    Word
-	Subject int // the member whose STOP it is about
+	Subject int // the member whose report it is about
 
 	Report Report               // in STOP, SEEN and SURE
 	Round  int                  // in VAL, AUX, CONF and COIN
@@ -65,25 +77,34 @@ type Statement struct {
 
 func (w Word) hasRound() bool { return w >= Val && w <= Coin }
 
-// Encode returns the statement as it is sent and stored.
+// Encode returns the statement as it is sent and stored in the closing of a causal epoch.
 func (s Statement) Encode() []byte {
-	b := []byte{byte(s.Word), byte(s.Subject)}
-	if s.Word.hasRound() {
-		b = append(b, byte(s.Round))
-	}
-	switch s.Word {
-	case Stop, Seen, Sure:
-		return s.Report.append(b)
-	case Coin:
-		return append(b, s.Share[:]...)
-	}
-	return append(b, byte(s.Values))
+	return s.appendContent([]byte{byte(s.Word), byte(s.Subject)}, Report.append)
 }
 
 // Decode reads what Encode wrote in a group of that many members.
 func Decode(data []byte, members int) (Statement, error) {
 	r := codec.NewReader(data)
 	s := Statement{Word: Word(r.Byte()), Subject: r.Below(members)}
+	s.readContent(r, members, readReport)
+	return s, r.Finish()
+}
+
+// appendContent appends the fields that follow the word and the subject.
+func (s *Statement) appendContent(b []byte, appendReport func(Report, []byte) []byte) []byte {
+	if s.Word.hasRound() {
+		b = append(b, byte(s.Round))
+	}
+	switch s.Word {
+	case Stop, Seen, Sure:
+		return appendReport(s.Report, b)
+	case Coin:
+		return append(b, s.Share[:]...)
+	}
+	return append(b, byte(s.Values))
+}
+
+func (s *Statement) readContent(r *codec.Reader, members int, readReport func(*codec.Reader, int) Report) {
 	if s.Word.hasRound() {
 		s.Round = r.Below(MaxRounds)
 	}
@@ -99,7 +120,6 @@ func Decode(data []byte, members int) (Statement, error) {
 	default:
 		r.Require(false)
 	}
-	return s, r.Finish()
 }
 
 func (report Report) append(b []byte) []byte {

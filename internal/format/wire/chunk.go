@@ -73,8 +73,8 @@ func ReadCursor(r *codec.Reader) (c Cursor) {
 	return c
 }
 
-// MaxChunkFrames is the most frames in one chunk. The total size of a chunk's ciphertexts is at most
-// MaxCiphertext.
+// MaxChunkFrames is the most frames in one chunk. The total size of a chunk's ciphertexts and statements is
+// at most MaxCiphertext.
 const MaxChunkFrames = 512
 
 // A ChunkHeader precedes a chunk, which is a number of consecutive frames of a log. A header with no frames

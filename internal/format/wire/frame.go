@@ -19,7 +19,7 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// The sizes of frames on the wire. None depends on the size of the group.
+// The sizes of frames on the wire. Only a frame of statements grows with the group.
 const (
 	InitSize  = 1 + 8 + 4 // without the ciphertext
 	VoteSize  = 1 + slotSize + len(protocol.Digest{})
@@ -28,6 +28,9 @@ const (
 
 	// MaxCiphertext is enough for any batch within the limits.
 	MaxCiphertext = batch.MaxEncoded + keys.SealOverhead
+
+	// MaxStatementsFrame is the most bytes of statements in one frame of an ordered epoch's log.
+	MaxStatementsFrame = 4096
 
 	slotSize = 1 + 8
 )
@@ -49,8 +52,9 @@ func AppendFrame(b []byte, f protocol.Frame, ciphertextLength int) []byte {
 	return binary.BigEndian.AppendUint32(b, uint32(ciphertextLength))
 }
 
-// ReadFrame reads one frame of owner's log. For an INIT it also returns the ciphertext, which may have at
-// most limit bytes. The caller must compute the INIT's digest.
+// ReadFrame reads one frame of owner's log. For an INIT it also returns the ciphertext, and the caller must
+// compute the INIT's digest. A ciphertext or a frame's statements may have at most limit bytes. The buffer of r
+// must hold MaxStatementsFrame bytes.
 func ReadFrame(r *bufio.Reader, owner, members, limit int) (f protocol.Frame, ciphertext []byte, err error) {
 	first, err := r.Peek(1)
 	if err != nil {
@@ -65,6 +69,9 @@ func ReadFrame(r *bufio.Reader, owner, members, limit int) (f protocol.Frame, ci
 	case protocol.Blank:
 		size = BlankSize
 	case protocol.Echo, protocol.Ready:
+	case protocol.Statements:
+		f, err = readStatementsFrame(r, min(limit, MaxStatementsFrame))
+		return f, nil, err
 	default:
 		return f, nil, malformed("frame of kind %d", uint64(kind))
 	}
@@ -86,6 +93,19 @@ func ReadFrame(r *bufio.Reader, owner, members, limit int) (f protocol.Frame, ci
 	}
 	ciphertext, err = readCiphertext(r, binary.BigEndian.Uint32(b[9:]), limit)
 	return f, ciphertext, err
+}
+
+func readStatementsFrame(r *bufio.Reader, limit int) (protocol.Frame, error) {
+	b, err := next(r, 1+2)
+	if err != nil {
+		return protocol.Frame{}, err
+	}
+	length := int(binary.BigEndian.Uint16(b[1:]))
+	if length > limit {
+		return protocol.Frame{}, malformed("frame with %d bytes of statements is over the limit", uint64(length))
+	}
+	b, err = next(r, length)
+	return protocol.Frame{Kind: protocol.Statements, Statements: string(b)}, err
 }
 
 func readCiphertext(r io.Reader, length uint32, limit int) ([]byte, error) {
@@ -110,7 +130,11 @@ func next(r *bufio.Reader, size int) ([]byte, error) {
 // AppendStored appends a frame as it is stored and hashed: an INIT then looks like
 // a vote, with the digest in place of the ciphertext.
 func AppendStored(b []byte, f protocol.Frame) []byte {
-	b = appendSlot(append(b, byte(f.Kind)), f.Slot)
+	b = append(b, byte(f.Kind))
+	if f.Kind == protocol.Statements {
+		return append(binary.BigEndian.AppendUint16(b, uint16(len(f.Statements))), f.Statements...)
+	}
+	b = appendSlot(b, f.Slot)
 	switch f.Kind {
 	case protocol.Ack, protocol.Reveal:
 		return append(b, f.Share[:]...)
@@ -122,7 +146,14 @@ func AppendStored(b []byte, f protocol.Frame) []byte {
 
 // ReadStored reads what AppendStored wrote.
 func ReadStored(r *codec.Reader, members int) protocol.Frame {
-	f := protocol.Frame{Kind: protocol.Kind(r.Byte()), Slot: readSlot(r, members)}
+	f := protocol.Frame{Kind: protocol.Kind(r.Byte())}
+	if f.Kind == protocol.Statements {
+		var length [2]byte
+		r.Fill(length[:])
+		f.Statements = string(r.Bytes(int(binary.BigEndian.Uint16(length[:]))))
+		return f
+	}
+	f.Slot = readSlot(r, members)
 	switch f.Kind {
 	case protocol.Init, protocol.Echo, protocol.Ready:
 		r.Fill(f.Digest[:])

@@ -13,6 +13,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/bcrb-net/bcrb/internal/format/codec"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -46,21 +47,22 @@ func vectors() map[string]vector {
 	const slotHex, one = "030000000000000102", "0000000000000001"
 	digestHex, markHex := strings.Repeat("dd", 32), one+goldenHash+goldenMAC
 	return map[string]vector{
-		"INIT":      {append(AppendFrame(nil, protocol.Frame{Kind: protocol.Init, Slot: slot}, 2), "ct"...), "01" + slotHex[2:] + "00000002" + "6374"},
-		"ECHO":      {AppendFrame(nil, echo, 0), "02" + slotHex + digestHex},
-		"READY":     {AppendFrame(nil, protocol.Frame{Kind: protocol.Ready, Slot: slot, Digest: filled(0xdd)}, 0), "03" + slotHex + digestHex},
-		"ACK":       {AppendFrame(nil, protocol.Frame{Kind: protocol.Ack, Slot: slot, Share: protocol.Share{7}}, 0), "04" + slotHex + "07" + strings.Repeat("00", 95)},
-		"BLANK":     {AppendFrame(nil, protocol.Frame{Kind: protocol.Blank, Slot: slot, Share: protocol.Share{7}}, 0), "05" + slotHex},
-		"SHARE":     {AppendFrame(nil, protocol.Frame{Kind: protocol.Reveal, Slot: slot, Share: protocol.Share{7}}, 0), "06" + slotHex + "07" + strings.Repeat("00", 95)},
-		"heartbeat": {ChunkHeader{End: 1}.Append(nil), one + "0000"},
-		"chunk":     {ChunkHeader{End: 1, Frames: 1, Mark: mark}.Append(nil), one + "0001" + markHex},
-		"cursor":    {Cursor{1, mark.Hash, mark}.Append(nil), one + goldenHash + markHex},
-		"report":    {AppendReport(nil, 1), one},
-		"greeting":  {Greeting{Version, filled(0x11), filled(0x22)}.Append(nil), "0001" + strings.Repeat("11", 32) + strings.Repeat("22", 32)},
-		"accept":    {AppendReply(nil, nil), "00"},
-		"refusal":   {AppendReply(nil, &Refusal{Pruned, "x"}), "050178"},
-		"queries":   {AppendQueries(nil, []Query{{slot, filled(0xdd)}}), "0001" + slotHex + digestHex},
-		"answer":    {append(AppendAnswer(nil, filled(0xdd), 2), "ct"...), digestHex + "00000002" + "6374"},
+		"INIT":       {append(AppendFrame(nil, protocol.Frame{Kind: protocol.Init, Slot: slot}, 2), "ct"...), "01" + slotHex[2:] + "00000002" + "6374"},
+		"ECHO":       {AppendFrame(nil, echo, 0), "02" + slotHex + digestHex},
+		"READY":      {AppendFrame(nil, protocol.Frame{Kind: protocol.Ready, Slot: slot, Digest: filled(0xdd)}, 0), "03" + slotHex + digestHex},
+		"ACK":        {AppendFrame(nil, protocol.Frame{Kind: protocol.Ack, Slot: slot, Share: protocol.Share{7}}, 0), "04" + slotHex + "07" + strings.Repeat("00", 95)},
+		"BLANK":      {AppendFrame(nil, protocol.Frame{Kind: protocol.Blank, Slot: slot, Share: protocol.Share{7}}, 0), "05" + slotHex},
+		"SHARE":      {AppendFrame(nil, protocol.Frame{Kind: protocol.Reveal, Slot: slot, Share: protocol.Share{7}}, 0), "06" + slotHex + "07" + strings.Repeat("00", 95)},
+		"STATEMENTS": {AppendFrame(nil, protocol.Frame{Kind: protocol.Statements, Statements: "st"}, 0), "07" + "0002" + "7374"},
+		"heartbeat":  {ChunkHeader{End: 1}.Append(nil), one + "0000"},
+		"chunk":      {ChunkHeader{End: 1, Frames: 1, Mark: mark}.Append(nil), one + "0001" + markHex},
+		"cursor":     {Cursor{1, mark.Hash, mark}.Append(nil), one + goldenHash + markHex},
+		"report":     {AppendReport(nil, 1), one},
+		"greeting":   {Greeting{Version, filled(0x11), filled(0x22)}.Append(nil), "0001" + strings.Repeat("11", 32) + strings.Repeat("22", 32)},
+		"accept":     {AppendReply(nil, nil), "00"},
+		"refusal":    {AppendReply(nil, &Refusal{Pruned, "x"}), "050178"},
+		"queries":    {AppendQueries(nil, []Query{{slot, filled(0xdd)}}), "0001" + slotHex + digestHex},
+		"answer":     {append(AppendAnswer(nil, filled(0xdd), 2), "ct"...), digestHex + "00000002" + "6374"},
 	}
 }
 
@@ -77,6 +79,11 @@ var decoders = map[string]func(*bufio.Reader) ([]byte, error){
 	"frame": func(r *bufio.Reader) ([]byte, error) {
 		f, ciphertext, err := ReadFrame(r, 3, 4, 1<<10)
 		return append(AppendFrame(nil, f, len(ciphertext)), ciphertext...), err
+	},
+	"stored frame": func(r *bufio.Reader) ([]byte, error) {
+		rest, _ := io.ReadAll(r)
+		fields := codec.NewReader(rest)
+		return AppendStored(nil, ReadStored(fields, 4)), fields.Finish()
 	},
 	"chunk": func(r *bufio.Reader) ([]byte, error) {
 		h, err := ReadChunkHeader(r)
@@ -117,7 +124,8 @@ var decoders = map[string]func(*bufio.Reader) ([]byte, error){
 func TestRejected(t *testing.T) {
 	zeros := strings.Repeat("00", 40)
 	for _, c := range []struct{ why, decoder, input string }{
-		{"unknown kind", "frame", "07"},
+		{"unknown kind", "frame", "08"},
+		{"huge STATEMENTS", "frame", "071001"},
 		{"no such sender", "frame", "02040000000000000001" + zeros},
 		{"vote for slot 0", "frame", "0200" + zeros},
 		{"BLANK for slot 0", "frame", "0500" + zeros},
@@ -141,8 +149,8 @@ func TestRejected(t *testing.T) {
 func TestCutIsNotMalformed(t *testing.T) {
 	all := vectors()
 	for vector, decoder := range map[string]string{
-		"INIT": "frame", "ECHO": "frame", "ACK": "frame", "BLANK": "frame", "SHARE": "frame", "chunk": "chunk", "cursor": "cursor",
-		"greeting": "greeting", "refusal": "reply", "queries": "queries", "answer": "answer",
+		"INIT": "frame", "ECHO": "frame", "ACK": "frame", "BLANK": "frame", "SHARE": "frame", "STATEMENTS": "frame",
+		"chunk": "chunk", "cursor": "cursor", "greeting": "greeting", "refusal": "reply", "queries": "queries", "answer": "answer",
 	} {
 		whole := all[vector].encoded
 		for length := range whole {

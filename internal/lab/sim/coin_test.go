@@ -30,7 +30,7 @@ func newScheduler(seed uint64, real bool) *scheduler {
 	for member := range s.machines {
 		s.machines[member] = mustValue(agreement.New(agreement.Config{
 			Members: liar + 1, Self: member, Broadcast: bareMachine(liar+1, member), Load: loadNothing,
-			Coin: func(subject, round uint8) agreement.Tosser {
+			Coin: func(_ uint64, subject, round uint8) agreement.Tosser {
 				return newCoin(s.file, member, subject, round, seed, real)
 			},
 		}))

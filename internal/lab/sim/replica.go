@@ -78,7 +78,7 @@ func (r *replica) boot() {
 		Members: e.size(), Self: r.self, Version: e.version(), Window: w.window, Cache: w.cache, MemberRate: r.rate,
 		BatchBytes: 1, // the checker follows one text in each batch
 		Store:      &r.disk, Keys: ring, Link: r.linkState,
-		Coin: func(subject, round uint8) agreement.Tosser {
+		Coin: func(_ uint64, subject, round uint8) agreement.Tosser {
 			w.count(countCoins)
 			return newCoin(e.file, r.self, subject, round, w.seed, w.real)
 		},
