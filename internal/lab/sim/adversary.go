@@ -43,6 +43,8 @@ type adversary interface {
 	compose(s protocol.Slot) []*batch
 	// say asks the member to send a frame to a replica, on behalf of the coalition.
 	say(to *replica, kind protocol.Kind, b *batch)
+	// speak asks the member to send a frame of statements to a replica, on behalf of the coalition.
+	speak(to *replica, statements string)
 	// move lets the member act on its own initiative.
 	move(to *replica)
 	// answer replies to a query for repair.
@@ -75,6 +77,10 @@ func (a baseAdversary) say(to *replica, kind protocol.Kind, b *batch) {
 	} else {
 		a.send(to, protocol.Frame{Kind: kind, Slot: b.slot, Digest: b.Digest})
 	}
+}
+
+func (a baseAdversary) speak(to *replica, statements string) {
+	a.send(to, protocol.Frame{Kind: protocol.Statements, Statements: statements})
 }
 
 func (a baseAdversary) acknowledge(to *replica, b *batch, share protocol.Share) {
@@ -319,7 +325,7 @@ func (a lieAtReconnect) reconnect(to *replica) {
 	w.countIf(len(story) > 0, countRewrites)
 	w.Shuffle(len(story), func(i, j int) { story[i], story[j] = story[j], story[i] })
 	for i, f := range story {
-		if f.Kind != protocol.Ack {
+		if f.Kind < protocol.Ack {
 			story[i].Digest = pick(w.rng, a.rivals(f.Slot)...).Digest
 		}
 	}
@@ -340,6 +346,7 @@ func newTwins(a baseAdversary) adversary {
 }
 
 func (twins) say(*replica, protocol.Kind, *batch) {}
+func (twins) speak(*replica, string)              {}
 
 func (a twins) compose(protocol.Slot) []*batch {
 	for _, r := range a.copies {

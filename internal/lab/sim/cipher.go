@@ -170,7 +170,7 @@ func (k keyring) Open(c keys.Ciphertext, shares []keys.MemberShare, scratch []by
 	}
 }
 
-// A coin is the common coin of the epoch-change agreement: a random yes or no that is the same for all members,
+// A coin is the common coin of a binary agreement: a random yes or no that is the same for all members,
 // and is revealed by n−f shares. The seed fixes the result even in a run with real shares. Otherwise the run
 // could not be replayed, because the real keys differ from one process to the next.
 type coin struct {
@@ -180,11 +180,13 @@ type coin struct {
 	real            *keys.Coin
 }
 
-func newCoin(f *file, self int, subject, round uint8, seed uint64, real bool) *coin {
-	name := f.group.Epoch()<<16 | uint64(subject)<<8 | uint64(round)
+func newCoin(f *file, self int, block uint64, subject, round uint8, seed uint64, real bool) *coin {
+	name := block<<32 | f.group.Epoch()<<16 | uint64(subject)<<8 | uint64(round)
 	c := &coin{self: self, threshold: f.group.Threshold(), heads: rand.NewPCG(seed, name).Uint64()&1 == 1}
-	if real {
+	if real && block == 0 {
 		c.real = f.dealt().rings[self].Coin(subject, round)
+	} else if real {
+		c.real = f.dealt().rings[self].BlockCoin(block, subject, round)
 	}
 	return c
 }

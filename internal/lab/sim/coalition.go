@@ -52,6 +52,7 @@ type strategy struct {
 type target struct {
 	lies      []*[]protocol.Frame // by member: the log that a faulty one shows
 	sentKinds []uint8             // by batch: a bit for each kind of frame that was sent
+	mirrored  int                 // how many of the replica's bundles of statements it has answered
 }
 
 func newTarget(e *epoch) (t target) {
@@ -106,7 +107,11 @@ func (c *coalition) visit(to *replica, senders ...int) {
 	for _, sender := range senders {
 		c.voteFor(to, sender)
 	}
-	c.mirror(to)
+	if to.in.Ordered {
+		c.mirrorBlocks(to)
+	} else {
+		c.mirror(to)
+	}
 	c.flush(to)
 }
 

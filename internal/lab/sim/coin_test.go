@@ -26,12 +26,12 @@ type scheduler struct {
 }
 
 func newScheduler(seed uint64, real bool) *scheduler {
-	s := &scheduler{rng: newRNG(seed, 0), seed: seed, real: real, file: fileOf(nil, only(liar+1)-1, 0)}
+	s := &scheduler{rng: newRNG(seed, 0), seed: seed, real: real, file: fileOf(nil, only(liar+1)-1, 0, keys.CausalOrder)}
 	for member := range s.machines {
 		s.machines[member] = mustValue(agreement.New(agreement.Config{
 			Members: liar + 1, Self: member, Broadcast: bareMachine(liar+1, member), Load: loadNothing,
 			Coin: func(_ uint64, subject, round uint8) agreement.Tosser {
-				return newCoin(s.file, member, subject, round, seed, real)
+				return newCoin(s.file, member, 0, subject, round, seed, real)
 			},
 		}))
 		s.machines[member].Hold(keys.GroupID{1})
@@ -97,7 +97,7 @@ func (s *scheduler) coin(round int) agreement.Values {
 	if round < 2 {
 		return []agreement.Values{yes, no}[round]
 	}
-	c := newCoin(s.file, liar, liar, uint8(round), s.seed, s.real)
+	c := newCoin(s.file, liar, 0, liar, uint8(round), s.seed, s.real)
 	c.Add(liar, c.Share())
 	for member, said := range s.said {
 		if i := slices.IndexFunc(said, saying(agreement.Coin, round)); i >= 0 {

@@ -14,13 +14,18 @@ type counts [80]uint64
 // A counter is an index into counts.
 type counter int
 
-// A kind says which runs should reach an event: those with fixed members, those with changes, or both.
+// A kind says which runs should reach an event: those with fixed members or those with changes, with only
+// causal epochs or with ordered ones.
 type kind int
 
 const (
 	fixedRuns kind = 1 << iota
 	changingRuns
-	allRuns = fixedRuns | changingRuns
+	orderedRuns
+	switchingRuns
+	causalRuns = fixedRuns | changingRuns
+	blockRuns  = orderedRuns | switchingRuns
+	allRuns    = causalRuns | blockRuns
 )
 
 type counted struct {
@@ -43,7 +48,7 @@ var (
 	countSlowCommits         = newCounter(allRuns, "commits with too few ECHOs, and so on READYs")
 	countSpooled             = newCounter(allRuns, "ciphertexts spooled")
 	countPaused              = newCounter(allRuns, "reads of a log that was paused")
-	countBlocked             = newCounter(allRuns, "writes with votes behind a barrier")
+	countBlocked             = newCounter(causalRuns, "writes with votes behind a barrier")
 	countCrashes             = newCounter(allRuns, "crashes")
 	countLostFrames          = newCounter(allRuns, "crashes that lost unsent frames")
 	countUndone              = newCounter(allRuns, "unsynced deliveries that a crash took back")
@@ -59,7 +64,7 @@ var (
 	countFlooded             = newCounter(allRuns, "frames and requests flooded")
 	countRepairLies          = newCounter(allRuns, "lies in repair")
 	countRewrites            = newCounter(allRuns, "logs rewritten at reconnection")
-	countTwinBatches         = newCounter(fixedRuns, "batches sealed by twins")
+	countTwinBatches         = newCounter(fixedRuns|orderedRuns, "batches sealed by twins")
 
 	countChanges         = newCounter(changingRuns, "changes")
 	countInARow          = newCounter(changingRuns, "changes that followed another with no recovery between")
@@ -80,7 +85,7 @@ var (
 	countRequeued        = newCounter(changingRuns, "changes that returned void batches to the publish queue")
 	countQueued          = newCounter(changingRuns, "calls accepted by the publish queue")
 	countCoins           = newCounter(changingRuns, "coins that needed shares")
-	countCheats          = newCounter(changingRuns, "faults that concern no slot, such as bad shares of coins")
+	countCheats          = newCounter(changingRuns|blockRuns, "faults that concern no slot, such as bad shares of coins")
 	countLostStatements  = newCounter(changingRuns, "crashes that lost unsent statements")
 	countLostSavedStates = newCounter(changingRuns, "crashes that lost a write of the saved state")
 	countTornStarts      = newCounter(changingRuns, "crashes between an epoch's start in the store and in the keys")
@@ -95,9 +100,20 @@ var (
 	countDismissed       = newCounter(changingRuns, "slow leavers that learned only the outcome")
 	countReleased        = newCounter(changingRuns, "leavers released and switched off")
 	countDeleted         = newCounter(changingRuns, "epochs deleted")
-	countFalseStatements = newCounter(changingRuns, "false statements")
+	countFalseStatements = newCounter(changingRuns|blockRuns, "false statements")
 	countFalseNotices    = newCounter(changingRuns, "false notices")
 	countFalsePages      = newCounter(changingRuns, "false pages of lists")
+
+	countBlocks         = newCounter(blockRuns, "blocks")
+	countBlocksInFaults = newCounter(blockRuns, "of them begun during faults")
+	countVotedDown      = newCounter(blockRuns, "DONEs for no in blocks")
+	countBlockCoins     = newCounter(blockRuns, "shares of coins in blocks")
+	countFarBehind      = newCounter(blockRuns, "frames of statements from three or more blocks behind")
+	countLostBundles    = newCounter(blockRuns, "crashes that lost unsent statements of a block")
+	countRivalProposals = newCounter(switchingRuns, "PROPOSEs for rival approval certificates")
+	countToTotal        = newCounter(switchingRuns, "changes from the causal order to the total one")
+	countToCausal       = newCounter(switchingRuns, "changes from the total order to the causal one")
+	countStayedTotal    = newCounter(switchingRuns, "changes that kept the total order")
 )
 
 func (w *world) count(c counter) { w.counts[c]++ }
@@ -123,6 +139,9 @@ func (w *world) countChange(e, successor *epoch) {
 	w.countIf(successor.Members&^e.Members&w.everMembers != 0, countReturned)
 	w.countIf(successor.Renewal, countRenewals)
 	w.countIf(overtaken, countOvertaken)
+	w.countIf(!e.Ordered && successor.Ordered, countToTotal)
+	w.countIf(e.Ordered && !successor.Ordered, countToCausal)
+	w.countIf(e.Ordered && successor.Ordered, countStayedTotal)
 }
 
 // A vote is an ECHO or a READY for a batch. The tests count how often a batch commits on ECHOs, and how often

@@ -92,20 +92,32 @@ type write struct {
 func (r *replica) beginWrite(changes *engine.Write) {
 	w := r.w
 	r.writing = &write{Write: changes, began: w.now}
+	waiting := 0
 	for sender := range r.in.size() {
 		p := r.progress(sender)
 		r.writing.queued += int(p.Committed - p.Delivered)
+		waiting += int(p.Committed - r.core.Broadcast().Enqueued(sender))
 	}
 	// Check the member's memory use. Do so only at some writes, because counting is slow, and not while the
 	// epoch is closing, because the closing adds records of its own.
-	if r.isCorrect() && len(r.said) == 0 && w.chance(0.1) {
+	if r.isCorrect() && len(r.said) == 0 && !r.stopped && w.chance(0.1) {
 		stats := r.core.Broadcast().Stats()
 		w.countIf(stats.BlockedVotes > 0, countBlocked)
 		w.checker.Holds(r.node.id, check.Usage{
 			OpenSlots: stats.OpenSlots, PendingAcks: stats.PendingAcks, Cached: stats.Cached,
-			Writing: len(changes.Records), Stored: len(r.records), Queued: r.queued,
+			Writing: len(changes.Records), Stored: r.broadcastRecords(), Queued: r.queued, Waiting: waiting,
 		})
 	}
+}
+
+// broadcastRecords counts the records on disk, other than those of the open block.
+func (d *disk) broadcastRecords() (count int) {
+	for key := range d.records {
+		if key[0] != 'b' && key[0] != 's' {
+			count++
+		}
+	}
+	return count
 }
 
 // endWrite applies the write to the disk. Only then do its frames and deliveries become visible.
@@ -224,7 +236,10 @@ func (r *replica) show(s protocol.Slot, b *batch, messages int) {
 // send appends a frame to the replica's log, where everyone can see it.
 func (r *replica) send(f protocol.Frame) {
 	w, b := r.w, r.batchOf(f)
-	r.log = append(r.log, f)
+	if r.log = append(r.log, f); f.Kind == protocol.Statements {
+		r.observe(f.Statements)
+		return
+	}
 	if w.trace != nil {
 		w.detail(b, "%d sends %v %v", r.node.id, f.Kind, b)
 	}
@@ -243,6 +258,8 @@ func (r *replica) send(f protocol.Frame) {
 		readable = f.Kind == protocol.Init
 	case f.Kind == protocol.Init || f.Kind == protocol.Echo:
 		w.checker.SentOrEchoed(r.node.id, b.Batch)
+	case f.Kind == protocol.Blank:
+		w.checker.Committed(r.node.id, b.Batch)
 	case f.Share != protocol.Share{}:
 		readable = w.checker.Shared(r.node.id, b.Batch)
 	}
@@ -266,13 +283,18 @@ func (r *replica) state(data []byte) {
 		w.detail(nil, "%d says %v in %v about %d: round %d, %v, %v", r.node.id, statement.Word, r.in,
 			r.in.people[statement.Subject], statement.Round, statement.Values, statement.Report.Committed)
 	}
-	if statement.Word != agreement.Stop {
-		return
+	if statement.Word == agreement.Stop {
+		r.announce(statement.Report)
 	}
-	successor := w.epochs[statement.Report.Successor]
-	w.note("%d stops for %v at %v", r.node.id, successor, statement.Report.Committed)
+}
+
+// announce records that the replica has named a successor, in a STOP or a PROPOSE.
+func (r *replica) announce(report agreement.Report) {
+	w, successor := r.w, r.w.epochs[report.Successor]
+	w.note("%d stops for %v at %v", r.node.id, successor, report.Committed)
 	w.checker.Stopped(r.node.id, successor.Epoch)
 	w.countIf(r.in.stoppedFor != nil && r.in.stoppedFor != successor, countRivalStops)
+	w.countIf(r.in.stoppedFor != nil && r.in.stoppedFor != successor && r.in.Ordered, countRivalProposals)
 	if r.in.stoppedFor == nil && w.racing && !w.faults.healed {
 		w.race(r)
 	}

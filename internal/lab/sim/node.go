@@ -108,6 +108,7 @@ func (n *node) maybeCrash() bool {
 	if r := n.replica(); r != nil && r.writing != nil {
 		w.countIf(len(r.writing.Frames) > 0, countLostFrames)
 		w.countIf(len(r.writing.Statements) > 0, countLostStatements)
+		w.countIf(hasStatements(r.writing.Frames), countLostBundles)
 	}
 	n.halt()
 	return true

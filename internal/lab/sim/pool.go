@@ -59,6 +59,7 @@ type recipe struct {
 	follows keys.GroupID
 	members set
 	salt    int
+	order   keys.Order
 }
 
 // renewalSalt stands for the salt that Group.Renewal chooses.
@@ -71,8 +72,8 @@ var (
 )
 
 // fileOf returns a successor of parent, or a first epoch if that is nil.
-func fileOf(parent *keys.Group, members set, salt int) *file {
-	r := recipe{members: members, salt: salt}
+func fileOf(parent *keys.Group, members set, salt int, order keys.Order) *file {
+	r := recipe{members: members, salt: salt, order: order}
 	if parent != nil {
 		r.follows = parent.ID()
 	}
@@ -101,9 +102,9 @@ func (r recipe) group(parent *keys.Group) *keys.Group {
 	}
 	var random *keys.Group
 	if parent == nil {
-		random = mustValue(keys.NewGroup("simulation", members))
+		random = mustValue(keys.NewGroupWithOrder("simulation", members, r.order))
 	} else {
-		random = mustValue(parent.Successor(members))
+		random = mustValue(parent.SuccessorWithOrder(members, r.order))
 	}
 	return mustValue(keys.ParseGroup(saltLine.ReplaceAll(random.Marshal(), fmt.Appendf(nil, `salt = "%064x"`, r.salt+1))))
 }

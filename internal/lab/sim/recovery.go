@@ -16,7 +16,8 @@ func (w *world) heal() {
 		// then restarts without the limit. But keep the limit at a member that has stopped publishing for a
 		// change of members. That tests that the epoch can close without another ECHO from that member.
 		if r := n.replica(); r != nil && r.rate == tinyRate {
-			if w.countIf(r.stopped && !r.finished, countTinyRate); !r.stopped {
+			closing := r.stopped || r.in.Ordered && r.certified
+			if w.countIf(closing && !r.finished, countTinyRate); !closing {
 				n.halt()
 			}
 		}

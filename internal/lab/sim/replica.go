@@ -23,9 +23,10 @@ type replica struct {
 	// The world's own records about the replica, which survive crashes.
 	begun, finished bool
 	shown           []*batch
-	votes           map[vote]set // for each vote, the members from whom the core has been given it
-	target                       // what the coalition has told this replica
-	baseline        *bracha      // runs in place of the core, in the comparison
+	bundles         []agreement.Bundle // its statements in the blocks of an ordered epoch
+	votes           map[vote]set       // for each vote, the members from whom the core has been given it
+	target                             // what the coalition has told this replica
+	baseline        *bracha            // runs in place of the core, in the comparison
 }
 
 // running is the part of a replica that a crash loses.
@@ -75,17 +76,17 @@ func (r *replica) boot() {
 		r.rate = pick[int64](w.rng, tinyRate, lowRate, lowRate)
 	}
 	r.core = mustValue(engine.New(w.now, engine.Config{
-		Members: e.size(), Self: r.self, Version: e.version(), Window: w.window, Cache: w.cache, MemberRate: r.rate,
+		Members: e.size(), Self: r.self, Version: e.version(), Ordered: e.Ordered, Window: w.window, Cache: w.cache, MemberRate: r.rate,
 		BatchBytes: 1, // the checker follows one text in each batch
 		Store:      &r.disk, Keys: ring, Link: r.linkState,
-		Coin: func(_ uint64, subject, round uint8) agreement.Tosser {
+		Coin: func(block uint64, subject, round uint8) agreement.Tosser {
 			w.count(countCoins)
-			return newCoin(e.file, r.self, subject, round, w.seed, w.real)
+			return newCoin(e.file, r.self, block, subject, round, w.seed, w.real)
 		},
 	}))
 	r.sealer, r.opener = mustValue(r.core.NewSealer()), r.core.NewOpener()
-	// Check what the replica remembers, unless its epoch is closing. The core may then count slots as delivered
-	// that the epoch has dropped.
+	// Check what the replica remembers, unless its causal epoch is closing. The core may then count slots as
+	// delivered that the epoch has dropped.
 	if r.isCorrect() && len(r.said) == 0 {
 		var delivered check.Seqs
 		for member, person := range e.people {

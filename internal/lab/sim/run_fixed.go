@@ -67,6 +67,10 @@ func (w *world) newFixedPhase() *fixedPhase {
 	for person := range n {
 		w.coalition.favoured[person], w.coalition.version[person] = w.someOf(favour), w.IntN(2)
 	}
+	if w.latest.Ordered { // a delivery takes about three times as many steps
+		p.steps, w.faults.traffic = 3*p.steps, w.faults.traffic/3
+		w.drawConducts()
+	}
 	correct := slices.Collect((w.used &^ w.faulty).All)
 	w.Shuffle(len(correct), func(i, j int) { correct[i], correct[j] = correct[j], correct[i] })
 	switch w.IntN(7) {

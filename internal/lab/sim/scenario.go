@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/bcrb-net/bcrb/internal/lab/sim/check"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -21,6 +22,7 @@ type scenario struct {
 	cache  int
 	real   bool
 	rules  rules
+	order  keys.Order // of the first epoch; empty means causal
 
 	// The rest is zero if the members stay the same.
 	changes uint64
@@ -33,20 +35,41 @@ type scenario struct {
 	// Probabilities. rivalry is that of a rival proposal in each step, and lossChance that of a lost disk or
 	// member. lag is the chance that a member starts to lag when a new key is signed.
 	rivalry, lossChance, lag float64
+	reordering               float64 // the chance that a proposal chooses its order anew
 }
 
 // fixedMembers draws a run within one epoch.
 func fixedMembers(seed uint64) scenario {
 	d := newRNG(seed, 0)
+	// Prefer small groups, which are cheap to run and have the fewest members to spare. Seven members are the
+	// fewest of whom two may be faulty.
+	return drawOneEpoch(d, seed, pick(d, 4, 4, 4, 5, 5, 7, 7, 7, 6+d.IntN(8), 6+d.IntN(8), 6+d.IntN(8)))
+}
+
+// orderedMembers draws a run within one ordered epoch. Its groups are smaller, since a block's cost grows with the
+// cube of their size.
+func orderedMembers(seed uint64) scenario {
+	d := newRNG(seed, 0)
+	s := drawOneEpoch(d, seed, pick(d, 4, 4, 4, 4, 4, 4, 5, 5, 7, 7, 7, 1+d.IntN(10)))
+	s.order = keys.TotalOrder
+	return s
+}
+
+// switchingOrders draws a run in which the group changes its members, and may change its order each time. Rival
+// proposals may differ in their order too.
+func switchingOrders(seed uint64) scenario {
+	s := changingMembers(seed)
+	s.order, s.reordering = pick(newRNG(seed, 2), keys.CausalOrder, keys.TotalOrder, keys.TotalOrder), 0.9
+	return s
+}
+
+func drawOneEpoch(d rng, seed uint64, size int) scenario {
 	s := scenario{
-		seed: seed, real: seed%realEvery == 0,
-		// Prefer small groups, which are cheap to run and have the fewest members to spare. Seven members are
-		// the fewest of whom two may be faulty.
-		size:   pick(d, 4, 4, 4, 5, 5, 7, 7, 7, 6+d.IntN(8), 6+d.IntN(8), 6+d.IntN(8)),
+		seed: seed, real: seed%realEvery == 0, size: size,
 		window: pick[uint64](d, 1, 1, 1, 2, 2, 3, 4, protocol.Window), cache: pick(d, 1, 1, 2, 3, 64),
 	}
 	faulty := s.tolerated()
-	if d.chance(0.15) {
+	if d.chance(0.15) && faulty > 0 {
 		faulty = d.IntN(faulty)
 	}
 	mixed, r := d.chance(0.5), pick(d, roles...)

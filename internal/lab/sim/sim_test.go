@@ -92,7 +92,10 @@ var kinds = []struct {
 	name string
 	kind kind
 	draw func(seed uint64) scenario
-}{{"fixed", fixedRuns, fixedMembers}, {"changing", changingRuns, changingMembers}}
+}{
+	{"fixed", fixedRuns, fixedMembers}, {"changing", changingRuns, changingMembers},
+	{"ordered", orderedRuns, orderedMembers}, {"switching", switchingRuns, switchingOrders},
+}
 
 func TestSeeds(t *testing.T) {
 	for _, k := range kinds {

@@ -11,7 +11,7 @@ import (
 // has said gets the liars' support, and is closer to a quorum. If the coalition's conduct towards the member is
 // lying, half of the copies are falsified.
 func (c *coalition) mirror(to *replica) {
-	w, conduct := c.w, c.statements[to.node.id]
+	conduct := c.statements[to.node.id]
 	for _, a := range to.in.liars {
 		liar, l := a.member(), &to.links[a.member()]
 		if conduct == silent || l.heard == len(to.said) || !to.active() {
@@ -19,24 +19,34 @@ func (c *coalition) mirror(to *replica) {
 		}
 		heard := engine.Heard{Member: liar}
 		for _, statement := range to.said[l.heard:] {
-			isCoin := statement.Word == agreement.Coin
-			switch {
-			case statement.Word == agreement.Stop:
-				statement.Subject, statement.Report = liar, c.stop(to.in, liar, statement.Report)
-			case statement.Word == agreement.Done && c.withholdsDone(to), c.w.shortening && c.backsLongerCut(to.in, statement):
-				continue
-			case isCoin:
-				statement.Share = newCoin(to.in.file, liar, uint8(statement.Subject), uint8(statement.Round), w.seed, w.real).Share()
+			if reply, ok := c.reflect(to, liar, 0, statement); ok {
+				heard.Statements = append(heard.Statements, reply)
 			}
-			if conduct == lying && w.chance(0.5) || isCoin && w.chance(0.05) {
-				w.count(countFalseStatements)
-				statement = c.falsify(to.in, statement)
-			}
-			heard.Statements = append(heard.Statements, statement)
 		}
 		l.heard = len(to.said)
 		to.handle(heard)
 	}
+}
+
+// reflect returns a liar's answer to one of a member's statements, or false if the liar gives none. The block is
+// zero in the closing of a causal epoch.
+func (c *coalition) reflect(to *replica, liar int, block uint64, s agreement.Statement) (agreement.Statement, bool) {
+	w, isCoin := c.w, s.Word == agreement.Coin
+	switch {
+	case s.Word == agreement.Propose && block > 0:
+		s.Subject, s.Report = liar, c.proposal(to.in, liarsBlock{liar, block}, s.Report)
+	case s.Word == agreement.Stop:
+		s.Subject, s.Report = liar, c.stop(to.in, liar, s.Report)
+	case s.Word == agreement.Done && c.withholdsDone(to), w.shortening && block == 0 && c.backsLongerCut(to.in, s):
+		return s, false
+	case isCoin:
+		s.Share = newCoin(to.in.file, liar, block, uint8(s.Subject), uint8(s.Round), w.seed, w.real).Share()
+	}
+	if c.statements[to.node.id] == lying && w.chance(0.5) || isCoin && w.chance(0.05) {
+		w.count(countFalseStatements)
+		s = c.falsify(to.in, s)
+	}
+	return s, true
 }
 
 // withholdsDone reports whether the liars send r no DONE statements, which are the votes that end an agreement
@@ -74,6 +84,9 @@ func (c *coalition) stop(e *epoch, liar int, model agreement.Report) agreement.R
 }
 
 func (c *coalition) falseReport(e *epoch, model agreement.Report) agreement.Report {
+	if e.Ordered {
+		return c.falseProposal(e, model)
+	}
 	w := c.w
 	report := agreement.Report{Successor: model.Successor, Committed: make([]uint64, e.size())}
 	if w.chance(0.3) {

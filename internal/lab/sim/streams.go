@@ -75,6 +75,9 @@ func (r *replica) follow(from, limit int) {
 	if r.greet(from); !r.active() || !r.reaches(from) || w.faults.stalls(r.node.id, r.in.people[from], logs) {
 		return
 	}
+	if r.in.Ordered && w.faults.stalls(r.node.id, r.in.people[from], statements) { // the log carries them
+		return
+	}
 	log := *r.logOf(from)
 	if w.countIf(l.busy, countPaused); l.busy || l.read >= len(log) {
 		return

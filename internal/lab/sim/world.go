@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"fmt"
 	"runtime/debug"
 	"slices"
@@ -69,9 +70,11 @@ type epoch struct {
 	// These are used once the group has adopted the epoch.
 	replicas   []*replica // by member; nil for one that is faulty, or has no data of the epoch
 	liars      []adversary
-	lost       set                 // members whose share is gone
-	offers     [][][]*batch        // by sender and slot: the rival batches that the coalition knows
-	stops      []*agreement.Report // the STOP of each liar
+	lost       set                             // members whose share is gone
+	offers     [][][]*batch                    // by sender and slot: the rival batches that the coalition knows
+	stops      []*agreement.Report             // the STOP of each liar
+	proposed   map[liarsBlock]agreement.Report // the liars' PROPOSEs
+	blocks     uint64                          // the latest block in which a correct member has spoken
 	proposals  []*epoch
 	renewal    *epoch
 	preferred  *epoch // the last that operators proposed, or else the renewal
@@ -149,15 +152,19 @@ func (w *world) publish(e *epoch, member int) (published bool) {
 func (w *world) newEpoch(parent *epoch, members set, salt int) *epoch {
 	e := &epoch{Epoch: &check.Epoch{Name: "0", Members: members, Renewal: salt == renewalSalt}, parent: parent}
 	if parent == nil {
-		e.file = fileOf(nil, members, salt)
+		e.file = fileOf(nil, members, salt, cmp.Or(w.order, keys.CausalOrder))
 	} else {
-		e.file, e.Parent, e.Number = fileOf(parent.group, members, salt), parent.Epoch, parent.Number+1
+		order := parent.group.Order()
+		if !e.Renewal && w.chance(w.reordering) {
+			order = pick(w.rng, keys.CausalOrder, keys.TotalOrder, keys.TotalOrder)
+		}
+		e.file, e.Parent, e.Number = fileOf(parent.group, members, salt, order), parent.Epoch, parent.Number+1
 		e.Name = fmt.Sprintf("%d%c", e.Number, 'a'+len(parent.proposals))
 		parent.proposals, parent.invited = append(parent.proposals, e), parent.invited|members
 	}
-	e.Threshold = e.group.Threshold()
+	e.Threshold, e.Ordered = e.group.Threshold(), e.group.Ordered()
 	w.epochs[e.group.ID()], w.all, w.used = e, append(w.all, e), w.used|members
-	w.note("%v would have the members %v", e, e.people)
+	w.note("%v would have the members %v, in %s order", e, e.people, e.group.Order())
 	return e
 }
 
@@ -166,6 +173,7 @@ func (w *world) newEpoch(parent *epoch, members set, salt int) *epoch {
 func (w *world) open(e *epoch) {
 	w.adopted, w.latest, w.everMembers = append(w.adopted, e), e, w.everMembers|e.Members
 	e.replicas, e.offers, e.stops = make([]*replica, e.size()), make([][][]*batch, e.size()), make([]*agreement.Report, e.size())
+	e.proposed = map[liarsBlock]agreement.Report{}
 	for person := range (e.Members & w.faulty).All {
 		e.liars = append(e.liars, w.roles[person].new(baseAdversary{w, e, e.memberOf(person)}))
 	}

@@ -51,6 +51,7 @@ type Epoch struct {
 	Threshold int // how many shares its key needs
 	Parent    *Epoch
 	Renewal   bool
+	Ordered   bool
 
 	certified, asked bool
 	confirmers       Set
@@ -58,6 +59,8 @@ type Epoch struct {
 	successor *Epoch   // set when the first correct member finishes this epoch
 	counted   []*Batch // all that any correct member has delivered in it
 	seqs      Seqs     // each person's last seq when the epoch ended
+
+	owed map[uint64][]*Batch // by block: the batches that all its correct proposers so far had committed
 }
 
 func (e *Epoch) String() string { return e.Name }

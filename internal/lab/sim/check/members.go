@@ -53,6 +53,9 @@ func (c *Checker) Finished(person int, successor *Epoch) {
 		for _, b := range c.known {
 			c.checkCounts(b)
 		}
+		for _, b := range c.batches {
+			c.checkUnread(b)
+		}
 	}
 	switch {
 	case successor.Parent != e || !c.hasApprovalCert(successor):

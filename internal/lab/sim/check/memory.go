@@ -6,8 +6,9 @@ type Usage struct {
 	PendingAcks int // for those slots
 	Cached      int // committed slots in memory
 	Writing     int // records in this write
-	Stored      int // records on disk before it
+	Stored      int // records on disk before it, other than those of the open block
 	Queued      int // slots committed and undelivered when the last write began
+	Waiting     int // committed slots that wait for a block
 }
 
 // Holds checks that a member's memory depends on the size of the group, the window
@@ -21,7 +22,8 @@ func (c *Checker) Holds(person int, u Usage) {
 	}{
 		{"open slots", u.OpenSlots, slots},
 		{"pending ACKs", u.PendingAcks, (n - 1) * u.OpenSlots},
-		{"committed slots in memory", u.Cached, c.cfg.Cache + u.Writing},
+		{"committed slots in memory", u.Cached, c.cfg.Cache + u.Writing + u.Waiting},
+		{"slots that wait for a block", u.Waiting, 2 * slots},
 		{"records on disk", u.Stored, 1 + n + slots + u.Queued},
 	} {
 		if bound.held > bound.limit {

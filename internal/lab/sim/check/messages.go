@@ -24,6 +24,11 @@ type Batch struct {
 	shares   Set
 	holders  Set
 	firstSeq uint64 // zero until it is delivered
+
+	// These are checked only in an ordered epoch.
+	committers Set
+	readBefore int    // how many batches anyone could read when a correct member first committed it
+	index      uint64 // of its first message, once it is delivered
 }
 
 func (b *Batch) String() string {
@@ -47,6 +52,7 @@ func (c *Checker) Accepted(t *Text, firstSeq uint64) {
 // that lets the coalition read b, together with the coalition's own shares.
 func (c *Checker) Shared(person int, b *Batch) bool {
 	b.shares |= Only(person)
+	c.checkUnread(b)
 	if b.rank != 0 || (b.shares|c.cfg.Faulty&b.Epoch.Members).Len() < b.Epoch.Threshold {
 		return false
 	}
@@ -88,6 +94,9 @@ func (c *Checker) Delivered(person, sender int, slot uint64, b *Batch, messages 
 	case seq != b.firstSeq:
 		c.Fail(OneEnd, "%d delivered %v at seq %d, and another at %d", person, b, seq, b.firstSeq)
 	}
+	if b.Epoch.Ordered {
+		c.checkPlace(person, b)
+	}
 	for ; !c.cfg.Unordered && a.caughtUp < b.causes; a.caughtUp++ {
 		if cause := c.known[a.caughtUp]; cause.Epoch.Number >= a.since && !cause.holders.Has(person) {
 			c.Fail(Order, "%d delivered %v before %v, which could be read when that was sealed", person, b, cause)
@@ -127,6 +136,9 @@ func (c *Checker) Copied(person int, b *Batch, firstSeq, index uint64, unproven 
 	if b == nil || b.firstSeq != firstSeq || b.holders.Has(person) || index+uint64(b.Messages) != a.uncopied+1 {
 		c.Fail(History, "%d copied %v to seq %d and index %d, where it does not belong", person, b, firstSeq, index)
 		return
+	}
+	if b.Epoch.Ordered && (index != b.index || unproven) {
+		c.Fail(OneOrder, "%d copied %v to index %d (unproven: %v), and the members have it at %d", person, b, index, unproven, b.index)
 	}
 	a.uncopied, b.holders = index-1, b.holders|Only(person)
 	for _, other := range c.batches {
