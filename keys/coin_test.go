@@ -34,6 +34,20 @@ func TestAnySharesGiveTheSameCoin(t *testing.T) {
 	}
 }
 
+func TestNoCoinServesTwice(t *testing.T) {
+	ring, bases, labels := newFixture(4).ring(0), map[string]bool{}, map[string]bool{}
+	coins := []*Coin{
+		ring.Coin(1, 2), ring.BlockCoin(0, 1, 2), ring.BlockCoin(1, 1, 2), ring.BlockCoin(2, 1, 2), ring.BlockCoin(1<<32|1, 1, 2),
+		ring.BlockCoin(1, 2, 2), ring.BlockCoin(1, 1, 3),
+	}
+	for _, c := range coins {
+		labels[string(c.capsule[:32])], bases[string(c.capsule[32:])] = true, true
+	}
+	if len(bases) != len(coins) || len(labels) != len(coins) {
+		t.Errorf("%d coins have %d bases and %d labels", len(coins), len(bases), len(labels))
+	}
+}
+
 func TestACoinRefusesBadShares(t *testing.T) {
 	f := newFixture(4)
 	c, good := f.coin(1, 2), f.ring(1).Coin(1, 2).Share()

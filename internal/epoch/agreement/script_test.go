@@ -22,9 +22,15 @@ import (
 //	1,2: DONE 3 yes
 //	toss yes                 how coins will fall
 //
-// A restored machine hears the others again.
+// A restored machine hears the others again. The scripts named block-* are for an ordered epoch, and
+// [blockPlayer] describes how they differ.
 func TestScripts(t *testing.T) {
-	script.Run(t, func(s *script.Session) script.Player { return &player{Session: s} })
+	script.Run(t, func(s *script.Session) script.Player {
+		if strings.Contains(s.Name(), "/block-") {
+			return &blockPlayer{player: player{Session: s}}
+		}
+		return &player{Session: s}
+	})
 }
 
 func newPlayer(t *testing.T) *player { return &player{Session: &script.Session{T: t}} }
@@ -88,7 +94,10 @@ func (p *player) statement(words []string) Statement {
 	}
 	switch {
 	case s.Word <= Sure:
-		s.Report = Report{keys.GroupID{words[2][0]}, p.Numbers(last)}
+		s.Report = Report{Committed: p.Numbers(last)}
+		if words[2] != "-" {
+			s.Report.Successor[0] = words[2][0]
+		}
 	case s.Word != Coin:
 		s.Values = Values(slices.Index([]string{"", "no", "yes", "both"}, last))
 	case last != "bad":
@@ -110,7 +119,7 @@ func describe(s Statement) string {
 }
 
 func describeReport(r Report) string {
-	return fmt.Sprintf("%c %s", r.Successor[0], strings.NewReplacer("[", "", "]", "", " ", ",").Replace(fmt.Sprint(r.Committed)))
+	return fmt.Sprintf("%c %s", max(r.Successor[0], '-'), strings.NewReplacer("[", "", "]", "", " ", ",").Replace(fmt.Sprint(r.Committed)))
 }
 
 func (p *player) Settle() {

@@ -85,11 +85,7 @@ func TestNoFrameGrowsWithTheGroup(t *testing.T) {
 			for from, m := range machines {
 				must(m.Settle())
 				for _, f := range m.Flush().Frames {
-					metadata := len(wire.AppendFrame(nil, f, 0))
-					if f.Kind == protocol.Init {
-						metadata += keys.SealOverhead
-					}
-					frames, largest = frames+n-1, max(largest, metadata)
+					frames, largest = frames+n-1, max(largest, metadata(f))
 					for _, to := range slices.Concat(machines[:from], machines[from+1:]) {
 						mustValue(to.Read(from, f))
 					}
@@ -100,6 +96,79 @@ func TestNoFrameGrowsWithTheGroup(t *testing.T) {
 			t.Errorf("%d members send %d frames with up to %d bytes of metadata, want %d and 189", n, frames, largest, want)
 		}
 	}
+}
+
+// A cost is what it takes to deliver one batch in an idle group.
+type cost struct {
+	frames int // each counted once for each member that reads it
+	bytes  int // of those frames, without the batch's plaintext
+	delays int // one-way network delays, until every running member has delivered
+}
+
+// costOf runs the cores in lockstep. In each round, every member reads what the others had in their logs when the
+// round began, and does all the work that follows.
+func costOf(t *testing.T, order keys.Order, size, down int) (c cost) {
+	w := newWorld(scenario{size: size, window: protocol.Window, cache: 64, order: order}, nil)
+	for _, n := range w.present[:down] {
+		n.off = true
+	}
+	w.advanceUntilIdle()
+	running := slices.DeleteFunc(slices.Clone(w.latest.replicas), func(r *replica) bool { return r.node.off })
+	running[0].publish()
+	for round, read := 0, make([]int, size); ; round++ {
+		w.faults.speed = 1
+		for range 4 { // enough for the longest chain of work, and for the group commit's timer
+			w.tick()
+			for _, r := range running {
+				r.doWork()
+			}
+		}
+		if c.delays == 0 && !slices.ContainsFunc(running, func(r *replica) bool { return len(r.shown) == 0 }) {
+			c.delays = round
+		}
+		before := c.frames
+		w.faults.speed = 0 // take no turn until everything has arrived
+		for _, from := range running {
+			for _, f := range from.log[read[from.self]:] {
+				c.frames, c.bytes = c.frames+len(running)-1, c.bytes+(len(running)-1)*metadata(f)
+			}
+			read[from.self] = len(from.log)
+			for _, to := range running {
+				to.follow(from.self, len(from.log))
+			}
+		}
+		if w.broken() {
+			t.Fatal(w.checker.Violation())
+		}
+		if c.frames == before {
+			return c
+		}
+	}
+}
+
+// With -v, this test prints the table in the manual's page on the total order.
+func TestTheCostOfEachOrder(t *testing.T) {
+	t.Log("| Members | Down | Frames, causal | Frames, total | Bytes, causal | Bytes, total | Delays, causal | Delays, total |")
+	for _, size := range []int{4, 7, 16, 31} {
+		for down, want := range [][2]int{{3, 8}, {4, 13}} {
+			causal, total := costOf(t, keys.CausalOrder, size, down), costOf(t, keys.TotalOrder, size, down)
+			t.Logf("| %d | %d | %d | %d | %d | %d | %d | %d |", size, down, causal.frames, total.frames, causal.bytes, total.bytes, causal.delays, total.delays)
+			if got := [2]int{causal.delays, total.delays}; got != want {
+				t.Errorf("with %d of %d members down, the two orders take %v delays, want %v", down, size, got, want)
+			}
+			// Besides the INIT, each member sends ECHO, READY, ACK and SHARE, and one frame for each step of the block.
+			if up := size - down; total.frames > (up-1)*(1+up*(4+total.delays-2-down)) {
+				t.Errorf("with %d of %d members down, the statements of one step do not share a frame", down, size)
+			}
+		}
+	}
+}
+
+func metadata(f protocol.Frame) int {
+	if f.Kind == protocol.Init {
+		return wire.InitSize + keys.SealOverhead
+	}
+	return len(wire.AppendFrame(nil, f, 0))
 }
 
 func loadNothing([]byte) ([]byte, error) { return nil, nil }

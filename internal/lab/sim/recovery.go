@@ -38,8 +38,13 @@ const maxSweeps = 10_000
 var idleWaits = [...]time.Duration{0, 0, time.Second, 0, 10 * time.Second, 0, 2 * time.Minute, 0, 0}
 
 // runUntilIdle runs the correct nodes until nothing happens any more, and then asks the checker whether all
-// that had to happen has happened. A sweep advances each node once.
+// that had to happen has happened.
 func (w *world) runUntilIdle() {
+	w.advanceUntilIdle()
+	w.checker.Rested(w.restState())
+}
+
+func (w *world) advanceUntilIdle() {
 	for sweeps, idle := 0, 0; idle < len(idleWaits) && !w.broken(); sweeps++ {
 		if sweeps == maxSweeps {
 			w.checker.Fail(check.Soundness, "the group never comes to rest")
@@ -57,7 +62,6 @@ func (w *world) runUntilIdle() {
 			idle = 0
 		}
 	}
-	w.checker.Rested(w.restState())
 }
 
 func (w *world) restState() check.Rest {

@@ -85,9 +85,9 @@ func (r *replica) boot() {
 		},
 	}))
 	r.sealer, r.opener = mustValue(r.core.NewSealer()), r.core.NewOpener()
-	// Check what the replica remembers, unless its causal epoch is closing. The core may then count slots as
-	// delivered that the epoch has dropped.
-	if r.isCorrect() && len(r.said) == 0 {
+	// Check what the replica remembers, unless it has finished. In a causal epoch that is closing, the core may
+	// count slots as delivered that the epoch has dropped.
+	if r.isCorrect() && len(r.said) == 0 && !r.finished {
 		var delivered check.Seqs
 		for member, person := range e.people {
 			delivered[person] = r.progress(member).Delivered

@@ -24,6 +24,7 @@ type fixedPhase struct {
 	steps      int
 	batches    int  // how many more may be published
 	last       bool // a recovery follows this phase
+	longSteps  bool // in each step, one node does a little of every kind of work
 }
 
 func (w *world) runFixed(p *fixedPhase) {
@@ -35,6 +36,10 @@ func (w *world) runFixed(p *fixedPhase) {
 		}
 		// The share of steps that read a link grows with the group, as the number of links does.
 		switch n, roll := pick(w.rng, w.present...), w.IntN(2*w.size+4); {
+		case p.longSteps:
+			if !n.up || !n.maybeCrash() {
+				n.advance()
+			}
 		case roll < 3:
 			if n.awake() && !n.maybeCrash() {
 				n.replica().doWork()
@@ -67,12 +72,16 @@ func (w *world) newFixedPhase() *fixedPhase {
 	for person := range n {
 		w.coalition.favoured[person], w.coalition.version[person] = w.someOf(favour), w.IntN(2)
 	}
-	if w.latest.Ordered { // a delivery takes about three times as many steps
-		p.steps, w.faults.traffic = 3*p.steps, w.faults.traffic/3
-		w.drawConducts()
-	}
 	correct := slices.Collect((w.used &^ w.faulty).All)
 	w.Shuffle(len(correct), func(i, j int) { correct[i], correct[j] = correct[j], correct[i] })
+	if w.latest.Ordered {
+		if w.chance(0.2) {
+			w.runAhead(p, correct)
+			return p
+		}
+		p.steps, w.faults.traffic = 2*p.steps, w.faults.traffic/2 // a delivery takes many more steps
+		w.drawConducts()
+	}
 	switch w.IntN(7) {
 	case 0:
 		w.faults.name, w.faults.stalled[streams][correct[0]] = "one member deaf", everybody
@@ -85,6 +94,20 @@ func (w *world) newFixedPhase() *fixedPhase {
 		w.stall(0.5*w.Float64(), streams)
 	}
 	return p
+}
+
+// runAhead lets an ordered group go through several blocks with the coalition's help, while up to f correct members
+// receive nothing. Those members must later catch up from the logs, without the coalition.
+func (w *world) runAhead(p *fixedPhase, correct []int) {
+	p.steps, p.batches, p.longSteps = w.size*(20+w.IntN(80)), 12, true
+	w.faults.name, w.faults.traffic, w.faults.burst = "some run ahead", 0.15/float64(w.size), 64
+	w.faults.slowDisks, w.faults.crash, w.coalition.givesShares = 0, w.faults.crash/3, true
+	behind := w.IntN(w.tolerated() + 1)
+	for i, person := range correct {
+		if w.coalition.favoured[person], w.coalition.statements[person] = everybody, helpful; i < behind {
+			w.faults.stalled[streams][person] = everybody
+		}
+	}
 }
 
 // evenPartition splits the correct members in half. The coalition publishes, and votes for everything on both

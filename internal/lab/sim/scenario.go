@@ -50,7 +50,7 @@ func fixedMembers(seed uint64) scenario {
 // cube of their size.
 func orderedMembers(seed uint64) scenario {
 	d := newRNG(seed, 0)
-	s := drawOneEpoch(d, seed, pick(d, 4, 4, 4, 4, 4, 4, 5, 5, 7, 7, 7, 1+d.IntN(10)))
+	s := drawOneEpoch(d, seed, pick(d, 4, 4, 4, 4, 4, 4, 5, 5, 7, 7, 7, 2+d.IntN(9)))
 	s.order = keys.TotalOrder
 	return s
 }
@@ -58,8 +58,9 @@ func orderedMembers(seed uint64) scenario {
 // switchingOrders draws a run in which the group changes its members, and may change its order each time. Rival
 // proposals may differ in their order too.
 func switchingOrders(seed uint64) scenario {
-	s := changingMembers(seed)
-	s.order, s.reordering = pick(newRNG(seed, 2), keys.CausalOrder, keys.TotalOrder, keys.TotalOrder), 0.9
+	s, d := changingMembers(seed), newRNG(seed, 2)
+	s.order, s.reordering = pick(d, keys.CausalOrder, keys.TotalOrder, keys.TotalOrder), 0.9
+	s.hoarding = s.hoarding || !s.overtaking && d.chance(0.3) // to bring about more rival approval certificates
 	return s
 }
 

@@ -89,9 +89,9 @@ func (e *epoch) memberOf(person int) int { return slices.Index(e.people, person)
 // Group implements manager.Keys, so that an epoch can stand for a member's key files.
 func (e *epoch) Group() *keys.Group { return e.group }
 
-// play runs a scenario. Safety is checked all the time, and progress in each recovery.
-func play(s scenario, t *trace) (w *world) {
-	w = &world{
+// newWorld returns a world in which the first epoch's members are about to start.
+func newWorld(s scenario, t *trace) *world {
+	w := &world{
 		scenario: s, rng: newRNG(s.seed, 1), codec: new(change.Codec), faults: healed(), now: time.Unix(1e9, 0),
 		epochs: map[keys.GroupID]*epoch{}, batches: map[protocol.Digest]*batch{}, trace: t,
 	}
@@ -104,6 +104,12 @@ func play(s scenario, t *trace) (w *world) {
 		first.replicas[first.memberOf(person)] = w.node(person).found(first)
 	}
 	w.countIf(s.real, countReal)
+	return w
+}
+
+// play runs a scenario. Safety is checked all the time, and progress in each recovery.
+func play(s scenario, t *trace) (w *world) {
+	w = newWorld(s, t)
 	defer func() {
 		if cause := recover(); cause != nil {
 			w.checker.Fail(check.Soundness, "panic: %v\n%s", cause, debug.Stack())
