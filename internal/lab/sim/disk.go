@@ -258,10 +258,9 @@ func (r *replica) send(f protocol.Frame) {
 		readable = f.Kind == protocol.Init
 	case f.Kind == protocol.Init || f.Kind == protocol.Echo:
 		w.checker.SentOrEchoed(r.node.id, b.Batch)
-	case f.Kind == protocol.Blank:
+	case f.Kind >= protocol.Ack:
 		w.checker.Committed(r.node.id, b.Batch)
-	case f.Share != protocol.Share{}:
-		readable = w.checker.Shared(r.node.id, b.Batch)
+		readable = f.Share != protocol.Share{} && w.checker.Shared(r.node.id, b.Batch)
 	}
 	if readable {
 		w.coalition.readable = append(w.coalition.readable, b)

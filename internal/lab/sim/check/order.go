@@ -9,8 +9,9 @@ const (
 	NoCensor Promise = "no censor" // a block holds every batch that all correct proposers had committed
 )
 
-// Committed notes that a correct member has sent its ACK for b. A faulty sender may leave a batch unfinished for
-// as long as it likes. So in an ordered epoch, b must follow everything that could be read before its first commit.
+// Committed notes that a correct member has sent an ACK or a SHARE for b. A faulty sender may leave a batch
+// unfinished for as long as it likes. So in an ordered epoch, b must follow everything that could be read before its
+// first commit.
 func (c *Checker) Committed(person int, b *Batch) {
 	if b.committers == 0 {
 		b.readBefore = len(c.known)
