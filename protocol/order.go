@@ -16,6 +16,17 @@ func (m *Machine) awaitBlock(t *tally, share Share) {
 	m.queue.cached[t.slot], m.progressDirty = t, true
 }
 
+// beyondCut reports whether we must hold back our READY for a slot, because it is more than one window beyond the
+// cut (rule O1). The open block never holds such a slot, so the block does not wait for that READY.
+//
+// A frame beyond a reader's window pauses the log there. Thanks to this rule, such a frame comes only after we have
+// settled the block with the slot that the reader lacks. So all our votes for that block, and our DONEs, come before
+// the pause. Otherwise the reader could need our DONEs to reach the next block, and votes in the next block to reach
+// our DONEs.
+func (m *Machine) beyondCut(s Slot) bool {
+	return m.cfg.Ordered && s.Number > m.members[s.Sender].enqueued+m.cfg.Window
+}
+
 // Order applies rule O4: a block has been settled, and cut gives each sender's last slot in it. All those slots
 // must be committed. Order puts the new slots in the delivery queue, and sends our decryption share for each.
 // The senders take turns, one slot at a time, starting with the member first.
@@ -45,6 +56,7 @@ func (m *Machine) release(s Slot) error {
 		return damaged("slot " + s.String())
 	}
 	m.emit(t, Frame{Kind: Reveal, Slot: s, Share: t.acks[own].share})
+	m.revisit(m.findTally(Slot{s.Sender, s.Number + m.cfg.Window})) // we may now send READY for that slot
 	return m.enqueue(t)
 }
 

@@ -85,7 +85,7 @@ func (m *Machine) fillFront() error {
 }
 
 // evict drops from memory the queued slots that are not in queue.front and have no unsaved changes. Config.Load
-// can bring them back. The slots that wait for a block stay, since there are at most two windows of each sender's.
+// can bring them back. The slots that wait for a block stay, since each sender has at most one window of them.
 func (m *Machine) evict() {
 	for s, t := range m.queue.cached {
 		if t.stage == behind && !t.dirty && s.Number <= m.members[s.Sender].enqueued {

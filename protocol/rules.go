@@ -25,7 +25,7 @@ func (m *Machine) echo(t *tally) {
 // Rule 2: send one READY, when a digest has a quorum of clear ECHOs or f+1 clear READYs. Of f+1 READYs, at
 // least one is from a correct member.
 func (m *Machine) ready(t *tally) {
-	if t.readies[m.cfg.Self].cast() {
+	if t.readies[m.cfg.Self].cast() || m.beyondCut(t.slot) {
 		return
 	}
 	digest, ok := m.clearQuorum(t.echoes, m.echoQuorum)

@@ -18,6 +18,17 @@ mutant_shares-at-commit() {
 	blocks blind
 }
 
+mutant_ready-beyond-the-cut() {
+	edit protocol/rules.go ' || m.beyondCut(t.slot)' ''
+	caught_by ./internal/lab/sim TestTheWindowHidesNoStatement 'never catches up'
+}
+
+mutant_ready-beyond-the-cut-and-no-ready-repair() {
+	edit protocol/rules.go ' || m.beyondCut(t.slot)' ''
+	edit protocol/repair.go '.cast() && !t.certified' '.cast() && false'
+	caught_by ./internal/lab/sim TestTheWindowHidesNoVote 'progress: [0-9] never delivers'
+}
+
 # Rule O2.
 
 mutant_idle-members-propose() {
@@ -77,11 +88,6 @@ mutant_block-settled-before-its-slots-commit() {
 mutant_each-member-goes-first() {
 	edit internal/epoch/agreement/blocks.go 'int(b.block%uint64(len(cut)))' 'b.self'
 	blocks 'one order'
-}
-
-mutant_no-ready-repair-in-a-block() {
-	edit protocol/repair.go '.cast() && !t.certified' '.cast() && !t.certified && !m.cfg.Ordered'
-	caught_by ./internal/lab/sim TestASlowMemberNeedsTheReadies 'never catches up'
 }
 
 # Rule O5.

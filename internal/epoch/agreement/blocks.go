@@ -79,7 +79,7 @@ func (b *Blocks) propose() {
 	}
 	report := Report{Committed: make([]uint64, len(b.subjects))}
 	for sender := range report.Committed {
-		report.Committed[sender] = min(b.Waiting(sender), maxProposed)
+		report.Committed[sender] = b.Waiting(sender)
 	}
 	if len(b.approvalCerts) > 0 {
 		report.Successor = b.approvalCerts[0]

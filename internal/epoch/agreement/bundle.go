@@ -9,13 +9,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-const (
-	// maxEntries is how many entries we put in one bundle. Even the largest entries then fit in a frame.
-	maxEntries = 32
-	// maxProposed is the most slots of one sender that a PROPOSE can count, because the count is one byte. A
-	// correct member has never committed more than two windows beyond the cut.
-	maxProposed = 255
-)
+// maxEntries is the most entries in one bundle. Even the largest entries then fit in a frame.
+const maxEntries = 32
 
 // A Bundle holds statements of one member in one block. It is the content of a frame of statements.
 //
@@ -96,7 +91,8 @@ func blockOf(data string) uint64 {
 	return codec.NewReader([]byte(data[:min(len(data), binary.MaxVarintLen64)])).Uvarint()
 }
 
-// appendProposed appends a report in the short form of a block.
+// appendProposed appends a report in the short form of a block. One byte is enough for each count, because we never
+// commit a slot that is more than one window beyond the cut.
 func (report Report) appendProposed(b []byte) []byte {
 	names := report.Successor != keys.GroupID{}
 	if b = codec.AppendBool(b, names); names {

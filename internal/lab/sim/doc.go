@@ -12,7 +12,7 @@
 // and try to get an answer delivered before it. A laggard is a correct member that receives none of one kind of
 // traffic for several phases. A notice is what one node tells another about changes of members, such as which
 // proposal it approves. The frames (INIT, ECHO, READY, ACK) are explained in docs/protocol.md, and the
-// statements (such as STOP and DONE) in docs/epochs.md.
+// statements (such as STOP and DONE) in docs/epochs.md, and blocks in docs/order.md.
 //
 // # What is modelled
 //
@@ -46,10 +46,17 @@
 //     latest epoch. Members that lost their disks must then come back, slow leavers must learn the outcome,
 //     and ended epochs must be deleted.
 //
+// Each kind of run is played in two forms, which gives the four subtests of TestSeeds. In "fixed" and "changing",
+// all epochs are causal. In "ordered", 2 to 10 fixed members have a total order, and in some phases up to f of them
+// fall many blocks behind. In "switching", the members change, and each proposal may have either order.
+//
 // # The faulty members
 //
 // Up to f members of each epoch collude. In the broadcast each has a role, such as front-run, equivocate or
 // twins; adversary.go describes them all.
+//
+// In a block, they repeat each member's statements back to it, send false ones, and speak in the wrong block. They
+// propose too few slots or too many, and name successors that nobody has approved.
 //
 // In a change of members, they repeat each member's statements back to it or send false ones, and they forge
 // STOPs and shares of coins. They approve and confirm anything, withhold the last signature of a key, and
@@ -81,6 +88,7 @@
 //	replica.go     the effects of its engine; disk.go has the writes, and streams.go the logs and repair
 //	coalition.go   what the faulty members do together; adversary.go has what each does alone
 //	statements.go  their lies in the closing; lies.go has those in notices and lists of history
+//	blocks.go      the statements of an ordered epoch, and the lies in them
 //	cipher.go      the cryptography; package forge attacks the real one
 //	bracha.go      two other protocols, for compare_test.go
 package sim

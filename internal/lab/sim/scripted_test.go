@@ -10,7 +10,7 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// This file plays two cases of an ordered epoch by hand, because random seeds do not reach them.
+// This file plays three cases of an ordered epoch by hand, because random seeds do not reach them.
 
 // A stage is a world in which nothing happens unless the test says so. At first no correct member reads another's
 // log, the liars say nothing, and requests for repair go unanswered.
@@ -58,14 +58,26 @@ func (s stage) link(readers []int, writers ...int) {
 	s.rest()
 }
 
-// backInBlock1 makes each liar propose the batches in block 1, and support whatever the people say.
-func (s stage) backInBlock1(batches []*batch, people ...int) {
+// commit makes the liars send the people all their frames for b.
+func (s stage) commit(b *batch, people ...int) {
+	for _, kind := range []protocol.Kind{protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack} {
+		s.tell(kind, b, people...)
+	}
+}
+
+// report returns a report that counts one slot of the sender of each batch.
+func (s stage) report(batches ...*batch) agreement.Report {
 	report := agreement.Report{Committed: make([]uint64, s.size)}
 	for _, b := range batches {
-		report.Committed[b.slot.Sender] = b.Slot
+		report.Committed[b.slot.Sender] = 1
 	}
+	return report
+}
+
+// back makes each liar propose the batches in a block, and support whatever the people say.
+func (s stage) back(block uint64, batches []*batch, people ...int) {
 	for _, a := range s.in.liars {
-		s.in.proposed[liarsBlock{a.member(), 1}] = report
+		s.in.proposed[liarsBlock{a.member(), block}] = s.report(batches...)
 	}
 	for _, person := range people {
 		s.coalition.statements[person] = helpful
@@ -121,7 +133,7 @@ func TestAVoidSlotDoesNotHoldUpTheLastBlock(t *testing.T) {
 	s.tell(protocol.Echo, kept, a, b, c, d)
 	s.tell(protocol.Ready, kept, a, b, c, d)
 	s.requireCommitted(kept, a, b, c, d)
-	s.backInBlock1([]*batch{kept}, a, b, c)
+	s.back(1, []*batch{kept}, a, b, c)
 	for _, liar := range s.in.liars {
 		for _, bundle := range s.replica(a).bundles {
 			liar.speak(s.replica(d), bundle.Encode())
@@ -140,23 +152,22 @@ func TestAVoidSlotDoesNotHoldUpTheLastBlock(t *testing.T) {
 	}
 }
 
-// Two slots share a block. One member commits only the first, and votes for the slot a window beyond it before it
-// votes for the second. Another member does the same the other way round. The slowest member needs the READYs of
-// both members for both slots, and each of the two logs pauses before the READY that would let the other go on.
+// Two slots share a block. One member commits only the first, and is offered the votes for the slot one window beyond
+// it. Another member does the same with the second. If they sent READY for those later slots, each of their logs would
+// pause the slowest member before the READY that would let the other log go on. The slowest member would then need
+// rule 8 to fetch those READYs. But they hold their READYs back, so the logs alone are enough.
 //
 // This takes 13 members. In a smaller group, the members that can echo the later slots are too few for the votes
 // on those slots to come in both orders.
-func TestASlowMemberNeedsTheReadiesThatRepairFetches(t *testing.T) {
+func TestTheWindowHidesNoVoteOfTheOpenBlock(t *testing.T) {
 	const left, right, slowest = 6, 7, 8
 	ahead := []int{0, 1, 2, 3, 4, 5}
 	s := newStage(t, 13, 1)
 	first, second := s.batch(9, 1), s.batch(10, 1)
 	s.link(ahead, ahead...)
-	for _, kind := range []protocol.Kind{protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack} {
-		s.tell(kind, first, ahead...)
-		s.tell(kind, second, ahead...)
-	}
-	s.backInBlock1([]*batch{first, second}, ahead...)
+	s.commit(first, ahead...)
+	s.commit(second, ahead...)
+	s.back(1, []*batch{first, second}, ahead...)
 
 	for _, wing := range []struct {
 		member, guide int // the guide is the only one to send READY for the later slot
@@ -172,9 +183,56 @@ func TestASlowMemberNeedsTheReadiesThatRepairFetches(t *testing.T) {
 	s.requireCommitted(first, append(ahead, left)...)
 	s.requireCommitted(second, append(ahead, right)...)
 
-	s.abandon(0) // without repair, all but the slowest member catch up
-	s.requireCommitted(first, append(ahead, left, right)...)
-	s.requireCommitted(second, append(ahead, left, right)...)
+	if s.abandon(0); len(s.replica(slowest).shown) < 2 {
+		t.Error("the slowest member cannot catch up without repair")
+	}
+	if s.heal(); s.broken() {
+		t.Error(s.checker.Violation())
+	}
+}
+
+// The liars offer a member that is still in block 1 the votes for a slot one window beyond a slot of block 2. If that
+// member sent its READY now, before its DONEs for block 1, its log would pause the slowest member until that had
+// committed the slot of block 2. But in most logs, the votes for that slot come after the first statement of block 2.
+// So the slowest member would need those DONEs to reach the votes, and the votes to reach the DONEs.
+func TestTheWindowHidesNoStatementOfTheOpenBlock(t *testing.T) {
+	const courier, misled, slowest = 4, 5, 6
+	ahead := []int{0, 1, 2, 3}
+	s := newStage(t, 10, 1)
+	inBlock1, inBlock2, beyond := s.batch(7, 1), s.batch(8, 1), s.batch(8, 2)
+	s.link(ahead, ahead...)
+	s.commit(inBlock1, ahead...)
+	s.back(1, []*batch{inBlock1}, ahead...)
+
+	// All but member 0 speak in block 2 before they vote for its slot.
+	clear(s.coalition.statements[:])
+	opening := agreement.Bundle{Block: 2}
+	opening.Add(agreement.Statement{Word: agreement.Propose, Subject: s.in.liars[0].member(), Report: s.report()})
+	for _, person := range ahead[1:] {
+		s.in.liars[0].speak(s.replica(person), opening.Encode())
+	}
+	s.rest()
+	s.commit(inBlock2, ahead...)
+	s.in.liars[0].speak(s.replica(0), opening.Encode())
+	s.back(2, []*batch{inBlock2}, ahead...)
+	s.tell(protocol.Init, beyond, ahead...)
+	s.tell(protocol.Echo, beyond, ahead...)
+	if s.replica(0).readied[beyond.slot] != beyond.Digest {
+		t.Fatal("the script has gone astray: nobody votes for the later slot")
+	}
+
+	// The courier opens block 2, and finds the votes for the later slot before it has said anything in that block.
+	// The misled member reads only the courier's log.
+	s.faults.repair = 1
+	for _, link := range [][2]int{{courier, 0}, {misled, courier}} {
+		s.link(link[:1], link[1])
+		for _, b := range []*batch{inBlock1, inBlock2, beyond} {
+			s.tell(protocol.Ready, b, link[0])
+		}
+		s.link([]int{courier}, ahead...)
+		s.back(1, []*batch{inBlock1}, courier)
+	}
+
 	if s.heal(); s.broken() || len(s.replica(slowest).shown) < 2 {
 		t.Fatalf("the slowest member never catches up: %v", s.checker.Violation())
 	}

@@ -23,7 +23,7 @@ func (c *Checker) Holds(person int, u Usage) {
 		{"open slots", u.OpenSlots, slots},
 		{"pending ACKs", u.PendingAcks, (n - 1) * u.OpenSlots},
 		{"committed slots in memory", u.Cached, c.cfg.Cache + u.Writing + u.Waiting},
-		{"slots that wait for a block", u.Waiting, 2 * slots},
+		{"slots that wait for a block", u.Waiting, slots},
 		{"records on disk", u.Stored, 1 + n + slots + u.Queued},
 	} {
 		if bound.held > bound.limit {
