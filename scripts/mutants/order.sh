@@ -147,3 +147,8 @@ mutant_blocks-never-rest() {
 	edit internal/engine/core/blocks.go 'p.Settle(!p.restUntil.IsZero())' 'p.Settle(false)'
 	caught_by ./internal/engine/core TestABusyGroupRestsBetweenBlocks
 }
+
+mutant_pacer-takes-a-block-for-queueing() {
+	edit internal/engine/pace/pacer.go 'toCommit > 0 {' 'toCommit < 0 {'
+	caught_by ./internal/engine/pace TestAnOrderedDelivery
+}

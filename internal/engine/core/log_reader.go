@@ -25,7 +25,11 @@ type logReader struct {
 	lastSpooled       uint64
 }
 
-func (lr *logReader) paused() bool { return lr.reading && lr.spooling == nil }
+// paused reports whether the log has paused at a frame behind which there may be READYs for repair to fetch. A
+// pause at a later block is no such case: it is common and brief, and hides nothing of the open block.
+func (lr *logReader) paused() bool {
+	return lr.reading && lr.spooling == nil && (len(lr.unread.Frames) == 0 || lr.unread.Frames[0].Kind != protocol.Statements)
+}
 
 // onChunk reads the chunk at once, without waiting for Settle. The chunk's bytes are then part of the next write
 // by the time that the driver calls [Core.TakesInput] to ask whether there is room for more.

@@ -210,3 +210,24 @@ func TestQueueLimitFollowsTheRateOfDelivery(t *testing.T) {
 		t.Errorf("with a batch under way the limit is %d, and once the batch is overdue %d", early, late)
 	}
 }
+
+// In an ordered epoch, a delivery takes several round trips even if nothing queues. The pacer must not take that
+// for load, but must still notice load that slows the commits.
+func TestAnOrderedDeliveryIsNotTakenForQueueing(t *testing.T) {
+	const roundTrip = 100 * time.Millisecond
+	depthWith := func(toCommit, toDeliver time.Duration) float64 {
+		p, now := newPacer(4), time.Unix(1, 0)
+		for number := uint64(1); number <= 200; number++ {
+			p.onSealed(number, now, 256)
+			p.onEcho(1, number, now.Add(roundTrip))
+			p.onEcho(2, number, now.Add(roundTrip))
+			p.onAwaitingBlock(number, now.Add(toCommit))
+			now = now.Add(toDeliver)
+			p.onDelivered(number, now)
+		}
+		return p.depth
+	}
+	if idle, busy := depthWith(3*roundTrip/2, 9*roundTrip), depthWith(15*roundTrip, 90*roundTrip); idle != protocol.Window || busy > 3 {
+		t.Errorf("the pacer keeps %.1f batches under way on long links, and %.1f in a busy group", idle, busy)
+	}
+}
