@@ -38,7 +38,7 @@ func requireProof(t *testing.T, n *node.Node, trust proof.Trust, sender peer.ID,
 // verified reads pages to their end, or until count messages have been shown.
 func verified(t *testing.T, n *node.Node, trust proof.Trust, q node.Query, count int) (texts []string) {
 	t.Helper()
-	v, err := proof.NewVerifier(trust, proof.Query{After: q.After, Topics: q.Topics})
+	v, err := proof.NewVerifier(trust, proof.Query{After: q.After, BelieveStart: true, Topics: q.Topics})
 	noError(t, err)
 	for page, err := range n.Pages(testgroup.Context(t), q) {
 		noError(t, err)
@@ -235,7 +235,7 @@ func TestADamagedOrLostChainIsCopiedAgain(t *testing.T) {
 		g.Until("the chain is copied", func() bool {
 			p, err := n.Prove(g.Bounded(), sender, 1)
 			noError(t, err)
-			noError(t, p.Chain.Verify())
+			noError(t, p.Chain.CheckLinks())
 			return len(p.Chain) == 3
 		})
 		requireProof(t, n, trust, sender, 1, "first")

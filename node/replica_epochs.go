@@ -95,7 +95,7 @@ func (k *knownEpochs) join(more proof.Chain) (proof.Chain, error) {
 		case e.Number() == k.Chain[0].Number() && i > 0:
 			chain = slices.Concat(more[:i+1], chain[1:])
 		case e.Number() > k.latest().Number():
-			return append(chain, more[i:]...), proof.Chain{k.latest(), e}.Verify()
+			return append(chain, more[i:]...), proof.Chain{k.latest(), e}.CheckLinks()
 		}
 	}
 	return chain, nil

@@ -178,7 +178,7 @@ func awaitCopied(t *testing.T, r *node.Replica, index uint64) {
 // messages or the pages end. It fails if a statement covers other topics than those of q.
 func verifiedAt(ctx context.Context, r *node.Replica, trust proof.Trust, q node.Query, count int) (texts []string, err error) {
 	q.Trust = trust.String()
-	v, err := proof.NewVerifier(trust, proof.Query{After: q.After, Topics: q.Topics})
+	v, err := proof.NewVerifier(trust, proof.Query{After: q.After, BelieveStart: true, Topics: q.Topics})
 	if err != nil {
 		return nil, err
 	}

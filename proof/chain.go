@@ -11,10 +11,10 @@ import (
 // A Chain lists consecutive epochs of one group, oldest first.
 type Chain []Epoch
 
-// Verify checks that each epoch follows the one before it, by a succession that enough of that one's members
-// have signed. It trusts the first epoch, so it says nothing about whose chain this is. It is for those who
-// store a chain and know the ID of its last epoch, which fixes all the others.
-func (c Chain) Verify() error {
+// CheckLinks checks that each epoch follows the one before it, by a succession that enough of that one's members
+// have signed. Anybody can make a chain that passes, so it says nothing about whose chain this is. It is for those
+// who store a chain and know the ID of its last epoch, which fixes all the others.
+func (c Chain) CheckLinks() error {
 	for i := 1; i < len(c); i++ {
 		s, err := openSuccession(c[i-1], c[i])
 		if err == nil {

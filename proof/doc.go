@@ -14,7 +14,7 @@ package proof
 
 import "errors"
 
-// Each refusal by [Proof.Verify], [Verifier.Verify] and [Chain.Verify] wraps one of these errors.
+// Each refusal by [Proof.Verify], [Verifier.Verify] and [Chain.CheckLinks] wraps one of these errors.
 var (
 	// ErrForged means that the members did not sign what was shown: it is made up, altered or damaged.
 	ErrForged = errors.New("forged or damaged")

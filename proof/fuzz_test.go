@@ -51,7 +51,7 @@ func FuzzPages(f *testing.F) {
 			if json.Unmarshal(data, &page) != nil {
 				continue
 			}
-			_ = page.Chain.Verify() // it must not panic
+			_ = page.Chain.CheckLinks() // it must not panic
 			shown, _ := v.Verify(page)
 			for _, m := range shown {
 				mustBeSent(t, g, m)

@@ -20,7 +20,7 @@ type Page struct {
 	// Chain holds the epochs that this stream has not carried yet. The first page has all of them.
 	Chain Chain
 	// Start is where the source says that the stream begins: each sender's last seq before it. The first page
-	// has it if the reader brought no cursor, and asked for "the last ten", say.
+	// has it if the reader brought no cursor, and asked for "the last ten", say. See [Query.BelieveStart].
 	Start map[peer.ID]uint64
 	// Messages are in the source's order. They may begin before the reader's cursor. There may be none, since a
 	// filter may select none.

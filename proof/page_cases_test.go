@@ -18,6 +18,7 @@ func reader(name string, cursor map[string]uint64, steps ...step) vector {
 }
 
 func (v vector) from(after map[string]uint64) vector { v.After = after; return v }
+func (v vector) believing() vector                   { v.After, v.BelieveStart = nil, true; return v }
 func (v vector) on(topics ...string) vector          { v.Topics = topics; return v }
 func (v vector) inGroup(e proof.Epoch) vector        { v.Group = e.FirstID().String(); return v }
 func (v vector) trusting(e proof.Epoch) vector       { v.Trust = e.ID().Fingerprint(); return v }
@@ -97,18 +98,20 @@ func pageCases() []vector {
 		reader("filtered page without a match", nil,
 			gets(g.Page(0, 4, "news"), forged, func(p *proof.Page) { p.Messages = p.Messages[:1] })).on("news"),
 
-		reader("start by the word of the source", at(2, 2, 0), gets(g.Page(1, 4), shows("bob 2"), start(at(2, 1, 0)))).from(nil),
+		reader("start by the word of the source", at(2, 2, 0), gets(g.Page(1, 4), shows("bob 2"), start(at(2, 1, 0)))).believing(),
 		reader("start in a page of its own", at(2, 2, 0),
-			gets(proof.Page{Chain: g.Chain}, shows(), start(at(1, 1, 0))), gets(g.Page(2, 4), shows("alice 2", "bob 2"), noChain)).from(nil),
-		reader("no start is the very beginning", nil, gets(g.Page(2, 4), gap)).from(nil),
-		reader("start does not outrank a cursor", nil, gets(g.Page(2, 4), gap, start(at(1, 1, 0)))),
+			gets(proof.Page{Chain: g.Chain}, shows(), start(at(1, 1, 0))), gets(g.Page(2, 4), shows("alice 2", "bob 2"), noChain)).believing(),
+		reader("no start is the very beginning", nil, gets(g.Page(2, 4), gap)).believing(),
+		reader("start does not outrank a cursor", nil, gets(g.Page(2, 4), gap, start(at(1, 1, 0)))).believing().from(at(0, 0, 0)),
+		reader("start is not believed by default", nil,
+			gets(proof.Page{Chain: g.Chain}, shows(), start(at(1, 1, 0))), gets(g.Page(2, 4), gap, start(at(1, 1, 0)))).from(nil),
 		reader("second start does not count", at(1, 0, 0),
-			gets(g.Page(0, 1), shows("alice 1")), gets(g.Page(3, 4), gap, noChain, start(at(2, 1, 0)))).from(nil),
+			gets(g.Page(0, 1), shows("alice 1")), gets(g.Page(3, 4), gap, noChain, start(at(2, 1, 0)))).believing(),
 		reader("start of a refused page does not count", at(2, 2, 0),
-			gets(g.Page(3, 4), gap, start(at(2, 0, 0))), gets(g.Page(0, 4), all, noChain)).from(nil),
+			gets(g.Page(3, 4), gap, start(at(2, 0, 0))), gets(g.Page(0, 4), all, noChain)).believing(),
 		reader("pages of the wrong types", nil, wrongType(`[]`), wrongType(`{"chain":1}`), wrongType(`{"chain":[1]}`),
 			wrongType(`{"messages":[1]}`), wrongType(`{"statement":1}`), wrongType(`{"start":[]}`)),
-		reader("start past 2^53", nil, gets(g.Page(0, 1), malformed, start(at(1<<53, 0, 0)))).from(nil),
+		reader("start past 2^53", nil, gets(g.Page(0, 1), malformed, start(at(1<<53, 0, 0)))).believing(),
 	}
 }
 

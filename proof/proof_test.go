@@ -46,7 +46,7 @@ func TestAChainAloneIsCheckedLinkByLink(t *testing.T) {
 		"unsigned":        {proof.Chain{g.Chain[0], unsigned, g.Chain[2]}, proof.ErrForged},
 		"other successor": {proof.Chain{g.Chain[0], misnamed}, proof.ErrForged},
 	} {
-		if err := c.chain.Verify(); !errors.Is(err, c.want) {
+		if err := c.chain.CheckLinks(); !errors.Is(err, c.want) {
 			t.Errorf("%s: got %v, want %v", name, err, c.want)
 		}
 	}
@@ -173,7 +173,7 @@ func TestAVerifierChangesNothingThatItIsGiven(t *testing.T) {
 	page := g.Page(0, 4)
 	page.Start, page.Messages[2].Name = signed.Seqs{alice: 1}, ""
 	before, after := compact(page), signed.Seqs{bob: 1}
-	for _, q := range []proof.Query{{}, {After: after, Topics: []string{"bids/1"}}} {
+	for _, q := range []proof.Query{{BelieveStart: true}, {After: after, Topics: []string{"bids/1"}}} {
 		v := must(proof.NewVerifier(proof.TrustGroup(g.Files[1]), q))
 		must(v.Verify(page))
 		clear(v.Cursor())

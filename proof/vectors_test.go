@@ -31,12 +31,13 @@ type vector struct {
 	outcome
 	Proof string `json:"proof,omitempty"`
 
-	After  map[string]uint64 `json:"after,omitzero"`
-	Group  string            `json:"group,omitempty"`
-	Topics []string          `json:"topics,omitempty"`
-	Cursor map[string]uint64 `json:"cursor,omitempty"`
-	Saved  string            `json:"saved,omitempty"`
-	Steps  []step            `json:"steps,omitempty"`
+	After        map[string]uint64 `json:"after,omitzero"`
+	BelieveStart bool              `json:"believe_start,omitempty"`
+	Group        string            `json:"group,omitempty"`
+	Topics       []string          `json:"topics,omitempty"`
+	Cursor       map[string]uint64 `json:"cursor,omitempty"`
+	Saved        string            `json:"saved,omitempty"`
+	Steps        []step            `json:"steps,omitempty"`
 }
 
 type step struct {
@@ -107,7 +108,7 @@ func TestVectors(t *testing.T) {
 }
 
 func (v vector) newVerifier() *proof.Verifier {
-	return must(proof.NewVerifier(must(proof.ParseTrust(v.Trust)), proof.Query{After: parseSeqs(v.After), Group: v.Group, Topics: v.Topics}))
+	return must(proof.NewVerifier(must(proof.ParseTrust(v.Trust)), proof.Query{After: parseSeqs(v.After), BelieveStart: v.BelieveStart, Group: v.Group, Topics: v.Topics}))
 }
 
 func verifyFile(trusted string, file []byte) ([]proof.Message, error) {

@@ -14,10 +14,13 @@ import (
 
 // A Query says what a [Verifier] is to show. Its fields are like those of package node's Query.
 type Query struct {
-	// After is the reader's cursor: the last seq that it has had of each sender. An empty cursor is the very
-	// beginning. If After is nil, the verifier begins at the first [Page.Start] that it is given. That start is
-	// the source's word, so nothing is proven about the messages that it skips.
+	// After is the reader's cursor: the last seq that it has had of each sender. A nil or empty cursor is the
+	// very beginning.
 	After map[peer.ID]uint64
+	// BelieveStart makes a verifier whose After is nil begin at the first [Page.Start] that it is given. Nobody
+	// signs a start. A source that lies can use it to hide any of a sender's messages, even future ones, and the
+	// verifier's cursor then keeps them hidden at every other source too.
+	BelieveStart bool
 	// Group, unless empty, is the lasting ID of the group that After belongs to, in hexadecimal.
 	Group string
 	// Topics, unless empty, selects only the messages on one of these topics. A topic that ends in * matches
@@ -47,9 +50,11 @@ func NewVerifier(trust Trust, q Query) (*Verifier, error) {
 	if err := topic.Filter(q.Topics).Check(); err != nil {
 		return nil, err
 	}
-	return &Verifier{
-		epochs: accepted{trust: trust}, group: q.Group, topics: signed.NormalFilter(q.Topics), cursor: maps.Clone(q.After), vouched: trust,
-	}, nil
+	v := &Verifier{epochs: accepted{trust: trust}, group: q.Group, topics: signed.NormalFilter(q.Topics), cursor: maps.Clone(q.After), vouched: trust}
+	if v.cursor == nil && !q.BelieveStart {
+		v.cursor = signed.Seqs{}
+	}
+	return v, nil
 }
 
 // Verify checks a page, moves the cursor past it, and returns the messages to show: those that the query selects
@@ -169,7 +174,7 @@ func (v *Verifier) choose(s signed.Messages, messages []Message) []Message {
 }
 
 // Cursor returns a copy of the reader's cursor, for [Query.After]. It also covers the messages that the topics
-// did not select. It is nil while the start is not known.
+// did not select. With [Query.BelieveStart], it is nil until a page has given the start.
 func (v *Verifier) Cursor() map[peer.ID]uint64 { return maps.Clone(v.cursor) }
 
 // Trust returns the epoch that vouched for the last page that moved the cursor, or at first the trusted epoch.

@@ -36,7 +36,7 @@ func verifyInput(cmd *cobra.Command, trust proof.Trust, topics []string, input i
 
 // verifyPages checks a saved stream, which has a page on each line, and prints its messages as tail does.
 func verifyPages(cmd *cobra.Command, trust proof.Trust, topics []string, input io.Reader, asJSON bool) error {
-	verifier, err := proof.NewVerifier(trust, proof.Query{Topics: topics})
+	verifier, err := proof.NewVerifier(trust, proof.Query{BelieveStart: true, Topics: topics})
 	if err != nil {
 		return usageErrorf("--topic: %w", err)
 	}

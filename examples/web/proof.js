@@ -447,14 +447,15 @@ export class Verifier {
   #stopped; // the error that showed rival statements
   #turn = Promise.resolve();
 
-  // trust is a fingerprint or an epoch ID. after is the reader's cursor, as {PEER-ID: SEQ}, and {} is the very
-  // beginning. Without it, the verifier takes the source's word for the start. group is the cursor's lasting ID.
-  constructor(trust, { after, group = "", topics = [] } = {}) {
+  // trust is a fingerprint or an epoch ID. after is the reader's cursor, as {PEER-ID: SEQ}, and group is its lasting ID.
+  // Without a cursor, the verifier starts at the very beginning. With believeStart it starts where the first page says
+  // instead. Nobody signs that start, so a source can use it to hide a sender's messages, even future ones.
+  constructor(trust, { after, believeStart = false, group = "", topics = [] } = {}) {
     check(topics.every(isPattern), "malformed", "a topic is not valid");
     this.#accepted = new Accepted(trust);
     this.#topics = normalFilter(topics);
     this.#group = group;
-    this.#cursor = after && parseSeqs(after);
+    this.#cursor = after || !believeStart ? parseSeqs(after ?? {}) : undefined;
     this.#trust = trust;
   }
 
@@ -498,7 +499,7 @@ export class Verifier {
     return shown.map((m) => m.shown);
   }
 
-  // cursor is {PEER-ID: SEQ}, or undefined while the start is not known.
+  // cursor is {PEER-ID: SEQ}, or undefined while a verifier with believeStart has no start yet.
   get cursor() {
     return this.#cursor && Object.fromEntries(this.#cursor);
   }

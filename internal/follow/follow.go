@@ -270,7 +270,7 @@ func (l *loop) newEpochs(offered proof.Chain) proof.Chain {
 	fresh := accepted[l.epochs:]
 	if l.epochs == 0 {
 		i := slices.IndexFunc(offered, func(e proof.Epoch) bool { return e.ID() == accepted[0].ID() })
-		if i > 0 && offered[:i+1].Verify() == nil {
+		if i > 0 && offered[:i+1].CheckLinks() == nil {
 			fresh = slices.Concat(offered[:i+1], accepted[1:])
 			fresh[0].Succession = "" // nothing has checked it
 		}

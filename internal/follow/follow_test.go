@@ -254,7 +254,7 @@ func TestStepsCanBeVerifiedAgain(t *testing.T) {
 		liar := &fake{group: behind, change: from(3, func(p *proof.Page) error { p.Chain = g.Chain; return forge(p) })}
 		r := newReader(t, g, false, liar, new(fake))
 		r.Verifier, _ = proof.NewVerifier(proof.TrustID(g.Chain[1].ID()), proof.Query{After: g.Seqs(1)})
-		auditor, _ := proof.NewVerifier(proof.TrustID(g.Chain[0].ID()), proof.Query{})
+		auditor, _ := proof.NewVerifier(proof.TrustID(g.Chain[0].ID()), proof.Query{BelieveStart: true})
 		var shown []proof.Message
 		for step, err := range r.Steps(t.Context()) {
 			again, refused := auditor.Verify(step.Page)

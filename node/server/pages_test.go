@@ -18,7 +18,7 @@ import (
 )
 
 func (s *testServer) verifier(topics ...string) *proof.Verifier {
-	return must(proof.NewVerifier(proof.TrustGroup(s.node.Group()), proof.Query{Topics: topics}))
+	return must(proof.NewVerifier(proof.TrustGroup(s.node.Group()), proof.Query{BelieveStart: true, Topics: topics}))
 }
 
 // verifyLine returns the payloads that a page's line proves.

@@ -17,7 +17,7 @@ export async function runVectors({ ProofError, Verifier, verifyProof }, text) {
       continue;
     }
     // All pages are given at once, as several sources might.
-    const verifier = new Verifier(v.trust, v);
+    const verifier = new Verifier(v.trust, { ...v, believeStart: v.believe_start });
     const outcomes = await Promise.all(v.steps.map((step) => outcome(verifier.verify(step.page).then((shown) => shown.map(label)))));
     expect(outcomes, v.steps.map((step) => [step.error ?? "", step.shown ?? []]));
     expect(seqs(verifier.cursor), seqs(v.cursor));
