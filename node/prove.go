@@ -3,7 +3,6 @@ package node
 import (
 	"cmp"
 	"context"
-	"errors"
 	"iter"
 	"maps"
 	"slices"
@@ -50,17 +49,20 @@ func (n *Node) Prove(ctx context.Context, sender peer.ID, seq uint64) (*proof.Pr
 //
 // The first page brings the chain of epochs and, unless the query has After, the start. It comes even if there is
 // no message for it, and so does the first page after each change of members. Readers that follow with the same
-// topics share their pages. So a page may begin before the query's start, and the caller must not change it.
-func (n *Node) Pages(ctx context.Context, q Query) iter.Seq2[proof.Page, error] {
+// filter share their pages. So a page may begin before the query's start, and the caller must not change it.
+func (n *Node) Pages(ctx context.Context, q PageQuery) iter.Seq2[proof.Page, error] {
 	if q.From == Live {
 		q.From = n.Delivered() + 1
 	}
 	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
 	return func(yield func(proof.Page, error) bool) {
-		next, start, err := n.startOf(ctx, q)
+		start, err := StartOf(ctx, n, q.Query)
+		if q.After != nil {
+			start.Cursor = nil
+		}
 		if err == nil {
-			err = n.manager.Signing().Pages(ctx, next, q.Topics, q.Follow, func(page proof.Page) bool {
-				page.Start, start = start, nil
+			err = n.manager.Signing().Pages(ctx, start.Next, q.filter(), q.Follow, func(page proof.Page) bool {
+				page.Start, start.Cursor = start.Cursor, nil
 				return yield(page, nil)
 			})
 		}
@@ -68,29 +70,4 @@ func (n *Node) Pages(ctx context.Context, q Query) iter.Seq2[proof.Page, error] 
 			yield(proof.Page{}, cmp.Or(n.Err(), err))
 		}
 	}
-}
-
-// startOf returns the index at which a query starts and, unless the query has After, the cursor of that place.
-func (n *Node) startOf(ctx context.Context, q Query) (next uint64, start Cursor, err error) {
-	errFound := errors.New("found")
-	q.Checkpoint = func(p Place) error {
-		if q.After != nil {
-			next = p.Next
-			return errFound
-		}
-		next, start = 1, p.Cursor
-		for _, seq := range start {
-			next += seq
-		}
-		if next < p.Next { // the start is not delivered yet, so a follower waits for it
-			return nil
-		}
-		return errFound
-	}
-	for _, err := range n.Read(ctx, q) {
-		if !errors.Is(err, errFound) {
-			return 0, nil, err
-		}
-	}
-	return next, start, nil
 }

@@ -40,7 +40,7 @@ func verified(t *testing.T, n *node.Node, trust proof.Trust, q node.Query, count
 	t.Helper()
 	v, err := proof.NewVerifier(trust, proof.Query{After: q.After, BelieveStart: true, Topics: q.Topics})
 	noError(t, err)
-	for page, err := range n.Pages(testgroup.Context(t), q) {
+	for page, err := range n.Pages(testgroup.Context(t), node.PageQuery{Query: q, Filtered: true}) {
 		noError(t, err)
 		messages, err := v.Verify(page)
 		noError(t, err)
@@ -105,7 +105,6 @@ func TestPagesFollowTheQuery(t *testing.T) {
 			"5 7":           {Last: 2, Topics: []string{"a*", "a"}},
 			"2 6":           {Topics: []string{"b"}},
 			"2 5 6 7":       {After: node.Cursor{g.Node(node2).ID(): 1, n.ID(): 2}},
-			"":              {From: 100},
 		} {
 			if got := strings.Join(verified(t, n, trust, q, 0), " "); got != want {
 				t.Errorf("%+v gives %q, and not %q", q, got, want)
@@ -144,7 +143,7 @@ func TestALongHistoryComesInBoundedPages(t *testing.T) {
 			g.Await(node4, i+1)
 		}
 		n, pages := g.Node(node4), 0
-		for page, err := range n.Pages(g.Bounded(), node.Query{}) {
+		for page, err := range n.Pages(g.Bounded(), node.PageQuery{}) {
 			noError(t, err)
 			if pages++; len(page.Messages) > 3 {
 				t.Errorf("a page has %d large messages", len(page.Messages))

@@ -3,7 +3,9 @@ package node
 import (
 	"errors"
 
+	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/internal/format/topic"
+	"github.com/bcrb-net/bcrb/proof"
 )
 
 // A Query selects messages for [Node.Read]. From, After and Last are three ways to say where to start, and at
@@ -55,9 +57,28 @@ type Query struct {
 	// built only from the messages that you received does not cover the skipped messages. Once those are
 	// pruned, resuming from that cursor fails with [ErrPruned].
 	Checkpoint func(Place) error
+}
 
-	// Trust is the epoch that the reader of Pages trusts.
-	Trust string
+// A PageQuery selects pages for [Node.Pages].
+type PageQuery struct {
+	Query
+
+	// Filtered asks for pages that have only the messages on Topics, with statements that name those topics.
+	// Otherwise Topics counts only for Last. The pages then have every topic, so that all readers can share them,
+	// and the reader's verifier selects. A token that is limited to some topics always gets filtered pages.
+	Filtered bool
+
+	// Trust, unless zero, is the epoch that the reader trusts. It makes nothing verify the pages. It only tells a
+	// replica not to serve a stored statement by an earlier epoch, which the reader would refuse.
+	Trust proof.Trust
+}
+
+// filter returns the topics that the statements are to name.
+func (q PageQuery) filter() []string {
+	if !q.Filtered {
+		return nil
+	}
+	return signed.NormalFilter(q.Topics)
 }
 
 // A Place is a reader's position. A new query that starts from it, with the same topics, neither misses nor

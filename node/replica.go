@@ -19,15 +19,6 @@ import (
 // ErrReplica means that a request needs a member of the group, and was made to a replica. It had no effect.
 var ErrReplica = errors.New("this is a replica, which only reads; publish and change the members at a member's node")
 
-// A Source is what a [Replica] copies from. A [Node], another Replica and the Client of package client are all
-// sources. The replica checks what a source gives it, so the source need not be trusted. If a source has a String
-// method, that gives its name in the replica's status. No method will be added to this interface.
-type Source interface {
-	Read(ctx context.Context, q Query) iter.Seq2[Message, error]
-	Pages(ctx context.Context, q Query) iter.Seq2[proof.Page, error]
-	Prove(ctx context.Context, sender peer.ID, seq uint64) (*proof.Proof, error)
-}
-
 // A Replica keeps a verified copy of a group's messages, and serves it as a [Node] would. It is no member: it has
 // no keys and no vote, and the group need not know of it. All methods are safe for concurrent use.
 //

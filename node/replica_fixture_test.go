@@ -87,7 +87,7 @@ func (s *scriptedSource) Read(_ context.Context, q node.Query) iter.Seq2[node.Me
 	}
 }
 
-func (s *scriptedSource) Pages(ctx context.Context, q node.Query) iter.Seq2[proof.Page, error] {
+func (s *scriptedSource) Pages(ctx context.Context, q node.PageQuery) iter.Seq2[proof.Page, error] {
 	return func(yield func(proof.Page, error) bool) {
 		s.requests.Add(1)
 		if s.careless {
@@ -177,12 +177,11 @@ func awaitCopied(t *testing.T, r *node.Replica, index uint64) {
 // verifiedAt returns what a verifier that trusts the given epoch shows of a replica's pages, until it has count
 // messages or the pages end. It fails if a statement covers other topics than those of q.
 func verifiedAt(ctx context.Context, r *node.Replica, trust proof.Trust, q node.Query, count int) (texts []string, err error) {
-	q.Trust = trust.String()
 	v, err := proof.NewVerifier(trust, proof.Query{After: q.After, BelieveStart: true, Topics: q.Topics})
 	if err != nil {
 		return nil, err
 	}
-	for page, err := range r.Pages(ctx, q) {
+	for page, err := range r.Pages(ctx, node.PageQuery{Query: q, Filtered: true, Trust: trust}) {
 		if err != nil {
 			return texts, err
 		}

@@ -20,14 +20,14 @@ import (
 // Pages is like [Node.Pages]. It serves the stored statements, which costs the sources nothing and works while the
 // group is down.
 //
-// The replica asks a source only for a statement that it lacks: if the query has Topics, or if the stored statement
-// is by an epoch before [Query.Trust]. Readers who ask for the same share the answer. If no source gives one, the
+// The replica asks a source only for a statement that it lacks: if the query is filtered, or if the stored statement
+// is by an epoch before [PageQuery.Trust]. Readers who ask for the same share the answer. If no source gives one, the
 // error is [ErrTooFewSigners].
-func (r *Replica) Pages(ctx context.Context, q Query) iter.Seq2[proof.Page, error] {
+func (r *Replica) Pages(ctx context.Context, q PageQuery) iter.Seq2[proof.Page, error] {
 	if q.From == Live {
 		q.From = r.Delivered() + 1
 	}
-	q.After, q.Topics = maps.Clone(q.After), signed.NormalFilter(q.Topics)
+	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
 	return func(yield func(proof.Page, error) bool) {
 		s := &pageStream{replica: r, query: q, yield: yield}
 		if err := s.run(ctx); err != nil && !errors.Is(err, errStopped) {
@@ -39,7 +39,7 @@ func (r *Replica) Pages(ctx context.Context, q Query) iter.Seq2[proof.Page, erro
 // A pageStream is one call of [Replica.Pages].
 type pageStream struct {
 	replica *Replica
-	query   Query
+	query   PageQuery
 	yield   func(proof.Page, error) bool
 
 	cursor Cursor
@@ -47,18 +47,13 @@ type pageStream struct {
 	unsent uint64 // the number of the first epoch that the stream has not carried
 }
 
-func (s *pageStream) run(ctx context.Context) (err error) {
+func (s *pageStream) run(ctx context.Context) error {
 	r, last := s.replica, s.replica.Delivered()
-	var trust proof.Trust
-	if s.query.Trust != "" {
-		if trust, err = proof.ParseTrust(s.query.Trust); err != nil {
-			return err
-		}
-	}
-	if s.start, err = startOf(ctx, r.Read, s.query); err != nil {
+	start, err := StartOf(ctx, r, s.query.Query)
+	if err != nil {
 		return err
 	}
-	if s.cursor = maps.Clone(s.start); s.query.After != nil {
+	if s.start, s.cursor = start.Cursor, maps.Clone(start.Cursor); s.query.After != nil {
 		s.cursor, s.start = maps.Clone(s.query.After), nil
 	}
 	var follower *store.Follower
@@ -70,8 +65,8 @@ func (s *pageStream) run(ctx context.Context) (err error) {
 			last = summary.Delivered
 		}
 		// If the chain lacks the reader's epoch, the reader finds that out from the first page.
-		request := pageRequest{cursor: s.cursor, topics: s.query.Topics}
-		request.signers, _ = known.find(trust)
+		request := pageRequest{cursor: s.cursor, topics: s.query.filter()}
+		request.signers, _ = known.find(s.query.Trust)
 		if request.next, err = r.store.FirstAfter(s.cursor); err != nil {
 			return err
 		}

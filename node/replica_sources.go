@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -30,15 +29,10 @@ type sourceSet struct {
 }
 
 func newSourceSet(sources []Source) *sourceSet {
-	s := &sourceSet{sources: slices.Clone(sources), current: -1, problems: make([]error, len(sources)), faults: make([]uint64, len(sources))}
-	for i, source := range sources {
-		name := fmt.Sprintf("source %d", i+1)
-		if named, ok := source.(fmt.Stringer); ok && !slices.Contains(s.names, named.String()) {
-			name = named.String()
-		}
-		s.names = append(s.names, name)
+	return &sourceSet{
+		sources: slices.Clone(sources), names: follow.Names(sources),
+		current: -1, problems: make([]error, len(sources)), faults: make([]uint64, len(sources)),
 	}
-	return s
 }
 
 // note records that a source has failed or, if err is nil, that it is now being copied.
@@ -100,52 +94,33 @@ func (s *sourceSet) byPreference() (numbers []int) {
 }
 
 // oldest returns the cursor before the oldest message that a source keeps.
-func (s *sourceSet) oldest(ctx context.Context, source int) (Cursor, error) {
+func (s *sourceSet) oldest(ctx context.Context, source int) (follow.Cursor, error) {
 	ctx, cancel := context.WithTimeout(ctx, sourceTimeout)
 	defer cancel()
-	start, err := startOf(ctx, s.sources[source].Read, Query{})
+	start, err := StartOf(ctx, s.sources[source], Query{})
 	if err == nil {
-		err = checkStart(start)
+		err = checkStart(start.Cursor)
 	}
-	return start, err
-}
-
-// startOf returns the start of a query as a cursor, and reads no message.
-func startOf(ctx context.Context, read func(context.Context, Query) iter.Seq2[Message, error], q Query) (start Cursor, _ error) {
-	q.Checkpoint = func(p Place) error {
-		start = Cursor{}
-		maps.Copy(start, p.Cursor)
-		return errStopped
-	}
-	for _, err := range read(ctx, q) {
-		if start == nil && err != nil {
-			return nil, err
-		}
-		break
-	}
-	if start == nil {
-		return nil, errors.New("it did not say where its history starts")
-	}
-	return start, nil
+	return start.Cursor, err
 }
 
 // reader returns a reader of the pages that v accepts, whose statements have exactly the given filter.
 func (s *sourceSet) reader(v *proof.Verifier, topics []string) follow.Reader {
 	// Package node cannot tell which errors of a client will pass, and asking again costs little.
 	r := follow.Reader{Verifier: v, Temporary: func(error) bool { return true }}
-	trust := v.Trust().String()
+	trust := v.Trust()
 	for i, source := range s.sources {
 		r.Sources = append(r.Sources, follow.Source{
 			Name: s.names[i],
 			Pages: func(ctx context.Context, after follow.Cursor, live bool) iter.Seq2[proof.Page, error] {
-				return withFilter(source.Pages(ctx, Query{After: after, Topics: topics, Follow: live, Trust: trust}), topics)
+				return withFilter(source.Pages(ctx, PageQuery{Query: Query{After: after, Topics: topics, Follow: live}, Filtered: true, Trust: trust}), topics)
 			},
 			End: func(ctx context.Context) (follow.Cursor, error) {
-				end, err := startOf(ctx, source.Read, Query{From: Live})
+				end, err := StartOf(ctx, source, Query{From: Live})
 				if err == nil {
 					s.noteAnswer(i)
 				}
-				return end, err
+				return end.Cursor, err
 			},
 		})
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node/client"
 )
 
@@ -40,20 +41,21 @@ func givenURLs(cmd *cobra.Command) (urls []string, from string) {
 	return nil, ""
 }
 
-// remoteSources returns a client for each --url, or else for BCRB_URL, or else none. BCRB_TOKEN has either one
-// token for all of them, or one for each with commas between.
+// remoteSources returns a client for each --url, or else for BCRB_URL, or else none. BCRB_TOKEN has one token for
+// each, with commas between. No token goes to a second URL, since that source could use it at the first.
 func remoteSources(cmd *cobra.Command) (sources []*client.Client, err error) {
 	urls, from := givenURLs(cmd)
 	tokens := strings.Split(os.Getenv("BCRB_TOKEN"), ",")
-	if len(urls) > 0 && len(tokens) != 1 && len(tokens) != len(urls) {
-		return nil, usageErrorf("BCRB_TOKEN has %d tokens; give one for each URL in the same order, with commas between", len(tokens))
+	if len(urls) > 0 && len(tokens) != len(urls) {
+		return nil, usageErrorf("BCRB_TOKEN has %s for %s; give one for each URL in the same order, with commas between",
+			display.Count(uint64(len(tokens)), "token"), display.Count(uint64(len(urls)), "URL"))
 	}
 	opts, err := transportOptions(cmd)
 	if err != nil {
 		return nil, err
 	}
 	for i, url := range urls {
-		c, err := client.NewRemote(url, tokens[i%len(tokens)], opts...)
+		c, err := client.NewRemote(url, tokens[i], opts...)
 		switch {
 		case url == "":
 			// An empty --url usually comes from an unset shell variable. Falling back to the default could send

@@ -54,7 +54,7 @@ func (f *tailFlags) printVerified(ctx context.Context, cmd *cobra.Command, targe
 }
 
 func (f *tailFlags) newVerifyingReader(cmd *cobra.Command, targets []target, follows bool) *client.VerifyingReader {
-	var sources []*client.Client
+	var sources []node.Source
 	for _, t := range targets {
 		sources = append(sources, t.client)
 	}
@@ -63,17 +63,17 @@ func (f *tailFlags) newVerifyingReader(cmd *cobra.Command, targets []target, fol
 		OnWarning:       func(text string) { notef(cmd, "warning: %s", text) },
 	}
 	// A source that is down fails again every few seconds, so print only what has changed.
-	failures, reading := map[*client.Client]string{}, sources[0]
-	opts.OnSource = func(source *client.Client, err error) {
+	failures, reading := make([]string, len(sources)), 0
+	opts.OnSource = func(source int, err error) {
 		switch {
 		case err == nil && (source != reading || failures[source] != ""):
-			notef(cmd, "reading from %v", source)
+			notef(cmd, "reading from %v", sources[source])
 			reading, failures[source] = source, ""
 		case err == nil, failures[source] == err.Error():
 		case len(sources) == 1 && (!follows || !client.IsTemporary(err)): // the read ends with this error
 		default:
 			failures[source] = err.Error()
-			notef(cmd, "%v: %v", source, err)
+			notef(cmd, "%v: %v", sources[source], err)
 		}
 	}
 	return client.NewVerifyingReader(f.trust, sources, opts)

@@ -149,7 +149,7 @@ func TestFirstFailureFindsAReusedKey(t *testing.T) {
 	}
 }
 
-func audit(ctx context.Context, fingerprint string, sources []*client.Client, record func(node.Message)) error {
+func audit(ctx context.Context, fingerprint string, sources []node.Source, record func(node.Message)) error {
 	trust, err := proof.ParseTrust(fingerprint)
 	if err != nil {
 		return err
@@ -175,7 +175,7 @@ func TestAnAuditSeesTheOrder(t *testing.T) {
 	}
 	defer s.Close()
 	var got string
-	err = audit(t.Context(), n.Status().Fingerprint, []*client.Client{client.New(n.Home())}, func(m node.Message) { got += string(m.Data) })
+	err = audit(t.Context(), n.Status().Fingerprint, []node.Source{client.New(n.Home())}, func(m node.Message) { got += string(m.Data) })
 	if got != "tea" || err != nil {
 		t.Errorf("the audit saw %q, and ended with %v", got, err)
 	}

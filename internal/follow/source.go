@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"iter"
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/bcrb-net/bcrb/proof"
@@ -27,6 +28,18 @@ type Source struct {
 	Pages func(ctx context.Context, after Cursor, follow bool) iter.Seq2[proof.Page, error]
 	// End returns the cursor at the end of the source's history. It needs no signatures.
 	End func(ctx context.Context) (Cursor, error)
+}
+
+// Names returns a distinct name for each source: what its String method gives, or else its number.
+func Names[S any](sources []S) (names []string) {
+	for i, source := range sources {
+		name := fmt.Sprintf("source %d", i+1)
+		if named, ok := any(source).(fmt.Stringer); ok && !slices.Contains(names, named.String()) {
+			name = named.String()
+		}
+		names = append(names, name)
+	}
+	return names
 }
 
 // A source is what the loop knows of a [Source].

@@ -37,7 +37,7 @@ func conformInReading(t *testing.T, test conformanceTest, opts ...node.Option) {
 	t.Run("verifying", func(t *testing.T) {
 		g := nodetest.New(t, 1, opts...)
 		_, c := serve(t, g.Node(0))
-		test(t, testContext(t), g, verifyingMember{c, NewVerifyingReader(trustIn(g.Node(0)), []*Client{c}, VerifyOptions{})})
+		test(t, testContext(t), g, verifyingMember{c, NewVerifyingReader(trustIn(g.Node(0)), []node.Source{c}, VerifyOptions{})})
 	})
 }
 

@@ -53,19 +53,17 @@ func (c *Client) Prove(ctx context.Context, sender peer.ID, seq uint64) (*proof.
 
 // Pages is like [node.Node.Pages]. It checks nothing, and ends if the connection breaks. Most programs want a
 // [VerifyingReader] instead.
-func (c *Client) Pages(ctx context.Context, q node.Query) iter.Seq2[proof.Page, error] {
-	return c.pages(ctx, q, true)
-}
-
-// pages reads one stream of pages. Unless filtered is set, the node may leave it to the reader to select topics.
-func (c *Client) pages(ctx context.Context, q node.Query, filtered bool) iter.Seq2[proof.Page, error] {
+func (c *Client) Pages(ctx context.Context, q node.PageQuery) iter.Seq2[proof.Page, error] {
 	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
-	target := (&reader{query: q, position: msgstream.NewTracker(q.After)}).target("binary2") + "&" +
-		url.Values{"pages": {"true"}, "filtered": {strconv.FormatBool(filtered)}, "trust": {q.Trust}}.Encode()
+	values := url.Values{"pages": {"true"}, "filtered": {strconv.FormatBool(q.Filtered)}}
+	if q.Trust != (proof.Trust{}) {
+		values.Set("trust", q.Trust.String())
+	}
+	target := (&reader{query: q.Query, position: msgstream.NewTracker(q.After)}).target("binary2") + "&" + values.Encode()
 	return func(yield func(proof.Page, error) bool) {
 		err := q.Validate()
 		if err == nil {
-			err = c.ask(ctx, request{method: http.MethodGet, target: target}, func(conn *clientConn) error { return readPages(conn, q, yield) })
+			err = c.ask(ctx, request{method: http.MethodGet, target: target}, func(conn *clientConn) error { return readPages(conn, q.Query, yield) })
 		}
 		if isFromOldNode(err) {
 			err = errNoProofs

@@ -3,7 +3,6 @@ package client
 import (
 	"context"
 	"errors"
-	"fmt"
 	"iter"
 	"maps"
 	"slices"
@@ -27,7 +26,7 @@ var ErrNoSource = follow.ErrNoSource
 // safe for concurrent use.
 type VerifyingReader struct {
 	trust    proof.Trust
-	sources  []*Client
+	sources  []node.Source
 	opts     VerifyOptions
 	interval time.Duration // shorter in tests
 }
@@ -36,7 +35,8 @@ type VerifyingReader struct {
 // the goroutine that runs the loop.
 type VerifyOptions struct {
 	// OnSource is called with each failure of a source, and with nil when the reader has settled on a source.
-	OnSource func(source *Client, err error)
+	// source is a position in the list of sources, from 0.
+	OnSource func(source int, err error)
 	// OnUnprovenStart is called before the first message, if the read skips messages on the word of its sources.
 	// Only [node.Query.After], or the very beginning of the history, proves that nothing was skipped.
 	OnUnprovenStart func(start node.Cursor)
@@ -47,7 +47,7 @@ type VerifyOptions struct {
 
 // NewVerifyingReader returns a reader that trusts one epoch of a group, and the epochs that follow it. Each source
 // is a member or a replica, and they are tried in the given order. It does not connect yet.
-func NewVerifyingReader(trust proof.Trust, sources []*Client, opts VerifyOptions) *VerifyingReader {
+func NewVerifyingReader(trust proof.Trust, sources []node.Source, opts VerifyOptions) *VerifyingReader {
 	return &VerifyingReader{trust: trust, sources: slices.Clone(sources), opts: opts}
 }
 
@@ -95,7 +95,7 @@ type VerifiedPage struct {
 // Pages is like [VerifyingReader.Read], for a caller that handles messages in bulk or keeps their statements. A
 // page may have no messages to show.
 func (r *VerifyingReader) Pages(ctx context.Context, q node.Query) iter.Seq2[VerifiedPage, error] {
-	q.After, q.Topics, q.Trust = maps.Clone(q.After), slices.Clone(q.Topics), r.trust.String()
+	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
 	findStart := func() (node.Cursor, error) { return r.findStart(ctx, q) }
 	if q.From == node.Live { // Live counts from this call, and not from the start of the loop
 		start, err := findStart()
@@ -124,11 +124,13 @@ func (r *VerifyingReader) findStart(ctx context.Context, q node.Query) (node.Cur
 	case q.After != nil && q.Origin == "":
 		return q.After, nil
 	}
-	var names []string
-	for _, c := range r.sources {
-		names = append(names, c.String())
-	}
-	starts, err := follow.Starts(ctx, names, func(ctx context.Context, i int) (follow.Cursor, error) { return r.sources[i].startOf(ctx, q) })
+	starts, err := follow.Starts(ctx, follow.Names(r.sources), func(ctx context.Context, i int) (follow.Cursor, error) {
+		// A plain read may have to wait for history that is being copied, but a liar must not hold it up for ever.
+		ctx, cancel := context.WithTimeout(ctx, startTimeout)
+		defer cancel()
+		start, err := node.StartOf(ctx, r.sources[i], q)
+		return start.Cursor, err
+	})
 	switch {
 	case err != nil:
 		return nil, err
@@ -140,29 +142,6 @@ func (r *VerifyingReader) findStart(ctx context.Context, q node.Query) (node.Cur
 		return follow.Oldest(starts), nil
 	}
 	return follow.Lowest(starts), nil
-}
-
-// startOf returns where the node says that a query starts.
-func (c *Client) startOf(ctx context.Context, q node.Query) (start follow.Cursor, err error) {
-	found := errors.New("found")
-	q.Follow, q.Checkpoint = false, func(p node.Place) error {
-		start = p.Cursor
-		return found
-	}
-	// A plain read may have to wait for history that is being copied, but a liar must not hold it up for ever.
-	ctx, cancel := context.WithTimeoutCause(ctx, startTimeout, errLost)
-	defer cancel()
-	for _, err := range c.ReadChunks(ctx, q, ReadOptions{Limit: 1}) {
-		switch {
-		case errors.Is(err, found):
-			return start, nil
-		case ctx.Err() != nil:
-			return nil, context.Cause(ctx)
-		case err != nil:
-			return nil, err
-		}
-	}
-	return nil, fmt.Errorf("it gave no start; is index %d past the end of its history?", q.From)
 }
 
 const startTimeout = 2 * time.Minute
@@ -225,18 +204,16 @@ func (r *VerifyingReader) noteStart(q node.Query, start node.Cursor) (pruned uin
 }
 
 func (r *VerifyingReader) loop(q node.Query, verifier *proof.Verifier) follow.Reader {
-	loop := follow.Reader{Verifier: verifier, Follow: q.Follow, Temporary: IsTemporary, Interval: r.interval}
-	if r.opts.OnSource != nil {
-		loop.OnSource = func(source int, err error) { r.opts.OnSource(r.sources[source], err) }
-	}
-	for _, c := range r.sources {
+	loop := follow.Reader{Verifier: verifier, Follow: q.Follow, Temporary: IsTemporary, OnSource: r.opts.OnSource, Interval: r.interval}
+	for i, name := range follow.Names(r.sources) {
 		loop.Sources = append(loop.Sources, follow.Source{
-			Name: c.String(),
-			Pages: func(ctx context.Context, after follow.Cursor, follow bool) iter.Seq2[proof.Page, error] {
-				return c.pages(ctx, node.Query{After: after, Group: q.Group, Topics: q.Topics, Follow: follow, Trust: q.Trust}, false)
+			Name: name,
+			Pages: func(ctx context.Context, after follow.Cursor, live bool) iter.Seq2[proof.Page, error] {
+				return r.sources[i].Pages(ctx, node.PageQuery{Query: node.Query{After: after, Group: q.Group, Topics: q.Topics, Follow: live}, Trust: r.trust})
 			},
 			End: func(ctx context.Context) (follow.Cursor, error) {
-				return c.startOf(ctx, node.Query{From: node.Live, Topics: q.Topics})
+				end, err := node.StartOf(ctx, r.sources[i], node.Query{From: node.Live, Topics: q.Topics})
+				return end.Cursor, err
 			},
 		})
 	}

@@ -25,7 +25,7 @@ import (
 func trustIn(n *node.Node) proof.Trust { return must(proof.ParseTrust(n.Status().Fingerprint)) }
 
 // verifying returns a reader that looks at its other sources often.
-func verifying(trust proof.Trust, sources ...*Client) *VerifyingReader {
+func verifying(trust proof.Trust, sources ...node.Source) *VerifyingReader {
 	r := NewVerifyingReader(trust, sources, VerifyOptions{})
 	r.interval = 50 * time.Millisecond
 	return r
@@ -45,7 +45,7 @@ func shown(ctx context.Context, r node.Reader, q node.Query, count int) (all str
 }
 
 func firstPage(t *testing.T, n *node.Node, q node.Query) proof.Page {
-	for page, err := range n.Pages(testContext(t), q) {
+	for page, err := range n.Pages(testContext(t), node.PageQuery{Query: q, Filtered: true}) {
 		return must(page, err)
 	}
 	panic("no page")
@@ -188,7 +188,7 @@ func TestAFollowerOutlivesItsSources(t *testing.T) {
 	first := trustIn(g.Node(2))
 	r := verifying(first, stopping, leaving, staying)
 	var left bool
-	r.opts.OnSource = func(source *Client, err error) { left = left || source == leaving && errors.Is(err, node.ErrLeft) }
+	r.opts.OnSource = func(source int, err error) { left = left || source == 1 && errors.Is(err, node.ErrLeft) }
 	r.opts.OnUnprovenStart = func(node.Cursor) { t.Error("the very beginning is proven") }
 	var saved node.Place
 	q := node.Query{Follow: true, Topics: []string{"a"}, Checkpoint: func(p node.Place) error { saved = p; return nil }}
@@ -239,7 +239,7 @@ func TestProofsAndPagesWithAScopedToken(t *testing.T) {
 	for c, wantFilter := range map[*Client]bool{scoped: true, owner: false} {
 		var starts []node.Cursor
 		var warning string
-		r := NewVerifyingReader(trust, []*Client{c}, VerifyOptions{
+		r := NewVerifyingReader(trust, []node.Source{c}, VerifyOptions{
 			OnUnprovenStart: func(start node.Cursor) { starts = append(starts, start) },
 			OnWarning:       func(text string) { warning = text },
 		})
@@ -256,7 +256,7 @@ func TestProofsAndPagesWithAScopedToken(t *testing.T) {
 			t.Errorf("%v showed %q from %v, with the warning %q", c, got, starts, warning)
 		}
 	}
-	for page, err := range owner.Pages(ctx, node.Query{Topics: []string{"a/x"}}) {
+	for page, err := range owner.Pages(ctx, node.PageQuery{Query: node.Query{Topics: []string{"a/x"}}, Filtered: true}) {
 		if len(must(page, err).Messages) != 1 || page.Start == nil {
 			t.Errorf("a page that was asked to be filtered is %+v", page)
 		}

@@ -23,7 +23,7 @@ const openingTimeout = 2 * time.Second
 // served is what the server needs in order to answer reads. Both a member's node and a replica offer it.
 type served interface {
 	node.Reader
-	Pages(ctx context.Context, q node.Query) iter.Seq2[proof.Page, error]
+	Pages(ctx context.Context, q node.PageQuery) iter.Seq2[proof.Page, error]
 	Prove(ctx context.Context, sender peer.ID, seq uint64) (*proof.Proof, error)
 	ID() peer.ID
 	Home() string

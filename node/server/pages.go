@@ -2,7 +2,6 @@ package server
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"net/http"
@@ -28,7 +27,7 @@ func (request *readRequest) parsePages(p *params, sc scope, format string, lines
 	if p.has("trust") {
 		trust, err := proof.ParseTrust(p.values.Get("trust"))
 		p.fail(err)
-		request.query.Trust = trust.String()
+		request.trust = trust
 	}
 	switch format {
 	case "json":
@@ -54,10 +53,7 @@ func (s *stream) runPages(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	q := node.Query{After: start, Follow: s.query.Follow, Trust: s.query.Trust}
-	if s.filtered {
-		q.Topics = s.query.Topics
-	}
+	q := node.PageQuery{Query: node.Query{After: start, Topics: s.query.Topics, Follow: s.query.Follow}, Filtered: s.filtered, Trust: s.trust}
 	cursor := maps.Clone(start)
 	for page, err := range s.now.node.Pages(ctx, q) {
 		if err != nil {
@@ -75,27 +71,19 @@ func (s *stream) runPages(ctx context.Context) error {
 	return nil
 }
 
-// findStart returns the query's start as a cursor. The search uses the query's topics, which the pages may not.
-func (s *stream) findStart(ctx context.Context) (start node.Cursor, err error) {
-	q := s.query
+// findStart returns the query's start as a cursor, and puts that start in the header.
+func (s *stream) findStart(ctx context.Context) (node.Cursor, error) {
 	switch {
-	case q.After != nil:
-		return q.After, nil
+	case s.query.After != nil:
+		return s.query.After, nil
 	case s.startsPastEnd:
-		return nil, fmt.Errorf("%w: %s, and no page can start there", api.ErrBadRequest, msgstream.PastTheEnd(q.From, s.now.node.Delivered()))
+		return nil, fmt.Errorf("%w: %s, and no page can start there", api.ErrBadRequest, msgstream.PastTheEnd(s.query.From, s.now.node.Delivered()))
 	}
-	start = node.Cursor{}
-	q.Checkpoint = func(p node.Place) error {
-		maps.Copy(start, p.Cursor)
-		s.out.setStart(s.startHeader(p))
-		return errEnough
+	start, err := node.StartOf(ctx, s.now.node, s.query)
+	if err == nil {
+		s.out.setStart(s.startHeader(start))
 	}
-	for _, err := range s.now.node.Read(ctx, q) {
-		if !errors.Is(err, errEnough) {
-			return nil, err
-		}
-	}
-	return start, nil
+	return start.Cursor, err
 }
 
 // advancePast moves a cursor to the end of a page. The messages do not show that end if a filter has left some

@@ -17,6 +17,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/api/msgstream"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/proof"
 )
 
 // A readRequest is what one GET /v1/messages asks for.
@@ -29,6 +30,8 @@ type readRequest struct {
 	narrowed     bool // the request names no topic, so the query has those of its token
 	groupCursors bool // every cursor in the answer includes the group's lasting ID
 	filtered     bool // the statements of pages are to cover only the query's topics
+
+	trust proof.Trust // see [node.PageQuery]
 }
 
 func parseRead(r *http.Request, now *nodeState, delivered uint64) (readRequest, error) {
