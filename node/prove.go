@@ -45,7 +45,7 @@ func (n *Node) Prove(ctx context.Context, sender peer.ID, seq uint64) (*proof.Pr
 
 // Pages is like [Node.Read], but yields the messages in pages that f+1 members have signed, for a
 // [proof.Verifier] to check. It fails as [Node.Prove] does if too few members sign. It does not call
-// [Query.Checkpoint], since the statements move a verifier's cursor.
+// [Query.Checkpoint], since the statements move a verifier's cursor. It cannot start at an index past the end.
 //
 // The first page brings the chain of epochs and, unless the query has After, the start. It comes even if there is
 // no message for it, and so does the first page after each change of members. Readers that follow with the same

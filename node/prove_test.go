@@ -110,9 +110,11 @@ func TestPagesFollowTheQuery(t *testing.T) {
 				t.Errorf("%+v gives %q, and not %q", q, got, want)
 			}
 		}
+		_, err = node.StartOf(g.Bounded(), n, node.Query{From: 9})
+		requireOneLine(t, err, "index 9 is past the end")
 
 		followed := make(chan []string)
-		for _, from := range []uint64{8, 9} {
+		for _, from := range []uint64{7, 8} {
 			go func() {
 				var texts []string
 				defer func() { followed <- texts }()
@@ -123,7 +125,7 @@ func TestPagesFollowTheQuery(t *testing.T) {
 		g.Change(g.Members(), nil, node4)
 		testgroup.Say(t, n, "=10")
 		got := []string{strings.Join(<-followed, " "), strings.Join(<-followed, " ")}
-		if slices.Sort(got); !slices.Equal(got, []string{"8 9 10", "9 10"}) {
+		if slices.Sort(got); !slices.Equal(got, []string{"7 8 9 10", "8 9 10"}) {
 			t.Errorf("the followers got %q", got)
 		}
 	})
