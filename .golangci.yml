@@ -229,6 +229,7 @@ linters:
           list-mode: lax
           deny: *ours
           allow:
+            - github.com/bcrb-net/bcrb/internal/base/task
             - github.com/bcrb-net/bcrb/proof
         nodetest:
           files: ["${config-path}/node/nodetest/**", "!$test"]

@@ -118,6 +118,9 @@ func (r *Replica) open(ctx context.Context, trust proof.Trust, sources []Source,
 	if err != nil {
 		return nil, err
 	}
+	if err := r.save(verifiedPage{trust: trust}); err != nil { // from now on, distrust the known epochs before that one
+		return nil, err
+	}
 	known := r.epochs.Load()
 	verifier, err := known.verifier(known.later(trust), cursor, nil)
 	if err == nil {

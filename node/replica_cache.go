@@ -15,9 +15,9 @@ const (
 	cachedPageBytes, cachedPages = 16 << 20, 256
 	messageOverhead              = 128 // bytes of memory for a message besides its payload
 
-	// These limit how many pages are read from the store at once, and how many requests a replica's readers have
-	// open at its sources.
-	maxPageLoads, maxRelays = 4, 4
+	// These limit how many pages are read from the store at once, and how many streams of pages and requests for
+	// proofs a replica's readers have open at each source. They must not use up what a source allows the replica.
+	maxPageLoads, maxRelays, maxProofs = 4, 4, 4
 )
 
 // A servedPage is a page, without a chain, that a replica can give to all the readers whom it fits.
@@ -54,7 +54,7 @@ func (p *servedPage) fits(q pageRequest) bool {
 // A pageCache lets a replica's readers share pages. A reader takes any page that fits it, so readers that began
 // at different places soon need the same page at the same time, and only one of them fetches it.
 type pageCache struct {
-	loads, relays chan struct{} // semaphores
+	loads, relays, proofs chan struct{} // semaphores
 
 	mu       sync.Mutex
 	pages    []*servedPage // oldest first
@@ -69,7 +69,10 @@ type pageFetch struct {
 }
 
 func newPageCache() *pageCache {
-	return &pageCache{loads: make(chan struct{}, maxPageLoads), relays: make(chan struct{}, maxRelays), fetching: map[string]*pageFetch{}}
+	return &pageCache{
+		loads: make(chan struct{}, maxPageLoads), relays: make(chan struct{}, maxRelays), proofs: make(chan struct{}, maxProofs),
+		fetching: map[string]*pageFetch{},
+	}
 }
 
 // get returns a page that fits q. It calls fetch only if it has none, and no equal request is being fetched.

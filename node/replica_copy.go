@@ -5,7 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"maps"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -59,18 +59,22 @@ type verifiedPage struct {
 }
 
 // firstPage returns where a new copy starts, and its first page with the whole chain. The page has no messages
-// only if no source has any. A start is never stored without a page, since a busy source soon prunes past it.
+// only if no source says that it has any. The start can never be changed, so every source gets time to name one.
 func (s *sourceSet) firstPage(ctx context.Context, trust proof.Trust) (start Cursor, first verifiedPage, err error) {
-	starts, err := follow.Starts(ctx, s.names, s.oldest)
+	starts, err := follow.Starts(ctx, s.names, sourceTimeout, s.oldest)
 	if err != nil {
 		return nil, first, err
 	}
-	start = follow.Oldest(starts)
-	v, err := proof.NewVerifier(trust, proof.Query{After: start})
+	newVerifier := func(start follow.Cursor) (*proof.Verifier, error) {
+		return proof.NewVerifier(trust, proof.Query{After: start})
+	}
+	reader := s.reader(trust, nil, nil)
+	if start, err = reader.ChooseStart(ctx, starts, newVerifier); err == nil {
+		reader.Verifier, err = newVerifier(start)
+	}
 	if err != nil {
 		return nil, first, err
 	}
-	reader := s.reader(v, nil)
 	reader.OnSource = s.note
 	var chain proof.Chain
 	for step, err := range reader.Steps(ctx) {
@@ -78,11 +82,11 @@ func (s *sourceSet) firstPage(ctx context.Context, trust proof.Trust) (start Cur
 			return nil, first, err
 		}
 		chain = append(chain, step.Page.Chain...)
-		if first = (verifiedPage{step, v.Trust()}); len(step.Messages) > 0 {
+		if first = (verifiedPage{step, reader.Verifier.Trust()}); len(step.Messages) > 0 {
 			break
 		}
 	}
-	if first.Page.Chain = chain; len(first.Messages) == 0 && follow.Skipped(start) > 0 {
+	if first.Page.Chain = chain; len(first.Messages) == 0 && slices.ContainsFunc(starts, func(c follow.Cursor) bool { return len(c) > 0 }) {
 		return nil, first, errors.New("a source says that it has pruned its history, and shows no message after that")
 	}
 	return start, first, nil
@@ -101,7 +105,6 @@ func (r *Replica) create(options store.Options, start Cursor, first verifiedPage
 	if err != nil {
 		return err
 	}
-	maps.DeleteFunc(start, func(_ peer.ID, seq uint64) bool { return seq == 0 })
 	options.Create, options.Start = true, &store.ReplicaStart{FirstID: known.latest().FirstID(), ID: id, Seqs: start, Trust: known.encode()}
 	if r.store, err = store.Open(options); err != nil {
 		return err
@@ -112,8 +115,12 @@ func (r *Replica) create(options store.Options, start Cursor, first verifiedPage
 
 // copyPages stores the pages of the sources until the replica stops, or must stop.
 func (r *Replica) copyPages(v *proof.Verifier) error {
-	reader := r.sources.reader(v, nil)
-	reader.Follow, reader.Persist, reader.OnSource = true, true, r.sources.note
+	if err := r.store.PrunePages(); err != nil { // the limit may be lower than at the last start
+		return err
+	}
+	trust := v.Trust()
+	reader := r.sources.reader(trust, nil, func(c proof.Chain) error { return r.epochs.Load().checkReach(trust, c) })
+	reader.Verifier, reader.Follow, reader.Persist, reader.OnSource = v, true, true, r.sources.note
 	for step, err := range reader.Steps(r.ctx) {
 		if err == nil {
 			err = r.save(verifiedPage{step, v.Trust()})

@@ -66,6 +66,19 @@ func (k *knownEpochs) verifier(trust proof.Trust, after Cursor, topics []string)
 	return v, err
 }
 
+// checkReach checks that a source's chain links the known epochs to a trusted one that is not known yet. A verifier
+// does not look at the epochs before the one that it trusts, so it would let a source leave those out.
+func (k *knownEpochs) checkReach(trust proof.Trust, c proof.Chain) error {
+	if _, found := k.find(trust); found {
+		return nil
+	}
+	i := slices.IndexFunc(c, func(e proof.Epoch) bool { return trust.Matches(e.ID()) })
+	if i < 0 || c[0].Number() > k.latest().Number() || c[:i+1].CheckLinks() != nil {
+		return fmt.Errorf("%w: its chain does not link %s to the stored epoch %d", proof.ErrUntrusted, trust, k.latest().Number())
+	}
+	return nil
+}
+
 // with returns what is known after a verifier has accepted more epochs, and has come to trust the given one.
 // If that is no news, it returns k.
 func (k *knownEpochs) with(more proof.Chain, trust proof.Trust) (*knownEpochs, error) {
@@ -108,8 +121,8 @@ func (k *knownEpochs) encode() []byte {
 
 func decodeKnownEpochs(data []byte) (*knownEpochs, error) {
 	k := &knownEpochs{over: make(chan struct{})}
-	if json.Unmarshal(data, k) == nil && len(k.Chain) > 0 {
-		if e, found := k.epoch(k.Trusted); found && e.Number() == k.Trusted {
+	if json.Unmarshal(data, k) == nil && len(k.Chain) > 0 && k.Chain.CheckLinks() == nil {
+		if _, found := k.epoch(k.Trusted); found {
 			return k, nil
 		}
 	}

@@ -1,6 +1,7 @@
 package node_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,15 +20,19 @@ import (
 	"github.com/bcrb-net/bcrb/proof"
 )
 
-var errSourceDown = errors.New("the source is down")
+var errSourceDown = errors.New("nothing answers at 10.0.0.5")
 
 // A scriptedSource serves a made-up group, and lies as a test tells it to. Each of its pages adds one message.
 type scriptedSource struct {
-	pruned   int               // how many of the first messages it lacks
-	overlap  int               // how many messages of the page before each page repeats
-	alter    func(*proof.Page) // runs on each page that has a statement
-	prove    func(index int) int
-	careless bool // it ignores the topics that it is asked for
+	pruned    int               // how many of the first messages it lacks
+	forgotten int               // how many of the first epochs a stream's first page lacks
+	overlap   int               // how many messages of the page before each page repeats
+	alter     func(*proof.Page) // runs on each page that has a statement
+	prove     func(index int) int
+	careless  bool  // it ignores the topics that it is asked for
+	boastful  bool  // it says that it has pruned nothing, and then sends no message
+	silent    bool  // it never answers a request for a proof, or for the pages of a topic
+	refusal   error // its answer to those requests
 
 	down     atomic.Bool
 	requests atomic.Int64 // for pages and proofs
@@ -43,6 +48,8 @@ func newScriptedSource(messages int) *scriptedSource {
 	s.publish(messages)
 	return s
 }
+
+func (s *scriptedSource) String() string { return "https://10.0.0.5" }
 
 func (s *scriptedSource) edit(change func(*notary.Group)) {
 	s.mu.Lock()
@@ -79,6 +86,8 @@ func (s *scriptedSource) Read(_ context.Context, q node.Query) iter.Seq2[node.Me
 		start, err := s.pruned, errSourceDown
 		if q.From == node.Live {
 			start = len(g.Messages)
+		} else if s.boastful {
+			start = 0
 		}
 		if !s.down.Load() {
 			err = q.Checkpoint(node.Place{Next: uint64(start) + 1, Cursor: g.Seqs(start)})
@@ -90,15 +99,19 @@ func (s *scriptedSource) Read(_ context.Context, q node.Query) iter.Seq2[node.Me
 func (s *scriptedSource) Pages(ctx context.Context, q node.PageQuery) iter.Seq2[proof.Page, error] {
 	return func(yield func(proof.Page, error) bool) {
 		s.requests.Add(1)
+		if len(q.Topics) > 0 && (s.silent || s.refusal != nil) {
+			yield(proof.Page{}, s.refuse(ctx))
+			return
+		}
 		if s.careless {
 			q.Topics = nil
 		}
 		for next := 0; !s.down.Load(); {
 			g, grown := s.state()
-			if !yield(proof.Page{Chain: g.Chain}, nil) {
+			if !yield(proof.Page{Chain: g.Chain[s.forgotten:]}, nil) {
 				return
 			}
-			for ; next < len(g.Messages); next++ {
+			for ; next < len(g.Messages) && !s.boastful; next++ {
 				if m := g.Messages[next]; m.Seq <= q.After[m.Sender] {
 					continue
 				}
@@ -127,13 +140,22 @@ func (s *scriptedSource) Pages(ctx context.Context, q node.PageQuery) iter.Seq2[
 	}
 }
 
-func (s *scriptedSource) Prove(_ context.Context, sender peer.ID, seq uint64) (*proof.Proof, error) {
+func (s *scriptedSource) refuse(ctx context.Context) error {
+	if s.silent {
+		<-ctx.Done()
+	}
+	return cmp.Or(s.refusal, ctx.Err())
+}
+
+func (s *scriptedSource) Prove(ctx context.Context, sender peer.ID, seq uint64) (*proof.Proof, error) {
 	s.requests.Add(1)
 	g, _ := s.state()
 	index := 1 + slices.IndexFunc(g.Messages, func(m proof.Message) bool { return m.Sender == sender && m.Seq == seq })
 	switch {
 	case s.down.Load():
 		return nil, errSourceDown
+	case s.silent || s.refusal != nil:
+		return nil, s.refuse(ctx)
 	case index == 0:
 		return nil, node.ErrNotDelivered
 	case s.prove != nil:

@@ -9,6 +9,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -29,11 +30,20 @@ func (r *Replica) Pages(ctx context.Context, q PageQuery) iter.Seq2[proof.Page, 
 	}
 	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
 	return func(yield func(proof.Page, error) bool) {
+		ctx, cancel := r.bind(ctx)
+		defer cancel()
 		s := &pageStream{replica: r, query: q, yield: yield}
 		if err := s.run(ctx); err != nil && !errors.Is(err, errStopped) {
 			yield(proof.Page{}, cmp.Or(r.Err(), err))
 		}
 	}
+}
+
+// bind returns a context that also ends when the replica stops.
+func (r *Replica) bind(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(r.ctx, cancel)
+	return ctx, func() { stop(); cancel() }
 }
 
 // A pageStream is one call of [Replica.Pages].
@@ -45,6 +55,8 @@ type pageStream struct {
 	cursor Cursor
 	start  Cursor // for the first page; nil once that is sent, or if the query has After
 	unsent uint64 // the number of the first epoch that the stream has not carried
+
+	relayed <-chan *servedPage // the next pages from a source; nil until the stream has needed one
 }
 
 func (s *pageStream) run(ctx context.Context) error {
@@ -82,7 +94,7 @@ func (s *pageStream) run(ctx context.Context) error {
 			if follower == nil {
 				follower = r.store.Follow(request.next)
 			}
-			err = r.awaitChange(ctx, known, grown)
+			err = awaitChange(ctx, known, grown)
 		}
 		if err != nil {
 			return err
@@ -92,7 +104,7 @@ func (s *pageStream) run(ctx context.Context) error {
 }
 
 func (s *pageStream) sendNext(ctx context.Context, q pageRequest) error {
-	page, err := s.replica.pages.get(ctx, q, func() (*servedPage, error) { return s.replica.fetchPage(ctx, q) })
+	page, err := s.replica.pages.get(ctx, q, func() (*servedPage, error) { return s.fetchPage(ctx, q) })
 	if err != nil {
 		return err
 	}
@@ -116,14 +128,12 @@ func (s *pageStream) send(page proof.Page) error {
 }
 
 // awaitChange waits until the history has grown, or the known epochs have been replaced.
-func (r *Replica) awaitChange(ctx context.Context, known *knownEpochs, grown <-chan struct{}) error {
+func awaitChange(ctx context.Context, known *knownEpochs, grown <-chan struct{}) error {
 	select {
 	case <-grown:
 	case <-known.over:
 	case <-ctx.Done():
 		return ctx.Err()
-	case <-r.ctx.Done():
-		return r.Err()
 	}
 	return nil
 }
@@ -132,31 +142,39 @@ func (r *Replica) awaitChange(ctx context.Context, known *knownEpochs, grown <-c
 var errNotStored = errors.New("the replica has stored no such statement")
 
 // fetchPage returns a page that fits q, from the store if it can, and otherwise from a source.
-func (r *Replica) fetchPage(ctx context.Context, q pageRequest) (*servedPage, error) {
+func (s *pageStream) fetchPage(ctx context.Context, q pageRequest) (*servedPage, error) {
+	r := s.replica
 	page, err := r.loadPage(ctx, q)
 	if errors.Is(err, errNotStored) {
-		page, err = r.relayPage(ctx, q)
+		page, err = s.relayPage(ctx, q)
 	}
 	if err != nil {
 		return nil, err
 	}
 	// The reader needs the epoch that vouches, and a page from a source may be ahead of the copy.
-	ctx, cancel := context.WithTimeout(ctx, sourceTimeout)
-	defer cancel()
-	for {
-		known := r.epochs.Load()
-		summary, grown := r.store.Watch()
-		if page.statement.Signers <= known.latest().Number() && r.hasAll(&summary, page.statement.Lines) {
-			break
-		}
-		if r.awaitChange(ctx, known, grown) != nil {
-			return nil, noStatement("that page", errors.New("the replica has not caught up with the source's page in time"))
-		}
+	if !r.awaitCopied(ctx, sourceTimeout, page.statement.Signers, page.statement.Lines) {
+		return nil, fmt.Errorf("%w: this replica has not caught up with its source's page in time", ErrTooFewSigners)
 	}
 	if page.after != nil {
 		err = r.reindex(page)
 	}
 	return page, err
+}
+
+// awaitCopied reports whether the replica comes to know an epoch, and to have the messages of the lines, in time.
+func (r *Replica) awaitCopied(ctx context.Context, timeout time.Duration, epoch uint64, lines []signed.Line) bool {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	for {
+		known := r.epochs.Load()
+		summary, grown := r.store.Watch()
+		if epoch <= known.latest().Number() && r.hasAll(&summary, lines) {
+			return true
+		}
+		if awaitChange(ctx, known, grown) != nil {
+			return false
+		}
+	}
 }
 
 func (r *Replica) hasAll(summary *store.Summary, lines []signed.Line) bool {

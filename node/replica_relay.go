@@ -8,10 +8,12 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/internal/follow"
+	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/proof"
@@ -20,31 +22,86 @@ import (
 // This file has how a replica asks its sources for a statement that it lacks. It verifies each answer before it
 // passes that on.
 
-// relayPage returns the first page of a source that moves the reader's cursor.
-func (r *Replica) relayPage(ctx context.Context, q pageRequest) (page *servedPage, err error) {
-	known := r.epochs.Load()
-	err = r.askSources(ctx, "that page", func(ctx context.Context, source int) error {
-		v, err := known.verifier(known.trust(q.signers), q.cursor, q.topics)
-		if err != nil {
+const (
+	// hedgeDelay is about how long a source may stay silent before the next one is asked too.
+	hedgeDelay = time.Second
+	// A stream from a source brings up to relayPages pages, and ends if its reader takes none for relayIdle. Other
+	// readers then get their turn.
+	relayPages, relayIdle = 16, time.Second
+	// proveWait is how long Prove waits for a message that the replica has not copied yet.
+	proveWait = 2 * time.Second
+)
+
+// relayPage returns a source's page that moves the reader's cursor. It goes on with the stream that brought the
+// last such page if it can, because a source gathers the signatures of the next pages in advance.
+func (s *pageStream) relayPage(ctx context.Context, q pageRequest) (*servedPage, error) {
+	if s.relayed != nil {
+		if page := <-s.relayed; page != nil && page.fits(q) {
+			return page, nil
+		}
+	}
+	var err error
+	pages := make(chan *servedPage)
+	s.relayed, q.cursor = pages, maps.Clone(q.cursor)
+	go func() {
+		defer close(pages)
+		err = s.replica.relay(ctx, q, pages)
+	}()
+	if page := <-pages; page != nil {
+		return page, nil
+	}
+	return nil, err
+}
+
+// relay sends the sources' pages from q on. It fails if it has sent none.
+func (r *Replica) relay(ctx context.Context, q pageRequest, pages chan<- *servedPage) error {
+	release, err := acquire(ctx, r.pages.relays)
+	if err != nil {
+		return err
+	}
+	defer release()
+	known, order, causes := r.epochs.Load(), r.sources.byPreference(), make([]error, len(r.sources.sources))
+	reader := r.sources.reader(known.trust(q.signers), q.topics, nil)
+	if reader.Verifier, err = known.verifier(known.trust(q.signers), q.cursor, q.topics); err != nil {
+		return err
+	}
+	reader.Sources = slices.Concat(reader.Sources[order[0]:], reader.Sources[:order[0]])
+	reader.Interval, reader.Temporary = hedgeDelay/2, func(error) bool { return false }
+	reading, sent := 0, 0
+	reader.OnSource = func(i int, err error) {
+		if causes[order[i]] = err; err == nil {
+			reading = order[i]
+		}
+	}
+	var idle <-chan time.Time
+	for step, err := range reader.Steps(ctx) {
+		if err != nil || step.Page.Statement == "" {
+			continue
+		}
+		r.sources.noteHelp(reading)
+		page := &servedPage{Page: proof.Page{Messages: slices.Clone(step.Page.Messages), Statement: step.Page.Statement}, after: q.cursor}
+		if page.statement, err = signed.ParseMessages(signed.TextOf(page.Statement)); err != nil {
 			return err
 		}
-		reader := r.sources.reader(v, q.topics)
-		reader.Sources = reader.Sources[source : source+1]
-		cause := errors.New("it has nothing after the reader's cursor")
-		reader.OnSource = func(_ int, err error) { cause = cmp.Or(err, cause) }
-		for step, err := range reader.Steps(ctx) {
-			if err != nil && !errors.Is(err, follow.ErrNoSource) {
-				return err
-			}
-			if step.Page.Statement != "" {
-				page = &servedPage{Page: proof.Page{Messages: slices.Clone(step.Page.Messages), Statement: step.Page.Statement}, after: maps.Clone(q.cursor)}
-				page.statement, err = signed.ParseMessages(signed.TextOf(page.Statement))
-				return err
-			}
+		if sent++; sent > 1 {
+			idle = time.After(relayIdle)
 		}
-		return cause
-	})
-	return page, err
+		select {
+		case pages <- page:
+		case <-idle:
+			return nil
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		q.cursor = step.Cursor
+		if next, err := r.store.FirstAfter(q.cursor); err != nil || next > r.Delivered() || sent == relayPages {
+			return err
+		}
+	}
+	if sent > 0 || ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return r.noStatement("that page", causes)
 }
 
 // reindex gives the messages of a source's page the indexes and the order that they have here. A message that is
@@ -75,71 +132,100 @@ func (r *Replica) reindex(page *servedPage) error {
 
 // Prove is like [Node.Prove]. A proof needs a statement of its own, so the replica asks its sources for one. It
 // therefore fails while the group is down, and works for a message that the replica itself has pruned.
-func (r *Replica) Prove(ctx context.Context, sender peer.ID, seq uint64) (p *proof.Proof, err error) {
-	known := r.epochs.Load()
-	err = r.askSources(ctx, "that one message", func(ctx context.Context, source int) error {
-		offered, err := r.sources.sources[source].Prove(ctx, sender, seq)
-		if err != nil {
-			return err
-		}
-		if offered.Message.Sender != sender || offered.Message.Seq != seq {
-			return errors.New("it gave the proof of another message")
-		}
-		// With the known chain in front, the proof is also held to the successions that the source left out.
-		p = &proof.Proof{Message: offered.Message, Statement: offered.Statement, Chain: slices.Concat(known.Chain, offered.Chain)}
-		result, err := p.Verify(known.trust(0))
-		if err == nil {
-			p.Chain, err = known.join(result.Chain)
-		}
-		return err
-	})
+func (r *Replica) Prove(ctx context.Context, sender peer.ID, seq uint64) (*proof.Proof, error) {
+	bound, cancel := r.bind(ctx)
+	defer cancel()
+	p, err := r.prove(bound, sender, seq)
 	if err != nil {
-		return nil, err
+		return nil, cmp.Or(ctx.Err(), r.Err(), err)
 	}
 	return p, nil
 }
 
-// askSources calls ask with one source after another, until it succeeds. what names the thing asked for.
-func (r *Replica) askSources(ctx context.Context, what string, ask func(ctx context.Context, source int) error) error {
-	if err := r.Err(); err != nil {
-		return err
+func (r *Replica) prove(ctx context.Context, sender peer.ID, seq uint64) (*proof.Proof, error) {
+	if seq == 0 || r.Err() != nil || !r.awaitCopied(ctx, proveWait, 0, []signed.Line{{Sender: sender, Last: seq}}) {
+		return nil, fmt.Errorf("%w: this replica has no seq %d of %s", ErrNotDelivered, seq, sender)
 	}
-	// The limit keeps a replica's readers from using up what a source allows the replica.
-	release, err := acquire(ctx, r.pages.relays)
+	release, err := acquire(ctx, r.pages.proofs)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer release()
-	var causes []string
-	var verdict error
-	for _, source := range r.sources.byPreference() {
-		attempt, cancel := context.WithTimeout(ctx, sourceTimeout)
-		stop := context.AfterFunc(r.ctx, cancel)
-		err := ask(attempt, source)
-		stop()
-		cancel()
-		if err == nil {
-			return nil
+	ctx, cancel := context.WithTimeout(ctx, sourceTimeout)
+	defer cancel()
+	type answer struct {
+		source int
+		proof  *proof.Proof
+		err    error
+	}
+	unasked := r.sources.byPreference()
+	answers, causes := make(chan answer, len(unasked)), make([]error, len(unasked))
+	for slices.Contains(causes, nil) {
+		var hedge <-chan time.Time
+		if len(unasked) > 0 {
+			go func(source int) {
+				p, err := r.proofFrom(ctx, r.sources.sources[source], sender, seq)
+				answers <- answer{source, p, err}
+			}(unasked[0])
+			unasked, hedge = unasked[1:], time.After(hedgeDelay)
 		}
-		if stopped := cmp.Or(ctx.Err(), r.Err()); stopped != nil {
-			return stopped
-		}
-		for _, kind := range []error{ErrNotDelivered, ErrPruned} {
-			if errors.Is(err, kind) {
-				verdict = kind
+		select {
+		case <-hedge:
+		case a := <-answers:
+			if causes[a.source] = a.err; a.err == nil {
+				r.sources.noteHelp(a.source)
+				return a.proof, nil
 			}
 		}
-		causes = append(causes, fmt.Sprintf("%s: %.500s", r.sources.names[source], err))
 	}
-	// Scoped tokens see the text of these two errors, so it must not name a source or quote one.
-	if verdict != nil {
-		return fmt.Errorf("a source of this replica says of %s: %w", what, verdict)
-	}
-	return noStatement(what, errors.New(strings.Join(causes, "; ")))
+	return nil, r.noStatement("that one message", causes)
 }
 
-// noStatement does not wrap the cause. A source's refusal of the replica's token, say, must not reach a reader as
-// the refusal of its own.
-func noStatement(what string, cause error) error {
-	return fmt.Errorf("%w: this replica has no statement for %s, and no source gave one (%s)", ErrTooFewSigners, what, cause.Error())
+// proofFrom returns a source's proof once it is verified, with all the epochs that the replica knows.
+func (r *Replica) proofFrom(ctx context.Context, source Source, sender peer.ID, seq uint64) (*proof.Proof, error) {
+	offered, err := source.Prove(ctx, sender, seq)
+	if err != nil {
+		return nil, err
+	}
+	if offered.Message.Sender != sender || offered.Message.Seq != seq {
+		return nil, errors.New("it gave the proof of another message")
+	}
+	// With the known chain in front, the proof is also held to the successions that the source left out.
+	known := r.epochs.Load()
+	p := &proof.Proof{Message: offered.Message, Statement: offered.Statement, Chain: slices.Concat(known.Chain, offered.Chain)}
+	result, err := p.Verify(known.trust(0))
+	if err == nil {
+		p.Chain, err = known.join(result.Chain)
+	}
+	return p, err
+}
+
+// noStatement returns the error for a reader when no source has given a statement. causes has each source's error,
+// or nil if it had nothing to give.
+//
+// Those errors go only to the log. A scoped token must not learn an address from their texts, and a source's refusal
+// of the replica's token must not reach a reader as the refusal of its own. [ErrPruned] is final for a reader, so it
+// needs the word of every source.
+func (r *Replica) noStatement(what string, causes []error) error {
+	var summary []string
+	for i, err := range causes {
+		outcome := "failed"
+		switch {
+		case err == nil, errors.Is(err, ErrNotDelivered):
+			outcome = "is behind"
+		case errors.Is(err, ErrPruned):
+			outcome = "says that it is pruned"
+		case errors.Is(err, ErrTooFewSigners):
+			outcome = "got too few signatures"
+		case follow.FailedVerification(err):
+			outcome = "failed verification"
+		}
+		summary = append(summary, fmt.Sprintf("source %d %s", i+1, outcome))
+		log.Warnf("%s gave no statement for a reader: %s", r.sources.names[i], display.Escape(fmt.Sprintf("%.500s", cmp.Or(err, errors.New(outcome)))))
+	}
+	kind := ErrPruned
+	if slices.ContainsFunc(causes, func(err error) bool { return !errors.Is(err, ErrPruned) }) {
+		kind = ErrTooFewSigners
+	}
+	return fmt.Errorf("%w: this replica has no statement for %s, and no source gave one (%s)", kind, what, strings.Join(summary, "; "))
 }

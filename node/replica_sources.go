@@ -24,6 +24,7 @@ type sourceSet struct {
 
 	mu       sync.Mutex
 	current  int      // the source being copied, or -1
+	helpful  int      // the source that last gave a statement which the replica lacked, or -1
 	problems []error  // by source: its last failure, until it works again
 	faults   []uint64 // by source: its pages that failed verification
 }
@@ -31,7 +32,7 @@ type sourceSet struct {
 func newSourceSet(sources []Source) *sourceSet {
 	return &sourceSet{
 		sources: slices.Clone(sources), names: follow.Names(sources),
-		current: -1, problems: make([]error, len(sources)), faults: make([]uint64, len(sources)),
+		current: -1, helpful: -1, problems: make([]error, len(sources)), faults: make([]uint64, len(sources)),
 	}
 }
 
@@ -44,30 +45,25 @@ func (s *sourceSet) note(source int, err error) {
 	} else if s.current == source {
 		s.current = -1
 	}
-	if failedVerification(err) {
+	if follow.FailedVerification(err) {
 		s.faults[source]++
 	}
 }
 
 // noteAnswer records that a spare source answers again. That says nothing of its pages, so a failure to verify
-// stays, and so does any failure that has left the replica without a source.
+// stays, and so does a refusal of the cursor, and any failure that has left the replica without a source.
 func (s *sourceSet) noteAnswer(source int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.current >= 0 && !failedVerification(s.problems[source]) {
+	if err := s.problems[source]; s.current >= 0 && !follow.FailedVerification(err) && !errors.Is(err, ErrPruned) {
 		s.problems[source] = nil
 	}
-}
-
-func failedVerification(err error) bool {
-	kinds := []error{proof.ErrForged, proof.ErrGap, proof.ErrTooEarly, proof.ErrUntrusted}
-	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
 }
 
 func (s *sourceSet) allFailedVerification() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return !slices.ContainsFunc(s.problems, func(err error) bool { return !failedVerification(err) })
+	return !slices.ContainsFunc(s.problems, func(err error) bool { return !follow.FailedVerification(err) })
 }
 
 func (s *sourceSet) status() []SourceStatus {
@@ -83,12 +79,22 @@ func (s *sourceSet) status() []SourceStatus {
 	return all
 }
 
-// byPreference returns the numbers of all sources, beginning with the one that is being copied.
+func (s *sourceSet) noteHelp(source int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.helpful = source
+}
+
+// byPreference returns the numbers of all sources, in the order in which to ask them for a statement.
 func (s *sourceSet) byPreference() (numbers []int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	first := s.helpful
+	if first < 0 {
+		first = max(s.current, 0)
+	}
 	for i := range s.sources {
-		numbers = append(numbers, (max(s.current, 0)+i)%len(s.sources))
+		numbers = append(numbers, (first+i)%len(s.sources))
 	}
 	return numbers
 }
@@ -104,16 +110,17 @@ func (s *sourceSet) oldest(ctx context.Context, source int) (follow.Cursor, erro
 	return start.Cursor, err
 }
 
-// reader returns a reader of the pages that v accepts, whose statements have exactly the given filter.
-func (s *sourceSet) reader(v *proof.Verifier, topics []string) follow.Reader {
+// reader returns a reader that lacks only its verifier. Its statements have exactly the given filter. checkChain,
+// unless nil, may refuse the chain with which a stream begins.
+func (s *sourceSet) reader(trust proof.Trust, topics []string, checkChain func(proof.Chain) error) follow.Reader {
 	// Package node cannot tell which errors of a client will pass, and asking again costs little.
-	r := follow.Reader{Verifier: v, Temporary: func(error) bool { return true }}
-	trust := v.Trust()
+	r := follow.Reader{Temporary: func(error) bool { return true }}
 	for i, source := range s.sources {
 		r.Sources = append(r.Sources, follow.Source{
 			Name: s.names[i],
 			Pages: func(ctx context.Context, after follow.Cursor, live bool) iter.Seq2[proof.Page, error] {
-				return withFilter(source.Pages(ctx, PageQuery{Query: Query{After: after, Topics: topics, Follow: live}, Filtered: true, Trust: trust}), topics)
+				q := PageQuery{Query: Query{After: after, Topics: topics, Follow: live}, Filtered: true, Trust: trust}
+				return checked(source.Pages(ctx, q), topics, checkChain)
 			},
 			End: func(ctx context.Context) (follow.Cursor, error) {
 				end, err := StartOf(ctx, source, Query{From: Live})
@@ -127,11 +134,14 @@ func (s *sourceSet) reader(v *proof.Verifier, topics []string) follow.Reader {
 	return r
 }
 
-// withFilter ends the pages at a statement whose filter is not the given one. A verifier also accepts a statement
+// checked ends the pages at a statement whose filter is not the given one. A verifier also accepts a statement
 // with no filter, but that would show the other topics to a reader whose token is limited to these.
-func withFilter(pages iter.Seq2[proof.Page, error], topics []string) iter.Seq2[proof.Page, error] {
+func checked(pages iter.Seq2[proof.Page, error], topics []string, checkChain func(proof.Chain) error) iter.Seq2[proof.Page, error] {
 	return func(yield func(proof.Page, error) bool) {
 		for page, err := range pages {
+			if err == nil && checkChain != nil {
+				err, checkChain = checkChain(page.Chain), nil
+			}
 			// The verifier refuses a statement that does not parse.
 			if s, malformed := signed.ParseMessages(signed.TextOf(page.Statement)); malformed == nil && !slices.Equal(s.Topics, topics) {
 				err = fmt.Errorf("its page is for the topics %.200q, which were not asked for; a replica's token must not be limited to topics", s.Topics)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"iter"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -123,6 +124,76 @@ func TestReplicaChecksWhatItPassesOn(t *testing.T) {
 	}
 }
 
+// askForStatements returns the errors of a proof and of the pages of a topic, neither of which a replica stores.
+func askForStatements(t *testing.T, r *node.Replica, trust proof.Trust) []error {
+	_, proving := r.Prove(t.Context(), notary.Identity("ann").ID(), 1)
+	_, reading := verifiedAt(t.Context(), r, trust, node.Query{Topics: []string{"odd"}}, -1)
+	return []error{proving, reading}
+}
+
+func TestReplicaDoesNotWaitForASilentSource(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
+		silent := newScriptedSource(4)
+		silent.silent = true
+		for _, topics := range [][]string{nil, {"even"}} {
+			r := openReplica(t, t.TempDir(), silent.trust(0), silent, newScriptedSource(4))
+			awaitCopied(t, r, 4)
+			began := time.Now()
+			if topics != nil { // so that pages are the first to meet the silence
+				requireVerified(t, r, silent.trust(0), node.Query{Topics: topics}, "[2 4]")
+			}
+			if err := errors.Join(askForStatements(t, r, silent.trust(0))...); err != nil || time.Since(began) > 1500*time.Millisecond {
+				t.Errorf("after %v, the replica gave %v", time.Since(began), err)
+			}
+		}
+	})
+}
+
+func TestReplicaNeitherQuotesASourceNorTakesItsWord(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
+		one, other := newScriptedSource(2), newScriptedSource(2)
+		r := openReplica(t, t.TempDir(), one.trust(0), one, other)
+		awaitCopied(t, r, 2)
+		for _, c := range []struct{ one, other, want error }{
+			{node.ErrPruned, errSourceDown, node.ErrTooFewSigners},
+			{node.ErrNotDelivered, node.ErrNotDelivered, node.ErrTooFewSigners},
+			{node.ErrPruned, node.ErrPruned, node.ErrPruned},
+		} {
+			synctest.Wait()
+			one.refusal, other.refusal = c.one, c.other
+			for _, err := range askForStatements(t, r, one.trust(0)) {
+				if !errors.Is(err, c.want) || strings.Contains(err.Error(), "10.0.0.5") {
+					t.Errorf("the answers %q and %q gave %v", c.one, c.other, err)
+				}
+			}
+		}
+		before := one.requests.Load()
+		if _, err := r.Prove(t.Context(), notary.Identity("ann").ID(), 2); !errors.Is(err, node.ErrNotDelivered) || one.requests.Load() != before {
+			t.Errorf("a proof of no message gave %v, and cost a source %d requests", err, one.requests.Load()-before)
+		}
+	})
+}
+
+func TestReplicaPassesOnManyPagesOfOneStream(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
+		source := newScriptedSource(20)
+		r := openReplica(t, t.TempDir(), source.trust(0), source)
+		awaitCopied(t, r, 20)
+		before := source.requests.Load()
+		requireVerified(t, r, source.trust(0), node.Query{Topics: []string{"even"}}, "[2 4 6 8 10 12 14 16 18 20]")
+		if cost := source.requests.Load() - before; cost != 2 {
+			t.Errorf("20 pages cost %d requests", cost)
+		}
+		// Readers that stall keep nobody else from the source.
+		for i := range 8 {
+			next, stop := iter.Pull2(r.Pages(t.Context(), node.PageQuery{Query: node.Query{Topics: []string{fmt.Sprint(i)}}, Filtered: true}))
+			defer stop()
+			_, err, _ := next()
+			noError(t, err)
+		}
+	})
+}
+
 func TestReplicaStoresEachMessageOnce(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T) {
 		source := newScriptedSource(7)
@@ -198,6 +269,42 @@ func TestReplicaBeginsAtASourceThatHasPruned(t *testing.T) {
 	})
 }
 
+func TestALiarCannotRuinANewReplica(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
+		liar, honest := newScriptedSource(5), newScriptedSource(5)
+		liar.boastful, honest.pruned = true, 3
+		r := openReplica(t, t.TempDir(), honest.trust(0), liar, honest)
+		time.Sleep(time.Minute)
+		requireRead(t, r.Read(t.Context(), node.Query{}), "[4 5]")
+	})
+}
+
+func TestReplicaIsGivenANewerEpoch(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
+		liar, honest, home := newScriptedSource(1), newScriptedSource(1), t.TempDir()
+		noError(t, openReplica(t, home, honest.trust(0), honest).Close())
+		for _, s := range []*scriptedSource{liar, honest} {
+			s.edit(func(g *notary.Group) {
+				g.Change("ann", "bob", "cy", "ed")
+				g.Change("ann", "bob", "ed", "flo")
+				g.Change("ann", "ed", "flo", "gus")
+			})
+		}
+		liar.forgotten = 2
+		r := openReplica(t, home, honest.trust(2), liar, honest)
+		time.Sleep(time.Second)
+		if s := r.Status(); s.Epoch != 3 || s.Replica.TrustedEpoch != 2 || r.Err() != nil {
+			t.Errorf("the replica knows epoch %d, with %+v, and stopped with %v", s.Epoch, s.Replica, r.Err())
+		}
+		noError(t, r.Close())
+		// An epoch that it knows counts at once, with no source.
+		honest.goDown()
+		if s := openReplica(t, home, honest.trust(3), honest).Status(); s.Replica.TrustedEpoch != 3 {
+			t.Errorf("it trusts epoch %d", s.Replica.TrustedEpoch)
+		}
+	})
+}
+
 func TestReplicaPrunes(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T) {
 		source := newScriptedSource(0)
@@ -206,15 +313,21 @@ func TestReplicaPrunes(t *testing.T) {
 				g.Publish("ann", "", fmt.Sprint(i, strings.Repeat(" ", node.MinRetain/4)))
 			}
 		})
-		r, err := node.OpenReplica(t.Context(), t.TempDir(), source.trust(0), []node.Source{source}, node.WithRetain(node.MinRetain))
-		noError(t, err)
-		defer r.Close()
-		awaitCopied(t, r, 12)
-		source.goDown()
-		synctest.Wait()
-		texts, err := verifiedAt(t.Context(), r, source.trust(0), node.Query{}, -1)
-		if oldest := r.Status().Oldest; oldest < 9 || uint64(len(texts)) != 13-oldest || err != nil {
-			t.Errorf("the oldest message is %d, and the pages showed %d and ended with %v", oldest, len(texts), err)
+		// The first home has the limit from the start. The second gets it while its source is down.
+		unlimited := openReplica(t, t.TempDir(), source.trust(0), source)
+		awaitCopied(t, unlimited, 12)
+		noError(t, unlimited.Close())
+		for _, home := range []string{t.TempDir(), unlimited.Home()} {
+			r, err := node.OpenReplica(t.Context(), home, source.trust(0), []node.Source{source}, node.WithRetain(node.MinRetain))
+			noError(t, err)
+			awaitCopied(t, r, 12)
+			source.goDown()
+			synctest.Wait()
+			texts, err := verifiedAt(t.Context(), r, source.trust(0), node.Query{}, -1)
+			if oldest := r.Status().Oldest; oldest < 9 || uint64(len(texts)) != 13-oldest || err != nil {
+				t.Errorf("the oldest message is %d, and the pages showed %d and ended with %v", oldest, len(texts), err)
+			}
+			noError(t, r.Close())
 		}
 	})
 }

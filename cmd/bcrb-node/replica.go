@@ -28,7 +28,7 @@ func newReplicaCommand() *cobra.Command {
 		Short: "Keep and serve a verified copy, without being a member",
 		Long: `Keep a verified copy of a group's messages, and serve it, until Ctrl-C, SIGTERM or
 SIGHUP. A replica is no member, and the group need not know of it. It copies from
-members or other replicas, with a token that may read every topic.
+members or other replicas, each with a token that may read every topic.
 
 tail, status, export, proof and token work in its home as in a member's. It serves
 what it has while its sources are down. It remembers whom to trust, so only the
@@ -40,7 +40,7 @@ first start needs --trust. Flags override the home's config.toml.`,
 	}
 	addHomeFlag(cmd)
 	addTrustFlag(cmd, "believe the epoch with this `FINGERPRINT`, group ID or group file, and those that follow it")
-	addSourceFlags(cmd, "copy from the member or replica at `URL`, with the token in $BCRB_TOKEN (repeatable; default $BCRB_URL)")
+	addSourceFlags(cmd, "copy from the member or replica at `URL`, with its own token in $BCRB_TOKEN (repeatable; default $BCRB_URL)")
 	f.addTo(cmd.Flags())
 	return cmd
 }
@@ -99,11 +99,11 @@ func checkFirstStart(ctx context.Context, trust proof.Trust, sources []*client.C
 	for i, c := range sources {
 		requests.Go(func() {
 			report, err := c.Report(ctx)
-			if err == nil {
-				_, err = c.Origin(ctx) // any token gets the status, but this needs the right to read
-			}
 			if err == nil && report.Scope != nil && len(report.Scope.Topics) > 0 {
 				err = errors.New("its token is limited to some topics, and a replica copies all; ask for a token without --topic")
+			}
+			if err == nil {
+				err = checkChain(ctx, trust, c)
 			}
 			if t := (target{client: c}); err != nil && ctx.Err() == nil && t.isPermanent(err) {
 				refusals[i] = fmt.Sprintf("%s: %v", c, t.explain(err))
@@ -114,6 +114,21 @@ func checkFirstStart(ctx context.Context, trust proof.Trust, sources []*client.C
 		return nil
 	}
 	return errors.New(strings.Join(refusals, "; "))
+}
+
+// checkChain checks that a source gives pages, and that their chain has the trusted epoch.
+func checkChain(ctx context.Context, trust proof.Trust, c *client.Client) error {
+	v, err := proof.NewVerifier(trust, proof.Query{})
+	if err != nil {
+		return err
+	}
+	for page, err := range c.Pages(ctx, node.PageQuery{Query: node.Query{From: node.Live}}) {
+		if err == nil {
+			_, err = v.Verify(proof.Page{Chain: page.Chain})
+		}
+		return err
+	}
+	return nil
 }
 
 // watchReplica prints what happens to the replica, until it stops or ctx ends.

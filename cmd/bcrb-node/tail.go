@@ -46,7 +46,7 @@ func (f *tailFlags) run(cmd *cobra.Command) error {
 		return nil
 	case errors.Is(err, node.ErrPruned) && query.After != nil:
 		return fmt.Errorf("%w; try a member that keeps more, or leave out --after to start at the oldest message kept", err)
-	case errors.Is(err, node.ErrPruned):
+	case errors.Is(err, node.ErrPruned) && (f.from != 0 || !cmd.Flags().Changed("trust")):
 		return fmt.Errorf("%w; leave out --from to start at the oldest message kept", err)
 	}
 	return t.explain(err)

@@ -7,6 +7,7 @@
 package follow
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -25,17 +26,28 @@ const (
 
 	// A reader that does not follow must end. It gives up on a stream that has not moved the cursor for
 	// longStall intervals, or for shortStall once another source has been read to its end.
-	longStall, shortStall = 60, 3
+	longStall, shortStall = 60, 15
 
-	// maxRepeats is how many pages in a row the present source may send that do not move the cursor. A second
-	// stream gets one such page, since a stream's first page may bring only the chain.
+	// A source whose second stream has brought nothing new is left alone for restTicks intervals.
+	restTicks = 5
+
+	// Before a read that does not follow ends, it waits up to endWait intervals to hear where the history of a
+	// failed source ends. It then tries again up to maxReviews times.
+	endWait, maxReviews = 5, 2
+
+	// maxRepeats is how many pages in a row a source may send that do not move the cursor.
 	maxRepeats = 1000
+	// maxWaste is how many more bytes of old messages than of new ones a source may put in the pages that a
+	// replica stores. Each message counts for messageWeight bytes besides its payload.
+	maxWaste, messageWeight = 4 * proof.MaxPageBytes, 64
 )
 
 var (
 	errStalled = errors.New("it has sent nothing new for too long")
 	errRepeats = errors.New("it keeps sending pages that the reader has had")
 	errEnded   = errors.New("it ended a stream that was to go on")
+	errShorter = errors.New("its history ends before that of another source")
+	errWaste   = errors.New("its pages consist mostly of messages that the reader has had")
 )
 
 // A Reader holds the settings of one read.
@@ -45,17 +57,17 @@ type Reader struct {
 	// Sources are tried in this order.
 	Sources []Source
 	// Follow keeps reading new pages. Without it, the read ends once every source has failed or has been read
-	// to its end, since any one of them might stop early.
+	// to its end, since any one of them might stop early. It fails if a failed source says that it has more.
 	Follow bool
-	// Persist makes a follower wait for any source. Otherwise it waits only for one that has answered before,
-	// and whose failure is temporary.
+	// Persist is for a follower that stores its pages. It waits for any source, and moves on from one whose pages
+	// are wasteful. Other followers wait only for a source that has answered before, and whose failure is temporary.
 	Persist bool
 	// Temporary reports whether a source's error may pass by itself.
 	Temporary func(error) bool
 	// OnSource, if set, is called with each failure of a source, and with nil when the reader has settled on a
 	// source. It runs on the goroutine of the loop.
 	OnSource func(source int, err error)
-	// Interval replaces DefaultInterval in tests.
+	// Interval replaces DefaultInterval, unless it is zero.
 	Interval time.Duration
 }
 
@@ -98,12 +110,11 @@ type loop struct {
 	announced bool    // OnSource has been told of current
 	cursor    Cursor  // the verifier's
 	epochs    int     // how many of the verifier's epochs the steps have carried
+	reviews   int     // how often review has sent the read round again
 }
 
 func (l *loop) run(ctx context.Context, yield func(Step, error) bool) error {
-	if l.Interval == 0 {
-		l.Interval = DefaultInterval
-	}
+	l.Interval = cmp.Or(l.Interval, DefaultInterval)
 	// Stalls are counted in ticks. A ticker drops those that come while the caller is busy with a step, so a
 	// slow caller does not make a source look slow.
 	ticker := time.NewTicker(l.Interval)
@@ -113,7 +124,10 @@ func (l *loop) run(ctx context.Context, yield func(Step, error) bool) error {
 		if l.current == nil {
 			switch next := l.choose(); {
 			case next == nil && l.anyEnded():
-				return nil
+				if again, err := l.review(ctx); !again {
+					return err
+				}
+				continue
 			case next == nil:
 				return l.explain()
 			case time.Until(next.retryAt) > 0:
@@ -156,10 +170,49 @@ func (l *loop) anyEnded() bool {
 	return slices.ContainsFunc(l.sources, func(s *source) bool { return s.ended })
 }
 
+// review decides how a read ends once some sources have ended and the others have failed. A source that has ended
+// may have lied, so it does not make up for a failed one that says it has more. Either of the two may be the liar,
+// and an error is better than a short history that passes for whole.
+func (l *loop) review(ctx context.Context) (again bool, _ error) {
+	behind := false
+	for _, s := range l.sources {
+		if s.ended || FailedVerification(s.err) {
+			continue
+		}
+		if s.firstEnd == nil {
+			asking, cancel := context.WithTimeout(ctx, endWait*l.Interval)
+			if end, err := s.End(asking); err == nil {
+				s.firstEnd = end
+			}
+			cancel()
+		}
+		behind, again = behind || !covers(l.cursor, s.firstEnd), again || s.temporary
+	}
+	switch l.reviews++; {
+	case l.reviews > maxReviews && behind:
+		return false, l.explain()
+	case l.reviews > maxReviews, !again && !behind:
+		return false, ctx.Err()
+	}
+	for _, s := range l.sources {
+		// The group may just have gone on since the sources ended.
+		if s.ended = s.ended && !behind; s.temporary {
+			s.err = nil
+		}
+	}
+	return true, nil
+}
+
+// FailedVerification reports whether err says that a source's page or proof was refused.
+func FailedVerification(err error) bool {
+	kinds := []error{proof.ErrForged, proof.ErrGap, proof.ErrTooEarly, proof.ErrUntrusted}
+	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
+}
+
 func (l *loop) explain() error {
 	var causes noSourceError
 	for _, s := range l.sources {
-		causes = append(causes, fmt.Errorf("%s: %w", s.Name, s.err))
+		causes = append(causes, fmt.Errorf("%s: %w", s.Name, cmp.Or(s.err, errShorter)))
 	}
 	return causes
 }
@@ -172,13 +225,20 @@ func (l *loop) tick(ctx context.Context) {
 	}
 	for _, s := range l.sources {
 		switch r := s.request; {
+		// A second stream gets a whole interval, or a liar could shut it out with a burst of a few pages. Its first
+		// page does not count, since that may bring only the chain.
+		case r != nil && s != l.current && r.repeats > 1:
+			l.closeRequest(s)
+			s.rest = restTicks
 		case r != nil:
 			if s == l.current && r.verified {
 				l.announce()
 			}
 			if r.idleTicks++; r.idleTicks > patience && (!r.isStream || !l.Follow) {
-				l.fail(s, errStalled, true)
+				l.fail(s, errStalled, l.Follow)
 			}
+		case s.rest > 0:
+			s.rest--
 		case s.ended || time.Until(s.retryAt) > 0:
 		case s.end != nil && (!l.Follow || !covers(l.cursor, s.end)):
 			l.openStream(ctx, s)
@@ -203,7 +263,9 @@ func (l *loop) handle(e event) (*Step, error) {
 		}
 	case !r.isStream:
 		l.closeRequest(s)
-		s.end, s.answered = e.end, true
+		if s.end, s.answered = e.end, true; s.firstEnd == nil {
+			s.firstEnd = e.end
+		}
 	case l.Follow:
 		l.fail(s, errEnded, true)
 	case !r.verified:
@@ -211,7 +273,7 @@ func (l *loop) handle(e event) (*Step, error) {
 		l.fail(s, errors.New("it sent no page"), false)
 	default:
 		l.closeRequest(s)
-		s.ended = true
+		s.ended, s.err = true, nil
 	}
 	return nil, nil
 }
@@ -233,7 +295,9 @@ func (l *loop) verify(s *source, page proof.Page) (*Step, error) {
 	}
 	step.Page.Chain = l.newEpochs(page.Chain)
 	if covers(before, l.cursor) {
-		l.countRepeat(s)
+		if r.repeats++; r.repeats > maxRepeats {
+			l.fail(s, errRepeats, l.Follow)
+		}
 		if len(step.Page.Chain) == 0 {
 			return nil, nil
 		}
@@ -241,23 +305,24 @@ func (l *loop) verify(s *source, page proof.Page) (*Step, error) {
 	}
 	r.moved, r.idleTicks, r.repeats, s.pause = true, 0, 0, 0
 	if s != l.current {
-		if l.current != nil {
-			l.closeRequest(l.current)
-		}
+		// The other stream stays open until it proves useless. Otherwise a liar could close it with one true page.
 		l.current, l.announced = s, false
 	}
 	l.announce()
+	if l.Persist {
+		if s.waste = max(0, s.waste+weigh(page.Messages)-2*weigh(messages)); s.waste > maxWaste {
+			l.fail(s, errWaste, true)
+		}
+	}
 	step.Page.Messages, step.Page.Statement, step.Messages = page.Messages, page.Statement, messages
 	return step, nil
 }
 
-func (l *loop) countRepeat(s *source) {
-	switch s.request.repeats++; {
-	case s != l.current && s.request.repeats > 1:
-		l.closeRequest(s)
-	case s.request.repeats > maxRepeats:
-		l.fail(s, errRepeats, true)
+func weigh(messages []proof.Message) (bytes int) {
+	for i := range messages {
+		bytes += len(messages[i].Data) + messageWeight
 	}
+	return bytes
 }
 
 // newEpochs returns the accepted epochs that no step has carried yet. They come from the verifier, because it may

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"maps"
 	"math"
 	"reflect"
 	"slices"
@@ -14,6 +15,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/lab/notary"
 	"github.com/bcrb-net/bcrb/proof"
 )
@@ -37,6 +39,8 @@ type fake struct {
 	skip    func(proof.Message) bool // leaves out a message's page
 	failure func() error             // fails a whole request
 	hangs   bool                     // the stream does not end even without follow
+	pruned  int                      // how many of the first messages it lacks
+	pause   time.Duration            // before each page of a message
 	streams atomic.Int32
 }
 
@@ -64,8 +68,14 @@ func (f *fake) Pages(ctx context.Context, after Cursor, follow bool) iter.Seq2[p
 			if m.Seq <= after[m.Sender] || f.skip != nil && f.skip(m) {
 				continue
 			}
+			if task.Sleep(ctx, f.pause) != nil {
+				return
+			}
 			page := f.group.Page(i, i+1)
 			var err error
+			if i < f.pruned {
+				err = errRefused
+			}
 			if f.change != nil {
 				err = f.change(&page)
 			}
@@ -125,25 +135,23 @@ func forge(p *proof.Page) error { p.Messages[0].Data = []byte("x"); return nil }
 
 func TestOneGoodSourceIsEnough(t *testing.T) {
 	for name, bad := range map[string]func() *fake{
-		"is down":          func() *fake { return &fake{failure: always(errDown)} },
-		"refuses":          func() *fake { return &fake{failure: always(errRefused)} },
-		"forges":           func() *fake { return &fake{change: from(3, forge)} },
-		"leaves a gap":     func() *fake { return &fake{skip: func(m proof.Message) bool { return m.Index == 3 }} },
-		"mutes one sender": func() *fake { return &fake{skip: func(m proof.Message) bool { return m.Name == "bob" }} },
-		"stops early":      func() *fake { return &fake{skip: func(m proof.Message) bool { return m.Index > 2 }} },
-		"hangs":            func() *fake { return &fake{hangs: true, skip: func(proof.Message) bool { return true }} },
-		"is cut":           func() *fake { return &fake{change: from(3, func(*proof.Page) error { return errDown })} },
-		"is another group": func() *fake { return &fake{group: notary.New("other", "ann", "bob", "cy", "di")} },
-		"only claims to be ahead": func() *fake {
-			return &fake{end: Cursor{"nobody": 9}, hangs: true, skip: func(proof.Message) bool { return true }}
-		},
+		"is down":            func() *fake { return &fake{failure: always(errDown)} },
+		"refuses":            func() *fake { return &fake{failure: always(errRefused)} },
+		"forges":             func() *fake { return &fake{change: from(3, forge)} },
+		"leaves a gap":       func() *fake { return &fake{skip: func(m proof.Message) bool { return m.Index == 3 }} },
+		"mutes one sender":   func() *fake { return &fake{skip: func(m proof.Message) bool { return m.Name == "bob" }} },
+		"stops early":        func() *fake { return &fake{skip: func(m proof.Message) bool { return m.Index > 2 }} },
+		"hangs":              func() *fake { return &fake{hangs: true, skip: func(proof.Message) bool { return true }} },
+		"is cut":             func() *fake { return &fake{change: from(3, func(*proof.Page) error { return errDown })} },
+		"is another group":   func() *fake { return &fake{group: notary.New("other", "ann", "bob", "cy", "di")} },
+		"forges, and boasts": func() *fake { return &fake{end: Cursor{"nobody": 9}, change: from(3, forge)} },
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				for _, want := range []error{nil, context.DeadlineExceeded} {
 					for _, sources := range [][]*fake{{bad(), {}}, {{}, bad()}} {
 						follow := want != nil
-						if got, err := readFor(t, 15*time.Second, newReader(t, sixMessages(), follow, sources...)); got != "123456" || !errors.Is(err, want) {
+						if got, err := readFor(t, time.Minute, newReader(t, sixMessages(), follow, sources...)); got != "123456" || !errors.Is(err, want) {
 							t.Errorf("with follow=%v the reader showed %q, and ended with %v", follow, got, err)
 						}
 					}
@@ -151,6 +159,105 @@ func TestOneGoodSourceIsEnough(t *testing.T) {
 			})
 		})
 	}
+}
+
+func all(proof.Message) bool { return true }
+
+func TestASourceThatEndsEarlyCannotShortenARead(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		busy := 0
+		busyTwice := func(*proof.Page) error {
+			if busy++; busy <= 2 {
+				return errDown
+			}
+			return nil
+		}
+		for name, c := range map[string]struct {
+			honest *fake
+			want   string // nothing means an error
+		}{
+			"slow":      {&fake{pause: 20 * time.Second}, "123456"},
+			"busy":      {&fake{change: busyTwice}, "123456"},
+			"very slow": {&fake{pause: time.Hour}, ""},
+			"refusing":  {&fake{pruned: 1}, ""},
+		} {
+			got, err := readFor(t, time.Hour, newReader(t, sixMessages(), false, &fake{skip: all}, c.honest))
+			if got != c.want || errors.Is(err, ErrNoSource) != (got == "") {
+				t.Errorf("beside a %s source, the read showed %q, and ended with %v", name, got, err)
+			}
+		}
+	})
+}
+
+func TestAFailedSourceThatIsJustAheadDoesNotFailARead(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		good := new(fake)
+		good.skip = func(m proof.Message) bool { return m.Index == 6 && good.streams.Load() == 1 }
+		if got, err := readFor(t, time.Hour, newReader(t, sixMessages(), false, good, &fake{pruned: 6})); got != "123456" || err != nil {
+			t.Errorf("showed %q, and ended with %v", got, err)
+		}
+	})
+}
+
+// The liar waits until the honest source has a stream, and then sends true pages that overtake it.
+func TestALiarCannotShutOutAnHonestStream(t *testing.T) {
+	for _, burst := range []int{1, 5} {
+		synctest.Test(t, func(t *testing.T) {
+			g := notary.New("test", "ann", "bob", "cy", "di")
+			for range 40 {
+				g.Publish("ann", "", "x")
+			}
+			honest := &fake{pause: 100 * time.Millisecond}
+			r := newReader(t, g, true, new(fake), honest)
+			r.Sources[0].Pages = func(ctx context.Context, _ Cursor, _ bool) iter.Seq2[proof.Page, error] {
+				return func(yield func(proof.Page, error) bool) {
+					_ = task.Sleep(ctx, 2*DefaultInterval+honest.pause*3/2)
+					yield(g.Page(0, 1+burst), nil)
+					<-ctx.Done()
+				}
+			}
+			if got, _ := readFor(t, 9*time.Second, r); len(got) != 40 || honest.streams.Load() != 1 {
+				t.Errorf("showed %d messages, from %d honest streams", len(got), honest.streams.Load())
+			}
+		})
+	}
+}
+
+func TestASlowerSourceIsSeldomAskedDuringALongRead(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g := notary.New("test", "ann", "bob", "cy", "di")
+		for range 120 {
+			g.Publish("ann", "", "x")
+		}
+		spare := &fake{pause: 900 * time.Millisecond}
+		if got, _ := readFor(t, 61*time.Second, newReader(t, g, true, &fake{pause: 500 * time.Millisecond}, spare)); len(got) != 120 || spare.streams.Load() > 4 {
+			t.Errorf("showed %d messages, with %d streams at the spare", len(got), spare.streams.Load())
+		}
+	})
+}
+
+func TestAReaderThatStoresPagesLeavesAWastefulSource(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g := notary.New("test", "ann", "bob", "cy", "di")
+		g.Publish("ann", "", strings.Repeat("x", maxWaste/8))
+		for range 20 {
+			g.Publish("ann", "", "x")
+		}
+		r := newReader(t, g, true, &fake{change: func(p *proof.Page) error { *p = g.Page(0, int(p.Messages[0].Index)); return nil }}, new(fake))
+		r.Persist = true
+		large := 0
+		for step := range r.Steps(t.Context()) {
+			if len(step.Page.Messages) > 1 {
+				large++
+			}
+			if Skipped(step.Cursor) == 21 {
+				break
+			}
+		}
+		if large > 9 {
+			t.Errorf("%d pages repeated the large message", large)
+		}
+	})
 }
 
 func TestOtherSourcesServeNoPagesWhileTheFirstKeepsUp(t *testing.T) {
@@ -282,13 +389,43 @@ func TestStarts(t *testing.T) {
 			}
 			return answers[source], nil
 		}
-		starts, err := Starts(t.Context(), []string{"liar", "honest", "down", "silent"}, ask)
-		if err != nil || !reflect.DeepEqual(Lowest(starts), Cursor{"a": 5, "b": 2}) || !reflect.DeepEqual(Oldest(starts), answers[1]) {
+		starts, err := Starts(t.Context(), []string{"liar", "honest", "down", "silent"}, time.Second, ask)
+		if err != nil || !reflect.DeepEqual(starts, answers) || Skipped(starts[0]) != math.MaxUint64 {
 			t.Errorf("got %v, %v", starts, err)
 		}
-		_, err = Starts(t.Context(), []string{"only"}, func(context.Context, int) (Cursor, error) { return nil, errDown })
+		_, err = Starts(t.Context(), []string{"only"}, time.Second, func(context.Context, int) (Cursor, error) { return nil, errDown })
 		if !errors.Is(err, ErrNoSource) || !errors.Is(err, errDown) {
 			t.Errorf("got %v", err)
 		}
 	})
+}
+
+func TestALiarDoesNotChooseTheStart(t *testing.T) {
+	g := sixMessages()
+	future := g.Seqs(0)
+	future[g.Messages[0].Sender] = 1000
+	// Until the time has come, these sources behave as if the group had only four messages.
+	var quietUntil time.Time
+	notYet := func(m proof.Message) bool { return m.Index > 4 && time.Now().Before(quietUntil) }
+	for name, c := range map[string]struct {
+		liar, honest *fake
+		lie, truth   Cursor
+	}{
+		"in the future":                  {new(fake), new(fake), future, g.Seqs(0)},
+		"in the future, with a refusal":  {&fake{skip: notYet, failure: always(errRefused)}, &fake{skip: notYet}, g.Seqs(5), g.Seqs(4)},
+		"pruned":                         {&fake{skip: all}, &fake{pruned: 3}, Cursor{}, g.Seqs(3)},
+		"pruned, and the liar hangs":     {&fake{skip: all, hangs: true}, &fake{pruned: 3}, Cursor{}, g.Seqs(3)},
+		"pruned, and the group is quiet": {&fake{skip: all}, &fake{pruned: 3, skip: notYet}, Cursor{}, g.Seqs(4)},
+		"both pruned and in the future":  {&fake{skip: all}, &fake{pruned: 3}, future, g.Seqs(3)},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			quietUntil = time.Now().Add(5 * time.Second)
+			start, err := newReader(t, g, true, c.liar, c.honest).ChooseStart(t.Context(), []Cursor{c.lie, c.truth}, func(start Cursor) (*proof.Verifier, error) {
+				return proof.NewVerifier(proof.TrustID(g.Chain[0].ID()), proof.Query{After: start})
+			})
+			if !maps.Equal(start, c.truth) || err != nil {
+				t.Errorf("with a lie that is %s, the start is %v: %v", name, start, err)
+			}
+		})
+	}
 }

@@ -51,6 +51,9 @@ type source struct {
 	answered bool   // at some time
 	ended    bool   // it has been read to its end, by a reader that does not follow
 	end      Cursor // its last answer from End, until a stream is opened
+	firstEnd Cursor // its first answer from End
+	rest     int    // for how many more ticks it is not asked whether it is ahead
+	waste    int    // see maxWaste
 
 	err       error // its last failure, until it works again
 	temporary bool

@@ -10,6 +10,9 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/proof"
 )
 
 // A Cursor holds the last seq of each sender.
@@ -25,15 +28,13 @@ func covers(c, other Cursor) bool {
 	return true
 }
 
-// startGrace is how long Starts waits for the other sources, once one has answered.
-const startGrace = time.Second
-
 // Starts asks all the named sources at once where a read starts that has no cursor, such as one of the last ten
-// messages. It returns at least one answer, or else [ErrNoSource] or the context's error.
-func Starts(ctx context.Context, names []string, ask func(ctx context.Context, source int) (Cursor, error)) ([]Cursor, error) {
+// messages. Once one has answered, the others have the time grace. It returns at least one answer, or else
+// [ErrNoSource] or the context's error.
+func Starts(ctx context.Context, names []string, grace time.Duration, ask func(ctx context.Context, source int) (Cursor, error)) ([]Cursor, error) {
 	asking, cancel := context.WithCancel(ctx)
 	defer cancel()
-	startTimer := sync.OnceFunc(func() { time.AfterFunc(startGrace, cancel) })
+	startTimer := sync.OnceFunc(func() { time.AfterFunc(grace, cancel) })
 	starts, causes := make([]Cursor, len(names)), make(noSourceError, len(names))
 	var requests sync.WaitGroup
 	for i, name := range names {
@@ -45,6 +46,7 @@ func Starts(ctx context.Context, names []string, ask func(ctx context.Context, s
 			}
 			starts[i] = Cursor{}
 			maps.Copy(starts[i], start)
+			maps.DeleteFunc(starts[i], isZero)
 			startTimer()
 		})
 	}
@@ -58,23 +60,77 @@ func Starts(ctx context.Context, names []string, ask func(ctx context.Context, s
 	return starts, nil
 }
 
-// Lowest returns each sender's lowest seq among the starts. One honest source is then enough to keep a liar from
-// hiding a sender's next messages behind a start that is too late.
-func Lowest(starts []Cursor) Cursor {
+func isZero(_ peer.ID, seq uint64) bool { return seq == 0 }
+
+// ChooseStart picks the start of a read from the answers that [Starts] gave. It does not use r.Verifier or
+// r.OnSource. newVerifier returns the verifier for a read from a given start.
+//
+// It prefers each sender's lowest seq among the answers. One honest source is then enough to keep a liar from
+// hiding messages behind a start that is too late. But a liar may also name a start that is too early, which the
+// honest sources have pruned. So if no page comes from the lowest start, and a source has failed at it, ChooseStart
+// takes the earliest answer from which a page does come. A follower waits until there is such a page.
+func (r Reader) ChooseStart(ctx context.Context, answers []Cursor, newVerifier func(start Cursor) (*proof.Verifier, error)) (Cursor, error) {
+	lowest := lowestOf(answers)
+	starts := []Cursor{lowest}
+	for _, start := range slices.SortedStableFunc(slices.Values(answers), func(a, b Cursor) int { return cmp.Compare(Skipped(a), Skipped(b)) }) {
+		if !slices.ContainsFunc(starts, func(other Cursor) bool { return maps.Equal(start, other) }) {
+			starts = append(starts, start)
+		}
+	}
+	r.Interval = cmp.Or(r.Interval, DefaultInterval)
+	for len(starts) > 1 {
+		if t := r.try(ctx, lowest, newVerifier); t.moved || !t.failed {
+			break
+		}
+		// The earlier starts are tried last. So a liar cannot win just because a message came after their turn.
+		var chosen Cursor
+		answered := false
+		for _, start := range slices.Backward(starts) {
+			t := r.try(ctx, start, newVerifier)
+			if answered = answered || t.answered; t.moved {
+				chosen = start
+			}
+		}
+		if chosen != nil {
+			return chosen, nil
+		}
+		if !r.Follow || !answered || task.Sleep(ctx, r.Interval) != nil {
+			break
+		}
+	}
+	return lowest, ctx.Err()
+}
+
+// A trial says what came of reading from a start: whether any source sent a good page, whether such a page moved the
+// cursor, and whether any source failed.
+type trial struct{ answered, moved, failed bool }
+
+func (r Reader) try(ctx context.Context, start Cursor, newVerifier func(Cursor) (*proof.Verifier, error)) (t trial) {
+	var err error
+	if r.Verifier, err = newVerifier(start); err != nil {
+		return t // the read itself reports this
+	}
+	r.Follow, r.OnSource = false, func(_ int, err error) { t.failed = t.failed || err != nil }
+	ctx, cancel := context.WithTimeout(ctx, shortStall*r.Interval)
+	defer cancel()
+	for step, err := range r.Steps(ctx) {
+		if t.answered, t.moved = t.answered || err == nil, step.Page.Statement != ""; t.moved {
+			break
+		}
+	}
+	return t
+}
+
+// lowestOf returns each sender's lowest seq among the starts.
+func lowestOf(starts []Cursor) Cursor {
 	lowest := maps.Clone(starts[0])
 	for _, start := range starts {
 		for sender, seq := range lowest {
 			lowest[sender] = min(seq, start[sender])
 		}
 	}
-	maps.DeleteFunc(lowest, func(_ peer.ID, seq uint64) bool { return seq == 0 })
+	maps.DeleteFunc(lowest, isZero)
 	return lowest
-}
-
-// Oldest returns the start that skips the fewest messages. It is for reading all that is kept, where [Lowest]
-// could ask each source for some message that it has pruned.
-func Oldest(starts []Cursor) Cursor {
-	return slices.MinFunc(starts, func(a, b Cursor) int { return cmp.Compare(Skipped(a), Skipped(b)) })
 }
 
 // Skipped returns how many messages a cursor covers. The sum cannot wrap around.

@@ -97,6 +97,8 @@ func FuzzRecords(f *testing.F) {
 		f.Add(pair[0], pair[1])
 	}
 	f.Add([]byte{}, syncRecord{1, 2}.encode())
+	f.Add(rosterKey(), (&roster{self: "self", people: []membership.Person{{ID: "old"}, {ID: "new", Name: "ann"}}, start: []uint64{5}}).encode())
+	f.Add(pageKey(1), (&StoredPage{First: 1, Statement: []byte("text"), bytes: 9}).encode())
 	record, header := beginRedo(7)
 	f.Add([]byte{}, record.appendEntry(header, []byte("write")))
 	f.Fuzz(func(t *testing.T, key, value []byte) {
@@ -125,6 +127,17 @@ func FuzzRecords(f *testing.F) {
 				m := migration{delivered: make([]uint64, testMembers)}
 				m.decode(r)
 				return m.encode()
+			},
+			"roster": func(r *codec.Reader) []byte {
+				var known roster
+				if known.decode(r); len(known.start) <= len(known.people) {
+					new(Summary).enterRoster(known)
+				}
+				return known.encode()
+			},
+			"page": func(r *codec.Reader) []byte {
+				p := decodePage(pageKey(1), r)
+				return p.encode()
 			},
 			"kept":     func(r *codec.Reader) []byte { return decodeKept(r, testMembers).encodeKept() },
 			"uncopied": func(r *codec.Reader) []byte { return appendNumbers(nil, decodeNumbers(r, testMembers)...) },

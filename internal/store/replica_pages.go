@@ -60,6 +60,18 @@ func (s *Store) Append(p Page) error {
 	return s.prunePages()
 }
 
+// PrunePages prunes the history down to Options.Retain, as [Store.Append] does.
+func (s *Store) PrunePages() error {
+	s.inserting.Lock()
+	defer s.inserting.Unlock()
+	for {
+		oldest := s.Summary().Oldest
+		if err := s.prunePages(); err != nil || s.Summary().Oldest == oldest {
+			return err
+		}
+	}
+}
+
 func (s *Store) appendPage(p Page) error {
 	if err := s.checkWritable(); err != nil {
 		return err

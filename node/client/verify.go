@@ -20,7 +20,8 @@ var ErrNoSource = follow.ErrNoSource
 
 // A VerifyingReader is a [node.Reader] that trusts none of its sources. It shows a message only once enough of
 // the group's members have signed for it. From its start on, it shows each selected message once, in its sender's
-// order, and skips none. [node.Message.Index] and the order between senders are only the word of a source.
+// order, and skips none. [node.Message.Index] and the order between senders are only the word of a source, unless
+// the epoch is ordered.
 //
 // It reads from one source at a time, and moves on from one that lies, lags, has left the group or is down. It is
 // safe for concurrent use.
@@ -37,7 +38,7 @@ type VerifyOptions struct {
 	// OnSource is called with each failure of a source, and with nil when the reader has settled on a source.
 	// source is a position in the list of sources, from 0.
 	OnSource func(source int, err error)
-	// OnUnprovenStart is called before the first message, if the read skips messages on the word of its sources.
+	// OnUnprovenStart is called before the first message, if the start is only the word of the sources.
 	// Only [node.Query.After], or the very beginning of the history, proves that nothing was skipped.
 	OnUnprovenStart func(start node.Cursor)
 	// OnWarning is called with a text for people when the reader accepts an epoch in which one key is enough to
@@ -62,7 +63,8 @@ func (r *VerifyingReader) Messages(ctx context.Context, from uint64) iter.Seq2[n
 //     1 and [node.Live].
 //   - Checkpoints come between pages, and have no Next and no Origin. Save their [node.Place.Trust] with their
 //     cursor.
-//   - Without Follow, every source is read to its end, since any one of them might stop early.
+//   - Without Follow, every source is read to its end, since any one of them might stop early. The read
+//     fails if a source says that it has more than was shown, and does not deliver it.
 //   - A follower waits for as long as some source that has answered before may come back. Otherwise a read that
 //     cannot go on ends with [ErrNoSource].
 //   - [proof.ErrRival] ends the read at once.
@@ -96,24 +98,38 @@ type VerifiedPage struct {
 // page may have no messages to show.
 func (r *VerifyingReader) Pages(ctx context.Context, q node.Query) iter.Seq2[VerifiedPage, error] {
 	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
-	findStart := func() (node.Cursor, error) { return r.findStart(ctx, q) }
+	findStarts := func() ([]follow.Cursor, error) { return r.findStarts(ctx, q) }
 	if q.From == node.Live { // Live counts from this call, and not from the start of the loop
-		start, err := findStart()
-		findStart = func() (node.Cursor, error) { return start, err }
+		starts, err := findStarts()
+		findStarts = func() ([]follow.Cursor, error) { return starts, err }
 	}
 	return func(yield func(VerifiedPage, error) bool) {
-		start, err := findStart()
-		if err == nil {
-			err = r.readFrom(ctx, q, start, func(p VerifiedPage) bool { return yield(p, nil) })
-		}
-		if err != nil {
-			yield(VerifiedPage{}, err)
+		for tries, begun := 1, false; ; tries++ {
+			starts, err := findStarts()
+			if err == nil {
+				err = r.readFrom(ctx, q, starts, func(p VerifiedPage) bool { begun = true; return yield(p, nil) })
+			}
+			// A busy source may prune its oldest message between naming it and serving it.
+			if errors.Is(err, node.ErrPruned) && !begun && q.From == 0 && q.After == nil && tries < startTries {
+				continue
+			}
+			if err != nil {
+				yield(VerifiedPage{}, err)
+			}
+			return
 		}
 	}
 }
 
-// findStart checks the query, and returns its start as a cursor.
-func (r *VerifyingReader) findStart(ctx context.Context, q node.Query) (node.Cursor, error) {
+const (
+	// A source may take long to find a start, since it may be copying history. But a liar must not hold up the read
+	// for ever, nor for more than startGrace once another source has answered.
+	startTimeout, startGrace = 2 * time.Minute, time.Second
+	startTries               = 3
+)
+
+// findStarts checks the query, and returns the cursors at which it may start.
+func (r *VerifyingReader) findStarts(ctx context.Context, q node.Query) ([]follow.Cursor, error) {
 	switch err := q.Validate(); {
 	case err != nil:
 		return nil, err
@@ -122,32 +138,28 @@ func (r *VerifyingReader) findStart(ctx context.Context, q node.Query) (node.Cur
 	case len(r.sources) > 1 && (q.Origin != "" || q.From > 1 && q.From != node.Live):
 		return nil, errors.New("an index holds at one source only; with several sources, start after a cursor")
 	case q.After != nil && q.Origin == "":
-		return q.After, nil
+		return []follow.Cursor{q.After}, nil
 	}
-	starts, err := follow.Starts(ctx, follow.Names(r.sources), func(ctx context.Context, i int) (follow.Cursor, error) {
-		// A plain read may have to wait for history that is being copied, but a liar must not hold it up for ever.
+	return follow.Starts(ctx, follow.Names(r.sources), startGrace, func(ctx context.Context, i int) (follow.Cursor, error) {
 		ctx, cancel := context.WithTimeout(ctx, startTimeout)
 		defer cancel()
 		start, err := node.StartOf(ctx, r.sources[i], q)
+		if q.After != nil || q.From == 1 { // the reader knows this start, and has asked only so that the source can refuse it
+			return q.After, err
+		}
 		return start.Cursor, err
 	})
-	switch {
-	case err != nil:
-		return nil, err
-	case q.After != nil: // the source was asked only so that it checks the origin
-		return q.After, nil
-	case q.From == 1: // a source that has pruned anything has refused, and any other start is a lie
-		return node.Cursor{}, nil
-	case q.From == 0 && q.Last == 0:
-		return follow.Oldest(starts), nil
-	}
-	return follow.Lowest(starts), nil
 }
 
-const startTimeout = 2 * time.Minute
-
-func (r *VerifyingReader) readFrom(ctx context.Context, q node.Query, start node.Cursor, yield func(VerifiedPage) bool) error {
-	verifier, err := proof.NewVerifier(r.trust, proof.Query{After: start, Group: q.Group, Topics: q.Topics})
+func (r *VerifyingReader) readFrom(ctx context.Context, q node.Query, starts []follow.Cursor, yield func(VerifiedPage) bool) error {
+	newVerifier := func(start follow.Cursor) (*proof.Verifier, error) {
+		return proof.NewVerifier(r.trust, proof.Query{After: start, Group: q.Group, Topics: q.Topics})
+	}
+	loop := r.loop(q)
+	start, err := loop.ChooseStart(ctx, starts, newVerifier)
+	if err == nil {
+		loop.Verifier, err = newVerifier(start)
+	}
 	if err != nil {
 		return err
 	}
@@ -160,12 +172,12 @@ func (r *VerifyingReader) readFrom(ctx context.Context, q node.Query, start node
 		return q.Checkpoint(place)
 	}
 	warned := false
-	for step, err := range r.loop(q, verifier).Steps(ctx) {
+	for step, err := range loop.Steps(ctx) {
 		if err != nil {
 			return err
 		}
 		if len(step.Page.Chain) > 0 && !warned && r.opts.OnWarning != nil {
-			if warning := verifier.Chain().Warning(); warning != "" {
+			if warning := loop.Verifier.Chain().Warning(); warning != "" {
 				warned = true
 				r.opts.OnWarning(warning)
 			}
@@ -180,7 +192,7 @@ func (r *VerifyingReader) readFrom(ctx context.Context, q node.Query, start node
 			return nil
 		}
 		if step.Page.Statement != "" {
-			if err := checkpoint(step.Cursor, verifier.Trust()); err != nil {
+			if err := checkpoint(step.Cursor, loop.Verifier.Trust()); err != nil {
 				return err
 			}
 		}
@@ -190,21 +202,21 @@ func (r *VerifyingReader) readFrom(ctx context.Context, q node.Query, start node
 
 // noteStart reports a start that is not proven, and returns the count for [node.Place.Pruned].
 func (r *VerifyingReader) noteStart(q node.Query, start node.Cursor) (pruned uint64) {
-	skipped := follow.Skipped(start)
-	if q.After != nil || skipped == 0 {
+	skipped, allKept := follow.Skipped(start), q.From == 0 && q.Last == 0
+	if q.After != nil || q.From == 1 || allKept && skipped == 0 {
 		return 0
 	}
 	if r.opts.OnUnprovenStart != nil {
 		r.opts.OnUnprovenStart(maps.Clone(start))
 	}
-	if q.From != 0 || q.Last != 0 {
+	if !allKept {
 		return 0
 	}
 	return skipped
 }
 
-func (r *VerifyingReader) loop(q node.Query, verifier *proof.Verifier) follow.Reader {
-	loop := follow.Reader{Verifier: verifier, Follow: q.Follow, Temporary: IsTemporary, OnSource: r.opts.OnSource, Interval: r.interval}
+func (r *VerifyingReader) loop(q node.Query) follow.Reader {
+	loop := follow.Reader{Follow: q.Follow, Temporary: IsTemporary, OnSource: r.opts.OnSource, Interval: r.interval}
 	for i, name := range follow.Names(r.sources) {
 		loop.Sources = append(loop.Sources, follow.Source{
 			Name: name,

@@ -6,10 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"net/http"
 	"reflect"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -177,6 +179,45 @@ func TestSourcesThatLie(t *testing.T) {
 			t.Errorf("got %v", err)
 		}
 	})
+}
+
+// A staleSource gives a false start for its first few reads.
+type staleSource struct {
+	node.Source
+	lies atomic.Int32
+}
+
+func (s *staleSource) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message, error] {
+	if s.lies.Add(-1) < 0 {
+		return s.Source.Read(ctx, q)
+	}
+	return func(yield func(node.Message, error) bool) { yield(node.Message{}, q.Checkpoint(node.Place{Next: 1})) }
+}
+
+func TestAStartThatIsTooEarly(t *testing.T) {
+	t.Parallel()
+	n, ctx := nodetest.New(t, 1, node.WithRetain(node.MinRetain)).Node(0), testContext(t)
+	stale := func(lies int32) node.Source {
+		s := &staleSource{Source: n}
+		s.lies.Store(lies)
+		return s
+	}
+	say(t, n, "=1")
+	r, noted := verifying(trustIn(n), stale(1)), false
+	r.opts.OnUnprovenStart = func(node.Cursor) { noted = true }
+	if got, err := shown(ctx, r, node.Query{From: node.Live}, 0); got != "1 " || err != nil || !noted {
+		t.Errorf("a false end of the history showed %q, and ended with %v; noted: %v", got, err, noted)
+	}
+	await(t, "the first message is pruned", func() bool {
+		say(t, n, "="+strings.Repeat("x", node.MinRetain/4))
+		return n.Status().Oldest > 1
+	})
+	say(t, n, "=last")
+	for _, sources := range [][]node.Source{{stale(1)}, {stale(1000), n}} {
+		if got, err := shown(ctx, verifying(trustIn(n), sources...), node.Query{Last: 1}, 0); got != "last " || err != nil {
+			t.Errorf("%d sources showed %.20q, and ended with %v", len(sources), got, err)
+		}
+	}
 }
 
 func TestAFollowerOutlivesItsSources(t *testing.T) {

@@ -1,6 +1,7 @@
 package msgstream
 
 import (
+	"cmp"
 	"encoding/binary"
 	"encoding/json"
 	"maps"
@@ -28,9 +29,10 @@ type PageEncoder interface {
 	Failure(dst []byte, f *api.Failure) []byte
 }
 
-// NodeMessage returns a page's message in the form that [node.Reader] gives.
+// NodeMessage returns a page's message in the form that [node.Reader] gives. In an ordered epoch, it has the
+// index that the members have signed, and not the source's.
 func NodeMessage(m proof.Message) node.Message {
-	return node.Message{Index: m.Index, Sender: m.Sender, Name: m.Name, Seq: m.Seq, Topic: m.Topic, Time: m.Time, Data: m.Data}
+	return node.Message{Index: cmp.Or(m.Order, m.Index), Sender: m.Sender, Name: m.Name, Seq: m.Seq, Topic: m.Topic, Time: m.Time, Data: m.Data}
 }
 
 // AppendPage appends a whole page, in an encoding that needs no cursor.

@@ -47,6 +47,12 @@ func decodePages(r io.Reader) (pages []proof.Page, err error) {
 	}
 }
 
+func TestAProvenIndexReplacesTheSources(t *testing.T) {
+	if m := NodeMessage(proof.Message{Index: 9, Order: 4}); m.Index != 4 {
+		t.Errorf("the index is %d", m.Index)
+	}
+}
+
 func TestBinaryPages(t *testing.T) {
 	stream := encodePages(BinaryPages(), samplePages())
 	if got, err := decodePages(iotest.OneByteReader(bytes.NewReader(stream))); !errors.Is(err, io.EOF) || !reflect.DeepEqual(got, samplePages()) {
