@@ -48,11 +48,7 @@ mutant_replica-passes-on-another-proof() {
 }
 
 mutant_replica-passes-on-a-forged-proof() {
-	edit node/replica_relay.go 'known.join(result.Chain)
-		}
-		return err' 'known.join(result.Chain)
-		}
-		return nil'
+	edit node/replica_relay.go '	return p, err' '	return p, nil'
 	caught_by ./node TestReplicaChecksWhatItPassesOn/forged 'got the proof'
 }
 
@@ -69,4 +65,24 @@ mutant_replica-serves-a-later-page-of-a-source-first() {
 mutant_replica-takes-over-a-members-home() {
 	edit internal/home/replica.go '[]string{IdentityFile, ShareFile,' '[]string{ShareFile,'
 	caught_by ./node TestHomesOfMembersAndReplicasDoNotMix
+}
+
+mutant_replica-quotes-a-source() {
+	edit node/replica_relay.go 'outcome := "failed"' 'outcome := fmt.Sprint(err)'
+	caught_by ./node TestReplicaNeitherQuotesASourceNorTakesItsWord
+}
+
+mutant_replica-takes-one-sources-word-for-pruned() {
+	edit node/replica_relay.go 'slices.ContainsFunc(causes, func(err error) bool { return !errors' '!slices.ContainsFunc(causes, func(err error) bool { return errors'
+	caught_by ./node TestReplicaNeitherQuotesASourceNorTakesItsWord
+}
+
+mutant_replica-takes-a-chain-with-a-gap() {
+	edit node/replica_epochs.go 'c[0].Number() > k.latest().Number() || ' ''
+	caught_by ./node TestReplicaIsGivenANewerEpoch 'do not join'
+}
+
+mutant_replica-stores-wasteful-pages() {
+	edit internal/follow/follow.go 's.waste > maxWaste' 'false'
+	caught_by ./internal/follow TestAReaderThatStoresPagesLeavesAWastefulSource
 }

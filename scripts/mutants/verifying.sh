@@ -21,14 +21,29 @@ mutant_reader-goes-on-after-rivals() {
 	caught_by ./internal/follow TestRivalSuccessionsStopTheReader
 }
 
-mutant_reader-takes-the-first-start() {
+mutant_reader-takes-the-latest-start() {
 	edit internal/follow/start.go 'min(seq, start[sender])' 'max(seq, start[sender])'
-	caught_by ./internal/follow TestStarts
+	caught_by ./internal/follow TestALiarDoesNotChooseTheStart 'in the future'
+}
+
+mutant_reader-keeps-a-pruned-start() {
+	edit internal/follow/start.go 't.moved || !t.failed' 't.moved || t.answered'
+	caught_by ./internal/follow TestALiarDoesNotChooseTheStart 'is pruned'
+}
+
+mutant_reader-ends-short-of-a-failed-source() {
+	edit internal/follow/follow.go 'l.reviews > maxReviews && behind' 'false'
+	caught_by ./internal/follow TestASourceThatEndsEarlyCannotShortenARead 'refusing'
+}
+
+mutant_reader-closes-an-overtaken-stream() {
+	edit internal/follow/follow.go '		l.current, l.announced = s, false' '		if l.current != nil { l.closeRequest(l.current) }; l.current, l.announced = s, false'
+	caught_by ./internal/follow TestALiarCannotShutOutAnHonestStream
 }
 
 mutant_reader-hides-an-unproven-start() {
-	edit node/client/verify.go 'q.After != nil || skipped == 0' 'q.From == 0 || skipped == 0'
-	caught_by ./node/client TestProofsAndPagesWithAScopedToken 'showed "3" from \[\]'
+	edit node/client/verify.go 'allKept && skipped == 0' 'skipped == 0'
+	caught_by ./node/client TestAStartThatIsTooEarly 'noted: false'
 }
 
 mutant_client-takes-any-proof() {
@@ -54,4 +69,10 @@ mutant_scoped-token-proves-any-topic() {
 mutant_pages-exceed-their-budget() {
 	edit node/server/page_memory.go 'm.cutStalled(size); size > m.free' 'm.cutStalled(size); false'
 	caught_by ./node/server TestPageMemoryCutsOnlyStalledClients
+}
+
+mutant_one-token-goes-to-every-url() {
+	edit cmd/bcrb-node/sources.go 'len(tokens) != len(urls)' 'len(tokens) != 1 && len(tokens) != len(urls)'
+	edit cmd/bcrb-node/sources.go 'tokens[i]' 'tokens[i%len(tokens)]'
+	caught_by ./cmd/bcrb-node TestScript/proof
 }
