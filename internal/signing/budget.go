@@ -25,7 +25,7 @@ func (s *Service) spend(ctx context.Context, b *budget, price func() int) error 
 		return err
 	}
 	defer b.turn.release()
-	if wait := time.Until(b.paidAt) - burstTime; wait > 0 {
+	if wait := time.Until(b.paidAt.Add(-burstTime)); wait > 0 {
 		if err := task.Sleep(ctx, wait); err != nil {
 			return err
 		}
