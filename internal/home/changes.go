@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
 	"github.com/bcrb-net/bcrb/keys"
 )
 
@@ -33,6 +34,16 @@ func SuccessorFile(dir string, g *keys.Group) string {
 // SetAside leaves these files in place, since they hold no secret and no vote.
 func ChainFile(dir string, epoch uint64, id keys.GroupID) string {
 	return filepath.Join(dir, "chain", fmt.Sprintf("%d-%x.json", epoch, id[:8]))
+}
+
+// WriteChainFile writes the file at [ChainFile]. If root runs the node in another user's home, the folder is given
+// to that user.
+func WriteChainFile(dir string, epoch uint64, id keys.GroupID, data []byte) error {
+	path := ChainFile(dir, epoch, id)
+	if err := makeDir(filepath.Dir(path), OwnerOf(dir)); err != nil {
+		return osfile.Explain(err)
+	}
+	return WriteFile(path, data, 0o644)
 }
 
 // HasSuccessors reports whether the home has a state file from the key ceremony of any proposal.

@@ -54,8 +54,8 @@ type chain struct {
 	links map[uint64]*link // by epoch; only what is on disk
 }
 
-// openChain reads the links of the store's ended epochs. It passes over a damaged file, since the other members
-// can replace it.
+// openChain reads the links of the store's ended epochs. It passes over a file that is damaged or cannot be read,
+// since the other members can replace it.
 func openChain(dir string, id *keys.Identity, st *store.Store) (*chain, error) {
 	ch, c := &chain{dir: dir, identity: id, store: st, links: map[uint64]*link{}}, st.Membership()
 	for number, e := range c.Epochs[:c.Latest()] {
@@ -63,10 +63,13 @@ func openChain(dir string, id *keys.Identity, st *store.Store) (*chain, error) {
 		file, err := os.ReadFile(path)
 		if errors.Is(err, fs.ErrNotExist) {
 			continue
-		} else if err != nil {
+		} else if osfile.IsTransient(err) {
 			return nil, osfile.Explain(err)
 		}
-		l, err := decodeLink(c, file)
+		var l *link
+		if err == nil {
+			l, err = decodeLink(c, file)
+		}
 		if err == nil {
 			l, err = ch.merge(c, l)
 		}
@@ -146,7 +149,7 @@ func (ch *chain) add(offered *link) error {
 	if err != nil || l == ch.link(number) {
 		return err
 	}
-	if err := home.WriteFile(home.ChainFile(ch.dir, number, l.epoch.ID()), l.file, 0o644); err != nil {
+	if err := home.WriteChainFile(ch.dir, number, l.epoch.ID(), l.file); err != nil {
 		return fmt.Errorf("storing the succession of epoch %d: %w", number, err)
 	}
 	ch.mu.Lock()

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"maps"
 	"math"
+	"slices"
 	"sync"
 	"time"
 
@@ -23,7 +24,12 @@ type chainAnswers struct {
 
 // Progress returns how far the chain has been collected. It may be called only after Open.
 func (s *Service) Progress() change.ChainProgress {
-	p := change.ChainProgress{Start: s.chainStart()}
+	p := change.ChainProgress{Start: s.chainStart(), Signers: map[uint64][]peer.ID{}}
+	for epoch := p.Start - min(p.Start, maxLinks); epoch < p.Start; epoch++ {
+		if l := s.chain.link(epoch); l != nil {
+			p.Signers[epoch] = slices.Collect(maps.Keys(l.signatures))
+		}
+	}
 	a := &s.chainAnswers
 	a.mu.Lock()
 	defer a.mu.Unlock()

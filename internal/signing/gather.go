@@ -33,13 +33,14 @@ type vouched struct {
 
 // vouch gets q signed by f+1 members of the present epoch, whose number and ID it fills in. Unless q is of the
 // kind askMessage, batches must hold q's ranges, and this member is one of the signers.
-func (s *Service) vouch(ctx context.Context, slots semaphore, q request, batches []store.Batch) (*vouched, error) {
-	if err := slots.acquire(ctx); err != nil {
+func (s *Service) vouch(ctx context.Context, l lane, q request, batches []store.Batch) (*vouched, error) {
+	if err := l.slots.acquire(ctx); err != nil {
 		return nil, err
 	}
-	defer slots.release()
+	defer l.slots.release()
+	q.leading = l.budget.leading
 	for {
-		if err := s.spend(ctx, s.local, func() int { return requestCost + costOf(batches, q.topics) }); err != nil {
+		if err := s.spend(ctx, l.budget, func() int64 { return requestCost + costOf(batches, q.topics) }); err != nil {
 			return nil, err
 		}
 		at, err := s.awaitEpoch(ctx)
@@ -84,12 +85,12 @@ func (s *Service) gather(ctx context.Context, at *Position, q request, batches [
 	g.listOthers()
 	// Ask f more members than are needed, so that f silent or lying ones cost no time.
 	if q.kind == askMessage {
-		g.troubles[s.self()] = s.explainPruned(store.ErrPruned)
+		g.troubles[s.self()] = s.refusalFor(store.ErrPruned)
 		g.ask(2*at.Group.Faults() + 1)
 		return g.await(ctx, at, "", nil)
 	}
 	g.ask(2 * at.Group.Faults())
-	statement, messages, err := digest(s.store, q, batches, true) // meanwhile the others do the same
+	statement, messages, err := digest(s.store.Membership(), q, batches, s.store.Plaintext, true) // meanwhile the others do the same
 	if err != nil {
 		return nil, err
 	}

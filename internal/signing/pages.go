@@ -18,10 +18,11 @@ import (
 type span struct {
 	epoch, first, last uint64
 	batches            []store.Batch
+	leads              bool // its page goes in the leading lane
 }
 
-// plan returns the longest span that begins at first, and ends at the latest with the batch that holds end.
-func plan(st *store.Store, first, end uint64) (span, error) {
+// longestSpan returns the longest span that begins at first, and ends at the latest with the batch that holds end.
+func longestSpan(st *store.Store, first, end uint64) (span, error) {
 	sp, size, messages := span{first: first, last: first - 1}, 0, 0
 	for sp.last < end {
 		batches, err := st.Batches(sp.last + 1)
@@ -144,6 +145,14 @@ func (p *pager) nextPage(ctx context.Context, summary store.Summary) (proof.Page
 	return proof.Page{Chain: chain, Messages: got.messages, Statement: got.note}, nil
 }
 
+// plan is like longestSpan, and also decides whether the span leads. It does if no unfiltered follower has got
+// further. So each message leads about once, however often it is read.
+func (p *pager) plan(first, end uint64) (span, error) {
+	sp, err := longestSpan(p.store, first, end)
+	sp.leads = len(sp.batches) > 0 && p.follow && len(p.topics) == 0 && p.shared.advanceTo(sp.last)
+	return sp, err
+}
+
 // fetch returns a page that covers p.next, or an empty page if that message is not delivered yet.
 func (p *pager) fetch(ctx context.Context, summary store.Summary) (*page, error) {
 	key := pageKey{filter: p.filter, epoch: summary.Epoch}
@@ -158,15 +167,29 @@ func (p *pager) fetch(ctx context.Context, summary store.Summary) (*page, error)
 	if p.next > summary.Delivered {
 		return p.pageOf(ctx, key, span{epoch: summary.Epoch, first: 1})
 	}
-	sp, err := plan(p.store, p.next, summary.Delivered)
+	if page := p.recentPage(key, p.next); page != nil {
+		return page, nil
+	}
+	sp, err := p.plan(p.next, summary.Delivered)
 	if err != nil {
 		return nil, err
 	}
 	if p.follow && sp.last >= summary.Delivered {
 		return p.livePage(ctx, key)
 	}
-	p.fetchAhead(ctx, key, sp.last, summary.Delivered)
+	if p.carried > 0 { // some readers want only one page, so the first brings no others
+		p.fetchAhead(ctx, key, sp.last, summary.Delivered)
+	}
 	return p.pageOf(ctx, key, sp)
+}
+
+// recentPage returns a page that covers the index, if another follower has had one lately. A follower that is a
+// little behind thus needs no signatures of its own.
+func (p *pager) recentPage(key pageKey, index uint64) *page {
+	if !p.follow {
+		return nil
+	}
+	return p.shared.covering(key, index)
 }
 
 // fetchAhead asks for the pages that follow the index last, so that the round trips and the members' hashing
@@ -176,8 +199,11 @@ func (p *pager) fetchAhead(ctx context.Context, key pageKey, last, end uint64) {
 		if len(p.ahead) > 0 {
 			last = p.ahead[len(p.ahead)-1].last
 		}
+		if p.recentPage(key, last+1) != nil {
+			return
+		}
 		// An error comes again once the reader gets there. A follower's last page is left to livePage.
-		sp, err := plan(p.store, last+1, end)
+		sp, err := p.plan(last+1, end)
 		if err != nil || len(sp.batches) == 0 || p.follow && sp.last >= end || !p.aheadSlots.tryAcquire() {
 			return
 		}
@@ -193,29 +219,32 @@ func (p *pager) fetchAhead(ctx context.Context, key pageKey, last, end uint64) {
 // pageOf returns the page for exactly that span. Followers that fall behind together go on sharing their pages.
 func (p *pager) pageOf(ctx context.Context, key pageKey, sp span) (*page, error) {
 	if !p.follow {
-		return p.signSpan(ctx, p.otherSlots, sp)
+		return p.signSpan(ctx, p.other, sp)
 	}
 	fits := func(other *page) bool { return other.first == sp.first && other.last == sp.last }
 	return p.shared.get(ctx, gatheringKey{key, sp.first, sp.last}, fits, func() (*page, error) {
-		return p.signSpan(ctx, p.otherSlots, sp)
+		return p.signSpan(ctx, p.other, sp)
 	})
 }
 
 // livePage returns a page that covers p.next, for a reader that keeps up. All such readers with one filter take
 // turns in gathering, and each page covers what was delivered while the last one was being signed.
 func (p *pager) livePage(ctx context.Context, key pageKey) (*page, error) {
-	fits := func(other *page) bool { return other.first <= p.next && p.next <= other.last }
+	fits := func(other *page) bool { return other.covers(p.next) }
 	return p.shared.get(ctx, gatheringKey{pageKey: key}, fits, func() (*page, error) {
-		sp, err := plan(p.store, p.next, p.store.Summary().Delivered)
+		sp, err := p.plan(p.next, p.store.Summary().Delivered)
 		if err != nil {
 			return nil, err
 		}
-		return p.signSpan(ctx, p.liveSlots, sp)
+		return p.signSpan(ctx, p.live, sp)
 	})
 }
 
-func (p *pager) signSpan(ctx context.Context, slots semaphore, sp span) (*page, error) {
-	v, err := p.vouch(ctx, slots, sp.request(p.topics), sp.batches)
+func (p *pager) signSpan(ctx context.Context, l lane, sp span) (*page, error) {
+	if sp.leads {
+		l = p.leading
+	}
+	v, err := p.vouch(ctx, l, sp.request(p.topics), sp.batches)
 	if err != nil {
 		return nil, err
 	}

@@ -27,13 +27,13 @@ func (s *Service) Prove(ctx context.Context, sender peer.ID, seq uint64) (*proof
 	var v *vouched
 	batches, err := s.batchesFor(q)
 	if err == nil {
-		v, err = s.vouch(ctx, s.otherSlots, q, batches)
+		v, err = s.vouch(ctx, s.other, q, batches)
 	}
 	if errors.Is(err, store.ErrPruned) && !errors.Is(err, ErrTooFewSigners) {
 		q.kind = askMessage
-		if v, err = s.vouch(ctx, s.otherSlots, q, nil); err == nil {
+		if v, err = s.vouch(ctx, s.other, q, nil); err == nil {
 			// Its size was not known before. If ctx has ended, the proof is good all the same.
-			_ = s.spend(ctx, s.local, func() int { return len(v.messages[0].Data) * (v.signers.Faults() + 1) })
+			_ = s.spend(ctx, s.other.budget, func() int64 { return int64(len(v.messages[0].Data) * (v.signers.Faults() + 1)) })
 		}
 	}
 	if err != nil {

@@ -3,6 +3,7 @@ package signing
 import (
 	"context"
 	"errors"
+	"io"
 	"slices"
 	"sync"
 	"time"
@@ -10,6 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/internal/base/osfile"
 	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/internal/store"
 )
@@ -19,14 +21,19 @@ var errNotMember = errors.New("the peer is not a member")
 // peerLimits holds the limits that all of one peer's requests share.
 type peerLimits struct {
 	streams semaphore
-	budget  *budget
+	// message is held from reading a message for askMessage until it has been sent. So a peer that does not
+	// read its answers holds only one message in our memory.
+	message           semaphore
+	ordinary, leading *budget
 }
 
 func (s *Service) limitsOf(id peer.ID) *peerLimits {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.peers[id] == nil {
-		s.peers[id] = &peerLimits{streams: make(semaphore, maxStreams), budget: newBudget()}
+		s.peers[id] = &peerLimits{
+			streams: make(semaphore, maxStreams), message: make(semaphore, 1), ordinary: newBudget(false), leading: newBudget(true),
+		}
 	}
 	return s.peers[id]
 }
@@ -57,13 +64,37 @@ func (s *Service) serve(stream network.Stream) {
 		_, _ = stream.Read(make([]byte, 1))
 		cancel()
 	})
-	answer, err := s.answer(ctx, asker, limits.budget, record)
-	if r, refused := errors.AsType[refusal](err); refused {
-		answer, err = []byte{byte(r)}, nil
-	}
-	if err == nil && writeRecord(stream, answer) == nil {
+	if s.reply(ctx, stream, asker, limits, record) == nil {
 		<-ctx.Done() // a reset from our side could overtake the answer
 	}
+}
+
+// reply charges the asker for a request, and writes the answer or the refusal.
+func (s *Service) reply(ctx context.Context, w io.Writer, asker peer.ID, limits *peerLimits, record []byte) error {
+	q, malformed := decodeRequest(record)
+	b := limits.ordinary
+	if q.leading {
+		b = limits.leading
+	}
+	if err := s.spend(ctx, b, func() int64 { return requestCost }); err != nil {
+		return err
+	}
+	if malformed != nil {
+		return writeRecord(w, []byte{byte(errMalformed)})
+	}
+	if q.kind == askMessage {
+		if err := limits.message.acquire(ctx); err != nil {
+			return err
+		}
+		defer limits.message.release()
+	}
+	answer, err := s.answer(ctx, asker, b, q)
+	if r, refused := errors.AsType[refusal](err); refused {
+		answer = []byte{byte(r)}
+	} else if err != nil {
+		return err
+	}
+	return writeRecord(w, answer)
 }
 
 // mayCopyChain reports whether a peer is a member, or a leaver that is not released yet. Such a leaver may have
@@ -73,14 +104,7 @@ func (s *Service) mayCopyChain(id peer.ID) bool {
 	return c.Lists(c.Latest(), id) || slices.ContainsFunc(s.store.Kept(), func(epoch uint64) bool { return c.Lists(epoch, id) })
 }
 
-func (s *Service) answer(ctx context.Context, asker peer.ID, b *budget, record []byte) ([]byte, error) {
-	if err := s.spend(ctx, b, func() int { return requestCost }); err != nil {
-		return nil, err
-	}
-	q, err := decodeRequest(record)
-	if err != nil {
-		return nil, errMalformed
-	}
+func (s *Service) answer(ctx context.Context, asker peer.ID, b *budget, q request) ([]byte, error) {
 	if q.kind == askChain {
 		return s.answerChain(ctx, asker, b, q.epoch)
 	}
@@ -89,9 +113,9 @@ func (s *Service) answer(ctx context.Context, asker peer.ID, b *budget, record [
 	}
 	var batches []store.Batch
 	var unlisted error
-	err = s.spend(ctx, b, func() int {
+	err := s.spend(ctx, b, func() int64 {
 		if batches, unlisted = s.batchesFor(q); unlisted != nil {
-			return batchCost * len(batches)
+			return batchCost * int64(len(batches))
 		}
 		return costOf(batches, q.topics)
 	})
@@ -99,15 +123,15 @@ func (s *Service) answer(ctx context.Context, asker peer.ID, b *budget, record [
 		return nil, err
 	}
 	if unlisted != nil {
-		return nil, s.explainPruned(unlisted)
+		return nil, s.refusalFor(unlisted)
 	}
 	if err := s.workers.acquire(ctx); err != nil {
 		return nil, err
 	}
 	defer s.workers.release()
-	statement, messages, err := digest(s.store, q, batches, q.kind == askMessage)
+	statement, messages, err := digest(s.store.Membership(), q, batches, s.store.TryPlaintext, q.kind == askMessage)
 	if err != nil {
-		return nil, s.explainPruned(err)
+		return nil, s.refusalFor(err)
 	}
 	signature := signed.Sign(s.cfg.Identity, statement)
 	answer := append([]byte{0}, signature[:]...)
@@ -175,11 +199,16 @@ func (s *Service) batchesFor(q request) (all []store.Batch, _ error) {
 	return all, nil
 }
 
-// explainPruned turns the store's ErrPruned into a refusal.
-func (s *Service) explainPruned(err error) error {
+// refusalFor turns an error from reading the history into a refusal, unless the error may pass. To the asker,
+// damaged messages are as good as pruned.
+func (s *Service) refusalFor(err error) error {
 	switch {
-	case !errors.Is(err, store.ErrPruned):
+	case errors.Is(err, errMalformed), errors.Is(err, store.ErrClosed), osfile.IsTransient(err):
 		return err
+	case !errors.Is(err, store.ErrPruned):
+		s.damageLogged.Do(func() {
+			log.Errorw("a part of the history cannot be read, so this member does not sign for it; an export names the messages", "err", err)
+		})
 	case s.store.Summary().Copying:
 		return errCopying
 	}
@@ -195,10 +224,10 @@ func (s *Service) answerChain(ctx context.Context, asker peer.ID, b *budget, bel
 	for last > 0 && !c.Lists(last, asker) {
 		last--
 	}
-	err = s.spend(ctx, b, func() int {
+	err = s.spend(ctx, b, func() int64 {
 		a.links = s.chain.encoded(below-min(below, maxLinks), min(below, last+1))
 		answer = a.append([]byte{0})
-		return len(answer)
+		return int64(len(answer))
 	})
 	return answer, err
 }

@@ -15,6 +15,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"slices"
 	"sync"
 	"time"
@@ -76,24 +77,34 @@ type Service struct {
 
 	load         loadMeter
 	workers      semaphore // the requests of peers that are being hashed
-	local        *budget   // for all callers at this node together
-	liveSlots    semaphore // the gatherings for readers that keep up
-	otherSlots   semaphore // those for proofs and for older pages
+	leading      lane      // for the unfiltered follower that is furthest ahead, whose pages the others share
+	live         lane      // for the other readers that keep up
+	other        lane      // for proofs and for older pages
 	aheadSlots   semaphore // the pages that have been asked for before their reader needs them
 	shared       sharedPages
 	chainAnswers chainAnswers
+	damageLogged sync.Once
 
 	mu       sync.Mutex
 	position *Position
 	peers    map[peer.ID]*peerLimits // only for peers that have been members
 }
 
+// A lane is a class of this node's own gatherings. A gathering never waits for a slot of another lane.
+type lane struct {
+	slots  semaphore
+	budget *budget
+}
+
 // New returns a service that announces its protocol at once, so that no peer takes this node for an old one.
 func New(ctx context.Context, cfg Config) *Service {
+	ordinary := newBudget(false)
 	s := &Service{
-		cfg: cfg, tasks: task.NewGroup(ctx), workers: make(semaphore, maxWorkers), local: newBudget(),
-		liveSlots: make(semaphore, maxLiveGatherings), otherSlots: make(semaphore, maxOtherGatherings), aheadSlots: make(semaphore, maxAhead),
-		peers: map[peer.ID]*peerLimits{},
+		cfg: cfg, tasks: task.NewGroup(ctx), peers: map[peer.ID]*peerLimits{},
+		workers: make(semaphore, min(max(runtime.GOMAXPROCS(0)/2, 1), maxWorkers)), aheadSlots: make(semaphore, maxAhead),
+		leading: lane{make(semaphore, maxLeadingGatherings), newBudget(true)},
+		live:    lane{make(semaphore, maxLiveGatherings), ordinary},
+		other:   lane{make(semaphore, maxOtherGatherings), ordinary},
 	}
 	handlers.Set(cfg.Host, ProtocolID(cfg.First), func(stream network.Stream) {
 		s.tasks.Do(func() { s.serve(stream) })
@@ -146,8 +157,8 @@ func (s *Service) bind(ctx context.Context) (context.Context, context.CancelFunc
 	}
 }
 
-// awaitEpoch returns the position once this node runs the store's latest epoch, and has all of the chain that it
-// is going to get. Both take a moment after a change of members.
+// awaitEpoch returns the position once this node runs the store's latest epoch, and waits for no link that its
+// proofs would need. Both take a moment after a change of members.
 func (s *Service) awaitEpoch(ctx context.Context) (*Position, error) {
 	var timeout <-chan time.Time
 	for {
@@ -155,7 +166,7 @@ func (s *Service) awaitEpoch(ctx context.Context) (*Position, error) {
 		switch {
 		case at.Left:
 			return nil, fmt.Errorf("%w, so nobody signs for it; ask at another member", change.ErrLeft)
-		case at.Group.Epoch() == s.store.Summary().Epoch && len(at.Chain.For) == 0:
+		case at.Group.Epoch() == s.store.Summary().Epoch && !at.Chain.Blocks:
 			return at, nil
 		case timeout == nil:
 			timeout = time.After(gatherTimeout)
@@ -165,7 +176,7 @@ func (s *Service) awaitEpoch(ctx context.Context) (*Position, error) {
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		case <-timeout:
-			if len(at.Chain.For) == 0 {
+			if !at.Chain.Blocks {
 				return nil, fmt.Errorf("%w: this node is still moving to the next epoch", ErrTooFewSigners)
 			}
 			return nil, fmt.Errorf("%w: this node cannot show yet how its epoch follows from the earlier ones, and waits for %s",

@@ -2,8 +2,11 @@ package signing
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
+
+	"github.com/bcrb-net/bcrb/internal/store"
 )
 
 // messageMemory is about the size of a proof.Message without its payload.
@@ -15,6 +18,8 @@ type page struct {
 	first, last uint64 // as in its span
 	size        int    // at most about this much memory
 }
+
+func (p *page) covers(index uint64) bool { return p.first <= index && index <= p.last }
 
 // A pageKey says which readers can use a page: those with the filter, while the node is in the epoch.
 type pageKey struct {
@@ -30,16 +35,18 @@ type gatheringKey struct {
 
 // sharedPages lets any number of followers cost the other members no more than one does.
 type sharedPages struct {
-	mu      sync.Mutex
-	running map[gatheringKey]*sharedPage
-	recent  []*sharedPage // oldest first
-	size    int
+	mu       sync.Mutex
+	running  map[gatheringKey]*sharedPage
+	recent   []*sharedPage // oldest first
+	size     int
+	furthest uint64 // the highest index for which an unfiltered follower has planned a page
 }
 
 type sharedPage struct {
 	key  pageKey
 	done chan struct{}
-	// These are set before done is closed. Both are nil if the reader that gathered has gone away.
+	// These are set before done is closed. Both are nil if the gathering has failed for a reason that
+	// may concern only its own reader: that reader has gone away, or has needed messages that are pruned.
 	page *page
 	err  error
 }
@@ -51,7 +58,7 @@ func (s *sharedPages) get(ctx context.Context, key gatheringKey, fits func(*page
 		shared, ours := s.find(key, fits)
 		if ours {
 			page, err := gather()
-			if shared.page = page; ctx.Err() == nil {
+			if shared.page = page; ctx.Err() == nil && !errors.Is(err, store.ErrPruned) {
 				shared.err = err
 			}
 			s.finish(key, shared)
@@ -66,6 +73,26 @@ func (s *sharedPages) get(ctx context.Context, key gatheringKey, fits func(*page
 			return shared.page, shared.err
 		}
 	}
+}
+
+// covering returns the newest recent page that covers the index, or nil.
+func (s *sharedPages) covering(key pageKey, index uint64) *page {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, shared := range slices.Backward(s.recent) {
+		if shared.key == key && shared.page.covers(index) {
+			return shared.page
+		}
+	}
+	return nil
+}
+
+// advanceTo records that an unfiltered follower has got as far as the index, and reports whether none is further.
+func (s *sharedPages) advanceTo(index uint64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.furthest = max(s.furthest, index)
+	return s.furthest == index
 }
 
 func (s *sharedPages) find(key gatheringKey, fits func(*page) bool) (_ *sharedPage, ours bool) {

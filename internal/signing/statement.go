@@ -38,8 +38,7 @@ func seqsAtStart(c *membership.History, epoch uint64) signed.Seqs {
 // digest works out the statement that q asks for, from the batches that hold its ranges. Each author's batches
 // must be in order. If keep is set, digest also returns the messages that the statement covers, in the order of
 // the batches.
-func digest(st *store.Store, q request, batches []store.Batch, keep bool) (signed.Messages, []proof.Message, error) {
-	c := st.Membership()
+func digest(c *membership.History, q request, batches []store.Batch, read func(store.Batch) ([]byte, error), keep bool) (signed.Messages, []proof.Message, error) {
 	statement, hashers := outline(c, q), make([]signed.Hasher, len(q.ranges))
 	var messages []proof.Message
 	whole := keep && q.kind == askPage && len(q.topics) == 0
@@ -51,7 +50,7 @@ func digest(st *store.Store, q request, batches []store.Batch, keep bool) (signe
 		messages = make([]proof.Message, 0, count)
 	}
 	for _, b := range batches {
-		plaintext, err := st.Plaintext(b)
+		plaintext, err := read(b)
 		if err != nil {
 			return signed.Messages{}, nil, err
 		}

@@ -27,11 +27,14 @@ const (
 	hedgeDelay = 250 * time.Millisecond
 	retryPause = 200 * time.Millisecond
 
-	maxWorkers         = 4
-	maxLiveGatherings  = 12
-	maxOtherGatherings = 4
+	// maxWorkers limits the requests of peers that are hashed at once. They also get at most half of the cores.
+	maxWorkers = 4
+	// These limit the gatherings in each lane.
+	maxLeadingGatherings = 1 + readAhead
+	maxLiveGatherings    = 8
+	maxOtherGatherings   = 4
 	// maxStreams limits a peer's requests. It leaves room for streams that the peer has already given up.
-	maxStreams = maxLiveGatherings + maxOtherGatherings + 8
+	maxStreams = maxLeadingGatherings + maxLiveGatherings + maxOtherGatherings + 8
 
 	// A reader of history has up to readAhead pages under way besides the one that it needs, and all readers
 	// together up to maxAhead.
@@ -52,6 +55,11 @@ const (
 	busyRate     = 24 << 20
 	busyMessages = 20
 	loadPeriod   = 250 * time.Millisecond // over which deliveries are counted
+	// A leading budget also gets the work of what is delivered, times leadingFactor. That is above 1 so that a
+	// stream that has fallen behind can catch up.
+	leadingFactor = 1.25
+	// leastCharge keeps a peer from sending more than a few thousand requests a second, even at idleRate.
+	leastCharge = 200 * time.Microsecond
 	// burstTime is how far an asker may run ahead of its rate.
 	burstTime = 100 * time.Millisecond
 

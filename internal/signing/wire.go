@@ -54,6 +54,7 @@ type request struct {
 	epoch     uint64
 	epochID   keys.GroupID
 	pageEpoch uint64 // the epoch that a page's messages lie in
+	leading   bool   // the page is charged to the asker's leading budget
 	topics    topic.Filter
 	ranges    []seqRange // by rising author
 }
@@ -71,7 +72,11 @@ func (q request) encode() []byte {
 	}
 	b = append(b, q.epochID[:]...)
 	if q.kind == askPage {
-		b = binary.AppendUvarint(binary.AppendUvarint(b, q.pageEpoch), uint64(len(q.topics)))
+		var leading byte
+		if q.leading {
+			leading = 1
+		}
+		b = binary.AppendUvarint(append(binary.AppendUvarint(b, q.pageEpoch), leading), uint64(len(q.topics)))
 		for _, pattern := range q.topics {
 			b = append(append(b, byte(len(pattern))), pattern...)
 		}
@@ -91,7 +96,7 @@ func decodeRequest(record []byte) (request, error) {
 	}
 	r.Fill(q.epochID[:])
 	if q.kind == askPage {
-		q.pageEpoch = r.Uvarint()
+		q.pageEpoch, q.leading = r.Uvarint(), r.Below(2) == 1
 		for range r.Below(maxPatterns + 1) {
 			q.topics = append(q.topics, string(r.Bytes(int(r.Byte()))))
 		}

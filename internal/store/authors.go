@@ -81,20 +81,20 @@ func (s *Store) holding(summary *Summary, author int, seq uint64) (b Batch, foun
 	if err != nil {
 		return Batch{}, false, err
 	}
-	b, found, err = s.batchAt(summary, ref)
+	if b, found, err = s.tryBatchAt(summary, ref); err != nil {
+		err = s.failAt(s.firstUnreadable(ref.lastIndex), ref.lastIndex, err)
+	}
 	return b, found && b.FirstSeq <= seq, err
 }
 
-// batchAt returns the batch that an author record leads to, if that is delivered and kept.
-func (s *Store) batchAt(summary *Summary, ref historyRef) (b Batch, found bool, err error) {
+// tryBatchAt returns the batch that an author record leads to, if that is delivered and kept.
+func (s *Store) tryBatchAt(summary *Summary, ref historyRef) (b Batch, found bool, err error) {
 	if ref.lastIndex < summary.Oldest || ref.lastIndex > summary.Delivered {
 		return Batch{}, false, nil
 	}
 	found, err = s.tryGet(ref.key(), func(r *codec.Reader) { b = decodeBatch(ref.key(), r, summary.membership) })
-	if err != nil {
-		err = s.failAt(s.firstUnreadable(ref.lastIndex), ref.lastIndex, err)
-	} else if !found {
-		err = s.checkPruned(ref.lastIndex)
+	if err == nil && !found && ref.lastIndex >= s.Summary().Oldest {
+		err = missingRecord(ref.lastIndex)
 	}
 	return b, found, err
 }
@@ -118,7 +118,11 @@ func (s *Store) checkPruned(index uint64) error {
 	if index < s.Summary().Oldest {
 		return nil
 	}
-	return s.failAt(s.firstUnreadable(index), index, damaged(fmt.Sprintf("a record of message %d is missing", index)))
+	return s.failAt(s.firstUnreadable(index), index, missingRecord(index))
+}
+
+func missingRecord(index uint64) error {
+	return damaged(fmt.Sprintf("a record of message %d is missing", index))
 }
 
 // Stored returns the ciphertext of a delivered batch, or nil if this store has no such batch. The caller must

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"errors"
 	"fmt"
 	"sort"
 
@@ -91,11 +92,29 @@ func (e *Epoch) putDeliveries(pending *pebble.Batch, next *Summary, deliveries [
 	return shown
 }
 
+// A Volume is the size of some batches.
+type Volume struct{ Batches, Messages, Bytes int64 }
+
+// Add counts more batches.
+func (v *Volume) Add(batches []Batch) {
+	for _, b := range batches {
+		v.Batches, v.Messages, v.Bytes = v.Batches+1, v.Messages+int64(b.Messages), v.Bytes+int64(b.Size)
+	}
+}
+
+// DeliveredVolume returns how much has been delivered since the store was opened.
+func (s *Store) DeliveredVolume() Volume {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.volume
+}
+
 // cacheNewest keeps the newest batches in memory, for the readers that keep up. Call it before revealing the
 // summary that includes them.
 func (s *Store) cacheNewest(batches []Batch) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.volume.Add(batches)
 	if s.newest = append(s.newest, batches...); len(s.newest) > 2*historyPage {
 		s.newest = append(make([]Batch, 0, 3*historyPage), s.newest[len(s.newest)-historyPage:]...)
 	}
@@ -171,6 +190,16 @@ func (e *Epoch) OfferPlaintext(slot protocol.Slot, plaintext []byte) (taken bool
 
 // Plaintext decrypts a batch into memory that the caller may keep.
 func (s *Store) Plaintext(b Batch) ([]byte, error) {
+	plaintext, err := s.TryPlaintext(b)
+	if err != nil && !errors.Is(err, ErrPruned) {
+		return nil, s.failAt(b.FirstIndex, b.lastIndex(), err)
+	}
+	return plaintext, err
+}
+
+// TryPlaintext is like Plaintext, but damage does not stop the store. It is for reads on behalf of another member.
+// Our operator cannot tell that member's readers to skip the damage, so they would stop us after every restart.
+func (s *Store) TryPlaintext(b Batch) ([]byte, error) {
 	if e := s.Epoch(b.Epoch); e != nil {
 		if plaintext := e.cache.takePlaintext(b.Slot); plaintext != nil {
 			return plaintext, nil
@@ -179,18 +208,18 @@ func (s *Store) Plaintext(b Batch) ([]byte, error) {
 	c, err := s.tryCiphertext(b.Epoch, b.Slot)
 	switch {
 	case err != nil:
-		return nil, s.failAt(b.FirstIndex, b.lastIndex(), err)
+		return nil, err
 	case c.Data == nil && b.FirstIndex < s.Summary().Oldest:
 		return nil, prunedMessage(b.FirstIndex)
 	case c.Data == nil:
-		return nil, s.failAt(b.FirstIndex, b.lastIndex(), damaged(fmt.Sprintf("the ciphertext of message %d is missing", b.FirstIndex)))
+		return nil, damaged(fmt.Sprintf("the ciphertext of message %d is missing", b.FirstIndex))
 	}
 	if s.opts.Replica {
 		return c.Data, nil
 	}
 	plaintext, err := keys.Decrypt(b.Key, c.Data, nil)
 	if err != nil {
-		return nil, s.failAt(b.FirstIndex, b.lastIndex(), damaged(fmt.Sprintf("message %d does not decrypt", b.FirstIndex)))
+		return nil, damaged(fmt.Sprintf("message %d does not decrypt", b.FirstIndex))
 	}
 	return plaintext, nil
 }

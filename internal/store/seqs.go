@@ -98,7 +98,8 @@ func (s *Store) SeqsBefore(index uint64) (map[peer.ID]uint64, error) {
 }
 
 // BatchesOf returns, oldest first, the batches that hold an author's seqs above after and up to last. Those must
-// have been delivered. It stops after limit batches, and fails with ErrPruned unless all of them are kept.
+// have been delivered. It stops after limit batches, and fails with ErrPruned unless all of them are kept. As
+// with TryPlaintext, damage does not stop the store.
 func (s *Store) BatchesOf(author int, after, last uint64, limit int) (batches []Batch, _ error) {
 	var refs []historyRef
 	err := s.tryScanTo(authorKey(author, after+1), authorKey(author+1, 0), func(key []byte, r *codec.Reader) bool {
@@ -108,11 +109,11 @@ func (s *Store) BatchesOf(author int, after, last uint64, limit int) (batches []
 		return len(refs) < limit && bytes.Compare(key, authorKey(author, last)) < 0
 	})
 	if err != nil {
-		return nil, s.failUnlessTransient(err)
+		return nil, err
 	}
 	summary := s.Summary()
 	for _, ref := range refs {
-		b, found, err := s.batchAt(&summary, ref)
+		b, found, err := s.tryBatchAt(&summary, ref)
 		if err != nil {
 			return nil, err
 		}

@@ -127,6 +127,7 @@ type Store struct {
 	epochs       map[uint64]*Epoch // the kept epochs, and the latest if we are a member of it
 	historyGrown chan struct{}
 	newest       []Batch // the latest deliveries, without garbage; elements are never overwritten
+	volume       Volume
 	// inUse counts, for each segment, the spooled ciphertexts that are not yet in its record, plus one while
 	// the segment is open for appending. A segment whose count is above zero must not be deleted.
 	inUse map[uint64]int

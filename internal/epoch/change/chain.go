@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bcrb-net/bcrb/internal/format/membership"
 )
 
 // The chain is the list of ended epochs, each with f+1 signatures of its succession. Only an epoch's own members
@@ -14,9 +16,10 @@ import (
 // still copying. That keeps the ended epoch, and its leavers, until the node has what they can give.
 
 const (
-	// chainGrace is how long a node waits for the last f members of an epoch, once the others have answered.
+	// chainGrace is how long a node waits for the last f members of an epoch, once the others have answered,
+	// if their signatures would not complete the epoch's succession.
 	chainGrace = 5 * time.Second
-	// chainTimeout is how long it waits if more than f do not answer. They may have been switched off for good.
+	// chainTimeout is how long it waits otherwise. The silent members may have been switched off for good.
 	chainTimeout = 10 * time.Minute
 )
 
@@ -27,14 +30,26 @@ type ChainProgress struct {
 	// FinalBelow holds the [ChainWait.FinalBelow] of each peer that has answered a request for the epochs
 	// before Start. A release that cannot sign counts as having answered for all epochs.
 	FinalBelow map[peer.ID]uint64
+	// Signers holds, for the epochs just before Start, the members whose signatures of the succession are stored.
+	Signers map[uint64][]peer.ID
 }
 
 // A ChainWait says whether a node waits for more of the chain.
 type ChainWait struct {
 	For []peer.ID // the members of ended epochs that it waits for
+	// Blocks means that a proof made now would lack a succession that is still expected. A node also waits, but is
+	// not blocked, if it only hopes that leavers can fill an old gap in the chain.
+	Blocks bool
+	Start  uint64 // as in ChainProgress
 	// FinalBelow is the first epoch for which this node may yet have more to give. For each earlier one, it has
 	// signed the succession if it can, and waits for nothing from before that epoch.
 	FinalBelow uint64
+}
+
+// A chainClock times the wait for the members of one ended epoch.
+type chainClock struct {
+	began   time.Time // or when this node was last cut off
+	inGrace time.Time // when the chainGrace began; zero outside it
 }
 
 // isCopying reports whether this node still needs the members of an ended epoch, for history or for the chain.
@@ -47,30 +62,59 @@ func (m *Machine) awaitChain(now time.Time) {
 	if m.at.Membership == nil || m.saved.dismissed {
 		return
 	}
-	m.chainWait.FinalBelow = m.at.Membership.Latest()
-	maps.DeleteFunc(m.chainSince, func(epoch uint64, _ time.Time) bool { return m.isSettled(epoch) })
+	m.chainWait.Start, m.chainWait.FinalBelow = m.at.Chain.Start, m.at.Membership.Latest()
+	maps.DeleteFunc(m.chainClocks, func(epoch uint64, _ chainClock) bool { return m.isSettled(epoch) })
 	for _, epoch := range m.saved.unsettled {
 		// A newcomer gets the chain from the epoch just before its first.
 		if m.at.Chain.Start == 0 || epoch+1 < m.at.Since {
 			continue
 		}
-		if m.chainSince[epoch].IsZero() {
-			m.chainSince[epoch] = now
-		}
-		members, waited := m.at.Membership.Members(epoch), now.Sub(m.chainSince[epoch])
+		members, signers := m.at.Membership.Members(epoch), m.at.Chain.Signers[epoch]
+		faults, possible := (len(members)-1)/3, len(signers)
 		var silent []peer.ID
 		for _, p := range members {
 			if p.ID != m.cfg.Self && m.at.Chain.FinalBelow[p.ID] <= epoch {
-				silent = append(silent, p.ID)
+				if silent = append(silent, p.ID); !slices.Contains(signers, p.ID) {
+					possible++
+				}
 			}
 		}
-		// Of n−f members that have answered, f+1 are correct. If that is not enough, too few can sign.
-		if len(silent) == 0 || len(silent) <= (len(members)-1)/3 && waited >= chainGrace || waited >= chainTimeout {
+		whole := epoch >= m.at.Chain.Start || len(signers) > faults
+		// Of n−f members that have answered, f+1 are correct, and have given all that they have of earlier epochs.
+		// But some of them may be too old to sign, so this epoch's own succession may still depend on the others.
+		fewMissed := len(silent) <= faults && (whole || possible <= faults)
+		if m.hasWaitedForChain(now, epoch, fewMissed) || len(silent) == 0 {
 			continue
 		}
 		m.chainWait.For = append(m.chainWait.For, silent...)
 		m.chainWait.FinalBelow = min(m.chainWait.FinalBelow, epoch+1)
+		m.chainWait.Blocks = m.chainWait.Blocks || !whole || epoch < m.at.Since
 	}
 	slices.Sort(m.chainWait.For)
 	m.chainWait.For = slices.Compact(m.chainWait.For)
+}
+
+// hasWaitedForChain runs an epoch's clock, and reports whether its silent members have had enough time.
+func (m *Machine) hasWaitedForChain(now time.Time, epoch uint64, inGrace bool) bool {
+	c := m.chainClocks[epoch]
+	if c.began.IsZero() || m.isCutOff() {
+		c.began = now
+	}
+	if !inGrace {
+		c.inGrace = time.Time{}
+	} else if c.inGrace.IsZero() {
+		c.inGrace = now
+	}
+	m.chainClocks[epoch] = c
+	return now.Sub(c.began) >= chainTimeout || inGrace && now.Sub(c.inGrace) >= chainGrace
+}
+
+// isCutOff reports whether the latest epoch has other members, and none of them is online. The silence of an ended
+// epoch's members then says nothing about them.
+func (m *Machine) isCutOff() bool {
+	members := m.at.Membership.Members(m.at.Membership.Latest())
+	return len(members) > 1 && !slices.ContainsFunc(members, func(p membership.Person) bool {
+		h := m.lastNotice[p.ID]
+		return h != nil && h.online()
+	})
 }

@@ -90,7 +90,7 @@ type Machine struct {
 	offered         *keys.Group           // the proposal that a newcomer's operator gave it
 	spoiled         []Spoiled             // the successors of our epoch whose ceremony can never finish
 	due             map[uint64]time.Time  // by ended epoch: when its leaverGrace began
-	chainSince      map[uint64]time.Time  // by ended epoch: since when we have asked its members for the chain
+	chainClocks     map[uint64]chainClock // by ended epoch
 
 	// These are the results of the last Step.
 	backing, ceremony *keys.Group
@@ -111,7 +111,7 @@ func (h *lastNotice) online() bool { return h.goneAt.IsZero() }
 func New(cfg Config, stored *SavedState) *Machine {
 	m := &Machine{
 		cfg: cfg, lastNotice: map[peer.ID]*lastNotice{}, backedNewcomers: map[peer.ID][]peer.ID{},
-		due: map[uint64]time.Time{}, chainSince: map[uint64]time.Time{},
+		due: map[uint64]time.Time{}, chainClocks: map[uint64]chainClock{},
 	}
 	if stored != nil {
 		m.saved = *stored.clone()

@@ -27,6 +27,15 @@ func (mgr *Manager) cannotSign(id peer.ID) bool {
 	return len(listed) == 1 && listed[0] == notices.ProtocolID(first)
 }
 
+// chainGap returns the epoch at which the chain starts, if this member has stopped waiting for the earlier ones.
+// Otherwise it returns 0.
+func (s *State) chainGap() uint64 {
+	if s == nil || s.Role != change.Member || len(s.Chain.For) > 0 {
+		return 0
+	}
+	return s.Chain.Start
+}
+
 // provingNotes says why this node cannot make proofs yet. It leaves out members that are merely offline, since
 // the status shows those anyway.
 func (mgr *Manager) provingNotes(s *State) (notes []string) {
@@ -34,9 +43,12 @@ func (mgr *Manager) provingNotes(s *State) (notes []string) {
 		return nil
 	}
 	c := s.Store.Membership()
-	if len(s.Chain.For) > 0 {
+	if s.Chain.Blocks {
 		notes = append(notes, "this node cannot prove messages yet, as it waits for "+listPeers(c, s.Chain.For)+
 			" to give the signatures that link its epoch to the earlier ones")
+	} else if start := s.chainGap(); start > 0 && start == c.Latest() {
+		notes = append(notes, fmt.Sprintf("too few members of epoch %d have signed its succession, so for now proofs verify only "+
+			"with this epoch's fingerprint, %s; upgrade and start those members, even if they have left", start-1, c.Epochs[start].ID.Fingerprint()))
 	}
 	var old []peer.ID
 	for _, m := range s.Group.Members() {

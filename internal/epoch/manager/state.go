@@ -62,6 +62,10 @@ func (mgr *Manager) publish() {
 			log.Errorw("the key ceremony of a proposal has failed", "proposal", id.Fingerprint(), "err", err)
 		}
 	}
+	if start := s.chainGap(); start > 0 && start != mgr.state.chainGap() {
+		log.Warnw("an earlier succession lacks signatures, so proofs verify only from this epoch on",
+			"epoch", start, "fingerprint", s.Store.Membership().Epochs[start].ID.Fingerprint())
+	}
 	if mgr.progress != nil {
 		mgr.tellProgress(s)
 	}
