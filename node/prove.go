@@ -3,12 +3,14 @@ package node
 import (
 	"cmp"
 	"context"
+	"errors"
 	"iter"
 	"maps"
 	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/internal/base/lend"
 	"github.com/bcrb-net/bcrb/internal/signing"
 	"github.com/bcrb-net/bcrb/proof"
 )
@@ -50,6 +52,9 @@ func (n *Node) Prove(ctx context.Context, sender peer.ID, seq uint64) (*proof.Pr
 // The first page brings the chain of epochs and, unless the query has After, the start. It comes even if there is
 // no message for it, and so does the first page after each change of members. Readers that follow with the same
 // filter share their pages. So a page may begin before the query's start, and the caller must not change it.
+//
+// A member that has been removed gives no more pages, since nobody signs for it. As with Read, a query that follows
+// gets [ErrLeft] only once the member is released.
 func (n *Node) Pages(ctx context.Context, q PageQuery) iter.Seq2[proof.Page, error] {
 	if q.From == Live {
 		q.From = n.Delivered() + 1
@@ -66,8 +71,20 @@ func (n *Node) Pages(ctx context.Context, q PageQuery) iter.Seq2[proof.Page, err
 				return yield(page, nil)
 			})
 		}
+		if errors.Is(err, ErrLeft) && q.Follow && lend.From(ctx) == nil { // for the reason given in runReader
+			err = cmp.Or(n.awaitRelease(ctx), err)
+		}
 		if err != nil {
 			yield(proof.Page{}, cmp.Or(n.Err(), err))
 		}
 	}
+}
+
+func (n *Node) awaitRelease(ctx context.Context) error {
+	for state := n.manager.State(); !state.Released; state = n.manager.State() {
+		if err := n.awaitProgress(ctx, state, nil); err != nil {
+			return err
+		}
+	}
+	return nil
 }

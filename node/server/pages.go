@@ -10,6 +10,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/api/msgstream"
+	"github.com/bcrb-net/bcrb/internal/base/lend"
 	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/proof"
@@ -55,7 +56,7 @@ func (s *stream) runPages(ctx context.Context) error {
 	}
 	q := node.PageQuery{Query: node.Query{After: start, Topics: s.query.Topics, Follow: s.query.Follow}, Filtered: s.filtered, Trust: s.trust}
 	cursor := maps.Clone(start)
-	for page, err := range s.now.node.Pages(ctx, q) {
+	for page, err := range s.now.node.Pages(lend.With(ctx, s.loan), q) {
 		if err != nil {
 			return err
 		}
