@@ -244,6 +244,7 @@ function setState(change) {
   if (left || status?.left) [mood, words] = ["bad", "No longer a member"];
   else if (ended) [mood, words] = ["bad", "Disconnected"];
   else if (!streaming || !status) [mood, words] = ["waiting", "Reconnecting…"];
+  else if (status.replica) [mood, words] = status.ready ? ["good", "Replica"] : ["waiting", "Replica with no source"];
   else if (!status.ready) [mood, words] = ["waiting", `No quorum: ${online}`];
   $("state").className = mood;
   if ($("state").textContent !== words) $("state").textContent = words; // screen readers announce each write
