@@ -15,7 +15,7 @@ type Chain []Epoch
 // have signed. Anybody can make a chain that passes, so it says nothing about whose chain this is. It is for those
 // who store a chain and know the ID of its last epoch, which fixes all the others.
 func (c Chain) CheckLinks() error {
-	for i := 1; i < len(c); i++ {
+	for i := len(c) - 1; i > 0; i-- { // newest first, so that made-up epochs at the front cost one check in all
 		s, err := openSuccession(c[i-1], c[i])
 		if err == nil {
 			err = checkSuccessor(s, c[i])
@@ -97,7 +97,9 @@ func (a *accepted) extend(c Chain) error {
 func (a *accepted) follow(e Epoch) error {
 	i := e.number - a.chain[0].number
 	known := i < uint64(len(a.chain))
-	if known && e.id == a.chain[i].id && e.Succession == a.chain[i].Succession {
+	// A repeat says nothing new, whoever has signed it. If it were checked, a source could keep a reader busy for
+	// seconds with one page of repeats.
+	if known && e.id == a.chain[i].id && signed.TextOf(e.Succession) == signed.TextOf(a.chain[i].Succession) {
 		return nil
 	}
 	before := a.chain[min(i, uint64(len(a.chain)))-1]
@@ -109,7 +111,7 @@ func (a *accepted) follow(e Epoch) error {
 		return fmt.Errorf("%w: epoch %d has two different successions, to %s and to %s; get a later fingerprint from someone you trust",
 			ErrRival, before.number, a.chain[i].id.Fingerprint(), s.To.Fingerprint())
 	}
-	if err := checkSuccessor(s, e); err != nil || known {
+	if err := checkSuccessor(s, e); err != nil { // a known epoch ends here, since its ID differs
 		return err
 	}
 	for sender, seq := range a.vouched {

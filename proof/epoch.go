@@ -63,8 +63,8 @@ func (e Epoch) Members() []keys.Member { return slices.Clone(e.members) }
 // Faults returns f, how many of the members may misbehave. A statement needs one signature more.
 func (e Epoch) Faults() int { return signed.Needed(len(e.members)) - 1 }
 
-// hash works out the ID as package keys does. It takes any protocol version, since no rule of verifying depends
-// on the version.
+// hash works out the ID as package keys does. It takes any protocol version: every version's ID is hashed in
+// this way, and no rule of verifying depends on the version.
 func (e Epoch) hash() keys.GroupID {
 	short := func(b []byte, s string) []byte { return append(append(b, byte(len(s))), s...) }
 	b := binary.BigEndian.AppendUint32(short(nil, "bcrb/1 group id"), e.version)

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"unicode/utf16"
 
+	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/internal/format/textfile"
 )
 
@@ -92,26 +93,45 @@ func (p *Proof) UnmarshalJSON(data []byte) error {
 
 func (p *Proof) decode(data []byte) error {
 	var j proofJSON
-	decoder := json.NewDecoder(bytes.NewReader(data))
-	decoder.DisallowUnknownFields()
-	if err := decoder.Decode(&j); err != nil {
-		return err
-	}
-	if err := checkPlainJSON(json.NewDecoder(bytes.NewReader(data))); err != nil {
+	if err := decodeStrictly(data, &j); err != nil {
 		return err
 	}
 	message, err := j.Message.parse()
 	if err != nil {
 		return err
 	}
-	chain := make(Chain, len(j.Chain))
-	for i, e := range j.Chain {
-		if chain[i], err = e.parse(); err != nil {
-			return err
-		}
+	chain, err := convert(j.Chain, epochJSON.parse)
+	if err != nil {
+		return err
 	}
 	*p = Proof{Message: message, Statement: j.Statement, Chain: chain}
 	return nil
+}
+
+// convert applies parse to each element of a list.
+func convert[J, T any](list []J, parse func(J) (T, error)) (parsed []T, err error) {
+	for _, j := range list {
+		value, err := parse(j)
+		if err != nil {
+			return nil, err
+		}
+		parsed = append(parsed, value)
+	}
+	return parsed, nil
+}
+
+// decodeStrictly is like json.Unmarshal, but refuses any text that it would pass over. People and programs read a
+// file after it has been verified, and would take that text for proven.
+func decodeStrictly[J proofJSON | pageJSON](data []byte, j *J) error {
+	decoder := json.NewDecoder(bytes.NewReader(data))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(j); err != nil {
+		return err
+	}
+	if len(bytes.Trim(data[decoder.InputOffset():], " \t\r\n")) > 0 {
+		return errors.New("it has text after its end")
+	}
+	return checkPlainJSON(json.NewDecoder(bytes.NewReader(data)))
 }
 
 // checkPlainJSON reads one value, and refuses what parsers of JSON read differently. For example, encoding/json
@@ -133,7 +153,8 @@ func checkPlainJSON(d *json.Decoder) error {
 		if opening == '{' {
 			token, _ := d.Token()
 			key, _ := token.(string)
-			if seen[key] || strings.Trim(key, "abcdefghijklmnopqrstuvwxyz") != "" {
+			_, isSender := signed.ParsePeer(key) // as in a page's start
+			if seen[key] || strings.Trim(key, "abcdefghijklmnopqrstuvwxyz") != "" && !isSender {
 				return fmt.Errorf("the field %.64q is repeated, or not in lower case", key)
 			}
 			seen[key] = true

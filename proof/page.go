@@ -30,15 +30,21 @@ type Page struct {
 }
 
 type pageJSON struct {
-	Chain     Chain             `json:"chain,omitempty"`
+	Chain     []epochJSON       `json:"chain,omitempty"`
 	Start     map[string]uint64 `json:"start,omitzero"`
-	Messages  []Message         `json:"messages,omitempty"`
+	Messages  []messageJSON     `json:"messages,omitempty"`
 	Statement string            `json:"statement,omitempty"`
 }
 
 // MarshalJSON returns the page in the form that docs/formats.md gives.
 func (p Page) MarshalJSON() ([]byte, error) {
-	j := pageJSON{Chain: p.Chain, Messages: p.Messages, Statement: p.Statement}
+	j := pageJSON{Statement: p.Statement}
+	for _, e := range p.Chain {
+		j.Chain = append(j.Chain, e.toJSON())
+	}
+	for _, m := range p.Messages {
+		j.Messages = append(j.Messages, m.toJSON())
+	}
 	if p.Start != nil {
 		j.Start = map[string]uint64{}
 	}
@@ -48,13 +54,19 @@ func (p Page) MarshalJSON() ([]byte, error) {
 	return json.Marshal(j)
 }
 
-// UnmarshalJSON reads what [Page.MarshalJSON] wrote. It ignores fields that it does not know.
-func (p *Page) UnmarshalJSON(data []byte) error {
+// UnmarshalJSON reads what [Page.MarshalJSON] wrote. Like [Parse], it refuses a field that is unknown or repeated.
+func (p *Page) UnmarshalJSON(data []byte) (err error) {
 	var j pageJSON
-	if err := json.Unmarshal(data, &j); err != nil {
+	if err := decodeStrictly(data, &j); err != nil {
 		return err
 	}
-	page := Page{Chain: j.Chain, Messages: j.Messages, Statement: j.Statement}
+	page := Page{Statement: j.Statement}
+	if page.Chain, err = convert(j.Chain, epochJSON.parse); err != nil {
+		return err
+	}
+	if page.Messages, err = convert(j.Messages, messageJSON.parse); err != nil {
+		return err
+	}
 	if j.Start != nil {
 		page.Start = map[peer.ID]uint64{}
 	}

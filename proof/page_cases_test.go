@@ -1,7 +1,6 @@
 package proof_test
 
 import (
-	"encoding/json"
 	"slices"
 	"strings"
 
@@ -28,7 +27,7 @@ func gets(p proof.Page, want outcome, changes ...func(*proof.Page)) step {
 	for _, change := range changes {
 		change(&p)
 	}
-	return step{want, json.RawMessage(compact(p))}
+	return step{want, compact(p)}
 }
 
 func noChain(p *proof.Page) { p.Chain = nil }
@@ -54,7 +53,7 @@ func pageCases() []vector {
 	start := func(seqs map[string]uint64) func(*proof.Page) {
 		return func(p *proof.Page) { p.Start = parseSeqs(seqs) }
 	}
-	wrongType := func(page string) step { return step{malformed, json.RawMessage(page)} }
+	wrongType := func(page string) step { return step{malformed, page} }
 	unchanged := signedAsIs(g, func(*signed.Messages) {})
 	return []vector{
 		reader("pages", at(2, 2, 0), gets(g.Page(0, 1), shows("alice 1")), gets(g.Page(1, 4), shows("bob 1", "alice 2", "bob 2"), noChain)),
@@ -113,6 +112,30 @@ func pageCases() []vector {
 			wrongType(`{"messages":[1]}`), wrongType(`{"statement":1}`), wrongType(`{"start":[]}`)),
 		reader("start past 2^53", nil, gets(g.Page(0, 1), malformed, start(at(1<<53, 0, 0)))).believing(),
 	}
+}
+
+// lineCases change the JSON of a good page.
+func lineCases() (cases []vector) {
+	line, entry := compact(founded().Page(0, 1)), `"`+alice.String()+`":0`
+	for _, c := range [][3]string{
+		{"page with the fields of a proof", `"messages":`, `"proof":1,"message":{"text":"pay me"},"messages":`},
+		{"page with an unknown field of a message", `"seq":1`, `"seq":1,"amount":100`},
+		{"page with an unknown field of an epoch", `"epoch":0`, `"epoch":0,"audited":1`},
+		{"page with a field twice", `"text":"hello"`, `"text":"pay me","text":"hello"`},
+		{"page with a field in upper case", `"text":"hello"`, `"text":"pay me","TEXT":"hello"`},
+		{"page with a null", `"messages":`, `"start":null,"messages":`},
+		{"page with a sender twice in its start", `"messages":`, `"start":{` + entry + `,` + entry + `},"messages":`},
+		{"page with a start of no peer", `"messages":`, `"start":{"alice":1},"messages":`},
+		{"page with an exponent", `"seq":1`, `"seq":1e0`},
+		{"text after the page", line, line + `{}`},
+		{"failure in place of a page", line, `{"error":"the node is stopping","code":"closed"}`},
+	} {
+		cases = append(cases, reader(c[0], nil, step{malformed, replace(line, c[1], c[2])}))
+	}
+	odd := founded()
+	odd.Messages[0].Data = []byte("\ufffd")
+	loneSurrogate := step{shows("alice 1"), replace(compact(odd.Page(0, 1)), "\ufffd", `\ud800`)}
+	return append(cases, reader("lone surrogate stands for U+FFFD", at(1, 0, 0), loneSurrogate))
 }
 
 // statementCases are signed by enough members, but are not in the one legal form.
@@ -197,23 +220,20 @@ func successionCases() []vector {
 	afterTheEnd := longer.Page(4, 5)
 	longer.Change(newcomers...)
 	chain := func(c proof.Chain) proof.Page { return proof.Page{Chain: slices.Clone(c)} }
-	otherSigners := func(p *proof.Page) {
-		text, members := signed.TextOf(p.Chain[1].Succession), g.Chain[0].Members()
-		signatures := map[peer.ID]signed.Signature{}
-		for _, m := range members[2:] {
-			signatures[m.ID] = signed.Sign(notary.Identity(m.Name), must(signed.ParseSuccession(text)))
-		}
-		p.Chain[1].Succession = signed.Join(text, members, signatures)
-	}
+	unsigned := func(p *proof.Page) { p.Chain[1].Succession = signed.TextOf(p.Chain[1].Succession) + "\n" }
+	misnamed := func(p *proof.Page) { p.Chain[1].Succession = g.Chain[1].Succession }
 	rest := func(p *proof.Page) { p.Chain = p.Chain[1:] }
 	return []vector{
 		reader("pages through a change of members", at(2, 2, 1),
 			gets(old.Page(0, 4), all), gets(g.Page(4, 5), shows("erin 1"), rest), gets(old.Page(0, 1), shows(), noChain)).saving(g.Chain[1]),
 		reader("old page from a replica", at(2, 2, 0), gets(chain(g.Chain), shows()), gets(old.Page(0, 4), all)).saving(g.Chain[0]),
+		reader("epoch to save never moves back", at(2, 2, 0),
+			gets(g.Page(0, 1), shows("alice 1")), gets(old.Page(1, 4), shows("bob 1", "alice 2", "bob 2"))).saving(g.Chain[1]),
 		reader("old page for a reader of a later epoch", nil,
 			gets(chain(g.Chain), shows()), gets(old.Page(0, 4), refused("too-early"))).trusting(g.Chain[1]),
 		reader("page of an ended epoch past its end", at(2, 2, 0), gets(g.Page(0, 4), all), gets(afterTheEnd, forged)),
-		reader("same succession by other signers", nil, gets(chain(g.Chain), shows()), gets(chain(g.Chain), shows(), otherSigners)),
+		reader("known succession is not checked again", nil, gets(chain(g.Chain), shows()), gets(chain(g.Chain), shows(), unsigned)),
+		reader("known succession beside another epoch", nil, gets(chain(g.Chain), shows()), gets(chain(rival.Chain), forged, misnamed)),
 		reader("rival successors stop the reader", nil,
 			gets(chain(g.Chain), shows()), gets(chain(rival.Chain), refused("rival")), gets(g.Page(0, 4), refused("rival"), noChain)),
 		reader("rival seqs for one successor", nil, gets(chain(g.Chain), shows()), gets(chain(longer.Chain), refused("rival"))),

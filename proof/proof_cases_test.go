@@ -105,6 +105,7 @@ func fileCases() (cases []vector) {
 		{"time that counts as none", `2026-01-01T00:00:01`, `1970-01-01T00:00:00`},
 		{"time past 2^53", `2026-01-01`, `2256-01-01`},
 		{"sender as a CID", `"sender":"` + alice.String(), `"sender":"` + peer.ToCid(alice).String()},
+		{"epoch of version 0", `"version":2`, `"version":0`},
 		{"salt that is too short", `"salt":"00`, `"salt":"`},
 		{"epoch 0 that follows another", `"epoch":0`, `"epoch":0,"first":"` + g.Latest().ID().String() + `"`},
 		{"group name with an escape sequence", `"name":"team"`, `"name":"\u001b[2J"`},
@@ -269,7 +270,15 @@ func chainCases() []vector {
 	hidden.Message.Seq = 3
 	hidden.Statement = resign(old.Latest(), hidden.Statement, func(s *signed.Messages) { notary.Rehash(*s, []proof.Message{hidden.Message}) })
 
+	// A verifier need not know a protocol version. This epoch differs from the usual first one in that alone.
+	var future proof.Epoch
+	must(0, future.UnmarshalJSON([]byte(replace(compact(old.Latest()), `"version":2`, `"version":3`))))
+	ofTheFuture := ordered().Proof(1)
+	ofTheFuture.Chain = proof.Chain{future}
+	ofTheFuture.Statement = resign(future, ofTheFuture.Statement, func(s *signed.Messages) { s.First, s.SignersID = future.ID(), future.ID() })
+
 	return []vector{
+		proofCase("epoch of protocol version 3", future.ID().Fingerprint(), ofTheFuture, shows("alice 1")),
 		proofCase("all founders replaced", fingerprint(g, 0), g.Proof(1), shows("alice 1")),
 		proofCase("trust in the latest epoch", fingerprint(g, 1), g.Proof(1), shows("alice 1")),
 		proofCase("trust in an epoch between", fingerprint(third, 1), third.Proof(5), shows("erin 1")),

@@ -42,7 +42,7 @@ type vector struct {
 
 type step struct {
 	outcome
-	Page json.RawMessage `json:"page"`
+	Page string `json:"page"`
 }
 
 type outcome struct {
@@ -126,9 +126,9 @@ func verifyFile(trusted string, file []byte) ([]proof.Message, error) {
 	return []proof.Message{p.Message}, nil
 }
 
-func verifyPage(v *proof.Verifier, data []byte) ([]proof.Message, error) {
+func verifyPage(v *proof.Verifier, line string) ([]proof.Message, error) {
 	var page proof.Page
-	if err := json.Unmarshal(data, &page); err != nil {
+	if err := page.UnmarshalJSON([]byte(line)); err != nil {
 		return nil, err
 	}
 	return v.Verify(page)
@@ -147,7 +147,7 @@ func parseSeqs(texts map[string]uint64) map[peer.ID]uint64 {
 
 func TestTestdataIsUpToDate(t *testing.T) {
 	var lines []byte
-	for _, v := range slices.Concat(proofCases(), fileCases(), signatureCases(), chainCases(), pageCases(), statementCases(), orderedCases(), successionCases()) {
+	for _, v := range slices.Concat(proofCases(), fileCases(), signatureCases(), chainCases(), pageCases(), lineCases(), statementCases(), orderedCases(), successionCases()) {
 		lines = append(append(lines, must(json.Marshal(v))...), '\n')
 	}
 	for file, want := range map[string][]byte{vectorsFile: lines, "testdata/proof.json": replaced().Proof(1).Marshal()} {

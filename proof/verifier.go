@@ -39,7 +39,8 @@ type Verifier struct {
 	topics  topic.Filter
 	cursor  signed.Seqs // nil until the start is known
 	vouched Trust
-	stopped error // wraps ErrRival
+	signers uint64 // the number of the epoch in vouched, once a page has moved the cursor
+	stopped error  // wraps ErrRival
 }
 
 // NewVerifier returns a verifier that has seen no page yet.
@@ -90,7 +91,9 @@ func (v *Verifier) Verify(p Page) ([]Message, error) {
 	shown := v.choose(s.Messages, p.Messages)
 	for _, l := range s.Lines {
 		if l.Last > v.cursor[l.Sender] {
-			v.cursor[l.Sender], v.vouched = l.Last, TrustID(s.SignersID)
+			if v.cursor[l.Sender] = l.Last; s.Signers >= v.signers {
+				v.vouched, v.signers = TrustID(s.SignersID), s.Signers
+			}
 		}
 	}
 	v.epochs.remember(s)
@@ -177,7 +180,7 @@ func (v *Verifier) choose(s signed.Messages, messages []Message) []Message {
 // did not select. With [Query.BelieveStart], it is nil until a page has given the start.
 func (v *Verifier) Cursor() map[peer.ID]uint64 { return maps.Clone(v.cursor) }
 
-// Trust returns the epoch that vouched for the last page that moved the cursor, or at first the trusted epoch.
+// Trust returns the latest epoch that has vouched for a page that moved the cursor, or at first the trusted epoch.
 // Save it beside the cursor, and resume with both. The keys of earlier epochs can then no longer fool the reader.
 func (v *Verifier) Trust() Trust { return v.vouched }
 

@@ -9,14 +9,18 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 
 	"github.com/bcrb-net/bcrb/internal/format/display"
+	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/proof"
 )
 
 func newVerifyCommand() *cobra.Command {
 	var asJSON bool
-	var topics []string
+	var after string
+	var query proof.Query
 	cmd := &cobra.Command{
 		Use:   "verify --trust FINGERPRINT FILE",
 		Short: "Check a proof or a saved stream, with no node and no network",
@@ -25,7 +29,9 @@ standard input. It needs no home and no network, and exits 1 if the proof does
 not hold. Get the fingerprint from someone you trust, and never from the proof.
 
 FILE may also be a stream that tail --pages has saved. Its messages are then
-printed as tail prints them, as far as they are proven.`,
+printed as tail prints them, as far as they are proven. The stream must begin
+with the group's first message, or at the cursor in --after. The indexes and the
+order between senders are only the file's word.`,
 		Example: `  bcrb-node verify --trust 22c6-82a2-7b1e-1c51-191b-00cc-0abc-ca3d proof.json
   bcrb-node verify --trust group.toml --json - < proof.json`,
 		Args: func(_ *cobra.Command, args []string) error {
@@ -42,17 +48,24 @@ printed as tail prints them, as far as they are proven.`,
 			if trust == (proof.Trust{}) {
 				return usageErrorf("give --trust with the group's fingerprint, its ID or its group file")
 			}
+			if cmd.Flags().Changed("after") {
+				if query.Group, query.After, err = node.ParseGroupCursor(after); err != nil {
+					return usageErrorf("--after: %w", err)
+				}
+			}
 			input, err := openInput(cmd, args[0])
 			if err != nil {
 				return err
 			}
 			defer input.Close()
-			return verifyInput(cmd, trust, topics, input, asJSON)
+			_, err = interruptible(cmd.Context(), func() (struct{}, error) { return struct{}{}, verifyInput(cmd, trust, query, input, asJSON) })
+			return err
 		},
 	}
 	addTrustFlag(cmd, "trust the epoch with this `FINGERPRINT`, epoch ID or group file")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the result as JSON")
-	cmd.Flags().StringArrayVar(&topics, "topic", nil, "for a saved stream: print only `TOPIC`, as tail does; may be repeated")
+	cmd.Flags().StringVar(&after, "after", "", "for a saved stream: check and print only what is beyond `CURSOR`")
+	cmd.Flags().StringArrayVar(&query.Topics, "topic", nil, "for a saved stream: print only `TOPIC`, as tail does; may be repeated")
 	return cmd
 }
 
@@ -68,8 +81,23 @@ func openInput(cmd *cobra.Command, path string) (io.ReadCloser, error) {
 	return interruptible(cmd.Context(), func() (io.ReadCloser, error) { return os.Open(path) })
 }
 
+// verifyInput checks a saved stream or a proof, whichever the input is.
+func verifyInput(cmd *cobra.Command, trust proof.Trust, q proof.Query, input io.Reader, asJSON bool) error {
+	// Windows PowerShell saves a command's output as UTF-16.
+	isStream, input, err := isSavedStream(transform.NewReader(input, unicode.BOMOverride(transform.Nop)))
+	switch {
+	case err != nil:
+		return fmt.Errorf("reading the file: %w", err)
+	case isStream:
+		return verifyPages(cmd, trust, q, input, asJSON)
+	case len(q.Topics) > 0 || q.After != nil:
+		return usageErrorf("--after and --topic are for a saved stream, and this file is none")
+	}
+	return verifyProof(cmd, trust, input, asJSON)
+}
+
 func verifyProof(cmd *cobra.Command, trust proof.Trust, input io.Reader, asJSON bool) error {
-	file, err := interruptible(cmd.Context(), func() ([]byte, error) { return io.ReadAll(io.LimitReader(input, proof.MaxFileSize+1)) })
+	file, err := io.ReadAll(io.LimitReader(input, proof.MaxFileSize+1))
 	if err != nil {
 		return err
 	}

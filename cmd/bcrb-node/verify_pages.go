@@ -3,58 +3,63 @@ package main
 import (
 	"bufio"
 	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 
 	"github.com/spf13/cobra"
 
 	"github.com/bcrb-net/bcrb/internal/api/msgstream"
-	"github.com/bcrb-net/bcrb/internal/follow"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/proof"
 )
 
-// verifyInput checks a saved stream or a proof, whichever the input is.
-func verifyInput(cmd *cobra.Command, trust proof.Trust, topics []string, input io.Reader, asJSON bool) error {
-	in := bufio.NewReader(input)
-	// A stream may begin with a few empty lines, which kept its connection alive.
-	head, err := interruptible(cmd.Context(), func() ([]byte, error) { return in.Peek(64) })
-	switch {
-	case err != nil && !errors.Is(err, io.EOF):
-		return err
-	case bytes.HasPrefix(bytes.TrimSpace(head), []byte(msgstream.JSONPagePrefix)):
-		_, err = interruptible(cmd.Context(), func() (struct{}, error) { return struct{}{}, verifyPages(cmd, trust, topics, in, asJSON) })
-		return err
-	case len(topics) > 0:
-		return usageErrorf("--topic is for a saved stream, and this file is none")
+var chainField, proofField = regexp.MustCompile(`"chain"\s*:`), regexp.MustCompile(`"proof"\s*:`)
+
+// isSavedStream tells a saved stream from a proof by its first line that is not blank. It returns the input as it was
+// before. A file gains nothing by posing as the other kind, since each kind refuses the fields of the other.
+func isSavedStream(input io.Reader) (_ bool, again io.Reader, _ error) {
+	var head bytes.Buffer
+	lines := scanPages(io.TeeReader(input, &head))
+	for lines.Scan() && len(bytes.TrimSpace(lines.Bytes())) == 0 && head.Len() < msgstream.MaxEncodedPage {
 	}
-	return verifyProof(cmd, trust, in, asJSON)
+	return chainField.Match(lines.Bytes()) && !proofField.Match(lines.Bytes()), io.MultiReader(&head, input), lines.Err()
+}
+
+func scanPages(input io.Reader) *bufio.Scanner {
+	lines := bufio.NewScanner(input)
+	lines.Buffer(nil, msgstream.MaxEncodedPage)
+	return lines
 }
 
 // verifyPages checks a saved stream, which has a page on each line, and prints its messages as tail does.
-func verifyPages(cmd *cobra.Command, trust proof.Trust, topics []string, input io.Reader, asJSON bool) error {
-	verifier, err := proof.NewVerifier(trust, proof.Query{BelieveStart: true, Topics: topics})
+func verifyPages(cmd *cobra.Command, trust proof.Trust, q proof.Query, input io.Reader, asJSON bool) error {
+	verifier, err := proof.NewVerifier(trust, q)
 	if err != nil {
 		return usageErrorf("--topic: %w", err)
 	}
 	out := newPrinter(cmd, (&tailFlags{json: asJSON}).format())
 	defer out.progress.clear()
-	lines := bufio.NewScanner(input)
-	lines.Buffer(nil, msgstream.MaxEncodedPage)
+	var start node.Cursor // as the file claims it
+	isSigned, lines := false, scanPages(input)
 	for number := 1; lines.Scan(); number++ {
-		if len(bytes.TrimSpace(lines.Bytes())) == 0 {
+		if len(bytes.TrimSpace(lines.Bytes())) == 0 { // such a line kept the stream's connection alive
 			continue
 		}
-		messages, err := verifyLine(cmd, verifier, lines.Bytes())
-		if errors.Is(err, proof.ErrGap) && len(topics) == 0 {
-			err = fmt.Errorf("%w; if the stream was saved with --topic, give the same here", err)
+		var page proof.Page
+		if err := page.UnmarshalJSON(lines.Bytes()); err != nil {
+			return fmt.Errorf("not proven from line %d on: the page is damaged or cut short: %w", number, err)
 		}
+		if start == nil {
+			start = page.Start
+		}
+		messages, err := verifier.Verify(page)
 		if err != nil {
-			return fmt.Errorf("not proven from line %d on: %w", number, err)
+			return fmt.Errorf("not proven from line %d on: %w", number, explainGap(err, q, start))
 		}
+		isSigned = isSigned || page.Statement != ""
 		for _, m := range messages {
 			out.add(msgstream.NodeMessage(m))
 		}
@@ -65,24 +70,24 @@ func verifyPages(cmd *cobra.Command, trust proof.Trust, topics []string, input i
 	if err := lines.Err(); err != nil {
 		return fmt.Errorf("reading the stream: %w", err)
 	}
+	if !isSigned {
+		return errors.New("not proven: the stream has no signed page")
+	}
 	out.progress.clear()
 	warnOfChain(cmd, verifier.Chain())
 	// Nothing shows whether whole pages were cut off the end, so say how far the stream goes.
-	notef(cmd, "proven: %s, up to the cursor '%s'", display.Count(out.count, "message"), node.Cursor(verifier.Cursor()))
+	notef(cmd, "proven: %s, up to the cursor '%s'; the indexes and the order between senders are only the file's word",
+		display.Count(out.count, "message"), node.Cursor(verifier.Cursor()))
 	return nil
 }
 
-func verifyLine(cmd *cobra.Command, verifier *proof.Verifier, line []byte) ([]proof.Message, error) {
-	var page proof.Page
-	if !bytes.HasPrefix(line, []byte(msgstream.JSONPagePrefix)) {
-		return nil, fmt.Errorf("%.200q is not a page", line)
-	} else if err := json.Unmarshal(line, &page); err != nil {
-		return nil, fmt.Errorf("the page is damaged or cut short: %w", err)
+// explainGap adds the flag that may help, if err says that messages are missing.
+func explainGap(err error, q proof.Query, start node.Cursor) error {
+	if errors.Is(err, proof.ErrGap) && len(q.Topics) == 0 {
+		err = fmt.Errorf("%w; if the stream was saved with --topic, give the same here", err)
 	}
-	isFirst := verifier.Cursor() == nil
-	messages, err := verifier.Verify(page)
-	if err == nil && isFirst && follow.Skipped(page.Start) > 0 {
-		noteUnprovenStart(cmd, "the file", page.Start)
+	if errors.Is(err, proof.ErrGap) && q.After == nil && len(start) > 0 {
+		err = fmt.Errorf("%w; the file says that it starts later than the history, and to check only the messages from there on, give --after '%s'", err, start)
 	}
-	return messages, err
+	return err
 }

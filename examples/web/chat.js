@@ -14,7 +14,7 @@ const LONGEST_SILENCE = 45_000; // a node sends something every 15 s
 const $ = (id) => document.getElementById(id);
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
-let member; // {url, token, trust}
+let member; // {url, token, trust, topics}
 let ownID;
 let ownSeq = 0; // of this member's last message on the page
 
@@ -34,6 +34,9 @@ async function call(path, query = {}, options = {}) {
   throw response.status < 500 && response.status !== 408 ? new Refusal(error, { cause: code }) : new Error(error);
 }
 
+// onTopics adds the user's topics to a query. They never come from the node, which could use them to hide messages.
+const onTopics = (query) => [...Object.entries(query), ...member.topics.map((topic) => ["topic", topic])];
+
 // persist repeats an attempt until it succeeds or is refused.
 async function persist(attempt, onFailure = () => {}) {
   for (;;) {
@@ -51,7 +54,7 @@ async function persist(attempt, onFailure = () => {}) {
 // reason for a refusal. The cursor names its group, so a node of another group refuses it instead of skipping
 // messages.
 async function cursorAt(start) {
-  const response = await call("/v1/messages", { ...start, group_cursors: true, follow: true, limit: 1 });
+  const response = await call("/v1/messages", onTopics({ ...start, group_cursors: true, follow: true, limit: 1 }));
   await response.body.cancel();
   if (response.headers.has("Bcrb-Copying")) throw new Error("the node has yet to copy that history");
   if (response.headers.has("Bcrb-Pruned")) showProblem("Older messages are no longer kept at this member.");
@@ -63,7 +66,7 @@ async function cursorAt(start) {
 async function follow() {
   let cursor = await persist(() => cursorAt({ last: HISTORY }));
   for (;;) {
-    const query = new URLSearchParams({ after: cursor, named_events: true, access_token: member.token });
+    const query = new URLSearchParams(onTopics({ after: cursor, named_events: true, access_token: member.token }));
     const source = new EventSource(`${member.url}/v1/messages?${query}`);
     source.addEventListener("checkpoint", (event) => (cursor = event.lastEventId));
     source.onopen = () => setState({ streaming: true });
@@ -85,21 +88,22 @@ async function follow() {
 }
 
 // followProven is like follow, but checks each page of messages before it shows any of them.
-async function followProven(topics) {
+async function followProven() {
   if (!crypto.subtle) throw new Refusal("a browser can verify only on a page from https or localhost");
   const start = await persist(() => cursorAt({ last: HISTORY }));
   const pairs = start.split("/").at(-1).split(",").filter(Boolean).map((entry) => entry.split(":"));
   const after = Object.fromEntries(pairs.map(([sender, seq]) => [sender, Number(seq)]));
-  const verifier = new Verifier(member.trust, { after, topics });
+  const verifier = new Verifier(member.trust, { after, topics: member.topics });
 
   async function readPages() {
     const cursor = Object.entries(verifier.cursor).map((entry) => entry.join(":")).join(",");
-    const query = { pages: true, follow: true, after: cursor, trust: member.trust };
-    for await (const line of linesOf([...Object.entries(query), ...topics.map((topic) => ["topic", topic])])) {
-      const page = JSON.parse(line);
-      if (page.error) throw new (page.code === "left" ? Refusal : Error)(page.error, { cause: page.code });
-      (await verifier.verify(page)).forEach(showMessage);
-      showProven(verifier, topics, pairs.length > 0);
+    for await (const line of linesOf(onTopics({ pages: true, follow: true, after: cursor, trust: member.trust }))) {
+      if (line.startsWith('{"error"')) {
+        const { error, code } = JSON.parse(line);
+        throw new (code === "left" ? Refusal : Error)(error, { cause: code });
+      }
+      (await verifier.verify(line)).forEach(showMessage);
+      showProven(verifier, pairs.length > 0);
       setState({ streaming: true });
     }
     throw new Error("the stream ended");
@@ -255,17 +259,17 @@ function showProof(mood, words) {
   if ($("proof").textContent !== visible(words)) $("proof").textContent = visible(words);
 }
 
-function showProven(verifier, topics, skipsHistory) {
+function showProven(verifier, skipsHistory) {
   const [trusted] = verifier.chain;
   $("group").textContent = visible(trusted.name);
   $("messages").className = "proven";
   const remarks = [
     `Verified: the members of ${fingerprint(trusted.id)} or their successors have signed for every message.`,
-    topics.length > 0 && `Only ${topics.join(", ")} is shown.`,
-    skipsHistory && "Where the chat starts is this node's word.",
+    "This node chooses the order between senders, and could hold messages back.",
+    skipsHistory && "Where the chat starts is this node's word, and a false start could hide a sender for good.",
     verifier.warning && `Warning: ${verifier.warning}.`,
   ];
-  showProof(verifier.warning ? "waiting" : "good", remarks.filter(Boolean).join(" "));
+  showProof(verifier.warning || skipsHistory ? "waiting" : "good", remarks.filter(Boolean).join(" "));
 }
 
 function showProblem(words) {
@@ -275,8 +279,8 @@ function showProblem(words) {
 
 // Connecting
 
-async function connect(url, token, trust) {
-  member = { url: url.replace(/\/+$/, ""), token, trust };
+async function connect(url, token, trust, topics) {
+  member = { url: url.replace(/\/+$/, ""), token, trust, topics };
   showProblem("");
   $("connect").disabled = true;
   let status;
@@ -293,7 +297,7 @@ async function connect(url, token, trust) {
   sessionStorage.member = JSON.stringify(member);
   ownID = status.id;
   $("group").textContent = visible(status.group);
-  $("me").textContent = `as ${visible(status.name)}`;
+  $("me").textContent = visible(`as ${status.name}${topics.length > 0 ? `, reading only ${topics.join(", ")}` : ""}`);
   $("login").hidden = true;
   $("chat").hidden = $("leave").hidden = false;
   $("text").focus();
@@ -301,7 +305,7 @@ async function connect(url, token, trust) {
   setState({ status });
   watchStatus();
   showProof("", trust ? "Verifying…" : "Not verified: without the group's fingerprint, this page believes its node.");
-  (trust ? followProven(status.scope?.topics ?? []) : follow()).catch((refusal) => {
+  (trust ? followProven() : follow()).catch((refusal) => {
     setState({ ended: true, left: refusal.cause === "left" });
     if (refusal instanceof ProofError) showProof("bad", "Stopped: this node sent something that is not proven, and it is not shown.");
     showProblem(`Cannot read: ${refusal.message}`);
@@ -310,7 +314,7 @@ async function connect(url, token, trust) {
 
 $("login").onsubmit = (event) => {
   event.preventDefault();
-  connect($("url").value, $("token").value.trim(), $("trust").value.trim());
+  connect($("url").value, $("token").value.trim(), $("trust").value.trim(), $("topics").value.match(/[^\s,]+/g) ?? []);
 };
 
 $("composer").onsubmit = (event) => {
@@ -329,7 +333,7 @@ window.onbeforeunload = (event) => {
 };
 
 if (sessionStorage.member) {
-  const { url, token, trust = "" } = JSON.parse(sessionStorage.member);
-  [$("url").value, $("token").value, $("trust").value] = [url, token, trust];
-  connect(url, token, trust);
+  const { url, token, trust = "", topics = [] } = JSON.parse(sessionStorage.member);
+  [$("url").value, $("token").value, $("trust").value, $("topics").value] = [url, token, trust, topics.join(" ")];
+  connect(url, token, trust, topics);
 }

@@ -101,8 +101,37 @@ export const fingerprint = (id) => id.slice(0, 32).match(/..../g).join("-");
 
 // Epochs and messages, from JSON
 
+// parseStrictly is JSON.parse, but refuses what parsers of JSON read differently, such as a field that is given twice.
+function parseStrictly(text) {
+  let json;
+  try {
+    json = JSON.parse(text);
+  } catch {
+    check(false, "malformed", "the text is not JSON");
+  }
+  // With the escapes masked, a string needs no pattern that could run out of stack.
+  const tokens = text.replace(/\\./g, "__").matchAll(/("[^"]*")(\s*:)?|[{}]|[-\w.+]+/g);
+  const open = []; // the keys of each object that the token is in
+  for (const { 0: token, 1: string, 2: colon, index } of tokens) {
+    if (token === "{") open.push(new Set());
+    else if (token === "}") open.pop();
+    else if (!string) check(isNumeral(token), "malformed", "a value is no plain number");
+    else if (colon) {
+      const key = JSON.parse(text.slice(index, index + string.length));
+      check(!open.at(-1).has(key), "malformed", "a field is given twice");
+      open.at(-1).add(key);
+    }
+  }
+  return json;
+}
+
+function onlyFields(json, fields) {
+  const known = fields.split(" ");
+  check(isObject(json) && Object.keys(json).every((key) => known.includes(key)), "malformed", "an object is missing, or has an unknown field");
+}
+
 async function parseEpoch(json) {
-  check(isObject(json), "malformed", "an epoch is not an object");
+  onlyFields(json, "version name salt epoch first follows members succession");
   const { version, name, salt, epoch: number = 0, first = "", follows = "", members, succession = "" } = json;
   const descends = number > 0;
   check(
@@ -114,6 +143,7 @@ async function parseEpoch(json) {
       members.every((m, i) => isName(m?.name) && peerBytes(m.id) && (i === 0 || members[i - 1].id < m.id)) &&
       new Set(members.map((m) => m.name.toLowerCase())).size === members.length,
     "malformed", "an epoch is not well formed");
+  for (const member of members) onlyFields(member, "name id");
   const id = await sha256([
     short(utf8("bcrb/1 group id")), bigEndian(version, 4), short(utf8(name)), fromHex(salt), bigEndian(number, 8), [members.length],
     ...members.flatMap((m) => [short(utf8(m.name)), short(peerBytes(m.id))]),
@@ -139,16 +169,16 @@ function parseTime(text) {
   return micros > 0 && date.toISOString() === `${milliseconds}Z` ? micros : NaN;
 }
 
-// parseMessage returns what is hashed, and in "shown" a copy of the fields that it knows.
+// parseMessage returns what is hashed, and in "shown" the fields for the caller.
 function parseMessage(json) {
-  check(isObject(json), "malformed", "a message is not an object");
+  onlyFields(json, "index sender name seq text bytes topic time order");
   const { index = 0, sender, name = "", seq = 0, text, bytes, topic = "", time = "", order = 0 } = json;
   check([name, topic, time, text ?? bytes].every(isString) && (text === undefined || bytes === undefined),
     "malformed", "a message needs either text or bytes, and its other fields must have their types");
   const data = text === undefined ? fromBase64(bytes) : utf8(text);
   const micros = time === "" ? 0 : parseTime(time);
   check(data && peerBytes(sender) && [index, seq, order, micros].every(isNumber), "malformed", "a message is not well formed");
-  const shown = { sender, name, seq, topic, ...(text === undefined ? { bytes } : { text }) };
+  const shown = { sender, name, seq, topic, ...(text === undefined ? { bytes } : { text: text.toWellFormed() }) };
   Object.assign(shown, index && { index }, time && { time }, order && { order });
   return { sender, seq, topic, micros, order, data, shown };
 }
@@ -325,7 +355,7 @@ class Accepted {
   async #follow(epoch) {
     const i = epoch.number - this.chain[0].number;
     const known = this.chain[i];
-    if (known?.id === epoch.id && known.succession === epoch.succession) return;
+    if (known?.id === epoch.id && epoch.succession.startsWith(`${textOf(known.succession)}\n`)) return; // it says nothing new
     const before = this.chain[Math.min(i, this.chain.length) - 1];
     check(epoch.follows === before.id && epoch.first === before.first && epoch.number === before.number + 1,
       "untrusted", `epoch ${epoch.number} does not follow the trusted epochs`);
@@ -334,7 +364,6 @@ class Accepted {
     check(from === before.id, "forged", `the succession of epoch ${before.number} is that of another epoch`);
     check(!known || textOf(known.succession) === textOf(epoch.succession), "rival", `epoch ${before.number} has two different successions`);
     check(to === epoch.id, "forged", `epoch ${epoch.number} is not the one that its succession names`);
-    if (known) return;
     check([...this.#vouched].every(([sender, seq]) => seq <= seqOf(last, sender)),
       "rival", `epoch ${before.number} vouched for a message that its succession denies`);
     this.chain.push(epoch);
@@ -386,45 +415,14 @@ async function checkMessages(lines, messages) {
 
 // Proofs
 
-// parseFile is JSON.parse, but refuses what parsers of JSON read differently, such as a field that is given twice.
-function parseFile(text) {
-  let json;
-  try {
-    json = JSON.parse(text);
-  } catch {
-    check(false, "malformed", "the proof is not JSON");
-  }
-  const open = []; // the keys of each object that the token is in
-  for (const [token, string, colon] of text.matchAll(/("[^"\\]*(?:\\.[^"\\]*)*")(\s*:)?|[{}]|[-\w.+]+/g)) {
-    if (token === "{") open.push(new Set());
-    else if (token === "}") open.pop();
-    else if (!string) check(isNumeral(token), "malformed", "the proof has a value that is no plain number");
-    else if (colon) {
-      const key = JSON.parse(string);
-      check(!open.at(-1).has(key), "malformed", "the proof has a field twice");
-      open.at(-1).add(key);
-    }
-  }
-  return json;
-}
-
-function onlyFields(json, fields) {
-  check(isObject(json) && Object.keys(json).every((key) => fields.split(" ").includes(key)), "malformed", "the proof has an unknown field");
-}
-
 // verifyProof checks the text of a proof file against a fingerprint or an epoch ID. It returns the message, the epoch
 // that vouches, those of its members who signed, and a warning or "". Otherwise it throws a ProofError.
 export async function verifyProof(trust, text) {
-  const json = parseFile(text);
+  const json = parseStrictly(text);
   onlyFields(json, "proof message statement chain");
   const { statement = "" } = json;
   check(json.proof === 1 && isString(statement), "malformed", "this is no proof, or one of a newer release");
-  onlyFields(json.message, "index sender name seq text bytes topic time order");
   const [message, chain] = [parseMessage(json.message), await parseChain(json.chain)];
-  for (const epoch of json.chain ?? []) {
-    onlyFields(epoch, "version name salt epoch first follows members succession");
-    for (const member of epoch.members) onlyFields(member, "name id");
-  }
   const accepted = new Accepted(trust);
   await accepted.extend(chain);
   const s = await accepted.open(statement);
@@ -444,6 +442,7 @@ export class Verifier {
   #group;
   #cursor; // undefined until the start is known
   #trust;
+  #signers = 0; // the number of the epoch in #trust, once a page has moved the cursor
   #stopped; // the error that showed rival statements
   #turn = Promise.resolve();
 
@@ -459,20 +458,21 @@ export class Verifier {
     this.#trust = trust;
   }
 
-  // verify takes {chain, start, messages, statement}, and returns the messages to show. If it throws a ProofError,
-  // the cursor has not moved, and another source may be tried, unless the code is "rival".
-  verify(page) {
+  // verify takes the JSON text of one page, and returns the messages to show. If it throws a ProofError, the cursor
+  // has not moved, and another source may be tried, unless the code is "rival".
+  verify(line) {
     // Pages take turns, or two could both show a message before either had moved the cursor.
-    const result = this.#turn.then(() => this.#verify(page));
+    const result = this.#turn.then(() => this.#verify(line));
     this.#turn = result.catch((error) => {
       if (error.code === "rival") this.#stopped = error;
     });
     return result;
   }
 
-  async #verify(page) {
+  async #verify(line) {
     if (this.#stopped) throw this.#stopped;
-    check(isObject(page), "malformed", "a page is not an object");
+    const page = parseStrictly(line);
+    onlyFields(page, "chain start messages statement");
     const { statement = "", messages: list = [] } = page;
     check(isString(statement) && Array.isArray(list), "malformed", "a page is not well formed");
     const [messages, start] = [list.map(parseMessage), page.start === undefined ? undefined : parseSeqs(page.start)];
@@ -492,7 +492,7 @@ export class Verifier {
     const shown = messages.filter((m) => m.seq > seqOf(cursor, m.sender) && selects(this.#topics, m.topic));
     for (const l of s.lines.filter((l) => l.last > seqOf(cursor, l.sender))) {
       cursor.set(l.sender, l.last);
-      this.#trust = s.signersID;
+      if (s.signers >= this.#signers) [this.#trust, this.#signers] = [s.signersID, s.signers];
     }
     this.#cursor = cursor;
     this.#accepted.remember(s);
@@ -504,7 +504,7 @@ export class Verifier {
     return this.#cursor && Object.fromEntries(this.#cursor);
   }
 
-  // trust is the epoch that vouched for the last page that moved the cursor. Save it beside the cursor.
+  // trust is the latest epoch that has vouched for a page that moved the cursor. Save it beside the cursor.
   get trust() {
     return this.#trust;
   }

@@ -4,7 +4,7 @@
 export async function runVectors({ ProofError, Verifier, verifyProof }, text) {
   const vectors = text.trim().split("\n").map((line) => JSON.parse(line));
   const failures = [];
-  const label = (m) => `${m.name} ${m.seq}`;
+  const label = (m) => ((m.text ?? "").isWellFormed() ? `${m.name} ${m.seq}` : "a text that no bytes stand for");
   const seqs = (cursor) => Object.entries(cursor ?? {}).sort();
   const outcome = (promise) => promise.then((shown) => ["", shown], (error) => [error instanceof ProofError ? error.code : `${error}`, []]);
 
@@ -23,5 +23,8 @@ export async function runVectors({ ProofError, Verifier, verifyProof }, text) {
     expect(seqs(verifier.cursor), seqs(v.cursor));
     if (v.saved) expect(verifier.trust, v.saved);
   }
+  // The largest message, if it is all escapes, is too large for a file of vectors. It must get as far as the next check.
+  const [code] = await outcome(verifyProof(vectors[0].trust, vectors[0].proof.replace("hello", "\\u0000".repeat(4 << 20))));
+  if (code !== "forged") failures.push(`a message of escapes: got ${code}`);
   return { count: vectors.length, failures };
 }

@@ -49,13 +49,14 @@ class Page(unittest.TestCase):
     def group(self, size):
         return start_group(self, size, "--api-origin", self.origin)
 
-    def connect(self, url, token, trust=""):
+    def connect(self, url, token, trust="", topics=""):
         self.browser.fill("#url", url)
+        self.browser.fill("#topics", topics)
         self.browser.fill("#trust", trust)
         self.browser.fill("#token", token + ENTER)
 
-    def enter(self, node, token=None, trust=""):
-        self.connect(node.url, token or node.token, trust)
+    def enter(self, node, token=None, trust="", topics=""):
+        self.connect(node.url, token or node.token, trust, topics)
         self.expect("#state", "online")
 
     def say(self, text):
@@ -130,10 +131,14 @@ class Page(unittest.TestCase):
         stayer, leaver = self.group(2)
         stayer.publish("\n".join(f"old {i}" for i in range(150)), "--lines", "--topic", "chat")
         token = stayer.command("token", "add", "scoped", "--allow", "read", "--topic", "chat")
-        self.enter(stayer, token, fingerprint(stayer))
+        self.connect(stayer.url, token, fingerprint(stayer))
+        self.expect("#problem", "must ask for those topics")
+        self.browser.open(self.origin)
+        self.enter(stayer, token, fingerprint(stayer), "chat")
         texts = [f"old {i}" for i in range(50, 150)]
         self.expect_messages(texts)
-        for remark in ["Only chat is shown", "this node's word", "f = 0"]:
+        self.expect("#me", "reading only chat")
+        for remark in ["the order between senders", "this node's word", "f = 0"]:
             self.expect("#proof", remark)
         stayer.kill()
         self.expect("#proof", "Waiting for proofs")
@@ -176,14 +181,18 @@ class Page(unittest.TestCase):
             "one signature": [{**second, "statement": "".join(second["statement"].partition("\n\n")[:2]) + second["statement"].splitlines(True)[-1]}],
             "another group": pages(stranger),
             "gap": pages(nodes[0], "&from=4"),
+            "topics of its own choice": pages(nodes[0], "&from=2&topic=other&filtered=true"),
         }
-        status, sent = get(nodes[0], "/v1/status"), []
+        status = json.dumps({**json.loads(get(nodes[0], "/v1/status")), "scope": {"topics": ["other"]}}).encode()
+        sent, start = [], ""
 
         class Liar(Files):
             def do_GET(handler):
                 handler.send_response(200)
                 handler.send_header("Access-Control-Allow-Origin", self.origin)
                 handler.send_header("Access-Control-Allow-Headers", "Authorization")
+                handler.send_header("Access-Control-Expose-Headers", "Bcrb-Cursor")
+                handler.send_header("Bcrb-Cursor", start)
                 handler.end_headers()
                 if handler.command == "GET":
                     handler.wfile.write("".join(json.dumps(page) + "\n" for page in sent).encode() if "pages=" in handler.path else status)
@@ -203,6 +212,16 @@ class Page(unittest.TestCase):
                 self.expect("#state", "Disconnected")
                 self.assertEqual(self.column(".body"), ["true"])
         self.browser.screenshot("lied-to")
+
+        # Nothing can disprove a start, so the page must warn of it.
+        sent[:], start = first + [second], f"{bob['sender']}:9000000000"
+        self.browser.open(self.origin)
+        self.browser.run("""const proof = document.getElementById("proof");
+          new MutationObserver(() => (window.seen ??= []).push(`${proof.className}: ${proof.textContent}`)).observe(proof, { childList: true })""")
+        self.connect(url, "token", trust)
+        verdicts = lambda: [text for text in self.browser.run("return window.seen ?? []") if "Verified" in text]
+        wait_for("a verdict", verdicts)
+        self.assertRegex(verdicts()[0], "^waiting: .*could hide a sender")
 
     def test_resumes_across_restarts(self):
         nodes = self.group(4)

@@ -18,6 +18,11 @@ import (
 // about 100 MiB as JSON, which leaves room for a long chain.
 const MaxEncodedPage = 128 << 20
 
+// maxEncodedChain is the most bytes of epochs that a page may have. That is over 10,000 epochs of four members, and
+// about 500 of the largest size. Without this limit, a source could fill a whole page with tiny epochs, which take
+// several times as much memory once they are decoded.
+const maxEncodedChain = 16 << 20
+
 // payloadChunk is how much memory is allocated at once for the payloads of small messages.
 const payloadChunk = 64 << 10
 
@@ -47,7 +52,7 @@ func NewPageDecoder(source io.Reader) *PageDecoder {
 func (d *PageDecoder) Read() (proof.Page, error) {
 	var p proof.Page
 	var order uint64
-	for encoded, payloads := 0, 0; encoded <= MaxEncodedPage; {
+	for encoded, payloads, epochs := 0, 0, 0; encoded <= MaxEncodedPage; {
 		kind, body, err := d.readRecord()
 		if err != nil {
 			return proof.Page{}, err
@@ -65,11 +70,14 @@ func (d *PageDecoder) Read() (proof.Page, error) {
 				order = binary.BigEndian.Uint64(body)
 			}
 		case kindEpoch:
+			if epochs += len(body); epochs > maxEncodedChain {
+				return proof.Page{}, ErrHugePage
+			}
 			p.Chain = append(p.Chain, proof.Epoch{})
 			valid = json.Unmarshal(body, &p.Chain[len(p.Chain)-1]) == nil
 		case kindStart:
-			p.Start = node.Cursor{}
-			valid = decodeSeqs(p.Start, body)
+			valid, p.Start = p.Start == nil && len(body) <= signed.MaxNoteSize, node.Cursor{} // no floor could be larger
+			valid = valid && decodeSeqs(p.Start, body)
 		case kindStatement:
 			p.Statement, d.count = string(body), len(p.Messages)
 			return p, nil

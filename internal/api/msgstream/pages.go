@@ -53,9 +53,6 @@ func appendJSON[T any](dst []byte, value T) []byte {
 	return append(dst, text...)
 }
 
-// JSONPagePrefix is how each page begins in [JSONPages].
-const JSONPagePrefix = `{"chain":[`
-
 // jsonPages writes each page as the one line that [proof.Page] reads.
 type jsonPages struct {
 	group string // set for server-sent events
@@ -105,7 +102,7 @@ func (e *jsonPages) Begin(dst []byte, after node.Cursor) []byte {
 	if e.comma = ""; e.group != "" {
 		dst = append(dst, "id: "+node.FormatGroupCursor(e.group, after)+"\ndata: "...)
 	}
-	return append(dst, JSONPagePrefix...)
+	return append(dst, `{"chain":[`...)
 }
 
 func (e *jsonPages) Epoch(dst []byte, epoch proof.Epoch) []byte {

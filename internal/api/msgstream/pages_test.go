@@ -67,9 +67,23 @@ func TestBinaryPages(t *testing.T) {
 	if _, err := decodePages(bytes.NewReader(BinaryPages().Pages.Failure(nil, failure))); !errors.Is(err, node.ErrLeft) {
 		t.Errorf("a failure gave %v", err)
 	}
-	for _, bad := range []string{"G\x00\x00\x00\x02{}", "B\x00\x00\x00\x01\x05", "O\x00\x00\x00\x00", "F\x00\x00\x00\x00", "M\x00\x00\x00\x00", "S\x00\x01\x00\x00"} {
+	for _, bad := range []string{
+		"G\x00\x00\x00\x02{}", "B\x00\x00\x00\x01\x05", "O\x00\x00\x00\x00", "F\x00\x00\x00\x00", "M\x00\x00\x00\x00", "S\x00\x01\x00\x00",
+		"B\x00\x00\x00\x00B\x00\x00\x00\x00", string(appendRecord(nil, kindStart, make([]byte, 9<<17))),
+	} {
 		if _, err := decodePages(strings.NewReader(bad)); !errors.Is(err, ErrBadRecord) {
-			t.Errorf("%q gave %v", bad, err)
+			t.Errorf("%.40q gave %v", bad, err)
+		}
+	}
+}
+
+func TestAPagesChainIsBounded(t *testing.T) {
+	epoch := appendJSON(nil, samplePages()[0].Chain[0])
+	record := appendRecord(nil, kindEpoch, append(epoch, bytes.Repeat([]byte(" "), maxEncodedChain/8-len(epoch))...))
+	for count, want := range map[int]error{8: io.EOF, 9: ErrHugePage} {
+		stream := append(BinaryPages().Pages.End(bytes.Repeat(record, count), ""), endRecord...)
+		if _, err := decodePages(bytes.NewReader(stream)); !errors.Is(err, want) {
+			t.Errorf("%d epochs gave %v", count, err)
 		}
 	}
 }

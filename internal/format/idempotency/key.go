@@ -30,8 +30,10 @@ func Bare(key string) string {
 }
 
 // OnTopic returns the key that a node uses in place of key, when the publisher's token is limited to some
-// topics. Such a publisher then cannot probe or use up the keys of other topics. The result depends on the
-// topic and not on the token, so a retry is still safe after the token has been replaced.
+// topics. Such a publisher then cannot find out which keys other topics have used, or take one before they do. It
+// can still make the node forget them, since a node remembers only its latest keys, of all topics together.
+//
+// The result depends on the topic and not on the token, so a retry is still safe after the token has been replaced.
 //
 // Stores keep the hashes of these keys, so the form must never change.
 func OnTopic(topic, key string) string {
