@@ -7,6 +7,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/internal/format/topic"
 	"github.com/bcrb-net/bcrb/internal/store"
@@ -243,6 +244,12 @@ func (p *pager) livePage(ctx context.Context, key pageKey) (*page, error) {
 func (p *pager) signSpan(ctx context.Context, l lane, sp span) (*page, error) {
 	if sp.leads {
 		l = p.leading
+	} else if l == p.other { // a live page must not wait for one caller, since other callers share it
+		done, err := task.Turn(ctx)
+		if err != nil {
+			return nil, err
+		}
+		defer done()
 	}
 	v, err := p.vouch(ctx, l, sp.request(p.topics), sp.batches)
 	if err != nil {

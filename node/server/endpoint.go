@@ -62,6 +62,7 @@ type sharedState struct {
 type endpoint struct {
 	*sharedState
 	bodies *memoryBudget
+	pages  *pageMemory
 	close  func() error // safe to repeat; the socket's endpoint also closes the network's
 	remote bool         // this is the network's endpoint
 
@@ -72,7 +73,7 @@ type endpoint struct {
 
 func newEndpoint(common *sharedState, connections int, bodies *memoryBudget) *endpoint {
 	return &endpoint{
-		sharedState: common, bodies: bodies,
+		sharedState: common, bodies: bodies, pages: newPageMemory(pageBudget),
 		readers: make(semaphore, connections/2), publishers: make(semaphore, connections/4), awaiters: make(semaphore, connections/8),
 	}
 }

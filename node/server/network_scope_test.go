@@ -4,14 +4,17 @@ package server
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"iter"
 	"os"
 	"path/filepath"
 	"reflect"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -23,6 +26,7 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/client"
 	"github.com/bcrb-net/bcrb/node/nodetest"
+	"github.com/bcrb-net/bcrb/proof"
 )
 
 // scopedToken makes a token with every right, and returns its secret.
@@ -122,6 +126,46 @@ func TestScopedTokenPublishesOnlyOnItsTopics(t *testing.T) {
 	post(second, "/v1/batches?topic=orders/eu", "batch", "\x00\x00\x00\x00").gets(200)
 	s.ask(second, "GET /v1/delivery?seq=6").gets(200)
 	s.ask(second, "GET /v1/delivery?seq=7&timeout=1ms").isRefused("timeout", "published only 6")
+}
+
+// A prover counts the proofs that the server asks of its node.
+type prover struct {
+	*node.Node
+	proofs atomic.Int32
+	pruned atomic.Bool // the node pretends to keep no messages
+}
+
+func (p *prover) Prove(ctx context.Context, sender peer.ID, seq uint64) (*proof.Proof, error) {
+	p.proofs.Add(1)
+	return p.Node.Prove(ctx, sender, seq)
+}
+
+func (p *prover) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message, error] {
+	if p.pruned.Load() && q.After != nil {
+		return func(yield func(node.Message, error) bool) { yield(node.Message{}, node.ErrPruned) }
+	}
+	return p.Node.Read(ctx, q)
+}
+
+func TestScopedTokenProvesOnlyItsTopics(t *testing.T) {
+	s := readyServer(t).start()
+	secret, p := s.scopedToken("news", onlyTopics("news")), &prover{Node: s.node}
+	s.server.setNode(p)
+	s.say("news=one", "pay=hidden", "news=two")
+	for _, pruned := range []bool{false, true} {
+		p.pruned.Store(pruned)
+		s.ask(secret, "GET /v1/proof?sender=node1&seq=2").isRefused("forbidden", `must be on "news"`)
+		if asked := p.proofs.Load() > 0; asked != pruned {
+			t.Errorf("the members were asked to sign: %v; the message is pruned: %v", asked, pruned)
+		}
+		s.ask(secret, "GET /v1/proof?sender=node1&seq=3").gets(200)
+		p.proofs.Store(0)
+	}
+	s.ask(secret, "GET /v1/messages?pages=true").isRefused("forbidden", "must ask for those topics")
+	line := s.ask(secret, "GET /v1/messages?pages=true&topic=news").gets(200).rest()
+	if got := verifyLine(s.verifier("news"), line); got != "onetwo" || strings.Contains(line, "hidden") {
+		t.Errorf("%s proves %q", line, got)
+	}
 }
 
 func TestExpiryEndsATokensRequests(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"crypto/subtle"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
 	"slices"
 	"sync"
@@ -33,16 +34,19 @@ type tokenTable struct {
 	tokens   []home.Token // as last read; empty if the read failed
 	problem  string       // the last failure that was logged
 	requests map[*authorizedRequest]struct{}
+
+	allowances map[home.TokenHash]*allowance // of the tokens that have been used
 }
 
 // An authorizedRequest is a request in progress that a token has admitted. Its context is cancelled if the
 // token is removed or expires.
 type authorizedRequest struct {
-	token  home.Token
-	ctx    context.Context
-	revoke context.CancelCauseFunc
-	expiry *time.Timer // nil if the token never expires
-	left   chan struct{}
+	token     home.Token
+	allowance *allowance
+	ctx       context.Context
+	revoke    context.CancelCauseFunc
+	expiry    *time.Timer // nil if the token never expires
+	left      chan struct{}
 }
 
 func openTokenTable(dir string) (*tokenTable, error) {
@@ -50,7 +54,7 @@ func openTokenTable(dir string) (*tokenTable, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &tokenTable{file: home.TokenReader{Dir: dir}, requests: make(map[*authorizedRequest]struct{})}
+	t := &tokenTable{file: home.TokenReader{Dir: dir}, requests: make(map[*authorizedRequest]struct{}), allowances: map[home.TokenHash]*allowance{}}
 	t.tokens, err = t.file.Read()
 	return t, err
 }
@@ -72,7 +76,10 @@ func (t *tokenTable) admit(ctx context.Context, secret string) (*authorizedReque
 	if token.Scope.HasExpired(time.Now()) {
 		return nil, expired(token)
 	}
-	p := &authorizedRequest{token: token, left: make(chan struct{})}
+	if t.allowances[hash] == nil {
+		t.allowances[hash] = newAllowance()
+	}
+	p := &authorizedRequest{token: token, allowance: t.allowances[hash], left: make(chan struct{})}
 	p.ctx, p.revoke = context.WithCancelCause(ctx)
 	if !token.Scope.Expires.IsZero() {
 		// This is not a deadline of the context, which handlers would take for the request's own timeout.
@@ -106,6 +113,9 @@ func (t *tokenTable) reload() error {
 		return refusal
 	}
 	t.tokens = tokens
+	maps.DeleteFunc(t.allowances, func(hash home.TokenHash, _ *allowance) bool {
+		return !slices.ContainsFunc(tokens, func(token home.Token) bool { return token.Hash == hash })
+	})
 	for p := range t.requests {
 		if refusal != nil {
 			p.revoke(refusal)

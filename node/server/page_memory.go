@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	// pageBudget limits the pages and proofs that are being written to clients. The largest of either takes
-	// 24 MiB.
+	// pageBudget limits the pages and proofs that are being written to the clients of one endpoint. The largest
+	// of either takes 24 MiB.
 	pageBudget = 64 << 20
 	// pageStall is how long all of a page's clients may take no data, while another page needs its memory.
 	pageStall = time.Second
@@ -27,6 +27,10 @@ type pageMemory struct {
 	mu    sync.Mutex
 	free  int
 	pages map[string]*sharedPage // by statement
+}
+
+func newPageMemory(budget int) *pageMemory {
+	return &pageMemory{free: budget, pages: map[string]*sharedPage{}}
 }
 
 type sharedPage struct {
@@ -44,6 +48,7 @@ type pageHold struct {
 	statement string
 	page      *sharedPage // nil for a page that is too small to count
 	cut       func()
+	part      *pageHold // the same use, counted in the allowance of the client's token; nil on the socket
 }
 
 func sizeOf(messages []proof.Message) int {
@@ -65,7 +70,7 @@ func (m *pageMemory) hold(statement string, size int, messages []proof.Message, 
 	defer m.mu.Unlock()
 	if h.page = m.pages[statement]; h.page == nil {
 		if m.cutStalled(size); size > m.free {
-			return nil, fmt.Errorf("%w: the node's memory for pages and proofs is in use; try again", api.ErrBusy)
+			return nil, fmt.Errorf("%w: the memory for pages and proofs, or this token's half of it, is in use; try again", api.ErrBusy)
 		}
 		h.page = &sharedPage{messages: messages, size: size, holders: map[*pageHold]bool{}}
 		m.pages[statement], m.free = h.page, m.free-size
@@ -95,7 +100,8 @@ func (m *pageMemory) remove(statement string, page *sharedPage) {
 
 // wrote records that the client has taken some data.
 func (h *pageHold) wrote() {
-	if h.page != nil {
+	if h != nil && h.page != nil {
+		h.part.wrote()
 		h.memory.mu.Lock()
 		defer h.memory.mu.Unlock()
 		h.page.written = time.Now()
@@ -103,7 +109,8 @@ func (h *pageHold) wrote() {
 }
 
 func (h *pageHold) release() {
-	if h.page != nil {
+	if h != nil && h.page != nil {
+		h.part.release()
 		h.memory.mu.Lock()
 		defer h.memory.mu.Unlock()
 		if delete(h.page.holders, h); len(h.page.holders) == 0 {

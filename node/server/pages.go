@@ -50,13 +50,20 @@ func (request *readRequest) parsePages(p *params, sc scope, format string, lines
 }
 
 func (s *stream) runPages(ctx context.Context) error {
+	if s.filtered {
+		done, err := s.allowance.useFilter(s.query.Topics)
+		if err != nil {
+			return err
+		}
+		defer done()
+	}
 	start, err := s.findStart(ctx)
 	if err != nil {
 		return err
 	}
 	q := node.PageQuery{Query: node.Query{After: start, Topics: s.query.Topics, Follow: s.query.Follow}, Filtered: s.filtered, Trust: s.trust}
 	cursor := maps.Clone(start)
-	for page, err := range s.now.node.Pages(lend.With(ctx, s.loan), q) {
+	for page, err := range s.now.node.Pages(s.allowance.limit(lend.With(ctx, s.loan)), q) {
 		if err != nil {
 			return err
 		}
@@ -96,10 +103,10 @@ func advancePast(cursor node.Cursor, page proof.Page) {
 	}
 }
 
-// sendPage writes a page through the stream's buffer. The page's messages count against the node's budget for as
-// long as that takes.
+// sendPage writes a page through the stream's buffer. The page's messages count against the memory for pages
+// for as long as that takes.
 func (s *stream) sendPage(ctx context.Context, page proof.Page, after node.Cursor) error {
-	held, err := s.now.memory.pages.hold(page.Statement, sizeOf(page.Messages), page.Messages, interruptWrites(s.out.w))
+	held, err := s.allowance.hold(s.pages, page.Statement, sizeOf(page.Messages), page.Messages, interruptWrites(s.out.w))
 	if err != nil {
 		return err
 	}

@@ -104,7 +104,7 @@ func TestStalledFollowersShareOnePage(t *testing.T) {
 		followers = append(followers, s.stream("/v1/messages?pages=true&follow=true&format=binary2"))
 	}
 	s.say("=" + strings.Repeat("x", node.MaxMessageSize))
-	memory := &s.server.nodeState.Load().memory.pages
+	memory := s.server.pages
 	holders := func() (count, used int) {
 		memory.mu.Lock()
 		defer memory.mu.Unlock()
@@ -137,7 +137,7 @@ func TestStalledFollowersShareOnePage(t *testing.T) {
 
 func TestPageMemoryCutsOnlyStalledClients(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		memory, cut := &newStreamMemory().pages, ""
+		memory, cut := newPageMemory(pageBudget), ""
 		hold := func(name string) (*pageHold, error) {
 			return memory.hold(name, pageBudget/2, nil, func() { cut += name })
 		}

@@ -9,7 +9,11 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/bcrb-net/bcrb/internal/api/msgstream"
+	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/proof"
 )
 
@@ -39,22 +43,57 @@ func (s *endpoint) prove(w http.ResponseWriter, r *http.Request) error {
 	}
 	// If the semaphore is full the request still waits, but its connection may be dropped for a new one.
 	s.awaiters.tryAcquire(r)
-	made, err := now.node.Prove(ctx, sender, seq)
+	made, err := proveFor(ctx, r, now, sender, seq)
 	if errors.Is(err, context.DeadlineExceeded) {
 		return fmt.Errorf("no proof within %s: %w", p.values.Get("timeout"), err)
 	} else if err != nil {
 		return err
 	}
-	if err := scopeOf(r).checkTopic(made.Message.Topic); err != nil {
-		return err
+	return writeProof(w, r, s.pages, made)
+}
+
+// proveFor makes a proof within the allowance and the scope of r's token.
+func proveFor(ctx context.Context, r *http.Request, now *nodeState, sender peer.ID, seq uint64) (*proof.Proof, error) {
+	done, err := task.Turn(allowanceOf(r).limit(ctx))
+	if err != nil {
+		return nil, err
 	}
-	return writeProof(w, r, &now.memory.pages, made)
+	defer done()
+	// A token should not make the members read and sign what it will not be shown. But the topic of a message that
+	// this node lacks is known only from the proof.
+	sc := scopeOf(r)
+	if sc.limitsTopics() {
+		if topic, kept := topicOf(ctx, now, sender, seq); kept && !sc.Topics.Selects(topic) {
+			return nil, sc.checkTopic(topic)
+		}
+	}
+	made, err := now.node.Prove(ctx, sender, seq)
+	if err != nil {
+		return nil, err
+	}
+	return made, sc.checkTopic(made.Message.Topic)
+}
+
+// topicOf returns a message's topic, if the node can read that message without waiting.
+func topicOf(ctx context.Context, now *nodeState, sender peer.ID, seq uint64) (topic string, kept bool) {
+	if now.copying.Load() && now.node.Status().Copying() {
+		return "", false
+	}
+	end, err := node.StartOf(ctx, now.node, node.Query{From: node.Live})
+	if err != nil || end.Cursor[sender] < seq {
+		return "", false
+	}
+	end.Cursor[sender] = seq - 1
+	for m, err := range now.node.Read(ctx, node.Query{After: end.Cursor}) {
+		return m.Topic, err == nil && m.Sender == sender && m.Seq == seq
+	}
+	return "", false
 }
 
 func writeProof(w http.ResponseWriter, r *http.Request, memory *pageMemory, p *proof.Proof) error {
 	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(idleTimeout))
 	// Each request has a file of its own, so it must not share its hold with another.
-	held, err := memory.hold(fmt.Sprintf("%p", r), len(p.Message.Data)*msgstream.MaxExpansion, nil, interruptWrites(w))
+	held, err := allowanceOf(r).hold(memory, fmt.Sprintf("%p", r), len(p.Message.Data)*msgstream.MaxExpansion, nil, interruptWrites(w))
 	if err != nil {
 		return err
 	}

@@ -47,7 +47,9 @@ type stream struct {
 	taken []byte // the buffer as streamMemory.takeBuffer returned it; nil between a write and the next append
 	buf   []byte // what waits to be written
 
-	page *pageHold // nil unless a page is half written
+	pages     *pageMemory
+	allowance *allowance
+	page      *pageHold // nil unless a page is half written
 
 	checked       node.Place // the last checkpoint, without its cursor
 	count         uint64     // messages so far
@@ -69,6 +71,7 @@ func (s *endpoint) messages(w http.ResponseWriter, r *http.Request) error {
 	if !s.readers.tryAcquire(r) {
 		return fmt.Errorf("%w: the node has its limit of %d readers; close some, and try again", api.ErrBusy, cap(s.readers))
 	}
+	answer.pages, answer.allowance = s.pages, allowanceOf(r)
 	defer answer.dropBuffer()
 	conn := connlimit.Of(r)
 	conn.LimitUnsent()

@@ -31,14 +31,10 @@ var (
 type streamMemory struct {
 	plaintexts *lend.Cache
 	large      chan struct{} // has an element for each large buffer in use
-	pages      pageMemory
 }
 
 func newStreamMemory() *streamMemory {
-	return &streamMemory{
-		plaintexts: lend.NewCache(plaintextBudget), large: make(chan struct{}, largeBuffers),
-		pages: pageMemory{free: pageBudget, pages: map[string]*sharedPage{}},
-	}
+	return &streamMemory{plaintexts: lend.NewCache(plaintextBudget), large: make(chan struct{}, largeBuffers)}
 }
 
 // takeBuffer returns an empty buffer without waiting. Pass that same slice to returnBuffer.

@@ -125,6 +125,26 @@ mutant_rival-succession-goes-unseen() {
 	without proof/chain.go 's.Text() != signed.TextOf(a.chain[i].Succession)' 'rival seqs for one successor'
 }
 
+mutant_known-epoch-is-swapped() {
+	edit proof/chain.go 'known && e.id == a.chain[i].id && ' 'known && '
+	by_vector 'known succession beside another epoch'
+}
+
+mutant_repeated-succession-is-checked-again() {
+	edit proof/chain.go 'signed.TextOf(e.Succession) == signed.TextOf(a.chain[i].Succession)' 'e.Succession == a.chain[i].Succession'
+	by_vector 'known succession is not checked again'
+}
+
+mutant_succession-needs-no-signatures() {
+	edit proof/chain.go '_, err = signed.Open(next.Succession, before.members)' ''
+	by_vector 'succession with only f signatures'
+}
+
+mutant_links-of-a-chain-are-not-checked() {
+	edit proof/chain.go 'i > 0; i--' 'i > 1; i--'
+	caught_by ./proof TestAChainAloneIsCheckedLinkByLink
+}
+
 mutant_rival-succession-stops-nothing() {
 	without proof/verifier.go 'v.stopped != nil' 'rival successors stop the reader'
 }
@@ -187,6 +207,18 @@ mutant_proof-covers-a-range() {
 	without proof/proof.go 's.Lines[0].Last != s.Lines[0].After+1' 'proof with a wider range'
 }
 
+mutant_proof-has-the-statement-of-a-page() {
+	without proof/proof.go 's.Page != nil' 'proof with the statement of a page'
+}
+
+mutant_proof-has-two-lines() {
+	without proof/proof.go 'len(s.Lines) != 1' 'proof with two lines'
+}
+
+mutant_proof-needs-no-name() {
+	without proof/proof.go 'p.Message.Name == ""' 'proof without a name'
+}
+
 mutant_proof-has-a-filter() {
 	without proof/proof.go 'len(s.Topics) > 0' 'proof with a filter'
 }
@@ -209,7 +241,46 @@ mutant_proof-has-a-field-in-upper-case() {
 	without proof/file.go 'strings.Trim(key, "abcdefghijklmnopqrstuvwxyz") != ""' 'field in upper case'
 }
 
+mutant_proof-has-a-null() {
+	without proof/file.go 'token == nil' 'null'
+}
+
+mutant_message-has-text-and-bytes() {
+	edit proof/message.go '(j.Text == nil) == (j.Bytes == nil)' 'j.Text == nil && j.Bytes == nil'
+	by_vector 'text and bytes'
+}
+
 # Pages
+
+mutant_page-has-unproven-fields() {
+	edit proof/page.go 'decodeStrictly(data, &j)' 'json.Unmarshal(data, &j)'
+	by_vector 'page with the fields of a proof'
+}
+
+mutant_page-is-followed-by-text() {
+	edit proof/file.go 'data[decoder.InputOffset():]' 'nil'
+	by_vector 'text after the page'
+}
+
+mutant_start-is-believed-by-default() {
+	edit proof/verifier.go 'v.cursor == nil && !q.BelieveStart' 'false'
+	by_vector 'start is not believed by default'
+}
+
+mutant_epoch-to-save-moves-back() {
+	edit proof/verifier.go 's.Signers >= v.signers' 'true'
+	by_vector 'epoch to save never moves back'
+}
+
+mutant_chain-of-a-page-is-unbounded() {
+	edit internal/api/msgstream/page_decoder.go 'epochs > maxEncodedChain' 'false'
+	caught_by ./internal/api/msgstream TestAPagesChainIsBounded
+}
+
+mutant_saved-stream-needs-no-signed-page() {
+	edit cmd/bcrb-node/verify_pages.go 'if !isSigned {' 'if false {'
+	caught_by ./cmd/bcrb-node 'TestScript/^verify$'
+}
 
 mutant_page-needs-no-statement() {
 	edit proof/verifier.go $'len(p.Messages) == 0 {\n\t\tv.cursor = cursor\n\t\treturn nil, nil' $'true {\n\t\tv.cursor = cursor\n\t\treturn p.Messages, nil'

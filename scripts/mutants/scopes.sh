@@ -61,3 +61,38 @@ mutant_empty-topics-allow-all() {
 	edit internal/home/tokens_file.go '*e.Topics; len(s.Topics) == 0' '*e.Topics; false'
 	caught_by ./internal/home TestDamageNeverWidens
 }
+
+mutant_members-sign-outside-the-scope() {
+	edit node/server/proof.go 'kept && !sc' 'false && kept && !sc'
+	caught_by ./node/server TestScopedTokenProvesOnly
+}
+
+mutant_pruned-message-is-proven-outside-the-scope() {
+	edit node/server/proof.go 'sc.checkTopic(made.Message.Topic)' 'nil'
+	caught_by ./node/server TestScopedTokenProvesOnly
+}
+
+mutant_scoped-token-gets-whole-pages() {
+	edit node/server/pages.go ' || sc.limitsTopics()' ''
+	caught_by ./node/server TestScopedTokenProvesOnly
+}
+
+mutant_token-has-any-number-of-filters() {
+	edit node/server/network_allowance.go 'len(a.filters) == tokenFilters' 'false'
+	caught_by ./node/server TestATokenHasFewFilters
+}
+
+mutant_token-asks-for-any-number-of-proofs() {
+	edit node/server/proof.go 'allowanceOf(r).limit(ctx)' 'ctx'
+	caught_by ./node/server TestATokensGatheringsTakeTurns
+}
+
+mutant_token-asks-for-any-number-of-pages() {
+	edit node/server/pages.go 's.allowance.limit(ctx)' 'ctx'
+	caught_by ./node/server TestATokensGatheringsTakeTurns
+}
+
+mutant_token-takes-all-memory-for-pages() {
+	edit node/server/network_allowance.go 'newPageMemory(tokenPageBudget)' 'newPageMemory(pageBudget)'
+	caught_by ./node/server TestATokenHoldsHalf
+}
