@@ -2,7 +2,9 @@ package proof_test
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"encoding/base64"
+	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"flag"
@@ -16,6 +18,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/proof"
 )
 
@@ -156,6 +159,19 @@ func TestTestdataIsUpToDate(t *testing.T) {
 		} else if !bytes.Equal(must(os.ReadFile(file)), want) {
 			t.Errorf("%s differs from the cases; the format is released, so run with -update only to add cases", file)
 		}
+	}
+}
+
+func TestTheExamplesInTheManualAreTrue(t *testing.T) {
+	g, page := replaced(), string(must(os.ReadFile("../docs/formats.md")))
+	const hashed = "01 c084beb184e99103 00 046e657773 0568656c6c6f"
+	for _, example := range []string{g.Chain[1].Succession, hashed + "\n", g.Proof(1).Statement, signed.TextOf(g.Page(4, 5, "news").Statement)} {
+		if !strings.Contains(page, "```\n"+example+"```") {
+			t.Errorf("docs/formats.md lacks\n%s", example)
+		}
+	}
+	if sum := sha256.Sum256(must(hex.DecodeString(strings.ReplaceAll(hashed, " ", "")))); !strings.Contains(g.Proof(1).Statement, hex.EncodeToString(sum[:])) {
+		t.Error("the statement does not have the hash of those bytes")
 	}
 }
 

@@ -63,7 +63,11 @@ func TestATokensGatheringsTakeTurns(t *testing.T) {
 	if got := verifyLine(v, must(follower.ReadString('\n'))); got != "live" {
 		t.Errorf("the token's follower got %q", got)
 	}
-	await(t, "only the follower and the page of history are left", func() bool { return s.requests() == 2 })
+	must(0, waiting.SetReadDeadline(time.Now().Add(10*time.Millisecond)))
+	if _, err := waiting.in.Peek(1); err == nil {
+		t.Error("the page of history did not wait for its turn")
+	}
+	must(0, waiting.SetReadDeadline(time.Now().Add(time.Minute)))
 	<-turns
 	waiting.gets(200)
 }
