@@ -12,6 +12,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/follow"
 	"github.com/bcrb-net/bcrb/internal/format/display"
 	"github.com/bcrb-net/bcrb/internal/format/signed"
@@ -55,6 +56,12 @@ func (s *pageStream) relayPage(ctx context.Context, q pageRequest) (*servedPage,
 
 // relay sends the sources' pages from q on. It fails if it has sent none.
 func (r *Replica) relay(ctx context.Context, q pageRequest, pages chan<- *servedPage) error {
+	done, err := task.Turn(ctx)
+	if err != nil {
+		return err
+	}
+	defer done()
+	ctx = task.WithLimit(ctx, nil) // or a source in this process would wait for a second turn
 	release, err := acquire(ctx, r.pages.relays)
 	if err != nil {
 		return err

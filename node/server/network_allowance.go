@@ -20,7 +20,7 @@ const (
 	tokenGatherings = 3
 	// tokenFilters limits the different filters of the open streams of pages. The followers of one filter share
 	// their live pages, so each filter costs one gathering at a time, however many they are.
-	tokenFilters = 8
+	tokenFilters = 6
 	// tokenPageBudget limits the pages and proofs that are being written.
 	tokenPageBudget = pageBudget / 2
 )

@@ -26,7 +26,7 @@ func TestATokenHasFewFiltersButAnyNumberOfFollowers(t *testing.T) {
 		streams[i].gets(200)
 		s.ask(s.secret, fmt.Sprint(followPages, "&topic=unfiltered", i)).gets(200)
 	}
-	filtered(s.secret, tokenFilters).isRefused("busy", "8 different filters")
+	filtered(s.secret, tokenFilters).isRefused("busy", "6 different filters")
 	filtered(s.secret, 0).gets(200)
 	s.ask(s.secret, followPages).gets(200)
 	filtered(s.token("other", home.Read), tokenFilters).gets(200)

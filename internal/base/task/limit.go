@@ -8,15 +8,16 @@ type limitKey struct{}
 // their turns in the order of asking.
 type Limit chan struct{}
 
-// WithLimit returns a context that carries l. A limit travels in a context so that it stays out of the public API.
+// WithLimit returns a context that carries l, or no limit if l is nil. A limit travels in a context so that it stays
+// out of the public API.
 func WithLimit(ctx context.Context, l Limit) context.Context {
 	return context.WithValue(ctx, limitKey{}, l)
 }
 
 // Turn waits for room in the context's [Limit], if it has one. Call done when the work is over.
 func Turn(ctx context.Context) (done func(), err error) {
-	l, limited := ctx.Value(limitKey{}).(Limit)
-	if !limited {
+	l, _ := ctx.Value(limitKey{}).(Limit)
+	if l == nil {
 		return func() {}, nil
 	}
 	select {
