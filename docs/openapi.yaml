@@ -4,13 +4,14 @@ info:
   version: "1"
   license: {name: MIT}
   description: |
-    The API of one member of a bcrb group. docs/reference/http-api.md explains it, with tokens and TLS.
+    The API of one member or replica of a bcrb group. docs/reference/http-api.md explains it, with tokens and TLS.
 
     The Unix socket `node.sock` in the node's home serves every operation, with no token. Over the network an
     operation needs a token with the right in its `x-right`, and those marked `owner` answer 403. A scoped token
     may also be limited to some topics, or expire. It is shown no addresses.
 
-    Later releases may add fields, so ignore those that you do not know. An unknown parameter is refused, except by
+    Later releases may add fields, so ignore those that you do not know. A verifier must refuse them instead, so none is
+    added to a page or a proof unless the request asks for it. An unknown parameter is refused, except by
     /v1/status. An unknown path gets the response NotFound, and an unknown method MethodNotAllowed. Every
     path also answers OPTIONS, and HEAD if it has a GET.
 servers:
@@ -617,6 +618,24 @@ components:
         notes: {$ref: "#/components/schemas/Strings"}
         ceremony: {$ref: "#/components/schemas/Ceremony"}
         scope: {$ref: "#/components/schemas/Scope"}
+        replica: {$ref: "#/components/schemas/Replica"}
+
+    Replica:
+      type: object
+      description: Present only at a replica. docs/reference/replicas.md explains the fields.
+      required: [trusted_epoch, sources]
+      properties:
+        trusted_epoch: {$ref: "#/components/schemas/Count"}
+        sources:
+          type: array
+          items:
+            type: object
+            required: [name, following, faults]
+            properties:
+              name: {type: string}
+              following: {type: boolean}
+              problem: {type: string}
+              faults: {$ref: "#/components/schemas/Count"}
 
     Scope:
       type: object

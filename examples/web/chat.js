@@ -66,7 +66,8 @@ async function cursorAt(start) {
 async function follow() {
   let cursor = await persist(() => cursorAt({ last: HISTORY }));
   for (;;) {
-    const query = new URLSearchParams(onTopics({ after: cursor, named_events: true, access_token: member.token }));
+    const query = new URLSearchParams({ after: cursor, named_events: true, access_token: member.token });
+    for (const topic of member.topics) query.append("topic", topic);
     const source = new EventSource(`${member.url}/v1/messages?${query}`);
     source.addEventListener("checkpoint", (event) => (cursor = event.lastEventId));
     source.onopen = () => setState({ streaming: true });

@@ -252,7 +252,9 @@ func TestRealAnswersFitOpenAPI(t *testing.T) {
 		for method, op := range item.Operations() {
 			operations = append(operations, op.OperationID)
 			r := must(http.NewRequestWithContext(testContext(t), method, url+path, nil))
-			r.Close = true
+			if r.Close = true; path == api.PathProof {
+				r.URL.RawQuery = "sender=node1&seq=1"
+			}
 			s.check(must(http.DefaultClient.Do(r)), 401)
 			r.Header.Set("Authorization", "Bearer "+secret)
 			s.check(must(http.DefaultClient.Do(r)), cmp.Or(map[any]int{"any": 200, "read": 503}[op.Extensions["x-right"]], 403))
