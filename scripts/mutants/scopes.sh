@@ -88,7 +88,7 @@ mutant_token-asks-for-any-number-of-proofs() {
 }
 
 mutant_token-asks-for-any-number-of-pages() {
-	edit node/server/pages.go 's.allowance.limit(ctx)' 'ctx'
+	edit node/server/pages.go 's.allowance.limit(lend.With(ctx, s.loan))' 'lend.With(ctx, s.loan)'
 	caught_by ./node/server TestATokensGatheringsTakeTurns
 }
 
