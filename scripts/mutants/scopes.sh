@@ -72,11 +72,6 @@ mutant_pruned-message-is-proven-outside-the-scope() {
 	caught_by ./node/server TestScopedTokenProvesOnly
 }
 
-mutant_scoped-token-gets-whole-pages() {
-	edit node/server/pages.go ' || sc.limitsTopics()' ''
-	caught_by ./node/server TestScopedTokenProvesOnly
-}
-
 mutant_token-has-any-number-of-filters() {
 	edit node/server/network_allowance.go 'len(a.filters) == tokenFilters' 'false'
 	caught_by ./node/server TestATokenHasFewFilters

@@ -62,7 +62,7 @@ mutant_scoped-token-gets-shared-pages() {
 }
 
 mutant_scoped-token-proves-any-topic() {
-	edit node/server/proof.go 'scopeOf(r).checkTopic' 'new(scope).checkTopic'
+	edit node/server/proof.go 'sc := scopeOf(r)' 'var sc scope'
 	caught_by ./node/client TestProofsAndPagesWithAScopedToken 'outside the scope'
 }
 
