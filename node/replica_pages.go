@@ -13,6 +13,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/internal/base/lend"
 	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/proof"
@@ -30,7 +31,8 @@ func (r *Replica) Pages(ctx context.Context, q PageQuery) iter.Seq2[proof.Page, 
 	}
 	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
 	return func(yield func(proof.Page, error) bool) {
-		ctx, cancel := r.bind(ctx)
+		// Readers share a page, so it needs payloads of its own. With the API server's loan, it would get none.
+		ctx, cancel := r.bind(lend.With(ctx, nil))
 		defer cancel()
 		s := &pageStream{replica: r, query: q, yield: yield}
 		if err := s.run(ctx); err != nil && !errors.Is(err, errStopped) {

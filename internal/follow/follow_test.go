@@ -199,7 +199,8 @@ func TestAFailedSourceThatIsJustAheadDoesNotFailARead(t *testing.T) {
 	})
 }
 
-// The liar waits until the honest source has a stream, and then sends true pages that overtake it.
+// The first source is silent, so the reader opens streams at both others. The liar lets the honest source take over,
+// and then overtakes it with true messages.
 func TestALiarCannotShutOutAnHonestStream(t *testing.T) {
 	for _, burst := range []int{1, 5} {
 		synctest.Test(t, func(t *testing.T) {
@@ -208,10 +209,10 @@ func TestALiarCannotShutOutAnHonestStream(t *testing.T) {
 				g.Publish("ann", "", "x")
 			}
 			honest := &fake{pause: 100 * time.Millisecond}
-			r := newReader(t, g, true, new(fake), honest)
-			r.Sources[0].Pages = func(ctx context.Context, _ Cursor, _ bool) iter.Seq2[proof.Page, error] {
+			r := newReader(t, g, true, &fake{skip: all}, honest, new(fake))
+			r.Sources[2].Pages = func(ctx context.Context, _ Cursor, _ bool) iter.Seq2[proof.Page, error] {
 				return func(yield func(proof.Page, error) bool) {
-					_ = task.Sleep(ctx, 2*DefaultInterval+honest.pause*3/2)
+					_ = task.Sleep(ctx, honest.pause*3/2)
 					yield(g.Page(0, 1+burst), nil)
 					<-ctx.Done()
 				}
