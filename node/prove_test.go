@@ -210,6 +210,40 @@ func TestProveSaysWhyItCannot(t *testing.T) {
 	})
 }
 
+func TestAFollowerOfPagesGetsErrLeftOnlyOnceItsMemberIsReleased(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 4)
+		leaver, ctx, released := g.Node(node4), g.Bounded(), make(chan bool, 1)
+		go func() {
+			for _, err := range leaver.Pages(ctx, node.PageQuery{Query: node.Query{Follow: true}}) {
+				if err != nil {
+					released <- errors.Is(err, node.ErrLeft) && leaver.Status().Released
+				}
+			}
+		}()
+		g.Deliver(node1, "for the newcomer to copy")
+		g.Change(g.Members(), g.Add(1), node4)
+		if !<-released {
+			t.Error("the pages have ended too soon, or for another reason")
+		}
+	})
+}
+
+func TestAMemberSaysWhereItsChainStarts(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 4)
+		g.Deliver(node1, "first")
+		next := g.Change(g.Members(), nil, node2, node3, node4)
+		awaitCleanup(g, node1)
+		g.Stop(node1, node2, node3, node4)
+		noError(t, os.Remove(chainFiles(g, node1)[0]))
+		n := g.Start(node1)
+		awaitNote(g, node1, "too few members of epoch 0 have signed its succession")
+		awaitNote(g, node1, next.Fingerprint())
+		requireProof(t, n, proof.TrustGroup(next), n.ID(), 1, "first")
+	})
+}
+
 func chainFiles(g *testgroup.Group, i int) []string {
 	files, err := filepath.Glob(filepath.Join(g.Home(i), "chain", "*.json"))
 	g.Check(err)

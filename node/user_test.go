@@ -51,8 +51,12 @@ func TestWhatRootMakesIsTheOwners(t *testing.T) {
 			}
 		})
 		for range 2 {
-			noError(t, runAndFill(t, dir).Close())
+			n := runAndFill(t, dir)
+			next, err := n.Successor(nil)
+			noError(t, err)
+			noError(t, errors.Join(n.Approve(t.Context(), next), n.AwaitChange(t.Context(), next), n.Close()))
 		}
+		matches(t, dir, "chain/0-*.json")
 		eachEntry(t, dir, func(path string, info fs.FileInfo) {
 			if stat := info.Sys().(*syscall.Stat_t); path != dir && (stat.Uid != nobody || stat.Gid != nobody) {
 				t.Errorf("%s belongs to %d:%d", path, stat.Uid, stat.Gid)

@@ -19,6 +19,7 @@ func TestASignerRefusesWhatItCannotVouchFor(t *testing.T) {
 		a, b, c, d := w.nodes[0], w.nodes[1], w.nodes[2], w.nodes[3]
 		w.say("one", "two")
 		w.change(a, b, c)
+		d.SetPosition(Position{Group: w.epochs[0]}) // its store has moved on before its manager has
 		w.fill(2*maxRangeBytes/pageBytes + 1)
 		stranger, last := w.newNode(), a.data.Summary().Delivered
 		stranger.Service = New(w.Context(), Config{First: w.group().FirstID(), Host: stranger.host, IsOld: a.cfg.IsOld})

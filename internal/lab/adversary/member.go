@@ -53,6 +53,7 @@ type hooks struct {
 	serve    func(*logWriter) error                                   // writes a follower's stream
 	report   func(position uint64) (bytes []byte, rest time.Duration) // makes the next report on a peer's log
 	answer   func(*stream, wire.Query) error                          // answers one repair query
+	sign     func(*stream) error                                      // answers a signing stream; nil unless the member is a FalseSigner
 	repeated []func(peer int) error                                   // each is called in a loop for every peer
 }
 
@@ -145,6 +146,9 @@ func (m *Member) listen(transports libp2p.Option) (err error) {
 	m.ctx = m.tasks.Context()
 	m.host.SetStreamHandler(wire.LogProtocol(m.greeting.Group), m.handler(m.serveLog))
 	m.host.SetStreamHandler(wire.RepairProtocol(m.greeting.Group), m.handler(m.serveRepair))
+	if m.hooks.sign != nil {
+		m.serveSigning()
+	}
 	for peer := range m.group.Size() {
 		if peer == m.self {
 			continue

@@ -11,6 +11,8 @@ type Consumer struct {
 	start   map[int]uint64
 	selects func(topic string) bool
 	entries []entry
+	// bySender means that the order between senders is the word of a source that may lie.
+	bySender bool
 }
 
 // Consumer adds a reader whose cursor starts with the given seqs, by sender.
@@ -19,6 +21,15 @@ func (l *Auditor) Consumer(start map[int]uint64, selects func(topic string) bool
 	defer l.mu.Unlock()
 	c := &Consumer{auditor: l, start: start, selects: selects}
 	l.consumers = append(l.consumers, c)
+	return c
+}
+
+// VerifyingConsumer is like [Auditor.Consumer], but only each sender's own messages must come in order.
+func (l *Auditor) VerifyingConsumer(start map[int]uint64, selects func(topic string) bool) *Consumer {
+	c := l.Consumer(start, selects)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	c.bySender = true
 	return c
 }
 
@@ -41,12 +52,18 @@ func (c *Consumer) Read(m Message) {
 // check fails if the consumer has read messages out of order, or has missed a selected message that is a
 // cause of one that it read.
 func (c *Consumer) check(firsts map[*Attempt]uint64) error {
-	if _, err := checkOrder(c.entries, len(c.auditor.known)); err != nil {
+	if _, err := checkOrder(c.entries, len(c.auditor.known)); err != nil && !c.bySender {
 		return err
 	}
 	reached, read := maps.Clone(c.start), map[entry]bool{}
 	for _, e := range c.entries {
+		if c.bySender && e.seq <= reached[e.attempt.sender] {
+			return fmt.Errorf("repeated or out of order: a consumer reads seq %d of member %d too late", e.seq, e.attempt.sender)
+		}
 		read[e], reached[e.attempt.sender] = true, max(reached[e.attempt.sender], e.seq)
+		if c.bySender {
+			continue
+		}
 		for sender, seq := range e.attempt.after {
 			reached[sender] = max(reached[sender], seq)
 		}

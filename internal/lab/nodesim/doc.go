@@ -23,9 +23,13 @@
 // approvals, and pruning of history that a newcomer is still copying. After each power cut, the home is
 // examined before the node can repair it (watch.go). No step may take more than a few virtual minutes.
 //
+// About half of the seeds have outsiders, who trust only the first epoch (verify.go): a verifying reader that also
+// asks for proofs, and sometimes a replica. They use an honest source and a lying one (sources.go). All that they
+// accept goes to the auditor, and they must accept all that an honest source gives.
+//
 // At the end the faults stop, although the liars keep lying. All correct members must then catch up with each
-// other, deliver one more message each, and prune (heal.go). Once they are closed, no goroutine, socket or
-// open file may be left (run.go).
+// other, deliver one more message each, prove it to the outsiders, and prune (heal.go). Once they are closed,
+// no goroutine, socket or open file may be left (run.go).
 //
 // # Limits
 //
@@ -36,6 +40,7 @@
 // stacks. Look for the goroutines in the synctest bubble that are not marked "durable".
 //
 // Computing and syncing take no virtual time. The timers of a frozen node keep running. The liars lie only
-// about messages. They are silent in the closing, the key ceremony and the copying of history, so every
-// change of members removes them. There are no relays, NATs or mDNS.
+// about messages and signatures. They are silent in the closing, the key ceremony and the copying of history,
+// so every change of members removes them. The replica is restarted, but never loses power.
+// There are no relays, NATs or mDNS.
 package nodesim

@@ -12,7 +12,9 @@ import (
 
 // heal ends all faults except the lying, and checks that the group catches up and still works.
 func (w *world) heal() error {
-	for _, step := range []func() error{w.awaitFaults, w.stopLoad, w.awaitChangesDone, w.awaitQuiescence, w.probe, w.awaitQuiescence, w.awaitPruning} {
+	for _, step := range []func() error{
+		w.awaitFaults, w.stopLoad, w.awaitChangesDone, w.awaitQuiescence, w.probe, w.awaitQuiescence, w.checkProofs, w.awaitPruning,
+	} {
 		if err := step(); err != nil {
 			return err
 		}

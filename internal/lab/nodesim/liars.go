@@ -26,6 +26,8 @@ func (w *world) lie(m *member) {
 	d := w.rng.fork()
 	behaviour, floods := w.drawBehaviour(d, m)
 	w.note("liar: "+strings.TrimPrefix(fmt.Sprintf("%T", behaviour), "adversary."), m)
+	signer := oneOf(newRNG(w.seed, 3+uint64(m.number)), adversary.SilentSigner, adversary.RefusingSigner, adversary.WrongSigner, adversary.RivalSigner)
+	w.note("signer: "+string(signer), m)
 	for _, other := range w.everyone() {
 		if floods {
 			w.network.SetLink(m.machine, other.machine, floodLink)
@@ -33,7 +35,7 @@ func (w *world) lie(m *member) {
 		}
 	}
 	m.machine.SetState(simnet.Up)
-	liar, err := adversary.StartOn(libp2p.ChainOptions(m.machine.Transports(), libp2p.ListenAddrs(m.addr)), m.dir, behaviour)
+	liar, err := adversary.StartOn(libp2p.ChainOptions(m.machine.Transports(), libp2p.ListenAddrs(m.addr)), m.dir, behaviour, signer)
 	if err != nil {
 		w.failf("starting the liar %v: %v", m, err)
 		return

@@ -94,7 +94,7 @@ func TestPowerCutAtEverySyncOfAChange(t *testing.T) {
 	for _, kind := range []faultKind{cutInHome, cutInStore} {
 		for syncs, blown := 1, true; blown; syncs++ {
 			result := runPlan(t, uint64(syncs), plan{
-				Transport: TCP, Size: 1, Founding: dealt, Load: load{Pause: 200 * time.Millisecond},
+				Transport: TCP, Size: 1, Founding: dealt, Load: load{Pause: 200 * time.Millisecond}, Outsiders: true,
 				Rounds: []round{{Lead: 400 * time.Millisecond, Change: new(change), Faults: []fault{{Kind: kind, Syncs: syncs}}}},
 			})
 			if blown = result.Events[string(kind)] > 0; result.Err != nil || !blown && syncs == 1 {
@@ -111,6 +111,8 @@ func expectedEvents() []string {
 		"newcomer", "release", "death", "rejoin by a renewal", "rejoin by a proposal", "rejoin from a backup", "death during a change",
 		"connection reset", "hopeless proposal", "return of a former member",
 		"a lie was told", "a liar is blamed", "a newcomer lies", "removal of a liar", "liar: FrontRun", "liar: Equivocate",
+		"signer: silent", "signer: refusing", "signer: wrong", "signer: rival", "too few signers",
+		"verifying reader reads", "proof through a change", "a lying source is refused", "the replica has caught up",
 	}
 	for _, kind := range faultKinds {
 		events = append(events, string(kind))

@@ -43,6 +43,8 @@ type plan struct {
 	AppHosts, Retains, RateLimits float64
 	Consumers                     int
 	Rounds                        []round
+	// Outsiders adds a verifying reader that also asks for proofs. Replica adds a replica for it to read from.
+	Outsiders, Replica bool
 }
 
 type load struct {
@@ -115,6 +117,10 @@ func drawPlan(d rng, transport Transport) plan {
 	}
 	p.drawLoad(d)
 	p.drawRounds(d)
+	// Signing hashes every message several times, so the largest loads go without. A replica that pruning has
+	// overtaken stays behind for good.
+	p.Outsiders = d.chance(0.6) && p.Load.Largest < node.MaxMessageSize
+	p.Replica = d.chance(0.6) && p.Outsiders && p.Retains == 0
 	return p
 }
 

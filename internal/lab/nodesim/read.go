@@ -96,13 +96,21 @@ func (c *consumer) readAt(ctx context.Context, p *process) error {
 	return errors.New("a follower's sequence has ended without an error")
 }
 
+func (w *world) byNumber(cursor node.Cursor) map[int]uint64 {
+	seqs := map[int]uint64{}
+	for _, m := range w.everyone() {
+		seqs[m.number] = cursor[m.id.ID()]
+	}
+	return seqs
+}
+
+func withPrefix(prefix string) func(topic string) bool {
+	return func(topic string) bool { return strings.HasPrefix(topic, prefix) }
+}
+
 func (c *consumer) moveTo(cursor node.Cursor) {
 	if c.cursor == nil {
-		start := map[int]uint64{}
-		for _, m := range c.world.everyone() {
-			start[m.number] = cursor[m.id.ID()]
-		}
-		c.record = c.world.auditor.Consumer(start, func(topic string) bool { return strings.HasPrefix(topic, c.prefix) })
+		c.record = c.world.auditor.Consumer(c.world.byNumber(cursor), withPrefix(c.prefix))
 	}
 	if c.cursor = cursor; cursor == nil {
 		c.cursor = node.Cursor{}

@@ -46,10 +46,11 @@ type world struct {
 	network simnet.Network
 	auditor *audit.Auditor
 
-	ctx        context.Context // ends the liars and the consumers
-	background sync.WaitGroup  // the goroutines of the liars and the consumers
+	ctx        context.Context // ends the liars, the consumers and the outsiders
+	background sync.WaitGroup  // the goroutines of those
 	quiet      atomic.Bool     // nobody publishes any more
 	quieted    chan struct{}
+	outsiders  atomic.Pointer[outsiders]
 	calls      atomic.Int64
 	volume     atomic.Int64  // how much of the load's Volume is left
 	authorized atomic.Uint64 // the highest epoch that n−f members may have approved
@@ -113,6 +114,9 @@ func (w *world) run() error {
 	for range w.plan.Consumers {
 		d := w.rng.fork()
 		w.background.Go(func() { w.consume(w.ctx, d) })
+	}
+	if w.plan.Outsiders {
+		w.startOutsiders()
 	}
 	for _, s := range w.plan.Rounds {
 		if err := w.runRound(s); err != nil {

@@ -35,7 +35,8 @@ func upgradeGroup(g *group) {
 	g.checkFlags()
 	g.startAudited()
 	g.carryLoad()
-	hasTopics := g.members[0].status().Protocol >= topicsSince
+	first := g.members[0].status()
+	hasTopics := first.Protocol >= topicsSince
 	for i, m := range g.members {
 		switch {
 		case hasTopics:
@@ -55,8 +56,15 @@ func upgradeGroup(g *group) {
 			m.checkNewGroup()
 		}
 		g.carryLoad()
+		if upgraded := i + 1; upgraded <= (g.size-1)/3 {
+			m.checkCannotProve()
+		} else {
+			m.checkProof(first)
+		}
 	}
-	g.change(change{newcomer: g.newNewcomer(), leaver: g.pick(1, g.members)[0]})
+	newcomer := g.newNewcomer()
+	g.change(change{newcomer: newcomer, leaver: g.pick(1, g.members)[0]})
+	newcomer.checkProof(first)
 	g.drain()
 	g.finalAudit()
 }

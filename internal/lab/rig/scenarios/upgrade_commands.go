@@ -7,6 +7,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
+	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strconv"
@@ -14,6 +16,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
+	"github.com/bcrb-net/bcrb/node"
 )
 
 // checkCommands runs publish and status of both versions on the member's node. Both versions' tails follow
@@ -151,3 +154,21 @@ func (m *member) roundTrip(topic string) (got line) {
 }
 
 func parseSeq(text string) uint64 { return must(strconv.ParseUint(text, 10, 64)) }
+
+// checkCannotProve checks an upgraded node while at most f members can sign.
+func (m *member) checkCannotProve() {
+	m.refuses("too old a release to sign", "proof", m.Name, "1")
+	m.g.await(rig.Is("saying why it cannot prove", func(s node.Status) bool {
+		return slices.ContainsFunc(s.Notes, func(note string) bool { return strings.Contains(note, "is too old; upgrade them") })
+	}), m)
+	note("%s cannot prove yet, and both proof and status say who must upgrade", m.Name)
+}
+
+// checkProof has the member prove a message from before the upgrade, to someone who knows only the first epoch.
+// first is a founder's status in that epoch.
+func (m *member) checkProof(first node.Status) {
+	file := filepath.Join(m.g.dir, "proof.json")
+	check(os.WriteFile(file, []byte(m.run("proof", first.Name, "1")), 0o600))
+	must(output(command(m.g.ctx, *binary, "verify", "--trust", first.Fingerprint, file)))
+	note("%s proves the first message of %s in epoch %d", m.Name, first.Name, m.g.epoch)
+}
