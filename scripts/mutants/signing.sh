@@ -60,7 +60,12 @@ mutant_unread-answers-pile-up() {
 
 mutant_a-false-signature-is-gathered() {
 	edit internal/signing/gather.go ' && signed.Verify(r.from, text, signature)' ''
-	drawn_seeds 1-20 'not verified'
+	drawn_seeds 15,42 'not verified'
+}
+
+mutant_a-lying-source-changes-a-message() {
+	edit proof/message.go 'senders[l.Sender].Sum() != l.Hash' 'senders[l.Sender] == nil'
+	drawn_seeds 1,2,7,16,23,24,43 'forged|gap'
 }
 
 mutant_f-signatures-are-gathered() {

@@ -19,9 +19,9 @@ import (
 )
 
 var (
-	// The last four default seeds add a migration, a stream of large messages, a full disk, and a rejoin with
-	// pruning on.
-	seeds     = flag.String("seeds", "1-10,116,175,280,338", "the seeds of TestSeeds, such as 1-2000 or 7,7,31-40")
+	// The last six default seeds add false signatures, a replica, a migration, a stream of large messages, a full
+	// disk, and a rejoin with pruning on.
+	seeds     = flag.String("seeds", "1-10,15,43,116,175,280,338", "the seeds of TestSeeds, such as 1-2000 or 7,7,31-40")
 	seed      = flag.Uint64("seed", 0, "run only this seed, in this process, and print its trace")
 	transport = flag.String("transport", "", "tcp or quic, in place of what each seed draws")
 	failures  = flag.Int("failures", 10, "begin no more seeds once this many have failed")
