@@ -247,7 +247,10 @@ func TestAReaderThatStoresPagesLeavesAWastefulSource(t *testing.T) {
 		r := newReader(t, g, true, &fake{change: func(p *proof.Page) error { *p = g.Page(0, int(p.Messages[0].Index)); return nil }}, new(fake))
 		r.Persist = true
 		large := 0
-		for step := range r.Steps(t.Context()) {
+		for step, err := range r.Steps(t.Context()) {
+			if err != nil {
+				t.Fatal(err)
+			}
 			if len(step.Page.Messages) > 1 {
 				large++
 			}
