@@ -18,7 +18,7 @@ type auditor struct {
 	format   messageFormat
 	fail     func(error)
 	streams  []*stream     // by caller
-	readers  []*reader     // by member
+	readers  []*reader     // the members, and then any followers
 	arrivals atomic.Uint64 // counts each call's arrival at each member, to show progress
 	timed    atomic.Int64  // messages whose latency has been recorded
 }
@@ -65,7 +65,7 @@ func newAuditor(s spec, fail func(error)) *auditor {
 		}
 		l.streams = append(l.streams, c)
 	}
-	for range s.live() {
+	for range s.live() + s.followers {
 		l.readers = append(l.readers, &reader{receipts: make([]receipt, len(l.streams))})
 	}
 	return l
@@ -82,7 +82,7 @@ func (l *auditor) issue(ctx context.Context, c *stream, next call) ([][]byte, er
 		l.format.write(msg, header{caller: c.caller, seq: c.sent, last: i == len(msgs)-1})
 		c.sent++
 	}
-	next.missing = l.live()
+	next.missing = len(l.readers)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.underWay[c.sent-1] = next

@@ -5,9 +5,14 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bcrb-net/bcrb/internal/lab/adversary"
 	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
@@ -20,14 +25,16 @@ type publishMethod func(*testbed, []*node.Node) (publisher, error)
 
 // library returns the system that runs bcrb as an application would embed it, with default settings.
 func library(w publishMethod, limits func(spec) (batch, window int)) system {
-	start := func(ctx context.Context, s *testbed) (publisher, error) {
-		nodes, err := startNodes(ctx, s)
-		if err != nil {
+	start := func(ctx context.Context, s *testbed) (_ publisher, err error) {
+		if s.nodes, err = startNodes(ctx, s); err != nil {
 			return nil, err
 		}
-		return w(s, nodes)
+		if err := s.startFollowers(ctx); err != nil {
+			return nil, err
+		}
+		return w(s, s.nodes)
 	}
-	return system{start: start, limits: limits, ordered: true, hasDelay: true, hasBully: true}
+	return system{start: start, limits: limits, ordered: true, hasDelay: true, isLibrary: true}
 }
 
 // A flooder is the member that the benchmarks call the bully. It votes correctly, but on request it publishes
@@ -67,11 +74,11 @@ func (s *testbed) nodeOptions(member int, home string) ([]node.Option, error) {
 	if s.bully > 0 {
 		return []node.Option{node.WithPeers(s.flooder.Addr())}, nil
 	}
-	if s.delay == 0 {
+	if s.delay == 0 && s.followers == 0 && (s.asker != "member" || member < s.live()-1) {
 		return nil, nil
 	}
 	// Give the node a host of ours. With its own host, the node would advertise its real address, and peers
-	// would bypass the delaying proxy.
+	// would bypass the delaying proxy. Nor could we count its requests for signatures, or add our own.
 	text, err := os.ReadFile(filepath.Join(home, "identity.key"))
 	if err != nil {
 		return nil, err
@@ -80,8 +87,21 @@ func (s *testbed) nodeOptions(member int, home string) ([]node.Option, error) {
 	if err != nil {
 		return nil, err
 	}
-	h, err := s.links.newHost(member, libp2p.Identity(id.PrivKey()))
-	return []node.Option{node.WithHost(h)}, err
+	s.lastHost, err = s.links.newHost(member, libp2p.Identity(id.PrivKey()))
+	return []node.Option{node.WithHost(countingHost{s.lastHost, &s.links.signRequests})}, err
+}
+
+// A countingHost counts its node's requests for signatures. Each has a stream of its own.
+type countingHost struct {
+	host.Host
+	requests *atomic.Uint64
+}
+
+func (h countingHost) NewStream(ctx context.Context, to peer.ID, ids ...protocol.ID) (network.Stream, error) {
+	if strings.HasPrefix(string(ids[0]), "/bcrb/sign/") {
+		h.requests.Add(1)
+	}
+	return h.Host.NewStream(ctx, to, ids...)
 }
 
 func (s *testbed) readNode(ctx context.Context, member int, n *node.Node) error {

@@ -2,9 +2,11 @@ package main
 
 import (
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"net"
 	"net/netip"
+	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
@@ -23,12 +25,15 @@ type links struct {
 	n, base int
 	proxy   *delay.Proxy      // nil without a delay
 	sockets map[uint64]socket // the byte counts at the last call of carried
+
+	uncounted    map[netip.AddrPort]bool // where replicas listen; their connections cost the members nothing
+	signRequests atomic.Uint64           // see countingHost
 }
 
 func newLinks(s spec) (*links, error) {
 	// This range is below the ports that the kernel gives to outgoing connections.
 	const lowest, highest = 20000, 32000
-	l := &links{n: s.n, base: lowest + rand.N(highest-lowest)}
+	l := &links{n: s.n, base: lowest + rand.N(highest-lowest), uncounted: map[netip.AddrPort]bool{}}
 	for free := 0; free < 2*s.n; free++ {
 		if probe, err := net.Listen("tcp", l.dialAt(free).String()); err == nil {
 			probe.Close()
@@ -78,13 +83,15 @@ func (l *links) newHost(member int, identity libp2p.Option) (host.Host, error) {
 	)
 }
 
-// carried returns how many bytes have passed between the members in this process since the last call.
-// complete is false if a socket has closed meanwhile, because its count is then lost.
+// carried returns how many bytes the members in this process have exchanged, with each other and with their
+// clients, since the last call. complete is false if a socket has closed meanwhile, because its count is then
+// lost.
 func (l *links) carried() (bytes uint64, complete bool, err error) {
 	now, err := tcpSockets()
 	if err != nil {
 		return 0, false, err
 	}
+	maps.DeleteFunc(now, func(_ uint64, s socket) bool { return l.uncounted[s.local] || l.uncounted[s.peer] })
 	for cookie, s := range now {
 		if member := int(s.peer.Port()) - l.base - l.n; l.proxy != nil && 0 <= member && member < l.n && s.local.Addr() != delay.Source {
 			return 0, false, fmt.Errorf("%v found a way around the delaying proxy to member %d", s.local, member)

@@ -27,6 +27,7 @@ Each result is printed as a line that benchstat reads. The exit status is 1 if a
 but not if a target was missed. A case's stores take up to 500 MB a second until it ends.
 
 Tables: %s
+The name proofs stands for all the tables that begin with it.
 
 A case is a system, and then any settings, joined by commas. The systems are:
   bcrb              the library with PublishBatch, all members in one process
@@ -38,6 +39,7 @@ A case is a system, and then any settings, joined by commas. The systems are:
   comet             CometBFT
   jetstream         NATS JetStream with Publish; give it n=3. Also jetstream-async and jetstream-batch
   disk              no network: each member appends every call to a file, and syncs it
+  proof             no group: parses and verifies one proof, whatever the load
 
 Settings:
 `
@@ -91,7 +93,8 @@ func (o *options) flagSet() *flag.FlagSet {
 		"With no table or case named, those that no target needs run half as often, rounded up.")
 	flags.DurationVar(&o.Duration, "duration", 2*time.Second, "how long a load lasts; idle takes half, and groups of 16 or more take double")
 	flags.Func("loads", "a `list` of loads for the named cases (default full): rest, idle, full, a number of messages\n"+
-		"a second, and beside a bully light or bullied. They run from the lightest to the heaviest.", func(list string) error {
+		"a second, beside a bully light or bullied, and for the library asked or history.\n"+
+		"They run from the lightest to the heaviest.", func(list string) error {
 		for l := range strings.SplitSeq(list, ",") {
 			if o.Loads = append(o.Loads, load(l)); load(l).rank() < 0 {
 				return fmt.Errorf("%q is not a load", l)
@@ -113,8 +116,9 @@ func parseOptions(args []string) (*options, error) {
 	o := &options{}
 	flags := o.flagSet()
 	for ; flags.Parse(args) == nil && flags.NArg() > 0; args = flags.Args()[1:] { // flags may follow the names
-		if i := slices.IndexFunc(tables, func(t table) bool { return t.name == flags.Arg(0) }); i >= 0 {
-			o.tables = append(o.tables, tables[i])
+		isOther := func(t table) bool { return !strings.HasPrefix(t.name+"-", flags.Arg(0)+"-") }
+		if named := slices.DeleteFunc(slices.Clone(tables), isOther); len(named) > 0 {
+			o.tables = append(o.tables, named...)
 			continue
 		}
 		o.cases = append(o.cases, flags.Arg(0))
@@ -126,6 +130,9 @@ func parseOptions(args []string) (*options, error) {
 		}
 		if s.bully == 0 && (slices.Contains(o.Loads, light) || slices.Contains(o.Loads, bullied)) {
 			return nil, fmt.Errorf("case %s: the loads light and bullied need the setting bully", name)
+		}
+		if (!s.isLibrary || s.bully > 0) && (slices.Contains(o.Loads, asked) || slices.Contains(o.Loads, history)) {
+			return nil, fmt.Errorf("case %s: the loads asked and history need the library, with no bully", name)
 		}
 	}
 	switch {

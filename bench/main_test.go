@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"maps"
+	"math"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -26,7 +27,8 @@ func TestEverySystemCarriesEveryLoad(t *testing.T) {
 	if out, err := exec.Command("go", "build", "-C", "..", "-o", command, "./cmd/bcrb-node").CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
-	for _, name := range append(slices.Sorted(maps.Keys(systems)), "bcrb,down=1,delay=5ms", "bcrb,bully=1") {
+	groups := slices.DeleteFunc(slices.Sorted(maps.Keys(systems)), func(name string) bool { return systems[name].start == nil })
+	for _, name := range append(groups, "bcrb,down=1,delay=5ms", "bcrb,bully=1") {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			j := job{Case: name + ",window=64,batch=4", Loads: []load{rest, idle, "200", full}, Duration: 40 * time.Millisecond, Timeout: time.Minute, Dir: t.TempDir(), Command: command}
@@ -53,6 +55,36 @@ func TestEverySystemCarriesEveryLoad(t *testing.T) {
 			if s.bully > 0 {
 				above(light, medianWait, 0)
 				above(bullied, keptPercent, 0)
+			}
+		})
+	}
+}
+
+func TestCasesOfProofsGiveTheirFigures(t *testing.T) {
+	for _, c := range []struct {
+		name        string
+		load        load
+		unit        unit
+		least, most float64
+	}{
+		{"proof", full, proofBytes, 512, 2048},
+		{"bcrb,asker=member", asked, answerRate, 0, math.MaxInt},
+		{"bcrb,asker=member,pages=true", asked, answerRate, 0, math.MaxInt},
+		{"bcrb,asker=token", asked, answerRate, 0, math.MaxInt},
+		{"bcrb,asker=token,pages=true", asked, answerRate, 0, math.MaxInt},
+		{"bcrb,replicas=1", history, keptPercent, 0, math.MaxInt},
+		{"bcrb,followers=4,delay=20ms", idle, medianWait, 4 * 20, math.MaxInt}, // two steps to deliver, and two to sign
+		{"bcrb,followers=40,replicas=3", idle, signRequests, 0, 20},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			t.Parallel()
+			j := job{Case: c.name + ",window=64,batch=4", Loads: []load{c.load}, Duration: 40 * time.Millisecond, Timeout: time.Minute, Dir: t.TempDir()}
+			var out strings.Builder
+			if err := j.spawn(t.Context(), &out); err != nil {
+				t.Fatal(err)
+			}
+			if got := parseResults(out.String())(j.Case, c.load, c.unit).median(); !(c.least < got && got < c.most) {
+				t.Errorf("want %s between %v and %v:\n%s", c.unit, c.least, c.most, &out)
 			}
 		})
 	}

@@ -28,6 +28,8 @@ const (
 	full    load = "full"    // as many as the system takes
 	light   load = "light"   // one caller at lightRate, while the bully floods
 	bullied load = "bullied" // the full load, while the bully floods
+	asked   load = "asked"   // the full load, without and with an asker
+	history load = "history" // reading the history, plainly and verified
 
 	lightRate = 20
 )
@@ -44,7 +46,7 @@ func (l load) rank() int {
 	if l.rate() > 0 {
 		return 1 + l.rate()
 	}
-	if i := slices.Index([]load{full, light, bullied}, l); i >= 0 {
+	if i := slices.Index([]load{full, light, bullied, asked, history}, l); i >= 0 {
 		return math.MaxInt32 + i
 	}
 	return slices.Index([]load{rest, idle}, l)
@@ -70,6 +72,13 @@ type run struct {
 
 // measure starts a group, takes it through the job's loads, and prints a line for each.
 func (j job) measure(ctx context.Context, s spec, out io.Writer) error {
+	if s.start == nil {
+		res, err := timeProof(s, j.Duration/8)
+		if err == nil {
+			fmt.Fprintln(out, res.line(j.Case, full))
+		}
+		return err
+	}
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	links, err := newLinks(s)
@@ -111,6 +120,10 @@ func (r *run) apply(ctx context.Context, l load) (result, error) {
 		return r.full(ctx)
 	case light, bullied:
 		return r.besideBully(ctx, l)
+	case asked:
+		return r.asked(ctx)
+	case history:
+		return r.history(ctx)
 	}
 	return r.paced(ctx, pace{r.driver.streams, l.rate(), r.Duration / 4, r.Duration})
 }
@@ -170,10 +183,9 @@ func (r *run) paced(ctx context.Context, p pace) (result, error) {
 
 // besideBully runs the light or the full load while the bully floods the group.
 func (r *run) besideBully(ctx context.Context, l load) (res result, err error) {
-	bully, done := r.testbed.flooder, errors.New("the load is done")
-	g, ctx := errgroup.WithContext(ctx)
-	g.Go(func() error { return bully.Bully(ctx, r.testbed.bully) })
-	g.Go(func() (err error) {
+	bully := r.testbed.flooder
+	flood := func(ctx context.Context) error { return bully.Bully(ctx, r.testbed.bully) }
+	err = during(ctx, flood, func(ctx context.Context) (err error) {
 		if err := sleep(ctx, r.Duration/2); err != nil { // let the queues fill
 			return err
 		}
@@ -190,18 +202,28 @@ func (r *run) besideBully(ctx context.Context, l load) (res result, err error) {
 		if l == bullied && r.fullRate > 0 {
 			res.values[keptPercent] = 100 * res.values[throughput] / r.fullRate
 		}
-		return done // returning an error cancels the flood
+		return nil
 	})
+	return res, err
+}
+
+// during runs flood for as long as measure takes. It fails if either does.
+func during(ctx context.Context, flood, measure func(context.Context) error) error {
+	done := errors.New("the load is done")
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { return flood(ctx) })
+	g.Go(func() error { return cmp.Or(measure(ctx), done) }) // returning an error cancels the flood
 	if err := g.Wait(); !errors.Is(err, done) {
-		return res, err
+		return err
 	}
-	return res, nil
+	return nil
 }
 
 // sample runs one load, and returns its figures from the first publish to the last delivery.
 func (r *run) sample(apply func() error) (result, error) {
 	pids := append(r.nodePIDs(), r.testbed.clients...)
 	sentBefore, _ := r.driver.take()
+	r.testbed.links.signRequests.Store(0)
 	_, _, wireErr := r.testbed.links.carried()
 	before, cpuErr := rig.CPUTimes(pids)
 	if err := errors.Join(wireErr, cpuErr); err != nil {
@@ -226,6 +248,9 @@ func (r *run) sample(apply func() error) (result, error) {
 	}
 	if complete && wire > 0 {
 		values[wireBytes] = float64(wire) / messages
+	}
+	if r.testbed.followers > 0 {
+		values[signRequests] = float64(r.testbed.links.signRequests.Load()) / messages
 	}
 	if len(latencies) > 0 {
 		slices.Sort(latencies)

@@ -22,9 +22,17 @@ const (
 	corePercent unit = "cpu-percent"
 	bullyRate   unit = "bully-batches/s"
 	keptPercent unit = "kept-percent"
+
+	baselineRate unit = "baseline-msgs/s" // with no asker, or of the plain reader
+	answerRate   unit = "answers/s"
+	signRequests unit = "sign-requests/msg"
+	proofBytes   unit = "proof-B" // beyond the message
 )
 
-var units = []unit{throughput, medianWait, tailWait, coresBusy, cpuTime, wireBytes, peakMemory, corePercent, bullyRate, keptPercent}
+var units = []unit{
+	throughput, medianWait, tailWait, coresBusy, cpuTime, wireBytes, peakMemory, corePercent, bullyRate, keptPercent,
+	baselineRate, answerRate, signRequests, proofBytes,
+}
 
 // A result is what one load measured.
 type result struct {

@@ -20,6 +20,10 @@ type spec struct {
 	bully            int
 	senders, callers int
 	batch, window    int
+
+	followers, replicas, epochs int
+	asker                       string
+	pages                       bool
 }
 
 // settings resets s to the defaults, and returns the settings that a case's name may have.
@@ -34,12 +38,17 @@ func (s *spec) settings() *flag.FlagSet {
 	set.IntVar(&s.callers, "callers", 1, "publishing goroutines at each sender")
 	set.IntVar(&s.batch, "batch", 0, "messages in one call, at most; 0 suits the system")
 	set.IntVar(&s.window, "window", 0, "messages that a caller may have under way; 0 suits the system")
+	set.IntVar(&s.followers, "followers", 0, "verifying readers, which must get every message too")
+	set.IntVar(&s.replicas, "replicas", 0, "replicas to read from; the first follows a member, and the others follow it")
+	set.StringVar(&s.asker, "asker", "token", "who asks for statements under the load asked: token or member")
+	set.BoolVar(&s.pages, "pages", false, "the asker asks for pages, and not for proofs")
+	set.IntVar(&s.epochs, "epochs", 1, "epochs in the chain, for the system proof")
 	return set
 }
 
 func parseSpec(name string) (s spec, err error) {
 	fields := strings.Split(name, ",")
-	if s.system = systems[fields[0]]; s.start == nil {
+	if s.system = systems[fields[0]]; s.limits == nil {
 		return s, fmt.Errorf("%q is neither a table nor a system; --help lists them", fields[0])
 	}
 	set := s.settings()
@@ -65,8 +74,12 @@ func (s *spec) complete() error {
 		return fmt.Errorf("size must be from %d to %d", headerSize, node.MaxMessageSize)
 	case s.n-s.live() > (s.n-1)/3:
 		return fmt.Errorf("a group of %d tolerates %d members that are down or bullies", s.n, (s.n-1)/3)
-	case s.bully > 0 && (!s.hasBully || s.delay > 0):
+	case s.bully > 0 && (!s.isLibrary || s.delay > 0):
 		return errors.New("a bully joins only the library, on links with no delay")
+	case s.followers+s.replicas > 0 && (!s.isLibrary || s.bully > 0):
+		return errors.New("followers and replicas join only the library, with no bully")
+	case s.asker != "token" && s.asker != "member":
+		return errors.New("the asker must be token or member")
 	case s.delay > 0 && !s.hasDelay:
 		return errors.New("this system's links cannot be delayed")
 	case s.senders > s.live():

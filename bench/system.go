@@ -5,7 +5,12 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/host"
+
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
+	"github.com/bcrb-net/bcrb/node"
+	"github.com/bcrb-net/bcrb/node/client"
+	"github.com/bcrb-net/bcrb/proof"
 )
 
 // A system is one of the systems under comparison, together with one way to publish to it.
@@ -19,7 +24,7 @@ type system struct {
 
 	ordered   bool // it keeps each sender's order, so the auditor checks that
 	hasDelay  bool // its members connect through links, which can be delayed
-	hasBully  bool
+	isLibrary bool // it can have a bully, an asker, followers and replicas
 	coalesces bool // under a paced load, its callers wait to send several messages at once
 }
 
@@ -42,6 +47,7 @@ var systems = map[string]system{
 	"jetstream-async": {start: startJetStream(jetStreamAsync), limits: jetStreamLimits, ordered: true},
 	"jetstream-batch": {start: startJetStream(jetStreamBatch), limits: jetStreamLimits, ordered: true},
 	"disk":            {start: startDisk, limits: batches},
+	"proof":           {limits: singles}, // it starts no group; see timeProof
 }
 
 // batches returns the limits for a system that takes many messages in one call.
@@ -77,6 +83,12 @@ type testbed struct {
 	members []*rig.Member // set if the members run in their own processes
 	clients []int         // the IDs of other processes whose CPU time counts
 	flooder *flooder      // if the spec has a bully
+
+	// Only the library sets these.
+	nodes    []*node.Node
+	lastHost host.Host        // the last member's, if it is a host of ours
+	sources  []*client.Client // for readers outside the group; see openSources
+	trust    proof.Trust
 }
 
 // follow runs a member's reader on a new goroutine, and fails the run if the reader ever ends.

@@ -9,7 +9,7 @@ import (
 const (
 	manual = "docs/performance.md"
 
-	lowRate, highRate load = "2000", "20000"
+	trickle, lowRate, highRate load = "4", "2000", "20000"
 )
 
 // A table is a generated part of a page of the docs. The benchmark measures exactly the cases whose figures the
@@ -80,6 +80,24 @@ var tables = []table{
 	}, rate, cpu, peak), false},
 	{"command", manual, grid("n", []row{{"cli", "4"}, {"cli,n=16", "16"}},
 		rate, idleWait, cpu, peak, plain("At rest, % of a core", rest, corePercent)), false},
+	{"proofs-size", manual, grid("n|Epochs", []row{
+		{"proof", "4|1"}, {"proof,n=31", "31|1"}, {"proof,epochs=100", "4|100"}, {"proof,n=31,epochs=100", "31|100"},
+	}, plain("Bytes beyond the message", full, proofBytes), spread("Parsing and verifying, ms", full, medianWait)), true},
+	{"proofs-askers", manual, grid("Asker|Asks for", []row{
+		{"bcrb,asker=member", "A member|proofs"}, {"bcrb,asker=member,pages=true", "A member|pages"},
+		{"bcrb,asker=token", "A token|proofs"}, {"bcrb,asker=token,pages=true", "A token|pages"},
+	}, spread("Messages/s without it", asked, baselineRate), spread("With it", asked, throughput),
+		spread("Kept, %", asked, keptPercent), plain("Answers/s", asked, answerRate)), true},
+	{"proofs-history", manual, grid("Source", []row{{"bcrb,replicas=0", "A member"}, {"bcrb,replicas=1", "A replica"}},
+		spread("Plain, messages/s", history, baselineRate), spread("Verified", history, throughput),
+		spread("Verified, % of plain", history, keptPercent)), true},
+	{"proofs-live", manual, liveCells, true},
+	{"proofs-followers", manual, grid("Followers|Read from", []row{
+		{"bcrb,followers=10", "10|the members"},
+		{"bcrb,followers=10,replicas=5", "10|the tree"},
+		{"bcrb,followers=1000,replicas=5", "1,000|the tree"},
+	}, plain("Requests for signatures", trickle, signRequests), spread("Members' wire bytes", trickle, wireBytes),
+		plain("CPU of all, µs", trickle, cpuTime), wait("Wait, ms", trickle)), true},
 }
 
 var (
@@ -149,6 +167,19 @@ func grid(corner string, rows []row, columns ...column) func(lookup) [][]string 
 		}
 		return cells
 	}
+}
+
+// liveCells compares the wait until every member has a message with the wait until a verifying follower at every
+// member has it too.
+func liveCells(look lookup) [][]string {
+	const links, roundTrip = "bcrb,delay=50ms", 100 // ms
+	cells := [][]string{{"Load", "Plain, ms", "Verified, ms", "Round trips added"}}
+	for _, r := range []row{{string(idle), "Idle"}, {string(lowRate), "2,000 messages/s"}} {
+		l, verified := load(r.name), links+",followers=4"
+		added := look(verified, l, medianWait).median() - look(links, l, medianWait).median()
+		cells = append(cells, []string{r.labels, wait("", l).cell(look, links), wait("", l).cell(look, verified), figure(added / roundTrip)})
+	}
+	return cells
 }
 
 // A target is a bound on the ratio of one case's median to another's. For the full load it is a minimum on

@@ -159,7 +159,7 @@ func TestAPageHasABoundedSize(t *testing.T) {
 		{proof.MaxPageMessages + 1, 0, proof.ErrForged},
 		{1, proof.MaxPageBytes + 1, proof.ErrForged},
 	} {
-		g := busy(4, 1, c.count, c.size)
+		g := busy(c.count, c.size)
 		v := must(proof.NewVerifier(proof.TrustGroup(g.Files[0]), proof.Query{}))
 		if _, err := v.Verify(g.Page(0, c.count)); !errors.Is(err, c.want) {
 			t.Errorf("%d messages of %d bytes: got %v, want %v", c.count, c.size, err, c.want)
