@@ -142,8 +142,9 @@ func (p *point) Mul(s kyber.Scalar, q kyber.Point) kyber.Point {
 	}
 }
 
-// mulPublic multiplies by doubling and adding, in variable time. Checking a deal multiplies by the member's
-// number once for each coefficient, and that number has only 8 bits where a scalar has 253.
+// mulPublic sets p to k·q, by doubling and adding. k must not be 0. It must not be secret either, because the
+// time taken depends on it. This function speeds up the check of a deal, which needs one multiplication by the
+// member's number for each coefficient. That number has at most 8 bits, whereas a general scalar has 253.
 func (p *point) mulPublic(k uint64, q curve.RistrettoPoint) kyber.Point {
 	p.v = q
 	for bit := bits.Len64(k) - 2; bit >= 0; bit-- {

@@ -192,9 +192,10 @@ func (b *bucket) wait(now time.Time, rate float64, burst time.Duration) time.Dur
 	return time.Duration(b.debt/rate*float64(time.Second)) - burst
 }
 
-// add charges an amount to the bucket, but never raises the debt above one burst plus that amount. Batches can
-// commit without our ECHO, such as when we are catching up, or when the other members have higher limits. If all
-// their debt added up, we could hold the sender back for hours.
+// add charges an amount to the bucket, but never raises the debt above one burst plus that amount. A debt that
+// is already higher stays as it is. The cap is needed because a sender's batches can commit without our ECHO,
+// such as when we are catching up, or when the other members have higher limits. If we charged all those
+// batches in full, we could hold the sender back for hours.
 func (b *bucket) add(now time.Time, rate float64, burst time.Duration, amount float64) {
 	b.drain(now, rate)
 	b.debt = max(b.debt, min(b.debt, rate*burst.Seconds())+amount)

@@ -9,8 +9,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A SavedState is what a machine must remember across a restart. It leaves out the peers' notices, because
-// the peers send those again.
+// A SavedState is what a [Machine] must remember across a restart of its node. It leaves out each peer's
+// [Notice], because the peers send those again.
 type SavedState struct {
 	epoch      keys.GroupID // the epoch that we are in, or whose end we wait for
 	approved   keys.GroupID // the proposal that our operator approved; zero for none

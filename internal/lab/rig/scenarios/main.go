@@ -1,7 +1,7 @@
 //go:build linux
 
-// Scenarios tests and measures what only real processes can show: kill -9, upgrades from
-// the releases, time and memory. Run it with scripts/rig.sh.
+// Command scenarios runs the tests and measurements that need real processes. It kills members with kill -9,
+// upgrades groups from earlier releases, and measures time and memory. Run it with scripts/rig.sh.
 package main
 
 import (
