@@ -58,7 +58,7 @@ func (d *PageDecoder) Read() (proof.Page, error) {
 			return proof.Page{}, err
 		}
 		encoded += recordHeader + len(body)
-		valid := true
+		var valid bool
 		switch kind {
 		case kindMessage:
 			if payloads += len(body) - messageHeader; payloads > proof.MaxPageBytes || len(p.Messages) == proof.MaxPageMessages {

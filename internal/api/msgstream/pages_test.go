@@ -58,7 +58,7 @@ func TestBinaryPages(t *testing.T) {
 	if got, err := decodePages(iotest.OneByteReader(bytes.NewReader(stream))); !errors.Is(err, io.EOF) || !reflect.DeepEqual(got, samplePages()) {
 		t.Errorf("decoded %+v, %v", got, err)
 	}
-	for size := range len(stream) {
+	for size := range stream {
 		if _, err := decodePages(bytes.NewReader(stream[:size])); !errors.Is(err, ErrCut) {
 			t.Fatalf("the first %d bytes gave %v", size, err)
 		}
