@@ -4,6 +4,7 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/proof"
@@ -87,14 +88,18 @@ func (f *tailFlags) query(cmd *cobra.Command) (q node.Query, err error) {
 		return q, err
 	}
 	urls, _ := givenURLs(cmd)
+	if len(urls) > 1 && !given("trust") { // a plain reader has one node, so the last value counts, as for any flag
+		urls = urls[len(urls)-1:]
+		if list, ok := cmd.Flags().Lookup("url").Value.(pflag.SliceValue); ok {
+			_ = list.Replace(urls) // a list of strings takes any value
+		}
+	}
 	f.checkpoints = f.checkpoints || f.groupCursors
 	switch f.json = f.json || f.base64 || f.checkpoints; {
 	case len(starts) > 1:
 		return q, usageErrorf("give --%s or --%s, not both", starts[0], starts[1])
 	case given("origin") && f.origin == "": // an unset shell variable must not turn the check off
 		return q, usageErrorf("--origin is empty; give the origin that was saved with the index")
-	case !given("trust") && len(urls) > 1:
-		return q, usageErrorf("several --url need --trust, with the group's fingerprint")
 	case !given("trust") && f.pages:
 		return q, usageErrorf("--pages needs --trust, with the group's fingerprint")
 	case len(urls) > 1 && (f.from > 1 || given("origin")):
