@@ -10,6 +10,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/internal/base/lend"
 	"github.com/bcrb-net/bcrb/internal/signing"
 	"github.com/bcrb-net/bcrb/proof"
 )
@@ -46,23 +47,32 @@ func (n *Node) Prove(ctx context.Context, sender peer.ID, seq uint64) (*proof.Pr
 
 // Pages is like [Node.Read], but yields the messages in pages that f+1 members have signed, for a
 // [proof.Verifier] to check. It fails as [Node.Prove] does if too few members sign. It does not call
-// [Query.Checkpoint], since the statements move a verifier's cursor.
+// [Query.Checkpoint], since the statements move a verifier's cursor. It cannot start at an index past the end.
 //
 // The first page brings the chain of epochs and, unless the query has After, the start. It comes even if there is
 // no message for it, and so does the first page after each change of members. Readers that follow with the same
-// topics share their pages. So a page may begin before the query's start, and the caller must not change it.
-func (n *Node) Pages(ctx context.Context, q Query) iter.Seq2[proof.Page, error] {
+// filter share their pages. So a page may begin before the query's start, and the caller must not change it.
+//
+// A member that has been removed gives no more pages, since nobody signs for it. As with Read, a query that follows
+// gets [ErrLeft] only once the member is released.
+func (n *Node) Pages(ctx context.Context, q PageQuery) iter.Seq2[proof.Page, error] {
 	if q.From == Live {
 		q.From = n.Delivered() + 1
 	}
 	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
 	return func(yield func(proof.Page, error) bool) {
-		next, start, err := n.startOf(ctx, q)
+		start, err := StartOf(ctx, n, q.Query)
+		if q.After != nil {
+			start.Cursor = nil
+		}
 		if err == nil {
-			err = n.manager.Signing().Pages(ctx, next, q.Topics, q.Follow, func(page proof.Page) bool {
-				page.Start, start = start, nil
+			err = n.manager.Signing().Pages(ctx, start.Next, q.filter(), q.Follow, func(page proof.Page) bool {
+				page.Start, start.Cursor = start.Cursor, nil
 				return yield(page, nil)
 			})
+		}
+		if errors.Is(err, ErrLeft) && q.Follow && lend.From(ctx) == nil { // for the reason given in runReader
+			err = cmp.Or(n.awaitRelease(ctx), err)
 		}
 		if err != nil {
 			yield(proof.Page{}, cmp.Or(n.Err(), err))
@@ -70,27 +80,11 @@ func (n *Node) Pages(ctx context.Context, q Query) iter.Seq2[proof.Page, error] 
 	}
 }
 
-// startOf returns the index at which a query starts and, unless the query has After, the cursor of that place.
-func (n *Node) startOf(ctx context.Context, q Query) (next uint64, start Cursor, err error) {
-	errFound := errors.New("found")
-	q.Checkpoint = func(p Place) error {
-		if q.After != nil {
-			next = p.Next
-			return errFound
-		}
-		next, start = 1, p.Cursor
-		for _, seq := range start {
-			next += seq
-		}
-		if next < p.Next { // the start is not delivered yet, so a follower waits for it
-			return nil
-		}
-		return errFound
-	}
-	for _, err := range n.Read(ctx, q) {
-		if !errors.Is(err, errFound) {
-			return 0, nil, err
+func (n *Node) awaitRelease(ctx context.Context) error {
+	for state := n.manager.State(); !state.Released; state = n.manager.State() {
+		if err := n.awaitProgress(ctx, state, nil); err != nil {
+			return err
 		}
 	}
-	return next, start, nil
+	return nil
 }

@@ -38,9 +38,9 @@ func requireProof(t *testing.T, n *node.Node, trust proof.Trust, sender peer.ID,
 // verified reads pages to their end, or until count messages have been shown.
 func verified(t *testing.T, n *node.Node, trust proof.Trust, q node.Query, count int) (texts []string) {
 	t.Helper()
-	v, err := proof.NewVerifier(trust, proof.Query{After: q.After, Topics: q.Topics})
+	v, err := proof.NewVerifier(trust, proof.Query{After: q.After, BelieveStart: true, Topics: q.Topics})
 	noError(t, err)
-	for page, err := range n.Pages(testgroup.Context(t), q) {
+	for page, err := range n.Pages(testgroup.Context(t), node.PageQuery{Query: q, Filtered: true}) {
 		noError(t, err)
 		messages, err := v.Verify(page)
 		noError(t, err)
@@ -105,15 +105,16 @@ func TestPagesFollowTheQuery(t *testing.T) {
 			"5 7":           {Last: 2, Topics: []string{"a*", "a"}},
 			"2 6":           {Topics: []string{"b"}},
 			"2 5 6 7":       {After: node.Cursor{g.Node(node2).ID(): 1, n.ID(): 2}},
-			"":              {From: 100},
 		} {
 			if got := strings.Join(verified(t, n, trust, q, 0), " "); got != want {
 				t.Errorf("%+v gives %q, and not %q", q, got, want)
 			}
 		}
+		_, err = node.StartOf(g.Bounded(), n, node.Query{From: 9})
+		requireOneLine(t, err, "index 9 is past the end")
 
 		followed := make(chan []string)
-		for _, from := range []uint64{8, 9} {
+		for _, from := range []uint64{7, 8} {
 			go func() {
 				var texts []string
 				defer func() { followed <- texts }()
@@ -124,7 +125,7 @@ func TestPagesFollowTheQuery(t *testing.T) {
 		g.Change(g.Members(), nil, node4)
 		testgroup.Say(t, n, "=10")
 		got := []string{strings.Join(<-followed, " "), strings.Join(<-followed, " ")}
-		if slices.Sort(got); !slices.Equal(got, []string{"8 9 10", "9 10"}) {
+		if slices.Sort(got); !slices.Equal(got, []string{"7 8 9 10", "8 9 10"}) {
 			t.Errorf("the followers got %q", got)
 		}
 	})
@@ -144,7 +145,7 @@ func TestALongHistoryComesInBoundedPages(t *testing.T) {
 			g.Await(node4, i+1)
 		}
 		n, pages := g.Node(node4), 0
-		for page, err := range n.Pages(g.Bounded(), node.Query{}) {
+		for page, err := range n.Pages(g.Bounded(), node.PageQuery{}) {
 			noError(t, err)
 			if pages++; len(page.Messages) > 3 {
 				t.Errorf("a page has %d large messages", len(page.Messages))
@@ -209,6 +210,40 @@ func TestProveSaysWhyItCannot(t *testing.T) {
 	})
 }
 
+func TestAFollowerOfPagesGetsErrLeftOnlyOnceItsMemberIsReleased(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 4)
+		leaver, ctx, released := g.Node(node4), g.Bounded(), make(chan bool, 1)
+		go func() {
+			for _, err := range leaver.Pages(ctx, node.PageQuery{Query: node.Query{Follow: true}}) {
+				if err != nil {
+					released <- errors.Is(err, node.ErrLeft) && leaver.Status().Released
+				}
+			}
+		}()
+		g.Deliver(node1, "for the newcomer to copy")
+		g.Change(g.Members(), g.Add(1), node4)
+		if !<-released {
+			t.Error("the pages have ended too soon, or for another reason")
+		}
+	})
+}
+
+func TestAMemberSaysWhereItsChainStarts(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		g := testgroup.New(t, 4)
+		g.Deliver(node1, "first")
+		next := g.Change(g.Members(), nil, node2, node3, node4)
+		awaitCleanup(g, node1)
+		g.Stop(node1, node2, node3, node4)
+		noError(t, os.Remove(chainFiles(g, node1)[0]))
+		n := g.Start(node1)
+		awaitNote(g, node1, "too few members of epoch 0 have signed its succession")
+		awaitNote(g, node1, next.Fingerprint())
+		requireProof(t, n, proof.TrustGroup(next), n.ID(), 1, "first")
+	})
+}
+
 func chainFiles(g *testgroup.Group, i int) []string {
 	files, err := filepath.Glob(filepath.Join(g.Home(i), "chain", "*.json"))
 	g.Check(err)
@@ -235,7 +270,7 @@ func TestADamagedOrLostChainIsCopiedAgain(t *testing.T) {
 		g.Until("the chain is copied", func() bool {
 			p, err := n.Prove(g.Bounded(), sender, 1)
 			noError(t, err)
-			noError(t, p.Chain.Verify())
+			noError(t, p.Chain.CheckLinks())
 			return len(p.Chain) == 3
 		})
 		requireProof(t, n, trust, sender, 1, "first")

@@ -9,9 +9,11 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/internal/base/lend"
 	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/proof"
@@ -20,15 +22,18 @@ import (
 // Pages is like [Node.Pages]. It serves the stored statements, which costs the sources nothing and works while the
 // group is down.
 //
-// The replica asks a source only for a statement that it lacks: if the query has Topics, or if the stored statement
-// is by an epoch before [Query.Trust]. Readers who ask for the same share the answer. If no source gives one, the
+// The replica asks a source only for a statement that it lacks: if the query is filtered, or if the stored statement
+// is by an epoch before [PageQuery.Trust]. Readers who ask for the same share the answer. If no source gives one, the
 // error is [ErrTooFewSigners].
-func (r *Replica) Pages(ctx context.Context, q Query) iter.Seq2[proof.Page, error] {
+func (r *Replica) Pages(ctx context.Context, q PageQuery) iter.Seq2[proof.Page, error] {
 	if q.From == Live {
 		q.From = r.Delivered() + 1
 	}
-	q.After, q.Topics = maps.Clone(q.After), signed.NormalFilter(q.Topics)
+	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
 	return func(yield func(proof.Page, error) bool) {
+		// Readers share a page, so it needs payloads of its own. With the API server's loan, it would get none.
+		ctx, cancel := r.bind(lend.With(ctx, nil))
+		defer cancel()
 		s := &pageStream{replica: r, query: q, yield: yield}
 		if err := s.run(ctx); err != nil && !errors.Is(err, errStopped) {
 			yield(proof.Page{}, cmp.Or(r.Err(), err))
@@ -36,29 +41,33 @@ func (r *Replica) Pages(ctx context.Context, q Query) iter.Seq2[proof.Page, erro
 	}
 }
 
+// bind returns a context that also ends when the replica stops.
+func (r *Replica) bind(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(r.ctx, cancel)
+	return ctx, func() { stop(); cancel() }
+}
+
 // A pageStream is one call of [Replica.Pages].
 type pageStream struct {
 	replica *Replica
-	query   Query
+	query   PageQuery
 	yield   func(proof.Page, error) bool
 
 	cursor Cursor
 	start  Cursor // for the first page; nil once that is sent, or if the query has After
 	unsent uint64 // the number of the first epoch that the stream has not carried
+
+	relayed <-chan *servedPage // the next pages from a source; nil until the stream has needed one
 }
 
-func (s *pageStream) run(ctx context.Context) (err error) {
+func (s *pageStream) run(ctx context.Context) error {
 	r, last := s.replica, s.replica.Delivered()
-	var trust proof.Trust
-	if s.query.Trust != "" {
-		if trust, err = proof.ParseTrust(s.query.Trust); err != nil {
-			return err
-		}
-	}
-	if s.start, err = startOf(ctx, r.Read, s.query); err != nil {
+	start, err := StartOf(ctx, r, s.query.Query)
+	if err != nil {
 		return err
 	}
-	if s.cursor = maps.Clone(s.start); s.query.After != nil {
+	if s.start, s.cursor = start.Cursor, maps.Clone(start.Cursor); s.query.After != nil {
 		s.cursor, s.start = maps.Clone(s.query.After), nil
 	}
 	var follower *store.Follower
@@ -70,8 +79,8 @@ func (s *pageStream) run(ctx context.Context) (err error) {
 			last = summary.Delivered
 		}
 		// If the chain lacks the reader's epoch, the reader finds that out from the first page.
-		request := pageRequest{cursor: s.cursor, topics: s.query.Topics}
-		request.signers, _ = known.find(trust)
+		request := pageRequest{cursor: s.cursor, topics: s.query.filter()}
+		request.signers, _ = known.find(s.query.Trust)
 		if request.next, err = r.store.FirstAfter(s.cursor); err != nil {
 			return err
 		}
@@ -87,7 +96,7 @@ func (s *pageStream) run(ctx context.Context) (err error) {
 			if follower == nil {
 				follower = r.store.Follow(request.next)
 			}
-			err = r.awaitChange(ctx, known, grown)
+			err = awaitChange(ctx, known, grown)
 		}
 		if err != nil {
 			return err
@@ -97,7 +106,7 @@ func (s *pageStream) run(ctx context.Context) (err error) {
 }
 
 func (s *pageStream) sendNext(ctx context.Context, q pageRequest) error {
-	page, err := s.replica.pages.get(ctx, q, func() (*servedPage, error) { return s.replica.fetchPage(ctx, q) })
+	page, err := s.replica.pages.get(ctx, q, func() (*servedPage, error) { return s.fetchPage(ctx, q) })
 	if err != nil {
 		return err
 	}
@@ -121,14 +130,12 @@ func (s *pageStream) send(page proof.Page) error {
 }
 
 // awaitChange waits until the history has grown, or the known epochs have been replaced.
-func (r *Replica) awaitChange(ctx context.Context, known *knownEpochs, grown <-chan struct{}) error {
+func awaitChange(ctx context.Context, known *knownEpochs, grown <-chan struct{}) error {
 	select {
 	case <-grown:
 	case <-known.over:
 	case <-ctx.Done():
 		return ctx.Err()
-	case <-r.ctx.Done():
-		return r.Err()
 	}
 	return nil
 }
@@ -137,31 +144,39 @@ func (r *Replica) awaitChange(ctx context.Context, known *knownEpochs, grown <-c
 var errNotStored = errors.New("the replica has stored no such statement")
 
 // fetchPage returns a page that fits q, from the store if it can, and otherwise from a source.
-func (r *Replica) fetchPage(ctx context.Context, q pageRequest) (*servedPage, error) {
+func (s *pageStream) fetchPage(ctx context.Context, q pageRequest) (*servedPage, error) {
+	r := s.replica
 	page, err := r.loadPage(ctx, q)
 	if errors.Is(err, errNotStored) {
-		page, err = r.relayPage(ctx, q)
+		page, err = s.relayPage(ctx, q)
 	}
 	if err != nil {
 		return nil, err
 	}
 	// The reader needs the epoch that vouches, and a page from a source may be ahead of the copy.
-	ctx, cancel := context.WithTimeout(ctx, sourceTimeout)
-	defer cancel()
-	for {
-		known := r.epochs.Load()
-		summary, grown := r.store.Watch()
-		if page.statement.Signers <= known.latest().Number() && r.hasAll(&summary, page.statement.Lines) {
-			break
-		}
-		if r.awaitChange(ctx, known, grown) != nil {
-			return nil, noStatement("that page", errors.New("the replica has not caught up with the source's page in time"))
-		}
+	if !r.awaitCopied(ctx, sourceTimeout, page.statement.Signers, page.statement.Lines) {
+		return nil, fmt.Errorf("%w: this replica has not caught up with its source's page in time", ErrTooFewSigners)
 	}
 	if page.after != nil {
 		err = r.reindex(page)
 	}
 	return page, err
+}
+
+// awaitCopied reports whether the replica comes to know an epoch, and to have the messages of the lines, in time.
+func (r *Replica) awaitCopied(ctx context.Context, timeout time.Duration, epoch uint64, lines []signed.Line) bool {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	for {
+		known := r.epochs.Load()
+		summary, grown := r.store.Watch()
+		if epoch <= known.latest().Number() && r.hasAll(&summary, lines) {
+			return true
+		}
+		if awaitChange(ctx, known, grown) != nil {
+			return false
+		}
+	}
 }
 
 func (r *Replica) hasAll(summary *store.Summary, lines []signed.Line) bool {

@@ -2,7 +2,9 @@ package proof_test
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"encoding/base64"
+	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"flag"
@@ -16,6 +18,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/proof"
 )
 
@@ -31,17 +34,18 @@ type vector struct {
 	outcome
 	Proof string `json:"proof,omitempty"`
 
-	After  map[string]uint64 `json:"after,omitzero"`
-	Group  string            `json:"group,omitempty"`
-	Topics []string          `json:"topics,omitempty"`
-	Cursor map[string]uint64 `json:"cursor,omitempty"`
-	Saved  string            `json:"saved,omitempty"`
-	Steps  []step            `json:"steps,omitempty"`
+	After        map[string]uint64 `json:"after,omitzero"`
+	BelieveStart bool              `json:"believe_start,omitempty"`
+	Group        string            `json:"group,omitempty"`
+	Topics       []string          `json:"topics,omitempty"`
+	Cursor       map[string]uint64 `json:"cursor,omitempty"`
+	Saved        string            `json:"saved,omitempty"`
+	Steps        []step            `json:"steps,omitempty"`
 }
 
 type step struct {
 	outcome
-	Page json.RawMessage `json:"page"`
+	Page string `json:"page"`
 }
 
 type outcome struct {
@@ -107,7 +111,7 @@ func TestVectors(t *testing.T) {
 }
 
 func (v vector) newVerifier() *proof.Verifier {
-	return must(proof.NewVerifier(must(proof.ParseTrust(v.Trust)), proof.Query{After: parseSeqs(v.After), Group: v.Group, Topics: v.Topics}))
+	return must(proof.NewVerifier(must(proof.ParseTrust(v.Trust)), proof.Query{After: parseSeqs(v.After), BelieveStart: v.BelieveStart, Group: v.Group, Topics: v.Topics}))
 }
 
 func verifyFile(trusted string, file []byte) ([]proof.Message, error) {
@@ -125,9 +129,9 @@ func verifyFile(trusted string, file []byte) ([]proof.Message, error) {
 	return []proof.Message{p.Message}, nil
 }
 
-func verifyPage(v *proof.Verifier, data []byte) ([]proof.Message, error) {
+func verifyPage(v *proof.Verifier, line string) ([]proof.Message, error) {
 	var page proof.Page
-	if err := json.Unmarshal(data, &page); err != nil {
+	if err := page.UnmarshalJSON([]byte(line)); err != nil {
 		return nil, err
 	}
 	return v.Verify(page)
@@ -146,7 +150,7 @@ func parseSeqs(texts map[string]uint64) map[peer.ID]uint64 {
 
 func TestTestdataIsUpToDate(t *testing.T) {
 	var lines []byte
-	for _, v := range slices.Concat(proofCases(), fileCases(), signatureCases(), chainCases(), pageCases(), statementCases(), orderedCases(), successionCases()) {
+	for _, v := range slices.Concat(proofCases(), fileCases(), signatureCases(), chainCases(), pageCases(), lineCases(), statementCases(), orderedCases(), successionCases()) {
 		lines = append(append(lines, must(json.Marshal(v))...), '\n')
 	}
 	for file, want := range map[string][]byte{vectorsFile: lines, "testdata/proof.json": replaced().Proof(1).Marshal()} {
@@ -155,6 +159,19 @@ func TestTestdataIsUpToDate(t *testing.T) {
 		} else if !bytes.Equal(must(os.ReadFile(file)), want) {
 			t.Errorf("%s differs from the cases; the format is released, so run with -update only to add cases", file)
 		}
+	}
+}
+
+func TestTheExamplesInTheManualAreTrue(t *testing.T) {
+	g, page := replaced(), string(must(os.ReadFile("../docs/formats.md")))
+	const hashed = "01 c084beb184e99103 00 046e657773 0568656c6c6f"
+	for _, example := range []string{g.Chain[1].Succession, hashed + "\n", g.Proof(1).Statement, signed.TextOf(g.Page(4, 5, "news").Statement)} {
+		if !strings.Contains(page, "```\n"+example+"```") {
+			t.Errorf("docs/formats.md lacks\n%s", example)
+		}
+	}
+	if sum := sha256.Sum256(must(hex.DecodeString(strings.ReplaceAll(hashed, " ", "")))); !strings.Contains(g.Proof(1).Statement, hex.EncodeToString(sum[:])) {
+		t.Error("the statement does not have the hash of those bytes")
 	}
 }
 

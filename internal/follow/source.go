@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"iter"
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/bcrb-net/bcrb/proof"
@@ -29,6 +30,18 @@ type Source struct {
 	End func(ctx context.Context) (Cursor, error)
 }
 
+// Names returns a distinct name for each source: what its String method gives, or else its number.
+func Names[S any](sources []S) (names []string) {
+	for i, source := range sources {
+		name := fmt.Sprintf("source %d", i+1)
+		if named, ok := any(source).(fmt.Stringer); ok && !slices.Contains(names, named.String()) {
+			name = named.String()
+		}
+		names = append(names, name)
+	}
+	return names
+}
+
 // A source is what the loop knows of a [Source].
 type source struct {
 	Source
@@ -38,6 +51,9 @@ type source struct {
 	answered bool   // at some time
 	ended    bool   // it has been read to its end, by a reader that does not follow
 	end      Cursor // its last answer from End, until a stream is opened
+	firstEnd Cursor // its first answer from End
+	rest     int    // for how many more ticks it is not asked whether it is ahead
+	waste    int    // see maxWaste
 
 	err       error // its last failure, until it works again
 	temporary bool

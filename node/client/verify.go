@@ -3,7 +3,6 @@ package client
 import (
 	"context"
 	"errors"
-	"fmt"
 	"iter"
 	"maps"
 	"slices"
@@ -21,13 +20,14 @@ var ErrNoSource = follow.ErrNoSource
 
 // A VerifyingReader is a [node.Reader] that trusts none of its sources. It shows a message only once enough of
 // the group's members have signed for it. From its start on, it shows each selected message once, in its sender's
-// order, and skips none. [node.Message.Index] and the order between senders are only the word of a source.
+// order, and skips none. [node.Message.Index] and the order between senders are only the word of a source, unless
+// the epoch is ordered.
 //
 // It reads from one source at a time, and moves on from one that lies, lags, has left the group or is down. It is
 // safe for concurrent use.
 type VerifyingReader struct {
 	trust    proof.Trust
-	sources  []*Client
+	sources  []node.Source
 	opts     VerifyOptions
 	interval time.Duration // shorter in tests
 }
@@ -36,8 +36,9 @@ type VerifyingReader struct {
 // the goroutine that runs the loop.
 type VerifyOptions struct {
 	// OnSource is called with each failure of a source, and with nil when the reader has settled on a source.
-	OnSource func(source *Client, err error)
-	// OnUnprovenStart is called before the first message, if the read skips messages on the word of its sources.
+	// source is a position in the list of sources, from 0.
+	OnSource func(source int, err error)
+	// OnUnprovenStart is called before the first message, if the start is only the word of the sources.
 	// Only [node.Query.After], or the very beginning of the history, proves that nothing was skipped.
 	OnUnprovenStart func(start node.Cursor)
 	// OnWarning is called with a text for people when the reader accepts an epoch in which one key is enough to
@@ -47,7 +48,7 @@ type VerifyOptions struct {
 
 // NewVerifyingReader returns a reader that trusts one epoch of a group, and the epochs that follow it. Each source
 // is a member or a replica, and they are tried in the given order. It does not connect yet.
-func NewVerifyingReader(trust proof.Trust, sources []*Client, opts VerifyOptions) *VerifyingReader {
+func NewVerifyingReader(trust proof.Trust, sources []node.Source, opts VerifyOptions) *VerifyingReader {
 	return &VerifyingReader{trust: trust, sources: slices.Clone(sources), opts: opts}
 }
 
@@ -62,7 +63,8 @@ func (r *VerifyingReader) Messages(ctx context.Context, from uint64) iter.Seq2[n
 //     1 and [node.Live].
 //   - Checkpoints come between pages, and have no Next and no Origin. Save their [node.Place.Trust] with their
 //     cursor.
-//   - Without Follow, every source is read to its end, since any one of them might stop early.
+//   - Without Follow, every source is read to its end, since any one of them might stop early. The read
+//     fails if a source says that it has more than was shown, and does not deliver it.
 //   - A follower waits for as long as some source that has answered before may come back. Otherwise a read that
 //     cannot go on ends with [ErrNoSource].
 //   - [proof.ErrRival] ends the read at once.
@@ -95,25 +97,39 @@ type VerifiedPage struct {
 // Pages is like [VerifyingReader.Read], for a caller that handles messages in bulk or keeps their statements. A
 // page may have no messages to show.
 func (r *VerifyingReader) Pages(ctx context.Context, q node.Query) iter.Seq2[VerifiedPage, error] {
-	q.After, q.Topics, q.Trust = maps.Clone(q.After), slices.Clone(q.Topics), r.trust.String()
-	findStart := func() (node.Cursor, error) { return r.findStart(ctx, q) }
+	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
+	findStarts := func() ([]follow.Cursor, error) { return r.findStarts(ctx, q) }
 	if q.From == node.Live { // Live counts from this call, and not from the start of the loop
-		start, err := findStart()
-		findStart = func() (node.Cursor, error) { return start, err }
+		starts, err := findStarts()
+		findStarts = func() ([]follow.Cursor, error) { return starts, err }
 	}
 	return func(yield func(VerifiedPage, error) bool) {
-		start, err := findStart()
-		if err == nil {
-			err = r.readFrom(ctx, q, start, func(p VerifiedPage) bool { return yield(p, nil) })
-		}
-		if err != nil {
-			yield(VerifiedPage{}, err)
+		for tries, begun := 1, false; ; tries++ {
+			starts, err := findStarts()
+			if err == nil {
+				err = r.readFrom(ctx, q, starts, func(p VerifiedPage) bool { begun = true; return yield(p, nil) })
+			}
+			// A busy source may prune its oldest message between naming it and serving it.
+			if errors.Is(err, node.ErrPruned) && !begun && q.From == 0 && q.After == nil && tries < startTries {
+				continue
+			}
+			if err != nil {
+				yield(VerifiedPage{}, err)
+			}
+			return
 		}
 	}
 }
 
-// findStart checks the query, and returns its start as a cursor.
-func (r *VerifyingReader) findStart(ctx context.Context, q node.Query) (node.Cursor, error) {
+const (
+	// A source may take long to find a start, since it may be copying history. But a liar must not hold up the read
+	// for ever, nor for more than startGrace once another source has answered.
+	startTimeout, startGrace = 2 * time.Minute, time.Second
+	startTries               = 3
+)
+
+// findStarts checks the query, and returns the cursors at which it may start.
+func (r *VerifyingReader) findStarts(ctx context.Context, q node.Query) ([]follow.Cursor, error) {
 	switch err := q.Validate(); {
 	case err != nil:
 		return nil, err
@@ -122,53 +138,28 @@ func (r *VerifyingReader) findStart(ctx context.Context, q node.Query) (node.Cur
 	case len(r.sources) > 1 && (q.Origin != "" || q.From > 1 && q.From != node.Live):
 		return nil, errors.New("an index holds at one source only; with several sources, start after a cursor")
 	case q.After != nil && q.Origin == "":
-		return q.After, nil
+		return []follow.Cursor{q.After}, nil
 	}
-	var names []string
-	for _, c := range r.sources {
-		names = append(names, c.String())
-	}
-	starts, err := follow.Starts(ctx, names, func(ctx context.Context, i int) (follow.Cursor, error) { return r.sources[i].startOf(ctx, q) })
-	switch {
-	case err != nil:
-		return nil, err
-	case q.After != nil: // the source was asked only so that it checks the origin
-		return q.After, nil
-	case q.From == 1: // a source that has pruned anything has refused, and any other start is a lie
-		return node.Cursor{}, nil
-	case q.From == 0 && q.Last == 0:
-		return follow.Oldest(starts), nil
-	}
-	return follow.Lowest(starts), nil
-}
-
-// startOf returns where the node says that a query starts.
-func (c *Client) startOf(ctx context.Context, q node.Query) (start follow.Cursor, err error) {
-	found := errors.New("found")
-	q.Follow, q.Checkpoint = false, func(p node.Place) error {
-		start = p.Cursor
-		return found
-	}
-	// A plain read may have to wait for history that is being copied, but a liar must not hold it up for ever.
-	ctx, cancel := context.WithTimeoutCause(ctx, startTimeout, errLost)
-	defer cancel()
-	for _, err := range c.ReadChunks(ctx, q, ReadOptions{Limit: 1}) {
-		switch {
-		case errors.Is(err, found):
-			return start, nil
-		case ctx.Err() != nil:
-			return nil, context.Cause(ctx)
-		case err != nil:
-			return nil, err
+	return follow.Starts(ctx, follow.Names(r.sources), startGrace, func(ctx context.Context, i int) (follow.Cursor, error) {
+		ctx, cancel := context.WithTimeout(ctx, startTimeout)
+		defer cancel()
+		start, err := node.StartOf(ctx, r.sources[i], q)
+		if q.After != nil || q.From == 1 { // the reader knows this start, and has asked only so that the source can refuse it
+			return q.After, err
 		}
-	}
-	return nil, fmt.Errorf("it gave no start; is index %d past the end of its history?", q.From)
+		return start.Cursor, err
+	})
 }
 
-const startTimeout = 2 * time.Minute
-
-func (r *VerifyingReader) readFrom(ctx context.Context, q node.Query, start node.Cursor, yield func(VerifiedPage) bool) error {
-	verifier, err := proof.NewVerifier(r.trust, proof.Query{After: start, Group: q.Group, Topics: q.Topics})
+func (r *VerifyingReader) readFrom(ctx context.Context, q node.Query, starts []follow.Cursor, yield func(VerifiedPage) bool) error {
+	newVerifier := func(start follow.Cursor) (*proof.Verifier, error) {
+		return proof.NewVerifier(r.trust, proof.Query{After: start, Group: q.Group, Topics: q.Topics})
+	}
+	loop := r.loop(q)
+	start, err := loop.ChooseStart(ctx, starts, newVerifier)
+	if err == nil {
+		loop.Verifier, err = newVerifier(start)
+	}
 	if err != nil {
 		return err
 	}
@@ -181,12 +172,12 @@ func (r *VerifyingReader) readFrom(ctx context.Context, q node.Query, start node
 		return q.Checkpoint(place)
 	}
 	warned := false
-	for step, err := range r.loop(q, verifier).Steps(ctx) {
+	for step, err := range loop.Steps(ctx) {
 		if err != nil {
 			return err
 		}
 		if len(step.Page.Chain) > 0 && !warned && r.opts.OnWarning != nil {
-			if warning := verifier.Chain().Warning(); warning != "" {
+			if warning := loop.Verifier.Chain().Warning(); warning != "" {
 				warned = true
 				r.opts.OnWarning(warning)
 			}
@@ -201,7 +192,7 @@ func (r *VerifyingReader) readFrom(ctx context.Context, q node.Query, start node
 			return nil
 		}
 		if step.Page.Statement != "" {
-			if err := checkpoint(step.Cursor, verifier.Trust()); err != nil {
+			if err := checkpoint(step.Cursor, loop.Verifier.Trust()); err != nil {
 				return err
 			}
 		}
@@ -211,32 +202,30 @@ func (r *VerifyingReader) readFrom(ctx context.Context, q node.Query, start node
 
 // noteStart reports a start that is not proven, and returns the count for [node.Place.Pruned].
 func (r *VerifyingReader) noteStart(q node.Query, start node.Cursor) (pruned uint64) {
-	skipped := follow.Skipped(start)
-	if q.After != nil || skipped == 0 {
+	skipped, allKept := follow.Skipped(start), q.From == 0 && q.Last == 0
+	if q.After != nil || q.From == 1 || allKept && skipped == 0 {
 		return 0
 	}
 	if r.opts.OnUnprovenStart != nil {
 		r.opts.OnUnprovenStart(maps.Clone(start))
 	}
-	if q.From != 0 || q.Last != 0 {
+	if !allKept {
 		return 0
 	}
 	return skipped
 }
 
-func (r *VerifyingReader) loop(q node.Query, verifier *proof.Verifier) follow.Reader {
-	loop := follow.Reader{Verifier: verifier, Follow: q.Follow, Temporary: IsTemporary, Interval: r.interval}
-	if r.opts.OnSource != nil {
-		loop.OnSource = func(source int, err error) { r.opts.OnSource(r.sources[source], err) }
-	}
-	for _, c := range r.sources {
+func (r *VerifyingReader) loop(q node.Query) follow.Reader {
+	loop := follow.Reader{Follow: q.Follow, Temporary: IsTemporary, OnSource: r.opts.OnSource, Interval: r.interval}
+	for i, name := range follow.Names(r.sources) {
 		loop.Sources = append(loop.Sources, follow.Source{
-			Name: c.String(),
-			Pages: func(ctx context.Context, after follow.Cursor, follow bool) iter.Seq2[proof.Page, error] {
-				return c.pages(ctx, node.Query{After: after, Group: q.Group, Topics: q.Topics, Follow: follow, Trust: q.Trust}, false)
+			Name: name,
+			Pages: func(ctx context.Context, after follow.Cursor, live bool) iter.Seq2[proof.Page, error] {
+				return r.sources[i].Pages(ctx, node.PageQuery{Query: node.Query{After: after, Group: q.Group, Topics: q.Topics, Follow: live}, Trust: r.trust})
 			},
 			End: func(ctx context.Context) (follow.Cursor, error) {
-				return c.startOf(ctx, node.Query{From: node.Live, Topics: q.Topics})
+				end, err := node.StartOf(ctx, r.sources[i], node.Query{From: node.Live, Topics: q.Topics})
+				return end.Cursor, err
 			},
 		})
 	}

@@ -6,10 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"net/http"
 	"reflect"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -25,7 +27,7 @@ import (
 func trustIn(n *node.Node) proof.Trust { return must(proof.ParseTrust(n.Status().Fingerprint)) }
 
 // verifying returns a reader that looks at its other sources often.
-func verifying(trust proof.Trust, sources ...*Client) *VerifyingReader {
+func verifying(trust proof.Trust, sources ...node.Source) *VerifyingReader {
 	r := NewVerifyingReader(trust, sources, VerifyOptions{})
 	r.interval = 50 * time.Millisecond
 	return r
@@ -45,7 +47,7 @@ func shown(ctx context.Context, r node.Reader, q node.Query, count int) (all str
 }
 
 func firstPage(t *testing.T, n *node.Node, q node.Query) proof.Page {
-	for page, err := range n.Pages(testContext(t), q) {
+	for page, err := range n.Pages(testContext(t), node.PageQuery{Query: q, Filtered: true}) {
 		return must(page, err)
 	}
 	panic("no page")
@@ -179,6 +181,45 @@ func TestSourcesThatLie(t *testing.T) {
 	})
 }
 
+// A staleSource gives a false start for its first few reads.
+type staleSource struct {
+	node.Source
+	lies atomic.Int32
+}
+
+func (s *staleSource) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message, error] {
+	if s.lies.Add(-1) < 0 {
+		return s.Source.Read(ctx, q)
+	}
+	return func(yield func(node.Message, error) bool) { yield(node.Message{}, q.Checkpoint(node.Place{Next: 1})) }
+}
+
+func TestAStartThatIsTooEarly(t *testing.T) {
+	t.Parallel()
+	n, ctx := nodetest.New(t, 1, node.WithRetain(node.MinRetain)).Node(0), testContext(t)
+	stale := func(lies int32) node.Source {
+		s := &staleSource{Source: n}
+		s.lies.Store(lies)
+		return s
+	}
+	say(t, n, "=1")
+	r, noted := verifying(trustIn(n), stale(1)), false
+	r.opts.OnUnprovenStart = func(node.Cursor) { noted = true }
+	if got, err := shown(ctx, r, node.Query{From: node.Live}, 0); got != "1 " || err != nil || !noted {
+		t.Errorf("a false end of the history showed %q, and ended with %v; noted: %v", got, err, noted)
+	}
+	await(t, "the first message is pruned", func() bool {
+		say(t, n, "="+strings.Repeat("x", node.MinRetain/4))
+		return n.Status().Oldest > 1
+	})
+	say(t, n, "=last")
+	for _, sources := range [][]node.Source{{stale(1)}, {stale(1000), n}} {
+		if got, err := shown(ctx, verifying(trustIn(n), sources...), node.Query{Last: 1}, 0); got != "last " || err != nil {
+			t.Errorf("%d sources showed %.20q, and ended with %v", len(sources), got, err)
+		}
+	}
+}
+
 func TestAFollowerOutlivesItsSources(t *testing.T) {
 	t.Parallel()
 	g, ctx := nodetest.New(t, 4), testContext(t)
@@ -188,7 +229,7 @@ func TestAFollowerOutlivesItsSources(t *testing.T) {
 	first := trustIn(g.Node(2))
 	r := verifying(first, stopping, leaving, staying)
 	var left bool
-	r.opts.OnSource = func(source *Client, err error) { left = left || source == leaving && errors.Is(err, node.ErrLeft) }
+	r.opts.OnSource = func(source int, err error) { left = left || source == 1 && errors.Is(err, node.ErrLeft) }
 	r.opts.OnUnprovenStart = func(node.Cursor) { t.Error("the very beginning is proven") }
 	var saved node.Place
 	q := node.Query{Follow: true, Topics: []string{"a"}, Checkpoint: func(p node.Place) error { saved = p; return nil }}
@@ -239,7 +280,7 @@ func TestProofsAndPagesWithAScopedToken(t *testing.T) {
 	for c, wantFilter := range map[*Client]bool{scoped: true, owner: false} {
 		var starts []node.Cursor
 		var warning string
-		r := NewVerifyingReader(trust, []*Client{c}, VerifyOptions{
+		r := NewVerifyingReader(trust, []node.Source{c}, VerifyOptions{
 			OnUnprovenStart: func(start node.Cursor) { starts = append(starts, start) },
 			OnWarning:       func(text string) { warning = text },
 		})
@@ -256,7 +297,7 @@ func TestProofsAndPagesWithAScopedToken(t *testing.T) {
 			t.Errorf("%v showed %q from %v, with the warning %q", c, got, starts, warning)
 		}
 	}
-	for page, err := range owner.Pages(ctx, node.Query{Topics: []string{"a/x"}}) {
+	for page, err := range owner.Pages(ctx, node.PageQuery{Query: node.Query{Topics: []string{"a/x"}}, Filtered: true}) {
 		if len(must(page, err).Messages) != 1 || page.Start == nil {
 			t.Errorf("a page that was asked to be filtered is %+v", page)
 		}

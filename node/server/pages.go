@@ -2,7 +2,6 @@ package server
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"net/http"
@@ -11,6 +10,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/api/msgstream"
+	"github.com/bcrb-net/bcrb/internal/base/lend"
 	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/proof"
@@ -28,7 +28,7 @@ func (request *readRequest) parsePages(p *params, sc scope, format string, lines
 	if p.has("trust") {
 		trust, err := proof.ParseTrust(p.values.Get("trust"))
 		p.fail(err)
-		request.query.Trust = trust.String()
+		request.trust = trust
 	}
 	switch format {
 	case "json":
@@ -50,16 +50,20 @@ func (request *readRequest) parsePages(p *params, sc scope, format string, lines
 }
 
 func (s *stream) runPages(ctx context.Context) error {
+	if s.filtered {
+		done, err := s.allowance.useFilter(s.query.Topics)
+		if err != nil {
+			return err
+		}
+		defer done()
+	}
 	start, err := s.findStart(ctx)
 	if err != nil {
 		return err
 	}
-	q := node.Query{After: start, Follow: s.query.Follow, Trust: s.query.Trust}
-	if s.filtered {
-		q.Topics = s.query.Topics
-	}
+	q := node.PageQuery{Query: node.Query{After: start, Topics: s.query.Topics, Follow: s.query.Follow}, Filtered: s.filtered, Trust: s.trust}
 	cursor := maps.Clone(start)
-	for page, err := range s.now.node.Pages(ctx, q) {
+	for page, err := range s.now.node.Pages(s.allowance.limit(lend.With(ctx, s.loan)), q) {
 		if err != nil {
 			return err
 		}
@@ -75,27 +79,19 @@ func (s *stream) runPages(ctx context.Context) error {
 	return nil
 }
 
-// findStart returns the query's start as a cursor. The search uses the query's topics, which the pages may not.
-func (s *stream) findStart(ctx context.Context) (start node.Cursor, err error) {
-	q := s.query
+// findStart returns the query's start as a cursor, and puts that start in the header.
+func (s *stream) findStart(ctx context.Context) (node.Cursor, error) {
 	switch {
-	case q.After != nil:
-		return q.After, nil
+	case s.query.After != nil:
+		return s.query.After, nil
 	case s.startsPastEnd:
-		return nil, fmt.Errorf("%w: %s, and no page can start there", api.ErrBadRequest, msgstream.PastTheEnd(q.From, s.now.node.Delivered()))
+		return nil, fmt.Errorf("%w: %s, and no page can start there", api.ErrBadRequest, msgstream.PastTheEnd(s.query.From, s.now.node.Delivered()))
 	}
-	start = node.Cursor{}
-	q.Checkpoint = func(p node.Place) error {
-		maps.Copy(start, p.Cursor)
-		s.out.setStart(s.startHeader(p))
-		return errEnough
+	start, err := node.StartOf(ctx, s.now.node, s.query)
+	if err == nil {
+		s.out.setStart(s.startHeader(start))
 	}
-	for _, err := range s.now.node.Read(ctx, q) {
-		if !errors.Is(err, errEnough) {
-			return nil, err
-		}
-	}
-	return start, nil
+	return start.Cursor, err
 }
 
 // advancePast moves a cursor to the end of a page. The messages do not show that end if a filter has left some
@@ -107,10 +103,10 @@ func advancePast(cursor node.Cursor, page proof.Page) {
 	}
 }
 
-// sendPage writes a page through the stream's buffer. The page's messages count against the node's budget for as
-// long as that takes.
+// sendPage writes a page through the stream's buffer. The page's messages count against the memory for pages
+// for as long as that takes.
 func (s *stream) sendPage(ctx context.Context, page proof.Page, after node.Cursor) error {
-	held, err := s.now.memory.pages.hold(page.Statement, sizeOf(page.Messages), page.Messages, interruptWrites(s.out.w))
+	held, err := s.allowance.hold(s.pages, page.Statement, sizeOf(page.Messages), page.Messages, interruptWrites(s.out.w))
 	if err != nil {
 		return err
 	}

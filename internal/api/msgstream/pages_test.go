@@ -47,12 +47,18 @@ func decodePages(r io.Reader) (pages []proof.Page, err error) {
 	}
 }
 
+func TestAProvenIndexReplacesTheSources(t *testing.T) {
+	if m := NodeMessage(proof.Message{Index: 9, Order: 4}); m.Index != 4 {
+		t.Errorf("the index is %d", m.Index)
+	}
+}
+
 func TestBinaryPages(t *testing.T) {
 	stream := encodePages(BinaryPages(), samplePages())
 	if got, err := decodePages(iotest.OneByteReader(bytes.NewReader(stream))); !errors.Is(err, io.EOF) || !reflect.DeepEqual(got, samplePages()) {
 		t.Errorf("decoded %+v, %v", got, err)
 	}
-	for size := range len(stream) {
+	for size := range stream {
 		if _, err := decodePages(bytes.NewReader(stream[:size])); !errors.Is(err, ErrCut) {
 			t.Fatalf("the first %d bytes gave %v", size, err)
 		}
@@ -61,9 +67,23 @@ func TestBinaryPages(t *testing.T) {
 	if _, err := decodePages(bytes.NewReader(BinaryPages().Pages.Failure(nil, failure))); !errors.Is(err, node.ErrLeft) {
 		t.Errorf("a failure gave %v", err)
 	}
-	for _, bad := range []string{"G\x00\x00\x00\x02{}", "B\x00\x00\x00\x01\x05", "O\x00\x00\x00\x00", "F\x00\x00\x00\x00", "M\x00\x00\x00\x00", "S\x00\x01\x00\x00"} {
+	for _, bad := range []string{
+		"G\x00\x00\x00\x02{}", "B\x00\x00\x00\x01\x05", "O\x00\x00\x00\x00", "F\x00\x00\x00\x00", "M\x00\x00\x00\x00", "S\x00\x01\x00\x00",
+		"B\x00\x00\x00\x00B\x00\x00\x00\x00", string(appendRecord(nil, kindStart, make([]byte, 9<<17))),
+	} {
 		if _, err := decodePages(strings.NewReader(bad)); !errors.Is(err, ErrBadRecord) {
-			t.Errorf("%q gave %v", bad, err)
+			t.Errorf("%.40q gave %v", bad, err)
+		}
+	}
+}
+
+func TestAPagesChainIsBounded(t *testing.T) {
+	epoch := appendJSON(nil, samplePages()[0].Chain[0])
+	record := appendRecord(nil, kindEpoch, append(epoch, bytes.Repeat([]byte(" "), maxEncodedChain/8-len(epoch))...))
+	for count, want := range map[int]error{8: io.EOF, 9: ErrHugePage} {
+		stream := append(BinaryPages().Pages.End(bytes.Repeat(record, count), ""), endRecord...)
+		if _, err := decodePages(bytes.NewReader(stream)); !errors.Is(err, want) {
+			t.Errorf("%d epochs gave %v", count, err)
 		}
 	}
 }

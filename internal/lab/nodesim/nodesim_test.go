@@ -19,9 +19,9 @@ import (
 )
 
 var (
-	// The last four default seeds add a migration, a stream of large messages, a full disk, and a rejoin with
-	// pruning on.
-	seeds     = flag.String("seeds", "1-10,116,175,280,338", "the seeds of TestSeeds, such as 1-2000 or 7,7,31-40")
+	// The last six default seeds add false signatures, a replica, a migration, a stream of large messages, a full
+	// disk, and a rejoin with pruning on.
+	seeds     = flag.String("seeds", "1-10,15,43,116,175,280,338", "the seeds of TestSeeds, such as 1-2000 or 7,7,31-40")
 	seed      = flag.Uint64("seed", 0, "run only this seed, in this process, and print its trace")
 	transport = flag.String("transport", "", "tcp or quic, in place of what each seed draws")
 	failures  = flag.Int("failures", 10, "begin no more seeds once this many have failed")
@@ -94,7 +94,7 @@ func TestPowerCutAtEverySyncOfAChange(t *testing.T) {
 	for _, kind := range []faultKind{cutInHome, cutInStore} {
 		for syncs, blown := 1, true; blown; syncs++ {
 			result := runPlan(t, uint64(syncs), plan{
-				Transport: TCP, Size: 1, Founding: dealt, Load: load{Pause: 200 * time.Millisecond},
+				Transport: TCP, Size: 1, Founding: dealt, Load: load{Pause: 200 * time.Millisecond}, Outsiders: true,
 				Rounds: []round{{Lead: 400 * time.Millisecond, Change: new(change), Faults: []fault{{Kind: kind, Syncs: syncs}}}},
 			})
 			if blown = result.Events[string(kind)] > 0; result.Err != nil || !blown && syncs == 1 {
@@ -111,6 +111,8 @@ func expectedEvents() []string {
 		"newcomer", "release", "death", "rejoin by a renewal", "rejoin by a proposal", "rejoin from a backup", "death during a change",
 		"connection reset", "hopeless proposal", "return of a former member",
 		"a lie was told", "a liar is blamed", "a newcomer lies", "removal of a liar", "liar: FrontRun", "liar: Equivocate",
+		"signer: silent", "signer: refusing", "signer: wrong", "signer: rival", "too few signers",
+		"verifying reader reads", "proof through a change", "a lying source is refused", "the replica has caught up",
 	}
 	for _, kind := range faultKinds {
 		events = append(events, string(kind))
