@@ -73,6 +73,8 @@ func FuzzRecords(f *testing.F) {
 	m.members[1].extras = 1
 	end := closingState{revealed: make([]uint64, 4), blank: []uint64{0, 1, 0, 0}, cut: []uint64{0, 2, 0, 0}}
 	f.Add(m.encodeProgress(), m.members[1].encode(), queued.encode(), open.encode(), end.encode(), make([]byte, len(Share{})))
+	m.cfg.Ordered = true
+	f.Add(m.encodeProgress(), m.members[1].encode(), queued.encode(), open.encode(), []byte(nil), []byte(nil))
 	f.Fuzz(func(t *testing.T, progress, voter, first, second, end, share []byte) {
 		records := map[string][]byte{
 			string(progressKey()): progress, string(voterKey(1)): voter,
@@ -84,12 +86,17 @@ func FuzzRecords(f *testing.F) {
 		}
 		cfg := emptyConfig(4)
 		cfg.Load = func(key []byte) ([]byte, error) { return records[string(key)], nil }
-		m, err := New(cfg)
-		if err == nil {
-			err = m.Settle()
-		}
-		if err != nil && !strings.Contains(err.Error(), "damaged") {
-			t.Fatalf("the error does not name the cause: %v", err)
+		for _, cfg.Ordered = range []bool{false, true} {
+			m, err := New(cfg)
+			if err == nil && cfg.Ordered {
+				err = m.Order([]uint64{0, m.Progress(1).Committed, 0, 0}, 0)
+			}
+			if err == nil {
+				err = m.Settle()
+			}
+			if err != nil && !strings.Contains(err.Error(), "damaged") {
+				t.Fatalf("the error does not name the cause: %v", err)
+			}
 		}
 	})
 }

@@ -11,7 +11,7 @@ import (
 
 // TestScripts plays each file in testdata against member 0. The commands are:
 //
-//	group N WINDOW      start a machine, which opens two slots at once
+//	group N WINDOW      start a machine, which opens two slots at once; "ordered" may follow
 //	1,2: ECHO 3/1 a     members 1 and 2 each log that frame; a letter is a digest
 //	publish a           fill our next slot
 //	opened 3/1          that opening succeeded
@@ -22,6 +22,7 @@ import (
 //	limit 3 1           ECHO no slot of member 3 after 3/1
 //	stop                apply rule C1
 //	cut 0,2,1,0         apply rule C5, with that last slot of each sender
+//	order 0,2,1,0       apply rule O4, with that cut
 //	finished            ask whether the epoch is over here
 func TestScripts(t *testing.T) {
 	script.Run(t, func(s *script.Session) script.Player { return &player{Session: s} })
@@ -46,7 +47,7 @@ func (p *player) Command(words []string) {
 	case "group":
 		p.records, p.offered, p.opened = map[string][]byte{}, map[Slot]bool{}, map[Slot]bool{}
 		p.cfg = Config{
-			Members: p.Number(words[1]), Window: uint64(p.Number(words[2])), Cache: 2,
+			Members: p.Number(words[1]), Window: uint64(p.Number(words[2])), Cache: 2, Ordered: slices.Contains(words, "ordered"),
 			Load:  func(key []byte) ([]byte, error) { return p.records[string(key)], nil },
 			Share: func(s Slot) (Share, error) { return shareFor(s), nil },
 		}
@@ -79,6 +80,8 @@ func (p *player) Command(words []string) {
 		p.Note(fmt.Sprint("stopped at ", p.machine.Stop()))
 	case "cut":
 		p.machine.Cut(p.Numbers(words[1]))
+	case "order":
+		p.Check(p.machine.Order(p.Numbers(words[1]), 0))
 	case "finished":
 		p.Note(fmt.Sprint(p.machine.Finished()))
 	default:

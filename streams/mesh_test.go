@@ -14,6 +14,7 @@ import (
 	libp2p "github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -180,6 +181,23 @@ func TestStrangersAndOtherVersionsGetNoFrame(t *testing.T) {
 		}
 		if cause := c.refusalOf(members[1].host, owner.host, id, append(newer.Append(nil), request...)); cause != wire.OtherVersion {
 			t.Errorf("a newer member on %s is told: %v", id, cause)
+		}
+	}
+}
+
+func TestOnlyAnOrderedLogMayHoldStatements(t *testing.T) {
+	c := newCluster(t, 2)
+	for _, order := range []keys.Order{keys.CausalOrder, keys.TotalOrder} {
+		members := c.deal(must(keys.NewGroupWithOrder("test", groupOf(c.ids).Members(), order)), c.ids)
+		owner, follower := members[0], members[1]
+		f := protocol.Frame{Kind: protocol.Statements, Statements: strings.Repeat("s", wire.MaxStatementsFrame)}
+		owner.log = []Entry{{Frame: f, Hash: Hash{}.Next(f)}}
+		owner.start()
+		follower.start()
+		blamed := func() bool { return locked(follower, func() bool { return len(follower.blamed) > 0 }) }
+		eventually(t, "the frame is read or refused", func() bool { return blamed() || len(follower.framesFrom(0)) > 0 })
+		if got := follower.framesFrom(0); blamed() != (order == keys.CausalOrder) || !blamed() && got[0].Entry != owner.log[0] {
+			t.Errorf("in the %s order, the follower read %d frames, and blames the owner: %v", order, len(got), blamed())
 		}
 	}
 }

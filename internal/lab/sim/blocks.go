@@ -81,20 +81,20 @@ func (c *coalition) mirrorBlocks(to *replica) {
 	to.mirrored = len(to.bundles)
 }
 
-// proposal returns the content of a liar's PROPOSE in a block. Like a liar's STOP, it is chosen only once.
-func (c *coalition) proposal(e *epoch, of liarsBlock, model agreement.Report) agreement.Report {
+// blockReport returns the content of a liar's PROPOSE in a block. Like a liar's STOP, it is chosen only once.
+func (c *coalition) blockReport(e *epoch, of liarsBlock, model agreement.Report) agreement.Report {
 	report, chosen := e.proposed[of]
 	if !chosen {
 		if report = model; c.w.shortening || c.w.chance(0.5) {
-			report = c.falseProposal(e, model)
+			report = c.falseBlockReport(e, model)
 		}
 		e.proposed[of] = report
 	}
 	return report
 }
 
-// falseProposal returns a report that counts too few slots or too many, and may name any successor or none.
-func (c *coalition) falseProposal(e *epoch, model agreement.Report) agreement.Report {
+// falseBlockReport returns a report that counts too few slots or too many, and may name any successor or none.
+func (c *coalition) falseBlockReport(e *epoch, model agreement.Report) agreement.Report {
 	w := c.w
 	report := agreement.Report{Successor: model.Successor, Committed: make([]uint64, e.size())}
 	switch roll := w.IntN(6); {
@@ -134,7 +134,7 @@ func (c *coalition) invent(to *replica, liar int) string {
 		switch s.Word {
 		case agreement.Propose:
 			s.Subject, s.Values = liar, 0
-			s.Report = c.proposal(e, liarsBlock{liar, bundle.Block}, agreement.Report{Committed: make([]uint64, e.size())})
+			s.Report = c.blockReport(e, liarsBlock{liar, bundle.Block}, agreement.Report{Committed: make([]uint64, e.size())})
 		case agreement.Val, agreement.Aux:
 			s.Round = w.IntN(3)
 		}

@@ -34,7 +34,7 @@ func (c *coalition) reflect(to *replica, liar int, block uint64, s agreement.Sta
 	w, isCoin := c.w, s.Word == agreement.Coin
 	switch {
 	case s.Word == agreement.Propose && block > 0:
-		s.Subject, s.Report = liar, c.proposal(to.in, liarsBlock{liar, block}, s.Report)
+		s.Subject, s.Report = liar, c.blockReport(to.in, liarsBlock{liar, block}, s.Report)
 	case s.Word == agreement.Stop:
 		s.Subject, s.Report = liar, c.stop(to.in, liar, s.Report)
 	case s.Word == agreement.Done && c.withholdsDone(to), w.shortening && block == 0 && c.backsLongerCut(to.in, s):
@@ -85,7 +85,7 @@ func (c *coalition) stop(e *epoch, liar int, model agreement.Report) agreement.R
 
 func (c *coalition) falseReport(e *epoch, model agreement.Report) agreement.Report {
 	if e.Ordered {
-		return c.falseProposal(e, model)
+		return c.falseBlockReport(e, model)
 	}
 	w := c.w
 	report := agreement.Report{Successor: model.Successor, Committed: make([]uint64, e.size())}
