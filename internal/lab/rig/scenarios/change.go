@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -15,7 +16,8 @@ import (
 type change struct {
 	newcomer *member
 	leaver   *member
-	dead     bool // the leaver is killed first
+	dead     bool       // the leaver is killed first
+	order    keys.Order // empty to keep the present one
 }
 
 // change changes the members as operators would, through the commands. It returns once the newcomer has the
@@ -38,6 +40,9 @@ func (g *group) beginEpoch(c change) {
 	}
 	if c.newcomer != nil {
 		flags = append(flags, "--add", c.newcomer.line)
+	}
+	if c.order != "" {
+		flags = append(flags, "--order", string(c.order))
 	}
 	n, willing := len(g.members), g.members
 	if c.dead {

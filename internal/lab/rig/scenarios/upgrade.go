@@ -4,7 +4,6 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"path/filepath"
 	"regexp"
 
@@ -44,6 +43,9 @@ func upgradeGroup(g *group) {
 				g.change(change{})
 				note("the key was changed with half of the members upgraded")
 			}
+			if i == g.size-1 {
+				m.checkTooOldForOrder()
+			}
 			m.checkNewGroup()
 			m.upgrade()
 		case i < g.size-1:
@@ -52,6 +54,7 @@ func upgradeGroup(g *group) {
 			m.checkOldGroup()
 		default:
 			m.checkOldNode()
+			m.checkTooOldForOrder()
 			m.upgradeLast()
 			m.checkNewGroup()
 		}
@@ -65,6 +68,7 @@ func upgradeGroup(g *group) {
 	newcomer := g.newNewcomer()
 	g.change(change{newcomer: newcomer, leaver: g.pick(1, g.members)[0]})
 	newcomer.checkProof(first)
+	g.switchOrder(hasTopics)
 	g.drain()
 	g.finalAudit()
 }
@@ -84,14 +88,7 @@ func (m *member) upgradeLast() {
 	for _, other := range others {
 		other.run("approve", p.fingerprint)
 	}
-	reason := regexp.MustCompile("waiting for " + m.Name + ": .*older release")
-	g.await(func(ctx context.Context, other *rig.Member) error {
-		out, err := output(other.Command(ctx, *binary, "status"))
-		if err == nil && !reason.MatchString(out) {
-			return fmt.Errorf("its status does not say that the change waits for an upgrade:\n%s", out)
-		}
-		return err
-	}, others...)
+	g.awaitStatusText(regexp.MustCompile("waiting for "+m.Name+": .*older release"), others...)
 	note("a change is approved, and status says that it waits for the upgrade of %s", m.Name)
 	g.carryLoad()
 	m.upgrade()
