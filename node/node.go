@@ -21,6 +21,9 @@
 // that answer delivered before the message at up to f correct members (see Terms, below). So never conclude
 // from the order at one member that an author had not read a message that comes later.
 //
+// A group with [keys.TotalOrder] has neither weakness. There, every member delivers the same sequence, and each
+// message's place is fixed before anyone can read it. See [CreateGroupWithOrder] and [Node.SuccessorWithOrder].
+//
 // # Terms
 //
 // A group of n members tolerates f faulty ones, where f is the largest whole number below n/3. A quorum is

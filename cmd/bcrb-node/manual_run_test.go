@@ -26,6 +26,7 @@ var sessions = []session{
 	{pages: []string{"README.md"}, inCheckout: true},
 	{pages: []string{"docs/start/tutorial.md"}, inCheckout: true},
 	{pages: []string{"docs/guides/http-clients.md"}},
+	{pages: []string{"docs/guides/total-order.md"}},
 	{pages: []string{"docs/guides/replicas.md"}},
 	{pages: []string{"docs/reference/http-api.md"}},
 	{pages: []string{"docs/guides/verify.md"}},
