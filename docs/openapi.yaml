@@ -531,7 +531,7 @@ components:
       description: It has either `text` or `bytes`.
       required: [index, sender, name, seq, topic]
       properties:
-        index: {type: integer, format: int64, minimum: 1, description: Its place in this node's order.}
+        index: {type: integer, format: int64, minimum: 1, description: Its place in this node's order. In an epoch with the total order it is the same at every member.}
         sender: {$ref: "#/components/schemas/PeerID"}
         name: {type: string}
         seq: {type: integer, format: int64, minimum: 1, description: "Its place among the sender's, the same at every member."}

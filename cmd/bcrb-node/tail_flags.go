@@ -39,10 +39,10 @@ Save the cursors of --group-cursors, which begin with their group's ID, so that
 a node of another group refuses them.
 
 With --trust, tail believes no node, and prints only what the members have
-signed for. The order between senders, and so each INDEX, is still only the
-source's word. --url may then be repeated, with one token for each in
-$BCRB_TOKEN, separated by commas. tail moves on from a source that lies, lags,
-has left or is down, and fails when no good one is left.`,
+signed for. Unless the group has a total order, the order between senders, and so
+each INDEX, is still only the source's word. --url may then be repeated, with one
+token for each in $BCRB_TOKEN, separated by commas. tail moves on from a source
+that lies, lags, has left or is down, and fails when no good one is left.`,
 		Example: `  bcrb-node tail
   bcrb-node tail -n 10 --topic 'orders/*'
   bcrb-node tail --new --count 1 --raw       # wait for the next message

@@ -30,8 +30,8 @@ not hold. Get the fingerprint from someone you trust, and never from the proof.
 
 FILE may also be a stream that tail --pages has saved. Its messages are then
 printed as tail prints them, as far as they are proven. The stream must begin
-with the group's first message, or at the cursor in --after. The indexes and the
-order between senders are only the file's word.`,
+with the group's first message, or at the cursor in --after. Unless the group has
+a total order, the indexes and the order between senders are only the file's word.`,
 		Example: `  bcrb-node verify --trust 22c6-82a2-7b1e-1c51-191b-00cc-0abc-ca3d proof.json
   bcrb-node verify --trust group.toml --json - < proof.json`,
 		Args: func(_ *cobra.Command, args []string) error {

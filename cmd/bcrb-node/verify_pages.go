@@ -43,6 +43,7 @@ func verifyPages(cmd *cobra.Command, trust proof.Trust, q proof.Query, input io.
 	out := newPrinter(cmd, (&tailFlags{json: asJSON}).format())
 	defer out.progress.clear()
 	var start node.Cursor // as the file claims it
+	var ordered uint64 // how many of the messages have a proven index
 	isSigned, lines := false, scanPages(input)
 	for number := 1; lines.Scan(); number++ {
 		if len(bytes.TrimSpace(lines.Bytes())) == 0 { // such a line kept the stream's connection alive
@@ -62,6 +63,9 @@ func verifyPages(cmd *cobra.Command, trust proof.Trust, q proof.Query, input io.
 		isSigned = isSigned || page.Statement != ""
 		for _, m := range messages {
 			out.add(msgstream.NodeMessage(m))
+			if m.Order != 0 {
+				ordered++
+			}
 		}
 		if err := out.flush(); err != nil {
 			return err
@@ -76,9 +80,21 @@ func verifyPages(cmd *cobra.Command, trust proof.Trust, q proof.Query, input io.
 	out.progress.clear()
 	warnOfChain(cmd, verifier.Chain())
 	// Nothing shows whether whole pages were cut off the end, so say how far the stream goes.
-	notef(cmd, "proven: %s, up to the cursor '%s'; the indexes and the order between senders are only the file's word",
-		display.Count(out.count, "message"), node.Cursor(verifier.Cursor()))
+	notef(cmd, "proven: %s, up to the cursor '%s'; %s",
+		display.Count(out.count, "message"), node.Cursor(verifier.Cursor()), describeProvenOrder(ordered, out.count))
 	return nil
+}
+
+// describeProvenOrder says how far the order of some messages is proven, given how many lie in ordered epochs.
+func describeProvenOrder(ordered, all uint64) string {
+	const unproven = "the indexes and the order between senders are only the file's word"
+	switch ordered {
+	case 0:
+		return unproven
+	case all:
+		return "their indexes are proven too"
+	}
+	return fmt.Sprintf("for the %d of them from causal epochs, %s", all-ordered, unproven)
 }
 
 // explainGap adds the flag that may help, if err says that messages are missing.
