@@ -605,6 +605,7 @@ components:
         epoch: {$ref: "#/components/schemas/Count"}
         since_epoch: {$ref: "#/components/schemas/Count"}
         protocol: {type: integer, minimum: 1}
+        order: {$ref: "#/components/schemas/Order"}
         history_complete: {type: boolean}
         uncopied: {$ref: "#/components/schemas/Count"}
         copy_waiting_for: {$ref: "#/components/schemas/Strings"}
@@ -676,6 +677,7 @@ components:
         renewal: {type: boolean}
         stage: {type: string, enum: [approval, ceremony, confirmation, closing]}
         waiting_for: {type: array, items: {$ref: "#/components/schemas/Awaited"}}
+        order: {$ref: "#/components/schemas/Order"}
 
     Ceremony:
       type: object
@@ -710,6 +712,12 @@ components:
         fingerprint: {type: string}
         first_index: {$ref: "#/components/schemas/Count"}
         members: {type: array, items: {$ref: "#/components/schemas/EpochMember"}}
+        order: {$ref: "#/components/schemas/Order"}
+
+    Order:
+      type: string
+      enum: [causal, total]
+      description: In an epoch with the total order, a message has the same index at every member. Older nodes leave it out, and are causal.
 
     EpochMember:
       type: object
@@ -720,11 +728,12 @@ components:
 
     Change:
       type: object
-      description: With neither field, it proposes a fresh key.
+      description: With no field, it proposes a fresh key. Without `order`, the order stays as it is.
       additionalProperties: false
       properties:
         add: {type: array, items: {type: string}, description: "Members' lines, as `init` prints them."}
         remove: {type: array, items: {type: string}, description: Members' names.}
+        order: {$ref: "#/components/schemas/Order"}
 
     Successor:
       type: object

@@ -3,6 +3,7 @@ package node_test
 import (
 	"errors"
 	"fmt"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -14,6 +15,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
+	"github.com/bcrb-net/bcrb/proof"
 )
 
 // talkAtOnce has every running member publish count messages, without waiting for their delivery.
@@ -139,6 +141,77 @@ func TestANewcomerCopiesTheIndexesOfAPrunedOrderedHistory(t *testing.T) {
 			t.Fatalf("it copied %d messages, of which node1 keeps %d, and its status is %+v", len(copied), len(kept), s)
 		}
 		requireSameIndexes(t, copied[len(copied)-both:], kept[len(kept)-both:])
+
+		// The floor of these pages has node4's seq, although no member keeps a message of node4.
+		replica := openReplica(t, t.TempDir(), proof.TrustGroup(n.Group()), n)
+		awaitCopied(t, replica, last)
+		got, err := testgroup.Collect(replica.Read(t.Context(), node.Query{Last: 4}))
+		noError(t, err)
+		requireSameIndexes(t, got, kept[len(kept)-4:])
+	})
+}
+
+// requireProvenOrder verifies a source's pages. They must give the wanted messages, and prove the indexes of those
+// from first to last, which are the ones in an ordered epoch.
+func requireProvenOrder(t *testing.T, source node.Source, trust proof.Trust, q node.Query, want []node.Message, first, last uint64) {
+	t.Helper()
+	v, err := proof.NewVerifier(trust, proof.Query{After: q.After, Topics: q.Topics})
+	noError(t, err)
+	var got []node.Message
+	for page, err := range source.Pages(testgroup.Context(t), node.PageQuery{Query: q, Trust: trust}) {
+		noError(t, err)
+		messages, err := v.Verify(page)
+		noError(t, err)
+		for _, m := range messages {
+			if ordered := first <= m.Index && m.Index <= last; ordered && m.Order != m.Index || !ordered && m.Order != 0 {
+				t.Errorf("the message at index %d is proven to be at %d", m.Index, m.Order)
+			}
+			got = append(got, node.Message{Index: m.Index, Sender: m.Sender, Seq: m.Seq, Data: m.Data})
+		}
+	}
+	requireSameIndexes(t, got, want)
+}
+
+func TestMembersNewcomersAndReplicasProveTheIndexesOfAnOrderedEpoch(t *testing.T) {
+	testhost.Simulate(t, func(t *testing.T) {
+		const first, last, total = 2, 18, 19
+		g := testgroup.New(t, 4)
+		trust := proof.TrustGroup(g.Node(node1).Group())
+		follower := openReplica(t, t.TempDir(), trust, g.Node(node2))
+		g.Deliver(node4, "causal")
+		g.ChangeOrder(keys.TotalOrder, nil)
+		talkAtOnce(g, 3)
+		g.Await(node1, last-5)
+		_, err := g.Node(node1).PublishWith(t.Context(), node.Envelope{Topic: "a"}, []byte("one"), []byte("batch"), []byte("of three"))
+		noError(t, err)
+		g.Await(node2, last-2)
+		testgroup.Say(t, g.Node(node2), "b=then", "a=two")
+		newcomers := g.Add(1)
+		g.ChangeOrder(keys.CausalOrder, newcomers)
+		g.Deliver(node3, "causal again")
+
+		all, newcomer := g.Await(node1, total), g.Node(newcomers[0])
+		requireSameIndexes(t, readAll(t, newcomer, total, node.Query{}), all)
+		late := openReplica(t, t.TempDir(), trust, follower)
+		awaitCopied(t, late, total)
+		midBatch := node.Cursor{}
+		for _, m := range all[:last-4] {
+			midBatch[m.Sender] = m.Seq
+		}
+		onTopic := slices.DeleteFunc(slices.Clone(all), func(m node.Message) bool { return m.Topic != "a" })
+		for _, source := range []node.Source{g.Node(node1), newcomer, follower, late} {
+			requireProvenOrder(t, source, trust, node.Query{}, all, first, last)
+			requireProvenOrder(t, source, trust, node.Query{After: midBatch}, all[last-4:], first, last)
+			requireProvenOrder(t, source, trust, node.Query{Topics: []string{"a"}}, onTopic, first, last)
+			p, err := source.Prove(t.Context(), all[last-1].Sender, all[last-1].Seq)
+			noError(t, err)
+			if _, err := p.Verify(trust); err != nil || p.Message.Order != last {
+				t.Errorf("message %d is proven to be at %d: %v", last, p.Message.Order, err)
+			}
+		}
+		if got := late.Epochs(); !reflect.DeepEqual(got, g.Node(node1).Epochs()) || got[1].Order != keys.TotalOrder {
+			t.Errorf("the replica has the epochs %+v", got)
+		}
 	})
 }
 

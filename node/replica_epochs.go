@@ -8,6 +8,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/follow"
 	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/internal/store"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/proof"
 )
 
@@ -144,7 +145,7 @@ func (r *Replica) loadEpochs() error {
 func (r *Replica) Epochs() []Epoch {
 	var epochs []Epoch
 	for _, e := range r.epochs.Load().Chain {
-		epoch := Epoch{Number: e.Number(), GroupID: e.ID().String(), Fingerprint: e.ID().Fingerprint()}
+		epoch := Epoch{Number: e.Number(), GroupID: e.ID().String(), Fingerprint: e.ID().Fingerprint(), Order: keys.OrderOf(e.Protocol())}
 		if ended, err := signed.ParseSuccession(signed.TextOf(e.Succession)); err == nil || e.Number() == 0 {
 			epoch.FirstIndex = follow.Skipped(ended.Last) + 1
 		}

@@ -35,7 +35,8 @@ func (r *Replica) Status() Status {
 	e := known.latest()
 	s := Status{
 		Group: e.Name(), GroupID: e.ID().String(), LastingID: e.FirstID().String(), Fingerprint: e.ID().Fingerprint(),
-		Name: "replica", ID: r.ID(), Epoch: e.Number(), Protocol: e.Protocol(), Quorum: len(e.Members()) - e.Faults(),
+		Name: "replica", ID: r.ID(), Epoch: e.Number(), Protocol: e.Protocol(), Order: keys.OrderOf(e.Protocol()),
+		Quorum:    len(e.Members()) - e.Faults(),
 		Delivered: summary.Delivered, Oldest: summary.Oldest, DiskBytes: r.store.DiskBytes(), Retain: r.retain, HistoryComplete: true,
 		Addrs: []string{}, CopyWaitingFor: []string{}, Proposals: []Proposal{}, Rejoining: []string{}, Notes: []string{},
 		Replica: &ReplicaStatus{TrustedEpoch: known.Trusted, Sources: r.sources.status()},

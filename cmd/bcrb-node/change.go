@@ -19,22 +19,25 @@ type changeFlags struct {
 	waitFlags
 	add, remove []string
 	out         string
+	order       keys.Order // empty to keep the present order
 }
 
 func newChangeCommand() *cobra.Command {
 	var f changeFlags
 	cmd := &cobra.Command{
-		Use:   "change [--add MEMBER]... [--remove NAME]... [--out FILE]",
-		Short: "Propose to add, remove or replace members",
+		Use:   "change [--add MEMBER]... [--remove NAME]... [--order ORDER] [--out FILE]",
+		Short: "Propose to change the members or the order",
 		Long: `Propose the group's next list of members through the running node, approve it, and
-print its fingerprint. With no change of members, propose a fresh key.
+print its fingerprint. With no change of members, propose a fresh key. The group
+keeps its order, causal or total, unless --order is given.
 
 The group runs on as it is until n-f of its members have approved the fingerprint,
 and every newcomer has started with 'bcrb-node run --join FILE'. Each run of change
 makes a different proposal, so one member runs it and the others run approve.`,
 		Example: `  bcrb-node change --remove dave --add "$(cat erin.txt)" --out next.toml
   bcrb-node change --add erin.txt --add frank.txt --out next.toml
-  bcrb-node change --remove dave --wait --timeout 1h`,
+  bcrb-node change --remove dave --wait --timeout 1h
+  bcrb-node change --order total`,
 		Args:              f.args(refuseBareMembers),
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE:              func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
@@ -44,6 +47,7 @@ makes a different proposal, so one member runs it and the others run approve.`,
 	flags.StringArrayVar(&f.add, "add", nil, "add `MEMBER`: the lines that init printed, or their file (repeatable)")
 	flags.StringArrayVar(&f.remove, "remove", nil, "remove the member called `NAME` (repeatable)")
 	flags.StringVar(&f.out, "out", "", "write the proposal, which newcomers need, to a new `FILE` (default in the home, if anyone joins)")
+	addOrderFlag(cmd, &f.order, "switch to `ORDER`: causal, or total for one sequence at every member")
 	_ = cmd.RegisterFlagCompletionFunc("remove", completeMembers) // fails only for a flag that does not exist
 	f.register(cmd)
 	return cmd
@@ -65,7 +69,7 @@ func (f *changeFlags) run(cmd *cobra.Command) error {
 		return err
 	}
 	return f.withNode(cmd, func(ctx context.Context, a approver) error {
-		next, err := a.client.Successor(ctx, add, f.remove...)
+		next, err := f.successor(ctx, a.client, add)
 		if err != nil {
 			return err
 		}
@@ -82,6 +86,13 @@ func (f *changeFlags) run(cmd *cobra.Command) error {
 		showNextSteps(cmd, next, file)
 		return a.finish(ctx, next)
 	})
+}
+
+func (f *changeFlags) successor(ctx context.Context, c *client.Client, add []keys.Member) (*keys.Group, error) {
+	if f.order == "" {
+		return c.Successor(ctx, add, f.remove...)
+	}
+	return c.SuccessorWithOrder(ctx, f.order, add, f.remove...)
 }
 
 // newcomers reads the members given with --add. It refuses an empty --add, which is what "$(cat FILE)" gives

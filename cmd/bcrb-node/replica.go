@@ -180,6 +180,7 @@ func formatReplicaStatus(s node.Status) string {
 	table := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(table, "State\t%s\n", describeReplica(s))
 	fmt.Fprintf(table, "Group\t%s\n", describeGroup(s))
+	fmt.Fprintf(table, "Order\t%s\n", display.Escape(string(s.Order)))
 	fmt.Fprintf(table, "Node\ta replica, which trusts epoch %d\n", s.Replica.TrustedEpoch)
 	fmt.Fprintf(table, "Messages\t%d verified\n", s.Delivered-s.Uncopied)
 	fmt.Fprintf(table, "Disk\t%s\n\n", describeDisk(s))

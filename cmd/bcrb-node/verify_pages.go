@@ -43,7 +43,7 @@ func verifyPages(cmd *cobra.Command, trust proof.Trust, q proof.Query, input io.
 	out := newPrinter(cmd, (&tailFlags{json: asJSON}).format())
 	defer out.progress.clear()
 	var start node.Cursor // as the file claims it
-	var ordered uint64 // how many of the messages have a proven index
+	var ordered uint64    // how many of the messages have a proven index
 	isSigned, lines := false, scanPages(input)
 	for number := 1; lines.Scan(); number++ {
 		if len(bytes.TrimSpace(lines.Bytes())) == 0 { // such a line kept the stream's connection alive

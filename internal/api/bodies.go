@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/format/display"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -18,6 +19,8 @@ type Receipt struct {
 type ChangeRequest struct {
 	Add    []string `json:"add"` // member lines, as "bcrb-node init" prints them
 	Remove []string `json:"remove"`
+	// Order is nil to keep the present order. It is then left out, since earlier releases refuse the field.
+	Order *keys.Order `json:"order,omitempty"`
 }
 
 // A SuccessorAnswer describes a successor, which is a group file proposed for the next epoch.

@@ -133,14 +133,16 @@ func (n *node) stop() {
 }
 
 // say delivers one batch of the member with number 0, at all members.
-func (w *world) say(texts ...string) {
-	w.slots[0]++
-	slot := protocol.Slot{Number: w.slots[0]}
+func (w *world) say(texts ...string) { w.sayAs(0, texts...) }
+
+func (w *world) sayAs(member int, texts ...string) {
+	w.slots[member]++
+	slot := protocol.Slot{Sender: member, Number: w.slots[member]}
 	buf := batch.Version(w.group().Protocol()).AppendHeader(make([]byte, keys.SealPrefix), batch.Header{Runs: batch.Runs{{Messages: len(texts)}}})
 	for _, text := range texts {
 		buf = batch.Append(buf, []byte(text))
 	}
-	c, key := w.rings[0].SealWithKey(slot.Number, buf)
+	c, key := w.rings[member].SealWithKey(slot.Number, buf)
 	for _, n := range w.members {
 		epoch := n.data.Epoch(w.group().Epoch())
 		write := store.Write{Deliveries: []store.Delivery{{Slot: slot, Key: key, Messages: len(texts), Size: len(c.Data)}}}
@@ -157,9 +159,11 @@ func (w *world) fill(pages int) {
 }
 
 // change begins an epoch with the given members. Every member of the ended epoch records it.
-func (w *world) change(members ...*node) {
+func (w *world) change(members ...*node) { w.changeOrder(w.group().Order(), members...) }
+
+func (w *world) changeOrder(order keys.Order, members ...*node) {
 	ended, old, cut := w.group(), w.members, w.slots
-	w.enter(must(ended.Successor(membersOf(members))))
+	w.enter(must(ended.SuccessorWithOrder(membersOf(members), order)))
 	for _, n := range old {
 		check(w, n.data.Advance(w.group(), cut))
 		check(w, n.Record(ended))

@@ -22,6 +22,7 @@ func TestTheBytesOfRequestsAndAnswers(t *testing.T) {
 		"\x02\x02" + string(id[:]) + "\x01\x04\x05":                                   request{kind: askProof, epoch: 2, epochID: id, ranges: []seqRange{{1, 4, 5}}}.encode(),
 		"\x04\x09":          request{kind: askChain, epoch: 9}.encode(),
 		"\xac\x02\x01tdata": appendMessage(nil, m),
+		"\x09\x00\x00data":  appendMessage(nil, proof.Message{Order: 9, Data: m.Data}),
 		"\x07\x02{}":        chainAnswer{7, [][]byte{[]byte("{}")}}.append(nil),
 	} {
 		if string(got) != want {
@@ -43,7 +44,7 @@ func FuzzRequest(f *testing.F) {
 			t.Fatalf("accepted as %+v", q)
 		}
 		for i, r := range q.ranges {
-			if at, _ := q.rangeOf(r.author); at != i || r.after >= r.last || q.kind != askPage && r.last != r.after+1 {
+			if at, _ := q.rangeOf(r.author); at != i || r.after > r.last || q.kind != askPage && r.last != r.after+1 {
 				t.Fatalf("accepted the ranges %v", q.ranges)
 			}
 		}
@@ -55,11 +56,13 @@ func FuzzAnswer(f *testing.F) {
 	f.Add(make([]byte, 64))
 	f.Add(chainAnswer{3, [][]byte{[]byte("{}"), nil}}.append(nil))
 	f.Fuzz(func(t *testing.T, body []byte) {
-		if signature, _, err := decodeSignature(askPage, body); err == nil && !bytes.Equal(signature[:], body) {
+		if signature, _, err := decodeSignature(askPage, false, body); err == nil && !bytes.Equal(signature[:], body) {
 			t.Error("a signature does not encode to its bytes")
 		}
-		if signature, m, err := decodeSignature(askMessage, body); err == nil && !bytes.Equal(appendMessage(signature[:], m), body) {
-			t.Errorf("%+v does not encode to its bytes", m)
+		for _, ordered := range []bool{false, true} {
+			if signature, m, err := decodeSignature(askMessage, ordered, body); err == nil && !bytes.Equal(appendMessage(signature[:], m), body) {
+				t.Errorf("%+v does not encode to its bytes", m)
+			}
 		}
 		if a, err := decodeChainAnswer(body); err == nil && (!bytes.Equal(a.append(nil), body) || len(a.links) > maxLinks) {
 			t.Errorf("%+v does not encode to its bytes", a)

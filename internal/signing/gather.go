@@ -169,8 +169,10 @@ func (g *gathering) await(ctx context.Context, at *Position, text string, messag
 
 func (g *gathering) take(r reply, text string, messages []proof.Message) *vouched {
 	if r.err == nil {
-		signature, m, err := decodeSignature(g.request.kind, r.body)
-		if err == nil && g.request.kind == askMessage {
+		q := g.request
+		ordered := q.kind == askMessage && isOrdered(g.store.Membership(), q.ranges[0].author, q.ranges[0].last)
+		signature, m, err := decodeSignature(q.kind, ordered, r.body)
+		if err == nil && q.kind == askMessage {
 			text, messages = g.statementOf(m)
 		}
 		if err == nil && signed.Verify(r.from, text, signature) {
@@ -191,7 +193,7 @@ func (g *gathering) statementOf(m proof.Message) (string, []proof.Message) {
 	line := &statement.Lines[0]
 	m.Sender, m.Name, m.Seq = line.Sender, line.Name, line.Last
 	var h signed.Hasher
-	h.Add(m.Seq, m.Time, 0, m.Topic, m.Data)
+	h.Add(m.Seq, m.Time, m.Order, m.Topic, m.Data)
 	line.Hash = h.Sum()
 	return statement.Text(), []proof.Message{m}
 }

@@ -251,7 +251,11 @@ func (p *pager) signSpan(ctx context.Context, l lane, sp span) (*page, error) {
 		}
 		defer done()
 	}
-	v, err := p.vouch(ctx, l, sp.request(p.topics), sp.batches)
+	q := sp.request(p.topics)
+	if err := q.completeFloor(p.store, sp.first); err != nil {
+		return nil, err
+	}
+	v, err := p.vouch(ctx, l, q, sp.batches)
 	if err != nil {
 		return nil, err
 	}

@@ -181,6 +181,9 @@ func isDelivered(lastSeqs []uint64, ranges []seqRange) bool {
 func (s *Service) batchesFor(q request) (all []store.Batch, _ error) {
 	size := 0
 	for _, r := range q.ranges {
+		if r.after == r.last {
+			continue
+		}
 		batches, err := s.store.BatchesOf(r.author, r.after, r.last, maxRangeBatches+1-len(all))
 		if all = append(all, batches...); err != nil {
 			return all, err
@@ -196,7 +199,7 @@ func (s *Service) batchesFor(q request) (all []store.Batch, _ error) {
 			return all, errMalformed
 		}
 	}
-	return all, nil
+	return all, s.checkIndexes(q, all)
 }
 
 // refusalFor turns an error from reading the history into a refusal, unless the error may pass. To the asker,

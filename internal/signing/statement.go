@@ -15,7 +15,7 @@ import (
 func outline(c *membership.History, q request) signed.Messages {
 	statement := signed.Messages{First: c.Epochs[0].ID, Signers: q.epoch, SignersID: c.Epochs[q.epoch].ID, Topics: q.topics}
 	if q.kind == askPage {
-		statement.Page = &signed.Page{Epoch: q.pageEpoch, Floor: seqsAtStart(c, q.pageEpoch)}
+		statement.Page = describePage(c, q)
 	}
 	for _, r := range q.ranges {
 		sender := c.Roster[r.author]
@@ -55,7 +55,7 @@ func digest(c *membership.History, q request, batches []store.Batch, read func(s
 			return signed.Messages{}, nil, err
 		}
 		i, _ := q.rangeOf(b.Author)
-		line, version := &statement.Lines[i], c.Epochs[b.Epoch].Version
+		line, version, ordered := &statement.Lines[i], c.Epochs[b.Epoch].Version, c.Epochs[b.Epoch].Ordered()
 		m := proof.Message{Index: b.FirstIndex, Sender: line.Sender, Name: line.Name, Seq: b.FirstSeq, Time: version.Time(plaintext)}
 		selected := q.topics.Selects("")
 		for walk := version.Walk(plaintext); walk.More() && m.Seq <= line.Last; m.Index, m.Seq = m.Index+1, m.Seq+1 {
@@ -67,7 +67,10 @@ func digest(c *membership.History, q request, batches []store.Batch, read func(s
 				continue
 			}
 			m.Data = plaintext[start:end:end]
-			hashers[i].Add(m.Seq, m.Time, 0, m.Topic, m.Data)
+			if ordered {
+				m.Order = m.Index
+			}
+			hashers[i].Add(m.Seq, m.Time, m.Order, m.Topic, m.Data)
 			if keep && !whole { // a few messages must not keep their whole batch in memory
 				m.Data = bytes.Clone(m.Data)
 			}

@@ -59,7 +59,8 @@ type request struct {
 	ranges    []seqRange // by rising author
 }
 
-// A seqRange is one author's messages with a seq above after and up to last.
+// A seqRange is one author's messages with a seq above after and up to last. It may be empty only in a page
+// of an ordered epoch.
 type seqRange struct {
 	author      int
 	after, last uint64
@@ -104,7 +105,7 @@ func decodeRequest(record []byte) (request, error) {
 	}
 	for previous := -1; r.More() && len(q.ranges) < keys.MaxMembers; {
 		next := seqRange{author: r.Below(maxAuthors), after: r.Uvarint(), last: r.Uvarint()}
-		r.Require(next.author > previous && next.after < next.last)
+		r.Require(next.author > previous && next.after <= next.last)
 		q.ranges, previous = append(q.ranges, next), next.author
 	}
 	r.Require(q.kind == askPage || len(q.ranges) == 1 && q.ranges[0].last == q.ranges[0].after+1)
@@ -139,6 +140,9 @@ func (r refusal) Error() string {
 
 // appendMessage appends what the answer to askMessage has after the signature.
 func appendMessage(b []byte, m proof.Message) []byte {
+	if m.Order != 0 {
+		b = binary.AppendUvarint(b, m.Order)
+	}
 	var micros uint64
 	if !m.Time.IsZero() {
 		micros = uint64(m.Time.UnixMicro())
@@ -147,11 +151,15 @@ func appendMessage(b []byte, m proof.Message) []byte {
 }
 
 // decodeSignature reads an answer after its first byte. For askMessage it also returns the message's time,
-// topic and bytes.
-func decodeSignature(k kind, body []byte) (signature signed.Signature, m proof.Message, err error) {
+// topic and bytes, and its index if ordered says that the message lies in an ordered epoch.
+func decodeSignature(k kind, ordered bool, body []byte) (signature signed.Signature, m proof.Message, err error) {
 	r := codec.NewReader(body)
 	r.Fill(signature[:])
 	if k == askMessage {
+		if ordered {
+			m.Order = r.Uvarint()
+			r.Require(m.Order > 0 && m.Order <= signed.MaxNumber)
+		}
 		micros := r.Uvarint()
 		m.Topic, m.Data = string(r.Bytes(int(r.Byte()))), r.Rest()
 		r.Require(micros <= signed.MaxNumber && topic.Valid(m.Topic))

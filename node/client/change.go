@@ -1,11 +1,13 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"net/http"
 	"net/url"
+	"strings"
 
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/base/task"
@@ -15,19 +17,38 @@ import (
 
 var (
 	errOldNode     = errors.New("the running node is of a release that cannot change members; restart it with this bcrb-node")
+	errNoOrder     = errors.New("the running node is of a release that has only the causal order; restart it with this bcrb-node")
 	errNoSuccessor = errors.New("the successor is nil; get one from Successor or Proposal")
 )
 
 // Epochs is [node.Node.Epochs].
 func (c *Client) Epochs(ctx context.Context) ([]node.Epoch, error) {
 	answer, err := askOfChange[api.EpochsAnswer](ctx, c, http.MethodGet, api.PathEpochs, nil)
+	for i := range answer.Epochs {
+		defaultToCausal(&answer.Epochs[i].Order)
+	}
 	return answer.Epochs, err
 }
+
+// defaultToCausal fills in an order that a node has left out, because its release has only the causal order.
+func defaultToCausal(order *keys.Order) { *order = cmp.Or(*order, keys.CausalOrder) }
 
 // Successor is [node.Node.Successor]. Like the other calls that change the members, it
 // works only on the socket, and gets [ErrForbidden] over the network.
 func (c *Client) Successor(ctx context.Context, add []keys.Member, remove ...string) (*keys.Group, error) {
-	request := api.ChangeRequest{Remove: remove}
+	return c.successor(ctx, api.ChangeRequest{Remove: remove}, add)
+}
+
+// SuccessorWithOrder is [node.Node.SuccessorWithOrder].
+func (c *Client) SuccessorWithOrder(ctx context.Context, order keys.Order, add []keys.Member, remove ...string) (*keys.Group, error) {
+	g, err := c.successor(ctx, api.ChangeRequest{Remove: remove, Order: &order}, add)
+	if errors.Is(err, api.ErrBadRequest) && strings.Contains(err.Error(), `unknown field "order"`) {
+		err = errNoOrder
+	}
+	return g, err
+}
+
+func (c *Client) successor(ctx context.Context, request api.ChangeRequest, add []keys.Member) (*keys.Group, error) {
 	for _, m := range add {
 		request.Add = append(request.Add, m.Lines()...)
 	}

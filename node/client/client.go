@@ -124,6 +124,10 @@ func (c *Client) Report(ctx context.Context) (Report, error) {
 		err = errNoNode
 	}
 	report.Protocol = max(report.Protocol, 1) // a node that knows only version 1 leaves this field out
+	defaultToCausal(&report.Order)
+	for i := range report.Proposals {
+		defaultToCausal(&report.Proposals[i].Order)
+	}
 	return report, err
 }
 

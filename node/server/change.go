@@ -84,11 +84,16 @@ func listEpochs(_ context.Context, c changeCall) (api.EpochsAnswer, error) {
 }
 
 func makeSuccessor(_ context.Context, c changeCall) (api.SuccessorAnswer, error) {
-	add, remove, err := parseChange(c.body)
+	request, add, err := parseChange(c.body)
 	if err != nil {
 		return api.SuccessorAnswer{}, fmt.Errorf("%w: %w", api.ErrBadRequest, err)
 	}
-	g, err := c.node.Successor(add, remove...)
+	var g *keys.Group
+	if request.Order == nil {
+		g, err = c.node.Successor(add, request.Remove...)
+	} else {
+		g, err = c.node.SuccessorWithOrder(*request.Order, add, request.Remove...)
+	}
 	if err != nil {
 		return api.SuccessorAnswer{}, refusal{err}
 	}
@@ -97,9 +102,8 @@ func makeSuccessor(_ context.Context, c changeCall) (api.SuccessorAnswer, error)
 
 // parseChange parses the body of POST /v1/successors. It is strict, because ignoring any part of the body
 // would propose another change than the client meant.
-func parseChange(body []byte) (add []keys.Member, remove []string, err error) {
+func parseChange(body []byte) (request *api.ChangeRequest, add []keys.Member, err error) {
 	const want = `give one JSON object, such as {"add":["LINE"],"remove":["NAME"]}`
-	var request *api.ChangeRequest
 	decoder := json.NewDecoder(bytes.NewReader(body))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(&request); err != nil {
@@ -107,6 +111,11 @@ func parseChange(body []byte) (add []keys.Member, remove []string, err error) {
 	}
 	if request == nil || len(bytes.TrimSpace(body[decoder.InputOffset():])) > 0 {
 		return nil, nil, errors.New(want)
+	}
+	if request.Order != nil {
+		if err := request.Order.Check(); err != nil {
+			return nil, nil, err
+		}
 	}
 	for i, lines := range request.Add {
 		members, err := keys.ParseMembers([]byte(lines))
@@ -119,7 +128,7 @@ func parseChange(body []byte) (add []keys.Member, remove []string, err error) {
 	}
 	// Parsing all lines together merges the addresses of each member.
 	add, err = keys.ParseMembers([]byte(strings.Join(request.Add, "\n")))
-	return add, request.Remove, err
+	return request, add, err
 }
 
 func findProposal(ctx context.Context, c changeCall) (api.SuccessorAnswer, error) {

@@ -19,6 +19,8 @@ func TestBadChangesAreRefusedWithTheirCodes(t *testing.T) {
 		{http.MethodPost, "/v1/successors", `{}{"remove":["node1"]}`, "bad_request", "one JSON object"},
 		{http.MethodPost, "/v1/successors", `{"add":[""]}`, "bad_request", "entry 1 of add"},
 		{http.MethodPost, "/v1/successors", `{"remove":["dave"]}`, "refused", "dave"},
+		{http.MethodPost, "/v1/successors", `{"order":"fifo"}`, "bad_request", "choose causal or total"},
+		{http.MethodPost, "/v1/successors", `{"order":""}`, "bad_request", "choose causal or total"},
 		{http.MethodGet, "/v1/proposal", "", "refused", "fingerprint"},
 		{http.MethodGet, "/v1/proposal?timeout=50ms&fingerprint=" + foreign.Fingerprint(), "", "timeout", foreign.Fingerprint()},
 		{http.MethodPost, "/v1/approval", foreign.Fingerprint(), "bad_request", "successor's file"},
@@ -46,7 +48,7 @@ func FuzzChange(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
-		add, _, err := parseChange(body)
+		_, add, err := parseChange(body)
 		if err != nil {
 			return
 		}

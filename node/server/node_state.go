@@ -167,7 +167,7 @@ func joiningReport(g *keys.Group, self peer.ID, p node.JoinProgress) *api.Report
 		Status: node.Status{
 			Group: g.Name(), GroupID: g.ID().String(), LastingID: g.FirstID().String(), Fingerprint: g.Fingerprint(),
 			ID: self, Addrs: []string{}, Starting: true, Quorum: g.Threshold(),
-			Epoch: g.Epoch(), Protocol: g.Protocol(), Rejoining: []string{}, Notes: []string{}, Proposals: []node.Proposal{},
+			Epoch: g.Epoch(), Protocol: g.Protocol(), Order: g.Order(), Rejoining: []string{}, Notes: []string{}, Proposals: []node.Proposal{},
 			CopyWaitingFor: []string{},
 		},
 		Ceremony: &api.Ceremony{Members: p.Members, Deals: p.Deals, Signatures: p.Signatures, Waiting: []node.Awaited{}, Change: p.Change},

@@ -233,7 +233,7 @@ func TestRealAnswersFitOpenAPI(t *testing.T) {
 	s.check(at.do("POST", "/v1/successors", `{"remove":["nobody"]}`), 422)
 
 	var next api.SuccessorAnswer
-	must(0, json.Unmarshal([]byte(s.check(at.do("POST", "/v1/successors", "{}"), 200)), &next))
+	must(0, json.Unmarshal([]byte(s.check(at.do("POST", "/v1/successors", `{"order":"total"}`), 200)), &next))
 	s.check(at.do("DELETE", "/v1/approval", ""), 200)
 	s.check(at.do("POST", "/v1/approval", next.File), 200)
 	s.check(at.do("GET", "/v1/status", ""), 200)

@@ -55,3 +55,23 @@ mutant_manager-forgets-an-ordered-epoch() {
 	edit internal/epoch/manager/ceremony.go 'WasOrdered: c.wasOrdered' 'WasOrdered: false'
 	caught_by ./node TestAMemberThatLooksTooOld 'open to old releases'
 }
+
+mutant_signer-takes-any-floor-of-a-quiet-sender() {
+	edit internal/signing/order.go 'indexOf(next[0], r.after+1) <= p.AfterIndex' 'indexOf(next[0], r.after+1) == 0'
+	caught_by ./internal/signing TestASignerSignsExactlyTheTrueRanges
+}
+
+mutant_signer-signs-below-the-indexes() {
+	edit internal/signing/order.go 'indexOf(b, first) <= p.AfterIndex' 'indexOf(b, first) == 0'
+	caught_by ./internal/signing TestASignerSignsExactlyTheTrueRanges
+}
+
+mutant_signer-signs-a-gap-in-the-indexes() {
+	edit internal/signing/order.go 'indexOf(b, last) > p.LastIndex' 'indexOf(b, last) == 0'
+	caught_by ./internal/signing TestASignerSignsExactlyTheTrueRanges
+}
+
+mutant_signer-leaves-out-the-index() {
+	edit internal/signing/statement.go 'm.Order = m.Index' 'm.Order = 0'
+	caught_by ./internal/signing TestAProofHasAnIndex
+}
