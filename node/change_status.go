@@ -21,7 +21,7 @@ type Epoch struct {
 	// the epoch has none. All messages of earlier epochs have lower indexes.
 	FirstIndex uint64        `json:"first_index"`
 	Members    []EpochMember `json:"members"` // in the order of their peer IDs
-	Order      keys.Order    `json:"order"`
+	Order      keys.Order    `json:"order,omitempty"`
 }
 
 // An EpochMember is one member of an [Epoch].
@@ -60,7 +60,7 @@ type Proposal struct {
 	// "closing", in that order.
 	Stage      string     `json:"stage"`
 	WaitingFor []Awaited  `json:"waiting_for"`
-	Order      keys.Order `json:"order"` // of the proposed epoch
+	Order      keys.Order `json:"order,omitempty"` // of the proposed epoch
 }
 
 // An Awaited is a member that has not yet done its part in the present stage of a change. The key ceremony

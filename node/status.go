@@ -51,7 +51,7 @@ type Status struct {
 	Protocol   int    `json:"protocol"`    // this epoch's protocol version; topics and times need 2 or more
 	// Order is this epoch's order. With [keys.TotalOrder], each of the epoch's messages has the same index at
 	// every member.
-	Order keys.Order `json:"order"`
+	Order keys.Order `json:"order,omitempty"`
 	// HistoryComplete is false while a newcomer copies the history. Oldest falls as the copying proceeds.
 	// HistoryComplete stays false at a member that was removed and released before it had finished copying.
 	HistoryComplete bool `json:"history_complete"`

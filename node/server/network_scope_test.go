@@ -264,7 +264,7 @@ func TestScopedStatusHasOnlyNamesAndFixedWords(t *testing.T) {
 		"Status.Group", "Status.GroupID", "Status.Fingerprint", "Status.Name", "Status.LastingID", "Status.CopyWaitingFor", "Status.Rejoining",
 		"Status.Members.Name", "Status.Members.HeldBack", "Ceremony.Waiting.Name",
 		"Status.Proposals.Fingerprint", "Status.Proposals.Joining", "Status.Proposals.Leaving", "Status.Proposals.Approved",
-		"Status.Proposals.Stage", "Status.Proposals.WaitingFor.Name",
+		"Status.Proposals.Stage", "Status.Proposals.WaitingFor.Name", "Status.Order", "Status.Proposals.Order",
 	}
 	var report api.Report
 	paths := fillTexts(reflect.ValueOf(&report).Elem(), "")

@@ -10,6 +10,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/lab/audit"
 	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
 	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
+	"github.com/bcrb-net/bcrb/node"
 )
 
 func newGroup(t *testing.T, size int) *localgroup.Group { return testgroup.Deal(t, size).Local }
@@ -56,4 +57,9 @@ func TestRunStopsWhenCancelled(t *testing.T) {
 	if err := Run(ctx, newGroup(t, 4), t.Output()); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v, want %v", err, context.Canceled)
 	}
+}
+
+func TestTwoOrdersAreNoTotalOrder(t *testing.T) {
+	a, b := node.Message{Index: 1, Name: "node1", Seq: 1}, node.Message{Index: 1, Name: "node2", Seq: 1}
+	expect(t, "two messages at one index", checkOneOrder([][]node.Message{{a}, {a}, {b}}), "index 1 is node2's seq 1")
 }
