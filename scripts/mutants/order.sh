@@ -66,11 +66,13 @@ mutant_too-few-proposals-count() {
 mutant_done-ignores-the-coin-in-a-block() {
 	edit internal/epoch/agreement/agree.go 'if named == coin {' 'if named == coin || named != Both && m.block > 0 {'
 	block_scripts block-member-down
+	coin_scheduler 'members say DONE for both values'
 }
 
 mutant_no-conf-in-a-block() {
 	edit internal/epoch/agreement/agree.go ' || number >= fixedRounds {' ' {'
 	block_scripts block-coin
+	coin_scheduler 'never ends, after 64 split rounds'
 }
 
 mutant_one-coin-for-all-blocks() {

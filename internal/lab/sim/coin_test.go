@@ -6,6 +6,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/keys"
+	"github.com/bcrb-net/bcrb/protocol"
 )
 
 const (
@@ -20,20 +21,75 @@ type scheduler struct {
 	rng
 	seed     uint64
 	real     bool
+	block    uint64 // 1, or zero for the closing of a causal epoch
 	file     *file
-	machines [liar]*agreement.Machine
+	machines [liar]player
 	said     [liar][]agreement.Statement
 }
 
-func newScheduler(seed uint64, real bool) *scheduler {
-	s := &scheduler{rng: newRNG(seed, 0), seed: seed, real: real, file: fileOf(nil, only(liar+1)-1, 0, keys.CausalOrder)}
+// A player is one correct member's part in the agreement.
+type player interface {
+	Hold(successor keys.GroupID)
+	Hear(from int, s agreement.Statement)
+	Outcome() *agreement.Outcome
+	// speak applies the rules, and returns the new statements.
+	speak() []agreement.Statement
+}
+
+type closingPlayer struct{ *agreement.Machine }
+
+func (p closingPlayer) speak() (said []agreement.Statement) {
+	p.Settle()
+	for _, data := range p.Flush().Statements {
+		said = append(said, mustValue(agreement.Decode(data, liar+1)))
+	}
+	return said
+}
+
+// A blockPlayer plays block 1, which is the last since all hold an approval certificate.
+type blockPlayer struct {
+	*agreement.Blocks
+	broadcast *protocol.Machine
+	heard     [liar + 1]map[string]bool // the scheduler repeats statements, which a log never does
+}
+
+func (p *blockPlayer) Hear(from int, s agreement.Statement) {
+	bundle := agreement.Bundle{Block: 1}
+	bundle.Add(s)
+	if p.heard[from] == nil {
+		p.heard[from] = map[string]bool{}
+	}
+	if data := bundle.Encode(); !p.heard[from][data] {
+		p.heard[from][data] = true
+		mustValue(p.Read(from, protocol.Frame{Kind: protocol.Statements, Statements: data}))
+	}
+}
+
+func (p *blockPlayer) speak() (said []agreement.Statement) {
+	for mustValue(p.Settle(false)) {
+	}
+	p.Flush()
+	for _, f := range p.broadcast.Flush().Frames {
+		bundle := mustValue(agreement.DecodeBundle(f.Statements, liar+1))
+		said = slices.AppendSeq(said, bundle.Statements())
+	}
+	return said
+}
+
+func newScheduler(seed, block uint64, real bool) *scheduler {
+	s := &scheduler{rng: newRNG(seed, 0), seed: seed, block: block, real: real, file: fileOf(nil, only(liar+1)-1, 0, keys.CausalOrder)}
 	for member := range s.machines {
-		s.machines[member] = mustValue(agreement.New(agreement.Config{
-			Members: liar + 1, Self: member, Broadcast: bareMachine(liar+1, member), Load: loadNothing,
-			Coin: func(_ uint64, subject, round uint8) agreement.Tosser {
-				return newCoin(s.file, member, 0, subject, round, seed, real)
+		cfg := agreement.Config{
+			Members: liar + 1, Self: member, Broadcast: bareMachine(liar+1, member, block > 0), Load: loadNothing,
+			Coin: func(block uint64, subject, round uint8) agreement.Tosser {
+				return newCoin(s.file, member, block, subject, round, seed, real)
 			},
-		}))
+		}
+		if block == 0 {
+			s.machines[member] = closingPlayer{mustValue(agreement.New(cfg))}
+		} else {
+			s.machines[member] = &blockPlayer{Blocks: mustValue(agreement.NewBlocks(cfg)), broadcast: cfg.Broadcast}
+		}
 		s.machines[member].Hold(keys.GroupID{1})
 		s.settle(member)
 	}
@@ -41,10 +97,7 @@ func newScheduler(seed uint64, real bool) *scheduler {
 }
 
 func (s *scheduler) settle(member int) {
-	s.machines[member].Settle()
-	for _, data := range s.machines[member].Flush().Statements {
-		s.said[member] = append(s.said[member], mustValue(agreement.Decode(data, liar+1)))
-	}
+	s.said[member] = append(s.said[member], s.machines[member].speak()...)
 }
 
 type filter func(agreement.Statement) bool
@@ -97,7 +150,7 @@ func (s *scheduler) coin(round int) agreement.Values {
 	if round < 2 {
 		return []agreement.Values{yes, no}[round]
 	}
-	c := newCoin(s.file, liar, 0, liar, uint8(round), s.seed, s.real)
+	c := newCoin(s.file, liar, s.block, liar, uint8(round), s.seed, s.real)
 	c.Add(liar, c.Share())
 	for member, said := range s.said {
 		if i := slices.IndexFunc(said, saying(agreement.Coin, round)); i >= 0 {
@@ -155,7 +208,11 @@ func (s *scheduler) prolong(round int) bool {
 	}
 	s.push(third, agreement.Val, round, away)
 	s.push(third, agreement.Aux, round, away)
-	s.push(scouts[away], agreement.Aux, round, away)
+	if s.block > 0 && round < 2 { // the round has no CONF, so the third member needs no scout on its side
+		s.push(scouts[away], agreement.Aux, round, away^both, away)
+	} else {
+		s.push(scouts[away], agreement.Aux, round, away)
+	}
 	s.push(third, agreement.Conf, round, away)
 	s.takeThrough(round, scouts[away^both], scouts[away])
 	s.flood(func(statement agreement.Statement) bool {
@@ -177,10 +234,15 @@ func (s *scheduler) takeThrough(round int, scouts ...int) {
 // TestASchedulerThatSeesTheCoinCannotKeepAnAgreementGoing plays the attack that CONF is there
 // to stop. With every rule in place, the best that it can do is to guess.
 func TestASchedulerThatSeesTheCoinCannotKeepAnAgreementGoing(t *testing.T) {
+	t.Run("closing", func(t *testing.T) { attackAgreements(t, 0) })
+	t.Run("block", func(t *testing.T) { attackAgreements(t, 1) })
+}
+
+func attackAgreements(t *testing.T, block uint64) {
 	const seeds, realSeeds = 400, 5
 	var lasted [agreement.MaxRounds + 1]int
 	for seed := range uint64(seeds) {
-		s := newScheduler(seed, seed < realSeeds)
+		s := newScheduler(seed, block, seed < realSeeds)
 		s.split()
 		round := 0
 		for round < agreement.MaxRounds && s.prolong(round) {

@@ -76,7 +76,7 @@ func TestNoFrameGrowsWithTheGroup(t *testing.T) {
 	for n := 4; n <= protocol.MaxMembers; n *= 2 {
 		machines := make([]*protocol.Machine, n)
 		for member := range machines {
-			machines[member] = bareMachine(n, member)
+			machines[member] = bareMachine(n, member, false)
 		}
 		must(machines[n-1].Propose(protocol.Slot{Sender: n - 1, Number: 1}, protocol.Digest{1}))
 		frames, largest := 0, 0
@@ -173,7 +173,7 @@ func metadata(f protocol.Frame) int {
 
 func loadNothing([]byte) ([]byte, error) { return nil, nil }
 
-func bareMachine(members, self int) *protocol.Machine {
+func bareMachine(members, self int, ordered bool) *protocol.Machine {
 	share := func(protocol.Slot) (protocol.Share, error) { return protocol.Share{}, nil }
-	return mustValue(protocol.New(protocol.Config{Members: members, Self: self, Load: loadNothing, Share: share}))
+	return mustValue(protocol.New(protocol.Config{Members: members, Self: self, Ordered: ordered, Load: loadNothing, Share: share}))
 }
