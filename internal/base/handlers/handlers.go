@@ -1,7 +1,7 @@
 // Package handlers registers libp2p stream handlers so that any number of groups can share one host.
 //
 // A host lists its protocols to each peer in an identify message, and peers refuse such a message beyond 8
-// KiB. Each group has five long protocol IDs, so only the protocols of the first few groups are listed. The
+// KiB. Each group has several long protocol IDs, so only the protocols of the first few groups are listed. The
 // others are unlisted, but are still served to a peer that asks for them by name.
 package handlers
 
