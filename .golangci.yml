@@ -237,6 +237,7 @@ linters:
           deny: *ours
           allow:
             - github.com/bcrb-net/bcrb/internal/lab/testgroup
+            - github.com/bcrb-net/bcrb/keys
             - github.com/bcrb-net/bcrb/node$
         api:
           files: ["${config-path}/internal/api/**", "!$test"]
@@ -246,6 +247,7 @@ linters:
             - github.com/bcrb-net/bcrb/internal/api$
             - github.com/bcrb-net/bcrb/internal/format/
             - github.com/bcrb-net/bcrb/internal/home
+            - github.com/bcrb-net/bcrb/keys
             - github.com/bcrb-net/bcrb/node$
             - github.com/bcrb-net/bcrb/proof
         # Neither imports the other.
