@@ -1,7 +1,7 @@
 // Package engine runs one epoch on one node: the broadcast for one member list and one group key, and the
-// agreement that closes the epoch or orders its batches. Whatever must outlive the epoch is passed in: the libp2p host, the
-// [Outbox] of publish calls that have no seq yet, and the store, which keeps the history and the counters of
-// indexes and seqs.
+// agreement that closes the epoch or orders its batches. Whatever must outlive the epoch is passed in: the libp2p
+// host, the [Outbox] of publish calls that have no seq yet, and the store, which keeps the history and the counters
+// of indexes and seqs.
 //
 // Package core makes all the decisions. This package has the goroutines that wait for the disk, the network
 // and the cryptography on the core's behalf:
