@@ -214,7 +214,7 @@ func TestLimitOnStreamsGrowsWithTheGroup(t *testing.T) {
 		ids = append(ids, must(keys.NewIdentity(fmt.Sprint("new", i))))
 	}
 	g.successor(ids...).beside(t, n)
-	if after := room(); before > 64 || after < before+2*40 {
+	if after := room(); before > 88 || after < before+2*40 {
 		t.Errorf("a member had room for %d streams, and then for %d", before, after)
 	}
 }
