@@ -169,13 +169,15 @@ func TestProveSaysWhyItCannot(t *testing.T) {
 		g.Start(node4)
 		g.AwaitLinks()
 		n, trust := g.Node(node1), proof.TrustGroup(g.Node(node1).Group())
-		fails := func(sender peer.ID, seq uint64, kind error, phrase string) error {
+		fails := func(sender peer.ID, seq uint64, kind error, phrase string) {
 			t.Helper()
 			_, err := n.Prove(g.Bounded(), sender, seq)
 			if requireOneLine(t, err, phrase); !errors.Is(err, kind) {
 				t.Errorf("%v is not %v", err, kind)
 			}
-			return err
+			if errors.Is(err, node.ErrPruned) && !errors.Is(kind, node.ErrPruned) {
+				t.Errorf("a later try may succeed, but: %v", err)
+			}
 		}
 		testgroup.Say(t, n, "old=first")
 		fails(n.ID(), 0, node.ErrNotDelivered, "from 1")
@@ -193,9 +195,7 @@ func TestProveSaysWhyItCannot(t *testing.T) {
 		requireProof(t, n, trust, n.ID(), 1, "first") // two others keep it
 
 		g.Stop(node4)
-		if err := fails(n.ID(), 1, node.ErrTooFewSigners, "(node1 and node2: no longer kept there; node4: offline)"); errors.Is(err, node.ErrPruned) {
-			t.Errorf("node4 may still have it, but: %v", err)
-		}
+		fails(n.ID(), 1, node.ErrTooFewSigners, "(node1 and node2: no longer kept there; node4: offline)")
 		g.Start(node4, node.WithRetain(node.MinRetain))
 		pruned(node4)
 		fails(n.ID(), 1, node.ErrPruned, "pruned at too many members")

@@ -17,7 +17,7 @@ fi
 
 race() { go test -race -count=1 -p 3 -parallel 4 "$@"; }
 
-race ./node/{client,server} ./internal/{engine,store} ./streams ./bootstrap \
+race ./node/{client,server} ./internal/{engine,follow,signing,store} ./streams ./bootstrap \
 	./internal/epoch/{history,manager,notices} ./internal/base/{connlimit,lend,stall,task} \
 	-skip 'AtEvery|^TestPower|^TestPacer|^TestDamage|^TestOwnChanges|LastKeysAreKept|HundredEpochs|^Fuzz'
 
@@ -26,4 +26,5 @@ race ./node/{client,server} ./internal/{engine,store} ./streams ./bootstrap \
 publishing='Async|Concurrent|ARepeat|Withdrawn|Closed|MemberRateAtHalf|NothingLeaves|AShownMessage|Queued|FailedWrite'
 reading='TestReaders|Follower|Overtaken|Metrics|InPipes|UnreadOutput|OverTheNetwork|Embedded'
 changing='JoinKeeps|AgainstItsWill|LeftToTheOperators|OperatorEnds|StaleCopy|Reconnections|SharedHost|HangUp'
-race ./node ./cmd/bcrb-node -run "$publishing|$reading|$changing"
+proving='PagesFollow|ReplicaOfAReplica|ReplicasFollowers'
+race ./node ./cmd/bcrb-node -run "$publishing|$reading|$changing|$proving"
