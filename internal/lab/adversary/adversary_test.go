@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"math"
 	"testing"
+	"time"
 
 	"github.com/bcrb-net/bcrb/internal/format/wire"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -18,14 +20,37 @@ const manySlots = 2*protocol.Window + 3
 
 // This is the control. If it failed, the faults that the other tests find would prove nothing.
 func TestWithoutMisbehaviourItIsAGoodMember(t *testing.T) {
-	s := startGroup(t, 4, Withhold{})
-	s.Stop(2) // now every quorum needs the adversary
-	s.correct = 2
-	for i := range manySlots {
-		s.attackerPublishes(fmt.Sprint(i))
+	for _, order := range []keys.Order{keys.CausalOrder, keys.TotalOrder} {
+		t.Run(fmt.Sprint(order), func(t *testing.T) {
+			s := newFixtureWithOrder(t, 4, 1, order)
+			s.startCorrect(s.startAttacker(Withhold{}))
+			s.Stop(2) // now every quorum needs the adversary
+			s.correct = 2
+			for i := range manySlots {
+				s.attackerPublishes(fmt.Sprint(i))
+			}
+			s.finish()
+			s.requireBlameless(3)
+		})
 	}
-	s.finish()
-	s.requireBlameless(3)
+}
+
+// In an ordered epoch, a share must not overtake the blank ACK that it completes, however late either is.
+func TestLatenessIsNoFaultInAnOrderedGroup(t *testing.T) {
+	for _, kind := range []protocol.Kind{protocol.Ready, protocol.Ack, protocol.Statements} {
+		t.Run(kind.String(), func(t *testing.T) {
+			s := newFixtureWithOrder(t, 4, 1, keys.TotalOrder)
+			s.startCorrect(s.startAttacker(Late{victimName, kind, 5 * time.Millisecond}))
+			for i := range manySlots {
+				s.attackerPublishes(fmt.Sprint(i))
+			}
+			s.finish()
+			s.requireBlameless(3)
+			if s.attackers[0].Score().Tried == 0 {
+				t.Error("nothing was delayed")
+			}
+		})
+	}
 }
 
 func TestMalformedBytesAreBlamedOnTheirSender(t *testing.T) {

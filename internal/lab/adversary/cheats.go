@@ -12,72 +12,6 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// FrontRun decrypts each message at the first moment that it can, and answers it at once. It withholds its own
-// decryption share for that message, so that it can read before anyone else. To the members in Lagging it sends
-// only its votes for the answer, and not those for the message, in the hope that they commit the answer first.
-//
-// Tried counts the answers.
-type FrontRun struct {
-	Lagging []string // members' names
-	Answer  func(message []byte) []byte
-}
-
-func (b FrontRun) install(m *Member) {
-	m.hooks.show = func(to int, e entry) []entry {
-		if e.Slot.Sender != m.self && (e.Kind == protocol.Ack || m.among(b.Lagging, to)) {
-			return nil
-		}
-		return []entry{e}
-	}
-	shares, answered := map[protocol.Slot][]keys.MemberShare{}, map[protocol.Slot]bool{}
-	m.hooks.heard = func(from int, e entry) {
-		if e.Slot.Sender == m.self || answered[e.Slot] {
-			return
-		}
-		if e.Kind == protocol.Ack {
-			shares[e.Slot] = append(shares[e.Slot], keys.MemberShare{Member: from, Share: keys.DecryptionShare(e.Share)})
-		}
-		plaintext, ok := m.openEarly(e.Slot, shares[e.Slot])
-		if !ok {
-			return
-		}
-		answered[e.Slot] = true
-		delete(shares, e.Slot)
-		for _, message := range m.version().Messages(plaintext) {
-			m.drafts = append(m.drafts, m.draftOf(b.Answer(message)))
-			m.tried.Add(1)
-		}
-	}
-}
-
-// HadChanceToCommit reports whether a front-running attack on the named member, the victim, has gone as far as
-// it can. slot holds the attacker's answer, which the victim should not order before the message that it
-// answers. The attack is over if the victim has committed the answer. It is also over if the victim has stored
-// all that the attacker sent, but cannot yet count the ECHO and the READY in each correct log that it reads.
-// blockedVotes returns how many votes the victim cannot count yet.
-func (m *Member) HadChanceToCommit(name string, slot uint64, blockedVotes func() int) bool {
-	member := slices.IndexFunc(m.group.Members(), func(member keys.Member) bool { return member.Name == name })
-	m.mu.Lock()
-	committed, stored := m.machine.Acked(member, m.self) >= slot, len(m.logs[member].entries) == 0
-	m.mu.Unlock()
-	return committed || stored && blockedVotes() >= 2*m.group.Faults()
-}
-
-// openEarly tries to decrypt a slot with this member's share and the others', without waiting for the slot to
-// commit.
-func (m *Member) openEarly(slot protocol.Slot, others []keys.MemberShare) (plaintext []byte, ok bool) {
-	c, isHeld := m.held[slot]
-	if !isHeld || len(others)+1 < m.group.Threshold() {
-		return nil, false
-	}
-	own, err := m.ring.Share(c.Capsule)
-	if err != nil {
-		return nil, false
-	}
-	opened, err := m.ring.Open(c, append(slices.Clip(others), keys.MemberShare{Member: m.self, Share: own}), nil)
-	return opened.Plaintext, err == nil
-}
-
 // Equivocate sends different batches in the same slot. In each of its slots, the members in To get the message
 // Lie, and the others get the real batch. To each member it sends votes for the version that this member got.
 //
@@ -90,7 +24,7 @@ type Equivocate struct {
 func (b Equivocate) install(m *Member) {
 	lies := map[protocol.Slot]keys.Ciphertext{}
 	m.hooks.show = func(to int, e entry) []entry {
-		if e.Slot.Sender != m.self || e.Kind == protocol.Ack || !m.among(b.To, to) {
+		if e.Slot.Sender != m.self || e.Kind > protocol.Ready || !m.among(b.To, to) {
 			return []entry{e}
 		}
 		if _, ok := lies[e.Slot]; !ok {
@@ -113,7 +47,7 @@ func (b Equivocate) install(m *Member) {
 
 // Withhold keeps some kinds of frame from the members in From, and does not answer their requests for repair.
 //
-// Tried counts the frames withheld, and Reactions counts those members' ACKs for its slots.
+// Tried counts the frames withheld, and Reactions counts those members' shares for its slots.
 type Withhold struct {
 	From  []string // members' names
 	Kinds []protocol.Kind
@@ -121,14 +55,14 @@ type Withhold struct {
 
 func (b Withhold) install(m *Member) {
 	m.hooks.show = func(to int, e entry) []entry {
-		if m.among(b.From, to) && slices.Contains(b.Kinds, e.Kind) {
+		if m.among(b.From, to) && slices.ContainsFunc(b.Kinds, e.is) {
 			m.tried.Add(1)
 			return nil
 		}
 		return []entry{e}
 	}
 	m.hooks.heard = func(from int, e entry) {
-		if m.among(b.From, from) && e.Kind == protocol.Ack && e.Slot.Sender == m.self {
+		if m.among(b.From, from) && e.hasShare() && e.Slot.Sender == m.self {
 			m.reactions.Add(1)
 		}
 	}
@@ -147,12 +81,12 @@ func (m *Member) ignoreRepair(names []string) {
 // BadShare puts a wrong decryption share in each ACK. The share is a well-formed point, so a receiver finds
 // out only when decryption fails and it then checks the share's proof.
 //
-// Tried counts the ACKs.
+// Tried counts the shares.
 type BadShare struct{}
 
 func (BadShare) install(m *Member) {
 	m.hooks.show = func(_ int, e entry) []entry {
-		if e.Kind == protocol.Ack {
+		if e.hasShare() {
 			ristretto255.NewElement().Base().Encode(e.Share[:0])
 			m.tried.Add(1)
 		}

@@ -35,7 +35,7 @@ func (b Late) install(m *Member) {
 		m.settle()
 	}
 	m.hooks.show = func(to int, e entry) []entry {
-		if e.Kind == protocol.Ack && e.Slot.Sender == m.self {
+		if e.hasShare() && e.Slot.Sender == m.self {
 			acks[to] = append(acks[to], e)
 			if len(acks[to]) <= ackLag {
 				return nil
@@ -44,7 +44,7 @@ func (b Late) install(m *Member) {
 		}
 		// No frame for a slot may follow that slot's ACK, so an ACK must wait for all delayed frames before
 		// it.
-		if !m.among(b.To, to) || e.Kind != b.Kind && (e.Kind != protocol.Ack || len(late[to]) == 0) {
+		if !m.among(b.To, to) || !e.is(b.Kind) && (!e.is(protocol.Ack) || len(late[to]) == 0) {
 			return []entry{e}
 		}
 		late[to] = append(late[to], e)

@@ -12,6 +12,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -27,8 +28,12 @@ type fixture struct {
 }
 
 func newFixture(t testing.TB, size, faulty int) *fixture {
+	return newFixtureWithOrder(t, size, faulty, keys.CausalOrder)
+}
+
+func newFixtureWithOrder(t testing.TB, size, faulty int, order keys.Order) *fixture {
 	testhost.Parallel(t)
-	g := testgroup.Deal(t, size)
+	g := testgroup.DealWithOrder(t, size, order)
 	g.Timeout = *waitTimeout
 	return &fixture{Group: g, ctx: g.Bounded(), correct: size - faulty}
 }

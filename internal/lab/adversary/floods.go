@@ -114,7 +114,7 @@ type RepairRequests struct{}
 func (RepairRequests) install(m *Member) {
 	largest, size := wire.Query{Slot: m.ownSlot(1)}, 0
 	m.hooks.heard = func(_ int, e entry) {
-		if c := m.held[e.Slot]; e.Kind == protocol.Ack && len(c.Data) > size {
+		if c := m.held[e.Slot]; e.is(protocol.Ack) && len(c.Data) > size {
 			largest, size = wire.Query{Slot: e.Slot, Ciphertext: c.Digest}, len(c.Data)
 		}
 	}

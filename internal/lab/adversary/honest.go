@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/internal/format/batch"
 	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
@@ -14,6 +15,14 @@ type entry struct {
 	protocol.Frame
 	data []byte
 }
+
+// is reports whether the frame is of that kind. Both frames of an ACK that is split in two count as ACKs.
+func (e entry) is(kind protocol.Kind) bool {
+	return e.Kind == kind || kind == protocol.Ack && (e.Kind == protocol.Blank || e.Kind == protocol.Reveal)
+}
+
+// hasShare reports whether the frame carries a decryption share.
+func (e entry) hasShare() bool { return e.Kind == protocol.Ack || e.Kind == protocol.Reveal }
 
 func initOf(slot protocol.Slot, c keys.Ciphertext) entry {
 	return entry{protocol.Frame{Kind: protocol.Init, Slot: slot, Digest: c.Digest}, c.Data}
@@ -54,7 +63,7 @@ func (m *Member) Publish(ctx context.Context, messages ...[]byte) error {
 }
 
 // AwaitShares waits until n−f members, counting this one, have ACKed this member's first count slots. Those
-// slots are then committed, and anyone can decrypt them.
+// slots are then committed. In a causal epoch, anyone can then decrypt them.
 func (m *Member) AwaitShares(ctx context.Context, count uint64) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -67,6 +76,21 @@ func (m *Member) AwaitShares(ctx context.Context, count uint64) error {
 		}
 		return ackers >= m.group.Threshold()
 	})
+}
+
+func (m *Member) startRules() (err error) {
+	size, ordered := m.group.Size(), m.group.Ordered()
+	m.machine, err = protocol.New(protocol.Config{Members: size, Self: m.self, Ordered: ordered, Load: m.load, Share: m.share})
+	if err != nil || !ordered {
+		return err
+	}
+	m.blocks, err = agreement.NewBlocks(agreement.Config{
+		Members: size, Self: m.self, Broadcast: m.machine, Load: m.load,
+		Coin: func(block uint64, subject, round uint8) agreement.Tosser {
+			return m.ring.BlockCoin(block, subject, round)
+		},
+	})
+	return err
 }
 
 func (m *Member) load(key []byte) ([]byte, error) { return m.records[string(key)], nil }
@@ -82,6 +106,9 @@ func (m *Member) settle() {
 	if err := m.runRules(); err != nil {
 		m.tasks.Stop(err)
 		return
+	}
+	if m.blocks != nil {
+		m.blocks.Flush() // its records would be needed only after a restart
 	}
 	turn := m.machine.Flush()
 	for _, record := range turn.Records {
@@ -106,12 +133,16 @@ func (m *Member) settle() {
 	m.changed = make(chan struct{})
 }
 
-func (m *Member) runRules() error {
+func (m *Member) runRules() (err error) {
 	for moved := true; moved; {
 		if err := m.machine.Settle(); err != nil {
 			return err
 		}
-		moved = false
+		if moved = false; m.blocks != nil {
+			if moved, err = m.blocks.Settle(false); err != nil {
+				return err
+			}
+		}
 		for _, opening := range m.machine.Openings() {
 			m.machine.Opened(opening.Slot, true, nil) // the adversary does not need the plaintext
 			moved = true
@@ -135,18 +166,23 @@ func (m *Member) say(e entry) {
 	}
 }
 
-// take reads one frame of a peer's log. It waits while the frame's slot is beyond the window.
+// take reads one frame of a peer's log. It waits while the frame is beyond the window, or of a later block.
 func (m *Member) take(ctx context.Context, from int, frame protocol.Frame, c keys.Ciphertext) error {
-	fits := func() bool {
-		return frame.Slot.Number <= m.machine.Progress(frame.Slot.Sender).Committed+protocol.Window
+	read := m.machine.Read
+	if frame.Kind == protocol.Statements && m.blocks != nil {
+		read = m.blocks.Read
 	}
-	if !fits() {
+	verdict, err := read(from, frame)
+	if verdict.Paused {
 		m.settle()
+		unpaused := func() bool {
+			verdict, err = read(from, frame)
+			return !verdict.Paused
+		}
+		if err := m.await(ctx, unpaused); err != nil {
+			return err
+		}
 	}
-	if err := m.await(ctx, fits); err != nil {
-		return err
-	}
-	verdict, err := m.machine.Read(from, frame)
 	if err != nil {
 		m.tasks.Stop(err)
 		return err

@@ -4,6 +4,9 @@
 //
 // A [Member] is honest except where a [Behaviour] says otherwise. It listens on loopback and never dials, so
 // it meets only the nodes that were given its address.
+//
+// In an ordered epoch, an ACK is two frames: a blank ACK, and later the share. Where a behaviour speaks of ACKs, it
+// means both frames. The member also takes part in the blocks, whose statements are frames like any other.
 package adversary
 
 import (
@@ -22,6 +25,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/epoch/agreement"
 	"github.com/bcrb-net/bcrb/internal/format/wire"
 	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/keys"
@@ -80,6 +84,7 @@ type Member struct {
 	mu      sync.Mutex
 	changed chan struct{} // closed and replaced when any field below changes
 	machine *protocol.Machine
+	blocks  *agreement.Blocks // nil in a causal epoch
 	records map[string][]byte
 	held    map[protocol.Slot]keys.Ciphertext
 	drafts  []draft
@@ -111,7 +116,7 @@ func StartOn(transports libp2p.Option, dir string, behaviours ...Behaviour) (*Me
 		logs:     make([]shownLog, group.Size()),
 		cursors:  make([]wire.Cursor, group.Size()),
 	}
-	if m.machine, err = protocol.New(protocol.Config{Members: group.Size(), Self: m.self, Load: m.load, Share: m.share}); err != nil {
+	if err := m.startRules(); err != nil {
 		return nil, err
 	}
 	m.hooks = hooks{

@@ -130,7 +130,7 @@ func (b withoutShares) install(m *Member) {
 	b.Behaviour.install(m)
 	show := m.hooks.show
 	m.hooks.show = func(to int, e entry) []entry {
-		if e.Kind == protocol.Ack {
+		if e.is(protocol.Ack) {
 			return nil
 		}
 		return show(to, e)

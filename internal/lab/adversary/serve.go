@@ -30,7 +30,7 @@ func (l *shownLog) chunkAfter(position uint64) []entry {
 	}
 	entries, room := l.entries[position-l.floor:], wire.MaxCiphertext
 	for i, e := range entries {
-		room -= len(e.data)
+		room -= len(e.data) + len(e.Statements)
 		if room < 0 || i == wire.MaxChunkFrames {
 			return entries[:i]
 		}
