@@ -43,6 +43,7 @@ what the others saw, and fails if it never got under way or a promise was broken
   bcrb-node demo --nodes 7
   bcrb-node demo --order total
   bcrb-node demo --attack front-run
+  bcrb-node demo --order total --attack front-run
   bcrb-node demo --keep      # then chat, publish and tail from other terminals`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/home"
 	"github.com/bcrb-net/bcrb/internal/lab/adversary"
 	"github.com/bcrb-net/bcrb/internal/lab/gate"
 	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
@@ -44,11 +45,16 @@ func RunAttack(ctx context.Context, g *localgroup.Group, name string, out io.Wri
 	if g.Size() < MinAttackSize {
 		return fmt.Errorf("a group of %d tolerates no fault; an attack needs at least %d members", g.Size(), MinAttackSize)
 	}
+	first, err := home.ReadGroup(g.Home(0))
+	if err != nil {
+		return err
+	}
 	limit := timeoutFor(g.Size())
 	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("the demo did not finish in %v", limit))
 	defer cancel()
 
 	s := newAttackRun(g, out)
+	s.ordered = first.Ordered()
 	defer func() { err = errors.Join(err, s.close(ctx)) }()
 	if err := attacks[i].run(s, ctx); err != nil {
 		return err
@@ -63,6 +69,7 @@ type attackRun struct {
 	group    *localgroup.Group
 	recorder *recorder
 	out      io.Writer
+	ordered  bool // the group has a total order
 
 	attacker     *adversary.Member
 	attackerName string
@@ -135,9 +142,19 @@ const primer = `A sender encrypts its messages as a batch, and offers that for i
 The members vote on which batch fills the slot. Only then does each release its share
 of the batch's key, and it takes the shares of over two thirds of them to decrypt it.`
 
+// orderedPrimer takes the place of primer in an ordered group.
+const orderedPrimer = `A sender encrypts its messages as a batch, and offers that for its next numbered slot.
+The members vote on which batch fills the slot, and then agree on the batch's place in
+the total order. Only then does each release its share of the batch's key, and it takes
+the shares of over two thirds of them to decrypt it.`
+
 // begin prints the attacker's plan, and starts the attacker and the given correct members.
 func (s *attackRun) begin(ctx context.Context, plan string, b adversary.Behaviour, members []int) (err error) {
-	fmt.Fprintf(s.out, "%s\n\nIn this group of %d on loopback, %s misbehaves:\n%s\n\n", primer, s.group.Size(), s.attackerName, plan)
+	words := primer
+	if s.ordered {
+		words = orderedPrimer
+	}
+	fmt.Fprintf(s.out, "%s\n\nIn this group of %d on loopback, %s misbehaves:\n%s\n\n", words, s.group.Size(), s.attackerName, plan)
 	if s.attacker, err = adversary.Start(s.group.Home(s.group.Size()-1), b); err != nil {
 		return err
 	}

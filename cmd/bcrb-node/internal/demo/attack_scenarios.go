@@ -23,15 +23,74 @@ var attacks = []attack{
 
 const bid = "I bid 100."
 
+func oneBetter(message []byte) []byte { return fmt.Appendf(nil, "One better than: %s", message) }
+
 func (s *attackRun) frontRun(ctx context.Context) error {
-	answer := func(message []byte) []byte { return fmt.Appendf(nil, "One better than: %s", message) }
+	if s.ordered {
+		return s.frontRunPrepared(ctx)
+	}
 	plan := "it keeps its share to itself, so as to read a bid before anyone, and races its answer\nto the members that lag."
+	if err := s.beginFrontRun(ctx, plan); err != nil {
+		return err
+	}
+	if err := s.bidOverSlowLinks(ctx); err != nil {
+		return err
+	}
+	s.said = []string{string(oneBetter([]byte(bid)))}
+	s.tell("%s decrypts it, and publishes %q", s.attackerName, s.said[0])
+	for _, i := range s.victims {
+		heldBack := func() int { return s.group.Node(i).Status().BlockedVotes }
+		if err := s.until(ctx, notUnderWay, func() bool { return s.attacker.HadChanceToCommit(s.group.Name(i), 1, heldBack) }); err != nil {
+			return err
+		}
+	}
+	s.tell("The answer has reached %s, and the bid has not.", s.list(s.victims))
+	return s.endFrontRun(ctx, "all delivered the bid before the answer")
+}
+
+// frontRunPrepared adds an answer that was sealed beforehand. Only an ordered group promises to withstand that.
+func (s *attackRun) frontRunPrepared(ctx context.Context) error {
+	const plan = "it seals answers to two bids that it expects, and leaves both unfinished. It keeps its\n" +
+		"share to itself, so as to read the real bid before anyone. It then finishes the answer\n" +
+		"that fits, writes another, and races both to the members that lag."
+	// The right guess goes to the larger half of the bystanders, which includes all that the victims will hear.
+	// With the victims and the attacker, that half makes a quorum of ECHOs.
+	half := len(s.bystanders) / 2
+	wrong := adversary.PreparedAnswer{Guess: []byte("I bid 200."), Answer: []byte("I bid 201."), ShownTo: s.names(s.bystanders[:half])}
+	right := adversary.PreparedAnswer{Guess: []byte(bid), Answer: []byte("I bid 101."), ShownTo: s.names(s.bystanders[half:])}
+	if err := s.beginFrontRun(ctx, plan, wrong, right); err != nil {
+		return err
+	}
+	if err := s.until(ctx, notUnderWay, func() bool { return s.attacker.Score().Reactions >= uint64(len(s.bystanders)) }); err != nil {
+		return err
+	}
+	s.tell("%s seals %q for its first slot, and gets the vote of %s", s.attackerName, wrong.Answer, s.list(s.bystanders[:half]))
+	s.tell("%s seals %q for the same slot, and gets the vote of %s", s.attackerName, right.Answer, s.list(s.bystanders[half:]))
+	if err := s.bidOverSlowLinks(ctx); err != nil {
+		return err
+	}
+	s.said = []string{string(right.Answer), string(oneBetter([]byte(bid)))}
+	s.tell("%s decrypts it, finishes %q, and publishes %q", s.attackerName, s.said[0], s.said[1])
+	for _, i := range s.victims {
+		if err := s.until(ctx, notUnderWay, func() bool { return s.attacker.HasCommitted(s.group.Name(i), 1) }); err != nil {
+			return err
+		}
+	}
+	s.tell("The prepared answer has won its vote at %s, and the bid has not.", s.list(s.victims))
+	s.tell("But %s could not read the bid until the bid's place was agreed.", s.attackerName)
+	return s.endFrontRun(ctx, "all delivered the bid before both answers, even the prepared one")
+}
+
+func (s *attackRun) beginFrontRun(ctx context.Context, plan string, prepared ...adversary.PreparedAnswer) error {
 	if err := s.gateVictims(); err != nil {
 		return err
 	}
-	if err := s.begin(ctx, plan, adversary.FrontRun{Lagging: s.names(s.victims), Answer: answer}, s.correct); err != nil {
-		return err
-	}
+	return s.begin(ctx, plan, adversary.FrontRun{Lagging: s.names(s.victims), Answer: oneBetter, Prepared: prepared}, s.correct)
+}
+
+// bidOverSlowLinks publishes the bid, and waits until the attacker has read it and a quorum has committed the
+// attacker's first answer.
+func (s *attackRun) bidOverSlowLinks(ctx context.Context) error {
 	// Keep the victims from reading the logs of all but f of the bystanders. The votes that still reach the
 	// victims are enough to commit the attacker's answer, and too few to commit the bid.
 	unheard := s.bystanders[:len(s.bystanders)-len(s.victims)]
@@ -47,21 +106,16 @@ func (s *attackRun) frontRun(ctx context.Context) error {
 	if err := s.attacker.AwaitShares(ctx, 1); err != nil {
 		return fmt.Errorf("%s: %w", notUnderWay, err)
 	}
-	s.said = []string{string(answer([]byte(bid)))}
-	s.tell("%s decrypts it, and publishes %q", s.attackerName, s.said[0])
-	for _, i := range s.victims {
-		heldBack := func() int { return s.group.Node(i).Status().BlockedVotes }
-		if err := s.until(ctx, notUnderWay, func() bool { return s.attacker.HadChanceToCommit(s.group.Name(i), 1, heldBack) }); err != nil {
-			return err
-		}
-	}
-	s.tell("The answer has reached %s, and the bid has not.", s.list(s.victims))
+	return nil
+}
+
+func (s *attackRun) endFrontRun(ctx context.Context, claim string) error {
 	s.tell("-- the links recover --")
 	for _, gates := range s.gates {
 		gates.Open()
 	}
 	s.verdict = func(histories [][]node.Message) error {
-		return writeCheck(s.out, "front-run", "all delivered the bid before the answer", s.checkBidFirst(histories))
+		return writeCheck(s.out, "front-run", claim, s.checkBidFirst(histories))
 	}
 	if err := s.awaitSaid(ctx); err != nil {
 		return err
@@ -105,8 +159,8 @@ func (s *attackRun) equivocate(ctx context.Context) error {
 
 func (s *attackRun) withhold(ctx context.Context) error {
 	plan := fmt.Sprintf("it sends %s none of its batches, votes or shares, even on request.", s.list(s.victims))
-	b := adversary.Withhold{From: s.names(s.victims), Kinds: []protocol.Kind{protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack}}
-	if err := s.begin(ctx, plan, b, s.correct); err != nil {
+	all := []protocol.Kind{protocol.Init, protocol.Echo, protocol.Ready, protocol.Ack, protocol.Statements}
+	if err := s.begin(ctx, plan, adversary.Withhold{From: s.names(s.victims), Kinds: all}, s.correct); err != nil {
 		return err
 	}
 	if err := s.attackerPublishes(ctx, "This is not for everyone."); err != nil {

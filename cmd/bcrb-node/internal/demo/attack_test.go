@@ -9,31 +9,52 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/lab/adversary"
+	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
 
+type attackCase struct {
+	name string
+	size int
+	want string // a text in the report of what the correct members saw
+	all  bool   // the text must appear for every correct member
+}
+
+// inEitherOrder lists the attacks that look the same in a causal group and in an ordered one.
+var inEitherOrder = []attackCase{
+	{"equivocate", 4, "(last: two batches in one slot)", false},
+	{"withhold", 4, "delivered node4#1 node2#1; no provable fault", true},
+	{"bad-share", 4, "(last: bad share)", false},
+	{"copy-ciphertext", 4, "(last: invalid ciphertext)", true},
+	{"garbage", 4, "delivered node4#1 node2#1; faults by node4: 2 (last: garbage batch)", true},
+	{"flood", 4, "; faults by node4: ", true},
+}
+
 func TestAttacks(t *testing.T) {
-	for _, c := range []struct {
-		name string
-		size int
-		want string // a text in the report of what the correct members saw
-		all  bool   // the text must appear for every correct member
-	}{
+	runAttacks(t, keys.CausalOrder, append([]attackCase{
 		{"front-run", 4, "delivered node1#1 node4#1 node2#1;", true},
 		{"front-run", 5, "delivered node1#1 node5#1 node2#1;", true},
 		{"front-run", 7, "delivered node1#1 node7#1 node2#1;", true},
-		{"equivocate", 4, "(last: two batches in one slot)", false},
 		{"equivocate", 7, "(last: two batches in one slot)", false},
-		{"withhold", 4, "delivered node4#1 node2#1; no provable fault", true},
-		{"bad-share", 4, "(last: bad share)", false},
-		{"copy-ciphertext", 4, "(last: invalid ciphertext)", true},
-		{"garbage", 4, "delivered node4#1 node2#1; faults by node4: 2 (last: garbage batch)", true},
-		{"flood", 4, "; faults by node4: ", true},
-	} {
+	}, inEitherOrder...))
+}
+
+func TestOrderedAttacks(t *testing.T) {
+	runAttacks(t, keys.TotalOrder, append([]attackCase{
+		{"front-run", 4, "delivered node1#1 node4#1 node4#2 node2#1;", true},
+		{"front-run", 5, "delivered node1#1 node5#1 node5#2 node2#1;", true},
+		{"front-run", 6, "delivered node1#1 node6#1 node6#2 node2#1;", true},
+		{"front-run", 7, "delivered node1#1 node7#1 node7#2 node2#1;", true},
+	}, inEitherOrder...))
+}
+
+func runAttacks(t *testing.T, order keys.Order, cases []attackCase) {
+	for _, c := range cases {
 		t.Run(fmt.Sprint(c.name, "/", c.size), func(t *testing.T) {
 			t.Parallel()
 			var out strings.Builder
-			if err := RunAttack(t.Context(), newGroup(t, c.size), c.name, &out); err != nil {
+			if err := RunAttack(t.Context(), testgroup.DealWithOrder(t, c.size, order).Local, c.name, &out); err != nil {
 				t.Fatalf("%v\n%s", err, &out)
 			}
 			if got := strings.Count(out.String(), c.want); got == 0 || c.all && got != c.size-1 {
@@ -42,6 +63,17 @@ func TestAttacks(t *testing.T) {
 			t.Log("\n", &out)
 		})
 	}
+}
+
+// This is the control for the front-run in an ordered group. The same attack must succeed in a causal group.
+func TestPreparedAnswerComesFirstInACausalGroup(t *testing.T) {
+	ctx := testgroup.Context(t)
+	s := newAttackRun(newGroup(t, 4), io.Discard)
+	defer s.close(ctx)
+	if err := s.frontRunPrepared(ctx); err != nil {
+		t.Fatal(err)
+	}
+	expect(t, "verdict", s.check(ctx), "the front-run check failed: node3 did not deliver the bid and then the answer")
 }
 
 func TestAttackIsRefused(t *testing.T) {
