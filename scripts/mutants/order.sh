@@ -18,6 +18,12 @@ mutant_shares-at-commit() {
 	blocks blind
 }
 
+mutant_commit-gives-the-place() {
+	edit protocol/rules.go 'if m.cfg.Ordered {' 'if false {'
+	caught_by ./cmd/bcrb-node/internal/demo 'TestOrderedAttacks/front-run' 'the front-run check failed'
+	caught_by ./examples/ledger TestAllRefuseTheSameOverdraft 'the replies are'
+}
+
 mutant_ready-beyond-the-cut() {
 	edit protocol/rules.go ' || m.beyondCut(t.slot)' ''
 	caught_by ./internal/lab/sim TestTheWindowHidesNoStatement 'never catches up'
