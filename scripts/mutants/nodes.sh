@@ -3,7 +3,7 @@
 # names a few seeds, among the first 2,000, whose runs find its fault. If you change how a run is derived
 # from its seed, run those 2,000 seeds with the fault planted, and name some that fail.
 
-drawn_seeds() { caught_by ./internal/lab/nodesim TestSeeds "$2" -seeds "$1" -failures 1; }
+drawn_seeds() { caught_by ./internal/lab/nodesim TestSeeds "$2" -seeds "$1" -order "${3:-causal}" -failures 1; }
 
 mutant_yamux-hangs-for-good() {
 	edit bootstrap/host.go 'uint32(min(window, maxFixedWindow))' 'minStreamWindow'

@@ -38,7 +38,24 @@ func (s script) showAll(messages ...Message) { s.showAt([]int{0, 1}, messages...
 func (s script) replace(firstIndex uint64) []Epoch {
 	newcomer := s.Join()
 	s.Leave(1)
-	return []Epoch{{1, []int{0, 1}}, {firstIndex, []int{0, newcomer}}}
+	return []Epoch{{1, []int{0, 1}, false}, {firstIndex, []int{0, newcomer}, false}}
+}
+
+// concurrent publishes two messages in a group that has one epoch. Member 0 shows them, and they are returned with
+// its indexes.
+func (s script) concurrent(ordered bool) (a, b Message) {
+	a, b = s.publish(0, 1), s.publish(1, 1)
+	s.show(0, a, b)
+	s.Epochs(0, []Epoch{{1, []int{0, 1}, ordered}})
+	a.Index, b.Index = 1, 2
+	return a, b
+}
+
+func (s script) verify(messages ...Message) {
+	c := s.VerifyingConsumer(map[int]uint64{}, func(string) bool { return true })
+	for _, m := range messages {
+		c.Read(m)
+	}
 }
 
 // Each case breaks one promise. The seeds of package nodesim show that good runs pass.
@@ -152,7 +169,7 @@ func TestCheck(t *testing.T) {
 			s.Show(0, m)
 		}},
 
-		// The rest have changes of members.
+		// These have changes of members.
 		{"a stayer's message is dropped", "lost", func(s script) {
 			s.publish(0, 1)
 			s.replace(1)
@@ -219,18 +236,18 @@ func TestCheck(t *testing.T) {
 		}},
 		{"members differ on an epoch's index", "two ends", func(s script) {
 			s.showAll(s.publish(0, 1))
-			s.Epochs(0, []Epoch{{1, []int{0, 1}}, {1, []int{0, 1}}})
-			s.Epochs(1, []Epoch{{1, []int{0, 1}}, {2, []int{0, 1}}})
+			s.Epochs(0, []Epoch{{1, []int{0, 1}, false}, {1, []int{0, 1}, false}})
+			s.Epochs(1, []Epoch{{1, []int{0, 1}, false}, {2, []int{0, 1}, false}})
 		}},
 		{"members differ on a successor", "two ends", func(s script) {
 			s.Epochs(0, s.replace(1))
-			s.Epochs(2, []Epoch{{1, []int{0, 1}}, {1, []int{0, 1, 2}}})
+			s.Epochs(2, []Epoch{{1, []int{0, 1}, false}, {1, []int{0, 1, 2}, false}})
 		}},
 		{"members differ on a message's epoch", "two ends", func(s script) {
 			a, b := s.publish(0, 1), s.publish(1, 1)
 			s.show(0, a, b)
 			s.show(1, b, a)
-			s.Epochs(0, []Epoch{{1, []int{0, 1}}, {2, []int{0, 1}}})
+			s.Epochs(0, []Epoch{{1, []int{0, 1}, false}, {2, []int{0, 1}, false}})
 		}},
 		{"a leaver publishes in the next epoch", "not shut out", func(s script) {
 			m := s.publish(1, 1)
@@ -240,6 +257,52 @@ func TestCheck(t *testing.T) {
 		{"a leaver reads the next epoch", "not shut out", func(s script) {
 			s.Epochs(0, s.replace(1))
 			s.showAt([]int{0, 1, 2}, s.publish(0, 1))
+		}},
+
+		// The rest are about the total order.
+		{"members differ on an index", "two orders", func(s script) {
+			a, b := s.concurrent(true)
+			s.show(1, b, a)
+		}},
+		{"a lost disk differs on an index", "two orders", func(s script) {
+			a, b := s.concurrent(true)
+			s.show(1, b)
+			s.LoseDisk(1)
+			s.show(1, a, b)
+		}},
+		{"a newcomer copies in another order", "two orders", func(s script) {
+			a, b := s.concurrent(true)
+			epochs := s.replace(3)
+			epochs[0].Ordered = true
+			s.Epochs(0, epochs)
+			s.show(2, b, a)
+		}},
+		{"members differ on an epoch's order", "two ends", func(s script) {
+			a, b := s.concurrent(true)
+			s.show(1, a, b)
+			s.Epochs(1, []Epoch{{1, []int{0, 1}, false}})
+		}},
+		{"another index is proven", "two orders", func(s script) {
+			a, b := s.concurrent(true)
+			s.show(1, a, b)
+			a.Index = 2
+			s.verify(a)
+		}},
+		{"no index is proven", "two orders", func(s script) {
+			a, b := s.concurrent(true)
+			s.show(1, a, b)
+			a.Index = 0
+			s.verify(a)
+		}},
+		{"proven indexes come out of order", "two orders", func(s script) {
+			a, b := s.concurrent(true)
+			s.show(1, a, b)
+			s.verify(b, a)
+		}},
+		{"an index of a causal epoch is proven", "falsely proven", func(s script) {
+			a, b := s.concurrent(false)
+			s.show(1, b, a)
+			s.verify(a)
 		}},
 	} {
 		s := script{New(2)}

@@ -9,6 +9,7 @@ import (
 type Epoch struct {
 	FirstIndex uint64
 	Members    []int
+	Ordered    bool // it has a total order
 }
 
 // A lastSeq records a call of Auditor.LastSeq. Among the attempts made until then, the sender's delivered
@@ -103,16 +104,20 @@ func checkCauses(entries []entry, members int) error {
 	return nil
 }
 
-// checkEpochs checks every history against the longest list of epochs that any member gave. Every other list
-// must be a prefix of that one. This also covers a member that died without giving its own list.
-func (l *Auditor) checkEpochs() error {
-	var epochs []Epoch
+// longestEpochs returns the longest list of epochs that any member gave.
+func (l *Auditor) longestEpochs() (epochs []Epoch) {
 	for _, h := range l.allHistories() {
 		if len(h.epochs) > len(epochs) {
 			epochs = h.epochs
 		}
 	}
-	found := map[messageRef]int{}
+	return epochs
+}
+
+// checkEpochs checks every history against the longest list of epochs. Every other list must be a prefix of that
+// one. This also covers a member that died without giving its own list.
+func (l *Auditor) checkEpochs() error {
+	epochs, found := l.longestEpochs(), map[messageRef]int{}
 	for _, h := range l.allHistories() {
 		if err := h.checkEpochs(epochs, found); err != nil {
 			return fmt.Errorf("%w, at member %d", err, h.member)
@@ -125,7 +130,7 @@ func (l *Auditor) checkEpochs() error {
 // must be the same in all histories.
 func (h *history) checkEpochs(epochs []Epoch, found map[messageRef]int) error {
 	for number, e := range h.epochs {
-		if e.FirstIndex != epochs[number].FirstIndex || !slices.Equal(e.Members, epochs[number].Members) {
+		if e.FirstIndex != epochs[number].FirstIndex || e.Ordered != epochs[number].Ordered || !slices.Equal(e.Members, epochs[number].Members) {
 			return fmt.Errorf("two ends: epoch %d is %v, and elsewhere %v", number, e, epochs[number])
 		}
 		if uint64(len(h.entries))+1 < e.FirstIndex {

@@ -68,7 +68,10 @@ func (l *Auditor) Check() (t Totals, err error) {
 	if err := l.checkLastSeqs(firsts); err != nil {
 		return t, err
 	}
-	return t, l.checkEpochs()
+	if err := l.checkEpochs(); err != nil {
+		return t, err
+	}
+	return t, l.checkTotalOrder()
 }
 
 func (l *Auditor) allHistories() []*history { return slices.Concat(l.erased, l.histories) }

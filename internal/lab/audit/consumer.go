@@ -11,6 +11,7 @@ type Consumer struct {
 	start   map[int]uint64
 	selects func(topic string) bool
 	entries []entry
+	indexes []uint64 // of those entries
 	// bySender means that the order between senders is the word of a source that may lie.
 	bySender bool
 }
@@ -24,7 +25,8 @@ func (l *Auditor) Consumer(start map[int]uint64, selects func(topic string) bool
 	return c
 }
 
-// VerifyingConsumer is like [Auditor.Consumer], but only each sender's own messages must come in order.
+// VerifyingConsumer is like [Auditor.Consumer], but in a causal epoch only each sender's own messages must come in
+// order. The Index of each message that it reads is the proven one, which must be 0 in a causal epoch.
 func (l *Auditor) VerifyingConsumer(start map[int]uint64, selects func(topic string) bool) *Consumer {
 	c := l.Consumer(start, selects)
 	l.mu.Lock()
@@ -45,7 +47,7 @@ func (c *Consumer) Read(m Message) {
 	case !c.selects(m.Topic) || m.Seq <= c.start[m.Sender]:
 		l.violate("unwanted: a consumer reads seq %d of member %d, on the topic %q", m.Seq, m.Sender, m.Topic)
 	default:
-		c.entries = append(c.entries, e)
+		c.entries, c.indexes = append(c.entries, e), append(c.indexes, m.Index)
 	}
 }
 

@@ -6,7 +6,8 @@
 //	go test ./internal/lab/nodesim -run TestSeeds -v -seed 7
 //
 // The first command prints how many seeds reached each kind of event. The second prints one seed's plan and
-// trace. The flag -transport forces tcp or quic.
+// trace. The flag -transport forces tcp or quic. With -order causal no epoch is ordered, and with -order total
+// the first one is.
 //
 // # What a seed draws
 //
@@ -16,12 +17,19 @@
 // Temporary faults, such as a power cut, may hit any number of members. The members that lie, die or lose
 // their data are at most f in every epoch that is still kept.
 //
+// About two seeds in three also draw a total order (order.go). The first epoch may be ordered, a change may switch
+// the order either way, and a proposal may get a rival. In an ordered epoch, the liars also lie in the agreement on
+// blocks.
+//
 // # What is checked
 //
 // Package audit gets all that publishers are told and readers are given. Five times in each virtual second,
 // every node's status is checked for three things: blame on a correct member, a change without enough
 // approvals, and pruning of history that a newcomer is still copying. After each power cut, the home is
 // examined before the node can repair it (watch.go). No step may take more than a few virtual minutes.
+//
+// In an ordered epoch, the auditor requires one index for each message, at members, newcomers and all readers. The
+// liars check that the order is blind: no correct member's log may have a share before it has settled the block.
 //
 // About half of the seeds have outsiders, who trust only the first epoch (verify.go): a verifying reader that also
 // asks for proofs, and sometimes a replica. They use an honest source and a lying one (sources.go). All that they
@@ -40,7 +48,7 @@
 // stacks. Look for the goroutines in the synctest bubble that are not marked "durable".
 //
 // Computing and syncing take no virtual time. The timers of a frozen node keep running. The liars lie only
-// about messages and signatures. They are silent in the closing, the key ceremony and the copying of history,
-// so every change of members removes them. The replica is restarted, but never loses power.
+// about messages, blocks and signatures. They are silent in the closing of a causal epoch, the key ceremony and the
+// copying of history, so every change of members removes them. The replica is restarted, but never loses power.
 // There are no relays, NATs or mDNS.
 package nodesim

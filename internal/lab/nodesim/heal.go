@@ -7,6 +7,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/lab/audit"
 	"github.com/bcrb-net/bcrb/internal/lab/localgroup"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -102,7 +103,7 @@ func (w *world) awaitPruning() error {
 
 func auditedEpochs(n *node.Node) (epochs []audit.Epoch) {
 	for _, e := range n.Epochs() {
-		epoch := audit.Epoch{FirstIndex: e.FirstIndex}
+		epoch := audit.Epoch{FirstIndex: e.FirstIndex, Ordered: e.Order == keys.TotalOrder}
 		for _, m := range e.Members {
 			epoch.Members = append(epoch.Members, localgroup.Number(m.Name))
 		}

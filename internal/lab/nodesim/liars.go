@@ -14,6 +14,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/lab/adversary"
 	"github.com/bcrb-net/bcrb/internal/lab/simnet"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
@@ -21,8 +22,8 @@ import (
 // costs a node.
 var floodLink = simnet.Link{Delay: 100 * time.Millisecond, Bandwidth: 16 << 10}
 
-// lie runs an adversary in m's home until the run ends, even after m has been removed.
-func (w *world) lie(m *member) {
+// lie runs an adversary in m's home until the run ends, even after m has been removed. order is that of m's epoch.
+func (w *world) lie(m *member, order keys.Order) {
 	d := w.rng.fork()
 	behaviour, floods := w.drawBehaviour(d, m)
 	w.note("liar: "+strings.TrimPrefix(fmt.Sprintf("%T", behaviour), "adversary."), m)
@@ -35,7 +36,7 @@ func (w *world) lie(m *member) {
 		}
 	}
 	m.machine.SetState(simnet.Up)
-	liar, err := adversary.StartOn(libp2p.ChainOptions(m.machine.Transports(), libp2p.ListenAddrs(m.addr)), m.dir, behaviour, signer)
+	liar, err := adversary.StartOn(libp2p.ChainOptions(m.machine.Transports(), libp2p.ListenAddrs(m.addr)), m.dir, behaviour, signer, w.inBlocks(m, order))
 	if err != nil {
 		w.failf("starting the liar %v: %v", m, err)
 		return

@@ -49,7 +49,8 @@ type member struct {
 
 	asked               task.Signal
 	toApprove, approved atomic.Pointer[keys.Group]
-	unanswered          *call // a call with an idempotency key, to repeat after a restart; only the publisher uses it
+	rival               atomic.Pointer[keys.Group] // the last rival that it was asked to approve
+	unanswered          *call                      // a call with an idempotency key, to repeat after a restart; only the publisher uses it
 
 	// Only the world's main goroutine uses these.
 	dead   bool
@@ -314,7 +315,13 @@ func (p *process) approve(n *node.Node) error {
 	if next == nil || next == p.approved.Load() {
 		return nil
 	}
-	if err := n.Approve(p.ctx, next); err != nil && !errors.Is(err, node.ErrLeft) {
+	p.approved.Store(nil) // the node may forget an approval as soon as it is given another
+	switch err := n.Approve(p.ctx, next); {
+	case err == nil, errors.Is(err, node.ErrLeft):
+	case next == p.rival.Load() && cameTooLate(n, next, err):
+		p.toApprove.CompareAndSwap(next, nil)
+		return nil
+	default:
 		return err
 	}
 	if p.ctx.Err() == nil {

@@ -16,6 +16,9 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/bcrb-net/bcrb/internal/lab/adversary"
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 var (
@@ -24,6 +27,7 @@ var (
 	seeds     = flag.String("seeds", "1-10,15,43,116,175,280,338", "the seeds of TestSeeds, such as 1-2000 or 7,7,31-40")
 	seed      = flag.Uint64("seed", 0, "run only this seed, in this process, and print its trace")
 	transport = flag.String("transport", "", "tcp or quic, in place of what each seed draws")
+	order     = flag.String("order", "", "causal for no ordered epoch, or total for an ordered first epoch, in place of what each seed draws")
 	failures  = flag.Int("failures", 10, "begin no more seeds once this many have failed")
 )
 
@@ -38,6 +42,9 @@ const (
 func TestSeeds(t *testing.T) {
 	if !slices.Contains([]Transport{"", TCP, QUIC}, Transport(*transport)) {
 		t.Fatalf("-transport is %q; use tcp or quic", *transport)
+	}
+	if !slices.Contains([]keys.Order{"", keys.CausalOrder, keys.TotalOrder}, keys.Order(*order)) {
+		t.Fatalf("-order is %q; use causal or total", *order)
 	}
 	if *seed != 0 {
 		runHere(t)
@@ -68,7 +75,7 @@ func TestSeeds(t *testing.T) {
 			}
 			if err != nil {
 				failed++
-				t.Errorf("seed %d failed; repeat it with: GOMAXPROCS=1 go test ./internal/lab/nodesim -run TestSeeds -transport=%s -seed %[1]d\n%[3]v", seed, *transport, err)
+				t.Errorf("seed %d failed; repeat it with: GOMAXPROCS=1 go test ./internal/lab/nodesim -run TestSeeds -transport=%s -order=%s -seed %[1]d\n%[4]v", seed, *transport, *order, err)
 			}
 			return nil
 		})
@@ -79,26 +86,33 @@ func TestSeeds(t *testing.T) {
 	}
 	t.Logf("%d of %d seeds failed; a seed took %v of CPU on average", failed, ran, (cpu / time.Duration(ran)).Round(time.Millisecond))
 	for _, event := range expectedEvents() {
-		if ran >= manySeeds && reached[event] == 0 {
+		if ran >= manySeeds && *order == "" && reached[event] == 0 {
 			t.Errorf("no seed has reached %q", event)
 		}
 	}
 }
 
 // Writing a change's files in the wrong order shows only at single syncs, which random power cuts seldom hit.
-// So this test cuts at each sync in turn.
+// So this test cuts at each sync in turn. A switch of the order writes the same files, but other records in the store.
 func TestPowerCutAtEverySyncOfAChange(t *testing.T) {
 	if *seed != 0 {
 		t.Skip("-seed asks for that seed only")
 	}
-	for _, kind := range []faultKind{cutInHome, cutInStore} {
+	for _, c := range []struct {
+		kind     faultKind
+		order    keys.Order
+		switches bool
+	}{
+		{cutInHome, keys.CausalOrder, false}, {cutInStore, keys.CausalOrder, false},
+		{cutInStore, keys.CausalOrder, true}, {cutInStore, keys.TotalOrder, true},
+	} {
 		for syncs, blown := 1, true; blown; syncs++ {
 			result := runPlan(t, uint64(syncs), plan{
-				Transport: TCP, Size: 1, Founding: dealt, Load: load{Pause: 200 * time.Millisecond}, Outsiders: true,
-				Rounds: []round{{Lead: 400 * time.Millisecond, Change: new(change), Faults: []fault{{Kind: kind, Syncs: syncs}}}},
+				Transport: TCP, Size: 1, Founding: dealt, Order: c.order, Load: load{Pause: 200 * time.Millisecond}, Outsiders: true,
+				Rounds: []round{{Lead: 400 * time.Millisecond, Change: &change{Switch: c.switches}, Faults: []fault{{Kind: c.kind, Syncs: syncs}}}},
 			})
-			if blown = result.Events[string(kind)] > 0; result.Err != nil || !blown && syncs == 1 {
-				t.Fatalf("%s, number %d: %v\n%s", kind, syncs, result.Err, strings.Join(result.Trace, "\n"))
+			if blown = result.Events[string(c.kind)] > 0; result.Err != nil || !blown && syncs == 1 {
+				t.Fatalf("%+v, number %d: %v\n%s", c, syncs, result.Err, strings.Join(result.Trace, "\n"))
 			}
 		}
 	}
@@ -113,6 +127,11 @@ func expectedEvents() []string {
 		"a lie was told", "a liar is blamed", "a newcomer lies", "removal of a liar", "liar: FrontRun", "liar: Equivocate",
 		"signer: silent", "signer: refusing", "signer: wrong", "signer: rival", "too few signers",
 		"verifying reader reads", "proof through a change", "a lying source is refused", "the replica has caught up",
+		"begins causal", "begins total", "switch to causal", "switch to total", "the rival wins", "the rival loses",
+		"a share is watched", "verifying reader reads an index", "a newcomer has an ordered epoch to copy",
+	}
+	for _, lie := range adversary.BlockLies {
+		events = append(events, "in blocks: "+string(lie))
 	}
 	for _, kind := range faultKinds {
 		events = append(events, string(kind))
@@ -127,7 +146,7 @@ func expectedEvents() []string {
 }
 
 func runHere(t *testing.T) {
-	result := Run(t, *seed, Transport(*transport))
+	result := Run(t, *seed, Transport(*transport), keys.Order(*order))
 	events, err := json.Marshal(result.Events)
 	if err != nil {
 		t.Fatal(err)
@@ -141,7 +160,7 @@ func runHere(t *testing.T) {
 // runChild runs one seed in a child process. The child has GOMAXPROCS=1, which is the cheapest setting and
 // varies the least.
 func runChild(seed uint64) (events map[string]int, cpu time.Duration, err error) {
-	child := exec.Command(os.Args[0], "-test.run=^TestSeeds$", "-test.timeout=10m", "-transport="+*transport, fmt.Sprint("-seed=", seed))
+	child := exec.Command(os.Args[0], "-test.run=^TestSeeds$", "-test.timeout=10m", "-transport="+*transport, "-order="+*order, fmt.Sprint("-seed=", seed))
 	child.Env = append(os.Environ(), "GOMAXPROCS=1", "GOGC=400")
 	out, err := child.CombinedOutput()
 	if child.ProcessState != nil {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/lab/simnet"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -37,6 +38,7 @@ type plan struct {
 	Transport   Transport
 	Size, Liars int
 	Founding    founding
+	Order       keys.Order  // of the first epoch
 	Link        simnet.Link // the typical link; each real one varies around it
 	Load        load
 	// These are the chances that a member has the setting.
@@ -73,10 +75,20 @@ type change struct {
 	LiarJoins        bool // one of those added lies from the moment that its epoch starts
 	DiesWhileClosing bool // one of those who stay dies for good as the epoch closes
 	Overlap          bool // the next round does not wait for the copying and the release
+	Switch           bool // the proposal has the other order; a renewal ignores this
+	// If RivalAfter is not zero, the operators turn to a rival proposal that long after the last approval.
+	RivalAfter time.Duration
 }
 
 // An rng makes the random choices of a run. Each goroutine that needs one has its own.
 type rng struct{ *rand.Rand }
+
+// The orders and the lies in blocks are drawn from streams of their own, so that a seed has the same members, load
+// and faults in either order.
+const (
+	ordersStream = 1 << 16
+	liesStream   = 1 << 17 // plus the liar's number
+)
 
 func newRNG(seed, stream uint64) rng {
 	return rng{rand.New(rand.NewChaCha8(sha256.Sum256(fmt.Append(nil, seed, stream))))}
@@ -101,6 +113,7 @@ func drawPlan(d rng, transport Transport) plan {
 		Transport: oneOf(d, TCP, TCP, QUIC),
 		Size:      oneOf(d, 1, 2, 3, 4, 4, 4, 4, 4, 4, 5, 5, 5, 6, 7, 7, 8+d.IntN(maxMembers-7)),
 		Founding:  dealt,
+		Order:     keys.CausalOrder,
 		AppHosts:  oneOf(d, 0, 0, 0, 0.5, 1), Retains: oneOf(d, 0, 0.7, 1), RateLimits: oneOf(d, 0, 0, 0, 0.5, 1),
 		Consumers: d.IntN(3),
 	}

@@ -61,6 +61,11 @@ func (w *world) change(c change, faults []fault) error {
 	stayers, removed := slices.Clone(correct[c.Remove:]), correct[:c.Remove]
 	renewal := c.Wipe && len(stayers) == len(w.present)
 
+	order, contested := w.order, c.RivalAfter > 0 && w.maySwitch()
+	if c.Switch && !renewal && w.maySwitch() {
+		order = opposite(order)
+	}
+
 	var next *keys.Group
 	if !renewal && w.rng.chance(0.15) {
 		if err := w.backHopelessProposal(proposer, correct); err != nil {
@@ -68,7 +73,7 @@ func (w *world) change(c change, faults []fault) error {
 		}
 	}
 	if !renewal {
-		if next, err = w.propose(proposer, c, stayers); err != nil {
+		if next, err = w.propose(proposer, c, order, stayers); err != nil {
 			return err
 		}
 	}
@@ -97,12 +102,17 @@ func (w *world) change(c change, faults []fault) error {
 	if !renewal {
 		last.ask(next)
 	}
+	if contested {
+		if err := w.startRival(next, c.RivalAfter, correct); err != nil {
+			return err
+		}
+	}
 	if c.DiesWhileClosing {
 		if err := w.killWhileClosing(stayers[0]); err != nil {
 			return err
 		}
 	}
-	if err := w.awaitEpoch(); err != nil || c.Overlap {
+	if err := w.awaitEpoch(order, contested); err != nil || c.Overlap {
 		return err
 	}
 	return w.awaitChangesDone()
@@ -148,7 +158,7 @@ func (w *world) newcomer() (*member, keys.Member, error) {
 }
 
 // propose makes the proposal, and starts its newcomers. From now on they are in w.present.
-func (w *world) propose(proposer *node.Node, c change, stayers []*member) (*keys.Group, error) {
+func (w *world) propose(proposer *node.Node, c change, order keys.Order, stayers []*member) (*keys.Group, error) {
 	var add []keys.Member
 	var newcomers []*member
 	for i := range c.Add {
@@ -171,7 +181,7 @@ func (w *world) propose(proposer *node.Node, c change, stayers []*member) (*keys
 			w.note("removal of a liar", m)
 		}
 	}
-	next, err := proposer.Successor(add, remove...)
+	next, err := proposer.SuccessorWithOrder(order, add, remove...)
 	if err != nil {
 		return nil, err
 	}
@@ -184,7 +194,9 @@ func (w *world) propose(proposer *node.Node, c change, stayers []*member) (*keys
 			w.markFaulty(m)
 		}
 		m.options = append(m.options, node.WithJoin(file))
-		w.note("newcomer", m)
+		if w.note("newcomer", m); w.wasOrdered {
+			w.note("a newcomer has an ordered epoch to copy")
+		}
 		w.expectCopying(m)
 		w.launch(m)
 	}
@@ -257,22 +269,31 @@ func (w *world) wipe(m *member, present *keys.Group, renewal bool) (err error) {
 	return nil
 }
 
-// awaitEpoch waits until all members of the next epoch have started it.
-func (w *world) awaitEpoch() error {
+// awaitEpoch waits until all members of the next epoch have started it. The epoch must have the proposed order,
+// unless the proposal had a rival.
+func (w *world) awaitEpoch(proposed keys.Order, contested bool) error {
 	w.epoch++
-	waiting := slices.Clone(w.present)
-	return w.until(func() error {
+	waiting, order := slices.Clone(w.present), proposed
+	err := w.until(func() error {
 		waiting = slices.DeleteFunc(waiting, func(m *member) bool {
 			if m.lies.Load() && !m.joining.Load() {
 				w.note("a newcomer lies", m)
 				w.halt(m, stopRequest{})
-				w.lie(m)
+				w.lie(m, proposed)
 				return true
 			}
-			return m.dead || m.status != nil && m.status.Epoch == w.epoch
+			started := m.status != nil && m.status.Epoch == w.epoch
+			if started {
+				order = m.status.Order
+			}
+			return m.dead || started
 		})
 		return unless(len(waiting) == 0, fmt.Sprintf("%v have not started epoch %d", waiting, w.epoch))
 	})
+	if err != nil {
+		return err
+	}
+	return w.enterOrder(order, proposed, contested)
 }
 
 // awaitChangesDone waits until the newcomers have copied the history, the leavers are released, and the old

@@ -16,6 +16,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/base/testhook"
 	"github.com/bcrb-net/bcrb/internal/lab/audit"
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 const stoppedByFullDisk = "stopped by a full disk"
@@ -27,10 +28,12 @@ type Result struct {
 	Trace  []string       // the plan, the events, and after a failure each node's status
 }
 
-// Run simulates one seed. It draws the transport too, unless one is given. Nothing else may run in the
-// process meanwhile, because Run replaces the global source of randomness and counts all goroutines.
-func Run(t *testing.T, seed uint64, transport Transport) Result {
-	return runPlan(t, seed, drawPlan(newRNG(seed, 0), transport))
+// Run simulates one seed. It draws the transport and the order too, unless they are given. Nothing else may run in
+// the process meanwhile, because Run replaces the global source of randomness and counts all goroutines.
+func Run(t *testing.T, seed uint64, transport Transport, order keys.Order) Result {
+	p := drawPlan(newRNG(seed, 0), transport)
+	p.drawOrders(newRNG(seed, ordersStream), order)
+	return runPlan(t, seed, p)
 }
 
 func runPlan(t *testing.T, seed uint64, p plan) Result {
@@ -42,10 +45,10 @@ func runPlan(t *testing.T, seed uint64, p plan) Result {
 		return slices.ContainsFunc(s.Faults, func(f fault) bool { return f.Kind == fullDisk })
 	}))
 	w := &world{t: t, seed: seed, plan: p, rng: newRNG(seed, 1), dir: t.TempDir(), auditor: audit.New(0)}
-	w.network.Seed = seed
+	w.network.Seed, w.order, w.wasOrdered = seed, p.Order, p.Order == keys.TotalOrder
 	plan, _ := json.Marshal(w.plan) // a plan always encodes
 	w.result = Result{Events: map[string]int{}, Trace: []string{string(plan)}}
-	for _, event := range []string{fmt.Sprintf("size %02d", w.plan.Size), string(w.plan.Transport), string(w.plan.Founding)} {
+	for _, event := range []string{fmt.Sprintf("size %02d", w.plan.Size), string(w.plan.Transport), string(w.plan.Founding), "begins " + string(p.Order)} {
 		w.note(event)
 	}
 	inBubble(t, func() {

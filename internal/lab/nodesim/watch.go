@@ -33,6 +33,9 @@ func (w *world) watch() {
 		m.status = &s
 		w.checkBlame(s)
 		w.checkPruning(m, n, s)
+		if len(slices.DeleteFunc(slices.Clone(s.Proposals), func(p node.Proposal) bool { return p.Stage != "closing" })) > 1 {
+			w.note("two approval certificates")
+		}
 		if s.Epoch > w.authorized.Load() || (s.Closing || s.Left) && s.Epoch == w.authorized.Load() {
 			w.failf("no authority: %v is in epoch %d or ends it, with fewer than n-f approvals", m, s.Epoch)
 		}

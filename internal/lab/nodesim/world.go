@@ -58,8 +58,10 @@ type world struct {
 	// Only the main goroutine uses these.
 	rng         rng
 	epoch       uint64
-	present     []*member // the members of that epoch, including liars
-	running     []*member // all that have a supervisor, including newcomers and leavers
+	order       keys.Order // of that epoch
+	wasOrdered  bool       // that epoch or an earlier one is ordered
+	present     []*member  // the members of that epoch, including liars
+	running     []*member  // all that have a supervisor, including newcomers and leavers
 	released    []*member
 	faults      atomic.Int64
 	frontRunner bool
@@ -171,7 +173,7 @@ func unless(holds bool, problem string) error {
 func (w *world) found() (err error) {
 	switch w.plan.Founding {
 	case dealt:
-		_, err = home.Testnet(w.dir, w.plan.Size, 0)
+		_, err = home.TestnetWithOrder(w.dir, w.plan.Size, 0, w.order)
 	case migrated:
 		err = os.CopyFS(w.dir, os.DirFS(migratedHomes))
 	}
@@ -191,7 +193,7 @@ func (w *world) found() (err error) {
 	option := node.WithPeers(peers...)
 	if w.plan.Founding == ceremony {
 		file := filepath.Join(w.dir, "first.toml")
-		if _, err := node.CreateGroup(file, "simulated", listed...); err != nil {
+		if _, err := node.CreateGroupWithOrder(file, "simulated", w.order, listed...); err != nil {
 			return err
 		}
 		option = node.WithJoin(file)
@@ -206,7 +208,7 @@ func (w *world) found() (err error) {
 		}
 		if i < w.plan.Liars {
 			w.markFaulty(m)
-			w.lie(m)
+			w.lie(m, w.order)
 		} else {
 			w.launch(m)
 		}
