@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -65,7 +66,7 @@ type pageCache struct {
 type pageFetch struct {
 	done chan struct{}
 	page *servedPage
-	err  error // nil with a nil page means that the reader who was fetching has gone
+	err  error // nil with a nil page means that the reader who was fetching has given up
 }
 
 func newPageCache() *pageCache {
@@ -84,7 +85,7 @@ func (c *pageCache) get(ctx context.Context, q pageRequest, fetch func() (*serve
 		}
 		if first {
 			page, err := fetch()
-			if f.page = page; ctx.Err() == nil {
+			if f.page = page; ctx.Err() == nil && !errors.Is(err, errNoTurn) {
 				f.err = err
 			}
 			c.finish(key, f)

@@ -61,7 +61,18 @@ type verifiedPage struct {
 // firstPage returns where a new copy starts, and its first page with the whole chain. The page has no messages
 // only if no source says that it has any. The start can never be changed, so every source gets time to name one.
 func (s *sourceSet) firstPage(ctx context.Context, trust proof.Trust) (start Cursor, first verifiedPage, err error) {
-	starts, err := follow.Starts(ctx, s.names, sourceTimeout, s.oldest)
+	failures := make([]error, len(s.names))
+	ask := func(ctx context.Context, source int) (start follow.Cursor, _ error) {
+		if failures[source] == nil {
+			start, failures[source] = s.oldest(ctx, source)
+		}
+		return start, failures[source]
+	}
+	starts, err := follow.Starts(ctx, s.names, sourceTimeout, ask)
+	if err == nil && len(starts) < len(s.names) {
+		// The others may have pruned while we waited for a silent source, so ask them again.
+		starts, err = follow.Starts(ctx, s.names, sourceTimeout, ask)
+	}
 	if err != nil {
 		return nil, first, err
 	}

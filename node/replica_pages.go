@@ -14,6 +14,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/internal/base/lend"
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/internal/store"
 	"github.com/bcrb-net/bcrb/proof"
@@ -107,6 +108,14 @@ func (s *pageStream) run(ctx context.Context) error {
 
 func (s *pageStream) sendNext(ctx context.Context, q pageRequest) error {
 	page, err := s.replica.pages.get(ctx, q, func() (*servedPage, error) { return s.fetchPage(ctx, q) })
+	if errors.Is(err, errNoTurn) {
+		done, err := task.Turn(ctx)
+		if err != nil {
+			return err
+		}
+		defer done()
+		return s.sendNext(task.WithLimit(ctx, nil), q)
+	}
 	if err != nil {
 		return err
 	}

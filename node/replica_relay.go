@@ -54,11 +54,15 @@ func (s *pageStream) relayPage(ctx context.Context, q pageRequest) (*servedPage,
 	return nil, err
 }
 
+// errNoTurn means that a reader may not begin another relay yet. It must not wait for its turn inside a fetch,
+// because readers with other tokens may be waiting for that fetch.
+var errNoTurn = errors.New("the reader must wait for its turn")
+
 // relay sends the sources' pages from q on. It fails if it has sent none.
 func (r *Replica) relay(ctx context.Context, q pageRequest, pages chan<- *servedPage) error {
-	done, err := task.Turn(ctx)
-	if err != nil {
-		return err
+	done, ok := task.TryTurn(ctx)
+	if !ok {
+		return errNoTurn
 	}
 	defer done()
 	ctx = task.WithLimit(ctx, nil) // or a source in this process would wait for a second turn

@@ -18,6 +18,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/lab/notary"
 	"github.com/bcrb-net/bcrb/internal/lab/testgroup"
 	"github.com/bcrb-net/bcrb/internal/lab/testhost"
@@ -490,4 +491,49 @@ func TestReplicaSurvivesPowerCuts(t *testing.T) {
 			t.Errorf("with no cut, %d messages were shown", shown.Load())
 		}
 	}
+}
+
+func TestAFollowerThatWaitsForItsTurnHoldsUpNoOther(t *testing.T) {
+	check := func(t *testing.T, source node.Source, q node.PageQuery) {
+		firstPage := func(ctx context.Context) error {
+			for page, err := range source.Pages(ctx, q) {
+				if err != nil || page.Statement != "" {
+					return err
+				}
+			}
+			return errors.New("the stream ended")
+		}
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		used := make(task.Limit, 1)
+		used <- struct{}{}
+		waiting := make(chan error, 1)
+		go func() { waiting <- firstPage(task.WithLimit(ctx, used)) }()
+		synctest.Wait()
+		if err := firstPage(ctx); err != nil || len(waiting) > 0 {
+			t.Fatalf("the follower with no limit got %v, and %d with a limit had ended", err, len(waiting))
+		}
+		<-used
+		if err := <-waiting; err != nil {
+			t.Errorf("once it had its turn, the follower got %v", err)
+		}
+	}
+	t.Run("member", func(t *testing.T) {
+		testhost.Simulate(t, func(t *testing.T) {
+			n := testgroup.Deal(t, 1).Start(node1)
+			for range 3 { // more than a page, so that the first page is not the live one
+				testgroup.Say(t, n, "old="+strings.Repeat("x", 600<<10))
+			}
+			synctest.Wait()
+			check(t, n, node.PageQuery{Query: node.Query{Follow: true, Topics: []string{"old"}}, Filtered: true})
+		})
+	})
+	t.Run("replica", func(t *testing.T) {
+		inVirtualTime(t, func(t *testing.T) {
+			source := newScriptedSource(4)
+			r := openReplica(t, t.TempDir(), source.trust(0), source)
+			awaitCopied(t, r, 4)
+			check(t, r, node.PageQuery{Query: node.Query{Follow: true, Topics: []string{"odd"}}, Filtered: true})
+		})
+	})
 }

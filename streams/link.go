@@ -56,7 +56,7 @@ type link struct {
 	handshakes  *rate.Limiter
 	requests    *rate.Limiter
 	repairLimit *rate.Limiter
-	serving     sync.Mutex // held while our log is served, which is on one stream at a time
+	serving     task.Limit // its one turn is held while our log is served, which is on one stream at a time
 	sent        uint64     // the furthest position that we have sent; guarded by serving
 	greeted     bool       // the peer's handshake has been counted; guarded by serving
 	answering   chan struct{}
@@ -64,7 +64,7 @@ type link struct {
 	// State for the peer's statements and ours.
 	statementsRead    uint64      // how many of its statements we have read; only followStatements uses it
 	retryStatements   task.Signal // raised when the peer shows that it is up
-	servingStatements sync.Mutex  // held while our statements are served, on one stream at a time
+	servingStatements task.Limit  // its one turn is held while our statements are served
 	statementsSent    int         // how many of our statements we have sent; guarded by servingStatements
 
 	stateMu  sync.Mutex
@@ -92,6 +92,10 @@ func newLink(m *Mesh, member int) *link {
 		report:          task.NewSignal(),
 		redial:          task.NewSignal(),
 		retryStatements: task.NewSignal(),
+		// These are no mutexes, because a stream that was replaced can stay in a write to a blocked connection
+		// for long. The streams that come meanwhile must be able to give up.
+		serving:           make(task.Limit, 1),
+		servingStatements: make(task.Limit, 1),
 		// A peer makes one repair request at a time. Allow two, because its next request may arrive before we
 		// have noticed the end of its last one.
 		answering:    make(chan struct{}, 2),

@@ -34,8 +34,11 @@ func (l *link) serve(s network.Stream) error {
 	}
 	defer l.releaseSession(c)
 	admitted()
-	l.serving.Lock()
-	defer l.serving.Unlock()
+	done, err := l.serving.Turn(ctx)
+	if err != nil {
+		return err
+	}
+	defer done()
 
 	if !l.greeted {
 		l.greeted = true

@@ -59,8 +59,11 @@ func (l *link) serveStatements(s network.Stream) error {
 	}
 	l.replaceStatementStream(cancel)
 	admitted()
-	l.servingStatements.Lock()
-	defer l.servingStatements.Unlock()
+	done, err := l.servingStatements.Turn(ctx)
+	if err != nil {
+		return err
+	}
+	defer done()
 	l.retryStatements.Raise()
 	return c.duplex(ctx,
 		func(ctx context.Context) error { return l.readBeats(ctx, c) },

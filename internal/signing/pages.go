@@ -219,6 +219,14 @@ func (p *pager) fetchAhead(ctx context.Context, key pageKey, last, end uint64) {
 
 // pageOf returns the page for exactly that span. Followers that fall behind together go on sharing their pages.
 func (p *pager) pageOf(ctx context.Context, key pageKey, sp span) (*page, error) {
+	// Wait for this caller's turn before any other caller can come to wait for this gathering.
+	if !sp.leads {
+		done, err := task.Turn(ctx)
+		if err != nil {
+			return nil, err
+		}
+		defer done()
+	}
 	if !p.follow {
 		return p.signSpan(ctx, p.other, sp)
 	}
@@ -244,12 +252,6 @@ func (p *pager) livePage(ctx context.Context, key pageKey) (*page, error) {
 func (p *pager) signSpan(ctx context.Context, l lane, sp span) (*page, error) {
 	if sp.leads {
 		l = p.leading
-	} else if l == p.other { // a live page must not wait for one caller, since other callers share it
-		done, err := task.Turn(ctx)
-		if err != nil {
-			return nil, err
-		}
-		defer done()
 	}
 	v, err := p.vouch(ctx, l, sp.request(p.topics), sp.batches)
 	if err != nil {

@@ -156,7 +156,9 @@ func (r *VerifyingReader) readFrom(ctx context.Context, q node.Query, starts []f
 		return proof.NewVerifier(r.trust, proof.Query{After: start, Group: q.Group, Topics: q.Topics})
 	}
 	loop := r.loop(q)
-	start, err := loop.ChooseStart(ctx, starts, newVerifier)
+	chooser := loop
+	chooser.Follow = q.Follow && q.From == node.Live // only a live reader has to wait for a first message
+	start, err := chooser.ChooseStart(ctx, starts, newVerifier)
 	if err == nil {
 		loop.Verifier, err = newVerifier(start)
 	}

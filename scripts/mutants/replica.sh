@@ -86,3 +86,8 @@ mutant_replica-stores-wasteful-pages() {
 	edit internal/follow/follow.go 's.waste > maxWaste' 'false'
 	caught_by ./internal/follow TestAReaderThatStoresPagesLeavesAWastefulSource
 }
+
+mutant_relay-waits-for-its-turn-in-a-shared-fetch() {
+	edit node/replica_relay.go 'done, ok := task.TryTurn(ctx)' 'done, waitErr := task.Turn(ctx); ok := waitErr == nil'
+	caught_by ./node TestAFollowerThatWaitsForItsTurn
+}

@@ -17,6 +17,25 @@ func WithLimit(ctx context.Context, l Limit) context.Context {
 // Turn waits for room in the context's [Limit], if it has one. Call done when the work is over.
 func Turn(ctx context.Context) (done func(), err error) {
 	l, _ := ctx.Value(limitKey{}).(Limit)
+	return l.Turn(ctx)
+}
+
+// TryTurn is like [Turn], but reports false instead of waiting.
+func TryTurn(ctx context.Context) (done func(), ok bool) {
+	l, _ := ctx.Value(limitKey{}).(Limit)
+	if l == nil {
+		return func() {}, true
+	}
+	select {
+	case l <- struct{}{}:
+		return func() { <-l }, true
+	default:
+		return nil, false
+	}
+}
+
+// Turn waits for room in l. A nil Limit always has room. Call done when the work is over.
+func (l Limit) Turn(ctx context.Context) (done func(), err error) {
 	if l == nil {
 		return func() {}, nil
 	}
