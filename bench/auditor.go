@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 // An auditor checks that every member gets every message, intact and exactly once. It also measures each
@@ -48,6 +50,7 @@ type call struct {
 type reader struct {
 	mu       sync.Mutex
 	receipts []receipt // by caller
+	sequence uint64    // a running hash of the order in which the callers' messages came
 }
 
 // A receipt records which of one caller's messages one member has received.
@@ -100,9 +103,14 @@ func (l *auditor) deliver(member int, msg []byte) {
 	}
 }
 
+// sequenceFactor is a large odd number, which spreads each change over the bits of the hash.
+const sequenceFactor = 0x9e3779b97f4a7c15
+
 func (m *reader) note(h header, ordered bool) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	m.sequence = (m.sequence + uint64(h.caller) + 1) * sequenceFactor
+	m.sequence ^= m.sequence >> 32
 	switch r := &m.receipts[h.caller]; {
 	case h.seq == r.next:
 		for r.next++; len(r.early) > 0 && r.early[r.next]; r.next++ {
@@ -175,14 +183,21 @@ func (l *auditor) watch(ctx context.Context, period time.Duration) {
 	}
 }
 
-// audit returns an error if some member lacks a message. Call it at the end of a load.
+// audit returns an error if some member lacks a message, or if the members of an ordered group differ on the order.
+// Call it at the end of a load.
 func (l *auditor) audit() (err error) {
+	var first uint64
 	for member, m := range l.readers {
 		m.mu.Lock()
 		for caller, r := range m.receipts {
 			if sent := l.streams[caller].sent; err == nil && (r.next != sent || len(r.early) > 0) {
 				err = fmt.Errorf("member %d never got message %d of the %d that caller %d sent", member, r.next, sent, caller)
 			}
+		}
+		if member == 0 {
+			first = m.sequence
+		} else if err == nil && l.order == keys.TotalOrder && m.sequence != first {
+			err = fmt.Errorf("member %d got the messages in another order than member 0", member)
 		}
 		m.mu.Unlock()
 	}

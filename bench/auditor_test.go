@@ -3,12 +3,15 @@ package main
 import (
 	"bytes"
 	"context"
+	"errors"
 	"io"
 	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 // direct returns a fake system in which each call takes one millisecond. It then calls pass for each message
@@ -71,6 +74,21 @@ func TestFaultsFailTheRun(t *testing.T) {
 				}
 			})
 		})
+	}
+}
+
+func TestTwoOrdersFailOnlyAnOrderedGroup(t *testing.T) {
+	for order, fails := range map[keys.Order]bool{keys.CausalOrder: false, keys.TotalOrder: true} {
+		l := newAuditor(spec{order: order, n: 2, size: 256, senders: 2, callers: 1}, nil)
+		for member, m := range l.readers {
+			l.streams[member].sent = 1
+			if err := errors.Join(m.note(header{caller: member}, true), m.note(header{caller: 1 - member}, true)); err != nil {
+				t.Fatal(err)
+			}
+		}
+		if err := l.audit(); (err != nil) != fails {
+			t.Errorf("%s order: got %v", order, err)
+		}
 	}
 }
 

@@ -46,7 +46,7 @@ type flooder struct {
 }
 
 func startNodes(ctx context.Context, s *testbed) ([]*node.Node, error) {
-	g, err := localgroup.New(s.dir, s.n)
+	g, err := localgroup.NewWithOrder(s.dir, s.n, s.order)
 	if err != nil {
 		return nil, err
 	}

@@ -27,7 +27,7 @@ Each result is printed as a line that benchstat reads. The exit status is 1 if a
 but not if a target was missed. A case's stores take up to 500 MB a second until it ends.
 
 Tables: %s
-The name proofs stands for all the tables that begin with it.
+The names order and proofs each stand for all the tables that begin with that name.
 
 A case is a system, and then any settings, joined by commas. The systems are:
   bcrb              the library with PublishBatch, all members in one process

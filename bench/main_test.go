@@ -12,6 +12,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 func TestMain(m *testing.M) {
@@ -28,7 +30,7 @@ func TestEverySystemCarriesEveryLoad(t *testing.T) {
 		t.Fatalf("%v: %s", err, out)
 	}
 	groups := slices.DeleteFunc(slices.Sorted(maps.Keys(systems)), func(name string) bool { return systems[name].start == nil })
-	for _, name := range append(groups, "bcrb,down=1,delay=5ms", "bcrb,bully=1") {
+	for _, name := range append(groups, "bcrb,down=1,delay=5ms", "bcrb,bully=1", "bcrb,order=total", "bcrb,order=total,down=1,delay=5ms") {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			j := job{Case: name + ",window=64,batch=4", Loads: []load{rest, idle, "200", full}, Duration: 40 * time.Millisecond, Timeout: time.Minute, Dir: t.TempDir(), Command: command}
@@ -51,6 +53,9 @@ func TestEverySystemCarriesEveryLoad(t *testing.T) {
 			above("200", medianWait, s.delay.Seconds()*1e3)
 			if s.delay > 0 {
 				above(full, wireBytes, float64(s.size*(s.live()-1)))
+			}
+			if s.order == keys.TotalOrder {
+				above(idle, medianWait, 8*s.delay.Seconds()*1e3)
 			}
 			if s.bully > 0 {
 				above(light, medianWait, 0)

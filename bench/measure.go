@@ -136,20 +136,27 @@ func (r *run) nodePIDs() []int {
 	return rig.PIDs(r.testbed.members...)
 }
 
-// rest measures the largest fraction of a core that any member's process uses while nobody publishes.
+// rest measures the largest fraction of a core that any member's process uses while nobody publishes. It also
+// measures the traffic of members that run in this process.
 func (r *run) rest(ctx context.Context) (result, error) {
 	settleErr := sleep(ctx, r.Duration/4) // let the work of starting up end
 	before, beforeErr := rig.CPUTimes(r.nodePIDs())
+	_, _, resetErr := r.testbed.links.carried()
 	sleepErr := sleep(ctx, r.Duration)
+	wire, complete, wireErr := r.testbed.links.carried()
 	after, afterErr := rig.CPUTimes(r.nodePIDs())
-	if err := errors.Join(settleErr, beforeErr, sleepErr, afterErr); err != nil {
+	if err := errors.Join(settleErr, beforeErr, resetErr, sleepErr, wireErr, afterErr); err != nil {
 		return result{}, err
 	}
 	var most time.Duration
 	for i := range after {
 		most = max(most, after[i]-before[i])
 	}
-	return result{1, map[unit]float64{corePercent: 100 * most.Seconds() / r.Duration.Seconds()}}, nil
+	values := map[unit]float64{corePercent: 100 * most.Seconds() / r.Duration.Seconds()}
+	if complete && len(r.testbed.members) == 0 {
+		values[restBytes] = float64(wire) / r.Duration.Seconds()
+	}
+	return result{1, values}, nil
 }
 
 func (r *run) full(ctx context.Context) (result, error) {

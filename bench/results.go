@@ -20,6 +20,7 @@ const (
 	wireBytes   unit = "wire-B/msg"
 	peakMemory  unit = "peak-MiB"
 	corePercent unit = "cpu-percent"
+	restBytes   unit = "wire-B/s"
 	bullyRate   unit = "bully-batches/s"
 	keptPercent unit = "kept-percent"
 
@@ -30,7 +31,7 @@ const (
 )
 
 var units = []unit{
-	throughput, medianWait, tailWait, coresBusy, cpuTime, wireBytes, peakMemory, corePercent, bullyRate, keptPercent,
+	throughput, medianWait, tailWait, coresBusy, cpuTime, wireBytes, peakMemory, corePercent, restBytes, bullyRate, keptPercent,
 	baselineRate, answerRate, signRequests, proofBytes,
 }
 

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 )
 
@@ -17,6 +18,7 @@ type spec struct {
 	system
 	n, size, down    int
 	delay            time.Duration
+	order            keys.Order
 	bully            int
 	senders, callers int
 	batch, window    int
@@ -33,6 +35,7 @@ func (s *spec) settings() *flag.FlagSet {
 	set.IntVar(&s.size, "size", 256, "bytes in a message")
 	set.IntVar(&s.down, "down", 0, "members that never start")
 	set.DurationVar(&s.delay, "delay", 0, "one-way delay of every link, such as 50ms")
+	set.StringVar((*string)(&s.order), "order", string(keys.CausalOrder), "the order of a group of the library: causal or total")
 	set.IntVar(&s.bully, "bully", 0, "make the last member a bully, whose messages have this many bytes")
 	set.IntVar(&s.senders, "senders", 0, "members that publish; 0 is all that are up")
 	set.IntVar(&s.callers, "callers", 1, "publishing goroutines at each sender")
@@ -74,6 +77,10 @@ func (s *spec) complete() error {
 		return fmt.Errorf("size must be from %d to %d", headerSize, node.MaxMessageSize)
 	case s.n-s.live() > (s.n-1)/3:
 		return fmt.Errorf("a group of %d tolerates %d members that are down or bullies", s.n, (s.n-1)/3)
+	case s.order != keys.CausalOrder && (s.order != keys.TotalOrder || !s.isLibrary):
+		return errors.New("the order must be causal, or for the library total")
+	case s.order == keys.TotalOrder && s.n > keys.MaxOrderedMembers:
+		return fmt.Errorf("an ordered group has at most %d members", keys.MaxOrderedMembers)
 	case s.bully > 0 && (!s.isLibrary || s.delay > 0):
 		return errors.New("a bully joins only the library, on links with no delay")
 	case s.followers+s.replicas > 0 && (!s.isLibrary || s.bully > 0):

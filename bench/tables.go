@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 )
@@ -22,7 +23,7 @@ type table struct {
 
 // tables are in the order in which their cases run.
 var tables = []table{
-	{"targets", manual, targetCells, true},
+	{"targets", manual, targetCells(targets), true},
 	{"ceiling", manual, grid("Writers", []row{{"disk,n=1", "1"}, {"disk,n=4", "4"}},
 		column{"Small sync, ms", idleWait.cell}, syncedBytes, rate), true},
 	{"headline", "README.md", grid("", []row{
@@ -80,6 +81,10 @@ var tables = []table{
 	}, rate, cpu, peak), false},
 	{"command", manual, grid("n", []row{{"cli", "4"}, {"cli,n=16", "16"}},
 		rate, idleWait, cpu, peak, plain("At rest, % of a core", rest, corePercent)), false},
+	{"order-targets", manual, targetCells(orderTargets), true},
+	{"order-delays", manual, orderDelayCells, true},
+	{"order-members", manual, orderMemberCells, false},
+	{"order-wire", manual, orderWireCells, false},
 	{"proofs-size", manual, grid("n|Epochs", []row{
 		{"proof", "4|1"}, {"proof,n=31", "31|1"}, {"proof,epochs=100", "4|100"}, {"proof,n=31,epochs=100", "31|100"},
 	}, plain("Bytes beyond the message", full, proofBytes), spread("Parsing and verifying, ms", full, medianWait)), true},
@@ -201,21 +206,29 @@ var targets = []target{
 	{"n = 31, against packed GossipSub", "bcrb,n=31", "packed,n=31", full, 1},
 }
 
-func targetCells(look lookup) [][]string {
-	cells := [][]string{{"Load", "bcrb", "The other", "Ratio", "Target", "Result"}}
-	for _, t := range targets {
-		u, goal, direction := throughput, "at least", 1.0
-		if t.load == idle {
-			u, goal, direction = medianWait, "at most", -1
+func targetCells(targets []target) func(lookup) [][]string {
+	return func(look lookup) [][]string {
+		cells := [][]string{{"Load", "bcrb", "The other", "Ratio", "Target", "Result"}}
+		for _, t := range targets {
+			u, goal, direction := throughput, "at least", 1.0
+			if t.load == idle {
+				u, goal, direction = medianWait, "at most", -1
+			}
+			ours, theirs := look(t.ours, t.load, u), look(t.theirs, t.load, u)
+			ratio := ours.median() / theirs.median()
+			cells = append(cells, []string{t.what, ours.String(), theirs.String(), figure(ratio), fmt.Sprint(goal, " ", t.bound), verdict(direction * (ratio - t.bound))})
 		}
-		ours, theirs := look(t.ours, t.load, u), look(t.theirs, t.load, u)
-		ratio, verdict := ours.median()/theirs.median(), "not measured"
-		if margin := direction * (ratio - t.bound); margin >= 0 {
-			verdict = "met"
-		} else if margin < 0 { // NaN fails both tests, and stays "not measured"
-			verdict = "missed"
-		}
-		cells = append(cells, []string{t.what, ours.String(), theirs.String(), figure(ratio), fmt.Sprint(goal, " ", t.bound), verdict})
+		return cells
 	}
-	return cells
+}
+
+// verdict says whether a target is met. margin is how far the figure is on the good side of its bound.
+func verdict(margin float64) string {
+	switch {
+	case math.IsNaN(margin):
+		return "not measured"
+	case margin < 0:
+		return "missed"
+	}
+	return "met"
 }

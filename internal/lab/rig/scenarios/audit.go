@@ -8,6 +8,7 @@ import (
 
 	"github.com/bcrb-net/bcrb/internal/lab/audit"
 	"github.com/bcrb-net/bcrb/internal/lab/rig"
+	"github.com/bcrb-net/bcrb/keys"
 )
 
 // checkSoFar fails if a correct member is blamed, or if the auditor has already found a violation.
@@ -85,7 +86,7 @@ func (m *member) noteEpochs() {
 	defer cancel()
 	var epochs []audit.Epoch
 	for _, listed := range must(m.Epochs(ctx)) {
-		e := audit.Epoch{FirstIndex: listed.FirstIndex}
+		e := audit.Epoch{FirstIndex: listed.FirstIndex, Ordered: listed.Order == keys.TotalOrder}
 		for _, person := range listed.Members {
 			e.Members = append(e.Members, m.g.numberOf(person.ID))
 		}

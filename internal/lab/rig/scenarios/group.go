@@ -28,6 +28,7 @@ type setup struct {
 	size    int           // how many members start with a dealt key
 	release string        // the binary of an earlier release that writes their homes and runs them, if any
 	delay   time.Duration // of every link, one way
+	ordered bool          // the first epoch has a total order
 }
 
 // A group is one scenario's members, and the record of what they did.
@@ -93,7 +94,11 @@ func (g *group) binaries() []string {
 // form writes the homes with the binary that the group starts on, so that they are in that binary's format.
 func (g *group) form() {
 	first, base := g.binaries()[0], freePorts(g.size)
-	must(output(command(g.ctx, first, "testnet", "--dir", g.dir, "--nodes", fmt.Sprint(g.size), "--base-port", fmt.Sprint(base))))
+	args := []string{"testnet", "--dir", g.dir, "--nodes", fmt.Sprint(g.size), "--base-port", fmt.Sprint(base)}
+	if g.ordered {
+		args = append(args, "--order", "total")
+	}
+	must(output(command(g.ctx, first, args...)))
 	for i := range g.size {
 		m := g.newMember(first, base+i)
 		g.register(m)

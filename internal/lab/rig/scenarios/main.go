@@ -26,6 +26,7 @@ var (
 	kills      = flag.Int("kills", 10, "kill: kill at least this many processes")
 	duration   = flag.Duration("duration", time.Minute, "kill: run at least this long")
 	messages   = flag.Int("messages", 1_000_000, "catchup: how many messages are missed; history and newcomer have ten times as many")
+	blocks     = flag.Int("blocks", 1_000_000, "blocks: how many blocks are made; blocks-missed has a tenth as many")
 	retainMiB  = flag.Int64("retain", 64, "retain: that setting, in `MiB`")
 	pauses     = flag.Int("pauses", 3, "pause: how many replacements to time in each case")
 	epochs     = flag.Int("epochs", 100, "level: how many changes of members to watch")
@@ -48,6 +49,9 @@ var scenarios = []scenario{
 	{"pause", "times how long a change of members delays messages", setup{size: 4}.of(pauseWithin(time.Second))},
 	{"pause-16", "the same with 16 members", setup{size: 16}.of(pauseWithin(5 * time.Second))},
 	{"pause-far", "the same with 50 ms links", setup{size: 4, delay: 50 * time.Millisecond}.of(pauseWithin(2 * time.Second))},
+	{"blocks", "measures memory and disk use over many blocks of an ordered group; takes hours", setup{size: 4, ordered: true}.of(manyBlocks)},
+	{"blocks-missed", "times a member that has missed many blocks, while the load goes on", setup{size: 4, ordered: true}.of(missBlocks)},
+	{"blocks-outage", "times an ordered group's messages while a member is killed or frozen", setup{size: 4, ordered: true}.of(outages)},
 	{"level", "looks for leaks across changes of members", setup{size: 4}.of(findLeaks)},
 	{"flood", "measures throughput and memory beside one faulty member", flood},
 }
@@ -56,7 +60,7 @@ func main() {
 	flag.Usage = usage
 	flag.Parse()
 	chosen := slices.DeleteFunc(slices.Clone(scenarios), func(s scenario) bool { return !slices.Contains(flag.Args(), s.name) })
-	smallest := min(*rate, *messages, int(*retainMiB), *pauses, *epochs, int(attackTime.Seconds()))
+	smallest := min(*rate, *messages, *blocks, int(*retainMiB), *pauses, *epochs, int(attackTime.Seconds()))
 	if len(chosen) == 0 || len(chosen) < flag.NArg() || *nodes < 4 || smallest < 1 {
 		usage()
 		os.Exit(2)
@@ -85,7 +89,7 @@ func main() {
 func usage() {
 	fmt.Fprint(os.Stderr, "Usage: scripts/rig.sh [FLAG]... SCENARIO...\n\n")
 	for _, s := range scenarios {
-		fmt.Fprintf(os.Stderr, "  %-10s %s\n", s.name, s.about)
+		fmt.Fprintf(os.Stderr, "  %-14s %s\n", s.name, s.about)
 	}
 	fmt.Fprintln(os.Stderr, "\nFlags, of which all counts but -kills must be positive:")
 	flag.PrintDefaults()

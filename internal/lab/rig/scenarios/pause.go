@@ -37,24 +37,31 @@ func pauseWithin(target time.Duration) func(*group) {
 	}
 }
 
-// timeReplacement replaces a member while the members that stay publish in turn. It returns the time from
-// each call until each of their readers had the message.
+// timeReplacement replaces a member while the members that stay publish in turn. It returns their waits.
 func (g *group) timeReplacement(dead bool) []time.Duration {
 	c := change{newcomer: g.newNewcomer(), leaver: g.last(), dead: dead}
 	staying := without(g.members, c.leaver)
 	if dead {
 		kill(c.leaver)
 	}
+	return g.timeProbes(staying, func() {
+		g.sleep(time.Second)
+		g.change(c)
+		g.awaitLinks()
+		g.checkDelayed()
+		g.sleep(time.Second)
+	})
+}
+
+// timeProbes makes the members publish in turn, for as long as work takes. It returns the time from each call until
+// each of their readers had the message.
+func (g *group) timeProbes(staying []*member, work func()) []time.Duration {
 	from, began, over := staying[0].status().Delivered+1, time.Now(), make(chan struct{})
 	works := []func(){
 		func() { g.sendProbes(staying, began, over) },
 		func() {
 			defer close(over)
-			g.sleep(time.Second)
-			g.change(c)
-			g.awaitLinks()
-			g.checkDelayed()
-			g.sleep(time.Second)
+			work()
 		},
 	}
 	waits := make([][]time.Duration, len(staying))
@@ -98,7 +105,9 @@ func (m *member) readProbes(from uint64, began time.Time) (waits []time.Duration
 		if check(err); len(message.Data) == 0 {
 			break
 		}
-		waits = append(waits, since(began.Add(time.Duration(encoding.BigEndian.Uint64(message.Data)))))
+		if len(message.Data) == messageSize {
+			waits = append(waits, since(began.Add(time.Duration(encoding.BigEndian.Uint64(message.Data)))))
+		}
 	}
 	return waits
 }
