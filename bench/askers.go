@@ -19,21 +19,21 @@ import (
 	"github.com/bcrb-net/bcrb/node"
 )
 
-// An asker asks for signed statements as fast as it gets answers. Its requests are of two extremes. The proof of
-// member 0's first message is the least work for each signature, because that message is alone in its batch. Pages
-// from random places in the history are the most.
+// An asker asks for signed statements as fast as it gets answers. It makes the cheapest and the costliest kind of
+// request. The proof of member 0's first message is the least work for each signature, because that message is
+// alone in its batch. Pages from random places in the history are the most work.
 type asker struct {
 	*testbed
 	group    *keys.Group
 	answered atomic.Uint64
-	before   node.Status // member 0's when the flood began; every member had all those messages
+	before   node.Status // member 0's status when the flood began; every member had the messages that it counts
 }
 
 // requestsUnderWay is how many requests an asker keeps open at each member that it asks.
 const requestsUnderWay = 16
 
 // asked measures the full load without the asker, twice with it, and without it again. So a machine or a store
-// that slows down steadily favours neither.
+// that slows down steadily affects the runs with and without the asker equally.
 func (r *run) asked(ctx context.Context) (_ result, err error) {
 	a := &asker{testbed: r.testbed}
 	if a.group, err = home.ReadGroup(a.nodes[0].Home()); err != nil {
@@ -47,7 +47,8 @@ func (r *run) asked(ctx context.Context) (_ result, err error) {
 	for _, asks := range []bool{false, true, true, false} {
 		var res result
 		measure := func(ctx context.Context) (err error) {
-			if answered := a.answered.Load(); asks { // so that an asker that gets nothing cannot pass for harmless
+			// Wait for an answer first. An asker that gets none causes no work, and would look harmless.
+			if answered := a.answered.Load(); asks {
 				err = await(ctx, func() bool { return a.answered.Load() > answered })
 			}
 			if err == nil {
@@ -110,8 +111,8 @@ func (a *asker) askWithToken(ctx context.Context) error {
 }
 
 // askAsMember writes a request straight to the signing stream, from the last member's host. So none of the limits
-// apply that a correct member puts on its own requests. A signer has two budgets for each peer, and a request for a
-// page is charged to the second if leading is 1.
+// apply that a correct member puts on its own requests. A signer has two budgets for each peer, and a request for
+// a page is charged to the leading budget if leading is 1, and otherwise to the ordinary one.
 func (a *asker) askAsMember(ctx context.Context, signer peer.ID, leading byte) error {
 	const askPage, askProof = 1, 2
 	id := a.group.ID()

@@ -31,7 +31,8 @@ func clientOf(ctx context.Context, dir string, api *server.Server) (*client.Clie
 }
 
 // openSources sets s.sources, unless that is done already. Without replicas, the sources are the members.
-// Otherwise one replica follows member 0, and is the source. If more replicas follow that one, they are the sources.
+// Otherwise one replica follows member 0, and is the source. If there are more replicas, they follow that first
+// one, and are the sources in its place.
 func (s *testbed) openSources(ctx context.Context) (err error) {
 	if s.sources != nil {
 		return nil

@@ -26,7 +26,7 @@ const (
 	baselineRate unit = "baseline-msgs/s" // with no asker, or of the plain reader
 	answerRate   unit = "answers/s"
 	signRequests unit = "sign-requests/msg"
-	proofBytes   unit = "proof-B" // beyond the message
+	proofBytes   unit = "proof-B" // the size of a proof, not counting its message
 )
 
 var units = []unit{

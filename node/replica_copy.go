@@ -195,10 +195,12 @@ func packBatches(messages []proof.Message) (batches []store.PlainBatch) {
 	return batches
 }
 
-// The most bytes that a batch's header takes besides its topics: once, and for each run.
+// The most bytes that a batch's header takes besides its topics: a fixed part, and a part for each run of messages
+// with the same topic.
 const maxHeaderOverhead, maxRunOverhead = 11, 4
 
-// checkStart refuses a start that no group can have, as the store must be able to count on from it.
+// checkStart refuses a start that no group can have. A start is only a source's word, and the store must be able
+// to number further messages from it.
 func checkStart(start Cursor) error {
 	for sender := range start {
 		if _, ok := signed.ParsePeer(sender.String()); !ok {

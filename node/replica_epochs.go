@@ -48,7 +48,7 @@ func (k *knownEpochs) trust(number uint64) proof.Trust {
 }
 
 // later returns the given epoch or the trusted one, whichever is later. An unknown epoch counts as later: the
-// operator may name it just because the keys of all known epochs are no longer safe.
+// operator may have named it for the very reason that the keys of all known epochs are no longer safe.
 func (k *knownEpochs) later(given proof.Trust) proof.Trust {
 	if number, found := k.find(given); found || given == (proof.Trust{}) {
 		return k.trust(number)

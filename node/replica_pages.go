@@ -32,7 +32,8 @@ func (r *Replica) Pages(ctx context.Context, q PageQuery) iter.Seq2[proof.Page, 
 	}
 	q.After, q.Topics = maps.Clone(q.After), slices.Clone(q.Topics)
 	return func(yield func(proof.Page, error) bool) {
-		// Readers share a page, so it needs payloads of its own. With the API server's loan, it would get none.
+		// Readers share a page, so it needs payloads of its own. So remove any loan from the context (see package
+		// lend). The API server sets one, and with it the messages would be read without their payloads.
 		ctx, cancel := r.bind(lend.With(ctx, nil))
 		defer cancel()
 		s := &pageStream{replica: r, query: q, yield: yield}

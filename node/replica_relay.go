@@ -65,7 +65,8 @@ func (r *Replica) relay(ctx context.Context, q pageRequest, pages chan<- *served
 		return errNoTurn
 	}
 	defer done()
-	ctx = task.WithLimit(ctx, nil) // or a source in this process would wait for a second turn
+	// This relay has its turn. Remove the limit, or a source in this process would wait for a second turn.
+	ctx = task.WithLimit(ctx, nil)
 	release, err := acquire(ctx, r.pages.relays)
 	if err != nil {
 		return err
@@ -133,7 +134,8 @@ func (r *Replica) reindex(page *servedPage) error {
 		}
 		m.Index = b.FirstIndex + m.Seq - b.FirstSeq
 	}
-	// A message that is pruned just now would get index 0 after its sender's earlier ones have got theirs.
+	// If pruning ran during the loop, a message may have got index 0 although its sender's earlier messages got real
+	// indexes. Sorting would put it before them, so begin again.
 	if slices.ContainsFunc(page.Messages, func(m proof.Message) bool { return m.Index != 0 && m.Index < r.store.Summary().Oldest }) {
 		return r.reindex(page)
 	}
@@ -201,7 +203,8 @@ func (r *Replica) proofFrom(ctx context.Context, source Source, sender peer.ID, 
 	if offered.Message.Sender != sender || offered.Message.Seq != seq {
 		return nil, errors.New("it gave the proof of another message")
 	}
-	// With the known chain in front, the proof is also held to the successions that the source left out.
+	// Put the known chain before the source's, so that Verify also checks the proof against any known succession
+	// that the source left out.
 	known := r.epochs.Load()
 	p := &proof.Proof{Message: offered.Message, Statement: offered.Statement, Chain: slices.Concat(known.Chain, offered.Chain)}
 	result, err := p.Verify(known.trust(0))
@@ -214,9 +217,9 @@ func (r *Replica) proofFrom(ctx context.Context, source Source, sender peer.ID, 
 // noStatement returns the error for a reader when no source has given a statement. causes has each source's error,
 // or nil if it had nothing to give.
 //
-// Those errors go only to the log. A scoped token must not learn an address from their texts, and a source's refusal
-// of the replica's token must not reach a reader as the refusal of its own. [ErrPruned] is final for a reader, so it
-// needs the word of every source.
+// Those errors go only to the log. A scoped token must not learn an address from their texts, and a source's
+// refusal of the replica's token must not reach a reader as the refusal of its own. A reader does not retry after
+// [ErrPruned], so that error is given only if every source has reported it.
 func (r *Replica) noStatement(what string, causes []error) error {
 	var summary []string
 	for i, err := range causes {

@@ -50,8 +50,9 @@ func (s *sourceSet) note(source int, err error) {
 	}
 }
 
-// noteAnswer records that a spare source answers again. That says nothing of its pages, so a failure to verify
-// stays, and so does a refusal of the cursor, and any failure that has left the replica without a source.
+// noteAnswer records that a spare source answers again. It clears the source's last failure, except in three
+// cases, since an answer says nothing about the source's pages: a page failed verification, the source has pruned
+// what the replica needs, or the replica is copying from no source at all.
 func (s *sourceSet) noteAnswer(source int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -15,7 +15,9 @@ type Chain []Epoch
 // have signed. Anybody can make a chain that passes, so it says nothing about whose chain this is. It is for those
 // who store a chain and know the ID of its last epoch, which fixes all the others.
 func (c Chain) CheckLinks() error {
-	for i := len(c) - 1; i > 0; i-- { // newest first, so that made-up epochs at the front cost one check in all
+	// Check the newest link first. However many made-up epochs come before the true ones, only one of them is then
+	// checked.
+	for i := len(c) - 1; i > 0; i-- {
 		s, err := openSuccession(c[i-1], c[i])
 		if err == nil {
 			err = checkSuccessor(s, c[i])
@@ -111,7 +113,9 @@ func (a *accepted) follow(e Epoch) error {
 		return fmt.Errorf("%w: epoch %d has two different successions, to %s and to %s; get a later fingerprint from someone you trust",
 			ErrRival, before.number, a.chain[i].id.Fingerprint(), s.To.Fingerprint())
 	}
-	if err := checkSuccessor(s, e); err != nil { // a known epoch ends here, since its ID differs
+	// If we already have an epoch with e's number, this check always fails: the succession names that epoch, and e
+	// has another ID.
+	if err := checkSuccessor(s, e); err != nil {
 		return err
 	}
 	for sender, seq := range a.vouched {

@@ -15,8 +15,8 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// An Epoch is one list of a group's members. It holds all that the epoch's ID is the hash of, and no addresses.
-// It comes from [NewEpoch] or from JSON, and its ID is always worked out, never taken on trust.
+// An Epoch is one list of a group's members. It holds every field that is hashed into the epoch's ID, and no
+// addresses. It comes from [NewEpoch] or from JSON, and its ID is always worked out, never taken on trust.
 type Epoch struct {
 	// Succession is the signed note in which the members of the epoch before name this one. The first epoch
 	// of a chain needs none.

@@ -59,7 +59,7 @@ func checkMessages(lines []signed.Line, messages []Message) error {
 			return fmt.Errorf("%w: seq %d of %s is repeated, out of order, or outside the statement", ErrForged, m.Seq, m.Sender)
 		case m.Name != s.Name && m.Name != "":
 			return fmt.Errorf("%w: the sender %s is %s, and not %.64q", ErrForged, m.Sender, s.Name, m.Name)
-		// The hash could not tell these from other times and topics.
+		// An invalid time or topic could give the same hash as a valid one, so the hash alone would not catch it.
 		case m.Time != goodTime && !validTime(m.Time), m.Topic != goodTopic && !topic.Valid(m.Topic):
 			return fmt.Errorf("%w: seq %d of %s has a time or a topic that no message can have", ErrForged, m.Seq, s.Name)
 		}

@@ -18,8 +18,8 @@ type Query struct {
 	// very beginning.
 	After map[peer.ID]uint64
 	// BelieveStart makes a verifier whose After is nil begin at the first [Page.Start] that it is given. Nobody
-	// signs a start. A source that lies can use it to hide any of a sender's messages, even future ones, and the
-	// verifier's cursor then keeps them hidden at every other source too.
+	// signs a start. A source that lies can use it to hide any of a sender's messages, even future ones, by naming a
+	// seq that is too high. The verifier's cursor then keeps those messages hidden at every other source too.
 	BelieveStart bool
 	// Group, unless empty, is the lasting ID of the group that After belongs to, in hexadecimal.
 	Group string

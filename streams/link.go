@@ -92,8 +92,8 @@ func newLink(m *Mesh, member int) *link {
 		report:          task.NewSignal(),
 		redial:          task.NewSignal(),
 		retryStatements: task.NewSignal(),
-		// These are no mutexes, because a stream that was replaced can stay in a write to a blocked connection
-		// for long. The streams that come meanwhile must be able to give up.
+		// These are limits and not mutexes, because a stream that was replaced can be stuck for a long time in a write
+		// to a blocked connection. The streams that come meanwhile must be able to give up.
 		serving:           make(task.Limit, 1),
 		servingStatements: make(task.Limit, 1),
 		// A peer makes one repair request at a time. Allow two, because its next request may arrive before we

@@ -86,8 +86,9 @@ func runReplica(cmd *cobra.Command, f *serviceFlags) error {
 	})
 }
 
-// checkFirstStart reports the mistakes for which a new replica would wait in vain, before it makes a home. A
-// replica that has a copy starts whatever its sources say, because it can serve that copy.
+// checkFirstStart runs before a new replica's home is made. It reports mistakes that would leave the replica
+// waiting for ever for its first page. A replica that has a copy starts whatever its sources say, because it can
+// serve that copy.
 func checkFirstStart(ctx context.Context, trust proof.Trust, sources []*client.Client) error {
 	if trust == (proof.Trust{}) {
 		return usageErrorf("a new replica needs --trust; give the fingerprint that 'bcrb-node status' shows at a member")

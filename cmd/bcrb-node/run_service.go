@@ -78,8 +78,8 @@ type runner struct {
 	node    runningNode     // nil until the node is open
 }
 
-// serve locks the home, starts the servers, and calls run. That opens the node, and reports on it until it stops
-// or its context ends. It returns the error that stopped the node or kept it from opening.
+// serve locks the home, starts the servers, and calls run. run opens the node, and reports on it until the node
+// stops or the context ends. serve returns the error that stopped the node or kept it from opening.
 func (f *serviceFlags) serve(cmd *cobra.Command, dir string, lockHome func(string) (*node.HomeLock, error), run func(context.Context, *runner) error) error {
 	if stdout := fileOf(cmd.OutOrStdout()); stdout != nil {
 		cmd.SetOut(newLossyOutput(stdout)) // a node must not block if nobody reads its output

@@ -42,7 +42,8 @@ func givenURLs(cmd *cobra.Command) (urls []string, from string) {
 }
 
 // remoteSources returns a client for each --url, or else for BCRB_URL, or else none. BCRB_TOKEN has one token for
-// each, with commas between. No token goes to a second URL, since that source could use it at the first.
+// each URL, with commas between. No token is sent to two URLs, since either source could then use the token at the
+// other.
 func remoteSources(cmd *cobra.Command) (sources []*client.Client, err error) {
 	urls, from := givenURLs(cmd)
 	tokens := strings.Split(os.Getenv("BCRB_TOKEN"), ",")

@@ -40,7 +40,9 @@ func (f *tailFlags) printVerified(ctx context.Context, cmd *cobra.Command, targe
 		for _, m := range page.Messages {
 			out.add(msgstream.NodeMessage(m))
 		}
-		if isLast { // the reader's own checkpoint would cover the rest of the page
+		// --count may end the output within a page. Make the checkpoint here, because the reader's own would also
+		// cover the messages of the page that were not printed.
+		if isLast {
 			for _, m := range page.Messages {
 				place.Cursor.Advance(msgstream.NodeMessage(m))
 			}

@@ -151,8 +151,8 @@ func provenJSON(m proof.Message, r proof.Result) string {
 		GroupID   string        `json:"group_id"`
 		Signers   []string      `json:"signers"`
 	}{m, r.Epoch.FirstID().String(), r.Epoch.Number(), r.Epoch.ID().String(), signerNames(r)})
-	// JSON lets a string hold some characters that a terminal acts on. Escape writes those as JSON would, all but
-	// DEL.
+	// JSON lets a string hold some characters that a terminal acts on. display.Escape turns them into valid JSON
+	// escapes, except for DEL, which is therefore replaced first.
 	return display.Escape(strings.ReplaceAll(string(line), "\x7f", `\u007f`)) + "\n"
 }
 

@@ -18,8 +18,9 @@ import (
 
 var chainField, proofField = regexp.MustCompile(`"chain"\s*:`), regexp.MustCompile(`"proof"\s*:`)
 
-// isSavedStream tells a saved stream from a proof by its first line that is not blank. It returns the input as it was
-// before. A file gains nothing by posing as the other kind, since each kind refuses the fields of the other.
+// isSavedStream tells a saved stream from a proof by its first line that is not blank. again yields the whole
+// input, including what isSavedStream has read. A file gains nothing by posing as the other kind, since each kind
+// refuses the fields of the other.
 func isSavedStream(input io.Reader) (_ bool, again io.Reader, _ error) {
 	var head bytes.Buffer
 	lines := scanPages(io.TeeReader(input, &head))

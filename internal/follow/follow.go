@@ -2,8 +2,9 @@
 // moves on from one that lies, lags or fails. The verifying reader of package client and the replica both use it.
 //
 // A source that lags cannot be told from a quiet group. So the reader asks the other sources now and then where
-// their histories end. If it has not got that far one interval later, it opens a second stream there. The answer
-// is only that source's word, so the reader changes over only once the second stream has moved the cursor.
+// their histories end. If one of them names an end that the reader has not reached one interval later, the reader
+// opens a second stream, from that source. The source may have lied about its end, so the reader changes to it
+// only once the second stream has moved the cursor.
 package follow
 
 import (
@@ -32,7 +33,7 @@ const (
 	restTicks = 5
 
 	// Before a read that does not follow ends, it waits up to endWait intervals to hear where the history of a
-	// failed source ends. It then tries again up to maxReviews times.
+	// failed source ends. The read then tries the sources again, up to maxReviews times.
 	endWait, maxReviews = 5, 2
 
 	// maxRepeats is how many pages in a row a source may send that do not move the cursor.
@@ -59,8 +60,9 @@ type Reader struct {
 	// Follow keeps reading new pages. Without it, the read ends once every source has failed or has been read
 	// to its end, since any one of them might stop early. It fails if a failed source says that it has more.
 	Follow bool
-	// Persist is for a follower that stores its pages. It waits for any source, and moves on from one whose pages
-	// are wasteful. Other followers wait only for a source that has answered before, and whose failure is temporary.
+	// Persist is for a follower that stores its pages. Such a follower keeps retrying every failed source, and moves
+	// on from one whose pages repeat too many old messages (see maxWaste). Other followers wait only for a source
+	// that has answered before, and whose failure is temporary.
 	Persist bool
 	// Temporary reports whether a source's error may pass by itself.
 	Temporary func(error) bool
@@ -72,7 +74,8 @@ type Reader struct {
 }
 
 // A Step is a page that the verifier has accepted. There is a step for the first such page, and for each that
-// moves the cursor or extends the chain. A new verifier accepts the steps' pages in the same order.
+// moves the cursor or extends the chain. The steps' pages can be saved and checked again: a new verifier accepts
+// them if it gets them in the same order.
 type Step struct {
 	// Page has the epochs that no earlier step had. Only the first step has a Start. If the page did not move
 	// the cursor, its messages and its statement are left out.
@@ -106,11 +109,11 @@ type loop struct {
 	events   chan event
 	requests sync.WaitGroup
 
-	current   *source // the source being read; nil between two
+	current   *source // the source being read; nil until the next one is chosen
 	announced bool    // OnSource has been told of current
 	cursor    Cursor  // the verifier's
 	epochs    int     // how many of the verifier's epochs the steps have carried
-	reviews   int     // how often review has sent the read round again
+	reviews   int     // how often review has run
 }
 
 func (l *loop) run(ctx context.Context, yield func(Step, error) bool) error {
@@ -152,7 +155,8 @@ func (l *loop) run(ctx context.Context, yield func(Step, error) bool) error {
 	return ctx.Err()
 }
 
-// choose returns the source to read next, which may not be due yet. It returns nil if the read is over.
+// choose returns the source to read next, which may still be in its pause after a failure. It returns nil if the
+// read is over.
 func (l *loop) choose() *source {
 	for _, s := range l.sources {
 		if s.err == nil && !s.ended {
@@ -225,8 +229,9 @@ func (l *loop) tick(ctx context.Context) {
 	}
 	for _, s := range l.sources {
 		switch r := s.request; {
-		// A second stream gets a whole interval, or a liar could shut it out with a burst of a few pages. Its first
-		// page does not count, since that may bring only the chain.
+		// Close a second stream whose pages bring nothing new. This is done only at a tick. Otherwise a lying source
+		// could get an honest stream closed by sending the same few pages just before it. One page with nothing new is
+		// allowed, since a stream's first page may bring only the chain.
 		case r != nil && s != l.current && r.repeats > 1:
 			l.closeRequest(s)
 			s.rest = restTicks
@@ -305,7 +310,8 @@ func (l *loop) verify(s *source, page proof.Page) (*Step, error) {
 	}
 	r.moved, r.idleTicks, r.repeats, s.pause = true, 0, 0, 0
 	if s != l.current {
-		// The other stream stays open until it proves useless. Otherwise a liar could close it with one true page.
+		// The previous source's stream stays open until it proves useless. Otherwise a liar could get that stream
+		// closed by sending one true page.
 		l.current, l.announced = s, false
 	}
 	l.announce()
@@ -328,8 +334,8 @@ func weigh(messages []proof.Message) (bytes int) {
 // newEpochs returns the accepted epochs that no step has carried yet. They come from the verifier, because it may
 // have taken them from a page that it then refused.
 //
-// The first step also gets the epochs before the trusted one, if offered leads to that. Its pages are then of use
-// to someone who has only an earlier fingerprint.
+// The first step also gets the epochs before the trusted one, if offered, the source's chain, leads to the trusted
+// one. The steps' pages are then of use to someone who has only an earlier fingerprint.
 func (l *loop) newEpochs(offered proof.Chain) proof.Chain {
 	accepted := l.Verifier.Chain()
 	fresh := accepted[l.epochs:]

@@ -28,9 +28,9 @@ func covers(c, other Cursor) bool {
 	return true
 }
 
-// Starts asks all the named sources at once where a read starts that has no cursor, such as one of the last ten
-// messages. Once one has answered, the others have the time grace. It returns at least one answer, or else
-// [ErrNoSource] or the context's error.
+// Starts asks all the named sources at once where a read is to start. It is for a read that has no cursor, such as
+// a read of the last ten messages. Once one source has answered, Starts waits at most grace for the others. It
+// returns at least one answer, or else [ErrNoSource] or the context's error.
 func Starts(ctx context.Context, names []string, grace time.Duration, ask func(ctx context.Context, source int) (Cursor, error)) ([]Cursor, error) {
 	asking, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -82,7 +82,8 @@ func (r Reader) ChooseStart(ctx context.Context, answers []Cursor, newVerifier f
 		if t := r.try(ctx, lowest, newVerifier); t.moved || !t.failed {
 			break
 		}
-		// The earlier starts are tried last. So a liar cannot win just because a message came after their turn.
+		// Try the starts from the latest to the earliest. In the other order, a message that arrived between two tries
+		// could make a liar's late start look like the earliest one that gives a page.
 		var chosen Cursor
 		answered := false
 		for _, start := range slices.Backward(starts) {

@@ -17,8 +17,8 @@ import (
 // and every rejoin.
 const TokensFile = "tokens.toml"
 
-// Version 2 adds scopes. It is written only while some token has a scope, so that earlier releases can read
-// every other file. They refuse a file of version 2 as a whole, and so cannot overlook a scope.
+// Version 2 adds scopes. It is written only while some token has a scope, so that earlier releases can still read
+// a file with no scopes. They refuse a file of version 2 as a whole, and so cannot overlook a scope.
 var tokensFormat = textfile.Format{Kind: "token file", Version: 2, Oldest: 1}
 
 type tokensFile struct {
@@ -147,8 +147,8 @@ func marshalTokens(tokens []Token) []byte {
 			allow[i] = string(right)
 		}
 		b = fmt.Appendf(b, "\n[[tokens]]\nname = %q\nallow = %s\n", t.Name, listIfSet(allow))
-		// The scope comes before the hash. An entry that was copied only in part is then invalid, and not
-		// unlimited.
+		// The scope comes before the hash. If someone copies an entry and misses its end, the copy then lacks the hash
+		// and is invalid. In the other order, it would be a valid token with no limits.
 		if len(t.Scope.Topics) > 0 {
 			b = fmt.Appendf(b, "topics = %s\n", listIfSet(t.Scope.Topics))
 		}

@@ -12,8 +12,9 @@ import (
 
 // A budget limits the rate of the work that one asker causes: a peer, or all of this node's own callers.
 //
-// Each asker has two. The ordinary budget pays for proofs and old pages, and yields to the broadcast. The leading
-// budget grows with the broadcast, so that one stream of pages can keep up with any load, whatever else is asked.
+// Each asker has two budgets. The ordinary budget pays for proofs and old pages, and shrinks as the group gets
+// busier. The leading budget pays for the pages of the reader that is furthest ahead. It grows with the rate of
+// deliveries, so that one stream of pages can keep up with any load, whatever else is asked.
 type budget struct {
 	leading bool
 	turn    semaphore
@@ -22,8 +23,9 @@ type budget struct {
 
 func newBudget(leading bool) *budget { return &budget{leading: leading, turn: make(semaphore, 1)} }
 
-// spend waits until the asker has paid for its earlier work, and then charges it what price returns. An asker
-// that gives up waiting has caused no work, and owes nothing.
+// spend waits until the asker has paid for its earlier work, and then charges it what price returns. An asker pays
+// with time: the work divided by the budget's rate. An asker that gives up waiting has caused no work, and owes
+// nothing.
 func (s *Service) spend(ctx context.Context, b *budget, price func() int64) error {
 	if err := b.turn.acquire(ctx); err != nil {
 		return err

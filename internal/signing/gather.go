@@ -63,7 +63,7 @@ type gathering struct {
 	replies chan reply
 
 	spared   []peer.ID         // not asked yet
-	troubles map[peer.ID]error // why each member that has not signed has not
+	troubles map[peer.ID]error // for each member that has not signed, the reason
 	// signatures holds the good signatures, by the text that was signed. There can be several texts only if
 	// we lack the message, and a faulty member sends another.
 	signatures map[string]map[peer.ID]signed.Signature
@@ -141,7 +141,7 @@ func isFinal(trouble error) bool {
 	return slices.Contains([]error{errOld, errWrong, errPruned, errMalformed}, trouble)
 }
 
-// await takes replies until f+1 members have signed the same. text and messages are our own, if we have them.
+// await takes replies until f+1 members have signed the same text. text and messages are our own, if we have them.
 func (g *gathering) await(ctx context.Context, at *Position, text string, messages []proof.Message) (*vouched, error) {
 	hedge, timeout := time.NewTimer(hedgeDelay), time.NewTimer(gatherTimeout)
 	defer hedge.Stop()

@@ -146,8 +146,9 @@ func (p *pager) nextPage(ctx context.Context, summary store.Summary) (proof.Page
 	return proof.Page{Chain: chain, Messages: got.messages, Statement: got.note}, nil
 }
 
-// plan is like longestSpan, and also decides whether the span leads. It does if no unfiltered follower has got
-// further. So each message leads about once, however often it is read.
+// plan is like longestSpan, and also decides whether the span leads, which means that its page is charged to the
+// leading budget. A span leads if no unfiltered follower has got further. So that budget pays for each message
+// about once, however often the message is read.
 func (p *pager) plan(first, end uint64) (span, error) {
 	sp, err := longestSpan(p.store, first, end)
 	sp.leads = len(sp.batches) > 0 && p.follow && len(p.topics) == 0 && p.shared.advanceTo(sp.last)
@@ -178,7 +179,8 @@ func (p *pager) fetch(ctx context.Context, summary store.Summary) (*page, error)
 	if p.follow && sp.last >= summary.Delivered {
 		return p.livePage(ctx, key)
 	}
-	if p.carried > 0 { // some readers want only one page, so the first brings no others
+	// Do not fetch ahead for a reader's first page, because some readers want only that one.
+	if p.carried > 0 {
 		p.fetchAhead(ctx, key, sp.last, summary.Delivered)
 	}
 	return p.pageOf(ctx, key, sp)
@@ -203,7 +205,8 @@ func (p *pager) fetchAhead(ctx context.Context, key pageKey, last, end uint64) {
 		if p.recentPage(key, last+1) != nil {
 			return
 		}
-		// An error comes again once the reader gets there. A follower's last page is left to livePage.
+		// An error can be ignored here, since the reader meets it again when it reaches that page. A follower's last
+		// page is left to livePage.
 		sp, err := p.plan(last+1, end)
 		if err != nil || len(sp.batches) == 0 || p.follow && sp.last >= end || !p.aheadSlots.tryAcquire() {
 			return
@@ -219,7 +222,8 @@ func (p *pager) fetchAhead(ctx context.Context, key pageKey, last, end uint64) {
 
 // pageOf returns the page for exactly that span. Followers that fall behind together go on sharing their pages.
 func (p *pager) pageOf(ctx context.Context, key pageKey, sp span) (*page, error) {
-	// Wait for this caller's turn before any other caller can come to wait for this gathering.
+	// Wait for room in this caller's own limit before starting the gathering. Other callers may come to share the
+	// gathering, and must not be held up by that limit.
 	if !sp.leads {
 		done, err := task.Turn(ctx)
 		if err != nil {

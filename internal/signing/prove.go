@@ -32,7 +32,8 @@ func (s *Service) Prove(ctx context.Context, sender peer.ID, seq uint64) (*proof
 	if errors.Is(err, store.ErrPruned) && !errors.Is(err, ErrTooFewSigners) {
 		q.kind = askMessage
 		if v, err = s.vouch(ctx, s.other, q, nil); err == nil {
-			// Its size was not known before. If ctx has ended, the proof is good all the same.
+			// Charge for the message only now, since its size was not known before. spend fails only if ctx has ended,
+			// and the proof is good all the same.
 			_ = s.spend(ctx, s.other.budget, func() int64 { return int64(len(v.messages[0].Data) * (v.signers.Faults() + 1)) })
 		}
 	}

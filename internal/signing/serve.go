@@ -186,7 +186,8 @@ func (s *Service) batchesFor(q request) (all []store.Batch, _ error) {
 			return all, err
 		}
 		for _, b := range batches {
-			// Without this, a page could claim the floor of an earlier epoch, and so hide a gap.
+			// A page's floor is each sender's seq at the start of the page's epoch. Without this check, an asker could
+			// name an earlier epoch, and its lower floor would hide that a reader has missed messages.
 			if q.kind == askPage && b.Epoch != q.pageEpoch {
 				return all, errMalformed
 			}
@@ -218,7 +219,8 @@ func (s *Service) refusalFor(err error) error {
 // answerChain sends what we have of the ended epochs just before the given one. A leaver gets none from after
 // its last epoch.
 func (s *Service) answerChain(ctx context.Context, asker peer.ID, b *budget, below uint64) (answer []byte, err error) {
-	// Read the position first. If it says that our answer is final, the chain then has all that we waited for.
+	// Read the position first. If it says that our answer is final, then the chain, which is read afterwards, has
+	// every link that we waited for.
 	a, c := chainAnswer{finalBelow: s.at().Chain.FinalBelow}, s.store.Membership()
 	last := c.Latest()
 	for last > 0 && !c.Lists(last, asker) {

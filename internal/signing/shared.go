@@ -21,7 +21,7 @@ type page struct {
 
 func (p *page) covers(index uint64) bool { return p.first <= index && index <= p.last }
 
-// A pageKey says which readers can use a page: those with the filter, while the node is in the epoch.
+// A pageKey says which readers can use a page: those with this filter, for as long as the node is in this epoch.
 type pageKey struct {
 	filter string
 	epoch  uint64
@@ -33,7 +33,8 @@ type gatheringKey struct {
 	first, last uint64
 }
 
-// sharedPages lets any number of followers cost the other members no more than one does.
+// sharedPages lets followers share signed pages, so that many followers cost the other members no more work than
+// one follower does.
 type sharedPages struct {
 	mu       sync.Mutex
 	running  map[gatheringKey]*sharedPage

@@ -10,9 +10,9 @@ const (
 	maxLinks        = 16  // ended epochs in one answer
 )
 
-// Members need not agree on the rest.
+// The constants below may differ between members.
 const (
-	// A page ends before the batch that would take it past one of these, unless that is its first.
+	// A page ends before the batch that would take it past one of these, unless that batch is the page's first.
 	pageBytes    = 1 << 20
 	pageBatches  = 1024
 	pageMessages = 1 << 14
@@ -23,7 +23,7 @@ const (
 	gatherTimeout = 10 * time.Second
 	// streamTimeout limits the life of a stream, which carries one request.
 	streamTimeout = 30 * time.Second
-	// hedgeDelay is how long a gathering runs before it asks the members that it has spared so far.
+	// hedgeDelay is how long a gathering runs before it also asks the members that it did not ask at first.
 	hedgeDelay = 250 * time.Millisecond
 	retryPause = 200 * time.Millisecond
 
@@ -44,7 +44,8 @@ const (
 	sharedBytes   = 16 << 20
 	sharedEntries = 256
 
-	// Work is counted in bytes: those of the batches that are read, and these for the rest.
+	// Work is counted in bytes: the size of the batches that are read, plus these fixed amounts for each request,
+	// batch, message and pattern of a filter.
 	requestCost = 128 << 10
 	batchCost   = 8 << 10
 	messageCost = 64

@@ -198,7 +198,8 @@ func (s *Store) Plaintext(b Batch) ([]byte, error) {
 }
 
 // TryPlaintext is like Plaintext, but damage does not stop the store. It is for reads on behalf of another member.
-// Our operator cannot tell that member's readers to skip the damage, so they would stop us after every restart.
+// This node's operator cannot tell that member's readers to skip the damaged batch. If their reads stopped the
+// store, they would stop it again after every restart.
 func (s *Store) TryPlaintext(b Batch) ([]byte, error) {
 	if e := s.Epoch(b.Epoch); e != nil {
 		if plaintext := e.cache.takePlaintext(b.Slot); plaintext != nil {

@@ -114,8 +114,9 @@ func (s *Store) appendPage(p Page) error {
 
 // assignNextIndexes places batches at the end of history. Each must continue its sender's seqs.
 //
-// A batch's slot is its ordinal. The key of a ciphertext has only one byte for the sender, so this keeps the
-// keys apart, and in the order of pruning, however many senders the roster has.
+// A batch's slot number is its ordinal: its position among all the store's batches, and not among its sender's.
+// The database key of a batch's content has only one byte for the sender, and a roster may have more than 256
+// senders. The ordinal keeps those keys distinct all the same, and in the order of pruning.
 func assignNextIndexes(end Summary, plain []PlainBatch) (batches []Batch, contents []Copied, err error) {
 	for _, p := range plain {
 		author, _ := end.membership.Author(p.Sender.ID)

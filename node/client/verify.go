@@ -59,8 +59,8 @@ func (r *VerifyingReader) Messages(ctx context.Context, from uint64) iter.Seq2[n
 
 // Read is like [node.Node.Read], with these differences:
 //
-//   - An index holds at one source only. So with several sources, the query may have no Origin, and no From but 0,
-//     1 and [node.Live].
+//   - An index is valid at one source only. So with several sources, the query may have no Origin, and no From
+//     but 0, 1 and [node.Live].
 //   - Checkpoints come between pages, and have no Next and no Origin. Save their [node.Place.Trust] with their
 //     cursor.
 //   - Without Follow, every source is read to its end, since any one of them might stop early. The read
@@ -144,7 +144,8 @@ func (r *VerifyingReader) findStarts(ctx context.Context, q node.Query) ([]follo
 		ctx, cancel := context.WithTimeout(ctx, startTimeout)
 		defer cancel()
 		start, err := node.StartOf(ctx, r.sources[i], q)
-		if q.After != nil || q.From == 1 { // the reader knows this start, and has asked only so that the source can refuse it
+		// The reader already knows this start. It has asked the source only to learn whether it refuses the query.
+		if q.After != nil || q.From == 1 {
 			return q.After, err
 		}
 		return start.Cursor, err

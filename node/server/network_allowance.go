@@ -83,7 +83,8 @@ func (a *allowance) hold(memory *pageMemory, statement string, size int, message
 	if a == nil {
 		return memory.hold(statement, size, messages, cut)
 	}
-	// The token's part comes first, so that a page which is refused there cuts off no other token's clients.
+	// Check the token's allowance first. memory.hold may cut off other tokens' clients to make room, which must not
+	// happen for a page that the allowance then refuses.
 	part, err := a.pages.hold(statement, size, nil, cut)
 	if err != nil {
 		return nil, err

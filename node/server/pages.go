@@ -43,7 +43,8 @@ func (request *readRequest) parsePages(p *params, sc scope, format string, lines
 	// All readers can share an unfiltered page, whatever their topics, so its signatures are gathered once.
 	request.filtered = p.flag("filtered") || sc.limitsTopics()
 	if p.err == nil && sc.limitsTopics() && len(request.query.Topics) == 0 {
-		// A verifier refuses a filter that it did not choose, since any source could claim such a scope.
+		// The token's topics cannot serve as a default here. A verifier refuses a filter that it did not choose, since
+		// a lying source could hide messages by claiming that the token does not cover them.
 		p.err = fmt.Errorf("%w: it may read only %s, so a verifying reader must ask for those topics, or for a part of them",
 			errOutOfScope, sc.Topics.Describe())
 	}

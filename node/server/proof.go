@@ -92,7 +92,8 @@ func topicOf(ctx context.Context, now *nodeState, sender peer.ID, seq uint64) (t
 
 func writeProof(w http.ResponseWriter, r *http.Request, memory *pageMemory, p *proof.Proof) error {
 	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(idleTimeout))
-	// Each request has a file of its own, so it must not share its hold with another.
+	// Holds with the same key share their memory. Each request encodes its own proof file, so the key is the
+	// request's address.
 	held, err := allowanceOf(r).hold(memory, fmt.Sprintf("%p", r), len(p.Message.Data)*msgstream.MaxExpansion, nil, interruptWrites(w))
 	if err != nil {
 		return err

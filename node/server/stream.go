@@ -95,7 +95,8 @@ func (s *endpoint) messages(w http.ResponseWriter, r *http.Request) error {
 		if errors.Is(err, node.ErrLeft) && answer.encoding.Left != nil {
 			answer.buf = answer.encoding.Left(answer.buf, err)
 		} else if err != nil && answer.encoding.Pages != nil && answer.page == nil && r.Context().Err() == nil {
-			// A new request might not get this error as its status, because a first page needs no signatures.
+			// Send the error inside the stream. A client that asked again might not get it as an HTTP status, because a
+			// stream's first page can be sent without any signatures.
 			f, _ := api.NewFailure(s.errorFor(r, err))
 			answer.buf = answer.encoding.Pages.Failure(answer.buf, f)
 		}

@@ -132,7 +132,8 @@ func unknownPeersWarning(c node.Cursor, epochs []node.Epoch, self peer.ID) strin
 		return "" // a replica does not know who the members were before its chain begins
 	}
 	strangers := maps.Clone(c)
-	maps.DeleteFunc(strangers, func(id peer.ID, seq uint64) bool { return id == self && seq == 0 }) // as in an event's ID
+	// The ID of a server-sent event may list this node with seq 0. That is no reason for a warning.
+	maps.DeleteFunc(strangers, func(id peer.ID, seq uint64) bool { return id == self && seq == 0 })
 	for _, e := range epochs {
 		for _, m := range e.Members {
 			delete(strangers, m.ID)

@@ -14,8 +14,8 @@ import (
 	"github.com/bcrb-net/bcrb/proof"
 )
 
-// MaxEncodedPage is the most bytes that a reader takes for one page, in any encoding. The largest page needs
-// about 100 MiB as JSON, which leaves room for a long chain.
+// MaxEncodedPage is the most bytes that a reader takes for one page, in any encoding. The largest page needs about
+// 100 MiB as JSON, so the limit leaves room for a long chain.
 const MaxEncodedPage = 128 << 20
 
 // maxEncodedChain is the most bytes of epochs that a page may have. That is over 10,000 epochs of four members, and
@@ -76,7 +76,8 @@ func (d *PageDecoder) Read() (proof.Page, error) {
 			p.Chain = append(p.Chain, proof.Epoch{})
 			valid = json.Unmarshal(body, &p.Chain[len(p.Chain)-1]) == nil
 		case kindStart:
-			valid, p.Start = p.Start == nil && len(body) <= signed.MaxNoteSize, node.Cursor{} // no floor could be larger
+			// A start lists a seq for each sender, as a statement does, so it needs no more bytes than a note.
+			valid, p.Start = p.Start == nil && len(body) <= signed.MaxNoteSize, node.Cursor{}
 			valid = valid && decodeSeqs(p.Start, body)
 		case kindStatement:
 			p.Statement, d.count = string(body), len(p.Messages)
@@ -118,7 +119,8 @@ func (d *PageDecoder) addMessage(p *proof.Page, body []byte, order uint64) bool 
 		Index: index, Sender: m.Sender, Name: m.Name, Seq: binary.BigEndian.Uint64(body[8:]),
 		Topic: m.Topic, Time: m.Time, Data: body[messageHeader:], Order: order,
 	})
-	return index <= signed.MaxNumber // no statement covers the index, and a saved page could not hold a larger one
+	// The index is not signed, so a source can send any. Refuse one that a page saved as JSON could not hold.
+	return index <= signed.MaxNumber
 }
 
 // readRecord returns the next record. The body of a message is the caller's to keep. Any other body is valid

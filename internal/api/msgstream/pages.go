@@ -147,7 +147,8 @@ const (
 
 type binaryPages struct{}
 
-// BinaryPages encodes pages with the records of [Binary2], but for its checkpoints. [PageDecoder] reads it.
+// BinaryPages encodes pages with the records of [Binary2], but writes no checkpoints. [PageDecoder] reads the
+// result.
 func BinaryPages() Encoding {
 	encoding := Binary2()
 	encoding.Pages, encoding.Checkpoint, encoding.Left = binaryPages{}, nil, nil

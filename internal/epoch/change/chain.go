@@ -13,13 +13,15 @@ import (
 
 // The chain is the list of ended epochs, each with f+1 signatures of its succession. Only an epoch's own members
 // can sign, and they may all be leaving. So a node that lacks part of the chain says in its notices that it is
-// still copying. That keeps the ended epoch, and its leavers, until the node has what they can give.
+// still copying. The ended epoch is then not deleted, and its leavers are not released, until the node has the
+// signatures that they can give.
 
 const (
 	// chainGrace is how long a node waits for the last f members of an epoch, once the others have answered,
 	// if their signatures would not complete the epoch's succession.
 	chainGrace = 5 * time.Second
-	// chainTimeout is how long it waits otherwise. The silent members may have been switched off for good.
+	// chainTimeout is how long a node waits for an epoch's silent members when chainGrace does not apply. There must
+	// be a limit, because those members may have been switched off for good.
 	chainTimeout = 10 * time.Minute
 )
 
@@ -27,8 +29,8 @@ const (
 type ChainProgress struct {
 	// Start is the oldest epoch from which signed successions lead to the latest.
 	Start uint64
-	// FinalBelow holds the [ChainWait.FinalBelow] of each peer that has answered a request for the epochs
-	// before Start. A release that cannot sign counts as having answered for all epochs.
+	// FinalBelow holds the [ChainWait.FinalBelow] of each peer that has answered a request for the epochs before
+	// Start. A peer whose software is too old to sign counts as having answered for all epochs.
 	FinalBelow map[peer.ID]uint64
 	// Signers holds, for the epochs just before Start, the members whose signatures of the succession are stored.
 	Signers map[uint64][]peer.ID
@@ -48,15 +50,15 @@ type ChainWait struct {
 
 // A chainClock times the wait for the members of one ended epoch.
 type chainClock struct {
-	began   time.Time // or when this node was last cut off
+	began   time.Time // when the wait began, or when isCutOff was last true
 	inGrace time.Time // when the chainGrace began; zero outside it
 }
 
 // isCopying reports whether this node still needs the members of an ended epoch, for history or for the chain.
 func (m *Machine) isCopying() bool { return m.at.Copying || len(m.chainWait.For) > 0 }
 
-// awaitChain decides whom this node waits for. An epoch depends only on earlier ones, so nodes never wait for
-// each other in a circle.
+// awaitChain decides whom this node waits for. A member's answer about one epoch is delayed only by its own wait
+// for earlier epochs, so nodes never wait for each other in a circle.
 func (m *Machine) awaitChain(now time.Time) {
 	m.chainWait = ChainWait{FinalBelow: math.MaxUint64}
 	if m.at.Membership == nil || m.saved.dismissed {
@@ -80,8 +82,9 @@ func (m *Machine) awaitChain(now time.Time) {
 			}
 		}
 		whole := epoch >= m.at.Chain.Start || len(signers) > faults
-		// Of n−f members that have answered, f+1 are correct, and have given all that they have of earlier epochs.
-		// But some of them may be too old to sign, so this epoch's own succession may still depend on the others.
+		// Of n−f members that have answered, f+1 are correct, and have given all that they have of earlier epochs. But
+		// some of them may run a release that cannot sign, so this epoch's own succession may still need the
+		// signatures of the silent members.
 		fewMissed := len(silent) <= faults && (whole || possible <= faults)
 		if m.hasWaitedForChain(now, epoch, fewMissed) || len(silent) == 0 {
 			continue

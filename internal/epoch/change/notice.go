@@ -25,7 +25,7 @@ const (
 type Notice struct {
 	Role    Role
 	Epoch   uint64
-	Copying bool // the history, or the chain
+	Copying bool // the node is still copying the history, or the chain of epochs
 
 	// These fields are about the sender's epoch. They are left empty if the recipient is not involved in that
 	// epoch.

@@ -119,8 +119,8 @@ func New(ctx context.Context, cfg Config) (*Manager, error) {
 		},
 		Group: cfg.Group, SavedState: saved, Marked: home.IsMarkedToRejoin(cfg.Dir),
 	}, reader{mgr})
-	// A node that announces notices but not signing looks like an older release. So signing starts first, and
-	// ends last.
+	// To its peers, a node that offers the protocol for notices but not the one for signing looks like an older
+	// release. So the signing service starts before the notices, and ends after them.
 	mgr.signing = signing.New(ctx, signing.Config{
 		Dir: cfg.Dir, Identity: cfg.Identity, First: cfg.Group.FirstID(), Host: cfg.Network.Host(),
 		IsOld: mgr.cannotSign, Collected: mgr.woken, Fail: cfg.Fail,

@@ -15,9 +15,9 @@ var (
 // Quote puts a key in double quotes, as the IETF's draft does in an Idempotency-Key header.
 func Quote(key string) string { return `"` + escaper.Replace(key) + `"` }
 
-// Bare removes the double quotes of [Quote], and undoes the escapes \" and \\ (RFC 8941, section 3.3.3). Any
-// other text is a key as it stands. Quotes are removed for as long as something is left, so a key means the
-// same however many clients on its way have quoted it.
+// Bare removes the double quotes of [Quote], and undoes the escapes \" and \\ (RFC 8941, section 3.3.3). Any other
+// text is a key as it stands. Bare removes one pair of quotes after another, but never leaves an empty key. So a
+// key means the same however many clients on its way have quoted it.
 func Bare(key string) string {
 	for len(key) >= 2 {
 		inner := unescaper.Replace(key[1 : len(key)-1])

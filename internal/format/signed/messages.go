@@ -16,7 +16,7 @@ import (
 // Messages says which messages some senders sent in some ranges of their seqs.
 type Messages struct {
 	First keys.GroupID // the group's first ID
-	// Signers and SignersID are the number and the ID of the epoch that vouches.
+	// Signers and SignersID are the number and the ID of the epoch whose members sign the statement.
 	Signers   uint64
 	SignersID keys.GroupID
 	Topics    topic.Filter // the hashes cover only the messages that it selects

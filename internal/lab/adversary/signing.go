@@ -26,8 +26,8 @@ const (
 	RefusingSigner FalseSigner = "refusing"
 	// WrongSigner sends bytes that are no signature. In a link of the chain, it gives them for every member.
 	WrongSigner FalseSigner = "wrong"
-	// RivalSigner really signs, but for a message that was never sent, and for a successor that does not exist.
-	// All rival signers make up the same.
+	// RivalSigner really signs, but for a message that was never sent, and for a successor that does not exist. All
+	// rival signers make up the same message and the same successor.
 	RivalSigner FalseSigner = "rival"
 )
 

@@ -117,8 +117,9 @@ func drawPlan(d rng, transport Transport) plan {
 	}
 	p.drawLoad(d)
 	p.drawRounds(d)
-	// Signing hashes every message several times, so the largest loads go without. A replica that pruning has
-	// overtaken stays behind for good.
+	// Signing hashes every message several times, so a plan with messages of the largest size has no outsiders. A
+	// plan that prunes has no replica, because a replica never catches up once its sources have pruned messages that
+	// it lacks.
 	p.Outsiders = d.chance(0.6) && p.Load.Largest < node.MaxMessageSize
 	p.Replica = d.chance(0.6) && p.Outsiders && p.Retains == 0
 	return p

@@ -58,7 +58,7 @@ type Stored struct {
 	Kept       []uint64             // the ended epochs that are not deleted yet, in order
 	Copying    bool                 // the history is incomplete, and has not been given up
 	Since      uint64               // the epoch in which the store began
-	Chain      change.ChainProgress // of the home
+	Chain      change.ChainProgress // how much of the chain of epochs the home has stored
 }
 
 // EngineState is the state of one epoch's engine.

@@ -109,7 +109,8 @@ func (c *Core) enter(present Keys) {
 }
 
 // recordEnded adds to the chain each ended epoch that the home has a group file of, and reports whether there was
-// a new one. A group file also describes the epoch before, so it is enough to do this before the next change.
+// a new one. A group file also describes the epoch before, so an ended epoch can still be recorded at any time
+// until the next change of members.
 func (c *Core) recordEnded(known *membership.History) (found bool) {
 	if known == nil {
 		return false
