@@ -137,10 +137,10 @@ func TestACursorPassesOverWhatItCoversUnread(t *testing.T) {
 	n, quiet := g.Node(0), g.Node(1)
 	send(t, quiet, "first")
 	g.Await(0, 1)
-	for range batches {
+	for i := range batches {
 		send(t, n, "")
+		g.Await(0, i+2) // or the publish queue would pack many messages into one batch
 	}
-	g.Await(0, batches+1)
 	for behind, most := range []int{2, 4} {
 		var places []uint64
 		got := collect(t, n, node.Query{After: node.Cursor{n.ID(): batches - 1, quiet.ID(): uint64(1 - behind)}, Checkpoint: func(p node.Place) error {

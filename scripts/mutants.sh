@@ -57,7 +57,7 @@ caught_by() {
 		go test -overlay "$overlay" -vet=off -count=1 -failfast=$failfast -timeout 5m -run "$2" "$1" "${@:4}" >"$out" 2>&1 || true
 		grep -q '^--- FAIL' "$out" || break
 		if grep -Eq "$pattern" "$out"; then
-			printf 'caught    %-40s %4d s  %s: %s\n' "$name" $SECONDS "${1#./}" "$(grep -Eom1 "$pattern" "$out" | sed -n '1{s/^--- FAIL: //;p}')"
+			printf 'caught    %-40s %4d s  %s: %s\n' "$name" $SECONDS "${1#./}" "$(grep -aEom1 "$pattern" "$out" | sed -n '1{s/^--- FAIL: //;p}')"
 			SECONDS=0
 			return
 		fi
