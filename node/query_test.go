@@ -72,6 +72,10 @@ func TestQueriesSelectWhatTheyDefine(t *testing.T) {
 	publishConcurrently(t, g, 4, 25)
 	g.Change(1, 3)
 	publishConcurrently(t, g, 3, 10)
+	pair, err := g.Node(0).PublishBatch(t.Context(), [][]byte{[]byte("one"), []byte("batch")})
+	if err != nil {
+		t.Fatal(err)
+	}
 	total := g.Node(3).Status().Published
 	for i := range 3 {
 		total += g.Node(i).Status().Published
@@ -81,6 +85,8 @@ func TestQueriesSelectWhatTheyDefine(t *testing.T) {
 	for _, i := range members {
 		histories[i] = g.Await(i, int(total))
 	}
+	// How the other messages fall into batches depends on timing, but this cursor is surely inside one.
+	checkQuery(t, g.Node(0), node.Query{After: node.Cursor{g.Node(0).ID(): pair}}, histories[0])
 	for range 300 {
 		i, other := members[rng.IntN(4)], members[rng.IntN(4)]
 		q := node.Query{Topics: [][]string{nil, {""}, {"a*"}, {"a/b", "b"}, {"none"}}[rng.IntN(5)]}
