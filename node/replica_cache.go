@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/bcrb-net/bcrb/internal/base/task"
 	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/proof"
 )
@@ -55,7 +56,7 @@ func (p *servedPage) fits(q pageRequest) bool {
 // A pageCache lets a replica's readers share pages. A reader takes any page that fits it, so readers that began
 // at different places soon need the same page at the same time, and only one of them fetches it.
 type pageCache struct {
-	loads, relays, proofs chan struct{} // semaphores
+	loads, relays, proofs task.Limit
 
 	mu       sync.Mutex
 	pages    []*servedPage // oldest first
@@ -71,7 +72,7 @@ type pageFetch struct {
 
 func newPageCache() *pageCache {
 	return &pageCache{
-		loads: make(chan struct{}, maxPageLoads), relays: make(chan struct{}, maxRelays), proofs: make(chan struct{}, maxProofs),
+		loads: make(task.Limit, maxPageLoads), relays: make(task.Limit, maxRelays), proofs: make(task.Limit, maxProofs),
 		fetching: map[string]*pageFetch{},
 	}
 }
@@ -133,15 +134,5 @@ func (c *pageCache) finish(key string, f *pageFetch) {
 	for len(c.pages) > cachedPages || len(c.pages) > 1 && c.bytes > cachedPageBytes {
 		c.bytes -= c.pages[0].bytes
 		c.pages = slices.Delete(c.pages, 0, 1)
-	}
-}
-
-// acquire waits for a place in a semaphore. Unless it fails, release must be called.
-func acquire(ctx context.Context, semaphore chan struct{}) (release func(), err error) {
-	select {
-	case semaphore <- struct{}{}:
-		return func() { <-semaphore }, nil
-	case <-ctx.Done():
-		return nil, ctx.Err()
 	}
 }

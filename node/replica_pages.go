@@ -202,7 +202,7 @@ func (r *Replica) loadPage(ctx context.Context, q pageRequest) (*servedPage, err
 	if len(q.topics) > 0 {
 		return nil, errNotStored
 	}
-	release, err := acquire(ctx, r.pages.loads)
+	release, err := r.pages.loads.Turn(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -67,7 +67,7 @@ func (r *Replica) relay(ctx context.Context, q pageRequest, pages chan<- *served
 	defer done()
 	// This relay has its turn. Remove the limit, or a source in this process would wait for a second turn.
 	ctx = task.WithLimit(ctx, nil)
-	release, err := acquire(ctx, r.pages.relays)
+	release, err := r.pages.relays.Turn(ctx)
 	if err != nil {
 		return err
 	}
@@ -159,7 +159,7 @@ func (r *Replica) prove(ctx context.Context, sender peer.ID, seq uint64) (*proof
 	if seq == 0 || r.Err() != nil || !r.awaitCopied(ctx, proveWait, 0, []signed.Line{{Sender: sender, Last: seq}}) {
 		return nil, fmt.Errorf("%w: this replica has no seq %d of %s", ErrNotDelivered, seq, sender)
 	}
-	release, err := acquire(ctx, r.pages.proofs)
+	release, err := r.pages.proofs.Turn(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -4,8 +4,8 @@ import "context"
 
 type limitKey struct{}
 
-// A Limit bounds how many pieces of work one caller has under way. Its capacity is that number. The pieces get
-// their turns in the order of asking.
+// A Limit bounds how many pieces of work are under way at once. Its capacity is that number. A piece of work
+// takes a turn before it begins, and the turns are given in the order of asking.
 type Limit chan struct{}
 
 // WithLimit returns a context that carries l, or no limit if l is nil. A limit travels in a context so that it stays
