@@ -72,6 +72,10 @@ func TestQueriesSelectWhatTheyDefine(t *testing.T) {
 	publishConcurrently(t, g, 4, 25)
 	g.Change(1, 3)
 	publishConcurrently(t, g, 3, 10)
+	pair, err := g.Node(0).PublishBatch(t.Context(), [][]byte{[]byte("one"), []byte("batch")})
+	if err != nil {
+		t.Fatal(err)
+	}
 	total := g.Node(3).Status().Published
 	for i := range 3 {
 		total += g.Node(i).Status().Published
@@ -81,6 +85,8 @@ func TestQueriesSelectWhatTheyDefine(t *testing.T) {
 	for _, i := range members {
 		histories[i] = g.Await(i, int(total))
 	}
+	// How the other messages fall into batches depends on timing, but this cursor is surely inside one.
+	checkQuery(t, g.Node(0), node.Query{After: node.Cursor{g.Node(0).ID(): pair}}, histories[0])
 	for range 300 {
 		i, other := members[rng.IntN(4)], members[rng.IntN(4)]
 		q := node.Query{Topics: [][]string{nil, {""}, {"a*"}, {"a/b", "b"}, {"none"}}[rng.IntN(5)]}
@@ -137,10 +143,10 @@ func TestACursorPassesOverWhatItCoversUnread(t *testing.T) {
 	n, quiet := g.Node(0), g.Node(1)
 	send(t, quiet, "first")
 	g.Await(0, 1)
-	for range batches {
+	for i := range batches {
 		send(t, n, "")
+		g.Await(0, i+2) // or the publish queue would pack many messages into one batch
 	}
-	g.Await(0, batches+1)
 	for behind, most := range []int{2, 4} {
 		var places []uint64
 		got := collect(t, n, node.Query{After: node.Cursor{n.ID(): batches - 1, quiet.ID(): uint64(1 - behind)}, Checkpoint: func(p node.Place) error {

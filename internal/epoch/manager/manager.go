@@ -121,8 +121,8 @@ func New(ctx context.Context, cfg Config) (*Manager, error) {
 		},
 		Group: cfg.Group, SavedState: saved, Marked: home.IsMarkedToRejoin(cfg.Dir),
 	}, reader{mgr})
-	// A node that announces notices, but not the total order or not signing, looks like an older release. So
-	// those two start first, and end last.
+	// To its peers, a node that offers the protocol for notices but not those for signing and the total order looks
+	// like an older release. So those two start before the notices, and end after them.
 	handlers.Set(cfg.Network.Host(), orderProtocol(cfg.Group.FirstID()), func(s libp2pnet.Stream) { _ = s.Reset() })
 	mgr.signing = signing.New(ctx, signing.Config{
 		Dir: cfg.Dir, Identity: cfg.Identity, First: cfg.Group.FirstID(), Host: cfg.Network.Host(),
