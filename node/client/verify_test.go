@@ -228,6 +228,7 @@ func TestAFollowerOutlivesItsSources(t *testing.T) {
 	_, staying := serveRemotely(t, g.Node(2), true)
 	first := trustIn(g.Node(2))
 	r := verifying(first, stopping, leaving, staying)
+	r.interval = time.Hour // so that only a failure moves the reader on, and no quicker source overtakes the leaver
 	var left bool
 	r.opts.OnSource = func(source int, err error) { left = left || source == 1 && errors.Is(err, node.ErrLeft) }
 	r.opts.OnUnprovenStart = func(node.Cursor) { t.Error("the very beginning is proven") }
