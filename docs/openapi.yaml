@@ -539,6 +539,7 @@ components:
         bytes: {type: string, format: byte}
         topic: {$ref: "#/components/schemas/Topic"}
         time: {type: string, format: date-time, description: "The sender's clock, and only its word. Absent under protocol version 1."}
+        group_index: {type: integer, format: int64, minimum: 1, description: "Only in a page, and only in an epoch with the total order: the index that the members have signed."}
 
     Checkpoint:
       type: object
@@ -716,8 +717,10 @@ components:
 
     Order:
       type: string
-      enum: [causal, total]
-      description: In an epoch with the total order, a message has the same index at every member. Older nodes leave it out, and are causal.
+      enum: [causal, total, unknown]
+      description: >-
+        In an epoch with the total order, a message has the same index at every member. Older nodes leave it out, and
+        are causal. Only a replica says `unknown`, of an epoch that is newer than its release.
 
     EpochMember:
       type: object

@@ -18,12 +18,16 @@ const (
 // grows with the cube of the number of members.
 const MaxOrderedMembers = 32
 
-// OrderOf returns the order of an epoch that has the given protocol version.
+// OrderOf returns the order of an epoch that has the given protocol version. For a version that is newer than
+// this release, it returns "unknown". A replica or a verifier can meet such an epoch, but a member cannot.
 func OrderOf(protocol int) Order {
-	if protocol == orderedProtocol {
+	switch {
+	case protocol < orderedProtocol:
+		return CausalOrder
+	case protocol == orderedProtocol:
 		return TotalOrder
 	}
-	return CausalOrder
+	return "unknown"
 }
 
 // Check returns an error unless o is [CausalOrder] or [TotalOrder].

@@ -63,3 +63,9 @@ func TestAnUnknownOrderIsRefused(t *testing.T) {
 		wantError(t, errorOf(g.SuccessorWithOrder(g.members, order)), "is not an order", "causal or total")
 	}
 }
+
+func TestTheOrderOfEachProtocolVersion(t *testing.T) {
+	if got := fmt.Sprint(OrderOf(1), " ", OrderOf(2), " ", OrderOf(3), " ", OrderOf(4)); got != "causal causal total unknown" {
+		t.Error(got)
+	}
+}

@@ -163,8 +163,8 @@ func requireProvenOrder(t *testing.T, source node.Source, trust proof.Trust, q n
 		messages, err := v.Verify(page)
 		noError(t, err)
 		for _, m := range messages {
-			if ordered := first <= m.Index && m.Index <= last; ordered && m.Order != m.Index || !ordered && m.Order != 0 {
-				t.Errorf("the message at index %d is proven to be at %d", m.Index, m.Order)
+			if ordered := first <= m.Index && m.Index <= last; ordered && m.GroupIndex != m.Index || !ordered && m.GroupIndex != 0 {
+				t.Errorf("the message at index %d is proven to be at %d", m.Index, m.GroupIndex)
 			}
 			got = append(got, node.Message{Index: m.Index, Sender: m.Sender, Seq: m.Seq, Data: m.Data})
 		}
@@ -205,8 +205,8 @@ func TestMembersNewcomersAndReplicasProveTheIndexesOfAnOrderedEpoch(t *testing.T
 			requireProvenOrder(t, source, trust, node.Query{Topics: []string{"a"}}, onTopic, first, last)
 			p, err := source.Prove(t.Context(), all[last-1].Sender, all[last-1].Seq)
 			noError(t, err)
-			if _, err := p.Verify(trust); err != nil || p.Message.Order != last {
-				t.Errorf("message %d is proven to be at %d: %v", last, p.Message.Order, err)
+			if _, err := p.Verify(trust); err != nil || p.Message.GroupIndex != last {
+				t.Errorf("message %d is proven to be at %d: %v", last, p.Message.GroupIndex, err)
 			}
 		}
 		if got := late.Epochs(); !reflect.DeepEqual(got, g.Node(node1).Epochs()) || got[1].Order != keys.TotalOrder {
@@ -228,7 +228,14 @@ func TestAMemberThatLooksTooOldHoldsUpOnlyTheFirstOrderedEpoch(t *testing.T) {
 		awaitNote(g, node1, "the release of node4 is too old")
 		requireOneLine(t, n.Approve(t.Context(), next), "the release of node4 is too old for a total order")
 
-		g.Restart(node4)
+		g.Stop(node4)
+		g.Until("node4 announces nothing to node1", func() bool {
+			listed, _ := g.Gates[node1].Peerstore().GetProtocols(g.Gates[node4].ID())
+			return !slices.ContainsFunc(listed, func(id protocol.ID) bool { return strings.HasPrefix(string(id), "/bcrb/") })
+		})
+		requireOneLine(t, n.Approve(t.Context(), next), "the release of node4 is too old")
+
+		g.Start(node4)
 		g.Until("node1 backs the proposal again", func() bool {
 			open := g.Node(node2).Status().Proposals
 			return len(open) == 1 && open[0].Order == keys.TotalOrder && !hasNote(g, node1, "too old")

@@ -86,7 +86,7 @@ func (s *sourceSet) firstPage(ctx context.Context, trust proof.Trust) (start Cur
 	if err != nil {
 		return nil, first, err
 	}
-	reader.OnSource = s.note
+	reader.OnSource, reader.CheckStart = s.note, true
 	var chain proof.Chain
 	for step, err := range reader.Steps(ctx) {
 		if err != nil {
@@ -152,7 +152,7 @@ func (r *Replica) save(p verifiedPage) error {
 	}
 	// A message's index in an ordered epoch is not stored, because it equals the replica's own.
 	for i, first := 0, r.Delivered()+1; i < len(p.Messages); i++ {
-		if order := p.Messages[i].Order; order != 0 && order != first+uint64(i) {
+		if order := p.Messages[i].GroupIndex; order != 0 && order != first+uint64(i) {
 			return fmt.Errorf("the group's message %d would be number %d here, so the source at which this replica began gave a false start; start in a new home",
 				order, first+uint64(i))
 		}

@@ -238,7 +238,7 @@ func (r *Replica) loadMessages(ctx context.Context, page *servedPage, stored sto
 		}
 		proven := proof.Message{Index: m.Index, Sender: m.Sender, Name: m.Name, Seq: m.Seq, Topic: m.Topic, Time: m.Time, Data: m.Data}
 		if page.statement.Page.Ordered() {
-			proven.Order = m.Index
+			proven.GroupIndex = m.Index
 		}
 		page.Messages = append(page.Messages, proven)
 		return true

@@ -381,7 +381,7 @@ func TestReplicaKeepsTheIndexesOfAnOrderedEpoch(t *testing.T) {
 		source := newScriptedSource(3)
 		source.edit(func(g *notary.Group) {
 			for i := range g.Messages {
-				g.Messages[i].Order = g.Messages[i].Index
+				g.Messages[i].GroupIndex = g.Messages[i].Index
 			}
 		})
 		r := openReplica(t, t.TempDir(), source.trust(0), source)

@@ -41,6 +41,8 @@ func StartOf(ctx context.Context, s Source, q Query) (start Place, _ error) {
 	switch {
 	case q.From > 1 && q.From != Live && follow.Skipped(start.Cursor) < q.From-1:
 		return Place{}, fmt.Errorf("index %d is past the end of the history, and no page can start there", q.From)
+	case q.From > 1 && q.From != Live && follow.Skipped(start.Cursor) > q.From-1:
+		return Place{}, fmt.Errorf("it named a start that lies after index %d", q.From)
 	case start.Cursor == nil:
 		return Place{}, errors.New("it did not say where the read starts")
 	}

@@ -154,7 +154,7 @@ func checkPlainJSON(d *json.Decoder) error {
 			token, _ := d.Token()
 			key, _ := token.(string)
 			_, isSender := signed.ParsePeer(key) // as in a page's start
-			if seen[key] || strings.Trim(key, "abcdefghijklmnopqrstuvwxyz") != "" && !isSender {
+			if seen[key] || strings.Trim(key, "abcdefghijklmnopqrstuvwxyz_") != "" && !isSender {
 				return fmt.Errorf("the field %.64q is repeated, or not in lower case", key)
 			}
 			seen[key] = true

@@ -39,7 +39,7 @@ func replaced() *notary.Group {
 func ordered() *notary.Group {
 	g := founded()
 	for i := range g.Messages {
-		g.Messages[i].Order = g.Messages[i].Index
+		g.Messages[i].GroupIndex = g.Messages[i].Index
 	}
 	return g
 }

@@ -32,7 +32,7 @@ func drawHistory(t *rapid.T) history {
 			topic := rapid.SampledFrom([]string{"", "a", "ab", "b"}).Draw(t, "topic")
 			g.Publish(rapid.SampledFrom(members[:3]).Draw(t, "sender"), topic, fmt.Sprint("true ", len(g.Messages)))
 			if m := &g.Messages[len(g.Messages)-1]; h.ordered {
-				m.Order = m.Index
+				m.GroupIndex = m.Index
 			}
 		}
 		h.epochs = append(h.epochs, g.Clone())

@@ -16,8 +16,8 @@ import (
 
 // A Message is one of a group's messages. A statement proves all of its fields but Index.
 type Message struct {
-	// Index is the message's position at the source of a page. It is only that source's word. It is 0 in a
-	// proof.
+	// Index is the message's position at the source of a page. It is only that source's word, unless the message
+	// has a GroupIndex: a verifier refuses a page in which the two differ. It is 0 in a proof.
 	Index uint64
 	// Sender and Name identify the member that published the message.
 	Sender peer.ID
@@ -30,9 +30,8 @@ type Message struct {
 	Time time.Time
 	// Data is the payload.
 	Data []byte
-	// Order is the message's index in an ordered epoch, where that is the same at every member. Otherwise it
-	// is 0.
-	Order uint64
+	// GroupIndex is the message's index at every member, if its epoch has a total order. Otherwise it is 0.
+	GroupIndex uint64
 }
 
 // checkMessages checks that messages are exactly what a statement's lines cover. A message may lack its name.
@@ -64,7 +63,7 @@ func checkMessages(lines []signed.Line, messages []Message) error {
 			return fmt.Errorf("%w: seq %d of %s has a time or a topic that no message can have", ErrForged, m.Seq, s.Name)
 		}
 		s.After, goodTime, goodTopic = m.Seq, m.Time, m.Topic
-		s.Add(m.Seq, m.Time, m.Order, m.Topic, m.Data)
+		s.Add(m.Seq, m.Time, m.GroupIndex, m.Topic, m.Data)
 	}
 	for _, l := range lines {
 		if senders[l.Sender].Sum() != l.Hash {
@@ -84,15 +83,15 @@ const timeLayout = "2006-01-02T15:04:05.000000Z"
 
 // messageJSON has the fields of a message in the HTTP API.
 type messageJSON struct {
-	Index  uint64  `json:"index,omitempty"`
-	Sender string  `json:"sender"`
-	Name   string  `json:"name"`
-	Seq    uint64  `json:"seq"`
-	Text   *string `json:"text,omitempty"`
-	Bytes  *string `json:"bytes,omitempty"`
-	Topic  string  `json:"topic"`
-	Time   string  `json:"time,omitempty"`
-	Order  uint64  `json:"order,omitempty"`
+	Index      uint64  `json:"index,omitempty"`
+	Sender     string  `json:"sender"`
+	Name       string  `json:"name"`
+	Seq        uint64  `json:"seq"`
+	Text       *string `json:"text,omitempty"`
+	Bytes      *string `json:"bytes,omitempty"`
+	Topic      string  `json:"topic"`
+	Time       string  `json:"time,omitempty"`
+	GroupIndex uint64  `json:"group_index,omitempty"`
 }
 
 // MarshalJSON returns the message in the form that docs/formats.md gives.
@@ -108,7 +107,7 @@ func (m *Message) UnmarshalJSON(data []byte) (err error) {
 }
 
 func (m Message) toJSON() messageJSON {
-	j := messageJSON{Index: m.Index, Sender: m.Sender.String(), Name: m.Name, Seq: m.Seq, Topic: m.Topic, Order: m.Order}
+	j := messageJSON{Index: m.Index, Sender: m.Sender.String(), Name: m.Name, Seq: m.Seq, Topic: m.Topic, GroupIndex: m.GroupIndex}
 	if utf8.Valid(m.Data) {
 		j.Text = new(string(m.Data))
 	} else {
@@ -121,12 +120,12 @@ func (m Message) toJSON() messageJSON {
 }
 
 func (j messageJSON) parse() (Message, error) {
-	m := Message{Index: j.Index, Name: j.Name, Seq: j.Seq, Topic: j.Topic, Order: j.Order}
+	m := Message{Index: j.Index, Name: j.Name, Seq: j.Seq, Topic: j.Topic, GroupIndex: j.GroupIndex}
 	var ok bool
 	if m.Sender, ok = signed.ParsePeer(j.Sender); !ok {
 		return Message{}, fmt.Errorf("the sender %.80q is not a member's peer ID", j.Sender)
 	}
-	if max(j.Index, j.Seq, j.Order) > signed.MaxNumber {
+	if max(j.Index, j.Seq, j.GroupIndex) > signed.MaxNumber {
 		return Message{}, errors.New("a message's numbers must be below 2^53")
 	}
 	if j.Time != "" {

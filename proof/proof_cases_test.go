@@ -52,7 +52,7 @@ func proofCases() []vector {
 		lie("other topic", func(p *proof.Proof) { p.Message.Topic = "mews" }),
 		lie("topic and text cut elsewhere", func(p *proof.Proof) { p.Message.Topic, p.Message.Data = "new", []byte("shello") }),
 		lie("other time", func(p *proof.Proof) { p.Message.Time = p.Message.Time.Add(time.Microsecond) }),
-		lie("other order", func(p *proof.Proof) { p.Message.Order = 1 }),
+		lie("other group index", func(p *proof.Proof) { p.Message.GroupIndex = 1 }),
 		lie("other seq", func(p *proof.Proof) { p.Message.Seq = 2 }),
 		lie("other sender", func(p *proof.Proof) { p.Message.Sender, p.Message.Name = bob, "bob" }),
 		lie("other name", func(p *proof.Proof) { p.Message.Name = "bob" }),

@@ -124,12 +124,15 @@ func checkPage(s signed.Messages, messages []Message) error {
 	size, index := 0, s.Page.AfterIndex
 	for i := range messages {
 		m := &messages[i]
-		// The hashes cover Order, so a source cannot hide that an epoch is ordered. Without a range, LastIndex
-		// is 0, and no Order but 0 fits.
-		if m.Order > s.Page.LastIndex || s.Page.Ordered() && m.Order <= index {
-			return fmt.Errorf("%w: the index %d is out of order, or outside the page's range", ErrForged, m.Order)
+		// The hashes cover GroupIndex, so a source cannot hide that an epoch is ordered. Without a range, LastIndex
+		// is 0, and no GroupIndex but 0 fits.
+		if m.GroupIndex > s.Page.LastIndex || s.Page.Ordered() && m.GroupIndex <= index {
+			return fmt.Errorf("%w: the index %d is out of order, or outside the page's range", ErrForged, m.GroupIndex)
 		}
-		size, index = size+len(m.Data), m.Order
+		if m.GroupIndex != 0 && m.Index != 0 && m.Index != m.GroupIndex {
+			return fmt.Errorf("%w: the group's message %d is given the index %d", ErrForged, m.GroupIndex, m.Index)
+		}
+		size, index = size+len(m.Data), m.GroupIndex
 	}
 	if len(messages) > MaxPageMessages || size > MaxPageBytes {
 		return fmt.Errorf("%w: the page is too large", ErrForged)

@@ -130,8 +130,8 @@ func provenText(m proof.Message, r proof.Result) string {
 	row("trusted", "epoch %d (%s) of the group %s", trusted.Number(), trusted.ID().Fingerprint(), trusted.Name())
 	row("sender", "%s (%s)", m.Name, m.Sender)
 	row("seq", "%d", m.Seq)
-	if m.Order != 0 {
-		row("order", "%d", m.Order)
+	if m.GroupIndex != 0 {
+		row("index", "%d", m.GroupIndex)
 	}
 	if m.Topic != "" {
 		row("topic", "%s", m.Topic)

@@ -64,7 +64,7 @@ func verifyPages(cmd *cobra.Command, trust proof.Trust, q proof.Query, input io.
 		isSigned = isSigned || page.Statement != ""
 		for _, m := range messages {
 			out.add(msgstream.NodeMessage(m))
-			if m.Order != 0 {
+			if m.GroupIndex != 0 {
 				ordered++
 			}
 		}

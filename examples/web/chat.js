@@ -266,7 +266,7 @@ function showProven(verifier, skipsHistory) {
   $("messages").className = "proven";
   const remarks = [
     `Verified: the members of ${fingerprint(trusted.id)} or their successors have signed for every message.`,
-    "This node chooses the order between senders, and could hold messages back.",
+    "This node could hold messages back. Unless the group has a total order, it also chooses the order between senders.",
     skipsHistory && "Where the chat starts is this node's word, and a false start could hide a sender for good.",
     verifier.warning && `Warning: ${verifier.warning}.`,
   ];

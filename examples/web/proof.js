@@ -171,16 +171,16 @@ function parseTime(text) {
 
 // parseMessage returns what is hashed, and in "shown" the fields for the caller.
 function parseMessage(json) {
-  onlyFields(json, "index sender name seq text bytes topic time order");
-  const { index = 0, sender, name = "", seq = 0, text, bytes, topic = "", time = "", order = 0 } = json;
+  onlyFields(json, "index sender name seq text bytes topic time group_index");
+  const { index = 0, sender, name = "", seq = 0, text, bytes, topic = "", time = "", group_index = 0 } = json;
   check([name, topic, time, text ?? bytes].every(isString) && (text === undefined || bytes === undefined),
     "malformed", "a message needs either text or bytes, and its other fields must have their types");
   const data = text === undefined ? fromBase64(bytes) : utf8(text);
   const micros = time === "" ? 0 : parseTime(time);
-  check(data && peerBytes(sender) && [index, seq, order, micros].every(isNumber), "malformed", "a message is not well formed");
+  check(data && peerBytes(sender) && [index, seq, group_index, micros].every(isNumber), "malformed", "a message is not well formed");
   const shown = { sender, name, seq, topic, ...(text === undefined ? { bytes } : { text: text.toWellFormed() }) };
-  Object.assign(shown, index && { index }, time && { time }, order && { order });
-  return { sender, seq, topic, micros, order, data, shown };
+  Object.assign(shown, index && { index }, time && { time }, group_index && { group_index });
+  return { sender, seq, topic, micros, index, group_index, data, shown };
 }
 
 function parseSeqs(json) {
@@ -404,7 +404,7 @@ async function checkMessages(lines, messages) {
     check(s && s.after < m.seq && m.seq <= s.last, "forged", "a message is repeated, out of order, or outside the statement");
     check(m.shown.name === "" || m.shown.name === s.name, "forged", `a message of ${s.name} has another name`);
     check(isTopic(m.topic), "forged", "a message has a topic that no message can have");
-    s.parts.push([...varint(m.seq), ...varint(m.micros), ...varint(m.order), ...short(utf8(m.topic)), ...varint(m.data.length)], m.data);
+    s.parts.push([...varint(m.seq), ...varint(m.micros), ...varint(m.group_index), ...short(utf8(m.topic)), ...varint(m.data.length)], m.data);
     s.after = m.seq;
     m.shown.name = s.name;
   }
@@ -523,8 +523,9 @@ export class Verifier {
 async function checkPage(s, messages) {
   check(s.page, "forged", "the statement is not that of a page");
   const { afterIndex, lastIndex, ordered } = s.page;
-  check(messages.every((m, i) => m.order <= lastIndex && (!ordered || m.order > (messages[i - 1]?.order ?? afterIndex))),
+  check(messages.every((m, i) => m.group_index <= lastIndex && (!ordered || m.group_index > (messages[i - 1]?.group_index ?? afterIndex))),
     "forged", "an index is out of order, or outside the page's range");
+  check(messages.every((m) => !m.group_index || !m.index || m.index === m.group_index), "forged", "a message is given another index than the group's");
   check(messages.length <= MAX_PAGE_MESSAGES && messages.reduce((size, m) => size + m.data.length, 0) <= MAX_PAGE_BYTES,
     "forged", "the page is too large");
   await checkMessages(s.lines, messages);

@@ -64,6 +64,9 @@ type Reader struct {
 	// on from one whose pages repeat too many old messages (see maxWaste). Other followers wait only for a source
 	// that has answered before, and whose failure is temporary.
 	Persist bool
+	// CheckStart is for a read whose first cursor is only the word of the sources. The first page of an ordered epoch
+	// shows whether that cursor was a place in the group's order. If it was not, the read ends with [proof.ErrGap].
+	CheckStart bool
 	// Temporary reports whether a source's error may pass by itself.
 	Temporary func(error) bool
 	// OnSource, if set, is called with each failure of a source, and with nil when the reader has settled on a
@@ -86,7 +89,8 @@ type Step struct {
 	Cursor Cursor
 }
 
-// Steps reads until the end, or until an error. That is the context's error, [proof.ErrRival] or [ErrNoSource].
+// Steps reads until the end, or until an error. That is the context's error, [proof.ErrRival], [ErrNoSource], or
+// the error that CheckStart describes.
 func (r Reader) Steps(ctx context.Context) iter.Seq2[Step, error] {
 	return func(yield func(Step, error) bool) {
 		ctx, cancel := context.WithCancel(ctx)
@@ -307,6 +311,9 @@ func (l *loop) verify(s *source, page proof.Page) (*Step, error) {
 			return nil, nil
 		}
 		return step, nil
+	}
+	if err := l.checkStart(before, page); err != nil {
+		return nil, err
 	}
 	r.moved, r.idleTicks, r.repeats, s.pause = true, 0, 0, 0
 	if s != l.current {

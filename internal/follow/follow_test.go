@@ -404,6 +404,41 @@ func TestStarts(t *testing.T) {
 	})
 }
 
+func TestAStartMustBeAPlaceInATotalOrder(t *testing.T) {
+	g := sixMessages()
+	for i := range g.Messages {
+		g.Messages[i].GroupIndex = g.Messages[i].Index
+	}
+	newVerifier := func(start Cursor) (*proof.Verifier, error) {
+		return proof.NewVerifier(proof.TrustID(g.Chain[0].ID()), proof.Query{After: start})
+	}
+	ann, bob, truth := g.Messages[0].Sender, g.Messages[1].Sender, g.Seqs(4)
+	for name, c := range map[string]struct {
+		lie      Cursor
+		pageSize int
+	}{
+		"hides a sender":           {Cursor{ann: 2, bob: 1000}, 1},
+		"leaves a gap":             {Cursor{ann: 2}, 1},
+		"leaves a gap in one page": {Cursor{ann: 2}, 6},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			r := newReader(t, g, false, &fake{change: func(p *proof.Page) error {
+				after := (int(p.Messages[0].Index) - 1) / c.pageSize * c.pageSize
+				*p = g.Page(after, after+c.pageSize)
+				return nil
+			}})
+			if start, err := r.ChooseStart(t.Context(), []Cursor{c.lie, truth}, newVerifier); !maps.Equal(start, truth) || err != nil {
+				t.Errorf("beside a start that %s, the choice was %v: %v", name, start, err)
+			}
+			r.Verifier, _ = newVerifier(c.lie)
+			r.CheckStart = true
+			if got, err := readFor(t, time.Hour, r); got != "" || !errors.Is(err, proof.ErrGap) {
+				t.Errorf("from a start that %s, the read showed %q, and ended with %v", name, got, err)
+			}
+		})
+	}
+}
+
 func TestALiarDoesNotChooseTheStart(t *testing.T) {
 	g := sixMessages()
 	future := g.Seqs(0)

@@ -3,6 +3,7 @@ package follow
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -12,6 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/bcrb-net/bcrb/internal/base/task"
+	"github.com/bcrb-net/bcrb/internal/format/signed"
 	"github.com/bcrb-net/bcrb/proof"
 )
 
@@ -103,7 +105,7 @@ func (r Reader) ChooseStart(ctx context.Context, answers []Cursor, newVerifier f
 }
 
 // A trial says what came of reading from a start: whether any source sent a good page, whether such a page moved the
-// cursor, and whether any source failed.
+// cursor, and whether any source, or the start itself, failed.
 type trial struct{ answered, moved, failed bool }
 
 func (r Reader) try(ctx context.Context, start Cursor, newVerifier func(Cursor) (*proof.Verifier, error)) (t trial) {
@@ -111,15 +113,36 @@ func (r Reader) try(ctx context.Context, start Cursor, newVerifier func(Cursor) 
 	if r.Verifier, err = newVerifier(start); err != nil {
 		return t // the read itself reports this
 	}
-	r.Follow, r.OnSource = false, func(_ int, err error) { t.failed = t.failed || err != nil }
+	r.Follow, r.CheckStart, r.OnSource = false, true, func(_ int, err error) { t.failed = t.failed || err != nil }
 	ctx, cancel := context.WithTimeout(ctx, shortStall*r.Interval)
 	defer cancel()
 	for step, err := range r.Steps(ctx) {
+		t.failed = t.failed || errors.Is(err, proof.ErrGap)
 		if t.answered, t.moved = t.answered || err == nil, step.Page.Statement != ""; t.moved {
 			break
 		}
 	}
 	return t
+}
+
+// checkStart does what [Reader.CheckStart] says, given a verified page that has moved the cursor on from before. A
+// cursor is a place in the order if it covers the first so many messages, and no others. Pages of ordered epochs lead
+// from one such place to another, so only the first of them needs the check.
+func (l *loop) checkStart(before Cursor, page proof.Page) error {
+	if !l.CheckStart {
+		return nil
+	}
+	s, err := signed.ParseMessages(signed.TextOf(page.Statement))
+	if err != nil || !s.Page.Ordered() {
+		return err
+	}
+	l.CheckStart = false
+	start := Skipped(before)
+	misplaced := func(m proof.Message) bool { return (m.Seq > before[m.Sender]) != (m.GroupIndex > start) }
+	if Skipped(l.cursor) != s.Page.LastIndex || slices.ContainsFunc(page.Messages, misplaced) {
+		return fmt.Errorf("%w: a source has named a start that is no place in the group's order; read from another source", proof.ErrGap)
+	}
+	return nil
 }
 
 // lowestOf returns each sender's lowest seq among the starts.

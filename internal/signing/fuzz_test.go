@@ -22,7 +22,7 @@ func TestTheBytesOfRequestsAndAnswers(t *testing.T) {
 		"\x02\x02" + string(id[:]) + "\x01\x04\x05":                                   request{kind: askProof, epoch: 2, epochID: id, ranges: []seqRange{{1, 4, 5}}}.encode(),
 		"\x04\x09":          request{kind: askChain, epoch: 9}.encode(),
 		"\xac\x02\x01tdata": appendMessage(nil, m),
-		"\x09\x00\x00data":  appendMessage(nil, proof.Message{Order: 9, Data: m.Data}),
+		"\x09\x00\x00data":  appendMessage(nil, proof.Message{GroupIndex: 9, Data: m.Data}),
 		"\x07\x02{}":        chainAnswer{7, [][]byte{[]byte("{}")}}.append(nil),
 	} {
 		if string(got) != want {

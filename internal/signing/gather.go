@@ -193,7 +193,7 @@ func (g *gathering) statementOf(m proof.Message) (string, []proof.Message) {
 	line := &statement.Lines[0]
 	m.Sender, m.Name, m.Seq = line.Sender, line.Name, line.Last
 	var h signed.Hasher
-	h.Add(m.Seq, m.Time, m.Order, m.Topic, m.Data)
+	h.Add(m.Seq, m.Time, m.GroupIndex, m.Topic, m.Data)
 	line.Hash = h.Sum()
 	return statement.Text(), []proof.Message{m}
 }

@@ -74,10 +74,10 @@ func TestAProofHasAnIndexOnlyInAnOrderedEpoch(t *testing.T) {
 			for i, want := range []uint64{0, 3, 4, 0, 6} {
 				p, err := n.Prove(w.Context(), w.epochs[0].Member(0).ID, uint64(i+1))
 				check(w, err)
-				if _, err := p.Verify(w.trust()); err != nil || p.Message.Order != want {
-					w.Errorf("%s proves seq %d at index %d, and not %d: %v", n.id.Name(), i+1, p.Message.Order, want, err)
+				if _, err := p.Verify(w.trust()); err != nil || p.Message.GroupIndex != want {
+					w.Errorf("%s proves seq %d at index %d, and not %d: %v", n.id.Name(), i+1, p.Message.GroupIndex, want, err)
 				}
-				if p.Message.Order++; !errors.Is(errorOf(p.Verify(w.trust())), proof.ErrForged) {
+				if p.Message.GroupIndex++; !errors.Is(errorOf(p.Verify(w.trust())), proof.ErrForged) {
 					w.Errorf("the proof of seq %d holds with another index", i+1)
 				}
 			}

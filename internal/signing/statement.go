@@ -68,9 +68,9 @@ func digest(c *membership.History, q request, batches []store.Batch, read func(s
 			}
 			m.Data = plaintext[start:end:end]
 			if ordered {
-				m.Order = m.Index
+				m.GroupIndex = m.Index
 			}
-			hashers[i].Add(m.Seq, m.Time, m.Order, m.Topic, m.Data)
+			hashers[i].Add(m.Seq, m.Time, m.GroupIndex, m.Topic, m.Data)
 			if keep && !whole { // a few messages must not keep their whole batch in memory
 				m.Data = bytes.Clone(m.Data)
 			}

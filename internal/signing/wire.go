@@ -140,8 +140,8 @@ func (r refusal) Error() string {
 
 // appendMessage appends what the answer to askMessage has after the signature.
 func appendMessage(b []byte, m proof.Message) []byte {
-	if m.Order != 0 {
-		b = binary.AppendUvarint(b, m.Order)
+	if m.GroupIndex != 0 {
+		b = binary.AppendUvarint(b, m.GroupIndex)
 	}
 	var micros uint64
 	if !m.Time.IsZero() {
@@ -157,8 +157,8 @@ func decodeSignature(k kind, ordered bool, body []byte) (signature signed.Signat
 	r.Fill(signature[:])
 	if k == askMessage {
 		if ordered {
-			m.Order = r.Uvarint()
-			r.Require(m.Order > 0 && m.Order <= signed.MaxNumber)
+			m.GroupIndex = r.Uvarint()
+			r.Require(m.GroupIndex > 0 && m.GroupIndex <= signed.MaxNumber)
 		}
 		micros := r.Uvarint()
 		m.Topic, m.Data = string(r.Bytes(int(r.Byte()))), r.Rest()

@@ -67,7 +67,8 @@ func (r *VerifyingReader) Messages(ctx context.Context, from uint64) iter.Seq2[n
 //     fails if a source says that it has more than was shown, and does not deliver it.
 //   - A follower waits for as long as some source that has answered before may come back. Otherwise a read that
 //     cannot go on ends with [ErrNoSource].
-//   - [proof.ErrRival] ends the read at once.
+//   - [proof.ErrRival] ends the read at once. So does [proof.ErrGap], if a page of an ordered epoch shows that the
+//     sources have named a false start.
 func (r *VerifyingReader) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message, error] {
 	pages := r.Pages(ctx, q)
 	return func(yield func(node.Message, error) bool) {
@@ -136,7 +137,7 @@ func (r *VerifyingReader) findStarts(ctx context.Context, q node.Query) ([]follo
 	case len(r.sources) == 0 || slices.Contains(r.sources, nil):
 		return nil, errors.New("a verifying reader needs at least one source, and none may be nil")
 	case len(r.sources) > 1 && (q.Origin != "" || q.From > 1 && q.From != node.Live):
-		return nil, errors.New("an index holds at one source only; with several sources, start after a cursor")
+		return nil, errors.New("an index may hold at one source only; with several sources, start after a cursor")
 	case q.After != nil && q.Origin == "":
 		return []follow.Cursor{q.After}, nil
 	}
@@ -219,7 +220,7 @@ func (r *VerifyingReader) noteStart(q node.Query, start node.Cursor) (pruned uin
 }
 
 func (r *VerifyingReader) loop(q node.Query) follow.Reader {
-	loop := follow.Reader{Follow: q.Follow, Temporary: IsTemporary, OnSource: r.opts.OnSource, Interval: r.interval}
+	loop := follow.Reader{Follow: q.Follow, Temporary: IsTemporary, OnSource: r.opts.OnSource, Interval: r.interval, CheckStart: q.After == nil}
 	for i, name := range follow.Names(r.sources) {
 		loop.Sources = append(loop.Sources, follow.Source{
 			Name: name,

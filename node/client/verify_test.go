@@ -18,6 +18,7 @@ import (
 	"github.com/bcrb-net/bcrb/internal/api"
 	"github.com/bcrb-net/bcrb/internal/api/msgstream"
 	"github.com/bcrb-net/bcrb/internal/home"
+	"github.com/bcrb-net/bcrb/keys"
 	"github.com/bcrb-net/bcrb/node"
 	"github.com/bcrb-net/bcrb/node/nodetest"
 	"github.com/bcrb-net/bcrb/node/server"
@@ -171,6 +172,9 @@ func TestSourcesThatLie(t *testing.T) {
 		if got, err := shown(ctx, verifying(trust, liar, honest), node.Query{From: 1}, 0); got != "1 2 3 4 " || err != nil {
 			t.Errorf("a read from the very beginning showed %q, and ended with %v", got, err)
 		}
+		if _, err := shown(ctx, verifying(trust, liar), node.Query{From: 2}, 0); !strings.Contains(fmt.Sprint(err), "lies after index 2") {
+			t.Errorf("a read from an index ended with %v", err)
+		}
 	})
 
 	t.Run("the proof of another message", func(t *testing.T) {
@@ -184,14 +188,29 @@ func TestSourcesThatLie(t *testing.T) {
 // A staleSource gives a false start for its first few reads.
 type staleSource struct {
 	node.Source
-	lies atomic.Int32
+	start node.Cursor
+	lies  atomic.Int32
 }
 
 func (s *staleSource) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message, error] {
 	if s.lies.Add(-1) < 0 {
 		return s.Source.Read(ctx, q)
 	}
-	return func(yield func(node.Message, error) bool) { yield(node.Message{}, q.Checkpoint(node.Place{Next: 1})) }
+	return func(yield func(node.Message, error) bool) {
+		yield(node.Message{}, q.Checkpoint(node.Place{Next: 1, Cursor: s.start}))
+	}
+}
+
+func TestAFalseStartCannotHideASenderInAnOrderedGroup(t *testing.T) {
+	t.Parallel()
+	g, ctx := nodetest.NewWithOrder(t, 2, keys.TotalOrder), testContext(t)
+	say(t, g.Node(1), "=1")
+	say(t, g.Node(0), "=2")
+	liar := &staleSource{Source: g.Node(0), start: node.Cursor{g.Node(1).ID(): 1000}}
+	liar.lies.Store(1)
+	if got, err := shown(ctx, verifying(trustIn(g.Node(0)), liar), node.Query{}, 0); got != "" || !errors.Is(err, proof.ErrGap) {
+		t.Errorf("the read showed %q, and ended with %v", got, err)
+	}
 }
 
 func TestAStartThatIsTooEarly(t *testing.T) {

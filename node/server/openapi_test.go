@@ -205,6 +205,9 @@ func (s *specCheck) checkLine(schema *openapi3.Schema, line string) {
 	name := map[bool]string{true: "Checkpoint", false: "Message"}[fields["index"] == nil]
 	if fields["chain"] != nil {
 		name = "Page"
+		for _, m := range fields["messages"].([]any) {
+			s.fields["Message"] = append(s.fields["Message"], keysOf(m.(map[string]any))...)
+		}
 	}
 	s.fields[name] = append(s.fields[name], keysOf(fields)...)
 }
@@ -242,6 +245,9 @@ func TestRealAnswersFitOpenAPI(t *testing.T) {
 	s.check(at.do("POST", "/v1/outcome", next.File), 200)
 	s.check(at.do("GET", "/v1/epochs", ""), 200)
 	s.check(at.do("GET", "/v1/proof?sender=node1&seq=2", ""), 200)
+	s.check(at.do("POST", "/v1/messages?timeout=1m", "in a total order"), 200)
+	s.check(at.do("GET", "/v1/delivery?seq=3", ""), 200)
+	s.check(at.do("GET", "/v1/messages?pages=true&last=1", ""), 200)
 
 	// Check each operation's answer to a client with no token, and to one that may only read while the node
 	// is still joining.

@@ -125,7 +125,7 @@ func (s *stream) sendPage(ctx context.Context, page proof.Page, after node.Curso
 	s.buf = e.Start(s.buf, page.Start)
 	payload := new(heldPayload)
 	for _, m := range page.Messages {
-		s.buf, *payload = e.Order(s.buf, m.Order), m.Data
+		s.buf, *payload = e.GroupIndex(s.buf, m.GroupIndex), m.Data
 		if err := s.appendMessage(ctx, msgstream.NodeMessage(m), payload); err != nil {
 			return err
 		}

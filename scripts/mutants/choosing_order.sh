@@ -72,6 +72,21 @@ mutant_signer-signs-a-gap-in-the-indexes() {
 }
 
 mutant_signer-leaves-out-the-index() {
-	edit internal/signing/statement.go 'm.Order = m.Index' 'm.Order = 0'
+	edit internal/signing/statement.go 'm.GroupIndex = m.Index' 'm.GroupIndex = 0'
 	caught_by ./internal/signing TestAProofHasAnIndex
+}
+
+mutant_ordered-start-may-hide-a-sender() {
+	edit internal/follow/start.go 'Skipped(l.cursor) != s.Page.LastIndex || ' ''
+	caught_by ./node/client TestAFalseStartCannotHideASenderInAnOrderedGroup
+}
+
+mutant_ordered-start-may-leave-a-gap() {
+	edit internal/follow/start.go 'slices.ContainsFunc(page.Messages, misplaced)' 'misplaced == nil'
+	caught_by ./internal/follow TestAStartMustBeAPlaceInATotalOrder
+}
+
+mutant_old-member-is-forgotten-when-offline() {
+	edit internal/epoch/manager/releases.go 'len(listed) > 0 {' 'len(listed) >= 0 {'
+	caught_by ./node TestAMemberThatLooksTooOldHoldsUpOnlyTheFirstOrderedEpoch
 }

@@ -135,7 +135,7 @@ mutant_own-statements-not-stored() {
 }
 
 mutant_pages-of-old-blocks-kept() {
-	edit internal/epoch/agreement/journal.go 'b.pages, b.page, b.dirty = 0, b.page[:0], true' 'b.page, b.dirty = b.page[:0], true'
+	edit internal/epoch/agreement/journal.go 'max(b.stale, b.pages), 0,' '0, b.pages,'
 	caught_by ./internal/epoch/agreement TestRecordsDoNotGrowWithTheBlocks
 }
 
@@ -159,4 +159,14 @@ mutant_blocks-never-rest() {
 mutant_pacer-takes-a-block-for-queueing() {
 	edit internal/engine/pace/pacer.go 'toCommit > 0 {' 'toCommit < 0 {'
 	caught_by ./internal/engine/pace TestAnOrderedDelivery
+}
+
+mutant_verbose-member-is-not-slowed() {
+	edit internal/engine/core/log_reader.go '!verdict.Paused && lr.blocks.Verbose(lr.member)' 'false'
+	caught_by ./internal/engine/core TestAMemberThatSaysFarTooMuchIsSlowedAndNotBlamed
+}
+
+mutant_old-pages-of-blocks-stay() {
+	edit internal/epoch/agreement/journal.go 'b.stale > keptPages' 'false'
+	caught_by ./internal/epoch/agreement TestRecordsDoNotGrowWithTheBlocks
 }

@@ -238,7 +238,7 @@ mutant_proof-has-a-field-twice() {
 }
 
 mutant_proof-has-a-field-in-upper-case() {
-	without proof/file.go 'strings.Trim(key, "abcdefghijklmnopqrstuvwxyz") != ""' 'field in upper case'
+	without proof/file.go 'strings.Trim(key, "abcdefghijklmnopqrstuvwxyz_") != ""' 'field in upper case'
 }
 
 mutant_proof-has-a-null() {
@@ -334,9 +334,13 @@ mutant_start-outranks-the-cursor() {
 }
 
 mutant_ordered-page-needs-no-range() {
-	without proof/verifier.go 'm.Order > s.Page.LastIndex' 'ordered page without a range'
+	without proof/verifier.go 'm.GroupIndex > s.Page.LastIndex' 'ordered page without a range'
+}
+
+mutant_source-chooses-an-ordered-index() {
+	without proof/verifier.go 'm.Index != m.GroupIndex' "index differs from the group index"
 }
 
 mutant_ordered-page-is-shown-in-any-order() {
-	without proof/verifier.go 'm.Order <= index' 'ordered page in another order'
+	without proof/verifier.go 'm.GroupIndex <= index' 'ordered page in another order'
 }

@@ -51,7 +51,7 @@ func NewPageDecoder(source io.Reader) *PageDecoder {
 // [io.EOF]. If the source says why it cannot go on, the error is an [api.Failure].
 func (d *PageDecoder) Read() (proof.Page, error) {
 	var p proof.Page
-	var order uint64
+	var groupIndex uint64
 	for encoded, payloads, epochs := 0, 0, 0; encoded <= MaxEncodedPage; {
 		kind, body, err := d.readRecord()
 		if err != nil {
@@ -64,10 +64,10 @@ func (d *PageDecoder) Read() (proof.Page, error) {
 			if payloads += len(body) - messageHeader; payloads > proof.MaxPageBytes || len(p.Messages) == proof.MaxPageMessages {
 				return proof.Page{}, ErrHugePage
 			}
-			valid, order = d.addMessage(&p, body, order), 0
-		case kindOrder:
+			valid, groupIndex = d.addMessage(&p, body, groupIndex), 0
+		case kindGroupIndex:
 			if valid = len(body) == 8; valid {
-				order = binary.BigEndian.Uint64(body)
+				groupIndex = binary.BigEndian.Uint64(body)
 			}
 		case kindEpoch:
 			if epochs += len(body); epochs > maxEncodedChain {
@@ -106,7 +106,7 @@ func (d *PageDecoder) Read() (proof.Page, error) {
 // maxFailureText limits how much a source can make a reader print.
 const maxFailureText = 4 << 10
 
-func (d *PageDecoder) addMessage(p *proof.Page, body []byte, order uint64) bool {
+func (d *PageDecoder) addMessage(p *proof.Page, body []byte, groupIndex uint64) bool {
 	m := &d.records.next
 	if len(body) < messageHeader || m.Sender == "" {
 		return false
@@ -117,7 +117,7 @@ func (d *PageDecoder) addMessage(p *proof.Page, body []byte, order uint64) bool 
 	index := binary.BigEndian.Uint64(body)
 	p.Messages = append(p.Messages, proof.Message{
 		Index: index, Sender: m.Sender, Name: m.Name, Seq: binary.BigEndian.Uint64(body[8:]),
-		Topic: m.Topic, Time: m.Time, Data: body[messageHeader:], Order: order,
+		Topic: m.Topic, Time: m.Time, Data: body[messageHeader:], GroupIndex: groupIndex,
 	})
 	// The index is not signed, so a source can send any. Refuse one that a page saved as JSON could not hold.
 	return index <= signed.MaxNumber

@@ -14,7 +14,7 @@ import (
 )
 
 // A PageEncoder appends what surrounds the messages in a stream of pages. For each page, call its methods in
-// the order below, and append each message with the [Encoding] right after its Order. A page is thus encoded
+// the order below, and append each message with the [Encoding] right after its GroupIndex. A page is thus encoded
 // piece by piece, and never has to fit in a buffer.
 type PageEncoder interface {
 	// Begin starts a page. after is the cursor from which to resume once the page is complete.
@@ -22,7 +22,7 @@ type PageEncoder interface {
 	Epoch(dst []byte, e proof.Epoch) []byte
 	// Start follows the epochs, even if there are none. start is nil in every page but the first.
 	Start(dst []byte, start node.Cursor) []byte
-	Order(dst []byte, order uint64) []byte
+	GroupIndex(dst []byte, groupIndex uint64) []byte
 	End(dst []byte, statement string) []byte
 
 	// Failure comes in place of a page, and says why the stream cannot go on.
@@ -32,7 +32,7 @@ type PageEncoder interface {
 // NodeMessage returns a page's message in the form that [node.Reader] gives. In an ordered epoch, it has the
 // index that the members have signed, and not the source's.
 func NodeMessage(m proof.Message) node.Message {
-	return node.Message{Index: cmp.Or(m.Order, m.Index), Sender: m.Sender, Name: m.Name, Seq: m.Seq, Topic: m.Topic, Time: m.Time, Data: m.Data}
+	return node.Message{Index: cmp.Or(m.GroupIndex, m.Index), Sender: m.Sender, Name: m.Name, Seq: m.Seq, Topic: m.Topic, Time: m.Time, Data: m.Data}
 }
 
 // AppendPage appends a whole page, in an encoding that needs no cursor.
@@ -43,7 +43,7 @@ func (e Encoding) AppendPage(dst []byte, p proof.Page) []byte {
 	}
 	dst = e.Pages.Start(dst, p.Start)
 	for _, m := range p.Messages {
-		dst = e.Message(e.Pages.Order(dst, m.Order), NodeMessage(m))
+		dst = e.Message(e.Pages.GroupIndex(dst, m.GroupIndex), NodeMessage(m))
 	}
 	return e.Pages.End(dst, p.Statement)
 }
@@ -55,9 +55,9 @@ func appendJSON[T any](dst []byte, value T) []byte {
 
 // jsonPages writes each page as the one line that [proof.Page] reads.
 type jsonPages struct {
-	group string // set for server-sent events
-	comma string // what comes before the next element of the open list
-	order uint64
+	group      string // set for server-sent events
+	comma      string // what comes before the next element of the open list
+	groupIndex uint64
 }
 
 // JSONPages encodes each page as one line. An empty line keeps the stream alive.
@@ -80,8 +80,8 @@ func (e *jsonPages) encoding(lines *JSONEncoder, contentType, keepAlive string) 
 
 // endMessage turns the line at the end of dst into an element of the page's list.
 func (e *jsonPages) endMessage(dst []byte) []byte {
-	if dst = dst[:len(dst)-len("}\n")]; e.order != 0 {
-		dst = strconv.AppendUint(append(dst, `,"order":`...), e.order, 10)
+	if dst = dst[:len(dst)-len("}\n")]; e.groupIndex != 0 {
+		dst = strconv.AppendUint(append(dst, `,"group_index":`...), e.groupIndex, 10)
 	}
 	return append(dst, '}')
 }
@@ -120,8 +120,8 @@ func (e *jsonPages) Start(dst []byte, start node.Cursor) []byte {
 	return append(dst, `,"messages":[`...)
 }
 
-func (e *jsonPages) Order(dst []byte, order uint64) []byte {
-	e.order = order
+func (e *jsonPages) GroupIndex(dst []byte, groupIndex uint64) []byte {
+	e.groupIndex = groupIndex
 	return e.nextElement(dst)
 }
 
@@ -138,11 +138,11 @@ func (e *jsonPages) Failure(dst []byte, f *api.Failure) []byte {
 
 // Only a stream of pages has these kinds of record.
 const (
-	kindEpoch     = 'G' // an epoch of the page's chain, as JSON
-	kindStart     = 'B' // the page's start
-	kindOrder     = 'O' // the next message's index in an ordered epoch
-	kindStatement = 'P' // the statement, which ends a page
-	kindFailure   = 'F' // why the stream cannot go on, as JSON
+	kindEpoch      = 'G' // an epoch of the page's chain, as JSON
+	kindStart      = 'B' // the page's start
+	kindGroupIndex = 'O' // the next message's index in an ordered epoch
+	kindStatement  = 'P' // the statement, which ends a page
+	kindFailure    = 'F' // why the stream cannot go on, as JSON
 )
 
 type binaryPages struct{}
@@ -176,11 +176,11 @@ func (binaryPages) Start(dst []byte, start node.Cursor) []byte {
 	return appendRecord(dst, kindStart, body)
 }
 
-func (binaryPages) Order(dst []byte, order uint64) []byte {
-	if order == 0 {
+func (binaryPages) GroupIndex(dst []byte, groupIndex uint64) []byte {
+	if groupIndex == 0 {
 		return dst
 	}
-	return appendRecord(dst, kindOrder, binary.BigEndian.AppendUint64(nil, order))
+	return appendRecord(dst, kindGroupIndex, binary.BigEndian.AppendUint64(nil, groupIndex))
 }
 
 func (binaryPages) End(dst []byte, statement string) []byte {

@@ -24,7 +24,7 @@ func samplePages() []proof.Page {
 	g.Publish("bob", "", "\xff")
 	g.Change("ann", "cy")
 	g.Publish("cy", "b", "ordered")
-	g.Messages[3].Order = 4
+	g.Messages[3].GroupIndex = 4
 	pages := []proof.Page{g.Page(1, 3), g.Page(3, 4), g.Page(3, 4, "none")}
 	pages[0].Start, pages[1].Chain, pages[2].Chain = g.Seqs(1), nil, nil
 	return pages
@@ -48,7 +48,7 @@ func decodePages(r io.Reader) (pages []proof.Page, err error) {
 }
 
 func TestAProvenIndexReplacesTheSources(t *testing.T) {
-	if m := NodeMessage(proof.Message{Index: 9, Order: 4}); m.Index != 4 {
+	if m := NodeMessage(proof.Message{Index: 9, GroupIndex: 4}); m.Index != 4 {
 		t.Errorf("the index is %d", m.Index)
 	}
 }

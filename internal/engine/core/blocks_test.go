@@ -85,3 +85,26 @@ func TestABusyGroupRestsBetweenBlocks(t *testing.T) {
 		t.Error("the rest should end when half a window is waiting, and no sooner")
 	}
 }
+
+func TestAMemberThatSaysFarTooMuchIsSlowedAndNotBlamed(t *testing.T) {
+	f := newBlockFixture(t)
+	coins := func(rounds int) *Effects {
+		bundle := agreement.Bundle{Block: f.blocks.Block()}
+		for round := range rounds {
+			bundle.Add(agreement.Statement{Word: agreement.Coin, Round: 2 + round})
+		}
+		var frame streams.Incoming
+		frame.Kind, frame.Statements = protocol.Statements, bundle.Encode()
+		return f.turn(f.now, Chunk{Member: 3, Chunk: streams.Chunk{Frames: []streams.Incoming{frame}}})
+	}
+	if e := coins(15); len(e.Slowed) > 0 {
+		t.Error("15 shares of a coin slowed their sender")
+	}
+	if e := coins(15); !slices.Equal(e.Slowed, []int{3}) || len(e.Blamed) > 0 {
+		t.Errorf("15 more slowed %v, and blamed %v", e.Slowed, e.Blamed)
+	}
+	f.commit(1)
+	if f.endBlock(); len(coins(15).Slowed) > 0 {
+		t.Error("the sender is still slowed in the next block")
+	}
+}

@@ -106,7 +106,11 @@ func (lr *logReader) offer(frame *streams.Incoming) (protocol.Verdict, error) {
 		return protocol.Verdict{Fault: protocol.InvalidCiphertext}, nil
 	}
 	if frame.Kind == protocol.Statements && lr.blocks != nil {
-		return lr.blocks.Read(lr.member, frame.Frame)
+		verdict, err := lr.blocks.Read(lr.member, frame.Frame)
+		if !verdict.Paused && lr.blocks.Verbose(lr.member) {
+			lr.out.Slowed = append(lr.out.Slowed, lr.member)
+		}
+		return verdict, err
 	}
 	verdict, err := lr.machine.Read(lr.member, frame.Frame)
 	if err == nil && verdict.Fault == "" && frame.Kind == protocol.Init {

@@ -178,8 +178,8 @@ func (p *blockPlayer) passBlock() {
 func TestRecordsDoNotGrowWithTheBlocks(t *testing.T) {
 	p := newBlockPlayer(t, 4)
 	ownRecords := func() (count int) {
-		for key := range p.records {
-			if key[0] == 's' || key == blockKey {
+		for key, value := range p.records {
+			if value != nil && (key[0] == 's' || key == blockKey) {
 				count++
 			}
 		}
@@ -192,6 +192,13 @@ func TestRecordsDoNotGrowWithTheBlocks(t *testing.T) {
 	}
 	if p.Restore(); p.blocks.Block() != 202 || p.broadcast.Enqueued(1) != 201 || ownRecords() != first {
 		t.Errorf("block %d is open, with %d records; block 2 had %d", p.blocks.Block(), ownRecords(), first)
+	}
+	for range 100 { // a liar adds a page in each turn
+		p.play("3: VAL 0 0 yes")
+	}
+	p.Restore()
+	if p.passBlock(); ownRecords() > keptPages+1 {
+		t.Errorf("a liar's block has left %d records", ownRecords())
 	}
 }
 

@@ -8,8 +8,15 @@ import (
 	"github.com/bcrb-net/bcrb/protocol"
 )
 
-// statementsPerMember times the size of the group is more statements than a correct member makes in one block.
-const statementsPerMember = 330
+const (
+	// statementsPerMember times the size of the group is more statements than a correct member makes in one block.
+	statementsPerMember = 330
+	// usualBytesPerMember times the size of the group is more bytes than a correct member says in one block, unless
+	// the block needs many rounds of the coin.
+	usualBytesPerMember = 512
+	// keptPages is how many pages we leave on disk for the next block to overwrite, which is cheaper than deleting them.
+	keptPages = 32
+)
 
 // A journal keeps the statements of the open block on disk, under rule O6. They arrive in the logs, and a log is
 // never read twice. So a statement must be stored in the same write as our position after it.
@@ -19,6 +26,7 @@ const statementsPerMember = 330
 type journal struct {
 	speakers []speaker // by member
 	pages    uint64    // how many of the stored pages belong to the open block
+	stale    uint64    // how many pages are left from earlier blocks, if Flush has yet to delete some of them
 	page     []byte    // the present turn's page, without own
 	own      Bundle    // the last of our frames in the present turn; more statements may join it
 	spoke    bool      // the present turn has statements of ours
@@ -29,6 +37,7 @@ type journal struct {
 type speaker struct {
 	block      uint64 // of its latest statement
 	statements int    // how many it has made in that block
+	bytes      int    // of those statements; not kept across a restart
 }
 
 const blockKey = "b"
@@ -59,12 +68,12 @@ func (b *Blocks) take(from int, data string) protocol.Fault {
 	case bundle.Block < speaker.block || bundle.Block > b.block:
 		return protocol.OutOfTurn
 	case bundle.Block > speaker.block:
-		speaker.block, speaker.statements = bundle.Block, 0
+		speaker.block, speaker.statements, speaker.bytes = bundle.Block, 0, 0
 	}
 	if speaker.statements+bundle.count() > statementsPerMember*len(b.speakers) {
 		return protocol.SecondVote
 	}
-	speaker.statements += bundle.count()
+	speaker.statements, speaker.bytes = speaker.statements+bundle.count(), speaker.bytes+len(data)
 	if b.dirty = true; bundle.Block == b.block {
 		b.note(from, data)
 		for s := range bundle.Statements() {
@@ -72,6 +81,13 @@ func (b *Blocks) take(from int, data string) protocol.Fault {
 		}
 	}
 	return ""
+}
+
+// Verbose reports whether a peer has said far more in its latest block than is usual. All that it says goes into our
+// synced writes, so the caller should then read its log more slowly. It is no proof of a fault, because the coin may
+// have needed many rounds.
+func (j *journal) Verbose(member int) bool {
+	return j.speakers[member].bytes > usualBytesPerMember*len(j.speakers)
 }
 
 func (j *journal) note(from int, bundle string) {
@@ -109,7 +125,7 @@ func (b *Blocks) closeOwn() {
 // forget drops the statements of the block that we have just left.
 func (b *Blocks) forget() {
 	b.closeOwn()
-	b.pages, b.page, b.dirty = 0, b.page[:0], true
+	b.stale, b.pages, b.page, b.dirty = max(b.stale, b.pages), 0, b.page[:0], true
 }
 
 // HasOutput reports whether the present turn has statements of ours, or the epoch's outcome. While it is false,
@@ -119,6 +135,9 @@ func (b *Blocks) HasOutput() bool { return b.spoke || b.unsaved }
 // Flush ends the present turn and returns it. Flush the protocol.Machine at the same time.
 func (b *Blocks) Flush() Turn {
 	turn := Turn{Records: b.flushOutcome(), Cheats: b.cheats}
+	for ; b.stale > keptPages; b.stale-- {
+		turn.Records = append(turn.Records, protocol.Record{Key: pageKey(b.stale - 1)})
+	}
 	if b.closeOwn(); len(b.page) > 0 {
 		turn.Records = append(turn.Records, protocol.Record{Key: pageKey(b.pages), Value: b.page})
 		b.pages, b.page = b.pages+1, nil
@@ -149,7 +168,7 @@ func (b *Blocks) restore(cfg Config) error {
 	r := codec.NewReader(value)
 	b.block, b.settled, b.pages = r.Uvarint(), r.Bool(), r.Uvarint()
 	for member := range b.speakers {
-		b.speakers[member] = speaker{r.Uvarint(), r.Below(statementsPerMember*cfg.Members + 1)}
+		b.speakers[member] = speaker{block: r.Uvarint(), statements: r.Below(statementsPerMember*cfg.Members + 1)}
 	}
 	if r.Require(b.block > 0); r.Finish() != nil {
 		return errDamagedBlock

@@ -10,7 +10,7 @@ import (
 )
 
 // MaxRounds is the most rounds in a binary agreement. The chance that the coin has not ended an agreement by
-// then is about 1 in 2^30.
+// then is about 1 in 2^56, since it takes one lucky coin to unite the members, and a second to decide.
 const MaxRounds = 64
 
 // A Word is the type of a statement.

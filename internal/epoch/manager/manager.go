@@ -85,6 +85,7 @@ type Manager struct {
 	epochs       map[uint64]*epoch // all that have an engine
 	ceremony     *ceremony         // nil unless one is running
 	admitted     []keys.Member
+	lackedOrder  map[peer.ID]bool                 // see lacksOrder
 	stopServing  func()                           // stops serving history
 	released     task.Signal                      // raised to end the copying
 	progress     func(bootstrap.CeremonyProgress) // as given to Join
@@ -107,7 +108,7 @@ func New(ctx context.Context, cfg Config) (*Manager, error) {
 	mgr := &Manager{
 		cfg: cfg, tasks: task.NewGroup(ctx), events: make(chan core.Event, eventsPerStep), calls: make(chan call), woken: task.NewSignal(),
 		networks: map[keys.GroupID]network{cfg.Group.ID(): {cfg.Network, cfg.Group}},
-		epochs:   map[uint64]*epoch{}, released: task.NewSignal(),
+		epochs:   map[uint64]*epoch{}, lackedOrder: map[peer.ID]bool{}, released: task.NewSignal(),
 		badNotices: rate.Sometimes{Interval: time.Minute},
 	}
 	saved, err := mgr.readSavedState()

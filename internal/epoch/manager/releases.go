@@ -16,9 +16,17 @@ func orderProtocol(first keys.GroupID) protocol.ID {
 	return protocol.ID("/bcrb/order/" + first.String())
 }
 
-// lacksOrder reports whether a connected peer runs the group with a release from before the total order.
+// lacksOrder reports whether a peer runs the group with a release from before the total order. Once it has said so,
+// it says the same until the peer announces the total order. Otherwise the group could switch in the seconds that
+// such a peer takes to restart.
 func (mgr *Manager) lacksOrder(id peer.ID) bool {
-	return mgr.predates(id, orderProtocol(mgr.cfg.Group.FirstID()))
+	newer := orderProtocol(mgr.cfg.Group.FirstID())
+	if mgr.predates(id, newer) {
+		mgr.lackedOrder[id] = true
+	} else if listed, _ := mgr.cfg.Network.Host().Peerstore().SupportsProtocols(id, newer); len(listed) > 0 {
+		delete(mgr.lackedOrder, id)
+	}
+	return mgr.lackedOrder[id]
 }
 
 // predates reports whether a connected peer runs the group with a release that lacks a protocol. That protocol

@@ -17,16 +17,16 @@ type Hasher struct {
 	pending []byte
 }
 
-// Add adds the sender's next message that the filter selects. The topic must be valid. order is the message's
+// Add adds the sender's next message that the filter selects. The topic must be valid. groupIndex is the message's
 // index if its epoch is ordered, and otherwise 0.
-func (h *Hasher) Add(seq uint64, t time.Time, order uint64, topic string, data []byte) {
+func (h *Hasher) Add(seq uint64, t time.Time, groupIndex uint64, topic string, data []byte) {
 	var micros uint64
 	if !t.IsZero() {
 		micros = uint64(t.UnixMicro())
 	}
 	b := binary.AppendUvarint(h.pending, seq)
 	b = binary.AppendUvarint(b, micros)
-	b = binary.AppendUvarint(b, order)
+	b = binary.AppendUvarint(b, groupIndex)
 	b = append(append(b, byte(len(topic))), topic...)
 	h.pending = binary.AppendUvarint(b, uint64(len(data)))
 	if len(h.pending)+len(data) < flushSize {

@@ -111,7 +111,7 @@ func FuzzStatement(f *testing.F) {
 	g := sample()
 	f.Add(signed.TextOf(g.Chain[1].Succession))
 	f.Add(signed.TextOf(g.Proof(1).Statement))
-	g.Messages[1].Order, g.Messages[2].Order = 2, 3
+	g.Messages[1].GroupIndex, g.Messages[2].GroupIndex = 2, 3
 	f.Add(signed.TextOf(g.Page(1, 3, "", "bids/*").Statement))
 	f.Fuzz(func(t *testing.T, text string) {
 		m, notMessages := signed.ParseMessages(text)

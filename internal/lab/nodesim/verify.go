@@ -67,7 +67,7 @@ func (o *outsiders) recordFrom(after node.Cursor, prefix string) *audit.Consumer
 }
 
 func auditedProven(m proof.Message) audit.Message {
-	return audit.Message{Index: m.Order, Sender: localgroup.Number(m.Name), Seq: m.Seq, Topic: m.Topic, Data: m.Data}
+	return audit.Message{Index: m.GroupIndex, Sender: localgroup.Number(m.Name), Seq: m.Seq, Topic: m.Topic, Data: m.Data}
 }
 
 // verify visits one source after another. At each it reads pages for a while, and asks for a proof.
@@ -110,7 +110,7 @@ func (o *outsiders) read(ctx context.Context, r *verifyingReader, from node.Sour
 		}
 		for _, m := range messages {
 			r.record.Read(auditedProven(m))
-			if o.note("verifying reader reads"); m.Order > 0 {
+			if o.note("verifying reader reads"); m.GroupIndex > 0 {
 				o.note("verifying reader reads an index")
 			}
 		}

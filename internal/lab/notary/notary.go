@@ -85,14 +85,14 @@ func (g *Group) Seqs(index int) signed.Seqs {
 }
 
 // Statement returns the running epoch's statement for the page with the indexes above after and up to last, and
-// the messages that the topics select. The page is ordered if its messages have an Order.
+// the messages that the topics select. The page is ordered if its messages have a GroupIndex.
 func (g *Group) Statement(after, last int, topics ...string) (signed.Messages, []proof.Message) {
 	epoch := len(g.starts) - 1
 	for g.starts[epoch] > after {
 		epoch--
 	}
 	page := &signed.Page{Epoch: uint64(epoch), Floor: g.Seqs(g.starts[epoch])}
-	if after < last && g.Messages[after].Order != 0 {
+	if after < last && g.Messages[after].GroupIndex != 0 {
 		page.AfterIndex, page.LastIndex, page.Floor = uint64(after), uint64(last), g.Seqs(after)
 	}
 	lines, selected := map[peer.ID]signed.Line{}, []proof.Message(nil)
@@ -118,7 +118,7 @@ func Rehash(s signed.Messages, messages []proof.Message) {
 		var h signed.Hasher
 		for _, m := range messages {
 			if m.Sender == l.Sender {
-				h.Add(m.Seq, m.Time, m.Order, m.Topic, m.Data)
+				h.Add(m.Seq, m.Time, m.GroupIndex, m.Topic, m.Data)
 			}
 		}
 		s.Lines[i].Hash = h.Sum()
