@@ -21,7 +21,7 @@ var (
 	binary     = flag.String("binary", "bcrb-node", "the command to test")
 	releases   = flag.String("releases", "", "upgrade: the releases' commands, separated as in $PATH")
 	seed       = flag.Uint64("seed", rand.Uint64N(1e6), "picks the load and the faults, though not their timing; random by default")
-	nodes      = flag.Int("nodes", 4, "kill, upgrade: the number of members, at least 4")
+	nodes      = flag.Int("nodes", 4, "kill, upgrade, blocks: the number of members, at least 4 except for blocks")
 	rate       = flag.Int("rate", 20, "kill, upgrade: about how many batches a second the group is offered")
 	kills      = flag.Int("kills", 10, "kill: kill at least this many processes")
 	duration   = flag.Duration("duration", time.Minute, "kill: run at least this long")
@@ -49,7 +49,9 @@ var scenarios = []scenario{
 	{"pause", "times how long a change of members delays messages", setup{size: 4}.of(pauseWithin(time.Second))},
 	{"pause-16", "the same with 16 members", setup{size: 16}.of(pauseWithin(5 * time.Second))},
 	{"pause-far", "the same with 50 ms links", setup{size: 4, delay: 50 * time.Millisecond}.of(pauseWithin(2 * time.Second))},
-	{"blocks", "measures memory and disk use over many blocks of an ordered group; takes hours", setup{size: 4, ordered: true}.of(manyBlocks)},
+	{"blocks", "measures memory and disk use over many blocks of an ordered group; takes hours", func(ctx context.Context) {
+		setup{size: *nodes, ordered: true}.of(manyBlocks)(ctx)
+	}},
 	{"blocks-missed", "times a member that has missed many blocks, while the load goes on", setup{size: 4, ordered: true}.of(missBlocks)},
 	{"blocks-outage", "times an ordered group's messages while a member is killed or frozen", setup{size: 4, ordered: true}.of(outages)},
 	{"level", "looks for leaks across changes of members", setup{size: 4}.of(findLeaks)},
@@ -60,8 +62,8 @@ func main() {
 	flag.Usage = usage
 	flag.Parse()
 	chosen := slices.DeleteFunc(slices.Clone(scenarios), func(s scenario) bool { return !slices.Contains(flag.Args(), s.name) })
-	smallest := min(*rate, *messages, *blocks, int(*retainMiB), *pauses, *epochs, int(attackTime.Seconds()))
-	if len(chosen) == 0 || len(chosen) < flag.NArg() || *nodes < 4 || smallest < 1 {
+	smallest := min(*nodes, *rate, *messages, *blocks, int(*retainMiB), *pauses, *epochs, int(attackTime.Seconds()))
+	if len(chosen) == 0 || len(chosen) < flag.NArg() || *nodes < 4 && !slices.Equal(flag.Args(), []string{"blocks"}) || smallest < 1 {
 		usage()
 		os.Exit(2)
 	}
