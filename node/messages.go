@@ -29,7 +29,7 @@ var ErrPruned = store.ErrPruned
 // A Message is one delivered message.
 type Message struct {
 	// Index is the message's position in this node's order of delivery, from 1. It never changes. At other
-	// members, concurrent messages may have other indexes.
+	// members, concurrent messages may have other indexes, unless their epoch has a total order.
 	Index uint64
 	// Sender and Name identify the member that published it.
 	Sender peer.ID

@@ -27,7 +27,7 @@
 // # Terms
 //
 // A group of n members tolerates f faulty ones, where f is the largest whole number below n/3. A quorum is
-// n−f members. An epoch is a period with one list of members and one group key.
+// n−f members. An epoch is a period with one list of members, one group key and one kind of order.
 //
 // A node accepts a message when it has written the message to its own disk. It delivers a message when it
 // appends the message to its history, where readers see it. A message's seq is its position among its

@@ -23,7 +23,8 @@ var ErrReplica = errors.New("this is a replica, which only reads; publish and ch
 // no keys and no vote, and the group need not know of it. All methods are safe for concurrent use.
 //
 // A replica stores a message only once f+1 members have vouched for it, and keeps their statement. So its own
-// readers can verify the message too. The order between senders is that of its source.
+// readers can verify the message too. The order between senders is only its source's word, unless the epoch
+// has a total order.
 type Replica struct {
 	home    string
 	retain  int64

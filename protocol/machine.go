@@ -7,7 +7,8 @@
 // every member's log in order. An INIT frame proposes a batch for a slot. ECHO and READY frames are votes for
 // a batch. With enough votes a member commits the slot, which fixes the batch and its place in the order, and
 // sends an ACK frame with its decryption share. With n−f shares it opens (decrypts) the batch, and then
-// delivers it.
+// delivers it. In an epoch with a total order, the batch gets its place, and the member sends its share, only
+// once the members have agreed on a block that holds the slot.
 //
 // The rules are in these files, numbered as in the manual's page on the protocol:
 //

@@ -38,7 +38,7 @@ func (m *Machine) ready(t *tally) {
 }
 
 // Rule 3: commit the slot, queue it for delivery and send ACK, once the votes show that every correct member
-// will send READY.
+// will send READY. In an ordered epoch, the slot is queued only once a block holds it (rule O1).
 //
 // The votes need not be clear here. Our own READY already proves that we have committed the slot's causes,
 // and a faulty member's vote may never become clear.

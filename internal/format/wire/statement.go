@@ -12,7 +12,7 @@ import (
 	"github.com/bcrb-net/bcrb/keys"
 )
 
-// A statement is a message of the agreement that closes an epoch. These are the limits of a stream of
+// A statement is a message of the agreement that closes a causal epoch. These are the limits of a stream of
 // statements.
 const (
 	MaxStatement       = 2048 // bytes
