@@ -13,6 +13,7 @@ var orderTargets = []target{
 	{"Messages/s, against CometBFT", totalOrder, "comet", full, 5},
 	{"Idle wait in ms, against CometBFT", totalOrder, "comet", idle, 0.5},
 	{"Messages/s, against a causal group", totalOrder, "bcrb", full, 0.7},
+	{"Bytes a second at rest, against a causal group", totalOrder, "bcrb", rest, 1.1},
 }
 
 // bySize returns a row for each of the systems at each size of group.
@@ -31,10 +32,11 @@ func bySize(systems ...row) (rows []row) {
 var (
 	bothOrders = []row{{"bcrb", "bcrb, causal"}, {totalOrder, "bcrb, total"}}
 
-	orderMemberCells = grid("System|n", bySize(slices.Concat(bothOrders, []row{{"comet", "CometBFT"}})...), costs...)
+	// The last row is left out, because 31 members of CometBFT take five minutes for one run.
+	memberRows       = bySize(slices.Concat(bothOrders, []row{{"comet", "CometBFT"}})...)
+	orderMemberCells = grid("System|n", memberRows[:len(memberRows)-1], costs...)
 	orderWireCells   = grid("System|n", bySize(bothOrders...),
-		plain("Wire bytes for a lone message", idle, wireBytes), plain("CPU for it, µs", idle, cpuTime),
-		plain("Wire bytes a second at rest", rest, restBytes))
+		plain("Wire bytes for a lone message", idle, wireBytes), plain("CPU for it, µs", idle, cpuTime))
 )
 
 // orderDelayCells gives the idle wait on long links, in one-way delays.

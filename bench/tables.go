@@ -211,8 +211,8 @@ func targetCells(targets []target) func(lookup) [][]string {
 		cells := [][]string{{"Load", "bcrb", "The other", "Ratio", "Target", "Result"}}
 		for _, t := range targets {
 			u, goal, direction := throughput, "at least", 1.0
-			if t.load == idle {
-				u, goal, direction = medianWait, "at most", -1
+			if cost, ok := map[load]unit{idle: medianWait, rest: restBytes}[t.load]; ok {
+				u, goal, direction = cost, "at most", -1
 			}
 			ours, theirs := look(t.ours, t.load, u), look(t.theirs, t.load, u)
 			ratio := ours.median() / theirs.median()

@@ -736,7 +736,7 @@ components:
       properties:
         add: {type: array, items: {type: string}, description: "Members' lines, as `init` prints them."}
         remove: {type: array, items: {type: string}, description: Members' names.}
-        order: {$ref: "#/components/schemas/Order"}
+        order: {type: string, enum: [causal, total]}
 
     Successor:
       type: object

@@ -122,7 +122,7 @@ func TestANewcomerCopiesTheIndexesOfAPrunedOrderedHistory(t *testing.T) {
 		g.Deliver(node4, "node4 says no more, so all that it said gets pruned")
 		for round := range rounds {
 			for _, i := range firstThree {
-				g.Send(i, fmt.Sprintf("%*d", size, round))
+				g.Deliver(i, fmt.Sprintf("%*d", size, round)) // a batch each, so that pruning leaves several
 			}
 		}
 		const last = 1 + 3*rounds

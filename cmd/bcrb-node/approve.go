@@ -28,7 +28,7 @@ func newApproveCommand() *cobra.Command {
 	var f approveFlags
 	cmd := &cobra.Command{
 		Use:   "approve FINGERPRINT | FILE",
-		Short: "Approve a proposed change of members",
+		Short: "Approve a proposed change of members or order",
 		Long: `Approve a proposal that status lists, or the one in a file that change wrote, and
 print its fingerprint. Get that from the proposer by a way that you trust.
 

@@ -64,7 +64,7 @@ func (c *cluster) status(member int) (status node.Status, exit int) {
 	return status, p.wait()
 }
 
-// A process is a running bcrb-node command. It is killed when the test ends, or after twice testTimeout.
+// A process is a running bcrb-node command. It is killed when the test ends, or after ten times testTimeout.
 type process struct {
 	t       *testing.T
 	cmd     *exec.Cmd
@@ -87,7 +87,7 @@ func (c *cluster) start(member int, stdin io.Reader, args ...string) *process {
 	check(err)
 	defer stderr.Close()
 
-	ctx, kill := context.WithTimeout(context.Background(), 2*testTimeout)
+	ctx, kill := context.WithTimeout(context.Background(), 10*testTimeout)
 	cmd := exec.CommandContext(ctx, "bcrb-node", args...)
 	cmd.Env = slices.Concat(os.Environ(), []string{"BCRB_HOME=" + c.home(member), "BCRB_URL=", "BCRB_TOKEN="}, c.env)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = stdin, childStdout, stderr

@@ -33,8 +33,9 @@ func newTailCommand() *cobra.Command {
 out a restart of the node and resumes with no gap or repeat. At a member
 that has left the group, it prints the whole history and then fails.
 
-An index holds only at this node. A cursor holds at every member: it lists the
-last seq that you have had from each sender, as PEER-ID:SEQ,PEER-ID:SEQ,...
+An index holds only at this node, unless the group has a total order. A cursor
+holds at every member: it lists the last seq that you have had from each
+sender, as PEER-ID:SEQ,PEER-ID:SEQ,...
 Save the cursors of --group-cursors, which begin with their group's ID, so that
 a node of another group refuses them.
 

@@ -26,7 +26,7 @@ type memberFaults struct {
 	name       string
 	count      atomic.Uint64
 	last       atomic.Pointer[protocol.Fault]
-	needsPause atomic.Bool // the member has misbehaved, or said too much in a block, since we last paused its log
+	needsPause atomic.Bool // the member has misbehaved since we last paused its log
 	logging    rate.Sometimes
 }
 

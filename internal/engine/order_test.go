@@ -3,6 +3,7 @@ package engine_test
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -59,12 +60,13 @@ func TestFourEnginesDeliverInOneOrder(t *testing.T) {
 	requireOneOrder(g)
 }
 
-// In virtual time, computing and syncing take no time at all. So the time to delivery counts the network's delays,
-// and would show any timeout.
-func TestAnOrderedDeliveryTakesEightDelaysOrThirteen(t *testing.T) {
+const delay = 50 * time.Millisecond
+
+// farApart runs a test in virtual time, on an ordered group of four whose links all have that delay. Computing and
+// syncing take no virtual time, so the time to delivery counts only the network's delays and the waits for a peer.
+func farApart(t *testing.T, test func(*testgroup.Group, *simnet.Network, []*simnet.Machine)) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
-		const delay = 50 * time.Millisecond
 		t.Cleanup(func() { time.Sleep(time.Minute) }) // some of libp2p's goroutines end only at their next timer
 		g := testgroup.DealWithOrder(t, 4, keys.TotalOrder)
 		var network simnet.Network
@@ -79,20 +81,49 @@ func TestAnOrderedDeliveryTakesEightDelaysOrThirteen(t *testing.T) {
 		}
 		g.StartAll()
 		time.Sleep(10 * time.Second)
+		test(g, &network, machines)
+		machines[3].SetState(simnet.Up)
+		requireOneOrder(g)
+	})
+}
+
+// delaysOfADelivery returns how many network delays member 0 takes to deliver a message of its own.
+func delaysOfADelivery(g *testgroup.Group) float64 {
+	began := time.Now()
+	g.Deliver(0, "hello")
+	return float64(time.Since(began)) / float64(delay)
+}
+
+func TestAnOrderedDeliveryTakesEightDelaysOrThirteen(t *testing.T) {
+	farApart(t, func(g *testgroup.Group, _ *simnet.Network, machines []*simnet.Machine) {
 		expect := func(delays float64) {
-			t.Helper()
 			for range 10 {
-				began := time.Now()
-				g.Deliver(0, "hello")
-				if took := float64(time.Since(began)) / float64(delay); took < delays || took > delays+0.2 {
-					t.Errorf("a delivery took %.2f delays, want %v", took, delays)
+				if took := delaysOfADelivery(g); took < delays || took > delays+0.2 {
+					g.Errorf("a delivery took %.2f delays, want %v", took, delays)
 				}
 			}
 		}
 		expect(8)
 		machines[3].SetState(simnet.Frozen)
 		expect(13)
-		machines[3].SetState(simnet.Up)
-		requireOneOrder(g)
+	})
+}
+
+// Member 3 has been sending much, which normally earns it seconds of patience. Its last batch reaches only members 0
+// and 1, so no block can end until member 2 has fetched that batch.
+func TestASenderThatFreezesHalfwayHoldsUpTheBlocksOnlyBriefly(t *testing.T) {
+	farApart(t, func(g *testgroup.Group, network *simnet.Network, machines []*simnet.Machine) {
+		for range 5 {
+			g.Deliver(3, strings.Repeat("x", 100<<10))
+		}
+		network.SetLink(machines[3], machines[2], simnet.Link{Delay: 10 * time.Second})
+		g.Send(3, "halfway")
+		time.Sleep(delay * 3 / 2)
+		machines[3].SetState(simnet.Frozen)
+		time.Sleep(2 * delay)
+		if took := delaysOfADelivery(g); took > 13+14 { // the wait for member 3 may add seven round trips
+			g.Errorf("a delivery took %.2f delays", took)
+		}
+		network.SetLink(machines[3], machines[2], simnet.Link{Delay: delay})
 	})
 }

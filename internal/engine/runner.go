@@ -161,9 +161,6 @@ func (r *runner) applyEffects(e *core.Effects) {
 	for _, blame := range e.Blamed {
 		r.backend.Blame(blame.Member, blame.Fault)
 	}
-	for _, member := range e.Slowed {
-		r.backend.faults[member].needsPause.Store(true)
-	}
 	for _, slot := range e.Committed {
 		r.backend.committed[slot.Sender].Store(slot.Number)
 	}

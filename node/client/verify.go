@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"iter"
@@ -30,6 +31,7 @@ type VerifyingReader struct {
 	sources  []node.Source
 	opts     VerifyOptions
 	interval time.Duration // shorter in tests
+	grace    time.Duration // in place of startGrace, in tests
 }
 
 // VerifyOptions holds the settings of a [VerifyingReader]. Any field may be left out. The functions are called on
@@ -68,7 +70,7 @@ func (r *VerifyingReader) Messages(ctx context.Context, from uint64) iter.Seq2[n
 //   - A follower waits for as long as some source that has answered before may come back. Otherwise a read that
 //     cannot go on ends with [ErrNoSource].
 //   - [proof.ErrRival] ends the read at once. So does [proof.ErrGap], if a page of an ordered epoch shows that the
-//     sources have named a false start.
+//     start on which the sources agreed is false.
 func (r *VerifyingReader) Read(ctx context.Context, q node.Query) iter.Seq2[node.Message, error] {
 	pages := r.Pages(ctx, q)
 	return func(yield func(node.Message, error) bool) {
@@ -141,7 +143,7 @@ func (r *VerifyingReader) findStarts(ctx context.Context, q node.Query) ([]follo
 	case q.After != nil && q.Origin == "":
 		return []follow.Cursor{q.After}, nil
 	}
-	return follow.Starts(ctx, follow.Names(r.sources), startGrace, func(ctx context.Context, i int) (follow.Cursor, error) {
+	return follow.Starts(ctx, follow.Names(r.sources), cmp.Or(r.grace, startGrace), func(ctx context.Context, i int) (follow.Cursor, error) {
 		ctx, cancel := context.WithTimeout(ctx, startTimeout)
 		defer cancel()
 		start, err := node.StartOf(ctx, r.sources[i], q)
@@ -167,6 +169,9 @@ func (r *VerifyingReader) readFrom(ctx context.Context, q node.Query, starts []f
 	if err != nil {
 		return err
 	}
+	// If the sources differ on the start, a liar among them must not be able to fail the read.
+	differs := func(other follow.Cursor) bool { return !maps.Equal(other, start) }
+	loop.CheckStart = q.After == nil && !slices.ContainsFunc(starts, differs)
 	var place node.Place
 	checkpoint := func(cursor node.Cursor, trust proof.Trust) error {
 		if q.Checkpoint == nil {
@@ -220,7 +225,7 @@ func (r *VerifyingReader) noteStart(q node.Query, start node.Cursor) (pruned uin
 }
 
 func (r *VerifyingReader) loop(q node.Query) follow.Reader {
-	loop := follow.Reader{Follow: q.Follow, Temporary: IsTemporary, OnSource: r.opts.OnSource, Interval: r.interval, CheckStart: q.After == nil}
+	loop := follow.Reader{Follow: q.Follow, Temporary: IsTemporary, OnSource: r.opts.OnSource, Interval: r.interval}
 	for i, name := range follow.Names(r.sources) {
 		loop.Sources = append(loop.Sources, follow.Source{
 			Name: name,

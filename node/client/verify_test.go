@@ -27,10 +27,10 @@ import (
 
 func trustIn(n *node.Node) proof.Trust { return must(proof.ParseTrust(n.Status().Fingerprint)) }
 
-// verifying returns a reader that looks at its other sources often.
+// verifying returns a reader that looks at its other sources often, and waits for each to name a start.
 func verifying(trust proof.Trust, sources ...node.Source) *VerifyingReader {
 	r := NewVerifyingReader(trust, sources, VerifyOptions{})
-	r.interval = 50 * time.Millisecond
+	r.interval, r.grace = 50*time.Millisecond, time.Hour
 	return r
 }
 
@@ -143,16 +143,23 @@ func TestSourcesThatLie(t *testing.T) {
 		"announces a huge record":     {sends([]byte("M\xff\xff\xff\xff")), msgstream.ErrBadRecord},
 	} {
 		t.Run(name, func(t *testing.T) {
-			liar := lyingSource(t, n, first, c.lie)
-			alone := verifying(trust, liar)
-			if alone.interval = 0; name == "stalls" {
+			liar, ctx := lyingSource(t, n, first, c.lie), testContext(t)
+			alone, both := verifying(trust, liar), verifying(trust, liar, honest)
+			switch alone.interval = 0; name {
+			case "stalls":
 				alone.interval = 10 * time.Millisecond
+			case "ends early":
+				both.interval = 0 // once a source has ended, the next gets only a few intervals
 			}
-			if got, err := shown(ctx, alone, node.Query{}, 0); got != "1 " || !errors.Is(err, c.want) || err != nil && !strings.Contains(err.Error(), liar.String()) {
+			got, err := shown(ctx, alone, node.Query{}, 0)
+			for name == "stalls" && got == "" && ctx.Err() == nil { // the reader gave up even before the true page
+				got, err = shown(ctx, alone, node.Query{}, 0)
+			}
+			if got != "1 " || !errors.Is(err, c.want) || err != nil && !strings.Contains(err.Error(), liar.String()) {
 				t.Errorf("the liar alone showed %q, and the read ended with %v", got, err)
 			}
 			for _, follow := range []bool{false, true} {
-				if got, err := shown(ctx, verifying(trust, liar, honest), node.Query{Follow: follow}, 4); got != "1 2 3 4 " || err != nil {
+				if got, err := shown(ctx, both, node.Query{Follow: follow}, 4); got != "1 2 3 4 " || err != nil {
 					t.Errorf("with an honest source and follow=%v, the read showed %q, and ended with %v", follow, got, err)
 				}
 			}
@@ -160,6 +167,7 @@ func TestSourcesThatLie(t *testing.T) {
 	}
 
 	t.Run("a start in the future", func(t *testing.T) {
+		ctx := testContext(t)
 		liar, _ := fakeNode(t, func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set(api.HeaderOrigin, "any")
 			_, _ = w.Write(msgstream.Binary2().Checkpoint(nil, node.Place{Next: 1, Cursor: node.Cursor{n.ID(): 1000}}))
@@ -178,8 +186,10 @@ func TestSourcesThatLie(t *testing.T) {
 	})
 
 	t.Run("the proof of another message", func(t *testing.T) {
-		liar, _ := fakeNode(t, func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(must(n.Prove(ctx, n.ID(), 1)).Marshal()) })
-		if _, err := liar.Prove(ctx, n.ID(), 2); !strings.Contains(fmt.Sprint(err), "another message") {
+		liar, _ := fakeNode(t, func(w http.ResponseWriter, _ *http.Request) {
+			_, _ = w.Write(must(n.Prove(testContext(t), n.ID(), 1)).Marshal())
+		})
+		if _, err := liar.Prove(testContext(t), n.ID(), 2); !strings.Contains(fmt.Sprint(err), "another message") {
 			t.Errorf("got %v", err)
 		}
 	})
@@ -210,6 +220,14 @@ func TestAFalseStartCannotHideASenderInAnOrderedGroup(t *testing.T) {
 	liar.lies.Store(1)
 	if got, err := shown(ctx, verifying(trustIn(g.Node(0)), liar), node.Query{}, 0); got != "" || !errors.Is(err, proof.ErrGap) {
 		t.Errorf("the read showed %q, and ended with %v", got, err)
+	}
+
+	// This start is too early for one sender only, so it is no place in the order either.
+	say(t, g.Node(0), "=3")
+	liar.start = node.Cursor{g.Node(0).ID(): 2}
+	liar.lies.Store(1)
+	if _, err := shown(ctx, verifying(trustIn(g.Node(0)), liar, g.Node(0)), node.Query{From: node.Live}, 0); err != nil {
+		t.Errorf("beside an honest source, the liar ended the read with %v", err)
 	}
 }
 

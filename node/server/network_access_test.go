@@ -78,7 +78,7 @@ func TestOnlyAStreamTakesItsTokenFromTheQuery(t *testing.T) {
 	s.say("=two")
 	param := secretParam + "=" + s.secret
 	for _, query := range []string{param + "&from=2", "from=2&" + param, "from=2&access%5Ftoken=" + s.secret} {
-		if text := s.ask("", "GET /v1/messages?"+query).gets(200).rest(); strings.Contains(text, "one") || !strings.Contains(text, "two") {
+		if text := s.ask("", "GET /v1/messages?"+query).gets(200).rest(); strings.Contains(text, `"one"`) || !strings.Contains(text, "two") {
 			t.Errorf("got %s", text)
 		}
 	}

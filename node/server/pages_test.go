@@ -60,14 +60,13 @@ func TestPagesAsLinesOfJSON(t *testing.T) {
 		s.atSocket().ask("", "GET /v1/"+target).isRefused("bad_request", says)
 	}
 	s.atSocket().ask("", "GET /v1/proof?sender=nobody&seq=1").isRefused("not_found", "has ever been named")
-	s.atSocket().ask("", "GET /v1/proof?sender=node1&seq=9&timeout=100ms").isRefused("not_delivered", "go up to seq 4")
+	s.atSocket().ask("", "GET /v1/proof?sender=node1&seq=9&timeout=1500ms").isRefused("not_delivered", "go up to seq 4")
 }
 
 // nextEvent returns the fields of the next server-sent event.
 func nextEvent(stream *bufio.Reader) map[string]string {
 	fields := map[string]string{}
-	for line := ""; line != "\n"; {
-		line = must(stream.ReadString('\n'))
+	for line := range strings.Lines(readEvent(stream)) {
 		name, value, _ := strings.Cut(strings.TrimSpace(line), ": ")
 		fields[name] = value
 	}

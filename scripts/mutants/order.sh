@@ -162,11 +162,16 @@ mutant_pacer-takes-a-block-for-queueing() {
 }
 
 mutant_verbose-member-is-not-slowed() {
-	edit internal/engine/core/log_reader.go '!verdict.Paused && lr.blocks.Verbose(lr.member)' 'false'
+	edit internal/engine/core/log_reader.go 'lr.blocks.Verbose(lr.member)' 'false'
 	caught_by ./internal/engine/core TestAMemberThatSaysFarTooMuchIsSlowedAndNotBlamed
 }
 
 mutant_old-pages-of-blocks-stay() {
 	edit internal/epoch/agreement/journal.go 'b.stale > keptPages' 'false'
 	caught_by ./internal/epoch/agreement TestRecordsDoNotGrowWithTheBlocks
+}
+
+mutant_blocks-wait-for-a-frozen-sender() {
+	edit internal/engine/core/repairer.go 'planner.Impatient = cfg.Ordered' ''
+	caught_by ./internal/engine TestASenderThatFreezesHalfwayHoldsUpTheBlocksOnlyBriefly
 }

@@ -88,23 +88,29 @@ func TestABusyGroupRestsBetweenBlocks(t *testing.T) {
 
 func TestAMemberThatSaysFarTooMuchIsSlowedAndNotBlamed(t *testing.T) {
 	f := newBlockFixture(t)
-	coins := func(rounds int) *Effects {
-		bundle := agreement.Bundle{Block: f.blocks.Block()}
-		for round := range rounds {
-			bundle.Add(agreement.Statement{Word: agreement.Coin, Round: 2 + round})
+	bundle := agreement.Bundle{Block: 1}
+	for round := range 15 { // 1,500 bytes, of the 2,048 that are usual
+		bundle.Add(agreement.Statement{Word: agreement.Coin, Round: 2 + round})
+	}
+	var frame streams.Incoming
+	frame.Kind, frame.Statements = protocol.Statements, bundle.Encode()
+	expect := func(e *Effects, when string, frames uint64) {
+		t.Helper()
+		if read := f.Cursor(3).Position; read != frames || len(e.Blamed) > 0 {
+			t.Fatalf("%s, %d frames are read, want %d; blamed: %v", when, read, frames, e.Blamed)
 		}
-		var frame streams.Incoming
-		frame.Kind, frame.Statements = protocol.Statements, bundle.Encode()
-		return f.turn(f.now, Chunk{Member: 3, Chunk: streams.Chunk{Frames: []streams.Incoming{frame}}})
+		if e.Write != nil {
+			f.check(f.Step(f.now, Written{}))
+		}
 	}
-	if e := coins(15); len(e.Slowed) > 0 {
-		t.Error("15 shares of a coin slowed their sender")
-	}
-	if e := coins(15); !slices.Equal(e.Slowed, []int{3}) || len(e.Blamed) > 0 {
-		t.Errorf("15 more slowed %v, and blamed %v", e.Slowed, e.Blamed)
+	expect(f.turn(f.now, Chunk{Member: 3, Chunk: streams.Chunk{Frames: slices.Repeat([]streams.Incoming{frame}, 20)}}), "at first", 2)
+	for more := range uint64(3) {
+		if wait := f.Deadline().Sub(f.now); wait != tick {
+			t.Fatalf("the core wakes after %v", wait)
+		}
+		expect(f.turn(f.Deadline()), "after a tick", 3+more)
 	}
 	f.commit(1)
-	if f.endBlock(); len(coins(15).Slowed) > 0 {
-		t.Error("the sender is still slowed in the next block")
-	}
+	f.endBlock()
+	expect(f.turn(f.now), "once their block is over", 20)
 }

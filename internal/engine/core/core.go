@@ -184,6 +184,9 @@ func (c *Core) Settle(now time.Time) error {
 		c.next.overdue = c.next.overdue || c.next.frames > 0 || len(c.next.Held) > 0
 		c.next.LowWaterMark = c.trimmer.lowWaterIfDue(now, c.cfg, c.machine, c.next.LowWaterMark)
 		c.repairer.due = true
+		for _, lr := range c.logReaders {
+			lr.ticked = true
+		}
 	}
 	if !c.syncBy.IsZero() && !now.Before(c.syncBy) {
 		c.next.overdue, c.syncBy = true, time.Time{}

@@ -17,9 +17,8 @@ type Effects struct {
 	Consumed    []int           // members whose latest [Chunk] the core has finished with
 	Committed   []protocol.Slot // slots committed in memory, and perhaps not yet on disk
 	Blamed      []Blame
-	Slowed      []int // members whose logs should pause as they do after a fault, though they are not blamed
-	Repaired    int   // how many missing ciphertexts have arrived by repair
-	WindowMoved bool  // a batch of ours was delivered, so the [Sealer] may have room
+	Repaired    int  // how many missing ciphertexts have arrived by repair
+	WindowMoved bool // a batch of ours was delivered, so the [Sealer] may have room
 
 	Stopped  bool // the epoch is closing: stop the sealer and, in a causal epoch, follow the peers' statements
 	Finished bool // [Core.Outcome] is set

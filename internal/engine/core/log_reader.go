@@ -19,6 +19,7 @@ type logReader struct {
 	cursor  streams.Cursor
 	unread  streams.Chunk // frames of the current chunk that are paused or not yet read
 	reading bool          // there is a current chunk, and the stream waits for us to finish it
+	ticked  bool          // a verbose member may have one more frame of statements read; set at each tick
 
 	// These hold the ciphertext of the log's next INIT: spooling while it is being synced, and spooled after.
 	spooling, spooled *store.Spooled
@@ -106,11 +107,13 @@ func (lr *logReader) offer(frame *streams.Incoming) (protocol.Verdict, error) {
 		return protocol.Verdict{Fault: protocol.InvalidCiphertext}, nil
 	}
 	if frame.Kind == protocol.Statements && lr.blocks != nil {
-		verdict, err := lr.blocks.Read(lr.member, frame.Frame)
-		if !verdict.Paused && lr.blocks.Verbose(lr.member) {
-			lr.out.Slowed = append(lr.out.Slowed, lr.member)
+		if lr.blocks.Verbose(lr.member) {
+			if !lr.ticked {
+				return protocol.Verdict{Paused: true}, nil
+			}
+			lr.ticked = false
 		}
-		return verdict, err
+		return lr.blocks.Read(lr.member, frame.Frame)
 	}
 	verdict, err := lr.machine.Read(lr.member, frame.Frame)
 	if err == nil && verdict.Fault == "" && frame.Kind == protocol.Init {

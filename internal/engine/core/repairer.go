@@ -22,7 +22,9 @@ type repairer struct {
 }
 
 func newRepairer(cfg Config) repairer {
-	return repairer{self: cfg.Self, link: cfg.Link, planner: repair.New(cfg.Members), due: true, views: make([]repair.View, cfg.Members)}
+	planner := repair.New(cfg.Members)
+	planner.Impatient = cfg.Ordered
+	return repairer{self: cfg.Self, link: cfg.Link, planner: planner, due: true, views: make([]repair.View, cfg.Members)}
 }
 
 func (r *repairer) plan(now time.Time, machine *protocol.Machine, logReaders []*logReader) (requests []repair.Request) {

@@ -85,6 +85,9 @@ func (r *round) waitsForBytes(w wait) bool {
 	if w.source.Receiving { // up to pieceBytes may be in transit, and not yet counted in Received
 		until = later(until, w.since).Add(timeFor(pieceBytes, r.perByte))
 	}
+	if silent := w.source.lastByte.Add(max(r.pieceTime, longestGrace)); r.Impatient && silent.Before(until) {
+		until = silent
+	}
 	waits := w.source.Received <= w.limit && r.waitsUntil(until)
 	r.slowTransfer = r.slowTransfer || waits
 	return waits

@@ -12,6 +12,7 @@ type peer struct {
 	graceSpent  time.Duration
 	awaited     bool      // a fetch has been waiting for its log since the last plan
 	creditUntil time.Time // we wait for it until then; each byte that it sends moves this later
+	lastByte    time.Time // when we last saw that it had sent more
 
 	busy         bool
 	cost         time.Duration // how long its last answer took; zero if it was never asked
@@ -33,6 +34,7 @@ func (p *peer) observe(v View, then, now time.Time, perByte float64) {
 	// Each byte that we receive from the peer makes us wait a little longer for it. The peer can save up a
 	// limited amount of that time, to cover the gaps that packet loss causes on a full link.
 	if v.Received > p.Received {
+		p.lastByte = now
 		p.creditUntil = later(p.creditUntil, then).Add(timeFor(v.Received-p.Received, perByte))
 	}
 	if limit := now.Add(min(timeFor(maxCreditBytes, perByte), maxCredit)); p.creditUntil.After(limit) {

@@ -49,6 +49,11 @@ type Outcome struct {
 
 // A Planner keeps track of what is missing, and of how well each peer has answered.
 type Planner struct {
+	// Impatient makes the planner stop waiting for a sender that has fallen silent, even if that sender has earned more
+	// time. It is for an ordered epoch, in which one missing ciphertext can hold up the messages of all senders. The
+	// price is a second copy if the silence was only packet loss.
+	Impatient bool
+
 	peers             []peer
 	fetches           map[protocol.Slot]*fetch    // missing ciphertexts; at most one for each slot in the window
 	lacksReadiesSince map[protocol.Slot]time.Time // when each slot was first seen to lack READYs
@@ -140,6 +145,7 @@ type round struct {
 	measured     int           // how many peers have a recent measurement of speed
 	perByte      float64       // seconds of waiting that each received byte earns
 	timeout      time.Duration // for a peer that has been asked
+	pieceTime    time.Duration // how long pieceBytes may take, if they come as slowly as the fastest peer's last answer
 	slowTransfer bool          // some fetch is waiting only because bytes are still arriving
 }
 
@@ -159,6 +165,7 @@ func (r *round) observe(views []View) {
 		}
 	}
 	r.perByte = slack * float64(max(receiving, 1)) / r.rate
+	r.pieceTime = fastest * pieceBytes / probeBytes
 	r.timeout = min(max(slack*fastest, minTimeout), maxTimeout)
 	for i := range r.peers {
 		r.peers[i].observe(views[i], r.planned, r.now, r.perByte)

@@ -83,11 +83,11 @@ func (b *Blocks) take(from int, data string) protocol.Fault {
 	return ""
 }
 
-// Verbose reports whether a peer has said far more in its latest block than is usual. All that it says goes into our
-// synced writes, so the caller should then read its log more slowly. It is no proof of a fault, because the coin may
-// have needed many rounds.
-func (j *journal) Verbose(member int) bool {
-	return j.speakers[member].bytes > usualBytesPerMember*len(j.speakers)
+// Verbose reports whether a peer has said far more in the open block than is usual. All that it says there goes into
+// our synced writes, so the caller should then read its statements slowly. It is no proof of a fault, because the coin
+// may have needed many rounds.
+func (b *Blocks) Verbose(member int) bool {
+	return b.speakers[member].block == b.block && b.speakers[member].bytes > usualBytesPerMember*len(b.speakers)
 }
 
 func (j *journal) note(from int, bundle string) {

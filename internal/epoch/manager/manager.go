@@ -271,6 +271,9 @@ func (mgr *Manager) awaitAndStep() (*FirstEpoch, error) {
 // step carries out the core's effects, and then publishes the resulting state. If the core asks for the store
 // to be created, step returns that effect at once, because the caller of Join creates the store.
 func (mgr *Manager) step() (*FirstEpoch, error) {
+	for id := range mgr.lackedOrder {
+		mgr.lacksOrder(id) // forgets the peer if it has been upgraded
+	}
 	for {
 		switch effect := mgr.core.Next(time.Now()).(type) {
 		case nil:

@@ -43,6 +43,8 @@ const (
 type FalseStatements struct {
 	To  []string // members' names
 	Lie BlockLie
+	// Told, if set, is called for each frame that the lie changes. It must not call the Member.
+	Told func()
 }
 
 func (b FalseStatements) install(m *Member) {
@@ -57,7 +59,9 @@ func (b FalseStatements) install(m *Member) {
 			shown = append(shown, entry{Frame: protocol.Frame{Kind: protocol.Statements, Statements: statements}})
 		}
 		if !slices.Equal(told, []string{e.Statements}) {
-			m.tried.Add(1)
+			if m.tried.Add(1); b.Told != nil {
+				b.Told()
+			}
 		}
 		return shown
 	}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/lab/adversary"
@@ -119,6 +120,6 @@ func (w *world) inBlocks(m *member, order keys.Order) adversary.All {
 	for _, i := range d.Perm(len(w.present))[:1+d.IntN(len(w.present))] {
 		lie.To = append(lie.To, w.present[i].String())
 	}
-	w.note("in blocks: "+string(lie.Lie), m)
+	lie.Told = sync.OnceFunc(func() { w.note("in blocks: "+string(lie.Lie), m) })
 	return append(behaviours, lie)
 }

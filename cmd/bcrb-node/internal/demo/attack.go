@@ -7,6 +7,7 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/bcrb-net/bcrb/internal/home"
@@ -77,6 +78,7 @@ type attackRun struct {
 	bystanders   []int
 	victims      []int
 	gates        map[int]*gate.Host // each victim's host, in a scenario that delays what the victims receive
+	sharedEarly  atomic.Bool        // the attacker has seen a decryption share that a total order forbids
 
 	// said lists the attacker's messages that the correct members must deliver. They must deliver no other
 	// message from the attacker.

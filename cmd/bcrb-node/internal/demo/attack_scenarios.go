@@ -2,6 +2,7 @@ package demo
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -77,6 +78,9 @@ func (s *attackRun) frontRunPrepared(ctx context.Context) error {
 		}
 	}
 	s.tell("The prepared answer has won its vote at %s, and the bid has not.", s.list(s.victims))
+	if s.sharedEarly.Load() {
+		return errors.New("a member gave its decryption share before the batch had its place")
+	}
 	s.tell("But %s could not read the bid until the bid's place was agreed.", s.attackerName)
 	return s.endFrontRun(ctx, "all delivered the bid before both answers, even the prepared one")
 }
@@ -85,7 +89,10 @@ func (s *attackRun) beginFrontRun(ctx context.Context, plan string, prepared ...
 	if err := s.gateVictims(); err != nil {
 		return err
 	}
-	return s.begin(ctx, plan, adversary.FrontRun{Lagging: s.names(s.victims), Answer: oneBetter, Prepared: prepared}, s.correct)
+	return s.begin(ctx, plan, adversary.All{
+		adversary.FrontRun{Lagging: s.names(s.victims), Answer: oneBetter, Prepared: prepared},
+		adversary.WatchShares{Seen: func(_ string, _ protocol.Slot, early bool) { s.sharedEarly.CompareAndSwap(false, early) }},
+	}, s.correct)
 }
 
 // bidOverSlowLinks publishes the bid, and waits until the attacker has read it and a quorum has committed the
