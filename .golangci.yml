@@ -230,6 +230,7 @@ linters:
           deny: *ours
           allow:
             - github.com/bcrb-net/bcrb/internal/base/task
+            - github.com/bcrb-net/bcrb/internal/format/signed
             - github.com/bcrb-net/bcrb/proof
         nodetest:
           files: ["${config-path}/node/nodetest/**", "!$test"]

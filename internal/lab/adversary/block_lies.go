@@ -190,9 +190,8 @@ func (l *watchedLog) add(bundle agreement.Bundle) {
 		clear(l.done)
 	}
 	for s := range bundle.Statements() {
-		if s.Word == agreement.Done {
-			l.done[s.Subject] = true
-		} else if s.Word == agreement.Sure {
+		l.done[s.Subject] = l.done[s.Subject] || s.Word == agreement.Done
+		if s.Word == agreement.Sure {
 			for sender, count := range s.Report.Committed {
 				l.reported[sender] = max(l.reported[sender], count)
 			}
