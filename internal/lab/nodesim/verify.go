@@ -190,14 +190,15 @@ func (w *world) checkProofs() error {
 	if w.plan.Retains > 0 {
 		return w.err()
 	}
+	delivered := n.Delivered() // a liar may still add messages while we read
 	readAll := func(from node.Source) error {
 		r, count := o.newReader(nil, ""), uint64(0)
 		err := o.read(ctx, r, from, false, false)
 		for _, seq := range r.Cursor() {
 			count += seq
 		}
-		if err != nil || count < n.Delivered() {
-			return fmt.Errorf("not proven: a %T gives %d of %d messages, and the error %w", from, count, n.Delivered(), err)
+		if err != nil || count < delivered {
+			return fmt.Errorf("not proven: a %T gives %d of %d messages, and the error %w", from, count, delivered, err)
 		}
 		return nil
 	}
