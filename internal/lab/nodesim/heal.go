@@ -15,6 +15,7 @@ import (
 func (w *world) heal() error {
 	for _, step := range []func() error{
 		w.awaitFaults, w.stopLoad, w.awaitChangesDone, w.awaitQuiescence, w.probe, w.awaitQuiescence, w.checkProofs, w.awaitPruning,
+		w.awaitQuiescence, // a liar may have sent more meanwhile, and the audit needs members that are level
 	} {
 		if err := step(); err != nil {
 			return err
