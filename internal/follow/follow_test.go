@@ -409,22 +409,24 @@ func TestAStartMustBeAPlaceInATotalOrder(t *testing.T) {
 	for i := range g.Messages {
 		g.Messages[i].GroupIndex = g.Messages[i].Index
 	}
-	newVerifier := func(start Cursor) (*proof.Verifier, error) {
-		return proof.NewVerifier(proof.TrustID(g.Chain[0].ID()), proof.Query{After: start})
-	}
 	ann, bob, truth := g.Messages[0].Sender, g.Messages[1].Sender, g.Seqs(4)
 	for name, c := range map[string]struct {
 		lie      Cursor
 		pageSize int
+		topics   []string
 	}{
-		"hides a sender":           {Cursor{ann: 2, bob: 1000}, 1},
-		"leaves a gap":             {Cursor{ann: 2}, 1},
-		"leaves a gap in one page": {Cursor{ann: 2}, 6},
+		"hides a sender":                 {Cursor{ann: 2, bob: 1000}, 1, nil},
+		"hides a sender behind a filter": {Cursor{ann: 2, bob: 1000}, 1, []string{"unused"}},
+		"leaves a gap":                   {Cursor{ann: 2}, 1, nil},
+		"leaves a gap in one page":       {Cursor{ann: 2}, 6, nil},
 	} {
+		newVerifier := func(start Cursor) (*proof.Verifier, error) {
+			return proof.NewVerifier(proof.TrustID(g.Chain[0].ID()), proof.Query{After: start, Topics: c.topics})
+		}
 		synctest.Test(t, func(t *testing.T) {
 			r := newReader(t, g, false, &fake{change: func(p *proof.Page) error {
 				after := (int(p.Messages[0].Index) - 1) / c.pageSize * c.pageSize
-				*p = g.Page(after, after+c.pageSize)
+				*p = g.Page(after, after+c.pageSize, c.topics...)
 				return nil
 			}})
 			if start, err := r.ChooseStart(t.Context(), []Cursor{c.lie, truth}, newVerifier); !maps.Equal(start, truth) || err != nil {

@@ -78,6 +78,11 @@ mutant_signer-leaves-out-the-index() {
 
 mutant_ordered-start-may-hide-a-sender() {
 	edit internal/follow/start.go 'Skipped(l.cursor) != s.Page.LastIndex || ' ''
+	caught_by ./internal/follow TestAStartMustBeAPlaceInATotalOrder
+}
+
+mutant_verifying-reader-believes-an-ordered-start() {
+	edit node/client/verify.go 'loop.CheckStart = q.After == nil &&' 'loop.CheckStart = false &&'
 	caught_by ./node/client TestAFalseStartCannotHideASenderInAnOrderedGroup
 }
 

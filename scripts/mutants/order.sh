@@ -20,7 +20,7 @@ mutant_shares-at-commit() {
 
 mutant_commit-gives-the-place() {
 	edit protocol/rules.go 'if m.cfg.Ordered {' 'if false {'
-	caught_by ./cmd/bcrb-node/internal/demo 'TestOrderedAttacks/front-run' 'the front-run check failed'
+	caught_by ./cmd/bcrb-node/internal/demo 'TestOrderedAttacks/front-run' 'gave its decryption share before'
 	caught_by ./examples/ledger TestAllRefuseTheSameOverdraft 'the replies are'
 }
 
