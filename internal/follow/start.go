@@ -125,9 +125,11 @@ func (r Reader) try(ctx context.Context, start Cursor, newVerifier func(Cursor) 
 	return t
 }
 
-// checkStart does what [Reader.CheckStart] says, given a verified page that has moved the cursor on from before. A
-// cursor is a place in the order if it covers the first so many messages, and no others. Pages of ordered epochs lead
-// from one such place to another, so only the first of them needs the check.
+// checkStart makes the check of [Reader.CheckStart]. page is verified and has moved the cursor, and before is what
+// the cursor was until then.
+//
+// A cursor is a place in the group's order if it covers the messages up to some index, and no others. A page of an
+// ordered epoch leads from one such place to another, so only the first such page needs the check.
 func (l *loop) checkStart(before Cursor, page proof.Page) error {
 	if !l.CheckStart {
 		return nil

@@ -19,7 +19,7 @@ type logReader struct {
 	cursor  streams.Cursor
 	unread  streams.Chunk // frames of the current chunk that are paused or not yet read
 	reading bool          // there is a current chunk, and the stream waits for us to finish it
-	ticked  bool          // a verbose member may have one more frame of statements read; set at each tick
+	ticked  bool          // set at each tick; lets us read one more frame of statements if the member is verbose
 
 	// These hold the ciphertext of the log's next INIT: spooling while it is being synced, and spooled after.
 	spooling, spooled *store.Spooled

@@ -16,9 +16,9 @@ func orderProtocol(first keys.GroupID) protocol.ID {
 	return protocol.ID("/bcrb/order/" + first.String())
 }
 
-// lacksOrder reports whether a peer runs the group with a release from before the total order. Once it has said so,
-// it says the same until the peer announces the total order. Otherwise the group could switch in the seconds that
-// such a peer takes to restart.
+// lacksOrder reports whether a peer runs the group with a release from before the total order. It remembers such a
+// peer, even while the peer is offline, until the peer announces the total order. Otherwise the group could switch in
+// the seconds that the peer takes to restart.
 func (mgr *Manager) lacksOrder(id peer.ID) bool {
 	newer := orderProtocol(mgr.cfg.Group.FirstID())
 	if mgr.predates(id, newer) {
